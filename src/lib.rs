@@ -1,0 +1,3 @@
+//! Post-processing for quantum key distribution: from sifted bits to delivered secret keys.
+
+pub mod bits;
