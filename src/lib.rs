@@ -1,3 +1,5 @@
 //! Post-processing for quantum key distribution: from sifted bits to delivered secret keys.
 
 pub mod bits;
+mod gf2;
+pub mod hash;

@@ -1,0 +1,58 @@
+//! Middle products of polynomials over GF(2), which are Toeplitz matrices times vectors.
+
+mod float;
+#[cfg(test)]
+mod reference;
+mod window;
+
+use crate::bits::SecretBits;
+
+pub(crate) use window::Window;
+
+/// A way to compute the product. All give the same bits.
+#[derive(Clone, Copy, Debug)]
+pub(crate) enum Path {
+    /// The definition, in quadratic time.
+    #[cfg(test)]
+    Reference,
+    /// A floating-point FFT, for any CPU.
+    Portable,
+}
+
+/// The floating-point FFT strayed further from whole numbers than sound arithmetic can.
+#[derive(Debug)]
+pub(crate) struct RoundingError;
+
+impl Path {
+    pub(crate) fn fastest() -> Self {
+        let available = Self::detect().into_iter().find_map(|(_, path)| path);
+        available.unwrap_or(Self::Portable)
+    }
+
+    /// Each path's name, fastest first, with the path itself if this CPU has it.
+    pub(crate) fn detect() -> Vec<(&'static str, Option<Self>)> {
+        vec![("portable", Some(Self::Portable))]
+    }
+
+    /// The coefficients of `long` times `short` to which every bit of `short` contributes.
+    ///
+    /// With k bits in `short` and k+m-1 in `long`, bit i < m of the result is the sum over j of
+    /// `long[k-1+i-j] short[j]`. Both k and m must be at least 1.
+    pub(crate) fn middle_product(
+        self,
+        long: Window<'_>,
+        short: Window<'_>,
+    ) -> Result<SecretBits, RoundingError> {
+        assert!((1..=long.len()).contains(&short.len()), "the product has no middle");
+        match self {
+            #[cfg(test)]
+            Self::Reference => Ok(reference::middle_product(long, short)),
+            Self::Portable => float::middle_product(long, short),
+        }
+    }
+}
+
+/// The number of bits in the middle product.
+fn middle_len(long: Window<'_>, short: Window<'_>) -> usize {
+    long.len() - short.len() + 1
+}
