@@ -1,5 +1,7 @@
 //! Middle products of polynomials over GF(2), which are Toeplitz matrices times vectors.
 
+#[cfg(target_arch = "x86_64")]
+mod additive;
 mod float;
 #[cfg(test)]
 mod reference;
@@ -17,6 +19,12 @@ pub(crate) enum Path {
     Reference,
     /// A floating-point FFT, for any CPU.
     Portable,
+    /// The additive FFT, with AVX2 and PCLMULQDQ.
+    #[cfg(target_arch = "x86_64")]
+    Avx2(additive::Avx2),
+    /// The additive FFT, with AVX-512 and VPCLMULQDQ.
+    #[cfg(target_arch = "x86_64")]
+    Avx512(additive::Avx512),
 }
 
 /// The floating-point FFT strayed further from whole numbers than sound arithmetic can.
@@ -30,8 +38,15 @@ impl Path {
     }
 
     /// Each path's name, fastest first, with the path itself if this CPU has it.
-    pub(crate) fn detect() -> Vec<(&'static str, Option<Self>)> {
-        vec![("portable", Some(Self::Portable))]
+    pub(crate) fn detect() -> [(&'static str, Option<Self>); 3] {
+        #[cfg(target_arch = "x86_64")]
+        let (avx512, avx2) = (
+            additive::Avx512::detect().map(Self::Avx512),
+            additive::Avx2::detect().map(Self::Avx2),
+        );
+        #[cfg(not(target_arch = "x86_64"))]
+        let (avx512, avx2) = (None, None);
+        [("avx512", avx512), ("avx2", avx2), ("portable", Some(Self::Portable))]
     }
 
     /// The coefficients of `long` times `short` to which every bit of `short` contributes.
@@ -48,6 +63,10 @@ impl Path {
             #[cfg(test)]
             Self::Reference => Ok(reference::middle_product(long, short)),
             Self::Portable => float::middle_product(long, short),
+            #[cfg(target_arch = "x86_64")]
+            Self::Avx2(kernel) => Ok(additive::middle_product(kernel, long, short)),
+            #[cfg(target_arch = "x86_64")]
+            Self::Avx512(kernel) => Ok(additive::middle_product(kernel, long, short)),
         }
     }
 }

@@ -1,0 +1,245 @@
+//! The carry-less path: a truncated, transposed additive FFT over GF(2^64).
+//!
+//! Each 32 bits of an operand become one field element, so that no product is reduced, and eight
+//! elements make a [`Row`]: an operand is a polynomial in y = z^256 whose coefficients are rows.
+//! The transforms treat the eight lanes alike, and only the pointwise product mixes them.
+//!
+//! The middle product is the transpose of a product. The rows of `long` are read as *moments*,
+//! the sums of w(p) p^i over N points p, and solved for the *weights* w. Each weight is multiplied
+//! by the value at its point of `short` reversed, and the first moments of the new weights are the
+//! result. So N is the length of `long`, where a whole product would add that of `short`.
+//!
+//! Every branch and address follows from the lengths alone.
+
+mod avx2;
+mod avx512;
+mod basis;
+mod field;
+mod transform;
+
+use zeroize::optimization_barrier;
+
+use super::{Window, middle_len};
+use crate::bits::{Bits, SecretBits};
+use transform::{Block, EVALUATE, MEASURE, WEIGH};
+
+pub(crate) use avx2::Avx2;
+pub(crate) use avx512::Avx512;
+
+/// Eight field elements.
+type Row = [u64; 8];
+
+/// The operand bits in one row.
+const ROW_BITS: usize = 256;
+
+/// The words that those bits take before they are spread over a row.
+const PACKED: usize = ROW_BITS / 64;
+
+/// Arithmetic on rows. A value of the type proves that the CPU has its instructions.
+pub(super) trait Kernel: Copy {
+    /// A row in registers.
+    type Vector: Copy;
+
+    /// Compiles `body`, which must be inlined, with the kernel's instructions.
+    fn run(self, body: impl FnOnce());
+
+    fn load(self, row: &Row) -> Self::Vector;
+
+    /// Gives each half of each word a lane.
+    fn widen(self, words: &[u64; PACKED]) -> Self::Vector;
+
+    fn store(self, vector: Self::Vector) -> Row;
+
+    fn add(self, a: Self::Vector, b: Self::Vector) -> Self::Vector;
+
+    /// `sum + factor * vector`.
+    fn add_scaled(self, sum: Self::Vector, factor: u64, vector: Self::Vector) -> Self::Vector;
+
+    /// Lane r is the sum over s of `terms[r + s] * factors[s]`, with the two terms end to end.
+    fn correlate(self, terms: [Self::Vector; 2], factors: &Row) -> Self::Vector;
+}
+
+pub(super) fn middle_product<K: Kernel>(
+    kernel: K,
+    long: Window<'_>,
+    short: Window<'_>,
+) -> SecretBits {
+    let len = middle_len(long, short);
+    let short_rows = short.len().div_ceil(ROW_BITS);
+    // An element of the result spills into the next 32 bits, so one more element is needed.
+    let result_rows = (len + 32).div_ceil(ROW_BITS);
+    let grid = Grid::new(short_rows + result_rows);
+    let mut memory = Memory::new(2 * grid.rows() + grid.strip_rows());
+    let (weights, rest) = memory.rows().split_at_mut(grid.rows());
+    let (values, strip) = rest.split_at_mut(grid.rows());
+
+    // The offset puts the first bit of the result at the start of an element.
+    let moments = &mut values.as_flattened_mut()[..PACKED * grid.rows()];
+    long.add_to(moments, ROW_BITS * short_rows + 1 - short.len());
+    basis::moments_to_novel(kernel, moments, PACKED);
+    grid.weigh_columns(kernel, moments, strip, weights);
+
+    let mut packed = Memory::new(short_rows.div_ceil(2));
+    let reversed = &mut packed.rows().as_flattened_mut()[..PACKED * short_rows];
+    short.add_to(reversed, 0);
+    kernel.run(
+        #[inline(always)]
+        || {
+            reversed.reverse();
+            reversed.iter_mut().for_each(|word| *word = word.rotate_left(32));
+        },
+    );
+    basis::coefficients_to_novel(kernel, reversed, PACKED);
+    grid.evaluate_columns(kernel, reversed, strip, values);
+
+    let lines = weights.chunks_exact_mut(grid.width).zip(values.chunks_exact_mut(grid.width));
+    for (index, (weights, values)) in lines.enumerate() {
+        multiply_line(kernel, weights, values, index);
+    }
+
+    grid.measure_columns(kernel, weights, strip, result_rows);
+    let elements = weights[..result_rows].as_flattened_mut();
+    basis::moments_from_novel(kernel, elements, 2 * PACKED);
+    let (pairs, next) = (elements.as_chunks::<2>().0, elements[2..].iter().chain([&0]).step_by(2));
+    let overlap = |(&[a, b], &c): (&[u64; 2], &u64)| a >> 32 ^ b ^ c << 32;
+    let mut words = Vec::with_capacity(len.div_ceil(64));
+    words.extend(pairs.iter().zip(next).map(overlap).take(len.div_ceil(64)));
+    Bits::from_words(words, len).into()
+}
+
+/// Finishes both transforms on one line of the grid, multiplies, and starts the way back.
+fn multiply_line<K: Kernel>(kernel: K, weights: &mut [Row], values: &mut [Row], index: usize) {
+    Block::new(kernel, weights, index, 1).whole::<WEIGH>();
+    Block::new(kernel, values, index, 1).whole::<EVALUATE>();
+    let first = index * weights.len();
+    kernel.run(
+        #[inline(always)]
+        || {
+            let zero = kernel.load(&[0; 8]);
+            for (offset, (weight, value)) in weights.iter_mut().zip(&*values).enumerate() {
+                // Lanes past the eighth belong to the next row, which is this one times y.
+                let low = kernel.load(weight);
+                let high = kernel.add_scaled(zero, field::point(first + offset), low);
+                *weight = kernel.store(kernel.correlate([low, high], value));
+            }
+        },
+    );
+    Block::new(kernel, weights, index, 1).whole::<MEASURE>();
+}
+
+/// The points, as `height` lines of `width`. A transform runs down the columns, a narrow strip
+/// at a time, and along the lines, so that both parts stay in cache. Only the height is truncated.
+struct Grid {
+    height: usize,
+    width: usize,
+    strip_width: usize,
+}
+
+impl Grid {
+    /// At most 1/16 more than `points`.
+    fn new(points: usize) -> Self {
+        let width = (points.next_power_of_two() / 32).clamp(1, 4096);
+        Self { height: points.div_ceil(width), width, strip_width: width.min(32) }
+    }
+
+    fn rows(&self) -> usize {
+        self.height * self.width
+    }
+
+    fn strip_rows(&self) -> usize {
+        self.height.next_power_of_two() * self.strip_width
+    }
+
+    fn columns(&self) -> impl Iterator<Item = usize> + use<> {
+        (0..self.width).step_by(self.strip_width)
+    }
+
+    fn weigh_columns<K: Kernel>(&self, kernel: K, from: &[u64], strip: &mut [Row], to: &mut [Row]) {
+        let used = self.height * self.strip_width;
+        for column in self.columns() {
+            self.spread(kernel, from, column, &mut strip[..used]);
+            Block::new(kernel, strip, 0, self.strip_width).weigh(used);
+            self.scatter(&strip[..used], column, to);
+        }
+    }
+
+    fn evaluate_columns<K: Kernel>(
+        &self,
+        kernel: K,
+        from: &[u64],
+        strip: &mut [Row],
+        to: &mut [Row],
+    ) {
+        let used = self.height * self.strip_width;
+        let filled =
+            from.len().div_ceil(PACKED * self.width).next_power_of_two() * self.strip_width;
+        for column in self.columns() {
+            self.spread(kernel, from, column, &mut strip[..filled]);
+            Block::new(kernel, strip, 0, self.strip_width).evaluate(filled, used);
+            self.scatter(&strip[..used], column, to);
+        }
+    }
+
+    fn measure_columns<K: Kernel>(
+        &self,
+        kernel: K,
+        rows: &mut [Row],
+        strip: &mut [Row],
+        wanted: usize,
+    ) {
+        let used = self.height * self.strip_width;
+        let wanted = wanted.div_ceil(self.width) * self.strip_width;
+        for column in self.columns() {
+            for (piece, line) in strip.chunks_mut(self.strip_width).zip(rows.chunks(self.width)) {
+                piece.copy_from_slice(&line[column..][..self.strip_width]);
+            }
+            Block::new(kernel, strip, 0, self.strip_width).measure(used, wanted);
+            self.scatter(&strip[..wanted], column, rows);
+        }
+    }
+
+    /// Fills the strip from `column` on with packed rows, and with zeros where they run out.
+    fn spread<K: Kernel>(&self, kernel: K, packed: &[u64], column: usize, strip: &mut [Row]) {
+        let packed = packed.as_chunks::<PACKED>().0;
+        kernel.run(
+            #[inline(always)]
+            || {
+                for (line, piece) in strip.chunks_mut(self.strip_width).enumerate() {
+                    let source = packed.get(line * self.width + column..).unwrap_or_default();
+                    let (filled, empty) = piece.split_at_mut(source.len().min(self.strip_width));
+                    for (row, words) in filled.iter_mut().zip(source) {
+                        *row = kernel.store(kernel.widen(words));
+                    }
+                    empty.fill([0; 8]);
+                }
+            },
+        );
+    }
+
+    fn scatter(&self, strip: &[Row], column: usize, rows: &mut [Row]) {
+        for (piece, line) in strip.chunks(self.strip_width).zip(rows.chunks_mut(self.width)) {
+            line[column..][..self.strip_width].copy_from_slice(piece);
+        }
+    }
+}
+
+/// Zeroed rows, each in one cache line, that are wiped on drop.
+struct Memory(Vec<u64>);
+
+impl Memory {
+    fn new(rows: usize) -> Self {
+        Self(vec![0; 8 * rows + 7])
+    }
+
+    fn rows(&mut self) -> &mut [Row] {
+        let misalignment = self.0.as_ptr().addr().wrapping_neg() % size_of::<Row>();
+        self.0[misalignment / 8..].as_chunks_mut().0
+    }
+}
+
+impl Drop for Memory {
+    fn drop(&mut self) {
+        self.0.fill(0);
+        optimization_barrier(self.0.as_slice());
+    }
+}
