@@ -3,3 +3,4 @@
 pub mod bits;
 mod gf2;
 pub mod hash;
+mod input;

@@ -20,6 +20,9 @@ use zeroize::Zeroize;
 pub(crate) use builder::Builder;
 pub use secret::SecretBits;
 
+/// The most bits that a block, and so an input, may have.
+pub(crate) const MAX_BLOCK_BITS: usize = 1 << 30;
+
 /// A string of bits. Wrap it in [`SecretBits`] if it must stay secret.
 #[derive(Clone, Default)]
 pub struct Bits {

@@ -1,0 +1,112 @@
+//! Choosing a format from a file's first chunk and its name. The parser then checks all of the file.
+
+use std::path::Path;
+
+use super::decode::Decoder;
+use super::npy::Element;
+use super::{Cause, Fault, Format, ait, heading, npy, qcrypto};
+use crate::bits::Builder;
+
+/// Fewer values than this could all be 0 or 1 by chance.
+const MIN_VALUES: usize = 64;
+/// The types that `tofile` and `fwrite` most often leave in a file with no header.
+const WIDE_TYPES: [&str; 5] = ["<i8", "<i4", "<i2", "<f8", "<f4"];
+/// These signatures are too short to overrule the name `.bin`, and only improve the message.
+const CONTAINERS: [(&[u8], &str); 5] = [
+    (b"PK\x03\x04", "a zip archive, such as .npz or .xlsx"),
+    (b"\x1f\x8b\x08", "compressed with gzip"),
+    (b"\x89HDF", "an HDF5 file"),
+    (b"\x80\x04\x95", "a Python pickle"),
+    (b"\x80\x05\x95", "a Python pickle"),
+];
+
+pub(super) fn detect(head: &[u8], name: &Path) -> Result<Format, Fault> {
+    let is_named =
+        |extension: &str| name.extension().is_some_and(|e| e.eq_ignore_ascii_case(extension));
+    if let Some(format) = by_signature(head) {
+        return Ok(format);
+    }
+    if let Some(size) = wide_numbers(head) {
+        return Err(Cause::WideNumbers(size).into());
+    }
+    if head.len() >= MIN_VALUES && is_bytes(head) {
+        return Ok(Format::Bytes);
+    }
+    let mut decoder = Decoder::new(head);
+    let text = decoder.peek()?;
+    let is_readable = || text.iter().all(|byte| !byte.is_ascii_control() || is_plain(byte));
+    if is_surely_text(text) || (!is_named("bin") && is_readable()) {
+        return match heading::events_header(text) {
+            Some(line) => Err(Cause::Events.on_line(line)),
+            None => Ok(if is_named("hex") { Format::Hex } else { Format::Text }),
+        };
+    }
+    if is_named("bin") {
+        return Ok(Format::Packed);
+    }
+    let container = CONTAINERS.iter().find(|(magic, _)| head.starts_with(magic));
+    Err(container.map_or(Cause::Unknown, |(_, what)| Cause::Container(what)).into())
+}
+
+/// A warning for a file that the parser of `format` takes, though it looks like something else.
+pub(super) fn doubt(head: &[u8], format: Format) -> Option<String> {
+    let mut decoder = match format {
+        Format::Packed | Format::PackedLsb | Format::Hex => Decoder::new(head),
+        _ => return None,
+    };
+    let text = decoder.peek().ok()?;
+    let other = if format == Format::Hex {
+        (text.len() >= MIN_VALUES && is_bare_bits(text)).then_some(Format::Text)
+    } else {
+        let bytes = (head.len() >= 8 && is_bytes(head)).then_some(Format::Bytes);
+        by_signature(head).or(bytes).or(is_surely_text(text).then_some(Format::Text))
+    }?;
+    Some(format!("it was read as {format}, but looks like {other}; check --format"))
+}
+
+fn by_signature(head: &[u8]) -> Option<Format> {
+    if head.starts_with(npy::MAGIC) {
+        Some(Format::Npy)
+    } else if qcrypto::has_signature(head) {
+        Some(Format::Qcrypto)
+    } else {
+        // A run of zeros fits a record too.
+        let is_numbers = || is_bytes(head) || wide_numbers(head).is_some();
+        (ait::has_signature(head) && !is_numbers()).then_some(Format::Ait)
+    }
+}
+
+fn is_bytes(head: &[u8]) -> bool {
+    head.iter().all(|&byte| byte < 2)
+}
+
+/// The size of the numbers, if the file is an array of 0s and 1s that are wider than a byte.
+fn wide_numbers(head: &[u8]) -> Option<usize> {
+    let fits = |element: &Element| {
+        head.len() >= MIN_VALUES * element.size && element.push(&mut Builder::default(), head)
+    };
+    let element = WIDE_TYPES.into_iter().filter_map(Element::named).find(fits)?;
+    head.iter().any(|&byte| byte != 0).then_some(element.size)
+}
+
+/// Whether this is text even in a file named `.bin`.
+///
+/// A plain character scores 1 and any other byte -2. For a random byte the mean of 2^score is below
+/// 1, so by Ville's inequality the sum over packed key bits ever reaches 64 with probability at most
+/// 2^-64. A stray byte, on the other hand, does not turn a text file into packed bits.
+fn is_surely_text(text: &[u8]) -> bool {
+    let mut sums = text.iter().scan(0, |sum, byte| {
+        *sum += if is_plain(byte) { 1 } else { -2 };
+        Some(*sum)
+    });
+    sums.any(|sum| sum >= 64) || is_bare_bits(text)
+}
+
+/// Whether there are bits, and nothing but separators beside them.
+fn is_bare_bits(text: &[u8]) -> bool {
+    text.iter().all(|byte| b"01 \t\n,;[]".contains(byte)) && text.iter().any(u8::is_ascii_digit)
+}
+
+fn is_plain(byte: &u8) -> bool {
+    matches!(byte, b' '..=b'~' | b'\t' | b'\n' | 0x0c | 0x1a)
+}

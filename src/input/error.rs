@@ -1,0 +1,155 @@
+//! Why an input was refused. Messages give places and counts, never a file's content.
+
+use std::io;
+use std::path::{Path, PathBuf};
+
+use super::Format;
+use super::stream::Part;
+use crate::bits::MAX_BLOCK_BITS;
+
+/// A refused input: the file, the line where there is one, the cause and what to do about it.
+#[derive(Debug, thiserror::Error)]
+#[error("{}{}: {}", path.display(), fault.place(), fault.cause)]
+pub(crate) struct InputError {
+    path: PathBuf,
+    fault: Box<Fault>,
+}
+
+/// A parser's error, which does not know its file yet.
+#[derive(Debug)]
+pub(super) struct Fault {
+    pub(super) line: Option<u64>,
+    pub(super) cause: Cause,
+}
+
+#[derive(Debug, thiserror::Error)]
+pub(super) enum Cause {
+    #[error("cannot be read: {0}")]
+    Io(#[from] io::Error),
+    #[error("holds no bits")]
+    Empty,
+    #[error("holds more than the {MAX_BLOCK_BITS} bits that a block may have; split it")]
+    TooLarge,
+    #[error("ends in the middle of {0}; it was cut short or is in another format")]
+    Truncated(&'static str),
+    #[error("goes on after the {0} bits that its header announces; save one key in each file")]
+    Trailing(u64),
+
+    #[error("cannot tell the format; give --format with one of {}", Format::names())]
+    Unknown,
+    #[error("is {0}; unpack or export the bits first")]
+    Container(&'static str),
+    #[error(
+        "holds a raw {0}-byte number for each bit; save one byte for each bit, or use numpy.save"
+    )]
+    WideNumbers(usize),
+    #[error(
+        "has a basis column, so it holds events before sifting; give the sifted bits on their own"
+    )]
+    Events,
+
+    #[error(
+        "bit {0} is not 0, 1, true or false; keep only the bits, start other lines with #, \
+         or give --format if this is not text"
+    )]
+    NotBit(usize),
+    #[error("bits were left out at `...`; save the array with numpy.save, not by printing it")]
+    Ellipsis,
+    #[error("a cell is empty; every sifted position needs a bit")]
+    EmptyCell,
+    #[error(
+        "this is a table of several columns; save only the column of bits, with no index and no \
+         decimal comma (in pandas, to_csv(index=False))"
+    )]
+    Table,
+    #[error("the separator changes within the line; use one kind, and no decimal comma")]
+    MixedSeparators,
+    #[error("single bits are mixed with longer numbers; separate all the bits or none")]
+    MixedWidths,
+    #[error("the brackets do not enclose one list of all the bits; the file may be cut short")]
+    Brackets,
+    #[error("digit {0} is not hex; keep only the digits, without offsets (as xxd -p writes them)")]
+    NotHex(usize),
+    #[error("a group has an odd number of hex digits; write two for every byte, and no offsets")]
+    OddHex,
+
+    #[error("byte {0} is not 0x00 or 0x01; for eight bits a byte give --format packed")]
+    NotByte(usize),
+    #[error("is not a NumPy array as numpy.save writes it: {0}")]
+    NpyHeader(&'static str),
+    #[error("the array's type is not a boolean, integer or float; save it with astype('uint8')")]
+    NpyType,
+    #[error("the array has shape {0:?}; save a one-dimensional array of the bits alone")]
+    NpyShape(Vec<u64>),
+    #[error("the array's element at index {0} is not 0 or 1; save one element for each bit")]
+    NpyValue(usize),
+
+    #[error("does not start with the tag of a qcrypto type 3 file; give the sifted key files")]
+    QcryptoTag,
+    #[error("does not have one bit for each entry, so it is not a sifted qcrypto key")]
+    QcryptoWidth,
+    #[error("the last word is not padded with zeros; the file is damaged or in another bit order")]
+    QcryptoPadding,
+    #[error("the header is that of epoch {0:08x}; an epoch file must keep its name")]
+    EpochName(u32),
+    #[error("has two files for epoch {0:08x}; remove one")]
+    EpochTwice(u32),
+    #[error("is a folder; name a file, or a folder of qcrypto epochs (names of 8 hex digits)")]
+    Folder,
+    #[error("has no epoch in common with {}; give folders of the same run", .0.display())]
+    NoCommonEpoch(PathBuf),
+
+    #[error("record {0} is not that of an AIT key stream; the file is damaged or another format")]
+    AitRecord(u64),
+    #[error("record {record} has state {state}, not 2 (sifted); take the keys right after sifting")]
+    AitState { record: u64, state: u8 },
+    #[error(
+        "record {0} has disclosed bits, and earlier correction would hide errors from the test; \
+         take the keys right after sifting"
+    )]
+    AitDisclosed(u64),
+
+    #[error(
+        "has {bits} bits (read as {}), but {} has {other_bits} (read as {}); {advice}",
+        formats.0, other.display(), formats.1
+    )]
+    Lengths {
+        bits: usize,
+        other: PathBuf,
+        other_bits: usize,
+        formats: (Format, Format),
+        advice: &'static str,
+    },
+    #[error(
+        "has {unit} {ours} where {} has {unit} {theirs}; both sides must hold the same sifted \
+         positions",
+        other.display()
+    )]
+    Parts { unit: &'static str, ours: Part, other: PathBuf, theirs: Part },
+}
+
+impl Cause {
+    pub(super) fn on_line(self, line: u64) -> Fault {
+        Fault { line: Some(line), cause: self }
+    }
+
+    pub(super) fn at(self, path: &Path) -> InputError {
+        Fault::from(self).at(path)
+    }
+}
+
+impl Fault {
+    pub(super) fn at(self, path: &Path) -> InputError {
+        InputError { path: path.to_owned(), fault: Box::new(self) }
+    }
+
+    fn place(&self) -> String {
+        self.line.map(|line| format!(", line {line}")).unwrap_or_default()
+    }
+}
+
+impl<C: Into<Cause>> From<C> for Fault {
+    fn from(cause: C) -> Self {
+        Self { line: None, cause: cause.into() }
+    }
+}

@@ -1,0 +1,136 @@
+//! The arrangement of a text file's cells. A table of several columns, or numbers with a decimal
+//! comma, can consist of 0s and 1s alone; only the shape tells them from a sequence of bits.
+
+use super::Cause;
+
+/// Rows of several cells with fewer bits than this are a table's, not a wrapped sequence's.
+const MIN_WRAP: usize = 8;
+
+/// What stands between two cells.
+#[derive(Clone, Copy, Default)]
+pub(super) struct Gap {
+    pub(super) new_line: bool,
+    /// The number of commas and semicolons since the last cell or line end, and the last of them.
+    pub(super) marks: u8,
+    pub(super) mark: u8,
+}
+
+/// Follows the cells of a file, and refuses every shape but a sequence.
+#[derive(Default)]
+pub(super) struct Layout {
+    /// The number of words in the heading.
+    columns: usize,
+    cells: usize,
+    rows: usize,
+    row: Row,
+    had_lone_bit: bool,
+    had_wide_row: bool,
+    /// The bits in the last cell.
+    width: usize,
+    had_short_end: bool,
+    depth: usize,
+    /// The lists that closed right after a cell, and the cells so far when the last one did.
+    lists: usize,
+    listed: usize,
+    had_bare_cell: bool,
+}
+
+#[derive(Default)]
+struct Row {
+    cells: usize,
+    bits: usize,
+    mark: u8,
+}
+
+impl Layout {
+    pub(super) fn under_heading(columns: usize) -> Self {
+        Self { columns, ..Self::default() }
+    }
+
+    /// Takes the gap before a cell.
+    pub(super) fn gap(&mut self, gap: Gap) -> Result<(), Cause> {
+        if gap.new_line && self.cells > 0 {
+            if self.had_bare_cell && self.row.cells > 1 && self.row.bits < MIN_WRAP {
+                return Err(Cause::Table);
+            }
+            self.end_row()?;
+        }
+        match self.row.cells {
+            0 => {}
+            _ if gap.marks > 1 => return Err(Cause::EmptyCell),
+            1 => self.row.mark = gap.mark,
+            _ if gap.mark != self.row.mark => return Err(Cause::MixedSeparators),
+            _ => {}
+        }
+        Ok(())
+    }
+
+    /// Takes a cell of `width` bits.
+    pub(super) fn cell(&mut self, width: usize) -> Result<(), Cause> {
+        // Only the last group may be a single bit, so a group followed by one must end the file.
+        let after_single = self.width == 1;
+        if after_single && (width > 1 || self.had_short_end) {
+            return Err(Cause::MixedWidths);
+        }
+        self.had_short_end |= self.cells > 0 && width == 1 && !after_single;
+        self.width = width;
+        self.had_bare_cell |= self.depth == 0;
+        self.cells += 1;
+        self.row.cells += 1;
+        self.row.bits += width;
+        if self.had_bare_cell && self.had_lone_bit && self.row.cells > 1 {
+            return Err(Cause::Table);
+        }
+        Ok(())
+    }
+
+    /// Whether more single bits, each after the same gap as the last, can break no rule.
+    pub(super) fn is_steady(&self, gap: Gap) -> bool {
+        let settled = if gap.new_line { self.had_lone_bit } else { self.row.cells > 1 };
+        settled && self.width == 1 && !self.had_short_end
+    }
+
+    /// Takes `count` such bits.
+    pub(super) fn repeat(&mut self, gap: Gap, count: usize) {
+        self.cells += count;
+        if gap.new_line {
+            self.rows += count;
+        } else {
+            self.row.cells += count;
+            self.row.bits += count;
+        }
+    }
+
+    pub(super) fn open_list(&mut self) {
+        self.depth += 1;
+    }
+
+    pub(super) fn close_list(&mut self) -> Result<(), Cause> {
+        self.depth = self.depth.checked_sub(1).ok_or(Cause::Brackets)?;
+        self.lists += usize::from(self.cells > self.listed);
+        self.listed = self.cells;
+        // A list of one-bit lists is still one column.
+        if self.lists > 1 && self.lists < self.cells { Err(Cause::Table) } else { Ok(()) }
+    }
+
+    /// Takes the end of the file, and returns a warning if the shape leaves room for doubt.
+    pub(super) fn finish(mut self) -> Result<Option<String>, Cause> {
+        if self.depth > 0 || (self.lists > 0 && self.had_bare_cell) {
+            return Err(Cause::Brackets);
+        }
+        self.end_row()?;
+        let is_grid = self.had_bare_cell && self.had_wide_row && self.width == 1 && self.rows > 1;
+        Ok(is_grid.then(|| format!("its {} rows of bits were joined, row after row", self.rows)))
+    }
+
+    fn end_row(&mut self) -> Result<(), Cause> {
+        let Row { cells, bits, .. } = std::mem::take(&mut self.row);
+        if self.had_bare_cell && self.rows == 0 && cells > 1 && cells == self.columns {
+            return Err(Cause::Table);
+        }
+        self.had_lone_bit |= bits == 1;
+        self.had_wide_row |= cells > 1;
+        self.rows += 1;
+        Ok(())
+    }
+}
