@@ -4,3 +4,4 @@ pub mod bits;
 mod gf2;
 pub mod hash;
 mod input;
+mod reconcile;

@@ -1,0 +1,210 @@
+//! The codes: built on demand for any shape, from a fixed seed, in integers only.
+
+use std::collections::VecDeque;
+use std::sync::{Arc, Mutex, PoisonError};
+
+use super::Draws;
+use super::degrees::column_degrees;
+
+const SEED: [u8; 32] = *b"qdistill quasi-cyclic LDPC codes";
+
+/// Each takes under 100 KiB.
+const CACHED_CODES: usize = 64;
+
+/// The search for short cycles among the columns of degree 2 stops at this length.
+const LONG_CYCLE: usize = 24;
+
+/// An entry of the base matrix: check `i` of its layer takes bit `(i + shift) % 64` of a column.
+#[derive(Clone, Copy)]
+pub(super) struct Edge(u32);
+
+/// A base matrix, and the endless sequence of layers that refines it.
+///
+/// The first layers are its rows. Each later one is every second edge of an earlier one, so its
+/// parities split that layer in two.
+pub(super) struct Code {
+    /// Rising, one for each column.
+    pub(super) degrees: Vec<u8>,
+    /// The edges of each row, by rising column.
+    rows: Vec<Vec<Edge>>,
+}
+
+impl Edge {
+    pub(super) fn new(column: usize, shift: usize) -> Self {
+        Self((column * 64 + shift) as u32)
+    }
+
+    #[inline(always)]
+    pub(super) fn column(self) -> usize {
+        self.0 as usize / 64
+    }
+
+    #[inline(always)]
+    pub(super) fn shift(self) -> usize {
+        self.0 as usize % 64
+    }
+}
+
+/// The 64 parities of a layer. Only the edges steer addresses.
+pub(super) fn parities(edges: impl Iterator<Item = Edge>, frame: &[u64]) -> u64 {
+    edges.fold(0, |sum, edge| sum ^ frame[edge.column()].rotate_right(edge.shift() as u32))
+}
+
+impl Code {
+    /// The code of this shape, which needs at least 4 rows.
+    pub(super) fn shared(columns: usize, rows: usize) -> Arc<Self> {
+        static CACHE: Mutex<VecDeque<Arc<Code>>> = Mutex::new(VecDeque::new());
+        let mut cache = CACHE.lock().unwrap_or_else(PoisonError::into_inner);
+        let place = cache.iter().position(|c| (c.degrees.len(), c.rows()) == (columns, rows));
+        let code = place.and_then(|place| cache.remove(place));
+        let code = code.unwrap_or_else(|| Arc::new(Self::build(columns, rows)));
+        cache.truncate(CACHED_CODES - 1);
+        cache.push_front(code.clone());
+        code
+    }
+
+    pub(super) fn rows(&self) -> usize {
+        self.rows.len()
+    }
+
+    /// What is left of layer `index` once the first `known` layers have split it.
+    pub(super) fn layer(&self, index: usize, known: usize) -> impl Iterator<Item = Edge> + '_ {
+        let (first, row) = (index / self.rows(), index % self.rows());
+        let mut stride = (first + 1).next_power_of_two();
+        while index + stride * self.rows() < known {
+            stride *= 2;
+        }
+        self.rows[row].get(first..).unwrap_or_default().iter().copied().step_by(stride)
+    }
+
+    /// The layer that layer `index` splits, unless it is a row.
+    pub(super) fn parent(&self, index: usize) -> Option<usize> {
+        (index / self.rows()).checked_ilog2().map(|level| index - (self.rows() << level))
+    }
+
+    fn build(columns: usize, rows: usize) -> Self {
+        let degrees = column_degrees(columns, rows);
+        let mut draws = Draws::new(SEED, (columns as u64) << 32 | rows as u64);
+        let mut deck = Deck { rows: (0..rows).collect(), dealt: 0 };
+        let mut offsets = Offsets::new(rows);
+        let mut links = Links(vec![Vec::new(); rows]);
+        let room = degrees.iter().sum::<usize>() / rows + 3;
+        let mut matrix: Vec<_> = (0..rows).map(|_| Vec::with_capacity(room)).collect();
+        let mut placed: Vec<(usize, usize)> = Vec::new();
+
+        for (column, &degree) in degrees.iter().enumerate() {
+            // The first columns of degree 2 chain the rows together, which closes no cycle.
+            let chained = degree == 2 && column + 1 < rows;
+            placed.clear();
+            for place in 0..degree {
+                let row = if chained { column + place } else { deck.deal(&placed, &mut draws) };
+                let allowed = match placed[..] {
+                    [first] if degree == 2 && !chained => links.farthest(first, row),
+                    _ => offsets.unused(&placed, row),
+                };
+                let start = draws.below(64);
+                let shift =
+                    (start + allowed.rotate_right(start as u32).trailing_zeros() as usize) % 64;
+                offsets.record(&placed, row, shift);
+                placed.push((row, shift));
+                matrix[row].push(Edge::new(column, shift));
+            }
+            if let [first, second] = placed[..] {
+                links.join(first, second);
+            }
+        }
+        Self { degrees: degrees.into_iter().map(|degree| degree as u8).collect(), rows: matrix }
+    }
+}
+
+/// Deals out every row once before any twice, so all rows get a like share of each degree.
+struct Deck {
+    rows: Vec<usize>,
+    dealt: usize,
+}
+
+impl Deck {
+    fn deal(&mut self, placed: &[(usize, usize)], draws: &mut Draws) -> usize {
+        self.dealt %= self.rows.len();
+        loop {
+            // The column's rows are all from this pass or the end of the last, so one is free.
+            let pick = self.dealt + draws.below(self.rows.len() - self.dealt);
+            let row = self.rows[pick];
+            if placed.iter().all(|&(taken, _)| taken != row) {
+                self.rows.swap(self.dealt, pick);
+                self.dealt += 1;
+                return row;
+            }
+        }
+    }
+}
+
+/// For each pair of rows, the differences of shifts that columns have used: a repeat would close a
+/// cycle of length 4. In a large matrix pairs share a slot, which only forbids a few more.
+struct Offsets(Vec<u64>);
+
+impl Offsets {
+    fn new(rows: usize) -> Self {
+        Self(vec![0; (rows * rows / 2).next_power_of_two().min(1 << 15)])
+    }
+
+    /// The shifts in `row` that repeat no difference.
+    fn unused(&self, placed: &[(usize, usize)], row: usize) -> u64 {
+        !placed.iter().fold(0, |used, &(other, shift)| {
+            let slot = self.0[self.slot(row, other)];
+            let differences = if row > other { slot } else { slot.reverse_bits().rotate_left(1) };
+            used | differences.rotate_left(shift as u32)
+        })
+    }
+
+    fn record(&mut self, placed: &[(usize, usize)], row: usize, shift: usize) {
+        for &(other, other_shift) in placed {
+            let difference =
+                if row > other { 64 + shift - other_shift } else { 64 + other_shift - shift };
+            let slot = self.slot(row, other);
+            self.0[slot] |= 1 << (difference % 64);
+        }
+    }
+
+    fn slot(&self, a: usize, b: usize) -> usize {
+        (a.max(b) * (a.max(b) - 1) / 2 + a.min(b)) & (self.0.len() - 1)
+    }
+}
+
+/// The graph that the columns of degree 2 make on the rows. Each of its cycles is a codeword.
+struct Links(Vec<Vec<(usize, u32)>>);
+
+impl Links {
+    fn join(&mut self, (a, shift_a): (usize, usize), (b, shift_b): (usize, usize)) {
+        self.0[a].push((b, (64 + shift_b - shift_a) as u32));
+        self.0[b].push((a, (64 + shift_a - shift_b) as u32));
+    }
+
+    /// The shifts in row `to` that close the longest cycles, by a breadth-first search in which a
+    /// word holds the 64 checks of a row.
+    fn farthest(&self, (from, shift): (usize, usize), to: usize) -> u64 {
+        let mut reached = vec![0u64; self.0.len()];
+        let mut fresh = reached.clone();
+        reached[from] = 1 << shift;
+        let (mut frontier, mut touched) = (vec![(from, reached[from])], Vec::new());
+        for _ in 0..LONG_CYCLE {
+            for (row, checks) in frontier.drain(..) {
+                for &(next, turn) in &self.0[row] {
+                    let new = checks.rotate_left(turn) & !reached[next];
+                    if new != 0 && fresh[next] == 0 {
+                        touched.push(next);
+                    }
+                    fresh[next] |= new;
+                }
+            }
+            if reached[to] | fresh[to] == u64::MAX {
+                break;
+            }
+            for row in touched.drain(..) {
+                reached[row] |= fresh[row];
+                frontier.push((row, std::mem::take(&mut fresh[row])));
+            }
+        }
+        !reached[to]
+    }
+}

@@ -1,0 +1,88 @@
+//! The lane operations in plain Rust: the definition that the other paths must match.
+
+use std::array::from_fn;
+
+use super::kernel::{Lanes, Simd};
+
+#[derive(Clone, Copy)]
+pub(super) struct Portable;
+
+type V = [u8; 64];
+
+macro_rules! lanewise {
+    ($($name:ident($($arg:ident),+) = $lane:expr;)+) => {$(
+        #[inline(always)]
+        fn $name(self, $($arg: V),+) -> V {
+            let mut out = [0; 64];
+            for (lane, out) in out.iter_mut().enumerate() {
+                $(let $arg = $arg[lane];)+
+                *out = $lane;
+            }
+            out
+        }
+    )+};
+}
+
+impl Simd for Portable {
+    type V = V;
+
+    lanewise! {
+        xor(a, b) = a ^ b;
+        and(a, b) = a & b;
+        add(a, b) = a.saturating_add(b);
+        sub(a, b) = a.saturating_sub(b);
+        add_signed(a, b) = (a as i8).saturating_add(b as i8) as u8;
+        sub_signed(a, b) = (a as i8).saturating_sub(b as i8) as u8;
+        min(a, b) = a.min(b);
+        max(a, b) = a.max(b);
+        abs(v) = (v as i8).unsigned_abs();
+        quarter(v) = v / 4;
+        if_equal(a, b, then, otherwise) = if a == b { then } else { otherwise };
+        negate_where(sign, v) = if sign >= 128 { v.wrapping_neg() } else { v };
+    }
+
+    #[inline(always)]
+    fn load(self, lanes: &Lanes) -> V {
+        lanes.0
+    }
+
+    #[inline(always)]
+    fn store(self, v: V) -> Lanes {
+        Lanes(v)
+    }
+
+    #[inline(always)]
+    fn splat(self, byte: u8) -> V {
+        [byte; 64]
+    }
+
+    #[inline(always)]
+    fn rotate(self, v: V, by: usize) -> V {
+        let mut out = [0; 64];
+        out.copy_from_slice(&[v, v].as_flattened()[by..by + 64]);
+        out
+    }
+
+    #[inline(always)]
+    fn lookup(self, table: &Lanes, mut index: V) -> V {
+        for lane in &mut index {
+            *lane = table.0[usize::from(*lane % 64)];
+        }
+        index
+    }
+
+    #[inline(always)]
+    fn signs(self, v: V) -> u64 {
+        v.iter().rev().fold(0, |bits, lane| bits << 1 | u64::from(lane >> 7))
+    }
+
+    #[inline(always)]
+    fn spread(self, bits: u64) -> V {
+        from_fn(|lane| ((bits >> lane) as u8 & 1).wrapping_neg())
+    }
+
+    #[inline(always)]
+    fn sum(self, v: V) -> u64 {
+        v.iter().map(|&lane| u64::from(lane)).sum()
+    }
+}

@@ -1,0 +1,279 @@
+//! One frame on Bob's side: what he knows of its errors, and what he asks for next.
+
+use std::sync::Arc;
+
+use zeroize::Zeroizing;
+
+use super::code::Code;
+use super::decoder::{Buffers, Decoder, Graph, Outcome, Pin};
+use super::estimate::{Estimate, Evidence};
+use super::layout::Layout;
+use super::parities::{Account, MAX_CODES, digest};
+use super::query::Request;
+use crate::bits::Bits;
+use crate::reconcile::ReconcileError;
+
+/// A frame starts with this many parities for each bit of entropy: a few too few, because more
+/// can be asked for, and none given back.
+const OPENING_EFFICIENCY: f64 = 1.04;
+
+/// The pilot's share of all the layers that the block is expected to need.
+const PILOT_SHARE: f64 = 0.015;
+
+/// The share of a frame's leak that is added after one of its first stalls.
+const STEP: f64 = 0.01;
+
+/// After this many stalls the steps grow.
+const PATIENT_STALLS: usize = 5;
+const STEP_GROWTH: f64 = 1.4;
+
+pub(super) struct Frame {
+    account: Account,
+    /// The last is the current code; any others are pilots at a rate that proved wrong.
+    syndromes: Vec<Syndrome>,
+    /// The padding, and the bits disclosed.
+    pins: Zeroizing<Vec<Pin>>,
+    digests: Zeroizing<Vec<u64>>,
+    errors: Zeroizing<Vec<u64>>,
+    decoder: Option<Decoder>,
+    state: State,
+    stalls: usize,
+    refutations: usize,
+}
+
+/// What the frames share while one query is planned.
+pub(super) struct Round<'a> {
+    layout: &'a Layout,
+    estimate: Estimate,
+    /// The layers that a frame should have before it is decoded.
+    wanted: usize,
+    spare: &'a mut Vec<Buffers>,
+}
+
+#[derive(Clone, Copy, PartialEq)]
+enum State {
+    Searching,
+    /// `errors` fits all that is known.
+    Solved,
+    /// `errors` fits every check, but not a digest.
+    Refuted,
+}
+
+/// The parities of a code's first layers, each as later ones have split it.
+struct Syndrome {
+    code: Arc<Code>,
+    layers: Zeroizing<Vec<u64>>,
+}
+
+impl<'a> Round<'a> {
+    pub(super) fn new(layout: &'a Layout, estimate: Estimate, spare: &'a mut Vec<Buffers>) -> Self {
+        let wanted = (OPENING_EFFICIENCY * estimate.entropy(1.0) * layout.columns as f64) as usize;
+        Self { layout, estimate, wanted, spare }
+    }
+
+    /// The code for a frame that opens now. Rounding to 7 binary digits lets blocks share codes.
+    fn rows(&self) -> usize {
+        let dropped = self.wanted.max(1).ilog2().saturating_sub(6);
+        let allowed = self.layout.code_rows();
+        (self.wanted >> dropped << dropped).min(*allowed.end()).max(*allowed.start())
+    }
+}
+
+impl Frame {
+    /// `real` marks the bits that are not padding.
+    pub(super) fn new(real: &[u64]) -> Self {
+        let padding = Bits::from_words(real.iter().map(|word| !word).collect(), real.len() * 64);
+        Self {
+            account: Account::default(),
+            syndromes: Vec::new(),
+            pins: Zeroizing::new(padding.ones().map(|place| Pin::new(place, false)).collect()),
+            digests: Zeroizing::default(),
+            errors: Zeroizing::new(vec![0; real.len()]),
+            decoder: None,
+            state: State::Searching,
+            stalls: 0,
+            refutations: 0,
+        }
+    }
+
+    pub(super) fn is_solved(&self) -> bool {
+        self.state == State::Solved
+    }
+
+    /// Whether every row of a code is known.
+    pub(super) fn has_code(&self) -> bool {
+        self.account.whole || self.account.layers >= self.account.rows.max(1)
+    }
+
+    pub(super) fn errors(&self) -> &[u64] {
+        &self.errors
+    }
+
+    /// Takes the answer to `request` on the error pattern.
+    pub(super) fn absorb(
+        &mut self,
+        request: &Request,
+        answer: &Bits,
+        layout: &Layout,
+        evidence: &mut Evidence,
+    ) -> Result<(), ReconcileError> {
+        self.account = self.account.charged(request, layout)?;
+        match request {
+            Request::Layers { rows, .. } => {
+                if self.syndromes.len() < self.account.codes {
+                    let code = Code::shared(layout.columns, *rows);
+                    self.syndromes.push(Syndrome { code, layers: Zeroizing::default() });
+                }
+                self.syndromes[self.account.codes - 1].extend(answer.words(), evidence);
+                self.decoder = None;
+            }
+            Request::Bits(places) => {
+                let pins = places.iter().zip(answer.iter());
+                append(&mut self.pins, pins.map(|(&place, bit)| Pin::new(place as usize, bit)));
+            }
+            Request::Digest => {
+                append(&mut self.digests, answer.words().iter().copied());
+                self.judge(layout);
+            }
+            Request::Whole => {
+                self.errors[..answer.words().len()].copy_from_slice(answer.words());
+                self.decoder = None;
+                self.judge(layout);
+            }
+        }
+        if self.account.whole && !self.is_solved() {
+            return Err(ReconcileError::Malformed("the answers contradict each other"));
+        }
+        Ok(())
+    }
+
+    /// Works on an unsolved frame. Gives what it needs next, or `None` if it is now solved.
+    pub(super) fn advance(&mut self, round: &mut Round, is_pilot: bool) -> Option<Request> {
+        let request = match self.state {
+            State::Refuted => self.mend(),
+            _ if !self.has_code() => self.open(round, is_pilot),
+            _ => self.catch_up(round).or_else(|| self.decode(round))?,
+        };
+        let affordable = self.account.charged(&request, round.layout).is_ok();
+        Some(if affordable { request } else { Request::Whole })
+    }
+
+    /// Asks for a code's rows. The pilot frame tries a few first, as a check on the rate.
+    fn open(&self, round: &Round, is_pilot: bool) -> Request {
+        let (Account { rows, layers, codes, .. }, best) = (self.account, round.rows());
+        let off_by = best as f64 / rows.max(1) as f64;
+        if codes > 0 && ((0.97..1.2).contains(&off_by) || codes == MAX_CODES) {
+            return Request::Layers { rows, count: rows - layers };
+        }
+        let pilot = (PILOT_SHARE * (best * round.layout.frames) as f64) as usize;
+        let unsure = codes == 0 || (round.estimate.spread > 0.2 && codes < MAX_CODES - 1);
+        let count = if is_pilot && unsure { pilot.clamp(3, best) } else { best };
+        Request::Layers { rows: best, count }
+    }
+
+    /// Splits layers if the estimate has risen too far for single bits to make up for it.
+    fn catch_up(&self, round: &Round) -> Option<Request> {
+        let missing = round.wanted.saturating_sub(self.account.bits / 64);
+        // Checks that nearly all look random say little, so the estimate is not followed far.
+        let count = missing.min(self.account.layers);
+        (missing * 25 > self.account.layers).then(|| self.more_layers(count))
+    }
+
+    fn decode(&mut self, round: &mut Round) -> Option<Request> {
+        let mut decoder = self.decoder.take().unwrap_or_else(|| {
+            let mut graph = Graph::default();
+            self.syndromes.iter().for_each(|syndrome| syndrome.add_to(&mut graph));
+            let buffers = round.spare.pop().unwrap_or_default();
+            Decoder::new(graph, round.layout.columns, round.estimate.rate, buffers)
+        });
+        match decoder.run(&self.pins, &mut self.errors) {
+            Outcome::Solved => {
+                round.spare.push(decoder.into_buffers());
+                self.judge(round.layout);
+                (!self.is_solved()).then(|| self.mend())
+            }
+            Outcome::Stalled { odd_checks } => {
+                let request = self.unstall(&decoder, odd_checks);
+                self.decoder = Some(decoder);
+                Some(request)
+            }
+        }
+    }
+
+    fn unstall(&mut self, decoder: &Decoder, odd_checks: usize) -> Request {
+        let growth = libm::pow(STEP_GROWTH, self.stalls.saturating_sub(PATIENT_STALLS) as f64);
+        self.stalls += 1;
+        let step =
+            (STEP * self.account.bits as f64).max(libm::sqrt(self.account.bits as f64) * 0.7);
+        let count = (step.min(8.0 + odd_checks as f64) * growth) as usize;
+        if count * 8 > self.account.bits {
+            return self.more_layers(count.div_ceil(64));
+        }
+        self.bits_or_layers(decoder.least_reliable(count, self.degrees()))
+    }
+
+    /// The wrong pattern differs from the true one by a light codeword. The decoder preferred it,
+    /// so some errors it found are false, most likely in the columns of degree 2.
+    fn mend(&mut self) -> Request {
+        self.state = State::Searching;
+        self.refutations += 1;
+        let columns = match self.refutations {
+            1 => self.degrees().partition_point(|&degree| degree == 2),
+            2 => self.errors.len(),
+            _ => 0,
+        };
+        let suspects = Bits::from_words(self.errors[..columns].to_vec(), columns * 64);
+        let suspects = crate::bits::SecretBits::from(suspects);
+        self.bits_or_layers(suspects.expose().ones().map(|place| place as u32).collect())
+    }
+
+    fn bits_or_layers(&self, places: Vec<u32>) -> Request {
+        if places.is_empty() {
+            self.more_layers(self.account.layers.div_ceil(4))
+        } else {
+            Request::Bits(places)
+        }
+    }
+
+    fn more_layers(&self, count: usize) -> Request {
+        Request::Layers { rows: self.account.rows, count }
+    }
+
+    fn degrees(&self) -> &[u8] {
+        self.syndromes.last().map_or(&[], |syndrome| &syndrome.code.degrees)
+    }
+
+    /// Holds `errors`, which fits every check, against the digests.
+    fn judge(&mut self, layout: &Layout) {
+        let mut digests = self.digests.iter().enumerate();
+        let fits = digests.all(|(index, &known)| digest(layout, index, &self.errors) == known);
+        self.state = if fits { State::Solved } else { State::Refuted };
+    }
+}
+
+impl Syndrome {
+    fn extend(&mut self, words: &[u64], evidence: &mut Evidence) {
+        let start = self.layers.len();
+        append(&mut self.layers, words.iter().copied());
+        for (index, word) in (start..).zip(words) {
+            let degree = self.code.layer(index, index + 1).count();
+            evidence.observe(degree, 64, word.count_ones() as usize);
+            if let Some(parent) = self.code.parent(index) {
+                self.layers[parent] ^= word;
+            }
+        }
+    }
+
+    fn add_to(&self, graph: &mut Graph) {
+        for (index, &parities) in self.layers.iter().enumerate() {
+            graph.push(self.code.layer(index, self.layers.len()), parities);
+        }
+    }
+}
+
+/// Grows a vector without leaving a copy in the old allocation.
+fn append<T: zeroize::DefaultIsZeroes>(to: &mut Zeroizing<Vec<T>>, more: impl Iterator<Item = T>) {
+    let mut longer = Vec::with_capacity(to.len() + more.size_hint().0);
+    longer.extend(to.iter().copied().chain(more));
+    *to = Zeroizing::new(longer);
+}

@@ -1,0 +1,129 @@
+//! How a block is shuffled and cut into frames of equal length.
+
+use std::ops::{Range, RangeInclusive};
+
+use zeroize::Zeroizing;
+
+use super::Draws;
+use crate::bits::{Bits, SecretBits};
+use crate::reconcile::Setup;
+
+/// Longer frames leak less, but their decoder no longer fits in the cache.
+const MAX_COLUMNS: usize = 2048;
+
+/// A block this short is disclosed as it is: no code would leave any key.
+const MAX_UNCODED_BITS: usize = 512;
+
+const SHUFFLE_ROUNDS: u64 = 2;
+
+/// Streams of the block's seed below this one belong to the shuffle.
+const FIRST_DIGEST_STREAM: u64 = 16;
+
+#[derive(Clone, Copy)]
+pub(super) struct Layout {
+    pub(super) key_bits: usize,
+    pub(super) frames: usize,
+    /// Words in each frame. Zeros pad the block to fill them.
+    pub(super) columns: usize,
+    seed: [u8; 32],
+}
+
+impl Layout {
+    pub(super) fn new(setup: &Setup) -> Self {
+        let words = setup.key_bits.div_ceil(64).max(1);
+        let frames = words.div_ceil(MAX_COLUMNS);
+        Self { key_bits: setup.key_bits, frames, columns: words.div_ceil(frames), seed: setup.seed }
+    }
+
+    pub(super) fn is_coded(&self) -> bool {
+        self.key_bits > MAX_UNCODED_BITS
+    }
+
+    pub(super) fn frame_bits(&self) -> usize {
+        if self.is_coded() { self.columns * 64 } else { self.key_bits }
+    }
+
+    /// Where a frame lies in the shuffled words.
+    pub(super) fn words_of(&self, frame: usize) -> Range<usize> {
+        frame * self.columns..(frame + 1) * self.columns
+    }
+
+    /// The numbers of rows that a frame's code may have.
+    pub(super) fn code_rows(&self) -> RangeInclusive<usize> {
+        (self.columns / 256).max(4)..=self.columns * 3 / 4
+    }
+
+    /// The random words behind every frame's `index`th digest.
+    pub(super) fn digest_draws(&self, index: usize) -> Draws {
+        Draws::new(self.seed, FIRST_DIGEST_STREAM + index as u64)
+    }
+
+    /// Pads and permutes `bits`, which spreads bursts and drift evenly over the frames.
+    pub(super) fn shuffle(&self, bits: &Bits) -> Zeroizing<Vec<u64>> {
+        assert_eq!(bits.len(), self.key_bits, "the key has another length than the setup");
+        let mut words = Zeroizing::new(vec![0; self.frames * self.columns]);
+        words[..bits.words().len()].copy_from_slice(bits.words());
+        for round in self.rounds() {
+            for (index, (other, turn)) in self.swaps(round).enumerate() {
+                words[index] = words[index].rotate_left(turn);
+                words.swap(index, other as usize);
+            }
+            squares(words.len()).for_each(|start| transpose(&mut words[start..]));
+        }
+        words
+    }
+
+    /// The inverse of [`Self::shuffle`].
+    pub(super) fn unshuffle(&self, mut words: Vec<u64>) -> SecretBits {
+        for round in self.rounds().rev() {
+            squares(words.len()).rev().for_each(|start| transpose(&mut words[start..]));
+            let swaps: Vec<_> = self.swaps(round).collect();
+            for (index, &(other, turn)) in swaps.iter().enumerate().rev() {
+                words.swap(index, other as usize);
+                words[index] = words[index].rotate_right(turn);
+            }
+        }
+        Bits::from_words(words, self.key_bits).into()
+    }
+
+    fn rounds(&self) -> Range<u64> {
+        0..if self.is_coded() { SHUFFLE_ROUNDS } else { 0 }
+    }
+
+    /// A Fisher-Yates shuffle: for each word, the one it changes places with, and its rotation.
+    fn swaps(&self, round: u64) -> impl Iterator<Item = (u32, u32)> {
+        let mut draws = Draws::new(self.seed, round);
+        (1..=(self.frames * self.columns) as u64).map(move |choices| {
+            let word = draws.word();
+            ((((word >> 32) * choices) >> 32) as u32, word as u32 % 64)
+        })
+    }
+}
+
+/// The starts of runs of 64 words that cover `words`. The last may overlap the one before.
+fn squares(words: usize) -> impl DoubleEndedIterator<Item = usize> {
+    let count = if words < 64 { 0 } else { words.div_ceil(64) };
+    (0..count).map(move |index| (index * 64).min(words - 64))
+}
+
+/// Transposes the first 64 words as a square of bits.
+fn transpose(words: &mut [u64]) {
+    fn exchange<const WIDTH: usize>(square: &mut [u64]) {
+        let mask = u64::MAX / ((1 << WIDTH) + 1);
+        for pair in square.chunks_exact_mut(2 * WIDTH) {
+            let (upper, lower) = pair.split_at_mut(WIDTH);
+            for (upper, lower) in upper.iter_mut().zip(lower) {
+                let moved = ((*upper >> WIDTH) ^ *lower) & mask;
+                *upper ^= moved << WIDTH;
+                *lower ^= moved;
+            }
+        }
+    }
+    let square = &mut words[..64];
+    exchange::<32>(square);
+    exchange::<16>(square);
+    exchange::<8>(square);
+    exchange::<4>(square);
+    exchange::<2>(square);
+    exchange::<1>(square);
+}

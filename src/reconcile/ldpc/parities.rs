@@ -1,0 +1,156 @@
+//! Answering queries: the linear functions of a key, and the limits on asking for them.
+//!
+//! No branch and no address here depends on a key bit.
+
+use std::sync::Arc;
+
+use zeroize::Zeroizing;
+
+use super::code::{Code, parities};
+use super::layout::Layout;
+use super::query::{self, DIGEST_BITS, Request};
+use crate::bits::{Bits, Builder};
+use crate::reconcile::ReconcileError::{self, Malformed};
+use crate::reconcile::{MAX_REOPENINGS, Setup};
+
+/// How many codes one frame may try.
+pub(super) const MAX_CODES: usize = 4;
+
+#[derive(Clone)]
+pub(in crate::reconcile) struct Parities {
+    layout: Layout,
+    accounts: Vec<Account>,
+    /// The codes named so far. Holding them keeps a peer from forcing one to be built twice.
+    codes: Vec<Arc<Code>>,
+    /// The key, shuffled when the first query came.
+    words: Option<Arc<Zeroizing<Vec<u64>>>>,
+}
+
+/// What has been disclosed of one frame.
+#[derive(Clone, Copy, Default)]
+pub(super) struct Account {
+    /// Of the current code.
+    pub(super) rows: usize,
+    pub(super) layers: usize,
+    pub(super) codes: usize,
+    /// The parities of layers and the single bits.
+    pub(super) bits: usize,
+    pub(super) digests: usize,
+    pub(super) whole: bool,
+}
+
+impl Parities {
+    pub(in crate::reconcile) fn new(setup: &Setup) -> Self {
+        let layout = Layout::new(setup);
+        let accounts = vec![Account::default(); layout.frames];
+        Self { layout, accounts, codes: Vec::new(), words: None }
+    }
+
+    /// A query that is refused changes nothing.
+    pub(in crate::reconcile) fn answer(
+        &mut self,
+        query: &[u8],
+        key: &Bits,
+    ) -> Result<Bits, ReconcileError> {
+        let layout = self.layout;
+        let query = query::decode(query, &layout)?;
+        let (mut new_rows, mut length) = (None, 0);
+        for (frame, request) in &query {
+            self.accounts[*frame].charged(request, &layout)?;
+            length += request.answer_bits(&layout);
+            if let Request::Layers { rows, .. } = *request
+                && self.code(rows).is_none()
+                && *new_rows.get_or_insert(rows) != rows
+            {
+                return Err(Malformed("a query names more than one new code"));
+            }
+        }
+        self.codes.extend(new_rows.map(|rows| Code::shared(layout.columns, rows)));
+
+        let words = self.words.get_or_insert_with(|| Arc::new(layout.shuffle(key))).clone();
+        let mut answer = Builder::with_capacity(length);
+        for (frame, request) in &query {
+            let account = self.accounts[*frame].charged(request, &layout)?;
+            self.accounts[*frame] = account;
+            self.evaluate(request, &account, &words[layout.words_of(*frame)], &mut answer);
+        }
+        Ok(answer.finish())
+    }
+
+    fn code(&self, rows: usize) -> Option<&Arc<Code>> {
+        self.codes.iter().find(|code| code.rows() == rows)
+    }
+
+    /// `account` already includes `request`.
+    fn evaluate(&self, request: &Request, account: &Account, frame: &[u64], out: &mut Builder) {
+        match request {
+            Request::Layers { rows, count } => {
+                let code = self.code(*rows).expect("the query's codes were just built");
+                for index in account.layers - count..account.layers {
+                    out.push_word(parities(code.layer(index, index + 1), frame), 64);
+                }
+            }
+            Request::Bits(places) => {
+                for &place in places {
+                    out.push_word(frame[place as usize / 64] >> (place % 64), 1);
+                }
+            }
+            Request::Digest => {
+                out.push_word(digest(&self.layout, account.digests - 1, frame), DIGEST_BITS);
+            }
+            Request::Whole => {
+                for (start, &word) in (0..self.layout.frame_bits()).step_by(64).zip(frame) {
+                    out.push_word(word, (self.layout.frame_bits() - start).min(64));
+                }
+            }
+        }
+    }
+}
+
+impl Account {
+    /// The account after `request`, if the limits allow it.
+    pub(super) fn charged(
+        mut self,
+        request: &Request,
+        layout: &Layout,
+    ) -> Result<Self, ReconcileError> {
+        if self.whole && *request != Request::Digest {
+            return Err(Malformed("a query asks for more of a frame that is wholly disclosed"));
+        }
+        match *request {
+            Request::Layers { rows, count } => {
+                if rows != self.rows {
+                    (self.rows, self.layers, self.codes) = (rows, 0, self.codes + 1);
+                }
+                self.layers += count;
+                self.bits += request.answer_bits(layout);
+            }
+            Request::Bits(_) => self.bits += request.answer_bits(layout),
+            Request::Digest => self.digests += 1,
+            Request::Whole => self.whole = true,
+        }
+        if self.bits > layout.frame_bits() {
+            Err(Malformed("the queries ask for more parities than a frame has bits"))
+        } else if self.codes > MAX_CODES {
+            Err(Malformed("the queries change a frame's code too often"))
+        } else if self.digests > MAX_REOPENINGS {
+            Err(Malformed("the queries ask for too many digests of a frame"))
+        } else {
+            Ok(self)
+        }
+    }
+}
+
+/// The `index`th Toeplitz hash of a frame: bit `j` is its product with a random string from `j` on.
+pub(super) fn digest(layout: &Layout, index: usize, frame: &[u64]) -> u64 {
+    let mut draws = layout.digest_draws(index);
+    let mut sums = Zeroizing::new([0u64; DIGEST_BITS]);
+    let mut window = u128::from(draws.word()) << 64;
+    for word in frame {
+        window = window >> 64 | u128::from(draws.word()) << 64;
+        for (offset, sum) in sums.iter_mut().enumerate() {
+            *sum ^= word & (window >> offset) as u64;
+        }
+    }
+    sums.iter().rev().fold(0, |hash, sum| hash << 1 | u64::from(sum.count_ones() & 1))
+}

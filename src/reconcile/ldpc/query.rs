@@ -1,0 +1,121 @@
+//! What Bob may ask, and its form on the wire.
+
+use prost::encoding::{decode_varint, encode_varint, encoded_len_varint};
+
+use super::layout::Layout;
+use crate::reconcile::ReconcileError::{self, Malformed};
+
+pub(super) const DIGEST_BITS: usize = 32;
+
+/// At most one request for each frame, by rising frame.
+pub(super) type Query = Vec<(usize, Request)>;
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub(super) enum Request {
+    /// The next `count` layers of the code with `rows` rows; its first, if the frame had another.
+    Layers { rows: usize, count: usize },
+    /// The bits at these rising places.
+    Bits(Vec<u32>),
+    /// A fresh Toeplitz hash of the frame.
+    Digest,
+    /// Every bit.
+    Whole,
+}
+
+impl Request {
+    pub(super) fn answer_bits(&self, layout: &Layout) -> usize {
+        match self {
+            Self::Layers { count, .. } => count * 64,
+            Self::Bits(places) => places.len(),
+            Self::Digest => DIGEST_BITS,
+            Self::Whole => layout.frame_bits(),
+        }
+    }
+}
+
+pub(super) fn encode(query: &Query) -> Vec<u8> {
+    let mut bytes = Vec::new();
+    let mut put = |number: usize| encode_varint(number as u64, &mut bytes);
+    let mut next_frame = 0;
+    for (frame, request) in query {
+        put(frame - next_frame);
+        next_frame = frame + 1;
+        match request {
+            Request::Layers { rows, count } => [0, *rows, *count].into_iter().for_each(&mut put),
+            Request::Bits(places) => {
+                put(1);
+                put(places.len());
+                let mut next_place = 0;
+                for &place in places {
+                    put(place as usize - next_place);
+                    next_place = place as usize + 1;
+                }
+            }
+            Request::Digest => put(2),
+            Request::Whole => put(3),
+        }
+    }
+    bytes
+}
+
+/// Accepts only what [`encode`] makes of a query that is not empty and fits `layout`.
+pub(super) fn decode(bytes: &[u8], layout: &Layout) -> Result<Query, ReconcileError> {
+    let mut reader = Reader(bytes);
+    let (mut query, mut next_frame) = (Query::new(), 0);
+    while query.is_empty() || !reader.0.is_empty() {
+        let frame = reader.rising(&mut next_frame, layout.frames, "a query names no such frame")?;
+        query.push((frame, reader.request(layout)?));
+    }
+    Ok(query)
+}
+
+struct Reader<'a>(&'a [u8]);
+
+impl Reader<'_> {
+    fn request(&mut self, layout: &Layout) -> Result<Request, ReconcileError> {
+        Ok(match self.number()? {
+            0 => {
+                let rows = self.number()?;
+                if !layout.is_coded() || !layout.code_rows().contains(&rows) {
+                    return Err(Malformed("a query names no such code"));
+                }
+                Request::Layers { rows, count: self.count(layout.columns)? }
+            }
+            1 => {
+                let (bits, mut next) = (layout.frame_bits(), 0);
+                let places = (0..self.count(bits)?)
+                    .map(|_| Ok(self.rising(&mut next, bits, "a query names no such bit")? as u32));
+                Request::Bits(places.collect::<Result<_, _>>()?)
+            }
+            2 => Request::Digest,
+            3 => Request::Whole,
+            _ => return Err(Malformed("a query has an unknown kind of request")),
+        })
+    }
+
+    fn count(&mut self, most: usize) -> Result<usize, ReconcileError> {
+        let count = Some(self.number()?).filter(|count| (1..=most).contains(count));
+        count.ok_or(Malformed("a request asks for nothing, or for more than a frame"))
+    }
+
+    /// An index below `end`, sent as its distance from `next`.
+    fn rising(
+        &mut self,
+        next: &mut usize,
+        end: usize,
+        fault: &'static str,
+    ) -> Result<usize, ReconcileError> {
+        let index = next.checked_add(self.number()?).filter(|&index| index < end);
+        let index = index.ok_or(Malformed(fault))?;
+        *next = index + 1;
+        Ok(index)
+    }
+
+    fn number(&mut self) -> Result<usize, ReconcileError> {
+        let before = self.0.len();
+        let number = decode_varint(&mut self.0).ok();
+        let shortest = number.filter(|&number| encoded_len_varint(number) == before - self.0.len());
+        let number = shortest.and_then(|number| usize::try_from(number).ok());
+        number.ok_or(Malformed("a query is cut short, or has a badly encoded number"))
+    }
+}

@@ -1,0 +1,104 @@
+//! Bob's search for the error pattern of a block. It never sees a key, only parities of errors.
+
+use super::decoder::Buffers;
+use super::estimate::Evidence;
+use super::frame::{Frame, Round};
+use super::layout::Layout;
+use super::query::{self, Query, Request};
+use crate::bits::{Bits, SecretBits};
+use crate::reconcile::{MAX_REOPENINGS, MAX_ROUND_TRIPS, ReconcileError, Setup};
+
+/// From this round on, unsolved frames are disclosed whole. That leaves two for each reopening.
+const LAST_CALL: usize = MAX_ROUND_TRIPS - 2 * MAX_REOPENINGS - 1;
+
+/// The other frames wait for the first one's checks while the estimate's spread is above this.
+const SETTLED_SPREAD: f64 = 0.03;
+
+/// A decoder takes about 6 bytes for each bit, so only a third of the frames, or this many, have
+/// one at a time.
+const MIN_IN_FLIGHT: usize = 16;
+
+pub(in crate::reconcile) struct Search {
+    layout: Layout,
+    frames: Vec<Frame>,
+    evidence: Evidence,
+    open: Query,
+    rounds: usize,
+    spare: Vec<Buffers>,
+}
+
+impl Search {
+    /// Also gives the first query.
+    pub(in crate::reconcile) fn new(setup: &Setup) -> (Self, Vec<u8>) {
+        let layout = Layout::new(setup);
+        let mut real = Bits::zeros(layout.key_bits);
+        real.invert();
+        let real = layout.shuffle(&real);
+        let frames = real.chunks(layout.columns).map(Frame::new).collect();
+        let evidence = Evidence::new(setup);
+        let mut search =
+            Self { layout, frames, evidence, open: Query::new(), rounds: 0, spare: Vec::new() };
+        search.plan();
+        let query = query::encode(&search.open);
+        (search, query)
+    }
+
+    pub(in crate::reconcile) fn answer_bits(&self) -> usize {
+        self.open.iter().map(|(_, request)| request.answer_bits(&self.layout)).sum()
+    }
+
+    /// Takes the open query's answer on the error pattern, and gives the next query if any.
+    pub(in crate::reconcile) fn absorb(
+        &mut self,
+        answer: &Bits,
+    ) -> Result<Option<Vec<u8>>, ReconcileError> {
+        let mut start = 0;
+        for (frame, request) in std::mem::take(&mut self.open) {
+            let end = start + request.answer_bits(&self.layout);
+            let part = SecretBits::from(answer.slice(start..end));
+            self.frames[frame].absorb(&request, part.expose(), &self.layout, &mut self.evidence)?;
+            start = end;
+        }
+        self.rounds += 1;
+        self.plan();
+        Ok((!self.open.is_empty()).then(|| query::encode(&self.open)))
+    }
+
+    pub(in crate::reconcile) fn reopen(&mut self) -> Vec<u8> {
+        self.open = (0..self.frames.len()).map(|frame| (frame, Request::Digest)).collect();
+        query::encode(&self.open)
+    }
+
+    pub(in crate::reconcile) fn errors(&self) -> SecretBits {
+        let mut words = Vec::with_capacity(self.layout.frames * self.layout.columns);
+        self.frames.iter().for_each(|frame| words.extend_from_slice(frame.errors()));
+        self.layout.unshuffle(words)
+    }
+
+    /// Decodes what can be decoded, and collects what the other frames need.
+    fn plan(&mut self) {
+        let estimate = self.evidence.estimate();
+        let settled =
+            self.frames[0].has_code() || (self.rounds > 0 && estimate.spread < SETTLED_SPREAD);
+        let mut room = if settled { self.frames.len().div_ceil(3).max(MIN_IN_FLIGHT) } else { 1 };
+        let mut round = Round::new(&self.layout, estimate, &mut self.spare);
+        for (index, frame) in self.frames.iter_mut().enumerate() {
+            let request = if frame.is_solved() {
+                None
+            } else if self.rounds >= LAST_CALL || !self.layout.is_coded() {
+                Some(Request::Whole)
+            } else if room > 0 {
+                frame.advance(&mut round, index == 0)
+            } else {
+                None
+            };
+            if let Some(request) = request {
+                self.open.push((index, request));
+                room = room.saturating_sub(1);
+            }
+        }
+        if self.open.is_empty() {
+            self.spare.clear();
+        }
+    }
+}

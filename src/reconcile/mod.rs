@@ -1,0 +1,185 @@
+//! Step P4: Alice discloses parities until Bob knows where his bits differ from hers.
+//!
+//! Bob asks and Alice answers. He puts each query to his own bits too, and only the difference
+//! between the two answers reaches the search, so all he sends depends on the error pattern alone.
+
+mod ldpc;
+#[cfg(test)]
+mod tests;
+
+use std::str::FromStr;
+
+use crate::bits::{Bits, SecretBits};
+
+/// The most queries that either side accepts in one block, reopenings included.
+pub(crate) const MAX_ROUND_TRIPS: usize = 128;
+
+/// How often one block may be reopened after a failed verification.
+pub(crate) const MAX_REOPENINGS: usize = 3;
+
+/// A method of reconciliation.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Reconciler {
+    Ldpc,
+}
+
+/// A name that no [`Reconciler`] has.
+#[derive(Debug, thiserror::Error)]
+#[error("unknown reconciler; the choices are: {}", Reconciler::ALL.map(Reconciler::name).join(", "))]
+pub(crate) struct UnknownReconciler;
+
+/// What both sides know of a block. All of it is public.
+#[derive(Clone, Debug)]
+pub(crate) struct Setup {
+    /// At most 2^30.
+    pub(crate) key_bits: usize,
+    pub(crate) test_bits: usize,
+    pub(crate) test_errors: usize,
+    /// Fresh for each block.
+    pub(crate) seed: [u8; 32],
+}
+
+/// Why a block cannot be reconciled.
+#[derive(Debug, thiserror::Error)]
+pub(crate) enum ReconcileError {
+    /// The peer's fault.
+    #[error("bad reconciliation message: {0}")]
+    Malformed(&'static str),
+    #[error(
+        "reconciliation needs over {MAX_ROUND_TRIPS} round trips or {MAX_REOPENINGS} reopenings"
+    )]
+    GaveUp,
+}
+
+/// Alice's side.
+#[derive(Clone)]
+pub(crate) struct Discloser {
+    parities: ldpc::Parities,
+    leak_bits: usize,
+    round_trips: usize,
+}
+
+/// Bob's side.
+pub(crate) struct Corrector {
+    /// Answers Bob's queries from his own bits, under the limits that Alice applies.
+    mirror: Discloser,
+    search: ldpc::Search,
+    open_query: Option<Vec<u8>>,
+    reopenings: usize,
+}
+
+impl Reconciler {
+    pub(crate) const ALL: [Self; 1] = [Self::Ldpc];
+
+    pub(crate) fn name(self) -> &'static str {
+        match self {
+            Self::Ldpc => "ldpc",
+        }
+    }
+}
+
+impl FromStr for Reconciler {
+    type Err = UnknownReconciler;
+
+    fn from_str(name: &str) -> Result<Self, UnknownReconciler> {
+        Self::ALL.into_iter().find(|known| known.name() == name).ok_or(UnknownReconciler)
+    }
+}
+
+impl Discloser {
+    pub(crate) fn new(reconciler: Reconciler, setup: &Setup) -> Self {
+        let parities = match reconciler {
+            Reconciler::Ldpc => ldpc::Parities::new(setup),
+        };
+        Self { parities, leak_bits: 0, round_trips: 0 }
+    }
+
+    /// Each bit of the answer is a GF(2)-linear function of `key`, fixed by the setup and the
+    /// queries. `key` has the setup's length, and is the same on every call.
+    pub(crate) fn answer(&mut self, query: &[u8], key: &Bits) -> Result<Bits, ReconcileError> {
+        if self.round_trips == MAX_ROUND_TRIPS {
+            return Err(ReconcileError::GaveUp);
+        }
+        let answer = self.parities.answer(query, key)?;
+        self.leak_bits += answer.len();
+        self.round_trips += 1;
+        Ok(answer)
+    }
+
+    /// The total length of all answers.
+    pub(crate) fn leak_bits(&self) -> usize {
+        self.leak_bits
+    }
+
+    pub(crate) fn round_trips(&self) -> usize {
+        self.round_trips
+    }
+}
+
+impl Corrector {
+    /// Also gives the first query.
+    pub(crate) fn new(reconciler: Reconciler, setup: &Setup) -> (Self, Vec<u8>) {
+        let (search, query) = match reconciler {
+            Reconciler::Ldpc => ldpc::Search::new(setup),
+        };
+        let mirror = Discloser::new(reconciler, setup);
+        (Self { mirror, search, open_query: Some(query.clone()), reopenings: 0 }, query)
+    }
+
+    /// The length of the answer to the open query, or 0 if none is open.
+    pub(crate) fn answer_bits(&self) -> usize {
+        self.search.answer_bits()
+    }
+
+    /// Gives the next query, or `None` once the pattern is believed found. `key` is Bob's
+    /// uncorrected bits, the same on every call.
+    pub(crate) fn absorb(
+        &mut self,
+        answer: &Bits,
+        key: &Bits,
+    ) -> Result<Option<Vec<u8>>, ReconcileError> {
+        if answer.len() != self.answer_bits() {
+            return Err(ReconcileError::Malformed("an answer has the wrong length"));
+        }
+        let query = self.open_query.take();
+        let query = query.ok_or(ReconcileError::Malformed("an answer came with no query open"))?;
+        let mut difference = SecretBits::from(self.mirror.answer(&query, key)?);
+        difference.expose_mut().xor_assign(answer);
+        self.search.absorb(difference.expose())?.map(|next| self.open(next)).transpose()
+    }
+
+    /// The estimated error pattern.
+    pub(crate) fn errors(&self) -> SecretBits {
+        self.search.errors()
+    }
+
+    /// After a failed verification: a query that finds the wrong frames. `absorb` mends them.
+    pub(crate) fn reopen(&mut self) -> Result<Vec<u8>, ReconcileError> {
+        if self.open_query.is_some() {
+            return Err(ReconcileError::Malformed("a block was reopened with a query open"));
+        }
+        if self.reopenings == MAX_REOPENINGS {
+            return Err(ReconcileError::GaveUp);
+        }
+        self.reopenings += 1;
+        let query = self.search.reopen();
+        self.open(query)
+    }
+
+    /// The total length of all answers absorbed.
+    pub(crate) fn leak_bits(&self) -> usize {
+        self.mirror.leak_bits()
+    }
+
+    pub(crate) fn round_trips(&self) -> usize {
+        self.mirror.round_trips()
+    }
+
+    fn open(&mut self, query: Vec<u8>) -> Result<Vec<u8>, ReconcileError> {
+        if self.round_trips() == MAX_ROUND_TRIPS {
+            return Err(ReconcileError::GaveUp);
+        }
+        self.open_query = Some(query.clone());
+        Ok(query)
+    }
+}
