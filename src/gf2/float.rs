@@ -13,7 +13,7 @@ use super::{RoundingError, Window, middle_len};
 use crate::bits::{Bits, SecretBits};
 
 /// The longest transform. It bounds the rounding error, and the memory.
-const MAX_POINTS: usize = 1 << 22;
+pub(super) const MAX_POINTS: usize = 1 << 22;
 
 /// How far from a whole number a count may lie: 5,000 times the bound, and 1/512 of the limit.
 const TOLERANCE: f64 = 1.0 / 1024.0;
@@ -21,6 +21,7 @@ const TOLERANCE: f64 = 1.0 / 1024.0;
 /// Adding this rounds a count, and leaves its parity in the last bit of the mantissa.
 const ROUNDER: f64 = (3u64 << 51) as f64;
 
+#[inline(never)]
 pub(super) fn middle_product(
     long: Window<'_>,
     short: Window<'_>,

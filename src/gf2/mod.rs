@@ -5,7 +5,11 @@ mod additive;
 mod float;
 #[cfg(test)]
 mod reference;
+#[cfg(test)]
+mod tests;
 mod window;
+
+use zeroize::zeroize_stack;
 
 use crate::bits::SecretBits;
 
@@ -22,7 +26,7 @@ pub(crate) enum Path {
     /// The additive FFT, with AVX2 and PCLMULQDQ.
     #[cfg(target_arch = "x86_64")]
     Avx2(additive::Avx2),
-    /// The additive FFT, with AVX-512 and VPCLMULQDQ.
+    /// The additive FFT, with AVX-512, VPCLMULQDQ and GFNI.
     #[cfg(target_arch = "x86_64")]
     Avx512(additive::Avx512),
 }
@@ -49,6 +53,18 @@ impl Path {
         [("avx512", avx512), ("avx2", avx2), ("portable", Some(Self::Portable))]
     }
 
+    /// The paths that this CPU has. The others are named on standard error, past the test capture.
+    #[cfg(test)]
+    pub(crate) fn testable() -> Vec<Self> {
+        use std::io::{Write, stderr};
+
+        let paths = Self::detect();
+        for (name, _) in paths.iter().filter(|(_, path)| path.is_none()) {
+            writeln!(stderr(), "NOT TESTED: this CPU lacks the {name} hash path").unwrap();
+        }
+        paths.into_iter().filter_map(|(_, path)| path).collect()
+    }
+
     /// The coefficients of `long` times `short` to which every bit of `short` contributes.
     ///
     /// With k bits in `short` and k+m-1 in `long`, bit i < m of the result is the sum over j of
@@ -59,7 +75,7 @@ impl Path {
         short: Window<'_>,
     ) -> Result<SecretBits, RoundingError> {
         assert!((1..=long.len()).contains(&short.len()), "the product has no middle");
-        match self {
+        let product = match self {
             #[cfg(test)]
             Self::Reference => Ok(reference::middle_product(long, short)),
             Self::Portable => float::middle_product(long, short),
@@ -67,7 +83,10 @@ impl Path {
             Self::Avx2(kernel) => Ok(additive::middle_product(kernel, long, short)),
             #[cfg(target_arch = "x86_64")]
             Self::Avx512(kernel) => Ok(additive::middle_product(kernel, long, short)),
-        }
+        };
+        // The paths are never inlined, so the registers that they spilled lie below this frame.
+        zeroize_stack::<{ 16 << 10 }>();
+        product
     }
 }
 

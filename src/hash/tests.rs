@@ -1,7 +1,5 @@
 //! One harness for every path: outside vectors, and the definition on random and boundary sizes.
 
-use std::io::Write;
-
 use rand::{RngExt, SeedableRng};
 use rand_chacha::ChaCha8Rng;
 use serde::Deserialize;
@@ -23,7 +21,7 @@ fn every_path_matches_randextract() {
     let cases = cases::<Packed>(include_str!("../../tests/vectors/toeplitz.jsonl"));
     assert_eq!(cases.len(), 689);
     let unpack = |text: &str, len| Bits::from_packed(&hex::decode(text).unwrap(), len).unwrap();
-    let paths = [paths(), vec![Path::Reference]].concat();
+    let paths = [Path::testable(), vec![Path::Reference]].concat();
     for (family, n, m, case) in cases {
         let input = unpack(&case.input, n);
         let seed = unpack(&case.seed, family.seed_bits(n, m).unwrap());
@@ -46,7 +44,7 @@ fn every_path_matches_randextract_on_millions_of_bits() {
         Shake256::digest_xof(label, &mut bytes);
         Bits::from_packed_prefix(&bytes, len)
     };
-    let paths = paths();
+    let paths = Path::testable();
     for (family, n, m, case) in cases {
         let input = expand(&case.label_input, n);
         let seed = expand(&case.label_seed, family.seed_bits(n, m).unwrap());
@@ -65,7 +63,7 @@ fn every_path_matches_the_definition() {
     let mut sizes: Vec<_> = edges.iter().flat_map(|&m| edges.map(|k| (k + m, m))).collect();
     sizes.extend(edges.iter().flat_map(|&n| [(n, 1), (n, n)]));
     sizes.extend((0..40).map(|_| random_size(3000, &mut rng)));
-    let paths = [paths(), vec![Path::Reference]].concat();
+    let paths = [Path::testable(), vec![Path::Reference]].concat();
     for (n, m) in sizes {
         for &family in Family::ALL {
             let (input, seed) = random_operands(family, n, m, &mut rng);
@@ -84,7 +82,7 @@ fn every_path_matches_the_reference_around_powers_of_two() {
             sizes.extend([1, n / 2 - 32, n / 2, n - 1].map(|m| (n, m)));
         }
     }
-    let paths = paths();
+    let paths = Path::testable();
     for (n, m) in sizes {
         let family = Family::ModifiedToeplitz;
         let (input, seed) = random_operands(family, n, m, &mut rng);
@@ -122,17 +120,6 @@ fn names_parse_and_a_wrong_one_lists_them() {
         assert_eq!(family.to_string().parse(), Ok(family));
         assert!(message.contains(family.name()), "{message}");
     }
-}
-
-/// The paths that this CPU has. The others are named on standard error, past the test capture.
-fn paths() -> Vec<Path> {
-    let announce = |(name, path): (&str, Option<Path>)| {
-        if path.is_none() {
-            writeln!(std::io::stderr(), "NOT TESTED: this CPU lacks the {name} hash path").unwrap();
-        }
-        path
-    };
-    Path::detect().into_iter().filter_map(announce).collect()
 }
 
 fn check(paths: &[Path], family: Family, input: &Bits, seed: &Bits, expected: &Bits) {

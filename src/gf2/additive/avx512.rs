@@ -1,4 +1,4 @@
-//! Rows in one AVX-512 register, multiplied by VPCLMULQDQ.
+//! Rows in one AVX-512 register, multiplied by VPCLMULQDQ and reduced by GFNI.
 
 #![allow(unsafe_code)]
 
@@ -7,13 +7,16 @@ use std::mem::transmute;
 
 use super::{Kernel, PACKED, Row};
 
-/// Proof that the CPU has AVX-512F and VPCLMULQDQ.
+/// Proof that the CPU has AVX-512 F and BW, VPCLMULQDQ and GFNI.
 #[derive(Clone, Copy, Debug)]
 pub(crate) struct Avx512(());
 
 impl Avx512 {
     pub(crate) fn detect() -> Option<Self> {
-        let present = is_x86_feature_detected!("avx512f") && is_x86_feature_detected!("vpclmulqdq");
+        let present = is_x86_feature_detected!("avx512f")
+            && is_x86_feature_detected!("avx512bw")
+            && is_x86_feature_detected!("vpclmulqdq")
+            && is_x86_feature_detected!("gfni");
         present.then_some(Self(()))
     }
 }
@@ -23,7 +26,7 @@ impl Kernel for Avx512 {
 
     #[inline(always)]
     fn run(self, body: impl FnOnce()) {
-        #[target_feature(enable = "avx512f,vpclmulqdq")]
+        #[target_feature(enable = "avx512f,avx512bw,vpclmulqdq,gfni")]
         fn enabled(body: impl FnOnce()) {
             body();
         }
@@ -94,16 +97,37 @@ impl Kernel for Avx512 {
 
 impl Avx512 {
     /// Reduces the 127-bit products of the even and the odd lanes, by x^64 = x^4 + x^3 + x + 1.
+    ///
+    /// Each byte of a high word, times that, stays partly in place and carries into the next byte.
+    /// The top byte's carry is reduced again, and rotates round to the bottom.
     #[inline(always)]
     fn reduce(self, even: __m512i, odd: __m512i) -> __m512i {
-        const XOR: i32 = 0x96;
+        const TOP_BYTES: u64 = 0x8080_8080_8080_8080;
         // SAFETY: `self` proves the features.
         unsafe {
             let (low, high) = (_mm512_unpacklo_epi64(even, odd), _mm512_unpackhi_epi64(even, odd));
-            let spill = [_mm512_srli_epi64::<60>(high), _mm512_srli_epi64::<61>(high)];
-            let high = _mm512_ternarylogic_epi64::<XOR>(high, spill[0], spill[1]);
-            let tripled = self.add(high, _mm512_add_epi64(high, high));
-            _mm512_ternarylogic_epi64::<XOR>(low, tripled, _mm512_slli_epi64::<3>(tripled))
+            let kept = _mm512_gf2p8affine_epi64_epi8::<0>(high, _mm512_set1_epi64(MATRICES[0]));
+            let carry = _mm512_gf2p8affine_epi64_epi8::<0>(high, _mm512_set1_epi64(MATRICES[1]));
+            let wrap = _mm512_set1_epi64(MATRICES[2]);
+            let carry = _mm512_mask_gf2p8affine_epi64_epi8::<0>(carry, TOP_BYTES, high, wrap);
+            self.add(self.add(low, kept), _mm512_rol_epi64::<8>(carry))
         }
     }
 }
+
+/// The maps from a byte to the part kept, the carry, and the carry reduced, as GFNI takes them.
+const MATRICES: [i64; 3] = {
+    const fn fold(a: i64) -> i64 {
+        a ^ a << 1 ^ a << 3 ^ a << 4
+    }
+    let mut matrices = [0; 3];
+    let mut entry = 0;
+    while entry < 3 * 64 {
+        let (map, to, from) = (entry / 64, entry / 8 % 8, entry % 8);
+        let folded = fold(1 << from);
+        let image = [folded, folded >> 8, fold(folded >> 8)][map];
+        matrices[map] |= (image >> to & 1) << (8 * (7 - to) + from);
+        entry += 1;
+    }
+    matrices
+};

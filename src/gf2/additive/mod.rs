@@ -15,12 +15,14 @@ mod avx2;
 mod avx512;
 mod basis;
 mod field;
+mod grid;
 mod transform;
 
 use zeroize::optimization_barrier;
 
 use super::{Window, middle_len};
 use crate::bits::{Bits, SecretBits};
+use grid::Grid;
 use transform::{Block, EVALUATE, MEASURE, WEIGH};
 
 pub(crate) use avx2::Avx2;
@@ -59,6 +61,7 @@ pub(super) trait Kernel: Copy {
     fn correlate(self, terms: [Self::Vector; 2], factors: &Row) -> Self::Vector;
 }
 
+#[inline(never)]
 pub(super) fn middle_product<K: Kernel>(
     kernel: K,
     long: Window<'_>,
@@ -100,11 +103,7 @@ pub(super) fn middle_product<K: Kernel>(
     grid.measure_columns(kernel, weights, strip, result_rows);
     let elements = weights[..result_rows].as_flattened_mut();
     basis::moments_from_novel(kernel, elements, 2 * PACKED);
-    let (pairs, next) = (elements.as_chunks::<2>().0, elements[2..].iter().chain([&0]).step_by(2));
-    let overlap = |(&[a, b], &c): (&[u64; 2], &u64)| a >> 32 ^ b ^ c << 32;
-    let mut words = Vec::with_capacity(len.div_ceil(64));
-    words.extend(pairs.iter().zip(next).map(overlap).take(len.div_ceil(64)));
-    Bits::from_words(words, len).into()
+    overlap(kernel, elements, len)
 }
 
 /// Finishes both transforms on one line of the grid, multiplies, and starts the way back.
@@ -127,100 +126,22 @@ fn multiply_line<K: Kernel>(kernel: K, weights: &mut [Row], values: &mut [Row], 
     Block::new(kernel, weights, index, 1).whole::<MEASURE>();
 }
 
-/// The points, as `height` lines of `width`. A transform runs down the columns, a narrow strip
-/// at a time, and along the lines, so that both parts stay in cache. Only the height is truncated.
-struct Grid {
-    height: usize,
-    width: usize,
-    strip_width: usize,
-}
-
-impl Grid {
-    /// At most 1/16 more than `points`.
-    fn new(points: usize) -> Self {
-        let width = (points.next_power_of_two() / 32).clamp(1, 4096);
-        Self { height: points.div_ceil(width), width, strip_width: width.min(32) }
-    }
-
-    fn rows(&self) -> usize {
-        self.height * self.width
-    }
-
-    fn strip_rows(&self) -> usize {
-        self.height.next_power_of_two() * self.strip_width
-    }
-
-    fn columns(&self) -> impl Iterator<Item = usize> + use<> {
-        (0..self.width).step_by(self.strip_width)
-    }
-
-    fn weigh_columns<K: Kernel>(&self, kernel: K, from: &[u64], strip: &mut [Row], to: &mut [Row]) {
-        let used = self.height * self.strip_width;
-        for column in self.columns() {
-            self.spread(kernel, from, column, &mut strip[..used]);
-            Block::new(kernel, strip, 0, self.strip_width).weigh(used);
-            self.scatter(&strip[..used], column, to);
-        }
-    }
-
-    fn evaluate_columns<K: Kernel>(
-        &self,
-        kernel: K,
-        from: &[u64],
-        strip: &mut [Row],
-        to: &mut [Row],
-    ) {
-        let used = self.height * self.strip_width;
-        let filled =
-            from.len().div_ceil(PACKED * self.width).next_power_of_two() * self.strip_width;
-        for column in self.columns() {
-            self.spread(kernel, from, column, &mut strip[..filled]);
-            Block::new(kernel, strip, 0, self.strip_width).evaluate(filled, used);
-            self.scatter(&strip[..used], column, to);
-        }
-    }
-
-    fn measure_columns<K: Kernel>(
-        &self,
-        kernel: K,
-        rows: &mut [Row],
-        strip: &mut [Row],
-        wanted: usize,
-    ) {
-        let used = self.height * self.strip_width;
-        let wanted = wanted.div_ceil(self.width) * self.strip_width;
-        for column in self.columns() {
-            for (piece, line) in strip.chunks_mut(self.strip_width).zip(rows.chunks(self.width)) {
-                piece.copy_from_slice(&line[column..][..self.strip_width]);
+/// Adds up elements that lie 32 bits apart, and keeps `len` bits from the start of the second.
+fn overlap<K: Kernel>(kernel: K, elements: &[u64], len: usize) -> SecretBits {
+    let mut words = vec![0; len.div_ceil(64)];
+    let pairs = elements.as_chunks::<2>().0;
+    kernel.run(
+        #[inline(always)]
+        || {
+            for (word, pair) in words.iter_mut().zip(pairs) {
+                *word = (pair[0] >> 32) ^ pair[1];
             }
-            Block::new(kernel, strip, 0, self.strip_width).measure(used, wanted);
-            self.scatter(&strip[..wanted], column, rows);
-        }
-    }
-
-    /// Fills the strip from `column` on with packed rows, and with zeros where they run out.
-    fn spread<K: Kernel>(&self, kernel: K, packed: &[u64], column: usize, strip: &mut [Row]) {
-        let packed = packed.as_chunks::<PACKED>().0;
-        kernel.run(
-            #[inline(always)]
-            || {
-                for (line, piece) in strip.chunks_mut(self.strip_width).enumerate() {
-                    let source = packed.get(line * self.width + column..).unwrap_or_default();
-                    let (filled, empty) = piece.split_at_mut(source.len().min(self.strip_width));
-                    for (row, words) in filled.iter_mut().zip(source) {
-                        *row = kernel.store(kernel.widen(words));
-                    }
-                    empty.fill([0; 8]);
-                }
-            },
-        );
-    }
-
-    fn scatter(&self, strip: &[Row], column: usize, rows: &mut [Row]) {
-        for (piece, line) in strip.chunks(self.strip_width).zip(rows.chunks_mut(self.width)) {
-            line[column..][..self.strip_width].copy_from_slice(piece);
-        }
-    }
+            for (word, next) in words.iter_mut().zip(&pairs[1..]) {
+                *word ^= next[0] << 32;
+            }
+        },
+    );
+    Bits::from_words(words, len).into()
 }
 
 /// Zeroed rows, each in one cache line, that are wiped on drop.
