@@ -149,6 +149,18 @@ pub(super) fn first_line(text: &[u8]) -> &[u8] {
     &text[..text.iter().position(|&byte| byte == b'\n').unwrap_or(text.len())]
 }
 
+/// The stretches of `text` between [`separator`]s.
+pub(super) fn words(mut text: &[u8]) -> impl Iterator<Item = &[u8]> {
+    std::iter::from_fn(move || {
+        while let gap @ 1.. = separator(text) {
+            text = &text[gap..];
+        }
+        let (word, rest) = text.split_at(word_len(text));
+        text = rest;
+        (!word.is_empty()).then_some(word)
+    })
+}
+
 /// The length of the space or quote that `text` starts with, or 0. Pasted text brings no-break and
 /// zero-width spaces, joined files a byte-order mark, and DOS its end-of-file mark.
 #[inline]

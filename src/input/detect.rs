@@ -2,7 +2,7 @@
 
 use std::path::Path;
 
-use super::decode::Decoder;
+use super::decode::{Decoder, words};
 use super::npy::Element;
 use super::{Cause, Fault, Format, ait, heading, npy, qcrypto};
 use crate::bits::Builder;
@@ -104,7 +104,8 @@ fn is_surely_text(text: &[u8]) -> bool {
 
 /// Whether there are bits, and nothing but separators beside them.
 fn is_bare_bits(text: &[u8]) -> bool {
-    text.iter().all(|byte| b"01 \t\n,;[]".contains(byte)) && text.iter().any(u8::is_ascii_digit)
+    let mut bytes = words(text).flatten().peekable();
+    bytes.peek().is_some() && bytes.all(|byte| byte & !1 == b'0')
 }
 
 fn is_plain(byte: &u8) -> bool {

@@ -59,7 +59,7 @@ pub(super) enum Cause {
     EmptyCell,
     #[error(
         "this is a table of several columns; save only the column of bits, with no index and no \
-         decimal comma (in pandas, to_csv(index=False))"
+         decimal comma (in pandas, to_csv(index=False, header=False))"
     )]
     Table,
     #[error("the separator changes within the line; use one kind, and no decimal comma")]

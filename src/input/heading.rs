@@ -4,7 +4,7 @@ use std::io::Read;
 
 use zeroize::Zeroizing;
 
-use super::decode::{Decoder, LOOKAHEAD, first_line, padding, separator, word_len};
+use super::decode::{Decoder, LOOKAHEAD, first_line, padding, words};
 use super::{Cause, Fault, Parsed};
 
 /// More lines of words than this are not a title but a file of something else.
@@ -64,7 +64,7 @@ pub(super) fn events_header(text: &[u8]) -> Option<u64> {
         let aligned = words(row).count() == words(header).count();
         let is_row = !row.starts_with(b"#") && words(row).any(|word| word[0].is_ascii_digit());
         let is_table = is_row && (aligned || b",;\t".iter().copied().any(marked));
-        if is_table && words(header).count() > 1 && names_basis(header) {
+        if is_table && words(row).count() > 1 && names_basis(header) {
             return Some(number);
         }
     }
@@ -78,7 +78,11 @@ fn is_heading(line: &[u8], data: &Data) -> bool {
     }
     let Some(first) = words(line).next() else { return false };
     let worded = is_letter(&first[0]) || longest_run(line.iter().map(is_letter)) >= 3;
+    // A value with a typing error is no title.
+    let digits = first.iter().filter(|byte| (data.is_digit)(byte)).count();
+    let is_mistyped = 4 * digits >= 3 * first.len() && first.iter().any(u8::is_ascii_digit);
     worded
+        && !is_mistyped
         && !(data.is_value)(first)
         && !MISSING.iter().any(|word| word.eq_ignore_ascii_case(first))
         && longest_run(line.iter().map(data.is_digit)) < 12
@@ -88,17 +92,6 @@ fn is_heading(line: &[u8], data: &Data) -> bool {
 fn names_basis(line: &[u8]) -> bool {
     let lower = Zeroizing::new(line.to_ascii_lowercase());
     lower.windows(5).any(|word| word == b"basis" || word == b"bases")
-}
-
-fn words(mut line: &[u8]) -> impl Iterator<Item = &[u8]> {
-    std::iter::from_fn(move || {
-        while let gap @ 1.. = separator(line) {
-            line = &line[gap..];
-        }
-        let (word, rest) = line.split_at(word_len(line));
-        line = rest;
-        (!word.is_empty()).then_some(word)
-    })
 }
 
 fn longest_run(flags: impl Iterator<Item = bool>) -> usize {
