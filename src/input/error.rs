@@ -55,7 +55,7 @@ pub(super) enum Cause {
     NotBit(usize),
     #[error("bits were left out at `...`; save the array with numpy.save, not by printing it")]
     Ellipsis,
-    #[error("a cell is empty; every sifted position needs a bit")]
+    #[error("a cell is empty or holds a spreadsheet's error; every sifted position needs a bit")]
     EmptyCell,
     #[error(
         "this is a table of several columns; save only the column of bits, with no index and no \

@@ -23,6 +23,7 @@ fn read_groups(text: &mut Decoder<impl Read>, out: &mut Parsed) -> Result<(), Ca
         let rest = text.peek()?;
         match (rest.first(), separator(rest), prefix(rest)) {
             (None, ..) => return Ok(()),
+            (Some(b'#'), ..) if heading::is_cell_error(rest) => return Err(Cause::EmptyCell),
             (Some(b'#'), ..) => text.skip_line()?,
             (_, 0, prefix) => {
                 text.consume(prefix);

@@ -18,8 +18,6 @@ pub(super) struct Gap {
 /// Follows the cells of a file, and refuses every shape but a sequence.
 #[derive(Default)]
 pub(super) struct Layout {
-    /// The number of words in the heading.
-    columns: usize,
     cells: usize,
     rows: usize,
     row: Row,
@@ -28,6 +26,7 @@ pub(super) struct Layout {
     /// The bits in the last cell.
     width: usize,
     had_short_end: bool,
+    width_changes: usize,
     depth: usize,
     /// The lists that closed right after a cell, and the cells so far when the last one did.
     lists: usize,
@@ -40,24 +39,21 @@ struct Row {
     cells: usize,
     bits: usize,
     mark: u8,
+    starts_empty: bool,
 }
 
 impl Layout {
-    pub(super) fn under_heading(columns: usize) -> Self {
-        Self { columns, ..Self::default() }
-    }
-
     /// Takes the gap before a cell.
     pub(super) fn gap(&mut self, gap: Gap) -> Result<(), Cause> {
         if gap.new_line && self.cells > 0 {
             if self.had_bare_cell && self.row.cells > 1 && self.row.bits < MIN_WRAP {
                 return Err(Cause::Table);
             }
-            self.end_row()?;
+            self.end_row();
         }
         match self.row.cells {
-            0 => {}
-            _ if gap.marks > 1 => return Err(Cause::EmptyCell),
+            0 => self.row.starts_empty = gap.marks > 0 && self.depth == 0,
+            _ if gap.marks > 1 || self.row.starts_empty => return Err(Cause::EmptyCell),
             1 => self.row.mark = gap.mark,
             _ if gap.mark != self.row.mark => return Err(Cause::MixedSeparators),
             _ => {}
@@ -73,6 +69,7 @@ impl Layout {
             return Err(Cause::MixedWidths);
         }
         self.had_short_end |= self.cells > 0 && width == 1 && !after_single;
+        self.width_changes += usize::from(self.cells > 0 && width != self.width);
         self.width = width;
         self.had_bare_cell |= self.depth == 0;
         self.cells += 1;
@@ -118,19 +115,19 @@ impl Layout {
         if self.depth > 0 || (self.lists > 0 && self.had_bare_cell) {
             return Err(Cause::Brackets);
         }
-        self.end_row()?;
+        self.end_row();
+        // A shorter last group is one change.
+        if self.width_changes > 1 {
+            return Ok(Some("its groups of bits differ in length; check for lost zeros".into()));
+        }
         let is_grid = self.had_bare_cell && self.had_wide_row && self.width == 1 && self.rows > 1;
         Ok(is_grid.then(|| format!("its {} rows of bits were joined, row after row", self.rows)))
     }
 
-    fn end_row(&mut self) -> Result<(), Cause> {
+    fn end_row(&mut self) {
         let Row { cells, bits, .. } = std::mem::take(&mut self.row);
-        if self.had_bare_cell && self.rows == 0 && cells > 1 && cells == self.columns {
-            return Err(Cause::Table);
-        }
         self.had_lone_bit |= bits == 1;
         self.had_wide_row |= cells > 1;
         self.rows += 1;
-        Ok(())
     }
 }

@@ -3,8 +3,8 @@
 use std::io::Read;
 
 use super::binary::push_digits;
-use super::decode::{Decoder, LOOKAHEAD, padding, separator, word_len};
-use super::heading::{self, Data};
+use super::decode::{Decoder, LOOKAHEAD, first_line, padding, separator, word_len, words};
+use super::heading::{self, Data, empty_cell_warning, is_cell_error};
 use super::layout::{Gap, Layout};
 use super::{Cause, Fault, Parsed};
 use crate::bits::Builder;
@@ -18,20 +18,22 @@ const MAX_WORD: usize = LOOKAHEAD / 8;
 
 pub(super) fn parse(reader: impl Read, out: &mut Parsed) -> Result<(), Fault> {
     let mut text = Decoder::new(reader);
-    let layout = Layout::under_heading(heading::skip(&mut text, &DATA, out)?);
-    read_cells(&mut text, layout, out).map_err(|cause| cause.on_line(text.line()))
+    let columns = heading::skip(&mut text, &DATA, out)?;
+    let row = first_line(text.peek()?);
+    if columns > 1 && words(row).count() == columns && !row.iter().any(|b| b"[#".contains(b)) {
+        return Err(Cause::Table.on_line(text.line()));
+    }
+    read_cells(&mut text, out).map_err(|cause| cause.on_line(text.line()))
 }
 
-fn read_cells(
-    text: &mut Decoder<impl Read>,
-    mut layout: Layout,
-    out: &mut Parsed,
-) -> Result<(), Cause> {
+fn read_cells(text: &mut Decoder<impl Read>, out: &mut Parsed) -> Result<(), Cause> {
+    let (mut layout, mut empty_cell) = (Layout::default(), None);
     loop {
         let ahead = text.peek()?.first_chunk().copied();
-        let (gap, plain_len) = read_gap(text, &mut layout)?;
+        let (gap, plain_len) = read_gap(text, &mut layout, &mut empty_cell)?;
         if text.peek()?.is_empty() {
             out.warnings.extend(layout.finish()?);
+            out.warnings.extend(empty_cell.map(empty_cell_warning));
             return Ok(());
         }
         layout.gap(gap)?;
@@ -49,12 +51,17 @@ fn read_cells(
 fn read_gap(
     text: &mut Decoder<impl Read>,
     layout: &mut Layout,
+    empty_cell: &mut Option<u64>,
 ) -> Result<(Gap, Option<usize>), Cause> {
     let (mut gap, mut len, mut plain) = (Gap::default(), 0usize, true);
     loop {
         let rest = text.peek()?;
         let mut step = 1;
         match rest.first() {
+            Some(b'#') if is_cell_error(rest) => return Err(Cause::EmptyCell),
+            Some(b'"') if gap.new_line && rest.starts_with(b"\"\"\n") => {
+                empty_cell.get_or_insert(text.line());
+            }
             Some(b'\n') => gap = Gap { new_line: true, ..Gap::default() },
             Some(&mark @ (b',' | b';')) => {
                 gap = Gap { marks: gap.marks.saturating_add(1), mark, ..gap };

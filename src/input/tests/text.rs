@@ -95,7 +95,13 @@ fn a_bad_cell_is_named_by_line_and_place() {
 #[test]
 fn ambiguous_shapes_are_refused() {
     let cases = [
-        ("index,bit\n0,1\n1,0\n", "line 3: this is a table"),
+        ("index,bit\n0,1\n1,0\n", "line 2: this is a table"),
+        ("bit,note\n1,good\n", "line 2: this is a table"),
+        ("bit\nabout 1\n0\n", "line 2: bit 1"),
+        ("１\n0\n", "line 1: bit 1"),
+        ("#N/A\n0\n", "line 1: a cell is empty"),
+        ("0,1,#DIV/0!,1", "spreadsheet's error"),
+        (",1,0,1", "cell is empty"),
         (",0\n0,1\n1,0\n2,1\n", "line 2: this is a table"),
         ("0 1\n1 1\n0 0\n", "table"),
         ("alice;bob\n1;0\n", "table"),
@@ -123,10 +129,15 @@ fn ambiguous_shapes_are_refused() {
 }
 
 #[test]
-fn skipped_titles_and_joined_rows_are_reported() {
+fn whatever_is_skipped_or_joined_is_reported() {
     let warnings = |file| text(file).unwrap().warnings;
     assert_eq!(warnings("bit\n0\n1\n"), [""; 0]);
     assert_eq!(warnings("\nRun of Monday\n0\n1\n"), ["line 2 was skipped as a title"]);
+    assert_eq!(warnings("sep=;\nExport\nbits\n0110\n1001\n01"), [""; 0]);
+    assert_says(&warnings("bit\n\"\"\n1\n")[0], &["empty cell", "line 2"]);
+    assert_says(&warnings("0\n1\n1\n\"\"\n1\n")[0], &["empty cell", "line 4"]);
+    assert_eq!(warnings("Export\n\"\"\nbit\n1\n"), [""; 0]);
+    assert_says(&warnings("1101 10110101 110")[0], &["differ in length"]);
     assert_says(&warnings("0 1 0 1 0 1 0 1\n1 1 0 1 0 1 0 1\n")[0], &["2 rows"]);
 }
 
