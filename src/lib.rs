@@ -1,7 +1,20 @@
 //! Post-processing for quantum key distribution: from sifted bits to delivered secret keys.
+//!
+//! The library offers the parts that are useful by themselves: [`bits`], the privacy-amplification
+//! [`hash`] families, and the key-length [`bounds`]. Daemons are run by the `qdistill` command and
+//! spoken to through the services in `proto/`.
 
 pub mod bits;
+pub mod bounds;
+mod cli;
+mod entropy;
 mod gf2;
 pub mod hash;
 mod input;
+mod proto;
+mod protocol;
 mod reconcile;
+mod sim;
+mod sys;
+
+pub use cli::run_command_line;

@@ -14,6 +14,7 @@
 //! # Ok::<(), Box<dyn std::error::Error>>(())
 //! ```
 
+pub(crate) mod polynomial;
 #[cfg(test)]
 mod tests;
 mod toeplitz;

@@ -1,0 +1,30 @@
+//! Compiles `proto/` with protox, so that building needs no `protoc`.
+
+use std::error::Error;
+use std::path::PathBuf;
+use std::{env, fs};
+
+use prost::Message;
+
+const FILES: [&str; 6] = ["block", "ingest", "keys", "peer", "report", "status"];
+
+/// Messages that carry secrets. They get a `Debug` that prints nothing of them.
+const SECRET: [&str; 2] = [".qdistill.v1.Key", ".qdistill.v1.SubmitRequest"];
+
+/// Messages that the commands print as JSON.
+const JSON: [&str; 3] =
+    [".qdistill.v1.BlockReport", ".qdistill.v1.LinkStatus", ".qdistill.v1.StatusResponse"];
+
+fn main() -> Result<(), Box<dyn Error>> {
+    println!("cargo::rerun-if-changed=proto");
+    let files = FILES.map(|name| format!("qdistill/v1/{name}.proto"));
+    let descriptors = protox::compile(files, ["proto"])?;
+    let out = PathBuf::from(env::var("OUT_DIR")?);
+    fs::write(out.join("descriptors.bin"), descriptors.encode_to_vec())?;
+    let mut config = tonic_prost_build::configure().skip_debug(SECRET);
+    for name in JSON {
+        config = config.type_attribute(name, "#[derive(serde::Serialize)]");
+    }
+    config.compile_fds(descriptors)?;
+    Ok(())
+}

@@ -1,0 +1,89 @@
+//! Key lengths: counts in, length out. `docs/security.md` derives them.
+//!
+//! All functions come from `libm`, so that two machines get the same length from the same counts.
+
+mod hypergeometric;
+mod qubit;
+#[cfg(test)]
+mod tests;
+
+use std::ops::RangeInclusive;
+
+pub(crate) use qubit::best_test_bits;
+pub use qubit::{QubitCounts, QubitLength};
+
+/// The default secrecy of one block: half the trace distance from an ideal key.
+pub const DEFAULT_EPS_SEC: f64 = 1e-10;
+
+pub(crate) const EPS_SEC_RANGE: RangeInclusive<f64> = 1e-100..=0.5;
+
+/// The largest count, which keeps sums of counts exact in an `f64`.
+const MAX_COUNT: u64 = 1 << 44;
+
+/// Why counts or parameters have no key length.
+#[derive(Debug, Clone, PartialEq, thiserror::Error)]
+#[non_exhaustive]
+pub enum BoundError {
+    /// A count is impossible.
+    #[error("{name} is {value}, but must be from {least} to {most}")]
+    Count {
+        /// What is counted.
+        name: &'static str,
+        /// The count given.
+        value: u64,
+        /// The smallest valid count.
+        least: u64,
+        /// The largest valid count.
+        most: u64,
+    },
+    /// A failure probability is out of range.
+    #[error("{name} is {value:e}, but must be from {least:e} to {most}")]
+    Epsilon {
+        /// Which one.
+        name: &'static str,
+        /// The value given.
+        value: f64,
+        /// The smallest valid value.
+        least: f64,
+        /// The largest valid value.
+        most: f64,
+    },
+}
+
+/// The binary entropy in bits, taken as 1 from 1/2 up.
+pub(crate) fn binary_entropy(p: f64) -> f64 {
+    if p <= 0.0 {
+        0.0
+    } else if p < 0.5 {
+        -(p * libm::log(p) + (1.0 - p) * libm::log1p(-p)) / std::f64::consts::LN_2
+    } else {
+        1.0
+    }
+}
+
+pub(crate) fn check_epsilon(
+    name: &'static str,
+    value: f64,
+    range: RangeInclusive<f64>,
+) -> Result<(), BoundError> {
+    if range.contains(&value) {
+        return Ok(());
+    }
+    Err(BoundError::Epsilon { name, value, least: *range.start(), most: *range.end() })
+}
+
+fn check_count(
+    name: &'static str,
+    value: u64,
+    range: RangeInclusive<u64>,
+) -> Result<(), BoundError> {
+    if range.contains(&value) {
+        return Ok(());
+    }
+    Err(BoundError::Count { name, value, least: *range.start(), most: *range.end() })
+}
+
+/// ceil(lg(4 delta / eps_sec^2)) for delta = 1: the bits given up so that phase decoding succeeds.
+fn hashing_penalty(eps_sec: f64) -> u64 {
+    libm::ceil(2.0 - 2.0 * libm::log2(eps_sec)) as u64
+}

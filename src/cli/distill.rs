@@ -1,0 +1,173 @@
+//! `qdistill distill`: the daemons' protocol on two files, as one block.
+
+use std::fs;
+use std::io::Read;
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+
+use super::output::create_folder;
+use super::{Failure, Output, progress};
+use crate::bounds::DEFAULT_EPS_SEC;
+use crate::entropy::{self, Entropy};
+use crate::hash::Family;
+use crate::input::{self, Format};
+use crate::protocol::{
+    self, Batch, DEFAULT_EPS_COR, DistilledKey, Plan, PublicRecord, Refill, Role, Settings, Source,
+};
+use crate::reconcile::Reconciler;
+use crate::sys;
+
+#[derive(clap::Args)]
+pub(super) struct Args {
+    /// Alice's bits
+    alice_file: PathBuf,
+    /// Bob's bits
+    bob_file: PathBuf,
+    /// The folder for alice.key and bob.key
+    #[arg(long, value_name = "DIR")]
+    out: PathBuf,
+    /// Also write what was public, as JSON
+    #[arg(long, value_name = "FILE")]
+    transcript: Option<PathBuf>,
+    /// The format of both files [default: detected for each]
+    #[arg(long)]
+    format: Option<Format>,
+    /// Flip Bob's bits, as anticorrelated pairs need
+    #[arg(long)]
+    invert_bob: bool,
+    /// How errors are corrected
+    #[arg(long, default_value = "ldpc")]
+    reconciler: Reconciler,
+    /// The privacy-amplification hash
+    #[arg(long, default_value_t, value_name = "NAME")]
+    family: Family,
+    /// How many bits to test [default: the best number for 3% errors]
+    #[arg(long, value_name = "K")]
+    test_bits: Option<usize>,
+    /// Secrecy: the key's distance from an ideal one [default: 1e-10]
+    #[arg(long, value_name = "E", allow_hyphen_values = true)]
+    eps_sec: Option<f64>,
+    /// Correctness: the chance that the two keys differ [default: 1e-15]
+    #[arg(long, value_name = "E", allow_hyphen_values = true)]
+    eps_cor: Option<f64>,
+    /// The light source. A laser is not a qubit source
+    #[arg(long, default_value = "qubit")]
+    source: Source,
+}
+
+pub(super) fn run(args: &Args, output: Output) -> Result<(), Failure> {
+    let settings = args.settings()?;
+    let key_paths = Role::BOTH.map(|role| args.out.join(format!("{}.key", role.name())));
+    check_destinations(&key_paths, args.transcript.as_deref())?;
+
+    let files = [&args.alice_file, &args.bob_file];
+    let (alice, mut bob) =
+        input::read_pair(files[0], files[1], args.format, &mut progress::reading())
+            .map_err(Failure::usage)?;
+    for (file, input) in files.into_iter().zip([&alice, &bob]) {
+        progress::announce(file, input);
+    }
+    if args.invert_bob {
+        bob.bits.expose_mut().invert();
+    }
+    let plan = args.plan(settings, alice.bits.len())?;
+    create_folder(&args.out)?;
+
+    let entropy: Arc<dyn Entropy> = Arc::new(entropy::System);
+    let [mut first, mut second] = protocol::local::run(plan, [alice.bits, bob.bits], &entropy)
+        .map_err(|abort| Failure::Failed(abort.message))?;
+    // A side that was only left waiting knows less about the cause than the one that left.
+    if first.report.reason.as_deref() == Some("peer") {
+        std::mem::swap(&mut first, &mut second);
+    }
+    if let Some(path) = &args.transcript {
+        write_transcript(path, &first.record)?;
+    }
+    if let (Some(alices), Some(bobs)) = (&first.key, &second.key) {
+        write_keys(&key_paths, [alices, bobs])?;
+    }
+    first.report.warnings.extend(alice.warnings.into_iter().chain(bob.warnings));
+    output.print_report(&first.report)
+}
+
+impl Args {
+    fn settings(&self) -> Result<Settings, Failure> {
+        let settings = Settings {
+            source: self.source.clone(),
+            family: self.family,
+            reconciler: self.reconciler,
+            eps_sec: self.eps_sec.unwrap_or(DEFAULT_EPS_SEC),
+            eps_cor: self.eps_cor.unwrap_or(DEFAULT_EPS_COR),
+        };
+        settings.checked().map_err(Failure::usage)
+    }
+
+    fn plan(&self, settings: Settings, bits: usize) -> Result<Plan, Failure> {
+        let test_bits = match self.test_bits {
+            None => protocol::plan_test_bits(bits, None, settings.eps_sec),
+            Some(chosen) if (1..bits).contains(&chosen) => chosen,
+            Some(chosen) => {
+                return Err(Failure::Usage(format!(
+                    "--test-bits is {chosen}, but must be at least 1 and less than the {bits} sifted bits"
+                )));
+            }
+        };
+        let batches = vec![Batch { number: 1, bits }];
+        Ok(Plan { settings, block: 1, batches, test_bits, refill: Refill::default() })
+    }
+}
+
+/// Refuses, before any work, to write over a key or over anything but an earlier transcript.
+fn check_destinations(keys: &[PathBuf; 2], transcript: Option<&Path>) -> Result<(), Failure> {
+    if let Some(taken) = keys.iter().find(|path| path.symlink_metadata().is_ok()) {
+        return Err(Failure::Usage(format!(
+            "{} already exists, and no key is ever overwritten: choose another --out",
+            taken.display()
+        )));
+    }
+    let Some(path) = transcript else { return Ok(()) };
+    let mut start = Vec::new();
+    if path.is_file() {
+        (fs::File::open(path)
+            .and_then(|file| file.take(TRANSCRIPT_START.len() as u64).read_to_end(&mut start)))
+        .map_err(|error| Failure::cannot_write(path, error))?;
+    }
+    if keys.iter().any(|key| key == path) || !TRANSCRIPT_START.starts_with(&start) {
+        return Err(Failure::Usage(format!(
+            "--transcript would overwrite {}, which is not a transcript",
+            path.display()
+        )));
+    }
+    Ok(())
+}
+
+const TRANSCRIPT_START: &[u8] = b"{\"test_mask\":";
+
+fn write_transcript(path: &Path, record: &PublicRecord) -> Result<(), Failure> {
+    #[derive(serde::Serialize)]
+    struct Transcript<'a> {
+        test_mask: String,
+        hash_seed: String,
+        messages: &'a [protocol::Disclosure],
+    }
+    let transcript = Transcript {
+        test_mask: hex::encode(record.test_mask.to_packed()),
+        hash_seed: hex::encode(record.hash_seed.to_packed()),
+        messages: &record.messages,
+    };
+    let text = serde_json::to_string(&transcript).map_err(Failure::failed)? + "\n";
+    fs::write(path, text).map_err(|error| Failure::cannot_write(path, error))
+}
+
+/// Writes both keys or neither.
+fn write_keys(paths: &[PathBuf; 2], keys: [&DistilledKey; 2]) -> Result<(), Failure> {
+    let write = |side: usize| {
+        sys::write_new(&paths[side], keys[side].expose_key())
+            .map_err(|error| Failure::cannot_write(&paths[side], error))
+    };
+    write(0)?;
+    write(1).inspect_err(|_| {
+        // The write's error is the one to report.
+        let _ = sys::shred(&paths[0]);
+    })
+}

@@ -1,0 +1,87 @@
+//! The command line: a file for each command.
+
+mod distill;
+mod failure;
+mod hash;
+mod keylength;
+mod output;
+mod progress;
+mod simulate;
+
+use std::io::{IsTerminal, Write};
+use std::process::ExitCode;
+
+use clap::{Parser, Subcommand};
+use tracing_subscriber::filter::{LevelFilter, Targets};
+use tracing_subscriber::prelude::*;
+
+use failure::Failure;
+use output::Output;
+
+/// Turns the sifted bits of a quantum key distribution link into secret keys.
+#[derive(Parser)]
+#[command(
+    name = "qdistill",
+    version,
+    after_help = "Exit codes: 0 done; 1 failure; 2 bad usage, configuration or input; \
+                  3 the protocol ran and gave no key."
+)]
+struct Cli {
+    #[command(subcommand)]
+    command: Command,
+    /// Print exactly one JSON document instead of a table
+    #[arg(long, global = true, display_order = 900)]
+    json: bool,
+}
+
+#[derive(Subcommand)]
+enum Command {
+    /// Turn Alice's and Bob's files into a key, on this machine
+    Distill(distill::Args),
+    /// Write simulated input for Alice and Bob
+    Simulate(simulate::Args),
+    /// Apply a privacy-amplification hash
+    Hash(hash::Args),
+    /// Compute a key length from a block's counts
+    Keylength(keylength::Args),
+}
+
+/// Runs the `qdistill` command on this process's arguments.
+pub fn run_command_line() -> ExitCode {
+    let Cli { command, json } = Cli::parse();
+    let output = Output::new(json);
+    let Err(failure) = run(command, output) else { return ExitCode::SUCCESS };
+    if let Some(message) = failure.message() {
+        // With both streams closed, the exit code is all that can be said.
+        let _ = writeln!(std::io::stderr(), "error: {message}");
+        let _ = output.print(&serde_json::json!({ "error": message }), String::new);
+    }
+    failure.exit_code()
+}
+
+fn run(command: Command, output: Output) -> Result<(), Failure> {
+    crate::sys::forbid_core_dumps()
+        .map_err(|error| Failure::Failed(format!("core dumps cannot be turned off: {error}")))?;
+    start_logging(LevelFilter::WARN);
+    match command {
+        Command::Distill(args) => distill::run(&args, output),
+        Command::Simulate(args) => simulate::run(&args, output),
+        Command::Hash(args) => hash::run(&args, output),
+        Command::Keylength(args) => keylength::run(&args, output),
+    }
+}
+
+/// Logs to standard error, at `level` unless `QDISTILL_LOG` names another.
+///
+/// Only this crate's events pass: the libraries' own traces can hold the bytes that they carry.
+fn start_logging(level: LevelFilter) {
+    let level = std::env::var("QDISTILL_LOG").ok().and_then(|n| n.parse().ok()).unwrap_or(level);
+    let layer = tracing_subscriber::fmt::layer()
+        .with_writer(std::io::stderr)
+        .with_ansi(std::io::stderr().is_terminal())
+        .with_target(false)
+        .log_internal_errors(false);
+    let filter = Targets::new().with_target("qdistill", level);
+    // A program that embeds the command line may have set up its own logging.
+    let _ = tracing_subscriber::registry().with(layer).with(filter).try_init();
+}

@@ -1,0 +1,97 @@
+//! Standard output: one JSON document for a script, or a short table for a person.
+
+use std::io::Write;
+use std::path::Path;
+
+use serde::Serialize;
+
+use super::Failure;
+use crate::protocol::Report;
+
+#[derive(Clone, Copy)]
+pub(super) struct Output {
+    json: bool,
+}
+
+impl Output {
+    pub(super) fn new(json: bool) -> Self {
+        Self { json }
+    }
+
+    pub(super) fn print(
+        self,
+        document: &impl Serialize,
+        text: impl FnOnce() -> String,
+    ) -> Result<(), Failure> {
+        if self.json {
+            write(&(serde_json::to_string_pretty(document).map_err(Failure::failed)? + "\n"))
+        } else {
+            write(&text())
+        }
+    }
+
+    /// Prints a block's report, and fails with exit 3 if the block was aborted.
+    pub(super) fn print_report(self, report: &Report) -> Result<(), Failure> {
+        self.print(report, || report_table(report))?;
+        if report.is_ok() { Ok(()) } else { Err(Failure::NoKey) }
+    }
+}
+
+/// Makes the folder that `--out` names.
+pub(super) fn create_folder(path: &Path) -> Result<(), Failure> {
+    crate::sys::create_private_dir(path).map_err(|error| {
+        Failure::Usage(format!("cannot create the folder {}: {error}", path.display()))
+    })
+}
+
+/// Names and values in two columns.
+pub(super) fn table(rows: &[(&str, String)]) -> String {
+    let width = rows.iter().map(|(name, _)| name.len()).max().unwrap_or(0);
+    rows.iter().map(|(name, value)| format!("{name:width$}  {value}\n")).collect()
+}
+
+/// A count with its thousands set apart.
+pub(super) fn grouped(count: u64) -> String {
+    indicatif::HumanCount(count).to_string()
+}
+
+pub(super) fn percent(part: u64, whole: u64) -> String {
+    format!("{:.2}%", 100.0 * part as f64 / whole.max(1) as f64)
+}
+
+fn write(text: &str) -> Result<(), Failure> {
+    let mut stdout = std::io::stdout().lock();
+    (stdout.write_all(text.as_bytes()).and_then(|()| stdout.flush()))
+        .map_err(|error| Failure::Failed(format!("cannot write to standard output: {error}")))
+}
+
+fn report_table(report: &Report) -> String {
+    let share = |part, whole| format!("{} ({})", grouped(part), percent(part, whole));
+    let mut rows = vec![
+        ("status", report.status.clone()),
+        ("sifted bits", grouped(report.sifted_bits)),
+        ("test bits", grouped(report.test_bits)),
+        ("test errors", share(report.test_errors, report.test_bits)),
+    ];
+    if report.round_trips > 0 {
+        let efficiency = report.efficiency.map(|f| format!("efficiency {f:.3}, "));
+        let (efficiency, trips) = (efficiency.unwrap_or_default(), report.round_trips);
+        let leak = format!("{} ({efficiency}round trips {trips})", grouped(report.leak_bits));
+        rows.push(("corrected errors", share(report.corrected_errors, report.key_bits)));
+        rows.push(("leaked bits", leak));
+    }
+    rows.push(("secret bits", share(report.secret_bits, report.sifted_bits)));
+    if report.auth_bits > 0 {
+        rows.push(("of them for pads", grouped(report.auth_bits)));
+    }
+    let Report { source, reconciler, family, eps_sec, eps_cor, .. } = report;
+    let settings = format!("{source}, {reconciler}, {family}");
+    rows.push(("settings", format!("{settings}, eps_sec {eps_sec:e}, eps_cor {eps_cor:e}")));
+    rows.extend(report.reason.iter().map(|reason| ("reason", reason.clone())));
+    rows.extend(report.message.iter().map(|message| ("cause", message.clone())));
+    rows.extend(report.warnings.iter().map(|warning| ("warning", warning.clone())));
+    if report.is_ok() {
+        rows.extend(report.assumptions.iter().map(|line| ("assumed", line.clone())));
+    }
+    table(&rows)
+}

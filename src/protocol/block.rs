@@ -1,0 +1,182 @@
+//! What Alice and Bob do alike: keep the transcript, count the leak, and work out the key length.
+
+use std::sync::Arc;
+
+use prost::Message;
+use sha2::{Digest, Sha256};
+
+use super::{
+    Abort, Agreed, Disclosure, HashKeys, Output, Plan, PublicRecord, Purpose, Reason, Report, Role,
+    Transcript, verify,
+};
+use crate::bits::{Bits, SecretBits};
+use crate::bounds::{QubitCounts, QubitLength, binary_entropy};
+use crate::entropy::Entropy;
+use crate::proto::BlockMessage;
+pub(super) use crate::proto::block_message::Step as Wire;
+use crate::reconcile::Setup;
+
+pub(super) struct Block {
+    pub(super) role: Role,
+    pub(super) plan: Plan,
+    pub(super) entropy: Arc<dyn Entropy>,
+    pub(super) transcript: Transcript,
+    pub(super) report: Report,
+    pub(super) record: PublicRecord,
+    pub(super) outbox: Vec<Output>,
+    /// Known from P3 on.
+    length: Option<QubitLength>,
+    failed_verifications: usize,
+}
+
+impl Block {
+    pub(super) fn new(agreed: Agreed, keys: &HashKeys, entropy: Arc<dyn Entropy>) -> Self {
+        let Agreed { role, plan, messages } = agreed;
+        let public_seed = Sha256::digest(messages.concat()).into();
+        let mut block = Self {
+            role,
+            entropy,
+            transcript: Transcript::new(Purpose::Block, keys),
+            report: Report::opened(&plan),
+            record: PublicRecord { public_seed, ..PublicRecord::default() },
+            outbox: Vec::new(),
+            length: None,
+            failed_verifications: 0,
+            plan,
+        };
+        for (sender, message) in Role::BOTH.into_iter().zip(&messages) {
+            block.transcript.absorb(sender, message);
+            block.note(sender, "open");
+        }
+        block
+    }
+
+    pub(super) fn key_bits(&self) -> usize {
+        self.report.key_bits as usize
+    }
+
+    pub(super) fn send(&mut self, message: Wire) {
+        self.note(self.role, kind(&message));
+        let bytes = BlockMessage { step: Some(message) }.encode_to_vec();
+        self.transcript.absorb(self.role, &bytes);
+        self.outbox.push(Output::Message(bytes));
+    }
+
+    pub(super) fn receive(&mut self, bytes: &[u8]) -> Result<Wire, Abort> {
+        self.transcript.absorb(self.role.peer(), bytes);
+        let message = BlockMessage::decode(bytes).ok().and_then(|message| message.step);
+        let message = message.ok_or_else(|| Abort::malformed("a message cannot be read"))?;
+        self.note(self.role.peer(), kind(&message));
+        Ok(message)
+    }
+
+    pub(super) fn note(&mut self, from: Role, kind: &'static str) {
+        self.record.messages.push(Disclosure { from, kind, leak_bits: 0 });
+    }
+
+    /// Charges the latest message for what it tells of the key bits.
+    pub(super) fn charge(&mut self, bits: usize) {
+        self.report.leak_bits += bits as u64;
+        if let Some(latest) = self.record.messages.last_mut() {
+            latest.leak_bits += bits;
+        }
+    }
+
+    /// P3: splits the sifted bits into test bits, which become public, and key bits.
+    pub(super) fn split(&mut self, sifted: SecretBits, mask: Bits) -> (Bits, SecretBits) {
+        let (test, key) = sifted.expose().partition(&mask);
+        self.record.test_mask = mask;
+        (test, key.into())
+    }
+
+    /// P3: bounds the phase errors, and aborts if even ideal correction would leave no key.
+    pub(super) fn conclude_test(&mut self, alices: &Bits, bobs: &Bits) -> Result<Setup, Abort> {
+        let (key_bits, test_bits) = (self.key_bits(), self.plan.test_bits);
+        let test_errors = alices.distance(bobs);
+        self.report.test_errors = test_errors as u64;
+        let counts = QubitCounts::new(key_bits as u64, test_bits as u64, test_errors as u64);
+        let length = counts.and_then(|counts| counts.length(self.plan.settings.eps_sec));
+        self.length = length.ok();
+        let ideal = key_bits as f64 * binary_entropy(test_errors as f64 / test_bits.max(1) as f64);
+        self.secret_bits_after(ideal as usize + self.verification_bits())?;
+        Ok(Setup { key_bits, test_bits, test_errors, seed: self.record.public_seed })
+    }
+
+    /// P4: counts one answer, and stops a reconciliation that has used up the key.
+    pub(super) fn count_parities(&mut self, bits: usize) -> Result<(), Abort> {
+        self.charge(bits);
+        self.report.round_trips += 1;
+        self.secret_bits_after(0).map(drop)
+    }
+
+    pub(super) fn verification_bits(&self) -> usize {
+        verify::hash_bits(self.key_bits(), self.plan.settings.eps_cor)
+    }
+
+    /// P5: counts Bob's verdict, and aborts if it was the last attempt that failed.
+    pub(super) fn count_verdict(&mut self, equal: bool, corrected: u64) -> Result<(), Abort> {
+        self.charge(1);
+        self.report.corrected_errors = corrected;
+        self.failed_verifications += usize::from(!equal);
+        if self.failed_verifications == verify::ATTEMPTS {
+            return Err(Reason::Verification
+                .because("The two sides' bits still differ after every attempt to mend them."));
+        }
+        Ok(())
+    }
+
+    /// P6: the key length from this side's own counts, and the length of the seed that P7 needs.
+    pub(super) fn fix_length(&mut self) -> Result<usize, Abort> {
+        let secret_bits = self.secret_bits_after(0)?;
+        self.report.secret_bits = secret_bits as u64;
+        Ok(self.plan.settings.family.seed_bits(self.key_bits(), secret_bits)?)
+    }
+
+    /// P7: one hash over the whole block.
+    pub(super) fn amplify(&mut self, key: SecretBits, seed: Bits) -> Result<SecretBits, Abort> {
+        let _step = tracing::debug_span!("P7 amplify").entered();
+        let secret_bits = self.report.secret_bits as usize;
+        let secret = self.plan.settings.family.hash(key.expose(), &seed, secret_bits)?;
+        self.record.hash_seed = seed;
+        Ok(secret)
+    }
+
+    /// The report with the figures that follow from its counts.
+    pub(super) fn final_report(&self) -> Report {
+        let mut report = self.report.clone();
+        let key_bits = report.key_bits as f64;
+        let ideal = key_bits * binary_entropy(report.corrected_errors as f64 / key_bits);
+        report.efficiency = (ideal > 0.0).then(|| report.leak_bits as f64 / ideal);
+        report.eps_total += self.transcript.forgery_probability();
+        report
+    }
+
+    /// The key length, in whole bytes, if `more_leak` were disclosed on top of what has been.
+    fn secret_bits_after(&self, more_leak: usize) -> Result<usize, Abort> {
+        let leak = self.report.leak_bits + more_leak as u64;
+        let bits = self.length.map_or(0, |length| length.secret_bits(leak)) as usize / 8 * 8;
+        if bits < self.plan.refill.least_key_bits() {
+            let test_errors = self.report.test_errors as usize;
+            return Err(Abort::no_key(self.plan.sifted_bits(), self.plan.test_bits, test_errors));
+        }
+        Ok(bits)
+    }
+}
+
+pub(super) fn unexpected(message: &Wire) -> Abort {
+    Abort::malformed(format_args!("its {} message came out of turn", kind(message)))
+}
+
+fn kind(message: &Wire) -> &'static str {
+    match message {
+        Wire::Open(_) => "open",
+        Wire::Sample(_) => "sample",
+        Wire::SampleReply(_) => "sample-reply",
+        Wire::Query(_) => "query",
+        Wire::Parities(_) => "parities",
+        Wire::Corrected(_) => "corrected",
+        Wire::Verify(_) => "verify",
+        Wire::Verdict(_) => "verdict",
+        Wire::Amplify(_) => "amplify",
+    }
+}

@@ -1,0 +1,148 @@
+//! P1: agreeing on a block before any bit of it is revealed.
+
+use prost::Message;
+
+use super::{Refill, Role, Settings};
+use crate::bits::MAX_BLOCK_BITS;
+use crate::proto::{self, BlockMessage, block_message};
+
+/// Changes whenever two builds could not make a key together.
+pub(crate) const VERSION: u32 = 1;
+
+pub(crate) type Nonce = [u8; 16];
+
+/// All that is fixed about a block before it starts.
+#[derive(Debug, Clone, PartialEq)]
+pub(crate) struct Plan {
+    pub(crate) settings: Settings,
+    pub(crate) block: u64,
+    pub(crate) batches: Vec<Batch>,
+    pub(crate) test_bits: usize,
+    pub(crate) refill: Refill,
+}
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub(crate) struct Batch {
+    pub(crate) number: u64,
+    pub(crate) bits: usize,
+}
+
+/// The two sides do not mean the same block. Nothing has been spent.
+#[derive(Debug, thiserror::Error)]
+#[error("{0}")]
+pub(crate) struct Disagreement(String);
+
+/// Alice, waiting for Bob's answer.
+pub(crate) struct Opening {
+    plan: Plan,
+    message: Vec<u8>,
+}
+
+/// Bob, with Alice's plan. He accepts only if he holds its batches.
+pub(crate) struct Proposal {
+    plan: Plan,
+    message: Vec<u8>,
+}
+
+/// Both have named the same plan. The batches must be durably spent before a session starts from this.
+pub(crate) struct Agreed {
+    pub(super) role: Role,
+    pub(super) plan: Plan,
+    /// Alice's and Bob's `Open`, as they were sent.
+    pub(super) messages: [Vec<u8>; 2],
+}
+
+impl Opening {
+    /// `nonce` must be drawn after the data is in hand.
+    pub(crate) fn propose(plan: Plan, nonce: Nonce) -> (Self, Vec<u8>) {
+        let message = plan.encode(nonce);
+        (Self { plan, message: message.clone() }, message)
+    }
+
+    pub(crate) fn plan(&self) -> &Plan {
+        &self.plan
+    }
+
+    pub(crate) fn conclude(self, answer: Vec<u8>) -> Result<Agreed, Disagreement> {
+        if Plan::decode(&answer, &self.plan.settings)? != self.plan {
+            return Err(Disagreement("the peer answered with another block".into()));
+        }
+        Ok(Agreed { role: Role::Alice, plan: self.plan, messages: [self.message, answer] })
+    }
+}
+
+impl Proposal {
+    pub(crate) fn read(message: Vec<u8>, settings: &Settings) -> Result<Self, Disagreement> {
+        Ok(Self { plan: Plan::decode(&message, settings)?, message })
+    }
+
+    pub(crate) fn plan(&self) -> &Plan {
+        &self.plan
+    }
+
+    /// `nonce` must be drawn after the data is in hand.
+    pub(crate) fn accept(self, nonce: Nonce) -> (Agreed, Vec<u8>) {
+        let answer = self.plan.encode(nonce);
+        let messages = [self.message, answer.clone()];
+        (Agreed { role: Role::Bob, plan: self.plan, messages }, answer)
+    }
+}
+
+impl Agreed {
+    pub(crate) fn plan(&self) -> &Plan {
+        &self.plan
+    }
+}
+
+impl Plan {
+    pub(crate) fn sifted_bits(&self) -> usize {
+        self.batches.iter().map(|batch| batch.bits).sum()
+    }
+
+    fn encode(&self, nonce: Nonce) -> Vec<u8> {
+        let open = proto::Open {
+            version: VERSION,
+            settings: Some(self.settings.to_wire()),
+            block: self.block,
+            batch_numbers: self.batches.iter().map(|batch| batch.number).collect(),
+            batch_bits: self.batches.iter().map(|batch| batch.bits as u64).collect(),
+            test_bits: self.test_bits as u64,
+            refill_alice: self.refill.0[0],
+            refill_bob: self.refill.0[1],
+            nonce: nonce.to_vec(),
+        };
+        BlockMessage { step: Some(block_message::Step::Open(open)) }.encode_to_vec()
+    }
+
+    fn decode(message: &[u8], settings: &Settings) -> Result<Self, Disagreement> {
+        let require = |holds: bool, fault: &str| match holds {
+            true => Ok(()),
+            false => Err(Disagreement(format!("the peer's opening message {fault}"))),
+        };
+        let step = BlockMessage::decode(message).ok().and_then(|message| message.step);
+        let Some(block_message::Step::Open(open)) = step else {
+            return Err(Disagreement("the peer did not begin by opening the block".into()));
+        };
+        require(open.version == VERSION, "has another protocol version")?;
+        let differences = settings.differences(open.settings.as_ref());
+        if !differences.is_empty() {
+            return Err(Disagreement(differences.join("; ")));
+        }
+        require(open.nonce.len() == size_of::<Nonce>(), "has no 128-bit nonce")?;
+        let rising = open.batch_numbers.is_sorted_by(|a, b| a < b);
+        let paired = open.batch_numbers.len() == open.batch_bits.len();
+        require(rising && paired, "does not list its batches once each, in order")?;
+        let total = open.batch_bits.iter().fold(0u64, |sum, &bits| sum.saturating_add(bits));
+        require((1..=MAX_BLOCK_BITS as u64).contains(&total), "names an impossible length")?;
+        require(open.test_bits < total, "leaves no bit untested")?;
+
+        let batch = |(number, bits): (u64, u64)| Batch { number, bits: bits as usize };
+        Ok(Self {
+            settings: settings.clone(),
+            block: open.block,
+            batches: open.batch_numbers.into_iter().zip(open.batch_bits).map(batch).collect(),
+            test_bits: open.test_bits as usize,
+            refill: Refill([open.refill_alice, open.refill_bob]),
+        })
+    }
+}

@@ -1,0 +1,121 @@
+//! Blocks with nobody touching the classical messages.
+
+use super::*;
+use crate::bounds::QubitCounts;
+use crate::hash::Family;
+
+#[test]
+fn both_sides_get_the_hash_of_alices_untested_bits() {
+    for family in [Family::Toeplitz, Family::ModifiedToeplitz] {
+        for rate in [0.0, 0.004, 0.03, 0.06] {
+            let sifted = noisy(60_001, rate);
+            let mut plan = plan(60_001);
+            plan.settings.family = family;
+            let [alice, bob] = run(plan, sifted.clone());
+            assert_eq!(alice.report, bob.report);
+            assert_eq!(key_of(&alice), key_of(&bob));
+
+            let (report, record) = (&alice.report, &alice.record);
+            let [(alice_test, alice_key), (bob_test, bob_key)] =
+                sifted.map(|bits| bits.partition(&record.test_mask));
+            assert_eq!(report.test_errors as usize, alice_test.distance(&bob_test));
+            assert_eq!(report.corrected_errors as usize, alice_key.distance(&bob_key));
+            assert_eq!(report.efficiency.is_none(), rate == 0.0);
+            let expected = family.hash(&alice_key, &record.hash_seed, report.secret_bits as usize);
+            assert_eq!(key_of(&alice), *expected.unwrap().to_packed());
+
+            let counts = QubitCounts::new(report.key_bits, report.test_bits, report.test_errors);
+            let length = counts.unwrap().length(1e-10).unwrap().secret_bits(report.leak_bits);
+            assert_eq!(report.secret_bits, length / 8 * 8);
+            let charged: usize = record.messages.iter().map(|message| message.leak_bits).sum();
+            assert_eq!(charged as u64, report.leak_bits);
+        }
+    }
+}
+
+#[test]
+fn intercepting_a_few_pulses_shortens_the_key_and_all_aborts() {
+    let attack = |intercepted| {
+        run(plan(100_000), SiftedChannel { error_rate: 0.01, intercepted }.transmit(100_000, 3))
+    };
+    let [clean, few] = [0.0, 0.1].map(|share| attack(share)[0].report.secret_bits);
+    // She knows half of the bits that she intercepted.
+    assert!(few > 0 && few + 5_000 < clean, "{few} against {clean}");
+    for outcome in attack(1.0) {
+        assert!(outcome.key.is_none());
+        assert_eq!(outcome.report.reason(), "error-rate");
+        assert_eq!((outcome.report.round_trips, outcome.report.secret_bits), (0, 0));
+    }
+}
+
+#[test]
+fn both_sides_name_the_likely_cause() {
+    let cases = [
+        (50_000, 0.5, "error-rate", "bit order"),
+        (50_000, 0.98, "error-rate", "--invert-bob"),
+        (50_000, 0.13, "error-rate", "too noisy"),
+        (50_000, 0.085, "too-short", "longer block"),
+        (300, 0.02, "too-short", "longer block"),
+        (2, 0.0, "too-short", "longer block"),
+        (1, 0.0, "too-short", "longer block"),
+    ];
+    for (bits, rate, reason, hint) in cases {
+        for outcome in run(plan(bits), noisy(bits, rate)) {
+            assert_eq!(outcome.report.reason(), reason, "{bits} at {rate}");
+            assert!(outcome.report.message().contains(hint), "{}", outcome.report.message());
+        }
+    }
+}
+
+#[test]
+fn the_refill_comes_first_and_a_short_key_shares_it_evenly() {
+    let with = |refill| run(Plan { refill: Refill(refill), ..plan(20_000) }, noisy(20_000, 0.01));
+    let [whole, _] = with([0, 0]);
+    let [alice, bob] = with([3, 1]);
+    assert_eq!(alice.report.auth_bits, 4 * 128);
+    let pads = |outcome: &Outcome| outcome.key.as_ref().unwrap().expose_pads().to_vec();
+    assert_eq!(pads(&alice), pads(&bob));
+    assert_eq!(8 * (pads(&alice).len() + key_of(&alice).len()) as u64, alice.report.secret_bits);
+
+    let [starved, _] = with([u32::MAX, u32::MAX]);
+    let Refill([for_alice, for_bob]) = starved.key.as_ref().unwrap().refill();
+    assert!(for_alice.abs_diff(for_bob) <= 1 && key_of(&starved).len() < PAD_BYTES);
+    assert!(pads(&starved).len() > key_of(&whole).len() * 9 / 10);
+}
+
+#[test]
+fn differing_settings_are_named_in_p1() {
+    let (_, open) = Opening::propose(plan(1000), [0; 16]);
+    let settings = Settings { eps_sec: 1e-9, family: Family::Toeplitz, ..Settings::default() };
+    let error = Proposal::read(open, &settings).err().unwrap().to_string();
+    assert_eq!(
+        error,
+        "family is \"toeplitz\" here and \"modified-toeplitz\" on the peer; \
+         eps_sec is 1e-9 here and 1e-10 on the peer"
+    );
+    let (opening, _) = Opening::propose(plan(1000), [0; 16]);
+    let (_, other) = Opening::propose(plan(1001), [1; 16]);
+    assert!(opening.conclude(other).is_err());
+}
+
+#[test]
+fn every_test_mask_is_equally_likely() {
+    let entropy = Seeded::shared(1);
+    let mut counts = std::collections::HashMap::new();
+    for _ in 0..20_000 {
+        *counts.entry(sample::draw_mask(6, 3, &*entropy).unwrap().to_string()).or_insert(0) += 1;
+    }
+    assert_eq!(counts.len(), 20);
+    let chi_square: f64 = counts.values().map(|&n| f64::from(n - 1000).powi(2) / 1000.0).sum();
+    assert!(chi_square < 44.0, "{chi_square} is past the 99.9% point for 19 degrees");
+}
+
+#[test]
+fn verification_attempts_together_stay_within_eps_cor() {
+    for (bits, eps_cor) in [(1, 0.5), (1_000_000, 1e-15), (1 << 30, 1e-30)] {
+        let length = verify::hash_bits(bits, eps_cor) as i32;
+        let collision =
+            |t: i32| 4.0 * ((bits as f64 / 128.0).ceil() * 0.5f64.powi(128) + 0.5f64.powi(t));
+        assert!(length <= 128 && collision(length) <= eps_cor && collision(length - 1) > eps_cor);
+    }
+}

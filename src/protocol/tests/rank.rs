@@ -1,0 +1,138 @@
+//! The leak and the key length, checked by linear algebra on what really crossed the wire.
+
+use rand::SeedableRng;
+use rand::seq::SliceRandom;
+
+use super::*;
+use crate::bounds::{QubitCounts, binary_entropy};
+use crate::reconcile::{Discloser, Setup};
+
+/// Rows in echelon form, each filed under its lowest one.
+#[derive(Clone)]
+struct Span(Vec<Option<Vec<u64>>>);
+
+impl Span {
+    /// Adds the rows, and says by how much the rank grew.
+    fn grow(&mut self, rows: impl IntoIterator<Item = Bits>) -> usize {
+        rows.into_iter().filter(|row| self.insert(row.words().to_vec())).count()
+    }
+
+    fn insert(&mut self, mut row: Vec<u64>) -> bool {
+        for word in 0..row.len() {
+            while row[word] != 0 {
+                let pivot = &mut self.0[word * 64 + row[word].trailing_zeros() as usize];
+                let Some(known) = pivot else {
+                    *pivot = Some(row);
+                    return true;
+                };
+                row[word..].iter_mut().zip(&known[word..]).for_each(|(a, b)| *a ^= b);
+            }
+        }
+        false
+    }
+}
+
+/// The rows of a linear map, found by feeding it each unit vector.
+fn matrix_of(n: usize, map: impl Fn(&Bits) -> Bits) -> Vec<Bits> {
+    let mut unit = Bits::zeros(n);
+    let mut rows = vec![unit.clone(); map(&unit).len()];
+    for column in 0..n {
+        unit.flip(column);
+        map(&unit).ones().for_each(|row| rows[row].flip(column));
+        unit.flip(column);
+    }
+    rows
+}
+
+fn apply(rows: &[Bits], key: &Bits) -> Bits {
+    let parity = |row: &Bits| {
+        row.words().iter().zip(key.words()).fold(0, |sum, (a, b)| sum ^ (a & b)).count_ones() % 2
+            == 1
+    };
+    rows.iter().map(parity).collect()
+}
+
+/// The modified Toeplitz matrix, from its definition.
+fn hash_rows(n: usize, m: usize, seed: &Bits) -> Vec<Bits> {
+    let entry = |i: usize, j: usize| match j < n - m {
+        true => seed.get((i + n - 1 - j) % (n - 1)),
+        false => j == n - m + i,
+    };
+    (0..m).map(|i| (0..n).map(|j| entry(i, j)).collect()).collect()
+}
+
+#[test]
+fn the_key_is_uniform_given_all_that_eve_may_know_and_a_longer_one_is_not() {
+    let sifted = noisy(20_000, 0.03);
+    let mut wire = Vec::new();
+    let [alice, _] = tapped(&sifted, |sender, output| {
+        wire.extend(decode(&output));
+        vec![(sender.peer(), output)]
+    });
+    let report = &alice.report;
+    let key = sifted[0].partition(&alice.record.test_mask).1;
+    let n = key.len();
+
+    // Each function is rebuilt from public values, then shown to give the very bits that were sent.
+    let setup = Setup {
+        key_bits: n,
+        test_bits: report.test_bits as usize,
+        test_errors: report.test_errors as usize,
+        seed: alice.record.public_seed,
+    };
+    let mut discloser = Discloser::new(Settings::default().reconciler, &setup);
+    let (mut disclosed, mut query) = (Vec::new(), Vec::new());
+    for message in wire {
+        let (rows, sent) = match message {
+            Wire::Query(asked) => {
+                query = asked.query;
+                continue;
+            }
+            Wire::Parities(sent) => {
+                let rows = matrix_of(n, |x| discloser.clone().answer(&query, x).unwrap());
+                discloser.answer(&query, &key).unwrap();
+                (rows, sent.bits)
+            }
+            Wire::Verify(sent) => {
+                let seed = sent.seed.as_chunks().0.try_into().unwrap();
+                let bits = verify::hash_bits(n, report.eps_cor);
+                let hash = |x: &Bits| verify::hash(&x.clone().into(), &seed, bits).expose().clone();
+                (matrix_of(n, hash), sent.hash)
+            }
+            // Listed in full, so that a new kind of message must be accounted for here.
+            Wire::Open(_) | Wire::Sample(_) | Wire::SampleReply(_) => continue,
+            Wire::Corrected(_) | Wire::Verdict(_) | Wire::Amplify(_) => continue,
+        };
+        assert_eq!(apply(&rows, &key).to_packed(), sent);
+        disclosed.extend(rows);
+    }
+    assert_eq!(disclosed.len() as u64 + 2, report.leak_bits, "the two verdicts are the rest");
+    let rank = Span(vec![None; n]).grow(disclosed.clone()) as u64;
+    assert!(rank <= report.leak_bits, "{rank} bits were disclosed");
+    println!("rank {rank} of {} charged", report.leak_bits);
+
+    let m = report.secret_bits as usize;
+    let hash = hash_rows(n, m, &alice.record.hash_seed);
+    assert_eq!(apply(&hash, &key).to_packed(), key_of(&alice));
+    // The penalty, the verdicts and the rounding to bytes are all the room that there is.
+    let longer = m + 69 + 2 + 8 + 1 + (report.leak_bits - rank) as usize;
+    let longer = hash_rows(n, longer, &alice.record.hash_seed);
+
+    let counts = QubitCounts::new(report.key_bits, report.test_bits, report.test_errors).unwrap();
+    let w = counts.length(report.eps_sec).unwrap().phase_errors;
+    let known = (n as f64 * binary_entropy(w as f64 / n as f64)).ceil() as usize;
+    let mut scattered: Vec<usize> = (0..n).collect();
+    scattered.shuffle(&mut rand_chacha::ChaCha8Rng::seed_from_u64(2));
+    for places in [(0..known).collect(), (n - known..n).collect(), scattered[..known].to_vec()] {
+        // Knowing a bit is the same as deleting its column.
+        let mut mask = Bits::zeros(n);
+        places.into_iter().for_each(|place| mask.flip(place));
+        let unknown = |rows: &[Bits]| -> Vec<Bits> {
+            rows.iter().map(|row| row.partition(&mask).1).collect()
+        };
+        let mut eve = Span(vec![None; n]);
+        eve.grow(unknown(&disclosed));
+        assert_eq!(eve.clone().grow(unknown(&hash)), m, "the key is not uniform");
+        assert!(eve.grow(unknown(&longer)) < longer.len(), "the key could be longer");
+    }
+}

@@ -1,0 +1,54 @@
+//! The few things asked of the operating system on behalf of secrets.
+
+use std::fs::{DirBuilder, File, OpenOptions};
+use std::io::{self, Write};
+use std::os::unix::fs::{DirBuilderExt, OpenOptionsExt};
+use std::path::Path;
+
+use rustix::process::{Resource, Rlimit, setrlimit};
+
+/// Keeps this process's memory out of core dumps.
+pub(crate) fn forbid_core_dumps() -> io::Result<()> {
+    setrlimit(Resource::Core, Rlimit { current: Some(0), maximum: Some(0) })?;
+    // A dump handler behind a pipe ignores the limit, but not this.
+    #[cfg(target_os = "linux")]
+    rustix::process::set_dumpable_behavior(rustix::process::DumpableBehavior::NotDumpable)?;
+    Ok(())
+}
+
+/// Creates a folder, and any above it, for its owner alone.
+pub(crate) fn create_private_dir(path: &Path) -> io::Result<()> {
+    DirBuilder::new().recursive(true).mode(0o700).create(path)
+}
+
+/// Options under which a new file is for its owner alone.
+pub(crate) fn private_file() -> OpenOptions {
+    let mut options = OpenOptions::new();
+    options.read(true).write(true).mode(0o600);
+    options
+}
+
+/// Writes a new private file durably. It replaces nothing, and leaves nothing if it fails.
+pub(crate) fn write_new(path: &Path, bytes: &[u8]) -> io::Result<()> {
+    let mut file = private_file().create_new(true).open(path)?;
+    let written = file.write_all(bytes).and_then(|()| file.sync_all());
+    if written.is_err() {
+        // The write's error is the one to report.
+        let _ = std::fs::remove_file(path);
+    }
+    written
+}
+
+/// Overwrites a file with zeros, durably, and then removes it.
+pub(crate) fn shred(path: &Path) -> io::Result<()> {
+    let mut file = File::options().write(true).open(path)?;
+    let zeros = [0; 1 << 16];
+    let mut left = file.metadata()?.len();
+    while left > 0 {
+        let count = left.min(zeros.len() as u64);
+        file.write_all(&zeros[..count as usize])?;
+        left -= count;
+    }
+    file.sync_data()?;
+    std::fs::remove_file(path)
+}
