@@ -8,7 +8,7 @@ use super::degrees::column_degrees;
 
 const SEED: [u8; 32] = *b"qdistill quasi-cyclic LDPC codes";
 
-/// Each takes under 100 KiB.
+/// Each takes under 250 KiB.
 const CACHED_CODES: usize = 64;
 
 /// The search for short cycles among the columns of degree 2 stops at this length.
@@ -16,38 +16,21 @@ const LONG_CYCLE: usize = 24;
 
 /// An entry of the base matrix: check `i` of its layer takes bit `(i + shift) % 64` of a column.
 #[derive(Clone, Copy)]
-pub(super) struct Edge(u32);
+pub(super) struct Edge {
+    pub(super) column: u16,
+    pub(super) shift: u8,
+}
 
 /// A base matrix, and the endless sequence of layers that refines it.
 ///
 /// The first layers are its rows. Each later one is every second edge of an earlier one, so its
 /// parities split that layer in two.
 pub(super) struct Code {
-    /// Rising, one for each column.
-    pub(super) degrees: Vec<u8>,
+    columns: usize,
+    /// This many of the first columns have degree 2.
+    pub(super) twos: usize,
     /// The edges of each row, by rising column.
     rows: Vec<Vec<Edge>>,
-}
-
-impl Edge {
-    pub(super) fn new(column: usize, shift: usize) -> Self {
-        Self((column * 64 + shift) as u32)
-    }
-
-    #[inline(always)]
-    pub(super) fn column(self) -> usize {
-        self.0 as usize / 64
-    }
-
-    #[inline(always)]
-    pub(super) fn shift(self) -> usize {
-        self.0 as usize % 64
-    }
-}
-
-/// The 64 parities of a layer. Only the edges steer addresses.
-pub(super) fn parities(edges: impl Iterator<Item = Edge>, frame: &[u64]) -> u64 {
-    edges.fold(0, |sum, edge| sum ^ frame[edge.column()].rotate_right(edge.shift() as u32))
 }
 
 impl Code {
@@ -55,7 +38,7 @@ impl Code {
     pub(super) fn shared(columns: usize, rows: usize) -> Arc<Self> {
         static CACHE: Mutex<VecDeque<Arc<Code>>> = Mutex::new(VecDeque::new());
         let mut cache = CACHE.lock().unwrap_or_else(PoisonError::into_inner);
-        let place = cache.iter().position(|c| (c.degrees.len(), c.rows()) == (columns, rows));
+        let place = cache.iter().position(|c| (c.columns, c.rows()) == (columns, rows));
         let code = place.and_then(|place| cache.remove(place));
         let code = code.unwrap_or_else(|| Arc::new(Self::build(columns, rows)));
         cache.truncate(CACHED_CODES - 1);
@@ -68,13 +51,19 @@ impl Code {
     }
 
     /// What is left of layer `index` once the first `known` layers have split it.
-    pub(super) fn layer(&self, index: usize, known: usize) -> impl Iterator<Item = Edge> + '_ {
+    pub(super) fn layer(&self, index: usize, known: usize) -> impl ExactSizeIterator<Item = Edge> {
         let (first, row) = (index / self.rows(), index % self.rows());
         let mut stride = (first + 1).next_power_of_two();
         while index + stride * self.rows() < known {
             stride *= 2;
         }
-        self.rows[row].get(first..).unwrap_or_default().iter().copied().step_by(stride)
+        self.rows[row].get(first..).unwrap_or_default().iter().step_by(stride).copied()
+    }
+
+    /// The 64 parities of layer `index` before any split. Only the code steers addresses.
+    pub(super) fn parities(&self, index: usize, frame: &[u64]) -> u64 {
+        let word = |edge: Edge| frame[usize::from(edge.column)].rotate_right(edge.shift.into());
+        self.layer(index, index + 1).fold(0, |sum, edge| sum ^ word(edge))
     }
 
     /// The layer that layer `index` splits, unless it is a row.
@@ -107,13 +96,13 @@ impl Code {
                     (start + allowed.rotate_right(start as u32).trailing_zeros() as usize) % 64;
                 offsets.record(&placed, row, shift);
                 placed.push((row, shift));
-                matrix[row].push(Edge::new(column, shift));
+                matrix[row].push(Edge { column: column as u16, shift: shift as u8 });
             }
             if let [first, second] = placed[..] {
                 links.join(first, second);
             }
         }
-        Self { degrees: degrees.into_iter().map(|degree| degree as u8).collect(), rows: matrix }
+        Self { columns, twos: degrees.partition_point(|&degree| degree == 2), rows: matrix }
     }
 }
 

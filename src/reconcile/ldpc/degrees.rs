@@ -1,5 +1,7 @@
 //! How many checks each column of a code takes part in.
 
+use std::iter::repeat_n;
+
 /// A degree distribution. Shares are in thousandths, and the remaining columns have degree 3.
 struct Profile {
     /// Rows for each column.
@@ -11,21 +13,28 @@ struct Profile {
     high: (usize, usize),
 }
 
-const PROFILES: [Profile; 4] = [
-    Profile { rows: 10, twos: 0, middle: (1000, 4), high: (0, 4) },
-    Profile { rows: 50, twos: 950, middle: (200, 6), high: (80, 16) },
-    Profile { rows: 200, twos: 1100, middle: (200, 7), high: (80, 20) },
-    Profile { rows: 450, twos: 950, middle: (170, 6), high: (90, 18) },
+/// Found by a search with the real decoder; see `docs/reconciliation.md`.
+const PROFILES: [Profile; 9] = [
+    Profile { rows: 4, twos: 0, middle: (600, 4), high: (400, 6) },
+    Profile { rows: 13, twos: 550, middle: (340, 7), high: (150, 18) },
+    Profile { rows: 48, twos: 800, middle: (310, 9), high: (76, 24) },
+    Profile { rows: 85, twos: 900, middle: (240, 10), high: (75, 24) },
+    Profile { rows: 143, twos: 1100, middle: (220, 9), high: (64, 24) },
+    Profile { rows: 205, twos: 1020, middle: (150, 9), high: (60, 21) },
+    Profile { rows: 273, twos: 960, middle: (80, 10), high: (70, 17) },
+    Profile { rows: 372, twos: 960, middle: (42, 10), high: (64, 17) },
+    Profile { rows: 446, twos: 880, middle: (25, 9), high: (62, 13) },
 ];
 
 /// The degree of each column, rising. Between two profiles the distribution is interpolated.
 pub(super) fn column_degrees(columns: usize, rows: usize) -> Vec<usize> {
     let ratio = (rows * 1000 / columns).clamp(PROFILES[0].rows, PROFILES[PROFILES.len() - 1].rows);
-    let above = PROFILES.partition_point(|profile| profile.rows < ratio).max(1);
-    let (low, high) = (&PROFILES[above - 1], &PROFILES[above]);
+    let next = PROFILES.partition_point(|profile| profile.rows < ratio).max(1);
+    let (below, above) = (&PROFILES[next - 1], &PROFILES[next]);
     let blend = |field: fn(&Profile) -> usize| {
-        let span = high.rows - low.rows;
-        (field(low) * (high.rows - ratio) + field(high) * (ratio - low.rows) + span / 2) / span
+        let span = above.rows - below.rows;
+        let sum = field(below) * (above.rows - ratio) + field(above) * (ratio - below.rows);
+        (sum + span / 2) / span
     };
     // A small base matrix has no room for heavy columns without short cycles.
     let heaviest = (rows / 3).max(4);
@@ -34,7 +43,6 @@ pub(super) fn column_degrees(columns: usize, rows: usize) -> Vec<usize> {
     let light = columns.saturating_sub(middle.0 + high.0);
     let twos = (rows * blend(|p| p.twos) / 1000).min(light);
     let classes = [(twos, 2), (light - twos, 3), middle, high];
-    let degrees =
-        classes.into_iter().flat_map(|(count, degree)| std::iter::repeat_n(degree, count));
+    let degrees = classes.into_iter().flat_map(|(count, degree)| repeat_n(degree, count));
     degrees.take(columns).collect()
 }

@@ -2,7 +2,7 @@
 
 use std::collections::BTreeMap;
 
-use libm::{exp, expm1, log, log1p, log2, sqrt};
+use libm::{exp, expm1, log, log1p, sqrt};
 
 use crate::reconcile::Setup;
 
@@ -16,11 +16,23 @@ const UNLIKE_TEST: f64 = 0.1;
 /// The standard deviation of the logarithm of their ratio in that case.
 const UNLIKE_SPREAD: f64 = 1.0;
 
+/// The weight that every rate has, whatever the test says.
+const ANY_RATE: f64 = 0.002;
+
+/// A rate is dropped when its weight falls this far behind the best, in nats.
+const HOPELESS: f64 = 40.0;
+
 pub(super) struct Evidence {
-    /// The logarithm of each rate's posterior weight, up to a constant.
-    weights: Vec<f64>,
+    /// The rates that are still credible.
+    candidates: Vec<Candidate>,
     /// By degree, the checks not yet weighed and how many of them were odd.
     pending: BTreeMap<usize, (usize, usize)>,
+}
+
+struct Candidate {
+    log_rate: f64,
+    /// The logarithm of its posterior weight, up to a constant.
+    weight: f64,
 }
 
 #[derive(Clone, Copy)]
@@ -38,13 +50,14 @@ impl Evidence {
         // The test and the key are both samples.
         let variance = 1.0 / errors + 1.0 / (exp(center) * setup.key_bits as f64 + 1.0);
         let normal = |x: f64, variance: f64| exp(-x * x / (2.0 * variance)) / sqrt(variance);
-        let weight = |point| {
+        let candidate = |point| {
             let distance = log_rate(point) - center;
             let like = normal(distance, variance + GRID_STEP * GRID_STEP);
             let unlike = normal(distance, variance + UNLIKE_SPREAD * UNLIKE_SPREAD);
-            log((1.0 - UNLIKE_TEST) * like + UNLIKE_TEST * unlike)
+            let weight = log((1.0 - UNLIKE_TEST) * like + UNLIKE_TEST * unlike + ANY_RATE);
+            Candidate { log_rate: log_rate(point), weight }
         };
-        Self { weights: (0..GRID_POINTS).map(weight).collect(), pending: BTreeMap::new() }
+        Self { candidates: (0..GRID_POINTS).map(candidate).collect(), pending: BTreeMap::new() }
     }
 
     /// Notes `checks` parities of `degree` error bits each, of which `odd` were odd.
@@ -57,27 +70,32 @@ impl Evidence {
 
     pub(super) fn estimate(&mut self) -> Estimate {
         for (degree, (checks, odd)) in std::mem::take(&mut self.pending) {
-            for (point, weight) in self.weights.iter_mut().enumerate() {
-                let chance = -expm1(degree as f64 * log1p(-2.0 * exp(log_rate(point)))) / 2.0;
+            for Candidate { log_rate, weight } in &mut self.candidates {
+                let chance = -expm1(degree as f64 * log1p(-2.0 * exp(*log_rate))) / 2.0;
                 *weight += odd as f64 * log(chance) + (checks - odd) as f64 * log1p(-chance);
             }
+            let best = self.best_weight();
+            self.candidates.retain(|candidate| candidate.weight > best - HOPELESS);
         }
-        let peak = self.weights.iter().copied().fold(f64::MIN, f64::max);
+        let best = self.best_weight();
         let (mut total, mut sum, mut squares) = (0.0, 0.0, 0.0);
-        for (point, weight) in self.weights.iter().enumerate().filter(|w| *w.1 > peak - 20.0) {
-            let (weight, x) = (exp(weight - peak), log_rate(point));
+        for &Candidate { log_rate: x, weight } in &self.candidates {
+            let weight = exp(weight - best);
             (total, sum, squares) = (total + weight, sum + weight * x, squares + weight * x * x);
         }
         let mean = sum / total;
         Estimate { rate: exp(mean), spread: sqrt((squares / total - mean * mean).max(0.0)) }
     }
+
+    fn best_weight(&self) -> f64 {
+        self.candidates.iter().map(|candidate| candidate.weight).fold(f64::MIN, f64::max)
+    }
 }
 
 impl Estimate {
-    /// The binary entropy of the rate that lies `deviations` below the estimate.
-    pub(super) fn entropy(&self, deviations: f64) -> f64 {
-        let rate = self.rate * exp(-deviations * self.spread);
-        -rate * log2(rate) - (1.0 - rate) * log2(1.0 - rate)
+    /// The rate one standard deviation below the estimate.
+    pub(super) fn low_rate(&self) -> f64 {
+        self.rate * exp(-self.spread)
     }
 }
 

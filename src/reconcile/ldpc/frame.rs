@@ -1,31 +1,29 @@
 //! One frame on Bob's side: what he knows of its errors, and what he asks for next.
 
+use std::ops::Range;
 use std::sync::Arc;
 
-use zeroize::Zeroizing;
+use zeroize::{DefaultIsZeroes, Zeroizing};
 
-use super::code::Code;
+use super::code::{Code, Edge};
 use super::decoder::{Buffers, Decoder, Graph, Outcome, Pin};
 use super::estimate::{Estimate, Evidence};
 use super::layout::Layout;
+use super::pace::Pace;
 use super::parities::{Account, MAX_CODES, digest};
 use super::query::Request;
-use crate::bits::Bits;
+use crate::bits::{Bits, SecretBits};
 use crate::reconcile::ReconcileError;
-
-/// A frame starts with this many parities for each bit of entropy: a few too few, because more
-/// can be asked for, and none given back.
-const OPENING_EFFICIENCY: f64 = 1.04;
 
 /// The pilot's share of all the layers that the block is expected to need.
 const PILOT_SHARE: f64 = 0.015;
+const MIN_PILOT_LAYERS: usize = 3;
 
-/// The share of a frame's leak that is added after one of its first stalls.
-const STEP: f64 = 0.01;
+/// The pilot's code is kept if the best code has about this many rows for each of its own.
+const CLOSE_ENOUGH: Range<f64> = 0.97..1.1;
 
-/// After this many stalls the steps grow.
-const PATIENT_STALLS: usize = 5;
-const STEP_GROWTH: f64 = 1.4;
+/// While the estimate's spread is above this, the pilot tries again.
+pub(super) const VAGUE_SPREAD: f64 = 0.2;
 
 pub(super) struct Frame {
     account: Account,
@@ -45,6 +43,7 @@ pub(super) struct Frame {
 pub(super) struct Round<'a> {
     layout: &'a Layout,
     estimate: Estimate,
+    pace: Pace,
     /// The layers that a frame should have before it is decoded.
     wanted: usize,
     spare: &'a mut Vec<Buffers>,
@@ -67,15 +66,17 @@ struct Syndrome {
 
 impl<'a> Round<'a> {
     pub(super) fn new(layout: &'a Layout, estimate: Estimate, spare: &'a mut Vec<Buffers>) -> Self {
-        let wanted = (OPENING_EFFICIENCY * estimate.entropy(1.0) * layout.columns as f64) as usize;
-        Self { layout, estimate, wanted, spare }
+        let pace = Pace::new(estimate.rate, layout.key_bits);
+        // Too few can be made up for, but too many cannot be given back.
+        let wanted = pace.opening_layers(estimate.low_rate(), layout.columns);
+        Self { layout, estimate, pace, wanted, spare }
     }
 
-    /// The code for a frame that opens now. Rounding to 7 binary digits lets blocks share codes.
-    fn rows(&self) -> usize {
-        let dropped = self.wanted.max(1).ilog2().saturating_sub(6);
+    /// The code for about `layers` layers. Rounding to 7 binary digits lets blocks share codes.
+    fn code_for(&self, layers: usize) -> usize {
+        let dropped = layers.max(1).ilog2().saturating_sub(6);
         let allowed = self.layout.code_rows();
-        (self.wanted >> dropped << dropped).min(*allowed.end()).max(*allowed.start())
+        (layers >> dropped << dropped).min(*allowed.end()).max(*allowed.start())
     }
 }
 
@@ -160,15 +161,22 @@ impl Frame {
 
     /// Asks for a code's rows. The pilot frame tries a few first, as a check on the rate.
     fn open(&self, round: &Round, is_pilot: bool) -> Request {
-        let (Account { rows, layers, codes, .. }, best) = (self.account, round.rows());
-        let off_by = best as f64 / rows.max(1) as f64;
-        if codes > 0 && ((0.97..1.2).contains(&off_by) || codes == MAX_CODES) {
+        let Account { rows, layers, codes, .. } = self.account;
+        let (best, spread) = (round.code_for(round.wanted), round.estimate.spread);
+        let is_vague = spread > VAGUE_SPREAD;
+        let close = CLOSE_ENOUGH.start - spread / 2.0..CLOSE_ENOUGH.end + spread / 2.0;
+        if codes > 0 && spread < 2.0 * VAGUE_SPREAD && close.contains(&(best as f64 / rows as f64))
+        {
             return Request::Layers { rows, count: rows - layers };
         }
-        let pilot = (PILOT_SHARE * (best * round.layout.frames) as f64) as usize;
-        let unsure = codes == 0 || (round.estimate.spread > 0.2 && codes < MAX_CODES - 1);
-        let count = if is_pilot && unsure { pilot.clamp(3, best) } else { best };
-        Request::Layers { rows: best, count }
+        if !is_pilot || (codes > 0 && !is_vague) || codes == MAX_CODES - 1 {
+            return Request::Layers { rows: best, count: best };
+        }
+        // Checks too wide for the rate look random, so a second try does not aim low.
+        let central = round.pace.opening_layers(round.estimate.rate, round.layout.columns);
+        let rows = if codes == 0 { best } else { round.code_for(central) };
+        let count = (PILOT_SHARE * (rows * round.layout.frames) as f64) as usize;
+        Request::Layers { rows, count: count.clamp(MIN_PILOT_LAYERS, rows) }
     }
 
     /// Splits layers if the estimate has risen too far for single bits to make up for it.
@@ -181,35 +189,29 @@ impl Frame {
 
     fn decode(&mut self, round: &mut Round) -> Option<Request> {
         let mut decoder = self.decoder.take().unwrap_or_else(|| {
-            let mut graph = Graph::default();
-            self.syndromes.iter().for_each(|syndrome| syndrome.add_to(&mut graph));
+            let mut layers: Vec<_> = self.syndromes.iter().flat_map(Syndrome::layers).collect();
+            let graph = Graph::new(round.layout.columns, &mut layers);
             let buffers = round.spare.pop().unwrap_or_default();
-            Decoder::new(graph, round.layout.columns, round.estimate.rate, buffers)
+            Decoder::new(graph, round.estimate.rate, buffers)
         });
-        match decoder.run(&self.pins, &mut self.errors) {
+        match decoder.run(&self.pins, round.pace.least_progress, &mut self.errors) {
             Outcome::Solved => {
                 round.spare.push(decoder.into_buffers());
                 self.judge(round.layout);
                 (!self.is_solved()).then(|| self.mend())
             }
-            Outcome::Stalled { odd_checks } => {
-                let request = self.unstall(&decoder, odd_checks);
+            Outcome::Stalled { doubt } => {
+                let count = round.pace.step(self.account.bits, self.stalls, doubt);
+                self.stalls += 1;
+                // So many bits cannot all be in real doubt, and checks then tell more.
+                if count * 8 > self.account.bits {
+                    return Some(self.more_layers(count.div_ceil(64)));
+                }
+                let places = decoder.least_reliable(count);
                 self.decoder = Some(decoder);
-                Some(request)
+                Some(self.bits_or_layers(places))
             }
         }
-    }
-
-    fn unstall(&mut self, decoder: &Decoder, odd_checks: usize) -> Request {
-        let growth = libm::pow(STEP_GROWTH, self.stalls.saturating_sub(PATIENT_STALLS) as f64);
-        self.stalls += 1;
-        let step =
-            (STEP * self.account.bits as f64).max(libm::sqrt(self.account.bits as f64) * 0.7);
-        let count = (step.min(8.0 + odd_checks as f64) * growth) as usize;
-        if count * 8 > self.account.bits {
-            return self.more_layers(count.div_ceil(64));
-        }
-        self.bits_or_layers(decoder.least_reliable(count, self.degrees()))
     }
 
     /// The wrong pattern differs from the true one by a light codeword. The decoder preferred it,
@@ -218,12 +220,12 @@ impl Frame {
         self.state = State::Searching;
         self.refutations += 1;
         let columns = match self.refutations {
-            1 => self.degrees().partition_point(|&degree| degree == 2),
+            1 => self.syndromes.last().map_or(0, |syndrome| syndrome.code.twos),
             2 => self.errors.len(),
             _ => 0,
         };
         let suspects = Bits::from_words(self.errors[..columns].to_vec(), columns * 64);
-        let suspects = crate::bits::SecretBits::from(suspects);
+        let suspects = SecretBits::from(suspects);
         self.bits_or_layers(suspects.expose().ones().map(|place| place as u32).collect())
     }
 
@@ -239,10 +241,6 @@ impl Frame {
         Request::Layers { rows: self.account.rows, count }
     }
 
-    fn degrees(&self) -> &[u8] {
-        self.syndromes.last().map_or(&[], |syndrome| &syndrome.code.degrees)
-    }
-
     /// Holds `errors`, which fits every check, against the digests.
     fn judge(&mut self, layout: &Layout) {
         let mut digests = self.digests.iter().enumerate();
@@ -256,7 +254,7 @@ impl Syndrome {
         let start = self.layers.len();
         append(&mut self.layers, words.iter().copied());
         for (index, word) in (start..).zip(words) {
-            let degree = self.code.layer(index, index + 1).count();
+            let degree = self.code.layer(index, index + 1).len();
             evidence.observe(degree, 64, word.count_ones() as usize);
             if let Some(parent) = self.code.parent(index) {
                 self.layers[parent] ^= word;
@@ -264,16 +262,19 @@ impl Syndrome {
         }
     }
 
-    fn add_to(&self, graph: &mut Graph) {
-        for (index, &parities) in self.layers.iter().enumerate() {
-            graph.push(self.code.layer(index, self.layers.len()), parities);
-        }
+    fn layers(&self) -> impl Iterator<Item = (impl Iterator<Item = Edge>, u64)> {
+        let known = self.layers.len();
+        (0..known).map(move |index| (self.code.layer(index, known), self.layers[index]))
     }
 }
 
 /// Grows a vector without leaving a copy in the old allocation.
-fn append<T: zeroize::DefaultIsZeroes>(to: &mut Zeroizing<Vec<T>>, more: impl Iterator<Item = T>) {
-    let mut longer = Vec::with_capacity(to.len() + more.size_hint().0);
-    longer.extend(to.iter().copied().chain(more));
-    *to = Zeroizing::new(longer);
+fn append<T: DefaultIsZeroes>(to: &mut Zeroizing<Vec<T>>, more: impl ExactSizeIterator<Item = T>) {
+    let needed = to.len() + more.len();
+    if needed > to.capacity() {
+        let mut larger = Vec::with_capacity(needed.max(2 * to.len()));
+        larger.extend_from_slice(to);
+        *to = Zeroizing::new(larger);
+    }
+    to.extend(more);
 }

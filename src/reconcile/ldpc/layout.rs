@@ -9,7 +9,7 @@ use crate::bits::{Bits, SecretBits};
 use crate::reconcile::Setup;
 
 /// Longer frames leak less, but their decoder no longer fits in the cache.
-const MAX_COLUMNS: usize = 2048;
+const MAX_COLUMNS: usize = 4096;
 
 /// A block this short is disclosed as it is: no code would leave any key.
 const MAX_UNCODED_BITS: usize = 512;

@@ -9,9 +9,12 @@ mod degrees;
 mod estimate;
 mod frame;
 mod layout;
+mod pace;
 mod parities;
 mod query;
 mod search;
+#[cfg(test)]
+mod tests;
 
 pub(super) use parities::Parities;
 pub(super) use search::Search;

@@ -6,7 +6,7 @@ use std::sync::Arc;
 
 use zeroize::Zeroizing;
 
-use super::code::{Code, parities};
+use super::code::Code;
 use super::layout::Layout;
 use super::query::{self, DIGEST_BITS, Request};
 use crate::bits::{Bits, Builder};
@@ -87,12 +87,16 @@ impl Parities {
             Request::Layers { rows, count } => {
                 let code = self.code(*rows).expect("the query's codes were just built");
                 for index in account.layers - count..account.layers {
-                    out.push_word(parities(code.layer(index, index + 1), frame), 64);
+                    out.push_word(code.parities(index, frame), 64);
                 }
             }
             Request::Bits(places) => {
-                for &place in places {
-                    out.push_word(frame[place as usize / 64] >> (place % 64), 1);
+                let bit = |&place: &u32| frame[place as usize / 64] >> (place % 64) & 1;
+                for run in places.chunks(64) {
+                    out.push_word(
+                        run.iter().rev().fold(0, |word, p| word << 1 | bit(p)),
+                        run.len(),
+                    );
                 }
             }
             Request::Digest => {

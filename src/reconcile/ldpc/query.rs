@@ -83,9 +83,12 @@ impl Reader<'_> {
             }
             1 => {
                 let (bits, mut next) = (layout.frame_bits(), 0);
-                let places = (0..self.count(bits)?)
-                    .map(|_| Ok(self.rising(&mut next, bits, "a query names no such bit")? as u32));
-                Request::Bits(places.collect::<Result<_, _>>()?)
+                let count = self.count(bits)?;
+                let mut places = Vec::with_capacity(count.min(self.0.len()));
+                for _ in 0..count {
+                    places.push(self.rising(&mut next, bits, "a query names no such bit")? as u32);
+                }
+                Request::Bits(places)
             }
             2 => Request::Digest,
             3 => Request::Whole,

@@ -2,7 +2,7 @@
 
 use super::decoder::Buffers;
 use super::estimate::Evidence;
-use super::frame::{Frame, Round};
+use super::frame::{Frame, Round, VAGUE_SPREAD};
 use super::layout::Layout;
 use super::query::{self, Query, Request};
 use crate::bits::{Bits, SecretBits};
@@ -11,12 +11,12 @@ use crate::reconcile::{MAX_REOPENINGS, MAX_ROUND_TRIPS, ReconcileError, Setup};
 /// From this round on, unsolved frames are disclosed whole. That leaves two for each reopening.
 const LAST_CALL: usize = MAX_ROUND_TRIPS - 2 * MAX_REOPENINGS - 1;
 
-/// The other frames wait for the first one's checks while the estimate's spread is above this.
+/// The other frames wait for all the pilot's rows while the estimate's spread is above this.
 const SETTLED_SPREAD: f64 = 0.03;
 
-/// A decoder takes about 6 bytes for each bit, so only a third of the frames, or this many, have
+/// A decoder takes about 7 bytes for each bit, so only a quarter of the frames, or this many, have
 /// one at a time.
-const MIN_IN_FLIGHT: usize = 16;
+const MIN_IN_FLIGHT: usize = 12;
 
 pub(in crate::reconcile) struct Search {
     layout: Layout,
@@ -78,9 +78,10 @@ impl Search {
     /// Decodes what can be decoded, and collects what the other frames need.
     fn plan(&mut self) {
         let estimate = self.evidence.estimate();
-        let settled =
-            self.frames[0].has_code() || (self.rounds > 0 && estimate.spread < SETTLED_SPREAD);
-        let mut room = if settled { self.frames.len().div_ceil(3).max(MIN_IN_FLIGHT) } else { 1 };
+        let pilot = &self.frames[0];
+        let enough = if pilot.has_code() { VAGUE_SPREAD } else { SETTLED_SPREAD };
+        let settled = pilot.is_solved() || (self.rounds > 0 && estimate.spread < enough);
+        let mut room = if settled { self.frames.len().div_ceil(4).max(MIN_IN_FLIGHT) } else { 1 };
         let mut round = Round::new(&self.layout, estimate, &mut self.spare);
         for (index, frame) in self.frames.iter_mut().enumerate() {
             let request = if frame.is_solved() {

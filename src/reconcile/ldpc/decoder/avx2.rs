@@ -45,16 +45,17 @@ impl Simd for Avx2 {
     halfwise! {
         xor(a, b) = _mm256_xor_si256(a, b);
         and(a, b) = _mm256_and_si256(a, b);
-        add(a, b) = _mm256_adds_epu8(a, b);
-        sub(a, b) = _mm256_subs_epu8(a, b);
-        add_signed(a, b) = _mm256_adds_epi8(a, b);
-        sub_signed(a, b) = _mm256_subs_epi8(a, b);
+        add(a, b) = _mm256_add_epi8(a, b);
+        sub(a, b) = _mm256_sub_epi8(a, b);
+        add_saturating(a, b) = _mm256_adds_epu8(a, b);
+        min_signed(a, b) = _mm256_min_epi8(a, b);
         min(a, b) = _mm256_min_epu8(a, b);
         max(a, b) = _mm256_max_epu8(a, b);
         abs(v) = _mm256_abs_epi8(v);
         quarter(v) = _mm256_and_si256(_mm256_srli_epi16::<2>(v), _mm256_set1_epi8(63));
         if_equal(a, b, then, otherwise) =
             _mm256_blendv_epi8(otherwise, then, _mm256_cmpeq_epi8(a, b));
+        tally(totals, v) = _mm256_add_epi64(totals, _mm256_sad_epu8(v, _mm256_setzero_si256()));
         negate_where(sign, v) = _mm256_sign_epi8(v, _mm256_or_si256(sign, _mm256_set1_epi8(1)));
     }
 
@@ -77,7 +78,7 @@ impl Simd for Avx2 {
 
     /// Rotates within each run of 16, then moves each byte by 16 and by 32 as its source demands.
     #[inline(always)]
-    fn rotate(self, [low, high]: V, by: usize) -> V {
+    fn rotate(self, [low, high]: V, by: u8) -> V {
         // SAFETY: the token proves that the CPU has AVX2, and no instruction takes a pointer.
         unsafe {
             let run = _mm_setr_epi8(0, 1, 2, 3, 4, 5, 6, 7, 8, 9, 10, 11, 12, 13, 14, 15);
@@ -106,7 +107,7 @@ impl Simd for Avx2 {
                 let found =
                     [_mm256_shuffle_epi8(change, index[0]), _mm256_shuffle_epi8(change, index[1])];
                 out = self.xor(out, found);
-                index = self.sub_signed(index, self.splat(16));
+                index = self.sub(index, self.splat(16));
                 before = run;
             }
             out
@@ -131,16 +132,5 @@ impl Simd for Avx2 {
             let own = [_mm256_set1_epi64x(0x8040_2010_0804_0201_u64 as i64); 2];
             self.if_equal(self.and([low, high], own), own, self.splat(255), self.splat(0))
         }
-    }
-
-    #[inline(always)]
-    fn sum(self, [low, high]: V) -> u64 {
-        // SAFETY: the token proves that the CPU has AVX2, and any 32 bytes are valid as four words.
-        let sums = unsafe {
-            let zero = _mm256_setzero_si256();
-            let sums = _mm256_add_epi64(_mm256_sad_epu8(low, zero), _mm256_sad_epu8(high, zero));
-            transmute::<__m256i, [u64; 4]>(sums)
-        };
-        sums.iter().sum()
     }
 }

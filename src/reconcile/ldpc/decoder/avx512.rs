@@ -12,10 +12,10 @@ use super::kernel::{Kernel, Lanes, Simd};
 pub(super) struct Avx512(());
 
 /// The permutation for each rotation.
-static ROTATIONS: [Lanes; 65] = {
-    let mut table = [Lanes([0; 64]); 65];
+static ROTATIONS: [Lanes; 64] = {
+    let mut table = [Lanes([0; 64]); 64];
     let mut entry = 0;
-    while entry < 65 * 64 {
+    while entry < 64 * 64 {
         table[entry / 64].0[entry % 64] = ((entry / 64 + entry) % 64) as u8;
         entry += 1;
     }
@@ -61,15 +61,16 @@ impl Simd for Avx512 {
         load(self, lanes: &Lanes) -> V = transmute::<Lanes, V>(*lanes);
         store(self, v: V) -> Lanes = transmute::<V, Lanes>(v);
         splat(self, byte: u8) -> V = _mm512_set1_epi8(byte as i8);
-        rotate(self, v: V, by: usize) -> V = _mm512_permutexvar_epi8(self.load(&ROTATIONS[by]), v);
+        rotate(self, v: V, by: u8) -> V =
+            _mm512_permutexvar_epi8(self.load(&ROTATIONS[usize::from(by % 64)]), v);
         lookup(self, table: &Lanes, index: V) -> V =
             _mm512_permutexvar_epi8(index, self.load(table));
         xor(self, a: V, b: V) -> V = _mm512_xor_si512(a, b);
         and(self, a: V, b: V) -> V = _mm512_and_si512(a, b);
-        add(self, a: V, b: V) -> V = _mm512_adds_epu8(a, b);
-        sub(self, a: V, b: V) -> V = _mm512_subs_epu8(a, b);
-        add_signed(self, a: V, b: V) -> V = _mm512_adds_epi8(a, b);
-        sub_signed(self, a: V, b: V) -> V = _mm512_subs_epi8(a, b);
+        add(self, a: V, b: V) -> V = _mm512_add_epi8(a, b);
+        sub(self, a: V, b: V) -> V = _mm512_sub_epi8(a, b);
+        add_saturating(self, a: V, b: V) -> V = _mm512_adds_epu8(a, b);
+        min_signed(self, a: V, b: V) -> V = _mm512_min_epi8(a, b);
         min(self, a: V, b: V) -> V = _mm512_min_epu8(a, b);
         max(self, a: V, b: V) -> V = _mm512_max_epu8(a, b);
         abs(self, v: V) -> V = _mm512_abs_epi8(v);
@@ -80,6 +81,7 @@ impl Simd for Avx512 {
             _mm512_mask_sub_epi8(v, self.signs(sign), self.splat(0), v);
         signs(self, v: V) -> u64 = _mm512_movepi8_mask(v);
         spread(self, bits: u64) -> V = _mm512_movm_epi8(bits);
-        sum(self, v: V) -> u64 = _mm512_reduce_add_epi64(_mm512_sad_epu8(v, self.splat(0))) as u64;
+        tally(self, totals: V, v: V) -> V =
+            _mm512_add_epi64(totals, _mm512_sad_epu8(v, self.splat(0)));
     }
 }

@@ -2,7 +2,8 @@
 //!
 //! A check combines the strengths x of its bits as the sum of phi(x) = -ln tanh(x/2), and phi is
 //! its own inverse. The sum is kept in 12 bits, as a high byte and a low nibble. Leaving out the
-//! weakest bit keeps it precise where one term would swamp the rest.
+//! weakest bit keeps it precise where one term would swamp the rest. The weakest bit is told that
+//! sum; all others are told the sum of all, which costs no measurable efficiency.
 
 use std::sync::LazyLock;
 
@@ -12,13 +13,14 @@ use zeroize::DefaultIsZeroes;
 use super::{Buffers, Graph};
 
 /// The unit of beliefs and messages.
-pub(super) const STEPS_PER_NAT: f64 = 6.0;
+pub(super) const STEPS_PER_NAT: f64 = 5.0;
 
 /// The unit of sums of phi: a full high byte then gives a message of less than one step.
 const UNITS_PER_PHI: f64 = 1536.0;
 
-/// Strengths are capped to index a table.
-const STRONGEST: u8 = 63;
+/// With these limits a belief less a message always fits in a byte.
+const MAX_MESSAGE: u8 = 40;
+pub(super) const MAX_BELIEF: u8 = 127 - MAX_MESSAGE;
 
 /// How many low nibbles can be added to one before a byte overflows.
 const NIBBLES_PER_CARRY: usize = 16;
@@ -35,19 +37,18 @@ pub(super) trait Simd: Copy {
     fn load(self, lanes: &Lanes) -> Self::V;
     fn store(self, v: Self::V) -> Lanes;
     fn splat(self, byte: u8) -> Self::V;
-    /// Lane `i` takes lane `(i + by) % 64`, for `by` up to 64.
-    fn rotate(self, v: Self::V, by: usize) -> Self::V;
+    /// Lane `i` takes lane `(i + by) % 64`, for `by` below 64.
+    fn rotate(self, v: Self::V, by: u8) -> Self::V;
     /// Every index is below 64.
     fn lookup(self, table: &Lanes, index: Self::V) -> Self::V;
     fn xor(self, a: Self::V, b: Self::V) -> Self::V;
     fn and(self, a: Self::V, b: Self::V) -> Self::V;
-    /// Unsigned and saturating.
+    /// Wrapping.
     fn add(self, a: Self::V, b: Self::V) -> Self::V;
     fn sub(self, a: Self::V, b: Self::V) -> Self::V;
-    /// Signed and saturating.
-    fn add_signed(self, a: Self::V, b: Self::V) -> Self::V;
-    fn sub_signed(self, a: Self::V, b: Self::V) -> Self::V;
+    fn min_signed(self, a: Self::V, b: Self::V) -> Self::V;
     /// Unsigned.
+    fn add_saturating(self, a: Self::V, b: Self::V) -> Self::V;
     fn min(self, a: Self::V, b: Self::V) -> Self::V;
     fn max(self, a: Self::V, b: Self::V) -> Self::V;
     /// From signed to unsigned.
@@ -62,8 +63,8 @@ pub(super) trait Simd: Copy {
     fn signs(self, v: Self::V) -> u64;
     /// -1 where `bits` has a one, and 0 elsewhere.
     fn spread(self, bits: u64) -> Self::V;
-    /// Of the unsigned lanes.
-    fn sum(self, v: Self::V) -> u64;
+    /// Adds each run of 8 unsigned lanes to a 64-bit total.
+    fn tally(self, totals: Self::V, v: Self::V) -> Self::V;
 }
 
 /// A loop that is compiled once for each instruction set.
@@ -87,10 +88,10 @@ pub(super) struct Sweep {
     pub(super) doubt: u64,
 }
 
-/// Writes the likelier value of each bit.
-pub(super) struct Decide<'a> {
+/// Marks, for each column, the bits that are more likely wrong than right.
+pub(super) struct MarkErrors<'a> {
     pub(super) beliefs: &'a [Lanes],
-    pub(super) errors: &'a mut [u64],
+    pub(super) marks: &'a mut [u64],
 }
 
 /// Marks the bits whose belief is weaker than `limit`.
@@ -100,14 +101,15 @@ pub(super) struct MarkBelow<'a> {
     pub(super) marks: &'a mut [u64],
 }
 
+#[derive(Clone)]
 struct Tables {
     phi_high: Lanes,
     phi_low: Lanes,
-    /// Strength by sum, by sum / 4, by sum / 16 and by sum / 64. Where a table is too coarse or
-    /// too short it errs upwards, so the least of the four is right.
-    inverse: [Lanes; 4],
-    /// -ln(1 - e^-x), with which one strength is taken back out of a combination.
-    removal: Lanes,
+    /// Saturating.
+    times_16: Lanes,
+    /// Strength by sum / 4, by sum / 16 and by sum / 64. Where a table is too coarse or too short
+    /// it errs upwards, so the least of the three is right.
+    inverse: [Lanes; 3],
     doubt: Lanes,
 }
 
@@ -118,11 +120,11 @@ static TABLES: LazyLock<Tables> = LazyLock::new(|| {
     let units = |steps| round(phi(nats(steps)) * UNITS_PER_PHI).min(4095.0) as usize;
     let inverse = |width: usize| {
         table(&|index| match (width, index) {
-            (2.., ..16) => STRONGEST,
+            (16.., ..16) => MAX_MESSAGE,
             (64, 63) => 0,
             _ => {
-                let sum = ((index * width) as f64 + (width - 1) as f64 / 2.0).max(0.25);
-                round(phi(sum / UNITS_PER_PHI) * STEPS_PER_NAT) as u8
+                let sum = (index * width) as f64 + (width - 1) as f64 / 2.0;
+                (round(phi(sum / UNITS_PER_PHI) * STEPS_PER_NAT) as u8).min(MAX_MESSAGE)
             }
         })
     };
@@ -130,8 +132,8 @@ static TABLES: LazyLock<Tables> = LazyLock::new(|| {
     Tables {
         phi_high: table(&|steps| (units(steps) / 16) as u8),
         phi_low: table(&|steps| (units(steps) % 16) as u8),
-        inverse: [1, 4, 16, 64].map(inverse),
-        removal: table(&|steps| round(-log(1.0 - exp(-nats(steps.max(1)))) * STEPS_PER_NAT) as u8),
+        times_16: table(&|high| (high as u8).saturating_mul(16)),
+        inverse: [4, 16, 64].map(inverse),
         doubt: table(&|steps| round(255.0 * entropy(1.0 / (1.0 + exp(nats(steps))))) as u8),
     }
 });
@@ -141,77 +143,79 @@ impl Kernel for SweepLayers<'_> {
 
     #[inline(always)]
     fn run<S: Simd>(self, s: S) -> Sweep {
-        let tables = &*TABLES;
+        // A copy that no store can alias stays in registers.
+        let tables = &TABLES.clone();
         let beliefs = &mut self.buffers.beliefs[..];
         let mut rest = &mut self.buffers.messages[..];
-        let mut sweep = Sweep::default();
-        let strongest = s.splat(STRONGEST);
-        for (edges, parities) in self.graph.layers() {
-            let (messages, later) = rest.split_at_mut(edges.len());
+        let (mut odd_checks, mut doubt) = (0, s.splat(0));
+        let (last, limit) = (s.splat(63), s.splat(MAX_BELIEF));
+        for (visits, parities) in self.graph.layers() {
+            let (messages, later) = rest.split_at_mut(visits.len());
             rest = later;
 
             // Gather what each bit believes apart from this layer. It waits in the message's place.
-            let (mut signs, mut weakest) = (s.spread(parities), strongest);
+            let (mut signs, mut weakest) = (s.spread(parities), last);
             let mut others = PhiSum { high: s.splat(0), low: s.splat(0) };
-            let runs = edges.chunks(NIBBLES_PER_CARRY).zip(messages.chunks_mut(NIBBLES_PER_CARRY));
-            for (edges, messages) in runs {
-                for (edge, message) in edges.iter().zip(messages) {
-                    let belief = s.rotate(s.load(&beliefs[edge.column()]), edge.shift());
-                    let input = s.sub_signed(belief, s.load(message));
+            let runs = visits.chunks(NIBBLES_PER_CARRY).zip(messages.chunks_mut(NIBBLES_PER_CARRY));
+            for (visits, messages) in runs {
+                for (visit, message) in visits.iter().zip(messages) {
+                    let belief = s.load(&beliefs[usize::from(visit.column)]);
+                    let input = s.sub(s.rotate(belief, visit.turn), s.load(message));
                     *message = s.store(input);
                     signs = s.xor(signs, input);
-                    let strength = s.min(s.abs(input), strongest);
+                    let strength = s.min(s.abs(input), last);
                     others.add(s, tables, s.max(weakest, strength));
                     weakest = s.min(weakest, strength);
                 }
                 others.carry(s);
             }
-            let to_weakest = others.strength(s, tables);
+            let to_weakest = s.negate_where(signs, others.strength(s, tables));
             others.add(s, tables, weakest);
             others.carry(s);
             let all = others.strength(s, tables);
-            sweep.odd_checks += s.signs(signs).count_ones() as usize;
-            sweep.doubt += s.sum(s.lookup(&tables.doubt, all));
+            let to_others = s.negate_where(signs, all);
+            odd_checks += s.signs(signs).count_ones() as usize;
+            doubt = s.tally(doubt, s.lookup(&tables.doubt, all));
 
-            for (edge, message) in edges.iter().zip(messages) {
+            // An even check strengthens its bits and an odd one weakens them. Where that would pass
+            // the limit the message is cut, not the belief, so it can be taken back exactly.
+            for (visit, message) in visits.iter().zip(messages) {
                 let input = s.load(message);
                 let strength = s.abs(input);
-                let capped = s.min(strength, strongest);
-                let gain = s.sub(
-                    s.lookup(&tables.removal, s.sub(capped, all)),
-                    s.lookup(&tables.removal, s.min(s.add(capped, all), strongest)),
-                );
-                let to_other = s.min(s.add(all, gain), weakest);
-                let output = s.if_equal(strength, weakest, to_weakest, to_other);
-                let belief = s.add_signed(input, s.negate_where(s.xor(signs, input), output));
-                // What saturation cut off must not be taken back in the next sweep.
-                *message = s.store(s.sub_signed(belief, input));
-                beliefs[edge.column()] = s.store(s.rotate(belief, 64 - edge.shift()));
+                let gain = s.if_equal(strength, weakest, to_weakest, to_others);
+                let output = s.negate_where(input, s.min_signed(gain, s.sub(limit, strength)));
+                *message = s.store(output);
+                beliefs[usize::from(visit.column)] = s.store(s.add(input, output));
             }
         }
-        sweep
+        let doubt = s.store(doubt).0.as_chunks().0.iter().copied().map(u64::from_le_bytes).sum();
+        Sweep { odd_checks, doubt }
     }
 }
 
-impl Kernel for Decide<'_> {
+impl Kernel for MarkErrors<'_> {
     type Output = ();
 
     #[inline(always)]
     fn run<S: Simd>(self, s: S) {
-        for (word, beliefs) in self.errors.iter_mut().zip(self.beliefs) {
+        for (word, beliefs) in self.marks.iter_mut().zip(self.beliefs) {
             *word = s.signs(s.load(beliefs));
         }
     }
 }
 
 impl Kernel for MarkBelow<'_> {
-    type Output = ();
+    /// How many were marked.
+    type Output = usize;
 
     #[inline(always)]
-    fn run<S: Simd>(self, s: S) {
+    fn run<S: Simd>(self, s: S) -> usize {
+        let mut marked = 0;
         for (word, beliefs) in self.marks.iter_mut().zip(self.beliefs) {
-            *word = !s.signs(s.add(s.abs(s.load(beliefs)), s.splat(128 - self.limit)));
+            *word = s.signs(s.sub(s.abs(s.load(beliefs)), s.splat(self.limit)));
+            marked += word.count_ones() as usize;
         }
+        marked
     }
 }
 
@@ -224,29 +228,24 @@ struct PhiSum<S: Simd> {
 impl<S: Simd> PhiSum<S> {
     #[inline(always)]
     fn add(&mut self, s: S, tables: &Tables, strength: S::V) {
-        self.high = s.add(self.high, s.lookup(&tables.phi_high, strength));
+        self.high = s.add_saturating(self.high, s.lookup(&tables.phi_high, strength));
         self.low = s.add(self.low, s.lookup(&tables.phi_low, strength));
     }
 
     #[inline(always)]
     fn carry(&mut self, s: S) {
-        self.high = s.add(self.high, s.quarter(s.quarter(self.low)));
+        self.high = s.add_saturating(self.high, s.quarter(s.quarter(self.low)));
         self.low = s.and(self.low, s.splat(15));
     }
 
     /// Phi of a sum that has just been carried.
     #[inline(always)]
     fn strength(&self, s: S, tables: &Tables) -> S::V {
-        let mut fine = self.high;
-        for _ in 0..4 {
-            fine = s.add(fine, fine);
-        }
-        let fine = s.add(fine, self.low);
-        let last = s.splat(63);
-        let [by_1, by_4, by_16, by_64] = &tables.inverse;
-        let small = s.min(s.lookup(by_1, s.min(fine, last)), s.lookup(by_4, s.quarter(fine)));
-        let large = s.lookup(by_16, s.min(self.high, last));
-        s.min(small, s.min(large, s.lookup(by_64, s.quarter(self.high))))
+        let [by_4, by_16, by_64] = &tables.inverse;
+        let short = s.min(self.high, s.splat(63));
+        let fine = s.add_saturating(s.lookup(&tables.times_16, short), self.low);
+        let coarse = s.min(s.lookup(by_16, short), s.lookup(by_64, s.quarter(self.high)));
+        s.min(coarse, s.lookup(by_4, s.quarter(fine)))
     }
 }
 

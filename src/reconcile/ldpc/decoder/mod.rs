@@ -4,19 +4,18 @@
 mod avx2;
 #[cfg(target_arch = "x86_64")]
 mod avx512;
+mod graph;
 mod kernel;
 mod portable;
+#[cfg(test)]
+mod tests;
+
+use std::mem::{replace, swap};
 
 use zeroize::{DefaultIsZeroes, Zeroizing};
 
-use super::code::{Edge, parities};
-use kernel::{Lanes, STEPS_PER_NAT, Sweep};
-
-/// A sweep that removes less than this share of the doubt is slow.
-const SLOW_PROGRESS: f64 = 0.01;
-
-/// A run stalls after this many slow sweeps in a row.
-const SLOW_SWEEPS: usize = 2;
+pub(super) use graph::Graph;
+use kernel::{Lanes, MAX_BELIEF, MarkBelow, MarkErrors, STEPS_PER_NAT, SweepLayers};
 
 /// Bounds the work that one answer can cause.
 const MAX_SWEEPS: usize = 100;
@@ -26,14 +25,8 @@ pub(super) struct Decoder {
     path: Path,
     graph: Graph,
     buffers: Buffers,
-}
-
-/// Layers of checks, and their parities.
-#[derive(Default)]
-pub(super) struct Graph {
-    edges: Vec<Edge>,
-    degrees: Vec<usize>,
-    parities: Zeroizing<Vec<u64>>,
+    /// How many of the pins the beliefs hold already.
+    pinned: usize,
 }
 
 /// A decoder's memory, which the next frame can use again.
@@ -45,17 +38,17 @@ pub(super) struct Buffers {
     messages: Zeroizing<Vec<Lanes>>,
 }
 
-/// A bit of the error pattern that is known.
+/// A bit of the error pattern that is known: its place, then its value in the lowest bit.
 #[derive(Clone, Copy, Default)]
-pub(super) struct Pin {
-    place: u32,
-    error: bool,
-}
+pub(super) struct Pin(u32);
 
-#[derive(Debug, PartialEq, Eq)]
+#[derive(Debug, PartialEq)]
 pub(super) enum Outcome {
     Solved,
-    Stalled { odd_checks: usize },
+    /// With this mean entropy of a check's parity under the beliefs, from 0 to 1.
+    Stalled {
+        doubt: f64,
+    },
 }
 
 /// An instruction set. All give the same beliefs, bit for bit.
@@ -69,63 +62,66 @@ enum Path {
 }
 
 impl Decoder {
-    pub(super) fn new(graph: Graph, columns: usize, error_rate: f64, mut buffers: Buffers) -> Self {
-        let prior = libm::log((1.0 - error_rate) / error_rate).clamp(0.5, 8.0) * STEPS_PER_NAT;
-        refill(&mut buffers.beliefs, columns, Lanes([libm::round(prior) as u8; 64]));
-        refill(&mut buffers.messages, graph.edges.len(), Lanes::default());
-        Self { path: Path::fastest(), graph, buffers }
+    pub(super) fn new(graph: Graph, error_rate: f64, mut buffers: Buffers) -> Self {
+        let prior = libm::log((1.0 - error_rate) / error_rate).clamp(0.5, 7.0) * STEPS_PER_NAT;
+        refill(&mut buffers.beliefs, graph.rests.len(), Lanes([libm::round(prior) as u8; 64]));
+        refill(&mut buffers.messages, graph.edges(), Lanes::default());
+        Self { path: Path::fastest(), graph, buffers, pinned: 0 }
     }
 
-    /// Sweeps until `errors` fits every check and pin, or progress stops.
-    pub(super) fn run(&mut self, pins: &[Pin], errors: &mut [u64]) -> Outcome {
-        let (mut least_doubt, mut slow, mut odd_checks) = (f64::MAX, 0, 0);
-        self.pin(pins);
+    /// Sweeps until `errors` fits every check and pin, or a sweep removes less than the share
+    /// `least_progress` of the doubt. `pins` only grows from run to run.
+    pub(super) fn run(&mut self, pins: &[Pin], least_progress: f64, errors: &mut [u64]) -> Outcome {
+        self.pin(&pins[self.pinned..]);
+        self.pinned = pins.len();
+        let mut doubt = f64::MAX;
         for _ in 0..MAX_SWEEPS {
-            let sweep = self.path.sweep(&self.graph, &mut self.buffers);
-            self.pin(pins);
-            odd_checks = sweep.odd_checks;
-            // The count lags behind the beliefs, so the last sweep may still see some.
-            if odd_checks <= self.graph.degrees.len() + 16 {
-                self.path.decide(&self.buffers.beliefs, errors);
-                if self.graph.is_satisfied_by(errors) {
+            let sweep =
+                self.path.run(SweepLayers { graph: &self.graph, buffers: &mut self.buffers });
+            // The count lags behind the beliefs, so the last sweep may still see some odd checks.
+            if sweep.odd_checks <= self.graph.checks() / 64 + 16 && self.decide(errors) {
+                if pins.iter().all(|pin| pin.fits(errors)) {
                     return Outcome::Solved;
                 }
+                self.pin(pins);
             }
-            let doubt = sweep.doubt as f64;
-            slow = if doubt < least_doubt * (1.0 - SLOW_PROGRESS) { 0 } else { slow + 1 };
-            least_doubt = least_doubt.min(doubt);
-            if slow == SLOW_SWEEPS {
+            let now = sweep.doubt as f64 / (255 * self.graph.checks()) as f64;
+            if now >= replace(&mut doubt, now) * (1.0 - least_progress) {
                 break;
             }
         }
-        Outcome::Stalled { odd_checks }
+        Outcome::Stalled { doubt }
     }
 
-    /// The rising places of up to `count` bits whose disclosure should help most.
-    pub(super) fn least_reliable(&self, count: usize, degrees: &[u8]) -> Vec<u32> {
-        let mut candidates = Vec::new();
-        let mut marks = vec![0; degrees.len()];
-        for limit in [2, 4, 8, 16, 32, 64, 127] {
-            self.path.mark_below(&self.buffers.beliefs, limit, &mut marks);
-            if marks.iter().map(|word| word.count_ones() as usize).sum::<usize>() >= 3 * count {
+    /// The rising places of up to `count` of the bits with the weakest beliefs.
+    pub(super) fn least_reliable(&self, count: usize) -> Vec<u32> {
+        let beliefs = &self.buffers.beliefs[..];
+        let mut weak = Zeroizing::new(vec![0; beliefs.len()]);
+        let mut weaker = weak.clone();
+        let (mut weak_bits, mut weaker_bits) = (0, 0);
+        for limit in [1, 2, 3, 4, 6, 8, 12, 16, 24, 32, 48, 64, MAX_BELIEF] {
+            swap(&mut weak, &mut weaker);
+            weaker_bits = weak_bits;
+            weak_bits = self.path.run(MarkBelow { beliefs, limit, marks: &mut weak });
+            if weak_bits >= count {
                 break;
             }
         }
-        for (column, mut word) in marks.into_iter().enumerate() {
-            while word != 0 {
-                let lane = word.trailing_zeros() as usize;
-                word &= word - 1;
-                let strength = (self.buffers.beliefs[column].0[lane] as i8).unsigned_abs();
-                let rank = i32::from(strength) * 4 - i32::from(degrees[column]);
-                candidates.push((rank, (column * 64 + lane) as u32));
+        // Take all the weaker bits, and an even sample of the rest.
+        let (wanted, offered) = (count - weaker_bits, weak_bits - weaker_bits);
+        let (mut places, mut credit) = (Vec::with_capacity(count), 0);
+        for (column, &rest) in self.graph.rests.iter().enumerate() {
+            let [mut weak, weaker] = [&weak, &weaker].map(|m| m[column].rotate_left(rest.into()));
+            while weak != 0 {
+                let bit = weak.trailing_zeros();
+                weak &= weak - 1;
+                credit += if weaker >> bit & 1 == 1 { offered } else { wanted };
+                if credit >= offered {
+                    credit -= offered;
+                    places.push(column as u32 * 64 + bit);
+                }
             }
         }
-        if count < candidates.len() {
-            candidates.select_nth_unstable(count);
-            candidates.truncate(count);
-        }
-        let mut places: Vec<_> = candidates.into_iter().map(|(_, place)| place).collect();
-        places.sort_unstable();
         places
     }
 
@@ -133,40 +129,43 @@ impl Decoder {
         self.buffers
     }
 
+    /// Whether the likeliest pattern fits every check. Only then is it left in `errors`.
+    fn decide(&self, errors: &mut [u64]) -> bool {
+        self.path.run(MarkErrors { beliefs: &self.buffers.beliefs, marks: errors });
+        let fits = self.graph.is_satisfied_by(errors);
+        if fits {
+            for (word, &rest) in errors.iter_mut().zip(&self.graph.rests) {
+                *word = word.rotate_left(rest.into());
+            }
+        }
+        fits
+    }
+
     fn pin(&mut self, pins: &[Pin]) {
-        for &Pin { place, error } in pins {
-            let belief = if error { -i8::MAX } else { i8::MAX };
-            self.buffers.beliefs[place as usize / 64].0[place as usize % 64] = belief as u8;
+        for pin in pins {
+            let column = pin.place() / 64;
+            let lane = (pin.place() as u8).wrapping_sub(self.graph.rests[column]) % 64;
+            let belief = if pin.is_error() { MAX_BELIEF.wrapping_neg() } else { MAX_BELIEF };
+            self.buffers.beliefs[column].0[usize::from(lane)] = belief;
         }
     }
 }
 
-impl Graph {
-    /// Adds a layer, whose edges are in different columns.
-    pub(super) fn push(&mut self, edges: impl Iterator<Item = Edge>, parities: u64) {
-        let start = self.edges.len();
-        self.edges.extend(edges);
-        self.degrees.push(self.edges.len() - start);
-        self.parities.push(parities);
-    }
-
-    fn layers(&self) -> impl Iterator<Item = (&[Edge], u64)> {
-        let mut rest = &self.edges[..];
-        self.degrees.iter().zip(self.parities.iter()).map(move |(&degree, &parities)| {
-            let (edges, later) = rest.split_at(degree);
-            rest = later;
-            (edges, parities)
-        })
-    }
-
-    fn is_satisfied_by(&self, errors: &[u64]) -> bool {
-        self.layers().all(|(edges, known)| parities(edges.iter().copied(), errors) == known)
-    }
-}
-
 impl Pin {
-    pub(super) fn new(place: usize, error: bool) -> Self {
-        Self { place: place as u32, error }
+    pub(super) fn new(place: usize, is_error: bool) -> Self {
+        Self((place as u32) << 1 | u32::from(is_error))
+    }
+
+    fn place(self) -> usize {
+        self.0 as usize >> 1
+    }
+
+    fn is_error(self) -> bool {
+        self.0 & 1 == 1
+    }
+
+    fn fits(self, errors: &[u64]) -> bool {
+        (errors[self.place() / 64] >> (self.place() % 64) & 1 == 1) == self.is_error()
     }
 }
 
@@ -181,18 +180,6 @@ impl Path {
             return path;
         }
         Self::Portable
-    }
-
-    fn sweep(self, graph: &Graph, buffers: &mut Buffers) -> Sweep {
-        self.run(kernel::SweepLayers { graph, buffers })
-    }
-
-    fn decide(self, beliefs: &[Lanes], errors: &mut [u64]) {
-        self.run(kernel::Decide { beliefs, errors });
-    }
-
-    fn mark_below(self, beliefs: &[Lanes], limit: u8, marks: &mut [u64]) {
-        self.run(kernel::MarkBelow { beliefs, limit, marks });
     }
 
     fn run<K: kernel::Kernel>(self, kernel: K) -> K::Output {

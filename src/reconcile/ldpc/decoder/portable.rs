@@ -29,10 +29,10 @@ impl Simd for Portable {
     lanewise! {
         xor(a, b) = a ^ b;
         and(a, b) = a & b;
-        add(a, b) = a.saturating_add(b);
-        sub(a, b) = a.saturating_sub(b);
-        add_signed(a, b) = (a as i8).saturating_add(b as i8) as u8;
-        sub_signed(a, b) = (a as i8).saturating_sub(b as i8) as u8;
+        add(a, b) = a.wrapping_add(b);
+        sub(a, b) = a.wrapping_sub(b);
+        add_saturating(a, b) = a.saturating_add(b);
+        min_signed(a, b) = (a as i8).min(b as i8) as u8;
         min(a, b) = a.min(b);
         max(a, b) = a.max(b);
         abs(v) = (v as i8).unsigned_abs();
@@ -57,9 +57,9 @@ impl Simd for Portable {
     }
 
     #[inline(always)]
-    fn rotate(self, v: V, by: usize) -> V {
+    fn rotate(self, v: V, by: u8) -> V {
         let mut out = [0; 64];
-        out.copy_from_slice(&[v, v].as_flattened()[by..by + 64]);
+        out.copy_from_slice(&[v, v].as_flattened()[usize::from(by % 64)..][..64]);
         out
     }
 
@@ -82,7 +82,11 @@ impl Simd for Portable {
     }
 
     #[inline(always)]
-    fn sum(self, v: V) -> u64 {
-        v.iter().map(|&lane| u64::from(lane)).sum()
+    fn tally(self, mut totals: V, v: V) -> V {
+        for (total, run) in totals.as_chunks_mut().0.iter_mut().zip(v.chunks(8)) {
+            let sum: u64 = run.iter().copied().map(u64::from).sum();
+            *total = (u64::from_le_bytes(*total) + sum).to_le_bytes();
+        }
+        totals
     }
 }

@@ -1,0 +1,78 @@
+//! The checks of one frame, in the form that the sweeps want.
+
+use zeroize::Zeroizing;
+
+use crate::reconcile::ldpc::code::Edge;
+
+/// Layers of checks, and their parities.
+///
+/// A sweep leaves each column rotated as its last layer wanted it, which saves rotating it back.
+pub(in crate::reconcile::ldpc) struct Graph {
+    visits: Vec<Visit>,
+    degrees: Vec<usize>,
+    parities: Zeroizing<Vec<u64>>,
+    /// Between sweeps, lane `i` of a column holds its bit `(i + rest) % 64`.
+    pub(super) rests: Vec<u8>,
+}
+
+/// An edge, as the rotation from the column's previous one.
+#[derive(Clone, Copy)]
+pub(super) struct Visit {
+    pub(super) column: u16,
+    pub(super) turn: u8,
+    /// The rotation from the column's rest.
+    from_rest: u8,
+}
+
+impl Graph {
+    /// The edges of each layer are in different columns.
+    pub(in crate::reconcile::ldpc) fn new<L: Iterator<Item = Edge>>(
+        columns: usize,
+        layers: &mut [(L, u64)],
+    ) -> Self {
+        let parities = Zeroizing::new(layers.iter().map(|layer| layer.1).collect());
+        let mut visits = Vec::with_capacity(layers.iter().map(|layer| layer.0.size_hint().0).sum());
+        let (mut degrees, mut rests) = (Vec::with_capacity(layers.len()), vec![0; columns]);
+        for (edges, _) in layers {
+            let start = visits.len();
+            visits.extend(edges.map(|Edge { column, shift }| {
+                rests[usize::from(column)] = shift;
+                Visit { column, turn: shift, from_rest: 0 }
+            }));
+            degrees.push(visits.len() - start);
+        }
+        let mut rotations = rests.clone();
+        for visit in &mut visits {
+            let (column, shift) = (usize::from(visit.column), visit.turn);
+            visit.turn = shift.wrapping_sub(rotations[column]) % 64;
+            visit.from_rest = shift.wrapping_sub(rests[column]) % 64;
+            rotations[column] = shift;
+        }
+        Self { visits, degrees, parities, rests }
+    }
+
+    pub(super) fn edges(&self) -> usize {
+        self.visits.len()
+    }
+
+    pub(super) fn checks(&self) -> usize {
+        self.degrees.len() * 64
+    }
+
+    pub(super) fn layers(&self) -> impl Iterator<Item = (&[Visit], u64)> {
+        let mut rest = &self.visits[..];
+        self.degrees.iter().zip(self.parities.iter()).map(move |(&degree, &parities)| {
+            let (visits, later) = rest.split_at(degree);
+            rest = later;
+            (visits, parities)
+        })
+    }
+
+    /// `errors` has each column rotated to its rest.
+    pub(super) fn is_satisfied_by(&self, errors: &[u64]) -> bool {
+        self.layers().all(|(visits, parities)| {
+            let word = |v: &Visit| errors[usize::from(v.column)].rotate_right(v.from_rest.into());
+            visits.iter().fold(parities, |sum, visit| sum ^ word(visit)) == 0
+        })
+    }
+}

@@ -1,0 +1,84 @@
+use std::io::Write;
+
+use super::*;
+use crate::reconcile::ldpc::Draws;
+use crate::reconcile::ldpc::code::{Code, Edge};
+
+/// The SIMD paths that this CPU has. It says which it lacks, past the harness's capture of output.
+fn simd_paths() -> Vec<Path> {
+    #[cfg(target_arch = "x86_64")]
+    let paths = [avx512::Avx512::detect().map(Path::Avx512), avx2::Avx2::detect().map(Path::Avx2)];
+    #[cfg(not(target_arch = "x86_64"))]
+    let paths: [Option<Path>; 2] = [None; 2];
+    for (name, _) in ["AVX-512", "AVX2"].iter().zip(paths).filter(|(_, path)| path.is_none()) {
+        writeln!(std::io::stderr(), "NOT TESTED: this CPU lacks the decoder's {name} path")
+            .unwrap();
+    }
+    paths.into_iter().flatten().collect()
+}
+
+/// Everything that a decoder shows while it is fed its least reliable bits until it is done.
+fn history(path: Path, columns: usize, rows: usize, rate: f64) -> Vec<(Outcome, Vec<Lanes>)> {
+    let mut draws = Draws::new([3; 32], rows as u64);
+    let mut bit = || u64::from((draws.below(1 << 20) as f64) < rate * f64::from(1 << 20));
+    let errors: Vec<u64> = (0..columns).map(|_| (0..64).fold(0, |w, _| w << 1 | bit())).collect();
+    let code = Code::shared(columns, rows);
+    let layer = |row| (code.layer(row, rows), code.parities(row, &errors));
+    let graph = Graph::new(columns, &mut (0..rows).map(layer).collect::<Vec<_>>());
+    let mut decoder = Decoder { path, ..Decoder::new(graph, rate, Buffers::default()) };
+
+    let (mut pins, mut found, mut history) = (Vec::new(), vec![0; columns], Vec::new());
+    while history.len() < 100 {
+        let outcome = decoder.run(&pins, 0.02, &mut found);
+        let solved = outcome == Outcome::Solved;
+        history.push((outcome, [&decoder.buffers.beliefs[..], &decoder.buffers.messages].concat()));
+        if solved {
+            break;
+        }
+        for place in decoder.least_reliable(rows).into_iter().map(|place| place as usize) {
+            pins.push(Pin::new(place, errors[place / 64] >> (place % 64) & 1 == 1));
+        }
+    }
+    assert_eq!(found, errors);
+    history
+}
+
+#[test]
+fn every_path_decodes_alike_bit_for_bit() {
+    let paths = simd_paths();
+    for (columns, rows, rate) in [(9, 4, 0.05), (400, 12, 0.003), (300, 56, 0.03), (150, 70, 0.1)] {
+        let expected = history(Path::Portable, columns, rows, rate);
+        assert!(columns < 100 || expected.len() > 1, "the case should stall at least once");
+        for &path in &paths {
+            assert!(history(path, columns, rows, rate) == expected, "{columns} by {rows} differs");
+        }
+    }
+}
+
+#[test]
+fn a_check_follows_the_tanh_rule_to_within_a_step_or_so() {
+    let mut draws = Draws::new([4; 32], 0);
+    for (degree, floor) in [(2, 0), (3, 0), (10, 5), (16, 0), (17, 15), (40, 15), (300, 25)] {
+        let mut belief = |_| (floor + draws.below(40 - floor)) as i8 * [1, -1][draws.below(2)];
+        let inputs: Vec<[i8; 64]> = (0..degree).map(|_| std::array::from_fn(&mut belief)).collect();
+        let edges = (0..degree).map(|column| Edge { column: column as u16, shift: 0 });
+        let parities = draws.word();
+        let graph = Graph::new(degree, &mut [(edges, parities)]);
+        let mut buffers = Buffers::default();
+        buffers.beliefs.extend(inputs.iter().map(|lanes| Lanes(lanes.map(|lane| lane as u8))));
+        buffers.messages.resize(degree, Lanes::default());
+        Path::Portable.run(SweepLayers { graph: &graph, buffers: &mut buffers });
+
+        for lane in 0..64 {
+            let weakest = (0..degree).min_by_key(|&column| inputs[column][lane].abs()).unwrap();
+            let others = (0..degree).filter(|&column| column != weakest);
+            let tanh =
+                |column: usize| (f64::from(inputs[column][lane]) / STEPS_PER_NAT / 2.0).tanh();
+            let sign = if parities >> lane & 1 == 1 { -1.0 } else { 1.0 };
+            let exact = 2.0 * (sign * others.map(tanh).product::<f64>()).atanh() * STEPS_PER_NAT;
+            let message = f64::from(buffers.messages[weakest].0[lane] as i8);
+            let slack = if exact.abs() < 25.0 { 1.3 } else { 5.0 };
+            assert!((message - exact).abs() < slack, "{message} for {exact} at degree {degree}");
+        }
+    }
+}

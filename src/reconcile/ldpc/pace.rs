@@ -1,0 +1,67 @@
+//! How much Bob asks for, and when: the trade between leak, sweeps and round trips.
+//!
+//! A frame opens with too few parities. The bits then disclosed are those that the decoder finds
+//! most doubtful, so each tells nearly a whole bit, and a lighter, faster code will do.
+
+/// A stall with less doubt than this for each check is close to being solved.
+const NEAR_DOUBT: f64 = 0.57;
+
+/// The least step, over the root of the frame's leak: the leak it needs varies by about that root.
+const LEAST_STEP: f64 = 0.7;
+
+/// After this many stalls each step is larger than the last, which bounds the round trips.
+const PATIENT_STALLS: usize = 5;
+const STEP_GROWTH: f64 = 1.4;
+
+#[derive(Clone, Copy)]
+pub(super) struct Pace {
+    /// The parities that a frame opens with, for each bit of its errors' entropy.
+    opening: f64,
+    /// A sweep that removes less than this share of the doubt is a stall.
+    pub(super) least_progress: f64,
+    /// The step, as a share of the leak, for each unit of doubt above [`NEAR_DOUBT`].
+    gain: f64,
+}
+
+/// By error rate. Found together with the degree distributions.
+const PACES: [(f64, Pace); 8] = [
+    (0.001, Pace { opening: 1.14, least_progress: 0.025, gain: 0.03 }),
+    (0.005, Pace { opening: 1.09, least_progress: 0.04, gain: 0.03 }),
+    (0.01, Pace { opening: 1.055, least_progress: 0.034, gain: 0.027 }),
+    (0.02, Pace { opening: 1.018, least_progress: 0.03, gain: 0.025 }),
+    (0.033, Pace { opening: 0.985, least_progress: 0.045, gain: 0.042 }),
+    (0.05, Pace { opening: 0.96, least_progress: 0.048, gain: 0.058 }),
+    (0.08, Pace { opening: 0.925, least_progress: 0.044, gain: 0.072 }),
+    (0.11, Pace { opening: 0.9, least_progress: 0.037, gain: 0.09 }),
+];
+
+impl Pace {
+    pub(super) fn new(error_rate: f64, key_bits: usize) -> Self {
+        let next = PACES.partition_point(|entry| entry.0 < error_rate).clamp(1, PACES.len() - 1);
+        let ((low, below), (high, above)) = (PACES[next - 1], PACES[next]);
+        let along = ((error_rate - low) / (high - low)).clamp(0.0, 1.0);
+        let blend = |below: f64, above: f64| below + along * (above - below);
+        // A short block takes little time whatever happens, so it trades more sweeps for key.
+        let haste = libm::pow(key_bits as f64 / 1e6, 0.3).clamp(0.3, 1.0);
+        Self {
+            opening: blend(below.opening, above.opening),
+            least_progress: blend(below.least_progress, above.least_progress) * haste,
+            gain: blend(below.gain, above.gain),
+        }
+    }
+
+    /// The layers that a frame should have before it is decoded.
+    pub(super) fn opening_layers(&self, error_rate: f64, columns: usize) -> usize {
+        let entropy = [error_rate, 1.0 - error_rate].map(|chance| -chance * libm::log2(chance));
+        (self.opening * (entropy[0] + entropy[1]) * columns as f64) as usize
+    }
+
+    /// How many more bits to ask for, when a frame that has leaked `leak` and stalled `stalls`
+    /// times before stalls with `doubt` for each check.
+    pub(super) fn step(&self, leak: usize, stalls: usize, doubt: f64) -> usize {
+        let leak = leak as f64;
+        let step = (self.gain * (doubt - NEAR_DOUBT) * leak).max(LEAST_STEP * libm::sqrt(leak));
+        let growth = libm::pow(STEP_GROWTH, stalls.saturating_sub(PATIENT_STALLS) as f64);
+        (step * growth).min(leak) as usize
+    }
+}

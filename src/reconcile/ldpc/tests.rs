@@ -1,0 +1,201 @@
+use std::collections::HashSet;
+
+use sha2::{Digest, Sha256};
+
+use super::code::Code;
+use super::estimate::Evidence;
+use super::layout::Layout;
+use super::parities::digest;
+use super::query::{self, Request};
+use super::*;
+use crate::bits::Bits;
+use crate::reconcile::{ReconcileError, Setup};
+
+fn setup(key_bits: usize) -> Setup {
+    Setup { key_bits, test_bits: 0, test_errors: 0, seed: [7; 32] }
+}
+
+fn key(bits: usize) -> Bits {
+    let mut draws = Draws::new([1; 32], 0);
+    Bits::from_words((0..bits.div_ceil(64)).map(|_| draws.word()).collect(), bits)
+}
+
+/// Peers of different builds must compute the same functions. A new value needs a new protocol
+/// version.
+#[test]
+fn the_shuffle_codes_and_digests_have_their_fingerprint() {
+    let mut hash = Sha256::new();
+    for key_bits in [513, 20_000, 262_144, 300_001] {
+        let (layout, key) = (Layout::new(&setup(key_bits)), key(key_bits));
+        let allowed = layout.code_rows();
+        for thousandths in [0, 10, 30, 70, 110, 150, 240, 320, 400, 500, 750] {
+            let rows = (layout.columns * thousandths / 1000).max(*allowed.start());
+            let mut alice = Parities::new(&setup(key_bits));
+            let count = (rows * 5).min(layout.columns - 1);
+            let bits = Request::Bits(vec![0, 77, 500]);
+            for request in [Request::Layers { rows, count }, bits, Request::Digest, Request::Whole]
+            {
+                let query = query::encode(&vec![(layout.frames - 1, request)]);
+                hash.update(&query);
+                hash.update(alice.answer(&query, &key).unwrap().to_packed());
+            }
+        }
+    }
+    assert_eq!(hex::encode(&hash.finalize()[..16]), "c247335144b92369962ccf8f46031b7f");
+}
+
+#[test]
+fn the_shuffle_is_a_permutation_and_can_be_undone() {
+    for key_bits in [1, 512, 513, 4032, 4097, 9000] {
+        let layout = Layout::new(&setup(key_bits));
+        let mut images = HashSet::new();
+        for place in 0..key_bits {
+            let mut unit = Bits::zeros(key_bits);
+            unit.flip(place);
+            let image = Bits::from_words(layout.shuffle(&unit).to_vec(), layout.columns * 64);
+            assert_eq!(image.count_ones(), 1);
+            assert!(images.insert(image.ones().next()));
+        }
+        let key = key(key_bits);
+        assert_eq!(*layout.unshuffle(layout.shuffle(&key).to_vec()).expose(), key);
+    }
+}
+
+#[test]
+fn the_longest_block_has_full_frames() {
+    let layout = Layout::new(&setup(1 << 30));
+    assert_eq!((layout.frames, layout.frame_bits()), (4096, 1 << 18));
+}
+
+#[test]
+fn every_shape_of_small_code_covers_each_column_at_least_twice() {
+    for columns in 9..50 {
+        for rows in Layout::new(&setup(columns * 64)).code_rows() {
+            let code = Code::shared(columns, rows);
+            let mut degrees = vec![0; columns];
+            for row in 0..rows {
+                let row: Vec<_> = code.layer(row, rows).map(|e| usize::from(e.column)).collect();
+                assert!(row.is_sorted_by(|a, b| a < b), "a column repeats in a row");
+                row.into_iter().for_each(|column| degrees[column] += 1);
+            }
+            assert!(degrees.iter().all(|&degree| degree >= 2));
+        }
+    }
+}
+
+#[test]
+fn full_size_codes_have_no_cycle_of_length_4() {
+    for rows in [350, 584, 1120, 1800] {
+        let code = Code::shared(4096, rows);
+        let mut columns = vec![Vec::new(); 4096];
+        let mut differences = HashSet::new();
+        for row in 0..rows {
+            for edge in code.layer(row, rows) {
+                let column = &mut columns[usize::from(edge.column)];
+                for &(other, shift) in &*column {
+                    assert!(differences.insert((row, other, edge.shift.wrapping_sub(shift) % 64)));
+                }
+                column.push((row, edge.shift));
+            }
+        }
+    }
+}
+
+#[test]
+fn split_layers_share_out_the_edges_of_their_row() {
+    let code = Code::shared(100, 10);
+    let columns = |index, known| code.layer(index, known).map(|edge| edge.column);
+    for known in 10..100 {
+        for row in 0..10 {
+            let mut parts: Vec<_> =
+                (row..known).step_by(10).flat_map(|i| columns(i, known)).collect();
+            parts.sort_unstable();
+            assert!(columns(row, 10).eq(parts));
+        }
+        let parent = code.parent(known).unwrap();
+        assert!(columns(parent, known).skip(1).step_by(2).eq(columns(known, known + 1)));
+    }
+}
+
+#[test]
+fn parities_and_digests_match_bit_by_bit_ones() {
+    let (layout, frame, code) = (Layout::new(&setup(6400)), key(6400), Code::shared(100, 20));
+    for index in 0..60 {
+        for check in 0..64 {
+            let places = code.layer(index, index + 1);
+            let places =
+                places.map(|e| usize::from(e.column) * 64 + (check + usize::from(e.shift)) % 64);
+            let ones = places.filter(|&place| frame.get(place)).count();
+            assert_eq!(code.parities(index, frame.words()) >> check & 1, ones as u64 % 2);
+        }
+    }
+    let string = {
+        let mut draws = layout.digest_draws(1);
+        Bits::from_words((0..101).map(|_| draws.word()).collect(), 6464)
+    };
+    for bit in 0..32 {
+        let ones = frame.ones().filter(|place| string.get(place + bit)).count();
+        assert_eq!(digest(&layout, 1, frame.words()) >> bit & 1, ones as u64 % 2);
+    }
+}
+
+#[test]
+fn the_checks_overrule_a_misleading_test() {
+    let mut evidence =
+        Evidence::new(&Setup { test_bits: 50_000, test_errors: 500, ..setup(1 << 20) });
+    assert!((evidence.estimate().rate - 0.01).abs() < 0.001);
+    let odd = (1.0 - 0.94f64.powi(20)) / 2.0;
+    evidence.observe(20, 100_000, (odd * 1e5) as usize);
+    let estimate = evidence.estimate();
+    assert!((estimate.rate - 0.03).abs() < 0.0003 && estimate.spread < 0.01);
+}
+
+#[test]
+fn queries_have_the_documented_form() {
+    let query = vec![
+        (0, Request::Layers { rows: 584, count: 35 }),
+        (1, Request::Bits(vec![5, 6, 300])),
+        (2, Request::Digest),
+        (4, Request::Whole),
+    ];
+    let bytes = [0, 0, 0xc8, 4, 35, 0, 1, 3, 5, 0, 0xa5, 2, 0, 2, 1, 3];
+    assert_eq!(query::encode(&query), bytes);
+    assert_eq!(query::decode(&bytes, &Layout::new(&setup(1_200_000))).unwrap(), query);
+}
+
+#[test]
+fn each_bad_query_is_refused_with_its_cause() {
+    let layers = |rows, count| query::encode(&vec![(0, Request::Layers { rows, count })]);
+    let huge = [&[0, 1, 2, 1][..], &[0xff; 9], &[1]].concat();
+    // Two frames of 2,110 columns. All but the last query of each case are good.
+    let cases = [
+        (vec![vec![]], "cut short"),
+        (vec![vec![0, 1, 3, 0, 0]], "cut short"),
+        (vec![vec![0x80, 0, 2]], "badly encoded"),
+        (vec![vec![0xff; 11]], "badly encoded"),
+        (vec![vec![2, 2]], "no such frame"),
+        (vec![vec![1, 2, 0, 2]], "no such frame"),
+        (vec![vec![0, 4]], "unknown kind"),
+        (vec![layers(7, 1)], "no such code"),
+        (vec![layers(1583, 1)], "no such code"),
+        (vec![layers(100, 0)], "for nothing"),
+        (vec![layers(100, usize::MAX)], "more than a frame"),
+        (vec![query::encode(&vec![(0, Request::Bits(vec![2110 * 64]))])], "no such bit"),
+        (vec![huge], "no such bit"),
+        (vec![vec![0, 0, 10, 1, 0, 0, 11, 1]], "more than one new code"),
+        (vec![layers(100, 2110), vec![0, 1, 1, 0]], "more parities than"),
+        ([10, 11, 10, 11, 10].map(|rows| layers(rows, 1)).into(), "too often"),
+        (vec![vec![0, 2]; 4], "too many digests"),
+        (vec![vec![0, 3]; 2], "wholly disclosed"),
+    ];
+    let key = key(270_000);
+    for (queries, cause) in cases {
+        let mut alice = Parities::new(&setup(270_000));
+        let (bad, good) = queries.split_last().unwrap();
+        assert!(good.iter().all(|query| alice.answer(query, &key).is_ok()), "before {cause}");
+        match alice.answer(bad, &key) {
+            Err(ReconcileError::Malformed(said)) => assert!(said.contains(cause), "{said}"),
+            other => panic!("{other:?} instead of {cause}"),
+        }
+    }
+}
