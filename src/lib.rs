@@ -11,10 +11,13 @@ mod entropy;
 mod gf2;
 pub mod hash;
 mod input;
+mod link;
+mod node;
 mod proto;
 mod protocol;
 mod reconcile;
 mod sim;
+mod store;
 mod sys;
 
 pub use cli::run_command_line;

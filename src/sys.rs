@@ -1,11 +1,11 @@
-//! The few things asked of the operating system on behalf of secrets.
+//! The few things asked of the operating system, mostly on behalf of secrets.
 
 use std::fs::{DirBuilder, File, OpenOptions};
 use std::io::{self, Write};
 use std::os::unix::fs::{DirBuilderExt, OpenOptionsExt};
 use std::path::Path;
 
-use rustix::process::{Resource, Rlimit, setrlimit};
+use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
 
 /// Keeps this process's memory out of core dumps.
 pub(crate) fn forbid_core_dumps() -> io::Result<()> {
@@ -14,6 +14,14 @@ pub(crate) fn forbid_core_dumps() -> io::Result<()> {
     #[cfg(target_os = "linux")]
     rustix::process::set_dumpable_behavior(rustix::process::DumpableBehavior::NotDumpable)?;
     Ok(())
+}
+
+/// Raises the limit on open files as far as allowed: the usual 1,024 is below the limit on connections.
+pub(crate) fn allow_many_files() {
+    let maximum = getrlimit(Resource::Nofile).maximum;
+    if let Err(error) = setrlimit(Resource::Nofile, Rlimit { current: maximum, maximum }) {
+        tracing::warn!("the limit on open files cannot be raised: {error}");
+    }
 }
 
 /// Creates a folder, and any above it, for its owner alone.

@@ -5,7 +5,7 @@ use std::io::Read;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
-use super::output::create_folder;
+use super::output::{create_folder, refuse_existing};
 use super::{Failure, Output, progress};
 use crate::bounds::DEFAULT_EPS_SEC;
 use crate::entropy::{self, Entropy};
@@ -119,12 +119,7 @@ impl Args {
 
 /// Refuses, before any work, to write over a key or over anything but an earlier transcript.
 fn check_destinations(keys: &[PathBuf; 2], transcript: Option<&Path>) -> Result<(), Failure> {
-    if let Some(taken) = keys.iter().find(|path| path.symlink_metadata().is_ok()) {
-        return Err(Failure::Usage(format!(
-            "{} already exists, and no key is ever overwritten: choose another --out",
-            taken.display()
-        )));
-    }
+    refuse_existing(keys)?;
     let Some(path) = transcript else { return Ok(()) };
     let mut start = Vec::new();
     if path.is_file() {

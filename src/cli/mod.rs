@@ -1,12 +1,21 @@
 //! The command line: a file for each command.
 
+mod auth;
+mod cert;
+mod daemon;
+mod demo;
 mod distill;
 mod failure;
 mod hash;
+mod init;
+mod key;
 mod keylength;
 mod output;
 mod progress;
+mod serve;
 mod simulate;
+mod status;
+mod submit;
 
 use std::io::{IsTerminal, Write};
 use std::process::ExitCode;
@@ -36,6 +45,27 @@ struct Cli {
 
 #[derive(Subcommand)]
 enum Command {
+    /// See it work: two daemons, simulated blocks, a key, and Eve
+    Demo,
+    /// Write the configuration, certificates and pre-shared key for a pair of nodes
+    Init(init::Args),
+    /// Run a node
+    Serve(serve::Args),
+    /// Give a daemon a batch of raw bits
+    Submit(submit::Args),
+    /// Show the state of a daemon's links
+    Status(daemon::ConfigArg),
+    /// Take keys from a daemon
+    #[command(subcommand)]
+    Key(key::Command),
+    /// Issue and revoke certificates
+    #[command(subcommand)]
+    Cert(cert::Command),
+    /// Make and install pre-shared authentication keys
+    #[command(subcommand)]
+    Auth(auth::Command),
+    /// After a restore or damage: discard a stopped node's keys, and install a new pre-shared key
+    Recover(auth::InstallArgs),
     /// Turn Alice's and Bob's files into a key, on this machine
     Distill(distill::Args),
     /// Write simulated input for Alice and Bob
@@ -62,8 +92,22 @@ pub fn run_command_line() -> ExitCode {
 fn run(command: Command, output: Output) -> Result<(), Failure> {
     crate::sys::forbid_core_dumps()
         .map_err(|error| Failure::Failed(format!("core dumps cannot be turned off: {error}")))?;
-    start_logging(LevelFilter::WARN);
+    start_logging(match command {
+        Command::Serve(_) => LevelFilter::INFO,
+        // Its table already says what the daemons would warn of.
+        Command::Demo => LevelFilter::ERROR,
+        _ => LevelFilter::WARN,
+    });
     match command {
+        Command::Demo => demo::run(output),
+        Command::Init(args) => init::run(&args, output),
+        Command::Serve(args) => serve::run(&args),
+        Command::Submit(args) => submit::run(&args, output),
+        Command::Status(config) => status::run(&config, output),
+        Command::Key(command) => key::run(command, output),
+        Command::Cert(command) => cert::run(&command, output),
+        Command::Auth(command) => auth::run(&command, output),
+        Command::Recover(args) => auth::install(&args, true, output),
         Command::Distill(args) => distill::run(&args, output),
         Command::Simulate(args) => simulate::run(&args, output),
         Command::Hash(args) => hash::run(&args, output),

@@ -1,7 +1,7 @@
 //! Standard output: one JSON document for a script, or a short table for a person.
 
 use std::io::Write;
-use std::path::Path;
+use std::path::{Path, PathBuf};
 
 use serde::Serialize;
 
@@ -30,6 +30,11 @@ impl Output {
         }
     }
 
+    /// Text that is only for a person.
+    pub(super) fn narrate(self, text: &str) -> Result<(), Failure> {
+        if self.json { Ok(()) } else { write(text) }
+    }
+
     /// Prints a block's report, and fails with exit 3 if the block was aborted.
     pub(super) fn print_report(self, report: &Report) -> Result<(), Failure> {
         self.print(report, || report_table(report))?;
@@ -42,6 +47,17 @@ pub(super) fn create_folder(path: &Path) -> Result<(), Failure> {
     crate::sys::create_private_dir(path).map_err(|error| {
         Failure::Usage(format!("cannot create the folder {}: {error}", path.display()))
     })
+}
+
+/// No key of any kind is ever overwritten.
+pub(super) fn refuse_existing(paths: &[PathBuf]) -> Result<(), Failure> {
+    match paths.iter().find(|path| path.symlink_metadata().is_ok()) {
+        Some(taken) => Err(Failure::Usage(format!(
+            "{} already exists, and is never overwritten: choose another --out",
+            taken.display()
+        ))),
+        None => Ok(()),
+    }
 }
 
 /// Names and values in two columns.

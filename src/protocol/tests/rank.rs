@@ -41,6 +41,10 @@ fn matrix_of(n: usize, map: impl Fn(&Bits) -> Bits) -> Vec<Bits> {
         map(&unit).ones().for_each(|row| rows[row].flip(column));
         unit.flip(column);
     }
+    let mut rng = rand_chacha::ChaCha8Rng::seed_from_u64(1);
+    for input in (0..32).map(|_| Bits::random(n, &mut rng)) {
+        assert!(apply(&rows, &input) == map(&input), "the map is not linear");
+    }
     rows
 }
 
@@ -80,36 +84,34 @@ fn the_key_is_uniform_given_all_that_eve_may_know_and_a_longer_one_is_not() {
         test_errors: report.test_errors as usize,
         seed: alice.record.public_seed,
     };
-    let mut discloser = Discloser::new(Settings::default().reconciler, &setup);
-    let (mut disclosed, mut query) = (Vec::new(), Vec::new());
+    let (mut queries, mut answers, mut disclosed) = (Vec::new(), Vec::new(), Vec::new());
     for message in wire {
-        let (rows, sent) = match message {
-            Wire::Query(asked) => {
-                query = asked.query;
-                continue;
-            }
-            Wire::Parities(sent) => {
-                let rows = matrix_of(n, |x| discloser.clone().answer(&query, x).unwrap());
-                discloser.answer(&query, &key).unwrap();
-                (rows, sent.bits)
-            }
+        match message {
+            Wire::Query(asked) => queries.push(asked.query),
+            Wire::Parities(sent) => answers.push(sent.bits),
             Wire::Verify(sent) => {
                 let seed = sent.seed.as_chunks().0.try_into().unwrap();
                 let bits = verify::hash_bits(n, report.eps_cor);
                 let hash = |x: &Bits| verify::hash(&x.clone().into(), &seed, bits).expose().clone();
-                (matrix_of(n, hash), sent.hash)
+                assert_eq!(hash(&key).to_packed(), sent.hash);
+                disclosed.extend(matrix_of(n, hash));
             }
             // Listed in full, so that a new kind of message must be accounted for here.
-            Wire::Open(_) | Wire::Sample(_) | Wire::SampleReply(_) => continue,
-            Wire::Corrected(_) | Wire::Verdict(_) | Wire::Amplify(_) => continue,
-        };
-        assert_eq!(apply(&rows, &key).to_packed(), sent);
-        disclosed.extend(rows);
+            Wire::Open(_) | Wire::Sample(_) | Wire::SampleReply(_) => {}
+            Wire::Corrected(_) | Wire::Verdict(_) | Wire::Amplify(_) => {}
+        }
     }
+    let fresh = Discloser::new(Settings::default().reconciler, &setup);
+    let answer_all = |x: &Bits| -> Vec<Bits> {
+        let mut discloser = fresh.clone();
+        queries.iter().map(|query| discloser.answer(query, x).unwrap()).collect()
+    };
+    assert_eq!(answer_all(&key).iter().map(Bits::to_packed).collect::<Vec<_>>(), answers);
+    disclosed.extend(matrix_of(n, |x| Bits::concat(answer_all(x).iter())));
     assert_eq!(disclosed.len() as u64 + 2, report.leak_bits, "the two verdicts are the rest");
     let rank = Span(vec![None; n]).grow(disclosed.clone()) as u64;
-    assert!(rank <= report.leak_bits, "{rank} bits were disclosed");
-    println!("rank {rank} of {} charged", report.leak_bits);
+    let charged = report.leak_bits;
+    assert!((charged * 97 / 100..=charged).contains(&rank), "rank {rank}, charged {charged}");
 
     let m = report.secret_bits as usize;
     let hash = hash_rows(n, m, &alice.record.hash_seed);

@@ -1,0 +1,77 @@
+//! `qdistill auth` and `qdistill recover`: new pre-shared keys, for an empty pool or a restored store.
+
+use std::path::PathBuf;
+
+use serde_json::json;
+
+use super::daemon::ConfigArg;
+use super::output::create_folder;
+use super::{Failure, Output};
+use crate::entropy::System;
+use crate::node::setup;
+use crate::protocol::Role;
+use crate::store::{DEFAULT_PADS, PADS_RANGE, Preshared};
+use crate::sys;
+
+#[derive(clap::Subcommand)]
+pub(super) enum Command {
+    /// Make a pre-shared key, as one copy for each node
+    New {
+        /// The folder for alice-auth.key and bob-auth.key
+        #[arg(long, value_name = "DIR")]
+        out: PathBuf,
+        #[command(flatten)]
+        pool: PadsArg,
+    },
+    /// Replace a stopped node's pool with a pre-shared key. Stored keys are kept
+    Refill(InstallArgs),
+}
+
+#[derive(clap::Args)]
+pub(super) struct PadsArg {
+    /// The authentication pool's size, in pads for each side. A block uses one and refills it
+    #[arg(long, value_name = "N", default_value_t = DEFAULT_PADS)]
+    #[arg(value_parser = clap::value_parser!(u32).range(i64::from(*PADS_RANGE.start())..=i64::from(*PADS_RANGE.end())))]
+    pub(super) auth_pads: u32,
+}
+
+#[derive(clap::Args)]
+pub(super) struct InstallArgs {
+    #[command(flatten)]
+    config: ConfigArg,
+    /// The link, on a node that has several
+    #[arg(long, value_name = "NAME")]
+    link: Option<String>,
+    /// This node's copy from `qdistill auth new`. It is erased once installed
+    key_file: PathBuf,
+}
+
+pub(super) fn run(command: &Command, output: Output) -> Result<(), Failure> {
+    let (out, pool) = match command {
+        Command::Refill(args) => return install(args, false, output),
+        Command::New { out, pool } => (out, pool),
+    };
+    let preshared = Preshared::generate(pool.auth_pads, &System).map_err(Failure::failed)?;
+    create_folder(out)?;
+    let paths = Role::BOTH.map(|role| out.join(format!("{}-auth.key", role.name())));
+    super::output::refuse_existing(&paths)?;
+    for path in &paths {
+        sys::write_new(path, preshared.expose_file())
+            .map_err(|error| Failure::cannot_write(path, error))?;
+    }
+    let [alice, bob] = paths.map(|path| path.display().to_string());
+    output.print(&json!({ "alice": alice, "bob": bob }), || {
+        format!("{alice}\n{bob}\nMove each to its site by a safe route, and keep no copy.\n")
+    })
+}
+
+/// With `recover`, every stored key and batch is discarded too.
+pub(super) fn install(args: &InstallArgs, recover: bool, output: Output) -> Result<(), Failure> {
+    let config = args.config.load()?;
+    let link = config.link(args.link.as_deref())?;
+    setup::replace_pool(&config, link, &args.key_file, recover)?;
+    output.print(&json!({ "link": link.name, "keys_discarded": recover }), || {
+        let done = if recover { "has no keys left, and a new pool" } else { "has a new pool" };
+        format!("The link {} {done}. Do the same on the other node, then start both.\n", link.name)
+    })
+}

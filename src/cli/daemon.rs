@@ -1,0 +1,63 @@
+//! What the commands that use a node's configuration share.
+
+use std::path::PathBuf;
+
+use super::Failure;
+use crate::node::client::{Client, ClientError};
+use crate::node::{Config, Kind, NodeError};
+use crate::store::StoreError;
+
+#[derive(clap::Args)]
+pub(super) struct ConfigArg {
+    /// The node's qdistill.toml
+    #[arg(long, value_name = "FILE")]
+    config: PathBuf,
+}
+
+impl ConfigArg {
+    pub(super) fn load(&self) -> Result<Config, Failure> {
+        Ok(Config::load(&self.config)?)
+    }
+}
+
+/// Connects to the node as its application or its device, and makes one call.
+pub(super) fn call<T>(
+    config: &Config,
+    kind: Kind,
+    request: impl AsyncFnOnce(Client) -> Result<T, ClientError>,
+) -> Result<T, Failure> {
+    let runtime = tokio::runtime::Builder::new_current_thread()
+        .enable_all()
+        .build()
+        .map_err(Failure::failed)?;
+    Ok(runtime.block_on(async { request(Client::connect(config, kind).await?).await })?)
+}
+
+/// Runs daemons. Computation still under way when they have stopped is abandoned.
+pub(super) fn host<T>(daemons: impl Future<Output = Result<T, Failure>>) -> Result<T, Failure> {
+    let runtime = tokio::runtime::Runtime::new().map_err(Failure::failed)?;
+    let result = runtime.block_on(daemons);
+    runtime.shutdown_background();
+    result
+}
+
+impl From<NodeError> for Failure {
+    fn from(error: NodeError) -> Self {
+        match error {
+            NodeError::Config(_) | NodeError::Store { error: StoreError::PresharedReused, .. } => {
+                Self::usage(error)
+            }
+            NodeError::Store { .. } | NodeError::System(_) => Self::failed(error),
+        }
+    }
+}
+
+impl From<ClientError> for Failure {
+    fn from(error: ClientError) -> Self {
+        match error {
+            ClientError::Setup(error) => error.into(),
+            ClientError::Rejected(message) => Self::Usage(message),
+            ClientError::Failed(message) => Self::Failed(message),
+        }
+    }
+}

@@ -1,0 +1,131 @@
+//! `qdistill demo`: two real daemons on loopback, from simulated bits to a shared key.
+
+use std::path::Path;
+use std::time::Duration;
+
+use serde_json::json;
+
+use super::daemon::host;
+use super::output::{grouped, percent};
+use super::{Failure, Output};
+use crate::bits::SecretBits;
+use crate::entropy::{Entropy, System};
+use crate::node::client::Client;
+use crate::node::{Config, Kind, Node, setup};
+use crate::proto::{BatchHeader, FetchRequest, GetRequest};
+use crate::protocol::Report;
+use crate::sim::SiftedChannel;
+use crate::store::DEFAULT_PADS;
+
+const BLOCK_BITS: usize = 1_000_000;
+const HONEST_ERROR_RATES: [f64; 3] = [0.01, 0.025, 0.05];
+const TIME_LIMIT: Duration = Duration::from_secs(120);
+
+struct Site {
+    node: Node,
+    device: Client,
+    application: Client,
+}
+
+pub(super) fn run(output: Output) -> Result<(), Failure> {
+    let folder = tempfile::Builder::new().prefix("qdistill-demo-").tempdir();
+    let folder = folder
+        .map_err(|error| Failure::Failed(format!("cannot make a temporary folder: {error}")))?;
+    host(async {
+        let sites = start_pair(folder.path()).await?;
+        let shown = tokio::time::timeout(TIME_LIMIT, show(&sites, output)).await;
+        let [alice, bob] = sites.map(|site| site.node);
+        tokio::join!(alice.stop(), bob.stop());
+        shown.map_err(|_| Failure::failed("the daemons did not finish in time"))?
+    })
+}
+
+async fn start_pair(folder: &Path) -> Result<[Site; 2], Failure> {
+    let [alice, bob] = setup::init(folder, ["127.0.0.1"; 2], 0, DEFAULT_PADS)?;
+    let alice = start(Config::load(&alice.config)?).await?;
+    let mut bob = Config::load(&bob.config)?;
+    bob.links[0].redirect(&alice.node.peers[0].to_string())?;
+    Ok([alice, start(bob).await?])
+}
+
+async fn start(mut config: Config) -> Result<Site, Failure> {
+    let node = Node::start(&config).await?;
+    config.listen.grpc = node.grpc.to_string();
+    let device = Client::connect(&config, Kind::Device).await?;
+    Ok(Site { node, device, application: Client::connect(&config, Kind::Application).await? })
+}
+
+async fn show(sites: &[Site; 2], output: Output) -> Result<(), Failure> {
+    let [alice, bob] = sites;
+    output.narrate(&format!(
+        "Alice ({}) and Bob ({}) are two daemons linked by mutual TLS.\n\
+         Their simulated devices send blocks of {} sifted bits.\n\n{}",
+        alice.node.grpc,
+        bob.node.grpc,
+        grouped(BLOCK_BITS as u64),
+        row(["block", "error rate", "tested", "leaked", "efficiency", "secret bits", "result"]
+            .map(String::from)),
+    ))?;
+    let mut reports = Vec::new();
+    for (number, error_rate) in (1..).zip(HONEST_ERROR_RATES) {
+        reports.push(
+            distil(sites, number, SiftedChannel { error_rate, intercepted: 0.0 }, output).await?,
+        );
+    }
+
+    let drawn = alice.application.get(GetRequest::default()).await?;
+    let key_ids: Vec<String> = drawn.iter().map(|key| key.key_id.clone()).collect();
+    let fetched = bob.application.fetch(FetchRequest { key_ids, ..Default::default() }).await?;
+    let ([drawn], [fetched]) = (&drawn[..], &fetched[..]) else {
+        return Err(Failure::failed("the daemons did not give one key each"));
+    };
+    if drawn != fetched {
+        return Err(Failure::failed("the two ends got different keys"));
+    }
+    let (id, alices, bobs) = (&drawn.key_id, hex::encode(&drawn.key), hex::encode(&fetched.key));
+    output.narrate(&format!(
+        "\nAn application takes key {id} at both ends:\n  Alice  {alices}\n  Bob    {bobs}\n\n\
+         Now Eve intercepts every pulse and resends it:\n\n"
+    ))?;
+
+    let attacked = SiftedChannel { error_rate: HONEST_ERROR_RATES[0], intercepted: 1.0 };
+    let report = distil(sites, reports.len() as u64 + 1, attacked, output).await?;
+    let ending =
+        format!("\n{}\nNo key was made from that block, and the link goes on.\n", report.message());
+    reports.push(report);
+    output.print(
+        &json!({ "blocks": reports, "key": { "key_ID": id, "alice": alices, "bob": bobs } }),
+        || ending,
+    )
+}
+
+/// Sends one simulated block through both daemons, and shows its row.
+async fn distil(
+    sites: &[Site; 2],
+    number: u64,
+    channel: SiftedChannel,
+    output: Output,
+) -> Result<Report, Failure> {
+    let seed = (&System as &dyn Entropy).array().map_err(Failure::failed)?;
+    let [alices, bobs] =
+        channel.transmit(BLOCK_BITS, u64::from_le_bytes(seed)).map(SecretBits::from);
+    let header = BatchHeader { number, bits: BLOCK_BITS as u64, wait: true, ..Default::default() };
+    let submissions =
+        (sites[0].device.submit(header.clone(), &alices), sites[1].device.submit(header, &bobs));
+    let (report, _) = tokio::try_join!(submissions.0, submissions.1)?;
+    let report = report.ok_or_else(|| Failure::failed("the daemon sent no report"))?;
+    output.narrate(&row([
+        number.to_string(),
+        percent(report.test_errors, report.test_bits),
+        grouped(report.test_bits),
+        if report.is_ok() { grouped(report.leak_bits) } else { "-".into() },
+        report.efficiency.map_or("-".into(), |efficiency| format!("{efficiency:.3}")),
+        grouped(report.secret_bits),
+        report.reason.as_ref().map_or("ok".into(), |reason| format!("aborted: {reason}")),
+    ]))?;
+    Ok(report)
+}
+
+fn row([block, rate, tested, leaked, efficiency, secret, result]: [String; 7]) -> String {
+    format!("{block:>7}{rate:>12}{tested:>10}{leaked:>10}{efficiency:>12}{secret:>13}  {result}\n")
+}

@@ -1,0 +1,55 @@
+//! `qdistill submit`: gives a daemon one batch from a file, as its device.
+
+use std::path::PathBuf;
+
+use super::daemon::{ConfigArg, call};
+use super::output::grouped;
+use super::{Failure, Output, progress};
+use crate::input::{self, Format};
+use crate::node::Kind;
+use crate::proto::BatchHeader;
+
+#[derive(clap::Args)]
+pub(super) struct Args {
+    #[command(flatten)]
+    config: ConfigArg,
+    /// The batch's number: new, and the same on both nodes
+    #[arg(long, value_name = "N")]
+    batch: u64,
+    /// This side's bits
+    input: PathBuf,
+    /// The file's format [default: detected]
+    #[arg(long)]
+    format: Option<Format>,
+    /// The link, on a node that has several
+    #[arg(long, value_name = "NAME")]
+    link: Option<String>,
+    /// End the block with this batch, wait for the peer, and print the block's report
+    #[arg(long)]
+    wait: bool,
+}
+
+pub(super) fn run(args: &Args, output: Output) -> Result<(), Failure> {
+    let config = args.config.load()?;
+    let link = config.link(args.link.as_deref())?.name.clone();
+    let input =
+        input::read(&args.input, args.format, &mut progress::reading()).map_err(Failure::usage)?;
+    progress::announce(&args.input, &input);
+    let (batch, bits) = (args.batch, input.bits.len() as u64);
+    let header = BatchHeader { link, number: batch, bits, wait: args.wait };
+    match call(&config, Kind::Device, async |client| client.submit(header, &input.bits).await)? {
+        Some(mut report) => {
+            report.warnings.extend(input.warnings);
+            output.print_report(&report)
+        }
+        None => {
+            let warnings = input.warnings;
+            let document = serde_json::json!({ "status": "queued", "batch": batch, "bits": bits, "warnings": warnings });
+            output.print(&document, || {
+                let warnings: String =
+                    warnings.iter().map(|warning| format!("warning: {warning}\n")).collect();
+                format!("batch {batch} is queued: {} bits\n{warnings}", grouped(bits))
+            })
+        }
+    }
+}

@@ -1,0 +1,95 @@
+//! What a link is told, and what it asks its driver to do.
+
+use std::panic::{AssertUnwindSafe, catch_unwind};
+
+use tokio::sync::oneshot;
+use uuid::Uuid;
+
+use super::{Key, Order, Refusal};
+use crate::bits::SecretBits;
+use crate::proto;
+use crate::protocol::{Report, Step};
+
+/// The time, in milliseconds.
+#[derive(Debug, Clone, Copy, Default)]
+pub(crate) struct Now {
+    /// Since 1970, for expiry, which must outlast a restart.
+    pub(crate) wall_ms: u64,
+    /// From a clock that never jumps, for time-outs.
+    pub(crate) steady_ms: u64,
+}
+
+pub(crate) enum Event {
+    /// A new connection to the peer, which replaces any other.
+    Connected,
+    /// With the reason.
+    Disconnected(String),
+    Frame(proto::Frame),
+    /// Time has passed.
+    Tick,
+    /// A block's job has ended; with no step if it panicked.
+    Worked(u64, Option<Step>),
+    Request(Request),
+}
+
+pub(crate) type Reply<T> = oneshot::Sender<Result<T, Refusal>>;
+
+pub(crate) enum Request {
+    /// Would this batch be taken now? Asked before its bits are read.
+    Admit {
+        number: u64,
+        reply: Reply<()>,
+    },
+    /// Answered once the batch is durable or, with `wait`, with its block's report.
+    Submit {
+        number: u64,
+        bits: SecretBits,
+        wait: bool,
+        reply: Reply<Option<Report>>,
+    },
+    Draw {
+        order: Order,
+        wait_ms: u64,
+        reply: Reply<Vec<Key>>,
+    },
+    Fetch {
+        caller: String,
+        master: String,
+        ids: Vec<Uuid>,
+        reply: Reply<Vec<Key>>,
+    },
+    Status(Reply<proto::LinkStatus>),
+}
+
+pub(crate) enum Action {
+    Send(proto::Frame),
+    /// End the current connection. The link already counts it as lost.
+    Disconnect,
+    /// Run this away from the link, and hand back the event that it gives.
+    Work(Job),
+    Reply(Box<dyn FnOnce() + Send>),
+}
+
+/// One step of one block: the heavy computation.
+pub(crate) struct Job {
+    pub(super) block: u64,
+    pub(super) work: Box<dyn FnOnce() -> Step + Send>,
+}
+
+impl Job {
+    pub(crate) fn run(self) -> Event {
+        // A fault in one block's arithmetic is to cost that block, not the link.
+        Event::Worked(self.block, catch_unwind(AssertUnwindSafe(self.work)).ok())
+    }
+}
+
+impl Request {
+    pub(crate) fn refuse(self, refusal: Refusal) {
+        match self {
+            Self::Admit { reply, .. } => drop(reply.send(Err(refusal))),
+            Self::Submit { reply, .. } => drop(reply.send(Err(refusal))),
+            Self::Draw { reply, .. } | Self::Fetch { reply, .. } => drop(reply.send(Err(refusal))),
+            Self::Status(reply) => drop(reply.send(Err(refusal))),
+        }
+    }
+}

@@ -1,0 +1,146 @@
+//! Opening and closing the link. The two greetings are all that the stores need to agree again.
+
+use std::collections::{HashMap, HashSet};
+
+use super::{Action, Connection, Link, RESTORED, Refusal, Result};
+use crate::proto::{self, frame::Kind};
+use crate::protocol::{PadName, Role, VERSION};
+
+/// How far ahead the peer's block number may be. It keeps a forged one from using up the numbers.
+pub(super) const MAX_BLOCK_JUMP: u64 = 1 << 32;
+
+impl Link {
+    pub(super) fn greet(&mut self) -> Result<()> {
+        self.close("a new connection replaced it".into())?;
+        self.connection = Connection::Greeting(self.due());
+        let (state, blocks) = (&self.store.state, self.store.blocks()?);
+        let peer = self.policy.role.peer().index();
+        self.send(Kind::Hello(proto::Hello {
+            version: VERSION,
+            settings: Some(self.policy.settings.to_wire()),
+            block_bits: self.policy.block_bits as u64,
+            pool_id: self.store.pool_id().unwrap_or_default().into(),
+            seen_serial: state.peer_serial,
+            restored: state.restored,
+            next_block: state.next_block,
+            blocks: blocks.iter().map(|block| block.number).collect(),
+            drawn_by_alice: blocks.iter().map(|block| block.drawn[0]).collect(),
+            drawn_by_bob: blocks.iter().map(|block| block.drawn[1]).collect(),
+            received: blocks.iter().map(|block| block.given[peer]).collect(),
+            pad_origins: self.store.pad_origins()?,
+            next_alice_pad: Some(self.store.next_pad(Role::Alice).into()),
+            next_bob_pad: Some(self.store.next_pad(Role::Bob).into()),
+        }));
+        Ok(())
+    }
+
+    pub(super) fn open(&mut self, serial: u64, hello: proto::Hello) -> Result<()> {
+        if hello.version != VERSION {
+            let theirs = hello.version;
+            return self.refuse(format!(
+                "the protocol version is {VERSION} here and {theirs} on the peer"
+            ));
+        }
+        if self.store.pool_id().is_none_or(|id| id[..] != hello.pool_id) {
+            return self.refuse(
+                "the two nodes have different pre-shared authentication keys: install the same one on both"
+                    .into(),
+            );
+        }
+        let state = &mut self.store.state;
+        if state.restored
+            || hello.restored
+            || hello.seen_serial > state.serial
+            || serial < state.peer_serial
+        {
+            state.restored = true;
+            self.vouched = false;
+            self.store.save_state()?;
+            return self.refuse(RESTORED.into());
+        }
+        let mut differences = self.policy.settings.differences(hello.settings.as_ref());
+        let (ours, theirs) = (self.policy.block_bits as u64, hello.block_bits);
+        if ours != theirs {
+            differences.push(format!("block_bits is {ours} here and {theirs} on the peer"));
+        }
+        if !differences.is_empty() {
+            return self
+                .refuse(format!("the two daemons' settings differ: {}", differences.join("; ")));
+        }
+        let columns = [hello.drawn_by_alice.len(), hello.drawn_by_bob.len(), hello.received.len()];
+        let too_far = hello.next_block > self.store.state.next_block + MAX_BLOCK_JUMP;
+        if too_far || columns != [hello.blocks.len(); 3] {
+            return self.hang_up("its greeting is malformed");
+        }
+
+        tracing::info!("the link is open");
+        self.connection = Connection::Open;
+        self.vouched = true;
+        self.store.settle_here();
+        let state = &mut self.store.state;
+        // Counting up here covers whatever changed before the store was vouched for.
+        (state.serial, state.peer_serial) = (state.serial + 1, serial);
+        state.next_block = state.next_block.max(hello.next_block);
+        self.store.save_state()?;
+        self.agree_with(&hello)?;
+        self.announce_batches();
+        Ok(())
+    }
+
+    /// Forgets the connection, and ends all that depended on it.
+    pub(super) fn close(&mut self, reason: String) -> Result<()> {
+        if self.is_open() {
+            tracing::warn!("the link is down: {reason}");
+        }
+        self.connection = Connection::Down(reason.clone());
+        self.partial = None;
+        self.queue.forget_peer();
+        self.openings.clear();
+        self.fail_draws(&reason);
+        self.abort_flights(&reason)
+    }
+
+    /// Drops a peer that broke the protocol. The next greeting starts afresh.
+    pub(super) fn hang_up(&mut self, fault: &str) -> Result<()> {
+        self.actions.push(Action::Disconnect);
+        self.close(format!("the peer was dropped, because {fault}"))
+    }
+
+    fn refuse(&mut self, reason: String) -> Result<()> {
+        tracing::error!("the link cannot open: {reason}");
+        self.connection = Connection::Refused(reason.clone());
+        self.withdraw_awaited(&Refusal::Disagreement(reason))
+    }
+
+    /// Keeps only what both stores have. This can erase key and pads, but never brings any back.
+    fn agree_with(&mut self, hello: &proto::Hello) -> Result<()> {
+        let places: HashMap<u64, usize> = hello.blocks.iter().copied().zip(0..).collect();
+        let origins: HashSet<u64> = hello.pad_origins.iter().copied().collect();
+        for block in self.store.unconfirmed_blocks()? {
+            self.settle(block, places.contains_key(&block) || origins.contains(&block))?;
+        }
+
+        self.store.retain_pads(|origin| origins.contains(&origin))?;
+        for (side, next) in Role::BOTH.into_iter().zip([hello.next_alice_pad, hello.next_bob_pad]) {
+            // A mark beyond every block made so far would condemn all future pads.
+            let next = PadName::from(next.unwrap_or_default());
+            if next.origin < self.store.state.next_block {
+                self.store.skip_pads(side, next)?;
+            }
+        }
+
+        let mut unheard = Vec::new();
+        for block in self.store.blocks()? {
+            let Some(&place) = places.get(&block.number) else {
+                self.store.skip_drawn(block, [u32::MAX; 2])?;
+                continue;
+            };
+            self.store
+                .skip_drawn(block, [hello.drawn_by_alice[place], hello.drawn_by_bob[place]])?;
+            if hello.received[place] < block.given[self.policy.role.index()] {
+                unheard.push(block);
+            }
+        }
+        self.announce_ceded(&unheard).map(drop)
+    }
+}

@@ -1,0 +1,153 @@
+//! P1 between daemons: Alice proposes blocks, and Bob accepts those whose batches he holds.
+
+use std::collections::BTreeMap;
+
+use super::hello::MAX_BLOCK_JUMP;
+use super::{Link, POOL_EMPTY, Refusal, Result};
+use crate::bits::MAX_BLOCK_BITS;
+use crate::proto::{self, frame::Kind};
+use crate::protocol::{self, Batch, Opening, Plan, Proposal, Reason, Refill, Role};
+
+/// Blocks that Alice keeps going at once.
+pub(super) const MAX_IN_FLIGHT: usize = 4;
+
+/// After a refusal, so that a lasting one does not spin.
+const PAUSE_MS: u64 = 500;
+
+/// Alice's proposals that Bob has yet to answer.
+#[derive(Default)]
+pub(super) struct Openings {
+    /// By block, each with the time by which its answer is due.
+    open: BTreeMap<u64, (Opening, u64)>,
+    paused_until: u64,
+    /// The latest block's error rate, for which the next test is sized.
+    pub(super) last_error_rate: Option<f64>,
+}
+
+impl Openings {
+    pub(super) fn includes(&self, batch: u64) -> bool {
+        self.plans().any(|plan| plan.batches.binary_search_by_key(&batch, |b| b.number).is_ok())
+    }
+
+    pub(super) fn is_overdue(&self, now: u64) -> bool {
+        self.open.values().any(|(_, due)| *due <= now)
+    }
+
+    pub(super) fn clear(&mut self) {
+        self.open.clear();
+    }
+
+    /// Takes a proposal back, and says whether there was one. Nothing is spent.
+    pub(super) fn withdraw(&mut self, block: u64, now: u64) -> bool {
+        let found = self.open.remove(&block).is_some();
+        if found {
+            self.paused_until = now + PAUSE_MS;
+        }
+        found
+    }
+
+    fn plans(&self) -> impl Iterator<Item = &Plan> {
+        self.open.values().map(|(opening, _)| opening.plan())
+    }
+}
+
+impl Link {
+    /// Alice: proposes as many blocks as are ready and can be afforded.
+    pub(super) fn open_blocks(&mut self) -> Result<()> {
+        let paused = self.now.steady_ms < self.openings.paused_until;
+        if self.policy.role != Role::Alice || !self.is_open() || paused {
+            return Ok(());
+        }
+        while self.openings.open.len() + self.flights.len() < MAX_IN_FLIGHT {
+            let taken = |batch| self.openings.includes(batch);
+            let Some(batches) = self.queue.next_block(self.policy.block_bits, taken) else { break };
+            let Some(plan) = self.plan(batches)? else { break };
+            let nonce = match self.entropy.array() {
+                Ok(nonce) => nonce,
+                Err(error) => {
+                    self.openings.paused_until = self.now.steady_ms + PAUSE_MS;
+                    return self.withdraw_awaited(&Refusal::Stopped(error.to_string()));
+                }
+            };
+            let block = plan.block;
+            self.store.state.next_block = block + 1;
+            let (opening, message) = Opening::propose(plan, nonce);
+            self.openings.open.insert(block, (opening, self.due()));
+            self.send_message(block, &message);
+        }
+        Ok(())
+    }
+
+    /// Whether a message for this block, which is not in flight, could be its `Open`.
+    pub(super) fn may_open(&self, block: u64) -> bool {
+        let next = self.store.state.next_block;
+        match self.policy.role {
+            Role::Alice => self.openings.open.contains_key(&block),
+            Role::Bob => (next..next + MAX_BLOCK_JUMP).contains(&block),
+        }
+    }
+
+    pub(super) fn receive_open(&mut self, block: u64, message: Vec<u8>) -> Result<()> {
+        let Some((opening, _)) = self.openings.open.remove(&block) else {
+            return self.accept(block, message);
+        };
+        match opening.conclude(message) {
+            Ok(agreed) => self.launch(agreed),
+            Err(disagreement) => self.hang_up(&disagreement.to_string()),
+        }
+    }
+
+    /// The plan for these batches, or `None` if it must wait for memory, room or pads.
+    fn plan(&mut self, batches: Vec<Batch>) -> Result<Option<Plan>> {
+        let bits: usize = batches.iter().map(|batch| batch.bits).sum();
+        let flying = self.flights.values().map(|flight| (&flight.plan, flight.pads_spent));
+        let busy: Vec<_> =
+            flying.chain(self.openings.plans().map(|plan| (plan, [false; 2]))).collect();
+        let busy_bits: usize = busy.iter().map(|(plan, _)| plan.sifted_bits()).sum();
+        if busy_bits + bits > MAX_BLOCK_BITS || self.store_is_full()? {
+            return Ok(None);
+        }
+        let mut refill = Refill::default();
+        for side in Role::BOTH {
+            let owed = busy.iter().filter(|(_, spent)| !spent[side.index()]).count() as u64;
+            let coming: u64 =
+                busy.iter().map(|(plan, _)| u64::from(plan.refill.0[side.index()])).sum();
+            let Some(spare) = self.store.pads_left(side)?.checked_sub(owed + 1) else {
+                if self.pool_is_empty()? {
+                    self.withdraw_awaited(&Refusal::Stopped(POOL_EMPTY.into()))?;
+                }
+                return Ok(None);
+            };
+            let level = u64::from(self.store.pool_level());
+            refill.0[side.index()] = level.saturating_sub(spare + coming) as u32;
+        }
+        let settings = self.policy.settings.clone();
+        let test_bits =
+            protocol::plan_test_bits(bits, self.openings.last_error_rate, settings.eps_sec);
+        Ok(Some(Plan { settings, block: self.store.state.next_block, batches, test_bits, refill }))
+    }
+
+    /// Bob: answers a proposal.
+    fn accept(&mut self, block: u64, message: Vec<u8>) -> Result<()> {
+        let proposal = match Proposal::read(message, &self.policy.settings) {
+            Ok(proposal) => proposal,
+            Err(disagreement) => return self.hang_up(&disagreement.to_string()),
+        };
+        let plan = proposal.plan();
+        if plan.block != block || plan.refill.0.iter().any(|&pads| pads > self.store.pool_level()) {
+            return self.hang_up("it proposed an impossible block");
+        }
+        // He may still be finishing blocks that she has given up.
+        let has_room = self.flights.len() < 2 * MAX_IN_FLIGHT;
+        let ready = has_room && plan.batches.iter().all(|batch| self.queue.holds(batch));
+        let nonce = self.entropy.array().inspect_err(|error| tracing::error!("{error}"));
+        let (true, Ok(nonce)) = (ready, nonce) else {
+            self.send(Kind::Abort(proto::Abort { block, reason: Reason::Peer.name().into() }));
+            return Ok(());
+        };
+        self.store.state.next_block = block + 1;
+        let (agreed, answer) = proposal.accept(nonce);
+        self.send_message(block, &answer);
+        self.launch(agreed)
+    }
+}

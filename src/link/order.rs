@@ -1,0 +1,118 @@
+//! A request for new keys, its limits, and how the granted bytes become named keys.
+
+use prost::Message;
+use sha2::{Digest, Sha256};
+use uuid::Uuid;
+use zeroize::Zeroizing;
+
+use super::Refusal;
+use crate::proto;
+use crate::store::Span;
+
+pub(crate) mod limits {
+    pub(crate) const DEFAULT_KEY_BITS: u64 = 256;
+    /// Above 32, which some clients send when they mean bytes.
+    pub(crate) const MIN_KEY_BITS: u64 = 64;
+    pub(crate) const MAX_KEY_BITS: u64 = 1 << 23;
+    pub(crate) const MAX_KEYS: u64 = 4096;
+    /// Of all keys in one request. It keeps a reply within gRPC's usual 4 MiB.
+    pub(crate) const MAX_REQUEST_BITS: u64 = 1 << 24;
+    pub(crate) const MAX_ADDITIONAL_SLAVES: usize = 16;
+    pub(crate) const MAX_ID_BYTES: usize = 128;
+}
+
+/// A key on its way to an application.
+pub(crate) struct Key {
+    pub(crate) id: Uuid,
+    pub(crate) bytes: Zeroizing<Vec<u8>>,
+}
+
+/// A request for keys that is within the limits.
+#[derive(Debug, Clone)]
+pub(crate) struct Order(pub(super) proto::Order);
+
+pub(super) const SALT_BYTES: usize = 16;
+
+impl Order {
+    /// `master` draws the keys here, and each of `slaves` may fetch them once on the peer.
+    pub(crate) fn new(
+        master: String,
+        mut slaves: Vec<String>,
+        number: u64,
+        size_bits: u64,
+    ) -> Result<Self, Refusal> {
+        use limits::*;
+        let require = |holds: bool, rule: &dyn Fn() -> String| match holds {
+            true => Ok(()),
+            false => Err(Refusal::Invalid(rule())),
+        };
+        // The wording of the first rule is fixed by ETSI GS QKD 014.
+        require(size_bits.is_multiple_of(8), &|| "size shall be a multiple of 8".into())?;
+        require((MIN_KEY_BITS..=MAX_KEY_BITS).contains(&size_bits), &|| {
+            format!(
+                "size is {size_bits}, but is in bits and must be from {MIN_KEY_BITS} to {MAX_KEY_BITS}"
+            )
+        })?;
+        require((1..=MAX_KEYS).contains(&number), &|| {
+            format!("number is {number}, but must be from 1 to {MAX_KEYS}")
+        })?;
+        require(number * size_bits <= MAX_REQUEST_BITS, &|| {
+            format!("one request may take at most {MAX_REQUEST_BITS} bits of key")
+        })?;
+        slaves.sort();
+        slaves.dedup();
+        require((1..=1 + MAX_ADDITIONAL_SLAVES).contains(&slaves.len()), &|| {
+            format!("a request may name at most {MAX_ADDITIONAL_SLAVES} additional applications")
+        })?;
+        for id in slaves.iter().chain([&master]) {
+            check_application_id(id).map_err(Refusal::Invalid)?;
+        }
+        let (number, size_bytes) = (number as u32, (size_bits / 8) as u32);
+        Ok(Self(proto::Order { master, slaves, number, size_bytes, salt: Vec::new() }))
+    }
+
+    pub(super) fn from_wire(order: Option<proto::Order>) -> Option<Self> {
+        let proto::Order { master, slaves, number, size_bytes, salt } = order?;
+        let checked = Self::new(master, slaves, number.into(), 8 * u64::from(size_bytes)).ok()?;
+        (salt.len() == SALT_BYTES).then_some(Self(proto::Order { salt, ..checked.0 }))
+    }
+
+    pub(super) fn bytes(&self) -> u64 {
+        u64::from(self.0.number) * u64::from(self.0.size_bytes)
+    }
+
+    /// Cuts `spans`, which hold [`Order::bytes`], into keys, and names each.
+    ///
+    /// Both sides do this by themselves. If a message was altered, their IDs differ, and the one who
+    /// altered it cannot work out either.
+    pub(super) fn cut(&self, spans: &[Span], naming_key: &[u8]) -> Vec<(Uuid, Vec<Span>)> {
+        let order = self.0.encode_length_delimited_to_vec();
+        let namer = Sha256::new().chain_update(naming_key).chain_update(order);
+        let (mut keys, mut pieces, mut missing) = (Vec::new(), Vec::new(), self.0.size_bytes);
+        for mut rest in spans.iter().copied() {
+            while rest.len > 0 {
+                let len = rest.len.min(missing);
+                pieces.push(Span { len, ..rest });
+                (rest.offset, rest.len, missing) =
+                    (rest.offset + len, rest.len - len, missing - len);
+                if missing == 0 {
+                    let digest = namer.clone().chain_update(Span::to_wire(&pieces).encode_to_vec());
+                    let id = uuid::Builder::from_random_bytes(digest.finalize().as_chunks().0[0]);
+                    keys.push((id.into_uuid(), std::mem::take(&mut pieces)));
+                    missing = self.0.size_bytes;
+                }
+            }
+        }
+        keys
+    }
+}
+
+pub(crate) fn check_application_id(id: &str) -> Result<(), String> {
+    if (1..=limits::MAX_ID_BYTES).contains(&id.len()) && !id.chars().any(char::is_control) {
+        return Ok(());
+    }
+    Err(format!(
+        "an ID must be 1 to {} bytes long, with no control characters",
+        limits::MAX_ID_BYTES
+    ))
+}

@@ -1,0 +1,52 @@
+//! What the gRPC services share: the caller, and the status codes.
+
+use tonic::{Code, Request, Status};
+
+use crate::link::Refusal;
+use crate::node::custody::Barred;
+use crate::node::identity::Denied;
+use crate::node::listener::Caller;
+
+pub(super) fn caller<T>(request: &Request<T>) -> Result<Caller, Status> {
+    request
+        .extensions()
+        .get()
+        .cloned()
+        .ok_or_else(|| Status::unauthenticated("there is no certificate"))
+}
+
+/// In proto3, an empty string is how a field is left out.
+pub(super) fn optional(text: &str) -> Option<&str> {
+    Some(text).filter(|text| !text.is_empty())
+}
+
+impl From<Barred> for Status {
+    fn from(barred: Barred) -> Self {
+        let code = match barred {
+            Barred::Denied(Denied::Revoked) => Code::Unauthenticated,
+            Barred::Denied(Denied::WrongKind(_)) => Code::PermissionDenied,
+            Barred::Denied(Denied::Unsure(_)) => Code::Unavailable,
+            Barred::Crowded => Code::ResourceExhausted,
+        };
+        Self::new(code, barred.to_string())
+    }
+}
+
+impl From<Refusal> for Status {
+    fn from(refusal: Refusal) -> Self {
+        use Refusal::*;
+        let code = match refusal {
+            Invalid(_) | LengthsDiffer { .. } => Code::InvalidArgument,
+            BatchUsed(_) => Code::AlreadyExists,
+            BatchExpired(_) => Code::DeadlineExceeded,
+            Disagreement(_) => Code::FailedPrecondition,
+            QueueFull | StoreFull | TooLittleKey { .. } | TooManyUncollected | Busy => {
+                Code::ResourceExhausted
+            }
+            UnknownApplication(_) | KeyNotFound => Code::NotFound,
+            NotYourKey => Code::PermissionDenied,
+            LinkDown(_) | Stopped(_) => Code::Unavailable,
+        };
+        Self::new(code, refusal.to_string())
+    }
+}

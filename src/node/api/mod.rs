@@ -1,0 +1,60 @@
+//! The interfaces for devices and applications, a file each. All go through [`Custody`].
+
+mod etsi;
+mod grpc;
+mod ingest;
+mod keys;
+mod rest;
+mod skip;
+mod status;
+
+use std::sync::Arc;
+
+use axum::Router;
+use tonic::service::Routes;
+
+use super::{Custody, NodeError};
+use crate::proto::DESCRIPTORS;
+use crate::proto::ingest_server::IngestServer;
+use crate::proto::keys_server::KeysServer;
+use crate::proto::status_server::StatusServer;
+
+/// The largest request for keys or status, over gRPC or REST. The most key IDs take a quarter of it.
+const MAX_REQUEST_BYTES: usize = 1 << 20;
+
+pub(super) async fn grpc_router(custody: &Arc<Custody>) -> Result<Router, NodeError> {
+    const SERVICES: [&str; 3] = [
+        crate::proto::ingest_server::SERVICE_NAME,
+        crate::proto::keys_server::SERVICE_NAME,
+        crate::proto::status_server::SERVICE_NAME,
+    ];
+    let (reporter, health) = tonic_health::server::health_reporter();
+    for service in SERVICES {
+        reporter.set_service_status(service, tonic_health::ServingStatus::Serving).await;
+    }
+    let reflection = || {
+        let builder = tonic_reflection::server::Builder::configure()
+            .register_encoded_file_descriptor_set(DESCRIPTORS)
+            .register_encoded_file_descriptor_set(tonic_health::pb::FILE_DESCRIPTOR_SET);
+        let listed = SERVICES.into_iter().chain([tonic_health::pb::health_server::SERVICE_NAME]);
+        listed.fold(builder, |builder, service| builder.with_service_name(service))
+    };
+    let failed = NodeError::cannot("describe the gRPC services");
+    let routes = Routes::new(health)
+        .add_service(reflection().build_v1().map_err(&failed)?)
+        .add_service(reflection().build_v1alpha().map_err(&failed)?)
+        .add_service(IngestServer::new(ingest::Service::new(custody.clone())))
+        .add_service(
+            KeysServer::new(keys::Service(custody.clone()))
+                .max_decoding_message_size(MAX_REQUEST_BYTES),
+        )
+        .add_service(
+            StatusServer::new(status::Service(custody.clone()))
+                .max_decoding_message_size(MAX_REQUEST_BYTES),
+        );
+    Ok(routes.prepare().into_axum_router())
+}
+
+pub(super) fn rest_router(custody: &Arc<Custody>) -> Router {
+    etsi::routes().merge(skip::routes()).fallback(rest::no_such_route).with_state(custody.clone())
+}

@@ -1,0 +1,26 @@
+//! `qdistill.v1.Status`: the state of each link.
+
+use std::sync::Arc;
+
+use tonic::{Request, Response, Status};
+
+use super::grpc::caller;
+use crate::node::{Custody, Kind};
+use crate::proto::{StatusRequest, StatusResponse, status_server};
+
+pub(super) struct Service(pub(super) Arc<Custody>);
+
+#[tonic::async_trait]
+impl status_server::Status for Service {
+    async fn get(
+        &self,
+        request: Request<StatusRequest>,
+    ) -> Result<Response<StatusResponse>, Status> {
+        self.0.admit(&caller(&request)?, &[Kind::Application, Kind::Device])?;
+        let mut links = Vec::new();
+        for route in self.0.routes() {
+            links.push(route.status().await?);
+        }
+        Ok(Response::new(StatusResponse { links }))
+    }
+}

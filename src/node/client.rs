@@ -1,0 +1,110 @@
+//! An ordinary gRPC client of a node, for the commands.
+
+use std::time::Duration;
+
+use tonic::transport::Channel;
+use tonic::{Code, Status};
+
+use super::listener::Protocol;
+use super::peer::describe;
+use super::{Config, Kind, NodeError, tls};
+use crate::bits::SecretBits;
+use crate::proto::ingest_client::IngestClient;
+use crate::proto::keys_client::KeysClient;
+use crate::proto::status_client::StatusClient;
+use crate::proto::{self, BatchHeader, SubmitRequest};
+use crate::protocol::Report;
+
+const CHUNK_BYTES: usize = 1 << 20;
+
+#[derive(Clone)]
+pub(crate) struct Client(Channel);
+
+#[derive(Debug, thiserror::Error)]
+pub(crate) enum ClientError {
+    #[error(transparent)]
+    Setup(#[from] NodeError),
+    /// The request itself is at fault, and would be refused again.
+    #[error("{0}")]
+    Rejected(String),
+    #[error("{0}")]
+    Failed(String),
+}
+
+impl Client {
+    /// Connects to the node that `config` describes, as its configured application or device.
+    pub(crate) async fn connect(config: &Config, kind: Kind) -> Result<Self, ClientError> {
+        let pair =
+            if kind == Kind::Device { &config.client.device } else { &config.client.application };
+        let pair = pair.as_ref().ok_or_else(|| {
+            NodeError::Config(format!("the configuration has no client.{} to act as", kind.name()))
+        })?;
+        let tls = tls::Credentials::load(&pair.cert, &pair.key)?.client(
+            &config.tls.ca,
+            None,
+            Protocol::Grpc,
+        )?;
+        let node = tls::identity_in(&config.tls.cert)?.name;
+        let address = match config.listen.grpc.rsplit_once(':') {
+            Some(("0.0.0.0", port)) => format!("127.0.0.1:{port}"),
+            Some(("[::]", port)) => format!("[::1]:{port}"),
+            _ => config.listen.grpc.clone(),
+        };
+        match tls::connect(tls, &address, &node, Duration::from_secs(5)).await {
+            Ok((channel, _)) => Ok(Self(channel)),
+            Err(error) => Err(ClientError::Failed(format!(
+                "cannot reach the daemon at {address}: {}. Is `qdistill serve` running?",
+                describe(&error)
+            ))),
+        }
+    }
+
+    /// Gives the block's report if the header asks to wait for it.
+    pub(crate) async fn submit(
+        &self,
+        header: BatchHeader,
+        bits: &SecretBits,
+    ) -> Result<Option<Report>, ClientError> {
+        let packed = bits.to_packed();
+        let chunk = move |start: usize| {
+            let data = packed[start..packed.len().min(start + CHUNK_BYTES)].to_vec();
+            SubmitRequest { header: None, data }
+        };
+        let chunks = (0..bits.len().div_ceil(8)).step_by(CHUNK_BYTES).map(chunk);
+        let first = SubmitRequest { header: Some(header), data: Vec::new() };
+        let requests = tokio_stream::iter(std::iter::once(first).chain(chunks));
+        Ok(IngestClient::new(self.0.clone()).submit(requests).await?.into_inner().report)
+    }
+
+    pub(crate) async fn status(&self) -> Result<proto::StatusResponse, ClientError> {
+        Ok(StatusClient::new(self.0.clone()).get(proto::StatusRequest {}).await?.into_inner())
+    }
+
+    pub(crate) async fn get(
+        &self,
+        request: proto::GetRequest,
+    ) -> Result<Vec<proto::Key>, ClientError> {
+        Ok(KeysClient::new(self.0.clone()).get(request).await?.into_inner().keys)
+    }
+
+    pub(crate) async fn fetch(
+        &self,
+        request: proto::FetchRequest,
+    ) -> Result<Vec<proto::Key>, ClientError> {
+        Ok(KeysClient::new(self.0.clone()).fetch(request).await?.into_inner().keys)
+    }
+}
+
+impl From<Status> for ClientError {
+    fn from(status: Status) -> Self {
+        match status.code() {
+            Code::InvalidArgument | Code::AlreadyExists | Code::FailedPrecondition => {
+                Self::Rejected(status.message().into())
+            }
+            _ if std::error::Error::source(&status).is_some() => {
+                Self::Failed(format!("the connection to the daemon failed: {}", describe(&status)))
+            }
+            _ => Self::Failed(status.message().into()),
+        }
+    }
+}

@@ -1,0 +1,165 @@
+//! The one way from every interface to the links: who may ask, and which link answers.
+
+use std::sync::Arc;
+
+use uuid::Uuid;
+
+use super::config::find_link;
+use super::driver::LinkHandle;
+use super::identity::{Denied, Registry};
+use super::listener::Caller;
+use super::{Kind, LinkConfig};
+use crate::entropy::Entropy;
+use crate::link::{Key, Order, Refusal, Request, check_application_id, limits};
+use crate::proto::LinkStatus;
+
+pub(super) struct Custody {
+    /// This node's common name.
+    pub(super) name: String,
+    pub(super) entropy: Arc<dyn Entropy>,
+    routes: Vec<Route>,
+    registry: Arc<Registry>,
+}
+
+pub(super) struct Route {
+    pub(super) config: LinkConfig,
+    pub(super) link: LinkHandle,
+}
+
+/// Proof that the caller may take keys, under this ID.
+#[derive(Clone)]
+pub(super) struct Application(String);
+
+/// Why a caller is not let in.
+#[derive(Debug, thiserror::Error)]
+pub(super) enum Barred {
+    #[error(transparent)]
+    Denied(#[from] Denied),
+    #[error("this node has too many connections: close one, or try again later")]
+    Crowded,
+}
+
+/// A request for new keys, as any interface words it.
+#[derive(Clone, Default)]
+pub(super) struct Wanted {
+    /// The first link's default application if `None`.
+    pub(super) peer: Option<String>,
+    pub(super) additional: Vec<String>,
+    pub(super) number: Option<u64>,
+    pub(super) size_bits: Option<u64>,
+    pub(super) wait_ms: u64,
+}
+
+impl Custody {
+    /// `routes` is not empty.
+    pub(super) fn new(
+        name: String,
+        routes: Vec<Route>,
+        registry: Arc<Registry>,
+        entropy: Arc<dyn Entropy>,
+    ) -> Self {
+        Self { name, entropy, routes, registry }
+    }
+
+    pub(super) fn admit(&self, caller: &Caller, kinds: &[Kind]) -> Result<(), Barred> {
+        self.registry.authorize(&caller.identity, kinds)?;
+        if caller.surplus { Err(Barred::Crowded) } else { Ok(()) }
+    }
+
+    pub(super) fn application(&self, caller: &Caller) -> Result<Application, Barred> {
+        self.admit(caller, &[Kind::Application])?;
+        Ok(Application(caller.identity.name.clone()))
+    }
+
+    pub(super) async fn draw(
+        &self,
+        caller: &Application,
+        wanted: Wanted,
+    ) -> Result<Vec<Key>, Refusal> {
+        let (route, peer) = self.route_to(wanted.peer.as_deref())?;
+        let mut slaves = wanted.additional;
+        slaves.push(peer.into());
+        let stranger =
+            slaves.iter().find(|id| !route.config.peer_applications.contains(id)).cloned();
+        let (number, size_bits) =
+            (wanted.number.unwrap_or(1), wanted.size_bits.unwrap_or(limits::DEFAULT_KEY_BITS));
+        let order = Order::new(caller.0.clone(), slaves, number, size_bits)?;
+        if let Some(stranger) = stranger {
+            return Err(Refusal::Invalid(format!(
+                "{stranger:?} is no application on the same node as {peer:?}"
+            )));
+        }
+        route.link.ask(|reply| Request::Draw { order, wait_ms: wanted.wait_ms, reply }).await
+    }
+
+    /// Takes keys that `master` drew for the caller.
+    pub(super) async fn fetch(
+        &self,
+        caller: &Application,
+        master: Option<&str>,
+        ids: &[String],
+    ) -> Result<Vec<Key>, Refusal> {
+        let parse = |id: &String| {
+            Uuid::try_parse(id.trim())
+                .map_err(|_| Refusal::Invalid("a key ID is not a UUID".into()))
+        };
+        let ids: Vec<Uuid> = ids.iter().map(parse).collect::<Result<_, _>>()?;
+        // The peer may have let in an application that this node has not been told of, so look everywhere.
+        let routes: Vec<&Route> = match master.map(|master| self.route_to(Some(master))) {
+            Some(Ok((route, _))) => vec![route],
+            _ => self.routes.iter().collect(),
+        };
+        let mut refusal = Refusal::KeyNotFound;
+        for route in routes {
+            let (caller, ids) = (caller.0.clone(), ids.clone());
+            let master = master.unwrap_or(route.default_application()).into();
+            match route.link.ask(|reply| Request::Fetch { caller, master, ids, reply }).await {
+                Ok(keys) => return Ok(keys),
+                Err(Refusal::KeyNotFound) => {}
+                Err(other) => refusal = other,
+            }
+        }
+        Err(refusal)
+    }
+
+    pub(super) fn routes(&self) -> &[Route] {
+        &self.routes
+    }
+
+    /// The link that leads to a peer application, and that application.
+    pub(super) fn route_to<'a>(
+        &'a self,
+        peer: Option<&'a str>,
+    ) -> Result<(&'a Route, &'a str), Refusal> {
+        let Some(peer) = peer else {
+            return Ok((&self.routes[0], self.routes[0].default_application()));
+        };
+        check_application_id(peer).map_err(Refusal::Invalid)?;
+        let route = self
+            .routes
+            .iter()
+            .find(|route| route.config.peer_applications.iter().any(|id| id == peer));
+        route.map(|route| (route, peer)).ok_or_else(|| Refusal::UnknownApplication(peer.into()))
+    }
+
+    pub(super) fn route_named(&self, name: Option<&str>) -> Result<&Route, Refusal> {
+        let place = find_link(self.routes.iter().map(|route| &route.config), name);
+        place.map(|place| &self.routes[place]).map_err(Refusal::Invalid)
+    }
+}
+
+impl Route {
+    pub(super) fn default_application(&self) -> &str {
+        &self.config.peer_applications[0]
+    }
+
+    pub(super) async fn status(&self) -> Result<LinkStatus, Refusal> {
+        self.link.ask(Request::Status).await
+    }
+}
+
+impl Application {
+    pub(super) fn id(&self) -> &str {
+        &self.0
+    }
+}

@@ -1,0 +1,258 @@
+//! Runs one link on its own thread, so that disk waits and computation stay off the async ones.
+
+use std::time::{Duration, Instant, SystemTime};
+
+use tokio::runtime::Handle;
+use tokio::sync::{mpsc, oneshot};
+
+use super::NodeError;
+use crate::link::{Action, Event, Link, Now, Refusal, Reply, Request};
+use crate::proto::{Frame, LinkStatus};
+
+/// Inputs that may wait. The driver takes all that are waiting as one group, with one commit.
+const QUEUE: usize = 256;
+/// Frames that may wait for a peer. It is above the most that a greeting and all blocks in flight can bring.
+const OUTBOUND_FRAMES: usize = 1 << 16;
+const TICK: Duration = Duration::from_millis(100);
+
+pub(super) struct Driver {
+    handle: LinkHandle,
+    finished: oneshot::Receiver<()>,
+}
+
+#[derive(Clone)]
+pub(super) struct LinkHandle(mpsc::Sender<Input>);
+
+/// The network's end of one connection to the peer.
+pub(super) struct Attachment {
+    link: LinkHandle,
+    token: Token,
+    /// Resolves when the link has let go of the connection.
+    pub(super) released: oneshot::Receiver<()>,
+}
+
+/// Tells one connection's frames from those of an earlier one.
+type Token = u64;
+
+enum Input {
+    Event(Event),
+    Attach(Connection),
+    FromPeer(Token, Event),
+    Stop,
+}
+
+struct Connection {
+    token: Token,
+    outbound: mpsc::Sender<Frame>,
+    _released: oneshot::Sender<()>,
+}
+
+struct Worker {
+    name: String,
+    /// After a store error, only its message is left.
+    link: Result<Link, String>,
+    connection: Option<Connection>,
+    inputs: mpsc::WeakSender<Input>,
+    runtime: Handle,
+    started: Instant,
+}
+
+impl Driver {
+    pub(super) fn start(name: String, link: Link) -> Result<Self, NodeError> {
+        let (sender, receiver) = mpsc::channel(QUEUE);
+        let (done, finished) = oneshot::channel();
+        let (inputs, runtime) = (sender.downgrade(), Handle::current());
+        runtime.spawn(tick(inputs.clone()));
+        let thread = std::thread::Builder::new().name(format!("link {name}"));
+        let worker = Worker {
+            name,
+            link: Ok(link),
+            connection: None,
+            inputs,
+            runtime,
+            started: Instant::now(),
+        };
+        let body = move || {
+            worker.run(receiver);
+            drop::<oneshot::Sender<()>>(done);
+        };
+        thread.spawn(body).map_err(NodeError::cannot("start a thread"))?;
+        Ok(Self { handle: LinkHandle(sender), finished })
+    }
+
+    pub(super) fn handle(&self) -> LinkHandle {
+        self.handle.clone()
+    }
+
+    /// Returns once the store is closed.
+    pub(super) async fn stop(self) {
+        self.handle.send(Input::Stop).await;
+        let _ = self.finished.await;
+    }
+}
+
+impl LinkHandle {
+    pub(super) async fn ask<T>(
+        &self,
+        request: impl FnOnce(Reply<T>) -> Request,
+    ) -> Result<T, Refusal> {
+        self.tell(request).await.await
+    }
+
+    /// Queues a request. The future that this gives has its answer.
+    pub(super) async fn tell<T>(
+        &self,
+        request: impl FnOnce(Reply<T>) -> Request,
+    ) -> impl Future<Output = Result<T, Refusal>> {
+        let answer = self.post(request).await;
+        async move {
+            if let Ok(answer) = answer.await {
+                return answer;
+            }
+            // The request went down with the link, whose status now has the cause.
+            let status = self.post(Request::Status).await.await.ok().and_then(Result::ok);
+            let problem = status.and_then(|status| status.problem);
+            Err(Refusal::Stopped(problem.unwrap_or_else(|| "the daemon is shutting down".into())))
+        }
+    }
+
+    /// Makes this the link's connection, in place of any other. Also gives the frames to send on it.
+    pub(super) async fn attach(&self) -> (Attachment, mpsc::Receiver<Frame>) {
+        static TOKENS: std::sync::atomic::AtomicU64 = std::sync::atomic::AtomicU64::new(0);
+        let token = TOKENS.fetch_add(1, std::sync::atomic::Ordering::Relaxed);
+        let (outbound, frames) = mpsc::channel(OUTBOUND_FRAMES);
+        let (_released, released) = oneshot::channel();
+        self.send(Input::Attach(Connection { token, outbound, _released })).await;
+        (Attachment { link: self.clone(), token, released }, frames)
+    }
+
+    /// Records why the peer cannot be reached. No connection may be attached.
+    pub(super) async fn report_down(&self, reason: String) {
+        self.send(Input::Event(Event::Disconnected(reason))).await;
+    }
+
+    async fn post<T>(
+        &self,
+        request: impl FnOnce(Reply<T>) -> Request,
+    ) -> oneshot::Receiver<Result<T, Refusal>> {
+        let (reply, answer) = oneshot::channel();
+        self.send(Input::Event(Event::Request(request(reply)))).await;
+        answer
+    }
+
+    async fn send(&self, input: Input) {
+        // Once the driver has stopped, the input is dropped and whoever waits on it sees that.
+        let _ = self.0.send(input).await;
+    }
+}
+
+impl Attachment {
+    pub(super) async fn pass(&self, event: Event) {
+        self.link.send(Input::FromPeer(self.token, event)).await;
+    }
+}
+
+impl Worker {
+    fn run(mut self, mut receiver: mpsc::Receiver<Input>) {
+        let _link = tracing::error_span!("link", name = self.name).entered();
+        let (mut inputs, mut events) = (Vec::new(), Vec::new());
+        while receiver.blocking_recv_many(&mut inputs, QUEUE) > 0 {
+            for input in inputs.drain(..) {
+                match input {
+                    Input::Event(event) => events.push(event),
+                    Input::FromPeer(token, event) => {
+                        let current = |connection: &Connection| connection.token == token;
+                        if matches!(event, Event::Disconnected(_)) {
+                            events.extend(self.connection.take_if(|c| current(c)).map(|_| event));
+                        } else if self.connection.as_ref().is_some_and(current) {
+                            events.push(event);
+                        }
+                    }
+                    Input::Attach(connection) => {
+                        // What answers the old connection must not go out on the new one.
+                        self.step(&mut events);
+                        self.connection = Some(connection);
+                        events.push(Event::Connected);
+                    }
+                    Input::Stop => return self.step(&mut events),
+                }
+            }
+            self.step(&mut events);
+        }
+    }
+
+    fn step(&mut self, events: &mut Vec<Event>) {
+        let now = self.now();
+        let link = match &mut self.link {
+            Ok(link) => link,
+            Err(problem) => {
+                self.connection = None;
+                return events.drain(..).for_each(|event| refuse(event, &self.name, problem));
+            }
+        };
+        match link.handle(events.drain(..), now) {
+            Ok(actions) => actions.into_iter().for_each(|action| self.carry_out(action, events)),
+            Err(error) => {
+                let problem = format!("{error}. Restart the daemon once that is mended");
+                tracing::error!("the link has stopped: {problem}");
+                (self.link, self.connection) = (Err(problem), None);
+            }
+        }
+        if !events.is_empty() {
+            self.step(events);
+        }
+    }
+
+    fn carry_out(&mut self, action: Action, follow_up: &mut Vec<Event>) {
+        match action {
+            Action::Send(frame) => {
+                // A stream with a gap is of no use, so the connection ends with the first frame lost.
+                if self.connection.take_if(|c| c.outbound.try_send(frame).is_err()).is_some() {
+                    follow_up.push(Event::Disconnected("the peer takes no more messages".into()));
+                }
+            }
+            Action::Disconnect => self.connection = None,
+            Action::Reply(reply) => reply(),
+            Action::Work(job) => {
+                let (inputs, span) = (self.inputs.clone(), tracing::Span::current());
+                self.runtime.spawn_blocking(move || {
+                    let event = span.in_scope(|| job.run());
+                    inputs.upgrade().map(|inputs| inputs.blocking_send(Input::Event(event)).is_ok())
+                });
+            }
+        }
+    }
+
+    fn now(&self) -> Now {
+        let wall = SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default();
+        Now {
+            wall_ms: wall.as_millis() as u64,
+            steady_ms: self.started.elapsed().as_millis() as u64,
+        }
+    }
+}
+
+/// Answers for a link that has stopped.
+fn refuse(event: Event, name: &str, problem: &str) {
+    match event {
+        Event::Request(Request::Status(reply)) => {
+            let status = LinkStatus {
+                name: name.into(),
+                problem: Some(problem.into()),
+                ..LinkStatus::default()
+            };
+            drop(reply.send(Ok(status)));
+        }
+        Event::Request(request) => request.refuse(Refusal::Stopped(problem.into())),
+        _ => {}
+    }
+}
+
+async fn tick(inputs: mpsc::WeakSender<Input>) {
+    while let Some(inputs) = inputs.upgrade()
+        && inputs.send(Input::Event(Event::Tick)).await.is_ok()
+    {
+        drop(inputs);
+        tokio::time::sleep(TICK).await;
+    }
+}

@@ -1,0 +1,34 @@
+//! Why a daemon cannot start, or a command cannot prepare its files.
+
+use std::fmt::Display;
+use std::path::{Path, PathBuf};
+
+use super::{Config, LinkConfig};
+use crate::store::StoreError;
+
+#[derive(Debug, thiserror::Error)]
+pub(crate) enum NodeError {
+    /// The operator's settings, or a file that they name, are wrong.
+    #[error("{0}")]
+    Config(String),
+    #[error("{}: {error}", folder.display())]
+    Store { folder: PathBuf, error: StoreError },
+    /// The machine refused something.
+    #[error("{0}")]
+    System(String),
+}
+
+impl NodeError {
+    pub(super) fn in_file<E: Display>(path: &Path) -> impl Fn(E) -> Self {
+        move |error| Self::Config(format!("{}: {error}", path.display()))
+    }
+
+    pub(super) fn in_store(config: &Config, link: &LinkConfig) -> impl Fn(StoreError) -> Self {
+        let folder = config.store_of(link);
+        move |error| Self::Store { folder: folder.clone(), error }
+    }
+
+    pub(super) fn cannot<E: Display>(what: impl Display) -> impl Fn(E) -> Self {
+        move |error| Self::System(format!("cannot {what}: {error}"))
+    }
+}

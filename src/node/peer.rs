@@ -1,0 +1,174 @@
+//! The connection between two daemons: Alice listens, and Bob dials until he gets through.
+
+use std::error::Error;
+use std::pin::Pin;
+use std::sync::Arc;
+use std::time::Duration;
+
+use rustls::ClientConfig;
+use tokio::sync::watch;
+use tokio::time::{Instant, sleep_until, timeout};
+use tokio_stream::wrappers::ReceiverStream;
+use tokio_stream::{Stream, StreamExt};
+use tonic::service::Routes;
+use tonic::{Request, Response, Status, Streaming};
+
+use super::driver::{Attachment, LinkHandle};
+use super::identity::Registry;
+use super::listener::{Caller, KEEP_ALIVE_TIMEOUT};
+use super::{Identity, Kind, LinkConfig, tls};
+use crate::link::Event;
+use crate::proto::Frame;
+use crate::proto::peer_client::PeerClient;
+use crate::proto::peer_server::{self, PeerServer};
+
+/// Only one is the link. The rest leave room for dead ones that have not timed out.
+pub(super) const MAX_CONNECTIONS: u64 = 64;
+
+const FIRST_RETRY: Duration = Duration::from_millis(100);
+/// The longest gap between attempts in the first minute of an outage, and after it.
+const EARLY_RETRY: Duration = Duration::from_millis(1500);
+const LATE_RETRY: Duration = Duration::from_secs(5);
+
+#[derive(Clone)]
+pub(super) struct Peer {
+    address: String,
+    name: String,
+    link: LinkHandle,
+    registry: Arc<Registry>,
+    stopping: watch::Receiver<bool>,
+}
+
+impl Peer {
+    pub(super) fn new(
+        config: &LinkConfig,
+        link: LinkHandle,
+        registry: Arc<Registry>,
+        stopping: watch::Receiver<bool>,
+    ) -> Self {
+        Self {
+            address: config.peer.clone(),
+            name: config.peer_name.clone(),
+            link,
+            registry,
+            stopping,
+        }
+    }
+
+    /// Alice's service.
+    pub(super) fn into_router(self) -> axum::Router {
+        Routes::new(PeerServer::new(self)).into_axum_router()
+    }
+
+    /// Bob's loop.
+    pub(super) async fn dial(self, tls: Arc<ClientConfig>) {
+        let mut stopping = self.stopping.clone();
+        tokio::select! {
+            _ = stopping.changed() => {}
+            () = self.redial(tls) => {}
+        }
+    }
+
+    async fn redial(&self, tls: Arc<ClientConfig>) {
+        let (mut outage, mut gap, mut last_fault) = (Instant::now(), FIRST_RETRY, String::new());
+        loop {
+            let attempt = Instant::now();
+            let longest =
+                if outage.elapsed() < Duration::from_secs(60) { EARLY_RETRY } else { LATE_RETRY };
+            if let Err(error) = self.call(tls.clone(), longest).await {
+                let fault = format!(
+                    "the peer cannot be reached at {}: {}",
+                    self.address,
+                    describe(&*error)
+                );
+                if fault != last_fault {
+                    tracing::warn!("{fault}");
+                }
+                self.link.report_down(fault.clone()).await;
+                last_fault = fault;
+            } else if attempt.elapsed() > EARLY_RETRY {
+                (outage, gap, last_fault) = (Instant::now(), FIRST_RETRY, String::new());
+            } else {
+                outage = Instant::now();
+            }
+            sleep_until(attempt + gap).await;
+            gap = longest.min(2 * gap);
+        }
+    }
+
+    /// Returns when a connection that was made has ended.
+    async fn call(
+        &self,
+        tls: Arc<ClientConfig>,
+        patience: Duration,
+    ) -> Result<(), Box<dyn Error + Send + Sync>> {
+        let (channel, identity) = tls::connect(tls, &self.address, &self.name, patience).await?;
+        self.check(&identity)?;
+        let (attachment, frames) = self.link.attach().await;
+        let mut client = PeerClient::new(channel);
+        let response =
+            timeout(KEEP_ALIVE_TIMEOUT, client.link(ReceiverStream::new(frames))).await??;
+        self.clone().pump(attachment, response.into_inner(), Arc::new(identity)).await;
+        Ok(())
+    }
+
+    fn check(&self, identity: &Identity) -> Result<(), String> {
+        if identity.name != self.name {
+            return Err(format!("the peer must be {:?}, not {:?}", self.name, identity.name));
+        }
+        self.registry.authorize(identity, &[Kind::Node]).map_err(|denied| denied.to_string())
+    }
+
+    /// Passes the peer's frames to the link until either ends the connection.
+    async fn pump(
+        mut self,
+        mut attachment: Attachment,
+        mut frames: Streaming<Frame>,
+        peer: Arc<Identity>,
+    ) {
+        let mut recheck = tokio::time::interval(Duration::from_secs(1));
+        let reason = loop {
+            tokio::select! {
+                _ = &mut attachment.released => return,
+                _ = self.stopping.changed() => break "the daemon is shutting down".into(),
+                _ = recheck.tick() => if let Err(fault) = self.check(&peer) { break fault },
+                frame = frames.message() => match frame {
+                    Ok(Some(frame)) => attachment.pass(Event::Frame(frame)).await,
+                    Ok(None) => break "the peer closed the connection".into(),
+                    Err(status) => break format!("the connection failed: {}", describe(&status)),
+                },
+            }
+        };
+        attachment.pass(Event::Disconnected(reason)).await;
+    }
+}
+
+#[tonic::async_trait]
+impl peer_server::Peer for Peer {
+    type LinkStream = Pin<Box<dyn Stream<Item = Result<Frame, Status>> + Send>>;
+
+    async fn link(
+        &self,
+        request: Request<Streaming<Frame>>,
+    ) -> Result<Response<Self::LinkStream>, Status> {
+        let caller = request.extensions().get::<Caller>().map(|caller| caller.identity.clone());
+        let identity = caller.ok_or_else(|| Status::unauthenticated("there is no certificate"))?;
+        (self.check(&identity).inspect_err(|fault| tracing::warn!("refused a link: {fault}")))
+            .map_err(Status::permission_denied)?;
+        let (attachment, frames) = self.link.attach().await;
+        tokio::spawn(self.clone().pump(attachment, request.into_inner(), identity));
+        Ok(Response::new(Box::pin(ReceiverStream::new(frames).map(Ok))))
+    }
+}
+
+/// The innermost cause of a transport error. It may be the other end's words, so it is cut short and escaped.
+pub(super) fn describe(error: &(dyn Error + 'static)) -> String {
+    let root = std::iter::successors(Some(error), |&error| error.source()).last().unwrap_or(error);
+    let text = root
+        .downcast_ref::<Status>()
+        .map_or_else(|| root.to_string(), |status| status.message().into());
+    text.chars()
+        .take(300)
+        .map(|c| if c.is_control() { char::REPLACEMENT_CHARACTER } else { c })
+        .collect()
+}

@@ -1,0 +1,103 @@
+//! The files under the vault, behind a trait so that tests can lose unsynced writes.
+
+use std::collections::{HashMap, HashSet};
+use std::fs::{self, File, TryLockError};
+use std::io::{self, Write};
+use std::os::unix::fs::{FileExt, MetadataExt};
+use std::path::{Path, PathBuf};
+
+use super::StoreError;
+use crate::sys;
+
+/// Nothing is durable until `sync` has returned.
+pub(super) trait Disk: Send {
+    fn list(&mut self) -> io::Result<HashSet<String>>;
+    fn create(&mut self, name: &str, bytes: &[u8]) -> io::Result<()>;
+    fn read(&mut self, name: &str, offset: usize, bytes: &mut [u8]) -> io::Result<()>;
+    fn write(&mut self, name: &str, offset: usize, bytes: &[u8]) -> io::Result<()>;
+    /// Overwrites a file durably, and removes it.
+    fn shred(&mut self, name: &str) -> io::Result<()>;
+    fn sync(&mut self) -> io::Result<()>;
+}
+
+pub(super) struct Folder {
+    path: PathBuf,
+    /// Held for as long as the store is open.
+    lock: File,
+    unsynced: HashMap<String, File>,
+    has_new_names: bool,
+}
+
+/// Keeps a large erasure from holding more files open than the process may.
+const MAX_UNSYNCED_FILES: usize = 64;
+
+impl Folder {
+    pub(super) fn lock(store: &Path) -> Result<Self, StoreError> {
+        let path = store.join("vault");
+        sys::create_private_dir(&path)?;
+        let lock = sys::private_file().create(true).truncate(false).open(store.join("lock"))?;
+        lock.try_lock().map_err(|error| match error {
+            TryLockError::WouldBlock => StoreError::Locked,
+            TryLockError::Error(error) => error.into(),
+        })?;
+        // The folders may be new, and must outlast a power cut as their files do.
+        for folder in fs::canonicalize(store)?.ancestors().take(3) {
+            if let Ok(folder) = File::open(folder) {
+                folder.sync_all()?;
+            }
+        }
+        Ok(Self { path, lock, unsynced: HashMap::new(), has_new_names: false })
+    }
+
+    /// The lock file is never written, so its inode and change time last until it is copied.
+    pub(super) fn identity(&self) -> io::Result<i64> {
+        let meta = self.lock.metadata()?;
+        Ok((meta.ino() as i64).rotate_left(32) ^ meta.ctime() ^ meta.ctime_nsec().rotate_left(20))
+    }
+
+    fn keep_unsynced(&mut self, name: &str, file: File) -> io::Result<()> {
+        self.unsynced.insert(name.into(), file);
+        if self.unsynced.len() < MAX_UNSYNCED_FILES { Ok(()) } else { self.sync() }
+    }
+}
+
+impl Disk for Folder {
+    fn list(&mut self) -> io::Result<HashSet<String>> {
+        let name =
+            |entry: io::Result<fs::DirEntry>| Ok(entry?.file_name().to_string_lossy().into());
+        fs::read_dir(&self.path)?.map(name).collect()
+    }
+
+    fn create(&mut self, name: &str, bytes: &[u8]) -> io::Result<()> {
+        let mut file = sys::private_file().create_new(true).open(self.path.join(name))?;
+        file.write_all(bytes)?;
+        self.has_new_names = true;
+        self.keep_unsynced(name, file)
+    }
+
+    fn read(&mut self, name: &str, offset: usize, bytes: &mut [u8]) -> io::Result<()> {
+        File::open(self.path.join(name))?.read_exact_at(bytes, offset as u64)
+    }
+
+    fn write(&mut self, name: &str, offset: usize, bytes: &[u8]) -> io::Result<()> {
+        let file = match self.unsynced.remove(name) {
+            Some(file) => file,
+            None => sys::private_file().open(self.path.join(name))?,
+        };
+        file.write_all_at(bytes, offset as u64)?;
+        self.keep_unsynced(name, file)
+    }
+
+    fn shred(&mut self, name: &str) -> io::Result<()> {
+        self.unsynced.remove(name);
+        sys::shred(&self.path.join(name))
+    }
+
+    fn sync(&mut self) -> io::Result<()> {
+        self.unsynced.drain().try_for_each(|(_, file)| file.sync_data())?;
+        if std::mem::take(&mut self.has_new_names) {
+            File::open(&self.path)?.sync_all()?;
+        }
+        Ok(())
+    }
+}

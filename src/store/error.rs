@@ -1,0 +1,34 @@
+//! What can go wrong with a store. Any of these stops its link.
+
+use rusqlite::ErrorCode;
+
+#[derive(Debug, thiserror::Error)]
+pub(crate) enum StoreError {
+    #[error("the store is in use by another qdistill process")]
+    Locked,
+    #[error("the store has format version {found}, and this qdistill reads only up to {supported}")]
+    Newer { found: i64, supported: i64 },
+    #[error("the store is damaged: {0}. See \"Recovery\" in docs/operations.md")]
+    Damaged(String),
+    #[error("the disk failed or is full: {0}")]
+    Disk(#[from] std::io::Error),
+    #[error("the disk failed or is full: {0}")]
+    Ledger(rusqlite::Error),
+    #[error("this pre-shared key was installed before, and its pads must not be used again")]
+    PresharedReused,
+}
+
+impl From<rusqlite::Error> for StoreError {
+    fn from(error: rusqlite::Error) -> Self {
+        use ErrorCode::{
+            CannotOpen, DiskFull, OutOfMemory, PermissionDenied, ReadOnly, SystemIoFailure,
+        };
+        match error.sqlite_error_code() {
+            Some(ErrorCode::DatabaseBusy) => Self::Locked,
+            Some(
+                CannotOpen | DiskFull | OutOfMemory | PermissionDenied | ReadOnly | SystemIoFailure,
+            ) => Self::Ledger(error),
+            _ => Self::Damaged(format!("its ledger cannot be read ({error})")),
+        }
+    }
+}

@@ -1,0 +1,107 @@
+//! The SQLite database: its settings, its format version, and a transaction that begins when needed.
+
+use std::path::Path;
+use std::time::Duration;
+
+use rusqlite::{Connection, OptionalExtension, Params, Row};
+
+use super::{Result, State, StoreError};
+use crate::sys;
+
+const FORMAT_VERSION: i64 = 1;
+
+pub(super) struct Ledger(Connection);
+
+pub(super) fn connect(folder: &Path) -> Result<Connection> {
+    let path = folder.join("ledger.sqlite");
+    // SQLite gives its log the mode of the database.
+    sys::private_file().create(true).truncate(false).open(&path)?;
+    let connection = Connection::open(path)?;
+    connection.busy_timeout(Duration::ZERO)?;
+    // FULL syncs the log at each commit; with NORMAL, a power cut can bring a delivered key back.
+    connection.execute_batch(
+        "PRAGMA locking_mode = EXCLUSIVE; PRAGMA synchronous = FULL; PRAGMA fullfsync = ON;
+         PRAGMA temp_store = MEMORY;",
+    )?;
+    // Before the journal mode is set, so that a newer store is left as it was found.
+    check_version(&connection)?;
+    connection.execute_batch("PRAGMA journal_mode = WAL")?;
+    let verdict: String = connection.query_row("PRAGMA quick_check(1)", (), |row| row.get(0))?;
+    if verdict != "ok" {
+        return Err(StoreError::Damaged(format!("its ledger fails SQLite's check ({verdict})")));
+    }
+    Ok(connection)
+}
+
+fn check_version(connection: &Connection) -> Result<i64> {
+    match connection.query_row("PRAGMA user_version", (), |row| row.get(0))? {
+        found if found > FORMAT_VERSION => {
+            Err(StoreError::Newer { found, supported: FORMAT_VERSION })
+        }
+        found => Ok(found),
+    }
+}
+
+impl Ledger {
+    pub(super) fn new(connection: Connection, home: i64, vault_is_empty: bool) -> Result<Self> {
+        connection.set_prepared_statement_cache_capacity(64);
+        let ledger = Self(connection);
+        if check_version(&ledger.0)? == 0 {
+            if !vault_is_empty {
+                return Err(StoreError::Damaged("it has keys, but its ledger is gone".into()));
+            }
+            ledger.0.execute_batch(concat!("BEGIN;", include_str!("schema.sql")))?;
+            ledger.0.pragma_update(None, "user_version", FORMAT_VERSION)?;
+            State::fresh(home).save(&ledger)?;
+            ledger.commit()?;
+        }
+        Ok(ledger)
+    }
+
+    pub(super) fn in_transaction(&self) -> bool {
+        !self.0.is_autocommit()
+    }
+
+    /// Runs a statement within the transaction, and says how many rows it changed.
+    pub(super) fn change(&self, sql: &str, params: impl Params) -> Result<usize> {
+        if !self.in_transaction() {
+            self.0.execute_batch("BEGIN")?;
+        }
+        Ok(self.0.prepare_cached(sql)?.execute(params)?)
+    }
+
+    pub(super) fn commit(&self) -> Result<()> {
+        Ok(self.0.execute_batch("COMMIT")?)
+    }
+
+    pub(super) fn row<T>(
+        &self,
+        sql: &str,
+        params: impl Params,
+        read: impl FnOnce(&Row) -> rusqlite::Result<T>,
+    ) -> Result<Option<T>> {
+        Ok(self.0.prepare_cached(sql)?.query_row(params, read).optional()?)
+    }
+
+    pub(super) fn rows<T>(
+        &self,
+        sql: &str,
+        params: impl Params,
+        read: impl FnMut(&Row) -> rusqlite::Result<T>,
+    ) -> Result<Vec<T>> {
+        let mut statement = self.0.prepare_cached(sql)?;
+        Ok(statement.query_map(params, read)?.collect::<rusqlite::Result<_>>()?)
+    }
+
+    /// The one number that a query gives; 0 for no row or NULL.
+    pub(super) fn count(&self, sql: &str, params: impl Params) -> Result<u64> {
+        let count = self.row(sql, params, |row| row.get::<_, Option<i64>>(0))?;
+        Ok(count.flatten().unwrap_or(0).max(0) as u64)
+    }
+}
+
+/// Reads a column that holds a number below 2^63.
+pub(super) fn unsigned(row: &Row, column: usize) -> rusqlite::Result<u64> {
+    let value: i64 = row.get(column)?;
+    u64::try_from(value).map_err(|_| rusqlite::Error::IntegralValueOutOfRange(column, value))
+}

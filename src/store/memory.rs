@@ -1,0 +1,138 @@
+//! A store in memory that can crash at any write and forget what was not synced.
+
+use std::collections::{BTreeMap, HashSet};
+use std::io;
+use std::sync::atomic::{AtomicU64, Ordering};
+use std::sync::{Arc, Mutex, MutexGuard};
+
+use rusqlite::Connection;
+
+use super::{Disk, Result, Store};
+
+type Files = BTreeMap<String, Vec<u8>>;
+
+/// What outlives a process. SQLite's commit is taken as atomic and durable.
+pub(crate) struct Machine {
+    uri: String,
+    /// Keeps the in-memory database alive between processes.
+    keeper: Connection,
+    platter: Platter,
+    home: i64,
+}
+
+#[derive(Clone, Default)]
+struct Platter(Arc<Mutex<Contents>>);
+
+#[derive(Default)]
+struct Contents {
+    durable: Files,
+    cached: Files,
+    /// The writes and syncs that will still succeed.
+    fuse: Option<u32>,
+}
+
+impl Machine {
+    pub(crate) fn new() -> Self {
+        static MADE: AtomicU64 = AtomicU64::new(0);
+        let uri = format!("file:/{}?vfs=memdb", MADE.fetch_add(1, Ordering::Relaxed));
+        Self { keeper: Connection::open(&uri).unwrap(), uri, platter: Platter::default(), home: 1 }
+    }
+
+    pub(crate) fn open(&self) -> Result<Store> {
+        Store::assemble(Connection::open(&self.uri)?, Box::new(self.platter.clone()), self.home)
+    }
+
+    /// Lets `operations` more writes or syncs succeed, and fails all after them.
+    pub(crate) fn fail_after(&self, operations: Option<u32>) {
+        self.platter.contents().fuse = operations;
+    }
+
+    /// Cuts the power. `survives` decides for each unsynced sector and file name.
+    pub(crate) fn lose_power(&self, mut survives: impl FnMut() -> bool) {
+        let contents = &mut *self.platter.contents();
+        for (name, cached) in &contents.cached {
+            if !contents.durable.contains_key(name) && !survives() {
+                continue;
+            }
+            let durable = contents.durable.entry(name.clone()).or_insert(vec![0; cached.len()]);
+            for (old, new) in durable.chunks_mut(512).zip(cached.chunks(512)) {
+                if old != new && survives() {
+                    old.copy_from_slice(new);
+                }
+            }
+        }
+        contents.durable.retain(|name, _| contents.cached.contains_key(name) || !survives());
+        contents.cached = contents.durable.clone();
+    }
+
+    /// Whether a power cut now could leave these bytes on the disk.
+    pub(crate) fn retains(&self, bytes: &[u8]) -> bool {
+        let contents = self.platter.contents();
+        contents
+            .durable
+            .values()
+            .any(|file| file.windows(bytes.len()).any(|window| window == bytes))
+    }
+
+    /// A backup. A snapshot keeps the files' identity, and a copy does not.
+    pub(crate) fn backup(&self, snapshot: bool) -> Self {
+        let copy = Self { home: self.home + i64::from(!snapshot), ..Self::new() };
+        self.keeper.execute("VACUUM INTO ?", [&copy.uri]).unwrap();
+        let files = self.platter.contents().durable.clone();
+        *copy.platter.contents() = Contents { durable: files.clone(), cached: files, fuse: None };
+        copy
+    }
+}
+
+impl Platter {
+    fn contents(&self) -> MutexGuard<'_, Contents> {
+        self.0.lock().unwrap()
+    }
+
+    fn burn(&self) -> io::Result<MutexGuard<'_, Contents>> {
+        let mut contents = self.contents();
+        match &mut contents.fuse {
+            Some(0) => return Err(io::ErrorKind::StorageFull.into()),
+            Some(left) => *left -= 1,
+            None => {}
+        }
+        Ok(contents)
+    }
+}
+
+impl Disk for Platter {
+    fn list(&mut self) -> io::Result<HashSet<String>> {
+        Ok(self.contents().cached.keys().cloned().collect())
+    }
+
+    fn create(&mut self, name: &str, bytes: &[u8]) -> io::Result<()> {
+        assert!(self.burn()?.cached.insert(name.into(), bytes.into()).is_none(), "{name} exists");
+        Ok(())
+    }
+
+    fn read(&mut self, name: &str, offset: usize, bytes: &mut [u8]) -> io::Result<()> {
+        let contents = self.contents();
+        let file = contents.cached.get(name).ok_or(io::ErrorKind::NotFound)?;
+        bytes.copy_from_slice(&file[offset..][..bytes.len()]);
+        Ok(())
+    }
+
+    fn write(&mut self, name: &str, offset: usize, bytes: &[u8]) -> io::Result<()> {
+        self.burn()?.cached.get_mut(name).unwrap()[offset..][..bytes.len()].copy_from_slice(bytes);
+        Ok(())
+    }
+
+    fn shred(&mut self, name: &str) -> io::Result<()> {
+        let mut contents = self.burn()?;
+        contents.cached.remove(name).unwrap();
+        contents.durable.entry(name.into()).and_modify(|file| file.fill(0));
+        Ok(())
+    }
+
+    fn sync(&mut self) -> io::Result<()> {
+        let contents = &mut *self.burn()?;
+        // As on a real disk, a removal is not synced: the emptied file may come back.
+        contents.durable.extend(contents.cached.clone());
+        Ok(())
+    }
+}

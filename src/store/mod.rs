@@ -1,0 +1,176 @@
+//! One link's keys, pads and batches on disk. `docs/store.md` gives the format.
+//!
+//! Secret bytes live only in the vault, whose files are overwritten in place. The ledger, a SQLite
+//! database, says what they are. Changes gather in one transaction until [`Store::commit`], and
+//! nothing that depends on them may leave the process before it returns.
+
+mod batches;
+mod disk;
+mod error;
+mod held;
+mod ledger;
+#[cfg(test)]
+pub(crate) mod memory;
+mod pads;
+mod pool;
+mod preshared;
+mod state;
+#[cfg(test)]
+mod tests;
+mod vault;
+
+use std::collections::{BTreeSet, HashSet};
+use std::ops::Range;
+use std::path::Path;
+
+use rusqlite::Connection;
+
+pub(crate) use batches::QueuedBatch;
+use disk::{Disk, Folder};
+pub(crate) use error::StoreError;
+pub(crate) use held::HeldKey;
+use ledger::Ledger;
+pub(crate) use pads::PoolKeys;
+pub(crate) use pool::{Span, StoredBlock};
+pub(crate) use preshared::{DEFAULT_PADS, PADS_RANGE, Preshared};
+pub(crate) use state::State;
+use vault::Vault;
+
+type Result<T> = std::result::Result<T, StoreError>;
+
+pub(crate) struct Store {
+    ledger: Ledger,
+    vault: Vault,
+    /// Saved by every commit that changes anything else, and by [`Store::save_state`].
+    pub(crate) state: State,
+    saved_state: State,
+    /// Tells this copy of the store from any other made with file tools.
+    home: i64,
+    /// What this transaction has given up, to be overwritten once it is durable.
+    erasures: Vec<(String, Range<usize>)>,
+    dead_files: BTreeSet<String>,
+}
+
+impl Store {
+    /// Opens the store in `folder`, creating it if need be, and finishes what a crash cut short.
+    pub(crate) fn open(folder: &Path) -> Result<Self> {
+        let disk = Folder::lock(folder)?;
+        let home = disk.identity()?;
+        Self::assemble(ledger::connect(folder)?, Box::new(disk), home)
+    }
+
+    fn assemble(connection: Connection, disk: Box<dyn Disk>, home: i64) -> Result<Self> {
+        let mut vault = Vault::new(disk);
+        let files = vault.list()?;
+        let ledger = Ledger::new(connection, home, files.is_empty())?;
+        let state = State::load(&ledger)?;
+        let known: HashSet<String> =
+            ledger.rows("SELECT name FROM files", (), |row| row.get(0))?.into_iter().collect();
+        if let Some(missing) = known.iter().find(|name| !files.contains(*name)) {
+            return Err(StoreError::Damaged(format!("the file {missing} is missing")));
+        }
+        let erasures = ledger.rows("SELECT file, start, end FROM erasures", (), |row| {
+            Ok((row.get(0)?, row.get::<_, u32>(1)? as usize..row.get::<_, u32>(2)? as usize))
+        })?;
+        let dead_files = files.difference(&known).cloned().collect();
+        let saved_state = state.clone();
+        let mut store = Self { ledger, vault, state, saved_state, home, erasures, dead_files };
+        store.overwrite()?;
+        Ok(store)
+    }
+
+    /// Whether the open transaction has changed anything.
+    pub(crate) fn is_changed(&self) -> bool {
+        self.ledger.in_transaction()
+    }
+
+    /// Has the next commit save [`Store::state`], if it has changed.
+    pub(crate) fn save_state(&mut self) -> Result<()> {
+        if self.state != self.saved_state {
+            self.state.save(&self.ledger)?;
+            self.saved_state = self.state.clone();
+        }
+        Ok(())
+    }
+
+    /// Whether the files were copied since the link last opened, as a restore would copy them.
+    pub(crate) fn was_copied(&self) -> bool {
+        self.state.home != self.home
+    }
+
+    pub(crate) fn settle_here(&mut self) {
+        self.state.home = self.home;
+    }
+
+    /// Makes the transaction durable, and then overwrites the secrets that it gave up.
+    pub(crate) fn commit(&mut self) -> Result<()> {
+        if !self.is_changed() {
+            return Ok(());
+        }
+        self.save_state()?;
+        self.erasures.retain(|(file, _)| !self.dead_files.contains(file));
+        // The rows of the previous commit have been carried out.
+        self.ledger.change("DELETE FROM erasures", ())?;
+        for (file, range) in &self.erasures {
+            let row = (file, range.start as i64, range.end as i64);
+            self.ledger.change("INSERT INTO erasures VALUES (?, ?, ?)", row)?;
+        }
+        self.vault.sync()?;
+        self.ledger.commit()?;
+        self.overwrite()
+    }
+
+    /// Discards every key and batch, and forgets a restore. The pool must be replaced with it.
+    pub(crate) fn recover(&mut self) -> Result<()> {
+        for batch in self.queued_batches()? {
+            self.spend_batch(batch.number)?;
+        }
+        let files = "DELETE FROM files WHERE name LIKE 'key-%' RETURNING name";
+        self.ledger.change("DELETE FROM blocks", ())?;
+        self.dead_files.extend(self.ledger.rows(files, (), |row| row.get::<_, String>(0))?);
+        self.ledger.change("DELETE FROM held", ())?;
+        self.ledger.change("DELETE FROM uncollected", ())?;
+        self.ledger.change("DELETE FROM unconfirmed", ())?;
+        self.settle_here();
+        let state = &mut self.state;
+        (state.stored_bytes, state.peer_serial, state.restored) = (0, 0, false);
+        Ok(())
+    }
+
+    fn add_file(&mut self, name: &str, bytes: &[u8]) -> Result<()> {
+        self.ledger.change("INSERT INTO files VALUES (?, ?)", (name, bytes.len() as i64))?;
+        self.vault.create(name, bytes)
+    }
+
+    /// Gives up a range of a file, which must not have been given up before.
+    fn erase(&mut self, file: &str, range: Range<usize>) -> Result<()> {
+        if range.is_empty() {
+            return Ok(());
+        }
+        let update = "UPDATE files SET live = live - ? WHERE name = ?";
+        self.ledger.change(update, (range.len() as i64, file))?;
+        if self.ledger.change("DELETE FROM files WHERE name = ? AND live <= 0", [file])? > 0 {
+            self.dead_files.insert(file.into());
+        }
+        match self.erasures.last_mut() {
+            Some((last, before)) if last == file && before.end == range.start => {
+                before.end = range.end
+            }
+            Some((last, after)) if last == file && after.start == range.end => {
+                after.start = range.start
+            }
+            _ => self.erasures.push((file.into(), range)),
+        }
+        Ok(())
+    }
+
+    fn overwrite(&mut self) -> Result<()> {
+        for (file, range) in self.erasures.drain(..) {
+            self.vault.erase(&file, range)?;
+        }
+        for file in std::mem::take(&mut self.dead_files) {
+            self.vault.shred(&file)?;
+        }
+        self.vault.sync()
+    }
+}

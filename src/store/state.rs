@@ -1,0 +1,62 @@
+//! The link's few durable counters, kept as one checksummed row.
+
+use serde::{Deserialize, Serialize};
+use sha2::{Digest, Sha256};
+
+use super::{Ledger, Result, StoreError};
+use crate::protocol::{PadName, Role};
+
+#[derive(Debug, Clone, Default, PartialEq, Serialize, Deserialize)]
+pub(crate) struct State {
+    /// Whose share of the key this store draws from. It is fixed at the first start.
+    pub(crate) role: Option<Role>,
+    /// Counts this store's changes, as far as the peer may have heard of them.
+    pub(crate) serial: u64,
+    /// The highest serial heard from the peer.
+    pub(crate) peer_serial: u64,
+    /// One of the two stores was restored, and the operator has not yet recovered this one.
+    pub(crate) restored: bool,
+    pub(crate) next_block: u64,
+    pub(crate) blocks_attempted: u64,
+    pub(crate) blocks_ok: u64,
+    pub(crate) eps_total: f64,
+    /// Names the pre-shared key that the pool started from; `None` until one is installed.
+    pub(super) pool_id: Option<[u8; 16]>,
+    /// The level that each side's pads are refilled to.
+    pub(super) pool_level: u32,
+    /// For each side's tags, the name below which every pad is spent.
+    pub(super) next_pad: [PadName; 2],
+    /// The bytes left to draw in confirmed blocks.
+    pub(super) stored_bytes: u64,
+    /// Makes file names unique.
+    pub(super) files_made: u64,
+    pub(super) home: i64,
+}
+
+impl State {
+    pub(super) fn fresh(home: i64) -> Self {
+        Self { next_block: 1, home, ..Self::default() }
+    }
+
+    pub(super) fn load(ledger: &Ledger) -> Result<Self> {
+        let row = ledger.row("SELECT json, checksum FROM state", (), |row| {
+            Ok((row.get::<_, String>(0)?, row.get::<_, Vec<u8>>(1)?))
+        })?;
+        row.filter(|(json, checksum)| Sha256::digest(json)[..] == checksum[..])
+            .and_then(|(json, _)| serde_json::from_str(&json).ok())
+            .ok_or_else(|| StoreError::Damaged("its counters fail their checksum".into()))
+    }
+
+    pub(super) fn save(&self, ledger: &Ledger) -> Result<()> {
+        let json = serde_json::to_string(self).map_err(std::io::Error::other)?;
+        ledger
+            .change("REPLACE INTO state VALUES (0, ?, ?)", (&json, &Sha256::digest(&json)[..]))?;
+        Ok(())
+    }
+
+    /// A file name that this store has never used.
+    pub(super) fn new_file(&mut self, kind: &str) -> String {
+        self.files_made += 1;
+        format!("{kind}-{}", self.files_made)
+    }
+}

@@ -1,0 +1,151 @@
+//! Secret bytes in files that are overwritten in place.
+//!
+//! A file is a row of 512-byte cells, each one disk sector, so that rewriting one is atomic. A cell
+//! has its data, one "live" bit for each data byte, and a checksum. The checksum is rewritten with
+//! every erasure, so it keeps nothing of erased bytes; the live bits mean that not even a wrong
+//! ledger can get an erased byte served.
+
+use std::collections::HashSet;
+use std::io::ErrorKind;
+use std::ops::Range;
+
+use sha2::{Digest, Sha256};
+use subtle::ConstantTimeEq;
+use zeroize::Zeroizing;
+
+use super::{Disk, Result, StoreError};
+use crate::hash::polynomial::{Polynomial, Word};
+
+const CELL: usize = 512;
+const DATA: usize = 440;
+const CHECKSUM: usize = CELL - size_of::<Word>();
+
+type Cell = [u8; CELL];
+
+pub(super) struct Vault {
+    disk: Box<dyn Disk>,
+}
+
+impl Vault {
+    pub(super) fn new(disk: Box<dyn Disk>) -> Self {
+        Self { disk }
+    }
+
+    pub(super) fn list(&mut self) -> Result<HashSet<String>> {
+        Ok(self.disk.list()?)
+    }
+
+    pub(super) fn create(&mut self, name: &str, bytes: &[u8]) -> Result<()> {
+        let sealer = Sealer::new(name);
+        let mut cells = Zeroizing::new(vec![[0; CELL]; bytes.len().div_ceil(DATA)]);
+        for (index, (cell, data)) in cells.iter_mut().zip(bytes.chunks(DATA)).enumerate() {
+            cell[..data.len()].copy_from_slice(data);
+            live_masks(0..data.len()).for_each(|(place, mask)| cell[place] = mask);
+            sealer.seal(index, cell);
+        }
+        Ok(self.disk.create(name, cells.as_flattened())?)
+    }
+
+    /// The bytes in `range`, if all are intact and none has been erased.
+    pub(super) fn read(&mut self, name: &str, range: Range<usize>) -> Result<Zeroizing<Vec<u8>>> {
+        let sealer = Sealer::new(name);
+        let cells = self.read_cells(name, &range)?;
+        let mut bytes = Zeroizing::new(Vec::with_capacity(range.len()));
+        for (cell, (index, part)) in cells.iter().zip(parts(range)) {
+            if !sealer.is_intact(index, cell) {
+                return Err(StoreError::Damaged(format!(
+                    "cell {index} of {name} fails its checksum"
+                )));
+            }
+            if live_masks(part.clone()).any(|(place, mask)| cell[place] & mask != mask) {
+                return Err(StoreError::Damaged(format!(
+                    "its ledger lists erased bytes of {name}"
+                )));
+            }
+            bytes.extend_from_slice(&cell[part]);
+        }
+        Ok(bytes)
+    }
+
+    /// Overwrites `range`. Doing so twice is harmless.
+    pub(super) fn erase(&mut self, name: &str, range: Range<usize>) -> Result<()> {
+        let sealer = Sealer::new(name);
+        let mut cells = self.read_cells(name, &range)?;
+        let offset = range.start / DATA * CELL;
+        for (cell, (index, part)) in cells.iter_mut().zip(parts(range)) {
+            if !sealer.is_intact(index, cell) {
+                // A new checksum would pass the damage off as key.
+                cell.fill(0);
+            }
+            live_masks(part.clone()).for_each(|(place, mask)| cell[place] &= !mask);
+            cell[part].fill(0);
+            sealer.seal(index, cell);
+        }
+        Ok(self.disk.write(name, offset, cells.as_flattened())?)
+    }
+
+    pub(super) fn shred(&mut self, name: &str) -> Result<()> {
+        Ok(self.disk.shred(name)?)
+    }
+
+    pub(super) fn sync(&mut self) -> Result<()> {
+        Ok(self.disk.sync()?)
+    }
+
+    fn read_cells(&mut self, name: &str, range: &Range<usize>) -> Result<Zeroizing<Vec<Cell>>> {
+        let mut cells = Zeroizing::new(vec![[0; CELL]; parts(range.clone()).len()]);
+        match self.disk.read(name, range.start / DATA * CELL, cells.as_flattened_mut()) {
+            Err(error)
+                if matches!(error.kind(), ErrorKind::UnexpectedEof | ErrorKind::NotFound) =>
+            {
+                Err(StoreError::Damaged(format!("the file {name} is missing or cut short")))
+            }
+            result => Ok(result.map(|()| cells)?),
+        }
+    }
+}
+
+/// Checksums that hold only for one place in one file.
+struct Sealer(Polynomial);
+
+impl Sealer {
+    fn new(name: &str) -> Self {
+        let digest: [u8; 32] = Sha256::digest(name).into();
+        Self(Polynomial::new(&digest.as_chunks().0[0]))
+    }
+
+    fn checksum(&self, index: usize, cell: &Cell) -> Word {
+        // Counting from 1 keeps a cell of zeros from passing.
+        let place = (index as u128 + 1).to_le_bytes();
+        let mut sum = *self.0.hash_with(&cell[..CHECKSUM]);
+        sum.iter_mut().zip(place).for_each(|(byte, place)| *byte ^= place);
+        sum
+    }
+
+    fn seal(&self, index: usize, cell: &mut Cell) {
+        let checksum = self.checksum(index, cell);
+        cell[CHECKSUM..].copy_from_slice(&checksum);
+    }
+
+    fn is_intact(&self, index: usize, cell: &Cell) -> bool {
+        self.checksum(index, cell).ct_eq(&cell[CHECKSUM..]).into()
+    }
+}
+
+/// The cells that `range` touches, each with the part of its data that the range covers.
+fn parts(range: Range<usize>) -> impl ExactSizeIterator<Item = (usize, Range<usize>)> {
+    split(range, DATA)
+}
+
+/// The bytes of a cell that hold the live bits of `part`, each with the mask of those bits.
+fn live_masks(part: Range<usize>) -> impl Iterator<Item = (usize, u8)> {
+    split(part, 8)
+        .map(|(index, bits)| (DATA + index, ((1u16 << bits.end) - (1 << bits.start)) as u8))
+}
+
+fn split(range: Range<usize>, size: usize) -> impl ExactSizeIterator<Item = (usize, Range<usize>)> {
+    (range.start / size..range.end.div_ceil(size)).map(move |index| {
+        let base = index * size;
+        (index, range.start.saturating_sub(base)..(range.end - base).min(size))
+    })
+}
