@@ -23,7 +23,7 @@ const ANY_RATE: f64 = 0.002;
 const HOPELESS: f64 = 40.0;
 
 pub(super) struct Evidence {
-    /// The rates that are still credible.
+    /// The rates that are still credible, falling.
     candidates: Vec<Candidate>,
     /// By degree, the checks not yet weighed and how many of them were odd.
     pending: BTreeMap<usize, (usize, usize)>,
@@ -38,7 +38,9 @@ struct Candidate {
 #[derive(Clone, Copy)]
 pub(super) struct Estimate {
     pub(super) rate: f64,
-    /// The standard deviation of the rate's logarithm.
+    /// About one standard deviation lower.
+    pub(super) low_rate: f64,
+    /// About one standard deviation of the rate's logarithm.
     pub(super) spread: f64,
 }
 
@@ -78,24 +80,24 @@ impl Evidence {
             self.candidates.retain(|candidate| candidate.weight > best - HOPELESS);
         }
         let best = self.best_weight();
-        let (mut total, mut sum, mut squares) = (0.0, 0.0, 0.0);
-        for &Candidate { log_rate: x, weight } in &self.candidates {
-            let weight = exp(weight - best);
-            (total, sum, squares) = (total + weight, sum + weight * x, squares + weight * x * x);
-        }
-        let mean = sum / total;
-        Estimate { rate: exp(mean), spread: sqrt((squares / total - mean * mean).max(0.0)) }
+        let masses: Vec<_> = self.candidates.iter().map(|c| exp(c.weight - best)).collect();
+        let total: f64 = masses.iter().sum();
+        // Quantiles, because the prior's long tails would swamp a mean and a variance.
+        let [high, median, low] = [0.16, 0.5, 0.84].map(|share| {
+            let mut left = share * total;
+            for (candidate, &mass) in self.candidates.iter().zip(&masses) {
+                if mass > left {
+                    return candidate.log_rate + (0.5 - left / mass) * GRID_STEP;
+                }
+                left -= mass;
+            }
+            unreachable!("a share below 1 is less than the total")
+        });
+        Estimate { rate: exp(median), low_rate: exp(low), spread: (high - low) / 2.0 }
     }
 
     fn best_weight(&self) -> f64 {
         self.candidates.iter().map(|candidate| candidate.weight).fold(f64::MIN, f64::max)
-    }
-}
-
-impl Estimate {
-    /// The rate one standard deviation below the estimate.
-    pub(super) fn low_rate(&self) -> f64 {
-        self.rate * exp(-self.spread)
     }
 }
 

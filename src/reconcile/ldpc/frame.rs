@@ -20,7 +20,7 @@ const PILOT_SHARE: f64 = 0.015;
 const MIN_PILOT_LAYERS: usize = 3;
 
 /// The pilot's code is kept if the best code has about this many rows for each of its own.
-const CLOSE_ENOUGH: Range<f64> = 0.97..1.1;
+const CLOSE_ENOUGH: Range<f64> = 0.95..1.06;
 
 /// While the estimate's spread is above this, the pilot tries again.
 pub(super) const VAGUE_SPREAD: f64 = 0.2;
@@ -68,7 +68,7 @@ impl<'a> Round<'a> {
     pub(super) fn new(layout: &'a Layout, estimate: Estimate, spare: &'a mut Vec<Buffers>) -> Self {
         let pace = Pace::new(estimate.rate, layout.key_bits);
         // Too few can be made up for, but too many cannot be given back.
-        let wanted = pace.opening_layers(estimate.low_rate(), layout.columns);
+        let wanted = pace.opening_layers(estimate.low_rate, layout.columns);
         Self { layout, estimate, pace, wanted, spare }
     }
 
@@ -170,7 +170,9 @@ impl Frame {
             return Request::Layers { rows, count: rows - layers };
         }
         if !is_pilot || (codes > 0 && !is_vague) || codes == MAX_CODES - 1 {
-            return Request::Layers { rows: best, count: best };
+            // The layers of an abandoned pilot stay in use, and are worth most of their size.
+            let rows = round.code_for(round.wanted.saturating_sub(self.account.bits / 80));
+            return Request::Layers { rows, count: rows };
         }
         // Checks too wide for the rate look random, so a second try does not aim low.
         let central = round.pace.opening_layers(round.estimate.rate, round.layout.columns);
@@ -184,7 +186,7 @@ impl Frame {
         let missing = round.wanted.saturating_sub(self.account.bits / 64);
         // Checks that nearly all look random say little, so the estimate is not followed far.
         let count = missing.min(self.account.layers);
-        (missing * 25 > self.account.layers).then(|| self.more_layers(count))
+        (missing * 18 > self.account.layers).then(|| self.more_layers(count))
     }
 
     fn decode(&mut self, round: &mut Round) -> Option<Request> {

@@ -16,6 +16,9 @@ use crate::reconcile::{MAX_REOPENINGS, Setup};
 /// How many codes one frame may try.
 pub(super) const MAX_CODES: usize = 4;
 
+/// How many codes one query may cause to be built: one for the pilot frame, one for the others.
+const MAX_NEW_CODES: usize = 2;
+
 #[derive(Clone)]
 pub(in crate::reconcile) struct Parities {
     layout: Layout,
@@ -54,18 +57,21 @@ impl Parities {
     ) -> Result<Bits, ReconcileError> {
         let layout = self.layout;
         let query = query::decode(query, &layout)?;
-        let (mut new_rows, mut length) = (None, 0);
+        let (mut new_codes, mut length) = (Vec::new(), 0);
         for (frame, request) in &query {
             self.accounts[*frame].charged(request, &layout)?;
             length += request.answer_bits(&layout);
             if let Request::Layers { rows, .. } = *request
                 && self.code(rows).is_none()
-                && *new_rows.get_or_insert(rows) != rows
+                && !new_codes.contains(&rows)
             {
-                return Err(Malformed("a query names more than one new code"));
+                if new_codes.len() == MAX_NEW_CODES {
+                    return Err(Malformed("a query names too many new codes"));
+                }
+                new_codes.push(rows);
             }
         }
-        self.codes.extend(new_rows.map(|rows| Code::shared(layout.columns, rows)));
+        self.codes.extend(new_codes.into_iter().map(|rows| Code::shared(layout.columns, rows)));
 
         let words = self.words.get_or_insert_with(|| Arc::new(layout.shuffle(key))).clone();
         let mut answer = Builder::with_capacity(length);

@@ -167,30 +167,30 @@ fn queries_have_the_documented_form() {
 fn each_bad_query_is_refused_with_its_cause() {
     let layers = |rows, count| query::encode(&vec![(0, Request::Layers { rows, count })]);
     let huge = [&[0, 1, 2, 1][..], &[0xff; 9], &[1]].concat();
-    // Two frames of 2,110 columns. All but the last query of each case are good.
+    // Three frames of 2,813 columns. All but the last query of each case are good.
     let cases = [
         (vec![vec![]], "cut short"),
         (vec![vec![0, 1, 3, 0, 0]], "cut short"),
         (vec![vec![0x80, 0, 2]], "badly encoded"),
         (vec![vec![0xff; 11]], "badly encoded"),
-        (vec![vec![2, 2]], "no such frame"),
-        (vec![vec![1, 2, 0, 2]], "no such frame"),
+        (vec![vec![3, 2]], "no such frame"),
+        (vec![vec![2, 2, 0, 2]], "no such frame"),
         (vec![vec![0, 4]], "unknown kind"),
-        (vec![layers(7, 1)], "no such code"),
-        (vec![layers(1583, 1)], "no such code"),
+        (vec![layers(9, 1)], "no such code"),
+        (vec![layers(2110, 1)], "no such code"),
         (vec![layers(100, 0)], "for nothing"),
         (vec![layers(100, usize::MAX)], "more than a frame"),
-        (vec![query::encode(&vec![(0, Request::Bits(vec![2110 * 64]))])], "no such bit"),
+        (vec![query::encode(&vec![(0, Request::Bits(vec![2813 * 64]))])], "no such bit"),
         (vec![huge], "no such bit"),
-        (vec![vec![0, 0, 10, 1, 0, 0, 11, 1]], "more than one new code"),
-        (vec![layers(100, 2110), vec![0, 1, 1, 0]], "more parities than"),
+        (vec![vec![0, 0, 20, 1, 0, 0, 21, 1, 0, 0, 22, 1]], "too many new codes"),
+        (vec![layers(100, 2813), vec![0, 1, 1, 0]], "more parities than"),
         ([10, 11, 10, 11, 10].map(|rows| layers(rows, 1)).into(), "too often"),
         (vec![vec![0, 2]; 4], "too many digests"),
         (vec![vec![0, 3]; 2], "wholly disclosed"),
     ];
-    let key = key(270_000);
+    let key = key(540_000);
     for (queries, cause) in cases {
-        let mut alice = Parities::new(&setup(270_000));
+        let mut alice = Parities::new(&setup(540_000));
         let (bad, good) = queries.split_last().unwrap();
         assert!(good.iter().all(|query| alice.answer(query, &key).is_ok()), "before {cause}");
         match alice.answer(bad, &key) {
