@@ -70,10 +70,10 @@ fn a_check_follows_the_tanh_rule_to_within_a_step_or_so() {
         Path::Portable.run(SweepLayers { graph: &graph, buffers: &mut buffers });
 
         for lane in 0..64 {
-            let weakest = (0..degree).min_by_key(|&column| inputs[column][lane].abs()).unwrap();
+            let inputs: Vec<_> = inputs.iter().map(|lanes| lanes[lane]).collect();
+            let weakest = (0..degree).min_by_key(|&column| inputs[column].abs()).unwrap();
             let others = (0..degree).filter(|&column| column != weakest);
-            let tanh =
-                |column: usize| (f64::from(inputs[column][lane]) / STEPS_PER_NAT / 2.0).tanh();
+            let tanh = |column: usize| (f64::from(inputs[column]) / STEPS_PER_NAT / 2.0).tanh();
             let sign = if parities >> lane & 1 == 1 { -1.0 } else { 1.0 };
             let exact = 2.0 * (sign * others.map(tanh).product::<f64>()).atanh() * STEPS_PER_NAT;
             let message = f64::from(buffers.messages[weakest].0[lane] as i8);
