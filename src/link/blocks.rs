@@ -30,7 +30,7 @@ pub(super) struct Flight {
 
 /// A block that is stored here, until the peer says that it has it too.
 pub(super) struct Unconfirmed {
-    report: Report,
+    pub(super) report: Report,
     waiters: Vec<Waiter>,
     due: u64,
 }

@@ -28,7 +28,6 @@ use listener::{Listener, Protocol};
 
 use crate::entropy::{self, Entropy};
 use crate::link::Link;
-use crate::protocol::Role;
 
 /// A running daemon.
 pub(crate) struct Node {
@@ -53,39 +52,30 @@ impl Node {
         let clients =
             |protocol| credentials.server(&config.tls.ca, config.tls.crl.as_deref(), protocol);
         let (grpc_tls, rest_tls) = (clients(Protocol::Grpc)?, clients(Protocol::Rest)?);
+        // Every file is checked before any store takes in its pre-shared key.
+        let ends = config.links.iter().map(|link| peer::End::new(link, &credentials));
+        let ends = ends.collect::<Result<Vec<_>, _>>()?;
         let (stop, stopping) = watch::channel(false);
         let (mut tasks, mut drivers, mut peers) = (JoinSet::new(), Vec::new(), Vec::new());
 
         for link in &config.links {
-            let policy = link.policy()?;
-            let store = setup::open_store(config, link)?;
-            let core = Link::new(policy, store, entropy.clone())
-                .map_err(NodeError::in_store(config, link))?;
-            drivers.push(Driver::start(link.name.clone(), core)?);
+            let core = Link::new(link.policy()?, setup::open_store(config, link)?, entropy.clone());
+            drivers.push(Driver::start(
+                link.name.clone(),
+                core.map_err(NodeError::in_store(config, link))?,
+            )?);
         }
-        for (link, driver) in config.links.iter().zip(&drivers) {
+        for ((link, driver), end) in config.links.iter().zip(&drivers).zip(ends) {
             let peer = peer::Peer::new(link, driver.handle(), registry.clone(), stopping.clone());
-            match link.role {
-                Role::Alice => {
-                    let tls = credentials.server(
-                        &link.peer_ca,
-                        link.peer_crl.as_deref(),
-                        Protocol::Peer,
-                    )?;
+            match end {
+                peer::End::Listening(tls) => {
                     let listener =
                         Listener::bind(&link.peer, tls, Protocol::Peer, peer::MAX_CONNECTIONS)
                             .await?;
                     peers.push(listener.address());
                     tasks.spawn(listener.serve(peer.into_router(), stopping.clone()));
                 }
-                Role::Bob => {
-                    let tls = credentials.client(
-                        &link.peer_ca,
-                        link.peer_crl.as_deref(),
-                        Protocol::Peer,
-                    )?;
-                    tasks.spawn(peer.dial(tls));
-                }
+                peer::End::Dialling(tls) => drop(tasks.spawn(peer.dial(tls))),
             }
         }
 

@@ -51,7 +51,7 @@ impl Credentials {
         let provider = provider(protocol);
         let verifier = WebPkiClientVerifier::builder_with_provider(roots(ca)?, provider.clone())
             .with_crls(revocations(crl)?)
-            .only_check_end_entity_revocation()
+            .allow_unknown_revocation_status()
             .build()
             .map_err(NodeError::in_file(crl.unwrap_or(ca)))?;
         let mut config = ServerConfig::builder_with_provider(provider)
@@ -76,7 +76,7 @@ impl Credentials {
         let provider = provider(protocol);
         let verifier = WebPkiServerVerifier::builder_with_provider(roots(ca)?, provider.clone())
             .with_crls(revocations(crl)?)
-            .only_check_end_entity_revocation()
+            .allow_unknown_revocation_status()
             .build()
             .map_err(NodeError::in_file(crl.unwrap_or(ca)))?;
         let mut config = ClientConfig::builder_with_provider(provider)
@@ -157,6 +157,7 @@ fn roots(path: &Path) -> Result<Arc<RootCertStore>, NodeError> {
     Ok(Arc::new(roots))
 }
 
+/// With several authorities, some may have no list; their certificates then count as not revoked.
 fn revocations(
     path: Option<&Path>,
 ) -> Result<Vec<CertificateRevocationListDer<'static>>, NodeError> {

@@ -1,1 +1,190 @@
+use std::fs;
+use std::os::unix::fs::PermissionsExt;
 
+use super::*;
+use crate::bits::SecretBits;
+use crate::entropy::Seeded;
+use crate::protocol::{PadName, Role};
+
+fn preshared(seed: u64) -> Preshared {
+    Preshared::generate(40, &*Seeded::shared(seed)).unwrap()
+}
+
+fn queue(store: &mut Store, number: u64, bits: usize) -> SecretBits {
+    let secret = Seeded::shared(number).bits(bits).unwrap().into();
+    store.queue_batch(QueuedBatch { number, bits, closes: false, expires: 1 }, &secret).unwrap();
+    secret
+}
+
+fn error_of(folder: &Path) -> String {
+    Store::open(folder).err().expect("it opened").to_string()
+}
+
+#[test]
+fn only_committed_changes_survive_and_files_are_private() {
+    let folder = tempfile::tempdir().unwrap();
+    let mut store = Store::open(folder.path()).unwrap();
+    let kept = queue(&mut store, 1, 9001);
+    store.commit().unwrap();
+    queue(&mut store, 2, 100);
+    for entry in fs::read_dir(folder.path())
+        .unwrap()
+        .chain(fs::read_dir(folder.path().join("vault")).unwrap())
+    {
+        assert_eq!(entry.unwrap().metadata().unwrap().permissions().mode() & 0o077, 0);
+    }
+    drop(store);
+
+    let mut store = Store::open(folder.path()).unwrap();
+    assert!(!store.was_copied());
+    assert_eq!((store.queued_batches().unwrap().len(), store.vault.list().unwrap().len()), (1, 1));
+    assert_eq!(store.take_batch(1).unwrap(), kept);
+    store.commit().unwrap();
+    assert!(store.vault.list().unwrap().is_empty());
+}
+
+#[test]
+fn a_second_process_a_newer_format_and_a_lost_ledger_are_refused() {
+    let folder = tempfile::tempdir().unwrap();
+    let mut store = Store::open(folder.path()).unwrap();
+    store.install_pool(&preshared(1)).unwrap();
+    store.commit().unwrap();
+    assert!(error_of(folder.path()).contains("in use by another"));
+    drop(store);
+
+    let ledger = folder.path().join("ledger.sqlite");
+    Connection::open(&ledger).unwrap().pragma_update(None, "user_version", 2).unwrap();
+    let before = fs::read(&ledger).unwrap();
+    assert!(error_of(folder.path()).contains("format version 2"));
+    assert_eq!(fs::read(&ledger).unwrap(), before);
+
+    fs::write(&ledger, vec![0x5a; before.len()]).unwrap();
+    assert!(error_of(folder.path()).contains("damaged"));
+    fs::remove_file(&ledger).unwrap();
+    assert!(error_of(folder.path()).contains("ledger is gone"));
+    assert_eq!(fs::read_dir(folder.path().join("vault")).unwrap().count(), 2);
+}
+
+#[test]
+fn any_damaged_byte_of_the_vault_is_noticed() {
+    let folder = tempfile::tempdir().unwrap();
+    let mut store = Store::open(folder.path()).unwrap();
+    let bytes: Vec<u8> = (0..880u32).map(|i| (i * 7 + 1) as u8).collect();
+    store.vault.create("a", &bytes).unwrap();
+    store.vault.create("b", &bytes).unwrap();
+    let path = folder.path().join("vault/a");
+    let good = fs::read(&path).unwrap();
+    let flipped = (0..good.len()).map(|place| {
+        let mut bad = good.clone();
+        bad[place] ^= 1 << (place % 8);
+        bad
+    });
+    let swapped = [&good[512..], &good[..512]].concat();
+    let foreign = fs::read(folder.path().join("vault/b")).unwrap();
+    for bad in flipped.chain([swapped, foreign, vec![0; 1024], good[..1000].to_vec()]) {
+        fs::write(&path, bad).unwrap();
+        assert!(matches!(store.vault.read("a", 0..880), Err(StoreError::Damaged(_))));
+    }
+
+    // Erasing beside damage must not give the damaged bytes a good checksum.
+    fs::write(&path, [&[good[0] ^ 1], &good[1..]].concat()).unwrap();
+    store.vault.erase("a", 100..200).unwrap();
+    assert!(store.vault.read("a", 0..10).is_err());
+    assert_eq!(*store.vault.read("a", 440..880).unwrap(), bytes[440..]);
+}
+
+#[test]
+fn the_vault_erases_exactly_the_range_and_never_gives_it_again() {
+    let machine = memory::Machine::new();
+    let mut vault = machine.open().unwrap().vault;
+    let bytes = Seeded::shared(1).bits(8 * 2000).unwrap().to_packed();
+    for (index, range) in [0..1, 3..8, 7..17, 439..441, 440..880, 100..1999].into_iter().enumerate()
+    {
+        let name = index.to_string();
+        vault.create(&name, &bytes).unwrap();
+        vault.erase(&name, range.clone()).unwrap();
+        for place in 0..bytes.len() {
+            let read = vault.read(&name, place..place + 1).ok().map(|byte| byte[0]);
+            assert_eq!(read, Some(bytes[place]).filter(|_| !range.contains(&place)));
+        }
+    }
+}
+
+#[test]
+fn spent_numbers_match_a_plain_set_and_are_kept_as_runs() {
+    let machine = memory::Machine::new();
+    let mut store = machine.open().unwrap();
+    let top = i64::MAX as u64;
+    let order: Vec<u64> = (0..31).map(|i| i * 12 % 31).chain([top, top - 1]).collect();
+    for (done, &number) in order.iter().enumerate() {
+        queue(&mut store, number, 8);
+        store.spend_batch(number).unwrap();
+        for &other in &order {
+            assert_eq!(store.is_spent(other).unwrap(), order[..=done].contains(&other));
+        }
+    }
+    assert_eq!(store.ledger.count("SELECT count(*) FROM spent", ()).unwrap(), 2);
+}
+
+#[test]
+fn pads_only_advance_and_a_preshared_key_serves_once() {
+    let machine = memory::Machine::new();
+    let mut store = machine.open().unwrap();
+    store.install_pool(&preshared(1)).unwrap();
+    let mut spend =
+        |origin, offset| store.spend_pad(Role::Bob, PadName { origin, offset }).unwrap().is_some();
+    let tries = [(0, 5), (0, 5), (0, 2), (0, 40), (u64::MAX, u32::MAX), (0, 6)];
+    assert_eq!(
+        tries.map(|(origin, offset)| spend(origin, offset)),
+        [true, false, false, false, false, true]
+    );
+    assert_eq!(Role::BOTH.map(|side| store.pads_left(side).unwrap()), [40, 33]);
+
+    store.install_pool(&preshared(2)).unwrap();
+    store.commit().unwrap();
+    assert!(!machine.retains(&preshared(1).expose_keys()[..16]));
+    assert!(!machine.retains(&preshared(1).expose_pads()[..16]));
+    assert!(matches!(store.install_pool(&preshared(1)), Err(StoreError::PresharedReused)));
+}
+
+#[test]
+fn a_damaged_preshared_key_is_refused() {
+    let file = tempfile::NamedTempFile::new().unwrap();
+    let good = preshared(1).expose_file().to_vec();
+    let read = |bytes: &[u8]| {
+        fs::write(file.path(), bytes).unwrap();
+        Preshared::read(file.path()).map(|key| key.id())
+    };
+    assert_eq!(read(&good).unwrap(), preshared(1).id());
+    let mut flipped = good.clone();
+    flipped[200] ^= 1;
+    assert!(read(&flipped).unwrap_err().to_string().contains("checksum"));
+    for length in [0, 16, 130, good.len() - 32, good.len() - 1] {
+        assert!(read(&good[..length]).is_err());
+    }
+}
+
+#[test]
+fn an_altered_ledger_row_is_noticed() {
+    let machine = memory::Machine::new();
+    let mut store = machine.open().unwrap();
+    let order = crate::proto::Order { slaves: vec!["a".into(), "b".into()], ..Default::default() };
+    let id = uuid::Uuid::max();
+    store.hold(&HeldKey::new(id, order, vec![Span { block: 1, offset: 2, len: 32 }], 5)).unwrap();
+    store.commit().unwrap();
+    assert_eq!(store.held(id).unwrap().unwrap().awaited_by().count(), 2);
+    for change in ["waiting = 1", "expires = 6", "spans = x'0a0101120103'"] {
+        store.ledger.change(&format!("UPDATE held SET {change}"), ()).unwrap();
+        assert!(matches!(store.held(id), Err(StoreError::Damaged(_))));
+        store = {
+            drop(store);
+            machine.open().unwrap()
+        };
+    }
+    store
+        .ledger
+        .change("UPDATE state SET json = replace(json, '\"serial\":0', '\"serial\":9')", ())
+        .unwrap();
+    store.ledger.commit().unwrap();
+    assert!(matches!(machine.open(), Err(StoreError::Damaged(_))));
+}

@@ -116,9 +116,6 @@ fn the_key_is_uniform_given_all_that_eve_may_know_and_a_longer_one_is_not() {
     let m = report.secret_bits as usize;
     let hash = hash_rows(n, m, &alice.record.hash_seed);
     assert_eq!(apply(&hash, &key).to_packed(), key_of(&alice));
-    // The penalty, the verdicts and the rounding to bytes are all the room that there is.
-    let longer = m + 69 + 2 + 8 + 1 + (report.leak_bits - rank) as usize;
-    let longer = hash_rows(n, longer, &alice.record.hash_seed);
 
     let counts = QubitCounts::new(report.key_bits, report.test_bits, report.test_errors).unwrap();
     let w = counts.length(report.eps_sec).unwrap().phase_errors;
@@ -133,7 +130,10 @@ fn the_key_is_uniform_given_all_that_eve_may_know_and_a_longer_one_is_not() {
             rows.iter().map(|row| row.partition(&mask).1).collect()
         };
         let mut eve = Span(vec![None; n]);
-        eve.grow(unknown(&disclosed));
+        let overlap = charged as usize - eve.grow(unknown(&disclosed));
+        assert!(overlap < charged as usize / 10);
+        // The penalty, the rounding to bytes and what was charged twice are all the room there is.
+        let longer = hash_rows(n, m + 69 + 8 + overlap, &alice.record.hash_seed);
         assert_eq!(eve.clone().grow(unknown(&hash)), m, "the key is not uniform");
         assert!(eve.grow(unknown(&longer)) < longer.len(), "the key could be longer");
     }

@@ -1,0 +1,15 @@
+//! Real daemons, used as devices, applications and operators use them.
+
+mod clients;
+mod crashes;
+mod etsi;
+mod eve;
+mod grpc;
+mod limits;
+mod link;
+mod operations;
+mod proxy;
+mod skip;
+#[path = "../support/mod.rs"]
+mod support;
+mod tls;

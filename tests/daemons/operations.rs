@@ -1,0 +1,184 @@
+//! What operators meet: restores, damage, full disks, new pools, and several links.
+
+use std::fs;
+use std::os::unix::fs::{MetadataExt, PermissionsExt};
+use std::path::Path;
+use std::process::Command;
+
+use crate::support::*;
+
+fn copy(from: &Path, to: &Path) {
+    assert!(Command::new("cp").arg("-pR").args([from, to]).status().unwrap().success());
+}
+
+/// Stops both, gives each a new pre-shared key with `command`, and starts them.
+fn install_new_key(pair: &mut Pair, command: &[&str]) {
+    let files = run_in(pair.folder.path(), ["auth", "new", "--out", "new", "--json"]).json(0);
+    for (site, side) in [(&mut pair.alice, "alice"), (&mut pair.bob, "bob")] {
+        let file = pair.folder.path().join(files[side].as_str().unwrap());
+        let args = [command, &[file.to_str().unwrap()]].concat();
+        if site.daemon.is_some() {
+            site.run(&args).fails(1, "in use by another");
+            site.stop();
+        }
+        site.run(&args).json(0);
+        assert!(!file.exists());
+    }
+    pair.start();
+}
+
+#[test]
+fn a_restored_store_stops_the_link_until_both_are_recovered() {
+    let mut pair = Pair::with_key();
+    let keys = pair.alice.draw(&[]);
+    pair.bob.stop();
+    let (store, backup) = (pair.bob.home.join("store"), pair.folder.path().join("backup"));
+    copy(&store, &backup);
+    pair.bob.start(&[]);
+    pair.wait_for_link();
+    pair.bob.collect(&keys);
+    pair.alice.draw(&[]);
+    pair.alice.kill();
+    pair.bob.stop();
+    fs::remove_dir_all(&store).unwrap();
+    copy(&backup, &store);
+
+    pair.bob.start(&[]);
+    pair.bob.fetch(&keys).fails(1, "copied or restored");
+    pair.alice.start(&[]);
+    for site in pair.sites() {
+        wait_until("the restore is noticed", || site.log().contains("restored from a backup"));
+        site.run(&["key", "get"]).fails(1, "qdistill recover");
+        site.fetch(&keys).fails(1, "qdistill recover");
+    }
+    install_new_key(&mut pair, &["recover"]);
+    assert_eq!(pair.stored_bits(), 0);
+    pair.bob.fetch(&keys).fails(1, "unknown");
+    pair.distil(2, 50_000, 0.01);
+    pair.alice.collect(&pair.bob.draw(&[]));
+}
+
+#[test]
+fn a_refill_keeps_the_keys_and_an_emptied_store_does_not_reuse_the_old_pads() {
+    let mut pair = Pair::with_key();
+    let (keys, stored) = (pair.alice.draw(&[]), pair.stored_bits());
+    install_new_key(&mut pair, &["auth", "refill"]);
+    assert_eq!(pair.stored_bits(), stored);
+    pair.bob.collect(&keys);
+    pair.distil(2, 50_000, 0.01);
+
+    pair.bob.stop();
+    fs::remove_dir_all(pair.bob.home.join("store")).unwrap();
+    pair.bob.run(&["serve"]).fails(2, "needs a new pre-shared key");
+    install_new_key(&mut pair, &["recover"]);
+    pair.distil(3, 50_000, 0.01);
+}
+
+#[test]
+fn a_second_daemon_is_refused_files_are_private_and_no_core_can_be_dumped() {
+    let pair = Pair::with_key();
+    pair.alice.run(&["serve"]).fails(1, "in use by another");
+    for file in files_under(&pair.alice.home).iter().filter(|file| !file.ends_with("log")) {
+        assert_eq!(
+            file.metadata().unwrap().permissions().mode() & 0o777,
+            0o600,
+            "{}",
+            file.display()
+        );
+    }
+    if cfg!(target_os = "linux") {
+        let limits = fs::read_to_string(format!(
+            "/proc/{}/limits",
+            pair.alice.daemon.as_ref().unwrap().0.id()
+        ));
+        let core =
+            limits.as_ref().unwrap().lines().find(|line| line.contains("core file")).unwrap();
+        assert_eq!(core.split_whitespace().filter(|word| *word == "0").count(), 2, "{core}");
+    }
+    pair.bob.collect(&pair.alice.draw(&[]));
+}
+
+#[test]
+fn damage_is_never_served() {
+    let mut pair = Pair::with_key();
+    let keys = pair.alice.draw(&[]);
+    let file = pair.bob.home.join("store/alice-bob/vault/key-1");
+    let mut bytes = fs::read(&file).unwrap();
+    bytes[5] ^= 0x10;
+    fs::write(&file, bytes).unwrap();
+    pair.bob.fetch(&keys).fails(1, "the store is damaged");
+    assert!(pair.bob.status()["problem"].to_string().contains("damaged"));
+    pair.bob.stop();
+    install_new_key(&mut pair, &["recover"]);
+    pair.distil(2, 50_000, 0.01);
+}
+
+#[test]
+fn a_full_disk_stops_the_link_and_loses_nothing() {
+    let mut pair = Pair::with_key();
+    let (keys, stored) = (pair.alice.draw(&[]), pair.stored_bits());
+    pair.bob.stop();
+    // No file of Bob's can grow past about half a megabyte.
+    let mut command = Command::new("sh");
+    command.args([
+        "-c",
+        "ulimit -f 1000 && exec \"$0\" serve --config \"$1\"",
+        BINARY,
+        pair.bob.get("config"),
+    ]);
+    pair.bob.start_with(command);
+    pair.wait_for_link();
+    let files = pair.simulate(2, 10_000_000, 0.01);
+    pair.bob.submit(2, &files[1], &[]).fails(1, "the disk failed or is full");
+    pair.bob.fetch(&keys).fails(1, "the link has stopped");
+    wait_until("Alice notices", || pair.alice.status()["connected"] == false);
+
+    pair.bob.stop();
+    pair.bob.start(&[]);
+    pair.wait_for_link();
+    assert_eq!(pair.stored_bits(), stored);
+    pair.bob.collect(&keys);
+    assert!(
+        files_under(&pair.bob.home).iter().all(|file| file.metadata().unwrap().size() < 500_000)
+    );
+    pair.distil(2, 50_000, 0.01);
+}
+
+#[test]
+fn a_node_in_a_chain_keeps_a_pool_for_each_link() {
+    // The second pair's Bob becomes Carol, and the first pair's Bob takes over her link.
+    let (mut first, mut second) = (Pair::init(&[]), Pair::init(&[]));
+    let (middle, carol) = (&mut first.bob, &mut second.bob);
+    carol.run(&["cert", "issue", "--name", "carol", "--out", carol.home.to_str().unwrap()]).json(0);
+    carol.configure("application.pem\", key = \"application.key", "carol.pem\", key = \"carol.key");
+    carol.configure("peer_name = \"alice-node\"", "peer_name = \"bob-node\"");
+    carol.configure("[\"alice\"]", "[\"bob\"]");
+    fs::copy(middle.get("ca"), carol.home.join("peer-ca.pem")).unwrap();
+    let link = format!(
+        "[[link]]\nname = 'to-carol'\nrole = 'alice'\npeer = '{}'\npeer_name = 'bob-node'\npeer_ca = '{}'\n\
+         peer_applications = ['carol']\nauth_key = '{}'\nsource = 'qubit'\n",
+        carol.get("peer"),
+        carol.get("ca"),
+        second.alice.home.join("auth.key").display(),
+    );
+    fs::write(middle.get("config"), fs::read_to_string(middle.get("config")).unwrap() + &link)
+        .unwrap();
+    carol.start(&[]);
+    first.start();
+    let (alice, middle, carol) = (&first.alice, &first.bob, &second.bob);
+
+    for (far, link, bits) in [(alice, "alice-bob", 40_000), (carol, "to-carol", 80_000)] {
+        let files = first.simulate(bits, bits as usize, 0.01);
+        middle.submit(1, &files[0], &[]).fails(2, "one of: alice-bob, to-carol");
+        middle.submit(1, &files[0], &["--link", link]).json(0);
+        far.submit(1, &files[1], &["--wait"]).json(0);
+    }
+    carol.collect(&middle.draw(&["--for", "carol"]));
+    alice.collect(&middle.draw(&[]));
+    middle.collect(&carol.draw(&[]));
+    middle.run(&["key", "get", "--for", "alice", "--for", "carol"]).fails(2, "same node");
+    let links = middle.run(&["status"]).json(0)["links"].clone();
+    assert_eq!(links[0]["stored_bits"], alice.status()["stored_bits"]);
+    assert_eq!(links[1]["stored_bits"], carol.status()["stored_bits"]);
+    assert_ne!(links[0]["stored_bits"], links[1]["stored_bits"]);
+}

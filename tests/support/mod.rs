@@ -1,0 +1,319 @@
+//! Runs the real binary: single commands, and pairs of daemons on loopback.
+
+#![allow(dead_code, reason = "each test binary uses its own part")]
+
+use std::ffi::OsStr;
+use std::fs::{self, File};
+use std::net::TcpListener;
+use std::path::{Path, PathBuf};
+use std::process::{Child, Command, Stdio};
+use std::time::{Duration, Instant};
+
+use base64::prelude::*;
+use serde_json::Value;
+
+pub const BINARY: &str = env!("CARGO_BIN_EXE_qdistill");
+
+/// Only a test that is failing ever waits this long.
+pub const PATIENCE: Duration = Duration::from_secs(120);
+
+/// A finished command.
+#[derive(Debug)]
+pub struct Run {
+    pub code: i32,
+    pub stdout: String,
+    pub stderr: String,
+}
+
+pub fn run<S: AsRef<OsStr>>(args: impl IntoIterator<Item = S>) -> Run {
+    run_in(Path::new("."), args)
+}
+
+pub fn run_in<S: AsRef<OsStr>>(folder: &Path, args: impl IntoIterator<Item = S>) -> Run {
+    let [stdout, stderr] = [(); 2].map(|()| tempfile::NamedTempFile::new().unwrap());
+    let mut command = Command::new(BINARY);
+    command.args(args).current_dir(folder).stdin(Stdio::null());
+    command.stdout(stdout.reopen().unwrap()).stderr(stderr.reopen().unwrap());
+    let code = Process(command.spawn().unwrap()).exit_code();
+    let [stdout, stderr] = [stdout, stderr].map(|file| fs::read_to_string(file).unwrap());
+    assert!(!stderr.contains("panicked"), "{stderr}");
+    Run { code, stdout, stderr }
+}
+
+impl Run {
+    /// The JSON document of a command that ended with `code`.
+    #[track_caller]
+    pub fn json(&self, code: i32) -> Value {
+        assert_eq!(self.code, code, "{self:#?}");
+        serde_json::from_str(&self.stdout).unwrap()
+    }
+
+    #[track_caller]
+    pub fn fails(&self, code: i32, cause: &str) {
+        assert!(
+            self.code == code && self.stderr.contains(cause),
+            "wanted {code} and {cause:?}: {self:#?}"
+        );
+    }
+}
+
+/// A child that does not outlive its test.
+pub struct Process(pub Child);
+
+impl Process {
+    pub fn exit_code(&mut self) -> i32 {
+        let mut status = None;
+        wait_until("the command has ended", || {
+            status = self.0.try_wait().unwrap();
+            status.is_some()
+        });
+        status.unwrap().code().expect("a signal ended it")
+    }
+}
+
+impl Drop for Process {
+    fn drop(&mut self) {
+        let _ = self.0.kill();
+        let _ = self.0.wait();
+    }
+}
+
+#[track_caller]
+pub fn wait_until(what: &str, mut holds: impl FnMut() -> bool) {
+    let (start, mut pause) = (Instant::now(), Duration::from_millis(1));
+    while !holds() {
+        assert!(start.elapsed() < PATIENCE, "gave up waiting until {what}");
+        std::thread::sleep(pause);
+        pause = Duration::from_millis(25).min(2 * pause);
+    }
+}
+
+/// The files from one `qdistill init`, and the daemons that run on them.
+pub struct Pair {
+    pub alice: Site,
+    pub bob: Site,
+    pub folder: tempfile::TempDir,
+    pub base_port: u16,
+    _claim: TcpListener,
+}
+
+pub struct Site {
+    /// This side's object in the JSON of `init`.
+    pub info: Value,
+    pub home: PathBuf,
+    pub daemon: Option<Process>,
+}
+
+impl Pair {
+    pub fn init(options: &[&str]) -> Self {
+        // Holding the last port of a range keeps other tests, in any process, off the rest of it.
+        let free = |base: u16| {
+            let claim = TcpListener::bind(("127.0.0.1", base + 19)).ok()?;
+            (base..base + 19)
+                .all(|port| TcpListener::bind(("127.0.0.1", port)).is_ok())
+                .then_some((base, claim))
+        };
+        let (base_port, _claim) = (21_000..32_000).step_by(20).find_map(free).unwrap();
+        let folder = tempfile::tempdir().unwrap();
+        let port = base_port.to_string();
+        let args = ["init", ".", "--json", "--base-port", &port];
+        let info = run_in(folder.path(), args.iter().chain(options)).json(0);
+        let [alice, bob] = ["alice", "bob"].map(|name| Site {
+            info: info[name].clone(),
+            home: folder.path().join(name),
+            daemon: None,
+        });
+        Self { alice, bob, folder, base_port, _claim }
+    }
+
+    /// Two daemons with the files as `init` wrote them, linked.
+    pub fn running() -> Self {
+        let mut pair = Self::init(&[]);
+        pair.start();
+        pair
+    }
+
+    /// Two linked daemons with some tens of thousands of bits stored.
+    pub fn with_key() -> Self {
+        let pair = Self::running();
+        pair.distil(1, 100_000, 0.01);
+        pair
+    }
+
+    pub fn start(&mut self) {
+        self.alice.start(&[]);
+        self.bob.start(&[]);
+        self.wait_for_link();
+    }
+
+    pub fn wait_for_link(&self) {
+        wait_until("the link is open", || {
+            self.sites().iter().all(|site| site.status()["connected"] == true)
+        });
+    }
+
+    pub fn sites(&self) -> [&Site; 2] {
+        [&self.alice, &self.bob]
+    }
+
+    /// Alice's and Bob's packed files.
+    pub fn simulate(&self, seed: u64, bits: usize, qber: f64) -> [PathBuf; 2] {
+        let args =
+            format!("simulate --json --out sim-{seed} --bits {bits} --qber {qber} --seed {seed}");
+        let written = run_in(self.folder.path(), args.split(' ')).json(0);
+        ["alice", "bob"].map(|side| self.folder.path().join(written[side].as_str().unwrap()))
+    }
+
+    /// `submit --wait` on both sides at once.
+    pub fn submit(&self, batch: u64, files: &[PathBuf; 2]) -> [Run; 2] {
+        std::thread::scope(|scope| {
+            let bobs = scope.spawn(|| self.bob.submit(batch, &files[1], &["--wait"]));
+            [self.alice.submit(batch, &files[0], &["--wait"]), bobs.join().unwrap()]
+        })
+    }
+
+    /// Makes one block that must give key, and gives the report that both sides printed.
+    pub fn distil(&self, batch: u64, bits: usize, qber: f64) -> Value {
+        let [alices, bobs] =
+            self.submit(batch, &self.simulate(batch, bits, qber)).map(|run| run.json(0));
+        assert_eq!(alices, bobs);
+        alices
+    }
+
+    /// The stored bits, once both sides show the same.
+    pub fn stored_bits(&self) -> u64 {
+        let mut stored = [0, 1];
+        wait_until("the pools agree", || {
+            stored = self.sites().map(|site| site.status()["stored_bits"].as_u64().unwrap());
+            stored[0] == stored[1]
+        });
+        stored[0]
+    }
+}
+
+impl Site {
+    /// A path or address from the JSON of `init`.
+    pub fn get(&self, field: &str) -> &str {
+        self.info[field].as_str().unwrap()
+    }
+
+    /// Runs a command with this site's `--config` and `--json`.
+    pub fn run(&self, args: &[&str]) -> Run {
+        run(args.iter().chain(&["--config", self.get("config"), "--json"]))
+    }
+
+    pub fn start(&mut self, options: &[&str]) {
+        let mut command = Command::new(BINARY);
+        command.args(["serve", "--config", self.get("config")]).args(options);
+        self.start_with(command);
+    }
+
+    pub fn start_with(&mut self, mut command: Command) {
+        let log = File::options().create(true).append(true).open(self.home.join("log")).unwrap();
+        let child = command.env("QDISTILL_LOG", "trace").stdout(Stdio::null()).stderr(log).spawn();
+        let mut daemon = Process(child.unwrap());
+        wait_until("the daemon answers", || {
+            assert!(daemon.0.try_wait().unwrap().is_none(), "the daemon ended: {}", self.log());
+            self.run(&["status"]).code == 0
+        });
+        self.daemon = Some(daemon);
+    }
+
+    /// As `kill -9`.
+    pub fn kill(&mut self) {
+        self.daemon = None;
+    }
+
+    pub fn signal(&self, signal: rustix::process::Signal) {
+        let pid = rustix::process::Pid::from_child(&self.daemon.as_ref().unwrap().0);
+        rustix::process::kill_process(pid, signal).unwrap();
+    }
+
+    pub fn stop(&mut self) {
+        self.signal(rustix::process::Signal::TERM);
+        assert_eq!(self.daemon.take().unwrap().exit_code(), 0, "{}", self.log());
+    }
+
+    pub fn log(&self) -> String {
+        fs::read_to_string(self.home.join("log")).unwrap_or_default()
+    }
+
+    /// Replaces text that must be in the configuration.
+    pub fn configure(&self, from: &str, to: &str) {
+        let text = fs::read_to_string(self.get("config")).unwrap();
+        assert!(text.contains(from), "the configuration has no {from:?}");
+        fs::write(self.get("config"), text.replacen(from, to, 1)).unwrap();
+    }
+
+    /// Adds a line to the first link's table.
+    pub fn configure_link(&self, line: &str) {
+        self.configure("\n[[link]]\n", &format!("\n[[link]]\n{line}\n"));
+    }
+
+    /// The first link's.
+    pub fn status(&self) -> Value {
+        self.run(&["status"]).json(0)["links"][0].clone()
+    }
+
+    pub fn submit(&self, batch: u64, file: &Path, options: &[&str]) -> Run {
+        self.run(
+            &[&["submit", "--batch", &batch.to_string(), file.to_str().unwrap()], options].concat(),
+        )
+    }
+
+    pub fn draw(&self, options: &[&str]) -> Vec<Key> {
+        keys_in(&self.run(&[&["key", "get"], options].concat()).json(0))
+    }
+
+    pub fn fetch(&self, keys: &[Key]) -> Run {
+        let ids = keys.iter().map(|key| key.id.as_str());
+        self.run(&["key", "fetch"].into_iter().chain(ids).collect::<Vec<_>>())
+    }
+
+    /// Asserts that these very keys come.
+    #[track_caller]
+    pub fn collect(&self, keys: &[Key]) {
+        assert_eq!(keys_in(&self.fetch(keys).json(0)), keys);
+    }
+}
+
+impl Drop for Site {
+    fn drop(&mut self) {
+        let log = self.log();
+        if std::thread::panicking() {
+            let tail: Vec<&str> = log.lines().rev().take(30).collect();
+            eprintln!("--- {}, latest first\n{}", self.home.display(), tail.join("\n"));
+        } else {
+            assert!(!log.contains("panicked"), "{log}");
+        }
+    }
+}
+
+#[derive(Debug, Clone, PartialEq)]
+pub struct Key {
+    pub id: String,
+    pub bytes: Vec<u8>,
+}
+
+/// Reads a key container, as the commands and ETSI GS QKD 014 write it.
+pub fn keys_in(container: &Value) -> Vec<Key> {
+    let key = |entry: &Value| Key {
+        id: entry["key_ID"].as_str().unwrap().into(),
+        bytes: BASE64_STANDARD.decode(entry["key"].as_str().unwrap()).unwrap(),
+    };
+    container["keys"].as_array().unwrap_or_else(|| panic!("{container}")).iter().map(key).collect()
+}
+
+/// Every file below `folder`.
+pub fn files_under(folder: &Path) -> Vec<PathBuf> {
+    let paths = fs::read_dir(folder).unwrap().map(|entry| entry.unwrap().path());
+    paths.flat_map(|path| if path.is_dir() { files_under(&path) } else { vec![path] }).collect()
+}
+
+/// One of the laboratory data sets, which are not part of the repository.
+pub fn lab_data(name: &str) -> PathBuf {
+    Path::new(
+        &std::env::var_os("QDISTILL_LAB_DATA").expect("QDISTILL_LAB_DATA names the data's folder"),
+    )
+    .join(name)
+}
