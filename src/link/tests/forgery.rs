@@ -10,9 +10,11 @@ use super::*;
 #[test]
 fn no_meddling_repeats_a_key_or_pad_or_gives_the_ends_different_keys() {
     let mut delivered = 0;
-    for seed in 0..200 {
+    for seed in 0..400 {
         let mut workload = Workload::new(seed);
         workload.honest_wire = false;
+        // Eve begins once there is key to go after.
+        (101..104).for_each(|number| assert!(workload.pair.distil(number, 4000).is_ok()));
         let mut recorded: Vec<proto::Frame> = Vec::new();
         workload.run(|workload| {
             let pair = &mut workload.pair;
@@ -24,7 +26,7 @@ fn no_meddling_repeats_a_key_or_pad_or_gives_the_ends_different_keys() {
             let Some(Some(frame)) = inbox.front().cloned() else { return };
             recorded.push(frame.clone());
             // Block messages have their own tests, and harming them leaves no key to steal.
-            let odds = if matches!(frame.kind, Some(Kind::Chunk(_))) { 2000 } else { 50 };
+            let odds = if matches!(frame.kind, Some(Kind::Chunk(_))) { 400 } else { 30 };
             match pair.rng.random_range(0..odds) {
                 0 => drop(inbox.pop_front()),
                 1 => inbox.rotate_left(1),
@@ -49,7 +51,7 @@ fn no_meddling_repeats_a_key_or_pad_or_gives_the_ends_different_keys() {
         workload.fetch_all();
         delivered += workload.delivered_bits;
     }
-    assert!(delivered > 200 * 2000, "too little key was at stake: {delivered}");
+    assert!(delivered > 400 * 2000, "too little key was at stake: {delivered}");
 }
 
 fn forge(pair: &mut Pair, to: Role, kind: Kind) {

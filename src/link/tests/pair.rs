@@ -321,8 +321,9 @@ impl Side {
     }
 }
 
+/// With no errors, reconciliation is short, and schedules are spent on the link's own steps.
 pub fn batch(number: u64, len: usize) -> [Bits; 2] {
-    SiftedChannel { error_rate: 0.002, intercepted: 0.0 }.transmit(len, number)
+    SiftedChannel::default().transmit(len, number)
 }
 
 pub fn answered<T>(mut answer: Answer<T>) -> std::result::Result<T, Refusal> {

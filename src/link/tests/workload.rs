@@ -10,7 +10,7 @@ use super::*;
 
 const BATCH_BITS: usize = 2000;
 const BATCHES: u64 = 6;
-const DRAWS: usize = 20;
+const DRAWS: usize = 30;
 
 pub struct Workload {
     pub pair: Pair,
@@ -121,7 +121,7 @@ impl Workload {
 
     fn has_key(&self, role: Role) -> bool {
         let link = self.pair.sides[role.index()].link.as_ref();
-        link.is_some_and(|link| link.store.stored_bytes() > 0)
+        link.is_some_and(|link| link.store.stored_bytes() >= 60)
     }
 
     fn take_answers(&mut self) {

@@ -1,0 +1,99 @@
+"""A Python device and application, generated from proto/."""
+
+import importlib
+import random
+import subprocess
+import sys
+from pathlib import Path
+from types import SimpleNamespace
+
+import grpc
+import pytest
+from grpc_health.v1 import health_pb2, health_pb2_grpc
+from grpc_reflection.v1alpha.proto_reflection_descriptor_database import (
+    ProtoReflectionDescriptorDatabase,
+)
+
+PROTO = Path(__file__).parents[2] / "proto"
+
+
+@pytest.fixture(scope="module")
+def api(tmp_path_factory):
+    out = tmp_path_factory.mktemp("generated")
+    options = [f"-I{PROTO}", f"--python_out={out}", f"--grpc_python_out={out}"]
+    subprocess.run(
+        [sys.executable, "-m", "grpc_tools.protoc", *options, *PROTO.rglob("*.proto")],
+        check=True,
+    )
+    sys.path.insert(0, str(out))
+    names = [
+        f"{service}_pb2{kind}"
+        for service in ("ingest", "keys", "status")
+        for kind in ("", "_grpc")
+    ]
+    modules = [importlib.import_module(f"qdistill.v1.{name}") for name in names]
+    return SimpleNamespace(
+        **{name: item for module in modules for name, item in vars(module).items()}
+    )
+
+
+def channel(site, role):
+    home = Path(site["config"]).parent
+    files = [
+        (home / name).read_bytes() for name in ("ca.pem", f"{role}.key", f"{role}.pem")
+    ]
+    options = [("grpc.enable_http_proxy", 0)]
+    return grpc.secure_channel(
+        site["grpc"], grpc.ssl_channel_credentials(*files), options
+    )
+
+
+def test_from_raw_bits_to_the_same_keys(api, linked):
+    alice, bob = linked
+    rng = random.Random(1)
+    raw = rng.randbytes(20_000)
+    noisy = bytes(byte ^ (rng.random() < 0.1) for byte in raw)
+
+    def submit(site, data):
+        header = api.BatchHeader(number=1, bits=8 * len(data), wait=True)
+        messages = [
+            api.SubmitRequest(header=header, data=data[:999]),
+            api.SubmitRequest(data=data[999:]),
+        ]
+        return api.IngestStub(channel(site, "device")).Submit.future(
+            iter(messages), timeout=120
+        )
+
+    reports = [
+        call.result().report for call in [submit(alice, raw), submit(bob, noisy)]
+    ]
+    assert reports[0] == reports[1]
+    assert reports[0].test_errors + reports[0].corrected_errors == sum(
+        a != b for a, b in zip(raw, noisy)
+    )
+    status = api.StatusStub(channel(bob, "application")).Get(api.StatusRequest())
+    assert status.links[0].stored_bits == reports[0].secret_bits - reports[0].auth_bits
+
+    master, slave = (api.KeysStub(channel(site, "application")) for site in linked)
+    keys = list(master.Get(api.GetRequest(number=2)).keys)
+    stream = master.Stream(api.GetRequest(size_bits=1024))
+    keys += [next(stream).keys[0] for _ in range(3)]
+    stream.cancel()
+    request = api.FetchRequest(key_ids=[key.key_id for key in keys])
+    assert list(slave.Fetch(request).keys) == keys
+    with pytest.raises(grpc.RpcError) as again:
+        slave.Fetch(request)
+    assert again.value.code() == grpc.StatusCode.NOT_FOUND
+
+
+def test_health_and_reflection(linked):
+    connection = channel(linked[0], "application")
+    health = health_pb2_grpc.HealthStub(connection).Check(
+        health_pb2.HealthCheckRequest()
+    )
+    assert health.status == health_pb2.HealthCheckResponse.SERVING
+    described = ProtoReflectionDescriptorDatabase(connection)
+    assert (
+        described.FindFileContainingSymbol("qdistill.v1.Keys").name
+        == "qdistill/v1/keys.proto"
+    )
