@@ -7,15 +7,17 @@ use std::path::{Path, PathBuf};
 use clap::ArgGroup;
 use zeroize::Zeroizing;
 
+use super::output::{grouped, table};
 use super::{Failure, Output};
 use crate::bits::{Bits, SecretBits};
-use crate::hash::Family;
+use crate::hash::{Family, HashError, OneBitExtractor, SHORT_SEED_BITS, WeakDesign, expand_seed};
 use crate::sys;
 
 #[derive(clap::Args)]
 #[command(group = ArgGroup::new("input_source").required(true), group = ArgGroup::new("seed_source"))]
 pub(super) struct Args {
-    /// The hash family
+    /// The hash family: toeplitz, modified-toeplitz, modified-toeplitz-dual, finite-field,
+    /// dual-polynomial, random-linear, trevisan or polynomial
     #[arg(long, default_value_t, value_name = "NAME")]
     family: Family,
     /// The input's length
@@ -39,31 +41,115 @@ pub(super) struct Args {
     /// The seed as 0s and 1s
     #[arg(long, value_name = "BITS", group = "seed_source")]
     seed_string: Option<String>,
+    /// The seed has 256 bits, which ChaCha20 expands. The output is only computationally secret
+    #[arg(long)]
+    short_seed: bool,
+    /// Hash nothing, but print the seed's length and what is proven of the family
+    #[arg(long, group = "input_source")]
+    describe: bool,
+    #[command(flatten)]
+    trevisan: TrevisanArgs,
+}
+
+#[derive(clap::Args)]
+#[command(next_help_heading = "For --family trevisan")]
+pub(super) struct TrevisanArgs {
+    /// The weak design [default: finite-field]
+    #[arg(long, value_name = "NAME", value_parser = ["finite-field", "block"])]
+    weak_design: Option<String>,
+    /// The one-bit extractor [default: polynomial]
+    #[arg(long, value_name = "NAME", value_parser = ["polynomial", "xor"])]
+    one_bit_extractor: Option<String>,
+    /// The length of the one-bit extractor's seed [default: 256]
+    #[arg(long, value_name = "T")]
+    one_bit_seed_bits: Option<usize>,
+}
+
+impl TrevisanArgs {
+    /// The family with these parts.
+    pub(super) fn apply(&self, family: Family) -> Result<Family, Failure> {
+        let Family::Trevisan(mut parts) = family else {
+            return self.refuse_any().map(|()| family);
+        };
+        if self.weak_design.as_deref() == Some("block") {
+            parts.design = WeakDesign::Block;
+        }
+        if self.one_bit_extractor.as_deref() == Some("xor") {
+            parts.one_bit = OneBitExtractor::Xor;
+        }
+        parts.one_bit_seed_bits = self.one_bit_seed_bits.unwrap_or(parts.one_bit_seed_bits);
+        Ok(Family::Trevisan(parts))
+    }
+
+    pub(super) fn refuse_any(&self) -> Result<(), Failure> {
+        match self {
+            Self { weak_design: None, one_bit_extractor: None, one_bit_seed_bits: None } => Ok(()),
+            _ => {
+                Err(Failure::usage("--weak-design and the --one-bit flags need --family trevisan"))
+            }
+        }
+    }
+}
+
+impl From<HashError> for Failure {
+    fn from(error: HashError) -> Self {
+        if error == HashError::Rounding { Self::failed(error) } else { Self::usage(error) }
+    }
 }
 
 pub(super) fn run(args: &Args, output: Output) -> Result<(), Failure> {
-    let seed_bits =
-        args.family.seed_bits(args.input_bits, args.output_bits).map_err(Failure::usage)?;
+    let family = args.trevisan.apply(args.family)?;
+    let full_bits = family.seed_bits(args.input_bits, args.output_bits)?;
+    let seed_bits = if args.short_seed { SHORT_SEED_BITS } else { full_bits };
+    if args.describe {
+        return describe(args, family, seed_bits, output);
+    }
     let input =
         operand("input", args.input.as_deref(), args.input_string.as_deref(), args.input_bits)?;
-    let seed = operand("seed", args.seed.as_deref(), args.seed_string.as_deref(), seed_bits)?;
-    let hash = args
-        .family
-        .hash(input.expose(), seed.expose(), args.output_bits)
-        .map_err(Failure::usage)?;
+    let mut seed = operand("seed", args.seed.as_deref(), args.seed_string.as_deref(), seed_bits)?;
+    let mut document = serde_json::json!({ "output_bits": args.output_bits });
+    if args.short_seed {
+        tracing::warn!("the seed is expanded by ChaCha20: the output's secrecy is computational");
+        document["security"] = "computational".into();
+        seed = expand_seed(seed.expose(), full_bits).into();
+    }
+    let hash = family.hash(input.expose(), seed.expose(), args.output_bits)?;
     match &args.out {
         Some(path) => {
             let file = sys::private_file().read(false).create(true).truncate(true).open(path);
             (file.and_then(|mut file| file.write_all(&hash.to_packed())))
                 .map_err(|error| Failure::cannot_write(path, error))?;
-            output.print(&serde_json::json!({ "output_bits": hash.len() }), String::new)
+            output.print(&document, String::new)
         }
         None => {
             let text = hash.expose().to_string();
-            let document = serde_json::json!({ "output_bits": hash.len(), "output": text });
+            document["output"] = text.as_str().into();
             output.print(&document, || format!("{text}\n"))
         }
     }
+}
+
+fn describe(args: &Args, family: Family, seed_bits: usize, output: Output) -> Result<(), Failure> {
+    let proven = family.universality(args.input_bits, args.output_bits)?;
+    // Nothing is proven of a family whose seed is not uniform.
+    let [epsilon, dual_epsilon] =
+        [proven.epsilon, proven.dual_epsilon].map(|bound| bound.filter(|_| !args.short_seed));
+    let document = serde_json::json!({
+        "family": family.name(),
+        "seed_bits": seed_bits,
+        "epsilon": epsilon,
+        "dual_epsilon": dual_epsilon,
+    });
+    let stated =
+        |bound: Option<u64>| bound.map_or("no useful bound".into(), |b| format!("at most {b}"));
+    output.print(&document, || {
+        table(&[
+            ("family", family.to_string()),
+            ("seed bits", grouped(seed_bits as u64)),
+            ("epsilon", stated(epsilon)),
+            ("dual epsilon", stated(dual_epsilon)),
+        ])
+    })
 }
 
 /// Exactly `bits` bits, from a file or a string.

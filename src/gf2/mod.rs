@@ -1,9 +1,10 @@
-//! Middle products of polynomials over GF(2), which are Toeplitz matrices times vectors.
+//! Middle products of polynomials over GF(2), which are Toeplitz matrices times vectors, and
+//! the finite fields that are built on them.
 
 #[cfg(target_arch = "x86_64")]
 mod additive;
+mod field;
 mod float;
-#[cfg(test)]
 mod reference;
 #[cfg(test)]
 mod tests;
@@ -13,13 +14,13 @@ use zeroize::zeroize_stack;
 
 use crate::bits::SecretBits;
 
+pub(crate) use field::{Element, Field, MAX_SPARSE_DEGREE, Sparse, prime_factors};
 pub(crate) use window::Window;
 
 /// A way to compute the product. All give the same bits.
 #[derive(Clone, Copy, Debug)]
 pub(crate) enum Path {
-    /// The definition, in quadratic time.
-    #[cfg(test)]
+    /// The definition, in quadratic time. Not for secrets: it branches on the bits.
     Reference,
     /// A floating-point FFT, for any CPU.
     Portable,
@@ -76,7 +77,6 @@ impl Path {
     ) -> Result<SecretBits, RoundingError> {
         assert!((1..=long.len()).contains(&short.len()), "the product has no middle");
         let product = match self {
-            #[cfg(test)]
             Self::Reference => Ok(reference::middle_product(long, short)),
             Self::Portable => float::middle_product(long, short),
             #[cfg(target_arch = "x86_64")]

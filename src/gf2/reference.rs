@@ -1,4 +1,4 @@
-//! The middle product from its definition, for checking the other paths.
+//! The middle product from its definition, for checking the other paths and for tiny public inputs.
 
 use super::{Window, middle_len};
 use crate::bits::{Bits, SecretBits};

@@ -1,6 +1,6 @@
 //! Borrowed stretches of a bit string, so that operands need not be copied.
 
-use crate::bits::{Bits, SecretBits};
+use crate::bits::{Bits, Builder, SecretBits};
 
 /// A polynomial whose coefficients, lowest first, are consecutive bits of a string.
 #[derive(Clone, Copy)]
@@ -36,6 +36,22 @@ impl Window<'_> {
         self.add_to(&mut words, 0);
         next.add_to(&mut words, self.len);
         Bits::from_words(words, len).into()
+    }
+
+    /// `sum`, which is at least as long, with these bits added to its first ones.
+    pub(crate) fn added_to(self, sum: SecretBits) -> SecretBits {
+        let mut words = sum.expose().words().to_vec();
+        self.add_to(&mut words, 0);
+        Bits::from_words(words, sum.len()).into()
+    }
+
+    /// Pieces of `len` bits. The last may be shorter.
+    pub(crate) fn pieces(self, len: usize) -> impl Iterator<Item = Self> {
+        (0..self.len).step_by(len).map(move |start| self.part(start, len))
+    }
+
+    pub(super) fn append_to(self, out: &mut Builder) {
+        out.push_range(self.bits, self.start..self.start + self.len);
     }
 
     /// The `len` bits from `start` on, or as many of them as there are.

@@ -1,6 +1,6 @@
 //! The Toeplitz families, as middle products. The caller has checked the lengths.
 
-use crate::bits::{Bits, SecretBits};
+use crate::bits::{Bits, Builder, SecretBits};
 use crate::gf2::{Path, RoundingError, Window};
 
 /// T x, for a Toeplitz matrix T of `rows` rows.
@@ -21,12 +21,27 @@ pub(super) fn modified(
     rows: usize,
 ) -> Result<SecretBits, RoundingError> {
     let (head, tail) = Window::from(input).split_at(input.len() - rows);
-    if head.len() == 0 {
-        return Ok(input.clone().into());
-    }
     let mut output = product(path, head, seed, rows)?;
     output.expose_mut().xor_assign(tail.to_secret().expose());
     Ok(output)
+}
+
+/// (I | T transposed) x, for the T that the seed gives [`modified`] with the other rows.
+pub(super) fn dual(
+    path: Path,
+    input: &Bits,
+    seed: &Bits,
+    rows: usize,
+) -> Result<SecretBits, RoundingError> {
+    // Transposing negates the seed's indices: all of it but the first bit is reversed.
+    let mut transposed = Builder::with_capacity(seed.len());
+    transposed.push(seed.get(0));
+    for start in (1..seed.len()).step_by(64).rev() {
+        let count = (seed.len() - start).min(64);
+        transposed.push_word(seed.word_at(start).reverse_bits() >> (64 - count), count);
+    }
+    let (head, tail) = Window::from(input).split_at(rows);
+    Ok(head.added_to(product(path, tail, &transposed.finish(), rows)?))
 }
 
 /// The seed holds the first column from the top, then the rest of the first row from the right.

@@ -2,7 +2,7 @@
 
 use std::str::FromStr;
 
-use crate::bounds::{self, BoundError};
+use crate::bounds;
 use crate::hash::Family;
 use crate::proto;
 use crate::reconcile::Reconciler;
@@ -41,7 +41,10 @@ impl Default for Settings {
 }
 
 impl Settings {
-    pub(crate) fn checked(self) -> Result<Self, BoundError> {
+    pub(crate) fn checked(self) -> Result<Self, Box<dyn std::error::Error>> {
+        if !matches!(self.family, Family::Toeplitz | Family::ModifiedToeplitz) {
+            return Err(format!("the {} family cannot make keys", self.family).into());
+        }
         bounds::check_epsilon("eps_sec", self.eps_sec, bounds::EPS_SEC_RANGE)?;
         bounds::check_epsilon("eps_cor", self.eps_cor, EPS_COR_RANGE)?;
         Ok(self)

@@ -1,0 +1,95 @@
+"""`qdistill hash` against randextract and galois."""
+
+import os
+
+import galois
+import numpy as np
+import pytest
+from conftest import qdistill
+from galois import GF2
+from randextract import (
+    ModifiedToeplitzHashing,
+    ToeplitzHashing,
+    TrevisanExtractor,
+    Validator,
+)
+
+
+def accepted(extractor, options, **how):
+    """Whether randextract's own Validator passes the command."""
+    validator = Validator(extractor)
+    validator.add_implementation(
+        label="qdistill",
+        input_method="stdio",
+        command=f"{os.environ['QDISTILL']} hash {options}"
+        " --input-bits $INPUT_LENGTH$ --output-bits $OUTPUT_LENGTH$"
+        " --input-string $INPUT$ --seed-string $SEED$",
+    )
+    validator.validate(**how)
+    return validator.all_passed
+
+
+@pytest.fixture(autouse=True)
+def in_a_scratch_folder(tmp_path, monkeypatch):
+    """The Validator saves a failing case in the working directory."""
+    monkeypatch.chdir(tmp_path)
+
+
+@pytest.mark.parametrize(
+    ("family", "extractor"),
+    [("toeplitz", ToeplitzHashing), ("modified-toeplitz", ModifiedToeplitzHashing)],
+)
+def test_the_validator_accepts_toeplitz(family, extractor):
+    options = f"--family {family}"
+    assert accepted(extractor(4, 2), options, mode="brute-force", max_attempts="all")
+    for n, m in [(64, 63), (1000, 1), (10_000, 4321)]:
+        assert accepted(extractor(n, m), options, mode="random", sample_size=5, rng=n)
+
+
+def test_the_validator_can_refuse():
+    wrong = "--family modified-toeplitz-dual"
+    extractor = ModifiedToeplitzHashing(64, 32)
+    assert not accepted(extractor, wrong, mode="random", sample_size=5, rng=1)
+
+
+@pytest.mark.parametrize(
+    ("design", "one_bit", "t", "n", "m"),
+    [
+        ("finite_field", "polynomial", 2, 9, 5),
+        ("finite_field", "polynomial", 10, 203, 130),
+        ("finite_field", "polynomial", 256, 300, 12),
+        ("finite_field", "xor", 23, 100, 60),
+        ("block", "polynomial", 10, 120, 50),
+        ("block", "xor", 28, 512, 200),
+        ("block", "xor", 28, 512, 8),
+    ],
+)
+def test_trevisan_is_equal(design, one_bit, t, n, m):
+    basic = {"basic_weak_design_type": "finite_field"} if design == "block" else {}
+    extractor = TrevisanExtractor(n, m, design, one_bit, t, **basic)
+    options = (
+        f"--family trevisan --weak-design {design.replace('_', '-')}"
+        f" --one-bit-extractor {one_bit} --one-bit-seed-bits {t}"
+    )
+    assert accepted(extractor, options, mode="random", sample_size=3, rng=t)
+
+
+@pytest.mark.parametrize(("n", "degree"), [(8, 8), (163, 163), (260, 268)])
+def test_finite_field_is_a_x_plus_b(n, degree):
+    if degree <= 256:
+        modulus = galois.irreducible_poly(2, degree, terms="min")
+    else:
+        modulus = galois.Poly([1] * (degree + 1))
+    assert modulus.is_irreducible()
+    rng, m = np.random.default_rng(n), n - 3
+    x, a, b = (GF2.Random(size, seed=rng) for size in (n, degree, m))
+    product = galois.Poly(a, order="asc") * galois.Poly(x, order="asc") % modulus
+    expected = product.coefficients(degree, order="asc")[:m] + b
+
+    def text(bits):
+        return "".join(map(str, bits.tolist()))
+
+    lengths = ["--input-bits", n, "--output-bits", m]
+    operands = ["--input-string", text(x), "--seed-string", text(a) + text(b)]
+    hashed = qdistill("hash", "--family", "finite-field", *lengths, *operands)
+    assert hashed["output"] == text(expected)
