@@ -1,12 +1,14 @@
 //! Post-processing for quantum key distribution: from sifted bits to delivered secret keys.
 //!
 //! The library offers the parts that are useful by themselves: [`bits`], the privacy-amplification
-//! [`hash`] families, and the key-length [`bounds`]. Daemons are run by the `qdistill` command and
-//! spoken to through the services in `proto/`.
+//! [`hash`] families with their [`audit`], the key-length [`bounds`], and small nested [`codes`].
+//! Daemons are run by the `qdistill` command and spoken to through the services in `proto/`.
 
+pub mod audit;
 pub mod bits;
 pub mod bounds;
 mod cli;
+pub mod codes;
 mod entropy;
 mod gf2;
 pub mod hash;

@@ -2,13 +2,17 @@
 //!
 //! All functions come from `libm`, so that two machines get the same length from the same counts.
 
+mod extraction;
 mod hypergeometric;
+mod pauli;
 mod qubit;
 #[cfg(test)]
 mod tests;
 
 use std::ops::RangeInclusive;
 
+pub use extraction::{BennettBrassardRobert, leftover_hash_bits, noisy_storage_entropy};
+pub use pauli::{PauliBounds, decoding_error_bound};
 pub(crate) use qubit::best_test_bits;
 pub use qubit::{QubitCounts, QubitLength};
 

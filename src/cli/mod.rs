@@ -1,5 +1,6 @@
 //! The command line: a file for each command.
 
+mod audit;
 mod auth;
 mod cert;
 mod daemon;
@@ -72,6 +73,8 @@ enum Command {
     Simulate(simulate::Args),
     /// Apply a privacy-amplification hash
     Hash(hash::Args),
+    /// Measure how universal and dual universal a small hash family or code is
+    Audit(audit::Args),
     /// Compute a key length from a block's counts
     Keylength(keylength::Args),
 }
@@ -111,6 +114,7 @@ fn run(command: Command, output: Output) -> Result<(), Failure> {
         Command::Distill(args) => distill::run(&args, output),
         Command::Simulate(args) => simulate::run(&args, output),
         Command::Hash(args) => hash::run(&args, output),
+        Command::Audit(args) => audit::run(&args, output),
         Command::Keylength(args) => keylength::run(&args, output),
     }
 }
