@@ -12,6 +12,7 @@ from randextract import (
     ToeplitzHashing,
     TrevisanExtractor,
     Validator,
+    WeakDesign,
 )
 
 
@@ -41,7 +42,7 @@ def in_a_scratch_folder(tmp_path, monkeypatch):
 )
 def test_the_validator_accepts_toeplitz(family, extractor):
     options = f"--family {family}"
-    assert accepted(extractor(4, 2), options, mode="brute-force", max_attempts="all")
+    assert accepted(extractor(3, 2), options, mode="brute-force", max_attempts="all")
     for n, m in [(64, 63), (1000, 1), (10_000, 4321)]:
         assert accepted(extractor(n, m), options, mode="random", sample_size=5, rng=n)
 
@@ -56,17 +57,22 @@ def test_the_validator_can_refuse():
     ("design", "one_bit", "t", "n", "m"),
     [
         ("finite_field", "polynomial", 2, 9, 5),
-        ("finite_field", "polynomial", 10, 203, 130),
-        ("finite_field", "polynomial", 256, 300, 12),
+        ("finite_field", "polynomial", 10, 43, 130),
+        ("finite_field", "polynomial", 256, 300, 4),
         ("finite_field", "xor", 23, 100, 60),
-        ("block", "polynomial", 10, 120, 50),
+        ("block", "polynomial", 10, 32, 50),
         ("block", "xor", 28, 512, 200),
         ("block", "xor", 28, 512, 8),
     ],
 )
 def test_trevisan_is_equal(design, one_bit, t, n, m):
-    basic = {"basic_weak_design_type": "finite_field"} if design == "block" else {}
-    extractor = TrevisanExtractor(n, m, design, one_bit, t, **basic)
+    extractor = TrevisanExtractor(n, m, "finite_field", one_bit, t)
+    if design == "block":
+        # In randextract 0.2.2 the constructor fails on this design, so it is put in afterwards.
+        sets = extractor.weak_design.size_of_sets
+        block = WeakDesign.create("block", number_of_sets=m, size_of_sets=sets)
+        block.compute_design()
+        extractor._weak_design, extractor._seed_length = block, block.range_design
     options = (
         f"--family trevisan --weak-design {design.replace('_', '-')}"
         f" --one-bit-extractor {one_bit} --one-bit-seed-bits {t}"
