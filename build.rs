@@ -12,8 +12,12 @@ const FILES: [&str; 6] = ["block", "ingest", "keys", "peer", "report", "status"]
 const SECRET: [&str; 2] = [".qdistill.v1.Key", ".qdistill.v1.SubmitRequest"];
 
 /// Messages that the commands print as JSON.
-const JSON: [&str; 3] =
-    [".qdistill.v1.BlockReport", ".qdistill.v1.LinkStatus", ".qdistill.v1.StatusResponse"];
+const JSON: [&str; 4] = [
+    ".qdistill.v1.BlockReport",
+    ".qdistill.v1.DecoyCounts",
+    ".qdistill.v1.LinkStatus",
+    ".qdistill.v1.StatusResponse",
+];
 
 fn main() -> Result<(), Box<dyn Error>> {
     println!("cargo::rerun-if-changed=proto");
@@ -25,6 +29,8 @@ fn main() -> Result<(), Box<dyn Error>> {
     for name in JSON {
         config = config.type_attribute(name, "#[derive(serde::Serialize)]");
     }
+    let unless_absent = r#"#[serde(skip_serializing_if = "Option::is_none")]"#;
+    config = config.field_attribute(".qdistill.v1.BlockReport.decoy", unless_absent);
     config.compile_fds(descriptors)?;
     Ok(())
 }

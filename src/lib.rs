@@ -10,6 +10,7 @@ pub mod bounds;
 mod cli;
 pub mod codes;
 mod entropy;
+mod events;
 mod gf2;
 pub mod hash;
 mod input;

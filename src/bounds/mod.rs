@@ -2,6 +2,7 @@
 //!
 //! All functions come from `libm`, so that two machines get the same length from the same counts.
 
+mod decoy;
 mod extraction;
 mod hypergeometric;
 mod pauli;
@@ -11,6 +12,7 @@ mod tests;
 
 use std::ops::RangeInclusive;
 
+pub(crate) use decoy::{BasisCounts, DecoyLength, Intensities};
 pub use extraction::{BennettBrassardRobert, leftover_hash_bits, noisy_storage_entropy};
 pub use pauli::{PauliBounds, decoding_error_bound};
 pub(crate) use qubit::best_test_bits;
@@ -52,6 +54,9 @@ pub enum BoundError {
         /// The largest valid value.
         most: f64,
     },
+    /// A decoy source's intensities, probabilities or lists of counts break this rule.
+    #[error("{0}")]
+    Decoy(&'static str),
 }
 
 /// The binary entropy in bits, taken as 1 from 1/2 up.
@@ -63,6 +68,15 @@ pub(crate) fn binary_entropy(p: f64) -> f64 {
     } else {
         1.0
     }
+}
+
+/// The binary relative entropy D(p || q), in nats.
+pub(crate) fn divergence(p: f64, q: f64) -> f64 {
+    // Near p = q the logarithm of the ratio would lose the digits that matter.
+    let term = |weight: f64, excess: f64, base: f64| {
+        if weight > 0.0 { weight * libm::log1p(excess / base) } else { 0.0 }
+    };
+    term(p, p - q, q) + term(1.0 - p, q - p, 1.0 - q)
 }
 
 pub(crate) fn check_epsilon(

@@ -63,3 +63,60 @@ fn impossible_parameters_are_named_with_their_range() {
         assert!(QubitCounts::new(10, 5, 0).unwrap().length(eps).is_err());
     }
 }
+
+#[test]
+fn decoy_lengths_match_the_vectors() {
+    let lines = include_str!("../../tests/vectors/key-length-decoy.jsonl").lines();
+    assert_eq!(lines.clone().count(), 23);
+    for line in lines {
+        let case: serde_json::Value = serde_json::from_str(line).unwrap();
+        let number = |name: &str| case[name].as_f64().unwrap();
+        let [means, probabilities] = ["intensities", "probabilities"]
+            .map(|name| serde_json::from_value::<Vec<f64>>(case[name].clone()).unwrap());
+        let lists = ["key_detections", "key_errors", "test_detections", "test_errors"]
+            .map(|name| serde_json::from_value::<Vec<u64>>(case[name].clone()).unwrap());
+        let source = Intensities::new(&means, &probabilities).unwrap();
+        let length_with = |errors: &[u64]| {
+            let test = BasisCounts { detections: &lists[2], errors: &lists[3] };
+            source.length(BasisCounts { detections: &lists[0], errors }, test, number("eps_sec"))
+        };
+        let length = length_with(&lists[1]).unwrap();
+        for (name, value, slack) in [
+            ("singles_key", length.singles_key, 1e-6),
+            ("singles_test", length.singles_test, 1e-6),
+            ("single_errors_test", length.single_errors_test, 1e-6),
+            ("phase_error_rate", length.phase_error_rate, 0.0),
+            ("secret_bits", length.secret_bits(number("leak_bits") as u64) as f64, 1.0),
+        ] {
+            let allowed = f64::max(slack, 1e-8 * number(name));
+            assert!((value - number(name)).abs() <= allowed, "{name} is {value}: {line}");
+        }
+        // The abort in P3 counts on this.
+        assert!(length_with(&vec![0; means.len()]).unwrap().entropy_bits >= length.entropy_bits);
+    }
+}
+
+#[test]
+fn impossible_intensities_and_counts_are_named() {
+    let cases: [(&[f64], &[f64], &str); 8] = [
+        (&[0.5], &[1.0], "two or three"),
+        (&[0.5, 0.1], &[1.0], "one probability"),
+        (&[0.1, 0.5], &[0.5, 0.5], "high to low"),
+        (&[0.5, 0.0], &[0.5, 0.5], "second intensity"),
+        (&[0.5, 0.3, 0.2], &[0.7, 0.2, 0.1], "sum of the others"),
+        (&[0.5, f64::NAN], &[0.5, 0.5], "from 0 to 10"),
+        (&[0.5, 0.1], &[70.0, 30.0], "add up to 1"),
+        (&[0.5, 0.1, 0.0], &[0.7, 0.3, 0.0], "above 0"),
+    ];
+    for (means, probabilities, rule) in cases {
+        let error = Intensities::new(means, probabilities).unwrap_err().to_string();
+        assert!(error.contains(rule), "{error}");
+    }
+    let source = Intensities::new(&[0.5, 0.1], &[0.7, 0.3]).unwrap();
+    let length = |detections, errors| {
+        let counts = BasisCounts { detections, errors };
+        source.length(counts, counts, 1e-10).map(|length| length.entropy_bits)
+    };
+    assert_eq!(length(&[0, 0], &[0, 0]), Ok(0));
+    assert!(length(&[5, 5], &[6, 0]).is_err() && length(&[5, 5, 5], &[0, 0, 0]).is_err());
+}

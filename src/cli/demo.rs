@@ -8,8 +8,8 @@ use serde_json::json;
 use super::daemon::host;
 use super::output::{grouped, percent};
 use super::{Failure, Output};
-use crate::bits::SecretBits;
 use crate::entropy::{Entropy, System};
+use crate::events::Raw;
 use crate::node::client::Client;
 use crate::node::{Config, Kind, Node, setup};
 use crate::proto::{BatchHeader, FetchRequest, GetRequest};
@@ -107,9 +107,8 @@ async fn distil(
     output: Output,
 ) -> Result<Report, Failure> {
     let seed = (&System as &dyn Entropy).array().map_err(Failure::failed)?;
-    let [alices, bobs] =
-        channel.transmit(BLOCK_BITS, u64::from_le_bytes(seed)).map(SecretBits::from);
-    let header = BatchHeader { number, bits: BLOCK_BITS as u64, wait: true, ..Default::default() };
+    let [alices, bobs] = channel.transmit(BLOCK_BITS, u64::from_le_bytes(seed)).map(Raw::from);
+    let header = BatchHeader { number, wait: true, ..Default::default() };
     let submissions =
         (sites[0].device.submit(header.clone(), &alices), sites[1].device.submit(header, &bobs));
     let (report, _) = tokio::try_join!(submissions.0, submissions.1)?;

@@ -9,8 +9,9 @@ use super::output::{create_folder, refuse_existing};
 use super::{Failure, Output, progress};
 use crate::bounds::DEFAULT_EPS_SEC;
 use crate::entropy::{self, Entropy};
+use crate::events::{Basis, Shape};
 use crate::hash::Family;
-use crate::input::{self, Format};
+use crate::input::{self, Columns, Format, Reading};
 use crate::protocol::{
     self, Batch, DEFAULT_EPS_COR, DistilledKey, Plan, PublicRecord, Refill, Role, Settings, Source,
 };
@@ -19,9 +20,9 @@ use crate::sys;
 
 #[derive(clap::Args)]
 pub(super) struct Args {
-    /// Alice's bits
+    /// Alice's sifted bits or events
     alice_file: PathBuf,
-    /// Bob's bits
+    /// Bob's sifted bits or events
     bob_file: PathBuf,
     /// The folder for alice.key and bob.key
     #[arg(long, value_name = "DIR")]
@@ -32,6 +33,15 @@ pub(super) struct Args {
     /// The format of both files [default: detected for each]
     #[arg(long)]
     format: Option<Format>,
+    /// Other headers for Alice's events, as index=id,bit=state,basis=base,intensity=level
+    #[arg(long, value_name = "MAP")]
+    alice_columns: Option<Columns>,
+    /// The same for Bob's events
+    #[arg(long, value_name = "MAP")]
+    bob_columns: Option<Columns>,
+    /// The basis of the events that makes the key; the other is the test
+    #[arg(long, value_name = "B", default_value = "Z")]
+    key_basis: Basis,
     /// Flip Bob's bits, as anticorrelated pairs need
     #[arg(long)]
     invert_bob: bool,
@@ -41,7 +51,7 @@ pub(super) struct Args {
     /// The privacy-amplification hash
     #[arg(long, default_value_t, value_name = "NAME")]
     family: Family,
-    /// How many bits to test [default: the best number for 3% errors]
+    /// How many sifted bits to test [default: the best number for 3% errors]
     #[arg(long, value_name = "K")]
     test_bits: Option<usize>,
     /// Secrecy: the key's distance from an ideal one [default: 1e-10]
@@ -50,9 +60,15 @@ pub(super) struct Args {
     /// Correctness: the chance that the two keys differ [default: 1e-15]
     #[arg(long, value_name = "E", allow_hyphen_values = true)]
     eps_cor: Option<f64>,
-    /// The light source. A laser is not a qubit source
+    /// The light source: qubit for single photons or entangled pairs, decoy for a laser
     #[arg(long, default_value = "qubit")]
-    source: Source,
+    source: String,
+    /// A decoy source's two or three mean photon numbers, from high to low
+    #[arg(long, value_name = "U,..", value_delimiter = ',', allow_hyphen_values = true)]
+    intensities: Vec<f64>,
+    /// How often each intensity is sent
+    #[arg(long, value_name = "P,..", value_delimiter = ',', allow_hyphen_values = true)]
+    probabilities: Vec<f64>,
 }
 
 pub(super) fn run(args: &Args, output: Output) -> Result<(), Failure> {
@@ -61,20 +77,26 @@ pub(super) fn run(args: &Args, output: Output) -> Result<(), Failure> {
     check_destinations(&key_paths, args.transcript.as_deref())?;
 
     let files = [&args.alice_file, &args.bob_file];
-    let (alice, mut bob) =
-        input::read_pair(files[0], files[1], args.format, &mut progress::reading())
-            .map_err(Failure::usage)?;
+    let readings = [(Role::Alice, &args.alice_columns), (Role::Bob, &args.bob_columns)].map(
+        |(role, columns)| Reading {
+            format: args.format,
+            columns: columns.clone(),
+            side: settings.side(role),
+        },
+    );
+    let (alice, mut bob) = input::read_pair(files[0], files[1], readings, &mut progress::reading())
+        .map_err(Failure::usage)?;
     for (file, input) in files.into_iter().zip([&alice, &bob]) {
         progress::announce(file, input);
     }
     if args.invert_bob {
-        bob.bits.expose_mut().invert();
+        bob.raw.invert();
     }
-    let plan = args.plan(settings, alice.bits.len())?;
+    let plan = args.plan(settings, bob.raw.shape())?;
     create_folder(&args.out)?;
 
     let entropy: Arc<dyn Entropy> = Arc::new(entropy::System);
-    let [mut first, mut second] = protocol::local::run(plan, [alice.bits, bob.bits], &entropy)
+    let [mut first, mut second] = protocol::local::run(plan, [alice.raw, bob.raw], &entropy)
         .map_err(|abort| Failure::Failed(abort.message))?;
     // A side that was only left waiting knows less about the cause than the one that left.
     if first.report.reason.as_deref() == Some("peer") {
@@ -86,14 +108,16 @@ pub(super) fn run(args: &Args, output: Output) -> Result<(), Failure> {
     if let (Some(alices), Some(bobs)) = (&first.key, &second.key) {
         write_keys(&key_paths, [alices, bobs])?;
     }
-    first.report.warnings.extend(alice.warnings.into_iter().chain(bob.warnings));
+    first.report.warn(alice.warnings.into_iter().chain(bob.warnings));
     output.print_report(&first.report)
 }
 
 impl Args {
     fn settings(&self) -> Result<Settings, Failure> {
         let settings = Settings {
-            source: self.source.clone(),
+            source: Source::new(&self.source, &self.intensities, &self.probabilities)
+                .map_err(Failure::Usage)?,
+            key_basis: self.key_basis,
             family: self.family,
             reconciler: self.reconciler,
             eps_sec: self.eps_sec.unwrap_or(DEFAULT_EPS_SEC),
@@ -102,8 +126,15 @@ impl Args {
         settings.checked().map_err(Failure::usage)
     }
 
-    fn plan(&self, settings: Settings, bits: usize) -> Result<Plan, Failure> {
+    fn plan(&self, settings: Settings, bobs: Shape) -> Result<Plan, Failure> {
+        let (bits, has_events) = (bobs.len, bobs.span.is_some());
         let test_bits = match self.test_bits {
+            None if has_events => 0,
+            Some(_) if has_events => {
+                return Err(Failure::usage(
+                    "--test-bits is for sifted bits: with events, the test is all of the other basis",
+                ));
+            }
             None => protocol::plan_test_bits(bits, None, settings.eps_sec),
             Some(chosen) if (1..bits).contains(&chosen) => chosen,
             Some(chosen) => {
@@ -113,7 +144,7 @@ impl Args {
             }
         };
         let batches = vec![Batch { number: 1, bits }];
-        Ok(Plan { settings, block: 1, batches, test_bits, refill: Refill::default() })
+        Ok(Plan { settings, block: 1, batches, has_events, test_bits, refill: Refill::default() })
     }
 }
 

@@ -68,9 +68,9 @@ enum Command {
     /// After a restore or damage: discard a stopped node's keys, and install a new pre-shared key
     Recover(auth::InstallArgs),
     /// Turn Alice's and Bob's files into a key, on this machine
-    Distill(distill::Args),
-    /// Write simulated input for Alice and Bob
-    Simulate(simulate::Args),
+    Distill(Box<distill::Args>),
+    /// Simulate a link, into files or for two running daemons
+    Simulate(Box<simulate::Args>),
     /// Apply a privacy-amplification hash
     Hash(hash::Args),
     /// Measure how universal and dual universal a small hash family or code is

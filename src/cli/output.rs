@@ -71,6 +71,11 @@ pub(super) fn grouped(count: u64) -> String {
     indicatif::HumanCount(count).to_string()
 }
 
+/// A list as the options take it.
+pub(super) fn listed(values: &[impl ToString]) -> String {
+    values.iter().map(ToString::to_string).collect::<Vec<_>>().join(",")
+}
+
 pub(super) fn percent(part: u64, whole: u64) -> String {
     format!("{:.2}%", 100.0 * part as f64 / whole.max(1) as f64)
 }
@@ -83,12 +88,28 @@ fn write(text: &str) -> Result<(), Failure> {
 
 fn report_table(report: &Report) -> String {
     let share = |part, whole| format!("{} ({})", grouped(part), percent(part, whole));
-    let mut rows = vec![
-        ("status", report.status.clone()),
+    let mut rows = vec![("status", report.status.clone())];
+    if let Some(basis) = &report.key_basis {
+        rows.extend([("detections", grouped(report.detections)), ("key basis", basis.clone())]);
+    }
+    rows.extend([
         ("sifted bits", grouped(report.sifted_bits)),
         ("test bits", grouped(report.test_bits)),
         ("test errors", share(report.test_errors, report.test_bits)),
-    ];
+    ]);
+    if let Some(decoy) = &report.decoy {
+        let counts =
+            |detections, errors| format!("{} with errors {}", listed(detections), listed(errors));
+        let (means, probabilities) = (listed(&decoy.intensities), listed(&decoy.probabilities));
+        let singles = share(decoy.singles_key as u64, report.key_bits);
+        let phase = 100.0 * decoy.phase_error_rate;
+        rows.extend([
+            ("intensities", format!("{means} with probabilities {probabilities}")),
+            ("key bits at each", counts(&decoy.key_detections, &decoy.key_errors)),
+            ("test bits at each", counts(&decoy.test_detections, &decoy.test_errors)),
+            ("single photons", format!("at least {singles}, phase errors at most {phase:.2}%")),
+        ]);
+    }
     if report.round_trips > 0 {
         let efficiency = report.efficiency.map(|f| format!("efficiency {f:.3}, "));
         let (efficiency, trips) = (efficiency.unwrap_or_default(), report.round_trips);

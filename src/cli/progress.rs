@@ -6,6 +6,7 @@ use std::path::Path;
 use indicatif::{ProgressBar, ProgressFinish, ProgressStyle};
 
 use super::output::grouped;
+use crate::events::{LASER_WARNING, Raw};
 use crate::input::Input;
 
 const LARGE_FILE_BYTES: u64 = 32 << 20;
@@ -24,10 +25,19 @@ pub(super) fn reading() -> impl FnMut(u64, u64) {
 
 /// Says how a file was read, since a silent misread looks like a bad channel.
 pub(super) fn announce(file: &Path, input: &Input) {
-    let bits = grouped(input.bits.len() as u64);
+    let (file, size, format) = (file.display(), size(&input.raw), input.format);
     // A closed standard error is no reason to lose a key.
-    let _ =
-        writeln!(std::io::stderr(), "{}: {bits} bits, read as {}", file.display(), input.format);
+    let _ = writeln!(std::io::stderr(), "{file}: {size}, read as {format}");
+    // With --json nobody may read the report's warnings, and this one must be seen.
+    if input.warnings.iter().any(|warning| warning == LASER_WARNING) {
+        let _ = writeln!(std::io::stderr(), "warning: {LASER_WARNING}");
+    }
+}
+
+/// A batch's length, with its unit.
+pub(super) fn size(raw: &Raw) -> String {
+    let unit = if raw.shape().span.is_some() { "events" } else { "bits" };
+    format!("{} {unit}", grouped(raw.len() as u64))
 }
 
 fn new_bar() -> ProgressBar {

@@ -3,9 +3,8 @@
 use std::path::PathBuf;
 
 use super::daemon::{ConfigArg, call};
-use super::output::grouped;
 use super::{Failure, Output, progress};
-use crate::input::{self, Format};
+use crate::input::{self, Columns, Format, Reading};
 use crate::node::Kind;
 use crate::proto::BatchHeader;
 
@@ -16,11 +15,14 @@ pub(super) struct Args {
     /// The batch's number: new, and the same on both nodes
     #[arg(long, value_name = "N")]
     batch: u64,
-    /// This side's bits
+    /// This side's sifted bits or events
     input: PathBuf,
     /// The file's format [default: detected]
     #[arg(long)]
     format: Option<Format>,
+    /// Other headers for the events' columns, as index=id,bit=state,basis=base,intensity=level
+    #[arg(long, value_name = "MAP")]
+    columns: Option<Columns>,
     /// The link, on a node that has several
     #[arg(long, value_name = "NAME")]
     link: Option<String>,
@@ -31,15 +33,22 @@ pub(super) struct Args {
 
 pub(super) fn run(args: &Args, output: Output) -> Result<(), Failure> {
     let config = args.config.load()?;
-    let link = config.link(args.link.as_deref())?.name.clone();
+    let link = config.link(args.link.as_deref())?;
+    let side = link.settings().map_err(Failure::Usage)?.side(link.role);
+    let reading = Reading { format: args.format, columns: args.columns.clone(), side };
     let input =
-        input::read(&args.input, args.format, &mut progress::reading()).map_err(Failure::usage)?;
+        input::read(&args.input, &reading, &mut progress::reading()).map_err(Failure::usage)?;
     progress::announce(&args.input, &input);
-    let (batch, bits) = (args.batch, input.bits.len() as u64);
-    let header = BatchHeader { link, number: batch, bits, wait: args.wait };
-    match call(&config, Kind::Device, async |client| client.submit(header, &input.bits).await)? {
+    let (batch, bits) = (args.batch, input.raw.len() as u64);
+    let header = BatchHeader {
+        link: link.name.clone(),
+        number: batch,
+        wait: args.wait,
+        ..Default::default()
+    };
+    match call(&config, Kind::Device, async |client| client.submit(header, &input.raw).await)? {
         Some(mut report) => {
-            report.warnings.extend(input.warnings);
+            report.warn(input.warnings);
             output.print_report(&report)
         }
         None => {
@@ -48,7 +57,7 @@ pub(super) fn run(args: &Args, output: Output) -> Result<(), Failure> {
             output.print(&document, || {
                 let warnings: String =
                     warnings.iter().map(|warning| format!("warning: {warning}\n")).collect();
-                format!("batch {batch} is queued: {} bits\n{warnings}", grouped(bits))
+                format!("batch {batch} is queued: {}\n{warnings}", progress::size(&input.raw))
             })
         }
     }

@@ -4,7 +4,7 @@ use std::path::Path;
 
 use super::decode::{Decoder, words};
 use super::npy::Element;
-use super::{Cause, Fault, Format, ait, heading, npy, qcrypto};
+use super::{Cause, Fault, Format, ait, csv, heading, npy, qcrypto};
 use crate::bits::Builder;
 
 /// Fewer values than this could all be 0 or 1 by chance.
@@ -36,10 +36,10 @@ pub(super) fn detect(head: &[u8], name: &Path) -> Result<Format, Fault> {
     let text = decoder.peek()?;
     let is_readable = || text.iter().all(|byte| !byte.is_ascii_control() || is_plain(byte));
     if is_surely_text(text) || (!is_named("bin") && is_readable()) {
-        return match heading::events_header(text) {
-            Some(line) => Err(Cause::Events.on_line(line)),
-            None => Ok(if is_named("hex") { Format::Hex } else { Format::Text }),
-        };
+        if heading::events_header(text).is_some() || csv::has_header(text) {
+            return Ok(Format::Csv);
+        }
+        return Ok(if is_named("hex") { Format::Hex } else { Format::Text });
     }
     if is_named("bin") {
         return Ok(Format::Packed);

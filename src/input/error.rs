@@ -6,6 +6,7 @@ use std::path::{Path, PathBuf};
 use super::Format;
 use super::stream::Part;
 use crate::bits::MAX_BLOCK_BITS;
+use crate::events::{EventsError, Mismatch};
 
 /// A refused input: the file, the line where there is one, the cause and what to do about it.
 #[derive(Debug, thiserror::Error)]
@@ -43,10 +44,60 @@ pub(super) enum Cause {
         "holds a raw {0}-byte number for each bit; save one byte for each bit, or use numpy.save"
     )]
     WideNumbers(usize),
-    #[error(
-        "has a basis column, so it holds events before sifting; give the sifted bits on their own"
-    )]
+    #[error("has a basis column and no other; events need the columns bit and basis in one table")]
     Events,
+
+    #[error(
+        "has no header with the columns {bit:?} and {basis:?}; name other headers in a column map, \
+         such as index=id,bit=tx_state,basis=tx_basis"
+    )]
+    NoHeader { bit: String, basis: String },
+    #[error("the header has no column {0:?}; check the column map")]
+    NoColumn(String),
+    #[error("the header has two columns {0:?}; rename one")]
+    ColumnTwice(String),
+    #[error(
+        "a decoy source needs a column \"intensity\" in Alice's events; a column map can name \
+         another header"
+    )]
+    NoIntensityColumn,
+    #[error("is to be read as {0}, which has no columns; leave out the format or the column map")]
+    ColumnsWithout(Format),
+    #[error(
+        "the header has {columns} cells, but this row has {cells}; it was cut short or shifted"
+    )]
+    RowWidth { cells: usize, columns: usize },
+    #[error("the row is longer than 64 KiB or 64 lines; a quote may have been left open")]
+    LongRow,
+    #[error("a quote is never closed")]
+    OpenQuote,
+    #[error(
+        "the index is not a whole number below 2^63 - 1; write all its digits, with no thousands \
+         separator"
+    )]
+    EventIndex,
+    #[error(
+        "the index is that of an earlier row; give each pulse one row, and a double click the bit `both`"
+    )]
+    IndexTwice,
+    #[error("the bit is not 0 or 1; for Bob it may also be empty (no detection) or `both`")]
+    EventBit,
+    #[error(
+        "the bit is empty or `both`, which only Bob's may be: Alice needs a random bit in every \
+         pulse, vacuum included. Are the two files swapped?"
+    )]
+    UnsentBit,
+    #[error("the basis is not one of 0/1, Z/X, +/x or rectilinear/diagonal")]
+    EventBasis,
+    #[error(
+        "the intensity is not one of the source's; write its number from 0 to {0}, or signal, \
+         decoy or (as the third) vacuum, and not the mean photon number"
+    )]
+    EventIntensity(u8),
+    #[error(transparent)]
+    Unfit(#[from] EventsError),
+    #[error("does not pair with {}: {mismatch}", other.display())]
+    Unpaired { other: PathBuf, mismatch: Mismatch },
 
     #[error(
         "bit {0} is not 0, 1, true or false; keep only the bits, start other lines with #, \

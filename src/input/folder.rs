@@ -86,7 +86,8 @@ impl Folder {
     }
 }
 
-fn epoch_of(file: &Path) -> Option<u32> {
+/// The epoch that a file is named for, in 8 hex digits.
+pub(crate) fn epoch_of(file: &Path) -> Option<u32> {
     let name = file.file_name()?.to_str()?;
     let is_epoch = name.len() == 8 && name.bytes().all(|byte| byte.is_ascii_hexdigit());
     u32::from_str_radix(name, 16).ok().filter(|_| is_epoch)

@@ -3,7 +3,7 @@
 use std::fmt;
 use std::str::FromStr;
 
-/// A way to store sifted bits.
+/// A way to store sifted bits or events.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum Format {
     /// The characters 0 and 1.
@@ -22,6 +22,8 @@ pub(crate) enum Format {
     Qcrypto,
     /// A key stream of the AIT QKD R10 stack.
     Ait,
+    /// A table of events before sifting.
+    Csv,
 }
 
 /// A name that is no [`Format`]'s.
@@ -30,7 +32,7 @@ pub(crate) enum Format {
 pub(crate) struct UnknownFormat(String);
 
 impl Format {
-    pub(crate) const ALL: [Self; 8] = [
+    pub(crate) const ALL: [Self; 9] = [
         Self::Text,
         Self::Packed,
         Self::PackedLsb,
@@ -39,6 +41,7 @@ impl Format {
         Self::Npy,
         Self::Qcrypto,
         Self::Ait,
+        Self::Csv,
     ];
 
     /// The name that `--format` takes.
@@ -52,6 +55,7 @@ impl Format {
             Self::Npy => "npy",
             Self::Qcrypto => "qcrypto",
             Self::Ait => "ait",
+            Self::Csv => "csv",
         }
     }
 

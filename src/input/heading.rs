@@ -119,7 +119,7 @@ fn is_blank(line: &[u8]) -> bool {
     words(line).next().is_none()
 }
 
-fn mentions(line: &[u8], names: &[&[u8]]) -> bool {
+pub(super) fn mentions(line: &[u8], names: &[&[u8]]) -> bool {
     names.iter().any(|name| line.windows(name.len()).any(|part| part.eq_ignore_ascii_case(name)))
 }
 

@@ -7,6 +7,7 @@ use zeroize::Zeroizing;
 
 use super::{Cause, Format};
 use crate::bits::{Builder, MAX_BLOCK_BITS};
+use crate::events::Events;
 
 /// A multiple of every element size, and small enough to stay in the cache.
 pub(super) const CHUNK: usize = 1 << 16;
@@ -15,6 +16,8 @@ pub(super) const CHUNK: usize = 1 << 16;
 #[derive(Default)]
 pub(super) struct Parsed {
     pub(super) bits: Builder,
+    /// Takes the place of the bits.
+    pub(super) events: Option<Events>,
     pub(super) warnings: Vec<String>,
     pub(super) parts: Vec<Part>,
 }
@@ -46,6 +49,7 @@ impl Parsed {
     pub(super) fn for_file(format: Format, size: Option<u64>) -> Result<Self, Cause> {
         let most = size.unwrap_or(0).saturating_mul(match format {
             Format::Text | Format::Bytes | Format::Npy => 1,
+            Format::Csv => 0,
             Format::Hex => 4,
             Format::Packed | Format::PackedLsb | Format::Qcrypto | Format::Ait => 8,
         });

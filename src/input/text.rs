@@ -142,7 +142,7 @@ fn is_bit(byte: &u8) -> bool {
 }
 
 /// One bit as programs print it: `1`, `1.`, `1.000e+00`, `True`, `np.int64(1)` or `np.True_`.
-fn spelled_bit(word: &[u8]) -> Option<bool> {
+pub(super) fn spelled_bit(word: &[u8]) -> Option<bool> {
     let word = match word.strip_prefix(b"np.") {
         Some([inner @ .., b'_']) => inner,
         Some([call @ .., b')']) => call.splitn(2, |&byte| byte == b'(').nth(1)?,

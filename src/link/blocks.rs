@@ -7,7 +7,6 @@ use std::collections::VecDeque;
 
 use super::ingest::Waiter;
 use super::{Action, Job, Link, Result};
-use crate::bits::Bits;
 use crate::proto::{self, frame::Kind};
 use crate::protocol::{
     Abort, Agreed, Input, Next, Outcome, Output, Plan, Reason, Report, Role, Session, Step, Tag,
@@ -18,6 +17,8 @@ const MAX_INBOX: usize = 8;
 
 pub(super) struct Flight {
     pub(super) plan: Plan,
+    /// The bits or events that this side holds for it.
+    pub(super) listed: usize,
     pub(super) pads_spent: [bool; 2],
     /// `None` while a job has it.
     session: Option<Session>,
@@ -41,9 +42,9 @@ impl Flight {
         self.due = due + self.plan.sifted_bits() as u64 / 1000;
     }
 
-    /// In bytes. A query names a bit in at most four.
+    /// In bytes. A query names a bit in at most four, and Bob a detection in ten.
     pub(super) fn largest_message(&self) -> usize {
-        4 * self.plan.sifted_bits()
+        (if self.plan.has_events { 10 } else { 4 }) * self.plan.sifted_bits()
     }
 }
 
@@ -51,17 +52,16 @@ impl Link {
     /// Spends an agreed block's batches. Its job, like any action, starts only once that is durable.
     pub(super) fn launch(&mut self, agreed: Agreed) -> Result<()> {
         let plan = agreed.plan().clone();
+        let listed = self.queue.listed(&plan.batches);
         let (parts, waiters) = self.take_batches(&plan.batches)?;
         self.store.state.blocks_attempted += 1;
         self.store.state.eps_total += plan.settings.eps_sec + plan.settings.eps_cor;
         let (block, keys, entropy) = (plan.block, self.keys.clone(), self.entropy.clone());
-        self.work(block, move || {
-            let sifted = Bits::concat(parts.iter().map(|part| part.expose())).into();
-            drop(parts);
-            Session::start(agreed, sifted, &keys.hash_keys, entropy)
-        });
+        let recent = self.recent.clone();
+        self.work(block, move || Session::start(agreed, parts, &keys.hash_keys, recent, entropy));
         let (session, inbox, pads_spent) = (None, VecDeque::new(), [false; 2]);
-        let flight = Flight { plan, pads_spent, session, inbox, orphaned: None, due: 0, waiters };
+        let flight =
+            Flight { plan, listed, pads_spent, session, inbox, orphaned: None, due: 0, waiters };
         self.flights.insert(block, flight);
         Ok(())
     }
@@ -126,6 +126,9 @@ impl Link {
     }
 
     pub(super) fn worked(&mut self, block: u64, step: Option<Step>) -> Result<()> {
+        for fingerprint in self.recent.take_unsaved() {
+            self.store.add_fingerprint(&fingerprint)?;
+        }
         let Some(flight) = self.flights.get(&block) else { return Ok(()) };
         let step = step.unwrap_or_else(|| {
             let abort = Reason::Reconciliation.because("An internal fault ended the block.");
@@ -240,6 +243,7 @@ impl Link {
             self.openings.last_error_rate = (report.test_errors > 0).then_some(error_rate);
             tracing::warn!(block, reason = report.reason(), "block aborted: {}", report.message());
         }
+        report.warnings.iter().for_each(|warning| tracing::warn!(block, "{warning}"));
         for waiter in waiters {
             self.reply(waiter, Ok(Some(report.clone())));
         }

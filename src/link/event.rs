@@ -6,7 +6,7 @@ use tokio::sync::oneshot;
 use uuid::Uuid;
 
 use super::{Key, Order, Refusal};
-use crate::bits::SecretBits;
+use crate::events::Raw;
 use crate::proto;
 use crate::protocol::{Report, Step};
 
@@ -43,7 +43,7 @@ pub(crate) enum Request {
     /// Answered once the batch is durable or, with `wait`, with its block's report.
     Submit {
         number: u64,
-        bits: SecretBits,
+        bits: Raw,
         wait: bool,
         reply: Reply<Option<Report>>,
     },
@@ -61,6 +61,7 @@ pub(crate) enum Request {
     Status(Reply<proto::LinkStatus>),
 }
 
+#[expect(clippy::large_enum_variant, reason = "nearly every action is a frame")]
 pub(crate) enum Action {
     Send(proto::Frame),
     /// End the current connection. The link already counts it as lost.

@@ -2,10 +2,11 @@
 
 use std::collections::BTreeMap;
 
-use super::{Connection, Link, POOL_EMPTY, Refusal, Reply, Result};
-use crate::bits::{MAX_BLOCK_BITS, SecretBits};
+use super::{Connection, Link, POOL_EMPTY, Policy, Refusal, Reply, Result};
+use crate::bits::MAX_BLOCK_BITS;
+use crate::events::{Mismatch, Raw, Shape, Span};
 use crate::proto::{self, frame::Kind};
-use crate::protocol::{Batch, Report};
+use crate::protocol::{Batch, Report, Role};
 use crate::store::{QueuedBatch, Store};
 
 const MAX_QUEUED_BATCHES: usize = 16_384;
@@ -17,6 +18,7 @@ pub(super) type Waiter = Reply<Option<Report>>;
 type Verdict = std::result::Result<(), Refusal>;
 
 pub(super) struct Queue {
+    role: Role,
     own: BTreeMap<u64, Queued>,
     peers: BTreeMap<u64, proto::Holding>,
 }
@@ -27,47 +29,63 @@ struct Queued {
 }
 
 impl Queue {
-    pub(super) fn load(store: &Store) -> Result<Self> {
+    pub(super) fn load(store: &Store, role: Role) -> Result<Self> {
         let queued = |batch: QueuedBatch| (batch.number, Queued { batch, waiter: None });
         Ok(Self {
+            role,
             own: store.queued_batches()?.into_iter().map(queued).collect(),
             peers: BTreeMap::new(),
         })
     }
 
     pub(super) fn bits(&self) -> u64 {
-        self.own.values().map(|queued| queued.batch.bits as u64).sum()
+        self.own.values().map(|queued| queued.batch.shape.len as u64).sum()
     }
 
     pub(super) fn forget_peer(&mut self) {
         self.peers.clear();
     }
 
+    /// Bob: whether he has this batch, at the length that a plan gives it.
     pub(super) fn holds(&self, batch: &Batch) -> bool {
-        self.own.get(&batch.number).is_some_and(|queued| queued.batch.bits == batch.bits)
+        self.shape(batch).is_some_and(|shape| shape.len == batch.bits)
     }
 
-    /// The batches of the next block, if enough of those not `taken` are held by both sides.
-    /// Only their lengths decide where it ends.
+    pub(super) fn holds_events(&self, batch: &Batch) -> bool {
+        self.shape(batch).is_some_and(|shape| shape.span.is_some())
+    }
+
+    /// The bits or events that this side holds of these batches. Alice's pulses outnumber Bob's detections.
+    pub(super) fn listed(&self, batches: &[Batch]) -> usize {
+        batches.iter().filter_map(|batch| self.shape(batch)).map(|shape| shape.len).sum()
+    }
+
+    /// Alice: the batches of the next block, if enough of those not `taken` are held by both sides.
+    /// Bob's lengths decide where it ends, unless her pulses would not fit; no basis or bit does.
     pub(super) fn next_block(
         &self,
-        block_bits: usize,
+        policy: &Policy,
         taken: impl Fn(u64) -> bool,
     ) -> Option<Vec<Batch>> {
-        let (mut batches, mut total) = (Vec::new(), 0);
+        let (mut batches, mut total, mut listed, mut kind) = (Vec::new(), 0, 0, None);
         for Queued { batch, .. } in self.own.values().filter(|queued| !taken(queued.batch.number)) {
-            let Some(peers) = self.peers.get(&batch.number).filter(|p| p.bits == batch.bits as u64)
+            let QueuedBatch { number, shape, closes, .. } = *batch;
+            let Some(peers) =
+                self.peers.get(&number).filter(|_| self.dispute(number, shape).is_none())
             else {
                 continue;
             };
-            if total + batch.bits > MAX_BLOCK_BITS {
+            let has_events = shape.span.is_some();
+            if listed + shape.len > MAX_BLOCK_BITS || *kind.get_or_insert(has_events) != has_events
+            {
                 return Some(batches);
             }
-            total += batch.bits;
-            batches.push(Batch { number: batch.number, bits: batch.bits });
-            if batch.closes
+            (total, listed) = (total + peers.bits as usize, listed + shape.len);
+            batches.push(Batch { number, bits: peers.bits as usize });
+            if closes
                 || peers.closes
-                || total >= block_bits
+                || total >= policy.block_bits
+                || listed as u64 >= policy.max_queued_bits
                 || batches.len() == MAX_BATCHES_IN_BLOCK
             {
                 return Some(batches);
@@ -76,18 +94,30 @@ impl Queue {
         None
     }
 
-    fn dispute(&self, number: u64, bits: usize) -> Option<Refusal> {
-        let (here, there) = (bits as u64, self.peers.get(&number)?.bits);
-        (here != there).then_some(Refusal::LengthsDiffer { number, here, there })
+    fn shape(&self, batch: &Batch) -> Option<Shape> {
+        self.own.get(&batch.number).map(|queued| queued.batch.shape)
+    }
+
+    fn dispute(&self, number: u64, own: Shape) -> Option<Refusal> {
+        let holding = self.peers.get(&number)?;
+        let span = |proto::Pulses { first, end, by_position }| Span { first, end, by_position };
+        let peers = Shape { len: holding.bits as usize, span: holding.pulses.map(span) };
+        let (alices, bobs) = if self.role == Role::Alice { (own, peers) } else { (peers, own) };
+        Some(match Mismatch::of_shapes(alices, bobs)? {
+            Mismatch::Lengths { .. } => {
+                Refusal::LengthsDiffer { number, here: own.len as u64, there: holding.bits }
+            }
+            mismatch => Refusal::Unpaired { number, mismatch },
+        })
     }
 }
 
 impl Link {
     /// Whether a batch of this number may be taken at all.
     pub(super) fn check_batch(&self, number: u64) -> Result<Verdict> {
-        // A batch whose length the peer disputes may be replaced.
+        // A batch whose shape the peer disputes may be replaced.
         let queued = self.queue.own.get(&number).is_some_and(|queued| {
-            self.queue.dispute(number, queued.batch.bits).is_none()
+            self.queue.dispute(number, queued.batch.shape).is_none()
                 || self.openings.includes(number)
         });
         Ok(if number > i64::MAX as u64 {
@@ -125,25 +155,27 @@ impl Link {
     pub(super) fn submit(
         &mut self,
         number: u64,
-        bits: &SecretBits,
+        raw: &Raw,
         wait: bool,
         reply: Waiter,
     ) -> Result<()> {
-        if let Err(refusal) = self.check_batch(number)? {
+        let fit = raw.check(self.policy.settings.side(self.policy.role));
+        let fit = fit.map_err(|error| Refusal::Invalid(error.to_string()));
+        if let Err(refusal) = self.check_batch(number)?.and(fit) {
             self.reply(reply, Err(refusal));
             return Ok(());
         }
         self.remove_batch(number, false, Refusal::BatchUsed(number))?;
         // The peer hears of a disputed batch too, so that whoever waits there learns of the dispute.
-        self.send(Kind::Holding(proto::Holding { number, bits: bits.len() as u64, closes: wait }));
-        if let Some(refusal) = self.queue.dispute(number, bits.len()) {
+        let expires = self.now.wall_ms + self.policy.expiry_ms;
+        let batch = QueuedBatch { number, shape: raw.shape(), closes: wait, expires };
+        self.send(holding(batch));
+        if let Some(refusal) = self.queue.dispute(number, batch.shape) {
             self.send(Kind::Released(proto::Released { number, spent: false }));
             self.reply(reply, Err(refusal));
             return Ok(());
         }
-        let expires = self.now.wall_ms + self.policy.expiry_ms;
-        let batch = QueuedBatch { number, bits: bits.len(), closes: wait, expires };
-        self.store.queue_batch(batch, bits)?;
+        self.store.queue_batch(batch, raw)?;
         let mut waiter = Some(reply);
         if let Some(reply) = waiter.take_if(|_| !wait) {
             self.reply(reply, Ok(None));
@@ -154,14 +186,13 @@ impl Link {
 
     pub(super) fn announce_batches(&mut self) {
         let batches: Vec<_> = self.queue.own.values().map(|queued| queued.batch).collect();
-        for QueuedBatch { number, bits, closes, .. } in batches {
-            self.send(Kind::Holding(proto::Holding { number, bits: bits as u64, closes }));
-        }
+        batches.into_iter().for_each(|batch| self.send(holding(batch)));
     }
 
     pub(super) fn peer_holds(&mut self, holding: proto::Holding) -> Result<()> {
         let number = holding.number;
-        if number > i64::MAX as u64 || self.queue.peers.len() > 4 * MAX_QUEUED_BATCHES {
+        let is_possible = number <= i64::MAX as u64 && holding.bits <= MAX_BLOCK_BITS as u64;
+        if !is_possible || self.queue.peers.len() > 4 * MAX_QUEUED_BATCHES {
             return self.hang_up("it announced impossible batches");
         }
         if self.store.is_spent(number)? {
@@ -170,7 +201,7 @@ impl Link {
         }
         self.queue.peers.insert(number, holding);
         let Some(queued) = self.queue.own.get(&number) else { return Ok(()) };
-        let Some(refusal) = self.queue.dispute(number, queued.batch.bits) else { return Ok(()) };
+        let Some(refusal) = self.queue.dispute(number, queued.batch.shape) else { return Ok(()) };
         tracing::warn!("{refusal}");
         // A submitter who can be told gets the batch back. One who was already thanked does not lose it.
         if queued.is_awaited() { self.remove_batch(number, false, refusal) } else { Ok(()) }
@@ -187,10 +218,7 @@ impl Link {
     }
 
     /// Spends the batches of an agreed block. Gives their bits, and those who wait for its report.
-    pub(super) fn take_batches(
-        &mut self,
-        batches: &[Batch],
-    ) -> Result<(Vec<SecretBits>, Vec<Waiter>)> {
+    pub(super) fn take_batches(&mut self, batches: &[Batch]) -> Result<(Vec<Raw>, Vec<Waiter>)> {
         let (mut parts, mut waiters) = (Vec::new(), Vec::new());
         for Batch { number, .. } in batches {
             self.queue.peers.remove(number);
@@ -249,4 +277,10 @@ impl Queued {
     fn is_awaited(&self) -> bool {
         self.waiter.as_ref().is_some_and(|waiter| !waiter.is_closed())
     }
+}
+
+fn holding(QueuedBatch { number, shape, closes, .. }: QueuedBatch) -> Kind {
+    let pulses = |Span { first, end, by_position }| proto::Pulses { first, end, by_position };
+    let (bits, pulses) = (shape.len as u64, shape.span.map(pulses));
+    Kind::Holding(proto::Holding { number, bits, closes, pulses })
 }

@@ -22,7 +22,7 @@ use std::sync::Arc;
 
 use crate::entropy::Entropy;
 use crate::proto::{self, frame::Kind};
-use crate::protocol::{PAD_BYTES, Role, Settings};
+use crate::protocol::{PAD_BYTES, Recent, Role, Settings};
 use crate::store::{PoolKeys, Store, StoreError};
 
 pub(crate) use event::{Action, Event, Job, Now, Reply, Request};
@@ -53,6 +53,7 @@ pub(crate) struct Link {
     policy: Policy,
     store: Store,
     keys: Arc<PoolKeys>,
+    recent: Arc<Recent>,
     entropy: Arc<dyn Entropy>,
     now: Now,
     connection: Connection,
@@ -87,7 +88,8 @@ impl Link {
     pub(crate) fn new(policy: Policy, mut store: Store, entropy: Arc<dyn Entropy>) -> Result<Self> {
         Ok(Self {
             keys: Arc::new(store.pool_keys()?),
-            queue: ingest::Queue::load(&store)?,
+            recent: Arc::new(Recent::new(store.fingerprints()?)),
+            queue: ingest::Queue::load(&store, policy.role)?,
             policy,
             store,
             entropy,

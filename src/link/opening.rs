@@ -60,7 +60,7 @@ impl Link {
         }
         while self.openings.open.len() + self.flights.len() < MAX_IN_FLIGHT {
             let taken = |batch| self.openings.includes(batch);
-            let Some(batches) = self.queue.next_block(self.policy.block_bits, taken) else { break };
+            let Some(batches) = self.queue.next_block(&self.policy, taken) else { break };
             let Some(plan) = self.plan(batches)? else { break };
             let nonce = match self.entropy.array() {
                 Ok(nonce) => nonce,
@@ -103,8 +103,10 @@ impl Link {
         let flying = self.flights.values().map(|flight| (&flight.plan, flight.pads_spent));
         let busy: Vec<_> =
             flying.chain(self.openings.plans().map(|plan| (plan, [false; 2]))).collect();
-        let busy_bits: usize = busy.iter().map(|(plan, _)| plan.sifted_bits()).sum();
-        if busy_bits + bits > MAX_BLOCK_BITS || self.store_is_full()? {
+        let proposed = self.openings.plans().map(|plan| self.queue.listed(&plan.batches));
+        let busy_bits: usize =
+            self.flights.values().map(|flight| flight.listed).chain(proposed).sum();
+        if busy_bits + self.queue.listed(&batches) > MAX_BLOCK_BITS || self.store_is_full()? {
             return Ok(None);
         }
         let mut refill = Refill::default();
@@ -122,9 +124,15 @@ impl Link {
             refill.0[side.index()] = level.saturating_sub(spare + coming) as u32;
         }
         let settings = self.policy.settings.clone();
-        let test_bits =
-            protocol::plan_test_bits(bits, self.openings.last_error_rate, settings.eps_sec);
-        Ok(Some(Plan { settings, block: self.store.state.next_block, batches, test_bits, refill }))
+        let has_events = batches.iter().all(|batch| self.queue.holds_events(batch));
+        let test_bits = match has_events {
+            true => 0,
+            false => {
+                protocol::plan_test_bits(bits, self.openings.last_error_rate, settings.eps_sec)
+            }
+        };
+        let block = self.store.state.next_block;
+        Ok(Some(Plan { settings, block, batches, has_events, test_bits, refill }))
     }
 
     /// Bob: answers a proposal.
@@ -139,7 +147,9 @@ impl Link {
         }
         // He may still be finishing blocks that she has given up.
         let has_room = self.flights.len() < 2 * MAX_IN_FLIGHT;
-        let ready = has_room && plan.batches.iter().all(|batch| self.queue.holds(batch));
+        let holds =
+            |batch| self.queue.holds(batch) && self.queue.holds_events(batch) == plan.has_events;
+        let ready = has_room && plan.batches.iter().all(holds);
         let nonce = self.entropy.array().inspect_err(|error| tracing::error!("{error}"));
         let (true, Ok(nonce)) = (ready, nonce) else {
             self.send(Kind::Abort(proto::Abort { block, reason: Reason::Peer.name().into() }));

@@ -1,5 +1,7 @@
 //! Why a request was not carried out. Each interface turns these into its own codes.
 
+use crate::events::Mismatch;
+
 #[derive(Debug, Clone, PartialEq, Eq, thiserror::Error)]
 pub(crate) enum Refusal {
     #[error("{0}")]
@@ -11,6 +13,11 @@ pub(crate) enum Refusal {
          Nothing was spent, and the batch can be submitted again"
     )]
     LengthsDiffer { number: u64, here: u64, there: u64 },
+    #[error(
+        "batch {number} does not pair with the peer's: {mismatch}. Nothing was spent, and the \
+         batch can be submitted again"
+    )]
+    Unpaired { number: u64, mismatch: Mismatch },
     #[error("batch {0} expired before it could join a block")]
     BatchExpired(u64),
     /// The two daemons cannot work together.

@@ -8,7 +8,7 @@ use tonic::{Code, Status};
 use super::listener::Protocol;
 use super::peer::describe;
 use super::{Config, Kind, NodeError, tls};
-use crate::bits::SecretBits;
+use crate::events::Raw;
 use crate::proto::ingest_client::IngestClient;
 use crate::proto::keys_client::KeysClient;
 use crate::proto::status_client::StatusClient;
@@ -59,18 +59,25 @@ impl Client {
         }
     }
 
-    /// Gives the block's report if the header asks to wait for it.
+    /// Gives the block's report if the header asks to wait for it. The batch fills in its own length and kind.
     pub(crate) async fn submit(
         &self,
-        header: BatchHeader,
-        bits: &SecretBits,
+        mut header: BatchHeader,
+        batch: &Raw,
     ) -> Result<Option<Report>, ClientError> {
-        let packed = bits.to_packed();
+        let (packed, shape) = (batch.to_packed(), batch.shape());
+        header.bits = shape.len as u64;
+        if let (Raw::Events(events), Some(span)) = (batch, shape.span) {
+            let rows = if span.by_position { span.end } else { 0 };
+            header.events =
+                Some(proto::EventsHeader { intensities: events.has_intensities(), rows });
+        }
+        let bytes = packed.len();
         let chunk = move |start: usize| {
             let data = packed[start..packed.len().min(start + CHUNK_BYTES)].to_vec();
             SubmitRequest { header: None, data }
         };
-        let chunks = (0..bits.len().div_ceil(8)).step_by(CHUNK_BYTES).map(chunk);
+        let chunks = (0..bytes).step_by(CHUNK_BYTES).map(chunk);
         let first = SubmitRequest { header: Some(header), data: Vec::new() };
         let requests = tokio_stream::iter(std::iter::once(first).chain(chunks));
         Ok(IngestClient::new(self.0.clone()).submit(requests).await?.into_inner().report)

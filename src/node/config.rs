@@ -10,8 +10,9 @@ use serde::Deserialize;
 
 use super::NodeError;
 use crate::bits::MAX_BLOCK_BITS;
+use crate::input::Reading;
 use crate::link::{Policy, check_application_id};
-use crate::protocol::{Role, Settings};
+use crate::protocol::{Role, Settings, Source};
 
 #[derive(Debug, Clone, Deserialize)]
 #[serde(deny_unknown_fields)]
@@ -90,12 +91,21 @@ pub(crate) struct LinkConfig {
     pub(crate) auth_key: PathBuf,
     /// It has no default, because the wrong one makes an unsafe key without a sign.
     source: String,
+    #[serde(default)]
+    intensities: Vec<f64>,
+    #[serde(default)]
+    probabilities: Vec<f64>,
+    key_basis: Option<String>,
     family: Option<String>,
     reconciler: Option<String>,
     eps_sec: Option<f64>,
     eps_cor: Option<f64>,
     #[serde(default)]
     pub(crate) invert_bob: bool,
+    /// A folder into which the device drops files, and how to read them.
+    pub(crate) watch: Option<PathBuf>,
+    watch_format: Option<String>,
+    watch_columns: Option<String>,
     #[serde(default = "value::<1_000_000>")]
     block_bits: u64,
     #[serde(default = "value::<{ 1 << 31 }>")]
@@ -142,10 +152,14 @@ impl Config {
             return Err("there must be at least one [[link]]".into());
         }
         let (mut names, mut applications) = (HashSet::new(), HashSet::new());
+        let mut folders = HashSet::new();
         for link in &self.links {
             link.check().map_err(|fault| format!("link {:?}: {fault}", link.name))?;
             if !names.insert(link.name.to_lowercase()) {
                 return Err(format!("two links are named {:?}", link.name));
+            }
+            if link.watch.as_ref().is_some_and(|folder| !folders.insert(folder)) {
+                return Err("two links watch the same folder".into());
             }
             if let Some(twice) = link.peer_applications.iter().find(|id| !applications.insert(*id))
             {
@@ -166,7 +180,10 @@ impl Config {
         }
         for link in &mut self.links {
             paths.extend(
-                [&mut link.peer_ca, &mut link.auth_key].into_iter().chain(&mut link.peer_crl),
+                [&mut link.peer_ca, &mut link.auth_key]
+                    .into_iter()
+                    .chain(&mut link.peer_crl)
+                    .chain(&mut link.watch),
             );
         }
         paths.into_iter().for_each(|path| *path = base.join(&*path));
@@ -195,10 +212,21 @@ impl LinkConfig {
         Ok(())
     }
 
-    fn settings(&self) -> Result<Settings, String> {
+    /// How the files in the watched folder are read.
+    pub(super) fn watched(&self) -> Result<Reading, String> {
+        let format = self.watch_format.as_deref().map(str::parse).transpose();
+        Ok(Reading {
+            format: format.map_err(|error| format!("watch_format: {error}"))?,
+            columns: self.watch_columns.as_deref().map(str::parse).transpose()?,
+            side: self.settings()?.side(self.role),
+        })
+    }
+
+    pub(crate) fn settings(&self) -> Result<Settings, String> {
         let usual = Settings::default();
         let settings = Settings {
-            source: self.source.parse()?,
+            source: Source::new(&self.source, &self.intensities, &self.probabilities)?,
+            key_basis: parse_or(self.key_basis.as_deref(), usual.key_basis)?,
             family: parse_or(self.family.as_deref(), usual.family)?,
             reconciler: parse_or(self.reconciler.as_deref(), usual.reconciler)?,
             eps_sec: self.eps_sec.unwrap_or(usual.eps_sec),
@@ -228,7 +256,10 @@ impl LinkConfig {
         in_range("max_uncollected_keys", self.max_uncollected_keys, 1..=1 << 40)?;
         in_range("expiry_seconds", self.expiry_seconds, 1..=1 << 32)?;
         in_range("peer_timeout_seconds", self.peer_timeout_seconds, 1..=86_400)?;
-        self.settings().map(drop)
+        if self.watch.is_none() && (self.watch_format.is_some() || self.watch_columns.is_some()) {
+            return Err("watch_format and watch_columns need a folder in watch".into());
+        }
+        self.watched().map(drop)
     }
 }
 

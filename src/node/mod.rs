@@ -12,11 +12,11 @@ mod peer;
 pub(crate) mod pki;
 pub(crate) mod setup;
 mod tls;
+mod watch;
 
 use std::net::SocketAddr;
 use std::sync::Arc;
 
-use tokio::sync::watch;
 use tokio::task::JoinSet;
 
 pub(crate) use config::{Config, LinkConfig};
@@ -35,7 +35,7 @@ pub(crate) struct Node {
     pub(crate) grpc: SocketAddr,
     /// For each link on which it is Alice.
     pub(crate) peers: Vec<SocketAddr>,
-    stop: watch::Sender<bool>,
+    stop: tokio::sync::watch::Sender<bool>,
     tasks: JoinSet<()>,
     drivers: Vec<Driver>,
 }
@@ -55,7 +55,7 @@ impl Node {
         // Every file is checked before any store takes in its pre-shared key.
         let ends = config.links.iter().map(|link| peer::End::new(link, &credentials));
         let ends = ends.collect::<Result<Vec<_>, _>>()?;
-        let (stop, stopping) = watch::channel(false);
+        let (stop, stopping) = tokio::sync::watch::channel(false);
         let (mut tasks, mut drivers, mut peers) = (JoinSet::new(), Vec::new(), Vec::new());
 
         for link in &config.links {
@@ -66,6 +66,9 @@ impl Node {
             )?);
         }
         for ((link, driver), end) in config.links.iter().zip(&drivers).zip(ends) {
+            if let Some(watcher) = watch::Watcher::new(link, driver.handle())? {
+                tasks.spawn(watcher.run(stopping.clone()));
+            }
             let peer = peer::Peer::new(link, driver.handle(), registry.clone(), stopping.clone());
             match end {
                 peer::End::Listening(tls) => {

@@ -1,20 +1,33 @@
-//! Alice's steps P3 to P7. Each state is consumed by one message.
+//! Alice's steps P2 to P7. Each state is consumed by one message.
+
+use std::sync::Arc;
 
 use super::block::{Block, Wire, unexpected};
-use super::session::{Hashed, State};
+use super::health::{self, Recent, Unsifted};
+use super::session::{Data, Hashed, State};
+use super::sift::{self, Sifted};
 use super::verify::{self, Verified};
 use super::{Abort, sample};
 use crate::bits::{Bits, SecretBits};
+use crate::events::Events;
 use crate::proto;
 use crate::reconcile::Discloser;
 
 pub(super) enum Alice {
+    Sifting(Sifting),
     Testing(Testing),
     Reconciling(Reconciling),
     Verifying(Verifying),
 }
 
+pub(super) struct Sifting {
+    batches: Vec<Events>,
+    recent: Arc<Recent>,
+}
+
 pub(super) struct Testing {
+    /// The source-health verdict, if it is no. It is given after the test, so that both reports have its counts.
+    refusal: Option<Abort>,
     test: Bits,
     key: SecretBits,
 }
@@ -27,20 +40,31 @@ pub(super) struct Reconciling {
 pub(super) struct Verifying(Reconciling);
 
 impl Alice {
-    /// P3: draws the test places, once, and discloses her bits there.
-    pub(super) fn start(block: &mut Block, sifted: SecretBits) -> Result<State, Abort> {
-        let _step = tracing::debug_span!("P3 test").entered();
-        let mask = sample::draw_mask(sifted.len(), block.plan.test_bits, &*block.entropy)?;
-        let packed_mask = mask.to_packed();
-        let (test, key) = block.split(sifted, mask);
-        block.send(Wire::Sample(proto::Sample { mask: packed_mask, bits: test.to_packed() }));
-        // That she goes on at all is the source-health verdict.
-        block.charge(1);
-        Ok(State::Alice(Self::Testing(Testing { test, key })))
+    /// Events wait for Bob's detections. For sifted bits she draws the test places, once.
+    pub(super) fn start(
+        block: &mut Block,
+        data: Data,
+        recent: Arc<Recent>,
+    ) -> Result<State, Abort> {
+        let bits = match data {
+            Data::Events(batches) => {
+                return Ok(State::Alice(Self::Sifting(Sifting { batches, recent })));
+            }
+            Data::Sifted(bits) => bits,
+        };
+        let mask = sample::draw_mask(bits.len(), block.plan.test_bits, &*block.entropy)?;
+        let lengths = block.plan.batches.iter().map(|batch| batch.bits);
+        let starts = lengths.scan(0, |end, bits| Some(std::mem::replace(end, *end + bits)));
+        let sifted = Sifted { bits, mask, starts: starts.collect() };
+        disclose_test(block, sifted, None, &recent)
     }
 
     pub(super) fn receive(self, block: &mut Block, message: Wire) -> Result<State, Abort> {
         match (self, message) {
+            (Self::Sifting(state), Wire::Detections(detections)) => {
+                let (sifted, unsifted) = sift::answer(block, state.batches, &detections)?;
+                disclose_test(block, sifted, Some(unsifted), &state.recent)
+            }
             (Self::Testing(state), Wire::SampleReply(reply)) => state.compare(block, &reply),
             (Self::Reconciling(state), Wire::Query(query)) => state.answer(block, &query),
             (Self::Reconciling(state), Wire::Corrected(_)) => state.send_hash(block),
@@ -50,11 +74,41 @@ impl Alice {
     }
 }
 
+/// P3: discloses her bits at the test places, unless they show that the block is an old one.
+fn disclose_test(
+    block: &mut Block,
+    sifted: Sifted,
+    unsifted: Option<Unsifted>,
+    recent: &Recent,
+) -> Result<State, Abort> {
+    let _step = tracing::debug_span!("P3 test").entered();
+    let refusal = health::verdict(&sifted.bits, unsifted.as_ref(), &*block.entropy)?;
+    let mask = if block.plan.has_events { Vec::new() } else { sifted.mask.to_packed() };
+    let (test, key) = block.split(sifted.bits, sifted.mask);
+    let number = block.plan.block;
+    if let Some(earlier) = recent.admit(number, &block.record.test_mask, &test, &sifted.starts) {
+        drop(SecretBits::from(test));
+        return refuse(block, health::replayed(earlier));
+    }
+    block.send(Wire::Sample(proto::Sample { mask, bits: test.to_packed() }));
+    // Whether she goes on after the test is the source-health verdict.
+    block.charge(1);
+    Ok(State::Alice(Alice::Testing(Testing { refusal, test, key })))
+}
+
+fn refuse(block: &mut Block, refusal: Abort) -> Result<State, Abort> {
+    block.send(Wire::Unhealthy(proto::Unhealthy {}));
+    Err(refusal)
+}
+
 impl Testing {
     fn compare(self, block: &mut Block, reply: &proto::SampleReply) -> Result<State, Abort> {
         let _step = tracing::debug_span!("P3 test").entered();
         let bobs = Bits::from_packed(&reply.bits, self.test.len())?;
         let setup = block.conclude_test(&self.test, &bobs)?;
+        if let Some(refusal) = self.refusal {
+            return refuse(block, refusal);
+        }
         let discloser = Discloser::new(block.plan.settings.reconciler, &setup);
         Ok(State::Alice(Alice::Reconciling(Reconciling { key: self.key, discloser })))
     }
@@ -83,11 +137,9 @@ impl Reconciling {
 
 impl Verifying {
     fn conclude(self, block: &mut Block, verdict: proto::Verdict) -> Result<State, Abort> {
-        if verdict.corrected_errors > block.report.key_bits {
-            return Err(Abort::malformed("it claims more errors than there are bits"));
-        }
-        block.count_verdict(verdict.equal, verdict.corrected_errors)?;
-        let Some(verified) = Verified::by_verdict(verdict.equal) else {
+        let verified = Verified::by_verdict(verdict.equal);
+        block.count_verdict(verdict)?;
+        let Some(verified) = verified else {
             return Ok(State::Alice(Alice::Reconciling(self.0)));
         };
         let seed_bits = block.fix_length()?;

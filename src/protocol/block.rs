@@ -5,15 +5,16 @@ use std::sync::Arc;
 use prost::Message;
 use sha2::{Digest, Sha256};
 
+use super::health::{self, Tally};
 use super::{
     Abort, Agreed, Disclosure, HashKeys, Output, Plan, PublicRecord, Purpose, Reason, Report, Role,
-    Transcript, verify,
+    Transcript, length, verify,
 };
 use crate::bits::{Bits, SecretBits};
-use crate::bounds::{QubitCounts, QubitLength, binary_entropy};
+use crate::bounds::binary_entropy;
 use crate::entropy::Entropy;
-use crate::proto::BlockMessage;
 pub(super) use crate::proto::block_message::Step as Wire;
+use crate::proto::{self, BlockMessage};
 use crate::reconcile::Setup;
 
 pub(super) struct Block {
@@ -24,8 +25,11 @@ pub(super) struct Block {
     pub(super) report: Report,
     pub(super) record: PublicRecord,
     pub(super) outbox: Vec<Output>,
-    /// Known from P3 on.
-    length: Option<QubitLength>,
+    /// The key length before any leak, known from P3 on.
+    length: u64,
+    /// With a decoy source, the marks of intensities 1 and 2 among the test bits and the key bits.
+    test_levels: Option<[Bits; 2]>,
+    key_levels: Option<[Bits; 2]>,
     failed_verifications: usize,
 }
 
@@ -40,7 +44,9 @@ impl Block {
             report: Report::opened(&plan),
             record: PublicRecord { public_seed, ..PublicRecord::default() },
             outbox: Vec::new(),
-            length: None,
+            length: 0,
+            test_levels: None,
+            key_levels: None,
             failed_verifications: 0,
             plan,
         };
@@ -82,6 +88,21 @@ impl Block {
         }
     }
 
+    /// P2: counts the sifted bits of each basis by intensity.
+    pub(super) fn sort_intensities(&mut self, levels: [&Bits; 2], mask: &Bits) {
+        let [(test_one, key_one), (test_two, key_two)] = levels.map(|level| level.partition(mask));
+        let (test, key) = ([test_one, test_two], [key_one, key_two]);
+        if let Some(counts) = &mut self.report.decoy {
+            for (list, levels) in
+                [(&mut counts.test_detections, &test), (&mut counts.key_detections, &key)]
+            {
+                let [one, two] = levels.each_ref().map(|level| level.count_ones() as u64);
+                fill(list, [levels[0].len() as u64 - one - two, one, two]);
+            }
+        }
+        (self.test_levels, self.key_levels) = (Some(test), Some(key));
+    }
+
     /// P3: splits the sifted bits into test bits, which become public, and key bits.
     pub(super) fn split(&mut self, sifted: SecretBits, mask: Bits) -> (Bits, SecretBits) {
         let (test, key) = sifted.expose().partition(&mask);
@@ -89,16 +110,35 @@ impl Block {
         (test, key.into())
     }
 
-    /// P3: bounds the phase errors, and aborts if even ideal correction would leave no key.
+    /// P3: checks the disclosed bits, bounds the phase errors, and aborts if even ideal correction
+    /// would leave no key.
     pub(super) fn conclude_test(&mut self, alices: &Bits, bobs: &Bits) -> Result<Setup, Abort> {
-        let (key_bits, test_bits) = (self.key_bits(), self.plan.test_bits);
-        let test_errors = alices.distance(bobs);
+        let (key_bits, test_bits) = (self.key_bits(), alices.len());
+        let mut errors = bobs.clone();
+        errors.xor_assign(alices);
+        let test_errors = errors.count_ones();
         self.report.test_errors = test_errors as u64;
-        let counts = QubitCounts::new(key_bits as u64, test_bits as u64, test_errors as u64);
-        let length = counts.and_then(|counts| counts.length(self.plan.settings.eps_sec));
-        self.length = length.ok();
-        let ideal = key_bits as f64 * binary_entropy(test_errors as f64 / test_bits.max(1) as f64);
-        self.secret_bits_after(ideal as usize + self.verification_bits())?;
+        if let Some(counts) = &mut self.report.decoy {
+            fill(&mut counts.test_errors, ones_by_level(&errors, &self.test_levels));
+        }
+        self.length = length::before_leak(&self.plan, &mut self.report);
+        // A test of the other basis says nothing of the key's own errors: there may be none.
+        let rate = if self.plan.has_events { 0.0 } else { self.report.error_rate_of_test() };
+        let ideal = key_bits as f64 * binary_entropy(rate);
+        let left = self.secret_bits_after(ideal as usize + self.verification_bits());
+
+        let tally = Tally::by_level(alices, self.test_levels.as_ref());
+        let too_noisy = left.as_ref().err().filter(|abort| abort.reason == Reason::ErrorRate);
+        health::check_test(&tally, self.plan.has_events).map_err(|mut abort| {
+            if let Some(other) = too_noisy {
+                abort.message = format!("{} {}", abort.message, other.message);
+            }
+            abort
+        })?;
+        if too_noisy.is_none() {
+            self.report.warnings.extend(health::warnings(&tally, alices, &errors));
+        }
+        left?;
         Ok(Setup { key_bits, test_bits, test_errors, seed: self.record.public_seed })
     }
 
@@ -113,10 +153,32 @@ impl Block {
         verify::hash_bits(self.key_bits(), self.plan.settings.eps_cor)
     }
 
+    /// P5: Bob's counts of the key bits that he flipped.
+    pub(super) fn count_errors(&self, errors: &Bits) -> proto::Verdict {
+        let by_intensity =
+            self.plan.settings.source.intensities().map_or(Vec::new(), |count| {
+                ones_by_level(errors, &self.key_levels)[..count].into()
+            });
+        proto::Verdict { equal: false, corrected_errors: errors.count_ones() as u64, by_intensity }
+    }
+
     /// P5: counts Bob's verdict, and aborts if it was the last attempt that failed.
-    pub(super) fn count_verdict(&mut self, equal: bool, corrected: u64) -> Result<(), Abort> {
+    pub(super) fn count_verdict(&mut self, verdict: proto::Verdict) -> Result<(), Abort> {
+        let proto::Verdict { equal, corrected_errors, by_intensity } = verdict;
+        let possible = self.report.decoy.as_ref().is_none_or(|counts| {
+            by_intensity.len() == counts.key_detections.len()
+                && by_intensity.iter().zip(&counts.key_detections).all(|(m, n)| m <= n)
+                && by_intensity.iter().sum::<u64>() == corrected_errors
+        });
+        if !possible || corrected_errors > self.report.key_bits {
+            return Err(Abort::malformed("its counts of errors do not fit the key bits"));
+        }
         self.charge(1);
-        self.report.corrected_errors = corrected;
+        self.report.corrected_errors = corrected_errors;
+        if let (true, Some(counts)) = (equal, &mut self.report.decoy) {
+            counts.key_errors = by_intensity;
+            self.length = length::before_leak(&self.plan, &mut self.report);
+        }
         self.failed_verifications += usize::from(!equal);
         if self.failed_verifications == verify::ATTEMPTS {
             return Err(Reason::Verification
@@ -154,10 +216,9 @@ impl Block {
     /// The key length, in whole bytes, if `more_leak` were disclosed on top of what has been.
     fn secret_bits_after(&self, more_leak: usize) -> Result<usize, Abort> {
         let leak = self.report.leak_bits + more_leak as u64;
-        let bits = self.length.map_or(0, |length| length.secret_bits(leak)) as usize / 8 * 8;
+        let bits = self.length.saturating_sub(leak) as usize / 8 * 8;
         if bits < self.plan.refill.least_key_bits() {
-            let test_errors = self.report.test_errors as usize;
-            return Err(Abort::no_key(self.plan.sifted_bits(), self.plan.test_bits, test_errors));
+            return Err(length::no_key(&self.plan, &self.report));
         }
         Ok(bits)
     }
@@ -167,9 +228,21 @@ pub(super) fn unexpected(message: &Wire) -> Abort {
     Abort::malformed(format_args!("its {} message came out of turn", kind(message)))
 }
 
+fn ones_by_level(bits: &Bits, levels: &Option<[Bits; 2]>) -> [u64; 3] {
+    Tally::by_level(bits, levels.as_ref()).levels().map(|[_, ones]| ones)
+}
+
+/// Fills a list that has a count for each of the source's intensities.
+fn fill(list: &mut [u64], counts: [u64; 3]) {
+    list.copy_from_slice(&counts[..list.len()]);
+}
+
 fn kind(message: &Wire) -> &'static str {
     match message {
         Wire::Open(_) => "open",
+        Wire::Detections(_) => "detections",
+        Wire::Bases(_) => "bases",
+        Wire::Unhealthy(_) => "unhealthy",
         Wire::Sample(_) => "sample",
         Wire::SampleReply(_) => "sample-reply",
         Wire::Query(_) => "query",

@@ -1,14 +1,16 @@
-//! Bob's steps P3 to P7. Each state is consumed by one message.
+//! Bob's steps P2 to P7. Each state is consumed by one message.
 
-use super::Abort;
 use super::block::{Block, Wire, unexpected};
-use super::session::{Hashed, State};
+use super::session::{Data, Hashed, State};
+use super::sift::{self, Announced};
 use super::verify::{self, Verified};
+use super::{Abort, health};
 use crate::bits::{Bits, SecretBits};
 use crate::proto;
 use crate::reconcile::Corrector;
 
 pub(super) enum Bob {
+    Sifting(Announced),
     Testing(Testing),
     Reconciling(Reconciling),
     Verifying(Verifying),
@@ -17,6 +19,8 @@ pub(super) enum Bob {
 
 pub(super) struct Testing {
     sifted: SecretBits,
+    /// With events, the bases have fixed it.
+    mask: Option<Bits>,
 }
 
 pub(super) struct Reconciling {
@@ -33,12 +37,22 @@ pub(super) struct Amplifying {
 }
 
 impl Bob {
-    pub(super) fn start(sifted: SecretBits) -> State {
-        State::Bob(Self::Testing(Testing { sifted }))
+    pub(super) fn start(block: &mut Block, data: Data) -> Result<State, Abort> {
+        Ok(State::Bob(match data {
+            Data::Sifted(sifted) => Self::Testing(Testing { sifted, mask: None }),
+            Data::Events(batches) => Self::Sifting(sift::announce(block, batches)?),
+        }))
     }
 
     pub(super) fn receive(self, block: &mut Block, message: Wire) -> Result<State, Abort> {
         match (self, message) {
+            (Self::Sifting(state), Wire::Bases(bases)) => {
+                let sift::Sifted { bits, mask, .. } = state.sift(block, &bases)?;
+                Ok(State::Bob(Self::Testing(Testing { sifted: bits, mask: Some(mask) })))
+            }
+            (Self::Testing(_) | Self::Reconciling(_), Wire::Unhealthy(_)) => {
+                Err(health::refused_by_alice())
+            }
             (Self::Testing(state), Wire::Sample(sample)) => state.compare(block, &sample),
             (Self::Reconciling(state), Wire::Parities(parities)) => state.decode(block, &parities),
             (Self::Verifying(state), Wire::Verify(verify)) => state.judge(block, &verify),
@@ -51,13 +65,15 @@ impl Bob {
 impl Testing {
     fn compare(self, block: &mut Block, sample: &proto::Sample) -> Result<State, Abort> {
         let _step = tracing::debug_span!("P3 test").entered();
-        // That Alice goes on at all is the source-health verdict.
+        // Whether Alice goes on after the test is the source-health verdict.
         block.charge(1);
-        let mask = Bits::from_packed(&sample.mask, self.sifted.len())?;
-        if mask.count_ones() != block.plan.test_bits {
+        let drawn = || Bits::from_packed(&sample.mask, self.sifted.len());
+        let (mask, test_bits) =
+            (self.mask.map_or_else(drawn, Ok)?, block.report.test_bits as usize);
+        if mask.count_ones() != test_bits {
             return Err(Abort::malformed("its test is not of the agreed size"));
         }
-        let alices = Bits::from_packed(&sample.bits, block.plan.test_bits)?;
+        let alices = Bits::from_packed(&sample.bits, test_bits)?;
         let (test, key) = block.split(self.sifted, mask);
         block.send(Wire::SampleReply(proto::SampleReply { bits: test.to_packed() }));
         let setup = block.conclude_test(&alices, &test)?;
@@ -95,12 +111,12 @@ impl Verifying {
         block.charge(alices.len());
 
         let mut key = state.corrector.errors();
-        let corrected_errors = key.expose().count_ones() as u64;
+        let counts = block.count_errors(key.expose());
         key.expose_mut().xor_assign(state.key.expose());
         let verified = Verified::by_hash(verify::hash(&key, &[inner, outer], alices.len()), alices);
-        let equal = verified.is_some();
-        block.send(Wire::Verdict(proto::Verdict { equal, corrected_errors }));
-        block.count_verdict(equal, corrected_errors)?;
+        let verdict = proto::Verdict { equal: verified.is_some(), ..counts };
+        block.send(Wire::Verdict(verdict.clone()));
+        block.count_verdict(verdict)?;
 
         let Some(verified) = verified else {
             let query = state.corrector.reopen()?;

@@ -9,22 +9,22 @@ use super::{
     Abort, HashKeys, Input, Next, Opening, Outcome, Output, PAD_BYTES, Pad, PadName, Plan,
     Proposal, Reason, Role, Session, Step,
 };
-use crate::bits::SecretBits;
 use crate::entropy::Entropy;
+use crate::events::Raw;
 
-/// Runs `plan` on Alice's and Bob's bits. The outcomes are in the same order.
+/// Runs `plan` on Alice's and Bob's batch. The outcomes are in the same order.
 pub(crate) fn run(
     plan: Plan,
-    sifted: [SecretBits; 2],
+    batches: [Raw; 2],
     entropy: &Arc<dyn Entropy>,
 ) -> Result<[Outcome; 2], Abort> {
-    run_tapped(plan, sifted, entropy, |sender, output| vec![(sender.peer(), output)])
+    run_tapped(plan, batches, entropy, |sender, output| vec![(sender.peer(), output)])
 }
 
 /// As [`run`], but `tap` decides what is delivered, and to whom, for each thing sent after P1.
 pub(super) fn run_tapped(
     plan: Plan,
-    sifted: [SecretBits; 2],
+    batches: [Raw; 2],
     entropy: &Arc<dyn Entropy>,
     mut tap: impl FnMut(Role, Output) -> Vec<(Role, Output)>,
 ) -> Result<[Outcome; 2], Abort> {
@@ -51,10 +51,11 @@ pub(super) fn run_tapped(
             next => return Some(next),
         }
     };
-    let [alices, bobs] = sifted;
+    let [alices, bobs] = batches;
     let mut sides =
-        [(Role::Alice, alice, alices), (Role::Bob, bob, bobs)].map(|(role, agreed, bits)| {
-            settle(role, Session::start(agreed, bits, &keys, entropy.clone()), &mut wire)
+        [(Role::Alice, alice, alices), (Role::Bob, bob, bobs)].map(|(role, agreed, batch)| {
+            let step = Session::start(agreed, vec![batch], &keys, Arc::default(), entropy.clone());
+            settle(role, step, &mut wire)
         });
     while let Some((receiver, output)) = wire.pop_front() {
         let input = match output {

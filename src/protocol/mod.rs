@@ -8,19 +8,23 @@ mod alice;
 mod auth;
 mod block;
 mod bob;
+mod health;
 mod key;
+mod length;
 pub(crate) mod local;
 mod open;
 mod report;
 mod sample;
 mod session;
 mod settings;
+mod sift;
 #[cfg(test)]
 mod tests;
 mod verify;
 
 pub(crate) use abort::{Abort, Reason};
 pub(crate) use auth::{HashKeys, PAD_BYTES, Pad, PadName, Purpose, Tag, Transcript};
+pub(crate) use health::{Fingerprint, MAX_FINGERPRINTS, Recent};
 pub(crate) use key::{DistilledKey, Refill};
 pub(crate) use open::{Agreed, Batch, Opening, Plan, Proposal, VERSION};
 pub(crate) use report::{Disclosure, PublicRecord, Report};

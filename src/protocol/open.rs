@@ -2,7 +2,7 @@
 
 use prost::Message;
 
-use super::{Refill, Role, Settings};
+use super::{Refill, Role, Settings, Source};
 use crate::bits::MAX_BLOCK_BITS;
 use crate::proto::{self, BlockMessage, block_message};
 
@@ -17,6 +17,8 @@ pub(crate) struct Plan {
     pub(crate) settings: Settings,
     pub(crate) block: u64,
     pub(crate) batches: Vec<Batch>,
+    /// The batches hold events. The test is then a whole basis, and `test_bits` is 0.
+    pub(crate) has_events: bool,
     pub(crate) test_bits: usize,
     pub(crate) refill: Refill,
 }
@@ -24,6 +26,7 @@ pub(crate) struct Plan {
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub(crate) struct Batch {
     pub(crate) number: u64,
+    /// Sifted bits, or Bob's detections.
     pub(crate) bits: usize,
 }
 
@@ -95,6 +98,7 @@ impl Agreed {
 }
 
 impl Plan {
+    /// With events, the detections: the most that sifting can leave.
     pub(crate) fn sifted_bits(&self) -> usize {
         self.batches.iter().map(|batch| batch.bits).sum()
     }
@@ -110,6 +114,7 @@ impl Plan {
             refill_alice: self.refill.0[0],
             refill_bob: self.refill.0[1],
             nonce: nonce.to_vec(),
+            has_events: self.has_events,
         };
         BlockMessage { step: Some(block_message::Step::Open(open)) }.encode_to_vec()
     }
@@ -133,14 +138,21 @@ impl Plan {
         let paired = open.batch_numbers.len() == open.batch_bits.len();
         require(rising && paired, "does not list its batches once each, in order")?;
         let total = open.batch_bits.iter().fold(0u64, |sum, &bits| sum.saturating_add(bits));
-        require((1..=MAX_BLOCK_BITS as u64).contains(&total), "names an impossible length")?;
-        require(open.test_bits < total, "leaves no bit untested")?;
+        let possible = total <= MAX_BLOCK_BITS as u64 && !open.batch_bits.is_empty();
+        require(possible, "names an impossible length")?;
+        if open.has_events {
+            require(open.test_bits == 0, "names a test size for events")?;
+        } else {
+            require(open.test_bits < total, "leaves no bit untested")?;
+            require(settings.source == Source::Qubit, "has no events for the decoy source")?;
+        }
 
         let batch = |(number, bits): (u64, u64)| Batch { number, bits: bits as usize };
         Ok(Self {
             settings: settings.clone(),
             block: open.block,
             batches: open.batch_numbers.into_iter().zip(open.batch_bits).map(batch).collect(),
+            has_events: open.has_events,
             test_bits: open.test_bits as usize,
             refill: Refill([open.refill_alice, open.refill_bob]),
         })

@@ -2,8 +2,9 @@
 
 use serde::Serialize;
 
-use super::{Abort, Plan, Role};
+use super::{Abort, Plan, Role, Source};
 use crate::bits::Bits;
+use crate::proto::DecoyCounts;
 
 /// The block report. The gRPC message and the JSON document are one type, so they cannot drift apart.
 pub(crate) type Report = crate::proto::BlockReport;
@@ -26,23 +27,58 @@ pub(crate) struct Disclosure {
     pub(crate) leak_bits: usize,
 }
 
-const ASSUMPTIONS: [&str; 4] = [
+const QUBIT_SOURCE: [&str; 2] = [
     "The source emits single photons or entangled pairs; a laser is not such a source.",
     "Prepared bits are uniform, and detection depends on neither basis nor bit value.",
+];
+const DECOY_SOURCE: [&str; 3] = [
+    "The pulses are phase-randomised, and have exactly the stated intensities and probabilities.",
+    "Bit, basis and intensity are random and independent for every pulse, vacuum included, and bits are uniform.",
+    "Bob chooses his basis actively, and detection depends on neither basis nor bit value.",
+];
+const SIFTED_INPUT: [&str; 2] = [
     "No input was corrected, or selected by its errors, and each basis was chosen with probability 1/2.",
     "The devices did the sifting, and authenticated those messages themselves.",
+];
+const EVENT_INPUT: [&str; 2] = [
+    "Bob's events hold every detection, double clicks included; none was corrected, or selected by its errors.",
+    "Bases were chosen at random for each pulse, and the devices disclosed no basis, bit or intensity.",
 ];
 
 impl Report {
     /// The report of a block that has just been agreed on.
     pub(crate) fn opened(plan: &Plan) -> Self {
         let settings = &plan.settings;
+        let (of_source, decoy) = match &settings.source {
+            Source::Qubit => (&QUBIT_SOURCE[..], None),
+            Source::Decoy(source) => {
+                let zeros = vec![0; source.means().len()];
+                let counts = DecoyCounts {
+                    intensities: source.means().into(),
+                    probabilities: source.probabilities().into(),
+                    key_detections: zeros.clone(),
+                    key_errors: zeros.clone(),
+                    test_detections: zeros.clone(),
+                    test_errors: zeros,
+                    singles_key: 0.0,
+                    phase_error_rate: 0.5,
+                };
+                (&DECOY_SOURCE[..], Some(counts))
+            }
+        };
+        let (of_input, detections, sifted_bits) = match plan.has_events {
+            true => (EVENT_INPUT, plan.sifted_bits(), 0),
+            false => (SIFTED_INPUT, 0, plan.sifted_bits()),
+        };
         Self {
             status: "ok".into(),
             block: plan.block,
             batches: plan.batches.iter().map(|batch| batch.number).collect(),
-            sifted_bits: plan.sifted_bits() as u64,
-            key_bits: (plan.sifted_bits() - plan.test_bits) as u64,
+            detections: detections as u64,
+            key_basis: plan.has_events.then(|| settings.key_basis.name().into()),
+            decoy,
+            sifted_bits: sifted_bits as u64,
+            key_bits: (sifted_bits - plan.test_bits) as u64,
             test_bits: plan.test_bits as u64,
             eps_sec: settings.eps_sec,
             eps_cor: settings.eps_cor,
@@ -50,7 +86,7 @@ impl Report {
             source: settings.source.name().into(),
             reconciler: settings.reconciler.name().into(),
             family: settings.family.name().into(),
-            assumptions: ASSUMPTIONS.map(String::from).into(),
+            assumptions: of_source.iter().chain(&of_input).map(|&line| line.into()).collect(),
             ..Self::default()
         }
     }
@@ -67,8 +103,21 @@ impl Report {
         }
     }
 
+    /// Adds those that it does not have yet.
+    pub(crate) fn warn(&mut self, warnings: impl IntoIterator<Item = String>) {
+        for warning in warnings {
+            if !self.warnings.contains(&warning) {
+                self.warnings.push(warning);
+            }
+        }
+    }
+
     pub(crate) fn is_ok(&self) -> bool {
         self.reason.is_none()
+    }
+
+    pub(super) fn error_rate_of_test(&self) -> f64 {
+        self.test_errors as f64 / self.test_bits.max(1) as f64
     }
 
     /// The best estimate of the channel's error rate.

@@ -8,9 +8,12 @@ use super::alice::Alice;
 use super::block::Block;
 use super::bob::Bob;
 use super::verify::Verified;
-use super::{Abort, Agreed, DistilledKey, HashKeys, Pad, PublicRecord, Reason, Report, Role, Tag};
-use crate::bits::SecretBits;
+use super::{
+    Abort, Agreed, DistilledKey, HashKeys, Pad, PublicRecord, Reason, Recent, Report, Role, Tag,
+};
+use crate::bits::{Bits, SecretBits};
 use crate::entropy::Entropy;
+use crate::events::{Events, Raw};
 
 pub(crate) struct Session {
     block: Box<Block>,
@@ -63,6 +66,12 @@ pub(super) enum State {
     Finished(DistilledKey),
 }
 
+/// One side's batches of a block.
+pub(super) enum Data {
+    Sifted(SecretBits),
+    Events(Vec<Events>),
+}
+
 /// The output of P7, which is not yet a key for anyone.
 pub(super) struct Hashed {
     pub(super) secret: SecretBits,
@@ -70,19 +79,20 @@ pub(super) struct Hashed {
 }
 
 impl Session {
-    /// `sifted` is the plan's batches, joined in order.
+    /// `batches` are the plan's, in order, and have passed [`Raw::check`]. Only Alice uses `recent`.
     pub(crate) fn start(
         agreed: Agreed,
-        sifted: SecretBits,
+        batches: Vec<Raw>,
         keys: &HashKeys,
+        recent: Arc<Recent>,
         entropy: Arc<dyn Entropy>,
     ) -> Step {
-        assert_eq!(sifted.len(), agreed.plan.sifted_bits(), "the bits are not the plan's");
+        let data = join(&agreed, batches);
         let mut block = Box::new(Block::new(agreed, keys, entropy));
         let _block = tracing::info_span!("block", number = block.plan.block).entered();
         let state = match block.role {
-            Role::Alice => Alice::start(&mut block, sifted),
-            Role::Bob => Ok(Bob::start(sifted)),
+            Role::Alice => Alice::start(&mut block, data, recent),
+            Role::Bob => Bob::start(&mut block, data),
         };
         step(block, state)
     }
@@ -92,6 +102,29 @@ impl Session {
         let _block = tracing::info_span!("block", number = block.plan.block).entered();
         let state = transition(&mut block, state, input);
         step(block, state)
+    }
+}
+
+fn join(agreed: &Agreed, batches: Vec<Raw>) -> Data {
+    let plan = &agreed.plan;
+    // Alice's pulses outnumber the detections that the plan counts.
+    if !plan.has_events || agreed.role == Role::Bob {
+        let planned = plan.batches.iter().map(|batch| batch.bits);
+        assert!(batches.iter().map(Raw::len).eq(planned), "the lengths are not the plan's");
+    }
+    let (mut sifted, mut events) = (Vec::new(), Vec::new());
+    for batch in batches {
+        match batch {
+            Raw::Sifted(bits) => sifted.push(bits),
+            Raw::Events(batch) => events.push(batch),
+        }
+    }
+    let of_kind = if plan.has_events { events.len() } else { sifted.len() };
+    assert_eq!(of_kind, plan.batches.len(), "the batches are not of the plan's kind");
+    match sifted.len() {
+        0 => Data::Events(events),
+        1 => Data::Sifted(sifted.remove(0)),
+        _ => Data::Sifted(Bits::concat(sifted.iter().map(SecretBits::expose)).into()),
     }
 }
 

@@ -1,8 +1,8 @@
 //! The settings that both sides of a link must share.
 
-use std::str::FromStr;
-
-use crate::bounds;
+use super::Role;
+use crate::bounds::{self, Intensities};
+use crate::events::{Basis, Side};
 use crate::hash::Family;
 use crate::proto;
 use crate::reconcile::Reconciler;
@@ -15,6 +15,8 @@ const EPS_COR_RANGE: std::ops::RangeInclusive<f64> = 1e-30..=0.5;
 #[derive(Debug, Clone, PartialEq)]
 pub(crate) struct Settings {
     pub(crate) source: Source,
+    /// With events, the other basis is the test.
+    pub(crate) key_basis: Basis,
     pub(crate) family: Family,
     pub(crate) reconciler: Reconciler,
     pub(crate) eps_sec: f64,
@@ -26,12 +28,15 @@ pub(crate) struct Settings {
 pub(crate) enum Source {
     /// Single photons or entangled pairs.
     Qubit,
+    /// An attenuated laser.
+    Decoy(Intensities),
 }
 
 impl Default for Settings {
     fn default() -> Self {
         Self {
             source: Source::Qubit,
+            key_basis: Basis::default(),
             family: Family::default(),
             reconciler: Reconciler::Ldpc,
             eps_sec: bounds::DEFAULT_EPS_SEC,
@@ -50,8 +55,21 @@ impl Settings {
         Ok(self)
     }
 
+    /// What one side's batches may hold.
+    pub(crate) fn side(&self, role: Role) -> Side {
+        let intensities = self.source.intensities().map(|count| count as u8);
+        Side { sends: role == Role::Alice, intensities }
+    }
+
     pub(crate) fn to_wire(&self) -> proto::BlockSettings {
+        let (intensities, probabilities) = match &self.source {
+            Source::Qubit => Default::default(),
+            Source::Decoy(source) => (source.means().into(), source.probabilities().into()),
+        };
         proto::BlockSettings {
+            intensities,
+            probabilities,
+            key_basis: self.key_basis.name().into(),
             source: self.source.name().into(),
             family: self.family.name().into(),
             reconciler: self.reconciler.name().into(),
@@ -64,9 +82,13 @@ impl Settings {
     pub(crate) fn differences(&self, peer: Option<&proto::BlockSettings>) -> Vec<String> {
         // The peer's words are cut short and escaped, since they end up in logs.
         let quoted = |text: &str| format!("{:?}", text.chars().take(40).collect::<String>());
+        let listed = |list: &[f64]| format!("{:?}", &list[..list.len().min(4)]);
         let describe = |settings: &proto::BlockSettings| {
             [
                 ("source", quoted(&settings.source)),
+                ("intensities", listed(&settings.intensities)),
+                ("probabilities", listed(&settings.probabilities)),
+                ("key_basis", quoted(&settings.key_basis)),
                 ("family", quoted(&settings.family)),
                 ("reconciler", quoted(&settings.reconciler)),
                 ("eps_sec", format!("{:e}", settings.eps_sec)),
@@ -84,22 +106,41 @@ impl Settings {
 }
 
 impl Source {
+    /// A decoy source has no default intensities, because wrong ones make an unsafe key without a sign.
+    pub(crate) fn new(name: &str, means: &[f64], probabilities: &[f64]) -> Result<Self, String> {
+        match (name, means.is_empty(), probabilities.is_empty()) {
+            ("qubit", true, true) => Ok(Self::Qubit),
+            ("qubit", ..) => {
+                Err("intensities and probabilities are for a laser, whose source is \"decoy\""
+                    .into())
+            }
+            ("decoy", false, false) => {
+                Intensities::new(means, probabilities).map(Self::Decoy).map_err(|e| e.to_string())
+            }
+            ("decoy", ..) => {
+                Err("a decoy source needs its intensities and probabilities, such as \
+                                  0.5,0.1,0 and 0.7,0.2,0.1"
+                    .into())
+            }
+            _ => Err(format!(
+                "unknown source {name:?}: it is \"qubit\" for single photons or entangled pairs, \
+                 and \"decoy\" for a laser"
+            )),
+        }
+    }
+
     pub(crate) fn name(&self) -> &'static str {
         match self {
             Self::Qubit => "qubit",
+            Self::Decoy(_) => "decoy",
         }
     }
-}
 
-impl FromStr for Source {
-    type Err = String;
-
-    fn from_str(name: &str) -> Result<Self, String> {
-        match name {
-            "qubit" => Ok(Self::Qubit),
-            _ => Err(format!(
-                "unknown source {name:?}: only \"qubit\" is supported, and it is unsafe for a laser"
-            )),
+    /// How many intensities a decoy source has.
+    pub(crate) fn intensities(&self) -> Option<usize> {
+        match self {
+            Self::Qubit => None,
+            Self::Decoy(source) => Some(source.means().len()),
         }
     }
 }

@@ -1,14 +1,17 @@
 //! Raw batches that wait for a block, and the numbers of those that are spent.
 
+use rusqlite::Row;
+
 use super::ledger::unsigned;
 use super::{Result, Store, StoreError};
-use crate::bits::{Bits, SecretBits};
+use crate::bits::Bits;
+use crate::events::{Events, Raw, Shape, Span};
 
 #[derive(Debug, Clone, Copy)]
 pub(crate) struct QueuedBatch {
     /// Below 2^63.
     pub(crate) number: u64,
-    pub(crate) bits: usize,
+    pub(crate) shape: Shape,
     /// Its block is to end with it.
     pub(crate) closes: bool,
     /// In milliseconds since 1970.
@@ -16,31 +19,52 @@ pub(crate) struct QueuedBatch {
 }
 
 impl Store {
-    pub(crate) fn queue_batch(&mut self, batch: QueuedBatch, bits: &SecretBits) -> Result<()> {
-        let file = self.state.new_file("batch");
-        self.add_file(&file, &bits.to_packed())?;
-        let row =
-            (batch.number as i64, file, batch.bits as i64, batch.closes, batch.expires as i64);
-        self.ledger.change("INSERT INTO batches VALUES (?, ?, ?, ?, ?)", row).map(drop)
+    pub(crate) fn queue_batch(&mut self, batch: QueuedBatch, raw: &Raw) -> Result<()> {
+        let (file, bytes) = (self.state.new_file("batch"), raw.to_packed());
+        // Bob may have detected nothing, and a file is removed only when its last byte is erased.
+        if !bytes.is_empty() {
+            self.add_file(&file, &bytes)?;
+        }
+        let QueuedBatch { number, shape: Shape { len, span }, closes, expires } = batch;
+        let row = (
+            number as i64,
+            file,
+            len as i64,
+            bytes.len() as i64,
+            closes,
+            expires as i64,
+            span.map(|span| span.first as i64),
+            span.map(|span| span.end as i64),
+            span.map(|span| span.by_position),
+        );
+        self.ledger.change("INSERT INTO batches VALUES (?, ?, ?, ?, ?, ?, ?, ?, ?)", row).map(drop)
     }
 
     pub(crate) fn queued_batches(&self) -> Result<Vec<QueuedBatch>> {
-        self.ledger.rows("SELECT number, bits, closes, expires FROM batches", (), |row| {
+        let sql = "SELECT bits, first_pulse, end_pulse, by_position, number, closes, expires FROM batches";
+        self.ledger.rows(sql, (), |row| {
             Ok(QueuedBatch {
-                number: unsigned(row, 0)?,
-                bits: row.get::<_, u32>(1)? as usize,
-                closes: row.get(2)?,
-                expires: unsigned(row, 3)?,
+                shape: shape(row)?,
+                number: unsigned(row, 4)?,
+                closes: row.get(5)?,
+                expires: unsigned(row, 6)?,
             })
         })
     }
 
-    /// Spends a batch, and gives its bits.
-    pub(crate) fn take_batch(&mut self, number: u64) -> Result<SecretBits> {
-        let (file, bits) = self.batch_file(number)?;
-        let bytes = self.vault.read(&file, 0..bits.div_ceil(8))?;
+    /// Spends a batch, and gives what it held.
+    pub(crate) fn take_batch(&mut self, number: u64) -> Result<Raw> {
+        let (file, bytes, shape) = self.batch_file(number)?;
+        let bytes =
+            if bytes == 0 { Default::default() } else { self.vault.read(&file, 0..bytes)? };
         self.spend_batch(number)?;
-        Ok(Bits::from_packed_prefix(&bytes, bits).into())
+        let Some(span) = shape.span else {
+            return Ok(Bits::from_packed_prefix(&bytes, shape.len).into());
+        };
+        // Whether the levels are intensities mattered only to the check that let the batch in.
+        let events = Events::from_packed(bytes, true, span.by_position.then_some(span.end));
+        let events = events.ok().filter(|events| events.shape() == shape).map(Raw::Events);
+        events.ok_or_else(|| StoreError::Damaged(format!("batch {number} does not fit its ledger")))
     }
 
     /// Erases a batch, and records its number as used.
@@ -57,9 +81,9 @@ impl Store {
 
     /// Erases a batch of which nothing was revealed. Its number is free again.
     pub(crate) fn withdraw_batch(&mut self, number: u64) -> Result<()> {
-        let (file, bits) = self.batch_file(number)?;
+        let (file, bytes, _) = self.batch_file(number)?;
         self.ledger.change("DELETE FROM batches WHERE number = ?", [number as i64])?;
-        self.erase(&file, 0..bits.div_ceil(8))
+        self.erase(&file, 0..bytes)
     }
 
     pub(crate) fn is_spent(&self, number: u64) -> Result<bool> {
@@ -72,11 +96,20 @@ impl Store {
         self.ledger.row(sql, [number], |row| Ok((row.get(0)?, row.get(1)?)))
     }
 
-    fn batch_file(&self, number: u64) -> Result<(String, usize)> {
-        let sql = "SELECT file, bits FROM batches WHERE number = ?";
-        (self
-            .ledger
-            .row(sql, [number as i64], |row| Ok((row.get(0)?, row.get::<_, u32>(1)? as usize)))?)
-        .ok_or_else(|| StoreError::Damaged(format!("batch {number} is missing from its ledger")))
+    /// The file, its length and the batch's shape.
+    fn batch_file(&self, number: u64) -> Result<(String, usize, Shape)> {
+        let sql = "SELECT bits, first_pulse, end_pulse, by_position, file, bytes FROM batches WHERE number = ?";
+        let read = |row: &Row| Ok((row.get(4)?, row.get::<_, u32>(5)? as usize, shape(row)?));
+        (self.ledger.row(sql, [number as i64], read)?).ok_or_else(|| {
+            StoreError::Damaged(format!("batch {number} is missing from its ledger"))
+        })
     }
+}
+
+/// From the first four columns.
+fn shape(row: &Row) -> rusqlite::Result<Shape> {
+    let span =
+        |by_position| Ok(Span { first: unsigned(row, 1)?, end: unsigned(row, 2)?, by_position });
+    let span: Option<rusqlite::Result<_>> = row.get::<_, Option<bool>>(3)?.map(span);
+    Ok(Shape { len: row.get::<_, u32>(0)? as usize, span: span.transpose()? })
 }

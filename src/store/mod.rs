@@ -7,6 +7,7 @@
 mod batches;
 mod disk;
 mod error;
+mod fingerprints;
 mod held;
 mod ledger;
 #[cfg(test)]

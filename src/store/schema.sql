@@ -15,10 +15,19 @@ CREATE TABLE erasures (file TEXT NOT NULL, start INTEGER NOT NULL, end INTEGER N
 CREATE TABLE batches (
     number INTEGER PRIMARY KEY,
     file TEXT NOT NULL,
+    -- Sifted bits or events, and the bytes that they take.
     bits INTEGER NOT NULL,
+    bytes INTEGER NOT NULL,
     closes INTEGER NOT NULL,
-    expires INTEGER NOT NULL
+    expires INTEGER NOT NULL,
+    -- The pulses that events lie among; NULL for sifted bits.
+    first_pulse INTEGER,
+    end_pulse INTEGER,
+    by_position INTEGER
 ) STRICT;
+
+-- Disclosed test bits of Alice's latest blocks: a little-endian u32 for each, twice its place plus the bit.
+CREATE TABLE fingerprints (id INTEGER PRIMARY KEY, block INTEGER NOT NULL, marks BLOB NOT NULL) STRICT;
 
 -- Runs of batch numbers that have been used.
 CREATE TABLE spent (first INTEGER PRIMARY KEY, last INTEGER NOT NULL) STRICT;

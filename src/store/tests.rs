@@ -2,17 +2,22 @@ use std::fs;
 use std::os::unix::fs::PermissionsExt;
 
 use super::*;
-use crate::bits::SecretBits;
 use crate::entropy::Seeded;
-use crate::protocol::{PadName, Role};
+use crate::events::{Events, Raw};
+use crate::protocol::{Fingerprint, MAX_FINGERPRINTS, PadName, Role};
 
 fn preshared(seed: u64) -> Preshared {
     Preshared::generate(40, &*Seeded::shared(seed)).unwrap()
 }
 
-fn queue(store: &mut Store, number: u64, bits: usize) -> SecretBits {
-    let secret = Seeded::shared(number).bits(bits).unwrap().into();
-    store.queue_batch(QueuedBatch { number, bits, closes: false, expires: 1 }, &secret).unwrap();
+fn queue(store: &mut Store, number: u64, bits: usize) -> Raw {
+    let secret = Raw::from(Seeded::shared(number).bits(bits).unwrap());
+    store
+        .queue_batch(
+            QueuedBatch { number, shape: secret.shape(), closes: false, expires: 1 },
+            &secret,
+        )
+        .unwrap();
     secret
 }
 
@@ -38,7 +43,7 @@ fn only_committed_changes_survive_and_files_are_private() {
     let mut store = Store::open(folder.path()).unwrap();
     assert!(!store.was_copied());
     assert_eq!((store.queued_batches().unwrap().len(), store.vault.list().unwrap().len()), (1, 1));
-    assert_eq!(store.take_batch(1).unwrap(), kept);
+    assert_eq!(store.take_batch(1).unwrap().to_packed(), kept.to_packed());
     store.commit().unwrap();
     assert!(store.vault.list().unwrap().is_empty());
 }
@@ -187,4 +192,28 @@ fn an_altered_ledger_row_is_noticed() {
         .unwrap();
     store.ledger.commit().unwrap();
     assert!(matches!(machine.open(), Err(StoreError::Damaged(_))));
+}
+
+#[test]
+fn batches_of_events_come_back_and_leave_no_file() {
+    let mut store = memory::Machine::new().open().unwrap();
+    for (number, packed, rows) in [(1, vec![], None), (2, vec![3, 1, 0x80], Some(9))] {
+        let raw = Raw::Events(Events::from_packed(packed.into(), false, rows).unwrap());
+        let batch = QueuedBatch { number, shape: raw.shape(), closes: false, expires: 1 };
+        store.queue_batch(batch, &raw).unwrap();
+        store.commit().unwrap();
+        let taken = store.take_batch(number).unwrap();
+        assert_eq!((taken.shape(), taken.to_packed()), (raw.shape(), raw.to_packed()));
+        store.commit().unwrap();
+        assert!(store.vault.list().unwrap().is_empty());
+    }
+}
+
+#[test]
+fn only_the_latest_fingerprints_are_kept() {
+    let mut store = memory::Machine::new().open().unwrap();
+    let all: Vec<_> =
+        (0..300).map(|n| Fingerprint { block: n.into(), marks: vec![n, 999] }).collect();
+    all.iter().for_each(|fingerprint| store.add_fingerprint(fingerprint).unwrap());
+    assert_eq!(store.fingerprints().unwrap(), all[300 - MAX_FINGERPRINTS..]);
 }

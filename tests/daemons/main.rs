@@ -4,6 +4,7 @@ mod clients;
 mod crashes;
 mod etsi;
 mod eve;
+mod events;
 mod grpc;
 mod limits;
 mod link;

@@ -9,7 +9,7 @@ fn random_packed_bits_are_never_taken_for_anything_else() {
         file.extend(packed(&random_bits(8 * (8 + seed / 8), seed as u64), |i| i));
         let input = load(&file, "key.bin", None).unwrap();
         assert_eq!((input.format, input.warnings.len()), (Format::Packed, 0));
-        assert_eq!(*input.bits.to_packed(), file);
+        assert_eq!(*input.raw.to_packed(), file);
     }
 }
 
@@ -108,7 +108,8 @@ fn a_stream_may_reach_the_limit_but_not_pass_it() {
     let limit = crate::bits::MAX_BLOCK_BITS;
     let read = |bytes| {
         let stream = std::io::repeat(0xa5).take(bytes);
-        parse(stream, Path::new("pipe"), None, Some(Format::PackedLsb)).map(|(_, p)| p.bits.len())
+        parse(stream, Path::new("pipe"), None, &named(Some(Format::PackedLsb)))
+            .map(|(_, p)| p.bits.len())
     };
     assert_eq!(read(limit as u64 / 8).unwrap(), limit);
     assert!(matches!(read(u64::MAX).unwrap_err().cause, Cause::TooLarge));

@@ -12,7 +12,7 @@ fn put(dir: &TempDir, name: &str, content: impl AsRef<[u8]>) -> PathBuf {
 }
 
 fn pair(alice: &Path, bob: &Path) -> Result<(Input, Input), InputError> {
-    read_pair(alice, bob, None, &mut |_, _| ())
+    read_pair(alice, bob, Default::default(), &mut |_, _| ())
 }
 
 /// A folder in which each epoch holds bits that depend on its number alone.
@@ -33,7 +33,8 @@ fn each_side_is_detected_by_itself_and_progress_covers_both() {
     let alice = put(&dir, "clé d'Alice.txt", digits(&bits, " ") + "\n");
     let bob = put(&dir, "bob.bin", write(Format::Packed, &bits).0);
     let mut reports = Vec::new();
-    let read = read_pair(&alice, &bob, None, &mut |done, total| reports.push((done, total)));
+    let read =
+        read_pair(&alice, &bob, Default::default(), &mut |done, total| reports.push((done, total)));
     let (ours, theirs) = read.unwrap();
     assert_holds(&ours, Format::Text, &bits);
     assert_holds(&theirs, Format::Packed, &bits);
@@ -55,7 +56,7 @@ fn unequal_lengths_name_both_files() {
 #[test]
 fn missing_empty_and_oversized_inputs_are_refused() {
     let dir = tempdir().unwrap();
-    let refusal = |path: &Path, format| read(path, format, &mut |_, _| ()).unwrap_err();
+    let refusal = |path: &Path, format| read(path, &named(format), &mut |_, _| ()).unwrap_err();
     assert_says(refusal(&dir.path().join("absent"), None), &["absent: cannot be read"]);
     for format in Format::ALL.map(Some).into_iter().chain([None]) {
         assert_says(refusal(&put(&dir, "empty.bin", ""), format), &["empty.bin: holds no bits"]);
@@ -66,7 +67,7 @@ fn missing_empty_and_oversized_inputs_are_refused() {
     let large = put(&dir, "large.bin", [0xa5; 100]);
     File::options().write(true).open(&large).unwrap().set_len((1 << 27) + 1).unwrap();
     let mut bytes_read = 0;
-    let refusal = read(&large, None, &mut |done, _| bytes_read = done).unwrap_err();
+    let refusal = read(&large, &named(None), &mut |done, _| bytes_read = done).unwrap_err();
     assert_says(refusal, &["more than the 1073741824 bits"]);
     assert_eq!(bytes_read, stream::CHUNK as u64);
 }
@@ -83,7 +84,7 @@ fn folders_pair_by_epoch() {
     assert_holds(&theirs, Format::Qcrypto, &common);
     assert_says(ours.warnings.concat(), &["left out: 00000003"]);
     assert_says(theirs.warnings.concat(), &["not epoch files: 1", "left out: 00000020"]);
-    let alone = read(&alice, None, &mut |_, _| ()).unwrap();
+    let alone = read(&alice, &named(None), &mut |_, _| ()).unwrap();
     assert_holds(&alone, Format::Qcrypto, &[epoch_bits(3), common].concat());
 }
 
@@ -115,7 +116,8 @@ fn one_writer_may_feed_two_named_pipes_in_either_order() {
     for order in [[&alice, &bob], [&bob, &alice]] {
         thread::scope(|scope| {
             scope.spawn(|| order.map(|pipe| fs::write(pipe, digits(&bits, "\n")).unwrap()));
-            let read = read_pair(&alice, &bob, None, &mut |_, total| assert_eq!(total, 0));
+            let read =
+                read_pair(&alice, &bob, Default::default(), &mut |_, total| assert_eq!(total, 0));
             let (ours, theirs) = read.unwrap();
             assert_holds(&ours, Format::Text, &bits);
             assert_holds(&theirs, Format::Text, &bits);

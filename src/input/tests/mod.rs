@@ -1,6 +1,7 @@
 //! Writers for every format, made bit by bit from the formats' descriptions, and their tests.
 
 mod binary;
+mod events;
 mod files;
 mod text;
 
@@ -10,6 +11,17 @@ use rand_chacha::ChaCha8Rng;
 use super::*;
 use crate::bits::Bits;
 
+const SIFTED: &[Format] = Format::ALL.split_last().unwrap().1;
+
+fn named(format: Option<Format>) -> Reading {
+    Reading { format, ..Reading::default() }
+}
+
+fn bits_of(input: &Input) -> &Bits {
+    let Raw::Sifted(bits) = &input.raw else { panic!("these are events") };
+    bits.expose()
+}
+
 fn random_bits(len: usize, seed: u64) -> Vec<bool> {
     let mut rng = ChaCha8Rng::seed_from_u64(seed);
     (0..len).map(|_| rng.random()).collect()
@@ -17,16 +29,21 @@ fn random_bits(len: usize, seed: u64) -> Vec<bool> {
 
 /// Reads `bytes` as a file called `name`.
 fn load(bytes: &[u8], name: &str, format: Option<Format>) -> Result<Input, String> {
+    load_as(bytes, name, &named(format))
+}
+
+fn load_as(bytes: &[u8], name: &str, reading: &Reading) -> Result<Input, String> {
     let name = Path::new(name);
-    let (format, parsed) = parse(bytes, name, Some(bytes.len() as u64), format)
+    let (format, parsed) = parse(bytes, name, Some(bytes.len() as u64), reading)
         .map_err(|fault| fault.at(name).to_string())?;
-    Ok(Input { bits: parsed.bits.finish().into(), format, warnings: parsed.warnings })
+    let raw = parsed.events.map_or_else(|| parsed.bits.finish().into(), Raw::Events);
+    Ok(Input { raw, format, warnings: parsed.warnings, parts: parsed.parts })
 }
 
 #[track_caller]
 fn assert_holds(input: &Input, format: Format, bits: &[bool]) {
     assert_eq!(input.format, format);
-    assert_eq!(*input.bits.expose(), bits.iter().copied().collect::<Bits>());
+    assert_eq!(*bits_of(input), bits.iter().copied().collect::<Bits>());
 }
 
 #[track_caller]
@@ -84,6 +101,7 @@ fn write(format: Format, bits: &[bool]) -> (Vec<u8>, &'static str) {
         Format::Hex => (::hex::encode(packed(bits, |i| 7 - i)).into(), "key.hex"),
         Format::Npy => (npy_file("|b1", &format!("({},)", bits.len()), &bytes), "key.bin"),
         Format::Qcrypto => (epoch_file(7, bits), "key.bin"),
+        Format::Csv => unreachable!("it holds events"),
         Format::Ait => {
             let records = bits.chunks(540_000).zip(1..);
             (records.flat_map(|(bits, id)| ait_record(id, 2, 0, bits)).collect(), "key.bin")
@@ -95,11 +113,11 @@ fn write(format: Format, bits: &[bool]) -> (Vec<u8>, &'static str) {
 fn every_format_is_detected_and_read_back() {
     for len in [64, 72, 128, 1000, 65_528, 65_536, 65_544, 524_288, 600_008] {
         let bits = random_bits(len, len as u64);
-        for format in Format::ALL {
+        for &format in SIFTED {
             let (file, name) = write(format, &bits);
-            let named = load(&file, "key", Some(format)).unwrap();
-            assert_holds(&named, format, &bits);
-            assert_eq!(named.warnings, [""; 0]);
+            let given = load(&file, "key", Some(format)).unwrap();
+            assert_holds(&given, format, &bits);
+            assert_eq!(given.warnings, [""; 0]);
             if format != Format::PackedLsb {
                 assert_holds(&load(&file, name, None).unwrap(), format, &bits);
             }
@@ -116,9 +134,10 @@ fn short_reads_change_nothing() {
         }
     }
     let bits = random_bits(80_000, 1);
-    for format in Format::ALL {
+    for &format in SIFTED {
         let (file, name) = write(format, &bits);
-        let (_, parsed) = parse(Trickle(&file), Path::new(name), None, Some(format)).unwrap();
+        let (_, parsed) =
+            parse(Trickle(&file), Path::new(name), None, &named(Some(format))).unwrap();
         assert!(parsed.bits.finish().iter().eq(bits.iter().copied()), "{format}");
     }
 }
@@ -127,7 +146,7 @@ fn short_reads_change_nothing() {
 fn damaged_files_never_give_more_bits_than_they_can_hold() {
     let mut rng = ChaCha8Rng::seed_from_u64(2);
     for round in 0..4000 {
-        let format = Format::ALL[round % Format::ALL.len()];
+        let format = SIFTED[round % SIFTED.len()];
         let (mut file, name) = write(format, &random_bits(128, round as u64));
         for _ in 0..rng.random_range(1..4) {
             let at = rng.random_range(0..file.len());
@@ -138,7 +157,7 @@ fn damaged_files_never_give_more_bits_than_they_can_hold() {
             }
         }
         match load(&file, name, rng.random::<bool>().then_some(format)) {
-            Ok(input) => assert!(input.bits.len() <= 8 * file.len()),
+            Ok(input) => assert!(input.raw.len() <= 8 * file.len()),
             Err(message) => assert!(message.starts_with(name)),
         }
     }

@@ -33,7 +33,7 @@ fn forms(bits: &[bool]) -> Vec<String> {
 }
 
 /// The text in each encoding, with and without a byte-order mark.
-fn encodings(text: &str) -> Vec<Vec<u8>> {
+pub(super) fn encodings(text: &str) -> Vec<Vec<u8>> {
     let all = |text: String| -> [Vec<u8>; 5] {
         [
             text.encode_utf16().flat_map(u16::to_le_bytes).collect(),
@@ -147,10 +147,14 @@ fn events_are_told_from_sifted_bits() {
         "index,bit,basis\n0,1,Z\n1,0,X\n",
         "Run 7\n\n\"Bit\";\"Basis\"\r\n1;0\r\n",
         "# index bit basis\n0 1 0\n1 1 1\n",
-        "id\trx state\trx_basis\n0\t\t1\n",
-        "basis\n0\n1\n",
     ];
     for file in files.into_iter().flat_map(encodings) {
+        assert_eq!(load(&file, "key.csv", None).unwrap().format, Format::Csv);
+    }
+    for file in encodings("id\trx state\trx_basis\n0\t\t1\n") {
+        assert_says(load(&file, "key.csv", None).unwrap_err(), &["line 1", "column map"]);
+    }
+    for file in encodings("basis\n0\n1\n") {
         assert_says(load(&file, "key.csv", None).unwrap_err(), &["has a basis column"]);
     }
 }

@@ -36,7 +36,7 @@ impl From<Refusal> for Status {
     fn from(refusal: Refusal) -> Self {
         use Refusal::*;
         let code = match refusal {
-            Invalid(_) | LengthsDiffer { .. } => Code::InvalidArgument,
+            Invalid(_) | LengthsDiffer { .. } | Unpaired { .. } => Code::InvalidArgument,
             BatchUsed(_) => Code::AlreadyExists,
             BatchExpired(_) => Code::DeadlineExceeded,
             Disagreement(_) => Code::FailedPrecondition,

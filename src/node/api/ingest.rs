@@ -10,11 +10,13 @@ use zeroize::Zeroizing;
 
 use super::grpc::{caller, optional};
 use crate::bits::{Bits, Builder, MAX_BLOCK_BITS, SecretBits};
+use crate::events::{Events, Raw, WipedBytes};
 use crate::link::{self, Refusal};
 use crate::node::driver::LinkHandle;
 use crate::node::listener::SLOW_CLIENT;
 use crate::node::{Custody, Kind};
-use crate::proto::{SubmitRequest, SubmitResponse, ingest_server};
+use crate::proto::{EventsHeader, SubmitRequest, SubmitResponse, ingest_server};
+use crate::protocol::Role;
 
 /// Batches being read into memory at once. Others wait, held back by HTTP/2's flow control.
 const MAX_UPLOADS: usize = 8;
@@ -46,20 +48,25 @@ impl ingest_server::Ingest for Service {
         let header = first
             .header
             .ok_or_else(|| Status::invalid_argument("the first message must have the header"))?;
-        if !(1..=MAX_BLOCK_BITS as u64).contains(&header.bits) {
+        let route = self.custody.route_named(optional(&header.link))?;
+        let may_be_empty = header.events.is_some() && route.config.role == Role::Bob;
+        if !(u64::from(!may_be_empty)..=MAX_BLOCK_BITS as u64).contains(&header.bits) {
             let bits = header.bits;
             return Err(Status::invalid_argument(format!(
                 "the batch has {bits} bits, but must have 1 to {MAX_BLOCK_BITS}"
             )));
         }
-        let route = self.custody.route_named(optional(&header.link))?;
         let (number, wait) = (header.number, header.wait);
         wait_for_room(&route.link, number).await?;
 
         let upload = self.uploads.acquire().await;
-        let mut bits = read_bits(data, &mut stream, header.bits as usize).await?;
+        let len = header.bits as usize;
+        let mut bits = match header.events {
+            None => Raw::Sifted(read_bits(data, &mut stream, len).await?),
+            Some(header) => Raw::Events(read_events(data, &mut stream, len, header).await?),
+        };
         if route.config.invert_bob {
-            bits.expose_mut().invert();
+            bits.invert();
         }
         let answer =
             route.link.tell(|reply| link::Request::Submit { number, bits, wait, reply }).await;
@@ -97,11 +104,8 @@ async fn read_bits(
             return Err(wrong("more came"));
         }
         builder.push_packed(&data);
-        let Some(message) = next(stream).await? else { break };
-        data = Zeroizing::new(message.data);
-        if message.header.is_some() {
-            return Err(Status::invalid_argument("only the first message may have a header"));
-        }
+        let Some(more) = next_data(stream).await? else { break };
+        data = more;
     }
     if builder.len() / 8 < bytes {
         return Err(wrong(&format!("only {} came", builder.len() / 8)));
@@ -111,6 +115,46 @@ async fn read_bits(
         return Err(wrong("the last is not padded with zeros"));
     }
     Ok(if padded.len() == bits { padded } else { Bits::slice(padded.expose(), 0..bits).into() })
+}
+
+async fn read_events(
+    mut data: Zeroizing<Vec<u8>>,
+    stream: &mut Streaming<SubmitRequest>,
+    len: usize,
+    header: EventsHeader,
+) -> Result<Events, Status> {
+    let wrong = |fault: &str| {
+        Status::invalid_argument(format!("the header announces {len} events, but {fault}"))
+    };
+    let mut packed = WipedBytes::default();
+    loop {
+        if packed.len() + data.len() > Events::most_bytes(len) {
+            return Err(wrong("more bytes came than they can take"));
+        }
+        packed.push(&data);
+        let Some(more) = next_data(stream).await? else { break };
+        data = more;
+    }
+    let rows = (header.rows > 0).then_some(header.rows);
+    let check = move || Events::from_packed(packed.finish(), header.intensities, rows);
+    let checked = tokio::task::spawn_blocking(check).await;
+    let events = checked.map_err(|_| Status::internal("the events could not be checked"))?;
+    let events = events.map_err(|error| Status::invalid_argument(error.to_string()))?;
+    match events.shape().len {
+        count if count == len => Ok(events),
+        count => Err(wrong(&format!("{count} came"))),
+    }
+}
+
+async fn next_data(
+    stream: &mut Streaming<SubmitRequest>,
+) -> Result<Option<Zeroizing<Vec<u8>>>, Status> {
+    let Some(SubmitRequest { header, data }) = next(stream).await? else { return Ok(None) };
+    let data = Zeroizing::new(data);
+    match header {
+        None => Ok(Some(data)),
+        Some(_) => Err(Status::invalid_argument("only the first message may have a header")),
+    }
 }
 
 async fn next(stream: &mut Streaming<SubmitRequest>) -> Result<Option<SubmitRequest>, Status> {

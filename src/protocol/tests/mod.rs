@@ -1,3 +1,4 @@
+mod events;
 mod honest;
 mod rank;
 mod tamper;
@@ -16,7 +17,7 @@ fn plan(bits: usize) -> Plan {
     let settings = Settings::default();
     let test_bits = plan_test_bits(bits, None, settings.eps_sec);
     let batches = vec![Batch { number: 7, bits }];
-    Plan { settings, block: 1, batches, test_bits, refill: Refill::default() }
+    Plan { settings, block: 1, batches, has_events: false, test_bits, refill: Refill::default() }
 }
 
 fn noisy(bits: usize, error_rate: f64) -> [Bits; 2] {

@@ -1,0 +1,92 @@
+//! Feeding two running daemons, as their devices.
+
+use std::path::PathBuf;
+
+use serde_json::json;
+
+use super::files::truth_rows;
+use super::{Failure, Output};
+use crate::cli::daemon::host;
+use crate::cli::output::{grouped, table};
+use crate::events::Raw;
+use crate::node::client::Client;
+use crate::node::{Config, Kind};
+use crate::proto::BatchHeader;
+use crate::protocol::{Report, Role};
+use crate::sim::Simulation;
+
+#[derive(clap::Args)]
+#[group(id = "feeding")]
+pub(super) struct Args {
+    /// Submit to the daemons of these two configurations instead of writing files
+    #[arg(long, num_args = 2, value_names = ["ALICE_CONFIG", "BOB_CONFIG"], action = clap::ArgAction::Set)]
+    feed: Vec<PathBuf>,
+    /// The link, on nodes that have several
+    #[arg(long, value_name = "NAME", requires = "feed")]
+    link: Option<String>,
+    /// How many batches
+    #[arg(long, value_name = "N", default_value_t = 1, requires = "feed", value_parser = clap::value_parser!(u64).range(1..1 << 62))]
+    batches: u64,
+    /// The first batch's number
+    #[arg(long, value_name = "N", default_value_t = 1, requires = "feed", value_parser = clap::value_parser!(u64).range(..1 << 62))]
+    first_batch: u64,
+    /// Make each batch a block, and print its outcome
+    #[arg(long, requires = "feed")]
+    wait: bool,
+}
+
+pub(super) fn run(all: &super::Args, seed: u64, output: Output) -> Result<(), Failure> {
+    let args = &all.feeding;
+    let configs = [Config::load(&args.feed[0])?, Config::load(&args.feed[1])?];
+    let link = |role: Role| configs[role.index()].link(args.link.as_deref());
+    let links = [link(Role::Alice)?, link(Role::Bob)?];
+    if links.map(|link| link.role) != Role::BOTH {
+        return Err(Failure::usage("--feed takes Alice's configuration and then Bob's"));
+    }
+    let (optics, eve) = all.link(Some(links[0].settings().map_err(Failure::Usage)?))?;
+    let mut simulation = Simulation::new(optics.clone(), eve, seed);
+    let mut next_batch = |count: u64| -> Result<[Raw; 2], Failure> {
+        if all.events {
+            return Ok(simulation
+                .batch(all.pulses(&optics)?)
+                .map_err(Failure::usage)?
+                .map(Raw::Events));
+        }
+        let (channel, bits) = all.sifted()?;
+        Ok(channel.transmit(bits, seed.wrapping_add(count)).map(Raw::from))
+    };
+
+    let mut reports: Vec<Report> = Vec::new();
+    host(async {
+        let connect = |side: usize| Client::connect(&configs[side], Kind::Device);
+        let devices: [Client; 2] = tokio::try_join!(connect(0), connect(1))?.into();
+        for count in 0..args.batches {
+            let (number, batch) = (args.first_batch + count, next_batch(count)?);
+            let submit = |side: usize| {
+                let link = links[side].name.clone();
+                let header = BatchHeader { link, number, wait: args.wait, ..Default::default() };
+                devices[side].submit(header, &batch[side])
+            };
+            let (report, _) = tokio::try_join!(submit(0), submit(1))?;
+            let outcome = match &report {
+                None => "queued".into(),
+                Some(report) if report.is_ok() => {
+                    format!("{} secret bits", grouped(report.secret_bits))
+                }
+                Some(report) => format!("aborted ({}). {}", report.reason(), report.message()),
+            };
+            output.narrate(&format!("batch {number}: {outcome}\n"))?;
+            reports.extend(report);
+        }
+        Ok(())
+    })?;
+    let truth = all.events.then(|| simulation.truth());
+    let document =
+        json!({ "batches": args.batches, "blocks": reports, "truth": truth, "seed": seed });
+    output.print(&document, || {
+        let mut rows = truth.map_or(Vec::new(), |truth| truth_rows(truth, eve.is_some()));
+        rows.push(("seed", seed.to_string()));
+        table(&rows)
+    })?;
+    if args.wait && !reports.iter().any(Report::is_ok) { Err(Failure::NoKey) } else { Ok(()) }
+}

@@ -1,0 +1,79 @@
+//! `qdistill simulate`: input from a simulated link, as files or for two running daemons.
+
+mod feed;
+mod files;
+mod physics;
+
+use std::path::PathBuf;
+
+use super::{Failure, Output};
+use crate::bits::MAX_BLOCK_BITS;
+use crate::entropy::{Entropy, System};
+use crate::sim::{Attack, SiftedChannel};
+
+#[derive(clap::Args)]
+pub(super) struct Args {
+    /// The folder for alice.bin and bob.bin or, with --events, alice.csv and bob.csv
+    #[arg(long, value_name = "DIR", required_unless_present = "feed", conflicts_with = "feed")]
+    out: Option<PathBuf>,
+    /// How many sifted bits; with --events, about how many. Packed files hold whole bytes, so zeros pad the end
+    #[arg(long, value_name = "N", value_parser = count, required_unless_present = "events", conflicts_with = "pulses")]
+    bits: Option<u64>,
+    /// The error rate of the sifted bits, from 0 to 1. With --events, the same as --misalignment
+    #[arg(long, value_name = "Q", value_parser = fraction, allow_hyphen_values = true, required_unless_present = "events")]
+    qber: Option<f64>,
+    /// Simulate every pulse, and give the events from before sifting
+    #[arg(long)]
+    events: bool,
+    /// Eve's attack: intercept-resend or, with --events, breidbart, key-basis or pns
+    #[arg(long, value_name = "ATTACK")]
+    eve: Option<Attack>,
+    /// The share of pulses that Eve attacks [default: 1 with --eve, else 0]
+    #[arg(long, value_name = "SHARE", value_parser = fraction)]
+    eve_share: Option<f64>,
+    /// The same seed gives the same output [default: a random one]
+    #[arg(long, value_name = "S")]
+    seed: Option<u64>,
+    #[command(flatten, next_help_heading = "With --events")]
+    physics: physics::Args,
+    #[command(flatten, next_help_heading = "Feeding two daemons")]
+    feeding: feed::Args,
+}
+
+pub(super) fn run(args: &Args, output: Output) -> Result<(), Failure> {
+    let seed = match args.seed {
+        Some(seed) => seed,
+        None => u64::from_le_bytes((&System as &dyn Entropy).array().map_err(Failure::failed)?),
+    };
+    match &args.out {
+        None => feed::run(args, seed, output),
+        Some(folder) if args.events => files::write_events(args, folder, seed, output),
+        Some(folder) => files::write_sifted(args, folder, seed, output),
+    }
+}
+
+impl Args {
+    /// The channel without `--events`, and the number of bits to send.
+    fn sifted(&self) -> Result<(SiftedChannel, usize), Failure> {
+        if self.eve.is_some_and(|attack| attack != Attack::InterceptResend) {
+            return Err(Failure::usage("this attack needs --events"));
+        }
+        let channel =
+            SiftedChannel { error_rate: self.qber.unwrap_or(0.0), intercepted: self.eve_share() };
+        Ok((channel, self.bits.unwrap_or(0) as usize))
+    }
+
+    fn eve_share(&self) -> f64 {
+        self.eve_share.unwrap_or(if self.eve.is_some() { 1.0 } else { 0.0 })
+    }
+}
+
+fn count(text: &str) -> Result<u64, String> {
+    let value = text.parse().ok().filter(|value| (1..=MAX_BLOCK_BITS as u64).contains(value));
+    value.ok_or_else(|| format!("it must be a whole number from 1 to {MAX_BLOCK_BITS}"))
+}
+
+fn fraction(text: &str) -> Result<f64, &'static str> {
+    let value = text.parse().ok().filter(|value| (0.0..=1.0).contains(value));
+    value.ok_or("it must be a fraction from 0 to 1, such as 0.03 for 3%")
+}

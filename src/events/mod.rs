@@ -1,0 +1,211 @@
+//! What a device hands over: sifted bits, or the events from before sifting.
+
+mod packed;
+mod pairing;
+#[cfg(test)]
+mod tests;
+
+use std::str::FromStr;
+
+use zeroize::Zeroizing;
+
+use crate::bits::{Bits, Builder, SecretBits};
+pub(crate) use packed::{Events, MAX_INDEX, Packer, WipedBytes, put_varint, take_varint};
+pub(crate) use pairing::{Mismatch, Shape, Span};
+
+/// Said wherever Alice's pulses have intensities that the key length ignores.
+pub(crate) const LASER_WARNING: &str = "THE KEY IS NOT SECRET IF THE SOURCE IS A LASER: Alice's \
+    events have intensities, but the source is set to qubit, which ignores them. Set it to decoy.";
+
+/// One side's batch.
+#[derive(Debug)]
+pub(crate) enum Raw {
+    Sifted(SecretBits),
+    Events(Events),
+}
+
+/// One pulse or detection, in four bits: from the top, its bit, its basis and a level of two bits.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) struct Event(u8);
+
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
+pub(crate) enum Basis {
+    #[default]
+    Z,
+    X,
+}
+
+/// Who a batch is for, which decides what it may hold.
+#[derive(Debug, Clone, Copy, Default)]
+pub(crate) struct Side {
+    /// Alice sends pulses, and Bob detects them.
+    pub(crate) sends: bool,
+    /// How many a decoy source has.
+    pub(crate) intensities: Option<u8>,
+}
+
+/// Events as a string of bits for each of their fields.
+pub(crate) struct Planes {
+    pub(crate) bits: SecretBits,
+    pub(crate) bases: SecretBits,
+    /// The level's low and high bit. No level is 3, so they mark the levels 1 and 2.
+    pub(crate) levels: [SecretBits; 2],
+}
+
+/// Why a batch cannot be taken.
+#[derive(Debug, Clone, PartialEq, Eq, thiserror::Error)]
+pub(crate) enum EventsError {
+    #[error("a decoy source needs events with their bases and intensities, not sifted bits")]
+    Sifted,
+    #[error("a decoy source needs the intensity of each of Alice's pulses")]
+    NoIntensities,
+    #[error("a pulse has intensity {found}, but the source's are numbered 0 to {last}")]
+    Intensity { found: u8, last: u8 },
+    #[error("a detection's level must be 0, or 1 for a double click")]
+    Level,
+    #[error("there are more than the 2^30 events, or 4 GiB when packed, that a batch may have")]
+    TooLarge,
+    #[error("the packed events are malformed: {0}")]
+    Malformed(&'static str),
+}
+
+impl Raw {
+    /// The number of sifted bits or of events.
+    pub(crate) fn len(&self) -> usize {
+        self.shape().len
+    }
+
+    pub(crate) fn shape(&self) -> Shape {
+        match self {
+            Self::Sifted(bits) => Shape { len: bits.len(), span: None },
+            Self::Events(events) => events.shape(),
+        }
+    }
+
+    /// The bytes that ingest takes and the store keeps.
+    pub(crate) fn to_packed(&self) -> Zeroizing<Vec<u8>> {
+        match self {
+            Self::Sifted(bits) => bits.to_packed(),
+            Self::Events(events) => Zeroizing::new(events.expose_packed().into()),
+        }
+    }
+
+    pub(crate) fn invert(&mut self) {
+        match self {
+            Self::Sifted(bits) => bits.expose_mut().invert(),
+            Self::Events(events) => events.invert(),
+        }
+    }
+
+    /// Refuses a batch that this side could make no key from, and may give a warning.
+    pub(crate) fn check(&self, side: Side) -> Result<Option<&'static str>, EventsError> {
+        let Self::Events(events) = self else {
+            return side.intensities.map_or(Ok(None), |_| Err(EventsError::Sifted));
+        };
+        let found = events.top_level();
+        if !side.sends {
+            return if found > Event::DOUBLE_CLICK { Err(EventsError::Level) } else { Ok(None) };
+        }
+        let last = side.last_intensity();
+        match side.intensities {
+            _ if found > last => Err(EventsError::Intensity { found, last }),
+            Some(_) if !events.has_intensities() => Err(EventsError::NoIntensities),
+            Some(_) => Ok(None),
+            None => Ok((events.has_intensities() || found > 0).then_some(LASER_WARNING)),
+        }
+    }
+}
+
+impl From<SecretBits> for Raw {
+    fn from(bits: SecretBits) -> Self {
+        Self::Sifted(bits)
+    }
+}
+
+impl From<Bits> for Raw {
+    fn from(bits: Bits) -> Self {
+        Self::Sifted(bits.into())
+    }
+}
+
+impl Event {
+    /// The level of a detection in which both detectors fired. Its bit means nothing.
+    pub(crate) const DOUBLE_CLICK: u8 = 1;
+
+    /// `level` is the number of Alice's intensity, or for Bob 0 or [`Self::DOUBLE_CLICK`].
+    pub(crate) fn new(bit: bool, basis: Basis, level: u8) -> Self {
+        Self(u8::from(bit) << 3 | (basis as u8) << 2 | level & 3)
+    }
+
+    pub(crate) fn from_code(code: u8) -> Self {
+        Self(code & 0xf)
+    }
+
+    pub(crate) fn code(self) -> u8 {
+        self.0
+    }
+}
+
+impl Basis {
+    pub(crate) const BOTH: [Self; 2] = [Self::Z, Self::X];
+
+    pub(crate) fn name(self) -> &'static str {
+        ["Z", "X"][self as usize]
+    }
+
+    pub(crate) fn spelled(word: &[u8]) -> Option<Self> {
+        match word {
+            b"0" | b"Z" | b"z" | b"+" => Some(Self::Z),
+            // The multiplication sign, in UTF-8 and in Latin-1.
+            b"1" | b"X" | b"x" | b"\xc3\x97" | b"\xd7" => Some(Self::X),
+            _ if word.eq_ignore_ascii_case(b"rectilinear") => Some(Self::Z),
+            _ => word.eq_ignore_ascii_case(b"diagonal").then_some(Self::X),
+        }
+    }
+}
+
+impl FromStr for Basis {
+    type Err = &'static str;
+
+    fn from_str(name: &str) -> Result<Self, Self::Err> {
+        Self::spelled(name.as_bytes())
+            .ok_or("the key basis must be Z (also 0, + or rectilinear) or X (also 1 or diagonal)")
+    }
+}
+
+impl Side {
+    pub(crate) fn last_intensity(self) -> u8 {
+        self.intensities.unwrap_or(3) - 1
+    }
+}
+
+impl FromIterator<Event> for Planes {
+    fn from_iter<I: IntoIterator<Item = Event>>(events: I) -> Self {
+        let mut planes: [Builder; 4] = Default::default();
+        let mut flush = |nibbles: u64, count: usize| {
+            for (place, plane) in planes.iter_mut().enumerate() {
+                plane.push_word(every_fourth(nibbles >> place), count);
+            }
+        };
+        let (nibbles, count) = events.into_iter().fold((0, 0), |(nibbles, count), event| {
+            let nibbles = nibbles | u64::from(event.0) << (4 * count);
+            if count < 15 {
+                return (nibbles, count + 1);
+            }
+            flush(nibbles, 16);
+            (0, 0)
+        });
+        flush(nibbles, count);
+        let [low, high, bases, bits] = planes.map(|plane| plane.finish().into());
+        Self { bits, bases, levels: [low, high] }
+    }
+}
+
+/// Bits 0, 4, 8 and so on, gathered in the low 16.
+fn every_fourth(word: u64) -> u64 {
+    let word = word & 0x1111_1111_1111_1111;
+    let word = (word | word >> 3) & 0x0303_0303_0303_0303;
+    let word = (word | word >> 6) & 0x000f_000f_000f_000f;
+    let word = (word | word >> 12) & 0x0000_00ff_0000_00ff;
+    (word | word >> 24) & 0xffff
+}

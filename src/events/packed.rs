@@ -1,0 +1,288 @@
+//! The packed form of events, which is the same at ingest, on disk and in memory.
+//!
+//! It is a series of runs of consecutive pulses. A run is a varint that counts the pulses skipped
+//! before it, a varint that counts its events, and the events, two to a byte from the top.
+
+use std::fmt;
+
+use zeroize::Zeroizing;
+
+use super::{Event, EventsError, Shape, Span};
+use crate::bits::MAX_BLOCK_BITS;
+
+/// The highest index of a pulse. One more still fits a signed 64-bit number.
+pub(crate) const MAX_INDEX: u64 = i64::MAX as u64 - 1;
+
+const MAX_PACKED_BYTES: usize = u32::MAX as usize;
+/// The longest run that a [`Packer`] writes.
+const RUN_EVENTS: usize = 1 << 13;
+
+/// Events by rising index.
+pub(crate) struct Events {
+    /// Whole, well-formed runs.
+    packed: Zeroizing<Vec<u8>>,
+    len: usize,
+    span: Span,
+    has_intensities: bool,
+    top_level: u8,
+}
+
+/// Looks up pulses by rising index.
+pub(crate) struct Finder<'a> {
+    runs: Runs<'a>,
+    run: Run<'a>,
+}
+
+/// Packs events that come by rising index.
+pub(crate) struct Packer {
+    packed: WipedBytes,
+    len: usize,
+    /// The open run: the pulses skipped before it, and its events.
+    gap: u64,
+    count: usize,
+    nibbles: Zeroizing<Vec<u8>>,
+    end: u64,
+}
+
+/// Bytes that leave no copy behind when they grow.
+#[derive(Default)]
+pub(crate) struct WipedBytes(Zeroizing<Vec<u8>>);
+
+#[derive(Clone, Copy, Default)]
+struct Run<'a> {
+    first: u64,
+    count: usize,
+    nibbles: &'a [u8],
+}
+
+struct Runs<'a> {
+    rest: &'a [u8],
+    end: u64,
+}
+
+impl Events {
+    /// `rows` is for events that have no indices of their own, and counts Bob's empty rows too.
+    pub(crate) fn from_packed(
+        packed: Zeroizing<Vec<u8>>,
+        has_intensities: bool,
+        rows: Option<u64>,
+    ) -> Result<Self, EventsError> {
+        let mut runs = Runs { rest: &packed, end: 0 };
+        let (mut len, mut first, mut levels, mut threes) = (0usize, None, 0, 0);
+        while !runs.rest.is_empty() {
+            let run = runs.try_next().map_err(EventsError::Malformed)?;
+            if run.count % 2 == 1 && run.nibbles[run.count / 2] & 0xf != 0 {
+                return Err(EventsError::Malformed("a run is not padded with zeros"));
+            }
+            first.get_or_insert(run.first);
+            len = len.saturating_add(run.count);
+            for byte in run.nibbles {
+                (levels, threes) = (levels | byte, threes | byte & byte >> 1);
+            }
+        }
+        if len > MAX_BLOCK_BITS || packed.len() > MAX_PACKED_BYTES {
+            return Err(EventsError::TooLarge);
+        }
+        let span = match rows {
+            None => Span { first: first.unwrap_or(0), end: runs.end, by_position: false },
+            Some(end) if (runs.end..=MAX_INDEX).contains(&end) => {
+                Span { first: 0, end, by_position: true }
+            }
+            Some(_) => return Err(EventsError::Malformed("the number of rows does not fit them")),
+        };
+        let top_level = match (threes & 0x11, levels & 0x22, levels & 0x11) {
+            (1.., _, _) => 3,
+            (_, 1.., _) => 2,
+            (_, _, ones) => u8::from(ones != 0),
+        };
+        Ok(Self { packed, len, span, has_intensities, top_level })
+    }
+
+    /// The most bytes that this many events can take.
+    pub(crate) fn most_bytes(len: usize) -> usize {
+        len.saturating_mul(11).min(MAX_PACKED_BYTES)
+    }
+
+    pub(crate) fn expose_packed(&self) -> &[u8] {
+        &self.packed
+    }
+
+    pub(crate) fn shape(&self) -> Shape {
+        Shape { len: self.len, span: Some(self.span) }
+    }
+
+    pub(crate) fn has_intensities(&self) -> bool {
+        self.has_intensities
+    }
+
+    /// Each event with the index of its pulse.
+    pub(crate) fn iter(&self) -> impl Iterator<Item = (u64, Event)> + '_ {
+        self.runs().flat_map(|run| (0..run.count).map(move |i| (run.first + i as u64, run.get(i))))
+    }
+
+    pub(crate) fn finder(&self) -> Finder<'_> {
+        Finder { runs: self.runs(), run: Run::default() }
+    }
+
+    pub(super) fn top_level(&self) -> u8 {
+        self.top_level
+    }
+
+    pub(super) fn invert(&mut self) {
+        let mut done = 0;
+        loop {
+            let mut runs = Runs { rest: &self.packed[done..], end: 0 };
+            let Some(Run { count, .. }) = runs.next() else { return };
+            done = self.packed.len() - runs.rest.len();
+            let nibbles = &mut self.packed[done - count.div_ceil(2)..done];
+            let (pairs, odd) = nibbles.split_at_mut(count / 2);
+            pairs.iter_mut().for_each(|byte| *byte ^= 0x88);
+            odd.iter_mut().for_each(|byte| *byte ^= 0x80);
+        }
+    }
+
+    fn runs(&self) -> Runs<'_> {
+        Runs { rest: &self.packed, end: 0 }
+    }
+}
+
+impl fmt::Debug for Events {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "Events({} hidden)", self.len)
+    }
+}
+
+impl Finder<'_> {
+    pub(crate) fn find(&mut self, index: u64) -> Option<Event> {
+        while index >= self.run.first + self.run.count as u64 {
+            self.run = self.runs.next()?;
+        }
+        index.checked_sub(self.run.first).map(|place| self.run.get(place as usize))
+    }
+}
+
+impl Packer {
+    pub(crate) fn new() -> Self {
+        let nibbles = Zeroizing::new(vec![0; RUN_EVENTS / 2]);
+        Self { packed: WipedBytes::default(), len: 0, gap: 0, count: 0, nibbles, end: 0 }
+    }
+
+    /// The lowest index that may come next.
+    pub(crate) fn end(&self) -> u64 {
+        self.end
+    }
+
+    pub(crate) fn push(&mut self, index: u64, event: Event) -> Result<(), EventsError> {
+        assert!((self.end..=MAX_INDEX).contains(&index), "the indices do not rise");
+        if self.len == MAX_BLOCK_BITS || self.packed.len() > MAX_PACKED_BYTES {
+            return Err(EventsError::TooLarge);
+        }
+        if index > self.end || self.count == RUN_EVENTS {
+            self.close_run();
+            self.gap = index - self.end;
+        }
+        let byte = &mut self.nibbles[self.count / 2];
+        *byte = if self.count % 2 == 1 { *byte | event.0 } else { event.0 << 4 };
+        (self.count, self.len, self.end) = (self.count + 1, self.len + 1, index + 1);
+        Ok(())
+    }
+
+    /// The arguments are those of [`Events::from_packed`].
+    pub(crate) fn finish(
+        mut self,
+        has_intensities: bool,
+        rows: Option<u64>,
+    ) -> Result<Events, EventsError> {
+        self.close_run();
+        Events::from_packed(self.packed.finish(), has_intensities, rows)
+    }
+
+    fn close_run(&mut self) {
+        let count = std::mem::take(&mut self.count);
+        if count > 0 {
+            let packed = self.packed.with_room(20 + count.div_ceil(2));
+            put_varint(packed, self.gap);
+            put_varint(packed, count as u64);
+            packed.extend_from_slice(&self.nibbles[..count.div_ceil(2)]);
+        }
+    }
+}
+
+impl WipedBytes {
+    pub(crate) fn len(&self) -> usize {
+        self.0.len()
+    }
+
+    pub(crate) fn push(&mut self, bytes: &[u8]) {
+        self.with_room(bytes.len()).extend_from_slice(bytes);
+    }
+
+    pub(crate) fn finish(self) -> Zeroizing<Vec<u8>> {
+        self.0
+    }
+
+    fn with_room(&mut self, more: usize) -> &mut Vec<u8> {
+        if self.0.capacity() - self.0.len() < more {
+            let mut larger = Vec::with_capacity(2 * self.0.len() + more);
+            larger.extend_from_slice(&self.0);
+            self.0 = Zeroizing::new(larger);
+        }
+        &mut self.0
+    }
+}
+
+impl Run<'_> {
+    fn get(&self, place: usize) -> Event {
+        Event(self.nibbles[place / 2] >> (4 - place % 2 * 4) & 0xf)
+    }
+}
+
+impl<'a> Runs<'a> {
+    #[inline]
+    fn try_next(&mut self) -> Result<Run<'a>, &'static str> {
+        let mut number = || take_varint(&mut self.rest).ok_or("a varint is cut short or too long");
+        let (gap, count) = (number()?, number()?);
+        let first = self.end.saturating_add(gap);
+        if count == 0 || count > MAX_BLOCK_BITS as u64 {
+            return Err("a run must have 1 to 2^30 events");
+        }
+        if first.saturating_add(count - 1) > MAX_INDEX {
+            return Err("an index must be below 2^63 - 1");
+        }
+        let nibbles = self.rest.split_off(..count.div_ceil(2) as usize);
+        self.end = first + count;
+        Ok(Run { first, count: count as usize, nibbles: nibbles.ok_or("a run is cut short")? })
+    }
+}
+
+impl<'a> Iterator for Runs<'a> {
+    type Item = Run<'a>;
+
+    #[inline]
+    fn next(&mut self) -> Option<Run<'a>> {
+        self.try_next().ok()
+    }
+}
+
+/// Appends a number as protobuf writes it: seven bits a byte, low ones first.
+pub(crate) fn put_varint(bytes: &mut Vec<u8>, mut number: u64) {
+    while number >= 0x80 {
+        bytes.push(number as u8 | 0x80);
+        number >>= 7;
+    }
+    bytes.push(number as u8);
+}
+
+/// Takes a number below 2^63 off the front.
+#[inline]
+pub(crate) fn take_varint(bytes: &mut &[u8]) -> Option<u64> {
+    let mut number = 0;
+    for place in 0..9 {
+        let byte = *bytes.split_off_first()?;
+        number |= u64::from(byte & 0x7f) << (7 * place);
+        if byte < 0x80 {
+            return Some(number);
+        }
+    }
+    None
+}

@@ -1,0 +1,75 @@
+//! Whether Alice's and Bob's batch can be of the same stretch of the transmission.
+
+use super::Events;
+
+/// What the two sides tell each other of a batch before P1. It holds no bit, basis or intensity.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub(crate) struct Shape {
+    /// Sifted bits, Alice's pulses or Bob's detections.
+    pub(crate) len: usize,
+    /// `None` for sifted bits.
+    pub(crate) span: Option<Span>,
+}
+
+/// The pulses from `first` up to, and without, `end`.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub(crate) struct Span {
+    pub(crate) first: u64,
+    pub(crate) end: u64,
+    /// The indices are only the numbers of a file's rows.
+    pub(crate) by_position: bool,
+}
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq, thiserror::Error)]
+pub(crate) enum Mismatch {
+    #[error("Alice has {alice} bits and Bob {bob}")]
+    Lengths { alice: usize, bob: usize },
+    #[error(
+        "{0} has events before sifting and the other side sifted bits; give both the same kind"
+    )]
+    Kinds(&'static str),
+    #[error("only {0}'s events have an index; give both sides an index column, or neither")]
+    OneIndex(&'static str),
+    #[error(
+        "Alice has {alice} rows and Bob {bob}; without an index column, each side needs a row for \
+         every pulse"
+    )]
+    Rows { alice: u64, bob: u64 },
+    #[error("Bob has {bob} detections, but Alice only {alice} pulses; are the two swapped?")]
+    TooFewPulses { alice: usize, bob: usize },
+    #[error(
+        "Bob has a detection at index {0}, but Alice has no such pulse; both must count the same \
+         pulses from the same start"
+    )]
+    NoPulse(u64),
+}
+
+impl Mismatch {
+    /// All that shows in the two shapes.
+    pub(crate) fn of_shapes(alices: Shape, bobs: Shape) -> Option<Self> {
+        let who = |is_alice| if is_alice { "Alice" } else { "Bob" };
+        let (alice, bob) = (alices.len, bobs.len);
+        let (sent, detected) = match (alices.span, bobs.span) {
+            (None, None) => return (alice != bob).then_some(Self::Lengths { alice, bob }),
+            (Some(sent), Some(detected)) => (sent, detected),
+            (sent, _) => return Some(Self::Kinds(who(sent.is_some()))),
+        };
+        if sent.by_position != detected.by_position {
+            Some(Self::OneIndex(who(detected.by_position)))
+        } else if sent.by_position && sent.end != detected.end {
+            Some(Self::Rows { alice: sent.end, bob: detected.end })
+        } else if bob > alice {
+            Some(Self::TooFewPulses { alice, bob })
+        } else if bob > 0 && detected.first < sent.first {
+            Some(Self::NoPulse(detected.first))
+        } else {
+            (bob > 0 && detected.end > sent.end).then(|| Self::NoPulse(detected.end - 1))
+        }
+    }
+
+    /// A detection in a gap of Alice's list, which shows only to someone who holds both sides.
+    pub(crate) fn of_events(alices: &Events, bobs: &Events) -> Option<Self> {
+        let mut pulses = alices.finder();
+        bobs.iter().map(|(index, _)| index).find(|&i| pulses.find(i).is_none()).map(Self::NoPulse)
+    }
+}

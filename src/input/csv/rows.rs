@@ -1,0 +1,127 @@
+//! Cutting decoded text into rows and cells, in a buffer that is wiped.
+
+use std::io::Read;
+use std::ops::Range;
+
+use zeroize::Zeroizing;
+
+use crate::input::Cause;
+use crate::input::decode::{Decoder, padding};
+use crate::input::heading::is_cell_error;
+
+const MAX_ROW_BYTES: usize = 1 << 16;
+/// A quoted cell may hold line ends. The row is split anew after each.
+const MAX_ROW_LINES: usize = 64;
+
+/// The row that was read last.
+pub(super) struct Row {
+    /// A space stands for any run of spaces and tabs.
+    separator: u8,
+    bytes: Zeroizing<Vec<u8>>,
+    cells: Vec<Range<usize>>,
+    /// Where it starts.
+    pub(super) line: u64,
+}
+
+impl Row {
+    pub(super) fn new(separator: u8) -> Self {
+        Self { separator, bytes: Zeroizing::default(), cells: Vec::new(), line: 0 }
+    }
+
+    /// Moves on to the next row, and says whether there is one.
+    pub(super) fn read(&mut self, text: &mut Decoder<impl Read>) -> Result<bool, Cause> {
+        self.line = text.line();
+        self.bytes.clear();
+        self.bytes.reserve_exact(MAX_ROW_BYTES);
+        let mut lines = 0;
+        loop {
+            let rest = text.peek()?;
+            let end = rest.iter().position(|&byte| byte == b'\n');
+            let (taken, at_end) = (end.map_or(rest.len(), |end| end + 1), rest.is_empty());
+            if self.bytes.len() + taken > MAX_ROW_BYTES || lines == MAX_ROW_LINES {
+                return Err(Cause::LongRow);
+            }
+            self.bytes.extend_from_slice(&rest[..taken]);
+            text.consume(taken);
+            if (end.is_some() || at_end) && self.split() {
+                return Ok(!self.bytes.is_empty());
+            }
+            if at_end {
+                return Err(Cause::OpenQuote);
+            }
+            lines += usize::from(end.is_some());
+        }
+    }
+
+    /// One line as a row, unless a quote stays open.
+    pub(super) fn of_line(line: &[u8], separator: u8) -> Option<Self> {
+        let mut row = Self { bytes: Zeroizing::new(line.into()), ..Self::new(separator) };
+        row.split().then_some(row)
+    }
+
+    pub(super) fn len(&self) -> usize {
+        self.cells.len()
+    }
+
+    /// The number of cells up to the last one that is not empty.
+    pub(super) fn filled_len(&self) -> usize {
+        (0..self.len()).rfind(|&column| !self.cell(column).is_empty()).map_or(0, |last| last + 1)
+    }
+
+    /// Without the spaces and quotes around it.
+    #[inline]
+    pub(super) fn cell(&self, column: usize) -> &[u8] {
+        let cell = &self.bytes[self.cells[column].clone()];
+        match cell {
+            [b'0'..=b'z'] | [b'0'..=b'z', .., b'0'..=b'z'] => cell,
+            _ => trimmed(cell),
+        }
+    }
+
+    pub(super) fn is_blank(&self) -> bool {
+        self.filled_len() == 0
+    }
+
+    pub(super) fn is_comment(&self) -> bool {
+        let first = if self.cells.is_empty() { b"" } else { self.cell(0) };
+        // A table pasted from Markdown brings its fence.
+        (first.starts_with(b"#") && !is_cell_error(first)) || first == b"```"
+    }
+
+    /// Finds the cells, and says whether every quote is closed.
+    fn split(&mut self) -> bool {
+        let bytes = self.bytes.strip_suffix(b"\n").unwrap_or(&self.bytes);
+        let spaced = self.separator == b' ';
+        self.cells.clear();
+        let (mut start, mut quoted, mut was_quoted) = (0, false, false);
+        for (place, &byte) in bytes.iter().enumerate() {
+            if byte == b'"' {
+                // Within a cell that does not start with one, a quote is a character like any other.
+                was_quoted |= bytes[start..place].iter().rev().all(|&byte| byte == b' ');
+                quoted ^= was_quoted;
+            } else if !quoted && (byte == self.separator || spaced && byte == b'\t') {
+                if !spaced || place > start {
+                    self.cells.push(start..place);
+                }
+                (start, was_quoted) = (place + 1, false);
+            }
+        }
+        if !spaced || bytes.len() > start {
+            self.cells.push(start..bytes.len());
+        }
+        !quoted || bytes.starts_with(b"#")
+    }
+}
+
+pub(super) fn trimmed(mut cell: &[u8]) -> &[u8] {
+    while let gap @ 1.. = padding(cell) {
+        cell = &cell[gap..];
+    }
+    // The longest first, since a no-break space in UTF-8 ends as one in Latin-1 does.
+    let ends_with =
+        |cell: &[u8], gap: usize| gap <= cell.len() && padding(&cell[cell.len() - gap..]) == gap;
+    while let Some(gap) = (1..=3).rev().find(|&gap| ends_with(cell, gap)) {
+        cell = &cell[..cell.len() - gap];
+    }
+    cell
+}

@@ -1,0 +1,171 @@
+//! Counting zeros and ones by basis and intensity, and judging the counts.
+
+use std::f64::consts::LN_2;
+use std::fmt;
+
+use zeroize::Zeroize;
+
+use crate::bits::Bits;
+use crate::bounds::divergence;
+use crate::events::Basis;
+
+/// By Chernoff's bound, a fair count has this much evidence against it with probability 2^-72.
+const REFUSE: f64 = 73.0 * LN_2;
+/// ln 1e4: an ideal source gets a warning in about one block of that many.
+const WARN: f64 = 9.2;
+/// ln 1e5, since there are up to three of these.
+const WARN_AT_LEVEL: f64 = 11.5;
+/// A share is gross when it is off by this part of the rarer outcome's: by 1/16 for a fair bit.
+const GROSS: f64 = 0.125;
+
+/// Counts by basis, intensity and bit. It may count key bits, so it wipes itself.
+#[derive(Default)]
+pub(in crate::protocol) struct Tally {
+    counts: [[[u64; 2]; 3]; 2],
+    has_bases: bool,
+}
+
+/// The bits of one basis or both, at one intensity or all.
+#[derive(Clone, Copy, Default)]
+pub(in crate::protocol) struct Group {
+    basis: Option<Basis>,
+    level: Option<usize>,
+}
+
+impl Tally {
+    pub(in crate::protocol) fn of_bits(bits: &Bits) -> Self {
+        Self::by_level(bits, None)
+    }
+
+    /// `levels` mark the bits of intensity 1 and of intensity 2.
+    pub(in crate::protocol) fn by_level(bits: &Bits, levels: Option<&[Bits; 2]>) -> Self {
+        let mut tally = Self::default();
+        tally.counts[0] = count(bits, None, levels.map(<[Bits; 2]>::each_ref));
+        tally
+    }
+
+    pub(in crate::protocol) fn by_basis(
+        bits: &Bits,
+        bases: &Bits,
+        levels: Option<[&Bits; 2]>,
+    ) -> Self {
+        let (mut z, x) = (count(bits, None, levels), count(bits, Some(bases), levels));
+        z.as_flattened_mut().iter_mut().zip(x.as_flattened()).for_each(|(all, x)| *all -= x);
+        Self { counts: [z, x], has_bases: true }
+    }
+
+    /// The zeros and ones at each intensity.
+    pub(in crate::protocol) fn levels(&self) -> [[u64; 2]; 3] {
+        [0, 1, 2].map(|level| self.count(Group { basis: None, level: Some(level) }))
+    }
+
+    pub(super) fn count(&self, group: Group) -> [u64; 2] {
+        let cells = Basis::BOTH.into_iter().flat_map(|basis| (0..3).map(move |l| (basis, l)));
+        cells
+            .filter(|&(basis, _)| group.basis.is_none_or(|own| own == basis))
+            .filter(|&(_, level)| group.level.is_none_or(|own| own == level))
+            .map(|(basis, level)| self.counts[basis as usize][level])
+            .fold([0; 2], |sum, cell| [sum[0] + cell[0], sum[1] + cell[1]])
+    }
+
+    /// Of at most 12 groups, the one whose bits are most surely far from fair, if that is beyond doubt.
+    pub(super) fn gross_bias(&self) -> Option<Group> {
+        let bases = [None, Some(Basis::Z), Some(Basis::X)];
+        let bases = &bases[..if self.has_bases { 3 } else { 1 }];
+        let levels = [None, Some(0), Some(1), Some(2)].into_iter();
+        let groups =
+            levels.flat_map(|level| bases.iter().map(move |&basis| Group { basis, level }));
+        let doubt = |group: &Group| -evidence(self.count(*group), 0.5);
+        let gross = groups.filter(|&group| is_gross(self.count(group), 0.5));
+        gross.min_by(|a, b| doubt(a).total_cmp(&doubt(b)))
+    }
+
+    /// An intensity whose bases are far from those of all pulses, beyond doubt.
+    pub(super) fn skewed_bases(&self) -> Option<usize> {
+        let bases = |level| {
+            Basis::BOTH.map(|basis| self.count(Group { basis: Some(basis), level }).iter().sum())
+        };
+        (0..3).rev().find(|&level| is_gross(bases(Some(level)), share(bases(None))))
+    }
+}
+
+impl Drop for Tally {
+    fn drop(&mut self) {
+        self.counts.zeroize();
+    }
+}
+
+impl fmt::Display for Group {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str("bits")?;
+        self.basis.iter().try_for_each(|basis| write!(f, " in basis {}", basis.name()))?;
+        self.level.iter().try_for_each(|level| write!(f, " at intensity {level}"))
+    }
+}
+
+/// A warning of a mild bias, from the tally of Alice's test bits and the places where Bob's differ.
+pub(in crate::protocol) fn warnings(tally: &Tally, alices: &Bits, errors: &Bits) -> Option<String> {
+    let bits = tally.count(Group::default());
+    let [by_bit, ..] = count(alices, Some(errors), None);
+    let [of_zeros, of_ones] = [0, 1].map(|bit| [bits[bit] - by_bit[bit], by_bit[bit]]);
+    let rate = errors.count_ones() as f64 / errors.len().max(1) as f64;
+    // Unequal states or detectors show in both ways, and often sooner in the errors.
+    let lopsided = evidence(of_zeros, rate) + evidence(of_ones, rate);
+    let percent = |counts| 100.0 * share(counts);
+    let finding = if evidence(bits, 0.5) + lopsided > WARN {
+        format!(
+            "{:.1}% of Alice's test bits are ones, and errors hit {:.2}% of her zeros and {:.2}% of \
+             her ones",
+            percent(bits),
+            percent(of_zeros),
+            percent(of_ones)
+        )
+    } else {
+        let mut levels = tally.levels().into_iter().enumerate();
+        let (level, bits) = levels.find(|&(_, bits)| evidence(bits, 0.5) > WARN_AT_LEVEL)?;
+        format!("{:.1}% of Alice's test bits at intensity {level} are ones", percent(bits))
+    };
+    Some(format!(
+        "The data shows a bias: {finding}. The proof assumes that zeros and ones are sent and \
+         detected alike, so eps_sec is not established."
+    ))
+}
+
+/// The zeros and ones at each intensity, among the bits that `within` marks.
+fn count(bits: &Bits, within: Option<&Bits>, levels: Option<[&Bits; 2]>) -> [[u64; 2]; 3] {
+    let marked = |masks: &[Option<&Bits>]| -> u64 {
+        let masks: Vec<&[u64]> = masks.iter().flatten().map(|mask| mask.words()).collect();
+        let ones = |word: u64| u64::from(word.count_ones());
+        match masks[..] {
+            [] => bits.len() as u64,
+            [only] => only.iter().copied().map(ones).sum(),
+            _ => (0..bits.words().len())
+                .map(|i| ones(masks.iter().fold(u64::MAX, |all, mask| all & mask[i])))
+                .sum(),
+        }
+    };
+    let pair = |level| {
+        let ones = marked(&[within, level, Some(bits)]);
+        [marked(&[within, level]) - ones, ones]
+    };
+    let [one, two] = levels.map_or([[0; 2]; 2], |levels| levels.map(|level| pair(Some(level))));
+    let all = pair(None);
+    [[0, 1].map(|bit| all[bit] - one[bit] - two[bit]), one, two]
+}
+
+fn is_gross(counts: [u64; 2], expected: f64) -> bool {
+    let far = (share(counts) - expected).abs() > GROSS * expected.min(1.0 - expected);
+    far & (evidence(counts, expected) > REFUSE)
+}
+
+/// n D(share || `expected`), in nats.
+fn evidence(counts: [u64; 2], expected: f64) -> f64 {
+    match counts[0] + counts[1] {
+        0 => 0.0,
+        total => total as f64 * divergence(share(counts), expected),
+    }
+}
+
+fn share(counts: [u64; 2]) -> f64 {
+    counts[1] as f64 / (counts[0] + counts[1]).max(1) as f64
+}

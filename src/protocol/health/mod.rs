@@ -1,0 +1,85 @@
+//! Source health: refusing input that a random source would not have made. `docs/devices.md` shows
+//! that an ideal source is refused with probability below 2^-64.
+//!
+//! [`verdict`] alone looks at key bits. All else here sees only test bits.
+
+mod bias;
+mod recent;
+mod repeats;
+#[cfg(test)]
+mod tests;
+
+use super::{Abort, Reason};
+use crate::bits::SecretBits;
+use crate::entropy::Entropy;
+pub(super) use bias::{Tally, warnings};
+pub(crate) use recent::{Fingerprint, MAX_FINGERPRINTS, Recent};
+
+/// How many of a block's first pulses Alice examines, detected or not. Loss hides a repeating
+/// pattern from the sifted bits, and leaves too few vacuum pulses among them to judge.
+pub(super) const FIRST_PULSES: usize = 1 << 18;
+
+/// What Alice knows of her events beyond the sifted bits.
+pub(super) struct Unsifted {
+    pub(super) first_bits: SecretBits,
+    /// Of the first pulses, the detected ones and the sifted ones.
+    pub(super) tallies: [Tally; 3],
+}
+
+/// Alice's one pass-or-fail verdict. Its message stays with her, and holds no count of key bits.
+pub(super) fn verdict(
+    sifted: &SecretBits,
+    unsifted: Option<&Unsifted>,
+    entropy: &dyn Entropy,
+) -> Result<Option<Abort>, Abort> {
+    let _step = tracing::debug_span!("source health").entered();
+    let blinding = [entropy.array()?, entropy.array()?].map(u64::from_le_bytes);
+    let mut strings = [sifted].into_iter().chain(unsifted.map(|unsifted| &unsifted.first_bits));
+    let repeats = strings.any(|bits| repeats::has_repeat(bits.expose(), blinding));
+    let biased = match unsifted {
+        None => Tally::of_bits(sifted.expose()).gross_bias().map(|group| group.to_string()),
+        Some(Unsifted { tallies, .. }) => {
+            (tallies.iter().find_map(Tally::gross_bias)).map(|group| group.to_string()).or_else(
+                || tallies[0].skewed_bases().map(|level| format!("bases at intensity {level}")),
+            )
+        }
+    };
+    Ok(match (biased, repeats) {
+        (Some(what), _) => Some(not_random(&format!("Alice's {what} are constant or grossly biased"))),
+        (None, true) => Some(Reason::SourceHealth.because(
+            "Alice's bits repeat a long stretch of themselves, which random bits never do. Look for \
+             a recorder that writes a buffer twice, or a pattern generator in place of a random one.",
+        )),
+        (None, false) => None,
+    })
+}
+
+/// The check that both sides make of Alice's disclosed bits.
+pub(super) fn check_test(tally: &Tally, has_events: bool) -> Result<(), Abort> {
+    let Some(group) = tally.gross_bias() else { return Ok(()) };
+    let [zeros, ones] = tally.count(group);
+    let test = if has_events { "test basis" } else { "test" };
+    Err(not_random(&format!("In the {test}, Alice's {group} are {zeros} zeros and {ones} ones")))
+}
+
+/// All that Bob learns of a refusal.
+pub(super) fn refused_by_alice() -> Abort {
+    Reason::SourceHealth.because(
+        "Alice refused the block: her bits are biased, or repeat themselves or a recent block. \
+         Her report says which.",
+    )
+}
+
+pub(super) fn replayed(block: u64) -> Abort {
+    Reason::SourceHealth.because(format!(
+        "Alice's bits repeat those of block {block}. Raw bits serve once, even if their block was \
+         aborted: look for a device that sends old data under a new batch number."
+    ))
+}
+
+fn not_random(finding: &str) -> Abort {
+    Reason::SourceHealth.because(format!(
+        "{finding}. BB84 needs a random bit and basis for every pulse, in both bases and at every \
+         intensity, vacuum included."
+    ))
+}

@@ -1,0 +1,72 @@
+//! Finding a stretch that occurs twice, at any offset, without looking at every place.
+//!
+//! Windows at the multiples of s go into a table, and those at the multiples of s - 1 are looked up.
+//! The two steps are coprime, so of any s (s - 1) places in a row, one is filed while the place at
+//! the given offset from it is looked up.
+
+use zeroize::Zeroizing;
+
+use crate::bits::Bits;
+
+const WINDOW: usize = 128;
+/// A slot holds a window's number above this many bits of its hash.
+const TAG_BITS: u32 = 7;
+
+/// Finds every repeat of s (s - 1) + 127 bits or more, and none shorter than 128.
+///
+/// The table's addresses come from secret bits, so they pass through a hash with a fresh secret key.
+pub(super) fn has_repeat(bits: &Bits, blinding: [u64; 2]) -> bool {
+    let Some(last) = bits.len().checked_sub(WINDOW) else { return false };
+    let step = step(bits.len());
+    let filed = last / step + 1;
+    // A sparse table is faster, and a block past the cache has more use for the memory.
+    let slots = (filed * if filed < 1 << 20 { 4 } else { 2 }).next_power_of_two();
+    let mut table = Table { bits, blinding, step, slots: Zeroizing::new(vec![0; slots]) };
+    for number in 0..filed {
+        let Some((slot, tag)) = table.free_slot(number * step) else { return true };
+        table.slots[slot] = (number as u32 + 1) << TAG_BITS | tag;
+    }
+    (0..=last).step_by(step - 1).any(|place| table.free_slot(place).is_none())
+}
+
+/// s.
+pub(super) fn step(len: usize) -> usize {
+    match len.div_ceil(1 << 18) {
+        0..=1 => 16,
+        2..=16 => 32,
+        17..=128 => 64,
+        _ => 128,
+    }
+}
+
+struct Table<'a> {
+    bits: &'a Bits,
+    blinding: [u64; 2],
+    step: usize,
+    slots: Zeroizing<Vec<u32>>,
+}
+
+impl Table<'_> {
+    /// The slot and tag for the window at `place`, or `None` if one at another place equals it.
+    #[inline(always)]
+    fn free_slot(&self, place: usize) -> Option<(usize, u32)> {
+        let window = self.window(place);
+        let [low, high] = [0, 1].map(|half| u128::from(window[half] ^ self.blinding[half]));
+        let hash = (low * high) as u64 ^ ((low * high) >> 64) as u64;
+        let (mask, tag) = (self.slots.len() - 1, (hash >> (64 - TAG_BITS)) as u32);
+        let mut slot = hash as usize & mask;
+        while let entry @ 1.. = self.slots[slot] {
+            let other = ((entry >> TAG_BITS) as usize - 1) * self.step;
+            if entry % (1 << TAG_BITS) == tag && other != place && self.window(other) == window {
+                return None;
+            }
+            slot = (slot + 1) & mask;
+        }
+        Some((slot, tag))
+    }
+
+    #[inline(always)]
+    fn window(&self, place: usize) -> [u64; 2] {
+        [self.bits.word_at(place), self.bits.word_at(place + 64)]
+    }
+}

@@ -1,0 +1,145 @@
+//! Eve's attacks, right behind Alice's source.
+
+use std::str::FromStr;
+
+use libm::exp;
+use rand::{Rng, RngExt};
+
+use super::Optics;
+use crate::events::Basis;
+use crate::protocol::Source;
+
+#[derive(Debug, Clone, Copy)]
+pub(crate) struct Eve {
+    pub(crate) attack: Attack,
+    /// The share of pulses that she attacks.
+    pub(crate) share: f64,
+}
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Attack {
+    /// She measures in a random basis, and resends what she saw.
+    InterceptResend,
+    /// The same, halfway between the two bases.
+    Breidbart,
+    /// The same, always in the key basis.
+    KeyBasis,
+    /// She blocks single photons. Of more, she keeps one until the bases are announced, and sends
+    /// the rest on over a better fibre.
+    Splitting,
+}
+
+/// Photons of one linear polarisation, in steps of 22.5 degrees.
+#[derive(Clone, Copy)]
+pub(super) struct Light {
+    pub(super) photons: u32,
+    pub(super) angle: u8,
+    /// The chance that each passes the fibre.
+    pub(super) transmittance: f64,
+}
+
+/// What she has learned of one pulse, once its basis is public.
+#[derive(Debug, Clone, Copy)]
+pub(crate) struct Guess {
+    pub(crate) bit: bool,
+    pub(crate) is_certain: bool,
+}
+
+/// Eve, with what she has worked out about the link.
+pub(super) struct Spy {
+    eve: Eve,
+    key_basis: Basis,
+    own_fibre: f64,
+}
+
+impl Attack {
+    const NAMES: [(&str, Self); 6] = [
+        ("intercept-resend", Self::InterceptResend),
+        ("breidbart", Self::Breidbart),
+        ("key-basis", Self::KeyBasis),
+        ("pns", Self::Splitting),
+        ("intercept", Self::InterceptResend),
+        ("photon-number-splitting", Self::Splitting),
+    ];
+}
+
+impl FromStr for Attack {
+    type Err = &'static str;
+
+    fn from_str(name: &str) -> Result<Self, Self::Err> {
+        let found = Self::NAMES.into_iter().find(|(known, _)| known.eq_ignore_ascii_case(name));
+        let (_, attack) =
+            found.ok_or("the attacks are intercept-resend, breidbart, key-basis and pns")?;
+        Ok(attack)
+    }
+}
+
+impl Light {
+    /// The angle of a bit in a basis.
+    pub(super) fn angle(basis: Basis, bit: bool) -> u8 {
+        2 * basis as u8 + 4 * u8::from(bit)
+    }
+
+    /// The chance that a photon gives 1 in the basis whose 0 lies at `angle` (Malus's law).
+    pub(super) fn chance_of_one(&self, angle: u8) -> f64 {
+        const SMALL: f64 = 0.5 - std::f64::consts::FRAC_1_SQRT_2 / 2.0;
+        let squared_sines = [0.0, SMALL, 0.5, 1.0 - SMALL, 1.0, 1.0 - SMALL, 0.5, SMALL];
+        squared_sines[usize::from(self.angle.wrapping_sub(angle) % 8)]
+    }
+}
+
+impl Spy {
+    pub(super) fn new(eve: Eve, optics: &Optics) -> Self {
+        Self { eve, key_basis: optics.key_basis, own_fibre: unnoticed_transmittance(optics) }
+    }
+
+    /// Attacks her share of the pulses. `basis` only settles what her result is later worth.
+    pub(super) fn attack(
+        &self,
+        light: &mut Light,
+        basis: Basis,
+        rng: &mut impl Rng,
+    ) -> Option<Guess> {
+        if light.photons == 0 || !rng.random_bool(self.eve.share) {
+            return None;
+        }
+        let announced = Light::angle(basis, false);
+        let angle = match self.eve.attack {
+            Attack::InterceptResend => {
+                Light::angle(Basis::BOTH[usize::from(rng.random::<bool>())], false)
+            }
+            Attack::Breidbart => 1,
+            Attack::KeyBasis => Light::angle(self.key_basis, false),
+            Attack::Splitting => announced,
+        };
+        let bit = rng.random_bool(light.chance_of_one(angle));
+        if self.eve.attack == Attack::Splitting {
+            (light.photons, light.transmittance) = (light.photons - 1, self.own_fibre);
+        } else {
+            light.angle = angle + 4 * u8::from(bit);
+        }
+        Some(Guess { bit, is_certain: angle == announced })
+    }
+}
+
+/// The fibre with which splitting keeps the signal's detection rate, or a lossless one if none does.
+fn unnoticed_transmittance(optics: &Optics) -> f64 {
+    let Source::Decoy(source) = &optics.source else { return 1.0 };
+    let (mean, efficiency) = (source.means()[0], optics.detector_efficiency);
+    let honest = 1.0 - exp(-mean * efficiency * optics.transmittance());
+    let split = |transmittance: f64| {
+        let (mut gain, mut poisson, mut all_lost) = (0.0, mean * exp(-mean), 1.0);
+        for photons in 2..64 {
+            poisson *= mean / f64::from(photons);
+            all_lost *= 1.0 - efficiency * transmittance;
+            gain += poisson * (1.0 - all_lost);
+        }
+        gain
+    };
+    let (mut low, mut high) = (0.0, 1.0);
+    for _ in 0..60 {
+        let middle = (low + high) / 2.0;
+        *(if split(middle) < honest { &mut low } else { &mut high }) = middle;
+    }
+    high
+}

@@ -1,0 +1,93 @@
+//! The link without Eve: source, fibre and Bob's two threshold detectors.
+
+use std::f64::consts::TAU;
+
+use libm::{cos, exp, pow};
+
+use crate::events::Basis;
+use crate::protocol::Source;
+
+#[derive(Debug, Clone)]
+pub(crate) struct Optics {
+    pub(crate) source: Source,
+    pub(crate) key_basis: Basis,
+    /// How often each side picks the key basis.
+    pub(crate) key_basis_share: f64,
+    pub(crate) loss_db: f64,
+    pub(crate) detector_efficiency: f64,
+    /// For each detector and pulse.
+    pub(crate) dark_count: f64,
+    /// The chance that a photon reaches the wrong detector.
+    pub(crate) misalignment: f64,
+    pub(crate) drift: Drift,
+    pub(crate) bursts: Bursts,
+}
+
+/// Misalignment that swells by `peak` and falls back, once in each `period` of pulses.
+#[derive(Debug, Clone, Copy, Default)]
+pub(crate) struct Drift {
+    pub(crate) peak: f64,
+    pub(crate) period: u64,
+}
+
+/// Stretches of `pulses` pulses with a misalignment of `error`. One starts at each pulse with `chance`.
+#[derive(Debug, Clone, Copy, Default)]
+pub(crate) struct Bursts {
+    pub(crate) chance: f64,
+    pub(crate) pulses: u64,
+    pub(crate) error: f64,
+}
+
+/// What a pulse gives on average.
+#[derive(Debug, Clone, Copy)]
+pub(crate) struct Rates {
+    /// Detections for each pulse.
+    pub(crate) gain: f64,
+    /// Errors for each sifted bit, where half of the double clicks are errors.
+    pub(crate) error_rate: f64,
+}
+
+impl Optics {
+    /// The rates at each intensity, or the one of a qubit source, without drift, bursts or Eve.
+    pub(crate) fn expected_rates(&self) -> Vec<Rates> {
+        let eta = self.transmittance() * self.detector_efficiency;
+        let [right, wrong] = [1.0 - self.misalignment, self.misalignment].map(|share| share * eta);
+        // From the chance that no photon is detected on a path that takes this share of them.
+        let rates = |unlit: &dyn Fn(f64) -> f64| {
+            let quiet = 1.0 - self.dark_count;
+            let gain = 1.0 - quiet * quiet * unlit(eta);
+            let errors = (gain + quiet * (unlit(right) - unlit(wrong))) / 2.0;
+            Rates { gain, error_rate: if gain > 0.0 { errors / gain } else { 0.0 } }
+        };
+        match &self.source {
+            Source::Qubit => vec![rates(&|share| 1.0 - share)],
+            Source::Decoy(source) => {
+                source.means().iter().map(|mean| rates(&|share| exp(-mean * share))).collect()
+            }
+        }
+    }
+
+    /// The sifted bits for each pulse, on the same terms.
+    pub(crate) fn expected_sifted_share(&self) -> f64 {
+        let shares = match &self.source {
+            Source::Qubit => &[1.0],
+            Source::Decoy(source) => source.probabilities(),
+        };
+        let gain: f64 = self.expected_rates().iter().zip(shares).map(|(r, p)| r.gain * p).sum();
+        gain * (1.0 - 2.0 * self.key_basis_share * (1.0 - self.key_basis_share))
+    }
+
+    /// The chance that a photon passes the fibre.
+    pub(super) fn transmittance(&self) -> f64 {
+        pow(10.0, -self.loss_db / 10.0)
+    }
+
+    pub(super) fn misalignment_at(&self, index: u64) -> f64 {
+        let Drift { peak, period } = self.drift;
+        if peak == 0.0 {
+            return self.misalignment;
+        }
+        let phase = (index % period) as f64 / period as f64;
+        self.misalignment + peak * (1.0 - cos(TAU * phase)) / 2.0
+    }
+}

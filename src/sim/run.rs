@@ -1,0 +1,188 @@
+//! Sending pulses one by one, and keeping count of what only a simulation can know.
+
+use libm::exp;
+use rand::{RngExt, SeedableRng};
+use rand_chacha::ChaCha8Rng;
+use serde::Serialize;
+
+use super::eve::{Guess, Light, Spy};
+use super::{Eve, Optics};
+use crate::events::{Basis, Event, Events, EventsError, Packer};
+use crate::protocol::Source;
+
+/// An endless series of pulses.
+pub(crate) struct Simulation {
+    optics: Optics,
+    spy: Option<Spy>,
+    rng: ChaCha8Rng,
+    transmittance: f64,
+    /// For each intensity: its probability, its mean, and the chance of no photon.
+    levels: Vec<[f64; 3]>,
+    burst_end: u64,
+    truth: Truth,
+}
+
+#[derive(Debug, Clone, Copy)]
+pub(crate) struct Pulse {
+    pub(crate) index: u64,
+    pub(crate) bit: bool,
+    pub(crate) basis: Basis,
+    pub(crate) intensity: u8,
+    pub(crate) bobs_basis: Basis,
+    /// Whether the detector for 0, and the one for 1, fired.
+    pub(crate) clicks: [bool; 2],
+    pub(crate) eves: Option<Guess>,
+}
+
+/// The counts so far. A double click counts with a random bit of the simulator's own.
+#[derive(Debug, Clone, Default, Serialize)]
+pub(crate) struct Truth {
+    pub(crate) pulses: u64,
+    pub(crate) detections: u64,
+    pub(crate) double_clicks: u64,
+    pub(crate) key: BasisTruth,
+    pub(crate) test: BasisTruth,
+    /// The key basis's bits that Eve measured, those that she has right, and those she is sure of.
+    pub(crate) eve_measured: u64,
+    pub(crate) eve_right: u64,
+    pub(crate) eve_certain: u64,
+}
+
+/// The sifted bits of one basis.
+#[derive(Debug, Clone, Default, Serialize)]
+pub(crate) struct BasisTruth {
+    /// By intensity.
+    pub(crate) detections: Vec<u64>,
+    pub(crate) errors: Vec<u64>,
+    /// From pulses that left Alice with exactly one photon.
+    pub(crate) singles: u64,
+    pub(crate) single_errors: u64,
+}
+
+impl Simulation {
+    pub(crate) fn new(optics: Optics, eve: Option<Eve>, seed: u64) -> Self {
+        let levels: Vec<_> = match &optics.source {
+            Source::Qubit => Vec::new(),
+            Source::Decoy(source) => (source.probabilities().iter().zip(source.means()))
+                .map(|(&chance, &mean)| [chance, mean, exp(-mean)])
+                .collect(),
+        };
+        let zeros = vec![0; levels.len().max(1)];
+        let basis = BasisTruth { detections: zeros.clone(), errors: zeros, ..Default::default() };
+        Self {
+            spy: eve.map(|eve| Spy::new(eve, &optics)),
+            rng: ChaCha8Rng::seed_from_u64(seed),
+            transmittance: optics.transmittance(),
+            levels,
+            burst_end: 0,
+            truth: Truth { key: basis.clone(), test: basis, ..Truth::default() },
+            optics,
+        }
+    }
+
+    pub(crate) fn truth(&self) -> &Truth {
+        &self.truth
+    }
+
+    pub(crate) fn pulse(&mut self) -> Pulse {
+        let index = self.truth.pulses;
+        let (bit, basis, bobs_basis) = (self.rng.random(), self.basis(), self.basis());
+        let (intensity, photons) = self.emit();
+        let angle = Light::angle(basis, bit);
+        let mut light = Light { photons, angle, transmittance: self.transmittance };
+        let eves = self.spy.as_ref().and_then(|spy| spy.attack(&mut light, basis, &mut self.rng));
+        let clicks = self.detect(index, light, bobs_basis);
+        let pulse = Pulse { index, bit, basis, intensity, bobs_basis, clicks, eves };
+        self.count(&pulse, photons);
+        pulse
+    }
+
+    /// Alice's and Bob's events of the next `pulses` pulses.
+    pub(crate) fn batch(&mut self, pulses: u64) -> Result<[Events; 2], EventsError> {
+        let (mut alices, mut bobs) = (Packer::new(), Packer::new());
+        for _ in 0..pulses {
+            let Pulse { index, bit, basis, intensity, bobs_basis, clicks, .. } = self.pulse();
+            alices.push(index, Event::new(bit, basis, intensity))?;
+            match clicks {
+                [false, false] => {}
+                [true, true] => {
+                    bobs.push(index, Event::new(false, bobs_basis, Event::DOUBLE_CLICK))?
+                }
+                [_, one] => bobs.push(index, Event::new(one, bobs_basis, 0))?,
+            }
+        }
+        Ok([alices.finish(!self.levels.is_empty(), None)?, bobs.finish(false, None)?])
+    }
+
+    fn happens(&mut self, chance: f64) -> bool {
+        chance > 0.0 && self.rng.random::<f64>() < chance
+    }
+
+    fn basis(&mut self) -> Basis {
+        let is_test = !self.happens(self.optics.key_basis_share);
+        Basis::BOTH[self.optics.key_basis as usize ^ usize::from(is_test)]
+    }
+
+    /// The number of an intensity, and a photon number from its Poisson distribution.
+    fn emit(&mut self) -> (u8, u32) {
+        let Some(last) = self.levels.len().checked_sub(1) else { return (0, 1) };
+        let (mut draw, mut level) = (self.rng.random::<f64>(), 0);
+        while level < last && draw >= self.levels[level][0] {
+            (draw, level) = (draw - self.levels[level][0], level + 1);
+        }
+        let [_, mean, mut term] = self.levels[level];
+        let (mut draw, mut photons) = (self.rng.random::<f64>(), 0);
+        while draw >= term && term > 0.0 {
+            (draw, photons) = (draw - term, photons + 1);
+            term *= mean / f64::from(photons);
+        }
+        (level as u8, photons)
+    }
+
+    fn detect(&mut self, index: u64, light: Light, basis: Basis) -> [bool; 2] {
+        let bursts = self.optics.bursts;
+        if self.happens(bursts.chance) {
+            self.burst_end = index.saturating_add(bursts.pulses);
+        }
+        let mut clicks = [(); 2].map(|()| self.happens(self.optics.dark_count));
+        for _ in 0..light.photons {
+            if self.happens(light.transmittance * self.optics.detector_efficiency) {
+                let in_burst = index < self.burst_end;
+                let astray =
+                    if in_burst { bursts.error } else { self.optics.misalignment_at(index) };
+                let bit = self.happens(light.chance_of_one(Light::angle(basis, false)));
+                clicks[usize::from(bit ^ self.happens(astray))] = true;
+            }
+        }
+        clicks
+    }
+
+    fn count(&mut self, pulse: &Pulse, photons: u32) {
+        self.truth.pulses += 1;
+        let bobs = match pulse.clicks {
+            [false, false] => return,
+            [true, true] => {
+                self.truth.double_clicks += 1;
+                self.rng.random()
+            }
+            [_, one] => one,
+        };
+        let truth = &mut self.truth;
+        truth.detections += 1;
+        if pulse.basis != pulse.bobs_basis {
+            return;
+        }
+        let is_key = pulse.basis == self.optics.key_basis;
+        if let (true, Some(guess)) = (is_key, pulse.eves) {
+            truth.eve_measured += 1;
+            truth.eve_right += u64::from(guess.bit == pulse.bit);
+            truth.eve_certain += u64::from(guess.is_certain);
+        }
+        let counts = if is_key { &mut truth.key } else { &mut truth.test };
+        let (error, single) = (u64::from(bobs != pulse.bit), u64::from(photons == 1));
+        counts.detections[usize::from(pulse.intensity)] += 1;
+        counts.errors[usize::from(pulse.intensity)] += error;
+        counts.singles += single;
+        counts.single_errors += single * error;
+    }
+}

@@ -1,0 +1,168 @@
+use rand::{RngExt, SeedableRng};
+
+use super::run::BasisTruth;
+use super::*;
+use crate::bounds::BasisCounts;
+use crate::events::Basis;
+use crate::protocol::Source;
+
+/// A lossless link with perfect detectors and a qubit source.
+pub(crate) fn ideal() -> Optics {
+    Optics {
+        source: Source::Qubit,
+        key_basis: Basis::Z,
+        key_basis_share: 0.5,
+        loss_db: 0.0,
+        detector_efficiency: 1.0,
+        dark_count: 0.0,
+        misalignment: 0.0,
+        drift: Drift::default(),
+        bursts: Bursts::default(),
+    }
+}
+
+/// A laser with two or three intensities.
+pub(crate) fn laser(intensities: usize) -> Source {
+    match intensities {
+        2 => Source::new("decoy", &[0.5, 0.15], &[0.6, 0.4]),
+        _ => Source::new("decoy", &[0.5, 0.1, 0.0], &[0.6, 0.25, 0.15]),
+    }
+    .unwrap()
+}
+
+fn truth_of(optics: Optics, eve: Option<Eve>, pulses: u64, seed: u64) -> Truth {
+    let mut simulation = Simulation::new(optics, eve, seed);
+    for _ in 0..pulses {
+        simulation.pulse();
+    }
+    simulation.truth().clone()
+}
+
+#[track_caller]
+fn assert_share(count: u64, total: u64, expected: f64) {
+    let deviation = f64::sqrt(expected * (1.0 - expected) / total as f64);
+    let share = count as f64 / total as f64;
+    assert!((share - expected).abs() <= 4.5 * deviation, "{share} is not {expected}");
+}
+
+#[test]
+fn gains_and_error_rates_match_the_closed_forms() {
+    for source in [Source::Qubit, laser(2), laser(3)] {
+        let shares = match &source {
+            Source::Qubit => vec![1.0],
+            Source::Decoy(source) => source.probabilities().into(),
+        };
+        let optics = Optics {
+            source,
+            key_basis: Basis::X,
+            key_basis_share: 0.8,
+            loss_db: 3.0,
+            detector_efficiency: 0.6,
+            dark_count: 0.004,
+            misalignment: 0.03,
+            ..ideal()
+        };
+        let truth = truth_of(optics.clone(), None, 1_000_000, 1);
+        let sifted = truth.key.detections.iter().chain(&truth.test.detections).sum();
+        assert_share(sifted, truth.pulses, optics.expected_sifted_share());
+        for (level, rates) in optics.expected_rates().into_iter().enumerate() {
+            for (basis, matching) in [(&truth.key, 0.64), (&truth.test, 0.04)] {
+                let detections = basis.detections[level];
+                assert_share(detections, truth.pulses, shares[level] * matching * rates.gain);
+                assert_share(basis.errors[level], detections, rates.error_rate);
+            }
+        }
+    }
+    // The textbook gain, 1 - exp(-eta mu), at 10 dB.
+    let rates = Optics { source: laser(3), loss_db: 10.0, ..ideal() }.expected_rates();
+    assert!((rates[0].gain - 0.048_770_575).abs() < 1e-9 && rates[2].gain == 0.0);
+}
+
+#[test]
+fn each_attack_has_the_error_rates_and_the_knowledge_of_theory() {
+    let breidbart = std::f64::consts::FRAC_PI_8.cos().powi(2);
+    // Errors in the key and the test basis, and the shares of her bits that are right and certain.
+    let cases = [
+        (Attack::InterceptResend, [0.25, 0.25, 0.75, 0.5]),
+        (Attack::Breidbart, [0.25, 0.25, breidbart, 0.0]),
+        (Attack::KeyBasis, [0.0, 0.5, 1.0, 1.0]),
+    ];
+    for (attack, [key, test, right, certain]) in cases {
+        for (share, key_basis) in [(1.0, Basis::Z), (0.3, Basis::X)] {
+            let optics = Optics { key_basis, ..ideal() };
+            let truth = truth_of(optics, Some(Eve { attack, share }), 400_000, 2);
+            assert_share(truth.key.errors[0], truth.key.detections[0], share * key);
+            assert_share(truth.test.errors[0], truth.test.detections[0], share * test);
+            assert_share(truth.eve_measured, truth.key.detections[0], share);
+            assert_share(truth.eve_right, truth.eve_measured, right);
+            assert_share(truth.eve_certain, truth.eve_measured, certain);
+        }
+    }
+}
+
+#[test]
+fn splitting_keeps_the_signals_rate_adds_no_error_and_learns_every_bit() {
+    let optics = Optics { source: laser(3), loss_db: 10.0, ..ideal() };
+    let honest = optics.expected_rates();
+    let truth = truth_of(optics, Some(Eve { attack: Attack::Splitting, share: 1.0 }), 2_000_000, 3);
+    assert_share(truth.key.detections[0], truth.pulses, 0.6 * 0.25 * honest[0].gain);
+    assert_eq!((truth.key.errors.iter().chain(&truth.test.errors)).sum::<u64>(), 0);
+    assert_eq!((truth.eve_certain, truth.key.singles), (truth.key.detections.iter().sum(), 0));
+    // What gives her away: the decoys are too dim.
+    assert!((truth.key.detections[1] as f64) < 0.5 * 2e6 * 0.25 * 0.25 * honest[1].gain);
+}
+
+#[test]
+fn drift_and_bursts_move_the_error_rate_in_time() {
+    let errors = |optics| {
+        let mut simulation = Simulation::new(Optics { key_basis_share: 1.0, ..optics }, None, 4);
+        let pulses = (0..400_000).map(|_| simulation.pulse());
+        pulses.map(|pulse| pulse.clicks[1] != pulse.bit).collect::<Vec<_>>()
+    };
+    let count = |errors: &[bool]| errors.iter().filter(|&&error| error).count() as u64;
+    let drift = Drift { peak: 0.1, period: 400_000 };
+    let drifting = errors(Optics { misalignment: 0.01, drift, ..ideal() });
+    assert_share(count(&drifting), 400_000, 0.06);
+    assert_share(count(&drifting[..10_000]), 10_000, 0.01);
+    assert_share(count(&drifting[195_000..205_000]), 10_000, 0.11);
+
+    let bursting =
+        errors(Optics { bursts: Bursts { chance: 1e-3, pulses: 50, error: 1.0 }, ..ideal() });
+    let runs = || bursting.split(|&error| !error).filter(|run| !run.is_empty());
+    assert!(runs().rev().skip(1).all(|run| run.len() >= 50));
+    assert_share(runs().count() as u64, 400_000, 1e-3 * 0.999f64.powi(50));
+}
+
+#[test]
+fn the_decoy_bounds_cover_the_true_values_in_thousands_of_runs() {
+    const RUNS: u64 = 2000;
+    let attacks = [Attack::InterceptResend, Attack::Breidbart, Attack::KeyBasis, Attack::Splitting];
+    let mut rng = rand_chacha::ChaCha8Rng::seed_from_u64(5);
+    let mut telling = 0;
+    for seed in 0..RUNS {
+        let optics = Optics {
+            source: laser(rng.random_range(2..=3)),
+            key_basis_share: rng.random_range(0.4..0.6),
+            loss_db: rng.random_range(0.0..2.0),
+            dark_count: rng.random_range(0.0..0.003),
+            misalignment: rng.random_range(0.0..0.03),
+            drift: Drift { peak: 0.02 * f64::from(rng.random::<bool>()), period: 9000 },
+            bursts: Bursts { chance: rng.random_range(0.0..1e-4), pulses: 100, error: 0.5 },
+            ..ideal()
+        };
+        let share = rng.random_range(0.0..1.3f64).powi(2).min(1.0);
+        let eve = attacks.get(seed as usize % 5).map(|&attack| Eve { attack, share });
+        let Source::Decoy(source) = optics.source.clone() else { unreachable!() };
+        let truth = truth_of(optics, eve, 40_000, seed);
+        fn counts(basis: &BasisTruth) -> BasisCounts<'_> {
+            BasisCounts { detections: &basis.detections, errors: &basis.errors }
+        }
+        // At this eps_sec an estimate may fail once in 640,000 times, and short runs still bound something.
+        let length = source.length(counts(&truth.key), counts(&truth.test), 1e-2).unwrap();
+        assert!(length.singles_key <= truth.key.singles as f64, "{seed}: {length:?} {truth:?}");
+        assert!(length.singles_test <= truth.test.singles as f64, "{seed}: {length:?} {truth:?}");
+        assert!(length.single_errors_test >= truth.test.single_errors as f64, "{seed}: {truth:?}");
+        telling += u64::from(length.singles_key > 0.2 * truth.key.singles as f64);
+    }
+    assert!(telling > RUNS / 3, "only {telling} runs bound anything");
+}

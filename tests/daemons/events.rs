@@ -1,0 +1,178 @@
+//! Events, decoy sources, source health and the watched folder, between real daemons.
+
+use std::fs;
+use std::path::PathBuf;
+
+use serde_json::{Value, json};
+use tonic::Code;
+
+use crate::clients::grpc_as;
+use crate::clients::proto::ingest_client::IngestClient;
+use crate::clients::proto::{BatchHeader, EventsHeader, SubmitRequest};
+use crate::support::{Pair, Site, files_under, run, run_in, wait_until};
+
+fn use_laser(site: &Site, intensities: &str) {
+    let settings = format!("intensities = [{intensities}]\nprobabilities = [0.7, 0.2, 0.1]");
+    site.configure("source = \"qubit\"", &format!("source = \"decoy\"\n{settings}"));
+}
+
+fn laser_pair() -> Pair {
+    let mut pair = Pair::init(&[]);
+    pair.sites().into_iter().for_each(|site| use_laser(site, "0.5, 0.1, 0"));
+    pair.start();
+    pair
+}
+
+fn simulate(pair: &Pair, options: &str) -> [PathBuf; 2] {
+    let command = format!("simulate --json --out events --events --seed 1 {options}");
+    run_in(pair.folder.path(), command.split(' ')).json(0);
+    ["alice.csv", "bob.csv"].map(|name| pair.folder.path().join("events").join(name))
+}
+
+fn feed(pair: &Pair, options: &str, code: i32) -> Value {
+    let command =
+        ["simulate", "--json", "--feed", pair.alice.get("config"), pair.bob.get("config")];
+    run(command.into_iter().chain(options.split(' '))).json(code)
+}
+
+#[test]
+fn a_laser_link_makes_keys_from_files_and_from_the_simulator() {
+    let mut pair = laser_pair();
+    let files = simulate(&pair, "--source decoy");
+    // A queued batch of events outlasts its daemon.
+    assert_eq!(pair.alice.submit(1, &files[0], &[]).json(0)["bits"], 2_000_000);
+    pair.alice.kill();
+    pair.alice.start(&[]);
+    let report = pair.bob.submit(1, &files[1], &["--wait"]).json(0);
+    assert!(report["source"] == "decoy" && report["decoy"]["key_errors"][0].as_u64() > Some(0));
+
+    // Bob's detections fill a block: 1e6 of them take five batches of about 216,000.
+    feed(&pair, "--events --first-batch 2 --batches 4 --seed 2", 0);
+    let joined = &feed(&pair, "--events --first-batch 6 --seed 3 --wait", 0)["blocks"][0];
+    assert_eq!(joined["batches"], json!([2, 3, 4, 5, 6]));
+    pair.bob.collect(&pair.alice.draw(&[]));
+
+    let attacked = feed(&pair, "--events --first-batch 7 --eve pns --wait", 3);
+    assert_eq!(attacked["blocks"][0]["reason"], "error-rate");
+    pair.bob.submit(8, &pair.simulate(8, 1000, 0.0)[1], &[]).fails(2, "not sifted bits");
+}
+
+#[test]
+fn daemons_with_different_intensities_say_so() {
+    let mut pair = Pair::init(&[]);
+    use_laser(&pair.alice, "0.5, 0.1, 0");
+    use_laser(&pair.bob, "0.6, 0.1, 0");
+    pair.alice.start(&[]);
+    pair.bob.start(&[]);
+    wait_until("the difference is named", || {
+        pair.alice.status()["problem"].to_string().contains("intensities is [0.5, 0.1, 0.0] here")
+    });
+}
+
+#[test]
+fn batches_that_do_not_pair_spend_nothing() {
+    let pair = Pair::running();
+    let [alices, bobs] = simulate(&pair, "--pulses 200000");
+    let late = pair.folder.path().join("late.csv");
+    fs::write(&late, "index,bit,basis\n5,1,Z\n200000,0,X\n").unwrap();
+    let sifted = pair.simulate(1, 1000, 0.0)[1].clone();
+    for (wrong, cause) in [(sifted, "Alice has events before sifting"), (late, "index 200000")] {
+        for run in pair.submit(1, &[alices.clone(), wrong]) {
+            run.fails(2, cause);
+        }
+    }
+    let [alices, bobs] = pair.submit(1, &[alices, bobs]).map(|run| run.json(0));
+    assert_eq!((&alices, &alices["block"]), (&bobs, &json!(1)));
+}
+
+#[test]
+fn old_bits_under_a_new_number_are_refused_even_after_a_restart() {
+    let mut pair = Pair::running();
+    let files = pair.simulate(1, 100_000, 0.01);
+    pair.distil(1, 100_000, 0.01);
+    let stored = pair.stored_bits();
+    pair.alice.kill();
+    pair.alice.start(&[]);
+    let [alices, bobs] = pair.submit(2, &files).map(|run| run.json(3));
+    assert!(alices["reason"] == "source-health" && bobs["reason"] == "source-health");
+    assert!(alices["message"].as_str().unwrap().contains("repeat those of block 1"));
+    // No new test of the old bits was disclosed.
+    assert_eq!((&bobs["test_errors"], pair.stored_bits()), (&json!(0), stored));
+    pair.distil(3, 100_000, 0.01);
+}
+
+#[tokio::test]
+async fn packed_events_are_checked_and_taken() {
+    let pair = laser_pair();
+    let submit = async |site: &Site, bits, intensities, data: &[u8]| {
+        let events = Some(EventsHeader { intensities, rows: 0 });
+        let header =
+            BatchHeader { number: 1, bits, events, wait: !intensities, ..Default::default() };
+        // A byte at a time: the stream may be cut anywhere.
+        let rest = data.iter().map(|&byte| SubmitRequest { header: None, data: vec![byte] });
+        let first = SubmitRequest { header: Some(header), data: Vec::new() };
+        let stream = tokio_stream::iter([first].into_iter().chain(rest).collect::<Vec<_>>());
+        IngestClient::new(grpc_as(site, "device").await).submit(stream).await
+    };
+    // Pulses 300 to 304: 1 in Z, 0 in X as a decoy, 1 in X as vacuum, 0 in Z, 1 in Z.
+    let pulses = [0xac, 0x02, 5, 0x85, 0xe0, 0x80];
+    let cases: [(u64, bool, &[u8], &str); 5] = [
+        (5, false, &pulses, "needs the intensity"),
+        (4, true, &pulses, "but 5 came"),
+        (5, true, &pulses[..5], "cut short"),
+        (1, true, &[0, 1, 0x30], "intensity 3"),
+        (1, true, &[0; 12], "more bytes"),
+    ];
+    for (bits, intensities, data, cause) in cases {
+        let refused = submit(&pair.alice, bits, intensities, data).await.unwrap_err();
+        assert!(
+            refused.code() == Code::InvalidArgument && refused.message().contains(cause),
+            "{refused}"
+        );
+    }
+    submit(&pair.alice, 5, true, &pulses).await.unwrap();
+    // Bob: 1 in X at 301, a double click in Z at 303, and 1 in X at 304.
+    let reply = submit(&pair.bob, 3, false, &[0xad, 0x02, 1, 0xc0, 1, 2, 0x1c]).await.unwrap();
+    let report = reply.into_inner().report.unwrap();
+    let decoy = report.decoy.unwrap();
+    assert_eq!([decoy.key_detections, decoy.test_errors], [[1, 0, 0], [0, 1, 0]]);
+    assert_eq!((report.detections, report.sifted_bits), (3, 2));
+}
+
+#[test]
+fn a_watched_folder_is_emptied_into_blocks() {
+    let mut pair = Pair::init(&[]);
+    for site in pair.sites() {
+        site.configure_link("watch = \"incoming\"");
+        site.configure("block_bits = 1000000", "block_bits = 160000");
+    }
+    pair.start();
+    let folders = pair.sites().map(|site| site.home.join("incoming"));
+    let (batch, epoch) = (pair.simulate(1, 80_000, 0.01), pair.simulate(2, 80_000, 0.01));
+    for (side, folder) in folders.iter().enumerate() {
+        fs::copy(&batch[side], folder.join("batch-7.bin")).unwrap();
+        let packed = fs::read(&epoch[side]).unwrap();
+        let words = packed.as_chunks().0.iter().copied().map(u32::from_be_bytes);
+        let file = [3, 0x1a, 80_000, 1].into_iter().chain(words).flat_map(u32::to_le_bytes);
+        fs::write(folder.join("0000001a"), file.collect::<Vec<u8>>()).unwrap();
+    }
+    let [alices, _] = &folders;
+    for name in ["9.txt", "notes.txt", "10.bin.tmp"] {
+        fs::write(alices.join(name), "0110 and then some words\n").unwrap();
+    }
+    std::os::unix::fs::symlink(&batch[0], alices.join("11.bin")).unwrap();
+    let left = || {
+        let files = folders.iter().flat_map(|folder| files_under(folder));
+        let mut names: Vec<_> = files.map(|file| file.file_name().unwrap().to_owned()).collect();
+        names.sort();
+        names
+    };
+    let expected = ["10.bin.tmp", "11.bin", "9.txt.rejected", "notes.txt"];
+    wait_until("the block is made", || pair.alice.status()["blocks_ok"] == 1 && left() == expected);
+    assert!(pair.stored_bits() > 100_000 && pair.alice.log().contains("9.txt, line 1"));
+
+    // As after a crash between taking a file and erasing it.
+    fs::copy(&batch[0], alices.join("batch-7.bin")).unwrap();
+    wait_until("the spent file is erased", || left() == expected);
+    assert_eq!(pair.alice.status()["queued_bits"], 0);
+}

@@ -1,0 +1,64 @@
+//! Recordings from laboratories, each with the outcome that its data calls for.
+
+mod support;
+
+use serde_json::Value;
+use support::{lab_data, run};
+
+const SIFTED: [&str; 2] = ["alice.txt", "bob.txt"];
+
+fn distill(set: &str, files: [&str; 2], options: &[&str], code: i32) -> Value {
+    let out = tempfile::tempdir().unwrap();
+    let [alice, bob] = files.map(|name| lab_data(set).join(name).display().to_string());
+    let args = ["distill", &alice, &bob, "--json", "--out", out.path().to_str().unwrap()];
+    let report = run(args.iter().chain(options)).json(code);
+    assert_eq!(out.path().join("alice.key").exists(), code == 0);
+    report
+}
+
+#[test]
+#[ignore = "needs the laboratory data"]
+fn entangled_pairs_give_a_key_and_a_warning_of_their_bias() {
+    // The bias is near the limit of what a test of this size can show, so one draw may miss it.
+    let reports = [(); 3].map(|()| distill("lab-entangled", SIFTED, &[], 0));
+    for report in &reports {
+        assert!((130_000..148_000).contains(&report["secret_bits"].as_u64().unwrap()), "{report}");
+    }
+    let warns =
+        |report: &Value| report["warnings"].to_string().contains("eps_sec is not established");
+    assert!(reports.iter().any(warns));
+}
+
+#[test]
+#[ignore = "needs the laboratory data"]
+fn a_recorder_that_repeats_itself_gets_no_key() {
+    let report = distill("lab-repeated", SIFTED, &[], 3);
+    assert_eq!(report["reason"], "source-health");
+    assert!(report["message"].as_str().unwrap().contains("repeat"), "{report}");
+}
+
+#[test]
+#[ignore = "needs the laboratory data"]
+fn unrelated_recordings_get_no_key_and_a_hint() {
+    let report = distill("lab-uncorrelated", SIFTED, &[], 3);
+    assert!(report["message"].as_str().unwrap().contains("misalignment"), "{report}");
+}
+
+#[test]
+#[ignore = "needs the laboratory data"]
+fn three_states_are_counted_and_then_refused() {
+    for (basis, counts) in [("0", [20_421, 1738, 12]), ("1", [1738, 20_421, 172])] {
+        let options = [
+            "--alice-columns=index=qubit_id,bit=tx_state,basis=tx_basis",
+            "--bob-columns=index=qubit_id,bit=rx_state,basis=rx_basis",
+            "--key-basis",
+            basis,
+        ];
+        let report = distill("lab-three-state", ["events.csv"; 2], &options, 3);
+        assert_eq!(report["reason"], "source-health");
+        assert_eq!(
+            ["key_bits", "test_bits", "test_errors"].map(|n| report[n].as_u64().unwrap()),
+            counts
+        );
+    }
+}
