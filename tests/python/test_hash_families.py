@@ -57,10 +57,10 @@ def test_the_validator_can_refuse():
     ("design", "one_bit", "t", "n", "m"),
     [
         ("finite_field", "polynomial", 2, 9, 5),
-        ("finite_field", "polynomial", 10, 43, 130),
+        ("finite_field", "polynomial", 6, 61, 60),
         ("finite_field", "polynomial", 256, 300, 4),
         ("finite_field", "xor", 23, 100, 60),
-        ("block", "polynomial", 10, 32, 50),
+        ("block", "polynomial", 10, 52, 50),
         ("block", "xor", 28, 512, 200),
         ("block", "xor", 28, 512, 8),
     ],
