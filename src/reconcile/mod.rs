@@ -3,16 +3,23 @@
 //! Bob asks and Alice answers. He puts each query to his own bits too, and only the difference
 //! between the two answers reaches the search, so all he sends depends on the error pattern alone.
 
+mod cascade;
+mod draws;
+mod estimate;
+mod forecast;
+mod layout;
 mod ldpc;
+mod secret;
 #[cfg(test)]
 mod tests;
+mod wide;
+mod wire;
 
 use std::str::FromStr;
 
-use crate::bits::{Bits, SecretBits};
+pub(crate) use ldpc::DecoderPath;
 
-/// The most queries that either side accepts in one block, reopenings included.
-pub(crate) const MAX_ROUND_TRIPS: usize = 128;
+use crate::bits::{Bits, SecretBits};
 
 /// How often one block may be reopened after a failed verification.
 pub(crate) const MAX_REOPENINGS: usize = 3;
@@ -21,6 +28,7 @@ pub(crate) const MAX_REOPENINGS: usize = 3;
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum Reconciler {
     Ldpc,
+    Cascade,
 }
 
 /// A name that no [`Reconciler`] has.
@@ -45,35 +53,62 @@ pub(crate) enum ReconcileError {
     /// The peer's fault.
     #[error("bad reconciliation message: {0}")]
     Malformed(&'static str),
-    #[error(
-        "reconciliation needs over {MAX_ROUND_TRIPS} round trips or {MAX_REOPENINGS} reopenings"
-    )]
+    #[error("reconciliation needs more round trips, parities or reopenings than its limits allow")]
     GaveUp,
 }
 
 /// Alice's side.
 #[derive(Clone)]
 pub(crate) struct Discloser {
-    parities: ldpc::Parities,
-    leak_bits: usize,
-    round_trips: usize,
+    parities: Parities,
+    round_trips_left: usize,
 }
 
 /// Bob's side.
 pub(crate) struct Corrector {
     /// Answers Bob's queries from his own bits, under the limits that Alice applies.
     mirror: Discloser,
-    search: ldpc::Search,
+    search: Search,
     open_query: Option<Vec<u8>>,
     reopenings: usize,
 }
 
+#[derive(Clone)]
+enum Parities {
+    Ldpc(ldpc::Parities),
+    Cascade(cascade::Parities),
+}
+
+enum Search {
+    Ldpc(ldpc::Search),
+    Cascade(cascade::Search),
+}
+
+/// Calls the same method on whichever reconciler's half `$value` holds.
+macro_rules! either {
+    ($kind:ident, $value:expr, $($call:tt)+) => {
+        match $value {
+            $kind::Ldpc(half) => half.$($call)+,
+            $kind::Cascade(half) => half.$($call)+,
+        }
+    };
+}
+
 impl Reconciler {
-    pub(crate) const ALL: [Self; 1] = [Self::Ldpc];
+    pub(crate) const ALL: [Self; 2] = [Self::Ldpc, Self::Cascade];
 
     pub(crate) fn name(self) -> &'static str {
         match self {
             Self::Ldpc => "ldpc",
+            Self::Cascade => "cascade",
+        }
+    }
+
+    /// The most queries that either side accepts in one block, reopenings included.
+    pub(crate) fn max_round_trips(self) -> usize {
+        match self {
+            Self::Ldpc => ldpc::MAX_ROUND_TRIPS,
+            Self::Cascade => cascade::MAX_ROUND_TRIPS,
         }
     }
 }
@@ -89,30 +124,21 @@ impl FromStr for Reconciler {
 impl Discloser {
     pub(crate) fn new(reconciler: Reconciler, setup: &Setup) -> Self {
         let parities = match reconciler {
-            Reconciler::Ldpc => ldpc::Parities::new(setup),
+            Reconciler::Ldpc => Parities::Ldpc(ldpc::Parities::new(setup)),
+            Reconciler::Cascade => Parities::Cascade(cascade::Parities::new(setup)),
         };
-        Self { parities, leak_bits: 0, round_trips: 0 }
+        Self { parities, round_trips_left: reconciler.max_round_trips() }
     }
 
     /// Each bit of the answer is a GF(2)-linear function of `key`, fixed by the setup and the
     /// queries. `key` has the setup's length, and is the same on every call.
     pub(crate) fn answer(&mut self, query: &[u8], key: &Bits) -> Result<Bits, ReconcileError> {
-        if self.round_trips == MAX_ROUND_TRIPS {
+        if self.round_trips_left == 0 {
             return Err(ReconcileError::GaveUp);
         }
-        let answer = self.parities.answer(query, key)?;
-        self.leak_bits += answer.len();
-        self.round_trips += 1;
+        let answer = either!(Parities, &mut self.parities, answer(query, key))?;
+        self.round_trips_left -= 1;
         Ok(answer)
-    }
-
-    /// The total length of all answers.
-    pub(crate) fn leak_bits(&self) -> usize {
-        self.leak_bits
-    }
-
-    pub(crate) fn round_trips(&self) -> usize {
-        self.round_trips
     }
 }
 
@@ -120,15 +146,29 @@ impl Corrector {
     /// Also gives the first query.
     pub(crate) fn new(reconciler: Reconciler, setup: &Setup) -> (Self, Vec<u8>) {
         let (search, query) = match reconciler {
-            Reconciler::Ldpc => ldpc::Search::new(setup),
+            Reconciler::Ldpc => {
+                let (search, query) = ldpc::Search::new(setup);
+                (Search::Ldpc(search), query)
+            }
+            Reconciler::Cascade => {
+                let (search, query) = cascade::Search::new(setup);
+                (Search::Cascade(search), query)
+            }
         };
         let mirror = Discloser::new(reconciler, setup);
         (Self { mirror, search, open_query: Some(query.clone()), reopenings: 0 }, query)
     }
 
+    /// Makes LDPC decode on `path` instead of the fastest, for benchmarks. No result changes.
+    pub(crate) fn decode_on(&mut self, path: DecoderPath) {
+        if let Search::Ldpc(search) = &mut self.search {
+            search.path = path;
+        }
+    }
+
     /// The length of the answer to the open query, or 0 if none is open.
     pub(crate) fn answer_bits(&self) -> usize {
-        self.search.answer_bits()
+        either!(Search, &self.search, answer_bits())
     }
 
     /// Gives the next query, or `None` once the pattern is believed found. `key` is Bob's
@@ -145,12 +185,13 @@ impl Corrector {
         let query = query.ok_or(ReconcileError::Malformed("an answer came with no query open"))?;
         let mut difference = SecretBits::from(self.mirror.answer(&query, key)?);
         difference.expose_mut().xor_assign(answer);
-        self.search.absorb(difference.expose())?.map(|next| self.open(next)).transpose()
+        let next = either!(Search, &mut self.search, absorb(difference.expose()))?;
+        next.map(|next| self.open(next)).transpose()
     }
 
     /// The estimated error pattern.
     pub(crate) fn errors(&self) -> SecretBits {
-        self.search.errors()
+        either!(Search, &self.search, errors())
     }
 
     /// After a failed verification: a query that finds the wrong frames. `absorb` mends them.
@@ -162,21 +203,12 @@ impl Corrector {
             return Err(ReconcileError::GaveUp);
         }
         self.reopenings += 1;
-        let query = self.search.reopen();
+        let query = either!(Search, &mut self.search, reopen());
         self.open(query)
     }
 
-    /// The total length of all answers absorbed.
-    pub(crate) fn leak_bits(&self) -> usize {
-        self.mirror.leak_bits()
-    }
-
-    pub(crate) fn round_trips(&self) -> usize {
-        self.mirror.round_trips()
-    }
-
     fn open(&mut self, query: Vec<u8>) -> Result<Vec<u8>, ReconcileError> {
-        if self.round_trips() == MAX_ROUND_TRIPS {
+        if self.mirror.round_trips_left == 0 {
             return Err(ReconcileError::GaveUp);
         }
         self.open_query = Some(query.clone());

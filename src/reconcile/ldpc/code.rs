@@ -3,8 +3,8 @@
 use std::collections::VecDeque;
 use std::sync::{Arc, Mutex, PoisonError};
 
-use super::Draws;
 use super::degrees::column_degrees;
+use crate::reconcile::draws::Draws;
 
 const SEED: [u8; 32] = *b"qdistill quasi-cyclic LDPC codes";
 

@@ -6,14 +6,15 @@ use std::sync::Arc;
 use zeroize::{DefaultIsZeroes, Zeroizing};
 
 use super::code::{Code, Edge};
-use super::decoder::{Buffers, Decoder, Graph, Outcome, Pin};
-use super::estimate::{Estimate, Evidence};
-use super::layout::Layout;
+use super::decoder::{Buffers, Decoder, DecoderPath, Graph, Outcome, Pin};
 use super::pace::Pace;
-use super::parities::{Account, MAX_CODES, digest};
-use super::query::Request;
+use super::parities::{Account, MAX_CODES};
+use super::query::{DIGEST_BITS, Request};
 use crate::bits::{Bits, SecretBits};
 use crate::reconcile::ReconcileError;
+use crate::reconcile::estimate::{Estimate, Evidence};
+use crate::reconcile::layout::{Layout, digest};
+use crate::reconcile::secret::reserve;
 
 /// The pilot's share of all the layers that the block is expected to need.
 const PILOT_SHARE: f64 = 0.015;
@@ -46,6 +47,7 @@ pub(super) struct Round<'a> {
     pace: Pace,
     /// The layers that a frame should have before it is decoded.
     wanted: usize,
+    path: DecoderPath,
     spare: &'a mut Vec<Buffers>,
 }
 
@@ -65,11 +67,16 @@ struct Syndrome {
 }
 
 impl<'a> Round<'a> {
-    pub(super) fn new(layout: &'a Layout, estimate: Estimate, spare: &'a mut Vec<Buffers>) -> Self {
+    pub(super) fn new(
+        layout: &'a Layout,
+        estimate: Estimate,
+        path: DecoderPath,
+        spare: &'a mut Vec<Buffers>,
+    ) -> Self {
         let pace = Pace::new(estimate.rate, layout.key_bits);
         // Too few can be made up for, but too many cannot be given back.
         let wanted = pace.opening_layers(estimate.low_rate, layout.columns);
-        Self { layout, estimate, pace, wanted, spare }
+        Self { layout, estimate, pace, wanted, path, spare }
     }
 
     /// The code for about `layers` layers. Rounding to 7 binary digits lets blocks share codes.
@@ -194,7 +201,7 @@ impl Frame {
             let mut layers: Vec<_> = self.syndromes.iter().flat_map(Syndrome::layers).collect();
             let graph = Graph::new(round.layout.columns, &mut layers);
             let buffers = round.spare.pop().unwrap_or_default();
-            Decoder::new(graph, round.estimate.rate, buffers)
+            Decoder::new(round.path, graph, round.estimate.rate, buffers)
         });
         match decoder.run(&self.pins, round.pace.least_progress, &mut self.errors) {
             Outcome::Solved => {
@@ -246,7 +253,9 @@ impl Frame {
     /// Holds `errors`, which fits every check, against the digests.
     fn judge(&mut self, layout: &Layout) {
         let mut digests = self.digests.iter().enumerate();
-        let fits = digests.all(|(index, &known)| digest(layout, index, &self.errors) == known);
+        let fits = digests.all(|(index, &known)| {
+            digest(&layout.digest_key(index), DIGEST_BITS, &self.errors) == known
+        });
         self.state = if fits { State::Solved } else { State::Refuted };
     }
 }
@@ -270,13 +279,7 @@ impl Syndrome {
     }
 }
 
-/// Grows a vector without leaving a copy in the old allocation.
 fn append<T: DefaultIsZeroes>(to: &mut Zeroizing<Vec<T>>, more: impl ExactSizeIterator<Item = T>) {
-    let needed = to.len() + more.len();
-    if needed > to.capacity() {
-        let mut larger = Vec::with_capacity(needed.max(2 * to.len()));
-        larger.extend_from_slice(to);
-        *to = Zeroizing::new(larger);
-    }
+    reserve(to, more.len());
     to.extend(more);
 }

@@ -7,10 +7,10 @@ use std::sync::Arc;
 use zeroize::Zeroizing;
 
 use super::code::Code;
-use super::layout::Layout;
 use super::query::{self, DIGEST_BITS, Request};
 use crate::bits::{Bits, Builder};
 use crate::reconcile::ReconcileError::{self, Malformed};
+use crate::reconcile::layout::{Layout, digest};
 use crate::reconcile::{MAX_REOPENINGS, Setup};
 
 /// How many codes one frame may try.
@@ -106,7 +106,8 @@ impl Parities {
                 }
             }
             Request::Digest => {
-                out.push_word(digest(&self.layout, account.digests - 1, frame), DIGEST_BITS);
+                let key = self.layout.digest_key(account.digests - 1);
+                out.push_word(digest(&key, DIGEST_BITS, frame), DIGEST_BITS);
             }
             Request::Whole => {
                 for (start, &word) in (0..self.layout.frame_bits()).step_by(64).zip(frame) {
@@ -149,18 +150,4 @@ impl Account {
             Ok(self)
         }
     }
-}
-
-/// The `index`th Toeplitz hash of a frame: bit `j` is its product with a random string from `j` on.
-pub(super) fn digest(layout: &Layout, index: usize, frame: &[u64]) -> u64 {
-    let mut draws = layout.digest_draws(index);
-    let mut sums = Zeroizing::new([0u64; DIGEST_BITS]);
-    let mut window = u128::from(draws.word()) << 64;
-    for word in frame {
-        window = window >> 64 | u128::from(draws.word()) << 64;
-        for (offset, sum) in sums.iter_mut().enumerate() {
-            *sum ^= word & (window >> offset) as u64;
-        }
-    }
-    sums.iter().rev().fold(0, |hash, sum| hash << 1 | u64::from(sum.count_ones() & 1))
 }

@@ -1,9 +1,8 @@
 //! What Bob may ask, and its form on the wire.
 
-use prost::encoding::{decode_varint, encode_varint, encoded_len_varint};
-
-use super::layout::Layout;
 use crate::reconcile::ReconcileError::{self, Malformed};
+use crate::reconcile::layout::Layout;
+use crate::reconcile::wire::{Reader, put_number};
 
 pub(super) const DIGEST_BITS: usize = 32;
 
@@ -16,7 +15,7 @@ pub(super) enum Request {
     Layers { rows: usize, count: usize },
     /// The bits at these rising places.
     Bits(Vec<u32>),
-    /// A fresh Toeplitz hash of the frame.
+    /// A fresh universal hash of the frame.
     Digest,
     /// Every bit.
     Whole,
@@ -35,7 +34,7 @@ impl Request {
 
 pub(super) fn encode(query: &Query) -> Vec<u8> {
     let mut bytes = Vec::new();
-    let mut put = |number: usize| encode_varint(number as u64, &mut bytes);
+    let mut put = |number: usize| put_number(&mut bytes, number);
     let mut next_frame = 0;
     for (frame, request) in query {
         put(frame - next_frame);
@@ -69,8 +68,6 @@ pub(super) fn decode(bytes: &[u8], layout: &Layout) -> Result<Query, ReconcileEr
     Ok(query)
 }
 
-struct Reader<'a>(&'a [u8]);
-
 impl Reader<'_> {
     fn request(&mut self, layout: &Layout) -> Result<Request, ReconcileError> {
         Ok(match self.number()? {
@@ -99,26 +96,5 @@ impl Reader<'_> {
     fn count(&mut self, most: usize) -> Result<usize, ReconcileError> {
         let count = Some(self.number()?).filter(|count| (1..=most).contains(count));
         count.ok_or(Malformed("a request asks for nothing, or for more than a frame"))
-    }
-
-    /// An index below `end`, sent as its distance from `next`.
-    fn rising(
-        &mut self,
-        next: &mut usize,
-        end: usize,
-        fault: &'static str,
-    ) -> Result<usize, ReconcileError> {
-        let index = next.checked_add(self.number()?).filter(|&index| index < end);
-        let index = index.ok_or(Malformed(fault))?;
-        *next = index + 1;
-        Ok(index)
-    }
-
-    fn number(&mut self) -> Result<usize, ReconcileError> {
-        let before = self.0.len();
-        let number = decode_varint(&mut self.0).ok();
-        let shortest = number.filter(|&number| encoded_len_varint(number) == before - self.0.len());
-        let number = shortest.and_then(|number| usize::try_from(number).ok());
-        number.ok_or(Malformed("a query is cut short, or has a badly encoded number"))
     }
 }

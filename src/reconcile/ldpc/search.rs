@@ -1,12 +1,13 @@
 //! Bob's search for the error pattern of a block. It never sees a key, only parities of errors.
 
-use super::decoder::Buffers;
-use super::estimate::Evidence;
+use super::MAX_ROUND_TRIPS;
+use super::decoder::{Buffers, DecoderPath};
 use super::frame::{Frame, Round, VAGUE_SPREAD};
-use super::layout::Layout;
 use super::query::{self, Query, Request};
 use crate::bits::{Bits, SecretBits};
-use crate::reconcile::{MAX_REOPENINGS, MAX_ROUND_TRIPS, ReconcileError, Setup};
+use crate::reconcile::estimate::Evidence;
+use crate::reconcile::layout::Layout;
+use crate::reconcile::{MAX_REOPENINGS, ReconcileError, Setup};
 
 /// From this round on, unsolved frames are disclosed whole. That leaves two for each reopening.
 const LAST_CALL: usize = MAX_ROUND_TRIPS - 2 * MAX_REOPENINGS - 1;
@@ -25,6 +26,7 @@ pub(in crate::reconcile) struct Search {
     open: Query,
     rounds: usize,
     spare: Vec<Buffers>,
+    pub(in crate::reconcile) path: DecoderPath,
 }
 
 impl Search {
@@ -36,8 +38,15 @@ impl Search {
         let real = layout.shuffle(&real);
         let frames = real.chunks(layout.columns).map(Frame::new).collect();
         let evidence = Evidence::new(setup);
-        let mut search =
-            Self { layout, frames, evidence, open: Query::new(), rounds: 0, spare: Vec::new() };
+        let mut search = Self {
+            layout,
+            frames,
+            evidence,
+            open: Query::new(),
+            rounds: 0,
+            spare: Vec::new(),
+            path: DecoderPath::fastest(),
+        };
         search.plan();
         let query = query::encode(&search.open);
         (search, query)
@@ -82,7 +91,7 @@ impl Search {
         let enough = if pilot.has_code() { VAGUE_SPREAD } else { SETTLED_SPREAD };
         let settled = pilot.is_solved() || (self.rounds > 0 && estimate.spread < enough);
         let mut room = if settled { self.frames.len().div_ceil(4).max(MIN_IN_FLIGHT) } else { 1 };
-        let mut round = Round::new(&self.layout, estimate, &mut self.spare);
+        let mut round = Round::new(&self.layout, estimate, self.path, &mut self.spare);
         for (index, frame) in self.frames.iter_mut().enumerate() {
             let request = if frame.is_solved() {
                 None

@@ -3,12 +3,12 @@ use std::collections::HashSet;
 use sha2::{Digest, Sha256};
 
 use super::code::Code;
-use super::estimate::Evidence;
-use super::layout::Layout;
-use super::parities::digest;
 use super::query::{self, Request};
 use super::*;
 use crate::bits::Bits;
+use crate::reconcile::draws::Draws;
+use crate::reconcile::estimate::Evidence;
+use crate::reconcile::layout::{Layout, digest};
 use crate::reconcile::{ReconcileError, Setup};
 
 fn setup(key_bits: usize) -> Setup {
@@ -41,7 +41,7 @@ fn the_shuffle_codes_and_digests_have_their_fingerprint() {
             }
         }
     }
-    assert_eq!(hex::encode(&hash.finalize()[..16]), "c247335144b92369962ccf8f46031b7f");
+    assert_eq!(hex::encode(&hash.finalize()[..16]), "f8db54f455b49d8807ddb92e59d2fdf2");
 }
 
 #[test]
@@ -129,13 +129,10 @@ fn parities_and_digests_match_bit_by_bit_ones() {
             assert_eq!(code.parities(index, frame.words()) >> check & 1, ones as u64 % 2);
         }
     }
-    let string = {
-        let mut draws = layout.digest_draws(1);
-        Bits::from_words((0..101).map(|_| draws.word()).collect(), 6464)
-    };
+    let string = Bits::from_words(layout.digest_key(1), 132 * 64);
     for bit in 0..32 {
-        let ones = frame.ones().filter(|place| string.get(place + bit)).count();
-        assert_eq!(digest(&layout, 1, frame.words()) >> bit & 1, ones as u64 % 2);
+        let ones = frame.ones().filter(|place| string.get(place + 64 * bit)).count();
+        assert_eq!(digest(string.words(), 32, frame.words()) >> bit & 1, ones as u64 % 2);
     }
 }
 

@@ -51,7 +51,10 @@ pub(super) enum Outcome {
     },
 }
 
-/// An instruction set. All give the same beliefs, bit for bit.
+/// An instruction set that this CPU has. All give the same beliefs, bit for bit.
+#[derive(Clone, Copy)]
+pub(crate) struct DecoderPath(Path);
+
 #[derive(Clone, Copy)]
 enum Path {
     #[cfg(target_arch = "x86_64")]
@@ -62,11 +65,16 @@ enum Path {
 }
 
 impl Decoder {
-    pub(super) fn new(graph: Graph, error_rate: f64, mut buffers: Buffers) -> Self {
+    pub(super) fn new(
+        path: DecoderPath,
+        graph: Graph,
+        error_rate: f64,
+        mut buffers: Buffers,
+    ) -> Self {
         let prior = libm::log((1.0 - error_rate) / error_rate).clamp(0.5, 7.0) * STEPS_PER_NAT;
         refill(&mut buffers.beliefs, graph.rests.len(), Lanes([libm::round(prior) as u8; 64]));
         refill(&mut buffers.messages, graph.edges(), Lanes::default());
-        Self { path: Path::fastest(), graph, buffers, pinned: 0 }
+        Self { path: path.0, graph, buffers, pinned: 0 }
     }
 
     /// Sweeps until `errors` fits every check and pin, or a sweep removes less than the share
@@ -171,17 +179,35 @@ impl Pin {
 
 impl DefaultIsZeroes for Pin {}
 
-impl Path {
-    fn fastest() -> Self {
-        #[cfg(target_arch = "x86_64")]
-        if let Some(path) =
-            avx512::Avx512::detect().map(Self::Avx512).or(avx2::Avx2::detect().map(Self::Avx2))
-        {
-            return path;
-        }
-        Self::Portable
+impl DecoderPath {
+    /// The fastest first, and the portable one last.
+    pub(crate) fn available() -> impl Iterator<Item = Self> {
+        let paths = [
+            #[cfg(target_arch = "x86_64")]
+            avx512::Avx512::detect().map(Path::Avx512),
+            #[cfg(target_arch = "x86_64")]
+            avx2::Avx2::detect().map(Path::Avx2),
+            Some(Path::Portable),
+        ];
+        paths.into_iter().flatten().map(Self)
     }
 
+    pub(crate) fn name(self) -> &'static str {
+        match self.0 {
+            #[cfg(target_arch = "x86_64")]
+            Path::Avx512(_) => "avx512",
+            #[cfg(target_arch = "x86_64")]
+            Path::Avx2(_) => "avx2",
+            Path::Portable => "portable",
+        }
+    }
+
+    pub(super) fn fastest() -> Self {
+        Self::available().next().unwrap_or(Self(Path::Portable))
+    }
+}
+
+impl Path {
     fn run<K: kernel::Kernel>(self, kernel: K) -> K::Output {
         match self {
             #[cfg(target_arch = "x86_64")]

@@ -1,20 +1,18 @@
 use std::io::Write;
 
 use super::*;
-use crate::reconcile::ldpc::Draws;
+use crate::reconcile::draws::Draws;
 use crate::reconcile::ldpc::code::{Code, Edge};
 
 /// The SIMD paths that this CPU has. It says which it lacks, past the harness's capture of output.
 fn simd_paths() -> Vec<Path> {
-    #[cfg(target_arch = "x86_64")]
-    let paths = [avx512::Avx512::detect().map(Path::Avx512), avx2::Avx2::detect().map(Path::Avx2)];
-    #[cfg(not(target_arch = "x86_64"))]
-    let paths: [Option<Path>; 2] = [None; 2];
-    for (name, _) in ["AVX-512", "AVX2"].iter().zip(paths).filter(|(_, path)| path.is_none()) {
-        writeln!(std::io::stderr(), "NOT TESTED: this CPU lacks the decoder's {name} path")
-            .unwrap();
+    for name in ["avx512", "avx2"] {
+        if DecoderPath::available().all(|path| path.name() != name) {
+            writeln!(std::io::stderr(), "NOT TESTED: this CPU lacks the decoder's {name} path")
+                .unwrap();
+        }
     }
-    paths.into_iter().flatten().collect()
+    DecoderPath::available().filter(|path| path.name() != "portable").map(|path| path.0).collect()
 }
 
 /// Everything that a decoder shows while it is fed its least reliable bits until it is done.
@@ -25,7 +23,7 @@ fn history(path: Path, columns: usize, rows: usize, rate: f64) -> Vec<(Outcome, 
     let code = Code::shared(columns, rows);
     let layer = |row| (code.layer(row, rows), code.parities(row, &errors));
     let graph = Graph::new(columns, &mut (0..rows).map(layer).collect::<Vec<_>>());
-    let mut decoder = Decoder { path, ..Decoder::new(graph, rate, Buffers::default()) };
+    let mut decoder = Decoder::new(DecoderPath(path), graph, rate, Buffers::default());
 
     let (mut pins, mut found, mut history) = (Vec::new(), vec![0; columns], Vec::new());
     while history.len() < 100 {

@@ -4,9 +4,10 @@ use std::ops::{Range, RangeInclusive};
 
 use zeroize::Zeroizing;
 
-use super::Draws;
+use super::Setup;
+use super::draws::Draws;
+use super::wide::wide;
 use crate::bits::{Bits, SecretBits};
-use crate::reconcile::Setup;
 
 /// Longer frames leak less, but their decoder no longer fits in the cache.
 const MAX_COLUMNS: usize = 4096;
@@ -18,6 +19,7 @@ const SHUFFLE_ROUNDS: u64 = 2;
 
 /// Streams of the block's seed below this one belong to the shuffle.
 const FIRST_DIGEST_STREAM: u64 = 16;
+const FIRST_PASS_STREAM: u64 = 32;
 
 #[derive(Clone, Copy)]
 pub(super) struct Layout {
@@ -30,7 +32,12 @@ pub(super) struct Layout {
 
 impl Layout {
     pub(super) fn new(setup: &Setup) -> Self {
-        let words = setup.key_bits.div_ceil(64).max(1);
+        Self::at_least(setup, 1)
+    }
+
+    /// Pads a short block to `columns` words.
+    pub(super) fn at_least(setup: &Setup, columns: usize) -> Self {
+        let words = setup.key_bits.div_ceil(64).max(columns);
         let frames = words.div_ceil(MAX_COLUMNS);
         Self { key_bits: setup.key_bits, frames, columns: words.div_ceil(frames), seed: setup.seed }
     }
@@ -54,8 +61,14 @@ impl Layout {
     }
 
     /// The random words behind every frame's `index`th digest.
-    pub(super) fn digest_draws(&self, index: usize) -> Draws {
-        Draws::new(self.seed, FIRST_DIGEST_STREAM + index as u64)
+    pub(super) fn digest_key(&self, index: usize) -> Vec<u64> {
+        let mut draws = Draws::new(self.seed, FIRST_DIGEST_STREAM + index as u64);
+        (0..self.columns + 64).map(|_| draws.word()).collect()
+    }
+
+    /// The random words behind the order of a Cascade pass.
+    pub(super) fn pass_draws(&self, pass: usize) -> Draws {
+        Draws::new(self.seed, FIRST_PASS_STREAM + pass as u64)
     }
 
     /// Pads and permutes `bits`, which spreads bursts and drift evenly over the frames.
@@ -68,7 +81,7 @@ impl Layout {
                 words[index] = words[index].rotate_left(turn);
                 words.swap(index, other as usize);
             }
-            squares(words.len()).for_each(|start| transpose(&mut words[start..]));
+            transpose_squares(&mut words);
         }
         words
     }
@@ -76,7 +89,7 @@ impl Layout {
     /// The inverse of [`Self::shuffle`].
     pub(super) fn unshuffle(&self, mut words: Vec<u64>) -> SecretBits {
         for round in self.rounds().rev() {
-            squares(words.len()).rev().for_each(|start| transpose(&mut words[start..]));
+            untranspose_squares(&mut words);
             let swaps: Vec<_> = self.swaps(round).collect();
             for (index, &(other, turn)) in swaps.iter().enumerate().rev() {
                 words.swap(index, other as usize);
@@ -100,15 +113,48 @@ impl Layout {
     }
 }
 
-/// The starts of runs of 64 words that cover `words`. The last may overlap the one before.
-fn squares(words: usize) -> impl DoubleEndedIterator<Item = usize> {
-    let count = if words < 64 { 0 } else { words.div_ceil(64) };
-    (0..count).map(move |index| (index * 64).min(words - 64))
+/// A universal hash of up to 64 `bits`: bit `j` is the frame's product with `key` from word `j` on.
+pub(super) fn digest(key: &[u64], bits: usize, frame: &[u64]) -> u64 {
+    wide(
+        #[inline(always)]
+        || {
+            let mut hash = 0;
+            for bit in 0..bits {
+                let sum =
+                    key[bit..].iter().zip(frame).fold(0, |sum, (key, word)| sum ^ (key & word));
+                hash |= u64::from(sum.count_ones() & 1) << bit;
+            }
+            hash
+        },
+    )
 }
 
-/// Transposes the first 64 words as a square of bits.
-fn transpose(words: &mut [u64]) {
-    fn exchange<const WIDTH: usize>(square: &mut [u64]) {
+/// Transposes each run of 64 words as a square of bits. Words that are left over go into a square
+/// that overlaps the one before. That one is skewed first, or it would undo the other's work.
+pub(super) fn transpose_squares(words: &mut [u64]) {
+    words.as_chunks_mut().0.iter_mut().for_each(transpose);
+    if let Some(square) = overlapping_square(words) {
+        (0..).zip(&mut *square).for_each(|(row, word)| *word = word.rotate_left(row));
+        transpose(square);
+    }
+}
+
+fn untranspose_squares(words: &mut [u64]) {
+    if let Some(square) = overlapping_square(words) {
+        transpose(square);
+        (0..).zip(square).for_each(|(row, word)| *word = word.rotate_right(row));
+    }
+    words.as_chunks_mut().0.iter_mut().for_each(transpose);
+}
+
+fn overlapping_square(words: &mut [u64]) -> Option<&mut [u64; 64]> {
+    if words.len().is_multiple_of(64) { None } else { words.last_chunk_mut() }
+}
+
+fn transpose(square: &mut [u64; 64]) {
+    /// Swaps the two off-diagonal quarters of every square of `WIDTH * 2` bits on the diagonal.
+    #[inline(always)]
+    fn exchange<const WIDTH: usize>(square: &mut [u64; 64]) {
         let mask = u64::MAX / ((1 << WIDTH) + 1);
         for pair in square.chunks_exact_mut(2 * WIDTH) {
             let (upper, lower) = pair.split_at_mut(WIDTH);
@@ -119,11 +165,15 @@ fn transpose(words: &mut [u64]) {
             }
         }
     }
-    let square = &mut words[..64];
-    exchange::<32>(square);
-    exchange::<16>(square);
-    exchange::<8>(square);
-    exchange::<4>(square);
-    exchange::<2>(square);
-    exchange::<1>(square);
+    wide(
+        #[inline(always)]
+        || {
+            exchange::<32>(square);
+            exchange::<16>(square);
+            exchange::<8>(square);
+            exchange::<4>(square);
+            exchange::<2>(square);
+            exchange::<1>(square);
+        },
+    );
 }

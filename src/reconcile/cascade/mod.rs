@@ -1,0 +1,22 @@
+//! Reconciliation by Cascade; see `docs/reconciliation.md`.
+//!
+//! A *pass* puts a frame's bits in some order and divides them into blocks. A *range* of level l is
+//! 2^l bits that start at a multiple of 2^l. A *cut* is a place between two bits, and its answer is
+//! the parity of its block's bits before it. A *wave* bisects many ranges of one pass in step.
+
+mod frame;
+mod order;
+mod pace;
+mod parities;
+mod pass;
+mod query;
+mod search;
+#[cfg(test)]
+mod tests;
+mod wave;
+mod window;
+
+pub(super) use parities::Parities;
+pub(super) use search::Search;
+
+pub(super) const MAX_ROUND_TRIPS: usize = 4096;

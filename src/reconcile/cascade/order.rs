@@ -1,0 +1,155 @@
+//! The order of a frame's bits in each pass. It can be applied to whole words or to one place.
+
+use std::sync::OnceLock;
+
+use zeroize::Zeroizing;
+
+use super::query::{DIGEST_BITS, MAX_PASSES};
+use crate::reconcile::draws::Draws;
+use crate::reconcile::layout::{Layout, digest, transpose_squares};
+use crate::reconcile::wide::wide;
+use crate::reconcile::{MAX_REOPENINGS, Setup};
+
+/// The bits in a square of 64 words. A frame has at least one.
+const SQUARE: u32 = 64 * 64;
+
+/// Every pass's order and every digest's key, drawn when first needed. All frames use the same.
+pub(super) struct Orders {
+    pub(super) layout: Layout,
+    drawn: [OnceLock<Order>; MAX_PASSES],
+    digest_keys: [OnceLock<Vec<u64>>; MAX_REOPENINGS + 1],
+}
+
+/// Rounds of a word permutation, word rotations and transposes. The first pass has none.
+pub(super) struct Order {
+    rounds: Vec<Round>,
+    frame_bits: u32,
+}
+
+/// For each word, the place that its bit 0 comes from, and the place that its bit 0 goes to.
+struct Round {
+    sources: Vec<u32>,
+    targets: Vec<u32>,
+}
+
+impl Orders {
+    pub(super) fn new(setup: &Setup) -> Self {
+        Self {
+            layout: Layout::at_least(setup, 64),
+            drawn: Default::default(),
+            digest_keys: Default::default(),
+        }
+    }
+
+    pub(super) fn frame_bits(&self) -> usize {
+        self.layout.columns * 64
+    }
+
+    pub(super) fn digest(&self, index: usize, frame: &[u64]) -> u64 {
+        let key = self.digest_keys[index].get_or_init(|| self.layout.digest_key(index));
+        digest(key, DIGEST_BITS, frame)
+    }
+
+    pub(super) fn of(&self, pass: usize) -> &Order {
+        self.drawn[pass].get_or_init(|| {
+            let mut draws = self.layout.pass_draws(pass);
+            let rounds = if pass == 0 { 0..0 } else { 0..2 };
+            let rounds = rounds.map(|_| Round::new(self.layout.columns, &mut draws)).collect();
+            Order { rounds, frame_bits: self.frame_bits() as u32 }
+        })
+    }
+}
+
+impl Order {
+    /// Bit `i` is the parity of `frame`'s bits in this order, from the start of `i`'s block up to
+    /// and with `i`. Zeros pad the frame to whole blocks. `level` is at least 6.
+    pub(super) fn running_sums(&self, frame: &[u64], level: u32) -> Zeroizing<Vec<u64>> {
+        let block_words = 1 << (level - 6);
+        let mut sums = Zeroizing::new(vec![0; frame.len().next_multiple_of(block_words)]);
+        let words = &mut sums[..frame.len()];
+        if let [first, second] = &self.rounds[..] {
+            let mut between = Zeroizing::new(vec![0; frame.len()]);
+            first.apply(frame, &mut between);
+            second.apply(&between, words);
+        } else {
+            words.copy_from_slice(frame);
+        }
+        wide(
+            #[inline(always)]
+            || {
+                for word in sums.iter_mut() {
+                    *word = [1, 2, 4, 8, 16, 32].iter().fold(*word, |sums, by| sums ^ sums << by);
+                }
+            },
+        );
+        let mut carry = 0;
+        for (index, word) in sums.iter_mut().enumerate() {
+            *word ^= if index & (block_words - 1) == 0 { 0 } else { carry };
+            carry = (*word >> 63).wrapping_neg();
+        }
+        sums
+    }
+
+    /// Where the frame's bit `place` is in this order.
+    #[inline(always)]
+    pub(super) fn forward(&self, place: u32) -> u32 {
+        self.rounds.iter().fold(place, |place, round| {
+            let place = self.across_whole(follow(&round.targets, place));
+            self.in_overlap(place, |place| transposed(place & !63 | (place + place / 64) & 63))
+        })
+    }
+
+    /// The inverse of [`Self::forward`].
+    #[inline(always)]
+    pub(super) fn back(&self, place: u32) -> u32 {
+        self.rounds.iter().rfold(place, |place, round| {
+            let place = self.in_overlap(place, |place| {
+                transposed((place + SQUARE - (place & 63) * 64) % SQUARE)
+            });
+            follow(&round.sources, self.across_whole(place))
+        })
+    }
+
+    fn across_whole(&self, place: u32) -> u32 {
+        if place < self.frame_bits / SQUARE * SQUARE { transposed(place) } else { place }
+    }
+
+    /// Words that fill no whole square are part of one that ends with the frame.
+    fn in_overlap(&self, place: u32, map: impl Fn(u32) -> u32) -> u32 {
+        let start = self.frame_bits - SQUARE;
+        let is_inside = place >= start && !start.is_multiple_of(SQUARE);
+        if is_inside { start + map(place - start) } else { place }
+    }
+}
+
+impl Round {
+    fn new(columns: usize, draws: &mut Draws) -> Self {
+        let mut sources = vec![0; columns];
+        for word in 0..columns {
+            let draw = draws.below((word + 1) * 64);
+            sources[word] = sources[draw / 64];
+            sources[draw / 64] = (word * 64 + draw % 64) as u32;
+        }
+        let mut targets = vec![0; columns];
+        for (word, source) in (0..).zip(&sources) {
+            targets[*source as usize / 64] = word * 64 + source.wrapping_neg() % 64;
+        }
+        Self { sources, targets }
+    }
+
+    fn apply(&self, from: &[u64], to: &mut [u64]) {
+        for (word, &source) in to.iter_mut().zip(&self.sources) {
+            *word = from[source as usize / 64].rotate_right(source % 64);
+        }
+        transpose_squares(to);
+    }
+}
+
+fn follow(table: &[u32], place: u32) -> u32 {
+    let first = table[place as usize / 64];
+    first & !63 | (first + place) & 63
+}
+
+fn transposed(place: u32) -> u32 {
+    place & !(SQUARE - 1) | (place & 63) << 6 | place >> 6 & 63
+}

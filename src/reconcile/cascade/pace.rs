@@ -1,0 +1,77 @@
+//! Block sizes and when to hurry: the trade between leak and round trips.
+//!
+//! A bisection costs its ideal leak unless it ends at an error that another odd leaf also held.
+//! That happens once for every two odd blocks of the second pass. Longer blocks there waste less,
+//! but leave fewer searches to share the work, and so take more round trips.
+
+/// The first pass opens this many levels too high, in case the test overstated the error rate.
+const HEADROOM: u32 = 2;
+
+/// Every error found costs a step for each word of its block, so the first blocks stay short.
+const MAX_FIRST_LEVEL: u32 = 10;
+
+/// The third pass opens once a wave has fewer searches than this for each block of the second.
+const LAST_SEARCHES: f64 = 0.012;
+
+/// The share of the leak so far that one round trip of a sprint may waste.
+const SPRINT_WASTE: f64 = 8e-5;
+
+/// What a search wastes in each round trip when passes work at once, in bits.
+const COLLISION_WASTE: f64 = 0.3;
+
+const MAX_SPRINT_DEPTH: u32 = 5;
+
+#[derive(Clone, Copy)]
+pub(super) struct Pace {
+    /// lg(1 / error rate).
+    rarity: f64,
+}
+
+impl Pace {
+    pub(super) fn new(error_rate: f64) -> Self {
+        Self { rarity: -libm::log2(error_rate.min(0.5)) }
+    }
+
+    pub(super) fn opening_level(self) -> u32 {
+        (self.first_level() + HEADROOM).min(MAX_FIRST_LEVEL)
+    }
+
+    /// Blocks of about 0.6 to 1.3 errors.
+    pub(super) fn first_level(self) -> u32 {
+        ((0.93 * self.rarity + 0.65) as u32).min(MAX_FIRST_LEVEL)
+    }
+
+    /// Blocks that held about 3 to 7 errors before the first pass.
+    pub(super) fn second_level(self) -> u32 {
+        (0.88 * self.rarity + 3.3) as u32
+    }
+
+    pub(super) fn third_level(self) -> u32 {
+        self.second_level() + 4
+    }
+
+    pub(super) fn wants_third_pass(self, frame_bits: usize, searches: usize) -> bool {
+        searches as f64 <= LAST_SEARCHES * (frame_bits >> self.second_level()) as f64
+    }
+
+    /// Whether searches that have gone on for `age` round trips since the last of `passes` opened
+    /// are too few for the errors. That follows an error rate that was badly underestimated.
+    pub(super) fn is_stuck(passes: usize, age: usize) -> bool {
+        age > if passes <= 2 { 320 } else { 96 }
+    }
+
+    /// For a frame that still has errors after `earlier` such passes, the last of which
+    /// `found` this many. The blocks shrink until, at worst, they are single bits.
+    pub(super) fn extra_level(frame_bits: usize, earlier: usize, found: usize) -> u32 {
+        let blocks = 32 << earlier << earlier.saturating_sub(6);
+        (frame_bits / found.max(blocks)).max(1).ilog2()
+    }
+
+    /// How many levels each of `searches` can afford to descend in one round trip, with all passes
+    /// at work. Descending d levels takes 2^d - 1 parities instead of d.
+    pub(super) fn sprint(searches: usize, leak: usize) -> Option<u32> {
+        let spare = SPRINT_WASTE * leak as f64 / searches.max(1) as f64;
+        let waste = |depth: u32| f64::from((1 << depth) - 1 - depth) + COLLISION_WASTE;
+        (1..=MAX_SPRINT_DEPTH).take_while(|&depth| waste(depth) <= spare).last()
+    }
+}

@@ -1,0 +1,289 @@
+//! One pass of a frame on Bob's side: every parity disclosed, less the errors found since.
+//!
+//! The known cuts divide the pass into *leaves*. A leaf is odd if it holds an odd number of errors
+//! that are yet to be found.
+
+use std::mem::{replace, take};
+
+use zeroize::{DefaultIsZeroes, Zeroizing};
+
+use super::query::{self, CUTS, HALVE, Writer};
+use super::window::WINDOW_LEVEL;
+use crate::bits::Bits;
+
+/// For each bit of a word, the cuts that a bisection of the word makes on its way there.
+const PATHS: [u64; 64] = {
+    let (mut paths, mut entry) = ([0; 64], 0);
+    while entry < 64 * 6 {
+        let (place, level) = (entry % 64, entry / 64);
+        paths[place] |= 1 << (((place >> level | 1) << level) - 1);
+        entry += 1;
+    }
+    paths
+};
+
+pub(super) struct Pass {
+    cells: Zeroizing<Vec<Cell>>,
+    frame_bits: usize,
+    block_level: u32,
+    /// The level down to which all blocks have been halved.
+    pub(super) grid: u32,
+    awaited: Awaited,
+    /// No leaf has been searched, so any may be odd.
+    is_new: bool,
+    /// Otherwise every odd leaf holds one of these bits.
+    touched: Vec<u32>,
+}
+
+/// Bit `i` of each word stands for the cut after bit `i`.
+#[derive(Clone, Copy, Default)]
+struct Cell {
+    /// The parity of the errors found in the block before the cut, plus its answer if it has one.
+    sums: u64,
+    known: u64,
+}
+
+/// The request that is open, apart from a wave's.
+enum Awaited {
+    Nothing,
+    Blocks,
+    Middles,
+    Cuts(Vec<u32>),
+}
+
+/// An odd leaf: its start, its level, and the sum at its start.
+#[derive(Clone, Copy, Default)]
+pub(super) struct Leaf(u32);
+
+/// An answer, and how much of it has been used.
+pub(super) struct Answer<'a>(pub(super) &'a Bits, pub(super) usize);
+
+impl Pass {
+    /// `sums` are the running sums of the errors found so far.
+    pub(super) fn new(sums: &[u64], frame_bits: usize, level: u32) -> Self {
+        Self {
+            cells: Zeroizing::new(sums.iter().map(|&sums| Cell { sums, known: 0 }).collect()),
+            frame_bits,
+            block_level: level,
+            grid: level,
+            awaited: Awaited::Blocks,
+            is_new: true,
+            touched: Vec::new(),
+        }
+    }
+
+    /// Asks for the middle of every leaf, odd or even.
+    pub(super) fn halve(&mut self, index: usize, query: &mut Writer) {
+        query.request(index, HALVE);
+        self.awaited = Awaited::Middles;
+    }
+
+    /// Asks for every cut in `leaves`, down to `depth` levels below each.
+    pub(super) fn split(&mut self, index: usize, leaves: &[Leaf], depth: u32, query: &mut Writer) {
+        let mut places = Vec::new();
+        for leaf in leaves {
+            let part = 1 << leaf.level().saturating_sub(depth);
+            let starts = (leaf.start()..leaf.start() + (1 << leaf.level())).step_by(part);
+            self.touched.extend(starts.clone());
+            places.extend(starts.skip(1).map(|start| start - 1));
+        }
+        if !places.is_empty() {
+            query.request(index, CUTS);
+            query.names(0, places.iter().copied());
+            self.awaited = Awaited::Cuts(places);
+        }
+    }
+
+    pub(super) fn answer_bits(&self) -> usize {
+        match &self.awaited {
+            Awaited::Nothing => 0,
+            Awaited::Blocks => query::block_ends(self.frame_bits, self.grid).len(),
+            Awaited::Middles => query::middles(self.frame_bits, self.grid).len(),
+            Awaited::Cuts(places) => places.len(),
+        }
+    }
+
+    pub(super) fn absorb(&mut self, answer: &mut Answer) {
+        match replace(&mut self.awaited, Awaited::Nothing) {
+            Awaited::Nothing => {}
+            Awaited::Blocks => self.learn(query::block_ends(self.frame_bits, self.grid), answer),
+            Awaited::Middles => {
+                self.learn(query::middles(self.frame_bits, self.grid), answer);
+                self.grid -= 1;
+            }
+            Awaited::Cuts(places) => self.learn(places.iter().map(|&place| place as usize), answer),
+        }
+    }
+
+    /// Learns the middles of up to 64 `leaves` of `level`, and moves each to its odd half. Gives
+    /// the flags of those that moved to their second half.
+    pub(super) fn bisect(&mut self, leaves: &mut [Leaf], level: u32, mut answers: u64) -> u64 {
+        let (cells, half, mut flags) = (&mut self.cells[..], 1 << (level - 1), 0);
+        for leaf in leaves.iter_mut() {
+            let is_second = note(cells, (leaf.start() + half - 1) as usize, answers) == leaf.sum();
+            leaf.advance(half * u32::from(is_second));
+            flags = flags >> 1 | u64::from(is_second) << 63;
+            answers >>= 1;
+        }
+        flags >> (64 - leaves.len())
+    }
+
+    /// The window of a leaf that fits one, less the sum at its start.
+    pub(super) fn window(&self, leaf: Leaf) -> u64 {
+        let sums = self.cells[leaf.start() as usize / 64].sums >> (leaf.start() % 64);
+        sums ^ u64::from(leaf.sum()).wrapping_neg()
+    }
+
+    /// Learns the cuts that led searches through their windows. Each leaf now starts at its error.
+    pub(super) fn retrace(&mut self, leaves: &[Leaf]) {
+        for leaf in leaves {
+            let (place, bits) = (leaf.start() % 64, 1 << leaf.level().min(WINDOW_LEVEL));
+            let inside = (u64::MAX >> 1 >> (64 - bits)) << (place & !(bits - 1));
+            let path = PATHS[place as usize] & inside;
+            let sums = u64::MAX << place ^ u64::from(leaf.sum()).wrapping_neg();
+            let cell = &mut self.cells[leaf.start() as usize / 64];
+            *cell = Cell { sums: cell.sums & !path | sums & path, known: cell.known | path };
+        }
+    }
+
+    /// Takes out the errors at `places`. If another pass found them, their leaves may now be odd.
+    pub(super) fn flip(&mut self, places: &[u32], is_news: bool) {
+        let (cells, words) = (&mut self.cells[..], 1 << (self.block_level - 6));
+        for &place in places {
+            let word = place as usize / 64;
+            cells[word].sums ^= u64::MAX << (place % 64);
+            // The same number of steps for every place keeps the branch predictable.
+            let block = cells[word & !(words - 1)..][..words].iter_mut().enumerate().skip(1);
+            for (index, cell) in block {
+                cell.sums ^= u64::from(index > word & (words - 1)).wrapping_neg();
+            }
+        }
+        if is_news && !self.is_new {
+            self.touched.extend_from_slice(places);
+        }
+    }
+
+    /// Whether no leaf can be odd.
+    pub(super) fn is_even(&self) -> bool {
+        !self.is_new && self.touched.is_empty()
+    }
+
+    /// The leaves of one bit that are odd, apart from those of a new pass.
+    pub(super) fn odd_bits(&self) -> Vec<u32> {
+        let is_odd_bit = |&place: &u32| self.level_at(place) == 0 && self.leaf(place, 0).1;
+        self.touched.iter().copied().filter(is_odd_bit).collect()
+    }
+
+    /// Hands over every odd leaf once, to be bisected.
+    pub(super) fn take_odd_leaves(&mut self) -> Vec<Leaf> {
+        if take(&mut self.is_new) {
+            let starts = (0..self.frame_bits as u32).step_by(1 << self.grid);
+            return keep(starts.map(|start| self.leaf(start, self.grid)));
+        }
+        let touched = take(&mut self.touched);
+        let odd = keep(touched.iter().map(|&place| {
+            let level = self.level_at(place);
+            self.leaf(place >> level << level, level)
+        }));
+        // A leaf that was touched three times is here three times.
+        keep(odd.iter().map(|&leaf| {
+            let last = leaf.start() + (1 << leaf.level() >> 1).max(1) - 1;
+            let (cell, bit) = (&mut self.cells[last as usize / 64], 1 << (last % 64));
+            let is_first = cell.known & bit == 0 || leaf.level() == 0;
+            cell.known |= bit;
+            (leaf, is_first)
+        }))
+    }
+
+    /// Of every second whole leaf of a new pass, how many are odd and how many there are. The
+    /// others follow from these and the longer blocks, which have been weighed already.
+    pub(super) fn odd_share(&self) -> (usize, usize) {
+        let starts = (0..=self.frame_bits as u32 - (1 << self.grid)).step_by(2 << self.grid);
+        starts.fold((0, 0), |(odd, all), start| {
+            (odd + usize::from(self.leaf(start, self.grid).1), all + 1)
+        })
+    }
+
+    /// The range between two known cuts, and whether it is odd.
+    fn leaf(&self, start: u32, level: u32) -> (Leaf, bool) {
+        let sum = |place: u32| self.cells[place as usize / 64].sums >> (place % 64) & 1 == 1;
+        let before = (start & ((1 << self.block_level) - 1) != 0) & sum(start.saturating_sub(1));
+        let leaf = Leaf(start | level << 24 | u32::from(before) << 31);
+        (leaf, before != sum(start + (1 << level) - 1))
+    }
+
+    /// The level of the leaf that holds `place`.
+    fn level_at(&self, place: u32) -> u32 {
+        let known = self.cells[place as usize / 64].known;
+        if self.grid <= 6 || known << 1 != 0 {
+            let after = u64::MAX << (place % 64);
+            let end = ((known | 1 << 63) & after).trailing_zeros() + 1;
+            return (end + (known & !after).leading_zeros() - 64).ilog2();
+        }
+        let is_cut = |level: u32| {
+            let middle = (place >> level | 1) << level;
+            self.cells[(middle - 1) as usize / 64].known >> 63 == 1
+        };
+        (6..self.grid).find(|&level| is_cut(level)).unwrap_or(self.grid)
+    }
+
+    fn learn(&mut self, mut places: impl ExactSizeIterator<Item = usize>, answer: &mut Answer) {
+        let cells = &mut self.cells[..];
+        while let count @ 1.. = places.len().min(64) {
+            let mut answers = answer.take(count);
+            for place in places.by_ref().take(count) {
+                note(cells, place, answers);
+                answers >>= 1;
+            }
+        }
+    }
+}
+
+impl Leaf {
+    pub(super) fn start(self) -> u32 {
+        self.0 % (1 << 24)
+    }
+
+    /// The level that it had when its search began.
+    pub(super) fn level(self) -> u32 {
+        self.0 >> 24 & 31
+    }
+
+    /// Moves the start on by `bits`.
+    pub(super) fn advance(&mut self, bits: u32) {
+        self.0 += bits;
+    }
+
+    fn sum(self) -> bool {
+        self.0 >> 31 == 1
+    }
+}
+
+impl Answer<'_> {
+    /// The next `count` bits, at most 64, in the low bits of a word. The rest are left undefined.
+    pub(super) fn take(&mut self, count: usize) -> u64 {
+        self.1 += count;
+        self.0.word_at(self.1 - count)
+    }
+}
+
+impl DefaultIsZeroes for Cell {}
+
+/// Records the lowest bit of `answers` for the cut after `place`, and gives the sum there.
+fn note(cells: &mut [Cell], place: usize, answers: u64) -> bool {
+    let (cell, bit) = (&mut cells[place / 64], 1 << (place % 64));
+    cell.sums ^= bit & (answers & 1).wrapping_neg();
+    cell.known |= bit;
+    cell.sums & bit != 0
+}
+
+/// The leaves that come with `true`. A branch here would be taken at random.
+fn keep(leaves: impl ExactSizeIterator<Item = (Leaf, bool)>) -> Vec<Leaf> {
+    let (mut kept, mut count) = (vec![Leaf::default(); leaves.len()], 0);
+    for (leaf, is_kept) in leaves {
+        kept[count] = leaf;
+        count += usize::from(is_kept);
+    }
+    kept.truncate(count);
+    kept
+}

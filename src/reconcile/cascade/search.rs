@@ -1,0 +1,111 @@
+//! Bob's search for the error pattern of a block. It never sees a key, only parities of errors.
+
+use super::frame::{Frame, Round};
+use super::order::Orders;
+use super::pace::Pace;
+use super::pass::Answer;
+use super::query::Writer;
+use crate::bits::{Bits, SecretBits};
+use crate::reconcile::estimate::Evidence;
+use crate::reconcile::{ReconcileError, Setup};
+
+pub(in crate::reconcile) struct Search {
+    orders: Box<Orders>,
+    frames: Vec<Frame>,
+    /// Kept until the first pass's block size is fixed.
+    evidence: Option<Evidence>,
+    pace: Pace,
+    /// How many searches the latest query had.
+    searches: usize,
+    answer_bits: usize,
+    leak: usize,
+}
+
+impl Search {
+    /// Also gives the first query.
+    pub(in crate::reconcile) fn new(setup: &Setup) -> (Self, Vec<u8>) {
+        let orders = Box::new(Orders::new(setup));
+        let mut evidence = Evidence::new(setup);
+        let mut search = Self {
+            frames: (0..orders.layout.frames).map(|_| Frame::new(orders.layout.columns)).collect(),
+            orders,
+            pace: Pace::new(evidence.estimate().rate),
+            evidence: Some(evidence),
+            searches: 0,
+            answer_bits: 0,
+            leak: 0,
+        };
+        let query = search.exchange(&Bits::default()).expect("a first pass breaks no limit");
+        (search, query)
+    }
+
+    pub(in crate::reconcile) fn answer_bits(&self) -> usize {
+        self.answer_bits
+    }
+
+    /// Takes the open query's answer on the error pattern, and gives the next query if any.
+    pub(in crate::reconcile) fn absorb(
+        &mut self,
+        answer: &Bits,
+    ) -> Result<Option<Vec<u8>>, ReconcileError> {
+        self.leak += answer.len();
+        self.weigh(answer);
+        let query = self.exchange(answer)?;
+        Ok((!query.is_empty()).then_some(query))
+    }
+
+    pub(in crate::reconcile) fn reopen(&mut self) -> Vec<u8> {
+        let mut query = Writer::default();
+        for (index, frame) in self.frames.iter_mut().enumerate() {
+            query.frame = index;
+            frame.ask_digest(&mut query);
+        }
+        self.answer_bits = self.frames.iter().map(Frame::answer_bits).sum();
+        query.bytes
+    }
+
+    pub(in crate::reconcile) fn errors(&self) -> SecretBits {
+        let frames: Vec<_> = self.frames.iter().map(Frame::errors).collect();
+        self.orders.layout.unshuffle(frames.concat())
+    }
+
+    /// The first pass opens with blocks that are too long, and halves them all until their
+    /// parities say that they suit the key's own error rate. That costs no extra parity.
+    fn weigh(&mut self, answer: &Bits) {
+        let Some(mut evidence) = self.evidence.take() else { return };
+        let (mut answer, mut grid) = (Answer(answer, 0), 0);
+        for frame in &mut self.frames {
+            frame.absorb(&mut answer);
+            grid = frame.passes[0].grid;
+            let (odd, all) = frame.passes[0].odd_share();
+            evidence.observe(1 << grid, all, odd);
+        }
+        // Parities that look random only bound the rate from below, and long blocks are the worse risk.
+        let estimate = evidence.estimate();
+        self.pace =
+            Pace::new(estimate.rate * libm::exp(2.0 * estimate.spread * estimate.spread.min(1.0)));
+        let wanted = self.pace.first_level();
+        self.frames.iter_mut().for_each(|frame| frame.wanted_grid = wanted);
+        self.evidence = (grid > wanted).then_some(evidence);
+    }
+
+    /// Each frame takes what it still waits for, and plans while it is in the cache.
+    fn exchange(&mut self, answer: &Bits) -> Result<Vec<u8>, ReconcileError> {
+        let mut round = Round {
+            orders: &self.orders,
+            pace: self.pace,
+            sprint: Pace::sprint(self.searches, self.leak),
+            query: Writer::default(),
+            searches: 0,
+        };
+        let (mut answer, mut answer_bits) = (Answer(answer, 0), 0);
+        for (index, frame) in self.frames.iter_mut().enumerate() {
+            frame.absorb(&mut answer);
+            round.query.frame = index;
+            frame.plan(&mut round)?;
+            answer_bits += frame.answer_bits();
+        }
+        (self.searches, self.answer_bits) = (round.searches, answer_bits);
+        Ok(round.query.bytes)
+    }
+}

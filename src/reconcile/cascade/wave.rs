@@ -1,0 +1,159 @@
+//! The searches of one pass, run in step. The longest leaves go first and the others join at their
+//! own level, so all end together.
+//!
+//! No other pass works meanwhile. Two passes that hunted the same error would both pay for it.
+
+use super::order::Order;
+use super::pass::{Answer, Leaf, Pass};
+use super::query::{GO_ON, LEVELS, Writer};
+use super::window::{self, WINDOW_LEVEL};
+use crate::reconcile::wide::wide;
+
+pub(super) struct Wave {
+    pub(super) pass: usize,
+    /// By falling level.
+    leaves: Vec<Leaf>,
+    /// Of each leaf, once it fits one.
+    windows: Vec<u64>,
+    /// This many of the first leaves have joined, and are at `level`.
+    joined: usize,
+    level: u32,
+    /// Which half each took in the latest step.
+    flags: Vec<u64>,
+    /// The searches that needed no last question.
+    inferred: Vec<Leaf>,
+    is_asking: bool,
+}
+
+impl Wave {
+    pub(super) fn new(index: usize, pass: &mut Pass) -> Self {
+        let leaves = pass.take_odd_leaves();
+        let mut places = [0; *LEVELS.end() as usize + 1];
+        leaves.iter().for_each(|leaf| places[leaf.level() as usize] += 1);
+        places.iter_mut().rfold(0, |start, place| start + std::mem::replace(place, start));
+        let mut sorted = vec![Leaf::default(); leaves.len()];
+        for &leaf in &leaves {
+            sorted[places[leaf.level() as usize]] = leaf;
+            places[leaf.level() as usize] += 1;
+        }
+        let level = sorted.first().map_or(0, |leaf| leaf.level());
+        let (flags, inferred) = (Vec::with_capacity(leaves.len().div_ceil(64)), Vec::new());
+        let windows = sorted.iter().map(|&leaf| pass.window(leaf)).collect();
+        Self {
+            pass: index,
+            leaves: sorted,
+            windows,
+            joined: 0,
+            level,
+            flags,
+            inferred,
+            is_asking: false,
+        }
+    }
+
+    pub(super) fn searches(&self) -> usize {
+        self.leaves.len()
+    }
+
+    pub(super) fn answer_bits(&self) -> usize {
+        if self.is_asking { self.joined } else { 0 }
+    }
+
+    /// Asks for the next level, unless every search has ended. `settled` marks the frame's bits
+    /// that are known to be right.
+    pub(super) fn ask(&mut self, order: &Order, settled: &[u64], query: &mut Writer) -> bool {
+        let (level, earlier) = (self.level, self.joined);
+        if level == 0 {
+            return false;
+        }
+        self.joined += self.leaves[earlier..].partition_point(|leaf| leaf.level() == level);
+        let dropped = if level == 1 { self.infer(order, settled) } else { Vec::new() };
+        if self.inferred.len() < self.joined {
+            query.request(self.pass, GO_ON + if earlier == 0 { level as usize } else { 0 });
+            query.flags(&self.flags, earlier);
+            query.names(level, self.leaves[earlier..self.joined].iter().map(|leaf| leaf.start()));
+            query.flags(&dropped, if level == 1 { self.joined } else { 0 });
+        }
+        if level == 1 {
+            window::keep_unflagged(&mut self.windows[..self.joined], dropped.iter().copied());
+            let kept = window::keep_unflagged(&mut self.leaves[..self.joined], dropped.into_iter());
+            self.leaves.drain(kept..self.joined);
+            self.joined = kept;
+        }
+        self.is_asking = self.joined > 0;
+        self.is_asking
+    }
+
+    pub(super) fn absorb(&mut self, pass: &mut Pass, answer: &mut Answer) {
+        if !std::mem::take(&mut self.is_asking) {
+            return;
+        }
+        let level = self.level;
+        self.level -= 1;
+        self.flags.clear();
+        let windows = self.windows[..self.joined].chunks_mut(64);
+        for (leaves, windows) in self.leaves.chunks_mut(64).zip(windows) {
+            let (leaves, answers) = (&mut leaves[..windows.len()], answer.take(windows.len()));
+            let flags = if level > WINDOW_LEVEL {
+                pass.bisect(leaves, level, answers)
+            } else {
+                bisect_windows(leaves, windows, level, answers)
+            };
+            if self.level == WINDOW_LEVEL {
+                windows
+                    .iter_mut()
+                    .zip(leaves)
+                    .for_each(|(window, leaf)| *window = pass.window(*leaf));
+            }
+            self.flags.push(flags);
+        }
+    }
+
+    /// The errors found, in the pass's order, and how many of the first have a neighbour that is
+    /// now known to be right.
+    pub(super) fn finish(self, pass: &mut Pass) -> (Vec<u32>, usize) {
+        pass.retrace(&self.inferred);
+        pass.retrace(&self.leaves);
+        let places = self.inferred.iter().chain(&self.leaves).map(|leaf| leaf.start());
+        (places.collect(), self.inferred.len() + self.joined)
+    }
+
+    /// An odd pair with a bit that is known to be right needs no question. Gives their flags.
+    fn infer(&mut self, order: &Order, settled: &[u64]) -> Vec<u64> {
+        let is_settled = |place: u32| {
+            // Only false answers lead into the padding, and the frame then refuses the error.
+            let place = order.back(place.min(settled.len() as u32 * 64 - 1));
+            settled[place as usize / 64] >> (place % 64) & 1
+        };
+        let runs = self.leaves[..self.joined].chunks(64).map(|run| {
+            let (first, second) = run.iter().rfold((0, 0), |(first, second), leaf| {
+                (first << 1 | is_settled(leaf.start()), second << 1 | is_settled(leaf.start() + 1))
+            });
+            let mut left = first | second;
+            while left != 0 {
+                let index = left.trailing_zeros();
+                let mut leaf = run[index as usize];
+                leaf.advance((first >> index & 1) as u32);
+                self.inferred.push(leaf);
+                left &= left - 1;
+            }
+            first | second
+        });
+        runs.collect()
+    }
+}
+
+/// As [`Pass::bisect`], but the pass learns the cuts only at the end.
+fn bisect_windows(leaves: &mut [Leaf], windows: &mut [u64], level: u32, answers: u64) -> u64 {
+    let flags = !(window::middles(windows, level) ^ answers) & u64::MAX >> (64 - leaves.len());
+    window::descend(windows, level - 1, flags);
+    wide(
+        #[inline(always)]
+        || {
+            for at in 0..leaves.len().min(64) {
+                leaves[at].advance((flags >> at & 1) as u32 * (1 << (level - 1)));
+            }
+        },
+    );
+    flags
+}

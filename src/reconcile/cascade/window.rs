@@ -1,0 +1,41 @@
+//! A search that is down to one word carries that word's sums with it, shifted so that its range
+//! starts at bit 0. Its last steps then run in vectors, and miss no cache.
+
+use crate::reconcile::wide::wide;
+
+/// The highest level that fits a window.
+pub(super) const WINDOW_LEVEL: u32 = 6;
+
+/// The sums at the middles of up to 64 ranges of `level`.
+pub(super) fn middles(windows: &[u64], level: u32) -> u64 {
+    let middle = (1 << (level - 1)) - 1;
+    wide(
+        #[inline(always)]
+        || (0..windows.len().min(64)).fold(0, |sums, at| sums | (windows[at] >> middle & 1) << at),
+    )
+}
+
+/// Moves up to 64 ranges to their halves of `level`: the second where `flags` has a one.
+pub(super) fn descend(windows: &mut [u64], level: u32, flags: u64) {
+    wide(
+        #[inline(always)]
+        || {
+            for at in 0..windows.len().min(64) {
+                windows[at] >>= (flags >> at & 1) << level;
+            }
+        },
+    );
+}
+
+/// Moves the items that are not flagged to the front, and gives their number.
+pub(super) fn keep_unflagged<T: Copy>(items: &mut [T], flags: impl Iterator<Item = u64>) -> usize {
+    let mut kept = 0;
+    for (start, mut flags) in (0..items.len()).step_by(64).zip(flags) {
+        for index in start..items.len().min(start + 64) {
+            items[kept] = items[index];
+            kept += usize::from(flags & 1 == 0);
+            flags >>= 1;
+        }
+    }
+    kept
+}

@@ -1,0 +1,39 @@
+//! The numbers in a query: LEB128 varints in their shortest form.
+
+use prost::encoding::{decode_varint, encode_varint, encoded_len_varint};
+
+use super::ReconcileError::{self, Malformed};
+
+pub(super) fn put_number(bytes: &mut Vec<u8>, number: usize) {
+    encode_varint(number as u64, bytes);
+}
+
+/// What is left of a query.
+pub(super) struct Reader<'a>(pub(super) &'a [u8]);
+
+impl<'a> Reader<'a> {
+    pub(super) fn bytes(&mut self, count: usize) -> Result<&'a [u8], ReconcileError> {
+        self.0.split_off(..count).ok_or(Malformed("a query is cut short"))
+    }
+
+    /// An index below `end`, sent as its distance from `next`.
+    pub(super) fn rising(
+        &mut self,
+        next: &mut usize,
+        end: usize,
+        fault: &'static str,
+    ) -> Result<usize, ReconcileError> {
+        let index = next.checked_add(self.number()?).filter(|&index| index < end);
+        let index = index.ok_or(Malformed(fault))?;
+        *next = index + 1;
+        Ok(index)
+    }
+
+    pub(super) fn number(&mut self) -> Result<usize, ReconcileError> {
+        let before = self.0.len();
+        let number = decode_varint(&mut self.0).ok();
+        let shortest = number.filter(|&number| encoded_len_varint(number) == before - self.0.len());
+        let number = shortest.and_then(|number| usize::try_from(number).ok());
+        number.ok_or(Malformed("a query is cut short, or has a badly encoded number"))
+    }
+}
