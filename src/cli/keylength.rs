@@ -66,14 +66,9 @@ fn qubit(counts: [u64; 3], args: &Args, eps_sec: f64, output: Output) -> Result<
     let terms = Terms {
         document: json!({ "source": "qubit", "phase_errors": length.phase_errors }),
         rows: vec![("phase errors", format!("at most {} ({rate})", grouped(length.phase_errors)))],
-        bits: [
-            length.entropy_bits,
-            args.leak_bits,
-            length.penalty_bits,
-            length.secret_bits(args.leak_bits),
-        ],
+        bits: [length.entropy_bits, length.penalty_bits, length.secret_bits(args.leak_bits)],
     };
-    terms.print(eps_sec, output)
+    terms.print(args.leak_bits, eps_sec, output)
 }
 
 fn decoy(args: &Args, eps_sec: f64, output: Output) -> Result<(), Failure> {
@@ -102,29 +97,25 @@ fn decoy(args: &Args, eps_sec: f64, output: Output) -> Result<(), Failure> {
             ),
             ("phase errors", format!("at most {:.2}%", 100.0 * length.phase_error_rate)),
         ],
-        bits: [
-            length.entropy_bits,
-            args.leak_bits,
-            length.penalty_bits,
-            length.secret_bits(args.leak_bits),
-        ],
+        bits: [length.entropy_bits, length.penalty_bits, length.secret_bits(args.leak_bits)],
     };
-    terms.print(eps_sec, output)
+    terms.print(args.leak_bits, eps_sec, output)
 }
 
-/// One formula's own values, and the entropy, leak, penalty and secret bits that both end in.
+/// One formula's own values, and the entropy, penalty and secret bits that both end in.
 struct Terms {
     document: serde_json::Value,
     rows: Vec<(&'static str, String)>,
-    bits: [u64; 4],
+    bits: [u64; 3],
 }
 
 impl Terms {
-    fn print(mut self, eps_sec: f64, output: Output) -> Result<(), Failure> {
+    fn print(mut self, leak: u64, eps_sec: f64, output: Output) -> Result<(), Failure> {
+        let bits = [self.bits[0], leak, self.bits[1], self.bits[2]];
         self.document["eps_sec"] = eps_sec.into();
         let names = ["entropy_bits", "leak_bits", "penalty_bits", "secret_bits"];
-        names.into_iter().zip(self.bits).for_each(|(name, bits)| self.document[name] = bits.into());
-        let [entropy, leak, penalty, secret] = self.bits.map(grouped);
+        names.into_iter().zip(bits).for_each(|(name, bits)| self.document[name] = bits.into());
+        let [entropy, leak, penalty, secret] = bits.map(grouped);
         self.rows.extend([
             ("entropy bits", entropy),
             ("leaked bits", leak),
