@@ -38,7 +38,8 @@ pub fn binary(data: &[u8]) {
 /// The first byte picks how much of a right header comes first, which a fuzzer would be slow to find.
 pub fn npy(data: &[u8]) {
     let Some((choice, rest)) = data.split_first() else { return };
-    let header = b"\x93NUMPY\x01\x00\x38\x00{'descr': '<u2', 'fortran_order': False, 'shape': (2,),}";
+    let header =
+        b"\x93NUMPY\x01\x00\x38\x00{'descr': '<u2', 'fortran_order': False, 'shape': (2,),}";
     read_as(Format::Npy, &[&header[..usize::from(*choice) % (header.len() + 1)], rest].concat());
 }
 
