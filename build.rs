@@ -30,7 +30,9 @@ fn main() -> Result<(), Box<dyn Error>> {
         config = config.type_attribute(name, "#[derive(serde::Serialize)]");
     }
     let unless_absent = r#"#[serde(skip_serializing_if = "Option::is_none")]"#;
-    config = config.field_attribute(".qdistill.v1.BlockReport.decoy", unless_absent);
+    for field in ["BlockReport.decoy", "BlockReport.security", "LinkStatus.security"] {
+        config = config.field_attribute(format!(".qdistill.v1.{field}"), unless_absent);
+    }
     config.compile_fds(descriptors)?;
     Ok(())
 }

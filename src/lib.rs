@@ -16,6 +16,7 @@ pub mod hash;
 mod input;
 mod link;
 mod node;
+mod plan;
 mod proto;
 mod protocol;
 mod reconcile;

@@ -2,7 +2,7 @@
 
 mod support;
 
-use serde_json::json;
+use serde_json::{Value, json};
 use support::*;
 
 fn tool(line: &str) -> Run {
@@ -87,4 +87,88 @@ fn audit_refuses_the_impossible_with_the_range_and_the_endless_with_the_cost() {
     ] {
         tool(&format!("audit {subject}")).fails(2, cause);
     }
+}
+
+#[test]
+fn the_published_bounds_match_their_vectors() {
+    let lines = include_str!("vectors/key-length-published.jsonl").lines();
+    assert_eq!(lines.clone().count(), 33);
+    for line in lines {
+        let mut case: serde_json::Map<String, Value> = serde_json::from_str(line).unwrap();
+        let expected = case.remove("secret_bits").unwrap().as_u64().unwrap();
+        let flag = |(name, value): (&String, &Value)| {
+            format!(
+                " --{} {}",
+                name.replace('_', "-"),
+                value.to_string().trim_matches(['[', ']', '"'])
+            )
+        };
+        let found =
+            tool(&format!("keylength --json{}", case.iter().map(flag).collect::<String>())).json(0);
+        let error = found["secret_bits"].as_u64().unwrap().abs_diff(expected);
+        assert!(error <= (expected / 100_000_000).max(1), "{line}: {found}");
+    }
+}
+
+#[test]
+fn the_textbook_bounds_give_their_examples() {
+    let counts = "--key-bits 100000 --test-bits 10000 --test-errors 200 --leak-bits 16458";
+    for (options, secret_bits) in [
+        ("--bound noisy-storage --key-bits 10000 --storage-r 0.75", 2435),
+        // Here Γ is the larger term: 1 - lg 1.03.
+        ("--bound noisy-storage --key-bits 10000 --storage-r 0.1 --leak-bits 9", 9500),
+        ("--bound leftover-hash --min-entropy 1000 --eps-sec 0.0009765625", 982),
+        ("--bound leftover-hash --min-entropy 10", 0),
+        ("--bound bbr1988 --key-bits 1000 --leak-bits 300 --safety-bits 20", 680),
+        ("--bound pauli --key-bits 1000 --sacrificed-bits 400 --phase-error-rate 0.05", 600),
+        (&format!("{counts} --delta 16"), 60_646 - 4),
+    ] {
+        assert_eq!(
+            tool(&format!("keylength --json {options}")).json(0)["secret_bits"],
+            secret_bits,
+            "{options}"
+        );
+    }
+    for (options, cause) in [
+        ("--bound noisy-storage --key-bits 10 --storage-r 1.5", "from 0 to 1"),
+        ("--bound leftover-hash --min-entropy -1", "from 0 to"),
+        ("--bound leftover-hash", "--min-entropy is missing"),
+        ("--bound pauli --key-bits 10 --sacrificed-bits 11 --phase-error-rate 0", "from 0 to 10"),
+        (&format!("{counts} --eps-cor 1e-9"), "--eps-cor is not used"),
+        (&format!("{counts} --bound lim2014"), "needs --intensities"),
+        (&format!("{counts} --bound tomamichel2012 --eps-cor 2"), "to 0.5"),
+    ] {
+        tool(&format!("keylength {options}")).fails(2, cause);
+    }
+}
+
+#[test]
+fn a_family_that_cannot_make_keys_is_refused_before_anything_is_read() {
+    for (family, cause) in
+        [("polynomial", "Theorem 9"), ("trevisan", "tools only"), ("random-linear", "tools only")]
+    {
+        tool(&format!("distill no-alice no-bob --out nowhere --family {family}")).fails(2, cause);
+        let pair = Pair::init(&[]);
+        pair.alice.configure("modified-toeplitz", family);
+        pair.alice.run(&["serve"]).fails(2, cause);
+    }
+}
+
+#[test]
+fn daemons_make_labelled_keys_with_dual_polynomial_and_a_short_seed() {
+    let mut pair = Pair::init(&[]);
+    for site in pair.sites() {
+        site.configure("modified-toeplitz", "dual-polynomial");
+        site.configure("# short_seed = false", "short_seed = true");
+    }
+    pair.start();
+    let report = pair.distil(1, 100_000, 0.02);
+    assert!(
+        report["family"] == "dual-polynomial"
+            && report["security"] == "computational"
+            && report["auth_bits"] == 0,
+        "{report}"
+    );
+    assert_eq!(pair.alice.status()["security"], "computational");
+    pair.bob.collect(&pair.alice.draw(&[]));
 }

@@ -8,32 +8,55 @@ use super::{
 };
 
 /// The mean photon numbers u1 > u2 (> u3), and the probability with which Alice picks each.
+///
+/// ```
+/// use qdistill::bounds::{BasisCounts, Intensities};
+///
+/// let source = Intensities::new(&[0.5, 0.2, 0.0002], &[0.3, 0.5, 0.2])?;
+/// let key = BasisCounts { detections: &[59_872, 40_109, 19], errors: &[302, 204, 2] };
+/// let test = BasisCounts { detections: &[26_610, 17_826, 9], errors: &[134, 91, 1] };
+/// assert_eq!(source.length(key, test, 1e-9)?.secret_bits(5_339), 36_684);
+/// # Ok::<(), qdistill::bounds::BoundError>(())
+/// ```
 #[derive(Debug, Clone, PartialEq)]
-pub(crate) struct Intensities {
+pub struct Intensities {
     means: Vec<f64>,
     probabilities: Vec<f64>,
 }
 
 /// What one basis saw, by intensity.
 #[derive(Debug, Clone, Copy)]
-pub(crate) struct BasisCounts<'a> {
-    pub(crate) detections: &'a [u64],
-    pub(crate) errors: &'a [u64],
+pub struct BasisCounts<'a> {
+    /// The sifted bits.
+    pub detections: &'a [u64],
+    /// The errors among them.
+    pub errors: &'a [u64],
 }
 
 /// The terms of the key length, all but the leak.
 #[derive(Debug, Clone, Copy, PartialEq)]
-pub(crate) struct DecoyLength {
-    /// s1 and t1: at least this many of each basis's detections came from single photons.
-    pub(crate) singles_key: f64,
-    pub(crate) singles_test: f64,
+#[non_exhaustive]
+pub struct DecoyLength {
+    /// s1: at least this many of the key basis's detections came from single photons.
+    pub singles_key: f64,
+    /// t1: the same of the test basis.
+    pub singles_test: f64,
     /// v1: at most this many of the test's errors did.
-    pub(crate) single_errors_test: f64,
-    /// phi.
-    pub(crate) phase_error_rate: f64,
+    pub single_errors_test: f64,
+    /// phi: the bound on the single photons' phase error rate.
+    pub phase_error_rate: f64,
     /// floor(s1 (1 - h(phi))).
-    pub(crate) entropy_bits: u64,
-    pub(crate) penalty_bits: u64,
+    pub entropy_bits: u64,
+    /// ceil(lg(4 / `eps_sec`²)).
+    pub penalty_bits: u64,
+}
+
+/// A kind of confidence interval, with ln(1/e) for its failure probability e.
+#[derive(Clone, Copy)]
+pub(super) enum Margin {
+    Chernoff(f64),
+    /// As the published bounds have it.
+    Hoeffding(f64),
 }
 
 /// The ends of a confidence interval.
@@ -44,7 +67,8 @@ struct Interval {
 }
 
 impl Intensities {
-    pub(crate) fn new(means: &[f64], probabilities: &[f64]) -> Result<Self, BoundError> {
+    /// Two or three means from high to low, the first above the sum of the others.
+    pub fn new(means: &[f64], probabilities: &[f64]) -> Result<Self, BoundError> {
         let require = |holds, rule| if holds { Ok(()) } else { Err(BoundError::Decoy(rule)) };
         require((2..=3).contains(&means.len()), "there must be two or three intensities")?;
         require(probabilities.len() == means.len(), "each intensity needs one probability")?;
@@ -68,17 +92,19 @@ impl Intensities {
         Ok(Self { means, probabilities: probabilities.into() })
     }
 
-    pub(crate) fn means(&self) -> &[f64] {
+    /// The mean photon numbers.
+    pub fn means(&self) -> &[f64] {
         &self.means
     }
 
-    pub(crate) fn probabilities(&self) -> &[f64] {
+    /// How often each is sent.
+    pub fn probabilities(&self) -> &[f64] {
         &self.probabilities
     }
 
     /// The length for a hash family with delta = 1. It never grows with the key basis's errors, so
     /// giving none for them bounds it from above.
-    pub(crate) fn length(
+    pub fn length(
         &self,
         key: BasisCounts,
         test: BasisCounts,
@@ -89,8 +115,9 @@ impl Intensities {
         self.check(test)?;
         // ln(1/e), for e = eps_sec^2 / 64.
         let surprise = -2.0 * log(eps_sec / 8.0);
-        let (s1, t1) = (self.singles(key, surprise), self.singles(test, surprise));
-        let v1 = self.single_errors(test.errors, surprise);
+        let margin = Margin::Chernoff(surprise);
+        let (s1, t1) = (self.singles(key, margin), self.singles(test, margin));
+        let v1 = self.single_errors(test.errors, margin).min(sum(test.errors));
         let phi = if s1 < 1.0 || t1 < 1.0 {
             0.5
         } else {
@@ -102,11 +129,11 @@ impl Intensities {
             single_errors_test: v1,
             phase_error_rate: phi,
             entropy_bits: (s1 * (1.0 - binary_entropy(phi))) as u64,
-            penalty_bits: hashing_penalty(eps_sec),
+            penalty_bits: hashing_penalty(eps_sec, 1),
         })
     }
 
-    fn check(&self, counts: BasisCounts) -> Result<(), BoundError> {
+    pub(super) fn check(&self, counts: BasisCounts) -> Result<(), BoundError> {
         if [counts.detections.len(), counts.errors.len()] != [self.means.len(); 2] {
             return Err(BoundError::Decoy("each list of counts needs one for each intensity"));
         }
@@ -117,17 +144,26 @@ impl Intensities {
         Ok(())
     }
 
+    /// s0 from below, from the two weakest intensities.
+    pub(super) fn vacuum(&self, detections: &[u64], margin: Margin) -> f64 {
+        let (n, last) = (self.scaled(detections, margin), self.means.len() - 1);
+        let (weak, weakest) = (self.means[last - 1], self.means[last]);
+        (self.tau(0) * (weak * n[last].low - weakest * n[last - 1].high) / (weak - weakest))
+            .max(0.0)
+    }
+
     /// s1.
-    fn singles(&self, counts: BasisCounts, surprise: f64) -> f64 {
+    pub(super) fn singles(&self, counts: BasisCounts, margin: Margin) -> f64 {
         let (tau0, tau1, total) = (self.tau(0), self.tau(1), sum(counts.detections));
-        let [n1, n2, n3] = self.scaled(counts.detections, surprise);
+        let [n1, n2, n3] = self.scaled(counts.detections, margin);
         let (u1, u2) = (self.means[0], self.means[1]);
         let s1 = if let Some(&u3) = self.means.get(2) {
-            let s0 = (tau0 * (u2 * n3.low - u3 * n2.high) / (u2 - u3)).max(0.0);
+            let s0 = self.vacuum(counts.detections, margin);
             let multiple = (u2 * u2 - u3 * u3) / (u1 * u1) * (n1.high - s0 / tau0);
             tau1 * u1 * (n2.low - n3.high - multiple) / ((u2 - u3) * (u1 - u2 - u3))
         } else {
-            let [_, m2, _] = self.scaled(counts.errors, surprise);
+            let (Margin::Chernoff(surprise) | Margin::Hoeffding(surprise)) = margin;
+            let [_, m2, _] = self.scaled(counts.errors, margin);
             let s0 = (2.0 * (tau0 * m2.high + sqrt(total / 2.0 * surprise))).min(total);
             let ratio = u2 * u2 / (u1 * u1);
             tau1 * u1 / (u2 * (u1 - u2)) * (n2.low - ratio * n1.high - (1.0 - ratio) * s0 / tau0)
@@ -136,11 +172,11 @@ impl Intensities {
         s1.max(0.0).min(total)
     }
 
-    /// v1, from the two weakest intensities.
-    fn single_errors(&self, errors: &[u64], surprise: f64) -> f64 {
-        let (m, last) = (self.scaled(errors, surprise), self.means.len() - 1);
+    /// v1, from the two weakest intensities, before it is capped.
+    pub(super) fn single_errors(&self, errors: &[u64], margin: Margin) -> f64 {
+        let (m, last) = (self.scaled(errors, margin), self.means.len() - 1);
         let step = self.means[last - 1] - self.means[last];
-        (self.tau(1) * (m[last - 1].high - m[last].low) / step).min(sum(errors)).max(0.0)
+        (self.tau(1) * (m[last - 1].high - m[last].low) / step).max(0.0)
     }
 
     /// The chance that a pulse has 0 or 1 photons.
@@ -150,22 +186,30 @@ impl Intensities {
     }
 
     /// x_i- and x_i+.
-    fn scaled(&self, counts: &[u64], surprise: f64) -> [Interval; 3] {
+    fn scaled(&self, counts: &[u64], margin: Margin) -> [Interval; 3] {
         let total = sum(counts);
         std::array::from_fn(|i| {
             let Some(&count) = counts.get(i).filter(|_| total > 0.0) else {
                 return Interval::default();
             };
             let scale = exp(self.means[i]) / self.probabilities[i] * total;
-            let root = |end| scale * root(count as f64 / total, end, surprise / total);
-            Interval { low: root(0.0), high: root(1.0) }
+            let share = count as f64 / total;
+            let [low, high] = match margin {
+                Margin::Chernoff(surprise) => {
+                    [0.0, 1.0].map(|end| root(share, end, surprise / total))
+                }
+                Margin::Hoeffding(surprise) => {
+                    [-1.0, 1.0].map(|sign| share + sign * sqrt(surprise / (2.0 * total)))
+                }
+            };
+            Interval { low: scale * low, high: scale * high }
         })
     }
 }
 
 impl DecoyLength {
     /// l, in bits, once `leak_bits` have been disclosed. A leak too large gives 0.
-    pub(crate) fn secret_bits(&self, leak_bits: u64) -> u64 {
+    pub fn secret_bits(&self, leak_bits: u64) -> u64 {
         self.entropy_bits.saturating_sub(leak_bits).saturating_sub(self.penalty_bits)
     }
 }

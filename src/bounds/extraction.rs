@@ -2,7 +2,9 @@
 
 use libm::{exp2, log1p, log2};
 
-use super::{BoundError, EPS_SEC_RANGE, MAX_COUNT, binary_entropy, check_count, check_epsilon};
+use super::{
+    BoundError, EPS_SEC_RANGE, MAX_COUNT, binary_entropy, check_count, check_epsilon, check_up_to,
+};
 
 /// The leftover hash lemma: the bits that a universal hash can extract from this min-entropy,
 /// given Eve's quantum state, to within `eps_sec`. It is floor(H - 2 lg(1/`eps_sec`) + 2), at least 0.
@@ -15,7 +17,7 @@ use super::{BoundError, EPS_SEC_RANGE, MAX_COUNT, binary_entropy, check_count, c
 /// # Ok::<(), qdistill::bounds::BoundError>(())
 /// ```
 pub fn leftover_hash_bits(min_entropy: f64, eps_sec: f64) -> Result<u64, BoundError> {
-    check_epsilon("the min-entropy", min_entropy, 0.0..=MAX_COUNT as f64)?;
+    check_up_to("the min-entropy", min_entropy, MAX_COUNT as f64)?;
     check_epsilon("eps_sec", eps_sec, EPS_SEC_RANGE)?;
     Ok((min_entropy + 2.0 * log2(eps_sec) + 2.0) as u64)
 }
@@ -26,7 +28,7 @@ pub fn leftover_hash_bits(min_entropy: f64, eps_sec: f64) -> Result<u64, BoundEr
 /// Γ(x) is x from 1/2 up, and below that the inverse of h(y) + y - 1.
 pub fn noisy_storage_entropy(bits: u64, r: f64) -> Result<f64, BoundError> {
     check_count("the number of key bits", bits, 1..=MAX_COUNT)?;
-    check_epsilon("the storage parameter r", r, 0.0..=1.0)?;
+    check_up_to("the storage parameter r", r, 1.0)?;
     let collision = 1.0 - log2(1.0 + 3.0 * r * r);
     let (mut low, mut high) = (0.0, 0.5);
     for _ in 0..60 {

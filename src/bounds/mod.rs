@@ -1,4 +1,5 @@
-//! Key lengths: counts in, length out. `docs/security.md` derives them.
+//! Key lengths: counts in, length out. `docs/security.md` derives those that links use, and
+//! `docs/bounds.md` gives the others.
 //!
 //! All functions come from `libm`, so that two machines get the same length from the same counts.
 
@@ -6,15 +7,17 @@ mod decoy;
 mod extraction;
 mod hypergeometric;
 mod pauli;
+mod published;
 mod qubit;
 #[cfg(test)]
 mod tests;
 
 use std::ops::RangeInclusive;
 
-pub(crate) use decoy::{BasisCounts, DecoyLength, Intensities};
+pub use decoy::{BasisCounts, DecoyLength, Intensities};
 pub use extraction::{BennettBrassardRobert, leftover_hash_bits, noisy_storage_entropy};
 pub use pauli::{PauliBounds, decoding_error_bound};
+pub use published::PublishedLength;
 pub(crate) use qubit::best_test_bits;
 pub use qubit::{QubitCounts, QubitLength};
 
@@ -45,6 +48,18 @@ pub enum BoundError {
     /// A failure probability is out of range.
     #[error("{name} is {value:e}, but must be from {least:e} to {most}")]
     Epsilon {
+        /// Which one.
+        name: &'static str,
+        /// The value given.
+        value: f64,
+        /// The smallest valid value.
+        least: f64,
+        /// The largest valid value.
+        most: f64,
+    },
+    /// A rate or another real parameter is out of range.
+    #[error("{name} is {value}, but must be from {least} to {most}")]
+    Range {
         /// Which one.
         name: &'static str,
         /// The value given.
@@ -90,6 +105,11 @@ pub(crate) fn check_epsilon(
     Err(BoundError::Epsilon { name, value, least: *range.start(), most: *range.end() })
 }
 
+fn check_up_to(name: &'static str, value: f64, most: f64) -> Result<(), BoundError> {
+    let error = BoundError::Range { name, value, least: 0.0, most };
+    (0.0..=most).contains(&value).then_some(()).ok_or(error)
+}
+
 fn check_count(
     name: &'static str,
     value: u64,
@@ -101,7 +121,12 @@ fn check_count(
     Err(BoundError::Count { name, value, least: *range.start(), most: *range.end() })
 }
 
-/// ceil(lg(4 delta / eps_sec^2)) for delta = 1: the bits given up so that phase decoding succeeds.
-fn hashing_penalty(eps_sec: f64) -> u64 {
-    libm::ceil(2.0 - 2.0 * libm::log2(eps_sec)) as u64
+/// The bits by which a family whose dual epsilon is `delta` shortens the key, beside one of 1.
+pub(crate) fn delta_cost(eps_sec: f64, delta: u64) -> u64 {
+    hashing_penalty(eps_sec, delta) - hashing_penalty(eps_sec, 1)
+}
+
+/// ceil(lg(4 delta / eps_sec^2)): the bits given up so that phase decoding succeeds.
+fn hashing_penalty(eps_sec: f64, delta: u64) -> u64 {
+    libm::ceil(2.0 - 2.0 * libm::log2(eps_sec) + libm::log2(delta.max(1) as f64)) as u64
 }

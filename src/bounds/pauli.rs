@@ -2,7 +2,7 @@
 
 use libm::{exp2, log2, pow};
 
-use super::{BoundError, MAX_COUNT, binary_entropy, check_count, check_epsilon};
+use super::{BoundError, MAX_COUNT, binary_entropy, check_count, check_up_to};
 
 /// What Eve can know of a key sent over n uses of a Pauli channel. Distances are trace norms, from
 /// 0 to 2, and information is in bits.
@@ -46,8 +46,8 @@ impl PauliBounds {
         check_count("the number of qubits", qubits, 1..=MAX_COUNT)?;
         check_count("the number of sacrificed bits", sacrificed_bits, 0..=qubits)?;
         check_count("the number of secret bits", secret_bits, 0..=qubits - sacrificed_bits)?;
-        check_epsilon("the phase error rate", phase_error_rate, 0.0..=0.5)?;
-        check_epsilon("the dual epsilon", dual_epsilon, 0.0..=MAX_COUNT as f64)?;
+        check_up_to("the phase error rate", phase_error_rate, 0.5)?;
+        check_up_to("the dual epsilon", dual_epsilon, MAX_COUNT as f64)?;
         let (n, p, epsilon) = (qubits as f64, phase_error_rate, dual_epsilon.max(1.0));
         let share = sacrificed_bits as f64 / n;
         let exponent = maximum(|s| gallager(s, p) - s * (1.0 - share));
@@ -77,8 +77,8 @@ pub fn decoding_error_bound(
 ) -> Result<f64, BoundError> {
     check_count("the code's length", length, 1..=MAX_COUNT)?;
     check_count("the code's dimension", dimension, 0..=length)?;
-    check_epsilon("epsilon", epsilon, 0.0..=MAX_COUNT as f64)?;
-    check_epsilon("the error rate", error_rate, 0.0..=0.5)?;
+    check_up_to("epsilon", epsilon, MAX_COUNT as f64)?;
+    check_up_to("the error rate", error_rate, 0.5)?;
     let lg_words = dimension as f64 + log2(epsilon.max(f64::MIN_POSITIVE));
     Ok(exp2(-maximum(|s| length as f64 * gallager(s, error_rate) - s * lg_words)))
 }

@@ -18,9 +18,9 @@ use super::{
 /// ```
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub struct QubitCounts {
-    key_bits: u64,
-    test_bits: u64,
-    test_errors: u64,
+    pub(super) key_bits: u64,
+    pub(super) test_bits: u64,
+    pub(super) test_errors: u64,
 }
 
 /// The terms of the key length that are known before reconciliation.
@@ -52,7 +52,7 @@ impl QubitCounts {
         Ok(QubitLength {
             phase_errors,
             entropy_bits: (n * (1.0 - binary_entropy(phase_errors as f64 / n))) as u64,
-            penalty_bits: hashing_penalty(eps_sec),
+            penalty_bits: hashing_penalty(eps_sec, 1),
         })
     }
 

@@ -3,10 +3,9 @@
 use std::str::FromStr;
 
 use clap::ArgGroup;
-use serde_json::{Map, Value};
 
 use super::hash::TrevisanArgs;
-use super::output::table;
+use super::output::Findings;
 use super::{Failure, Output};
 use crate::audit::{AuditError, CodeFamily, Permuted, search_code, search_subcode};
 use crate::bounds::decoding_error_bound;
@@ -66,9 +65,6 @@ impl FromStr for Subject {
     }
 }
 
-/// The results in the order in which they are shown.
-type Findings = Vec<(&'static str, Value)>;
-
 pub(super) fn run(args: &Args, output: Output) -> Result<(), Failure> {
     let mut subject = args.family;
     match &mut subject {
@@ -96,33 +92,7 @@ pub(super) fn run(args: &Args, output: Output) -> Result<(), Failure> {
         (_, None, ..) => return Err(Failure::usage("--search needs --input-bits or --code")),
         _ => return Err(Failure::usage("with --code, --output-bits needs --search")),
     };
-    print(&findings.map_err(Failure::usage)?, output)
-}
-
-/// A JSON object, or a table with spaces in its names and six digits in its figures.
-pub(super) fn print(findings: &[(&str, Value)], output: Output) -> Result<(), Failure> {
-    let document: Map<_, _> =
-        findings.iter().map(|(name, value)| (name.to_string(), value.clone())).collect();
-    let shown = |value: &Value| match (value, value.as_f64()) {
-        (Value::String(text), _) => text.clone(),
-        (_, Some(figure)) if value.is_f64() => significant(figure),
-        _ => value.to_string(),
-    };
-    output.print(&document, || {
-        let names: Vec<_> = findings.iter().map(|(name, _)| name.replace('_', " ")).collect();
-        let rows =
-            names.iter().zip(findings).map(|(name, (_, value))| (name.as_str(), shown(value)));
-        table(&rows.collect::<Vec<_>>())
-    })
-}
-
-fn significant(figure: f64) -> String {
-    let rounded: f64 = format!("{figure:.5e}").parse().unwrap_or(figure);
-    if rounded == 0.0 || (1e-4..1e15).contains(&rounded.abs()) {
-        rounded.to_string()
-    } else {
-        format!("{rounded:e}")
-    }
+    output.print_findings(&findings.map_err(Failure::usage)?)
 }
 
 fn of_family(args: &Args, subject: Subject, n: usize, m: usize) -> Result<Findings, AuditError> {

@@ -48,9 +48,13 @@ pub(super) struct Args {
     /// How errors are corrected
     #[arg(long, default_value = "ldpc")]
     reconciler: Reconciler,
-    /// The privacy-amplification hash
+    /// The privacy-amplification hash: toeplitz, modified-toeplitz, modified-toeplitz-dual,
+    /// finite-field or dual-polynomial
     #[arg(long, default_value_t, value_name = "NAME")]
     family: Family,
+    /// Expand the hash's seed from 256 bits by ChaCha20. The key is then only computationally secret
+    #[arg(long)]
+    short_seed: bool,
     /// How many sifted bits to test [default: the best number for 3% errors]
     #[arg(long, value_name = "K")]
     test_bits: Option<usize>,
@@ -119,6 +123,7 @@ impl Args {
                 .map_err(Failure::Usage)?,
             key_basis: self.key_basis,
             family: self.family,
+            short_seed: self.short_seed,
             reconciler: self.reconciler,
             eps_sec: self.eps_sec.unwrap_or(DEFAULT_EPS_SEC),
             eps_cor: self.eps_cor.unwrap_or(DEFAULT_EPS_COR),
@@ -174,11 +179,13 @@ fn write_transcript(path: &Path, record: &PublicRecord) -> Result<(), Failure> {
     struct Transcript<'a> {
         test_mask: String,
         hash_seed: String,
+        hash_bits: usize,
         messages: &'a [protocol::Disclosure],
     }
     let transcript = Transcript {
         test_mask: hex::encode(record.test_mask.to_packed()),
         hash_seed: hex::encode(record.hash_seed.to_packed()),
+        hash_bits: record.hash_bits,
         messages: &record.messages,
     };
     let text = serde_json::to_string(&transcript).map_err(Failure::failed)? + "\n";

@@ -12,6 +12,7 @@ mod init;
 mod key;
 mod keylength;
 mod output;
+mod plan;
 mod progress;
 mod serve;
 mod simulate;
@@ -77,6 +78,8 @@ enum Command {
     Audit(audit::Args),
     /// Compute a key length from a block's counts
     Keylength(keylength::Args),
+    /// Predict the key rate of a link, and choose its settings
+    Plan(plan::Args),
 }
 
 /// Runs the `qdistill` command on this process's arguments.
@@ -115,6 +118,7 @@ fn run(command: Command, output: Output) -> Result<(), Failure> {
         Command::Simulate(args) => simulate::run(&args, output),
         Command::Hash(args) => hash::run(&args, output),
         Command::Audit(args) => audit::run(&args, output),
+        Command::Plan(args) => plan::run(&args, output),
         Command::Keylength(args) => keylength::run(&args, output),
     }
 }

@@ -4,6 +4,7 @@ use std::io::Write;
 use std::path::{Path, PathBuf};
 
 use serde::Serialize;
+use serde_json::{Map, Value};
 
 use super::Failure;
 use crate::protocol::Report;
@@ -12,6 +13,9 @@ use crate::protocol::Report;
 pub(super) struct Output {
     json: bool,
 }
+
+/// Named results, in the order in which they are shown.
+pub(super) type Findings = Vec<(&'static str, Value)>;
 
 impl Output {
     pub(super) fn new(json: bool) -> Self {
@@ -28,6 +32,22 @@ impl Output {
         } else {
             write(&text())
         }
+    }
+
+    pub(super) fn is_json(self) -> bool {
+        self.json
+    }
+
+    /// A JSON object, or a table with spaces in its names.
+    pub(super) fn print_findings(self, findings: &Findings) -> Result<(), Failure> {
+        let document: Map<_, _> =
+            findings.iter().map(|(name, value)| (name.to_string(), value.clone())).collect();
+        self.print(&document, || {
+            let names: Vec<_> = findings.iter().map(|(name, _)| name.replace('_', " ")).collect();
+            let rows =
+                names.iter().zip(findings).map(|(name, (_, value))| (&name[..], shown(value)));
+            table(&rows.collect::<Vec<_>>())
+        })
     }
 
     /// Text that is only for a person.
@@ -80,6 +100,19 @@ pub(super) fn percent(part: u64, whole: u64) -> String {
     format!("{:.2}%", 100.0 * part as f64 / whole.max(1) as f64)
 }
 
+/// A value for a person: real numbers get six digits.
+fn shown(value: &Value) -> String {
+    match (value, value.as_f64().filter(|_| value.is_f64())) {
+        (Value::String(text), _) => text.clone(),
+        (Value::Array(values), _) => listed(&values.iter().map(shown).collect::<Vec<_>>()),
+        (_, Some(real)) => match format!("{real:.5e}").parse().unwrap_or(real) {
+            tiny if tiny != 0.0 && tiny.abs() < 1e-4 => format!("{tiny:e}"),
+            rounded => rounded.to_string(),
+        },
+        _ => value.to_string(),
+    }
+}
+
 fn write(text: &str) -> Result<(), Failure> {
     let mut stdout = std::io::stdout().lock();
     (stdout.write_all(text.as_bytes()).and_then(|()| stdout.flush()))
@@ -124,6 +157,7 @@ fn report_table(report: &Report) -> String {
     let Report { source, reconciler, family, eps_sec, eps_cor, .. } = report;
     let settings = format!("{source}, {reconciler}, {family}");
     rows.push(("settings", format!("{settings}, eps_sec {eps_sec:e}, eps_cor {eps_cor:e}")));
+    rows.extend(report.security.iter().map(|security| ("security", security.clone())));
     rows.extend(report.reason.iter().map(|reason| ("reason", reason.clone())));
     rows.extend(report.message.iter().map(|message| ("cause", message.clone())));
     rows.extend(report.warnings.iter().map(|warning| ("warning", warning.clone())));

@@ -27,6 +27,7 @@ fn describe(link: &LinkStatus) -> String {
         ),
         ("total eps", format!("{:.2e}", link.eps_total)),
     ];
+    rows.extend(link.security.iter().map(|security| ("security", security.clone())));
     rows.extend(link.problem.iter().map(|problem| ("problem", problem.clone())));
     table(&rows)
 }

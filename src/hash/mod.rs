@@ -15,6 +15,7 @@
 //! ```
 
 mod field;
+mod link;
 mod matrix;
 pub(crate) mod polynomial;
 #[cfg(test)]

@@ -230,6 +230,7 @@ impl Link {
         };
         Ok(proto::LinkStatus {
             name: self.policy.name.clone(),
+            security: self.policy.settings.security(),
             connected: self.is_open(),
             stored_bits: if state.restored { 0 } else { 8 * self.store.stored_bytes() },
             auth_bits: (pads[0] + pads[1]) * 8 * PAD_BYTES as u64,

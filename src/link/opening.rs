@@ -121,7 +121,10 @@ impl Link {
                 return Ok(None);
             };
             let level = u64::from(self.store.pool_level());
-            refill.0[side.index()] = level.saturating_sub(spare + coming) as u32;
+            // Pads from a computational key would make every later tag computational too.
+            if !self.policy.settings.short_seed {
+                refill.0[side.index()] = level.saturating_sub(spare + coming) as u32;
+            }
         }
         let settings = self.policy.settings.clone();
         let has_events = batches.iter().all(|batch| self.queue.holds_events(batch));

@@ -97,6 +97,8 @@ pub(crate) struct LinkConfig {
     probabilities: Vec<f64>,
     key_basis: Option<String>,
     family: Option<String>,
+    #[serde(default)]
+    short_seed: bool,
     reconciler: Option<String>,
     eps_sec: Option<f64>,
     eps_cor: Option<f64>,
@@ -228,6 +230,7 @@ impl LinkConfig {
             source: Source::new(&self.source, &self.intensities, &self.probabilities)?,
             key_basis: parse_or(self.key_basis.as_deref(), usual.key_basis)?,
             family: parse_or(self.family.as_deref(), usual.family)?,
+            short_seed: self.short_seed,
             reconciler: parse_or(self.reconciler.as_deref(), usual.reconciler)?,
             eps_sec: self.eps_sec.unwrap_or(usual.eps_sec),
             eps_cor: self.eps_cor.unwrap_or(usual.eps_cor),

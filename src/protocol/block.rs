@@ -11,8 +11,9 @@ use super::{
     Transcript, length, verify,
 };
 use crate::bits::{Bits, SecretBits};
-use crate::bounds::binary_entropy;
+use crate::bounds::{binary_entropy, delta_cost};
 use crate::entropy::Entropy;
+use crate::hash::{SHORT_SEED_BITS, expand_seed};
 pub(super) use crate::proto::block_message::Step as Wire;
 use crate::proto::{self, BlockMessage};
 use crate::reconcile::Setup;
@@ -125,7 +126,7 @@ impl Block {
         // A test of the other basis says nothing of the key's own errors: there may be none.
         let rate = if self.plan.has_events { 0.0 } else { self.report.error_rate_of_test() };
         let ideal = key_bits as f64 * binary_entropy(rate);
-        let left = self.secret_bits_after(ideal as usize + self.verification_bits());
+        let left = self.hash_bits_after(ideal as usize + self.verification_bits());
 
         let tally = Tally::by_level(alices, self.test_levels.as_ref());
         let too_noisy = left.as_ref().err().filter(|abort| abort.reason == Reason::ErrorRate);
@@ -146,7 +147,7 @@ impl Block {
     pub(super) fn count_parities(&mut self, bits: usize) -> Result<(), Abort> {
         self.charge(bits);
         self.report.round_trips += 1;
-        self.secret_bits_after(0).map(drop)
+        self.hash_bits_after(0).map(drop)
     }
 
     pub(super) fn verification_bits(&self) -> usize {
@@ -189,18 +190,26 @@ impl Block {
 
     /// P6: the key length from this side's own counts, and the length of the seed that P7 needs.
     pub(super) fn fix_length(&mut self) -> Result<usize, Abort> {
-        let secret_bits = self.secret_bits_after(0)?;
-        self.report.secret_bits = secret_bits as u64;
-        Ok(self.plan.settings.family.seed_bits(self.key_bits(), secret_bits)?)
+        let (hash_bits, settings) = (self.hash_bits_after(0)?, &self.plan.settings);
+        self.record.hash_bits = hash_bits;
+        self.report.secret_bits = (hash_bits / 8 * 8) as u64;
+        let whole_seed = settings.family.seed_bits(self.key_bits(), hash_bits)?;
+        Ok(if settings.short_seed { SHORT_SEED_BITS } else { whole_seed })
     }
 
-    /// P7: one hash over the whole block.
-    pub(super) fn amplify(&mut self, key: SecretBits, seed: Bits) -> Result<SecretBits, Abort> {
+    /// P7: one hash over the whole block, cut to whole bytes.
+    pub(super) fn amplify(&mut self, key: SecretBits, mut seed: Bits) -> Result<SecretBits, Abort> {
         let _step = tracing::debug_span!("P7 amplify").entered();
-        let secret_bits = self.report.secret_bits as usize;
-        let secret = self.plan.settings.family.hash(key.expose(), &seed, secret_bits)?;
+        let (family, hash_bits) = (self.plan.settings.family, self.record.hash_bits);
+        if self.plan.settings.short_seed {
+            seed = expand_seed(&seed, family.seed_bits(key.len(), hash_bits)?);
+        }
+        let secret = family.hash(key.expose(), &seed, hash_bits)?;
         self.record.hash_seed = seed;
-        Ok(secret)
+        Ok(match self.report.secret_bits as usize {
+            whole if whole == hash_bits => secret,
+            cut => secret.expose().slice(0..cut).into(),
+        })
     }
 
     /// The report with the figures that follow from its counts.
@@ -213,10 +222,12 @@ impl Block {
         report
     }
 
-    /// The key length, in whole bytes, if `more_leak` were disclosed on top of what has been.
-    fn secret_bits_after(&self, more_leak: usize) -> Result<usize, Abort> {
+    /// The hash's output length if `more_leak` were disclosed on top of what has been.
+    fn hash_bits_after(&self, more_leak: usize) -> Result<usize, Abort> {
         let leak = self.report.leak_bits + more_leak as u64;
-        let bits = self.length.saturating_sub(leak) as usize / 8 * 8;
+        let (left, settings) = (self.length.saturating_sub(leak), &self.plan.settings);
+        let allowed = |delta| left.saturating_sub(delta_cost(settings.eps_sec, delta)) as usize;
+        let bits = settings.family.longest_output(self.key_bits(), allowed);
         if bits < self.plan.refill.least_key_bits() {
             return Err(length::no_key(&self.plan, &self.report));
         }

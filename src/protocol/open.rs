@@ -140,6 +140,8 @@ impl Plan {
         let total = open.batch_bits.iter().fold(0u64, |sum, &bits| sum.saturating_add(bits));
         let possible = total <= MAX_BLOCK_BITS as u64 && !open.batch_bits.is_empty();
         require(possible, "names an impossible length")?;
+        let refills = open.refill_alice > 0 || open.refill_bob > 0;
+        require(!(refills && settings.short_seed), "refills the pool from a computational key")?;
         if open.has_events {
             require(open.test_bits == 0, "names a test size for events")?;
         } else {

@@ -15,7 +15,10 @@ pub(crate) struct PublicRecord {
     /// Seeds the reconciler's public choices. It depends on both nonces.
     pub(crate) public_seed: [u8; 32],
     pub(crate) test_mask: Bits,
+    /// The family's whole seed, expanded if a short one was sent.
     pub(crate) hash_seed: Bits,
+    /// The hash's output length, before the key is cut to whole bytes.
+    pub(crate) hash_bits: usize,
     pub(crate) messages: Vec<Disclosure>,
 }
 
@@ -44,6 +47,7 @@ const EVENT_INPUT: [&str; 2] = [
     "Bob's events hold every detection, double clicks included; none was corrected, or selected by its errors.",
     "Bases were chosen at random for each pulse, and the devices disclosed no basis, bit or intensity.",
 ];
+const SHORT_SEED: &str = "The key's secrecy is only computational: ChaCha20 expanded the hash's seed from a short one, so eps_sec is not established.";
 
 impl Report {
     /// The report of a block that has just been agreed on.
@@ -86,6 +90,8 @@ impl Report {
             source: settings.source.name().into(),
             reconciler: settings.reconciler.name().into(),
             family: settings.family.name().into(),
+            security: settings.security(),
+            warnings: settings.short_seed.then(|| SHORT_SEED.into()).into_iter().collect(),
             assumptions: of_source.iter().chain(&of_input).map(|&line| line.into()).collect(),
             ..Self::default()
         }

@@ -18,6 +18,8 @@ pub(crate) struct Settings {
     /// With events, the other basis is the test.
     pub(crate) key_basis: Basis,
     pub(crate) family: Family,
+    /// ChaCha expands the hash's seed from 256 bits, which puts the key outside the proof.
+    pub(crate) short_seed: bool,
     pub(crate) reconciler: Reconciler,
     pub(crate) eps_sec: f64,
     pub(crate) eps_cor: f64,
@@ -38,6 +40,7 @@ impl Default for Settings {
             source: Source::Qubit,
             key_basis: Basis::default(),
             family: Family::default(),
+            short_seed: false,
             reconciler: Reconciler::Ldpc,
             eps_sec: bounds::DEFAULT_EPS_SEC,
             eps_cor: DEFAULT_EPS_COR,
@@ -47,12 +50,15 @@ impl Default for Settings {
 
 impl Settings {
     pub(crate) fn checked(self) -> Result<Self, Box<dyn std::error::Error>> {
-        if !matches!(self.family, Family::Toeplitz | Family::ModifiedToeplitz) {
-            return Err(format!("the {} family cannot make keys", self.family).into());
-        }
+        self.family.check_for_links()?;
         bounds::check_epsilon("eps_sec", self.eps_sec, bounds::EPS_SEC_RANGE)?;
         bounds::check_epsilon("eps_cor", self.eps_cor, EPS_COR_RANGE)?;
         Ok(self)
+    }
+
+    /// The label for keys that the proof does not cover.
+    pub(crate) fn security(&self) -> Option<String> {
+        self.short_seed.then(|| "computational".into())
     }
 
     /// What one side's batches may hold.
@@ -72,6 +78,7 @@ impl Settings {
             key_basis: self.key_basis.name().into(),
             source: self.source.name().into(),
             family: self.family.name().into(),
+            short_seed: self.short_seed,
             reconciler: self.reconciler.name().into(),
             eps_sec: self.eps_sec,
             eps_cor: self.eps_cor,
@@ -90,6 +97,7 @@ impl Settings {
                 ("probabilities", listed(&settings.probabilities)),
                 ("key_basis", quoted(&settings.key_basis)),
                 ("family", quoted(&settings.family)),
+                ("short_seed", settings.short_seed.to_string()),
                 ("reconciler", quoted(&settings.reconciler)),
                 ("eps_sec", format!("{:e}", settings.eps_sec)),
                 ("eps_cor", format!("{:e}", settings.eps_cor)),

@@ -141,3 +141,17 @@ fn a_full_store_or_queue_pushes_back() {
     assert_eq!(refusal(lonely), Refusal::BatchExpired(2));
     assert_eq!(admit(&mut pair, 3), Ok(()));
 }
+
+#[test]
+fn blocks_with_a_short_seed_use_the_pool_up() {
+    let mut pair = Pair::with(1, 8, |policy| policy.settings.short_seed = true);
+    for number in 1..=3 {
+        let before = pair.status(Alice).auth_bits;
+        let report = pair.distil(number, 4000);
+        assert_eq!(
+            (&report.status[..], report.security(), report.auth_bits),
+            ("ok", "computational", 0)
+        );
+        assert_eq!(pair.status(Alice).auth_bits, before - 256);
+    }
+}

@@ -34,6 +34,79 @@ fn both_sides_get_the_hash_of_alices_untested_bits() {
 }
 
 #[test]
+fn every_link_family_gives_the_longest_key_that_its_delta_allows() {
+    let families = Family::ALL.iter().filter(|family| family.check_for_links().is_ok());
+    assert_eq!(families.clone().count(), 5);
+    for (&family, rate) in families.flat_map(|family| [(family, 0.0), (family, 0.04)]) {
+        let (sifted, mut plan) = (noisy(40_003, rate), plan(40_003));
+        plan.settings.family = family;
+        let [alice, bob] = run(plan, sifted.clone());
+        assert_eq!(key_of(&alice), key_of(&bob));
+
+        let (report, record) = (&alice.report, &alice.record);
+        let (_, untested) = sifted[0].partition(&record.test_mask);
+        let hash = family.hash(&untested, &record.hash_seed, record.hash_bits).unwrap();
+        assert_eq!(key_of(&alice), &hash.to_packed()[..record.hash_bits / 8]);
+
+        let counts = QubitCounts::new(report.key_bits, report.test_bits, report.test_errors);
+        let left = counts.unwrap().length(1e-10).unwrap().entropy_bits - report.leak_bits;
+        let fits = |&m: &usize| {
+            let delta = family.universality(untested.len(), m).ok().and_then(|u| u.dual_epsilon);
+            delta.is_some_and(|delta| m as f64 <= left as f64 - (4e20 * delta as f64).log2().ceil())
+        };
+        let longest = (1..untested.len()).rev().find(fits).unwrap();
+        assert!(fits(&record.hash_bits), "{family}");
+        assert_eq!(report.secret_bits as usize, longest / 8 * 8, "{family}");
+    }
+}
+
+#[test]
+fn dual_polynomial_raises_s_until_the_output_fits() {
+    let (family, n) = (Family::DualPolynomial, 1500usize);
+    for most in (0..n).step_by(7) {
+        let allowed = |delta: u64| most.saturating_sub(delta.next_power_of_two().ilog2() as usize);
+        let fits =
+            |&m: &usize| family.seed_bits(n, m).is_ok_and(|s| m <= allowed(m.div_ceil(s) as u64));
+        assert_eq!(family.longest_output(n, allowed), (1..n).rev().find(fits).unwrap_or(0));
+    }
+}
+
+#[test]
+fn a_short_seed_is_agreed_on_labelled_and_never_refills() {
+    let (sifted, mut short) = (noisy(20_000, 0.01), plan(20_000));
+    short.settings.short_seed = true;
+    let mut sent = Vec::new();
+    let tap = |from: Role, output| {
+        if let Some(Wire::Amplify(amplify)) = decode(&output) {
+            sent = amplify.seed;
+        }
+        vec![(from.peer(), output)]
+    };
+    let [alice, bob] =
+        run_tapped(short.clone(), sifted.clone().map(Into::into), &Seeded::shared(5), tap).unwrap();
+    assert_eq!((key_of(&alice), sent.len()), (key_of(&bob), 32));
+    let seed = &alice.record.hash_seed;
+    assert_eq!(
+        *seed,
+        crate::hash::expand_seed(&Bits::from_packed(&sent, 256).unwrap(), seed.len())
+    );
+    for report in [&alice.report, &bob.report, &run(short.clone(), noisy(20_000, 0.3))[1].report] {
+        assert!(
+            report.security() == "computational" && report.warnings[0].contains("computational")
+        );
+    }
+    assert_eq!(run(plan(20_000), sifted)[0].report.security, None);
+
+    let refusal = |plan: Plan, settings| {
+        Proposal::read(Opening::propose(plan, [0; 16]).1, settings).err().unwrap().to_string()
+    };
+    let usual = Settings::default();
+    assert_eq!(refusal(short.clone(), &usual), "short_seed is false here and true on the peer");
+    let refilling = Plan { refill: Refill([0, 1]), ..short.clone() };
+    assert!(refusal(refilling, &short.settings).contains("refills the pool"));
+}
+
+#[test]
 fn intercepting_a_few_pulses_shortens_the_key_and_all_aborts() {
     let attack = |intercepted| {
         run(plan(100_000), SiftedChannel { error_rate: 0.01, intercepted }.transmit(100_000, 3))

@@ -1,0 +1,172 @@
+//! Sizing a link before it exists: the key that mean counts give, and the settings that give most.
+
+mod chart;
+mod curves;
+mod search;
+
+use crate::bounds::{BasisCounts, PublishedLength, QubitCounts, binary_entropy};
+use crate::protocol::{Settings, Source};
+use crate::sim::Optics;
+
+pub(crate) use curves::Against;
+
+/// The part of the leak that verification takes, which the published bounds charge by themselves.
+const VERIFICATION_BITS: u64 = 55;
+
+/// A link, and what may still be chosen of it.
+#[derive(Debug, Clone)]
+pub(crate) struct Scenario {
+    /// Its loss is all but the fibre's. What is `free` in it is only a stand-in.
+    pub(crate) optics: Optics,
+    pub(crate) distance_km: f64,
+    pub(crate) db_per_km: f64,
+    pub(crate) size: Size,
+    /// The devices sift, with unbiased bases, and the test is a sample of their bits.
+    pub(crate) is_sifted: bool,
+    pub(crate) free: Free,
+    /// For the reconciler and the epsilons.
+    pub(crate) settings: Settings,
+}
+
+#[derive(Debug, Clone, Copy)]
+pub(crate) enum Size {
+    /// As a link counts them: Bob's detections, or the sifted bits if the devices sift.
+    Bits(f64),
+    Pulses(f64),
+}
+
+/// What the search may change.
+#[derive(Debug, Clone, Copy)]
+pub(crate) struct Free {
+    pub(crate) key_basis_share: bool,
+    pub(crate) intensities: bool,
+    pub(crate) probabilities: bool,
+}
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Formula {
+    /// The one that links use.
+    Own,
+    Published,
+}
+
+/// One block, with every count at its mean.
+#[derive(Debug, Clone)]
+pub(crate) struct Block {
+    pub(crate) optics: Optics,
+    pub(crate) pulses: f64,
+    /// In the sense of [`Size::Bits`].
+    pub(crate) bits: u64,
+    pub(crate) key_bits: u64,
+    pub(crate) test_bits: u64,
+    pub(crate) error_rate: f64,
+    pub(crate) leak_bits: u64,
+    /// The key length before the leak.
+    entropy_bits: u64,
+}
+
+impl Scenario {
+    /// The name of the published bound for this source.
+    pub(crate) fn published_name(&self) -> &'static str {
+        match self.optics.source.intensities() {
+            None => "tomamichel2012",
+            Some(2) => "rusca2018",
+            Some(_) => "lim2014",
+        }
+    }
+
+    /// The whole loss.
+    pub(crate) fn loss_db(&self) -> f64 {
+        self.optics.loss_db + self.distance_km * self.db_per_km
+    }
+
+    /// The block of a link with these optics, if `key_share` of its sifted bits make the key.
+    fn block(&self, optics: Optics, key_share: f64, formula: Formula) -> Block {
+        let (rates, sifted_share) = (optics.expected_rates(), optics.expected_sifted_share());
+        let probabilities = match &optics.source {
+            Source::Qubit => &[1.0],
+            Source::Decoy(source) => source.probabilities(),
+        };
+        let gains: Vec<_> =
+            rates.iter().zip(probabilities).map(|(rates, p)| rates.gain * p).collect();
+        let gain: f64 = gains.iter().sum();
+        let counted = if self.is_sifted { sifted_share } else { gain };
+        let pulses = match self.size {
+            Size::Bits(bits) => bits / counted,
+            Size::Pulses(pulses) => pulses,
+        };
+        let [key, test] = [key_share, 1.0 - key_share].map(|share| {
+            let means = gains.iter().map(|part| pulses * sifted_share * share * part / gain);
+            let counts = means.zip(&rates).map(|(mean, rates)| {
+                (mean.round() as u64, (mean * rates.error_rate).round() as u64)
+            });
+            counts.unzip::<_, _, Vec<_>, Vec<_>>()
+        });
+        let [key, test] =
+            [&key, &test].map(|(detections, errors)| BasisCounts { detections, errors });
+
+        let key_bits: u64 = key.detections.iter().sum();
+        let errors: f64 =
+            gains.iter().zip(&rates).map(|(gain, rates)| gain * rates.error_rate).sum();
+        let error_rate = if gain > 0.0 { errors / gain } else { 0.0 };
+        let efficiency =
+            self.settings.reconciler.forecast(key_bits as usize, error_rate).efficiency;
+        let leak = efficiency * key_bits as f64 * binary_entropy(error_rate);
+        Block {
+            pulses,
+            bits: (pulses * counted).round() as u64,
+            key_bits,
+            test_bits: test.detections.iter().sum(),
+            error_rate,
+            leak_bits: (leak as u64).max(VERIFICATION_BITS),
+            entropy_bits: self.entropy_bits(&optics.source, key, test, formula).unwrap_or(0),
+            optics,
+        }
+    }
+
+    /// `None` for counts that have no length, such as an empty basis.
+    fn entropy_bits(
+        &self,
+        source: &Source,
+        key: BasisCounts,
+        test: BasisCounts,
+        formula: Formula,
+    ) -> Option<u64> {
+        let Settings { eps_sec, eps_cor, .. } = self.settings;
+        let published = match source {
+            Source::Qubit => {
+                let counts =
+                    QubitCounts::new(key.detections[0], test.detections[0], test.errors[0]).ok()?;
+                if formula == Formula::Own {
+                    return Some(counts.length(eps_sec).ok()?.secret_bits(0));
+                }
+                PublishedLength::tomamichel2012(&counts, eps_sec, eps_cor)
+            }
+            Source::Decoy(source) => match (formula, source.means().len()) {
+                (Formula::Own, _) => {
+                    return Some(source.length(key, test, eps_sec).ok()?.secret_bits(0));
+                }
+                (Formula::Published, 2) => {
+                    PublishedLength::rusca2018(source, key, test, eps_sec, eps_cor)
+                }
+                (Formula::Published, _) => {
+                    PublishedLength::lim2014(source, key, test, eps_sec, eps_cor)
+                }
+            },
+        };
+        let bits = published.ok()?.secret_bits(0);
+        (bits > 0).then_some(bits + VERIFICATION_BITS)
+    }
+}
+
+impl Block {
+    /// In whole bytes, as a link gives it.
+    pub(crate) fn secret_bits(&self) -> u64 {
+        self.entropy_bits.saturating_sub(self.leak_bits) / 8 * 8
+    }
+
+    /// Secret bits for each pulse.
+    pub(crate) fn rate(&self) -> f64 {
+        self.secret_bits() as f64 / self.pulses
+    }
+}
