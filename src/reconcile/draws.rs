@@ -18,6 +18,12 @@ impl Draws {
         self.0.next_u64()
     }
 
+    /// The stream's words from the `start`th on.
+    pub(super) fn words_at(&mut self, start: usize, words: &mut [[u8; 8]]) {
+        self.0.set_word_pos(2 * start as u128);
+        self.0.fill_bytes(words.as_flattened_mut());
+    }
+
     /// A number below `bound`, which is at most 2^32.
     pub(super) fn below(&mut self, bound: usize) -> usize {
         ((u64::from(self.0.next_u32()) * bound as u64) >> 32) as usize

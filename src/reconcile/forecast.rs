@@ -1,16 +1,6 @@
 //! What a block will cost each reconciler, by interpolation in measured figures.
 
-use super::Reconciler;
-
-/// The expected cost of reconciling one block.
-#[derive(Clone, Copy, Debug)]
-pub(crate) struct Forecast {
-    /// The leak, with 55 bits for verification, over n h(error rate).
-    pub(crate) efficiency: f64,
-    pub(crate) round_trips: f64,
-    /// Both sides together, on the machine that `docs/reconciliation.md` names.
-    pub(crate) cpu_seconds: f64,
-}
+use super::{Forecast, Reconciler};
 
 /// The error rates of the tables' columns. Others are interpolated in the logarithm.
 const RATES: [f64; 7] = [0.001, 0.005, 0.01, 0.02, 0.05, 0.08, 0.12];
@@ -33,21 +23,21 @@ struct Model {
 const LENGTHS: [f64; 5] = [2e4, TABLE_BITS, 3e6, 1e7, 1e8];
 
 const LDPC: Model = Model {
-    efficiency: [1.225, 1.134, 1.106, 1.09, 1.081, 1.073, 1.069],
-    round_trips: [11.6, 11.2, 12.1, 12.8, 11.2, 10.1, 9.1],
-    nanoseconds: [15.0, 16.0, 17.0, 17.0, 16.0, 18.0, 19.0],
-    shortness: 2.8,
-    trips_by_length: [0.7, 1.0, 1.1, 3.5, 3.5],
-    time_by_length: [2.0, 1.0, 1.1, 1.2, 1.4],
+    efficiency: [1.219, 1.132, 1.104, 1.09, 1.085, 1.075, 1.07],
+    round_trips: [11.8, 11.5, 12.7, 14.1, 11.9, 10.6, 9.6],
+    nanoseconds: [17.9, 22.2, 23.3, 24.4, 17.5, 17.2, 18.5],
+    shortness: 3.6,
+    trips_by_length: [0.85, 1.0, 1.0, 3.3, 3.3],
+    time_by_length: [1.3, 1.0, 1.05, 1.3, 1.3],
 };
 
 const CASCADE: Model = Model {
-    efficiency: [1.04, 1.04, 1.039, 1.043, 1.044, 1.058, 1.063],
-    round_trips: [280.0, 180.0, 200.0, 175.0, 215.0, 125.0, 140.0],
-    nanoseconds: [4.0, 4.5, 5.0, 6.0, 8.5, 12.0, 16.0],
-    shortness: 1.8,
-    trips_by_length: [0.7, 1.0, 1.0, 1.0, 1.05],
-    time_by_length: [4.0, 1.0, 1.1, 1.3, 1.7],
+    efficiency: [1.053, 1.039, 1.038, 1.042, 1.043, 1.054, 1.061],
+    round_trips: [180.4, 202.9, 216.5, 181.8, 228.2, 213.5, 142.3],
+    nanoseconds: [4.0, 4.9, 5.1, 6.2, 8.7, 11.5, 13.9],
+    shortness: 1.6,
+    trips_by_length: [0.8, 1.0, 1.05, 1.05, 1.05],
+    time_by_length: [4.0, 1.0, 1.0, 1.3, 1.8],
 };
 
 impl Reconciler {

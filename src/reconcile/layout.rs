@@ -10,12 +10,16 @@ use super::wide::wide;
 use crate::bits::{Bits, SecretBits};
 
 /// Longer frames leak less, but their decoder no longer fits in the cache.
-const MAX_COLUMNS: usize = 4096;
+pub(super) const MAX_COLUMNS: usize = 4096;
 
 /// A block this short is disclosed as it is: no code would leave any key.
 const MAX_UNCODED_BITS: usize = 512;
 
 const SHUFFLE_ROUNDS: u64 = 2;
+
+/// The swaps that are drawn at once, and the words beyond which they are likely to miss the cache.
+const BATCH: usize = 1024;
+const CACHED_WORDS: usize = 1 << 16;
 
 /// Streams of the block's seed below this one belong to the shuffle.
 const FIRST_DIGEST_STREAM: u64 = 16;
@@ -77,9 +81,11 @@ impl Layout {
         let mut words = Zeroizing::new(vec![0; self.frames * self.columns]);
         words[..bits.words().len()].copy_from_slice(bits.words());
         for round in self.rounds() {
-            for (index, (other, turn)) in self.swaps(round).enumerate() {
-                words[index] = words[index].rotate_left(turn);
-                words.swap(index, other as usize);
+            for start in (0..words.len()).step_by(BATCH) {
+                for (index, other, turn) in self.swaps(round, start, &words) {
+                    words[index] = words[index].rotate_left(turn);
+                    words.swap(index, other);
+                }
             }
             transpose_squares(&mut words);
         }
@@ -90,10 +96,11 @@ impl Layout {
     pub(super) fn unshuffle(&self, mut words: Vec<u64>) -> SecretBits {
         for round in self.rounds().rev() {
             untranspose_squares(&mut words);
-            let swaps: Vec<_> = self.swaps(round).collect();
-            for (index, &(other, turn)) in swaps.iter().enumerate().rev() {
-                words.swap(index, other as usize);
-                words[index] = words[index].rotate_right(turn);
+            for start in (0..words.len()).step_by(BATCH).rev() {
+                for (index, other, turn) in self.swaps(round, start, &words).rev() {
+                    words.swap(index, other);
+                    words[index] = words[index].rotate_right(turn);
+                }
             }
         }
         Bits::from_words(words, self.key_bits).into()
@@ -103,13 +110,27 @@ impl Layout {
         0..if self.is_coded() { SHUFFLE_ROUNDS } else { 0 }
     }
 
-    /// A Fisher-Yates shuffle: for each word, the one it changes places with, and its rotation.
-    fn swaps(&self, round: u64) -> impl Iterator<Item = (u32, u32)> {
-        let mut draws = Draws::new(self.seed, round);
-        (1..=(self.frames * self.columns) as u64).map(move |choices| {
-            let word = draws.word();
-            ((((word >> 32) * choices) >> 32) as u32, word as u32 % 64)
-        })
+    /// A batch of a Fisher-Yates shuffle: each word, the one it changes places with, and its
+    /// rotation.
+    fn swaps(
+        &self,
+        round: u64,
+        start: usize,
+        words: &[u64],
+    ) -> impl DoubleEndedIterator<Item = (usize, usize, u32)> + use<> {
+        let mut draws = vec![[0; 8]; BATCH.min(words.len() - start)];
+        Draws::new(self.seed, round).words_at(start, &mut draws);
+        let swap = |(index, draw): (usize, [u8; 8])| {
+            let draw = u64::from_le_bytes(draw);
+            (index, (((draw >> 32) * (index as u64 + 1)) >> 32) as usize, draw as u32 % 64)
+        };
+        let indices = start..start + draws.len();
+        if start >= CACHED_WORDS {
+            // Loads that depend on nothing miss the cache together, not one after another.
+            let others = indices.clone().zip(draws.iter().copied()).map(|draw| words[swap(draw).1]);
+            std::hint::black_box(others.fold(0, |sum, word| sum ^ word));
+        }
+        indices.zip(draws).map(swap)
     }
 }
 

@@ -31,6 +31,16 @@ pub(crate) enum Reconciler {
     Cascade,
 }
 
+/// The expected cost of reconciling one block.
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct Forecast {
+    /// The leak, with 55 bits for verification, over n h(error rate).
+    pub(crate) efficiency: f64,
+    pub(crate) round_trips: f64,
+    /// Both sides together, on the machine that `docs/reconciliation.md` names.
+    pub(crate) cpu_seconds: f64,
+}
+
 /// A name that no [`Reconciler`] has.
 #[derive(Debug, thiserror::Error)]
 #[error("unknown reconciler; the choices are: {}", Reconciler::ALL.map(Reconciler::name).join(", "))]

@@ -4,8 +4,15 @@ use prost::encoding::{decode_varint, encode_varint, encoded_len_varint};
 
 use super::ReconcileError::{self, Malformed};
 
+#[inline]
 pub(super) fn put_number(bytes: &mut Vec<u8>, number: usize) {
-    encode_varint(number as u64, bytes);
+    if number >= 1 << 14 {
+        return encode_varint(number as u64, bytes);
+    }
+    // One or two bytes, at random: a branch would be slower.
+    let is_long = number >= 128;
+    bytes.extend_from_slice(&[number as u8 | u8::from(is_long) << 7, (number >> 7) as u8]);
+    bytes.truncate(bytes.len() - usize::from(!is_long));
 }
 
 /// What is left of a query.
@@ -17,6 +24,7 @@ impl<'a> Reader<'a> {
     }
 
     /// An index below `end`, sent as its distance from `next`.
+    #[inline]
     pub(super) fn rising(
         &mut self,
         next: &mut usize,
@@ -29,7 +37,20 @@ impl<'a> Reader<'a> {
         Ok(index)
     }
 
+    #[inline]
     pub(super) fn number(&mut self) -> Result<usize, ReconcileError> {
+        if let [first, second, ..] = *self.0 {
+            let is_long = first >> 7;
+            let high = second * is_long;
+            if high.wrapping_sub(is_long) < 127 {
+                self.0 = &self.0[1 + usize::from(is_long)..];
+                return Ok(usize::from(first & 127) | usize::from(high) << 7);
+            }
+        }
+        self.any_number()
+    }
+
+    fn any_number(&mut self) -> Result<usize, ReconcileError> {
         let before = self.0.len();
         let number = decode_varint(&mut self.0).ok();
         let shortest = number.filter(|&number| encoded_len_varint(number) == before - self.0.len());

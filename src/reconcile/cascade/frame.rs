@@ -179,15 +179,18 @@ impl Frame {
         self.passes[source].flip(&places, false);
         let (order, errors, settled) =
             (orders.of(source), &mut self.errors[..], &mut self.settled[..]);
+        // Loops that only touch memory are short, so their cache misses overlap.
+        let neighbours: Vec<_> =
+            places[..paired].iter().map(|&place| order.back(place ^ 1)).collect();
+        places.iter_mut().for_each(|place| *place = order.back(*place));
+        for &place in neighbours.iter().chain(&places) {
+            settled[place as usize / 64] |= 1 << (place % 64);
+        }
         let mut repeated = 0;
-        for (index, place) in places.iter_mut().enumerate() {
-            let neighbour = order.back(*place ^ 1);
-            settled[neighbour as usize / 64] |= u64::from(index < paired) << (neighbour % 64);
-            *place = order.back(*place);
-            let (word, bit) = (*place as usize / 64, 1 << (*place % 64));
-            repeated |= errors[word] & bit;
-            errors[word] |= bit;
-            settled[word] |= bit;
+        for &place in &places {
+            let (word, bit) = (&mut errors[place as usize / 64], 1 << (place % 64));
+            repeated |= *word & bit;
+            *word |= bit;
         }
         if repeated != 0 {
             return Err(Malformed("the answers contradict each other"));

@@ -6,6 +6,7 @@ use std::iter::StepBy;
 use std::ops::{Range, RangeInclusive};
 
 use crate::reconcile::ReconcileError::{self, Malformed};
+use crate::reconcile::layout::MAX_COLUMNS;
 use crate::reconcile::wire::{Reader, put_number};
 
 pub(super) const MAX_PASSES: usize = 15;
@@ -26,6 +27,7 @@ pub(super) const GO_ON: usize = 2;
 
 /// From this level up, the number of a range fits in two bytes.
 const SHORT_NAMES: u32 = 2;
+const _: () = assert!((MAX_COLUMNS * 64) >> SHORT_NAMES <= 1 << 16);
 
 /// The most bits that all answers about one frame may total.
 pub(super) fn leak_limit(frame_bits: usize) -> usize {

@@ -120,15 +120,19 @@ impl Wave {
 
     /// An odd pair with a bit that is known to be right needs no question. Gives their flags.
     fn infer(&mut self, order: &Order, settled: &[u64]) -> Vec<u64> {
-        let is_settled = |place: u32| {
-            // Only false answers lead into the padding, and the frame then refuses the error.
-            let place = order.back(place.min(settled.len() as u32 * 64 - 1));
-            settled[place as usize / 64] >> (place % 64) & 1
-        };
+        // Only false answers lead into the padding, and the frame then refuses the error.
+        let last_pair = settled.len() as u32 * 64 - 2;
+        let is_settled = |place: u32| settled[place as usize / 64] >> (place % 64) & 1;
         let runs = self.leaves[..self.joined].chunks(64).map(|run| {
-            let (first, second) = run.iter().rfold((0, 0), |(first, second), leaf| {
-                (first << 1 | is_settled(leaf.start()), second << 1 | is_settled(leaf.start() + 1))
-            });
+            let mut pairs = [[0; 2]; 64];
+            for (pair, leaf) in pairs.iter_mut().zip(run) {
+                let start = leaf.start().min(last_pair);
+                *pair = [order.back(start), order.back(start + 1)];
+            }
+            let (first, second) =
+                pairs[..run.len()].iter().rfold((0, 0), |(first, second), pair| {
+                    (first << 1 | is_settled(pair[0]), second << 1 | is_settled(pair[1]))
+                });
             let mut left = first | second;
             while left != 0 {
                 let index = left.trailing_zeros();

@@ -74,7 +74,10 @@ impl Code {
     fn build(columns: usize, rows: usize) -> Self {
         let degrees = column_degrees(columns, rows);
         let mut draws = Draws::new(SEED, (columns as u64) << 32 | rows as u64);
-        let mut deck = Deck { rows: (0..rows).collect(), dealt: 0 };
+        let chain = degrees.iter().take(rows - 1).filter(|&&degree| degree == 2).count();
+        let left = degrees.iter().sum::<usize>() - 2 * chain;
+        let mut deck =
+            Deck { rows: (0..rows).collect(), dealt: 0, left, spare: degrees[columns - 1] };
         let mut offsets = Offsets::new(rows);
         let mut links = Links(vec![Vec::new(); rows]);
         let room = degrees.iter().sum::<usize>() / rows + 3;
@@ -110,11 +113,19 @@ impl Code {
 struct Deck {
     rows: Vec<usize>,
     dealt: usize,
+    /// The edges yet to be dealt, and the highest degree.
+    left: usize,
+    spare: usize,
 }
 
 impl Deck {
     fn deal(&mut self, placed: &[(usize, usize)], draws: &mut Draws) -> usize {
         self.dealt %= self.rows.len();
+        if self.dealt == 0 && self.left + self.spare < self.rows.len() {
+            // The longer rows come together, so the decoder's loops end predictably.
+            self.rows = (0..self.left + self.spare).collect();
+        }
+        self.left -= 1;
         loop {
             // The column's rows are all from this pass or the end of the last, so one is free.
             let pick = self.dealt + draws.below(self.rows.len() - self.dealt);

@@ -20,8 +20,8 @@ const PROFILES: [Profile; 9] = [
     Profile { rows: 48, twos: 800, middle: (310, 9), high: (76, 24) },
     Profile { rows: 85, twos: 900, middle: (240, 10), high: (75, 24) },
     Profile { rows: 143, twos: 1100, middle: (220, 9), high: (64, 24) },
-    Profile { rows: 205, twos: 1020, middle: (150, 9), high: (60, 21) },
-    Profile { rows: 273, twos: 960, middle: (80, 10), high: (70, 17) },
+    Profile { rows: 205, twos: 1020, middle: (150, 9), high: (60, 18) },
+    Profile { rows: 273, twos: 960, middle: (80, 10), high: (70, 14) },
     Profile { rows: 372, twos: 960, middle: (42, 10), high: (64, 17) },
     Profile { rows: 446, twos: 880, middle: (25, 9), high: (62, 13) },
 ];

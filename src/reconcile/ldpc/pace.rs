@@ -10,7 +10,7 @@ const NEAR_DOUBT: f64 = 0.57;
 const LEAST_STEP: f64 = 0.7;
 
 /// After this many stalls each step is larger than the last, which bounds the round trips.
-const PATIENT_STALLS: usize = 5;
+const PATIENT_STALLS: usize = 6;
 const STEP_GROWTH: f64 = 1.4;
 
 #[derive(Clone, Copy)]
@@ -28,9 +28,9 @@ const PACES: [(f64, Pace); 8] = [
     (0.001, Pace { opening: 1.14, least_progress: 0.025, gain: 0.03 }),
     (0.005, Pace { opening: 1.09, least_progress: 0.04, gain: 0.03 }),
     (0.01, Pace { opening: 1.055, least_progress: 0.034, gain: 0.027 }),
-    (0.02, Pace { opening: 1.018, least_progress: 0.03, gain: 0.025 }),
-    (0.033, Pace { opening: 0.985, least_progress: 0.045, gain: 0.042 }),
-    (0.05, Pace { opening: 0.96, least_progress: 0.048, gain: 0.058 }),
+    (0.02, Pace { opening: 1.003, least_progress: 0.036, gain: 0.028 }),
+    (0.033, Pace { opening: 0.968, least_progress: 0.056, gain: 0.05 }),
+    (0.05, Pace { opening: 0.945, least_progress: 0.064, gain: 0.07 }),
     (0.08, Pace { opening: 0.925, least_progress: 0.044, gain: 0.072 }),
     (0.11, Pace { opening: 0.9, least_progress: 0.037, gain: 0.09 }),
 ];

@@ -41,7 +41,7 @@ fn the_shuffle_codes_and_digests_have_their_fingerprint() {
             }
         }
     }
-    assert_eq!(hex::encode(&hash.finalize()[..16]), "f8db54f455b49d8807ddb92e59d2fdf2");
+    assert_eq!(hex::encode(&hash.finalize()[..16]), "d32f0b142a282532a84c25877e462d9c");
 }
 
 #[test]

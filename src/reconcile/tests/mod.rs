@@ -253,7 +253,6 @@ fn soak_loses_no_block_in_10000() {
             let mut pair = Pair::new(reconciler, key_bits, |_| rate, (key_bits / 20, tested), seed);
             pair.exchange();
             reopened += usize::from(!pair.is_right());
-            // One more than the limit allows would fail here.
             while !pair.is_right() {
                 pair.reopen();
             }

@@ -114,6 +114,32 @@ impl Simd for Avx2 {
         }
     }
 
+    /// As `lookup`, but an index drops out when it passes a run's end, by turning negative.
+    #[inline(always)]
+    fn lookup_short(self, table: &Lanes, index: V) -> V {
+        let [below_16, below_32] =
+            [self.add(index, self.splat(112)), self.add(index, self.splat(96))];
+        // SAFETY: as in `lookup`.
+        unsafe {
+            let [first, second, ..] = transmute::<Lanes, [__m128i; 4]>(*table);
+            let first = _mm256_broadcastsi128_si256(_mm_xor_si128(first, second));
+            let second = _mm256_broadcastsi128_si256(second);
+            self.xor(
+                [_mm256_shuffle_epi8(first, below_16[0]), _mm256_shuffle_epi8(first, below_16[1])],
+                [
+                    _mm256_shuffle_epi8(second, below_32[0]),
+                    _mm256_shuffle_epi8(second, below_32[1]),
+                ],
+            )
+        }
+    }
+
+    #[inline(always)]
+    fn prefetch(self, lanes: *const Lanes) {
+        // SAFETY: every x86-64 CPU has the instruction, and it cannot fault.
+        unsafe { _mm_prefetch::<_MM_HINT_T0>(lanes.cast()) }
+    }
+
     #[inline(always)]
     fn signs(self, [low, high]: V) -> u64 {
         // SAFETY: the token proves that the CPU has AVX2.

@@ -4,6 +4,9 @@ use zeroize::Zeroizing;
 
 use crate::reconcile::ldpc::code::Edge;
 
+/// A sweep fetches the data of the edge this far ahead. A frame outgrows the nearer caches.
+pub(super) const LOOKAHEAD: usize = 48;
+
 /// Layers of checks, and their parities.
 ///
 /// A sweep leaves each column rotated as its last layer wanted it, which saves rotating it back.
@@ -19,6 +22,8 @@ pub(in crate::reconcile::ldpc) struct Graph {
 #[derive(Clone, Copy)]
 pub(super) struct Visit {
     pub(super) column: u16,
+    /// The column of the visit `LOOKAHEAD` later.
+    pub(super) ahead: u16,
     pub(super) turn: u8,
     /// The rotation from the column's rest.
     from_rest: u8,
@@ -37,7 +42,7 @@ impl Graph {
             let start = visits.len();
             visits.extend(edges.map(|Edge { column, shift }| {
                 rests[usize::from(column)] = shift;
-                Visit { column, turn: shift, from_rest: 0 }
+                Visit { column, ahead: 0, turn: shift, from_rest: 0 }
             }));
             degrees.push(visits.len() - start);
         }
@@ -47,6 +52,9 @@ impl Graph {
             visit.turn = shift.wrapping_sub(rotations[column]) % 64;
             visit.from_rest = shift.wrapping_sub(rests[column]) % 64;
             rotations[column] = shift;
+        }
+        for index in LOOKAHEAD..visits.len() {
+            visits[index - LOOKAHEAD].ahead = visits[index].column;
         }
         Self { visits, degrees, parities, rests }
     }

@@ -1,15 +1,16 @@
 //! The decoder's arithmetic, written once over 64 lanes of bytes.
 //!
 //! A check combines the strengths x of its bits as the sum of phi(x) = -ln tanh(x/2), and phi is
-//! its own inverse. The sum is kept in 12 bits, as a high byte and a low nibble. Leaving out the
-//! weakest bit keeps it precise where one term would swamp the rest. The weakest bit is told that
-//! sum; all others are told the sum of all, which costs no measurable efficiency.
+//! its own inverse. The sum is kept in a byte, and for wide checks a low nibble besides. Leaving
+//! out the weakest bit keeps it precise where one term would swamp the rest. The weakest bit is
+//! told that sum; all others are told the sum of all, which costs no measurable efficiency.
 
 use std::sync::LazyLock;
 
 use libm::{exp, log, log2, round, tanh};
 use zeroize::DefaultIsZeroes;
 
+use super::graph::LOOKAHEAD;
 use super::{Buffers, Graph};
 
 /// The unit of beliefs and messages.
@@ -18,9 +19,16 @@ pub(super) const STEPS_PER_NAT: f64 = 5.0;
 /// The unit of sums of phi: a full high byte then gives a message of less than one step.
 const UNITS_PER_PHI: f64 = 1536.0;
 
-/// With these limits a belief less a message always fits in a byte.
+/// With these limits a belief less a message always fits in a byte. Saturating there instead
+/// makes a nearly solved frame collapse now and then.
 const MAX_MESSAGE: u8 = 40;
 pub(super) const MAX_BELIEF: u8 = 127 - MAX_MESSAGE;
+
+/// From this mean degree up, the many small terms of a check need the low nibble.
+const WIDE_CHECK: usize = 44;
+
+/// In a narrow check, a bit this strong adds nothing to the sum.
+const NARROW_CERTAIN: usize = 32;
 
 /// How many low nibbles can be added to one before a byte overflows.
 const NIBBLES_PER_CARRY: usize = 16;
@@ -37,10 +45,17 @@ pub(super) trait Simd: Copy {
     fn load(self, lanes: &Lanes) -> Self::V;
     fn store(self, v: Self::V) -> Lanes;
     fn splat(self, byte: u8) -> Self::V;
+    /// A hint that the address will soon be read. It need not be valid.
+    fn prefetch(self, _lanes: *const Lanes) {}
     /// Lane `i` takes lane `(i + by) % 64`, for `by` below 64.
     fn rotate(self, v: Self::V, by: u8) -> Self::V;
     /// Every index is below 64.
     fn lookup(self, table: &Lanes, index: Self::V) -> Self::V;
+    /// As `lookup`, in a table whose second half is zero.
+    #[inline(always)]
+    fn lookup_short(self, table: &Lanes, index: Self::V) -> Self::V {
+        self.lookup(table, index)
+    }
     fn xor(self, a: Self::V, b: Self::V) -> Self::V;
     fn and(self, a: Self::V, b: Self::V) -> Self::V;
     /// Wrapping.
@@ -105,6 +120,9 @@ pub(super) struct MarkBelow<'a> {
 struct Tables {
     phi_high: Lanes,
     phi_low: Lanes,
+    /// Phi in whole high bytes, and strength by such a sum.
+    phi_narrow: Lanes,
+    inverse_narrow: Lanes,
     /// Saturating.
     times_16: Lanes,
     /// Strength by sum / 4, by sum / 16 and by sum / 64. Where a table is too coarse or too short
@@ -118,20 +136,26 @@ static TABLES: LazyLock<Tables> = LazyLock::new(|| {
     let phi = |x: f64| -log(tanh(x / 2.0));
     let nats = |steps: usize| steps as f64 / STEPS_PER_NAT;
     let units = |steps| round(phi(nats(steps)) * UNITS_PER_PHI).min(4095.0) as usize;
+    let strength =
+        |sum: f64| (round(phi(sum / UNITS_PER_PHI) * STEPS_PER_NAT) as u8).min(MAX_MESSAGE);
     let inverse = |width: usize| {
         table(&|index| match (width, index) {
             (16.., ..16) => MAX_MESSAGE,
             (64, 63) => 0,
-            _ => {
-                let sum = (index * width) as f64 + (width - 1) as f64 / 2.0;
-                (round(phi(sum / UNITS_PER_PHI) * STEPS_PER_NAT) as u8).min(MAX_MESSAGE)
-            }
+            _ => strength((index * width) as f64 + (width - 1) as f64 / 2.0),
         })
     };
     let entropy = |p: f64| -p * log2(p) - (1.0 - p) * log2(1.0 - p);
     Tables {
         phi_high: table(&|steps| (units(steps) / 16) as u8),
         phi_low: table(&|steps| (units(steps) % 16) as u8),
+        // Rounding mostly upwards makes up for the terms that vanish.
+        phi_narrow: table(&|steps| match steps {
+            ..NARROW_CERTAIN => ((units(steps) + 11) / 16).min(255) as u8,
+            _ => 0,
+        }),
+        // A sum of 0 still hides such terms, so it must not mean certainty.
+        inverse_narrow: table(&|high| strength((high * 16).max(4) as f64)),
         times_16: table(&|high| (high as u8).saturating_mul(16)),
         inverse: [4, 16, 64].map(inverse),
         doubt: table(&|steps| round(255.0 * entropy(1.0 / (1.0 + exp(nats(steps))))) as u8),
@@ -143,27 +167,38 @@ impl Kernel for SweepLayers<'_> {
 
     #[inline(always)]
     fn run<S: Simd>(self, s: S) -> Sweep {
+        if self.graph.edges() * 64 >= WIDE_CHECK * self.graph.checks() {
+            self.sweep::<S, true>(s)
+        } else {
+            self.sweep::<S, false>(s)
+        }
+    }
+}
+
+impl SweepLayers<'_> {
+    #[inline(always)]
+    fn sweep<S: Simd, const WIDE: bool>(self, s: S) -> Sweep {
         // A copy that no store can alias stays in registers.
         let tables = &TABLES.clone();
         let beliefs = &mut self.buffers.beliefs[..];
         let mut rest = &mut self.buffers.messages[..];
         let (mut odd_checks, mut doubt) = (0, s.splat(0));
-        let (last, limit) = (s.splat(63), s.splat(MAX_BELIEF));
+        let (certain, limit) = (s.splat(63), s.splat(MAX_BELIEF));
         for (visits, parities) in self.graph.layers() {
             let (messages, later) = rest.split_at_mut(visits.len());
             rest = later;
 
             // Gather what each bit believes apart from this layer. It waits in the message's place.
-            let (mut signs, mut weakest) = (s.spread(parities), last);
-            let mut others = PhiSum { high: s.splat(0), low: s.splat(0) };
-            let runs = visits.chunks(NIBBLES_PER_CARRY).zip(messages.chunks_mut(NIBBLES_PER_CARRY));
-            for (visits, messages) in runs {
+            let (mut signs, mut weakest) = (s.spread(parities), certain);
+            let mut others = PhiSum::<S, WIDE> { high: s.splat(0), low: s.splat(0) };
+            let run = if WIDE { NIBBLES_PER_CARRY } else { usize::MAX };
+            for (visits, messages) in visits.chunks(run).zip(messages.chunks_mut(run)) {
                 for (visit, message) in visits.iter().zip(messages) {
                     let belief = s.load(&beliefs[usize::from(visit.column)]);
                     let input = s.sub(s.rotate(belief, visit.turn), s.load(message));
                     *message = s.store(input);
                     signs = s.xor(signs, input);
-                    let strength = s.min(s.abs(input), last);
+                    let strength = s.min(s.abs(input), certain);
                     others.add(s, tables, s.max(weakest, strength));
                     weakest = s.min(weakest, strength);
                 }
@@ -180,6 +215,8 @@ impl Kernel for SweepLayers<'_> {
             // An even check strengthens its bits and an odd one weakens them. Where that would pass
             // the limit the message is cut, not the belief, so it can be taken back exactly.
             for (visit, message) in visits.iter().zip(messages) {
+                s.prefetch(std::ptr::from_ref(message).wrapping_add(LOOKAHEAD));
+                s.prefetch(beliefs.as_ptr().wrapping_add(visit.ahead.into()));
                 let input = s.load(message);
                 let strength = s.abs(input);
                 let gain = s.if_equal(strength, weakest, to_weakest, to_others);
@@ -219,15 +256,19 @@ impl Kernel for MarkBelow<'_> {
     }
 }
 
-/// `16 * high + low` units of phi.
-struct PhiSum<S: Simd> {
+/// `16 * high + low` units of phi. `low` stays 0 unless the checks are `WIDE`.
+struct PhiSum<S: Simd, const WIDE: bool> {
     high: S::V,
     low: S::V,
 }
 
-impl<S: Simd> PhiSum<S> {
+impl<S: Simd, const WIDE: bool> PhiSum<S, WIDE> {
     #[inline(always)]
     fn add(&mut self, s: S, tables: &Tables, strength: S::V) {
+        if !WIDE {
+            self.high = s.add_saturating(self.high, s.lookup_short(&tables.phi_narrow, strength));
+            return;
+        }
         self.high = s.add_saturating(self.high, s.lookup(&tables.phi_high, strength));
         self.low = s.add(self.low, s.lookup(&tables.phi_low, strength));
     }
@@ -243,6 +284,12 @@ impl<S: Simd> PhiSum<S> {
     fn strength(&self, s: S, tables: &Tables) -> S::V {
         let [by_4, by_16, by_64] = &tables.inverse;
         let short = s.min(self.high, s.splat(63));
+        if !WIDE {
+            return s.min(
+                s.lookup(&tables.inverse_narrow, short),
+                s.lookup(by_64, s.quarter(self.high)),
+            );
+        }
         let fine = s.add_saturating(s.lookup(&tables.times_16, short), self.low);
         let coarse = s.min(s.lookup(by_16, short), s.lookup(by_64, s.quarter(self.high)));
         s.min(coarse, s.lookup(by_4, s.quarter(fine)))

@@ -10,6 +10,7 @@ mod portable;
 #[cfg(test)]
 mod tests;
 
+use std::hint::select_unpredictable;
 use std::mem::{replace, swap};
 
 use zeroize::{DefaultIsZeroes, Zeroizing};
@@ -116,20 +117,20 @@ impl Decoder {
             }
         }
         // Take all the weaker bits, and an even sample of the rest.
-        let (wanted, offered) = (count - weaker_bits, weak_bits - weaker_bits);
-        let (mut places, mut credit) = (Vec::with_capacity(count), 0);
+        let (wanted, offered) = (count.min(weak_bits) - weaker_bits, weak_bits - weaker_bits);
+        let (mut places, mut taken, mut credit) = (vec![0; count + 1], 0, 0);
         for (column, &rest) in self.graph.rests.iter().enumerate() {
             let [mut weak, weaker] = [&weak, &weaker].map(|m| m[column].rotate_left(rest.into()));
             while weak != 0 {
                 let bit = weak.trailing_zeros();
                 weak &= weak - 1;
-                credit += if weaker >> bit & 1 == 1 { offered } else { wanted };
-                if credit >= offered {
-                    credit -= offered;
-                    places.push(column as u32 * 64 + bit);
-                }
+                credit += select_unpredictable(weaker >> bit & 1 == 1, offered, wanted);
+                places[taken] = column as u32 * 64 + bit;
+                taken += usize::from(credit >= offered);
+                credit -= select_unpredictable(credit >= offered, offered, 0);
             }
         }
+        places.truncate(taken);
         places
     }
 

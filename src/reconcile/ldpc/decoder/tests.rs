@@ -56,7 +56,9 @@ fn every_path_decodes_alike_bit_for_bit() {
 #[test]
 fn a_check_follows_the_tanh_rule_to_within_a_step_or_so() {
     let mut draws = Draws::new([4; 32], 0);
-    for (degree, floor) in [(2, 0), (3, 0), (10, 5), (16, 0), (17, 15), (40, 15), (300, 25)] {
+    for (degree, floor) in
+        [(2, 0), (3, 0), (10, 5), (16, 0), (17, 15), (40, 15), (44, 15), (65, 22), (300, 25)]
+    {
         let mut belief = |_| (floor + draws.below(40 - floor)) as i8 * [1, -1][draws.below(2)];
         let inputs: Vec<[i8; 64]> = (0..degree).map(|_| std::array::from_fn(&mut belief)).collect();
         let edges = (0..degree).map(|column| Edge { column: column as u16, shift: 0 });
@@ -75,7 +77,12 @@ fn a_check_follows_the_tanh_rule_to_within_a_step_or_so() {
             let sign = if parities >> lane & 1 == 1 { -1.0 } else { 1.0 };
             let exact = 2.0 * (sign * others.map(tanh).product::<f64>()).atanh() * STEPS_PER_NAT;
             let message = f64::from(buffers.messages[weakest].0[lane] as i8);
-            let slack = if exact.abs() < 25.0 { 1.3 } else { 5.0 };
+            // A narrow check has a coarser sum, and claims no more than 33 steps.
+            let (exact, slack) = match (degree < 44, exact.abs() < 25.0) {
+                (true, true) => (exact, 1.3 + exact.abs() / 8.0),
+                (true, false) => (exact.clamp(-33.0, 33.0), 5.0),
+                (false, weak) => (exact, if weak { 1.3 } else { 5.0 }),
+            };
             assert!((message - exact).abs() < slack, "{message} for {exact} at degree {degree}");
         }
     }
