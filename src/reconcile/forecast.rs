@@ -25,19 +25,19 @@ const LENGTHS: [f64; 5] = [2e4, TABLE_BITS, 3e6, 1e7, 1e8];
 const LDPC: Model = Model {
     efficiency: [1.219, 1.132, 1.104, 1.09, 1.085, 1.075, 1.07],
     round_trips: [11.8, 11.5, 12.7, 14.1, 11.9, 10.6, 9.6],
-    nanoseconds: [17.9, 22.2, 23.3, 24.4, 17.5, 17.2, 18.5],
+    nanoseconds: [17.9, 15.2, 16.4, 16.7, 12.3, 13.2, 15.6],
     shortness: 3.6,
     trips_by_length: [0.85, 1.0, 1.0, 3.3, 3.3],
-    time_by_length: [1.3, 1.0, 1.05, 1.3, 1.3],
+    time_by_length: [1.6, 1.0, 1.2, 1.2, 1.4],
 };
 
 const CASCADE: Model = Model {
     efficiency: [1.053, 1.039, 1.038, 1.042, 1.043, 1.054, 1.061],
     round_trips: [180.4, 202.9, 216.5, 181.8, 228.2, 213.5, 142.3],
-    nanoseconds: [4.0, 4.9, 5.1, 6.2, 8.7, 11.5, 13.9],
+    nanoseconds: [3.2, 3.3, 3.7, 4.9, 5.1, 7.3, 8.9],
     shortness: 1.6,
     trips_by_length: [0.8, 1.0, 1.05, 1.05, 1.05],
-    time_by_length: [4.0, 1.0, 1.0, 1.3, 1.8],
+    time_by_length: [5.0, 1.0, 1.0, 1.1, 1.4],
 };
 
 impl Reconciler {

@@ -10,7 +10,7 @@ use super::wave::Wave;
 use crate::reconcile::MAX_REOPENINGS;
 use crate::reconcile::ReconcileError::{self, GaveUp, Malformed};
 
-/// Every frame has this many passes. It gets more only while a digest shows errors.
+/// Every frame has this many passes. It gets more if a digest shows errors, or if it is stuck.
 const USUAL_PASSES: usize = 3;
 
 pub(super) struct Frame {

@@ -80,7 +80,7 @@ impl Search {
             let (odd, all) = frame.passes[0].odd_share();
             evidence.observe(1 << grid, all, odd);
         }
-        // Parities that look random only bound the rate from below, and long blocks are the worse risk.
+        // Parities that look random only bound the rate from below, so the pace errs high.
         let estimate = evidence.estimate();
         self.pace =
             Pace::new(estimate.rate * libm::exp(2.0 * estimate.spread * estimate.spread.min(1.0)));

@@ -23,6 +23,9 @@ const MIN_PILOT_LAYERS: usize = 3;
 /// The pilot's code is kept if the best code has about this many rows for each of its own.
 const CLOSE_ENOUGH: Range<f64> = 0.95..1.06;
 
+/// A pilot aims at no higher error rate than this, unless the estimate is higher.
+const MAX_AIM: f64 = 0.1;
+
 /// While the estimate's spread is above this, the pilot tries again.
 pub(super) const VAGUE_SPREAD: f64 = 0.2;
 
@@ -159,11 +162,23 @@ impl Frame {
     pub(super) fn advance(&mut self, round: &mut Round, is_pilot: bool) -> Option<Request> {
         let request = match self.state {
             State::Refuted => self.mend(),
-            _ if !self.has_code() => self.open(round, is_pilot),
+            _ if !self.has_code() || (is_pilot && self.is_outgrown(round)) => {
+                self.open(round, is_pilot)
+            }
             _ => self.catch_up(round).or_else(|| self.decode(round))?,
         };
         let affordable = self.account.charged(&request, round.layout).is_ok();
         Some(if affordable { request } else { Request::Whole })
+    }
+
+    /// Whether the estimate has risen so far that another code is better than splitting this one.
+    fn is_outgrown(&self, round: &Round) -> bool {
+        let Account { layers, codes, .. } = self.account;
+        // An estimate that is still vague is a lower bound, from checks that look random. A code
+        // of few rows is then cheap to give up.
+        let is_blind = round.estimate.spread > VAGUE_SPREAD && layers * 16 < round.layout.columns;
+        let limit = if is_blind { layers * 4 / 3 } else { layers * 3 };
+        self.stalls == 0 && codes < MAX_CODES && round.code_for(round.wanted) > limit
     }
 
     /// Asks for a code's rows. The pilot frame tries a few first, as a check on the rate.
@@ -177,14 +192,21 @@ impl Frame {
             return Request::Layers { rows, count: rows - layers };
         }
         if !is_pilot || (codes > 0 && !is_vague) || codes == MAX_CODES - 1 {
-            // The layers of an abandoned pilot stay in use, and are worth most of their size.
-            let rows = round.code_for(round.wanted.saturating_sub(self.account.bits / 80));
+            // The layers of an abandoned pilot stay in use, and are worth most of their size
+            // unless their checks are far too wide.
+            let useful = self.syndromes.iter().filter(|old| 2 * old.code.rows() > best);
+            let credit = useful.map(|old| old.layers.len()).sum::<usize>() * 4 / 5;
+            let rows = round.code_for(round.wanted.saturating_sub(credit));
             return Request::Layers { rows, count: rows };
         }
-        // Checks too wide for the rate look random, so a second try does not aim low.
-        let central = round.pace.opening_layers(round.estimate.rate, round.layout.columns);
-        let rows = if codes == 0 { best } else { round.code_for(central) };
-        let count = (PILOT_SHARE * (rows * round.layout.frames) as f64) as usize;
+        // Checks too wide for the rate look random and only bound it from below. So a second try
+        // does not aim low, and if the estimate has risen it aims well above it.
+        let is_rising = codes > 0 && best > rows;
+        let margin = if is_rising { libm::exp(2.0 * spread) } else { 1.0 };
+        let aim = (round.estimate.rate * margin).min(MAX_AIM.max(round.estimate.rate));
+        let aim = round.pace.opening_layers(aim, round.layout.columns);
+        let rows = if codes == 0 { best } else { round.code_for(aim) };
+        let count = (PILOT_SHARE * (rows.min(2 * best) * round.layout.frames) as f64) as usize;
         Request::Layers { rows, count: count.clamp(MIN_PILOT_LAYERS, rows) }
     }
 

@@ -62,3 +62,11 @@ fn random_answers_end_within_the_limits_and_cannot_pass_a_reopening() {
         assert!(matches!(answer_at_random(&mut bob), Err(ReconcileError::Malformed(_))));
     }
 }
+
+#[test]
+fn a_key_basis_with_40_times_the_errors_of_the_test_costs_little() {
+    let block = |seed| Pair::new(Ldpc, 170_000, |_| 0.08, (25_000, 0.002), seed).finish();
+    let efficiencies: Vec<_> = (0..20).map(|seed| block(seed).efficiency()).collect();
+    assert!(efficiencies.iter().sum::<f64>() / 20.0 < 1.11, "{efficiencies:?}");
+    assert!(efficiencies.iter().all(|&efficiency| efficiency < 1.25), "{efficiencies:?}");
+}
