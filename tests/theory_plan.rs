@@ -18,14 +18,8 @@ fn check_prediction(source: &str, km: u32) {
     let link = format!("--source {source} --distance {km} --detector-efficiency 0.9");
     let (planned, folder) = (plan(&link), tempfile::tempdir().unwrap());
     let flags = planned["settings"].as_str().unwrap().split_once("# For distill:").unwrap().1;
-    let levels = flags
-        .split_once("--eps-sec")
-        .unwrap()
-        .0
-        .split_whitespace()
-        .skip(2)
-        .collect::<Vec<_>>()
-        .join(" ");
+    let levels = flags.find("--intensities").map_or("", |start| &flags[start..]);
+    let levels = levels.split("--eps-sec").next().unwrap();
     let (pulses, share) = (&planned["pulses"], &planned["key_basis_share"]);
     let simulate = format!(
         "simulate --events --out . --seed {km} {link} {levels} --pulses {pulses} --key-basis-share {share}"

@@ -231,7 +231,7 @@ fn figures(scenario: &Scenario, block: &Block, pulse_rate: Option<f64>) -> Findi
 fn settings(scenario: &Scenario, block: &Block) -> String {
     let (optics, settings) = (&block.optics, &scenario.settings);
     let mut lines = vec![
-        "# For [[link]] in qdistill.toml, on both nodes:".into(),
+        "# For [[link]] in qdistill.toml on both nodes, in place of the same keys:".into(),
         format!("source = {:?}", optics.source.name()),
     ];
     let mut flags = format!("--source {}", optics.source.name());
@@ -256,8 +256,10 @@ fn settings(scenario: &Scenario, block: &Block) -> String {
         lines.push(format!("# Both devices choose basis {basis} with probability {share}."));
     }
     lines.push(format!(
-        "# For distill: {flags} --eps-sec {:e} --eps-cor {:e}\n",
-        settings.eps_sec, settings.eps_cor
+        "# For distill: {flags} --eps-sec {:e} --eps-cor {:e} --reconciler {}\n",
+        settings.eps_sec,
+        settings.eps_cor,
+        settings.reconciler.name()
     ));
     lines.join("\n")
 }
