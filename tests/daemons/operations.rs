@@ -87,10 +87,7 @@ fn a_second_daemon_is_refused_files_are_private_and_no_core_can_be_dumped() {
         );
     }
     if cfg!(target_os = "linux") {
-        let limits = fs::read_to_string(format!(
-            "/proc/{}/limits",
-            pair.alice.daemon.as_ref().unwrap().0.id()
-        ));
+        let limits = fs::read_to_string(format!("/proc/{}/limits", pair.alice.pid()));
         let core =
             limits.as_ref().unwrap().lines().find(|line| line.contains("core file")).unwrap();
         assert_eq!(core.split_whitespace().filter(|word| *word == "0").count(), 2, "{core}");

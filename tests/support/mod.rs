@@ -234,6 +234,16 @@ impl Site {
         assert_eq!(self.daemon.take().unwrap().exit_code(), 0, "{}", self.log());
     }
 
+    pub fn pid(&self) -> u32 {
+        self.daemon.as_ref().unwrap().0.id()
+    }
+
+    /// Linux only.
+    pub fn resident_kib(&self) -> u64 {
+        let status = fs::read_to_string(format!("/proc/{}/status", self.pid())).unwrap();
+        status.split("VmRSS:").nth(1).unwrap().split_whitespace().next().unwrap().parse().unwrap()
+    }
+
     pub fn log(&self) -> String {
         fs::read_to_string(self.home.join("log")).unwrap_or_default()
     }
@@ -302,6 +312,14 @@ pub fn keys_in(container: &Value) -> Vec<Key> {
         bytes: BASE64_STANDARD.decode(entry["key"].as_str().unwrap()).unwrap(),
     };
     container["keys"].as_array().unwrap_or_else(|| panic!("{container}")).iter().map(key).collect()
+}
+
+/// A process's own CPU time, and that of the children that it has waited for. Linux only.
+pub fn cpu_seconds(process: impl std::fmt::Display) -> [f64; 2] {
+    let stat = fs::read_to_string(format!("/proc/{process}/stat")).unwrap();
+    let fields = stat.rsplit_once(") ").unwrap().1.split(' ');
+    let ticks: Vec<f64> = fields.skip(11).take(4).map(|ticks| ticks.parse().unwrap()).collect();
+    [ticks[0] + ticks[1], ticks[2] + ticks[3]].map(|ticks| ticks / 100.0)
 }
 
 /// Every file below `folder`.

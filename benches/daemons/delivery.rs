@@ -1,0 +1,106 @@
+//! Durable delivery of single keys to 64 gRPC clients, beside the disk's sequential syncs.
+
+use std::os::unix::fs::FileExt;
+use std::time::Instant;
+
+use tokio::task::JoinSet;
+use tonic::transport::Channel;
+
+use crate::clients::grpc_as;
+use crate::clients::proto::keys_client::KeysClient;
+use crate::clients::proto::{FetchRequest, GetRequest};
+use crate::support::{Pair, Site};
+
+const CLIENTS: usize = 64;
+const KEYS_EACH: usize = 125;
+const ROUNDS: usize = 9;
+const SIZES: [u64; 2] = [10_000, 10_000_000];
+
+pub fn run() {
+    let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build().unwrap();
+    let mut pairs = SIZES.map(|_| (Pair::running(), 1));
+    // The two stores take turns, so that a change in the machine's load hits both alike.
+    let mut rates = [const { Vec::new() }; 2];
+    for _ in 0..ROUNDS {
+        for (((pair, batch), keys), rates) in pairs.iter_mut().zip(SIZES).zip(&mut rates) {
+            fill(pair, batch, keys);
+            let syncs = syncs_a_second(pair);
+            let [draws, fetches] = runtime.block_on(measure(pair));
+            rates.push([syncs, draws, fetches]);
+        }
+    }
+    println!(
+        "| Keys stored | Syncs a second | Draws a second | Ratio | Fetches a second | Ratio | Alice's MiB |"
+    );
+    println!("|---|---|---|---|---|---|---|");
+    for (((pair, batch), keys), rates) in pairs.iter_mut().zip(SIZES).zip(&mut rates) {
+        let [syncs, draws, fetches] = [0, 1, 2].map(|column| {
+            rates.sort_by(|a, b| a[column].total_cmp(&b[column]));
+            rates[ROUNDS / 2][column]
+        });
+        // A fresh process shows what the store needs, without what distilling left to the allocator.
+        fill(pair, batch, keys);
+        pair.alice.stop();
+        pair.alice.start(&[]);
+        pair.wait_for_link();
+        runtime.block_on(measure(pair));
+        let (memory, ratios) =
+            (pair.alice.resident_kib() as f64 / 1024.0, [draws / syncs, fetches / syncs]);
+        println!(
+            "| {keys} | {syncs:.0} | {draws:.0} | {:.1} | {fetches:.0} | {:.1} | {memory:.1} |",
+            ratios[0], ratios[1]
+        );
+    }
+}
+
+fn fill(pair: &Pair, batch: &mut u64, keys: u64) {
+    while let Some(missing @ 1..) = (256 * keys).checked_sub(pair.stored_bits()) {
+        let files = pair.simulate(*batch, missing.clamp(100_000, 32_000_000) as usize, 0.0);
+        pair.submit(*batch, &files).iter().for_each(|run| drop(run.json(0)));
+        files.iter().for_each(|file| std::fs::remove_file(file).unwrap());
+        *batch += 1;
+    }
+}
+
+/// Overwrites one sector and syncs it, which is the least that any durable step costs.
+fn syncs_a_second(pair: &Pair) -> f64 {
+    let file = tempfile::tempfile_in(pair.folder.path()).unwrap();
+    let start = Instant::now();
+    for round in 0..=255 {
+        file.write_all_at(&[round; 512], 0).unwrap();
+        file.sync_all().unwrap();
+    }
+    256.0 / start.elapsed().as_secs_f64()
+}
+
+/// Draws on Alice, then fetches on Bob, one key a request.
+async fn measure(pair: &Pair) -> [f64; 2] {
+    let rate = |start: Instant| (CLIENTS * KEYS_EACH) as f64 / start.elapsed().as_secs_f64();
+    let (masters, slaves) = (connect(&pair.alice).await, connect(&pair.bob).await);
+    let start = Instant::now();
+    let draws = masters.into_iter().map(|mut client| async move {
+        let mut keys = Vec::new();
+        for _ in 0..KEYS_EACH {
+            keys.extend(client.get(GetRequest::default()).await.unwrap().into_inner().keys);
+        }
+        keys
+    });
+    let drawn = draws.collect::<JoinSet<_>>().join_all().await;
+    let (draw_rate, start) = (rate(start), Instant::now());
+    let fetches = slaves.into_iter().zip(drawn).map(|(mut client, keys)| async move {
+        for key in keys {
+            let request = FetchRequest { key_ids: vec![key.key_id.clone()], ..Default::default() };
+            assert_eq!(client.fetch(request).await.unwrap().into_inner().keys, [key]);
+        }
+    });
+    fetches.collect::<JoinSet<_>>().join_all().await;
+    [draw_rate, rate(start)]
+}
+
+async fn connect(site: &Site) -> Vec<KeysClient<Channel>> {
+    let mut clients = Vec::new();
+    for _ in 0..CLIENTS {
+        clients.push(KeysClient::new(grpc_as(site, "application").await));
+    }
+    clients
+}
