@@ -1,11 +1,15 @@
 //! The entropy source: every random choice that the security argument counts on comes from here.
 
 use std::fs::File;
+use std::io::ErrorKind::{Interrupted, WouldBlock};
 use std::io::{self, Read};
-use std::os::unix::fs::FileTypeExt;
+use std::os::unix::fs::{FileTypeExt, OpenOptionsExt};
 use std::path::Path;
 use std::sync::Mutex;
+use std::time::{Duration, Instant};
 
+use rustix::fs::OFlags;
+use subtle::ConstantTimeEq;
 use zeroize::Zeroizing;
 
 use crate::bits::Bits;
@@ -50,6 +54,9 @@ impl Entropy for System {
 /// A hardware generator that the configuration names.
 pub(crate) struct Device(Mutex<DeviceState>);
 
+const PIECE_BYTES: usize = 4096;
+const PIECE_TIME: Duration = Duration::from_secs(3);
+
 struct DeviceState {
     file: File,
     previous: Zeroizing<[u8; 16]>,
@@ -61,7 +68,9 @@ impl Device {
         if !kind.is_char_device() && !kind.is_fifo() {
             return Err(EntropyError::NotADevice);
         }
-        let state = DeviceState { file: File::open(path)?, previous: Zeroizing::default() };
+        // Without blocking, so that a stalled generator fails a block instead of hanging the link.
+        let file = File::options().read(true).custom_flags(OFlags::NONBLOCK.bits() as i32).open(path)?;
+        let state = DeviceState { file, previous: Zeroizing::default() };
         let device = Self(Mutex::new(state));
         device.fill(&mut [0; 32])?;
         Ok(device)
@@ -69,18 +78,42 @@ impl Device {
 }
 
 impl Entropy for Device {
-    /// Refuses two equal 128-bit words in a row, which is how a dead generator usually looks.
+    /// The lock is taken for a piece at a time, so that a long seed holds up no nonce.
     fn fill(&self, bytes: &mut [u8]) -> Result<(), EntropyError> {
-        let mut state = self.0.lock().map_err(|_| io::Error::other("an earlier read failed"))?;
-        let mut words = Zeroizing::new(vec![[0u8; 16]; bytes.len().div_ceil(16)]);
-        state.file.read_exact(words.as_flattened_mut())?;
+        bytes.chunks_mut(PIECE_BYTES).try_for_each(|piece| {
+            let state = self.0.lock().map_err(|_| io::Error::other("an earlier read failed"));
+            let filled = state?.fill(piece);
+            std::thread::yield_now();
+            filled
+        })
+    }
+}
+
+impl DeviceState {
+    /// Refuses two equal 128-bit words in a row, which is how a dead generator usually looks.
+    fn fill(&mut self, piece: &mut [u8]) -> Result<(), EntropyError> {
+        let mut words = Zeroizing::new(vec![[0u8; 16]; piece.len().div_ceil(16)]);
+        self.read(words.as_flattened_mut())?;
         for word in words.iter() {
-            if u128::from_ne_bytes(*word) == u128::from_ne_bytes(*state.previous) {
+            if bool::from(word.ct_eq(&*self.previous)) {
                 return Err(EntropyError::Stuck);
             }
-            *state.previous = *word;
+            *self.previous = *word;
         }
-        bytes.copy_from_slice(&words.as_flattened()[..bytes.len()]);
+        piece.copy_from_slice(&words.as_flattened()[..piece.len()]);
+        Ok(())
+    }
+
+    fn read(&mut self, mut bytes: &mut [u8]) -> io::Result<()> {
+        let deadline = Instant::now() + PIECE_TIME;
+        while !bytes.is_empty() {
+            match self.file.read(bytes) {
+                Ok(count @ 1..) => bytes = &mut bytes[count..],
+                Err(error) if !matches!(error.kind(), WouldBlock | Interrupted) => return Err(error),
+                _ if Instant::now() > deadline => return Err(io::Error::other("it gives nothing")),
+                _ => std::thread::sleep(Duration::from_millis(1)),
+            }
+        }
         Ok(())
     }
 }

@@ -6,13 +6,14 @@
 
 use std::collections::{BTreeMap, VecDeque};
 
-use super::order::SALT_BYTES;
 use super::{Connection, Key, Link, Order, Refusal, Reply, Result};
 use crate::proto::{self, frame::Kind};
 use crate::store::{HeldKey, Span};
 
-/// Requests waiting for key or for the peer.
-const MAX_DRAWS: usize = 4096;
+/// One application's requests that may be waiting for key or for the peer.
+const MAX_DRAWS: usize = 1024;
+
+const SILENT: &str = "the peer does not answer";
 
 /// Below the 10 seconds after which common clients give up.
 const ANSWER_MS: u64 = 8000;
@@ -51,7 +52,9 @@ impl Draws {
 
 impl Link {
     pub(super) fn request_draw(&mut self, order: Order, wait_ms: u64, reply: Reply<Vec<Key>>) {
-        if self.draws.waiting.len() + self.draws.sent.len() >= MAX_DRAWS {
+        let all = self.draws.waiting.iter().chain(self.draws.sent.values());
+        let crowded = self.draws.waiting.len() + self.draws.sent.len() >= MAX_DRAWS;
+        if crowded && all.filter(|draw| draw.order.0.master == order.0.master).count() >= MAX_DRAWS {
             return self.reply(reply, Err(Refusal::Busy));
         }
         let now = self.now.steady_ms;
@@ -65,6 +68,7 @@ impl Link {
             return;
         }
         let now = self.now.steady_ms;
+        let stalled = self.draws.is_overdue(now, ANSWER_MS);
         let mut free = self.store.stored_bytes().saturating_sub(self.draws.outstanding_bytes());
         for mut draw in std::mem::take(&mut self.draws.waiting) {
             if draw.reply.as_ref().is_none_or(Reply::is_closed) {
@@ -72,6 +76,8 @@ impl Link {
             }
             let bytes = draw.order.bytes();
             let obstacle = match &self.connection {
+                // Its late answer would use up key for a caller who has gone.
+                Connection::Open if stalled => Some(Refusal::LinkDown(SILENT.into())),
                 Connection::Open if bytes <= free => None,
                 Connection::Open => {
                     Some(Refusal::TooLittleKey { wanted: 8 * bytes, stored: 8 * free })
@@ -83,18 +89,13 @@ impl Link {
             };
             match obstacle {
                 Some(refusal) if now >= draw.wait_until => self.finish_draw(draw, Err(refusal)),
-                None if now >= draw.at => match self.entropy.array::<SALT_BYTES>() {
-                    Ok(salt) => {
-                        free -= bytes;
-                        (draw.order.0.salt, draw.at) = (salt.into(), now);
-                        let (request, order) =
-                            (self.draws.next_request, Some(draw.order.0.clone()));
-                        self.draws.next_request += 1;
-                        self.draws.sent.insert(request, draw);
-                        self.send(Kind::Draw(proto::Draw { request, order }));
-                    }
-                    Err(error) => self.finish_draw(draw, Err(Refusal::Stopped(error.to_string()))),
-                },
+                None if now >= draw.at => {
+                    (free, draw.at) = (free - bytes, now);
+                    let (request, order) = (self.draws.next_request, Some(draw.order.0.clone()));
+                    self.draws.next_request += 1;
+                    self.draws.sent.insert(request, draw);
+                    self.send(Kind::Draw(proto::Draw { request, order }));
+                }
                 _ => self.draws.waiting.push_back(draw),
             }
         }
@@ -152,7 +153,7 @@ impl Link {
         let late =
             self.draws.sent.values_mut().filter(|d| now >= d.wait_until.max(d.at + ANSWER_MS));
         for reply in late.filter_map(|draw| draw.reply.take()).collect::<Vec<_>>() {
-            self.reply(reply, Err(Refusal::LinkDown("the peer does not answer".into())));
+            self.reply(reply, Err(Refusal::LinkDown(SILENT.into())));
         }
     }
 

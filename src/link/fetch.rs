@@ -38,10 +38,6 @@ impl Link {
         if ids.iter().collect::<HashSet<_>>().len() != ids.len() {
             return invalid("a key ID is named twice".into());
         }
-        if self.store.was_copied() {
-            let reason = "this store was copied or restored, so it serves nothing until the peer has vouched for it";
-            return Ok(Err(Refusal::LinkDown(reason.into())));
-        }
         let mut keys = Vec::new();
         for id in ids {
             keys.extend(self.store.held(*id)?.filter(|key| key.expires > self.now.wall_ms));

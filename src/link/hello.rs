@@ -6,13 +6,17 @@ use super::{Action, Connection, Link, RESTORED, Refusal, Result};
 use crate::proto::{self, frame::Kind};
 use crate::protocol::{PadName, Role, VERSION};
 
-/// How far ahead the peer's block number may be. It keeps a forged one from using up the numbers.
+/// How far one message may raise the block number. It keeps a forged one from using up the numbers.
 pub(super) const MAX_BLOCK_JUMP: u64 = 1 << 32;
 
 impl Link {
     pub(super) fn greet(&mut self) -> Result<()> {
         self.close("a new connection replaced it".into())?;
         self.connection = Connection::Greeting(self.due());
+        self.send_hello()
+    }
+
+    fn send_hello(&mut self) -> Result<()> {
         let (state, blocks) = (&self.store.state, self.store.blocks()?);
         let peer = self.policy.role.peer().index();
         self.send(Kind::Hello(proto::Hello {
@@ -47,16 +51,13 @@ impl Link {
                     .into(),
             );
         }
-        let state = &mut self.store.state;
-        if state.restored
-            || hello.restored
-            || hello.seen_serial > state.serial
-            || serial < state.peer_serial
-        {
-            state.restored = true;
-            self.vouched = false;
-            self.store.save_state()?;
-            return self.refuse(RESTORED.into());
+        let state = &self.store.state;
+        if state.restored || hello.restored || hello.seen_serial > state.serial {
+            return self.stop_for_restore();
+        }
+        // This may also be an old greeting that was held up, so only the peer's own word stops the link.
+        if serial < state.peer_serial {
+            return self.refuse("the peer's store seems to have gone back in time".into());
         }
         let mut differences = self.policy.settings.differences(hello.settings.as_ref());
         let (ours, theirs) = (self.policy.block_bits as u64, hello.block_bits);
@@ -68,19 +69,17 @@ impl Link {
                 .refuse(format!("the two daemons' settings differ: {}", differences.join("; ")));
         }
         let columns = [hello.drawn_by_alice.len(), hello.drawn_by_bob.len(), hello.received.len()];
-        let too_far = hello.next_block > self.store.state.next_block + MAX_BLOCK_JUMP;
-        if too_far || columns != [hello.blocks.len(); 3] {
+        if columns != [hello.blocks.len(); 3] {
             return self.hang_up("its greeting is malformed");
         }
 
         tracing::info!("the link is open");
         self.connection = Connection::Open;
         self.vouched = true;
-        self.store.settle_here();
         let state = &mut self.store.state;
         // Counting up here covers whatever changed before the store was vouched for.
         (state.serial, state.peer_serial) = (state.serial + 1, serial);
-        state.next_block = state.next_block.max(hello.next_block);
+        state.next_block = hello.next_block.clamp(state.next_block, state.next_block + MAX_BLOCK_JUMP);
         self.store.save_state()?;
         self.agree_with(&hello)?;
         self.announce_batches();
@@ -104,6 +103,15 @@ impl Link {
     pub(super) fn hang_up(&mut self, fault: &str) -> Result<()> {
         self.actions.push(Action::Disconnect);
         self.close(format!("the peer was dropped, because {fault}"))
+    }
+
+    fn stop_for_restore(&mut self) -> Result<()> {
+        self.vouched = false;
+        if !std::mem::replace(&mut self.store.state.restored, true) {
+            self.store.save_state()?;
+            self.send_hello()?;
+        }
+        self.refuse(RESTORED.into())
     }
 
     fn refuse(&mut self, reason: String) -> Result<()> {

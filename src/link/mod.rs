@@ -86,6 +86,13 @@ const POOL_EMPTY: &str = "the authentication pool is empty, so no block can be m
 
 impl Link {
     pub(crate) fn new(policy: Policy, mut store: Store, entropy: Arc<dyn Entropy>) -> Result<Self> {
+        if let Some(keys @ 1..) = store.settle_copy()? {
+            tracing::warn!(
+                "link {}: the store was copied or restored, so its {keys} uncollected keys were \
+                 erased: they may have been delivered since",
+                policy.name
+            );
+        }
         Ok(Self {
             keys: Arc::new(store.pool_keys()?),
             recent: Arc::new(Recent::new(store.fingerprints()?)),
@@ -170,6 +177,7 @@ impl Link {
                 self.request_draw(order, wait_ms, reply);
                 Ok(())
             }
+            Event::Request(Request::Fetch { reply, .. }) if reply.is_closed() => Ok(()),
             Event::Request(Request::Fetch { caller, master, ids, reply }) => {
                 let keys = self.fetch(&caller, &master, &ids)?;
                 self.reply(reply, keys);
@@ -181,6 +189,7 @@ impl Link {
     fn receive(&mut self, frame: proto::Frame) -> Result<()> {
         match (&self.connection, frame.kind) {
             (Connection::Greeting(_), Some(Kind::Hello(hello))) => self.open(frame.serial, hello),
+            (Connection::Refused(_), Some(Kind::Hello(hello))) if hello.restored => self.open(frame.serial, hello),
             (Connection::Greeting(_), _) => self.hang_up("it did not begin with a greeting"),
             (Connection::Down(_) | Connection::Refused(_), _) => Ok(()),
             (Connection::Open, kind) => {

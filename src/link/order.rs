@@ -31,8 +31,6 @@ pub(crate) struct Key {
 #[derive(Debug, Clone)]
 pub(crate) struct Order(pub(super) proto::Order);
 
-pub(super) const SALT_BYTES: usize = 16;
-
 impl Order {
     /// `master` draws the keys here, and each of `slaves` may fetch them once on the peer.
     pub(crate) fn new(
@@ -68,13 +66,12 @@ impl Order {
             check_application_id(id).map_err(Refusal::Invalid)?;
         }
         let (number, size_bytes) = (number as u32, (size_bits / 8) as u32);
-        Ok(Self(proto::Order { master, slaves, number, size_bytes, salt: Vec::new() }))
+        Ok(Self(proto::Order { master, slaves, number, size_bytes }))
     }
 
     pub(super) fn from_wire(order: Option<proto::Order>) -> Option<Self> {
-        let proto::Order { master, slaves, number, size_bytes, salt } = order?;
-        let checked = Self::new(master, slaves, number.into(), 8 * u64::from(size_bytes)).ok()?;
-        (salt.len() == SALT_BYTES).then_some(Self(proto::Order { salt, ..checked.0 }))
+        let proto::Order { master, slaves, number, size_bytes } = order?;
+        Self::new(master, slaves, number.into(), 8 * u64::from(size_bytes)).ok()
     }
 
     pub(super) fn bytes(&self) -> u64 {

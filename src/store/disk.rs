@@ -5,6 +5,9 @@ use std::fs::{self, File, TryLockError};
 use std::io::{self, Write};
 use std::os::unix::fs::{FileExt, MetadataExt};
 use std::path::{Path, PathBuf};
+use std::time::UNIX_EPOCH;
+
+use sha2::{Digest, Sha256};
 
 use super::StoreError;
 use crate::sys;
@@ -49,10 +52,15 @@ impl Folder {
         Ok(Self { path, lock, unsynced: HashMap::new(), has_new_names: false })
     }
 
-    /// The lock file is never written, so its inode and change time last until it is copied.
-    pub(super) fn identity(&self) -> io::Result<i64> {
-        let meta = self.lock.metadata()?;
-        Ok((meta.ino() as i64).rotate_left(32) ^ meta.ctime() ^ meta.ctime_nsec().rotate_left(20))
+    /// The lock file is never written, so its inode and change time last until it is copied. The
+    /// ledger's inode and birth catch tools that replace only the files that differ.
+    pub(super) fn identity(&self, ledger: &Path) -> io::Result<i64> {
+        let (lock, ledger) = (self.lock.metadata()?, ledger.metadata()?);
+        let born = ledger.created().ok().and_then(|time| time.duration_since(UNIX_EPOCH).ok());
+        let born = born.unwrap_or_default().as_nanos() as u64;
+        let marks = [lock.ino(), lock.ctime() as u64, lock.ctime_nsec() as u64, ledger.ino(), born];
+        let digest = Sha256::digest(marks.map(u64::to_le_bytes).as_flattened());
+        Ok(i64::from_le_bytes(digest.as_chunks().0[0]))
     }
 
     fn keep_unsynced(&mut self, name: &str, file: File) -> io::Result<()> {

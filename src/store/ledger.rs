@@ -12,10 +12,9 @@ const FORMAT_VERSION: i64 = 1;
 
 pub(super) struct Ledger(Connection);
 
-pub(super) fn connect(folder: &Path) -> Result<Connection> {
-    let path = folder.join("ledger.sqlite");
+pub(super) fn connect(path: &Path) -> Result<Connection> {
     // SQLite gives its log the mode of the database.
-    sys::private_file().create(true).truncate(false).open(&path)?;
+    sys::private_file().create(true).truncate(false).open(path)?;
     let connection = Connection::open(path)?;
     connection.busy_timeout(Duration::ZERO)?;
     // FULL syncs the log at each commit; with NORMAL, a power cut can bring a delivered key back.

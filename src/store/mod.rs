@@ -56,8 +56,10 @@ impl Store {
     /// Opens the store in `folder`, creating it if need be, and finishes what a crash cut short.
     pub(crate) fn open(folder: &Path) -> Result<Self> {
         let disk = Folder::lock(folder)?;
-        let home = disk.identity()?;
-        Self::assemble(ledger::connect(folder)?, Box::new(disk), home)
+        let path = folder.join("ledger.sqlite");
+        let connection = ledger::connect(&path)?;
+        let home = disk.identity(&path)?;
+        Self::assemble(connection, Box::new(disk), home)
     }
 
     fn assemble(connection: Connection, disk: Box<dyn Disk>, home: i64) -> Result<Self> {
@@ -94,13 +96,19 @@ impl Store {
         Ok(())
     }
 
-    /// Whether the files were copied since the link last opened, as a restore would copy them.
-    pub(crate) fn was_copied(&self) -> bool {
-        self.state.home != self.home
-    }
-
-    pub(crate) fn settle_here(&mut self) {
-        self.state.home = self.home;
+    /// If the files were copied since the last start, as a restore copies them, erases the held
+    /// keys and says how many. The original may have delivered them without the peer hearing of it.
+    pub(crate) fn settle_copy(&mut self) -> Result<Option<usize>> {
+        if std::mem::replace(&mut self.state.home, self.home) == self.home {
+            return Ok(None);
+        }
+        let mut erased = 0;
+        while let count @ 1.. = self.expire_held(i64::MAX as u64)? {
+            erased += count;
+        }
+        self.save_state()?;
+        self.commit()?;
+        Ok(Some(erased))
     }
 
     /// Makes the transaction durable, and then overwrites the secrets that it gave up.
@@ -132,9 +140,9 @@ impl Store {
         self.ledger.change("DELETE FROM held", ())?;
         self.ledger.change("DELETE FROM uncollected", ())?;
         self.ledger.change("DELETE FROM unconfirmed", ())?;
-        self.settle_here();
         let state = &mut self.state;
         (state.stored_bytes, state.peer_serial, state.restored) = (0, 0, false);
+        state.next_block = 1;
         Ok(())
     }
 

@@ -16,7 +16,8 @@ use crate::protocol::PAD_BYTES;
 
 /// Pads for each side's tags.
 pub(crate) const DEFAULT_PADS: u32 = 1024;
-pub(crate) const PADS_RANGE: RangeInclusive<u32> = 1..=16_384;
+/// With fewer, the reserve for blocks would leave none for moving key between the shares.
+pub(crate) const PADS_RANGE: RangeInclusive<u32> = 16..=16_384;
 
 const SIGNATURE: &[u8; 16] = b"qdistill auth 1\n";
 const ID_END: usize = 32;

@@ -41,11 +41,23 @@ fn only_committed_changes_survive_and_files_are_private() {
     drop(store);
 
     let mut store = Store::open(folder.path()).unwrap();
-    assert!(!store.was_copied());
+    assert_eq!(store.settle_copy().unwrap(), None);
     assert_eq!((store.queued_batches().unwrap().len(), store.vault.list().unwrap().len()), (1, 1));
     assert_eq!(store.take_batch(1).unwrap().to_packed(), kept.to_packed());
     store.commit().unwrap();
     assert!(store.vault.list().unwrap().is_empty());
+}
+
+#[test]
+fn a_ledger_that_was_put_back_is_noticed_as_a_copy() {
+    let folder = tempfile::tempdir().unwrap();
+    drop(Store::open(folder.path()).unwrap());
+    let (ledger, copy) = (folder.path().join("ledger.sqlite"), folder.path().join("copy"));
+    fs::copy(&ledger, &copy).unwrap();
+    fs::rename(copy, ledger).unwrap();
+    for expected in [Some(0), None] {
+        assert_eq!(Store::open(folder.path()).unwrap().settle_copy().unwrap(), expected);
+    }
 }
 
 #[test]

@@ -44,7 +44,7 @@ fn a_restored_store_stops_the_link_until_both_are_recovered() {
     copy(&backup, &store);
 
     pair.bob.start(&[]);
-    pair.bob.fetch(&keys).fails(1, "copied or restored");
+    pair.bob.fetch(&keys).fails(1, "already collected");
     pair.alice.start(&[]);
     for site in pair.sites() {
         wait_until("the restore is noticed", || site.log().contains("restored from a backup"));

@@ -108,6 +108,25 @@ fn a_redirected_order_gives_the_other_application_no_usable_id() {
 }
 
 #[test]
+fn the_link_heals_after_forged_block_numbers() {
+    let mut pair = Pair::new(1);
+    for _ in 0..3 {
+        pair.cut();
+        pair.connect();
+        let Some(Some(proto::Frame { kind: Some(Kind::Hello(hello)), .. })) = pair.side(Alice).inbox.front_mut() else {
+            panic!("Bob begins with a greeting")
+        };
+        hello.next_block = u64::MAX;
+        pair.deliver(Alice, 1);
+    }
+    for _ in 0..3 {
+        pair.cut();
+        pair.heal();
+    }
+    assert!(pair.distil(1, 4000).is_ok());
+}
+
+#[test]
 fn a_silent_peer_is_dropped_and_its_block_ends() {
     let mut pair = Pair::new(1);
     let [alices, _bobs] = pair.submit_both(1, 4000, true);

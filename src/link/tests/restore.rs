@@ -56,14 +56,31 @@ fn a_restore_stops_both_sides_until_they_are_recovered() {
 }
 
 #[test]
-fn a_copied_store_serves_nothing_until_the_peer_vouches_for_it() {
+fn a_copied_store_erases_the_keys_that_the_original_may_have_delivered_unheard() {
     let mut pair = Pair::new(1);
     pair.distil(1, 4000);
-    let keys = pair.draw(Alice, 1, 256).unwrap();
-    pair.crash(Bob);
-    pair.side(Bob).machine = pair.side(Bob).machine.backup(false);
-    pair.start(Bob);
-    assert!(refusal(pair.begin_fetch(Bob, "bob", &ids(&keys))).to_string().contains("copied"));
-    pair.heal();
+    let (keys, stored) = (pair.draw(Alice, 1, 256).unwrap(), pair.agreed_bits());
+    pair.cut();
+    let backup = pair.side(Bob).machine.backup(false);
     pair.collect(Bob, &keys);
+    pair.crash(Bob);
+    pair.side(Bob).machine = backup;
+    pair.heal();
+    assert_eq!(refusal(pair.begin_fetch(Bob, "bob", &ids(&keys))), Refusal::KeyNotFound);
+    assert!(!pair.side(Bob).machine.retains(&keys[0].bytes));
+    assert_eq!(pair.agreed_bits(), stored);
+}
+
+#[test]
+fn a_greeting_that_was_held_up_is_no_restore() {
+    let mut pair = Pair::new(1);
+    pair.cut();
+    pair.connect();
+    let late = pair.side(Alice).inbox[0].clone().unwrap();
+    pair.settle();
+    pair.distil(1, 4000);
+    pair.handle(Alice, vec![Event::Connected, Event::Frame(late)]);
+    pair.cut();
+    pair.heal();
+    assert!(pair.agreed_bits() > 0);
 }

@@ -58,8 +58,11 @@ async fn entropy(State(custody): State<Arc<Custody>>, call: Call) -> Answer {
             "minentropy is {bits}, but must be from 1 to {MAX_ENTROPY_BITS}"
         )));
     }
-    // A hardware generator may be slow.
+    // A hardware generator may be slow, and the blocks need it more than any number of callers do.
+    static TURN: tokio::sync::Mutex<()> = tokio::sync::Mutex::const_new(());
+    let turn = TURN.lock().await;
     let drawn = tokio::task::spawn_blocking(move || {
+        let _turn = turn;
         let mut bytes = Zeroizing::new(vec![0; bits.div_ceil(8) as usize]);
         custody.entropy.fill(&mut bytes).map(|()| bytes).map_err(|error| error.to_string())
     });
