@@ -5,13 +5,13 @@ import os
 import socket
 import subprocess
 import time
-from contextlib import ExitStack
+from contextlib import ExitStack, contextmanager
 
 import pytest
 
 
-def qdistill(*args):
-    command = [os.environ["QDISTILL"], *map(str, args), "--json"]
+def qdistill(*args, inside=()):
+    command = [*inside, os.environ["QDISTILL"], *map(str, args), "--json"]
     return json.loads(
         subprocess.run(command, check=True, stdout=subprocess.PIPE, timeout=120).stdout
     )
@@ -29,15 +29,37 @@ def free_base_port():
     raise RuntimeError("no ports are free")
 
 
-def wait_for_link(site):
-    for _ in range(600):
-        try:
-            if qdistill("status", "--config", site["config"])["links"][0]["connected"]:
-                return
-        except subprocess.CalledProcessError:
-            pass
+def wait_until(holds):
+    deadline = time.monotonic() + 120
+    while not holds():
+        assert time.monotonic() < deadline, "gave up waiting"
         time.sleep(0.05)
-    raise TimeoutError("the link did not open")
+
+
+@contextmanager
+def daemons(configs, linked=True, insides=((), ())):
+    """Runs a daemon for each configuration, and waits until each answers or, if `linked`, is linked."""
+
+    def ready(config, inside):
+        try:
+            return (
+                qdistill("status", "--config", config, inside=inside)["links"][0][
+                    "connected"
+                ]
+                or not linked
+            )
+        except subprocess.CalledProcessError:
+            return False
+
+    with ExitStack() as running:
+        for config, inside in zip(configs, insides):
+            daemon = subprocess.Popen(
+                [*inside, os.environ["QDISTILL"], "serve", "--config", config]
+            )
+            running.enter_context(daemon)
+            running.callback(daemon.kill)
+        wait_until(lambda: all(map(ready, configs, insides)))
+        yield
 
 
 @pytest.fixture
@@ -45,15 +67,7 @@ def linked(tmp_path):
     """Alice's and Bob's objects from `init`, with their daemons running and linked."""
     pair = qdistill("init", tmp_path, "--base-port", free_base_port())
     sites = pair["alice"], pair["bob"]
-    with ExitStack() as daemons:
-        for site in sites:
-            daemon = subprocess.Popen(
-                [os.environ["QDISTILL"], "serve", "--config", site["config"]]
-            )
-            daemons.enter_context(daemon)
-            daemons.callback(daemon.kill)
-        for site in sites:
-            wait_for_link(site)
+    with daemons([site["config"] for site in sites]):
         yield sites
 
 

@@ -1,0 +1,14 @@
+# From the repository's root: docker build -f deploy/docker/Dockerfile -t qdistill .
+FROM rust:1-bookworm AS build
+WORKDIR /source
+COPY . .
+RUN cargo build --release --locked
+
+FROM debian:bookworm-slim
+RUN useradd --uid 10001 --user-group qdistill && install -d -m 0700 -o qdistill -g qdistill /var/lib/qdistill
+COPY --from=build /source/target/release/qdistill /usr/bin/qdistill
+COPY deploy/docker/simulated-pair /usr/bin/qdistill-simulated-pair
+USER 10001:10001
+WORKDIR /var/lib/qdistill
+ENTRYPOINT ["qdistill"]
+CMD ["serve", "--config", "qdistill.toml"]

@@ -1,0 +1,173 @@
+"""What is shipped: the package, the unit, the manifests, the monitoring files and the licences."""
+
+import json
+import os
+import re
+import shutil
+import subprocess
+import sys
+import urllib.request
+from pathlib import Path
+
+import yaml
+from conftest import daemons, free_base_port, qdistill
+
+ROOT = Path(__file__).parents[2]
+DEPLOY = ROOT / "deploy"
+
+
+def run(*command, **options):
+    done = subprocess.run(
+        command, capture_output=True, text=True, timeout=900, check=False, **options
+    )
+    assert done.returncode == 0, done.stdout + done.stderr
+    return done
+
+
+def assert_demo_runs(binary, folder):
+    blocks = json.loads(run(binary, "demo", "--json", cwd=folder).stdout)["blocks"]
+    assert [block["status"] for block in blocks] == ["ok", "ok", "ok", "aborted"]
+
+
+def test_the_debian_package_and_its_unit(tmp_path):
+    package = run(
+        DEPLOY / "debian/build", os.environ["QDISTILL"], tmp_path
+    ).stdout.strip()
+    root = tmp_path / "root"
+    run("dpkg-deb", "--extract", package, root)
+    assert_demo_runs(root / "usr/bin/qdistill", tmp_path)
+    assert (root / "usr/share/man/man1/qdistill-serve.1.gz").exists()
+    run("bash", "-n", root / "usr/share/bash-completion/completions/qdistill")
+
+    unit = root / "lib/systemd/system/qdistill.service"
+    unit.write_text(unit.read_text().replace("/usr/bin/", f"{root}/usr/bin/"))
+    assert "qdistill" not in run("systemd-analyze", "verify", "--man=no", unit).stderr
+    run("systemd-analyze", "security", "--offline=true", "--threshold=20", unit)
+
+
+def cargo_install(tmp_path, *source):
+    # The dev profile and the shared target folder spare CI a second build of every dependency.
+    target = Path(os.environ["QDISTILL"]).parents[1]
+    kept = shutil.copy(os.environ["QDISTILL"], tmp_path / "kept")
+    try:
+        options = ["--locked", "--debug", "--target-dir", target, "--root", tmp_path]
+        run("cargo", "install", *source, *options, cwd=tmp_path)
+    finally:
+        os.remove(os.environ["QDISTILL"])
+        shutil.copy(kept, os.environ["QDISTILL"])
+    assert_demo_runs(tmp_path / "bin/qdistill", tmp_path)
+
+
+def test_installing_from_git(tmp_path):
+    run("git", "clone", "--quiet", ROOT, tmp_path / "origin")
+    cargo_install(tmp_path, "--git", (tmp_path / "origin").as_uri(), "qdistill")
+
+
+def test_installing_the_packaged_crate(tmp_path):
+    run(
+        "cargo",
+        "package",
+        "--locked",
+        "--no-verify",
+        "--allow-dirty",
+        "--target-dir",
+        tmp_path,
+        cwd=ROOT,
+    )
+    [crate] = (tmp_path / "package").glob("*.crate")
+    run("tar", "-xmf", crate, "-C", tmp_path)
+    cargo_install(tmp_path, "--path", tmp_path / crate.stem)
+
+
+def test_every_dependency_has_a_permissive_licence():
+    allowed = {
+        "MIT",
+        "MIT-0",
+        "Apache-2.0",
+        "ISC",
+        "BSD-2-Clause",
+        "BSD-3-Clause",
+        "Zlib",
+        "Unicode-3.0",
+    }
+    tree = [
+        "cargo",
+        "tree",
+        "--locked",
+        "--edges=normal,build",
+        "--prefix=none",
+        "--format={l}|{p}",
+    ]
+    lines = set(run(*tree, cwd=ROOT).stdout.splitlines())
+    assert len(lines) > 100
+    for line in lines:
+        terms = line.split("|")[0].split(" AND ")
+        assert all(allowed & set(re.split(r"[ ()/]", term)) for term in terms), line
+
+
+def test_the_kubernetes_manifests_fit_the_schema():
+    validator = Path(sys.executable).with_name("kubernetes-validate")
+    assert (
+        run(validator, "--strict", DEPLOY / "kubernetes/link.yaml").stdout.count(
+            "Validated"
+        )
+        == 3
+    )
+
+
+def test_the_compose_files_helpers_make_key(tmp_path):
+    services = yaml.safe_load((DEPLOY / "docker/compose.yaml").read_text())["services"]
+    assert [services[name]["entrypoint"][1] for name in ("init", "devices")] == [
+        "init",
+        "feed",
+    ]
+    path = f"{Path(os.environ['QDISTILL']).parent}:{os.environ['PATH']}"
+    options = {"cwd": tmp_path, "env": {**os.environ, "PATH": path}}
+    for _restart in range(2):
+        run(
+            DEPLOY / "docker/simulated-pair",
+            "init",
+            "--base-port",
+            str(free_base_port()),
+            **options,
+        )
+    configs = [tmp_path / services[name]["command"][-1] for name in ("alice", "bob")]
+    for config in configs:
+        config.write_text(
+            config.read_text().replace('metrics = "0.0.0.0', 'metrics = "127.0.0.1')
+        )
+    with daemons(configs):
+        run(DEPLOY / "docker/simulated-pair", "feed", "2", **options)
+        assert qdistill("status", "--config", configs[1])["links"][0]["blocks_ok"] == 2
+
+
+def test_the_rules_and_the_dashboard_use_real_metrics(stocked, tmp_path):
+    opener = urllib.request.build_opener(urllib.request.ProxyHandler({}))
+    metrics = (
+        opener.open(f"http://{stocked[0]['metrics']}/metrics", timeout=30)
+        .read()
+        .decode()
+    )
+    run("promtool", "check", "metrics", input=metrics)
+    run("promtool", "test", "rules", DEPLOY / "monitoring/alerts-test.yml")
+
+    panels = json.loads((DEPLOY / "monitoring/dashboard.json").read_text())["panels"]
+    queries = [
+        target["expr"].replace("$__rate_interval", "1m")
+        for panel in panels
+        for target in panel["targets"]
+    ]
+    rules = [
+        {"record": f"query:{place}", "expr": query}
+        for place, query in enumerate(queries)
+    ]
+    (tmp_path / "queries.yml").write_text(
+        yaml.safe_dump({"groups": [{"name": "dashboard", "rules": rules}]})
+    )
+    served = set(re.findall(r"^qdistill_\w+", metrics, re.MULTILINE))
+    for file in [tmp_path / "queries.yml", DEPLOY / "monitoring/alerts.yml"]:
+        run("promtool", "check", "rules", file)
+        assert set(re.findall(r"qdistill_\w+", file.read_text())) <= served
+    assert served == set(
+        re.findall(r"qdistill_\w+", (ROOT / "docs/monitoring.md").read_text())
+    )
