@@ -69,7 +69,8 @@ impl Device {
             return Err(EntropyError::NotADevice);
         }
         // Without blocking, so that a stalled generator fails a block instead of hanging the link.
-        let file = File::options().read(true).custom_flags(OFlags::NONBLOCK.bits() as i32).open(path)?;
+        let file =
+            File::options().read(true).custom_flags(OFlags::NONBLOCK.bits() as i32).open(path)?;
         let state = DeviceState { file, previous: Zeroizing::default() };
         let device = Self(Mutex::new(state));
         device.fill(&mut [0; 32])?;
@@ -109,7 +110,9 @@ impl DeviceState {
         while !bytes.is_empty() {
             match self.file.read(bytes) {
                 Ok(count @ 1..) => bytes = &mut bytes[count..],
-                Err(error) if !matches!(error.kind(), WouldBlock | Interrupted) => return Err(error),
+                Err(error) if !matches!(error.kind(), WouldBlock | Interrupted) => {
+                    return Err(error);
+                }
                 _ if Instant::now() > deadline => return Err(io::Error::other("it gives nothing")),
                 _ => std::thread::sleep(Duration::from_millis(1)),
             }

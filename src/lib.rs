@@ -20,7 +20,9 @@ mod plan;
 mod proto;
 mod protocol;
 mod reconcile;
+mod selftest;
 mod sim;
+mod stages;
 mod store;
 mod sys;
 

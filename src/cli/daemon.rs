@@ -2,6 +2,8 @@
 
 use std::path::PathBuf;
 
+use tokio::signal::unix::{Signal, SignalKind, signal};
+
 use super::Failure;
 use crate::node::client::{Client, ClientError};
 use crate::node::{Config, Kind, NodeError};
@@ -39,6 +41,27 @@ pub(super) fn host<T>(daemons: impl Future<Output = Result<T, Failure>>) -> Resu
     let result = runtime.block_on(daemons);
     runtime.shutdown_background();
     result
+}
+
+/// SIGTERM and SIGINT.
+pub(super) struct StopSignals([Signal; 2]);
+
+impl StopSignals {
+    pub(super) fn listen() -> Result<Self, Failure> {
+        Ok(Self([listen(SignalKind::terminate())?, listen(SignalKind::interrupt())?]))
+    }
+
+    pub(super) async fn next(&mut self) {
+        let [terminate, interrupt] = &mut self.0;
+        tokio::select! {
+            _ = terminate.recv() => {}
+            _ = interrupt.recv() => {}
+        }
+    }
+}
+
+pub(super) fn listen(kind: SignalKind) -> Result<Signal, Failure> {
+    signal(kind).map_err(Failure::failed)
 }
 
 impl From<NodeError> for Failure {

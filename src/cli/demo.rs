@@ -5,14 +5,14 @@ use std::time::Duration;
 
 use serde_json::json;
 
-use super::daemon::host;
+use super::daemon::{StopSignals, host};
 use super::output::{grouped, percent};
 use super::{Failure, Output};
 use crate::entropy::{Entropy, System};
 use crate::events::Raw;
 use crate::node::client::Client;
 use crate::node::{Config, Kind, Node, setup};
-use crate::proto::{BatchHeader, FetchRequest, GetRequest};
+use crate::proto::{BatchHeader, FetchRequest, GetRequest, Key};
 use crate::protocol::Report;
 use crate::sim::SiftedChannel;
 use crate::store::DEFAULT_PADS;
@@ -21,22 +21,37 @@ const BLOCK_BITS: usize = 1_000_000;
 const HONEST_ERROR_RATES: [f64; 3] = [0.01, 0.025, 0.05];
 const TIME_LIMIT: Duration = Duration::from_secs(120);
 
+#[derive(clap::Args)]
+pub(super) struct Args {
+    /// Keep the pair running, with a status page, until interrupted
+    #[arg(long)]
+    watch: bool,
+}
+
 struct Site {
     node: Node,
     device: Client,
     application: Client,
 }
 
-pub(super) fn run(output: Output) -> Result<(), Failure> {
+pub(super) fn run(args: &Args, output: Output) -> Result<(), Failure> {
     let folder = tempfile::Builder::new().prefix("qdistill-demo-").tempdir();
     let folder = folder
         .map_err(|error| Failure::Failed(format!("cannot make a temporary folder: {error}")))?;
     host(async {
+        // Caught, a signal still lets the folder be removed.
+        let mut stop = StopSignals::listen()?;
         let sites = start_pair(folder.path()).await?;
-        let shown = tokio::time::timeout(TIME_LIMIT, show(&sites, output)).await;
+        let result = tokio::select! {
+            () = stop.next() => Ok(()),
+            result = watch(&sites, output), if args.watch => result,
+            shown = tokio::time::timeout(TIME_LIMIT, show(&sites, output)), if !args.watch => {
+                shown.unwrap_or_else(|_| Err(Failure::failed("the daemons did not finish in time")))
+            }
+        };
         let [alice, bob] = sites.map(|site| site.node);
         tokio::join!(alice.stop(), bob.stop());
-        shown.map_err(|_| Failure::failed("the daemons did not finish in time"))?
+        result
     })
 }
 
@@ -44,13 +59,13 @@ async fn start_pair(folder: &Path) -> Result<[Site; 2], Failure> {
     let [alice, bob] = setup::init(folder, ["127.0.0.1"; 2], 0, DEFAULT_PADS)?;
     let alice = start(Config::load(&alice.config)?).await?;
     let mut bob = Config::load(&bob.config)?;
-    bob.links[0].redirect(&alice.node.peers[0].to_string())?;
+    bob.links[0].redirect(&alice.node.addresses.peers[0].to_string())?;
     Ok([alice, start(bob).await?])
 }
 
 async fn start(mut config: Config) -> Result<Site, Failure> {
     let node = Node::start(&config).await?;
-    config.listen.grpc = node.grpc.to_string();
+    config.listen.grpc = node.addresses.grpc.clone();
     let device = Client::connect(&config, Kind::Device).await?;
     Ok(Site { node, device, application: Client::connect(&config, Kind::Application).await? })
 }
@@ -60,11 +75,10 @@ async fn show(sites: &[Site; 2], output: Output) -> Result<(), Failure> {
     output.narrate(&format!(
         "Alice ({}) and Bob ({}) are two daemons linked by mutual TLS.\n\
          Their simulated devices send blocks of {} sifted bits.\n\n{}",
-        alice.node.grpc,
-        bob.node.grpc,
+        alice.node.addresses.grpc,
+        bob.node.addresses.grpc,
         grouped(BLOCK_BITS as u64),
-        row(["block", "error rate", "tested", "leaked", "efficiency", "secret bits", "result"]
-            .map(String::from)),
+        heading(),
     ))?;
     let mut reports = Vec::new();
     for (number, error_rate) in (1..).zip(HONEST_ERROR_RATES) {
@@ -73,15 +87,7 @@ async fn show(sites: &[Site; 2], output: Output) -> Result<(), Failure> {
         );
     }
 
-    let drawn = alice.application.get(GetRequest::default()).await?;
-    let key_ids: Vec<String> = drawn.iter().map(|key| key.key_id.clone()).collect();
-    let fetched = bob.application.fetch(FetchRequest { key_ids, ..Default::default() }).await?;
-    let ([drawn], [fetched]) = (&drawn[..], &fetched[..]) else {
-        return Err(Failure::failed("the daemons did not give one key each"));
-    };
-    if drawn != fetched {
-        return Err(Failure::failed("the two ends got different keys"));
-    }
+    let [drawn, fetched] = take_key(sites, 256).await?;
     let (id, alices, bobs) = (&drawn.key_id, hex::encode(&drawn.key), hex::encode(&fetched.key));
     output.narrate(&format!(
         "\nAn application takes key {id} at both ends:\n  Alice  {alices}\n  Bob    {bobs}\n\n\
@@ -97,6 +103,44 @@ async fn show(sites: &[Site; 2], output: Output) -> Result<(), Failure> {
         &json!({ "blocks": reports, "key": { "key_ID": id, "alice": alices, "bob": bobs } }),
         || ending,
     )
+}
+
+/// A block a second from a drifting channel, with a visit from Eve now and then.
+async fn watch(sites: &[Site; 2], output: Output) -> Result<(), Failure> {
+    let page = |site: &Site| {
+        site.node.addresses.metrics.map(|address| format!("http://{address}/")).unwrap_or_default()
+    };
+    let [alice, bob] = sites.each_ref().map(page);
+    output.print(&json!({ "alice": alice, "bob": bob }), || {
+        format!(
+            "Alice's status page: {alice}\nBob's status page:   {bob}\nPress Ctrl-C to stop.\n\n{}",
+            heading()
+        )
+    })?;
+    let mut seconds = tokio::time::interval(Duration::from_secs(1));
+    for number in 1.. {
+        seconds.tick().await;
+        let error_rate = 0.028 + 0.012 * libm::sin(number as f64 / 5.0);
+        let intercepted = if number % 17 == 0 { 0.5 } else { 0.0 };
+        let report =
+            distil(sites, number, SiftedChannel { error_rate, intercepted }, output).await?;
+        // Once there is a stock, an application takes each block's worth, so the store stays small.
+        if report.is_ok() && number > 20 {
+            take_key(sites, (report.secret_bits - report.auth_bits) as u32).await?;
+        }
+    }
+    Ok(())
+}
+
+/// Draws a key from Alice, and fetches it from Bob.
+async fn take_key([alice, bob]: &[Site; 2], size_bits: u32) -> Result<[Key; 2], Failure> {
+    let mut drawn = alice.application.get(GetRequest { size_bits, ..Default::default() }).await?;
+    let key_ids = drawn.iter().map(|key| key.key_id.clone()).collect();
+    let mut fetched = bob.application.fetch(FetchRequest { key_ids, ..Default::default() }).await?;
+    match (drawn.pop(), fetched.pop()) {
+        (Some(drawn), Some(fetched)) if drawn == fetched => Ok([drawn, fetched]),
+        _ => Err(Failure::failed("the two ends did not get the same key")),
+    }
 }
 
 /// Sends one simulated block through both daemons, and shows its row.
@@ -123,6 +167,11 @@ async fn distil(
         report.reason.as_ref().map_or("ok".into(), |reason| format!("aborted: {reason}")),
     ]))?;
     Ok(report)
+}
+
+fn heading() -> String {
+    row(["block", "error rate", "tested", "leaked", "efficiency", "secret bits", "result"]
+        .map(String::from))
 }
 
 fn row([block, rate, tested, leaked, efficiency, secret, result]: [String; 7]) -> String {

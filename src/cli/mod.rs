@@ -11,6 +11,8 @@ mod hash;
 mod init;
 mod key;
 mod keylength;
+mod logging;
+mod manual;
 mod output;
 mod plan;
 mod progress;
@@ -18,15 +20,17 @@ mod serve;
 mod simulate;
 mod status;
 mod submit;
+mod validate;
 
-use std::io::{IsTerminal, Write};
+use std::io::Write;
+use std::path::PathBuf;
 use std::process::ExitCode;
 
 use clap::{Parser, Subcommand};
-use tracing_subscriber::filter::{LevelFilter, Targets};
-use tracing_subscriber::prelude::*;
+use tracing_subscriber::filter::LevelFilter;
 
 use failure::Failure;
+use logging::LogFormat;
 use output::Output;
 
 /// Turns the sifted bits of a quantum key distribution link into secret keys.
@@ -48,9 +52,11 @@ struct Cli {
 #[derive(Subcommand)]
 enum Command {
     /// See it work: two daemons, simulated blocks, a key, and Eve
-    Demo,
+    Demo(demo::Args),
     /// Write the configuration, certificates and pre-shared key for a pair of nodes
     Init(init::Args),
+    /// Check a node's configuration, its certificates and its files' modes
+    Validate(daemon::ConfigArg),
     /// Run a node
     Serve(serve::Args),
     /// Give a daemon a batch of raw bits
@@ -80,6 +86,14 @@ enum Command {
     Keylength(keylength::Args),
     /// Predict the key rate of a link, and choose its settings
     Plan(plan::Args),
+    /// Print a completion script for a shell
+    Completions { shell: clap_complete::Shell },
+    /// Write the manual pages
+    Man {
+        /// The folder for them
+        #[arg(long, value_name = "DIR")]
+        out: PathBuf,
+    },
 }
 
 /// Runs the `qdistill` command on this process's arguments.
@@ -98,14 +112,17 @@ pub fn run_command_line() -> ExitCode {
 fn run(command: Command, output: Output) -> Result<(), Failure> {
     crate::sys::forbid_core_dumps()
         .map_err(|error| Failure::Failed(format!("core dumps cannot be turned off: {error}")))?;
-    start_logging(match command {
-        Command::Serve(_) => LevelFilter::INFO,
+    match &command {
+        Command::Serve(args) => logging::start(LevelFilter::INFO, args.log_format),
         // Its table already says what the daemons would warn of.
-        Command::Demo => LevelFilter::ERROR,
-        _ => LevelFilter::WARN,
-    });
+        Command::Demo(_) => logging::start(LevelFilter::ERROR, LogFormat::Text),
+        _ => logging::start(LevelFilter::WARN, LogFormat::Text),
+    }
     match command {
-        Command::Demo => demo::run(output),
+        Command::Demo(args) => demo::run(&args, output),
+        Command::Validate(config) => validate::run(&config, output),
+        Command::Completions { shell } => manual::completions(shell, output),
+        Command::Man { out } => manual::pages(&out, output),
         Command::Init(args) => init::run(&args, output),
         Command::Serve(args) => serve::run(&args),
         Command::Submit(args) => submit::run(&args, output),
@@ -121,19 +138,4 @@ fn run(command: Command, output: Output) -> Result<(), Failure> {
         Command::Plan(args) => plan::run(&args, output),
         Command::Keylength(args) => keylength::run(&args, output),
     }
-}
-
-/// Logs to standard error, at `level` unless `QDISTILL_LOG` names another.
-///
-/// Only this crate's events pass: the libraries' own traces can hold the bytes that they carry.
-fn start_logging(level: LevelFilter) {
-    let level = std::env::var("QDISTILL_LOG").ok().and_then(|n| n.parse().ok()).unwrap_or(level);
-    let layer = tracing_subscriber::fmt::layer()
-        .with_writer(std::io::stderr)
-        .with_ansi(std::io::stderr().is_terminal())
-        .with_target(false)
-        .log_internal_errors(false);
-    let filter = Targets::new().with_target("qdistill", level);
-    // A program that embeds the command line may have set up its own logging.
-    let _ = tracing_subscriber::registry().with(layer).with(filter).try_init();
 }

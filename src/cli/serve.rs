@@ -1,9 +1,10 @@
 //! `qdistill serve`: runs a node until it is told to stop.
 
-use tokio::signal::unix::{SignalKind, signal};
+use sd_notify::NotifyState;
+use tokio::signal::unix::SignalKind;
 
-use super::Failure;
-use super::daemon::{ConfigArg, host};
+use super::daemon::{ConfigArg, StopSignals, host, listen};
+use super::{Failure, LogFormat};
 use crate::node::Node;
 use crate::protocol::Role;
 
@@ -14,6 +15,9 @@ pub(super) struct Args {
     /// Where Bob dials, instead of the configured address
     #[arg(long, value_name = "HOST:PORT")]
     peer: Option<String>,
+    /// How to write the log on standard error
+    #[arg(long, default_value = "text")]
+    pub(super) log_format: LogFormat,
 }
 
 pub(super) fn run(args: &Args) -> Result<(), Failure> {
@@ -30,18 +34,34 @@ pub(super) fn run(args: &Args) -> Result<(), Failure> {
     }
     crate::sys::allow_many_files();
     host(async {
-        let listen = |kind| signal(kind).map_err(Failure::failed);
-        let (mut terminate, mut interrupt) =
-            (listen(SignalKind::terminate())?, listen(SignalKind::interrupt())?);
+        let (mut stop, mut hangup) = (StopSignals::listen()?, listen(SignalKind::hangup())?);
         // Handled, a file-size limit fails the write like any full disk, instead of ending the process.
         let _file_too_large = listen(SignalKind::from_raw(rustix::process::Signal::XFSZ.as_raw()))?;
         let node = Node::start(&config).await?;
-        tokio::select! {
-            _ = terminate.recv() => {}
-            _ = interrupt.recv() => {}
+        tell_systemd(NotifyState::Ready);
+        loop {
+            tokio::select! {
+                () = stop.next() => break,
+                _ = hangup.recv() => match node.reload() {
+                    Ok(()) => tracing::info!("the certificates were reloaded"),
+                    Err(error) => tracing::error!("the old certificates stay in use: {error}"),
+                },
+            }
         }
-        tracing::info!("stopping");
-        node.stop().await;
+        tracing::info!("stopping once the blocks in flight have ended");
+        tell_systemd(NotifyState::Stopping);
+        // A second signal means now. The stores take that as they take a crash.
+        tokio::select! {
+            () = node.stop() => {}
+            () = stop.next() => {}
+        }
         Ok(())
     })
+}
+
+/// Does nothing unless systemd started the process.
+fn tell_systemd(state: NotifyState) {
+    if let Err(error) = sd_notify::notify(&[state]) {
+        tracing::warn!("systemd cannot be notified: {error}");
+    }
 }

@@ -6,7 +6,7 @@
 use std::collections::VecDeque;
 
 use super::ingest::Waiter;
-use super::{Action, Job, Link, Result};
+use super::{Action, Job, Link, Record, Result};
 use crate::proto::{self, frame::Kind};
 use crate::protocol::{
     Abort, Agreed, Input, Next, Outcome, Output, Plan, Reason, Report, Role, Session, Step, Tag,
@@ -247,6 +247,7 @@ impl Link {
         for waiter in waiters {
             self.reply(waiter, Ok(Some(report.clone())));
         }
+        self.actions.push(Action::Record(Record::Block(Box::new(report))));
     }
 
     fn work(&mut self, block: u64, work: impl FnOnce() -> Step + Send + 'static) {

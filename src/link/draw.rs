@@ -6,7 +6,7 @@
 
 use std::collections::{BTreeMap, VecDeque};
 
-use super::{Connection, Key, Link, Order, Refusal, Reply, Result};
+use super::{Action, Connection, Delivery, Key, Link, Order, Record, Refusal, Reply, Result};
 use crate::proto::{self, frame::Kind};
 use crate::store::{HeldKey, Span};
 
@@ -54,7 +54,8 @@ impl Link {
     pub(super) fn request_draw(&mut self, order: Order, wait_ms: u64, reply: Reply<Vec<Key>>) {
         let all = self.draws.waiting.iter().chain(self.draws.sent.values());
         let crowded = self.draws.waiting.len() + self.draws.sent.len() >= MAX_DRAWS;
-        if crowded && all.filter(|draw| draw.order.0.master == order.0.master).count() >= MAX_DRAWS {
+        if crowded && all.filter(|draw| draw.order.0.master == order.0.master).count() >= MAX_DRAWS
+        {
             return self.reply(reply, Err(Refusal::Busy));
         }
         let now = self.now.steady_ms;
@@ -218,6 +219,10 @@ impl Link {
 
     fn finish_draw(&mut self, draw: Draw, answer: std::result::Result<Vec<Key>, Refusal>) {
         if let Some(reply) = draw.reply {
+            if let Ok(keys) = &answer {
+                let delivery = Delivery::new(&draw.order.0.master, &draw.order.0.slaves, keys);
+                self.actions.push(Action::Record(Record::Draw(delivery)));
+            }
             self.reply(reply, answer);
         }
     }

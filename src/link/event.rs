@@ -27,6 +27,8 @@ pub(crate) enum Event {
     Frame(proto::Frame),
     /// Time has passed.
     Tick,
+    /// The daemon is stopping: blocks in flight may end, but none is to begin.
+    Drain,
     /// A block's job has ended; with no step if it panicked.
     Worked(u64, Option<Step>),
     Request(Request),
@@ -69,6 +71,33 @@ pub(crate) enum Action {
     /// Run this away from the link, and hand back the event that it gives.
     Work(Job),
     Reply(Box<dyn FnOnce() + Send>),
+    Record(Record),
+}
+
+/// Something that has happened for good, for the journal and the metrics. It holds no secret.
+#[derive(serde::Serialize)]
+#[serde(tag = "event", rename_all = "lowercase")]
+pub(crate) enum Record {
+    Block(Box<Report>),
+    Draw(Delivery),
+    Fetch(Delivery),
+}
+
+#[derive(serde::Serialize)]
+pub(crate) struct Delivery {
+    /// Who took the keys here.
+    application: String,
+    /// Whom they were drawn for, or who drew them.
+    peers: Vec<String>,
+    #[serde(rename = "key_IDs")]
+    pub(crate) key_ids: Vec<String>,
+}
+
+impl Delivery {
+    pub(super) fn new(application: &str, peers: &[String], keys: &[Key]) -> Self {
+        let key_ids = keys.iter().map(|key| key.id.to_string()).collect();
+        Self { application: application.into(), peers: peers.into(), key_ids }
+    }
 }
 
 /// One step of one block: the heavy computation.

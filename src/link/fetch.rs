@@ -5,7 +5,7 @@ use std::collections::HashSet;
 use uuid::Uuid;
 
 use super::limits::{MAX_KEYS, MAX_REQUEST_BITS};
-use super::{Key, Link, Refusal, Result};
+use super::{Action, Delivery, Key, Link, Record, Refusal, Result};
 use crate::store::HeldKey;
 
 type Verdict<T> = std::result::Result<T, Refusal>;
@@ -27,6 +27,11 @@ impl Link {
             keys.push(Key { id: key.id, bytes: self.store.read_spans(&key.spans)? });
             self.store.release(key, |slave| slave == caller)?;
         }
+        self.actions.push(Action::Record(Record::Fetch(Delivery::new(
+            caller,
+            &[master.into()],
+            &keys,
+        ))));
         Ok(Ok(keys))
     }
 

@@ -79,7 +79,8 @@ impl Link {
         let state = &mut self.store.state;
         // Counting up here covers whatever changed before the store was vouched for.
         (state.serial, state.peer_serial) = (state.serial + 1, serial);
-        state.next_block = hello.next_block.clamp(state.next_block, state.next_block + MAX_BLOCK_JUMP);
+        state.next_block =
+            hello.next_block.clamp(state.next_block, state.next_block + MAX_BLOCK_JUMP);
         self.store.save_state()?;
         self.agree_with(&hello)?;
         self.announce_batches();

@@ -25,7 +25,8 @@ use crate::proto::{self, frame::Kind};
 use crate::protocol::{PAD_BYTES, Recent, Role, Settings};
 use crate::store::{PoolKeys, Store, StoreError};
 
-pub(crate) use event::{Action, Event, Job, Now, Reply, Request};
+use event::Delivery;
+pub(crate) use event::{Action, Event, Job, Now, Record, Reply, Request};
 pub(crate) use order::{Key, Order, check_application_id, limits};
 pub(crate) use refusal::Refusal;
 
@@ -155,6 +156,10 @@ impl Link {
             Event::Disconnected(reason) => self.close(reason),
             Event::Frame(frame) => self.receive(frame),
             Event::Tick => self.tick(),
+            Event::Drain => {
+                self.openings.draining = true;
+                Ok(())
+            }
             Event::Worked(block, step) => self.worked(block, step),
             Event::Request(Request::Status(reply)) => {
                 let status = self.status()?;
@@ -189,7 +194,9 @@ impl Link {
     fn receive(&mut self, frame: proto::Frame) -> Result<()> {
         match (&self.connection, frame.kind) {
             (Connection::Greeting(_), Some(Kind::Hello(hello))) => self.open(frame.serial, hello),
-            (Connection::Refused(_), Some(Kind::Hello(hello))) if hello.restored => self.open(frame.serial, hello),
+            (Connection::Refused(_), Some(Kind::Hello(hello))) if hello.restored => {
+                self.open(frame.serial, hello)
+            }
             (Connection::Greeting(_), _) => self.hang_up("it did not begin with a greeting"),
             (Connection::Down(_) | Connection::Refused(_), _) => Ok(()),
             (Connection::Open, kind) => {
@@ -249,6 +256,9 @@ impl Link {
             uncollected_keys: self.store.all_uncollected()?,
             eps_total: state.eps_total,
             problem,
+            stopped: state.restored || self.pool_is_empty()?,
+            auth_level_bits: 2 * u64::from(self.store.pool_level()) * 8 * PAD_BYTES as u64,
+            blocks_in_flight: self.blocks_in_flight() as u32,
         })
     }
 

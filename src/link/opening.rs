@@ -20,6 +20,7 @@ pub(super) struct Openings {
     /// By block, each with the time by which its answer is due.
     open: BTreeMap<u64, (Opening, u64)>,
     paused_until: u64,
+    pub(super) draining: bool,
     /// The latest block's error rate, for which the next test is sized.
     pub(super) last_error_rate: Option<f64>,
 }
@@ -55,7 +56,7 @@ impl Link {
     /// Alice: proposes as many blocks as are ready and can be afforded.
     pub(super) fn open_blocks(&mut self) -> Result<()> {
         let paused = self.now.steady_ms < self.openings.paused_until;
-        if self.policy.role != Role::Alice || !self.is_open() || paused {
+        if self.policy.role != Role::Alice || !self.is_open() || paused || self.openings.draining {
             return Ok(());
         }
         while self.openings.open.len() + self.flights.len() < MAX_IN_FLIGHT {
@@ -76,6 +77,12 @@ impl Link {
             self.send_message(block, &message);
         }
         Ok(())
+    }
+
+    /// From their proposal until the peer has confirmed them.
+    pub(super) fn blocks_in_flight(&self) -> usize {
+        let unconfirmed = if self.is_open() { self.unconfirmed.len() } else { 0 };
+        self.openings.open.len() + self.flights.len() + unconfirmed
     }
 
     /// Whether a message for this block, which is not in flight, could be its `Open`.
@@ -149,7 +156,7 @@ impl Link {
             return self.hang_up("it proposed an impossible block");
         }
         // He may still be finishing blocks that she has given up.
-        let has_room = self.flights.len() < 2 * MAX_IN_FLIGHT;
+        let has_room = !self.openings.draining && self.flights.len() < 2 * MAX_IN_FLIGHT;
         let holds =
             |batch| self.queue.holds(batch) && self.queue.holds_events(batch) == plan.has_events;
         let ready = has_room && plan.batches.iter().all(holds);

@@ -5,11 +5,13 @@ use std::fmt::Display;
 use std::ops::RangeInclusive;
 use std::path::{Path, PathBuf};
 use std::str::FromStr;
+use std::sync::Arc;
 
 use serde::Deserialize;
 
 use super::NodeError;
 use crate::bits::MAX_BLOCK_BITS;
+use crate::entropy::{self, Entropy};
 use crate::input::Reading;
 use crate::link::{Policy, check_application_id};
 use crate::protocol::{Role, Settings, Source};
@@ -24,6 +26,9 @@ pub(crate) struct Config {
     /// For each of the gRPC and REST listeners.
     #[serde(default = "value::<1024>")]
     pub(crate) max_connections: u64,
+    /// For each link.
+    #[serde(default = "value::<{ 256 << 20 }>")]
+    pub(crate) max_journal_bytes: u64,
     pub(crate) listen: Listen,
     pub(crate) tls: Tls,
     #[serde(default)]
@@ -142,8 +147,16 @@ impl Config {
         self.store.join(&link.name)
     }
 
+    pub(super) fn open_entropy(&self) -> Result<Arc<dyn Entropy>, NodeError> {
+        Ok(match &self.entropy {
+            Some(path) => Arc::new(entropy::Device::open(path).map_err(NodeError::in_file(path))?),
+            None => Arc::new(entropy::System),
+        })
+    }
+
     fn check(&self) -> Result<(), String> {
         in_range("max_connections", self.max_connections, 1..=1 << 20)?;
+        in_range("max_journal_bytes", self.max_journal_bytes, 1 << 16..=1 << 50)?;
         check_address("listen.grpc", &self.listen.grpc)?;
         self.listen.rest.iter().try_for_each(|address| check_address("listen.rest", address))?;
         self.listen

@@ -8,7 +8,7 @@ use super::config::find_link;
 use super::driver::LinkHandle;
 use super::identity::{Denied, Registry};
 use super::listener::Caller;
-use super::{Kind, LinkConfig};
+use super::{Kind, LinkConfig, Monitor};
 use crate::entropy::Entropy;
 use crate::link::{Key, Order, Refusal, Request, check_application_id, limits};
 use crate::proto::LinkStatus;
@@ -24,6 +24,7 @@ pub(super) struct Custody {
 pub(super) struct Route {
     pub(super) config: LinkConfig,
     pub(super) link: LinkHandle,
+    pub(super) monitor: Arc<Monitor>,
 }
 
 /// Proof that the caller may take keys, under this ID.

@@ -1,12 +1,14 @@
 //! Runs one link on its own thread, so that disk waits and computation stay off the async ones.
 
+use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering};
 use std::time::{Duration, Instant, SystemTime};
 
 use tokio::runtime::Handle;
-use tokio::sync::{mpsc, oneshot};
+use tokio::sync::{Semaphore, mpsc, oneshot};
 
-use super::NodeError;
-use crate::link::{Action, Event, Link, Now, Refusal, Reply, Request};
+use super::{Journal, Monitor, NodeError};
+use crate::link::{Action, Event, Job, Link, Now, Refusal, Reply, Request};
 use crate::proto::{Frame, LinkStatus};
 
 /// Inputs that may wait. The driver takes all that are waiting as one group, with one commit.
@@ -54,11 +56,21 @@ struct Worker {
     connection: Option<Connection>,
     inputs: mpsc::WeakSender<Input>,
     runtime: Handle,
+    /// A permit for each core, shared by all links: more jobs at once would only fight over the caches.
+    cores: Arc<Semaphore>,
+    journal: Journal,
+    monitor: Arc<Monitor>,
     started: Instant,
 }
 
 impl Driver {
-    pub(super) fn start(name: String, link: Link) -> Result<Self, NodeError> {
+    pub(super) fn start(
+        name: String,
+        link: Link,
+        journal: Journal,
+        monitor: Arc<Monitor>,
+        cores: Arc<Semaphore>,
+    ) -> Result<Self, NodeError> {
         let (sender, receiver) = mpsc::channel(QUEUE);
         let (done, finished) = oneshot::channel();
         let (inputs, runtime) = (sender.downgrade(), Handle::current());
@@ -70,6 +82,9 @@ impl Driver {
             connection: None,
             inputs,
             runtime,
+            cores,
+            journal,
+            monitor,
             started: Instant::now(),
         };
         let body = move || {
@@ -118,12 +133,20 @@ impl LinkHandle {
 
     /// Makes this the link's connection, in place of any other. Also gives the frames to send on it.
     pub(super) async fn attach(&self) -> (Attachment, mpsc::Receiver<Frame>) {
-        static TOKENS: std::sync::atomic::AtomicU64 = std::sync::atomic::AtomicU64::new(0);
-        let token = TOKENS.fetch_add(1, std::sync::atomic::Ordering::Relaxed);
+        static TOKENS: AtomicU64 = AtomicU64::new(0);
+        let token = TOKENS.fetch_add(1, Ordering::Relaxed);
         let (outbound, frames) = mpsc::channel(OUTBOUND_FRAMES);
         let (_released, released) = oneshot::channel();
         self.send(Input::Attach(Connection { token, outbound, _released })).await;
         (Attachment { link: self.clone(), token, released }, frames)
+    }
+
+    /// Returns once no block is in flight. None begins after this.
+    pub(super) async fn drain(self) {
+        self.send(Input::Event(Event::Drain)).await;
+        while self.ask(Request::Status).await.is_ok_and(|status| status.blocks_in_flight > 0) {
+            tokio::time::sleep(TICK / 10).await;
+        }
     }
 
     /// Records why the peer cannot be reached. No connection may be attached.
@@ -191,7 +214,7 @@ impl Worker {
             }
         };
         match link.handle(events.drain(..), now) {
-            Ok(actions) => actions.into_iter().for_each(|action| self.carry_out(action, events)),
+            Ok(actions) => self.carry_out(actions, events),
             Err(error) => {
                 let problem = format!("{error}. Restart the daemon once that is mended");
                 tracing::error!("the link has stopped: {problem}");
@@ -203,24 +226,42 @@ impl Worker {
         }
     }
 
-    fn carry_out(&mut self, action: Action, follow_up: &mut Vec<Event>) {
-        match action {
-            Action::Send(frame) => {
-                // A stream with a gap is of no use, so the connection ends with the first frame lost.
-                if self.connection.take_if(|c| c.outbound.try_send(frame).is_err()).is_some() {
-                    follow_up.push(Event::Disconnected("the peer takes no more messages".into()));
+    fn carry_out(&mut self, actions: Vec<Action>, follow_up: &mut Vec<Event>) {
+        let (mut records, mut replies) = (Vec::new(), Vec::new());
+        for action in actions {
+            match action {
+                Action::Send(frame) => {
+                    // A stream with a gap is of no use, so the connection ends with the first frame lost.
+                    if self.connection.take_if(|c| c.outbound.try_send(frame).is_err()).is_some() {
+                        follow_up
+                            .push(Event::Disconnected("the peer takes no more messages".into()));
+                    }
                 }
-            }
-            Action::Disconnect => self.connection = None,
-            Action::Reply(reply) => reply(),
-            Action::Work(job) => {
-                let (inputs, span) = (self.inputs.clone(), tracing::Span::current());
-                self.runtime.spawn_blocking(move || {
-                    let event = span.in_scope(|| job.run());
-                    inputs.upgrade().map(|inputs| inputs.blocking_send(Input::Event(event)).is_ok())
-                });
+                Action::Disconnect => self.connection = None,
+                Action::Work(job) => self.spawn(job),
+                Action::Record(record) => records.push(record),
+                Action::Reply(reply) => replies.push(reply),
             }
         }
+        // No key leaves before the journal has its ID.
+        if !records.is_empty() {
+            self.journal.append(&records);
+            records.into_iter().for_each(|record| self.monitor.note(record));
+        }
+        replies.into_iter().for_each(|reply| reply());
+    }
+
+    fn spawn(&self, job: Job) {
+        let (inputs, cores, span) =
+            (self.inputs.clone(), self.cores.clone(), tracing::Span::current());
+        self.runtime.spawn(async move {
+            let core = cores.acquire().await;
+            let event = tokio::task::spawn_blocking(move || span.in_scope(|| job.run())).await;
+            drop(core);
+            if let (Ok(event), Some(inputs)) = (event, inputs.upgrade()) {
+                LinkHandle(inputs).send(Input::Event(event)).await;
+            }
+        });
     }
 
     fn now(&self) -> Now {
@@ -236,12 +277,7 @@ impl Worker {
 fn refuse(event: Event, name: &str, problem: &str) {
     match event {
         Event::Request(Request::Status(reply)) => {
-            let status = LinkStatus {
-                name: name.into(),
-                problem: Some(problem.into()),
-                ..LinkStatus::default()
-            };
-            drop(reply.send(Ok(status)));
+            drop(reply.send(Ok(LinkStatus::of_stopped(name, problem))));
         }
         Event::Request(request) => request.refuse(Refusal::Stopped(problem.into())),
         _ => {}

@@ -31,6 +31,8 @@ pub(super) const SLOW_CLIENT: Duration = Duration::from_secs(20);
 /// Past this the oldest is dropped, so strangers who only open sockets cannot keep clients out.
 const MAX_HANDSHAKES: usize = 512;
 const MAX_STREAMS: u32 = 256;
+/// The connection's window holds every stream's, so uploads that wait cannot starve those that run.
+const CLIENT_WINDOW: u32 = 256 << 10;
 /// How long a connection may go on after it has been told to end.
 const GRACE: Duration = Duration::from_secs(2);
 
@@ -45,68 +47,101 @@ pub(super) enum Protocol {
 #[derive(Clone)]
 pub(super) struct Caller {
     pub(super) identity: Arc<Identity>,
-    /// The connection is past the limit. It lives only long enough to be told so.
+    /// The connection has no seat. It lives only long enough to be told so.
     pub(super) surplus: bool,
 }
 
-pub(super) struct Listener {
-    socket: TcpListener,
-    address: SocketAddr,
-    tls: TlsAcceptor,
-    protocol: Protocol,
-    seats: Arc<Semaphore>,
+/// The terms on which one listener lets clients in.
+pub(super) struct Door {
+    pub(super) protocol: Protocol,
+    pub(super) seats: usize,
+    /// Asked for each connection, since certificates can be reloaded.
+    pub(super) tls: Box<dyn Fn() -> Arc<ServerConfig> + Send>,
+    /// A certificate that is of no use here gets no seat, and loses the one that it has.
+    pub(super) is_welcome: Judge,
 }
 
-impl Listener {
-    pub(super) async fn bind(
-        address: &str,
-        tls: Arc<ServerConfig>,
-        protocol: Protocol,
-        max_connections: u64,
-    ) -> Result<Self, NodeError> {
-        let failed = NodeError::cannot(format!("listen on {address}"));
-        let socket = TcpListener::bind(address).await.map_err(&failed)?;
-        let address = socket.local_addr().map_err(&failed)?;
-        tracing::info!("listening on {address} ({protocol:?})");
-        let seats = Arc::new(Semaphore::new(max_connections as usize));
-        Ok(Self { socket, address, tls: tls.into(), protocol, seats })
-    }
+type Judge = Arc<dyn Fn(&Identity) -> bool + Send + Sync>;
 
-    pub(super) fn address(&self) -> SocketAddr {
-        self.address
-    }
+/// Tasks of which only so many may be unfinished. Past that, the oldest is ended.
+pub(super) struct Queue {
+    tasks: VecDeque<AbortHandle>,
+    limit: usize,
+}
 
-    pub(super) async fn serve(self, router: Router, mut stopping: watch::Receiver<bool>) {
+pub(super) async fn bind(
+    address: &str,
+    purpose: &str,
+) -> Result<(TcpListener, SocketAddr), NodeError> {
+    let failed = NodeError::cannot(format!("listen on {address} for {purpose}"));
+    let socket = TcpListener::bind(address).await.map_err(&failed)?;
+    let address = socket.local_addr().map_err(&failed)?;
+    tracing::info!("listening on {address} for {purpose}");
+    Ok((socket, address))
+}
+
+/// Outlasts errors, such as running out of file handles.
+pub(super) async fn accept(socket: &TcpListener) -> (TcpStream, SocketAddr) {
+    loop {
+        match socket.accept().await {
+            Ok(accepted) => return accepted,
+            Err(error) => tracing::warn!("cannot accept a connection: {error}"),
+        }
+        sleep(Duration::from_millis(100)).await;
+    }
+}
+
+impl Door {
+    pub(super) async fn serve(
+        self,
+        socket: TcpListener,
+        router: Router,
+        mut stopping: watch::Receiver<bool>,
+    ) {
         let (mut handshakes, mut connections) = (JoinSet::new(), JoinSet::new());
-        let mut pending: VecDeque<AbortHandle> = VecDeque::new();
+        let (seats, mut pending, mut seatless) = (
+            Arc::new(Semaphore::new(self.seats)),
+            Queue::new(MAX_HANDSHAKES),
+            Queue::new(MAX_HANDSHAKES),
+        );
         loop {
             tokio::select! {
                 _ = stopping.changed() => break,
                 Some(_) = connections.join_next() => {}
                 Some(handshake) = handshakes.join_next() => {
-                    if let Ok(Some((stream, identity))) = handshake {
-                        let seat = self.seats.clone().try_acquire_owned().ok();
-                        let client = Client { stream, identity, seat, protocol: self.protocol };
-                        connections.spawn(client.converse(router.clone(), stopping.clone()));
+                    let Ok(Some((stream, identity))) = handshake else { continue };
+                    let welcome = (self.is_welcome)(&identity);
+                    let seat = welcome.then(|| seats.clone().try_acquire_owned().ok()).flatten();
+                    let (seated, protocol, judge) = (seat.is_some(), self.protocol, self.is_welcome.clone());
+                    let client = Client { stream, identity: Arc::new(identity), seat, protocol, judge };
+                    let task = connections.spawn(client.converse(router.clone(), stopping.clone()));
+                    if !seated {
+                        seatless.push(task);
                     }
                 }
-                accepted = self.socket.accept() => match accepted {
-                    Ok((socket, from)) => {
-                        pending.retain(|handshake| !handshake.is_finished());
-                        if pending.len() >= MAX_HANDSHAKES && let Some(oldest) = pending.pop_front() {
-                            oldest.abort();
-                        }
-                        pending.push_back(handshakes.spawn(shake_hands(self.tls.clone(), socket, from)));
-                    }
-                    Err(error) => {
-                        tracing::warn!("cannot accept on {}: {error}", self.address);
-                        sleep(Duration::from_millis(100)).await;
-                    }
-                },
+                (stream, from) = accept(&socket) => {
+                    pending.push(handshakes.spawn(shake_hands((self.tls)().into(), stream, from)));
+                }
             }
         }
-        drop(self);
+        drop(socket);
         while connections.join_next().await.is_some() {}
+    }
+}
+
+impl Queue {
+    pub(super) fn new(limit: usize) -> Self {
+        Self { tasks: VecDeque::new(), limit }
+    }
+
+    pub(super) fn push(&mut self, task: AbortHandle) {
+        self.tasks.retain(|task| !task.is_finished());
+        if self.tasks.len() >= self.limit
+            && let Some(oldest) = self.tasks.pop_front()
+        {
+            oldest.abort();
+        }
+        self.tasks.push_back(task);
     }
 }
 
@@ -136,7 +171,8 @@ async fn shake_hands(
 
 struct Client {
     stream: TlsStream<TcpStream>,
-    identity: Identity,
+    identity: Arc<Identity>,
+    judge: Judge,
     seat: Option<OwnedSemaphorePermit>,
     protocol: Protocol,
 }
@@ -144,11 +180,17 @@ struct Client {
 impl Client {
     async fn converse(self, router: Router, mut stopping: watch::Receiver<bool>) {
         let surplus = self.seat.is_none();
-        let caller = Extension(Caller { identity: Arc::new(self.identity), surplus });
+        let caller = Extension(Caller { identity: self.identity.clone(), surplus });
         let (io, service) =
             (TokioIo::new(self.stream), TowerToHyperService::new(caller.layer(router)));
-        let time_is_up =
-            async { if surplus { sleep(GRACE).await } else { drop(stopping.changed().await) } };
+        let time_is_up = async {
+            if surplus {
+                return sleep(GRACE).await;
+            }
+            while timeout(KEEP_ALIVE, stopping.changed()).await.is_err()
+                && (self.judge)(&self.identity)
+            {}
+        };
         if self.protocol == Protocol::Rest {
             let connection = http1::Builder::new()
                 .timer(TokioTimer::new())
@@ -166,9 +208,9 @@ impl Client {
                 .initial_stream_window_size(if self.protocol == Protocol::Peer {
                     STREAM_WINDOW
                 } else {
-                    1 << 20
+                    CLIENT_WINDOW
                 })
-                .initial_connection_window_size(2 * STREAM_WINDOW)
+                .initial_connection_window_size(MAX_STREAMS * CLIENT_WINDOW)
                 .serve_connection(io, service);
             run_until(connection, time_is_up, |connection| connection.graceful_shutdown()).await;
         }

@@ -6,102 +6,189 @@ mod config;
 mod custody;
 mod driver;
 mod error;
+mod folder;
 mod identity;
 mod listener;
+mod observe;
 mod peer;
 pub(crate) mod pki;
 pub(crate) mod setup;
 mod tls;
-mod watch;
+pub(crate) mod validate;
 
 use std::net::SocketAddr;
 use std::sync::Arc;
+use std::time::Duration;
 
+use tokio::sync::{Semaphore, watch};
 use tokio::task::JoinSet;
 
 pub(crate) use config::{Config, LinkConfig};
 use custody::{Custody, Route};
 use driver::Driver;
 pub(crate) use error::NodeError;
+use identity::Registry;
 pub(crate) use identity::{Identity, Kind};
-use listener::{Listener, Protocol};
+use listener::{Door, Protocol};
+use observe::{Journal, Monitor};
 
-use crate::entropy::{self, Entropy};
 use crate::link::Link;
+use crate::protocol::Role;
+
+/// How long blocks in flight get to finish when the daemon is told to stop.
+const DRAIN_TIME: Duration = Duration::from_secs(20);
 
 /// A running daemon.
 pub(crate) struct Node {
-    /// Where it listens, with the ports that the system chose for any given as 0.
-    pub(crate) grpc: SocketAddr,
-    /// For each link on which it is Alice.
-    pub(crate) peers: Vec<SocketAddr>,
-    stop: tokio::sync::watch::Sender<bool>,
+    pub(crate) addresses: Addresses,
+    config: Config,
+    tls: watch::Sender<tls::Bundle>,
+    stop: watch::Sender<bool>,
     tasks: JoinSet<()>,
     drivers: Vec<Driver>,
+}
+
+/// Where a node listens, with the ports that the system chose for any given as 0.
+#[derive(Default)]
+pub(crate) struct Addresses {
+    pub(crate) grpc: String,
+    pub(crate) metrics: Option<SocketAddr>,
+    /// For each link on which it is Alice.
+    pub(crate) peers: Vec<SocketAddr>,
 }
 
 impl Node {
     /// Opens the stores and starts listening. Links open by themselves when their peers appear.
     pub(crate) async fn start(config: &Config) -> Result<Self, NodeError> {
-        let credentials = tls::Credentials::load(&config.tls.cert, &config.tls.key)?;
-        let registry = Arc::new(identity::Registry::new(&config.tls));
-        let entropy: Arc<dyn Entropy> = match &config.entropy {
-            Some(path) => Arc::new(entropy::Device::open(path).map_err(NodeError::in_file(path))?),
-            None => Arc::new(entropy::System),
-        };
-        let clients =
-            |protocol| credentials.server(&config.tls.ca, config.tls.crl.as_deref(), protocol);
-        let (grpc_tls, rest_tls) = (clients(Protocol::Grpc)?, clients(Protocol::Rest)?);
+        crate::selftest::run().map_err(NodeError::cannot("start"))?;
         // Every file is checked before any store takes in its pre-shared key.
-        let ends = config.links.iter().map(|link| peer::End::new(link, &credentials));
-        let ends = ends.collect::<Result<Vec<_>, _>>()?;
-        let (stop, stopping) = tokio::sync::watch::channel(false);
-        let (mut tasks, mut drivers, mut peers) = (JoinSet::new(), Vec::new(), Vec::new());
-
+        let (tls, entropy) = (tls::Bundle::load(config)?, config.open_entropy()?);
+        let name = tls.name.clone();
+        let mut node = Self {
+            addresses: Addresses::default(),
+            config: config.clone(),
+            tls: watch::Sender::new(tls),
+            stop: watch::Sender::new(false),
+            tasks: JoinSet::new(),
+            drivers: Vec::new(),
+        };
+        let (cores, mut routes) = (Arc::new(Semaphore::new(crate::sys::cores())), Vec::new());
         for link in &config.links {
             let core = Link::new(link.policy()?, setup::open_store(config, link)?, entropy.clone());
-            drivers.push(Driver::start(
-                link.name.clone(),
-                core.map_err(NodeError::in_store(config, link))?,
-            )?);
+            let core = core.map_err(NodeError::in_store(config, link))?;
+            let (monitor, journal) = (Arc::<Monitor>::default(), Journal::new(config, link));
+            let driver =
+                Driver::start(link.name.clone(), core, journal, monitor.clone(), cores.clone())?;
+            routes.push(Route { config: link.clone(), link: driver.handle(), monitor });
+            node.drivers.push(driver);
         }
-        for ((link, driver), end) in config.links.iter().zip(&drivers).zip(ends) {
-            if let Some(watcher) = watch::Watcher::new(link, driver.handle())? {
-                tasks.spawn(watcher.run(stopping.clone()));
+        let registry = Arc::new(Registry::new(&config.tls));
+        for (place, route) in routes.iter().enumerate() {
+            if let Some(watcher) = folder::Watcher::new(&route.config, route.link.clone())? {
+                node.tasks.spawn(watcher.run(node.stop.subscribe()));
             }
-            let peer = peer::Peer::new(link, driver.handle(), registry.clone(), stopping.clone());
-            match end {
-                peer::End::Listening(tls) => {
-                    let listener =
-                        Listener::bind(&link.peer, tls, Protocol::Peer, peer::MAX_CONNECTIONS)
-                            .await?;
-                    peers.push(listener.address());
-                    tasks.spawn(listener.serve(peer.into_router(), stopping.clone()));
-                }
-                peer::End::Dialling(tls) => drop(tasks.spawn(peer.dial(tls))),
-            }
+            node.meet_peer(place, route, &registry).await?;
         }
-
-        let route = |(config, driver): (_, &Driver)| Route { config, link: driver.handle() };
-        let routes = config.links.iter().cloned().zip(&drivers).map(route).collect();
-        let custody = Arc::new(Custody::new(credentials.name().into(), routes, registry, entropy));
-        let limit = config.max_connections;
-        let listener = Listener::bind(&config.listen.grpc, grpc_tls, Protocol::Grpc, limit).await?;
-        let grpc = listener.address();
-        tasks.spawn(listener.serve(api::grpc_router(&custody).await?, stopping.clone()));
-        if let Some(address) = &config.listen.rest {
-            let listener = Listener::bind(address, rest_tls, Protocol::Rest, limit).await?;
-            tasks.spawn(listener.serve(api::rest_router(&custody), stopping));
-        }
-        Ok(Self { grpc, peers, stop, tasks, drivers })
+        node.serve_clients(
+            Arc::new(Custody::new(name, routes, registry.clone(), entropy)),
+            registry,
+        )
+        .await?;
+        Ok(node)
     }
 
-    /// Lets requests under way finish, briefly, and closes the stores.
+    /// Reads the certificates, keys and revocation lists again, for new connections. On an error the old ones stay.
+    pub(crate) fn reload(&self) -> Result<(), NodeError> {
+        self.tls.send_replace(tls::Bundle::load(&self.config)?);
+        Ok(())
+    }
+
+    /// Lets the blocks and requests under way finish, within bounds, and closes the stores.
     pub(crate) async fn stop(self) {
+        let drains: JoinSet<()> =
+            self.drivers.iter().map(|driver| driver.handle().drain()).collect();
+        if tokio::time::timeout(DRAIN_TIME, drains.join_all()).await.is_err() {
+            tracing::warn!("blocks in flight did not finish in time, and are lost");
+        }
         self.stop.send_replace(true);
         self.tasks.join_all().await;
         for driver in self.drivers {
             driver.stop().await;
         }
+    }
+
+    async fn meet_peer(
+        &mut self,
+        place: usize,
+        route: &Route,
+        registry: &Arc<Registry>,
+    ) -> Result<(), NodeError> {
+        let (tls, stopping) = (self.tls.subscribe(), self.stop.subscribe());
+        let peer =
+            peer::Peer::new(&route.config, route.link.clone(), registry.clone(), stopping.clone());
+        if route.config.role == Role::Bob {
+            self.tasks.spawn(peer.dial(move || tls.borrow().links[place].dialling.clone()));
+            return Ok(());
+        }
+        let (socket, address) = listener::bind(&route.config.peer, "the peer").await?;
+        self.addresses.peers.push(address);
+        let judge = peer.clone();
+        let door = Door {
+            protocol: Protocol::Peer,
+            seats: peer::MAX_CONNECTIONS,
+            tls: Box::new(move || tls.borrow().links[place].listening.clone()),
+            is_welcome: Arc::new(move |identity| judge.check(identity).is_ok()),
+        };
+        self.tasks.spawn(door.serve(socket, peer.into_router(), stopping));
+        Ok(())
+    }
+
+    async fn serve_clients(
+        &mut self,
+        custody: Arc<Custody>,
+        registry: Arc<Registry>,
+    ) -> Result<(), NodeError> {
+        let door = |protocol| {
+            let (tls, registry) = (self.tls.subscribe(), registry.clone());
+            Door {
+                protocol,
+                seats: self.config.max_connections as usize,
+                tls: Box::new(move || match protocol {
+                    Protocol::Rest => tls.borrow().rest.clone(),
+                    _ => tls.borrow().grpc.clone(),
+                }),
+                is_welcome: Arc::new(move |identity| {
+                    registry.authorize(identity, &[Kind::Application, Kind::Device]).is_ok()
+                }),
+            }
+        };
+        let (listen, stopping) = (&self.config.listen, self.stop.subscribe());
+        if let Some(address) = &listen.rest {
+            let (socket, _) = listener::bind(address, "ETSI GS QKD 014 and SKIP").await?;
+            self.tasks.spawn(door(Protocol::Rest).serve(
+                socket,
+                api::rest_router(&custody),
+                stopping.clone(),
+            ));
+        }
+        if let Some(address) = &listen.metrics {
+            let (socket, address) = listener::bind(address, "metrics and the status page").await?;
+            self.addresses.metrics = Some(address);
+            self.tasks.spawn(observe::serve(
+                socket,
+                custody.clone(),
+                self.tls.subscribe(),
+                stopping.clone(),
+            ));
+        }
+        // Last, so that whoever gets an answer here finds the other listeners up.
+        let (socket, address) = listener::bind(&listen.grpc, "gRPC").await?;
+        self.addresses.grpc = address.to_string();
+        self.tasks.spawn(door(Protocol::Grpc).serve(
+            socket,
+            api::grpc_router(&custody).await?,
+            stopping,
+        ));
+        Ok(())
     }
 }

@@ -5,7 +5,7 @@ use std::pin::Pin;
 use std::sync::Arc;
 use std::time::Duration;
 
-use rustls::{ClientConfig, ServerConfig};
+use rustls::ClientConfig;
 use tokio::sync::watch;
 use tokio::time::{Instant, sleep_until, timeout};
 use tokio_stream::wrappers::ReceiverStream;
@@ -16,39 +16,19 @@ use tonic::{Request, Response, Status, Streaming};
 use super::driver::{Attachment, LinkHandle};
 use super::identity::Registry;
 use super::listener::{Caller, KEEP_ALIVE_TIMEOUT};
-use super::{Identity, Kind, LinkConfig, NodeError, Protocol, tls};
+use super::{Identity, Kind, LinkConfig, tls};
 use crate::link::Event;
 use crate::proto::Frame;
 use crate::proto::peer_client::PeerClient;
 use crate::proto::peer_server::{self, PeerServer};
-use crate::protocol::Role;
 
 /// Only one is the link. The rest leave room for dead ones that have not timed out.
-pub(super) const MAX_CONNECTIONS: u64 = 64;
+pub(super) const MAX_CONNECTIONS: usize = 64;
 
 const FIRST_RETRY: Duration = Duration::from_millis(100);
 /// The longest gap between attempts in the first minute of an outage, and after it.
 const EARLY_RETRY: Duration = Duration::from_millis(1500);
 const LATE_RETRY: Duration = Duration::from_secs(5);
-
-/// This node's end of a link, with its TLS settings.
-pub(super) enum End {
-    Listening(Arc<ServerConfig>),
-    Dialling(Arc<ClientConfig>),
-}
-
-impl End {
-    pub(super) fn new(
-        link: &LinkConfig,
-        credentials: &tls::Credentials,
-    ) -> Result<Self, NodeError> {
-        let (ca, crl) = (&link.peer_ca, link.peer_crl.as_deref());
-        match link.role {
-            Role::Alice => credentials.server(ca, crl, Protocol::Peer).map(Self::Listening),
-            Role::Bob => credentials.client(ca, crl, Protocol::Peer).map(Self::Dialling),
-        }
-    }
-}
 
 #[derive(Clone)]
 pub(super) struct Peer {
@@ -81,7 +61,7 @@ impl Peer {
     }
 
     /// Bob's loop.
-    pub(super) async fn dial(self, tls: Arc<ClientConfig>) {
+    pub(super) async fn dial(self, tls: impl Fn() -> Arc<ClientConfig>) {
         let mut stopping = self.stopping.clone();
         tokio::select! {
             _ = stopping.changed() => {}
@@ -89,13 +69,13 @@ impl Peer {
         }
     }
 
-    async fn redial(&self, tls: Arc<ClientConfig>) {
+    async fn redial(&self, tls: impl Fn() -> Arc<ClientConfig>) {
         let (mut outage, mut gap, mut last_fault) = (Instant::now(), FIRST_RETRY, String::new());
         loop {
             let attempt = Instant::now();
             let longest =
                 if outage.elapsed() < Duration::from_secs(60) { EARLY_RETRY } else { LATE_RETRY };
-            if let Err(error) = self.call(tls.clone(), longest).await {
+            if let Err(error) = self.call(tls(), longest).await {
                 let fault = format!(
                     "the peer cannot be reached at {}: {}",
                     self.address,
@@ -132,7 +112,7 @@ impl Peer {
         Ok(())
     }
 
-    fn check(&self, identity: &Identity) -> Result<(), String> {
+    pub(super) fn check(&self, identity: &Identity) -> Result<(), String> {
         if identity.name != self.name {
             return Err(format!("the peer must be {:?}, not {:?}", self.name, identity.name));
         }

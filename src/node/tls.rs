@@ -1,15 +1,19 @@
 //! Mutual TLS. There is no plaintext mode, and no connection without a client certificate.
 
 use std::io;
-use std::path::Path;
+use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::time::Duration;
 
 use hyper_util::rt::TokioIo;
+use rustls::client::danger::ServerCertVerifier;
 use rustls::client::{Resumption, WebPkiServerVerifier};
 use rustls::crypto::{CryptoProvider, aws_lc_rs};
 use rustls::pki_types::pem::PemObject;
-use rustls::pki_types::{CertificateDer, CertificateRevocationListDer, PrivateKeyDer, ServerName};
+use rustls::pki_types::{
+    CertificateDer, CertificateRevocationListDer, PrivateKeyDer, ServerName, UnixTime,
+};
+use rustls::server::danger::ClientCertVerifier;
 use rustls::server::{NoServerSessionStorage, WebPkiClientVerifier};
 use rustls::sign::{CertifiedKey, SingleCertAndKey};
 use rustls::version::{TLS12, TLS13};
@@ -19,12 +23,86 @@ use tokio_rustls::TlsConnector;
 use tonic::transport::{Channel, Endpoint};
 
 use super::listener::{KEEP_ALIVE, KEEP_ALIVE_TIMEOUT, STREAM_WINDOW};
-use super::{Identity, NodeError, Protocol};
+use super::{Config, Identity, Kind, LinkConfig, NodeError, Protocol, Registry};
+
+/// All of a node's TLS settings, which are replaced together when they are reloaded.
+pub(super) struct Bundle {
+    pub(super) name: String,
+    pub(super) grpc: Arc<ServerConfig>,
+    pub(super) rest: Arc<ServerConfig>,
+    pub(super) links: Vec<LinkTls>,
+    /// Each certificate file in use, and when its first certificate expires.
+    pub(super) expiries: Vec<(PathBuf, i64)>,
+}
+
+pub(super) struct LinkTls {
+    pub(super) listening: Arc<ServerConfig>,
+    pub(super) dialling: Arc<ClientConfig>,
+}
+
+impl Bundle {
+    pub(super) fn load(config: &Config) -> Result<Self, NodeError> {
+        let tls = &config.tls;
+        let own = Credentials::load(&tls.cert, &tls.key)?;
+        let link = |link: &LinkConfig| {
+            let (ca, crl) = (&link.peer_ca, link.peer_crl.as_deref());
+            Ok(LinkTls {
+                listening: own.server(ca, crl, Protocol::Peer)?,
+                dialling: own.client(ca, crl, Protocol::Peer)?,
+            })
+        };
+        let expiry = |path: &PathBuf| {
+            let parsed = |der: &CertificateDer| {
+                Some(
+                    x509_parser::parse_x509_certificate(der)
+                        .ok()?
+                        .1
+                        .validity()
+                        .not_after
+                        .timestamp(),
+                )
+            };
+            Ok((path.clone(), read_all(path)?.iter().filter_map(parsed).min().unwrap_or_default()))
+        };
+        let files =
+            [&tls.cert, &tls.ca].into_iter().chain(config.links.iter().map(|link| &link.peer_ca));
+        Ok(Self {
+            name: identity_in(&tls.cert)?.name,
+            grpc: own.server(&tls.ca, tls.crl.as_deref(), Protocol::Grpc)?,
+            rest: own.server(&tls.ca, tls.crl.as_deref(), Protocol::Rest)?,
+            links: config.links.iter().map(link).collect::<Result<_, NodeError>>()?,
+            expiries: files.map(expiry).collect::<Result<_, NodeError>>()?,
+        })
+    }
+}
+
+/// Checks a certificate of this node as a handshake with it would, and its role.
+pub(super) fn verify(
+    config: &Config,
+    cert: &Path,
+    key: &Path,
+    kind: Kind,
+) -> Result<(), NodeError> {
+    Credentials::load(cert, key)?;
+    let (identity, chain) = (identity_in(cert)?, read_all::<CertificateDer>(cert)?);
+    let (ca, crl, now) = (&config.tls.ca, config.tls.crl.as_deref(), UnixTime::now());
+    let refused = |error: rustls::Error| {
+        NodeError::in_file(cert)(format!("{} does not vouch for it ({error})", ca.display()))
+    };
+    client_verifier(ca, crl)?.verify_client_cert(&chain[0], &chain[1..], now).map_err(refused)?;
+    if kind == Kind::Node {
+        let name =
+            ServerName::try_from(identity.name.as_str()).map_err(NodeError::in_file(cert))?;
+        server_verifier(ca, crl)?
+            .verify_server_cert(&chain[0], &chain[1..], &name, &[], now)
+            .map_err(refused)?;
+    }
+    Registry::new(&config.tls).authorize(&identity, &[kind]).map_err(NodeError::in_file(cert))
+}
 
 /// A certificate chain with its private key.
 pub(super) struct Credentials {
     key: Arc<SingleCertAndKey>,
-    identity: Identity,
 }
 
 impl Credentials {
@@ -34,30 +112,20 @@ impl Credentials {
         let certified = CertifiedKey::from_der(chain, private, &aws_lc_rs::default_provider())
             .map_err(|error| format!("it is no usable key for {} ({error})", cert.display()))
             .map_err(NodeError::in_file(key))?;
-        Ok(Self { key: Arc::new(certified.into()), identity: identity_in(cert)? })
-    }
-
-    pub(super) fn name(&self) -> &str {
-        &self.identity.name
+        Ok(Self { key: Arc::new(certified.into()) })
     }
 
     /// For a listener whose clients `ca` vouches for.
-    pub(super) fn server(
+    fn server(
         &self,
         ca: &Path,
         crl: Option<&Path>,
         protocol: Protocol,
     ) -> Result<Arc<ServerConfig>, NodeError> {
-        let provider = provider(protocol);
-        let verifier = WebPkiClientVerifier::builder_with_provider(roots(ca)?, provider.clone())
-            .with_crls(revocations(crl)?)
-            .allow_unknown_revocation_status()
-            .build()
-            .map_err(NodeError::in_file(crl.unwrap_or(ca)))?;
-        let mut config = ServerConfig::builder_with_provider(provider)
+        let mut config = ServerConfig::builder_with_provider(provider(protocol))
             .with_protocol_versions(versions(protocol))
             .map_err(NodeError::cannot("set up TLS"))?
-            .with_client_cert_verifier(verifier)
+            .with_client_cert_verifier(client_verifier(ca, crl)?)
             .with_cert_resolver(self.key.clone());
         config.alpn_protocols = alpn(protocol);
         // A resumed session would skip the check of the certificate.
@@ -73,16 +141,10 @@ impl Credentials {
         crl: Option<&Path>,
         protocol: Protocol,
     ) -> Result<Arc<ClientConfig>, NodeError> {
-        let provider = provider(protocol);
-        let verifier = WebPkiServerVerifier::builder_with_provider(roots(ca)?, provider.clone())
-            .with_crls(revocations(crl)?)
-            .allow_unknown_revocation_status()
-            .build()
-            .map_err(NodeError::in_file(crl.unwrap_or(ca)))?;
-        let mut config = ClientConfig::builder_with_provider(provider)
+        let mut config = ClientConfig::builder_with_provider(provider(protocol))
             .with_protocol_versions(versions(protocol))
             .map_err(NodeError::cannot("set up TLS"))?
-            .with_webpki_verifier(verifier)
+            .with_webpki_verifier(server_verifier(ca, crl)?)
             .with_client_cert_resolver(self.key.clone());
         config.alpn_protocols = alpn(protocol);
         config.resumption = Resumption::disabled();
@@ -147,6 +209,21 @@ fn versions(protocol: Protocol) -> &'static [&'static SupportedProtocolVersion] 
 
 fn alpn(protocol: Protocol) -> Vec<Vec<u8>> {
     vec![if protocol == Protocol::Rest { "http/1.1" } else { "h2" }.into()]
+}
+
+fn client_verifier(
+    ca: &Path,
+    crl: Option<&Path>,
+) -> Result<Arc<dyn ClientCertVerifier>, NodeError> {
+    let builder = WebPkiClientVerifier::builder_with_provider(roots(ca)?, provider(Protocol::Grpc));
+    (builder.with_crls(revocations(crl)?).allow_unknown_revocation_status().build())
+        .map_err(NodeError::in_file(crl.unwrap_or(ca)))
+}
+
+fn server_verifier(ca: &Path, crl: Option<&Path>) -> Result<Arc<WebPkiServerVerifier>, NodeError> {
+    let builder = WebPkiServerVerifier::builder_with_provider(roots(ca)?, provider(Protocol::Grpc));
+    (builder.with_crls(revocations(crl)?).allow_unknown_revocation_status().build())
+        .map_err(NodeError::in_file(crl.unwrap_or(ca)))
 }
 
 fn roots(path: &Path) -> Result<Arc<RootCertStore>, NodeError> {

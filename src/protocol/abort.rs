@@ -25,7 +25,7 @@ pub(crate) enum Reason {
 }
 
 impl Reason {
-    const ALL: [Self; 7] = [
+    pub(crate) const ALL: [Self; 7] = [
         Self::ErrorRate,
         Self::TooShort,
         Self::SourceHealth,

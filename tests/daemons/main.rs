@@ -8,9 +8,11 @@ mod events;
 mod grpc;
 mod limits;
 mod link;
+mod observe;
 mod operations;
 mod proxy;
 mod skip;
+mod soak;
 #[path = "../support/mod.rs"]
 mod support;
 mod tls;

@@ -110,7 +110,8 @@ fn a_caller_is_told_before_it_gives_up_on_a_slow_peer() {
 fn one_applications_waiting_requests_hold_up_no_other() {
     let mut pair = Pair::new(1);
     pair.distil(1, 4000);
-    let _parked: Vec<_> = (0..1024).map(|_| pair.begin_draw(Alice, &["bob"], 1, 1 << 20, 60_000)).collect();
+    let _parked: Vec<_> =
+        (0..1024).map(|_| pair.begin_draw(Alice, &["bob"], 1, 1 << 20, 60_000)).collect();
     assert_eq!(pair.draw(Alice, 1, 64).err(), Some(Refusal::Busy));
     let order = Order::new("other".into(), vec!["bob".into()], 1, 64).unwrap();
     let answer = pair.ask(Alice, |reply| Request::Draw { order, wait_ms: 0, reply });

@@ -113,7 +113,9 @@ fn the_link_heals_after_forged_block_numbers() {
     for _ in 0..3 {
         pair.cut();
         pair.connect();
-        let Some(Some(proto::Frame { kind: Some(Kind::Hello(hello)), .. })) = pair.side(Alice).inbox.front_mut() else {
+        let Some(Some(proto::Frame { kind: Some(Kind::Hello(hello)), .. })) =
+            pair.side(Alice).inbox.front_mut()
+        else {
             panic!("Bob begins with a greeting")
         };
         hello.next_block = u64::MAX;

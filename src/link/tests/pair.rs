@@ -293,6 +293,7 @@ impl Pair {
             }
             Action::Work(job) => self.side(role).jobs.push_back(job),
             Action::Reply(reply) => reply(),
+            Action::Record(_) => {}
         }
     }
 

@@ -1,0 +1,75 @@
+//! The append-only record of every block's report and of who took which key ID, as JSON lines.
+
+use std::fs::{self, File};
+use std::io::{self, Write};
+use std::os::unix::fs::FileExt;
+use std::path::PathBuf;
+
+use time::OffsetDateTime;
+use time::format_description::well_known::Rfc3339;
+
+use crate::link::Record;
+use crate::node::{Config, LinkConfig};
+use crate::sys;
+
+pub(in crate::node) struct Journal {
+    path: PathBuf,
+    /// The current file and its predecessor each get half of the allowance.
+    file_limit: u64,
+    open: Option<(File, u64)>,
+    failing: bool,
+}
+
+#[derive(serde::Serialize)]
+struct Line<'a> {
+    time: &'a str,
+    #[serde(flatten)]
+    record: &'a Record,
+}
+
+impl Journal {
+    pub(in crate::node) fn new(config: &Config, link: &LinkConfig) -> Self {
+        let path = config.store_of(link).join("journal.jsonl");
+        Self { path, file_limit: config.max_journal_bytes / 2, open: None, failing: false }
+    }
+
+    /// A failure is logged once and does not stop the link, whose keys do not depend on this file.
+    pub(in crate::node) fn append(&mut self, records: &[Record]) {
+        let result = self.write(records);
+        if let Err(error) = &result {
+            self.open = None;
+            if !self.failing {
+                tracing::error!("cannot write {}: {error}", self.path.display());
+            }
+        }
+        self.failing = result.is_err();
+    }
+
+    fn write(&mut self, records: &[Record]) -> io::Result<()> {
+        let time = OffsetDateTime::now_utc().format(&Rfc3339).map_err(io::Error::other)?;
+        let mut lines = Vec::new();
+        for record in records {
+            serde_json::to_writer(&mut lines, &Line { time: &time, record })?;
+            lines.push(b'\n');
+        }
+        let (mut file, mut size) = self.open.take().map_or_else(|| self.reopen(), Ok)?;
+        if size > 0 && size + lines.len() as u64 > self.file_limit {
+            fs::rename(&self.path, self.path.with_extension("1.jsonl"))?;
+            (file, size) = self.reopen()?;
+        }
+        file.write_all(&lines)?;
+        self.open = Some((file, size + lines.len() as u64));
+        Ok(())
+    }
+
+    fn reopen(&self) -> io::Result<(File, u64)> {
+        let mut file = sys::private_file().create(true).append(true).open(&self.path)?;
+        let (size, mut last) = (file.metadata()?.len(), *b"\n");
+        file.read_at(&mut last, size.saturating_sub(1))?;
+        // A crash may have cut the last line short, and it must not spoil the next.
+        if last != *b"\n" {
+            file.write_all(b"\n")?;
+        }
+        Ok((file, size))
+    }
+}

@@ -1,0 +1,119 @@
+//! The Prometheus metrics, built afresh for each scrape. `docs/monitoring.md` lists them.
+
+use std::path::PathBuf;
+use std::sync::atomic::AtomicU64;
+
+use prometheus_client::metrics::counter::Counter;
+use prometheus_client::metrics::family::Family;
+use prometheus_client::metrics::gauge::Gauge;
+use prometheus_client::registry::Registry;
+
+use super::View;
+use crate::protocol::Reason;
+use crate::stages;
+
+type Labels = Vec<(&'static str, String)>;
+type Reading = (&'static str, &'static str, fn(&View) -> Option<f64>);
+
+/// Amounts are in bytes, as Prometheus has it.
+const GAUGES: [Reading; 12] = [
+    ("link_connected", "1 while the link is open", |v| flag(v.status.connected)),
+    ("link_stopped", "1 while the link needs its operator", |v| flag(v.status.stopped)),
+    ("error_rate", "The latest block's error rate", |v| v.history.error_rate()),
+    ("reconciliation_efficiency", "The latest block's leak over the ideal one", |v| {
+        v.history.efficiency()
+    }),
+    ("key_rate_bytes_per_second", "Secret key made in the last minute", |v| {
+        Some(v.history.key_rate() / 8.0)
+    }),
+    ("stored_key_bytes", "Key that can be drawn", |v| bytes(v.status.stored_bits)),
+    ("stored_key_limit_bytes", "The stored key at which devices are refused", |v| {
+        bytes(v.max_stored_bits)
+    }),
+    ("auth_pool_bytes", "Pads left, in both directions", |v| bytes(v.status.auth_bits)),
+    ("auth_pool_level_bytes", "What the pads are refilled to", |v| bytes(v.status.auth_level_bits)),
+    ("queued_bytes", "Raw input that waits for a block", |v| bytes(v.status.queued_bits)),
+    ("uncollected_keys", "Keys drawn on the peer and not yet fetched here", |v| {
+        Some(v.status.uncollected_keys as f64)
+    }),
+    ("accumulated_eps", "The failure probability of all blocks ever attempted", |v| {
+        Some(v.status.eps_total)
+    }),
+];
+
+const COUNTERS: [Reading; 6] = [
+    ("blocks_ok", "Blocks that gave key", |v| Some(v.status.blocks_ok as f64)),
+    ("blocks_aborted", "Blocks that gave none, those lost in a crash included", |v| {
+        Some(v.status.blocks_aborted as f64)
+    }),
+    ("sifted_bytes", "Sifted input of finished blocks", |v| bytes(v.history.sifted_bits)),
+    ("secret_bytes", "Secret key made", |v| bytes(v.history.secret_bits)),
+    ("keys_drawn", "New keys delivered here", |v| Some(v.history.keys_drawn as f64)),
+    ("keys_fetched", "Keys delivered here by ID", |v| Some(v.history.keys_fetched as f64)),
+];
+
+pub(super) fn collect(views: &[View], expiries: &[(PathBuf, i64)]) -> Registry {
+    let mut registry = Registry::with_prefix("qdistill");
+    let link = |view: &View| ("link", view.status.name.clone());
+    let by_link = |read: fn(&View) -> Option<f64>| {
+        views.iter().filter_map(move |view| Some((vec![link(view)], read(view)?)))
+    };
+    for (name, help, read) in GAUGES {
+        registry.register(name, help, gauges(by_link(read)));
+    }
+    for (name, help, read) in COUNTERS {
+        registry.register(name, help, counters(by_link(read)));
+    }
+    // Every reason is there from the start, or its first abort would show as no increase.
+    let aborts = views.iter().flat_map(|view| {
+        Reason::ALL.map(|reason| {
+            let count = view.history.aborts.get(reason.name()).copied().unwrap_or(0);
+            (vec![link(view), ("reason", reason.name().into())], count as f64)
+        })
+    });
+    registry.register("aborts", "Aborted blocks by reason", counters(aborts));
+    let stages = stages::totals()
+        .into_iter()
+        .map(|(stage, time)| (vec![("stage", stage.into())], time.as_secs_f64()));
+    registry.register("stage_seconds", "Time spent in each protocol step", counters(stages));
+    let expiry = |(file, expires): &(PathBuf, i64)| {
+        let name = file
+            .display()
+            .to_string()
+            .replace(|c: char| c.is_control() || c == '"' || c == '\\', "_");
+        (vec![("file", name)], *expires as f64)
+    };
+    let help = "When the first certificate in a file expires";
+    registry.register(
+        "certificate_expiry_timestamp_seconds",
+        help,
+        gauges(expiries.iter().map(expiry)),
+    );
+    registry
+}
+
+fn gauges(samples: impl Iterator<Item = (Labels, f64)>) -> Family<Labels, Gauge<f64, AtomicU64>> {
+    let family = Family::<_, Gauge<f64, AtomicU64>>::default();
+    for (labels, value) in samples {
+        family.get_or_create(&labels).set(value);
+    }
+    family
+}
+
+fn counters(
+    samples: impl Iterator<Item = (Labels, f64)>,
+) -> Family<Labels, Counter<f64, AtomicU64>> {
+    let family = Family::<_, Counter<f64, AtomicU64>>::default();
+    for (labels, value) in samples {
+        family.get_or_create(&labels).inc_by(value);
+    }
+    family
+}
+
+fn flag(set: bool) -> Option<f64> {
+    Some(f64::from(u8::from(set)))
+}
+
+fn bytes(bits: u64) -> Option<f64> {
+    Some(bits as f64 / 8.0)
+}

@@ -1,0 +1,127 @@
+//! What an operator sees: metrics, health and the status page over plain HTTP, and the journal on disk.
+
+mod journal;
+mod metrics;
+mod monitor;
+mod page;
+mod plot;
+
+use std::sync::Arc;
+
+use axum::Router;
+use axum::extract::State;
+use axum::http::{StatusCode, header};
+use axum::response::{Html, IntoResponse};
+use axum::routing::get;
+use hyper::server::conn::http1;
+use hyper_util::rt::TokioIo;
+use hyper_util::service::TowerToHyperService;
+use prometheus_client::encoding::prometheus_text;
+use tokio::net::TcpListener;
+use tokio::sync::watch;
+use tokio::task::JoinSet;
+
+pub(super) use journal::Journal;
+use monitor::History;
+pub(super) use monitor::Monitor;
+
+use super::listener::{Queue, SLOW_CLIENT, accept};
+use super::{Custody, tls};
+use crate::proto::LinkStatus;
+
+const MAX_CONNECTIONS: usize = 64;
+
+/// The page loads nothing but its own two files.
+const CONTENT_POLICY: &str = "default-src 'none'; style-src 'self'; script-src 'self'; connect-src 'self'; img-src data:; frame-ancestors 'none'";
+
+#[derive(Clone)]
+struct Watched {
+    custody: Arc<Custody>,
+    tls: watch::Receiver<tls::Bundle>,
+}
+
+/// One link at one moment.
+struct View {
+    status: LinkStatus,
+    peer: String,
+    max_stored_bits: u64,
+    history: History,
+}
+
+pub(super) async fn serve(
+    socket: TcpListener,
+    custody: Arc<Custody>,
+    tls: watch::Receiver<tls::Bundle>,
+    mut stopping: watch::Receiver<bool>,
+) {
+    let file = |kind: &'static str, text: &'static str| {
+        get(async move || ([(header::CONTENT_TYPE, kind)], text))
+    };
+    let router = Router::new()
+        .route("/", get(status_page))
+        .route("/page.css", file("text/css", include_str!("page.css")))
+        .route("/page.js", file("text/javascript", include_str!("page.js")))
+        .route("/metrics", get(scrape))
+        .route("/healthz", get(async |state| probe(state, |status| status.stopped).await))
+        .route("/readyz", get(async |state| probe(state, |status| status.problem.is_some()).await))
+        .with_state(Watched { custody, tls });
+    let (mut connections, mut queue) = (JoinSet::new(), Queue::new(MAX_CONNECTIONS));
+    loop {
+        tokio::select! {
+            _ = stopping.changed() => return,
+            Some(_) = connections.join_next() => {}
+            (stream, _) = accept(&socket) => {
+                let service = TowerToHyperService::new(router.clone());
+                let mut server = http1::Builder::new();
+                let connection = server.keep_alive(false).max_buf_size(16 << 10).serve_connection(TokioIo::new(stream), service);
+                queue.push(connections.spawn(tokio::time::timeout(SLOW_CLIENT, connection)));
+            }
+        }
+    }
+}
+
+async fn status_page(State(watched): State<Watched>) -> impl IntoResponse {
+    let page = page::render(&watched.custody.name, &watched.views().await);
+    let headers =
+        [(header::CONTENT_SECURITY_POLICY, CONTENT_POLICY), (header::CACHE_CONTROL, "no-store")];
+    (headers, Html(page.into_string()))
+}
+
+async fn scrape(State(watched): State<Watched>) -> Result<impl IntoResponse, StatusCode> {
+    let views = watched.views().await;
+    let registry = metrics::collect(&views, &watched.tls.borrow().expiries);
+    let mut text = String::new();
+    prometheus_text::encode(&mut text, &registry).map_err(|_| StatusCode::INTERNAL_SERVER_ERROR)?;
+    Ok(([(header::CONTENT_TYPE, prometheus_text::CONTENT_TYPE)], text))
+}
+
+async fn probe(
+    State(watched): State<Watched>,
+    fails: fn(&LinkStatus) -> bool,
+) -> (StatusCode, String) {
+    let views = watched.views().await;
+    let failing = views.iter().map(|view| &view.status).filter(|status| fails(status));
+    let problems: String =
+        failing.map(|status| format!("{}: {}\n", status.name, status.problem())).collect();
+    if problems.is_empty() {
+        (StatusCode::OK, "ok\n".into())
+    } else {
+        (StatusCode::SERVICE_UNAVAILABLE, problems)
+    }
+}
+
+impl Watched {
+    async fn views(&self) -> Vec<View> {
+        let mut views = Vec::new();
+        for route in self.custody.routes() {
+            let config = &route.config;
+            let status = route
+                .status()
+                .await
+                .unwrap_or_else(|refusal| LinkStatus::of_stopped(&config.name, refusal));
+            let (peer, history) = (config.peer_name.clone(), route.monitor.history());
+            views.push(View { status, peer, max_stored_bits: config.max_stored_bits, history });
+        }
+        views
+    }
+}

@@ -1,0 +1,121 @@
+//! What a link has done since the daemon started, in bounded memory.
+
+use std::collections::{BTreeMap, VecDeque};
+use std::sync::{Mutex, MutexGuard, PoisonError};
+use std::time::Instant;
+
+use time::OffsetDateTime;
+
+use crate::link::Record;
+use crate::protocol::Report;
+
+/// The blocks that the page plots.
+const RECENT_BLOCKS: usize = 120;
+/// The key rate is kept in this many steps of this length.
+const RATE_STEPS: u64 = 60;
+pub(super) const STEP_SECONDS: u64 = 5;
+
+#[derive(Default)]
+pub(in crate::node) struct Monitor(Mutex<History>);
+
+#[derive(Clone)]
+pub(super) struct History {
+    started: Instant,
+    /// Oldest first.
+    pub(super) blocks: VecDeque<(OffsetDateTime, Report)>,
+    pub(super) aborts: BTreeMap<String, u64>,
+    pub(super) sifted_bits: u64,
+    pub(super) secret_bits: u64,
+    pub(super) keys_drawn: u64,
+    pub(super) keys_fetched: u64,
+    /// Secret bits by the step in which they were made.
+    made: BTreeMap<u64, u64>,
+}
+
+impl Default for History {
+    fn default() -> Self {
+        let (blocks, aborts, made) = Default::default();
+        Self {
+            started: Instant::now(),
+            blocks,
+            aborts,
+            sifted_bits: 0,
+            secret_bits: 0,
+            keys_drawn: 0,
+            keys_fetched: 0,
+            made,
+        }
+    }
+}
+
+impl Monitor {
+    pub(in crate::node) fn note(&self, record: Record) {
+        let mut history = self.lock();
+        match record {
+            Record::Block(report) => history.add_block(*report),
+            Record::Draw(delivery) => history.keys_drawn += delivery.key_ids.len() as u64,
+            Record::Fetch(delivery) => history.keys_fetched += delivery.key_ids.len() as u64,
+        }
+    }
+
+    pub(super) fn history(&self) -> History {
+        self.lock().clone()
+    }
+
+    fn lock(&self) -> MutexGuard<'_, History> {
+        self.0.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+}
+
+impl History {
+    /// Secret bits a second in each finished step, oldest first.
+    pub(super) fn key_rates(&self) -> Vec<f64> {
+        let steps = self.step().saturating_sub(RATE_STEPS)..self.step();
+        steps
+            .map(|step| self.made.get(&step).map_or(0.0, |&bits| bits as f64 / STEP_SECONDS as f64))
+            .collect()
+    }
+
+    /// Secret bits a second over the last minute, or since the start.
+    pub(super) fn key_rate(&self) -> f64 {
+        let first = self.step().saturating_sub(60 / STEP_SECONDS);
+        let seconds = self.started.elapsed().as_secs_f64() - (first * STEP_SECONDS) as f64;
+        self.made.range(first..).map(|(_, &bits)| bits).sum::<u64>() as f64 / seconds.max(1.0)
+    }
+
+    /// That of the latest block that got as far as its test.
+    pub(super) fn error_rate(&self) -> Option<f64> {
+        self.blocks.iter().rev().find_map(|(_, report)| measured_error_rate(report))
+    }
+
+    pub(super) fn efficiency(&self) -> Option<f64> {
+        self.blocks.iter().rev().find_map(|(_, report)| report.efficiency)
+    }
+
+    fn add_block(&mut self, report: Report) {
+        self.sifted_bits += report.sifted_bits;
+        self.secret_bits += report.secret_bits;
+        if let Some(reason) = &report.reason {
+            *self.aborts.entry(reason.clone()).or_default() += 1;
+        }
+        let step = self.step();
+        *self.made.entry(step).or_default() += report.secret_bits;
+        self.made.retain(|&made_in, _| made_in + RATE_STEPS >= step);
+        if self.blocks.len() == RECENT_BLOCKS {
+            self.blocks.pop_front();
+        }
+        self.blocks.push_back((
+            OffsetDateTime::now_utc(),
+            Report { batches: Vec::new(), assumptions: Vec::new(), ..report },
+        ));
+    }
+
+    fn step(&self) -> u64 {
+        self.started.elapsed().as_secs() / STEP_SECONDS
+    }
+}
+
+/// A block that ended before its test has no errors, but that is no rate of 0.
+pub(super) fn measured_error_rate(report: &Report) -> Option<f64> {
+    (report.is_ok() || report.test_errors > 0).then(|| report.error_rate())
+}

@@ -1,0 +1,138 @@
+//! The status page. The templates escape every value, so names and messages stay text.
+
+use indicatif::HumanCount;
+use maud::{DOCTYPE, Markup, html};
+
+use super::View;
+use super::monitor::{History, STEP_SECONDS, measured_error_rate};
+use super::plot::Plot;
+use crate::protocol::Report;
+
+const LISTED_BLOCKS: usize = 10;
+
+pub(super) fn render(node: &str, views: &[View]) -> Markup {
+    html! {
+        (DOCTYPE)
+        html lang="en" {
+            head {
+                meta charset="utf-8";
+                meta name="viewport" content="width=device-width, initial-scale=1";
+                title { (node) " · qdistill" }
+                link rel="icon" href="data:,";
+                link rel="stylesheet" href="page.css";
+                script src="page.js" defer {}
+            }
+            body {
+                header { h1 { (node) } span { "qdistill " (env!("CARGO_PKG_VERSION")) } }
+                p #stale .problem role="alert" hidden { "The daemon does not answer. What is shown is out of date." }
+                main { @for view in views { (link(view)) } }
+            }
+        }
+    }
+}
+
+fn link(view: &View) -> Markup {
+    let View { status, history, .. } = view;
+    let (class, state) = match (status.stopped, status.connected) {
+        (true, _) => ("bad", "stopped"),
+        (false, true) => ("good", "connected"),
+        (false, false) => ("bad", "down"),
+    };
+    let or_dash = |value: Option<String>| value.unwrap_or_else(|| "–".into());
+    let efficiency = history.efficiency().map(|f| format!("efficiency {f:.3}"));
+    html! {
+        section {
+            h2 { (status.name) span class={ "badge " (class) } { (state) } small { "to " (view.peer) } }
+            @if let Some(problem) = &status.problem { p.problem { (problem) } }
+            dl {
+                (tile("Key rate", rate(history.key_rate()), html! { "over the last minute" }))
+                (tile("Error rate", or_dash(history.error_rate().map(percent)), html! { (or_dash(efficiency)) }))
+                (tile("Stored key", bits(status.stored_bits as f64), html! {
+                    meter value=(status.stored_bits) max=(view.max_stored_bits) {}
+                    (HumanCount(status.uncollected_keys)) " keys uncollected"
+                }))
+                (tile("Authentication pool", bits(status.auth_bits as f64), html! {
+                    meter value=(status.auth_bits) max=(status.auth_level_bits) low=(status.auth_level_bits / 2) optimum=(status.auth_level_bits) {}
+                    "total eps " (format!("{:.1e}", status.eps_total))
+                }))
+                (tile("Blocks", format!("{} ok", HumanCount(status.blocks_ok)), html! {
+                    (HumanCount(status.blocks_aborted)) " aborted, " (bits(status.queued_bits as f64)) " queued"
+                }))
+            }
+            div.plots { (error_plot(history)) (rate_plot(history)) }
+            @if !history.blocks.is_empty() { (blocks(history)) }
+        }
+    }
+}
+
+fn tile(name: &str, value: String, note: Markup) -> Markup {
+    html! { div { dt { (name) } dd { strong { (value) } (note) } } }
+}
+
+fn error_plot(history: &History) -> Markup {
+    let measured = history
+        .blocks
+        .iter()
+        .filter_map(|(_, report)| Some((report, measured_error_rate(report)?)));
+    let end = |block: Option<(&Report, f64)>| {
+        block.map_or(String::new(), |(report, _)| format!("block {}", report.block))
+    };
+    let ends = [end(measured.clone().next()), end(measured.clone().next_back())];
+    let points = measured.map(|(report, rate)| (rate, !report.is_ok())).collect();
+    Plot { title: "Error rate of each block; red ones were aborted", points, ends, label: percent }
+        .draw()
+}
+
+fn rate_plot(history: &History) -> Markup {
+    let points: Vec<_> = history.key_rates().into_iter().map(|rate| (rate, false)).collect();
+    let ends = [format!("{} s ago", points.len() as u64 * STEP_SECONDS), "now".into()];
+    Plot { title: "Secret key rate", points, ends, label: rate }.draw()
+}
+
+fn blocks(history: &History) -> Markup {
+    html! {
+        table {
+            thead { tr { @for name in ["Block", "Time (UTC)", "Sifted bits", "Error rate", "Efficiency", "Secret bits", "Result"] { th { (name) } } } }
+            tbody {
+                @for (time, report) in history.blocks.iter().rev().take(LISTED_BLOCKS) {
+                    tr.bad[!report.is_ok()] {
+                        td { (report.block) }
+                        td { (format!("{:02}:{:02}:{:02}", time.hour(), time.minute(), time.second())) }
+                        td { (HumanCount(report.sifted_bits)) }
+                        td { @if let Some(rate) = measured_error_rate(report) { (percent(rate)) } }
+                        td { @if let Some(efficiency) = report.efficiency { (format!("{efficiency:.3}")) } }
+                        td { (HumanCount(report.secret_bits)) }
+                        td {
+                            strong { (report.reason.as_ref().unwrap_or(&report.status)) }
+                            @for sentence in report.message.iter().chain(&report.warnings) { " " (sentence) }
+                        }
+                    }
+                }
+            }
+        }
+    }
+}
+
+fn percent(share: f64) -> String {
+    format!("{:.2}%", 100.0 * share)
+}
+
+fn rate(bits_a_second: f64) -> String {
+    bits(bits_a_second) + "/s"
+}
+
+/// To three figures, with a metric prefix.
+fn bits(count: f64) -> String {
+    let scales = [(1e12, "T"), (1e9, "G"), (1e6, "M"), (1e3, "k")];
+    let (scale, prefix) =
+        scales.into_iter().find(|(scale, _)| count >= *scale).unwrap_or((1.0, ""));
+    let value = count / scale;
+    let precision = if value < 10.0 {
+        100.0
+    } else if value < 100.0 {
+        10.0
+    } else {
+        1.0
+    };
+    format!("{} {prefix}bit", (value * precision).round() / precision)
+}

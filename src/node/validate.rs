@@ -1,0 +1,113 @@
+//! Checks a node's files without starting it or touching its store.
+
+use std::os::unix::fs::PermissionsExt;
+use std::path::{Path, PathBuf};
+
+use super::{Config, Kind, NodeError, tls};
+use crate::store::Preshared;
+
+const EXPIRY_WARNING_DAYS: i64 = 30;
+
+#[derive(Default)]
+pub(crate) struct Findings {
+    pub(crate) errors: Vec<String>,
+    pub(crate) warnings: Vec<String>,
+}
+
+pub(crate) fn validate(config: &Config) -> Findings {
+    let mut findings = Findings::default();
+    findings.note(config.open_entropy().map(drop));
+    findings.check_certificates(config);
+    findings.check_modes(config);
+    for link in &config.links {
+        let started = config.store_of(link).exists();
+        match Preshared::read(&link.auth_key) {
+            Ok(_) if started => findings.warnings.push(format!(
+                "{} lies beside a store: install it with `qdistill auth refill`, or erase it",
+                link.auth_key.display()
+            )),
+            Err(error) if !started => findings.note(Err(NodeError::in_file(&link.auth_key)(error))),
+            _ => {}
+        }
+    }
+    let loopback = |address: &&String| {
+        ["127.", "[::1]:", "localhost:"].iter().any(|start| address.starts_with(start))
+    };
+    if let Some(address) = config.listen.metrics.as_ref().filter(|address| !loopback(address)) {
+        findings.warnings.push(format!(
+            "listen.metrics is {address}: anyone who reaches it can read the link's state"
+        ));
+    }
+    findings
+}
+
+impl Findings {
+    fn note(&mut self, result: Result<(), NodeError>) {
+        self.errors.extend(result.err().map(|error| error.to_string()));
+    }
+
+    fn check_certificates(&mut self, config: &Config) {
+        let bundle = match tls::Bundle::load(config) {
+            Ok(bundle) => bundle,
+            Err(error) => return self.note(Err(error)),
+        };
+        self.note(tls::verify(config, &config.tls.cert, &config.tls.key, Kind::Node));
+        for (pair, kind) in
+            [(&config.client.application, Kind::Application), (&config.client.device, Kind::Device)]
+        {
+            self.note(
+                pair.iter().try_for_each(|pair| tls::verify(config, &pair.cert, &pair.key, kind)),
+            );
+        }
+        let now = time::OffsetDateTime::now_utc().unix_timestamp();
+        for (file, expires) in bundle.expiries {
+            match (expires - now).div_euclid(86_400) {
+                ..0 => {
+                    self.errors.push(format!("{}: a certificate in it has expired", file.display()))
+                }
+                days @ 0..EXPIRY_WARNING_DAYS => {
+                    self.warnings.push(format!(
+                        "{}: a certificate in it expires in {days} days",
+                        file.display()
+                    ));
+                }
+                _ => {}
+            }
+        }
+    }
+
+    fn check_modes(&mut self, config: &Config) {
+        let clients = [&config.client.application, &config.client.device].into_iter().flatten();
+        let mut secret = vec![config.tls.key.clone()];
+        secret.extend(config.tls.ca_key.iter().chain(clients.map(|pair| &pair.key)).cloned());
+        let mut trusted = vec![&config.tls.ca, &config.tls.cert, &config.tls.revoked];
+        for link in &config.links {
+            secret.push(link.auth_key.clone());
+            secret.extend(tree(&config.store_of(link)));
+            trusted.push(&link.peer_ca);
+        }
+        let secret = secret
+            .iter()
+            .map(|path| (path, 0o077, "holds secrets, so only its owner may have access"));
+        let trusted = trusted
+            .into_iter()
+            .map(|path| (path, 0o022, "decides who is let in, so only its owner may write it"));
+        for (path, forbidden, why) in secret.chain(trusted) {
+            let mode = path.metadata().map_or(0, |meta| meta.permissions().mode() & 0o777);
+            if mode & forbidden != 0 {
+                self.errors
+                    .push(format!("{}: its mode is {mode:04o}, but it {why}", path.display()));
+            }
+        }
+    }
+}
+
+/// A folder and all below it.
+fn tree(root: &Path) -> Vec<PathBuf> {
+    let entries = root.read_dir().into_iter().flatten().flatten();
+    let below = entries.flat_map(|entry| match entry.file_type() {
+        Ok(kind) if kind.is_dir() => tree(&entry.path()),
+        _ => vec![entry.path()],
+    });
+    below.chain([root.into()]).collect()
+}
