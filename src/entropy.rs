@@ -122,17 +122,17 @@ impl DeviceState {
 }
 
 /// A repeatable stand-in for tests.
-#[cfg(test)]
+#[cfg(any(test, fuzzing))]
 pub(crate) struct Seeded(Mutex<rand_chacha::ChaCha8Rng>);
 
-#[cfg(test)]
+#[cfg(any(test, fuzzing))]
 impl Seeded {
     pub(crate) fn shared(seed: u64) -> std::sync::Arc<dyn Entropy> {
         std::sync::Arc::new(Self(Mutex::new(rand::SeedableRng::seed_from_u64(seed))))
     }
 }
 
-#[cfg(test)]
+#[cfg(any(test, fuzzing))]
 impl Entropy for Seeded {
     fn fill(&self, bytes: &mut [u8]) -> Result<(), EntropyError> {
         rand::Rng::fill_bytes(&mut *self.0.lock().unwrap(), bytes);

@@ -27,3 +27,17 @@ mod store;
 mod sys;
 
 pub use cli::run_command_line;
+
+/// Entry points for the targets in `fuzz/`.
+#[cfg(fuzzing)]
+pub mod fuzzing {
+    /// Meddles with the frames between two links, as `script` says.
+    pub fn peer(script: &[u8]) {
+        crate::link::tests::script::play(script);
+    }
+
+    /// Sends one request to the REST interfaces.
+    pub fn rest(request: &[u8]) {
+        crate::node::fuzzing::rest(request);
+    }
+}

@@ -4,11 +4,11 @@ use rand::SeedableRng;
 use rand_chacha::ChaCha8Rng;
 use sha2::{Digest, Sha256};
 
-use crate::bits::Bits;
+use crate::bits::{Bits, SecretBits};
 use crate::bounds::QubitCounts;
 use crate::hash::Family;
 use crate::hash::polynomial::Polynomial;
-use crate::reconcile::{Corrector, Discloser, Reconciler, Setup};
+use crate::reconcile::{Corrector, DecoderPath, Discloser, Reconciler, Setup};
 
 #[derive(Debug, thiserror::Error)]
 #[error("the self-test of {0} gave a wrong answer: this build or this machine is faulty")]
@@ -20,7 +20,8 @@ const OUTPUT_BITS: usize = 100_003;
 const TOEPLITZ_SHA256: &str = "f272b6235c5191b9d064d9883814d275551be03fedcad603a03ca8f8041c2329";
 
 pub(crate) fn run() -> Result<(), SelfTestError> {
-    let tests: [(_, fn() -> Option<bool>); 4] = [
+    type Test = fn() -> Option<bool>;
+    let tests: [(_, Test); 4] = [
         ("the Toeplitz hash", toeplitz),
         ("the polynomial hash", polynomial),
         ("reconciliation", reconciliation),
@@ -29,6 +30,25 @@ pub(crate) fn run() -> Result<(), SelfTestError> {
     tests.into_iter().try_for_each(|(name, test)| {
         (test() == Some(true)).then_some(()).ok_or(SelfTestError(name))
     })
+}
+
+/// Runs P4 by itself on Alice's and Bob's bits. Gives the errors found, and the leak.
+pub(crate) fn reconcile(
+    reconciler: Reconciler,
+    path: Option<DecoderPath>,
+    setup: &Setup,
+    [alices, bobs]: &[Bits; 2],
+) -> Option<(SecretBits, usize)> {
+    let mut discloser = Discloser::new(reconciler, setup);
+    let (mut corrector, first) = Corrector::new(reconciler, setup);
+    path.into_iter().for_each(|path| corrector.decode_on(path));
+    let (mut query, mut leak) = (Some(first), 0);
+    while let Some(asked) = query {
+        let answer = discloser.answer(&asked, alices).ok()?;
+        leak += answer.len();
+        query = corrector.absorb(&answer, bobs).ok()?;
+    }
+    Some((corrector.errors(), leak))
 }
 
 fn operands() -> [Bits; 2] {
@@ -57,18 +77,11 @@ fn reconciliation() -> Option<bool> {
     let mut bobs = alices.clone();
     bobs.xor_assign(&errors);
     let setup = Setup { key_bits: alices.len(), test_bits: 5000, test_errors: 100, seed: [2; 32] };
-    let finds_them = |&reconciler: &Reconciler| {
-        let (mut discloser, (mut corrector, first)) =
-            (Discloser::new(reconciler, &setup), Corrector::new(reconciler, &setup));
-        let (mut query, mut leak) = (Some(first), 0);
-        while let Some(asked) = query {
-            let answer = discloser.answer(&asked, &alices).ok()?;
-            leak += answer.len();
-            query = corrector.absorb(&answer, &bobs).ok()?;
-        }
-        Some(*corrector.errors().expose() == errors && leak < alices.len() / 4)
-    };
-    Some(Reconciler::ALL.iter().all(|reconciler| finds_them(reconciler) == Some(true)))
+    let pair = [alices, bobs];
+    Some(Reconciler::ALL.into_iter().all(|reconciler| {
+        let found = reconcile(reconciler, None, &setup, &pair);
+        found.is_some_and(|(found, leak)| *found.expose() == errors && leak < errors.len() / 4)
+    }))
 }
 
 fn key_length() -> Option<bool> {

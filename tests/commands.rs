@@ -131,6 +131,19 @@ fn distill_writes_nothing_when_there_is_no_key() {
 }
 
 #[test]
+fn bench_reports_each_stage_and_path() {
+    let results = run(["bench", "--bits", "100000", "--json"]).json(0);
+    let names = |list: &Value| {
+        list.as_array().unwrap().iter().map(|entry| entry["name"].to_string()).collect::<String>()
+    };
+    assert!(names(&results["kernels"]).contains("LDPC, portable"));
+    for run in results["reconcilers"].as_array().unwrap() {
+        assert!(["P3", "P4", "P5", "P7"].iter().all(|step| names(&run["stages"]).contains(step)));
+    }
+    assert!(results["sifted_mbit_per_second"].is_f64());
+}
+
+#[test]
 fn simulate_repeats_itself_for_a_seed() {
     let folder = Folder::new();
     for (out, seed) in [("a", 1), ("b", 1), ("c", 2)] {

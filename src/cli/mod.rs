@@ -2,6 +2,7 @@
 
 mod audit;
 mod auth;
+mod bench;
 mod cert;
 mod daemon;
 mod demo;
@@ -86,6 +87,8 @@ enum Command {
     Keylength(keylength::Args),
     /// Predict the key rate of a link, and choose its settings
     Plan(plan::Args),
+    /// Measure each stage's speed, and the rate that this machine sustains
+    Bench(bench::Args),
     /// Print a completion script for a shell
     Completions { shell: clap_complete::Shell },
     /// Write the manual pages
@@ -120,6 +123,7 @@ fn run(command: Command, output: Output) -> Result<(), Failure> {
     }
     match command {
         Command::Demo(args) => demo::run(&args, output),
+        Command::Bench(args) => bench::run(&args, output),
         Command::Validate(config) => validate::run(&config, output),
         Command::Completions { shell } => manual::completions(shell, output),
         Command::Man { out } => manual::pages(&out, output),

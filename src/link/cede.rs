@@ -5,7 +5,6 @@
 
 use prost::Message;
 
-use super::opening::MAX_IN_FLIGHT;
 use super::{Link, Result};
 use crate::proto::{self, frame::Kind};
 use crate::protocol::{Purpose, Role, Tag, Transcript};
@@ -71,7 +70,7 @@ impl Link {
     fn cede(&mut self, missing: u64) -> Result<bool> {
         let role = self.policy.role;
         // Transfers must never starve the blocks, which are what refills the pool.
-        let reserve = u64::from(self.store.pool_level() / 4).max(MAX_IN_FLIGHT as u64);
+        let reserve = u64::from(self.store.pool_level() / 4) + self.blocks_in_flight() as u64;
         // The peer may be granting the front of this share to our own requests right now.
         let mut keep = self.draws.outstanding_bytes();
         let mut blocks = self.store.share_of(role, keep + missing + 2 * MAX_EXTRA_BYTES)?;

@@ -4,7 +4,7 @@ use std::collections::{HashMap, HashSet};
 
 use super::{Action, Connection, Link, RESTORED, Refusal, Result};
 use crate::proto::{self, frame::Kind};
-use crate::protocol::{PadName, Role, VERSION};
+use crate::protocol::{PadName, Role, VERSION, differences};
 
 /// How far one message may raise the block number. It keeps a forged one from using up the numbers.
 pub(super) const MAX_BLOCK_JUMP: u64 = 1 << 32;
@@ -21,7 +21,7 @@ impl Link {
         let peer = self.policy.role.peer().index();
         self.send(Kind::Hello(proto::Hello {
             version: VERSION,
-            settings: Some(self.policy.settings.to_wire()),
+            settings: Some(self.named_settings()),
             block_bits: self.policy.block_bits as u64,
             pool_id: self.store.pool_id().unwrap_or_default().into(),
             seen_serial: state.peer_serial,
@@ -59,14 +59,13 @@ impl Link {
         if serial < state.peer_serial {
             return self.refuse("the peer's store seems to have gone back in time".into());
         }
-        let mut differences = self.policy.settings.differences(hello.settings.as_ref());
+        let mut found = differences(&self.named_settings(), hello.settings.as_ref());
         let (ours, theirs) = (self.policy.block_bits as u64, hello.block_bits);
         if ours != theirs {
-            differences.push(format!("block_bits is {ours} here and {theirs} on the peer"));
+            found.push(format!("block_bits is {ours} here and {theirs} on the peer"));
         }
-        if !differences.is_empty() {
-            return self
-                .refuse(format!("the two daemons' settings differ: {}", differences.join("; ")));
+        if !found.is_empty() {
+            return self.refuse(format!("the two daemons' settings differ: {}", found.join("; ")));
         }
         let columns = [hello.drawn_by_alice.len(), hello.drawn_by_bob.len(), hello.received.len()];
         if columns != [hello.blocks.len(); 3] {
@@ -94,6 +93,7 @@ impl Link {
         }
         self.connection = Connection::Down(reason.clone());
         self.partial = None;
+        self.pace.forget_connection();
         self.queue.forget_peer();
         self.openings.clear();
         self.fail_draws(&reason);
@@ -104,6 +104,12 @@ impl Link {
     pub(super) fn hang_up(&mut self, fault: &str) -> Result<()> {
         self.actions.push(Action::Disconnect);
         self.close(format!("the peer was dropped, because {fault}"))
+    }
+
+    /// The settings as they are configured, which for the reconciler may be `auto`.
+    fn named_settings(&self) -> proto::BlockSettings {
+        let reconciler = self.policy.reconciler.map_or("auto", |fixed| fixed.name()).into();
+        proto::BlockSettings { reconciler, ..self.policy.settings.to_wire() }
     }
 
     fn stop_for_restore(&mut self) -> Result<()> {

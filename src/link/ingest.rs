@@ -42,6 +42,21 @@ impl Queue {
         self.own.values().map(|queued| queued.batch.shape.len as u64).sum()
     }
 
+    /// Looks no further than it must, since the queue may be long.
+    pub(super) fn holds_more_than(&self, bits: u64) -> bool {
+        let mut sum = 0;
+        self.own.values().any(|queued| {
+            sum += queued.batch.shape.len as u64;
+            sum > bits
+        })
+    }
+
+    /// Whether either side's submitter waits for this batch's block.
+    pub(super) fn closes(&self, batch: &Batch) -> bool {
+        let own = self.own.get(&batch.number).is_some_and(|queued| queued.batch.closes);
+        own || self.peers.get(&batch.number).is_some_and(|holding| holding.closes)
+    }
+
     pub(super) fn forget_peer(&mut self) {
         self.peers.clear();
     }
@@ -199,6 +214,7 @@ impl Link {
             self.send(Kind::Released(proto::Released { number, spent: true }));
             return Ok(());
         }
+        self.pace.count_bits(holding.bits as usize, self.now.steady_ms);
         self.queue.peers.insert(number, holding);
         let Some(queued) = self.queue.own.get(&number) else { return Ok(()) };
         let Some(refusal) = self.queue.dispute(number, queued.batch.shape) else { return Ok(()) };

@@ -12,9 +12,10 @@ mod hello;
 mod ingest;
 mod opening;
 mod order;
+mod pace;
 mod refusal;
-#[cfg(test)]
-mod tests;
+#[cfg(any(test, fuzzing))]
+pub(crate) mod tests;
 mod wire;
 
 use std::collections::BTreeMap;
@@ -23,6 +24,7 @@ use std::sync::Arc;
 use crate::entropy::Entropy;
 use crate::proto::{self, frame::Kind};
 use crate::protocol::{PAD_BYTES, Recent, Role, Settings};
+use crate::reconcile::Reconciler;
 use crate::store::{PoolKeys, Store, StoreError};
 
 use event::Delivery;
@@ -37,7 +39,11 @@ type Result<T> = std::result::Result<T, StoreError>;
 pub(crate) struct Policy {
     pub(crate) name: String,
     pub(crate) role: Role,
+    /// Their reconciler is replaced, for each block, as `reconciler` says.
     pub(crate) settings: Settings,
+    /// `None` is `auto`: Alice picks for each block.
+    pub(crate) reconciler: Option<Reconciler>,
+    pub(crate) cores: usize,
     /// Batches are joined until a block has this many bits.
     pub(crate) block_bits: usize,
     pub(crate) max_queued_bits: u64,
@@ -67,6 +73,7 @@ pub(crate) struct Link {
     flights: BTreeMap<u64, blocks::Flight>,
     unconfirmed: BTreeMap<u64, blocks::Unconfirmed>,
     draws: draw::Draws,
+    pace: pace::Pace,
     actions: Vec<Action>,
 }
 
@@ -109,6 +116,7 @@ impl Link {
             flights: BTreeMap::new(),
             unconfirmed: BTreeMap::new(),
             draws: draw::Draws::default(),
+            pace: pace::Pace::default(),
             actions: Vec::new(),
         })
     }
@@ -125,6 +133,7 @@ impl Link {
             ticked |= matches!(event, Event::Tick);
             self.dispatch(event)?;
         }
+        self.ping_if_due();
         self.open_blocks()?;
         self.send_draws();
 
@@ -212,6 +221,7 @@ impl Link {
                     Some(Kind::Stored(stored)) => self.peer_stored(stored.block),
                     Some(Kind::Draw(draw)) => self.answer_draw(draw),
                     Some(Kind::Grant(grant)) => self.receive_grant(grant),
+                    Some(Kind::Ping(ping)) => self.receive_ping(ping),
                     Some(Kind::Cede(cede)) => self.receive_cede(cede),
                 }
             }

@@ -3,13 +3,12 @@
 use std::collections::BTreeMap;
 
 use super::hello::MAX_BLOCK_JUMP;
+use super::pace::{Conditions, MAX_IN_FLIGHT, Supply};
 use super::{Link, POOL_EMPTY, Refusal, Result};
 use crate::bits::MAX_BLOCK_BITS;
 use crate::proto::{self, frame::Kind};
-use crate::protocol::{self, Batch, Opening, Plan, Proposal, Reason, Refill, Role};
-
-/// Blocks that Alice keeps going at once.
-pub(super) const MAX_IN_FLIGHT: usize = 4;
+use crate::protocol::{self, Batch, Opening, Plan, Proposal, Reason, Refill, Role, Settings};
+use crate::reconcile::Reconciler;
 
 /// After a refusal, so that a lasting one does not spin.
 const PAUSE_MS: u64 = 500;
@@ -59,10 +58,16 @@ impl Link {
         if self.policy.role != Role::Alice || !self.is_open() || paused || self.openings.draining {
             return Ok(());
         }
-        while self.openings.open.len() + self.flights.len() < MAX_IN_FLIGHT {
+        let Some(round_trip_seconds) = self.pace.round_trip_seconds() else { return Ok(()) };
+        loop {
             let taken = |batch| self.openings.includes(batch);
             let Some(batches) = self.queue.next_block(&self.policy, taken) else { break };
-            let Some(plan) = self.plan(batches)? else { break };
+            let conditions = self.conditions(&batches, round_trip_seconds);
+            let reconciler = self.policy.reconciler.unwrap_or_else(|| conditions.best());
+            if self.openings.open.len() + self.flights.len() >= conditions.window(reconciler) {
+                break;
+            }
+            let Some(plan) = self.plan(batches, reconciler)? else { break };
             let nonce = match self.entropy.array() {
                 Ok(nonce) => nonce,
                 Err(error) => {
@@ -104,8 +109,28 @@ impl Link {
         }
     }
 
+    fn conditions(&mut self, batches: &[Batch], round_trip_seconds: f64) -> Conditions {
+        let listed = self.queue.listed(batches) as u64;
+        let rate = self.pace.count_bits(0, self.now.steady_ms);
+        // A link that keeps up has no more than the next block queued behind this one.
+        let supply = if self.queue.holds_more_than(2 * listed) {
+            Supply::Backlog
+        } else if self.flights.is_empty() && batches.iter().any(|batch| self.queue.closes(batch)) {
+            Supply::OneAtATime
+        } else {
+            Supply::Steady(rate)
+        };
+        Conditions {
+            bits: batches.iter().map(|batch| batch.bits).sum(),
+            error_rate: self.openings.last_error_rate.unwrap_or(protocol::USUAL_ERROR_RATE),
+            round_trip_seconds,
+            cores: self.policy.cores,
+            supply,
+        }
+    }
+
     /// The plan for these batches, or `None` if it must wait for memory, room or pads.
-    fn plan(&mut self, batches: Vec<Batch>) -> Result<Option<Plan>> {
+    fn plan(&mut self, batches: Vec<Batch>, reconciler: Reconciler) -> Result<Option<Plan>> {
         let bits: usize = batches.iter().map(|batch| batch.bits).sum();
         let flying = self.flights.values().map(|flight| (&flight.plan, flight.pads_spent));
         let busy: Vec<_> =
@@ -133,7 +158,7 @@ impl Link {
                 refill.0[side.index()] = level.saturating_sub(spare + coming) as u32;
             }
         }
-        let settings = self.policy.settings.clone();
+        let settings = Settings { reconciler, ..self.policy.settings.clone() };
         let has_events = batches.iter().all(|batch| self.queue.holds_events(batch));
         let test_bits = match has_events {
             true => 0,
@@ -147,7 +172,14 @@ impl Link {
 
     /// Bob: answers a proposal.
     fn accept(&mut self, block: u64, message: Vec<u8>) -> Result<()> {
-        let proposal = match Proposal::read(message, &self.policy.settings) {
+        let read = |reconciler| {
+            Proposal::read(
+                message.clone(),
+                &Settings { reconciler, ..self.policy.settings.clone() },
+            )
+        };
+        let auto = || read(Reconciler::Cascade).or_else(|_| read(Reconciler::Ldpc));
+        let proposal = match self.policy.reconciler.map_or_else(auto, read) {
             Ok(proposal) => proposal,
             Err(disagreement) => return self.hang_up(&disagreement.to_string()),
         };

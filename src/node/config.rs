@@ -15,6 +15,7 @@ use crate::entropy::{self, Entropy};
 use crate::input::Reading;
 use crate::link::{Policy, check_application_id};
 use crate::protocol::{Role, Settings, Source};
+use crate::reconcile::Reconciler;
 
 #[derive(Debug, Clone, Deserialize)]
 #[serde(deny_unknown_fields)]
@@ -211,6 +212,8 @@ impl LinkConfig {
             name: self.name.clone(),
             role: self.role,
             settings: self.settings().map_err(NodeError::Config)?,
+            reconciler: self.reconciler().map_err(NodeError::Config)?,
+            cores: crate::sys::cores(),
             block_bits: self.block_bits as usize,
             max_queued_bits: self.max_queued_bits,
             max_stored_bits: self.max_stored_bits,
@@ -218,6 +221,12 @@ impl LinkConfig {
             expiry_ms: self.expiry_seconds * 1000,
             peer_timeout_ms: self.peer_timeout_seconds * 1000,
         })
+    }
+
+    /// `None` is `auto`.
+    fn reconciler(&self) -> Result<Option<Reconciler>, String> {
+        let fixed = self.reconciler.as_deref().filter(|name| *name != "auto");
+        fixed.map(str::parse).transpose().map_err(|error| format!("{error}, auto"))
     }
 
     /// Points Bob at another address.
@@ -244,7 +253,7 @@ impl LinkConfig {
             key_basis: parse_or(self.key_basis.as_deref(), usual.key_basis)?,
             family: parse_or(self.family.as_deref(), usual.family)?,
             short_seed: self.short_seed,
-            reconciler: parse_or(self.reconciler.as_deref(), usual.reconciler)?,
+            reconciler: self.reconciler()?.unwrap_or(usual.reconciler),
             eps_sec: self.eps_sec.unwrap_or(usual.eps_sec),
             eps_cor: self.eps_cor.unwrap_or(usual.eps_cor),
         };

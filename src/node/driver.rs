@@ -107,6 +107,11 @@ impl Driver {
 }
 
 impl LinkHandle {
+    #[cfg(fuzzing)]
+    pub(super) fn stopped() -> Self {
+        Self(mpsc::channel(1).0)
+    }
+
     pub(super) async fn ask<T>(
         &self,
         request: impl FnOnce(Reply<T>) -> Request,

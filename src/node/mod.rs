@@ -7,6 +7,8 @@ mod custody;
 mod driver;
 mod error;
 mod folder;
+#[cfg(fuzzing)]
+pub(crate) mod fuzzing;
 mod identity;
 mod listener;
 mod observe;

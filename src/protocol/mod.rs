@@ -28,9 +28,9 @@ pub(crate) use health::{Fingerprint, MAX_FINGERPRINTS, Recent};
 pub(crate) use key::{DistilledKey, Refill};
 pub(crate) use open::{Agreed, Batch, Opening, Plan, Proposal, VERSION};
 pub(crate) use report::{Disclosure, PublicRecord, Report};
-pub(crate) use sample::plan_test_bits;
+pub(crate) use sample::{USUAL_ERROR_RATE, plan_test_bits};
 pub(crate) use session::{Input, Next, Outcome, Output, Session, Step};
-pub(crate) use settings::{DEFAULT_EPS_COR, Settings, Source};
+pub(crate) use settings::{DEFAULT_EPS_COR, Settings, Source, differences};
 
 /// Alice holds the bits that become the key; Bob corrects his to match.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, serde::Serialize, serde::Deserialize)]

@@ -129,7 +129,7 @@ impl Plan {
             return Err(Disagreement("the peer did not begin by opening the block".into()));
         };
         require(open.version == VERSION, "has another protocol version")?;
-        let differences = settings.differences(open.settings.as_ref());
+        let differences = super::differences(&settings.to_wire(), open.settings.as_ref());
         if !differences.is_empty() {
             return Err(Disagreement(differences.join("; ")));
         }

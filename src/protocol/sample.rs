@@ -5,7 +5,7 @@ use crate::bounds::best_test_bits;
 use crate::entropy::{Entropy, EntropyError};
 
 /// The error rate to plan for when no earlier block has told a better one.
-const USUAL_ERROR_RATE: f64 = 0.03;
+pub(crate) const USUAL_ERROR_RATE: f64 = 0.03;
 
 /// k, fixed before the block's errors are seen.
 pub(crate) fn plan_test_bits(sifted_bits: usize, last_rate: Option<f64>, eps_sec: f64) -> usize {

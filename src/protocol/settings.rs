@@ -84,33 +84,36 @@ impl Settings {
             eps_cor: self.eps_cor,
         }
     }
+}
 
-    /// Names every setting in which the peer differs, with both values.
-    pub(crate) fn differences(&self, peer: Option<&proto::BlockSettings>) -> Vec<String> {
-        // The peer's words are cut short and escaped, since they end up in logs.
-        let quoted = |text: &str| format!("{:?}", text.chars().take(40).collect::<String>());
-        let listed = |list: &[f64]| format!("{:?}", &list[..list.len().min(4)]);
-        let describe = |settings: &proto::BlockSettings| {
-            [
-                ("source", quoted(&settings.source)),
-                ("intensities", listed(&settings.intensities)),
-                ("probabilities", listed(&settings.probabilities)),
-                ("key_basis", quoted(&settings.key_basis)),
-                ("family", quoted(&settings.family)),
-                ("short_seed", settings.short_seed.to_string()),
-                ("reconciler", quoted(&settings.reconciler)),
-                ("eps_sec", format!("{:e}", settings.eps_sec)),
-                ("eps_cor", format!("{:e}", settings.eps_cor)),
-            ]
-        };
-        let theirs = describe(peer.unwrap_or(&proto::BlockSettings::default()));
-        (describe(&self.to_wire()).into_iter().zip(theirs))
-            .filter(|(ours, theirs)| ours != theirs)
-            .map(|((name, ours), (_, theirs))| {
-                format!("{name} is {ours} here and {theirs} on the peer")
-            })
-            .collect()
-    }
+/// Names every setting in which the peer differs, with both values.
+pub(crate) fn differences(
+    own: &proto::BlockSettings,
+    peer: Option<&proto::BlockSettings>,
+) -> Vec<String> {
+    // The peer's words are cut short and escaped, since they end up in logs.
+    let quoted = |text: &str| format!("{:?}", text.chars().take(40).collect::<String>());
+    let listed = |list: &[f64]| format!("{:?}", &list[..list.len().min(4)]);
+    let describe = |settings: &proto::BlockSettings| {
+        [
+            ("source", quoted(&settings.source)),
+            ("intensities", listed(&settings.intensities)),
+            ("probabilities", listed(&settings.probabilities)),
+            ("key_basis", quoted(&settings.key_basis)),
+            ("family", quoted(&settings.family)),
+            ("short_seed", settings.short_seed.to_string()),
+            ("reconciler", quoted(&settings.reconciler)),
+            ("eps_sec", format!("{:e}", settings.eps_sec)),
+            ("eps_cor", format!("{:e}", settings.eps_cor)),
+        ]
+    };
+    let theirs = describe(peer.unwrap_or(&proto::BlockSettings::default()));
+    (describe(own).into_iter().zip(theirs))
+        .filter(|(ours, theirs)| ours != theirs)
+        .map(|((name, ours), (_, theirs))| {
+            format!("{name} is {ours} here and {theirs} on the peer")
+        })
+        .collect()
 }
 
 impl Source {

@@ -10,7 +10,8 @@ mod error;
 mod fingerprints;
 mod held;
 mod ledger;
-#[cfg(test)]
+#[cfg(any(test, fuzzing))]
+#[cfg_attr(fuzzing, allow(dead_code))]
 pub(crate) mod memory;
 mod pads;
 mod pool;

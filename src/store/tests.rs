@@ -120,9 +120,9 @@ fn the_vault_erases_exactly_the_range_and_never_gives_it_again() {
         let name = index.to_string();
         vault.create(&name, &bytes).unwrap();
         vault.erase(&name, range.clone()).unwrap();
-        for place in 0..bytes.len() {
+        for (place, &byte) in bytes.iter().enumerate() {
             let read = vault.read(&name, place..place + 1).ok().map(|byte| byte[0]);
-            assert_eq!(read, Some(bytes[place]).filter(|_| !range.contains(&place)));
+            assert_eq!(read, Some(byte).filter(|_| !range.contains(&place)));
         }
     }
 }

@@ -44,10 +44,22 @@ pub fn key_pair(stem: &Path) -> (Vec<CertificateDer<'static>>, PrivateKeyDer<'st
     (vec![cert], PrivateKeyDer::from_pem_file(stem.with_extension("key")).unwrap())
 }
 
+pub fn provider() -> Arc<rustls::crypto::CryptoProvider> {
+    Arc::new(rustls::crypto::aws_lc_rs::default_provider())
+}
+
+pub fn trusting(
+    site: &Site,
+) -> rustls::ConfigBuilder<ClientConfig, rustls::client::WantsClientCert> {
+    let builder =
+        ClientConfig::builder_with_provider(provider()).with_safe_default_protocol_versions();
+    builder.unwrap().with_root_certificates(roots(site.get("ca").as_ref()))
+}
+
 /// Trusts `site`, and presents the certificate `stem` from its folder.
 pub fn tls_as(site: &Site, stem: &str) -> ClientConfig {
     let (chain, key) = key_pair(&site.home.join(stem));
-    let builder = ClientConfig::builder().with_root_certificates(roots(site.get("ca").as_ref()));
+    let builder = trusting(site);
     builder.with_client_auth_cert(chain, key).unwrap()
 }
 

@@ -16,7 +16,7 @@ use crate::clients::proto::frame::Kind;
 use crate::clients::proto::peer_client::PeerClient;
 use crate::clients::proto::peer_server::{Peer, PeerServer};
 use crate::clients::proto::{BlockMessage, Frame};
-use crate::clients::{channel, key_pair, tls_as};
+use crate::clients::{channel, key_pair, provider, tls_as};
 use crate::support::*;
 
 #[derive(Debug, Clone, Copy, PartialEq)]
@@ -96,7 +96,7 @@ impl Plan {
         held: &mut Option<Frame>,
     ) -> Option<Frame> {
         let name = match &frame.kind {
-            None => return Some(frame),
+            None | Some(Kind::Ping(_)) => return Some(frame),
             Some(Kind::Chunk(chunk)) => {
                 format!("{:?}", BlockMessage::decode(&chunk.data[..]).unwrap().step.unwrap())
             }
@@ -143,8 +143,12 @@ fn attack_each_kind(attack: Attack) {
         plan: plan.clone(),
     };
     let (chain, key) = key_pair(&pair.alice.home.join("node"));
-    let mut tls =
-        rustls::ServerConfig::builder().with_no_client_auth().with_single_cert(chain, key).unwrap();
+    let mut tls = rustls::ServerConfig::builder_with_provider(provider())
+        .with_safe_default_protocol_versions()
+        .unwrap()
+        .with_no_client_auth()
+        .with_single_cert(chain, key)
+        .unwrap();
     tls.alpn_protocols = vec![b"h2".to_vec()];
     let listener = runtime.block_on(tokio::net::TcpListener::bind("127.0.0.1:0")).unwrap();
     let address = listener.local_addr().unwrap().to_string();

@@ -1,7 +1,9 @@
 //! From files to the same key at both ends, through the commands.
 
 use std::fs;
+use std::time::Duration;
 
+use crate::proxy::Proxy;
 use crate::support::*;
 
 #[test]
@@ -94,6 +96,23 @@ fn differing_settings_are_named_on_both_sides() {
     pair.alice.start(&[]);
     pair.wait_for_link();
     assert_eq!(pair.distil(1, 50_000, 0.01)["family"], "toeplitz");
+}
+
+#[test]
+fn each_reconciler_makes_key_and_auto_avoids_cascade_across_a_delay() {
+    for (setting, delay_ms, used) in
+        [("ldpc", 0, "ldpc"), ("cascade", 0, "cascade"), ("auto", 10, "ldpc")]
+    {
+        let mut pair = Pair::init(&[]);
+        for site in pair.sites() {
+            site.configure("reconciler = \"auto\"", &format!("reconciler = \"{setting}\""));
+        }
+        let proxy = Proxy::to(pair.alice.get("peer"), Duration::from_millis(delay_ms));
+        pair.alice.start(&[]);
+        pair.bob.start(&["--peer", &proxy.address]);
+        assert_eq!(pair.distil(1, 200_000, 0.02)["reconciler"], used);
+        pair.bob.collect(&pair.alice.draw(&[]));
+    }
 }
 
 #[test]

@@ -84,14 +84,14 @@ fn the_journal_stays_within_its_size() {
     pair.alice.configure("store = ", "max_journal_bytes = 65536\nstore = ");
     pair.start();
     pair.distil(1, 500_000, 0.01);
-    let last =
-        (0..12).map(|_| pair.alice.draw(&["--number", "300", "--size", "64"])).last().unwrap();
+    let draws: Vec<_> =
+        (0..12).map(|_| pair.alice.draw(&["--number", "300", "--size", "64"])).collect();
     let files = files_under(&pair.alice.home)
         .into_iter()
         .filter(|file| file.extension().is_some_and(|e| e == "jsonl"));
     let sizes: Vec<u64> = files.map(|file| file.metadata().unwrap().len()).collect();
     assert!(sizes.len() == 2 && sizes.iter().sum::<u64>() <= 65_536, "{sizes:?}");
-    assert_eq!(journal(&pair.alice).pop().unwrap()["key_IDs"][0], last[0].id);
+    assert_eq!(journal(&pair.alice).pop().unwrap()["key_IDs"][0], draws[11][0].id);
 }
 
 #[test]

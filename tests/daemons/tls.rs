@@ -43,8 +43,7 @@ fn the_link_is_hybrid_tls_13_and_only_rest_takes_12() {
 #[test]
 fn strangers_and_plaintext_get_nothing() {
     let pair = Pair::running();
-    let anonymous =
-        ClientConfig::builder().with_root_certificates(roots(pair.alice.get("ca").as_ref()));
+    let anonymous = trusting(&pair.alice);
     for tls in [anonymous.with_no_client_auth(), tls_as(&pair.alice, "../bob/application")] {
         assert!(
             Rest { address: pair.alice.get("rest").into(), tls }.send("GET", STATUS, "").is_err()

@@ -50,6 +50,8 @@ impl Pair {
                 name: "test".into(),
                 role,
                 settings: Settings { eps_sec: 1e-2, ..Settings::default() },
+                reconciler: Some(Reconciler::ALL[seed as usize / 2 % 2]),
+                cores: 2,
                 block_bits: 4000,
                 max_queued_bits: 1 << 20,
                 max_stored_bits: 1 << 20,

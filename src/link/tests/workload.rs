@@ -12,6 +12,8 @@ const BATCH_BITS: usize = 2000;
 const BATCHES: u64 = 6;
 const DRAWS: usize = 30;
 
+type Slaves = Vec<&'static str>;
+
 pub struct Workload {
     pub pair: Pair,
     /// Under forgery a delivered key may be lost to its slaves, but never wrong or repeated.
@@ -20,9 +22,9 @@ pub struct Workload {
     pub delivered_bits: u64,
     next_batch: [u64; 2],
     draws_left: usize,
-    drawing: Vec<(Role, Vec<&'static str>, Answer<Vec<Key>>)>,
+    drawing: Vec<(Role, Slaves, Answer<Vec<Key>>)>,
     /// For each delivered key: the node that holds it, and the slaves that have yet to fetch it.
-    owed: Vec<(Role, Key, Vec<&'static str>)>,
+    owed: Vec<(Role, Key, Slaves)>,
     /// Every run of six bytes in a drawn key.
     seen: HashSet<[u8; 6]>,
 }
@@ -134,7 +136,7 @@ impl Workload {
         }
     }
 
-    fn accept(&mut self, master: Role, slaves: Vec<&'static str>, keys: Vec<Key>) {
+    fn accept(&mut self, master: Role, slaves: Slaves, keys: Vec<Key>) {
         for key in keys {
             for run in key.bytes.windows(6) {
                 assert!(self.seen.insert(run.try_into().unwrap()), "key bytes were drawn twice");

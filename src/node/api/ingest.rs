@@ -1,5 +1,6 @@
 //! `qdistill.v1.Ingest`: batches from devices.
 
+use std::collections::HashMap;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -14,11 +15,11 @@ use crate::events::{Events, Raw, WipedBytes};
 use crate::link::{self, Refusal};
 use crate::node::driver::LinkHandle;
 use crate::node::listener::SLOW_CLIENT;
-use crate::node::{Custody, Kind};
+use crate::node::{Custody, Kind, Route};
 use crate::proto::{EventsHeader, SubmitRequest, SubmitResponse, ingest_server};
 use crate::protocol::Role;
 
-/// Batches being read into memory at once. Others wait, held back by HTTP/2's flow control.
+/// One link's batches being read into memory at once. Others wait, held back by HTTP/2's flow control.
 const MAX_UPLOADS: usize = 8;
 
 /// How long a batch waits for room before it is refused.
@@ -26,12 +27,13 @@ const ROOM_WAIT: Duration = Duration::from_secs(5);
 
 pub(super) struct Service {
     custody: Arc<Custody>,
-    uploads: Semaphore,
+    uploads: HashMap<String, Semaphore>,
 }
 
 impl Service {
     pub(super) fn new(custody: Arc<Custody>) -> Self {
-        Self { custody, uploads: Semaphore::new(MAX_UPLOADS) }
+        let permits = |route: &Route| (route.config.name.clone(), Semaphore::new(MAX_UPLOADS));
+        Self { uploads: custody.routes().iter().map(permits).collect(), custody }
     }
 }
 
@@ -57,9 +59,9 @@ impl ingest_server::Ingest for Service {
             )));
         }
         let (number, wait) = (header.number, header.wait);
+        // Room is checked under the permit, so only that many batches can overshoot the queue.
+        let upload = self.uploads[&route.config.name].acquire().await;
         wait_for_room(&route.link, number).await?;
-
-        let upload = self.uploads.acquire().await;
         let len = header.bits as usize;
         let mut bits = match header.events {
             None => Raw::Sifted(read_bits(data, &mut stream, len).await?),

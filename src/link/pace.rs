@@ -1,0 +1,135 @@
+//! The link's round trip and rate, and what follows from them: the reconciler that `auto` picks,
+//! and how many blocks to keep in flight.
+
+use std::collections::VecDeque;
+
+use super::{Link, Result};
+use crate::bounds::binary_entropy;
+use crate::proto::{self, frame::Kind};
+use crate::protocol::Role;
+use crate::reconcile::Reconciler;
+
+/// The most blocks in flight, and the most bits unless that leaves fewer than two blocks.
+pub(super) const MAX_IN_FLIGHT: usize = 256;
+const MAX_BITS_IN_FLIGHT: usize = 1 << 28;
+
+const PING_EVERY_MS: u64 = 1000;
+/// The least of this many round trips counts, since the rest have waited behind other work.
+const PINGS_KEPT: usize = 16;
+/// How far back the rate of incoming batches looks.
+const RATE_SECONDS: f64 = 10.0;
+
+/// What the daemons add to the reconciler's own costs, both sides together.
+const ROUND_TRIPS_BESIDE: f64 = 6.0;
+const SECONDS_A_ROUND_TRIP: f64 = 150e-6;
+const SECONDS_A_BIT: f64 = 4e-9;
+
+#[derive(Default)]
+pub(super) struct Pace {
+    round_trips_ms: VecDeque<u64>,
+    next_ping: u64,
+    /// Bits submitted, each fading with its age, and when that was last brought up to date.
+    recent_bits: (f64, u64),
+}
+
+/// One block, and the link that it meets.
+#[derive(Clone, Copy)]
+pub(super) struct Conditions {
+    pub(super) bits: usize,
+    pub(super) error_rate: f64,
+    pub(super) round_trip_seconds: f64,
+    pub(super) cores: usize,
+    pub(super) supply: Supply,
+}
+
+#[derive(Clone, Copy)]
+pub(super) enum Supply {
+    /// The device sends this many bits a second, and the link keeps up.
+    Steady(f64),
+    /// Batches are piling up.
+    Backlog,
+    /// The device waits for each block before it sends the next.
+    OneAtATime,
+}
+
+impl Conditions {
+    /// The reconciler that gives more key a second.
+    pub(super) fn best(self) -> Reconciler {
+        let [ldpc, cascade] =
+            [Reconciler::Ldpc, Reconciler::Cascade].map(|choice| self.key_rate(choice));
+        if cascade >= ldpc { Reconciler::Cascade } else { Reconciler::Ldpc }
+    }
+
+    /// Enough blocks to keep every core busy while others wait for the peer, and no more.
+    pub(super) fn window(self, reconciler: Reconciler) -> usize {
+        let (working, waiting) = self.seconds(reconciler);
+        let wanted = 2 + (self.cores as f64 * (1.0 + 2.0 * waiting / working)).ceil() as usize;
+        wanted.min((MAX_BITS_IN_FLIGHT / self.bits.max(1)).clamp(2, MAX_IN_FLIGHT))
+    }
+
+    fn key_rate(self, reconciler: Reconciler) -> f64 {
+        let (working, waiting) = self.seconds(reconciler);
+        let one_at_a_time = self.bits as f64 / (working + waiting);
+        let capacity = (self.window(reconciler) as f64 * one_at_a_time)
+            .min((self.cores * self.bits) as f64 / working);
+        let sifted_rate = match self.supply {
+            Supply::Steady(rate) => capacity.min(rate),
+            Supply::Backlog => capacity,
+            Supply::OneAtATime => one_at_a_time,
+        };
+        let efficiency = reconciler.forecast(self.bits, self.error_rate).efficiency;
+        // Never quite zero, so that a hopeless block still takes the quicker way.
+        sifted_rate * (1.0 - (1.0 + efficiency) * binary_entropy(self.error_rate)).max(1e-3)
+    }
+
+    /// The time that one block spends on the cores, and on the wire.
+    fn seconds(self, reconciler: Reconciler) -> (f64, f64) {
+        let forecast = reconciler.forecast(self.bits, self.error_rate);
+        let trips = forecast.round_trips + ROUND_TRIPS_BESIDE;
+        let working =
+            forecast.cpu_seconds + trips * SECONDS_A_ROUND_TRIP + self.bits as f64 * SECONDS_A_BIT;
+        (working, trips * self.round_trip_seconds)
+    }
+}
+
+impl Pace {
+    /// `None` until the first ping on this connection has come back.
+    pub(super) fn round_trip_seconds(&self) -> Option<f64> {
+        // A clock of whole milliseconds can read up to one too many.
+        self.round_trips_ms.iter().min().map(|ms| ms.saturating_sub(1) as f64 / 1000.0)
+    }
+
+    pub(super) fn forget_connection(&mut self) {
+        (self.round_trips_ms, self.next_ping) = Default::default();
+    }
+
+    /// Adds a batch, and gives the bits a second that have lately come.
+    pub(super) fn count_bits(&mut self, bits: usize, now: u64) -> f64 {
+        let (sum, then) = self.recent_bits;
+        let age = now.saturating_sub(then) as f64 / 1000.0;
+        self.recent_bits = (sum * libm::exp(-age / RATE_SECONDS) + bits as f64, now);
+        self.recent_bits.0 / RATE_SECONDS
+    }
+}
+
+impl Link {
+    /// Only Alice plans blocks, so only she asks.
+    pub(super) fn ping_if_due(&mut self) {
+        let now = self.now.steady_ms;
+        if self.policy.role == Role::Alice && self.is_open() && now >= self.pace.next_ping {
+            self.pace.next_ping = now + PING_EVERY_MS;
+            self.send(Kind::Ping(proto::Ping { time_ms: now, is_answer: false }));
+        }
+    }
+
+    pub(super) fn receive_ping(&mut self, ping: proto::Ping) -> Result<()> {
+        if !ping.is_answer {
+            self.send(Kind::Ping(proto::Ping { is_answer: true, ..ping }));
+        } else if let Some(round_trip) = self.now.steady_ms.checked_sub(ping.time_ms) {
+            let kept = &mut self.pace.round_trips_ms;
+            kept.push_front(round_trip);
+            kept.truncate(PINGS_KEPT);
+        }
+        Ok(())
+    }
+}

@@ -1,0 +1,62 @@
+//! What `auto` picks.
+
+use super::super::pace::{Conditions, Supply};
+use super::pair::answered;
+use super::*;
+use crate::reconcile::Reconciler::{Cascade, Ldpc};
+
+#[test]
+fn cascade_is_picked_wherever_its_round_trips_cost_no_key() {
+    let cases = [
+        (1_000_000, 0.0, Supply::Steady(1e5), Cascade),
+        (1_000_000, 0.02, Supply::Steady(1e5), Cascade),
+        (1_000_000, 0.02, Supply::OneAtATime, Ldpc),
+        (1_000_000, 0.2, Supply::Steady(3e7), Ldpc),
+        (32_000_000, 0.0, Supply::Backlog, Cascade),
+        (32_000_000, 0.1, Supply::Backlog, Ldpc),
+    ];
+    for (bits, round_trip_seconds, supply, expected) in cases {
+        let conditions =
+            Conditions { bits, error_rate: 0.02, round_trip_seconds, cores: 2, supply };
+        assert_eq!(conditions.best(), expected, "{bits} bits across {round_trip_seconds} s");
+    }
+}
+
+#[test]
+fn the_window_grows_with_the_round_trip_within_its_bounds() {
+    let window = |bits, round_trip_seconds| {
+        Conditions { bits, error_rate: 0.02, round_trip_seconds, cores: 2, supply: Supply::Backlog }
+            .window(Ldpc)
+    };
+    assert_eq!([window(1_000_000, 0.0), window(1000, 10.0), window(1 << 29, 1.0)], [4, 256, 2]);
+    assert!((20..100).contains(&window(1_000_000, 0.02)));
+}
+
+#[test]
+fn the_link_measures_its_round_trip_and_both_reports_name_the_choice() {
+    for (delay_ms, expected) in [(0, "cascade"), (400, "ldpc")] {
+        let mut pair =
+            Pair::with(1, 16, |policy| (policy.reconciler, policy.block_bits) = (None, 1_000_000));
+        pair.cut();
+        pair.connect();
+        Role::BOTH.into_iter().for_each(|role| assert!(pair.deliver(role, 1)));
+        pair.now.steady_ms += delay_ms;
+        pair.settle();
+        let answers = pair.submit_both(1, 4_000_000, true);
+        pair.settle();
+        assert!(
+            answers
+                .into_iter()
+                .all(|answer| answered(answer).unwrap().unwrap().reconciler == expected)
+        );
+    }
+}
+
+#[test]
+fn auto_on_one_side_only_is_a_difference() {
+    let mut pair =
+        Pair::with(1, 16, |policy| policy.reconciler = Some(Ldpc).filter(|_| policy.role == Alice));
+    assert!(
+        pair.status(Bob).problem().contains("reconciler is \"auto\" here and \"ldpc\" on the peer")
+    );
+}
