@@ -116,7 +116,7 @@ impl Link {
         let supply = if self.queue.holds_more_than(2 * listed) {
             Supply::Backlog
         } else if self.flights.is_empty() && batches.iter().any(|batch| self.queue.closes(batch)) {
-            Supply::OneAtATime
+            Supply::OneAtATime(rate)
         } else {
             Supply::Steady(rate)
         };

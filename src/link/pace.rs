@@ -48,8 +48,8 @@ pub(super) enum Supply {
     Steady(f64),
     /// Batches are piling up.
     Backlog,
-    /// The device waits for each block before it sends the next.
-    OneAtATime,
+    /// The device waits for each block before it sends the next, and has lately reached this rate.
+    OneAtATime(f64),
 }
 
 impl Conditions {
@@ -75,7 +75,8 @@ impl Conditions {
         let sifted_rate = match self.supply {
             Supply::Steady(rate) => capacity.min(rate),
             Supply::Backlog => capacity,
-            Supply::OneAtATime => one_at_a_time,
+            // The waiting hides how fast it could go. Its own pace is the limit only if that is far slower.
+            Supply::OneAtATime(rate) => one_at_a_time.min(10.0 * rate),
         };
         let efficiency = reconciler.forecast(self.bits, self.error_rate).efficiency;
         // Never quite zero, so that a hopeless block still takes the quicker way.

@@ -229,3 +229,36 @@ fn only_the_latest_fingerprints_are_kept() {
     all.iter().for_each(|fingerprint| store.add_fingerprint(fingerprint).unwrap());
     assert_eq!(store.fingerprints().unwrap(), all[300 - MAX_FINGERPRINTS..]);
 }
+
+#[test]
+fn format_version_1_opens_whole() {
+    use sha2::Digest;
+    let folder = tempfile::tempdir().unwrap();
+    let fixture = concat!(env!("CARGO_MANIFEST_DIR"), "/tests/fixtures/store-v1/bob/.");
+    assert!(
+        std::process::Command::new("cp")
+            .args(["-R", fixture])
+            .arg(folder.path())
+            .status()
+            .unwrap()
+            .success()
+    );
+    let mut store = Store::open(folder.path()).unwrap();
+    assert_eq!(
+        (store.stored_bytes(), store.pads_left(Role::Alice).unwrap(), store.state.blocks_ok),
+        (369, 16, 1)
+    );
+    let held =
+        store.held("6172a138-1450-4bd0-9f7f-a9b26c6ef8bb".parse().unwrap()).unwrap().unwrap();
+    assert_eq!(
+        hex::encode(&*store.read_spans(&held.spans).unwrap()),
+        "d3a340fb5768b6158cc283ade0e185810f42d637f931c4de944ddf7fadf4901f"
+    );
+    let crate::events::Raw::Sifted(batch) = store.take_batch(2).unwrap() else {
+        panic!("it holds sifted bits")
+    };
+    assert_eq!(
+        hex::encode(sha2::Sha256::digest(&*batch.to_packed())),
+        "fd82f5784700b6220871ce0ada84da1379d83990029b25cc900bfaed7c60fd2d"
+    );
+}

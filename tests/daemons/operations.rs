@@ -179,3 +179,25 @@ fn a_node_in_a_chain_keeps_a_pool_for_each_link() {
     assert_eq!(links[1]["stored_bits"], carol.status()["stored_bits"]);
     assert_ne!(links[0]["stored_bits"], links[1]["stored_bits"]);
 }
+
+#[test]
+fn stores_of_format_version_1_go_on_working() {
+    let mut pair = Pair::init(&[]);
+    for site in pair.sites() {
+        let fixture = Path::new(env!("CARGO_MANIFEST_DIR"))
+            .join("tests/fixtures/store-v1")
+            .join(site.get("sae_id"));
+        fs::create_dir(site.home.join("store")).unwrap();
+        copy(&fixture, &site.home.join("store/alice-bob"));
+    }
+    pair.start();
+    assert_eq!(pair.stored_bits(), 2952);
+    let keys = pair.bob.draw(&[]);
+    assert_eq!(
+        hex::encode(&keys[0].bytes),
+        "3f0a55bdcec02ed4f2f5fcf25356bb6d3f34222243fadf8dd6702e0b29e3b878"
+    );
+    pair.alice.collect(&keys);
+    pair.alice.submit(1, &pair.simulate(1, 8, 0.0)[0], &[]).fails(2, "already used");
+    pair.distil(3, 50_000, 0.01);
+}

@@ -6,8 +6,24 @@ import socket
 import subprocess
 import time
 from contextlib import ExitStack, contextmanager
+from pathlib import Path
 
 import pytest
+
+ROOT = Path(__file__).parents[2]
+
+
+def run(*command, **options):
+    done = subprocess.run(
+        command, capture_output=True, text=True, timeout=900, check=False, **options
+    )
+    assert done.returncode == 0, done.stdout + done.stderr
+    return done
+
+
+def assert_demo_runs(binary, folder):
+    blocks = json.loads(run(binary, "demo", "--json", cwd=folder).stdout)["blocks"]
+    assert [block["status"] for block in blocks] == ["ok", "ok", "ok", "aborted"]
 
 
 def qdistill(*args, inside=()):

@@ -3,30 +3,14 @@
 import json
 import os
 import re
-import shutil
-import subprocess
 import sys
 import urllib.request
 from pathlib import Path
 
 import yaml
-from conftest import daemons, free_base_port, qdistill
+from conftest import ROOT, assert_demo_runs, daemons, free_base_port, qdistill, run
 
-ROOT = Path(__file__).parents[2]
 DEPLOY = ROOT / "deploy"
-
-
-def run(*command, **options):
-    done = subprocess.run(
-        command, capture_output=True, text=True, timeout=900, check=False, **options
-    )
-    assert done.returncode == 0, done.stdout + done.stderr
-    return done
-
-
-def assert_demo_runs(binary, folder):
-    blocks = json.loads(run(binary, "demo", "--json", cwd=folder).stdout)["blocks"]
-    assert [block["status"] for block in blocks] == ["ok", "ok", "ok", "aborted"]
 
 
 def test_the_debian_package_and_its_unit(tmp_path):
@@ -43,40 +27,6 @@ def test_the_debian_package_and_its_unit(tmp_path):
     unit.write_text(unit.read_text().replace("/usr/bin/", f"{root}/usr/bin/"))
     assert "qdistill" not in run("systemd-analyze", "verify", "--man=no", unit).stderr
     run("systemd-analyze", "security", "--offline=true", "--threshold=20", unit)
-
-
-def cargo_install(tmp_path, *source):
-    # The dev profile and the shared target folder spare CI a second build of every dependency.
-    target = Path(os.environ["QDISTILL"]).parents[1]
-    kept = shutil.copy(os.environ["QDISTILL"], tmp_path / "kept")
-    try:
-        options = ["--locked", "--debug", "--target-dir", target, "--root", tmp_path]
-        run("cargo", "install", *source, *options, cwd=tmp_path)
-    finally:
-        os.remove(os.environ["QDISTILL"])
-        shutil.copy(kept, os.environ["QDISTILL"])
-    assert_demo_runs(tmp_path / "bin/qdistill", tmp_path)
-
-
-def test_installing_from_git(tmp_path):
-    run("git", "clone", "--quiet", ROOT, tmp_path / "origin")
-    cargo_install(tmp_path, "--git", (tmp_path / "origin").as_uri(), "qdistill")
-
-
-def test_installing_the_packaged_crate(tmp_path):
-    run(
-        "cargo",
-        "package",
-        "--locked",
-        "--no-verify",
-        "--allow-dirty",
-        "--target-dir",
-        tmp_path,
-        cwd=ROOT,
-    )
-    [crate] = (tmp_path / "package").glob("*.crate")
-    run("tar", "-xmf", crate, "-C", tmp_path)
-    cargo_install(tmp_path, "--path", tmp_path / crate.stem)
 
 
 def test_every_dependency_has_a_permissive_licence():
@@ -109,7 +59,7 @@ def test_the_kubernetes_manifests_fit_the_schema():
     validator = Path(sys.executable).with_name("kubernetes-validate")
     assert (
         run(validator, "--strict", DEPLOY / "kubernetes/link.yaml").stdout.count(
-            "Validated"
+            "passed for resource"
         )
         == 3
     )

@@ -9,12 +9,13 @@ from types import SimpleNamespace
 
 import grpc
 import pytest
+from conftest import ROOT
 from grpc_health.v1 import health_pb2, health_pb2_grpc
 from grpc_reflection.v1alpha.proto_reflection_descriptor_database import (
     ProtoReflectionDescriptorDatabase,
 )
 
-PROTO = Path(__file__).parents[2] / "proto"
+PROTO = ROOT / "proto"
 
 
 @pytest.fixture(scope="module")

@@ -10,7 +10,8 @@ fn cascade_is_picked_wherever_its_round_trips_cost_no_key() {
     let cases = [
         (1_000_000, 0.0, Supply::Steady(1e5), Cascade),
         (1_000_000, 0.02, Supply::Steady(1e5), Cascade),
-        (1_000_000, 0.02, Supply::OneAtATime, Ldpc),
+        (1_000_000, 0.0, Supply::OneAtATime(1e6), Cascade),
+        (1_000_000, 0.02, Supply::OneAtATime(1e5), Ldpc),
         (1_000_000, 0.2, Supply::Steady(3e7), Ldpc),
         (32_000_000, 0.0, Supply::Backlog, Cascade),
         (32_000_000, 0.1, Supply::Backlog, Ldpc),
@@ -42,7 +43,7 @@ fn the_link_measures_its_round_trip_and_both_reports_name_the_choice() {
         Role::BOTH.into_iter().for_each(|role| assert!(pair.deliver(role, 1)));
         pair.now.steady_ms += delay_ms;
         pair.settle();
-        let answers = pair.submit_both(1, 4_000_000, true);
+        let answers = pair.submit_both(1, 200_000, true);
         pair.settle();
         assert!(
             answers
