@@ -1,10 +1,11 @@
 //! The few things asked of the operating system, mostly on behalf of secrets.
 
-use std::fs::{DirBuilder, File, OpenOptions};
+use std::fs::{DirBuilder, File, Metadata, OpenOptions};
 use std::io::{self, Write};
 use std::os::unix::fs::{DirBuilderExt, OpenOptionsExt};
 use std::path::Path;
 
+use rustix::fs::OFlags;
 use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
 
 /// Keeps this process's memory out of core dumps.
@@ -51,16 +52,37 @@ pub(crate) fn write_new(path: &Path, bytes: &[u8]) -> io::Result<()> {
     written
 }
 
-/// Overwrites a file with zeros, durably, and then removes it.
+/// Overwrites a file with zeros, durably, and then removes it. A symbolic link is an error.
 pub(crate) fn shred(path: &Path) -> io::Result<()> {
-    let mut file = File::options().write(true).open(path)?;
+    overwrite_if(path, |_| true)?;
+    std::fs::remove_file(path)
+}
+
+/// As [`shred`], for a path that the operator chose: a link is removed, and its target overwritten.
+pub(crate) fn shred_through_links(path: &Path) -> io::Result<()> {
+    overwrite_if(&path.canonicalize()?, |_| true)?;
+    std::fs::remove_file(path)
+}
+
+/// Overwrites a file with zeros, durably, if the one that was opened `is_meant`. Says whether it was.
+pub(crate) fn overwrite_if(
+    path: &Path,
+    is_meant: impl FnOnce(&Metadata) -> bool,
+) -> io::Result<bool> {
+    // A link could lead anywhere, and opening a pipe would wait for a reader.
+    let flags = (OFlags::NOFOLLOW | OFlags::NONBLOCK).bits().cast_signed();
+    let mut file = File::options().write(true).custom_flags(flags).open(path)?;
+    let opened = file.metadata()?;
+    if !is_meant(&opened) {
+        return Ok(false);
+    }
     let zeros = [0; 1 << 16];
-    let mut left = file.metadata()?.len();
+    let mut left = opened.len();
     while left > 0 {
         let count = left.min(zeros.len() as u64);
         file.write_all(&zeros[..count as usize])?;
         left -= count;
     }
     file.sync_data()?;
-    std::fs::remove_file(path)
+    Ok(true)
 }

@@ -8,6 +8,7 @@ mod secret;
 mod select;
 #[cfg(test)]
 mod tests;
+mod wiped;
 
 use std::fmt;
 use std::ops::Range;
@@ -19,6 +20,7 @@ use zeroize::Zeroize;
 
 pub(crate) use builder::Builder;
 pub use secret::SecretBits;
+pub(crate) use wiped::WipedBytes;
 
 /// The most bits that a block, and so an input, may have.
 pub(crate) const MAX_BLOCK_BITS: usize = 1 << 30;

@@ -9,8 +9,9 @@ use std::str::FromStr;
 
 use zeroize::Zeroizing;
 
+pub(crate) use crate::bits::WipedBytes;
 use crate::bits::{Bits, Builder, SecretBits};
-pub(crate) use packed::{Events, MAX_INDEX, Packer, WipedBytes, put_varint, take_varint};
+pub(crate) use packed::{Events, MAX_INDEX, Packer};
 pub(crate) use pairing::{Mismatch, Shape, Span};
 
 /// Said wherever Alice's pulses have intensities that the key length ignores.
@@ -139,6 +140,14 @@ impl Event {
 
     pub(crate) fn from_code(code: u8) -> Self {
         Self(code & 0xf)
+    }
+
+    pub(crate) fn bit(self) -> bool {
+        self.0 & 8 != 0
+    }
+
+    pub(crate) fn basis(self) -> Basis {
+        Basis::BOTH[usize::from(self.0 >> 2 & 1)]
     }
 
     pub(crate) fn code(self) -> u8 {

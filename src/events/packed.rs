@@ -5,10 +5,11 @@
 
 use std::fmt;
 
+use prost::encoding::{decode_varint, encode_varint};
 use zeroize::Zeroizing;
 
 use super::{Event, EventsError, Shape, Span};
-use crate::bits::MAX_BLOCK_BITS;
+use crate::bits::{MAX_BLOCK_BITS, WipedBytes};
 
 /// The highest index of a pulse. One more still fits a signed 64-bit number.
 pub(crate) const MAX_INDEX: u64 = i64::MAX as u64 - 1;
@@ -43,10 +44,6 @@ pub(crate) struct Packer {
     nibbles: Zeroizing<Vec<u8>>,
     end: u64,
 }
-
-/// Bytes that leave no copy behind when they grow.
-#[derive(Default)]
-pub(crate) struct WipedBytes(Zeroizing<Vec<u8>>);
 
 #[derive(Clone, Copy, Default)]
 struct Run<'a> {
@@ -113,6 +110,16 @@ impl Events {
 
     pub(crate) fn has_intensities(&self) -> bool {
         self.has_intensities
+    }
+
+    /// Whether every pulse from the first to the last is listed.
+    pub(crate) fn is_gapless(&self) -> bool {
+        self.span.end - self.span.first == self.len as u64
+    }
+
+    /// The index at which the batch starts.
+    pub(crate) fn first(&self) -> u64 {
+        self.span.first
     }
 
     /// Each event with the index of its pulse.
@@ -201,33 +208,10 @@ impl Packer {
         let count = std::mem::take(&mut self.count);
         if count > 0 {
             let packed = self.packed.with_room(20 + count.div_ceil(2));
-            put_varint(packed, self.gap);
-            put_varint(packed, count as u64);
+            encode_varint(self.gap, packed);
+            encode_varint(count as u64, packed);
             packed.extend_from_slice(&self.nibbles[..count.div_ceil(2)]);
         }
-    }
-}
-
-impl WipedBytes {
-    pub(crate) fn len(&self) -> usize {
-        self.0.len()
-    }
-
-    pub(crate) fn push(&mut self, bytes: &[u8]) {
-        self.with_room(bytes.len()).extend_from_slice(bytes);
-    }
-
-    pub(crate) fn finish(self) -> Zeroizing<Vec<u8>> {
-        self.0
-    }
-
-    fn with_room(&mut self, more: usize) -> &mut Vec<u8> {
-        if self.0.capacity() - self.0.len() < more {
-            let mut larger = Vec::with_capacity(2 * self.0.len() + more);
-            larger.extend_from_slice(&self.0);
-            self.0 = Zeroizing::new(larger);
-        }
-        &mut self.0
     }
 }
 
@@ -240,7 +224,8 @@ impl Run<'_> {
 impl<'a> Runs<'a> {
     #[inline]
     fn try_next(&mut self) -> Result<Run<'a>, &'static str> {
-        let mut number = || take_varint(&mut self.rest).ok_or("a varint is cut short or too long");
+        let mut number =
+            || decode_varint(&mut self.rest).or(Err("a varint is cut short or too long"));
         let (gap, count) = (number()?, number()?);
         let first = self.end.saturating_add(gap);
         if count == 0 || count > MAX_BLOCK_BITS as u64 {
@@ -262,27 +247,4 @@ impl<'a> Iterator for Runs<'a> {
     fn next(&mut self) -> Option<Run<'a>> {
         self.try_next().ok()
     }
-}
-
-/// Appends a number as protobuf writes it: seven bits a byte, low ones first.
-pub(crate) fn put_varint(bytes: &mut Vec<u8>, mut number: u64) {
-    while number >= 0x80 {
-        bytes.push(number as u8 | 0x80);
-        number >>= 7;
-    }
-    bytes.push(number as u8);
-}
-
-/// Takes a number below 2^63 off the front.
-#[inline]
-pub(crate) fn take_varint(bytes: &mut &[u8]) -> Option<u64> {
-    let mut number = 0;
-    for place in 0..9 {
-        let byte = *bytes.split_off_first()?;
-        number |= u64::from(byte & 0x7f) << (7 * place);
-        if byte < 0x80 {
-            return Some(number);
-        }
-    }
-    None
 }

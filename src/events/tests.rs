@@ -61,7 +61,9 @@ fn random_events_are_listed_found_split_and_inverted() {
 #[test]
 fn malformed_runs_are_named() {
     let far = [0xff, 0xff, 0xff, 0xff, 0xff, 0xff, 0xff, 0xff, 0x7f, 1, 0];
-    let cases: [(&[u8], &str); 6] = [
+    let farthest = [&[0xff; 9][..], &[1, 1, 0]].concat();
+    let cases: [(&[u8], &str); 7] = [
+        (&farthest, "below 2^63"),
         (&[0], "varint"),
         (&[0x80; 12], "varint"),
         (&[0, 0], "1 to 2^30"),

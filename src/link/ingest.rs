@@ -176,9 +176,13 @@ impl Link {
     ) -> Result<()> {
         let fit = raw.check(self.policy.settings.side(self.policy.role));
         let fit = fit.map_err(|error| Refusal::Invalid(error.to_string()));
-        if let Err(refusal) = self.check_batch(number)?.and(fit) {
-            self.reply(reply, Err(refusal));
-            return Ok(());
+        match self.check_batch(number)?.and(fit) {
+            Ok(None) => {}
+            Ok(Some(warning)) => tracing::warn!("batch {number}: {warning}"),
+            Err(refusal) => {
+                self.reply(reply, Err(refusal));
+                return Ok(());
+            }
         }
         self.remove_batch(number, false, Refusal::BatchUsed(number))?;
         // The peer hears of a disputed batch too, so that whoever waits there learns of the dispute.

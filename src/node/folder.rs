@@ -1,5 +1,8 @@
 //! Taking batches from a folder into which a device drops files.
 
+#[cfg(test)]
+mod tests;
+
 use std::collections::{BTreeMap, HashMap};
 use std::fs::{self, Metadata};
 use std::io;
@@ -70,7 +73,7 @@ impl Watcher {
         }
     }
 
-    /// Takes the files that have settled, by rising number, until one must wait.
+    /// Takes the files that have settled, by rising number. An error says why some must wait.
     async fn sweep(&mut self, stopping: &watch::Receiver<bool>) -> Result<(), String> {
         let folder = self.folder.clone();
         let files = blocking(move || list(&folder)).await.map_err(|error| error.to_string())?;
@@ -83,6 +86,7 @@ impl Watcher {
             }
         }
         settled.sort_by_key(|(number, ..)| *number);
+        let mut outcome = Ok(());
         for (number, path, stamp) in settled.into_iter().take_while(|_| !*stopping.borrow()) {
             let name = path.display().to_string();
             let Some(number) = number else {
@@ -102,16 +106,21 @@ impl Watcher {
                     tracing::error!("a file is set aside as .rejected: {cause}");
                     set_aside
                 }
+                // There may still be room for a later batch that the peer holds.
+                Fate::Wait(refusal @ Refusal::QueueFull) => {
+                    outcome = Err(refusal.to_string());
+                    continue;
+                }
                 Fate::Wait(refusal) => return Err(refusal.to_string()),
                 Fate::Changed => continue,
             };
             let file = path.clone();
-            if let Err(error) = blocking(move || dispose(&file)).await {
+            if let Err(error) = blocking(move || dispose(&file, stamp)).await {
                 tracing::error!("{name} cannot be removed, and holds raw key: {error}");
                 self.seen.insert(path, (stamp, None));
             }
         }
-        Ok(())
+        outcome
     }
 
     async fn take(&self, path: &Path, number: u64, stamp: Stamp) -> Fate {
@@ -123,9 +132,12 @@ impl Watcher {
             _ => Fate::Wait(refusal),
         };
         let admitted = self.link.ask(|reply| Request::Admit { number, reply }).await;
-        if let Err(refusal) = admitted {
-            return fate_of(refusal);
-        }
+        // A used number does not make a file raw key: it is erased only if it reads as a batch.
+        let spent = match admitted.map_err(fate_of) {
+            Ok(()) => None,
+            Err(spent @ Fate::Spent(_)) => Some(spent),
+            Err(fate) => return fate,
+        };
         let (file, reading) = (path.to_owned(), self.reading.clone());
         let read = blocking(move || {
             let input = input::read(&file, &reading, &mut |_, _| ());
@@ -140,6 +152,9 @@ impl Watcher {
             let cause = "only a qcrypto epoch may be named by 8 hex digits; give it an extension";
             return Fate::Rejected(format!("{}: {cause}", path.display()));
         }
+        if let Some(spent) = spent {
+            return spent;
+        }
         input.warnings.iter().for_each(|warning| tracing::warn!("{warning}"));
         if self.invert {
             input.raw.invert();
@@ -152,6 +167,16 @@ impl Watcher {
 impl Stamp {
     fn of(file: &Metadata) -> Self {
         Self([file.ino() as i64, file.len() as i64, file.ctime(), file.ctime_nsec()])
+    }
+
+    fn is_at(self, path: &Path) -> bool {
+        fs::symlink_metadata(path).is_ok_and(|file| Self::of(&file) == self)
+    }
+
+    /// Unlike the rest of the stamp, the inode outlasts overwriting.
+    fn has_inode_at(self, path: &Path) -> bool {
+        fs::symlink_metadata(path)
+            .is_ok_and(|file| file.is_file() && file.ino() as i64 == self.0[0])
     }
 }
 
@@ -181,17 +206,35 @@ fn number_of(path: &Path) -> Option<u64> {
     })
 }
 
-fn erase(path: &Path) -> io::Result<()> {
-    sys::shred(path).or_else(|error| {
+/// Erases the file that was read. Whatever has taken its place is left for the next sweep.
+fn erase(path: &Path, stamp: Stamp) -> io::Result<()> {
+    let mut is_same = None;
+    let overwritten = sys::overwrite_if(path, |file| *is_same.insert(Stamp::of(file) == stamp));
+    if !(is_same.unwrap_or_else(|| stamp.is_at(path)) && stamp.has_inode_at(path)) {
+        return Ok(());
+    }
+    if let Err(error) = overwritten {
         tracing::warn!("{} cannot be overwritten, so it is only removed: {error}", path.display());
-        fs::remove_file(path)
-    })
+    }
+    fs::remove_file(path)
 }
 
-fn set_aside(path: &Path) -> io::Result<()> {
-    let mut name = path.as_os_str().to_owned();
-    name.push(".rejected");
-    fs::rename(path, name)
+/// Renames the file to the first free one of `NAME.rejected`, `NAME.2.rejected` and so on.
+fn set_aside(path: &Path, stamp: Stamp) -> io::Result<()> {
+    if !stamp.is_at(path) {
+        return Ok(());
+    }
+    let mut count = 1u64;
+    loop {
+        let mut name = path.as_os_str().to_owned();
+        name.push(if count == 1 { ".rejected".into() } else { format!(".{count}.rejected") });
+        // An empty file claims the name, since not every file system can rename without replacing.
+        match sys::private_file().create_new(true).open(&name) {
+            Ok(_) => return fs::rename(path, &name).inspect_err(|_| drop(fs::remove_file(&name))),
+            Err(error) if error.kind() == io::ErrorKind::AlreadyExists => count += 1,
+            Err(error) => return Err(error),
+        }
+    }
 }
 
 async fn blocking<T: Send + 'static>(

@@ -161,7 +161,7 @@ pub(super) fn open_store(config: &Config, link: &LinkConfig) -> Result<Store, No
 }
 
 fn erase(file: &Path) -> Result<(), NodeError> {
-    sys::shred(file)
+    sys::shred_through_links(file)
         .map_err(NodeError::cannot(format!("erase the installed key {}", file.display())))
 }
 

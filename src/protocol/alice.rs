@@ -86,7 +86,9 @@ fn disclose_test(
     let mask = if block.plan.has_events { Vec::new() } else { sifted.mask.to_packed() };
     let (test, key) = block.split(sifted.bits, sifted.mask);
     let number = block.plan.block;
-    if let Some(earlier) = recent.admit(number, &block.record.test_mask, &test, &sifted.starts) {
+    let pulses = unsifted.map(|unsifted| unsifted.pulses);
+    let places = &block.record.test_mask;
+    if let Some(earlier) = recent.admit(number, places, &test, &sifted.starts, pulses.as_ref()) {
         drop(SecretBits::from(test));
         return refuse(block, health::replayed(earlier));
     }

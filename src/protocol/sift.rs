@@ -1,11 +1,12 @@
 //! P2: Bob names the pulses that he detected, then both name their bases, and Alice her intensities.
 
+use prost::encoding::{decode_varint, encode_varint};
+
 use super::block::{Block, Wire};
-use super::health::{FIRST_PULSES, Tally, Unsifted};
-use super::{Abort, Reason};
+use super::health::{FIRST_PULSES, Marks, Pulses, Tally, Unsifted};
+use super::{Abort, Reason, Source};
 use crate::bits::{Bits, SecretBits};
 use crate::events::{Basis, Event, Events, LASER_WARNING, Mismatch, Planes};
-use crate::events::{put_varint, take_varint};
 use crate::proto;
 
 /// A side's bits where the bases match.
@@ -29,7 +30,7 @@ pub(super) fn announce(block: &mut Block, batches: Vec<Events>) -> Result<Announ
     let mut gaps = Vec::new();
     let mut next = 0;
     let note = |(place, (index, event)): (usize, (u64, Event))| {
-        put_varint(&mut gaps, if place == 0 { index } else { index - next });
+        encode_varint(if place == 0 { index } else { index - next }, &mut gaps);
         next = index + 1;
         event
     };
@@ -57,10 +58,16 @@ pub(super) fn answer(
 ) -> Result<(Sifted, Unsifted), Abort> {
     let _step = tracing::debug_span!("P2 sift").entered();
     let bobs = Bits::from_packed(&detections.bases, block.plan.sifted_bits())?;
-    let detected = look_up(block, &batches, &detections.gaps)?;
+    let (detected, marks) = look_up(block, &batches, &detections.gaps, &bobs)?;
     let first: Planes =
         batches.iter().flat_map(Events::iter).take(FIRST_PULSES).map(|(_, event)| event).collect();
-    drop(batches);
+    let listed: usize = batches.iter().map(|batch| batch.shape().len).sum();
+    let lists_all = listed > bobs.len() && batches.iter().all(Events::is_gapless);
+    let probabilities = match &block.plan.settings.source {
+        Source::Decoy(source) if lists_all => Some(source.probabilities().into()),
+        _ => None,
+    };
+    let pulses = Pulses::new(batches, marks);
 
     let bases = detected.bases.expose();
     let (sifted, differing) = keep_matching(block, &detected.bits, bases, &bobs);
@@ -82,7 +89,7 @@ pub(super) fn answer(
         block.report.warnings.push(LASER_WARNING.into());
     }
     block.send(Wire::Bases(message));
-    Ok((sifted, Unsifted { first_bits: first.bits, tallies }))
+    Ok((sifted, Unsifted { first_bits: first.bits, tallies, probabilities, pulses }))
 }
 
 impl Announced {
@@ -110,25 +117,36 @@ impl Announced {
     }
 }
 
-/// Alice's pulses at the indices that Bob names.
-fn look_up(block: &Block, batches: &[Events], mut gaps: &[u8]) -> Result<Planes, Abort> {
-    let mut listed = block.plan.batches.iter().zip(batches);
+/// Alice's pulses at the indices that Bob names, and the first test bits among them.
+fn look_up(
+    block: &Block,
+    batches: &[Events],
+    mut gaps: &[u8],
+    bobs: &Bits,
+) -> Result<(Planes, Marks), Abort> {
+    let mut marks = Marks::new(block.plan.settings.key_basis);
+    let mut listed = block.plan.batches.iter().zip(batches).enumerate();
     let (mut batch, mut left, mut next) = (None, 0, 0u64);
-    let find = |_| {
+    let find = |bobs: bool| {
         while left == 0 {
-            let (planned, events) = listed.next().expect("the plan's batches hold its detections");
+            let (place, (planned, events)) =
+                listed.next().expect("the plan's batches hold its detections");
+            marks.begin(place, events);
             (batch, left, next) = (Some((planned.number, events.finder())), planned.bits, 0);
         }
         let (number, pulses) = batch.as_mut().expect("a batch has been begun");
-        let gap = take_varint(&mut gaps).ok_or_else(|| Abort::malformed(GAPS))?;
+        let gap = decode_varint(&mut gaps).map_err(|_| Abort::malformed(GAPS))?;
         let index = next.saturating_add(gap);
         (left, next) = (left - 1, index.saturating_add(1));
-        pulses.find(index).ok_or_else(|| {
-            Reason::Peer.because(format!("In batch {number}, {}.", Mismatch::NoPulse(index)))
-        })
+        pulses
+            .find(index)
+            .inspect(|&pulse| marks.note(index, pulse, Basis::BOTH[usize::from(bobs)]))
+            .ok_or_else(|| {
+                Reason::Peer.because(format!("In batch {number}, {}.", Mismatch::NoPulse(index)))
+            })
     };
-    let planes = (0..block.plan.sifted_bits()).map(find).collect::<Result<_, _>>()?;
-    if gaps.is_empty() { Ok(planes) } else { Err(Abort::malformed(GAPS)) }
+    let planes = bobs.iter().map(find).collect::<Result<_, _>>()?;
+    if gaps.is_empty() { Ok((planes, marks)) } else { Err(Abort::malformed(GAPS)) }
 }
 
 const GAPS: &str = "its detections are not of the agreed number";

@@ -23,6 +23,16 @@ fn laser_pair() -> Pair {
     pair
 }
 
+fn watching_pair(block_bits: u64, settings: &str) -> Pair {
+    let mut pair = Pair::init(&[]);
+    for site in pair.sites() {
+        site.configure_link(&format!("watch = \"incoming\"\n{settings}"));
+        site.configure("block_bits = 1000000", &format!("block_bits = {block_bits}"));
+    }
+    pair.start();
+    pair
+}
+
 fn simulate(pair: &Pair, options: &str) -> [PathBuf; 2] {
     let command = format!("simulate --json --out events --events --seed 1 {options}");
     run_in(pair.folder.path(), command.split(' ')).json(0);
@@ -141,12 +151,7 @@ async fn packed_events_are_checked_and_taken() {
 
 #[test]
 fn a_watched_folder_is_emptied_into_blocks() {
-    let mut pair = Pair::init(&[]);
-    for site in pair.sites() {
-        site.configure_link("watch = \"incoming\"");
-        site.configure("block_bits = 1000000", "block_bits = 160000");
-    }
-    pair.start();
+    let pair = watching_pair(160_000, "");
     let folders = pair.sites().map(|site| site.home.join("incoming"));
     let (batch, epoch) = (pair.simulate(1, 80_000, 0.01), pair.simulate(2, 80_000, 0.01));
     for (side, folder) in folders.iter().enumerate() {
@@ -175,4 +180,71 @@ fn a_watched_folder_is_emptied_into_blocks() {
     fs::copy(&batch[0], alices.join("batch-7.bin")).unwrap();
     wait_until("the spent file is erased", || left() == expected);
     assert_eq!(pair.alice.status()["queued_bits"], 0);
+
+    // A used number alone does not get a file erased.
+    fs::write(alices.join("7.json"), "{\"loss\": 3}").unwrap();
+    wait_until("the sidecar is gone", || !alices.join("7.json").exists());
+    assert_eq!(fs::read(alices.join("7.json.rejected")).unwrap(), b"{\"loss\": 3}");
+}
+
+#[test]
+fn a_full_queue_does_not_hold_up_a_file_that_the_peer_has() {
+    let pair = watching_pair(80_000, "max_queued_bits = 80000");
+    let [alices, bobs] = pair.sites().map(|site| site.home.join("incoming"));
+    for number in 1..=3 {
+        let files = pair.simulate(number, 80_000, 0.01);
+        fs::copy(&files[0], alices.join(format!("{number}.bin"))).unwrap();
+        if number == 3 {
+            fs::copy(&files[1], bobs.join("3.bin")).unwrap();
+        }
+    }
+    wait_until("batch 3 gives key", || pair.alice.status()["blocks_ok"] == 1);
+    wait_until("the reason is logged", || pair.alice.log().contains("queue of batches is full"));
+    assert_eq!(files_under(&alices), [alices.join("2.bin")]);
+}
+
+#[test]
+fn a_pre_shared_key_behind_a_link_is_erased() {
+    let mut pair = Pair::init(&[]);
+    let config = fs::read_to_string(pair.alice.get("config")).unwrap();
+    let line = config.lines().find(|line| line.starts_with("auth_key")).unwrap();
+    let key = pair.alice.home.join(line.split('"').nth(1).unwrap());
+    let target = pair.folder.path().join("elsewhere");
+    fs::rename(&key, &target).unwrap();
+    std::os::unix::fs::symlink(&target, &key).unwrap();
+    let len = fs::read(&target).unwrap().len();
+    pair.start();
+    assert!(!key.is_symlink() && fs::read(&target).unwrap() == vec![0; len]);
+}
+
+#[test]
+fn old_pulses_are_refused_though_bob_detects_others() {
+    let mut pair = Pair::running();
+    let files = simulate(&pair, "--pulses 600000");
+    let text = fs::read_to_string(&files[1]).unwrap();
+    let (header, rows) = text.split_once('\n').unwrap();
+    let half = |skipped| {
+        let rows: Vec<&str> = rows.lines().skip(skipped).step_by(2).collect();
+        fs::write(&files[1], format!("{header}\n{}\n", rows.join("\n"))).unwrap();
+    };
+    half(0);
+    pair.submit(1, &files)[0].json(0);
+    pair.alice.kill();
+    pair.alice.start(&[]);
+    half(1);
+    let [alices, bobs] = pair.submit(2, &files).map(|run| run.json(3));
+    assert!(alices["message"].as_str().unwrap().contains("repeat those of block 1"));
+    assert_eq!((&bobs["reason"], &bobs["test_errors"]), (&json!("source-health"), &json!(0)));
+}
+
+#[tokio::test]
+async fn intensities_on_a_qubit_link_are_warned_of() {
+    let pair = Pair::running();
+    let events = Some(EventsHeader { intensities: true, rows: 0 });
+    let header = Some(BatchHeader { number: 1, bits: 2, events, ..Default::default() });
+    let stream = tokio_stream::iter([SubmitRequest { header, data: vec![0, 2, 0x84] }]);
+    IngestClient::new(grpc_as(&pair.alice, "device").await).submit(stream).await.unwrap();
+    wait_until("the warning is logged", || {
+        pair.alice.log().contains("batch 1: THE KEY IS NOT SECRET IF THE SOURCE IS A LASER")
+    });
 }

@@ -87,6 +87,16 @@ impl Tally {
         };
         (0..3).rev().find(|&level| is_gross(bases(Some(level)), share(bases(None))))
     }
+
+    /// The share of each intensity, if one of them differs from its probability beyond doubt.
+    pub(super) fn unexpected_shares(&self, probabilities: &[f64]) -> Option<Vec<f64>> {
+        let sent = self.levels().map(|[zeros, ones]| zeros + ones);
+        let total: u64 = sent.iter().sum();
+        let counts = sent.map(|count| [total - count, count]);
+        let levels = || counts.into_iter().zip(probabilities);
+        let differs = levels().any(|(counts, &expected)| evidence(counts, expected) > REFUSE);
+        differs.then(|| levels().map(|(counts, _)| share(counts)).collect())
+    }
 }
 
 impl Drop for Tally {

@@ -1,9 +1,10 @@
 //! Source health: refusing input that a random source would not have made. `docs/devices.md` shows
 //! that an ideal source is refused with probability below 2^-64.
 //!
-//! [`verdict`] alone looks at key bits. All else here sees only test bits.
+//! [`verdict`] alone looks at key bits. All else here sees only test bits, or pulses of the test basis.
 
 mod bias;
+mod pulses;
 mod recent;
 mod repeats;
 #[cfg(test)]
@@ -13,6 +14,7 @@ use super::{Abort, Reason};
 use crate::bits::SecretBits;
 use crate::entropy::Entropy;
 pub(super) use bias::{Tally, warnings};
+pub(super) use pulses::{Marks, Pulses};
 pub(crate) use recent::{Fingerprint, MAX_FINGERPRINTS, Recent};
 
 /// How many of a block's first pulses Alice examines, detected or not. Loss hides a repeating
@@ -24,6 +26,9 @@ pub(super) struct Unsifted {
     pub(super) first_bits: SecretBits,
     /// Of the first pulses, the detected ones and the sifted ones.
     pub(super) tallies: [Tally; 3],
+    /// Those of a decoy source, if she lists every pulse. Detection favours the bright ones.
+    pub(super) probabilities: Option<Vec<f64>>,
+    pub(super) pulses: Pulses,
 }
 
 /// Alice's one pass-or-fail verdict. Its message stays with her, and holds no count of key bits.
@@ -50,7 +55,7 @@ pub(super) fn verdict(
             "Alice's bits repeat a long stretch of themselves, which random bits never do. Look for \
              a recorder that writes a buffer twice, or a pattern generator in place of a random one.",
         )),
-        (None, false) => None,
+        (None, false) => unsifted.and_then(wrong_probabilities),
     })
 }
 
@@ -65,16 +70,27 @@ pub(super) fn check_test(tally: &Tally, has_events: bool) -> Result<(), Abort> {
 /// All that Bob learns of a refusal.
 pub(super) fn refused_by_alice() -> Abort {
     Reason::SourceHealth.because(
-        "Alice refused the block: her bits are biased, or repeat themselves or a recent block. \
-         Her report says which.",
+        "Alice refused the block: her bits are biased, or repeat themselves or a recent block, or \
+         her intensities do not have the set probabilities. Her report says which.",
     )
 }
 
 pub(super) fn replayed(block: u64) -> Abort {
     Reason::SourceHealth.because(format!(
         "Alice's bits repeat those of block {block}. Raw bits serve once, even if their block was \
-         aborted: look for a device that sends old data under a new batch number."
+         aborted: look for a device that sends old data under a new batch number, or a generator \
+         that restarts from the same seed."
     ))
+}
+
+fn wrong_probabilities(unsifted: &Unsifted) -> Option<Abort> {
+    let probabilities = unsifted.probabilities.as_ref()?;
+    let shares = unsifted.tallies[0].unexpected_shares(probabilities)?;
+    Some(Reason::SourceHealth.because(format!(
+        "Alice's intensities have the shares {shares:.3?}, but probabilities is {probabilities:?}. \
+         The key length holds only for the true ones: mend the setting on both sides, or the source. \
+         If her list leaves pulses out, number it by the pulses sent."
+    )))
 }
 
 fn not_random(finding: &str) -> Abort {

@@ -6,11 +6,12 @@
 use std::collections::VecDeque;
 use std::sync::{Mutex, MutexGuard, PoisonError};
 
+use super::Pulses;
 use crate::bits::Bits;
 
 pub(crate) const MAX_FINGERPRINTS: usize = 256;
 
-const MAX_FOR_BLOCK: usize = 8;
+pub(super) const MAX_FOR_BLOCK: usize = 8;
 /// Fresh bits agree in this many places with probability 2^-77.
 const AGREEING: usize = 77;
 /// A fingerprint is long enough to share this many places with another test of the same density.
@@ -21,7 +22,8 @@ const MAX_MARKS: usize = 1 << 16;
 #[derive(Debug, Clone, PartialEq, Eq)]
 pub(crate) struct Fingerprint {
     pub(crate) block: u64,
-    /// Twice the place, plus the bit; rising.
+    /// Twice the place, plus the bit; rising. Places count sifted bits, or pulses. The kinds need no
+    /// label, since fresh bits agree with either only by chance.
     pub(crate) marks: Vec<u32>,
 }
 
@@ -46,19 +48,31 @@ impl Recent {
         std::mem::take(&mut self.memory().unsaved)
     }
 
-    /// Gives the earlier block that this one repeats, or else remembers it.
+    /// Gives the block that this one repeats, which may be itself, or else remembers it.
     pub(in crate::protocol) fn admit(
         &self,
         block: u64,
         mask: &Bits,
         test: &Bits,
         batch_starts: &[usize],
+        pulses: Option<&Pulses>,
     ) -> Option<u64> {
-        let own = fingerprints(block, mask, test, batch_starts);
+        if pulses.is_some_and(Pulses::repeat_each_other) {
+            return Some(block);
+        }
+        let mut own = fingerprints(block, mask, test, batch_starts);
         let mut memory = self.memory();
-        let repeated = |known: &&Fingerprint| own.iter().any(|own| own.matches(known));
+        let repeated = |known: &&Fingerprint| {
+            own.iter().any(|own| own.matches(known)) || pulses.is_some_and(|all| all.repeat(known))
+        };
         if let Some(known) = memory.known.iter().find(repeated) {
             return Some(known.block);
+        }
+        if let Some(pulses) = pulses {
+            if pulses.are_marked() {
+                own.clear();
+            }
+            own.extend(pulses.fingerprints(block));
         }
         memory.unsaved.extend_from_slice(&own);
         memory.known.extend(own);

@@ -4,6 +4,7 @@ use rand_chacha::ChaCha8Rng;
 use super::*;
 use crate::bits::Bits;
 use crate::entropy::Seeded;
+use crate::events::{Basis, Event, Packer};
 use crate::protocol::sample::draw_mask;
 
 fn rng() -> ChaCha8Rng {
@@ -86,7 +87,7 @@ fn an_old_batch_is_known_by_another_test_until_it_is_forgotten() {
         let bits = Bits::concat(batches.iter().copied());
         let mask = draw_mask(bits.len(), bits.len() / density, &*entropy).unwrap();
         let starts: Vec<usize> = (0..batches.len()).map(|place| place * 100_000).collect();
-        recent.admit(block, &mask, &bits.partition(&mask).0, &starts)
+        recent.admit(block, &mask, &bits.partition(&mask).0, &starts, None)
     };
     let [a, b, c, d] = [(); 4].map(|()| Bits::random(100_000, &mut rng));
     assert_eq!(admit(&recent, 1, &[&a, &b], 10), None);
@@ -100,4 +101,40 @@ fn an_old_batch_is_known_by_another_test_until_it_is_forgotten() {
         assert_eq!(admit(&restarted, 6 + block, &[&Bits::random(4000, &mut rng)], 4), None);
     }
     assert_eq!(admit(&restarted, 999, &[&a], 10), None);
+}
+
+#[test]
+fn old_pulses_are_known_by_the_test_basis_alone() {
+    let (mut rng, recent) = (rng(), Recent::default());
+    // Each batch is its bits and its bases, with a 1 for the test basis.
+    let mut admit = |block: u64, lists: &[[&Bits; 2]]| {
+        let (mut marks, mut batches) = (Marks::new(Basis::Z), Vec::new());
+        for (place, [bits, bases]) in lists.iter().enumerate() {
+            let mut packer = Packer::new();
+            for ((bit, basis), index) in
+                bits.iter().zip(bases.iter()).zip(rng.random_range(0..999)..)
+            {
+                packer.push(index, Event::new(bit, Basis::BOTH[usize::from(basis)], 0)).unwrap();
+            }
+            let batch = packer.finish(false, None).unwrap();
+            marks.begin(place, &batch);
+            let detected = batch.iter().filter(|_| rng.random_bool(0.05));
+            detected.for_each(|(index, pulse)| marks.note(index, pulse, Basis::X));
+            batches.push(batch);
+        }
+        let none = Bits::default();
+        recent.admit(block, &none, &none, &[], Some(&Pulses::new(batches, marks)))
+    };
+    let mut other = ChaCha8Rng::seed_from_u64(9);
+    let [a, b, c, d, x, y] = [(); 6].map(|()| Bits::random(20_000, &mut other));
+    assert_eq!(admit(1, &[[&a, &x], [&b, &x]]), None);
+    assert_eq!(admit(2, &[[&a, &x]]), Some(1));
+    assert_eq!(admit(3, &[[&c, &x], [&b, &y]]), Some(1));
+    assert_eq!(admit(4, &[[&c, &x], [&c, &x]]), Some(4));
+    assert_eq!(admit(5, &[[&c, &x], [&d, &y]]), None);
+
+    // Every marked pulse is now in the key basis, so its bit must not be looked at.
+    let mut opposite = x.clone();
+    opposite.invert();
+    assert_eq!(admit(6, &[[&a, &opposite]]), None);
 }

@@ -287,3 +287,27 @@ fn a_differing_source_or_key_basis_is_named_in_p1() {
          key_basis is \"X\" here and \"Z\" on the peer"
     );
 }
+
+#[test]
+fn wrong_probabilities_are_refused_if_alice_lists_every_pulse() {
+    let with = |probabilities: [f64; 3]| {
+        link(Source::new("decoy", &[0.5, 0.1, 0.0], &probabilities).unwrap())
+    };
+    let (sent, set) = (with([0.65, 0.25, 0.1]), with([0.7, 0.2, 0.1]));
+    let rows = send(&sent, None, 1_000_000);
+    assert!(distil(&sent, &rows)[0].key.is_some());
+    let outcomes = distil(&set, &rows);
+    assert_refused(&outcomes, "source-health", "but probabilities is [0.7, 0.2, 0.1]");
+    assert!(!outcomes[1].report.message().contains("0.7"));
+
+    // A list of the detected pulses is skewed, with its own indices or numbered afresh.
+    let detected = [rows[1].iter().map(|row| rows[0][row.0 as usize]).collect(), rows[1].clone()];
+    let renumbered = detected.each_ref().map(|rows: &Vec<Row>| {
+        rows.iter().zip(0..).map(|(row, index)| (index, row.1, row.2, row.3)).collect()
+    });
+    let mut longer = detected.clone();
+    longer[1].pop();
+    for rows in [detected, renumbered, longer] {
+        assert!(distil(&sent, &rows)[0].key.is_some());
+    }
+}

@@ -192,3 +192,10 @@ fn verification_attempts_together_stay_within_eps_cor() {
         assert!(length <= 128 && collision(length) <= eps_cor && collision(length - 1) > eps_cor);
     }
 }
+
+#[test]
+fn faulty_arithmetic_is_not_put_down_to_the_blocks_length() {
+    let abort = Abort::from(crate::hash::HashError::Rounding);
+    assert_eq!(abort.reason.name(), "verification");
+    assert!(abort.message.contains("arithmetic is faulty"), "{}", abort.message);
+}

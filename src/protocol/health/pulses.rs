@@ -1,0 +1,102 @@
+//! Recognising pulses that Alice has sent before, whichever of them Bob detects this time.
+//!
+//! Only pulses of the test basis are compared. None of them can become a key bit, so she may refuse
+//! before she discloses the test.
+
+use zeroize::Zeroizing;
+
+use super::recent::{Fingerprint, MAX_FOR_BLOCK};
+use crate::events::{Basis, Event, Events};
+
+/// Fresh bits agree in this many places with probability 2^-96.
+const AGREEING: usize = 96;
+/// If the bits repeat and the bases do not, only the test basis's share of these can be compared.
+const MARKS: usize = 2048;
+
+/// Alice's batches, and the first test bits of some of them.
+pub(in crate::protocol) struct Pulses {
+    batches: Vec<Events>,
+    marks: Marks,
+}
+
+/// Test bits as in a [`Fingerprint`], whose places are offsets from the first pulse of a batch.
+pub(in crate::protocol) struct Marks {
+    key_basis: Basis,
+    /// Each list with its batch's place in the block.
+    lists: Vec<(usize, Zeroizing<Vec<u32>>)>,
+    /// The first index of the batch whose list is the last, while that list has room.
+    open: Option<u64>,
+}
+
+impl Marks {
+    pub(in crate::protocol) fn new(key_basis: Basis) -> Self {
+        Self { key_basis, lists: Vec::new(), open: None }
+    }
+
+    /// Goes on to the next batch. Where a list has gaps, its first pulse says little of its start.
+    pub(in crate::protocol) fn begin(&mut self, place: usize, batch: &Events) {
+        self.close();
+        if batch.is_gapless() && self.lists.len() < MAX_FOR_BLOCK {
+            self.lists.push((place, Zeroizing::new(Vec::with_capacity(MARKS))));
+            self.open = Some(batch.first());
+        }
+    }
+
+    /// Notes a detected pulse, if it is a test bit.
+    #[inline]
+    pub(in crate::protocol) fn note(&mut self, index: u64, pulse: Event, bobs: Basis) {
+        if let (Some(first), Some((_, list))) = (self.open, self.lists.last_mut())
+            && bobs != self.key_basis
+            && pulse.basis() == bobs
+        {
+            list.push(((index - first) as u32) << 1 | u32::from(pulse.bit()));
+            self.open = self.open.filter(|_| list.len() < MARKS);
+        }
+    }
+
+    fn close(&mut self) {
+        self.open = None;
+        self.lists.pop_if(|(_, list)| list.len() < AGREEING);
+    }
+}
+
+impl Pulses {
+    pub(in crate::protocol) fn new(batches: Vec<Events>, mut marks: Marks) -> Self {
+        marks.close();
+        Self { batches, marks }
+    }
+
+    /// Whether a batch has the bits that an earlier block disclosed.
+    pub(super) fn repeat(&self, known: &Fingerprint) -> bool {
+        self.batches.iter().any(|batch| self.agrees(batch, &known.marks))
+    }
+
+    /// Whether one batch has the test bits of another.
+    pub(super) fn repeat_each_other(&self) -> bool {
+        self.marks.lists.iter().any(|(own, marks)| {
+            let mut batches = self.batches.iter().enumerate();
+            batches.any(|(place, batch)| place != *own && self.agrees(batch, marks))
+        })
+    }
+
+    /// Whether [`Self::fingerprints`] can stand for those of the sifted bits.
+    pub(super) fn are_marked(&self) -> bool {
+        !self.marks.lists.is_empty() && self.batches.iter().all(Events::is_gapless)
+    }
+
+    pub(super) fn fingerprints(&self, block: u64) -> impl Iterator<Item = Fingerprint> + '_ {
+        self.marks.lists.iter().map(move |(_, marks)| Fingerprint { block, marks: marks.to_vec() })
+    }
+
+    fn agrees(&self, batch: &Events, marks: &[u32]) -> bool {
+        if !batch.is_gapless() {
+            return false;
+        }
+        let mut finder = batch.finder();
+        let agreeing = (marks.iter())
+            .map_while(|mark| Some((finder.find(batch.first() + u64::from(mark >> 1))?, mark & 1)))
+            .filter(|(pulse, _)| pulse.basis() != self.marks.key_basis)
+            .take_while(|&(pulse, bit)| u32::from(pulse.bit()) == bit);
+        agreeing.take(AGREEING).count() == AGREEING
+    }
+}
