@@ -6,7 +6,8 @@
 
 All three compute the same modified Toeplitz hash, to half the input's length.
 qdistill is charged for its whole process, files included, and the peers for
-their arithmetic alone. The exit code is 1 if the outputs differ.
+their arithmetic alone. The exit code is 1 if the outputs differ. A second
+table sets the whole of `qdistill distill` against that one SciPy product.
 """
 
 import argparse
@@ -66,7 +67,10 @@ def main() -> int:
             f" {1e3 * peer:,.0f} ms | {peer / ours:.1f} |" for peer in peers
         )
         print(f"| {n:,} | {1e3 * ours:.1f} ms |{cells}", flush=True)
-    print("\nAll outputs agree.")
+    print("\nAll outputs agree.\n")
+    print("| Sifted bits | Reconciler | `distill` | SciPy | Share |")
+    print("|---|---|---|---|---|")
+    compare_distill(args.binary.resolve(), max(args.bits), args.runs)
     return 0
 
 
@@ -94,6 +98,26 @@ def median_times(hashers: dict[str, Hasher], n: int, runs: int) -> list[float]:
     return [statistics.median(seconds) for seconds in times.values()]
 
 
+def compare_distill(binary: Path, n: int, runs: int) -> None:
+    """Print the time of both sides of `distill` at 2%, beside one SciPy product."""
+    bits = np.random.default_rng(n).integers(2, size=n, dtype=np.uint8)
+    times: dict[str, list[float]] = {"ldpc": [], "cascade": []}
+    yardsticks = []
+    with tempfile.TemporaryDirectory() as folder:
+        simulate = ["simulate", "--out", ".", "--bits", str(n), "--qber", "0.02"]
+        time_command([str(binary), *simulate], folder)
+        for run in range(runs):
+            yardsticks.append(by_scipy(bits, bits[1:], n // 2)[0])
+            for name, seconds in times.items():
+                command = [str(binary), "distill", "alice.bin", "bob.bin"]
+                command += ["--reconciler", name, "--out", f"{name}{run}"]
+                seconds.append(time_command(command, folder))
+    peer = statistics.median(yardsticks)
+    for name, seconds in times.items():
+        ours = statistics.median(seconds)
+        print(f"| {n:,} | {name} | {ours:.2f} s | {peer:.2f} s | {ours / peer:.2f} |")
+
+
 def by_qdistill(binary: Path, x: Bits, seed: Bits, m: int) -> Timed:
     """Time the whole process, in user and system mode."""
     with tempfile.TemporaryDirectory() as folder:
@@ -102,11 +126,16 @@ def by_qdistill(binary: Path, x: Bits, seed: Bits, m: int) -> Timed:
         command = [str(binary), "hash", "--family", "modified-toeplitz"]
         command += ["--input-bits", str(len(x)), "--output-bits", str(m)]
         command += ["--input", "input", "--seed", "seed", "--out", "out"]
-        start = children_time()
-        subprocess.run(command, cwd=folder, stdout=subprocess.DEVNULL, check=True)
-        seconds = children_time() - start
+        seconds = time_command(command, folder)
         packed = np.fromfile(Path(folder, "out"), dtype=np.uint8)
     return seconds, np.unpackbits(packed)[:m]
+
+
+def time_command(command: list[str], folder: str) -> float:
+    """Return the CPU seconds of a command that must succeed."""
+    start = children_time()
+    subprocess.run(command, cwd=folder, capture_output=True, check=True)
+    return children_time() - start
 
 
 def children_time() -> float:

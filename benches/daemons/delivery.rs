@@ -9,11 +9,11 @@ use tonic::transport::Channel;
 use crate::clients::grpc_as;
 use crate::clients::proto::keys_client::KeysClient;
 use crate::clients::proto::{FetchRequest, GetRequest};
-use crate::support::{Pair, Site};
+use crate::support::{Pair, Site, cpu_seconds};
 
 const CLIENTS: usize = 64;
 const KEYS_EACH: usize = 125;
-const ROUNDS: usize = 9;
+const ROUNDS: usize = 7;
 const SIZES: [u64; 2] = [10_000, 10_000_000];
 
 pub fn run() {
@@ -25,16 +25,16 @@ pub fn run() {
         for (((pair, batch), keys), rates) in pairs.iter_mut().zip(SIZES).zip(&mut rates) {
             fill(pair, batch, keys);
             let syncs = syncs_a_second(pair);
-            let [draws, fetches] = runtime.block_on(measure(pair));
-            rates.push([syncs, draws, fetches]);
+            let [draws, fetches, busy] = runtime.block_on(measure(pair));
+            rates.push([syncs, draws, fetches, busy]);
         }
     }
     println!(
-        "| Keys stored | Syncs a second | Draws a second | Ratio | Fetches a second | Ratio | Alice's MiB |"
+        "| Keys stored | Syncs a second | Draws a second | Ratio | Fetches a second | Ratio | Cores busy | Alice's MiB |"
     );
-    println!("|---|---|---|---|---|---|---|");
+    println!("|---|---|---|---|---|---|---|---|");
     for (((pair, batch), keys), rates) in pairs.iter_mut().zip(SIZES).zip(&mut rates) {
-        let [syncs, draws, fetches] = [0, 1, 2].map(|column| {
+        let [syncs, draws, fetches, busy] = [0, 1, 2, 3].map(|column| {
             rates.sort_by(|a, b| a[column].total_cmp(&b[column]));
             rates[ROUNDS / 2][column]
         });
@@ -47,7 +47,7 @@ pub fn run() {
         let (memory, ratios) =
             (pair.alice.resident_kib() as f64 / 1024.0, [draws / syncs, fetches / syncs]);
         println!(
-            "| {keys} | {syncs:.0} | {draws:.0} | {:.1} | {fetches:.0} | {:.1} | {memory:.1} |",
+            "| {keys} | {syncs:.0} | {draws:.0} | {:.1} | {fetches:.0} | {:.1} | {busy:.1} | {memory:.1} |",
             ratios[0], ratios[1]
         );
     }
@@ -55,7 +55,7 @@ pub fn run() {
 
 fn fill(pair: &Pair, batch: &mut u64, keys: u64) {
     while let Some(missing @ 1..) = (256 * keys).checked_sub(pair.stored_bits()) {
-        let files = pair.simulate(*batch, missing.clamp(100_000, 32_000_000) as usize, 0.0);
+        let files = pair.simulate(*batch, missing.clamp(100_000, 128_000_000) as usize, 0.0);
         pair.submit(*batch, &files).iter().for_each(|run| drop(run.json(0)));
         files.iter().for_each(|file| std::fs::remove_file(file).unwrap());
         *batch += 1;
@@ -73,11 +73,13 @@ fn syncs_a_second(pair: &Pair) -> f64 {
     256.0 / start.elapsed().as_secs_f64()
 }
 
-/// Draws on Alice, then fetches on Bob, one key a request.
-async fn measure(pair: &Pair) -> [f64; 2] {
+/// Draws on Alice, then fetches on Bob, one key a request. Gives both rates, and the cores busy while drawing.
+async fn measure(pair: &Pair) -> [f64; 3] {
     let rate = |start: Instant| (CLIENTS * KEYS_EACH) as f64 / start.elapsed().as_secs_f64();
     let (masters, slaves) = (connect(&pair.alice).await, connect(&pair.bob).await);
-    let start = Instant::now();
+    let processes = [pair.alice.pid(), pair.bob.pid(), std::process::id()];
+    let cpu = || processes.iter().map(|pid| cpu_seconds(pid)[0]).sum::<f64>();
+    let (start, before) = (Instant::now(), cpu());
     let draws = masters.into_iter().map(|mut client| async move {
         let mut keys = Vec::new();
         for _ in 0..KEYS_EACH {
@@ -86,6 +88,7 @@ async fn measure(pair: &Pair) -> [f64; 2] {
         keys
     });
     let drawn = draws.collect::<JoinSet<_>>().join_all().await;
+    let busy = (cpu() - before) / start.elapsed().as_secs_f64();
     let (draw_rate, start) = (rate(start), Instant::now());
     let fetches = slaves.into_iter().zip(drawn).map(|(mut client, keys)| async move {
         for key in keys {
@@ -94,7 +97,7 @@ async fn measure(pair: &Pair) -> [f64; 2] {
         }
     });
     fetches.collect::<JoinSet<_>>().join_all().await;
-    [draw_rate, rate(start)]
+    [draw_rate, rate(start), busy]
 }
 
 async fn connect(site: &Site) -> Vec<KeysClient<Channel>> {

@@ -9,7 +9,7 @@ use crate::clients::proto::{BatchHeader, SubmitRequest};
 use crate::proxy::Proxy;
 use crate::support::{Pair, Site, cpu_seconds, run_in, wait_until};
 
-const TOTAL_BITS: usize = 384_000_000;
+const TOTAL_BITS: usize = 512_000_000;
 const BATCH_BITS: usize = 1_000_000;
 const ERROR_RATE: f64 = 0.02;
 
@@ -21,8 +21,6 @@ pub fn run() {
     let source = Pair::init(&[]);
     let input = source.simulate(1, TOTAL_BITS, ERROR_RATE).map(|file| fs::read(file).unwrap());
     for reconciler in ["ldpc", "cascade", "auto"] {
-        let yardstick =
-            distill_rate(&source, if reconciler == "ldpc" { "ldpc" } else { "cascade" });
         for (block_bits, delay_ms) in
             [(1_000_000, 0), (1_000_000, 20), (32_000_000, 0), (32_000_000, 20)]
         {
@@ -30,6 +28,9 @@ pub fn run() {
             if reconciler == "cascade" && delay_ms > 0 {
                 continue;
             }
+            // `auto` is set against `distill` with its default.
+            let yardstick =
+                distill_rate(&source, if reconciler == "auto" { "ldpc" } else { reconciler });
             let [wall, cpu, secret] = sustain(&input, reconciler, block_bits, delay_ms);
             let share = 100.0 * cpu / yardstick;
             println!(
@@ -43,7 +44,7 @@ pub fn run() {
 fn distill_rate(source: &Pair, reconciler: &str) -> f64 {
     source.simulate(2, 32_000_000, ERROR_RATE);
     let before = cpu_seconds("self")[1];
-    for round in 0..5 {
+    for round in 0..2 {
         let out = source.folder.path().join(format!("keys-{round}"));
         let args = [
             "distill",
@@ -57,7 +58,7 @@ fn distill_rate(source: &Pair, reconciler: &str) -> f64 {
         run_in(source.folder.path(), args.into_iter().chain(out.to_str())).json(0);
         fs::remove_dir_all(out).unwrap();
     }
-    5.0 * 32.0 / (cpu_seconds("self")[1] - before)
+    2.0 * 32.0 / (cpu_seconds("self")[1] - before)
 }
 
 /// Mbit a second, Mbit a CPU-second of the two daemons, and the share of the input that became key.

@@ -11,9 +11,13 @@ use crate::proto::{self, frame::Kind};
 use crate::protocol::{
     Abort, Agreed, Input, Next, Outcome, Output, Plan, Reason, Report, Role, Session, Step, Tag,
 };
+use crate::reconcile::Reconciler;
 
 /// No honest peer is more than two messages and an abort ahead.
 const MAX_INBOX: usize = 8;
+
+/// Up to this length, a round of Cascade takes some tens of microseconds.
+const LIGHT_BITS: usize = 1 << 22;
 
 pub(super) struct Flight {
     pub(super) plan: Plan,
@@ -58,7 +62,9 @@ impl Link {
         self.store.state.eps_total += plan.settings.eps_sec + plan.settings.eps_cor;
         let (block, keys, entropy) = (plan.block, self.keys.clone(), self.entropy.clone());
         let recent = self.recent.clone();
-        self.work(block, move || Session::start(agreed, parts, &keys.hash_keys, recent, entropy));
+        self.work(block, false, move || {
+            Session::start(agreed, parts, &keys.hash_keys, recent, entropy)
+        });
         let (session, inbox, pads_spent) = (None, VecDeque::new(), [false; 2]);
         let flight =
             Flight { plan, listed, pads_spent, session, inbox, orphaned: None, due: 0, waiters };
@@ -173,7 +179,13 @@ impl Link {
         let Some(session) = flight.session.take() else { return Ok(()) };
         match flight.orphaned.clone().map(Input::Abort).or_else(|| flight.inbox.pop_front()) {
             None => flight.session = Some(session),
-            Some(input @ Input::Message(_)) => self.work(block, move || session.advance(input)),
+            Some(input @ Input::Message(_)) => {
+                let is_cascade = flight.plan.settings.reconciler == Reconciler::Cascade;
+                let is_light = is_cascade
+                    && flight.plan.sifted_bits() <= LIGHT_BITS
+                    && session.is_reconciling();
+                self.work(block, is_light, move || session.advance(input));
+            }
             Some(input) => return self.follow(block, session.advance(input)),
         }
         Ok(())
@@ -250,7 +262,7 @@ impl Link {
         self.actions.push(Action::Record(Record::Block(Box::new(report))));
     }
 
-    fn work(&mut self, block: u64, work: impl FnOnce() -> Step + Send + 'static) {
-        self.actions.push(Action::Work(Job { block, work: Box::new(work) }));
+    fn work(&mut self, block: u64, is_light: bool, work: impl FnOnce() -> Step + Send + 'static) {
+        self.actions.push(Action::Work(Job { block, is_light, work: Box::new(work) }));
     }
 }

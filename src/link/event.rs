@@ -103,6 +103,8 @@ impl Delivery {
 /// One step of one block: the heavy computation.
 pub(crate) struct Job {
     pub(super) block: u64,
+    /// It takes less time than waking another thread would.
+    pub(crate) is_light: bool,
     pub(super) work: Box<dyn FnOnce() -> Step + Send>,
 }
 

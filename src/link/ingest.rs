@@ -293,6 +293,18 @@ impl Link {
     }
 }
 
+/// Erases sifted batches that were queued before the source became a laser: they can join no block.
+pub(super) fn withdraw_unfit(store: &mut Store, policy: &Policy) -> Result<()> {
+    let needs_events = policy.settings.source.intensities().is_some();
+    for batch in
+        store.queued_batches()?.iter().filter(|batch| needs_events && batch.shape.span.is_none())
+    {
+        tracing::warn!("batch {} is discarded: a decoy source needs events", batch.number);
+        store.withdraw_batch(batch.number)?;
+    }
+    store.commit()
+}
+
 impl Queued {
     fn is_awaited(&self) -> bool {
         self.waiter.as_ref().is_some_and(|waiter| !waiter.is_closed())

@@ -101,6 +101,7 @@ impl Link {
                 policy.name
             );
         }
+        ingest::withdraw_unfit(&mut store, &policy)?;
         Ok(Self {
             keys: Arc::new(store.pool_keys()?),
             recent: Arc::new(Recent::new(store.fingerprints()?)),

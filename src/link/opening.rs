@@ -2,6 +2,8 @@
 
 use std::collections::BTreeMap;
 
+use prost::Message;
+
 use super::hello::MAX_BLOCK_JUMP;
 use super::pace::{Conditions, MAX_IN_FLIGHT, Supply};
 use super::{Link, POOL_EMPTY, Refusal, Result};
@@ -172,17 +174,14 @@ impl Link {
 
     /// Bob: answers a proposal.
     fn accept(&mut self, block: u64, message: Vec<u8>) -> Result<()> {
-        let read = |reconciler| {
-            Proposal::read(
-                message.clone(),
-                &Settings { reconciler, ..self.policy.settings.clone() },
-            )
-        };
-        let auto = || read(Reconciler::Cascade).or_else(|_| read(Reconciler::Ldpc));
-        let proposal = match self.policy.reconciler.map_or_else(auto, read) {
-            Ok(proposal) => proposal,
-            Err(disagreement) => return self.hang_up(&disagreement.to_string()),
-        };
+        let reconciler = self.policy.reconciler.or_else(|| proposed_reconciler(&message));
+        let reconciler = reconciler.unwrap_or(self.policy.settings.reconciler);
+        let proposal =
+            match Proposal::read(message, &Settings { reconciler, ..self.policy.settings.clone() })
+            {
+                Ok(proposal) => proposal,
+                Err(disagreement) => return self.hang_up(&disagreement.to_string()),
+            };
         let plan = proposal.plan();
         if plan.block != block || plan.refill.0.iter().any(|&pads| pads > self.store.pool_level()) {
             return self.hang_up("it proposed an impossible block");
@@ -201,5 +200,12 @@ impl Link {
         let (agreed, answer) = proposal.accept(nonce);
         self.send_message(block, &answer);
         self.launch(agreed)
+    }
+}
+
+fn proposed_reconciler(message: &[u8]) -> Option<Reconciler> {
+    match proto::BlockMessage::decode(message).ok()?.step? {
+        proto::block_message::Step::Open(open) => open.settings?.reconciler.parse().ok(),
+        _ => None,
     }
 }

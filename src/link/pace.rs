@@ -21,8 +21,9 @@ const RATE_SECONDS: f64 = 10.0;
 
 /// What the daemons add to the reconciler's own costs, both sides together.
 const ROUND_TRIPS_BESIDE: f64 = 6.0;
-const SECONDS_A_ROUND_TRIP: f64 = 150e-6;
-const SECONDS_A_BIT: f64 = 4e-9;
+const SECONDS_A_ROUND_TRIP: f64 = 60e-6;
+const WAIT_A_ROUND_TRIP: f64 = 300e-6;
+const SECONDS_A_BIT: f64 = 10e-9;
 
 #[derive(Default)]
 pub(super) struct Pace {
@@ -89,7 +90,7 @@ impl Conditions {
         let trips = forecast.round_trips + ROUND_TRIPS_BESIDE;
         let working =
             forecast.cpu_seconds + trips * SECONDS_A_ROUND_TRIP + self.bits as f64 * SECONDS_A_BIT;
-        (working, trips * self.round_trip_seconds)
+        (working, trips * (self.round_trip_seconds + WAIT_A_ROUND_TRIP))
     }
 }
 

@@ -4,10 +4,9 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
 use std::time::{Duration, Instant, SystemTime};
 
-use tokio::runtime::Handle;
-use tokio::sync::{Semaphore, mpsc, oneshot};
+use tokio::sync::{mpsc, oneshot};
 
-use super::{Journal, Monitor, NodeError};
+use super::{Journal, Monitor, NodeError, Workers};
 use crate::link::{Action, Event, Job, Link, Now, Refusal, Reply, Request};
 use crate::proto::{Frame, LinkStatus};
 
@@ -49,15 +48,13 @@ struct Connection {
     _released: oneshot::Sender<()>,
 }
 
-struct Worker {
+struct Running {
     name: String,
     /// After a store error, only its message is left.
     link: Result<Link, String>,
     connection: Option<Connection>,
     inputs: mpsc::WeakSender<Input>,
-    runtime: Handle,
-    /// A permit for each core, shared by all links: more jobs at once would only fight over the caches.
-    cores: Arc<Semaphore>,
+    workers: Workers,
     journal: Journal,
     monitor: Arc<Monitor>,
     started: Instant,
@@ -69,26 +66,25 @@ impl Driver {
         link: Link,
         journal: Journal,
         monitor: Arc<Monitor>,
-        cores: Arc<Semaphore>,
+        workers: Workers,
     ) -> Result<Self, NodeError> {
         let (sender, receiver) = mpsc::channel(QUEUE);
         let (done, finished) = oneshot::channel();
-        let (inputs, runtime) = (sender.downgrade(), Handle::current());
-        runtime.spawn(tick(inputs.clone()));
+        let inputs = sender.downgrade();
+        tokio::spawn(tick(inputs.clone()));
         let thread = std::thread::Builder::new().name(format!("link {name}"));
-        let worker = Worker {
+        let running = Running {
             name,
             link: Ok(link),
             connection: None,
             inputs,
-            runtime,
-            cores,
+            workers,
             journal,
             monitor,
             started: Instant::now(),
         };
         let body = move || {
-            worker.run(receiver);
+            running.run(receiver);
             drop::<oneshot::Sender<()>>(done);
         };
         thread.spawn(body).map_err(NodeError::cannot("start a thread"))?;
@@ -180,7 +176,7 @@ impl Attachment {
     }
 }
 
-impl Worker {
+impl Running {
     fn run(mut self, mut receiver: mpsc::Receiver<Input>) {
         let _link = tracing::error_span!("link", name = self.name).entered();
         let (mut inputs, mut events) = (Vec::new(), Vec::new());
@@ -243,6 +239,7 @@ impl Worker {
                     }
                 }
                 Action::Disconnect => self.connection = None,
+                Action::Work(job) if job.is_light => follow_up.push(job.run()),
                 Action::Work(job) => self.spawn(job),
                 Action::Record(record) => records.push(record),
                 Action::Reply(reply) => replies.push(reply),
@@ -257,15 +254,11 @@ impl Worker {
     }
 
     fn spawn(&self, job: Job) {
-        let (inputs, cores, span) =
-            (self.inputs.clone(), self.cores.clone(), tracing::Span::current());
-        self.runtime.spawn(async move {
-            let core = cores.acquire().await;
-            let event = tokio::task::spawn_blocking(move || span.in_scope(|| job.run())).await;
-            drop(core);
-            if let (Ok(event), Some(inputs)) = (event, inputs.upgrade()) {
-                LinkHandle(inputs).send(Input::Event(event)).await;
-            }
+        let (inputs, span) = (self.inputs.clone(), tracing::Span::current());
+        self.workers.run(move || {
+            let event = span.in_scope(|| job.run());
+            // If the link has stopped, the block goes with it.
+            let _ = inputs.upgrade().map(|inputs| inputs.blocking_send(Input::Event(event)));
         });
     }
 

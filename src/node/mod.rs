@@ -17,12 +17,13 @@ pub(crate) mod pki;
 pub(crate) mod setup;
 mod tls;
 pub(crate) mod validate;
+mod workers;
 
 use std::net::SocketAddr;
 use std::sync::Arc;
 use std::time::Duration;
 
-use tokio::sync::{Semaphore, watch};
+use tokio::sync::watch;
 use tokio::task::JoinSet;
 
 pub(crate) use config::{Config, LinkConfig};
@@ -33,6 +34,7 @@ use identity::Registry;
 pub(crate) use identity::{Identity, Kind};
 use listener::{Door, Protocol};
 use observe::{Journal, Monitor};
+use workers::Workers;
 
 use crate::link::Link;
 use crate::protocol::Role;
@@ -74,13 +76,14 @@ impl Node {
             tasks: JoinSet::new(),
             drivers: Vec::new(),
         };
-        let (cores, mut routes) = (Arc::new(Semaphore::new(crate::sys::cores())), Vec::new());
+        let workers = Workers::start().map_err(NodeError::cannot("start a thread"))?;
+        let mut routes = Vec::new();
         for link in &config.links {
             let core = Link::new(link.policy()?, setup::open_store(config, link)?, entropy.clone());
             let core = core.map_err(NodeError::in_store(config, link))?;
             let (monitor, journal) = (Arc::<Monitor>::default(), Journal::new(config, link));
             let driver =
-                Driver::start(link.name.clone(), core, journal, monitor.clone(), cores.clone())?;
+                Driver::start(link.name.clone(), core, journal, monitor.clone(), workers.clone())?;
             routes.push(Route { config: link.clone(), link: driver.handle(), monitor });
             node.drivers.push(driver);
         }

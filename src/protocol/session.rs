@@ -97,6 +97,11 @@ impl Session {
         step(block, state)
     }
 
+    /// Whether it is within P4.
+    pub(crate) fn is_reconciling(&self) -> bool {
+        matches!(self.state, State::Alice(Alice::Reconciling(_)) | State::Bob(Bob::Reconciling(_)))
+    }
+
     pub(crate) fn advance(self, input: Input) -> Step {
         let Self { mut block, state } = self;
         let _block = tracing::info_span!("block", number = block.plan.block).entered();

@@ -155,3 +155,16 @@ fn blocks_with_a_short_seed_use_the_pool_up() {
         assert_eq!(pair.status(Alice).auth_bits, before - 256);
     }
 }
+
+#[test]
+fn sifted_batches_do_not_outlast_a_change_to_a_decoy_source() {
+    let mut pair = Pair::new(1);
+    pair.submit_both(1, 2000, false);
+    for role in Role::BOTH {
+        pair.crash(role);
+        let source = crate::protocol::Source::new("decoy", &[0.5, 0.1], &[0.7, 0.3]);
+        pair.side(role).policy.settings.source = source.unwrap();
+    }
+    pair.heal();
+    assert_eq!(Role::BOTH.map(|role| pair.status(role).queued_bits), [0, 0]);
+}

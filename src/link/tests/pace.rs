@@ -10,7 +10,7 @@ fn cascade_is_picked_wherever_its_round_trips_cost_no_key() {
     let cases = [
         (1_000_000, 0.0, Supply::Steady(1e5), Cascade),
         (1_000_000, 0.02, Supply::Steady(1e5), Cascade),
-        (1_000_000, 0.0, Supply::OneAtATime(1e6), Cascade),
+        (1_000_000, 0.0, Supply::OneAtATime(5e5), Cascade),
         (1_000_000, 0.02, Supply::OneAtATime(1e5), Ldpc),
         (1_000_000, 0.2, Supply::Steady(3e7), Ldpc),
         (32_000_000, 0.0, Supply::Backlog, Cascade),
@@ -29,7 +29,7 @@ fn the_window_grows_with_the_round_trip_within_its_bounds() {
         Conditions { bits, error_rate: 0.02, round_trip_seconds, cores: 2, supply: Supply::Backlog }
             .window(Ldpc)
     };
-    assert_eq!([window(1_000_000, 0.0), window(1000, 10.0), window(1 << 29, 1.0)], [4, 256, 2]);
+    assert_eq!([window(1_000_000, 0.0), window(1000, 10.0), window(1 << 29, 1.0)], [5, 256, 2]);
     assert!((20..100).contains(&window(1_000_000, 0.02)));
 }
 
