@@ -27,7 +27,7 @@ groups:
         expr: increase(qdistill_aborts_total{reason="source-health"}[15m]) > 0
         labels: { severity: critical }
         annotations:
-          summary: "The source of link {{ $labels.link }} repeats itself or is biased."
+          summary: "The source of link {{ $labels.link }} repeats itself, is biased, or does not fit its settings."
       - alert: QdistillErrorRateHigh
         expr: qdistill_error_rate > 0.08
         for: 5m

@@ -9,7 +9,6 @@ use std::str::FromStr;
 
 use zeroize::Zeroizing;
 
-pub(crate) use crate::bits::WipedBytes;
 use crate::bits::{Bits, Builder, SecretBits};
 pub(crate) use packed::{Events, MAX_INDEX, Packer};
 pub(crate) use pairing::{Mismatch, Shape, Span};

@@ -10,8 +10,8 @@ use tonic::{Request, Response, Status, Streaming};
 use zeroize::Zeroizing;
 
 use super::grpc::{caller, optional};
-use crate::bits::{Bits, Builder, MAX_BLOCK_BITS, SecretBits};
-use crate::events::{Events, Raw, WipedBytes};
+use crate::bits::{Bits, Builder, MAX_BLOCK_BITS, SecretBits, WipedBytes};
+use crate::events::{Events, Raw};
 use crate::link::{self, Refusal};
 use crate::node::driver::LinkHandle;
 use crate::node::listener::SLOW_CLIENT;
