@@ -124,7 +124,9 @@ fn distill_writes_nothing_when_there_is_no_key() {
         ("in/bob.bin --eps-cor -1", "eps_cor"),
         ("in/bob.bin --family md5", "modified-toeplitz"),
     ] {
-        distill(rest).fails(2, cause);
+        let run = distill(rest);
+        run.fails(2, cause);
+        assert!(run.json(2)["error"].to_string().contains(cause));
     }
     assert!(!folder.has("out/alice.key") && !folder.has("out/bob.key"));
     assert_eq!(distill("in/bob.bin --invert-bob").json(0)["status"], "ok");

@@ -101,7 +101,13 @@ enum Command {
 
 /// Runs the `qdistill` command on this process's arguments.
 pub fn run_command_line() -> ExitCode {
-    let Cli { command, json } = Cli::parse();
+    let Cli { command, json } = Cli::try_parse().unwrap_or_else(|error| {
+        if error.use_stderr() && std::env::args_os().any(|argument| argument == "--json") {
+            let document = serde_json::json!({ "error": error.to_string() });
+            let _ = Output::new(true).print(&document, String::new);
+        }
+        error.exit()
+    });
     let output = Output::new(json);
     let Err(failure) = run(command, output) else { return ExitCode::SUCCESS };
     if let Some(message) = failure.message() {

@@ -178,7 +178,7 @@ impl Attachment {
 
 impl Running {
     fn run(mut self, mut receiver: mpsc::Receiver<Input>) {
-        let _link = tracing::error_span!("link", name = self.name).entered();
+        let _link = tracing::error_span!("link", link = self.name).entered();
         let (mut inputs, mut events) = (Vec::new(), Vec::new());
         while receiver.blocking_recv_many(&mut inputs, QUEUE) > 0 {
             for input in inputs.drain(..) {
@@ -258,7 +258,9 @@ impl Running {
         self.workers.run(move || {
             let event = span.in_scope(|| job.run());
             // If the link has stopped, the block goes with it.
-            let _ = inputs.upgrade().map(|inputs| inputs.blocking_send(Input::Event(event)));
+            if let Some(inputs) = inputs.upgrade() {
+                let _ = inputs.blocking_send(Input::Event(event));
+            }
         });
     }
 

@@ -104,7 +104,15 @@ impl Node {
 
     /// Reads the certificates, keys and revocation lists again, for new connections. On an error the old ones stay.
     pub(crate) fn reload(&self) -> Result<(), NodeError> {
-        self.tls.send_replace(tls::Bundle::load(&self.config)?);
+        let (fresh, name) = (tls::Bundle::load(&self.config)?, self.tls.borrow().name.clone());
+        if fresh.name != name {
+            let fault = format!(
+                "it names {:?}, but the peers know this node as {name:?}: a new name needs a restart",
+                fresh.name
+            );
+            return Err(NodeError::in_file(&self.config.tls.cert)(fault));
+        }
+        self.tls.send_replace(fresh);
         Ok(())
     }
 

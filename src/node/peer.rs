@@ -114,7 +114,10 @@ impl Peer {
 
     pub(super) fn check(&self, identity: &Identity) -> Result<(), String> {
         if identity.name != self.name {
-            return Err(format!("the peer must be {:?}, not {:?}", self.name, identity.name));
+            return Err(format!(
+                "Alice and Bob disagree on a name: peer_name is {:?}, but the certificate presented is for {:?}",
+                self.name, identity.name
+            ));
         }
         self.registry.authorize(identity, &[Kind::Node]).map_err(|denied| denied.to_string())
     }

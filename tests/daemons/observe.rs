@@ -115,7 +115,7 @@ fn systemd_is_notified_and_logs_can_be_json() {
     }
     let lines: Vec<Value> =
         pair.alice.log().lines().map(|line| serde_json::from_str(line).unwrap()).collect();
-    assert!(lines.iter().any(|line| line["message"] == "block distilled" && line["block"] == 1));
+    assert!(lines.iter().any(|line| line["message"] == "block distilled" && line["span"]["link"] == "alice-bob"));
 }
 
 #[test]
@@ -175,6 +175,10 @@ fn sighup_reloads_certificates_and_keeps_the_old_ones_on_an_error() {
         wait_until("the signal is handled", || site.log().contains(logged));
         assert_eq!(presented() != old, renewed);
     }
+    fs::copy(site.home.join("device.pem"), site.home.join("node.pem")).unwrap();
+    fs::copy(site.home.join("device.key"), site.home.join("node.key")).unwrap();
+    site.signal(Signal::HUP);
+    wait_until("another name is refused", || site.log().contains("a new name needs a restart"));
     pair.bob.collect(&Rest::new(site, "application").get(crate::etsi::ENC).keys());
 }
 

@@ -74,7 +74,7 @@ async fn each_side_accepts_only_its_configured_peer() {
     pair.bob.stop();
     pair.bob.configure("peer_name = \"alice-node\"", "peer_name = \"localhost\"");
     pair.bob.start(&[]);
-    wait_until("Bob refuses Alice", || pair.bob.log().contains("the peer must be"));
+    wait_until("Bob refuses Alice", || pair.bob.log().contains("peer_name is \"localhost\""));
 }
 
 #[tokio::test]
