@@ -69,6 +69,12 @@ impl Link {
             return;
         }
         let now = self.now.steady_ms;
+        // The peer may already have reported these blocks, so a request for them waits for its word.
+        let coming: u64 = self
+            .unconfirmed
+            .values()
+            .map(|block| (block.report.secret_bits - block.report.auth_bits) / 8)
+            .sum();
         let stalled = self.draws.is_overdue(now, ANSWER_MS);
         let mut free = self.store.stored_bytes().saturating_sub(self.draws.outstanding_bytes());
         for mut draw in std::mem::take(&mut self.draws.waiting) {
@@ -80,6 +86,10 @@ impl Link {
                 // Its late answer would use up key for a caller who has gone.
                 Connection::Open if stalled => Some(Refusal::LinkDown(SILENT.into())),
                 Connection::Open if bytes <= free => None,
+                Connection::Open if bytes <= free + coming && now < draw.at + ANSWER_MS => {
+                    self.draws.waiting.push_back(draw);
+                    continue;
+                }
                 Connection::Open => {
                     Some(Refusal::TooLittleKey { wanted: 8 * bytes, stored: 8 * free })
                 }

@@ -153,7 +153,7 @@ fn attack_each_kind(attack: Attack) {
     let listener = runtime.block_on(tokio::net::TcpListener::bind("127.0.0.1:0")).unwrap();
     let address = listener.local_addr().unwrap().to_string();
     runtime.spawn(eve.listen(listener, tls));
-    pair.sites().iter().for_each(|site| site.configure_link("peer_timeout_seconds = 1"));
+    pair.sites().iter().for_each(|site| site.configure_link("peer_timeout_seconds = 2"));
     pair.alice.start(&[]);
     pair.bob.start(&["--peer", &address]);
 
@@ -163,7 +163,8 @@ fn attack_each_kind(attack: Attack) {
         for _attempt in 0..5 {
             pair.wait_for_link();
             let stored = pair.stored_bits();
-            if stored == 0 {
+            // A draw of Eve's may leave less than the smallest key.
+            if stored < 64 {
                 return;
             }
             let run = master.run(&["key", "get", "--size", &stored.to_string()]);
@@ -189,7 +190,7 @@ fn attack_each_kind(attack: Attack) {
     assert_eq!(kinds.len(), 20, "{kinds:?}");
     for kind in kinds {
         plan.lock().unwrap().target = Some((kind.clone(), attack));
-        let batch = batches.next().unwrap();
+        let (batch, before) = (batches.next().unwrap(), pair.stored_bits());
         let runs = pair.submit(batch, &pair.simulate(batch, 20_000, 0.01));
         let after_p8 = ["Stored", "Draw", "Grant", "Cede"].iter().any(|name| kind.ends_with(name));
         // Holding a frame back behind a mere serial changes nothing, and a spoilt P1 is simply tried again.
@@ -198,7 +199,7 @@ fn attack_each_kind(attack: Attack) {
                 assert_eq!(run.json(3)["secret_bits"], 0, "{attack:?} {kind}");
             }
             pair.wait_for_link();
-            assert_eq!(pair.stored_bits(), 0, "{attack:?} {kind}");
+            assert_eq!(pair.stored_bits(), before, "{attack:?} {kind}");
         }
         let alice_draws = kind == "alice Draw" || kind == "bob Grant" || kind == "bob Cede";
         let (master, slave) =

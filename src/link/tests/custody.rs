@@ -93,6 +93,18 @@ fn a_request_may_wait_for_key_until_its_deadline() {
 }
 
 #[test]
+fn a_key_can_be_requested_from_alice_as_soon_as_bob_has_reported() {
+    let mut pair = Pair::new(1);
+    let [_, mut bobs] = pair.submit_both(1, 4000, true);
+    while bobs.try_recv().is_err() {
+        assert!(pair.deliver(Alice, 1) | pair.work(Alice) | pair.work(Bob) | pair.deliver(Bob, 1));
+    }
+    assert_eq!(pair.status(Alice).stored_bits, 0);
+    let keys = pair.draw(Alice, 1, 256).unwrap();
+    pair.collect(Bob, &keys);
+}
+
+#[test]
 fn a_caller_is_told_before_it_gives_up_on_a_slow_peer() {
     let mut pair = Pair::new(1);
     pair.distil(1, 4000);
