@@ -85,7 +85,9 @@ fn its_settings_can_be_pasted_into_a_configuration() {
     let mut pair = Pair::init(&[]);
     let planned = plan("--source decoy --eps-sec 1e-9");
     for site in pair.sites() {
-        for line in ["eps_sec = 1e-10", "eps_cor = 1e-15", "block_bits = 1000000"] {
+        for line in
+            ["reconciler = \"auto\"", "eps_sec = 1e-10", "eps_cor = 1e-15", "block_bits = 1000000"]
+        {
             site.configure(line, "");
         }
         site.configure("source = \"qubit\"", planned["settings"].as_str().unwrap());
