@@ -3,11 +3,13 @@
 //! A frame opens with too few parities. The bits then disclosed are those that the decoder finds
 //! most doubtful, so each tells nearly a whole bit, and a lighter, faster code will do.
 
+use crate::bounds::binary_entropy;
+
 /// A stall with less doubt than this for each check is close to being solved.
 const NEAR_DOUBT: f64 = 0.57;
 
 /// The least step, over the root of the frame's leak: the leak it needs varies by about that root.
-const LEAST_STEP: f64 = 0.7;
+const LEAST_STEP: f64 = 0.45;
 
 /// After this many stalls each step is larger than the last, which bounds the round trips.
 const PATIENT_STALLS: usize = 6;
@@ -25,14 +27,14 @@ pub(super) struct Pace {
 
 /// By error rate. Found together with the degree distributions.
 const PACES: [(f64, Pace); 8] = [
-    (0.001, Pace { opening: 1.14, least_progress: 0.025, gain: 0.03 }),
-    (0.005, Pace { opening: 1.09, least_progress: 0.04, gain: 0.03 }),
-    (0.01, Pace { opening: 1.055, least_progress: 0.034, gain: 0.027 }),
-    (0.02, Pace { opening: 1.003, least_progress: 0.036, gain: 0.028 }),
-    (0.033, Pace { opening: 0.968, least_progress: 0.056, gain: 0.05 }),
-    (0.05, Pace { opening: 0.945, least_progress: 0.064, gain: 0.07 }),
-    (0.08, Pace { opening: 0.925, least_progress: 0.044, gain: 0.072 }),
-    (0.11, Pace { opening: 0.9, least_progress: 0.037, gain: 0.09 }),
+    (0.001, Pace { opening: 1.13, least_progress: 0.025, gain: 0.042 }),
+    (0.005, Pace { opening: 1.06, least_progress: 0.042, gain: 0.044 }),
+    (0.01, Pace { opening: 1.025, least_progress: 0.036, gain: 0.042 }),
+    (0.02, Pace { opening: 0.973, least_progress: 0.038, gain: 0.041 }),
+    (0.033, Pace { opening: 0.94, least_progress: 0.058, gain: 0.065 }),
+    (0.05, Pace { opening: 0.915, least_progress: 0.066, gain: 0.086 }),
+    (0.08, Pace { opening: 0.895, least_progress: 0.046, gain: 0.088 }),
+    (0.11, Pace { opening: 0.875, least_progress: 0.038, gain: 0.105 }),
 ];
 
 impl Pace {
@@ -52,8 +54,7 @@ impl Pace {
 
     /// The layers that a frame should have before it is decoded.
     pub(super) fn opening_layers(&self, error_rate: f64, columns: usize) -> usize {
-        let entropy = [error_rate, 1.0 - error_rate].map(|chance| -chance * libm::log2(chance));
-        (self.opening * (entropy[0] + entropy[1]) * columns as f64) as usize
+        (self.opening * binary_entropy(error_rate) * columns as f64) as usize
     }
 
     /// How many more bits to ask for, when a frame that has leaked `leak` and stalled `stalls`
