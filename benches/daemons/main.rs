@@ -1,7 +1,7 @@
 //! Benchmarks of real daemons, each beside its yardstick in the same run. Linux only.
 //!
 //!     cargo bench --bench daemons -- delivery
-//!     cargo bench --bench daemons -- throughput
+//!     cargo bench --bench daemons -- throughput [cascade/3.2e7/1.0e6/20]
 
 #[allow(dead_code, reason = "shared with the tests")]
 #[path = "../../tests/daemons/clients.rs"]
@@ -21,6 +21,7 @@ fn main() {
         delivery::run();
     }
     if all || asked("throughput") {
-        throughput::run();
+        let filters: Vec<_> = std::env::args().skip(1).filter(|word| word.contains('/')).collect();
+        throughput::run(&filters);
     }
 }

@@ -1,55 +1,82 @@
 //! Sustained distilling between two daemons, beside `distill`, on loopback and across a delay.
 
 use std::fs;
+use std::process::Command;
 use std::time::{Duration, Instant};
+
+use rand::{Rng, SeedableRng};
 
 use crate::clients::grpc_as;
 use crate::clients::proto::ingest_client::IngestClient;
 use crate::clients::proto::{BatchHeader, SubmitRequest};
 use crate::proxy::Proxy;
-use crate::support::{Pair, Site, cpu_seconds, run_in, wait_until};
+use crate::support::{BINARY, Pair, Site, cpu_seconds, files_under, run_in, wait_until};
 
-const TOTAL_BITS: usize = 512_000_000;
-const BATCH_BITS: usize = 1_000_000;
+const DISTILL_BITS: usize = 32_000_000;
+const DISTILL_RUNS: usize = 4;
 const ERROR_RATE: f64 = 0.02;
 
-pub fn run() {
+const LOADS: [Load; 3] = [
+    Load { block_bits: 1_000_000, batch_bits: 1_000_000, blocks: 1024 },
+    Load { block_bits: 32_000_000, batch_bits: 1_000_000, blocks: 128 },
+    Load { block_bits: 32_000_000, batch_bits: 8_000_000, blocks: 128 },
+];
+
+#[derive(Clone, Copy)]
+struct Load {
+    block_bits: usize,
+    batch_bits: usize,
+    /// Enough that filling and draining the pipeline count little.
+    blocks: usize,
+}
+
+/// Runs the rows whose name, such as `cascade/3.2e7/1.0e6/20`, holds one of `filters`; all if there is none.
+pub fn run(filters: &[String]) {
     println!(
-        "| Reconciler | Block bits | Round trip | Mbit/s | Mbit a CPU-second | Of `distill`'s | Secret share |"
+        "| Reconciler | Block | Batch | Round trip | Mbit/s | Mbit a CPU-second | Of `distill`'s | Secret share |"
     );
-    println!("|---|---|---|---|---|---|---|");
+    println!("|---|---|---|---|---|---|---|---|");
     let source = Pair::init(&[]);
-    let input = source.simulate(1, TOTAL_BITS, ERROR_RATE).map(|file| fs::read(file).unwrap());
+    let input = source.simulate(1, DISTILL_BITS, ERROR_RATE).map(|file| fs::read(file).unwrap());
+    // Removing thousands of files slows ext4's making of new ones for a minute, so that waits.
+    let mut finished = Vec::new();
     for reconciler in ["ldpc", "cascade", "auto"] {
-        for (block_bits, delay_ms) in
-            [(1_000_000, 0), (1_000_000, 20), (32_000_000, 0), (32_000_000, 20)]
-        {
-            // Hundreds of round trips a block would take minutes, which is why `auto` exists.
-            if reconciler == "cascade" && delay_ms > 0 {
+        for (load, delay_ms) in LOADS.into_iter().flat_map(|load| [(load, 0), (load, 20)]) {
+            let [block, batch] =
+                [load.block_bits, load.batch_bits].map(|bits| format!("{bits:.1e}"));
+            let name = format!("{reconciler}/{block}/{batch}/{delay_ms}");
+            if !filters.is_empty() && !filters.iter().any(|filter| name.contains(filter)) {
                 continue;
             }
-            // `auto` is set against `distill` with its default.
-            let yardstick =
-                distill_rate(&source, if reconciler == "auto" { "ldpc" } else { reconciler });
-            let [wall, cpu, secret] = sustain(&input, reconciler, block_bits, delay_ms);
-            let share = 100.0 * cpu / yardstick;
+            // `auto` is set against the faster of the two.
+            let method = if reconciler == "auto" { "cascade" } else { reconciler };
+            let (before, mut pair) = (distill_rate(&source, method), Pair::init(&[]));
+            let [wall, cpu, secret] = sustain(&mut pair, &input, load, reconciler, delay_ms);
+            finished.push(empty(pair));
+            let share = 200.0 * cpu / (before + distill_rate(&source, method));
             println!(
-                "| {reconciler} | {block_bits} | {delay_ms} ms | {wall:.0} | {cpu:.0} | {share:.0}% | {secret:.3} |"
+                "| `{reconciler}` | {block} | {batch} | {delay_ms} ms | {wall:.0} | {cpu:.0} | {share:.0}% | {secret:.3} |"
             );
         }
     }
 }
 
+/// Ends the daemons, and frees the space that their files take.
+fn empty(Pair { alice, bob, folder, .. }: Pair) -> tempfile::TempDir {
+    drop((alice, bob));
+    files_under(folder.path()).into_iter().for_each(|file| fs::write(file, []).unwrap());
+    folder
+}
+
 /// Mbit a CPU-second of `distill` on 3.2e7 bits, both sides together.
 fn distill_rate(source: &Pair, reconciler: &str) -> f64 {
-    source.simulate(2, 32_000_000, ERROR_RATE);
     let before = cpu_seconds("self")[1];
-    for round in 0..2 {
+    for round in 0..DISTILL_RUNS {
         let out = source.folder.path().join(format!("keys-{round}"));
         let args = [
             "distill",
-            "sim-2/alice.bin",
-            "sim-2/bob.bin",
+            "sim-1/alice.bin",
+            "sim-1/bob.bin",
             "--json",
             "--reconciler",
             reconciler,
@@ -58,45 +85,58 @@ fn distill_rate(source: &Pair, reconciler: &str) -> f64 {
         run_in(source.folder.path(), args.into_iter().chain(out.to_str())).json(0);
         fs::remove_dir_all(out).unwrap();
     }
-    2.0 * 32.0 / (cpu_seconds("self")[1] - before)
+    (DISTILL_RUNS * DISTILL_BITS) as f64 / 1e6 / (cpu_seconds("self")[1] - before)
 }
 
 /// Mbit a second, Mbit a CPU-second of the two daemons, and the share of the input that became key.
-fn sustain(input: &[Vec<u8>; 2], reconciler: &str, block_bits: usize, delay_ms: u64) -> [f64; 3] {
-    let mut pair = Pair::init(&[]);
+fn sustain(
+    pair: &mut Pair,
+    input: &[Vec<u8>; 2],
+    load: Load,
+    reconciler: &str,
+    delay_ms: u64,
+) -> [f64; 3] {
     for site in pair.sites() {
-        site.configure("block_bits = 1000000", &format!("block_bits = {block_bits}"));
+        site.configure("block_bits = 1000000", &format!("block_bits = {}", load.block_bits));
         site.configure("reconciler = \"auto\"", &format!("reconciler = \"{reconciler}\""));
     }
     let proxy = Proxy::to(pair.alice.get("peer"), Duration::from_millis(delay_ms) / 2);
     let address = if delay_ms > 0 { &proxy.address } else { pair.alice.get("peer") }.to_owned();
-    pair.alice.start(&[]);
-    pair.bob.start(&["--peer", &address]);
+    for (site, options) in [(&mut pair.alice, &[][..]), (&mut pair.bob, &["--peer", &address])] {
+        let mut command = Command::new(BINARY);
+        command
+            .args(["serve", "--config", site.get("config")])
+            .args(options)
+            .env("QDISTILL_LOG", "info");
+        site.start_with(command);
+    }
     pair.wait_for_link();
 
     let daemons = || pair.sites().iter().map(|site| cpu_seconds(site.pid())[0]).sum::<f64>();
     let (start, before) = (Instant::now(), daemons());
     let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build().unwrap();
-    runtime
-        .block_on(async { tokio::join!(feed(&pair.alice, &input[0]), feed(&pair.bob, &input[1])) });
-    let (wall, cpu) = (start.elapsed().as_secs_f64(), daemons() - before);
-    wait_until("every block has given key", || {
-        pair.alice.status()["blocks_ok"] == TOTAL_BITS / block_bits
+    runtime.block_on(async {
+        tokio::join!(feed(&pair.alice, &input[0], load), feed(&pair.bob, &input[1], load))
     });
-    let total = TOTAL_BITS as f64;
+    // A long block that began earlier may end later.
+    wait_until("every block has given key", || pair.alice.status()["blocks_ok"] == load.blocks);
+    let (wall, cpu, total) =
+        (start.elapsed().as_secs_f64(), daemons() - before, (load.blocks * load.block_bits) as f64);
     [total / 1e6 / wall, total / 1e6 / cpu, pair.stored_bits() as f64 / total]
 }
 
 /// Returns when the last batch's block has ended.
-async fn feed(site: &Site, input: &[u8]) {
+async fn feed(site: &Site, input: &[u8], load: Load) {
+    let batches = (load.blocks * load.block_bits / load.batch_bits) as u64;
     let mut device = IngestClient::new(grpc_as(site, "device").await);
-    for (number, data) in (1..).zip(input.chunks(BATCH_BITS / 8)) {
-        let wait = number == (TOTAL_BITS / BATCH_BITS) as u64;
+    for (number, bits) in (1..=batches).zip(input.chunks(load.batch_bits / 8).cycle()) {
+        // Both sides add the same fresh bits, which keeps the errors and repeats no key.
+        let mut data = vec![0; bits.len()];
+        rand_chacha::ChaCha8Rng::seed_from_u64(number).fill_bytes(&mut data);
+        data.iter_mut().zip(bits).for_each(|(byte, bits)| *byte ^= bits);
+        let wait = number == batches;
         let header =
-            Some(BatchHeader { number, bits: BATCH_BITS as u64, wait, ..Default::default() });
-        device
-            .submit(tokio_stream::once(SubmitRequest { header, data: data.to_vec() }))
-            .await
-            .unwrap();
+            Some(BatchHeader { number, bits: load.batch_bits as u64, wait, ..Default::default() });
+        device.submit(tokio_stream::once(SubmitRequest { header, data })).await.unwrap();
     }
 }

@@ -208,9 +208,13 @@ impl Site {
         self.start_with(command);
     }
 
+    /// Logs everything, unless `command` sets the level.
     pub fn start_with(&mut self, mut command: Command) {
         let log = File::options().create(true).append(true).open(self.home.join("log")).unwrap();
-        let child = command.env("QDISTILL_LOG", "trace").stdout(Stdio::null()).stderr(log).spawn();
+        if command.get_envs().all(|(name, _)| name != "QDISTILL_LOG") {
+            command.env("QDISTILL_LOG", "trace");
+        }
+        let child = command.stdout(Stdio::null()).stderr(log).spawn();
         let mut daemon = Process(child.unwrap());
         wait_until("the daemon answers", || {
             assert!(daemon.0.try_wait().unwrap().is_none(), "the daemon ended: {}", self.log());
