@@ -1,4 +1,4 @@
-//! The kernels, through the library's public interface. `qdistill bench` covers the reconcilers.
+//! The hashes and the key length, through the library's public interface.
 #![allow(missing_docs, reason = "criterion generates a public function")]
 
 use criterion::{BenchmarkId, Criterion, Throughput, criterion_group, criterion_main};

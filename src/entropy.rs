@@ -12,7 +12,7 @@ use rustix::fs::OFlags;
 use subtle::ConstantTimeEq;
 use zeroize::Zeroizing;
 
-use crate::bits::Bits;
+use crate::bits::{Bits, WipedBytes};
 
 pub(crate) trait Entropy: Send + Sync {
     fn fill(&self, bytes: &mut [u8]) -> Result<(), EntropyError>;
@@ -36,7 +36,7 @@ impl dyn Entropy + '_ {
     }
 
     pub(crate) fn bits(&self, len: usize) -> Result<Bits, EntropyError> {
-        let mut bytes = Zeroizing::new(vec![0; len.div_ceil(8)]);
+        let mut bytes = WipedBytes::zeros(len.div_ceil(8));
         self.fill(&mut bytes)?;
         Ok(Bits::from_packed_prefix(&bytes, len))
     }

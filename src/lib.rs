@@ -22,6 +22,7 @@ mod protocol;
 mod reconcile;
 mod selftest;
 mod sim;
+mod simd;
 mod stages;
 mod store;
 mod sys;

@@ -1,13 +1,14 @@
 //! The `qdistill` command.
 
-use std::alloc::System;
 use std::process::ExitCode;
 
+use mimalloc::MiMalloc;
 use zeroizing_alloc::ZeroAlloc;
 
 /// Keys pass through buffers of gRPC, TLS and JSON libraries that do not wipe them. This does, on release.
+/// mimalloc reuses freed pages and asks for huge ones, which spares long blocks most page faults.
 #[global_allocator]
-static ALLOCATOR: ZeroAlloc<System> = ZeroAlloc(System);
+static ALLOCATOR: ZeroAlloc<MiMalloc> = ZeroAlloc(MiMalloc);
 
 fn main() -> ExitCode {
     qdistill::run_command_line()

@@ -4,11 +4,11 @@ use rand::SeedableRng;
 use rand_chacha::ChaCha8Rng;
 use sha2::{Digest, Sha256};
 
-use crate::bits::{Bits, SecretBits};
+use crate::bits::Bits;
 use crate::bounds::QubitCounts;
 use crate::hash::Family;
 use crate::hash::polynomial::Polynomial;
-use crate::reconcile::{Corrector, DecoderPath, Discloser, Reconciler, Setup};
+use crate::reconcile::{Reconciler, Setup, local};
 
 #[derive(Debug, thiserror::Error)]
 #[error("the self-test of {0} gave a wrong answer: this build or this machine is faulty")]
@@ -30,25 +30,6 @@ pub(crate) fn run() -> Result<(), SelfTestError> {
     tests.into_iter().try_for_each(|(name, test)| {
         (test() == Some(true)).then_some(()).ok_or(SelfTestError(name))
     })
-}
-
-/// Runs P4 by itself on Alice's and Bob's bits. Gives the errors found, and the leak.
-pub(crate) fn reconcile(
-    reconciler: Reconciler,
-    path: Option<DecoderPath>,
-    setup: &Setup,
-    [alices, bobs]: &[Bits; 2],
-) -> Option<(SecretBits, usize)> {
-    let mut discloser = Discloser::new(reconciler, setup);
-    let (mut corrector, first) = Corrector::new(reconciler, setup);
-    path.into_iter().for_each(|path| corrector.decode_on(path));
-    let (mut query, mut leak) = (Some(first), 0);
-    while let Some(asked) = query {
-        let answer = discloser.answer(&asked, alices).ok()?;
-        leak += answer.len();
-        query = corrector.absorb(&answer, bobs).ok()?;
-    }
-    Some((corrector.errors(), leak))
 }
 
 fn operands() -> [Bits; 2] {
@@ -76,10 +57,16 @@ fn reconciliation() -> Option<bool> {
     let errors: Bits = (0..alices.len()).map(|place| place * place % 101 == 1).collect();
     let mut bobs = alices.clone();
     bobs.xor_assign(&errors);
-    let setup = Setup { key_bits: alices.len(), test_bits: 5000, test_errors: 100, seed: [2; 32] };
+    let setup = Setup {
+        key_bits: alices.len(),
+        test_bits: 5000,
+        test_errors: 100,
+        seed: [2; 32],
+        ..Setup::default()
+    };
     let pair = [alices, bobs];
     Some(Reconciler::ALL.into_iter().all(|reconciler| {
-        let found = reconcile(reconciler, None, &setup, &pair);
+        let found = local::run(reconciler, None, &setup, &pair);
         found.is_some_and(|(found, leak)| *found.expose() == errors && leak < errors.len() / 4)
     }))
 }

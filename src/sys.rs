@@ -25,6 +25,16 @@ pub(crate) fn allow_many_files() {
     }
 }
 
+/// Has the allocator keep freed pages for ten seconds instead of one, unless the environment says
+/// otherwise. The next long block then finds them, instead of faulting in fresh ones.
+#[allow(unsafe_code)]
+pub(crate) fn keep_freed_pages() {
+    /// `mi_option_purge_delay`, which the bindings leave out.
+    const PURGE_DELAY: libmimalloc_sys::mi_option_t = 15;
+    // SAFETY: it takes no pointer, and is called before any other thread could read the option.
+    unsafe { libmimalloc_sys::mi_option_set_default(PURGE_DELAY, 10_000) }
+}
+
 pub(crate) fn cores() -> usize {
     std::thread::available_parallelism().map_or(1, usize::from)
 }

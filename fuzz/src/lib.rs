@@ -7,6 +7,8 @@ mod bits;
 mod events;
 #[path = "../../src/input/mod.rs"]
 mod input;
+#[path = "../../src/simd.rs"]
+mod simd;
 
 use std::path::Path;
 

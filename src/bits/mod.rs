@@ -18,6 +18,8 @@ use bitvec::order::Lsb0;
 use bitvec::vec::BitVec;
 use zeroize::Zeroize;
 
+use crate::simd::wide;
+
 pub(crate) use builder::Builder;
 pub use secret::SecretBits;
 pub(crate) use wiped::WipedBytes;
@@ -75,10 +77,16 @@ impl Bits {
 
     /// Packs the bits eight to a byte, top bit first, padded with zeros.
     pub fn to_packed(&self) -> Vec<u8> {
-        let mut bytes = Vec::with_capacity(self.words().len() * 8);
-        for word in self.words() {
-            bytes.extend_from_slice(&word.reverse_bits().to_be_bytes());
-        }
+        let mut bytes = vec![[0; 8]; self.words().len()];
+        wide(
+            #[inline(always)]
+            || {
+                for (bytes, word) in bytes.iter_mut().zip(self.words()) {
+                    *bytes = word.reverse_bits().to_be_bytes();
+                }
+            },
+        );
+        let mut bytes = bytes.into_flattened();
         bytes.truncate(self.len().div_ceil(8));
         bytes
     }
@@ -95,7 +103,10 @@ impl Bits {
 
     /// The number of ones.
     pub fn count_ones(&self) -> usize {
-        self.words().iter().map(|w| w.count_ones() as usize).sum()
+        wide(
+            #[inline(always)]
+            || self.words().iter().fold(0, |sum, word| sum + word.count_ones() as usize),
+        )
     }
 
     /// The bits in order.
@@ -105,15 +116,9 @@ impl Bits {
 
     /// The first `len` bits of `bytes`, with zeros where they run out.
     pub(crate) fn from_packed_prefix(bytes: &[u8], len: usize) -> Self {
-        let mut words = vec![0u64; len.div_ceil(64)];
-        let (whole, rest) = bytes.as_chunks::<8>();
-        let mut last = [0u8; 8];
-        last[..rest.len()].copy_from_slice(rest);
-        for (word, chunk) in words.iter_mut().zip(whole.iter().chain([&last])) {
-            *word = u64::from_be_bytes(*chunk).reverse_bits();
-        }
-        last.zeroize();
-        Self::from_words(words, len)
+        let mut out = Builder::with_capacity(len);
+        out.push_packed(&bytes[..bytes.len().min(len.div_ceil(8))]);
+        out.finish_at(len)
     }
 
     /// The first `len` bits of `words`, which must hold that many. The allocation is kept.
@@ -133,6 +138,7 @@ impl Bits {
     }
 
     /// The words. Bits past the end are zero.
+    #[inline]
     pub(crate) fn words(&self) -> &[u64] {
         self.inner.as_raw_slice()
     }
@@ -170,10 +176,15 @@ impl Bits {
 
     /// The places of the ones, rising.
     pub(crate) fn ones(&self) -> impl Iterator<Item = usize> + '_ {
-        self.inner.iter_ones()
+        self.words().iter().enumerate().flat_map(|(index, &word)| {
+            let rests = std::iter::successors(Some(word), |rest| Some(rest & rest.wrapping_sub(1)));
+            let rests = rests.take_while(|&rest| rest != 0);
+            rests.map(move |rest| index * 64 + rest.trailing_zeros() as usize)
+        })
     }
 
     /// The 64 bits from `start` on, with zeros past the end.
+    #[inline]
     pub(crate) fn word_at(&self, start: usize) -> u64 {
         let word = |index: usize| u128::from(self.words().get(index).copied().unwrap_or(0));
         ((word(start / 64) | word(start / 64 + 1) << 64) >> (start % 64)) as u64

@@ -3,9 +3,9 @@
 use std::fmt;
 
 use subtle::ConstantTimeEq;
-use zeroize::{Zeroize, Zeroizing};
+use zeroize::Zeroize;
 
-use super::Bits;
+use super::{Bits, WipedBytes};
 
 /// Secret bits: wiped on drop, compared in constant time, never printed and never cloned.
 #[derive(Default)]
@@ -32,8 +32,8 @@ impl SecretBits {
     }
 
     /// The packed bytes, in a buffer that wipes itself.
-    pub(crate) fn to_packed(&self) -> Zeroizing<Vec<u8>> {
-        Zeroizing::new(self.0.to_packed())
+    pub(crate) fn to_packed(&self) -> WipedBytes {
+        self.0.to_packed().into()
     }
 }
 

@@ -40,11 +40,42 @@ fn word_operations_match_bit_by_bit_ones() {
             pairs.filter(|p| p.1 == want).map(|p| p.0).collect()
         };
         assert_eq!(bits.partition(&mask), (keep(true), keep(false)));
+        assert_eq!(bits.partition_by(&mask, select::split_word), (keep(true), keep(false)));
+        assert!(bits.ones().eq((0..len).filter(|&place| plain[place])));
 
         let mut inverse = bits.clone();
         inverse.invert();
         assert_eq!(inverse.distance(&bits), len);
         assert_eq!(inverse.count_ones() + bits.count_ones(), len);
+
+        let mut all = Bits::zeros(len);
+        assert_eq!(bits.partition(&all), (Bits::default(), bits.clone()));
+        all.invert();
+        assert_eq!(bits.partition(&all), (bits.clone(), Bits::default()));
+    }
+}
+
+#[test]
+fn ranges_and_bytes_are_appended_at_any_offset() {
+    let bits = Bits::random(1280, &mut ChaCha8Rng::seed_from_u64(2));
+    let plain = bools(&bits);
+    for (before, start) in LENGTHS.into_iter().flat_map(|a| LENGTHS.map(|b| (a, b))) {
+        for end in [start, start + 64, start + 65, start + 256, 1280] {
+            let mut builder = Builder::default();
+            builder.push_range(&bits, 0..before);
+            builder.push_range(&bits, start..end);
+            builder.push_packed(&bits.slice(0..1000).to_packed());
+            let expected = [&plain[..before], &plain[start..end], &plain[..1000]].concat();
+            assert_eq!(builder.finish(), expected.into_iter().collect());
+        }
+    }
+}
+
+#[test]
+fn a_prefix_is_cut_from_long_bytes_and_padded_after_short_ones() {
+    for len in LENGTHS {
+        let expected: Bits = (0..len).map(|place| place < 72).collect();
+        assert_eq!(Bits::from_packed_prefix(&[0xff; 9], len), expected);
     }
 }
 

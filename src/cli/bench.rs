@@ -11,10 +11,10 @@ use crate::bits::{Bits, MAX_BLOCK_BITS};
 use crate::entropy::{Entropy, System};
 use crate::events::Raw;
 use crate::hash::Family;
-use crate::protocol::{self, Batch, Plan, Refill, Report, Settings};
-use crate::reconcile::{DecoderPath, Reconciler, Setup};
+use crate::protocol::{self, Plan, Report, Settings};
+use crate::reconcile::{DecoderPath, Reconciler, Setup, local};
 use crate::sim::SiftedChannel;
-use crate::{gf2, selftest, stages, sys};
+use crate::{gf2, stages, sys};
 
 /// Each measurement repeats until this has passed.
 const TIME_EACH: Duration = Duration::from_millis(400);
@@ -79,15 +79,7 @@ pub(super) fn run(args: &Args, output: Output) -> Result<(), Failure> {
 fn measure(reconciler: Reconciler, sifted: &[Bits; 2]) -> Result<Run, Failure> {
     let (bits, settings) = (sifted[0].len(), Settings { reconciler, ..Settings::default() });
     let test_bits = protocol::plan_test_bits(bits, Some(ERROR_RATE), settings.eps_sec);
-    let batches = vec![Batch { number: 1, bits }];
-    let plan = Plan {
-        settings,
-        block: 1,
-        batches,
-        has_events: false,
-        test_bits,
-        refill: Refill::default(),
-    };
+    let plan = Plan::alone(settings, bits, test_bits);
     let entropy: Arc<dyn Entropy> = Arc::new(System);
     let block = || -> Option<Report> {
         let input = sifted.clone().map(|bits| Raw::Sifted(bits.into()));
@@ -132,9 +124,9 @@ fn kernels(sifted: &[Bits; 2]) -> Result<Vec<Speed>, Failure> {
         speeds
             .push(Speed { name: format!("Toeplitz, {name}"), mbit_per_second: speed(bits, hash)? });
     }
-    let setup = Setup { key_bits: bits, test_bits: 50_000, test_errors: 1000, seed: [0; 32] };
+    let setup = Setup { key_bits: bits, test_bits: 50_000, test_errors: 1000, ..Setup::default() };
     for path in DecoderPath::available() {
-        let decode = || selftest::reconcile(Reconciler::Ldpc, Some(path), &setup, &pair);
+        let decode = || local::run(Reconciler::Ldpc, Some(path), &setup, &pair);
         speeds.push(Speed {
             name: format!("LDPC, {}", path.name()),
             mbit_per_second: speed(bits, decode)?,

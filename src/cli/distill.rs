@@ -13,7 +13,7 @@ use crate::events::{Basis, Shape};
 use crate::hash::Family;
 use crate::input::{self, Columns, Format, Reading};
 use crate::protocol::{
-    self, Batch, DEFAULT_EPS_COR, DistilledKey, Plan, PublicRecord, Refill, Role, Settings, Source,
+    self, DEFAULT_EPS_COR, DistilledKey, Plan, PublicRecord, Role, Settings, Source,
 };
 use crate::reconcile::Reconciler;
 use crate::sys;
@@ -148,8 +148,7 @@ impl Args {
                 )));
             }
         };
-        let batches = vec![Batch { number: 1, bits }];
-        Ok(Plan { settings, block: 1, batches, has_events, test_bits, refill: Refill::default() })
+        Ok(Plan { has_events, ..Plan::alone(settings, bits, test_bits) })
     }
 }
 

@@ -33,6 +33,7 @@ pub(super) fn run(args: &Args) -> Result<(), Failure> {
         link.redirect(address)?;
     }
     crate::sys::allow_many_files();
+    crate::sys::keep_freed_pages();
     host(async {
         let (mut stop, mut hangup) = (StopSignals::listen()?, listen(SignalKind::hangup())?);
         // Handled, a file-size limit fails the write like any full disk, instead of ending the process.

@@ -7,9 +7,7 @@ mod tests;
 
 use std::str::FromStr;
 
-use zeroize::Zeroizing;
-
-use crate::bits::{Bits, Builder, SecretBits};
+use crate::bits::{Bits, Builder, SecretBits, WipedBytes};
 pub(crate) use packed::{Events, MAX_INDEX, Packer};
 pub(crate) use pairing::{Mismatch, Shape, Span};
 
@@ -83,10 +81,10 @@ impl Raw {
     }
 
     /// The bytes that ingest takes and the store keeps.
-    pub(crate) fn to_packed(&self) -> Zeroizing<Vec<u8>> {
+    pub(crate) fn to_packed(&self) -> WipedBytes {
         match self {
             Self::Sifted(bits) => bits.to_packed(),
-            Self::Events(events) => Zeroizing::new(events.expose_packed().into()),
+            Self::Events(events) => events.expose_packed().to_vec().into(),
         }
     }
 

@@ -21,7 +21,7 @@ const RUN_EVENTS: usize = 1 << 13;
 /// Events by rising index.
 pub(crate) struct Events {
     /// Whole, well-formed runs.
-    packed: Zeroizing<Vec<u8>>,
+    packed: WipedBytes,
     len: usize,
     span: Span,
     has_intensities: bool,
@@ -60,7 +60,7 @@ struct Runs<'a> {
 impl Events {
     /// `rows` is for events that have no indices of their own, and counts Bob's empty rows too.
     pub(crate) fn from_packed(
-        packed: Zeroizing<Vec<u8>>,
+        packed: WipedBytes,
         has_intensities: bool,
         rows: Option<u64>,
     ) -> Result<Self, EventsError> {
@@ -201,7 +201,7 @@ impl Packer {
         rows: Option<u64>,
     ) -> Result<Events, EventsError> {
         self.close_run();
-        Events::from_packed(self.packed.finish(), has_intensities, rows)
+        Events::from_packed(self.packed, has_intensities, rows)
     }
 
     fn close_run(&mut self) {

@@ -14,7 +14,7 @@ fn listed(events: &Events) -> Vec<(u64, u8)> {
 }
 
 fn unpack(bytes: &[u8]) -> Result<Events, EventsError> {
-    Events::from_packed(Zeroizing::new(bytes.into()), false, None)
+    Events::from_packed(bytes.to_vec().into(), false, None)
 }
 
 #[test]
@@ -74,7 +74,7 @@ fn malformed_runs_are_named() {
     for (bytes, cause) in cases {
         assert!(unpack(bytes).unwrap_err().to_string().contains(cause), "{bytes:?}");
     }
-    assert!(Events::from_packed(Zeroizing::new(vec![4, 1, 0]), false, Some(4)).is_err());
+    assert!(Events::from_packed(vec![4, 1, 0].into(), false, Some(4)).is_err());
 }
 
 #[test]

@@ -75,7 +75,7 @@ impl Link {
         let mut keep = self.draws.outstanding_bytes();
         let mut blocks = self.store.share_of(role, keep + missing + 2 * MAX_EXTRA_BYTES)?;
         let spare = total_share(&blocks, role).checked_sub(keep + missing);
-        let (Some(spare), true) = (spare, self.store.pads_left(role)? > reserve) else {
+        let (Some(spare), true) = (spare, self.store.pads_left(role) > reserve) else {
             return Ok(false);
         };
         // Each transfer costs a pad, so give generously: all if this side is idle, and half if not.

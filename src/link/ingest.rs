@@ -20,6 +20,7 @@ type Verdict = std::result::Result<(), Refusal>;
 pub(super) struct Queue {
     role: Role,
     own: BTreeMap<u64, Queued>,
+    own_bits: u64,
     peers: BTreeMap<u64, proto::Holding>,
 }
 
@@ -30,25 +31,15 @@ struct Queued {
 
 impl Queue {
     pub(super) fn load(store: &Store, role: Role) -> Result<Self> {
-        let queued = |batch: QueuedBatch| (batch.number, Queued { batch, waiter: None });
-        Ok(Self {
-            role,
-            own: store.queued_batches()?.into_iter().map(queued).collect(),
-            peers: BTreeMap::new(),
-        })
+        let mut queue = Self { role, own: BTreeMap::new(), own_bits: 0, peers: BTreeMap::new() };
+        for batch in store.queued_batches()? {
+            queue.insert(Queued { batch, waiter: None });
+        }
+        Ok(queue)
     }
 
     pub(super) fn bits(&self) -> u64 {
-        self.own.values().map(|queued| queued.batch.shape.len as u64).sum()
-    }
-
-    /// Looks no further than it must, since the queue may be long.
-    pub(super) fn holds_more_than(&self, bits: u64) -> bool {
-        let mut sum = 0;
-        self.own.values().any(|queued| {
-            sum += queued.batch.shape.len as u64;
-            sum > bits
-        })
+        self.own_bits
     }
 
     /// Whether either side's submitter waits for this batch's block.
@@ -109,6 +100,18 @@ impl Queue {
         None
     }
 
+    fn insert(&mut self, queued: Queued) {
+        self.remove(queued.batch.number);
+        self.own_bits += queued.batch.shape.len as u64;
+        self.own.insert(queued.batch.number, queued);
+    }
+
+    fn remove(&mut self, number: u64) -> Option<Queued> {
+        let queued = self.own.remove(&number)?;
+        self.own_bits -= queued.batch.shape.len as u64;
+        Some(queued)
+    }
+
     fn shape(&self, batch: &Batch) -> Option<Shape> {
         self.own.get(&batch.number).map(|queued| queued.batch.shape)
     }
@@ -141,7 +144,7 @@ impl Link {
             Err(Refusal::BatchUsed(number))
         } else if let Connection::Refused(reason) = &self.connection {
             Err(Refusal::Disagreement(reason.clone()))
-        } else if self.pool_is_empty()? {
+        } else if self.pool_is_empty() {
             Err(Refusal::Stopped(POOL_EMPTY.into()))
         } else {
             Ok(())
@@ -199,7 +202,7 @@ impl Link {
         if let Some(reply) = waiter.take_if(|_| !wait) {
             self.reply(reply, Ok(None));
         }
-        self.queue.own.insert(number, Queued { batch, waiter });
+        self.queue.insert(Queued { batch, waiter });
         Ok(())
     }
 
@@ -242,7 +245,7 @@ impl Link {
         let (mut parts, mut waiters) = (Vec::new(), Vec::new());
         for Batch { number, .. } in batches {
             self.queue.peers.remove(number);
-            waiters.extend(self.queue.own.remove(number).and_then(|queued| queued.waiter));
+            waiters.extend(self.queue.remove(*number).and_then(|queued| queued.waiter));
             parts.push(self.store.take_batch(*number)?);
         }
         Ok((parts, waiters))
@@ -279,7 +282,7 @@ impl Link {
         if self.openings.includes(number) {
             return Ok(());
         }
-        let Some(queued) = self.queue.own.remove(&number) else { return Ok(()) };
+        let Some(queued) = self.queue.remove(number) else { return Ok(()) };
         if spent {
             self.store.spend_batch(number)?
         } else {

@@ -47,6 +47,8 @@ pub(crate) struct Policy {
     /// Batches are joined until a block has this many bits.
     pub(crate) block_bits: usize,
     pub(crate) max_queued_bits: u64,
+    /// For the blocks in flight, on Bob.
+    pub(crate) max_flight_bytes: u64,
     pub(crate) max_stored_bits: u64,
     /// For each application on this node.
     pub(crate) max_uncollected_keys: u64,
@@ -237,6 +239,10 @@ impl Link {
             self.hang_up("it did not answer in time")?;
         }
         self.time_out_draws();
+        self.openings.reconsider();
+        if self.flights.is_empty() && self.queue.bits() == 0 {
+            self.store.tidy()?;
+        }
         self.expire_batches()?;
         let expired = self.store.expire_held(self.now.wall_ms)?;
         if expired > 0 {
@@ -247,13 +253,13 @@ impl Link {
 
     fn status(&self) -> Result<proto::LinkStatus> {
         let state = &self.store.state;
-        let pads = [self.store.pads_left(Role::Alice)?, self.store.pads_left(Role::Bob)?];
+        let pads = Role::BOTH.map(|side| self.store.pads_left(side));
         let unfinished = (self.flights.len() + self.store.unconfirmed_blocks()?.len()) as u64;
         let problem = match &self.connection {
             _ if state.restored => Some(RESTORED.into()),
             Connection::Down(reason) | Connection::Refused(reason) => Some(reason.clone()),
             Connection::Greeting(_) => Some("the peer has not greeted yet".into()),
-            Connection::Open => self.pool_is_empty()?.then(|| POOL_EMPTY.into()),
+            Connection::Open => self.pool_is_empty().then(|| POOL_EMPTY.into()),
         };
         Ok(proto::LinkStatus {
             name: self.policy.name.clone(),
@@ -267,17 +273,15 @@ impl Link {
             uncollected_keys: self.store.all_uncollected()?,
             eps_total: state.eps_total,
             problem,
-            stopped: state.restored || self.pool_is_empty()?,
+            stopped: state.restored || self.pool_is_empty(),
             auth_level_bits: 2 * u64::from(self.store.pool_level()) * 8 * PAD_BYTES as u64,
             blocks_in_flight: self.blocks_in_flight() as u32,
         })
     }
 
     /// No pad is left for one of the sides, and no block in flight could bring one.
-    fn pool_is_empty(&self) -> Result<bool> {
-        let none_left =
-            self.store.pads_left(Role::Alice)? == 0 || self.store.pads_left(Role::Bob)? == 0;
-        Ok(none_left && self.flights.is_empty())
+    fn pool_is_empty(&self) -> bool {
+        Role::BOTH.iter().any(|&side| self.store.pads_left(side) == 0) && self.flights.is_empty()
     }
 
     fn is_open(&self) -> bool {

@@ -5,7 +5,7 @@ use std::collections::BTreeMap;
 use prost::Message;
 
 use super::hello::MAX_BLOCK_JUMP;
-use super::pace::{Conditions, MAX_IN_FLIGHT, Supply};
+use super::pace::{Conditions, MAX_IN_FLIGHT, Method, Supply};
 use super::{Link, POOL_EMPTY, Refusal, Result};
 use crate::bits::MAX_BLOCK_BITS;
 use crate::proto::{self, frame::Kind};
@@ -14,6 +14,9 @@ use crate::reconcile::Reconciler;
 
 /// After a refusal, so that a lasting one does not spin.
 const PAUSE_MS: u64 = 500;
+
+/// Error rates that differ by no more than this share get the same test.
+const SAME_RATE: f64 = 0.03;
 
 /// Alice's proposals that Bob has yet to answer.
 #[derive(Default)]
@@ -24,6 +27,17 @@ pub(super) struct Openings {
     pub(super) draining: bool,
     /// The latest block's error rate, for which the next test is sized.
     pub(super) last_error_rate: Option<f64>,
+    last_test: Option<Test>,
+    /// The window, while it is known to be full.
+    full_window: Option<usize>,
+}
+
+/// The best number of test bits for a block of this length and error rate.
+#[derive(Clone, Copy)]
+struct Test {
+    sifted_bits: usize,
+    error_rate: f64,
+    test_bits: usize,
 }
 
 impl Openings {
@@ -48,6 +62,25 @@ impl Openings {
         found
     }
 
+    /// Has the window worked out afresh, since the link's conditions drift.
+    pub(super) fn reconsider(&mut self) {
+        self.full_window = None;
+    }
+
+    /// The search is slow and its maximum broad, so it is repeated only once the rate has moved.
+    fn test_bits(&mut self, sifted_bits: usize, eps_sec: f64) -> usize {
+        let error_rate = self.last_error_rate.unwrap_or(protocol::USUAL_ERROR_RATE);
+        let fits = |test: &Test| {
+            test.sifted_bits == sifted_bits
+                && (test.error_rate - error_rate).abs() <= SAME_RATE * error_rate
+        };
+        let test = self.last_test.filter(fits).unwrap_or_else(|| {
+            let test_bits = protocol::plan_test_bits(sifted_bits, Some(error_rate), eps_sec);
+            Test { sifted_bits, error_rate, test_bits }
+        });
+        self.last_test.insert(test).test_bits
+    }
+
     fn plans(&self) -> impl Iterator<Item = &Plan> {
         self.open.values().map(|(opening, _)| opening.plan())
     }
@@ -62,14 +95,20 @@ impl Link {
         }
         let Some(round_trip_seconds) = self.pace.round_trip_seconds() else { return Ok(()) };
         loop {
+            let busy = self.openings.open.len() + self.flights.len();
+            if self.openings.full_window.is_some_and(|window| busy >= window) {
+                break;
+            }
             let taken = |batch| self.openings.includes(batch);
             let Some(batches) = self.queue.next_block(&self.policy, taken) else { break };
             let conditions = self.conditions(&batches, round_trip_seconds);
-            let reconciler = self.policy.reconciler.unwrap_or_else(|| conditions.best());
-            if self.openings.open.len() + self.flights.len() >= conditions.window(reconciler) {
+            let method = self.policy.reconciler.map_or_else(|| conditions.best(), Method::from);
+            self.openings.full_window =
+                Some(conditions.window(method)).filter(|&window| busy >= window);
+            if self.openings.full_window.is_some() {
                 break;
             }
-            let Some(plan) = self.plan(batches, reconciler)? else { break };
+            let Some(plan) = self.plan(batches, method)? else { break };
             let nonce = match self.entropy.array() {
                 Ok(nonce) => nonce,
                 Err(error) => {
@@ -115,7 +154,7 @@ impl Link {
         let listed = self.queue.listed(batches) as u64;
         let rate = self.pace.count_bits(0, self.now.steady_ms);
         // A link that keeps up has no more than the next block queued behind this one.
-        let supply = if self.queue.holds_more_than(2 * listed) {
+        let supply = if self.queue.bits() > 2 * listed {
             Supply::Backlog
         } else if self.flights.is_empty() && batches.iter().any(|batch| self.queue.closes(batch)) {
             Supply::OneAtATime(rate)
@@ -127,12 +166,14 @@ impl Link {
             error_rate: self.openings.last_error_rate.unwrap_or(protocol::USUAL_ERROR_RATE),
             round_trip_seconds,
             cores: self.policy.cores,
+            max_flight_bytes: self.policy.max_flight_bytes,
             supply,
         }
     }
 
     /// The plan for these batches, or `None` if it must wait for memory, room or pads.
-    fn plan(&mut self, batches: Vec<Batch>, reconciler: Reconciler) -> Result<Option<Plan>> {
+    fn plan(&mut self, batches: Vec<Batch>, method: Method) -> Result<Option<Plan>> {
+        let Method { reconciler, haste } = method;
         let bits: usize = batches.iter().map(|batch| batch.bits).sum();
         let flying = self.flights.values().map(|flight| (&flight.plan, flight.pads_spent));
         let busy: Vec<_> =
@@ -148,8 +189,8 @@ impl Link {
             let owed = busy.iter().filter(|(_, spent)| !spent[side.index()]).count() as u64;
             let coming: u64 =
                 busy.iter().map(|(plan, _)| u64::from(plan.refill.0[side.index()])).sum();
-            let Some(spare) = self.store.pads_left(side)?.checked_sub(owed + 1) else {
-                if self.pool_is_empty()? {
+            let Some(spare) = self.store.pads_left(side).checked_sub(owed + 1) else {
+                if self.pool_is_empty() {
                     self.withdraw_awaited(&Refusal::Stopped(POOL_EMPTY.into()))?;
                 }
                 return Ok(None);
@@ -162,14 +203,10 @@ impl Link {
         }
         let settings = Settings { reconciler, ..self.policy.settings.clone() };
         let has_events = batches.iter().all(|batch| self.queue.holds_events(batch));
-        let test_bits = match has_events {
-            true => 0,
-            false => {
-                protocol::plan_test_bits(bits, self.openings.last_error_rate, settings.eps_sec)
-            }
-        };
+        let test_bits =
+            if has_events { 0 } else { self.openings.test_bits(bits, settings.eps_sec) };
         let block = self.store.state.next_block;
-        Ok(Some(Plan { settings, block, batches, has_events, test_bits, refill }))
+        Ok(Some(Plan { settings, block, batches, has_events, test_bits, refill, haste }))
     }
 
     /// Bob: answers a proposal.

@@ -7,11 +7,20 @@ use super::{Link, Result};
 use crate::bounds::binary_entropy;
 use crate::proto::{self, frame::Kind};
 use crate::protocol::Role;
-use crate::reconcile::Reconciler;
+use crate::reconcile::{Forecast, Haste, Reconciler};
 
-/// The most blocks in flight, and the most bits unless that leaves fewer than two blocks.
+/// The most blocks in flight.
 pub(super) const MAX_IN_FLIGHT: usize = 256;
-const MAX_BITS_IN_FLIGHT: usize = 1 << 28;
+
+/// What `auto` picks from, by rising leak.
+const METHODS: [Method; 4] = [
+    Method { reconciler: Reconciler::Cascade, haste: Haste::Patient },
+    Method { reconciler: Reconciler::Cascade, haste: Haste::Brisk },
+    Method { reconciler: Reconciler::Cascade, haste: Haste::Hurried },
+    Method { reconciler: Reconciler::Ldpc, haste: Haste::Patient },
+];
+/// Leaked key is gone for good, while a backlog may pass. So a method this close to the best will do.
+const GOOD_ENOUGH: f64 = 0.95;
 
 const PING_EVERY_MS: u64 = 1000;
 /// The least of this many round trips counts, since the rest have waited behind other work.
@@ -24,6 +33,15 @@ const ROUND_TRIPS_BESIDE: f64 = 6.0;
 const SECONDS_A_ROUND_TRIP: f64 = 60e-6;
 const WAIT_A_ROUND_TRIP: f64 = 300e-6;
 const SECONDS_A_BIT: f64 = 10e-9;
+/// On a busy link a message also waits behind other blocks' work and the store's syncs.
+const QUEUEING_A_ROUND_TRIP: f64 = 1e-3;
+
+/// How a block is reconciled.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub(super) struct Method {
+    pub(super) reconciler: Reconciler,
+    pub(super) haste: Haste,
+}
 
 #[derive(Default)]
 pub(super) struct Pace {
@@ -40,6 +58,7 @@ pub(super) struct Conditions {
     pub(super) error_rate: f64,
     pub(super) round_trip_seconds: f64,
     pub(super) cores: usize,
+    pub(super) max_flight_bytes: u64,
     pub(super) supply: Supply,
 }
 
@@ -54,24 +73,28 @@ pub(super) enum Supply {
 }
 
 impl Conditions {
-    /// The reconciler that gives more key a second.
-    pub(super) fn best(self) -> Reconciler {
-        let [ldpc, cascade] =
-            [Reconciler::Ldpc, Reconciler::Cascade].map(|choice| self.key_rate(choice));
-        if cascade >= ldpc { Reconciler::Cascade } else { Reconciler::Ldpc }
+    /// The method that gives the most key a second, or nearly as much with less leak.
+    pub(super) fn best(self) -> Method {
+        let rates = METHODS.map(|method| self.key_rate(method));
+        let most = rates.into_iter().fold(0.0, f64::max);
+        METHODS[rates.iter().position(|&rate| rate >= GOOD_ENOUGH * most).unwrap_or(0)]
     }
 
     /// Enough blocks to keep every core busy while others wait for the peer, and no more.
-    pub(super) fn window(self, reconciler: Reconciler) -> usize {
-        let (working, waiting) = self.seconds(reconciler);
+    pub(super) fn window(self, method: Method) -> usize {
+        let forecast = self.forecast(method);
+        let (working, waiting) = self.seconds(forecast);
+        let waiting = waiting + forecast.round_trips * QUEUEING_A_ROUND_TRIP;
         let wanted = 2 + (self.cores as f64 * (1.0 + 2.0 * waiting / working)).ceil() as usize;
-        wanted.min((MAX_BITS_IN_FLIGHT / self.bits.max(1)).clamp(2, MAX_IN_FLIGHT))
+        let affordable = (self.max_flight_bytes as f64 / forecast.bytes) as usize;
+        wanted.min(affordable.clamp(2, MAX_IN_FLIGHT))
     }
 
-    fn key_rate(self, reconciler: Reconciler) -> f64 {
-        let (working, waiting) = self.seconds(reconciler);
+    fn key_rate(self, method: Method) -> f64 {
+        let forecast = self.forecast(method);
+        let (working, waiting) = self.seconds(forecast);
         let one_at_a_time = self.bits as f64 / (working + waiting);
-        let capacity = (self.window(reconciler) as f64 * one_at_a_time)
+        let capacity = (self.window(method) as f64 * one_at_a_time)
             .min((self.cores * self.bits) as f64 / working);
         let sifted_rate = match self.supply {
             Supply::Steady(rate) => capacity.min(rate),
@@ -79,18 +102,28 @@ impl Conditions {
             // The waiting hides how fast it could go. Its own pace is the limit only if that is far slower.
             Supply::OneAtATime(rate) => one_at_a_time.min(10.0 * rate),
         };
-        let efficiency = reconciler.forecast(self.bits, self.error_rate).efficiency;
         // Never quite zero, so that a hopeless block still takes the quicker way.
-        sifted_rate * (1.0 - (1.0 + efficiency) * binary_entropy(self.error_rate)).max(1e-3)
+        sifted_rate
+            * (1.0 - (1.0 + forecast.efficiency) * binary_entropy(self.error_rate)).max(1e-3)
+    }
+
+    fn forecast(self, method: Method) -> Forecast {
+        method.reconciler.forecast(self.bits, self.error_rate, method.haste)
     }
 
     /// The time that one block spends on the cores, and on the wire.
-    fn seconds(self, reconciler: Reconciler) -> (f64, f64) {
-        let forecast = reconciler.forecast(self.bits, self.error_rate);
+    fn seconds(self, forecast: Forecast) -> (f64, f64) {
         let trips = forecast.round_trips + ROUND_TRIPS_BESIDE;
         let working =
             forecast.cpu_seconds + trips * SECONDS_A_ROUND_TRIP + self.bits as f64 * SECONDS_A_BIT;
         (working, trips * (self.round_trip_seconds + WAIT_A_ROUND_TRIP))
+    }
+}
+
+impl From<Reconciler> for Method {
+    /// A reconciler that the operator has named leaks the least that it can.
+    fn from(reconciler: Reconciler) -> Self {
+        Self { reconciler, haste: Haste::Patient }
     }
 }
 

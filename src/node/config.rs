@@ -118,6 +118,8 @@ pub(crate) struct LinkConfig {
     block_bits: u64,
     #[serde(default = "value::<{ 1 << 31 }>")]
     max_queued_bits: u64,
+    #[serde(default = "value::<{ 1 << 30 }>")]
+    max_flight_bytes: u64,
     #[serde(default = "value::<{ 1 << 33 }>")]
     pub(crate) max_stored_bits: u64,
     #[serde(default = "value::<1_000_000>")]
@@ -216,6 +218,7 @@ impl LinkConfig {
             cores: crate::sys::cores(),
             block_bits: self.block_bits as usize,
             max_queued_bits: self.max_queued_bits,
+            max_flight_bytes: self.max_flight_bytes,
             max_stored_bits: self.max_stored_bits,
             max_uncollected_keys: self.max_uncollected_keys,
             expiry_ms: self.expiry_seconds * 1000,
@@ -277,6 +280,7 @@ impl LinkConfig {
         }
         in_range("block_bits", self.block_bits, 1..=MAX_BLOCK_BITS as u64)?;
         in_range("max_queued_bits", self.max_queued_bits, self.block_bits..=1 << 44)?;
+        in_range("max_flight_bytes", self.max_flight_bytes, 1..=1 << 44)?;
         in_range("max_stored_bits", self.max_stored_bits, 1..=1 << 44)?;
         in_range("max_uncollected_keys", self.max_uncollected_keys, 1..=1 << 40)?;
         in_range("expiry_seconds", self.expiry_seconds, 1..=1 << 32)?;

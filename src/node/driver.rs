@@ -4,7 +4,7 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
 use std::time::{Duration, Instant, SystemTime};
 
-use tokio::sync::{mpsc, oneshot};
+use tokio::sync::{OwnedSemaphorePermit, mpsc, oneshot};
 
 use super::{Journal, Monitor, NodeError, Workers};
 use crate::link::{Action, Event, Job, Link, Now, Refusal, Reply, Request};
@@ -14,6 +14,8 @@ use crate::proto::{Frame, LinkStatus};
 const QUEUE: usize = 256;
 /// Frames that may wait for a peer. It is above the most that a greeting and all blocks in flight can bring.
 const OUTBOUND_FRAMES: usize = 1 << 16;
+/// This many light jobs are worth waking a worker for. Fewer run on the link's own thread.
+const BUNDLE: usize = 8;
 const TICK: Duration = Duration::from_millis(100);
 
 pub(super) struct Driver {
@@ -37,6 +39,9 @@ type Token = u64;
 
 enum Input {
     Event(Event),
+    Worked(Vec<Event>),
+    /// Dropped once the inputs before it have been handled.
+    Barrier(OwnedSemaphorePermit),
     Attach(Connection),
     FromPeer(Token, Event),
     Stop,
@@ -132,6 +137,11 @@ impl LinkHandle {
         }
     }
 
+    /// Gives up `permit` once the link has handled the requests queued so far.
+    pub(super) async fn release(&self, permit: OwnedSemaphorePermit) {
+        self.send(Input::Barrier(permit)).await;
+    }
+
     /// Makes this the link's connection, in place of any other. Also gives the frames to send on it.
     pub(super) async fn attach(&self) -> (Attachment, mpsc::Receiver<Frame>) {
         static TOKENS: AtomicU64 = AtomicU64::new(0);
@@ -179,11 +189,13 @@ impl Attachment {
 impl Running {
     fn run(mut self, mut receiver: mpsc::Receiver<Input>) {
         let _link = tracing::error_span!("link", link = self.name).entered();
-        let (mut inputs, mut events) = (Vec::new(), Vec::new());
+        let (mut inputs, mut events, mut permits) = (Vec::new(), Vec::new(), Vec::new());
         while receiver.blocking_recv_many(&mut inputs, QUEUE) > 0 {
             for input in inputs.drain(..) {
                 match input {
                     Input::Event(event) => events.push(event),
+                    Input::Worked(worked) => events.extend(worked),
+                    Input::Barrier(permit) => permits.push(permit),
                     Input::FromPeer(token, event) => {
                         let current = |connection: &Connection| connection.token == token;
                         if matches!(event, Event::Disconnected(_)) {
@@ -202,6 +214,7 @@ impl Running {
                 }
             }
             self.step(&mut events);
+            permits.clear();
         }
     }
 
@@ -228,7 +241,7 @@ impl Running {
     }
 
     fn carry_out(&mut self, actions: Vec<Action>, follow_up: &mut Vec<Event>) {
-        let (mut records, mut replies) = (Vec::new(), Vec::new());
+        let (mut records, mut replies, mut light) = (Vec::new(), Vec::new(), Vec::new());
         for action in actions {
             match action {
                 Action::Send(frame) => {
@@ -239,8 +252,8 @@ impl Running {
                     }
                 }
                 Action::Disconnect => self.connection = None,
-                Action::Work(job) if job.is_light => follow_up.push(job.run()),
-                Action::Work(job) => self.spawn(job),
+                Action::Work(job) if job.is_light => light.push(job),
+                Action::Work(job) => self.spawn(vec![job]),
                 Action::Record(record) => records.push(record),
                 Action::Reply(reply) => replies.push(reply),
             }
@@ -251,15 +264,21 @@ impl Running {
             records.into_iter().for_each(|record| self.monitor.note(record));
         }
         replies.into_iter().for_each(|reply| reply());
+
+        let threads = (light.len() / BUNDLE).min(self.workers.count());
+        for left in (1..=threads).rev() {
+            self.spawn(light.split_off(light.len() - light.len() / left));
+        }
+        follow_up.extend(light.into_iter().map(Job::run));
     }
 
-    fn spawn(&self, job: Job) {
+    fn spawn(&self, jobs: Vec<Job>) {
         let (inputs, span) = (self.inputs.clone(), tracing::Span::current());
         self.workers.run(move || {
-            let event = span.in_scope(|| job.run());
-            // If the link has stopped, the block goes with it.
+            let events = span.in_scope(|| jobs.into_iter().map(Job::run).collect());
+            // If the link has stopped, the blocks go with it.
             if let Some(inputs) = inputs.upgrade() {
-                let _ = inputs.blocking_send(Input::Event(event));
+                let _ = inputs.blocking_send(Input::Worked(events));
             }
         });
     }

@@ -25,6 +25,8 @@ pub(super) const KEEP_ALIVE: Duration = Duration::from_secs(5);
 pub(super) const KEEP_ALIVE_TIMEOUT: Duration = Duration::from_secs(10);
 /// Enough for 1 Gbit/s across a 60 ms round trip.
 pub(super) const STREAM_WINDOW: u32 = 8 << 20;
+/// HTTP/2's default of 16 KiB would cut every batch and seed into many frames.
+pub(super) const MAX_FRAME: u32 = 256 << 10;
 /// For a handshake, a request's head, its body, or a chunk of a batch.
 pub(super) const SLOW_CLIENT: Duration = Duration::from_secs(20);
 
@@ -205,6 +207,7 @@ impl Client {
                 .keep_alive_interval(KEEP_ALIVE)
                 .keep_alive_timeout(KEEP_ALIVE_TIMEOUT)
                 .max_concurrent_streams(MAX_STREAMS)
+                .max_frame_size(MAX_FRAME)
                 .initial_stream_window_size(if self.protocol == Protocol::Peer {
                     STREAM_WINDOW
                 } else {

@@ -22,7 +22,7 @@ use tokio::net::TcpStream;
 use tokio_rustls::TlsConnector;
 use tonic::transport::{Channel, Endpoint};
 
-use super::listener::{KEEP_ALIVE, KEEP_ALIVE_TIMEOUT, STREAM_WINDOW};
+use super::listener::{KEEP_ALIVE, KEEP_ALIVE_TIMEOUT, MAX_FRAME, STREAM_WINDOW};
 use super::{Config, Identity, Kind, LinkConfig, NodeError, Protocol, Registry};
 
 /// All of a node's TLS settings, which are replaced together when they are reloaded.
@@ -173,6 +173,7 @@ pub(super) async fn connect(
     let endpoint = Endpoint::from_static("http://qdistill")
         .http2_keep_alive_interval(KEEP_ALIVE)
         .keep_alive_timeout(KEEP_ALIVE_TIMEOUT)
+        .max_frame_size(MAX_FRAME)
         .initial_stream_window_size(STREAM_WINDOW)
         .initial_connection_window_size(STREAM_WINDOW);
     Ok((endpoint.connect_with_connector(connector).await.map_err(io::Error::other)?, identity))

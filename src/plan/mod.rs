@@ -6,6 +6,7 @@ mod search;
 
 use crate::bounds::{BasisCounts, PublishedLength, QubitCounts, binary_entropy};
 use crate::protocol::{Settings, Source};
+use crate::reconcile::Haste;
 use crate::sim::Optics;
 
 pub(crate) use curves::Against;
@@ -109,8 +110,11 @@ impl Scenario {
         let errors: f64 =
             gains.iter().zip(&rates).map(|(gain, rates)| gain * rates.error_rate).sum();
         let error_rate = if gain > 0.0 { errors / gain } else { 0.0 };
-        let efficiency =
-            self.settings.reconciler.forecast(key_bits as usize, error_rate).efficiency;
+        let efficiency = self
+            .settings
+            .reconciler
+            .forecast(key_bits as usize, error_rate, Haste::Patient)
+            .efficiency;
         let leak = efficiency * key_bits as f64 * binary_entropy(error_rate);
         Block {
             pulses,

@@ -83,7 +83,7 @@ fn disclose_test(
 ) -> Result<State, Abort> {
     let _step = tracing::debug_span!("P3 test").entered();
     let refusal = health::verdict(&sifted.bits, unsifted.as_ref(), &*block.entropy)?;
-    let mask = if block.plan.has_events { Vec::new() } else { sifted.mask.to_packed() };
+    let gaps = if block.plan.has_events { Vec::new() } else { sample::to_gaps(&sifted.mask) };
     let (test, key) = block.split(sifted.bits, sifted.mask);
     let number = block.plan.block;
     let pulses = unsifted.map(|unsifted| unsifted.pulses);
@@ -92,7 +92,7 @@ fn disclose_test(
         drop(SecretBits::from(test));
         return refuse(block, health::replayed(earlier));
     }
-    block.send(Wire::Sample(proto::Sample { mask, bits: test.to_packed() }));
+    block.send(Wire::Sample(proto::Sample { gaps, bits: test.to_packed() }));
     // Whether she goes on after the test is the source-health verdict.
     block.charge(1);
     Ok(State::Alice(Alice::Testing(Testing { refusal, test, key })))
@@ -144,10 +144,13 @@ impl Verifying {
         let Some(verified) = verified else {
             return Ok(State::Alice(Alice::Reconciling(self.0)));
         };
+        let Reconciling { key, discloser } = self.0;
+        // The hash can then take its memory.
+        drop(discloser);
         let seed_bits = block.fix_length()?;
         let seed = block.entropy.bits(seed_bits)?;
         let secret_bits = block.report.secret_bits;
         block.send(Wire::Amplify(proto::Amplify { seed: seed.to_packed(), secret_bits }));
-        Ok(State::Signing(Hashed { secret: block.amplify(self.0.key, seed)?, verified }))
+        Ok(State::Signing(Hashed { secret: block.amplify(key, seed)?, verified }))
     }
 }

@@ -21,6 +21,7 @@ use crate::reconcile::Setup;
 pub(super) struct Block {
     pub(super) role: Role,
     pub(super) plan: Plan,
+    pub(super) span: tracing::Span,
     pub(super) entropy: Arc<dyn Entropy>,
     pub(super) transcript: Transcript,
     pub(super) report: Report,
@@ -40,6 +41,7 @@ impl Block {
         let public_seed = Sha256::digest(messages.concat()).into();
         let mut block = Self {
             role,
+            span: tracing::info_span!("block", number = plan.block),
             entropy,
             transcript: Transcript::new(Purpose::Block, keys),
             report: Report::opened(&plan),
@@ -140,7 +142,13 @@ impl Block {
             self.report.warnings.extend(health::warnings(&tally, alices, &errors));
         }
         left?;
-        Ok(Setup { key_bits, test_bits, test_errors, seed: self.record.public_seed })
+        Ok(Setup {
+            key_bits,
+            test_bits,
+            test_errors,
+            seed: self.record.public_seed,
+            haste: self.plan.haste,
+        })
     }
 
     /// P4: counts one answer, and stops a reconciliation that has used up the key.

@@ -1,6 +1,7 @@
 //! Bob's steps P2 to P7. Each state is consumed by one message.
 
 use super::block::{Block, Wire, unexpected};
+use super::sample::from_gaps;
 use super::session::{Data, Hashed, State};
 use super::sift::{self, Announced};
 use super::verify::{self, Verified};
@@ -67,7 +68,7 @@ impl Testing {
         let _step = tracing::debug_span!("P3 test").entered();
         // Whether Alice goes on after the test is the source-health verdict.
         block.charge(1);
-        let drawn = || Bits::from_packed(&sample.mask, self.sifted.len());
+        let drawn = || from_gaps(&sample.gaps, self.sifted.len());
         let (mask, test_bits) =
             (self.mask.map_or_else(drawn, Ok)?, block.report.test_bits as usize);
         if mask.count_ones() != test_bits {

@@ -1,10 +1,8 @@
 //! P9: the finished key, and the part of it that refills the authentication pool.
 
-use zeroize::Zeroizing;
-
 use super::auth::{Authenticated, PAD_BYTES};
 use super::verify::Verified;
-use crate::bits::SecretBits;
+use crate::bits::{SecretBits, WipedBytes};
 
 /// How many pads a block gives to each side's tags, Alice's first.
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
@@ -12,7 +10,7 @@ pub(crate) struct Refill(pub(crate) [u32; 2]);
 
 /// A key that has passed P5 and P8. There is no other way to make one, and the store takes no other.
 pub(crate) struct DistilledKey {
-    bytes: Zeroizing<Vec<u8>>,
+    bytes: WipedBytes,
     refill: Refill,
 }
 

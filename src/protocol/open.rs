@@ -5,6 +5,7 @@ use prost::Message;
 use super::{Refill, Role, Settings, Source};
 use crate::bits::MAX_BLOCK_BITS;
 use crate::proto::{self, BlockMessage, block_message};
+use crate::reconcile::Haste;
 
 /// Changes whenever two builds could not make a key together.
 pub(crate) const VERSION: u32 = 1;
@@ -21,6 +22,7 @@ pub(crate) struct Plan {
     pub(crate) has_events: bool,
     pub(crate) test_bits: usize,
     pub(crate) refill: Refill,
+    pub(crate) haste: Haste,
 }
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -98,6 +100,13 @@ impl Agreed {
 }
 
 impl Plan {
+    /// A block by itself: one batch, no pool to refill, and no round trip to save.
+    pub(crate) fn alone(settings: Settings, bits: usize, test_bits: usize) -> Self {
+        let (batches, refill, haste) =
+            (vec![Batch { number: 1, bits }], Refill::default(), Haste::Patient);
+        Self { settings, block: 1, batches, has_events: false, test_bits, refill, haste }
+    }
+
     /// With events, the detections: the most that sifting can leave.
     pub(crate) fn sifted_bits(&self) -> usize {
         self.batches.iter().map(|batch| batch.bits).sum()
@@ -115,6 +124,7 @@ impl Plan {
             refill_bob: self.refill.0[1],
             nonce: nonce.to_vec(),
             has_events: self.has_events,
+            haste: self.haste as u32,
         };
         BlockMessage { step: Some(block_message::Step::Open(open)) }.encode_to_vec()
     }
@@ -148,6 +158,8 @@ impl Plan {
             require(open.test_bits < total, "leaves no bit untested")?;
             require(settings.source == Source::Qubit, "has no events for the decoy source")?;
         }
+        let haste = Haste::ALL.get(open.haste as usize).copied();
+        require(haste.is_some(), "names an unknown haste")?;
 
         let batch = |(number, bits): (u64, u64)| Batch { number, bits: bits as usize };
         Ok(Self {
@@ -157,6 +169,7 @@ impl Plan {
             has_events: open.has_events,
             test_bits: open.test_bits as usize,
             refill: Refill([open.refill_alice, open.refill_bob]),
+            haste: haste.unwrap_or_default(),
         })
     }
 }

@@ -89,7 +89,7 @@ impl Session {
     ) -> Step {
         let data = join(&agreed, batches);
         let mut block = Box::new(Block::new(agreed, keys, entropy));
-        let _block = tracing::info_span!("block", number = block.plan.block).entered();
+        let _block = block.span.clone().entered();
         let state = match block.role {
             Role::Alice => Alice::start(&mut block, data, recent),
             Role::Bob => Bob::start(&mut block, data),
@@ -104,7 +104,7 @@ impl Session {
 
     pub(crate) fn advance(self, input: Input) -> Step {
         let Self { mut block, state } = self;
-        let _block = tracing::info_span!("block", number = block.plan.block).entered();
+        let _block = block.span.clone().entered();
         let state = transition(&mut block, state, input);
         step(block, state)
     }

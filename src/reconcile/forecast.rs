@@ -1,6 +1,7 @@
 //! What a block will cost each reconciler, by interpolation in measured figures.
 
-use super::{Forecast, Reconciler};
+use super::{Forecast, Haste, Reconciler};
+use crate::bounds::binary_entropy;
 
 /// The error rates of the tables' columns. Others are interpolated in the logarithm.
 const RATES: [f64; 7] = [0.001, 0.005, 0.01, 0.02, 0.05, 0.08, 0.12];
@@ -18,6 +19,9 @@ struct Model {
     /// The factors for blocks of each length in [`LENGTHS`].
     trips_by_length: [f64; 5],
     time_by_length: [f64; 5],
+    bytes_by_length: [f64; 5],
+    /// What each haste adds to the efficiency, and its factor for the round trips.
+    by_haste: [(f64, f64); 3],
 }
 
 const LENGTHS: [f64; 5] = [2e4, TABLE_BITS, 3e6, 1e7, 1e8];
@@ -29,6 +33,8 @@ const LDPC: Model = Model {
     shortness: 3.6,
     trips_by_length: [0.85, 1.0, 1.0, 3.3, 3.3],
     time_by_length: [1.6, 1.0, 1.2, 1.2, 1.4],
+    bytes_by_length: [8.0, 8.0, 8.0, 3.2, 2.8],
+    by_haste: [(0.0, 1.0); 3],
 };
 
 const CASCADE: Model = Model {
@@ -38,27 +44,34 @@ const CASCADE: Model = Model {
     shortness: 1.6,
     trips_by_length: [0.8, 1.0, 1.05, 1.05, 1.05],
     time_by_length: [5.0, 1.0, 1.0, 1.1, 1.4],
+    bytes_by_length: [4.0, 2.2, 2.0, 2.0, 2.0],
+    by_haste: [(0.0, 1.0), (0.011, 0.5), (0.037, 0.29)],
 };
 
 impl Reconciler {
     /// An error rate outside 0.1% to 12% counts as the nearer of the two.
-    pub(crate) fn forecast(self, key_bits: usize, error_rate: f64) -> Forecast {
+    pub(crate) fn forecast(self, key_bits: usize, error_rate: f64, haste: Haste) -> Forecast {
         let model = match self {
             Self::Ldpc => &LDPC,
             Self::Cascade => &CASCADE,
         };
         let bits = key_bits.max(1) as f64;
         let rate = RATES[0].max(error_rate).min(RATES[RATES.len() - 1]);
-        let entropy = -rate * libm::log2(rate) - (1.0 - rate) * libm::log2(1.0 - rate);
+        let entropy = binary_entropy(rate);
         let shortness = |bits: f64| model.shortness / libm::sqrt(bits * entropy);
         let at_rate = |table| interpolate(&RATES, table, rate);
         let at_length = |table| interpolate(&LENGTHS, table, bits);
+        let (extra_leak, fewer_trips) = model.by_haste[haste as usize];
         Forecast {
             efficiency: at_rate(&model.efficiency) + shortness(bits.min(TABLE_BITS))
-                - shortness(TABLE_BITS),
-            round_trips: at_rate(&model.round_trips) * at_length(&model.trips_by_length),
+                - shortness(TABLE_BITS)
+                + extra_leak,
+            round_trips: at_rate(&model.round_trips)
+                * at_length(&model.trips_by_length)
+                * fewer_trips,
             cpu_seconds: at_rate(&model.nanoseconds) * at_length(&model.time_by_length) * bits
                 / 1e9,
+            bytes: at_length(&model.bytes_by_length) * bits,
         }
     }
 }

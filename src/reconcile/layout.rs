@@ -6,8 +6,8 @@ use zeroize::Zeroizing;
 
 use super::Setup;
 use super::draws::Draws;
-use super::wide::wide;
 use crate::bits::{Bits, SecretBits};
+use crate::simd::{prefetch, wide};
 
 /// Longer frames leak less, but their decoder no longer fits in the cache.
 pub(super) const MAX_COLUMNS: usize = 4096;
@@ -18,7 +18,7 @@ const MAX_UNCODED_BITS: usize = 512;
 const SHUFFLE_ROUNDS: u64 = 2;
 
 /// The swaps that are drawn at once, and the words beyond which they are likely to miss the cache.
-const BATCH: usize = 1024;
+const BATCH: usize = 256;
 const CACHED_WORDS: usize = 1 << 16;
 
 /// Streams of the block's seed below this one belong to the shuffle.
@@ -126,9 +126,9 @@ impl Layout {
         };
         let indices = start..start + draws.len();
         if start >= CACHED_WORDS {
-            // Loads that depend on nothing miss the cache together, not one after another.
-            let others = indices.clone().zip(draws.iter().copied()).map(|draw| words[swap(draw).1]);
-            std::hint::black_box(others.fold(0, |sum, word| sum ^ word));
+            for draw in indices.clone().zip(draws.iter().copied()) {
+                prefetch(words, swap(draw).1);
+            }
         }
         indices.zip(draws).map(swap)
     }

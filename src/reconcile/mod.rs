@@ -9,10 +9,10 @@ mod estimate;
 mod forecast;
 mod layout;
 mod ldpc;
+pub(crate) mod local;
 mod secret;
 #[cfg(test)]
 mod tests;
-mod wide;
 mod wire;
 
 use std::str::FromStr;
@@ -31,6 +31,15 @@ pub(crate) enum Reconciler {
     Cascade,
 }
 
+/// How much leak Cascade trades for round trips. Each step about halves them. LDPC ignores it.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub(crate) enum Haste {
+    #[default]
+    Patient,
+    Brisk,
+    Hurried,
+}
+
 /// The expected cost of reconciling one block.
 #[derive(Clone, Copy, Debug)]
 pub(crate) struct Forecast {
@@ -39,6 +48,8 @@ pub(crate) struct Forecast {
     pub(crate) round_trips: f64,
     /// Both sides together, on the machine that `docs/reconciliation.md` names.
     pub(crate) cpu_seconds: f64,
+    /// Bob's memory for the block while it waits for an answer. Alice needs less.
+    pub(crate) bytes: f64,
 }
 
 /// A name that no [`Reconciler`] has.
@@ -47,7 +58,7 @@ pub(crate) struct Forecast {
 pub(crate) struct UnknownReconciler;
 
 /// What both sides know of a block. All of it is public.
-#[derive(Clone, Debug)]
+#[derive(Clone, Debug, Default)]
 pub(crate) struct Setup {
     /// At most 2^30.
     pub(crate) key_bits: usize,
@@ -55,6 +66,7 @@ pub(crate) struct Setup {
     pub(crate) test_errors: usize,
     /// Fresh for each block.
     pub(crate) seed: [u8; 32],
+    pub(crate) haste: Haste,
 }
 
 /// Why a block cannot be reconciled.
@@ -121,6 +133,11 @@ impl Reconciler {
             Self::Cascade => cascade::MAX_ROUND_TRIPS,
         }
     }
+}
+
+impl Haste {
+    /// In the order of their numbers on the wire.
+    pub(crate) const ALL: [Self; 3] = [Self::Patient, Self::Brisk, Self::Hurried];
 }
 
 impl FromStr for Reconciler {

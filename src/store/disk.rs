@@ -10,6 +10,7 @@ use std::time::UNIX_EPOCH;
 use sha2::{Digest, Sha256};
 
 use super::StoreError;
+use super::spares::Spares;
 use crate::sys;
 
 /// Nothing is durable until `sync` has returned.
@@ -21,6 +22,10 @@ pub(super) trait Disk: Send {
     /// Overwrites a file durably, and removes it.
     fn shred(&mut self, name: &str) -> io::Result<()>;
     fn sync(&mut self) -> io::Result<()>;
+    /// Gives back the space that is kept only for speed.
+    fn tidy(&mut self) -> io::Result<()> {
+        Ok(())
+    }
 }
 
 pub(super) struct Folder {
@@ -29,6 +34,7 @@ pub(super) struct Folder {
     lock: File,
     unsynced: HashMap<String, File>,
     has_new_names: bool,
+    spares: Spares,
 }
 
 /// Keeps a large erasure from holding more files open than the process may.
@@ -49,7 +55,13 @@ impl Folder {
                 folder.sync_all()?;
             }
         }
-        Ok(Self { path, lock, unsynced: HashMap::new(), has_new_names: false })
+        Ok(Self {
+            path,
+            lock,
+            unsynced: HashMap::new(),
+            has_new_names: false,
+            spares: Spares::default(),
+        })
     }
 
     /// The lock file is never written, so its inode and change time last until it is copied. The
@@ -63,6 +75,26 @@ impl Folder {
         Ok(i64::from_le_bytes(digest.as_chunks().0[0]))
     }
 
+    /// A file of this name for `len` bytes. After a crash a spare may be back under its old name,
+    /// whatever it holds by then, and is shredded like any file that the ledger does not know.
+    fn new_file(&mut self, name: &str, len: u64) -> io::Result<File> {
+        let path = self.path.join(name);
+        let Some((spare, spare_len)) = self.spares.take_for(name, len) else {
+            return sys::private_file().create_new(true).open(path);
+        };
+        if spare != name {
+            if path.try_exists()? {
+                return Err(io::ErrorKind::AlreadyExists.into());
+            }
+            fs::rename(self.path.join(spare), &path)?;
+        }
+        let file = sys::private_file().open(path)?;
+        if spare_len != len {
+            file.set_len(len)?;
+        }
+        Ok(file)
+    }
+
     fn keep_unsynced(&mut self, name: &str, file: File) -> io::Result<()> {
         self.unsynced.insert(name.into(), file);
         if self.unsynced.len() < MAX_UNSYNCED_FILES { Ok(()) } else { self.sync() }
@@ -73,11 +105,13 @@ impl Disk for Folder {
     fn list(&mut self) -> io::Result<HashSet<String>> {
         let name =
             |entry: io::Result<fs::DirEntry>| Ok(entry?.file_name().to_string_lossy().into());
-        fs::read_dir(&self.path)?.map(name).collect()
+        let names: HashSet<String> =
+            fs::read_dir(&self.path)?.map(name).collect::<io::Result<_>>()?;
+        Ok(names.into_iter().filter(|name| !self.spares.has(name)).collect())
     }
 
     fn create(&mut self, name: &str, bytes: &[u8]) -> io::Result<()> {
-        let mut file = sys::private_file().create_new(true).open(self.path.join(name))?;
+        let mut file = self.new_file(name, bytes.len() as u64)?;
         file.write_all(bytes)?;
         self.has_new_names = true;
         self.keep_unsynced(name, file)
@@ -98,7 +132,16 @@ impl Disk for Folder {
 
     fn shred(&mut self, name: &str) -> io::Result<()> {
         self.unsynced.remove(name);
-        sys::shred(&self.path.join(name))
+        let (path, mut reusable) = (self.path.join(name), None);
+        // A file that came from elsewhere may be open to others.
+        sys::overwrite_if(&path, |file| {
+            reusable = (file.mode() & 0o077 == 0 && file.nlink() == 1).then_some(file.len());
+            true
+        })?;
+        match reusable {
+            Some(len) if self.spares.keep(name, len) => Ok(()),
+            _ => fs::remove_file(path),
+        }
     }
 
     fn sync(&mut self) -> io::Result<()> {
@@ -107,5 +150,16 @@ impl Disk for Folder {
             File::open(&self.path)?.sync_all()?;
         }
         Ok(())
+    }
+
+    fn tidy(&mut self) -> io::Result<()> {
+        self.spares.take_all().try_for_each(|name| fs::remove_file(self.path.join(name)))
+    }
+}
+
+impl Drop for Folder {
+    fn drop(&mut self) {
+        // The next start removes what is left.
+        let _ = self.tidy();
     }
 }

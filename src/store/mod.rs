@@ -16,6 +16,7 @@ pub(crate) mod memory;
 mod pads;
 mod pool;
 mod preshared;
+mod spares;
 mod state;
 #[cfg(test)]
 mod tests;
@@ -38,6 +39,8 @@ pub(crate) use preshared::{DEFAULT_PADS, PADS_RANGE, Preshared};
 pub(crate) use state::State;
 use vault::Vault;
 
+use crate::protocol::Role;
+
 type Result<T> = std::result::Result<T, StoreError>;
 
 pub(crate) struct Store {
@@ -51,6 +54,8 @@ pub(crate) struct Store {
     /// What this transaction has given up, to be overwritten once it is durable.
     erasures: Vec<(String, Range<usize>)>,
     dead_files: BTreeSet<String>,
+    /// For each side's tags. Summing the ledger's rows for every batch and block would be slow.
+    pads_left: [u64; 2],
 }
 
 impl Store {
@@ -78,8 +83,11 @@ impl Store {
         })?;
         let dead_files = files.difference(&known).cloned().collect();
         let saved_state = state.clone();
-        let mut store = Self { ledger, vault, state, saved_state, home, erasures, dead_files };
+        let pads_left = [pads::count(&ledger, Role::Alice)?, pads::count(&ledger, Role::Bob)?];
+        let mut store =
+            Self { ledger, vault, state, saved_state, home, erasures, dead_files, pads_left };
         store.overwrite()?;
+        store.tidy()?;
         Ok(store)
     }
 
@@ -128,6 +136,11 @@ impl Store {
         self.vault.sync()?;
         self.ledger.commit()?;
         self.overwrite()
+    }
+
+    /// Removes the emptied files that are kept for reuse while the link is busy.
+    pub(crate) fn tidy(&mut self) -> Result<()> {
+        self.vault.tidy()
     }
 
     /// Discards every key and batch, and forgets a restore. The pool must be replaced with it.

@@ -1,16 +1,15 @@
 //! The authentication pool: long-lived keys, and pads that are spent once, in order.
 
-use zeroize::Zeroizing;
-
 use super::ledger::unsigned;
-use super::{Preshared, Result, Store, StoreError};
+use super::{Ledger, Preshared, Result, Store, StoreError};
+use crate::bits::WipedBytes;
 use crate::protocol::{HashKeys, PAD_BYTES, Pad, PadName, Refill, Role};
 
 /// The secrets that last as long as the pool.
 pub(crate) struct PoolKeys {
     pub(crate) hash_keys: HashKeys,
     /// Keys the hash that names drawn keys, so that only the two daemons can compute an ID.
-    pub(crate) naming_key: Zeroizing<Vec<u8>>,
+    pub(crate) naming_key: WipedBytes,
 }
 
 impl PoolKeys {
@@ -59,12 +58,12 @@ impl Store {
         let bytes = self.vault.read(&file, 0..PoolKeys::BYTES)?;
         let (hash_keys, naming_key) = bytes.split_at(HashKeys::BYTES);
         let hash_keys = HashKeys::from_bytes(hash_keys).ok_or_else(missing)?;
-        Ok(PoolKeys { hash_keys, naming_key: Zeroizing::new(naming_key.to_vec()) })
+        Ok(PoolKeys { hash_keys, naming_key: naming_key.to_vec().into() })
     }
 
     /// The unspent pads for `side`'s tags.
-    pub(crate) fn pads_left(&self, side: Role) -> Result<u64> {
-        self.ledger.count("SELECT sum(count - next) FROM pads WHERE side = ?", [side as i64])
+    pub(crate) fn pads_left(&self, side: Role) -> u64 {
+        self.pads_left[side.index()]
     }
 
     pub(crate) fn next_pad(&self, side: Role) -> PadName {
@@ -127,6 +126,7 @@ impl Store {
         for (side, count) in Role::BOTH.into_iter().zip(refill.0).filter(|&(_, count)| count > 0) {
             let row = (side as i64, origin as i64, &file, start, count);
             self.ledger.change("INSERT INTO pads VALUES (?, ?, ?, ?, 0, ?)", row)?;
+            self.pads_left[side.index()] += u64::from(count);
             start += count * PAD_BYTES as u32;
             // A later block's pads may already be in use, and then these are past.
             self.skip_pads(side, PadName::default())?;
@@ -159,6 +159,8 @@ impl Store {
             let sql = "UPDATE pads SET next = ? WHERE side = ? AND origin = ?";
             self.ledger.change(sql, (offset, side, origin))?;
         }
+        let left = &mut self.pads_left[run.side.index()];
+        *left = left.saturating_sub(offset.saturating_sub(run.next).into());
         self.erase(&run.file, run.bytes(run.next, offset))
     }
 }
@@ -167,6 +169,11 @@ impl Run {
     fn bytes(&self, from: u32, to: u32) -> std::ops::Range<usize> {
         self.start + from as usize * PAD_BYTES..self.start + to as usize * PAD_BYTES
     }
+}
+
+/// The unspent pads for `side`'s tags, by the ledger.
+pub(super) fn count(ledger: &Ledger, side: Role) -> Result<u64> {
+    ledger.count("SELECT sum(count - next) FROM pads WHERE side = ?", [side as i64])
 }
 
 fn keys_file(pool_id: [u8; 16]) -> String {

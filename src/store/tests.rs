@@ -1,10 +1,10 @@
 use std::fs;
-use std::os::unix::fs::PermissionsExt;
+use std::os::unix::fs::{DirEntryExt, PermissionsExt};
 
 use super::*;
 use crate::entropy::Seeded;
 use crate::events::{Events, Raw};
-use crate::protocol::{Fingerprint, MAX_FINGERPRINTS, PadName, Role};
+use crate::protocol::{Fingerprint, MAX_FINGERPRINTS, PadName, Refill, Role};
 
 fn preshared(seed: u64) -> Preshared {
     Preshared::generate(40, &*Seeded::shared(seed)).unwrap()
@@ -43,9 +43,59 @@ fn only_committed_changes_survive_and_files_are_private() {
     let mut store = Store::open(folder.path()).unwrap();
     assert_eq!(store.settle_copy().unwrap(), None);
     assert_eq!((store.queued_batches().unwrap().len(), store.vault.list().unwrap().len()), (1, 1));
-    assert_eq!(store.take_batch(1).unwrap().to_packed(), kept.to_packed());
+    assert_eq!(store.take_batch(1).unwrap().to_packed()[..], kept.to_packed()[..]);
     store.commit().unwrap();
     assert!(store.vault.list().unwrap().is_empty());
+}
+
+#[test]
+fn a_spent_file_is_zeroed_and_then_reused_or_removed() {
+    let folder = tempfile::tempdir().unwrap();
+    let files = || -> Vec<_> {
+        let entries =
+            fs::read_dir(folder.path().join("vault")).unwrap().map(|entry| entry.unwrap());
+        entries.map(|entry| (entry.ino(), fs::read(entry.path()).unwrap())).collect()
+    };
+    let mut store = Store::open(folder.path()).unwrap();
+    let mut inodes = HashSet::new();
+    for (number, bits) in (1..).zip([100_000, 100_000, 93_000, 100_000]) {
+        let queued = queue(&mut store, number, bits);
+        store.commit().unwrap();
+        assert_eq!(store.take_batch(number).unwrap().to_packed()[..], queued.to_packed()[..]);
+        store.commit().unwrap();
+        let [(inode, bytes)] = &files()[..] else { panic!("there is not exactly one file") };
+        assert_eq!(*bytes, vec![0; (bits / 8).div_ceil(440) * 512]);
+        inodes.insert(*inode);
+    }
+    assert_eq!(inodes.len(), 1);
+    store.tidy().unwrap();
+    assert_eq!(files(), []);
+}
+
+#[test]
+fn a_spare_file_replaces_no_live_one_and_keeps_no_secret_past_a_crash() {
+    let folder = tempfile::tempdir().unwrap();
+    let vault = folder.path().join("vault");
+    let mut store = Store::open(folder.path()).unwrap();
+    for name in ["a", "b", "c"] {
+        store.vault.create(name, &[7; 100]).unwrap();
+    }
+    for name in ["b", "c"] {
+        store.vault.shred(name).unwrap();
+    }
+    // The name of a spare is free, whatever the length.
+    store.vault.create("b", &[8; 5000]).unwrap();
+    assert_eq!(store.vault.read("b", 0..5000).unwrap()[..], [8; 5000]);
+    assert!(store.vault.create("a", &[9; 100]).is_err());
+    assert_eq!(store.vault.read("a", 0..100).unwrap()[..], [7; 100]);
+    drop(store);
+
+    // The ledger knows none of these files, as when a rename or a commit was lost.
+    let witness = folder.path().join("witness");
+    fs::hard_link(vault.join("b"), &witness).unwrap();
+    let _store = Store::open(folder.path()).unwrap();
+    assert_eq!(fs::read_dir(vault).unwrap().count(), 0);
+    assert_eq!(fs::read(witness).unwrap(), [0; 12 * 512]);
 }
 
 #[test]
@@ -155,7 +205,11 @@ fn pads_only_advance_and_a_preshared_key_serves_once() {
         tries.map(|(origin, offset)| spend(origin, offset)),
         [true, false, false, false, false, true]
     );
-    assert_eq!(Role::BOTH.map(|side| store.pads_left(side).unwrap()), [40, 33]);
+    assert_eq!(Role::BOTH.map(|side| store.pads_left(side)), [40, 33]);
+    store.add_pads(9, Refill([2, 3]), &[0; 80]).unwrap();
+    store.skip_pads(Role::Bob, PadName { origin: 9, offset: 1 }).unwrap();
+    assert_eq!(Role::BOTH.map(|side| store.pads_left(side)), [42, 2]);
+    assert_eq!(Role::BOTH.map(|side| pads::count(&store.ledger, side).unwrap()), [42, 2]);
 
     store.install_pool(&preshared(2)).unwrap();
     store.commit().unwrap();
@@ -215,7 +269,10 @@ fn batches_of_events_come_back_and_leave_no_file() {
         store.queue_batch(batch, &raw).unwrap();
         store.commit().unwrap();
         let taken = store.take_batch(number).unwrap();
-        assert_eq!((taken.shape(), taken.to_packed()), (raw.shape(), raw.to_packed()));
+        assert_eq!(
+            (taken.shape(), taken.to_packed().to_vec()),
+            (raw.shape(), raw.to_packed().to_vec())
+        );
         store.commit().unwrap();
         assert!(store.vault.list().unwrap().is_empty());
     }
@@ -245,7 +302,7 @@ fn format_version_1_opens_whole() {
     );
     let mut store = Store::open(folder.path()).unwrap();
     assert_eq!(
-        (store.stored_bytes(), store.pads_left(Role::Alice).unwrap(), store.state.blocks_ok),
+        (store.stored_bytes(), store.pads_left(Role::Alice), store.state.blocks_ok),
         (369, 16, 1)
     );
     let held =

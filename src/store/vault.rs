@@ -11,9 +11,9 @@ use std::ops::Range;
 
 use sha2::{Digest, Sha256};
 use subtle::ConstantTimeEq;
-use zeroize::Zeroizing;
 
 use super::{Disk, Result, StoreError};
+use crate::bits::WipedBytes;
 use crate::hash::polynomial::{Polynomial, Word};
 
 const CELL: usize = 512;
@@ -37,32 +37,37 @@ impl Vault {
 
     pub(super) fn create(&mut self, name: &str, bytes: &[u8]) -> Result<()> {
         let sealer = Sealer::new(name);
-        let mut cells = Zeroizing::new(vec![[0; CELL]; bytes.len().div_ceil(DATA)]);
-        for (index, (cell, data)) in cells.iter_mut().zip(bytes.chunks(DATA)).enumerate() {
+        let mut cells = WipedBytes::zeros(bytes.len().div_ceil(DATA) * CELL);
+        for (index, (cell, data)) in
+            cells.as_chunks_mut::<CELL>().0.iter_mut().zip(bytes.chunks(DATA)).enumerate()
+        {
             cell[..data.len()].copy_from_slice(data);
-            live_masks(0..data.len()).for_each(|(place, mask)| cell[place] = mask);
+            cell[DATA..][..data.len() / 8].fill(u8::MAX);
+            live_masks(data.len() / 8 * 8..data.len()).for_each(|(place, mask)| cell[place] = mask);
             sealer.seal(index, cell);
         }
-        Ok(self.disk.create(name, cells.as_flattened())?)
+        Ok(self.disk.create(name, &cells)?)
     }
 
     /// The bytes in `range`, if all are intact and none has been erased.
-    pub(super) fn read(&mut self, name: &str, range: Range<usize>) -> Result<Zeroizing<Vec<u8>>> {
+    pub(super) fn read(&mut self, name: &str, range: Range<usize>) -> Result<WipedBytes> {
         let sealer = Sealer::new(name);
         let cells = self.read_cells(name, &range)?;
-        let mut bytes = Zeroizing::new(Vec::with_capacity(range.len()));
-        for (cell, (index, part)) in cells.iter().zip(parts(range)) {
+        let mut bytes = WipedBytes::with_capacity(range.len());
+        for (cell, (index, part)) in cells.as_chunks::<CELL>().0.iter().zip(parts(range)) {
             if !sealer.is_intact(index, cell) {
                 return Err(StoreError::Damaged(format!(
                     "cell {index} of {name} fails its checksum"
                 )));
             }
-            if live_masks(part.clone()).any(|(place, mask)| cell[place] & mask != mask) {
+            let is_whole = cell[DATA..][..DATA / 8] == [u8::MAX; DATA / 8];
+            if !is_whole && live_masks(part.clone()).any(|(place, mask)| cell[place] & mask != mask)
+            {
                 return Err(StoreError::Damaged(format!(
                     "its ledger lists erased bytes of {name}"
                 )));
             }
-            bytes.extend_from_slice(&cell[part]);
+            bytes.push(&cell[part]);
         }
         Ok(bytes)
     }
@@ -72,7 +77,7 @@ impl Vault {
         let sealer = Sealer::new(name);
         let mut cells = self.read_cells(name, &range)?;
         let offset = range.start / DATA * CELL;
-        for (cell, (index, part)) in cells.iter_mut().zip(parts(range)) {
+        for (cell, (index, part)) in cells.as_chunks_mut::<CELL>().0.iter_mut().zip(parts(range)) {
             if !sealer.is_intact(index, cell) {
                 // A new checksum would pass the damage off as key.
                 cell.fill(0);
@@ -81,7 +86,7 @@ impl Vault {
             cell[part].fill(0);
             sealer.seal(index, cell);
         }
-        Ok(self.disk.write(name, offset, cells.as_flattened())?)
+        Ok(self.disk.write(name, offset, &cells)?)
     }
 
     pub(super) fn shred(&mut self, name: &str) -> Result<()> {
@@ -92,9 +97,13 @@ impl Vault {
         Ok(self.disk.sync()?)
     }
 
-    fn read_cells(&mut self, name: &str, range: &Range<usize>) -> Result<Zeroizing<Vec<Cell>>> {
-        let mut cells = Zeroizing::new(vec![[0; CELL]; parts(range.clone()).len()]);
-        match self.disk.read(name, range.start / DATA * CELL, cells.as_flattened_mut()) {
+    pub(super) fn tidy(&mut self) -> Result<()> {
+        Ok(self.disk.tidy()?)
+    }
+
+    fn read_cells(&mut self, name: &str, range: &Range<usize>) -> Result<WipedBytes> {
+        let mut cells = WipedBytes::zeros(parts(range.clone()).len() * CELL);
+        match self.disk.read(name, range.start / DATA * CELL, &mut cells) {
             Err(error)
                 if matches!(error.kind(), ErrorKind::UnexpectedEof | ErrorKind::NotFound) =>
             {

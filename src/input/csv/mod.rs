@@ -83,7 +83,6 @@ impl Sorter {
         }
         let mut codes = WipedBytes::default();
         self.late_events.finish(false, None)?.iter().for_each(|(_, e)| codes.push(&[e.code()]));
-        let codes = codes.finish();
         self.late.sort_unstable();
         let (mut merged, mut rising) = (Packer::new(), rising.iter().peekable());
         for (index, line, place) in self.late {

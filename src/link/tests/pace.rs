@@ -1,36 +1,48 @@
 //! What `auto` picks.
 
-use super::super::pace::{Conditions, Supply};
+use super::super::pace::{Conditions, Method, Supply};
 use super::pair::answered;
 use super::*;
+use crate::reconcile::Haste::{Brisk, Hurried, Patient};
 use crate::reconcile::Reconciler::{Cascade, Ldpc};
 
+fn conditions(bits: usize, round_trip_seconds: f64, supply: Supply) -> Conditions {
+    Conditions {
+        bits,
+        error_rate: 0.02,
+        round_trip_seconds,
+        cores: 2,
+        max_flight_bytes: 1 << 30,
+        supply,
+    }
+}
+
 #[test]
-fn cascade_is_picked_wherever_its_round_trips_cost_no_key() {
+fn more_is_leaked_only_where_round_trips_cost_key() {
     let cases = [
-        (1_000_000, 0.0, Supply::Steady(1e5), Cascade),
-        (1_000_000, 0.02, Supply::Steady(1e5), Cascade),
-        (1_000_000, 0.0, Supply::OneAtATime(5e5), Cascade),
-        (1_000_000, 0.02, Supply::OneAtATime(1e5), Ldpc),
-        (1_000_000, 0.2, Supply::Steady(3e7), Ldpc),
-        (32_000_000, 0.0, Supply::Backlog, Cascade),
-        (32_000_000, 0.1, Supply::Backlog, Ldpc),
+        (1_000_000, 0.0, Supply::Steady(1e5), Cascade, Patient),
+        (1_000_000, 0.02, Supply::Steady(1e5), Cascade, Patient),
+        (1_000_000, 0.0, Supply::OneAtATime(5e5), Cascade, Patient),
+        (1_000_000, 0.02, Supply::OneAtATime(1e5), Ldpc, Patient),
+        (1_000_000, 0.0, Supply::Backlog, Cascade, Hurried),
+        (1_000_000, 0.05, Supply::Steady(4e7), Cascade, Brisk),
+        (1_000_000, 0.2, Supply::Steady(3e7), Ldpc, Patient),
+        (32_000_000, 0.0, Supply::Backlog, Cascade, Patient),
+        (32_000_000, 0.1, Supply::Backlog, Cascade, Hurried),
     ];
-    for (bits, round_trip_seconds, supply, expected) in cases {
-        let conditions =
-            Conditions { bits, error_rate: 0.02, round_trip_seconds, cores: 2, supply };
-        assert_eq!(conditions.best(), expected, "{bits} bits across {round_trip_seconds} s");
+    for (bits, seconds, supply, reconciler, haste) in cases {
+        let best = conditions(bits, seconds, supply).best();
+        assert_eq!(best, Method { reconciler, haste }, "{bits} bits across {seconds} s");
     }
 }
 
 #[test]
 fn the_window_grows_with_the_round_trip_within_its_bounds() {
-    let window = |bits, round_trip_seconds| {
-        Conditions { bits, error_rate: 0.02, round_trip_seconds, cores: 2, supply: Supply::Backlog }
-            .window(Ldpc)
-    };
-    assert_eq!([window(1_000_000, 0.0), window(1000, 10.0), window(1 << 29, 1.0)], [5, 256, 2]);
+    let window = |bits, seconds| conditions(bits, seconds, Supply::Backlog).window(Ldpc.into());
+    assert!((4..10).contains(&window(1_000_000, 0.0)));
     assert!((20..100).contains(&window(1_000_000, 0.02)));
+    // The last two are bounded by memory: 8 bytes a bit for the first.
+    assert_eq!([window(1000, 10.0), window(1_000_000, 1.0), window(1 << 29, 1.0)], [256, 134, 2]);
 }
 
 #[test]

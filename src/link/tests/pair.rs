@@ -54,6 +54,7 @@ impl Pair {
                 cores: 2,
                 block_bits: 4000,
                 max_queued_bits: 1 << 20,
+                max_flight_bytes: 1 << 30,
                 max_stored_bits: 1 << 20,
                 max_uncollected_keys: 1000,
                 expiry_ms: 86_400_000,

@@ -7,7 +7,6 @@ use std::time::Duration;
 use tokio::sync::Semaphore;
 use tokio::time::{Instant, sleep, timeout};
 use tonic::{Request, Response, Status, Streaming};
-use zeroize::Zeroizing;
 
 use super::grpc::{caller, optional};
 use crate::bits::{Bits, Builder, MAX_BLOCK_BITS, SecretBits, WipedBytes};
@@ -27,12 +26,13 @@ const ROOM_WAIT: Duration = Duration::from_secs(5);
 
 pub(super) struct Service {
     custody: Arc<Custody>,
-    uploads: HashMap<String, Semaphore>,
+    uploads: HashMap<String, Arc<Semaphore>>,
 }
 
 impl Service {
     pub(super) fn new(custody: Arc<Custody>) -> Self {
-        let permits = |route: &Route| (route.config.name.clone(), Semaphore::new(MAX_UPLOADS));
+        let permits =
+            |route: &Route| (route.config.name.clone(), Arc::new(Semaphore::new(MAX_UPLOADS)));
         Self { uploads: custody.routes().iter().map(permits).collect(), custody }
     }
 }
@@ -46,7 +46,7 @@ impl ingest_server::Ingest for Service {
         self.custody.admit(&caller(&request)?, &[Kind::Device])?;
         let mut stream = request.into_inner();
         let first = next(&mut stream).await?.unwrap_or_default();
-        let data = Zeroizing::new(first.data);
+        let data = WipedBytes::from(first.data);
         let header = first
             .header
             .ok_or_else(|| Status::invalid_argument("the first message must have the header"))?;
@@ -60,7 +60,8 @@ impl ingest_server::Ingest for Service {
         }
         let (number, wait) = (header.number, header.wait);
         // Room is checked under the permit, so only that many batches can overshoot the queue.
-        let upload = self.uploads[&route.config.name].acquire().await;
+        let upload = self.uploads[&route.config.name].clone().acquire_owned().await;
+        let upload = upload.map_err(|_| Status::unavailable("the daemon is shutting down"))?;
         wait_for_room(&route.link, number).await?;
         let len = header.bits as usize;
         let mut bits = match header.events {
@@ -72,9 +73,8 @@ impl ingest_server::Ingest for Service {
         }
         let answer =
             route.link.tell(|reply| link::Request::Submit { number, bits, wait, reply }).await;
-        // The link answers in order, so after this it has written the batch and freed its memory.
-        drop(route.status().await);
-        drop(upload);
+        // The batch takes memory until the link has written it.
+        route.link.release(upload).await;
         Ok(Response::new(SubmitResponse { report: answer.await? }))
     }
 }
@@ -93,7 +93,7 @@ async fn wait_for_room(link: &LinkHandle, number: u64) -> Result<(), Refusal> {
 
 /// Memory grows with the bytes that arrive, not with the length that the header claims.
 async fn read_bits(
-    mut data: Zeroizing<Vec<u8>>,
+    mut data: WipedBytes,
     stream: &mut Streaming<SubmitRequest>,
     bits: usize,
 ) -> Result<SecretBits, Status> {
@@ -120,7 +120,7 @@ async fn read_bits(
 }
 
 async fn read_events(
-    mut data: Zeroizing<Vec<u8>>,
+    mut data: WipedBytes,
     stream: &mut Streaming<SubmitRequest>,
     len: usize,
     header: EventsHeader,
@@ -138,7 +138,7 @@ async fn read_events(
         data = more;
     }
     let rows = (header.rows > 0).then_some(header.rows);
-    let check = move || Events::from_packed(packed.finish(), header.intensities, rows);
+    let check = move || Events::from_packed(packed, header.intensities, rows);
     let checked = tokio::task::spawn_blocking(check).await;
     let events = checked.map_err(|_| Status::internal("the events could not be checked"))?;
     let events = events.map_err(|error| Status::invalid_argument(error.to_string()))?;
@@ -148,11 +148,9 @@ async fn read_events(
     }
 }
 
-async fn next_data(
-    stream: &mut Streaming<SubmitRequest>,
-) -> Result<Option<Zeroizing<Vec<u8>>>, Status> {
+async fn next_data(stream: &mut Streaming<SubmitRequest>) -> Result<Option<WipedBytes>, Status> {
     let Some(SubmitRequest { header, data }) = next(stream).await? else { return Ok(None) };
-    let data = Zeroizing::new(data);
+    let data = WipedBytes::from(data);
     match header {
         None => Ok(Some(data)),
         Some(_) => Err(Status::invalid_argument("only the first message may have a header")),

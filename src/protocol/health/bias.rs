@@ -144,13 +144,13 @@ pub(in crate::protocol) fn warnings(tally: &Tally, alices: &Bits, errors: &Bits)
 /// The zeros and ones at each intensity, among the bits that `within` marks.
 fn count(bits: &Bits, within: Option<&Bits>, levels: Option<[&Bits; 2]>) -> [[u64; 2]; 3] {
     let marked = |masks: &[Option<&Bits>]| -> u64 {
-        let masks: Vec<&[u64]> = masks.iter().flatten().map(|mask| mask.words()).collect();
+        let masks: Vec<&Bits> = masks.iter().flatten().copied().collect();
         let ones = |word: u64| u64::from(word.count_ones());
         match masks[..] {
             [] => bits.len() as u64,
-            [only] => only.iter().copied().map(ones).sum(),
+            [only] => only.count_ones() as u64,
             _ => (0..bits.words().len())
-                .map(|i| ones(masks.iter().fold(u64::MAX, |all, mask| all & mask[i])))
+                .map(|i| ones(masks.iter().fold(u64::MAX, |all, mask| all & mask.words()[i])))
                 .sum(),
         }
     };

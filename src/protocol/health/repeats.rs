@@ -7,10 +7,13 @@
 use zeroize::Zeroizing;
 
 use crate::bits::Bits;
+use crate::simd::prefetch;
 
 const WINDOW: usize = 128;
 /// A slot holds a window's number above this many bits of its hash.
 const TAG_BITS: u32 = 7;
+/// Windows are hashed this many at a time, so that their slots miss the cache together.
+const BATCH: usize = 64;
 
 /// Finds every repeat of s (s - 1) + 127 bits or more, and none shorter than 128.
 ///
@@ -22,11 +25,7 @@ pub(super) fn has_repeat(bits: &Bits, blinding: [u64; 2]) -> bool {
     // A sparse table is faster, and a block past the cache has more use for the memory.
     let slots = (filed * if filed < 1 << 20 { 4 } else { 2 }).next_power_of_two();
     let mut table = Table { bits, blinding, step, slots: Zeroizing::new(vec![0; slots]) };
-    for number in 0..filed {
-        let Some((slot, tag)) = table.free_slot(number * step) else { return true };
-        table.slots[slot] = (number as u32 + 1) << TAG_BITS | tag;
-    }
-    (0..=last).step_by(step - 1).any(|place| table.free_slot(place).is_none())
+    table.finds_repeat(step, last, true) || table.finds_repeat(step - 1, last, false)
 }
 
 /// s.
@@ -47,17 +46,43 @@ struct Table<'a> {
 }
 
 impl Table<'_> {
-    /// The slot and tag for the window at `place`, or `None` if one at another place equals it.
+    /// Looks up the windows at the multiples of `step` up to `last`, and files them if asked to.
+    fn finds_repeat(&mut self, step: usize, last: usize, files: bool) -> bool {
+        let (count, mut hashes) = (last / step + 1, Zeroizing::new([0; BATCH]));
+        for first in (0..count).step_by(BATCH) {
+            let numbers = first..count.min(first + BATCH);
+            for (number, hash) in numbers.clone().zip(&mut *hashes) {
+                *hash = self.hash(number * step);
+                prefetch(&self.slots, *hash as usize & (self.slots.len() - 1));
+            }
+            for (number, &hash) in numbers.zip(&*hashes) {
+                let Some((slot, tag)) = self.free_slot(number * step, hash) else { return true };
+                if files {
+                    self.slots[slot] = (number as u32 + 1) << TAG_BITS | tag;
+                }
+            }
+        }
+        false
+    }
+
     #[inline(always)]
-    fn free_slot(&self, place: usize) -> Option<(usize, u32)> {
+    fn hash(&self, place: usize) -> u64 {
         let window = self.window(place);
         let [low, high] = [0, 1].map(|half| u128::from(window[half] ^ self.blinding[half]));
-        let hash = (low * high) as u64 ^ ((low * high) >> 64) as u64;
+        (low * high) as u64 ^ ((low * high) >> 64) as u64
+    }
+
+    /// The slot and tag for the window at `place`, or `None` if one at another place equals it.
+    #[inline(always)]
+    fn free_slot(&self, place: usize, hash: u64) -> Option<(usize, u32)> {
         let (mask, tag) = (self.slots.len() - 1, (hash >> (64 - TAG_BITS)) as u32);
         let mut slot = hash as usize & mask;
         while let entry @ 1.. = self.slots[slot] {
             let other = ((entry >> TAG_BITS) as usize - 1) * self.step;
-            if entry % (1 << TAG_BITS) == tag && other != place && self.window(other) == window {
+            if entry % (1 << TAG_BITS) == tag
+                && other != place
+                && self.window(other) == self.window(place)
+            {
                 return None;
             }
             slot = (slot + 1) & mask;

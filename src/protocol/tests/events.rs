@@ -91,7 +91,7 @@ fn the_key_is_the_hash_of_alices_bits_in_the_key_basis_at_the_formulas_length() 
             &alice.record.hash_seed,
             report.secret_bits as usize,
         );
-        assert_eq!(key_of(&alice), *hash.unwrap().to_packed());
+        assert_eq!(key_of(&alice), &*hash.unwrap().to_packed());
         assert!(report.assumptions.iter().all(|line| !line.contains("did the sifting")));
         assert_eq!(report.warnings, [""; 0]);
 

@@ -3,6 +3,7 @@
 use super::*;
 use crate::bounds::QubitCounts;
 use crate::hash::Family;
+use crate::reconcile::{Haste, Reconciler};
 
 #[test]
 fn both_sides_get_the_hash_of_alices_untested_bits() {
@@ -22,7 +23,7 @@ fn both_sides_get_the_hash_of_alices_untested_bits() {
             assert_eq!(report.corrected_errors as usize, alice_key.distance(&bob_key));
             assert_eq!(report.efficiency.is_none(), rate == 0.0);
             let expected = family.hash(&alice_key, &record.hash_seed, report.secret_bits as usize);
-            assert_eq!(key_of(&alice), *expected.unwrap().to_packed());
+            assert_eq!(key_of(&alice), &*expected.unwrap().to_packed());
 
             let counts = QubitCounts::new(report.key_bits, report.test_bits, report.test_errors);
             let length = counts.unwrap().length(1e-10).unwrap().secret_bits(report.leak_bits);
@@ -181,6 +182,33 @@ fn every_test_mask_is_equally_likely() {
     assert_eq!(counts.len(), 20);
     let chi_square: f64 = counts.values().map(|&n| f64::from(n - 1000).powi(2) / 1000.0).sum();
     assert!(chi_square < 44.0, "{chi_square} is past the 99.9% point for 19 degrees");
+}
+
+#[test]
+fn a_test_mask_travels_as_gaps_that_must_stay_inside_the_block() {
+    let mask: Bits = (0..400).map(|place| [0, 1, 5, 399].contains(&place)).collect();
+    assert_eq!(sample::to_gaps(&mask), [0, 0, 3, 0x89, 3]);
+    assert_eq!(sample::from_gaps(&[0, 0, 3, 0x89, 3], 400).unwrap(), mask);
+    let huge = [0xff, 0xff, 0xff, 0xff, 0xff, 0xff, 0xff, 0xff, 0xff, 1];
+    for gaps in [&[0x90, 3][..], &[0x8f, 3, 0], &[0x80], &huge] {
+        assert!(sample::from_gaps(gaps, 400).is_err(), "{gaps:?}");
+    }
+}
+
+#[test]
+fn haste_is_agreed_in_p1_and_saves_round_trips() {
+    let settings = Settings { reconciler: Reconciler::Cascade, ..Settings::default() };
+    let plan = |haste| Plan { haste, ..Plan::alone(settings.clone(), 200_000, 20_000) };
+    let [patient, hurried] = [Haste::Patient, Haste::Hurried].map(|haste| {
+        let [alice, bob] = run(plan(haste), noisy(200_000, 0.02));
+        assert!(alice.report.is_ok() && alice.report == bob.report);
+        alice.report
+    });
+    assert!(2 * hurried.round_trips < patient.round_trips && hurried.leak_bits > patient.leak_bits);
+
+    let (_, mut open) = Opening::propose(plan(Haste::Hurried), [0; 16]);
+    *open.last_mut().unwrap() = 3;
+    assert!(Proposal::read(open, &settings).err().unwrap().to_string().contains("unknown haste"));
 }
 
 #[test]

@@ -17,7 +17,7 @@ fn plan(bits: usize) -> Plan {
     let settings = Settings::default();
     let test_bits = plan_test_bits(bits, None, settings.eps_sec);
     let batches = vec![Batch { number: 7, bits }];
-    Plan { settings, block: 1, batches, has_events: false, test_bits, refill: Refill::default() }
+    Plan { batches, ..Plan::alone(settings, bits, test_bits) }
 }
 
 fn noisy(bits: usize, error_rate: f64) -> [Bits; 2] {

@@ -83,6 +83,7 @@ fn the_key_is_uniform_given_all_that_eve_may_know_and_a_longer_one_is_not() {
         test_bits: report.test_bits as usize,
         test_errors: report.test_errors as usize,
         seed: alice.record.public_seed,
+        ..Setup::default()
     };
     let (mut queries, mut answers, mut disclosed) = (Vec::new(), Vec::new(), Vec::new());
     for message in wire {

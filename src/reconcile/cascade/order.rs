@@ -7,8 +7,8 @@ use zeroize::Zeroizing;
 use super::query::{DIGEST_BITS, MAX_PASSES};
 use crate::reconcile::draws::Draws;
 use crate::reconcile::layout::{Layout, digest, transpose_squares};
-use crate::reconcile::wide::wide;
 use crate::reconcile::{MAX_REOPENINGS, Setup};
+use crate::simd::wide;
 
 /// The bits in a square of 64 words. A frame has at least one.
 const SQUARE: u32 = 64 * 64;

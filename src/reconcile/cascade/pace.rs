@@ -2,7 +2,10 @@
 //!
 //! A bisection costs its ideal leak unless it ends at an error that another odd leaf also held.
 //! That happens once for every two odd blocks of the second pass. Longer blocks there waste less,
-//! but leave fewer searches to share the work, and so take more round trips.
+//! but leave fewer searches to share the work, and so take more round trips. Each step of
+//! haste halves those blocks.
+
+use crate::reconcile::Haste;
 
 /// The first pass opens this many levels too high, in case the test overstated the error rate.
 const HEADROOM: u32 = 2;
@@ -13,8 +16,8 @@ const MAX_FIRST_LEVEL: u32 = 10;
 /// The third pass opens once a wave has fewer searches than this for each block of the second.
 const LAST_SEARCHES: f64 = 0.012;
 
-/// The share of the leak so far that one round trip of a sprint may waste.
-const SPRINT_WASTE: f64 = 8e-5;
+/// The share of the leak so far that one round trip of a sprint may waste, by haste.
+const SPRINT_WASTE: [f64; 3] = [8e-5, 8e-5, 3e-4];
 
 /// What a search wastes in each round trip when passes work at once, in bits.
 const COLLISION_WASTE: f64 = 0.3;
@@ -25,11 +28,16 @@ const MAX_SPRINT_DEPTH: u32 = 5;
 pub(super) struct Pace {
     /// lg(1 / error rate).
     rarity: f64,
+    haste: Haste,
 }
 
 impl Pace {
-    pub(super) fn new(error_rate: f64) -> Self {
-        Self { rarity: -libm::log2(error_rate.min(0.5)) }
+    pub(super) fn new(error_rate: f64, haste: Haste) -> Self {
+        Self { rarity: -libm::log2(error_rate.min(0.5)), haste }
+    }
+
+    pub(super) fn at_rate(self, error_rate: f64) -> Self {
+        Self::new(error_rate, self.haste)
     }
 
     pub(super) fn opening_level(self) -> u32 {
@@ -41,13 +49,13 @@ impl Pace {
         ((0.93 * self.rarity + 0.65) as u32).min(MAX_FIRST_LEVEL)
     }
 
-    /// Blocks that held about 3 to 7 errors before the first pass.
+    /// Without haste, blocks that held about 3 to 7 errors before the first pass.
     pub(super) fn second_level(self) -> u32 {
-        (0.88 * self.rarity + 3.3) as u32
+        (0.88 * self.rarity + 3.3) as u32 - self.haste as u32
     }
 
     pub(super) fn third_level(self) -> u32 {
-        self.second_level() + 4
+        self.second_level() + 5
     }
 
     pub(super) fn wants_third_pass(self, frame_bits: usize, searches: usize) -> bool {
@@ -69,8 +77,8 @@ impl Pace {
 
     /// How many levels each of `searches` can afford to descend in one round trip, with all passes
     /// at work. Descending d levels takes 2^d - 1 parities instead of d.
-    pub(super) fn sprint(searches: usize, leak: usize) -> Option<u32> {
-        let spare = SPRINT_WASTE * leak as f64 / searches.max(1) as f64;
+    pub(super) fn sprint(self, searches: usize, leak: usize) -> Option<u32> {
+        let spare = SPRINT_WASTE[self.haste as usize] * leak as f64 / searches.max(1) as f64;
         let waste = |depth: u32| f64::from((1 << depth) - 1 - depth) + COLLISION_WASTE;
         (1..=MAX_SPRINT_DEPTH).take_while(|&depth| waste(depth) <= spare).last()
     }

@@ -29,7 +29,7 @@ impl Search {
         let mut search = Self {
             frames: (0..orders.layout.frames).map(|_| Frame::new(orders.layout.columns)).collect(),
             orders,
-            pace: Pace::new(evidence.estimate().rate),
+            pace: Pace::new(evidence.estimate().rate, setup.haste),
             evidence: Some(evidence),
             searches: 0,
             answer_bits: 0,
@@ -82,8 +82,9 @@ impl Search {
         }
         // Parities that look random only bound the rate from below, so the pace errs high.
         let estimate = evidence.estimate();
-        self.pace =
-            Pace::new(estimate.rate * libm::exp(2.0 * estimate.spread * estimate.spread.min(1.0)));
+        self.pace = self
+            .pace
+            .at_rate(estimate.rate * libm::exp(2.0 * estimate.spread * estimate.spread.min(1.0)));
         let wanted = self.pace.first_level();
         self.frames.iter_mut().for_each(|frame| frame.wanted_grid = wanted);
         self.evidence = (grid > wanted).then_some(evidence);
@@ -94,7 +95,7 @@ impl Search {
         let mut round = Round {
             orders: &self.orders,
             pace: self.pace,
-            sprint: Pace::sprint(self.searches, self.leak),
+            sprint: self.pace.sprint(self.searches, self.leak),
             query: Writer::default(),
             searches: 0,
         };

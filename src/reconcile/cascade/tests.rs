@@ -8,7 +8,7 @@ use crate::bits::Bits;
 use crate::reconcile::Setup;
 
 fn setup(key_bits: usize) -> Setup {
-    Setup { key_bits, test_bits: 0, test_errors: 0, seed: [7; 32] }
+    Setup { key_bits, seed: [7; 32], ..Setup::default() }
 }
 
 fn key(bits: usize) -> Bits {

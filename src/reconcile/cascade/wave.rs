@@ -7,7 +7,7 @@ use super::order::Order;
 use super::pass::{Answer, Leaf, Pass};
 use super::query::{GO_ON, LEVELS, Writer};
 use super::window::{self, WINDOW_LEVEL};
-use crate::reconcile::wide::wide;
+use crate::simd::wide;
 
 pub(super) struct Wave {
     pub(super) pass: usize,

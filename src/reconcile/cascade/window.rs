@@ -1,7 +1,7 @@
 //! A search that is down to one word carries that word's sums with it, shifted so that its range
 //! starts at bit 0. Its last steps then run in vectors, and miss no cache.
 
-use crate::reconcile::wide::wide;
+use crate::simd::wide;
 
 /// The highest level that fits a window.
 pub(super) const WINDOW_LEVEL: u32 = 6;

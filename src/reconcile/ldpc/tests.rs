@@ -12,7 +12,7 @@ use crate::reconcile::layout::{Layout, digest};
 use crate::reconcile::{ReconcileError, Setup};
 
 fn setup(key_bits: usize) -> Setup {
-    Setup { key_bits, test_bits: 0, test_errors: 0, seed: [7; 32] }
+    Setup { key_bits, seed: [7; 32], ..Setup::default() }
 }
 
 fn key(bits: usize) -> Bits {

@@ -16,6 +16,41 @@ fn a_million_bits_reach_the_stated_efficiency() {
 }
 
 #[test]
+fn each_haste_about_halves_the_round_trips_for_the_leak_that_is_forecast() {
+    for (seed, rate) in (0..).zip([0.01, 0.02, 0.03, 0.05]) {
+        let [patient, brisk, hurried] = Haste::ALL.map(|haste| {
+            let pair = Pair::new(Cascade, 1_000_000, |_| rate, (30_000, rate), seed);
+            let (pair, forecast) =
+                (pair.hurried(haste).finish(), Cascade.forecast(1_000_000, rate, haste));
+            let efficiency = pair.efficiency();
+            assert!(
+                (efficiency - forecast.efficiency).abs() < 0.015,
+                "{efficiency} at {rate}, {haste:?}"
+            );
+            pair.queries.len()
+        });
+        assert!(
+            10 * brisk < 7 * patient && 10 * hurried < 7 * brisk,
+            "{patient}, {brisk}, {hurried}"
+        );
+    }
+}
+
+#[test]
+fn haste_loses_no_block_however_short_or_noisy() {
+    for haste in [Haste::Brisk, Haste::Hurried] {
+        for (seed, key_bits) in (0..).zip([1, 65, 577, 4097, 20_001]) {
+            for rate in [0.0, 0.002, 0.12, 0.3, 0.5] {
+                for test in [(0, 0.0), (500, 0.0), (500, rate)] {
+                    let pair = Pair::new(Cascade, key_bits, |_| rate, test, seed);
+                    assert!(pair.hurried(haste).finish().leak <= 2 * key_bits + 4096);
+                }
+            }
+        }
+    }
+}
+
+#[test]
 fn a_long_block_takes_no_more_round_trips() {
     let pair = Pair::new(Cascade, 12_000_001, |_| 0.02, (50_000, 0.02), 1).finish();
     assert!(pair.efficiency() <= 1.045, "{}", pair.efficiency());

@@ -212,13 +212,14 @@ fn forecasts_are_near_what_blocks_take() {
             let mean = |of: fn(&Pair) -> f64| pairs.iter().map(of).sum::<f64>() / blocks as f64;
             let (efficiency, trips) =
                 (mean(Pair::efficiency), mean(|pair| pair.queries.len() as f64));
-            let forecast = reconciler.forecast(key_bits, rate);
+            let forecast = reconciler.forecast(key_bits, rate, Haste::Patient);
             assert!((forecast.efficiency - efficiency).abs() < 0.025, "{forecast:?}: {efficiency}");
             assert!((0.65..1.5).contains(&(forecast.round_trips / trips)), "{forecast:?}: {trips}");
         }
         for (key_bits, rate) in [(0, 0.0), (1, f64::NAN), (1 << 30, 1.0)] {
-            let forecast = reconciler.forecast(key_bits, rate);
-            let figures = [forecast.efficiency, forecast.round_trips, forecast.cpu_seconds];
+            let forecast = reconciler.forecast(key_bits, rate, Haste::Hurried);
+            let figures =
+                [forecast.efficiency, forecast.round_trips, forecast.cpu_seconds, forecast.bytes];
             assert!(figures.iter().all(|figure| figure.is_normal() && *figure > 0.0));
         }
     }
@@ -235,22 +236,24 @@ fn every_decoder_path_asks_the_same_queries() {
     queries.for_each(|queries| assert_eq!(queries, expected));
 }
 
-/// Of every 20 blocks, one has 1e6 bits and the others from 1e4 to 2e5. The error rates run from
+/// 10,000 blocks of 1e6 bits for each method, and as many of 1e4 to 2e5. The error rates run from
 /// 0.2% to 11%, and every third test is off by up to 3 times.
 #[test]
 #[ignore = "a long soak"]
 fn soak_loses_no_block_in_10000() {
-    for reconciler in Reconciler::ALL {
+    let cascades = Haste::ALL.map(|haste| (Cascade, haste));
+    for (reconciler, haste) in cascades.into_iter().chain([(Ldpc, Haste::Patient)]) {
         let mut rng = ChaCha8Rng::seed_from_u64(1);
         let mut between = |low: f64, high: f64| {
             low * (high / low).powf(f64::from(rng.next_u32()) / 2f64.powi(32))
         };
         let (mut reopened, mut most_trips) = (0, 0);
-        for seed in 0..10_000 {
-            let key_bits = if seed % 20 == 0 { 1_000_000 } else { between(1e4, 2e5) as usize };
+        for seed in 0..20_000 {
+            let key_bits = if seed % 2 == 0 { 1_000_000 } else { between(1e4, 2e5) as usize };
             let rate = between(0.002, 0.11);
             let tested = if seed % 3 == 0 { between(rate / 3.0, rate * 3.0) } else { rate };
-            let mut pair = Pair::new(reconciler, key_bits, |_| rate, (key_bits / 20, tested), seed);
+            let pair = Pair::new(reconciler, key_bits, |_| rate, (key_bits / 20, tested), seed);
+            let mut pair = pair.hurried(haste);
             pair.exchange();
             reopened += usize::from(!pair.is_right());
             while !pair.is_right() {
@@ -258,6 +261,8 @@ fn soak_loses_no_block_in_10000() {
             }
             most_trips = most_trips.max(pair.queries.len());
         }
-        println!("{reconciler:?}: {reopened} blocks reopened, at most {most_trips} round trips");
+        println!(
+            "{reconciler:?}, {haste:?}: {reopened} blocks reopened, at most {most_trips} round trips"
+        );
     }
 }

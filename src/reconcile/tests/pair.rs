@@ -15,6 +15,7 @@ pub(super) struct Pair {
     pub(super) bob: Corrector,
     pub(super) queries: Vec<Vec<u8>>,
     pub(super) leak: usize,
+    reconciler: Reconciler,
     /// Alice before any query.
     fresh: Discloser,
 }
@@ -38,7 +39,7 @@ impl Pair {
         let test_errors = (0..test.0).filter(|_| happens(test.1)).count();
         Self::with(
             reconciler,
-            Setup { key_bits, test_bits: test.0, test_errors, seed },
+            Setup { key_bits, test_bits: test.0, test_errors, seed, haste: Haste::Patient },
             alice_key,
             errors,
         )
@@ -55,6 +56,7 @@ impl Pair {
         let alice = Discloser::new(reconciler, &setup);
         let (bob, query) = Corrector::new(reconciler, &setup);
         Self {
+            reconciler,
             fresh: alice.clone(),
             setup,
             alice_key,
@@ -65,6 +67,11 @@ impl Pair {
             queries: vec![query],
             leak: 0,
         }
+    }
+
+    /// The same block, begun afresh.
+    pub(super) fn hurried(self, haste: Haste) -> Self {
+        Self::with(self.reconciler, Setup { haste, ..self.setup }, self.alice_key, self.errors)
     }
 
     /// Answers queries, from the last one on, until Bob has no more.

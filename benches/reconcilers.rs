@@ -1,0 +1,52 @@
+//! Both sides of a reconciliation, on each decoder path and at each haste.
+//!
+//! The reconcilers are not public, so their source is compiled into this benchmark.
+#![allow(missing_docs, reason = "criterion generates a public function")]
+
+#[allow(unused, reason = "the library's own module")]
+#[path = "../src/bits/mod.rs"]
+mod bits;
+#[allow(unused, reason = "the library's own module")]
+#[path = "../src/bounds/mod.rs"]
+mod bounds;
+#[allow(unused, reason = "the library's own module")]
+#[path = "../src/reconcile/mod.rs"]
+mod reconcile;
+#[path = "../src/simd.rs"]
+mod simd;
+
+use criterion::{BenchmarkId, Criterion, Throughput, criterion_group, criterion_main};
+use rand::{RngExt, SeedableRng};
+
+use bits::Bits;
+use reconcile::{DecoderPath, Haste, Reconciler, Setup, local};
+
+const BITS: usize = 1_000_000;
+const TEST_BITS: usize = 30_000;
+
+fn reconcilers(criterion: &mut Criterion) {
+    let mut rng = rand_chacha::ChaCha8Rng::seed_from_u64(1);
+    let mut group = criterion.benchmark_group("reconcile");
+    group.throughput(Throughput::Bits(BITS as u64)).sample_size(10);
+    for rate in [0.01, 0.02, 0.05] {
+        let alices = Bits::random(BITS, &mut rng);
+        let bobs = alices.iter().map(|bit| bit ^ rng.random_bool(rate)).collect();
+        let (pair, test_errors) = ([alices, bobs], (rate * TEST_BITS as f64) as usize);
+        let mut measure = |name: String, reconciler, path, haste| {
+            let setup =
+                Setup { key_bits: BITS, test_bits: TEST_BITS, test_errors, seed: [0; 32], haste };
+            group.bench_function(BenchmarkId::new(name, rate), |timer| {
+                timer.iter(|| local::run(reconciler, path, &setup, &pair).unwrap());
+            });
+        };
+        for path in DecoderPath::available() {
+            measure(format!("ldpc {}", path.name()), Reconciler::Ldpc, Some(path), Haste::Patient);
+        }
+        for haste in Haste::ALL {
+            measure(format!("cascade haste {}", haste as u32), Reconciler::Cascade, None, haste);
+        }
+    }
+}
+
+criterion_group!(benches, reconcilers);
+criterion_main!(benches);
