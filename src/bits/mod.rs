@@ -116,7 +116,7 @@ impl Bits {
 
     /// The first `len` bits of `bytes`, with zeros where they run out.
     pub(crate) fn from_packed_prefix(bytes: &[u8], len: usize) -> Self {
-        let mut out = Builder::with_capacity(len);
+        let mut out = Builder::with_capacity(len.next_multiple_of(8));
         out.push_packed(&bytes[..bytes.len().min(len.div_ceil(8))]);
         out.finish_at(len)
     }

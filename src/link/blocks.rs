@@ -6,7 +6,7 @@
 use std::collections::VecDeque;
 
 use super::ingest::Waiter;
-use super::{Action, Job, Link, Record, Result};
+use super::{Action, Job, Link, Record, Result, Seniority};
 use crate::proto::{self, frame::Kind};
 use crate::protocol::{
     Abort, Agreed, Input, Next, Outcome, Output, Plan, Reason, Report, Role, Session, Step, Tag,
@@ -29,6 +29,7 @@ pub(super) struct Flight {
     inbox: VecDeque<Input>,
     /// Why the block must end, once its connection is gone.
     orphaned: Option<Abort>,
+    seniority: Seniority,
     due: u64,
     waiters: Vec<Waiter>,
 }
@@ -62,12 +63,22 @@ impl Link {
         self.store.state.eps_total += plan.settings.eps_sec + plan.settings.eps_cor;
         let (block, keys, entropy) = (plan.block, self.keys.clone(), self.entropy.clone());
         let recent = self.recent.clone();
-        self.work(block, false, move || {
+        let seniority = Seniority { began_ms: self.now.wall_ms, block };
+        self.work(seniority, false, move || {
             Session::start(agreed, parts, &keys.hash_keys, recent, entropy)
         });
         let (session, inbox, pads_spent) = (None, VecDeque::new(), [false; 2]);
-        let flight =
-            Flight { plan, listed, pads_spent, session, inbox, orphaned: None, due: 0, waiters };
+        let flight = Flight {
+            plan,
+            listed,
+            pads_spent,
+            session,
+            inbox,
+            orphaned: None,
+            seniority,
+            due: 0,
+            waiters,
+        };
         self.flights.insert(block, flight);
         Ok(())
     }
@@ -184,7 +195,8 @@ impl Link {
                 let is_light = is_cascade
                     && flight.plan.sifted_bits() <= LIGHT_BITS
                     && session.is_reconciling();
-                self.work(block, is_light, move || session.advance(input));
+                let seniority = flight.seniority;
+                self.work(seniority, is_light, move || session.advance(input));
             }
             Some(input) => return self.follow(block, session.advance(input)),
         }
@@ -262,7 +274,12 @@ impl Link {
         self.actions.push(Action::Record(Record::Block(Box::new(report))));
     }
 
-    fn work(&mut self, block: u64, is_light: bool, work: impl FnOnce() -> Step + Send + 'static) {
-        self.actions.push(Action::Work(Job { block, is_light, work: Box::new(work) }));
+    fn work(
+        &mut self,
+        seniority: Seniority,
+        is_light: bool,
+        work: impl FnOnce() -> Step + Send + 'static,
+    ) {
+        self.actions.push(Action::Work(Job { seniority, is_light, work: Box::new(work) }));
     }
 }

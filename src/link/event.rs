@@ -102,16 +102,24 @@ impl Delivery {
 
 /// One step of one block: the heavy computation.
 pub(crate) struct Job {
-    pub(super) block: u64,
+    pub(crate) seniority: Seniority,
     /// It takes less time than waking another thread would.
     pub(crate) is_light: bool,
     pub(super) work: Box<dyn FnOnce() -> Step + Send>,
 }
 
+/// Orders the blocks of all links, oldest first.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+pub(crate) struct Seniority {
+    /// Since 1970.
+    pub(crate) began_ms: u64,
+    pub(crate) block: u64,
+}
+
 impl Job {
     pub(crate) fn run(self) -> Event {
         // A fault in one block's arithmetic is to cost that block, not the link.
-        Event::Worked(self.block, catch_unwind(AssertUnwindSafe(self.work)).ok())
+        Event::Worked(self.seniority.block, catch_unwind(AssertUnwindSafe(self.work)).ok())
     }
 }
 

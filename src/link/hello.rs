@@ -34,6 +34,7 @@ impl Link {
             pad_origins: self.store.pad_origins()?,
             next_alice_pad: Some(self.store.next_pad(Role::Alice).into()),
             next_bob_pad: Some(self.store.next_pad(Role::Bob).into()),
+            max_flight_bytes: self.policy.max_flight_bytes,
         }));
         Ok(())
     }
@@ -75,6 +76,7 @@ impl Link {
         tracing::info!("the link is open");
         self.connection = Connection::Open;
         self.vouched = true;
+        self.pace.max_flight_bytes = self.policy.max_flight_bytes.min(hello.max_flight_bytes);
         let state = &mut self.store.state;
         // Counting up here covers whatever changed before the store was vouched for.
         (state.serial, state.peer_serial) = (state.serial + 1, serial);

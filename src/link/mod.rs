@@ -28,7 +28,7 @@ use crate::reconcile::Reconciler;
 use crate::store::{PoolKeys, Store, StoreError};
 
 use event::Delivery;
-pub(crate) use event::{Action, Event, Job, Now, Record, Reply, Request};
+pub(crate) use event::{Action, Event, Job, Now, Record, Reply, Request, Seniority};
 pub(crate) use order::{Key, Order, check_application_id, limits};
 pub(crate) use refusal::Refusal;
 
@@ -47,7 +47,7 @@ pub(crate) struct Policy {
     /// Batches are joined until a block has this many bits.
     pub(crate) block_bits: usize,
     pub(crate) max_queued_bits: u64,
-    /// For the blocks in flight, on Bob.
+    /// What the blocks in flight may take on Bob. The lower of the two nodes' limits holds.
     pub(crate) max_flight_bytes: u64,
     pub(crate) max_stored_bits: u64,
     /// For each application on this node.

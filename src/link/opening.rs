@@ -28,7 +28,7 @@ pub(super) struct Openings {
     /// The latest block's error rate, for which the next test is sized.
     pub(super) last_error_rate: Option<f64>,
     last_test: Option<Test>,
-    /// The window, while it is known to be full.
+    /// So many blocks in flight were found to leave no room for the next.
     full_window: Option<usize>,
 }
 
@@ -103,9 +103,10 @@ impl Link {
             let Some(batches) = self.queue.next_block(&self.policy, taken) else { break };
             let conditions = self.conditions(&batches, round_trip_seconds);
             let method = self.policy.reconciler.map_or_else(|| conditions.best(), Method::from);
-            self.openings.full_window =
-                Some(conditions.window(method)).filter(|&window| busy >= window);
-            if self.openings.full_window.is_some() {
+            if busy >= conditions.window(method)
+                || !self.has_memory_for(&batches, method.reconciler)
+            {
+                self.openings.full_window = Some(busy);
                 break;
             }
             let Some(plan) = self.plan(batches, method)? else { break };
@@ -166,22 +167,32 @@ impl Link {
             error_rate: self.openings.last_error_rate.unwrap_or(protocol::USUAL_ERROR_RATE),
             round_trip_seconds,
             cores: self.policy.cores,
-            max_flight_bytes: self.policy.max_flight_bytes,
+            max_flight_bytes: self.pace.max_flight_bytes,
             supply,
         }
     }
 
-    /// The plan for these batches, or `None` if it must wait for memory, room or pads.
+    /// Whether one more block fits beside those in flight. Two always may, but for their length.
+    fn has_memory_for(&self, batches: &[Batch], reconciler: Reconciler) -> bool {
+        let flying = self.flights.values().map(|flight| (&flight.plan, flight.listed));
+        let proposed = self.openings.plans().map(|plan| (plan, self.queue.listed(&plan.batches)));
+        let (mut count, mut listed) = (1, self.queue.listed(batches));
+        let mut bytes = reconciler.bytes(batches.iter().map(|batch| batch.bits).sum());
+        for (plan, its_listed) in flying.chain(proposed) {
+            (count, listed) = (count + 1, listed + its_listed);
+            bytes += plan.settings.reconciler.bytes(plan.sifted_bits());
+        }
+        listed <= MAX_BLOCK_BITS && (count <= 2 || bytes <= self.pace.max_flight_bytes)
+    }
+
+    /// The plan for these batches, or `None` if it must wait for room or pads.
     fn plan(&mut self, batches: Vec<Batch>, method: Method) -> Result<Option<Plan>> {
         let Method { reconciler, haste } = method;
         let bits: usize = batches.iter().map(|batch| batch.bits).sum();
         let flying = self.flights.values().map(|flight| (&flight.plan, flight.pads_spent));
         let busy: Vec<_> =
             flying.chain(self.openings.plans().map(|plan| (plan, [false; 2]))).collect();
-        let proposed = self.openings.plans().map(|plan| self.queue.listed(&plan.batches));
-        let busy_bits: usize =
-            self.flights.values().map(|flight| flight.listed).chain(proposed).sum();
-        if busy_bits + self.queue.listed(&batches) > MAX_BLOCK_BITS || self.store_is_full()? {
+        if self.store_is_full()? {
             return Ok(None);
         }
         let mut refill = Refill::default();
@@ -227,7 +238,9 @@ impl Link {
         let has_room = !self.openings.draining && self.flights.len() < 2 * MAX_IN_FLIGHT;
         let holds =
             |batch| self.queue.holds(batch) && self.queue.holds_events(batch) == plan.has_events;
-        let ready = has_room && plan.batches.iter().all(holds);
+        let ready = has_room
+            && plan.batches.iter().all(holds)
+            && self.has_memory_for(&plan.batches, reconciler);
         let nonce = self.entropy.array().inspect_err(|error| tracing::error!("{error}"));
         let (true, Ok(nonce)) = (ready, nonce) else {
             self.send(Kind::Abort(proto::Abort { block, reason: Reason::Peer.name().into() }));

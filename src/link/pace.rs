@@ -33,8 +33,10 @@ const ROUND_TRIPS_BESIDE: f64 = 6.0;
 const SECONDS_A_ROUND_TRIP: f64 = 60e-6;
 const WAIT_A_ROUND_TRIP: f64 = 300e-6;
 const SECONDS_A_BIT: f64 = 10e-9;
-/// On a busy link a message also waits behind other blocks' work and the store's syncs.
-const QUEUEING_A_ROUND_TRIP: f64 = 1e-3;
+/// On a busy link a message also waits behind other blocks' work and the store's syncs, which
+/// stretches a round trip by this factor and this much more.
+const BUSY_STRETCH: f64 = 1.7;
+const BUSY_WAIT: f64 = 2e-3;
 
 /// How a block is reconciled.
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -47,6 +49,8 @@ pub(super) struct Method {
 pub(super) struct Pace {
     round_trips_ms: VecDeque<u64>,
     next_ping: u64,
+    /// As the two greetings have settled it.
+    pub(super) max_flight_bytes: u64,
     /// Bits submitted, each fading with its age, and when that was last brought up to date.
     recent_bits: (f64, u64),
 }
@@ -72,6 +76,15 @@ pub(super) enum Supply {
     OneAtATime(f64),
 }
 
+/// The time that one block takes.
+struct Seconds {
+    /// On the cores.
+    working: f64,
+    /// From start to end, on an idle link and on a busy one.
+    alone: f64,
+    busy: f64,
+}
+
 impl Conditions {
     /// The method that gives the most key a second, or nearly as much with less leak.
     pub(super) fn best(self) -> Method {
@@ -82,20 +95,17 @@ impl Conditions {
 
     /// Enough blocks to keep every core busy while others wait for the peer, and no more.
     pub(super) fn window(self, method: Method) -> usize {
-        let forecast = self.forecast(method);
-        let (working, waiting) = self.seconds(forecast);
-        let waiting = waiting + forecast.round_trips * QUEUEING_A_ROUND_TRIP;
-        let wanted = 2 + (self.cores as f64 * (1.0 + 2.0 * waiting / working)).ceil() as usize;
-        let affordable = (self.max_flight_bytes as f64 / forecast.bytes) as usize;
+        let Seconds { working, busy, .. } = self.seconds(self.forecast(method));
+        let wanted = 2 + (self.cores as f64 * busy / working).ceil() as usize;
+        let affordable = (self.max_flight_bytes / method.reconciler.bytes(self.bits)) as usize;
         wanted.min(affordable.clamp(2, MAX_IN_FLIGHT))
     }
 
     fn key_rate(self, method: Method) -> f64 {
         let forecast = self.forecast(method);
-        let (working, waiting) = self.seconds(forecast);
-        let one_at_a_time = self.bits as f64 / (working + waiting);
-        let capacity = (self.window(method) as f64 * one_at_a_time)
-            .min((self.cores * self.bits) as f64 / working);
+        let Seconds { working, alone, busy } = self.seconds(forecast);
+        let blocks = (self.window(method) as f64 / busy).min(self.cores as f64 / working);
+        let (capacity, one_at_a_time) = (blocks * self.bits as f64, self.bits as f64 / alone);
         let sifted_rate = match self.supply {
             Supply::Steady(rate) => capacity.min(rate),
             Supply::Backlog => capacity,
@@ -111,12 +121,13 @@ impl Conditions {
         method.reconciler.forecast(self.bits, self.error_rate, method.haste)
     }
 
-    /// The time that one block spends on the cores, and on the wire.
-    fn seconds(self, forecast: Forecast) -> (f64, f64) {
+    fn seconds(self, forecast: Forecast) -> Seconds {
         let trips = forecast.round_trips + ROUND_TRIPS_BESIDE;
         let working =
             forecast.cpu_seconds + trips * SECONDS_A_ROUND_TRIP + self.bits as f64 * SECONDS_A_BIT;
-        (working, trips * (self.round_trip_seconds + WAIT_A_ROUND_TRIP))
+        let alone = working + trips * (self.round_trip_seconds + WAIT_A_ROUND_TRIP);
+        let busy = working + trips * (BUSY_STRETCH * self.round_trip_seconds + BUSY_WAIT);
+        Seconds { working, alone, busy }
     }
 }
 

@@ -59,7 +59,7 @@ struct Running {
     link: Result<Link, String>,
     connection: Option<Connection>,
     inputs: mpsc::WeakSender<Input>,
-    workers: Workers,
+    workers: Arc<Workers>,
     journal: Journal,
     monitor: Arc<Monitor>,
     started: Instant,
@@ -71,7 +71,7 @@ impl Driver {
         link: Link,
         journal: Journal,
         monitor: Arc<Monitor>,
-        workers: Workers,
+        workers: Arc<Workers>,
     ) -> Result<Self, NodeError> {
         let (sender, receiver) = mpsc::channel(QUEUE);
         let (done, finished) = oneshot::channel();
@@ -274,7 +274,8 @@ impl Running {
 
     fn spawn(&self, jobs: Vec<Job>) {
         let (inputs, span) = (self.inputs.clone(), tracing::Span::current());
-        self.workers.run(move || {
+        let Some(seniority) = jobs.iter().map(|job| job.seniority).min() else { return };
+        self.workers.run(seniority, move || {
             let events = span.in_scope(|| jobs.into_iter().map(Job::run).collect());
             // If the link has stopped, the blocks go with it.
             if let Some(inputs) = inputs.upgrade() {

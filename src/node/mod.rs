@@ -76,7 +76,8 @@ impl Node {
             tasks: JoinSet::new(),
             drivers: Vec::new(),
         };
-        let workers = Workers::start().map_err(NodeError::cannot("start a thread"))?;
+        let workers =
+            Workers::start(crate::sys::cores()).map_err(NodeError::cannot("start a thread"))?;
         let mut routes = Vec::new();
         for link in &config.links {
             let core = Link::new(link.policy()?, setup::open_store(config, link)?, entropy.clone());

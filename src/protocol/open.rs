@@ -8,7 +8,7 @@ use crate::proto::{self, BlockMessage, block_message};
 use crate::reconcile::Haste;
 
 /// Changes whenever two builds could not make a key together.
-pub(crate) const VERSION: u32 = 1;
+pub(crate) const VERSION: u32 = 2;
 
 pub(crate) type Nonce = [u8; 16];
 

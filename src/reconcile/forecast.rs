@@ -51,10 +51,7 @@ const CASCADE: Model = Model {
 impl Reconciler {
     /// An error rate outside 0.1% to 12% counts as the nearer of the two.
     pub(crate) fn forecast(self, key_bits: usize, error_rate: f64, haste: Haste) -> Forecast {
-        let model = match self {
-            Self::Ldpc => &LDPC,
-            Self::Cascade => &CASCADE,
-        };
+        let model = self.model();
         let bits = key_bits.max(1) as f64;
         let rate = RATES[0].max(error_rate).min(RATES[RATES.len() - 1]);
         let entropy = binary_entropy(rate);
@@ -71,7 +68,19 @@ impl Reconciler {
                 * fewer_trips,
             cpu_seconds: at_rate(&model.nanoseconds) * at_length(&model.time_by_length) * bits
                 / 1e9,
-            bytes: at_length(&model.bytes_by_length) * bits,
+        }
+    }
+
+    /// Bob's memory for a block while he waits for an answer; never 0. Alice needs less.
+    pub(crate) fn bytes(self, key_bits: usize) -> u64 {
+        let bits = key_bits.max(1) as f64;
+        (interpolate(&LENGTHS, &self.model().bytes_by_length, bits) * bits) as u64
+    }
+
+    fn model(self) -> &'static Model {
+        match self {
+            Self::Ldpc => &LDPC,
+            Self::Cascade => &CASCADE,
         }
     }
 }

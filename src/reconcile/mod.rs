@@ -48,8 +48,6 @@ pub(crate) struct Forecast {
     pub(crate) round_trips: f64,
     /// Both sides together, on the machine that `docs/reconciliation.md` names.
     pub(crate) cpu_seconds: f64,
-    /// Bob's memory for the block while it waits for an answer. Alice needs less.
-    pub(crate) bytes: f64,
 }
 
 /// A name that no [`Reconciler`] has.

@@ -25,7 +25,7 @@ fn more_is_leaked_only_where_round_trips_cost_key() {
         (1_000_000, 0.0, Supply::OneAtATime(5e5), Cascade, Patient),
         (1_000_000, 0.02, Supply::OneAtATime(1e5), Ldpc, Patient),
         (1_000_000, 0.0, Supply::Backlog, Cascade, Hurried),
-        (1_000_000, 0.05, Supply::Steady(4e7), Cascade, Brisk),
+        (32_000_000, 0.02, Supply::Backlog, Cascade, Brisk),
         (1_000_000, 0.2, Supply::Steady(3e7), Ldpc, Patient),
         (32_000_000, 0.0, Supply::Backlog, Cascade, Patient),
         (32_000_000, 0.1, Supply::Backlog, Cascade, Hurried),
@@ -43,6 +43,36 @@ fn the_window_grows_with_the_round_trip_within_its_bounds() {
     assert!((20..100).contains(&window(1_000_000, 0.02)));
     // The last two are bounded by memory: 8 bytes a bit for the first.
     assert_eq!([window(1000, 10.0), window(1_000_000, 1.0), window(1 << 29, 1.0)], [256, 134, 2]);
+}
+
+/// Bob's most blocks in flight, while ten of 4,000 bits pass. Each is forecast to take 32,000 bytes.
+fn most_in_flight(limits: [u64; 2], alice_ignores_them: bool) -> u32 {
+    let mut pair = Pair::with(1, 16, |policy| {
+        (policy.reconciler, policy.cores) = (Some(Ldpc), 8);
+        policy.max_flight_bytes = limits[policy.role.index()];
+    });
+    if alice_ignores_them {
+        pair.side(Alice).link.as_mut().unwrap().pace.max_flight_bytes = u64::MAX;
+    }
+    for number in 1..=10 {
+        drop(pair.submit_both(number, 4000, false));
+    }
+    assert!(pair.deliver(Alice, usize::MAX) && pair.deliver(Bob, usize::MAX));
+    let most = pair.status(Bob).blocks_in_flight;
+    for _ in 0..5 {
+        pair.settle();
+        pair.pass_time(1000);
+    }
+    assert_eq!(pair.status(Alice).blocks_ok, 10);
+    most
+}
+
+#[test]
+fn the_lower_memory_limit_holds_and_bob_enforces_his_own() {
+    let (low, high) = (100_000, 1 << 30);
+    let honest = [[high, high], [low, high], [high, low], [1, 1]];
+    assert_eq!(honest.map(|limits| most_in_flight(limits, false)), [10, 3, 3, 2]);
+    assert_eq!(most_in_flight([high, low], true), 3);
 }
 
 #[test]
