@@ -27,8 +27,8 @@ struct Model {
 const LENGTHS: [f64; 5] = [2e4, TABLE_BITS, 3e6, 1e7, 1e8];
 
 const LDPC: Model = Model {
-    efficiency: [1.219, 1.132, 1.104, 1.09, 1.085, 1.075, 1.07],
-    round_trips: [11.8, 11.5, 12.7, 14.1, 11.9, 10.6, 9.6],
+    efficiency: [1.218, 1.126, 1.101, 1.087, 1.085, 1.075, 1.07],
+    round_trips: [13.3, 12.6, 13.2, 13.9, 11.5, 10.4, 9.5],
     nanoseconds: [17.9, 15.2, 16.4, 16.7, 12.3, 13.2, 15.6],
     shortness: 3.6,
     trips_by_length: [0.85, 1.0, 1.0, 3.3, 3.3],
@@ -38,14 +38,14 @@ const LDPC: Model = Model {
 };
 
 const CASCADE: Model = Model {
-    efficiency: [1.053, 1.039, 1.038, 1.042, 1.043, 1.054, 1.061],
-    round_trips: [180.4, 202.9, 216.5, 181.8, 228.2, 213.5, 142.3],
+    efficiency: [1.053, 1.038, 1.037, 1.041, 1.041, 1.052, 1.058],
+    round_trips: [179.8, 199.0, 226.0, 196.1, 244.2, 228.9, 157.9],
     nanoseconds: [3.2, 3.3, 3.7, 4.9, 5.1, 7.3, 8.9],
     shortness: 1.6,
     trips_by_length: [0.8, 1.0, 1.05, 1.05, 1.05],
     time_by_length: [5.0, 1.0, 1.0, 1.1, 1.4],
     bytes_by_length: [4.0, 2.2, 2.0, 2.0, 2.0],
-    by_haste: [(0.0, 1.0), (0.011, 0.5), (0.037, 0.29)],
+    by_haste: [(0.0, 1.0), (0.012, 0.49), (0.042, 0.27)],
 };
 
 impl Reconciler {

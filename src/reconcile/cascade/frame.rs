@@ -3,15 +3,12 @@
 use zeroize::Zeroizing;
 
 use super::order::Orders;
-use super::pace::Pace;
+use super::pace::{Pace, USUAL_PASSES};
 use super::pass::{Answer, Pass};
 use super::query::{self, DIGEST_BITS, LEVELS, MAX_PASSES, Writer};
 use super::wave::Wave;
 use crate::reconcile::MAX_REOPENINGS;
 use crate::reconcile::ReconcileError::{self, GaveUp, Malformed};
-
-/// Every frame has this many passes. It gets more if a digest shows errors, or if it is stuck.
-const USUAL_PASSES: usize = 3;
 
 pub(super) struct Frame {
     pub(super) passes: Vec<Pass>,
@@ -207,8 +204,7 @@ impl Frame {
     fn go_on(&mut self, searches: usize, round: &mut Round) -> Result<(), ReconcileError> {
         let (pace, frame_bits) = (round.pace, round.orders.frame_bits());
         let count = self.passes.len();
-        let extra_level =
-            Pace::extra_level(frame_bits, count.saturating_sub(USUAL_PASSES), self.found);
+        let extra_level = Pace::extra_level(frame_bits, count, self.found);
         self.age += 1;
         let level = match count {
             0 => pace.first_level(),

@@ -7,6 +7,9 @@
 
 use crate::reconcile::Haste;
 
+/// Every frame has this many passes. It gets more if a digest shows errors, or if it is stuck.
+pub(super) const USUAL_PASSES: usize = 3;
+
 /// The first pass opens this many levels too high, in case the test overstated the error rate.
 const HEADROOM: u32 = 2;
 
@@ -68,11 +71,14 @@ impl Pace {
         age > if passes <= 2 { 320 } else { 96 }
     }
 
-    /// For a frame that still has errors after `earlier` such passes, the last of which
-    /// `found` this many. The blocks shrink until, at worst, they are single bits.
-    pub(super) fn extra_level(frame_bits: usize, earlier: usize, found: usize) -> u32 {
+    /// For a frame that still has errors after `passes`, the last of which `found` this many.
+    /// The blocks shrink until, at worst, they are single bits.
+    pub(super) fn extra_level(frame_bits: usize, passes: usize, found: usize) -> u32 {
+        let earlier = passes.saturating_sub(USUAL_PASSES);
         let blocks = 32 << earlier << earlier.saturating_sub(6);
-        (frame_bits / found.max(blocks)).max(1).ilog2()
+        // A second pass that got stuck has usually found most of its errors by then.
+        let left = if passes < USUAL_PASSES { found / 8 } else { found };
+        (frame_bits / left.max(blocks)).max(1).ilog2()
     }
 
     /// How many levels each of `searches` can afford to descend in one round trip, with all passes

@@ -16,6 +16,14 @@ fn a_million_bits_reach_the_stated_efficiency() {
 }
 
 #[test]
+fn first_blocks_that_were_too_long_cost_round_trips_but_little_leak() {
+    let block = |seed| Pair::new(Cascade, 1_000_000, |_| 0.0047, (30_000, 0.0036), seed).finish();
+    let pairs: Vec<_> = (0..12).map(block).collect();
+    assert!(pairs.iter().any(|pair| pair.queries.len() > 320), "no search got stuck");
+    pairs.iter().for_each(|pair| assert!(pair.efficiency() < 1.055, "{}", pair.efficiency()));
+}
+
+#[test]
 fn each_haste_about_halves_the_round_trips_for_the_leak_that_is_forecast() {
     for (seed, rate) in (0..).zip([0.01, 0.02, 0.03, 0.05]) {
         let [patient, brisk, hurried] = Haste::ALL.map(|haste| {
