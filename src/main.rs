@@ -6,7 +6,8 @@ use mimalloc::MiMalloc;
 use zeroizing_alloc::ZeroAlloc;
 
 /// Keys pass through buffers of gRPC, TLS and JSON libraries that do not wipe them. This does, on release.
-/// mimalloc reuses freed pages and asks for huge ones, which spares long blocks most page faults.
+/// mimalloc reuses freed pages, which spares long blocks many page faults. Its huge pages are off:
+/// they doubled the memory of short runs, and gained nothing.
 #[global_allocator]
 static ALLOCATOR: ZeroAlloc<MiMalloc> = ZeroAlloc(MiMalloc);
 
