@@ -3,13 +3,15 @@
 //! The oldest block's job goes first. Taking turns would keep blocks that began together in step,
 //! all computing at once and then all waiting for the peer at once.
 
-use std::collections::BTreeMap;
+use std::collections::VecDeque;
 use std::io;
 use std::sync::{Arc, Condvar, Mutex, MutexGuard, PoisonError};
+use std::time::{Duration, Instant};
 
 use crate::link::Seniority;
 
-type Task = Box<dyn FnOnce() + Send>;
+/// A job that has waited this long goes first, or on a slow node the peer would give up on it.
+const PATIENCE: Duration = Duration::from_secs(2);
 
 /// The threads end when this is dropped. The links bound the queue, by their blocks in flight.
 pub(super) struct Workers {
@@ -25,11 +27,16 @@ struct Shared {
 
 #[derive(Default)]
 struct Queue {
-    /// The second part of the key keeps equals in the order of their arrival.
-    tasks: BTreeMap<(Seniority, u64), Task>,
-    arrivals: u64,
+    /// In the order of their arrival.
+    tasks: VecDeque<Task>,
     idle: usize,
     is_closed: bool,
+}
+
+struct Task {
+    seniority: Seniority,
+    arrived: Instant,
+    work: Box<dyn FnOnce() + Send>,
 }
 
 impl Workers {
@@ -37,7 +44,7 @@ impl Workers {
         let workers = Self { shared: Arc::default(), count };
         for _ in 0..count {
             let shared = workers.shared.clone();
-            let body = move || std::iter::from_fn(|| shared.next()).for_each(|task| task());
+            let body = move || std::iter::from_fn(|| shared.next()).for_each(|task| (task.work)());
             std::thread::Builder::new().name("worker".into()).spawn(body)?;
         }
         Ok(Arc::new(workers))
@@ -47,11 +54,9 @@ impl Workers {
         self.count
     }
 
-    pub(super) fn run(&self, seniority: Seniority, task: impl FnOnce() + Send + 'static) {
+    pub(super) fn run(&self, seniority: Seniority, work: impl FnOnce() + Send + 'static) {
         let mut queue = self.shared.lock();
-        queue.arrivals += 1;
-        let key = (seniority, queue.arrivals);
-        queue.tasks.insert(key, Box::new(task));
+        queue.tasks.push_back(Task { seniority, arrived: Instant::now(), work: Box::new(work) });
         let is_awaited = queue.idle > 0;
         drop(queue);
         if is_awaited {
@@ -71,7 +76,7 @@ impl Shared {
     fn next(&self) -> Option<Task> {
         let mut queue = self.lock();
         while !queue.is_closed {
-            if let Some((_, task)) = queue.tasks.pop_first() {
+            if let Some(task) = queue.pop(Instant::now()) {
                 return Some(task);
             }
             queue.idle += 1;
@@ -86,22 +91,34 @@ impl Shared {
     }
 }
 
+impl Queue {
+    fn pop(&mut self, now: Instant) -> Option<Task> {
+        if now - self.tasks.front()?.arrived >= PATIENCE {
+            return self.tasks.pop_front();
+        }
+        let place = (0..self.tasks.len()).min_by_key(|&place| self.tasks[place].seniority)?;
+        self.tasks.remove(place)
+    }
+}
+
 #[cfg(test)]
 mod tests {
-    use std::sync::mpsc;
-
     use super::*;
 
     #[test]
-    fn the_oldest_block_goes_first_and_equals_keep_their_order() {
-        let workers = Workers::start(1).unwrap();
-        let ((release, held), (done, order)) = (mpsc::channel::<()>(), mpsc::channel());
-        workers.run(Seniority { began_ms: 0, block: 0 }, move || held.recv().unwrap());
-        for (name, began_ms, block) in [('d', 9, 1), ('b', 5, 8), ('c', 5, 8), ('a', 5, 7)] {
-            let done = done.clone();
-            workers.run(Seniority { began_ms, block }, move || done.send(name).unwrap());
-        }
-        release.send(()).unwrap();
-        assert_eq!(order.iter().take(4).collect::<String>(), "abcd");
+    fn the_oldest_block_goes_first_unless_a_job_has_waited_too_long() {
+        let start = Instant::now();
+        let order = |now| -> Vec<u64> {
+            let task = |(second, began_ms, block)| Task {
+                seniority: Seniority { began_ms, block },
+                arrived: start + Duration::from_secs(second),
+                work: Box::new(|| ()),
+            };
+            let tasks = [(0, 9, 1), (1, 5, 8), (1, 5, 7)].map(task).into();
+            let mut queue = Queue { tasks, ..Queue::default() };
+            std::iter::from_fn(|| queue.pop(now)).map(|task| task.seniority.block).collect()
+        };
+        assert_eq!(order(start + Duration::from_secs(1)), [7, 8, 1]);
+        assert_eq!(order(start + PATIENCE), [1, 7, 8]);
     }
 }
