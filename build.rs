@@ -26,6 +26,8 @@ fn main() -> Result<(), Box<dyn Error>> {
     let out = PathBuf::from(env::var("OUT_DIR")?);
     fs::write(out.join("descriptors.bin"), descriptors.encode_to_vec())?;
     let mut config = tonic_prost_build::configure().skip_debug(SECRET);
+    // A greeting is rare and large, and would make every frame as large.
+    config = config.boxed(".qdistill.v1.Frame.kind.hello");
     for name in JSON {
         config = config.type_attribute(name, "#[derive(serde::Serialize)]");
     }

@@ -63,7 +63,6 @@ pub(crate) enum Request {
     Status(Reply<proto::LinkStatus>),
 }
 
-#[expect(clippy::large_enum_variant, reason = "nearly every action is a frame")]
 pub(crate) enum Action {
     Send(proto::Frame),
     /// End the current connection. The link already counts it as lost.

@@ -19,7 +19,7 @@ impl Link {
     fn send_hello(&mut self) -> Result<()> {
         let (state, blocks) = (&self.store.state, self.store.blocks()?);
         let peer = self.policy.role.peer().index();
-        self.send(Kind::Hello(proto::Hello {
+        self.send(Kind::Hello(Box::new(proto::Hello {
             version: VERSION,
             settings: Some(self.named_settings()),
             block_bits: self.policy.block_bits as u64,
@@ -35,7 +35,7 @@ impl Link {
             next_alice_pad: Some(self.store.next_pad(Role::Alice).into()),
             next_bob_pad: Some(self.store.next_pad(Role::Bob).into()),
             max_flight_bytes: self.policy.max_flight_bytes,
-        }));
+        })));
         Ok(())
     }
 

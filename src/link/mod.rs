@@ -205,9 +205,9 @@ impl Link {
 
     fn receive(&mut self, frame: proto::Frame) -> Result<()> {
         match (&self.connection, frame.kind) {
-            (Connection::Greeting(_), Some(Kind::Hello(hello))) => self.open(frame.serial, hello),
+            (Connection::Greeting(_), Some(Kind::Hello(hello))) => self.open(frame.serial, *hello),
             (Connection::Refused(_), Some(Kind::Hello(hello))) if hello.restored => {
-                self.open(frame.serial, hello)
+                self.open(frame.serial, *hello)
             }
             (Connection::Greeting(_), _) => self.hang_up("it did not begin with a greeting"),
             (Connection::Down(_) | Connection::Refused(_), _) => Ok(()),
