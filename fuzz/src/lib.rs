@@ -88,7 +88,7 @@ pub fn events(data: &[u8]) {
     let mut raw = Raw::Events(events);
     raw.invert();
     raw.invert();
-    assert_eq!(*raw.to_packed(), data);
+    assert_eq!(&*raw.to_packed(), data);
 }
 
 fn read_as(format: Format, file: &[u8]) -> Option<Raw> {
