@@ -14,13 +14,13 @@ pub(crate) fn wide<T>(work: impl FnOnce() -> T) -> T {
     work()
 }
 
-/// A hint that `items[index]` will soon be used. The index need not be valid.
+/// A hint that `items[index]` will soon be used. The index need not be valid. Only x86-64 takes it.
 #[inline(always)]
 pub(crate) fn prefetch<T>(items: &[T], index: usize) {
     #[cfg(target_arch = "x86_64")]
     x86::prefetch(items.as_ptr().wrapping_add(index).cast());
     #[cfg(not(target_arch = "x86_64"))]
-    std::hint::black_box(items.get(index));
+    let _ = (items, index);
 }
 
 #[cfg(target_arch = "x86_64")]

@@ -135,12 +135,6 @@ impl Simd for Avx2 {
     }
 
     #[inline(always)]
-    fn prefetch(self, lanes: *const Lanes) {
-        // SAFETY: every x86-64 CPU has the instruction, and it cannot fault.
-        unsafe { _mm_prefetch::<_MM_HINT_T0>(lanes.cast()) }
-    }
-
-    #[inline(always)]
     fn signs(self, [low, high]: V) -> u64 {
         // SAFETY: the token proves that the CPU has AVX2.
         let (low, high) = unsafe { (_mm256_movemask_epi8(low), _mm256_movemask_epi8(high)) };

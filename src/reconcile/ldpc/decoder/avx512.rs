@@ -47,8 +47,8 @@ macro_rules! operations {
     ($($name:ident($this:ident $(, $arg:ident: $type:ty)+) -> $out:ty = $body:expr;)+) => {$(
         #[inline(always)]
         fn $name($this $(, $arg: $type)+) -> $out {
-            // SAFETY: the token proves that the CPU has these instructions. Only the prefetch takes
-            // a pointer, and it cannot fault. Any 64 bytes are valid as `Lanes` and as a register.
+            // SAFETY: the token proves that the CPU has these instructions. None takes a
+            // pointer. Any 64 bytes are valid as `Lanes` and as a register.
             unsafe { $body }
         }
     )+};
@@ -60,7 +60,6 @@ impl Simd for Avx512 {
     operations! {
         load(self, lanes: &Lanes) -> V = transmute::<Lanes, V>(*lanes);
         store(self, v: V) -> Lanes = transmute::<V, Lanes>(v);
-        prefetch(self, lanes: *const Lanes) -> () = _mm_prefetch::<_MM_HINT_T0>(lanes.cast());
         splat(self, byte: u8) -> V = _mm512_set1_epi8(byte as i8);
         rotate(self, v: V, by: u8) -> V =
             _mm512_permutexvar_epi8(self.load(&ROTATIONS[usize::from(by % 64)]), v);

@@ -12,6 +12,7 @@ use zeroize::DefaultIsZeroes;
 
 use super::graph::LOOKAHEAD;
 use super::{Buffers, Graph};
+use crate::simd::prefetch;
 
 /// The unit of beliefs and messages.
 pub(super) const STEPS_PER_NAT: f64 = 5.0;
@@ -45,8 +46,6 @@ pub(super) trait Simd: Copy {
     fn load(self, lanes: &Lanes) -> Self::V;
     fn store(self, v: Self::V) -> Lanes;
     fn splat(self, byte: u8) -> Self::V;
-    /// A hint that the address will soon be read. It need not be valid.
-    fn prefetch(self, _lanes: *const Lanes) {}
     /// Lane `i` takes lane `(i + by) % 64`, for `by` below 64.
     fn rotate(self, v: Self::V, by: u8) -> Self::V;
     /// Every index is below 64.
@@ -215,8 +214,8 @@ impl SweepLayers<'_> {
             // An even check strengthens its bits and an odd one weakens them. Where that would pass
             // the limit the message is cut, not the belief, so it can be taken back exactly.
             for (visit, message) in visits.iter().zip(messages) {
-                s.prefetch(std::ptr::from_ref(message).wrapping_add(LOOKAHEAD));
-                s.prefetch(beliefs.as_ptr().wrapping_add(visit.ahead.into()));
+                prefetch(std::slice::from_ref(message), LOOKAHEAD);
+                prefetch(beliefs, visit.ahead.into());
                 let input = s.load(message);
                 let strength = s.abs(input);
                 let gain = s.if_equal(strength, weakest, to_weakest, to_others);
