@@ -1,0 +1,59 @@
+//! Recognising output that a generator has given before, however long ago, in fixed memory.
+//!
+//! At every multiple of [`STRIDE`] the last 16 bytes are filed as a mark, and at every byte they are
+//! looked up. Where two marks want one slot, that with the later expiry keeps it. A mark's life is
+//! in proportion to the largest power of two that divides its place, so marks thin out with age,
+//! and a cycle of any length meets a live one early in its second round.
+
+use zeroize::Zeroizing;
+
+const STRIDE: u64 = 16;
+const SLOT_BITS: u32 = 14;
+/// Marks that are filed every s bytes live for this many times s.
+const LIFE: u64 = 128;
+
+pub(super) struct Cycles {
+    marks: Zeroizing<Vec<u128>>,
+    /// How many bytes had been seen when each was filed, or 0 in an empty slot.
+    places: Vec<u64>,
+    /// The slots come from secret bytes, so they pass through a hash with a secret key.
+    blinding: Zeroizing<[u64; 2]>,
+    window: Zeroizing<u128>,
+    seen: u64,
+}
+
+impl Cycles {
+    pub(super) fn new(blinding: [u64; 2]) -> Self {
+        Self {
+            marks: vec![0; 1 << SLOT_BITS].into(),
+            places: vec![0; 1 << SLOT_BITS],
+            blinding: blinding.into(),
+            window: 0.into(),
+            seen: 0,
+        }
+    }
+
+    /// How far back the first repeat among `bytes` reaches, if there is one.
+    pub(super) fn absorb(&mut self, bytes: &[u8]) -> Option<u64> {
+        let (mut window, mut distance) = (*self.window, None);
+        let ([low, high], marks) = (*self.blinding, &mut self.marks[..]);
+        for (&byte, place) in bytes.iter().zip(self.seen + 1..) {
+            window = window << 8 | u128::from(byte);
+            let product =
+                u128::from(window as u64 ^ low) * u128::from((window >> 64) as u64 ^ high);
+            let slot = ((product as u64 ^ (product >> 64) as u64) >> (64 - SLOT_BITS)) as usize;
+            if marks[slot] == window && self.places[slot] > 0 {
+                distance = distance.or(Some(place - self.places[slot]));
+            }
+            if place.is_multiple_of(STRIDE) && expiry(place) > expiry(self.places[slot]) {
+                (marks[slot], self.places[slot]) = (window, place);
+            }
+        }
+        (*self.window, self.seen) = (window, self.seen + bytes.len() as u64);
+        distance
+    }
+}
+
+fn expiry(place: u64) -> u64 {
+    place.saturating_add((place & place.wrapping_neg()).saturating_mul(LIFE))
+}

@@ -1,0 +1,115 @@
+//! The entropy source: every random choice that the security argument counts on comes from here.
+
+mod cycles;
+mod device;
+mod health;
+mod reader;
+mod supply;
+#[cfg(test)]
+mod tests;
+
+use std::io::{self, ErrorKind};
+use std::sync::Arc;
+
+use crate::bits::{Bits, WipedBytes};
+pub(crate) use device::Device;
+use health::Flaw;
+
+pub(crate) trait Entropy: Send + Sync {
+    /// May wait for a slow device, so a link's own thread must not call it.
+    fn fill(&self, bytes: &mut [u8]) -> Result<(), EntropyError>;
+
+    /// Never waits. `None` means that the source is healthy but has no bytes ready: ask again shortly.
+    #[cfg_attr(not(test), expect(dead_code, reason = "the link is yet to ask"))]
+    fn nonce(&self) -> Result<Option<[u8; 16]>, EntropyError> {
+        let mut nonce = [0; 16];
+        self.fill(&mut nonce).map(|()| Some(nonce))
+    }
+
+    /// Why the source gives nothing now. Never waits.
+    #[cfg_attr(not(test), expect(dead_code, reason = "the link is yet to ask"))]
+    fn fault(&self) -> Option<String> {
+        None
+    }
+}
+
+#[derive(Debug, Clone, thiserror::Error)]
+pub(crate) enum EntropyError {
+    #[error("the entropy source cannot be read: {0}")]
+    Read(Arc<io::Error>),
+    #[error("the entropy source has stalled: it gives nothing")]
+    Stalled,
+    #[error("the entropy source is too slow: it gives less than 150 bytes a second")]
+    TooSlow,
+    #[error("the entropy source is stuck: it repeats its output")]
+    Stuck,
+    #[error("the entropy source {0}")]
+    Unhealthy(Flaw),
+    #[error("the entropy source must be a character device or a pipe: a file would repeat itself")]
+    NotADevice,
+}
+
+impl EntropyError {
+    /// Whether the device is missing or gives nothing now, which waiting may mend. A wrong setting
+    /// and bad output need an operator.
+    #[cfg_attr(not(test), expect(dead_code, reason = "the exit codes are yet to ask"))]
+    pub(crate) fn is_absent(&self) -> bool {
+        use ErrorKind::{InvalidFilename, InvalidInput, NotADirectory, PermissionDenied};
+        match self {
+            Self::Read(error) => !matches!(
+                error.kind(),
+                PermissionDenied | NotADirectory | InvalidFilename | InvalidInput
+            ),
+            Self::Stalled | Self::TooSlow => true,
+            Self::Stuck | Self::Unhealthy(_) | Self::NotADevice => false,
+        }
+    }
+}
+
+impl From<io::Error> for EntropyError {
+    fn from(error: io::Error) -> Self {
+        Self::Read(Arc::new(error))
+    }
+}
+
+impl dyn Entropy + '_ {
+    pub(crate) fn array<const N: usize>(&self) -> Result<[u8; N], EntropyError> {
+        let mut bytes = [0; N];
+        self.fill(&mut bytes)?;
+        Ok(bytes)
+    }
+
+    pub(crate) fn bits(&self, len: usize) -> Result<Bits, EntropyError> {
+        let mut bytes = WipedBytes::zeros(len.div_ceil(8));
+        self.fill(&mut bytes)?;
+        Ok(Bits::from_packed_prefix(&bytes, len))
+    }
+}
+
+/// The operating system's generator, which is itself computational.
+pub(crate) struct System;
+
+impl Entropy for System {
+    fn fill(&self, bytes: &mut [u8]) -> Result<(), EntropyError> {
+        getrandom::fill(bytes).map_err(|error| io::Error::other(error.to_string()).into())
+    }
+}
+
+/// A repeatable stand-in for tests.
+#[cfg(any(test, fuzzing))]
+pub(crate) struct Seeded(std::sync::Mutex<rand_chacha::ChaCha8Rng>);
+
+#[cfg(any(test, fuzzing))]
+impl Seeded {
+    pub(crate) fn shared(seed: u64) -> Arc<dyn Entropy> {
+        Arc::new(Self(std::sync::Mutex::new(rand::SeedableRng::seed_from_u64(seed))))
+    }
+}
+
+#[cfg(any(test, fuzzing))]
+impl Entropy for Seeded {
+    fn fill(&self, bytes: &mut [u8]) -> Result<(), EntropyError> {
+        rand::Rng::fill_bytes(&mut *self.0.lock().unwrap(), bytes);
+        Ok(())
+    }
+}
