@@ -4,6 +4,7 @@ import json
 import os
 import shutil
 import subprocess
+from contextlib import suppress
 from pathlib import Path
 
 import pytest
@@ -68,3 +69,29 @@ def test_names_stay_text_and_an_abort_shows_its_cause(page, tmp_path):
         expect(page.locator("h2 small")).to_have_text(f"to {name}")
         expect(page.locator(".badge")).to_have_text("down")
         assert page.locator("img").count() == 0
+
+
+def test_a_phone_shows_each_result_and_an_abort_leaves_the_plot_its_scale(
+    page, linked, tmp_path
+):
+    for batch, qber in enumerate([0.01, 0.02, 0.45, 0.015], 1):
+        out = tmp_path / str(batch)
+        files = qdistill("simulate", "--out", out, "--bits", 100_000, "--qber", qber)
+        submit = ["submit", "--batch", batch, "--config"]
+        qdistill(*submit, linked[0]["config"], files["alice"])
+        with suppress(subprocess.CalledProcessError):
+            qdistill(*submit, linked[1]["config"], files["bob"], "--wait")
+    page.set_viewport_size({"width": 360, "height": 740})
+    # The page must hold still while it is measured.
+    page.route("**/page.js", lambda route: route.abort())
+    page.goto(f"http://{linked[1]['metrics']}/")
+    page.screenshot(path=tmp_path / "phone.png", full_page=True)
+    results = [cell.bounding_box() for cell in page.locator("td:last-child").all()]
+    assert len(results) == 4
+    assert all(box["x"] + box["width"] <= 360 for box in results)
+    plot = page.locator("figure").first
+    heights = [
+        float(dot.get_attribute("cy")) for dot in plot.locator("circle:not(.bad)").all()
+    ]
+    assert max(heights) - min(heights) > 20
+    expect(plot.locator(".bad")).to_have_count(1)
