@@ -1,12 +1,16 @@
 //! The few things asked of the operating system, mostly on behalf of secrets.
 
+mod owner;
+
 use std::fs::{DirBuilder, File, Metadata, OpenOptions};
 use std::io::{self, Write};
 use std::os::unix::fs::{DirBuilderExt, OpenOptionsExt};
-use std::path::Path;
+use std::path::{Path, PathBuf};
 
 use rustix::fs::OFlags;
 use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
+
+pub(crate) use owner::{OwnedFolder, Owner, append};
 
 /// Keeps this process's memory out of core dumps.
 pub(crate) fn forbid_core_dumps() -> io::Result<()> {
@@ -23,6 +27,13 @@ pub(crate) fn allow_many_files() {
     if let Err(error) = setrlimit(Resource::Nofile, Rlimit { current: maximum, maximum }) {
         tracing::warn!("the limit on open files cannot be raised: {error}");
     }
+}
+
+pub(crate) fn open_file_limit() -> usize {
+    getrlimit(Resource::Nofile)
+        .current
+        .and_then(|limit| limit.try_into().ok())
+        .unwrap_or(usize::MAX)
 }
 
 /// Has the allocator keep freed pages for ten seconds instead of one, unless the environment says
@@ -95,4 +106,14 @@ pub(crate) fn overwrite_if(
     }
     file.sync_data()?;
     Ok(true)
+}
+
+/// A folder and all below it.
+pub(crate) fn tree(root: &Path) -> Vec<PathBuf> {
+    let entries = root.read_dir().into_iter().flatten().flatten();
+    let below = entries.flat_map(|entry| match entry.file_type() {
+        Ok(kind) if kind.is_dir() => tree(&entry.path()),
+        _ => vec![entry.path()],
+    });
+    below.chain([root.into()]).collect()
 }

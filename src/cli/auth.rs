@@ -1,17 +1,20 @@
 //! `qdistill auth` and `qdistill recover`: new pre-shared keys, for an empty pool or a restored store.
 
-use std::path::PathBuf;
+use std::fs::{self, File};
+use std::io::{self, Read};
+use std::os::unix::fs::MetadataExt;
+use std::path::{Path, PathBuf};
 
 use serde_json::json;
 
 use super::daemon::ConfigArg;
-use super::output::create_folder;
+use super::output::refuse_existing;
 use super::{Failure, Output};
 use crate::entropy::System;
-use crate::node::setup;
+use crate::node::{Config, LinkConfig, setup};
 use crate::protocol::Role;
 use crate::store::{DEFAULT_PADS, PADS_RANGE, Preshared};
-use crate::sys;
+use crate::sys::{self, OwnedFolder, Owner};
 
 #[derive(clap::Subcommand)]
 pub(super) enum Command {
@@ -52,13 +55,8 @@ pub(super) fn run(command: &Command, output: Output) -> Result<(), Failure> {
         Command::New { out, pool } => (out, pool),
     };
     let preshared = Preshared::generate(pool.auth_pads, &System).map_err(Failure::failed)?;
-    create_folder(out)?;
     let paths = Role::BOTH.map(|role| out.join(format!("{}-auth.key", role.name())));
-    super::output::refuse_existing(&paths)?;
-    for path in &paths {
-        sys::write_new(path, preshared.expose_file())
-            .map_err(|error| Failure::cannot_write(path, error))?;
-    }
+    write_secrets(out, &paths, [preshared.expose_file(); 2])?;
     let [alice, bob] = paths.map(|path| path.display().to_string());
     output.print(&json!({ "alice": alice, "bob": bob }), || {
         format!("{alice}\n{bob}\nMove each to its site by a safe route, and keep no copy.\n")
@@ -69,9 +67,70 @@ pub(super) fn run(command: &Command, output: Output) -> Result<(), Failure> {
 pub(super) fn install(args: &InstallArgs, recover: bool, output: Output) -> Result<(), Failure> {
     let config = args.config.load()?;
     let link = config.link(args.link.as_deref())?;
-    setup::replace_pool(&config, link, &args.key_file, recover)?;
+    let store = config.store_of(link);
+    match Owner::of(&store).map_err(|error| Failure::cannot_write(&store, error))? {
+        None => setup::replace_pool(&config, link, &args.key_file, recover)?,
+        Some(owner) => install_as(&owner, &config, link, &args.key_file, recover)?,
+    }
     output.print(&json!({ "link": link.name, "keys_discarded": recover }), || {
         let done = if recover { "has no keys left, and a new pool" } else { "has a new pool" };
         format!("The link {} {done}. Do the same on the other node, then start both.\n", link.name)
     })
+}
+
+/// Writes new files in the folder `out`, for its owner.
+pub(super) fn write_secrets(
+    out: &Path,
+    paths: &[PathBuf; 2],
+    contents: [&[u8]; 2],
+) -> Result<(), Failure> {
+    refuse_existing(paths)?;
+    let folder = OwnedFolder::open(out).map_err(|error| {
+        Failure::Usage(format!("cannot create the folder {}: {error}", out.display()))
+    })?;
+    paths.iter().zip(contents).try_for_each(|(path, bytes)| {
+        let name = Path::new(path.file_name().unwrap_or_default());
+        folder.write_new(name, bytes).map_err(|error| Failure::cannot_write(path, error))
+    })
+}
+
+/// Root reads and erases the key's file, which may be its own. The store's owner does the rest, from a copy.
+fn install_as(
+    owner: &Owner,
+    config: &Config,
+    link: &LinkConfig,
+    file: &Path,
+    recover: bool,
+) -> Result<(), Failure> {
+    let key = Preshared::read(file)
+        .map_err(|error| Failure::Usage(format!("{}: {error}", file.display())))?;
+    let store = config.store_of(link);
+    let install = || {
+        let copy = store.join("new-auth.key");
+        // A crash may have left one.
+        let _ = sys::shred(&copy);
+        (sys::create_private_dir(&store).and_then(|()| sys::write_new(&copy, key.expose_file())))
+            .map_err(|error| Failure::cannot_write(&copy, error))?;
+        let installed = setup::replace_pool(config, link, &copy, recover);
+        // It is gone already unless that failed.
+        let _ = sys::shred(&copy);
+        Ok::<_, Failure>(installed?)
+    };
+    owner.act(&store, install).map_err(|error| Failure::cannot_write(&store, error))??;
+    erase(file, key.expose_file()).map_err(|error| {
+        Failure::Failed(format!("cannot erase the installed key {}: {error}", file.display()))
+    })
+}
+
+/// Only if the file still holds `key`: another user may have put a link in its place meanwhile.
+fn erase(file: &Path, key: &[u8]) -> io::Result<()> {
+    let (target, mut held) = (file.canonicalize()?, zeroize::Zeroizing::new(vec![0; key.len()]));
+    let mut opened = File::open(&target)?;
+    opened.read_exact(&mut held)?;
+    let meant = opened.metadata()?;
+    let is_meant = |found: &fs::Metadata| (found.dev(), found.ino()) == (meant.dev(), meant.ino());
+    if *held != key || !sys::overwrite_if(&target, is_meant)? {
+        return Err(io::Error::other("it has been replaced"));
+    }
+    fs::remove_file(file)
 }

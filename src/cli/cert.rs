@@ -1,15 +1,17 @@
-//! `qdistill cert`: certificates for more applications and devices, and revoking them.
+//! `qdistill cert`: certificates for more applications and devices, and listing and revoking them.
 
 use std::path::{Path, PathBuf};
 
 use serde_json::json;
+use time::OffsetDateTime;
+use time::format_description::well_known::Rfc3339;
 
+use super::auth::write_secrets;
 use super::daemon::ConfigArg;
-use super::output::{create_folder, refuse_existing, table};
+use super::output::table;
 use super::{Failure, Output};
 use crate::node::pki::{self, Authority};
-use crate::node::{Config, Kind};
-use crate::sys;
+use crate::node::{Certificate, Config, Kind, date};
 
 #[derive(clap::Subcommand)]
 pub(super) enum Command {
@@ -30,12 +32,21 @@ pub(super) enum Command {
         #[arg(long, value_name = "DIR")]
         out: PathBuf,
     },
+    /// List the certificates that this node has issued or uses
+    List {
+        #[command(flatten)]
+        config: ConfigArg,
+    },
     /// Shut a certificate out of this node at once, open connections included
     Revoke {
         #[command(flatten)]
         config: ConfigArg,
-        /// The certificate, in PEM
-        cert: PathBuf,
+        /// The certificate, in PEM. An authority's takes all below it along
+        #[arg(required_unless_present = "name", conflicts_with = "name")]
+        cert: Option<PathBuf>,
+        /// Instead of a file: every certificate that `cert list` shows for this ID
+        #[arg(long, value_name = "ID")]
+        name: Option<String>,
     },
 }
 
@@ -44,14 +55,60 @@ pub(super) fn run(command: &Command, output: Output) -> Result<(), Failure> {
         Command::Issue { config, role, name, hosts, out } => {
             issue(&config.load()?, *role, name, hosts, out, output)
         }
-        Command::Revoke { config, cert } => {
-            let identity = pki::revoke(&config.load()?, cert)?;
-            let document = json!({ "name": identity.name, "fingerprint": identity.fingerprint });
-            output.print(&document, || {
-                format!("This certificate of {:?} is revoked.\n", identity.name)
-            })
+        Command::List { config } => list(&config.load()?, output),
+        Command::Revoke { config, cert, name } => {
+            let config = config.load()?;
+            let certificates = match cert {
+                Some(file) => vec![pki::in_file(file)?],
+                None => pki::named(&config, name.as_deref().unwrap_or_default())?,
+            };
+            revoke(&config, &certificates, output)
         }
     }
+}
+
+fn list(config: &Config, output: Output) -> Result<(), Failure> {
+    let entries = pki::list(config)?;
+    let row = |pki::Entry { certificate, status }: &pki::Entry| {
+        let Certificate { label, kind, expires, fingerprint, .. } = certificate;
+        let time = OffsetDateTime::from_unix_timestamp(*expires).ok();
+        json!({
+            "name": label,
+            "role": kind.map(Kind::name),
+            "status": status,
+            "expires": time.and_then(|time| time.format(&Rfc3339).ok()),
+            "fingerprint": fingerprint,
+        })
+    };
+    output.print(&json!({ "certificates": entries.iter().map(row).collect::<Vec<_>>() }), || {
+        let line = |role: &str, status: &str, expires: &str, fingerprint: &str| {
+            format!("{role:11}  {status:9}  {expires:20}  {fingerprint:.16}")
+        };
+        let mut rows = vec![("name", line("role", "status", "expires", "fingerprint"))];
+        rows.extend(entries.iter().map(|pki::Entry { certificate: one, status }| {
+            let role = one.kind.map_or("none", Kind::name);
+            (one.label.as_str(), line(role, status, &date(one.expires), &one.fingerprint))
+        }));
+        table(&rows)
+    })
+}
+
+/// `certificates` are of one name, and at least one.
+fn revoke(config: &Config, certificates: &[Certificate], output: Output) -> Result<(), Failure> {
+    let warning = pki::revoke(config, certificates)?;
+    let Certificate { label: name, fingerprint, is_authority, .. } = &certificates[0];
+    let all: Vec<_> = certificates.iter().map(|one| &one.fingerprint).collect();
+    let document = json!({ "name": name, "fingerprint": fingerprint, "fingerprints": all, "warnings": warning.as_slice() });
+    output.print(&document, || {
+        let done = match all.len() {
+            1 if *is_authority => {
+                format!("The authority {name:?} is revoked, with all below it.\n")
+            }
+            1 => format!("This certificate of {name:?} is revoked.\n"),
+            count => format!("{count} certificates of {name:?} are revoked.\n"),
+        };
+        done + &warning.as_ref().map_or(String::new(), |warning| format!("warning: {warning}\n"))
+    })
 }
 
 fn issue(
@@ -68,16 +125,14 @@ fn issue(
     let issued = Authority::load(config)?.issue(role, name, &hosts)?;
     let stem = name.replace(|c: char| !c.is_alphanumeric() && c != '-', "_");
     let paths = ["pem", "key"].map(|extension| out.join(format!("{stem}.{extension}")));
-    refuse_existing(&paths)?;
-    create_folder(out)?;
-    for (path, text) in paths.iter().zip([&issued.cert, &*issued.key]) {
-        sys::write_new(path, text.as_bytes())
-            .map_err(|error| Failure::cannot_write(path, error))?;
-    }
+    write_secrets(out, &paths, [issued.cert.as_bytes(), issued.key.as_bytes()])?;
+    // Certificates may be issued from a read-only copy of the node's files.
+    let warning = (pki::record(config, Some(&issued)).err())
+        .map(|error| format!("it is not on record, so only its file can revoke it: {error}"));
     let ([cert, key], ca) =
         (paths.map(|path| path.display().to_string()), config.tls.ca.display().to_string());
     output.print(
-        &json!({ "name": name, "role": role.name(), "cert": cert, "key": key, "ca": ca }),
+        &json!({ "name": name, "role": role.name(), "cert": cert, "key": key, "ca": ca, "warnings": warning.as_slice() }),
         || {
             let mut rows = vec![("cert", cert.clone()), ("key", key.clone()), ("ca", ca.clone())];
             if role == Kind::Application {
@@ -88,6 +143,7 @@ fn issue(
                     ),
                 ));
             }
+            rows.extend(warning.clone().map(|warning| ("warning", warning)));
             table(&rows)
         },
     )

@@ -5,6 +5,7 @@ use std::path::PathBuf;
 use super::auth::PadsArg;
 use super::{Failure, Output};
 use crate::node::setup::{self, PORT_SPAN};
+use crate::node::{Config, pki};
 
 #[derive(clap::Args)]
 pub(super) struct Args {
@@ -27,6 +28,9 @@ pub(super) struct Args {
 pub(super) fn run(args: &Args, output: Output) -> Result<(), Failure> {
     let hosts = [args.alice_host.as_str(), &args.bob_host];
     let [alice, bob] = setup::init(&args.dir, hosts, args.base_port, args.pool.auth_pads)?;
+    for site in [&alice, &bob] {
+        pki::record(&Config::load(&site.config)?, None)?;
+    }
     #[derive(serde::Serialize)]
     struct Pair<'a> {
         alice: &'a setup::Site,

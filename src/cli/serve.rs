@@ -1,17 +1,20 @@
 //! `qdistill serve`: runs a node until it is told to stop.
 
+use std::path::PathBuf;
+
 use sd_notify::NotifyState;
 use tokio::signal::unix::SignalKind;
 
-use super::daemon::{ConfigArg, StopSignals, host, listen};
+use super::daemon::{StopSignals, host, listen};
 use super::{Failure, LogFormat};
-use crate::node::Node;
+use crate::node::{ConfigFile, Node};
 use crate::protocol::Role;
 
 #[derive(clap::Args)]
 pub(super) struct Args {
-    #[command(flatten)]
-    config: ConfigArg,
+    /// The node's qdistill.toml
+    #[arg(long, value_name = "FILE")]
+    config: PathBuf,
     /// Where Bob dials, instead of the configured address
     #[arg(long, value_name = "HOST:PORT")]
     peer: Option<String>,
@@ -21,7 +24,7 @@ pub(super) struct Args {
 }
 
 pub(super) fn run(args: &Args) -> Result<(), Failure> {
-    let mut config = args.config.load()?;
+    let (mut file, mut config) = ConfigFile::load(&args.config)?;
     if let Some(address) = &args.peer {
         let mut dialling: Vec<_> =
             config.links.iter_mut().filter(|link| link.role == Role::Bob).collect();
@@ -43,10 +46,7 @@ pub(super) fn run(args: &Args) -> Result<(), Failure> {
         loop {
             tokio::select! {
                 () = stop.next() => break,
-                _ = hangup.recv() => match node.reload() {
-                    Ok(()) => tracing::info!("the certificates were reloaded"),
-                    Err(error) => tracing::error!("the old certificates stay in use: {error}"),
-                },
+                _ = hangup.recv() => node.reload(&mut file),
             }
         }
         tracing::info!("stopping once the blocks in flight have ended");

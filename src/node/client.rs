@@ -5,9 +5,8 @@ use std::time::Duration;
 use tonic::transport::Channel;
 use tonic::{Code, Status};
 
-use super::listener::Protocol;
-use super::peer::describe;
-use super::{Config, Kind, NodeError, tls};
+use super::trust::{describe, tls};
+use super::{Config, Identity, Kind, NodeError, dial};
 use crate::events::Raw;
 use crate::proto::ingest_client::IngestClient;
 use crate::proto::keys_client::KeysClient;
@@ -39,18 +38,14 @@ impl Client {
         let pair = pair.as_ref().ok_or_else(|| {
             NodeError::Config(format!("the configuration has no client.{} to act as", kind.name()))
         })?;
-        let tls = tls::Credentials::load(&pair.cert, &pair.key)?.client(
-            &config.tls.ca,
-            None,
-            Protocol::Grpc,
-        )?;
-        let node = tls::identity_in(&config.tls.cert)?.name;
+        let tls = tls::for_command(&pair.cert, &pair.key, &config.tls.ca)?;
+        let node = Identity::read(&config.tls.cert)?.name;
         let address = match config.listen.grpc.rsplit_once(':') {
             Some(("0.0.0.0", port)) => format!("127.0.0.1:{port}"),
             Some(("[::]", port)) => format!("[::1]:{port}"),
             _ => config.listen.grpc.clone(),
         };
-        match tls::connect(tls, &address, &node, Duration::from_secs(5)).await {
+        match dial::connect(tls, &address, &node, Duration::from_secs(5)).await {
             Ok((channel, _)) => Ok(Self(channel)),
             Err(error) => Err(ClientError::Failed(format!(
                 "cannot reach the daemon at {address}: {}. Is `qdistill serve` running?",

@@ -6,8 +6,9 @@ use uuid::Uuid;
 
 use super::config::find_link;
 use super::driver::LinkHandle;
-use super::identity::{Denied, Registry};
 use super::listener::Caller;
+use super::notices::Notices;
+use super::trust::Denied;
 use super::{Kind, LinkConfig, Monitor};
 use crate::entropy::Entropy;
 use crate::link::{Key, Order, Refusal, Request, check_application_id, limits};
@@ -18,7 +19,7 @@ pub(super) struct Custody {
     pub(super) name: String,
     pub(super) entropy: Arc<dyn Entropy>,
     routes: Vec<Route>,
-    registry: Arc<Registry>,
+    pub(super) node: Arc<Notices>,
 }
 
 pub(super) struct Route {
@@ -53,17 +54,22 @@ pub(super) struct Wanted {
 
 impl Custody {
     /// `routes` is not empty.
-    pub(super) fn new(
-        name: String,
-        routes: Vec<Route>,
-        registry: Arc<Registry>,
-        entropy: Arc<dyn Entropy>,
-    ) -> Self {
-        Self { name, entropy, routes, registry }
+    pub(super) fn new(routes: Vec<Route>, node: Arc<Notices>, entropy: Arc<dyn Entropy>) -> Self {
+        Self { name: node.trust.name(), entropy, routes, node }
+    }
+
+    /// What the operator should know about the node as a whole. It begins with any [`Self::fault`].
+    pub(super) fn notices(&self) -> Vec<String> {
+        self.node.all()
+    }
+
+    /// Why the node lets nobody in, if that is so.
+    pub(super) fn fault(&self) -> Option<String> {
+        self.node.trust.fault()
     }
 
     pub(super) fn admit(&self, caller: &Caller, kinds: &[Kind]) -> Result<(), Barred> {
-        self.registry.authorize(&caller.identity, kinds)?;
+        self.node.trust.authorize(&caller.identity, kinds)?;
         if caller.surplus { Err(Barred::Crowded) } else { Ok(()) }
     }
 

@@ -10,7 +10,7 @@ use tower::ServiceExt;
 
 use super::driver::LinkHandle;
 use super::listener::Caller;
-use super::{Config, Custody, Registry, Route, api, setup, tls};
+use super::{Config, Custody, Identity, Notices, Route, Trust, api, setup};
 
 const STARTS: [&str; 6] = [
     "/",
@@ -25,15 +25,14 @@ static NODE: LazyLock<(Runtime, Router, Caller)> = LazyLock::new(|| {
     let folder = tempfile::tempdir().unwrap();
     let [alice, _] = setup::init(folder.path(), ["127.0.0.1"; 2], 0, 16).unwrap();
     let config = Config::load(&alice.config).unwrap();
-    let identity = tls::identity_in(&config.client.application.as_ref().unwrap().cert).unwrap();
+    let identity = Identity::read(&config.client.application.as_ref().unwrap().cert).unwrap();
     let route = Route {
         config: config.links[0].clone(),
         link: LinkHandle::stopped(),
         monitor: Arc::default(),
     };
-    let registry = Arc::new(Registry::new(&config.tls));
-    let custody =
-        Custody::new("alice".into(), vec![route], registry, config.open_entropy().unwrap());
+    let notices = Arc::new(Notices::new(Arc::new(Trust::load(&config).unwrap())));
+    let custody = Custody::new(vec![route], notices, config.open_entropy().unwrap());
     let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build().unwrap();
     (
         runtime,

@@ -4,18 +4,19 @@ mod api;
 pub(crate) mod client;
 mod config;
 mod custody;
+mod dial;
 mod driver;
 mod error;
 mod folder;
 #[cfg(fuzzing)]
 pub(crate) mod fuzzing;
-mod identity;
 mod listener;
+mod notices;
 mod observe;
 mod peer;
-pub(crate) mod pki;
+mod reload;
 pub(crate) mod setup;
-mod tls;
+mod trust;
 pub(crate) mod validate;
 mod workers;
 
@@ -30,10 +31,12 @@ pub(crate) use config::{Config, LinkConfig};
 use custody::{Custody, Route};
 use driver::Driver;
 pub(crate) use error::NodeError;
-use identity::Registry;
-pub(crate) use identity::{Identity, Kind};
-use listener::{Door, Protocol};
+use listener::{Door, Judge};
+use notices::Notices;
 use observe::{Journal, Monitor};
+pub(crate) use reload::ConfigFile;
+pub(crate) use trust::{Certificate, Identity, Kind, date, pki};
+use trust::{Gate, Trust};
 use workers::Workers;
 
 use crate::link::Link;
@@ -46,7 +49,7 @@ const DRAIN_TIME: Duration = Duration::from_secs(20);
 pub(crate) struct Node {
     pub(crate) addresses: Addresses,
     config: Config,
-    tls: watch::Sender<tls::Bundle>,
+    notices: Arc<Notices>,
     stop: watch::Sender<bool>,
     tasks: JoinSet<()>,
     drivers: Vec<Driver>,
@@ -66,12 +69,11 @@ impl Node {
     pub(crate) async fn start(config: &Config) -> Result<Self, NodeError> {
         crate::selftest::run().map_err(NodeError::cannot("start"))?;
         // Every file is checked before any store takes in its pre-shared key.
-        let (tls, entropy) = (tls::Bundle::load(config)?, config.open_entropy()?);
-        let name = tls.name.clone();
+        let (trust, entropy) = (Arc::new(Trust::load(config)?), config.open_entropy()?);
         let mut node = Self {
             addresses: Addresses::default(),
             config: config.clone(),
-            tls: watch::Sender::new(tls),
+            notices: Arc::new(Notices::new(trust)),
             stop: watch::Sender::new(false),
             tasks: JoinSet::new(),
             drivers: Vec::new(),
@@ -88,33 +90,20 @@ impl Node {
             routes.push(Route { config: link.clone(), link: driver.handle(), monitor });
             node.drivers.push(driver);
         }
-        let registry = Arc::new(Registry::new(&config.tls));
+        node.tasks.spawn(node.notices.clone().log(node.stop.subscribe()));
         for (place, route) in routes.iter().enumerate() {
             if let Some(watcher) = folder::Watcher::new(&route.config, route.link.clone())? {
                 node.tasks.spawn(watcher.run(node.stop.subscribe()));
             }
-            node.meet_peer(place, route, &registry).await?;
+            node.meet_peer(place, route).await?;
         }
-        node.serve_clients(
-            Arc::new(Custody::new(name, routes, registry.clone(), entropy)),
-            registry,
-        )
-        .await?;
+        node.serve_clients(Arc::new(Custody::new(routes, node.notices.clone(), entropy))).await?;
         Ok(node)
     }
 
-    /// Reads the certificates, keys and revocation lists again, for new connections. On an error the old ones stay.
-    pub(crate) fn reload(&self) -> Result<(), NodeError> {
-        let (fresh, name) = (tls::Bundle::load(&self.config)?, self.tls.borrow().name.clone());
-        if fresh.name != name {
-            let fault = format!(
-                "it names {:?}, but the peers know this node as {name:?}: a new name needs a restart",
-                fresh.name
-            );
-            return Err(NodeError::in_file(&self.config.tls.cert)(fault));
-        }
-        self.tls.send_replace(fresh);
-        Ok(())
+    /// Reads the certificates, keys and revocation lists again, and logs the outcome.
+    pub(crate) fn reload(&self, file: &mut ConfigFile) {
+        file.reload(&self.notices);
     }
 
     /// Lets the blocks and requests under way finish, within bounds, and closes the stores.
@@ -131,55 +120,50 @@ impl Node {
         }
     }
 
-    async fn meet_peer(
-        &mut self,
-        place: usize,
-        route: &Route,
-        registry: &Arc<Registry>,
-    ) -> Result<(), NodeError> {
-        let (tls, stopping) = (self.tls.subscribe(), self.stop.subscribe());
+    async fn meet_peer(&mut self, place: usize, route: &Route) -> Result<(), NodeError> {
+        let (trust, stopping) = (self.notices.trust.clone(), self.stop.subscribe());
         let peer =
-            peer::Peer::new(&route.config, route.link.clone(), registry.clone(), stopping.clone());
+            peer::Peer::new(place, &route.config, route.link.clone(), trust, stopping.clone());
         if route.config.role == Role::Bob {
-            self.tasks.spawn(peer.dial(move || tls.borrow().links[place].dialling.clone()));
+            self.tasks.spawn(peer.dial());
             return Ok(());
         }
         let (socket, address) = listener::bind(&route.config.peer, "the peer").await?;
         self.addresses.peers.push(address);
         let judge = peer.clone();
-        let door = Door {
-            protocol: Protocol::Peer,
-            seats: peer::MAX_CONNECTIONS,
-            tls: Box::new(move || tls.borrow().links[place].listening.clone()),
-            is_welcome: Arc::new(move |identity| judge.check(identity).is_ok()),
-        };
+        let door = self.door(Gate::Peer(place), Arc::new(move |identity| judge.check(identity)));
         self.tasks.spawn(door.serve(socket, peer.into_router(), stopping));
         Ok(())
     }
 
-    async fn serve_clients(
-        &mut self,
-        custody: Arc<Custody>,
-        registry: Arc<Registry>,
-    ) -> Result<(), NodeError> {
-        let door = |protocol| {
-            let (tls, registry) = (self.tls.subscribe(), registry.clone());
-            Door {
-                protocol,
-                seats: self.config.max_connections as usize,
-                tls: Box::new(move || match protocol {
-                    Protocol::Rest => tls.borrow().rest.clone(),
-                    _ => tls.borrow().grpc.clone(),
-                }),
-                is_welcome: Arc::new(move |identity| {
-                    registry.authorize(identity, &[Kind::Application, Kind::Device]).is_ok()
-                }),
+    fn door(&self, gate: Gate, judge: Judge) -> Door {
+        let clients = self.config.max_connections as usize;
+        let (name, seats) = match gate {
+            Gate::Grpc => ("grpc".into(), clients),
+            Gate::Rest => ("rest".into(), clients),
+            Gate::Peer(place) => {
+                (format!("peer/{}", self.config.links[place].name), peer::MAX_CONNECTIONS)
             }
         };
+        Door {
+            gate,
+            seats,
+            trust: self.notices.trust.clone(),
+            tally: self.notices.add_listener(name),
+            judge,
+        }
+    }
+
+    async fn serve_clients(&mut self, custody: Arc<Custody>) -> Result<(), NodeError> {
+        let trust = self.notices.trust.clone();
+        let judge: Judge = Arc::new(move |identity| {
+            let verdict = trust.authorize(identity, &[Kind::Application, Kind::Device]);
+            verdict.map_err(|denied| denied.to_string())
+        });
         let (listen, stopping) = (&self.config.listen, self.stop.subscribe());
         if let Some(address) = &listen.rest {
             let (socket, _) = listener::bind(address, "ETSI GS QKD 014 and SKIP").await?;
-            self.tasks.spawn(door(Protocol::Rest).serve(
+            self.tasks.spawn(self.door(Gate::Rest, judge.clone()).serve(
                 socket,
                 api::rest_router(&custody),
                 stopping.clone(),
@@ -188,17 +172,12 @@ impl Node {
         if let Some(address) = &listen.metrics {
             let (socket, address) = listener::bind(address, "metrics and the status page").await?;
             self.addresses.metrics = Some(address);
-            self.tasks.spawn(observe::serve(
-                socket,
-                custody.clone(),
-                self.tls.subscribe(),
-                stopping.clone(),
-            ));
+            self.tasks.spawn(observe::serve(socket, custody.clone(), stopping.clone()));
         }
         // Last, so that whoever gets an answer here finds the other listeners up.
         let (socket, address) = listener::bind(&listen.grpc, "gRPC").await?;
         self.addresses.grpc = address.to_string();
-        self.tasks.spawn(door(Protocol::Grpc).serve(
+        self.tasks.spawn(self.door(Gate::Grpc, judge).serve(
             socket,
             api::grpc_router(&custody).await?,
             stopping,

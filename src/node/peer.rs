@@ -5,7 +5,6 @@ use std::pin::Pin;
 use std::sync::Arc;
 use std::time::Duration;
 
-use rustls::ClientConfig;
 use tokio::sync::watch;
 use tokio::time::{Instant, sleep_until, timeout};
 use tokio_stream::wrappers::ReceiverStream;
@@ -14,13 +13,14 @@ use tonic::service::Routes;
 use tonic::{Request, Response, Status, Streaming};
 
 use super::driver::{Attachment, LinkHandle};
-use super::identity::Registry;
 use super::listener::{Caller, KEEP_ALIVE_TIMEOUT};
-use super::{Identity, Kind, LinkConfig, tls};
+use super::trust::{Trust, describe};
+use super::{Identity, LinkConfig, dial};
 use crate::link::Event;
 use crate::proto::Frame;
 use crate::proto::peer_client::PeerClient;
 use crate::proto::peer_server::{self, PeerServer};
+use crate::protocol::Role;
 
 /// Only one is the link. The rest leave room for dead ones that have not timed out.
 pub(super) const MAX_CONNECTIONS: usize = 64;
@@ -32,25 +32,31 @@ const LATE_RETRY: Duration = Duration::from_secs(5);
 
 #[derive(Clone)]
 pub(super) struct Peer {
+    /// The link's place in the configuration.
+    place: usize,
+    role: Role,
     address: String,
     name: String,
     link: LinkHandle,
-    registry: Arc<Registry>,
+    trust: Arc<Trust>,
     stopping: watch::Receiver<bool>,
 }
 
 impl Peer {
     pub(super) fn new(
+        place: usize,
         config: &LinkConfig,
         link: LinkHandle,
-        registry: Arc<Registry>,
+        trust: Arc<Trust>,
         stopping: watch::Receiver<bool>,
     ) -> Self {
         Self {
+            place,
+            role: config.role,
             address: config.peer.clone(),
             name: config.peer_name.clone(),
             link,
-            registry,
+            trust,
             stopping,
         }
     }
@@ -61,21 +67,21 @@ impl Peer {
     }
 
     /// Bob's loop.
-    pub(super) async fn dial(self, tls: impl Fn() -> Arc<ClientConfig>) {
+    pub(super) async fn dial(self) {
         let mut stopping = self.stopping.clone();
         tokio::select! {
             _ = stopping.changed() => {}
-            () = self.redial(tls) => {}
+            () = self.redial() => {}
         }
     }
 
-    async fn redial(&self, tls: impl Fn() -> Arc<ClientConfig>) {
+    async fn redial(&self) {
         let (mut outage, mut gap, mut last_fault) = (Instant::now(), FIRST_RETRY, String::new());
         loop {
             let attempt = Instant::now();
             let longest =
                 if outage.elapsed() < Duration::from_secs(60) { EARLY_RETRY } else { LATE_RETRY };
-            if let Err(error) = self.call(tls(), longest).await {
+            if let Err(error) = self.call(longest).await {
                 let fault = format!(
                     "the peer cannot be reached at {}: {}",
                     self.address,
@@ -97,12 +103,9 @@ impl Peer {
     }
 
     /// Returns when a connection that was made has ended.
-    async fn call(
-        &self,
-        tls: Arc<ClientConfig>,
-        patience: Duration,
-    ) -> Result<(), Box<dyn Error + Send + Sync>> {
-        let (channel, identity) = tls::connect(tls, &self.address, &self.name, patience).await?;
+    async fn call(&self, patience: Duration) -> Result<(), Box<dyn Error + Send + Sync>> {
+        let tls = self.trust.dialling(self.place);
+        let (channel, identity) = dial::connect(tls, &self.address, &self.name, patience).await?;
         self.check(&identity)?;
         let (attachment, frames) = self.link.attach().await;
         let mut client = PeerClient::new(channel);
@@ -119,7 +122,9 @@ impl Peer {
                 self.name, identity.name
             ));
         }
-        self.registry.authorize(identity, &[Kind::Node]).map_err(|denied| denied.to_string())
+        self.trust
+            .authorize_peer(identity, self.place, self.role)
+            .map_err(|denied| denied.to_string())
     }
 
     /// Passes the peer's frames to the link until either ends the connection.
@@ -130,10 +135,12 @@ impl Peer {
         peer: Arc<Identity>,
     ) {
         let mut recheck = tokio::time::interval(Duration::from_secs(1));
+        let mut reloads = self.trust.reloads();
         let reason = loop {
             tokio::select! {
                 _ = &mut attachment.released => return,
                 _ = self.stopping.changed() => break "the daemon is shutting down".into(),
+                _ = reloads.changed() => recheck.reset_immediately(),
                 _ = recheck.tick() => if let Err(fault) = self.check(&peer) { break fault },
                 frame = frames.message() => match frame {
                     Ok(Some(frame)) => attachment.pass(Event::Frame(frame)).await,
@@ -156,22 +163,9 @@ impl peer_server::Peer for Peer {
     ) -> Result<Response<Self::LinkStream>, Status> {
         let caller = request.extensions().get::<Caller>().map(|caller| caller.identity.clone());
         let identity = caller.ok_or_else(|| Status::unauthenticated("there is no certificate"))?;
-        (self.check(&identity).inspect_err(|fault| tracing::warn!("refused a link: {fault}")))
-            .map_err(Status::permission_denied)?;
+        self.check(&identity).map_err(Status::permission_denied)?;
         let (attachment, frames) = self.link.attach().await;
         tokio::spawn(self.clone().pump(attachment, request.into_inner(), identity));
         Ok(Response::new(Box::pin(ReceiverStream::new(frames).map(Ok))))
     }
-}
-
-/// The innermost cause of a transport error. It may be the other end's words, so it is cut short and escaped.
-pub(super) fn describe(error: &(dyn Error + 'static)) -> String {
-    let root = std::iter::successors(Some(error), |&error| error.source()).last().unwrap_or(error);
-    let text = root
-        .downcast_ref::<Status>()
-        .map_or_else(|| root.to_string(), |status| status.message().into());
-    text.chars()
-        .take(300)
-        .map(|c| if c.is_control() { char::REPLACEMENT_CHARACTER } else { c })
-        .collect()
 }

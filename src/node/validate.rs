@@ -1,12 +1,10 @@
 //! Checks a node's files without starting it or touching its store.
 
 use std::os::unix::fs::PermissionsExt;
-use std::path::{Path, PathBuf};
 
-use super::{Config, Kind, NodeError, tls};
+use super::trust::{Dated, Trust};
+use super::{Config, Kind, NodeError};
 use crate::store::Preshared;
-
-const EXPIRY_WARNING_DAYS: i64 = 30;
 
 #[derive(Default)]
 pub(crate) struct Findings {
@@ -47,33 +45,21 @@ impl Findings {
     }
 
     fn check_certificates(&mut self, config: &Config) {
-        let bundle = match tls::Bundle::load(config) {
-            Ok(bundle) => bundle,
+        let trust = match Trust::load(config) {
+            Ok(trust) => trust,
             Err(error) => return self.note(Err(error)),
         };
-        self.note(tls::verify(config, &config.tls.cert, &config.tls.key, Kind::Node));
+        self.note(trust.verify(&config.tls.cert, &config.tls.key, Kind::Node));
         for (pair, kind) in
             [(&config.client.application, Kind::Application), (&config.client.device, Kind::Device)]
         {
-            self.note(
-                pair.iter().try_for_each(|pair| tls::verify(config, &pair.cert, &pair.key, kind)),
-            );
+            self.note(pair.iter().try_for_each(|pair| trust.verify(&pair.cert, &pair.key, kind)));
         }
-        let now = time::OffsetDateTime::now_utc().unix_timestamp();
-        for (file, expires) in bundle.expiries {
-            match (expires - now).div_euclid(86_400) {
-                ..0 => {
-                    self.errors.push(format!("{}: a certificate in it has expired", file.display()))
-                }
-                days @ 0..EXPIRY_WARNING_DAYS => {
-                    self.warnings.push(format!(
-                        "{}: a certificate in it expires in {days} days",
-                        file.display()
-                    ));
-                }
-                _ => {}
-            }
+        for expiry in trust.expiries() {
+            let is_error = expiry.of == Dated::Configured && expiry.is_past();
+            if is_error { &mut self.errors } else { &mut self.warnings }.extend(expiry.warning());
         }
+        self.warnings.extend(trust.unread_record());
     }
 
     fn check_modes(&mut self, config: &Config) {
@@ -83,7 +69,7 @@ impl Findings {
         let mut trusted = vec![&config.tls.ca, &config.tls.cert, &config.tls.revoked];
         for link in &config.links {
             secret.push(link.auth_key.clone());
-            secret.extend(tree(&config.store_of(link)));
+            secret.extend(crate::sys::tree(&config.store_of(link)));
             trusted.push(&link.peer_ca);
         }
         let secret = secret
@@ -100,14 +86,4 @@ impl Findings {
             }
         }
     }
-}
-
-/// A folder and all below it.
-fn tree(root: &Path) -> Vec<PathBuf> {
-    let entries = root.read_dir().into_iter().flatten().flatten();
-    let below = entries.flat_map(|entry| match entry.file_type() {
-        Ok(kind) if kind.is_dir() => tree(&entry.path()),
-        _ => vec![entry.path()],
-    });
-    below.chain([root.into()]).collect()
 }

@@ -40,8 +40,11 @@ pub fn roots(ca: &Path) -> RootCertStore {
 
 /// The certificate and key in `stem`.pem and `stem`.key.
 pub fn key_pair(stem: &Path) -> (Vec<CertificateDer<'static>>, PrivateKeyDer<'static>) {
-    let cert = CertificateDer::from_pem_file(stem.with_extension("pem")).unwrap();
-    (vec![cert], PrivateKeyDer::from_pem_file(stem.with_extension("key")).unwrap())
+    let chain = CertificateDer::pem_file_iter(stem.with_extension("pem")).unwrap();
+    (
+        chain.map(Result::unwrap).collect(),
+        PrivateKeyDer::from_pem_file(stem.with_extension("key")).unwrap(),
+    )
 }
 
 pub fn provider() -> Arc<rustls::crypto::CryptoProvider> {
@@ -107,6 +110,7 @@ pub struct Rest {
 #[derive(Debug)]
 pub struct Reply {
     pub code: u16,
+    pub head: String,
     pub body: Value,
 }
 
@@ -134,6 +138,21 @@ impl Rest {
     }
 }
 
+/// The sample whose name and labels begin with `start`, after the prefix `qdistill_`.
+#[track_caller]
+pub fn metric(site: &Site, start: &str) -> f64 {
+    let mut socket = TcpStream::connect(site.get("metrics")).unwrap();
+    socket.write_all(b"GET /metrics HTTP/1.1\r\nHost: node\r\n\r\n").unwrap();
+    let text = io::read_to_string(socket).unwrap();
+    let line = text.lines().find(|line| line.starts_with(&format!("qdistill_{start}")));
+    line.unwrap_or_else(|| panic!("no {start} in {text}"))
+        .rsplit(' ')
+        .next()
+        .unwrap()
+        .parse()
+        .unwrap()
+}
+
 pub fn read_reply(stream: &mut impl Read) -> io::Result<Reply> {
     let mut text = String::new();
     stream.read_to_string(&mut text)?;
@@ -141,6 +160,7 @@ pub fn read_reply(stream: &mut impl Read) -> io::Result<Reply> {
     assert!(head.contains("content-length") && head.contains("application/json"), "{text}");
     Ok(Reply {
         code: head[9..12].parse().unwrap(),
+        head: head.into(),
         body: serde_json::from_str(body).unwrap_or_default(),
     })
 }

@@ -107,6 +107,10 @@ fn every_error_has_a_json_body_and_costs_no_key() {
     alice.get("/api/v1/keys/bob/other").fails(404, "no such route");
     alice.get("/").fails(404, "no such route");
     alice.send("PUT", ENC, "").unwrap().fails(405, "GET and POST");
+    for (path, allowed) in [(ENC, "GET, POST"), ("/key", "GET")] {
+        let head = alice.send("DELETE", path, "").unwrap().head;
+        assert!(head.lines().any(|line| line == format!("allow: {allowed}")), "{head}");
+    }
     assert_eq!(alice.send("HEAD", ENC, "").unwrap().code, 405);
     Rest::new(&pair.alice, "device").get(ENC).fails(401, "role");
     bob.get(DEC).fails(400, "must name");

@@ -2,8 +2,15 @@
 
 use std::io::{Read, Write};
 use std::net::TcpStream;
+use std::time::Duration;
 
-use crate::clients::{Rest, handshake, read_reply};
+use tokio_stream::StreamExt;
+use tokio_stream::wrappers::IntervalStream;
+
+use crate::clients::proto::ingest_client::IngestClient;
+use crate::clients::proto::status_client::StatusClient;
+use crate::clients::proto::{BatchHeader, StatusRequest, SubmitRequest};
+use crate::clients::{Rest, grpc_as, handshake, metric, read_reply};
 use crate::etsi::ENC;
 use crate::support::*;
 
@@ -23,6 +30,80 @@ fn connections_past_the_limit_are_told_so_and_strangers_hold_no_seat() {
     alice.get("/capabilities").fails(503, "too many connections");
     drop(seated);
     wait_until("a seat is free", || alice.get("/capabilities").code == 200);
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn one_certificate_may_take_every_seat_but_keeps_no_other_out() {
+    let mut pair = Pair::init(&[]);
+    pair.alice.configure("store = ", "max_connections = 16\nstore = ");
+    pair.alice.start(&[]);
+    let (site, mut idle, mut served) = (&pair.alice, Vec::new(), 0);
+    for _ in 0..22 {
+        let mut client = StatusClient::new(grpc_as(site, "device").await);
+        served += usize::from(client.get(StatusRequest {}).await.is_ok());
+        idle.push(client);
+    }
+    assert!((15..=16).contains(&served), "{served}");
+    site.status();
+    for _ in 0..6 {
+        let mut client = StatusClient::new(grpc_as(site, "application").await);
+        client.get(StatusRequest {}).await.unwrap();
+        idle.push(client);
+    }
+    assert!(metric(site, "connections_refused_total{listener=\"grpc\",reason=\"share\"}") >= 12.0);
+    assert_eq!(metric(site, "node_notices"), 1.0);
+    assert_eq!(site.log().matches("\"alice-device\" has its share").count(), 1);
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn trickling_holds_no_upload_back_and_a_slow_upload_still_ends() {
+    let pair = Pair::running();
+    let site = &pair.alice;
+    let out = site.home.to_str().unwrap();
+    site.run(&["cert", "issue", "--role", "device", "--name", "slow", "--out", out]).json(0);
+    // After `burst` bytes, one more comes every 100 ms until there are `bytes`.
+    let upload = |channel, number: u64, burst: usize, bytes: usize| {
+        let header = Some(BatchHeader { number, bits: 8 * bytes as u64, ..Default::default() });
+        let ticks = IntervalStream::new(tokio::time::interval(Duration::from_millis(100)));
+        let rest = ticks.take(bytes - burst).map(|_| SubmitRequest { header: None, data: vec![7] });
+        let all = tokio_stream::once(SubmitRequest { header, data: vec![7; burst] }).chain(rest);
+        let mut client = IngestClient::<tonic::transport::Channel>::new(channel);
+        tokio::spawn(async move { client.submit(all).await })
+    };
+    let slow = upload(grpc_as(site, "slow").await, 100, 100_000, 100_080);
+    for number in 0..20 {
+        let burst = if number < 10 { 100_000 } else { 1 };
+        upload(grpc_as(site, "device").await, 200 + number, burst, 1 << 20);
+    }
+    site.submit(1, &pair.simulate(1, 1_000_000, 0.01)[0], &[]).json(0);
+    slow.await.unwrap().unwrap();
+}
+
+#[test]
+fn strangers_neither_push_out_a_slow_handshake_nor_fill_the_log() {
+    let mut pair = Pair::init(&[]);
+    pair.alice.start(&[]);
+    let peer = pair.alice.get("peer");
+    for _ in 0..100 {
+        let mut socket = TcpStream::connect(peer).unwrap();
+        socket.write_all(b"GET / HTTP/1.1\r\n\r\n").unwrap();
+        let _ = socket.read_to_end(&mut Vec::new());
+    }
+    assert_eq!(pair.alice.log().matches("refused a connection").count(), 1);
+
+    // The peer's greeting is answered, and more strangers than there is room for come before its reply.
+    let mut socket = TcpStream::connect(peer).unwrap();
+    let tls = crate::clients::tls_as(&pair.alice, "../bob/node");
+    let mut bob =
+        rustls::ClientConnection::new(tls.into(), "127.0.0.1".try_into().unwrap()).unwrap();
+    bob.write_tls(&mut socket).unwrap();
+    socket.peek(&mut [0]).unwrap();
+    let _silent: Vec<_> = (0..600).map(|_| TcpStream::connect(peer).unwrap()).collect();
+    wait_until("strangers are pushed out", || pair.alice.log().contains("too many handshakes"));
+    bob.complete_io(&mut socket).unwrap();
+    wait_until("the peer has a seat", || {
+        metric(&pair.alice, "connections{listener=\"peer/") == 1.0
+    });
 }
 
 #[test]

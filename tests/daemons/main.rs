@@ -11,6 +11,7 @@ mod link;
 mod observe;
 mod operations;
 mod proxy;
+mod revocation;
 mod skip;
 mod soak;
 #[path = "../support/mod.rs"]

@@ -4,8 +4,8 @@ use tonic::{Code, Request, Status};
 
 use crate::link::Refusal;
 use crate::node::custody::Barred;
-use crate::node::identity::Denied;
 use crate::node::listener::Caller;
+use crate::node::trust::Denied;
 
 pub(super) fn caller<T>(request: &Request<T>) -> Result<Caller, Status> {
     request
@@ -23,7 +23,7 @@ pub(super) fn optional(text: &str) -> Option<&str> {
 impl From<Barred> for Status {
     fn from(barred: Barred) -> Self {
         let code = match barred {
-            Barred::Denied(Denied::Revoked) => Code::Unauthenticated,
+            Barred::Denied(Denied::Revoked | Denied::Distrusted(_)) => Code::Unauthenticated,
             Barred::Denied(Denied::WrongKind(_)) => Code::PermissionDenied,
             Barred::Denied(Denied::Unsure(_)) => Code::Unavailable,
             Barred::Crowded => Code::ResourceExhausted,

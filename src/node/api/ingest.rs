@@ -4,11 +4,11 @@ use std::collections::HashMap;
 use std::sync::Arc;
 use std::time::Duration;
 
-use tokio::sync::Semaphore;
 use tokio::time::{Instant, sleep, timeout};
 use tonic::{Request, Response, Status, Streaming};
 
 use super::grpc::{caller, optional};
+use super::uploads::{FREE_BYTES, Slot, Uploads};
 use crate::bits::{Bits, Builder, MAX_BLOCK_BITS, SecretBits, WipedBytes};
 use crate::events::{Events, Raw};
 use crate::link::{self, Refusal};
@@ -18,21 +18,17 @@ use crate::node::{Custody, Kind, Route};
 use crate::proto::{EventsHeader, SubmitRequest, SubmitResponse, ingest_server};
 use crate::protocol::Role;
 
-/// One link's batches being read into memory at once. Others wait, held back by HTTP/2's flow control.
-const MAX_UPLOADS: usize = 8;
-
 /// How long a batch waits for room before it is refused.
 const ROOM_WAIT: Duration = Duration::from_secs(5);
 
 pub(super) struct Service {
     custody: Arc<Custody>,
-    uploads: HashMap<String, Arc<Semaphore>>,
+    uploads: HashMap<String, Uploads>,
 }
 
 impl Service {
     pub(super) fn new(custody: Arc<Custody>) -> Self {
-        let permits =
-            |route: &Route| (route.config.name.clone(), Arc::new(Semaphore::new(MAX_UPLOADS)));
+        let permits = |route: &Route| (route.config.name.clone(), Uploads::new());
         Self { uploads: custody.routes().iter().map(permits).collect(), custody }
     }
 }
@@ -43,10 +39,11 @@ impl ingest_server::Ingest for Service {
         &self,
         request: Request<Streaming<SubmitRequest>>,
     ) -> Result<Response<SubmitResponse>, Status> {
-        self.custody.admit(&caller(&request)?, &[Kind::Device])?;
+        let caller = caller(&request)?;
+        self.custody.admit(&caller, &[Kind::Device])?;
         let mut stream = request.into_inner();
         let first = next(&mut stream).await?.unwrap_or_default();
-        let data = WipedBytes::from(first.data);
+        let mut data = WipedBytes::from(first.data);
         let header = first
             .header
             .ok_or_else(|| Status::invalid_argument("the first message must have the header"))?;
@@ -59,22 +56,30 @@ impl ingest_server::Ingest for Service {
             )));
         }
         let (number, wait) = (header.number, header.wait);
-        // Room is checked under the permit, so only that many batches can overshoot the queue.
-        let upload = self.uploads[&route.config.name].clone().acquire_owned().await;
-        let upload = upload.map_err(|_| Status::unavailable("the daemon is shutting down"))?;
+        while data.len() < FREE_BYTES
+            && let Some(more) = next_data(&mut stream).await?
+        {
+            if data.is_empty() { data = more } else { data.push(&more) }
+        }
+        // Room is checked in the slot, so only that many batches can overshoot the queue.
+        let mut slot = self.uploads[&route.config.name].slot(&caller.identity.fingerprint).await?;
         wait_for_room(&route.link, number).await?;
         let len = header.bits as usize;
         let mut bits = match header.events {
-            None => Raw::Sifted(read_bits(data, &mut stream, len).await?),
-            Some(header) => Raw::Events(read_events(data, &mut stream, len, header).await?),
+            None => Raw::Sifted(read_bits(data, &mut stream, &mut slot, len).await?),
+            Some(header) => {
+                Raw::Events(read_events(data, &mut stream, &mut slot, len, header).await?)
+            }
         };
+        // The upload may have outlasted the certificate.
+        self.custody.admit(&caller, &[Kind::Device])?;
         if route.config.invert_bob {
             bits.invert();
         }
         let answer =
             route.link.tell(|reply| link::Request::Submit { number, bits, wait, reply }).await;
         // The batch takes memory until the link has written it.
-        route.link.release(upload).await;
+        route.link.release(slot.permit).await;
         Ok(Response::new(SubmitResponse { report: answer.await? }))
     }
 }
@@ -95,6 +100,7 @@ async fn wait_for_room(link: &LinkHandle, number: u64) -> Result<(), Refusal> {
 async fn read_bits(
     mut data: WipedBytes,
     stream: &mut Streaming<SubmitRequest>,
+    slot: &mut Slot<'_>,
     bits: usize,
 ) -> Result<SecretBits, Status> {
     let (mut builder, bytes) = (Builder::default(), bits.div_ceil(8));
@@ -107,6 +113,7 @@ async fn read_bits(
         }
         builder.push_packed(&data);
         let Some(more) = next_data(stream).await? else { break };
+        slot.received(more.len())?;
         data = more;
     }
     if builder.len() / 8 < bytes {
@@ -122,6 +129,7 @@ async fn read_bits(
 async fn read_events(
     mut data: WipedBytes,
     stream: &mut Streaming<SubmitRequest>,
+    slot: &mut Slot<'_>,
     len: usize,
     header: EventsHeader,
 ) -> Result<Events, Status> {
@@ -135,6 +143,7 @@ async fn read_events(
         }
         packed.push(&data);
         let Some(more) = next_data(stream).await? else { break };
+        slot.received(more.len())?;
         data = more;
     }
     let rows = (header.rows > 0).then_some(header.rows);

@@ -1,9 +1,11 @@
 //! `qdistill.v1.Keys`: keys for applications.
 
+use std::pin::Pin;
 use std::sync::Arc;
 
 use tokio::sync::mpsc;
 use tokio_stream::wrappers::ReceiverStream;
+use tokio_stream::{Stream, StreamExt};
 use tonic::{Request, Response, Status};
 
 use super::grpc::{caller, optional};
@@ -20,7 +22,7 @@ pub(super) struct Service(pub(super) Arc<Custody>);
 
 #[tonic::async_trait]
 impl keys_server::Keys for Service {
-    type StreamStream = ReceiverStream<Result<KeyList, Status>>;
+    type StreamStream = Pin<Box<dyn Stream<Item = Result<KeyList, Status>> + Send>>;
 
     async fn get(&self, request: Request<GetRequest>) -> Result<Response<KeyList>, Status> {
         let caller = caller(&request)?;
@@ -46,6 +48,12 @@ impl keys_server::Keys for Service {
         self.0.application(&caller)?;
         let wanted = Wanted { wait_ms: STREAM_WAIT_MS, ..wanted(request.into_inner()) };
         let (sender, receiver) = mpsc::channel(1);
+        let (custody, holder) = (self.0.clone(), caller.clone());
+        // Keys that were drawn ahead may have outlasted the certificate.
+        let checked = ReceiverStream::new(receiver).map(move |keys| {
+            custody.application(&holder)?;
+            keys
+        });
         let custody = self.0.clone();
         tokio::spawn(async move {
             while let Ok(slot) = sender.reserve().await {
@@ -60,7 +68,7 @@ impl keys_server::Keys for Service {
                 }
             }
         });
-        Ok(Response::new(ReceiverStream::new(receiver)))
+        Ok(Response::new(Box::pin(checked)))
     }
 }
 

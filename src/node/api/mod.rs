@@ -7,6 +7,7 @@ mod keys;
 mod rest;
 mod skip;
 mod status;
+mod uploads;
 
 use std::sync::Arc;
 

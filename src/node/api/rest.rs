@@ -13,8 +13,11 @@ use super::MAX_REQUEST_BYTES;
 use crate::link::Refusal;
 use crate::node::Custody;
 use crate::node::custody::{Application, Barred};
-use crate::node::identity::Denied;
 use crate::node::listener::{Caller, SLOW_CLIENT};
+use crate::node::trust::Denied;
+
+/// How every 405 begins. The methods follow, and its `Allow` header repeats them.
+const TAKES_ONLY: &str = "this route takes only ";
 
 /// A whole request from an application.
 pub(super) struct Call {
@@ -37,8 +40,9 @@ impl FromRequest<Arc<Custody>> for Call {
 
     async fn from_request(request: Request, custody: &Arc<Custody>) -> Result<Self, Fault> {
         let (mut parts, body) = request.into_parts();
-        let caller = parts.extensions.get::<Caller>().ok_or(Barred::Denied(Denied::Revoked))?;
-        let application = custody.application(caller)?;
+        let caller = parts.extensions.get::<Caller>().cloned();
+        let caller = caller.ok_or(Barred::Denied(Denied::Revoked))?;
+        custody.application(&caller)?;
         let Path(mut tail) = Path::<Vec<String>>::from_request_parts(&mut parts, custody)
             .await
             .map_err(Fault::bad)?;
@@ -50,7 +54,8 @@ impl FromRequest<Arc<Custody>> for Call {
             Fault::bad(format!("the body is cut short, or above {MAX_REQUEST_BYTES} bytes"))
         })?;
         Ok(Self {
-            application,
+            // The body may have outlasted the certificate.
+            application: custody.application(&caller)?,
             method: parts.method,
             tail: tail.pop().unwrap_or_default(),
             query,
@@ -66,10 +71,7 @@ impl Call {
             return Ok(());
         }
         let names: Vec<&str> = methods.iter().map(Method::as_str).collect();
-        Err(Fault(
-            StatusCode::METHOD_NOT_ALLOWED,
-            format!("this route takes only {}", names.join(" and ")),
-        ))
+        Err(Fault(StatusCode::METHOD_NOT_ALLOWED, format!("{TAKES_ONLY}{}", names.join(" and "))))
     }
 
     pub(super) fn parameters(&self, name: &str) -> impl Iterator<Item = &str> {
@@ -103,7 +105,9 @@ impl Fault {
 impl From<Barred> for Fault {
     fn from(barred: Barred) -> Self {
         let code = match barred {
-            Barred::Denied(Denied::Revoked | Denied::WrongKind(_)) => StatusCode::UNAUTHORIZED,
+            Barred::Denied(Denied::Revoked | Denied::Distrusted(_) | Denied::WrongKind(_)) => {
+                StatusCode::UNAUTHORIZED
+            }
             Barred::Denied(Denied::Unsure(_)) | Barred::Crowded => StatusCode::SERVICE_UNAVAILABLE,
         };
         Self(code, barred.to_string())
@@ -134,6 +138,9 @@ impl IntoResponse for Document {
 impl IntoResponse for Fault {
     /// Even a 401 has a body, since some clients fail without one.
     fn into_response(self) -> Response {
-        (self.0, Document(json!({ "message": self.1 }))).into_response()
+        let methods =
+            self.1.strip_prefix(TAKES_ONLY).filter(|_| self.0 == StatusCode::METHOD_NOT_ALLOWED);
+        let allow = methods.map(|methods| [(header::ALLOW, methods.replace(" and ", ", "))]);
+        (self.0, allow, Document(json!({ "message": self.1 }))).into_response()
     }
 }

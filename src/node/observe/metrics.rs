@@ -1,7 +1,6 @@
 //! The Prometheus metrics, built afresh for each scrape. `docs/monitoring.md` lists them.
 
-use std::path::PathBuf;
-use std::sync::atomic::AtomicU64;
+use std::sync::atomic::{AtomicU64, Ordering};
 
 use prometheus_client::metrics::counter::Counter;
 use prometheus_client::metrics::family::Family;
@@ -9,6 +8,9 @@ use prometheus_client::metrics::gauge::Gauge;
 use prometheus_client::registry::Registry;
 
 use super::View;
+use crate::node::Custody;
+use crate::node::listener::Turned;
+use crate::node::trust::{Dated, Expiry, Kind};
 use crate::protocol::Reason;
 use crate::stages;
 
@@ -52,7 +54,7 @@ const COUNTERS: [Reading; 6] = [
     ("keys_fetched", "Keys delivered here by ID", |v| Some(v.history.keys_fetched as f64)),
 ];
 
-pub(super) fn collect(views: &[View], expiries: &[(PathBuf, i64)]) -> Registry {
+pub(super) fn collect(views: &[View], custody: &Custody) -> Registry {
     let mut registry = Registry::with_prefix("qdistill");
     let link = |view: &View| ("link", view.status.name.clone());
     let by_link = |read: fn(&View) -> Option<f64>| {
@@ -76,20 +78,55 @@ pub(super) fn collect(views: &[View], expiries: &[(PathBuf, i64)]) -> Registry {
         .into_iter()
         .map(|(stage, time)| (vec![("stage", stage.into())], time.as_secs_f64()));
     registry.register("stage_seconds", "Time spent in each protocol step", counters(stages));
-    let expiry = |(file, expires): &(PathBuf, i64)| {
-        let name = file
-            .display()
-            .to_string()
-            .replace(|c: char| c.is_control() || c == '"' || c == '\\', "_");
-        (vec![("file", name)], *expires as f64)
-    };
-    let help = "When the first certificate in a file expires";
-    registry.register(
-        "certificate_expiry_timestamp_seconds",
-        help,
-        gauges(expiries.iter().map(expiry)),
-    );
+    collect_node(&mut registry, custody);
     registry
+}
+
+fn collect_node(registry: &mut Registry, custody: &Custody) {
+    let single = |value: usize| gauges([(Labels::new(), value as f64)].into_iter());
+    let fault = custody.fault().is_some();
+    registry.register("node_fault", "1 while the node lets nobody in", single(fault.into()));
+    let help = "Notices that await the operator";
+    registry.register("node_notices", help, single(custody.notices().len()));
+
+    let listeners = custody.node.listeners();
+    let seated = listeners.iter().map(|tally| {
+        (vec![("listener", tally.listener.clone())], tally.seated.load(Ordering::Relaxed) as f64)
+    });
+    registry.register("connections", "Open connections that have a seat", gauges(seated));
+    let refused = listeners.iter().flat_map(|tally| {
+        Turned::ALL.map(|reason| {
+            let labels =
+                vec![("listener", tally.listener.clone()), ("reason", reason.name().into())];
+            (labels, tally.refused(reason) as f64)
+        })
+    });
+    registry.register("connections_refused", "Connections turned away", counters(refused));
+
+    let (lists, certificates): (Vec<_>, _) =
+        custody.node.trust.expiries().into_iter().partition(|expiry| expiry.of == Dated::List);
+    for (name, help, expiries) in [
+        (
+            "certificate_expiry_timestamp_seconds",
+            "When an issued certificate, or the first in a file, expires",
+            certificates,
+        ),
+        ("revocation_list_expiry_timestamp_seconds", "When an issuer's next list is due", lists),
+    ] {
+        registry.register(name, help, gauges(expiries.iter().map(expiry)));
+    }
+}
+
+fn expiry(expiry: &Expiry) -> (Labels, f64) {
+    let plain = |text: &str| text.replace(|c: char| c.is_control() || c == '"' || c == '\\', "_");
+    let mut labels = vec![("file", plain(&expiry.file.to_string_lossy()))];
+    match expiry.of {
+        Dated::Configured => {}
+        Dated::Issued(kind) => labels
+            .extend([("name", plain(&expiry.name)), ("role", kind.map_or("", Kind::name).into())]),
+        Dated::List => labels.push(("issuer", plain(&expiry.name))),
+    }
+    (labels, expiry.time as f64)
 }
 
 fn gauges(samples: impl Iterator<Item = (Labels, f64)>) -> Family<Labels, Gauge<f64, AtomicU64>> {

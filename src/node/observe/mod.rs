@@ -25,8 +25,8 @@ pub(super) use journal::Journal;
 use monitor::History;
 pub(super) use monitor::Monitor;
 
+use super::Custody;
 use super::listener::{Queue, SLOW_CLIENT, accept};
-use super::{Custody, tls};
 use crate::proto::LinkStatus;
 
 const MAX_CONNECTIONS: usize = 64;
@@ -37,7 +37,6 @@ const CONTENT_POLICY: &str = "default-src 'none'; style-src 'self'; script-src '
 #[derive(Clone)]
 struct Watched {
     custody: Arc<Custody>,
-    tls: watch::Receiver<tls::Bundle>,
 }
 
 /// One link at one moment.
@@ -51,7 +50,6 @@ struct View {
 pub(super) async fn serve(
     socket: TcpListener,
     custody: Arc<Custody>,
-    tls: watch::Receiver<tls::Bundle>,
     mut stopping: watch::Receiver<bool>,
 ) {
     let file = |kind: &'static str, text: &'static str| {
@@ -64,24 +62,25 @@ pub(super) async fn serve(
         .route("/metrics", get(scrape))
         .route("/healthz", get(async |state| probe(state, |status| status.stopped).await))
         .route("/readyz", get(async |state| probe(state, |status| status.problem.is_some()).await))
-        .with_state(Watched { custody, tls });
+        .with_state(Watched { custody });
     let (mut connections, mut queue) = (JoinSet::new(), Queue::new(MAX_CONNECTIONS));
     loop {
         tokio::select! {
             _ = stopping.changed() => return,
             Some(_) = connections.join_next() => {}
-            (stream, _) = accept(&socket) => {
+            (stream, from) = accept(&socket) => {
                 let service = TowerToHyperService::new(router.clone());
                 let mut server = http1::Builder::new();
                 let connection = server.keep_alive(false).max_buf_size(16 << 10).serve_connection(TokioIo::new(stream), service);
-                queue.push(connections.spawn(tokio::time::timeout(SLOW_CLIENT, connection)));
+                queue.push(from, |_| connections.spawn(tokio::time::timeout(SLOW_CLIENT, connection)));
             }
         }
     }
 }
 
 async fn status_page(State(watched): State<Watched>) -> impl IntoResponse {
-    let page = page::render(&watched.custody.name, &watched.views().await);
+    let (views, custody) = (watched.views().await, &watched.custody);
+    let page = page::render(&custody.name, &custody.notices(), &views);
     let headers =
         [(header::CONTENT_SECURITY_POLICY, CONTENT_POLICY), (header::CACHE_CONTROL, "no-store")];
     (headers, Html(page.into_string()))
@@ -89,7 +88,7 @@ async fn status_page(State(watched): State<Watched>) -> impl IntoResponse {
 
 async fn scrape(State(watched): State<Watched>) -> Result<impl IntoResponse, StatusCode> {
     let views = watched.views().await;
-    let registry = metrics::collect(&views, &watched.tls.borrow().expiries);
+    let registry = metrics::collect(&views, &watched.custody);
     let mut text = String::new();
     prometheus_text::encode(&mut text, &registry).map_err(|_| StatusCode::INTERNAL_SERVER_ERROR)?;
     Ok(([(header::CONTENT_TYPE, prometheus_text::CONTENT_TYPE)], text))

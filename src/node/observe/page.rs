@@ -10,7 +10,7 @@ use crate::protocol::Report;
 
 const LISTED_BLOCKS: usize = 10;
 
-pub(super) fn render(node: &str, views: &[View]) -> Markup {
+pub(super) fn render(node: &str, notices: &[String], views: &[View]) -> Markup {
     html! {
         (DOCTYPE)
         html lang="en" {
@@ -25,7 +25,10 @@ pub(super) fn render(node: &str, views: &[View]) -> Markup {
             body {
                 header { h1 { (node) } span { "qdistill " (env!("CARGO_PKG_VERSION")) } }
                 p #stale .problem role="alert" hidden { "The daemon does not answer. What is shown is out of date." }
-                main { @for view in views { (link(view)) } }
+                main {
+                    @for notice in notices { p.problem.notice { (notice) } }
+                    @for view in views { (link(view)) }
+                }
             }
         }
     }

@@ -1,0 +1,42 @@
+//! Dialling a node, as Bob and the commands do.
+
+use std::io;
+use std::sync::Arc;
+use std::time::Duration;
+
+use hyper_util::rt::TokioIo;
+use rustls::ClientConfig;
+use rustls::pki_types::ServerName;
+use tokio::net::TcpStream;
+use tokio_rustls::TlsConnector;
+use tonic::transport::{Channel, Endpoint};
+
+use super::listener::{KEEP_ALIVE, KEEP_ALIVE_TIMEOUT, MAX_FRAME, STREAM_WINDOW};
+use super::trust::{Identity, tls};
+
+/// Opens one gRPC connection to the node called `name`, whatever `address` leads there.
+pub(super) async fn connect(
+    config: Arc<ClientConfig>,
+    address: &str,
+    name: &str,
+    patience: Duration,
+) -> io::Result<(Channel, Identity)> {
+    let name = ServerName::try_from(name.to_owned()).map_err(io::Error::other)?;
+    let socket = tokio::time::timeout(patience, TcpStream::connect(address)).await??;
+    socket.set_nodelay(true)?;
+    let handshake = TlsConnector::from(config).connect(name, socket);
+    let stream = tokio::time::timeout(KEEP_ALIVE_TIMEOUT, handshake).await??;
+    let identity = tls::peer_identity(stream.get_ref().1)?;
+    // The channel gets this one stream, and so cannot reconnect behind the caller's back.
+    let mut stream = Some(TokioIo::new(stream));
+    let connector = tower::service_fn(move |_| {
+        std::future::ready(stream.take().ok_or(io::Error::from(io::ErrorKind::NotConnected)))
+    });
+    let endpoint = Endpoint::from_static("http://qdistill")
+        .http2_keep_alive_interval(KEEP_ALIVE)
+        .keep_alive_timeout(KEEP_ALIVE_TIMEOUT)
+        .max_frame_size(MAX_FRAME)
+        .initial_stream_window_size(STREAM_WINDOW)
+        .initial_connection_window_size(STREAM_WINDOW);
+    Ok((endpoint.connect_with_connector(connector).await.map_err(io::Error::other)?, identity))
+}

@@ -1,0 +1,232 @@
+//! Accepting TLS connections, within limits.
+
+mod client;
+mod queue;
+mod seats;
+mod tally;
+mod throttle;
+
+use std::io::{self, ErrorKind};
+use std::net::SocketAddr;
+use std::sync::atomic::{AtomicBool, Ordering};
+use std::sync::{Arc, LazyLock};
+use std::time::Duration;
+
+use axum::Router;
+use tokio::net::{TcpListener, TcpStream};
+use tokio::sync::{oneshot, watch};
+use tokio::task::{AbortHandle, JoinSet};
+use tokio::time::{sleep, timeout};
+use tokio_rustls::TlsAcceptor;
+use tokio_rustls::server::TlsStream;
+
+use client::Client;
+pub(super) use queue::Queue;
+use seats::{Offer, Seats};
+pub(super) use tally::{Tally, Turned};
+use throttle::Throttle;
+
+use super::NodeError;
+use super::trust::{Gate, Identity, Trust, describe, tls};
+
+pub(super) const KEEP_ALIVE: Duration = Duration::from_secs(5);
+pub(super) const KEEP_ALIVE_TIMEOUT: Duration = Duration::from_secs(10);
+/// Enough for 1 Gbit/s across a 60 ms round trip.
+pub(super) const STREAM_WINDOW: u32 = 8 << 20;
+/// HTTP/2's default of 16 KiB would cut every batch and seed into many frames.
+pub(super) const MAX_FRAME: u32 = 256 << 10;
+/// For a handshake, a request's head, its body, or a chunk of a batch.
+pub(super) const SLOW_CLIENT: Duration = Duration::from_secs(20);
+
+/// Also the most connections that may be waiting to be told that they have no seat.
+const MAX_HANDSHAKES: usize = 512;
+
+/// For troubles that are no one listener's.
+static MISHAPS: LazyLock<[Throttle; 2]> = LazyLock::new(Default::default);
+
+/// What every request knows about its connection.
+#[derive(Clone)]
+pub(super) struct Caller {
+    pub(super) identity: Arc<Identity>,
+    /// The connection has no seat. It lives only long enough to be told so.
+    pub(super) surplus: bool,
+}
+
+/// The terms on which one listener lets clients in.
+pub(super) struct Door {
+    pub(super) gate: Gate,
+    pub(super) seats: usize,
+    pub(super) trust: Arc<Trust>,
+    pub(super) tally: Arc<Tally>,
+    /// A certificate that is of no use here gets no seat, and loses the one that it has.
+    pub(super) judge: Judge,
+}
+
+pub(super) type Judge = Arc<dyn Fn(&Identity) -> Result<(), String> + Send + Sync>;
+
+/// A listener's connections, once they are through TLS.
+struct Room {
+    tasks: JoinSet<()>,
+    seats: Seats<Seated>,
+    seatless: Queue,
+}
+
+struct Seated {
+    name: String,
+    from: SocketAddr,
+    task: AbortHandle,
+    /// Dropping this tells the connection to end.
+    _seat: oneshot::Sender<()>,
+}
+
+pub(super) async fn bind(
+    address: &str,
+    purpose: &str,
+) -> Result<(TcpListener, SocketAddr), NodeError> {
+    let failed = NodeError::cannot(format!("listen on {address} for {purpose}"));
+    let socket = TcpListener::bind(address).await.map_err(&failed)?;
+    let address = socket.local_addr().map_err(&failed)?;
+    tracing::info!("listening on {address} for {purpose}");
+    Ok((socket, address))
+}
+
+/// Outlasts errors, such as running out of file handles.
+pub(super) async fn accept(socket: &TcpListener) -> (TcpStream, SocketAddr) {
+    loop {
+        match socket.accept().await {
+            Ok(accepted) => return accepted,
+            Err(error) => {
+                if let Some(cause) = MISHAPS[0].pass(&error.to_string()) {
+                    tracing::warn!("cannot accept a connection: {cause}");
+                }
+            }
+        }
+        sleep(Duration::from_millis(100)).await;
+    }
+}
+
+impl Door {
+    pub(super) async fn serve(
+        self,
+        socket: TcpListener,
+        router: Router,
+        mut stopping: watch::Receiver<bool>,
+    ) {
+        let (mut handshakes, mut pending) = (JoinSet::new(), Queue::new(MAX_HANDSHAKES));
+        let mut room = Room {
+            tasks: JoinSet::new(),
+            seats: Seats::new(self.seats),
+            seatless: Queue::new(MAX_HANDSHAKES),
+        };
+        loop {
+            tokio::select! {
+                // Accepting comes last, so that a flood cannot hold up those who are through.
+                biased;
+                _ = stopping.changed() => break,
+                Some(ended) = room.tasks.join_next_with_id() => {
+                    room.seats.leave(ended.map_or_else(|error| error.id(), |(task, ())| task));
+                }
+                Some(handshake) = handshakes.join_next() => {
+                    if let Ok(Some(arrival)) = handshake {
+                        self.admit(&mut room, arrival, router.clone(), stopping.clone());
+                    }
+                }
+                (stream, from) = accept(&socket) => {
+                    let (tls, tally) = (self.trust.listening(self.gate).into(), self.tally.clone());
+                    let begin = |has_spoken| handshakes.spawn(shake_hands(tls, stream, from, has_spoken, tally));
+                    if pending.push(from, begin) {
+                        self.tally.note(Turned::Flood, from, "too many handshakes are unfinished");
+                        // Lets the ended task close its socket before the next one is opened.
+                        tokio::task::yield_now().await;
+                    }
+                }
+            }
+            self.tally.seated.store(room.seats.taken() as u64, Ordering::Relaxed);
+        }
+        drop(socket);
+        while room.tasks.join_next().await.is_some() {}
+    }
+
+    fn admit(
+        &self,
+        room: &mut Room,
+        (stream, identity, from): Arrival,
+        router: Router,
+        stopping: watch::Receiver<bool>,
+    ) {
+        let (sender, seat) = self.find_seat(room, &identity, from).then(oneshot::channel).unzip();
+        let (name, fingerprint) = (identity.name.clone(), identity.fingerprint.clone());
+        let (gate, judge) = (self.gate, self.judge.clone());
+        let client = Client { stream, identity: Arc::new(identity), seat, gate, judge };
+        let task = room.tasks.spawn(client.converse(router, stopping));
+        match sender {
+            Some(_seat) => {
+                room.seats.take(&fingerprint, task.id(), Seated { name, from, task, _seat })
+            }
+            None => drop(room.seatless.push(from, |_| task)),
+        }
+    }
+
+    fn find_seat(&self, room: &mut Room, identity: &Identity, from: SocketAddr) -> bool {
+        if let Err(fault) = (self.judge)(identity) {
+            self.tally.note(
+                Turned::Certificate,
+                from,
+                &format!("{:.100?}: {fault}", identity.name),
+            );
+            return false;
+        }
+        let crowded = |name: &str, from| {
+            let seats = self.seats;
+            let cause = format!(
+                "too many connections: all {seats} are taken, and {name:.100?} has its share"
+            );
+            self.tally.note(Turned::Share, from, &cause);
+        };
+        match room.seats.make_room(&identity.fingerprint) {
+            Offer::Free => {}
+            Offer::TakenFrom(loser) => {
+                crowded(&loser.name, loser.from);
+                room.seatless.push(loser.from, |_| loser.task);
+            }
+            Offer::None => {
+                crowded(&identity.name, from);
+                return false;
+            }
+        }
+        true
+    }
+}
+
+type Arrival = (TlsStream<TcpStream>, Identity, SocketAddr);
+
+async fn shake_hands(
+    tls: TlsAcceptor,
+    socket: TcpStream,
+    from: SocketAddr,
+    has_spoken: Arc<AtomicBool>,
+    tally: Arc<Tally>,
+) -> Option<Arrival> {
+    let attempt = async {
+        socket.set_nodelay(true)?;
+        // A client that stops reading must not keep a reply, and the keys in it, in memory.
+        #[cfg(target_os = "linux")]
+        rustix::net::sockopt::set_tcp_user_timeout(&socket, SLOW_CLIENT.as_millis() as u32)?;
+        socket.readable().await?;
+        has_spoken.store(true, Ordering::Relaxed);
+        tls.accept(socket).await
+    };
+    let note = |error: &io::Error| {
+        if error.kind() == ErrorKind::InvalidData {
+            tally.note(Turned::Handshake, from, &describe(error));
+        } else if let Some(cause) = MISHAPS[1].pass(&describe(error)) {
+            // Port probes are not worth a warning.
+            tracing::debug!("lost a connection from {from}: {cause}");
+        }
+    };
+    let shaken = timeout(SLOW_CLIENT, attempt).await.unwrap_or_else(|late| Err(late.into()));
+    let stream = shaken.inspect_err(note).ok()?;
+    let nameless = |error: &io::Error| tally.note(Turned::Certificate, from, &error.to_string());
+    let identity = tls::peer_identity(stream.get_ref().1).inspect_err(nameless).ok()?;
+    Some((stream, identity, from))
+}

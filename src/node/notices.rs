@@ -1,0 +1,76 @@
+//! What the operator should know about the node as a whole, apart from its links.
+
+use std::collections::HashSet;
+use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+use std::time::{Duration, Instant};
+
+use tokio::sync::watch;
+
+use super::listener::Tally;
+use super::trust::Trust;
+
+const LOOK_EVERY: Duration = Duration::from_secs(10);
+const REPEAT_AFTER: Duration = Duration::from_secs(86_400);
+
+pub(super) struct Notices {
+    pub(super) trust: Arc<Trust>,
+    of_reload: Mutex<Vec<String>>,
+    listeners: Mutex<Vec<Arc<Tally>>>,
+}
+
+impl Notices {
+    pub(super) fn new(trust: Arc<Trust>) -> Self {
+        Self { trust, of_reload: Mutex::default(), listeners: Mutex::default() }
+    }
+
+    pub(super) fn all(&self) -> Vec<String> {
+        let mut all = self.of_trust();
+        all.extend(lock(&self.of_reload).iter().cloned());
+        all.extend(self.listeners().iter().filter_map(|tally| tally.notice()));
+        all
+    }
+
+    /// What the latest reload left undone.
+    pub(super) fn set_reload(&self, notices: Vec<String>) {
+        *lock(&self.of_reload) = notices;
+    }
+
+    pub(super) fn add_listener(&self, name: String) -> Arc<Tally> {
+        let tally = Arc::new(Tally::new(name));
+        lock(&self.listeners).push(tally.clone());
+        tally
+    }
+
+    pub(super) fn listeners(&self) -> Vec<Arc<Tally>> {
+        lock(&self.listeners).clone()
+    }
+
+    /// Logs what time or a changed file brings about: when it begins, at each reload, and daily.
+    pub(super) async fn log(self: Arc<Self>, mut stopping: watch::Receiver<bool>) {
+        let (mut logged, mut since) = (HashSet::new(), Instant::now());
+        let mut reloads = self.trust.reloads();
+        loop {
+            let current = self.of_trust();
+            for notice in current.iter().filter(|notice| !logged.contains(*notice)) {
+                tracing::warn!("{notice}");
+            }
+            logged = current.into_iter().collect();
+            let reloaded = tokio::select! {
+                _ = stopping.changed() => return,
+                _ = reloads.changed() => true,
+                () = tokio::time::sleep(LOOK_EVERY) => false,
+            };
+            if reloaded || since.elapsed() > REPEAT_AFTER {
+                (logged, since) = (HashSet::new(), Instant::now());
+            }
+        }
+    }
+
+    fn of_trust(&self) -> Vec<String> {
+        self.trust.fault().into_iter().chain(self.trust.warnings()).collect()
+    }
+}
+
+fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
+    mutex.lock().unwrap_or_else(PoisonError::into_inner)
+}

@@ -1,0 +1,191 @@
+//! Whom a node lets in: certificates, their revocation, and TLS.
+
+mod anchors;
+mod authority;
+mod bundle;
+mod certificate;
+mod expiry;
+mod explain;
+mod files;
+mod identity;
+mod lists;
+pub(crate) mod pki;
+mod roster;
+pub(super) mod tls;
+
+use std::path::Path;
+use std::sync::{Arc, PoisonError, RwLock};
+
+use rustls::{ClientConfig, ServerConfig};
+use tokio::sync::watch;
+
+use anchors::Standing;
+use bundle::Bundle;
+pub(crate) use certificate::Certificate;
+pub(super) use expiry::{Dated, Expiry};
+pub(crate) use explain::date;
+pub(super) use explain::describe;
+pub(super) use identity::Denied;
+pub(crate) use identity::{Identity, Kind};
+use roster::Roster;
+use tls::Credentials;
+
+use super::{Config, NodeError, config};
+use crate::protocol::Role;
+
+/// Decides what a certificate may do. It is asked at every request, not only at the handshake.
+pub(super) struct Trust {
+    roles: config::Tls,
+    bundle: RwLock<Arc<Bundle>>,
+    reloads: watch::Sender<()>,
+    roster: Roster,
+}
+
+/// One of the node's listeners.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub(super) enum Gate {
+    Grpc,
+    Rest,
+    /// That of the link at this place.
+    Peer(usize),
+}
+
+impl Trust {
+    pub(super) fn load(config: &Config) -> Result<Self, NodeError> {
+        Ok(Self {
+            roles: config.tls.clone(),
+            bundle: RwLock::new(Arc::new(Bundle::load(config)?)),
+            reloads: watch::Sender::new(()),
+            roster: Roster::new(config),
+        })
+    }
+
+    /// Reads the files again, for open connections too. Gives the faults of those that stay as they were.
+    pub(super) fn reload(&self, config: &Config) -> Vec<NodeError> {
+        let mut faults = Vec::new();
+        let stands = |own: &Standing| !matches!(self.still_stands(own), Err(Denied::Revoked));
+        match self.bundle().reload(config, stands, &mut faults) {
+            Ok(fresh) => {
+                *self.bundle.write().unwrap_or_else(PoisonError::into_inner) = Arc::new(fresh)
+            }
+            Err(fault) => faults.push(fault),
+        }
+        self.reloads.send_replace(());
+        faults
+    }
+
+    /// Changes after each reload.
+    pub(super) fn reloads(&self) -> watch::Receiver<()> {
+        self.reloads.subscribe()
+    }
+
+    /// This node's common name.
+    pub(super) fn name(&self) -> String {
+        self.bundle().own.identity.name.clone()
+    }
+
+    pub(super) fn listening(&self, gate: Gate) -> Arc<ServerConfig> {
+        match gate {
+            Gate::Grpc => self.bundle().grpc.clone(),
+            Gate::Rest => self.bundle().rest.clone(),
+            Gate::Peer(link) => self.bundle().links[link].listening.clone(),
+        }
+    }
+
+    /// The handshake leaves revocation to [`Self::authorize_peer`].
+    pub(super) fn dialling(&self, link: usize) -> Arc<ClientConfig> {
+        self.bundle().links[link].dialling.clone()
+    }
+
+    /// Lets a client in if it has one of the roles in `wanted`.
+    pub(super) fn authorize(&self, identity: &Identity, wanted: &[Kind]) -> Result<(), Denied> {
+        let standing = identity.judged_by(&self.bundle().clients, false);
+        self.still_stands(&*standing.map_err(Denied::Distrusted)?)?;
+        self.has_role(identity, wanted)
+    }
+
+    /// Lets in the other end of the link at this place, on which this node has `role`.
+    pub(super) fn authorize_peer(
+        &self,
+        identity: &Identity,
+        link: usize,
+        role: Role,
+    ) -> Result<(), Denied> {
+        let standing = identity.judged_by(&self.bundle().links[link].anchors, role == Role::Bob);
+        self.still_stands(&*standing.map_err(Denied::Distrusted)?)?;
+        self.has_role(identity, &[Kind::Node])
+    }
+
+    /// Checks a certificate of this node as a handshake with it would, and its role.
+    pub(super) fn verify(&self, cert: &Path, key: &Path, kind: Kind) -> Result<(), NodeError> {
+        self.vouch(&Credentials::load(cert, key)?.identity, kind).map_err(NodeError::in_file(cert))
+    }
+
+    /// Why nobody can get in, if that is so.
+    pub(super) fn fault(&self) -> Option<String> {
+        let bundle = self.bundle();
+        let revoked = match self.roster.revoked() {
+            Ok(revoked) => revoked,
+            Err(error) => {
+                let file = self.roster.revoked.path.display();
+                return Some(format!("{file}: {}", Denied::Unsure(error)));
+            }
+        };
+        let fault = match &bundle.own_standing {
+            Ok(own) if own.expires < now() => format!("expired on {}", date(own.expires)),
+            Ok(own) if !own.is_revoked(&revoked) => return None,
+            Ok(_) | Err(rustls::Error::InvalidCertificate(rustls::CertificateError::Revoked)) => {
+                "is revoked".into()
+            }
+            Err(error) => format!("is not valid ({})", explain::explain(error)),
+        };
+        Some(format!(
+            "{}: this node's certificate, or an authority above it, {fault}: put a new one in place, and reload",
+            bundle.own.path.display()
+        ))
+    }
+
+    /// What expires soon or has expired, and records that cannot be read.
+    pub(super) fn warnings(&self) -> Vec<String> {
+        self.expiries().iter().filter_map(Expiry::warning).chain(self.unread_record()).collect()
+    }
+
+    pub(super) fn unread_record(&self) -> Option<String> {
+        let (file, error) = (self.roster.issued.path.display(), self.roster.issued.get().err()?);
+        Some(format!("{file}: the record of issued certificates cannot be read: {error}"))
+    }
+
+    fn vouch(&self, identity: &Identity, kind: Kind) -> Result<(), String> {
+        let anchors = self.bundle().clients.clone();
+        let standing =
+            anchors.vouch(&identity.chain, (kind == Kind::Node).then_some(&identity.name))?;
+        let allowed = self.still_stands(&standing).and_then(|()| self.has_role(identity, &[kind]));
+        allowed.map_err(|denied| denied.to_string())
+    }
+
+    fn still_stands(&self, standing: &Standing) -> Result<(), Denied> {
+        let revoked = self.roster.revoked().map_err(Denied::Unsure)?;
+        if standing.holds(&revoked) { Ok(()) } else { Err(Denied::Revoked) }
+    }
+
+    fn has_role(&self, identity: &Identity, wanted: &[Kind]) -> Result<(), Denied> {
+        let listed = |names: &[String], kind| names.contains(&identity.name).then_some(kind);
+        let kind = (identity.kind)
+            .or_else(|| listed(&self.roles.applications, Kind::Application))
+            .or_else(|| listed(&self.roles.devices, Kind::Device));
+        if kind.is_some_and(|kind| wanted.contains(&kind)) {
+            Ok(())
+        } else {
+            Err(Denied::WrongKind(wanted[0]))
+        }
+    }
+
+    fn bundle(&self) -> Arc<Bundle> {
+        self.bundle.read().unwrap_or_else(PoisonError::into_inner).clone()
+    }
+}
+
+/// In seconds since 1970.
+fn now() -> i64 {
+    time::OffsetDateTime::now_utc().unix_timestamp()
+}

@@ -1,0 +1,100 @@
+//! What the `cert` commands do: recording, listing and revoking certificates.
+
+use std::collections::HashSet;
+use std::path::Path;
+
+use super::anchors::Anchors;
+use super::authority::pem;
+pub(crate) use super::authority::{Authority, Issued};
+use super::roster::{Roster, issued_file};
+use super::{Certificate, Trust, files, now};
+use crate::node::{Config, NodeError};
+use crate::sys;
+
+/// One of the node's certificates, and whether it is `valid`, `revoked`, `expired` or `untrusted`.
+pub(crate) struct Entry {
+    pub(crate) certificate: Certificate,
+    pub(crate) status: &'static str,
+}
+
+/// Notes `issued` in the node's record, with any certificate of the node's that is not yet there.
+pub(crate) fn record(config: &Config, issued: Option<&Issued>) -> Result<(), NodeError> {
+    let file = issued_file(config);
+    let (recorded, mut all) = known(config)?;
+    if let Some(issued) = issued {
+        let chain = files::parse_certificates(issued.cert.as_bytes()).map_err(NodeError::System)?;
+        all.extend(chain.into_iter().next());
+    }
+    append(&file, all[recorded..].iter().map(|one| format!("# {:?}\n{}", one.label, pem(&one.der))))
+}
+
+/// Oldest first.
+pub(crate) fn list(config: &Config) -> Result<Vec<Entry>, NodeError> {
+    let anchors = Anchors::read(&config.tls.ca, config.tls.crl.as_deref())?;
+    let revoked = Roster::new(config).revoked().map_err(NodeError::in_file(&config.tls.revoked))?;
+    let entry = |certificate: Certificate| {
+        let standing = anchors.standing(std::slice::from_ref(&certificate.der));
+        let status = match standing {
+            Err(rustls::Error::InvalidCertificate(rustls::CertificateError::Revoked)) => "revoked",
+            Ok(standing) if standing.is_revoked(&revoked) => "revoked",
+            Ok(standing) if standing.expires < now() => "expired",
+            Ok(standing) if standing.is_anchored => "valid",
+            _ => "untrusted",
+        };
+        Entry { certificate, status }
+    };
+    Ok(known(config)?.1.into_iter().map(entry).collect())
+}
+
+/// The first certificate in a file.
+pub(crate) fn in_file(file: &Path) -> Result<Certificate, NodeError> {
+    Ok(files::certificates(file)?.swap_remove(0))
+}
+
+/// Every certificate of the node's with this common name. There is at least one.
+pub(crate) fn named(config: &Config, name: &str) -> Result<Vec<Certificate>, NodeError> {
+    let (_, mut all) = known(config)?;
+    all.retain(|one| one.name.as_deref() == Ok(name));
+    if all.is_empty() {
+        return Err(NodeError::Config(format!(
+            "this node has no record of a certificate for {name:?}: see `qdistill cert list`, or give the certificate's file"
+        )));
+    }
+    Ok(all)
+}
+
+/// Adds to the node's revoked list, which a running daemon heeds at once. Says why the node now
+/// lets nobody in, if that is so.
+pub(crate) fn revoke(config: &Config, all: &[Certificate]) -> Result<Option<String>, NodeError> {
+    append(
+        &config.tls.revoked,
+        all.iter().map(|one| format!("{} {:?}\n", one.fingerprint, one.label)),
+    )?;
+    Ok(Trust::load(config).ok().and_then(|trust| trust.fault()))
+}
+
+/// The record's certificates, and how many they are. Then come those that it lacks: the configured
+/// ones, and those of an `init` that kept no record.
+fn known(config: &Config) -> Result<(usize, Vec<Certificate>), NodeError> {
+    let (roster, mut seen) = (Roster::new(config), HashSet::new());
+    let record = roster.issued.get().map_err(NodeError::in_file(&roster.issued.path))?;
+    let mut all = record.to_vec();
+    all.retain(|one| seen.insert(one.fingerprint.clone()));
+    let recorded = all.len();
+    let of_init = ["application.pem", "device.pem"].map(|name| config.tls.ca.with_file_name(name));
+    let clients = roster.clients.iter().map(|file| &file.path);
+    let others = [&config.tls.cert].into_iter().chain(clients).chain(&of_init);
+    all.extend(
+        others
+            .filter_map(|file| in_file(file).ok())
+            .filter(|one| seen.insert(one.fingerprint.clone())),
+    );
+    Ok((recorded, all))
+}
+
+fn append(file: &Path, entries: impl Iterator<Item = String>) -> Result<(), NodeError> {
+    // The leading line break keeps the entry whole after a hand-edited last line.
+    let text = format!("\n{}", entries.collect::<String>());
+    sys::append(file, text.as_bytes())
+        .map_err(NodeError::cannot(format!("write {}", file.display())))
+}
