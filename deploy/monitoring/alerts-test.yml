@@ -19,3 +19,30 @@ tests:
         exp_alerts:
           - exp_labels: { link: a, reason: authentication, severity: critical }
             exp_annotations: { summary: "Messages on link a were altered behind TLS, or the two pools differ." }
+  - name: one daemon of several dies, and another is down from the start
+    interval: 1m
+    input_series:
+      - { series: 'qdistill_link_connected{job="pods", instance="a", link="l"}', values: "1x20" }
+      - { series: 'qdistill_link_connected{job="pods", instance="b", link="l"}', values: "1 1 stale _x7 1x10" }
+      - { series: 'up{job="qdistill", instance="c"}', values: "0x9 1x10" }
+    alert_rule_test:
+      - alertname: QdistillDaemonDown
+        eval_time: 5m
+        exp_alerts:
+          - exp_labels: { job: pods, instance: b, severity: critical }
+            exp_annotations: { summary: "The qdistill daemon at b does not answer." }
+          - exp_labels: { job: qdistill, instance: c, severity: critical }
+            exp_annotations: { summary: "The qdistill daemon at c does not answer." }
+      - { alertname: QdistillDaemonDown, eval_time: 15m, exp_alerts: [] }
+  - name: a lower eps_sec clears the alert
+    interval: 1m
+    input_series:
+      - { series: 'qdistill_accumulated_eps{link="a"}', values: "0+0.0001x120 0.012+0.0000000001x120" }
+    alert_rule_test:
+      - alertname: QdistillEpsHigh
+        eval_time: 2h
+        exp_alerts:
+          - exp_labels: { link: a, severity: warning }
+            exp_annotations:
+              summary: "The failure probabilities of link a add up to over 1e-3 a year at this pace: lower eps_sec."
+      - { alertname: QdistillEpsHigh, eval_time: 4h, exp_alerts: [] }

@@ -7,6 +7,22 @@ groups:
         labels: { severity: critical }
         annotations:
           summary: "No qdistill daemon is being scraped."
+      # A daemon that is gone is missed for a day, or for as long as a job with qdistill in its name scrapes it.
+      - alert: QdistillDaemonDown
+        expr: >-
+          group by (job, instance) (last_over_time(qdistill_link_connected[1d]))
+          unless on (job, instance) qdistill_link_connected
+          or
+          group by (job, instance) (up{job=~".*qdistill.*"} == 0)
+        for: 2m
+        labels: { severity: critical }
+        annotations:
+          summary: "The qdistill daemon at {{ $labels.instance }} does not answer."
+      - alert: QdistillNodeFault
+        expr: qdistill_node_fault == 1
+        labels: { severity: critical }
+        annotations:
+          summary: "The daemon at {{ $labels.instance }} lets nobody in: its log and status page say why."
       - alert: QdistillLinkStopped
         expr: qdistill_link_stopped == 1
         labels: { severity: critical }
@@ -58,13 +74,25 @@ groups:
         labels: { severity: warning }
         annotations:
           summary: "Link {{ $labels.link }} spends pads faster than blocks refill them."
+      # The total never falls, so this watches its pace, which a lower eps_sec does change.
       - alert: QdistillEpsHigh
-        expr: qdistill_accumulated_eps > 1e-3
+        expr: deriv(qdistill_accumulated_eps[1h]) * 365 * 86400 > 1e-3
+        for: 1h
         labels: { severity: warning }
         annotations:
-          summary: "The failure probabilities of link {{ $labels.link }} add up to over 1e-3: lower eps_sec."
+          summary: "The failure probabilities of link {{ $labels.link }} add up to over 1e-3 a year at this pace: lower eps_sec."
       - alert: QdistillCertificateExpiring
         expr: qdistill_certificate_expiry_timestamp_seconds - time() < 30 * 86400
         labels: { severity: warning }
         annotations:
-          summary: "A certificate in {{ $labels.file }} expires within 30 days."
+          summary: "A certificate {{ with $labels.name }}of {{ . }} {{ end }}in {{ $labels.file }} expires within 30 days."
+      - alert: QdistillRevocationListExpired
+        expr: qdistill_revocation_list_expiry_timestamp_seconds < time()
+        labels: { severity: warning }
+        annotations:
+          summary: "The revocation list of {{ $labels.issuer }} in {{ $labels.file }} is overdue: get a new one, and reload."
+      - alert: QdistillClientsTurnedAway
+        expr: increase(qdistill_connections_refused_total{reason=~"share|flood"}[15m]) > 0
+        labels: { severity: warning }
+        annotations:
+          summary: "The {{ $labels.listener }} listener is full and turns connections away: the log says whose."

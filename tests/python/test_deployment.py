@@ -17,6 +17,8 @@ def test_the_debian_package_and_its_unit(tmp_path):
     package = run(
         DEPLOY / "debian/build", os.environ["QDISTILL"], tmp_path
     ).stdout.strip()
+    # The unit reloads with /bin/kill.
+    assert "procps" in run("dpkg-deb", "--field", package, "Depends").stdout
     root = tmp_path / "root"
     run("dpkg-deb", "--extract", package, root)
     assert_demo_runs(root / "usr/bin/qdistill", tmp_path)
@@ -115,6 +117,8 @@ def test_the_rules_and_the_dashboard_use_real_metrics(stocked, tmp_path):
         yaml.safe_dump({"groups": [{"name": "dashboard", "rules": rules}]})
     )
     served = set(re.findall(r"^qdistill_\w+", metrics, re.MULTILINE))
+    # Only a node with a revocation list has this one; the daemons' tests read it.
+    served.add("qdistill_revocation_list_expiry_timestamp_seconds")
     for file in [tmp_path / "queries.yml", DEPLOY / "monitoring/alerts.yml"]:
         run("promtool", "check", "rules", file)
         assert set(re.findall(r"qdistill_\w+", file.read_text())) <= served
