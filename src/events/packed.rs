@@ -122,6 +122,11 @@ impl Events {
         self.span.first
     }
 
+    /// The index after its last pulse.
+    pub(crate) fn end(&self) -> u64 {
+        self.span.end
+    }
+
     /// Each event with the index of its pulse.
     pub(crate) fn iter(&self) -> impl Iterator<Item = (u64, Event)> + '_ {
         self.runs().flat_map(|run| (0..run.count).map(move |i| (run.first + i as u64, run.get(i))))
@@ -160,11 +165,18 @@ impl fmt::Debug for Events {
 }
 
 impl Finder<'_> {
+    #[inline]
     pub(crate) fn find(&mut self, index: u64) -> Option<Event> {
+        (self.next_index(index)? == index).then(|| self.run.get((index - self.run.first) as usize))
+    }
+
+    /// The first index from this one on that has a pulse.
+    #[inline]
+    pub(crate) fn next_index(&mut self, index: u64) -> Option<u64> {
         while index >= self.run.first + self.run.count as u64 {
             self.run = self.runs.next()?;
         }
-        index.checked_sub(self.run.first).map(|place| self.run.get(place as usize))
+        Some(index.max(self.run.first))
     }
 }
 

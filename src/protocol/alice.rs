@@ -82,7 +82,8 @@ fn disclose_test(
     recent: &Recent,
 ) -> Result<State, Abort> {
     let _step = tracing::debug_span!("P3 test").entered();
-    let refusal = health::verdict(&sifted.bits, unsifted.as_ref(), &*block.entropy)?;
+    let refusal =
+        health::verdict(&sifted.bits, &sifted.starts, unsifted.as_ref(), &*block.entropy)?;
     let gaps = if block.plan.has_events { Vec::new() } else { sample::to_gaps(&sifted.mask) };
     let (test, key) = block.split(sifted.bits, sifted.mask);
     let number = block.plan.block;

@@ -1,17 +1,21 @@
-//! Source health: refusing input that a random source would not have made. `docs/devices.md` shows
-//! that an ideal source is refused with probability below 2^-64.
+//! Source health: refusing input that a random source would not have made. `docs/source-health.md`
+//! shows that an ideal source is refused with probability below 2^-64.
 //!
 //! [`verdict`] alone looks at key bits. All else here sees only test bits, or pulses of the test basis.
 
 mod bias;
+mod indexed;
+mod lags;
+mod places;
 mod pulses;
 mod recent;
 mod repeats;
 #[cfg(test)]
 mod tests;
+mod windows;
 
 use super::{Abort, Reason};
-use crate::bits::SecretBits;
+use crate::bits::{Bits, SecretBits};
 use crate::entropy::Entropy;
 pub(super) use bias::{Tally, warnings};
 pub(super) use pulses::{Marks, Pulses};
@@ -34,6 +38,7 @@ pub(super) struct Unsifted {
 /// Alice's one pass-or-fail verdict. Its message stays with her, and holds no count of key bits.
 pub(super) fn verdict(
     sifted: &SecretBits,
+    batch_starts: &[usize],
     unsifted: Option<&Unsifted>,
     entropy: &dyn Entropy,
 ) -> Result<Option<Abort>, Abort> {
@@ -55,8 +60,44 @@ pub(super) fn verdict(
             "Alice's bits repeat a long stretch of themselves, which random bits never do. Look for \
              a recorder that writes a buffer twice, or a pattern generator in place of a random one.",
         )),
-        (None, false) => unsifted.and_then(wrong_probabilities),
+        (None, false) => pattern(sifted.expose(), batch_starts, unsifted)
+            .map(|finding| not_random(&finding))
+            .or_else(|| unsifted.and_then(wrong_probabilities)),
     })
+}
+
+/// A pattern by index comes first, since its distances are the device's own.
+fn pattern(bits: &Bits, batch_starts: &[usize], unsifted: Option<&Unsifted>) -> Option<String> {
+    let by_index = |unsifted: &Unsifted| {
+        indexed::pattern(unsifted.pulses.batches(), bits.len(), unsifted.probabilities.is_some())
+    };
+    let biased = |period| biased_at("bits", period, "sifted bits");
+    let correlated = |lag| {
+        format!(
+            "Alice's bits are grossly correlated at a distance of {lag}, as when a recorder writes \
+             bits twice or samples too fast"
+        )
+    };
+    let tied = |period| {
+        format!(
+            "Alice's bits are grossly correlated with the next at one place in every {period}, as \
+             when two data lines touch"
+        )
+    };
+    (unsifted.and_then(by_index))
+        .or_else(|| places::biased_period(bits, batch_starts).map(biased))
+        .or_else(|| lags::correlated_lag(bits).map(correlated))
+        .or_else(|| places::tied_period(bits).map(tied))
+}
+
+fn biased_at(what: &str, period: usize, unit: &str) -> String {
+    match period {
+        1 => format!("Alice's {what} are constant or grossly biased in a part of the block"),
+        _ => format!(
+            "Alice's {what} are grossly biased at one place in every {period} {unit}, as from a \
+             stuck data line or a fixed pattern"
+        ),
+    }
 }
 
 /// The check that both sides make of Alice's disclosed bits.
@@ -70,8 +111,8 @@ pub(super) fn check_test(tally: &Tally, has_events: bool) -> Result<(), Abort> {
 /// All that Bob learns of a refusal.
 pub(super) fn refused_by_alice() -> Abort {
     Reason::SourceHealth.because(
-        "Alice refused the block: her bits are biased, or repeat themselves or a recent block, or \
-         her intensities do not have the set probabilities. Her report says which.",
+        "Alice refused the block: her choices are biased or correlated, or repeat themselves or a \
+         recent block, or her intensities do not have the set probabilities. Her report says which.",
     )
 }
 

@@ -66,6 +66,10 @@ impl Pulses {
         Self { batches, marks }
     }
 
+    pub(super) fn batches(&self) -> &[Events] {
+        &self.batches
+    }
+
     /// Whether a batch has the bits that an earlier block disclosed.
     pub(super) fn repeat(&self, known: &Fingerprint) -> bool {
         self.batches.iter().any(|batch| self.agrees(batch, &known.marks))

@@ -186,6 +186,44 @@ fn a_source_that_is_not_random_everywhere_is_refused_by_both() {
 }
 
 #[test]
+fn a_pattern_by_index_is_refused_though_loss_hides_it_from_the_sifted_bits() {
+    type Fault = fn(&[Row], usize) -> Row;
+    fn with_bit(row: Row, bit: bool) -> Row {
+        (row.0, bit, row.2, row.3)
+    }
+    let faults: [(Fault, &str); 8] = [
+        (|rows, i| with_bit(rows[i], rows[i / 2 * 2].1), "each other at a distance of 1 "),
+        (|rows, i| with_bit(rows[i], rows[i & !64].1), "each other at a distance of 64"),
+        (|rows, i| with_bit(rows[i], rows[i].1 | (i % 61 == 7)), "every 61 pulses"),
+        (
+            |rows, i| with_bit(rows[i], (rows[i - 3].2 == Basis::X) | rows[i].1 & rows[i - 999].1),
+            "her bases at a",
+        ),
+        (
+            |rows, i| with_bit(rows[i], [rows[i].1, true, false][usize::from(rows[i + 2].3)]),
+            "her intensities at a",
+        ),
+        (|rows, i| (rows[i].0, rows[i].1, rows[i / 3 * 3].2, rows[i].3), "bases are grossly corr"),
+        (|rows, i| (rows[i].0, rows[i].1, Basis::BOTH[i % 5 / 3], rows[i].3), "every 5 pulses"),
+        (|rows, i| (rows[i].0, rows[i].1, rows[i].2, rows[i / 2 * 2].3), "intensities are grossly"),
+    ];
+    let optics = Optics { loss_db: 6.0, ..link(laser(3)) };
+    let healthy = send(&optics, None, 4_000_000);
+    for (fault, hint) in faults {
+        // Only a late part of the block is faulty.
+        let mut rows = healthy.clone();
+        (3_500_000..3_800_000).for_each(|i| rows[0][i] = fault(&healthy[0], i));
+        let [alices, bobs] = &mut rows;
+        for row in bobs {
+            let (sent, was) = (alices[row.0 as usize], healthy[0][row.0 as usize]);
+            row.1 ^= sent.1 ^ was.1;
+            row.2 = Basis::BOTH[row.2 as usize ^ sent.2 as usize ^ was.2 as usize];
+        }
+        assert_refused(&distil(&optics, &rows), "source-health", hint);
+    }
+}
+
+#[test]
 fn a_refusal_says_the_same_at_the_same_point_whatever_its_cause() {
     let [fresh, _] = noisy(40_000, 0.0);
     let repeated = Bits::concat([&fresh, &fresh.slice(777..2000)].into_iter());

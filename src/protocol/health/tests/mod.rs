@@ -1,3 +1,5 @@
+mod patterns;
+
 use rand::{RngExt, SeedableRng};
 use rand_chacha::ChaCha8Rng;
 
@@ -12,7 +14,7 @@ fn rng() -> ChaCha8Rng {
 }
 
 fn refusal(bits: Bits) -> Option<String> {
-    verdict(&bits.into(), None, &*Seeded::shared(1)).unwrap().map(|abort| abort.message)
+    verdict(&bits.into(), &[0], None, &*Seeded::shared(1)).unwrap().map(|abort| abort.message)
 }
 
 #[test]

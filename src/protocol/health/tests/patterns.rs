@@ -1,0 +1,159 @@
+//! Correlation and recurring bias, and the counts behind them against bit-by-bit ones.
+
+use std::cell::RefCell;
+
+use super::super::places::Rows;
+use super::super::windows::{Counts, Doubt, Share, search};
+use super::*;
+use crate::bounds::divergence;
+
+/// Random bits, in which those of `part` are what `rule` makes of the bits so far and a fresh one.
+fn faulty(
+    len: usize,
+    part: std::ops::Range<usize>,
+    mut rule: impl FnMut(&[bool], bool) -> bool,
+) -> Bits {
+    let mut bits = Vec::new();
+    for (place, fresh) in Bits::random(len, &mut rng()).iter().enumerate() {
+        bits.push(if part.contains(&place) { rule(&bits, fresh) } else { fresh });
+    }
+    bits.into_iter().collect()
+}
+
+#[test]
+fn correlation_is_found_at_every_lag_in_a_short_block_and_in_part_of_a_long_one() {
+    let mut rng = rng();
+    for lag in 1..=lags::MAX_LAG {
+        for (len, part) in [(1500, lag..1500), (60_000, 41_000..43_000)] {
+            // It agrees at even lags and differs at odd ones, four times in five.
+            let rule =
+                |bits: &[bool], _| bits[bits.len() - lag] ^ (lag % 2 == 1) ^ rng.random_bool(0.2);
+            assert_eq!(lags::correlated_lag(&faulty(len, part, rule)), Some(lag));
+        }
+    }
+}
+
+#[test]
+fn a_stuck_line_is_found_at_every_period_and_in_part_of_a_block() {
+    for period in 2..=64 {
+        for (len, part) in [(100 * period, 0..usize::MAX), (200_000, 150_001..166_385)] {
+            let rule = |bits: &[bool], fresh| {
+                if bits.len() % period == period / 3 { period % 2 == 0 } else { fresh }
+            };
+            let found = places::biased_period(&faulty(len, part, rule), &[0]);
+            // A period's divisor may show it first.
+            assert!(found.is_some_and(|found| period % found == 0), "{period}: {found:?}");
+        }
+    }
+}
+
+#[test]
+fn the_usual_faults_of_a_recorder_are_refused() {
+    let mut rng = rng();
+    let mut copied = |len, chance: fn(usize) -> f64| {
+        let rule = |bits: &[bool], fresh| {
+            if rng.random_bool(chance(bits.len())) { bits[bits.len() - 1] } else { fresh }
+        };
+        refusal(faulty(len, 1..len, rule))
+    };
+    assert!(copied(800, |place| (place % 2) as f64).unwrap().contains("distance of 1,"));
+    assert!(copied(800, |place| (place % 3).min(1) as f64).is_some());
+    assert!(copied(800, |_| 0.7).is_some() && copied(100_000, |_| 0.16).is_some());
+    assert!(copied(8000, |place| f64::from(place % 32 == 5)).unwrap().contains("lines touch"));
+    assert_eq!(copied(1_000_000, |_| 0.1), None);
+}
+
+#[test]
+fn a_stuck_line_is_found_in_short_batches_that_each_begin_a_word() {
+    let bits = faulty(50_000, 0..50_000, |bits, fresh| fresh | (bits.len() % 501 % 32 == 9));
+    let starts: Vec<usize> = (0..bits.len()).step_by(501).collect();
+    assert_eq!(places::biased_period(&bits, &[0]), None);
+    assert!(places::biased_period(&bits, &starts).is_some());
+}
+
+#[test]
+fn a_mild_bias_is_no_pattern_in_any_of_many_windows() {
+    let mut rng = rng();
+    assert_eq!(refusal((0..4_000_000).map(|_| rng.random_bool(0.55)).collect()), None);
+}
+
+#[test]
+fn columns_are_counted_as_bit_by_bit() {
+    let mut rng = rng();
+    for len in [0, 1, 63, 64, 700, 8191, 8192] {
+        for bits in [Bits::random(9000, &mut rng), (0..9000).map(|_| true).collect()] {
+            let (start, first) = (rng.random_range(0..800), rng.random_range(0..1u64 << 62));
+            let (mut table, mut expected) = (vec![0; Rows::ALL.len()], vec![0; Rows::ALL.len()]);
+            Rows::ALL.count(&bits, start..start + len, first, &mut table);
+            for (row, columns) in (33..=64).zip(expected.chunks_mut(64)) {
+                for place in (0..len).filter(|place| bits.get(start + place)) {
+                    columns[((first + place as u64) % row) as usize] += 1;
+                }
+            }
+            assert_eq!(table, expected);
+        }
+    }
+}
+
+#[test]
+fn the_windows_cover_the_block_and_are_as_few_as_the_budget_says() {
+    for leaves in 1..300 {
+        let sizes = RefCell::new(Vec::new());
+        search((0..leaves).map(|_| Counts(vec![1])), |counts| {
+            sizes.borrow_mut().push(counts[0]);
+            None::<()>
+        });
+        let sizes = sizes.into_inner();
+        assert!(sizes.len() < 2 * leaves as usize && sizes.last() == Some(&leaves), "{sizes:?}");
+    }
+}
+
+#[test]
+fn no_count_is_refused_on_less_than_the_stated_evidence() {
+    // One count in one leaf has 2^-71 to spend.
+    let (doubt, least) = (Doubt::new(1, 1), 72.0 * std::f64::consts::LN_2);
+    let evidence = |ones: u32, of: u32, share: f64| {
+        f64::from(of) * divergence(f64::from(ones) / f64::from(of), share)
+    };
+    for of in [72, 75, 100, 1000, 5000] {
+        for ones in (0..=of).filter(|&ones| doubt.is_unfair(Share { ones, of }.excess(), of)) {
+            assert!(evidence(ones, of, 0.5) > least);
+        }
+        assert_eq!(doubt.is_unfair(of, of), of > 72);
+    }
+    let mut rng = rng();
+    for _ in 0..20_000 {
+        let [(a, m), (b, n)] = [(); 2]
+            .map(|()| rng.random_range(1..2000))
+            .map(|of: u32| (rng.random_range(0..=of), of));
+        if doubt.differs(Share { ones: a, of: m }, Share { ones: a + b, of: m + n }) {
+            let share = f64::from(a + b) / f64::from(m + n);
+            let price = (2.0 * f64::from(m + n)).ln();
+            assert!(evidence(a, m, share) + evidence(b, n, share) > least + price);
+        }
+    }
+}
+
+#[test]
+fn a_list_with_gaps_is_judged_by_its_indices_and_one_batch_of_many_is_enough() {
+    let mut rng = rng();
+    let mut batch = |len: u64, listed: f64, is_doubled: bool| {
+        let (mut packer, mut bit) = (Packer::new(), false);
+        for index in (1 << 40..).take(len as usize) {
+            bit = if is_doubled && index % 2 == 1 { bit } else { rng.random() };
+            let basis = Basis::BOTH[usize::from(rng.random_bool(0.1))];
+            if rng.random_bool(listed) {
+                packer.push(index, Event::new(bit, basis, rng.random_range(0..3))).unwrap();
+            }
+        }
+        packer.finish(true, None).unwrap()
+    };
+    let finding = |batches: &[_]| indexed::pattern(batches, 0, true);
+    assert_eq!(
+        finding(&[batch(0, 1.0, false), batch(3, 1.0, false), batch(900_000, 0.05, false)]),
+        None
+    );
+    assert!(finding(&[batch(900_000, 0.05, true)]).unwrap().contains("distance of 1 "));
+    let batches = [(3_000_000, false), (2000, true), (1_000_000, false)];
+    assert!(finding(&batches.map(|(len, is_doubled)| batch(len, 1.0, is_doubled))).is_some());
+}
