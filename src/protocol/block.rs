@@ -184,6 +184,9 @@ impl Block {
         }
         self.charge(1);
         self.report.corrected_errors = corrected_errors;
+        if equal {
+            self.report.warn_if_flawless();
+        }
         if let (true, Some(counts)) = (equal, &mut self.report.decoy) {
             counts.key_errors = by_intensity;
             self.length = length::before_leak(&self.plan, &mut self.report);

@@ -39,15 +39,18 @@ const DECOY_SOURCE: [&str; 3] = [
     "Bit, basis and intensity are random and independent for every pulse, vacuum included, and bits are uniform.",
     "Bob chooses his basis actively, and detection depends on neither basis nor bit value.",
 ];
-const SIFTED_INPUT: [&str; 2] = [
+const SIFTED_INPUT: [&str; 4] = [
     "No input was corrected, or selected by its errors, and each basis was chosen with probability 1/2.",
     "The devices did the sifting, and authenticated those messages themselves.",
+    "The devices announced no basis before the block's last detection.",
+    "No data was lost or left out after its bases were announced.",
 ];
 const EVENT_INPUT: [&str; 2] = [
     "Bob's events hold every detection, double clicks included; none was corrected, or selected by its errors.",
     "Bases were chosen at random for each pulse, and the devices disclosed no basis, bit or intensity.",
 ];
 const SHORT_SEED: &str = "The key's secrecy is only computational: ChaCha20 expanded the hash's seed from a short one, so eps_sec is not established.";
+const NO_ERRORS: &str = "The block has no error at all, which a real channel hardly gives. If the two inputs are copies of one side, or were corrected already, the test saw nothing of Eve and the key is not secret.";
 
 impl Report {
     /// The report of a block that has just been agreed on.
@@ -71,9 +74,10 @@ impl Report {
             }
         };
         let (of_input, detections, sifted_bits) = match plan.has_events {
-            true => (EVENT_INPUT, plan.sifted_bits(), 0),
-            false => (SIFTED_INPUT, 0, plan.sifted_bits()),
+            true => (&EVENT_INPUT[..], plan.sifted_bits(), 0),
+            false => (&SIFTED_INPUT[..], 0, plan.sifted_bits()),
         };
+        let short_seed = settings.short_seed.then(|| SHORT_SEED.into());
         Self {
             status: "ok".into(),
             block: plan.block,
@@ -91,8 +95,8 @@ impl Report {
             reconciler: settings.reconciler.name().into(),
             family: settings.family.name().into(),
             security: settings.security(),
-            warnings: settings.short_seed.then(|| SHORT_SEED.into()).into_iter().collect(),
-            assumptions: of_source.iter().chain(&of_input).map(|&line| line.into()).collect(),
+            warnings: short_seed.into_iter().chain(gap_warning(plan)).collect(),
+            assumptions: of_source.iter().chain(of_input).map(|&line| line.into()).collect(),
             ..Self::default()
         }
     }
@@ -118,6 +122,11 @@ impl Report {
         }
     }
 
+    /// P5 has passed, so every error has been counted.
+    pub(super) fn warn_if_flawless(&mut self) {
+        self.warn((self.test_errors + self.corrected_errors == 0).then(|| NO_ERRORS.into()));
+    }
+
     pub(crate) fn is_ok(&self) -> bool {
         self.reason.is_none()
     }
@@ -132,4 +141,15 @@ impl Report {
         (self.test_errors + self.corrected_errors) as f64
             / (self.test_bits + key_bits).max(1) as f64
     }
+}
+
+/// Once the devices have announced their bases, Eve knows which stretches she would like to be lost.
+fn gap_warning(plan: &Plan) -> Option<String> {
+    let mut steps = plan.batches.windows(2).map(|pair| (pair[0].number, pair[1].number));
+    let (before, after) =
+        steps.find(|&(before, after)| !plan.has_events && after.abs_diff(before) > 1)?;
+    Some(format!(
+        "The block spans a gap in the batch numbers, between {before} and {after}. If sifted data \
+         was lost there, Eve may have chosen which, and eps_sec is not established."
+    ))
 }

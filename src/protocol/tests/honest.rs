@@ -22,6 +22,7 @@ fn both_sides_get_the_hash_of_alices_untested_bits() {
             assert_eq!(report.test_errors as usize, alice_test.distance(&bob_test));
             assert_eq!(report.corrected_errors as usize, alice_key.distance(&bob_key));
             assert_eq!(report.efficiency.is_none(), rate == 0.0);
+            assert_eq!(report.warnings.concat().contains("no error at all"), rate == 0.0);
             let expected = family.hash(&alice_key, &record.hash_seed, report.secret_bits as usize);
             assert_eq!(key_of(&alice), &*expected.unwrap().to_packed());
 
@@ -226,4 +227,17 @@ fn faulty_arithmetic_is_not_put_down_to_the_blocks_length() {
     let abort = Abort::from(crate::hash::HashError::Rounding);
     assert_eq!(abort.reason.name(), "verification");
     assert!(abort.message.contains("arithmetic is faulty"), "{}", abort.message);
+}
+
+#[test]
+fn sifted_input_lists_what_it_assumes_of_the_devices_and_warns_of_a_gap() {
+    let report = |numbers: [u64; 3], has_events| {
+        let batches = numbers.map(|number| Batch { number, bits: 1000 }).into();
+        Report::opened(&Plan { batches, has_events, test_bits: 0, ..plan(3000) })
+    };
+    let whole = report([4, 5, 6], false);
+    let assumed = whole.assumptions.concat();
+    assert!(assumed.contains("no basis before") && assumed.contains("No data was lost"));
+    assert!(whole.warnings.is_empty() && report([4, 5, 9], true).warnings.is_empty());
+    assert!(report([4, 5, 7], false).warnings[0].contains("between 5 and 7"));
 }
