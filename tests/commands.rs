@@ -104,6 +104,7 @@ fn distill_writes_nothing_when_there_is_no_key() {
     let folder = Folder::new();
     folder.run("simulate --out in --bits 40000 --qber 0.98 --seed 1 --json").json(0);
     folder.write("short.txt", "0110");
+    folder.write("copy.txt", "0110");
     folder.write("bad.txt", "0\n1\nx\n");
     let distill = |rest: &str| folder.run(&format!("distill in/alice.bin {rest} --out out --json"));
     let report = distill("in/bob.bin").json(3);
@@ -112,11 +113,12 @@ fn distill_writes_nothing_when_there_is_no_key() {
     );
     assert_eq!((&report["sifted_bits"], &report["efficiency"]), (&40_000.into(), &Value::Null));
     assert_eq!(
-        folder.run("distill short.txt short.txt --out out --json").json(3)["reason"],
+        folder.run("distill short.txt copy.txt --out out --json").json(3)["reason"],
         "too-short"
     );
     for (rest, cause) in [
         ("short.txt", "short.txt"),
+        ("in/../in/alice.bin", "this one file"),
         ("bad.txt", "line 3"),
         ("missing.txt", "missing.txt"),
         ("in/bob.bin --test-bits 40000", "--test-bits"),
@@ -130,6 +132,31 @@ fn distill_writes_nothing_when_there_is_no_key() {
     }
     assert!(!folder.has("out/alice.key") && !folder.has("out/bob.key"));
     assert_eq!(distill("in/bob.bin --invert-bob").json(0)["status"], "ok");
+}
+
+#[test]
+fn an_oversize_file_is_refused_before_memory_is_taken_for_it() {
+    let folder = Folder::new();
+    let header = format!("{:117}\n", "{'descr': '|u1', 'shape': (1073741825,), }");
+    let epoch = [3u32, 7, (1 << 30) + 1, 1].map(u32::to_le_bytes).concat();
+    for (name, start, cause) in [
+        ("big.npy", [b"\x93NUMPY\x01\x00v\x00", header.as_bytes()].concat(), "more than the"),
+        ("00000007", epoch, "more than the"),
+        ("big.txt", b"01".repeat(40_000), "too large for the memory"),
+    ] {
+        folder.write(name, start);
+        let file = fs::File::options().write(true).open(folder.0.path().join(name)).unwrap();
+        file.set_len((1 << 30) + 129).unwrap();
+        folder.write("bob.txt", "0110");
+        let capped = format!("ulimit -v 120000 && exec \"$0\" distill {name} bob.txt --out keys");
+        let output = std::process::Command::new("sh")
+            .args(["-c", &capped, env!("CARGO_BIN_EXE_qdistill")])
+            .current_dir(folder.0.path())
+            .output()
+            .unwrap();
+        let said = String::from_utf8_lossy(&output.stderr);
+        assert!(output.status.code() == Some(2) && said.contains(cause), "{name}: {said}");
+    }
 }
 
 #[test]

@@ -4,7 +4,7 @@ use std::ops::Range;
 
 use zeroize::Zeroize;
 
-use super::Bits;
+use super::{Bits, WipedBytes};
 use crate::simd::wide;
 
 /// Builds a bit string piece by piece. It leaves no copy behind when it grows or is dropped.
@@ -21,6 +21,28 @@ impl Builder {
 
     pub(crate) fn len(&self) -> usize {
         self.len
+    }
+
+    /// Makes room for `bits` in all, and says whether there was memory for them.
+    pub(crate) fn try_reserve(&mut self, bits: usize) -> bool {
+        let (wanted, mut larger) = (bits / 64 + 2, Vec::new());
+        if wanted > self.words.len() {
+            if larger.try_reserve_exact(wanted).is_err() {
+                return false;
+            }
+            larger.extend_from_slice(&self.words);
+            larger.resize(wanted, 0);
+            std::mem::replace(&mut self.words, larger)[..].zeroize();
+        }
+        true
+    }
+
+    /// The first whole bytes, at most `most` of them, top bit first.
+    pub(crate) fn head(&self, most: usize) -> WipedBytes {
+        let mut bytes = WipedBytes::zeros(most.min(self.len / 8));
+        let packed = self.words.iter().flat_map(|word| word.reverse_bits().to_be_bytes());
+        bytes.iter_mut().zip(packed).for_each(|(to, byte)| *to = byte);
+        bytes
     }
 
     pub(crate) fn push(&mut self, bit: bool) {

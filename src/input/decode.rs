@@ -144,6 +144,25 @@ impl Encoding {
     }
 }
 
+/// A small file's text, from UTF-8, UTF-16 or UTF-32 with or without a byte-order mark. Unlike a
+/// [`Decoder`], it keeps every character and line end, refuses what is damaged, and wipes nothing.
+#[cfg_attr(not(test), expect(dead_code, reason = "the configuration is yet to ask"))]
+pub(crate) fn decode_text(mut bytes: &[u8]) -> io::Result<String> {
+    let Encoding { unit, big_endian } = Encoding::take_mark(&mut bytes);
+    let codes = bytes.chunks(unit).map(|unit| {
+        let append = |code: u32, &byte: &u8| code << 8 | u32::from(byte);
+        if big_endian { unit.iter().fold(0, append) } else { unit.iter().rfold(0, append) }
+    });
+    let text = match unit {
+        1 => str::from_utf8(bytes).map(String::from).ok(),
+        _ if !bytes.len().is_multiple_of(unit) => None,
+        2 => char::decode_utf16(codes.map(|code| code as u16)).map(Result::ok).collect(),
+        _ => codes.map(char::from_u32).collect(),
+    };
+    let cause = "it is not text in UTF-8 or UTF-16; save it as UTF-8";
+    text.ok_or_else(|| io::Error::new(io::ErrorKind::InvalidData, cause))
+}
+
 /// `text` up to its first line end.
 pub(super) fn first_line(text: &[u8]) -> &[u8] {
     &text[..text.iter().position(|&byte| byte == b'\n').unwrap_or(text.len())]

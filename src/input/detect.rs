@@ -4,21 +4,15 @@ use std::path::Path;
 
 use super::decode::{Decoder, words};
 use super::npy::Element;
-use super::{Cause, Fault, Format, ait, csv, heading, npy, qcrypto};
+use super::{Cause, Fault, Format, ait, containers, csv, heading, npy, qcrypto};
 use crate::bits::Builder;
 
 /// Fewer values than this could all be 0 or 1 by chance.
 const MIN_VALUES: usize = 64;
+/// So many bytes show how many values a file has.
+pub(super) const SAMPLE_BYTES: usize = 4096;
 /// The types that `tofile` and `fwrite` most often leave in a file with no header.
 const WIDE_TYPES: [&str; 5] = ["<i8", "<i4", "<i2", "<f8", "<f4"];
-/// These signatures are too short to overrule the name `.bin`, and only improve the message.
-const CONTAINERS: [(&[u8], &str); 5] = [
-    (b"PK\x03\x04", "a zip archive, such as .npz or .xlsx"),
-    (b"\x1f\x8b\x08", "compressed with gzip"),
-    (b"\x89HDF", "an HDF5 file"),
-    (b"\x80\x04\x95", "a Python pickle"),
-    (b"\x80\x05\x95", "a Python pickle"),
-];
 
 pub(super) fn detect(head: &[u8], name: &Path) -> Result<Format, Fault> {
     let is_named =
@@ -44,11 +38,48 @@ pub(super) fn detect(head: &[u8], name: &Path) -> Result<Format, Fault> {
     if is_named("bin") {
         return Ok(Format::Packed);
     }
-    let container = CONTAINERS.iter().find(|(magic, _)| head.starts_with(magic));
-    Err(container.map_or(Cause::Unknown, |(_, what)| Cause::Container(what)).into())
+    Err(containers::recognise(head).map_or(Cause::Unknown, Cause::Container).into())
+}
+
+/// Refuses bytes that are to be read as packed bits, though random ones would not start so.
+///
+/// Source health cannot stand in for this: a header is too short for it, and compressed data looks
+/// random.
+pub(super) fn check_packed(head: &[u8], size: Option<u64>) -> Result<(), Cause> {
+    let refuse = |cause: Option<Cause>| cause.map_or(Ok(()), Err);
+    refuse(containers::recognise(head).map(Cause::Container))?;
+    refuse(by_signature(head).map(Cause::OtherFormat))?;
+    refuse(wide_numbers(head).map(Cause::WideNumbers))?;
+    let mut decoder = Decoder::new(head);
+    let text = decoder.peek()?;
+    let is_text =
+        text.len() >= MIN_VALUES / 2 && (text.iter().all(is_plain) || is_surely_text(text));
+    refuse(is_text.then_some(Cause::OtherFormat(Format::Text)))?;
+    // A header may stand before the values, so the second half is judged by itself too.
+    let start = &head[..head.len().min(SAMPLE_BYTES)];
+    if let Some(values) = few_values(start).or_else(|| few_values(&start[start.len() / 2..])) {
+        let as_bytes = is_bytes(head).then_some(Cause::OtherFormat(Format::Bytes));
+        return Err(as_bytes.unwrap_or(Cause::FewValues(values)));
+    }
+    refuse(size.and_then(|size| containers::length_prefix(head, size)).map(Cause::LengthPrefix))
+}
+
+/// The number of values that the bytes have, if it is so small that each must stand for a bit or
+/// be part of a number. One value alone is a stuck source, which source health names.
+fn few_values(bytes: &[u8]) -> Option<u32> {
+    let seen = bytes.iter().fold([0u128; 2], |[low, high], &byte| {
+        let (bit, is_high) = (1 << (byte % 128), 0u128.wrapping_sub((byte >> 7).into()));
+        [low | bit & !is_high, high | bit & is_high]
+    });
+    let values = seen[0].count_ones() + seen[1].count_ones();
+    // At most 256^k sets of k values each hold n random bytes with probability (k/256)^n.
+    let k = f64::from(values);
+    let is_sure = || bytes.len() as f64 * (256.0 / k).log2() > 8.0 * k + 68.0;
+    ((2..16).contains(&values) && is_sure()).then_some(values)
 }
 
 /// A warning for a file that the parser of `format` takes, though it looks like something else.
+/// Only one that is too short for [`check_packed`] to be sure gets as far as to show it.
 pub(super) fn doubt(head: &[u8], format: Format) -> Option<String> {
     let mut decoder = match format {
         Format::Packed | Format::PackedLsb | Format::Hex => Decoder::new(head),

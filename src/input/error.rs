@@ -29,6 +29,10 @@ pub(super) enum Cause {
     Io(#[from] io::Error),
     #[error("holds no bits")]
     Empty,
+    #[error("holds no bits: it is an epoch with no coincidences")]
+    EmptyEpoch,
+    #[error("is too large for the memory that this process may use; split it")]
+    Memory,
     #[error("holds more than the {MAX_BLOCK_BITS} bits that a block may have; split it")]
     TooLarge,
     #[error("ends in the middle of {0}; it was cut short or is in another format")]
@@ -44,8 +48,27 @@ pub(super) enum Cause {
         "holds a raw {0}-byte number for each bit; save one byte for each bit, or use numpy.save"
     )]
     WideNumbers(usize),
+    #[error(
+        "is not packed random bits: its bytes have only {0} different values. If each byte or number \
+         stands for one bit, save the bits as 0 and 1, as text or one byte each"
+    )]
+    FewValues(u32),
+    #[error("is not packed random bits: it looks like {0}; check --format")]
+    OtherFormat(Format),
+    #[error(
+        "starts with its own length in {0} bytes, as LabVIEW and Fortran write arrays, and that is \
+         no part of a key; save the bits alone"
+    )]
+    LengthPrefix(usize),
+    #[error("what its hex digits spell {0}")]
+    InHex(Box<Cause>),
     #[error("has a basis column and no other; events need the columns bit and basis in one table")]
     Events,
+    #[error(
+        "its one column is named for intensities, detections, errors or a mask; give the file of \
+         the bits, or name the column bit"
+    )]
+    OtherColumn,
 
     #[error(
         "has no header with the columns {bit:?} and {basis:?}; name other headers in a column map, \
@@ -80,6 +103,23 @@ pub(super) enum Cause {
         "the index is that of an earlier row; give each pulse one row, and a double click the bit `both`"
     )]
     IndexTwice,
+    #[error(
+        "has no column \"index\", so its rows would pair by position and column {0} would be \
+         ignored, but that column numbers the rows {1}. Give it the header index, or name it in a \
+         column map (index=HEADER); remove it if it is no index"
+    )]
+    HiddenIndex(String, &'static str),
+    #[error(
+        "the column that says whether Bob detected the pulse must hold 0, 1, true or false. A \
+         detection needs a bit, and a double click (`both`) is a detection"
+    )]
+    Detected,
+    #[error(
+        "gives the same bits as {}: both sides are {what}, so the test could not see Eve. Give \
+         Alice's and Bob's own recordings",
+        other.display()
+    )]
+    OneSource { other: PathBuf, what: &'static str },
     #[error("the bit is not 0 or 1; for Bob it may also be empty (no detection) or `both`")]
     EventBit,
     #[error(
@@ -113,6 +153,11 @@ pub(super) enum Cause {
          decimal comma (in pandas, to_csv(index=False, header=False))"
     )]
     Table,
+    #[error(
+        "its digits come in groups of {0}, which may be a bit with its basis or intensity; save the \
+         bits alone, or a table with a header"
+    )]
+    ShortGroups(usize),
     #[error("the separator changes within the line; use one kind, and no decimal comma")]
     MixedSeparators,
     #[error("single bits are mixed with longer numbers; separate all the bits or none")]
@@ -177,6 +222,14 @@ pub(super) enum Cause {
         other.display()
     )]
     Parts { unit: &'static str, ours: Part, other: PathBuf, theirs: Part },
+}
+
+impl InputError {
+    /// Whether the input is a sound qcrypto epoch in which nothing was detected.
+    #[cfg_attr(not(test), expect(dead_code, reason = "the watched folder is yet to ask"))]
+    pub(crate) fn is_empty_epoch(&self) -> bool {
+        matches!(self.fault.cause, Cause::EmptyEpoch)
+    }
 }
 
 impl Cause {

@@ -59,7 +59,7 @@ impl Folder {
         let overhead = (self.epochs.len() * (qcrypto::HEADER_BYTES + 4)) as u64;
         let least = self.size().saturating_sub(overhead).saturating_mul(8);
         let mut out = Parsed::for_file(Format::Qcrypto, Some(self.size()))
-            .and_then(|out| out.check_room(least).map(|()| out))
+            .and_then(|mut out| out.check_room(least).map(|()| out))
             .map_err(|cause| cause.at(&self.path))?;
         out.warnings = self.warnings;
         for (epoch, (path, _)) in self.epochs {

@@ -14,6 +14,8 @@ const CELL_ERRORS: &[&[u8]] =
 /// How the line starts that tells Excel a file's separator.
 const EXCEL_SEPARATOR: &[u8] = b"sep=";
 const BASIS: &[&[u8]] = &[b"basis", b"bases"];
+/// Other columns of 0s and 1s that a laboratory saves beside the bits.
+const NO_BITS: &[&[u8]] = &[b"intens", b"decoy", b"detected", b"error", b"match", b"mask"];
 
 /// What a format's data looks like, so that none of it is skipped as a title.
 pub(super) struct Data {
@@ -52,6 +54,9 @@ pub(super) fn skip(
             columns = words(content).count();
             if columns == 1 && mentions(content, BASIS) {
                 return Err(Cause::Events.on_line(text.line()));
+            }
+            if columns == 1 && mentions(content, NO_BITS) && !mentions(content, &[b"bit", b"key"]) {
+                return Err(Cause::OtherColumn.on_line(text.line()));
             }
             if columns > 1 {
                 out.warnings.push(format!("line {} was skipped as a title", text.line()));

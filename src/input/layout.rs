@@ -115,6 +115,9 @@ impl Layout {
         if self.depth > 0 || (self.lists > 0 && self.had_bare_cell) {
             return Err(Cause::Brackets);
         }
+        if (2..=3).contains(&self.width) && self.width_changes == 0 && self.cells >= MIN_WRAP {
+            return Err(Cause::ShortGroups(self.width));
+        }
         self.end_row();
         // A shorter last group is one change.
         if self.width_changes > 1 {

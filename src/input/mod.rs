@@ -1,10 +1,11 @@
 //! Reading sifted bits and events from files, folders and pipes.
 //!
 //! A misread file looks like a 50% error rate and costs the block, so whatever could be read in
-//! two ways is refused. No error or warning quotes a file's content.
+//! two ways is refused. No error or warning quotes a file's content, but for its columns' names.
 
 mod ait;
 mod binary;
+mod containers;
 mod csv;
 mod decode;
 mod detect;
@@ -15,6 +16,7 @@ mod heading;
 mod hex;
 mod layout;
 mod npy;
+mod pair;
 mod qcrypto;
 mod stream;
 #[cfg(test)]
@@ -24,15 +26,18 @@ mod text;
 use std::fs::{self, File};
 use std::io::Read;
 use std::path::Path;
-use std::{panic, thread};
 
-use crate::events::{Mismatch, Raw, Side};
+use crate::events::{LASER_WARNING, Raw, Side};
 pub(crate) use csv::Columns;
+use csv::Table;
+#[cfg_attr(not(test), expect(unused_imports, reason = "the configuration is yet to ask"))]
+pub(crate) use decode::decode_text;
 pub(crate) use error::InputError;
 use error::{Cause, Fault};
 use folder::Folder;
 pub(crate) use folder::epoch_of;
 pub(crate) use format::Format;
+pub(crate) use pair::read_pair;
 use stream::{Chunks, Meter, Parsed, Part};
 
 /// How to read one party's input.
@@ -54,6 +59,8 @@ pub(crate) struct Input {
     pub(crate) warnings: Vec<String>,
     /// The epochs or key records that it was joined from.
     parts: Vec<Part>,
+    /// The columns of events, until their warnings have been given.
+    table: Option<Table>,
 }
 
 /// Reads a file, a pipe or a folder of qcrypto epochs.
@@ -66,43 +73,11 @@ pub(crate) fn read(
 ) -> Result<Input, InputError> {
     let source = Source::find(path, reading.format)?;
     let mut meter = Meter::new(source.size(), progress);
-    source.load(path, reading, &mut meter)
-}
-
-/// Reads both parties' bits, detecting each side by itself, and checks that they line up.
-///
-/// Of two qcrypto folders only the common epochs are read. `progress` covers both sides together.
-pub(crate) fn read_pair(
-    alice: &Path,
-    bob: &Path,
-    [alices, bobs]: [Reading; 2],
-    progress: &mut dyn FnMut(u64, u64),
-) -> Result<(Input, Input), InputError> {
-    let mut sources = (Source::find(alice, alices.format)?, Source::find(bob, bobs.format)?);
-    if let (Source::Folder(ours), Source::Folder(theirs)) = &mut sources {
-        folder::keep_common(ours, theirs)?;
+    let input = source.load(path, reading, &mut meter)?;
+    if let Some(table) = &input.table {
+        table.check_order(None).map_err(|cause| cause.at(path))?;
     }
-    let same_columns = alices.columns == bobs.columns;
-    let total = sources.0.size().zip(sources.1.size()).map(|(a, b)| a.saturating_add(b));
-    let mut meter = Meter::new(total, progress);
-    let (first, mut second) = if let (Source::Pipe, Source::Pipe) = sources {
-        // One program may feed both pipes in any order, so neither may wait for the other.
-        let path = bob.to_owned();
-        let other = thread::spawn(move || {
-            Source::Pipe.load(&path, &bobs, &mut Meter::new(None, &mut |_, _| ()))
-        });
-        let first = sources.0.load(alice, &alices, &mut meter)?;
-        (first, other.join().unwrap_or_else(|payload| panic::resume_unwind(payload))?)
-    } else {
-        (sources.0.load(alice, &alices, &mut meter)?, sources.1.load(bob, &bobs, &mut meter)?)
-    };
-    check_aligned(&first, &second, bob).map_err(|cause| cause.at(alice))?;
-    if same_columns
-        && fs::canonicalize(alice).is_ok_and(|a| fs::canonicalize(bob).is_ok_and(|b| a == b))
-    {
-        second.warnings.push(format!("{}: both sides are this one file", bob.display()));
-    }
-    Ok((first, second))
+    Ok(input.with_column_warnings(path, reading.side))
 }
 
 /// Reads what is already open. `path` gives the extension and names it in messages.
@@ -157,12 +132,28 @@ impl Input {
     fn new(parsed: Parsed, format: Format, path: &Path, side: Side) -> Result<Self, Cause> {
         let raw = match parsed.events {
             Some(events) => Raw::Events(events),
+            None if parsed.bits.len() == 0 && format == Format::Qcrypto => {
+                return Err(Cause::EmptyEpoch);
+            }
             None if parsed.bits.len() == 0 => return Err(Cause::Empty),
             None => parsed.bits.finish().into(),
         };
-        let named = parsed.warnings.iter().map(|w| format!("{}: {w}", path.display()));
+        let gap =
+            (format == Format::Qcrypto).then(|| qcrypto::gap_warning(&parsed.parts)).flatten();
+        let named = parsed.warnings.iter().chain(&gap).map(|w| format!("{}: {w}", path.display()));
         let warnings = raw.check(side)?.map(String::from).into_iter().chain(named).collect();
-        Ok(Self { raw, format, warnings, parts: parsed.parts })
+        Ok(Self { raw, format, warnings, parts: parsed.parts, table: parsed.table })
+    }
+
+    /// These wait until it is known which columns the other side reads.
+    fn with_column_warnings(mut self, path: &Path, side: Side) -> Self {
+        let Some(table) = self.table.take() else { return self };
+        let laser = LASER_WARNING.to_owned();
+        if table.suggests_laser(side) && !self.warnings.contains(&laser) {
+            self.warnings.insert(0, laser);
+        }
+        self.warnings.extend(table.warnings(side).map(|w| format!("{}: {w}", path.display())));
+        self
     }
 }
 
@@ -186,6 +177,9 @@ fn parse(
         (None, None) => detect::detect(&head, name)?,
     };
     let mut out = Parsed::for_file(format, size)?;
+    if matches!(format, Format::Packed | Format::PackedLsb) {
+        detect::check_packed(&head, size)?;
+    }
     out.warnings.extend(detect::doubt(&head, format));
 
     // A terminal or a reopened pipe can give more after its end, so a short head is all there is.
@@ -200,38 +194,14 @@ fn parse(
         Format::Npy => npy::parse(reader, &mut out),
         Format::Qcrypto => qcrypto::parse(reader, &mut out).map(drop),
         Format::Ait => ait::parse(reader, &mut out),
-        Format::Csv => csv::parse(reader, reading).map(|events| out.events = Some(events)),
+        Format::Csv => csv::parse(reader, reading, &mut out),
     }?;
+    if format == Format::Hex {
+        let size = out.bits.len() as u64 / 8;
+        let looks_like_text =
+            || detect::doubt(&head, format).map(|_| Cause::OtherFormat(Format::Text));
+        detect::check_packed(&out.bits.head(detect::SAMPLE_BYTES), Some(size))
+            .map_err(|cause| looks_like_text().unwrap_or_else(|| Cause::InHex(Box::new(cause))))?;
+    }
     Ok((format, out))
-}
-
-fn check_aligned(ours: &Input, theirs: &Input, bob_path: &Path) -> Result<(), Cause> {
-    let other = bob_path.to_owned();
-    if [ours, theirs].iter().any(|input| input.format == Format::Csv) {
-        let mut mismatch = Mismatch::of_shapes(ours.raw.shape(), theirs.raw.shape());
-        if let (None, Raw::Events(sent), Raw::Events(detected)) = (mismatch, &ours.raw, &theirs.raw)
-        {
-            mismatch = Mismatch::of_events(sent, detected);
-        }
-        return mismatch.map_or(Ok(()), |mismatch| Err(Cause::Unpaired { other, mismatch }));
-    }
-    if ours.format == theirs.format {
-        let unit = if ours.format == Format::Ait { "key" } else { "epoch" };
-        if let Some((&ours, &theirs)) = ours.parts.iter().zip(&theirs.parts).find(|(a, b)| a != b) {
-            return Err(Cause::Parts { unit, ours, other, theirs });
-        }
-    }
-    let (bits, other_bits) = (ours.raw.len(), theirs.raw.len());
-    if bits == other_bits {
-        return Ok(());
-    }
-    let longer = if bits > other_bits { ours } else { theirs };
-    let padded = longer.format.is_packed() && bits.div_ceil(8) == other_bits.div_ceil(8);
-    let advice = if padded {
-        "a packed file is padded to whole bytes, so save both sides in the same format"
-    } else {
-        "both sides must hold the same sifted positions"
-    };
-    let formats = (ours.format, theirs.format);
-    Err(Cause::Lengths { bits, other, other_bits, formats, advice })
 }

@@ -25,8 +25,10 @@ pub(super) struct Element {
 
 pub(super) fn parse(mut reader: impl Read, out: &mut Parsed) -> Result<(), Fault> {
     let (element, count) = read_header(&mut reader)?;
+    out.most = out.most.map(|most| most.min(count));
     out.check_room(count)?;
     for_chunks(&mut reader, count * element.size as u64, "the array", |chunk| {
+        out.check_room(0)?;
         if element.push(&mut out.bits, chunk) {
             Ok(())
         } else {

@@ -53,6 +53,16 @@ pub(super) fn parse(mut reader: impl Read, out: &mut Parsed) -> Result<u32, Faul
     Ok(header.epoch)
 }
 
+/// Once the devices have announced their bases, Eve knows which epochs she would like to be lost.
+pub(super) fn gap_warning(epochs: &[Part]) -> Option<String> {
+    let mut steps = epochs.windows(2).map(|pair| (pair[0].id, pair[1].id));
+    let (before, after) = steps.find(|&(before, after)| after.abs_diff(before) > 1)?;
+    Some(format!(
+        "there is a gap in the epochs, between {before:08x} and {after:08x}; if sifted data was lost \
+         there, Eve may have chosen which, and eps_sec is not established"
+    ))
+}
+
 impl Header {
     fn new(bytes: &[u8; HEADER_BYTES]) -> Self {
         let word = |index: usize| u32::from_le_bytes(bytes.as_chunks().0[index]);

@@ -5,6 +5,7 @@ use std::io::{self, Read};
 
 use zeroize::Zeroizing;
 
+use super::csv::Table;
 use super::{Cause, Format};
 use crate::bits::{Builder, MAX_BLOCK_BITS};
 use crate::events::Events;
@@ -20,6 +21,9 @@ pub(super) struct Parsed {
     pub(super) events: Option<Events>,
     pub(super) warnings: Vec<String>,
     pub(super) parts: Vec<Part>,
+    pub(super) table: Option<Table>,
+    /// The most bits that the file can hold, if its size is known.
+    pub(super) most: Option<u64>,
 }
 
 /// A numbered stretch of bits that the other side must have too: an epoch or a key record.
@@ -45,7 +49,8 @@ pub(super) struct Meter<'a> {
 }
 
 impl Parsed {
-    /// Makes room for what a file of this real size can hold, or refuses it for its size.
+    /// Refuses a file whose size shows that it holds too much. Nothing is allocated yet, since a
+    /// header may show the same.
     pub(super) fn for_file(format: Format, size: Option<u64>) -> Result<Self, Cause> {
         let most = size.unwrap_or(0).saturating_mul(match format {
             Format::Text | Format::Bytes | Format::Npy => 1,
@@ -53,17 +58,23 @@ impl Parsed {
             Format::Hex => 4,
             Format::Packed | Format::PackedLsb | Format::Qcrypto | Format::Ait => 8,
         });
-        if matches!(format, Format::Packed | Format::PackedLsb | Format::Bytes) {
-            Self::default().check_room(most)?;
+        let is_exact = matches!(format, Format::Packed | Format::PackedLsb | Format::Bytes);
+        if is_exact && most > MAX_BLOCK_BITS as u64 {
+            return Err(Cause::TooLarge);
         }
-        let bits = Builder::with_capacity(most.min(MAX_BLOCK_BITS as u64) as usize);
-        Ok(Self { bits, ..Self::default() })
+        Ok(Self { most: size.map(|_| most), ..Self::default() })
     }
 
-    /// Refuses `more` bits if they would pass the block limit.
-    pub(super) fn check_room(&self, more: u64) -> Result<(), Cause> {
-        let fits = more.saturating_add(self.bits.len() as u64) <= MAX_BLOCK_BITS as u64;
-        if fits { Ok(()) } else { Err(Cause::TooLarge) }
+    /// Refuses `more` bits if they would pass the block limit, and else makes room.
+    pub(super) fn check_room(&mut self, more: u64) -> Result<(), Cause> {
+        let limit = MAX_BLOCK_BITS as u64;
+        if more.saturating_add(self.bits.len() as u64) > limit {
+            return Err(Cause::TooLarge);
+        }
+        // A header is not believed beyond what the file can hold. A pipe's room keeps a chunk ahead.
+        let ahead = || (self.bits.len() + 8 * CHUNK).next_power_of_two() as u64;
+        let room = self.most.unwrap_or_else(ahead).min(limit);
+        if self.bits.try_reserve(room as usize) { Ok(()) } else { Err(Cause::Memory) }
     }
 }
 

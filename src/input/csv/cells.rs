@@ -11,6 +11,15 @@ const INTENSITY_NAMES: [&[u8]; 3] = [b"signal", b"decoy", b"vacuum"];
 pub(super) fn event(row: &Row, header: &Header, side: Side) -> Result<Option<Event>, Cause> {
     let cell = row.cell(header.bit);
     let is_double = cell.eq_ignore_ascii_case(b"both");
+    if let Some(flag) = header.detected.map(|column| row.cell(column)) {
+        match (bit(flag), cell.is_empty()) {
+            // Whatever such a row has for a bit, the device made it up.
+            (Some(false), _) if !is_double => return Ok(None),
+            (None, true) if flag.is_empty() => return Ok(None),
+            (Some(true), false) => {}
+            _ => return Err(Cause::Detected),
+        }
+    }
     if side.sends && (cell.is_empty() || is_double) {
         return Err(Cause::UnsentBit);
     }
@@ -52,7 +61,7 @@ fn intensity(cell: &[u8], last: u8) -> Result<u8, Cause> {
 
 /// A whole number, also as a float such as `12.0` or `1.20e+01`, if no digit was rounded away.
 #[inline]
-fn whole_number(cell: &[u8]) -> Option<u64> {
+pub(super) fn whole_number(cell: &[u8]) -> Option<u64> {
     digits(cell).or_else(|| whole_float(cell))
 }
 

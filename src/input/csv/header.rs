@@ -7,6 +7,8 @@ use crate::input::heading::events_header;
 use crate::input::{Cause, Fault};
 
 const FIELDS: [&str; 4] = ["index", "bit", "basis", "intensity"];
+/// Names that leave no doubt that a 0 in the column is a missed pulse.
+const DETECTED: [&str; 5] = ["detected", "is_detected", "rx_detected", "bob_detected", "clicked"];
 /// How far down the header may be.
 const MAX_LINES: u64 = 256;
 
@@ -15,15 +17,16 @@ const MAX_LINES: u64 = 256;
 pub(crate) struct Columns([Option<String>; 4]);
 
 /// Where the columns are.
-#[derive(PartialEq)]
 pub(super) struct Header {
     pub(super) index: Option<usize>,
     pub(super) bit: usize,
     pub(super) basis: usize,
     pub(super) intensity: Option<usize>,
+    /// Says of each of Bob's rows whether it is a detection.
+    pub(super) detected: Option<usize>,
     pub(super) separator: u8,
     pub(super) line: u64,
-    width: usize,
+    pub(super) names: Vec<String>,
 }
 
 impl FromStr for Columns {
@@ -62,16 +65,17 @@ impl Columns {
     /// The columns of `row` that have this field's name.
     fn places(&self, field: usize, row: &Row) -> Vec<usize> {
         let wanted = self.name(field).to_lowercase();
-        let is_named = |&column: &usize| {
-            // numpy.savetxt writes the header as a comment.
-            let cell = row.cell(column);
-            let cell = cell.strip_prefix(b"#").filter(|_| column == 0).map_or(cell, trimmed);
-            // A header that is not UTF-8 is most likely Latin-1.
-            let latin = |_| cell.iter().map(|&byte| char::from(byte)).collect();
-            str::from_utf8(cell).map_or_else(latin, String::from).to_lowercase() == wanted
-        };
-        (0..row.len()).filter(is_named).collect()
+        (0..row.len()).filter(|&column| name_of(column, row).to_lowercase() == wanted).collect()
     }
+}
+
+fn name_of(column: usize, row: &Row) -> String {
+    // numpy.savetxt writes the header as a comment.
+    let cell = row.cell(column);
+    let cell = cell.strip_prefix(b"#").filter(|_| column == 0).map_or(cell, trimmed);
+    // A header that is not UTF-8 is most likely Latin-1.
+    let latin = |_| cell.iter().map(|&byte| char::from(byte)).collect();
+    str::from_utf8(cell).map_or_else(latin, String::from)
 }
 
 impl Header {
@@ -114,13 +118,18 @@ impl Header {
 
     /// A row with a cell too many or too few has its columns shifted.
     pub(super) fn check_width(&self, row: &Row) -> Result<(), Cause> {
-        let (cells, columns) = (row.len(), self.width);
+        let (cells, columns) = (row.len(), self.names.len());
         let fits = cells == columns || (cells > columns && row.filled_len() <= columns);
         if fits { Ok(()) } else { Err(Cause::RowWidth { cells, columns }) }
     }
 
     pub(super) fn is_repeated_by(&self, row: &Row, columns: &Columns, sends: bool) -> bool {
-        Self::read(row, columns, sends, self.separator, self.line).is_ok_and(|again| again == *self)
+        Self::read(row, columns, sends, self.separator, self.line)
+            .is_ok_and(|again| again.used() == self.used() && again.names.len() == self.names.len())
+    }
+
+    pub(super) fn used(&self) -> [Option<usize>; 5] {
+        [self.index, Some(self.bit), Some(self.basis), self.intensity, self.detected]
     }
 
     fn read(
@@ -137,14 +146,21 @@ impl Header {
             [column] => Ok(Some(column)),
             _ => Err(Cause::ColumnTwice(columns.name(field).into())),
         };
-        Ok(Self {
+        let mut header = Self {
             index: place(0)?,
             bit: place(1)?.ok_or_else(|| missing(1))?,
             basis: place(2)?.ok_or_else(|| missing(2))?,
             intensity: if sends { place(3)? } else { None },
+            detected: None,
             separator,
             line,
-            width: row.filled_len(),
-        })
+            names: (0..row.filled_len()).map(|column| name_of(column, row)).collect(),
+        };
+        let is_flag = |&column: &usize| {
+            DETECTED.iter().any(|name| name.eq_ignore_ascii_case(&header.names[column]))
+                && !header.used().contains(&Some(column))
+        };
+        header.detected = (0..header.names.len()).find(is_flag).filter(|_| !sends);
+        Ok(header)
     }
 }

@@ -2,25 +2,28 @@
 
 mod cells;
 mod header;
+mod ignored;
 mod rows;
+mod table;
 
 use std::io::Read;
 
 use super::decode::Decoder;
 use super::heading::mentions;
-use super::{Cause, Fault, Reading};
+use super::{Cause, Fault, Parsed, Reading};
 use crate::bits::WipedBytes;
 use crate::events::{Event, Events, EventsError, Packer};
 pub(crate) use header::Columns;
 use header::Header;
 use rows::Row;
+pub(super) use table::Table;
 
 /// Whether the start of a file has a header with the usual names.
 pub(super) fn has_header(text: &[u8]) -> bool {
     mentions(text, &[b"basis"]) && Header::find(text, &Columns::default(), false).is_ok()
 }
 
-pub(super) fn parse(reader: impl Read, reading: &Reading) -> Result<Events, Fault> {
+pub(super) fn parse(reader: impl Read, reading: &Reading, out: &mut Parsed) -> Result<(), Fault> {
     let (columns, side) = (reading.columns.clone().unwrap_or_default(), reading.side);
     let mut text = Decoder::new(reader);
     let (header, length) = Header::find(text.peek()?, &columns, side.sends)?;
@@ -30,6 +33,7 @@ pub(super) fn parse(reader: impl Read, reading: &Reading) -> Result<Events, Faul
     text.consume(length);
 
     let (mut row, mut sorter, mut rows) = (Row::new(header.separator), Sorter::new(), 0);
+    let mut table = Table::new(&header);
     while row.read(&mut text).map_err(|cause| cause.on_line(row.line))? {
         // Without an index, a row of empty cells is how Bob lists a pulse that he missed.
         let may_be_missed = !side.sends && header.index.is_none() && row.len() > 1;
@@ -42,7 +46,10 @@ pub(super) fn parse(reader: impl Read, reading: &Reading) -> Result<Events, Faul
             Ok(event.map(|event| sorter.push(index, event, row.line)).transpose()?)
         });
         match read {
-            Ok(_) => rows += 1,
+            Ok(_) => {
+                table.note(&row);
+                rows += 1;
+            }
             // Files that were joined have a header each.
             Err(_) if header.is_repeated_by(&row, &columns, side.sends) => {}
             Err(cause) => return Err(cause.on_line(row.line)),
@@ -51,7 +58,9 @@ pub(super) fn parse(reader: impl Read, reading: &Reading) -> Result<Events, Faul
     if rows == 0 {
         return Err(Cause::Empty.into());
     }
-    sorter.finish(header.intensity.is_some(), header.index.is_none().then_some(rows))
+    let rows = header.index.is_none().then_some(rows);
+    (out.events, out.table) = (Some(sorter.finish(header.intensity.is_some(), rows)?), Some(table));
+    Ok(())
 }
 
 /// Packs events as they come, and sets aside those that come out of order.

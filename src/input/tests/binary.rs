@@ -37,8 +37,43 @@ fn unknown_files_need_a_format_and_a_doubtful_one_is_reported() {
     assert_says(refusal, &["key.dat: cannot tell", "--format", "packed-lsb"]);
     assert_says(load(b"PK\x03\x04\0", "key.npz", None).unwrap_err(), &["zip archive"]);
     for format in [Format::Text, Format::Bytes, Format::Npy, Format::Qcrypto, Format::Ait] {
-        let input = load(&write(format, &bits).0, "key", Some(Format::Packed)).unwrap();
-        assert_says(&input.warnings[0], &[&format!("looks like {format}")]);
+        let refusal = load(&write(format, &bits).0, "key", Some(Format::Packed)).unwrap_err();
+        assert_says(refusal, &[&format!("looks like {format}")]);
+    }
+    let short = load(b"0110", "key", Some(Format::Packed)).unwrap();
+    assert_says(&short.warnings[0], &["looks like text"]);
+}
+
+#[test]
+fn bytes_that_cannot_be_random_are_not_packed_whatever_is_said() {
+    let bits = random_bits(400, 6);
+    let each = |zero: &[u8], one: &[u8]| -> Vec<u8> {
+        bits.iter().flat_map(|&bit| if bit { one } else { zero }).copied().collect()
+    };
+    let key = packed(&random_bits(4000, 7), |i| i);
+    let after = |start: &[u8]| [start, &key].concat();
+    let cases = [
+        (each(&[0], &[255]), "only 2 different"),
+        (each(&[1], &[255])[..16].to_vec(), "only 2 different"),
+        (key.iter().map(|byte| byte % 6).collect(), "only 6 different"),
+        (each(&(-1i32).to_be_bytes(), &1i32.to_be_bytes()), "only 3 different"),
+        (each(&0f64.to_be_bytes(), &3.3f64.to_be_bytes()), "different values"),
+        ([&key[..100], &each(&[0], &[128])].concat(), "only 2 different"),
+        (after(b"\x1f\x8b\x08\x08\x01\x02\x03\x04\x00\x03"), "gzip"),
+        (after(b"\x78\x9c\x01\xf4\x01\x0b\xfe"), "zlib"),
+        (after(b"BZh91AY&SY"), "bzip2"),
+        (after(b"PK\x03\x04"), "zip archive"),
+        (after(b"\x28\xb5\x2f\xfd"), "zstd"),
+        (after(b"\x80\x04\x95\xfb\x01\0\0\0\0\0\0"), "pickle"),
+        (after(&500u32.to_be_bytes()), "own length in 4 bytes"),
+        (after(&3999u64.to_le_bytes()), "own length in 8 bytes"),
+    ];
+    for (file, cause) in cases {
+        for format in [None, Some(Format::Packed), Some(Format::PackedLsb)] {
+            assert_says(load(&file, "key.bin", format).expect_err(cause), &[cause]);
+        }
+        let spelled = ::hex::encode(&file);
+        assert_says(load(spelled.as_bytes(), "key.hex", None).expect_err(cause), &[cause]);
     }
 }
 

@@ -4,7 +4,7 @@ use tempfile::{TempDir, tempdir};
 
 use super::*;
 
-fn put(dir: &TempDir, name: &str, content: impl AsRef<[u8]>) -> PathBuf {
+pub(super) fn put(dir: &TempDir, name: &str, content: impl AsRef<[u8]>) -> PathBuf {
     let path = dir.path().join(name);
     fs::create_dir_all(path.parent().unwrap()).unwrap();
     fs::write(&path, content).unwrap();
@@ -40,7 +40,33 @@ fn each_side_is_detected_by_itself_and_progress_covers_both() {
     assert_holds(&theirs, Format::Packed, &bits);
     assert!(reports.is_sorted() && reports.len() > 2);
     assert_eq!(reports.last(), Some(&(170_000, 170_000)));
-    assert_says(&pair(&bob, &bob).unwrap().1.warnings[0], &["both sides are this one file"]);
+}
+
+#[test]
+fn one_file_is_refused_as_both_sides_however_it_is_reached() {
+    let dir = tempdir().unwrap();
+    let file = put(&dir, "in/alice.txt", "0110");
+    let [hard, soft, pipe] = ["hard", "soft", "pipe"].map(|name| dir.path().join(name));
+    fs::hard_link(&file, &hard).unwrap();
+    std::os::unix::fs::symlink(&file, &soft).unwrap();
+    for other in [&file, &hard, &soft, &dir.path().join("in/../in/./alice.txt")] {
+        assert_says(pair(&file, other).unwrap_err(), &["both sides are this one file"]);
+    }
+    let folder = epochs(&dir, "epochs", &[1, 2]);
+    assert_says(pair(&folder, &folder.join(".")).unwrap_err(), &["this one file"]);
+    rustix::fs::mkfifoat(rustix::fs::CWD, &pipe, rustix::fs::Mode::RUSR).unwrap();
+    assert_says(pair(&pipe, &pipe).unwrap_err(), &["this one pipe"]);
+}
+
+#[test]
+fn an_empty_epoch_is_told_from_a_damaged_one() {
+    let dir = tempdir().unwrap();
+    let is_empty = |content: &[u8]| {
+        let refusal = read(&put(&dir, "00000007", content), &named(None), &mut |_, _| ());
+        refusal.unwrap_err().is_empty_epoch()
+    };
+    assert!(is_empty(&epoch_file(7, &[])));
+    assert!(!is_empty(b"") && !is_empty(&epoch_file(7, &[true])[..16]));
 }
 
 #[test]
@@ -83,6 +109,7 @@ fn folders_pair_by_epoch() {
     assert_holds(&ours, Format::Qcrypto, &common);
     assert_holds(&theirs, Format::Qcrypto, &common);
     assert_says(ours.warnings.concat(), &["left out: 00000003"]);
+    assert_says(ours.warnings.concat(), &["gap in the epochs, between 00000000 and 00000009"]);
     assert_says(theirs.warnings.concat(), &["not epoch files: 1", "left out: 00000020"]);
     let alone = read(&alice, &named(None), &mut |_, _| ()).unwrap();
     assert_holds(&alone, Format::Qcrypto, &[epoch_bits(3), common].concat());

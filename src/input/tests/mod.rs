@@ -1,9 +1,12 @@
 //! Writers for every format, made bit by bit from the formats' descriptions, and their tests.
 
 mod binary;
+mod columns;
 mod events;
 mod files;
 mod text;
+
+use std::thread;
 
 use rand::{RngExt, SeedableRng};
 use rand_chacha::ChaCha8Rng;
@@ -37,7 +40,7 @@ fn load_as(bytes: &[u8], name: &str, reading: &Reading) -> Result<Input, String>
     let (format, parsed) = parse(bytes, name, Some(bytes.len() as u64), reading)
         .map_err(|fault| fault.at(name).to_string())?;
     let raw = parsed.events.map_or_else(|| parsed.bits.finish().into(), Raw::Events);
-    Ok(Input { raw, format, warnings: parsed.warnings, parts: parsed.parts })
+    Ok(Input { raw, format, warnings: parsed.warnings, parts: parsed.parts, table: parsed.table })
 }
 
 #[track_caller]

@@ -122,6 +122,8 @@ fn ambiguous_shapes_are_refused() {
         ("key: 0 1 1 0 1\n0\n", "line 1: bit 1"),
         ("O110100110010110\n0110100110010110\n", "line 1: bit 1"),
         ("0b1011", "bit 1"),
+        ("is_decoy\n0\n1\n", "line 1: its one column is named"),
+        ("00\n10\n11\n10\n01\n00\n10\n11\n", "groups of 2"),
     ];
     for (file, cause) in cases {
         assert_says(text(file).expect_err(file), &[cause]);
@@ -187,5 +189,16 @@ fn hex_that_would_shift_bits_is_refused() {
         assert_says(load(file.as_bytes(), "key.hex", None).unwrap_err(), &[cause]);
     }
     let bits = digits(&random_bits(64, 6), "");
-    assert_says(&load(bits.as_bytes(), "key.hex", None).unwrap().warnings[0], &["looks like text"]);
+    assert_says(load(bits.as_bytes(), "key.hex", None).unwrap_err(), &["looks like text"]);
+}
+
+#[test]
+fn a_small_file_is_decoded_whole_or_refused() {
+    let text = "name = \"Zürich 鍵 🔑\"\r\n";
+    for file in encodings(text) {
+        assert_eq!(decode_text(&file).unwrap(), text);
+    }
+    for damaged in [&b"Z\xfcrich"[..], b"\xff\xfea\0b", b"\xff\xfe\x3d\xd8a\0"] {
+        assert_says(decode_text(damaged).unwrap_err(), &["save it as UTF-8"]);
+    }
 }

@@ -1,0 +1,69 @@
+//! Files that wrap or compress their data, known by how they start.
+//!
+//! Each signature fixes about 32 bits or more, so that packed key bits are seldom mistaken for one.
+
+const SIGNATURES: &[(&[u8], &str)] = &[
+    (b"PK\x03\x04", "a zip archive, such as .npz or .xlsx"),
+    (b"PK\x05\x06", "an empty zip archive"),
+    (b"\xfd7zXZ\0", "compressed with xz"),
+    (b"\x28\xb5\x2f\xfd", "compressed with zstd"),
+    (b"\x04\x22\x4d\x18", "compressed with lz4"),
+    (b"LZIP\x01", "compressed with lzip"),
+    (b"\x5d\0\0\x80\0", "compressed with lzma"),
+    (b"\xff\x06\0\0sNaPpY", "compressed with Snappy"),
+    (b"7z\xbc\xaf\x27\x1c", "a 7-Zip archive"),
+    (b"Rar!\x1a\x07", "a RAR archive"),
+    (b"\x89HDF", "an HDF5 file"),
+    (b"MATLAB ", "a MAT-file"),
+    (b"CDF\x01\0", "a netCDF file"),
+    (b"CDF\x02\0", "a netCDF file"),
+    (b"TDSm", "a TDMS file"),
+    (b"PAR1", "a Parquet file"),
+    (b"ARROW1", "an Arrow file"),
+    (b"SQLite format 3", "an SQLite database"),
+    (b"root\0", "a ROOT file"),
+    (b"PQTTTR", "a PicoQuant file of time tags"),
+    (b"\xac\xed\0\x05", "a serialised Java object"),
+    (b"\xd0\xcf\x11\xe0", "an Office file, such as .xls"),
+    (b"RIFF", "a RIFF file, such as .wav"),
+    (b"\x89PNG", "a PNG image"),
+    (b"\xff\xd8\xff\xe0\0", "a JPEG image"),
+    (b"%PDF-", "a PDF document"),
+    (b"\x7fELF", "a program"),
+    (b"Salted__", "encrypted with OpenSSL"),
+    (b"age-encryption", "encrypted with age"),
+];
+
+/// What the file is, in words that follow "is".
+pub(super) fn recognise(head: &[u8]) -> Option<&'static str> {
+    match *head {
+        [0x1f, 0x8b, 8, 0..32, _, _, _, _, 0 | 2 | 4, 0..14 | 255, ..] => {
+            Some("compressed with gzip")
+        }
+        [b'B', b'Z', b'h', b'1'..=b'9', b'1', b'A', b'Y', ..] => Some("compressed with bzip2"),
+        // Random bits do not compress, so they are stored after their length and its complement.
+        [0x78, 0x01 | 0x5e | 0x9c | 0xda, 0 | 1, a, b, c, d, ..] if [a, b] == [!c, !d] => {
+            Some("compressed with zlib")
+        }
+        [0x80, 4 | 5, 0x95, _, _, _, _, 0, 0, 0, 0, ..]
+        | [0x80, 3..=5, b'B', _, _, _, 0, ..]
+        | [0x80, 2 | 3, b'c', b'n', b'u', b'm', ..]
+        | [0x80, 2, b'c', b'_', b'c', b'o', ..] => Some("a Python pickle"),
+        _ if head.get(257..262) == Some(b"ustar") => Some("a tar archive"),
+        _ => SIGNATURES.iter().find(|(start, _)| head.starts_with(start)).map(|&(_, what)| what),
+    }
+}
+
+/// The width of a number at the start that counts the bytes or the bits after it.
+pub(super) fn length_prefix(head: &[u8], size: u64) -> Option<usize> {
+    [8, 4].into_iter().find(|&width| {
+        let Some((prefix, [_, ..])) = head.split_at_checked(width) else { return false };
+        let append = |number: u64, &byte: &u8| number << 8 | u64::from(byte);
+        let rest = size.saturating_sub(width as u64);
+        // Fortran repeats the count at the end.
+        let fits = |count: u64| {
+            [count, count.saturating_add(width as u64), count.div_ceil(8)].contains(&rest)
+        };
+        fits(prefix.iter().fold(0, append)) || fits(prefix.iter().rfold(0, append))
+    })
+}

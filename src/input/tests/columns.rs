@@ -1,0 +1,99 @@
+//! Columns that are not read, and what is said of them.
+
+use tempfile::tempdir;
+
+use super::files::put;
+use super::*;
+
+const ROWS: usize = 64;
+
+/// A table with the column `name`, and then a bit and a basis.
+fn table(name: &str, cell: impl Fn(usize) -> String) -> String {
+    let rows = (0..ROWS).map(|row| format!("{},{},Z\n", cell(row), row % 2));
+    format!("{name},bit,basis\n{}", rows.collect::<String>())
+}
+
+fn cycling(name: &str, values: &[&str]) -> String {
+    table(name, |row| values[row % values.len()].into())
+}
+
+fn reading(sends: bool, map: Option<&str>) -> Reading {
+    let columns = map.map(|map| map.parse().unwrap());
+    Reading { format: None, columns, side: Side { sends, intensities: None } }
+}
+
+fn alone(text: &str, sends: bool) -> Result<Input, InputError> {
+    let dir = tempdir().unwrap();
+    read(&put(&dir, "run.csv", text), &reading(sends, None), &mut |_, _| ())
+}
+
+fn together(alices: &str, bobs: &str) -> Result<(Input, Input), InputError> {
+    let dir = tempdir().unwrap();
+    let (alice, bob) = (put(&dir, "alice.csv", alices), put(&dir, "bob.csv", bobs));
+    read_pair(&alice, &bob, [true, false].map(|sends| reading(sends, None)), &mut |_, _| ())
+}
+
+#[test]
+fn every_ignored_column_is_named_and_a_likely_intensity_gets_the_laser_warning() {
+    let cases: [(&str, &[&str], bool); 9] = [
+        ("decoy_level", &["0", "0", "2"], true),
+        ("Mu", &["0.5"], true),
+        ("mean photon number", &["0.48", "0.51", "0.1", "0.09", "0"], true),
+        ("c7", &["S", "D", "V"], true),
+        ("type", &["0", "1"], true),
+        ("matching_basis", &["True", "False"], false),
+        ("temperature", &["20.1", "20.2", "20.4", "20.3"], false),
+        ("multiplexer", &["a"], false),
+        ("note", &[""], false),
+    ];
+    for (name, values, is_laser) in cases {
+        let warnings = alone(&cycling(name, values), true).unwrap().warnings;
+        assert_eq!(warnings[0] == LASER_WARNING, is_laser, "{name}");
+        assert_says(warnings.concat(), &[&format!("ignored column {name:?}"), "by position"]);
+    }
+    let bobs = |name| alone(&cycling(name, &["0", "1"]), false).unwrap().warnings;
+    assert!(bobs("intensity")[0] == LASER_WARNING && bobs("detector").len() == 1);
+    assert_says(bobs("lost").concat(), &["may say which rows are detections"]);
+    assert!(!bobs("a\x1b[2J").concat().contains('\x1b'));
+}
+
+#[test]
+fn rows_that_another_column_numbers_otherwise_are_not_paired_by_position() {
+    let numbered = |name, number: fn(usize) -> usize| table(name, |row| number(row).to_string());
+    for name in ["", "pulse", "Zähler"] {
+        let (counted, shuffled) = (numbered(name, |row| row), numbered(name, |row| row * 5 % ROWS));
+        assert_says(together(&counted, &shuffled).unwrap_err(), &["bob.csv", "by position"]);
+        assert_says(alone(&shuffled, false).unwrap_err(), &["in another order"]);
+        for (alices, bobs) in [(&counted, &numbered(name, |row| row + 1)), (&shuffled, &shuffled)] {
+            assert_says(together(alices, bobs).unwrap().1.warnings.concat(), &["by position"]);
+        }
+    }
+    let (alices, bobs) = (numbered("id", |row| 2 * row), numbered("slot", |row| 3 * row));
+    assert_says(together(&alices, &bobs).unwrap_err(), &["otherwise than the other side's"]);
+    assert!(together(&numbered("time", |row| 2 * row), &numbered("time", |row| 3 * row)).is_ok());
+}
+
+#[test]
+fn a_row_that_says_it_was_not_detected_is_a_missed_pulse() {
+    let input = alone(&cycling("Detected", &["1", "0", "false", "True"]), false).unwrap();
+    let Raw::Events(events) = input.raw else { panic!("no events") };
+    let expected = (0..ROWS as u64).filter(|row| row % 4 == 0 || row % 4 == 3);
+    assert!(events.iter().map(|(index, _)| index).eq(expected) && input.warnings.is_empty());
+    for row in ["2,0,Z", ",0,Z", "1,,Z", "0,both,Z"] {
+        let refusal = alone(&format!("detected,bit,basis\n{row}\n"), false).unwrap_err();
+        assert_says(refusal, &["line 2", "whether Bob detected"]);
+    }
+}
+
+#[test]
+fn one_file_may_hold_both_sides_but_one_column_may_not() {
+    let dir = tempdir().unwrap();
+    let file = put(&dir, "run.csv", "tx,rx,basis,note\n0,0,Z,a\n1,0,X,b\n");
+    let with = |bobs| {
+        let readings = [reading(true, Some("bit=tx")), reading(false, Some(bobs))];
+        read_pair(&file, &dir.path().join("./run.csv"), readings, &mut |_, _| ())
+    };
+    let (alices, bobs) = with("bit=rx").unwrap();
+    assert!(alices.warnings[0].ends_with("ignored column \"note\"") && bobs.warnings.is_empty());
+    assert_says(with("bit=TX").unwrap_err(), &["one column of one file"]);
+}
