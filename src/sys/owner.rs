@@ -18,6 +18,8 @@ pub(crate) struct Owner {
     gid: u32,
     /// The part of the path that exists, or the first link on it that is not root's.
     place: PathBuf,
+    /// The folder above the first on the path that is not root's. The user has no say over it.
+    above: PathBuf,
 }
 
 impl OwnedFolder {
@@ -29,7 +31,11 @@ impl OwnedFolder {
         match (rustix::fs::open(path, flags, Mode::empty()), path.parent().zip(path.file_name())) {
             (Err(rustix::io::Errno::NOENT), Some((above, name))) => {
                 let above = Self::open(above)?;
-                mkdirat(&above.0, name, Mode::RWXU)?;
+                match mkdirat(&above.0, name, Mode::RWXU) {
+                    // Another command was faster.
+                    Err(rustix::io::Errno::EXIST) if path.is_dir() => return Self::open(path),
+                    made => made?,
+                }
                 let made = openat(&above.0, name, flags | OFlags::NOFOLLOW, Mode::empty())?.into();
                 above.hand_over(&made)?;
                 Ok(Self(made))
@@ -55,7 +61,12 @@ impl OwnedFolder {
 
     fn hand_over(&self, made: &File) -> io::Result<()> {
         let folder = self.0.metadata()?;
-        if !geteuid().is_root() || (folder.uid(), folder.gid()) == (0, getegid().as_raw()) {
+        // Where all may write, as in /tmp, the folder's owner has no claim.
+        let is_shared = folder.mode() & 0o1002 == 0o1002;
+        if !geteuid().is_root()
+            || is_shared
+            || (folder.uid(), folder.gid()) == (0, getegid().as_raw())
+        {
             return Ok(());
         }
         fchown(made, Some(folder.uid()), Some(folder.gid()))
@@ -102,11 +113,16 @@ impl Owner {
         if !geteuid().is_root() {
             return Ok(None);
         }
-        let mut found = None;
+        let (mut found, mut above) = (None, PathBuf::new());
+        let mut is_roots = true;
         for (place, meta) in steps(folder)? {
             let is_planted = meta.is_symlink() && meta.uid() != 0;
             let meta = if meta.is_symlink() && !is_planted { place.metadata()? } else { meta };
-            found = Some(Self { uid: meta.uid(), gid: meta.gid(), place });
+            is_roots &= meta.uid() == 0;
+            if is_roots {
+                above.clone_from(&place);
+            }
+            found = Some(Self { uid: meta.uid(), gid: meta.gid(), place, above: above.clone() });
             if is_planted {
                 break;
             }
@@ -118,7 +134,7 @@ impl Owner {
     /// No other thread may be running.
     pub(crate) fn act<T>(&self, folder: &Path, work: impl FnOnce() -> T) -> io::Result<T> {
         let groups: Vec<u32> = getgroups()?.iter().map(|group| group.as_raw()).collect();
-        let (gid, above) = (getegid().as_raw(), self.place.parent().unwrap_or(&self.place));
+        let (gid, above) = (getegid().as_raw(), Path::new("/").join(&self.above));
         let switched = switch(self.uid, self.gid, &[self.gid]);
         if switched.is_ok() && accessat(CWD, above, Access::EXEC_OK, AtFlags::EACCESS).is_ok() {
             let result = work();

@@ -169,18 +169,13 @@ impl Door {
 
     fn find_seat(&self, room: &mut Room, identity: &Identity, from: SocketAddr) -> bool {
         if let Err(fault) = (self.judge)(identity) {
-            self.tally.note(
-                Turned::Certificate,
-                from,
-                &format!("{:.100?}: {fault}", identity.name),
-            );
+            self.tally.note(Turned::Certificate, from, &format!("{:?}: {fault}", identity.name));
             return false;
         }
         let crowded = |name: &str, from| {
             let seats = self.seats;
-            let cause = format!(
-                "too many connections: all {seats} are taken, and {name:.100?} has its share"
-            );
+            let cause =
+                format!("too many connections: all {seats} are taken, and {name:?} has its share");
             self.tally.note(Turned::Share, from, &cause);
         };
         match room.seats.make_room(&identity.fingerprint) {

@@ -10,6 +10,7 @@ use rustls::pki_types::{CertificateDer, CertificateRevocationListDer, PrivateKey
 use zeroize::Zeroizing;
 
 use super::Certificate;
+use super::explain::printable;
 use crate::node::NodeError;
 
 /// At least one.
@@ -116,7 +117,9 @@ fn some<T>(items: Vec<T>, bytes: &[u8], wanted: &str) -> Result<Vec<T>, String> 
     let text = String::from_utf8_lossy(bytes);
     let label = text.split("-----BEGIN ").nth(1).and_then(|rest| rest.split(['-', '\n']).next());
     Err(match label {
-        Some(label) => format!("it holds a PEM block of the kind {label:.40?}, but no {wanted}"),
+        Some(label) => {
+            format!("it holds a PEM block of the kind {:?}, but no {wanted}", printable(label))
+        }
         None => format!("it holds no {wanted} in PEM"),
     })
 }
