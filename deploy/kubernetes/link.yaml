@@ -79,13 +79,15 @@ spec:
     - { name: rest, port: 7402, targetPort: rest }
     - { name: metrics, port: 7403, targetPort: metrics }
 ---
-# Only the link itself is reachable from outside the site.
+# Only the link itself is reachable from outside the site. Bob's `peer` is this Service's external address.
 apiVersion: v1
 kind: Service
 metadata:
   name: qdistill-alice-bob-peer
 spec:
   type: LoadBalancer
+  # Keeps the sources' addresses, by which a flood is told from the peer.
+  externalTrafficPolicy: Local
   selector:
     app.kubernetes.io/name: qdistill
     app.kubernetes.io/instance: alice-bob
