@@ -12,18 +12,6 @@ mod generated {
 /// The compiled `proto/` files, for the reflection service.
 pub(crate) const DESCRIPTORS: &[u8] = tonic::include_file_descriptor_set!("descriptors");
 
-impl LinkStatus {
-    /// All that is known of a link whose store is closed.
-    pub(crate) fn of_stopped(name: &str, problem: impl ToString) -> Self {
-        Self {
-            name: name.into(),
-            stopped: true,
-            problem: Some(problem.to_string()),
-            ..Self::default()
-        }
-    }
-}
-
 impl fmt::Debug for Key {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.debug_struct("Key").field("key_id", &self.key_id).finish_non_exhaustive()

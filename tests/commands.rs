@@ -104,7 +104,6 @@ fn distill_writes_nothing_when_there_is_no_key() {
     let folder = Folder::new();
     folder.run("simulate --out in --bits 40000 --qber 0.98 --seed 1 --json").json(0);
     folder.write("short.txt", "0110");
-    folder.write("copy.txt", "0110");
     folder.write("bad.txt", "0\n1\nx\n");
     let distill = |rest: &str| folder.run(&format!("distill in/alice.bin {rest} --out out --json"));
     let report = distill("in/bob.bin").json(3);
@@ -113,12 +112,11 @@ fn distill_writes_nothing_when_there_is_no_key() {
     );
     assert_eq!((&report["sifted_bits"], &report["efficiency"]), (&40_000.into(), &Value::Null));
     assert_eq!(
-        folder.run("distill short.txt copy.txt --out out --json").json(3)["reason"],
+        folder.run("distill short.txt short.txt --out out --json").json(3)["reason"],
         "too-short"
     );
     for (rest, cause) in [
         ("short.txt", "short.txt"),
-        ("in/../in/alice.bin", "this one file"),
         ("bad.txt", "line 3"),
         ("missing.txt", "missing.txt"),
         ("in/bob.bin --test-bits 40000", "--test-bits"),

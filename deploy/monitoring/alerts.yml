@@ -29,11 +29,22 @@ groups:
         annotations:
           summary: "Link {{ $labels.link }} needs its operator: see qdistill status."
       - alert: QdistillLinkDown
-        expr: qdistill_link_connected == 0 and qdistill_link_stopped == 0
+        expr: qdistill_link_connected == 0 and qdistill_link_stopped == 0 unless qdistill_link_serving == 1
         for: 2m
         labels: { severity: critical }
         annotations:
           summary: "Link {{ $labels.link }} is down, so no key can be drawn."
+      - alert: QdistillLinkMakesNoKey
+        expr: qdistill_link_problem{cause!~"store-full|stopping"} == 1 and ignoring (cause) qdistill_link_serving == 1
+        for: 5m
+        labels: { severity: warning }
+        annotations:
+          summary: "Link {{ $labels.link }} serves stored key, but has the problem {{ $labels.cause }}: see qdistill status."
+      - alert: QdistillBatchesRefused
+        expr: increase(qdistill_batches_refused_total{reason=~"invalid|clash|mismatch"}[15m]) > 0
+        labels: { severity: warning }
+        annotations:
+          summary: "Link {{ $labels.link }} refuses its device's batches ({{ $labels.reason }}): see qdistill status."
       - alert: QdistillAuthenticationFailed
         expr: increase(qdistill_aborts_total{reason="authentication"}[15m]) > 0
         labels: { severity: critical }

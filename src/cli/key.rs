@@ -58,8 +58,15 @@ pub(super) fn run(command: Command, output: Output) -> Result<(), Failure> {
         }
     };
     let encoded = |key: &Key| BASE64_STANDARD.encode(&key.key);
-    let entries: Vec<_> =
-        keys.iter().map(|key| json!({ "key_ID": key.key_id, "key": encoded(key) })).collect();
+    let entry = |key: &Key| {
+        let mut entry = json!({ "key_ID": key.key_id, "key": encoded(key) });
+        key.security.iter().for_each(|label| entry["security"] = json!(label));
+        entry
+    };
+    let entries: Vec<_> = keys.iter().map(entry).collect();
+    if keys.iter().any(|key| key.security.is_some()) {
+        tracing::warn!("key that was made with a short seed is only computationally secret");
+    }
     output.print(&json!({ "keys": entries }), || {
         keys.iter().map(|key| format!("{}  {}\n", key.key_id, encoded(key))).collect()
     })

@@ -8,6 +8,7 @@ mod daemon;
 mod demo;
 mod distill;
 mod failure;
+mod flush;
 mod hash;
 mod init;
 mod key;
@@ -62,6 +63,8 @@ enum Command {
     Serve(serve::Args),
     /// Give a daemon a batch of raw bits
     Submit(submit::Args),
+    /// Erase the batches that wait in a daemon's queue
+    Flush(flush::Args),
     /// Show the state of a daemon's links
     Status(daemon::ConfigArg),
     /// Take keys from a daemon
@@ -136,6 +139,7 @@ fn run(command: Command, output: Output) -> Result<(), Failure> {
         Command::Init(args) => init::run(&args, output),
         Command::Serve(args) => serve::run(&args),
         Command::Submit(args) => submit::run(&args, output),
+        Command::Flush(args) => flush::run(&args, output),
         Command::Status(config) => status::run(&config, output),
         Command::Key(command) => key::run(command, output),
         Command::Cert(command) => cert::run(&command, output),

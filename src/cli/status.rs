@@ -10,16 +10,31 @@ pub(super) fn run(config: &ConfigArg, output: Output) -> Result<(), Failure> {
     let config = config.load()?;
     let kind = if config.client.application.is_some() { Kind::Application } else { Kind::Device };
     let status = call(&config, kind, async |client| client.status().await)?;
-    output.print(&status, || status.links.iter().map(describe).collect::<Vec<_>>().join("\n"))
+    let notices = status.notices.iter().map(|notice| format!("notice: {notice}\n"));
+    output.print(&status, || {
+        status.links.iter().map(describe).chain(notices).collect::<Vec<_>>().join("\n")
+    })
 }
 
 fn describe(link: &LinkStatus) -> String {
+    let yes_or_no = |flag: bool| if flag { "yes" } else { "no" }.into();
     let mut rows = vec![
         ("link", link.name.clone()),
-        ("connected", if link.connected { "yes" } else { "no" }.into()),
+        ("connected", yes_or_no(link.connected)),
+        ("serving", yes_or_no(link.serving)),
         ("stored bits", grouped(link.stored_bits)),
         ("authentication bits", grouped(link.auth_bits)),
         ("queued bits", grouped(link.queued_bits)),
+        (
+            "batches",
+            format!(
+                "{} unpaired, {} refused, {} discarded; next free number {}",
+                grouped(link.unpaired_batches),
+                grouped(link.batches_refused),
+                grouped(link.batches_discarded),
+                link.next_batch
+            ),
+        ),
         ("uncollected keys", grouped(link.uncollected_keys)),
         (
             "blocks",
@@ -27,7 +42,12 @@ fn describe(link: &LinkStatus) -> String {
         ),
         ("total eps", format!("{:.2e}", link.eps_total)),
     ];
+    rows.extend(
+        link.serving
+            .then(|| ("line", format!("at least {} bit/s", grouped(link.line_bits_per_second)))),
+    );
     rows.extend(link.security.iter().map(|security| ("security", security.clone())));
     rows.extend(link.problem.iter().map(|problem| ("problem", problem.clone())));
+    rows.extend(link.notices.iter().map(|notice| ("notice", notice.clone())));
     table(&rows)
 }

@@ -5,7 +5,7 @@ use std::path::PathBuf;
 use super::daemon::{ConfigArg, call};
 use super::{Failure, Output, progress};
 use crate::input::{self, Columns, Format, Reading};
-use crate::node::Kind;
+use crate::node::{Kind, token_of};
 use crate::proto::BatchHeader;
 
 #[derive(clap::Args)]
@@ -29,12 +29,16 @@ pub(super) struct Args {
     /// End the block with this batch, wait for the peer, and print the block's report
     #[arg(long)]
     wait: bool,
+    /// Succeed if this very batch was taken before, as after a lost reply
+    #[arg(long)]
+    retry: bool,
 }
 
 pub(super) fn run(args: &Args, output: Output) -> Result<(), Failure> {
     let config = args.config.load()?;
     let link = config.link(args.link.as_deref())?;
-    let side = link.settings().map_err(Failure::Usage)?.side(link.role);
+    let settings = link.settings().map_err(Failure::Usage)?;
+    let side = settings.side(link.role);
     let reading = Reading { format: args.format, columns: args.columns.clone(), side };
     let input =
         input::read(&args.input, &reading, &mut progress::reading()).map_err(Failure::usage)?;
@@ -44,6 +48,14 @@ pub(super) fn run(args: &Args, output: Output) -> Result<(), Failure> {
         link: link.name.clone(),
         number: batch,
         wait: args.wait,
+        retry: args.retry,
+        token: args
+            .input
+            .metadata()
+            .ok()
+            .filter(|file| file.is_file())
+            .map_or(Vec::new(), |file| token_of(&file)),
+        source: Some(settings.source.to_wire()),
         ..Default::default()
     };
     match call(&config, Kind::Device, async |client| client.submit(header, &input.raw).await)? {

@@ -20,14 +20,12 @@ pub(crate) trait Entropy: Send + Sync {
     fn fill(&self, bytes: &mut [u8]) -> Result<(), EntropyError>;
 
     /// Never waits. `None` means that the source is healthy but has no bytes ready: ask again shortly.
-    #[cfg_attr(not(test), expect(dead_code, reason = "the link is yet to ask"))]
     fn nonce(&self) -> Result<Option<[u8; 16]>, EntropyError> {
         let mut nonce = [0; 16];
         self.fill(&mut nonce).map(|()| Some(nonce))
     }
 
     /// Why the source gives nothing now. Never waits.
-    #[cfg_attr(not(test), expect(dead_code, reason = "the link is yet to ask"))]
     fn fault(&self) -> Option<String> {
         None
     }
@@ -52,7 +50,6 @@ pub(crate) enum EntropyError {
 impl EntropyError {
     /// Whether the device is missing or gives nothing now, which waiting may mend. A wrong setting
     /// and bad output need an operator.
-    #[cfg_attr(not(test), expect(dead_code, reason = "the exit codes are yet to ask"))]
     pub(crate) fn is_absent(&self) -> bool {
         use ErrorKind::{InvalidFilename, InvalidInput, NotADirectory, PermissionDenied};
         match self {

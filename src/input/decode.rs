@@ -146,7 +146,6 @@ impl Encoding {
 
 /// A small file's text, from UTF-8, UTF-16 or UTF-32 with or without a byte-order mark. Unlike a
 /// [`Decoder`], it keeps every character and line end, refuses what is damaged, and wipes nothing.
-#[cfg_attr(not(test), expect(dead_code, reason = "the configuration is yet to ask"))]
 pub(crate) fn decode_text(mut bytes: &[u8]) -> io::Result<String> {
     let Encoding { unit, big_endian } = Encoding::take_mark(&mut bytes);
     let codes = bytes.chunks(unit).map(|unit| {

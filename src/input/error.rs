@@ -226,7 +226,6 @@ pub(super) enum Cause {
 
 impl InputError {
     /// Whether the input is a sound qcrypto epoch in which nothing was detected.
-    #[cfg_attr(not(test), expect(dead_code, reason = "the watched folder is yet to ask"))]
     pub(crate) fn is_empty_epoch(&self) -> bool {
         matches!(self.fault.cause, Cause::EmptyEpoch)
     }

@@ -30,7 +30,6 @@ use std::path::Path;
 use crate::events::{LASER_WARNING, Raw, Side};
 pub(crate) use csv::Columns;
 use csv::Table;
-#[cfg_attr(not(test), expect(unused_imports, reason = "the configuration is yet to ask"))]
 pub(crate) use decode::decode_text;
 pub(crate) use error::InputError;
 use error::{Cause, Fault};

@@ -50,7 +50,10 @@ pub(crate) fn read_pair(
             theirs.check_order(Some(ours)).map_err(|cause| cause.at(bob))?;
             ours.check_order(Some(theirs)).map_err(|cause| cause.at(alice))?;
         }
-        None if is_one_file => return Err(one_source("this one file")),
+        None if is_one_file => second.warnings.push(format!(
+            "THE KEY IS NOT SECRET: both sides are this one file, {}, so nothing was measured.",
+            bob.display()
+        )),
         None => {}
     }
     check_aligned(&first, &second, bob).map_err(|cause| cause.at(alice))?;

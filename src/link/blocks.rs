@@ -2,10 +2,13 @@
 //!
 //! Bob stores the key before his tag leaves. Alice stores hers when that tag has checked and says
 //! `Stored`, and Bob says it back. A side serves a block only once it has heard that.
+//!
+//! Alice spends her pad only once Bob has the whole transcript, so a reset before then costs none.
 
 use std::collections::VecDeque;
 
-use super::ingest::Waiter;
+use super::backoff::Pool;
+use super::queue::{Load, Waiter};
 use super::{Action, Job, Link, Record, Result, Seniority};
 use crate::proto::{self, frame::Kind};
 use crate::protocol::{
@@ -21,8 +24,7 @@ const LIGHT_BITS: usize = 1 << 22;
 
 pub(super) struct Flight {
     pub(super) plan: Plan,
-    /// The bits or events that this side holds for it.
-    pub(super) listed: usize,
+    pub(super) load: Load,
     pub(super) pads_spent: [bool; 2],
     /// `None` while a job has it.
     session: Option<Session>,
@@ -30,7 +32,10 @@ pub(super) struct Flight {
     /// Why the block must end, once its connection is gone.
     orphaned: Option<Abort>,
     seniority: Seniority,
-    due: u64,
+    /// Since when it has waited for the peer.
+    since: u64,
+    /// Alice's tag is due once the line has delivered up to here.
+    signs_after: Option<u64>,
     waiters: Vec<Waiter>,
 }
 
@@ -38,13 +43,12 @@ pub(super) struct Flight {
 pub(super) struct Unconfirmed {
     pub(super) report: Report,
     waiters: Vec<Waiter>,
-    due: u64,
+    since: u64,
 }
 
 impl Flight {
-    /// The peer also gets a second for each megabit, to compute in.
-    pub(super) fn heard(&mut self, due: u64) {
-        self.due = due + self.plan.sifted_bits() as u64 / 1000;
+    pub(super) fn is_working(&self) -> bool {
+        self.session.is_none()
     }
 
     /// In bytes. A query names a bit in at most four, and Bob a detection in ten.
@@ -57,7 +61,7 @@ impl Link {
     /// Spends an agreed block's batches. Its job, like any action, starts only once that is durable.
     pub(super) fn launch(&mut self, agreed: Agreed) -> Result<()> {
         let plan = agreed.plan().clone();
-        let listed = self.queue.listed(&plan.batches);
+        let load = self.queue.load(&plan.batches);
         let (parts, waiters) = self.take_batches(&plan.batches)?;
         self.store.state.blocks_attempted += 1;
         self.store.state.eps_total += plan.settings.eps_sec + plan.settings.eps_cor;
@@ -70,13 +74,14 @@ impl Link {
         let (session, inbox, pads_spent) = (None, VecDeque::new(), [false; 2]);
         let flight = Flight {
             plan,
-            listed,
+            load,
             pads_spent,
             session,
             inbox,
             orphaned: None,
             seniority,
-            due: 0,
+            since: 0,
+            signs_after: None,
             waiters,
         };
         self.flights.insert(block, flight);
@@ -110,10 +115,9 @@ impl Link {
     pub(super) fn peer_aborted(&mut self, abort: &proto::Abort) -> Result<()> {
         let (block, abort) = (abort.block, Abort::by_peer(&abort.reason));
         if self.openings.withdraw(block, self.now.steady_ms) {
-            tracing::warn!("the peer is not ready for block {block}; nothing was spent");
             Ok(())
         } else if self.unconfirmed.contains_key(&block) {
-            self.settle(block, false)
+            self.settle(block, Some(Reason::Peer))
         } else {
             self.deliver(block, Input::Abort(abort))
         }
@@ -126,16 +130,17 @@ impl Link {
         if self.policy.role == Role::Bob {
             self.send(Kind::Stored(proto::Stored { block }));
         }
-        self.settle(block, true)
+        self.settle(block, None)
     }
 
-    /// Ends a stored block's wait for the peer.
-    pub(super) fn settle(&mut self, block: u64, peer_has_it: bool) -> Result<()> {
-        self.store.settle_block(block, peer_has_it)?;
+    /// Ends a stored block's wait for the peer, which has it too unless it was `lost`.
+    pub(super) fn settle(&mut self, block: u64, lost: Option<Reason>) -> Result<()> {
+        self.store.settle_block(block, lost.is_none())?;
+        self.draws.note_confirmed(block);
         if let Some(Unconfirmed { mut report, waiters, .. }) = self.unconfirmed.remove(&block) {
-            if !peer_has_it {
+            if let Some(reason) = lost {
                 let message = "The peer did not store the block, so it was erased here too.";
-                report = report.aborted(Reason::Peer.because(message));
+                report = report.aborted(reason.because(message));
             }
             self.publish(report, waiters);
         }
@@ -156,23 +161,67 @@ impl Link {
         self.follow(block, step)
     }
 
-    pub(super) fn abort_flights(&mut self, reason: &str) -> Result<()> {
+    /// Alice: signs the blocks whose messages Bob has, as far as their pads may be risked.
+    pub(super) fn sign_blocks(&mut self) -> Result<()> {
+        let is_due = |flight: &Flight| {
+            flight.signs_after.is_some_and(|place| self.line.has_delivered(place))
+        };
+        let due: Vec<u64> =
+            self.flights.iter().filter(|(_, flight)| is_due(flight)).map(|(n, _)| *n).collect();
+        if due.is_empty() {
+            return Ok(());
+        }
+        let room = self.backoff.most_tags(self.pool()).saturating_sub(self.unanswered_tags());
+        for block in due.into_iter().take(room) {
+            let Some(mut flight) = self.flights.remove(&block) else { continue };
+            self.give_pad(&mut flight)?;
+            self.flights.insert(block, flight);
+            self.resume(block)?;
+        }
+        Ok(())
+    }
+
+    /// The connection is gone, and its blocks go with it.
+    pub(super) fn abort_flights(&mut self, reason: Reason, cause: &str) -> Result<()> {
+        let lost = self.flights.values().filter(|flight| flight.orphaned.is_none()).count();
+        if lost > 0 && self.policy.role == Role::Alice {
+            let (cost_a_pad, now) = (self.unanswered_tags() > 0, self.now.steady_ms);
+            self.backoff.lose(lost, cost_a_pad, self.pool(), now);
+        }
         let blocks: Vec<u64> = self.flights.keys().copied().collect();
         for block in blocks {
             if let Some(flight) = self.flights.get_mut(&block) {
-                let message = format!("The link was lost during the block: {reason}.");
-                flight.orphaned.get_or_insert(Reason::Peer.because(message));
+                let cost = if flight.pads_spent.contains(&true) { " It cost a pad." } else { "" };
+                let message = format!("The link was lost during the block: {cause}.{cost}");
+                flight.orphaned.get_or_insert(reason.because(message));
             }
             self.resume(block)?;
         }
         Ok(())
     }
 
-    pub(super) fn blocks_are_overdue(&self) -> bool {
-        let waiting = self.flights.values().filter(|flight| flight.session.is_some());
-        let mut dues =
-            waiting.map(|flight| flight.due).chain(self.unconfirmed.values().map(|u| u.due));
-        self.is_open() && dues.any(|due| due <= self.now.steady_ms)
+    /// Since when the block that has waited longest for the peer has done so.
+    pub(super) fn blocks_owed_since(&self) -> Option<u64> {
+        let waiting = self.flights.values().filter(|flight| !flight.is_working());
+        waiting.map(|flight| flight.since).chain(self.unconfirmed.values().map(|u| u.since)).min()
+    }
+
+    fn unanswered_tags(&self) -> usize {
+        let is_signed = |flight: &&Flight| flight.pads_spent[self.policy.role.index()];
+        self.flights.values().filter(|flight| flight.orphaned.is_none()).filter(is_signed).count()
+    }
+
+    fn pool(&self) -> Pool {
+        Pool { left: self.store.pads_left(self.policy.role), level: self.store.pool_level().into() }
+    }
+
+    fn give_pad(&mut self, flight: &mut Flight) -> Result<()> {
+        let role = self.policy.role;
+        (flight.pads_spent[role.index()], flight.signs_after) = (true, None);
+        let empty = || Reason::Authentication.because("The authentication pool is empty.");
+        let pad = self.store.spend_next_pad(role)?;
+        flight.inbox.push_front(pad.map_or_else(|| Input::Abort(empty()), Input::Pad));
+        Ok(())
     }
 
     fn deliver(&mut self, block: u64, input: Input) -> Result<()> {
@@ -191,6 +240,8 @@ impl Link {
         match flight.orphaned.clone().map(Input::Abort).or_else(|| flight.inbox.pop_front()) {
             None => flight.session = Some(session),
             Some(input @ Input::Message(_)) => {
+                // If the tag was due, the message is out of turn and ends the block.
+                flight.signs_after = None;
                 let is_cascade = flight.plan.settings.reconciler == Reconciler::Cascade;
                 let is_light = is_cascade
                     && flight.plan.sifted_bits() <= LIGHT_BITS
@@ -204,12 +255,11 @@ impl Link {
     }
 
     fn follow(&mut self, block: u64, step: Step) -> Result<()> {
-        let (role, due) = (self.policy.role, self.due());
         let Some(mut flight) = self.flights.remove(&block) else { return Ok(()) };
         let connected = flight.orphaned.is_none();
         for output in step.send.into_iter().filter(|_| connected) {
             match output {
-                Output::Message(message) => self.send_message(block, &message),
+                Output::Message(message) => self.send_message(block, message),
                 Output::Tag(tag) => {
                     self.send(Kind::Seal(proto::Seal { block, tag: Some(tag.to_wire()) }))
                 }
@@ -218,16 +268,15 @@ impl Link {
         let session = match step.next {
             Next::Done(outcome) => return self.conclude(flight, *outcome),
             Next::NeedPad(session) if connected => {
-                flight.pads_spent[role.index()] = true;
-                let empty = || Reason::Authentication.because("The authentication pool is empty.");
-                let pad = self.store.spend_next_pad(role)?;
-                flight.inbox.push_front(pad.map_or_else(|| Input::Abort(empty()), Input::Pad));
+                match self.policy.role {
+                    Role::Alice => flight.signs_after = Some(self.line.ask_for_receipt()),
+                    Role::Bob => self.give_pad(&mut flight)?,
+                }
                 session
             }
             Next::NeedPad(session) | Next::NeedPeer(session) => session,
         };
-        flight.session = Some(session);
-        flight.heard(due);
+        (flight.session, flight.since) = (Some(session), self.now.steady_ms);
         self.flights.insert(block, flight);
         self.resume(block)
     }
@@ -244,11 +293,12 @@ impl Link {
             self.publish(report, waiters);
             return Ok(());
         };
-        self.store.add_block(block, key)?;
+        self.store.add_block(block, key, plan.settings.short_seed)?;
         if self.policy.role == Role::Alice {
+            self.backoff.succeed(self.pool(), !plan.settings.short_seed);
             self.send(Kind::Stored(proto::Stored { block }));
         }
-        self.unconfirmed.insert(block, Unconfirmed { report, waiters, due: self.due() });
+        self.unconfirmed.insert(block, Unconfirmed { report, waiters, since: self.now.steady_ms });
         Ok(())
     }
 
@@ -267,6 +317,7 @@ impl Link {
             self.openings.last_error_rate = (report.test_errors > 0).then_some(error_rate);
             tracing::warn!(block, reason = report.reason(), "block aborted: {}", report.message());
         }
+        self.outcomes.note(&report);
         report.warnings.iter().for_each(|warning| tracing::warn!(block, "{warning}"));
         for waiter in waiters {
             self.reply(waiter, Ok(Some(report.clone())));

@@ -3,6 +3,8 @@
 //! This is the one message after P8 that changes who may draw a byte, so it carries a
 //! Wegman-Carter tag. The giver shrinks its share durably before the message leaves.
 
+use std::collections::BTreeMap;
+
 use prost::Message;
 
 use super::{Link, Result};
@@ -13,33 +15,87 @@ use crate::store::StoredBlock;
 /// The most that is given beyond the need. It bounds the work of one transfer.
 const MAX_EXTRA_BYTES: u64 = 4 << 20;
 
+/// Before a transfer is repeated for the second time. It doubles each time, up to the next.
+const REPEAT_MS: u64 = 1000;
+const MAX_REPEAT_MS: u64 = 3_600_000;
+
+/// Transfers that were lost with a connection. Until they are repeated, neither side draws their bytes.
+#[derive(Default)]
+pub(super) struct Transfers {
+    /// By block, the smaller gift of ours that the peer knows of.
+    unheard: BTreeMap<u64, u64>,
+    /// By block, what the peer says that it has given, with no tag.
+    claimed: BTreeMap<u64, u64>,
+    was_announced: bool,
+    losses: u32,
+    resume_ms: u64,
+}
+
+impl Transfers {
+    pub(super) fn meet_peer(
+        &mut self,
+        unheard: BTreeMap<u64, u64>,
+        claimed: Option<proto::Shares>,
+        now: u64,
+    ) {
+        if unheard.is_empty() {
+            (self.losses, self.resume_ms) = (0, 0);
+        } else if self.was_announced {
+            let pause = (REPEAT_MS << self.losses.min(16) >> 1).min(MAX_REPEAT_MS);
+            self.resume_ms = if self.losses == 0 { now } else { now + pause };
+            self.losses = self.losses.saturating_add(1);
+        }
+        let claimed = claimed.unwrap_or_default();
+        self.claimed = claimed.blocks.into_iter().zip(claimed.given).collect();
+        (self.unheard, self.was_announced) = (unheard, false);
+    }
+
+    pub(super) fn are_heard(&self) -> bool {
+        self.unheard.is_empty()
+    }
+
+    /// What the peer itself knows to be its share of a block.
+    pub(super) fn share_of(&self, peer: Role, block: &StoredBlock) -> u64 {
+        let mut seen = *block;
+        if let Some(&known) = self.unheard.get(&block.number) {
+            seen.given[peer.peer().index()] = known;
+        }
+        let claimed = self.claimed.get(&block.number).copied().unwrap_or(0);
+        seen.given[peer.index()] = seen.given[peer.index()].max(claimed);
+        seen.share(peer).into()
+    }
+}
+
 impl Link {
     /// The blocks from which the peer can draw `bytes`, after ceding to it if its share is short.
     pub(super) fn share_for_peer(&mut self, bytes: u64) -> Result<Option<Vec<StoredBlock>>> {
         let peer = self.policy.role.peer();
-        let blocks = self.store.share_of(peer, bytes)?;
-        match bytes.saturating_sub(total_share(&blocks, peer)) {
-            0 => Ok(Some(blocks)),
-            missing if self.cede(missing)? => self.store.share_of(peer, bytes).map(Some),
-            _ => Ok(None),
+        let find = |link: &Self| {
+            let share = |block: &StoredBlock| link.transfers.share_of(peer, block);
+            let blocks = link.store.share_of(peer, bytes, share)?;
+            Result::Ok((bytes.saturating_sub(blocks.iter().map(share).sum()), blocks))
+        };
+        let (mut missing, mut blocks) = find(self)?;
+        if missing > 0 && self.transfers.are_heard() && self.cede(missing)? {
+            (missing, blocks) = find(self)?;
         }
+        Ok((missing == 0).then_some(blocks))
     }
 
-    /// Tells the peer all that has been given of these blocks. False if no pad is left for that.
-    pub(super) fn announce_ceded(&mut self, blocks: &[StoredBlock]) -> Result<bool> {
-        let role = self.policy.role;
-        if blocks.is_empty() {
-            return Ok(true);
+    /// Tells the peer again what it has not heard, once a pad can be spared and risked.
+    pub(super) fn repeat_transfers(&mut self) -> Result<()> {
+        let is_due = !self.transfers.are_heard() && self.now.steady_ms >= self.transfers.resume_ms;
+        if !(is_due && self.is_open() && self.has_pad_to_spare()) {
+            return Ok(());
         }
-        let Some(pad) = self.store.spend_next_pad(role)? else { return Ok(false) };
-        let shares = proto::Shares {
-            blocks: blocks.iter().map(|block| block.number).collect(),
-            given: blocks.iter().map(|block| block.given[role.index()]).collect(),
-        };
-        let shares = shares.encode_to_vec();
-        let tag = Some(self.transcript_of(role, &shares).sign(role, pad).to_wire());
-        self.send(Kind::Cede(proto::Cede { shares, tag }));
-        Ok(true)
+        let mut blocks = Vec::new();
+        for &number in self.transfers.unheard.keys() {
+            blocks.extend(self.store.block(number)?);
+        }
+        if blocks.is_empty() || self.announce_ceded(&blocks)? {
+            self.transfers.unheard.clear();
+        }
+        Ok(())
     }
 
     pub(super) fn receive_cede(&mut self, cede: proto::Cede) -> Result<()> {
@@ -69,31 +125,53 @@ impl Link {
     /// Gives the peer at least `missing` bytes, if that many can be spared.
     fn cede(&mut self, missing: u64) -> Result<bool> {
         let role = self.policy.role;
-        // Transfers must never starve the blocks, which are what refills the pool.
-        let reserve = u64::from(self.store.pool_level() / 4) + self.blocks_in_flight() as u64;
-        // The peer may be granting the front of this share to our own requests right now.
+        let share = |block: &StoredBlock| u64::from(block.share(role));
+        // The peer may be granting the front of this share to our own requests right now. It may
+        // have passed over a block that was confirmed since they left, so that one covers none of them.
         let mut keep = self.draws.outstanding_bytes();
-        let mut blocks = self.store.share_of(role, keep + missing + 2 * MAX_EXTRA_BYTES)?;
-        let spare = total_share(&blocks, role).checked_sub(keep + missing);
-        let (Some(spare), true) = (spare, self.store.pads_left(role) > reserve) else {
-            return Ok(false);
+        let sure =
+            |block: &StoredBlock| if self.draws.predate(block.number) { 0 } else { share(block) };
+        let blocks = self.store.share_of(role, keep + missing + 2 * MAX_EXTRA_BYTES, sure)?;
+        let spare_of = |block: StoredBlock| {
+            let spare = share(&block).saturating_sub(keep);
+            keep = keep.saturating_sub(sure(&block));
+            (block, spare)
         };
+        let spares: Vec<(StoredBlock, u64)> = blocks.into_iter().map(spare_of).collect();
+        let extra = spares.iter().map(|(_, spare)| spare).sum::<u64>().checked_sub(missing);
+        let (Some(extra), true) = (extra, self.has_pad_to_spare()) else { return Ok(false) };
         // Each transfer costs a pad, so give generously: all if this side is idle, and half if not.
-        let mut gift = missing + if self.draws.active { spare / 2 } else { spare };
+        let mut gift = missing + if self.draws.active { extra / 2 } else { extra };
 
-        blocks.retain_mut(|block| {
-            let share = u64::from(block.share(role));
-            let kept = keep.min(share);
-            let given = gift.min(share - kept);
-            (keep, gift) = (keep - kept, gift - given);
+        let give = |(mut block, spare): (StoredBlock, u64)| {
+            let given = gift.min(spare);
+            gift -= given;
             block.given[role.index()] += given;
-            given > 0
-        });
+            (given > 0).then_some(block)
+        };
+        let blocks: Vec<StoredBlock> = spares.into_iter().filter_map(give).collect();
         if !self.announce_ceded(&blocks)? {
             return Ok(false);
         }
         self.draws.active = false;
         blocks.iter().try_for_each(|block| self.store.save_block(block))?;
+        Ok(true)
+    }
+
+    /// Transfers must never starve the blocks, which are what refills the pool.
+    fn has_pad_to_spare(&self) -> bool {
+        let reserve = u64::from(self.store.pool_level() / 4) + self.blocks_in_flight() as u64;
+        self.store.pads_left(self.policy.role) > reserve
+    }
+
+    /// Tells the peer all that has been given of these blocks. False if no pad is left for that.
+    fn announce_ceded(&mut self, blocks: &[StoredBlock]) -> Result<bool> {
+        let role = self.policy.role;
+        let Some(pad) = self.store.spend_next_pad(role)? else { return Ok(false) };
+        let shares = given_by(role, blocks).encode_to_vec();
+        let tag = Some(self.transcript_of(role, &shares).sign(role, pad).to_wire());
+        self.send(Kind::Cede(proto::Cede { shares, tag }));
+        self.transfers.was_announced = true;
         Ok(true)
     }
 
@@ -104,6 +182,9 @@ impl Link {
     }
 }
 
-fn total_share(blocks: &[StoredBlock], side: Role) -> u64 {
-    blocks.iter().map(|block| u64::from(block.share(side))).sum()
+/// All that `side` has ceded of these blocks.
+pub(super) fn given_by(side: Role, blocks: &[StoredBlock]) -> proto::Shares {
+    let gifts = blocks.iter().map(|block| (block.number, block.given[side.index()]));
+    let (blocks, given) = gifts.filter(|&(_, given)| given > 0).unzip();
+    proto::Shares { blocks, given }
 }

@@ -6,6 +6,7 @@
 
 use std::collections::{BTreeMap, VecDeque};
 
+use super::terms::Feature;
 use super::{Action, Connection, Delivery, Key, Link, Order, Record, Refusal, Reply, Result};
 use crate::proto::{self, frame::Kind};
 use crate::store::{HeldKey, Span};
@@ -13,10 +14,11 @@ use crate::store::{HeldKey, Span};
 /// One application's requests that may be waiting for key or for the peer.
 const MAX_DRAWS: usize = 1024;
 
-const SILENT: &str = "the peer does not answer";
+pub(super) const SILENT: &str = "the peer does not answer";
+const UNHEARD: &str = "a transfer of key to the peer was lost, and waits for a pad";
 
 /// Below the 10 seconds after which common clients give up.
-const ANSWER_MS: u64 = 8000;
+pub(super) const ANSWER_MS: u64 = 8000;
 
 /// Before a waiting request that the peer refused is tried again.
 const RETRY_MS: u64 = 100;
@@ -26,6 +28,8 @@ pub(super) struct Draws {
     waiting: VecDeque<Draw>,
     sent: BTreeMap<u64, Draw>,
     next_request: u64,
+    /// Blocks that were confirmed with requests unanswered, each with the first request after that.
+    confirmed: BTreeMap<u64, u64>,
     /// Whether this side has drawn since it last ceded.
     pub(super) active: bool,
 }
@@ -45,8 +49,20 @@ impl Draws {
         self.sent.values().map(|draw| draw.order.bytes()).sum()
     }
 
-    pub(super) fn is_overdue(&self, now: u64, timeout: u64) -> bool {
-        self.sent.values().next().is_some_and(|draw| draw.at + timeout <= now)
+    pub(super) fn owed_since(&self) -> Option<u64> {
+        self.sent.values().next().map(|draw| draw.at)
+    }
+
+    pub(super) fn note_confirmed(&mut self, block: u64) {
+        let oldest = self.sent.keys().next().copied().unwrap_or(self.next_request);
+        self.confirmed.insert(block, self.next_request);
+        self.confirmed.retain(|_, after| oldest < *after);
+    }
+
+    /// Whether an unanswered request left before this block was confirmed.
+    pub(super) fn predate(&self, block: u64) -> bool {
+        let (oldest, after) = (self.sent.keys().next(), self.confirmed.get(&block));
+        oldest.zip(after).is_some_and(|(oldest, after)| oldest < after)
     }
 }
 
@@ -75,7 +91,9 @@ impl Link {
             .values()
             .map(|block| (block.report.secret_bits - block.report.auth_bits) / 8)
             .sum();
-        let stalled = self.draws.is_overdue(now, ANSWER_MS);
+        let stalled = self.draws.owed_since().is_some_and(|since| since + ANSWER_MS <= now);
+        // Without the feature, the peer would grant bytes that this side has given up.
+        let misled = !self.transfers.are_heard() && !self.terms.has(Feature::CededShares);
         let mut free = self.store.stored_bytes().saturating_sub(self.draws.outstanding_bytes());
         for mut draw in std::mem::take(&mut self.draws.waiting) {
             if draw.reply.as_ref().is_none_or(Reply::is_closed) {
@@ -85,6 +103,7 @@ impl Link {
             let obstacle = match &self.connection {
                 // Its late answer would use up key for a caller who has gone.
                 Connection::Open if stalled => Some(Refusal::LinkDown(SILENT.into())),
+                Connection::Open if misled => Some(Refusal::LinkDown(UNHEARD.into())),
                 Connection::Open if bytes <= free => None,
                 Connection::Open if bytes <= free + coming && now < draw.at + ANSWER_MS => {
                     self.draws.waiting.push_back(draw);
@@ -102,6 +121,9 @@ impl Link {
                 Some(refusal) if now >= draw.wait_until => self.finish_draw(draw, Err(refusal)),
                 None if now >= draw.at => {
                     (free, draw.at) = (free - bytes, now);
+                    if !self.terms.has(Feature::FirstCome) {
+                        draw.order.narrow();
+                    }
                     let (request, order) = (self.draws.next_request, Some(draw.order.0.clone()));
                     self.draws.next_request += 1;
                     self.draws.sent.insert(request, draw);
@@ -169,7 +191,7 @@ impl Link {
     }
 
     fn grant(&mut self, order: &Order) -> Result<std::result::Result<Vec<Span>, proto::Refusal>> {
-        for slave in &order.0.slaves {
+        for slave in order.counted_slaves() {
             if self.store.uncollected(slave)? + u64::from(order.0.number)
                 > self.policy.max_uncollected_keys
             {
@@ -182,12 +204,14 @@ impl Link {
         };
         let mut spans = Vec::new();
         for mut block in blocks {
-            let span = block.draw(peer, missing.min(block.share(peer).into()) as u32);
-            self.store.save_block(&block)?;
-            missing -= u64::from(span.len);
-            spans.push(span);
+            let len = missing.min(self.transfers.share_of(peer, &block));
+            if len > 0 {
+                spans.push(block.draw(peer, len as u32));
+                self.store.save_block(&block)?;
+                missing -= len;
+            }
         }
-        let expires = self.now.wall_ms + self.policy.expiry_ms;
+        let expires = self.clock_ms + self.policy.expiry_ms;
         for (id, spans) in order.cut(&spans, &self.keys.naming_key) {
             self.store.hold(&HeldKey::new(id, order.0.clone(), spans, expires))?;
         }
@@ -200,11 +224,15 @@ impl Link {
             return self.hang_up("it granted key that is not this side's to draw");
         }
         self.draws.active = true;
-        let bytes = self.store.read_spans(spans)?;
+        let (bytes, labelled) =
+            (self.store.read_spans(spans)?, self.store.computational_among(spans)?);
         self.store.erase_spans(spans)?;
-        let ids = draw.order.cut(spans, &self.keys.naming_key).into_iter().map(|(id, _)| id);
-        let keys = ids.zip(bytes.chunks(draw.order.0.size_bytes as usize));
-        let keys = keys.map(|(id, bytes)| Key { id, bytes: bytes.to_vec().into() }).collect();
+        let keys = draw.order.cut(spans, &self.keys.naming_key).into_iter();
+        let key = |((id, spans), bytes): ((_, Vec<Span>), &[u8])| {
+            let is_computational = spans.iter().any(|span| labelled.contains(&span.block));
+            Key { id, bytes: bytes.to_vec().into(), is_computational }
+        };
+        let keys = keys.zip(bytes.chunks(draw.order.0.size_bytes as usize)).map(key).collect();
         self.finish_draw(draw, Ok(keys));
         Ok(())
     }

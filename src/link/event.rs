@@ -8,14 +8,14 @@ use uuid::Uuid;
 use super::{Key, Order, Refusal};
 use crate::events::Raw;
 use crate::proto;
-use crate::protocol::{Report, Step};
+use crate::protocol::{Report, Source, Step};
 
 /// The time, in milliseconds.
 #[derive(Debug, Clone, Copy, Default)]
 pub(crate) struct Now {
-    /// Since 1970, for expiry, which must outlast a restart.
+    /// Since 1970. It may jump, so nothing expires by it.
     pub(crate) wall_ms: u64,
-    /// From a clock that never jumps, for time-outs.
+    /// From a clock that never jumps, for time-outs and expiry.
     pub(crate) steady_ms: u64,
 }
 
@@ -39,16 +39,17 @@ pub(crate) type Reply<T> = oneshot::Sender<Result<T, Refusal>>;
 pub(crate) enum Request {
     /// Would this batch be taken now? Asked before its bits are read.
     Admit {
-        number: u64,
+        offer: Offer,
         reply: Reply<()>,
     },
     /// Answered once the batch is durable or, with `wait`, with its block's report.
     Submit {
-        number: u64,
+        offer: Offer,
         bits: Raw,
-        wait: bool,
         reply: Reply<Option<Report>>,
     },
+    /// Erases the queued batches, and says how many.
+    Flush(Reply<u64>),
     Draw {
         order: Order,
         wait_ms: u64,
@@ -56,11 +57,28 @@ pub(crate) enum Request {
     },
     Fetch {
         caller: String,
-        master: String,
+        /// `None` is any application of the peer.
+        master: Option<String>,
         ids: Vec<Uuid>,
         reply: Reply<Vec<Key>>,
     },
     Status(Reply<proto::LinkStatus>),
+}
+
+/// What a batch's sender says of it.
+#[derive(Debug, Clone, Default)]
+pub(crate) struct Offer {
+    pub(crate) number: u64,
+    /// Its block is to end with it, and the answer is that block's report.
+    pub(crate) wait: bool,
+    /// It is no fault if this very batch was taken before.
+    pub(crate) is_retry: bool,
+    /// Names this batch alone, or is empty.
+    pub(crate) token: Vec<u8>,
+    /// What it was recorded with, if the sender says.
+    pub(crate) source: Option<Source>,
+    /// For a file that can wait in the watched folder: when it was written, in milliseconds since 1970.
+    pub(crate) written_ms: Option<u64>,
 }
 
 pub(crate) enum Action {
@@ -80,6 +98,11 @@ pub(crate) enum Record {
     Block(Box<Report>),
     Draw(Delivery),
     Fetch(Delivery),
+    /// A batch was erased before it joined a block.
+    Discard {
+        batch: u64,
+        reason: &'static str,
+    },
 }
 
 #[derive(serde::Serialize)]
@@ -128,6 +151,7 @@ impl Request {
             Self::Admit { reply, .. } => drop(reply.send(Err(refusal))),
             Self::Submit { reply, .. } => drop(reply.send(Err(refusal))),
             Self::Draw { reply, .. } | Self::Fetch { reply, .. } => drop(reply.send(Err(refusal))),
+            Self::Flush(reply) => drop(reply.send(Err(refusal))),
             Self::Status(reply) => drop(reply.send(Err(refusal))),
         }
     }

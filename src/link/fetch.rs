@@ -11,31 +11,41 @@ use crate::store::HeldKey;
 type Verdict<T> = std::result::Result<T, Refusal>;
 
 impl Link {
-    /// All of the keys, or none.
+    /// All of the keys, or none. With no `master`, it does not matter who drew them.
     pub(super) fn fetch(
         &mut self,
         caller: &str,
-        master: &str,
+        master: Option<&str>,
         ids: &[Uuid],
     ) -> Result<Verdict<Vec<Key>>> {
         let held = match self.find_all(caller, master, ids)? {
             Ok(held) => held,
             Err(refusal) => return Ok(Err(refusal)),
         };
+        let spans: Vec<_> = held.iter().flat_map(|key| key.spans.iter().copied()).collect();
+        let labelled = self.store.computational_among(&spans)?;
+        let mut masters: Vec<String> = held.iter().map(|key| key.order.master.clone()).collect();
+        masters.dedup();
         let mut keys = Vec::with_capacity(held.len());
         for key in held {
-            keys.push(Key { id: key.id, bytes: self.store.read_spans(&key.spans)? });
-            self.store.release(key, |slave| slave == caller)?;
+            let is_computational = key.spans.iter().any(|span| labelled.contains(&span.block));
+            keys.push(Key {
+                id: key.id,
+                bytes: self.store.read_spans(&key.spans)?,
+                is_computational,
+            });
+            self.store.hand_out(key, caller)?;
         }
-        self.actions.push(Action::Record(Record::Fetch(Delivery::new(
-            caller,
-            &[master.into()],
-            &keys,
-        ))));
+        self.actions.push(Action::Record(Record::Fetch(Delivery::new(caller, &masters, &keys))));
         Ok(Ok(keys))
     }
 
-    fn find_all(&self, caller: &str, master: &str, ids: &[Uuid]) -> Result<Verdict<Vec<HeldKey>>> {
+    fn find_all(
+        &self,
+        caller: &str,
+        master: Option<&str>,
+        ids: &[Uuid],
+    ) -> Result<Verdict<Vec<HeldKey>>> {
         let invalid = |rule: String| Ok(Err(Refusal::Invalid(rule)));
         if !(1..=MAX_KEYS).contains(&(ids.len() as u64)) {
             return invalid(format!("a request must name 1 to {MAX_KEYS} keys"));
@@ -45,17 +55,18 @@ impl Link {
         }
         let mut keys = Vec::new();
         for id in ids {
-            keys.extend(self.store.held(*id)?.filter(|key| key.expires > self.now.wall_ms));
+            keys.extend(self.store.held(*id)?.filter(|key| key.expires > self.clock_ms));
         }
         let is_callers = |key: &HeldKey| {
-            key.order.master == master && key.order.slaves.iter().any(|s| s == caller)
+            master.is_none_or(|master| key.order.master == master)
+                && key.order.slaves.iter().any(|s| s == caller)
         };
         if !keys.iter().all(is_callers) {
             return Ok(Err(Refusal::NotYourKey));
         }
-        if keys.len() != ids.len()
-            || !keys.iter().all(|key| key.awaited_by().any(|slave| slave == caller))
-        {
+        let is_awaited =
+            |key: &HeldKey| key.order.first_come || key.awaited_by().any(|slave| slave == caller);
+        if keys.len() != ids.len() || !keys.iter().all(is_awaited) {
             return Ok(Err(Refusal::KeyNotFound));
         }
         if keys.iter().map(|key| 8 * u64::from(key.order.size_bytes)).sum::<u64>()

@@ -1,24 +1,26 @@
 //! Opening and closing the link. The two greetings are all that the stores need to agree again.
 
-use std::collections::{HashMap, HashSet};
+use std::collections::{BTreeMap, HashMap, HashSet};
 
-use super::{Action, Connection, Link, RESTORED, Refusal, Result};
+use super::condition::RESTORED;
+use super::terms::{Feature, Terms};
+use super::{Action, Connection, Link, Refusal, Result};
 use crate::proto::{self, frame::Kind};
-use crate::protocol::{PadName, Role, VERSION, differences};
+use crate::protocol::{PadName, Reason, Role, VERSION};
 
 /// How far one message may raise the block number. It keeps a forged one from using up the numbers.
 pub(super) const MAX_BLOCK_JUMP: u64 = 1 << 32;
 
 impl Link {
     pub(super) fn greet(&mut self) -> Result<()> {
-        self.close("a new connection replaced it".into())?;
-        self.connection = Connection::Greeting(self.due());
+        self.close(Reason::Connection, "a new connection replaced it".into())?;
+        self.connection = Connection::Greeting(self.now.steady_ms + self.policy.peer_timeout_ms);
         self.send_hello()
     }
 
     fn send_hello(&mut self) -> Result<()> {
         let (state, blocks) = (&self.store.state, self.store.blocks()?);
-        let peer = self.policy.role.peer().index();
+        let (role, peer) = (self.policy.role, self.policy.role.peer().index());
         self.send(Kind::Hello(Box::new(proto::Hello {
             version: VERSION,
             settings: Some(self.named_settings()),
@@ -35,17 +37,15 @@ impl Link {
             next_alice_pad: Some(self.store.next_pad(Role::Alice).into()),
             next_bob_pad: Some(self.store.next_pad(Role::Bob).into()),
             max_flight_bytes: self.policy.max_flight_bytes,
+            max_version: VERSION,
+            features: Feature::ALL.map(|feature| feature.name().into()).into(),
+            ceded: Some(super::cede::given_by(role, &blocks)),
         })));
         Ok(())
     }
 
     pub(super) fn open(&mut self, serial: u64, hello: proto::Hello) -> Result<()> {
-        if hello.version != VERSION {
-            let theirs = hello.version;
-            return self.refuse(format!(
-                "the protocol version is {VERSION} here and {theirs} on the peer"
-            ));
-        }
+        let terms = Terms::new(&self.named_settings(), self.policy.block_bits as u64, &hello);
         if self.store.pool_id().is_none_or(|id| id[..] != hello.pool_id) {
             return self.refuse(
                 "the two nodes have different pre-shared authentication keys: install the same one on both"
@@ -60,22 +60,24 @@ impl Link {
         if serial < state.peer_serial {
             return self.refuse("the peer's store seems to have gone back in time".into());
         }
-        let mut found = differences(&self.named_settings(), hello.settings.as_ref());
-        let (ours, theirs) = (self.policy.block_bits as u64, hello.block_bits);
-        if ours != theirs {
-            found.push(format!("block_bits is {ours} here and {theirs} on the peer"));
-        }
-        if !found.is_empty() {
-            return self.refuse(format!("the two daemons' settings differ: {}", found.join("; ")));
+        if let Some(difference) =
+            terms.difference.clone().filter(|_| !terms.has(Feature::CustodyAlone))
+        {
+            return self.refuse(difference);
         }
         let columns = [hello.drawn_by_alice.len(), hello.drawn_by_bob.len(), hello.received.len()];
         if columns != [hello.blocks.len(); 3] {
             return self.hang_up("its greeting is malformed");
         }
 
-        tracing::info!("the link is open");
-        self.connection = Connection::Open;
-        self.vouched = true;
+        if let Some(difference) = &terms.difference {
+            tracing::error!("the link serves stored key, but can make none: {difference}");
+            self.withdraw_awaited(&Refusal::Disagreement(difference.clone()))?;
+        } else {
+            tracing::info!("the link is open");
+        }
+        (self.connection, self.terms, self.vouched) = (Connection::Open, terms, true);
+        self.queue.meet_peer(self.now.steady_ms);
         self.pace.max_flight_bytes = self.policy.max_flight_bytes.min(hello.max_flight_bytes);
         let state = &mut self.store.state;
         // Counting up here covers whatever changed before the store was vouched for.
@@ -89,23 +91,26 @@ impl Link {
     }
 
     /// Forgets the connection, and ends all that depended on it.
-    pub(super) fn close(&mut self, reason: String) -> Result<()> {
+    pub(super) fn close(&mut self, blame: Reason, reason: String) -> Result<()> {
         if self.is_open() {
             tracing::warn!("the link is down: {reason}");
         }
         self.connection = Connection::Down(reason.clone());
-        self.partial = None;
-        self.pace.forget_connection();
+        (self.line, self.heard, self.terms) = Default::default();
         self.queue.forget_peer();
         self.openings.clear();
         self.fail_draws(&reason);
-        self.abort_flights(&reason)
+        self.abort_flights(blame, &reason)
     }
 
     /// Drops a peer that broke the protocol. The next greeting starts afresh.
     pub(super) fn hang_up(&mut self, fault: &str) -> Result<()> {
+        self.drop_peer(Reason::Peer, fault)
+    }
+
+    pub(super) fn drop_peer(&mut self, blame: Reason, fault: &str) -> Result<()> {
         self.actions.push(Action::Disconnect);
-        self.close(format!("the peer was dropped, because {fault}"))
+        self.close(blame, format!("the peer was dropped, because {fault}"))
     }
 
     /// The settings as they are configured, which for the reconciler may be `auto`.
@@ -134,7 +139,8 @@ impl Link {
         let places: HashMap<u64, usize> = hello.blocks.iter().copied().zip(0..).collect();
         let origins: HashSet<u64> = hello.pad_origins.iter().copied().collect();
         for block in self.store.unconfirmed_blocks()? {
-            self.settle(block, places.contains_key(&block) || origins.contains(&block))?;
+            let peer_has_it = places.contains_key(&block) || origins.contains(&block);
+            self.settle(block, (!peer_has_it).then_some(Reason::Connection))?;
         }
 
         self.store.retain_pads(|origin| origins.contains(&origin))?;
@@ -146,7 +152,7 @@ impl Link {
             }
         }
 
-        let mut unheard = Vec::new();
+        let mut unheard = BTreeMap::new();
         for block in self.store.blocks()? {
             let Some(&place) = places.get(&block.number) else {
                 self.store.skip_drawn(block, [u32::MAX; 2])?;
@@ -155,9 +161,10 @@ impl Link {
             self.store
                 .skip_drawn(block, [hello.drawn_by_alice[place], hello.drawn_by_bob[place]])?;
             if hello.received[place] < block.given[self.policy.role.index()] {
-                unheard.push(block);
+                unheard.insert(block.number, hello.received[place]);
             }
         }
-        self.announce_ceded(&unheard).map(drop)
+        self.transfers.meet_peer(unheard, hello.ceded.clone(), self.now.steady_ms);
+        self.repeat_transfers()
     }
 }

@@ -1,166 +1,32 @@
-//! Batches: taking them from the device, and pairing them with the peer's by number.
+//! Taking batches from the device, telling the peer of them, and giving up those that join no block.
 
-use std::collections::BTreeMap;
-
-use super::{Connection, Link, POOL_EMPTY, Policy, Refusal, Reply, Result};
+use super::condition::POOL_EMPTY;
+use super::queue::{Queued, Waiter};
+use super::{Action, Connection, Link, Offer, Record, Refusal, Result};
 use crate::bits::MAX_BLOCK_BITS;
-use crate::events::{Mismatch, Raw, Shape, Span};
+use crate::events::{Raw, Shape, Span};
 use crate::proto::{self, frame::Kind};
-use crate::protocol::{Batch, Report, Role};
-use crate::store::{QueuedBatch, Store};
+use crate::protocol::{Batch, Role};
+use crate::store::{QueuedBatch, bytes_on_disk};
 
-const MAX_QUEUED_BATCHES: usize = 16_384;
-const MAX_BATCHES_IN_BLOCK: usize = 4096;
 /// It keeps the greeting, which lists them, within one frame.
 const MAX_STORED_BLOCKS: u64 = 65_536;
+const MAX_TOKEN_BYTES: usize = 32;
+/// No batch takes the last of the disk, which draws and fetches need for the ledger.
+const DISK_RESERVE: u64 = 512 << 10;
 
-pub(super) type Waiter = Reply<Option<Report>>;
-type Verdict = std::result::Result<(), Refusal>;
-
-pub(super) struct Queue {
-    role: Role,
-    own: BTreeMap<u64, Queued>,
-    own_bits: u64,
-    peers: BTreeMap<u64, proto::Holding>,
-}
-
-struct Queued {
-    batch: QueuedBatch,
-    waiter: Option<Waiter>,
-}
-
-impl Queue {
-    pub(super) fn load(store: &Store, role: Role) -> Result<Self> {
-        let mut queue = Self { role, own: BTreeMap::new(), own_bits: 0, peers: BTreeMap::new() };
-        for batch in store.queued_batches()? {
-            queue.insert(Queued { batch, waiter: None });
-        }
-        Ok(queue)
-    }
-
-    pub(super) fn bits(&self) -> u64 {
-        self.own_bits
-    }
-
-    /// Whether either side's submitter waits for this batch's block.
-    pub(super) fn closes(&self, batch: &Batch) -> bool {
-        let own = self.own.get(&batch.number).is_some_and(|queued| queued.batch.closes);
-        own || self.peers.get(&batch.number).is_some_and(|holding| holding.closes)
-    }
-
-    pub(super) fn forget_peer(&mut self) {
-        self.peers.clear();
-    }
-
-    /// Bob: whether he has this batch, at the length that a plan gives it.
-    pub(super) fn holds(&self, batch: &Batch) -> bool {
-        self.shape(batch).is_some_and(|shape| shape.len == batch.bits)
-    }
-
-    pub(super) fn holds_events(&self, batch: &Batch) -> bool {
-        self.shape(batch).is_some_and(|shape| shape.span.is_some())
-    }
-
-    /// The bits or events that this side holds of these batches. Alice's pulses outnumber Bob's detections.
-    pub(super) fn listed(&self, batches: &[Batch]) -> usize {
-        batches.iter().filter_map(|batch| self.shape(batch)).map(|shape| shape.len).sum()
-    }
-
-    /// Alice: the batches of the next block, if enough of those not `taken` are held by both sides.
-    /// Bob's lengths decide where it ends, unless her pulses would not fit; no basis or bit does.
-    pub(super) fn next_block(
-        &self,
-        policy: &Policy,
-        taken: impl Fn(u64) -> bool,
-    ) -> Option<Vec<Batch>> {
-        let (mut batches, mut total, mut listed, mut kind) = (Vec::new(), 0, 0, None);
-        for Queued { batch, .. } in self.own.values().filter(|queued| !taken(queued.batch.number)) {
-            let QueuedBatch { number, shape, closes, .. } = *batch;
-            let Some(peers) =
-                self.peers.get(&number).filter(|_| self.dispute(number, shape).is_none())
-            else {
-                continue;
-            };
-            let has_events = shape.span.is_some();
-            if listed + shape.len > MAX_BLOCK_BITS || *kind.get_or_insert(has_events) != has_events
-            {
-                return Some(batches);
-            }
-            (total, listed) = (total + peers.bits as usize, listed + shape.len);
-            batches.push(Batch { number, bits: peers.bits as usize });
-            if closes
-                || peers.closes
-                || total >= policy.block_bits
-                || listed as u64 >= policy.max_queued_bits
-                || batches.len() == MAX_BATCHES_IN_BLOCK
-            {
-                return Some(batches);
-            }
-        }
-        None
-    }
-
-    fn insert(&mut self, queued: Queued) {
-        self.remove(queued.batch.number);
-        self.own_bits += queued.batch.shape.len as u64;
-        self.own.insert(queued.batch.number, queued);
-    }
-
-    fn remove(&mut self, number: u64) -> Option<Queued> {
-        let queued = self.own.remove(&number)?;
-        self.own_bits -= queued.batch.shape.len as u64;
-        Some(queued)
-    }
-
-    fn shape(&self, batch: &Batch) -> Option<Shape> {
-        self.own.get(&batch.number).map(|queued| queued.batch.shape)
-    }
-
-    fn dispute(&self, number: u64, own: Shape) -> Option<Refusal> {
-        let holding = self.peers.get(&number)?;
-        let span = |proto::Pulses { first, end, by_position }| Span { first, end, by_position };
-        let peers = Shape { len: holding.bits as usize, span: holding.pulses.map(span) };
-        let (alices, bobs) = if self.role == Role::Alice { (own, peers) } else { (peers, own) };
-        Some(match Mismatch::of_shapes(alices, bobs)? {
-            Mismatch::Lengths { .. } => {
-                Refusal::LengthsDiffer { number, here: own.len as u64, there: holding.bits }
-            }
-            mismatch => Refusal::Unpaired { number, mismatch },
-        })
-    }
-}
+type Verdict<T = ()> = std::result::Result<T, Refusal>;
 
 impl Link {
-    /// Whether a batch of this number may be taken at all.
-    pub(super) fn check_batch(&self, number: u64) -> Result<Verdict> {
-        // A batch whose shape the peer disputes may be replaced.
-        let queued = self.queue.own.get(&number).is_some_and(|queued| {
-            self.queue.dispute(number, queued.batch.shape).is_none()
-                || self.openings.includes(number)
-        });
-        Ok(if number > i64::MAX as u64 {
-            Err(Refusal::Invalid("a batch number must be below 2^63".into()))
-        } else if queued || self.store.is_spent(number)? {
-            Err(Refusal::BatchUsed(number))
-        } else if let Connection::Refused(reason) = &self.connection {
-            Err(Refusal::Disagreement(reason.clone()))
-        } else if self.pool_is_empty() {
-            Err(Refusal::Stopped(POOL_EMPTY.into()))
-        } else {
-            Ok(())
-        })
-    }
-
-    pub(super) fn check_room(&self, number: u64) -> Result<Verdict> {
-        // A batch that the peer waits for gets more room, or two queues of strangers would block each other.
-        let room = 1 + usize::from(self.queue.peers.contains_key(&number));
-        let too_many = self.queue.own.len() >= room * MAX_QUEUED_BATCHES;
-        Ok(if self.store_is_full()? {
-            Err(Refusal::StoreFull)
-        } else if too_many || self.queue.bits() / room as u64 >= self.policy.max_queued_bits {
-            Err(Refusal::QueueFull)
-        } else {
-            Ok(())
+    /// Whether a batch is worth reading. One with a used number is: its bits say if it is a repeat.
+    pub(super) fn admit(&mut self, offer: &Offer) -> Result<Verdict> {
+        Ok(match self.check_offer(offer) {
+            Ok(()) if !self.is_used(offer.number)? => match self.check_link(offer) {
+                Ok(()) if self.store_is_full()? => Err(Refusal::StoreFull),
+                Ok(()) => self.find_room(offer).map(drop),
+                refused => refused,
+            },
+            verdict => verdict,
         })
     }
 
@@ -169,73 +35,71 @@ impl Link {
         Ok(bits >= self.policy.max_stored_bits || self.store.block_count()? >= MAX_STORED_BLOCKS)
     }
 
-    /// Takes a batch for which there was room when its upload began.
-    pub(super) fn submit(
-        &mut self,
-        number: u64,
-        raw: &Raw,
-        wait: bool,
-        reply: Waiter,
-    ) -> Result<()> {
-        let fit = raw.check(self.policy.settings.side(self.policy.role));
-        let fit = fit.map_err(|error| Refusal::Invalid(error.to_string()));
-        match self.check_batch(number)?.and(fit) {
-            Ok(None) => {}
-            Ok(Some(warning)) => tracing::warn!("batch {number}: {warning}"),
-            Err(refusal) => {
-                self.reply(reply, Err(refusal));
-                return Ok(());
+    /// Takes a batch that was admitted when its upload began.
+    pub(super) fn submit(&mut self, offer: &Offer, raw: &Raw, reply: Waiter) -> Result<()> {
+        let (number, now) = (offer.number, self.now.steady_ms);
+        let answer = match self.take(offer, raw)? {
+            Err(Refusal::BatchRepeated(_)) if offer.is_retry => Ok(None),
+            Err(refusal @ Refusal::BatchUsed { .. }) => {
+                self.numbering.note_clash(number, now);
+                Err(refusal)
             }
+            verdict => verdict.map(|()| None),
+        };
+        match self.queue.get(number).filter(|queued| queued.batch.closes) {
+            Some(queued) if offer.wait && answer.is_ok() && !queued.is_awaited() => {
+                queued.waiter = Some(reply)
+            }
+            _ => self.reply(reply, answer),
         }
-        self.remove_batch(number, false, Refusal::BatchUsed(number))?;
-        // The peer hears of a disputed batch too, so that whoever waits there learns of the dispute.
-        let expires = self.now.wall_ms + self.policy.expiry_ms;
-        let batch = QueuedBatch { number, shape: raw.shape(), closes: wait, expires };
-        self.send(holding(batch));
-        if let Some(refusal) = self.queue.dispute(number, batch.shape) {
-            self.send(Kind::Released(proto::Released { number, spent: false }));
-            self.reply(reply, Err(refusal));
-            return Ok(());
-        }
-        self.store.queue_batch(batch, raw)?;
-        let mut waiter = Some(reply);
-        if let Some(reply) = waiter.take_if(|_| !wait) {
-            self.reply(reply, Ok(None));
-        }
-        self.queue.insert(Queued { batch, waiter });
         Ok(())
     }
 
+    /// Above every number that is known to be taken.
+    pub(super) fn next_batch(&self) -> Result<u64> {
+        let last = self.store.last_spent()?.max(self.queue.last_number());
+        Ok(last.map_or(1, |last| last + 1))
+    }
+
     pub(super) fn announce_batches(&mut self) {
-        let batches: Vec<_> = self.queue.own.values().map(|queued| queued.batch).collect();
-        batches.into_iter().for_each(|batch| self.send(holding(batch)));
+        let batches: Vec<_> = self.queue.iter().map(|queued| queued.batch).collect();
+        batches.into_iter().for_each(|batch| self.announce(batch));
     }
 
     pub(super) fn peer_holds(&mut self, holding: proto::Holding) -> Result<()> {
-        let number = holding.number;
-        let is_possible = number <= i64::MAX as u64 && holding.bits <= MAX_BLOCK_BITS as u64;
-        if !is_possible || self.queue.peers.len() > 4 * MAX_QUEUED_BATCHES {
-            return self.hang_up("it announced impossible batches");
+        let (number, now) = (holding.number, self.now.steady_ms);
+        if number > i64::MAX as u64 || holding.bits > MAX_BLOCK_BITS as u64 {
+            return self.hang_up("it announced an impossible batch");
         }
         if self.store.is_spent(number)? {
             self.send(Kind::Released(proto::Released { number, spent: true }));
             return Ok(());
         }
-        self.pace.count_bits(holding.bits as usize, self.now.steady_ms);
-        self.queue.peers.insert(number, holding);
-        let Some(queued) = self.queue.own.get(&number) else { return Ok(()) };
-        let Some(refusal) = self.queue.dispute(number, queued.batch.shape) else { return Ok(()) };
+        self.heard.progress_ms = now;
+        self.pace.count_bits(holding.bits as usize, now);
+        if !self.queue.peer_holds(holding, now) {
+            return self.hang_up("it announced too many batches");
+        }
+        let Some(own) = self.queue.get(number).map(|queued| queued.batch) else { return Ok(()) };
+        let dispute = self.queue.dispute(number, own.shape).filter(|_| !own.is_held_back);
+        let (Some(refusal), Some(queued)) = (dispute, self.queue.get(number)) else {
+            return Ok(());
+        };
         tracing::warn!("{refusal}");
         // A submitter who can be told gets the batch back. One who was already thanked does not lose it.
-        if queued.is_awaited() { self.remove_batch(number, false, refusal) } else { Ok(()) }
+        if queued.is_awaited() {
+            return self.remove_batch(number, false, refusal).map(drop);
+        }
+        queued.batch.is_disputed = true;
+        self.store.dispute_batch(number)
     }
 
     pub(super) fn peer_released(&mut self, released: proto::Released) -> Result<()> {
         let proto::Released { number, spent } = released;
-        self.queue.peers.remove(&number);
-        if spent && self.queue.own.contains_key(&number) {
-            tracing::warn!("batch {number} is discarded: the peer has already used its number");
-            self.remove_batch(number, true, Refusal::BatchUsed(number))?;
+        self.queue.peer_released(number);
+        if spent {
+            let refusal = Refusal::BatchUsed { number, next: self.next_batch()? };
+            self.discard(number, "used-on-peer", refusal)?;
         }
         Ok(())
     }
@@ -243,10 +107,15 @@ impl Link {
     /// Spends the batches of an agreed block. Gives their bits, and those who wait for its report.
     pub(super) fn take_batches(&mut self, batches: &[Batch]) -> Result<(Vec<Raw>, Vec<Waiter>)> {
         let (mut parts, mut waiters) = (Vec::new(), Vec::new());
-        for Batch { number, .. } in batches {
-            self.queue.peers.remove(number);
-            waiters.extend(self.queue.remove(*number).and_then(|queued| queued.waiter));
-            parts.push(self.store.take_batch(*number)?);
+        for &Batch { number, .. } in batches {
+            self.queue.peer_released(number);
+            waiters.extend(self.queue.remove(number).and_then(|queued| queued.waiter));
+            let raw = self.store.take_batch(number)?;
+            // It was queued before this start, and the reply to it may have been lost then.
+            if !self.numbering.knows(number) {
+                self.numbering.remember(number, raw.shape(), &raw.to_packed());
+            }
+            parts.push(raw);
         }
         Ok((parts, waiters))
     }
@@ -260,29 +129,191 @@ impl Link {
     }
 
     pub(super) fn expire_batches(&mut self) -> Result<()> {
-        let now = self.now.wall_ms;
-        for number in self.queued_where(|queued| queued.batch.expires <= now) {
-            tracing::warn!("{}", Refusal::BatchExpired(number));
-            self.remove_batch(number, false, Refusal::BatchExpired(number))?;
+        for number in self.queued_where(|queued| queued.batch.expires <= self.clock_ms) {
+            self.discard(number, "expired", Refusal::BatchExpired(number))?;
         }
         Ok(())
     }
 
+    pub(super) fn flush(&mut self) -> Result<u64> {
+        let mut count = 0;
+        for number in self.queued_where(|_| true) {
+            count += u64::from(self.discard(number, "flushed", Refusal::BatchFlushed(number))?);
+        }
+        (self.queue.has_overflowed, self.wanted_disk) = (false, 0);
+        Ok(count)
+    }
+
+    fn take(&mut self, offer: &Offer, raw: &Raw) -> Result<Verdict> {
+        let fit = raw.check(self.policy.settings.side(self.policy.role));
+        let fit = fit.map_err(|error| Refusal::Invalid(error.to_string()));
+        let (number, shape, packed) = (offer.number, raw.shape(), raw.to_packed());
+        match self.check_offer(offer).and(fit) {
+            Ok(warning) => {
+                warning.iter().for_each(|warning| tracing::warn!("batch {number}: {warning}"))
+            }
+            Err(refusal) => return Ok(Err(refusal)),
+        }
+        if self.is_used(number)? {
+            return self.repeat_or_clash(offer, shape, &packed).map(Err);
+        }
+        if self.numbering.suspects(number, self.queue.peer_has_since(number)) {
+            return Ok(Err(Refusal::BatchSuspect { number, next: self.next_batch()? }));
+        }
+        let expires = self.clock_ms + self.policy.expiry_ms;
+        let mut batch = QueuedBatch::new(number, shape, packed.len(), expires);
+        match self.check_link(offer).and_then(|()| self.check_partner(batch)) {
+            Ok(()) => {}
+            refused => return Ok(refused),
+        }
+        match self.check_disk(batch).and_then(|()| self.find_room(offer)) {
+            Ok(giving_way) => {
+                for old in giving_way {
+                    self.queue.has_overflowed = true;
+                    self.discard(old, "gave-way", Refusal::BatchGaveWay(old))?;
+                }
+            }
+            // Uploads that were admitted together may pass the limit on bits, but not that on the disk.
+            Err(Refusal::QueueFull) if self.queue.disk_bytes() < self.policy.max_queued_bytes => {}
+            Err(refusal) => return Ok(Err(refusal)),
+        }
+        self.remove_batch(number, false, Refusal::BatchGaveWay(number))?;
+        batch.closes = offer.wait || self.is_short_of_room(batch);
+        self.store.queue_batch(batch, &packed)?;
+        self.store.note_token(number, &offer.token)?;
+        self.numbering.remember(number, shape, &packed);
+        self.queue.insert(Queued { batch, waiter: None, arrived_ms: self.now.steady_ms });
+        self.outcomes.has_taken_a_batch = true;
+        self.announce(batch);
+        Ok(Ok(()))
+    }
+
+    /// What would be wrong with a batch at any time.
+    fn check_offer(&self, offer: &Offer) -> Verdict {
+        let (own, changed) = (&self.policy.settings.source, self.store.state.source_changed_ms);
+        let fault = if offer.number > i64::MAX as u64 {
+            "a batch number must be below 2^63".into()
+        } else if offer.token.len() > MAX_TOKEN_BYTES {
+            format!("a batch's token may have at most {MAX_TOKEN_BYTES} bytes")
+        } else if let Some(source) = offer.source.as_ref().filter(|source| *source != own) {
+            format!(
+                "the batch is of the source {}, but the daemon runs with {}. An edit of its \
+                 configuration needs a restart",
+                source.stamp(),
+                own.stamp()
+            )
+        } else if offer.written_ms.is_some_and(|ms| ms < changed && changed <= self.now.wall_ms) {
+            "it was written before the source's settings changed. If it was recorded with the new \
+             ones, touch it and give it back its name"
+                .into()
+        } else {
+            return Ok(());
+        };
+        Err(Refusal::Invalid(fault))
+    }
+
+    fn check_link(&self, offer: &Offer) -> Verdict {
+        let difference = match &self.connection {
+            Connection::Refused(reason) => Some(reason),
+            _ => self.terms.difference.as_ref(),
+        };
+        match difference {
+            // Its block cannot come, whereas a batch that nobody waits for can be kept until it can.
+            Some(reason) if offer.wait => Err(Refusal::Disagreement(reason.clone())),
+            _ if self.pool_is_empty() => Err(Refusal::Stopped(POOL_EMPTY.into())),
+            _ => Ok(()),
+        }
+    }
+
+    fn check_partner(&mut self, batch: QueuedBatch) -> Verdict {
+        let number = batch.number;
+        let Some(refusal) = self.queue.dispute(number, batch.shape) else { return Ok(()) };
+        // The peer hears of it too, since either of the two may be the one to mend.
+        self.announce(batch);
+        self.send(Kind::Released(proto::Released { number, spent: false }));
+        if let Some(kept) = self.queue.get(number).map(|queued| queued.batch) {
+            self.announce(kept);
+        }
+        Err(refusal)
+    }
+
+    fn check_disk(&mut self, batch: QueuedBatch) -> Verdict {
+        let wanted = bytes_on_disk(batch.bytes) + DISK_RESERVE;
+        self.wanted_disk = if self.store.free_bytes() < wanted { wanted } else { 0 };
+        if self.wanted_disk > 0 { Err(Refusal::DiskFull) } else { Ok(()) }
+    }
+
+    fn find_room(&mut self, offer: &Offer) -> Verdict<Vec<u64>> {
+        let (can_wait, now) = (offer.written_ms.is_some(), self.now.steady_ms);
+        let giving_way = self.queue.make_room(offer.number, can_wait, &self.policy, now);
+        self.queue.has_overflowed |= giving_way.is_none();
+        giving_way.ok_or(Refusal::QueueFull)
+    }
+
+    /// Bob: whether his disk's share is full before he has a block's detections. Alice sees to her own.
+    fn is_short_of_room(&self, batch: QueuedBatch) -> bool {
+        let bytes = self.queue.disk_bytes() + bytes_on_disk(batch.bytes);
+        let bits = self.queue.bits() + batch.shape.len as u64;
+        self.policy.role == Role::Bob
+            && bytes >= self.policy.max_queued_bytes
+            && bits < self.policy.block_bits as u64
+    }
+
+    /// A batch that is held back, or that did not pair with the peer's, may be replaced.
+    fn is_used(&mut self, number: u64) -> Result<bool> {
+        let Some(own) = self.queue.get(number).map(|queued| queued.batch) else {
+            return self.store.is_spent(number);
+        };
+        let is_in_doubt = own.is_disputed && !self.queue.is_paired(number);
+        Ok(self.openings.includes(number) || !(own.is_held_back || is_in_doubt))
+    }
+
+    fn repeat_or_clash(&mut self, offer: &Offer, shape: Shape, packed: &[u8]) -> Result<Refusal> {
+        let number = offer.number;
+        if !self.numbering.knows(number) && self.queue.get(number).is_some() {
+            let (shape, packed) = self.store.read_batch(number)?;
+            self.numbering.remember(number, shape, &packed);
+        }
+        let is_same = match self.numbering.is_same(number, shape, packed) {
+            Some(is_same) => is_same,
+            None => self.store.has_token(number, &offer.token)?,
+        };
+        Ok(match is_same {
+            true => Refusal::BatchRepeated(number),
+            false => Refusal::BatchUsed { number, next: self.next_batch()? },
+        })
+    }
+
+    fn announce(&mut self, batch: QueuedBatch) {
+        let QueuedBatch { number, shape, bytes, closes, is_held_back, .. } = batch;
+        let pulses = |Span { first, end, by_position }| proto::Pulses { first, end, by_position };
+        let (bits, pulses) = (shape.len as u64, shape.span.map(pulses));
+        if !is_held_back {
+            self.send(Kind::Holding(proto::Holding { number, bits, closes, pulses, bytes }));
+        }
+    }
+
     fn queued_where(&self, test: impl Fn(&Queued) -> bool) -> Vec<u64> {
-        self.queue
-            .own
-            .values()
-            .filter(|queued| test(queued))
-            .map(|queued| queued.batch.number)
-            .collect()
+        self.queue.iter().filter(|queued| test(queued)).map(|queued| queued.batch.number).collect()
+    }
+
+    /// Erases a batch that was taken, and records why.
+    fn discard(&mut self, batch: u64, reason: &'static str, refusal: Refusal) -> Result<bool> {
+        let is_spent = matches!(refusal, Refusal::BatchUsed { .. });
+        let was_queued = self.remove_batch(batch, is_spent, refusal.clone())?;
+        if was_queued {
+            tracing::warn!("a batch is discarded: {refusal}");
+            self.actions.push(Action::Record(Record::Discard { batch, reason }));
+        }
+        Ok(was_queued)
     }
 
     /// Erases a queued batch, unless it has been proposed: the nonce then stands for these very bits.
-    fn remove_batch(&mut self, number: u64, spent: bool, refusal: Refusal) -> Result<()> {
+    fn remove_batch(&mut self, number: u64, spent: bool, refusal: Refusal) -> Result<bool> {
         if self.openings.includes(number) {
-            return Ok(());
+            return Ok(false);
         }
-        let Some(queued) = self.queue.remove(number) else { return Ok(()) };
+        let Some(queued) = self.queue.remove(number) else { return Ok(false) };
         if spent {
             self.store.spend_batch(number)?
         } else {
@@ -292,30 +323,6 @@ impl Link {
         if let Some(waiter) = queued.waiter {
             self.reply(waiter, Err(refusal));
         }
-        Ok(())
+        Ok(true)
     }
-}
-
-/// Erases sifted batches that were queued before the source became a laser: they can join no block.
-pub(super) fn withdraw_unfit(store: &mut Store, policy: &Policy) -> Result<()> {
-    let needs_events = policy.settings.source.intensities().is_some();
-    for batch in
-        store.queued_batches()?.iter().filter(|batch| needs_events && batch.shape.span.is_none())
-    {
-        tracing::warn!("batch {} is discarded: a decoy source needs events", batch.number);
-        store.withdraw_batch(batch.number)?;
-    }
-    store.commit()
-}
-
-impl Queued {
-    fn is_awaited(&self) -> bool {
-        self.waiter.as_ref().is_some_and(|waiter| !waiter.is_closed())
-    }
-}
-
-fn holding(QueuedBatch { number, shape, closes, .. }: QueuedBatch) -> Kind {
-    let pulses = |Span { first, end, by_position }| proto::Pulses { first, end, by_position };
-    let (bits, pulses) = (shape.len as u64, shape.span.map(pulses));
-    Kind::Holding(proto::Holding { number, bits, closes, pulses })
 }

@@ -3,17 +3,23 @@
 //! Like `protocol`, it has no sockets, threads or clocks. [`Link::handle`] takes a group of events
 //! and returns actions only after what they depend on is durable, so the group shares one commit.
 
+mod backoff;
 mod blocks;
 mod cede;
+mod condition;
 mod draw;
 mod event;
 mod fetch;
 mod hello;
 mod ingest;
+mod line;
+mod numbering;
 mod opening;
 mod order;
 mod pace;
+mod queue;
 mod refusal;
+mod terms;
 #[cfg(any(test, fuzzing))]
 pub(crate) mod tests;
 mod wire;
@@ -23,14 +29,18 @@ use std::sync::Arc;
 
 use crate::entropy::Entropy;
 use crate::proto::{self, frame::Kind};
-use crate::protocol::{PAD_BYTES, Recent, Role, Settings};
+use crate::protocol::{Reason, Recent, Role, Settings};
 use crate::reconcile::Reconciler;
 use crate::store::{PoolKeys, Store, StoreError};
 
+pub(crate) use condition::Cause;
 use event::Delivery;
-pub(crate) use event::{Action, Event, Job, Now, Record, Reply, Request, Seniority};
+pub(crate) use event::{Action, Event, Job, Now, Offer, Record, Reply, Request, Seniority};
 pub(crate) use order::{Key, Order, check_application_id, limits};
 pub(crate) use refusal::Refusal;
+
+/// A crash makes keys and batches younger by at most this.
+const CLOCK_SAVED_EVERY_MS: u64 = 60_000;
 
 type Result<T> = std::result::Result<T, StoreError>;
 
@@ -47,14 +57,16 @@ pub(crate) struct Policy {
     /// Batches are joined until a block has this many bits.
     pub(crate) block_bits: usize,
     pub(crate) max_queued_bits: u64,
-    /// What the blocks in flight may take on Bob. The lower of the two nodes' limits holds.
+    /// On disk.
+    pub(crate) max_queued_bytes: u64,
+    /// The memory that the blocks in flight may take. The lower of the two nodes' limits holds.
     pub(crate) max_flight_bytes: u64,
     pub(crate) max_stored_bits: u64,
     /// For each application on this node.
     pub(crate) max_uncollected_keys: u64,
-    /// How long an uncollected key, or a batch that the peer never gets, is kept.
+    /// How long an uncollected key, or a batch that the peer never gets, is kept while the link runs.
     pub(crate) expiry_ms: u64,
-    /// How long the peer may stay silent when it owes a message.
+    /// How long the peer may make no progress when it owes a message.
     pub(crate) peer_timeout_ms: u64,
 }
 
@@ -65,17 +77,28 @@ pub(crate) struct Link {
     recent: Arc<Recent>,
     entropy: Arc<dyn Entropy>,
     now: Now,
+    /// The store's clock, of which the store has the value at its last change.
+    clock_ms: u64,
     connection: Connection,
     /// The link has opened since this process started, so the store is known not to be a restored one.
     vouched: bool,
-    /// The message whose chunks are arriving, and its block.
-    partial: Option<(u64, Vec<u8>)>,
-    queue: ingest::Queue,
+    terms: terms::Terms,
+    line: line::Line,
+    heard: wire::Heard,
+    queue: queue::Queue,
+    numbering: numbering::Numbering,
+    /// The free bytes that the latest batch needed and did not find.
+    wanted_disk: u64,
     openings: opening::Openings,
     flights: BTreeMap<u64, blocks::Flight>,
     unconfirmed: BTreeMap<u64, blocks::Unconfirmed>,
-    draws: draw::Draws,
     pace: pace::Pace,
+    backoff: backoff::Backoff,
+    outcomes: condition::Outcomes,
+    /// As of the latest tick.
+    hindrance: Option<Cause>,
+    draws: draw::Draws,
+    transfers: cede::Transfers,
     actions: Vec<Action>,
 }
 
@@ -89,37 +112,53 @@ enum Connection {
     Refused(String),
 }
 
-const RESTORED: &str = "a store of this link was restored from a backup, so its keys and pads may \
-                        have been used: run `qdistill recover` on both nodes (docs/operations.md)";
-const POOL_EMPTY: &str = "the authentication pool is empty, so no block can be made: run \
-                          `qdistill auth refill` on both nodes (docs/operations.md)";
-
 impl Link {
-    pub(crate) fn new(policy: Policy, mut store: Store, entropy: Arc<dyn Entropy>) -> Result<Self> {
+    pub(crate) fn new(
+        policy: Policy,
+        mut store: Store,
+        entropy: Arc<dyn Entropy>,
+        now: Now,
+    ) -> Result<Self> {
+        store.check()?;
+        store.use_source(&policy.settings.source.stamp(), policy.expiry_ms, now.wall_ms)?;
         if let Some(keys @ 1..) = store.settle_copy()? {
             tracing::warn!(
-                "link {}: the store was copied or restored, so its {keys} uncollected keys were \
-                 erased: they may have been delivered since",
-                policy.name
+                "the store was copied or restored, so its {keys} uncollected keys were erased: they \
+                 may have been delivered since"
             );
         }
-        ingest::withdraw_unfit(&mut store, &policy)?;
+        let (keys, mut queue) = (store.pool_keys()?, queue::Queue::new(policy.role));
+        for mut batch in store.queued_batches()? {
+            // Format version 1 did not say what a batch was taken under, but sifted bits are no laser's.
+            batch.is_held_back |=
+                policy.settings.source.intensities().is_some() && batch.shape.span.is_none();
+            queue.insert(queue::Queued { batch, waiter: None, arrived_ms: now.steady_ms });
+        }
         Ok(Self {
-            keys: Arc::new(store.pool_keys()?),
+            numbering: numbering::Numbering::new(&keys.naming_key),
+            keys: Arc::new(keys),
             recent: Arc::new(Recent::new(store.fingerprints()?)),
-            queue: ingest::Queue::load(&store, policy.role)?,
+            clock_ms: store.state.clock_ms,
+            queue,
             policy,
             store,
             entropy,
-            now: Now::default(),
+            now,
             connection: Connection::Down("the peer has not been reached yet".into()),
             vouched: false,
-            partial: None,
-            openings: opening::Openings::default(),
+            terms: Default::default(),
+            line: Default::default(),
+            heard: Default::default(),
+            wanted_disk: 0,
+            openings: Default::default(),
             flights: BTreeMap::new(),
             unconfirmed: BTreeMap::new(),
-            draws: draw::Draws::default(),
-            pace: pace::Pace::default(),
+            pace: Default::default(),
+            backoff: Default::default(),
+            outcomes: Default::default(),
+            hindrance: None,
+            draws: Default::default(),
+            transfers: Default::default(),
             actions: Vec::new(),
         })
     }
@@ -130,15 +169,18 @@ impl Link {
         events: impl IntoIterator<Item = Event>,
         now: Now,
     ) -> Result<Vec<Action>> {
+        self.clock_ms += now.steady_ms.saturating_sub(self.now.steady_ms);
         self.now = now;
         let mut ticked = false;
         for event in events {
             ticked |= matches!(event, Event::Tick);
             self.dispatch(event)?;
         }
-        self.ping_if_due();
+        self.sign_blocks()?;
         self.open_blocks()?;
+        self.repeat_transfers()?;
         self.send_draws();
+        self.fill_line();
 
         // Until the peer has vouched for this store, counting up could hide that it was restored.
         if self.store.is_changed() && self.vouched {
@@ -148,6 +190,9 @@ impl Link {
             {
                 self.actions.push(Action::Send(proto::Frame::default()));
             }
+        }
+        if self.store.is_changed() || (ticked && self.clock_needs_saving()?) {
+            self.store.state.clock_ms = self.clock_ms;
         }
         if ticked {
             self.store.save_state()?;
@@ -165,7 +210,7 @@ impl Link {
     fn dispatch(&mut self, event: Event) -> Result<()> {
         match event {
             Event::Connected => self.greet(),
-            Event::Disconnected(reason) => self.close(reason),
+            Event::Disconnected(reason) => self.close(Reason::Connection, reason),
             Event::Frame(frame) => self.receive(frame),
             Event::Tick => self.tick(),
             Event::Drain => {
@@ -179,16 +224,21 @@ impl Link {
                 Ok(())
             }
             Event::Request(request) if self.store.state.restored => {
-                request.refuse(Refusal::Stopped(RESTORED.into()));
+                request.refuse(Refusal::Stopped(condition::RESTORED.into()));
                 Ok(())
             }
-            Event::Request(Request::Admit { number, reply }) => {
-                let verdict = self.check_batch(number)?.and(self.check_room(number)?);
+            Event::Request(Request::Admit { offer, reply }) => {
+                let verdict = self.admit(&offer)?;
                 self.reply(reply, verdict);
                 Ok(())
             }
-            Event::Request(Request::Submit { number, bits, wait, reply }) => {
-                self.submit(number, &bits, wait, reply)
+            Event::Request(Request::Submit { offer, bits, reply }) => {
+                self.submit(&offer, &bits, reply)
+            }
+            Event::Request(Request::Flush(reply)) => {
+                let count = self.flush()?;
+                self.reply(reply, Ok(count));
+                Ok(())
             }
             Event::Request(Request::Draw { order, wait_ms, reply }) => {
                 self.request_draw(order, wait_ms, reply);
@@ -196,7 +246,7 @@ impl Link {
             }
             Event::Request(Request::Fetch { reply, .. }) if reply.is_closed() => Ok(()),
             Event::Request(Request::Fetch { caller, master, ids, reply }) => {
-                let keys = self.fetch(&caller, &master, &ids)?;
+                let keys = self.fetch(&caller, master.as_deref(), &ids)?;
                 self.reply(reply, keys);
                 Ok(())
             }
@@ -213,6 +263,7 @@ impl Link {
             (Connection::Down(_) | Connection::Refused(_), _) => Ok(()),
             (Connection::Open, kind) => {
                 self.store.state.peer_serial = self.store.state.peer_serial.max(frame.serial);
+                self.heard.any_ms = self.now.steady_ms;
                 match kind {
                     None => Ok(()),
                     Some(Kind::Hello(_)) => self.hang_up("it greeted twice"),
@@ -224,7 +275,7 @@ impl Link {
                     Some(Kind::Stored(stored)) => self.peer_stored(stored.block),
                     Some(Kind::Draw(draw)) => self.answer_draw(draw),
                     Some(Kind::Grant(grant)) => self.receive_grant(grant),
-                    Some(Kind::Ping(ping)) => self.receive_ping(ping),
+                    Some(Kind::Ping(ping)) => self.receive_ping(&ping),
                     Some(Kind::Cede(cede)) => self.receive_cede(cede),
                 }
             }
@@ -234,9 +285,13 @@ impl Link {
     fn tick(&mut self) -> Result<()> {
         let now = self.now.steady_ms;
         let greeting = matches!(self.connection, Connection::Greeting(due) if due <= now);
-        let overdue = greeting || self.openings.is_overdue(now) || self.blocks_are_overdue();
-        if overdue || self.draws.is_overdue(now, self.policy.peer_timeout_ms) {
-            self.hang_up("it did not answer in time")?;
+        if greeting || (self.is_open() && self.peer_is_overdue()) {
+            self.drop_peer(Reason::Connection, "it did not answer in time")?;
+        }
+        let hindrance = self.hindrances()?.into_iter().next();
+        self.hindrance = hindrance.as_ref().map(|(cause, _)| *cause);
+        if let Some((Cause::Entropy, fault)) = hindrance {
+            self.withdraw_awaited(&Refusal::Stopped(fault))?;
         }
         self.time_out_draws();
         self.openings.reconsider();
@@ -244,39 +299,18 @@ impl Link {
             self.store.tidy()?;
         }
         self.expire_batches()?;
-        let expired = self.store.expire_held(self.now.wall_ms)?;
+        let expired = self.store.expire_held(self.clock_ms)?;
         if expired > 0 {
             tracing::warn!("{expired} uncollected keys expired and were erased");
         }
         Ok(())
     }
 
-    fn status(&self) -> Result<proto::LinkStatus> {
-        let state = &self.store.state;
-        let pads = Role::BOTH.map(|side| self.store.pads_left(side));
-        let unfinished = (self.flights.len() + self.store.unconfirmed_blocks()?.len()) as u64;
-        let problem = match &self.connection {
-            _ if state.restored => Some(RESTORED.into()),
-            Connection::Down(reason) | Connection::Refused(reason) => Some(reason.clone()),
-            Connection::Greeting(_) => Some("the peer has not greeted yet".into()),
-            Connection::Open => self.pool_is_empty().then(|| POOL_EMPTY.into()),
-        };
-        Ok(proto::LinkStatus {
-            name: self.policy.name.clone(),
-            security: self.policy.settings.security(),
-            connected: self.is_open(),
-            stored_bits: if state.restored { 0 } else { 8 * self.store.stored_bytes() },
-            auth_bits: (pads[0] + pads[1]) * 8 * PAD_BYTES as u64,
-            blocks_ok: state.blocks_ok,
-            blocks_aborted: state.blocks_attempted.saturating_sub(state.blocks_ok + unfinished),
-            queued_bits: self.queue.bits(),
-            uncollected_keys: self.store.all_uncollected()?,
-            eps_total: state.eps_total,
-            problem,
-            stopped: state.restored || self.pool_is_empty(),
-            auth_level_bits: 2 * u64::from(self.store.pool_level()) * 8 * PAD_BYTES as u64,
-            blocks_in_flight: self.blocks_in_flight() as u32,
-        })
+    /// An idle link writes nothing unless something in it is growing old.
+    fn clock_needs_saving(&self) -> Result<bool> {
+        let every = CLOCK_SAVED_EVERY_MS.min(self.policy.expiry_ms / 10);
+        Ok(self.clock_ms >= self.store.state.clock_ms + every
+            && (self.queue.iter().next().is_some() || self.store.all_uncollected()? > 0))
     }
 
     /// No pad is left for one of the sides, and no block in flight could bring one.
@@ -286,11 +320,6 @@ impl Link {
 
     fn is_open(&self) -> bool {
         matches!(self.connection, Connection::Open)
-    }
-
-    /// The time by which the peer must answer what is sent now.
-    fn due(&self) -> u64 {
-        self.now.steady_ms + self.policy.peer_timeout_ms
     }
 
     /// Answers a request once the transaction is durable.

@@ -4,9 +4,11 @@ use std::collections::BTreeMap;
 
 use prost::Message;
 
+use super::condition::{Cause, POOL_EMPTY};
 use super::hello::MAX_BLOCK_JUMP;
 use super::pace::{Conditions, MAX_IN_FLIGHT, Method, Supply};
-use super::{Link, POOL_EMPTY, Refusal, Result};
+use super::queue::Load;
+use super::{Link, Refusal, Result};
 use crate::bits::MAX_BLOCK_BITS;
 use crate::proto::{self, frame::Kind};
 use crate::protocol::{self, Batch, Opening, Plan, Proposal, Reason, Refill, Role, Settings};
@@ -21,9 +23,11 @@ const SAME_RATE: f64 = 0.03;
 /// Alice's proposals that Bob has yet to answer.
 #[derive(Default)]
 pub(super) struct Openings {
-    /// By block, each with the time by which its answer is due.
+    /// By block, each with the time at which it was made.
     open: BTreeMap<u64, (Opening, u64)>,
     paused_until: u64,
+    /// How many Bob has turned down since he last accepted one.
+    pub(super) refusals: u32,
     pub(super) draining: bool,
     /// The latest block's error rate, for which the next test is sized.
     pub(super) last_error_rate: Option<f64>,
@@ -45,19 +49,23 @@ impl Openings {
         self.plans().any(|plan| plan.batches.binary_search_by_key(&batch, |b| b.number).is_ok())
     }
 
-    pub(super) fn is_overdue(&self, now: u64) -> bool {
-        self.open.values().any(|(_, due)| *due <= now)
+    pub(super) fn owed_since(&self) -> Option<u64> {
+        self.open.values().map(|(_, since)| *since).min()
     }
 
     pub(super) fn clear(&mut self) {
         self.open.clear();
+        self.refusals = 0;
     }
 
     /// Takes a proposal back, and says whether there was one. Nothing is spent.
     pub(super) fn withdraw(&mut self, block: u64, now: u64) -> bool {
         let found = self.open.remove(&block).is_some();
         if found {
-            self.paused_until = now + PAUSE_MS;
+            if self.refusals == 0 {
+                tracing::warn!("the peer is not ready for block {block}; nothing was spent");
+            }
+            (self.paused_until, self.refusals) = (now + PAUSE_MS, self.refusals.saturating_add(1));
         }
         found
     }
@@ -89,14 +97,19 @@ impl Openings {
 impl Link {
     /// Alice: proposes as many blocks as are ready and can be afforded.
     pub(super) fn open_blocks(&mut self) -> Result<()> {
-        let paused = self.now.steady_ms < self.openings.paused_until;
-        if self.policy.role != Role::Alice || !self.is_open() || paused || self.openings.draining {
+        let now = self.now.steady_ms;
+        let paused = now < self.openings.paused_until
+            || self.backoff.pause_ms(now) > 0
+            || self.heard.hindrance == Some(Cause::Entropy);
+        if self.policy.role != Role::Alice || !self.may_distil() || paused {
             return Ok(());
         }
-        let Some(round_trip_seconds) = self.pace.round_trip_seconds() else { return Ok(()) };
+        let Some(round_trip_seconds) = self.line.round_trip_seconds() else { return Ok(()) };
         loop {
             let busy = self.openings.open.len() + self.flights.len();
-            if self.openings.full_window.is_some_and(|window| busy >= window) {
+            if busy
+                >= self.openings.full_window.unwrap_or(usize::MAX).min(self.backoff.most_blocks())
+            {
                 break;
             }
             let taken = |batch| self.openings.includes(batch);
@@ -110,8 +123,9 @@ impl Link {
                 break;
             }
             let Some(plan) = self.plan(batches, method)? else { break };
-            let nonce = match self.entropy.array() {
-                Ok(nonce) => nonce,
+            let nonce = match self.entropy.nonce() {
+                Ok(Some(nonce)) => nonce,
+                Ok(None) => break,
                 Err(error) => {
                     self.openings.paused_until = self.now.steady_ms + PAUSE_MS;
                     return self.withdraw_awaited(&Refusal::Stopped(error.to_string()));
@@ -120,8 +134,8 @@ impl Link {
             let block = plan.block;
             self.store.state.next_block = block + 1;
             let (opening, message) = Opening::propose(plan, nonce);
-            self.openings.open.insert(block, (opening, self.due()));
-            self.send_message(block, &message);
+            self.openings.open.insert(block, (opening, now));
+            self.send_message(block, message);
         }
         Ok(())
     }
@@ -146,13 +160,20 @@ impl Link {
             return self.accept(block, message);
         };
         match opening.conclude(message) {
-            Ok(agreed) => self.launch(agreed),
+            Ok(agreed) => {
+                self.openings.refusals = 0;
+                self.launch(agreed)
+            }
             Err(disagreement) => self.hang_up(&disagreement.to_string()),
         }
     }
 
+    fn may_distil(&self) -> bool {
+        self.is_open() && self.terms.difference.is_none() && !self.openings.draining
+    }
+
     fn conditions(&mut self, batches: &[Batch], round_trip_seconds: f64) -> Conditions {
-        let listed = self.queue.listed(batches) as u64;
+        let listed = self.queue.load(batches).listed as u64;
         let rate = self.pace.count_bits(0, self.now.steady_ms);
         // A link that keeps up has no more than the next block queued behind this one.
         let supply = if self.queue.bits() > 2 * listed {
@@ -164,25 +185,27 @@ impl Link {
         };
         Conditions {
             bits: batches.iter().map(|batch| batch.bits).sum(),
+            has_events: batches.iter().all(|batch| self.queue.holds_events(batch)),
             error_rate: self.openings.last_error_rate.unwrap_or(protocol::USUAL_ERROR_RATE),
             round_trip_seconds,
+            line: self.line.throughput(self.now.steady_ms),
             cores: self.policy.cores,
             max_flight_bytes: self.pace.max_flight_bytes,
             supply,
         }
     }
 
-    /// Whether one more block fits beside those in flight. Two always may, but for their length.
+    /// Whether one more block fits beside those in flight. One alone always may.
     fn has_memory_for(&self, batches: &[Batch], reconciler: Reconciler) -> bool {
-        let flying = self.flights.values().map(|flight| (&flight.plan, flight.listed));
-        let proposed = self.openings.plans().map(|plan| (plan, self.queue.listed(&plan.batches)));
-        let (mut count, mut listed) = (1, self.queue.listed(batches));
-        let mut bytes = reconciler.bytes(batches.iter().map(|batch| batch.bits).sum());
-        for (plan, its_listed) in flying.chain(proposed) {
-            (count, listed) = (count + 1, listed + its_listed);
-            bytes += plan.settings.reconciler.bytes(plan.sifted_bits());
+        let flying = self.flights.values().map(|flight| (&flight.plan, flight.load));
+        let proposed = self.openings.plans().map(|plan| (plan, self.queue.load(&plan.batches)));
+        let (Load { mut listed, mut bytes }, mut is_alone) = (self.queue.load(batches), true);
+        bytes += reconciler.bytes(batches.iter().map(|batch| batch.bits).sum());
+        for (plan, load) in flying.chain(proposed) {
+            (is_alone, listed) = (false, listed + load.listed);
+            bytes += load.bytes + plan.settings.reconciler.bytes(plan.sifted_bits());
         }
-        listed <= MAX_BLOCK_BITS && (count <= 2 || bytes <= self.pace.max_flight_bytes)
+        listed <= MAX_BLOCK_BITS && (is_alone || bytes <= self.pace.max_flight_bytes)
     }
 
     /// The plan for these batches, or `None` if it must wait for room or pads.
@@ -235,20 +258,19 @@ impl Link {
             return self.hang_up("it proposed an impossible block");
         }
         // He may still be finishing blocks that she has given up.
-        let has_room = !self.openings.draining && self.flights.len() < 2 * MAX_IN_FLIGHT;
+        let has_room = self.may_distil() && self.flights.len() < 2 * MAX_IN_FLIGHT;
         let holds =
             |batch| self.queue.holds(batch) && self.queue.holds_events(batch) == plan.has_events;
         let ready = has_room
             && plan.batches.iter().all(holds)
             && self.has_memory_for(&plan.batches, reconciler);
-        let nonce = self.entropy.array().inspect_err(|error| tracing::error!("{error}"));
-        let (true, Ok(nonce)) = (ready, nonce) else {
+        let Some(Ok(Some(nonce))) = ready.then(|| self.entropy.nonce()) else {
             self.send(Kind::Abort(proto::Abort { block, reason: Reason::Peer.name().into() }));
             return Ok(());
         };
         self.store.state.next_block = block + 1;
         let (agreed, answer) = proposal.accept(nonce);
-        self.send_message(block, &answer);
+        self.send_message(block, answer);
         self.launch(agreed)
     }
 }

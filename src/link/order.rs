@@ -18,6 +18,8 @@ pub(crate) mod limits {
     /// Of all keys in one request. It keeps a reply within gRPC's usual 4 MiB.
     pub(crate) const MAX_REQUEST_BITS: u64 = 1 << 24;
     pub(crate) const MAX_ADDITIONAL_SLAVES: usize = 16;
+    /// Of an order for whichever comes first.
+    pub(crate) const MAX_CANDIDATES: usize = 256;
     pub(crate) const MAX_ID_BYTES: usize = 128;
 }
 
@@ -25,6 +27,8 @@ pub(crate) mod limits {
 pub(crate) struct Key {
     pub(crate) id: Uuid,
     pub(crate) bytes: Zeroizing<Vec<u8>>,
+    /// Some of it was made with a short seed.
+    pub(crate) is_computational: bool,
 }
 
 /// A request for keys that is within the limits.
@@ -66,12 +70,39 @@ impl Order {
             check_application_id(id).map_err(Refusal::Invalid)?;
         }
         let (number, size_bytes) = (number as u32, (size_bits / 8) as u32);
-        Ok(Self(proto::Order { master, slaves, number, size_bytes }))
+        Ok(Self(proto::Order { master, slaves, number, size_bytes, first_come: false }))
+    }
+
+    /// Lets any of `others` fetch a key in place of the order's one slave, if it comes first.
+    pub(crate) fn or_first_of(mut self, others: &[String]) -> Result<Self, Refusal> {
+        if others.len() >= limits::MAX_CANDIDATES {
+            let most = limits::MAX_CANDIDATES;
+            return Err(Refusal::Invalid(format!(
+                "that node has more than {most} applications, so name one of them"
+            )));
+        }
+        others.iter().try_for_each(|id| check_application_id(id)).map_err(Refusal::Invalid)?;
+        self.0.first_come = !others.is_empty();
+        self.0.slaves.extend_from_slice(others);
+        Ok(self)
     }
 
     pub(super) fn from_wire(order: Option<proto::Order>) -> Option<Self> {
-        let proto::Order { master, slaves, number, size_bytes } = order?;
-        Self::new(master, slaves, number.into(), 8 * u64::from(size_bytes)).ok()
+        let proto::Order { master, mut slaves, number, size_bytes, first_come } = order?;
+        let others = slaves.split_off(if first_come { slaves.len().min(1) } else { slaves.len() });
+        let order = Self::new(master, slaves, number.into(), 8 * u64::from(size_bytes)).ok()?;
+        order.or_first_of(&others).ok()
+    }
+
+    /// Undoes [`Order::or_first_of`], for a peer that would give the key to each of them.
+    pub(super) fn narrow(&mut self) {
+        self.0.slaves.truncate(self.counted_slaves().len());
+        self.0.first_come = false;
+    }
+
+    /// Those among whose uncollected keys these count.
+    pub(super) fn counted_slaves(&self) -> &[String] {
+        &self.0.slaves[..if self.0.first_come { 1 } else { self.0.slaves.len() }]
     }
 
     pub(super) fn bytes(&self) -> u64 {

@@ -1,12 +1,8 @@
-//! The link's round trip and rate, and what follows from them: the reconciler that `auto` picks,
-//! and how many blocks to keep in flight.
+//! What follows from the line and the device's rate: the reconciler that `auto` picks, and how many
+//! blocks to keep in flight.
 
-use std::collections::VecDeque;
-
-use super::{Link, Result};
+use super::line::Throughput;
 use crate::bounds::binary_entropy;
-use crate::proto::{self, frame::Kind};
-use crate::protocol::Role;
 use crate::reconcile::{Forecast, Haste, Reconciler};
 
 /// The most blocks in flight.
@@ -22,9 +18,12 @@ const METHODS: [Method; 4] = [
 /// Leaked key is gone for good, while a backlog may pass. So a method this close to the best will do.
 const GOOD_ENOUGH: f64 = 0.95;
 
-const PING_EVERY_MS: u64 = 1000;
-/// The least of this many round trips counts, since the rest have waited behind other work.
-const PINGS_KEPT: usize = 16;
+/// The blocks in flight take the line no longer than this and one more, so a reset loses little.
+const LINE_SECONDS: f64 = 10.0;
+/// What the busier direction carries for a sifted bit, and for a detection.
+const BYTES_A_BIT: f64 = 0.18;
+const BYTES_A_DETECTION: f64 = 1.5;
+
 /// How far back the rate of incoming batches looks.
 const RATE_SECONDS: f64 = 10.0;
 
@@ -47,8 +46,6 @@ pub(super) struct Method {
 
 #[derive(Default)]
 pub(super) struct Pace {
-    round_trips_ms: VecDeque<u64>,
-    next_ping: u64,
     /// As the two greetings have settled it.
     pub(super) max_flight_bytes: u64,
     /// Bits submitted, each fading with its age, and when that was last brought up to date.
@@ -59,8 +56,10 @@ pub(super) struct Pace {
 #[derive(Clone, Copy)]
 pub(super) struct Conditions {
     pub(super) bits: usize,
+    pub(super) has_events: bool,
     pub(super) error_rate: f64,
     pub(super) round_trip_seconds: f64,
+    pub(super) line: Throughput,
     pub(super) cores: usize,
     pub(super) max_flight_bytes: u64,
     pub(super) supply: Supply,
@@ -93,19 +92,24 @@ impl Conditions {
         METHODS[rates.iter().position(|&rate| rate >= GOOD_ENOUGH * most).unwrap_or(0)]
     }
 
-    /// Enough blocks to keep every core busy while others wait for the peer, and no more.
+    /// Enough blocks to keep every core, or else the line, busy while others wait for the peer.
     pub(super) fn window(self, method: Method) -> usize {
         let Seconds { working, busy, .. } = self.seconds(self.forecast(method));
         let wanted = 2 + (self.cores as f64 * busy / working).ceil() as usize;
         let affordable = (self.max_flight_bytes / method.reconciler.bytes(self.bits)) as usize;
-        wanted.min(affordable.clamp(2, MAX_IN_FLIGHT))
+        let carried = ((LINE_SECONDS / self.line_seconds()) as usize).saturating_add(1);
+        wanted.min(carried).min(affordable.clamp(1, MAX_IN_FLIGHT))
     }
 
     fn key_rate(self, method: Method) -> f64 {
         let forecast = self.forecast(method);
         let Seconds { working, alone, busy } = self.seconds(forecast);
-        let blocks = (self.window(method) as f64 / busy).min(self.cores as f64 / working);
-        let (capacity, one_at_a_time) = (blocks * self.bits as f64, self.bits as f64 / alone);
+        // On a full line, every block's round trips wait behind the others' data.
+        let on_line = if self.line.is_full { self.line_seconds() } else { 0.0 };
+        let window = self.window(method) as f64;
+        let blocks = (window / (busy + window * on_line)).min(self.cores as f64 / working);
+        let (capacity, one_at_a_time) =
+            (blocks * self.bits as f64, self.bits as f64 / (alone + on_line));
         let sifted_rate = match self.supply {
             Supply::Steady(rate) => capacity.min(rate),
             Supply::Backlog => capacity,
@@ -115,6 +119,11 @@ impl Conditions {
         // Never quite zero, so that a hopeless block still takes the quicker way.
         sifted_rate
             * (1.0 - (1.0 + forecast.efficiency) * binary_entropy(self.error_rate)).max(1e-3)
+    }
+
+    fn line_seconds(self) -> f64 {
+        let bytes = if self.has_events { BYTES_A_DETECTION } else { BYTES_A_BIT };
+        bytes * self.bits as f64 / self.line.bytes_a_second
     }
 
     fn forecast(self, method: Method) -> Forecast {
@@ -139,43 +148,11 @@ impl From<Reconciler> for Method {
 }
 
 impl Pace {
-    /// `None` until the first ping on this connection has come back.
-    pub(super) fn round_trip_seconds(&self) -> Option<f64> {
-        // A clock of whole milliseconds can read up to one too many.
-        self.round_trips_ms.iter().min().map(|ms| ms.saturating_sub(1) as f64 / 1000.0)
-    }
-
-    pub(super) fn forget_connection(&mut self) {
-        (self.round_trips_ms, self.next_ping) = Default::default();
-    }
-
     /// Adds a batch, and gives the bits a second that have lately come.
     pub(super) fn count_bits(&mut self, bits: usize, now: u64) -> f64 {
         let (sum, then) = self.recent_bits;
         let age = now.saturating_sub(then) as f64 / 1000.0;
         self.recent_bits = (sum * libm::exp(-age / RATE_SECONDS) + bits as f64, now);
         self.recent_bits.0 / RATE_SECONDS
-    }
-}
-
-impl Link {
-    /// Only Alice plans blocks, so only she asks.
-    pub(super) fn ping_if_due(&mut self) {
-        let now = self.now.steady_ms;
-        if self.policy.role == Role::Alice && self.is_open() && now >= self.pace.next_ping {
-            self.pace.next_ping = now + PING_EVERY_MS;
-            self.send(Kind::Ping(proto::Ping { time_ms: now, is_answer: false }));
-        }
-    }
-
-    pub(super) fn receive_ping(&mut self, ping: proto::Ping) -> Result<()> {
-        if !ping.is_answer {
-            self.send(Kind::Ping(proto::Ping { is_answer: true, ..ping }));
-        } else if let Some(round_trip) = self.now.steady_ms.checked_sub(ping.time_ms) {
-            let kept = &mut self.pace.round_trips_ms;
-            kept.push_front(round_trip);
-            kept.truncate(PINGS_KEPT);
-        }
-        Ok(())
     }
 }

@@ -78,6 +78,12 @@ impl Client {
         Ok(IngestClient::new(self.0.clone()).submit(requests).await?.into_inner().report)
     }
 
+    /// Says how many batches were erased.
+    pub(crate) async fn flush(&self, link: String) -> Result<u64, ClientError> {
+        let request = proto::FlushRequest { link };
+        Ok(IngestClient::new(self.0.clone()).flush(request).await?.into_inner().batches)
+    }
+
     pub(crate) async fn status(&self) -> Result<proto::StatusResponse, ClientError> {
         Ok(StatusClient::new(self.0.clone()).get(proto::StatusRequest {}).await?.into_inner())
     }

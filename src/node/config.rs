@@ -12,7 +12,7 @@ use serde::Deserialize;
 use super::NodeError;
 use crate::bits::MAX_BLOCK_BITS;
 use crate::entropy::{self, Entropy};
-use crate::input::Reading;
+use crate::input::{self, Reading};
 use crate::link::{Policy, check_application_id};
 use crate::protocol::{Role, Settings, Source};
 use crate::reconcile::Reconciler;
@@ -118,6 +118,7 @@ pub(crate) struct LinkConfig {
     block_bits: u64,
     #[serde(default = "value::<{ 1 << 31 }>")]
     max_queued_bits: u64,
+    max_queued_bytes: Option<u64>,
     #[serde(default = "value::<{ 1 << 30 }>")]
     max_flight_bytes: u64,
     #[serde(default = "value::<{ 1 << 33 }>")]
@@ -132,7 +133,7 @@ pub(crate) struct LinkConfig {
 
 impl Config {
     pub(crate) fn load(path: &Path) -> Result<Self, NodeError> {
-        let text = std::fs::read_to_string(path).map_err(NodeError::in_file(path))?;
+        let text = read_text(path)?;
         let mut config: Self = toml::from_str(&text).map_err(NodeError::in_file(path))?;
         config.check().map_err(NodeError::in_file(path))?;
         config.resolve_paths(path.parent().unwrap_or(Path::new("")));
@@ -152,7 +153,11 @@ impl Config {
 
     pub(super) fn open_entropy(&self) -> Result<Arc<dyn Entropy>, NodeError> {
         Ok(match &self.entropy {
-            Some(path) => Arc::new(entropy::Device::open(path).map_err(NodeError::in_file(path))?),
+            Some(path) => Arc::new(entropy::Device::open(path).map_err(|error| {
+                // A device may appear later, and a service manager retries only what is not a wrong setting.
+                let kind = if error.is_absent() { NodeError::System } else { NodeError::Config };
+                kind(format!("{}: {error}", path.display()))
+            })?),
             None => Arc::new(entropy::System),
         })
     }
@@ -218,12 +223,18 @@ impl LinkConfig {
             cores: crate::sys::cores(),
             block_bits: self.block_bits as usize,
             max_queued_bits: self.max_queued_bits,
+            max_queued_bytes: self.max_queued_bytes(),
             max_flight_bytes: self.max_flight_bytes,
             max_stored_bits: self.max_stored_bits,
             max_uncollected_keys: self.max_uncollected_keys,
             expiry_ms: self.expiry_seconds * 1000,
             peer_timeout_ms: self.peer_timeout_seconds * 1000,
         })
+    }
+
+    /// Unless it is set, it grows with a `max_queued_bits` that was raised.
+    fn max_queued_bytes(&self) -> u64 {
+        self.max_queued_bytes.unwrap_or((self.max_queued_bits / 2).max(1 << 30))
     }
 
     /// `None` is `auto`.
@@ -280,6 +291,7 @@ impl LinkConfig {
         }
         in_range("block_bits", self.block_bits, 1..=MAX_BLOCK_BITS as u64)?;
         in_range("max_queued_bits", self.max_queued_bits, self.block_bits..=1 << 44)?;
+        in_range("max_queued_bytes", self.max_queued_bytes(), 1 << 16..=1 << 44)?;
         in_range("max_flight_bytes", self.max_flight_bytes, 1..=1 << 44)?;
         in_range("max_stored_bits", self.max_stored_bits, 1..=1 << 44)?;
         in_range("max_uncollected_keys", self.max_uncollected_keys, 1..=1 << 40)?;
@@ -290,6 +302,13 @@ impl LinkConfig {
         }
         self.watched().map(drop)
     }
+}
+
+/// In UTF-8 or, as some editors save it, UTF-16.
+pub(super) fn read_text(path: &Path) -> Result<String, NodeError> {
+    std::fs::read(path)
+        .and_then(|bytes| input::decode_text(&bytes))
+        .map_err(NodeError::in_file(path))
 }
 
 /// The place of the named link or, with no name, of the only one.

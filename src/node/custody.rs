@@ -1,6 +1,7 @@
 //! The one way from every interface to the links: who may ask, and which link answers.
 
 use std::sync::Arc;
+use std::sync::atomic::Ordering;
 
 use uuid::Uuid;
 
@@ -11,7 +12,7 @@ use super::notices::Notices;
 use super::trust::Denied;
 use super::{Kind, LinkConfig, Monitor};
 use crate::entropy::Entropy;
-use crate::link::{Key, Order, Refusal, Request, check_application_id, limits};
+use crate::link::{Cause, Key, Order, Refusal, Request, check_application_id, limits};
 use crate::proto::LinkStatus;
 
 pub(super) struct Custody {
@@ -32,6 +33,15 @@ pub(super) struct Route {
 #[derive(Clone)]
 pub(super) struct Application(String);
 
+/// Who must have drawn the keys of a fetch.
+#[derive(Clone, Copy)]
+pub(super) enum Master<'a> {
+    /// The link's default application if `None`.
+    Application(Option<&'a str>),
+    /// Any application of the peer node with this name.
+    Node(&'a str),
+}
+
 /// Why a caller is not let in.
 #[derive(Debug, thiserror::Error)]
 pub(super) enum Barred {
@@ -47,6 +57,8 @@ pub(super) struct Wanted {
     /// The first link's default application if `None`.
     pub(super) peer: Option<String>,
     pub(super) additional: Vec<String>,
+    /// In place of `peer`, any application of its node may fetch the keys, if it comes first.
+    pub(super) for_node: bool,
     pub(super) number: Option<u64>,
     pub(super) size_bits: Option<u64>,
     pub(super) wait_ms: u64,
@@ -90,7 +102,11 @@ impl Custody {
             slaves.iter().find(|id| !route.config.peer_applications.contains(id)).cloned();
         let (number, size_bits) =
             (wanted.number.unwrap_or(1), wanted.size_bits.unwrap_or(limits::DEFAULT_KEY_BITS));
-        let order = Order::new(caller.0.clone(), slaves, number, size_bits)?;
+        let mut order = Order::new(caller.0.clone(), slaves, number, size_bits)?;
+        if wanted.for_node {
+            let others = route.config.peer_applications.iter().filter(|id| *id != peer);
+            order = order.or_first_of(&others.cloned().collect::<Vec<_>>())?;
+        }
         if let Some(stranger) = stranger {
             return Err(Refusal::Invalid(format!(
                 "{stranger:?} is no application on the same node as {peer:?}"
@@ -103,7 +119,7 @@ impl Custody {
     pub(super) async fn fetch(
         &self,
         caller: &Application,
-        master: Option<&str>,
+        master: Master<'_>,
         ids: &[String],
     ) -> Result<Vec<Key>, Refusal> {
         let parse = |id: &String| {
@@ -111,15 +127,22 @@ impl Custody {
                 .map_err(|_| Refusal::Invalid("a key ID is not a UUID".into()))
         };
         let ids: Vec<Uuid> = ids.iter().map(parse).collect::<Result<_, _>>()?;
-        // The peer may have let in an application that this node has not been told of, so look everywhere.
-        let routes: Vec<&Route> = match master.map(|master| self.route_to(Some(master))) {
-            Some(Ok((route, _))) => vec![route],
-            _ => self.routes.iter().collect(),
+        let routes = self.routes.iter();
+        let routes: Vec<&Route> = match master {
+            Master::Node(name) => routes.filter(|route| route.config.peer_name == name).collect(),
+            Master::Application(id) => match id.map(|id| self.route_to(Some(id))) {
+                Some(Ok((route, _))) => vec![route],
+                // The peer may have let in an application that this node has not been told of.
+                _ => routes.collect(),
+            },
         };
         let mut refusal = Refusal::KeyNotFound;
         for route in routes {
             let (caller, ids) = (caller.0.clone(), ids.clone());
-            let master = master.unwrap_or(route.default_application()).into();
+            let master = match master {
+                Master::Application(id) => Some(id.unwrap_or(route.default_application()).into()),
+                Master::Node(_) => None,
+            };
             match route.link.ask(|reply| Request::Fetch { caller, master, ids, reply }).await {
                 Ok(keys) => return Ok(keys),
                 Err(Refusal::KeyNotFound) => {}
@@ -127,6 +150,28 @@ impl Custody {
             }
         }
         Err(refusal)
+    }
+
+    /// Each link's condition, with what the node adds to it. All that is shown of a link comes from here.
+    pub(super) async fn statuses(&self) -> Vec<LinkStatus> {
+        // All at once, so that a slow link delays the answer only once.
+        let ask = |route: &Route| {
+            let link = route.link.clone();
+            tokio::spawn(async move { link.status().await })
+        };
+        let (asked, mut statuses) = (self.routes.iter().map(ask).collect::<Vec<_>>(), Vec::new());
+        for (route, status) in self.routes.iter().zip(asked) {
+            let mut status = status.await.unwrap_or_default();
+            route.monitor.judge(&mut status);
+            if let Some(fault) = self.fault() {
+                status.add_problem(Cause::Certificates, fault);
+            }
+            if self.node.is_stopping.load(Ordering::Relaxed) {
+                status.add_problem(Cause::Stopping, "the daemon is shutting down");
+            }
+            statuses.push(status);
+        }
+        statuses
     }
 
     pub(super) fn routes(&self) -> &[Route] {
@@ -158,10 +203,6 @@ impl Custody {
 impl Route {
     pub(super) fn default_application(&self) -> &str {
         &self.config.peer_applications[0]
-    }
-
-    pub(super) async fn status(&self) -> Result<LinkStatus, Refusal> {
-        self.link.ask(Request::Status).await
     }
 }
 

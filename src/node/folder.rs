@@ -8,6 +8,7 @@ use std::fs::{self, Metadata};
 use std::io;
 use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
+use std::sync::Arc;
 use std::time::Duration;
 
 use tokio::sync::watch;
@@ -15,9 +16,10 @@ use tokio::task::spawn_blocking;
 use tokio::time::{Instant, sleep};
 
 use super::driver::LinkHandle;
-use super::{LinkConfig, NodeError};
+use super::observe::FolderState;
+use super::{Monitor, NodeError, Route};
 use crate::input::{self, Format, Reading};
-use crate::link::{Refusal, Request};
+use crate::link::{Offer, Refusal, Request};
 use crate::sys;
 
 const POLL: Duration = Duration::from_millis(200);
@@ -25,14 +27,15 @@ const POLL: Duration = Duration::from_millis(200);
 const SETTLE: Duration = Duration::from_secs(1);
 /// Endings of files that are still being written, or were refused.
 const LEFT_ALONE: [&str; 4] = ["tmp", "part", "partial", "rejected"];
+const UNNUMBERED: &str = "is left alone: name it by its batch number, as 17.csv or batch-17.bin";
 
 pub(super) struct Watcher {
     folder: PathBuf,
     reading: Reading,
     invert: bool,
     link: LinkHandle,
-    /// Each file's state, and since when it has had it. `None` marks one that needs no second look.
-    seen: HashMap<PathBuf, (Stamp, Option<Instant>)>,
+    monitor: Arc<Monitor>,
+    seen: HashMap<PathBuf, (Stamp, State)>,
     /// The last reason for waiting, so that it is logged once.
     held_up: Option<String>,
 }
@@ -41,31 +44,61 @@ pub(super) struct Watcher {
 #[derive(Clone, Copy, PartialEq)]
 struct Stamp([i64; 4]);
 
+type Disposal = fn(&Path, Stamp) -> io::Result<()>;
+
+enum State {
+    /// It has been as it is since then.
+    Settling(Instant),
+    Unnumbered,
+    /// It was dealt with but for this step, which is tried again without reading it.
+    Stuck(Disposal, String),
+}
+
 enum Fate {
+    /// The daemon has its bits, now or from before, so it may be the input of a key.
     Taken,
-    /// Its number is used, so it can never join a block, and it may be the input of a key.
-    Spent(Refusal),
-    Rejected(String),
+    Rejected(Refusal),
     Wait(Refusal),
     Changed,
 }
 
 impl Watcher {
     /// `None` if the link watches no folder. The folder is made if need be.
-    pub(super) fn new(config: &LinkConfig, link: LinkHandle) -> Result<Option<Self>, NodeError> {
+    pub(super) fn new(route: &Route) -> Result<Option<Self>, NodeError> {
+        let Route { config, link, monitor, .. } = route;
         let Some(folder) = config.watch.clone() else { return Ok(None) };
-        sys::create_private_dir(&folder).map_err(NodeError::in_file(&folder))?;
         let (reading, invert) = (config.watched().map_err(NodeError::Config)?, config.invert_bob);
-        Ok(Some(Self { folder, reading, invert, link, seen: HashMap::new(), held_up: None }))
+        // A folder that cannot be made is this link's problem, and shows at the first sweep.
+        let _ = sys::create_private_dir(&folder);
+        let (link, monitor) = (link.clone(), monitor.clone());
+        Ok(Some(Self {
+            folder,
+            reading,
+            invert,
+            link,
+            monitor,
+            seen: HashMap::new(),
+            held_up: None,
+        }))
     }
 
     pub(super) async fn run(mut self, mut stopping: watch::Receiver<bool>) {
         while !*stopping.borrow() {
-            let held_up = self.sweep(&stopping).await.err();
+            let folder = self.folder.clone();
+            let listing =
+                blocking(move || sys::create_private_dir(&folder).and_then(|()| list(&folder)));
+            let (unreadable, held_up) = match listing.await {
+                Ok(files) => (None, self.sweep(files, &stopping).await.err()),
+                Err(error) => (
+                    Some(format!("the watched folder {:?} cannot be read: {error}", self.folder)),
+                    Some(error.to_string()),
+                ),
+            };
             if let Some(reason) = held_up.as_ref().filter(|_| held_up != self.held_up) {
                 tracing::warn!("{}: files are left waiting: {reason}", self.folder.display());
             }
             self.held_up = held_up;
+            self.report(unreadable);
             tokio::select! {
                 () = sleep(POLL) => {}
                 _ = stopping.changed() => return,
@@ -73,71 +106,104 @@ impl Watcher {
         }
     }
 
+    fn report(&self, unreadable: Option<String>) {
+        let stuck = self.seen.values().filter_map(|(_, state)| match state {
+            State::Stuck(_, problem) => Some(problem),
+            _ => None,
+        });
+        let unnumbered =
+            self.seen.iter().filter(|(_, (_, state))| matches!(state, State::Unnumbered));
+        let notice =
+            unnumbered.map(|(path, _)| path).min().map(|path| format!("{path:?} {UNNUMBERED}"));
+        self.monitor
+            .note_folder(FolderState { problem: unreadable.or(stuck.min().cloned()), notice });
+    }
+
     /// Takes the files that have settled, by rising number. An error says why some must wait.
-    async fn sweep(&mut self, stopping: &watch::Receiver<bool>) -> Result<(), String> {
-        let folder = self.folder.clone();
-        let files = blocking(move || list(&folder)).await.map_err(|error| error.to_string())?;
+    async fn sweep(
+        &mut self,
+        files: BTreeMap<PathBuf, Stamp>,
+        stopping: &watch::Receiver<bool>,
+    ) -> Result<(), String> {
         self.seen.retain(|path, (stamp, _)| files.get(path) == Some(stamp));
         let mut settled = Vec::new();
         for (path, stamp) in files {
-            let (_, since) = self.seen.entry(path.clone()).or_insert((stamp, Some(Instant::now())));
-            if since.is_some_and(|since| since.elapsed() >= SETTLE) {
-                settled.push((number_of(&path), path, stamp));
+            match self
+                .seen
+                .entry(path.clone())
+                .or_insert((stamp, State::Settling(Instant::now())))
+                .1
+            {
+                State::Settling(since) if since.elapsed() >= SETTLE => {
+                    settled.push((number_of(&path), path, stamp))
+                }
+                State::Stuck(dispose, _) => drop(blocking(move || dispose(&path, stamp)).await),
+                _ => {}
             }
         }
         settled.sort_by_key(|(number, ..)| *number);
         let mut outcome = Ok(());
         for (number, path, stamp) in settled.into_iter().take_while(|_| !*stopping.borrow()) {
-            let name = path.display().to_string();
             let Some(number) = number else {
-                tracing::warn!(
-                    "{name} is left alone: name it by its batch number, as 17.csv or batch-17.bin"
-                );
-                self.seen.insert(path, (stamp, None));
+                tracing::warn!("{path:?} {UNNUMBERED}");
+                self.seen.insert(path, (stamp, State::Unnumbered));
                 continue;
             };
-            let dispose = match self.take(&path, number, stamp).await {
-                Fate::Taken => erase,
-                Fate::Spent(refusal) => {
-                    tracing::warn!("{name} is erased: {refusal}");
-                    erase
-                }
-                Fate::Rejected(cause) => {
-                    tracing::error!("a file is set aside as .rejected: {cause}");
-                    set_aside
+            match self.take(&path, number, stamp).await {
+                Fate::Taken => self.dispose(path, stamp, [erase, remove]).await,
+                Fate::Rejected(refusal) => {
+                    tracing::error!("{path:?} is set aside as .rejected: {refusal}");
+                    self.monitor.note_batch(Some(&refusal));
+                    self.dispose(path, stamp, [set_aside, set_aside]).await;
                 }
                 // There may still be room for a later batch that the peer holds.
-                Fate::Wait(refusal @ Refusal::QueueFull) => {
-                    outcome = Err(refusal.to_string());
-                    continue;
-                }
+                Fate::Wait(refusal @ Refusal::QueueFull) => outcome = Err(refusal.to_string()),
                 Fate::Wait(refusal) => return Err(refusal.to_string()),
-                Fate::Changed => continue,
-            };
-            let file = path.clone();
-            if let Err(error) = blocking(move || dispose(&file, stamp)).await {
-                tracing::error!("{name} cannot be removed, and holds raw key: {error}");
-                self.seen.insert(path, (stamp, None));
+                Fate::Changed => {}
             }
         }
         outcome
     }
 
+    async fn dispose(&mut self, path: PathBuf, stamp: Stamp, [first, again]: [Disposal; 2]) {
+        let file = path.clone();
+        let Err(error) = blocking(move || first(&file, stamp)).await else { return };
+        let problem = format!("{path:?} cannot be removed from the watched folder: {error}");
+        tracing::error!("{problem}");
+        // Overwriting it has changed its stamp.
+        let file = path.clone();
+        let now = blocking(move || fs::symlink_metadata(file)).await.map(|file| Stamp::of(&file));
+        let stamp = now.ok().filter(|now| now.0[..2] == stamp.0[..2]).unwrap_or(stamp);
+        self.seen.insert(path, (stamp, State::Stuck(again, problem)));
+    }
+
     async fn take(&self, path: &Path, number: u64, stamp: Stamp) -> Fate {
-        let fate_of = |refusal| match refusal {
-            Refusal::BatchUsed(_) => Fate::Spent(refusal),
-            Refusal::Invalid(_) | Refusal::LengthsDiffer { .. } | Refusal::Unpaired { .. } => {
-                Fate::Rejected(format!("{}: {refusal}", path.display()))
-            }
-            _ => Fate::Wait(refusal),
+        let fate_of = |refusal: Refusal| match refusal.is_senders_fault() {
+            true => Fate::Rejected(refusal),
+            false => Fate::Wait(refusal),
         };
-        let admitted = self.link.ask(|reply| Request::Admit { number, reply }).await;
-        // A used number does not make a file raw key: it is erased only if it reads as a batch.
-        let spent = match admitted.map_err(fate_of) {
-            Ok(()) => None,
-            Err(spent @ Fate::Spent(_)) => Some(spent),
-            Err(fate) => return fate,
+        let file = path.to_owned();
+        let Ok(file) = blocking(move || fs::symlink_metadata(file)).await else {
+            return Fate::Changed;
         };
+        let written_ms = Some(
+            u64::try_from(
+                file.mtime().saturating_mul(1000).saturating_add(file.mtime_nsec() / 1_000_000),
+            )
+            .unwrap_or(0),
+        );
+        let offer = Offer {
+            number,
+            is_retry: true,
+            token: token_of(&file),
+            written_ms,
+            ..Offer::default()
+        };
+        if let Err(refusal) =
+            self.link.ask(|reply| Request::Admit { offer: offer.clone(), reply }).await
+        {
+            return fate_of(refusal);
+        }
         let (file, reading) = (path.to_owned(), self.reading.clone());
         let read = blocking(move || {
             let input = input::read(&file, &reading, &mut |_, _| ());
@@ -145,23 +211,37 @@ impl Watcher {
         });
         let mut input = match read.await {
             Ok((Ok(input), after)) if after == stamp => input,
-            Ok((Err(error), after)) if after == stamp => return Fate::Rejected(error.to_string()),
+            // A stretch with no coincidences has nothing to pair.
+            Ok((Err(error), after)) if after == stamp && error.is_empty_epoch() => {
+                return Fate::Taken;
+            }
+            Ok((Err(error), after)) if after == stamp => {
+                return Fate::Rejected(Refusal::Invalid(error.to_string()));
+            }
             _ => return Fate::Changed,
         };
         if input::epoch_of(path).is_some() && input.format != Format::Qcrypto {
             let cause = "only a qcrypto epoch may be named by 8 hex digits; give it an extension";
-            return Fate::Rejected(format!("{}: {cause}", path.display()));
-        }
-        if let Some(spent) = spent {
-            return spent;
+            return Fate::Rejected(Refusal::Invalid(cause.into()));
         }
         input.warnings.iter().for_each(|warning| tracing::warn!("{warning}"));
         if self.invert {
             input.raw.invert();
         }
-        let submit = |reply| Request::Submit { number, bits: input.raw, wait: false, reply };
-        self.link.ask(submit).await.map_or_else(fate_of, |_| Fate::Taken)
+        let answer =
+            self.link.tell(|reply| Request::Submit { offer, bits: input.raw, reply }).await;
+        answer.await.map_or_else(fate_of, |_| {
+            self.monitor.note_batch(None);
+            Fate::Taken
+        })
     }
+}
+
+/// Names a file as it is now, by nothing that its bits could be told from.
+pub(crate) fn token_of(file: &Metadata) -> Vec<u8> {
+    [file.ino() as i64, file.len() as i64, file.mtime(), file.mtime_nsec()]
+        .map(i64::to_le_bytes)
+        .concat()
 }
 
 impl Stamp {
@@ -217,6 +297,10 @@ fn erase(path: &Path, stamp: Stamp) -> io::Result<()> {
         tracing::warn!("{} cannot be overwritten, so it is only removed: {error}", path.display());
     }
     fs::remove_file(path)
+}
+
+fn remove(path: &Path, stamp: Stamp) -> io::Result<()> {
+    if stamp.is_at(path) { fs::remove_file(path) } else { Ok(()) }
 }
 
 /// Renames the file to the first free one of `NAME.rejected`, `NAME.2.rejected` and so on.

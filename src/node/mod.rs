@@ -16,12 +16,14 @@ mod observe;
 mod peer;
 mod reload;
 pub(crate) mod setup;
+mod stores;
 mod trust;
 pub(crate) mod validate;
 mod workers;
 
 use std::net::SocketAddr;
 use std::sync::Arc;
+use std::sync::atomic::Ordering;
 use std::time::Duration;
 
 use tokio::sync::watch;
@@ -31,6 +33,7 @@ pub(crate) use config::{Config, LinkConfig};
 use custody::{Custody, Route};
 use driver::Driver;
 pub(crate) use error::NodeError;
+pub(crate) use folder::token_of;
 use listener::{Door, Judge};
 use notices::Notices;
 use observe::{Journal, Monitor};
@@ -39,7 +42,6 @@ pub(crate) use trust::{Certificate, Identity, Kind, date, pki};
 use trust::{Gate, Trust};
 use workers::Workers;
 
-use crate::link::Link;
 use crate::protocol::Role;
 
 /// How long blocks in flight get to finish when the daemon is told to stop.
@@ -70,6 +72,7 @@ impl Node {
         crate::selftest::run().map_err(NodeError::cannot("start"))?;
         // Every file is checked before any store takes in its pre-shared key.
         let (trust, entropy) = (Arc::new(Trust::load(config)?), config.open_entropy()?);
+        stores::check_pools(config)?;
         let mut node = Self {
             addresses: Addresses::default(),
             config: config.clone(),
@@ -82,17 +85,18 @@ impl Node {
             Workers::start(crate::sys::cores()).map_err(NodeError::cannot("start a thread"))?;
         let mut routes = Vec::new();
         for link in &config.links {
-            let core = Link::new(link.policy()?, setup::open_store(config, link)?, entropy.clone());
-            let core = core.map_err(NodeError::in_store(config, link))?;
+            let (all, own, entropy) = (config.clone(), link.clone(), entropy.clone());
+            let open = Box::new(move |now| stores::open_link(&all, &own, entropy.clone(), now));
             let (monitor, journal) = (Arc::<Monitor>::default(), Journal::new(config, link));
             let driver =
-                Driver::start(link.name.clone(), core, journal, monitor.clone(), workers.clone())?;
+                Driver::start(link.name.clone(), open, journal, monitor.clone(), workers.clone())?;
             routes.push(Route { config: link.clone(), link: driver.handle(), monitor });
             node.drivers.push(driver);
         }
+        Driver::wait_for_stores(&mut node.drivers).await?;
         node.tasks.spawn(node.notices.clone().log(node.stop.subscribe()));
         for (place, route) in routes.iter().enumerate() {
-            if let Some(watcher) = folder::Watcher::new(&route.config, route.link.clone())? {
+            if let Some(watcher) = folder::Watcher::new(route)? {
                 node.tasks.spawn(watcher.run(node.stop.subscribe()));
             }
             node.meet_peer(place, route).await?;
@@ -108,6 +112,7 @@ impl Node {
 
     /// Lets the blocks and requests under way finish, within bounds, and closes the stores.
     pub(crate) async fn stop(self) {
+        self.notices.is_stopping.store(true, Ordering::Relaxed);
         let drains: JoinSet<()> =
             self.drivers.iter().map(|driver| driver.handle().drain()).collect();
         if tokio::time::timeout(DRAIN_TIME, drains.join_all()).await.is_err() {
@@ -179,7 +184,7 @@ impl Node {
         self.addresses.grpc = address.to_string();
         self.tasks.spawn(self.door(Gate::Grpc, judge).serve(
             socket,
-            api::grpc_router(&custody).await?,
+            api::grpc_router(&custody)?,
             stopping,
         ));
         Ok(())

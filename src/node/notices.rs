@@ -1,6 +1,7 @@
 //! What the operator should know about the node as a whole, apart from its links.
 
 use std::collections::HashSet;
+use std::sync::atomic::AtomicBool;
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 use std::time::{Duration, Instant};
 
@@ -14,13 +15,19 @@ const REPEAT_AFTER: Duration = Duration::from_secs(86_400);
 
 pub(super) struct Notices {
     pub(super) trust: Arc<Trust>,
+    pub(super) is_stopping: AtomicBool,
     of_reload: Mutex<Vec<String>>,
     listeners: Mutex<Vec<Arc<Tally>>>,
 }
 
 impl Notices {
     pub(super) fn new(trust: Arc<Trust>) -> Self {
-        Self { trust, of_reload: Mutex::default(), listeners: Mutex::default() }
+        Self {
+            trust,
+            is_stopping: false.into(),
+            of_reload: Mutex::default(),
+            listeners: Mutex::default(),
+        }
     }
 
     pub(super) fn all(&self) -> Vec<String> {

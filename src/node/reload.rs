@@ -5,6 +5,7 @@ use std::path::{Path, PathBuf};
 
 use toml::{Table, Value};
 
+use super::config::read_text;
 use super::notices::Notices;
 use super::{Config, NodeError};
 
@@ -64,10 +65,6 @@ impl ConfigFile {
         Ok((!edits.is_empty())
             .then(|| format!("these edits of {file} need a restart: {}", edits.join(", "))))
     }
-}
-
-fn read_text(path: &Path) -> Result<String, NodeError> {
-    std::fs::read_to_string(path).map_err(NodeError::in_file(path))
 }
 
 fn settings(path: &Path) -> Result<Settings, NodeError> {

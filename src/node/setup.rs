@@ -1,13 +1,14 @@
-//! Making a pair of nodes' files, and giving a store its authentication pool.
+//! Making a pair of nodes' files.
 
 use std::net::Ipv6Addr;
 use std::path::{Path, PathBuf};
 
 use super::pki::Authority;
-use super::{Config, Kind, LinkConfig, NodeError};
+pub(crate) use super::stores::replace_pool;
+use super::{Kind, NodeError};
 use crate::entropy::System;
 use crate::protocol::Role;
-use crate::store::{Preshared, Store, StoreError};
+use crate::store::Preshared;
 use crate::sys;
 
 /// All ports of a pair lie within this many of the base port.
@@ -107,62 +108,6 @@ pub(crate) fn init(
             .map_err(NodeError::cannot(format!("write {}", path.display())))?;
     }
     Ok(sites)
-}
-
-/// Replaces a stopped link's pool with the pre-shared key in `file`, and erases the file.
-/// With `recover`, every key and batch goes too, and the link may open again after a restore.
-pub(crate) fn replace_pool(
-    config: &Config,
-    link: &LinkConfig,
-    file: &Path,
-    recover: bool,
-) -> Result<(), NodeError> {
-    let preshared = Preshared::read(file).map_err(NodeError::in_file(file))?;
-    let folder = config.store_of(link);
-    let replace = || -> Result<(), StoreError> {
-        let mut store = Store::open(&folder)?;
-        store.install_pool(&preshared)?;
-        if recover {
-            store.recover()?;
-        }
-        store.commit()
-    };
-    replace().map_err(NodeError::in_store(config, link))?;
-    erase(file)
-}
-
-/// Opens a link's store. At the first start it takes in the pre-shared key.
-pub(super) fn open_store(config: &Config, link: &LinkConfig) -> Result<Store, NodeError> {
-    let in_store = NodeError::in_store(config, link);
-    let mut store = Store::open(&config.store_of(link)).map_err(&in_store)?;
-    let role = *store.state.role.get_or_insert(link.role);
-    if role != link.role {
-        let (name, role) = (&link.name, role.name());
-        return Err(NodeError::Config(format!(
-            "link {name:?}: its store is {role}'s, so role must be \"{role}\""
-        )));
-    }
-    let preshared = Preshared::read(&link.auth_key);
-    if store.pool_id().is_none() {
-        let preshared = preshared.as_ref().map_err(|error| {
-            NodeError::Config(format!(
-                "{}: {error}. A new store needs a new pre-shared key: see \"Recovery\" in docs/operations.md",
-                link.auth_key.display()
-            ))
-        })?;
-        store.install_pool(preshared).map_err(&in_store)?;
-    }
-    store.save_state().and_then(|()| store.commit()).map_err(&in_store)?;
-    // Left in place, the file would let an emptied store start again from pads that are spent.
-    if preshared.is_ok_and(|preshared| store.pool_id() == Some(preshared.id())) {
-        erase(&link.auth_key)?;
-    }
-    Ok(store)
-}
-
-fn erase(file: &Path) -> Result<(), NodeError> {
-    sys::shred_through_links(file)
-        .map_err(NodeError::cannot(format!("erase the installed key {}", file.display())))
 }
 
 fn node_name(role: Role) -> String {

@@ -15,6 +15,7 @@ pub(crate) struct Findings {
 pub(crate) fn validate(config: &Config) -> Findings {
     let mut findings = Findings::default();
     findings.note(config.open_entropy().map(drop));
+    findings.note(super::stores::check_pools(config));
     findings.check_certificates(config);
     findings.check_modes(config);
     for link in &config.links {

@@ -22,10 +22,11 @@ pub(crate) enum Reason {
     Verification,
     Authentication,
     Peer,
+    Connection,
 }
 
 impl Reason {
-    pub(crate) const ALL: [Self; 7] = [
+    pub(crate) const ALL: [Self; 8] = [
         Self::ErrorRate,
         Self::TooShort,
         Self::SourceHealth,
@@ -33,6 +34,7 @@ impl Reason {
         Self::Verification,
         Self::Authentication,
         Self::Peer,
+        Self::Connection,
     ];
 
     pub(crate) fn name(self) -> &'static str {
@@ -44,6 +46,7 @@ impl Reason {
             Self::Verification => "verification",
             Self::Authentication => "authentication",
             Self::Peer => "peer",
+            Self::Connection => "connection",
         }
     }
 

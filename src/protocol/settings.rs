@@ -68,15 +68,12 @@ impl Settings {
     }
 
     pub(crate) fn to_wire(&self) -> proto::BlockSettings {
-        let (intensities, probabilities) = match &self.source {
-            Source::Qubit => Default::default(),
-            Source::Decoy(source) => (source.means().into(), source.probabilities().into()),
-        };
+        let proto::SourceSettings { source, intensities, probabilities } = self.source.to_wire();
         proto::BlockSettings {
             intensities,
             probabilities,
             key_basis: self.key_basis.name().into(),
-            source: self.source.name().into(),
+            source,
             family: self.family.name().into(),
             short_seed: self.short_seed,
             reconciler: self.reconciler.name().into(),
@@ -144,6 +141,27 @@ impl Source {
         match self {
             Self::Qubit => "qubit",
             Self::Decoy(_) => "decoy",
+        }
+    }
+
+    pub(crate) fn to_wire(&self) -> proto::SourceSettings {
+        let (intensities, probabilities) = match self {
+            Self::Qubit => Default::default(),
+            Self::Decoy(source) => (source.means().into(), source.probabilities().into()),
+        };
+        proto::SourceSettings { source: self.name().into(), intensities, probabilities }
+    }
+
+    /// All that a batch rests on, in words that are stored with it and so must never change.
+    pub(crate) fn stamp(&self) -> String {
+        match self {
+            Self::Qubit => self.name().into(),
+            Self::Decoy(source) => {
+                let list = |values: &[f64]| {
+                    values.iter().map(f64::to_string).collect::<Vec<_>>().join(",")
+                };
+                format!("decoy {} with {}", list(source.means()), list(source.probabilities()))
+            }
         }
     }
 

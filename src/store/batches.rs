@@ -4,59 +4,109 @@ use rusqlite::Row;
 
 use super::ledger::unsigned;
 use super::{Result, Store, StoreError};
-use crate::bits::Bits;
+use crate::bits::{Bits, WipedBytes};
 use crate::events::{Events, Raw, Shape, Span};
+
+/// Twice the batches that a queue can hold.
+const MAX_TOKENS: i64 = 1 << 16;
 
 #[derive(Debug, Clone, Copy)]
 pub(crate) struct QueuedBatch {
     /// Below 2^63.
     pub(crate) number: u64,
     pub(crate) shape: Shape,
+    /// When packed.
+    pub(crate) bytes: u64,
     /// Its block is to end with it.
     pub(crate) closes: bool,
-    /// In milliseconds since 1970.
+    /// By the store's clock.
     pub(crate) expires: u64,
+    /// It was taken under other source settings than today's, so it joins no block.
+    pub(crate) is_held_back: bool,
+    /// The peer has shown a batch of its number that does not pair with it.
+    pub(crate) is_disputed: bool,
+}
+
+impl QueuedBatch {
+    pub(crate) fn new(number: u64, shape: Shape, bytes: usize, expires: u64) -> Self {
+        let (bytes, [closes, is_held_back, is_disputed]) = (bytes as u64, [false; 3]);
+        Self { number, shape, bytes, closes, expires, is_held_back, is_disputed }
+    }
 }
 
 impl Store {
-    pub(crate) fn queue_batch(&mut self, batch: QueuedBatch, raw: &Raw) -> Result<()> {
-        let (file, bytes) = (self.state.new_file("batch"), raw.to_packed());
+    /// Stores a batch's packed bytes, with the source settings in force.
+    pub(crate) fn queue_batch(&mut self, batch: QueuedBatch, packed: &[u8]) -> Result<()> {
+        let file = self.state.new_file("batch");
         // Bob may have detected nothing, and a file is removed only when its last byte is erased.
-        if !bytes.is_empty() {
-            self.add_file(&file, &bytes)?;
+        if !packed.is_empty() {
+            self.add_file(&file, packed)?;
         }
-        let QueuedBatch { number, shape: Shape { len, span }, closes, expires } = batch;
+        let QueuedBatch { number, shape: Shape { len, span }, closes, expires, .. } = batch;
         let row = (
             number as i64,
             file,
             len as i64,
-            bytes.len() as i64,
+            packed.len() as i64,
             closes,
             expires as i64,
             span.map(|span| span.first as i64),
             span.map(|span| span.end as i64),
             span.map(|span| span.by_position),
+            &self.state.source,
         );
-        self.ledger.change("INSERT INTO batches VALUES (?, ?, ?, ?, ?, ?, ?, ?, ?)", row).map(drop)
+        let insert = "INSERT INTO batches VALUES (?, ?, ?, ?, ?, ?, ?, ?, ?, ?, 0)";
+        self.ledger.change(insert, row).map(drop)
     }
 
     pub(crate) fn queued_batches(&self) -> Result<Vec<QueuedBatch>> {
-        let sql = "SELECT bits, first_pulse, end_pulse, by_position, number, closes, expires FROM batches";
-        self.ledger.rows(sql, (), |row| {
+        let sql =
+            "SELECT bits, first_pulse, end_pulse, by_position, number, bytes, closes, expires,
+                   source IS NOT ?, disputed FROM batches";
+        self.ledger.rows(sql, [&self.state.source], |row| {
             Ok(QueuedBatch {
                 shape: shape(row)?,
                 number: unsigned(row, 4)?,
-                closes: row.get(5)?,
-                expires: unsigned(row, 6)?,
+                bytes: unsigned(row, 5)?,
+                closes: row.get(6)?,
+                expires: unsigned(row, 7)?,
+                is_held_back: row.get(8)?,
+                is_disputed: row.get(9)?,
             })
         })
     }
 
+    pub(crate) fn dispute_batch(&mut self, number: u64) -> Result<()> {
+        let sql = "UPDATE batches SET disputed = 1 WHERE number = ?";
+        self.ledger.change(sql, [number as i64]).map(drop)
+    }
+
+    /// Records what a batch's sender called it; with an empty token, that it gave no name.
+    pub(crate) fn note_token(&mut self, number: u64, token: &[u8]) -> Result<()> {
+        self.ledger.change("DELETE FROM tokens WHERE number = ?", [number as i64])?;
+        if !token.is_empty() {
+            let insert = "INSERT INTO tokens (number, token) VALUES (?, ?)";
+            self.ledger.change(insert, (number as i64, token))?;
+            self.ledger
+                .change("DELETE FROM tokens WHERE id <= last_insert_rowid() - ?", [MAX_TOKENS])?;
+        }
+        Ok(())
+    }
+
+    pub(crate) fn has_token(&self, number: u64, token: &[u8]) -> Result<bool> {
+        let sql = "SELECT count(*) FROM tokens WHERE number = ? AND token = ?";
+        Ok(self.ledger.count(sql, (number as i64, token))? > 0)
+    }
+
+    /// A queued batch's shape and packed bytes.
+    pub(crate) fn read_batch(&mut self, number: u64) -> Result<(Shape, WipedBytes)> {
+        let (file, bytes, shape) = self.batch_file(number)?;
+        Ok((shape, if bytes == 0 { Default::default() } else { self.vault.read(&file, 0..bytes)? }))
+    }
+
     /// Spends a batch, and gives what it held.
     pub(crate) fn take_batch(&mut self, number: u64) -> Result<Raw> {
-        let (file, bytes, shape) = self.batch_file(number)?;
-        let bytes =
-            if bytes == 0 { Default::default() } else { self.vault.read(&file, 0..bytes)? };
+        let (shape, bytes) = self.read_batch(number)?;
         self.spend_batch(number)?;
         let Some(span) = shape.span else {
             return Ok(Bits::from_packed_prefix(&bytes, shape.len).into());
@@ -88,6 +138,10 @@ impl Store {
 
     pub(crate) fn is_spent(&self, number: u64) -> Result<bool> {
         Ok(self.spent_run_from(number as i64)?.is_some_and(|(_, last)| last >= number as i64))
+    }
+
+    pub(crate) fn last_spent(&self) -> Result<Option<u64>> {
+        Ok(self.spent_run_from(i64::MAX)?.map(|(_, last)| last as u64))
     }
 
     /// The last run that starts at or below `number`.

@@ -5,18 +5,17 @@ use std::fs::{self, File, TryLockError};
 use std::io::{self, Write};
 use std::os::unix::fs::{FileExt, MetadataExt};
 use std::path::{Path, PathBuf};
-use std::time::UNIX_EPOCH;
-
-use sha2::{Digest, Sha256};
 
 use super::StoreError;
 use super::spares::Spares;
+use super::witness::Witness;
 use crate::sys;
 
 /// Nothing is durable until `sync` has returned.
 pub(super) trait Disk: Send {
     fn list(&mut self) -> io::Result<HashSet<String>>;
     fn create(&mut self, name: &str, bytes: &[u8]) -> io::Result<()>;
+    fn len(&mut self, name: &str) -> io::Result<usize>;
     fn read(&mut self, name: &str, offset: usize, bytes: &mut [u8]) -> io::Result<()>;
     fn write(&mut self, name: &str, offset: usize, bytes: &[u8]) -> io::Result<()>;
     /// Overwrites a file durably, and removes it.
@@ -26,12 +25,21 @@ pub(super) trait Disk: Send {
     fn tidy(&mut self) -> io::Result<()> {
         Ok(())
     }
+    fn free_bytes(&self) -> u64;
+
+    /// The store's identity, unless these are not the files that the ledger knew as `home`, or they
+    /// have handed out keys more than `served` times.
+    fn recognise(&mut self, home: i64, served: u64) -> io::Result<Option<i64>>;
+    /// Gives these files a new identity.
+    fn make_home(&mut self, served: u64) -> io::Result<i64>;
+    fn note_served(&mut self, served: u64) -> io::Result<()>;
 }
 
 pub(super) struct Folder {
     path: PathBuf,
     /// Held for as long as the store is open.
-    lock: File,
+    _lock: File,
+    witness: Witness,
     unsynced: HashMap<String, File>,
     has_new_names: bool,
     spares: Spares,
@@ -57,22 +65,12 @@ impl Folder {
         }
         Ok(Self {
             path,
-            lock,
+            _lock: lock,
+            witness: Witness::of(store),
             unsynced: HashMap::new(),
             has_new_names: false,
             spares: Spares::default(),
         })
-    }
-
-    /// The lock file is never written, so its inode and change time last until it is copied. The
-    /// ledger's inode and birth catch tools that replace only the files that differ.
-    pub(super) fn identity(&self, ledger: &Path) -> io::Result<i64> {
-        let (lock, ledger) = (self.lock.metadata()?, ledger.metadata()?);
-        let born = ledger.created().ok().and_then(|time| time.duration_since(UNIX_EPOCH).ok());
-        let born = born.unwrap_or_default().as_nanos() as u64;
-        let marks = [lock.ino(), lock.ctime() as u64, lock.ctime_nsec() as u64, ledger.ino(), born];
-        let digest = Sha256::digest(marks.map(u64::to_le_bytes).as_flattened());
-        Ok(i64::from_le_bytes(digest.as_chunks().0[0]))
     }
 
     /// A file of this name for `len` bytes. After a crash a spare may be back under its old name,
@@ -117,6 +115,10 @@ impl Disk for Folder {
         self.keep_unsynced(name, file)
     }
 
+    fn len(&mut self, name: &str) -> io::Result<usize> {
+        Ok(self.path.join(name).metadata()?.len() as usize)
+    }
+
     fn read(&mut self, name: &str, offset: usize, bytes: &mut [u8]) -> io::Result<()> {
         File::open(self.path.join(name))?.read_exact_at(bytes, offset as u64)
     }
@@ -154,6 +156,24 @@ impl Disk for Folder {
 
     fn tidy(&mut self) -> io::Result<()> {
         self.spares.take_all().try_for_each(|name| fs::remove_file(self.path.join(name)))
+    }
+
+    /// A file system that does not say is taken to have room.
+    fn free_bytes(&self) -> u64 {
+        let disk = rustix::fs::statvfs(&self.path).ok().filter(|disk| disk.f_blocks > 0);
+        disk.map_or(u64::MAX, |disk| disk.f_bavail.saturating_mul(disk.f_frsize))
+    }
+
+    fn recognise(&mut self, home: i64, served: u64) -> io::Result<Option<i64>> {
+        self.witness.recognise(home, served)
+    }
+
+    fn make_home(&mut self, served: u64) -> io::Result<i64> {
+        self.witness.replace(served)
+    }
+
+    fn note_served(&mut self, served: u64) -> io::Result<()> {
+        self.witness.advance(served)
     }
 }
 

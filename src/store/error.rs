@@ -18,6 +18,13 @@ pub(crate) enum StoreError {
     PresharedReused,
 }
 
+impl StoreError {
+    /// Whether it can be mended without changing or restarting the daemon.
+    pub(crate) fn may_pass(&self) -> bool {
+        matches!(self, Self::Damaged(_) | Self::Disk(_) | Self::Ledger(_))
+    }
+}
+
 impl From<rusqlite::Error> for StoreError {
     fn from(error: rusqlite::Error) -> Self {
         use ErrorCode::{

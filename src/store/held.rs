@@ -15,7 +15,7 @@ pub(crate) struct HeldKey {
     pub(crate) spans: Vec<Span>,
     /// Bit i is set until the order's slave i has fetched the key.
     waiting: u32,
-    /// In milliseconds since 1970.
+    /// By the store's clock.
     pub(crate) expires: u64,
 }
 
@@ -29,9 +29,10 @@ struct Record {
 }
 
 impl HeldKey {
-    /// The order names 1 to 32 slaves.
+    /// The order names 1 to 32 slaves, or any number if only the first to come gets the key. Such a
+    /// key counts as the first slave's.
     pub(crate) fn new(id: Uuid, order: proto::Order, spans: Vec<Span>, expires: u64) -> Self {
-        let waiting = ((1u64 << order.slaves.len()) - 1) as u32;
+        let waiting = if order.first_come { 1 } else { ((1u64 << order.slaves.len()) - 1) as u32 };
         Self { id, order, spans, waiting, expires }
     }
 
@@ -54,8 +55,21 @@ impl Store {
         row.map(Record::verify).transpose()
     }
 
+    /// Records that `slave` has fetched a key.
+    pub(crate) fn hand_out(&mut self, key: HeldKey, slave: &str) -> Result<()> {
+        self.is_serving = true;
+        let is_last = key.order.first_come;
+        self.release(key, |other| is_last || other == slave)
+    }
+
+    pub(super) fn check_held(&self) -> Result<()> {
+        let verify = |row: &Row| Ok(Record::verify(read_row(row)?).err().map(Box::new));
+        let faults = self.ledger.rows("SELECT * FROM held", (), verify)?;
+        faults.into_iter().flatten().next().map_or(Ok(()), |fault| Err(*fault))
+    }
+
     /// Strikes the `done` applications off a key, and erases the key if no other awaits it.
-    pub(crate) fn release(&mut self, mut key: HeldKey, done: impl Fn(&str) -> bool) -> Result<()> {
+    fn release(&mut self, mut key: HeldKey, done: impl Fn(&str) -> bool) -> Result<()> {
         for (slave, place) in key.order.slaves.iter().zip(0..u32::BITS) {
             if key.waiting >> place & 1 == 1 && done(slave) {
                 key.waiting ^= 1 << place;

@@ -8,7 +8,7 @@ use rusqlite::{Connection, OptionalExtension, Params, Row};
 use super::{Result, State, StoreError};
 use crate::sys;
 
-const FORMAT_VERSION: i64 = 1;
+const FORMAT_VERSION: i64 = 2;
 
 pub(super) struct Ledger(Connection);
 
@@ -42,16 +42,22 @@ fn check_version(connection: &Connection) -> Result<i64> {
 }
 
 impl Ledger {
-    pub(super) fn new(connection: Connection, home: i64, vault_is_empty: bool) -> Result<Self> {
+    /// Brings the tables up to the current format, in one transaction.
+    pub(super) fn new(connection: Connection, vault_is_empty: bool) -> Result<Self> {
+        const STEPS: [&str; FORMAT_VERSION as usize] =
+            [include_str!("schema.sql"), include_str!("version2.sql")];
         connection.set_prepared_statement_cache_capacity(64);
         let ledger = Self(connection);
-        if check_version(&ledger.0)? == 0 {
-            if !vault_is_empty {
-                return Err(StoreError::Damaged("it has keys, but its ledger is gone".into()));
-            }
-            ledger.0.execute_batch(concat!("BEGIN;", include_str!("schema.sql")))?;
+        let found = check_version(&ledger.0)?.max(0);
+        if found == 0 && !vault_is_empty {
+            return Err(StoreError::Damaged("it has keys, but its ledger is gone".into()));
+        }
+        if found < FORMAT_VERSION {
+            ledger.0.execute_batch(&["BEGIN;", &STEPS[found as usize..].concat()].concat())?;
             ledger.0.pragma_update(None, "user_version", FORMAT_VERSION)?;
-            State::fresh(home).save(&ledger)?;
+            if found == 0 {
+                State::fresh().save(&ledger)?;
+            }
             ledger.commit()?;
         }
         Ok(ledger)

@@ -17,7 +17,6 @@ pub(crate) struct Machine {
     /// Keeps the in-memory database alive between processes.
     keeper: Connection,
     platter: Platter,
-    home: i64,
 }
 
 #[derive(Clone, Default)]
@@ -29,22 +28,30 @@ struct Contents {
     cached: Files,
     /// The writes and syncs that will still succeed.
     fuse: Option<u32>,
+    /// How many copies lie between these files and the first.
+    copies: i64,
+    free_bytes: Option<u64>,
 }
 
 impl Machine {
     pub(crate) fn new() -> Self {
         static MADE: AtomicU64 = AtomicU64::new(0);
         let uri = format!("file:/{}?vfs=memdb", MADE.fetch_add(1, Ordering::Relaxed));
-        Self { keeper: Connection::open(&uri).unwrap(), uri, platter: Platter::default(), home: 1 }
+        Self { keeper: Connection::open(&uri).unwrap(), uri, platter: Platter::default() }
     }
 
     pub(crate) fn open(&self) -> Result<Store> {
-        Store::assemble(Connection::open(&self.uri)?, Box::new(self.platter.clone()), self.home)
+        Store::assemble(Connection::open(&self.uri)?, Box::new(self.platter.clone()))
     }
 
     /// Lets `operations` more writes or syncs succeed, and fails all after them.
     pub(crate) fn fail_after(&self, operations: Option<u32>) {
         self.platter.contents().fuse = operations;
+    }
+
+    /// What the disk says that it has free. `None` is plenty.
+    pub(crate) fn report_free(&self, bytes: Option<u64>) {
+        self.platter.contents().free_bytes = bytes;
     }
 
     /// Cuts the power. `survives` decides for each unsynced sector and file name.
@@ -76,10 +83,11 @@ impl Machine {
 
     /// A backup. A snapshot keeps the files' identity, and a copy does not.
     pub(crate) fn backup(&self, snapshot: bool) -> Self {
-        let copy = Self { home: self.home + i64::from(!snapshot), ..Self::new() };
+        let (copy, copies) = (Self::new(), self.platter.contents().copies + i64::from(!snapshot));
         self.keeper.execute("VACUUM INTO ?", [&copy.uri]).unwrap();
         let files = self.platter.contents().durable.clone();
-        *copy.platter.contents() = Contents { durable: files.clone(), cached: files, fuse: None };
+        *copy.platter.contents() =
+            Contents { durable: files.clone(), cached: files, copies, ..Contents::default() };
         copy
     }
 }
@@ -110,6 +118,10 @@ impl Disk for Platter {
         Ok(())
     }
 
+    fn len(&mut self, name: &str) -> io::Result<usize> {
+        Ok(self.contents().cached.get(name).ok_or(io::ErrorKind::NotFound)?.len())
+    }
+
     fn read(&mut self, name: &str, offset: usize, bytes: &mut [u8]) -> io::Result<()> {
         let contents = self.contents();
         let file = contents.cached.get(name).ok_or(io::ErrorKind::NotFound)?;
@@ -133,6 +145,22 @@ impl Disk for Platter {
         let contents = &mut *self.burn()?;
         // As on a real disk, a removal is not synced: the emptied file may come back.
         contents.durable.extend(contents.cached.clone());
+        Ok(())
+    }
+
+    fn free_bytes(&self) -> u64 {
+        self.contents().free_bytes.unwrap_or(u64::MAX)
+    }
+
+    fn recognise(&mut self, home: i64, served: u64) -> io::Result<Option<i64>> {
+        Ok(Some(self.make_home(served)?).filter(|&own| own == home))
+    }
+
+    fn make_home(&mut self, _: u64) -> io::Result<i64> {
+        Ok(1 + self.contents().copies)
+    }
+
+    fn note_served(&mut self, _: u64) -> io::Result<()> {
         Ok(())
     }
 }

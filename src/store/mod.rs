@@ -17,10 +17,12 @@ mod pads;
 mod pool;
 mod preshared;
 mod spares;
+mod start;
 mod state;
 #[cfg(test)]
 mod tests;
 mod vault;
+mod witness;
 
 use std::collections::{BTreeSet, HashSet};
 use std::ops::Range;
@@ -33,11 +35,12 @@ use disk::{Disk, Folder};
 pub(crate) use error::StoreError;
 pub(crate) use held::HeldKey;
 use ledger::Ledger;
-pub(crate) use pads::PoolKeys;
+pub(crate) use pads::{PoolKeys, pool_ids_in};
 pub(crate) use pool::{Span, StoredBlock};
 pub(crate) use preshared::{DEFAULT_PADS, PADS_RANGE, Preshared};
 pub(crate) use state::State;
 use vault::Vault;
+pub(crate) use vault::bytes_on_disk;
 
 use crate::protocol::Role;
 
@@ -49,8 +52,8 @@ pub(crate) struct Store {
     /// Saved by every commit that changes anything else, and by [`Store::save_state`].
     pub(crate) state: State,
     saved_state: State,
-    /// Tells this copy of the store from any other made with file tools.
-    home: i64,
+    /// This transaction hands out held keys.
+    is_serving: bool,
     /// What this transaction has given up, to be overwritten once it is durable.
     erasures: Vec<(String, Range<usize>)>,
     dead_files: BTreeSet<String>,
@@ -62,16 +65,13 @@ impl Store {
     /// Opens the store in `folder`, creating it if need be, and finishes what a crash cut short.
     pub(crate) fn open(folder: &Path) -> Result<Self> {
         let disk = Folder::lock(folder)?;
-        let path = folder.join("ledger.sqlite");
-        let connection = ledger::connect(&path)?;
-        let home = disk.identity(&path)?;
-        Self::assemble(connection, Box::new(disk), home)
+        Self::assemble(ledger::connect(&folder.join("ledger.sqlite"))?, Box::new(disk))
     }
 
-    fn assemble(connection: Connection, disk: Box<dyn Disk>, home: i64) -> Result<Self> {
+    fn assemble(connection: Connection, disk: Box<dyn Disk>) -> Result<Self> {
         let mut vault = Vault::new(disk);
         let files = vault.list()?;
-        let ledger = Ledger::new(connection, home, files.is_empty())?;
+        let ledger = Ledger::new(connection, files.is_empty())?;
         let state = State::load(&ledger)?;
         let known: HashSet<String> =
             ledger.rows("SELECT name FROM files", (), |row| row.get(0))?.into_iter().collect();
@@ -84,8 +84,16 @@ impl Store {
         let dead_files = files.difference(&known).cloned().collect();
         let saved_state = state.clone();
         let pads_left = [pads::count(&ledger, Role::Alice)?, pads::count(&ledger, Role::Bob)?];
-        let mut store =
-            Self { ledger, vault, state, saved_state, home, erasures, dead_files, pads_left };
+        let mut store = Self {
+            ledger,
+            vault,
+            state,
+            saved_state,
+            is_serving: false,
+            erasures,
+            dead_files,
+            pads_left,
+        };
         store.overwrite()?;
         store.tidy()?;
         Ok(store)
@@ -105,26 +113,13 @@ impl Store {
         Ok(())
     }
 
-    /// If the files were copied since the last start, as a restore copies them, erases the held
-    /// keys and says how many. The original may have delivered them without the peer hearing of it.
-    pub(crate) fn settle_copy(&mut self) -> Result<Option<usize>> {
-        if std::mem::replace(&mut self.state.home, self.home) == self.home {
-            return Ok(None);
-        }
-        let mut erased = 0;
-        while let count @ 1.. = self.expire_held(i64::MAX as u64)? {
-            erased += count;
-        }
-        self.save_state()?;
-        self.commit()?;
-        Ok(Some(erased))
-    }
-
     /// Makes the transaction durable, and then overwrites the secrets that it gave up.
     pub(crate) fn commit(&mut self) -> Result<()> {
         if !self.is_changed() {
             return Ok(());
         }
+        let is_serving = std::mem::take(&mut self.is_serving);
+        self.state.served += u64::from(is_serving);
         self.save_state()?;
         self.erasures.retain(|(file, _)| !self.dead_files.contains(file));
         // The rows of the previous commit have been carried out.
@@ -135,7 +130,14 @@ impl Store {
         }
         self.vault.sync()?;
         self.ledger.commit()?;
+        if is_serving {
+            self.vault.disk.note_served(self.state.served)?;
+        }
         self.overwrite()
+    }
+
+    pub(crate) fn free_bytes(&self) -> u64 {
+        self.vault.disk.free_bytes()
     }
 
     /// Removes the emptied files that are kept for reuse while the link is busy.
@@ -161,7 +163,7 @@ impl Store {
     }
 
     fn add_file(&mut self, name: &str, bytes: &[u8]) -> Result<()> {
-        self.ledger.change("INSERT INTO files VALUES (?, ?)", (name, bytes.len() as i64))?;
+        self.ledger.change("INSERT INTO files VALUES (?, ?, 0)", (name, bytes.len() as i64))?;
         self.vault.create(name, bytes)
     }
 

@@ -1,5 +1,7 @@
 //! The authentication pool: long-lived keys, and pads that are spent once, in order.
 
+use std::path::Path;
+
 use super::ledger::unsigned;
 use super::{Ledger, Preshared, Result, Store, StoreError};
 use crate::bits::WipedBytes;
@@ -174,6 +176,14 @@ impl Run {
 /// The unspent pads for `side`'s tags, by the ledger.
 pub(super) fn count(ledger: &Ledger, side: Role) -> Result<u64> {
     ledger.count("SELECT sum(count - next) FROM pads WHERE side = ?", [side as i64])
+}
+
+/// The IDs of the pool in a store's `folder`, read without opening it. A crash may have left two.
+pub(crate) fn pool_ids_in(folder: &Path) -> Vec<[u8; 16]> {
+    let id = |file: std::fs::DirEntry| {
+        hex::decode(file.file_name().to_str()?.strip_prefix("auth-")?).ok()?.try_into().ok()
+    };
+    folder.join("vault").read_dir().into_iter().flatten().flatten().filter_map(id).collect()
 }
 
 fn keys_file(pool_id: [u8; 16]) -> String {

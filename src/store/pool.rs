@@ -4,6 +4,7 @@
 //! from the back. A side draws only from its own share, so no message, true or forged, can make both
 //! draw the same byte. A share grows only by what the other side has durably given up.
 
+use std::collections::BTreeSet;
 use std::ops::Range;
 
 use rusqlite::Row;
@@ -97,17 +98,46 @@ impl Span {
 
 impl Store {
     /// P9: stores a block's pads and key. Neither is used until the block is confirmed.
-    pub(crate) fn add_block(&mut self, number: u64, key: DistilledKey) -> Result<()> {
+    pub(crate) fn add_block(
+        &mut self,
+        number: u64,
+        key: DistilledKey,
+        is_computational: bool,
+    ) -> Result<()> {
         self.ledger.change("INSERT INTO unconfirmed VALUES (?)", [number as i64])?;
         self.add_pads(number, key.refill(), key.expose_pads())?;
         let bytes = key.expose_key().len() as u32;
         if bytes > 0 {
             self.add_file(&key_file(number), key.expose_key())?;
+            if is_computational {
+                self.label_block(number, true)?;
+            }
             let block =
                 StoredBlock { number, bytes, drawn: [0; 2], given: [0; 2], confirmed: false };
             self.save_block(&block)?;
         }
         Ok(())
+    }
+
+    /// Says whether a block was made with a short seed. The label lasts as long as any byte of it.
+    pub(crate) fn label_block(&mut self, number: u64, is_computational: bool) -> Result<()> {
+        let sql = "UPDATE files SET computational = ? WHERE name = ?";
+        self.ledger.change(sql, (is_computational, key_file(number))).map(drop)
+    }
+
+    /// The blocks of these spans that were made with a short seed.
+    pub(crate) fn computational_among(&self, spans: &[Span]) -> Result<BTreeSet<u64>> {
+        let mut blocks = BTreeSet::new();
+        for block in spans.iter().map(|span| span.block).collect::<BTreeSet<_>>() {
+            let sql = "SELECT computational FROM files WHERE name = ?";
+            blocks.extend((self.ledger.count(sql, [key_file(block)])? > 0).then_some(block));
+        }
+        Ok(blocks)
+    }
+
+    /// Stored or held.
+    pub(crate) fn computational_bytes(&self) -> Result<u64> {
+        self.ledger.count("SELECT sum(live) FROM files WHERE computational", ())
     }
 
     pub(crate) fn unconfirmed_blocks(&self) -> Result<Vec<u64>> {
@@ -151,8 +181,13 @@ impl Store {
         )
     }
 
-    /// The oldest blocks in which `side` has a share, as many as hold `bytes` of it.
-    pub(crate) fn share_of(&self, side: Role, bytes: u64) -> Result<Vec<StoredBlock>> {
+    /// The oldest blocks in which `side` has a share, until what they `count` for makes `bytes`.
+    pub(crate) fn share_of(
+        &self,
+        side: Role,
+        bytes: u64,
+        count: impl Fn(&StoredBlock) -> u64,
+    ) -> Result<Vec<StoredBlock>> {
         let sql = match side {
             Role::Alice => {
                 "SELECT * FROM blocks WHERE open_alice AND number > ? ORDER BY number LIMIT 1"
@@ -164,7 +199,7 @@ impl Store {
         let (mut blocks, mut found, mut after) = (Vec::new(), 0, 0);
         while found < bytes {
             let Some(block) = self.ledger.row(sql, [after], StoredBlock::from_row)? else { break };
-            found += u64::from(block.share(side));
+            found += count(&block);
             after = block.number as i64;
             blocks.push(block);
         }

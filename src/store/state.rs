@@ -30,12 +30,25 @@ pub(crate) struct State {
     pub(super) stored_bytes: u64,
     /// Makes file names unique.
     pub(super) files_made: u64,
+    /// Tells this store from any copy of it; 0 until its first start.
     pub(super) home: i64,
+    /// Counts the transactions that have handed out held keys.
+    #[serde(default)]
+    pub(super) served: u64,
+    /// What keys and batches expire by. It advances only while the link runs, and never jumps.
+    #[serde(default)]
+    pub(crate) clock_ms: u64,
+    /// The source settings of the latest start; `None` before the first in format version 2.
+    #[serde(default)]
+    pub(super) source: Option<String>,
+    /// When they last changed, in milliseconds since 1970.
+    #[serde(default)]
+    pub(crate) source_changed_ms: u64,
 }
 
 impl State {
-    pub(super) fn fresh(home: i64) -> Self {
-        Self { next_block: 1, home, ..Self::default() }
+    pub(super) fn fresh() -> Self {
+        Self { next_block: 1, ..Self::default() }
     }
 
     pub(super) fn load(ledger: &Ledger) -> Result<Self> {

@@ -12,12 +12,8 @@ fn preshared(seed: u64) -> Preshared {
 
 fn queue(store: &mut Store, number: u64, bits: usize) -> Raw {
     let secret = Raw::from(Seeded::shared(number).bits(bits).unwrap());
-    store
-        .queue_batch(
-            QueuedBatch { number, shape: secret.shape(), closes: false, expires: 1 },
-            &secret,
-        )
-        .unwrap();
+    let (shape, packed) = (secret.shape(), secret.to_packed());
+    store.queue_batch(QueuedBatch::new(number, shape, packed.len(), 1), &packed).unwrap();
     secret
 }
 
@@ -101,12 +97,53 @@ fn a_spare_file_replaces_no_live_one_and_keeps_no_secret_past_a_crash() {
 #[test]
 fn a_ledger_that_was_put_back_is_noticed_as_a_copy() {
     let folder = tempfile::tempdir().unwrap();
-    drop(Store::open(folder.path()).unwrap());
+    assert_eq!(Store::open(folder.path()).unwrap().settle_copy().unwrap(), None);
     let (ledger, copy) = (folder.path().join("ledger.sqlite"), folder.path().join("copy"));
     fs::copy(&ledger, &copy).unwrap();
     fs::rename(copy, ledger).unwrap();
     for expected in [Some(0), None] {
         assert_eq!(Store::open(folder.path()).unwrap().settle_copy().unwrap(), expected);
+    }
+}
+
+#[test]
+fn file_commands_that_change_no_content_are_no_copy_but_a_restore_in_place_is() {
+    let folder = tempfile::tempdir().unwrap();
+    let shell = |script: &str| {
+        let mut command = std::process::Command::new("sh");
+        assert!(
+            command.args(["-ec", script]).current_dir(folder.path()).status().unwrap().success()
+        );
+    };
+    let open = || Store::open(&folder.path().join("store")).unwrap();
+    let serve = |store: &mut Store| {
+        let order =
+            crate::proto::Order { slaves: vec!["a".into(), "b".into()], ..Default::default() };
+        let key = || HeldKey::new(uuid::Uuid::max(), order.clone(), Vec::new(), 5);
+        store.hold(&key()).unwrap();
+        store.hand_out(key(), "a").unwrap();
+        store.commit().unwrap();
+    };
+    for (script, erased) in [
+        (
+            "chmod -R u+w store; chown -R $(id -u) store; touch store/*; mv store x; mv x store",
+            None,
+        ),
+        ("cp -pR backup/. store", Some(1)),
+        ("rm store/served-*; cp -pR backup/. store", Some(1)),
+        ("cp -pR store copy; rm -r store; mv copy store", Some(1)),
+    ] {
+        let mut store = open();
+        store.settle_copy().unwrap();
+        serve(&mut store);
+        drop(store);
+        shell("rm -rf backup; cp -pR store backup");
+        let mut store = open();
+        assert_eq!(store.settle_copy().unwrap(), None);
+        serve(&mut store);
+        drop(store);
+        shell(script);
+        assert_eq!(open().settle_copy().unwrap(), erased, "{script}");
     }
 }
 
@@ -120,9 +157,9 @@ fn a_second_process_a_newer_format_and_a_lost_ledger_are_refused() {
     drop(store);
 
     let ledger = folder.path().join("ledger.sqlite");
-    Connection::open(&ledger).unwrap().pragma_update(None, "user_version", 2).unwrap();
+    Connection::open(&ledger).unwrap().pragma_update(None, "user_version", 3).unwrap();
     let before = fs::read(&ledger).unwrap();
-    assert!(error_of(folder.path()).contains("format version 2"));
+    assert!(error_of(folder.path()).contains("format version 3"));
     assert_eq!(fs::read(&ledger).unwrap(), before);
 
     fs::write(&ledger, vec![0x5a; before.len()]).unwrap();
@@ -151,12 +188,14 @@ fn any_damaged_byte_of_the_vault_is_noticed() {
     for bad in flipped.chain([swapped, foreign, vec![0; 1024], good[..1000].to_vec()]) {
         fs::write(&path, bad).unwrap();
         assert!(matches!(store.vault.read("a", 0..880), Err(StoreError::Damaged(_))));
+        assert!(matches!(store.vault.check("a", 880), Err(StoreError::Damaged(_))));
     }
 
     // Erasing beside damage must not give the damaged bytes a good checksum.
     fs::write(&path, [&[good[0] ^ 1], &good[1..]].concat()).unwrap();
     store.vault.erase("a", 100..200).unwrap();
-    assert!(store.vault.read("a", 0..10).is_err());
+    assert!(store.vault.read("a", 0..10).is_err() && store.vault.check("a", 780).is_err());
+    store.vault.check("b", 880).unwrap();
     assert_eq!(*store.vault.read("a", 440..880).unwrap(), bytes[440..]);
 }
 
@@ -265,8 +304,8 @@ fn batches_of_events_come_back_and_leave_no_file() {
     let mut store = memory::Machine::new().open().unwrap();
     for (number, packed, rows) in [(1, vec![], None), (2, vec![3, 1, 0x80], Some(9))] {
         let raw = Raw::Events(Events::from_packed(packed.into(), false, rows).unwrap());
-        let batch = QueuedBatch { number, shape: raw.shape(), closes: false, expires: 1 };
-        store.queue_batch(batch, &raw).unwrap();
+        let batch = QueuedBatch::new(number, raw.shape(), raw.to_packed().len(), 1);
+        store.queue_batch(batch, &raw.to_packed()).unwrap();
         store.commit().unwrap();
         let taken = store.take_batch(number).unwrap();
         assert_eq!(

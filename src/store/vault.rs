@@ -23,7 +23,12 @@ const CHECKSUM: usize = CELL - size_of::<Word>();
 type Cell = [u8; CELL];
 
 pub(super) struct Vault {
-    disk: Box<dyn Disk>,
+    pub(super) disk: Box<dyn Disk>,
+}
+
+/// What a file of so many secret bytes takes on a usual file system.
+pub(crate) fn bytes_on_disk(bytes: u64) -> u64 {
+    (bytes.div_ceil(DATA as u64) * CELL as u64).next_multiple_of(4096)
 }
 
 impl Vault {
@@ -56,9 +61,7 @@ impl Vault {
         let mut bytes = WipedBytes::with_capacity(range.len());
         for (cell, (index, part)) in cells.as_chunks::<CELL>().0.iter().zip(parts(range)) {
             if !sealer.is_intact(index, cell) {
-                return Err(StoreError::Damaged(format!(
-                    "cell {index} of {name} fails its checksum"
-                )));
+                return Err(bad_cell(name, index));
             }
             let is_whole = cell[DATA..][..DATA / 8] == [u8::MAX; DATA / 8];
             if !is_whole && live_masks(part.clone()).any(|(place, mask)| cell[place] & mask != mask)
@@ -70,6 +73,27 @@ impl Vault {
             bytes.push(&cell[part]);
         }
         Ok(bytes)
+    }
+
+    /// Checks every cell of a file, and that `live` of its bytes are not erased.
+    pub(super) fn check(&mut self, name: &str, live: u64) -> Result<()> {
+        const STRIDE: usize = 2048 * DATA;
+        let (sealer, mut found) = (Sealer::new(name), 0);
+        let end = self.disk.len(name)? / CELL * DATA;
+        for range in (0..end).step_by(STRIDE).map(|start| start..end.min(start + STRIDE)) {
+            let cells = self.read_cells(name, &range)?;
+            for (cell, (index, _)) in cells.as_chunks::<CELL>().0.iter().zip(parts(range)) {
+                if !sealer.is_intact(index, cell) {
+                    return Err(bad_cell(name, index));
+                }
+                let marks = cell[DATA..][..DATA / 8].iter();
+                found += u64::from(marks.map(|marks| marks.count_ones()).sum::<u32>());
+            }
+        }
+        if found < live {
+            return Err(StoreError::Damaged(format!("bytes of {name} are missing")));
+        }
+        Ok(())
     }
 
     /// Overwrites `range`. Doing so twice is harmless.
@@ -112,6 +136,10 @@ impl Vault {
             result => Ok(result.map(|()| cells)?),
         }
     }
+}
+
+fn bad_cell(name: &str, index: usize) -> StoreError {
+    StoreError::Damaged(format!("cell {index} of {name} fails its checksum"))
 }
 
 /// Checksums that hold only for one place in one file.

@@ -3,15 +3,15 @@
 use std::fs;
 use std::path::PathBuf;
 
-use serde_json::{Value, json};
+use serde_json::json;
 use tonic::Code;
 
 use crate::clients::grpc_as;
 use crate::clients::proto::ingest_client::IngestClient;
 use crate::clients::proto::{BatchHeader, EventsHeader, SubmitRequest};
-use crate::support::{Pair, Site, files_under, run, run_in, wait_until};
+use crate::support::{Pair, Site, files_under, run_in, wait_until};
 
-fn use_laser(site: &Site, intensities: &str) {
+pub fn use_laser(site: &Site, intensities: &str) {
     let settings = format!("intensities = [{intensities}]\nprobabilities = [0.7, 0.2, 0.1]");
     site.configure("source = \"qubit\"", &format!("source = \"decoy\"\n{settings}"));
 }
@@ -23,7 +23,7 @@ fn laser_pair() -> Pair {
     pair
 }
 
-fn watching_pair(block_bits: u64, settings: &str) -> Pair {
+pub fn watching_pair(block_bits: u64, settings: &str) -> Pair {
     let mut pair = Pair::init(&[]);
     for site in pair.sites() {
         site.configure_link(&format!("watch = \"incoming\"\n{settings}"));
@@ -39,12 +39,6 @@ fn simulate(pair: &Pair, options: &str) -> [PathBuf; 2] {
     ["alice.csv", "bob.csv"].map(|name| pair.folder.path().join("events").join(name))
 }
 
-fn feed(pair: &Pair, options: &str, code: i32) -> Value {
-    let command =
-        ["simulate", "--json", "--feed", pair.alice.get("config"), pair.bob.get("config")];
-    run(command.into_iter().chain(options.split(' '))).json(code)
-}
-
 #[test]
 fn a_laser_link_makes_keys_from_files_and_from_the_simulator() {
     let mut pair = laser_pair();
@@ -57,12 +51,12 @@ fn a_laser_link_makes_keys_from_files_and_from_the_simulator() {
     assert!(report["source"] == "decoy" && report["decoy"]["key_errors"][0].as_u64() > Some(0));
 
     // Bob's detections fill a block: 1e6 of them take five batches of about 216,000.
-    feed(&pair, "--events --first-batch 2 --batches 4 --seed 2", 0);
-    let joined = &feed(&pair, "--events --first-batch 6 --seed 3 --wait", 0)["blocks"][0];
+    pair.feed("--events --first-batch 2 --batches 4 --seed 2", 0);
+    let joined = &pair.feed("--events --first-batch 6 --seed 3 --wait", 0)["blocks"][0];
     assert_eq!(joined["batches"], json!([2, 3, 4, 5, 6]));
     pair.bob.collect(&pair.alice.draw(&[]));
 
-    let attacked = feed(&pair, "--events --first-batch 7 --eve pns --wait", 3);
+    let attacked = pair.feed("--events --first-batch 7 --eve pns --wait", 3);
     assert_eq!(attacked["blocks"][0]["reason"], "error-rate");
     pair.bob.submit(8, &pair.simulate(8, 1000, 0.0)[1], &[]).fails(2, "not sifted bits");
 }

@@ -2,18 +2,22 @@
 
 mod clients;
 mod crashes;
+mod devices;
 mod etsi;
 mod eve;
 mod events;
 mod grpc;
 mod limits;
+mod line;
 mod link;
 mod observe;
 mod operations;
 mod proxy;
 mod revocation;
+mod serving;
 mod skip;
 mod soak;
 #[path = "../support/mod.rs"]
 mod support;
 mod tls;
+mod upgrade;

@@ -1,7 +1,6 @@
 //! Metrics, health, the status page, the journal, logs, signals and `validate`.
 
 use std::fs;
-use std::io::{Read, Write};
 use std::os::unix::fs::PermissionsExt;
 use std::os::unix::net::UnixDatagram;
 use std::process::Command;
@@ -13,14 +12,6 @@ use serde_json::{Value, json};
 use crate::clients::{Rest, handshake, tls_as};
 use crate::proxy::Proxy;
 use crate::support::*;
-
-fn http(site: &Site, path: &str) -> String {
-    let mut socket = std::net::TcpStream::connect(site.get("metrics")).unwrap();
-    write!(socket, "GET {path} HTTP/1.1\r\nHost: node\r\n\r\n").unwrap();
-    let mut reply = String::new();
-    socket.read_to_string(&mut reply).unwrap();
-    reply
-}
 
 fn journal(site: &Site) -> Vec<Value> {
     let text = fs::read_to_string(site.home.join("store/alice-bob/journal.jsonl")).unwrap();
@@ -35,7 +26,7 @@ fn metrics_the_page_and_the_journal_tell_the_same_story() {
     let keys = pair.alice.draw(&["--number", "2"]);
     pair.bob.collect(&keys[..1]);
 
-    let metrics = http(&pair.bob, "/metrics");
+    let metrics = pair.bob.http("/metrics");
     let value = |name: &str| {
         let line = metrics.lines().find(|line| line.starts_with(&format!("qdistill_{name}")));
         line.unwrap_or_else(|| panic!("{name} in {metrics}"))
@@ -60,7 +51,7 @@ fn metrics_the_page_and_the_journal_tell_the_same_story() {
     assert!(
         (value("error_rate") - 0.3).abs() < 0.03 && value("stage_seconds_total{stage=\"P4") > 0.0
     );
-    assert!(http(&pair.bob, "/").contains("The error rate is too high"));
+    assert!(pair.bob.http("/").contains("The error rate is too high"));
 
     let [alices, bobs] = pair.sites().map(journal);
     assert_eq!(
@@ -72,10 +63,10 @@ fn metrics_the_page_and_the_journal_tell_the_same_story() {
     assert_eq!(taken(&alices[2]), json!(["draw", "alice", ["bob"], [keys[0].id, keys[1].id]]));
     assert_eq!(taken(&bobs[2]), json!(["fetch", "bob", ["alice"], [keys[0].id]]));
 
-    assert!(http(&pair.bob, "/readyz").starts_with("HTTP/1.1 200"));
+    assert!(pair.bob.http("/readyz").starts_with("HTTP/1.1 200"));
     pair.alice.kill();
-    wait_until("Bob is not ready", || http(&pair.bob, "/readyz").starts_with("HTTP/1.1 503"));
-    assert!(http(&pair.bob, "/healthz").starts_with("HTTP/1.1 200"));
+    wait_until("Bob is not ready", || pair.bob.http("/readyz").starts_with("HTTP/1.1 503"));
+    assert!(pair.bob.http("/healthz").starts_with("HTTP/1.1 200"));
 }
 
 #[test]

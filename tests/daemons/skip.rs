@@ -49,3 +49,29 @@ fn entropy_is_fresh_and_costs_no_key() {
     alice.get("/entropy?minentropy=99999999999").fails(400, "from 1 to");
     assert_eq!(pair.stored_bits(), stored);
 }
+
+#[test]
+fn routers_that_are_not_the_default_applications_share_each_key_once() {
+    let mut pair = Pair::init(&[]);
+    for (site, name) in
+        [(&pair.alice, "router-a"), (&pair.bob, "router-b"), (&pair.bob, "outsider")]
+    {
+        site.run(&["cert", "issue", "--name", name, "--out", site.home.to_str().unwrap()]).json(0);
+    }
+    pair.alice.configure("[\"bob\"]", "[\"bob\", \"router-b\"]");
+    pair.start();
+    pair.distil(1, 50_000, 0.01);
+    let (drawer, router) = (Rest::new(&pair.alice, "router-a"), Rest::new(&pair.bob, "router-b"));
+    let remote = |rest: &Rest| {
+        rest.get("/capabilities").body["remoteSystemID"][0].as_str().unwrap().to_owned()
+    };
+    let path = |id: &str| format!("/key/{id}?remoteSystemID={}", remote(&router));
+
+    let drawn = drawer.get(&format!("/key?remoteSystemID={}", remote(&drawer))).body;
+    let fetch = path(drawn["keyId"].as_str().unwrap());
+    Rest::new(&pair.bob, "outsider").get(&fetch).fails(401, "peer_applications");
+    assert_eq!(router.get(&fetch).body, drawn);
+    Rest::new(&pair.bob, "application").get(&fetch).fails(400, "not found");
+    // A key that was drawn for one application by name is that one's alone.
+    router.get(&path(&pair.alice.draw(&[])[0].id)).fails(401, "not drawn for this application");
+}

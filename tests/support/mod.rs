@@ -4,6 +4,7 @@
 
 use std::ffi::OsStr;
 use std::fs::{self, File};
+use std::io::{Read, Write};
 use std::net::TcpListener;
 use std::path::{Path, PathBuf};
 use std::process::{Child, Command, Stdio};
@@ -180,6 +181,13 @@ impl Pair {
         alices
     }
 
+    /// `simulate --feed`, which must end with `code`.
+    pub fn feed(&self, options: &str, code: i32) -> Value {
+        let command =
+            ["simulate", "--json", "--feed", self.alice.get("config"), self.bob.get("config")];
+        run(command.into_iter().chain(options.split(' '))).json(code)
+    }
+
     /// The stored bits, once both sides show the same.
     pub fn stored_bits(&self) -> u64 {
         let mut stored = [0, 1];
@@ -246,6 +254,34 @@ impl Site {
     pub fn resident_kib(&self) -> u64 {
         let status = fs::read_to_string(format!("/proc/{}/status", self.pid())).unwrap();
         status.split("VmRSS:").nth(1).unwrap().split_whitespace().next().unwrap().parse().unwrap()
+    }
+
+    /// The whole reply from the status page's port.
+    pub fn http(&self, path: &str) -> String {
+        let mut socket = std::net::TcpStream::connect(self.get("metrics")).unwrap();
+        write!(socket, "GET {path} HTTP/1.1\r\nHost: node\r\n\r\n").unwrap();
+        let mut reply = String::new();
+        socket.read_to_string(&mut reply).unwrap();
+        reply
+    }
+
+    /// Waits until `status`, the page, the metrics and `/readyz` all give this cause, and gives the problem.
+    #[track_caller]
+    pub fn wait_for_problem(&self, cause: &str) -> String {
+        let mut status = Value::Null;
+        wait_until(&format!("the cause is {cause}"), || {
+            status = self.status();
+            status["cause"] == cause
+        });
+        let (problem, ready) = (status["problem"].as_str().unwrap(), self.http("/readyz"));
+        assert!(ready.starts_with("HTTP/1.1 503") && ready.contains(&problem[..12]), "{ready}");
+        assert!(self.http("/metrics").contains(&format!("cause=\"{cause}\"}} 1")));
+        assert!(self.http("/").contains("class=\"problem\">"));
+        problem.into()
+    }
+
+    pub fn wait_until_ready(&self) {
+        wait_until("the node is ready", || self.http("/readyz").starts_with("HTTP/1.1 200"));
     }
 
     pub fn log(&self) -> String {

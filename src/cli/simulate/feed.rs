@@ -64,7 +64,9 @@ pub(super) fn run(all: &super::Args, seed: u64, output: Output) -> Result<(), Fa
             let (number, batch) = (args.first_batch + count, next_batch(count)?);
             let submit = |side: usize| {
                 let link = links[side].name.clone();
-                let header = BatchHeader { link, number, wait: args.wait, ..Default::default() };
+                let source = links[side].settings().ok().map(|settings| settings.source.to_wire());
+                let header =
+                    BatchHeader { link, number, wait: args.wait, source, ..Default::default() };
                 devices[side].submit(header, &batch[side])
             };
             let (report, _) = tokio::try_join!(submit(0), submit(1))?;

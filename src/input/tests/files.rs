@@ -43,17 +43,17 @@ fn each_side_is_detected_by_itself_and_progress_covers_both() {
 }
 
 #[test]
-fn one_file_is_refused_as_both_sides_however_it_is_reached() {
+fn one_file_is_noticed_as_both_sides_however_it_is_reached() {
     let dir = tempdir().unwrap();
     let file = put(&dir, "in/alice.txt", "0110");
     let [hard, soft, pipe] = ["hard", "soft", "pipe"].map(|name| dir.path().join(name));
     fs::hard_link(&file, &hard).unwrap();
     std::os::unix::fs::symlink(&file, &soft).unwrap();
     for other in [&file, &hard, &soft, &dir.path().join("in/../in/./alice.txt")] {
-        assert_says(pair(&file, other).unwrap_err(), &["both sides are this one file"]);
+        assert!(pair(&file, other).unwrap().1.warnings[0].contains("both sides are this one file"));
     }
     let folder = epochs(&dir, "epochs", &[1, 2]);
-    assert_says(pair(&folder, &folder.join(".")).unwrap_err(), &["this one file"]);
+    assert!(pair(&folder, &folder.join(".")).unwrap().1.warnings[0].contains("this one file"));
     rustix::fs::mkfifoat(rustix::fs::CWD, &pipe, rustix::fs::Mode::RUSR).unwrap();
     assert_says(pair(&pipe, &pipe).unwrap_err(), &["this one pipe"]);
 }

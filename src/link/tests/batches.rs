@@ -31,8 +31,8 @@ fn a_number_is_used_once_even_after_a_restart_or_an_abort() {
     pair.heal();
     for number in 1..=3 {
         assert_eq!(
-            pair.submit_both(number, 100, true).map(refusal),
-            [0, 1].map(|_| Refusal::BatchUsed(number))
+            pair.submit_both(number, 99, true).map(refusal),
+            [0, 1].map(|_| Refusal::BatchUsed { number, next: 4 })
         );
     }
     assert_eq!(pair.distil(4, 3000).batches, [2, 4]);
@@ -71,7 +71,7 @@ fn differing_settings_are_named_and_spend_nothing() {
     pair.heal();
     assert!(refusal(early).to_string().contains("eps_sec is 1e-2 here and 1e-3 on the peer"));
     assert!(matches!(
-        refusal(pair.submit(Bob, 1, &batch(1, 4000)[1], false)),
+        refusal(pair.submit(Bob, 1, &batch(1, 4000)[1], true)),
         Refusal::Disagreement(_)
     ));
     assert!(!pair.status(Bob).connected);
@@ -128,7 +128,10 @@ fn a_full_store_or_queue_pushes_back() {
     let mut pair =
         Pair::with(1, 16, |policy| (policy.max_stored_bits, policy.max_queued_bits) = (2000, 4000));
     let admit = |pair: &mut Pair, number| {
-        answered(pair.ask(Alice, |reply| Request::Admit { number, reply }))
+        answered(pair.ask(Alice, |reply| Request::Admit {
+            offer: Offer { number, ..Offer::default() },
+            reply,
+        }))
     };
     pair.distil(1, 4000);
     assert_eq!(admit(&mut pair, 2), Err(Refusal::StoreFull));

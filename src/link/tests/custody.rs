@@ -53,7 +53,7 @@ fn a_fetch_is_all_or_nothing_and_only_for_the_named_applications() {
     assert_eq!(refusal(pair.begin_fetch(Alice, "bob", &[first])), Refusal::KeyNotFound);
     assert_eq!(refusal(pair.begin_fetch(Bob, "bob", &[first, Uuid::nil()])), Refusal::KeyNotFound);
     assert!(matches!(refusal(pair.begin_fetch(Bob, "bob", &[first, first])), Refusal::Invalid(_)));
-    let (caller, master) = ("bob".into(), "someone".into());
+    let (caller, master) = ("bob".into(), Some("someone".into()));
     let misnamed =
         pair.ask(Bob, |reply| Request::Fetch { caller, master, ids: vec![first], reply });
     assert_eq!(refusal(misnamed), Refusal::NotYourKey);

@@ -1,13 +1,20 @@
 #![cfg_attr(fuzzing, allow(unused, reason = "only the script is run"))]
 
 mod batches;
+mod condition;
 mod crash;
 mod custody;
+mod devices;
+mod field;
 mod forgery;
+mod greeting;
+mod line;
 mod pace;
 mod pair;
 mod restore;
 pub(crate) mod script;
+mod shares;
+mod wire;
 mod workload;
 
 use pair::Pair;

@@ -1,5 +1,6 @@
 //! What `auto` picks.
 
+use super::super::line::Throughput;
 use super::super::pace::{Conditions, Method, Supply};
 use super::pair::answered;
 use super::*;
@@ -9,6 +10,8 @@ use crate::reconcile::Reconciler::{Cascade, Ldpc};
 fn conditions(bits: usize, round_trip_seconds: f64, supply: Supply) -> Conditions {
     Conditions {
         bits,
+        has_events: false,
+        line: Throughput { bytes_a_second: 1e8, is_full: false },
         error_rate: 0.02,
         round_trip_seconds,
         cores: 2,
@@ -42,7 +45,7 @@ fn the_window_grows_with_the_round_trip_within_its_bounds() {
     assert!((4..10).contains(&window(1_000_000, 0.0)));
     assert!((20..100).contains(&window(1_000_000, 0.02)));
     // The last two are bounded by memory: 8 bytes a bit for the first.
-    assert_eq!([window(1000, 10.0), window(1_000_000, 1.0), window(1 << 29, 1.0)], [256, 134, 2]);
+    assert_eq!([window(1000, 10.0), window(1_000_000, 1.0), window(1 << 29, 1.0)], [256, 134, 1]);
 }
 
 /// Bob's most blocks in flight, while ten of 4,000 bits pass. Each is forecast to take 32,000 bytes.
@@ -71,7 +74,7 @@ fn most_in_flight(limits: [u64; 2], alice_ignores_them: bool) -> u32 {
 fn the_lower_memory_limit_holds_and_bob_enforces_his_own() {
     let (low, high) = (100_000, 1 << 30);
     let honest = [[high, high], [low, high], [high, low], [1, 1]];
-    assert_eq!(honest.map(|limits| most_in_flight(limits, false)), [10, 3, 3, 2]);
+    assert_eq!(honest.map(|limits| most_in_flight(limits, false)), [10, 3, 3, 1]);
     assert_eq!(most_in_flight([high, low], true), 3);
 }
 

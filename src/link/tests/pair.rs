@@ -1,15 +1,18 @@
 //! Two links and the wire between them, in virtual time.
 
 use std::collections::VecDeque;
+use std::sync::atomic::{AtomicBool, Ordering};
 
 use rand::{RngExt, SeedableRng};
 use rand_chacha::ChaCha8Rng;
 use tokio::sync::oneshot::{self, Receiver};
 use uuid::Uuid;
 
+use super::wire::Wire;
 use super::*;
 use crate::bits::Bits;
-use crate::entropy::Seeded;
+use crate::entropy::{EntropyError, Seeded};
+use crate::events::Raw;
 use crate::protocol::{PadName, Report};
 use crate::sim::SiftedChannel;
 use crate::store::Preshared;
@@ -23,7 +26,16 @@ pub struct Pair {
     pub rng: ChaCha8Rng,
     /// How often a side has dropped the other for breaking the protocol.
     pub hang_ups: usize,
+    /// Without one, frames arrive at once.
+    pub wire: Option<Wire>,
+    pub records: Vec<(Role, Record)>,
     entropy: Arc<dyn Entropy>,
+}
+
+/// A generator that can be made to stall.
+pub struct Generator {
+    bytes: Arc<dyn Entropy>,
+    is_stalled: AtomicBool,
 }
 
 pub struct Side {
@@ -34,6 +46,7 @@ pub struct Side {
     /// Frames on their way to this side. `None` ends the connection.
     pub inbox: VecDeque<Option<proto::Frame>>,
     pub jobs: VecDeque<Job>,
+    pub generator: Arc<Generator>,
     attached: bool,
     last_pad: Option<PadName>,
 }
@@ -45,6 +58,7 @@ impl Pair {
     }
 
     pub fn with(seed: u64, pads: u32, adjust: impl Fn(&mut Policy)) -> Self {
+        let (rng, entropy) = (ChaCha8Rng::seed_from_u64(seed), Seeded::shared(seed));
         let side = |role| {
             let mut policy = Policy {
                 name: "test".into(),
@@ -54,6 +68,7 @@ impl Pair {
                 cores: 2,
                 block_bits: 4000,
                 max_queued_bits: 1 << 20,
+                max_queued_bytes: 1 << 30,
                 max_flight_bytes: 1 << 30,
                 max_stored_bits: 1 << 20,
                 max_uncollected_keys: 1000,
@@ -68,13 +83,13 @@ impl Pair {
                 link: None,
                 inbox,
                 jobs,
+                generator: Arc::new(Generator { bytes: entropy.clone(), is_stalled: false.into() }),
                 attached: false,
                 last_pad: None,
             }
         };
-        let (rng, entropy) = (ChaCha8Rng::seed_from_u64(seed), Seeded::shared(seed));
-        let mut pair =
-            Self { sides: Role::BOTH.map(side), now: Now::default(), rng, hang_ups: 0, entropy };
+        let (sides, now, records) = (Role::BOTH.map(side), Now::default(), Vec::new());
+        let mut pair = Self { sides, now, rng, hang_ups: 0, wire: None, records, entropy };
         pair.replace_pool(pads, false);
         pair
     }
@@ -109,13 +124,13 @@ impl Pair {
     }
 
     pub fn start(&mut self, role: Role) {
-        let entropy = self.entropy.clone();
+        let (entropy, now) = (self.side(role).generator.clone(), self.now);
         let side = self.side(role);
         if side.link.is_none() {
             match side
                 .machine
                 .open()
-                .and_then(|store| Link::new(side.policy.clone(), store, entropy))
+                .and_then(|store| Link::new(side.policy.clone(), store, entropy, now))
             {
                 Ok(link) => side.link = Some(link),
                 Err(error) => self.disk_failed(role, &error),
@@ -131,6 +146,9 @@ impl Pair {
             for side in &mut self.sides {
                 (side.attached, side.inbox) = (true, VecDeque::new());
             }
+            self.wire
+                .iter_mut()
+                .for_each(|wire| Role::BOTH.into_iter().for_each(|role| wire.clear(role)));
             Role::BOTH.into_iter().for_each(|role| self.handle(role, vec![Event::Connected]));
         }
     }
@@ -178,6 +196,29 @@ impl Pair {
         true
     }
 
+    /// Restarts a side with another configuration.
+    pub fn reconfigure(&mut self, role: Role, adjust: impl FnOnce(&mut Policy)) {
+        self.crash(role);
+        adjust(&mut self.side(role).policy);
+        self.heal();
+    }
+
+    /// Runs until `stop` holds, one frame or job at a time. Says whether it came to that.
+    pub fn settle_until(&mut self, stop: impl Fn(&Self) -> bool) -> bool {
+        while !stop(self) {
+            if !Role::BOTH.into_iter().any(|role| self.deliver(role, 1) || self.work(role)) {
+                return false;
+            }
+        }
+        true
+    }
+
+    /// Whether a frame of this kind is on its way to `role`.
+    pub fn is_coming(&self, role: Role, is_it: impl Fn(&Kind) -> bool) -> bool {
+        let inbox = &self.sides[role.index()].inbox;
+        inbox.iter().flatten().any(|frame| frame.kind.as_ref().is_some_and(&is_it))
+    }
+
     pub fn pass_time(&mut self, ms: u64) {
         self.now = Now { wall_ms: self.now.wall_ms + ms, steady_ms: self.now.steady_ms + ms };
         Role::BOTH.into_iter().for_each(|role| self.handle(role, vec![Event::Tick]));
@@ -196,7 +237,18 @@ impl Pair {
         bits: &Bits,
         wait: bool,
     ) -> Answer<Option<Report>> {
-        self.ask(role, |reply| Request::Submit { number, bits: bits.clone().into(), wait, reply })
+        self.offer(role, Offer { number, wait, ..Offer::default() }, bits.clone().into())
+    }
+
+    /// As ingest does it: the batch is admitted, and then submitted.
+    pub fn offer(&mut self, role: Role, offer: Offer, bits: Raw) -> Answer<Option<Report>> {
+        let mut admitted = self.ask(role, |reply| Request::Admit { offer: offer.clone(), reply });
+        let Ok(Err(refusal)) = admitted.try_recv() else {
+            return self.ask(role, |reply| Request::Submit { offer, bits, reply });
+        };
+        let (reply, answer) = oneshot::channel();
+        drop(reply.send(Err(refusal)));
+        answer
     }
 
     pub fn submit_both(
@@ -244,7 +296,7 @@ impl Pair {
     }
 
     pub fn begin_fetch(&mut self, role: Role, caller: &str, ids: &[Uuid]) -> Answer<Vec<Key>> {
-        let (caller, master, ids) = (caller.into(), role.peer().name().into(), ids.into());
+        let (caller, master, ids) = (caller.into(), Some(role.peer().name().into()), ids.into());
         self.ask(role, |reply| Request::Fetch { caller, master, ids, reply })
     }
 
@@ -287,7 +339,7 @@ impl Pair {
             Action::Send(frame) => {
                 self.side(role).note_pad(&frame);
                 if self.sides.iter().all(|side| side.attached) {
-                    self.side(role.peer()).inbox.push_back(Some(frame));
+                    self.transmit(role.peer(), Some(frame));
                 }
             }
             Action::Disconnect => {
@@ -296,21 +348,45 @@ impl Pair {
             }
             Action::Work(job) => self.side(role).jobs.push_back(job),
             Action::Reply(reply) => reply(),
-            Action::Record(_) => {}
+            Action::Record(record) => self.records.push((role, record)),
         }
     }
 
     /// The peer still gets what was already sent, and then the end.
     fn detach(&mut self, role: Role) {
         self.side(role).inbox.clear();
+        self.wire.iter_mut().for_each(|wire| wire.clear(role));
         if std::mem::take(&mut self.side(role).attached) && self.side(role.peer()).attached {
-            self.side(role.peer()).inbox.push_back(None);
+            self.transmit(role.peer(), None);
+        }
+    }
+
+    fn transmit(&mut self, to: Role, frame: Option<proto::Frame>) {
+        match &mut self.wire {
+            Some(wire) => wire.send(to, frame, self.now.steady_ms),
+            None => self.side(to).inbox.push_back(frame),
         }
     }
 
     fn disk_failed(&mut self, role: Role, error: &StoreError) {
         assert!(matches!(error, StoreError::Disk(_)), "{error}");
         self.crash(role);
+    }
+}
+
+impl Generator {
+    pub fn stall(&self, is_stalled: bool) {
+        self.is_stalled.store(is_stalled, Ordering::Relaxed);
+    }
+}
+
+impl Entropy for Generator {
+    fn fill(&self, bytes: &mut [u8]) -> std::result::Result<(), EntropyError> {
+        self.fault().map_or_else(|| self.bytes.fill(bytes), |_| Err(EntropyError::Stalled))
+    }
+
+    fn fault(&self) -> Option<String> {
+        self.is_stalled.load(Ordering::Relaxed).then(|| EntropyError::Stalled.to_string())
     }
 }
 

@@ -21,7 +21,7 @@ pub struct Workload {
     pub frames_delivered: usize,
     pub delivered_bits: u64,
     next_batch: [u64; 2],
-    draws_left: usize,
+    pub draws_left: usize,
     drawing: Vec<(Role, Slaves, Answer<Vec<Key>>)>,
     /// For each delivered key: the node that holds it, and the slaves that have yet to fetch it.
     owed: Vec<(Role, Key, Slaves)>,
@@ -31,8 +31,12 @@ pub struct Workload {
 
 impl Workload {
     pub fn new(seed: u64) -> Self {
+        Self::on(Pair::new(seed))
+    }
+
+    pub fn on(pair: Pair) -> Self {
         Self {
-            pair: Pair::new(seed),
+            pair,
             honest_wire: true,
             frames_delivered: 0,
             delivered_bits: 0,
@@ -78,7 +82,7 @@ impl Workload {
         self.pair.sides.iter().for_each(|side| side.machine.fail_after(None));
         for _ in 0..2 {
             self.pair.heal();
-            self.pair.pass_time(1000);
+            self.pair.pass_time(5000);
         }
         self.pair.settle();
         self.take_answers();
@@ -109,7 +113,7 @@ impl Workload {
         }
     }
 
-    fn draw(&mut self, role: Role) {
+    pub fn draw(&mut self, role: Role) {
         if self.draws_left == 0 || !self.has_key(role) {
             return;
         }
@@ -126,7 +130,7 @@ impl Workload {
         link.is_some_and(|link| link.store.stored_bytes() >= 60)
     }
 
-    fn take_answers(&mut self) {
+    pub fn take_answers(&mut self) {
         for (role, slaves, mut answer) in std::mem::take(&mut self.drawing) {
             match answer.try_recv() {
                 Ok(Ok(keys)) => self.accept(role, slaves, keys),
@@ -150,7 +154,7 @@ impl Workload {
         }
     }
 
-    fn fetch_one(&mut self) {
+    pub fn fetch_one(&mut self) {
         if self.owed.is_empty() {
             return;
         }

@@ -14,7 +14,10 @@ use serde_json::{Value, json};
 use super::rest::{Answer, Call, Document, Fault, no_such_route};
 use crate::link::{Key, limits};
 use crate::node::Custody;
-use crate::node::custody::Wanted;
+use crate::node::custody::{Master, Wanted};
+
+/// The one extension. It has each key say whether its secrecy is only computational.
+const SECURITY: &str = "qdistill_security";
 
 pub(super) fn routes() -> Router<Arc<Custody>> {
     Router::new().route("/api/v1/keys/{*tail}", any(dispatch))
@@ -29,12 +32,16 @@ struct KeyRequest {
     additional_slaves: Option<Vec<String>>,
     #[serde(default)]
     extension_mandatory: Value,
+    #[serde(default)]
+    extension_optional: Value,
 }
 
 #[derive(Default, Deserialize)]
 struct KeyIds {
     #[serde(rename = "key_IDs")]
     ids: Vec<KeyId>,
+    #[serde(default, rename = "key_IDs_extension")]
+    extension: Value,
 }
 
 #[derive(Deserialize)]
@@ -58,7 +65,7 @@ async fn status(custody: &Custody, call: &Call, slave: &str) -> Answer {
     let (route, _) = custody.route_to(Some(slave))?;
     // The last block may take the store past its limit, and clients insist on counts that fit and are ordered.
     let most = (route.config.max_stored_bits / limits::DEFAULT_KEY_BITS).clamp(1, i32::MAX as u64);
-    let stored = route.status().await?.stored_bits / limits::DEFAULT_KEY_BITS;
+    let stored = route.link.status().await.stored_bits / limits::DEFAULT_KEY_BITS;
     Ok(Document(json!({
         "source_KME_ID": custody.name,
         "target_KME_ID": route.config.peer_name,
@@ -77,7 +84,7 @@ async fn status(custody: &Custody, call: &Call, slave: &str) -> Answer {
 async fn enc_keys(custody: &Custody, call: &Call, slave: &str) -> Answer {
     call.allow(&[Method::GET, Method::POST])?;
     let request: KeyRequest = body(call)?;
-    if names_an_extension(&request.extension_mandatory) {
+    if names(&request.extension_mandatory, &|name| name != SECURITY) {
         return Err(Fault::bad("not all extension_mandatory parameters are supported"));
     }
     let wanted = Wanted {
@@ -85,16 +92,20 @@ async fn enc_keys(custody: &Custody, call: &Call, slave: &str) -> Answer {
         additional: request.additional_slaves.unwrap_or_default(),
         number: request.number.or(call.number("number")?),
         size_bits: request.size.or(call.number("size")?),
-        wait_ms: 0,
+        ..Wanted::default()
     };
-    Ok(container(&custody.draw(&call.application, wanted).await?))
+    let labels =
+        [request.extension_mandatory, request.extension_optional].iter().any(asks_for_labels);
+    Ok(container(&custody.draw(&call.application, wanted).await?, labels))
 }
 
 async fn dec_keys(custody: &Custody, call: &Call, master: &str) -> Answer {
     call.allow(&[Method::GET, Method::POST])?;
-    let listed = body::<KeyIds>(call)?.ids.into_iter().map(|entry| entry.id);
+    let KeyIds { ids, extension } = body(call)?;
+    let listed = ids.into_iter().map(|entry| entry.id);
     let ids: Vec<String> = listed.chain(call.parameters("key_ID").map(String::from)).collect();
-    Ok(container(&custody.fetch(&call.application, Some(master), &ids).await?))
+    let keys = custody.fetch(&call.application, Master::Application(Some(master)), &ids).await?;
+    Ok(container(&keys, asks_for_labels(&extension)))
 }
 
 /// An empty body asks for the defaults.
@@ -115,17 +126,30 @@ fn body<T: DeserializeOwned + Default>(call: &Call) -> Result<T, Fault> {
     }
 }
 
-/// None is supported. The standard has a list of objects, and some clients send one bare object.
-fn names_an_extension(value: &Value) -> bool {
-    match value {
+/// The standard has a list of objects, and some clients send one bare object.
+fn names(extensions: &Value, is_meant: &dyn Fn(&str) -> bool) -> bool {
+    match extensions {
         Value::Null => false,
-        Value::Array(entries) => entries.iter().any(names_an_extension),
-        Value::Object(names) => !names.is_empty(),
-        _ => true,
+        Value::Array(entries) => entries.iter().any(|entry| names(entry, is_meant)),
+        Value::Object(entries) => entries.keys().any(|name| is_meant(name)),
+        _ => is_meant(""),
     }
 }
 
-fn container(keys: &[Key]) -> Document {
-    let entry = |key: &Key| json!({ "key_ID": key.id.to_string(), "key": BASE64_STANDARD.encode(&*key.bytes) });
+fn asks_for_labels(extensions: &Value) -> bool {
+    names(extensions, &|name| name == SECURITY)
+}
+
+/// Some clients reject a field that they do not know, so labels come only on request.
+fn container(keys: &[Key], has_labels: bool) -> Document {
+    let entry = |key: &Key| {
+        let mut entry =
+            json!({ "key_ID": key.id.to_string(), "key": BASE64_STANDARD.encode(&*key.bytes) });
+        if has_labels {
+            let label = key.is_computational.then_some("computational");
+            entry["key_extension"] = json!({ SECURITY: label });
+        }
+        entry
+    };
     Document(json!({ "keys": keys.iter().map(entry).collect::<Vec<_>>() }))
 }

@@ -37,10 +37,11 @@ impl From<Refusal> for Status {
         use Refusal::*;
         let code = match refusal {
             Invalid(_) | LengthsDiffer { .. } | Unpaired { .. } => Code::InvalidArgument,
-            BatchUsed(_) => Code::AlreadyExists,
+            BatchRepeated(_) | BatchUsed { .. } | BatchSuspect { .. } => Code::AlreadyExists,
+            BatchGaveWay(_) | BatchFlushed(_) => Code::Aborted,
             BatchExpired(_) => Code::DeadlineExceeded,
             Disagreement(_) => Code::FailedPrecondition,
-            QueueFull | StoreFull | TooLittleKey { .. } | TooManyUncollected | Busy => {
+            QueueFull | StoreFull | DiskFull | TooLittleKey { .. } | TooManyUncollected | Busy => {
                 Code::ResourceExhausted
             }
             UnknownApplication(_) | KeyNotFound => Code::NotFound,

@@ -5,18 +5,21 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use tokio::time::{Instant, sleep, timeout};
-use tonic::{Request, Response, Status, Streaming};
+use tonic::{Code, Request, Response, Status, Streaming};
 
 use super::grpc::{caller, optional};
 use super::uploads::{FREE_BYTES, Slot, Uploads};
 use crate::bits::{Bits, Builder, MAX_BLOCK_BITS, SecretBits, WipedBytes};
 use crate::events::{Events, Raw};
-use crate::link::{self, Refusal};
+use crate::link::{self, Offer, Refusal};
 use crate::node::driver::LinkHandle;
-use crate::node::listener::SLOW_CLIENT;
+use crate::node::listener::{Caller, SLOW_CLIENT};
 use crate::node::{Custody, Kind, Route};
-use crate::proto::{EventsHeader, SubmitRequest, SubmitResponse, ingest_server};
-use crate::protocol::Role;
+use crate::proto::{
+    BatchHeader, EventsHeader, FlushRequest, FlushResponse, SubmitRequest, SubmitResponse,
+    ingest_server,
+};
+use crate::protocol::{Report, Role, Source};
 
 /// How long a batch waits for room before it is refused.
 const ROOM_WAIT: Duration = Duration::from_secs(5);
@@ -43,11 +46,41 @@ impl ingest_server::Ingest for Service {
         self.custody.admit(&caller, &[Kind::Device])?;
         let mut stream = request.into_inner();
         let first = next(&mut stream).await?.unwrap_or_default();
-        let mut data = WipedBytes::from(first.data);
+        let data = WipedBytes::from(first.data);
         let header = first
             .header
             .ok_or_else(|| Status::invalid_argument("the first message must have the header"))?;
         let route = self.custody.route_named(optional(&header.link))?;
+        let answer = match self.receive(route, &caller, header, data, stream).await {
+            Err(status) if status.code() == Code::InvalidArgument => {
+                Err(Refusal::Invalid(status.message().into()))
+            }
+            answer => answer?,
+        };
+        route.monitor.note_batch(answer.as_ref().err());
+        Ok(Response::new(SubmitResponse { report: answer? }))
+    }
+
+    async fn flush(
+        &self,
+        request: Request<FlushRequest>,
+    ) -> Result<Response<FlushResponse>, Status> {
+        self.custody.admit(&caller(&request)?, &[Kind::Device])?;
+        let route = self.custody.route_named(optional(&request.get_ref().link))?;
+        Ok(Response::new(FlushResponse { batches: route.link.ask(link::Request::Flush).await? }))
+    }
+}
+
+impl Service {
+    /// Reads the rest of a batch, and gives the link's answer to it.
+    async fn receive(
+        &self,
+        route: &Route,
+        caller: &Caller,
+        header: BatchHeader,
+        mut data: WipedBytes,
+        mut stream: Streaming<SubmitRequest>,
+    ) -> Result<Result<Option<Report>, Refusal>, Status> {
         let may_be_empty = header.events.is_some() && route.config.role == Role::Bob;
         if !(u64::from(!may_be_empty)..=MAX_BLOCK_BITS as u64).contains(&header.bits) {
             let bits = header.bits;
@@ -55,7 +88,19 @@ impl ingest_server::Ingest for Service {
                 "the batch has {bits} bits, but must have 1 to {MAX_BLOCK_BITS}"
             )));
         }
-        let (number, wait) = (header.number, header.wait);
+        let source = header
+            .source
+            .map(|given| Source::new(&given.source, &given.intensities, &given.probabilities));
+        let offer = Offer {
+            number: header.number,
+            wait: header.wait,
+            is_retry: header.retry,
+            token: header.token,
+            source: source
+                .transpose()
+                .map_err(|_| Status::invalid_argument("the header's source is no possible one"))?,
+            written_ms: None,
+        };
         while data.len() < FREE_BYTES
             && let Some(more) = next_data(&mut stream).await?
         {
@@ -63,7 +108,9 @@ impl ingest_server::Ingest for Service {
         }
         // Room is checked in the slot, so only that many batches can overshoot the queue.
         let mut slot = self.uploads[&route.config.name].slot(&caller.identity.fingerprint).await?;
-        wait_for_room(&route.link, number).await?;
+        if let Err(refusal) = wait_for_room(&route.link, &offer).await {
+            return Ok(Err(refusal));
+        }
         let len = header.bits as usize;
         let mut bits = match header.events {
             None => Raw::Sifted(read_bits(data, &mut stream, &mut slot, len).await?),
@@ -72,22 +119,21 @@ impl ingest_server::Ingest for Service {
             }
         };
         // The upload may have outlasted the certificate.
-        self.custody.admit(&caller, &[Kind::Device])?;
+        self.custody.admit(caller, &[Kind::Device])?;
         if route.config.invert_bob {
             bits.invert();
         }
-        let answer =
-            route.link.tell(|reply| link::Request::Submit { number, bits, wait, reply }).await;
+        let answer = route.link.tell(|reply| link::Request::Submit { offer, bits, reply }).await;
         // The batch takes memory until the link has written it.
         route.link.release(slot.permit).await;
-        Ok(Response::new(SubmitResponse { report: answer.await? }))
+        Ok(answer.await)
     }
 }
 
-async fn wait_for_room(link: &LinkHandle, number: u64) -> Result<(), Refusal> {
+async fn wait_for_room(link: &LinkHandle, offer: &Offer) -> Result<(), Refusal> {
     let deadline = Instant::now() + ROOM_WAIT;
     loop {
-        match link.ask(|reply| link::Request::Admit { number, reply }).await {
+        match link.ask(|reply| link::Request::Admit { offer: offer.clone(), reply }).await {
             Err(Refusal::QueueFull | Refusal::StoreFull) if Instant::now() < deadline => {
                 sleep(Duration::from_millis(20)).await;
             }

@@ -11,7 +11,7 @@ use tonic::{Request, Response, Status};
 use super::grpc::{caller, optional};
 use crate::link::{Key, Refusal};
 use crate::node::Custody;
-use crate::node::custody::Wanted;
+use crate::node::custody::{Master, Wanted};
 use crate::node::listener::Caller;
 use crate::proto::{self, FetchRequest, GetRequest, KeyList, keys_server};
 
@@ -36,7 +36,10 @@ impl keys_server::Keys for Service {
         let application = self.0.application(&caller(&request)?)?;
         let FetchRequest { peer_application, key_ids } = request.get_ref();
         Ok(Response::new(list(
-            &self.0.fetch(&application, optional(peer_application), key_ids).await?,
+            &self
+                .0
+                .fetch(&application, Master::Application(optional(peer_application)), key_ids)
+                .await?,
         )))
     }
 
@@ -92,6 +95,7 @@ fn wanted(request: GetRequest) -> Wanted {
     Wanted {
         peer: optional(&request.peer_application).map(String::from),
         additional: request.additional_applications,
+        for_node: false,
         number: given(request.number),
         size_bits: given(request.size_bits),
         wait_ms: request.wait_ms.into(),
@@ -99,6 +103,10 @@ fn wanted(request: GetRequest) -> Wanted {
 }
 
 fn list(keys: &[Key]) -> KeyList {
-    let key = |key: &Key| proto::Key { key_id: key.id.to_string(), key: key.bytes.to_vec() };
+    let key = |key: &Key| proto::Key {
+        key_id: key.id.to_string(),
+        key: key.bytes.to_vec(),
+        security: key.is_computational.then(|| "computational".into()),
+    };
     KeyList { keys: keys.iter().map(key).collect() }
 }

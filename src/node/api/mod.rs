@@ -2,6 +2,7 @@
 
 mod etsi;
 mod grpc;
+mod health;
 mod ingest;
 mod keys;
 mod rest;
@@ -13,6 +14,7 @@ use std::sync::Arc;
 
 use axum::Router;
 use tonic::service::Routes;
+use tonic_health::pb::health_server::HealthServer;
 
 use super::{Custody, NodeError};
 use crate::proto::DESCRIPTORS;
@@ -23,16 +25,12 @@ use crate::proto::status_server::StatusServer;
 /// The largest request for keys or status, over gRPC or REST. The most key IDs take a quarter of it.
 const MAX_REQUEST_BYTES: usize = 1 << 20;
 
-pub(super) async fn grpc_router(custody: &Arc<Custody>) -> Result<Router, NodeError> {
+pub(super) fn grpc_router(custody: &Arc<Custody>) -> Result<Router, NodeError> {
     const SERVICES: [&str; 3] = [
         crate::proto::ingest_server::SERVICE_NAME,
         crate::proto::keys_server::SERVICE_NAME,
         crate::proto::status_server::SERVICE_NAME,
     ];
-    let (reporter, health) = tonic_health::server::health_reporter();
-    for service in SERVICES {
-        reporter.set_service_status(service, tonic_health::ServingStatus::Serving).await;
-    }
     let reflection = || {
         let builder = tonic_reflection::server::Builder::configure()
             .register_encoded_file_descriptor_set(DESCRIPTORS)
@@ -41,7 +39,7 @@ pub(super) async fn grpc_router(custody: &Arc<Custody>) -> Result<Router, NodeEr
         listed.fold(builder, |builder, service| builder.with_service_name(service))
     };
     let failed = NodeError::cannot("describe the gRPC services");
-    let routes = Routes::new(health)
+    let routes = Routes::new(HealthServer::new(health::Service(custody.clone())))
         .add_service(reflection().build_v1().map_err(&failed)?)
         .add_service(reflection().build_v1alpha().map_err(&failed)?)
         .add_service(IngestServer::new(ingest::Service::new(custody.clone())))

@@ -11,8 +11,8 @@ use zeroize::Zeroizing;
 
 use super::rest::{Answer, Call, Document, Fault};
 use crate::link::{Key, limits};
-use crate::node::Custody;
-use crate::node::custody::Wanted;
+use crate::node::custody::{Master, Wanted};
+use crate::node::{Custody, Route};
 
 const MAX_ENTROPY_BITS: u64 = 1 << 16;
 
@@ -39,14 +39,22 @@ async fn capabilities(State(custody): State<Arc<Custody>>, call: Call) -> Answer
 
 async fn new_key(State(custody): State<Arc<Custody>>, call: Call) -> Answer {
     call.allow(&[Method::GET])?;
-    let peer = peer_application(&custody, &call)?.map(String::from);
-    let wanted = Wanted { peer, size_bits: call.number("size")?, ..Wanted::default() };
+    let (peer, for_node) = match system(&custody, &call)? {
+        Master::Application(id) => (id, false),
+        Master::Node(name) => (route_to_node(&custody, name).map(Route::default_application), true),
+    };
+    let wanted = Wanted {
+        peer: peer.map(String::from),
+        for_node,
+        size_bits: call.number("size")?,
+        ..Wanted::default()
+    };
     Ok(document(&custody.draw(&call.application, wanted).await?[0]))
 }
 
 async fn key_by_id(State(custody): State<Arc<Custody>>, call: Call) -> Answer {
     call.allow(&[Method::GET])?;
-    let (master, ids) = (peer_application(&custody, &call)?, std::slice::from_ref(&call.tail));
+    let (master, ids) = (system(&custody, &call)?, std::slice::from_ref(&call.tail));
     Ok(document(&custody.fetch(&call.application, master, ids).await?[0]))
 }
 
@@ -71,13 +79,17 @@ async fn entropy(State(custody): State<Arc<Custody>>, call: Call) -> Answer {
     Ok(Document(json!({ "randomStr": hex::encode(&*bytes), "minentropy": 8 * bytes.len() })))
 }
 
-/// A system ID names a peer node, and stands for its link's default application. It may also name an application.
-fn peer_application<'a>(custody: &'a Custody, call: &'a Call) -> Result<Option<&'a str>, Fault> {
-    let Some(system) = call.parameter("remoteSystemID")? else { return Ok(None) };
-    match custody.routes().iter().find(|route| route.config.peer_name == system) {
-        Some(route) => Ok(Some(route.default_application())),
-        None => Ok(Some(custody.route_to(Some(system))?.1)),
-    }
+/// A system ID names a peer node, whichever of its applications the router is. It may also name one of them.
+fn system<'a>(custody: &'a Custody, call: &'a Call) -> Result<Master<'a>, Fault> {
+    Ok(match call.parameter("remoteSystemID")? {
+        None => Master::Application(None),
+        Some(name) if route_to_node(custody, name).is_some() => Master::Node(name),
+        Some(id) => Master::Application(Some(custody.route_to(Some(id))?.1)),
+    })
+}
+
+fn route_to_node<'a>(custody: &'a Custody, name: &str) -> Option<&'a Route> {
+    custody.routes().iter().find(|route| route.config.peer_name == name)
 }
 
 fn document(key: &Key) -> Document {

@@ -17,10 +17,7 @@ impl status_server::Status for Service {
         request: Request<StatusRequest>,
     ) -> Result<Response<StatusResponse>, Status> {
         self.0.admit(&caller(&request)?, &[Kind::Application, Kind::Device])?;
-        let mut links = Vec::new();
-        for route in self.0.routes() {
-            links.push(route.status().await?);
-        }
-        Ok(Response::new(StatusResponse { links }))
+        let (links, notices) = (self.0.statuses().await, self.0.notices());
+        Ok(Response::new(StatusResponse { links, notices }))
     }
 }

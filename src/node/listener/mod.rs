@@ -33,8 +33,9 @@ pub(super) const KEEP_ALIVE: Duration = Duration::from_secs(5);
 pub(super) const KEEP_ALIVE_TIMEOUT: Duration = Duration::from_secs(10);
 /// Enough for 1 Gbit/s across a 60 ms round trip.
 pub(super) const STREAM_WINDOW: u32 = 8 << 20;
-/// HTTP/2's default of 16 KiB would cut every batch and seed into many frames.
-pub(super) const MAX_FRAME: u32 = 256 << 10;
+/// HTTP/2's default of 16 KiB would cut every batch and seed into many frames. With much more,
+/// one frame would take so long on a slow line that the connection would seem dead.
+pub(super) const MAX_FRAME: u32 = 64 << 10;
 /// For a handshake, a request's head, its body, or a chunk of a batch.
 pub(super) const SLOW_CLIENT: Duration = Duration::from_secs(20);
 

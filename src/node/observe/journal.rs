@@ -1,7 +1,8 @@
 //! The append-only record of every block's report and of who took which key ID, as JSON lines.
 
+use std::collections::HashMap;
 use std::fs::{self, File};
-use std::io::{self, Write};
+use std::io::{self, BufRead, BufReader, Write};
 use std::os::unix::fs::FileExt;
 use std::path::PathBuf;
 
@@ -27,6 +28,14 @@ struct Line<'a> {
     record: &'a Record,
 }
 
+/// The part of a block's line that is read back.
+#[derive(serde::Deserialize)]
+struct Outcome {
+    block: u64,
+    status: String,
+    security: Option<String>,
+}
+
 impl Journal {
     pub(in crate::node) fn new(config: &Config, link: &LinkConfig) -> Self {
         let path = config.store_of(link).join("journal.jsonl");
@@ -34,15 +43,26 @@ impl Journal {
     }
 
     /// A failure is logged once and does not stop the link, whose keys do not depend on this file.
-    pub(in crate::node) fn append(&mut self, records: &[Record]) {
-        let result = self.write(records);
-        if let Err(error) = &result {
-            self.open = None;
-            if !self.failing {
-                tracing::error!("cannot write {}: {error}", self.path.display());
-            }
+    pub(in crate::node) fn append(&mut self, records: &[Record]) -> Option<String> {
+        let fault = self.write(records).err();
+        let fault = fault.map(|error| format!("cannot write {}: {error}", self.path.display()));
+        if let Some(fault) = fault.as_ref().filter(|_| !self.failing) {
+            tracing::error!("{fault}");
         }
-        self.failing = result.is_err();
+        self.failing = fault.is_some();
+        fault
+    }
+
+    /// For each block that gave key, as far as the journal goes back: whether it had a short seed.
+    pub(in crate::node) fn short_seeds(&self) -> HashMap<u64, bool> {
+        let files = [self.path.with_extension("1.jsonl"), self.path.clone()].map(File::open);
+        let lines = files
+            .into_iter()
+            .flatten()
+            .flat_map(|file| BufReader::new(file).split(b'\n').map_while(Result::ok));
+        let reports = lines.filter_map(|line| serde_json::from_slice::<Outcome>(&line).ok());
+        let made = reports.filter(|report| report.status == "ok");
+        made.map(|report| (report.block, report.security.is_some())).collect()
     }
 
     fn write(&mut self, records: &[Record]) -> io::Result<()> {

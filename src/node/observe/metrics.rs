@@ -8,6 +8,7 @@ use prometheus_client::metrics::gauge::Gauge;
 use prometheus_client::registry::Registry;
 
 use super::View;
+use crate::link::{Cause, Refusal};
 use crate::node::Custody;
 use crate::node::listener::Turned;
 use crate::node::trust::{Dated, Expiry, Kind};
@@ -18,9 +19,14 @@ type Labels = Vec<(&'static str, String)>;
 type Reading = (&'static str, &'static str, fn(&View) -> Option<f64>);
 
 /// Amounts are in bytes, as Prometheus has it.
-const GAUGES: [Reading; 12] = [
+const GAUGES: [Reading; 17] = [
     ("link_connected", "1 while the link is open", |v| flag(v.status.connected)),
     ("link_stopped", "1 while the link needs its operator", |v| flag(v.status.stopped)),
+    ("link_ready", "1 while the link has no problem", |v| flag(v.status.problem.is_none())),
+    ("link_serving", "1 while keys can be drawn", |v| flag(v.status.serving)),
+    ("line_bytes_per_second", "What the line has been seen to carry", |v| {
+        bytes(v.status.line_bits_per_second)
+    }),
     ("error_rate", "The latest block's error rate", |v| v.history.error_rate()),
     ("reconciliation_efficiency", "The latest block's leak over the ideal one", |v| {
         v.history.efficiency()
@@ -35,6 +41,10 @@ const GAUGES: [Reading; 12] = [
     ("auth_pool_bytes", "Pads left, in both directions", |v| bytes(v.status.auth_bits)),
     ("auth_pool_level_bytes", "What the pads are refilled to", |v| bytes(v.status.auth_level_bits)),
     ("queued_bytes", "Raw input that waits for a block", |v| bytes(v.status.queued_bits)),
+    ("queue_disk_bytes", "What the queue takes on disk", |v| Some(v.status.queued_bytes as f64)),
+    ("unpaired_batches", "Queued batches with no partner on the peer", |v| {
+        Some(v.status.unpaired_batches as f64)
+    }),
     ("uncollected_keys", "Keys drawn on the peer and not yet fetched here", |v| {
         Some(v.status.uncollected_keys as f64)
     }),
@@ -43,10 +53,13 @@ const GAUGES: [Reading; 12] = [
     }),
 ];
 
-const COUNTERS: [Reading; 6] = [
+const COUNTERS: [Reading; 7] = [
     ("blocks_ok", "Blocks that gave key", |v| Some(v.status.blocks_ok as f64)),
     ("blocks_aborted", "Blocks that gave none, those lost in a crash included", |v| {
         Some(v.status.blocks_aborted as f64)
+    }),
+    ("batches_discarded", "Batches erased before they joined a block", |v| {
+        Some(v.history.discarded as f64)
     }),
     ("sifted_bytes", "Sifted input of finished blocks", |v| bytes(v.history.sifted_bits)),
     ("secret_bytes", "Secret key made", |v| bytes(v.history.secret_bits)),
@@ -74,6 +87,16 @@ pub(super) fn collect(views: &[View], custody: &Custody) -> Registry {
         })
     });
     registry.register("aborts", "Aborted blocks by reason", counters(aborts));
+    let refused = views.iter().flat_map(|view| {
+        let counts = Refusal::OF_BATCHES.into_iter().zip(view.history.refused);
+        counts.map(|(reason, count)| (vec![link(view), ("reason", reason.into())], count as f64))
+    });
+    registry.register("batches_refused", "Batches that were not taken", counters(refused));
+    let problems = views.iter().flat_map(|view| {
+        let is_it = |name: &str| f64::from(u8::from(view.status.cause() == name));
+        Cause::NAMES.map(|(_, name)| (vec![link(view), ("cause", name.into())], is_it(name)))
+    });
+    registry.register("link_problem", "1 for the cause of the link's problem", gauges(problems));
     let stages = stages::totals()
         .into_iter()
         .map(|(stage, time)| (vec![("stage", stage.into())], time.as_secs_f64()));

@@ -23,10 +23,10 @@ use tokio::task::JoinSet;
 
 pub(super) use journal::Journal;
 use monitor::History;
-pub(super) use monitor::Monitor;
+pub(super) use monitor::{FolderState, Monitor};
 
-use super::Custody;
 use super::listener::{Queue, SLOW_CLIENT, accept};
+use super::{Custody, Route};
 use crate::proto::LinkStatus;
 
 const MAX_CONNECTIONS: usize = 64;
@@ -111,16 +111,12 @@ async fn probe(
 
 impl Watched {
     async fn views(&self) -> Vec<View> {
-        let mut views = Vec::new();
-        for route in self.custody.routes() {
-            let config = &route.config;
-            let status = route
-                .status()
-                .await
-                .unwrap_or_else(|refusal| LinkStatus::of_stopped(&config.name, refusal));
-            let (peer, history) = (config.peer_name.clone(), route.monitor.history());
-            views.push(View { status, peer, max_stored_bits: config.max_stored_bits, history });
-        }
-        views
+        let view = |(route, status): (&Route, LinkStatus)| View {
+            status,
+            peer: route.config.peer_name.clone(),
+            max_stored_bits: route.config.max_stored_bits,
+            history: route.monitor.history(),
+        };
+        self.custody.routes().iter().zip(self.custody.statuses().await).map(view).collect()
     }
 }

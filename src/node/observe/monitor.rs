@@ -1,12 +1,13 @@
-//! What a link has done since the daemon started, in bounded memory.
+//! What a link has done since the daemon started, and what has gone wrong around it, in bounded memory.
 
 use std::collections::{BTreeMap, VecDeque};
 use std::sync::{Mutex, MutexGuard, PoisonError};
-use std::time::Instant;
+use std::time::{Duration, Instant};
 
 use time::OffsetDateTime;
 
-use crate::link::Record;
+use crate::link::{Cause, Record, Refusal};
+use crate::proto::LinkStatus;
 use crate::protocol::Report;
 
 /// The blocks that the page plots.
@@ -14,6 +15,9 @@ const RECENT_BLOCKS: usize = 120;
 /// The key rate is kept in this many steps of this length.
 const RATE_STEPS: u64 = 60;
 pub(super) const STEP_SECONDS: u64 = 5;
+
+/// How long after the last refusal a run of them is still a problem.
+const REFUSALS_LAST: Duration = Duration::from_secs(600);
 
 #[derive(Default)]
 pub(in crate::node) struct Monitor(Mutex<History>);
@@ -28,8 +32,25 @@ pub(super) struct History {
     pub(super) secret_bits: u64,
     pub(super) keys_drawn: u64,
     pub(super) keys_fetched: u64,
+    /// Batches that were not taken, by their place in [`Refusal::OF_BATCHES`].
+    pub(super) refused: [u64; Refusal::OF_BATCHES.len()],
+    /// Batches that were erased before they joined a block.
+    pub(super) discarded: u64,
+    last_refusal: Option<(Instant, String)>,
+    /// Refusals that were the sender's fault, since a batch was last taken.
+    faults_in_a_row: u64,
+    last_discard: Option<(Instant, u64, &'static str)>,
+    folder: FolderState,
+    journal_fault: Option<String>,
     /// Secret bits by the step in which they were made.
     made: BTreeMap<u64, u64>,
+}
+
+/// What the watched folder's latest sweep found.
+#[derive(Clone, Default)]
+pub(in crate::node) struct FolderState {
+    pub(in crate::node) problem: Option<String>,
+    pub(in crate::node) notice: Option<String>,
 }
 
 impl Default for History {
@@ -43,6 +64,13 @@ impl Default for History {
             secret_bits: 0,
             keys_drawn: 0,
             keys_fetched: 0,
+            refused: Default::default(),
+            discarded: 0,
+            last_refusal: None,
+            faults_in_a_row: 0,
+            last_discard: None,
+            folder: FolderState::default(),
+            journal_fault: None,
             made,
         }
     }
@@ -55,7 +83,62 @@ impl Monitor {
             Record::Block(report) => history.add_block(*report),
             Record::Draw(delivery) => history.keys_drawn += delivery.key_ids.len() as u64,
             Record::Fetch(delivery) => history.keys_fetched += delivery.key_ids.len() as u64,
+            Record::Discard { batch, reason } => {
+                history.discarded += 1;
+                history.last_discard = Some((Instant::now(), batch, reason));
+            }
         }
+    }
+
+    /// Counts what a device was told of its batch.
+    pub(in crate::node) fn note_batch(&self, refusal: Option<&Refusal>) {
+        let mut history = self.lock();
+        let Some(refusal) = refusal else { return history.faults_in_a_row = 0 };
+        let Some(kind) = refusal.of_batch() else { return };
+        history.refused[kind] += 1;
+        if refusal.is_senders_fault() {
+            history.faults_in_a_row += 1;
+            history.last_refusal = Some((Instant::now(), refusal.to_string()));
+        }
+    }
+
+    pub(in crate::node) fn note_folder(&self, state: FolderState) {
+        self.lock().folder = state;
+    }
+
+    pub(in crate::node) fn note_journal(&self, fault: Option<String>) {
+        self.lock().journal_fault = fault;
+    }
+
+    /// Adds to a link's condition what the link itself does not see.
+    pub(in crate::node) fn judge(&self, status: &mut LinkStatus) {
+        let history = self.lock();
+        (status.batches_refused, status.batches_discarded) =
+            (history.refused.iter().sum(), history.discarded);
+        if let Some((time, refusal)) = &history.last_refusal {
+            match history.faults_in_a_row {
+                count @ 2.. if time.elapsed() < REFUSALS_LAST => status.add_problem(
+                    Cause::Refusals,
+                    format!("the last {count} batches were refused: {refusal}"),
+                ),
+                _ => status.notices.push(format!(
+                    "a batch was refused {} s ago: {refusal}",
+                    time.elapsed().as_secs()
+                )),
+            }
+        }
+        if let Some((time, batch, reason)) = history.last_discard {
+            status.notices.push(format!(
+                "batch {batch} was discarded {} s ago ({reason})",
+                time.elapsed().as_secs()
+            ));
+        }
+        history
+            .folder
+            .problem
+            .iter()
+            .for_each(|problem| status.add_problem(Cause::Folder, problem));
+        status.notices.extend(history.folder.notice.iter().chain(&history.journal_fault).cloned());
     }
 
     pub(super) fn history(&self) -> History {

@@ -36,10 +36,11 @@ pub(super) fn render(node: &str, notices: &[String], views: &[View]) -> Markup {
 
 fn link(view: &View) -> Markup {
     let View { status, history, .. } = view;
-    let (class, state) = match (status.stopped, status.connected) {
-        (true, _) => ("bad", "stopped"),
-        (false, true) => ("good", "connected"),
-        (false, false) => ("bad", "down"),
+    let (class, state) = match (status.stopped, status.serving, &status.problem) {
+        (true, ..) => ("bad", "stopped"),
+        (false, false, _) => ("bad", "down"),
+        (false, true, Some(_)) => ("bad", "serving only"),
+        (false, true, None) => ("good", "connected"),
     };
     let or_dash = |value: Option<String>| value.unwrap_or_else(|| "–".into());
     let efficiency = history.efficiency().map(|f| format!("efficiency {f:.3}"));
@@ -47,6 +48,7 @@ fn link(view: &View) -> Markup {
         section {
             h2 { (status.name) span class={ "badge " (class) } { (state) } small { "to " (view.peer) } }
             @if let Some(problem) = &status.problem { p.problem { (problem) } }
+            @for notice in &status.notices { p.problem.notice { (notice) } }
             dl {
                 (tile("Key rate", rate(history.key_rate()), html! { "over the last minute" }))
                 (tile("Error rate", or_dash(history.error_rate().map(percent)), html! { (or_dash(efficiency)) }))

@@ -1,0 +1,23 @@
+//! `qdistill flush`: erases the batches that wait in a daemon's queue.
+
+use super::daemon::{ConfigArg, call};
+use super::{Failure, Output};
+use crate::node::Kind;
+
+#[derive(clap::Args)]
+pub(super) struct Args {
+    #[command(flatten)]
+    config: ConfigArg,
+    /// The link, on a node that has several
+    #[arg(long, value_name = "NAME")]
+    link: Option<String>,
+}
+
+pub(super) fn run(args: &Args, output: Output) -> Result<(), Failure> {
+    let config = args.config.load()?;
+    let link = &config.link(args.link.as_deref())?.name;
+    let batches = call(&config, Kind::Device, async |client| client.flush(link.clone()).await)?;
+    output.print(&serde_json::json!({ "link": link, "batches": batches }), || {
+        format!("The queue of {link} was flushed. Batches erased: {batches}.\n")
+    })
+}

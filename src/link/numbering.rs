@@ -1,0 +1,86 @@
+//! Telling a batch that is sent again from another under the same number, and noticing a device
+//! whose counter has restarted.
+
+use std::collections::{HashMap, VecDeque};
+
+use sha2::{Digest, Sha256};
+use subtle::ConstantTimeEq;
+use zeroize::Zeroizing;
+
+use crate::events::Shape;
+use crate::hash::polynomial::{Polynomial, Word};
+
+/// Twice the batches that a queue can hold.
+const MAX_DIGESTS: usize = 1 << 16;
+
+/// A digest tells of raw key, so none is ever written to disk.
+pub(super) struct Numbering {
+    hash: Polynomial,
+    digests: HashMap<u64, Zeroizing<Word>>,
+    /// Oldest first.
+    order: VecDeque<u64>,
+    run: Option<Run>,
+}
+
+/// Consecutive numbers that have all clashed.
+#[derive(Clone, Copy)]
+struct Run {
+    first: u64,
+    last: u64,
+    began_ms: u64,
+}
+
+impl Numbering {
+    pub(super) fn new(secret: &[u8]) -> Self {
+        let key = Sha256::new().chain_update("batch digests").chain_update(secret).finalize();
+        let hash = Polynomial::new(&Zeroizing::new(key.as_chunks().0[0]));
+        Self { hash, digests: HashMap::new(), order: VecDeque::new(), run: None }
+    }
+
+    pub(super) fn knows(&self, number: u64) -> bool {
+        self.digests.contains_key(&number)
+    }
+
+    pub(super) fn remember(&mut self, number: u64, shape: Shape, packed: &[u8]) {
+        if self.digests.insert(number, self.digest(shape, packed)).is_none() {
+            self.order.push_back(number);
+        }
+        if self.order.len() > MAX_DIGESTS {
+            self.order.pop_front().map(|oldest| self.digests.remove(&oldest));
+        }
+    }
+
+    /// `None` if that batch is not remembered.
+    pub(super) fn is_same(&self, number: u64, shape: Shape, packed: &[u8]) -> Option<bool> {
+        Some(self.digests.get(&number)?.ct_eq(&*self.digest(shape, packed)).into())
+    }
+
+    pub(super) fn note_clash(&mut self, number: u64, now: u64) {
+        self.run = Some(match self.run {
+            Some(run) if number == run.last || number == run.last + 1 => {
+                Run { last: number, ..run }
+            }
+            _ => Run { first: number, last: number, began_ms: now },
+        });
+    }
+
+    /// Whether a free number goes on from clashes, and meets a batch that the peer had before them.
+    /// Only once, so that a sender who knows better can insist.
+    pub(super) fn suspects(&mut self, number: u64, peer_has_since: Option<u64>) -> bool {
+        let Some(run) = self.run.take() else { return false };
+        // One clash at a high number is more likely a slip.
+        let has_restarted = run.last > run.first || run.first <= 1;
+        let is_old = peer_has_since.is_some_and(|since| since < run.began_ms);
+        let is_suspect = has_restarted && is_old && number == run.last + 1;
+        self.run = is_suspect.then_some(Run { last: number, ..run });
+        is_suspect
+    }
+
+    fn digest(&self, shape: Shape, packed: &[u8]) -> Zeroizing<Word> {
+        let mut digest = self.hash.hash_with(packed);
+        let marks = [shape.len as u64, shape.span.map_or(0, |span| span.end.wrapping_add(1))];
+        let marks = marks.map(u64::to_le_bytes);
+        digest.iter_mut().zip(marks.as_flattened()).for_each(|(byte, mark)| *byte ^= mark);
+        digest
+    }
+}

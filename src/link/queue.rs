@@ -1,0 +1,350 @@
+//! The batches that wait for a block, here and on the peer, and which of them pair.
+
+use std::collections::BTreeMap;
+
+use super::{Policy, Refusal, Reply};
+use crate::bits::MAX_BLOCK_BITS;
+use crate::events::{Mismatch, Shape, Span};
+use crate::proto;
+use crate::protocol::{Batch, Report, Role};
+use crate::store::{QueuedBatch, bytes_on_disk};
+
+pub(super) const MAX_QUEUED_BATCHES: usize = 16_384;
+const MAX_BATCHES_IN_BLOCK: usize = 4096;
+
+/// A batch's partner may be this far behind it without a sign of coming.
+const GRACE_MS: u64 = 3000;
+/// Until then, that a batch has no partner is not worth a word.
+pub(super) const SETTLE_MS: u64 = 2000;
+/// The longest gap between the peer's batches that is taken for its device's usual pace.
+const MAX_GAP_MS: u64 = 600_000;
+
+/// Sifting holds a block's events packed, and again as bit planes.
+const COPIES_IN_FLIGHT: u64 = 2;
+
+pub(super) type Waiter = Reply<Option<Report>>;
+
+pub(super) struct Queue {
+    role: Role,
+    own: BTreeMap<u64, Queued>,
+    /// Of those that are not held back.
+    bits: u64,
+    disk_bytes: u64,
+    /// Each with the time at which it was announced.
+    peers: BTreeMap<u64, (proto::Holding, u64)>,
+    /// When the link opened; `None` while it is down and the peer's batches are unknown.
+    met_ms: Option<u64>,
+    latest: Option<Announcement>,
+    paired_ms: Option<u64>,
+    next_search_ms: u64,
+    /// Since a batch last paired, the queue has been full.
+    pub(super) has_overflowed: bool,
+}
+
+pub(super) struct Queued {
+    pub(super) batch: QueuedBatch,
+    pub(super) waiter: Option<Waiter>,
+    pub(super) arrived_ms: u64,
+}
+
+/// The peer's latest batch.
+#[derive(Clone, Copy)]
+struct Announcement {
+    number: u64,
+    at_ms: u64,
+    /// Since the one before.
+    gap_ms: u64,
+}
+
+/// What a block's batches bring into memory.
+#[derive(Clone, Copy, Default)]
+pub(super) struct Load {
+    /// The bits or events that this side holds. Alice's pulses outnumber Bob's detections.
+    pub(super) listed: usize,
+    /// Of events, on the side where they take more. The reconciler's forecast covers sifted bits.
+    pub(super) bytes: u64,
+}
+
+/// One side's batches that have no partner, and have come since any last paired.
+pub(super) struct Strays {
+    pub(super) count: usize,
+    pub(super) latest: u64,
+    pub(super) since_ms: u64,
+}
+
+impl Queue {
+    pub(super) fn new(role: Role) -> Self {
+        let (own, peers) = Default::default();
+        let (met_ms, latest, paired_ms) = Default::default();
+        Self {
+            role,
+            own,
+            bits: 0,
+            disk_bytes: 0,
+            peers,
+            met_ms,
+            latest,
+            paired_ms,
+            next_search_ms: 0,
+            has_overflowed: false,
+        }
+    }
+
+    pub(super) fn bits(&self) -> u64 {
+        self.bits
+    }
+
+    pub(super) fn disk_bytes(&self) -> u64 {
+        self.disk_bytes
+    }
+
+    pub(super) fn get(&mut self, number: u64) -> Option<&mut Queued> {
+        self.own.get_mut(&number)
+    }
+
+    pub(super) fn iter(&self) -> impl Iterator<Item = &Queued> {
+        self.own.values()
+    }
+
+    pub(super) fn insert(&mut self, queued: Queued) {
+        let (batch, now) = (queued.batch, queued.arrived_ms);
+        self.remove(batch.number);
+        self.bits += if batch.is_held_back { 0 } else { batch.shape.len as u64 };
+        self.disk_bytes += bytes_on_disk(batch.bytes);
+        self.own.insert(batch.number, queued);
+        self.note_pairing(batch.number, now);
+    }
+
+    pub(super) fn remove(&mut self, number: u64) -> Option<Queued> {
+        let queued = self.own.remove(&number)?;
+        self.bits -= if queued.batch.is_held_back { 0 } else { queued.batch.shape.len as u64 };
+        self.disk_bytes -= bytes_on_disk(queued.batch.bytes);
+        Some(queued)
+    }
+
+    pub(super) fn meet_peer(&mut self, now: u64) {
+        self.met_ms = Some(now);
+    }
+
+    pub(super) fn forget_peer(&mut self) {
+        (self.peers, self.met_ms, self.latest) = Default::default();
+    }
+
+    /// Says whether the peer keeps within what any queue can hold.
+    pub(super) fn peer_holds(&mut self, holding: proto::Holding, now: u64) -> bool {
+        let number = holding.number;
+        let gap_ms = self.latest.map_or(0, |latest| now.saturating_sub(latest.at_ms));
+        self.latest = Some(Announcement { number, at_ms: now, gap_ms });
+        self.peers.insert(number, (holding, now));
+        self.note_pairing(number, now);
+        self.peers.len() <= 4 * MAX_QUEUED_BATCHES
+    }
+
+    pub(super) fn peer_released(&mut self, number: u64) {
+        self.peers.remove(&number);
+    }
+
+    /// When the peer announced this batch, if it holds it.
+    pub(super) fn peer_has_since(&self, number: u64) -> Option<u64> {
+        self.peers.get(&number).map(|(_, at_ms)| *at_ms)
+    }
+
+    /// The highest number that either side holds.
+    pub(super) fn last_number(&self) -> Option<u64> {
+        self.own.keys().next_back().max(self.peers.keys().next_back()).copied()
+    }
+
+    /// Whether either side's submitter waits for this batch's block.
+    pub(super) fn closes(&self, batch: &Batch) -> bool {
+        self.usable(batch.number).is_some_and(|own| own.closes)
+            || self.holding(batch.number).is_some_and(|holding| holding.closes)
+    }
+
+    /// Bob: whether he has this batch, at the length that a plan gives it.
+    pub(super) fn holds(&self, batch: &Batch) -> bool {
+        self.usable(batch.number).is_some_and(|own| own.shape.len == batch.bits)
+    }
+
+    pub(super) fn holds_events(&self, batch: &Batch) -> bool {
+        self.usable(batch.number).is_some_and(|own| own.shape.span.is_some())
+    }
+
+    pub(super) fn load(&self, batches: &[Batch]) -> Load {
+        let (mut listed, mut bytes) = (0, [0u64; 2]);
+        for own in batches.iter().filter_map(|batch| self.usable(batch.number)) {
+            listed += own.shape.len;
+            if own.shape.span.is_some() {
+                let peers = self.holding(own.number).map_or(0, |holding| holding.bytes);
+                bytes = [bytes[0] + own.bytes, bytes[1] + peers.min(u32::MAX.into())];
+            }
+        }
+        Load { listed, bytes: COPIES_IN_FLIGHT * bytes[0].max(bytes[1]) }
+    }
+
+    /// Alice: the batches of the next block, if enough of those not `taken` are held by both sides.
+    /// Bob's lengths decide where it ends, unless her pulses would not fit; no basis or bit does.
+    pub(super) fn next_block(
+        &self,
+        policy: &Policy,
+        taken: impl Fn(u64) -> bool,
+    ) -> Option<Vec<Batch>> {
+        let (mut batches, mut total, mut listed, mut bytes, mut kind) = (Vec::new(), 0, 0, 0, None);
+        for (&number, (peers, _)) in &self.peers {
+            let Some(own) =
+                self.usable(number).filter(|_| self.is_paired(number) && !taken(number))
+            else {
+                continue;
+            };
+            let has_events = own.shape.span.is_some();
+            if listed + own.shape.len > MAX_BLOCK_BITS
+                || *kind.get_or_insert(has_events) != has_events
+            {
+                return Some(batches);
+            }
+            (total, listed) = (total + peers.bits as usize, listed + own.shape.len);
+            bytes += bytes_on_disk(own.bytes);
+            batches.push(Batch { number, bits: peers.bits as usize });
+            if own.closes
+                || peers.closes
+                || total >= policy.block_bits
+                || listed as u64 >= policy.max_queued_bits
+                || bytes >= policy.max_queued_bytes
+                || batches.len() == MAX_BATCHES_IN_BLOCK
+            {
+                return Some(batches);
+            }
+        }
+        None
+    }
+
+    /// Whether batches have paired, but too few for a block.
+    pub(super) fn is_filling(&self, policy: &Policy) -> bool {
+        self.own.keys().any(|&number| self.is_paired(number))
+            && self.next_block(policy, |_| false).is_none()
+    }
+
+    /// Why a batch of this shape does not pair with the peer's of the same number.
+    pub(super) fn dispute(&self, number: u64, own: Shape) -> Option<Refusal> {
+        let holding = self.holding(number)?;
+        let span = |proto::Pulses { first, end, by_position }| Span { first, end, by_position };
+        let peers = Shape { len: holding.bits as usize, span: holding.pulses.map(span) };
+        let (alices, bobs) = if self.role == Role::Alice { (own, peers) } else { (peers, own) };
+        Some(match Mismatch::of_shapes(alices, bobs)? {
+            Mismatch::Lengths { .. } => {
+                Refusal::LengthsDiffer { number, here: own.len as u64, there: holding.bits }
+            }
+            mismatch => Refusal::Unpaired { number, mismatch },
+        })
+    }
+
+    pub(super) fn is_paired(&self, number: u64) -> bool {
+        self.peers.contains_key(&number)
+            && self.usable(number).is_some_and(|own| self.dispute(number, own.shape).is_none())
+    }
+
+    /// The batches that must go before this one fits, oldest first; `None` if those that may go are too few.
+    ///
+    /// A sender that `can_wait` loses nothing by a refusal, so less gives way to it.
+    pub(super) fn make_room(
+        &mut self,
+        number: u64,
+        can_wait: bool,
+        policy: &Policy,
+        now: u64,
+    ) -> Option<Vec<u64>> {
+        // A batch that the peer waits for gets more room, or two queues of strangers would block each other.
+        let room = 1 + u64::from(self.peers.contains_key(&number));
+        let limits = [MAX_QUEUED_BATCHES as u64, policy.max_queued_bits, policy.max_queued_bytes];
+        let fits =
+            |used: [u64; 3]| used.iter().zip(limits).all(|(used, limit)| used / room < limit);
+        let without = |[count, bits, bytes]: [u64; 3], batch: &QueuedBatch| {
+            let its_bits = if batch.is_held_back { 0 } else { batch.shape.len as u64 };
+            [count - 1, bits - its_bits, bytes - bytes_on_disk(batch.bytes)]
+        };
+        let mut used = [self.own.len() as u64, self.bits, self.disk_bytes];
+        used = self.own.get(&number).map_or(used, |replaced| without(used, &replaced.batch));
+        if fits(used) {
+            return Some(Vec::new());
+        }
+        // A full folder asks for each of its files in turn, and the search is long.
+        if can_wait && now < self.next_search_ms {
+            return None;
+        }
+        let may_go = |queued: &&Queued| {
+            queued.batch.number != number && self.may_give_way(queued, can_wait, now)
+        };
+        let mut candidates: Vec<&Queued> = self.iter().filter(may_go).collect();
+        candidates.sort_by_key(|queued| queued.batch.expires);
+        let last = candidates.iter().position(|queued| {
+            used = without(used, &queued.batch);
+            fits(used)
+        });
+        let found =
+            last.map(|last| candidates[..=last].iter().map(|queued| queued.batch.number).collect());
+        if found.is_none() {
+            self.next_search_ms = now + GRACE_MS / 6;
+        }
+        found
+    }
+
+    /// This side's strays and the peer's.
+    pub(super) fn strays(&self, now: u64) -> [Option<Strays>; 2] {
+        let among = |batches: &mut dyn Iterator<Item = (u64, u64)>| {
+            // The peer's list takes a moment to come.
+            self.met_ms.filter(|met_ms| now >= met_ms + SETTLE_MS || self.has_overflowed)?;
+            let is_stray = |&(number, at_ms): &(u64, u64)| {
+                !self.is_paired(number) && self.paired_ms.is_none_or(|paired| at_ms >= paired)
+            };
+            batches.filter(is_stray).fold(None, |found: Option<Strays>, (latest, at_ms)| {
+                let (count, since_ms) = found.map_or((0, at_ms), |old| (old.count, old.since_ms));
+                Some(Strays { count: count + 1, latest, since_ms: since_ms.min(at_ms) })
+            })
+        };
+        let own = self.iter().filter(|queued| !queued.batch.is_held_back);
+        [
+            among(&mut own.map(|queued| (queued.batch.number, queued.arrived_ms))),
+            among(&mut self.peers.iter().map(|(&number, &(_, at_ms))| (number, at_ms))),
+        ]
+    }
+
+    /// Whether a batch is unlikely ever to pair. While the link is down, nothing shows that.
+    fn may_give_way(&self, queued: &Queued, can_wait: bool, now: u64) -> bool {
+        let number = queued.batch.number;
+        let has_waited =
+            self.met_ms.is_some_and(|met| now >= met.max(queued.arrived_ms) + GRACE_MS);
+        if !has_waited || self.is_paired(number) {
+            return queued.batch.is_held_back;
+        }
+        match self.latest {
+            _ if queued.batch.is_held_back => true,
+            Some(latest) if latest.number >= number => true,
+            // The peer's device is only behind, and dropping the oldest would keep it so for ever.
+            Some(latest)
+                if now < latest.at_ms + GRACE_MS.max(3 * latest.gap_ms.min(MAX_GAP_MS)) =>
+            {
+                false
+            }
+            _ => !can_wait,
+        }
+    }
+
+    fn note_pairing(&mut self, number: u64, now: u64) {
+        if self.is_paired(number) {
+            (self.paired_ms, self.has_overflowed) = (Some(now), false);
+        }
+    }
+
+    fn usable(&self, number: u64) -> Option<&QueuedBatch> {
+        self.own.get(&number).map(|queued| &queued.batch).filter(|batch| !batch.is_held_back)
+    }
+
+    fn holding(&self, number: u64) -> Option<&proto::Holding> {
+        self.peers.get(&number).map(|(holding, _)| holding)
+    }
+}
+
+impl Queued {
+    pub(super) fn is_awaited(&self) -> bool {
+        self.waiter.as_ref().is_some_and(|waiter| !waiter.is_closed())
+    }
+}

@@ -1,0 +1,72 @@
+//! What two greetings settle: a version, the features that both have, and whether blocks can be made.
+//!
+//! Custody works alike in every version from 2 on, and changes only by features. So two daemons that
+//! share no version, or whose settings differ, still serve the key that they have.
+
+use crate::proto;
+use crate::protocol::{VERSION, differences};
+
+/// An addition to the peer protocol. It is used only if both greetings name it.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub(super) enum Feature {
+    /// The link opens for draws even if no block can be made.
+    CustodyAlone,
+    /// The greeting says what its sender has ceded.
+    CededShares,
+    /// An order may be for whichever of its applications fetches first.
+    FirstCome,
+}
+
+#[derive(Default)]
+pub(super) struct Terms {
+    pub(super) features: Vec<Feature>,
+    /// Why no block can be made.
+    pub(super) difference: Option<String>,
+}
+
+impl Feature {
+    pub(super) const ALL: [Self; 3] = [Self::CustodyAlone, Self::CededShares, Self::FirstCome];
+
+    pub(super) fn name(self) -> &'static str {
+        match self {
+            Self::CustodyAlone => "custody-alone",
+            Self::CededShares => "ceded-shares",
+            Self::FirstCome => "first-come",
+        }
+    }
+}
+
+impl Terms {
+    /// Both sides come to the same terms, since each compares the same two greetings.
+    pub(super) fn new(
+        settings: &proto::BlockSettings,
+        block_bits: u64,
+        hello: &proto::Hello,
+    ) -> Self {
+        let is_shared =
+            |feature: &Feature| hello.features.iter().any(|name| name == feature.name());
+        let (oldest, newest) = (hello.version, hello.max_version.max(hello.version));
+        let mut found = differences(settings, hello.settings.as_ref());
+        if block_bits != hello.block_bits {
+            found.push(format!(
+                "block_bits is {block_bits} here and {} on the peer",
+                hello.block_bits
+            ));
+        }
+        let difference = if !(oldest..=newest).contains(&VERSION) {
+            let theirs =
+                if newest > oldest { format!("{oldest} to {newest}") } else { oldest.to_string() };
+            Some(format!(
+                "the protocol version is {VERSION} here and {theirs} on the peer: upgrade the older daemon"
+            ))
+        } else {
+            (!found.is_empty())
+                .then(|| format!("the two daemons' settings differ: {}", found.join("; ")))
+        };
+        Self { features: Feature::ALL.into_iter().filter(is_shared).collect(), difference }
+    }
+
+    pub(super) fn has(&self, feature: Feature) -> bool {
+        self.features.contains(&feature)
+    }
+}

@@ -1,0 +1,144 @@
+//! Opening a link's store, and giving it an authentication pool that no other link has had.
+
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+
+use super::{Config, Journal, LinkConfig, NodeError};
+use crate::entropy::Entropy;
+use crate::link::{Link, Now};
+use crate::store::{Preshared, Store, StoreError, pool_ids_in};
+use crate::sys;
+
+/// Holds an empty file for each pre-shared key that this node has installed. No link can have this name.
+const INSTALLED: &str = ".installed";
+
+/// Replaces a stopped link's pool with the pre-shared key in `file`, and erases the file.
+/// With `recover`, every key and batch goes too, and the link may open again after a restore.
+pub(crate) fn replace_pool(
+    config: &Config,
+    link: &LinkConfig,
+    file: &Path,
+    recover: bool,
+) -> Result<(), NodeError> {
+    let preshared = Preshared::read(file).map_err(NodeError::in_file(file))?;
+    check_unshared(config, link, preshared.id())?;
+    let replace = || -> Result<(), StoreError> {
+        let mut store = Store::open(&config.store_of(link))?;
+        install(config, &mut store, &preshared)?;
+        if recover {
+            store.recover()?;
+        }
+        store.commit()?;
+        note_installed(config, &store)
+    };
+    replace().map_err(NodeError::in_store(config, link))?;
+    erase(file)
+}
+
+/// Refuses two links that have, or are about to take, one pre-shared key. They would spend the same pads.
+pub(super) fn check_pools(config: &Config) -> Result<(), NodeError> {
+    let check = |link| {
+        pools_of(config, link).into_iter().try_for_each(|id| check_unshared(config, link, id))
+    };
+    config.links.iter().try_for_each(check)
+}
+
+pub(super) fn open_link(
+    config: &Config,
+    link: &LinkConfig,
+    entropy: Arc<dyn Entropy>,
+    now: Now,
+) -> Result<Link, NodeError> {
+    let (mut store, policy) = (open_store(config, link)?, link.policy()?);
+    let open = || {
+        // Format version 1 kept no label with a key. Where the journal is silent, the setting stands in.
+        let unlabelled = store.unlabelled_blocks()?;
+        if !unlabelled.is_empty() {
+            let known = Journal::new(config, link).short_seeds();
+            for block in unlabelled {
+                store.label_block(
+                    block,
+                    *known.get(&block).unwrap_or(&policy.settings.short_seed),
+                )?;
+            }
+        }
+        Link::new(policy, store, entropy, now)
+    };
+    open().map_err(NodeError::in_store(config, link))
+}
+
+/// At the first start it takes in the pre-shared key.
+fn open_store(config: &Config, link: &LinkConfig) -> Result<Store, NodeError> {
+    let in_store = NodeError::in_store(config, link);
+    let mut store = Store::open(&config.store_of(link)).map_err(&in_store)?;
+    let role = *store.state.role.get_or_insert(link.role);
+    if role != link.role {
+        let (name, role) = (&link.name, role.name());
+        return Err(NodeError::Config(format!(
+            "link {name:?}: its store is {role}'s, so role must be \"{role}\""
+        )));
+    }
+    let preshared = Preshared::read(&link.auth_key);
+    if store.pool_id().is_none() {
+        let preshared = preshared.as_ref().map_err(|error| {
+            NodeError::Config(format!(
+                "{}: {error}. A new store needs a new pre-shared key: see \"Recovery\" in docs/operations.md",
+                link.auth_key.display()
+            ))
+        })?;
+        check_unshared(config, link, preshared.id())?;
+        install(config, &mut store, preshared).map_err(&in_store)?;
+    }
+    store.save_state().and_then(|()| store.commit()).map_err(&in_store)?;
+    note_installed(config, &store).map_err(&in_store)?;
+    // Left in place, the file would let an emptied store start again from pads that are spent.
+    if preshared.is_ok_and(|preshared| store.pool_id() == Some(preshared.id())) {
+        erase(&link.auth_key)?;
+    }
+    Ok(store)
+}
+
+fn check_unshared(config: &Config, link: &LinkConfig, id: [u8; 16]) -> Result<(), NodeError> {
+    let shares =
+        |other: &&LinkConfig| other.name != link.name && pools_of(config, other).contains(&id);
+    let Some(other) = config.links.iter().find(shares) else { return Ok(()) };
+    Err(NodeError::Config(format!(
+        "the links {:?} and {:?} have the same pre-shared key, and would spend the same pads. Make each \
+         its own with `qdistill auth new`. If both have run with it, use `qdistill recover` on both",
+        link.name, other.name
+    )))
+}
+
+/// The ID of the pool that a link has, or will have once it starts.
+fn pools_of(config: &Config, link: &LinkConfig) -> Vec<[u8; 16]> {
+    let mut ids = pool_ids_in(&config.store_of(link));
+    if ids.is_empty() {
+        ids.extend(Preshared::read(&link.auth_key).map(|preshared| preshared.id()));
+    }
+    ids
+}
+
+/// A store remembers its own pools. The node also remembers those of stores that are gone.
+fn install(config: &Config, store: &mut Store, preshared: &Preshared) -> Result<(), StoreError> {
+    if marker(config, preshared.id()).exists() {
+        return Err(StoreError::PresharedReused);
+    }
+    store.install_pool(preshared)
+}
+
+fn note_installed(config: &Config, store: &Store) -> Result<(), StoreError> {
+    if let Some(path) = store.pool_id().map(|id| marker(config, id)).filter(|path| !path.exists()) {
+        sys::create_private_dir(&config.store.join(INSTALLED))?;
+        sys::write_new(&path, &[])?;
+    }
+    Ok(())
+}
+
+fn marker(config: &Config, id: [u8; 16]) -> PathBuf {
+    config.store.join(INSTALLED).join(hex::encode(id))
+}
+
+fn erase(file: &Path) -> Result<(), NodeError> {
+    sys::shred_through_links(file)
+        .map_err(NodeError::cannot(format!("erase the installed key {}", file.display())))
+}

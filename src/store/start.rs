@@ -1,0 +1,59 @@
+//! What a link asks of its store before it serves from it: is it whole, is it the original, and
+//! what do its batches and keys rest on?
+
+use super::{Result, Store};
+
+impl Store {
+    /// Reads every file and held key, so that damage shows now and not in some later request.
+    pub(crate) fn check(&mut self) -> Result<()> {
+        let files = self.ledger.rows("SELECT name, live FROM files", (), |row| {
+            Ok((row.get::<_, String>(0)?, super::ledger::unsigned(row, 1)?))
+        })?;
+        files.iter().try_for_each(|(name, live)| self.vault.check(name, *live))?;
+        self.check_held()
+    }
+
+    /// If the files were copied since the last start, as a restore copies them, erases the held
+    /// keys and says how many. The original may have delivered them without the peer hearing of it.
+    pub(crate) fn settle_copy(&mut self) -> Result<Option<usize>> {
+        let (home, served, mut erased) = (self.state.home, self.state.served, None);
+        self.state.home = match self.vault.disk.recognise(home, served)? {
+            Some(home) => home,
+            None => {
+                erased = (home != 0).then_some(0);
+                while let count @ 1.. = self.expire_held(i64::MAX as u64)? {
+                    *erased.get_or_insert(0) += count;
+                }
+                // First, since the new identity could equal the old one where inodes are reused.
+                self.commit()?;
+                self.vault.disk.make_home(served)?
+            }
+        };
+        self.save_state()?;
+        self.commit()?;
+        Ok(erased)
+    }
+
+    /// Has batches taken under `source` from now on. Those of format version 1 are taken to have
+    /// been, and the clock starts where that version's latest key or batch was made.
+    pub(crate) fn use_source(&mut self, source: &str, expiry_ms: u64, wall_ms: u64) -> Result<()> {
+        match self.state.source.replace(source.into()) {
+            Some(before) if before == source => {}
+            Some(_) => self.state.source_changed_ms = wall_ms,
+            None => {
+                self.ledger.change("UPDATE batches SET source = ?", [source])?;
+                let latest = "SELECT max(expires) FROM (SELECT expires FROM held UNION ALL
+                              SELECT expires FROM batches)";
+                self.state.clock_ms = self.ledger.count(latest, ())?.saturating_sub(expiry_ms);
+            }
+        }
+        self.save_state()
+    }
+
+    /// The blocks whose keys format version 1 stored without saying how they were made.
+    pub(crate) fn unlabelled_blocks(&self) -> Result<Vec<u64>> {
+        let sql = "SELECT CAST(substr(name, 5) AS INTEGER) FROM files
+                   WHERE computational IS NULL AND name LIKE 'key-%'";
+        self.ledger.rows(sql, (), |row| super::ledger::unsigned(row, 0))
+    }
+}
