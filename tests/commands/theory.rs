@@ -1,9 +1,7 @@
 //! The commands that make the theory runnable.
 
-mod support;
-
+use crate::support::*;
 use serde_json::{Value, json};
-use support::*;
 
 fn tool(line: &str) -> Run {
     run(line.split_whitespace())
@@ -91,7 +89,7 @@ fn audit_refuses_the_impossible_with_the_range_and_the_endless_with_the_cost() {
 
 #[test]
 fn the_published_bounds_match_their_vectors() {
-    let lines = include_str!("vectors/key-length-published.jsonl").lines();
+    let lines = include_str!("../vectors/key-length-published.jsonl").lines();
     assert_eq!(lines.clone().count(), 33);
     for line in lines {
         let mut case: serde_json::Map<String, Value> = serde_json::from_str(line).unwrap();

@@ -1,11 +1,9 @@
 //! Events, decoy states and the simulator, through the commands.
 
-mod support;
-
 use std::fs;
 
+use crate::support::{Run, run_in};
 use serde_json::{Value, json};
-use support::{Run, run_in};
 
 const DECOY: &str = "--source decoy --intensities 0.5,0.1,0 --probabilities 0.7,0.2,0.1";
 

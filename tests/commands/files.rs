@@ -1,12 +1,10 @@
 //! The commands that need no daemon, and the demo.
 
-mod support;
-
 use std::fs;
 use std::os::unix::fs::PermissionsExt;
 
+use crate::support::*;
 use serde_json::Value;
-use support::*;
 
 struct Folder(tempfile::TempDir);
 
@@ -186,7 +184,7 @@ fn simulate_repeats_itself_for_a_seed() {
 #[test]
 fn hash_matches_the_vectors_from_files_and_strings() {
     let folder = Folder::new();
-    for line in include_str!("vectors/toeplitz.jsonl").lines().step_by(23) {
+    for line in include_str!("../vectors/toeplitz.jsonl").lines().step_by(23) {
         let case: Value = serde_json::from_str(line).unwrap();
         let [input, seed, output] = ["input", "seed", "output"]
             .map(|name| hex::decode(case[name].as_str().unwrap()).unwrap());

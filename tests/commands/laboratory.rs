@@ -1,9 +1,7 @@
 //! Recordings from laboratories, each with the outcome that its data calls for.
 
-mod support;
-
+use crate::support::{lab_data, run};
 use serde_json::Value;
-use support::{lab_data, run};
 
 const SIFTED: [&str; 2] = ["alice.txt", "bob.txt"];
 

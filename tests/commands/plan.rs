@@ -1,9 +1,7 @@
 //! `qdistill plan`, against what `distill` makes of the simulator's events.
 
-mod support;
-
+use crate::support::*;
 use serde_json::Value;
-use support::*;
 
 fn plan(options: &str) -> Value {
     run(format!("plan --json {options}").split_whitespace()).json(0)

@@ -1,0 +1,10 @@
+//! The commands that need no daemon, and the demo. They share one binary, since each costs a link
+//! and a copy of the support code.
+
+mod events;
+mod files;
+mod laboratory;
+mod plan;
+#[path = "../support/mod.rs"]
+mod support;
+mod theory;
