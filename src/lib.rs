@@ -3,34 +3,53 @@
 //! The library offers the parts that are useful by themselves: [`bits`], the privacy-amplification
 //! [`hash`] families with their [`audit`], the key-length [`bounds`], and small nested [`codes`].
 //! Daemons are run by the `qdistill` command and spoken to through the services in `proto/`.
+//!
+//! The default `daemon` feature holds that command. Without it, the library builds without TLS, gRPC
+//! or SQLite.
+
+#![cfg_attr(
+    not(feature = "daemon"),
+    allow(dead_code, unused_imports, reason = "only the commands call the private modules")
+)]
 
 pub mod audit;
 pub mod bits;
 pub mod bounds;
+#[cfg(feature = "daemon")]
 mod cli;
 pub mod codes;
+mod distill;
 mod entropy;
 mod events;
 mod gf2;
 pub mod hash;
 mod input;
+#[cfg(feature = "daemon")]
 mod link;
+#[cfg(feature = "daemon")]
 mod node;
 mod plan;
 mod proto;
 mod protocol;
 mod reconcile;
+#[cfg(feature = "daemon")]
+mod refill;
 mod selftest;
 mod sim;
 mod simd;
+#[cfg(feature = "daemon")]
+mod speed;
+#[cfg(feature = "daemon")]
 mod stages;
+#[cfg(feature = "daemon")]
 mod store;
 mod sys;
 
+#[cfg(feature = "daemon")]
 pub use cli::run_command_line;
 
 /// Entry points for the targets in `fuzz/`.
-#[cfg(fuzzing)]
+#[cfg(all(fuzzing, feature = "daemon"))]
 pub mod fuzzing {
     /// Meddles with the frames between two links, as `script` says.
     pub fn peer(script: &[u8]) {

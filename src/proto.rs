@@ -1,4 +1,4 @@
-//! The generated gRPC messages and services.
+//! The generated messages and, for the daemon, the gRPC services.
 
 use std::fmt;
 
@@ -6,10 +6,11 @@ pub(crate) use generated::*;
 
 #[allow(clippy::all, dead_code, missing_docs)]
 mod generated {
-    tonic::include_proto!("qdistill.v1");
+    include!(concat!(env!("OUT_DIR"), "/qdistill.v1.rs"));
 }
 
 /// The compiled `proto/` files, for the reflection service.
+#[cfg(feature = "daemon")]
 pub(crate) const DESCRIPTORS: &[u8] = tonic::include_file_descriptor_set!("descriptors");
 
 impl fmt::Debug for Key {

@@ -1,5 +1,6 @@
 //! The few things asked of the operating system, mostly on behalf of secrets.
 
+#[cfg(feature = "daemon")]
 mod owner;
 
 use std::fs::{DirBuilder, File, Metadata, OpenOptions};
@@ -10,6 +11,7 @@ use std::path::{Path, PathBuf};
 use rustix::fs::OFlags;
 use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
 
+#[cfg(feature = "daemon")]
 pub(crate) use owner::{OwnedFolder, Owner, append};
 
 /// Keeps this process's memory out of core dumps.
@@ -38,6 +40,7 @@ pub(crate) fn open_file_limit() -> usize {
 
 /// Has the allocator keep freed pages for ten seconds instead of one, unless the environment says
 /// otherwise. The next long block then finds them, instead of faulting in fresh ones.
+#[cfg(feature = "daemon")]
 #[allow(unsafe_code)]
 pub(crate) fn keep_freed_pages() {
     /// `mi_option_purge_delay`, which the bindings leave out.

@@ -1,8 +1,5 @@
 //! `qdistill auth` and `qdistill recover`: new pre-shared keys, for an empty pool or a restored store.
 
-use std::fs::{self, File};
-use std::io::{self, Read};
-use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
 
 use serde_json::json;
@@ -11,10 +8,10 @@ use super::daemon::ConfigArg;
 use super::output::refuse_existing;
 use super::{Failure, Output};
 use crate::entropy::System;
-use crate::node::{Config, LinkConfig, setup};
 use crate::protocol::Role;
+use crate::refill;
 use crate::store::{DEFAULT_PADS, PADS_RANGE, Preshared};
-use crate::sys::{self, OwnedFolder, Owner};
+use crate::sys::OwnedFolder;
 
 #[derive(clap::Subcommand)]
 pub(super) enum Command {
@@ -67,11 +64,7 @@ pub(super) fn run(command: &Command, output: Output) -> Result<(), Failure> {
 pub(super) fn install(args: &InstallArgs, recover: bool, output: Output) -> Result<(), Failure> {
     let config = args.config.load()?;
     let link = config.link(args.link.as_deref())?;
-    let store = config.store_of(link);
-    match Owner::of(&store).map_err(|error| Failure::cannot_write(&store, error))? {
-        None => setup::replace_pool(&config, link, &args.key_file, recover)?,
-        Some(owner) => install_as(&owner, &config, link, &args.key_file, recover)?,
-    }
+    refill::install(&config, link, &args.key_file, recover)?;
     output.print(&json!({ "link": link.name, "keys_discarded": recover }), || {
         let done = if recover { "has no keys left, and a new pool" } else { "has a new pool" };
         format!("The link {} {done}. Do the same on the other node, then start both.\n", link.name)
@@ -92,45 +85,4 @@ pub(super) fn write_secrets(
         let name = Path::new(path.file_name().unwrap_or_default());
         folder.write_new(name, bytes).map_err(|error| Failure::cannot_write(path, error))
     })
-}
-
-/// Root reads and erases the key's file, which may be its own. The store's owner does the rest, from a copy.
-fn install_as(
-    owner: &Owner,
-    config: &Config,
-    link: &LinkConfig,
-    file: &Path,
-    recover: bool,
-) -> Result<(), Failure> {
-    let key = Preshared::read(file)
-        .map_err(|error| Failure::Usage(format!("{}: {error}", file.display())))?;
-    let store = config.store_of(link);
-    let install = || {
-        let copy = store.join("new-auth.key");
-        // A crash may have left one.
-        let _ = sys::shred(&copy);
-        (sys::create_private_dir(&store).and_then(|()| sys::write_new(&copy, key.expose_file())))
-            .map_err(|error| Failure::cannot_write(&copy, error))?;
-        let installed = setup::replace_pool(config, link, &copy, recover);
-        // It is gone already unless that failed.
-        let _ = sys::shred(&copy);
-        Ok::<_, Failure>(installed?)
-    };
-    owner.act(&store, install).map_err(|error| Failure::cannot_write(&store, error))??;
-    erase(file, key.expose_file()).map_err(|error| {
-        Failure::Failed(format!("cannot erase the installed key {}: {error}", file.display()))
-    })
-}
-
-/// Only if the file still holds `key`: another user may have put a link in its place meanwhile.
-fn erase(file: &Path, key: &[u8]) -> io::Result<()> {
-    let (target, mut held) = (file.canonicalize()?, zeroize::Zeroizing::new(vec![0; key.len()]));
-    let mut opened = File::open(&target)?;
-    opened.read_exact(&mut held)?;
-    let meant = opened.metadata()?;
-    let is_meant = |found: &fs::Metadata| (found.dev(), found.ino()) == (meant.dev(), meant.ino());
-    if *held != key || !sys::overwrite_if(&target, is_meant)? {
-        return Err(io::Error::other("it has been replaced"));
-    }
-    fs::remove_file(file)
 }

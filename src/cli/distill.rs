@@ -1,22 +1,18 @@
 //! `qdistill distill`: the daemons' protocol on two files, as one block.
 
-use std::fs;
-use std::io::Read;
-use std::path::{Path, PathBuf};
+use std::path::PathBuf;
 use std::sync::Arc;
 
-use super::output::{create_folder, refuse_existing};
+use super::output::{already_exists, create_folder};
 use super::{Failure, Output, progress};
 use crate::bounds::DEFAULT_EPS_SEC;
+use crate::distill::{Destination, DestinationError, Job, Options};
 use crate::entropy::{self, Entropy};
-use crate::events::{Basis, Shape};
+use crate::events::Basis;
 use crate::hash::Family;
 use crate::input::{self, Columns, Format, Reading};
-use crate::protocol::{
-    self, DEFAULT_EPS_COR, DistilledKey, Plan, PublicRecord, Role, Settings, Source,
-};
+use crate::protocol::{DEFAULT_EPS_COR, Role, Settings, Source};
 use crate::reconcile::Reconciler;
-use crate::sys;
 
 #[derive(clap::Args)]
 pub(super) struct Args {
@@ -77,8 +73,7 @@ pub(super) struct Args {
 
 pub(super) fn run(args: &Args, output: Output) -> Result<(), Failure> {
     let settings = args.settings()?;
-    let key_paths = Role::BOTH.map(|role| args.out.join(format!("{}.key", role.name())));
-    check_destinations(&key_paths, args.transcript.as_deref())?;
+    let destination = Destination::new(&args.out, args.transcript.as_deref())?;
 
     let files = [&args.alice_file, &args.bob_file];
     let readings = [(Role::Alice, &args.alice_columns), (Role::Bob, &args.bob_columns)].map(
@@ -88,32 +83,21 @@ pub(super) fn run(args: &Args, output: Output) -> Result<(), Failure> {
             side: settings.side(role),
         },
     );
-    let (alice, mut bob) = input::read_pair(files[0], files[1], readings, &mut progress::reading())
+    let (alice, bob) = input::read_pair(files[0], files[1], readings, &mut progress::reading())
         .map_err(Failure::usage)?;
     for (file, input) in files.into_iter().zip([&alice, &bob]) {
         progress::announce(file, input);
     }
-    if args.invert_bob {
-        bob.raw.invert();
-    }
-    let plan = args.plan(settings, bob.raw.shape())?;
+    let options = Options { settings, invert_bob: args.invert_bob, test_bits: args.test_bits };
+    let job = Job::new([alice.raw, bob.raw], options)
+        .map_err(|fault| Failure::Usage(format!("--test-bits {fault}")))?;
     create_folder(&args.out)?;
 
     let entropy: Arc<dyn Entropy> = Arc::new(entropy::System);
-    let [mut first, mut second] = protocol::local::run(plan, [alice.raw, bob.raw], &entropy)
-        .map_err(|abort| Failure::Failed(abort.message))?;
-    // A side that was only left waiting knows less about the cause than the one that left.
-    if first.report.reason.as_deref() == Some("peer") {
-        std::mem::swap(&mut first, &mut second);
-    }
-    if let Some(path) = &args.transcript {
-        write_transcript(path, &first.record)?;
-    }
-    if let (Some(alices), Some(bobs)) = (&first.key, &second.key) {
-        write_keys(&key_paths, [alices, bobs])?;
-    }
-    first.report.warn(alice.warnings.into_iter().chain(bob.warnings));
-    output.print_report(&first.report)
+    let mut distilled = job.run(&entropy).map_err(|abort| Failure::Failed(abort.message))?;
+    destination.write(&distilled)?;
+    distilled.report.warn(alice.warnings.into_iter().chain(bob.warnings));
+    output.print_report(&distilled.report)
 }
 
 impl Args {
@@ -130,76 +114,17 @@ impl Args {
         };
         settings.checked().map_err(Failure::usage)
     }
-
-    fn plan(&self, settings: Settings, bobs: Shape) -> Result<Plan, Failure> {
-        let (bits, has_events) = (bobs.len, bobs.span.is_some());
-        let test_bits = match self.test_bits {
-            None if has_events => 0,
-            Some(_) if has_events => {
-                return Err(Failure::usage(
-                    "--test-bits is for sifted bits: with events, the test is all of the other basis",
-                ));
-            }
-            None => protocol::plan_test_bits(bits, None, settings.eps_sec),
-            Some(chosen) if (1..bits).contains(&chosen) => chosen,
-            Some(chosen) => {
-                return Err(Failure::Usage(format!(
-                    "--test-bits is {chosen}, but must be at least 1 and less than the {bits} sifted bits"
-                )));
-            }
-        };
-        Ok(Plan { has_events, ..Plan::alone(settings, bits, test_bits) })
-    }
 }
 
-/// Refuses, before any work, to write over a key or over anything but an earlier transcript.
-fn check_destinations(keys: &[PathBuf; 2], transcript: Option<&Path>) -> Result<(), Failure> {
-    refuse_existing(keys)?;
-    let Some(path) = transcript else { return Ok(()) };
-    let mut start = Vec::new();
-    if path.is_file() {
-        (fs::File::open(path)
-            .and_then(|file| file.take(TRANSCRIPT_START.len() as u64).read_to_end(&mut start)))
-        .map_err(|error| Failure::cannot_write(path, error))?;
+impl From<DestinationError> for Failure {
+    fn from(error: DestinationError) -> Self {
+        match error {
+            DestinationError::KeyExists(path) => already_exists(&path),
+            DestinationError::NotATranscript(path) => Self::Usage(format!(
+                "--transcript would overwrite {}, which is not a transcript",
+                path.display()
+            )),
+            DestinationError::CannotWrite(..) => Self::failed(error),
+        }
     }
-    if keys.iter().any(|key| key == path) || !TRANSCRIPT_START.starts_with(&start) {
-        return Err(Failure::Usage(format!(
-            "--transcript would overwrite {}, which is not a transcript",
-            path.display()
-        )));
-    }
-    Ok(())
-}
-
-const TRANSCRIPT_START: &[u8] = b"{\"test_mask\":";
-
-fn write_transcript(path: &Path, record: &PublicRecord) -> Result<(), Failure> {
-    #[derive(serde::Serialize)]
-    struct Transcript<'a> {
-        test_mask: String,
-        hash_seed: String,
-        hash_bits: usize,
-        messages: &'a [protocol::Disclosure],
-    }
-    let transcript = Transcript {
-        test_mask: hex::encode(record.test_mask.to_packed()),
-        hash_seed: hex::encode(record.hash_seed.to_packed()),
-        hash_bits: record.hash_bits,
-        messages: &record.messages,
-    };
-    let text = serde_json::to_string(&transcript).map_err(Failure::failed)? + "\n";
-    fs::write(path, text).map_err(|error| Failure::cannot_write(path, error))
-}
-
-/// Writes both keys or neither.
-fn write_keys(paths: &[PathBuf; 2], keys: [&DistilledKey; 2]) -> Result<(), Failure> {
-    let write = |side: usize| {
-        sys::write_new(&paths[side], keys[side].expose_key())
-            .map_err(|error| Failure::cannot_write(&paths[side], error))
-    };
-    write(0)?;
-    write(1).inspect_err(|_| {
-        // The write's error is the one to report.
-        let _ = sys::shred(&paths[0]);
-    })
 }

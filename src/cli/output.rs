@@ -71,13 +71,13 @@ pub(super) fn create_folder(path: &Path) -> Result<(), Failure> {
 
 /// No key of any kind is ever overwritten.
 pub(super) fn refuse_existing(paths: &[PathBuf]) -> Result<(), Failure> {
-    match paths.iter().find(|path| path.symlink_metadata().is_ok()) {
-        Some(taken) => Err(Failure::Usage(format!(
-            "{} already exists, and is never overwritten: choose another --out",
-            taken.display()
-        ))),
-        None => Ok(()),
-    }
+    let taken = paths.iter().find(|path| path.symlink_metadata().is_ok());
+    taken.map_or(Ok(()), |path| Err(already_exists(path)))
+}
+
+pub(super) fn already_exists(path: &Path) -> Failure {
+    let path = path.display();
+    Failure::Usage(format!("{path} already exists, and is never overwritten: choose another --out"))
 }
 
 /// Names and values in two columns.

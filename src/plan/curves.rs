@@ -12,7 +12,8 @@ const LEAST_BITS: f64 = 1e3;
 /// The distance axis ends where the asymptote has fallen by this factor.
 const FALL: f64 = 1e-7;
 
-#[derive(Debug, Clone, Copy, PartialEq, Eq, clap::ValueEnum)]
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+#[cfg_attr(feature = "daemon", derive(clap::ValueEnum))]
 pub(crate) enum Against {
     Distance,
     BlockSize,

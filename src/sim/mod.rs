@@ -4,6 +4,7 @@ mod eve;
 mod optics;
 mod run;
 mod sifted;
+mod tables;
 #[cfg(test)]
 pub(crate) mod tests;
 
@@ -11,3 +12,4 @@ pub(crate) use eve::{Attack, Eve};
 pub(crate) use optics::{Bursts, Drift, Optics};
 pub(crate) use run::{Pulse, Simulation, Truth};
 pub(crate) use sifted::SiftedChannel;
+pub(crate) use tables::write_tables;

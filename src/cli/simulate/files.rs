@@ -1,7 +1,5 @@
 //! Writing what was simulated to files.
 
-use std::fs::File;
-use std::io::{self, BufWriter, Write};
 use std::path::Path;
 
 use serde_json::json;
@@ -9,7 +7,7 @@ use serde_json::json;
 use super::{Args, Failure, Output};
 use crate::cli::output::{create_folder, grouped, listed, percent, table};
 use crate::protocol::{Role, Source};
-use crate::sim::{Optics, Pulse, Simulation, Truth};
+use crate::sim::{Optics, Simulation, Truth, write_tables};
 
 pub(super) fn write_sifted(
     args: &Args,
@@ -97,53 +95,6 @@ pub(super) fn truth_rows(truth: &Truth, has_eve: bool) -> Vec<(&'static str, Str
         ));
     }
     rows
-}
-
-/// Alice lists every pulse, Bob his detections, and Eve what she measured of the sifted bits.
-fn write_tables(
-    folder: &Path,
-    pulses: impl Iterator<Item = Pulse>,
-    is_laser: bool,
-    has_eve: bool,
-) -> io::Result<()> {
-    let create = |name: &str, header: &str| {
-        let mut file = BufWriter::with_capacity(1 << 16, File::create(folder.join(name))?);
-        writeln!(file, "{header}").map(|()| file)
-    };
-    let header = if is_laser { "index,bit,basis,intensity" } else { "index,bit,basis" };
-    let (mut alices, mut bobs) =
-        (create("alice.csv", header)?, create("bob.csv", "index,bit,basis")?);
-    let mut eves = has_eve.then(|| create("eve.csv", "index,bit,certain")).transpose()?;
-    let digit = |value: u8| ["0", "1", "2"][usize::from(value)];
-    for pulse in pulses {
-        let sent = [digit(pulse.bit.into()), pulse.basis.name(), digit(pulse.intensity)];
-        write_row(&mut alices, pulse.index, &sent[..2 + usize::from(is_laser)])?;
-        let bit = match pulse.clicks {
-            [false, false] => continue,
-            [true, true] => "both",
-            [_, one] => digit(one.into()),
-        };
-        write_row(&mut bobs, pulse.index, &[bit, pulse.bobs_basis.name()])?;
-        if let (Some(file), Some(guess), true) =
-            (&mut eves, pulse.eves, pulse.basis == pulse.bobs_basis)
-        {
-            write_row(
-                file,
-                pulse.index,
-                &[digit(guess.bit.into()), digit(guess.is_certain.into())],
-            )?;
-        }
-    }
-    [alices, bobs].into_iter().chain(eves).try_for_each(|mut file| file.flush())
-}
-
-fn write_row(file: &mut impl Write, index: u64, cells: &[&str]) -> io::Result<()> {
-    write!(file, "{index}")?;
-    for cell in cells {
-        file.write_all(b",")?;
-        file.write_all(cell.as_bytes())?;
-    }
-    file.write_all(b"\n")
 }
 
 fn distill_options(optics: &Optics) -> String {

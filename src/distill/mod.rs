@@ -1,0 +1,78 @@
+//! The main job on one machine: two parties' input goes through the daemons' protocol as one block.
+
+mod destination;
+
+use std::sync::Arc;
+
+pub(crate) use destination::{Destination, DestinationError};
+
+use crate::entropy::Entropy;
+use crate::events::{Raw, Shape};
+use crate::protocol::{self, Abort, DistilledKey, Plan, PublicRecord, Report, Settings};
+
+pub(crate) struct Options {
+    pub(crate) settings: Settings,
+    /// Flips Bob's bits, as anticorrelated pairs need.
+    pub(crate) invert_bob: bool,
+    /// How many sifted bits to test, if not the best number.
+    pub(crate) test_bits: Option<usize>,
+}
+
+/// Input that fits its options. Nothing has been disclosed yet.
+pub(crate) struct Job {
+    plan: Plan,
+    batches: [Raw; 2],
+}
+
+pub(crate) struct Distilled {
+    pub(crate) report: Report,
+    pub(crate) record: PublicRecord,
+    /// Alice's and Bob's, unless the report says that the block was aborted.
+    pub(crate) keys: Option<[DistilledKey; 2]>,
+}
+
+/// What is wrong with [`Options::test_bits`], worded to follow the caller's name for it.
+#[derive(Debug, PartialEq, Eq, thiserror::Error)]
+pub(crate) enum TestBitsError {
+    #[error("is for sifted bits: with events, the test is all of the other basis")]
+    WithEvents,
+    #[error("is {chosen}, but must be at least 1 and less than the {bits} sifted bits")]
+    OutOfRange { chosen: usize, bits: usize },
+}
+
+impl Job {
+    /// Takes Alice's batch and then Bob's.
+    pub(crate) fn new(
+        [alices, mut bobs]: [Raw; 2],
+        options: Options,
+    ) -> Result<Self, TestBitsError> {
+        if options.invert_bob {
+            bobs.invert();
+        }
+        Ok(Self { plan: plan(options, bobs.shape())?, batches: [alices, bobs] })
+    }
+
+    /// A block that starts and is then aborted is no error: its report says why.
+    pub(crate) fn run(self, entropy: &Arc<dyn Entropy>) -> Result<Distilled, Abort> {
+        let [alice, bob] = protocol::local::run(self.plan, self.batches, entropy)?;
+        let keys = alice.key.zip(bob.key).map(Into::into);
+        // A side that was only left waiting knows less about the cause than the one that left.
+        let (report, record) = match alice.report.reason.as_deref() {
+            Some("peer") => (bob.report, bob.record),
+            _ => (alice.report, alice.record),
+        };
+        Ok(Distilled { report, record, keys })
+    }
+}
+
+fn plan(options: Options, bobs: Shape) -> Result<Plan, TestBitsError> {
+    let (bits, has_events) = (bobs.len, bobs.span.is_some());
+    let test_bits = match options.test_bits {
+        None if has_events => 0,
+        Some(_) if has_events => return Err(TestBitsError::WithEvents),
+        None => protocol::plan_test_bits(bits, None, options.settings.eps_sec),
+        Some(chosen) if (1..bits).contains(&chosen) => chosen,
+        Some(chosen) => return Err(TestBitsError::OutOfRange { chosen, bits }),
+    };
+    Ok(Plan { has_events, ..Plan::alone(options.settings, bits, test_bits) })
+}

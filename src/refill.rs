@@ -1,0 +1,69 @@
+//! Installs a new pre-shared key on a stopped node, as the store's owner or as root.
+
+use std::fs::{self, File};
+use std::io::{self, Read};
+use std::os::unix::fs::MetadataExt;
+use std::path::Path;
+
+use crate::node::{Config, LinkConfig, NodeError, setup};
+use crate::store::Preshared;
+use crate::sys::{self, Owner};
+
+/// Takes in `file` and erases it. With `recover`, every stored key and batch is discarded too.
+pub(crate) fn install(
+    config: &Config,
+    link: &LinkConfig,
+    file: &Path,
+    recover: bool,
+) -> Result<(), NodeError> {
+    let store = config.store_of(link);
+    match Owner::of(&store).map_err(cannot_write(&store))? {
+        None => setup::replace_pool(config, link, file, recover),
+        Some(owner) => install_as(&owner, config, link, file, recover),
+    }
+}
+
+/// Root reads and erases the key's file, which may be its own. The store's owner does the rest, from a copy.
+fn install_as(
+    owner: &Owner,
+    config: &Config,
+    link: &LinkConfig,
+    file: &Path,
+    recover: bool,
+) -> Result<(), NodeError> {
+    let key = Preshared::read(file)
+        .map_err(|error| NodeError::Config(format!("{}: {error}", file.display())))?;
+    let store = config.store_of(link);
+    let install = || {
+        let copy = store.join("new-auth.key");
+        // A crash may have left one.
+        let _ = sys::shred(&copy);
+        (sys::create_private_dir(&store).and_then(|()| sys::write_new(&copy, key.expose_file())))
+            .map_err(cannot_write(&copy))?;
+        let installed = setup::replace_pool(config, link, &copy, recover);
+        // It is gone already unless that failed.
+        let _ = sys::shred(&copy);
+        installed
+    };
+    owner.act(&store, install).map_err(cannot_write(&store))??;
+    erase(file, key.expose_file()).map_err(|error| {
+        NodeError::System(format!("cannot erase the installed key {}: {error}", file.display()))
+    })
+}
+
+/// Only if the file still holds `key`: another user may have put a link in its place meanwhile.
+fn erase(file: &Path, key: &[u8]) -> io::Result<()> {
+    let (target, mut held) = (file.canonicalize()?, zeroize::Zeroizing::new(vec![0; key.len()]));
+    let mut opened = File::open(&target)?;
+    opened.read_exact(&mut held)?;
+    let meant = opened.metadata()?;
+    let is_meant = |found: &fs::Metadata| (found.dev(), found.ino()) == (meant.dev(), meant.ino());
+    if *held != key || !sys::overwrite_if(&target, is_meant)? {
+        return Err(io::Error::other("it has been replaced"));
+    }
+    fs::remove_file(file)
+}
+
+fn cannot_write(path: &Path) -> impl Fn(io::Error) -> NodeError {
+    move |error| NodeError::System(format!("cannot write {}: {error}", path.display()))
+}
