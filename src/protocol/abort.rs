@@ -1,7 +1,7 @@
 //! Why a block gave no key.
 
 use crate::bits::BitsError;
-use crate::bounds::{BoundError, binary_entropy};
+use crate::bounds::BoundError;
 use crate::entropy::EntropyError;
 use crate::hash::HashError;
 use crate::reconcile::ReconcileError;
@@ -65,44 +65,6 @@ impl Abort {
 
     pub(crate) fn malformed(what: impl std::fmt::Display) -> Self {
         Reason::Peer.because(format!("The peer broke the protocol: {what}."))
-    }
-
-    /// No key is left: says whether the errors or the block's length are to blame.
-    pub(super) fn no_key(
-        sifted_bits: usize,
-        test_bits: usize,
-        test_errors: usize,
-        has_events: bool,
-    ) -> Self {
-        let rate = test_errors as f64 / test_bits.max(1) as f64;
-        let seen = format!("{test_errors} of {test_bits} test bits differ ({:.2}%)", 100.0 * rate);
-        // Phase errors cost h and reconciliation about 1.1 h, however long the block.
-        let hopeless = 2.1 * binary_entropy(rate) >= 1.0;
-        // Below this, a few unlucky test bits say nothing about the channel.
-        let telling = test_errors >= 16;
-        if !(hopeless && telling) {
-            let test = if has_events { "share of the test basis" } else { "test size" };
-            return Reason::TooShort.because(format!(
-                "{sifted_bits} sifted bits are too few for a key when {seen}. Use a longer block, \
-                 or a better {test}."
-            ));
-        }
-        let cause = match rate {
-            0.85.. => {
-                "Bob's bits look inverted, as with anticorrelated pairs: try --invert-bob \
-                 (invert_bob in a daemon's configuration)."
-            }
-            0.4..0.6 if has_events => {
-                "The two sides look unrelated in the test basis: check for misalignment (an offset \
-                 between the indices, or swapped names of the bases). Or Eve measures the key basis."
-            }
-            0.4..0.6 => {
-                "The two sides look unrelated: check for misalignment (an offset between the \
-                 inputs, or different batches) and for the bit order of packed files."
-            }
-            _ => "No key is left above about 10%: the channel is too noisy, or Eve is listening.",
-        };
-        Reason::ErrorRate.because(format!("The error rate is too high: {seen}. {cause}"))
     }
 }
 

@@ -1,9 +1,8 @@
 //! What a block tells its users: the report, and the record of what was public.
 
-use serde::Serialize;
-
-use super::{Abort, Plan, Role, Source};
+use super::{Abort, Disclosure, Plan, Source};
 use crate::bits::Bits;
+use crate::bounds::{BasisCounts, DecoyLength, Intensities};
 use crate::proto::DecoyCounts;
 
 /// The block report. The gRPC message and the JSON document are one type, so they cannot drift apart.
@@ -20,14 +19,6 @@ pub(crate) struct PublicRecord {
     /// The hash's output length, before the key is cut to whole bytes.
     pub(crate) hash_bits: usize,
     pub(crate) messages: Vec<Disclosure>,
-}
-
-/// One message, and what it was charged.
-#[derive(Debug, Serialize)]
-pub(crate) struct Disclosure {
-    pub(crate) from: Role,
-    pub(crate) kind: &'static str,
-    pub(crate) leak_bits: usize,
 }
 
 const QUBIT_SOURCE: [&str; 2] = [
@@ -140,6 +131,23 @@ impl Report {
         let key_bits = if self.corrected_errors > 0 || self.is_ok() { self.key_bits } else { 0 };
         (self.test_errors + self.corrected_errors) as f64
             / (self.test_bits + key_bits).max(1) as f64
+    }
+}
+
+impl DecoyCounts {
+    /// The length of a block with `times` these counts.
+    pub(super) fn length(
+        &self,
+        source: &Intensities,
+        times: u64,
+        eps_sec: f64,
+    ) -> Option<DecoyLength> {
+        let lists =
+            [&self.key_detections, &self.key_errors, &self.test_detections, &self.test_errors]
+                .map(|list| list.iter().map(|count| count * times).collect::<Vec<_>>());
+        let basis =
+            |place: usize| BasisCounts { detections: &lists[place], errors: &lists[place + 1] };
+        source.length(basis(0), basis(2), eps_sec).ok()
     }
 }
 

@@ -1,4 +1,4 @@
-//! P3: how many bits to test, and which.
+//! For P3 on sifted input: how many bits to test, and which.
 
 use prost::encoding::{decode_varint, encode_varint};
 

@@ -1,22 +1,22 @@
-//! One side of one block from agreement to outcome, and the exchange of tags (P8) that ends it.
-//!
-//! Alice signs first. Bob signs only after her tag has checked, so his tag tells her that he has the key.
+//! One side of one block from agreement to outcome: it hands each input to the state that awaits it.
 
+use std::ops::ControlFlow::{Break, Continue};
 use std::sync::Arc;
 
 use super::alice::Alice;
-use super::block::Block;
 use super::bob::Bob;
-use super::verify::Verified;
+use super::data::Data;
+use super::p8_authenticate::{AliceChecking, AliceSigning, BobChecking, BobSigning};
+use super::party::Party;
 use super::{
-    Abort, Agreed, DistilledKey, HashKeys, Pad, PublicRecord, Reason, Recent, Report, Role, Tag,
+    Abort, Agreed, DistilledKey, HashKeys, Output, Pad, PublicRecord, Recent, Report, Role, Tag,
 };
-use crate::bits::{Bits, SecretBits};
 use crate::entropy::Entropy;
-use crate::events::{Events, Raw};
+use crate::events::Raw;
 
 pub(crate) struct Session {
-    block: Box<Block>,
+    party: Box<Party>,
+    span: tracing::Span,
     state: State,
 }
 
@@ -29,11 +29,6 @@ pub(crate) enum Input {
     Pad(Pad),
     /// Something outside the session has ended the block.
     Abort(Abort),
-}
-
-pub(crate) enum Output {
-    Message(Vec<u8>),
-    Tag(Tag),
 }
 
 /// What to send, in order, and what comes then.
@@ -54,28 +49,14 @@ pub(crate) struct Outcome {
     pub(crate) key: Option<DistilledKey>,
 }
 
-pub(super) enum State {
+enum State {
     Alice(Alice),
+    AliceSigning(AliceSigning),
+    AliceChecking(AliceChecking),
     Bob(Bob),
-    /// Alice needs a pad for her tag.
-    Signing(Hashed),
-    /// Either side waits for the other's tag.
-    Checking(Hashed),
-    /// Bob needs a pad for his tag.
-    Countersigning(DistilledKey),
+    BobChecking(BobChecking),
+    BobSigning(BobSigning),
     Finished(DistilledKey),
-}
-
-/// One side's batches of a block.
-pub(super) enum Data {
-    Sifted(SecretBits),
-    Events(Vec<Events>),
-}
-
-/// The output of P7, which is not yet a key for anyone.
-pub(super) struct Hashed {
-    pub(super) secret: SecretBits,
-    pub(super) verified: Verified,
 }
 
 impl Session {
@@ -87,117 +68,76 @@ impl Session {
         recent: Arc<Recent>,
         entropy: Arc<dyn Entropy>,
     ) -> Step {
-        let data = join(&agreed, batches);
-        let mut block = Box::new(Block::new(agreed, keys, entropy));
-        let _block = block.span.clone().entered();
-        let state = match block.role {
-            Role::Alice => Alice::start(&mut block, data, recent),
-            Role::Bob => Bob::start(&mut block, data),
+        let mut party = Box::new(agreed.begin(keys, entropy));
+        let data = Data::join(&party.plan, party.block.role(), batches);
+        let span = tracing::info_span!("block", number = party.plan.block);
+        let _block = span.clone().entered();
+        let state = match party.block.role() {
+            Role::Alice => Alice::start(&mut party, data, recent).map(State::Alice),
+            Role::Bob => Bob::start(&mut party, data).map(State::Bob),
         };
-        step(block, state)
+        step(party, span, state)
     }
 
     /// Whether it is within P4.
     pub(crate) fn is_reconciling(&self) -> bool {
-        matches!(self.state, State::Alice(Alice::Reconciling(_)) | State::Bob(Bob::Reconciling(_)))
+        matches!(
+            self.state,
+            State::Alice(Alice::Reconciling(..)) | State::Bob(Bob::Reconciling(..))
+        )
     }
 
     pub(crate) fn advance(self, input: Input) -> Step {
-        let Self { mut block, state } = self;
-        let _block = block.span.clone().entered();
-        let state = transition(&mut block, state, input);
-        step(block, state)
+        let Self { mut party, span, state } = self;
+        let _block = span.clone().entered();
+        let state = transition(&mut party, state, input);
+        step(party, span, state)
     }
 }
 
-fn join(agreed: &Agreed, batches: Vec<Raw>) -> Data {
-    let plan = &agreed.plan;
-    // Alice's pulses outnumber the detections that the plan counts.
-    if !plan.has_events || agreed.role == Role::Bob {
-        let planned = plan.batches.iter().map(|batch| batch.bits);
-        assert!(batches.iter().map(Raw::len).eq(planned), "the lengths are not the plan's");
-    }
-    let (mut sifted, mut events) = (Vec::new(), Vec::new());
-    for batch in batches {
-        match batch {
-            Raw::Sifted(bits) => sifted.push(bits),
-            Raw::Events(batch) => events.push(batch),
+fn transition(party: &mut Party, state: State, input: Input) -> Result<State, Abort> {
+    Ok(match (state, input) {
+        (_, Input::Abort(abort)) => return Err(abort),
+
+        (State::Alice(alice), Input::Message(bytes)) => match alice.receive(party, &bytes)? {
+            Continue(alice) => State::Alice(alice),
+            Break(hashed) => State::AliceSigning(AliceSigning(hashed)),
+        },
+        (State::AliceSigning(alice), Input::Pad(pad)) => {
+            State::AliceChecking(alice.sign(party, pad))
         }
-    }
-    let of_kind = if plan.has_events { events.len() } else { sifted.len() };
-    assert_eq!(of_kind, plan.batches.len(), "the batches are not of the plan's kind");
-    match sifted.len() {
-        0 => Data::Events(events),
-        1 => Data::Sifted(sifted.remove(0)),
-        _ => Data::Sifted(Bits::concat(sifted.iter().map(SecretBits::expose)).into()),
-    }
+        (State::AliceChecking(alice), Input::Tag(tag, pad)) => {
+            State::Finished(alice.check(party, &tag, pad)?)
+        }
+
+        (State::Bob(bob), Input::Message(bytes)) => match bob.receive(party, &bytes)? {
+            Continue(bob) => State::Bob(bob),
+            Break(hashed) => State::BobChecking(BobChecking(hashed)),
+        },
+        (State::BobChecking(bob), Input::Tag(tag, pad)) => {
+            State::BobSigning(bob.check(party, &tag, pad)?)
+        }
+        (State::BobSigning(bob), Input::Pad(pad)) => State::Finished(bob.sign(party, pad)),
+
+        _ => return Err(Abort::malformed("a tag or a message came out of turn")),
+    })
 }
 
-fn transition(block: &mut Block, state: State, input: Input) -> Result<State, Abort> {
-    match (state, input) {
-        (_, Input::Abort(abort)) => Err(abort),
-        (State::Alice(alice), Input::Message(bytes)) => {
-            let message = block.receive(&bytes)?;
-            alice.receive(block, message)
-        }
-        (State::Bob(bob), Input::Message(bytes)) => {
-            let message = block.receive(&bytes)?;
-            bob.receive(block, message)
-        }
-        (State::Signing(hashed), Input::Pad(pad)) => {
-            sign(block, pad);
-            Ok(State::Checking(hashed))
-        }
-        (State::Checking(hashed), Input::Tag(tag, pad)) => {
-            let key = check(block, hashed, &tag, pad)?;
-            Ok(match block.role {
-                Role::Alice => State::Finished(key),
-                Role::Bob => State::Countersigning(key),
-            })
-        }
-        (State::Countersigning(key), Input::Pad(pad)) => {
-            sign(block, pad);
-            Ok(State::Finished(key))
-        }
-        _ => Err(Abort::malformed("a tag or a message came out of turn")),
-    }
-}
-
-fn sign(block: &mut Block, pad: Pad) {
-    block.note(block.role, "tag");
-    block.outbox.push(Output::Tag(block.transcript.sign(block.role, pad)));
-}
-
-fn check(block: &mut Block, hashed: Hashed, tag: &Tag, pad: Pad) -> Result<DistilledKey, Abort> {
-    let _step = tracing::debug_span!("P8 authenticate").entered();
-    block.note(block.role.peer(), "tag");
-    let authenticated = block.transcript.check(block.role.peer(), tag, pad).ok_or_else(|| {
-        Reason::Authentication.because(
-            "The peer's tag is wrong: messages were altered on the way, or the two \
-             authentication pools differ.",
-        )
-    })?;
-    Ok(DistilledKey::new(&hashed.secret, block.plan.refill, hashed.verified, authenticated))
-}
-
-fn step(mut block: Box<Block>, state: Result<State, Abort>) -> Step {
-    let send = std::mem::take(&mut block.outbox);
-    let done = |block: Box<Block>, report, key| {
-        Next::Done(Box::new(Outcome { report, record: block.record, key }))
-    };
+fn step(mut party: Box<Party>, span: tracing::Span, state: Result<State, Abort>) -> Step {
+    let send = party.block.take_outbox();
     let next = match state {
         Ok(State::Finished(key)) => {
-            let auth_bits = 8 * key.refill().bytes() as u64;
-            let report = Report { auth_bits, ..block.final_report() };
-            done(block, report, Some(key))
+            let (report, record) = party.finish();
+            let report = Report { auth_bits: 8 * key.refill().bytes() as u64, ..report };
+            Next::Done(Box::new(Outcome { report, record, key: Some(key) }))
         }
-        Ok(state @ (State::Signing(_) | State::Countersigning(_))) => {
-            Next::NeedPad(Session { block, state })
+        Ok(state @ (State::AliceSigning(_) | State::BobSigning(_))) => {
+            Next::NeedPad(Session { party, span, state })
         }
-        Ok(state) => Next::NeedPeer(Session { block, state }),
+        Ok(state) => Next::NeedPeer(Session { party, span, state }),
         Err(abort) => {
-            let report = block.final_report().aborted(abort);
-            done(block, report, None)
+            let (report, record) = party.finish();
+            Next::Done(Box::new(Outcome { report: report.aborted(abort), record, key: None }))
         }
     };
     Step { send, next }

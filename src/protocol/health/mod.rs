@@ -4,6 +4,7 @@
 //! [`verdict`] alone looks at key bits. All else here sees only test bits, or pulses of the test basis.
 
 mod bias;
+mod fingerprint;
 mod indexed;
 mod lags;
 mod places;
@@ -18,8 +19,9 @@ use super::{Abort, Reason};
 use crate::bits::{Bits, SecretBits};
 use crate::entropy::Entropy;
 pub(super) use bias::{Tally, warnings};
+pub(crate) use fingerprint::Fingerprint;
 pub(super) use pulses::{Marks, Pulses};
-pub(crate) use recent::{Fingerprint, MAX_FINGERPRINTS, Recent};
+pub(crate) use recent::{MAX_FINGERPRINTS, Recent};
 
 /// How many of a block's first pulses Alice examines, detected or not. Loss hides a repeating
 /// pattern from the sifted bits, and leaves too few vacuum pulses among them to judge.

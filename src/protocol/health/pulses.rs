@@ -5,7 +5,7 @@
 
 use zeroize::Zeroizing;
 
-use super::recent::{Fingerprint, MAX_FOR_BLOCK};
+use super::fingerprint::{Fingerprint, MAX_FOR_BLOCK};
 use crate::events::{Basis, Event, Events};
 
 /// Fresh bits agree in this many places with probability 2^-96.

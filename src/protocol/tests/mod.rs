@@ -7,7 +7,7 @@ use prost::Message;
 
 use super::block::Wire;
 use super::local::run_tapped;
-use super::*;
+use super::{p5_verify as verify, *};
 use crate::bits::Bits;
 use crate::entropy::Seeded;
 use crate::proto::BlockMessage;

@@ -1,4 +1,4 @@
-//! P8: Wegman-Carter tags over a transcript.
+//! Wegman-Carter tags over a transcript, for P8 and for key that one side cedes.
 
 use subtle::ConstantTimeEq;
 use zeroize::Zeroizing;

@@ -1,9 +1,15 @@
-//! P1: agreeing on a block before any bit of it is revealed.
+//! P1 open: agreeing on a block before any bit of it is revealed.
+
+use std::sync::Arc;
 
 use prost::Message;
+use sha2::{Digest, Sha256};
 
-use super::{Refill, Role, Settings, Source};
+use super::block::Block;
+use super::party::Party;
+use super::{Batch, HashKeys, Plan, Refill, Role, Settings, Source, differences};
 use crate::bits::MAX_BLOCK_BITS;
+use crate::entropy::Entropy;
 use crate::proto::{self, BlockMessage, block_message};
 use crate::reconcile::Haste;
 
@@ -11,26 +17,6 @@ use crate::reconcile::Haste;
 pub(crate) const VERSION: u32 = 2;
 
 pub(crate) type Nonce = [u8; 16];
-
-/// All that is fixed about a block before it starts.
-#[derive(Debug, Clone, PartialEq)]
-pub(crate) struct Plan {
-    pub(crate) settings: Settings,
-    pub(crate) block: u64,
-    pub(crate) batches: Vec<Batch>,
-    /// The batches hold events. The test is then a whole basis, and `test_bits` is 0.
-    pub(crate) has_events: bool,
-    pub(crate) test_bits: usize,
-    pub(crate) refill: Refill,
-    pub(crate) haste: Haste,
-}
-
-#[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub(crate) struct Batch {
-    pub(crate) number: u64,
-    /// Sifted bits, or Bob's detections.
-    pub(crate) bits: usize,
-}
 
 /// The two sides do not mean the same block. Nothing has been spent.
 #[derive(Debug, thiserror::Error)]
@@ -51,10 +37,10 @@ pub(crate) struct Proposal {
 
 /// Both have named the same plan. The batches must be durably spent before a session starts from this.
 pub(crate) struct Agreed {
-    pub(super) role: Role,
-    pub(super) plan: Plan,
+    role: Role,
+    plan: Plan,
     /// Alice's and Bob's `Open`, as they were sent.
-    pub(super) messages: [Vec<u8>; 2],
+    messages: [Vec<u8>; 2],
 }
 
 impl Opening {
@@ -97,21 +83,15 @@ impl Agreed {
     pub(crate) fn plan(&self) -> &Plan {
         &self.plan
     }
+
+    /// Both messages begin the transcript, and their nonces seed the reconciler's public choices.
+    pub(super) fn begin(self, keys: &HashKeys, entropy: Arc<dyn Entropy>) -> Party {
+        let public_seed = Sha256::digest(self.messages.concat()).into();
+        Party::new(self.plan, Block::new(self.role, keys, &self.messages), public_seed, entropy)
+    }
 }
 
 impl Plan {
-    /// A block by itself: one batch, no pool to refill, and no round trip to save.
-    pub(crate) fn alone(settings: Settings, bits: usize, test_bits: usize) -> Self {
-        let (batches, refill, haste) =
-            (vec![Batch { number: 1, bits }], Refill::default(), Haste::Patient);
-        Self { settings, block: 1, batches, has_events: false, test_bits, refill, haste }
-    }
-
-    /// With events, the detections: the most that sifting can leave.
-    pub(crate) fn sifted_bits(&self) -> usize {
-        self.batches.iter().map(|batch| batch.bits).sum()
-    }
-
     fn encode(&self, nonce: Nonce) -> Vec<u8> {
         let open = proto::Open {
             version: VERSION,
@@ -139,7 +119,7 @@ impl Plan {
             return Err(Disagreement("the peer did not begin by opening the block".into()));
         };
         require(open.version == VERSION, "has another protocol version")?;
-        let differences = super::differences(&settings.to_wire(), open.settings.as_ref());
+        let differences = differences(&settings.to_wire(), open.settings.as_ref());
         if !differences.is_empty() {
             return Err(Disagreement(differences.join("; ")));
         }

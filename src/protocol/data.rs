@@ -1,0 +1,35 @@
+//! One side's input to a block.
+
+use super::{Plan, Role};
+use crate::bits::{Bits, SecretBits};
+use crate::events::{Events, Raw};
+
+/// All its batches, of the kind and the lengths that were agreed.
+pub(super) enum Data {
+    Sifted(SecretBits),
+    Events(Vec<Events>),
+}
+
+impl Data {
+    pub(super) fn join(plan: &Plan, role: Role, batches: Vec<Raw>) -> Self {
+        // Alice's pulses outnumber the detections that the plan counts.
+        if !plan.has_events || role == Role::Bob {
+            let planned = plan.batches.iter().map(|batch| batch.bits);
+            assert!(batches.iter().map(Raw::len).eq(planned), "the lengths are not the plan's");
+        }
+        let (mut sifted, mut events) = (Vec::new(), Vec::new());
+        for batch in batches {
+            match batch {
+                Raw::Sifted(bits) => sifted.push(bits),
+                Raw::Events(batch) => events.push(batch),
+            }
+        }
+        let of_kind = if plan.has_events { events.len() } else { sifted.len() };
+        assert_eq!(of_kind, plan.batches.len(), "the batches are not of the plan's kind");
+        match sifted.len() {
+            0 => Self::Events(events),
+            1 => Self::Sifted(sifted.remove(0)),
+            _ => Self::Sifted(Bits::concat(sifted.iter().map(SecretBits::expose)).into()),
+        }
+    }
+}

@@ -1,0 +1,32 @@
+//! Counting bits by the intensity of their pulses.
+
+use super::health::Tally;
+use crate::bits::Bits;
+
+/// Marks the bits of intensities 1 and 2 in a string. A qubit source has no marks.
+#[derive(Default)]
+pub(super) struct Levels(Option<[Bits; 2]>);
+
+impl Levels {
+    /// Those of the bits that `mask` marks, and those of the others.
+    pub(super) fn partition(marks: [&Bits; 2], mask: &Bits) -> (Self, Self) {
+        let [(in_one, out_one), (in_two, out_two)] = marks.map(|marks| marks.partition(mask));
+        (Self(Some([in_one, in_two])), Self(Some([out_one, out_two])))
+    }
+
+    pub(super) fn tally(&self, bits: &Bits) -> Tally {
+        Tally::by_level(bits, self.0.as_ref())
+    }
+
+    /// How many bits there are at each of the source's intensities.
+    pub(super) fn count_bits(&self, intensities: usize) -> Vec<u64> {
+        let Some(marks) = &self.0 else { return Vec::new() };
+        let [one, two] = marks.each_ref().map(|marks| marks.count_ones() as u64);
+        [marks[0].len() as u64 - one - two, one, two][..intensities].into()
+    }
+
+    /// How many ones `bits` has at each of the source's intensities.
+    pub(super) fn count_ones(&self, bits: &Bits, intensities: usize) -> Vec<u64> {
+        self.tally(bits).levels()[..intensities].iter().map(|&[_, ones]| ones).collect()
+    }
+}

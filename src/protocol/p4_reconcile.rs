@@ -1,0 +1,97 @@
+//! P4 reconcile: Bob asks for parities of Alice's key bits until he has found his errors.
+//!
+//! [`crate::reconcile`] chooses the parities. Here each one is charged, on both sides.
+
+use super::Abort;
+use super::block::Wire;
+use super::p6_length::Budget;
+use super::party::Party;
+use crate::bits::{Bits, SecretBits};
+use crate::proto;
+use crate::reconcile::{Corrector, Discloser, Setup};
+
+/// She waits for a query, or for Bob to say that he has corrected his bits.
+pub(super) struct Alice {
+    pub(super) key: SecretBits,
+    pub(super) budget: Budget,
+    discloser: Discloser,
+}
+
+/// He has asked, and waits for the parities.
+pub(super) struct Bob(Correction);
+
+/// His guess at the errors, which P5 puts to the test.
+pub(super) struct Correction {
+    /// As he received it, errors and all.
+    pub(super) key: SecretBits,
+    pub(super) budget: Budget,
+    corrector: Box<Corrector>,
+}
+
+pub(super) enum Decoded {
+    Partly(Bob),
+    Wholly(Correction),
+}
+
+impl Alice {
+    pub(super) fn new(party: &Party, key: SecretBits, setup: &Setup, budget: Budget) -> Self {
+        Self { key, budget, discloser: Discloser::new(party.plan.settings.reconciler, setup) }
+    }
+
+    pub(super) fn answer(mut self, party: &mut Party, query: &proto::Query) -> Result<Self, Abort> {
+        let _step = tracing::debug_span!("P4 reconcile").entered();
+        let parities = self.discloser.answer(&query.query, self.key.expose())?;
+        party.block.send(Wire::Parities(proto::Parities { bits: parities.to_packed() }));
+        charge(party, &parities, &self.budget)?;
+        Ok(self)
+    }
+}
+
+impl Bob {
+    /// Sends the first query.
+    pub(super) fn begin(party: &mut Party, key: SecretBits, setup: &Setup, budget: Budget) -> Self {
+        let (corrector, query) = Corrector::new(party.plan.settings.reconciler, setup);
+        Correction { key, budget, corrector: Box::new(corrector) }.ask(party, query)
+    }
+
+    pub(super) fn decode(
+        self,
+        party: &mut Party,
+        parities: &proto::Parities,
+    ) -> Result<Decoded, Abort> {
+        let _step = tracing::debug_span!("P4 reconcile").entered();
+        let Self(mut state) = self;
+        let parities = Bits::from_packed(&parities.bits, state.corrector.answer_bits())?;
+        charge(party, &parities, &state.budget)?;
+        if let Some(query) = state.corrector.absorb(&parities, state.key.expose())? {
+            return Ok(Decoded::Partly(state.ask(party, query)));
+        }
+        party.block.send(Wire::Corrected(proto::Corrected {}));
+        Ok(Decoded::Wholly(state))
+    }
+}
+
+impl Correction {
+    /// Marks the key bits that he takes for wrong.
+    pub(super) fn errors(&self) -> SecretBits {
+        self.corrector.errors()
+    }
+
+    /// P5 has failed, so he asks for more.
+    pub(super) fn reopen(mut self, party: &mut Party) -> Result<Bob, Abort> {
+        let query = self.corrector.reopen()?;
+        Ok(self.ask(party, query))
+    }
+
+    fn ask(self, party: &mut Party, query: Vec<u8>) -> Bob {
+        party.block.send(Wire::Query(proto::Query { query }));
+        Bob(self)
+    }
+}
+
+/// Counts one answer, and stops a reconciliation that has used up the key.
+fn charge(party: &mut Party, parities: &Bits, budget: &Budget) -> Result<(), Abort> {
+    party.block.charge(parities.len());
+    party.report.round_trips += 1;
+    budget.check(party, 0)
+}

@@ -1,0 +1,158 @@
+//! P5 verify: Alice sends a fresh hash of her key bits, and Bob says whether his have the same.
+//!
+//! The hash is the polynomial one, multiplied by a second random element and cut to t bits. That
+//! is linear over GF(2), and two different strings of L words collide with probability at most
+//! L / 2^128 + 2^-t.
+
+use super::block::Wire;
+use super::p4_reconcile::{self, Correction};
+use super::p6_length::Budget;
+use super::party::Party;
+use super::{Abort, Reason};
+use crate::bits::{Bits, SecretBits};
+use crate::hash::polynomial::{Polynomial, Word};
+use crate::proto;
+
+/// How often a block may be verified. The attempts share `eps_cor` equally.
+pub(super) const ATTEMPTS: usize = 4;
+
+pub(super) type Seed = [Word; 2];
+
+/// She has sent her hash, and waits for the verdict.
+pub(super) struct Alice(p4_reconcile::Alice, Attempts);
+
+/// He waits for her hash.
+pub(super) struct Bob(pub(super) Correction, pub(super) Attempts);
+
+/// Those that have failed.
+#[derive(Default)]
+pub(super) struct Attempts(usize);
+
+/// On to P6, or back to a state of P4.
+pub(super) enum Verdict<Reconciling> {
+    Equal(EqualBits, Budget),
+    Unequal(Reconciling, Attempts),
+}
+
+/// Key bits that both sides have.
+pub(super) struct EqualBits {
+    pub(super) key: SecretBits,
+    pub(super) verified: Verified,
+}
+
+/// Proof that P5 has passed. Only this file can make one.
+pub(super) struct Verified(());
+
+impl Alice {
+    /// The seed is drawn only now that Bob's correction is fixed.
+    pub(super) fn send_hash(
+        party: &mut Party,
+        state: p4_reconcile::Alice,
+        attempts: Attempts,
+    ) -> Result<Self, Abort> {
+        let _step = tracing::debug_span!("P5 verify").entered();
+        let seed: Seed = [party.entropy.array()?, party.entropy.array()?];
+        let hash = hash(&state.key, &seed, disclosed_bits(party));
+        let message = proto::Verify { seed: seed.concat(), hash: hash.expose().to_packed() };
+        party.block.send(Wire::Verify(message));
+        party.block.charge(hash.len());
+        Ok(Self(state, attempts))
+    }
+
+    /// Her proof is Bob's word. It counts only beside the tag that covers his verdict.
+    pub(super) fn conclude(
+        self,
+        party: &mut Party,
+        verdict: proto::Verdict,
+    ) -> Result<Verdict<p4_reconcile::Alice>, Abort> {
+        let (Self(state, attempts), equal) = (self, verdict.equal);
+        count(party, verdict)?;
+        if !equal {
+            return Ok(Verdict::Unequal(state, attempts.fail()?));
+        }
+        Ok(Verdict::Equal(EqualBits { key: state.key, verified: Verified(()) }, state.budget))
+    }
+}
+
+impl Bob {
+    /// His proof is that his own hash equals Alice's.
+    pub(super) fn judge(
+        self,
+        party: &mut Party,
+        verify: &proto::Verify,
+    ) -> Result<Verdict<p4_reconcile::Bob>, Abort> {
+        let _step = tracing::debug_span!("P5 verify").entered();
+        let Self(state, attempts) = self;
+        let (&[inner, outer], []) = verify.seed.as_chunks() else {
+            return Err(Abort::malformed("its verification seed has the wrong length"));
+        };
+        let alices = Bits::from_packed(&verify.hash, disclosed_bits(party))?;
+        party.block.charge(alices.len());
+
+        let errors = state.errors();
+        let corrected_errors = errors.expose().count_ones() as u64;
+        let by_intensity = (party.plan.settings.source.intensities())
+            .map_or(Vec::new(), |count| party.key_levels.count_ones(errors.expose(), count));
+        let mut key = errors;
+        key.expose_mut().xor_assign(state.key.expose());
+        let equal = hash(&key, &[inner, outer], alices.len()) == alices.into();
+        let verdict = proto::Verdict { equal, corrected_errors, by_intensity };
+        party.block.send(Wire::Verdict(verdict.clone()));
+        count(party, verdict)?;
+        if !equal {
+            let attempts = attempts.fail()?;
+            return Ok(Verdict::Unequal(state.reopen(party)?, attempts));
+        }
+        Ok(Verdict::Equal(EqualBits { key, verified: Verified(()) }, state.budget))
+    }
+}
+
+impl Attempts {
+    fn fail(self) -> Result<Self, Abort> {
+        if self.0 + 1 == ATTEMPTS {
+            return Err(Reason::Verification
+                .because("The two sides' bits still differ after every attempt to mend them."));
+        }
+        Ok(Self(self.0 + 1))
+    }
+}
+
+/// What one attempt's hash costs this block.
+pub(super) fn disclosed_bits(party: &Party) -> usize {
+    hash_bits(party.key_bits(), party.plan.settings.eps_cor)
+}
+
+/// t, the length of one attempt's hash.
+pub(super) fn hash_bits(key_bits: usize, eps_cor: f64) -> usize {
+    let polynomial_share = libm::ldexp(key_bits.div_ceil(128) as f64, -128);
+    libm::ceil(-libm::log2(eps_cor / ATTEMPTS as f64 - polynomial_share)) as usize
+}
+
+pub(super) fn hash(key: &SecretBits, seed: &Seed, bits: usize) -> SecretBits {
+    let inner = Polynomial::new(&seed[0]).hash_with(&key.to_packed());
+    let outer = Polynomial::new(&seed[1]).hash_with(&*inner);
+    Bits::from_packed_prefix(&*outer, bits).into()
+}
+
+/// Charges Bob's verdict, and takes in his counts of the key bits that he flipped.
+fn count(party: &mut Party, verdict: proto::Verdict) -> Result<(), Abort> {
+    let proto::Verdict { equal, corrected_errors, by_intensity } = verdict;
+    let report = &mut party.report;
+    let possible = report.decoy.as_ref().is_none_or(|counts| {
+        by_intensity.len() == counts.key_detections.len()
+            && by_intensity.iter().zip(&counts.key_detections).all(|(m, n)| m <= n)
+            && by_intensity.iter().sum::<u64>() == corrected_errors
+    });
+    if !possible || corrected_errors > report.key_bits {
+        return Err(Abort::malformed("its counts of errors do not fit the key bits"));
+    }
+    party.block.charge(1);
+    report.corrected_errors = corrected_errors;
+    if equal {
+        report.warn_if_flawless();
+        if let Some(counts) = &mut report.decoy {
+            counts.key_errors = by_intensity;
+        }
+    }
+    Ok(())
+}

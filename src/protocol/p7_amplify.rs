@@ -1,0 +1,66 @@
+//! P7 amplify: Alice draws a seed, and both hash the whole block with it.
+
+use super::Abort;
+use super::block::Wire;
+use super::p5_verify::{EqualBits, Verified};
+use super::p6_length::Length;
+use super::party::Party;
+use crate::bits::{Bits, SecretBits};
+use crate::hash::{SHORT_SEED_BITS, expand_seed};
+use crate::proto;
+
+/// He waits for the seed.
+pub(super) struct Bob(pub(super) EqualBits, pub(super) Length);
+
+/// The hash's output, which is not yet a key for anyone.
+pub(super) struct Hashed {
+    pub(super) secret: SecretBits,
+    pub(super) verified: Verified,
+}
+
+/// Alice waits for nothing. Her seed is fresh, and wholly from the entropy source.
+pub(super) fn as_alice(
+    party: &mut Party,
+    bits: EqualBits,
+    length: Length,
+) -> Result<Hashed, Abort> {
+    let seed = party.entropy.bits(sent_seed_bits(party, &length))?;
+    let secret_bits = length.secret_bits as u64;
+    party.block.send(Wire::Amplify(proto::Amplify { seed: seed.to_packed(), secret_bits }));
+    hash(party, bits, seed, &length)
+}
+
+impl Bob {
+    /// He compares her length with his own, and never takes it.
+    pub(super) fn hash(self, party: &mut Party, amplify: &proto::Amplify) -> Result<Hashed, Abort> {
+        let Self(bits, length) = self;
+        if amplify.secret_bits != length.secret_bits as u64 {
+            return Err(Abort::malformed("its key length is not the one that the counts give"));
+        }
+        let seed = Bits::from_packed(&amplify.seed, sent_seed_bits(party, &length))?;
+        hash(party, bits, seed, &length)
+    }
+}
+
+fn sent_seed_bits(party: &Party, length: &Length) -> usize {
+    if party.plan.settings.short_seed { SHORT_SEED_BITS } else { length.seed_bits }
+}
+
+fn hash(
+    party: &mut Party,
+    bits: EqualBits,
+    mut seed: Bits,
+    length: &Length,
+) -> Result<Hashed, Abort> {
+    let _step = tracing::debug_span!("P7 amplify").entered();
+    let (settings, EqualBits { key, verified }) = (&party.plan.settings, bits);
+    if settings.short_seed {
+        seed = expand_seed(&seed, length.seed_bits);
+    }
+    let mut secret = settings.family.hash(key.expose(), &seed, length.hash_bits)?;
+    party.record.hash_seed = seed;
+    if length.secret_bits < length.hash_bits {
+        secret = secret.expose().slice(0..length.secret_bits).into();
+    }
+    Ok(Hashed { secret, verified })
+}

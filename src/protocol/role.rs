@@ -1,0 +1,32 @@
+//! The two sides of a link.
+
+/// Alice holds the bits that become the key; Bob corrects his to match.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, serde::Serialize, serde::Deserialize)]
+#[serde(rename_all = "lowercase")]
+pub(crate) enum Role {
+    Alice,
+    Bob,
+}
+
+impl Role {
+    pub(crate) const BOTH: [Self; 2] = [Self::Alice, Self::Bob];
+
+    pub(crate) fn peer(self) -> Self {
+        match self {
+            Self::Alice => Self::Bob,
+            Self::Bob => Self::Alice,
+        }
+    }
+
+    /// Its place in a pair: Alice first.
+    pub(crate) fn index(self) -> usize {
+        self as usize
+    }
+
+    pub(crate) fn name(self) -> &'static str {
+        match self {
+            Self::Alice => "alice",
+            Self::Bob => "bob",
+        }
+    }
+}
