@@ -184,7 +184,8 @@ impl Link {
     /// The connection is gone, and its blocks go with it.
     pub(super) fn abort_flights(&mut self, reason: Reason, cause: &str) -> Result<()> {
         let lost = self.flights.values().filter(|flight| flight.orphaned.is_none()).count();
-        if lost > 0 && self.policy.role == Role::Alice {
+        // Only Alice pauses, but Bob counts too, to say what is wrong.
+        if lost > 0 {
             let (cost_a_pad, now) = (self.unanswered_tags() > 0, self.now.steady_ms);
             self.backoff.lose(lost, cost_a_pad, self.pool(), now);
         }
@@ -294,8 +295,8 @@ impl Link {
             return Ok(());
         };
         self.store.add_block(block, key, plan.settings.short_seed)?;
+        self.backoff.succeed(self.pool(), !plan.settings.short_seed);
         if self.policy.role == Role::Alice {
-            self.backoff.succeed(self.pool(), !plan.settings.short_seed);
             self.send(Kind::Stored(proto::Stored { block }));
         }
         self.unconfirmed.insert(block, Unconfirmed { report, waiters, since: self.now.steady_ms });

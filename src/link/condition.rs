@@ -31,6 +31,7 @@ pub(crate) enum Cause {
     Resets,
     Peer,
     Aborts,
+    Expiry,
     Refusals,
     Unpaired,
     Folder,
@@ -40,13 +41,15 @@ pub(crate) enum Cause {
 #[derive(Default)]
 pub(super) struct Outcomes {
     pub(super) has_taken_a_batch: bool,
+    /// Since a block last gave key.
+    pub(super) has_let_pairs_expire: bool,
     has_made_key: bool,
     /// Since a block last gave key: how many were aborted, and why the last was.
     aborts: Option<(u64, String)>,
 }
 
 impl Cause {
-    pub(crate) const NAMES: [(Self, &'static str); 16] = [
+    pub(crate) const NAMES: [(Self, &'static str); 17] = [
         (Self::Stopping, "stopping"),
         (Self::Store, "store"),
         (Self::Restored, "restored"),
@@ -60,6 +63,7 @@ impl Cause {
         (Self::Resets, "resets"),
         (Self::Peer, "peer"),
         (Self::Aborts, "aborts"),
+        (Self::Expiry, "expiry"),
         (Self::Refusals, "refusals"),
         (Self::Unpaired, "unpaired"),
         (Self::Folder, "folder"),
@@ -90,7 +94,7 @@ impl LinkStatus {
 impl Outcomes {
     pub(super) fn note(&mut self, report: &Report) {
         if report.is_ok() {
-            (self.has_made_key, self.aborts) = (true, None);
+            (self.has_made_key, self.has_let_pairs_expire, self.aborts) = (true, false, None);
         } else if report.reason() != Reason::Connection.name() {
             let count = self.aborts.as_ref().map_or(0, |(count, _)| *count);
             self.aborts = Some((count + 1, format!("({}): {}", report.reason(), report.message())));
@@ -140,12 +144,14 @@ impl Link {
 
     /// What keeps this side from making blocks. The peer is told the kind of the first.
     pub(super) fn hindrances(&self) -> Result<Vec<(Cause, String)>> {
-        let (pause, losses) = (self.backoff.pause_ms(self.now.steady_ms), self.backoff.losses());
+        let is_alice = self.policy.role == Role::Alice;
+        let pause = if is_alice { self.backoff.pause_ms(self.now.steady_ms) } else { 0 };
         let resets = || {
+            let wait = (pause > 0).then(|| format!(" The next waits {} s.", pause.div_ceil(1000)));
             format!(
-                "the connection keeps being lost during blocks, {losses} in a row, which costs raw bits and \
-                 may cost pads. The next block waits {} s. Is the line faulty, or someone resetting it?",
-                pause.div_ceil(1000)
+                "the connection keeps being lost during blocks, which costs raw bits and may cost \
+                 pads.{} Is the line faulty, or is someone resetting it?",
+                wait.unwrap_or_default()
             )
         };
         let is_disk_full = self.wanted_disk > 0 && self.store.free_bytes() < self.wanted_disk;
@@ -154,7 +160,7 @@ impl Link {
             (Cause::Entropy, self.entropy.fault()),
             (Cause::DiskFull, is_disk_full.then(|| Refusal::DiskFull.to_string())),
             (Cause::StoreFull, self.store_is_full()?.then(|| Refusal::StoreFull.to_string())),
-            (Cause::Resets, (pause > 0 || (losses > 1 && self.queue.bits() > 0)).then(resets)),
+            (Cause::Resets, (pause > 0 || self.backoff.losses() > 1).then(resets)),
         ];
         Ok(found.into_iter().filter_map(|(cause, problem)| Some((cause, problem?))).collect())
     }
@@ -179,6 +185,10 @@ impl Link {
             status.add_problem(Cause::Peer, problem);
         } else if self.openings.refusals > 2 && self.flights.is_empty() && self.queue.bits() > 0 {
             status.add_problem(Cause::Peer, "the peer turns down every block: see its log");
+        }
+        if self.outcomes.has_let_pairs_expire {
+            let problem = "paired batches expire before they fill a block: lower block_bits, or raise expiry_seconds";
+            status.add_problem(Cause::Expiry, problem);
         }
         match &self.outcomes.aborts {
             None => {}

@@ -79,6 +79,8 @@ pub(crate) struct Offer {
     pub(crate) source: Option<Source>,
     /// For a file that can wait in the watched folder: when it was written, in milliseconds since 1970.
     pub(crate) written_ms: Option<u64>,
+    /// An earlier file that has just found no room.
+    pub(crate) waits_behind: Option<u64>,
 }
 
 pub(crate) enum Action {

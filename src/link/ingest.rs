@@ -40,6 +40,7 @@ impl Link {
         let (number, now) = (offer.number, self.now.steady_ms);
         let answer = match self.take(offer, raw)? {
             Err(Refusal::BatchRepeated(_)) if offer.is_retry => Ok(None),
+            Err(Refusal::BatchHeldBack(_)) if offer.is_retry && !offer.wait => Ok(None),
             Err(refusal @ Refusal::BatchUsed { .. }) => {
                 self.numbering.note_clash(number, now);
                 Err(refusal)
@@ -130,6 +131,7 @@ impl Link {
 
     pub(super) fn expire_batches(&mut self) -> Result<()> {
         for number in self.queued_where(|queued| queued.batch.expires <= self.clock_ms) {
+            self.outcomes.has_let_pairs_expire |= self.queue.is_paired(number);
             self.discard(number, "expired", Refusal::BatchExpired(number))?;
         }
         Ok(())
@@ -155,7 +157,16 @@ impl Link {
             Err(refusal) => return Ok(Err(refusal)),
         }
         if self.is_used(number)? {
-            return self.repeat_or_clash(offer, shape, &packed).map(Err);
+            return Ok(Err(match self.is_repeat(offer, shape, &packed)? {
+                true => Refusal::BatchRepeated(number),
+                false => Refusal::BatchUsed { number, next: self.next_batch()? },
+            }));
+        }
+        // The same bits would be taken under today's settings, which they were not recorded with.
+        if self.queue.get(number).is_some_and(|queued| queued.batch.is_held_back)
+            && self.is_repeat(offer, shape, &packed)?
+        {
+            return Ok(Err(Refusal::BatchHeldBack(number)));
         }
         if self.numbering.suspects(number, self.queue.peer_has_since(number)) {
             return Ok(Err(Refusal::BatchSuspect { number, next: self.next_batch()? }));
@@ -169,7 +180,6 @@ impl Link {
         match self.check_disk(batch).and_then(|()| self.find_room(offer)) {
             Ok(giving_way) => {
                 for old in giving_way {
-                    self.queue.has_overflowed = true;
                     self.discard(old, "gave-way", Refusal::BatchGaveWay(old))?;
                 }
             }
@@ -244,15 +254,15 @@ impl Link {
     }
 
     fn find_room(&mut self, offer: &Offer) -> Verdict<Vec<u64>> {
-        let (can_wait, now) = (offer.written_ms.is_some(), self.now.steady_ms);
-        let giving_way = self.queue.make_room(offer.number, can_wait, &self.policy, now);
-        self.queue.has_overflowed |= giving_way.is_none();
-        giving_way.ok_or(Refusal::QueueFull)
+        let is_busy = self.blocks_in_flight() > 0;
+        self.queue
+            .make_room(offer, is_busy, &self.policy, self.now.steady_ms)
+            .ok_or(Refusal::QueueFull)
     }
 
     /// Bob: whether his disk's share is full before he has a block's detections. Alice sees to her own.
     fn is_short_of_room(&self, batch: QueuedBatch) -> bool {
-        let bytes = self.queue.disk_bytes() + bytes_on_disk(batch.bytes);
+        let bytes = self.queue.usable_bytes() + bytes_on_disk(batch.bytes);
         let bits = self.queue.bits() + batch.shape.len as u64;
         self.policy.role == Role::Bob
             && bytes >= self.policy.max_queued_bytes
@@ -268,20 +278,16 @@ impl Link {
         Ok(self.openings.includes(number) || !(own.is_held_back || is_in_doubt))
     }
 
-    fn repeat_or_clash(&mut self, offer: &Offer, shape: Shape, packed: &[u8]) -> Result<Refusal> {
+    fn is_repeat(&mut self, offer: &Offer, shape: Shape, packed: &[u8]) -> Result<bool> {
         let number = offer.number;
         if !self.numbering.knows(number) && self.queue.get(number).is_some() {
             let (shape, packed) = self.store.read_batch(number)?;
             self.numbering.remember(number, shape, &packed);
         }
-        let is_same = match self.numbering.is_same(number, shape, packed) {
-            Some(is_same) => is_same,
-            None => self.store.has_token(number, &offer.token)?,
-        };
-        Ok(match is_same {
-            true => Refusal::BatchRepeated(number),
-            false => Refusal::BatchUsed { number, next: self.next_batch()? },
-        })
+        match self.numbering.is_same(number, shape, packed) {
+            Some(is_same) => Ok(is_same),
+            None => self.store.has_token(number, &offer.token),
+        }
     }
 
     fn announce(&mut self, batch: QueuedBatch) {

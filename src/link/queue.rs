@@ -2,7 +2,7 @@
 
 use std::collections::BTreeMap;
 
-use super::{Policy, Refusal, Reply};
+use super::{Offer, Policy, Refusal, Reply};
 use crate::bits::MAX_BLOCK_BITS;
 use crate::events::{Mismatch, Shape, Span};
 use crate::proto;
@@ -30,14 +30,14 @@ pub(super) struct Queue {
     /// Of those that are not held back.
     bits: u64,
     disk_bytes: u64,
+    held_back_bytes: u64,
     /// Each with the time at which it was announced.
     peers: BTreeMap<u64, (proto::Holding, u64)>,
     /// When the link opened; `None` while it is down and the peer's batches are unknown.
     met_ms: Option<u64>,
     latest: Option<Announcement>,
     paired_ms: Option<u64>,
-    next_search_ms: u64,
-    /// Since a batch last paired, the queue has been full.
+    /// Since a batch last paired, the queue has been full with no block to make.
     pub(super) has_overflowed: bool,
 }
 
@@ -81,11 +81,11 @@ impl Queue {
             own,
             bits: 0,
             disk_bytes: 0,
+            held_back_bytes: 0,
             peers,
             met_ms,
             latest,
             paired_ms,
-            next_search_ms: 0,
             has_overflowed: false,
         }
     }
@@ -96,6 +96,11 @@ impl Queue {
 
     pub(super) fn disk_bytes(&self) -> u64 {
         self.disk_bytes
+    }
+
+    /// On disk, without those that are held back.
+    pub(super) fn usable_bytes(&self) -> u64 {
+        self.disk_bytes - self.held_back_bytes
     }
 
     pub(super) fn get(&mut self, number: u64) -> Option<&mut Queued> {
@@ -111,6 +116,7 @@ impl Queue {
         self.remove(batch.number);
         self.bits += if batch.is_held_back { 0 } else { batch.shape.len as u64 };
         self.disk_bytes += bytes_on_disk(batch.bytes);
+        self.held_back_bytes += u64::from(batch.is_held_back) * bytes_on_disk(batch.bytes);
         self.own.insert(batch.number, queued);
         self.note_pairing(batch.number, now);
     }
@@ -119,6 +125,8 @@ impl Queue {
         let queued = self.own.remove(&number)?;
         self.bits -= if queued.batch.is_held_back { 0 } else { queued.batch.shape.len as u64 };
         self.disk_bytes -= bytes_on_disk(queued.batch.bytes);
+        self.held_back_bytes -=
+            u64::from(queued.batch.is_held_back) * bytes_on_disk(queued.batch.bytes);
         Some(queued)
     }
 
@@ -244,14 +252,19 @@ impl Queue {
 
     /// The batches that must go before this one fits, oldest first; `None` if those that may go are too few.
     ///
-    /// A sender that `can_wait` loses nothing by a refusal, so less gives way to it.
+    /// While a link `is_busy` with blocks, a full queue is a backlog, and partners are still to come.
     pub(super) fn make_room(
         &mut self,
-        number: u64,
-        can_wait: bool,
+        offer: &Offer,
+        is_busy: bool,
         policy: &Policy,
         now: u64,
     ) -> Option<Vec<u64>> {
+        let (number, is_wanted) = (offer.number, |number| self.peers.contains_key(&number));
+        // Out of turn, it would have the peer think that the earlier one will never come.
+        if offer.waits_behind.is_some_and(|earlier| is_wanted(earlier) || !is_wanted(number)) {
+            return None;
+        }
         // A batch that the peer waits for gets more room, or two queues of strangers would block each other.
         let room = 1 + u64::from(self.peers.contains_key(&number));
         let limits = [MAX_QUEUED_BATCHES as u64, policy.max_queued_bits, policy.max_queued_bytes];
@@ -266,25 +279,22 @@ impl Queue {
         if fits(used) {
             return Some(Vec::new());
         }
-        // A full folder asks for each of its files in turn, and the search is long.
-        if can_wait && now < self.next_search_ms {
-            return None;
-        }
+        let is_stuck = !is_busy
+            && self.paired_ms.is_none_or(|paired| now >= paired + GRACE_MS)
+            && self.next_block(policy, |_| false).is_none();
+        self.has_overflowed |= is_stuck;
+        let can_wait = offer.written_ms.is_some();
         let may_go = |queued: &&Queued| {
-            queued.batch.number != number && self.may_give_way(queued, can_wait, now)
+            let is_lost = is_stuck && self.is_abandoned(queued, can_wait, now);
+            queued.batch.number != number && (queued.batch.is_held_back || is_lost)
         };
         let mut candidates: Vec<&Queued> = self.iter().filter(may_go).collect();
         candidates.sort_by_key(|queued| queued.batch.expires);
         let last = candidates.iter().position(|queued| {
             used = without(used, &queued.batch);
             fits(used)
-        });
-        let found =
-            last.map(|last| candidates[..=last].iter().map(|queued| queued.batch.number).collect());
-        if found.is_none() {
-            self.next_search_ms = now + GRACE_MS / 6;
-        }
-        found
+        })?;
+        Some(candidates[..=last].iter().map(|queued| queued.batch.number).collect())
     }
 
     /// This side's strays and the peer's.
@@ -307,16 +317,16 @@ impl Queue {
         ]
     }
 
-    /// Whether a batch is unlikely ever to pair. While the link is down, nothing shows that.
-    fn may_give_way(&self, queued: &Queued, can_wait: bool, now: u64) -> bool {
+    /// Whether a batch is unlikely ever to pair. While the link is down, nothing shows that. A
+    /// sender that `can_wait` loses nothing by a refusal, so it takes more to show it.
+    fn is_abandoned(&self, queued: &Queued, can_wait: bool, now: u64) -> bool {
         let number = queued.batch.number;
         let has_waited =
             self.met_ms.is_some_and(|met| now >= met.max(queued.arrived_ms) + GRACE_MS);
         if !has_waited || self.is_paired(number) {
-            return queued.batch.is_held_back;
+            return false;
         }
         match self.latest {
-            _ if queued.batch.is_held_back => true,
             Some(latest) if latest.number >= number => true,
             // The peer's device is only behind, and dropping the oldest would keep it so for ever.
             Some(latest)

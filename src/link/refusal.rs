@@ -32,6 +32,11 @@ pub(crate) enum Refusal {
     Unpaired { number: u64, mismatch: Mismatch },
     #[error("batch {0} expired before it could join a block")]
     BatchExpired(u64),
+    #[error(
+        "batch {0} was already used: this very batch was taken under other source settings, and is \
+         held back. If those were wrong, run `qdistill flush` and send it again"
+    )]
+    BatchHeldBack(u64),
     #[error("batch {0} had no partner on the peer, and gave way to a newer one")]
     BatchGaveWay(u64),
     #[error("batch {0} was flushed from the queue")]
@@ -84,7 +89,7 @@ impl Refusal {
             Self::Invalid(_) => 0,
             Self::BatchUsed { .. } | Self::BatchSuspect { .. } => 1,
             Self::LengthsDiffer { .. } | Self::Unpaired { .. } => 2,
-            Self::BatchRepeated(_) => 3,
+            Self::BatchRepeated(_) | Self::BatchHeldBack(_) => 3,
             Self::QueueFull | Self::StoreFull | Self::DiskFull => 4,
             Self::BatchExpired(_) | Self::BatchGaveWay(_) | Self::BatchFlushed(_) => return None,
             _ => 5,

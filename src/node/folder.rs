@@ -9,7 +9,7 @@ use std::io;
 use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
-use std::time::Duration;
+use std::time::{Duration, UNIX_EPOCH};
 
 use tokio::sync::watch;
 use tokio::task::spawn_blocking;
@@ -142,14 +142,14 @@ impl Watcher {
             }
         }
         settled.sort_by_key(|(number, ..)| *number);
-        let mut outcome = Ok(());
+        let mut waiting = None;
         for (number, path, stamp) in settled.into_iter().take_while(|_| !*stopping.borrow()) {
             let Some(number) = number else {
                 tracing::warn!("{path:?} {UNNUMBERED}");
                 self.seen.insert(path, (stamp, State::Unnumbered));
                 continue;
             };
-            match self.take(&path, number, stamp).await {
+            match self.take(&path, number, stamp, waiting).await {
                 Fate::Taken => self.dispose(path, stamp, [erase, remove]).await,
                 Fate::Rejected(refusal) => {
                     tracing::error!("{path:?} is set aside as .rejected: {refusal}");
@@ -157,12 +157,12 @@ impl Watcher {
                     self.dispose(path, stamp, [set_aside, set_aside]).await;
                 }
                 // There may still be room for a later batch that the peer holds.
-                Fate::Wait(refusal @ Refusal::QueueFull) => outcome = Err(refusal.to_string()),
+                Fate::Wait(Refusal::QueueFull) => waiting = waiting.or(Some(number)),
                 Fate::Wait(refusal) => return Err(refusal.to_string()),
                 Fate::Changed => {}
             }
         }
-        outcome
+        waiting.map_or(Ok(()), |_| Err(Refusal::QueueFull.to_string()))
     }
 
     async fn dispose(&mut self, path: PathBuf, stamp: Stamp, [first, again]: [Disposal; 2]) {
@@ -177,7 +177,13 @@ impl Watcher {
         self.seen.insert(path, (stamp, State::Stuck(again, problem)));
     }
 
-    async fn take(&self, path: &Path, number: u64, stamp: Stamp) -> Fate {
+    async fn take(
+        &self,
+        path: &Path,
+        number: u64,
+        stamp: Stamp,
+        waits_behind: Option<u64>,
+    ) -> Fate {
         let fate_of = |refusal: Refusal| match refusal.is_senders_fault() {
             true => Fate::Rejected(refusal),
             false => Fate::Wait(refusal),
@@ -197,6 +203,7 @@ impl Watcher {
             is_retry: true,
             token: token_of(&file),
             written_ms,
+            waits_behind,
             ..Offer::default()
         };
         if let Err(refusal) =
@@ -237,11 +244,11 @@ impl Watcher {
     }
 }
 
-/// Names a file as it is now, by nothing that its bits could be told from.
+/// Names a file as it is now. Its size is left out, since in some formats that counts the ones.
 pub(crate) fn token_of(file: &Metadata) -> Vec<u8> {
-    [file.ino() as i64, file.len() as i64, file.mtime(), file.mtime_nsec()]
-        .map(i64::to_le_bytes)
-        .concat()
+    let born = file.created().ok().and_then(|time| time.duration_since(UNIX_EPOCH).ok());
+    let born = born.unwrap_or_default().as_nanos() as i64;
+    [file.ino() as i64, born, file.mtime(), file.mtime_nsec()].map(i64::to_le_bytes).concat()
 }
 
 impl Stamp {

@@ -30,8 +30,12 @@ impl Witness {
     /// The store's identity if these are the files that the ledger knew as `home`, with nothing
     /// served since its count. A power cut may have left the name behind, but never ahead.
     pub(super) fn recognise(&mut self, home: i64, served: u64) -> io::Result<Option<i64>> {
-        for count in self.counts()? {
-            if count <= served && self.identity(count)? == home {
+        let counts = self.counts()?;
+        if counts.iter().any(|&count| count > served) {
+            return Ok(None);
+        }
+        for count in counts {
+            if self.identity(count)? == home {
                 self.served = count;
                 return Ok(Some(home));
             }

@@ -7,6 +7,14 @@ use std::process::Command;
 
 use crate::support::*;
 
+impl Site {
+    /// Runs an operator's commands in the site's folder.
+    pub fn shell(&self, script: &str) {
+        let status = Command::new("sh").args(["-ec", script]).current_dir(&self.home).status();
+        assert!(status.unwrap().success());
+    }
+}
+
 fn copy(from: &Path, to: &Path) {
     assert!(Command::new("cp").arg("-pR").args([from, to]).status().unwrap().success());
 }
@@ -180,17 +188,22 @@ fn a_node_in_a_chain_keeps_a_pool_for_each_link() {
     assert_ne!(links[0]["stored_bits"], links[1]["stored_bits"]);
 }
 
-#[test]
-fn stores_of_format_version_1_go_on_working() {
+fn pair_on_fixture(version: u32) -> Pair {
     let mut pair = Pair::init(&[]);
     for site in pair.sites() {
         let fixture = Path::new(env!("CARGO_MANIFEST_DIR"))
-            .join("tests/fixtures/store-v1")
+            .join(format!("tests/fixtures/store-v{version}"))
             .join(site.get("sae_id"));
         fs::create_dir(site.home.join("store")).unwrap();
         copy(&fixture, &site.home.join("store/alice-bob"));
     }
     pair.start();
+    pair
+}
+
+#[test]
+fn stores_of_format_version_1_go_on_working() {
+    let pair = pair_on_fixture(1);
     assert_eq!(pair.stored_bits(), 2952);
     let keys = pair.bob.draw(&[]);
     assert_eq!(
@@ -200,4 +213,20 @@ fn stores_of_format_version_1_go_on_working() {
     pair.alice.collect(&keys);
     pair.alice.submit(1, &pair.simulate(1, 8, 0.0)[0], &[]).fails(2, "already used");
     pair.distil(3, 50_000, 0.01);
+}
+
+#[test]
+fn stores_of_format_version_2_go_on_working() {
+    let pair = pair_on_fixture(2);
+    assert_eq!(
+        (pair.stored_bits(), &pair.alice.status()["computational_bits"]),
+        (4944, &2672.into())
+    );
+    let keys = pair.bob.draw(&[]);
+    assert_eq!(
+        hex::encode(&keys[0].bytes),
+        "53a7335bd061488a671fd5d6ccb4dab26591fbaf2ac8f908b225d71155ef23fd"
+    );
+    pair.alice.collect(&keys);
+    assert_eq!(pair.distil(4, 50_000, 0.01)["batches"], serde_json::json!([3, 4]));
 }

@@ -16,17 +16,6 @@ use crate::clients::{Rest, grpc_as};
 use crate::proxy::Proxy;
 use crate::support::*;
 
-fn shell(site: &Site, script: &str) {
-    assert!(
-        Command::new("sh")
-            .args(["-ec", script])
-            .current_dir(&site.home)
-            .status()
-            .unwrap()
-            .success()
-    );
-}
-
 /// Whether gRPC health says SERVING: for the node, and for its keys.
 fn health(site: &Site) -> [bool; 2] {
     tokio::runtime::Runtime::new().unwrap().block_on(async {
@@ -76,7 +65,7 @@ fn a_missing_generator_is_retried_and_a_stalled_one_stops_no_draw() {
     let mut pair = Pair::init(&[]);
     pair.alice.configure("# entropy = \"/dev/qrandom0\"", "entropy = \"generator\"");
     pair.alice.run(&["serve"]).fails(1, "generator");
-    shell(&pair.alice, "mkfifo generator");
+    pair.alice.shell("mkfifo generator");
     let mut pipe =
         fs::File::options().read(true).write(true).open(pair.alice.home.join("generator")).unwrap();
     let is_stalled = Arc::new(AtomicBool::new(false));
@@ -109,7 +98,7 @@ fn harmless_file_commands_erase_no_key() {
     let keys = pair.alice.draw(&["--number", "2"]);
     pair.bob.collect(&keys[..1]);
     pair.bob.kill();
-    shell(&pair.bob, "chown -R $(id -u) store; chmod -R go-rwx store; touch store/*/lock");
+    pair.bob.shell("chown -R $(id -u) store; chmod -R go-rwx store; touch store/*/lock");
     pair.bob.start(&[]);
     pair.bob.collect(&keys[1..]);
 }
@@ -124,7 +113,7 @@ fn a_damaged_store_stops_only_its_own_link_and_that_returns_once_it_is_mended() 
     pair.alice.submit(1, &files[0], &["--link", "alice-bob"]).json(0);
     pair.bob.submit(1, &files[1], &["--wait"]).json(0);
     pair.alice.stop();
-    shell(&pair.alice, "echo damage > store/second/ledger.sqlite");
+    pair.alice.shell("echo damage > store/second/ledger.sqlite");
     pair.alice.start(&[]);
     pair.wait_for_link();
     pair.bob.collect(&pair.alice.draw(&[]));
@@ -133,7 +122,7 @@ fn a_damaged_store_stops_only_its_own_link_and_that_returns_once_it_is_mended() 
     assert!(second()["stopped"] == true && second()["problem"].to_string().contains("damaged"));
     assert_eq!(health(&pair.alice), [false, true]);
 
-    shell(&pair.alice, "rm -r store/second");
+    pair.alice.shell("rm -r store/second");
     run_in(&pair.alice.home, ["auth", "new", "--out", "new", "--json"]).json(0);
     let key = pair.alice.home.join("new/alice-auth.key");
     wait_until("the store is free", || {
@@ -146,14 +135,14 @@ fn a_damaged_store_stops_only_its_own_link_and_that_returns_once_it_is_mended() 
 fn a_failed_disk_keeps_the_last_figures_and_needs_no_restart() {
     let pair = Pair::with_key();
     let (keys, stored) = (pair.alice.draw(&[]), pair.stored_bits());
-    shell(&pair.bob, "cd store/alice-bob; mv vault away; touch vault");
+    pair.bob.shell("cd store/alice-bob; mv vault away; touch vault");
     pair.bob.submit(2, &pair.simulate(2, 50_000, 0.01)[1], &[]).fails(1, "the link has stopped");
     pair.bob.wait_for_problem("store");
     assert_eq!(
         (&pair.bob.status()["stored_bits"], health(&pair.bob)),
         (&stored.into(), [false, false])
     );
-    shell(&pair.bob, "cd store/alice-bob; rm vault; mv away vault");
+    pair.bob.shell("cd store/alice-bob; rm vault; mv away vault");
     pair.bob.wait_until_ready();
     pair.bob.collect(&keys);
     pair.distil(2, 50_000, 0.01);
@@ -170,7 +159,7 @@ fn a_hung_disk_holds_up_no_other_link_and_no_status() {
     pair.alice.submit(1, &files[0], &["--link", "second"]).json(0);
     pair.alice.kill();
     pair.alice.start(&[]);
-    shell(&pair.alice, "cd store/second/vault; for f in batch-*; do rm $f; mkfifo $f; done");
+    pair.alice.shell("cd store/second/vault; for f in batch-*; do rm $f; mkfifo $f; done");
     let mut submit = Command::new(BINARY);
     submit.args([
         "submit",
@@ -209,7 +198,7 @@ fn two_links_cannot_share_a_preshared_key() {
         pair.alice.stop();
     }
     // Nor does a new store take the key of one that is gone.
-    shell(&pair.alice, "rm -r store/alice-bob; mv copy.key auth.key");
+    pair.alice.shell("rm -r store/alice-bob; mv copy.key auth.key");
     pair.alice.run(&["serve"]).fails(2, "was installed before");
 }
 

@@ -83,6 +83,26 @@ fn either_site_may_go_first() {
 
 #[test]
 #[ignore = "tests/upgrade runs it"]
+fn a_backup_from_before_the_upgrade_serves_no_key_again() {
+    let mut pair = Pair::init(&[]);
+    start_released(&mut pair.alice);
+    start_released(&mut pair.bob);
+    pair.wait_for_link();
+    pair.feed("--bits 50000 --qber 0.01 --wait", 0);
+    let keys = pair.alice.draw(&[]);
+    pair.alice.stop();
+    pair.bob.stop();
+    pair.bob.shell("cp -pR store/alice-bob backup");
+    pair.bob.start(&[]);
+    pair.bob.collect(&keys);
+    pair.bob.stop();
+    pair.bob.shell("cp -pR backup/ledger.sqlite backup/vault store/alice-bob");
+    pair.bob.start(&[]);
+    pair.bob.fetch(&keys).fails(1, "already collected");
+}
+
+#[test]
+#[ignore = "tests/upgrade runs it"]
 fn keys_that_the_released_daemon_made_with_a_short_seed_get_their_label() {
     let mut pair = Pair::init(&[]);
     let mut labelled = 0;

@@ -67,6 +67,31 @@ fn blocks_that_keep_failing_and_batches_that_never_pair_are_problems() {
 }
 
 #[test]
+fn pairs_that_expire_before_they_fill_a_block_are_a_problem() {
+    let mut pair = Pair::with(1, 16, |policy| policy.expiry_ms = 5000);
+    for number in 1..=4 {
+        drop(pair.submit_both(number, 100, false));
+        causes(&mut pair);
+    }
+    assert_eq!(causes(&mut pair), ["expiry", "expiry"]);
+    pair.distil(5, 4000);
+    assert_eq!(causes(&mut pair), ["", ""]);
+}
+
+#[test]
+fn bob_reports_lost_blocks_even_if_alice_has_forgotten_them() {
+    let mut pair = Pair::new(1);
+    for number in 1..=2 {
+        drop(pair.submit_both(number, 4000, false));
+        assert!(pair.settle_until(|pair| !pair.sides[0].jobs.is_empty()));
+        pair.reconfigure(Alice, |_| {});
+    }
+    assert_eq!(causes(&mut pair), ["peer", "resets"]);
+    pair.distil(3, 4000);
+    assert_eq!(causes(&mut pair), ["", ""]);
+}
+
+#[test]
 fn the_gravest_problem_is_the_links_and_none_is_lost() {
     assert!(Cause::NAMES.iter().enumerate().all(|(place, (cause, _))| *cause as usize == place));
     let mut status = proto::LinkStatus { serving: true, ..Default::default() };

@@ -79,6 +79,43 @@ fn nothing_gives_way_while_the_link_is_down_or_the_other_device_is_only_behind()
 }
 
 #[test]
+fn a_backlog_is_no_problem_and_nothing_gives_way_to_it_in_any_order() {
+    let mut pair = small_queues();
+    (1..=3).for_each(|number| submit(&mut pair, Bob, number).unwrap());
+    let file = |pair: &mut Pair, number, waits_behind| {
+        let offer = Offer { number, written_ms: Some(1), waits_behind, ..Offer::default() };
+        answered(pair.offer(Alice, offer, batch(number, 4000)[0].clone().into()))
+    };
+    assert_eq!(
+        [file(&mut pair, 3, Some(1)), file(&mut pair, 9, Some(8))],
+        [Err(Refusal::QueueFull), Err(Refusal::QueueFull)]
+    );
+    // A device that skips ahead passes Bob's oldest batches, while a block is still in flight.
+    file(&mut pair, 3, None).unwrap();
+    while pair.deliver(Alice, 1) | pair.deliver(Bob, 1) {}
+    answered(pair.submit(Bob, 4, &batch(4, 4000)[1], false)).unwrap();
+    pair.pass_time(4000);
+    assert_eq!(refusal(pair.submit(Bob, 5, &batch(5, 4000)[1], false)), Refusal::QueueFull);
+    assert_eq!((discarded(&pair, Bob), pair.status(Bob).problem), (vec![], None));
+}
+
+#[test]
+fn held_back_batches_do_not_cut_blocks_short() {
+    let mut pair = Pair::with(1, 16, |policy| {
+        (policy.settings.source, policy.max_queued_bytes) = (laser(0.1), 1 << 16);
+    });
+    for number in 1..=16 {
+        answered(pair.offer(Bob, Offer { number, ..Offer::default() }, events(10, 1))).unwrap();
+    }
+    Role::BOTH
+        .into_iter()
+        .for_each(|role| pair.reconfigure(role, |policy| policy.settings.source = Source::Qubit));
+    (21..=24).for_each(|number| drop(pair.submit_both(number, 1000, false)));
+    pair.settle();
+    assert_eq!((pair.status(Bob).blocks_ok, pair.status(Bob).blocks_aborted), (1, 0));
+}
+
+#[test]
 fn flushing_erases_the_queue_and_frees_its_numbers() {
     let mut pair = Pair::new(1);
     let waiting = pair.submit(Alice, 1, &batch(7, 4000)[0], true);
@@ -171,6 +208,10 @@ fn a_batch_never_runs_under_other_source_settings_than_it_was_taken_under() {
         for (source, written_ms, cause) in stale {
             let offer = Offer { number: 2, source, written_ms, ..Offer::default() };
             assert!(refusal(pair.offer(Alice, offer, events(4000, 1))).to_string().contains(cause));
+        }
+        for role in Role::BOTH {
+            let again = pair.offer(role, Offer { number: 1, ..Offer::default() }, events(4000, 1));
+            assert_eq!(refusal(again), Refusal::BatchHeldBack(1));
         }
         // A slip of the operator's has lost nothing.
         assert!(change(&mut pair, &laser(0.1)).iter().all(|status| status.blocks_aborted == 1));

@@ -99,7 +99,7 @@ fn a_reset_before_the_peer_has_the_seed_costs_no_pad_and_is_reported_as_such() {
         pair.run_for(1000);
         if number > 5 {
             assert_eq!(pair.status(Alice).cause(), "resets");
-            assert!(pair.status(Bob).problem().contains("resets"));
+            assert_eq!(pair.status(Bob).cause(), "resets");
         }
         pair.run_for(6000);
     }

@@ -37,7 +37,9 @@ impl From<Refusal> for Status {
         use Refusal::*;
         let code = match refusal {
             Invalid(_) | LengthsDiffer { .. } | Unpaired { .. } => Code::InvalidArgument,
-            BatchRepeated(_) | BatchUsed { .. } | BatchSuspect { .. } => Code::AlreadyExists,
+            BatchRepeated(_) | BatchHeldBack(_) | BatchUsed { .. } | BatchSuspect { .. } => {
+                Code::AlreadyExists
+            }
             BatchGaveWay(_) | BatchFlushed(_) => Code::Aborted,
             BatchExpired(_) => Code::DeadlineExceeded,
             Disagreement(_) => Code::FailedPrecondition,

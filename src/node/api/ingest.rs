@@ -99,7 +99,7 @@ impl Service {
             source: source
                 .transpose()
                 .map_err(|_| Status::invalid_argument("the header's source is no possible one"))?,
-            written_ms: None,
+            ..Offer::default()
         };
         while data.len() < FREE_BYTES
             && let Some(more) = next_data(&mut stream).await?

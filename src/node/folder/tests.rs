@@ -30,6 +30,17 @@ fn only_the_file_that_was_read_is_erased() {
 }
 
 #[test]
+fn a_token_says_nothing_of_a_files_size() {
+    let file = tempfile::tempfile().unwrap();
+    let tokens = [4, 5].map(|len| {
+        file.set_len(len).unwrap();
+        file.set_modified(UNIX_EPOCH).unwrap();
+        token_of(&file.metadata().unwrap())
+    });
+    assert_eq!(tokens[0], tokens[1]);
+}
+
+#[test]
 fn setting_aside_replaces_nothing() {
     let folder = tempfile::tempdir().unwrap();
     let path = folder.path().join("9.txt");
