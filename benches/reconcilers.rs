@@ -7,8 +7,8 @@
 #[path = "../src/bits/mod.rs"]
 mod bits;
 #[allow(unused, reason = "the library's own module")]
-#[path = "../src/bounds/mod.rs"]
-mod bounds;
+#[path = "../src/length/mod.rs"]
+mod length;
 #[allow(unused, reason = "the library's own module")]
 #[path = "../src/reconcile/mod.rs"]
 mod reconcile;

@@ -12,18 +12,17 @@
     allow(dead_code, unused_imports, reason = "only the commands call the private modules")
 )]
 
-pub mod audit;
 pub mod bits;
 pub mod bounds;
 #[cfg(feature = "daemon")]
 mod cli;
-pub mod codes;
 mod distill;
 mod entropy;
 mod events;
 mod gf2;
 pub mod hash;
 mod input;
+mod length;
 #[cfg(feature = "daemon")]
 mod link;
 #[cfg(feature = "daemon")]
@@ -44,9 +43,11 @@ mod stages;
 #[cfg(feature = "daemon")]
 mod store;
 mod sys;
+mod theory;
 
 #[cfg(feature = "daemon")]
 pub use cli::run_command_line;
+pub use theory::{audit, codes};
 
 /// Entry points for the targets in `fuzz/`.
 #[cfg(all(fuzzing, feature = "daemon"))]

@@ -5,9 +5,9 @@ use rand_chacha::ChaCha8Rng;
 use sha2::{Digest, Sha256};
 
 use crate::bits::Bits;
-use crate::bounds::QubitCounts;
 use crate::hash::Family;
 use crate::hash::polynomial::Polynomial;
+use crate::length::QubitCounts;
 use crate::reconcile::{Reconciler, Setup, local};
 
 #[derive(Debug, thiserror::Error)]

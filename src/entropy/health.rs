@@ -7,7 +7,7 @@ use zeroize::Zeroizing;
 
 use super::cycles::Cycles;
 use super::{Entropy, EntropyError, System};
-use crate::bounds::divergence;
+use crate::length::divergence;
 use crate::simd::wide;
 
 /// Bytes are tested, and then released, this many at a time: whole windows and whole rows.

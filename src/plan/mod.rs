@@ -4,10 +4,11 @@ mod chart;
 mod curves;
 mod search;
 
-use crate::bounds::{BasisCounts, PublishedLength, QubitCounts, binary_entropy};
+use crate::length::{BasisCounts, QubitCounts, binary_entropy};
 use crate::protocol::{Settings, Source};
 use crate::reconcile::Haste;
 use crate::sim::Optics;
+use crate::theory::PublishedLength;
 
 pub(crate) use curves::Against;
 

@@ -3,7 +3,7 @@
 use libm::exp;
 
 use super::{Block, Formula, Scenario};
-use crate::bounds::{Intensities, binary_entropy};
+use crate::length::{Intensities, binary_entropy};
 use crate::protocol::Source;
 use crate::sim::Optics;
 

@@ -1,9 +1,9 @@
 //! Why a block gave no key.
 
 use crate::bits::BitsError;
-use crate::bounds::BoundError;
 use crate::entropy::EntropyError;
 use crate::hash::HashError;
+use crate::length::BoundError;
 use crate::reconcile::ReconcileError;
 
 #[derive(Debug, Clone, PartialEq, Eq)]

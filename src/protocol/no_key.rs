@@ -1,7 +1,7 @@
 //! Telling the user why P6 leaves no key. Nothing here decides a length.
 
 use super::{Abort, Plan, Reason, Report, Source};
-use crate::bounds::binary_entropy;
+use crate::length::binary_entropy;
 
 pub(super) fn explain(plan: &Plan, report: &Report, leak_bits: u64) -> Abort {
     let [sifted, tested, errors] =

@@ -9,7 +9,7 @@ use super::p6_length::Budget;
 use super::party::Party;
 use super::{Abort, Reason, Recent, p4_reconcile, p5_verify, sample};
 use crate::bits::{Bits, SecretBits};
-use crate::bounds::binary_entropy;
+use crate::length::binary_entropy;
 use crate::proto;
 use crate::reconcile::Setup;
 

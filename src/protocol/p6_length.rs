@@ -1,10 +1,10 @@
 //! P6 length: each side works out the key's length from its own counts, and sends nothing.
 //!
-//! [`crate::bounds`] has the formulas. P3 and P4 ask here too, so as to stop once no key can be left.
+//! [`crate::length`] has the formulas. P3 and P4 ask here too, so as to stop once no key can be left.
 
 use super::party::Party;
 use super::{Abort, Source, no_key};
-use crate::bounds::{QubitCounts, delta_cost};
+use crate::length::{QubitCounts, delta_cost};
 
 /// The key's length before any leak, for a hash family with delta = 1.
 pub(super) struct Budget(u64);

@@ -5,8 +5,8 @@ use std::sync::Arc;
 use super::block::Block;
 use super::levels::Levels;
 use super::{Plan, PublicRecord, Report};
-use crate::bounds::binary_entropy;
 use crate::entropy::Entropy;
+use crate::length::binary_entropy;
 
 pub(super) struct Party {
     pub(super) plan: Plan,

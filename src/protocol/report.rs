@@ -2,7 +2,7 @@
 
 use super::{Abort, Disclosure, Plan, Source};
 use crate::bits::Bits;
-use crate::bounds::{BasisCounts, DecoyLength, Intensities};
+use crate::length::{BasisCounts, DecoyLength, Intensities};
 use crate::proto::DecoyCounts;
 
 /// The block report. The gRPC message and the JSON document are one type, so they cannot drift apart.

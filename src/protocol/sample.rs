@@ -4,8 +4,8 @@ use prost::encoding::{decode_varint, encode_varint};
 
 use super::Abort;
 use crate::bits::Bits;
-use crate::bounds::best_test_bits;
 use crate::entropy::{Entropy, EntropyError};
+use crate::length::best_test_bits;
 use crate::simd::prefetch;
 
 /// The error rate to plan for when no earlier block has told a better one.

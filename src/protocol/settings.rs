@@ -1,9 +1,9 @@
 //! The settings that both sides of a link must share.
 
 use super::Role;
-use crate::bounds::{self, Intensities};
 use crate::events::{Basis, Side};
 use crate::hash::Family;
+use crate::length::{self, Intensities};
 use crate::proto;
 use crate::reconcile::Reconciler;
 
@@ -42,7 +42,7 @@ impl Default for Settings {
             family: Family::default(),
             short_seed: false,
             reconciler: Reconciler::Ldpc,
-            eps_sec: bounds::DEFAULT_EPS_SEC,
+            eps_sec: length::DEFAULT_EPS_SEC,
             eps_cor: DEFAULT_EPS_COR,
         }
     }
@@ -51,8 +51,8 @@ impl Default for Settings {
 impl Settings {
     pub(crate) fn checked(self) -> Result<Self, Box<dyn std::error::Error>> {
         self.family.check_for_links()?;
-        bounds::check_epsilon("eps_sec", self.eps_sec, bounds::EPS_SEC_RANGE)?;
-        bounds::check_epsilon("eps_cor", self.eps_cor, EPS_COR_RANGE)?;
+        length::check_epsilon("eps_sec", self.eps_sec, length::EPS_SEC_RANGE)?;
+        length::check_epsilon("eps_cor", self.eps_cor, EPS_COR_RANGE)?;
         Ok(self)
     }
 

@@ -1,7 +1,7 @@
 //! What a block will cost each reconciler, by interpolation in measured figures.
 
 use super::{Forecast, Haste, Reconciler};
-use crate::bounds::binary_entropy;
+use crate::length::binary_entropy;
 
 /// The error rates of the tables' columns. Others are interpolated in the logarithm.
 const RATES: [f64; 7] = [0.001, 0.005, 0.01, 0.02, 0.05, 0.08, 0.12];

@@ -2,8 +2,8 @@ use rand::{RngExt, SeedableRng};
 
 use super::run::BasisTruth;
 use super::*;
-use crate::bounds::BasisCounts;
 use crate::events::Basis;
+use crate::length::BasisCounts;
 use crate::protocol::Source;
 
 /// A lossless link with perfect detectors and a qubit source.

@@ -6,7 +6,7 @@ use serde_json::json;
 
 use super::output::{grouped, percent, table};
 use super::{Failure, Output};
-use crate::bounds::{
+use crate::length::{
     BasisCounts, BoundError, DEFAULT_EPS_SEC, Intensities, QubitCounts, delta_cost,
 };
 use comparison::{Bound, Comparison};

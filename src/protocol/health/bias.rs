@@ -6,8 +6,8 @@ use std::fmt;
 use zeroize::Zeroize;
 
 use crate::bits::Bits;
-use crate::bounds::divergence;
 use crate::events::Basis;
+use crate::length::divergence;
 
 /// By Chernoff's bound, a fair count has this much evidence against it with probability 2^-72.
 const REFUSE: f64 = 73.0 * LN_2;

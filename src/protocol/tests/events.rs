@@ -1,8 +1,8 @@
 //! Blocks of events: sifting, decoy states and source health.
 
 use super::*;
-use crate::bounds::BasisCounts;
 use crate::events::{Basis, Event, Events, LASER_WARNING, Packer, Raw};
+use crate::length::BasisCounts;
 use crate::sim::tests::{ideal, laser};
 use crate::sim::{Attack, Eve, Optics, Simulation};
 

@@ -1,8 +1,8 @@
 //! Blocks with nobody touching the classical messages.
 
 use super::*;
-use crate::bounds::QubitCounts;
 use crate::hash::Family;
+use crate::length::QubitCounts;
 use crate::reconcile::{Haste, Reconciler};
 
 #[test]

@@ -4,7 +4,7 @@ use rand::SeedableRng;
 use rand::seq::SliceRandom;
 
 use super::*;
-use crate::bounds::{QubitCounts, binary_entropy};
+use crate::length::{QubitCounts, binary_entropy};
 use crate::reconcile::{Discloser, Setup};
 
 /// Rows in echelon form, each filed under its lowest one.

@@ -3,7 +3,7 @@
 //! A frame opens with too few parities. The bits then disclosed are those that the decoder finds
 //! most doubtful, so each tells nearly a whole bit, and a lighter, faster code will do.
 
-use crate::bounds::binary_entropy;
+use crate::length::binary_entropy;
 
 /// A stall with less doubt than this for each check is close to being solved.
 const NEAR_DOUBT: f64 = 0.57;

@@ -5,7 +5,7 @@ use std::cell::RefCell;
 use super::super::places::Rows;
 use super::super::windows::{Counts, Doubt, Share, search};
 use super::*;
-use crate::bounds::divergence;
+use crate::length::divergence;
 
 /// Random bits, in which those of `part` are what `rule` makes of the bits so far and a fresh one.
 fn faulty(

@@ -18,9 +18,9 @@ use super::{
 /// ```
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub struct QubitCounts {
-    pub(super) key_bits: u64,
-    pub(super) test_bits: u64,
-    pub(super) test_errors: u64,
+    pub(crate) key_bits: u64,
+    pub(crate) test_bits: u64,
+    pub(crate) test_errors: u64,
 }
 
 /// The terms of the key length that are known before reconciliation.

@@ -53,7 +53,7 @@ pub struct DecoyLength {
 
 /// A kind of confidence interval, with ln(1/e) for its failure probability e.
 #[derive(Clone, Copy)]
-pub(super) enum Margin {
+pub(crate) enum Margin {
     Chernoff(f64),
     /// As the published bounds have it.
     Hoeffding(f64),
@@ -133,7 +133,7 @@ impl Intensities {
         })
     }
 
-    pub(super) fn check(&self, counts: BasisCounts) -> Result<(), BoundError> {
+    pub(crate) fn check(&self, counts: BasisCounts) -> Result<(), BoundError> {
         if [counts.detections.len(), counts.errors.len()] != [self.means.len(); 2] {
             return Err(BoundError::Decoy("each list of counts needs one for each intensity"));
         }
@@ -145,7 +145,7 @@ impl Intensities {
     }
 
     /// s0 from below, from the two weakest intensities.
-    pub(super) fn vacuum(&self, detections: &[u64], margin: Margin) -> f64 {
+    pub(crate) fn vacuum(&self, detections: &[u64], margin: Margin) -> f64 {
         let (n, last) = (self.scaled(detections, margin), self.means.len() - 1);
         let (weak, weakest) = (self.means[last - 1], self.means[last]);
         (self.tau(0) * (weak * n[last].low - weakest * n[last - 1].high) / (weak - weakest))
@@ -153,7 +153,7 @@ impl Intensities {
     }
 
     /// s1.
-    pub(super) fn singles(&self, counts: BasisCounts, margin: Margin) -> f64 {
+    pub(crate) fn singles(&self, counts: BasisCounts, margin: Margin) -> f64 {
         let (tau0, tau1, total) = (self.tau(0), self.tau(1), sum(counts.detections));
         let [n1, n2, n3] = self.scaled(counts.detections, margin);
         let (u1, u2) = (self.means[0], self.means[1]);
@@ -173,7 +173,7 @@ impl Intensities {
     }
 
     /// v1, from the two weakest intensities, before it is capped.
-    pub(super) fn single_errors(&self, errors: &[u64], margin: Margin) -> f64 {
+    pub(crate) fn single_errors(&self, errors: &[u64], margin: Margin) -> f64 {
         let (m, last) = (self.scaled(errors, margin), self.means.len() - 1);
         let step = self.means[last - 1] - self.means[last];
         (self.tau(1) * (m[last - 1].high - m[last].low) / step).max(0.0)

@@ -1,23 +1,17 @@
-//! Key lengths: counts in, length out. `docs/security.md` derives those that links use, and
-//! `docs/bounds.md` gives the others.
+//! The key lengths that P6 uses: counts in, length out.
 //!
 //! All functions come from `libm`, so that two machines get the same length from the same counts.
 
 mod decoy;
-mod extraction;
 mod hypergeometric;
-mod pauli;
-mod published;
 mod qubit;
 #[cfg(test)]
 mod tests;
 
 use std::ops::RangeInclusive;
 
+pub(crate) use decoy::Margin;
 pub use decoy::{BasisCounts, DecoyLength, Intensities};
-pub use extraction::{BennettBrassardRobert, leftover_hash_bits, noisy_storage_entropy};
-pub use pauli::{PauliBounds, decoding_error_bound};
-pub use published::PublishedLength;
 pub(crate) use qubit::best_test_bits;
 pub use qubit::{QubitCounts, QubitLength};
 
@@ -27,7 +21,7 @@ pub const DEFAULT_EPS_SEC: f64 = 1e-10;
 pub(crate) const EPS_SEC_RANGE: RangeInclusive<f64> = 1e-100..=0.5;
 
 /// The largest count, which keeps sums of counts exact in an `f64`.
-const MAX_COUNT: u64 = 1 << 44;
+pub(crate) const MAX_COUNT: u64 = 1 << 44;
 
 /// Why counts or parameters have no key length.
 #[derive(Debug, Clone, PartialEq, thiserror::Error)]
@@ -105,12 +99,7 @@ pub(crate) fn check_epsilon(
     Err(BoundError::Epsilon { name, value, least: *range.start(), most: *range.end() })
 }
 
-fn check_up_to(name: &'static str, value: f64, most: f64) -> Result<(), BoundError> {
-    let error = BoundError::Range { name, value, least: 0.0, most };
-    (0.0..=most).contains(&value).then_some(()).ok_or(error)
-}
-
-fn check_count(
+pub(crate) fn check_count(
     name: &'static str,
     value: u64,
     range: RangeInclusive<u64>,

@@ -17,8 +17,8 @@ mod family;
 mod permuted;
 mod subspaces;
 
-use crate::codes::CodeError;
 use crate::hash::HashError;
+use crate::theory::codes::CodeError;
 
 pub use family::CodeFamily;
 pub use permuted::{Permuted, search_code, search_subcode};

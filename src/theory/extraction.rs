@@ -2,8 +2,9 @@
 
 use libm::{exp2, log1p, log2};
 
-use super::{
-    BoundError, EPS_SEC_RANGE, MAX_COUNT, binary_entropy, check_count, check_epsilon, check_up_to,
+use super::check_up_to;
+use crate::length::{
+    BoundError, EPS_SEC_RANGE, MAX_COUNT, binary_entropy, check_count, check_epsilon,
 };
 
 /// The leftover hash lemma: the bits that a universal hash can extract from this min-entropy,

@@ -5,9 +5,9 @@ use std::f64::consts::LN_2;
 
 use libm::{log, log2, sqrt};
 
-use super::decoy::Margin;
-use super::{
-    BasisCounts, BoundError, EPS_SEC_RANGE, Intensities, QubitCounts, binary_entropy, check_epsilon,
+use crate::length::{
+    BasisCounts, BoundError, EPS_SEC_RANGE, Intensities, Margin, QubitCounts, binary_entropy,
+    check_epsilon,
 };
 
 /// The terms of a published key length, all but the leak.

@@ -2,7 +2,8 @@
 
 use libm::{exp2, log2, pow};
 
-use super::{BoundError, MAX_COUNT, binary_entropy, check_count, check_up_to};
+use super::check_up_to;
+use crate::length::{BoundError, MAX_COUNT, binary_entropy, check_count};
 
 /// What Eve can know of a key sent over n uses of a Pauli channel. Distances are trace norms, from
 /// 0 to 2, and information is in bits.

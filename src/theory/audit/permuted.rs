@@ -4,7 +4,7 @@ use rand::{Rng, SeedableRng};
 use rand_chacha::ChaCha8Rng;
 
 use super::AuditError;
-use crate::codes::{Code, MAX_LENGTH, NestedCodes, check_length};
+use crate::theory::codes::{Code, MAX_LENGTH, NestedCodes, check_length};
 
 /// How many codes a search compares, at the least.
 const TRIES: usize = 32;
@@ -61,7 +61,7 @@ pub fn search_code(length: usize, dimension: usize) -> Result<Code, AuditError> 
 /// dual epsilon is at most n + 1 (Theorem 6 and Proposition 3).
 pub fn search_subcode(code: &Code, secret_bits: usize) -> Result<NestedCodes, AuditError> {
     if code.dimension() == 0 {
-        return Err(crate::codes::CodeError::NotNested.into());
+        return Err(crate::theory::codes::CodeError::NotNested.into());
     }
     check_length("the output", secret_bits, 1..=code.dimension())?;
     let dual = code.dual();

@@ -3,9 +3,9 @@
 use super::subspaces::{count_subspaces, each_subspace};
 use super::{Audit, AuditError, MAX_LG_STEPS};
 use crate::bits::Bits;
-use crate::codes::{Code, CodeError, MAX_LENGTH, check_length};
 use crate::gf2::Path;
 use crate::hash::Family;
+use crate::theory::codes::{Code, CodeError, MAX_LENGTH, check_length};
 
 /// The steps that one small hash costs.
 const HASH_STEPS: f64 = 512.0;

@@ -1,0 +1,14 @@
+//! Key lengths: counts in, length out. `docs/security.md` derives those that links use, and
+//! `docs/bounds.md` gives the others.
+//!
+//! All functions come from `libm`, so that two machines get the same length from the same counts.
+
+// Only public paths are here. The code that makes keys imports `length`, and so cannot reach `theory`.
+pub(crate) use crate::length::binary_entropy;
+pub use crate::length::{
+    BasisCounts, BoundError, DEFAULT_EPS_SEC, DecoyLength, Intensities, QubitCounts, QubitLength,
+};
+pub use crate::theory::{
+    BennettBrassardRobert, PauliBounds, PublishedLength, decoding_error_bound, leftover_hash_bits,
+    noisy_storage_entropy,
+};
