@@ -14,6 +14,7 @@
 
 pub mod bits;
 pub mod bounds;
+mod chart;
 #[cfg(feature = "daemon")]
 mod cli;
 mod distill;

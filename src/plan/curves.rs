@@ -1,8 +1,8 @@
 //! The key rate against distance or block size, with the settings chosen anew at each point.
 
-use super::chart::Chart;
 use super::{Block, Formula, Scenario, Size};
 use crate::bits::MAX_BLOCK_BITS;
+use crate::chart::Chart;
 
 const POINTS: u32 = 120;
 

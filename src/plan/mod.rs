@@ -1,6 +1,5 @@
 //! Sizing a link before it exists: the key that mean counts give, and the settings that give most.
 
-mod chart;
 mod curves;
 mod search;
 
