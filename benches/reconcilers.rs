@@ -12,6 +12,7 @@ mod length;
 #[allow(unused, reason = "the library's own module")]
 #[path = "../src/reconcile/mod.rs"]
 mod reconcile;
+#[allow(unused, reason = "the library's own module")]
 #[path = "../src/simd.rs"]
 mod simd;
 

@@ -14,6 +14,16 @@ pub(crate) fn wide<T>(work: impl FnOnce() -> T) -> T {
     work()
 }
 
+/// As [`wide`], for work that counts ones: some CPUs do that for a whole vector at once.
+#[inline(always)]
+pub(crate) fn wide_counting<T>(work: impl FnOnce() -> T) -> T {
+    #[cfg(target_arch = "x86_64")]
+    if let Some(popcount) = x86::VectorPopcount::detect() {
+        return popcount.run(work);
+    }
+    wide(work)
+}
+
 /// A hint that `items[index]` will soon be used. The index need not be valid. Only x86-64 takes it.
 #[inline(always)]
 pub(crate) fn prefetch<T>(items: &[T], index: usize) {
@@ -39,6 +49,10 @@ mod x86 {
         /// Those, and AVX-512 F, BW and VL.
         Avx512,
     }
+
+    /// Proof that the CPU has [`Level::Avx512`], and VPOPCNTDQ.
+    #[derive(Clone, Copy)]
+    pub(super) struct VectorPopcount(());
 
     /// Proof that the CPU has PEXT, and runs it in constant time.
     #[derive(Clone, Copy)]
@@ -78,6 +92,25 @@ mod x86 {
                     Self::Avx2 => avx2(work),
                 }
             }
+        }
+    }
+
+    impl VectorPopcount {
+        #[inline]
+        pub(super) fn detect() -> Option<Self> {
+            let has_avx512 = matches!(Level::detect(), Some(Level::Avx512));
+            (has_avx512 && is_x86_feature_detected!("avx512vpopcntdq")).then_some(Self(()))
+        }
+
+        #[inline(always)]
+        pub(super) fn run<T>(self, work: impl FnOnce() -> T) -> T {
+            #[target_feature(enable = "avx2,bmi1,bmi2,lzcnt,popcnt,avx512f,avx512bw,avx512vl")]
+            #[target_feature(enable = "avx512vpopcntdq")]
+            fn vpopcnt<T>(work: impl FnOnce() -> T) -> T {
+                work()
+            }
+            // SAFETY: `self` proves that the CPU has those features.
+            unsafe { vpopcnt(work) }
         }
     }
 

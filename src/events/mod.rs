@@ -8,7 +8,7 @@ mod tests;
 use std::str::FromStr;
 
 use crate::bits::{Bits, Builder, SecretBits, WipedBytes};
-pub(crate) use packed::{Events, MAX_INDEX, Packer};
+pub(crate) use packed::{Events, Finder, MAX_INDEX, Packer};
 pub(crate) use pairing::{Mismatch, Shape, Span};
 
 /// Said wherever Alice's pulses have intensities that the key length ignores.
@@ -182,6 +182,18 @@ impl FromStr for Basis {
 impl Side {
     pub(crate) fn last_intensity(self) -> u8 {
         self.intensities.unwrap_or(3) - 1
+    }
+}
+
+impl Planes {
+    /// From events' codes, sixteen to a word with the first lowest, in whole words of each plane.
+    fn from_codes(codes: &[u64]) -> Self {
+        let [low, high, bases, bits] = [0, 1, 2, 3].map(|plane| {
+            let gather = |word: u64, codes: &u64| word << 16 | every_fourth(codes >> plane);
+            let words = codes.as_chunks::<4>().0.iter().map(|four| four.iter().rfold(0, gather));
+            Bits::from_words(words.collect(), 16 * codes.len()).into()
+        });
+        Self { bits, bases, levels: [low, high] }
     }
 }
 

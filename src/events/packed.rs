@@ -8,8 +8,8 @@ use std::fmt;
 use prost::encoding::{decode_varint, encode_varint};
 use zeroize::Zeroizing;
 
-use super::{Event, EventsError, Shape, Span};
-use crate::bits::{MAX_BLOCK_BITS, WipedBytes};
+use super::{Event, EventsError, Planes, Shape, Span};
+use crate::bits::{Bits, MAX_BLOCK_BITS, WipedBytes};
 
 /// The highest index of a pulse. One more still fits a signed 64-bit number.
 pub(crate) const MAX_INDEX: u64 = i64::MAX as u64 - 1;
@@ -178,6 +178,22 @@ impl Finder<'_> {
         }
         Some(index.max(self.run.first))
     }
+
+    /// Marks which of the `len` indices from `first` on have a pulse, and gives the planes, which
+    /// are 0 at the others. All go on with zeros to `room` bits, a multiple of 64.
+    pub(crate) fn planes(&mut self, first: u64, len: usize, room: usize) -> (Bits, Planes) {
+        // Events lie sixteen to a word here too, and are moved a word at a time.
+        let (mut listed, mut codes) = (vec![0; room / 64], Zeroizing::new(vec![0; room / 16]));
+        let (mut index, end) = (first, first + len as u64);
+        while let Some(from) = self.next_index(index).filter(|&from| from < end) {
+            let (at, place) = ((from - first) as usize, (from - self.run.first) as usize);
+            let count = (16 - at % 16).min(len - at).min(self.run.count - place);
+            codes[at / 16] |= self.run.word(place, count) << (4 * (at % 16));
+            listed[at / 64] |= ((1 << count) - 1) << (at % 64);
+            index = from + count as u64;
+        }
+        (Bits::from_words(listed, room), Planes::from_codes(&codes))
+    }
 }
 
 impl Packer {
@@ -230,6 +246,19 @@ impl Packer {
 impl Run<'_> {
     fn get(&self, place: usize) -> Event {
         Event(self.nibbles[place / 2] >> (4 - place % 2 * 4) & 0xf)
+    }
+
+    /// The codes of 1 to 16 events from `place` on, the first lowest.
+    #[inline]
+    fn word(&self, place: usize, count: usize) -> u64 {
+        const LOW: u128 = u128::MAX / 0xff * 0xf;
+        let Some(&bytes) = self.nibbles[place / 2..].first_chunk() else {
+            return (place..place + count)
+                .rfold(0, |word, at| word << 4 | u64::from(self.get(at).0));
+        };
+        let pairs = u128::from_le_bytes(bytes);
+        let in_order = (pairs & LOW) << 4 | pairs >> 4 & LOW;
+        (in_order >> (place % 2 * 4)) as u64 & u64::MAX >> (64 - 4 * count)
     }
 }
 

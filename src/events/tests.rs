@@ -116,3 +116,22 @@ fn batches_pair_only_if_alice_has_every_detected_pulse() {
     assert_eq!(pair(rows(15)), Some(Mismatch::OneIndex("Alice")));
     assert_eq!(Mismatch::of_shapes(rows(5), rows(4)), Some(Mismatch::Rows { alice: 5, bob: 4 }));
 }
+
+#[test]
+fn a_stretch_of_planes_is_what_finding_each_pulse_gives() {
+    let mut packer = Packer::new();
+    for index in (3..400).filter(|index| !(200..300).contains(index) || index % 7 < 3) {
+        packer.push(index, Event::from_code((index * index / 5) as u8)).unwrap();
+    }
+    let events = packer.finish(true, None).unwrap();
+    for (first, len) in [(0, 448), (3, 1), (4, 64), (5, 150), (190, 117), (399, 9), (500, 9)] {
+        let mut finder = events.finder();
+        let pulses: Vec<_> =
+            (0..448).map(|at| finder.find(first + at as u64).filter(|_| at < len)).collect();
+        let expected: Planes = pulses.iter().map(|pulse| pulse.unwrap_or(Event(0))).collect();
+        let (listed, planes) = events.finder().planes(first, len, 448);
+        assert_eq!(listed, pulses.iter().map(Option::is_some).collect::<Bits>());
+        assert!(planes.bits == expected.bits && planes.bases == expected.bases);
+        assert!(planes.levels == expected.levels);
+    }
+}

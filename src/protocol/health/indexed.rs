@@ -3,14 +3,15 @@
 //! Pulses may outnumber detections a thousandfold, so she examines stretches that are spread evenly
 //! over the block, and over each of its batches.
 
+use std::hint::black_box;
 use std::ops::RangeInclusive;
 
 use super::lags::MAX_LAG;
 use super::places::Rows;
 use super::windows::{Counts, Doubt, Share, search};
-use crate::bits::{Bits, Builder, SecretBits};
-use crate::events::{Event, Events, Planes};
-use crate::simd::wide;
+use crate::bits::{Bits, SecretBits};
+use crate::events::{Events, Finder, Planes};
+use crate::simd::wide_counting;
 
 const STRETCH: usize = 4096;
 const PADDING: usize = MAX_LAG + 64;
@@ -51,9 +52,7 @@ pub(super) fn pattern(batches: &[Events], sifted_bits: usize, lists_all: bool) -
         Doubt::new(pairs.len() + planes * Rows::ALL.places(), starts.iter().flatten().count());
     let stretches = batches.iter().zip(&starts).flat_map(|(batch, starts)| {
         let mut pulses = batch.finder();
-        starts.iter().map(move |&first| {
-            Stretch::new(first, (first..batch.end()).take(STRETCH).map(|index| pulses.find(index)))
-        })
+        starts.iter().map(move |&first| Stretch::new(&mut pulses, first, batch.end()))
     });
     search(stretches.map(|stretch| stretch.count(planes, &pairs)), |counts| {
         let (totals, counts) = counts.split_at(table);
@@ -101,18 +100,11 @@ fn pairs(planes: usize) -> Vec<Pair> {
 }
 
 impl Stretch {
-    fn new(first: u64, pulses: impl Iterator<Item = Option<Event>>) -> Self {
-        let mut listed = Builder::with_capacity(STRETCH + PADDING);
-        let padding = std::iter::repeat_n(None, PADDING);
-        let pulses = pulses.chain(padding).inspect(|pulse| listed.push(pulse.is_some()));
-        let Planes { bits, bases, levels: [one, two] } =
-            pulses.map(|pulse| pulse.unwrap_or(Event::from_code(0))).collect();
-        Self {
-            first,
-            len: listed.len() - PADDING,
-            listed: listed.finish(),
-            planes: [bits, bases, one, two],
-        }
+    fn new(pulses: &mut Finder, first: u64, end: u64) -> Self {
+        let len = (end - first).min(STRETCH as u64) as usize;
+        let (listed, Planes { bits, bases, levels: [one, two] }) =
+            pulses.planes(first, len, STRETCH + PADDING);
+        Self { first, len, listed, planes: [bits, bases, one, two] }
     }
 
     /// A table of places for the listed pulses and for each plane, then four counts for each pair.
@@ -120,47 +112,64 @@ impl Stretch {
         let tables = (1 + planes) * Rows::ALL.len();
         let mut counts = Counts(vec![0; tables + 4 * pairs.len()]);
         let (tables, of_pairs) = counts.0.split_at_mut(tables);
-        let strings = [&self.listed].into_iter().chain(self.planes.iter().map(SecretBits::expose));
-        for (bits, table) in strings.zip(tables.chunks_mut(Rows::ALL.len())) {
-            Rows::ALL.count(bits, 0..self.len, self.first, table);
+        let (totals, tables) = tables.split_at_mut(Rows::ALL.len());
+        if self.listed.count_ones() == self.len {
+            Rows::ALL.count_all(self.len, self.first, totals);
+        } else {
+            Rows::ALL.count(&self.listed, 0..self.len, self.first, totals);
         }
-        for (pair, counts) in pairs.iter().zip(of_pairs.as_chunks_mut().0) {
-            let [own, other] = [pair.plane, pair.other].map(|plane| self.planes[plane].expose());
-            *counts = if pair.lag < 0 {
-                let [both, ones, marked, of] = self.meet(other, own, pair.lag.unsigned_abs());
-                [both, marked, ones, of]
-            } else {
-                self.meet(own, other, pair.lag.unsigned_abs())
-            };
+        for (plane, table) in self.planes.iter().zip(tables.chunks_mut(Rows::ALL.len())) {
+            Rows::ALL.count(plane.expose(), 0..self.len, self.first, table);
         }
-        counts
-    }
-
-    /// Among the listed pulses that are `lag` apart: the ones in both planes, in the later, in the
-    /// earlier, and the number of such pairs.
-    fn meet(&self, earlier: &Bits, later: &Bits, lag: usize) -> [u32; 4] {
-        let (skipped, shift, len) = (lag / 64, lag % 64, self.len.div_ceil(64));
-        let [earlier, listed] = [earlier, &self.listed].map(|bits| &bits.words()[..len]);
-        let [later, listed_later] =
-            [later, &self.listed].map(|bits| &bits.words()[skipped..][..=len]);
-        wide(
+        let (listed, planes) =
+            (self.listed.words(), self.planes.each_ref().map(|plane| plane.expose().words()));
+        wide_counting(
             #[inline(always)]
             || {
-                let mut sums = [0u64; 4];
-                for at in 0..len {
-                    let late = later[at] >> shift | later[at + 1] << 1 << (63 - shift);
-                    let both =
-                        listed_later[at] >> shift | listed_later[at + 1] << 1 << (63 - shift);
-                    let both = both & listed[at];
-                    let marks = [earlier[at] & late, late & both, earlier[at] & both, both];
-                    for (sum, marks) in sums.iter_mut().zip(marks) {
-                        *sum = sum.wrapping_add(marks.count_ones().into());
+                for (&Pair { plane, other, lag }, counts) in
+                    pairs.iter().zip(of_pairs.as_chunks_mut().0)
+                {
+                    let (earlier, later) = if lag < 0 { (other, plane) } else { (plane, other) };
+                    *counts = meet(planes[earlier], planes[later], listed, lag.unsigned_abs());
+                    if lag < 0 {
+                        counts.swap(1, 2);
                     }
                 }
-                sums.map(|sum| sum as u32)
             },
-        )
+        );
+        counts
     }
+}
+
+/// Among the listed pulses that are `lag` apart: the ones in both planes, in the later, in the
+/// earlier, and the number of such pairs.
+#[inline(always)]
+fn meet(earlier: &[u64], later: &[u64], listed: &[u64], lag: usize) -> [u32; 4] {
+    const WORDS: usize = STRETCH / 64;
+    let (skipped, shift) = (lag / 64, lag % 64);
+    // The compiler vectorises the loop only if it sees neither that these overlap, nor how the sum is cut.
+    let [low, high, listed_low, listed_high] = black_box([
+        &later[skipped..],
+        &later[skipped + 1..],
+        &listed[skipped..],
+        &listed[skipped + 1..],
+    ]);
+    let (low, high, earlier) = (&low[..WORDS], &high[..WORDS], &earlier[..WORDS]);
+    let (listed_low, listed_high, listed) =
+        (&listed_low[..WORDS], &listed_high[..WORDS], &listed[..WORDS]);
+    // Each count fits 16 bits, so one sum holds all four.
+    let mut sum = 0u64;
+    for at in 0..WORDS {
+        let late = low[at] >> shift | high[at] << 1 << (63 - shift);
+        let both = (listed_low[at] >> shift | listed_high[at] << 1 << (63 - shift)) & listed[at];
+        for (place, marks) in
+            [earlier[at] & late, late & both, earlier[at] & both, both].into_iter().enumerate()
+        {
+            sum = sum.wrapping_add(u64::from(marks.count_ones()) << (16 * place));
+        }
+    }
+    let sum = black_box(sum);
+    [0, 16, 32, 48].map(|shift| u32::from((sum >> shift) as u16))
 }
 
 impl Pair {

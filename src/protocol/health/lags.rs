@@ -2,7 +2,7 @@
 
 use super::windows::{Counts, Doubt, Share, search};
 use crate::bits::Bits;
-use crate::simd::wide;
+use crate::simd::{wide, wide_counting};
 
 /// A longer stretch that is written twice is a repeat.
 pub(super) const MAX_LAG: usize = 128;
@@ -17,7 +17,10 @@ pub(super) fn correlated_lag(bits: &Bits) -> Option<usize> {
     search(leaves.map(|first| count(bits, first)), |counts| {
         let (of, differing) = (counts[MAX_LAG], &counts[..MAX_LAG]);
         let excess = |&ones: &u32| Share { ones, of }.excess();
-        let most = differing.iter().map(excess).fold(0, u32::max);
+        let most = wide(
+            #[inline(always)]
+            || differing.iter().map(excess).fold(0, u32::max),
+        );
         let lag = || differing.iter().position(|ones| excess(ones) == most).map(|place| place + 1);
         doubt.is_unfair(most, of).then(lag)?
     })
@@ -28,17 +31,22 @@ fn count(bits: &Bits, first: usize) -> Counts {
     let words = &bits.words()[first..];
     let word = |index: usize| words.get(index).copied().unwrap_or(0);
     let mut counts = Counts(vec![0; MAX_LAG + 1]);
-    wide(
+    wide_counting(
         #[inline(always)]
         || {
             for (skipped, counts) in counts.0.as_chunks_mut::<64>().0.iter_mut().enumerate() {
+                // Sums as wide as the words stay in vector registers.
+                let mut sums = [0u64; 64];
                 for index in 0..LEAF_WORDS {
                     let own = word(index);
                     let (low, high) = (word(index + skipped) >> 1, word(index + skipped + 1));
-                    for (shift, count) in counts.iter_mut().enumerate() {
+                    for (shift, sum) in sums.iter_mut().enumerate() {
                         let later = low >> shift | high << (63 - shift);
-                        *count = count.wrapping_add((own ^ later).count_ones());
+                        *sum = sum.wrapping_add((own ^ later).count_ones().into());
                     }
+                }
+                for (count, sum) in counts.iter_mut().zip(sums) {
+                    *count = sum as u32;
                 }
             }
         },

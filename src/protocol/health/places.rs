@@ -1,7 +1,7 @@
 //! Bias at places that recur, such as a stuck data line leaves.
 //!
-//! The bits are cut into rows, and the ones are counted in each column. A period that divides the
-//! length of a row needs no count of its own.
+//! The bits are cut into rows, and the ones are counted in each column. A shorter period needs no count
+//! of its own, since halving some row gives it.
 
 use std::ops::Range;
 
@@ -10,10 +10,14 @@ use crate::bits::{Bits, SecretBits, WipedBytes};
 use crate::simd::wide;
 
 const MAX_PERIOD: usize = 64;
+const HALF: usize = MAX_PERIOD / 2;
 /// A column of this many bits has a count that fits a byte.
 const LEAF_BITS: usize = 8192;
 
-/// Lengths of rows, from 33 to 64. A table of counts has [`MAX_PERIOD`] columns for each.
+type Columns = [u32; MAX_PERIOD];
+
+/// Lengths of rows, from 33 to 64. A table of counts has [`MAX_PERIOD`] columns for each, of
+/// which those past the row's end are 0, so that all loops are of whole vectors.
 #[derive(Clone, Copy)]
 pub(super) struct Rows(&'static [usize]);
 
@@ -26,7 +30,9 @@ pub(super) fn biased_period(bits: &Bits, batch_starts: &[usize]) -> Option<usize
 
 /// A period at one place of which a bit follows its neighbour, as when two data lines touch.
 pub(super) fn tied_period(bits: &Bits) -> Option<usize> {
-    let changes = (0..bits.len()).step_by(64).map(|at| bits.word_at(at) ^ bits.word_at(at + 1));
+    let words = bits.words();
+    let next = |index: usize| words.get(index + 1).copied().unwrap_or(0);
+    let changes = words.iter().enumerate().map(|(at, word)| word ^ (word >> 1 | next(at) << 63));
     let changes = SecretBits::from(Bits::from_words(changes.collect(), bits.len()));
     Rows::WORDS.search(changes.expose(), &[0])
 }
@@ -47,58 +53,95 @@ impl Rows {
 
     /// The places of all periods together.
     pub(super) fn places(self) -> usize {
-        self.periods().map(|(period, _)| period).sum()
+        let halvings = |&row: &usize| (0..=row.trailing_zeros()).map(move |times| row >> times);
+        self.0.iter().flat_map(halvings).sum()
     }
 
     /// Fills a table with the ones of at most [`LEAF_BITS`] bits, whose first has the place `first`.
     pub(super) fn count(self, bits: &Bits, range: Range<usize>, first: u64, table: &mut [u32]) {
-        // With a byte for each bit, a row is added in eight words, or one vector.
+        // With a byte for each bit, a row is added as one vector.
         let len = range.len();
-        let mut bytes = WipedBytes::zeros(len + 2 * MAX_PERIOD);
-        for (at, bytes) in range.step_by(64).zip(bytes.as_chunks_mut::<64>().0) {
-            bytes.copy_from_slice(bits.word_at(at).to_le_bytes().map(spread).as_flattened());
-        }
-        bytes[len..].fill(0);
-        for (&row, columns) in self.0.iter().zip(table.chunks_mut(MAX_PERIOD)) {
-            let sums = add_rows(&bytes[..len + MAX_PERIOD - 1], row);
-            let columns = &mut columns[..row];
-            columns.iter_mut().zip(sums.as_flattened()).for_each(|(to, &sum)| *to = sum.into());
-            columns.rotate_right((first % row as u64) as usize);
-        }
+        let mut bytes = WipedBytes::zeros(len + 3 * MAX_PERIOD);
+        wide(
+            #[inline(always)]
+            || {
+                let spread = &mut bytes[MAX_PERIOD..];
+                for (at, bytes) in range.step_by(64).zip(spread.as_chunks_mut().0) {
+                    spread_word(bits.word_at(at), bytes);
+                }
+                spread[len..].fill(0);
+                for (&row, columns) in self.0.iter().zip(table.as_chunks_mut().0) {
+                    // The zeros before the bits put the first of them in its column.
+                    let start = MAX_PERIOD - (first % row as u64) as usize;
+                    add_rows(&bytes[start..len + 2 * MAX_PERIOD - 1], row, columns);
+                }
+            },
+        );
+    }
+
+    /// As [`Self::count`], for `len` bits that are all ones.
+    pub(super) fn count_all(self, len: usize, first: u64, table: &mut [u32]) {
+        wide(
+            #[inline(always)]
+            || {
+                for (&row, columns) in self.0.iter().zip(table.as_chunks_mut::<MAX_PERIOD>().0) {
+                    let (start, row) = ((first % row as u64) as u32, row as u32);
+                    let (rows, rest) = ((start + len as u32) / row, (start + len as u32) % row);
+                    for (column, total) in columns.iter_mut().enumerate() {
+                        let before = |end| u32::from((column as u32) < end);
+                        *total = (rows + before(rest) - before(start)) * before(row);
+                    }
+                }
+            },
+        );
     }
 
     /// The shortest period at one place of which bits that should be fair are not.
     pub(super) fn unfair(self, ones: &[u32], totals: &[u32], doubt: Doubt) -> Option<usize> {
-        self.find(
+        let mut worst = Counts(vec![0; 2 * MAX_PERIOD]);
+        let (excesses, mosts) = worst.0.split_at_mut(MAX_PERIOD);
+        self.each_period(
             ones,
             totals,
             #[inline(always)]
-            |ones, totals| {
+            |period, ones, totals| {
                 let (mut excess, mut most) = (0, 0);
                 for (&ones, &of) in ones.iter().zip(totals) {
                     (excess, most) = (Share { ones, of }.excess().max(excess), of.max(most));
                 }
-                doubt.is_unfair(excess, most)
+                (excesses[period - 1], mosts[period - 1]) = (excess, most);
             },
-        )
+        );
+        shortest(wide(
+            #[inline(always)]
+            || {
+                let mut failed = 0;
+                for (place, (&excess, &most)) in excesses.iter().zip(&*mosts).enumerate() {
+                    failed |= u64::from(doubt.is_unfair(excess, most)) << place;
+                }
+                failed
+            },
+        ))
     }
 
     /// The shortest period at one place of which the share of ones is not that of the others.
     pub(super) fn uneven(self, ones: &[u32], totals: &[u32], doubt: Doubt) -> Option<usize> {
         let [all_ones, of] = [ones, totals].map(|table| table[..MAX_PERIOD].iter().sum());
         let all = Share { ones: all_ones, of };
-        self.find(
+        let mut failed = 0;
+        self.each_period(
             ones,
             totals,
             #[inline(always)]
-            |ones, totals| {
+            |period, ones, totals| {
                 let mut differs = false;
                 for (&ones, &of) in ones.iter().zip(totals) {
                     differs |= doubt.differs(Share { ones, of }, all);
                 }
-                differs
+                failed |= u64::from(differs) << (period - 1);
             },
-        )
+        );
+        shortest(failed)
     }
 
     /// Places count from the latest of `starts`.
@@ -111,11 +154,7 @@ impl Rows {
         let count = |(range, first): (Range<usize>, usize)| {
             let mut counts = Counts(vec![0; 2 * self.len()]);
             let (ones, totals) = counts.0.split_at_mut(self.len());
-            for (&row, columns) in self.0.iter().zip(totals.chunks_mut(MAX_PERIOD)) {
-                columns[..row].fill((range.len() / row) as u32);
-                columns[..range.len() % row].iter_mut().for_each(|total| *total += 1);
-                columns[..row].rotate_right(first % row);
-            }
+            self.count_all(range.len(), first as u64, totals);
             self.count(bits, range, first as u64, ones);
             counts
         };
@@ -124,71 +163,88 @@ impl Rows {
         })
     }
 
-    /// `fails` gets the ones and the totals at each place of a period.
-    fn find(
+    /// Shows `visit` each period once, with the ones and the totals at its places.
+    fn each_period(
         self,
         ones: &[u32],
         totals: &[u32],
-        fails: impl Fn(&[u32], &[u32]) -> bool,
-    ) -> Option<usize> {
-        let mut folded = Counts(vec![0; 2 * MAX_PERIOD]);
+        mut visit: impl FnMut(usize, &[u32], &[u32]),
+    ) {
+        let mut room = Counts(vec![0; 2 * MAX_PERIOD]);
+        let [own, of] = room.0.as_chunks_mut().0 else { unreachable!() };
+        let tables = ones.as_chunks::<MAX_PERIOD>().0.iter().zip(totals.as_chunks().0);
         wide(
             #[inline(always)]
             || {
-                for (period, place) in self.periods() {
-                    let (row, (own, of)) = (self.0[place], folded.0.split_at_mut(MAX_PERIOD));
-                    let ones = fold(&ones[place * MAX_PERIOD..][..row], &mut own[..period]);
-                    if fails(ones, fold(&totals[place * MAX_PERIOD..][..row], &mut of[..period])) {
-                        return Some(period);
+                for (&row, (ones, totals)) in self.0.iter().zip(tables) {
+                    visit(row, ones, totals);
+                    (*own, *of) = (*ones, *totals);
+                    let mut period = row;
+                    while period % 2 == 0 {
+                        period /= 2;
+                        fold(own, period);
+                        fold(of, period);
+                        visit(period, &own[..HALF], &of[..HALF]);
                     }
                 }
-                None
             },
-        )
-    }
-
-    /// Each period, rising, with the place of a row that it divides.
-    fn periods(self) -> impl Iterator<Item = (usize, usize)> {
-        (1..=MAX_PERIOD).filter_map(move |period| {
-            let mut multiples = (1..=MAX_PERIOD / period).rev().map(|times| times * period);
-            Some((period, multiples.find_map(|row| self.0.binary_search(&row).ok())?))
-        })
+        );
     }
 }
 
-/// The counts of a row's columns, as those of a period that is as long as `room`.
+/// Bit 0 of `periods` marks the period 1.
+fn shortest(periods: u64) -> Option<usize> {
+    (periods != 0).then(|| periods.trailing_zeros() as usize + 1)
+}
+
+/// Turns the counts of twice `period` into those of `period`, in the first [`HALF`] columns.
 #[inline(always)]
-fn fold<'a>(columns: &'a [u32], room: &'a mut [u32]) -> &'a [u32] {
-    if columns.len() == room.len() {
-        return columns;
+fn fold(columns: &mut Columns, period: usize) {
+    let mut later = [0; HALF];
+    later.copy_from_slice(&columns[period..][..HALF]);
+    for (place, (sum, later)) in columns.iter_mut().zip(later).enumerate() {
+        *sum = sum.wrapping_add(later) * u32::from((place as u32) < period as u32);
     }
-    room.copy_from_slice(&columns[..room.len()]);
-    for part in columns[room.len()..].chunks(room.len()) {
-        room.iter_mut().zip(part).for_each(|(sum, count)| *sum += count);
-    }
-    room
 }
 
 /// A byte for each bit, low bit first.
-fn spread(byte: u8) -> [u8; 8] {
+#[inline(always)]
+fn spread_word(word: u64, bytes: &mut [u8; 64]) {
     const LOW: u64 = 0x0101_0101_0101_0101;
-    let own = u64::from(byte).wrapping_mul(LOW) & 0x8040_2010_0804_0201;
-    (own.wrapping_add(0x7f * LOW) >> 7 & LOW).to_le_bytes()
+    for (place, bytes) in bytes.as_chunks_mut().0.iter_mut().enumerate() {
+        let own = (word >> (8 * place) & 0xff).wrapping_mul(LOW) & 0x8040_2010_0804_0201;
+        *bytes = (own.wrapping_add(0x7f * LOW) >> 7 & LOW).to_le_bytes();
+    }
 }
 
-/// The sums of the columns. Those from `row` on mean nothing.
-fn add_rows(bytes: &[u8], row: usize) -> [[u8; 8]; 8] {
-    wide(
-        #[inline(always)]
-        || {
-            let (mut sums, mut rest) = ([0u64; 8], bytes);
-            while let Some(window) = rest.first_chunk::<MAX_PERIOD>() {
-                for (sum, word) in sums.iter_mut().zip(window.as_chunks().0) {
-                    *sum = sum.wrapping_add(u64::from_le_bytes(*word));
-                }
-                rest = &rest[row..];
-            }
-            sums.map(u64::to_le_bytes)
-        },
-    )
+/// The sums of the columns. Each load reaches past its row's end, where the sums mean nothing.
+#[inline(always)]
+fn add_rows(mut bytes: &[u8], row: usize, columns: &mut Columns) {
+    let mut sums = [0u64; 8];
+    // Four rows at a time, so that the loads do not wait for the one sum.
+    while let Some(four) = bytes.get(..3 * row + MAX_PERIOD) {
+        let mut part = [0; 8];
+        for place in 0..4 {
+            add_row(&mut part, &four[place * row..]);
+        }
+        for (sum, part) in sums.iter_mut().zip(part) {
+            *sum = sum.wrapping_add(part);
+        }
+        bytes = &bytes[4 * row..];
+    }
+    while bytes.len() >= MAX_PERIOD {
+        add_row(&mut sums, bytes);
+        bytes = &bytes[row..];
+    }
+    let sums = sums.map(u64::to_le_bytes);
+    for (column, (count, &sum)) in columns.iter_mut().zip(sums.as_flattened()).enumerate() {
+        *count = u32::from(sum) * u32::from((column as u32) < row as u32);
+    }
+}
+
+#[inline(always)]
+fn add_row(sums: &mut [u64; 8], bytes: &[u8]) {
+    for (sum, word) in sums.iter_mut().zip(bytes[..MAX_PERIOD].as_chunks().0) {
+        *sum = sum.wrapping_add(u64::from_le_bytes(*word));
+    }
 }

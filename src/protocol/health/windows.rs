@@ -6,6 +6,8 @@ use std::f64::consts::LN_2;
 
 use zeroize::Zeroize;
 
+use crate::simd::wide;
+
 /// So many windows make the next longer one.
 const PARTS: usize = 4;
 
@@ -63,7 +65,14 @@ pub(super) fn search<T>(
 
 fn join(unfinished: Option<(Counts, usize)>, part: Counts) -> (Counts, usize) {
     let Some((mut sums, parts)) = unfinished else { return (part, 1) };
-    sums.0.iter_mut().zip(&part.0).for_each(|(sum, count)| *sum += count);
+    wide(
+        #[inline(always)]
+        || {
+            for (sum, count) in sums.0.iter_mut().zip(&part.0) {
+                *sum += count;
+            }
+        },
+    );
     (sums, parts + 1)
 }
 
@@ -80,6 +89,7 @@ impl Doubt {
     }
 
     /// Whether at most `of` fair bits cannot have this [`Share::excess`], and it is gross.
+    #[inline(always)]
     pub(super) fn is_unfair(self, excess: u32, of: u32) -> bool {
         let (excess, of) = (f64::from(excess), f64::from(of.max(1)));
         // The series of D(q || 1/2) in (2q - 1)^2 has positive terms, so its start is a lower bound.

@@ -96,6 +96,18 @@ fn columns_are_counted_as_bit_by_bit() {
 }
 
 #[test]
+fn the_totals_of_the_columns_are_the_counts_of_all_ones() {
+    let ones: Bits = (0..8192).map(|_| true).collect();
+    for (len, first) in [(0, 7), (1, 63), (40, 1 << 62), (700, 12_345), (8192, 0), (8192, 31)] {
+        let (mut table, mut expected) = (vec![0; Rows::ALL.len()], vec![0; Rows::ALL.len()]);
+        Rows::ALL.count_all(len, first, &mut table);
+        Rows::ALL.count(&ones, 0..len, first, &mut expected);
+        assert_eq!(table, expected);
+    }
+    assert_eq!(Rows::ALL.places(), (1..=64).sum::<usize>());
+}
+
+#[test]
 fn the_windows_cover_the_block_and_are_as_few_as_the_budget_says() {
     for leaves in 1..300 {
         let sizes = RefCell::new(Vec::new());
