@@ -5,7 +5,7 @@ use std::ops::{Deref, DerefMut};
 use zeroize::Zeroize;
 
 /// Bytes that leave no copy behind when they grow or are dropped. They are wiped as one slice,
-/// which is many times faster than `Zeroizing` going byte by byte.
+/// which is many times faster than `Zeroizing` going byte by byte, so this is the one type for them.
 #[derive(Default)]
 pub(crate) struct WipedBytes(Vec<u8>);
 
@@ -20,6 +20,11 @@ impl WipedBytes {
 
     pub(crate) fn push(&mut self, bytes: &[u8]) {
         self.with_room(bytes.len()).extend_from_slice(bytes);
+    }
+
+    /// What is cut off stays in the allocation, and is wiped with it.
+    pub(crate) fn truncate(&mut self, len: usize) {
+        self.0.truncate(len);
     }
 
     /// The bytes, to which the caller may append at most `more`.

@@ -2,6 +2,7 @@
 
 mod packed;
 mod pairing;
+mod shape;
 #[cfg(test)]
 mod tests;
 
@@ -9,7 +10,8 @@ use std::str::FromStr;
 
 use crate::bits::{Bits, Builder, SecretBits, WipedBytes};
 pub(crate) use packed::{Events, Finder, MAX_INDEX, Packer};
-pub(crate) use pairing::{Mismatch, Shape, Span};
+pub(crate) use pairing::Mismatch;
+pub(crate) use shape::{Shape, Span};
 
 /// Said wherever Alice's pulses have intensities that the key length ignores.
 pub(crate) const LASER_WARNING: &str = "THE KEY IS NOT SECRET IF THE SOURCE IS A LASER: Alice's \

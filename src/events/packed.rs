@@ -41,7 +41,7 @@ pub(crate) struct Packer {
     /// The open run: the pulses skipped before it, and its events.
     gap: u64,
     count: usize,
-    nibbles: Zeroizing<Vec<u8>>,
+    nibbles: WipedBytes,
     end: u64,
 }
 
@@ -198,7 +198,7 @@ impl Finder<'_> {
 
 impl Packer {
     pub(crate) fn new() -> Self {
-        let nibbles = Zeroizing::new(vec![0; RUN_EVENTS / 2]);
+        let nibbles = WipedBytes::zeros(RUN_EVENTS / 2);
         Self { packed: WipedBytes::default(), len: 0, gap: 0, count: 0, nibbles, end: 0 }
     }
 

@@ -1,7 +1,7 @@
 //! The families that multiply in a field. The caller has checked the lengths.
 
 use super::polynomial::{Polynomial, Word};
-use crate::bits::{Bits, Builder, SecretBits};
+use crate::bits::{Bits, Builder, SecretBits, WipedBytes};
 use crate::gf2::{Field, Path, RoundingError, Window};
 
 /// The first `rows` bits of a x + b. The seed is a, and then those bits of b.
@@ -44,7 +44,7 @@ pub(super) fn polynomial(
     if let Ok(key) = Word::try_from(seed.to_packed())
         && rows == 8 * key.len()
     {
-        let hash = Polynomial::new(&key).hash_with(&zeroize::Zeroizing::new(input.to_packed()));
+        let hash = Polynomial::new(&key).hash_with(&WipedBytes::from(input.to_packed()));
         return Ok(Bits::from_packed_prefix(&*hash, rows).into());
     }
     let field = Field::at_least(rows);

@@ -1,12 +1,14 @@
 //! Text as people save it, turned into one form: no byte-order mark, ASCII as itself, and `\n`
 //! at the end of a line. UTF-16 and UTF-32 become UTF-8. Legacy code pages pass unchanged,
 //! since only titles and comments can hold their letters.
+//!
+//! `encoding_rs` has no UTF-32, and takes that byte-order mark for UTF-16's, so the few lines here
+//! would stay beside it. It is no faster on UTF-8, and UTF-16 is decoded faster than it is parsed.
 
 use std::io::{self, Read};
 
-use zeroize::Zeroizing;
-
 use super::stream::{CHUNK, Chunks};
+use crate::bits::WipedBytes;
 
 /// [`Decoder::peek`] shows at least this many bytes, unless the text ends first.
 pub(super) const LOOKAHEAD: usize = 1024;
@@ -15,7 +17,7 @@ pub(super) const LOOKAHEAD: usize = 1024;
 pub(super) struct Decoder<R> {
     chunks: Chunks<R>,
     encoding: Option<Encoding>,
-    buffer: Zeroizing<Vec<u8>>,
+    buffer: WipedBytes,
     start: usize,
     end: usize,
     ended: bool,
@@ -37,7 +39,7 @@ impl<R: Read> Decoder<R> {
             chunks: Chunks::new(reader),
             encoding: None,
             // Two bytes of UTF-16 can become three.
-            buffer: Zeroizing::new(vec![0; LOOKAHEAD + CHUNK / 2 * 3]),
+            buffer: WipedBytes::zeros(LOOKAHEAD + CHUNK / 2 * 3),
             start: 0,
             end: 0,
             ended: false,

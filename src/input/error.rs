@@ -3,8 +3,7 @@
 use std::io;
 use std::path::{Path, PathBuf};
 
-use super::Format;
-use super::stream::Part;
+use super::{Format, Part};
 use crate::bits::MAX_BLOCK_BITS;
 use crate::events::{EventsError, Mismatch};
 

@@ -17,6 +17,8 @@ mod hex;
 mod layout;
 mod npy;
 mod pair;
+mod parsed;
+mod part;
 mod qcrypto;
 mod stream;
 #[cfg(test)]
@@ -37,7 +39,9 @@ use folder::Folder;
 pub(crate) use folder::epoch_of;
 pub(crate) use format::Format;
 pub(crate) use pair::read_pair;
-use stream::{Chunks, Meter, Parsed, Part};
+use parsed::Parsed;
+use part::Part;
+use stream::{Chunks, Meter};
 
 /// How to read one party's input.
 #[derive(Debug, Clone, Default)]
@@ -86,8 +90,10 @@ pub(crate) fn read_stream(
     size: Option<u64>,
     reading: &Reading,
 ) -> Result<Input, InputError> {
-    let (format, parsed) = parse(reader, path, size, reading).map_err(|fault| fault.at(path))?;
-    Input::new(parsed, format, path, reading.side).map_err(|cause| cause.at(path))
+    let (format, parsed, table) =
+        parse(reader, path, size, reading).map_err(|fault| fault.at(path))?;
+    let input = Input::new(parsed, format, path, reading.side).map_err(|cause| cause.at(path))?;
+    Ok(Input { table, ..input })
 }
 
 /// What a path leads to.
@@ -141,7 +147,7 @@ impl Input {
             (format == Format::Qcrypto).then(|| qcrypto::gap_warning(&parsed.parts)).flatten();
         let named = parsed.warnings.iter().chain(&gap).map(|w| format!("{}: {w}", path.display()));
         let warnings = raw.check(side)?.map(String::from).into_iter().chain(named).collect();
-        Ok(Self { raw, format, warnings, parts: parsed.parts, table: parsed.table })
+        Ok(Self { raw, format, warnings, parts: parsed.parts, table: None })
     }
 
     /// These wait until it is known which columns the other side reads.
@@ -162,7 +168,7 @@ fn parse(
     name: &Path,
     size: Option<u64>,
     reading: &Reading,
-) -> Result<(Format, Parsed), Fault> {
+) -> Result<(Format, Parsed, Option<Table>), Fault> {
     let mut start = Chunks::new(&mut reader);
     start.next()?;
     let head = start.into_last();
@@ -183,7 +189,7 @@ fn parse(
 
     // A terminal or a reopened pipe can give more after its end, so a short head is all there is.
     let rest = reader.take(if head.len() < stream::CHUNK { 0 } else { u64::MAX });
-    let reader = head.chain(rest);
+    let (reader, mut table) = (head.chain(rest), None);
     match format {
         Format::Text => text::parse(reader, &mut out),
         Format::Packed => binary::parse_packed(reader, &mut out),
@@ -193,7 +199,7 @@ fn parse(
         Format::Npy => npy::parse(reader, &mut out),
         Format::Qcrypto => qcrypto::parse(reader, &mut out).map(drop),
         Format::Ait => ait::parse(reader, &mut out),
-        Format::Csv => csv::parse(reader, reading, &mut out),
+        Format::Csv => csv::parse(reader, reading, &mut out).map(|read| table = Some(read)),
     }?;
     if format == Format::Hex {
         let size = out.bits.len() as u64 / 8;
@@ -202,5 +208,5 @@ fn parse(
         detect::check_packed(&out.bits.head(detect::SAMPLE_BYTES), Some(size))
             .map_err(|cause| looks_like_text().unwrap_or_else(|| Cause::InHex(Box::new(cause))))?;
     }
-    Ok((format, out))
+    Ok((format, out, table))
 }

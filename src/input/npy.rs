@@ -2,12 +2,10 @@
 
 use std::io::Read;
 
-use zeroize::Zeroizing;
-
 use super::binary::push_digits;
 use super::stream::{expect_end, field, fill, for_chunks};
 use super::{Cause, Fault, Parsed};
-use crate::bits::Builder;
+use crate::bits::{Builder, WipedBytes};
 
 pub(super) const MAGIC: &[u8] = b"\x93NUMPY";
 /// NumPy's own limit when it loads a file.
@@ -101,7 +99,7 @@ fn read_header(reader: &mut impl Read) -> Result<(Element, u64), Cause> {
         return Err(Cause::NpyHeader("the header is too long"));
     }
     // With a damaged length, this holds some of the bits.
-    let mut header = Zeroizing::new(vec![0; len as usize]);
+    let mut header = WipedBytes::zeros(len as usize);
     if fill(reader, &mut header)? < header.len() {
         return Err(Cause::Truncated(HEADER));
     }

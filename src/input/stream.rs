@@ -1,42 +1,17 @@
-//! What all parsers share: reading in chunks that are wiped, the output and its limit, progress.
+//! Reading in chunks that are wiped, and reporting progress.
 
-use std::fmt;
 use std::io::{self, Read};
 
-use zeroize::Zeroizing;
-
-use super::csv::Table;
-use super::{Cause, Format};
-use crate::bits::{Builder, MAX_BLOCK_BITS};
-use crate::events::Events;
+use super::Cause;
+use crate::bits::WipedBytes;
 
 /// A multiple of every element size, and small enough to stay in the cache.
 pub(super) const CHUNK: usize = 1 << 16;
 
-/// What a parser adds to.
-#[derive(Default)]
-pub(super) struct Parsed {
-    pub(super) bits: Builder,
-    /// Takes the place of the bits.
-    pub(super) events: Option<Events>,
-    pub(super) warnings: Vec<String>,
-    pub(super) parts: Vec<Part>,
-    pub(super) table: Option<Table>,
-    /// The most bits that the file can hold, if its size is known.
-    pub(super) most: Option<u64>,
-}
-
-/// A numbered stretch of bits that the other side must have too: an epoch or a key record.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(super) struct Part {
-    pub(super) id: u32,
-    pub(super) bits: u64,
-}
-
 /// Cuts a stream into chunks that are all full but the last.
 pub(super) struct Chunks<R> {
     reader: R,
-    buffer: Zeroizing<Vec<u8>>,
+    buffer: WipedBytes,
     len: usize,
     ended: bool,
 }
@@ -48,42 +23,6 @@ pub(super) struct Meter<'a> {
     report: &'a mut dyn FnMut(u64, u64),
 }
 
-impl Parsed {
-    /// Refuses a file whose size shows that it holds too much. Nothing is allocated yet, since a
-    /// header may show the same.
-    pub(super) fn for_file(format: Format, size: Option<u64>) -> Result<Self, Cause> {
-        let most = size.unwrap_or(0).saturating_mul(match format {
-            Format::Text | Format::Bytes | Format::Npy => 1,
-            Format::Csv => 0,
-            Format::Hex => 4,
-            Format::Packed | Format::PackedLsb | Format::Qcrypto | Format::Ait => 8,
-        });
-        let is_exact = matches!(format, Format::Packed | Format::PackedLsb | Format::Bytes);
-        if is_exact && most > MAX_BLOCK_BITS as u64 {
-            return Err(Cause::TooLarge);
-        }
-        Ok(Self { most: size.map(|_| most), ..Self::default() })
-    }
-
-    /// Refuses `more` bits if they would pass the block limit, and else makes room.
-    pub(super) fn check_room(&mut self, more: u64) -> Result<(), Cause> {
-        let limit = MAX_BLOCK_BITS as u64;
-        if more.saturating_add(self.bits.len() as u64) > limit {
-            return Err(Cause::TooLarge);
-        }
-        // A header is not believed beyond what the file can hold. A pipe's room keeps a chunk ahead.
-        let ahead = || (self.bits.len() + 8 * CHUNK).next_power_of_two() as u64;
-        let room = self.most.unwrap_or_else(ahead).min(limit);
-        if self.bits.try_reserve(room as usize) { Ok(()) } else { Err(Cause::Memory) }
-    }
-}
-
-impl fmt::Display for Part {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        write!(f, "{:#010x} of {} bits", self.id, self.bits)
-    }
-}
-
 impl<R: Read> Chunks<R> {
     pub(super) fn new(reader: R) -> Self {
         Self::up_to(reader, CHUNK as u64)
@@ -91,7 +30,7 @@ impl<R: Read> Chunks<R> {
 
     /// For a stream of at most `bytes`, so that a short record does not pay to wipe a long buffer.
     pub(super) fn up_to(reader: R, bytes: u64) -> Self {
-        let buffer = Zeroizing::new(vec![0; bytes.min(CHUNK as u64) as usize]);
+        let buffer = WipedBytes::zeros(bytes.min(CHUNK as u64) as usize);
         Self { reader, buffer, len: 0, ended: false }
     }
 
@@ -102,7 +41,7 @@ impl<R: Read> Chunks<R> {
     }
 
     /// The chunk that was read last.
-    pub(super) fn into_last(mut self) -> Zeroizing<Vec<u8>> {
+    pub(super) fn into_last(mut self) -> WipedBytes {
         self.buffer.truncate(self.len);
         self.buffer
     }

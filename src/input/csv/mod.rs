@@ -23,7 +23,12 @@ pub(super) fn has_header(text: &[u8]) -> bool {
     mentions(text, &[b"basis"]) && Header::find(text, &Columns::default(), false).is_ok()
 }
 
-pub(super) fn parse(reader: impl Read, reading: &Reading, out: &mut Parsed) -> Result<(), Fault> {
+/// Also tells which columns were read.
+pub(super) fn parse(
+    reader: impl Read,
+    reading: &Reading,
+    out: &mut Parsed,
+) -> Result<Table, Fault> {
     let (columns, side) = (reading.columns.clone().unwrap_or_default(), reading.side);
     let mut text = Decoder::new(reader);
     let (header, length) = Header::find(text.peek()?, &columns, side.sends)?;
@@ -59,8 +64,8 @@ pub(super) fn parse(reader: impl Read, reading: &Reading, out: &mut Parsed) -> R
         return Err(Cause::Empty.into());
     }
     let rows = header.index.is_none().then_some(rows);
-    (out.events, out.table) = (Some(sorter.finish(header.intensity.is_some(), rows)?), Some(table));
-    Ok(())
+    out.events = Some(sorter.finish(header.intensity.is_some(), rows)?);
+    Ok(table)
 }
 
 /// Packs events as they come, and sets aside those that come out of order.

@@ -1,10 +1,13 @@
 //! Cutting decoded text into rows and cells, in a buffer that is wiped.
+//!
+//! `csv-core` cuts rows about 1.6 times as fast, but never refuses one. After a quote that stays open
+//! it takes the rest of the file for one cell, and so would lose detections without a word. Nor can
+//! it read columns that are aligned with spaces, or a quoted cell after a space.
 
 use std::io::Read;
 use std::ops::Range;
 
-use zeroize::Zeroizing;
-
+use crate::bits::WipedBytes;
 use crate::input::Cause;
 use crate::input::decode::{Decoder, padding};
 use crate::input::heading::is_cell_error;
@@ -17,7 +20,7 @@ const MAX_ROW_LINES: usize = 64;
 pub(super) struct Row {
     /// A space stands for any run of spaces and tabs.
     separator: u8,
-    bytes: Zeroizing<Vec<u8>>,
+    bytes: WipedBytes,
     cells: Vec<Range<usize>>,
     /// Where it starts.
     pub(super) line: u64,
@@ -25,14 +28,13 @@ pub(super) struct Row {
 
 impl Row {
     pub(super) fn new(separator: u8) -> Self {
-        Self { separator, bytes: Zeroizing::default(), cells: Vec::new(), line: 0 }
+        Self { separator, bytes: WipedBytes::default(), cells: Vec::new(), line: 0 }
     }
 
     /// Moves on to the next row, and says whether there is one.
     pub(super) fn read(&mut self, text: &mut Decoder<impl Read>) -> Result<bool, Cause> {
         self.line = text.line();
-        self.bytes.clear();
-        self.bytes.reserve_exact(MAX_ROW_BYTES);
+        self.bytes.truncate(0);
         let mut lines = 0;
         loop {
             let rest = text.peek()?;
@@ -41,7 +43,7 @@ impl Row {
             if self.bytes.len() + taken > MAX_ROW_BYTES || lines == MAX_ROW_LINES {
                 return Err(Cause::LongRow);
             }
-            self.bytes.extend_from_slice(&rest[..taken]);
+            self.bytes.push(&rest[..taken]);
             text.consume(taken);
             if (end.is_some() || at_end) && self.split() {
                 return Ok(!self.bytes.is_empty());
@@ -55,7 +57,7 @@ impl Row {
 
     /// One line as a row, unless a quote stays open.
     pub(super) fn of_line(line: &[u8], separator: u8) -> Option<Self> {
-        let mut row = Self { bytes: Zeroizing::new(line.into()), ..Self::new(separator) };
+        let mut row = Self { bytes: line.to_vec().into(), ..Self::new(separator) };
         row.split().then_some(row)
     }
 

@@ -37,10 +37,10 @@ fn load(bytes: &[u8], name: &str, format: Option<Format>) -> Result<Input, Strin
 
 fn load_as(bytes: &[u8], name: &str, reading: &Reading) -> Result<Input, String> {
     let name = Path::new(name);
-    let (format, parsed) = parse(bytes, name, Some(bytes.len() as u64), reading)
+    let (format, parsed, table) = parse(bytes, name, Some(bytes.len() as u64), reading)
         .map_err(|fault| fault.at(name).to_string())?;
     let raw = parsed.events.map_or_else(|| parsed.bits.finish().into(), Raw::Events);
-    Ok(Input { raw, format, warnings: parsed.warnings, parts: parsed.parts, table: parsed.table })
+    Ok(Input { raw, format, warnings: parsed.warnings, parts: parsed.parts, table })
 }
 
 #[track_caller]
@@ -139,7 +139,7 @@ fn short_reads_change_nothing() {
     let bits = random_bits(80_000, 1);
     for &format in SIFTED {
         let (file, name) = write(format, &bits);
-        let (_, parsed) =
+        let (_, parsed, _) =
             parse(Trickle(&file), Path::new(name), None, &named(Some(format))).unwrap();
         assert!(parsed.bits.finish().iter().eq(bits.iter().copied()), "{format}");
     }

@@ -1,0 +1,16 @@
+//! The pieces of a file that the two sides must have in common.
+
+use std::fmt;
+
+/// A numbered stretch of bits that the other side must have too: an epoch or a key record.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(super) struct Part {
+    pub(super) id: u32,
+    pub(super) bits: u64,
+}
+
+impl fmt::Display for Part {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "{:#010x} of {} bits", self.id, self.bits)
+    }
+}
