@@ -34,6 +34,8 @@ mod protocol;
 mod reconcile;
 #[cfg(feature = "daemon")]
 mod refill;
+#[cfg(all(test, feature = "daemon"))]
+mod released;
 mod selftest;
 mod sim;
 mod simd;

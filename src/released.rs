@@ -1,0 +1,48 @@
+//! The configuration's released defaults still hold. `tests/released` checks the rest of a release.
+
+use crate::node::Config;
+
+const DEFAULTS: &str = include_str!("../tests/released/baseline/defaults.txt");
+
+/// Only the keys that a released node needed.
+const LEAST: &str = r#"
+store = "store"
+[listen]
+grpc = "127.0.0.1:1"
+[tls]
+cert = "node.pem"
+key = "node.key"
+ca = "ca.pem"
+[[link]]
+name = "link"
+role = "bob"
+peer = "127.0.0.1:2"
+peer_name = "alice"
+peer_ca = "peer-ca.pem"
+peer_applications = ["application"]
+auth_key = "auth.key"
+source = "qubit"
+"#;
+
+#[test]
+fn leaving_a_key_out_is_the_same_as_giving_its_released_default() {
+    let file = tempfile::NamedTempFile::new().unwrap();
+    let load = |text: &str| {
+        std::fs::write(&file, text).unwrap();
+        let config = Config::load(file.path()).unwrap();
+        (format!("{config:?}"), format!("{:?}", config.links[0].settings().unwrap()))
+    };
+    let (omitted, omitted_settings) = load(LEAST);
+    for line in DEFAULTS.lines() {
+        let (path, value) = line.split_once(" = ").unwrap();
+        let (table, key) = path.split_once('.').unwrap_or(("", path));
+        let header = LEAST.lines().find(|line| line.trim_matches(['[', ']']) == table).unwrap();
+        let text = LEAST.replacen(header, &format!("{header}\n{key} = {value}"), 1);
+        let (given, given_settings) = load(&text);
+        assert_eq!(given_settings, omitted_settings, "{line}");
+        // The protocol's settings get their defaults only after parsing.
+        if !given_settings.contains(&format!(" {key}: ")) {
+            assert_eq!(given, omitted, "{line}");
+        }
+    }
+}

@@ -1,0 +1,91 @@
+"""Spells the types of rustdoc's JSON as a user of the crate would."""
+
+import re
+from collections.abc import Iterable
+from dataclasses import dataclass
+from typing import Any
+
+
+@dataclass
+class Types:
+    crate: Any
+    public: dict[int, str]
+
+    def item(self, number: int) -> Any:
+        return self.crate["index"][str(number)]
+
+    def name(self, kind: Any, owner: str = "") -> str:
+        """`owner` stands in for `Self`."""
+        match kind:
+            case {"primitive": str(name)}:
+                return name
+            case {"generic": "Self"}:
+                return owner
+            case {"resolved_path": path}:
+                return self.path(path, owner)
+            case {"tuple": parts}:
+                return f"({''.join(self.name(part, owner) + ', ' for part in parts).strip()})"
+            case {"slice": inner}:
+                return f"[{self.name(inner, owner)}]"
+            case {"array": {"type": inner, "len": length}}:
+                return f"[{self.name(inner, owner)}; {length}]"
+            case {
+                "borrowed_ref": {"lifetime": life, "is_mutable": mutable, "type": inner}
+            }:
+                lifetime = "'static " if life == "'static" else ""
+                return f"&{lifetime}{'mut ' * mutable}{self.name(inner, owner)}"
+            case {"impl_trait": bounds}:
+                return "impl " + " + ".join(
+                    bound.get("outlives")
+                    or self.path(bound["trait_bound"]["trait"], owner)
+                    for bound in bounds
+                )
+        raise NotImplementedError(kind)
+
+    def path(self, path: Any, owner: str, more: Iterable[str] = ()) -> str:
+        given = (path["args"] or {}).get("angle_bracketed", {})
+        arguments = [
+            "'_" if "lifetime" in argument else self.name(argument["type"], owner)
+            for argument in given.get("args", [])
+        ]
+        arguments += [
+            f"{one['name']} = {self.name(one['binding']['equality']['type'], owner)}"
+            for one in given.get("constraints", [])
+        ]
+        arguments += more
+        return self.place(path["id"]) + (
+            f"<{', '.join(arguments)}>" if arguments else ""
+        )
+
+    def place(self, number: int) -> str:
+        if number in self.public:
+            return self.public[number]
+        # rustdoc gives where an item is defined, which is often a private module.
+        crate, *modules, name = self.crate["paths"][str(number)]["path"]
+        if crate in {"alloc", "core", "std"}:
+            return f"std::{modules[0]}::{name}"
+        if crate == "bitvec":
+            return f"bitvec::prelude::{name}"
+        return f"{crate.removesuffix('_core')}::{name}"
+
+    def members(self, shape: Any) -> dict[str, str]:
+        """The public fields of a struct or a variant, with their types."""
+        match shape:
+            case (
+                {"tuple": fields}
+                | {"plain": {"fields": fields}}
+                | {"struct": {"fields": fields}}
+            ):
+                items = [self.item(field) for field in fields if field is not None]
+                return {
+                    item["name"]: self.name(item["inner"]["struct_field"])
+                    for item in items
+                }
+        return {}
+
+    def is_nameable(self, block: Any) -> bool:
+        """False for an impl that involves a private type."""
+        spelled = self.name(block["for"]) + " " + self.path(block["trait"], "")
+        return set(re.findall(r"qdistill::[\w:]+", spelled)) <= set(
+            self.public.values()
+        )
