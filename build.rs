@@ -27,7 +27,8 @@ fn main() -> Result<(), Box<dyn Error>> {
     fs::write(out.join("descriptors.bin"), descriptors.encode_to_vec())?;
     let has_grpc = env::var_os("CARGO_FEATURE_DAEMON").is_some();
     let mut config = tonic_prost_build::configure().build_client(has_grpc).build_server(has_grpc);
-    config = config.skip_debug(SECRET);
+    // Nobody reads the generated code, and indented comments in it would be run as examples.
+    config = config.disable_comments(["."]).skip_debug(SECRET);
     // A greeting is rare and large, and would make every frame as large.
     config = config.boxed(".qdistill.v1.Frame.kind.hello");
     for name in JSON {
