@@ -32,6 +32,7 @@ fn every_path_matches_randextract() {
 }
 
 #[test]
+#[ignore = "slow; .ci/run runs it"]
 fn every_path_matches_randextract_on_millions_of_bits() {
     #[derive(Deserialize)]
     struct Labelled {

@@ -134,6 +134,7 @@ fn drift_and_bursts_move_the_error_rate_in_time() {
 }
 
 #[test]
+#[ignore = "slow; .ci/run runs it"]
 fn the_decoy_bounds_cover_the_true_values_in_thousands_of_runs() {
     const RUNS: u64 = 2000;
     let attacks = [Attack::InterceptResend, Attack::Breidbart, Attack::KeyBasis, Attack::Splitting];

@@ -211,21 +211,25 @@ fn attack_each_kind(attack: Attack) {
 }
 
 #[test]
+#[ignore = "slow; .ci/run runs it"]
 fn altered_frames_get_no_key_stored() {
     attack_each_kind(Attack::Alter);
 }
 
 #[test]
+#[ignore = "slow; .ci/run runs it"]
 fn dropped_frames_get_no_key_stored() {
     attack_each_kind(Attack::Drop);
 }
 
 #[test]
+#[ignore = "slow; .ci/run runs it"]
 fn reordered_frames_get_no_wrong_key_stored() {
     attack_each_kind(Attack::Reorder);
 }
 
 #[test]
+#[ignore = "slow; .ci/run runs it"]
 fn replayed_frames_get_no_key_stored() {
     attack_each_kind(Attack::Replay);
 }

@@ -107,6 +107,7 @@ fn strangers_neither_push_out_a_slow_handshake_nor_fill_the_log() {
 }
 
 #[test]
+#[ignore = "slow; .ci/run runs it"]
 fn slow_and_oversized_requests_are_ended() {
     let pair = Pair::running();
     let alice = Rest::new(&pair.alice, "application");

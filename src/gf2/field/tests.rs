@@ -44,6 +44,7 @@ fn rabins_test_agrees_with_trial_division() {
 }
 
 #[test]
+#[ignore = "slow; .ci/run runs it"]
 fn every_small_degree_has_a_modulus_and_the_famous_ones_are_found() {
     let terms = |degree| Sparse::new(degree).lower_terms().ones().collect::<Vec<_>>();
     assert!((2..=MAX_SPARSE_DEGREE).all(|degree| matches!(terms(degree).len(), 2 | 4)));

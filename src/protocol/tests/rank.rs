@@ -66,6 +66,7 @@ fn hash_rows(n: usize, m: usize, seed: &Bits) -> Vec<Bits> {
 }
 
 #[test]
+#[ignore = "slow; .ci/run runs it"]
 fn the_key_is_uniform_given_all_that_eve_may_know_and_a_longer_one_is_not() {
     let sifted = noisy(20_000, 0.03);
     let mut wire = Vec::new();
