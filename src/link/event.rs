@@ -5,7 +5,8 @@ use std::panic::{AssertUnwindSafe, catch_unwind};
 use tokio::sync::oneshot;
 use uuid::Uuid;
 
-use super::{Key, Order, Refusal};
+use super::order::{Key, Order};
+use super::refusal::Refusal;
 use crate::events::Raw;
 use crate::proto;
 use crate::protocol::{Report, Source, Step};
@@ -33,6 +34,9 @@ pub(crate) enum Event {
     Worked(u64, Option<Step>),
     Request(Request),
 }
+
+/// For a batch that is to be answered with its block's report.
+pub(super) type Waiter = Reply<Option<Report>>;
 
 pub(crate) type Reply<T> = oneshot::Sender<Result<T, Refusal>>;
 

@@ -2,114 +2,50 @@
 //!
 //! Like `protocol`, it has no sockets, threads or clocks. [`Link::handle`] takes a group of events
 //! and returns actions only after what they depend on is durable, so the group shares one commit.
+//!
+//! It has four parts, each with its own state: the [`connection`], the [`intake`] of batches,
+//! [`distil`]ling, and the [`custody`] of keys. This file only passes each event to its part.
 
-mod backoff;
-mod blocks;
-mod cede;
-mod condition;
-mod draw;
+mod connection;
+mod context;
+mod custody;
+mod distil;
 mod event;
-mod fetch;
-mod hello;
-mod ingest;
-mod line;
-mod numbering;
-mod opening;
+mod intake;
 mod order;
-mod pace;
-mod queue;
+mod policy;
+mod problem;
 mod refusal;
-mod terms;
 #[cfg(any(test, fuzzing))]
 pub(crate) mod tests;
-mod wire;
 
-use std::collections::BTreeMap;
 use std::sync::Arc;
 
-use crate::entropy::Entropy;
-use crate::proto::{self, frame::Kind};
-use crate::protocol::{Reason, Recent, Role, Settings};
-use crate::reconcile::Reconciler;
-use crate::store::{PoolKeys, Store, StoreError};
-
-pub(crate) use condition::Cause;
-use event::Delivery;
+use connection::Arrival;
+use context::{Context, Fault};
+use custody::Custody;
+use distil::Distiller;
 pub(crate) use event::{Action, Event, Job, Now, Offer, Record, Reply, Request, Seniority};
+use intake::Intake;
 pub(crate) use order::{Key, Order, check_application_id, limits};
+pub(crate) use policy::Policy;
+pub(crate) use problem::Cause;
+use problem::{POOL_EMPTY, RESTORED};
 pub(crate) use refusal::Refusal;
 
-/// A crash makes keys and batches younger by at most this.
-const CLOCK_SAVED_EVERY_MS: u64 = 60_000;
-
-type Result<T> = std::result::Result<T, StoreError>;
-
-/// A link's part of the configuration.
-#[derive(Debug, Clone)]
-pub(crate) struct Policy {
-    pub(crate) name: String,
-    pub(crate) role: Role,
-    /// Their reconciler is replaced, for each block, as `reconciler` says.
-    pub(crate) settings: Settings,
-    /// `None` is `auto`: Alice picks for each block.
-    pub(crate) reconciler: Option<Reconciler>,
-    pub(crate) cores: usize,
-    /// Batches are joined until a block has this many bits.
-    pub(crate) block_bits: usize,
-    pub(crate) max_queued_bits: u64,
-    /// On disk.
-    pub(crate) max_queued_bytes: u64,
-    /// The memory that the blocks in flight may take. The lower of the two nodes' limits holds.
-    pub(crate) max_flight_bytes: u64,
-    pub(crate) max_stored_bits: u64,
-    /// For each application on this node.
-    pub(crate) max_uncollected_keys: u64,
-    /// How long an uncollected key, or a batch that the peer never gets, is kept while the link runs.
-    pub(crate) expiry_ms: u64,
-    /// How long the peer may make no progress when it owes a message.
-    pub(crate) peer_timeout_ms: u64,
-}
+use crate::entropy::Entropy;
+use crate::proto::{self, LinkStatus, frame::Kind};
+use crate::protocol::{PAD_BYTES, Reason, Recent, Role};
+use crate::store::{Store, StoreError};
 
 pub(crate) struct Link {
-    policy: Policy,
-    store: Store,
-    keys: Arc<PoolKeys>,
-    recent: Arc<Recent>,
+    cx: Context,
+    intake: Intake,
+    distiller: Distiller,
+    custody: Custody,
     entropy: Arc<dyn Entropy>,
-    now: Now,
-    /// The store's clock, of which the store has the value at its last change.
-    clock_ms: u64,
-    connection: Connection,
-    /// The link has opened since this process started, so the store is known not to be a restored one.
-    vouched: bool,
-    terms: terms::Terms,
-    line: line::Line,
-    heard: wire::Heard,
-    queue: queue::Queue,
-    numbering: numbering::Numbering,
-    /// The free bytes that the latest batch needed and did not find.
-    wanted_disk: u64,
-    openings: opening::Openings,
-    flights: BTreeMap<u64, blocks::Flight>,
-    unconfirmed: BTreeMap<u64, blocks::Unconfirmed>,
-    pace: pace::Pace,
-    backoff: backoff::Backoff,
-    outcomes: condition::Outcomes,
-    /// As of the latest tick.
+    /// What the peer is told keeps this side from making blocks, as of the latest tick.
     hindrance: Option<Cause>,
-    draws: draw::Draws,
-    transfers: cede::Transfers,
-    actions: Vec<Action>,
-}
-
-enum Connection {
-    /// With the reason.
-    Down(String),
-    /// Our `Hello` is sent, and the peer's is due by this time.
-    Greeting(u64),
-    Open,
-    /// The peer was reached, but the two cannot work together. It stays connected and unheard.
-    Refused(String),
 }
 
 impl Link {
@@ -118,7 +54,7 @@ impl Link {
         mut store: Store,
         entropy: Arc<dyn Entropy>,
         now: Now,
-    ) -> Result<Self> {
+    ) -> Result<Self, StoreError> {
         store.check()?;
         store.use_source(&policy.settings.source.stamp(), policy.expiry_ms, now.wall_ms)?;
         if let Some(keys @ 1..) = store.settle_copy()? {
@@ -127,39 +63,15 @@ impl Link {
                  may have been delivered since"
             );
         }
-        let (keys, mut queue) = (store.pool_keys()?, queue::Queue::new(policy.role));
-        for mut batch in store.queued_batches()? {
-            // Format version 1 did not say what a batch was taken under, but sifted bits are no laser's.
-            batch.is_held_back |=
-                policy.settings.source.intensities().is_some() && batch.shape.span.is_none();
-            queue.insert(queue::Queued { batch, waiter: None, arrived_ms: now.steady_ms });
-        }
+        let (keys, recent) = (Arc::new(store.pool_keys()?), Recent::new(store.fingerprints()?));
+        let cx = Context::new(policy, store, now);
         Ok(Self {
-            numbering: numbering::Numbering::new(&keys.naming_key),
-            keys: Arc::new(keys),
-            recent: Arc::new(Recent::new(store.fingerprints()?)),
-            clock_ms: store.state.clock_ms,
-            queue,
-            policy,
-            store,
+            intake: Intake::new(&cx, &keys.naming_key)?,
+            distiller: Distiller::new(keys.clone(), recent, entropy.clone()),
+            custody: Custody::new(keys),
+            cx,
             entropy,
-            now,
-            connection: Connection::Down("the peer has not been reached yet".into()),
-            vouched: false,
-            terms: Default::default(),
-            line: Default::default(),
-            heard: Default::default(),
-            wanted_disk: 0,
-            openings: Default::default(),
-            flights: BTreeMap::new(),
-            unconfirmed: BTreeMap::new(),
-            pace: Default::default(),
-            backoff: Default::default(),
-            outcomes: Default::default(),
             hindrance: None,
-            draws: Default::default(),
-            transfers: Default::default(),
-            actions: Vec::new(),
         })
     }
 
@@ -168,167 +80,210 @@ impl Link {
         &mut self,
         events: impl IntoIterator<Item = Event>,
         now: Now,
-    ) -> Result<Vec<Action>> {
-        self.clock_ms += now.steady_ms.saturating_sub(self.now.steady_ms);
-        self.now = now;
+    ) -> Result<Vec<Action>, StoreError> {
+        self.cx.advance(now);
         let mut ticked = false;
         for event in events {
             ticked |= matches!(event, Event::Tick);
-            self.dispatch(event)?;
+            self.attempt(|link| link.dispatch(event))?;
         }
-        self.sign_blocks()?;
-        self.open_blocks()?;
-        self.repeat_transfers()?;
-        self.send_draws();
-        self.fill_line();
+        self.attempt(|link| link.distiller.proceed(&mut link.cx, &mut link.intake))?;
+        self.attempt(|link| link.custody.proceed(&mut link.cx))?;
 
-        // Until the peer has vouched for this store, counting up could hide that it was restored.
-        if self.store.is_changed() && self.vouched {
-            self.store.state.serial += 1;
-            if self.is_open()
-                && !self.actions.iter().any(|action| matches!(action, Action::Send(_)))
-            {
-                self.actions.push(Action::Send(proto::Frame::default()));
-            }
-        }
-        if self.store.is_changed() || (ticked && self.clock_needs_saving()?) {
-            self.store.state.clock_ms = self.clock_ms;
-        }
+        let cx = &mut self.cx;
+        cx.peer.fill_line(self.distiller.is_working(), self.hindrance, now.steady_ms);
+        cx.peer.count_change(&mut cx.store);
         if ticked {
-            self.store.save_state()?;
+            cx.save_counters(!self.intake.is_empty() || cx.store.all_uncollected()? > 0)?;
         }
-        self.store.commit()?;
-        let mut actions = std::mem::take(&mut self.actions);
-        for action in &mut actions {
-            if let Action::Send(frame) = action {
-                frame.serial = self.store.state.serial;
-            }
-        }
-        Ok(actions)
+        cx.commit()
     }
 
-    fn dispatch(&mut self, event: Event) -> Result<()> {
+    /// The link's figures, and all that keeps it from making key.
+    pub(crate) fn status(&self) -> Result<LinkStatus, StoreError> {
+        let Context { policy, store, peer, now, .. } = &self.cx;
+        let pads: u64 = Role::BOTH.map(|side| store.pads_left(side)).iter().sum();
+        let computational_bits = 8 * store.computational_bytes()?;
+        let is_computational = policy.settings.short_seed || computational_bits > 0;
+        let line = if peer.is_open() { peer.throughput(now.steady_ms).bytes_a_second } else { 0.0 };
+        let mut status = LinkStatus {
+            name: policy.name.clone(),
+            security: is_computational.then(|| "computational".into()),
+            connected: peer.is_open() && peer.difference().is_none(),
+            serving: peer.is_open(),
+            stored_bits: if store.state.restored { 0 } else { 8 * store.stored_bytes() },
+            computational_bits,
+            auth_bits: pads * 8 * PAD_BYTES as u64,
+            auth_level_bits: 2 * u64::from(store.pool_level()) * 8 * PAD_BYTES as u64,
+            uncollected_keys: store.all_uncollected()?,
+            line_bits_per_second: 8 * line as u64,
+            features: peer.terms.features.iter().map(|feature| feature.name().into()).collect(),
+            ..LinkStatus::default()
+        };
+        let restored = store.state.restored.then(|| (Cause::Restored, RESTORED.into()));
+        for (cause, problem) in
+            restored.or(peer.problem(now.steady_ms)).into_iter().chain(self.hindrances()?)
+        {
+            status.add_problem(cause, problem);
+        }
+        self.intake.describe(&self.cx, self.distiller.demand(&self.cx), &mut status)?;
+        self.distiller.describe(&self.cx, &mut status)?;
+        Ok(status)
+    }
+
+    /// Runs one step, and passes on the blocks that it ended. A peer that broke the protocol is dropped.
+    fn attempt(
+        &mut self,
+        step: impl FnOnce(&mut Self) -> context::Result<()>,
+    ) -> Result<(), StoreError> {
+        let mut outcome = step(self);
+        loop {
+            let Self { cx, intake, distiller, custody, .. } = self;
+            match outcome.and_then(|()| distiller.hand_over(cx, intake, custody)) {
+                Ok(()) => return Ok(()),
+                Err(Fault::Store(error)) => return Err(error),
+                Err(Fault::Peer(fault)) => outcome = self.drop_peer(Reason::Peer, &fault),
+            }
+        }
+    }
+
+    fn dispatch(&mut self, event: Event) -> context::Result<()> {
         match event {
-            Event::Connected => self.greet(),
+            Event::Connected => {
+                self.close(Reason::Connection, "a new connection replaced it".into())?;
+                let Context { policy, store, peer, now, .. } = &mut self.cx;
+                Ok(peer.greet(policy, store, now.steady_ms)?)
+            }
             Event::Disconnected(reason) => self.close(Reason::Connection, reason),
             Event::Frame(frame) => self.receive(frame),
             Event::Tick => self.tick(),
             Event::Drain => {
-                self.openings.draining = true;
+                self.distiller.drain();
                 Ok(())
             }
-            Event::Worked(block, step) => self.worked(block, step),
-            Event::Request(Request::Status(reply)) => {
+            Event::Worked(block, step) => self.distiller.worked(&mut self.cx, block, step),
+            Event::Request(request) => self.answer(request),
+        }
+    }
+
+    fn answer(&mut self, request: Request) -> context::Result<()> {
+        let Self { cx, intake, distiller, custody, .. } = self;
+        let demand = distiller.demand(cx);
+        match request {
+            Request::Status(reply) => {
                 let status = self.status()?;
-                self.reply(reply, Ok(status));
-                Ok(())
+                self.cx.reply(reply, Ok(status));
             }
-            Event::Request(request) if self.store.state.restored => {
-                request.refuse(Refusal::Stopped(condition::RESTORED.into()));
-                Ok(())
+            request if cx.store.state.restored => request.refuse(Refusal::Stopped(RESTORED.into())),
+            Request::Admit { offer, reply } => {
+                let verdict = intake.admit(cx, &offer, demand)?;
+                cx.reply(reply, verdict);
             }
-            Event::Request(Request::Admit { offer, reply }) => {
-                let verdict = self.admit(&offer)?;
-                self.reply(reply, verdict);
-                Ok(())
+            Request::Submit { offer, bits, reply } => {
+                intake.submit(cx, &offer, demand, &bits, reply)?
             }
-            Event::Request(Request::Submit { offer, bits, reply }) => {
-                self.submit(&offer, &bits, reply)
+            Request::Flush(reply) => {
+                let count = intake.flush(cx)?;
+                cx.reply(reply, Ok(count));
             }
-            Event::Request(Request::Flush(reply)) => {
-                let count = self.flush()?;
-                self.reply(reply, Ok(count));
-                Ok(())
+            Request::Draw { order, wait_ms, reply } => custody.draw(cx, order, wait_ms, reply),
+            Request::Fetch { caller, master, ids, reply } => {
+                custody.fetch(cx, &caller, master.as_deref(), &ids, reply)?
             }
-            Event::Request(Request::Draw { order, wait_ms, reply }) => {
-                self.request_draw(order, wait_ms, reply);
-                Ok(())
-            }
-            Event::Request(Request::Fetch { reply, .. }) if reply.is_closed() => Ok(()),
-            Event::Request(Request::Fetch { caller, master, ids, reply }) => {
-                let keys = self.fetch(&caller, master.as_deref(), &ids)?;
-                self.reply(reply, keys);
-                Ok(())
-            }
-        }
-    }
-
-    fn receive(&mut self, frame: proto::Frame) -> Result<()> {
-        match (&self.connection, frame.kind) {
-            (Connection::Greeting(_), Some(Kind::Hello(hello))) => self.open(frame.serial, *hello),
-            (Connection::Refused(_), Some(Kind::Hello(hello))) if hello.restored => {
-                self.open(frame.serial, *hello)
-            }
-            (Connection::Greeting(_), _) => self.hang_up("it did not begin with a greeting"),
-            (Connection::Down(_) | Connection::Refused(_), _) => Ok(()),
-            (Connection::Open, kind) => {
-                self.store.state.peer_serial = self.store.state.peer_serial.max(frame.serial);
-                self.heard.any_ms = self.now.steady_ms;
-                match kind {
-                    None => Ok(()),
-                    Some(Kind::Hello(_)) => self.hang_up("it greeted twice"),
-                    Some(Kind::Holding(holding)) => self.peer_holds(holding),
-                    Some(Kind::Released(released)) => self.peer_released(released),
-                    Some(Kind::Chunk(chunk)) => self.receive_chunk(chunk),
-                    Some(Kind::Seal(seal)) => self.receive_seal(seal),
-                    Some(Kind::Abort(abort)) => self.peer_aborted(&abort),
-                    Some(Kind::Stored(stored)) => self.peer_stored(stored.block),
-                    Some(Kind::Draw(draw)) => self.answer_draw(draw),
-                    Some(Kind::Grant(grant)) => self.receive_grant(grant),
-                    Some(Kind::Ping(ping)) => self.receive_ping(&ping),
-                    Some(Kind::Cede(cede)) => self.receive_cede(cede),
-                }
-            }
-        }
-    }
-
-    fn tick(&mut self) -> Result<()> {
-        let now = self.now.steady_ms;
-        let greeting = matches!(self.connection, Connection::Greeting(due) if due <= now);
-        if greeting || (self.is_open() && self.peer_is_overdue()) {
-            self.drop_peer(Reason::Connection, "it did not answer in time")?;
-        }
-        let hindrance = self.hindrances()?.into_iter().next();
-        self.hindrance = hindrance.as_ref().map(|(cause, _)| *cause);
-        if let Some((Cause::Entropy, fault)) = hindrance {
-            self.withdraw_awaited(&Refusal::Stopped(fault))?;
-        }
-        self.time_out_draws();
-        self.openings.reconsider();
-        if self.flights.is_empty() && self.queue.bits() == 0 {
-            self.store.tidy()?;
-        }
-        self.expire_batches()?;
-        let expired = self.store.expire_held(self.clock_ms)?;
-        if expired > 0 {
-            tracing::warn!("{expired} uncollected keys expired and were erased");
         }
         Ok(())
     }
 
-    /// An idle link writes nothing unless something in it is growing old.
-    fn clock_needs_saving(&self) -> Result<bool> {
-        let every = CLOCK_SAVED_EVERY_MS.min(self.policy.expiry_ms / 10);
-        Ok(self.clock_ms >= self.store.state.clock_ms + every
-            && (self.queue.iter().next().is_some() || self.store.all_uncollected()? > 0))
+    fn receive(&mut self, frame: proto::Frame) -> context::Result<()> {
+        let Self { cx, intake, distiller, custody, .. } = self;
+        let kind = match cx.peer.receive(frame, &cx.policy, &mut cx.store, cx.now.steady_ms)? {
+            Arrival::Nothing => return Ok(()),
+            Arrival::Fault(fault) => return Err(Fault::peer(fault)),
+            Arrival::Refused(reason) => {
+                return intake.withdraw_awaited(cx, &Refusal::Disagreement(reason));
+            }
+            Arrival::Opened(hello) => return self.open(&hello),
+            Arrival::Frame(kind) => kind,
+        };
+        match kind {
+            Kind::Hello(_) => Err(Fault::peer("it greeted twice")),
+            Kind::Ping(ping) => {
+                cx.peer.receive_ping(&ping, cx.now.steady_ms);
+                Ok(())
+            }
+            Kind::Holding(holding) => intake.peer_holds(cx, holding),
+            Kind::Released(released) => intake.peer_released(cx, released),
+            Kind::Chunk(chunk) => distiller.receive_chunk(cx, intake, chunk),
+            Kind::Seal(seal) => distiller.receive_seal(cx, seal),
+            Kind::Abort(abort) => distiller.receive_abort(cx, intake, custody, &abort),
+            Kind::Stored(stored) => distiller.receive_stored(cx, custody, stored.block),
+            Kind::Draw(draw) => custody.answer_draw(cx, draw),
+            Kind::Grant(grant) => custody.receive_grant(cx, grant),
+            Kind::Cede(cede) => custody.receive_cede(cx, cede),
+        }
     }
 
-    /// No pad is left for one of the sides, and no block in flight could bring one.
-    fn pool_is_empty(&self) -> bool {
-        Role::BOTH.iter().any(|&side| self.store.pads_left(side) == 0) && self.flights.is_empty()
+    /// The two greetings are all that the parts need to agree with the peer's again.
+    fn open(&mut self, hello: &proto::Hello) -> context::Result<()> {
+        let Self { cx, intake, distiller, custody, .. } = self;
+        if let Some(difference) = cx.peer.difference().cloned() {
+            intake.withdraw_awaited(cx, &Refusal::Disagreement(difference))?;
+        }
+        distiller.meet_peer(cx, custody, hello)?;
+        custody.meet_peer(cx, hello)?;
+        intake.meet_peer(cx);
+        Ok(())
     }
 
-    fn is_open(&self) -> bool {
-        matches!(self.connection, Connection::Open)
+    /// Forgets the connection, and ends all that depended on it.
+    fn close(&mut self, blame: Reason, reason: String) -> context::Result<()> {
+        let Self { cx, intake, distiller, custody, .. } = self;
+        cx.peer.close(reason.clone());
+        intake.forget_peer();
+        custody.forget_peer(cx, &reason);
+        distiller.forget_peer(cx, intake, blame, &reason)
     }
 
-    /// Answers a request once the transaction is durable.
-    fn reply<T: Send + 'static>(
-        &mut self,
-        reply: Reply<T>,
-        answer: std::result::Result<T, Refusal>,
-    ) {
-        // A caller that has gone needs no answer, and dropping a key wipes it.
-        self.actions.push(Action::Reply(Box::new(move || drop(reply.send(answer)))));
+    /// The next greeting starts afresh.
+    fn drop_peer(&mut self, blame: Reason, fault: &str) -> context::Result<()> {
+        self.cx.peer.disconnect();
+        self.close(blame, format!("the peer was dropped, because {fault}"))
+    }
+
+    fn tick(&mut self) -> context::Result<()> {
+        let owed_since =
+            self.distiller.owed_since().into_iter().chain(self.custody.owed_since()).min();
+        let patience = self.cx.policy.peer_timeout_ms + self.distiller.computing_ms();
+        if self.cx.peer.is_overdue(owed_since, patience, self.cx.now.steady_ms) {
+            self.drop_peer(Reason::Connection, "it did not answer in time")?;
+        }
+        let hindrance = self.hindrances()?.into_iter().next();
+        self.hindrance = hindrance.as_ref().map(|(cause, _)| *cause);
+        let Self { cx, intake, distiller, custody, .. } = self;
+        if let Some((Cause::Entropy, fault)) = hindrance {
+            intake.withdraw_awaited(cx, &Refusal::Stopped(fault))?;
+        }
+        distiller.tick();
+        if !distiller.demand(cx).is_busy && intake.queue().bits() == 0 {
+            cx.store.tidy()?;
+        }
+        intake.expire_batches(cx)?;
+        custody.tick(cx)
+    }
+
+    /// What keeps this side from making blocks, gravest first.
+    fn hindrances(&self) -> Result<Vec<(Cause, String)>, StoreError> {
+        let cx = &self.cx;
+        let found = [
+            (Cause::PoolEmpty, self.distiller.demand(cx).pool_is_empty.then(|| POOL_EMPTY.into())),
+            (Cause::Entropy, self.entropy.fault()),
+            (
+                Cause::DiskFull,
+                self.intake.is_short_of_disk(cx).then(|| Refusal::DiskFull.to_string()),
+            ),
+            (Cause::StoreFull, cx.store_is_full()?.then(|| Refusal::StoreFull.to_string())),
+            (Cause::Resets, self.distiller.resets(cx)),
+        ];
+        Ok(found.into_iter().filter_map(|(cause, problem)| Some((cause, problem?))).collect())
     }
 }

@@ -5,7 +5,7 @@ use sha2::{Digest, Sha256};
 use uuid::Uuid;
 use zeroize::Zeroizing;
 
-use super::Refusal;
+use super::refusal::Refusal;
 use crate::proto;
 use crate::store::Span;
 

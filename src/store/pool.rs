@@ -62,6 +62,13 @@ impl StoredBlock {
         Span { block: self.number, offset, len }
     }
 
+    /// All that `side` has ceded of these blocks.
+    pub(crate) fn given_by(side: Role, blocks: &[Self]) -> proto::Shares {
+        let gifts = blocks.iter().map(|block| (block.number, block.given[side.index()]));
+        let (blocks, given) = gifts.filter(|&(_, given)| given > 0).unzip();
+        proto::Shares { blocks, given }
+    }
+
     fn drawable(&self) -> u32 {
         if self.confirmed { self.left() } else { 0 }
     }

@@ -67,10 +67,10 @@ fn without_faults_both_ends_draw_at_once_and_no_key_is_lost() {
         let mut workload = Workload::new(seed);
         let mut made = BTreeMap::new();
         workload.run(|workload| {
-            let waiting = workload.pair.side(Alice).link.as_ref().unwrap().unconfirmed.iter();
-            made.extend(waiting.map(|(number, block)| {
-                (*number, block.report.secret_bits - block.report.auth_bits)
-            }));
+            let waiting = workload.pair.side(Alice).link.as_ref().unwrap().distiller.unconfirmed();
+            made.extend(
+                waiting.map(|report| (report.block, report.secret_bits - report.auth_bits)),
+            );
         });
         assert_eq!(
             workload.pair.agreed_bits() + workload.delivered_bits,

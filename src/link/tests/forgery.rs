@@ -80,14 +80,14 @@ fn a_forged_transfer_moves_no_key_and_spends_its_pad() {
     let mut pair = Pair::new(1);
     pair.distil(1, 4000);
     let (before, pad) =
-        (pair.status(Alice), pair.side(Alice).link.as_ref().unwrap().store.next_pad(Bob));
+        (pair.status(Alice), pair.side(Alice).link.as_ref().unwrap().cx.store.next_pad(Bob));
     let shares = proto::Shares { blocks: vec![1], given: vec![1000] }.encode_to_vec();
     let tag = Some(proto::Tag { pad: Some(pad.into()), value: vec![0; 16] });
     forge(&mut pair, Alice, Kind::Cede(proto::Cede { shares, tag }));
     let after = pair.status(Alice);
     assert!(after.problem.unwrap().contains("wrong tag"));
     assert_eq!(after.auth_bits, before.auth_bits - 128);
-    let block = pair.side(Alice).link.as_ref().unwrap().store.block(1).unwrap().unwrap();
+    let block = pair.side(Alice).link.as_ref().unwrap().cx.store.block(1).unwrap().unwrap();
     assert_eq!(block.given, [0, 0]);
 }
 

@@ -120,12 +120,13 @@ fn reset_under_tags(pair: &mut Pair, number: &mut u64, end: u64) -> u64 {
         pair.cut();
         pair.connect();
         let now = pair.now.steady_ms;
-        let pause = pair.side(Alice).link.as_ref().unwrap().backoff.pause_ms(now);
+        let link = pair.side(Alice).link.as_ref().unwrap();
+        let pause = link.distiller.pause_ms(&link.cx);
         if now + pause > end {
             return pause;
         }
         pair.settle_until(|pair| {
-            pair.sides.iter().all(|side| side.link.as_ref().unwrap().is_open())
+            pair.sides.iter().all(|side| side.link.as_ref().unwrap().cx.peer.is_open())
         });
         pair.now.steady_ms += pause;
     }
@@ -137,7 +138,7 @@ fn a_day_of_resets_leaves_the_pool_half_full_and_the_link_returns_by_itself() {
     let (full, mut number) = (pair.status(Alice).auth_bits, 0);
     let pause = reset_under_tags(&mut pair, &mut number, 86_400_000);
     pair.settle();
-    let left = pair.side(Bob).link.as_ref().unwrap().store.pads_left(Alice);
+    let left = pair.side(Bob).link.as_ref().unwrap().cx.store.pads_left(Alice);
     assert!((512..768).contains(&left), "{left} pads are left");
     assert!(pause <= 300_000);
     pair.pass_time(pause);

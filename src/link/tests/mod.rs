@@ -17,7 +17,11 @@ mod shares;
 mod wire;
 mod workload;
 
+use std::collections::BTreeMap;
+
 use pair::Pair;
 
 use super::*;
 use crate::protocol::Role::{Alice, Bob};
+use crate::protocol::Settings;
+use crate::reconcile::Reconciler;

@@ -1,7 +1,7 @@
 //! What `auto` picks.
 
-use super::super::line::Throughput;
-use super::super::pace::{Conditions, Method, Supply};
+use super::super::connection::Throughput;
+use super::super::distil::pace::{Conditions, Method, Supply};
 use super::pair::answered;
 use super::*;
 use crate::reconcile::Haste::{Brisk, Hurried, Patient};
@@ -55,7 +55,7 @@ fn most_in_flight(limits: [u64; 2], alice_ignores_them: bool) -> u32 {
         policy.max_flight_bytes = limits[policy.role.index()];
     });
     if alice_ignores_them {
-        pair.side(Alice).link.as_mut().unwrap().pace.max_flight_bytes = u64::MAX;
+        pair.side(Alice).link.as_mut().unwrap().cx.peer.terms.max_flight_bytes = u64::MAX;
     }
     for number in 1..=10 {
         drop(pair.submit_both(number, 4000, false));

@@ -52,7 +52,7 @@ fn resets_under_a_transfer_take_few_pads_and_never_the_reserve() {
             pair.cut();
             pair.pass_time(if step < 1000 { 100 } else { 86_400 });
         }
-        assert!(pair.side(Bob).link.as_ref().unwrap().store.pads_left(Bob) >= least_left);
+        assert!(pair.side(Bob).link.as_ref().unwrap().cx.store.pads_left(Bob) >= least_left);
     }
 }
 
@@ -66,7 +66,7 @@ fn while_a_transfer_cannot_be_repeated_both_sides_draw_what_is_surely_theirs() {
     pair.cut();
     pair.heal();
     pair.distil(2, 4000);
-    assert!(!pair.side(Bob).link.as_ref().unwrap().transfers.are_heard());
+    assert!(!pair.side(Bob).link.as_ref().unwrap().custody.gifts_are_heard());
     for role in Role::BOTH {
         let keys = pair.draw(role, 1, 512).unwrap();
         pair.collect(role.peer(), &keys);

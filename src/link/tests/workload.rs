@@ -127,7 +127,7 @@ impl Workload {
 
     fn has_key(&self, role: Role) -> bool {
         let link = self.pair.sides[role.index()].link.as_ref();
-        link.is_some_and(|link| link.store.stored_bytes() >= 60)
+        link.is_some_and(|link| link.cx.store.stored_bytes() >= 60)
     }
 
     pub fn take_answers(&mut self) {

@@ -4,13 +4,15 @@
 //! Wegman-Carter tag. The giver shrinks its share durably before the message leaves.
 
 use std::collections::BTreeMap;
+use std::sync::Arc;
 
 use prost::Message;
 
-use super::{Link, Result};
+use super::draw::Draws;
+use crate::link::context::{Context, Fault, Result};
 use crate::proto::{self, frame::Kind};
 use crate::protocol::{Purpose, Role, Tag, Transcript};
-use crate::store::StoredBlock;
+use crate::store::{PoolKeys, StoredBlock};
 
 /// The most that is given beyond the need. It bounds the work of one transfer.
 const MAX_EXTRA_BYTES: u64 = 4 << 20;
@@ -19,9 +21,11 @@ const MAX_EXTRA_BYTES: u64 = 4 << 20;
 const REPEAT_MS: u64 = 1000;
 const MAX_REPEAT_MS: u64 = 3_600_000;
 
-/// Transfers that were lost with a connection. Until they are repeated, neither side draws their bytes.
-#[derive(Default)]
+/// Until a transfer that was lost with a connection is repeated, neither side draws its bytes.
 pub(super) struct Transfers {
+    keys: Arc<PoolKeys>,
+    /// The pads that others count on.
+    pub(super) promised_pads: u64,
     /// By block, the smaller gift of ours that the peer knows of.
     unheard: BTreeMap<u64, u64>,
     /// By block, what the peer says that it has given, with no tag.
@@ -32,6 +36,19 @@ pub(super) struct Transfers {
 }
 
 impl Transfers {
+    pub(super) fn new(keys: Arc<PoolKeys>) -> Self {
+        let (unheard, claimed) = Default::default();
+        Self {
+            keys,
+            promised_pads: 0,
+            unheard,
+            claimed,
+            was_announced: false,
+            losses: 0,
+            resume_ms: 0,
+        }
+    }
+
     pub(super) fn meet_peer(
         &mut self,
         unheard: BTreeMap<u64, u64>,
@@ -64,74 +81,76 @@ impl Transfers {
         seen.given[peer.index()] = seen.given[peer.index()].max(claimed);
         seen.share(peer).into()
     }
-}
 
-impl Link {
     /// The blocks from which the peer can draw `bytes`, after ceding to it if its share is short.
-    pub(super) fn share_for_peer(&mut self, bytes: u64) -> Result<Option<Vec<StoredBlock>>> {
-        let peer = self.policy.role.peer();
-        let find = |link: &Self| {
-            let share = |block: &StoredBlock| link.transfers.share_of(peer, block);
-            let blocks = link.store.share_of(peer, bytes, share)?;
+    pub(super) fn share_for_peer(
+        &mut self,
+        cx: &mut Context,
+        draws: &mut Draws,
+        bytes: u64,
+    ) -> Result<Option<Vec<StoredBlock>>> {
+        let peer = cx.policy.role.peer();
+        let find = |own: &Self, cx: &Context| {
+            let share = |block: &StoredBlock| own.share_of(peer, block);
+            let blocks = cx.store.share_of(peer, bytes, share)?;
             Result::Ok((bytes.saturating_sub(blocks.iter().map(share).sum()), blocks))
         };
-        let (mut missing, mut blocks) = find(self)?;
-        if missing > 0 && self.transfers.are_heard() && self.cede(missing)? {
-            (missing, blocks) = find(self)?;
+        let (mut missing, mut blocks) = find(self, cx)?;
+        if missing > 0 && self.are_heard() && self.cede(cx, draws, missing)? {
+            (missing, blocks) = find(self, cx)?;
         }
         Ok((missing == 0).then_some(blocks))
     }
 
     /// Tells the peer again what it has not heard, once a pad can be spared and risked.
-    pub(super) fn repeat_transfers(&mut self) -> Result<()> {
-        let is_due = !self.transfers.are_heard() && self.now.steady_ms >= self.transfers.resume_ms;
-        if !(is_due && self.is_open() && self.has_pad_to_spare()) {
+    pub(super) fn repeat(&mut self, cx: &mut Context) -> Result<()> {
+        let is_due = !self.are_heard() && cx.now.steady_ms >= self.resume_ms;
+        if !(is_due && cx.peer.is_open() && self.has_pad_to_spare(cx)) {
             return Ok(());
         }
         let mut blocks = Vec::new();
-        for &number in self.transfers.unheard.keys() {
-            blocks.extend(self.store.block(number)?);
+        for &number in self.unheard.keys() {
+            blocks.extend(cx.store.block(number)?);
         }
-        if blocks.is_empty() || self.announce_ceded(&blocks)? {
-            self.transfers.unheard.clear();
+        if blocks.is_empty() || self.announce_ceded(cx, &blocks)? {
+            self.unheard.clear();
         }
         Ok(())
     }
 
-    pub(super) fn receive_cede(&mut self, cede: proto::Cede) -> Result<()> {
-        let peer = self.policy.role.peer();
+    pub(super) fn receive(&mut self, cx: &mut Context, cede: proto::Cede) -> Result<()> {
+        let peer = cx.policy.role.peer();
         let transcript = self.transcript_of(peer, &cede.shares);
         let mut authenticated = None;
         if let Some(tag) = Tag::from_wire(cede.tag)
-            && let Some(pad) = self.store.spend_pad(peer, tag.pad)?
+            && let Some(pad) = cx.store.spend_pad(peer, tag.pad)?
         {
-            self.store.state.eps_total += transcript.forgery_probability();
+            cx.store.state.eps_total += transcript.forgery_probability();
             authenticated = transcript.check(peer, &tag, pad);
         }
         let Some(shares) = authenticated.and_then(|_| proto::Shares::decode(&cede.shares[..]).ok())
         else {
-            return self.hang_up("its transfer of key has a wrong tag");
+            return Err(Fault::peer("its transfer of key has a wrong tag"));
         };
         for (number, given) in shares.blocks.into_iter().zip(shares.given) {
-            if let Some(mut block) = self.store.block(number)? {
+            if let Some(mut block) = cx.store.block(number)? {
                 let known = &mut block.given[peer.index()];
                 *known = given.min(i64::MAX as u64).max(*known);
-                self.store.save_block(&block)?;
+                cx.store.save_block(&block)?;
             }
         }
         Ok(())
     }
 
     /// Gives the peer at least `missing` bytes, if that many can be spared.
-    fn cede(&mut self, missing: u64) -> Result<bool> {
-        let role = self.policy.role;
+    fn cede(&mut self, cx: &mut Context, draws: &mut Draws, missing: u64) -> Result<bool> {
+        let role = cx.policy.role;
         let share = |block: &StoredBlock| u64::from(block.share(role));
         // The peer may be granting the front of this share to our own requests right now. It may
         // have passed over a block that was confirmed since they left, so that one covers none of them.
-        let mut keep = self.draws.outstanding_bytes();
-        let sure =
-            |block: &StoredBlock| if self.draws.predate(block.number) { 0 } else { share(block) };
-        let blocks = self.store.share_of(role, keep + missing + 2 * MAX_EXTRA_BYTES, sure)?;
+        let mut keep = draws.outstanding_bytes();
+        let sure = |block: &StoredBlock| if draws.predate(block.number) { 0 } else { share(block) };
+        let blocks = cx.store.share_of(role, keep + missing + 2 * MAX_EXTRA_BYTES, sure)?;
         let spare_of = |block: StoredBlock| {
             let spare = share(&block).saturating_sub(keep);
             keep = keep.saturating_sub(sure(&block));
@@ -139,9 +158,9 @@ impl Link {
         };
         let spares: Vec<(StoredBlock, u64)> = blocks.into_iter().map(spare_of).collect();
         let extra = spares.iter().map(|(_, spare)| spare).sum::<u64>().checked_sub(missing);
-        let (Some(extra), true) = (extra, self.has_pad_to_spare()) else { return Ok(false) };
+        let (Some(extra), true) = (extra, self.has_pad_to_spare(cx)) else { return Ok(false) };
         // Each transfer costs a pad, so give generously: all if this side is idle, and half if not.
-        let mut gift = missing + if self.draws.active { extra / 2 } else { extra };
+        let mut gift = missing + if draws.active { extra / 2 } else { extra };
 
         let give = |(mut block, spare): (StoredBlock, u64)| {
             let given = gift.min(spare);
@@ -150,28 +169,28 @@ impl Link {
             (given > 0).then_some(block)
         };
         let blocks: Vec<StoredBlock> = spares.into_iter().filter_map(give).collect();
-        if !self.announce_ceded(&blocks)? {
+        if !self.announce_ceded(cx, &blocks)? {
             return Ok(false);
         }
-        self.draws.active = false;
-        blocks.iter().try_for_each(|block| self.store.save_block(block))?;
+        draws.active = false;
+        blocks.iter().try_for_each(|block| cx.store.save_block(block))?;
         Ok(true)
     }
 
     /// Transfers must never starve the blocks, which are what refills the pool.
-    fn has_pad_to_spare(&self) -> bool {
-        let reserve = u64::from(self.store.pool_level() / 4) + self.blocks_in_flight() as u64;
-        self.store.pads_left(self.policy.role) > reserve
+    fn has_pad_to_spare(&self, cx: &Context) -> bool {
+        let reserve = u64::from(cx.store.pool_level() / 4) + self.promised_pads;
+        cx.store.pads_left(cx.policy.role) > reserve
     }
 
     /// Tells the peer all that has been given of these blocks. False if no pad is left for that.
-    fn announce_ceded(&mut self, blocks: &[StoredBlock]) -> Result<bool> {
-        let role = self.policy.role;
-        let Some(pad) = self.store.spend_next_pad(role)? else { return Ok(false) };
-        let shares = given_by(role, blocks).encode_to_vec();
+    fn announce_ceded(&mut self, cx: &mut Context, blocks: &[StoredBlock]) -> Result<bool> {
+        let role = cx.policy.role;
+        let Some(pad) = cx.store.spend_next_pad(role)? else { return Ok(false) };
+        let shares = StoredBlock::given_by(role, blocks).encode_to_vec();
         let tag = Some(self.transcript_of(role, &shares).sign(role, pad).to_wire());
-        self.send(Kind::Cede(proto::Cede { shares, tag }));
-        self.transfers.was_announced = true;
+        cx.peer.send(Kind::Cede(proto::Cede { shares, tag }));
+        self.was_announced = true;
         Ok(true)
     }
 
@@ -180,11 +199,4 @@ impl Link {
         transcript.absorb(sender, shares);
         transcript
     }
-}
-
-/// All that `side` has ceded of these blocks.
-pub(super) fn given_by(side: Role, blocks: &[StoredBlock]) -> proto::Shares {
-    let gifts = blocks.iter().map(|block| (block.number, block.given[side.index()]));
-    let (blocks, given) = gifts.filter(|&(_, given)| given > 0).unzip();
-    proto::Shares { blocks, given }
 }

@@ -55,10 +55,10 @@ pub(super) struct Line {
 
 /// What a line has been seen to carry.
 #[derive(Clone, Copy)]
-pub(super) struct Throughput {
-    pub(super) bytes_a_second: f64,
+pub(in crate::link) struct Throughput {
+    pub(in crate::link) bytes_a_second: f64,
     /// If not, it may carry much more.
-    pub(super) is_full: bool,
+    pub(in crate::link) is_full: bool,
 }
 
 enum Parcel {

@@ -1,12 +1,12 @@
 //! What follows from the line and the device's rate: the reconciler that `auto` picks, and how many
 //! blocks to keep in flight.
 
-use super::line::Throughput;
 use crate::bounds::binary_entropy;
+use crate::link::connection::Throughput;
 use crate::reconcile::{Forecast, Haste, Reconciler};
 
 /// The most blocks in flight.
-pub(super) const MAX_IN_FLIGHT: usize = 256;
+pub(in crate::link) const MAX_IN_FLIGHT: usize = 256;
 
 /// What `auto` picks from, by rising leak.
 const METHODS: [Method; 4] = [
@@ -24,9 +24,6 @@ const LINE_SECONDS: f64 = 10.0;
 const BYTES_A_BIT: f64 = 0.18;
 const BYTES_A_DETECTION: f64 = 1.5;
 
-/// How far back the rate of incoming batches looks.
-const RATE_SECONDS: f64 = 10.0;
-
 /// What the daemons add to the reconciler's own costs, both sides together.
 const ROUND_TRIPS_BESIDE: f64 = 6.0;
 const SECONDS_A_ROUND_TRIP: f64 = 60e-6;
@@ -39,34 +36,26 @@ const BUSY_WAIT: f64 = 2e-3;
 
 /// How a block is reconciled.
 #[derive(Clone, Copy, Debug, PartialEq)]
-pub(super) struct Method {
-    pub(super) reconciler: Reconciler,
-    pub(super) haste: Haste,
-}
-
-#[derive(Default)]
-pub(super) struct Pace {
-    /// As the two greetings have settled it.
-    pub(super) max_flight_bytes: u64,
-    /// Bits submitted, each fading with its age, and when that was last brought up to date.
-    recent_bits: (f64, u64),
+pub(in crate::link) struct Method {
+    pub(in crate::link) reconciler: Reconciler,
+    pub(in crate::link) haste: Haste,
 }
 
 /// One block, and the link that it meets.
 #[derive(Clone, Copy)]
-pub(super) struct Conditions {
-    pub(super) bits: usize,
-    pub(super) has_events: bool,
-    pub(super) error_rate: f64,
-    pub(super) round_trip_seconds: f64,
-    pub(super) line: Throughput,
-    pub(super) cores: usize,
-    pub(super) max_flight_bytes: u64,
-    pub(super) supply: Supply,
+pub(in crate::link) struct Conditions {
+    pub(in crate::link) bits: usize,
+    pub(in crate::link) has_events: bool,
+    pub(in crate::link) error_rate: f64,
+    pub(in crate::link) round_trip_seconds: f64,
+    pub(in crate::link) line: Throughput,
+    pub(in crate::link) cores: usize,
+    pub(in crate::link) max_flight_bytes: u64,
+    pub(in crate::link) supply: Supply,
 }
 
 #[derive(Clone, Copy)]
-pub(super) enum Supply {
+pub(in crate::link) enum Supply {
     /// The device sends this many bits a second, and the link keeps up.
     Steady(f64),
     /// Batches are piling up.
@@ -86,14 +75,14 @@ struct Seconds {
 
 impl Conditions {
     /// The method that gives the most key a second, or nearly as much with less leak.
-    pub(super) fn best(self) -> Method {
+    pub(in crate::link) fn best(self) -> Method {
         let rates = METHODS.map(|method| self.key_rate(method));
         let most = rates.into_iter().fold(0.0, f64::max);
         METHODS[rates.iter().position(|&rate| rate >= GOOD_ENOUGH * most).unwrap_or(0)]
     }
 
     /// Enough blocks to keep every core, or else the line, busy while others wait for the peer.
-    pub(super) fn window(self, method: Method) -> usize {
+    pub(in crate::link) fn window(self, method: Method) -> usize {
         let Seconds { working, busy, .. } = self.seconds(self.forecast(method));
         let wanted = 2 + (self.cores as f64 * busy / working).ceil() as usize;
         let affordable = (self.max_flight_bytes / method.reconciler.bytes(self.bits)) as usize;
@@ -144,15 +133,5 @@ impl From<Reconciler> for Method {
     /// A reconciler that the operator has named leaks the least that it can.
     fn from(reconciler: Reconciler) -> Self {
         Self { reconciler, haste: Haste::Patient }
-    }
-}
-
-impl Pace {
-    /// Adds a batch, and gives the bits a second that have lately come.
-    pub(super) fn count_bits(&mut self, bits: usize, now: u64) -> f64 {
-        let (sum, then) = self.recent_bits;
-        let age = now.saturating_sub(then) as f64 / 1000.0;
-        self.recent_bits = (sum * libm::exp(-age / RATE_SECONDS) + bits as f64, now);
-        self.recent_bits.0 / RATE_SECONDS
     }
 }

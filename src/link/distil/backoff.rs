@@ -3,6 +3,8 @@
 //! A reset costs the blocks in flight, and a pad for each whose tag had left. The pauses here keep
 //! the default pool above half through a day of resets, and grow without bound below that.
 
+use crate::link::context::Context;
+
 /// The pause grows by this with each loss of a pad, up to the next.
 const PAD_STEP_MS: u64 = 2000;
 const MAX_PAD_PAUSE_MS: u64 = 300_000;
@@ -30,8 +32,14 @@ pub(super) struct Backoff {
 /// One side's pads.
 #[derive(Clone, Copy)]
 pub(super) struct Pool {
-    pub(super) left: u64,
-    pub(super) level: u64,
+    left: u64,
+    level: u64,
+}
+
+impl Pool {
+    pub(super) fn of(cx: &Context) -> Self {
+        Self { left: cx.store.pads_left(cx.policy.role), level: cx.store.pool_level().into() }
+    }
 }
 
 impl Backoff {

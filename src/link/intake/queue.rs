@@ -2,11 +2,13 @@
 
 use std::collections::BTreeMap;
 
-use super::{Offer, Policy, Refusal, Reply};
 use crate::bits::MAX_BLOCK_BITS;
 use crate::events::{Mismatch, Shape, Span};
+use crate::link::event::{Offer, Waiter};
+use crate::link::policy::Policy;
+use crate::link::refusal::Refusal;
 use crate::proto;
-use crate::protocol::{Batch, Report, Role};
+use crate::protocol::{Batch, Role};
 use crate::store::{QueuedBatch, bytes_on_disk};
 
 pub(super) const MAX_QUEUED_BATCHES: usize = 16_384;
@@ -22,9 +24,7 @@ const MAX_GAP_MS: u64 = 600_000;
 /// Sifting holds a block's events packed, and again as bit planes.
 const COPIES_IN_FLIGHT: u64 = 2;
 
-pub(super) type Waiter = Reply<Option<Report>>;
-
-pub(super) struct Queue {
+pub(in crate::link) struct Queue {
     role: Role,
     own: BTreeMap<u64, Queued>,
     /// Of those that are not held back.
@@ -45,6 +45,8 @@ pub(super) struct Queued {
     pub(super) batch: QueuedBatch,
     pub(super) waiter: Option<Waiter>,
     pub(super) arrived_ms: u64,
+    /// A nonce stands for these very bits, so it can be neither replaced nor erased.
+    pub(super) is_proposed: bool,
 }
 
 /// The peer's latest batch.
@@ -58,11 +60,11 @@ struct Announcement {
 
 /// What a block's batches bring into memory.
 #[derive(Clone, Copy, Default)]
-pub(super) struct Load {
+pub(in crate::link) struct Load {
     /// The bits or events that this side holds. Alice's pulses outnumber Bob's detections.
-    pub(super) listed: usize,
+    pub(in crate::link) listed: usize,
     /// Of events, on the side where they take more. The reconciler's forecast covers sifted bits.
-    pub(super) bytes: u64,
+    pub(in crate::link) bytes: u64,
 }
 
 /// One side's batches that have no partner, and have come since any last paired.
@@ -90,7 +92,7 @@ impl Queue {
         }
     }
 
-    pub(super) fn bits(&self) -> u64 {
+    pub(in crate::link) fn bits(&self) -> u64 {
         self.bits
     }
 
@@ -163,21 +165,21 @@ impl Queue {
     }
 
     /// Whether either side's submitter waits for this batch's block.
-    pub(super) fn closes(&self, batch: &Batch) -> bool {
+    pub(in crate::link) fn closes(&self, batch: &Batch) -> bool {
         self.usable(batch.number).is_some_and(|own| own.closes)
             || self.holding(batch.number).is_some_and(|holding| holding.closes)
     }
 
     /// Bob: whether he has this batch, at the length that a plan gives it.
-    pub(super) fn holds(&self, batch: &Batch) -> bool {
+    pub(in crate::link) fn holds(&self, batch: &Batch) -> bool {
         self.usable(batch.number).is_some_and(|own| own.shape.len == batch.bits)
     }
 
-    pub(super) fn holds_events(&self, batch: &Batch) -> bool {
+    pub(in crate::link) fn holds_events(&self, batch: &Batch) -> bool {
         self.usable(batch.number).is_some_and(|own| own.shape.span.is_some())
     }
 
-    pub(super) fn load(&self, batches: &[Batch]) -> Load {
+    pub(in crate::link) fn load(&self, batches: &[Batch]) -> Load {
         let (mut listed, mut bytes) = (0, [0u64; 2]);
         for own in batches.iter().filter_map(|batch| self.usable(batch.number)) {
             listed += own.shape.len;
@@ -189,17 +191,14 @@ impl Queue {
         Load { listed, bytes: COPIES_IN_FLIGHT * bytes[0].max(bytes[1]) }
     }
 
-    /// Alice: the batches of the next block, if enough of those not `taken` are held by both sides.
+    /// Alice: the batches of the next block, if enough of those not yet proposed are held by both sides.
     /// Bob's lengths decide where it ends, unless her pulses would not fit; no basis or bit does.
-    pub(super) fn next_block(
-        &self,
-        policy: &Policy,
-        taken: impl Fn(u64) -> bool,
-    ) -> Option<Vec<Batch>> {
+    pub(in crate::link) fn next_block(&self, policy: &Policy) -> Option<Vec<Batch>> {
         let (mut batches, mut total, mut listed, mut bytes, mut kind) = (Vec::new(), 0, 0, 0, None);
         for (&number, (peers, _)) in &self.peers {
-            let Some(own) =
-                self.usable(number).filter(|_| self.is_paired(number) && !taken(number))
+            let Some(own) = self
+                .usable(number)
+                .filter(|_| self.is_paired(number) && !self.own[&number].is_proposed)
             else {
                 continue;
             };
@@ -227,8 +226,7 @@ impl Queue {
 
     /// Whether batches have paired, but too few for a block.
     pub(super) fn is_filling(&self, policy: &Policy) -> bool {
-        self.own.keys().any(|&number| self.is_paired(number))
-            && self.next_block(policy, |_| false).is_none()
+        self.own.keys().any(|&number| self.is_paired(number)) && self.next_block(policy).is_none()
     }
 
     /// Why a batch of this shape does not pair with the peer's of the same number.
@@ -281,7 +279,7 @@ impl Queue {
         }
         let is_stuck = !is_busy
             && self.paired_ms.is_none_or(|paired| now >= paired + GRACE_MS)
-            && self.next_block(policy, |_| false).is_none();
+            && self.next_block(policy).is_none();
         self.has_overflowed |= is_stuck;
         let can_wait = offer.written_ms.is_some();
         let may_go = |queued: &&Queued| {
@@ -354,6 +352,10 @@ impl Queue {
 }
 
 impl Queued {
+    pub(super) fn new(batch: QueuedBatch, arrived_ms: u64) -> Self {
+        Self { batch, waiter: None, arrived_ms, is_proposed: false }
+    }
+
     pub(super) fn is_awaited(&self) -> bool {
         self.waiter.as_ref().is_some_and(|waiter| !waiter.is_closed())
     }

@@ -3,12 +3,13 @@
 //! Custody works alike in every version from 2 on, and changes only by features. So two daemons that
 //! share no version, or whose settings differ, still serve the key that they have.
 
+use crate::link::policy::Policy;
 use crate::proto;
 use crate::protocol::{VERSION, differences};
 
 /// An addition to the peer protocol. It is used only if both greetings name it.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub(super) enum Feature {
+pub(in crate::link) enum Feature {
     /// The link opens for draws even if no block can be made.
     CustodyAlone,
     /// The greeting says what its sender has ceded.
@@ -18,16 +19,19 @@ pub(super) enum Feature {
 }
 
 #[derive(Default)]
-pub(super) struct Terms {
-    pub(super) features: Vec<Feature>,
+pub(in crate::link) struct Terms {
+    pub(in crate::link) features: Vec<Feature>,
     /// Why no block can be made.
-    pub(super) difference: Option<String>,
+    pub(in crate::link) difference: Option<String>,
+    /// The lower of the two nodes' limits.
+    pub(in crate::link) max_flight_bytes: u64,
 }
 
 impl Feature {
-    pub(super) const ALL: [Self; 3] = [Self::CustodyAlone, Self::CededShares, Self::FirstCome];
+    pub(in crate::link) const ALL: [Self; 3] =
+        [Self::CustodyAlone, Self::CededShares, Self::FirstCome];
 
-    pub(super) fn name(self) -> &'static str {
+    pub(in crate::link) fn name(self) -> &'static str {
         match self {
             Self::CustodyAlone => "custody-alone",
             Self::CededShares => "ceded-shares",
@@ -38,15 +42,12 @@ impl Feature {
 
 impl Terms {
     /// Both sides come to the same terms, since each compares the same two greetings.
-    pub(super) fn new(
-        settings: &proto::BlockSettings,
-        block_bits: u64,
-        hello: &proto::Hello,
-    ) -> Self {
+    pub(super) fn new(policy: &Policy, hello: &proto::Hello) -> Self {
+        let block_bits = policy.block_bits as u64;
         let is_shared =
             |feature: &Feature| hello.features.iter().any(|name| name == feature.name());
         let (oldest, newest) = (hello.version, hello.max_version.max(hello.version));
-        let mut found = differences(settings, hello.settings.as_ref());
+        let mut found = differences(&policy.named_settings(), hello.settings.as_ref());
         if block_bits != hello.block_bits {
             found.push(format!(
                 "block_bits is {block_bits} here and {} on the peer",
@@ -63,10 +64,14 @@ impl Terms {
             (!found.is_empty())
                 .then(|| format!("the two daemons' settings differ: {}", found.join("; ")))
         };
-        Self { features: Feature::ALL.into_iter().filter(is_shared).collect(), difference }
+        Self {
+            features: Feature::ALL.into_iter().filter(is_shared).collect(),
+            difference,
+            max_flight_bytes: policy.max_flight_bytes.min(hello.max_flight_bytes),
+        }
     }
 
-    pub(super) fn has(&self, feature: Feature) -> bool {
+    pub(in crate::link) fn has(&self, feature: Feature) -> bool {
         self.features.contains(&feature)
     }
 }

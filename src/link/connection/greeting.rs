@@ -1,0 +1,69 @@
+//! The greeting: what a node says of itself, and whether the peer's lets the link open.
+
+use super::terms::{Feature, Terms};
+use crate::link::policy::Policy;
+use crate::proto;
+use crate::protocol::{Role, VERSION};
+use crate::store::{Store, StoreError, StoredBlock};
+
+pub(super) enum Judgement {
+    Open(Terms),
+    /// One of the two stores came back from a backup.
+    Restored,
+    Refused(String),
+    Malformed,
+}
+
+/// All that the peer needs to bring its store into agreement with this one.
+pub(super) fn hello(policy: &Policy, store: &Store) -> Result<proto::Hello, StoreError> {
+    let (state, blocks) = (&store.state, store.blocks()?);
+    let (role, peer) = (policy.role, policy.role.peer().index());
+    Ok(proto::Hello {
+        version: VERSION,
+        settings: Some(policy.named_settings()),
+        block_bits: policy.block_bits as u64,
+        pool_id: store.pool_id().unwrap_or_default().into(),
+        seen_serial: state.peer_serial,
+        restored: state.restored,
+        next_block: state.next_block,
+        blocks: blocks.iter().map(|block| block.number).collect(),
+        drawn_by_alice: blocks.iter().map(|block| block.drawn[0]).collect(),
+        drawn_by_bob: blocks.iter().map(|block| block.drawn[1]).collect(),
+        received: blocks.iter().map(|block| block.given[peer]).collect(),
+        pad_origins: store.pad_origins()?,
+        next_alice_pad: Some(store.next_pad(Role::Alice).into()),
+        next_bob_pad: Some(store.next_pad(Role::Bob).into()),
+        max_flight_bytes: policy.max_flight_bytes,
+        max_version: VERSION,
+        features: Feature::ALL.map(|feature| feature.name().into()).into(),
+        ceded: Some(StoredBlock::given_by(role, &blocks)),
+    })
+}
+
+/// `serial` is that of the greeting's frame.
+pub(super) fn judge(
+    policy: &Policy,
+    store: &Store,
+    serial: u64,
+    hello: &proto::Hello,
+) -> Judgement {
+    let (state, terms) = (&store.state, Terms::new(policy, hello));
+    let columns = [hello.drawn_by_alice.len(), hello.drawn_by_bob.len(), hello.received.len()];
+    if store.pool_id().is_none_or(|id| id[..] != hello.pool_id) {
+        let reason = "the two nodes have different pre-shared authentication keys: install the same one on both";
+        Judgement::Refused(reason.into())
+    } else if state.restored || hello.restored || hello.seen_serial > state.serial {
+        Judgement::Restored
+    } else if serial < state.peer_serial {
+        // This may also be an old greeting that was held up, so only the peer's own word stops the link.
+        Judgement::Refused("the peer's store seems to have gone back in time".into())
+    } else if let Some(difference) =
+        terms.difference.clone().filter(|_| !terms.has(Feature::CustodyAlone))
+    {
+        Judgement::Refused(difference)
+    } else if columns != [hello.blocks.len(); 3] {
+        Judgement::Malformed
+    } else {
+        Judgement::Open(terms)
+    }
+}

@@ -1,0 +1,313 @@
+//! The connection to the peer: whether it is open and on what terms, which frames wait for the line
+//! and which overtake, and how long the peer may take. It knows nothing of batches, blocks or keys.
+
+mod greeting;
+mod line;
+mod terms;
+
+use greeting::Judgement;
+use line::Line;
+pub(super) use line::Throughput;
+pub(super) use terms::{Feature, Terms};
+
+use super::event::Action;
+use super::policy::Policy;
+use super::problem::{Cause, RESTORED, SILENT};
+use crate::proto::{self, frame::Kind};
+use crate::store::{Store, StoreError};
+
+/// How far one message may raise the block number. It keeps a forged one from using up the numbers.
+pub(super) const MAX_BLOCK_JUMP: u64 = 1 << 32;
+
+/// A peer that takes this long counts as silent. It is below the 10 seconds after which common clients give up.
+pub(super) const ANSWER_MS: u64 = 8000;
+
+#[derive(Default)]
+pub(super) struct Connection {
+    state: State,
+    /// The link has opened since this process started, so the store is known not to be a restored one.
+    is_vouched_for: bool,
+    pub(super) terms: Terms,
+    line: Line,
+    heard: Heard,
+    /// What is to leave once the transaction is durable.
+    outbox: Vec<Action>,
+}
+
+enum State {
+    /// With the reason.
+    Down(String),
+    /// Our `Hello` is sent, and the peer's is due by this time.
+    Greeting(u64),
+    Open,
+    /// The peer was reached, but the two cannot work together. It stays connected and unheard.
+    Refused(String),
+}
+
+/// What has come in on the current connection.
+#[derive(Default)]
+struct Heard {
+    /// When any frame last came.
+    any_ms: u64,
+    /// When the peer last showed that it is sending, receiving or computing blocks.
+    progress_ms: u64,
+    /// What it says keeps it from making blocks.
+    hindrance: Option<Cause>,
+}
+
+/// What a frame means for the rest of the link.
+pub(super) enum Arrival {
+    Nothing,
+    /// The link has opened with this greeting.
+    Opened(Box<proto::Hello>),
+    Refused(String),
+    /// The peer broke the protocol.
+    Fault(&'static str),
+    /// It is for one of the other parts.
+    Frame(Kind),
+}
+
+impl Default for State {
+    fn default() -> Self {
+        Self::Down("the peer has not been reached yet".into())
+    }
+}
+
+impl Connection {
+    pub(super) fn greet(
+        &mut self,
+        policy: &Policy,
+        store: &Store,
+        now: u64,
+    ) -> Result<(), StoreError> {
+        self.state = State::Greeting(now + policy.peer_timeout_ms);
+        self.send_hello(policy, store)
+    }
+
+    pub(super) fn close(&mut self, reason: String) {
+        if self.is_open() {
+            tracing::warn!("the link is down: {reason}");
+        }
+        self.state = State::Down(reason);
+        (self.line, self.heard, self.terms) = Default::default();
+    }
+
+    /// Has the driver end the connection.
+    pub(super) fn disconnect(&mut self) {
+        self.outbox.push(Action::Disconnect);
+    }
+
+    pub(super) fn receive(
+        &mut self,
+        frame: proto::Frame,
+        policy: &Policy,
+        store: &mut Store,
+        now: u64,
+    ) -> Result<Arrival, StoreError> {
+        Ok(match (&self.state, frame.kind) {
+            (State::Greeting(_), Some(Kind::Hello(hello))) => {
+                self.open(frame.serial, hello, policy, store)?
+            }
+            (State::Refused(_), Some(Kind::Hello(hello))) if hello.restored => {
+                self.open(frame.serial, hello, policy, store)?
+            }
+            (State::Greeting(_), _) => Arrival::Fault("it did not begin with a greeting"),
+            (State::Down(_) | State::Refused(_), _) => Arrival::Nothing,
+            (State::Open, kind) => {
+                store.state.peer_serial = store.state.peer_serial.max(frame.serial);
+                self.heard.any_ms = now;
+                if matches!(kind, Some(Kind::Chunk(_) | Kind::Holding(_))) {
+                    self.heard.progress_ms = now;
+                }
+                kind.map_or(Arrival::Nothing, Arrival::Frame)
+            }
+        })
+    }
+
+    pub(super) fn receive_ping(&mut self, ping: &proto::Ping, now: u64) {
+        let time_ms = ping.time_ms;
+        let is_progress = if ping.is_answer {
+            self.line.answered(time_ms, now)
+        } else {
+            self.send(Kind::Ping(proto::Ping { time_ms, is_answer: true, ..Default::default() }));
+            self.heard.hindrance = Cause::named(&ping.hindrance);
+            ping.is_working
+        };
+        if is_progress {
+            self.heard.progress_ms = now;
+        }
+    }
+
+    /// Frames are for one connection: with none open they are dropped, and the next greeting makes up for them.
+    pub(super) fn send(&mut self, kind: Kind) {
+        match kind {
+            _ if !self.is_open() => {}
+            // These must keep their order among the blocks' messages.
+            Kind::Holding(_) | Kind::Released(_) | Kind::Abort(_) => self.line.push_frame(kind),
+            // Tags are among these, so they all leave in the order of their pads.
+            _ => self.transmit(kind),
+        }
+    }
+
+    pub(super) fn send_message(&mut self, block: u64, message: Vec<u8>) {
+        if self.is_open() {
+            self.line.push_message(block, message);
+        }
+    }
+
+    /// Asks to hear as soon as the peer has all that was sent so far. Gives what [`Self::has_delivered`] takes.
+    pub(super) fn ask_for_receipt(&mut self) -> u64 {
+        self.line.ask_for_receipt()
+    }
+
+    pub(super) fn has_delivered(&self, receipt: u64) -> bool {
+        self.line.has_delivered(receipt)
+    }
+
+    /// Sends what the line has room for. The pings among that say how this side is doing.
+    pub(super) fn fill_line(&mut self, is_working: bool, hindrance: Option<Cause>, now: u64) {
+        if !self.is_open() {
+            return;
+        }
+        for mut kind in self.line.release(now) {
+            if let Kind::Ping(ping) = &mut kind {
+                (ping.is_working, ping.hindrance) =
+                    (is_working, hindrance.map_or("", Cause::name).into());
+            }
+            self.transmit(kind);
+        }
+    }
+
+    /// Counts a change of the store, and sees that the peer hears of it.
+    pub(super) fn count_change(&mut self, store: &mut Store) {
+        // Until the peer has vouched for this store, counting up could hide that it was restored.
+        if store.is_changed() && self.is_vouched_for {
+            store.state.serial += 1;
+            if self.is_open() && !self.outbox.iter().any(|action| matches!(action, Action::Send(_)))
+            {
+                self.outbox.push(Action::Send(proto::Frame::default()));
+            }
+        }
+    }
+
+    pub(super) fn take_actions(&mut self, serial: u64) -> Vec<Action> {
+        for action in &mut self.outbox {
+            if let Action::Send(frame) = action {
+                frame.serial = serial;
+            }
+        }
+        std::mem::take(&mut self.outbox)
+    }
+
+    pub(super) fn is_open(&self) -> bool {
+        matches!(self.state, State::Open)
+    }
+
+    /// Why no frame can be sent.
+    pub(super) fn outage(&self) -> Option<&str> {
+        match &self.state {
+            State::Open => None,
+            State::Greeting(_) => Some("it is still opening"),
+            State::Down(reason) | State::Refused(reason) => Some(reason),
+        }
+    }
+
+    /// Why the peer, though reached, can make no block with this node.
+    pub(super) fn difference(&self) -> Option<&String> {
+        match &self.state {
+            State::Refused(reason) => Some(reason),
+            _ => self.terms.difference.as_ref(),
+        }
+    }
+
+    /// What the peer says keeps it from making blocks.
+    pub(super) fn hindrance(&self) -> Option<Cause> {
+        self.heard.hindrance
+    }
+
+    /// `None` until the first ping has come back.
+    pub(super) fn round_trip_seconds(&self) -> Option<f64> {
+        self.line.round_trip_seconds()
+    }
+
+    pub(super) fn throughput(&self, now: u64) -> Throughput {
+        self.line.throughput(now)
+    }
+
+    /// Whether the peer has owed a message for `patience`, and has made no progress on any other either.
+    pub(super) fn is_overdue(&self, owed_since: Option<u64>, patience: u64, now: u64) -> bool {
+        let is_late = |since: u64| since.max(self.heard.progress_ms) + patience <= now;
+        match self.state {
+            State::Greeting(due) => due <= now,
+            State::Open => owed_since.is_some_and(is_late) || self.silence_ms(now) >= patience,
+            State::Down(_) | State::Refused(_) => false,
+        }
+    }
+
+    pub(super) fn problem(&self, now: u64) -> Option<(Cause, String)> {
+        Some(match &self.state {
+            State::Down(reason) => (Cause::Down, reason.clone()),
+            State::Refused(reason) => (Cause::Settings, reason.clone()),
+            State::Greeting(_) => (Cause::Down, "the peer has not greeted yet".into()),
+            State::Open if self.silence_ms(now) >= ANSWER_MS => (Cause::Down, SILENT.into()),
+            State::Open => (Cause::Settings, self.terms.difference.clone()?),
+        })
+    }
+
+    fn open(
+        &mut self,
+        serial: u64,
+        hello: Box<proto::Hello>,
+        policy: &Policy,
+        store: &mut Store,
+    ) -> Result<Arrival, StoreError> {
+        let terms = match greeting::judge(policy, store, serial, &hello) {
+            Judgement::Open(terms) => terms,
+            Judgement::Malformed => return Ok(Arrival::Fault("its greeting is malformed")),
+            Judgement::Refused(reason) => return Ok(self.refuse(reason)),
+            Judgement::Restored => {
+                self.is_vouched_for = false;
+                if !std::mem::replace(&mut store.state.restored, true) {
+                    store.save_state()?;
+                    self.send_hello(policy, store)?;
+                }
+                return Ok(self.refuse(RESTORED.into()));
+            }
+        };
+        match &terms.difference {
+            Some(difference) => {
+                tracing::error!("the link serves stored key, but can make none: {difference}")
+            }
+            None => tracing::info!("the link is open"),
+        }
+        (self.state, self.terms, self.is_vouched_for) = (State::Open, terms, true);
+        let state = &mut store.state;
+        // Counting up here covers whatever changed before the store was vouched for.
+        (state.serial, state.peer_serial) = (state.serial + 1, serial);
+        state.next_block =
+            hello.next_block.clamp(state.next_block, state.next_block + MAX_BLOCK_JUMP);
+        store.save_state()?;
+        Ok(Arrival::Opened(hello))
+    }
+
+    fn refuse(&mut self, reason: String) -> Arrival {
+        tracing::error!("the link cannot open: {reason}");
+        self.state = State::Refused(reason.clone());
+        Arrival::Refused(reason)
+    }
+
+    fn send_hello(&mut self, policy: &Policy, store: &Store) -> Result<(), StoreError> {
+        self.transmit(Kind::Hello(Box::new(greeting::hello(policy, store)?)));
+        Ok(())
+    }
+
+    /// How long the peer has sent nothing at all, though it owes the answer to a ping.
+    fn silence_ms(&self, now: u64) -> u64 {
+        let since = self.line.unanswered_since().map(|since| since.max(self.heard.any_ms));
+        since.map_or(0, |since| now.saturating_sub(since))
+    }
+
+    fn transmit(&mut self, kind: Kind) {
+        self.outbox.push(Action::Send(proto::Frame { serial: 0, kind: Some(kind) }));
+    }
+}

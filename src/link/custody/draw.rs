@@ -1,0 +1,229 @@
+//! Drawing new keys, in one round trip.
+//!
+//! The peer picks the bytes, from the drawer's share, and holds them durably before it answers. So
+//! its refusal costs no key, and a delivered key can be fetched there at once. The drawer takes the
+//! bytes only if they are the next ones of its own share.
+
+use std::collections::{BTreeMap, VecDeque};
+use std::sync::Arc;
+
+use crate::link::connection::{ANSWER_MS, Feature};
+use crate::link::context::{Context, Fault, Result, Verdict};
+use crate::link::event::{Delivery, Record, Reply};
+use crate::link::order::{Key, Order};
+use crate::link::problem::SILENT;
+use crate::link::refusal::Refusal;
+use crate::proto::{self, frame::Kind};
+use crate::store::{PoolKeys, Span};
+
+/// One application's requests that may be waiting for key or for the peer.
+const MAX_DRAWS: usize = 1024;
+
+const UNHEARD: &str = "a transfer of key to the peer was lost, and waits for a pad";
+
+/// Before a waiting request that the peer refused is tried again.
+const RETRY_MS: u64 = 100;
+
+/// This side's requests.
+pub(super) struct Draws {
+    keys: Arc<PoolKeys>,
+    waiting: VecDeque<Draw>,
+    sent: BTreeMap<u64, Draw>,
+    next_request: u64,
+    /// Blocks that were confirmed with requests unanswered, each with the first request after that.
+    confirmed: BTreeMap<u64, u64>,
+    /// Whether this side has drawn since it last ceded.
+    pub(super) active: bool,
+}
+
+struct Draw {
+    order: Order,
+    /// `None` once the caller has been told that the peer is too slow.
+    reply: Option<Reply<Vec<Key>>>,
+    wait_until: u64,
+    /// When it was sent or, while it waits, when it may be.
+    at: u64,
+}
+
+impl Draws {
+    pub(super) fn new(keys: Arc<PoolKeys>) -> Self {
+        let (waiting, sent, confirmed) = Default::default();
+        Self { keys, waiting, sent, next_request: 0, confirmed, active: false }
+    }
+
+    /// The bytes that the peer may be granting to this side right now.
+    pub(super) fn outstanding_bytes(&self) -> u64 {
+        self.sent.values().map(|draw| draw.order.bytes()).sum()
+    }
+
+    pub(super) fn owed_since(&self) -> Option<u64> {
+        self.sent.values().next().map(|draw| draw.at)
+    }
+
+    pub(super) fn note_confirmed(&mut self, block: u64) {
+        let oldest = self.sent.keys().next().copied().unwrap_or(self.next_request);
+        self.confirmed.insert(block, self.next_request);
+        self.confirmed.retain(|_, after| oldest < *after);
+    }
+
+    /// Whether an unanswered request left before this block was confirmed.
+    pub(super) fn predate(&self, block: u64) -> bool {
+        let (oldest, after) = (self.sent.keys().next(), self.confirmed.get(&block));
+        oldest.zip(after).is_some_and(|(oldest, after)| oldest < after)
+    }
+
+    pub(super) fn request(
+        &mut self,
+        cx: &mut Context,
+        order: Order,
+        wait_ms: u64,
+        reply: Reply<Vec<Key>>,
+    ) {
+        let all = self.waiting.iter().chain(self.sent.values());
+        let crowded = self.waiting.len() + self.sent.len() >= MAX_DRAWS;
+        if crowded && all.filter(|draw| draw.order.0.master == order.0.master).count() >= MAX_DRAWS
+        {
+            return cx.reply(reply, Err(Refusal::Busy));
+        }
+        let now = cx.now.steady_ms;
+        let wait_until = now.saturating_add(wait_ms);
+        self.waiting.push_back(Draw { order, reply: Some(reply), wait_until, at: now });
+    }
+
+    /// Sends the requests that there is key for, and refuses those that will wait no longer.
+    ///
+    /// The peer may already have reported the bytes that are `coming`, so a request for them waits for its word.
+    pub(super) fn send(&mut self, cx: &mut Context, coming: u64, gifts_are_heard: bool) {
+        if self.waiting.is_empty() {
+            return;
+        }
+        let now = cx.now.steady_ms;
+        let stalled = self.owed_since().is_some_and(|since| since + ANSWER_MS <= now);
+        // Without the feature, the peer would grant bytes that this side has given up.
+        let misled = !gifts_are_heard && !cx.peer.terms.has(Feature::CededShares);
+        let mut free = cx.store.stored_bytes().saturating_sub(self.outstanding_bytes());
+        for mut draw in std::mem::take(&mut self.waiting) {
+            if draw.reply.as_ref().is_none_or(Reply::is_closed) {
+                continue;
+            }
+            let bytes = draw.order.bytes();
+            let obstacle = match cx.peer.outage() {
+                Some(reason) => Some(Refusal::LinkDown(reason.into())),
+                // Its late answer would use up key for a caller who has gone.
+                None if stalled => Some(Refusal::LinkDown(SILENT.into())),
+                None if misled => Some(Refusal::LinkDown(UNHEARD.into())),
+                None if bytes <= free => None,
+                None if bytes <= free + coming && now < draw.at + ANSWER_MS => {
+                    self.waiting.push_back(draw);
+                    continue;
+                }
+                None => Some(Refusal::TooLittleKey { wanted: 8 * bytes, stored: 8 * free }),
+            };
+            match obstacle {
+                Some(refusal) if now >= draw.wait_until => draw.finish(cx, Err(refusal)),
+                None if now >= draw.at => {
+                    (free, draw.at) = (free - bytes, now);
+                    if !cx.peer.terms.has(Feature::FirstCome) {
+                        draw.order.narrow();
+                    }
+                    let (request, order) = (self.next_request, Some(draw.order.0.clone()));
+                    self.next_request += 1;
+                    self.sent.insert(request, draw);
+                    cx.peer.send(Kind::Draw(proto::Draw { request, order }));
+                }
+                _ => self.waiting.push_back(draw),
+            }
+        }
+    }
+
+    pub(super) fn receive_grant(&mut self, cx: &mut Context, grant: proto::Grant) -> Result<()> {
+        let Some(mut draw) = self.sent.remove(&grant.request) else {
+            return Err(Fault::peer("it answered a request that was not made"));
+        };
+        let refusal = match (grant.refusal(), grant.spans) {
+            (proto::Refusal::None, Some(spans)) => {
+                return self.deliver_keys(cx, draw, &Span::from_wire(spans));
+            }
+            (proto::Refusal::TooLittleKey, _) => Refusal::TooLittleKey {
+                wanted: 8 * draw.order.bytes(),
+                stored: 8 * cx.store.stored_bytes(),
+            },
+            (proto::Refusal::TooManyUncollected, _) => Refusal::TooManyUncollected,
+            _ => Refusal::Invalid("the peer does not accept the request".into()),
+        };
+        draw.at = cx.now.steady_ms + RETRY_MS;
+        if draw.at < draw.wait_until && !matches!(refusal, Refusal::Invalid(_)) {
+            self.waiting.push_back(draw);
+        } else {
+            draw.finish(cx, Err(refusal));
+        }
+        Ok(())
+    }
+
+    /// The connection is gone. Whatever the peer granted on it is skipped at the next greeting.
+    pub(super) fn fail(&mut self, cx: &mut Context, reason: &str) {
+        for draw in std::mem::take(&mut self.sent).into_values() {
+            if draw.wait_until > cx.now.steady_ms {
+                self.waiting.push_back(draw);
+            } else {
+                draw.finish(cx, Err(Refusal::LinkDown(reason.into())));
+            }
+        }
+    }
+
+    pub(super) fn time_out(&mut self, cx: &mut Context) {
+        let now = cx.now.steady_ms;
+        let late = self.sent.values_mut().filter(|d| now >= d.wait_until.max(d.at + ANSWER_MS));
+        for reply in late.filter_map(|draw| draw.reply.take()).collect::<Vec<_>>() {
+            cx.reply(reply, Err(Refusal::LinkDown(SILENT.into())));
+        }
+    }
+
+    fn deliver_keys(&mut self, cx: &mut Context, draw: Draw, spans: &[Span]) -> Result<()> {
+        if !claim(cx, spans, draw.order.bytes())? {
+            self.sent.insert(self.next_request, draw);
+            return Err(Fault::peer("it granted key that is not this side's to draw"));
+        }
+        self.active = true;
+        let (bytes, labelled) = (cx.store.read_spans(spans)?, cx.store.computational_among(spans)?);
+        cx.store.erase_spans(spans)?;
+        let keys = draw.order.cut(spans, &self.keys.naming_key).into_iter();
+        let key = |((id, spans), bytes): ((_, Vec<Span>), &[u8])| {
+            let is_computational = spans.iter().any(|span| labelled.contains(&span.block));
+            Key { id, bytes: bytes.to_vec().into(), is_computational }
+        };
+        let keys = keys.zip(bytes.chunks(draw.order.0.size_bytes as usize)).map(key).collect();
+        draw.finish(cx, Ok(keys));
+        Ok(())
+    }
+}
+
+impl Draw {
+    fn finish(self, cx: &mut Context, answer: Verdict<Vec<Key>>) {
+        if let Some(reply) = self.reply {
+            if let Ok(keys) = &answer {
+                let delivery = Delivery::new(&self.order.0.master, &self.order.0.slaves, keys);
+                cx.record(Record::Draw(delivery));
+            }
+            cx.reply(reply, answer);
+        }
+    }
+}
+
+/// Marks `spans` as drawn if they are exactly the next `bytes` of this side's share in their blocks.
+fn claim(cx: &mut Context, spans: &[Span], bytes: u64) -> Result<bool> {
+    let total: u64 = spans.iter().map(|span| u64::from(span.len)).sum();
+    if total != bytes || !spans.is_sorted_by(|a, b| a.block < b.block) {
+        return Ok(false);
+    }
+    let (role, mut blocks) = (cx.policy.role, Vec::new());
+    for span in spans {
+        let Some(mut block) = cx.store.block(span.block)? else { return Ok(false) };
+        if !(1..=block.share(role)).contains(&span.len) || block.draw(role, span.len) != *span {
+            return Ok(false);
+        }
+        blocks.push(block);
+    }
+    blocks.iter().try_for_each(|block| cx.store.save_block(block))?;
+    Ok(true)
+}

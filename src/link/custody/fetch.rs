@@ -1,0 +1,72 @@
+//! Handing held keys to the applications that they were drawn for, once each.
+
+use std::collections::HashSet;
+
+use uuid::Uuid;
+
+use crate::link::context::{Context, Result, Verdict};
+use crate::link::event::{Delivery, Record};
+use crate::link::order::Key;
+use crate::link::order::limits::{MAX_KEYS, MAX_REQUEST_BITS};
+use crate::link::refusal::Refusal;
+use crate::store::HeldKey;
+
+/// All of the keys, or none. With no `master`, it does not matter who drew them.
+pub(super) fn fetch(
+    cx: &mut Context,
+    caller: &str,
+    master: Option<&str>,
+    ids: &[Uuid],
+) -> Result<Verdict<Vec<Key>>> {
+    let held = match find_all(cx, caller, master, ids)? {
+        Ok(held) => held,
+        Err(refusal) => return Ok(Err(refusal)),
+    };
+    let spans: Vec<_> = held.iter().flat_map(|key| key.spans.iter().copied()).collect();
+    let labelled = cx.store.computational_among(&spans)?;
+    let mut masters: Vec<String> = held.iter().map(|key| key.order.master.clone()).collect();
+    masters.dedup();
+    let mut keys = Vec::with_capacity(held.len());
+    for key in held {
+        let is_computational = key.spans.iter().any(|span| labelled.contains(&span.block));
+        keys.push(Key { id: key.id, bytes: cx.store.read_spans(&key.spans)?, is_computational });
+        cx.store.hand_out(key, caller)?;
+    }
+    cx.record(Record::Fetch(Delivery::new(caller, &masters, &keys)));
+    Ok(Ok(keys))
+}
+
+fn find_all(
+    cx: &Context,
+    caller: &str,
+    master: Option<&str>,
+    ids: &[Uuid],
+) -> Result<Verdict<Vec<HeldKey>>> {
+    let invalid = |rule: String| Ok(Err(Refusal::Invalid(rule)));
+    if !(1..=MAX_KEYS).contains(&(ids.len() as u64)) {
+        return invalid(format!("a request must name 1 to {MAX_KEYS} keys"));
+    }
+    if ids.iter().collect::<HashSet<_>>().len() != ids.len() {
+        return invalid("a key ID is named twice".into());
+    }
+    let mut keys = Vec::new();
+    for id in ids {
+        keys.extend(cx.store.held(*id)?.filter(|key| key.expires > cx.clock_ms));
+    }
+    let is_callers = |key: &HeldKey| {
+        master.is_none_or(|master| key.order.master == master)
+            && key.order.slaves.iter().any(|s| s == caller)
+    };
+    if !keys.iter().all(is_callers) {
+        return Ok(Err(Refusal::NotYourKey));
+    }
+    let is_awaited =
+        |key: &HeldKey| key.order.first_come || key.awaited_by().any(|slave| slave == caller);
+    if keys.len() != ids.len() || !keys.iter().all(is_awaited) {
+        return Ok(Err(Refusal::KeyNotFound));
+    }
+    if keys.iter().map(|key| 8 * u64::from(key.order.size_bytes)).sum::<u64>() > MAX_REQUEST_BITS {
+        return invalid(format!("one request may take at most {MAX_REQUEST_BITS} bits of key"));
+    }
+    Ok(Ok(keys))
+}

@@ -1,0 +1,203 @@
+//! Custody of stored key: each byte is drawn on one node and fetched on the other, once.
+//!
+//! It is handed finished blocks, and does not know where they came from. It needs only the store and
+//! the connection, so it works while no block can be made.
+
+mod cede;
+mod draw;
+mod fetch;
+
+use std::collections::{BTreeMap, HashMap, HashSet};
+use std::sync::Arc;
+
+use uuid::Uuid;
+
+use cede::Transfers;
+use draw::Draws;
+
+use super::context::{Context, Result};
+use super::event::Reply;
+use super::order::{Key, Order};
+use crate::proto::{self, frame::Kind};
+use crate::protocol::{DistilledKey, PadName, Role};
+use crate::store::{HeldKey, PoolKeys, Span};
+
+pub(super) struct Custody {
+    keys: Arc<PoolKeys>,
+    draws: Draws,
+    transfers: Transfers,
+    /// By block, the bytes that are stored here but not yet known to be on the peer.
+    coming: BTreeMap<u64, u64>,
+}
+
+impl Custody {
+    pub(super) fn new(keys: Arc<PoolKeys>) -> Self {
+        let (draws, transfers) = (Draws::new(keys.clone()), Transfers::new(keys.clone()));
+        Self { keys, draws, transfers, coming: BTreeMap::new() }
+    }
+
+    /// Stores a block's key and pads. Neither is used until [`Self::settle_block`].
+    pub(super) fn add_block(
+        &mut self,
+        cx: &mut Context,
+        block: u64,
+        key: DistilledKey,
+        is_computational: bool,
+    ) -> Result<()> {
+        self.coming.insert(block, key.expose_key().len() as u64);
+        Ok(cx.store.add_block(block, key, is_computational)?)
+    }
+
+    /// Serves a block from now on if the peer has it too, and erases it if not.
+    pub(super) fn settle_block(
+        &mut self,
+        cx: &mut Context,
+        block: u64,
+        peer_has_it: bool,
+    ) -> Result<()> {
+        self.coming.remove(&block);
+        self.draws.note_confirmed(block);
+        Ok(cx.store.settle_block(block, peer_has_it)?)
+    }
+
+    /// No transfer of key takes so many pads, beyond the pool's reserve.
+    pub(super) fn promise_pads(&mut self, pads: usize) {
+        self.transfers.promised_pads = pads as u64;
+    }
+
+    pub(super) fn draw(
+        &mut self,
+        cx: &mut Context,
+        order: Order,
+        wait_ms: u64,
+        reply: Reply<Vec<Key>>,
+    ) {
+        self.draws.request(cx, order, wait_ms, reply);
+    }
+
+    /// With no `master`, it does not matter who drew the keys.
+    pub(super) fn fetch(
+        &self,
+        cx: &mut Context,
+        caller: &str,
+        master: Option<&str>,
+        ids: &[Uuid],
+        reply: Reply<Vec<Key>>,
+    ) -> Result<()> {
+        if !reply.is_closed() {
+            let keys = fetch::fetch(cx, caller, master, ids)?;
+            cx.reply(reply, keys);
+        }
+        Ok(())
+    }
+
+    /// The peer's side of a draw.
+    pub(super) fn answer_draw(&mut self, cx: &mut Context, draw: proto::Draw) -> Result<()> {
+        let granted = match Order::from_wire(draw.order) {
+            Some(order) => self.grant(cx, &order)?,
+            None => Err(proto::Refusal::OutOfRange),
+        };
+        let refusal = granted.as_ref().err().copied().unwrap_or_default().into();
+        let spans = granted.ok().map(|spans| Span::to_wire(&spans));
+        cx.peer.send(Kind::Grant(proto::Grant { request: draw.request, refusal, spans }));
+        Ok(())
+    }
+
+    pub(super) fn receive_grant(&mut self, cx: &mut Context, grant: proto::Grant) -> Result<()> {
+        self.draws.receive_grant(cx, grant)
+    }
+
+    pub(super) fn receive_cede(&mut self, cx: &mut Context, cede: proto::Cede) -> Result<()> {
+        self.transfers.receive(cx, cede)
+    }
+
+    /// Keeps only what both stores have. This can erase key and pads, but never brings any back.
+    pub(super) fn meet_peer(&mut self, cx: &mut Context, hello: &proto::Hello) -> Result<()> {
+        let places: HashMap<u64, usize> = hello.blocks.iter().copied().zip(0..).collect();
+        let origins: HashSet<u64> = hello.pad_origins.iter().copied().collect();
+        cx.store.retain_pads(|origin| origins.contains(&origin))?;
+        for (side, next) in Role::BOTH.into_iter().zip([hello.next_alice_pad, hello.next_bob_pad]) {
+            // A mark beyond every block made so far would condemn all future pads.
+            let next = PadName::from(next.unwrap_or_default());
+            if next.origin < cx.store.state.next_block {
+                cx.store.skip_pads(side, next)?;
+            }
+        }
+
+        let mut unheard = BTreeMap::new();
+        for block in cx.store.blocks()? {
+            let Some(&place) = places.get(&block.number) else {
+                cx.store.skip_drawn(block, [u32::MAX; 2])?;
+                continue;
+            };
+            cx.store.skip_drawn(block, [hello.drawn_by_alice[place], hello.drawn_by_bob[place]])?;
+            if hello.received[place] < block.given[cx.policy.role.index()] {
+                unheard.insert(block.number, hello.received[place]);
+            }
+        }
+        self.transfers.meet_peer(unheard, hello.ceded.clone(), cx.now.steady_ms);
+        self.transfers.repeat(cx)
+    }
+
+    pub(super) fn forget_peer(&mut self, cx: &mut Context, reason: &str) {
+        self.draws.fail(cx, reason);
+    }
+
+    /// Sends whatever has become due.
+    pub(super) fn proceed(&mut self, cx: &mut Context) -> Result<()> {
+        self.transfers.repeat(cx)?;
+        self.draws.send(cx, self.coming.values().sum(), self.transfers.are_heard());
+        Ok(())
+    }
+
+    pub(super) fn tick(&mut self, cx: &mut Context) -> Result<()> {
+        self.draws.time_out(cx);
+        let expired = cx.store.expire_held(cx.clock_ms)?;
+        if expired > 0 {
+            tracing::warn!("{expired} uncollected keys expired and were erased");
+        }
+        Ok(())
+    }
+
+    /// Since when the peer has owed an answer.
+    pub(super) fn owed_since(&self) -> Option<u64> {
+        self.draws.owed_since()
+    }
+
+    #[cfg(any(test, fuzzing))]
+    pub(super) fn gifts_are_heard(&self) -> bool {
+        self.transfers.are_heard()
+    }
+
+    fn grant(
+        &mut self,
+        cx: &mut Context,
+        order: &Order,
+    ) -> Result<std::result::Result<Vec<Span>, proto::Refusal>> {
+        for slave in order.counted_slaves() {
+            if cx.store.uncollected(slave)? + u64::from(order.0.number)
+                > cx.policy.max_uncollected_keys
+            {
+                return Ok(Err(proto::Refusal::TooManyUncollected));
+            }
+        }
+        let (peer, mut missing) = (cx.policy.role.peer(), order.bytes());
+        let Some(blocks) = self.transfers.share_for_peer(cx, &mut self.draws, missing)? else {
+            return Ok(Err(proto::Refusal::TooLittleKey));
+        };
+        let mut spans = Vec::new();
+        for mut block in blocks {
+            let len = missing.min(self.transfers.share_of(peer, &block));
+            if len > 0 {
+                spans.push(block.draw(peer, len as u32));
+                cx.store.save_block(&block)?;
+                missing -= len;
+            }
+        }
+        let expires = cx.clock_ms + cx.policy.expiry_ms;
+        for (id, spans) in order.cut(&spans, &self.keys.naming_key) {
+            cx.store.hold(&HeldKey::new(id, order.0.clone(), spans, expires))?;
+        }
+        Ok(Ok(spans))
+    }
+}

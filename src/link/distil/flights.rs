@@ -1,0 +1,309 @@
+//! Blocks in flight, from P2 to P8: feeding their sessions, and spending their pads.
+//!
+//! Alice spends her pad only once Bob has the whole transcript, so a reset before then costs none.
+
+use std::collections::{BTreeMap, VecDeque};
+use std::sync::Arc;
+
+use super::backoff::{Backoff, Pool};
+use crate::entropy::Entropy;
+use crate::link::context::{Context, Fault, Result};
+use crate::link::event::{Job, Seniority, Waiter};
+use crate::link::intake::{Intake, Load};
+use crate::proto::{self, frame::Kind};
+use crate::protocol::{
+    Abort, Agreed, DistilledKey, Input, Next, Outcome, Output, Plan, Reason, Recent, Report, Role,
+    Session, Step, Tag,
+};
+use crate::reconcile::Reconciler;
+use crate::store::PoolKeys;
+
+/// No honest peer is more than two messages and an abort ahead.
+const MAX_INBOX: usize = 8;
+
+/// Up to this length, a round of Cascade takes some tens of microseconds.
+const LIGHT_BITS: usize = 1 << 22;
+
+pub(super) struct Flights {
+    flights: BTreeMap<u64, Flight>,
+    /// Those that have ended since they were last taken.
+    ended: VecDeque<Ended>,
+    pub(super) backoff: Backoff,
+    keys: Arc<PoolKeys>,
+    recent: Arc<Recent>,
+    entropy: Arc<dyn Entropy>,
+}
+
+pub(super) struct Flight {
+    pub(super) plan: Plan,
+    pub(super) load: Load,
+    pub(super) pads_spent: [bool; 2],
+    /// `None` while a job has it.
+    session: Option<Session>,
+    inbox: VecDeque<Input>,
+    /// Why the block must end, once its connection is gone.
+    orphaned: Option<Abort>,
+    seniority: Seniority,
+    /// Since when it has waited for the peer.
+    since: u64,
+    /// Alice's tag is due once the line has delivered up to here.
+    signs_after: Option<u64>,
+    waiters: Vec<Waiter>,
+}
+
+pub(super) struct Ended {
+    pub(super) report: Report,
+    pub(super) key: Option<DistilledKey>,
+    pub(super) waiters: Vec<Waiter>,
+}
+
+impl Flight {
+    fn is_working(&self) -> bool {
+        self.session.is_none()
+    }
+
+    /// In bytes. A query names a bit in at most four, and Bob a detection in ten.
+    pub(super) fn largest_message(&self) -> usize {
+        (if self.plan.has_events { 10 } else { 4 }) * self.plan.sifted_bits()
+    }
+}
+
+impl Flights {
+    pub(super) fn new(keys: Arc<PoolKeys>, recent: Recent, entropy: Arc<dyn Entropy>) -> Self {
+        let (flights, ended, backoff) = Default::default();
+        Self { flights, ended, backoff, keys, recent: Arc::new(recent), entropy }
+    }
+
+    pub(super) fn len(&self) -> usize {
+        self.flights.len()
+    }
+
+    pub(super) fn get(&self, block: u64) -> Option<&Flight> {
+        self.flights.get(&block)
+    }
+
+    pub(super) fn iter(&self) -> impl Iterator<Item = &Flight> {
+        self.flights.values()
+    }
+
+    pub(super) fn next_ended(&mut self) -> Option<Ended> {
+        self.ended.pop_front()
+    }
+
+    pub(super) fn is_working(&self) -> bool {
+        self.iter().any(Flight::is_working)
+    }
+
+    /// Since when the block that has waited longest for the peer has done so.
+    pub(super) fn owed_since(&self) -> Option<u64> {
+        self.iter().filter(|flight| !flight.is_working()).map(|flight| flight.since).min()
+    }
+
+    /// No pad is left for one of the sides, and no block in flight could bring one.
+    pub(super) fn pool_is_empty(&self, cx: &Context) -> bool {
+        Role::BOTH.iter().any(|&side| cx.store.pads_left(side) == 0) && self.flights.is_empty()
+    }
+
+    /// Spends an agreed block's batches. Its job, like any action, starts only once that is durable.
+    pub(super) fn launch(
+        &mut self,
+        cx: &mut Context,
+        intake: &mut Intake,
+        agreed: Agreed,
+    ) -> Result<()> {
+        let plan = agreed.plan().clone();
+        let load = intake.queue().load(&plan.batches);
+        let (parts, waiters) = intake.take_batches(cx, &plan.batches)?;
+        cx.store.state.blocks_attempted += 1;
+        cx.store.state.eps_total += plan.settings.eps_sec + plan.settings.eps_cor;
+        let (block, keys, entropy) = (plan.block, self.keys.clone(), self.entropy.clone());
+        let recent = self.recent.clone();
+        let seniority = Seniority { began_ms: cx.now.wall_ms, block };
+        let start = move || Session::start(agreed, parts, &keys.hash_keys, recent, entropy);
+        cx.work(Job { seniority, is_light: false, work: Box::new(start) });
+        let (session, inbox, pads_spent) = (None, VecDeque::new(), [false; 2]);
+        let flight = Flight {
+            plan,
+            load,
+            pads_spent,
+            session,
+            inbox,
+            orphaned: None,
+            seniority,
+            since: 0,
+            signs_after: None,
+            waiters,
+        };
+        self.flights.insert(block, flight);
+        Ok(())
+    }
+
+    /// P8: the named pad is spent on arrival, so that pads go in the order of the stream.
+    pub(super) fn receive_seal(&mut self, cx: &mut Context, seal: proto::Seal) -> Result<()> {
+        let peer = cx.policy.role.peer();
+        let Some(tag) = Tag::from_wire(seal.tag) else {
+            return Err(Fault::peer("its tag is malformed"));
+        };
+        let Some(flight) = self.flights.get_mut(&seal.block) else { return Ok(()) };
+        if std::mem::replace(&mut flight.pads_spent[peer.index()], true) {
+            return Err(Fault::peer("it sent two tags for one block"));
+        }
+        let input = match cx.store.spend_pad(peer, tag.pad)? {
+            Some(pad) => Input::Tag(tag, pad),
+            None => Input::Abort(
+                Reason::Authentication
+                    .because("The peer's tag names a pad that is spent or unknown."),
+            ),
+        };
+        self.deliver(cx, seal.block, input)
+    }
+
+    pub(super) fn worked(
+        &mut self,
+        cx: &mut Context,
+        block: u64,
+        step: Option<Step>,
+    ) -> Result<()> {
+        for fingerprint in self.recent.take_unsaved() {
+            cx.store.add_fingerprint(&fingerprint)?;
+        }
+        let Some(flight) = self.flights.get(&block) else { return Ok(()) };
+        let step = step.unwrap_or_else(|| {
+            let abort = Reason::Reconciliation.because("An internal fault ended the block.");
+            let report = Report::opened(&flight.plan).aborted(abort);
+            let outcome = Outcome { report, record: Default::default(), key: None };
+            Step { send: Vec::new(), next: Next::Done(Box::new(outcome)) }
+        });
+        self.follow(cx, block, step)
+    }
+
+    /// Alice: signs the blocks whose messages Bob has, as far as their pads may be risked.
+    pub(super) fn sign(&mut self, cx: &mut Context) -> Result<()> {
+        let is_due =
+            |flight: &Flight| flight.signs_after.is_some_and(|place| cx.peer.has_delivered(place));
+        let due: Vec<u64> =
+            self.flights.iter().filter(|(_, flight)| is_due(flight)).map(|(n, _)| *n).collect();
+        if due.is_empty() {
+            return Ok(());
+        }
+        let room = self.backoff.most_tags(Pool::of(cx)).saturating_sub(self.unanswered_tags(cx));
+        for block in due.into_iter().take(room) {
+            let Some(mut flight) = self.flights.remove(&block) else { continue };
+            self.give_pad(cx, &mut flight)?;
+            self.flights.insert(block, flight);
+            self.resume(cx, block)?;
+        }
+        Ok(())
+    }
+
+    /// The connection is gone, and its blocks go with it.
+    pub(super) fn orphan(&mut self, cx: &mut Context, reason: Reason, cause: &str) -> Result<()> {
+        let lost = self.flights.values().filter(|flight| flight.orphaned.is_none()).count();
+        // Only Alice pauses, but Bob counts too, to say what is wrong.
+        if lost > 0 {
+            let (cost_a_pad, now) = (self.unanswered_tags(cx) > 0, cx.now.steady_ms);
+            self.backoff.lose(lost, cost_a_pad, Pool::of(cx), now);
+        }
+        let blocks: Vec<u64> = self.flights.keys().copied().collect();
+        for block in blocks {
+            if let Some(flight) = self.flights.get_mut(&block) {
+                let cost = if flight.pads_spent.contains(&true) { " It cost a pad." } else { "" };
+                let message = format!("The link was lost during the block: {cause}.{cost}");
+                flight.orphaned.get_or_insert(reason.because(message));
+            }
+            self.resume(cx, block)?;
+        }
+        Ok(())
+    }
+
+    fn unanswered_tags(&self, cx: &Context) -> usize {
+        let is_signed = |flight: &&Flight| flight.pads_spent[cx.policy.role.index()];
+        self.flights.values().filter(|flight| flight.orphaned.is_none()).filter(is_signed).count()
+    }
+
+    fn give_pad(&mut self, cx: &mut Context, flight: &mut Flight) -> Result<()> {
+        let role = cx.policy.role;
+        (flight.pads_spent[role.index()], flight.signs_after) = (true, None);
+        let empty = || Reason::Authentication.because("The authentication pool is empty.");
+        let pad = cx.store.spend_next_pad(role)?;
+        flight.inbox.push_front(pad.map_or_else(|| Input::Abort(empty()), Input::Pad));
+        Ok(())
+    }
+
+    pub(super) fn deliver(&mut self, cx: &mut Context, block: u64, input: Input) -> Result<()> {
+        let Some(flight) = self.flights.get_mut(&block) else { return Ok(()) };
+        if flight.inbox.len() == MAX_INBOX {
+            return Err(Fault::peer("it sent messages out of turn"));
+        }
+        flight.inbox.push_back(input);
+        self.resume(cx, block)
+    }
+
+    /// Gives an idle session its next input. Only messages are heavy, so a key is never made in a job.
+    fn resume(&mut self, cx: &mut Context, block: u64) -> Result<()> {
+        let Some(flight) = self.flights.get_mut(&block) else { return Ok(()) };
+        let Some(session) = flight.session.take() else { return Ok(()) };
+        match flight.orphaned.clone().map(Input::Abort).or_else(|| flight.inbox.pop_front()) {
+            None => flight.session = Some(session),
+            Some(input @ Input::Message(_)) => {
+                // If the tag was due, the message is out of turn and ends the block.
+                flight.signs_after = None;
+                let is_cascade = flight.plan.settings.reconciler == Reconciler::Cascade;
+                let is_light = is_cascade
+                    && flight.plan.sifted_bits() <= LIGHT_BITS
+                    && session.is_reconciling();
+                let seniority = flight.seniority;
+                cx.work(Job {
+                    seniority,
+                    is_light,
+                    work: Box::new(move || session.advance(input)),
+                });
+            }
+            Some(input) => return self.follow(cx, block, session.advance(input)),
+        }
+        Ok(())
+    }
+
+    fn follow(&mut self, cx: &mut Context, block: u64, step: Step) -> Result<()> {
+        let Some(mut flight) = self.flights.remove(&block) else { return Ok(()) };
+        let connected = flight.orphaned.is_none();
+        for output in step.send.into_iter().filter(|_| connected) {
+            match output {
+                Output::Message(message) => cx.peer.send_message(block, message),
+                Output::Tag(tag) => {
+                    cx.peer.send(Kind::Seal(proto::Seal { block, tag: Some(tag.to_wire()) }))
+                }
+            }
+        }
+        let session = match step.next {
+            Next::Done(outcome) => {
+                self.conclude(cx, flight, *outcome);
+                return Ok(());
+            }
+            Next::NeedPad(session) if connected => {
+                match cx.policy.role {
+                    Role::Alice => flight.signs_after = Some(cx.peer.ask_for_receipt()),
+                    Role::Bob => self.give_pad(cx, &mut flight)?,
+                }
+                session
+            }
+            Next::NeedPad(session) | Next::NeedPeer(session) => session,
+        };
+        (flight.session, flight.since) = (Some(session), cx.now.steady_ms);
+        self.flights.insert(block, flight);
+        self.resume(cx, block)
+    }
+
+    fn conclude(&mut self, cx: &mut Context, flight: Flight, outcome: Outcome) {
+        let Outcome { report, key, .. } = outcome;
+        // `launch` counted the rest.
+        cx.store.state.eps_total += report.eps_total - (report.eps_sec + report.eps_cor);
+        if key.is_none() && flight.orphaned.is_none() {
+            cx.peer.send(Kind::Abort(proto::Abort {
+                block: report.block,
+                reason: report.reason().into(),
+            }));
+        }
+        self.ended.push_back(Ended { report, key, waiters: flight.waiters });
+    }
+}

@@ -1,0 +1,295 @@
+//! P1 between daemons: Alice proposes blocks, and Bob accepts those whose batches he holds.
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+
+use prost::Message;
+
+use super::flights::Flights;
+use super::pace::{Conditions, MAX_IN_FLIGHT, Method, Supply};
+use super::test_size::TestSize;
+use crate::bits::MAX_BLOCK_BITS;
+use crate::entropy::Entropy;
+use crate::link::connection::MAX_BLOCK_JUMP;
+use crate::link::context::{Context, Fault, Result};
+use crate::link::intake::{Intake, Load, Queue};
+use crate::link::problem::{Cause, POOL_EMPTY};
+use crate::link::refusal::Refusal;
+use crate::proto::{self, frame::Kind};
+use crate::protocol::{Agreed, Batch, Opening, Plan, Proposal, Reason, Refill, Role, Settings};
+use crate::reconcile::Reconciler;
+
+/// After a refusal, so that a lasting one does not spin.
+const PAUSE_MS: u64 = 500;
+
+pub(super) struct Openings {
+    entropy: Arc<dyn Entropy>,
+    /// Alice's proposals that Bob has yet to answer, each with the time at which it was made.
+    open: BTreeMap<u64, (Opening, u64)>,
+    paused_until: u64,
+    /// How many Bob has turned down since he last accepted one.
+    pub(super) refusals: u32,
+    pub(super) is_draining: bool,
+    test_size: TestSize,
+    /// So many blocks in flight were found to leave no room for the next.
+    full_window: Option<usize>,
+}
+
+impl Openings {
+    pub(super) fn new(entropy: Arc<dyn Entropy>) -> Self {
+        let (open, test_size) = Default::default();
+        Self {
+            entropy,
+            open,
+            paused_until: 0,
+            refusals: 0,
+            is_draining: false,
+            test_size,
+            full_window: None,
+        }
+    }
+
+    pub(super) fn len(&self) -> usize {
+        self.open.len()
+    }
+
+    pub(super) fn owed_since(&self) -> Option<u64> {
+        self.open.values().map(|(_, since)| *since).min()
+    }
+
+    /// Has the window worked out afresh, since the link's conditions drift.
+    pub(super) fn reconsider(&mut self) {
+        self.full_window = None;
+    }
+
+    /// Alice: proposes as many blocks as are ready and can be afforded, planned for `error_rate`.
+    pub(super) fn propose(
+        &mut self,
+        cx: &mut Context,
+        intake: &mut Intake,
+        flights: &Flights,
+        error_rate: f64,
+    ) -> Result<()> {
+        let now = cx.now.steady_ms;
+        let paused = now < self.paused_until
+            || flights.backoff.pause_ms(now) > 0
+            || cx.peer.hindrance() == Some(Cause::Entropy);
+        if cx.policy.role != Role::Alice || !self.may_distil(cx) || paused {
+            return Ok(());
+        }
+        loop {
+            let busy = self.open.len() + flights.len();
+            if busy >= self.full_window.unwrap_or(usize::MAX).min(flights.backoff.most_blocks()) {
+                break;
+            }
+            let Some(batches) = intake.queue().next_block(&cx.policy) else { break };
+            let Some(conditions) = conditions(cx, intake, flights, &batches, error_rate) else {
+                break;
+            };
+            let method = cx.policy.reconciler.map_or_else(|| conditions.best(), Method::from);
+            if busy >= conditions.window(method)
+                || !self.has_memory_for(cx, intake.queue(), flights, &batches, method.reconciler)
+            {
+                self.full_window = Some(busy);
+                break;
+            }
+            if cx.store_is_full()? {
+                break;
+            }
+            let Some(refill) = self.refill(cx, flights) else {
+                if flights.pool_is_empty(cx) {
+                    intake.withdraw_awaited(cx, &Refusal::Stopped(POOL_EMPTY.into()))?;
+                }
+                break;
+            };
+            let nonce = match self.entropy.nonce() {
+                Ok(Some(nonce)) => nonce,
+                Ok(None) => break,
+                Err(error) => {
+                    self.paused_until = now + PAUSE_MS;
+                    return intake.withdraw_awaited(cx, &Refusal::Stopped(error.to_string()));
+                }
+            };
+            intake.mark_proposed(&batches, true);
+            let (Method { reconciler, haste }, Conditions { bits, has_events, .. }) =
+                (method, conditions);
+            let (settings, block) =
+                (Settings { reconciler, ..cx.policy.settings.clone() }, cx.store.state.next_block);
+            let test_bits = if has_events {
+                0
+            } else {
+                self.test_size.bits(bits, error_rate, settings.eps_sec)
+            };
+            let plan = Plan { settings, block, batches, has_events, test_bits, refill, haste };
+            cx.store.state.next_block = block + 1;
+            let (opening, message) = Opening::propose(plan, nonce);
+            self.open.insert(block, (opening, now));
+            cx.peer.send_message(block, message);
+        }
+        Ok(())
+    }
+
+    /// Whether a message for this block, which is not in flight, could be its `Open`.
+    pub(super) fn expects(&self, cx: &Context, block: u64) -> bool {
+        let next = cx.store.state.next_block;
+        match cx.policy.role {
+            Role::Alice => self.open.contains_key(&block),
+            Role::Bob => (next..next + MAX_BLOCK_JUMP).contains(&block),
+        }
+    }
+
+    /// Takes the peer's `Open`. Gives the block if the two have now agreed on it.
+    pub(super) fn receive(
+        &mut self,
+        cx: &mut Context,
+        intake: &mut Intake,
+        flights: &Flights,
+        block: u64,
+        message: Vec<u8>,
+    ) -> Result<Option<Agreed>> {
+        let Some(opening) = self.take(intake, block) else {
+            return self.accept(cx, intake.queue(), flights, block, message);
+        };
+        self.refusals = 0;
+        opening.conclude(message).map(Some).map_err(Fault::peer)
+    }
+
+    /// Takes back a proposal that Bob has turned down, and says whether there was one. Nothing is spent.
+    pub(super) fn withdraw(&mut self, intake: &mut Intake, block: u64, now: u64) -> bool {
+        let found = self.take(intake, block).is_some();
+        if found {
+            if self.refusals == 0 {
+                tracing::warn!("the peer is not ready for block {block}; nothing was spent");
+            }
+            (self.paused_until, self.refusals) = (now + PAUSE_MS, self.refusals.saturating_add(1));
+        }
+        found
+    }
+
+    pub(super) fn forget_peer(&mut self, intake: &mut Intake) {
+        self.plans().for_each(|plan| intake.mark_proposed(&plan.batches, false));
+        (self.open, self.refusals) = Default::default();
+    }
+
+    /// Bob: answers a proposal.
+    fn accept(
+        &mut self,
+        cx: &mut Context,
+        queue: &Queue,
+        flights: &Flights,
+        block: u64,
+        message: Vec<u8>,
+    ) -> Result<Option<Agreed>> {
+        let reconciler = cx.policy.reconciler.or_else(|| proposed_reconciler(&message));
+        let reconciler = reconciler.unwrap_or(cx.policy.settings.reconciler);
+        let settings = Settings { reconciler, ..cx.policy.settings.clone() };
+        let proposal = Proposal::read(message, &settings).map_err(Fault::peer)?;
+        let plan = proposal.plan();
+        if plan.block != block || plan.refill.0.iter().any(|&pads| pads > cx.store.pool_level()) {
+            return Err(Fault::peer("it proposed an impossible block"));
+        }
+        // He may still be finishing blocks that she has given up.
+        let has_room = self.may_distil(cx) && flights.len() < 2 * MAX_IN_FLIGHT;
+        let holds = |batch| queue.holds(batch) && queue.holds_events(batch) == plan.has_events;
+        let ready = has_room
+            && plan.batches.iter().all(holds)
+            && self.has_memory_for(cx, queue, flights, &plan.batches, reconciler);
+        let Some(Ok(Some(nonce))) = ready.then(|| self.entropy.nonce()) else {
+            cx.peer.send(Kind::Abort(proto::Abort { block, reason: Reason::Peer.name().into() }));
+            return Ok(None);
+        };
+        cx.store.state.next_block = block + 1;
+        let (agreed, answer) = proposal.accept(nonce);
+        cx.peer.send_message(block, answer);
+        Ok(Some(agreed))
+    }
+
+    fn may_distil(&self, cx: &Context) -> bool {
+        cx.peer.is_open() && cx.peer.difference().is_none() && !self.is_draining
+    }
+
+    /// Whether one more block fits beside those in flight. One alone always may.
+    fn has_memory_for(
+        &self,
+        cx: &Context,
+        queue: &Queue,
+        flights: &Flights,
+        batches: &[Batch],
+        reconciler: Reconciler,
+    ) -> bool {
+        let flying = flights.iter().map(|flight| (&flight.plan, flight.load));
+        let proposed = self.plans().map(|plan| (plan, queue.load(&plan.batches)));
+        let (Load { mut listed, mut bytes }, mut is_alone) = (queue.load(batches), true);
+        bytes += reconciler.bytes(batches.iter().map(|batch| batch.bits).sum());
+        for (plan, load) in flying.chain(proposed) {
+            (is_alone, listed) = (false, listed + load.listed);
+            bytes += load.bytes + plan.settings.reconciler.bytes(plan.sifted_bits());
+        }
+        listed <= MAX_BLOCK_BITS && (is_alone || bytes <= cx.peer.terms.max_flight_bytes)
+    }
+
+    /// What the next block must give the pool to restore it; `None` if no pad is left for its tags.
+    fn refill(&self, cx: &Context, flights: &Flights) -> Option<Refill> {
+        let flying = flights.iter().map(|flight| (&flight.plan, flight.pads_spent));
+        let busy: Vec<_> = flying.chain(self.plans().map(|plan| (plan, [false; 2]))).collect();
+        let mut refill = Refill::default();
+        for side in Role::BOTH {
+            let owed = busy.iter().filter(|(_, spent)| !spent[side.index()]).count() as u64;
+            let coming: u64 =
+                busy.iter().map(|(plan, _)| u64::from(plan.refill.0[side.index()])).sum();
+            let spare = cx.store.pads_left(side).checked_sub(owed + 1)?;
+            // Pads from a computational key would make every later tag computational too.
+            if !cx.policy.settings.short_seed {
+                refill.0[side.index()] =
+                    u64::from(cx.store.pool_level()).saturating_sub(spare + coming) as u32;
+            }
+        }
+        Some(refill)
+    }
+
+    fn take(&mut self, intake: &mut Intake, block: u64) -> Option<Opening> {
+        let (opening, _) = self.open.remove(&block)?;
+        intake.mark_proposed(&opening.plan().batches, false);
+        Some(opening)
+    }
+
+    fn plans(&self) -> impl Iterator<Item = &Plan> {
+        self.open.values().map(|(opening, _)| opening.plan())
+    }
+}
+
+/// What a block of these batches would meet; `None` until the round trip is known.
+fn conditions(
+    cx: &Context,
+    intake: &Intake,
+    flights: &Flights,
+    batches: &[Batch],
+    error_rate: f64,
+) -> Option<Conditions> {
+    let (queue, now) = (intake.queue(), cx.now.steady_ms);
+    // A link that keeps up has no more than the next block queued behind this one.
+    let supply = if queue.bits() > 2 * queue.load(batches).listed as u64 {
+        Supply::Backlog
+    } else if flights.len() == 0 && batches.iter().any(|batch| queue.closes(batch)) {
+        Supply::OneAtATime(intake.rate(now))
+    } else {
+        Supply::Steady(intake.rate(now))
+    };
+    Some(Conditions {
+        bits: batches.iter().map(|batch| batch.bits).sum(),
+        has_events: batches.iter().all(|batch| queue.holds_events(batch)),
+        error_rate,
+        round_trip_seconds: cx.peer.round_trip_seconds()?,
+        line: cx.peer.throughput(now),
+        cores: cx.policy.cores,
+        max_flight_bytes: cx.peer.terms.max_flight_bytes,
+        supply,
+    })
+}
+
+fn proposed_reconciler(message: &[u8]) -> Option<Reconciler> {
+    match proto::BlockMessage::decode(message).ok()?.step? {
+        proto::block_message::Step::Open(open) => open.settings?.reconciler.parse().ok(),
+        _ => None,
+    }
+}

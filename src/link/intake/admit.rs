@@ -1,0 +1,216 @@
+//! Whether a batch is taken from the device, and what its sender is told.
+
+use super::queue::Queued;
+use super::{Demand, Intake};
+use crate::events::{Raw, Shape};
+use crate::link::context::{Context, Result, Verdict};
+use crate::link::event::{Offer, Waiter};
+use crate::link::problem::POOL_EMPTY;
+use crate::link::refusal::Refusal;
+use crate::proto::{self, frame::Kind};
+use crate::protocol::Role;
+use crate::store::{QueuedBatch, bytes_on_disk};
+
+const MAX_TOKEN_BYTES: usize = 32;
+/// No batch takes the last of the disk, which draws and fetches need for the ledger.
+const DISK_RESERVE: u64 = 512 << 10;
+
+impl Intake {
+    /// Whether a batch is worth reading. One with a used number is: its bits say if it is a repeat.
+    pub(in crate::link) fn admit(
+        &mut self,
+        cx: &mut Context,
+        offer: &Offer,
+        demand: Demand,
+    ) -> Result<Verdict> {
+        Ok(match self.check_offer(cx, offer) {
+            Ok(()) if !self.is_used(cx, offer.number)? => {
+                match self.check_link(cx, offer, demand) {
+                    Ok(()) if cx.store_is_full()? => Err(Refusal::StoreFull),
+                    Ok(()) => self.find_room(cx, offer, demand).map(drop),
+                    refused => refused,
+                }
+            }
+            verdict => verdict,
+        })
+    }
+
+    /// Takes a batch that was admitted when its upload began.
+    pub(in crate::link) fn submit(
+        &mut self,
+        cx: &mut Context,
+        offer: &Offer,
+        demand: Demand,
+        raw: &Raw,
+        reply: Waiter,
+    ) -> Result<()> {
+        let (number, now) = (offer.number, cx.now.steady_ms);
+        let answer = match self.take(cx, offer, demand, raw)? {
+            Err(Refusal::BatchRepeated(_)) if offer.is_retry => Ok(None),
+            Err(Refusal::BatchHeldBack(_)) if offer.is_retry && !offer.wait => Ok(None),
+            Err(refusal @ Refusal::BatchUsed { .. }) => {
+                self.numbering.note_clash(number, now);
+                Err(refusal)
+            }
+            verdict => verdict.map(|()| None),
+        };
+        match self.queue.get(number).filter(|queued| queued.batch.closes) {
+            Some(queued) if offer.wait && answer.is_ok() && !queued.is_awaited() => {
+                queued.waiter = Some(reply)
+            }
+            _ => cx.reply(reply, answer),
+        }
+        Ok(())
+    }
+
+    fn take(
+        &mut self,
+        cx: &mut Context,
+        offer: &Offer,
+        demand: Demand,
+        raw: &Raw,
+    ) -> Result<Verdict> {
+        let fit = raw.check(cx.policy.settings.side(cx.policy.role));
+        let fit = fit.map_err(|error| Refusal::Invalid(error.to_string()));
+        let (number, shape, packed) = (offer.number, raw.shape(), raw.to_packed());
+        match self.check_offer(cx, offer).and(fit) {
+            Ok(warning) => {
+                warning.iter().for_each(|warning| tracing::warn!("batch {number}: {warning}"))
+            }
+            Err(refusal) => return Ok(Err(refusal)),
+        }
+        if self.is_used(cx, number)? {
+            return Ok(Err(match self.is_repeat(cx, offer, shape, &packed)? {
+                true => Refusal::BatchRepeated(number),
+                false => Refusal::BatchUsed { number, next: self.next_batch(cx)? },
+            }));
+        }
+        // The same bits would be taken under today's settings, which they were not recorded with.
+        if self.queue.get(number).is_some_and(|queued| queued.batch.is_held_back)
+            && self.is_repeat(cx, offer, shape, &packed)?
+        {
+            return Ok(Err(Refusal::BatchHeldBack(number)));
+        }
+        if self.numbering.suspects(number, self.queue.peer_has_since(number)) {
+            return Ok(Err(Refusal::BatchSuspect { number, next: self.next_batch(cx)? }));
+        }
+        let expires = cx.clock_ms + cx.policy.expiry_ms;
+        let mut batch = QueuedBatch::new(number, shape, packed.len(), expires);
+        match self.check_link(cx, offer, demand).and_then(|()| self.check_partner(cx, batch)) {
+            Ok(()) => {}
+            refused => return Ok(refused),
+        }
+        match self.check_disk(cx, batch).and_then(|()| self.find_room(cx, offer, demand)) {
+            Ok(giving_way) => {
+                for old in giving_way {
+                    self.discard(cx, old, "gave-way", Refusal::BatchGaveWay(old))?;
+                }
+            }
+            // Uploads that were admitted together may pass the limit on bits, but not that on the disk.
+            Err(Refusal::QueueFull) if self.queue.disk_bytes() < cx.policy.max_queued_bytes => {}
+            Err(refusal) => return Ok(Err(refusal)),
+        }
+        self.remove_batch(cx, number, false, Refusal::BatchGaveWay(number))?;
+        batch.closes = offer.wait || self.is_short_of_room(cx, batch);
+        cx.store.queue_batch(batch, &packed)?;
+        cx.store.note_token(number, &offer.token)?;
+        self.numbering.remember(number, shape, &packed);
+        self.queue.insert(Queued::new(batch, cx.now.steady_ms));
+        self.has_taken_a_batch = true;
+        self.announce(cx, batch);
+        Ok(Ok(()))
+    }
+
+    /// What would be wrong with a batch at any time.
+    fn check_offer(&self, cx: &Context, offer: &Offer) -> Verdict {
+        let (own, changed) = (&cx.policy.settings.source, cx.store.state.source_changed_ms);
+        let fault = if offer.number > i64::MAX as u64 {
+            "a batch number must be below 2^63".into()
+        } else if offer.token.len() > MAX_TOKEN_BYTES {
+            format!("a batch's token may have at most {MAX_TOKEN_BYTES} bytes")
+        } else if let Some(source) = offer.source.as_ref().filter(|source| *source != own) {
+            format!(
+                "the batch is of the source {}, but the daemon runs with {}. An edit of its \
+                 configuration needs a restart",
+                source.stamp(),
+                own.stamp()
+            )
+        } else if offer.written_ms.is_some_and(|ms| ms < changed && changed <= cx.now.wall_ms) {
+            "it was written before the source's settings changed. If it was recorded with the new \
+             ones, touch it and give it back its name"
+                .into()
+        } else {
+            return Ok(());
+        };
+        Err(Refusal::Invalid(fault))
+    }
+
+    fn check_link(&self, cx: &Context, offer: &Offer, demand: Demand) -> Verdict {
+        match cx.peer.difference() {
+            // Its block cannot come, whereas a batch that nobody waits for can be kept until it can.
+            Some(reason) if offer.wait => Err(Refusal::Disagreement(reason.clone())),
+            _ if demand.pool_is_empty => Err(Refusal::Stopped(POOL_EMPTY.into())),
+            _ => Ok(()),
+        }
+    }
+
+    fn check_partner(&mut self, cx: &mut Context, batch: QueuedBatch) -> Verdict {
+        let number = batch.number;
+        let Some(refusal) = self.queue.dispute(number, batch.shape) else { return Ok(()) };
+        // The peer hears of it too, since either of the two may be the one to mend.
+        self.announce(cx, batch);
+        cx.peer.send(Kind::Released(proto::Released { number, spent: false }));
+        if let Some(kept) = self.queue.get(number).map(|queued| queued.batch) {
+            self.announce(cx, kept);
+        }
+        Err(refusal)
+    }
+
+    fn check_disk(&mut self, cx: &Context, batch: QueuedBatch) -> Verdict {
+        let wanted = bytes_on_disk(batch.bytes) + DISK_RESERVE;
+        self.wanted_disk = if cx.store.free_bytes() < wanted { wanted } else { 0 };
+        if self.wanted_disk > 0 { Err(Refusal::DiskFull) } else { Ok(()) }
+    }
+
+    fn find_room(&mut self, cx: &Context, offer: &Offer, demand: Demand) -> Verdict<Vec<u64>> {
+        self.queue
+            .make_room(offer, demand.is_busy, &cx.policy, cx.now.steady_ms)
+            .ok_or(Refusal::QueueFull)
+    }
+
+    /// Bob: whether his disk's share is full before he has a block's detections. Alice sees to her own.
+    fn is_short_of_room(&self, cx: &Context, batch: QueuedBatch) -> bool {
+        let bytes = self.queue.usable_bytes() + bytes_on_disk(batch.bytes);
+        let bits = self.queue.bits() + batch.shape.len as u64;
+        cx.policy.role == Role::Bob
+            && bytes >= cx.policy.max_queued_bytes
+            && bits < cx.policy.block_bits as u64
+    }
+
+    /// A batch that is held back, or that did not pair with the peer's, may be replaced.
+    fn is_used(&mut self, cx: &Context, number: u64) -> Result<bool> {
+        let Some(&mut Queued { batch: own, is_proposed, .. }) = self.queue.get(number) else {
+            return Ok(cx.store.is_spent(number)?);
+        };
+        let is_in_doubt = own.is_disputed && !self.queue.is_paired(number);
+        Ok(is_proposed || !(own.is_held_back || is_in_doubt))
+    }
+
+    fn is_repeat(
+        &mut self,
+        cx: &mut Context,
+        offer: &Offer,
+        shape: Shape,
+        packed: &[u8],
+    ) -> Result<bool> {
+        let number = offer.number;
+        if !self.numbering.knows(number) && self.queue.get(number).is_some() {
+            let (shape, packed) = cx.store.read_batch(number)?;
+            self.numbering.remember(number, shape, &packed);
+        }
+        match self.numbering.is_same(number, shape, packed) {
+            Some(is_same) => Ok(is_same),
+            None => Ok(cx.store.has_token(number, &offer.token)?),
+        }
+    }
+}

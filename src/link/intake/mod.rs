@@ -1,0 +1,246 @@
+//! The intake of batches: taking them from the device, pairing them with the peer's, and giving up
+//! those that join no block. Distilling takes them from here, and no key passes through.
+
+mod admit;
+mod condition;
+mod numbering;
+mod queue;
+mod rate;
+
+use numbering::Numbering;
+use queue::Queued;
+pub(super) use queue::{Load, Queue};
+use rate::Rate;
+
+use super::context::{Context, Fault, Result};
+use super::event::{Record, Waiter};
+use super::refusal::Refusal;
+use crate::bits::MAX_BLOCK_BITS;
+use crate::events::{Raw, Span};
+use crate::proto::{self, frame::Kind};
+use crate::protocol::Batch;
+use crate::store::{QueuedBatch, StoreError};
+
+pub(super) struct Intake {
+    queue: Queue,
+    numbering: Numbering,
+    rate: Rate,
+    /// The free bytes that the latest batch needed and did not find.
+    wanted_disk: u64,
+    has_taken_a_batch: bool,
+    /// Since a block last gave key.
+    has_let_pairs_expire: bool,
+}
+
+/// All that the intake is told of distilling.
+#[derive(Clone, Copy, Default)]
+pub(super) struct Demand {
+    /// Blocks are in flight.
+    pub(super) is_busy: bool,
+    pub(super) pool_is_empty: bool,
+}
+
+impl Intake {
+    /// `secret` keys the digests by which repeats are known.
+    pub(super) fn new(cx: &Context, secret: &[u8]) -> std::result::Result<Self, StoreError> {
+        let mut queue = Queue::new(cx.policy.role);
+        for mut batch in cx.store.queued_batches()? {
+            // Format version 1 did not say what a batch was taken under, but sifted bits are no laser's.
+            batch.is_held_back |=
+                cx.policy.settings.source.intensities().is_some() && batch.shape.span.is_none();
+            queue.insert(Queued::new(batch, cx.now.steady_ms));
+        }
+        Ok(Self {
+            queue,
+            numbering: Numbering::new(secret),
+            rate: Rate::default(),
+            wanted_disk: 0,
+            has_taken_a_batch: false,
+            has_let_pairs_expire: false,
+        })
+    }
+
+    pub(super) fn queue(&self) -> &Queue {
+        &self.queue
+    }
+
+    pub(super) fn is_empty(&self) -> bool {
+        self.queue.iter().next().is_none()
+    }
+
+    /// The bits or detections a second that the peer has lately announced.
+    pub(super) fn rate(&self, now: u64) -> f64 {
+        self.rate.at(now)
+    }
+
+    pub(super) fn mark_proposed(&mut self, batches: &[Batch], is_proposed: bool) {
+        for batch in batches {
+            self.queue
+                .get(batch.number)
+                .into_iter()
+                .for_each(|queued| queued.is_proposed = is_proposed);
+        }
+    }
+
+    pub(super) fn note_key_made(&mut self) {
+        self.has_let_pairs_expire = false;
+    }
+
+    pub(super) fn forget_peer(&mut self) {
+        self.queue.forget_peer();
+    }
+
+    pub(super) fn meet_peer(&mut self, cx: &mut Context) {
+        self.queue.meet_peer(cx.now.steady_ms);
+        let batches: Vec<_> = self.queue.iter().map(|queued| queued.batch).collect();
+        batches.into_iter().for_each(|batch| self.announce(cx, batch));
+    }
+
+    pub(super) fn peer_holds(&mut self, cx: &mut Context, holding: proto::Holding) -> Result<()> {
+        let (number, now) = (holding.number, cx.now.steady_ms);
+        if number > i64::MAX as u64 || holding.bits > MAX_BLOCK_BITS as u64 {
+            return Err(Fault::peer("it announced an impossible batch"));
+        }
+        if cx.store.is_spent(number)? {
+            cx.peer.send(Kind::Released(proto::Released { number, spent: true }));
+            return Ok(());
+        }
+        self.rate.count(holding.bits as usize, now);
+        if !self.queue.peer_holds(holding, now) {
+            return Err(Fault::peer("it announced too many batches"));
+        }
+        let Some(own) = self.queue.get(number).map(|queued| queued.batch) else { return Ok(()) };
+        let dispute = self.queue.dispute(number, own.shape).filter(|_| !own.is_held_back);
+        let (Some(refusal), Some(queued)) = (dispute, self.queue.get(number)) else {
+            return Ok(());
+        };
+        tracing::warn!("{refusal}");
+        // A submitter who can be told gets the batch back. One who was already thanked does not lose it.
+        if queued.is_awaited() {
+            return self.remove_batch(cx, number, false, refusal).map(drop);
+        }
+        queued.batch.is_disputed = true;
+        Ok(cx.store.dispute_batch(number)?)
+    }
+
+    pub(super) fn peer_released(
+        &mut self,
+        cx: &mut Context,
+        released: proto::Released,
+    ) -> Result<()> {
+        let proto::Released { number, spent } = released;
+        self.queue.peer_released(number);
+        if spent {
+            let refusal = Refusal::BatchUsed { number, next: self.next_batch(cx)? };
+            self.discard(cx, number, "used-on-peer", refusal)?;
+        }
+        Ok(())
+    }
+
+    /// Spends the batches of an agreed block. Gives their bits, and those who wait for its report.
+    pub(super) fn take_batches(
+        &mut self,
+        cx: &mut Context,
+        batches: &[Batch],
+    ) -> Result<(Vec<Raw>, Vec<Waiter>)> {
+        let (mut parts, mut waiters) = (Vec::new(), Vec::new());
+        for &Batch { number, .. } in batches {
+            self.queue.peer_released(number);
+            waiters.extend(self.queue.remove(number).and_then(|queued| queued.waiter));
+            let raw = cx.store.take_batch(number)?;
+            // It was queued before this start, and the reply to it may have been lost then.
+            if !self.numbering.knows(number) {
+                self.numbering.remember(number, raw.shape(), &raw.to_packed());
+            }
+            parts.push(raw);
+        }
+        Ok((parts, waiters))
+    }
+
+    /// Hands back every batch whose submitter is waiting.
+    pub(super) fn withdraw_awaited(&mut self, cx: &mut Context, refusal: &Refusal) -> Result<()> {
+        for number in self.queued_where(Queued::is_awaited) {
+            self.remove_batch(cx, number, false, refusal.clone())?;
+        }
+        Ok(())
+    }
+
+    pub(super) fn expire_batches(&mut self, cx: &mut Context) -> Result<()> {
+        for number in self.queued_where(|queued| queued.batch.expires <= cx.clock_ms) {
+            self.has_let_pairs_expire = self.has_let_pairs_expire
+                || self.queue.is_paired(number) && self.queue.is_filling(&cx.policy);
+            self.discard(cx, number, "expired", Refusal::BatchExpired(number))?;
+        }
+        Ok(())
+    }
+
+    pub(super) fn flush(&mut self, cx: &mut Context) -> Result<u64> {
+        let mut count = 0;
+        for number in self.queued_where(|_| true) {
+            count +=
+                u64::from(self.discard(cx, number, "flushed", Refusal::BatchFlushed(number))?);
+        }
+        (self.queue.has_overflowed, self.wanted_disk) = (false, 0);
+        Ok(count)
+    }
+
+    /// Above every number that is known to be taken.
+    fn next_batch(&self, cx: &Context) -> std::result::Result<u64, StoreError> {
+        let last = cx.store.last_spent()?.max(self.queue.last_number());
+        Ok(last.map_or(1, |last| last + 1))
+    }
+
+    fn announce(&mut self, cx: &mut Context, batch: QueuedBatch) {
+        let QueuedBatch { number, shape, bytes, closes, is_held_back, .. } = batch;
+        let pulses = |Span { first, end, by_position }| proto::Pulses { first, end, by_position };
+        let (bits, pulses) = (shape.len as u64, shape.span.map(pulses));
+        if !is_held_back {
+            cx.peer.send(Kind::Holding(proto::Holding { number, bits, closes, pulses, bytes }));
+        }
+    }
+
+    fn queued_where(&self, test: impl Fn(&Queued) -> bool) -> Vec<u64> {
+        self.queue.iter().filter(|queued| test(queued)).map(|queued| queued.batch.number).collect()
+    }
+
+    /// Erases a batch that was taken, and records why.
+    fn discard(
+        &mut self,
+        cx: &mut Context,
+        batch: u64,
+        reason: &'static str,
+        refusal: Refusal,
+    ) -> Result<bool> {
+        let is_spent = matches!(refusal, Refusal::BatchUsed { .. });
+        let was_queued = self.remove_batch(cx, batch, is_spent, refusal.clone())?;
+        if was_queued {
+            tracing::warn!("a batch is discarded: {refusal}");
+            cx.record(Record::Discard { batch, reason });
+        }
+        Ok(was_queued)
+    }
+
+    /// Erases a queued batch, unless it has been proposed.
+    fn remove_batch(
+        &mut self,
+        cx: &mut Context,
+        number: u64,
+        spent: bool,
+        refusal: Refusal,
+    ) -> Result<bool> {
+        if self.queue.get(number).is_some_and(|queued| queued.is_proposed) {
+            return Ok(false);
+        }
+        let Some(queued) = self.queue.remove(number) else { return Ok(false) };
+        if spent {
+            cx.store.spend_batch(number)?
+        } else {
+            cx.store.withdraw_batch(number)?
+        }
+        cx.peer.send(Kind::Released(proto::Released { number, spent: false }));
+        if let Some(waiter) = queued.waiter {
+            cx.reply(waiter, Err(refusal));
+        }
+        Ok(true)
+    }
+}

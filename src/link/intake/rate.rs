@@ -1,0 +1,23 @@
+//! The rate at which batches have lately come.
+
+/// How far back it looks.
+const SECONDS: f64 = 10.0;
+
+#[derive(Default)]
+pub(super) struct Rate {
+    /// Each fades with its age.
+    bits: f64,
+    updated_ms: u64,
+}
+
+impl Rate {
+    pub(super) fn count(&mut self, bits: usize, now: u64) {
+        (self.bits, self.updated_ms) = (self.at(now) * SECONDS + bits as f64, now);
+    }
+
+    /// In bits a second.
+    pub(super) fn at(&self, now: u64) -> f64 {
+        let age = now.saturating_sub(self.updated_ms) as f64 / 1000.0;
+        self.bits * libm::exp(-age / SECONDS) / SECONDS
+    }
+}

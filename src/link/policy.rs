@@ -1,0 +1,38 @@
+//! A link's part of the configuration.
+
+use crate::proto::BlockSettings;
+use crate::protocol::{Role, Settings};
+use crate::reconcile::Reconciler;
+
+#[derive(Debug, Clone)]
+pub(crate) struct Policy {
+    pub(crate) name: String,
+    pub(crate) role: Role,
+    /// Their reconciler is replaced, for each block, as `reconciler` says.
+    pub(crate) settings: Settings,
+    /// `None` is `auto`: Alice picks for each block.
+    pub(crate) reconciler: Option<Reconciler>,
+    pub(crate) cores: usize,
+    /// Batches are joined until a block has this many bits.
+    pub(crate) block_bits: usize,
+    pub(crate) max_queued_bits: u64,
+    /// On disk.
+    pub(crate) max_queued_bytes: u64,
+    /// The memory that the blocks in flight may take. The lower of the two nodes' limits holds.
+    pub(crate) max_flight_bytes: u64,
+    pub(crate) max_stored_bits: u64,
+    /// For each application on this node.
+    pub(crate) max_uncollected_keys: u64,
+    /// How long an uncollected key, or a batch that the peer never gets, is kept while the link runs.
+    pub(crate) expiry_ms: u64,
+    /// How long the peer may make no progress when it owes a message.
+    pub(crate) peer_timeout_ms: u64,
+}
+
+impl Policy {
+    /// The settings as they are configured, which for the reconciler may be `auto`.
+    pub(super) fn named_settings(&self) -> BlockSettings {
+        let reconciler = self.reconciler.map_or("auto", |fixed| fixed.name()).into();
+        BlockSettings { reconciler, ..self.settings.to_wire() }
+    }
+}

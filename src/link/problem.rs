@@ -1,0 +1,75 @@
+//! The kinds of thing that keep a link from making key, and which of them counts as its problem.
+
+use crate::proto::LinkStatus;
+
+pub(super) const RESTORED: &str = "a store of this link was restored from a backup, so its keys and \
+    pads may have been used: run `qdistill recover` on both nodes (docs/operations.md)";
+pub(super) const POOL_EMPTY: &str = "the authentication pool is empty, so no block can be made: run \
+    `qdistill auth refill` on both nodes (docs/operations.md)";
+
+pub(super) const SILENT: &str = "the peer does not answer";
+
+/// The kinds of problem, gravest first.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+pub(crate) enum Cause {
+    Stopping,
+    Store,
+    Restored,
+    Certificates,
+    Down,
+    Settings,
+    PoolEmpty,
+    Entropy,
+    DiskFull,
+    StoreFull,
+    Resets,
+    Peer,
+    Aborts,
+    Expiry,
+    Refusals,
+    Unpaired,
+    Folder,
+}
+
+impl Cause {
+    pub(crate) const NAMES: [(Self, &'static str); 17] = [
+        (Self::Stopping, "stopping"),
+        (Self::Store, "store"),
+        (Self::Restored, "restored"),
+        (Self::Certificates, "certificates"),
+        (Self::Down, "down"),
+        (Self::Settings, "settings"),
+        (Self::PoolEmpty, "pool-empty"),
+        (Self::Entropy, "entropy"),
+        (Self::DiskFull, "disk-full"),
+        (Self::StoreFull, "store-full"),
+        (Self::Resets, "resets"),
+        (Self::Peer, "peer"),
+        (Self::Aborts, "aborts"),
+        (Self::Expiry, "expiry"),
+        (Self::Refusals, "refusals"),
+        (Self::Unpaired, "unpaired"),
+        (Self::Folder, "folder"),
+    ];
+
+    pub(crate) fn name(self) -> &'static str {
+        Self::NAMES[self as usize].1
+    }
+
+    pub(super) fn named(name: &str) -> Option<Self> {
+        Self::NAMES.into_iter().find(|known| known.1 == name).map(|known| known.0)
+    }
+}
+
+impl LinkStatus {
+    /// The gravest problem is the link's, and the others become notices.
+    pub(crate) fn add_problem(&mut self, cause: Cause, problem: impl ToString) {
+        self.stopped |= matches!(cause, Cause::Store | Cause::Restored | Cause::PoolEmpty);
+        self.serving &= cause > Cause::Down;
+        if Cause::named(self.cause()).is_some_and(|graver| graver <= cause) {
+            return self.notices.push(problem.to_string());
+        }
+        self.cause = Some(cause.name().into());
+        self.notices.splice(..0, self.problem.replace(problem.to_string()));
+    }
+}
