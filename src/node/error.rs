@@ -3,7 +3,6 @@
 use std::fmt::Display;
 use std::path::{Path, PathBuf};
 
-use super::{Config, LinkConfig};
 use crate::store::StoreError;
 
 #[derive(Debug, thiserror::Error)]
@@ -21,11 +20,6 @@ pub(crate) enum NodeError {
 impl NodeError {
     pub(super) fn in_file<E: Display>(path: &Path) -> impl Fn(E) -> Self {
         move |error| Self::Config(format!("{}: {error}", path.display()))
-    }
-
-    pub(super) fn in_store(config: &Config, link: &LinkConfig) -> impl Fn(StoreError) -> Self {
-        let folder = config.store_of(link);
-        move |error| Self::Store { folder: folder.clone(), error }
     }
 
     pub(super) fn cannot<E: Display>(what: impl Display) -> impl Fn(E) -> Self {

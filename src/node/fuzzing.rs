@@ -8,9 +8,14 @@ use axum::http::Request;
 use tokio::runtime::Runtime;
 use tower::ServiceExt;
 
-use super::driver::LinkHandle;
-use super::listener::Caller;
-use super::{Config, Custody, Identity, Notices, Route, Trust, api, setup};
+use crate::node::admin::setup;
+use crate::node::api::Gateway;
+use crate::node::links::Route;
+use crate::node::links::driver::LinkHandle;
+use crate::node::net::listener::Caller;
+use crate::node::notices::Notices;
+use crate::node::trust::Trust;
+use crate::node::{Config, Identity, api};
 
 const STARTS: [&str; 6] = [
     "/",
@@ -32,11 +37,11 @@ static NODE: LazyLock<(Runtime, Router, Caller)> = LazyLock::new(|| {
         monitor: Arc::default(),
     };
     let notices = Arc::new(Notices::new(Arc::new(Trust::load(&config).unwrap())));
-    let custody = Custody::new(vec![route], notices, config.open_entropy().unwrap());
+    let gateway = Gateway::new(vec![route], notices, config.open_entropy().unwrap());
     let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build().unwrap();
     (
         runtime,
-        api::rest_router(&Arc::new(custody)),
+        api::rest_router(&Arc::new(gateway)),
         Caller { identity: Arc::new(identity), surplus: false },
     )
 });

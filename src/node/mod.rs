@@ -1,25 +1,17 @@
-//! The daemon: configuration, TLS, a driver for each link, and the interfaces for devices and applications.
+//! The daemon. From the bottom up: its `config`uration, whom it `trust`s, the `net`work, its running
+//! `links`, the `api` for devices and applications, what an operator can `observe`, and `admin`istration.
 
+mod admin;
 mod api;
-pub(crate) mod client;
 mod config;
-mod custody;
-mod dial;
-mod driver;
 mod error;
-mod folder;
 #[cfg(fuzzing)]
 pub(crate) mod fuzzing;
-mod listener;
+mod links;
+mod net;
 mod notices;
 mod observe;
-mod peer;
-mod reload;
-pub(crate) mod setup;
-mod stores;
 mod trust;
-pub(crate) mod validate;
-mod workers;
 
 use std::net::SocketAddr;
 use std::sync::Arc;
@@ -29,18 +21,21 @@ use std::time::Duration;
 use tokio::sync::watch;
 use tokio::task::JoinSet;
 
+pub(crate) use admin::reload::ConfigFile;
+pub(crate) use admin::{client, setup, validate};
+use api::Gateway;
 pub(crate) use config::{Config, LinkConfig};
-use custody::{Custody, Route};
-use driver::Driver;
 pub(crate) use error::NodeError;
-pub(crate) use folder::token_of;
-use listener::{Door, Judge};
+use links::driver::Driver;
+pub(crate) use links::folder::token_of;
+use links::journal::Journal;
+use links::monitor::Monitor;
+use links::workers::Workers;
+use links::{Route, folder, peer, stores};
+use net::listener::{self, Door, Judge};
 use notices::Notices;
-use observe::{Journal, Monitor};
-pub(crate) use reload::ConfigFile;
 pub(crate) use trust::{Certificate, Identity, Kind, date, pki};
 use trust::{Gate, Trust};
-use workers::Workers;
 
 use crate::protocol::Role;
 
@@ -101,7 +96,7 @@ impl Node {
             }
             node.meet_peer(place, route).await?;
         }
-        node.serve_clients(Arc::new(Custody::new(routes, node.notices.clone(), entropy))).await?;
+        node.serve_clients(Arc::new(Gateway::new(routes, node.notices.clone(), entropy))).await?;
         Ok(node)
     }
 
@@ -159,7 +154,7 @@ impl Node {
         }
     }
 
-    async fn serve_clients(&mut self, custody: Arc<Custody>) -> Result<(), NodeError> {
+    async fn serve_clients(&mut self, gateway: Arc<Gateway>) -> Result<(), NodeError> {
         let trust = self.notices.trust.clone();
         let judge: Judge = Arc::new(move |identity| {
             let verdict = trust.authorize(identity, &[Kind::Application, Kind::Device]);
@@ -170,21 +165,21 @@ impl Node {
             let (socket, _) = listener::bind(address, "ETSI GS QKD 014 and SKIP").await?;
             self.tasks.spawn(self.door(Gate::Rest, judge.clone()).serve(
                 socket,
-                api::rest_router(&custody),
+                api::rest_router(&gateway),
                 stopping.clone(),
             ));
         }
         if let Some(address) = &listen.metrics {
             let (socket, address) = listener::bind(address, "metrics and the status page").await?;
             self.addresses.metrics = Some(address);
-            self.tasks.spawn(observe::serve(socket, custody.clone(), stopping.clone()));
+            self.tasks.spawn(observe::serve(socket, gateway.clone(), stopping.clone()));
         }
         // Last, so that whoever gets an answer here finds the other listeners up.
         let (socket, address) = listener::bind(&listen.grpc, "gRPC").await?;
         self.addresses.grpc = address.to_string();
         self.tasks.spawn(self.door(Gate::Grpc, judge).serve(
             socket,
-            api::grpc_router(&custody)?,
+            api::grpc_router(&gateway)?,
             stopping,
         ));
         Ok(())

@@ -7,8 +7,8 @@ use std::time::{Duration, Instant};
 
 use tokio::sync::watch;
 
-use super::listener::Tally;
-use super::trust::Trust;
+use crate::node::net::listener::Tally;
+use crate::node::trust::Trust;
 
 const LOOK_EVERY: Duration = Duration::from_secs(10);
 const REPEAT_AFTER: Duration = Duration::from_secs(86_400);

@@ -11,15 +11,15 @@ use serde::Deserialize;
 use serde::de::DeserializeOwned;
 use serde_json::{Value, json};
 
+use super::gateway::Gateway;
+use super::gateway::{Master, Wanted};
 use super::rest::{Answer, Call, Document, Fault, no_such_route};
 use crate::link::{Key, limits};
-use crate::node::Custody;
-use crate::node::custody::{Master, Wanted};
 
 /// The one extension. It has each key say whether its secrecy is only computational.
 const SECURITY: &str = "qdistill_security";
 
-pub(super) fn routes() -> Router<Arc<Custody>> {
+pub(super) fn routes() -> Router<Arc<Gateway>> {
     Router::new().route("/api/v1/keys/{*tail}", any(dispatch))
 }
 
@@ -50,24 +50,24 @@ struct KeyId {
     id: String,
 }
 
-async fn dispatch(State(custody): State<Arc<Custody>>, call: Call) -> Answer {
+async fn dispatch(State(gateway): State<Arc<Gateway>>, call: Call) -> Answer {
     // Some clients leave a slash in an ID unescaped, so the ID is all before the last one.
     match call.tail.trim_end_matches('/').rsplit_once('/') {
-        Some((slave, "status")) => status(&custody, &call, slave).await,
-        Some((slave, "enc_keys")) => enc_keys(&custody, &call, slave).await,
-        Some((master, "dec_keys")) => dec_keys(&custody, &call, master).await,
+        Some((slave, "status")) => status(&gateway, &call, slave).await,
+        Some((slave, "enc_keys")) => enc_keys(&gateway, &call, slave).await,
+        Some((master, "dec_keys")) => dec_keys(&gateway, &call, master).await,
         _ => Err(no_such_route().await),
     }
 }
 
-async fn status(custody: &Custody, call: &Call, slave: &str) -> Answer {
+async fn status(gateway: &Gateway, call: &Call, slave: &str) -> Answer {
     call.allow(&[Method::GET])?;
-    let (route, _) = custody.route_to(Some(slave))?;
+    let (route, _) = gateway.route_to(Some(slave))?;
     // The last block may take the store past its limit, and clients insist on counts that fit and are ordered.
     let most = (route.config.max_stored_bits / limits::DEFAULT_KEY_BITS).clamp(1, i32::MAX as u64);
     let stored = route.link.status().await.stored_bits / limits::DEFAULT_KEY_BITS;
     Ok(Document(json!({
-        "source_KME_ID": custody.name,
+        "source_KME_ID": gateway.name,
         "target_KME_ID": route.config.peer_name,
         "master_SAE_ID": call.application.id(),
         "slave_SAE_ID": slave,
@@ -81,7 +81,7 @@ async fn status(custody: &Custody, call: &Call, slave: &str) -> Answer {
     })))
 }
 
-async fn enc_keys(custody: &Custody, call: &Call, slave: &str) -> Answer {
+async fn enc_keys(gateway: &Gateway, call: &Call, slave: &str) -> Answer {
     call.allow(&[Method::GET, Method::POST])?;
     let request: KeyRequest = body(call)?;
     if names(&request.extension_mandatory, &|name| name != SECURITY) {
@@ -96,15 +96,15 @@ async fn enc_keys(custody: &Custody, call: &Call, slave: &str) -> Answer {
     };
     let labels =
         [request.extension_mandatory, request.extension_optional].iter().any(asks_for_labels);
-    Ok(container(&custody.draw(&call.application, wanted).await?, labels))
+    Ok(container(&gateway.draw(&call.application, wanted).await?, labels))
 }
 
-async fn dec_keys(custody: &Custody, call: &Call, master: &str) -> Answer {
+async fn dec_keys(gateway: &Gateway, call: &Call, master: &str) -> Answer {
     call.allow(&[Method::GET, Method::POST])?;
     let KeyIds { ids, extension } = body(call)?;
     let listed = ids.into_iter().map(|entry| entry.id);
     let ids: Vec<String> = listed.chain(call.parameters("key_ID").map(String::from)).collect();
-    let keys = custody.fetch(&call.application, Master::Application(Some(master)), &ids).await?;
+    let keys = gateway.fetch(&call.application, Master::Application(Some(master)), &ids).await?;
     Ok(container(&keys, asks_for_labels(&extension)))
 }
 

@@ -2,9 +2,9 @@
 
 use tonic::{Code, Request, Status};
 
+use super::gateway::Barred;
 use crate::link::Refusal;
-use crate::node::custody::Barred;
-use crate::node::listener::Caller;
+use crate::node::net::listener::Caller;
 use crate::node::trust::Denied;
 
 pub(super) fn caller<T>(request: &Request<T>) -> Result<Caller, Status> {

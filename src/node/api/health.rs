@@ -9,13 +9,13 @@ use tonic::{Request, Response, Status};
 use tonic_health::pb::health_check_response::ServingStatus;
 use tonic_health::pb::{HealthCheckRequest, HealthCheckResponse, health_server};
 
+use super::gateway::Gateway;
 use crate::link::Cause;
-use crate::node::Custody;
 use crate::proto::{LinkStatus, ingest_server, keys_server, status_server};
 
 const WATCH_EVERY: Duration = Duration::from_millis(500);
 
-pub(super) struct Service(pub(super) Arc<Custody>);
+pub(super) struct Service(pub(super) Arc<Gateway>);
 
 #[tonic::async_trait]
 impl health_server::Health for Service {
@@ -35,12 +35,12 @@ impl health_server::Health for Service {
         &self,
         request: Request<HealthCheckRequest>,
     ) -> Result<Response<Self::WatchStream>, Status> {
-        let ((sender, receiver), custody) = (mpsc::channel(1), self.0.clone());
+        let ((sender, receiver), gateway) = (mpsc::channel(1), self.0.clone());
         let service = request.into_inner().service;
         tokio::spawn(async move {
             let mut last = None;
             while let Ok(slot) = sender.reserve().await {
-                let status = judge(&service, &custody.statuses().await);
+                let status = judge(&service, &gateway.statuses().await);
                 if last.replace(status) != Some(status) {
                     slot.send(Ok(HealthCheckResponse { status: status.into() }));
                 }

@@ -7,14 +7,16 @@ use std::time::Duration;
 use tokio::time::{Instant, sleep, timeout};
 use tonic::{Code, Request, Response, Status, Streaming};
 
+use super::gateway::Gateway;
 use super::grpc::{caller, optional};
 use super::uploads::{FREE_BYTES, Slot, Uploads};
 use crate::bits::{Bits, Builder, MAX_BLOCK_BITS, SecretBits, WipedBytes};
 use crate::events::{Events, Raw};
 use crate::link::{self, Offer, Refusal};
-use crate::node::driver::LinkHandle;
-use crate::node::listener::{Caller, SLOW_CLIENT};
-use crate::node::{Custody, Kind, Route};
+use crate::node::Kind;
+use crate::node::links::Route;
+use crate::node::links::driver::LinkHandle;
+use crate::node::net::listener::{Caller, SLOW_CLIENT};
 use crate::proto::{
     BatchHeader, EventsHeader, FlushRequest, FlushResponse, SubmitRequest, SubmitResponse,
     ingest_server,
@@ -25,14 +27,14 @@ use crate::protocol::{Report, Role, Source};
 const ROOM_WAIT: Duration = Duration::from_secs(5);
 
 pub(super) struct Service {
-    custody: Arc<Custody>,
+    gateway: Arc<Gateway>,
     uploads: HashMap<String, Uploads>,
 }
 
 impl Service {
-    pub(super) fn new(custody: Arc<Custody>) -> Self {
+    pub(super) fn new(gateway: Arc<Gateway>) -> Self {
         let permits = |route: &Route| (route.config.name.clone(), Uploads::new());
-        Self { uploads: custody.routes().iter().map(permits).collect(), custody }
+        Self { uploads: gateway.routes().iter().map(permits).collect(), gateway }
     }
 }
 
@@ -43,14 +45,14 @@ impl ingest_server::Ingest for Service {
         request: Request<Streaming<SubmitRequest>>,
     ) -> Result<Response<SubmitResponse>, Status> {
         let caller = caller(&request)?;
-        self.custody.admit(&caller, &[Kind::Device])?;
+        self.gateway.admit(&caller, &[Kind::Device])?;
         let mut stream = request.into_inner();
         let first = next(&mut stream).await?.unwrap_or_default();
         let data = WipedBytes::from(first.data);
         let header = first
             .header
             .ok_or_else(|| Status::invalid_argument("the first message must have the header"))?;
-        let route = self.custody.route_named(optional(&header.link))?;
+        let route = self.gateway.route_named(optional(&header.link))?;
         let answer = match self.receive(route, &caller, header, data, stream).await {
             Err(status) if status.code() == Code::InvalidArgument => {
                 Err(Refusal::Invalid(status.message().into()))
@@ -65,8 +67,8 @@ impl ingest_server::Ingest for Service {
         &self,
         request: Request<FlushRequest>,
     ) -> Result<Response<FlushResponse>, Status> {
-        self.custody.admit(&caller(&request)?, &[Kind::Device])?;
-        let route = self.custody.route_named(optional(&request.get_ref().link))?;
+        self.gateway.admit(&caller(&request)?, &[Kind::Device])?;
+        let route = self.gateway.route_named(optional(&request.get_ref().link))?;
         Ok(Response::new(FlushResponse { batches: route.link.ask(link::Request::Flush).await? }))
     }
 }
@@ -119,7 +121,7 @@ impl Service {
             }
         };
         // The upload may have outlasted the certificate.
-        self.custody.admit(caller, &[Kind::Device])?;
+        self.gateway.admit(caller, &[Kind::Device])?;
         if route.config.invert_bob {
             bits.invert();
         }

@@ -8,17 +8,17 @@ use tokio_stream::wrappers::ReceiverStream;
 use tokio_stream::{Stream, StreamExt};
 use tonic::{Request, Response, Status};
 
+use super::gateway::Gateway;
+use super::gateway::{Master, Wanted};
 use super::grpc::{caller, optional};
 use crate::link::{Key, Refusal};
-use crate::node::Custody;
-use crate::node::custody::{Master, Wanted};
-use crate::node::listener::Caller;
+use crate::node::net::listener::Caller;
 use crate::proto::{self, FetchRequest, GetRequest, KeyList, keys_server};
 
 /// A stream's caller is checked again after each wait of this length, so that revoking ends it.
 const STREAM_WAIT_MS: u64 = 1000;
 
-pub(super) struct Service(pub(super) Arc<Custody>);
+pub(super) struct Service(pub(super) Arc<Gateway>);
 
 #[tonic::async_trait]
 impl keys_server::Keys for Service {
@@ -51,18 +51,18 @@ impl keys_server::Keys for Service {
         self.0.application(&caller)?;
         let wanted = Wanted { wait_ms: STREAM_WAIT_MS, ..wanted(request.into_inner()) };
         let (sender, receiver) = mpsc::channel(1);
-        let (custody, holder) = (self.0.clone(), caller.clone());
+        let (gateway, holder) = (self.0.clone(), caller.clone());
         // Keys that were drawn ahead may have outlasted the certificate.
         let checked = ReceiverStream::new(receiver).map(move |keys| {
-            custody.application(&holder)?;
+            gateway.application(&holder)?;
             keys
         });
-        let custody = self.0.clone();
+        let gateway = self.0.clone();
         tokio::spawn(async move {
             while let Ok(slot) = sender.reserve().await {
                 let keys = tokio::select! {
                     () = sender.closed() => return,
-                    keys = draw_patiently(&custody, &caller, &wanted) => keys,
+                    keys = draw_patiently(&gateway, &caller, &wanted) => keys,
                 };
                 let failed = keys.is_err();
                 slot.send(keys);
@@ -76,12 +76,12 @@ impl keys_server::Keys for Service {
 }
 
 async fn draw_patiently(
-    custody: &Custody,
+    gateway: &Gateway,
     caller: &Caller,
     wanted: &Wanted,
 ) -> Result<KeyList, Status> {
     loop {
-        match custody.draw(&custody.application(caller)?, wanted.clone()).await {
+        match gateway.draw(&gateway.application(caller)?, wanted.clone()).await {
             Err(
                 Refusal::TooLittleKey { .. } | Refusal::TooManyUncollected | Refusal::LinkDown(_),
             ) => {}

@@ -1,6 +1,7 @@
-//! The interfaces for devices and applications, a file each. All go through [`Custody`].
+//! The interfaces for devices and applications, a file each. All go through [`Gateway`].
 
 mod etsi;
+mod gateway;
 mod grpc;
 mod health;
 mod ingest;
@@ -16,7 +17,9 @@ use axum::Router;
 use tonic::service::Routes;
 use tonic_health::pb::health_server::HealthServer;
 
-use super::{Custody, NodeError};
+pub(super) use gateway::Gateway;
+
+use crate::node::NodeError;
 use crate::proto::DESCRIPTORS;
 use crate::proto::ingest_server::IngestServer;
 use crate::proto::keys_server::KeysServer;
@@ -25,7 +28,7 @@ use crate::proto::status_server::StatusServer;
 /// The largest request for keys or status, over gRPC or REST. The most key IDs take a quarter of it.
 const MAX_REQUEST_BYTES: usize = 1 << 20;
 
-pub(super) fn grpc_router(custody: &Arc<Custody>) -> Result<Router, NodeError> {
+pub(super) fn grpc_router(gateway: &Arc<Gateway>) -> Result<Router, NodeError> {
     const SERVICES: [&str; 3] = [
         crate::proto::ingest_server::SERVICE_NAME,
         crate::proto::keys_server::SERVICE_NAME,
@@ -39,21 +42,21 @@ pub(super) fn grpc_router(custody: &Arc<Custody>) -> Result<Router, NodeError> {
         listed.fold(builder, |builder, service| builder.with_service_name(service))
     };
     let failed = NodeError::cannot("describe the gRPC services");
-    let routes = Routes::new(HealthServer::new(health::Service(custody.clone())))
+    let routes = Routes::new(HealthServer::new(health::Service(gateway.clone())))
         .add_service(reflection().build_v1().map_err(&failed)?)
         .add_service(reflection().build_v1alpha().map_err(&failed)?)
-        .add_service(IngestServer::new(ingest::Service::new(custody.clone())))
+        .add_service(IngestServer::new(ingest::Service::new(gateway.clone())))
         .add_service(
-            KeysServer::new(keys::Service(custody.clone()))
+            KeysServer::new(keys::Service(gateway.clone()))
                 .max_decoding_message_size(MAX_REQUEST_BYTES),
         )
         .add_service(
-            StatusServer::new(status::Service(custody.clone()))
+            StatusServer::new(status::Service(gateway.clone()))
                 .max_decoding_message_size(MAX_REQUEST_BYTES),
         );
     Ok(routes.prepare().into_axum_router())
 }
 
-pub(super) fn rest_router(custody: &Arc<Custody>) -> Router {
-    etsi::routes().merge(skip::routes()).fallback(rest::no_such_route).with_state(custody.clone())
+pub(super) fn rest_router(gateway: &Arc<Gateway>) -> Router {
+    etsi::routes().merge(skip::routes()).fallback(rest::no_such_route).with_state(gateway.clone())
 }

@@ -10,10 +10,10 @@ use axum::response::{IntoResponse, Response};
 use serde_json::{Value, json};
 
 use super::MAX_REQUEST_BYTES;
+use super::gateway::Gateway;
+use super::gateway::{Application, Barred};
 use crate::link::Refusal;
-use crate::node::Custody;
-use crate::node::custody::{Application, Barred};
-use crate::node::listener::{Caller, SLOW_CLIENT};
+use crate::node::net::listener::{Caller, SLOW_CLIENT};
 use crate::node::trust::Denied;
 
 /// How every 405 begins. The methods follow, and its `Allow` header repeats them.
@@ -35,15 +35,15 @@ pub(super) struct Document(pub(super) Value);
 
 pub(super) struct Fault(pub(super) StatusCode, pub(super) String);
 
-impl FromRequest<Arc<Custody>> for Call {
+impl FromRequest<Arc<Gateway>> for Call {
     type Rejection = Fault;
 
-    async fn from_request(request: Request, custody: &Arc<Custody>) -> Result<Self, Fault> {
+    async fn from_request(request: Request, gateway: &Arc<Gateway>) -> Result<Self, Fault> {
         let (mut parts, body) = request.into_parts();
         let caller = parts.extensions.get::<Caller>().cloned();
         let caller = caller.ok_or(Barred::Denied(Denied::Revoked))?;
-        custody.application(&caller)?;
-        let Path(mut tail) = Path::<Vec<String>>::from_request_parts(&mut parts, custody)
+        gateway.application(&caller)?;
+        let Path(mut tail) = Path::<Vec<String>>::from_request_parts(&mut parts, gateway)
             .await
             .map_err(Fault::bad)?;
         let Query(query) = Query::try_from_uri(&parts.uri).map_err(Fault::bad)?;
@@ -55,7 +55,7 @@ impl FromRequest<Arc<Custody>> for Call {
         })?;
         Ok(Self {
             // The body may have outlasted the certificate.
-            application: custody.application(&caller)?,
+            application: gateway.application(&caller)?,
             method: parts.method,
             tail: tail.pop().unwrap_or_default(),
             query,

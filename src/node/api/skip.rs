@@ -9,14 +9,15 @@ use axum::routing::any;
 use serde_json::json;
 use zeroize::Zeroizing;
 
+use super::gateway::Gateway;
+use super::gateway::{Master, Wanted};
 use super::rest::{Answer, Call, Document, Fault};
 use crate::link::{Key, limits};
-use crate::node::custody::{Master, Wanted};
-use crate::node::{Custody, Route};
+use crate::node::links::Route;
 
 const MAX_ENTROPY_BITS: u64 = 1 << 16;
 
-pub(super) fn routes() -> Router<Arc<Custody>> {
+pub(super) fn routes() -> Router<Arc<Gateway>> {
     Router::new()
         .route("/capabilities", any(capabilities))
         .route("/key", any(new_key))
@@ -24,24 +25,24 @@ pub(super) fn routes() -> Router<Arc<Custody>> {
         .route("/entropy", any(entropy))
 }
 
-async fn capabilities(State(custody): State<Arc<Custody>>, call: Call) -> Answer {
+async fn capabilities(State(gateway): State<Arc<Gateway>>, call: Call) -> Answer {
     call.allow(&[Method::GET])?;
     let peers: Vec<&String> =
-        custody.routes().iter().map(|route| &route.config.peer_name).collect();
+        gateway.routes().iter().map(|route| &route.config.peer_name).collect();
     Ok(Document(json!({
         "entropy": true,
         "key": true,
         "algorithm": "BB84",
-        "localSystemID": custody.name,
+        "localSystemID": gateway.name,
         "remoteSystemID": peers,
     })))
 }
 
-async fn new_key(State(custody): State<Arc<Custody>>, call: Call) -> Answer {
+async fn new_key(State(gateway): State<Arc<Gateway>>, call: Call) -> Answer {
     call.allow(&[Method::GET])?;
-    let (peer, for_node) = match system(&custody, &call)? {
+    let (peer, for_node) = match system(&gateway, &call)? {
         Master::Application(id) => (id, false),
-        Master::Node(name) => (route_to_node(&custody, name).map(Route::default_application), true),
+        Master::Node(name) => (route_to_node(&gateway, name).map(Route::default_application), true),
     };
     let wanted = Wanted {
         peer: peer.map(String::from),
@@ -49,16 +50,16 @@ async fn new_key(State(custody): State<Arc<Custody>>, call: Call) -> Answer {
         size_bits: call.number("size")?,
         ..Wanted::default()
     };
-    Ok(document(&custody.draw(&call.application, wanted).await?[0]))
+    Ok(document(&gateway.draw(&call.application, wanted).await?[0]))
 }
 
-async fn key_by_id(State(custody): State<Arc<Custody>>, call: Call) -> Answer {
+async fn key_by_id(State(gateway): State<Arc<Gateway>>, call: Call) -> Answer {
     call.allow(&[Method::GET])?;
-    let (master, ids) = (system(&custody, &call)?, std::slice::from_ref(&call.tail));
-    Ok(document(&custody.fetch(&call.application, master, ids).await?[0]))
+    let (master, ids) = (system(&gateway, &call)?, std::slice::from_ref(&call.tail));
+    Ok(document(&gateway.fetch(&call.application, master, ids).await?[0]))
 }
 
-async fn entropy(State(custody): State<Arc<Custody>>, call: Call) -> Answer {
+async fn entropy(State(gateway): State<Arc<Gateway>>, call: Call) -> Answer {
     call.allow(&[Method::GET])?;
     let bits = call.number("minentropy")?.unwrap_or(limits::DEFAULT_KEY_BITS);
     if !(1..=MAX_ENTROPY_BITS).contains(&bits) {
@@ -72,7 +73,7 @@ async fn entropy(State(custody): State<Arc<Custody>>, call: Call) -> Answer {
     let drawn = tokio::task::spawn_blocking(move || {
         let _turn = turn;
         let mut bytes = Zeroizing::new(vec![0; bits.div_ceil(8) as usize]);
-        custody.entropy.fill(&mut bytes).map(|()| bytes).map_err(|error| error.to_string())
+        gateway.entropy.fill(&mut bytes).map(|()| bytes).map_err(|error| error.to_string())
     });
     let bytes = drawn.await.unwrap_or_else(|error| Err(error.to_string()));
     let bytes = bytes.map_err(|cause| Fault(StatusCode::SERVICE_UNAVAILABLE, cause))?;
@@ -80,16 +81,16 @@ async fn entropy(State(custody): State<Arc<Custody>>, call: Call) -> Answer {
 }
 
 /// A system ID names a peer node, whichever of its applications the router is. It may also name one of them.
-fn system<'a>(custody: &'a Custody, call: &'a Call) -> Result<Master<'a>, Fault> {
+fn system<'a>(gateway: &'a Gateway, call: &'a Call) -> Result<Master<'a>, Fault> {
     Ok(match call.parameter("remoteSystemID")? {
         None => Master::Application(None),
-        Some(name) if route_to_node(custody, name).is_some() => Master::Node(name),
-        Some(id) => Master::Application(Some(custody.route_to(Some(id))?.1)),
+        Some(name) if route_to_node(gateway, name).is_some() => Master::Node(name),
+        Some(id) => Master::Application(Some(gateway.route_to(Some(id))?.1)),
     })
 }
 
-fn route_to_node<'a>(custody: &'a Custody, name: &str) -> Option<&'a Route> {
-    custody.routes().iter().find(|route| route.config.peer_name == name)
+fn route_to_node<'a>(gateway: &'a Gateway, name: &str) -> Option<&'a Route> {
+    gateway.routes().iter().find(|route| route.config.peer_name == name)
 }
 
 fn document(key: &Key) -> Document {

@@ -4,11 +4,12 @@ use std::sync::Arc;
 
 use tonic::{Request, Response, Status};
 
+use super::gateway::Gateway;
 use super::grpc::caller;
-use crate::node::{Custody, Kind};
+use crate::node::Kind;
 use crate::proto::{StatusRequest, StatusResponse, status_server};
 
-pub(super) struct Service(pub(super) Arc<Custody>);
+pub(super) struct Service(pub(super) Arc<Gateway>);
 
 #[tonic::async_trait]
 impl status_server::Status for Service {

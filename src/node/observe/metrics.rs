@@ -9,8 +9,8 @@ use prometheus_client::registry::Registry;
 
 use super::View;
 use crate::link::{Cause, Refusal};
-use crate::node::Custody;
-use crate::node::listener::Turned;
+use crate::node::api::Gateway;
+use crate::node::net::listener::Turned;
 use crate::node::trust::{Dated, Expiry, Kind};
 use crate::protocol::Reason;
 use crate::stages;
@@ -67,7 +67,7 @@ const COUNTERS: [Reading; 7] = [
     ("keys_fetched", "Keys delivered here by ID", |v| Some(v.history.keys_fetched as f64)),
 ];
 
-pub(super) fn collect(views: &[View], custody: &Custody) -> Registry {
+pub(super) fn collect(views: &[View], gateway: &Gateway) -> Registry {
     let mut registry = Registry::with_prefix("qdistill");
     let link = |view: &View| ("link", view.status.name.clone());
     let by_link = |read: fn(&View) -> Option<f64>| {
@@ -101,18 +101,18 @@ pub(super) fn collect(views: &[View], custody: &Custody) -> Registry {
         .into_iter()
         .map(|(stage, time)| (vec![("stage", stage.into())], time.as_secs_f64()));
     registry.register("stage_seconds", "Time spent in each protocol step", counters(stages));
-    collect_node(&mut registry, custody);
+    collect_node(&mut registry, gateway);
     registry
 }
 
-fn collect_node(registry: &mut Registry, custody: &Custody) {
+fn collect_node(registry: &mut Registry, gateway: &Gateway) {
     let single = |value: usize| gauges([(Labels::new(), value as f64)].into_iter());
-    let fault = custody.fault().is_some();
+    let fault = gateway.fault().is_some();
     registry.register("node_fault", "1 while the node lets nobody in", single(fault.into()));
     let help = "Notices that await the operator";
-    registry.register("node_notices", help, single(custody.notices().len()));
+    registry.register("node_notices", help, single(gateway.notices().len()));
 
-    let listeners = custody.node.listeners();
+    let listeners = gateway.node.listeners();
     let seated = listeners.iter().map(|tally| {
         (vec![("listener", tally.listener.clone())], tally.seated.load(Ordering::Relaxed) as f64)
     });
@@ -127,7 +127,7 @@ fn collect_node(registry: &mut Registry, custody: &Custody) {
     registry.register("connections_refused", "Connections turned away", counters(refused));
 
     let (lists, certificates): (Vec<_>, _) =
-        custody.node.trust.expiries().into_iter().partition(|expiry| expiry.of == Dated::List);
+        gateway.node.trust.expiries().into_iter().partition(|expiry| expiry.of == Dated::List);
     for (name, help, expiries) in [
         (
             "certificate_expiry_timestamp_seconds",

@@ -1,8 +1,6 @@
-//! What an operator sees: metrics, health and the status page over plain HTTP, and the journal on disk.
+//! What an operator sees: metrics, health and the status page, over plain HTTP.
 
-mod journal;
 mod metrics;
-mod monitor;
 mod page;
 mod plot;
 
@@ -21,12 +19,10 @@ use tokio::net::TcpListener;
 use tokio::sync::watch;
 use tokio::task::JoinSet;
 
-pub(super) use journal::Journal;
-use monitor::History;
-pub(super) use monitor::{FolderState, Monitor};
-
-use super::listener::{Queue, SLOW_CLIENT, accept};
-use super::{Custody, Route};
+use crate::node::api::Gateway;
+use crate::node::links::Route;
+use crate::node::links::monitor::History;
+use crate::node::net::listener::{Queue, SLOW_CLIENT, accept};
 use crate::proto::LinkStatus;
 
 const MAX_CONNECTIONS: usize = 64;
@@ -36,7 +32,7 @@ const CONTENT_POLICY: &str = "default-src 'none'; style-src 'self'; script-src '
 
 #[derive(Clone)]
 struct Watched {
-    custody: Arc<Custody>,
+    gateway: Arc<Gateway>,
 }
 
 /// One link at one moment.
@@ -49,7 +45,7 @@ struct View {
 
 pub(super) async fn serve(
     socket: TcpListener,
-    custody: Arc<Custody>,
+    gateway: Arc<Gateway>,
     mut stopping: watch::Receiver<bool>,
 ) {
     let file = |kind: &'static str, text: &'static str| {
@@ -62,7 +58,7 @@ pub(super) async fn serve(
         .route("/metrics", get(scrape))
         .route("/healthz", get(async |state| probe(state, |status| status.stopped).await))
         .route("/readyz", get(async |state| probe(state, |status| status.problem.is_some()).await))
-        .with_state(Watched { custody });
+        .with_state(Watched { gateway });
     let (mut connections, mut queue) = (JoinSet::new(), Queue::new(MAX_CONNECTIONS));
     loop {
         tokio::select! {
@@ -79,8 +75,8 @@ pub(super) async fn serve(
 }
 
 async fn status_page(State(watched): State<Watched>) -> impl IntoResponse {
-    let (views, custody) = (watched.views().await, &watched.custody);
-    let page = page::render(&custody.name, &custody.notices(), &views);
+    let (views, gateway) = (watched.views().await, &watched.gateway);
+    let page = page::render(&gateway.name, &gateway.notices(), &views);
     let headers =
         [(header::CONTENT_SECURITY_POLICY, CONTENT_POLICY), (header::CACHE_CONTROL, "no-store")];
     (headers, Html(page.into_string()))
@@ -88,7 +84,7 @@ async fn status_page(State(watched): State<Watched>) -> impl IntoResponse {
 
 async fn scrape(State(watched): State<Watched>) -> Result<impl IntoResponse, StatusCode> {
     let views = watched.views().await;
-    let registry = metrics::collect(&views, &watched.custody);
+    let registry = metrics::collect(&views, &watched.gateway);
     let mut text = String::new();
     prometheus_text::encode(&mut text, &registry).map_err(|_| StatusCode::INTERNAL_SERVER_ERROR)?;
     Ok(([(header::CONTENT_TYPE, prometheus_text::CONTENT_TYPE)], text))
@@ -117,6 +113,6 @@ impl Watched {
             max_stored_bits: route.config.max_stored_bits,
             history: route.monitor.history(),
         };
-        self.custody.routes().iter().zip(self.custody.statuses().await).map(view).collect()
+        self.gateway.routes().iter().zip(self.gateway.statuses().await).map(view).collect()
     }
 }

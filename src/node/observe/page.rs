@@ -4,8 +4,8 @@ use indicatif::HumanCount;
 use maud::{DOCTYPE, Markup, html};
 
 use super::View;
-use super::monitor::{History, STEP_SECONDS, measured_error_rate};
 use super::plot::Plot;
+use crate::node::links::monitor::{History, STEP_SECONDS, measured_error_rate};
 use crate::protocol::Report;
 
 const LISTED_BLOCKS: usize = 10;

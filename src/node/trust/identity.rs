@@ -8,19 +8,8 @@ use rustls::pki_types::CertificateDer;
 
 use super::anchors::{Anchors, Standing};
 use super::explain::explain;
-use super::{Certificate, files};
+use super::{Certificate, Kind, files};
 use crate::node::NodeError;
-
-/// A certificate's role, given by its organisational unit.
-#[derive(Debug, Clone, Copy, PartialEq, Eq, Hash, clap::ValueEnum)]
-pub(crate) enum Kind {
-    /// Takes keys
-    Application,
-    /// Feeds batches
-    Device,
-    /// A qdistill daemon
-    Node,
-}
 
 #[derive(Debug)]
 pub(crate) struct Identity {
@@ -46,16 +35,6 @@ pub(in crate::node) enum Denied {
     WrongKind(Kind),
     #[error("the list of revoked certificates cannot be read, so nobody is let in: {0}")]
     Unsure(io::Error),
-}
-
-impl Kind {
-    pub(crate) fn name(self) -> &'static str {
-        match self {
-            Self::Application => "application",
-            Self::Device => "device",
-            Self::Node => "node",
-        }
-    }
 }
 
 impl Identity {

@@ -8,6 +8,7 @@ mod expiry;
 mod explain;
 mod files;
 mod identity;
+mod kind;
 mod lists;
 pub(crate) mod pki;
 mod roster;
@@ -26,7 +27,8 @@ pub(super) use expiry::{Dated, Expiry};
 pub(crate) use explain::date;
 pub(super) use explain::describe;
 pub(super) use identity::Denied;
-pub(crate) use identity::{Identity, Kind};
+pub(crate) use identity::Identity;
+pub(crate) use kind::Kind;
 use roster::Roster;
 use tls::Credentials;
 

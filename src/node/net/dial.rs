@@ -11,11 +11,11 @@ use tokio::net::TcpStream;
 use tokio_rustls::TlsConnector;
 use tonic::transport::{Channel, Endpoint};
 
-use super::listener::{KEEP_ALIVE, KEEP_ALIVE_TIMEOUT, MAX_FRAME, STREAM_WINDOW};
-use super::trust::{Identity, tls};
+use crate::node::net::listener::{KEEP_ALIVE, KEEP_ALIVE_TIMEOUT, MAX_FRAME, STREAM_WINDOW};
+use crate::node::trust::{Identity, tls};
 
 /// Opens one gRPC connection to the node called `name`, whatever `address` leads there.
-pub(super) async fn connect(
+pub(in crate::node) async fn connect(
     config: Arc<ClientConfig>,
     address: &str,
     name: &str,

@@ -5,37 +5,31 @@ use std::sync::atomic::Ordering;
 
 use uuid::Uuid;
 
-use super::config::find_link;
-use super::driver::LinkHandle;
-use super::listener::Caller;
-use super::notices::Notices;
-use super::trust::Denied;
-use super::{Kind, LinkConfig, Monitor};
 use crate::entropy::Entropy;
 use crate::link::{Cause, Key, Order, Refusal, Request, check_application_id, limits};
+use crate::node::Kind;
+use crate::node::config::find_link;
+use crate::node::links::Route;
+use crate::node::net::listener::Caller;
+use crate::node::notices::Notices;
+use crate::node::trust::Denied;
 use crate::proto::LinkStatus;
 
-pub(super) struct Custody {
+pub(in crate::node) struct Gateway {
     /// This node's common name.
-    pub(super) name: String,
-    pub(super) entropy: Arc<dyn Entropy>,
+    pub(in crate::node) name: String,
+    pub(in crate::node) entropy: Arc<dyn Entropy>,
     routes: Vec<Route>,
-    pub(super) node: Arc<Notices>,
-}
-
-pub(super) struct Route {
-    pub(super) config: LinkConfig,
-    pub(super) link: LinkHandle,
-    pub(super) monitor: Arc<Monitor>,
+    pub(in crate::node) node: Arc<Notices>,
 }
 
 /// Proof that the caller may take keys, under this ID.
 #[derive(Clone)]
-pub(super) struct Application(String);
+pub(in crate::node) struct Application(String);
 
 /// Who must have drawn the keys of a fetch.
 #[derive(Clone, Copy)]
-pub(super) enum Master<'a> {
+pub(in crate::node) enum Master<'a> {
     /// The link's default application if `None`.
     Application(Option<&'a str>),
     /// Any application of the peer node with this name.
@@ -44,7 +38,7 @@ pub(super) enum Master<'a> {
 
 /// Why a caller is not let in.
 #[derive(Debug, thiserror::Error)]
-pub(super) enum Barred {
+pub(in crate::node) enum Barred {
     #[error(transparent)]
     Denied(#[from] Denied),
     #[error("this node has too many connections: close one, or try again later")]
@@ -53,44 +47,48 @@ pub(super) enum Barred {
 
 /// A request for new keys, as any interface words it.
 #[derive(Clone, Default)]
-pub(super) struct Wanted {
+pub(in crate::node) struct Wanted {
     /// The first link's default application if `None`.
-    pub(super) peer: Option<String>,
-    pub(super) additional: Vec<String>,
+    pub(in crate::node) peer: Option<String>,
+    pub(in crate::node) additional: Vec<String>,
     /// In place of `peer`, any application of its node may fetch the keys, if it comes first.
-    pub(super) for_node: bool,
-    pub(super) number: Option<u64>,
-    pub(super) size_bits: Option<u64>,
-    pub(super) wait_ms: u64,
+    pub(in crate::node) for_node: bool,
+    pub(in crate::node) number: Option<u64>,
+    pub(in crate::node) size_bits: Option<u64>,
+    pub(in crate::node) wait_ms: u64,
 }
 
-impl Custody {
+impl Gateway {
     /// `routes` is not empty.
-    pub(super) fn new(routes: Vec<Route>, node: Arc<Notices>, entropy: Arc<dyn Entropy>) -> Self {
+    pub(in crate::node) fn new(
+        routes: Vec<Route>,
+        node: Arc<Notices>,
+        entropy: Arc<dyn Entropy>,
+    ) -> Self {
         Self { name: node.trust.name(), entropy, routes, node }
     }
 
     /// What the operator should know about the node as a whole. It begins with any [`Self::fault`].
-    pub(super) fn notices(&self) -> Vec<String> {
+    pub(in crate::node) fn notices(&self) -> Vec<String> {
         self.node.all()
     }
 
     /// Why the node lets nobody in, if that is so.
-    pub(super) fn fault(&self) -> Option<String> {
+    pub(in crate::node) fn fault(&self) -> Option<String> {
         self.node.trust.fault()
     }
 
-    pub(super) fn admit(&self, caller: &Caller, kinds: &[Kind]) -> Result<(), Barred> {
+    pub(in crate::node) fn admit(&self, caller: &Caller, kinds: &[Kind]) -> Result<(), Barred> {
         self.node.trust.authorize(&caller.identity, kinds)?;
         if caller.surplus { Err(Barred::Crowded) } else { Ok(()) }
     }
 
-    pub(super) fn application(&self, caller: &Caller) -> Result<Application, Barred> {
+    pub(in crate::node) fn application(&self, caller: &Caller) -> Result<Application, Barred> {
         self.admit(caller, &[Kind::Application])?;
         Ok(Application(caller.identity.name.clone()))
     }
 
-    pub(super) async fn draw(
+    pub(in crate::node) async fn draw(
         &self,
         caller: &Application,
         wanted: Wanted,
@@ -116,7 +114,7 @@ impl Custody {
     }
 
     /// Takes keys that `master` drew for the caller.
-    pub(super) async fn fetch(
+    pub(in crate::node) async fn fetch(
         &self,
         caller: &Application,
         master: Master<'_>,
@@ -153,7 +151,7 @@ impl Custody {
     }
 
     /// Each link's condition, with what the node adds to it. All that is shown of a link comes from here.
-    pub(super) async fn statuses(&self) -> Vec<LinkStatus> {
+    pub(in crate::node) async fn statuses(&self) -> Vec<LinkStatus> {
         // All at once, so that a slow link delays the answer only once.
         let ask = |route: &Route| {
             let link = route.link.clone();
@@ -174,12 +172,12 @@ impl Custody {
         statuses
     }
 
-    pub(super) fn routes(&self) -> &[Route] {
+    pub(in crate::node) fn routes(&self) -> &[Route] {
         &self.routes
     }
 
     /// The link that leads to a peer application, and that application.
-    pub(super) fn route_to<'a>(
+    pub(in crate::node) fn route_to<'a>(
         &'a self,
         peer: Option<&'a str>,
     ) -> Result<(&'a Route, &'a str), Refusal> {
@@ -194,20 +192,14 @@ impl Custody {
         route.map(|route| (route, peer)).ok_or_else(|| Refusal::UnknownApplication(peer.into()))
     }
 
-    pub(super) fn route_named(&self, name: Option<&str>) -> Result<&Route, Refusal> {
+    pub(in crate::node) fn route_named(&self, name: Option<&str>) -> Result<&Route, Refusal> {
         let place = find_link(self.routes.iter().map(|route| &route.config), name);
         place.map(|place| &self.routes[place]).map_err(Refusal::Invalid)
     }
 }
 
-impl Route {
-    pub(super) fn default_application(&self) -> &str {
-        &self.config.peer_applications[0]
-    }
-}
-
 impl Application {
-    pub(super) fn id(&self) -> &str {
+    pub(in crate::node) fn id(&self) -> &str {
         &self.0
     }
 }

@@ -21,23 +21,23 @@ use tokio_rustls::TlsAcceptor;
 use tokio_rustls::server::TlsStream;
 
 use client::Client;
-pub(super) use queue::Queue;
+pub(in crate::node) use queue::Queue;
 use seats::{Offer, Seats};
-pub(super) use tally::{Tally, Turned};
+pub(in crate::node) use tally::{Tally, Turned};
 use throttle::Throttle;
 
-use super::NodeError;
-use super::trust::{Gate, Identity, Trust, describe, tls};
+use crate::node::NodeError;
+use crate::node::trust::{Gate, Identity, Trust, describe, tls};
 
-pub(super) const KEEP_ALIVE: Duration = Duration::from_secs(5);
-pub(super) const KEEP_ALIVE_TIMEOUT: Duration = Duration::from_secs(10);
+pub(in crate::node) const KEEP_ALIVE: Duration = Duration::from_secs(5);
+pub(in crate::node) const KEEP_ALIVE_TIMEOUT: Duration = Duration::from_secs(10);
 /// Enough for 1 Gbit/s across a 60 ms round trip.
-pub(super) const STREAM_WINDOW: u32 = 8 << 20;
+pub(in crate::node) const STREAM_WINDOW: u32 = 8 << 20;
 /// HTTP/2's default of 16 KiB would cut every batch and seed into many frames. With much more,
 /// one frame would take so long on a slow line that the connection would seem dead.
-pub(super) const MAX_FRAME: u32 = 64 << 10;
+pub(in crate::node) const MAX_FRAME: u32 = 64 << 10;
 /// For a handshake, a request's head, its body, or a chunk of a batch.
-pub(super) const SLOW_CLIENT: Duration = Duration::from_secs(20);
+pub(in crate::node) const SLOW_CLIENT: Duration = Duration::from_secs(20);
 
 /// Also the most connections that may be waiting to be told that they have no seat.
 const MAX_HANDSHAKES: usize = 512;
@@ -47,23 +47,23 @@ static MISHAPS: LazyLock<[Throttle; 2]> = LazyLock::new(Default::default);
 
 /// What every request knows about its connection.
 #[derive(Clone)]
-pub(super) struct Caller {
-    pub(super) identity: Arc<Identity>,
+pub(in crate::node) struct Caller {
+    pub(in crate::node) identity: Arc<Identity>,
     /// The connection has no seat. It lives only long enough to be told so.
-    pub(super) surplus: bool,
+    pub(in crate::node) surplus: bool,
 }
 
 /// The terms on which one listener lets clients in.
-pub(super) struct Door {
-    pub(super) gate: Gate,
-    pub(super) seats: usize,
-    pub(super) trust: Arc<Trust>,
-    pub(super) tally: Arc<Tally>,
+pub(in crate::node) struct Door {
+    pub(in crate::node) gate: Gate,
+    pub(in crate::node) seats: usize,
+    pub(in crate::node) trust: Arc<Trust>,
+    pub(in crate::node) tally: Arc<Tally>,
     /// A certificate that is of no use here gets no seat, and loses the one that it has.
-    pub(super) judge: Judge,
+    pub(in crate::node) judge: Judge,
 }
 
-pub(super) type Judge = Arc<dyn Fn(&Identity) -> Result<(), String> + Send + Sync>;
+pub(in crate::node) type Judge = Arc<dyn Fn(&Identity) -> Result<(), String> + Send + Sync>;
 
 /// A listener's connections, once they are through TLS.
 struct Room {
@@ -80,7 +80,7 @@ struct Seated {
     _seat: oneshot::Sender<()>,
 }
 
-pub(super) async fn bind(
+pub(in crate::node) async fn bind(
     address: &str,
     purpose: &str,
 ) -> Result<(TcpListener, SocketAddr), NodeError> {
@@ -92,7 +92,7 @@ pub(super) async fn bind(
 }
 
 /// Outlasts errors, such as running out of file handles.
-pub(super) async fn accept(socket: &TcpListener) -> (TcpStream, SocketAddr) {
+pub(in crate::node) async fn accept(socket: &TcpListener) -> (TcpStream, SocketAddr) {
     loop {
         match socket.accept().await {
             Ok(accepted) => return accepted,
@@ -107,7 +107,7 @@ pub(super) async fn accept(socket: &TcpListener) -> (TcpStream, SocketAddr) {
 }
 
 impl Door {
-    pub(super) async fn serve(
+    pub(in crate::node) async fn serve(
         self,
         socket: TcpListener,
         router: Router,

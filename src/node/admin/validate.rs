@@ -2,8 +2,8 @@
 
 use std::os::unix::fs::PermissionsExt;
 
-use super::trust::{Dated, Trust};
-use super::{Config, Kind, NodeError};
+use crate::node::trust::{Dated, Trust};
+use crate::node::{Config, Kind, NodeError};
 use crate::store::Preshared;
 
 #[derive(Default)]
@@ -15,7 +15,7 @@ pub(crate) struct Findings {
 pub(crate) fn validate(config: &Config) -> Findings {
     let mut findings = Findings::default();
     findings.note(config.open_entropy().map(drop));
-    findings.note(super::stores::check_pools(config));
+    findings.note(crate::node::links::stores::check_pools(config));
     findings.check_certificates(config);
     findings.check_modes(config);
     for link in &config.links {

@@ -3,9 +3,10 @@
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
-use super::{Config, Journal, LinkConfig, NodeError};
+use super::journal::Journal;
 use crate::entropy::Entropy;
 use crate::link::{Link, Now};
+use crate::node::{Config, LinkConfig, NodeError};
 use crate::store::{Preshared, Store, StoreError, pool_ids_in};
 use crate::sys;
 
@@ -31,19 +32,19 @@ pub(crate) fn replace_pool(
         store.commit()?;
         note_installed(config, &store)
     };
-    replace().map_err(NodeError::in_store(config, link))?;
+    replace().map_err(in_store(config, link))?;
     erase(file)
 }
 
 /// Refuses two links that have, or are about to take, one pre-shared key. They would spend the same pads.
-pub(super) fn check_pools(config: &Config) -> Result<(), NodeError> {
+pub(in crate::node) fn check_pools(config: &Config) -> Result<(), NodeError> {
     let check = |link| {
         pools_of(config, link).into_iter().try_for_each(|id| check_unshared(config, link, id))
     };
     config.links.iter().try_for_each(check)
 }
 
-pub(super) fn open_link(
+pub(in crate::node) fn open_link(
     config: &Config,
     link: &LinkConfig,
     entropy: Arc<dyn Entropy>,
@@ -64,12 +65,12 @@ pub(super) fn open_link(
         }
         Link::new(policy, store, entropy, now)
     };
-    open().map_err(NodeError::in_store(config, link))
+    open().map_err(in_store(config, link))
 }
 
 /// At the first start it takes in the pre-shared key.
 fn open_store(config: &Config, link: &LinkConfig) -> Result<Store, NodeError> {
-    let in_store = NodeError::in_store(config, link);
+    let in_store = in_store(config, link);
     let mut store = Store::open(&config.store_of(link)).map_err(&in_store)?;
     let role = *store.state.role.get_or_insert(link.role);
     if role != link.role {
@@ -141,4 +142,9 @@ fn marker(config: &Config, id: [u8; 16]) -> PathBuf {
 fn erase(file: &Path) -> Result<(), NodeError> {
     sys::shred_through_links(file)
         .map_err(NodeError::cannot(format!("erase the installed key {}", file.display())))
+}
+
+fn in_store(config: &Config, link: &LinkConfig) -> impl Fn(StoreError) -> NodeError {
+    let folder = config.store_of(link);
+    move |error| NodeError::Store { folder: folder.clone(), error }
 }

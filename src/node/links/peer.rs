@@ -13,17 +13,18 @@ use tonic::service::Routes;
 use tonic::{Request, Response, Status, Streaming};
 
 use super::driver::{Attachment, LinkHandle};
-use super::listener::{Caller, KEEP_ALIVE_TIMEOUT};
-use super::trust::{Trust, describe};
-use super::{Identity, LinkConfig, dial};
 use crate::link::Event;
+use crate::node::net::dial;
+use crate::node::net::listener::{Caller, KEEP_ALIVE_TIMEOUT};
+use crate::node::trust::{Trust, describe};
+use crate::node::{Identity, LinkConfig};
 use crate::proto::Frame;
 use crate::proto::peer_client::PeerClient;
 use crate::proto::peer_server::{self, PeerServer};
 use crate::protocol::Role;
 
 /// Only one is the link. The rest leave room for dead ones that have not timed out.
-pub(super) const MAX_CONNECTIONS: usize = 64;
+pub(in crate::node) const MAX_CONNECTIONS: usize = 64;
 
 const FIRST_RETRY: Duration = Duration::from_millis(100);
 /// The longest gap between attempts in the first minute of an outage, and after it.
@@ -31,7 +32,7 @@ const EARLY_RETRY: Duration = Duration::from_millis(1500);
 const LATE_RETRY: Duration = Duration::from_secs(5);
 
 #[derive(Clone)]
-pub(super) struct Peer {
+pub(in crate::node) struct Peer {
     /// The link's place in the configuration.
     place: usize,
     role: Role,
@@ -43,7 +44,7 @@ pub(super) struct Peer {
 }
 
 impl Peer {
-    pub(super) fn new(
+    pub(in crate::node) fn new(
         place: usize,
         config: &LinkConfig,
         link: LinkHandle,
@@ -62,12 +63,12 @@ impl Peer {
     }
 
     /// Alice's service.
-    pub(super) fn into_router(self) -> axum::Router {
+    pub(in crate::node) fn into_router(self) -> axum::Router {
         Routes::new(PeerServer::new(self)).into_axum_router()
     }
 
     /// Bob's loop.
-    pub(super) async fn dial(self) {
+    pub(in crate::node) async fn dial(self) {
         let mut stopping = self.stopping.clone();
         tokio::select! {
             _ = stopping.changed() => {}
@@ -115,7 +116,7 @@ impl Peer {
         Ok(())
     }
 
-    pub(super) fn check(&self, identity: &Identity) -> Result<(), String> {
+    pub(in crate::node) fn check(&self, identity: &Identity) -> Result<(), String> {
         if identity.name != self.name {
             return Err(format!(
                 "Alice and Bob disagree on a name: peer_name is {:?}, but the certificate presented is for {:?}",

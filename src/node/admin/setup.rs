@@ -3,10 +3,10 @@
 use std::net::Ipv6Addr;
 use std::path::{Path, PathBuf};
 
-use super::pki::Authority;
-pub(crate) use super::stores::replace_pool;
-use super::{Kind, NodeError};
 use crate::entropy::System;
+pub(crate) use crate::node::links::stores::replace_pool;
+use crate::node::trust::pki::Authority;
+use crate::node::{Kind, NodeError};
 use crate::protocol::Role;
 use crate::store::Preshared;
 use crate::sys;

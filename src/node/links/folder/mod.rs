@@ -15,11 +15,13 @@ use tokio::sync::watch;
 use tokio::task::spawn_blocking;
 use tokio::time::{Instant, sleep};
 
-use super::driver::LinkHandle;
-use super::observe::FolderState;
-use super::{Monitor, NodeError, Route};
 use crate::input::{self, Format, Reading};
 use crate::link::{Offer, Refusal, Request};
+use crate::node::NodeError;
+use crate::node::links::Route;
+use crate::node::links::driver::LinkHandle;
+use crate::node::links::monitor::FolderState;
+use crate::node::links::monitor::Monitor;
 use crate::sys;
 
 const POLL: Duration = Duration::from_millis(200);
@@ -29,7 +31,7 @@ const SETTLE: Duration = Duration::from_secs(1);
 const LEFT_ALONE: [&str; 4] = ["tmp", "part", "partial", "rejected"];
 const UNNUMBERED: &str = "is left alone: name it by its batch number, as 17.csv or batch-17.bin";
 
-pub(super) struct Watcher {
+pub(in crate::node) struct Watcher {
     folder: PathBuf,
     reading: Reading,
     invert: bool,
@@ -64,7 +66,7 @@ enum Fate {
 
 impl Watcher {
     /// `None` if the link watches no folder. The folder is made if need be.
-    pub(super) fn new(route: &Route) -> Result<Option<Self>, NodeError> {
+    pub(in crate::node) fn new(route: &Route) -> Result<Option<Self>, NodeError> {
         let Route { config, link, monitor, .. } = route;
         let Some(folder) = config.watch.clone() else { return Ok(None) };
         let (reading, invert) = (config.watched().map_err(NodeError::Config)?, config.invert_bob);
@@ -82,7 +84,7 @@ impl Watcher {
         }))
     }
 
-    pub(super) async fn run(mut self, mut stopping: watch::Receiver<bool>) {
+    pub(in crate::node) async fn run(mut self, mut stopping: watch::Receiver<bool>) {
         while !*stopping.borrow() {
             let folder = self.folder.clone();
             let listing =

@@ -5,9 +5,9 @@ use std::path::{Path, PathBuf};
 
 use toml::{Table, Value};
 
-use super::config::read_text;
-use super::notices::Notices;
-use super::{Config, NodeError};
+use crate::node::config::read_text;
+use crate::node::notices::Notices;
+use crate::node::{Config, NodeError};
 
 /// The keys that a reload follows to other files.
 const FOLLOWED: [&str; 6] = ["tls.cert", "tls.key", "tls.ca", "tls.crl", "peer_ca", "peer_crl"];
@@ -29,7 +29,7 @@ impl ConfigFile {
         Ok((Self { path: path.into(), at_start, in_use: config.clone() }, config))
     }
 
-    pub(super) fn reload(&mut self, notices: &Notices) {
+    pub(in crate::node) fn reload(&mut self, notices: &Notices) {
         let edits = self.read_edits().unwrap_or_else(|error| {
             Some(format!("the configuration is ignored, and a restart would fail: {error}"))
         });

@@ -5,9 +5,10 @@ use std::time::Duration;
 use tonic::transport::Channel;
 use tonic::{Code, Status};
 
-use super::trust::{describe, tls};
-use super::{Config, Identity, Kind, NodeError, dial};
 use crate::events::Raw;
+use crate::node::net::dial;
+use crate::node::trust::{describe, tls};
+use crate::node::{Config, Identity, Kind, NodeError};
 use crate::proto::ingest_client::IngestClient;
 use crate::proto::keys_client::KeysClient;
 use crate::proto::status_client::StatusClient;

@@ -14,7 +14,7 @@ use crate::protocol::Report;
 const RECENT_BLOCKS: usize = 120;
 /// The key rate is kept in this many steps of this length.
 const RATE_STEPS: u64 = 60;
-pub(super) const STEP_SECONDS: u64 = 5;
+pub(in crate::node) const STEP_SECONDS: u64 = 5;
 
 /// How long after the last refusal a run of them is still a problem.
 const REFUSALS_LAST: Duration = Duration::from_secs(600);
@@ -23,19 +23,19 @@ const REFUSALS_LAST: Duration = Duration::from_secs(600);
 pub(in crate::node) struct Monitor(Mutex<History>);
 
 #[derive(Clone)]
-pub(super) struct History {
+pub(in crate::node) struct History {
     started: Instant,
     /// Oldest first.
-    pub(super) blocks: VecDeque<(OffsetDateTime, Report)>,
-    pub(super) aborts: BTreeMap<String, u64>,
-    pub(super) sifted_bits: u64,
-    pub(super) secret_bits: u64,
-    pub(super) keys_drawn: u64,
-    pub(super) keys_fetched: u64,
+    pub(in crate::node) blocks: VecDeque<(OffsetDateTime, Report)>,
+    pub(in crate::node) aborts: BTreeMap<String, u64>,
+    pub(in crate::node) sifted_bits: u64,
+    pub(in crate::node) secret_bits: u64,
+    pub(in crate::node) keys_drawn: u64,
+    pub(in crate::node) keys_fetched: u64,
     /// Batches that were not taken, by their place in [`Refusal::OF_BATCHES`].
-    pub(super) refused: [u64; Refusal::OF_BATCHES.len()],
+    pub(in crate::node) refused: [u64; Refusal::OF_BATCHES.len()],
     /// Batches that were erased before they joined a block.
-    pub(super) discarded: u64,
+    pub(in crate::node) discarded: u64,
     last_refusal: Option<(Instant, String)>,
     /// Refusals that were the sender's fault, since a batch was last taken.
     faults_in_a_row: u64,
@@ -141,7 +141,7 @@ impl Monitor {
         status.notices.extend(history.folder.notice.iter().chain(&history.journal_fault).cloned());
     }
 
-    pub(super) fn history(&self) -> History {
+    pub(in crate::node) fn history(&self) -> History {
         self.lock().clone()
     }
 
@@ -152,7 +152,7 @@ impl Monitor {
 
 impl History {
     /// Secret bits a second in each finished step, oldest first.
-    pub(super) fn key_rates(&self) -> Vec<f64> {
+    pub(in crate::node) fn key_rates(&self) -> Vec<f64> {
         let steps = self.step().saturating_sub(RATE_STEPS)..self.step();
         steps
             .map(|step| self.made.get(&step).map_or(0.0, |&bits| bits as f64 / STEP_SECONDS as f64))
@@ -160,18 +160,18 @@ impl History {
     }
 
     /// Secret bits a second over the last minute, or since the start.
-    pub(super) fn key_rate(&self) -> f64 {
+    pub(in crate::node) fn key_rate(&self) -> f64 {
         let first = self.step().saturating_sub(60 / STEP_SECONDS);
         let seconds = self.started.elapsed().as_secs_f64() - (first * STEP_SECONDS) as f64;
         self.made.range(first..).map(|(_, &bits)| bits).sum::<u64>() as f64 / seconds.max(1.0)
     }
 
     /// That of the latest block that got as far as its test.
-    pub(super) fn error_rate(&self) -> Option<f64> {
+    pub(in crate::node) fn error_rate(&self) -> Option<f64> {
         self.blocks.iter().rev().find_map(|(_, report)| measured_error_rate(report))
     }
 
-    pub(super) fn efficiency(&self) -> Option<f64> {
+    pub(in crate::node) fn efficiency(&self) -> Option<f64> {
         self.blocks.iter().rev().find_map(|(_, report)| report.efficiency)
     }
 
@@ -199,6 +199,6 @@ impl History {
 }
 
 /// A block that ended before its test has no errors, but that is no rate of 0.
-pub(super) fn measured_error_rate(report: &Report) -> Option<f64> {
+pub(in crate::node) fn measured_error_rate(report: &Report) -> Option<f64> {
     (report.is_ok() || report.test_errors > 0).then(|| report.error_rate())
 }

@@ -1,21 +1,19 @@
 //! `qdistill.toml`. Unknown keys are errors, and paths are relative to the file.
 
+mod link;
+
 use std::collections::HashSet;
-use std::fmt::Display;
 use std::ops::RangeInclusive;
 use std::path::{Path, PathBuf};
-use std::str::FromStr;
 use std::sync::Arc;
 
 use serde::Deserialize;
 
+pub(crate) use link::LinkConfig;
+
 use super::NodeError;
-use crate::bits::MAX_BLOCK_BITS;
 use crate::entropy::{self, Entropy};
-use crate::input::{self, Reading};
-use crate::link::{Policy, check_application_id};
-use crate::protocol::{Role, Settings, Source};
-use crate::reconcile::Reconciler;
+use crate::input;
 
 #[derive(Debug, Clone, Deserialize)]
 #[serde(deny_unknown_fields)]
@@ -79,56 +77,6 @@ pub(crate) struct Clients {
 pub(crate) struct KeyPair {
     pub(crate) cert: PathBuf,
     pub(crate) key: PathBuf,
-}
-
-#[derive(Debug, Clone, Deserialize)]
-#[serde(deny_unknown_fields)]
-pub(crate) struct LinkConfig {
-    pub(crate) name: String,
-    pub(crate) role: Role,
-    /// Where Alice listens, and Bob dials.
-    pub(crate) peer: String,
-    /// The common name of the peer's certificate.
-    pub(crate) peer_name: String,
-    pub(crate) peer_ca: PathBuf,
-    pub(crate) peer_crl: Option<PathBuf>,
-    /// The first is the default.
-    pub(crate) peer_applications: Vec<String>,
-    pub(crate) auth_key: PathBuf,
-    /// It has no default, because the wrong one makes an unsafe key without a sign.
-    source: String,
-    #[serde(default)]
-    intensities: Vec<f64>,
-    #[serde(default)]
-    probabilities: Vec<f64>,
-    key_basis: Option<String>,
-    family: Option<String>,
-    #[serde(default)]
-    short_seed: bool,
-    reconciler: Option<String>,
-    eps_sec: Option<f64>,
-    eps_cor: Option<f64>,
-    #[serde(default)]
-    pub(crate) invert_bob: bool,
-    /// A folder into which the device drops files, and how to read them.
-    pub(crate) watch: Option<PathBuf>,
-    watch_format: Option<String>,
-    watch_columns: Option<String>,
-    #[serde(default = "value::<1_000_000>")]
-    block_bits: u64,
-    #[serde(default = "value::<{ 1 << 31 }>")]
-    max_queued_bits: u64,
-    max_queued_bytes: Option<u64>,
-    #[serde(default = "value::<{ 1 << 30 }>")]
-    max_flight_bytes: u64,
-    #[serde(default = "value::<{ 1 << 33 }>")]
-    pub(crate) max_stored_bits: u64,
-    #[serde(default = "value::<1_000_000>")]
-    max_uncollected_keys: u64,
-    #[serde(default = "value::<86_400>")]
-    expiry_seconds: u64,
-    #[serde(default = "value::<60>")]
-    peer_timeout_seconds: u64,
 }
 
 impl Config {
@@ -213,97 +161,6 @@ impl Config {
     }
 }
 
-impl LinkConfig {
-    pub(super) fn policy(&self) -> Result<Policy, NodeError> {
-        Ok(Policy {
-            name: self.name.clone(),
-            role: self.role,
-            settings: self.settings().map_err(NodeError::Config)?,
-            reconciler: self.reconciler().map_err(NodeError::Config)?,
-            cores: crate::sys::cores(),
-            block_bits: self.block_bits as usize,
-            max_queued_bits: self.max_queued_bits,
-            max_queued_bytes: self.max_queued_bytes(),
-            max_flight_bytes: self.max_flight_bytes,
-            max_stored_bits: self.max_stored_bits,
-            max_uncollected_keys: self.max_uncollected_keys,
-            expiry_ms: self.expiry_seconds * 1000,
-            peer_timeout_ms: self.peer_timeout_seconds * 1000,
-        })
-    }
-
-    /// Unless it is set, it grows with a `max_queued_bits` that was raised.
-    fn max_queued_bytes(&self) -> u64 {
-        self.max_queued_bytes.unwrap_or((self.max_queued_bits / 2).max(1 << 30))
-    }
-
-    /// `None` is `auto`.
-    fn reconciler(&self) -> Result<Option<Reconciler>, String> {
-        let fixed = self.reconciler.as_deref().filter(|name| *name != "auto");
-        fixed.map(str::parse).transpose().map_err(|error| format!("{error}, auto"))
-    }
-
-    /// Points Bob at another address.
-    pub(crate) fn redirect(&mut self, address: &str) -> Result<(), NodeError> {
-        check_address("--peer", address).map_err(NodeError::Config)?;
-        self.peer = address.into();
-        Ok(())
-    }
-
-    /// How the files in the watched folder are read.
-    pub(super) fn watched(&self) -> Result<Reading, String> {
-        let format = self.watch_format.as_deref().map(str::parse).transpose();
-        Ok(Reading {
-            format: format.map_err(|error| format!("watch_format: {error}"))?,
-            columns: self.watch_columns.as_deref().map(str::parse).transpose()?,
-            side: self.settings()?.side(self.role),
-        })
-    }
-
-    pub(crate) fn settings(&self) -> Result<Settings, String> {
-        let usual = Settings::default();
-        let settings = Settings {
-            source: Source::new(&self.source, &self.intensities, &self.probabilities)?,
-            key_basis: parse_or(self.key_basis.as_deref(), usual.key_basis)?,
-            family: parse_or(self.family.as_deref(), usual.family)?,
-            short_seed: self.short_seed,
-            reconciler: self.reconciler()?.unwrap_or(usual.reconciler),
-            eps_sec: self.eps_sec.unwrap_or(usual.eps_sec),
-            eps_cor: self.eps_cor.unwrap_or(usual.eps_cor),
-        };
-        settings.checked().map_err(|error| error.to_string())
-    }
-
-    fn check(&self) -> Result<(), String> {
-        // The name becomes a folder's.
-        let plain = |c: char| c.is_ascii_alphanumeric() || c == '-' || c == '_';
-        if !(1..=64).contains(&self.name.len()) || !self.name.chars().all(plain) {
-            return Err("name must be 1 to 64 letters, digits, hyphens or underscores".into());
-        }
-        check_address("peer", &self.peer)?;
-        if self.peer_applications.is_empty() {
-            return Err("peer_applications must name at least one application".into());
-        }
-        (self.peer_applications.iter().try_for_each(|id| check_application_id(id)))
-            .map_err(|fault| format!("peer_applications: {fault}"))?;
-        if self.invert_bob && self.role == Role::Alice {
-            return Err("invert_bob belongs in Bob's configuration".into());
-        }
-        in_range("block_bits", self.block_bits, 1..=MAX_BLOCK_BITS as u64)?;
-        in_range("max_queued_bits", self.max_queued_bits, self.block_bits..=1 << 44)?;
-        in_range("max_queued_bytes", self.max_queued_bytes(), 1 << 16..=1 << 44)?;
-        in_range("max_flight_bytes", self.max_flight_bytes, 1..=1 << 44)?;
-        in_range("max_stored_bits", self.max_stored_bits, 1..=1 << 44)?;
-        in_range("max_uncollected_keys", self.max_uncollected_keys, 1..=1 << 40)?;
-        in_range("expiry_seconds", self.expiry_seconds, 1..=1 << 32)?;
-        in_range("peer_timeout_seconds", self.peer_timeout_seconds, 1..=86_400)?;
-        if self.watch.is_none() && (self.watch_format.is_some() || self.watch_columns.is_some()) {
-            return Err("watch_format and watch_columns need a folder in watch".into());
-        }
-        self.watched().map(drop)
-    }
-}
-
 /// In UTF-8 or, as some editors save it, UTF-16.
 pub(super) fn read_text(path: &Path) -> Result<String, NodeError> {
     std::fs::read(path)
@@ -338,10 +195,6 @@ fn in_range(key: &str, value: u64, range: RangeInclusive<u64>) -> Result<(), Str
         return Ok(());
     }
     Err(format!("{key} is {value}, but must be from {} to {}", range.start(), range.end()))
-}
-
-fn parse_or<T: FromStr<Err: Display>>(name: Option<&str>, usual: T) -> Result<T, String> {
-    name.map_or(Ok(usual), |name| name.parse().map_err(|error: T::Err| error.to_string()))
 }
 
 fn value<const N: u64>() -> u64 {

@@ -8,11 +8,14 @@ use std::time::{Duration, Instant, SystemTime};
 
 use tokio::sync::{mpsc, oneshot};
 
-pub(super) use handle::{Attachment, LinkHandle};
+pub(in crate::node) use handle::{Attachment, LinkHandle};
 use handle::{Connection, Input, Vitals, lock};
 
-use super::{Journal, Monitor, NodeError, Workers};
 use crate::link::{Action, Cause, Event, Job, Link, Now, Refusal, Request};
+use crate::node::NodeError;
+use crate::node::links::journal::Journal;
+use crate::node::links::monitor::Monitor;
+use crate::node::links::workers::Workers;
 use crate::proto::LinkStatus;
 use crate::store::StoreError;
 
@@ -25,9 +28,9 @@ const TICK: Duration = Duration::from_millis(100);
 /// Before a failed store is opened again, beside ten times what the last attempt took.
 const RETRY: Duration = Duration::from_secs(3);
 
-pub(super) type Opener = Box<dyn Fn(Now) -> Result<Link, NodeError> + Send>;
+pub(in crate::node) type Opener = Box<dyn Fn(Now) -> Result<Link, NodeError> + Send>;
 
-pub(super) struct Driver {
+pub(in crate::node) struct Driver {
     handle: LinkHandle,
     opened: oneshot::Receiver<NodeError>,
     finished: oneshot::Receiver<()>,
@@ -54,7 +57,7 @@ struct Stopped {
 }
 
 impl Driver {
-    pub(super) fn start(
+    pub(in crate::node) fn start(
         name: String,
         open: Opener,
         journal: Journal,
@@ -95,7 +98,7 @@ impl Driver {
 
     /// Waits for each link's first attempt to open its store. One link's fault is its own, so this
     /// fails only if another daemon has a store, or if no link could work without a restart.
-    pub(super) async fn wait_for_stores(drivers: &mut [Self]) -> Result<(), NodeError> {
+    pub(in crate::node) async fn wait_for_stores(drivers: &mut [Self]) -> Result<(), NodeError> {
         let mut lasting = Vec::new();
         for driver in &mut *drivers {
             tokio::select! {
@@ -114,12 +117,12 @@ impl Driver {
         }
     }
 
-    pub(super) fn handle(&self) -> LinkHandle {
+    pub(in crate::node) fn handle(&self) -> LinkHandle {
         self.handle.clone()
     }
 
     /// Returns once the store is closed, or is found to hang.
-    pub(super) async fn stop(self) {
+    pub(in crate::node) async fn stop(self) {
         tokio::select! {
             _ = self.handle.hangs() => {}
             _ = async { self.handle.send(Input::Stop).await; self.finished.await } => {}

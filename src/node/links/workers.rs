@@ -14,7 +14,7 @@ use crate::link::Seniority;
 const PATIENCE: Duration = Duration::from_secs(2);
 
 /// The threads end when this is dropped. The links bound the queue, by their blocks in flight.
-pub(super) struct Workers {
+pub(in crate::node) struct Workers {
     shared: Arc<Shared>,
     count: usize,
 }
@@ -40,7 +40,7 @@ struct Task {
 }
 
 impl Workers {
-    pub(super) fn start(count: usize) -> io::Result<Arc<Self>> {
+    pub(in crate::node) fn start(count: usize) -> io::Result<Arc<Self>> {
         let workers = Self { shared: Arc::default(), count };
         for _ in 0..count {
             let shared = workers.shared.clone();
@@ -50,11 +50,11 @@ impl Workers {
         Ok(Arc::new(workers))
     }
 
-    pub(super) fn count(&self) -> usize {
+    pub(in crate::node) fn count(&self) -> usize {
         self.count
     }
 
-    pub(super) fn run(&self, seniority: Seniority, work: impl FnOnce() + Send + 'static) {
+    pub(in crate::node) fn run(&self, seniority: Seniority, work: impl FnOnce() + Send + 'static) {
         let mut queue = self.shared.lock();
         queue.tasks.push_back(Task { seniority, arrived: Instant::now(), work: Box::new(work) });
         let is_awaited = queue.idle > 0;

@@ -1,0 +1,6 @@
+//! What an operator does to a node: making its files, checking them, reloading them, and calling it.
+
+pub(crate) mod client;
+pub(super) mod reload;
+pub(crate) mod setup;
+pub(crate) mod validate;
