@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use rusqlite::{Connection, OptionalExtension, Params, Row};
 
-use super::{Result, State, StoreError};
+use super::{Result, StoreError};
 use crate::sys;
 
 const FORMAT_VERSION: i64 = 2;
@@ -42,8 +42,12 @@ fn check_version(connection: &Connection) -> Result<i64> {
 }
 
 impl Ledger {
-    /// Brings the tables up to the current format, in one transaction.
-    pub(super) fn new(connection: Connection, vault_is_empty: bool) -> Result<Self> {
+    /// Brings the tables up to the current format, in one transaction. A new ledger gets its first rows from `fill`.
+    pub(super) fn new(
+        connection: Connection,
+        vault_is_empty: bool,
+        fill: impl FnOnce(&Self) -> Result<()>,
+    ) -> Result<Self> {
         const STEPS: [&str; FORMAT_VERSION as usize] =
             [include_str!("schema.sql"), include_str!("version2.sql")];
         connection.set_prepared_statement_cache_capacity(64);
@@ -56,7 +60,7 @@ impl Ledger {
             ledger.0.execute_batch(&["BEGIN;", &STEPS[found as usize..].concat()].concat())?;
             ledger.0.pragma_update(None, "user_version", FORMAT_VERSION)?;
             if found == 0 {
-                State::fresh().save(&ledger)?;
+                fill(&ledger)?;
             }
             ledger.commit()?;
         }

@@ -35,9 +35,9 @@ use disk::{Disk, Folder};
 pub(crate) use error::StoreError;
 pub(crate) use held::HeldKey;
 use ledger::Ledger;
-pub(crate) use pads::{PoolKeys, pool_ids_in};
+pub(crate) use pads::pool_ids_in;
 pub(crate) use pool::{Span, StoredBlock};
-pub(crate) use preshared::{DEFAULT_PADS, PADS_RANGE, Preshared};
+pub(crate) use preshared::{DEFAULT_PADS, PADS_RANGE, PoolKeys, Preshared};
 pub(crate) use state::State;
 use vault::Vault;
 pub(crate) use vault::bytes_on_disk;
@@ -71,7 +71,7 @@ impl Store {
     fn assemble(connection: Connection, disk: Box<dyn Disk>) -> Result<Self> {
         let mut vault = Vault::new(disk);
         let files = vault.list()?;
-        let ledger = Ledger::new(connection, files.is_empty())?;
+        let ledger = Ledger::new(connection, files.is_empty(), |new| State::fresh().save(new))?;
         let state = State::load(&ledger)?;
         let known: HashSet<String> =
             ledger.rows("SELECT name FROM files", (), |row| row.get(0))?.into_iter().collect();

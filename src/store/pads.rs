@@ -3,20 +3,8 @@
 use std::path::Path;
 
 use super::ledger::unsigned;
-use super::{Ledger, Preshared, Result, Store, StoreError};
-use crate::bits::WipedBytes;
+use super::{Ledger, PoolKeys, Preshared, Result, Store, StoreError};
 use crate::protocol::{HashKeys, PAD_BYTES, Pad, PadName, Refill, Role};
-
-/// The secrets that last as long as the pool.
-pub(crate) struct PoolKeys {
-    pub(crate) hash_keys: HashKeys,
-    /// Keys the hash that names drawn keys, so that only the two daemons can compute an ID.
-    pub(crate) naming_key: WipedBytes,
-}
-
-impl PoolKeys {
-    pub(super) const BYTES: usize = HashKeys::BYTES + 32;
-}
 
 /// The pads that one block gave to one side.
 struct Run {

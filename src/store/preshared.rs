@@ -10,9 +10,9 @@ use sha2::{Digest, Sha256};
 use subtle::ConstantTimeEq;
 use zeroize::Zeroizing;
 
-use super::PoolKeys;
+use crate::bits::WipedBytes;
 use crate::entropy::{Entropy, EntropyError};
-use crate::protocol::PAD_BYTES;
+use crate::protocol::{HashKeys, PAD_BYTES};
 
 /// Pads for each side's tags.
 pub(crate) const DEFAULT_PADS: u32 = 1024;
@@ -25,6 +25,17 @@ const KEYS_END: usize = ID_END + PoolKeys::BYTES;
 const CHECKSUM_BYTES: usize = 32;
 
 pub(crate) struct Preshared(Zeroizing<Vec<u8>>);
+
+/// The secrets that last as long as the pool.
+pub(crate) struct PoolKeys {
+    pub(crate) hash_keys: HashKeys,
+    /// Keys the hash that names drawn keys, so that only the two daemons can compute an ID.
+    pub(crate) naming_key: WipedBytes,
+}
+
+impl PoolKeys {
+    pub(super) const BYTES: usize = HashKeys::BYTES + 32;
+}
 
 impl Preshared {
     pub(crate) fn generate(pads: u32, entropy: &dyn Entropy) -> Result<Self, EntropyError> {
