@@ -78,6 +78,8 @@ fn a_refill_keeps_the_keys_and_an_emptied_store_does_not_reuse_the_old_pads() {
     pair.bob.stop();
     fs::remove_dir_all(pair.bob.home.join("store")).unwrap();
     pair.bob.run(&["serve"]).fails(2, "needs a new pre-shared key");
+    fs::remove_dir_all(pair.bob.home.join("store")).unwrap();
+    pair.bob.run(&["validate"]).fails(2, "needs a new pre-shared key");
     install_new_key(&mut pair, &["recover"]);
     pair.distil(3, 50_000, 0.01);
 }

@@ -11,6 +11,7 @@ mod greeting;
 mod line;
 mod pace;
 mod pair;
+mod parts;
 mod restore;
 pub(crate) mod script;
 mod shares;

@@ -2,8 +2,9 @@
 
 use std::os::unix::fs::PermissionsExt;
 
+use crate::node::links::stores;
 use crate::node::trust::{Dated, Trust};
-use crate::node::{Config, Kind, NodeError};
+use crate::node::{Config, Kind, LinkConfig, NodeError};
 use crate::store::Preshared;
 
 #[derive(Default)]
@@ -15,17 +16,19 @@ pub(crate) struct Findings {
 pub(crate) fn validate(config: &Config) -> Findings {
     let mut findings = Findings::default();
     findings.note(config.open_entropy().map(drop));
-    findings.note(crate::node::links::stores::check_pools(config));
+    findings.note(stores::check_pools(config));
     findings.check_certificates(config);
     findings.check_modes(config);
     for link in &config.links {
         let started = config.store_of(link).exists();
         match Preshared::read(&link.auth_key) {
+            // It is for a new link, which has taken the name that this one no longer needs.
+            Ok(_) if config.links.iter().any(|other| is_new_user(config, other, link)) => {}
             Ok(_) if started => findings.warnings.push(format!(
-                "{} lies beside a store: install it with `qdistill auth refill`, or erase it",
-                link.auth_key.display()
+                "{} lies beside the store of {:?}: install it with `qdistill auth refill`, or erase it",
+                link.auth_key.display(), link.name
             )),
-            Err(error) if !started => findings.note(Err(NodeError::in_file(&link.auth_key)(error))),
+            Err(error) if !started => findings.note(Err(stores::no_key(link, &error))),
             _ => {}
         }
     }
@@ -38,6 +41,10 @@ pub(crate) fn validate(config: &Config) -> Findings {
         ));
     }
     findings
+}
+
+fn is_new_user(config: &Config, other: &LinkConfig, link: &LinkConfig) -> bool {
+    other.auth_key == link.auth_key && !config.store_of(other).exists()
 }
 
 impl Findings {

@@ -68,6 +68,14 @@ pub(in crate::node) fn open_link(
     open().map_err(in_store(config, link))
 }
 
+/// For a link that has neither a store nor a readable pre-shared key.
+pub(in crate::node) fn no_key(link: &LinkConfig, error: &std::io::Error) -> NodeError {
+    NodeError::Config(format!(
+        "{}: {error}. A new store needs a new pre-shared key: see \"Recovery\" in docs/operations.md",
+        link.auth_key.display()
+    ))
+}
+
 /// At the first start it takes in the pre-shared key.
 fn open_store(config: &Config, link: &LinkConfig) -> Result<Store, NodeError> {
     let in_store = in_store(config, link);
@@ -81,12 +89,7 @@ fn open_store(config: &Config, link: &LinkConfig) -> Result<Store, NodeError> {
     }
     let preshared = Preshared::read(&link.auth_key);
     if store.pool_id().is_none() {
-        let preshared = preshared.as_ref().map_err(|error| {
-            NodeError::Config(format!(
-                "{}: {error}. A new store needs a new pre-shared key: see \"Recovery\" in docs/operations.md",
-                link.auth_key.display()
-            ))
-        })?;
+        let preshared = preshared.as_ref().map_err(|error| no_key(link, error))?;
         check_unshared(config, link, preshared.id())?;
         install(config, &mut store, preshared).map_err(&in_store)?;
     }
