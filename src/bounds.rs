@@ -1,5 +1,5 @@
-//! Key lengths: counts in, length out. `docs/security.md` derives those that links use, and
-//! `docs/bounds.md` gives the others.
+//! Key lengths: counts in, length out. `docs/internals/security.md` derives those that links use, and
+//! `docs/internals/theory.md` gives the others.
 //!
 //! All functions come from `libm`, so that two machines get the same length from the same counts.
 

@@ -1,4 +1,4 @@
-# One end of one link; docs/deployment.md has the steps. For another link, copy this file and change
+# One end of one link; docs/guides/deployment.md has the steps. For another link, copy this file and change
 # every "alice-bob". The ports are Alice's: Bob's are 7411 to 7413, and he needs no peer Service.
 apiVersion: apps/v1
 kind: StatefulSet

@@ -1,4 +1,4 @@
-//! Continuous tests of a generator's raw bytes. `docs/source-health.md` shows that a piece of
+//! Continuous tests of a generator's raw bytes. `docs/internals/source-health.md` shows that a piece of
 //! uniform bytes fails with probability below 2^-83.
 
 use std::f64::consts::LN_2;

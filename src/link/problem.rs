@@ -3,9 +3,9 @@
 use crate::proto::LinkStatus;
 
 pub(super) const RESTORED: &str = "a store of this link was restored from a backup, so its keys and \
-    pads may have been used: run `qdistill recover` on both nodes (docs/operations.md)";
+    pads may have been used: run `qdistill recover` on both nodes (docs/guides/operations.md)";
 pub(super) const POOL_EMPTY: &str = "the authentication pool is empty, so no block can be made: run \
-    `qdistill auth refill` on both nodes (docs/operations.md)";
+    `qdistill auth refill` on both nodes (docs/guides/operations.md)";
 
 pub(super) const SILENT: &str = "the peer does not answer";
 

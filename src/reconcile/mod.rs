@@ -46,7 +46,7 @@ pub(crate) struct Forecast {
     /// The leak, with 55 bits for verification, over n h(error rate).
     pub(crate) efficiency: f64,
     pub(crate) round_trips: f64,
-    /// Both sides together, on the machine that `docs/reconciliation.md` names.
+    /// Both sides together, on the machine that `docs/reference/performance.md` names.
     pub(crate) cpu_seconds: f64,
 }
 

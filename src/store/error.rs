@@ -8,7 +8,7 @@ pub(crate) enum StoreError {
     Locked,
     #[error("the store has format version {found}, and this qdistill reads only up to {supported}")]
     Newer { found: i64, supported: i64 },
-    #[error("the store is damaged: {0}. See \"Recovery\" in docs/operations.md")]
+    #[error("the store is damaged: {0}. See \"Recovery\" in docs/guides/operations.md")]
     Damaged(String),
     #[error("the disk failed or is full: {0}")]
     Disk(#[from] std::io::Error),

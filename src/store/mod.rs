@@ -1,4 +1,4 @@
-//! One link's keys, pads and batches on disk. `docs/store.md` gives the format.
+//! One link's keys, pads and batches on disk. `docs/internals/store.md` gives the format.
 //!
 //! Secret bytes live only in the vault, whose files are overwritten in place. The ledger, a SQLite
 //! database, says what they are. Changes gather in one transaction until [`Store::commit`], and

@@ -1,5 +1,5 @@
 //! Published key lengths, for comparison. They hold for a length fixed in advance, so links never
-//! use them. `docs/bounds.md` has the formulas.
+//! use them. `docs/internals/theory.md` has the formulas.
 
 use std::f64::consts::LN_2;
 

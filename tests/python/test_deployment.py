@@ -123,5 +123,5 @@ def test_the_rules_and_the_dashboard_use_real_metrics(stocked, tmp_path):
         run("promtool", "check", "rules", file)
         assert set(re.findall(r"qdistill_\w+", file.read_text())) <= served
     assert served == set(
-        re.findall(r"qdistill_\w+", (ROOT / "docs/monitoring.md").read_text())
+        re.findall(r"qdistill_\w+", (ROOT / "docs/reference/monitoring.md").read_text())
     )

@@ -71,7 +71,7 @@ pub(in crate::node) fn open_link(
 /// For a link that has neither a store nor a readable pre-shared key.
 pub(in crate::node) fn no_key(link: &LinkConfig, error: &std::io::Error) -> NodeError {
     NodeError::Config(format!(
-        "{}: {error}. A new store needs a new pre-shared key: see \"Recovery\" in docs/operations.md",
+        "{}: {error}. A new store needs a new pre-shared key: see \"Recovery\" in docs/guides/operations.md",
         link.auth_key.display()
     ))
 }

@@ -1,4 +1,4 @@
-//! The Prometheus metrics, built afresh for each scrape. `docs/monitoring.md` lists them.
+//! The Prometheus metrics, built afresh for each scrape. `docs/reference/monitoring.md` lists them.
 
 use std::sync::atomic::{AtomicU64, Ordering};
 

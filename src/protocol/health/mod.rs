@@ -1,4 +1,4 @@
-//! Source health: refusing input that a random source would not have made. `docs/source-health.md`
+//! Source health: refusing input that a random source would not have made. `docs/internals/source-health.md`
 //! shows that an ideal source is refused with probability below 2^-64.
 //!
 //! [`verdict`] alone looks at key bits. All else here sees only test bits, or pulses of the test basis.

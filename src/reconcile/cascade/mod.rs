@@ -1,4 +1,4 @@
-//! Reconciliation by Cascade; see `docs/reconciliation.md`.
+//! Reconciliation by Cascade; see `docs/internals/reconciliation.md`.
 //!
 //! A *pass* puts a frame's bits in some order and divides them into blocks. A *range* of level l is
 //! 2^l bits that start at a multiple of 2^l. A *cut* is a place between two bits, and its answer is

@@ -13,7 +13,7 @@ struct Profile {
     high: (usize, usize),
 }
 
-/// Found by a search with the real decoder; see `docs/reconciliation.md`.
+/// Found by a search with the real decoder; see `docs/internals/reconciliation.md`.
 const PROFILES: [Profile; 9] = [
     Profile { rows: 4, twos: 0, middle: (600, 4), high: (400, 6) },
     Profile { rows: 13, twos: 550, middle: (340, 7), high: (150, 18) },
