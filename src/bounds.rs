@@ -4,7 +4,6 @@
 //! All functions come from `libm`, so that two machines get the same length from the same counts.
 
 // Only public paths are here. The code that makes keys imports `length`, and so cannot reach `theory`.
-pub(crate) use crate::length::binary_entropy;
 pub use crate::length::{
     BasisCounts, BoundError, DEFAULT_EPS_SEC, DecoyLength, Intensities, QubitCounts, QubitLength,
 };

@@ -53,7 +53,7 @@ fn install_as(
 
 /// Only if the file still holds `key`: another user may have put a link in its place meanwhile.
 fn erase(file: &Path, key: &[u8]) -> io::Result<()> {
-    let (target, mut held) = (file.canonicalize()?, zeroize::Zeroizing::new(vec![0; key.len()]));
+    let (target, mut held) = (file.canonicalize()?, crate::bits::WipedBytes::zeros(key.len()));
     let mut opened = File::open(&target)?;
     opened.read_exact(&mut held)?;
     let meant = opened.metadata()?;

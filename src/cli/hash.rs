@@ -5,11 +5,10 @@ use std::io::{Read, Write};
 use std::path::{Path, PathBuf};
 
 use clap::ArgGroup;
-use zeroize::Zeroizing;
 
 use super::output::{grouped, table};
 use super::{Failure, Output};
-use crate::bits::{Bits, SecretBits};
+use crate::bits::{Bits, SecretBits, WipedBytes};
 use crate::hash::{Family, HashError, OneBitExtractor, SHORT_SEED_BITS, WeakDesign, expand_seed};
 use crate::sys;
 
@@ -175,9 +174,8 @@ fn operand(
 fn read_packed(path: &Path, bits: usize) -> Result<SecretBits, Box<dyn std::error::Error>> {
     let file = File::open(path)?;
     let wanted = bits.div_ceil(8) as u64;
-    let mut bytes =
-        Zeroizing::new(Vec::with_capacity(file.metadata()?.len().min(wanted) as usize + 1));
-    file.take(wanted + 1).read_to_end(&mut bytes)?;
+    let mut bytes = WipedBytes::with_capacity(file.metadata()?.len().min(wanted) as usize + 1);
+    file.take(wanted + 1).read_to_end(bytes.with_room(0))?;
     if bytes.len() as u64 > wanted {
         return Err(format!("{bits} bits take {wanted} bytes, but there are more").into());
     }

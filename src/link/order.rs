@@ -3,9 +3,9 @@
 use prost::Message;
 use sha2::{Digest, Sha256};
 use uuid::Uuid;
-use zeroize::Zeroizing;
 
 use super::refusal::Refusal;
+use crate::bits::WipedBytes;
 use crate::proto;
 use crate::store::Span;
 
@@ -26,7 +26,7 @@ pub(crate) mod limits {
 /// A key on its way to an application.
 pub(crate) struct Key {
     pub(crate) id: Uuid,
-    pub(crate) bytes: Zeroizing<Vec<u8>>,
+    pub(crate) bytes: WipedBytes,
     /// Some of it was made with a short seed.
     pub(crate) is_computational: bool,
 }

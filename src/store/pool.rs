@@ -8,10 +8,10 @@ use std::collections::BTreeSet;
 use std::ops::Range;
 
 use rusqlite::Row;
-use zeroize::Zeroizing;
 
 use super::ledger::unsigned;
 use super::{Result, Store};
+use crate::bits::WipedBytes;
 use crate::proto;
 use crate::protocol::{DistilledKey, Role};
 
@@ -253,11 +253,11 @@ impl Store {
         Ok(())
     }
 
-    pub(crate) fn read_spans(&mut self, spans: &[Span]) -> Result<Zeroizing<Vec<u8>>> {
+    pub(crate) fn read_spans(&mut self, spans: &[Span]) -> Result<WipedBytes> {
         let total = spans.iter().map(|span| span.len as usize).sum();
-        let mut bytes = Zeroizing::new(Vec::with_capacity(total));
+        let mut bytes = WipedBytes::with_capacity(total);
         for span in spans {
-            bytes.extend_from_slice(&self.vault.read(&key_file(span.block), span.range())?);
+            bytes.push(&self.vault.read(&key_file(span.block), span.range())?);
         }
         Ok(bytes)
     }

@@ -8,7 +8,6 @@ use std::path::Path;
 
 use sha2::{Digest, Sha256};
 use subtle::ConstantTimeEq;
-use zeroize::Zeroizing;
 
 use crate::bits::WipedBytes;
 use crate::entropy::{Entropy, EntropyError};
@@ -24,7 +23,7 @@ const ID_END: usize = 32;
 const KEYS_END: usize = ID_END + PoolKeys::BYTES;
 const CHECKSUM_BYTES: usize = 32;
 
-pub(crate) struct Preshared(Zeroizing<Vec<u8>>);
+pub(crate) struct Preshared(WipedBytes);
 
 /// The secrets that last as long as the pool.
 pub(crate) struct PoolKeys {
@@ -39,7 +38,7 @@ impl PoolKeys {
 
 impl Preshared {
     pub(crate) fn generate(pads: u32, entropy: &dyn Entropy) -> Result<Self, EntropyError> {
-        let mut bytes = Zeroizing::new(vec![0; file_size(pads)]);
+        let mut bytes = WipedBytes::zeros(file_size(pads));
         let (body, checksum) = bytes.split_at_mut(file_size(pads) - CHECKSUM_BYTES);
         entropy.fill(body)?;
         body[..SIGNATURE.len()].copy_from_slice(SIGNATURE);
@@ -49,8 +48,8 @@ impl Preshared {
 
     pub(crate) fn read(path: &Path) -> io::Result<Self> {
         let most = file_size(*PADS_RANGE.end());
-        let mut bytes = Zeroizing::new(Vec::with_capacity(most + 1));
-        std::fs::File::open(path)?.take(most as u64 + 1).read_to_end(&mut bytes)?;
+        let mut bytes = WipedBytes::default();
+        std::fs::File::open(path)?.take(most as u64 + 1).read_to_end(bytes.with_room(most + 1))?;
         let key = Self(bytes);
         let pads = key.pads_for_each_side();
         if !PADS_RANGE.contains(&pads)

@@ -1,7 +1,7 @@
 //! What follows from the line and the device's rate: the reconciler that `auto` picks, and how many
 //! blocks to keep in flight.
 
-use crate::bounds::binary_entropy;
+use crate::length::binary_entropy;
 use crate::link::connection::Throughput;
 use crate::reconcile::{Forecast, Haste, Reconciler};
 

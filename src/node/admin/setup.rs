@@ -3,6 +3,7 @@
 use std::net::Ipv6Addr;
 use std::path::{Path, PathBuf};
 
+use crate::bits::WipedBytes;
 use crate::entropy::System;
 pub(crate) use crate::node::links::stores::replace_pool;
 use crate::node::trust::pki::Authority;
@@ -85,7 +86,7 @@ pub(crate) fn init(
         let application = own.issue(Kind::Application, role.name(), &[])?;
         let device = own.issue(Kind::Device, &format!("{}-device", role.name()), &[])?;
         let mut add = |name: &str, bytes: &[u8]| {
-            files.push((homes[role.index()].join(name), zeroize::Zeroizing::new(bytes.to_vec())));
+            files.push((homes[role.index()].join(name), WipedBytes::from(bytes.to_vec())));
         };
         for (stem, issued) in [
             ("ca", own.files()),

@@ -7,11 +7,11 @@ use axum::extract::State;
 use axum::http::{Method, StatusCode};
 use axum::routing::any;
 use serde_json::json;
-use zeroize::Zeroizing;
 
 use super::gateway::Gateway;
 use super::gateway::{Master, Wanted};
 use super::rest::{Answer, Call, Document, Fault};
+use crate::bits::WipedBytes;
 use crate::link::{Key, limits};
 use crate::node::links::Route;
 
@@ -72,7 +72,7 @@ async fn entropy(State(gateway): State<Arc<Gateway>>, call: Call) -> Answer {
     let turn = TURN.lock().await;
     let drawn = tokio::task::spawn_blocking(move || {
         let _turn = turn;
-        let mut bytes = Zeroizing::new(vec![0; bits.div_ceil(8) as usize]);
+        let mut bytes = WipedBytes::zeros(bits.div_ceil(8) as usize);
         gateway.entropy.fill(&mut bytes).map(|()| bytes).map_err(|error| error.to_string())
     });
     let bytes = drawn.await.unwrap_or_else(|error| Err(error.to_string()));

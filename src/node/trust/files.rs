@@ -7,10 +7,10 @@ use std::sync::{Arc, Mutex, PoisonError};
 
 use rustls::pki_types::pem::PemObject;
 use rustls::pki_types::{CertificateDer, CertificateRevocationListDer, PrivateKeyDer};
-use zeroize::Zeroizing;
 
 use super::Certificate;
 use super::explain::printable;
+use crate::bits::WipedBytes;
 use crate::node::NodeError;
 
 /// At least one.
@@ -81,7 +81,7 @@ const DAMAGED: &str = "a PEM block in it is damaged or cut short: copy the file 
                        each BEGIN and END on a line of its own";
 
 fn read<T>(path: &Path, parse: impl Fn(&[u8]) -> Result<T, String>) -> Result<T, NodeError> {
-    let bytes = Zeroizing::new(std::fs::read(path).map_err(NodeError::in_file(path))?);
+    let bytes = WipedBytes::from(std::fs::read(path).map_err(NodeError::in_file(path))?);
     parse(&bytes).map_err(NodeError::in_file(path))
 }
 
