@@ -5,6 +5,9 @@ use std::io::{self, Read};
 use std::os::unix::fs::MetadataExt;
 use std::path::Path;
 
+use subtle::ConstantTimeEq;
+
+use crate::bits::WipedBytes;
 use crate::node::{Config, LinkConfig, NodeError, setup};
 use crate::store::Preshared;
 use crate::sys::{self, Owner};
@@ -53,12 +56,12 @@ fn install_as(
 
 /// Only if the file still holds `key`: another user may have put a link in its place meanwhile.
 fn erase(file: &Path, key: &[u8]) -> io::Result<()> {
-    let (target, mut held) = (file.canonicalize()?, crate::bits::WipedBytes::zeros(key.len()));
+    let (target, mut held) = (file.canonicalize()?, WipedBytes::zeros(key.len()));
     let mut opened = File::open(&target)?;
     opened.read_exact(&mut held)?;
     let meant = opened.metadata()?;
     let is_meant = |found: &fs::Metadata| (found.dev(), found.ino()) == (meant.dev(), meant.ino());
-    if *held != key || !sys::overwrite_if(&target, is_meant)? {
+    if !bool::from(held.ct_eq(key)) || !sys::overwrite_if(&target, is_meant)? {
         return Err(io::Error::other("it has been replaced"));
     }
     fs::remove_file(file)

@@ -7,6 +7,8 @@ use zeroize::Zeroize;
 /// Bytes that leave no copy behind when they grow or are dropped. They are wiped as one slice,
 /// which is many times faster than `Zeroizing` going byte by byte, so this is the one type for them.
 #[derive(Default)]
+// Only tests may compare secrets in variable time.
+#[cfg_attr(any(test, fuzzing), derive(PartialEq))]
 pub(crate) struct WipedBytes(Vec<u8>);
 
 impl WipedBytes {

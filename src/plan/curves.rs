@@ -34,11 +34,9 @@ impl Scenario {
                 }
             }
         };
-        let line = |name: &str, rate: fn(&Self) -> f64| {
-            (
-                name.into(),
-                (0..=POINTS).map(vary).map(|(x, scenario)| (x, rate(&scenario))).collect(),
-            )
+        let line = |name: &str, rate: fn(&Self) -> Option<f64>| {
+            let point = |(x, scenario): (f64, Self)| Some((x, rate(&scenario)?));
+            (name.into(), (0..=POINTS).map(vary).filter_map(point).collect())
         };
         let published = match self.optics.source.intensities() {
             None => "Tomamichel et al. 2012",
@@ -56,13 +54,19 @@ impl Scenario {
             x_is_logarithmic: against == Against::BlockSize,
             y_label: "Secret key rate (bits per pulse)",
             lines: [
-                line("qdistill", |scenario| scenario.best(Formula::Own).rate()),
-                line(published, |scenario| scenario.best(Formula::Published).rate()),
-                line("Asymptote", Self::asymptote),
+                line("qdistill", |scenario| scenario.possible_rate(Formula::Own)),
+                line(published, |scenario| scenario.possible_rate(Formula::Published)),
+                line("Asymptote", |scenario| Some(scenario.asymptote())),
             ],
             marked: (x, planned.rate()),
         };
         chart.to_svg()
+    }
+
+    /// `None` where a block would have more pulses than Alice can list.
+    fn possible_rate(&self, formula: Formula) -> Option<f64> {
+        let block = self.best(formula);
+        (self.is_sifted || block.pulses <= MAX_BLOCK_BITS as f64).then(|| block.rate())
     }
 
     fn at_distance(&self, distance_km: f64) -> Self {

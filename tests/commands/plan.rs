@@ -118,6 +118,18 @@ fn it_draws_three_lines_and_says_when_there_is_no_key() {
 }
 
 #[test]
+fn a_line_ends_where_a_block_would_have_too_many_pulses() {
+    let folder = tempfile::tempdir().unwrap();
+    let path = folder.path().join("rate.svg");
+    plan(&format!("--source decoy --plot {}", path.display()));
+    let svg = std::fs::read_to_string(path).unwrap();
+    let lines = svg.lines().filter(|line| line.contains("clip-path"));
+    let points: Vec<usize> = lines.map(|line| line.matches(',').count()).collect();
+    let [asymptote, _, own] = points[..] else { panic!("{svg}") };
+    assert!(0 < own && own < asymptote, "{points:?}");
+}
+
+#[test]
 fn impossible_links_are_refused_with_the_range() {
     for (options, cause) in [
         ("--distance -1", "from 0 to 10000"),
