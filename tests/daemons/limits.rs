@@ -91,19 +91,30 @@ fn strangers_neither_push_out_a_slow_handshake_nor_fill_the_log() {
     }
     assert_eq!(pair.alice.log().matches("refused a connection").count(), 1);
 
-    // The peer's greeting is answered, and more strangers than there is room for come before its reply.
-    let mut socket = TcpStream::connect(peer).unwrap();
-    let tls = crate::clients::tls_as(&pair.alice, "../bob/node");
-    let mut bob =
-        rustls::ClientConnection::new(tls.into(), "127.0.0.1".try_into().unwrap()).unwrap();
-    bob.write_tls(&mut socket).unwrap();
-    socket.peek(&mut [0]).unwrap();
+    // The peer's greetings are answered, and more strangers than there is room for come before its replies.
+    let tls = std::sync::Arc::new(crate::clients::tls_as(&pair.alice, "../bob/node"));
+    let greet = |_| {
+        let mut socket = TcpStream::connect(peer).unwrap();
+        let name = "127.0.0.1".try_into().unwrap();
+        let mut bob = rustls::ClientConnection::new(tls.clone(), name).unwrap();
+        bob.write_tls(&mut socket).unwrap();
+        socket.peek(&mut [0]).unwrap();
+        (socket, bob)
+    };
+    // The losers are drawn by lot, so one greeting might survive by luck.
+    let mut greetings: Vec<_> = (0..40).map(greet).collect();
     let _silent: Vec<_> = (0..600).map(|_| TcpStream::connect(peer).unwrap()).collect();
     wait_until("strangers are pushed out", || pair.alice.log().contains("too many handshakes"));
+    let (mut socket, mut bob) = greetings.pop().unwrap();
     bob.complete_io(&mut socket).unwrap();
     wait_until("the peer has a seat", || {
         metric(&pair.alice, "connections{listener=\"peer/") == 1.0
     });
+    for (socket, _) in &mut greetings {
+        socket.set_nonblocking(true).unwrap();
+        let ending = socket.read_to_end(&mut Vec::new()).map_err(|error| error.kind());
+        assert_eq!(ending, Err(std::io::ErrorKind::WouldBlock), "a greeting was pushed out");
+    }
 }
 
 #[test]

@@ -208,7 +208,8 @@ async fn shake_hands(
         // A client that stops reading must not keep a reply, and the keys in it, in memory.
         #[cfg(target_os = "linux")]
         rustix::net::sockopt::set_tcp_user_timeout(&socket, SLOW_CLIENT.as_millis() as u32)?;
-        socket.readable().await?;
+        // A socket that was just accepted counts as readable, even if nothing has come.
+        socket.peek(&mut [0]).await?;
         has_spoken.store(true, Ordering::Relaxed);
         tls.accept(socket).await
     };
