@@ -32,8 +32,6 @@ mod plan;
 mod proto;
 mod protocol;
 mod reconcile;
-#[cfg(feature = "daemon")]
-mod refill;
 #[cfg(all(test, feature = "daemon"))]
 mod released;
 mod selftest;

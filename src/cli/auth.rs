@@ -8,8 +8,8 @@ use super::daemon::ConfigArg;
 use super::output::refuse_existing;
 use super::{Failure, Output};
 use crate::entropy::System;
+use crate::node::refill;
 use crate::protocol::Role;
-use crate::refill;
 use crate::store::{DEFAULT_PADS, PADS_RANGE, Preshared};
 use crate::sys::OwnedFolder;
 

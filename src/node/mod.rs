@@ -22,7 +22,7 @@ use tokio::sync::watch;
 use tokio::task::JoinSet;
 
 pub(crate) use admin::reload::ConfigFile;
-pub(crate) use admin::{client, setup, validate};
+pub(crate) use admin::{client, refill, setup, validate};
 use api::Gateway;
 pub(crate) use config::{Config, LinkConfig};
 pub(crate) use error::NodeError;

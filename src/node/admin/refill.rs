@@ -7,8 +7,9 @@ use std::path::Path;
 
 use subtle::ConstantTimeEq;
 
+use super::setup;
 use crate::bits::WipedBytes;
-use crate::node::{Config, LinkConfig, NodeError, setup};
+use crate::node::{Config, LinkConfig, NodeError};
 use crate::store::Preshared;
 use crate::sys::{self, Owner};
 
