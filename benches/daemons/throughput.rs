@@ -119,7 +119,11 @@ fn sustain(
         tokio::join!(feed(&pair.alice, &input[0], load), feed(&pair.bob, &input[1], load))
     });
     // A long block that began earlier may end later.
-    wait_until("every block has given key", || pair.alice.status()["blocks_ok"] == load.blocks);
+    wait_until("every block has given key", || {
+        let status = pair.alice.status();
+        assert_eq!(status["blocks_aborted"], 0, "{status}");
+        status["blocks_ok"] == load.blocks
+    });
     let (wall, cpu, total) =
         (start.elapsed().as_secs_f64(), daemons() - before, (load.blocks * load.block_bits) as f64);
     [total / 1e6 / wall, total / 1e6 / cpu, pair.stored_bits() as f64 / total]
@@ -132,7 +136,8 @@ async fn feed(site: &Site, input: &[u8], load: Load) {
     for (number, bits) in (1..=batches).zip(input.chunks(load.batch_bits / 8).cycle()) {
         // Both sides add the same fresh bits, which keeps the errors and repeats no key.
         let mut data = vec![0; bits.len()];
-        rand_chacha::ChaCha8Rng::seed_from_u64(number).fill_bytes(&mut data);
+        // The simulator has the seed 1, and its own stream would leave a pattern that is refused.
+        rand_chacha::ChaCha8Rng::seed_from_u64(!number).fill_bytes(&mut data);
         data.iter_mut().zip(bits).for_each(|(byte, bits)| *byte ^= bits);
         let wait = number == batches;
         let header =
