@@ -242,6 +242,14 @@ fn health_says_no_as_soon_as_the_daemon_is_stopping() {
 }
 
 #[test]
+fn a_configuration_with_no_link_is_refused_in_plain_words() {
+    let pair = Pair::init(&[]);
+    let text = fs::read_to_string(pair.alice.get("config")).unwrap();
+    fs::write(pair.alice.get("config"), text.split_once("\n[[link]]").unwrap().0).unwrap();
+    pair.alice.run(&["validate"]).fails(2, "at least one [[link]]");
+}
+
+#[test]
 fn a_configuration_that_windows_saved_is_read() {
     let pair = Pair::init(&[]);
     let text = fs::read_to_string(pair.alice.get("config")).unwrap().replace('\n', "\r\n");

@@ -164,7 +164,7 @@ impl Custody {
         self.draws.owed_since()
     }
 
-    #[cfg(any(test, fuzzing))]
+    #[cfg(test)]
     pub(super) fn gifts_are_heard(&self) -> bool {
         self.transfers.are_heard()
     }

@@ -243,7 +243,7 @@ impl Distiller {
         Ok(())
     }
 
-    #[cfg(any(test, fuzzing))]
+    #[cfg(test)]
     pub(super) fn unconfirmed(&self) -> impl Iterator<Item = &crate::protocol::Report> {
         self.commits.unconfirmed()
     }

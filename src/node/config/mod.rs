@@ -32,7 +32,7 @@ pub(crate) struct Config {
     pub(crate) tls: Tls,
     #[serde(default)]
     pub(crate) client: Clients,
-    #[serde(rename = "link")]
+    #[serde(default, rename = "link")]
     pub(crate) links: Vec<LinkConfig>,
 }
 
