@@ -130,9 +130,14 @@ impl Owner {
         Ok(found.filter(|owner| owner.uid != 0))
     }
 
-    /// Runs `work`, which writes only within `folder`, with no more than the owner's rights.
+    /// Runs `work`, which writes only within `folder` and `beside`, with no more than the owner's rights.
     /// No other thread may be running.
-    pub(crate) fn act<T>(&self, folder: &Path, work: impl FnOnce() -> T) -> io::Result<T> {
+    pub(crate) fn act<T>(
+        &self,
+        folder: &Path,
+        beside: &Path,
+        work: impl FnOnce() -> T,
+    ) -> io::Result<T> {
         let groups: Vec<u32> = getgroups()?.iter().map(|group| group.as_raw()).collect();
         let (gid, above) = (getegid().as_raw(), Path::new("/").join(&self.above));
         let switched = switch(self.uid, self.gid, &[self.gid]);
@@ -143,14 +148,16 @@ impl Owner {
         // The owner cannot get there by this path, as with a container's volume seen from its host.
         switch(0, gid, &groups)
             .or_else(|error| if geteuid().is_root() { Ok(()) } else { Err(error) })?;
-        let before = super::tree(folder);
+        let present = || {
+            let paths = [folder, beside].into_iter().flat_map(super::tree);
+            paths.filter(|path| path.symlink_metadata().is_ok())
+        };
+        let before: Vec<_> = present().collect();
         before.iter().try_for_each(|path| refuse_planted(path))?;
         let result = work();
         let above = steps(folder)?.into_iter().map(|(place, _)| place);
         let made = above.filter(|place| place.starts_with(&self.place) && *place != self.place);
-        for path in
-            made.chain(super::tree(folder).into_iter().filter(|path| !before.contains(path)))
-        {
+        for path in made.chain(present().filter(|path| !before.contains(path))) {
             lchown(path, Some(self.uid), Some(self.gid))?;
         }
         Ok(result)

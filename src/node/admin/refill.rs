@@ -9,6 +9,7 @@ use subtle::ConstantTimeEq;
 
 use super::setup;
 use crate::bits::WipedBytes;
+use crate::node::links::stores;
 use crate::node::{Config, LinkConfig, NodeError};
 use crate::store::Preshared;
 use crate::sys::{self, Owner};
@@ -49,7 +50,7 @@ fn install_as(
         let _ = sys::shred(&copy);
         installed
     };
-    owner.act(&store, install).map_err(cannot_write(&store))??;
+    owner.act(&store, &stores::installed(config), install).map_err(cannot_write(&store))??;
     erase(file, key.expose_file()).map_err(|error| {
         NodeError::System(format!("cannot erase the installed key {}: {error}", file.display()))
     })

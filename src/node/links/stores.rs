@@ -132,14 +132,18 @@ fn install(config: &Config, store: &mut Store, preshared: &Preshared) -> Result<
 
 fn note_installed(config: &Config, store: &Store) -> Result<(), StoreError> {
     if let Some(path) = store.pool_id().map(|id| marker(config, id)).filter(|path| !path.exists()) {
-        sys::create_private_dir(&config.store.join(INSTALLED))?;
+        sys::create_private_dir(&installed(config))?;
         sys::write_new(&path, &[])?;
     }
     Ok(())
 }
 
+pub(in crate::node) fn installed(config: &Config) -> PathBuf {
+    config.store.join(INSTALLED)
+}
+
 fn marker(config: &Config, id: [u8; 16]) -> PathBuf {
-    config.store.join(INSTALLED).join(hex::encode(id))
+    installed(config).join(hex::encode(id))
 }
 
 fn erase(file: &Path) -> Result<(), NodeError> {
