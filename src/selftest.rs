@@ -67,7 +67,11 @@ fn reconciliation() -> Option<bool> {
     let pair = [alices, bobs];
     Some(Reconciler::ALL.into_iter().all(|reconciler| {
         let found = local::run(reconciler, None, &setup, &pair);
-        found.is_some_and(|(found, leak)| *found.expose() == errors && leak < errors.len() / 4)
+        found.is_some_and(|found| {
+            *found.errors.expose() == errors
+                && found.leak < errors.len() / 4
+                && found.round_trips < reconciler.max_round_trips() / 2
+        })
     }))
 }
 

@@ -1,5 +1,7 @@
 //! A line chart as an SVG, whose lines differ by their dashes too so that it survives a grey print.
 
+use std::ops::RangeInclusive;
+
 use super::axis::Axis;
 use super::svg::{Point, Svg};
 
@@ -16,8 +18,12 @@ const BOTTOM: f64 = HEIGHT - 112.0;
 const MAX_DECADES: f64 = 8.0;
 
 /// Colour, width and dashes for each line in turn. The colours are Okabe and Ito's.
-const STROKES: [(&str, f64, &str); 3] =
-    [("#0072b2", 2.6, "none"), ("#d55e00", 2.0, "8 4"), ("#000000", 1.5, "2 3.5")];
+const STROKES: [(&str, f64, &str); 4] = [
+    ("#0072b2", 2.6, "none"),
+    ("#d55e00", 2.0, "8 4"),
+    ("#000000", 1.5, "2 3.5"),
+    ("#009e73", 2.0, "10 3 2 3"),
+];
 
 /// Every text is the program's own, and holds nothing that XML would escape.
 pub(crate) struct Chart {
@@ -25,11 +31,13 @@ pub(crate) struct Chart {
     pub(crate) caption: [String; 2],
     pub(crate) x_label: &'static str,
     pub(crate) x_is_logarithmic: bool,
-    /// This axis is always logarithmic.
     pub(crate) y_label: &'static str,
-    /// Names and points, by rising x. A line falls off the chart where y is 0.
-    pub(crate) lines: [(String, Vec<(f64, f64)>); 3],
-    pub(crate) marked: (f64, f64),
+    /// Without one, the axis is logarithmic and fits the lines, which fall off the chart where y is 0.
+    pub(crate) y_range: Option<RangeInclusive<f64>>,
+    /// Up to four names, each with its points by rising x.
+    pub(crate) lines: Vec<(String, Vec<(f64, f64)>)>,
+    /// A point of the first line.
+    pub(crate) marked: Option<Point>,
 }
 
 impl Chart {
@@ -65,7 +73,7 @@ impl Chart {
             line(&mut svg, index, places, r#" clip-path="url(#frame)""#);
         }
         svg.add(&format!(r#"<rect {frame} fill="none" stroke="black"/>"#));
-        self.legend(&mut svg, (x.place(self.marked.0), y.place(self.marked.1)));
+        self.legend(&mut svg, self.marked.map(|point| (x.place(point.0), y.place(point.1))));
 
         let (centre, middle) = ((LEFT + RIGHT) / 2.0, (TOP + BOTTOM) / 2.0);
         svg.text((centre, BOTTOM + 48.0), "middle", r#" font-size="16""#, self.x_label);
@@ -93,19 +101,23 @@ impl Chart {
         let bottom = least.floor().clamp(top - MAX_DECADES, top - 1.0);
         (
             Axis { range: first..=last, logarithmic: self.x_is_logarithmic, ends: (LEFT, RIGHT) },
-            Axis { range: bottom..=top, logarithmic: true, ends: (BOTTOM, TOP) },
+            Axis {
+                range: self.y_range.clone().unwrap_or(bottom..=top),
+                logarithmic: self.y_range.is_none(),
+                ends: (BOTTOM, TOP),
+            },
         )
     }
 
     /// One row above the frame, where it can cover no line, and the marked point itself.
-    fn legend(&self, svg: &mut Svg, marked: Point) {
+    fn legend(&self, svg: &mut Svg, marked: Option<Point>) {
         let (mut left, row) = (LEFT, TOP - 22.0);
         for (index, (name, _)) in self.lines.iter().enumerate() {
             line(svg, index, [(left, row), (left + 32.0, row)], "");
             svg.text((left + 39.0, row + 5.0), "start", "", name);
             left += 66.0 + 7.6 * name.chars().count() as f64;
         }
-        if (TOP..=BOTTOM).contains(&marked.1) {
+        if let Some(marked) = marked.filter(|marked| (TOP..=BOTTOM).contains(&marked.1)) {
             let ring = format!(r#" fill="white" stroke="{}" stroke-width="2.2""#, STROKES[0].0);
             svg.circle(marked, 4.5, &ring);
             svg.circle((left + 5.0, row), 4.5, &ring);

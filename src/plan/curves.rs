@@ -53,12 +53,13 @@ impl Scenario {
             x_label,
             x_is_logarithmic: against == Against::BlockSize,
             y_label: "Secret key rate (bits per pulse)",
-            lines: [
+            y_range: None,
+            lines: vec![
                 line("qdistill", |scenario| scenario.possible_rate(Formula::Own)),
                 line(published, |scenario| scenario.possible_rate(Formula::Published)),
                 line("Asymptote", |scenario| Some(scenario.asymptote())),
             ],
-            marked: (x, planned.rate()),
+            marked: Some((x, planned.rate())),
         };
         chart.to_svg()
     }

@@ -3,21 +3,29 @@
 use super::{Corrector, DecoderPath, Discloser, Reconciler, Setup};
 use crate::bits::{Bits, SecretBits};
 
-/// Runs P4 by itself on Alice's and Bob's bits. Gives the errors found, and the leak.
+/// What Bob found, and what it cost.
+pub(crate) struct Found {
+    pub(crate) errors: SecretBits,
+    pub(crate) leak: usize,
+    pub(crate) round_trips: usize,
+}
+
+/// Runs P4 by itself on Alice's and Bob's bits.
 pub(crate) fn run(
     reconciler: Reconciler,
     path: Option<DecoderPath>,
     setup: &Setup,
     [alices, bobs]: &[Bits; 2],
-) -> Option<(SecretBits, usize)> {
+) -> Option<Found> {
     let mut discloser = Discloser::new(reconciler, setup);
     let (mut corrector, first) = Corrector::new(reconciler, setup);
     path.into_iter().for_each(|path| corrector.decode_on(path));
-    let (mut query, mut leak) = (Some(first), 0);
+    let (mut query, mut leak, mut round_trips) = (Some(first), 0, 0);
     while let Some(asked) = query {
         let answer = discloser.answer(&asked, alices).ok()?;
         leak += answer.len();
+        round_trips += 1;
         query = corrector.absorb(&answer, bobs).ok()?;
     }
-    Some((corrector.errors(), leak))
+    Some(Found { errors: corrector.errors(), leak, round_trips })
 }

@@ -7,7 +7,6 @@ use std::path::Path;
 
 use subtle::ConstantTimeEq;
 
-use super::setup;
 use crate::bits::WipedBytes;
 use crate::node::links::stores;
 use crate::node::{Config, LinkConfig, NodeError};
@@ -23,7 +22,7 @@ pub(crate) fn install(
 ) -> Result<(), NodeError> {
     let store = config.store_of(link);
     match Owner::of(&store).map_err(cannot_write(&store))? {
-        None => setup::replace_pool(config, link, file, recover),
+        None => stores::replace_pool(config, link, file, recover),
         Some(owner) => install_as(&owner, config, link, file, recover),
     }
 }
@@ -36,8 +35,7 @@ fn install_as(
     file: &Path,
     recover: bool,
 ) -> Result<(), NodeError> {
-    let key = Preshared::read(file)
-        .map_err(|error| NodeError::Config(format!("{}: {error}", file.display())))?;
+    let key = Preshared::read(file).map_err(NodeError::in_file(file))?;
     let store = config.store_of(link);
     let install = || {
         let copy = store.join("new-auth.key");
@@ -45,15 +43,14 @@ fn install_as(
         let _ = sys::shred(&copy);
         (sys::create_private_dir(&store).and_then(|()| sys::write_new(&copy, key.expose_file())))
             .map_err(cannot_write(&copy))?;
-        let installed = setup::replace_pool(config, link, &copy, recover);
+        let installed = stores::replace_pool(config, link, &copy, recover);
         // It is gone already unless that failed.
         let _ = sys::shred(&copy);
         installed
     };
     owner.act(&store, &stores::installed(config), install).map_err(cannot_write(&store))??;
-    erase(file, key.expose_file()).map_err(|error| {
-        NodeError::System(format!("cannot erase the installed key {}: {error}", file.display()))
-    })
+    erase(file, key.expose_file())
+        .map_err(NodeError::cannot(format!("erase the installed key {}", file.display())))
 }
 
 /// Only if the file still holds `key`: another user may have put a link in its place meanwhile.
@@ -70,5 +67,5 @@ fn erase(file: &Path, key: &[u8]) -> io::Result<()> {
 }
 
 fn cannot_write(path: &Path) -> impl Fn(io::Error) -> NodeError {
-    move |error| NodeError::System(format!("cannot write {}: {error}", path.display()))
+    NodeError::cannot(format!("write {}", path.display()))
 }

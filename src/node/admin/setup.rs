@@ -5,7 +5,6 @@ use std::path::{Path, PathBuf};
 
 use crate::bits::WipedBytes;
 use crate::entropy::System;
-pub(crate) use crate::node::links::stores::replace_pool;
 use crate::node::trust::pki::Authority;
 use crate::node::{Kind, NodeError};
 use crate::protocol::Role;
