@@ -8,6 +8,7 @@ use crate::bits::Bits;
 use crate::hash::Family;
 use crate::hash::polynomial::Polynomial;
 use crate::length::QubitCounts;
+use crate::length::whole::{Counts, Devices, Rule};
 use crate::reconcile::{Reconciler, Setup, local};
 
 #[derive(Debug, thiserror::Error)]
@@ -77,7 +78,9 @@ fn reconciliation() -> Option<bool> {
 
 fn key_length() -> Option<bool> {
     let length = QubitCounts::new(1_000_000, 100_000, 2000).ok()?.length(1e-10).ok()?;
-    Some(length.secret_bits(164_122) == 668_858)
+    let counts = Counts { located: true, ..Counts::sifted(1_000_000, 50_000) };
+    let whole = Rule::new(None, Devices::default(), 1e-10).ok()?.length(&counts).ok()?;
+    Some(length.secret_bits(164_122) == 668_858 && whole.secret_bits(300_772) == 403_194)
 }
 
 #[cfg(test)]

@@ -10,7 +10,7 @@ use crate::bits::Bits;
 use crate::entropy::{Entropy, System};
 use crate::events::Raw;
 use crate::hash::Family;
-use crate::protocol::{self, Plan, Report, Settings};
+use crate::protocol::{self, Estimate, Plan, Report, Settings};
 use crate::reconcile::{DecoderPath, Reconciler, Setup, local};
 use crate::sim::SiftedChannel;
 use crate::{gf2, stages, sys};
@@ -37,6 +37,8 @@ pub(crate) struct Run {
     pub(crate) name: &'static str,
     pub(crate) efficiency: Option<f64>,
     pub(crate) round_trips: u64,
+    /// Those of a block that are reconciled.
+    pub(crate) key_bits: u64,
     pub(crate) stages: Vec<Speed>,
     pub(crate) sifted_mbit_per_second: f64,
 }
@@ -53,10 +55,11 @@ pub(crate) struct Speed {
 pub(crate) struct SpeedError(&'static str);
 
 /// The stages are timed only under a subscriber with [`stages::layer`].
-pub(crate) fn measure(block_bits: u64) -> Result<Results, SpeedError> {
+pub(crate) fn measure(block_bits: u64, estimate: Estimate) -> Result<Results, SpeedError> {
     let sifted =
         SiftedChannel { error_rate: ERROR_RATE, intercepted: 0.0 }.transmit(block_bits as usize, 1);
-    let runs = Reconciler::ALL.into_iter().map(|reconciler| run_blocks(reconciler, &sifted));
+    let runs =
+        Reconciler::ALL.into_iter().map(|reconciler| run_blocks(reconciler, estimate, &sifted));
     let reconcilers = runs.collect::<Result<Vec<Run>, SpeedError>>()?;
     Ok(Results {
         block_bits,
@@ -71,9 +74,17 @@ pub(crate) fn measure(block_bits: u64) -> Result<Results, SpeedError> {
     })
 }
 
-fn run_blocks(reconciler: Reconciler, sifted: &[Bits; 2]) -> Result<Run, SpeedError> {
-    let (bits, settings) = (sifted[0].len(), Settings { reconciler, ..Settings::default() });
-    let test_bits = protocol::plan_test_bits(bits, Some(ERROR_RATE), settings.eps_sec);
+fn run_blocks(
+    reconciler: Reconciler,
+    estimate: Estimate,
+    sifted: &[Bits; 2],
+) -> Result<Run, SpeedError> {
+    let (bits, settings) =
+        (sifted[0].len(), Settings { reconciler, estimate, ..Settings::default() });
+    let test_bits = match estimate {
+        Estimate::Sample => protocol::plan_test_bits(bits, Some(ERROR_RATE), settings.eps_sec),
+        Estimate::Whole => protocol::plan_head_bits(bits),
+    };
     let plan = Plan::alone(settings, bits, test_bits);
     let entropy: Arc<dyn Entropy> = Arc::new(System);
     let block = || -> Option<Report> {
@@ -104,8 +115,15 @@ fn run_blocks(reconciler: Reconciler, sifted: &[Bits; 2]) -> Result<Run, SpeedEr
             .map(|thread| thread.join().map_err(|_| SpeedError("a thread failed"))?);
         joined.sum::<Result<f64, SpeedError>>()
     })?;
-    let Report { efficiency, round_trips, .. } = report;
-    Ok(Run { name: reconciler.name(), efficiency, round_trips, stages, sifted_mbit_per_second })
+    let Report { efficiency, round_trips, key_bits, .. } = report;
+    Ok(Run {
+        name: reconciler.name(),
+        efficiency,
+        round_trips,
+        key_bits,
+        stages,
+        sifted_mbit_per_second,
+    })
 }
 
 fn kernels(sifted: &[Bits; 2]) -> Result<Vec<Speed>, SpeedError> {

@@ -58,7 +58,12 @@ pub fn csv(data: &[u8]) {
     let Some((&choice, rest)) = data.split_first() else { return };
     let headers = ["", "index,bit,basis,intensity\n", "bit;basis\n", "# index bit basis\n"];
     let file = [headers[usize::from(choice % 4)].as_bytes(), rest].concat();
-    let side = Side { sends: choice & 4 != 0, intensities: (choice & 8 != 0).then_some(2) };
+    let side = Side {
+        sends: choice & 4 != 0,
+        intensities: (choice & 8 != 0).then_some(2),
+        is_passive: choice & 16 != 0,
+        forbids_gaps: choice & 32 != 0,
+    };
     let reading = Reading { format: Some(Format::Csv), columns: None, side };
     if let Some(raw) = read(&file, "events.csv", &reading) {
         raw.check(side).expect("the reader lets through only what the side may hold");

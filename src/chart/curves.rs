@@ -109,13 +109,18 @@ impl Chart {
         )
     }
 
-    /// One row above the frame, where it can cover no line, and the marked point itself.
+    /// One or two rows above the frame, where they can cover no line, and the marked point itself.
     fn legend(&self, svg: &mut Svg, marked: Option<Point>) {
-        let (mut left, row) = (LEFT, TOP - 22.0);
+        let width = |name: &String| 66.0 + 7.6 * name.chars().count() as f64;
+        let is_long = self.lines.iter().map(|(name, _)| width(name)).sum::<f64>() > RIGHT - LEFT;
+        let (mut left, mut row) = (LEFT, TOP - if is_long { 36.0 } else { 22.0 });
         for (index, (name, _)) in self.lines.iter().enumerate() {
+            if is_long && index == 2 {
+                (left, row) = (LEFT, TOP - 15.0);
+            }
             line(svg, index, [(left, row), (left + 32.0, row)], "");
             svg.text((left + 39.0, row + 5.0), "start", "", name);
-            left += 66.0 + 7.6 * name.chars().count() as f64;
+            left += width(name);
         }
         if let Some(marked) = marked.filter(|marked| (TOP..=BOTTOM).contains(&marked.1)) {
             let ring = format!(r#" fill="white" stroke="{}" stroke-width="2.2""#, STROKES[0].0);

@@ -2,6 +2,7 @@
 
 use super::{Failure, Output};
 use crate::bits::MAX_BLOCK_BITS;
+use crate::protocol::Estimate;
 use crate::speed::{self, KERNEL_BITS, Results, Speed};
 
 #[derive(clap::Args)]
@@ -10,10 +11,13 @@ pub(super) struct Args {
     #[arg(long, value_name = "N", default_value_t = 4_000_000)]
     #[arg(value_parser = clap::value_parser!(u64).range(100_000..=MAX_BLOCK_BITS as u64))]
     bits: u64,
+    /// sample gives up test bits; whole makes key of every sifted bit
+    #[arg(long, default_value = "sample", value_name = "sample|whole")]
+    estimate: Estimate,
 }
 
 pub(super) fn run(args: &Args, output: Output) -> Result<(), Failure> {
-    let results = speed::measure(args.bits).map_err(Failure::failed)?;
+    let results = speed::measure(args.bits, args.estimate).map_err(Failure::failed)?;
     output.print(&results, || describe(&results))
 }
 

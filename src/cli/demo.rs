@@ -6,7 +6,7 @@ use std::time::Duration;
 use serde_json::json;
 
 use super::daemon::{StopSignals, host};
-use super::output::{grouped, percent};
+use super::output::grouped;
 use super::{Failure, Output};
 use crate::entropy::{Entropy, System};
 use crate::events::Raw;
@@ -159,9 +159,9 @@ async fn distil(
     let report = report.ok_or_else(|| Failure::failed("the daemon sent no report"))?;
     output.narrate(&row([
         number.to_string(),
-        percent(report.test_errors, report.test_bits),
-        grouped(report.test_bits),
+        report.error_rate.map_or("-".into(), |rate| format!("{:.2}%", 100.0 * rate)),
         if report.is_ok() { grouped(report.leak_bits) } else { "-".into() },
+        if report.is_ok() { grouped(report.refund_bits) } else { "-".into() },
         report.efficiency.map_or("-".into(), |efficiency| format!("{efficiency:.3}")),
         grouped(report.secret_bits),
         report.reason.as_ref().map_or("ok".into(), |reason| format!("aborted: {reason}")),
@@ -170,10 +170,12 @@ async fn distil(
 }
 
 fn heading() -> String {
-    row(["block", "error rate", "tested", "leaked", "efficiency", "secret bits", "result"]
+    row(["block", "error rate", "leaked", "refunded", "efficiency", "secret bits", "result"]
         .map(String::from))
 }
 
-fn row([block, rate, tested, leaked, efficiency, secret, result]: [String; 7]) -> String {
-    format!("{block:>7}{rate:>12}{tested:>10}{leaked:>10}{efficiency:>12}{secret:>13}  {result}\n")
+fn row([block, rate, leaked, refunded, efficiency, secret, result]: [String; 7]) -> String {
+    format!(
+        "{block:>7}{rate:>12}{leaked:>10}{refunded:>10}{efficiency:>12}{secret:>13}  {result}\n"
+    )
 }

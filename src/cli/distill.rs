@@ -4,9 +4,9 @@ use std::path::PathBuf;
 use std::sync::Arc;
 
 use super::output::{already_exists, create_folder};
-use super::{Failure, Output, progress};
+use super::{Failure, Output, estimate, progress};
 use crate::bounds::DEFAULT_EPS_SEC;
-use crate::distill::{Destination, DestinationError, Job, Options};
+use crate::distill::{Destination, DestinationError, Job, Misfit, Options};
 use crate::entropy::{self, Entropy};
 use crate::events::Basis;
 use crate::hash::Family;
@@ -35,14 +35,14 @@ pub(super) struct Args {
     /// The same for Bob's events
     #[arg(long, value_name = "MAP")]
     bob_columns: Option<Columns>,
-    /// The basis of the events that makes the key; the other is the test
+    /// With --estimate sample, the basis of the events that makes the key; the other is the test
     #[arg(long, value_name = "B", default_value = "Z")]
     key_basis: Basis,
     /// Flip Bob's bits, as anticorrelated pairs need
     #[arg(long)]
     invert_bob: bool,
-    /// How errors are corrected
-    #[arg(long, default_value = "ldpc")]
+    /// How errors are corrected: ldpc, or cascade, which leaks less and which --b-step implies
+    #[arg(long, default_value = "ldpc", default_value_if("b_step", "true", "cascade"))]
     reconciler: Reconciler,
     /// The privacy-amplification hash: toeplitz, modified-toeplitz, modified-toeplitz-dual,
     /// finite-field or dual-polynomial
@@ -69,6 +69,11 @@ pub(super) struct Args {
     /// How often each intensity is sent
     #[arg(long, value_name = "P,..", value_delimiter = ',', allow_hyphen_values = true)]
     probabilities: Vec<f64>,
+    #[command(flatten, next_help_heading = estimate::HEADING)]
+    estimate: estimate::Args,
+    /// With --passive-splitter: the most chance of a dark count, for each detector and pulse
+    #[arg(long, value_name = "D", allow_hyphen_values = true)]
+    dark_count: Option<f64>,
 }
 
 pub(super) fn run(args: &Args, output: Output) -> Result<(), Failure> {
@@ -89,8 +94,10 @@ pub(super) fn run(args: &Args, output: Output) -> Result<(), Failure> {
         progress::announce(file, input);
     }
     let options = Options { settings, invert_bob: args.invert_bob, test_bits: args.test_bits };
-    let job = Job::new([alice.raw, bob.raw], options)
-        .map_err(|fault| Failure::Usage(format!("--test-bits {fault}")))?;
+    let job = Job::new([alice.raw, bob.raw], options).map_err(|misfit| match misfit {
+        Misfit::TestBits(fault) => Failure::Usage(format!("--test-bits {fault}")),
+        Misfit::NoRule(reason) => Failure::Usage(reason),
+    })?;
     create_folder(&args.out)?;
 
     let entropy: Arc<dyn Entropy> = Arc::new(entropy::System);
@@ -111,8 +118,9 @@ impl Args {
             reconciler: self.reconciler,
             eps_sec: self.eps_sec.unwrap_or(DEFAULT_EPS_SEC),
             eps_cor: self.eps_cor.unwrap_or(DEFAULT_EPS_COR),
+            ..Settings::default()
         };
-        settings.checked().map_err(Failure::usage)
+        self.estimate.apply(settings, self.dark_count)?.checked().map_err(Failure::usage)
     }
 }
 

@@ -7,7 +7,6 @@ use serde::Serialize;
 use serde_json::{Map, Value};
 
 use super::Failure;
-use crate::protocol::Report;
 
 #[derive(Clone, Copy)]
 pub(super) struct Output {
@@ -53,12 +52,6 @@ impl Output {
     /// Text that is only for a person.
     pub(super) fn narrate(self, text: &str) -> Result<(), Failure> {
         if self.json { Ok(()) } else { write(text) }
-    }
-
-    /// Prints a block's report, and fails with exit 3 if the block was aborted.
-    pub(super) fn print_report(self, report: &Report) -> Result<(), Failure> {
-        self.print(report, || report_table(report))?;
-        if report.is_ok() { Ok(()) } else { Err(Failure::NoKey) }
     }
 }
 
@@ -117,52 +110,4 @@ fn write(text: &str) -> Result<(), Failure> {
     let mut stdout = std::io::stdout().lock();
     (stdout.write_all(text.as_bytes()).and_then(|()| stdout.flush()))
         .map_err(|error| Failure::Failed(format!("cannot write to standard output: {error}")))
-}
-
-fn report_table(report: &Report) -> String {
-    let share = |part, whole| format!("{} ({})", grouped(part), percent(part, whole));
-    let mut rows = vec![("status", report.status.clone())];
-    if let Some(basis) = &report.key_basis {
-        rows.extend([("detections", grouped(report.detections)), ("key basis", basis.clone())]);
-    }
-    rows.extend([
-        ("sifted bits", grouped(report.sifted_bits)),
-        ("test bits", grouped(report.test_bits)),
-        ("test errors", share(report.test_errors, report.test_bits)),
-    ]);
-    if let Some(decoy) = &report.decoy {
-        let counts =
-            |detections, errors| format!("{} with errors {}", listed(detections), listed(errors));
-        let (means, probabilities) = (listed(&decoy.intensities), listed(&decoy.probabilities));
-        let singles = share(decoy.singles_key as u64, report.key_bits);
-        let phase = 100.0 * decoy.phase_error_rate;
-        rows.extend([
-            ("intensities", format!("{means} with probabilities {probabilities}")),
-            ("key bits at each", counts(&decoy.key_detections, &decoy.key_errors)),
-            ("test bits at each", counts(&decoy.test_detections, &decoy.test_errors)),
-            ("single photons", format!("at least {singles}, phase errors at most {phase:.2}%")),
-        ]);
-    }
-    if report.round_trips > 0 {
-        let efficiency = report.efficiency.map(|f| format!("efficiency {f:.3}, "));
-        let (efficiency, trips) = (efficiency.unwrap_or_default(), report.round_trips);
-        let leak = format!("{} ({efficiency}round trips {trips})", grouped(report.leak_bits));
-        rows.push(("corrected errors", share(report.corrected_errors, report.key_bits)));
-        rows.push(("leaked bits", leak));
-    }
-    rows.push(("secret bits", share(report.secret_bits, report.sifted_bits)));
-    if report.auth_bits > 0 {
-        rows.push(("of them for pads", grouped(report.auth_bits)));
-    }
-    let Report { source, reconciler, family, eps_sec, eps_cor, .. } = report;
-    let settings = format!("{source}, {reconciler}, {family}");
-    rows.push(("settings", format!("{settings}, eps_sec {eps_sec:e}, eps_cor {eps_cor:e}")));
-    rows.extend(report.security.iter().map(|security| ("security", security.clone())));
-    rows.extend(report.reason.iter().map(|reason| ("reason", reason.clone())));
-    rows.extend(report.message.iter().map(|message| ("cause", message.clone())));
-    rows.extend(report.warnings.iter().map(|warning| ("warning", warning.clone())));
-    if report.is_ok() {
-        rows.extend(report.assumptions.iter().map(|line| ("assumed", line.clone())));
-    }
-    table(&rows)
 }

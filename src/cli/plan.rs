@@ -6,13 +6,14 @@ use std::path::PathBuf;
 use serde_json::Value;
 
 use super::output::{Findings, listed};
-use super::{Failure, Output};
+use super::{Failure, Output, estimate};
 use crate::bits::MAX_BLOCK_BITS;
 use crate::bounds::DEFAULT_EPS_SEC;
+use crate::length::whole::Share;
 use crate::plan::{Against, Block, Formula, Free, Scenario, Size};
 use crate::protocol::{DEFAULT_EPS_COR, Settings, Source};
 use crate::reconcile::Reconciler;
-use crate::sim::{Bursts, Drift, Optics};
+use crate::sim::{Bursts, Drift, Flaws, Optics};
 
 /// Beyond this loss, `f64` cannot tell a pulse's chance of detection from 0.
 const MAX_LOSS_DB: f64 = 120.0;
@@ -53,11 +54,11 @@ pub(super) struct Args {
     /// The block's size in pulses instead
     #[arg(long, value_name = "N", value_parser = within(1.0..=1e15), conflicts_with = "block_bits")]
     pulses: Option<f64>,
-    /// The devices sift, with unbiased bases, and the test is a sample of their bits
+    /// The devices sift, with unbiased bases
     #[arg(long, conflicts_with = "key_basis_share")]
     sifted: bool,
     /// How errors are corrected
-    #[arg(long, default_value = "ldpc")]
+    #[arg(long, default_value = "ldpc", default_value_if("b_step", "true", "cascade"))]
     reconciler: Reconciler,
     /// Secrecy: the key's distance from an ideal one [default: 1e-10]
     #[arg(long, value_name = "E", allow_hyphen_values = true)]
@@ -65,7 +66,7 @@ pub(super) struct Args {
     /// Correctness: the chance that the two keys differ [default: 1e-15]
     #[arg(long, value_name = "E", allow_hyphen_values = true)]
     eps_cor: Option<f64>,
-    /// Draw the key rate as an SVG, beside the published bound and the asymptote
+    /// Draw the key rate as an SVG: both estimates, beside the published bound and the asymptote
     #[arg(long, value_name = "FILE")]
     plot: Option<PathBuf>,
     /// What the plot varies
@@ -80,13 +81,15 @@ pub(super) struct Args {
     /// How often each intensity is sent
     #[arg(long, value_name = "P,..", value_delimiter = ',', help_heading = FIXED)]
     probabilities: Vec<f64>,
+    #[command(flatten, next_help_heading = estimate::HEADING)]
+    estimate: estimate::Args,
 }
 
 const FIXED: &str = "Chosen for the most key, unless given";
 
 pub(super) fn run(args: &Args, output: Output) -> Result<(), Failure> {
     let scenario = args.scenario()?;
-    let block = scenario.best(Formula::Own);
+    let block = scenario.best(scenario.formula());
     if block.bits > MAX_BLOCK_BITS as u64 {
         let most = block.pulses * MAX_BLOCK_BITS as f64 / block.bits as f64;
         return Err(Failure::Usage(format!(
@@ -115,29 +118,42 @@ impl Args {
             eps_cor: self.eps_cor.unwrap_or(DEFAULT_EPS_COR),
             ..Settings::default()
         };
+        let dark_count = self.estimate.is_passive().then_some(self.dark_count);
+        let settings = self.estimate.apply(settings, dark_count)?;
+        let devices = settings.devices;
+        // A splitter picks for both sides of an entangled link, and a declared share leaves no choice.
+        let has_two_splitters =
+            dark_count.is_some() && devices.receivers(settings.source != Source::Qubit) == 2;
+        let implied = devices.share.filter(|_| !self.sifted).map(|share| match devices.passive {
+            None => 1.0 - share.chance_of_each(),
+            Some(_) => 1.0 - share.ends().iter().sum::<f64>() / 2.0,
+        });
+        let key_basis_share = self.key_basis_share.or(has_two_splitters.then_some(0.5)).or(implied);
         let scenario = Scenario {
             optics: Optics {
                 source: settings.source.clone(),
                 key_basis: settings.key_basis,
-                key_basis_share: self.key_basis_share.unwrap_or(0.5),
+                key_basis_share: key_basis_share.unwrap_or(0.5),
                 loss_db: self.loss,
                 detector_efficiency: self.detector_efficiency,
                 dark_count: self.dark_count,
                 misalignment: self.misalignment,
                 drift: Drift::default(),
                 bursts: Bursts::default(),
+                flaws: Flaws { x_arm: dark_count.map(|_| 0.5), ..Flaws::default() },
             },
             distance_km: self.distance,
             db_per_km: self.attenuation,
             size: self.pulses.map_or(Size::Bits(self.block_bits.round()), Size::Pulses),
             is_sifted: self.sifted,
             free: Free {
-                key_basis_share: self.key_basis_share.is_none(),
+                key_basis_share: key_basis_share.is_none(),
                 intensities: self.intensities.is_empty(),
                 probabilities: self.probabilities.is_empty(),
             },
-            settings: settings.checked().map_err(Failure::usage)?,
+            settings,
         };
+        scenario.check().map_err(Failure::Usage)?;
         let loss = scenario.loss_db();
         if loss > MAX_LOSS_DB {
             return Err(Failure::Usage(format!(
@@ -187,6 +203,13 @@ fn figures(scenario: &Scenario, block: &Block, pulse_rate: Option<f64>) -> Findi
             ("probabilities", source.probabilities().into()),
         ]);
     }
+    findings.push(("estimate", scenario.settings.estimate.name().into()));
+    if scenario.settings.is_whole() {
+        let share = scenario.whole_settings(&block.optics).devices.share.unwrap_or(Share::EVEN);
+        let ends = share.ends();
+        findings
+            .push(("x_share", if share.is_constant() { ends[0].into() } else { ends[..].into() }));
+    }
     let (sifted_bits, asymptote) = (block.key_bits + block.test_bits, scenario.asymptote());
     findings.extend([
         ("pulses", Value::from(block.pulses.round() as u64)),
@@ -196,6 +219,7 @@ fn figures(scenario: &Scenario, block: &Block, pulse_rate: Option<f64>) -> Findi
         ("test_share", (block.test_bits as f64 / sifted_bits.max(1) as f64).into()),
         ("error_rate", block.error_rate.into()),
         ("leak_bits", block.leak_bits.into()),
+        ("refund_bits", block.refund_bits.into()),
         ("secret_bits", block.secret_bits().into()),
         ("bits_per_pulse", block.rate().into()),
     ]);
@@ -210,7 +234,7 @@ fn figures(scenario: &Scenario, block: &Block, pulse_rate: Option<f64>) -> Findi
         ("published_bits_per_pulse", scenario.best(Formula::Published).rate().into()),
         ("asymptotic_bits_per_pulse", asymptote.into()),
     ]);
-    let warning = if asymptote == 0.0 {
+    let warning = if asymptote == 0.0 && block.secret_bits() == 0 {
         Some(
             "No block gives a key: there are too many errors. Lower the loss, the dark counts or the misalignment.",
         )
@@ -243,6 +267,13 @@ fn settings(scenario: &Scenario, block: &Block) -> String {
             flags += &format!(" --{name} {}", listed(list));
         }
     }
+    lines.push(format!("estimate = {:?}", settings.estimate.name()));
+    if settings.is_whole() {
+        let whole = scenario.whole_settings(optics);
+        lines.extend(whole.declared().iter().map(|(name, value)| format!("{name} = {value}")));
+        lines.extend(whole.b_step.then(|| "b_step = true".into()));
+        flags += &estimate::flags(&whole);
+    }
     lines.extend([
         format!("reconciler = {:?}", settings.reconciler.name()),
         format!("eps_sec = {:e}", settings.eps_sec),
@@ -250,10 +281,15 @@ fn settings(scenario: &Scenario, block: &Block) -> String {
         format!("block_bits = {}", block.bits),
     ]);
     if scenario.is_sifted {
-        flags += &format!(" --test-bits {}", block.test_bits);
+        flags.extend((!settings.is_whole()).then(|| format!(" --test-bits {}", block.test_bits)));
     } else {
         let (basis, share) = (optics.key_basis.name(), optics.key_basis_share);
-        lines.push(format!("# Both devices choose basis {basis} with probability {share}."));
+        let who = if settings.devices.passive.is_some() {
+            "Alice chooses"
+        } else {
+            "Both devices choose"
+        };
+        lines.push(format!("# {who} basis {basis} with probability {share}."));
     }
     lines.push(format!(
         "# For distill: {flags} --eps-sec {:e} --eps-cor {:e} --reconciler {}\n",

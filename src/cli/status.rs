@@ -22,6 +22,7 @@ fn describe(link: &LinkStatus) -> String {
         ("link", link.name.clone()),
         ("connected", yes_or_no(link.connected)),
         ("serving", yes_or_no(link.serving)),
+        ("estimate", link.estimate.clone()),
         ("stored bits", grouped(link.stored_bits)),
         ("authentication bits", grouped(link.auth_bits)),
         ("queued bits", grouped(link.queued_bits)),

@@ -77,12 +77,15 @@ fn write_transcript(path: &Path, record: &PublicRecord) -> io::Result<()> {
     #[derive(serde::Serialize)]
     struct Transcript<'a> {
         test_mask: String,
+        #[serde(skip_serializing_if = "Option::is_none")]
+        kept_mask: Option<String>,
         hash_seed: String,
         hash_bits: usize,
         messages: &'a [Disclosure],
     }
     let transcript = Transcript {
         test_mask: hex::encode(record.test_mask.to_packed()),
+        kept_mask: record.kept_mask.as_ref().map(|mask| hex::encode(mask.to_packed())),
         hash_seed: hex::encode(record.hash_seed.to_packed()),
         hash_bits: record.hash_bits,
         messages: &record.messages,

@@ -42,13 +42,17 @@ pub(crate) struct Side {
     pub(crate) sends: bool,
     /// How many a decoy source has.
     pub(crate) intensities: Option<u8>,
+    /// It has a passive receiver, whose clicks in both arms are among its events.
+    pub(crate) is_passive: bool,
+    /// Sifted bits must be one unbroken run, as the `whole` estimate needs.
+    pub(crate) forbids_gaps: bool,
 }
 
 /// Events as a string of bits for each of their fields.
 pub(crate) struct Planes {
     pub(crate) bits: SecretBits,
     pub(crate) bases: SecretBits,
-    /// The level's low and high bit. No level is 3, so they mark the levels 1 and 2.
+    /// The level's low and high bit. Cross clicks are taken out first, so they mark the levels 1 and 2.
     pub(crate) levels: [SecretBits; 2],
 }
 
@@ -61,8 +65,12 @@ pub(crate) enum EventsError {
     NoIntensities,
     #[error("a pulse has intensity {found}, but the source's are numbered 0 to {last}")]
     Intensity { found: u8, last: u8 },
-    #[error("a detection's level must be 0, or 1 for a double click")]
+    #[error(
+        "a detection's level must be 0, or 1 for a double click; 3, a click in both arms, needs passive_splitter"
+    )]
     Level,
+    #[error("a passive receiver needs events with its clicks in both arms, not sifted bits")]
+    SiftedPassive,
     #[error("there are more than the 2^30 events, or 4 GiB when packed, that a batch may have")]
     TooLarge,
     #[error("the packed events are malformed: {0}")]
@@ -100,9 +108,14 @@ impl Raw {
     /// Refuses a batch that this side could make no key from, and may give a warning.
     pub(crate) fn check(&self, side: Side) -> Result<Option<&'static str>, EventsError> {
         let Self::Events(events) = self else {
-            return side.intensities.map_or(Ok(None), |_| Err(EventsError::Sifted));
+            return match side.intensities {
+                Some(_) => Err(EventsError::Sifted),
+                None if side.is_passive => Err(EventsError::SiftedPassive),
+                None => Ok(None),
+            };
         };
-        let found = events.top_level();
+        let is_stray = events.has_cross_clicks() && !side.is_passive;
+        let found = if is_stray { Event::CROSS_CLICK } else { events.top_level() };
         if !side.sends {
             return if found > Event::DOUBLE_CLICK { Err(EventsError::Level) } else { Ok(None) };
         }
@@ -131,8 +144,10 @@ impl From<Bits> for Raw {
 impl Event {
     /// The level of a detection in which both detectors fired. Its bit means nothing.
     pub(crate) const DOUBLE_CLICK: u8 = 1;
+    /// The level of a click in both arms of a passive receiver. Its bit and basis mean nothing.
+    pub(crate) const CROSS_CLICK: u8 = 3;
 
-    /// `level` is the number of Alice's intensity, or for Bob 0 or [`Self::DOUBLE_CLICK`].
+    /// `level` is the number of Alice's intensity, or for a receiver 0 or one of the above.
     pub(crate) fn new(bit: bool, basis: Basis, level: u8) -> Self {
         Self(u8::from(bit) << 3 | (basis as u8) << 2 | level & 3)
     }
@@ -147,6 +162,10 @@ impl Event {
 
     pub(crate) fn basis(self) -> Basis {
         Basis::BOTH[usize::from(self.0 >> 2 & 1)]
+    }
+
+    pub(crate) fn level(self) -> u8 {
+        self.0 & 3
     }
 
     pub(crate) fn code(self) -> u8 {

@@ -25,7 +25,9 @@ pub(crate) struct Events {
     len: usize,
     span: Span,
     has_intensities: bool,
+    /// Cross clicks aside.
     top_level: u8,
+    has_cross_clicks: bool,
 }
 
 /// Looks up pulses by rising index.
@@ -74,7 +76,8 @@ impl Events {
             first.get_or_insert(run.first);
             len = len.saturating_add(run.count);
             for byte in run.nibbles {
-                (levels, threes) = (levels | byte, threes | byte & byte >> 1);
+                let three = byte & byte >> 1 & 0x11;
+                (levels, threes) = (levels | byte & !(3 * three), threes | three);
             }
         }
         if len > MAX_BLOCK_BITS || packed.len() > MAX_PACKED_BYTES {
@@ -87,12 +90,8 @@ impl Events {
             }
             Some(_) => return Err(EventsError::Malformed("the number of rows does not fit them")),
         };
-        let top_level = match (threes & 0x11, levels & 0x22, levels & 0x11) {
-            (1.., _, _) => 3,
-            (_, 1.., _) => 2,
-            (_, _, ones) => u8::from(ones != 0),
-        };
-        Ok(Self { packed, len, span, has_intensities, top_level })
+        let top_level = if levels & 0x22 != 0 { 2 } else { u8::from(levels & 0x11 != 0) };
+        Ok(Self { packed, len, span, has_intensities, top_level, has_cross_clicks: threes != 0 })
     }
 
     /// The most bytes that this many events can take.
@@ -134,6 +133,25 @@ impl Events {
 
     pub(crate) fn finder(&self) -> Finder<'_> {
         Finder { runs: self.runs(), run: Run::default() }
+    }
+
+    /// The other events, and the indices of the clicks in both arms.
+    pub(crate) fn without_cross_clicks(self) -> Result<(Self, Vec<u64>), EventsError> {
+        if !self.has_cross_clicks {
+            return Ok((self, Vec::new()));
+        }
+        let (mut others, mut crossed) = (Packer::new(), Vec::new());
+        for (index, event) in self.iter() {
+            match event.level() {
+                Event::CROSS_CLICK => crossed.push(index),
+                _ => others.push(index, event)?,
+            }
+        }
+        Ok((others.finish(self.has_intensities, None)?, crossed))
+    }
+
+    pub(super) fn has_cross_clicks(&self) -> bool {
+        self.has_cross_clicks
     }
 
     pub(super) fn top_level(&self) -> u8 {

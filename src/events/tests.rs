@@ -79,7 +79,8 @@ fn malformed_runs_are_named() {
 
 #[test]
 fn a_batch_must_fit_its_side_and_source() {
-    let check = |raw: Raw, sends, intensities| raw.check(Side { sends, intensities });
+    let check =
+        |raw: Raw, sends, intensities| raw.check(Side { sends, intensities, ..Side::default() });
     let with_level = |level| Raw::Events(pack(&[(0, 0), (1, level)]));
     let plain = || Raw::Events(unpack(&[0, 1, 0]).unwrap());
     assert_eq!(check(Bits::zeros(9).into(), false, Some(3)), Err(EventsError::Sifted));

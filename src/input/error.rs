@@ -30,6 +30,11 @@ pub(super) enum Cause {
     Empty,
     #[error("holds no bits: it is an epoch with no coincidences")]
     EmptyEpoch,
+    #[error(
+        "has a gap in the epochs, between {0:08x} and {1:08x}. Eve may have chosen what was lost, so \
+         the whole estimate takes each unbroken run by itself: split the input there"
+    )]
+    Gap(u32, u32),
     #[error("is too large for the memory that this process may use; split it")]
     Memory,
     #[error("holds more than the {MAX_BLOCK_BITS} bits that a block may have; split it")]
@@ -128,6 +133,10 @@ pub(super) enum Cause {
     UnsentBit,
     #[error("the basis is not one of 0/1, Z/X, +/x or rectilinear/diagonal")]
     EventBasis,
+    #[error(
+        "the basis is `both`, a click in both arms, which only a receiver with passive_splitter has"
+    )]
+    CrossClick,
     #[error(
         "the intensity is not one of the source's; write its number from 0 to {0}, or signal, \
          decoy or (as the third) vacuum, and not the mean photon number"

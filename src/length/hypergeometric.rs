@@ -42,7 +42,7 @@ impl Urn {
 }
 
 /// ln P[x successes in n trials], where q = 1 - p.
-fn ln_binomial(x: f64, n: f64, p: f64, q: f64) -> f64 {
+pub(super) fn ln_binomial(x: f64, n: f64, p: f64, q: f64) -> f64 {
     if x == 0.0 {
         return n * log1p(-p);
     }

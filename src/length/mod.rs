@@ -7,6 +7,7 @@ mod hypergeometric;
 mod qubit;
 #[cfg(test)]
 mod tests;
+pub(crate) mod whole;
 
 use std::ops::RangeInclusive;
 
@@ -63,7 +64,8 @@ pub enum BoundError {
         /// The largest valid value.
         most: f64,
     },
-    /// A decoy source's intensities, probabilities or lists of counts break this rule.
+    /// A decoy source's intensities, probabilities or lists of counts, or the devices' settings, break
+    /// this rule.
     #[error("{0}")]
     Decoy(&'static str),
 }

@@ -48,7 +48,7 @@ impl QubitCounts {
     pub fn length(&self, eps_sec: f64) -> Result<QubitLength, BoundError> {
         check_epsilon("eps_sec", eps_sec, EPS_SEC_RANGE)?;
         let n = self.key_bits as f64;
-        let phase_errors = self.phase_errors(eps_sec);
+        let phase_errors = self.phase_errors(2.0 * libm::log(eps_sec / 2.0));
         Ok(QubitLength {
             phase_errors,
             entropy_bits: (n * (1.0 - binary_entropy(phase_errors as f64 / n))) as u64,
@@ -56,10 +56,10 @@ impl QubitCounts {
         })
     }
 
-    /// The largest w whose tail F(w) is above eps_sec^2 / 4. F falls as w grows, and F(0) = 1.
-    fn phase_errors(&self, eps_sec: f64) -> u64 {
+    /// The largest w whose tail F(w) is above e. F falls as w grows, and F(0) = 1.
+    pub(super) fn phase_errors(&self, ln_e: f64) -> u64 {
         // Rounding in the tail must never lower w, so the threshold gives way by more than that.
-        let ln_threshold = 2.0 * libm::log(eps_sec / 2.0) - 1e-9;
+        let ln_threshold = ln_e - 1e-9;
         let (mut plausible, mut excluded) = (0, self.key_bits + 1);
         while excluded - plausible > 1 {
             let w = plausible + (excluded - plausible) / 2;

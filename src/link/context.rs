@@ -4,6 +4,7 @@ use super::connection::Connection;
 use super::event::{Action, Job, Now, Record, Reply};
 use super::policy::Policy;
 use super::refusal::Refusal;
+use crate::protocol::Settings;
 use crate::store::{Store, StoreError};
 
 /// It keeps the greeting, which lists them, within one frame.
@@ -38,6 +39,12 @@ impl Context {
     pub(super) fn new(policy: Policy, store: Store, now: Now) -> Self {
         let (peer, clock_ms) = (Connection::default(), store.state.clock_ms);
         Self { policy, store, peer, now, clock_ms, actions: Vec::new() }
+    }
+
+    /// Those of the policy, with the estimate that the peer shares.
+    pub(super) fn settings(&self) -> Settings {
+        let settings = self.policy.settings.clone();
+        if self.peer.terms.falls_back { settings.sampled() } else { settings }
     }
 
     pub(super) fn advance(&mut self, now: Now) {

@@ -30,7 +30,7 @@ use intake::Intake;
 pub(crate) use order::{Key, Order, check_application_id, limits};
 pub(crate) use policy::Policy;
 pub(crate) use problem::Cause;
-use problem::{POOL_EMPTY, RESTORED};
+use problem::{FALLS_BACK, POOL_EMPTY, RESTORED};
 pub(crate) use refusal::Refusal;
 
 use crate::entropy::Entropy;
@@ -56,7 +56,7 @@ impl Link {
         now: Now,
     ) -> Result<Self, StoreError> {
         store.check()?;
-        store.use_source(&policy.settings.source.stamp(), policy.expiry_ms, now.wall_ms)?;
+        store.use_source(&policy.settings.stamp(), policy.expiry_ms, now.wall_ms)?;
         if let Some(keys @ 1..) = store.settle_copy()? {
             tracing::warn!(
                 "the store was copied or restored, so its {keys} uncollected keys were erased: they \
@@ -118,6 +118,8 @@ impl Link {
             uncollected_keys: store.all_uncollected()?,
             line_bits_per_second: 8 * line as u64,
             features: peer.terms.features.iter().map(|feature| feature.name().into()).collect(),
+            estimate: self.cx.settings().estimate.name().into(),
+            notices: peer.terms.falls_back.then(|| FALLS_BACK.into()).into_iter().collect(),
             ..LinkStatus::default()
         };
         let restored = store.state.restored.then(|| (Cause::Restored, RESTORED.into()));

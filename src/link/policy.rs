@@ -1,15 +1,19 @@
 //! A link's part of the configuration.
 
 use crate::proto::BlockSettings;
-use crate::protocol::{Role, Settings};
+use crate::protocol::{Estimate, Role, Settings};
 use crate::reconcile::Reconciler;
 
 #[derive(Debug, Clone)]
 pub(crate) struct Policy {
     pub(crate) name: String,
     pub(crate) role: Role,
-    /// Their reconciler is replaced, for each block, as `reconciler` says.
+    /// Their reconciler and B step are replaced, for each block, as `reconciler` and `b_step` say.
     pub(crate) settings: Settings,
+    /// The configuration names `sample`, so a peer that names `whole` disagrees.
+    pub(crate) insists_on_sample: bool,
+    /// Whether the first block takes a B step; earlier blocks decide for the later ones. `Some(false)` is never.
+    pub(crate) b_step: Option<bool>,
     /// `None` is `auto`: Alice picks for each block.
     pub(crate) reconciler: Option<Reconciler>,
     pub(crate) cores: usize,
@@ -33,6 +37,11 @@ impl Policy {
     /// The settings as they are configured, which for the reconciler may be `auto`.
     pub(super) fn named_settings(&self) -> BlockSettings {
         let reconciler = self.reconciler.map_or("auto", |fixed| fixed.name()).into();
-        BlockSettings { reconciler, ..self.settings.to_wire() }
+        let b_step = self.b_step.filter(|_| self.settings.is_whole());
+        let mut named = BlockSettings { reconciler, b_step, ..self.settings.to_wire() };
+        if self.insists_on_sample {
+            named.estimate = Estimate::Sample.name().into();
+        }
+        named
     }
 }

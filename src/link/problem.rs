@@ -7,6 +7,9 @@ pub(super) const RESTORED: &str = "a store of this link was restored from a back
 pub(super) const POOL_EMPTY: &str = "the authentication pool is empty, so no block can be made: run \
     `qdistill auth refill` on both nodes (docs/guides/operations.md)";
 
+pub(super) const FALLS_BACK: &str = "the estimate is \"sample\", with its assumptions, until the \
+    peer's configuration names \"whole\" too";
+
 pub(super) const SILENT: &str = "the peer does not answer";
 
 /// The kinds of problem, gravest first.

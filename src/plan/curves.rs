@@ -34,7 +34,7 @@ impl Scenario {
                 }
             }
         };
-        let line = |name: &str, rate: fn(&Self) -> Option<f64>| {
+        let line = |name: &str, rate: &dyn Fn(&Self) -> Option<f64>| {
             let point = |(x, scenario): (f64, Self)| Some((x, rate(&scenario)?));
             (name.into(), (0..=POINTS).map(vary).filter_map(point).collect())
         };
@@ -48,17 +48,29 @@ impl Scenario {
             (Against::BlockSize, true) => ("Block size (sifted bits)", planned.bits as f64),
             (Against::BlockSize, false) => ("Block size (detections)", planned.bits as f64),
         };
+        let of = |name, formula| line(name, &|scenario| scenario.possible_rate(formula));
+        // Only `whole` has rules for flaws, so the other lines are those of ideal devices.
+        let sample = if self.settings.devices.is_flawed() {
+            "qdistill, sample, ideal devices"
+        } else {
+            "qdistill, sample"
+        };
+        let mut lines = vec![
+            of("qdistill, whole", Formula::Whole),
+            of(sample, Formula::Sample),
+            of(published, Formula::Published),
+            line("Asymptote", &|scenario| Some(scenario.asymptote())),
+        ];
+        if self.formula() == Formula::Sample {
+            lines.swap(0, 1);
+        }
         let chart = Chart {
             caption: self.caption(against),
             x_label,
             x_is_logarithmic: against == Against::BlockSize,
             y_label: "Secret key rate (bits per pulse)",
             y_range: None,
-            lines: vec![
-                line("qdistill", |scenario| scenario.possible_rate(Formula::Own)),
-                line(published, |scenario| scenario.possible_rate(Formula::Published)),
-                line("Asymptote", |scenario| Some(scenario.asymptote())),
-            ],
+            lines,
             marked: Some((x, planned.rate())),
         };
         chart.to_svg()

@@ -2,6 +2,7 @@
 
 mod curves;
 mod search;
+mod whole;
 
 use crate::length::{BasisCounts, QubitCounts, binary_entropy};
 use crate::protocol::{Settings, Source};
@@ -22,10 +23,10 @@ pub(crate) struct Scenario {
     pub(crate) distance_km: f64,
     pub(crate) db_per_km: f64,
     pub(crate) size: Size,
-    /// The devices sift, with unbiased bases, and the test is a sample of their bits.
+    /// The devices sift, with unbiased bases unless a share is declared.
     pub(crate) is_sifted: bool,
     pub(crate) free: Free,
-    /// For the reconciler and the epsilons.
+    /// All but their source. A share that is not declared follows from the optics.
     pub(crate) settings: Settings,
 }
 
@@ -46,8 +47,8 @@ pub(crate) struct Free {
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub(crate) enum Formula {
-    /// The one that links use.
-    Own,
+    Sample,
+    Whole,
     Published,
 }
 
@@ -62,6 +63,7 @@ pub(crate) struct Block {
     pub(crate) test_bits: u64,
     pub(crate) error_rate: f64,
     pub(crate) leak_bits: u64,
+    pub(crate) refund_bits: u64,
     /// The key length before the leak.
     entropy_bits: u64,
 }
@@ -76,12 +78,18 @@ impl Scenario {
         }
     }
 
+    /// That of its settings.
+    pub(crate) fn formula(&self) -> Formula {
+        if self.settings.is_whole() { Formula::Whole } else { Formula::Sample }
+    }
+
     /// The whole loss.
     pub(crate) fn loss_db(&self) -> f64 {
         self.optics.loss_db + self.distance_km * self.db_per_km
     }
 
-    /// The block of a link with these optics, if `key_share` of its sifted bits make the key.
+    /// The block of a link with these optics, if `key_share` of its sifted bits are of the key basis,
+    /// or are not tested.
     fn block(&self, optics: Optics, key_share: f64, formula: Formula) -> Block {
         let (rates, sifted_share) = (optics.expected_rates(), optics.expected_sifted_share());
         let probabilities = match &optics.source {
@@ -106,26 +114,33 @@ impl Scenario {
         let [key, test] =
             [&key, &test].map(|(detections, errors)| BasisCounts { detections, errors });
 
-        let key_bits: u64 = key.detections.iter().sum();
         let errors: f64 =
             gains.iter().zip(&rates).map(|(gain, rates)| gain * rates.error_rate).sum();
         let error_rate = if gain > 0.0 { errors / gain } else { 0.0 };
-        let efficiency = self
-            .settings
-            .reconciler
-            .forecast(key_bits as usize, error_rate, Haste::Patient)
-            .efficiency;
-        let leak = efficiency * key_bits as f64 * binary_entropy(error_rate);
-        Block {
+        let [key_bits, test_bits] = [key, test].map(|basis| basis.detections.iter().sum());
+        let block = Block {
             pulses,
             bits: (pulses * counted).round() as u64,
             key_bits,
-            test_bits: test.detections.iter().sum(),
+            test_bits,
             error_rate,
-            leak_bits: (leak as u64).max(VERIFICATION_BITS),
-            entropy_bits: self.entropy_bits(&optics.source, key, test, formula).unwrap_or(0),
+            leak_bits: 0,
+            refund_bits: 0,
+            entropy_bits: 0,
             optics,
+        };
+        if formula == Formula::Whole {
+            return self.whole(block, [key, test]);
         }
+        let entropy_bits = self.entropy_bits(&block.optics.source, key, test, formula).unwrap_or(0);
+        Block { leak_bits: self.leak_bits(key_bits, error_rate), entropy_bits, ..block }
+    }
+
+    fn leak_bits(&self, key_bits: u64, error_rate: f64) -> u64 {
+        let forecast =
+            self.settings.reconciler.forecast(key_bits as usize, error_rate, Haste::Patient);
+        let leak = forecast.efficiency * key_bits as f64 * binary_entropy(error_rate);
+        (leak as u64).max(VERIFICATION_BITS)
     }
 
     /// `None` for counts that have no length, such as an empty basis.
@@ -141,21 +156,17 @@ impl Scenario {
             Source::Qubit => {
                 let counts =
                     QubitCounts::new(key.detections[0], test.detections[0], test.errors[0]).ok()?;
-                if formula == Formula::Own {
+                if formula == Formula::Sample {
                     return Some(counts.length(eps_sec).ok()?.secret_bits(0));
                 }
                 PublishedLength::tomamichel2012(&counts, eps_sec, eps_cor)
             }
             Source::Decoy(source) => match (formula, source.means().len()) {
-                (Formula::Own, _) => {
+                (Formula::Sample, _) => {
                     return Some(source.length(key, test, eps_sec).ok()?.secret_bits(0));
                 }
-                (Formula::Published, 2) => {
-                    PublishedLength::rusca2018(source, key, test, eps_sec, eps_cor)
-                }
-                (Formula::Published, _) => {
-                    PublishedLength::lim2014(source, key, test, eps_sec, eps_cor)
-                }
+                (_, 2) => PublishedLength::rusca2018(source, key, test, eps_sec, eps_cor),
+                _ => PublishedLength::lim2014(source, key, test, eps_sec, eps_cor),
             },
         };
         let bits = published.ok()?.secret_bits(0);

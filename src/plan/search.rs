@@ -20,8 +20,8 @@ impl Scenario {
     pub(crate) fn best(&self, formula: Formula) -> Block {
         let (free, levels) = (self.free, self.optics.source.intensities().unwrap_or(0));
         let (means, chances) = (free.intensities && levels > 0, free.probabilities && levels > 0);
-        let is_free =
-            [free.key_basis_share || self.is_sifted, means, means, chances, chances && levels == 3];
+        let share = if self.is_sifted { formula != Formula::Whole } else { free.key_basis_share };
+        let is_free = [share, means, means, chances, chances && levels == 3];
         let axes: Vec<_> = (0..is_free.len()).filter(|&axis| is_free[axis]).collect();
 
         let mut starts = vec![Point::default()];
@@ -97,12 +97,18 @@ impl Scenario {
         }
         let share = thousandths(key) / 1000.0;
         if self.is_sifted {
-            return self.block(optics, share, formula);
+            return self.block(
+                optics,
+                if formula == Formula::Whole { 1.0 } else { share },
+                formula,
+            );
         }
         if self.free.key_basis_share {
             optics.key_basis_share = share;
         }
-        let [key, test] = [optics.key_basis_share, 1.0 - optics.key_basis_share].map(|p| p * p);
+        let (alices, bobs) =
+            (optics.key_basis_share, optics.flaws.x_arm.unwrap_or(optics.key_basis_share));
+        let (key, test) = (alices * bobs, (1.0 - alices) * (1.0 - bobs));
         self.block(optics, key / (key + test), formula)
     }
 }

@@ -5,14 +5,23 @@ use std::sync::Arc;
 
 use super::block::{Wire, unexpected};
 use super::data::Data;
+use super::health::Unsifted;
+use super::p2_sift::Sifted;
 use super::p5_verify::{Attempts, Verdict};
+use super::p6_length::Budget;
 use super::p7_amplify::Hashed;
 use super::party::Party;
-use super::{Abort, Recent, p2_sift, p3_test, p4_reconcile, p5_verify, p7_amplify};
+use super::{
+    Abort, Recent, p2_sift, p3_heads, p3_test, p4_pairs, p4_probe, p4_reconcile, p5_verify,
+    p7_amplify,
+};
+use crate::bits::SecretBits;
 
 pub(super) enum Alice {
     Sifting(p2_sift::Alice, Arc<Recent>),
     Testing(p3_test::Alice),
+    SettingAside(p3_heads::Alice),
+    Pairing(p4_pairs::Alice),
     Reconciling(p4_reconcile::Alice, Attempts),
     Verifying(p5_verify::Alice),
 }
@@ -20,13 +29,12 @@ pub(super) enum Alice {
 impl Alice {
     /// Events wait for Bob's detections. Sifted bits skip P2.
     pub(super) fn start(party: &mut Party, data: Data, recent: Arc<Recent>) -> Result<Self, Abort> {
-        Ok(match data {
-            Data::Events(batches) => Self::Sifting(p2_sift::Alice(batches), recent),
-            Data::Sifted(bits) => {
-                let sifted = p3_test::draw(party, bits)?;
-                Self::Testing(p3_test::Alice::disclose(party, sifted, None, &recent)?)
-            }
-        })
+        let sifted = match data {
+            Data::Events(batches) => return Ok(Self::Sifting(p2_sift::Alice(batches), recent)),
+            Data::Sifted(bits) if party.plan.settings.is_whole() => p3_heads::locate(party, bits),
+            Data::Sifted(bits) => p3_test::draw(party, bits)?,
+        };
+        Self::disclose(party, sifted, None, &recent)
     }
 
     pub(super) fn receive(
@@ -37,10 +45,28 @@ impl Alice {
         Ok(Continue(match (self, party.block.receive(bytes)?) {
             (Self::Sifting(state, recent), Wire::Detections(detections)) => {
                 let (sifted, unsifted) = state.answer(party, &detections)?;
-                Self::Testing(p3_test::Alice::disclose(party, sifted, Some(unsifted), &recent)?)
+                Self::disclose(party, sifted, Some(unsifted), &recent)?
             }
             (Self::Testing(state), Wire::SampleReply(reply)) => {
                 Self::Reconciling(state.compare(party, &reply)?, Attempts::default())
+            }
+            (Self::SettingAside(state), Wire::SampleReply(reply)) => {
+                let key = state.compare(party, &reply)?;
+                match party.plan.settings.b_step {
+                    true => Self::Pairing(p4_pairs::Alice::pair(party, key)?),
+                    false => Self::reconcile_untested(party, key)?,
+                }
+            }
+            (Self::Pairing(state), Wire::PairsReply(reply)) => {
+                let key = state.keep(party, &reply)?;
+                Self::reconcile_untested(party, key)?
+            }
+            (Self::Reconciling(state, attempts), Wire::Probe(probe)) => {
+                p4_probe::answer(party, &state.key, &probe)?;
+                Self::Reconciling(state, attempts)
+            }
+            (Self::Reconciling(..), Wire::Hopeless(hopeless)) => {
+                return Err(p4_probe::conclude(party, &hopeless));
             }
             (Self::Reconciling(state, attempts), Wire::Query(query)) => {
                 Self::Reconciling(state.answer(party, &query)?, attempts)
@@ -52,12 +78,32 @@ impl Alice {
                 match state.conclude(party, verdict)? {
                     Verdict::Unequal(state, attempts) => Self::Reconciling(state, attempts),
                     Verdict::Equal(equal, budget) => {
-                        let length = budget.fix_length(party)?;
+                        let length = budget.fix_length(party, equal.located.as_ref())?;
                         return p7_amplify::as_alice(party, equal, length).map(Break);
                     }
                 }
             }
             (_, message) => return Err(unexpected(&message)),
         }))
+    }
+
+    fn disclose(
+        party: &mut Party,
+        sifted: Sifted,
+        unsifted: Option<Unsifted>,
+        recent: &Recent,
+    ) -> Result<Self, Abort> {
+        match party.plan.settings.is_whole() {
+            true => {
+                p3_heads::Alice::disclose(party, sifted, unsifted, recent).map(Self::SettingAside)
+            }
+            false => p3_test::Alice::disclose(party, sifted, unsifted, recent).map(Self::Testing),
+        }
+    }
+
+    fn reconcile_untested(party: &Party, key: SecretBits) -> Result<Self, Abort> {
+        let state =
+            p4_reconcile::Alice::new(party, key, &party.setup(), Budget::without_errors(party)?);
+        Ok(Self::Reconciling(state, Attempts::default()))
     }
 }

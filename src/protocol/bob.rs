@@ -6,13 +6,21 @@ use super::block::{Wire, unexpected};
 use super::data::Data;
 use super::p4_reconcile::Decoded;
 use super::p5_verify::{Attempts, Verdict};
+use super::p6_length::Budget;
 use super::p7_amplify::Hashed;
 use super::party::Party;
-use super::{Abort, health, p2_sift, p3_test, p4_reconcile, p5_verify, p7_amplify};
+use super::{
+    Abort, health, p2_sift, p3_heads, p3_test, p4_pairs, p4_probe, p4_reconcile, p5_verify,
+    p7_amplify,
+};
+use crate::bits::{Bits, SecretBits};
 
 pub(super) enum Bob {
     Sifting(p2_sift::Bob),
     Testing(p3_test::Bob),
+    SettingAside(p3_heads::Bob),
+    Pairing(p4_pairs::Bob),
+    Probing(p4_probe::Bob),
     Reconciling(p4_reconcile::Bob, Attempts),
     Verifying(p5_verify::Bob),
     Amplifying(p7_amplify::Bob),
@@ -23,7 +31,7 @@ impl Bob {
     pub(super) fn start(party: &mut Party, data: Data) -> Result<Self, Abort> {
         Ok(match data {
             Data::Events(batches) => Self::Sifting(p2_sift::Bob::announce(party, batches)?),
-            Data::Sifted(sifted) => Self::Testing(p3_test::Bob { sifted, mask: None }),
+            Data::Sifted(sifted) => Self::sifted(party, sifted, None),
         })
     }
 
@@ -35,24 +43,41 @@ impl Bob {
         Ok(Continue(match (self, party.block.receive(bytes)?) {
             (Self::Sifting(state), Wire::Bases(bases)) => {
                 let p2_sift::Sifted { bits, mask, .. } = state.sift(party, &bases)?;
-                Self::Testing(p3_test::Bob { sifted: bits, mask: Some(mask) })
+                Self::sifted(party, bits, Some(mask))
             }
-            (Self::Testing(_) | Self::Reconciling(..), Wire::Unhealthy(_)) => {
+            (
+                Self::Testing(_) | Self::SettingAside(_) | Self::Reconciling(..),
+                Wire::Unhealthy(_),
+            ) => {
                 return Err(health::refused_by_alice());
             }
             (Self::Testing(state), Wire::Sample(sample)) => {
                 Self::Reconciling(state.compare(party, &sample)?, Attempts::default())
             }
+            (Self::SettingAside(state), Wire::Sample(sample)) => {
+                let key = state.compare(party, &sample)?;
+                match party.plan.settings.b_step {
+                    true => Self::Pairing(p4_pairs::Bob(key)),
+                    false => Self::reconcile_untested(party, key)?,
+                }
+            }
+            (Self::Pairing(state), Wire::Pairs(pairs)) => {
+                let key = state.keep(party, &pairs)?;
+                Self::reconcile_untested(party, key)?
+            }
+            (Self::Probing(state), Wire::Parities(bits)) => state.compare(party, &bits)?.into(),
             (Self::Reconciling(state, attempts), Wire::Parities(parities)) => {
                 match state.decode(party, &parities)? {
                     Decoded::Partly(state) => Self::Reconciling(state, attempts),
                     Decoded::Wholly(state) => Self::Verifying(p5_verify::Bob(state, attempts)),
+                    Decoded::Hopeless(key) => Self::Probing(p4_probe::Bob::give_up(party, key)),
                 }
             }
             (Self::Verifying(state), Wire::Verify(verify)) => match state.judge(party, &verify)? {
                 Verdict::Unequal(state, attempts) => Self::Reconciling(state, attempts),
                 Verdict::Equal(equal, budget) => {
-                    Self::Amplifying(p7_amplify::Bob(equal, budget.fix_length(party)?))
+                    let length = budget.fix_length(party, equal.located.as_ref())?;
+                    Self::Amplifying(p7_amplify::Bob(equal, length))
                 }
             },
             (Self::Amplifying(state), Wire::Amplify(amplify)) => {
@@ -60,5 +85,27 @@ impl Bob {
             }
             (_, message) => return Err(unexpected(&message)),
         }))
+    }
+
+    /// `mask` is that of [`p2_sift::Sifted`].
+    fn sifted(party: &Party, sifted: SecretBits, mask: Option<Bits>) -> Self {
+        match party.plan.settings.is_whole() {
+            true => Self::SettingAside(p3_heads::Bob { sifted, bases: mask }),
+            false => Self::Testing(p3_test::Bob { sifted, mask }),
+        }
+    }
+
+    fn reconcile_untested(party: &mut Party, key: SecretBits) -> Result<Self, Abort> {
+        let budget = Budget::without_errors(party)?;
+        Ok(p4_probe::Bob::begin(party, key, budget).into())
+    }
+}
+
+impl From<p4_probe::Next> for Bob {
+    fn from(next: p4_probe::Next) -> Self {
+        match next {
+            p4_probe::Next::Probing(state) => Self::Probing(state),
+            p4_probe::Next::Reconciling(state) => Self::Reconciling(state, Attempts::default()),
+        }
     }
 }

@@ -8,6 +8,21 @@ use crate::bits::Bits;
 pub(super) struct Levels(Option<[Bits; 2]>);
 
 impl Levels {
+    pub(super) fn of(marks: [&Bits; 2]) -> Self {
+        Self(Some(marks.map(Bits::clone)))
+    }
+
+    /// Those of the bits that `mask` does not mark.
+    pub(super) fn without(&self, mask: &Bits) -> Self {
+        self.0.as_ref().map_or(Self(None), |marks| Self::partition(marks.each_ref(), mask).1)
+    }
+
+    /// The zeros and ones of `bits`, by basis and intensity.
+    pub(super) fn cells(&self, bits: &Bits, bases: Option<&Bits>) -> [[[u64; 2]; 3]; 2] {
+        let marks = self.0.as_ref().map(<[Bits; 2]>::each_ref);
+        bases.map_or_else(|| self.tally(bits), |bases| Tally::by_basis(bits, bases, marks)).cells()
+    }
+
     /// Those of the bits that `mask` marks, and those of the others.
     pub(super) fn partition(marks: [&Bits; 2], mask: &Bits) -> (Self, Self) {
         let [(in_one, out_one), (in_two, out_two)] = marks.map(|marks| marks.partition(mask));

@@ -2,13 +2,17 @@
 //!
 //! There are no sockets, clocks or files here: messages go in, messages come out, and randomness is
 //! passed in. Each step is one file, [`p1_open`] to [`p9_commit`], with both Alice's and Bob's side.
+//! The `whole` estimate has [`p3_heads`] in place of the test, and adds [`p4_pairs`] and [`p4_probe`].
 //! [`alice`] and [`bob`] give the order of P2 to P7, and [`Session`] takes an agreed block to its
 //! [`Outcome`]. Every message and every charge goes through [`block`].
 
 // The steps.
 mod p1_open;
 mod p2_sift;
+mod p3_heads;
 mod p3_test;
+mod p4_pairs;
+mod p4_probe;
 mod p4_reconcile;
 mod p5_verify;
 mod p6_length;
@@ -24,9 +28,12 @@ mod session;
 
 // What they work with.
 mod abort;
+mod assumptions;
 mod block;
 mod data;
 mod detections;
+mod differences;
+mod draws;
 mod health;
 mod levels;
 mod no_key;
@@ -37,19 +44,23 @@ mod role;
 mod sample;
 mod settings;
 mod tag;
+mod whole;
 
 #[cfg(test)]
 mod tests;
 
 pub(crate) use abort::{Abort, Reason};
 pub(crate) use block::{Disclosure, Output};
+pub(crate) use differences::differences;
 pub(crate) use health::{Fingerprint, MAX_FINGERPRINTS, Recent};
+pub(crate) use no_key::slip;
 pub(crate) use p1_open::{Agreed, Opening, Proposal, VERSION};
+pub(crate) use p3_heads::plan_head_bits;
 pub(crate) use p9_commit::DistilledKey;
 pub(crate) use plan::{Batch, Plan, Refill};
 pub(crate) use report::{PublicRecord, Report};
 pub(crate) use role::Role;
 pub(crate) use sample::{USUAL_ERROR_RATE, plan_test_bits};
 pub(crate) use session::{Input, Next, Outcome, Session, Step};
-pub(crate) use settings::{DEFAULT_EPS_COR, Settings, Source, differences};
+pub(crate) use settings::{DEFAULT_EPS_COR, Estimate, Settings, Source};
 pub(crate) use tag::{HashKeys, PAD_BYTES, Pad, PadName, Purpose, Tag, Transcript};

@@ -132,7 +132,12 @@ impl Plan {
         require(possible, "names an impossible length")?;
         let refills = open.refill_alice > 0 || open.refill_bob > 0;
         require(!(refills && settings.short_seed), "refills the pool from a computational key")?;
-        if open.has_events {
+        if settings.is_whole() {
+            require(open.test_bits <= total, "sets more bits aside than it has")?;
+            let is_one_run = open.batch_numbers.is_sorted_by(|a, b| b - a == 1);
+            require(open.has_events || is_one_run, "joins sifted batches across a gap")?;
+            settings.check_block(open.has_events, total as usize).map_err(Disagreement)?;
+        } else if open.has_events {
             require(open.test_bits == 0, "names a test size for events")?;
         } else {
             require(open.test_bits < total, "leaves no bit untested")?;

@@ -2,21 +2,23 @@
 //! intensities.
 
 use super::block::Wire;
-use super::health::{FIRST_PULSES, Pulses, Tally, Unsifted};
+use super::health::{self, FIRST_PULSES, Pulses, Tally, Unsifted};
 use super::levels::Levels;
 use super::party::Party;
-use super::{Abort, Source, detections};
-use crate::bits::{Bits, SecretBits};
+use super::{Abort, Reason, Source, detections};
+use crate::bits::{Bits, MAX_BLOCK_BITS, SecretBits};
 use crate::events::{Basis, Events, LASER_WARNING, Planes};
 use crate::proto;
 
 /// A side's bits where the bases match.
 pub(super) struct Sifted {
     pub(super) bits: SecretBits,
-    /// Marks those of the test basis.
+    /// Marks those of the test basis or, under `whole`, those of basis X.
     pub(super) mask: Bits,
     /// Where each batch starts among them.
     pub(super) starts: Vec<usize>,
+    /// Alice, under `whole`: for each of the first batches, how many of its bits lie in a head.
+    pub(super) in_heads: Vec<usize>,
 }
 
 /// Her pulses, waiting for Bob's detections.
@@ -26,6 +28,8 @@ pub(super) struct Alice(pub(super) Vec<Events>);
 pub(super) struct Bob {
     bits: SecretBits,
     bases: Bits,
+    /// Of each batch.
+    counts: Vec<usize>,
 }
 
 impl Alice {
@@ -36,9 +40,15 @@ impl Alice {
         announced: &proto::Detections,
     ) -> Result<(Sifted, Unsifted), Abort> {
         let _step = tracing::debug_span!("P2 sift").entered();
-        let Self(batches) = self;
-        let bobs = Bits::from_packed(&announced.bases, party.plan.sifted_bits())?;
-        let (detected, marks) = detections::look_up(&party.plan, &batches, &announced.gaps, &bobs)?;
+        let (batches, crossed) = without_cross_clicks(self.0)?;
+        let cross_clicks = crossed.iter().map(|indices| indices.len() as u64).sum();
+        let counts = detections::counts(&party.plan, &announced.cross_clicks)?;
+        party.whole.counts.cross_clicks = [cross_clicks, announced.cross_clicks.iter().sum()];
+        let bobs = Bits::from_packed(&announced.bases, counts.iter().sum())?;
+        let (detected, marks) =
+            detections::look_up(&party.plan, &counts, &batches, &crossed, &announced.gaps, &bobs)?;
+        let ends = health::ends_of_heads(&batches, party.plan.test_bits);
+        let in_heads = detections::count_below(&announced.gaps, &counts, &ends);
         let first: Planes = batches
             .iter()
             .flat_map(Events::iter)
@@ -54,7 +64,8 @@ impl Alice {
         let pulses = Pulses::new(batches, marks);
 
         let bases = detected.bases.expose();
-        let (sifted, differing) = keep_matching(party, &detected.bits, bases, &bobs);
+        let (sifted, differing) =
+            keep_matching(party, &detected.bits, [bases, &bobs], &counts, &in_heads);
         let levels = detected.levels.each_ref().map(|level| unmarked(level.expose(), &differing));
         let tally = |planes: &Planes| {
             let levels = planes.levels.each_ref().map(SecretBits::expose);
@@ -64,8 +75,15 @@ impl Alice {
         let sifted_bases = flipped_for_key(party, sifted.mask.clone());
         let of_sifted = Tally::by_basis(sifted.bits.expose(), &sifted_bases, Some(levels));
         let tallies = [tally(&first), tally(&detected), of_sifted];
+        if party.plan.settings.is_whole() && cross_clicks == 0 {
+            let dropped = SecretBits::from(detected.bits.expose().partition(&differing).0);
+            party
+                .report
+                .warn(health::warning_of_dropped(dropped.expose(), party.plan.settings.devices));
+        }
 
-        let mut message = proto::Bases { bases: bases.to_packed(), intensities: Vec::new() };
+        let mut message =
+            proto::Bases { bases: bases.to_packed(), intensities: Vec::new(), cross_clicks };
         if let Some(count) = party.plan.settings.source.intensities() {
             message.intensities =
                 levels[..count - 1].iter().map(|level| level.to_packed()).collect();
@@ -82,6 +100,12 @@ impl Bob {
     /// Announces every detection. A double click gets a random bit, since Eve could choose which to drop.
     pub(super) fn announce(party: &mut Party, batches: Vec<Events>) -> Result<Self, Abort> {
         let _step = tracing::debug_span!("P2 sift").entered();
+        let (batches, crossed) = without_cross_clicks(batches)?;
+        let is_passive = party.plan.settings.devices.passive.is_some();
+        let cross_clicks: Vec<u64> =
+            crossed.iter().filter(|_| is_passive).map(|indices| indices.len() as u64).collect();
+        party.whole.counts.cross_clicks[1] = cross_clicks.iter().sum();
+        let counts = batches.iter().map(|batch| batch.shape().len).collect();
         let (Planes { mut bits, bases, levels: [doubles, _] }, gaps) = detections::list(&batches);
         // Adding a uniform bit makes a uniform bit, whatever the device logged.
         let coins = SecretBits::from(party.entropy.bits(doubles.expose().count_ones())?);
@@ -93,14 +117,23 @@ impl Bob {
         bits.expose_mut().xor_assign(flips.expose());
 
         let bases = bases.expose().clone();
-        party.block.send(Wire::Detections(proto::Detections { gaps, bases: bases.to_packed() }));
-        Ok(Self { bits, bases })
+        party.block.send(Wire::Detections(proto::Detections {
+            gaps,
+            bases: bases.to_packed(),
+            cross_clicks,
+        }));
+        Ok(Self { bits, bases, counts })
     }
 
     pub(super) fn sift(self, party: &mut Party, answer: &proto::Bases) -> Result<Sifted, Abort> {
         let _step = tracing::debug_span!("P2 sift").entered();
         let alices = Bits::from_packed(&answer.bases, self.bases.len())?;
-        let (sifted, _) = keep_matching(party, &self.bits, &alices, &self.bases);
+        let (sifted, _) =
+            keep_matching(party, &self.bits, [&alices, &self.bases], &self.counts, &[]);
+        party.whole.counts.cross_clicks[0] = answer.cross_clicks;
+        if answer.cross_clicks > MAX_BLOCK_BITS as u64 {
+            return Err(Abort::malformed("its clicks in both arms do not fit its batches"));
+        }
         let count = party.plan.settings.source.intensities();
         if answer.intensities.len() + 1 != count.unwrap_or(1) {
             return Err(Abort::malformed("its intensities are not those of the agreed source"));
@@ -121,32 +154,47 @@ impl Bob {
     }
 }
 
-/// Also gives the mask of the detections whose bases differ.
+/// A passive receiver's clicks in both arms are only counted. Also gives their indices in each batch.
+fn without_cross_clicks(batches: Vec<Events>) -> Result<(Vec<Events>, Vec<Vec<u64>>), Abort> {
+    let parts: Result<_, _> = batches.into_iter().map(Events::without_cross_clicks).collect();
+    parts.map_err(|error| Reason::TooShort.because(format!("The block cannot be sifted: {error}.")))
+}
+
+/// Also gives the mask of the detections whose bases differ. Of each batch's `counts` detections,
+/// the first `in_heads` lie in a head.
 fn keep_matching(
     party: &mut Party,
     own: &SecretBits,
-    alices: &Bits,
-    bobs: &Bits,
+    [alices, bobs]: [&Bits; 2],
+    counts: &[usize],
+    in_heads: &[usize],
 ) -> (Sifted, Bits) {
     let mut differing = alices.clone();
     differing.xor_assign(bobs);
     let bits = unmarked(own.expose(), &differing);
     let mask = flipped_for_key(party, alices.partition(&differing).1);
-    let starts = party.plan.batches.iter().scan((0, 0), |(detected, sifted), batch| {
-        let start = *sifted;
-        *sifted += batch.bits - differing.slice(*detected..*detected + batch.bits).count_ones();
-        *detected += batch.bits;
-        Some(start)
-    });
-    let starts = starts.collect();
+    let matching =
+        |first: usize, count: usize| count - differing.slice(first..first + count).count_ones();
+    let (mut starts, mut in_heads, mut detected, mut sifted) =
+        (Vec::new(), in_heads.to_vec(), 0, 0);
+    for (place, &count) in counts.iter().enumerate() {
+        starts.push(sifted);
+        in_heads.get_mut(place).into_iter().for_each(|count| *count = matching(detected, *count));
+        (detected, sifted) = (detected + count, sifted + matching(detected, count));
+    }
+    let test_bits = if party.plan.settings.is_whole() { 0 } else { mask.count_ones() };
     let report = &mut party.report;
-    (report.sifted_bits, report.test_bits) = (bits.len() as u64, mask.count_ones() as u64);
+    (report.sifted_bits, report.test_bits) = (bits.len() as u64, test_bits as u64);
     report.key_bits = report.sifted_bits - report.test_bits;
-    (Sifted { bits, mask, starts }, differing)
+    (Sifted { bits, mask, starts, in_heads }, differing)
 }
 
 /// Counts the test bits and the key bits of each intensity.
 fn sort_intensities(party: &mut Party, levels: [&Bits; 2], mask: &Bits) {
+    if party.plan.settings.is_whole() {
+        party.key_levels = Levels::of(levels);
+        return;
+    }
     (party.test_levels, party.key_levels) = Levels::partition(levels, mask);
     if let Some(counts) = &mut party.report.decoy {
         counts.test_detections = party.test_levels.count_bits(counts.intensities.len());
@@ -156,7 +204,7 @@ fn sort_intensities(party: &mut Party, levels: [&Bits; 2], mask: &Bits) {
 
 /// Turns bases into the mask of the test, and back.
 fn flipped_for_key(party: &Party, mut bases: Bits) -> Bits {
-    if party.plan.settings.key_basis == Basis::X {
+    if party.plan.settings.key_basis == Basis::X && !party.plan.settings.is_whole() {
         bases.invert();
     }
     bases

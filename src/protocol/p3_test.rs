@@ -3,7 +3,7 @@
 //! With events the test is a whole basis. For sifted bits Alice draws the places, once.
 
 use super::block::Wire;
-use super::health::{self, Unsifted};
+use super::health::{self, Starts, Unsifted};
 use super::p2_sift::Sifted;
 use super::p6_length::Budget;
 use super::party::Party;
@@ -31,9 +31,7 @@ pub(super) struct Bob {
 /// Alice: picks the test places of bits that the devices sifted.
 pub(super) fn draw(party: &Party, bits: SecretBits) -> Result<Sifted, Abort> {
     let mask = sample::draw_mask(bits.len(), party.plan.test_bits, &*party.entropy)?;
-    let lengths = party.plan.batches.iter().map(|batch| batch.bits);
-    let starts = lengths.scan(0, |end, bits| Some(std::mem::replace(end, *end + bits)));
-    Ok(Sifted { bits, mask, starts: starts.collect() })
+    Ok(Sifted { bits, mask, starts: party.plan.starts(), in_heads: Vec::new() })
 }
 
 impl Alice {
@@ -45,13 +43,18 @@ impl Alice {
         recent: &Recent,
     ) -> Result<Self, Abort> {
         let _step = tracing::debug_span!("P3 test").entered();
-        let Sifted { bits, mask, starts } = sifted;
+        let Sifted { bits, mask, starts, .. } = sifted;
         let refusal = health::verdict(&bits, &starts, unsifted.as_ref(), &*party.entropy)?;
+        let pulses = unsifted.map(|unsifted| unsifted.pulses);
+        let batches = pulses.as_ref().map(|pulses| pulses.batches());
+        let earlier =
+            recent.repeated_head(&Starts { bits: bits.expose(), places: &starts, pulses: batches });
         let gaps = if party.plan.has_events { Vec::new() } else { sample::to_gaps(&mask) };
         let (test, key) = split(party, bits, mask);
-        let pulses = unsifted.map(|unsifted| unsifted.pulses);
         let (number, places) = (party.plan.block, &party.record.test_mask);
-        if let Some(earlier) = recent.admit(number, places, &test, &starts, pulses.as_ref()) {
+        if let Some(earlier) =
+            earlier.or_else(|| recent.admit(number, places, &test, &starts, pulses.as_ref()))
+        {
             drop(SecretBits::from(test));
             return Err(refuse(party, health::replayed(earlier)));
         }
@@ -100,7 +103,7 @@ impl Bob {
 }
 
 /// Gives the test bits, which become public, and the key bits.
-fn split(party: &mut Party, sifted: SecretBits, mask: Bits) -> (Bits, SecretBits) {
+pub(super) fn split(party: &mut Party, sifted: SecretBits, mask: Bits) -> (Bits, SecretBits) {
     let (test, key) = sifted.expose().partition(&mask);
     party.record.test_mask = mask;
     (test, key.into())
@@ -114,6 +117,7 @@ fn conclude(party: &mut Party, alices: &Bits, bobs: &Bits) -> Result<(Setup, Bud
     errors.xor_assign(alices);
     let test_errors = errors.count_ones();
     party.report.test_errors = test_errors as u64;
+    party.report.error_rate = (test_errors > 0).then(|| party.report.error_rate_of_test());
     if let Some(counts) = &mut party.report.decoy {
         counts.test_errors = party.test_levels.count_ones(&errors, counts.intensities.len());
     }
@@ -135,12 +139,11 @@ fn conclude(party: &mut Party, alices: &Bits, bobs: &Bits) -> Result<(Setup, Bud
         party.report.warnings.extend(health::warnings(&tally, alices, &errors));
     }
     left?;
-    let (seed, haste) = (party.record.public_seed, party.plan.haste);
-    Ok((Setup { key_bits, test_bits, test_errors, seed, haste }, budget))
+    Ok((Setup { test_bits, test_errors, ..party.setup() }, budget))
 }
 
 /// Tells Bob that she refuses, but not why.
-fn refuse(party: &mut Party, refusal: Abort) -> Abort {
+pub(super) fn refuse(party: &mut Party, refusal: Abort) -> Abort {
     party.block.send(Wire::Unhealthy(proto::Unhealthy {}));
     refusal
 }

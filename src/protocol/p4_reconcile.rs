@@ -8,7 +8,7 @@ use super::p6_length::Budget;
 use super::party::Party;
 use crate::bits::{Bits, SecretBits};
 use crate::proto;
-use crate::reconcile::{Corrector, Discloser, Setup};
+use crate::reconcile::{Corrector, Discloser, Located, Setup};
 
 /// She waits for a query, or for Bob to say that he has corrected his bits.
 pub(super) struct Alice {
@@ -31,6 +31,8 @@ pub(super) struct Correction {
 pub(super) enum Decoded {
     Partly(Bob),
     Wholly(Correction),
+    /// Under `whole`: the parities have shown too many errors for a key. These are his bits.
+    Hopeless(SecretBits),
 }
 
 impl Alice {
@@ -44,6 +46,10 @@ impl Alice {
         party.block.send(Wire::Parities(proto::Parities { bits: parities.to_packed() }));
         charge(party, &parities, &self.budget)?;
         Ok(self)
+    }
+
+    pub(super) fn located(&self) -> Option<Located> {
+        self.discloser.located()
     }
 }
 
@@ -64,6 +70,9 @@ impl Bob {
         let parities = Bits::from_packed(&parities.bits, state.corrector.answer_bits())?;
         charge(party, &parities, &state.budget)?;
         if let Some(query) = state.corrector.absorb(&parities, state.key.expose())? {
+            if state.budget.is_hopeless(party, state.corrector.least_error_rate()) {
+                return Ok(Decoded::Hopeless(state.key));
+            }
             return Ok(Decoded::Partly(state.ask(party, query)));
         }
         party.block.send(Wire::Corrected(proto::Corrected {}));
@@ -75,6 +84,10 @@ impl Correction {
     /// Marks the key bits that he takes for wrong.
     pub(super) fn errors(&self) -> SecretBits {
         self.corrector.errors()
+    }
+
+    pub(super) fn located(&self) -> Option<Located> {
+        self.corrector.located()
     }
 
     /// P5 has failed, so he asks for more.
@@ -89,9 +102,10 @@ impl Correction {
     }
 }
 
-/// Counts one answer, and stops a reconciliation that has used up the key.
+/// Counts one answer, and stops a reconciliation that has used up the key. Under `whole` that is
+/// left to Bob, who alone can tell why.
 fn charge(party: &mut Party, parities: &Bits, budget: &Budget) -> Result<(), Abort> {
     party.block.charge(parities.len());
     party.report.round_trips += 1;
-    budget.check(party, 0)
+    if party.plan.settings.is_whole() { Ok(()) } else { budget.check(party, 0) }
 }

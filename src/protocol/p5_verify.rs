@@ -12,6 +12,7 @@ use super::{Abort, Reason};
 use crate::bits::{Bits, SecretBits};
 use crate::hash::polynomial::{Polynomial, Word};
 use crate::proto;
+use crate::reconcile::Located;
 
 /// How often a block may be verified. The attempts share `eps_cor` equally.
 pub(super) const ATTEMPTS: usize = 4;
@@ -38,6 +39,7 @@ pub(super) enum Verdict<Reconciling> {
 pub(super) struct EqualBits {
     pub(super) key: SecretBits,
     pub(super) verified: Verified,
+    pub(super) located: Option<Located>,
 }
 
 /// Proof that P5 has passed. Only this file can make one.
@@ -70,7 +72,8 @@ impl Alice {
         if !equal {
             return Ok(Verdict::Unequal(state, attempts.fail()?));
         }
-        Ok(Verdict::Equal(EqualBits { key: state.key, verified: Verified(()) }, state.budget))
+        let (located, key) = (state.located(), state.key);
+        Ok(Verdict::Equal(EqualBits { key, verified: Verified(()), located }, state.budget))
     }
 }
 
@@ -93,17 +96,20 @@ impl Bob {
         let corrected_errors = errors.expose().count_ones() as u64;
         let by_intensity = (party.plan.settings.source.intensities())
             .map_or(Vec::new(), |count| party.key_levels.count_ones(errors.expose(), count));
+        let intensities = by_intensity.len().max(1);
+        let x_errors = party.whole.x_errors(errors.expose(), &party.key_levels, intensities);
         let mut key = errors;
         key.expose_mut().xor_assign(state.key.expose());
         let equal = hash(&key, &[inner, outer], alices.len()) == alices.into();
-        let verdict = proto::Verdict { equal, corrected_errors, by_intensity };
+        let verdict = proto::Verdict { equal, corrected_errors, by_intensity, x_errors };
         party.block.send(Wire::Verdict(verdict.clone()));
         count(party, verdict)?;
         if !equal {
             let attempts = attempts.fail()?;
             return Ok(Verdict::Unequal(state.reopen(party)?, attempts));
         }
-        Ok(Verdict::Equal(EqualBits { key, verified: Verified(()) }, state.budget))
+        let located = state.located();
+        Ok(Verdict::Equal(EqualBits { key, verified: Verified(()), located }, state.budget))
     }
 }
 
@@ -136,7 +142,10 @@ pub(super) fn hash(key: &SecretBits, seed: &Seed, bits: usize) -> SecretBits {
 
 /// Charges Bob's verdict, and takes in his counts of the key bits that he flipped.
 fn count(party: &mut Party, verdict: proto::Verdict) -> Result<(), Abort> {
-    let proto::Verdict { equal, corrected_errors, by_intensity } = verdict;
+    if party.plan.settings.is_whole() {
+        return count_whole(party, &verdict);
+    }
+    let proto::Verdict { equal, corrected_errors, by_intensity, .. } = verdict;
     let report = &mut party.report;
     let possible = report.decoy.as_ref().is_none_or(|counts| {
         by_intensity.len() == counts.key_detections.len()
@@ -148,11 +157,29 @@ fn count(party: &mut Party, verdict: proto::Verdict) -> Result<(), Abort> {
     }
     party.block.charge(1);
     report.corrected_errors = corrected_errors;
+    if equal || corrected_errors > 0 {
+        let bits = (report.test_bits + report.key_bits).max(1);
+        report.error_rate = Some((report.test_errors + corrected_errors) as f64 / bits as f64);
+    }
     if equal {
         report.warn_if_flawless();
         if let Some(counts) = &mut report.decoy {
             counts.key_errors = by_intensity;
         }
+    }
+    Ok(())
+}
+
+/// The key's length rests on these counts. If P5 has wrongly passed they are false, but `eps_cor`
+/// has paid for that.
+fn count_whole(party: &mut Party, verdict: &proto::Verdict) -> Result<(), Abort> {
+    party.block.charge(1);
+    if verdict.equal {
+        party.whole.count_errors(verdict, party.plan.settings.source.intensities().unwrap_or(1))?;
+        let (report, counts) = (&mut party.report, &party.whole.counts);
+        report.corrected_errors = counts.all_errors();
+        report.error_rate = Some(counts.all_errors() as f64 / counts.all_bits().max(1) as f64);
+        report.warn_if_flawless();
     }
     Ok(())
 }

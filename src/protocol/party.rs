@@ -4,9 +4,11 @@ use std::sync::Arc;
 
 use super::block::Block;
 use super::levels::Levels;
+use super::whole::Whole;
 use super::{Plan, PublicRecord, Report};
 use crate::entropy::Entropy;
 use crate::length::binary_entropy;
+use crate::reconcile::Setup;
 
 pub(super) struct Party {
     pub(super) plan: Plan,
@@ -19,6 +21,7 @@ pub(super) struct Party {
     /// The intensities of the test bits and of the key bits, which P2 makes public.
     pub(super) test_levels: Levels,
     pub(super) key_levels: Levels,
+    pub(super) whole: Whole,
 }
 
 impl Party {
@@ -33,21 +36,33 @@ impl Party {
             record: PublicRecord { public_seed, ..PublicRecord::default() },
             test_levels: Levels::default(),
             key_levels: Levels::default(),
+            whole: Whole::default(),
             plan,
             block,
             entropy,
         }
     }
 
+    /// The bits that are reconciled and hashed.
     pub(super) fn key_bits(&self) -> usize {
-        self.report.key_bits as usize
+        let dropped = self.whole.counts.dropped_pairs;
+        dropped.map_or(self.report.key_bits, |dropped| self.report.key_bits / 2 - dropped) as usize
+    }
+
+    /// The reconciler's, with no test.
+    pub(super) fn setup(&self) -> Setup {
+        let (seed, haste) = (self.record.public_seed, self.plan.haste);
+        Setup { key_bits: self.key_bits(), seed, haste, ..Setup::default() }
     }
 
     /// Completes both with what the block has counted.
     pub(super) fn finish(self) -> (Report, PublicRecord) {
-        let Self { block, mut report, record, .. } = self;
-        let key_bits = report.key_bits as f64;
-        let ideal = key_bits * binary_entropy(report.corrected_errors as f64 / key_bits);
+        let key_bits = self.key_bits() as f64;
+        let Self { block, mut report, record, whole, .. } = self;
+        let is_paired = whole.counts.dropped_pairs.is_some();
+        let errors = if is_paired { whole.counts.hashed().1 } else { report.corrected_errors };
+        let ideal = key_bits * binary_entropy(errors as f64 / key_bits);
+        whole.describe(&mut report);
         report.leak_bits = block.leak_bits();
         report.efficiency = (ideal > 0.0).then(|| report.leak_bits as f64 / ideal);
         report.eps_total += block.forgery_probability();

@@ -9,8 +9,8 @@ pub(crate) struct Plan {
     pub(crate) settings: Settings,
     pub(crate) block: u64,
     pub(crate) batches: Vec<Batch>,
-    /// The batches hold events. The test is then a whole basis, and `test_bits` is 0.
     pub(crate) has_events: bool,
+    /// The size of the test, or 0 where a basis is the test. Under `whole`, the most that P3 sets aside.
     pub(crate) test_bits: usize,
     pub(crate) refill: Refill,
     pub(crate) haste: Haste,
@@ -33,6 +33,24 @@ impl Plan {
         let (batches, refill, haste) =
             (vec![Batch { number: 1, bits }], Refill::default(), Haste::Patient);
         Self { settings, block: 1, batches, has_events: false, test_bits, refill, haste }
+    }
+
+    /// What it adds to the link's failure probability, but for its tags. Where the devices sift, Eve
+    /// can have the block begin at any batch, so each counts as a try.
+    pub(crate) fn epsilon(&self) -> f64 {
+        let tries = if self.counts_batches() { self.batches.len() } else { 1 };
+        tries as f64 * self.settings.eps_sec + self.settings.eps_cor
+    }
+
+    /// Whether every batch number costs `eps_sec`.
+    pub(crate) fn counts_batches(&self) -> bool {
+        self.settings.is_whole() && !self.has_events
+    }
+
+    /// Where each batch starts among the block's sifted bits or detections.
+    pub(super) fn starts(&self) -> Vec<usize> {
+        let lengths = self.batches.iter().map(|batch| batch.bits);
+        lengths.scan(0, |end, bits| Some(std::mem::replace(end, *end + bits))).collect()
     }
 
     /// With events, the detections: the most that sifting can leave.

@@ -1,9 +1,9 @@
 //! What a block tells its users: the report, and the record of what was public.
 
-use super::{Abort, Disclosure, Plan, Source};
+use super::{Abort, Disclosure, Plan, Source, assumptions};
 use crate::bits::Bits;
 use crate::length::{BasisCounts, DecoyLength, Intensities};
-use crate::proto::DecoyCounts;
+use crate::proto::{DecoyCounts, Imperfection, WholeCounts};
 
 /// The block report. The gRPC message and the JSON document are one type, so they cannot drift apart.
 pub(crate) type Report = crate::proto::BlockReport;
@@ -13,7 +13,10 @@ pub(crate) type Report = crate::proto::BlockReport;
 pub(crate) struct PublicRecord {
     /// Seeds the reconciler's public choices. It depends on both nonces.
     pub(crate) public_seed: [u8; 32],
+    /// Marks the sifted bits that were disclosed.
     pub(crate) test_mask: Bits,
+    /// After a B step, marks those of the others that were kept.
+    pub(crate) kept_mask: Option<Bits>,
     /// The family's whole seed, expanded if a short one was sent.
     pub(crate) hash_seed: Bits,
     /// The hash's output length, before the key is cut to whole bytes.
@@ -21,25 +24,6 @@ pub(crate) struct PublicRecord {
     pub(crate) messages: Vec<Disclosure>,
 }
 
-const QUBIT_SOURCE: [&str; 2] = [
-    "The source emits single photons or entangled pairs; a laser is not such a source.",
-    "Prepared bits are uniform, and detection depends on neither basis nor bit value.",
-];
-const DECOY_SOURCE: [&str; 3] = [
-    "The pulses are phase-randomised, and have exactly the stated intensities and probabilities.",
-    "Bit, basis and intensity are random and independent for every pulse, vacuum included, and bits are uniform.",
-    "Bob chooses his basis actively, and detection depends on neither basis nor bit value.",
-];
-const SIFTED_INPUT: [&str; 4] = [
-    "No input was corrected, or selected by its errors, and each basis was chosen with probability 1/2.",
-    "The devices did the sifting, and authenticated those messages themselves.",
-    "The devices announced no basis before the block's last detection.",
-    "No data was lost or left out after its bases were announced.",
-];
-const EVENT_INPUT: [&str; 2] = [
-    "Bob's events hold every detection, double clicks included; none was corrected, or selected by its errors.",
-    "Bases were chosen at random for each pulse, and the devices disclosed no basis, bit or intensity.",
-];
 const SHORT_SEED: &str = "The key's secrecy is only computational: ChaCha20 expanded the hash's seed from a short one, so eps_sec is not established.";
 const NO_ERRORS: &str = "The block has no error at all, which a real channel hardly gives. If the two inputs are copies of one side, or were corrected already, the test saw nothing of Eve and the key is not secret.";
 
@@ -47,8 +31,8 @@ impl Report {
     /// The report of a block that has just been agreed on.
     pub(crate) fn opened(plan: &Plan) -> Self {
         let settings = &plan.settings;
-        let (of_source, decoy) = match &settings.source {
-            Source::Qubit => (&QUBIT_SOURCE[..], None),
+        let decoy = match &settings.source {
+            Source::Qubit => None,
             Source::Decoy(source) => {
                 let zeros = vec![0; source.means().len()];
                 let counts = DecoyCounts {
@@ -61,33 +45,35 @@ impl Report {
                     singles_key: 0.0,
                     phase_error_rate: 0.5,
                 };
-                (&DECOY_SOURCE[..], Some(counts))
+                Some(counts)
             }
         };
-        let (of_input, detections, sifted_bits) = match plan.has_events {
-            true => (&EVENT_INPUT[..], plan.sifted_bits(), 0),
-            false => (&SIFTED_INPUT[..], 0, plan.sifted_bits()),
-        };
+        let (detections, sifted_bits) =
+            if plan.has_events { (plan.sifted_bits(), 0) } else { (0, plan.sifted_bits()) };
+        let test_bits = if settings.is_whole() { 0 } else { plan.test_bits };
         let short_seed = settings.short_seed.then(|| SHORT_SEED.into());
         Self {
             status: "ok".into(),
             block: plan.block,
             batches: plan.batches.iter().map(|batch| batch.number).collect(),
             detections: detections as u64,
-            key_basis: plan.has_events.then(|| settings.key_basis.name().into()),
+            key_basis: (plan.has_events && !settings.is_whole())
+                .then(|| settings.key_basis.name().into()),
             decoy,
             sifted_bits: sifted_bits as u64,
-            key_bits: (sifted_bits - plan.test_bits) as u64,
-            test_bits: plan.test_bits as u64,
+            key_bits: (sifted_bits - test_bits) as u64,
+            test_bits: test_bits as u64,
+            estimate: settings.estimate.name().into(),
+            whole: settings.is_whole().then(|| WholeCounts::opened(plan)),
             eps_sec: settings.eps_sec,
             eps_cor: settings.eps_cor,
-            eps_total: settings.eps_sec + settings.eps_cor,
+            eps_total: plan.epsilon(),
             source: settings.source.name().into(),
             reconciler: settings.reconciler.name().into(),
             family: settings.family.name().into(),
             security: settings.security(),
             warnings: short_seed.into_iter().chain(gap_warning(plan)).collect(),
-            assumptions: of_source.iter().chain(of_input).map(|&line| line.into()).collect(),
+            assumptions: assumptions::of(plan),
             ..Self::default()
         }
     }
@@ -125,12 +111,21 @@ impl Report {
     pub(super) fn error_rate_of_test(&self) -> f64 {
         self.test_errors as f64 / self.test_bits.max(1) as f64
     }
+}
 
-    /// The best estimate of the channel's error rate.
-    pub(crate) fn error_rate(&self) -> f64 {
-        let key_bits = if self.corrected_errors > 0 || self.is_ok() { self.key_bits } else { 0 };
-        (self.test_errors + self.corrected_errors) as f64
-            / (self.test_bits + key_bits).max(1) as f64
+impl WholeCounts {
+    fn opened(plan: &Plan) -> Self {
+        let (settings, devices) = (&plan.settings, plan.settings.devices);
+        let rule = settings.rule().map_or("", |rule| rule.name(plan.has_events, settings.b_step));
+        let free =
+            devices.flaws().map(|flaw| Imperfection { name: flaw.name().into(), cost_bits: 0 });
+        Self {
+            rule: rule.into(),
+            x_share: assumptions::share(plan).map_or(Vec::new(), |share| share.ends().into()),
+            cross_clicks: devices.passive.map_or(Vec::new(), |_| vec![0; 2]),
+            imperfections: free.collect(),
+            ..Self::default()
+        }
     }
 }
 

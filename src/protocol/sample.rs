@@ -3,6 +3,7 @@
 use prost::encoding::{decode_varint, encode_varint};
 
 use super::Abort;
+use super::draws::Draws;
 use crate::bits::Bits;
 use crate::entropy::{Entropy, EntropyError};
 use crate::length::best_test_bits;
@@ -28,7 +29,7 @@ pub(super) fn draw_mask(
     count: usize,
     entropy: &dyn Entropy,
 ) -> Result<Bits, EntropyError> {
-    let mut draws = Draws { entropy, buffer: Vec::new(), refill: (count + 16).min(1 << 14) };
+    let mut draws = Draws::new(entropy, count);
     let mut mask = Bits::zeros(len);
     let mut places = [0; BATCH];
     for first in (len - count..len).step_by(BATCH) {
@@ -65,33 +66,4 @@ pub(super) fn from_gaps(mut gaps: &[u8], len: usize) -> Result<Bits, Abort> {
         next = place + 1;
     }
     Ok(Bits::from_words(words, len))
-}
-
-struct Draws<'a> {
-    entropy: &'a dyn Entropy,
-    buffer: Vec<[u8; 4]>,
-    refill: usize,
-}
-
-impl Draws<'_> {
-    /// Exactly uniform, by multiplying and rejecting. A live source is rejected under half the time.
-    fn below(&mut self, bound: u32) -> Result<u32, EntropyError> {
-        for _ in 0..128 {
-            let product = u64::from(self.next()?) * u64::from(bound);
-            if product as u32 >= bound || product as u32 >= bound.wrapping_neg() % bound {
-                return Ok((product >> 32) as u32);
-            }
-        }
-        Err(EntropyError::Stuck)
-    }
-
-    fn next(&mut self) -> Result<u32, EntropyError> {
-        loop {
-            if let Some(bytes) = self.buffer.pop() {
-                return Ok(u32::from_le_bytes(bytes));
-            }
-            self.buffer.resize(self.refill, [0; 4]);
-            self.entropy.fill(self.buffer.as_flattened_mut())?;
-        }
-    }
 }

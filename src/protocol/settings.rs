@@ -1,9 +1,13 @@
 //! The settings that both sides of a link must share.
 
+use std::str::FromStr;
+
 use super::Role;
+use super::differences::declared;
 use crate::events::{Basis, Side};
 use crate::hash::Family;
-use crate::length::{self, Intensities};
+use crate::length::whole::{Devices, Rule};
+use crate::length::{self, BoundError, Intensities};
 use crate::proto;
 use crate::reconcile::Reconciler;
 
@@ -12,10 +16,17 @@ pub(crate) const DEFAULT_EPS_COR: f64 = 1e-15;
 /// The floor is what a 128-bit polynomial hash can promise for the largest block.
 const EPS_COR_RANGE: std::ops::RangeInclusive<f64> = 1e-30..=0.5;
 
+/// The B step holds four bytes for each bit, and sends about two.
+const MAX_B_STEP_BITS: usize = 1 << 28;
+
 #[derive(Debug, Clone, PartialEq)]
 pub(crate) struct Settings {
     pub(crate) source: Source,
-    /// With events, the other basis is the test.
+    pub(crate) estimate: Estimate,
+    /// These two are for [`Estimate::Whole`].
+    pub(crate) devices: Devices,
+    pub(crate) b_step: bool,
+    /// With events and a sample, the other basis is the test.
     pub(crate) key_basis: Basis,
     pub(crate) family: Family,
     /// ChaCha expands the hash's seed from 256 bits, which puts the key outside the proof.
@@ -23,6 +34,16 @@ pub(crate) struct Settings {
     pub(crate) reconciler: Reconciler,
     pub(crate) eps_sec: f64,
     pub(crate) eps_cor: f64,
+}
+
+/// How the phase errors are bounded.
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
+pub(crate) enum Estimate {
+    /// From disclosed test bits.
+    #[default]
+    Sample,
+    /// From the errors that reconciliation finds.
+    Whole,
 }
 
 /// The kind of light source, which decides the key-length formula.
@@ -38,6 +59,9 @@ impl Default for Settings {
     fn default() -> Self {
         Self {
             source: Source::Qubit,
+            estimate: Estimate::default(),
+            devices: Devices::default(),
+            b_step: false,
             key_basis: Basis::default(),
             family: Family::default(),
             short_seed: false,
@@ -53,7 +77,62 @@ impl Settings {
         self.family.check_for_links()?;
         length::check_epsilon("eps_sec", self.eps_sec, length::EPS_SEC_RANGE)?;
         length::check_epsilon("eps_cor", self.eps_cor, EPS_COR_RANGE)?;
+        if self.is_whole() {
+            let always_has_events = self.source != Source::Qubit || self.devices.passive.is_some();
+            self.check_block(always_has_events, 0)?;
+        } else if self.devices != Devices::default() || self.b_step {
+            let name = self.declared().first().map_or("b_step", |(name, _)| name);
+            return Err(format!("{name} has a rule only under the estimate \"whole\", and the estimate is \"sample\"").into());
+        }
         Ok(self)
+    }
+
+    /// Refuses a block of so many `bits` that has no rule under these settings.
+    pub(crate) fn check_block(&self, has_events: bool, bits: usize) -> Result<(), String> {
+        if !self.is_whole() {
+            return Ok(());
+        }
+        let rule = self.rule().and_then(|rule| rule.check_kind(has_events, self.b_step));
+        rule.map_err(|error| error.to_string())?;
+        Err(if self.devices.passive.is_some() && !has_events {
+            "a passive receiver needs events with its clicks in both arms, not sifted bits"
+        } else if self.b_step && self.reconciler != Reconciler::Cascade {
+            "the B step has a rule only with the reconciler cascade"
+        } else if self.b_step && bits > MAX_B_STEP_BITS {
+            "a block with a B step may have at most 2^28 bits"
+        } else {
+            return Ok(());
+        }
+        .into())
+    }
+
+    pub(crate) fn is_whole(&self) -> bool {
+        self.estimate == Estimate::Whole
+    }
+
+    /// That of [`Estimate::Whole`].
+    pub(crate) fn rule(&self) -> Result<Rule<'_>, BoundError> {
+        let laser = match &self.source {
+            Source::Qubit => None,
+            Source::Decoy(intensities) => Some(intensities),
+        };
+        Rule::new(laser, self.devices, self.eps_sec)
+    }
+
+    /// The same link under [`Estimate::Sample`], which knows nothing of the devices.
+    pub(crate) fn sampled(self) -> Self {
+        Self { estimate: Estimate::Sample, devices: Devices::default(), b_step: false, ..self }
+    }
+
+    /// All that a batch rests on, in words that are stored with it and so must never change.
+    pub(crate) fn stamp(&self) -> String {
+        let add = |stamp, (name, value)| format!("{stamp}; {name} {value}");
+        self.declared().into_iter().fold(self.source.stamp(), add)
+    }
+
+    /// The settings of the devices that were given, each with its value as TOML has it.
+    pub(crate) fn declared(&self) -> Vec<(&'static str, String)> {
+        declared(&devices_to_wire(self.devices))
     }
 
     /// The label for keys that the proof does not cover.
@@ -64,7 +143,9 @@ impl Settings {
     /// What one side's batches may hold.
     pub(crate) fn side(&self, role: Role) -> Side {
         let intensities = self.source.intensities().map(|count| count as u8);
-        Side { sends: role == Role::Alice, intensities }
+        let receives = role == Role::Bob || self.devices.receivers(intensities.is_some()) == 2;
+        let is_passive = receives && self.devices.passive.is_some();
+        Side { sends: role == Role::Alice, intensities, is_passive, forbids_gaps: self.is_whole() }
     }
 
     pub(crate) fn to_wire(&self) -> proto::BlockSettings {
@@ -79,38 +160,51 @@ impl Settings {
             reconciler: self.reconciler.name().into(),
             eps_sec: self.eps_sec,
             eps_cor: self.eps_cor,
+            estimate: if self.is_whole() { self.estimate.name().into() } else { String::new() },
+            devices: (self.devices != Devices::default()).then(|| devices_to_wire(self.devices)),
+            b_step: self.b_step.then_some(true),
         }
     }
 }
 
-/// Names every setting in which the peer differs, with both values.
-pub(crate) fn differences(
-    own: &proto::BlockSettings,
-    peer: Option<&proto::BlockSettings>,
-) -> Vec<String> {
-    // The peer's words are cut short and escaped, since they end up in logs.
-    let quoted = |text: &str| format!("{:?}", text.chars().take(40).collect::<String>());
-    let listed = |list: &[f64]| format!("{:?}", &list[..list.len().min(4)]);
-    let describe = |settings: &proto::BlockSettings| {
-        [
-            ("source", quoted(&settings.source)),
-            ("intensities", listed(&settings.intensities)),
-            ("probabilities", listed(&settings.probabilities)),
-            ("key_basis", quoted(&settings.key_basis)),
-            ("family", quoted(&settings.family)),
-            ("short_seed", settings.short_seed.to_string()),
-            ("reconciler", quoted(&settings.reconciler)),
-            ("eps_sec", format!("{:e}", settings.eps_sec)),
-            ("eps_cor", format!("{:e}", settings.eps_cor)),
-        ]
-    };
-    let theirs = describe(peer.unwrap_or(&proto::BlockSettings::default()));
-    (describe(own).into_iter().zip(theirs))
-        .filter(|(ours, theirs)| ours != theirs)
-        .map(|((name, ours), (_, theirs))| {
-            format!("{name} is {ours} here and {theirs} on the peer")
-        })
-        .collect()
+impl Estimate {
+    pub(crate) fn name(self) -> &'static str {
+        match self {
+            Self::Sample => "sample",
+            Self::Whole => "whole",
+        }
+    }
+}
+
+impl FromStr for Estimate {
+    type Err = &'static str;
+
+    fn from_str(name: &str) -> Result<Self, Self::Err> {
+        let known = [Self::Sample, Self::Whole].into_iter().find(|known| known.name() == name);
+        known.ok_or("the estimate must be \"sample\" or \"whole\"")
+    }
+}
+
+fn devices_to_wire(devices: Devices) -> proto::DeviceSettings {
+    let Devices {
+        share,
+        intensity_tolerance,
+        vacuum_tolerance,
+        bit_bias,
+        detector_mismatch,
+        passive,
+        entangled,
+    } = devices;
+    proto::DeviceSettings {
+        x_share: share.map_or(Vec::new(), |share| share.ends().into()),
+        intensity_tolerance,
+        vacuum_tolerance,
+        bit_bias,
+        detector_mismatch,
+        passive_splitter: passive.map_or(0.0, |passive| passive.splitter),
+        dark_count: passive.map_or(0.0, |passive| passive.dark_count),
+        entangled,
+    }
 }
 
 impl Source {
@@ -152,7 +246,7 @@ impl Source {
         proto::SourceSettings { source: self.name().into(), intensities, probabilities }
     }
 
-    /// All that a batch rests on, in words that are stored with it and so must never change.
+    /// Its part of [`Settings::stamp`].
     pub(crate) fn stamp(&self) -> String {
         match self {
             Self::Qubit => self.name().into(),
@@ -162,6 +256,14 @@ impl Source {
                 };
                 format!("decoy {} with {}", list(source.means()), list(source.probabilities()))
             }
+        }
+    }
+
+    /// About the share of detections that come from one photon, over a lossy line.
+    pub(crate) fn single_photon_share(&self) -> f64 {
+        match self {
+            Self::Qubit => 1.0,
+            Self::Decoy(source) => libm::exp(-source.means()[0]),
         }
     }
 

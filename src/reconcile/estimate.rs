@@ -40,14 +40,19 @@ pub(super) struct Estimate {
     pub(super) rate: f64,
     /// About one standard deviation lower.
     pub(super) low_rate: f64,
+    /// The true rate is all but surely higher.
+    pub(super) least_rate: f64,
     /// About one standard deviation of the rate's logarithm.
     pub(super) spread: f64,
 }
 
 impl Evidence {
-    pub(super) fn new(setup: &Setup) -> Self {
-        let errors = setup.test_errors.min(setup.test_bits) as f64 + 0.5;
-        let trials = setup.test_bits as f64 + 1.0;
+    /// Without a test, the search starts at `guess`, which weighs as half an error does.
+    pub(super) fn new(setup: &Setup, guess: f64) -> Self {
+        let (errors, trials) = match setup.test_bits {
+            0 => (0.5, 0.5 / guess),
+            bits => (setup.test_errors.min(bits) as f64 + 0.5, bits as f64 + 1.0),
+        };
         let center = log((errors / trials).clamp(exp(log_rate(GRID_POINTS - 1)), 0.2));
         // The test and the key are both samples.
         let variance = 1.0 / errors + 1.0 / (exp(center) * setup.key_bits as f64 + 1.0);
@@ -83,7 +88,7 @@ impl Evidence {
         let masses: Vec<_> = self.candidates.iter().map(|c| exp(c.weight - best)).collect();
         let total: f64 = masses.iter().sum();
         // Quantiles, because the prior's long tails would swamp a mean and a variance.
-        let [high, median, low] = [0.16, 0.5, 0.84].map(|share| {
+        let [high, median, low, least] = [0.16, 0.5, 0.84, 0.9999].map(|share| {
             let mut left = share * total;
             for (candidate, &mass) in self.candidates.iter().zip(&masses) {
                 if mass > left {
@@ -93,7 +98,8 @@ impl Evidence {
             }
             unreachable!("a share below 1 is less than the total")
         });
-        Estimate { rate: exp(median), low_rate: exp(low), spread: (high - low) / 2.0 }
+        let [rate, low_rate, least_rate] = [median, low, least].map(exp);
+        Estimate { rate, low_rate, least_rate, spread: (high - low) / 2.0 }
     }
 
     fn best_weight(&self) -> f64 {

@@ -17,6 +17,7 @@ mod wire;
 
 use std::str::FromStr;
 
+pub(crate) use cascade::Located;
 pub(crate) use ldpc::DecoderPath;
 
 use crate::bits::{Bits, SecretBits};
@@ -60,6 +61,7 @@ pub(crate) struct UnknownReconciler;
 pub(crate) struct Setup {
     /// At most 2^30.
     pub(crate) key_bits: usize,
+    /// 0 if there was no test. The error rate is then found from the parities alone.
     pub(crate) test_bits: usize,
     pub(crate) test_errors: usize,
     /// Fresh for each block.
@@ -104,7 +106,7 @@ enum Search {
     Cascade(cascade::Search),
 }
 
-/// Calls the same method on whichever reconciler's half `$value` holds.
+/// Takes the same method or field of whichever reconciler's half `$value` holds.
 macro_rules! either {
     ($kind:ident, $value:expr, $($call:tt)+) => {
         match $value {
@@ -165,6 +167,14 @@ impl Discloser {
         self.round_trips_left -= 1;
         Ok(answer)
     }
+
+    /// The proof that the errors which Bob finds from these answers are located, if they are.
+    pub(crate) fn located(&self) -> Option<Located> {
+        match &self.parities {
+            Parities::Cascade(parities) => Some(Located::by(parities)),
+            Parities::Ldpc(_) => None,
+        }
+    }
 }
 
 impl Corrector {
@@ -212,6 +222,16 @@ impl Corrector {
         difference.expose_mut().xor_assign(answer);
         let next = either!(Search, &mut self.search, absorb(difference.expose()))?;
         next.map(|next| self.open(next)).transpose()
+    }
+
+    /// An error rate that the parities so far all but rule out going below.
+    pub(crate) fn least_error_rate(&self) -> f64 {
+        either!(Search, &self.search, least_rate)
+    }
+
+    /// As [`Discloser::located`].
+    pub(crate) fn located(&self) -> Option<Located> {
+        self.mirror.located()
     }
 
     /// The estimated error pattern.

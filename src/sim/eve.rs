@@ -27,6 +27,14 @@ pub(crate) enum Attack {
     /// She blocks single photons. Of more, she keeps one until the bases are announced, and sends
     /// the rest on over a better fibre.
     Splitting,
+    /// She delays half of the pulses, which makes the other detector the weaker one, and bets on the stronger.
+    TimeShift,
+    /// Within the source's error, she dims the signal and brightens the decoy, which feigns single photons.
+    Intensities,
+    /// For bits that the devices sift: she measures, and ends each batch where she has been luckiest.
+    LuckyStop,
+    /// The same, but she jams the batches in which she was unlucky.
+    Jam,
 }
 
 /// Photons of one linear polarisation, in steps of 22.5 degrees.
@@ -36,6 +44,7 @@ pub(super) struct Light {
     pub(super) angle: u8,
     /// The chance that each passes the fibre.
     pub(super) transmittance: f64,
+    pub(super) is_late: bool,
 }
 
 /// What she has learned of one pulse, once its basis is public.
@@ -53,11 +62,15 @@ pub(super) struct Spy {
 }
 
 impl Attack {
-    const NAMES: [(&str, Self); 6] = [
+    const NAMES: [(&str, Self); 10] = [
         ("intercept-resend", Self::InterceptResend),
         ("breidbart", Self::Breidbart),
         ("key-basis", Self::KeyBasis),
         ("pns", Self::Splitting),
+        ("time-shift", Self::TimeShift),
+        ("intensities", Self::Intensities),
+        ("lucky-stop", Self::LuckyStop),
+        ("jam", Self::Jam),
         ("intercept", Self::InterceptResend),
         ("photon-number-splitting", Self::Splitting),
     ];
@@ -69,7 +82,7 @@ impl FromStr for Attack {
     fn from_str(name: &str) -> Result<Self, Self::Err> {
         let found = Self::NAMES.into_iter().find(|(known, _)| known.eq_ignore_ascii_case(name));
         let (_, attack) =
-            found.ok_or("the attacks are intercept-resend, breidbart, key-basis and pns")?;
+            found.ok_or("the attacks are intercept-resend, breidbart, key-basis and pns, and for flawed devices time-shift, intensities, lucky-stop and jam")?;
         Ok(attack)
     }
 }
@@ -93,6 +106,11 @@ impl Spy {
         Self { eve, key_basis: optics.key_basis, own_fibre: unnoticed_transmittance(optics) }
     }
 
+    /// Whether she sets this pulse's intensities, before any of its random choices.
+    pub(super) fn sets_intensities(&self, rng: &mut impl Rng) -> bool {
+        self.eve.attack == Attack::Intensities && rng.random_bool(self.eve.share)
+    }
+
     /// Attacks her share of the pulses. `basis` only settles what her result is later worth.
     pub(super) fn attack(
         &self,
@@ -111,6 +129,11 @@ impl Spy {
             Attack::Breidbart => 1,
             Attack::KeyBasis => Light::angle(self.key_basis, false),
             Attack::Splitting => announced,
+            Attack::TimeShift => {
+                light.is_late = rng.random();
+                return Some(Guess { bit: light.is_late, is_certain: false });
+            }
+            Attack::Intensities | Attack::LuckyStop | Attack::Jam => return None,
         };
         let bit = rng.random_bool(light.chance_of_one(angle));
         if self.eve.attack == Attack::Splitting {

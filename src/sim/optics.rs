@@ -1,10 +1,11 @@
-//! The link without Eve: source, fibre and Bob's two threshold detectors.
+//! The link without Eve: source, fibre and Bob's threshold detectors.
 
 use std::f64::consts::TAU;
 
 use libm::{cos, exp, pow};
 
 use crate::events::Basis;
+use crate::length::whole::Share;
 use crate::protocol::Source;
 
 #[derive(Debug, Clone)]
@@ -21,6 +22,20 @@ pub(crate) struct Optics {
     pub(crate) misalignment: f64,
     pub(crate) drift: Drift,
     pub(crate) bursts: Bursts,
+    pub(crate) flaws: Flaws,
+}
+
+/// How the devices really are, whatever is declared of them.
+#[derive(Debug, Clone, Copy, Default)]
+pub(crate) struct Flaws {
+    /// Each pulse's intensity is off by up to this share of itself.
+    pub(crate) intensity_error: f64,
+    /// The chance of a 0 is this much above 1/2.
+    pub(crate) bit_bias: f64,
+    /// The detectors for 1 fall short by this share. For light that comes late, those for 0 do.
+    pub(crate) detector_mismatch: f64,
+    /// Bob's receiver is passive, and its splitter sends this share of the photons to basis X.
+    pub(crate) x_arm: Option<f64>,
 }
 
 /// Misalignment that swells by `peak` and falls back, once in each `period` of pulses.
@@ -48,13 +63,14 @@ pub(crate) struct Rates {
 }
 
 impl Optics {
-    /// The rates at each intensity, or the one of a qubit source, without drift, bursts or Eve.
+    /// The rates at each intensity, or the one of a qubit source, without drift, bursts, flaws or Eve.
+    /// A passive receiver only doubles the dark counts, which is right while clicks are rare.
     pub(crate) fn expected_rates(&self) -> Vec<Rates> {
         let eta = self.transmittance() * self.detector_efficiency;
         let [right, wrong] = [1.0 - self.misalignment, self.misalignment].map(|share| share * eta);
         // From the chance that no photon is detected on a path that takes this share of them.
         let rates = |unlit: &dyn Fn(f64) -> f64| {
-            let quiet = 1.0 - self.dark_count;
+            let quiet = 1.0 - self.dark_count * if self.flaws.x_arm.is_some() { 2.0 } else { 1.0 };
             let gain = 1.0 - quiet * quiet * unlit(eta);
             let errors = (gain + quiet * (unlit(right) - unlit(wrong))) / 2.0;
             Rates { gain, error_rate: if gain > 0.0 { errors / gain } else { 0.0 } }
@@ -74,7 +90,43 @@ impl Optics {
             Source::Decoy(source) => source.probabilities(),
         };
         let gain: f64 = self.expected_rates().iter().zip(shares).map(|(r, p)| r.gain * p).sum();
-        gain * (1.0 - 2.0 * self.key_basis_share * (1.0 - self.key_basis_share))
+        let [alices, bobs] = self.x_chances();
+        gain * match self.flaws.x_arm {
+            None => 1.0 - 2.0 * self.key_basis_share * (1.0 - self.key_basis_share),
+            Some(_) => alices * bobs + (1.0 - alices) * (1.0 - bobs),
+        }
+    }
+
+    /// A passive receiver's clicks in both arms for each pulse, on the same terms.
+    pub(crate) fn expected_cross_clicks(&self) -> f64 {
+        let Some(x_arm) = self.flaws.x_arm else { return 0.0 };
+        let (eta, quiet) =
+            (self.transmittance() * self.detector_efficiency, pow(1.0 - self.dark_count, 2.0));
+        let both = |unlit: &dyn Fn(f64) -> f64| {
+            1.0 - quiet * (unlit(eta * x_arm) + unlit(eta * (1.0 - x_arm)))
+                + quiet * quiet * unlit(eta)
+        };
+        let Source::Decoy(source) = &self.source else { return both(&|share| 1.0 - share) };
+        let levels = source.means().iter().zip(source.probabilities());
+        levels.map(|(mean, chance)| chance * both(&|share| exp(-mean * share))).sum()
+    }
+
+    /// The chance that Alice picks basis X, and that Bob does.
+    pub(crate) fn x_chances(&self) -> [f64; 2] {
+        let own = if self.key_basis == Basis::X {
+            self.key_basis_share
+        } else {
+            1.0 - self.key_basis_share
+        };
+        [own, self.flaws.x_arm.unwrap_or(own)]
+    }
+
+    /// The true share of basis X among the sifted bits. With a passive receiver, dark counts move it
+    /// towards that of a fair choice.
+    pub(crate) fn x_share(&self) -> Option<Share> {
+        let [alices, bobs] = self.x_chances();
+        let fair = self.flaws.x_arm.map_or(bobs, |_| 0.5);
+        Share::of_ranges([alices; 2], [bobs.min(fair), bobs.max(fair)])
     }
 
     /// The chance that a photon passes the fibre.

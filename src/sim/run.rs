@@ -31,6 +31,8 @@ pub(crate) struct Pulse {
     pub(crate) bobs_basis: Basis,
     /// Whether the detector for 0, and the one for 1, fired.
     pub(crate) clicks: [bool; 2],
+    /// So did one in the other arm of a passive receiver.
+    pub(crate) is_cross_click: bool,
     pub(crate) eves: Option<Guess>,
 }
 
@@ -40,6 +42,10 @@ pub(crate) struct Truth {
     pub(crate) pulses: u64,
     pub(crate) detections: u64,
     pub(crate) double_clicks: u64,
+    /// Of a passive receiver. They are no detections.
+    pub(crate) cross_clicks: u64,
+    /// The sifted bits for which several photons reached the detectors.
+    pub(crate) multiples: u64,
     pub(crate) key: BasisTruth,
     pub(crate) test: BasisTruth,
     /// The key basis's bits that Eve measured, those that she has right, and those she is sure of.
@@ -86,14 +92,19 @@ impl Simulation {
 
     pub(crate) fn pulse(&mut self) -> Pulse {
         let index = self.truth.pulses;
-        let (bit, basis, bobs_basis) = (self.rng.random(), self.basis(), self.basis());
+        let (bit, basis, chosen) = (self.rng.random::<bool>(), self.basis(), self.basis());
+        let bit = bit & !self.happens(2.0 * self.optics.flaws.bit_bias);
         let (intensity, photons) = self.emit();
         let angle = Light::angle(basis, bit);
-        let mut light = Light { photons, angle, transmittance: self.transmittance };
+        let mut light = Light { photons, angle, transmittance: self.transmittance, is_late: false };
         let eves = self.spy.as_ref().and_then(|spy| spy.attack(&mut light, basis, &mut self.rng));
-        let clicks = self.detect(index, light, bobs_basis);
-        let pulse = Pulse { index, bit, basis, intensity, bobs_basis, clicks, eves };
-        self.count(&pulse, photons);
+        let (arms, arrived) = self.detect(index, light, chosen);
+        let [in_z, in_x] = arms.map(|clicks| clicks != [false; 2]);
+        let bobs_basis = if in_z == in_x { chosen } else { Basis::BOTH[usize::from(in_x)] };
+        let (clicks, is_cross_click) = (arms[bobs_basis as usize], in_z && in_x);
+        let pulse =
+            Pulse { index, bit, basis, intensity, bobs_basis, clicks, is_cross_click, eves };
+        self.count(&pulse, photons, arrived);
         pulse
     }
 
@@ -101,9 +112,13 @@ impl Simulation {
     pub(crate) fn batch(&mut self, pulses: u64) -> Result<[Events; 2], EventsError> {
         let (mut alices, mut bobs) = (Packer::new(), Packer::new());
         for _ in 0..pulses {
-            let Pulse { index, bit, basis, intensity, bobs_basis, clicks, .. } = self.pulse();
+            let Pulse { index, bit, basis, intensity, bobs_basis, clicks, is_cross_click, .. } =
+                self.pulse();
             alices.push(index, Event::new(bit, basis, intensity))?;
             match clicks {
+                _ if is_cross_click => {
+                    bobs.push(index, Event::new(false, Basis::Z, Event::CROSS_CLICK))?
+                }
                 [false, false] => {}
                 [true, true] => {
                     bobs.push(index, Event::new(false, bobs_basis, Event::DOUBLE_CLICK))?
@@ -130,7 +145,14 @@ impl Simulation {
         while level < last && draw >= self.levels[level][0] {
             (draw, level) = (draw - self.levels[level][0], level + 1);
         }
-        let [_, mean, mut term] = self.levels[level];
+        let [_, mut mean, mut term] = self.levels[level];
+        if let error @ f64::MIN_POSITIVE.. = self.optics.flaws.intensity_error {
+            let is_chosen =
+                self.spy.as_ref().is_some_and(|spy| spy.sets_intensities(&mut self.rng));
+            let chosen = if level == 1 { 1.0 } else { -1.0 };
+            mean *= 1.0 + error * if is_chosen { chosen } else { self.rng.random_range(-1.0..1.0) };
+            term = exp(-mean);
+        }
         let (mut draw, mut photons) = (self.rng.random::<f64>(), 0);
         while draw >= term && term > 0.0 {
             (draw, photons) = (draw - term, photons + 1);
@@ -139,26 +161,41 @@ impl Simulation {
         (level as u8, photons)
     }
 
-    fn detect(&mut self, index: u64, light: Light, basis: Basis) -> [bool; 2] {
-        let bursts = self.optics.bursts;
+    /// The clicks in each basis, and the photons that reached the detectors. An active receiver
+    /// has only the `chosen` basis.
+    fn detect(&mut self, index: u64, light: Light, chosen: Basis) -> ([[bool; 2]; 2], u32) {
+        let (bursts, flaws) = (self.optics.bursts, self.optics.flaws);
         if self.happens(bursts.chance) {
             self.burst_end = index.saturating_add(bursts.pulses);
         }
-        let mut clicks = [(); 2].map(|()| self.happens(self.optics.dark_count));
+        let mut arms = Basis::BOTH.map(|basis| {
+            let is_open = basis == chosen || flaws.x_arm.is_some();
+            [(); 2].map(|()| is_open && self.happens(self.optics.dark_count))
+        });
+        let mut arrived = 0;
         for _ in 0..light.photons {
             if self.happens(light.transmittance * self.optics.detector_efficiency) {
+                let basis =
+                    flaws.x_arm.map_or(chosen, |x| Basis::BOTH[usize::from(self.happens(x))]);
                 let in_burst = index < self.burst_end;
                 let astray =
                     if in_burst { bursts.error } else { self.optics.misalignment_at(index) };
                 let bit = self.happens(light.chance_of_one(Light::angle(basis, false)));
-                clicks[usize::from(bit ^ self.happens(astray))] = true;
+                let bit = bit ^ self.happens(astray);
+                let is_missed = bit != light.is_late && self.happens(flaws.detector_mismatch);
+                arms[basis as usize][usize::from(bit)] |= !is_missed;
+                arrived += 1;
             }
         }
-        clicks
+        (arms, arrived)
     }
 
-    fn count(&mut self, pulse: &Pulse, photons: u32) {
+    fn count(&mut self, pulse: &Pulse, photons: u32, arrived: u32) {
         self.truth.pulses += 1;
+        if pulse.is_cross_click {
+            self.truth.cross_clicks += 1;
+            return;
+        }
         let bobs = match pulse.clicks {
             [false, false] => return,
             [true, true] => {
@@ -172,6 +209,7 @@ impl Simulation {
         if pulse.basis != pulse.bobs_basis {
             return;
         }
+        truth.multiples += u64::from(arrived > 1);
         let is_key = pulse.basis == self.optics.key_basis;
         if let (true, Some(guess)) = (is_key, pulse.eves) {
             truth.eve_measured += 1;

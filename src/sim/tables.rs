@@ -25,6 +25,10 @@ pub(crate) fn write_tables(
     for pulse in pulses {
         let sent = [digit(pulse.bit.into()), pulse.basis.name(), digit(pulse.intensity)];
         write_row(&mut alices, pulse.index, &sent[..2 + usize::from(is_laser)])?;
+        if pulse.is_cross_click {
+            write_row(&mut bobs, pulse.index, &["both", "both"])?;
+            continue;
+        }
         let bit = match pulse.clicks {
             [false, false] => continue,
             [true, true] => "both",

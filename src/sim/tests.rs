@@ -18,6 +18,7 @@ pub(crate) fn ideal() -> Optics {
         misalignment: 0.0,
         drift: Drift::default(),
         bursts: Bursts::default(),
+        flaws: Flaws::default(),
     }
 }
 
@@ -30,7 +31,7 @@ pub(crate) fn laser(intensities: usize) -> Source {
     .unwrap()
 }
 
-fn truth_of(optics: Optics, eve: Option<Eve>, pulses: u64, seed: u64) -> Truth {
+pub(super) fn truth_of(optics: Optics, eve: Option<Eve>, pulses: u64, seed: u64) -> Truth {
     let mut simulation = Simulation::new(optics, eve, seed);
     for _ in 0..pulses {
         simulation.pulse();

@@ -1,4 +1,4 @@
-//! The fingerprints of recent blocks. They hold disclosed test bits alone, so the ledger may keep them.
+//! The fingerprints of recent blocks. They hold no key bit, so the ledger may keep them.
 
 use super::ledger::unsigned;
 use super::{Result, Store};

@@ -29,6 +29,17 @@ fn entangled_pairs_give_a_key_and_a_warning_of_their_bias() {
 
 #[test]
 #[ignore = "needs the laboratory data"]
+fn the_whole_estimate_gives_more_key_and_refuses_the_same_recordings() {
+    let whole = ["--estimate=whole", "--reconciler=cascade"];
+    let report = distill("lab-entangled", SIFTED, &whole, 0);
+    assert!(report["secret_bits"].as_u64().unwrap() >= 163_000, "{report}");
+    for (set, hint) in [("lab-repeated", "repeat"), ("lab-uncorrelated", "misalignment")] {
+        assert!(distill(set, SIFTED, &whole, 3)["message"].as_str().unwrap().contains(hint));
+    }
+}
+
+#[test]
+#[ignore = "needs the laboratory data"]
 fn a_recorder_that_repeats_itself_gets_no_key() {
     let report = distill("lab-repeated", SIFTED, &[], 3);
     assert_eq!(report["reason"], "source-health");

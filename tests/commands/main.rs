@@ -8,3 +8,4 @@ mod plan;
 #[path = "../support/mod.rs"]
 mod support;
 mod theory;
+mod whole;

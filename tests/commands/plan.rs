@@ -80,12 +80,27 @@ fn the_asymptote_is_shor_and_preskills_rate() {
 
 #[test]
 fn its_settings_can_be_pasted_into_a_configuration() {
+    let flawed =
+        "--estimate whole --passive-splitter 0.45 --bit-bias 0.001 --intensity-tolerance 0.02";
+    for options in [
+        "--source decoy --eps-sec 1e-9",
+        &format!("--source decoy {flawed}"),
+        "--estimate whole --b-step",
+    ] {
+        paste(&plan(options));
+    }
+}
+
+fn paste(planned: &Value) {
     let mut pair = Pair::init(&[]);
-    let planned = plan("--source decoy --eps-sec 1e-9");
     for site in pair.sites() {
-        for line in
-            ["reconciler = \"auto\"", "eps_sec = 1e-10", "eps_cor = 1e-15", "block_bits = 1000000"]
-        {
+        for line in [
+            "estimate = \"whole\"",
+            "reconciler = \"auto\"",
+            "eps_sec = 1e-10",
+            "eps_cor = 1e-15",
+            "block_bits = 1000000",
+        ] {
             site.configure(line, "");
         }
         site.configure("source = \"qubit\"", planned["settings"].as_str().unwrap());
@@ -95,7 +110,7 @@ fn its_settings_can_be_pasted_into_a_configuration() {
 }
 
 #[test]
-fn it_draws_three_lines_and_says_when_there_is_no_key() {
+fn it_draws_both_estimates_and_says_when_there_is_no_key() {
     let folder = tempfile::tempdir().unwrap();
     for (options, label) in [
         ("--source decoy", "Lim et al."),
@@ -106,7 +121,8 @@ fn it_draws_three_lines_and_says_when_there_is_no_key() {
         plan(&format!("{options} --plot {}", path.display()));
         let svg = std::fs::read_to_string(path).unwrap();
         assert!(svg.contains(label) && !svg.contains("NaN") && !svg.contains("inf"), "{svg}");
-        assert_eq!(svg.matches("clip-path").count(), 3);
+        assert_eq!(svg.matches("clip-path").count(), 4);
+        assert!(svg.contains("qdistill, whole") && svg.contains("qdistill, sample"));
     }
     for (options, cause) in
         [("--block-bits 100", "longer"), ("--source decoy --distance 400", "too many errors")]
@@ -125,7 +141,7 @@ fn a_line_ends_where_a_block_would_have_too_many_pulses() {
     let svg = std::fs::read_to_string(path).unwrap();
     let lines = svg.lines().filter(|line| line.contains("clip-path"));
     let points: Vec<usize> = lines.map(|line| line.matches(',').count()).collect();
-    let [asymptote, _, own] = points[..] else { panic!("{svg}") };
+    let [asymptote, _, _, own] = points[..] else { panic!("{svg}") };
     assert!(0 < own && own < asymptote, "{points:?}");
 }
 
@@ -141,6 +157,9 @@ fn impossible_links_are_refused_with_the_range() {
         ("--eps-sec 1", "to 0.5"),
         ("--source decoy --intensities 0.1,0.5", "high to low"),
         ("--source decoy --sifted", "need events"),
+        ("--bit-bias 0.01", "only under the estimate"),
+        ("--estimate whole --x-share 0.5 --key-basis-share 0.9", "choices of basis give"),
+        ("--estimate whole --source decoy --b-step", "only for a qubit source"),
         ("--attenuation 0 --plot never.svg", "from 0.001"),
     ] {
         run(format!("plan {options}").split_whitespace()).fails(2, cause);

@@ -14,6 +14,7 @@ use crate::support::{Pair, Site, files_under, run_in, wait_until};
 pub fn use_laser(site: &Site, intensities: &str) {
     let settings = format!("intensities = [{intensities}]\nprobabilities = [0.7, 0.2, 0.1]");
     site.configure("source = \"qubit\"", &format!("source = \"decoy\"\n{settings}"));
+    site.name_no_estimate();
 }
 
 fn laser_pair() -> Pair {
@@ -26,6 +27,7 @@ fn laser_pair() -> Pair {
 pub fn watching_pair(block_bits: u64, settings: &str) -> Pair {
     let mut pair = Pair::init(&[]);
     for site in pair.sites() {
+        site.name_no_estimate();
         site.configure_link(&format!("watch = \"incoming\"\n{settings}"));
         site.configure("block_bits = 1000000", &format!("block_bits = {block_bits}"));
     }

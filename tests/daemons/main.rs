@@ -21,3 +21,4 @@ mod soak;
 mod support;
 mod tls;
 mod upgrade;
+mod whole;

@@ -9,6 +9,7 @@ fn released() -> Command {
 }
 
 fn start_released(site: &mut Site) {
+    site.name_no_estimate();
     let mut command = released();
     command.args(["serve", "--config", site.get("config")]);
     site.start_with(command);
@@ -78,6 +79,31 @@ fn either_site_may_go_first() {
     for order in [[0, 1], [1, 0]] {
         upgrade(order, |_| {}, "--bits 300000 --qber 0.02");
         upgrade(order, |site| crate::events::use_laser(site, "0.5, 0.1, 0"), "--events");
+    }
+}
+
+#[test]
+#[ignore = "tests/upgrade runs it"]
+fn a_site_that_is_set_to_whole_makes_key_with_a_released_one_unless_it_declares_a_flaw() {
+    for is_alice_new in [true, false] {
+        let mut pair = Pair::init(&[]);
+        let (new, old) = if is_alice_new {
+            (&mut pair.alice, &mut pair.bob)
+        } else {
+            (&mut pair.bob, &mut pair.alice)
+        };
+        start_released(old);
+        new.start(&[]);
+        make_and_serve(&pair, 1);
+        let new = if is_alice_new { &mut pair.alice } else { &mut pair.bob };
+        assert_eq!(new.status()["estimate"], "sample");
+        new.stop();
+        new.configure_link("x_share = 0.5\nbit_bias = 0.01");
+        new.start(&[]);
+        assert!(new.wait_for_problem("settings").contains("bit_bias"));
+        pair.feed("--bits 1000000 --qber 0.02 --first-batch 2", 0);
+        std::thread::sleep(std::time::Duration::from_secs(2));
+        assert!(pair.sites().iter().all(|site| site.status()["blocks_ok"] == 1 && site.status()["blocks_aborted"] == 0));
     }
 }
 

@@ -295,6 +295,12 @@ impl Site {
         fs::write(self.get("config"), text.replacen(from, to, 1)).unwrap();
     }
 
+    /// Leaves the link at `sample`, as a configuration from before `whole` does.
+    pub fn name_no_estimate(&self) {
+        let text = fs::read_to_string(self.get("config")).unwrap();
+        fs::write(self.get("config"), text.replace("estimate = \"whole\"\n", "")).unwrap();
+    }
+
     /// Adds a line to the first link's table.
     pub fn configure_link(&self, line: &str) {
         self.configure("\n[[link]]\n", &format!("\n[[link]]\n{line}\n"));

@@ -1,14 +1,16 @@
 //! `qdistill keylength`: the key length for given counts, with its intermediate values.
 
 mod comparison;
+mod whole;
 
 use serde_json::json;
 
 use super::output::{grouped, percent, table};
-use super::{Failure, Output};
+use super::{Failure, Output, estimate};
 use crate::length::{
     BasisCounts, BoundError, DEFAULT_EPS_SEC, Intensities, QubitCounts, delta_cost,
 };
+use crate::protocol::{Estimate, Settings};
 use comparison::{Bound, Comparison};
 
 #[derive(clap::Args)]
@@ -33,6 +35,13 @@ pub(super) struct Args {
     eps_sec: Option<f64>,
     #[command(flatten, next_help_heading = "For a decoy source, each a list by intensity")]
     decoy: Decoy,
+    #[command(flatten, next_help_heading = estimate::HEADING)]
+    estimate: estimate::Args,
+    /// With --passive-splitter: the most chance of a dark count, for each detector and pulse
+    #[arg(long, value_name = "D", allow_hyphen_values = true)]
+    dark_count: Option<f64>,
+    #[command(flatten, next_help_heading = "The other counts of `whole`, as its report has them")]
+    whole: whole::Args,
     #[command(flatten, next_help_heading = "For comparison")]
     comparison: Comparison,
 }
@@ -45,11 +54,17 @@ struct Decoy {
     /// How often each is sent
     #[arg(long, value_name = "P,..", value_delimiter = ',', allow_hyphen_values = true)]
     probabilities: Vec<f64>,
-    /// The sifted bits of the key basis
+    /// The sifted bits of the key basis, or under `whole` of both
     #[arg(long, value_name = "N,..", value_delimiter = ',')]
     key_detections: Vec<u64>,
-    /// The errors among them
-    #[arg(long, value_name = "M,..", value_delimiter = ',')]
+    /// The errors among them. Under `whole` also c, those among a qubit source's --key-bits
+    #[arg(
+        long,
+        value_name = "M,..",
+        value_delimiter = ',',
+        visible_alias = "errors",
+        alias = "corrected-errors"
+    )]
     key_errors: Vec<u64>,
     /// The sifted bits of the test basis
     #[arg(long, value_name = "N,..", value_delimiter = ',')]
@@ -68,7 +83,11 @@ pub(super) fn run(args: &Args, output: Output) -> Result<(), Failure> {
         return output.print_findings(&comparison::evaluate(bound, args)?);
     }
     let eps_sec = args.eps_sec.unwrap_or(DEFAULT_EPS_SEC);
-    let terms = if is_decoy { decoy(args, eps_sec)? } else { qubit(args, eps_sec)? };
+    let terms = match args.estimate.estimate {
+        Estimate::Whole => whole::terms(args, eps_sec)?,
+        Estimate::Sample if is_decoy => decoy(args, eps_sec)?,
+        Estimate::Sample => qubit(args, eps_sec)?,
+    };
     terms.print(args, eps_sec, output)
 }
 
@@ -87,8 +106,26 @@ impl Args {
             ("key-errors", !decoy.key_errors.is_empty()),
             ("test-detections", !decoy.test_detections.is_empty()),
         ];
-        let is_decoy = decoy_flags.iter().any(|flag| flag.1);
+        let is_whole = self.estimate.estimate == Estimate::Whole;
+        let is_decoy = decoy_flags
+            .iter()
+            .any(|&(flag, is_given)| is_given && !(is_whole && flag == "key-errors"));
+        if !is_whole {
+            self.estimate
+                .apply(Settings::default(), self.dark_count)?
+                .checked()
+                .map_err(Failure::usage)?;
+        }
         let (needed, optional) = match other.bound {
+            Some(_) if is_whole => {
+                return Err(Failure::usage(
+                    "--bound is another formula than --estimate whole: give one of them",
+                ));
+            }
+            None if is_whole => (
+                if is_decoy { whole::DECOY_FLAGS } else { whole::QUBIT_FLAGS },
+                whole::OPTIONAL_FLAGS,
+            ),
             None => (if is_decoy { DECOY_FLAGS } else { QUBIT_FLAGS }, "eps-sec delta"),
             Some(Bound::Tomamichel2012) => (QUBIT_FLAGS, "eps-sec eps-cor"),
             Some(Bound::Lim2014 | Bound::Rusca2018) => (DECOY_FLAGS, "eps-sec eps-cor"),
@@ -111,10 +148,13 @@ impl Args {
             ("sacrificed-bits", other.sacrificed_bits.is_some()),
             ("phase-error-rate", other.phase_error_rate.is_some()),
         ];
-        let own =
-            format!("the key length of a {} source", if is_decoy { "decoy" } else { "qubit" });
+        let (source, under) = (
+            if is_decoy { "decoy" } else { "qubit" },
+            if is_whole { " under --estimate whole" } else { "" },
+        );
+        let own = format!("the key length of a {source} source{under}");
         let subject = other.bound.map_or(own, |bound| format!("--bound {}", bound.name()));
-        for (flag, is_given) in flags.into_iter().chain(decoy_flags) {
+        for (flag, is_given) in flags.into_iter().chain(decoy_flags).chain(self.whole.given()) {
             let [is_needed, is_optional] =
                 [needed, optional].map(|list| list.split(' ').any(|name| name == flag));
             if is_given != is_needed && !is_optional {
@@ -158,6 +198,8 @@ fn qubit(args: &Args, eps_sec: f64) -> Result<Terms, Failure> {
         rows: vec![("phase errors", format!("at most {} ({rate})", grouped(length.phase_errors)))],
         entropy_bits: length.entropy_bits,
         penalty_bits: length.penalty_bits,
+        refund_bits: None,
+        distance: eps_sec,
     })
 }
 
@@ -184,6 +226,8 @@ fn decoy(args: &Args, eps_sec: f64) -> Result<Terms, Failure> {
         ],
         entropy_bits: length.entropy_bits,
         penalty_bits: length.penalty_bits,
+        refund_bits: None,
+        distance: eps_sec,
     })
 }
 
@@ -193,20 +237,29 @@ struct Terms {
     rows: Vec<(&'static str, String)>,
     entropy_bits: u64,
     penalty_bits: u64,
+    refund_bits: Option<u64>,
+    /// The part of `eps_sec` against which a larger delta is charged.
+    distance: f64,
 }
 
 impl Terms {
     fn print(mut self, args: &Args, eps_sec: f64, output: Output) -> Result<(), Failure> {
         let (entropy, leak) = (self.entropy_bits, args.leak_bits.unwrap_or(0));
-        let penalty = self.penalty_bits + delta_cost(eps_sec, args.delta.unwrap_or(1));
-        let bits = [entropy, leak, penalty, entropy.saturating_sub(leak).saturating_sub(penalty)];
+        let penalty = self.penalty_bits + delta_cost(self.distance, args.delta.unwrap_or(1));
+        let net_leak = leak - self.refund_bits.unwrap_or(0);
+        let bits =
+            [entropy, leak, penalty, entropy.saturating_sub(net_leak).saturating_sub(penalty)];
+        self.document["estimate"] = args.estimate.estimate.name().into();
         self.document["eps_sec"] = eps_sec.into();
         let names = ["entropy_bits", "leak_bits", "penalty_bits", "secret_bits"];
         names.into_iter().zip(bits).for_each(|(name, bits)| self.document[name] = bits.into());
         let [entropy, leak, penalty, secret] = bits.map(grouped);
+        self.rows.extend([("entropy bits", entropy), ("leaked bits", leak)]);
+        if let Some(refund) = self.refund_bits {
+            self.document["refund_bits"] = refund.into();
+            self.rows.push(("of them refunded", grouped(refund)));
+        }
         self.rows.extend([
-            ("entropy bits", entropy),
-            ("leaked bits", leak),
             ("penalty bits", format!("{penalty} (eps_sec {eps_sec:e})")),
             ("secret bits", secret),
         ]);

@@ -45,15 +45,12 @@ pub(super) fn run(all: &super::Args, seed: u64, output: Output) -> Result<(), Fa
     }
     let (optics, eve) = all.link(Some(links[0].settings().map_err(Failure::Usage)?))?;
     let mut simulation = Simulation::new(optics.clone(), eve, seed);
-    let mut next_batch = |count: u64| -> Result<[Raw; 2], Failure> {
+    let mut next_batch = |count: u64| -> Result<Option<[Raw; 2]>, Failure> {
         if all.events {
-            return Ok(simulation
-                .batch(all.pulses(&optics)?)
-                .map_err(Failure::usage)?
-                .map(Raw::Events));
+            let batch = simulation.batch(all.pulses(&optics)?).map_err(Failure::usage)?;
+            return Ok(Some(batch.map(Raw::Events)));
         }
-        let (channel, bits) = all.sifted()?;
-        Ok(channel.transmit(bits, seed.wrapping_add(count)).map(Raw::from))
+        Ok(all.sifted(seed.wrapping_add(count))?.map(|bits| bits.map(Raw::from)))
     };
 
     let mut reports: Vec<Report> = Vec::new();
@@ -61,7 +58,11 @@ pub(super) fn run(all: &super::Args, seed: u64, output: Output) -> Result<(), Fa
         let connect = |side: usize| Client::connect(&configs[side], Kind::Device);
         let devices: [Client; 2] = tokio::try_join!(connect(0), connect(1))?.into();
         for count in 0..args.batches {
-            let (number, batch) = (args.first_batch + count, next_batch(count)?);
+            let number = args.first_batch + count;
+            let Some(batch) = next_batch(count)? else {
+                output.narrate(&format!("batch {number}: jammed\n"))?;
+                continue;
+            };
             let submit = |side: usize| {
                 let link = links[side].name.clone();
                 let source = links[side].settings().ok().map(|settings| settings.source.to_wire());

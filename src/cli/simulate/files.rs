@@ -5,8 +5,10 @@ use std::path::Path;
 use serde_json::json;
 
 use super::{Args, Failure, Output};
+use crate::cli::estimate;
 use crate::cli::output::{create_folder, grouped, listed, percent, table};
-use crate::protocol::{Role, Source};
+use crate::length::whole::{Devices, Passive, Share};
+use crate::protocol::{Estimate, Role, Settings, Source};
 use crate::sim::{Optics, Simulation, Truth, write_tables};
 
 pub(super) fn write_sifted(
@@ -15,8 +17,9 @@ pub(super) fn write_sifted(
     seed: u64,
     output: Output,
 ) -> Result<(), Failure> {
-    let (channel, bits) = args.sifted()?;
-    let (sides, bits) = (channel.transmit(bits, seed), bits as u64);
+    let sides =
+        args.sifted(seed)?.ok_or_else(|| Failure::usage("jam needs batches, and so --feed"))?;
+    let bits = sides[0].len() as u64;
     create_folder(folder)?;
     let paths = Role::BOTH.map(|role| folder.join(format!("{}.bin", role.name())));
     for (path, bits) in paths.iter().zip(&sides) {
@@ -58,7 +61,7 @@ pub(super) fn write_events(
     let rates = optics.expected_rates();
     let document = json!({
         "alice": alice, "bob": bob, "eve": eves, "seed": seed, "source": optics.source.name(),
-        "truth": truth,
+        "truth": truth, "x_share": optics.x_share().map(Share::ends),
         "expected_gains": rates.iter().map(|rates| rates.gain).collect::<Vec<_>>(),
         "expected_error_rates": rates.iter().map(|rates| rates.error_rate).collect::<Vec<_>>(),
     });
@@ -78,6 +81,9 @@ pub(super) fn truth_rows(truth: &Truth, has_eve: bool) -> Vec<(&'static str, Str
         ("pulses", grouped(truth.pulses)),
         ("detections", format!("{} ({doubles} double clicks)", grouped(truth.detections))),
     ];
+    rows.extend(
+        (truth.cross_clicks > 0).then(|| ("clicks in both arms", grouped(truth.cross_clicks))),
+    );
     for (name, basis) in [("key basis", &truth.key), ("test basis", &truth.test)] {
         let bits = sum(&basis.detections);
         let (errors, singles) = (percent(sum(&basis.errors), bits), percent(basis.singles, bits));
@@ -97,10 +103,25 @@ pub(super) fn truth_rows(truth: &Truth, has_eve: bool) -> Vec<(&'static str, Str
     rows
 }
 
+/// Those that declare the devices as they are.
 fn distill_options(optics: &Optics) -> String {
-    let options =
+    let mut options =
         format!("--key-basis {} --source {}", optics.key_basis.name(), optics.source.name());
-    let Source::Decoy(source) = &optics.source else { return options };
-    let (means, probabilities) = (listed(source.means()), listed(source.probabilities()));
-    format!("{options} --intensities {means} --probabilities {probabilities}")
+    if let Source::Decoy(source) = &optics.source {
+        let (means, probabilities) = (listed(source.means()), listed(source.probabilities()));
+        options += &format!(" --intensities {means} --probabilities {probabilities}");
+    }
+    let (flaws, is_qubit) = (optics.flaws, optics.source == Source::Qubit);
+    let passive = |x: f64| Passive { splitter: x.min(1.0 - x), dark_count: optics.dark_count };
+    let mut devices = Devices {
+        share: optics.x_share(),
+        intensity_tolerance: flaws.intensity_error,
+        bit_bias: flaws.bit_bias,
+        detector_mismatch: flaws.detector_mismatch,
+        passive: flaws.x_arm.map(passive),
+        ..Devices::default()
+    };
+    devices.entangled = (is_qubit && devices.is_flawed()).then_some(false);
+    options
+        + &estimate::flags(&Settings { estimate: Estimate::Whole, devices, ..Settings::default() })
 }

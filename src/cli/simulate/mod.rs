@@ -7,9 +7,9 @@ mod physics;
 use std::path::PathBuf;
 
 use super::{Failure, Output};
-use crate::bits::MAX_BLOCK_BITS;
+use crate::bits::{Bits, MAX_BLOCK_BITS};
 use crate::entropy::{Entropy, System};
-use crate::sim::{Attack, SiftedChannel};
+use crate::sim::{Attack, Gamble, SiftedChannel};
 
 #[derive(clap::Args)]
 pub(super) struct Args {
@@ -25,7 +25,8 @@ pub(super) struct Args {
     /// Simulate every pulse, and give the events from before sifting
     #[arg(long)]
     events: bool,
-    /// Eve's attack: intercept-resend or, with --events, breidbart, key-basis or pns
+    /// Eve's attack: intercept-resend, lucky-stop or, with --feed, jam. With --events: intercept-resend,
+    /// breidbart, key-basis, pns, time-shift or intensities
     #[arg(long, value_name = "ATTACK")]
     eve: Option<Attack>,
     /// The share of pulses that Eve attacks [default: 1 with --eve, else 0]
@@ -53,14 +54,21 @@ pub(super) fn run(args: &Args, output: Output) -> Result<(), Failure> {
 }
 
 impl Args {
-    /// The channel without `--events`, and the number of bits to send.
-    fn sifted(&self) -> Result<(SiftedChannel, usize), Failure> {
-        if self.eve.is_some_and(|attack| attack != Attack::InterceptResend) {
-            return Err(Failure::usage("this attack needs --events"));
-        }
+    /// Alice's and Bob's bits without `--events`, unless Eve jams them.
+    fn sifted(&self, seed: u64) -> Result<Option<[Bits; 2]>, Failure> {
         let channel =
             SiftedChannel { error_rate: self.qber.unwrap_or(0.0), intercepted: self.eve_share() };
-        Ok((channel, self.bits.unwrap_or(0) as usize))
+        let bits = self.bits.unwrap_or(0) as usize;
+        let gamble = || Gamble::new(channel, 0.5, bits, seed);
+        match self.eve.unwrap_or(Attack::InterceptResend) {
+            Attack::InterceptResend => Ok(Some(channel.transmit(bits, seed))),
+            Attack::LuckyStop => Ok(Some(gamble().stop_when_luckiest().bits)),
+            Attack::Jam if self.out.is_some() => Ok(None),
+            Attack::Jam => {
+                Ok(Some(gamble()).filter(|gamble| !gamble.is_unlucky()).map(|gamble| gamble.bits))
+            }
+            _ => Err(Failure::usage("this attack needs --events")),
+        }
     }
 
     fn eve_share(&self) -> f64 {

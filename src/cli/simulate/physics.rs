@@ -3,8 +3,9 @@
 use super::{Failure, count, fraction};
 use crate::bits::MAX_BLOCK_BITS;
 use crate::events::Basis;
+use crate::length::whole::Share;
 use crate::protocol::{Settings, Source};
-use crate::sim::{Attack, Bursts, Drift, Eve, Optics};
+use crate::sim::{Attack, Bursts, Drift, Eve, Flaws, Optics};
 
 #[derive(clap::Args)]
 #[group(id = "physics", multiple = true, requires = "events")]
@@ -24,9 +25,9 @@ pub(super) struct Args {
     /// The basis that is to make the key [default: Z]
     #[arg(long, value_name = "B", conflicts_with = "feed")]
     key_basis: Option<Basis>,
-    /// How often each side picks the key basis
-    #[arg(long, value_name = "P", default_value_t = 0.7, value_parser = fraction)]
-    key_basis_share: f64,
+    /// How often each side picks the key basis, unless fed daemons have an x_share [default: 0.7]
+    #[arg(long, value_name = "P", value_parser = fraction)]
+    key_basis_share: Option<f64>,
     /// The fibre's length
     #[arg(long, value_name = "KM", default_value_t = 10.0, value_parser = size)]
     distance: f64,
@@ -57,26 +58,58 @@ pub(super) struct Args {
     /// The misalignment during a burst
     #[arg(long, value_name = "P", default_value_t = 0.5, value_parser = fraction)]
     burst_error: f64,
+    /// The share of itself by which each pulse's intensity is off, at most
+    #[arg(long, value_name = "T", default_value_t = 0.0, value_parser = fraction, alias = "intensity-tolerance")]
+    intensity_error: f64,
+    /// How far the chance of a 0 is above 1/2
+    #[arg(long, value_name = "BETA", default_value_t = 0.0, value_parser = fraction)]
+    bit_bias: f64,
+    /// The share by which the detectors for 1 fall short of those for 0
+    #[arg(long, value_name = "M", default_value_t = 0.0, value_parser = fraction)]
+    detector_mismatch: f64,
+    /// Bob's receiver is passive, and its splitter sends this share of the photons to basis X
+    #[arg(long, value_name = "A", value_parser = fraction)]
+    passive_splitter: Option<f64>,
 }
 
 impl super::Args {
     /// The source and key basis are those of the daemons that are fed, if any.
     pub(super) fn link(&self, fed: Option<Settings>) -> Result<(Optics, Option<Eve>), Failure> {
         let args = &self.physics;
-        let (source, key_basis) = match fed {
-            Some(settings) => (settings.source, settings.key_basis),
-            None => (args.source()?, args.key_basis.unwrap_or_default()),
+        let (source, key_basis, share) = match fed {
+            Some(settings) => (settings.source, settings.key_basis, settings.devices.share),
+            None => (args.source()?, args.key_basis.unwrap_or_default(), None),
         };
+        let declared = share
+            .map(Share::chance_of_each)
+            .map(|x| if key_basis == Basis::X { x } else { 1.0 - x });
         let attack = self.eve.unwrap_or(Attack::InterceptResend);
         if attack == Attack::Splitting && source == Source::Qubit {
             return Err(Failure::usage(
                 "a qubit source has no photons to split: pns needs a decoy source",
             ));
         }
+        let fault = match attack {
+            _ if args.bit_bias > 0.5 => Some("--bit-bias must be from 0 to 0.5"),
+            _ if args.intensity_error > 0.0 && source == Source::Qubit => {
+                Some("--intensity-error needs a decoy source")
+            }
+            Attack::TimeShift if args.detector_mismatch == 0.0 => {
+                Some("time-shift needs a --detector-mismatch")
+            }
+            Attack::Intensities if args.intensity_error == 0.0 => {
+                Some("the attack intensities needs an --intensity-error")
+            }
+            Attack::LuckyStop | Attack::Jam => {
+                Some("this attack is for bits that the devices sift, so it takes no --events")
+            }
+            _ => None,
+        };
+        fault.filter(|_| self.events).map_or(Ok(()), |fault| Err(Failure::usage(fault)))?;
         let optics = Optics {
             source,
             key_basis,
-            key_basis_share: args.key_basis_share,
+            key_basis_share: args.key_basis_share.or(declared).unwrap_or(0.7),
             loss_db: args.distance * args.attenuation,
             detector_efficiency: args.detector_efficiency,
             dark_count: args.dark_count,
@@ -86,6 +119,12 @@ impl super::Args {
                 chance: args.burst_chance,
                 pulses: args.burst_pulses,
                 error: args.burst_error,
+            },
+            flaws: Flaws {
+                intensity_error: args.intensity_error,
+                bit_bias: args.bit_bias,
+                detector_mismatch: args.detector_mismatch,
+                x_arm: args.passive_splitter,
             },
         };
         let share = self.eve_share();

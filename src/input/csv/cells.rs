@@ -11,6 +11,11 @@ const INTENSITY_NAMES: [&[u8]; 3] = [b"signal", b"decoy", b"vacuum"];
 pub(super) fn event(row: &Row, header: &Header, side: Side) -> Result<Option<Event>, Cause> {
     let cell = row.cell(header.bit);
     let is_double = cell.eq_ignore_ascii_case(b"both");
+    let is_cross = || row.cell(header.basis).eq_ignore_ascii_case(b"both");
+    // A device may well log no bit for it, or call it no detection.
+    if side.is_passive && is_cross() {
+        return Ok(Some(Event::new(false, Basis::Z, Event::CROSS_CLICK)));
+    }
     if let Some(flag) = header.detected.map(|column| row.cell(column)) {
         match (bit(flag), cell.is_empty()) {
             // Whatever such a row has for a bit, the device made it up.
@@ -30,7 +35,8 @@ pub(super) fn event(row: &Row, header: &Header, side: Side) -> Result<Option<Eve
     let cell = row.cell(header.basis);
     let basis =
         Basis::spelled(cell).or_else(|| Basis::BOTH.get(whole_number(cell)? as usize).copied());
-    let basis = basis.ok_or(Cause::EventBasis)?;
+    let basis =
+        basis.ok_or_else(|| if is_cross() { Cause::CrossClick } else { Cause::EventBasis })?;
     let level = match header.intensity {
         Some(column) => intensity(row.cell(column), side.last_intensity())?,
         None if is_double => Event::DOUBLE_CLICK,

@@ -19,7 +19,7 @@ fn cycling(name: &str, values: &[&str]) -> String {
 
 fn reading(sends: bool, map: Option<&str>) -> Reading {
     let columns = map.map(|map| map.parse().unwrap());
-    Reading { format: None, columns, side: Side { sends, intensities: None } }
+    Reading { format: None, columns, side: Side { sends, ..Side::default() } }
 }
 
 fn alone(text: &str, sends: bool) -> Result<Input, InputError> {

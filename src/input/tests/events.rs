@@ -9,7 +9,7 @@ use super::*;
 type Row = (u64, Option<u8>);
 
 fn reading(sends: bool, columns: Option<&str>) -> Reading {
-    let side = Side { sends, intensities: Some(3) };
+    let side = Side { sends, intensities: Some(3), ..Side::default() };
     Reading { format: None, columns: columns.map(|map| map.parse().unwrap()), side }
 }
 

@@ -12,7 +12,7 @@ pub(super) use terms::{Feature, Terms};
 
 use super::event::Action;
 use super::policy::Policy;
-use super::problem::{Cause, RESTORED, SILENT};
+use super::problem::{Cause, FALLS_BACK, RESTORED, SILENT};
 use crate::proto::{self, frame::Kind};
 use crate::store::{Store, StoreError};
 
@@ -278,6 +278,7 @@ impl Connection {
             Some(difference) => {
                 tracing::error!("the link serves stored key, but can make none: {difference}")
             }
+            None if terms.falls_back => tracing::warn!("the link is open, but {FALLS_BACK}"),
             None => tracing::info!("the link is open"),
         }
         (self.state, self.terms, self.is_vouched_for) = (State::Open, terms, true);

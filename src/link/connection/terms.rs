@@ -5,7 +5,7 @@
 
 use crate::link::policy::Policy;
 use crate::proto;
-use crate::protocol::{VERSION, differences};
+use crate::protocol::{Estimate, VERSION, differences};
 
 /// An addition to the peer protocol. It is used only if both greetings name it.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -23,6 +23,8 @@ pub(in crate::link) struct Terms {
     pub(in crate::link) features: Vec<Feature>,
     /// Why no block can be made.
     pub(in crate::link) difference: Option<String>,
+    /// This node is set to `whole`, but its peer names no estimate, as an older daemon does.
+    pub(in crate::link) falls_back: bool,
     /// The lower of the two nodes' limits.
     pub(in crate::link) max_flight_bytes: u64,
 }
@@ -47,7 +49,11 @@ impl Terms {
         let is_shared =
             |feature: &Feature| hello.features.iter().any(|name| name == feature.name());
         let (oldest, newest) = (hello.version, hello.max_version.max(hello.version));
-        let mut found = differences(&policy.named_settings(), hello.settings.as_ref());
+        let (mut own, mut peers) =
+            (policy.named_settings(), hello.settings.clone().unwrap_or_default());
+        let falls_back = fall_back(&mut own, &peers);
+        fall_back(&mut peers, &own);
+        let mut found = differences(&own, Some(&peers));
         if block_bits != hello.block_bits {
             found.push(format!(
                 "block_bits is {block_bits} here and {} on the peer",
@@ -66,6 +72,7 @@ impl Terms {
         };
         Self {
             features: Feature::ALL.into_iter().filter(is_shared).collect(),
+            falls_back: falls_back && difference.is_none(),
             difference,
             max_flight_bytes: policy.max_flight_bytes.min(hello.max_flight_bytes),
         }
@@ -74,4 +81,22 @@ impl Terms {
     pub(in crate::link) fn has(&self, feature: Feature) -> bool {
         self.features.contains(&feature)
     }
+}
+
+/// Puts `sample` in place of `whole` if the `other` side names no estimate, unless the settings
+/// declare something that `sample` would assume away.
+fn fall_back(settings: &mut proto::BlockSettings, other: &proto::BlockSettings) -> bool {
+    let devices = settings.devices.clone().unwrap_or_default();
+    // Sifted bits need even bases under `sample`. A laser has events, whose bases may have any share.
+    let is_even = settings.source == "decoy" || devices.x_share.iter().all(|&end| end == 0.5);
+    let flaws = proto::DeviceSettings { x_share: Vec::new(), entangled: None, ..devices };
+    let can = settings.estimate == Estimate::Whole.name()
+        && other.estimate.is_empty()
+        && is_even
+        && flaws == Default::default()
+        && settings.b_step != Some(true);
+    if can {
+        (settings.estimate, settings.devices, settings.b_step) = Default::default();
+    }
+    can
 }

@@ -16,7 +16,7 @@ use crate::protocol::{Reason, Report, Role};
 #[derive(Default)]
 pub(super) struct Commits {
     unconfirmed: BTreeMap<u64, Unconfirmed>,
-    /// The latest block's, for which the next test is sized.
+    /// The latest block's, for which the next is planned.
     pub(super) last_error_rate: Option<f64>,
     has_made_key: bool,
     /// Since a block last gave key: how many were aborted, and why the last was.
@@ -132,9 +132,11 @@ impl Commits {
     }
 
     fn publish(&mut self, cx: &mut Context, report: Report, waiters: Vec<Waiter>) {
-        let (block, error_rate) = (report.block, report.error_rate());
+        let (block, error_rate) = (report.block, report.error_rate);
+        // Under `whole`, forgetting the rate could cost the next block its B step, and so its key.
+        self.last_error_rate =
+            error_rate.or(self.last_error_rate.filter(|_| report.whole.is_some()));
         if report.is_ok() {
-            self.last_error_rate = Some(error_rate);
             tracing::info!(
                 block,
                 error_rate,
@@ -143,7 +145,6 @@ impl Commits {
                 "block distilled"
             );
         } else {
-            self.last_error_rate = (report.test_errors > 0).then_some(error_rate);
             tracing::warn!(block, reason = report.reason(), "block aborted: {}", report.message());
         }
         if report.is_ok() {

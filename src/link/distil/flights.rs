@@ -12,8 +12,8 @@ use crate::link::event::{Job, Seniority, Waiter};
 use crate::link::intake::{Intake, Load};
 use crate::proto::{self, frame::Kind};
 use crate::protocol::{
-    Abort, Agreed, DistilledKey, Input, Next, Outcome, Output, Plan, Reason, Recent, Report, Role,
-    Session, Step, Tag,
+    Abort, Agreed, Batch, DistilledKey, Input, Next, Outcome, Output, Plan, Reason, Recent, Report,
+    Role, Session, Step, Tag,
 };
 use crate::reconcile::Reconciler;
 use crate::store::PoolKeys;
@@ -113,9 +113,10 @@ impl Flights {
     ) -> Result<()> {
         let plan = agreed.plan().clone();
         let load = intake.queue().load(&plan.batches);
+        cx.store.state.eps_total +=
+            plan.epsilon() + lost_batches(cx, &plan)? as f64 * plan.settings.eps_sec;
         let (parts, waiters) = intake.take_batches(cx, &plan.batches)?;
         cx.store.state.blocks_attempted += 1;
-        cx.store.state.eps_total += plan.settings.eps_sec + plan.settings.eps_cor;
         let (block, keys, entropy) = (plan.block, self.keys.clone(), self.entropy.clone());
         let recent = self.recent.clone();
         let seniority = Seniority { began_ms: cx.now.wall_ms, block };
@@ -297,7 +298,7 @@ impl Flights {
     fn conclude(&mut self, cx: &mut Context, flight: Flight, outcome: Outcome) {
         let Outcome { report, key, .. } = outcome;
         // `launch` counted the rest.
-        cx.store.state.eps_total += report.eps_total - (report.eps_sec + report.eps_cor);
+        cx.store.state.eps_total += report.eps_total - flight.plan.epsilon();
         if key.is_none() && flight.orphaned.is_none() {
             cx.peer.send(Kind::Abort(proto::Abort {
                 block: report.block,
@@ -306,4 +307,11 @@ impl Flights {
         }
         self.ended.push_back(Ended { report, key, waiters: flight.waiters });
     }
+}
+
+/// The numbers skipped since the last spent batch, where each counts: Eve may have jammed those.
+fn lost_batches(cx: &Context, plan: &Plan) -> Result<u64> {
+    let first = plan.batches.first().filter(|_| plan.counts_batches());
+    let skipped = |(first, last): (&Batch, u64)| first.number.saturating_sub(last + 1);
+    Ok(first.zip(cx.store.last_spent()?).map_or(0, skipped))
 }

@@ -2,6 +2,7 @@
 //!
 //! A block is first an opening (P1), then in flight (P2 to P8), and last a commit (P9).
 
+mod b_step;
 mod backoff;
 mod commit;
 mod flights;
@@ -22,7 +23,7 @@ use super::intake::{Demand, Intake};
 use super::problem::Cause;
 use crate::entropy::Entropy;
 use crate::proto::{self, LinkStatus};
-use crate::protocol::{Abort, Input, Reason, Recent, Role, Step, USUAL_ERROR_RATE};
+use crate::protocol::{Abort, Input, Reason, Recent, Role, Step};
 use crate::store::{PoolKeys, StoreError};
 
 /// Room for any message's fixed part, and for an `Open` that lists the most batches.
@@ -142,8 +143,7 @@ impl Distiller {
     /// Alice: signs and proposes whatever has become due.
     pub(super) fn proceed(&mut self, cx: &mut Context, intake: &mut Intake) -> Result<()> {
         self.flights.sign(cx)?;
-        let error_rate = self.commits.last_error_rate.unwrap_or(USUAL_ERROR_RATE);
-        self.openings.propose(cx, intake, &self.flights, error_rate)
+        self.openings.propose(cx, intake, &self.flights, self.commits.last_error_rate)
     }
 
     pub(super) fn tick(&mut self) {

@@ -5,6 +5,7 @@ use std::sync::Arc;
 
 use prost::Message;
 
+use super::b_step;
 use super::flights::Flights;
 use super::pace::{Conditions, MAX_IN_FLIGHT, Method, Supply};
 use super::test_size::TestSize;
@@ -16,8 +17,10 @@ use crate::link::intake::{Intake, Load, Queue};
 use crate::link::problem::{Cause, POOL_EMPTY};
 use crate::link::refusal::Refusal;
 use crate::proto::{self, frame::Kind};
-use crate::protocol::{Agreed, Batch, Opening, Plan, Proposal, Reason, Refill, Role, Settings};
-use crate::reconcile::Reconciler;
+use crate::protocol::{
+    Agreed, Batch, Opening, Plan, Proposal, Reason, Refill, Role, Settings, USUAL_ERROR_RATE,
+    plan_head_bits,
+};
 
 /// After a refusal, so that a lasting one does not spin.
 const PAUSE_MS: u64 = 500;
@@ -62,15 +65,15 @@ impl Openings {
         self.full_window = None;
     }
 
-    /// Alice: proposes as many blocks as are ready and can be afforded, planned for `error_rate`.
+    /// Alice: proposes as many blocks as are ready and can be afforded, planned for the `last_rate` of errors.
     pub(super) fn propose(
         &mut self,
         cx: &mut Context,
         intake: &mut Intake,
         flights: &Flights,
-        error_rate: f64,
+        last_rate: Option<f64>,
     ) -> Result<()> {
-        let now = cx.now.steady_ms;
+        let (now, error_rate) = (cx.now.steady_ms, last_rate.unwrap_or(USUAL_ERROR_RATE));
         let paused = now < self.paused_until
             || flights.backoff.pause_ms(now) > 0
             || cx.peer.hindrance() == Some(Cause::Entropy);
@@ -82,13 +85,19 @@ impl Openings {
             if busy >= self.full_window.unwrap_or(usize::MAX).min(flights.backoff.most_blocks()) {
                 break;
             }
-            let Some(batches) = intake.queue().next_block(&cx.policy) else { break };
+            let Some(batches) = intake.queue().next_block(&cx.policy, now) else { break };
             let Some(conditions) = conditions(cx, intake, flights, &batches, error_rate) else {
                 break;
             };
+            let Conditions { bits, has_events, .. } = conditions;
+            let sifted_bits = if has_events { bits / 2 } else { bits };
+            let b_step = b_step::settings(&cx.policy, &cx.settings(), has_events, bits)
+                .is_some_and(|paired| b_step::gains(&cx.policy, &paired, sifted_bits, last_rate));
+            let conditions = Conditions { b_step, ..conditions };
             let method = cx.policy.reconciler.map_or_else(|| conditions.best(), Method::from);
+            let settings = Settings { reconciler: method.reconciler, b_step, ..cx.settings() };
             if busy >= conditions.window(method)
-                || !self.has_memory_for(cx, intake.queue(), flights, &batches, method.reconciler)
+                || !self.has_memory_for(cx, intake.queue(), flights, &batches, &settings)
             {
                 self.full_window = Some(busy);
                 break;
@@ -111,11 +120,10 @@ impl Openings {
                 }
             };
             intake.mark_proposed(&batches, true);
-            let (Method { reconciler, haste }, Conditions { bits, has_events, .. }) =
-                (method, conditions);
-            let (settings, block) =
-                (Settings { reconciler, ..cx.policy.settings.clone() }, cx.store.state.next_block);
-            let test_bits = if has_events {
+            let (haste, block) = (method.haste, cx.store.state.next_block);
+            let test_bits = if settings.is_whole() {
+                plan_head_bits(bits)
+            } else if has_events {
                 0
             } else {
                 self.test_size.bits(bits, error_rate, settings.eps_sec)
@@ -180,9 +188,16 @@ impl Openings {
         block: u64,
         message: Vec<u8>,
     ) -> Result<Option<Agreed>> {
-        let reconciler = cx.policy.reconciler.or_else(|| proposed_reconciler(&message));
-        let reconciler = reconciler.unwrap_or(cx.policy.settings.reconciler);
-        let settings = Settings { reconciler, ..cx.policy.settings.clone() };
+        // An older Alice cannot see every difference, and proposes all the same.
+        if cx.peer.difference().is_some() {
+            turn_down(cx, block);
+            return Ok(None);
+        }
+        let (link, proposed) = (cx.settings(), proposed_settings(&message).unwrap_or_default());
+        let reconciler = cx.policy.reconciler.or(proposed.reconciler.parse().ok());
+        let b_step = proposed.b_step() && link.is_whole() && cx.policy.b_step != Some(false);
+        let settings =
+            Settings { reconciler: reconciler.unwrap_or(link.reconciler), b_step, ..link };
         let proposal = Proposal::read(message, &settings).map_err(Fault::peer)?;
         let plan = proposal.plan();
         if plan.block != block || plan.refill.0.iter().any(|&pads| pads > cx.store.pool_level()) {
@@ -193,9 +208,9 @@ impl Openings {
         let holds = |batch| queue.holds(batch) && queue.holds_events(batch) == plan.has_events;
         let ready = has_room
             && plan.batches.iter().all(holds)
-            && self.has_memory_for(cx, queue, flights, &plan.batches, reconciler);
+            && self.has_memory_for(cx, queue, flights, &plan.batches, &settings);
         let Some(Ok(Some(nonce))) = ready.then(|| self.entropy.nonce()) else {
-            cx.peer.send(Kind::Abort(proto::Abort { block, reason: Reason::Peer.name().into() }));
+            turn_down(cx, block);
             return Ok(None);
         };
         cx.store.state.next_block = block + 1;
@@ -215,15 +230,15 @@ impl Openings {
         queue: &Queue,
         flights: &Flights,
         batches: &[Batch],
-        reconciler: Reconciler,
+        settings: &Settings,
     ) -> bool {
         let flying = flights.iter().map(|flight| (&flight.plan, flight.load));
         let proposed = self.plans().map(|plan| (plan, queue.load(&plan.batches)));
         let (Load { mut listed, mut bytes }, mut is_alone) = (queue.load(batches), true);
-        bytes += reconciler.bytes(batches.iter().map(|batch| batch.bits).sum());
+        bytes += working_bytes(settings, batches.iter().map(|batch| batch.bits).sum());
         for (plan, load) in flying.chain(proposed) {
             (is_alone, listed) = (false, listed + load.listed);
-            bytes += load.bytes + plan.settings.reconciler.bytes(plan.sifted_bits());
+            bytes += load.bytes + working_bytes(&plan.settings, plan.sifted_bits());
         }
         listed <= MAX_BLOCK_BITS && (is_alone || bytes <= cx.peer.terms.max_flight_bytes)
     }
@@ -279,6 +294,11 @@ fn conditions(
         bits: batches.iter().map(|batch| batch.bits).sum(),
         has_events: batches.iter().all(|batch| queue.holds_events(batch)),
         error_rate,
+        clean_share: cx
+            .settings()
+            .is_whole()
+            .then(|| cx.policy.settings.source.single_photon_share()),
+        b_step: false,
         round_trip_seconds: cx.peer.round_trip_seconds()?,
         line: cx.peer.throughput(now),
         cores: cx.policy.cores,
@@ -287,9 +307,18 @@ fn conditions(
     })
 }
 
-fn proposed_reconciler(message: &[u8]) -> Option<Reconciler> {
+/// A B step holds every place, and its message.
+fn working_bytes(settings: &Settings, bits: usize) -> u64 {
+    settings.reconciler.bytes(bits) + if settings.b_step { 8 * bits as u64 } else { 0 }
+}
+
+fn turn_down(cx: &mut Context, block: u64) {
+    cx.peer.send(Kind::Abort(proto::Abort { block, reason: Reason::Peer.name().into() }));
+}
+
+fn proposed_settings(message: &[u8]) -> Option<proto::BlockSettings> {
     match proto::BlockMessage::decode(message).ok()?.step? {
-        proto::block_message::Step::Open(open) => open.settings?.reconciler.parse().ok(),
+        proto::block_message::Step::Open(open) => open.settings,
         _ => None,
     }
 }

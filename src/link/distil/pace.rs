@@ -47,6 +47,10 @@ pub(in crate::link) struct Conditions {
     pub(in crate::link) bits: usize,
     pub(in crate::link) has_events: bool,
     pub(in crate::link) error_rate: f64,
+    /// Under `whole`, which refunds Cascade's located bits: the share of bits from single photons.
+    pub(in crate::link) clean_share: Option<f64>,
+    /// Only Cascade may follow one.
+    pub(in crate::link) b_step: bool,
     pub(in crate::link) round_trip_seconds: f64,
     pub(in crate::link) line: Throughput,
     pub(in crate::link) cores: usize,
@@ -76,7 +80,9 @@ struct Seconds {
 impl Conditions {
     /// The method that gives the most key a second, or nearly as much with less leak.
     pub(in crate::link) fn best(self) -> Method {
-        let rates = METHODS.map(|method| self.key_rate(method));
+        let is_allowed = |method: Method| !self.b_step || method.reconciler == Reconciler::Cascade;
+        let rates =
+            METHODS.map(|method| if is_allowed(method) { self.key_rate(method) } else { 0.0 });
         let most = rates.into_iter().fold(0.0, f64::max);
         METHODS[rates.iter().position(|&rate| rate >= GOOD_ENOUGH * most).unwrap_or(0)]
     }
@@ -106,8 +112,23 @@ impl Conditions {
             Supply::OneAtATime(rate) => one_at_a_time.min(10.0 * rate),
         };
         // Never quite zero, so that a hopeless block still takes the quicker way.
-        sifted_rate
-            * (1.0 - (1.0 + forecast.efficiency) * binary_entropy(self.error_rate)).max(1e-3)
+        sifted_rate * self.key_share(method, forecast.efficiency).max(1e-3)
+    }
+
+    /// Of a long block.
+    fn key_share(self, method: Method, efficiency: f64) -> f64 {
+        let (p, h) = (self.error_rate, binary_entropy);
+        if self.b_step {
+            let (right, wrong, theta) = ((1.0 - p) * (1.0 - p), p * p, p / (1.0 - p));
+            let leak = efficiency * (right + wrong) * h(wrong / (right + wrong));
+            return (right * (1.0 - h(2.0 * theta * (1.0 - theta))) + wrong - leak) / 2.0;
+        }
+        // A located bit is not charged. If it was clean, the phase errors crowd among the others.
+        let refund = self
+            .clean_share
+            .filter(|_| method.reconciler == Reconciler::Cascade)
+            .map(|clean| p + clean * ((1.0 - p) * (1.0 - h(p / (1.0 - p).max(p))) - (1.0 - h(p))));
+        1.0 - (1.0 + efficiency) * h(p) + refund.filter(|_| p < 0.5).unwrap_or(0.0)
     }
 
     fn line_seconds(self) -> f64 {
@@ -116,7 +137,13 @@ impl Conditions {
     }
 
     fn forecast(self, method: Method) -> Forecast {
-        method.reconciler.forecast(self.bits, self.error_rate, method.haste)
+        let (p, mut bits) = (self.error_rate, self.bits);
+        let mut rate = p;
+        if self.b_step {
+            let agreeing = 1.0 - 2.0 * p * (1.0 - p);
+            (bits, rate) = ((bits as f64 * agreeing / 2.0) as usize, p * p / agreeing);
+        }
+        method.reconciler.forecast(bits, rate, method.haste)
     }
 
     fn seconds(self, forecast: Forecast) -> Seconds {

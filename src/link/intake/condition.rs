@@ -63,7 +63,7 @@ impl Intake {
             }
         }
         let is_idle = cx.peer.is_open() && !demand.is_busy;
-        if is_idle && self.queue.is_filling(&cx.policy) {
+        if is_idle && self.queue.is_filling(&cx.policy, cx.now.steady_ms) {
             let wanted = cx.policy.block_bits;
             report(
                 false,

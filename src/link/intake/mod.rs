@@ -168,7 +168,8 @@ impl Intake {
     pub(super) fn expire_batches(&mut self, cx: &mut Context) -> Result<()> {
         for number in self.queued_where(|queued| queued.batch.expires <= cx.clock_ms) {
             self.has_let_pairs_expire = self.has_let_pairs_expire
-                || self.queue.is_paired(number) && self.queue.is_filling(&cx.policy);
+                || self.queue.is_paired(number)
+                    && self.queue.is_filling(&cx.policy, cx.now.steady_ms);
             self.discard(cx, number, "expired", Refusal::BatchExpired(number))?;
         }
         Ok(())

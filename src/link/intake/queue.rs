@@ -193,9 +193,11 @@ impl Queue {
 
     /// Alice: the batches of the next block, if enough of those not yet proposed are held by both sides.
     /// Bob's lengths decide where it ends, unless her pulses would not fit; no basis or bit does.
-    pub(in crate::link) fn next_block(&self, policy: &Policy) -> Option<Vec<Batch>> {
-        let (mut batches, mut total, mut listed, mut bytes, mut kind) = (Vec::new(), 0, 0, 0, None);
-        for (&number, (peers, _)) in &self.peers {
+    /// Under `whole` a gap in the numbers ends a block of sifted bits, once it has had time to close.
+    pub(in crate::link) fn next_block(&self, policy: &Policy, now: u64) -> Option<Vec<Batch>> {
+        let (mut total, mut listed, mut bytes, mut kind) = (0, 0, 0, None);
+        let mut batches: Vec<Batch> = Vec::new();
+        for (&number, (peers, announced_ms)) in &self.peers {
             let Some(own) = self
                 .usable(number)
                 .filter(|_| self.is_paired(number) && !self.own[&number].is_proposed)
@@ -207,6 +209,11 @@ impl Queue {
                 || *kind.get_or_insert(has_events) != has_events
             {
                 return Some(batches);
+            }
+            let follows = batches.last().is_none_or(|last| last.number + 1 == number);
+            if !follows && !has_events && policy.settings.is_whole() {
+                let paired_ms = self.own[&number].arrived_ms.max(*announced_ms);
+                return (now >= paired_ms + SETTLE_MS).then_some(batches);
             }
             (total, listed) = (total + peers.bits as usize, listed + own.shape.len);
             bytes += bytes_on_disk(own.bytes);
@@ -225,8 +232,9 @@ impl Queue {
     }
 
     /// Whether batches have paired, but too few for a block.
-    pub(super) fn is_filling(&self, policy: &Policy) -> bool {
-        self.own.keys().any(|&number| self.is_paired(number)) && self.next_block(policy).is_none()
+    pub(super) fn is_filling(&self, policy: &Policy, now: u64) -> bool {
+        self.own.keys().any(|&number| self.is_paired(number))
+            && self.next_block(policy, now).is_none()
     }
 
     /// Why a batch of this shape does not pair with the peer's of the same number.
@@ -279,7 +287,7 @@ impl Queue {
         }
         let is_stuck = !is_busy
             && self.paired_ms.is_none_or(|paired| now >= paired + GRACE_MS)
-            && self.next_block(policy).is_none();
+            && self.next_block(policy, now).is_none();
         self.has_overflowed |= is_stuck;
         let can_wait = offer.written_ms.is_some();
         let may_go = |queued: &&Queued| {

@@ -49,6 +49,7 @@ impl Field {
         let mut pair = Pair::with(seed, 64, |policy| {
             policy.max_queued_bits = 8 * BATCH_BITS as u64;
             policy.reconciler = None;
+            policy.settings.estimate = [Estimate::Sample, Estimate::Whole][seed as usize % 2];
         });
         let rng = &mut pair.rng;
         let wire = Wire::new(2e4 * 50f64.powf(rng.random()), rng.random_range(1..80));

@@ -15,6 +15,7 @@ mod parts;
 mod restore;
 pub(crate) mod script;
 mod shares;
+mod whole;
 mod wire;
 mod workload;
 
@@ -24,5 +25,5 @@ use pair::Pair;
 
 use super::*;
 use crate::protocol::Role::{Alice, Bob};
-use crate::protocol::Settings;
+use crate::protocol::{Estimate, Settings};
 use crate::reconcile::Reconciler;

@@ -13,6 +13,8 @@ fn conditions(bits: usize, round_trip_seconds: f64, supply: Supply) -> Condition
         has_events: false,
         line: Throughput { bytes_a_second: 1e8, is_full: false },
         error_rate: 0.02,
+        clean_share: None,
+        b_step: false,
         round_trip_seconds,
         cores: 2,
         max_flight_bytes: 1 << 30,
@@ -37,6 +39,20 @@ fn more_is_leaked_only_where_round_trips_cost_key() {
         let best = conditions(bits, seconds, supply).best();
         assert_eq!(best, Method { reconciler, haste }, "{bits} bits across {seconds} s");
     }
+}
+
+#[test]
+fn the_refund_and_a_b_step_tip_the_choice_to_cascade() {
+    let at = |seconds, clean_share, b_step| {
+        let conditions = conditions(32_000_000, seconds, Supply::OneAtATime(1e9));
+        Conditions { error_rate: 0.09, clean_share, b_step, ..conditions }.best().reconciler
+    };
+    let last_for_cascade = |clean_share| {
+        let mut trips = (1..2000).map(|step| f64::from(step) * 1e-4);
+        trips.rfind(|&seconds| at(seconds, clean_share, false) == Cascade).unwrap_or(0.0)
+    };
+    assert!(last_for_cascade(Some(1.0)) > last_for_cascade(None));
+    assert_eq!([false, true].map(|b_step| at(1.0, Some(1.0), b_step)), [Ldpc, Cascade]);
 }
 
 #[test]

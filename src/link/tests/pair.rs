@@ -65,6 +65,8 @@ impl Pair {
                 role,
                 settings: Settings { eps_sec: 1e-2, ..Settings::default() },
                 reconciler: Some(Reconciler::ALL[seed as usize / 2 % 2]),
+                insists_on_sample: false,
+                b_step: None,
                 cores: 2,
                 block_bits: 4000,
                 max_queued_bits: 1 << 20,

@@ -65,10 +65,10 @@ fn the_intake_pairs_batches_for_a_block() {
         sent(&mut cx);
         assert_eq!(answered(answer), Ok(None));
     }
-    assert_eq!(intake.queue().next_block(&cx.policy), None);
+    assert_eq!(intake.queue().next_block(&cx.policy, 0), None);
     let holding = proto::Holding { number: 3, bits: 4000, ..Default::default() };
     assert!(intake.peer_holds(&mut cx, holding).is_ok());
-    assert_eq!(intake.queue().next_block(&cx.policy).unwrap()[0].number, 3);
+    assert_eq!(intake.queue().next_block(&cx.policy, 0).unwrap()[0].number, 3);
 }
 
 #[test]

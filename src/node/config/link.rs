@@ -9,9 +9,10 @@ use serde::Deserialize;
 use super::{check_address, in_range, value};
 use crate::bits::MAX_BLOCK_BITS;
 use crate::input::Reading;
+use crate::length::whole::{Devices, Passive, Share};
 use crate::link::{Policy, check_application_id};
 use crate::node::NodeError;
-use crate::protocol::{Role, Settings, Source};
+use crate::protocol::{Estimate, Role, Settings, Source};
 use crate::reconcile::Reconciler;
 
 #[derive(Debug, Clone, Deserialize)]
@@ -34,6 +35,20 @@ pub(crate) struct LinkConfig {
     intensities: Vec<f64>,
     #[serde(default)]
     probabilities: Vec<f64>,
+    estimate: Option<String>,
+    x_share: Option<OneOrTwo>,
+    #[serde(default)]
+    intensity_tolerance: f64,
+    #[serde(default)]
+    vacuum_tolerance: f64,
+    #[serde(default)]
+    bit_bias: f64,
+    #[serde(default)]
+    detector_mismatch: f64,
+    passive_splitter: Option<f64>,
+    dark_count: Option<f64>,
+    entangled: Option<bool>,
+    b_step: Option<bool>,
     key_basis: Option<String>,
     family: Option<String>,
     #[serde(default)]
@@ -64,6 +79,13 @@ pub(crate) struct LinkConfig {
     peer_timeout_seconds: u64,
 }
 
+#[derive(Debug, Clone, Deserialize)]
+#[serde(untagged, expecting = "it must be a number, or the two ends of a range as in [0.48, 0.52]")]
+enum OneOrTwo {
+    One(f64),
+    List(Vec<f64>),
+}
+
 impl LinkConfig {
     pub(in crate::node) fn policy(&self) -> Result<Policy, NodeError> {
         Ok(Policy {
@@ -71,6 +93,8 @@ impl LinkConfig {
             role: self.role,
             settings: self.settings().map_err(NodeError::Config)?,
             reconciler: self.reconciler().map_err(NodeError::Config)?,
+            insists_on_sample: self.estimate.as_deref() == Some(Estimate::Sample.name()),
+            b_step: self.b_step,
             cores: crate::sys::cores(),
             block_bits: self.block_bits as usize,
             max_queued_bits: self.max_queued_bits,
@@ -113,16 +137,43 @@ impl LinkConfig {
 
     pub(crate) fn settings(&self) -> Result<Settings, String> {
         let usual = Settings::default();
+        let b_step = self.b_step == Some(true);
         let settings = Settings {
+            estimate: parse_or(self.estimate.as_deref(), usual.estimate)?,
+            devices: self.devices()?,
+            b_step,
             source: Source::new(&self.source, &self.intensities, &self.probabilities)?,
             key_basis: parse_or(self.key_basis.as_deref(), usual.key_basis)?,
             family: parse_or(self.family.as_deref(), usual.family)?,
             short_seed: self.short_seed,
-            reconciler: self.reconciler()?.unwrap_or(usual.reconciler),
+            reconciler: self.reconciler()?.unwrap_or(if b_step {
+                Reconciler::Cascade
+            } else {
+                usual.reconciler
+            }),
             eps_sec: self.eps_sec.unwrap_or(usual.eps_sec),
             eps_cor: self.eps_cor.unwrap_or(usual.eps_cor),
         };
-        settings.checked().map_err(|error| error.to_string())
+        let settings = settings.checked().map_err(|error| error.to_string())?;
+        // A daemon may be given events at any time, and has no default share for them.
+        Settings { b_step: false, ..settings.clone() }.check_block(true, 0)?;
+        Ok(settings)
+    }
+
+    fn devices(&self) -> Result<Devices, &'static str> {
+        let share = self.x_share.as_ref().map(|share| match share {
+            OneOrTwo::One(value) => Share::new(&[*value]),
+            OneOrTwo::List(values) => Share::new(values),
+        });
+        Ok(Devices {
+            share: share.transpose()?,
+            intensity_tolerance: self.intensity_tolerance,
+            vacuum_tolerance: self.vacuum_tolerance,
+            bit_bias: self.bit_bias,
+            detector_mismatch: self.detector_mismatch,
+            passive: Passive::new(self.passive_splitter, self.dark_count)?,
+            entangled: self.entangled,
+        })
     }
 
     pub(super) fn check(&self) -> Result<(), String> {

@@ -166,9 +166,9 @@ impl History {
         self.made.range(first..).map(|(_, &bits)| bits).sum::<u64>() as f64 / seconds.max(1.0)
     }
 
-    /// That of the latest block that got as far as its test.
+    /// That of the latest block that measured one.
     pub(in crate::node) fn error_rate(&self) -> Option<f64> {
-        self.blocks.iter().rev().find_map(|(_, report)| measured_error_rate(report))
+        self.blocks.iter().rev().find_map(|(_, report)| report.error_rate)
     }
 
     pub(in crate::node) fn efficiency(&self) -> Option<f64> {
@@ -196,9 +196,4 @@ impl History {
     fn step(&self) -> u64 {
         self.started.elapsed().as_secs() / STEP_SECONDS
     }
-}
-
-/// A block that ended before its test has no errors, but that is no rate of 0.
-pub(in crate::node) fn measured_error_rate(report: &Report) -> Option<f64> {
-    (report.is_ok() || report.test_errors > 0).then(|| report.error_rate())
 }

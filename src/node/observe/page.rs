@@ -5,7 +5,7 @@ use maud::{DOCTYPE, Markup, html};
 
 use super::View;
 use super::plot::Plot;
-use crate::node::links::monitor::{History, STEP_SECONDS, measured_error_rate};
+use crate::node::links::monitor::{History, STEP_SECONDS};
 use crate::protocol::Report;
 
 const LISTED_BLOCKS: usize = 10;
@@ -75,10 +75,8 @@ fn tile(name: &str, value: String, note: Markup) -> Markup {
 }
 
 fn error_plot(history: &History) -> Markup {
-    let measured = history
-        .blocks
-        .iter()
-        .filter_map(|(_, report)| Some((report, measured_error_rate(report)?)));
+    let measured =
+        history.blocks.iter().filter_map(|(_, report)| Some((report, report.error_rate?)));
     let end = |block: Option<(&Report, f64)>| {
         block.map_or(String::new(), |(report, _)| format!("block {}", report.block))
     };
@@ -104,7 +102,7 @@ fn blocks(history: &History) -> Markup {
                         td { (report.block) }
                         td { (format!("{:02}:{:02}:{:02}", time.hour(), time.minute(), time.second())) }
                         td { (HumanCount(report.sifted_bits)) }
-                        td { @if let Some(rate) = measured_error_rate(report) { (percent(rate)) } }
+                        td { @if let Some(rate) = report.error_rate { (percent(rate)) } }
                         td { @if let Some(efficiency) = report.efficiency { (format!("{efficiency:.3}")) } }
                         td { (HumanCount(report.secret_bits)) }
                         td {

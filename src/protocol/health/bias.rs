@@ -8,6 +8,7 @@ use zeroize::Zeroize;
 use crate::bits::Bits;
 use crate::events::Basis;
 use crate::length::divergence;
+use crate::length::whole::Devices;
 
 /// By Chernoff's bound, a fair count has this much evidence against it with probability 2^-72.
 const REFUSE: f64 = 73.0 * LN_2;
@@ -52,6 +53,10 @@ impl Tally {
         let (mut z, x) = (count(bits, None, levels), count(bits, Some(bases), levels));
         z.as_flattened_mut().iter_mut().zip(x.as_flattened()).for_each(|(all, x)| *all -= x);
         Self { counts: [z, x], has_bases: true }
+    }
+
+    pub(in crate::protocol) fn cells(&self) -> [[[u64; 2]; 3]; 2] {
+        self.counts
     }
 
     /// The zeros and ones at each intensity.
@@ -139,6 +144,21 @@ pub(in crate::protocol) fn warnings(tally: &Tally, alices: &Bits, errors: &Bits)
         "The data shows a bias: {finding}. The proof assumes that zeros and ones are sent and \
          detected alike, so eps_sec is not established."
     ))
+}
+
+/// A warning of more bias than `devices` allow, from Alice's bits where the bases differ. None is a key bit.
+pub(in crate::protocol) fn warning_of_dropped(bits: &Bits, devices: Devices) -> Option<String> {
+    let counts = Tally::of_bits(bits).count(Group::default());
+    let mismatch = devices.detector_mismatch;
+    let allowed = devices.bit_bias + mismatch / (4.0 - 2.0 * mismatch);
+    let nearest = share(counts).clamp(0.5 - allowed, 0.5 + allowed);
+    (evidence(counts, nearest) > WARN).then(|| {
+        format!(
+            "The data shows a bias: {:.1}% of Alice's bits are ones where the bases differ. That is \
+             more than bit_bias and detector_mismatch allow, so eps_sec is not established.",
+            100.0 * share(counts)
+        )
+    })
 }
 
 /// The zeros and ones at each intensity, among the bits that `within` marks.

@@ -1,10 +1,11 @@
 //! Source health: refusing input that a random source would not have made. `docs/internals/source-health.md`
 //! shows that an ideal source is refused with probability below 2^-64.
 //!
-//! [`verdict`] alone looks at key bits. All else here sees only test bits, or pulses of the test basis.
+//! [`verdict`] and [`heads`] look at key bits, and only to abort. All else here sees no key bit.
 
 mod bias;
 mod fingerprint;
+mod heads;
 mod indexed;
 mod lags;
 mod places;
@@ -18,8 +19,9 @@ mod windows;
 use super::{Abort, Reason};
 use crate::bits::{Bits, SecretBits};
 use crate::entropy::Entropy;
-pub(super) use bias::{Tally, warnings};
+pub(super) use bias::{Tally, warning_of_dropped, warnings};
 pub(crate) use fingerprint::Fingerprint;
+pub(super) use heads::{HEAD_BITS, MAX_HEADS, Starts, ends_of_heads, in_heads};
 pub(super) use pulses::{Marks, Pulses};
 pub(crate) use recent::{MAX_FINGERPRINTS, Recent};
 

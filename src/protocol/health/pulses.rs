@@ -66,7 +66,7 @@ impl Pulses {
         Self { batches, marks }
     }
 
-    pub(super) fn batches(&self) -> &[Events] {
+    pub(in crate::protocol) fn batches(&self) -> &[Events] {
         &self.batches
     }
 

@@ -1,4 +1,4 @@
-//! Recognising a recent block by its test bits alone.
+//! Recognising a recent block by its test bits, or by its heads.
 //!
 //! Two tests of the same bits share some places, and agree there. Alice compares before she discloses
 //! the new test, because its other places are key bits of the earlier block.
@@ -7,6 +7,7 @@ use std::collections::VecDeque;
 use std::sync::{Mutex, MutexGuard, PoisonError};
 
 use super::fingerprint::{Fingerprint, fingerprints};
+use super::heads::Starts;
 use super::pulses::Pulses;
 use crate::bits::Bits;
 
@@ -59,14 +60,49 @@ impl Recent {
             }
             own.extend(pulses.fingerprints(block));
         }
-        memory.unsaved.extend_from_slice(&own);
-        memory.known.extend(own);
-        let surplus = memory.known.len().saturating_sub(MAX_FINGERPRINTS);
-        memory.known.drain(..surplus);
+        memory.add(own);
         None
+    }
+
+    /// As [`Self::admit`], for a block that has no test and sets up to `most` bits aside as heads.
+    pub(in crate::protocol) fn admit_heads(
+        &self,
+        block: u64,
+        starts: &Starts,
+        most: usize,
+    ) -> Option<u64> {
+        let (own, repeats_itself) = starts.fingerprints(block, most);
+        let mut memory = self.memory();
+        let repeated = (starts.repeated_head(memory.known.iter()))
+            .or_else(|| {
+                memory
+                    .known
+                    .iter()
+                    .find(|known| starts.repeats_test(known))
+                    .map(|known| known.block)
+            })
+            .or(repeats_itself.then_some(block));
+        if repeated.is_none() {
+            memory.add(own);
+        }
+        repeated
+    }
+
+    /// The block whose head a batch begins with. A link may go back from `whole` to `sample`.
+    pub(in crate::protocol) fn repeated_head(&self, starts: &Starts) -> Option<u64> {
+        starts.repeated_head(self.memory().known.iter())
     }
 
     fn memory(&self) -> MutexGuard<'_, Memory> {
         self.0.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+}
+
+impl Memory {
+    fn add(&mut self, fingerprints: Vec<Fingerprint>) {
+        self.unsaved.extend_from_slice(&fingerprints);
+        self.known.extend(fingerprints);
+        let surplus = self.known.len().saturating_sub(MAX_FINGERPRINTS);
+        self.known.drain(..surplus);
     }
 }

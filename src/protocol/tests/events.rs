@@ -7,13 +7,13 @@ use crate::sim::tests::{ideal, laser};
 use crate::sim::{Attack, Eve, Optics, Simulation};
 
 /// An event's index, and its bit, basis and level.
-type Row = (u64, bool, Basis, u8);
+pub(super) type Row = (u64, bool, Basis, u8);
 
-fn link(source: Source) -> Optics {
+pub(super) fn link(source: Source) -> Optics {
     Optics { source, key_basis_share: 0.6, loss_db: 1.0, misalignment: 0.01, ..ideal() }
 }
 
-fn send(optics: &Optics, eve: Option<Eve>, pulses: u64) -> [Vec<Row>; 2] {
+pub(super) fn send(optics: &Optics, eve: Option<Eve>, pulses: u64) -> [Vec<Row>; 2] {
     let row = |(index, event): (u64, Event)| {
         let code = event.code();
         (index, code & 8 != 0, Basis::BOTH[usize::from(code >> 2 & 1)], code & 3)
@@ -22,7 +22,7 @@ fn send(optics: &Optics, eve: Option<Eve>, pulses: u64) -> [Vec<Row>; 2] {
     batch.map(|events| events.iter().map(row).collect())
 }
 
-fn pack(rows: &[Row]) -> Events {
+pub(super) fn pack(rows: &[Row]) -> Events {
     let mut packer = Packer::new();
     for &(index, bit, basis, level) in rows {
         packer.push(index, Event::new(bit, basis, level)).unwrap();
@@ -51,7 +51,7 @@ fn distil(optics: &Optics, rows: &[Vec<Row>; 2]) -> [Outcome; 2] {
 }
 
 #[track_caller]
-fn assert_refused(outcomes: &[Outcome; 2], reason: &str, hint: &str) {
+pub(super) fn assert_refused(outcomes: &[Outcome; 2], reason: &str, hint: &str) {
     for Outcome { key, report, .. } in outcomes {
         assert_eq!((key.is_none(), report.reason()), (true, reason), "{}", report.message());
     }
@@ -157,8 +157,8 @@ fn double_clicks_get_random_bits_and_are_never_dropped() {
     // Their logged bits stay right, so only fresh random ones can make errors.
     rows[1].iter_mut().step_by(10).for_each(|row| row.3 = Event::DOUBLE_CLICK);
     let report = &distil(&optics, &rows)[0].report;
-    assert_eq!((report.sifted_bits, clean.error_rate()), (clean.sifted_bits, 0.0));
-    assert!(report.is_ok() && (report.error_rate() - 0.05).abs() < 0.003, "{report:?}");
+    assert_eq!((report.sifted_bits, clean.error_rate), (clean.sifted_bits, Some(0.0)));
+    assert!(report.is_ok() && (report.error_rate.unwrap() - 0.05).abs() < 0.003, "{report:?}");
 }
 
 #[test]

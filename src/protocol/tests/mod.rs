@@ -1,7 +1,9 @@
 mod events;
 mod honest;
 mod rank;
+mod refund;
 mod tamper;
+mod whole;
 
 use prost::Message;
 

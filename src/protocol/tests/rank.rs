@@ -9,11 +9,11 @@ use crate::reconcile::{Discloser, Setup};
 
 /// Rows in echelon form, each filed under its lowest one.
 #[derive(Clone)]
-struct Span(Vec<Option<Vec<u64>>>);
+pub(super) struct Span(pub(super) Vec<Option<Vec<u64>>>);
 
 impl Span {
     /// Adds the rows, and says by how much the rank grew.
-    fn grow(&mut self, rows: impl IntoIterator<Item = Bits>) -> usize {
+    pub(super) fn grow(&mut self, rows: impl IntoIterator<Item = Bits>) -> usize {
         rows.into_iter().filter(|row| self.insert(row.words().to_vec())).count()
     }
 
@@ -33,7 +33,7 @@ impl Span {
 }
 
 /// The rows of a linear map, found by feeding it each unit vector.
-fn matrix_of(n: usize, map: impl Fn(&Bits) -> Bits) -> Vec<Bits> {
+pub(super) fn matrix_of(n: usize, map: impl Fn(&Bits) -> Bits) -> Vec<Bits> {
     let mut unit = Bits::zeros(n);
     let mut rows = vec![unit.clone(); map(&unit).len()];
     for column in 0..n {
@@ -48,7 +48,7 @@ fn matrix_of(n: usize, map: impl Fn(&Bits) -> Bits) -> Vec<Bits> {
     rows
 }
 
-fn apply(rows: &[Bits], key: &Bits) -> Bits {
+pub(super) fn apply(rows: &[Bits], key: &Bits) -> Bits {
     let parity = |row: &Bits| {
         row.words().iter().zip(key.words()).fold(0, |sum, (a, b)| sum ^ (a & b)).count_ones() % 2
             == 1
@@ -57,7 +57,7 @@ fn apply(rows: &[Bits], key: &Bits) -> Bits {
 }
 
 /// The modified Toeplitz matrix, from its definition.
-fn hash_rows(n: usize, m: usize, seed: &Bits) -> Vec<Bits> {
+pub(super) fn hash_rows(n: usize, m: usize, seed: &Bits) -> Vec<Bits> {
     let entry = |i: usize, j: usize| match j < n - m {
         true => seed.get((i + n - 1 - j) % (n - 1)),
         false => j == n - m + i,
@@ -101,6 +101,9 @@ fn the_key_is_uniform_given_all_that_eve_may_know_and_a_longer_one_is_not() {
             // Listed in full, so that a new kind of message must be accounted for here.
             Wire::Open(_) | Wire::Sample(_) | Wire::SampleReply(_) => {}
             Wire::Detections(_) | Wire::Bases(_) | Wire::Unhealthy(_) => panic!("not on this path"),
+            Wire::Pairs(_) | Wire::PairsReply(_) | Wire::Probe(_) | Wire::Hopeless(_) => {
+                panic!("not under sample")
+            }
             Wire::Corrected(_) | Wire::Verdict(_) | Wire::Amplify(_) => {}
         }
     }

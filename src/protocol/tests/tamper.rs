@@ -3,6 +3,7 @@
 use rand::{RngExt, SeedableRng};
 
 use super::*;
+use crate::reconcile::Reconciler;
 
 fn copy(output: &Output) -> Output {
     match output {
@@ -12,18 +13,26 @@ fn copy(output: &Output) -> Output {
 }
 
 /// Attacks each message in turn. A key that survives must be the one made without Eve.
-fn attack_each_message(
+fn attack_each_message(attack: impl FnMut(Role, Output) -> Vec<(Role, Output)>) -> Vec<[bool; 2]> {
+    attack_each_message_of(&plan(20_000), attack)
+}
+
+fn attack_each_message_of(
+    plan: &Plan,
     mut attack: impl FnMut(Role, Output) -> Vec<(Role, Output)>,
 ) -> Vec<[bool; 2]> {
-    let sifted = noisy(20_000, 0.02);
+    let sifted = noisy(plan.sifted_bits(), 0.02);
+    let tapped = |tap: &mut dyn FnMut(Role, Output) -> Vec<(Role, Output)>| {
+        run_tapped(plan.clone(), sifted.clone().map(Into::into), &Seeded::shared(5), tap).unwrap()
+    };
     let mut total = 0;
-    let honest = tapped(&sifted, |sender, output| {
+    let honest = tapped(&mut |sender, output| {
         total += 1;
         vec![(sender.peer(), output)]
     });
     let attack_one = |target| {
         let mut seen = 0;
-        let outcomes = tapped(&sifted, |sender, output| {
+        let outcomes = tapped(&mut |sender, output| {
             seen += 1;
             if seen == target { attack(sender, output) } else { vec![(sender.peer(), output)] }
         });
@@ -45,8 +54,11 @@ fn assert_all_caught(keys: &[[bool; 2]]) {
 #[test]
 fn an_altered_message_gives_no_key() {
     let mut rng = rand_chacha::ChaCha8Rng::seed_from_u64(9);
-    for round in 0..40 {
-        assert_all_caught(&attack_each_message(|sender, output| {
+    let whole = Settings { estimate: Estimate::Whole, ..Settings::default() };
+    let paired = Settings { b_step: true, reconciler: Reconciler::Cascade, ..whole.clone() };
+    let plans = [plan(20_000), Plan::alone(whole, 4000, 128), Plan::alone(paired, 6000, 0)];
+    for (round, plan) in (0..40).flat_map(|round| plans.iter().map(move |plan| (round, plan))) {
+        assert_all_caught(&attack_each_message_of(plan, |sender, output| {
             let output = match output {
                 Output::Message(mut bytes) => {
                     // The first bytes hold the kind and the lengths, so they get extra attention.

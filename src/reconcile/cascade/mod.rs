@@ -20,3 +20,15 @@ pub(super) use parities::Parities;
 pub(super) use search::Search;
 
 pub(super) const MAX_ROUND_TRIPS: usize = 4096;
+
+/// Proof that Alice's bit at every corrected place is a sum of disclosed parities, which earns a
+/// refund under the `whole` estimate. Cascade bisects down to each error and never guesses.
+///
+/// It is made only from Cascade's own state, so a reconciler that guesses cannot have one.
+pub(crate) struct Located(());
+
+impl Located {
+    pub(super) fn by(_: &Parities) -> Self {
+        Self(())
+    }
+}

@@ -14,6 +14,7 @@ pub(in crate::reconcile) struct Search {
     frames: Vec<Frame>,
     /// Kept until the first pass's block size is fixed.
     evidence: Option<Evidence>,
+    pub(in crate::reconcile) least_rate: f64,
     pace: Pace,
     /// How many searches the latest query had.
     searches: usize,
@@ -25,12 +26,14 @@ impl Search {
     /// Also gives the first query.
     pub(in crate::reconcile) fn new(setup: &Setup) -> (Self, Vec<u8>) {
         let orders = Box::new(Orders::new(setup));
-        let mut evidence = Evidence::new(setup);
+        // Blocks that prove too long are halved, and no parity is wasted. Short ones cannot grow.
+        let mut evidence = Evidence::new(setup, 0.004);
         let mut search = Self {
             frames: (0..orders.layout.frames).map(|_| Frame::new(orders.layout.columns)).collect(),
             orders,
             pace: Pace::new(evidence.estimate().rate, setup.haste),
             evidence: Some(evidence),
+            least_rate: 0.0,
             searches: 0,
             answer_bits: 0,
             leak: 0,
@@ -82,6 +85,7 @@ impl Search {
         }
         // Parities that look random only bound the rate from below, so the pace errs high.
         let estimate = evidence.estimate();
+        self.least_rate = estimate.least_rate;
         self.pace = self
             .pace
             .at_rate(estimate.rate * libm::exp(2.0 * estimate.spread * estimate.spread.min(1.0)));

@@ -23,6 +23,7 @@ pub(in crate::reconcile) struct Search {
     layout: Layout,
     frames: Vec<Frame>,
     evidence: Evidence,
+    pub(in crate::reconcile) least_rate: f64,
     open: Query,
     rounds: usize,
     spare: Vec<Buffers>,
@@ -37,11 +38,13 @@ impl Search {
         real.invert();
         let real = layout.shuffle(&real);
         let frames = real.chunks(layout.columns).map(Frame::new).collect();
-        let evidence = Evidence::new(setup);
+        // A short block has one frame, which must not settle on a code for too low a rate.
+        let evidence = Evidence::new(setup, if setup.key_bits < 1 << 16 { 0.2 } else { 0.02 });
         let mut search = Self {
             layout,
             frames,
             evidence,
+            least_rate: 0.0,
             open: Query::new(),
             rounds: 0,
             spare: Vec::new(),
@@ -87,6 +90,7 @@ impl Search {
     /// Decodes what can be decoded, and collects what the other frames need.
     fn plan(&mut self) {
         let estimate = self.evidence.estimate();
+        self.least_rate = estimate.least_rate;
         let pilot = &self.frames[0];
         let enough = if pilot.has_code() { VAGUE_SPREAD } else { SETTLED_SPREAD };
         let settled = pilot.is_solved() || (self.rounds > 0 && estimate.spread < enough);

@@ -139,7 +139,7 @@ fn parities_and_digests_match_bit_by_bit_ones() {
 #[test]
 fn the_checks_overrule_a_misleading_test() {
     let mut evidence =
-        Evidence::new(&Setup { test_bits: 50_000, test_errors: 500, ..setup(1 << 20) });
+        Evidence::new(&Setup { test_bits: 50_000, test_errors: 500, ..setup(1 << 20) }, 0.02);
     assert!((evidence.estimate().rate - 0.01).abs() < 0.001);
     let odd = (1.0 - 0.94f64.powi(20)) / 2.0;
     evidence.observe(20, 100_000, (odd * 1e5) as usize);

@@ -1,9 +1,10 @@
-//! Telling the user why P6 leaves no key. Nothing here decides a length.
+//! Why a block with a test gave no key.
 
-use super::{Abort, Plan, Reason, Report, Source};
+use super::causes::slip;
 use crate::length::binary_entropy;
+use crate::protocol::{Abort, Plan, Reason, Report, Source};
 
-pub(super) fn explain(plan: &Plan, report: &Report, leak_bits: u64) -> Abort {
+pub(in crate::protocol) fn explain(plan: &Plan, report: &Report, leak_bits: u64) -> Abort {
     let [sifted, tested, errors] =
         [report.sifted_bits, report.test_bits, report.test_errors].map(|count| count as usize);
     let by_test = by_test(sifted, tested, errors, plan.has_events);
@@ -64,19 +65,13 @@ fn by_test(sifted_bits: usize, test_bits: usize, test_errors: usize, has_events:
         ));
     }
     let cause = match rate {
-        0.85.. => {
-            "Bob's bits look inverted, as with anticorrelated pairs: try --invert-bob \
-                 (invert_bob in a daemon's configuration)."
-        }
         0.4..0.6 if has_events => {
             "The two sides look unrelated in the test basis: check for misalignment (an offset \
                  between the indices, or swapped names of the bases). Or Eve measures the key basis."
         }
-        0.4..0.6 => {
-            "The two sides look unrelated: check for misalignment (an offset between the \
-                 inputs, or different batches) and for the bit order of packed files."
-        }
-        _ => "No key is left above about 10%: the channel is too noisy, or Eve is listening.",
+        _ => slip(rate).unwrap_or(
+            "No key is left above about 10%: the channel is too noisy, or Eve is listening.",
+        ),
     };
     Reason::ErrorRate.because(format!("The error rate is too high: {seen}. {cause}"))
 }

@@ -1,0 +1,122 @@
+//! What a block shows once it has been reconciled and verified.
+
+use crate::length::{BoundError, MAX_COUNT, check_count};
+
+/// A qubit source has only the first.
+pub(crate) type ByIntensity = [u64; 3];
+
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
+pub(crate) struct Counts {
+    /// Of basis Z and of X. Where the devices sifted, all stand under Z.
+    pub(crate) bits: [ByIntensity; 2],
+    /// After a B step, those of both bits of every pair: D + 2c'.
+    pub(crate) errors: [ByIntensity; 2],
+    /// P2 sifted, so the bases are known, and were hidden until the block's last detection.
+    pub(crate) has_bases: bool,
+    /// Alice's and Bob's clicks in both arms.
+    pub(crate) cross_clicks: [u64; 2],
+    /// D, after a B step.
+    pub(crate) dropped_pairs: Option<u64>,
+    /// Alice's bit at every corrected place is a sum of disclosed parities.
+    pub(crate) located: bool,
+}
+
+impl Counts {
+    /// Of bits whose bases are not told apart.
+    pub(crate) fn sifted(bits: u64, errors: u64) -> Self {
+        let [bits, errors] = [bits, errors].map(|count| [[count, 0, 0], [0; 3]]);
+        Self { bits, errors, ..Self::default() }
+    }
+
+    /// Of a B step on an even number of `bits`. `kept_errors` is c'.
+    pub(crate) fn paired(bits: u64, dropped: u64, kept_errors: u64) -> Self {
+        let errors = dropped.saturating_add(kept_errors.saturating_mul(2));
+        Self { dropped_pairs: Some(dropped), located: true, ..Self::sifted(bits, errors) }
+    }
+
+    /// n.
+    pub(crate) fn all_bits(&self) -> u64 {
+        self.bits.as_flattened().iter().sum()
+    }
+
+    /// c.
+    pub(crate) fn all_errors(&self) -> u64 {
+        self.errors.as_flattened().iter().sum()
+    }
+
+    /// The bits that are reconciled and hashed, and the errors among them.
+    pub(crate) fn hashed(&self) -> (u64, u64) {
+        let (bits, errors) = (self.all_bits(), self.all_errors());
+        self.dropped_pairs.map_or((bits, errors), |d| (bits / 2 - d, (errors - d) / 2))
+    }
+
+    /// R.
+    pub(crate) fn refund_bits(&self) -> u64 {
+        if self.located { self.hashed().1 } else { 0 }
+    }
+
+    /// With this share of errors in every cell, or among the bits that a B step has kept.
+    pub(crate) fn with_errors(self, rate: f64) -> Self {
+        let share = |bits: u64| (bits as f64 * rate.min(1.0)) as u64;
+        match self.dropped_pairs {
+            Some(dropped) => Self::paired(self.all_bits(), dropped, share(self.hashed().0)),
+            None => Self { errors: self.bits.map(|row| row.map(share)), ..self },
+        }
+    }
+
+    /// As many errors of a qubit source, but all in the larger basis, where they cost least.
+    pub(crate) fn with_kindest_errors(self, rate: f64) -> Self {
+        let mut counts = self.with_errors(rate);
+        if self.has_bases {
+            let larger = usize::from(self.bits[1][0] > self.bits[0][0]);
+            let errors = counts.all_errors().min(self.bits[larger][0]);
+            counts.errors = Default::default();
+            counts.errors[larger][0] = errors;
+        }
+        counts
+    }
+
+    /// What independent errors at this rate give on average, with one B step.
+    pub(crate) fn expected_pairs(bits: u64, rate: f64) -> Self {
+        let share = |chance: f64| ((bits / 2) as f64 * chance) as u64;
+        Self::paired(bits / 2 * 2, share(2.0 * rate * (1.0 - rate)), share(rate * rate))
+    }
+
+    /// Those of a block so many `times` as long.
+    pub(crate) fn times(self, times: u64) -> Self {
+        let [bits, errors] = [self.bits, self.errors].map(|t| t.map(|row| row.map(|x| x * times)));
+        let cross_clicks = self.cross_clicks.map(|clicks| clicks * times);
+        Self {
+            bits,
+            errors,
+            cross_clicks,
+            dropped_pairs: self.dropped_pairs.map(|d| d * times),
+            ..self
+        }
+    }
+
+    pub(super) fn check(&self) -> Result<(), BoundError> {
+        for (&bits, &errors) in self.bits.as_flattened().iter().zip(self.errors.as_flattened()) {
+            check_count("a number of bits", bits, 0..=MAX_COUNT)?;
+            check_count("a number of errors", errors, 0..=bits)?;
+        }
+        for clicks in self.cross_clicks {
+            check_count("a number of cross clicks", clicks, 0..=MAX_COUNT)?;
+        }
+        let Some(dropped) = self.dropped_pairs else { return Ok(()) };
+        let (pairs, errors) = (self.all_bits() / 2, self.all_errors());
+        check_count("the number of dropped pairs", dropped, 0..=pairs)?;
+        check_count("the number of errors", errors, dropped..=2 * pairs - dropped)?;
+        if self.all_bits() % 2 == 1 || (errors - dropped) % 2 == 1 {
+            return Err(BoundError::Decoy(
+                "a B step needs an even number of bits, and a kept pair has no error or two",
+            ));
+        }
+        Ok(())
+    }
+}
+
+/// Both bases together.
+pub(crate) fn pooled([z, x]: [ByIntensity; 2]) -> ByIntensity {
+    [0, 1, 2].map(|k| z[k] + x[k])
+}

@@ -1,0 +1,237 @@
+//! What the operator vouches for about the devices, and how many bits their flaws may have marked.
+
+use std::fmt;
+
+use super::tails::{successes, unseen_at_any_stop};
+
+/// The default is ideal devices, of which nothing is said.
+#[derive(Debug, Clone, Copy, Default, PartialEq)]
+pub(crate) struct Devices {
+    pub(crate) share: Option<Share>,
+    /// Intensity u lies within u (1 ± this).
+    pub(crate) intensity_tolerance: f64,
+    /// The third intensity may be brighter by this much more.
+    pub(crate) vacuum_tolerance: f64,
+    /// beta.
+    pub(crate) bit_bias: f64,
+    /// M.
+    pub(crate) detector_mismatch: f64,
+    pub(crate) passive: Option<Passive>,
+    /// Whether Alice has a receiver too, if the operator has said.
+    pub(crate) entangled: Option<bool>,
+}
+
+/// The least and the most chance that a sifted bit is of basis X.
+#[derive(Debug, Clone, Copy, PartialEq)]
+pub(crate) struct Share([f64; 2]);
+
+/// A receiver whose beam splitter picks the basis.
+#[derive(Debug, Clone, Copy, PartialEq)]
+pub(crate) struct Passive {
+    /// a: each arm gets at least this share.
+    pub(crate) splitter: f64,
+    /// d.
+    pub(crate) dark_count: f64,
+}
+
+/// A way in which devices can be imperfect.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Flaw {
+    Intensities,
+    BitBias,
+    DetectorMismatch,
+    PassiveSplitter,
+}
+
+impl Share {
+    pub(crate) const EVEN: Self = Self([0.5; 2]);
+
+    /// From one value, or the two ends of a range.
+    pub(crate) fn new(values: &[f64]) -> Result<Self, &'static str> {
+        let is_possible = |value: &f64| (1e-9..=1.0 - 1e-9).contains(value);
+        match *values {
+            _ if !values.iter().all(is_possible) => {
+                Err("x_share must lie between 0 and 1, since a key needs both bases")
+            }
+            [only] => Ok(Self([only; 2])),
+            [low, high] if low <= high => Ok(Self([low, high])),
+            _ => Err("x_share is one number, or the lower and then the upper end of a range"),
+        }
+    }
+
+    /// That of two sides that pick X with chances in these ranges, unless a basis never comes up.
+    pub(crate) fn of_ranges(alices: [f64; 2], bobs: [f64; 2]) -> Option<Self> {
+        let of = |a: f64, b: f64| a * b / (a * b + (1.0 - a) * (1.0 - b));
+        Self::new(&[0, 1].map(|end| of(alices[end], bobs[end]))).ok()
+    }
+
+    /// The chance of X with which both sides give the middle of this share.
+    pub(crate) fn chance_of_each(self) -> f64 {
+        let middle = (self.0[0] + self.0[1]) / 2.0;
+        1.0 / (1.0 + libm::sqrt((1.0 - middle) / middle))
+    }
+
+    pub(crate) fn ends(self) -> [f64; 2] {
+        self.0
+    }
+
+    pub(crate) fn is_constant(self) -> bool {
+        self.0[0] == self.0[1]
+    }
+
+    /// r: the least chance of either basis.
+    pub(super) fn rarer(self) -> f64 {
+        self.0[0].min(1.0 - self.0[1])
+    }
+}
+
+/// As the flag takes it.
+impl fmt::Display for Share {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let [low, high] = self.0;
+        if self.is_constant() { write!(f, "{low}") } else { write!(f, "{low},{high}") }
+    }
+}
+
+impl Passive {
+    /// From the two settings, which go together.
+    pub(crate) fn new(
+        splitter: Option<f64>,
+        dark_count: Option<f64>,
+    ) -> Result<Option<Self>, &'static str> {
+        match (splitter, dark_count) {
+            (Some(splitter), Some(dark_count)) => Ok(Some(Self { splitter, dark_count })),
+            (None, None) => Ok(None),
+            (Some(_), None) => Err(
+                "passive_splitter needs dark_count: the most chance that a detector clicks by itself in one pulse",
+            ),
+            (None, Some(_)) => {
+                Err("dark_count is for a passive receiver, and needs passive_splitter")
+            }
+        }
+    }
+}
+
+impl Flaw {
+    /// That of its setting.
+    pub(crate) fn name(self) -> &'static str {
+        match self {
+            Self::Intensities => "intensity_tolerance",
+            Self::BitBias => "bit_bias",
+            Self::DetectorMismatch => "detector_mismatch",
+            Self::PassiveSplitter => "passive_splitter",
+        }
+    }
+}
+
+impl Devices {
+    pub(crate) fn flaws(self) -> impl Iterator<Item = Flaw> {
+        [Flaw::Intensities, Flaw::BitBias, Flaw::DetectorMismatch, Flaw::PassiveSplitter]
+            .into_iter()
+            .filter(move |&flaw| self.without(flaw) != self)
+    }
+
+    pub(crate) fn is_flawed(self) -> bool {
+        self.flaws().next().is_some()
+    }
+
+    pub(super) fn without(self, flaw: Flaw) -> Self {
+        match flaw {
+            Flaw::Intensities => Self { intensity_tolerance: 0.0, vacuum_tolerance: 0.0, ..self },
+            Flaw::BitBias => Self { bit_bias: 0.0, ..self },
+            Flaw::DetectorMismatch => Self { detector_mismatch: 0.0, ..self },
+            Flaw::PassiveSplitter => Self { passive: None, ..self },
+        }
+    }
+
+    /// A qubit source may be entangled pairs, so it counts two unless something says otherwise.
+    pub(crate) fn receivers(self, is_laser: bool) -> usize {
+        1 + usize::from(self.entangled.unwrap_or(!is_laser && self.bit_bias == 0.0))
+    }
+
+    /// Refuses values outside the rules' conditions, for a source with so many `intensities`.
+    pub(super) fn check(self, intensities: Option<usize>) -> Result<(), &'static str> {
+        let require = |holds: bool, rule| if holds { Ok(()) } else { Err(rule) };
+        let below = |value: f64, limit: f64| (0.0..limit).contains(&value);
+        require(
+            below(self.intensity_tolerance, 1.0),
+            "intensity_tolerance must be a fraction from 0 to below 1, such as 0.05 for 5%",
+        )?;
+        require(below(self.vacuum_tolerance, 1.0), "vacuum_tolerance must be from 0 to below 1")?;
+        require(
+            below(self.bit_bias, 0.5),
+            "bit_bias is how far the chance of a 0 may be from 1/2, and must be from 0 to below 0.5",
+        )?;
+        require(
+            below(self.detector_mismatch, 1.0),
+            "detector_mismatch must be a fraction from 0 to below 1, such as 0.05 for 5%",
+        )?;
+        require(
+            intensities.is_some() || self.intensity_tolerance == 0.0,
+            "intensity_tolerance is for a laser, whose source is \"decoy\"",
+        )?;
+        require(
+            intensities == Some(3) || self.vacuum_tolerance == 0.0,
+            "vacuum_tolerance is for the last of a decoy source's three intensities",
+        )?;
+        require(
+            intensities != Some(2) || self.bit_bias == 0.0,
+            "bit_bias has no rule with two intensities, whose bound needs half of the vacuum's \
+             detections to be wrong: add a third intensity",
+        )?;
+        if self.entangled == Some(true) {
+            require(intensities.is_none(), "entangled is for a qubit source, and not a laser")?;
+            require(
+                self.bit_bias == 0.0,
+                "bit_bias is for prepared states: with entangled pairs, set detector_mismatch",
+            )?;
+        }
+        if let Some(Passive { splitter, dark_count }) = self.passive {
+            require(
+                (1e-6..=0.5).contains(&splitter),
+                "passive_splitter is the least share that an arm gets, and must be from 1e-6 to 0.5",
+            )?;
+            require(below(dark_count, 1.0), "dark_count must be a chance from 0 to below 1")?;
+            let covers_both = |share: Share| {
+                let is_wide = splitter == 0.5 || !share.is_constant();
+                is_wide
+                    && (self.entangled != Some(true) || (share.0[0]..=share.0[1]).contains(&0.5))
+            };
+            require(
+                self.share.is_none_or(covers_both),
+                "with a passive receiver, x_share must be a range that covers the splitter's ratio \
+                 and also a fair choice, since dark counts ignore the splitter",
+            )?;
+        }
+        require(
+            self.marking_chance(intensities.is_some()) < 1.0,
+            "the devices are so imperfect that no bit can be trusted",
+        )
+    }
+
+    /// The most of `bits` that the flaws have marked, given each side's clicks in both arms.
+    pub(super) fn marked(self, bits: u64, cross: [u64; 2], is_laser: bool, ln_failure: f64) -> u64 {
+        successes(bits, self.marking_chance(is_laser), ln_failure)
+            .saturating_add(self.multiple_photons(cross, is_laser, ln_failure))
+    }
+
+    /// The most detections for which several photons reached one arm of a passive receiver.
+    pub(super) fn multiple_photons(self, cross: [u64; 2], is_laser: bool, ln_failure: f64) -> u64 {
+        let Some(Passive { splitter, .. }) = self.passive else { return 0 };
+        let seen = 1.0 - self.detector_mismatch;
+        let kappa = 2.0 * splitter * (1.0 - splitter) * seen * seen;
+        let of_receivers = cross.into_iter().rev().take(self.receivers(is_laser));
+        let passed = of_receivers.map(|clicks| unseen_at_any_stop(clicks, kappa, ln_failure));
+        passed.fold(0, u64::saturating_add)
+    }
+
+    /// rho, summed over the devices.
+    fn marking_chance(self, is_laser: bool) -> f64 {
+        let Self { bit_bias, detector_mismatch: mismatch, .. } = self;
+        let of_receiver = match self.passive {
+            None => 2.0 * mismatch / (1.0 + mismatch),
+            Some(Passive { splitter, dark_count }) => mismatch + 4.0 * dark_count / splitter,
+        };
+        4.0 * bit_bias / (1.0 + 2.0 * bit_bias) + self.receivers(is_laser) as f64 * of_receiver
+    }
+}

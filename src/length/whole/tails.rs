@@ -1,0 +1,90 @@
+//! The tail bounds of the `whole` estimate. Each takes ln x for its failure probability x, and rounds
+//! against the key.
+
+use libm::{ceil, exp2, floor, log, log1p};
+
+use crate::length::hypergeometric::ln_binomial;
+
+/// A threshold gives way by this much, in nats, which is more than a tail's rounding error.
+const GIVE: f64 = 1e-9;
+/// A sum gives way by this share of its terms' sizes.
+const SLACK: f64 = 1e-13;
+/// The values of z, each of which takes an equal part of the failure probability.
+const TILTS: std::ops::Range<i32> = -8..24;
+
+/// How many items fell into a cell, and the cell's weight.
+pub(super) type Cell = (u64, f64);
+
+/// W: the most errors, up to `most`, that hide while `seen` show, if each shows with `chance`.
+pub(super) fn unseen(seen: u64, chance: f64, ln_failure: f64, most: u64) -> u64 {
+    largest(most, |w| ln_at_most(seen, seen + w, chance, 1.0 - chance) > ln_failure - GIVE)
+}
+
+/// W': as [`unseen`], wherever Eve stops.
+pub(super) fn unseen_at_any_stop(seen: u64, chance: f64, ln_failure: f64) -> u64 {
+    upper(&[(seen, 1.0 / chance)], ln_failure).saturating_sub(seen)
+}
+
+/// Q: the most successes in `trials` of this `chance`.
+pub(super) fn successes(trials: u64, chance: f64, ln_failure: f64) -> u64 {
+    if chance <= 0.0 {
+        return 0;
+    }
+    largest(trials, |t| ln_at_most(trials - t, trials, 1.0 - chance, chance) > ln_failure - GIVE)
+}
+
+/// Lower: the fewest targets. Some weight must be negative.
+pub(super) fn lower(cells: &[Cell], ln_failure: f64) -> u64 {
+    let least = cells.iter().map(|cell| cell.1).fold(0.0, f64::min);
+    let bounds = bounds(cells, least, ln_failure).map(|(bound, slack)| bound - slack);
+    ceil(bounds.fold(0.0, f64::max)) as u64
+}
+
+/// Upper: the most targets. Some weight must be positive.
+pub(super) fn upper(cells: &[Cell], ln_failure: f64) -> u64 {
+    let most = cells.iter().map(|cell| cell.1).fold(0.0, f64::max);
+    let bounds = bounds(cells, most, ln_failure).map(|(bound, slack)| bound + slack);
+    floor(bounds.fold(f64::INFINITY, f64::min)) as u64
+}
+
+/// B(-z / `extreme`) for each z where it is a number, with room for its rounding error.
+fn bounds(cells: &[Cell], extreme: f64, ln_failure: f64) -> impl Iterator<Item = (f64, f64)> {
+    let surprise = log(TILTS.len() as f64) - ln_failure;
+    let at = move |step: i32| {
+        let tilt = -1.0 / (1.0 + exp2(f64::from(step) / 2.0)) / extreme;
+        let terms = cells.iter().map(|&(count, weight)| count as f64 * log1p(tilt * weight));
+        let (sum, size) =
+            terms.fold((-surprise, surprise), |(sum, size), term| (sum + term, size + term.abs()));
+        (sum / log1p(tilt), SLACK * size / log1p(tilt).abs())
+    };
+    TILTS.map(at).filter(|(bound, slack)| bound.is_finite() && slack.is_finite() && *slack > 0.0)
+}
+
+/// ln P[Bin(`trials`, p) <= `hits`], where q = 1 - p.
+///
+/// From the mean up it returns 0. The true probability is then at least 1/2, above any threshold.
+pub(super) fn ln_at_most(hits: u64, trials: u64, p: f64, q: f64) -> f64 {
+    let (mut x, n) = (hits as f64, trials as f64);
+    if x >= n * p {
+        return 0.0;
+    }
+    let ln_top = ln_binomial(x, n, p, q);
+    // Below the mean the terms fall ever faster, so the sum can stop once they vanish.
+    let (mut sum, mut term) = (1.0, 1.0);
+    while term > sum * 1e-19 {
+        term *= x * q / ((n - x + 1.0) * p);
+        sum += term;
+        x -= 1.0;
+    }
+    ln_top + log(sum)
+}
+
+/// The largest number up to `most` that `is_plausible`. 0 is, and none after one that is not.
+fn largest(most: u64, is_plausible: impl Fn(u64) -> bool) -> u64 {
+    let (mut plausible, mut excluded) = (0, most + 1);
+    while excluded - plausible > 1 {
+        let middle = plausible + (excluded - plausible) / 2;
+        *(if is_plausible(middle) { &mut plausible } else { &mut excluded }) = middle;
+    }
+    plausible
+}

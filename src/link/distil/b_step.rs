@@ -1,0 +1,54 @@
+//! Whether a block takes a B step. Only earlier blocks' errors decide, never its own.
+
+use std::ops::Range;
+
+use crate::length::binary_entropy;
+use crate::length::whole::Counts;
+use crate::link::policy::Policy;
+use crate::protocol::Settings;
+use crate::reconcile::{Haste, Reconciler};
+
+/// Outside these error rates a B step gains nothing, even if the rate was measured roughly.
+const WORTH_A_THOUGHT: Range<f64> = 0.07..0.15;
+/// Where neither way is expected to give a key, it is the better bet from here up.
+const BETTER_BET: f64 = 0.095;
+
+/// The link's settings for a block that takes one, if it may.
+pub(super) fn settings(
+    policy: &Policy,
+    link: &Settings,
+    has_events: bool,
+    bits: usize,
+) -> Option<Settings> {
+    let reconciler = policy.reconciler.unwrap_or(Reconciler::Cascade);
+    let paired = Settings { b_step: true, reconciler, ..link.clone() };
+    let may = link.is_whole() && policy.b_step != Some(false);
+    (may && paired.check_block(has_events, bits).is_ok()).then_some(paired)
+}
+
+/// For a block of about so many `sifted_bits`.
+pub(super) fn gains(
+    policy: &Policy,
+    paired: &Settings,
+    sifted_bits: usize,
+    last_rate: Option<f64>,
+) -> bool {
+    let Some(rate) = last_rate else { return policy.b_step == Some(true) };
+    let secret_bits = |counts: Counts| {
+        let (bits, errors) = counts.hashed();
+        let rate = errors as f64 / bits.max(1) as f64;
+        let efficiency =
+            Reconciler::Cascade.forecast(bits as usize, rate, Haste::Patient).efficiency;
+        let leak = efficiency * bits as f64 * binary_entropy(rate);
+        let length =
+            paired.rule().and_then(|rule| rule.length(&Counts { located: true, ..counts }));
+        length.map_or(0, |length| length.secret_bits(leak as u64))
+    };
+    let bits = sifted_bits as u64;
+    let ways = || [Counts::expected_pairs(bits, rate), Counts::sifted(bits, 0).with_errors(rate)];
+    WORTH_A_THOUGHT.contains(&rate)
+        && match ways().map(secret_bits) {
+            [0, 0] => rate >= BETTER_BET,
+            [with, without] => with > without,
+        }
+}

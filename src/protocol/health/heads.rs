@@ -1,0 +1,142 @@
+//! Recognising a batch by its *head*: Alice's first 128 bits or pulses from its start on.
+//!
+//! The `whole` estimate has no test bits, so it sets a few heads aside and remembers those. Other
+//! heads are key bits: they are compared in constant time, and only to abort.
+
+use subtle::{Choice, ConstantTimeEq};
+use zeroize::Zeroizing;
+
+use super::fingerprint::{Fingerprint, MAX_FOR_BLOCK};
+use crate::bits::Bits;
+use crate::events::Events;
+
+pub(in crate::protocol) const HEAD_BITS: usize = 128;
+pub(in crate::protocol) const MAX_HEADS: usize = MAX_FOR_BLOCK;
+
+/// Fresh bits agree in this many places with probability 2^-96.
+const AGREEING: usize = 96;
+
+/// Alice's sifted bits, the places at which her batches start among them, and any pulses.
+pub(in crate::protocol) struct Starts<'a> {
+    pub(in crate::protocol) bits: &'a Bits,
+    pub(in crate::protocol) places: &'a [usize],
+    pub(in crate::protocol) pulses: Option<&'a [Events]>,
+}
+
+/// For each of the first batches, how many of its items lie in a head, if `most` may in all. The
+/// first head begins with the block, and each further one with the next batch that none has reached.
+pub(in crate::protocol) fn in_heads(lengths: &[usize], most: usize) -> Vec<usize> {
+    let (mut taken, mut heads, mut open) = (Vec::new(), most / HEAD_BITS, 0);
+    let mut left: usize = lengths.iter().sum();
+    for &length in lengths {
+        if open == 0 {
+            if heads == 0 || left < HEAD_BITS {
+                break;
+            }
+            (heads, open) = (heads - 1, HEAD_BITS);
+        }
+        taken.push(open.min(length));
+        (open, left) = (open.saturating_sub(length), left - length);
+    }
+    taken
+}
+
+/// As [`in_heads`], but the index after each batch's last such pulse.
+pub(in crate::protocol) fn ends_of_heads(batches: &[Events], most: usize) -> Vec<u64> {
+    let lengths: Vec<_> = batches.iter().map(|batch| batch.shape().len).collect();
+    let end = |(batch, count): (&Events, usize)| {
+        batch.iter().take(count).last().map_or(0, |(index, _)| index + 1)
+    };
+    batches.iter().zip(in_heads(&lengths, most)).map(end).collect()
+}
+
+impl Starts<'_> {
+    /// Those of the heads that are set aside, and whether one of them comes twice in the block.
+    pub(super) fn fingerprints(&self, block: u64, most: usize) -> (Vec<Fingerprint>, bool) {
+        let (heads, lengths) = (self.heads(), self.lengths());
+        let (mut own, mut is_repeated, mut reached) = (Vec::new(), Choice::from(0), 0);
+        for (batch, count) in in_heads(&lengths, most).into_iter().enumerate() {
+            if let (0, 1.., Some(head)) = (reached % HEAD_BITS, count, heads.get(batch)) {
+                let later = heads.iter().zip(&lengths).skip(batch + 1);
+                later
+                    .filter(|(_, length)| **length > 0)
+                    .for_each(|(other, _)| is_repeated |= other.ct_eq(head));
+                let mark = |place: u32| place << 1 | (head >> place) as u32 & 1;
+                own.push(Fingerprint { block, marks: (0..u128::BITS).map(mark).collect() });
+            }
+            reached += count;
+        }
+        (own, is_repeated.into())
+    }
+
+    /// The first of the `known` heads that a batch begins with.
+    pub(super) fn repeated_head<'k>(
+        &self,
+        known: impl Iterator<Item = &'k Fingerprint>,
+    ) -> Option<u64> {
+        let mut known = known.filter_map(|known| Some((known.block, head_of(known)?))).peekable();
+        let heads = known.peek().map(|_| self.heads())?;
+        let is_repeated = |(_, known): &(u64, u128)| {
+            bool::from(heads.iter().fold(Choice::from(0), |found, head| found | head.ct_eq(known)))
+        };
+        known.find(is_repeated).map(|(block, _)| block)
+    }
+
+    /// Whether one of the first batches has the test bits that a block disclosed under `sample`.
+    pub(super) fn repeats_test(&self, known: &Fingerprint) -> bool {
+        let Some(marks) = known.marks.get(..AGREEING).filter(|_| head_of(known).is_none()) else {
+            return false;
+        };
+        let agrees = |bit_at: &mut dyn FnMut(usize) -> Option<bool>| {
+            let differs = |&mark: &u32| Some(u32::from(bit_at(mark as usize >> 1)?) ^ mark & 1);
+            marks.iter().map(differs).sum::<Option<u32>>() == Some(0)
+        };
+        let in_bits = |&start: &usize| {
+            agrees(&mut |place| {
+                (start + place < self.bits.len()).then(|| self.bits.get(start + place))
+            })
+        };
+        let in_pulses = |batch: &Events| {
+            let mut finder = batch.finder();
+            agrees(&mut |place| Some(finder.find(batch.first() + place as u64)?.bit()))
+        };
+        self.places.iter().take(MAX_HEADS).any(in_bits)
+            || self.pulses.unwrap_or_default().iter().take(MAX_HEADS).any(in_pulses)
+    }
+
+    /// The bits or pulses of each batch.
+    fn lengths(&self) -> Vec<usize> {
+        if let Some(batches) = self.pulses {
+            return batches.iter().map(|batch| batch.shape().len).collect();
+        }
+        let ends = self.places.iter().skip(1).copied().chain([self.bits.len()]);
+        ends.zip(self.places).map(|(end, start)| end - start).collect()
+    }
+
+    /// Of each batch, up to the last that has a whole one.
+    fn heads(&self) -> Zeroizing<Vec<u128>> {
+        let head = |batch: usize| match self.pulses {
+            Some(batches) => {
+                let pulses = batches[batch..].iter().flat_map(Events::iter).take(HEAD_BITS);
+                let add = |(head, count), bit: bool| (head | u128::from(bit) << count, count + 1);
+                let (head, count) = pulses.map(|(_, pulse)| pulse.bit()).fold((0, 0), add);
+                (count == HEAD_BITS).then_some(head)
+            }
+            None => {
+                let start = self.places[batch];
+                let [low, high] = [start, start + 64].map(|at| u128::from(self.bits.word_at(at)));
+                (start + HEAD_BITS <= self.bits.len()).then_some(low | high << 64)
+            }
+        };
+        let mut heads = Zeroizing::new(Vec::with_capacity(self.places.len()));
+        heads.extend((0..self.places.len()).map_while(head));
+        heads
+    }
+}
+
+/// The marks rise, so 128 that end at place 127 are a head.
+fn head_of(fingerprint: &Fingerprint) -> Option<u128> {
+    let marks = &fingerprint.marks;
+    let is_head = marks.len() == HEAD_BITS && marks[HEAD_BITS - 1] as usize >> 1 == HEAD_BITS - 1;
+    is_head.then(|| marks.iter().rfold(0, |head, mark| head << 1 | u128::from(mark & 1)))
+}

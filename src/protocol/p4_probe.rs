@@ -1,0 +1,132 @@
+//! P4 under `whole`: Bob looks at single key bits, where parities cannot tell him what is wrong.
+//!
+//! Inverted bits have the right parity in every block of even length, so he first makes sure that
+//! his are not. And once a block is hopeless, he measures its error rate for the user. Every bit
+//! that he sees is charged.
+
+use super::block::Wire;
+use super::p6_length::Budget;
+use super::party::Party;
+use super::{Abort, no_key, p4_reconcile};
+use crate::bits::{Bits, SecretBits};
+use crate::proto;
+
+/// Most of five bits differ once in 70 blocks at 12% errors. Most of 64 then hardly ever do.
+const GLANCE_BITS: usize = 5;
+const LOOK_BITS: usize = 64;
+/// These give the error rate to within about half a point.
+const LAST_BITS: usize = 4096;
+const MAX_PROBES: usize = 3;
+
+/// He waits for the bits of a probe.
+pub(super) struct Bob {
+    key: SecretBits,
+    /// `None` once he has given up.
+    budget: Option<Budget>,
+}
+
+pub(super) enum Next {
+    Probing(Bob),
+    Reconciling(p4_reconcile::Bob),
+}
+
+/// Alice: discloses the bits of a probe.
+pub(super) fn answer(
+    party: &mut Party,
+    key: &SecretBits,
+    probe: &proto::Probe,
+) -> Result<(), Abort> {
+    let bits = probe.bits as usize;
+    let is_allowed = party.plan.settings.is_whole() && party.whole.probes.len() < MAX_PROBES;
+    if !is_allowed || bits > key.len().min(LAST_BITS) {
+        return Err(Abort::malformed("it asks for more single bits than it may"));
+    }
+    party.whole.probes.push(bits);
+    party.block.send(Wire::Parities(proto::Parities {
+        bits: probed(key.expose(), bits).expose().to_packed(),
+    }));
+    charge(party, bits);
+    Ok(())
+}
+
+/// Says why the block ends, from Bob's errors in the last probe.
+pub(super) fn conclude(party: &mut Party, hopeless: &proto::Hopeless) -> Abort {
+    let bits = party.whole.probes.last().copied().unwrap_or(0);
+    let in_x =
+        party.whole.bases.as_ref().map_or(0, |bases| probed(bases, bits).expose().count_ones());
+    let seen = [(hopeless.z_errors as usize, bits - in_x), (hopeless.x_errors as usize, in_x)];
+    if bits == 0 || seen.iter().any(|(errors, bits)| errors > bits) {
+        return Abort::malformed("its errors do not fit its probe");
+    }
+    let rate = (seen[0].0 + seen[1].0) as f64 / bits as f64;
+    // After a B step the dropped pairs have told the rate, unless the bits are inverted.
+    let rate = party.report.error_rate.filter(|_| rate < 0.6).unwrap_or(rate);
+    party.report.error_rate = Some(rate);
+    no_key::explain_whole(party, Some(seen))
+}
+
+impl Bob {
+    /// Heads that mostly agree have shown enough.
+    pub(super) fn begin(party: &mut Party, key: SecretBits, budget: Budget) -> Next {
+        let (bits, errors) = (party.report.test_bits as usize, party.report.test_errors as usize);
+        let probe = match bits {
+            ..GLANCE_BITS => GLANCE_BITS,
+            _ if 2 * errors > bits => LOOK_BITS,
+            _ => return reconcile(party, key, budget),
+        };
+        Next::Probing(Self { key, budget: Some(budget) }.ask(party, probe))
+    }
+
+    /// The parities have shown that no key can be left.
+    pub(super) fn give_up(party: &mut Party, key: SecretBits) -> Self {
+        Self { key, budget: None }.ask(party, LAST_BITS)
+    }
+
+    pub(super) fn compare(
+        self,
+        party: &mut Party,
+        answer: &proto::Parities,
+    ) -> Result<Next, Abort> {
+        let bits = party.whole.probes.last().copied().unwrap_or(0);
+        let mut errors = Bits::from_packed(&answer.bits, bits)?;
+        charge(party, bits);
+        errors.xor_assign(probed(self.key.expose(), bits).expose());
+        let Self { key, budget: Some(budget) } = self else {
+            let in_x = |bases| errors.partition(probed(bases, bits).expose()).0.count_ones() as u32;
+            let x_errors = party.whole.bases.as_ref().map_or(0, in_x);
+            let hopeless =
+                proto::Hopeless { z_errors: errors.count_ones() as u32 - x_errors, x_errors };
+            party.block.send(Wire::Hopeless(hopeless));
+            return Err(conclude(party, &hopeless));
+        };
+        Ok(if 2 * errors.count_ones() <= bits {
+            reconcile(party, key, budget)
+        } else if bits == GLANCE_BITS && party.whole.probes.len() == 1 {
+            Next::Probing(Self { key, budget: Some(budget) }.ask(party, LOOK_BITS))
+        } else {
+            Next::Probing(Self::give_up(party, key))
+        })
+    }
+
+    fn ask(self, party: &mut Party, bits: usize) -> Self {
+        let bits = bits.min(self.key.len());
+        party.whole.probes.push(bits);
+        party.block.send(Wire::Probe(proto::Probe { bits: bits as u32 }));
+        self
+    }
+}
+
+/// So many `bits` of a string, evenly spaced from its first.
+pub(super) fn probed(string: &Bits, bits: usize) -> SecretBits {
+    (0..bits).map(|count| string.get(count * (string.len() / bits))).collect::<Bits>().into()
+}
+
+fn reconcile(party: &mut Party, key: SecretBits, budget: Budget) -> Next {
+    let setup = party.setup();
+    Next::Reconciling(p4_reconcile::Bob::begin(party, key, &setup, budget))
+}
+
+fn charge(party: &mut Party, bits: usize) {
+    party.block.charge(bits);
+    party.report.round_trips += 1;
+}
