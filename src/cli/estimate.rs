@@ -31,7 +31,7 @@ pub(super) struct Args {
     /// A beam splitter picks the basis, and gives each arm at least this share
     #[arg(long, value_name = "A", allow_hyphen_values = true)]
     passive_splitter: Option<f64>,
-    /// Whether Alice has a receiver too [default: true for a qubit source with no --bit-bias]
+    /// Whether Alice has a receiver too [default: true for a qubit source]
     #[arg(long, value_name = "true|false", hide_possible_values = true)]
     entangled: Option<bool>,
     /// Drop the pairs of bits whose parities differ first, which gains from about 9.5% errors

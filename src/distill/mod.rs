@@ -100,5 +100,6 @@ fn plan(options: Options, bobs: Shape) -> Result<Plan, TestBitsError> {
         Some(chosen) if (1..bits).contains(&chosen) => chosen,
         Some(chosen) => return Err(TestBitsError::OutOfRange { chosen, bits }),
     };
-    Ok(Plan { has_events, ..Plan::alone(options.settings, bits, test_bits) })
+    let settings = Settings { is_at_one_site: true, ..options.settings };
+    Ok(Plan { has_events, ..Plan::alone(settings, bits, test_bits) })
 }

@@ -31,7 +31,7 @@ pub(super) enum Cause {
     #[error("holds no bits: it is an epoch with no coincidences")]
     EmptyEpoch,
     #[error(
-        "has a gap in the epochs, between {0:08x} and {1:08x}. Eve may have chosen what was lost, so \
+        "has a gap in its epochs or key IDs, between {0:08x} and {1:08x}. Eve may have chosen what was lost, so \
          the whole estimate takes each unbroken run by itself: split the input there"
     )]
     Gap(u32, u32),
@@ -128,7 +128,8 @@ pub(super) enum Cause {
     EventBit,
     #[error(
         "the bit is empty or `both`, which only Bob's may be: Alice needs a random bit in every \
-         pulse, vacuum included. Are the two files swapped?"
+         pulse, vacuum included. Are the two files swapped? With entangled pairs, write a secret \
+         random bit for her double click, and keep the row"
     )]
     UnsentBit,
     #[error("the basis is not one of 0/1, Z/X, +/x or rectilinear/diagonal")]

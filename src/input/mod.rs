@@ -143,8 +143,11 @@ impl Input {
             None if parsed.bits.len() == 0 => return Err(Cause::Empty),
             None => parsed.bits.finish().into(),
         };
-        let epochs = if format == Format::Qcrypto { &parsed.parts[..] } else { &[] };
-        let gap = qcrypto::gap_warning(epochs, side.forbids_gaps)?;
+        if let (true, Some((before, after))) = (side.forbids_gaps, Part::first_gap(&parsed.parts)) {
+            return Err(Cause::Gap(before, after));
+        }
+        let gap =
+            (format == Format::Qcrypto).then(|| qcrypto::gap_warning(&parsed.parts)).flatten();
         let named = parsed.warnings.iter().chain(&gap).map(|w| format!("{}: {w}", path.display()));
         let warnings = raw.check(side)?.map(String::from).into_iter().chain(named).collect();
         Ok(Self { raw, format, warnings, parts: parsed.parts, table: None })

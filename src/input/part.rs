@@ -9,6 +9,14 @@ pub(super) struct Part {
     pub(super) bits: u64,
 }
 
+impl Part {
+    /// The numbers before and after it.
+    pub(super) fn first_gap(parts: &[Self]) -> Option<(u32, u32)> {
+        let mut steps = parts.windows(2).map(|pair| (pair[0].id, pair[1].id));
+        steps.find(|&(before, after)| after.abs_diff(before) > 1)
+    }
+}
+
 impl fmt::Display for Part {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         write!(f, "{:#010x} of {} bits", self.id, self.bits)

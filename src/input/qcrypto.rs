@@ -54,16 +54,12 @@ pub(super) fn parse(mut reader: impl Read, out: &mut Parsed) -> Result<u32, Faul
 }
 
 /// Once the devices have announced their bases, Eve knows which epochs she would like to be lost.
-pub(super) fn gap_warning(epochs: &[Part], is_forbidden: bool) -> Result<Option<String>, Cause> {
-    let mut steps = epochs.windows(2).map(|pair| (pair[0].id, pair[1].id));
-    match steps.find(|&(before, after)| after.abs_diff(before) > 1) {
-        None => Ok(None),
-        Some((before, after)) if is_forbidden => Err(Cause::Gap(before, after)),
-        Some((before, after)) => Ok(Some(format!(
-            "there is a gap in the epochs, between {before:08x} and {after:08x}; if sifted data was lost \
-             there, Eve may have chosen which, and eps_sec is not established"
-        ))),
-    }
+pub(super) fn gap_warning(epochs: &[Part]) -> Option<String> {
+    let (before, after) = Part::first_gap(epochs)?;
+    Some(format!(
+        "there is a gap in the epochs, between {before:08x} and {after:08x}; if sifted data was lost \
+         there, Eve may have chosen which, and eps_sec is not established"
+    ))
 }
 
 impl Header {

@@ -60,7 +60,10 @@ fn of_whole(plan: &Plan) -> Vec<String> {
         Some([low, high]) => format!("Each sifted bit is of basis X with a probability from {low} to {high}, whatever Eve does."),
     });
     let of_input = match plan.has_events {
-        true => &EVENT_INPUT[..],
+        true => &[
+            "Each receiver's events hold every detection; none was corrected, or selected by its basis or errors.",
+            EVENT_INPUT[1],
+        ][..],
         false => &[
             "No input was corrected, or selected by its basis, value or errors.",
             SIFTED_INPUT[1],
@@ -97,7 +100,8 @@ fn receivers(devices: Devices, is_laser: bool) -> String {
         None => "chooses its basis actively".into(),
         Some(Passive { splitter, dark_count }) => format!(
             "has a splitter that ignores the qubit and gives each arm at least {splitter}, has dark counts \
-             of at most {dark_count:e}, and lists every click in both arms"
+             of at most {dark_count:e}, and lists every click in both arms; the share of basis X \
+             covers a fair choice too"
         ),
     };
     format!(

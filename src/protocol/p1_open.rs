@@ -105,6 +105,7 @@ impl Plan {
             nonce: nonce.to_vec(),
             has_events: self.has_events,
             haste: self.haste as u32,
+            has_fallen_back: self.settings.has_fallen_back,
         };
         BlockMessage { step: Some(block_message::Step::Open(open)) }.encode_to_vec()
     }
@@ -123,6 +124,8 @@ impl Plan {
         if !differences.is_empty() {
             return Err(Disagreement(differences.join("; ")));
         }
+        let is_forged = open.has_fallen_back && settings.has_fallen_back;
+        require(!is_forged, "shows that it is set to \"whole\", which its greeting did not say")?;
         require(open.nonce.len() == size_of::<Nonce>(), "has no 128-bit nonce")?;
         let rising = open.batch_numbers.is_sorted_by(|a, b| a < b);
         let paired = open.batch_numbers.len() == open.batch_bits.len();

@@ -92,6 +92,7 @@ impl Alice {
             party.report.warnings.push(LASER_WARNING.into());
         }
         party.block.send(Wire::Bases(message));
+        check_bases(party, [bases, &bobs], &sifted)?;
         Ok((sifted, Unsifted { first_bits: first.bits, tallies, probabilities, pulses }))
     }
 }
@@ -150,8 +151,16 @@ impl Bob {
             }
             sort_intensities(party, [&one, &two], &sifted.mask);
         }
+        check_bases(party, [&alices, &self.bases], &sifted)?;
         Ok(sifted)
     }
+}
+
+fn check_bases(party: &mut Party, bases: [&Bits; 2], sifted: &Sifted) -> Result<(), Abort> {
+    let warning =
+        health::check_bases(&party.plan.settings, bases, bases[0].len() - sifted.bits.len())?;
+    party.report.warn(warning);
+    Ok(())
 }
 
 /// A passive receiver's clicks in both arms are only counted. Also gives their indices in each batch.

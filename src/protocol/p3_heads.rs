@@ -53,7 +53,7 @@ impl Alice {
         let own = Starts { bits: bits.expose(), places: &starts, pulses };
         let earlier = recent.admit_heads(party.plan.block, &own, party.plan.test_bits);
         if let Some(refusal) = refusal.or(earlier.map(health::replayed)) {
-            return Err(refuse(party, refusal));
+            return Err(refuse(party, with_limit(refusal, party)));
         }
         let mut mask = Bits::zeros(bits.len());
         let places = starts.iter().zip(in_heads).flat_map(|(&start, count)| start..start + count);
@@ -130,4 +130,13 @@ fn conclude(party: &mut Party, alices: &Bits, bobs: &Bits) -> Result<(), Abort> 
          holds only for the true share: mend the setting on both sides, or the devices. If they pick X \
          with the chances a and b, it is ab / (ab + (1-a)(1-b))."
     )))
+}
+
+/// The rules allow for more bias than source health lets pass, so an operator who declares that much is told.
+fn with_limit(mut refusal: Abort, party: &Party) -> Abort {
+    if party.plan.settings.devices.most_bias() > 0.05 {
+        refusal.message +=
+            " A share of ones outside 43.75% to 56.25% is refused whatever is declared.";
+    }
+    refusal
 }

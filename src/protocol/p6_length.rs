@@ -14,7 +14,7 @@ const HOPELESS_RATE: f64 = 0.2;
 
 /// From so many key bits on, a passive receiver that never clicks in both arms is suspect.
 const BITS_FOR_A_CROSS_CLICK: u64 = 100_000;
-const NO_CROSS_CLICKS: &str = "Bob's events hold no click in both arms. If his device drops them, \
+const NO_CROSS_CLICKS: &str = "A receiver's events hold no click in both arms. If its device drops them, \
     eps_sec is not established: list each with the basis `both`.";
 
 /// The key's length before any leak, for a hash family with delta = 1.
@@ -110,7 +110,9 @@ impl Budget {
         let (rule, report) = (party.plan.settings.rule()?, &mut party.report);
         let length = rule.length(counts)?;
         report.refund_bits = length.refund_bits;
-        let has_none = counts.cross_clicks[1] == 0 && counts.all_bits() >= BITS_FOR_A_CROSS_CLICK;
+        let is_entangled = party.plan.settings.devices.entangled == Some(true);
+        let has_none = counts.cross_clicks[usize::from(!is_entangled)..].contains(&0)
+            && counts.all_bits() >= BITS_FOR_A_CROSS_CLICK;
         report.warn(
             (party.plan.settings.devices.passive.is_some() && has_none)
                 .then(|| NO_CROSS_CLICKS.into()),

@@ -34,6 +34,10 @@ pub(crate) struct Settings {
     pub(crate) reconciler: Reconciler,
     pub(crate) eps_sec: f64,
     pub(crate) eps_cor: f64,
+    /// This side is set to `whole`, and uses `sample` only because its peer named no estimate.
+    pub(crate) has_fallen_back: bool,
+    /// Both sides' input is in one place, so it may have been sifted there without Eve's hearing of it.
+    pub(crate) is_at_one_site: bool,
 }
 
 /// How the phase errors are bounded.
@@ -68,6 +72,8 @@ impl Default for Settings {
             reconciler: Reconciler::Ldpc,
             eps_sec: length::DEFAULT_EPS_SEC,
             eps_cor: DEFAULT_EPS_COR,
+            has_fallen_back: false,
+            is_at_one_site: false,
         }
     }
 }
@@ -121,7 +127,13 @@ impl Settings {
 
     /// The same link under [`Estimate::Sample`], which knows nothing of the devices.
     pub(crate) fn sampled(self) -> Self {
-        Self { estimate: Estimate::Sample, devices: Devices::default(), b_step: false, ..self }
+        Self {
+            estimate: Estimate::Sample,
+            devices: Devices::default(),
+            b_step: false,
+            has_fallen_back: true,
+            ..self
+        }
     }
 
     /// All that a batch rests on, in words that are stored with it and so must never change.

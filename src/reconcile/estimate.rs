@@ -25,12 +25,16 @@ const HOPELESS: f64 = 40.0;
 pub(super) struct Evidence {
     /// The rates that are still credible, falling.
     candidates: Vec<Candidate>,
+    /// Between their logarithms.
+    step: f64,
     /// By degree, the checks not yet weighed and how many of them were odd.
     pending: BTreeMap<usize, (usize, usize)>,
 }
 
 struct Candidate {
     log_rate: f64,
+    /// ln(1 - 2 rate).
+    log_agreement: f64,
     /// The logarithm of its posterior weight, up to a constant.
     weight: f64,
 }
@@ -62,9 +66,13 @@ impl Evidence {
             let like = normal(distance, variance + GRID_STEP * GRID_STEP);
             let unlike = normal(distance, variance + UNLIKE_SPREAD * UNLIKE_SPREAD);
             let weight = log((1.0 - UNLIKE_TEST) * like + UNLIKE_TEST * unlike + ANY_RATE);
-            Candidate { log_rate: log_rate(point), weight }
+            let log_rate = log_rate(point);
+            Candidate { log_rate, log_agreement: log1p(-2.0 * exp(log_rate)), weight }
         };
-        Self { candidates: (0..GRID_POINTS).map(candidate).collect(), pending: BTreeMap::new() }
+        // With no test, many rates stay credible for long, and a short block cannot tell neighbours apart.
+        let stride = if setup.test_bits == 0 && setup.key_bits < 1 << 18 { 3 } else { 1 };
+        let candidates = (0..GRID_POINTS).step_by(stride).map(candidate).collect();
+        Self { candidates, step: stride as f64 * GRID_STEP, pending: BTreeMap::new() }
     }
 
     /// Notes `checks` parities of `degree` error bits each, of which `odd` were odd.
@@ -77,8 +85,8 @@ impl Evidence {
 
     pub(super) fn estimate(&mut self) -> Estimate {
         for (degree, (checks, odd)) in std::mem::take(&mut self.pending) {
-            for Candidate { log_rate, weight } in &mut self.candidates {
-                let chance = -expm1(degree as f64 * log1p(-2.0 * exp(*log_rate))) / 2.0;
+            for Candidate { log_agreement, weight, .. } in &mut self.candidates {
+                let chance = -expm1(degree as f64 * *log_agreement) / 2.0;
                 *weight += odd as f64 * log(chance) + (checks - odd) as f64 * log1p(-chance);
             }
             let best = self.best_weight();
@@ -92,7 +100,7 @@ impl Evidence {
             let mut left = share * total;
             for (candidate, &mass) in self.candidates.iter().zip(&masses) {
                 if mass > left {
-                    return candidate.log_rate + (0.5 - left / mass) * GRID_STEP;
+                    return candidate.log_rate + (0.5 - left / mass) * self.step;
                 }
                 left -= mass;
             }

@@ -145,7 +145,7 @@ fn settings_that_have_no_rule_are_refused_with_the_reason() {
 }
 
 #[test]
-fn a_gap_in_the_epochs_is_refused() {
+fn a_gap_in_epochs_or_key_ids_is_refused() {
     let folder = tempfile::tempdir().unwrap();
     for (side, epoch) in [("alice.d", 1u32), ("alice.d", 3), ("bob.d", 1), ("bob.d", 3)] {
         std::fs::create_dir_all(folder.path().join(side)).unwrap();
@@ -153,6 +153,14 @@ fn a_gap_in_the_epochs_is_refused() {
         std::fs::write(folder.path().join(side).join(format!("{epoch:08x}")), file).unwrap();
     }
     distill(folder.path(), "d", "--estimate whole").fails(2, "split the input there");
+
+    let record =
+        |id: u32| [&id.to_be_bytes()[..], &[2], &[0; 32], &1u64.to_be_bytes(), &[0x5a]].concat();
+    for side in ["alice.ait", "bob.ait"] {
+        std::fs::write(folder.path().join(side), [1, 2, 7].map(record).concat()).unwrap();
+    }
+    distill(folder.path(), "ait", "--estimate whole --format ait")
+        .fails(2, "00000002 and 00000007");
 }
 
 #[test]

@@ -135,6 +135,11 @@ impl Devices {
         self.flaws().next().is_some()
     }
 
+    /// How far the flaws can move the share of ones from 1/2, without Eve.
+    pub(crate) fn most_bias(self) -> f64 {
+        self.bit_bias + self.detector_mismatch / (4.0 - 2.0 * self.detector_mismatch)
+    }
+
     pub(super) fn without(self, flaw: Flaw) -> Self {
         match flaw {
             Flaw::Intensities => Self { intensity_tolerance: 0.0, vacuum_tolerance: 0.0, ..self },
@@ -144,9 +149,9 @@ impl Devices {
         }
     }
 
-    /// A qubit source may be entangled pairs, so it counts two unless something says otherwise.
+    /// A qubit source may be entangled pairs, so it counts two unless it is said not to be.
     pub(crate) fn receivers(self, is_laser: bool) -> usize {
-        1 + usize::from(self.entangled.unwrap_or(!is_laser && self.bit_bias == 0.0))
+        1 + usize::from(self.entangled.unwrap_or(!is_laser))
     }
 
     /// Refuses values outside the rules' conditions, for a source with so many `intensities`.
@@ -195,12 +200,14 @@ impl Devices {
             let covers_both = |share: Share| {
                 let is_wide = splitter == 0.5 || !share.is_constant();
                 is_wide
-                    && (self.entangled != Some(true) || (share.0[0]..=share.0[1]).contains(&0.5))
+                    && (self.receivers(intensities.is_some()) == 1
+                        || (share.0[0]..=share.0[1]).contains(&0.5))
             };
             require(
                 self.share.is_none_or(covers_both),
                 "with a passive receiver, x_share must be a range that covers the splitter's ratio \
-                 and also a fair choice, since dark counts ignore the splitter",
+                 and also a fair choice, since dark counts ignore the splitter. If both sides have \
+                 receivers, as they do for a qubit source unless entangled is false, that is 0.5",
             )?;
         }
         require(

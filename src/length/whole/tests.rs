@@ -194,6 +194,11 @@ fn settings_outside_the_conditions_are_refused_with_the_reason() {
         (None, passive(0.6, 0.0), "passive_splitter"),
         (None, passive(0.5, f64::INFINITY), "dark_count"),
         (None, Devices { share: Share::new(&[0.3]).ok(), ..passive(0.3, 0.0) }, "fair choice"),
+        (
+            None,
+            Devices { share: Share::new(&[0.05, 0.06]).ok(), ..passive(0.2, 0.0) },
+            "that is 0.5",
+        ),
     ];
     for (source, devices, reason) in cases {
         let error = Rule::new(source.as_ref(), devices, 1e-10).unwrap_err().to_string();

@@ -4,7 +4,7 @@ use super::pair::{answered, ids, refusal};
 use super::*;
 
 /// Reconnects with both greetings altered, as another build would send them.
-fn meet_as(pair: &mut Pair, alter: impl Fn(&mut proto::Hello)) {
+pub(super) fn meet_as(pair: &mut Pair, alter: impl Fn(&mut proto::Hello)) {
     pair.cut();
     pair.connect();
     for frame in pair.sides.iter_mut().flat_map(|side| side.inbox.iter_mut().flatten()) {

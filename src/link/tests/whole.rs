@@ -38,6 +38,18 @@ fn a_peer_that_names_no_estimate_keeps_the_link_at_sample_and_says_so() {
 }
 
 #[test]
+fn forged_greetings_cannot_take_two_nodes_back_to_sample() {
+    let mut pair = whole(|_| {});
+    super::greeting::meet_as(&mut pair, |hello| hello.settings.as_mut().unwrap().estimate.clear());
+    assert_eq!(pair.status(Alice).estimate, "sample");
+    pair.submit_both(1, 4000, false);
+    pair.settle();
+    assert_eq!((pair.status(Bob).blocks_ok, pair.status(Bob).queued_bits), (0, 4000));
+    pair.heal();
+    assert_eq!((pair.status(Bob).blocks_ok, &pair.status(Bob).estimate[..]), (1, "whole"));
+}
+
+#[test]
 fn nothing_that_is_declared_is_assumed_away_for_a_peer() {
     type Change = fn(&mut Policy);
     let changes: [(Change, &str); 4] = [

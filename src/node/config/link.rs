@@ -153,6 +153,7 @@ impl LinkConfig {
             }),
             eps_sec: self.eps_sec.unwrap_or(usual.eps_sec),
             eps_cor: self.eps_cor.unwrap_or(usual.eps_cor),
+            ..usual
         };
         let settings = settings.checked().map_err(|error| error.to_string())?;
         // A daemon may be given events at any time, and has no default share for them.

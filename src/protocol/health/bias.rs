@@ -149,13 +149,12 @@ pub(in crate::protocol) fn warnings(tally: &Tally, alices: &Bits, errors: &Bits)
 /// A warning of more bias than `devices` allow, from Alice's bits where the bases differ. None is a key bit.
 pub(in crate::protocol) fn warning_of_dropped(bits: &Bits, devices: Devices) -> Option<String> {
     let counts = Tally::of_bits(bits).count(Group::default());
-    let mismatch = devices.detector_mismatch;
-    let allowed = devices.bit_bias + mismatch / (4.0 - 2.0 * mismatch);
+    let allowed = devices.most_bias();
     let nearest = share(counts).clamp(0.5 - allowed, 0.5 + allowed);
     (evidence(counts, nearest) > WARN).then(|| {
         format!(
             "The data shows a bias: {:.1}% of Alice's bits are ones where the bases differ. That is \
-             more than bit_bias and detector_mismatch allow, so eps_sec is not established.",
+             more than detector_mismatch, or for prepared states bit_bias, allows, so eps_sec is not established.",
             100.0 * share(counts)
         )
     })

@@ -3,6 +3,7 @@
 //!
 //! [`verdict`] and [`heads`] look at key bits, and only to abort. All else here sees no key bit.
 
+mod bases;
 mod bias;
 mod fingerprint;
 mod heads;
@@ -19,6 +20,7 @@ mod windows;
 use super::{Abort, Reason};
 use crate::bits::{Bits, SecretBits};
 use crate::entropy::Entropy;
+pub(super) use bases::check as check_bases;
 pub(super) use bias::{Tally, warning_of_dropped, warnings};
 pub(crate) use fingerprint::Fingerprint;
 pub(super) use heads::{HEAD_BITS, MAX_HEADS, Starts, ends_of_heads, in_heads};

@@ -76,8 +76,10 @@ pub(in crate::protocol) fn explain(party: &Party, probe: Option<Seen>) -> Abort 
              may be splitting photon numbers, or the intensities and probabilities are not those of the source."
         ));
     }
-    Reason::ErrorRate
-        .because(format!("The error rate is too high: {seen}. {}", cause(settings, rate, [z, x])))
+    Reason::ErrorRate.because(format!(
+        "The error rate is too high: {seen}. {}",
+        cause(settings, party.plan.has_events, rate, [z, x])
+    ))
 }
 
 /// Whether a far longer block would give a key, at Cascade's or LDPC's usual cost.
@@ -90,7 +92,7 @@ fn gives_key_in_the_end(settings: &Settings, counts: Counts) -> bool {
     length.is_ok_and(|length| length.secret_bits(leak as u64) > 0)
 }
 
-fn cause(settings: &Settings, rate: f64, seen: Seen) -> String {
+fn cause(settings: &Settings, has_events: bool, rate: f64, seen: Seen) -> String {
     let rates = seen.map(|(errors, bits)| (bits >= 16).then(|| errors as f64 / bits as f64));
     for (basis, other) in [(0, 1), (1, 0)] {
         let name = Basis::BOTH[basis].name();
@@ -111,6 +113,10 @@ fn cause(settings: &Settings, rate: f64, seen: Seen) -> String {
     let could_pair =
         !settings.b_step && settings.source == Source::Qubit && !settings.devices.is_flawed();
     slip(rate).unwrap_or(match rate {
+        0.09..0.14 if could_pair && has_events && settings.devices.share.is_none() => {
+            "No key is left above about 11%, but one B step with Cascade reaches about 13.5%. \
+             With events it needs x_share: set that, and for distill add --b-step."
+        }
         0.09..0.14 if could_pair => {
             "No key is left above about 11%, but one B step with Cascade reaches about 13.5%: try \
              --b-step. A daemon takes it for the next block, where its settings allow."

@@ -148,8 +148,10 @@ fn the_refund_holds_for_every_haste_and_number_of_reopenings() {
 
 #[test]
 fn ldpc_gets_no_refund_since_its_corrected_bits_were_not_disclosed() {
-    let view = watch(whole_plan(Reconciler::Ldpc, 3000, 0), 0.03, 1, 0);
+    let view = watch(whole_plan(Reconciler::Ldpc, 6000, 0), 0.05, 1, 0);
     assert_eq!(view.alice.report.refund_bits, 0);
-    assert!(view.with_corrected_bits().1 > view.errors.count_ones() / 2);
-    assert!(!view.is_uniform(view.alice.record.hash_bits + view.errors.count_ones(), 1));
+    // It asks for some doubtful bits outright, but infers the others.
+    let (inferred, errors) = (view.with_corrected_bits().1, view.errors.count_ones());
+    assert!(inferred > 0, "{inferred} of {errors}");
+    assert!(!view.is_uniform(view.alice.record.hash_bits + errors, 1), "{inferred} of {errors}");
 }

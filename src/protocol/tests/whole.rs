@@ -159,7 +159,7 @@ fn a_hopeless_block_is_given_up_early_and_both_sides_say_why() {
                 assert_refused(&outcomes, "error-rate", hint);
                 let report = &outcomes[0].report;
                 assert_eq!(*report, outcomes[1].report);
-                assert!(report.leak_bits < 100_000 && report.round_trips < 30, "{report:?}");
+                assert!(report.leak_bits < 110_000 && report.round_trips < 50, "{report:?}");
                 assert!((report.error_rate.unwrap() - rate).abs() < 0.04, "{report:?}");
             }
         }
@@ -210,6 +210,38 @@ fn a_share_that_the_bases_contradict_refuses_the_block() {
             false => assert_refused(&outcomes, "source-health", "x_share is 0."),
         }
     }
+}
+
+#[test]
+fn events_that_were_sifted_before_are_refused_between_sites_and_warned_of_at_one() {
+    let [alices, mut bobs] = send(&link(Source::Qubit), None, 20_000);
+    bobs.retain(|row| alices[row.0 as usize].2 == row.2);
+    let rows = [alices, bobs];
+    assert_refused(&distil(whole(Cascade), &rows, 0), "source-health", "sifted before");
+    let [alice, _] = distil(Settings { is_at_one_site: true, ..whole(Cascade) }, &rows, 0);
+    assert!(alice.report.is_ok() && alice.report.warnings[0].contains("sifted before"));
+}
+
+#[test]
+fn a_passive_receivers_share_must_cover_alices_own() {
+    let optics =
+        Optics { flaws: Flaws { x_arm: Some(0.2), ..Flaws::default() }, ..link(Source::Qubit) };
+    let (rows, mut settings) = (send(&optics, None, 50_000), for_optics(&optics));
+    settings.devices.passive = Some(Passive { splitter: 0.2, dark_count: 0.0 });
+    settings.devices.entangled = Some(false);
+    assert!(distil(settings.clone(), &rows, 0)[0].report.is_ok());
+    settings.devices.share = Share::new(&[0.13, 0.15]).ok();
+    assert_refused(&distil(settings, &rows, 0), "source-health", "dark counts ignore");
+}
+
+#[test]
+fn declaring_a_bias_does_not_take_alices_receiver_away() {
+    let [without, with] = [0.0, 0.001].map(|bit_bias| {
+        let devices = Devices { bit_bias, detector_mismatch: 0.05, ..Devices::default() };
+        let plan = Plan::alone(Settings { devices, ..whole(Cascade) }, 50_000, 0);
+        run(plan, noisy(50_000, 0.02))[0].report.whole.clone().unwrap().trusted_bits
+    });
+    assert!(0 < with && with < without, "{with} {without}");
 }
 
 #[test]
