@@ -20,6 +20,7 @@ const RECOVERY_MS: u64 = 30_000;
 const SILENCE_MS: u64 = 25_000;
 /// It may name none for this long, as when the link has just opened or batches have begun to pair.
 const QUIET_MS: u64 = 12_000;
+const SETTLING_SECONDS: u64 = 90;
 
 struct Field {
     workload: Workload,
@@ -227,12 +228,26 @@ fn run(seed: u64) -> u64 {
     }
     let took = field.workload.pair.now.steady_ms - start;
 
-    (0..20).for_each(|_| field.workload.pair.run_for(1000));
+    // The devices have stopped, but a slow line may still have a backlog to work off.
+    let pair = &mut field.workload.pair;
+    let mut idle_seconds = 0;
+    for _ in 0..SETTLING_SECONDS {
+        pair.run_for(1000);
+        let is_idle = Role::BOTH.into_iter().all(|role| pair.status(role).blocks_in_flight == 0);
+        idle_seconds = if is_idle { idle_seconds + 1 } else { 0 };
+        if idle_seconds == 20 {
+            break;
+        }
+    }
     field.workload.take_answers();
     field.workload.fetch_all();
     let pair = &mut field.workload.pair;
     let [alices, bobs] = Role::BOTH.map(|role| pair.status(role));
-    assert_eq!((alices.stored_bits, alices.blocks_in_flight), (bobs.stored_bits, 0));
+    assert_eq!(
+        (alices.stored_bits, alices.blocks_in_flight),
+        (bobs.stored_bits, 0),
+        "{alices:#?}{bobs:#?}"
+    );
     assert_eq!(pair.hang_ups, 0, "an honest peer was dropped");
     took
 }
