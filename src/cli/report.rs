@@ -21,7 +21,13 @@ fn rows(report: &Report) -> Rows {
         (report.detections > 0 || report.key_basis.is_some())
             .then(|| ("detections", grouped(report.detections))),
     );
-    rows.extend(report.key_basis.iter().map(|basis| ("key basis", basis.clone())));
+    rows.extend(
+        report
+            .key_basis
+            .iter()
+            .filter(|_| report.whole.is_none())
+            .map(|basis| ("key basis", basis.clone())),
+    );
     rows.push(("sifted bits", grouped(report.sifted_bits)));
     if report.whole.is_none() {
         rows.push(("test bits", grouped(report.test_bits)));

@@ -57,8 +57,7 @@ impl Report {
             block: plan.block,
             batches: plan.batches.iter().map(|batch| batch.number).collect(),
             detections: detections as u64,
-            key_basis: (plan.has_events && !settings.is_whole())
-                .then(|| settings.key_basis.name().into()),
+            key_basis: plan.has_events.then(|| settings.key_basis.name().into()),
             decoy,
             sifted_bits: sifted_bits as u64,
             key_bits: (sifted_bits - test_bits) as u64,
