@@ -23,7 +23,7 @@ ROUNDS = 5
 
 
 def ask(command: str, *paths: Path) -> Any:
-    words = [sys.argv[1], *command.split(), *paths, "--json"]
+    words = [sys.argv[1], *command.split(), *map(str, paths), "--json"]
     done = subprocess.run(words, capture_output=True, check=False)
     if done.returncode not in (0, 3):
         sys.exit(done.stderr.decode())
