@@ -12,8 +12,9 @@ const FILES: [&str; 6] = ["block", "ingest", "keys", "peer", "report", "status"]
 const SECRET: [&str; 2] = [".qdistill.v1.Key", ".qdistill.v1.SubmitRequest"];
 
 /// Messages that the commands print as JSON.
-const JSON: [&str; 6] = [
+const JSON: [&str; 7] = [
     ".qdistill.v1.BlockReport",
+    ".qdistill.v1.Clocks",
     ".qdistill.v1.WholeCounts",
     ".qdistill.v1.Imperfection",
     ".qdistill.v1.DecoyCounts",
@@ -37,9 +38,13 @@ fn main() -> Result<(), Box<dyn Error>> {
         config = config.type_attribute(name, "#[derive(serde::Serialize)]");
     }
     let unless_absent = r#"#[serde(skip_serializing_if = "Option::is_none")]"#;
-    for field in
-        ["BlockReport.decoy", "BlockReport.whole", "BlockReport.security", "LinkStatus.security"]
-    {
+    for field in [
+        "BlockReport.decoy",
+        "BlockReport.whole",
+        "BlockReport.clocks",
+        "BlockReport.security",
+        "LinkStatus.security",
+    ] {
         config = config.field_attribute(format!(".qdistill.v1.{field}"), unless_absent);
     }
     config.compile_fds(descriptors)?;

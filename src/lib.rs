@@ -45,6 +45,7 @@ mod stages;
 mod store;
 mod sys;
 mod theory;
+mod timing;
 
 #[cfg(feature = "daemon")]
 pub use cli::run_command_line;

@@ -10,9 +10,11 @@ mod input;
 #[path = "../../src/simd.rs"]
 mod simd;
 
+use std::io::{Cursor, Write};
 use std::path::Path;
 
 use events::{Events, Packer, Raw, Side};
+use input::tags::{Chunk, TagFormat, TagReading, Tags};
 use input::{Columns, Format, Reading};
 
 pub fn detect(data: &[u8]) {
@@ -64,7 +66,7 @@ pub fn csv(data: &[u8]) {
         is_passive: choice & 16 != 0,
         forbids_gaps: choice & 32 != 0,
     };
-    let reading = Reading { format: Some(Format::Csv), columns: None, side };
+    let reading = Reading { format: Some(Format::Csv), side, ..Reading::default() };
     if let Some(raw) = read(&file, "events.csv", &reading) {
         raw.check(side).expect("the reader lets through only what the side may hold");
     }
@@ -91,9 +93,63 @@ pub fn events(data: &[u8]) {
     let again = packer.finish(true, None).expect("the packer writes the packed form");
     assert!(again.shape() == events.shape() && again.iter().eq(events.iter()));
     let mut raw = Raw::Events(events);
-    raw.invert();
-    raw.invert();
+    raw.invert(true, None).expect("events can be inverted");
+    raw.invert(true, None).expect("events can be inverted");
     assert_eq!(&*raw.to_packed(), data);
+}
+
+/// The first byte picks the format or leaves it to be detected, and the second the unit.
+pub fn tags(data: &[u8]) {
+    let [format, unit, file @ ..] = data else { return };
+    let format = TagFormat::NAMES.get(usize::from(format % 16)).map(|named| named.0);
+    let reference_period = (unit & 4 != 0).then_some(1_000_000);
+    let unit = ["ps", "s", "78.125e-12", ""][usize::from(unit % 4)].parse().ok();
+    read_tags(file, &TagReading { format, unit, columns: None, reference_period });
+}
+
+/// The first byte picks what the rest is wrapped in, since a fuzzer cannot get a checksum right.
+pub fn unpack(data: &[u8]) {
+    let Some((&choice, rest)) = data.split_first() else { return };
+    let zip = |names: &[&str]| {
+        let mut writer = zip::ZipWriter::new(Cursor::new(Vec::new()));
+        let stored = zip::write::SimpleFileOptions::default()
+            .compression_method(zip::CompressionMethod::Stored);
+        let mut parts = rest.splitn(names.len(), |&byte| byte == 0xfe);
+        for name in names {
+            writer.start_file(*name, stored).expect("memory takes any file");
+            writer.write_all(parts.next().unwrap_or_default()).expect("memory takes any file");
+        }
+        writer.finish().expect("memory takes any file").into_inner()
+    };
+    let file = match choice % 4 {
+        0 => rest.to_vec(),
+        1 => [format!("{:124}\0\x01IM", "MATLAB 5.0").as_bytes(), rest].concat(),
+        2 => zip(&["bit.npy", "basis.npy"]),
+        _ => zip(&["xl/worksheets/sheet1.xml", "xl/sharedStrings.xml", "xl/workbook.xml"]),
+    };
+    let columns = (choice & 4 != 0).then(|| "bit=1,basis=2".parse().expect("it is a map"));
+    let reading = Reading { columns, ..Reading::default() };
+    if let Err(error) = input::read_stream(&file[..], Path::new("run"), None, &reading) {
+        assert!(error.to_string().starts_with("run"));
+    }
+    read_tags(&file, &TagReading::default());
+}
+
+fn read_tags(file: &[u8], reading: &TagReading) {
+    let read = Tags::of_stream(
+        file,
+        Path::new(if reading.format == Some(TagFormat::Idq) { "run_C1.bin" } else { "run" }),
+        reading,
+    )
+    .and_then(|mut tags| {
+        let mut chunk = Chunk::default();
+        while tags.read_more(&mut chunk)? {}
+        Ok(chunk)
+    });
+    match read {
+        Ok(chunk) => assert!(chunk.tags.iter().all(|tag| tag.time.unsigned_abs() < 1 << 61)),
+        Err(error) => assert!(error.to_string().starts_with("run")),
+    }
 }
 
 fn read_as(format: Format, file: &[u8]) -> Option<Raw> {
@@ -104,7 +160,7 @@ fn read_as(format: Format, file: &[u8]) -> Option<Raw> {
 fn read(file: &[u8], name: &str, reading: &Reading) -> Option<Raw> {
     match input::read_stream(file, Path::new(name), Some(file.len() as u64), reading) {
         Ok(input) => {
-            assert!(input.raw.len() <= 8 * file.len());
+            assert!(input.raw.len() <= 8 * file.len() || !input.layers.is_empty());
             Some(input.raw)
         }
         Err(error) => {

@@ -24,6 +24,20 @@ impl WipedBytes {
         self.with_room(bytes.len()).extend_from_slice(bytes);
     }
 
+    /// As [`Self::push`], but says whether there was memory for them.
+    pub(crate) fn try_push(&mut self, bytes: &[u8]) -> bool {
+        if self.0.capacity() - self.0.len() < bytes.len() {
+            let mut larger = Vec::new();
+            if larger.try_reserve_exact(2 * self.0.len() + bytes.len()).is_err() {
+                return false;
+            }
+            larger.extend_from_slice(&self.0);
+            *self = Self(larger);
+        }
+        self.0.extend_from_slice(bytes);
+        true
+    }
+
     /// What is cut off stays in the allocation, and is wiped with it.
     pub(crate) fn truncate(&mut self, len: usize) {
         self.0.truncate(len);
@@ -50,6 +64,12 @@ impl Deref for WipedBytes {
     type Target = [u8];
 
     fn deref(&self) -> &[u8] {
+        &self.0
+    }
+}
+
+impl AsRef<[u8]> for WipedBytes {
+    fn as_ref(&self) -> &[u8] {
         &self.0
     }
 }

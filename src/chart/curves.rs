@@ -86,6 +86,19 @@ impl Chart {
         svg.finish()
     }
 
+    /// Several, one below another, in one SVG.
+    pub(crate) fn stacked(charts: &[Self]) -> String {
+        let height = HEIGHT * charts.len() as f64;
+        let mut svg = Svg::new(&format!(
+            r#" xmlns="http://www.w3.org/2000/svg" width="{WIDTH}" height="{height}" viewBox="0 0 {WIDTH} {height}""#
+        ));
+        for (place, chart) in charts.iter().enumerate() {
+            let own = chart.to_svg().replace("frame", &format!("frame{place}"));
+            svg.add(&format!(r#"<g transform="translate(0 {})">{own}</g>"#, HEIGHT * place as f64));
+        }
+        svg.finish()
+    }
+
     fn axes(&self) -> (Axis, Axis) {
         let points = || self.lines.iter().flat_map(|(_, points)| points);
         let extremes = |values: &mut dyn Iterator<Item = f64>| {

@@ -4,6 +4,7 @@ mod audit;
 mod auth;
 mod bench;
 mod cert;
+mod coincide;
 mod daemon;
 mod demo;
 mod distill;
@@ -12,6 +13,7 @@ mod failure;
 mod flush;
 mod hash;
 mod init;
+mod inspect;
 mod key;
 mod keylength;
 mod logging;
@@ -24,6 +26,7 @@ mod serve;
 mod simulate;
 mod status;
 mod submit;
+mod tags;
 mod validate;
 
 use std::io::Write;
@@ -82,6 +85,10 @@ enum Command {
     Recover(auth::InstallArgs),
     /// Turn Alice's and Bob's files into a key, on this machine
     Distill(Box<distill::Args>),
+    /// Find the clocks of two files of time tags, and show their coincidences by detector
+    Coincide(Box<coincide::Args>),
+    /// Show how a file is read
+    Inspect(Box<inspect::Args>),
     /// Simulate a link, into files or for two running daemons
     Simulate(Box<simulate::Args>),
     /// Apply a privacy-amplification hash
@@ -148,6 +155,8 @@ fn run(command: Command, output: Output) -> Result<(), Failure> {
         Command::Auth(command) => auth::run(&command, output),
         Command::Recover(args) => auth::install(&args, true, output),
         Command::Distill(args) => distill::run(&args, output),
+        Command::Coincide(args) => coincide::run(&args, output),
+        Command::Inspect(args) => inspect::run(&args, output),
         Command::Simulate(args) => simulate::run(&args, output),
         Command::Hash(args) => hash::run(&args, output),
         Command::Audit(args) => audit::run(&args, output),

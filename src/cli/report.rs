@@ -2,7 +2,7 @@
 
 use super::output::{grouped, listed, percent, table};
 use super::{Failure, Output};
-use crate::proto::{DecoyCounts, WholeCounts};
+use crate::proto::{Clocks, DecoyCounts, WholeCounts};
 use crate::protocol::Report;
 
 type Rows = Vec<(&'static str, String)>;
@@ -28,6 +28,10 @@ fn rows(report: &Report) -> Rows {
             .filter(|_| report.whole.is_none())
             .map(|basis| ("key basis", basis.clone())),
     );
+    rows.extend(report.clocks.map(|clocks| {
+        let Clocks { offset_ns, drift_ppm, window_ns, accidentals } = clocks;
+        ("clocks", format!("offset {offset_ns:.1} ns, drift {drift_ppm:.4} ppm, window ±{window_ns:.2} ns, {accidentals:.0} accidentals"))
+    }));
     rows.push(("sifted bits", grouped(report.sifted_bits)));
     if report.whole.is_none() {
         rows.push(("test bits", grouped(report.test_bits)));

@@ -7,13 +7,15 @@ use std::sync::Arc;
 pub(crate) use destination::{Destination, DestinationError};
 
 use crate::entropy::Entropy;
-use crate::events::{Raw, Shape};
+use crate::events::{Basis, Raw, Shape};
 use crate::protocol::{self, Abort, DistilledKey, Plan, PublicRecord, Reason, Report, Settings};
 
 pub(crate) struct Options {
     pub(crate) settings: Settings,
     /// Flips Bob's bits, as anticorrelated pairs need.
     pub(crate) invert_bob: bool,
+    /// Flips those of one basis.
+    pub(crate) invert_basis: Option<Basis>,
     /// How many sifted bits to test, if not the best number.
     pub(crate) test_bits: Option<usize>,
 }
@@ -22,6 +24,7 @@ pub(crate) struct Options {
 pub(crate) struct Job {
     plan: Plan,
     batches: [Raw; 2],
+    is_inverted: bool,
 }
 
 pub(crate) struct Distilled {
@@ -55,12 +58,13 @@ impl Job {
     pub(crate) fn new([alices, mut bobs]: [Raw; 2], options: Options) -> Result<Self, Misfit> {
         let Shape { len, span } = bobs.shape();
         options.settings.check_block(span.is_some(), len).map_err(Misfit::NoRule)?;
-        if options.invert_bob {
-            bobs.invert();
-        }
+        let is_inverted = options.invert_bob;
+        bobs.invert(is_inverted, options.invert_basis)
+            .map_err(|error| Misfit::NoRule(error.to_string()))?;
         Ok(Self {
             plan: plan(options, bobs.shape()).map_err(Misfit::TestBits)?,
             batches: [alices, bobs],
+            is_inverted,
         })
     }
 
@@ -76,6 +80,12 @@ impl Job {
         };
         if let (Some(slip), true) = (slip, report.reason() == Reason::SourceHealth.name()) {
             report.message = Some(format!("{} {slip}", report.message()));
+        }
+        if self.is_inverted {
+            let advice = "Bob's bits look inverted, now that they have been flipped. Leave them as they are or, if only \
+                one basis is anticorrelated, name it with --invert-basis.";
+            report.message =
+                report.message.map(|message| message.replace(protocol::INVERTED, advice));
         }
         Ok(Distilled { report, record, keys })
     }

@@ -1,5 +1,6 @@
 //! What a device hands over: sifted bits, or the events from before sifting.
 
+mod doubts;
 mod packed;
 mod pairing;
 mod shape;
@@ -9,6 +10,7 @@ mod tests;
 use std::str::FromStr;
 
 use crate::bits::{Bits, Builder, SecretBits, WipedBytes};
+pub(crate) use doubts::Doubts;
 pub(crate) use packed::{Events, Finder, MAX_INDEX, Packer};
 pub(crate) use pairing::Mismatch;
 pub(crate) use shape::{Shape, Span};
@@ -71,6 +73,12 @@ pub(crate) enum EventsError {
     Level,
     #[error("a passive receiver needs events with its clicks in both arms, not sifted bits")]
     SiftedPassive,
+    #[error("one basis can be inverted only in events, since sifted bits have no bases")]
+    NoBases,
+    #[error(
+        "a decoy source has pulses, so Bob's time tags need pulse_rate and sync_pulses, and Alice lists her events"
+    )]
+    TimedLaser,
     #[error("there are more than the 2^30 events, or 4 GiB when packed, that a batch may have")]
     TooLarge,
     #[error("the packed events are malformed: {0}")]
@@ -98,11 +106,17 @@ impl Raw {
         }
     }
 
-    pub(crate) fn invert(&mut self) {
+    /// Flips all bits if `all` is set, and then those of one basis.
+    pub(crate) fn invert(&mut self, all: bool, basis: Option<Basis>) -> Result<(), EventsError> {
         match self {
+            _ if !all && basis.is_none() => {}
+            Self::Sifted(_) if basis.is_some() => return Err(EventsError::NoBases),
             Self::Sifted(bits) => bits.expose_mut().invert(),
-            Self::Events(events) => events.invert(),
+            Self::Events(events) => {
+                events.invert(Basis::BOTH.map(|own| all ^ (basis == Some(own))))
+            }
         }
+        Ok(())
     }
 
     /// Refuses a batch that this side could make no key from, and may give a warning.
@@ -114,6 +128,9 @@ impl Raw {
                 None => Ok(None),
             };
         };
+        if side.intensities.is_some() && events.shape().is_timed() {
+            return Err(EventsError::TimedLaser);
+        }
         let is_stray = events.has_cross_clicks() && !side.is_passive;
         let found = if is_stray { Event::CROSS_CLICK } else { events.top_level() };
         if !side.sends {
@@ -164,6 +181,11 @@ impl Event {
         Basis::BOTH[usize::from(self.0 >> 2 & 1)]
     }
 
+    /// The number of its detector: Z0, Z1, X0 or X1.
+    pub(crate) fn detector(self) -> usize {
+        2 * self.basis() as usize + usize::from(self.bit())
+    }
+
     pub(crate) fn level(self) -> u8 {
         self.0 & 3
     }
@@ -185,6 +207,8 @@ impl Basis {
             b"0" | b"Z" | b"z" | b"+" => Some(Self::Z),
             // The multiplication sign, in UTF-8 and in Latin-1.
             b"1" | b"X" | b"x" | b"\xc3\x97" | b"\xd7" => Some(Self::X),
+            b"HV" | b"hv" | b"H/V" | b"\xe2\x8a\x95" => Some(Self::Z),
+            b"DA" | b"da" | b"D/A" | b"AD" | b"\xe2\x8a\x97" => Some(Self::X),
             _ if word.eq_ignore_ascii_case(b"rectilinear") => Some(Self::Z),
             _ => word.eq_ignore_ascii_case(b"diagonal").then_some(Self::X),
         }
@@ -196,7 +220,7 @@ impl FromStr for Basis {
 
     fn from_str(name: &str) -> Result<Self, Self::Err> {
         Self::spelled(name.as_bytes())
-            .ok_or("the key basis must be Z (also 0, + or rectilinear) or X (also 1 or diagonal)")
+            .ok_or("the basis must be Z (also 0, + or rectilinear) or X (also 1 or diagonal)")
     }
 }
 

@@ -8,6 +8,7 @@ use std::fmt;
 use prost::encoding::{decode_varint, encode_varint};
 use zeroize::Zeroizing;
 
+use super::doubts::Doubts;
 use super::{Event, EventsError, Planes, Shape, Span};
 use crate::bits::{Bits, MAX_BLOCK_BITS, WipedBytes};
 
@@ -84,14 +85,33 @@ impl Events {
             return Err(EventsError::TooLarge);
         }
         let span = match rows {
-            None => Span { first: first.unwrap_or(0), end: runs.end, by_position: false },
+            None => Span { first: first.unwrap_or(0), end: runs.end, ..Span::default() },
             Some(end) if (runs.end..=MAX_INDEX).contains(&end) => {
-                Span { first: 0, end, by_position: true }
+                Span { first: 0, end, by_position: true, ..Span::default() }
             }
             Some(_) => return Err(EventsError::Malformed("the number of rows does not fit them")),
         };
         let top_level = if levels & 0x22 != 0 { 2 } else { u8::from(levels & 0x11 != 0) };
         Ok(Self { packed, len, span, has_intensities, top_level, has_cross_clicks: threes != 0 })
+    }
+
+    /// The same events, as time tags gave them.
+    pub(crate) fn of_tags(mut self, is_timed: bool, doubts: Doubts) -> Self {
+        self.span = Span { is_timed, doubts, ..self.span };
+        self
+    }
+
+    pub(crate) fn doubts(&self) -> Doubts {
+        self.span.doubts
+    }
+
+    /// Those from this index on.
+    pub(crate) fn starting_at(&self, first: u64) -> Result<Self, EventsError> {
+        let mut later = Packer::new();
+        self.iter()
+            .filter(|&(index, _)| index >= first)
+            .try_for_each(|(index, event)| later.push(index, event))?;
+        later.finish(self.has_intensities, None)
     }
 
     /// The most bytes that this many events can take.
@@ -158,7 +178,10 @@ impl Events {
         self.top_level
     }
 
-    pub(super) fn invert(&mut self) {
+    /// Flips the bits of these bases.
+    pub(super) fn invert(&mut self, bases: [bool; 2]) {
+        let [in_z, in_x] = bases.map(|is_flipped| 0x88 * u8::from(is_flipped));
+        let flips = |byte: u8| byte << 1 & in_x | !byte << 1 & in_z;
         let mut done = 0;
         loop {
             let mut runs = Runs { rest: &self.packed[done..], end: 0 };
@@ -166,8 +189,8 @@ impl Events {
             done = self.packed.len() - runs.rest.len();
             let nibbles = &mut self.packed[done - count.div_ceil(2)..done];
             let (pairs, odd) = nibbles.split_at_mut(count / 2);
-            pairs.iter_mut().for_each(|byte| *byte ^= 0x88);
-            odd.iter_mut().for_each(|byte| *byte ^= 0x80);
+            pairs.iter_mut().for_each(|byte| *byte ^= flips(*byte));
+            odd.iter_mut().for_each(|byte| *byte ^= flips(*byte) & 0x80);
         }
     }
 

@@ -10,6 +10,10 @@ pub(crate) enum Mismatch {
         "{0} has events before sifting and the other side sifted bits; give both the same kind"
     )]
     Kinds(&'static str),
+    #[error(
+        "only {0} has time tags; give both sides tags for entangled pairs, or set pulse_rate for a pulsed source"
+    )]
+    OneTimed(&'static str),
     #[error("only {0}'s events have an index; give both sides an index column, or neither")]
     OneIndex(&'static str),
     #[error(
@@ -36,7 +40,11 @@ impl Mismatch {
             (Some(sent), Some(detected)) => (sent, detected),
             (sent, _) => return Some(Self::Kinds(who(sent.is_some()))),
         };
-        if sent.by_position != detected.by_position {
+        if sent.is_timed != detected.is_timed {
+            Some(Self::OneTimed(who(sent.is_timed)))
+        } else if sent.is_timed {
+            None
+        } else if sent.by_position != detected.by_position {
             Some(Self::OneIndex(who(detected.by_position)))
         } else if sent.by_position && sent.end != detected.end {
             Some(Self::Rows { alice: sent.end, bob: detected.end })

@@ -52,7 +52,7 @@ fn random_events_are_listed_found_split_and_inverted() {
         for (place, plane) in [low, high, bases, bits].iter().enumerate() {
             assert!(plane.expose().iter().eq(written.iter().map(|(_, c)| c >> place & 1 == 1)));
         }
-        events.invert();
+        events.invert([true; 2]);
         let inverted: Vec<_> = written.iter().map(|&(index, code)| (index, code ^ 8)).collect();
         assert_eq!(listed(&unpack(events.expose_packed()).unwrap()), inverted);
     }
@@ -113,7 +113,10 @@ fn batches_pair_only_if_alice_has_every_detected_pulse() {
     assert_eq!(pair(Shape { len: 4, span: None }), Some(Mismatch::Kinds("Alice")));
     assert_eq!(Mismatch::of_events(&alices, &at(&[11, 13])), Some(Mismatch::NoPulse(13)));
 
-    let rows = |end| Shape { len: 2, span: Some(Span { first: 0, end, by_position: true }) };
+    let rows = |end| Shape {
+        len: 2,
+        span: Some(Span { first: 0, end, by_position: true, ..Span::default() }),
+    };
     assert_eq!(pair(rows(15)), Some(Mismatch::OneIndex("Alice")));
     assert_eq!(Mismatch::of_shapes(rows(5), rows(4)), Some(Mismatch::Rows { alice: 5, bob: 4 }));
 }

@@ -2,8 +2,12 @@
 //!
 //! Each signature fixes about 32 bits or more, so that packed key bits are seldom mistaken for one.
 
+pub(super) const GZIP: &str = "compressed with gzip";
+pub(super) const ZIP: &str = "a zip archive, such as .npz or .xlsx";
+pub(super) const MAT: &str = "a MAT-file";
+
 const SIGNATURES: &[(&[u8], &str)] = &[
-    (b"PK\x03\x04", "a zip archive, such as .npz or .xlsx"),
+    (b"PK\x03\x04", ZIP),
     (b"PK\x05\x06", "an empty zip archive"),
     (b"\xfd7zXZ\0", "compressed with xz"),
     (b"\x28\xb5\x2f\xfd", "compressed with zstd"),
@@ -13,8 +17,9 @@ const SIGNATURES: &[(&[u8], &str)] = &[
     (b"\xff\x06\0\0sNaPpY", "compressed with Snappy"),
     (b"7z\xbc\xaf\x27\x1c", "a 7-Zip archive"),
     (b"Rar!\x1a\x07", "a RAR archive"),
-    (b"\x89HDF", "an HDF5 file"),
-    (b"MATLAB ", "a MAT-file"),
+    (b"\x89HDF", "an HDF5 file (read it with h5py, and save its columns with numpy.savez)"),
+    (b"MATLAB 7.3", "a MAT-file of version 7.3, which is HDF5 (save it with -v7)"),
+    (b"MATLAB ", MAT),
     (b"CDF\x01\0", "a netCDF file"),
     (b"CDF\x02\0", "a netCDF file"),
     (b"TDSm", "a TDMS file"),
@@ -37,9 +42,7 @@ const SIGNATURES: &[(&[u8], &str)] = &[
 /// What the file is, in words that follow "is".
 pub(super) fn recognise(head: &[u8]) -> Option<&'static str> {
     match *head {
-        [0x1f, 0x8b, 8, 0..32, _, _, _, _, 0 | 2 | 4, 0..14 | 255, ..] => {
-            Some("compressed with gzip")
-        }
+        [0x1f, 0x8b, 8, 0..32, _, _, _, _, 0 | 2 | 4, 0..14 | 255, ..] => Some(GZIP),
         [b'B', b'Z', b'h', b'1'..=b'9', b'1', b'A', b'Y', ..] => Some("compressed with bzip2"),
         // Random bits do not compress, so they are stored after their length and its complement.
         [0x78, 0x01 | 0x5e | 0x9c | 0xda, 0 | 1, a, b, c, d, ..] if [a, b] == [!c, !d] => {

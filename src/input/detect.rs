@@ -29,6 +29,9 @@ pub(super) fn detect(head: &[u8], name: &Path) -> Result<Format, Fault> {
     let mut decoder = Decoder::new(head);
     let text = decoder.peek()?;
     let is_readable = || text.iter().all(|byte| !byte.is_ascii_control() || is_plain(byte));
+    if let Some(what) = containers::recognise(head).filter(|_| head.starts_with(b"MATLAB ")) {
+        return Err(Cause::Container(what).into());
+    }
     if is_surely_text(text) || (!is_named("bin") && is_readable()) {
         if heading::events_header(text).is_some() || csv::has_header(text) {
             return Ok(Format::Csv);

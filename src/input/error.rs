@@ -3,6 +3,7 @@
 use std::io;
 use std::path::{Path, PathBuf};
 
+use super::tags_error::TagsError;
 use super::{Format, Part};
 use crate::bits::MAX_BLOCK_BITS;
 use crate::events::{EventsError, Mismatch};
@@ -49,6 +50,32 @@ pub(super) enum Cause {
     #[error("is {0}; unpack or export the bits first")]
     Container(&'static str),
     #[error(
+        "is {0}, but damaged, encrypted, cut short or packed by an unusual method; save it again, or export its data"
+    )]
+    Damaged(&'static str),
+    #[error(
+        "is an archive, workbook or set of arrays of more than 1 GiB; save it as .npy or .csv, which may be gzipped"
+    )]
+    HeldTooLarge,
+    #[error(
+        "has no array of numbers; save the columns as plain vectors, and not in a structure, cell or table"
+    )]
+    NoArray,
+    #[error("has several sheets that are filled; keep one, or save that one as CSV")]
+    Sheets,
+    #[error(
+        "holds time tags ({0}); say which detector each channel is, as in --alice-channels 1=Z0,2=Z1,3=X0,4=X1, or --channels for one side"
+    )]
+    Tags(&'static str),
+    #[error(transparent)]
+    BadTags(#[from] TagsError),
+    #[error("holds hex digits; if they spell packed bits, give --format hex")]
+    LooksHex,
+    #[error("is a JSON object; save the list of bits by itself")]
+    JsonObject,
+    #[error("has a label before its bits; remove it, or put it on a line of its own")]
+    Label,
+    #[error(
         "holds a raw {0}-byte number for each bit; save one byte for each bit, or use numpy.save"
     )]
     WideNumbers(usize),
@@ -76,7 +103,7 @@ pub(super) enum Cause {
 
     #[error(
         "has no header with the columns {bit:?} and {basis:?}; name other headers in a column map, \
-         such as index=id,bit=tx_state,basis=tx_basis"
+         such as index=id,bit=tx_state,basis=tx_basis, or give their numbers, as in bit=2,basis=3"
     )]
     NoHeader { bit: String, basis: String },
     #[error("the header has no column {0:?}; check the column map")]
@@ -124,7 +151,9 @@ pub(super) enum Cause {
         other.display()
     )]
     OneSource { other: PathBuf, what: &'static str },
-    #[error("the bit is not 0 or 1; for Bob it may also be empty (no detection) or `both`")]
+    #[error(
+        "the bit is not 0 or 1; for Bob it may also be empty, NA or -1 (no detection), or `both`"
+    )]
     EventBit,
     #[error(
         "the bit is empty or `both`, which only Bob's may be: Alice needs a random bit in every \
@@ -132,8 +161,14 @@ pub(super) enum Cause {
          random bit for her double click, and keep the row"
     )]
     UnsentBit,
-    #[error("the basis is not one of 0/1, Z/X, +/x or rectilinear/diagonal")]
+    #[error(
+        "the basis is not one of 0/1, Z/X, +/x or rectilinear/diagonal; name any other two words with --basis-labels, such as --basis-labels HV,RL"
+    )]
     EventBasis,
+    #[error("the basis is neither of the two in --basis-labels")]
+    UnlabelledBasis,
+    #[error("the bit is not 0 or 1; every sifted position needs one")]
+    SiftedBit,
     #[error(
         "the basis is `both`, a click in both arms, which only a receiver with passive_splitter has"
     )]
@@ -150,7 +185,7 @@ pub(super) enum Cause {
 
     #[error(
         "bit {0} is not 0, 1, true or false; keep only the bits, start other lines with #, \
-         or give --format if this is not text"
+         or give --format if this is not text. A table with no header needs a column map, such as bit=2,basis=3"
     )]
     NotBit(usize),
     #[error("bits were left out at `...`; save the array with numpy.save, not by printing it")]
@@ -158,8 +193,8 @@ pub(super) enum Cause {
     #[error("a cell is empty or holds a spreadsheet's error; every sifted position needs a bit")]
     EmptyCell,
     #[error(
-        "this is a table of several columns; save only the column of bits, with no index and no \
-         decimal comma (in pandas, to_csv(index=False, header=False))"
+        "this is a table of several columns; name that of the bits in a column map, such as bit=2, or save it \
+         alone, with no decimal comma (in R, write(bits, ncolumns = 1))"
     )]
     Table,
     #[error(
@@ -184,7 +219,9 @@ pub(super) enum Cause {
     NpyHeader(&'static str),
     #[error("the array's type is not a boolean, integer or float; save it with astype('uint8')")]
     NpyType,
-    #[error("the array has shape {0:?}; save a one-dimensional array of the bits alone")]
+    #[error(
+        "the array has shape {0:?}; save the bits alone, or number its columns in a column map, such as bit=2,basis=3"
+    )]
     NpyShape(Vec<u64>),
     #[error("the array's element at index {0} is not 0 or 1; save one element for each bit")]
     NpyValue(usize),
@@ -234,6 +271,11 @@ pub(super) enum Cause {
 }
 
 impl InputError {
+    /// Whether the input holds time tags, though bits or events were asked for.
+    pub(crate) fn is_of_tags(&self) -> bool {
+        matches!(self.fault.cause, Cause::Tags(_))
+    }
+
     /// Whether the input is a sound qcrypto epoch in which nothing was detected.
     pub(crate) fn is_empty_epoch(&self) -> bool {
         matches!(self.fault.cause, Cause::EmptyEpoch)

@@ -22,7 +22,7 @@ pub(crate) enum Format {
     Qcrypto,
     /// A key stream of the AIT QKD R10 stack.
     Ait,
-    /// A table of events before sifting.
+    /// A table of events, or of sifted bits.
     Csv,
 }
 

@@ -1,4 +1,4 @@
-//! Reading sifted bits and events from files, folders and pipes.
+//! Reading sifted bits, events and time tags from files, folders and pipes.
 //!
 //! A misread file looks like a 50% error rate and costs the block, so whatever could be read in
 //! two ways is refused. No error or warning quotes a file's content, but for its columns' names.
@@ -21,27 +21,32 @@ mod parsed;
 mod part;
 mod qcrypto;
 mod stream;
+pub(crate) mod tags;
+mod tags_error;
 #[cfg(test)]
 mod tests;
 mod text;
+mod unpack;
 
 use std::fs::{self, File};
 use std::io::Read;
 use std::path::Path;
 
 use crate::events::{LASER_WARNING, Raw, Side};
-pub(crate) use csv::Columns;
 use csv::Table;
+pub(crate) use csv::{BasisLabels, Columns};
 pub(crate) use decode::decode_text;
 pub(crate) use error::InputError;
 use error::{Cause, Fault};
 use folder::Folder;
 pub(crate) use folder::epoch_of;
 pub(crate) use format::Format;
-pub(crate) use pair::read_pair;
+pub(crate) use pair::{is_one_file, read_pair};
 use parsed::Parsed;
 use part::Part;
-use stream::{Chunks, Meter};
+use stream::Meter;
+pub(crate) use tags_error::TagsError;
+use unpack::{Opened, Wanted};
 
 /// How to read one party's input.
 #[derive(Debug, Clone, Default)]
@@ -49,6 +54,7 @@ pub(crate) struct Reading {
     /// Detected, if there is neither this nor a column map.
     pub(crate) format: Option<Format>,
     pub(crate) columns: Option<Columns>,
+    pub(crate) basis_labels: Option<BasisLabels>,
     pub(crate) side: Side,
 }
 
@@ -58,6 +64,10 @@ pub(crate) struct Input {
     pub(crate) raw: Raw,
     /// The format that was named or detected.
     pub(crate) format: Format,
+    /// What was opened to get at it, such as gzip.
+    pub(crate) layers: Vec<&'static str>,
+    /// Of a table: each field that was read, or `None`, with the title of its column.
+    pub(crate) columns: Vec<(Option<&'static str>, String)>,
     /// Sentences for the user, most naming their file.
     pub(crate) warnings: Vec<String>,
     /// The epochs or key records that it was joined from.
@@ -76,7 +86,10 @@ pub(crate) fn read(
 ) -> Result<Input, InputError> {
     let source = Source::find(path, reading.format)?;
     let mut meter = Meter::new(source.size(), progress);
-    let input = source.load(path, reading, &mut meter)?;
+    let mut input = source.load(path, reading, &mut meter)?;
+    if input.table.as_ref().is_some_and(Table::has_hidden_index) {
+        input.use_hidden_index();
+    }
     if let Some(table) = &input.table {
         table.check_order(None).map_err(|cause| cause.at(path))?;
     }
@@ -150,12 +163,21 @@ impl Input {
             (format == Format::Qcrypto).then(|| qcrypto::gap_warning(&parsed.parts)).flatten();
         let named = parsed.warnings.iter().chain(&gap).map(|w| format!("{}: {w}", path.display()));
         let warnings = raw.check(side)?.map(String::from).into_iter().chain(named).collect();
-        Ok(Self { raw, format, warnings, parts: parsed.parts, table: None })
+        let (layers, parts) = (parsed.layers, parsed.parts);
+        Ok(Self { raw, format, layers, columns: Vec::new(), warnings, parts, table: None })
+    }
+
+    /// Takes the first column, which has no name, for the index.
+    fn use_hidden_index(&mut self) {
+        if let Some(events) = self.table.as_mut().and_then(Table::take_hidden_index) {
+            self.raw = Raw::Events(events);
+        }
     }
 
     /// These wait until it is known which columns the other side reads.
     fn with_column_warnings(mut self, path: &Path, side: Side) -> Self {
         let Some(table) = self.table.take() else { return self };
+        self.columns = table.columns();
         let laser = LASER_WARNING.to_owned();
         if table.suggests_laser(side) && !self.warnings.contains(&laser) {
             self.warnings.insert(0, laser);
@@ -167,17 +189,18 @@ impl Input {
 
 /// Detects and parses one stream. Of `name` only the extension matters.
 fn parse(
-    mut reader: impl Read,
+    reader: impl Read,
     name: &Path,
     size: Option<u64>,
     reading: &Reading,
 ) -> Result<(Format, Parsed, Option<Table>), Fault> {
-    let mut start = Chunks::new(&mut reader);
-    start.next()?;
-    let head = start.into_last();
-    if head.is_empty() {
-        return Err(Cause::Empty.into());
+    let column = reading.columns.as_ref().map(Columns::bit);
+    let opened = Opened::new(reader, name, size, Wanted { is_table: column.is_some(), column })?;
+    if let Some(format) = tags::recognise(&opened.head, &opened.name)? {
+        return Err(Cause::Tags(format.name()).into());
     }
+    let (name, size, layers) = (&opened.name.clone(), opened.size, opened.layers.clone());
+    let (head, reader) = opened.split();
     let format = match (reading.format, &reading.columns) {
         (None | Some(Format::Csv), Some(_)) => Format::Csv,
         (Some(format), Some(_)) => return Err(Cause::ColumnsWithout(format).into()),
@@ -189,18 +212,17 @@ fn parse(
         detect::check_packed(&head, size)?;
     }
     out.warnings.extend(detect::doubt(&head, format));
+    out.layers = layers;
 
-    // A terminal or a reopened pipe can give more after its end, so a short head is all there is.
-    let rest = reader.take(if head.len() < stream::CHUNK { 0 } else { u64::MAX });
-    let (reader, mut table) = (head.chain(rest), None);
+    let mut table = None;
     match format {
-        Format::Text => text::parse(reader, &mut out),
+        Format::Text => text::parse(reader, &mut out).map_err(|fault| text::explain(fault, &head)),
         Format::Packed => binary::parse_packed(reader, &mut out),
         Format::PackedLsb => binary::parse_packed_lsb(reader, &mut out),
         Format::Bytes => binary::parse_bytes(reader, &mut out),
         Format::Hex => hex::parse(reader, &mut out),
         Format::Npy => npy::parse(reader, &mut out),
-        Format::Qcrypto => qcrypto::parse(reader, &mut out).map(drop),
+        Format::Qcrypto => qcrypto::parse_stream(reader, &mut out),
         Format::Ait => ait::parse(reader, &mut out),
         Format::Csv => csv::parse(reader, reading, &mut out).map(|read| table = Some(read)),
     }?;

@@ -86,8 +86,8 @@ impl Element {
     }
 }
 
-/// Returns the type and the number of elements.
-fn read_header(reader: &mut impl Read) -> Result<(Element, u64), Cause> {
+/// The text of the header.
+pub(super) fn read_dictionary(reader: &mut impl Read) -> Result<String, Cause> {
     let [magic @ .., major, _] = field::<8>(reader, HEADER)?;
     let len = match major {
         _ if magic != MAGIC => return Err(Cause::NpyHeader("the signature is missing")),
@@ -104,8 +104,12 @@ fn read_header(reader: &mut impl Read) -> Result<(Element, u64), Cause> {
         return Err(Cause::Truncated(HEADER));
     }
     let header = str::from_utf8(&header).ok().filter(|header| header.trim_end().ends_with('}'));
-    let header = header.ok_or(Cause::NpyHeader("the header is damaged"))?;
+    header.map(String::from).ok_or(Cause::NpyHeader("the header is damaged"))
+}
 
+/// Returns the type and the number of elements.
+fn read_header(reader: &mut impl Read) -> Result<(Element, u64), Cause> {
+    let header = &read_dictionary(reader)?;
     let name = value(header, "descr").and_then(|rest| rest.strip_prefix(['\'', '"']));
     let element = name.and_then(|name| Element::named(name.split(['\'', '"']).next()?));
     let element = element.ok_or(Cause::NpyType)?;
@@ -118,7 +122,7 @@ fn read_header(reader: &mut impl Read) -> Result<(Element, u64), Cause> {
     }
 }
 
-fn shape(header: &str) -> Option<Vec<u64>> {
+pub(super) fn shape(header: &str) -> Option<Vec<u64>> {
     let (tuple, _) = value(header, "shape")?.strip_prefix('(')?.split_once(')')?;
     let lengths = tuple.split(',').map(str::trim).filter(|len| !len.is_empty());
     // Python 2 wrote long integers with an L.
@@ -126,7 +130,9 @@ fn shape(header: &str) -> Option<Vec<u64>> {
 }
 
 /// The rest of a Python dictionary, from the value of `key` on.
-fn value<'a>(header: &'a str, key: &str) -> Option<&'a str> {
-    let (_, rest) = header.split_once(key)?;
-    Some(rest.strip_prefix(['\'', '"'])?.trim_start().strip_prefix(':')?.trim_start())
+pub(super) fn value<'a>(header: &'a str, key: &str) -> Option<&'a str> {
+    let mut rests = header.match_indices(key).map(|(at, _)| &header[at + key.len()..]);
+    rests.find_map(|rest| {
+        Some(rest.strip_prefix(['\'', '"'])?.trim_start().strip_prefix(':')?.trim_start())
+    })
 }

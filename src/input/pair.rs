@@ -38,6 +38,13 @@ pub(crate) fn read_pair(
     } else {
         (sources.0.load(alice, &alices, &mut meter)?, sources.1.load(bob, &bobs, &mut meter)?)
     };
+    if let (Some(ours), Some(theirs)) = (&first.table, &second.table)
+        && (ours.may_have_index() && theirs.may_have_index())
+        && (ours.has_index() || theirs.has_index())
+    {
+        first.use_hidden_index();
+        second.use_hidden_index();
+    }
     let (alices_table, bobs_table) = (first.table.as_mut(), second.table.as_mut());
     match alices_table.zip(bobs_table) {
         Some((ours, theirs)) if is_one_file => {
@@ -61,14 +68,14 @@ pub(crate) fn read_pair(
 }
 
 /// Links and other spellings of a path lead to the same inode.
-fn is_one_file(alice: &Path, bob: &Path) -> bool {
+pub(crate) fn is_one_file(alice: &Path, bob: &Path) -> bool {
     let inode = |path| fs::metadata(path).ok().map(|metadata| (metadata.dev(), metadata.ino()));
     inode(alice).is_some_and(|ours| inode(bob) == Some(ours))
 }
 
 fn check_aligned(ours: &Input, theirs: &Input, bob_path: &Path) -> Result<(), Cause> {
     let other = bob_path.to_owned();
-    if [ours, theirs].iter().any(|input| input.format == Format::Csv) {
+    if [ours, theirs].iter().any(|input| matches!(input.raw, Raw::Events(_))) {
         let mut mismatch = Mismatch::of_shapes(ours.raw.shape(), theirs.raw.shape());
         if let (None, Raw::Events(sent), Raw::Events(detected)) = (mismatch, &ours.raw, &theirs.raw)
         {

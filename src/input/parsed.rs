@@ -13,6 +13,7 @@ pub(super) struct Parsed {
     pub(super) events: Option<Events>,
     pub(super) warnings: Vec<String>,
     pub(super) parts: Vec<Part>,
+    pub(super) layers: Vec<&'static str>,
     /// The most bits that the file can hold, if its size is known.
     pub(super) most: Option<u64>,
 }
@@ -22,8 +23,7 @@ impl Parsed {
     /// header may show the same.
     pub(super) fn for_file(format: Format, size: Option<u64>) -> Result<Self, Cause> {
         let most = size.unwrap_or(0).saturating_mul(match format {
-            Format::Text | Format::Bytes | Format::Npy => 1,
-            Format::Csv => 0,
+            Format::Text | Format::Bytes | Format::Npy | Format::Csv => 1,
             Format::Hex => 4,
             Format::Packed | Format::PackedLsb | Format::Qcrypto | Format::Ait => 8,
         });

@@ -2,7 +2,7 @@
 
 use std::io::Read;
 
-use super::stream::{expect_end, field, for_chunks};
+use super::stream::{expect_end, field, fill, for_chunks};
 use super::{Cause, Fault, Parsed, Part};
 
 pub(super) const HEADER_BYTES: usize = 16;
@@ -25,9 +25,30 @@ pub(super) fn has_signature(head: &[u8]) -> bool {
     })
 }
 
-/// Appends one epoch, and returns its number.
+/// Appends a file of one epoch, and returns its number.
 pub(super) fn parse(mut reader: impl Read, out: &mut Parsed) -> Result<u32, Fault> {
     let header = Header::new(&field(&mut reader, "the qcrypto header")?);
+    parse_epoch(&header, &mut reader, out)?;
+    expect_end(&mut reader, header.entries.into())?;
+    Ok(header.epoch)
+}
+
+/// Appends rising epochs that follow one another in one file.
+pub(super) fn parse_stream(mut reader: impl Read, out: &mut Parsed) -> Result<(), Fault> {
+    let mut header = Header::new(&field(&mut reader, "the qcrypto header")?);
+    loop {
+        parse_epoch(&header, &mut reader, out)?;
+        let mut bytes = [0; HEADER_BYTES];
+        let (len, next) = (fill(&mut reader, &mut bytes)?, Header::new(&bytes));
+        match len {
+            0 => return Ok(()),
+            HEADER_BYTES if next.is_type_3() && next.epoch > header.epoch => header = next,
+            _ => return Err(Cause::Trailing(header.entries.into()).into()),
+        }
+    }
+}
+
+fn parse_epoch(header: &Header, mut reader: impl Read, out: &mut Parsed) -> Result<(), Fault> {
     if !header.is_type_3() {
         return Err(Cause::QcryptoTag.into());
     }
@@ -48,9 +69,8 @@ pub(super) fn parse(mut reader: impl Read, out: &mut Parsed) -> Result<u32, Faul
         }
         Ok(())
     })?;
-    expect_end(&mut reader, header.entries.into())?;
     out.parts.push(Part { id: header.epoch, bits: header.entries.into() });
-    Ok(header.epoch)
+    Ok(())
 }
 
 /// Once the devices have announced their bases, Eve knows which epochs she would like to be lost.

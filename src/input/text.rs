@@ -13,17 +13,65 @@ const DATA: Data = Data {
     is_digit: is_bit,
     is_value: |word| word.iter().all(is_bit) || spelled_bit(word).is_some(),
 };
+/// How NumPy's `repr` of an array starts.
+const NUMPY_CALL: &[u8] = b"array([";
 /// No spelling of one bit is longer.
 const MAX_WORD: usize = LOOKAHEAD / 8;
 
 pub(super) fn parse(reader: impl Read, out: &mut Parsed) -> Result<(), Fault> {
     let mut text = Decoder::new(reader);
+    if text.peek()?.starts_with(NUMPY_CALL) {
+        text.consume(NUMPY_CALL.len() - 1);
+    }
     let columns = heading::skip(&mut text, &DATA, out)?;
     let row = first_line(text.peek()?);
     if columns > 1 && words(row).count() == columns && !row.iter().any(|b| b"[#".contains(b)) {
         return Err(Cause::Table.on_line(text.line()));
     }
-    read_cells(&mut text, out).map_err(|cause| cause.on_line(text.line()))
+    read_cells(&mut text, out).map_err(|cause| cause.on_line(text.line()))?;
+    // Hex digits that start with a letter pass for a title.
+    if out.bits.len() == 0 && columns > 0 { Err(Cause::Empty.into()) } else { Ok(()) }
+}
+
+/// Puts a better cause in place of a first line that was not understood.
+pub(super) fn explain(fault: Fault, head: &[u8]) -> Fault {
+    let mut decoder = Decoder::new(head);
+    let (Cause::Empty | Cause::NotBit(_), Ok(text)) = (&fault.cause, decoder.peek()) else {
+        return fault;
+    };
+    let (text, is_first) = (text.trim_ascii(), matches!(fault.cause, Cause::NotBit(1)));
+    let line = first_line(text);
+    let after_label =
+        line.iter().take(MAX_WORD).position(|byte| b":=".contains(byte)).map(|at| &line[at + 1..]);
+    let cause = if text.starts_with(b"{") {
+        Cause::JsonObject
+    } else if is_first
+        && after_label.is_some_and(|rest| {
+            words(rest).flatten().take(16).filter(|byte| is_bit(byte)).count() == 16
+        })
+    {
+        Cause::Label
+    } else if is_hex(text) {
+        Cause::LooksHex
+    } else {
+        return fault;
+    };
+    Fault { cause, ..fault }
+}
+
+/// Whether there are only hex digits, and letters as often as random ones have them.
+fn is_hex(text: &[u8]) -> bool {
+    let digits = || words(text).flatten();
+    let letters = digits().filter(|byte| byte.is_ascii_alphabetic()).count();
+    digits().all(u8::is_ascii_hexdigit) && letters >= 8 && 4 * letters > digits().count()
+}
+
+/// The length of what ends NumPy's `repr` of an array, such as `dtype=uint8)`, if that is all of `rest`.
+fn closing_call(rest: &[u8]) -> Option<usize> {
+    let call = rest.trim_ascii_end();
+    let is_tail = call == b")"
+        || (call.ends_with(b")") && (call.starts_with(b"dtype=") || call.starts_with(b"shape=")));
+    (is_tail && rest.len() < MAX_WORD && !call.contains(&b'[')).then_some(rest.len())
 }
 
 fn read_cells(text: &mut Decoder<impl Read>, out: &mut Parsed) -> Result<(), Cause> {
@@ -31,6 +79,11 @@ fn read_cells(text: &mut Decoder<impl Read>, out: &mut Parsed) -> Result<(), Cau
     loop {
         let ahead = text.peek()?.first_chunk().copied();
         let (gap, plain_len) = read_gap(text, &mut layout, &mut empty_cell)?;
+        if plain_len.is_none()
+            && let Some(len) = closing_call(text.peek()?)
+        {
+            text.consume(len);
+        }
         if text.peek()?.is_empty() {
             out.warnings.extend(layout.finish()?);
             out.warnings.extend(empty_cell.map(empty_cell_warning));

@@ -85,13 +85,19 @@ impl Node {
             let (monitor, journal) = (Arc::<Monitor>::default(), Journal::new(config, link));
             let driver =
                 Driver::start(link.name.clone(), open, journal, monitor.clone(), workers.clone())?;
-            routes.push(Route { config: link.clone(), link: driver.handle(), monitor });
+            let preparation = Arc::new(link.preparation().map_err(NodeError::Config)?);
+            routes.push(Route {
+                config: link.clone(),
+                preparation,
+                link: driver.handle(),
+                monitor,
+            });
             node.drivers.push(driver);
         }
         Driver::wait_for_stores(&mut node.drivers).await?;
         node.tasks.spawn(node.notices.clone().log(node.stop.subscribe()));
         for (place, route) in routes.iter().enumerate() {
-            if let Some(watcher) = folder::Watcher::new(route)? {
+            if let Some(watcher) = folder::Watcher::new(route, entropy.clone())? {
                 node.tasks.spawn(watcher.run(node.stop.subscribe()));
             }
             node.meet_peer(place, route).await?;

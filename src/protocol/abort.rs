@@ -23,10 +23,11 @@ pub(crate) enum Reason {
     Authentication,
     Peer,
     Connection,
+    NoLock,
 }
 
 impl Reason {
-    pub(crate) const ALL: [Self; 8] = [
+    pub(crate) const ALL: [Self; 9] = [
         Self::ErrorRate,
         Self::TooShort,
         Self::SourceHealth,
@@ -35,6 +36,7 @@ impl Reason {
         Self::Authentication,
         Self::Peer,
         Self::Connection,
+        Self::NoLock,
     ];
 
     pub(crate) fn name(self) -> &'static str {
@@ -47,6 +49,7 @@ impl Reason {
             Self::Authentication => "authentication",
             Self::Peer => "peer",
             Self::Connection => "connection",
+            Self::NoLock => "no-lock",
         }
     }
 

@@ -6,19 +6,22 @@ use std::sync::Arc;
 use super::block::{Wire, unexpected};
 use super::data::Data;
 use super::health::Unsifted;
+use super::p2_delays::Spare;
 use super::p2_sift::Sifted;
 use super::p5_verify::{Attempts, Verdict};
 use super::p6_length::Budget;
 use super::p7_amplify::Hashed;
 use super::party::Party;
 use super::{
-    Abort, Recent, p2_sift, p3_heads, p3_test, p4_pairs, p4_probe, p4_reconcile, p5_verify,
-    p7_amplify,
+    Abort, Recent, p2_sift, p2_times, p3_heads, p3_test, p4_pairs, p4_probe, p4_reconcile,
+    p5_verify, p7_amplify,
 };
 use crate::bits::SecretBits;
 
 pub(super) enum Alice {
+    Timing(p2_times::Alice, Arc<Recent>),
     Sifting(p2_sift::Alice, Arc<Recent>),
+    CheckingDelays(Spare, Box<(Sifted, Unsifted)>, Arc<Recent>),
     Testing(p3_test::Alice),
     SettingAside(p3_heads::Alice),
     Pairing(p4_pairs::Alice),
@@ -30,6 +33,9 @@ impl Alice {
     /// Events wait for Bob's detections. Sifted bits skip P2.
     pub(super) fn start(party: &mut Party, data: Data, recent: Arc<Recent>) -> Result<Self, Abort> {
         let sifted = match data {
+            Data::Events(batches) if party.plan.has_times => {
+                return Ok(Self::Timing(p2_times::Alice(batches), recent));
+            }
             Data::Events(batches) => return Ok(Self::Sifting(p2_sift::Alice(batches), recent)),
             Data::Sifted(bits) if party.plan.settings.is_whole() => p3_heads::locate(party, bits),
             Data::Sifted(bits) => p3_test::draw(party, bits)?,
@@ -43,8 +49,22 @@ impl Alice {
         bytes: &[u8],
     ) -> Result<ControlFlow<Hashed, Self>, Abort> {
         Ok(Continue(match (self, party.block.receive(bytes)?) {
+            (Self::Timing(state, recent), Wire::Times(times)) => {
+                Self::Sifting(p2_sift::Alice(state.pair(party, &times, &recent)?), recent)
+            }
             (Self::Sifting(state, recent), Wire::Detections(detections)) => {
-                let (sifted, unsifted) = state.answer(party, &detections)?;
+                match state.answer(party, &detections)? {
+                    (sifted, unsifted, None) => {
+                        Self::disclose(party, sifted, Some(unsifted), &recent)?
+                    }
+                    (sifted, unsifted, Some(spare)) => {
+                        Self::CheckingDelays(spare, Box::new((sifted, unsifted)), recent)
+                    }
+                }
+            }
+            (Self::CheckingDelays(spare, held, recent), Wire::Spare(bobs)) => {
+                spare.judge(party, &bobs)?;
+                let (sifted, unsifted) = *held;
                 Self::disclose(party, sifted, Some(unsifted), &recent)?
             }
             (Self::Testing(state), Wire::SampleReply(reply)) => {

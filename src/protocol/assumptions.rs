@@ -23,6 +23,16 @@ const EVENT_INPUT: [&str; 2] = [
     "Bases were chosen at random for each pulse, and the devices disclosed no basis, bit or intensity.",
 ];
 
+pub(super) const TIMES: &str = "Once its delay is taken off, an event's time tells nothing of which detector clicked, \
+    and no detector is dead for longer than the set dead time.";
+
+/// With time tags, [`TIMES`] stands for the absence of dead time.
+pub(super) fn with_times(lines: &[String]) -> Vec<String> {
+    let lines =
+        lines.iter().map(|line| line.replace("no dead time or afterpulses", "no afterpulses"));
+    lines.chain([TIMES.into()]).collect()
+}
+
 pub(super) fn of(plan: &Plan) -> Vec<String> {
     if plan.settings.is_whole() {
         return of_whole(plan);

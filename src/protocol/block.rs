@@ -110,8 +110,12 @@ pub(super) fn unexpected(message: &Wire) -> Abort {
 fn kind(message: &Wire) -> &'static str {
     match message {
         Wire::Open(_) => "open",
+        Wire::Times(_) => "times",
+        Wire::Matches(_) => "matches",
         Wire::Detections(_) => "detections",
         Wire::Bases(_) => "bases",
+        Wire::Spare(_) => "spare",
+        Wire::Delays(_) => "delays",
         Wire::Unhealthy(_) => "unhealthy",
         Wire::Sample(_) => "sample",
         Wire::SampleReply(_) => "sample-reply",

@@ -10,13 +10,15 @@ use super::p6_length::Budget;
 use super::p7_amplify::Hashed;
 use super::party::Party;
 use super::{
-    Abort, health, p2_sift, p3_heads, p3_test, p4_pairs, p4_probe, p4_reconcile, p5_verify,
-    p7_amplify,
+    Abort, health, p2_delays, p2_sift, p2_times, p3_heads, p3_test, p4_pairs, p4_probe,
+    p4_reconcile, p5_verify, p7_amplify,
 };
 use crate::bits::{Bits, SecretBits};
 
 pub(super) enum Bob {
+    Timing(p2_times::Bob),
     Sifting(p2_sift::Bob),
+    CheckingDelays(p2_sift::Sifted),
     Testing(p3_test::Bob),
     SettingAside(p3_heads::Bob),
     Pairing(p4_pairs::Bob),
@@ -30,6 +32,9 @@ impl Bob {
     /// Sifted bits skip P2.
     pub(super) fn start(party: &mut Party, data: Data) -> Result<Self, Abort> {
         Ok(match data {
+            Data::Events(batches) if party.plan.has_times => {
+                Self::Timing(p2_times::Bob::announce(party, batches)?)
+            }
             Data::Events(batches) => Self::Sifting(p2_sift::Bob::announce(party, batches)?),
             Data::Sifted(sifted) => Self::sifted(party, sifted, None),
         })
@@ -41,12 +46,23 @@ impl Bob {
         bytes: &[u8],
     ) -> Result<ControlFlow<Hashed, Self>, Abort> {
         Ok(Continue(match (self, party.block.receive(bytes)?) {
+            (Self::Timing(state), Wire::Matches(matches)) => {
+                let batches = state.keep(party, &matches)?;
+                Self::Sifting(p2_sift::Bob::announce(party, batches)?)
+            }
+            (Self::Sifting(state), Wire::Bases(bases)) if party.plan.has_times => {
+                Self::CheckingDelays(state.sift(party, &bases)?)
+            }
+            (Self::CheckingDelays(sifted), Wire::Delays(verdict)) => {
+                p2_delays::note(party, verdict);
+                Self::sifted(party, sifted.bits, Some(sifted.mask))
+            }
             (Self::Sifting(state), Wire::Bases(bases)) => {
                 let p2_sift::Sifted { bits, mask, .. } = state.sift(party, &bases)?;
                 Self::sifted(party, bits, Some(mask))
             }
             (
-                Self::Testing(_) | Self::SettingAside(_) | Self::Reconciling(..),
+                Self::Timing(_) | Self::Testing(_) | Self::SettingAside(_) | Self::Reconciling(..),
                 Wire::Unhealthy(_),
             ) => {
                 return Err(health::refused_by_alice());

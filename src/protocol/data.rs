@@ -2,7 +2,7 @@
 
 use super::{Plan, Role};
 use crate::bits::{Bits, SecretBits};
-use crate::events::{Events, Raw};
+use crate::events::{Doubts, Events, Raw};
 
 /// All its batches, of the kind and the lengths that were agreed.
 pub(super) enum Data {
@@ -11,6 +11,11 @@ pub(super) enum Data {
 }
 
 impl Data {
+    pub(super) fn doubts(&self) -> Doubts {
+        let Self::Events(batches) = self else { return Doubts::default() };
+        batches.iter().fold(Doubts::default(), |all, batch| all | batch.doubts())
+    }
+
     pub(super) fn join(plan: &Plan, role: Role, batches: Vec<Raw>) -> Self {
         // Alice's pulses outnumber the detections that the plan counts.
         if !plan.has_events || role == Role::Bob {

@@ -8,7 +8,9 @@
 
 // The steps.
 mod p1_open;
+mod p2_delays;
 mod p2_sift;
+mod p2_times;
 mod p3_heads;
 mod p3_test;
 mod p4_pairs;
@@ -53,7 +55,7 @@ pub(crate) use abort::{Abort, Reason};
 pub(crate) use block::{Disclosure, Output};
 pub(crate) use differences::differences;
 pub(crate) use health::{Fingerprint, MAX_FINGERPRINTS, Recent};
-pub(crate) use no_key::slip;
+pub(crate) use no_key::{INVERTED, slip};
 pub(crate) use p1_open::{Agreed, Opening, Proposal, VERSION};
 pub(crate) use p3_heads::plan_head_bits;
 pub(crate) use p9_commit::DistilledKey;

@@ -104,6 +104,7 @@ impl Plan {
             refill_bob: self.refill.0[1],
             nonce: nonce.to_vec(),
             has_events: self.has_events,
+            has_times: self.has_times,
             haste: self.haste as u32,
             has_fallen_back: self.settings.has_fallen_back,
         };
@@ -146,6 +147,10 @@ impl Plan {
             require(open.test_bits < total, "leaves no bit untested")?;
             require(settings.source == Source::Qubit, "has no events for the decoy source")?;
         }
+        require(
+            !open.has_times || (open.has_events && settings.source == Source::Qubit),
+            "has times that are not of entangled pairs",
+        )?;
         let haste = Haste::ALL.get(open.haste as usize).copied();
         require(haste.is_some(), "names an unknown haste")?;
 
@@ -155,6 +160,7 @@ impl Plan {
             block: open.block,
             batches: open.batch_numbers.into_iter().zip(open.batch_bits).map(batch).collect(),
             has_events: open.has_events,
+            has_times: open.has_times,
             test_bits: open.test_bits as usize,
             refill: Refill([open.refill_alice, open.refill_bob]),
             haste: haste.unwrap_or_default(),

@@ -4,10 +4,11 @@
 use super::block::Wire;
 use super::health::{self, FIRST_PULSES, Pulses, Tally, Unsifted};
 use super::levels::Levels;
+use super::p2_delays::{self, Spare};
 use super::party::Party;
-use super::{Abort, Reason, Source, detections};
+use super::{Abort, Reason, Role, Source, detections};
 use crate::bits::{Bits, MAX_BLOCK_BITS, SecretBits};
-use crate::events::{Basis, Events, LASER_WARNING, Planes};
+use crate::events::{Basis, Doubts, Events, LASER_WARNING, Planes};
 use crate::proto;
 
 /// A side's bits where the bases match.
@@ -38,8 +39,9 @@ impl Alice {
         self,
         party: &mut Party,
         announced: &proto::Detections,
-    ) -> Result<(Sifted, Unsifted), Abort> {
+    ) -> Result<(Sifted, Unsifted, Option<Spare>), Abort> {
         let _step = tracing::debug_span!("P2 sift").entered();
+        party.doubt(Role::Bob, Doubts(announced.doubts as u8));
         let (batches, crossed) = without_cross_clicks(self.0)?;
         let cross_clicks = crossed.iter().map(|indices| indices.len() as u64).sum();
         let counts = detections::counts(&party.plan, &announced.cross_clicks)?;
@@ -66,6 +68,9 @@ impl Alice {
         let bases = detected.bases.expose();
         let (sifted, differing) =
             keep_matching(party, &detected.bits, [bases, &bobs], &counts, &in_heads);
+        let spare = party.plan.has_times.then(|| {
+            Spare::of(&std::mem::take(&mut party.lates), detected.bits.expose(), bases, &differing)
+        });
         let levels = detected.levels.each_ref().map(|level| unmarked(level.expose(), &differing));
         let tally = |planes: &Planes| {
             let levels = planes.levels.each_ref().map(SecretBits::expose);
@@ -82,8 +87,12 @@ impl Alice {
                 .warn(health::warning_of_dropped(dropped.expose(), party.plan.settings.devices));
         }
 
-        let mut message =
-            proto::Bases { bases: bases.to_packed(), intensities: Vec::new(), cross_clicks };
+        let mut message = proto::Bases {
+            bases: bases.to_packed(),
+            intensities: Vec::new(),
+            cross_clicks,
+            doubts: party.doubts.0.into(),
+        };
         if let Some(count) = party.plan.settings.source.intensities() {
             message.intensities =
                 levels[..count - 1].iter().map(|level| level.to_packed()).collect();
@@ -93,7 +102,7 @@ impl Alice {
         }
         party.block.send(Wire::Bases(message));
         check_bases(party, [bases, &bobs], &sifted)?;
-        Ok((sifted, Unsifted { first_bits: first.bits, tallies, probabilities, pulses }))
+        Ok((sifted, Unsifted { first_bits: first.bits, tallies, probabilities, pulses }, spare))
     }
 }
 
@@ -122,14 +131,16 @@ impl Bob {
             gaps,
             bases: bases.to_packed(),
             cross_clicks,
+            doubts: party.doubts.0.into(),
         }));
         Ok(Self { bits, bases, counts })
     }
 
     pub(super) fn sift(self, party: &mut Party, answer: &proto::Bases) -> Result<Sifted, Abort> {
         let _step = tracing::debug_span!("P2 sift").entered();
+        party.doubt(Role::Alice, Doubts(answer.doubts as u8));
         let alices = Bits::from_packed(&answer.bases, self.bases.len())?;
-        let (sifted, _) =
+        let (sifted, differing) =
             keep_matching(party, &self.bits, [&alices, &self.bases], &self.counts, &[]);
         party.whole.counts.cross_clicks[0] = answer.cross_clicks;
         if answer.cross_clicks > MAX_BLOCK_BITS as u64 {
@@ -152,6 +163,9 @@ impl Bob {
             sort_intensities(party, [&one, &two], &sifted.mask);
         }
         check_bases(party, [&alices, &self.bases], &sifted)?;
+        if party.plan.has_times {
+            p2_delays::disclose(party, self.bits.expose(), &differing);
+        }
         Ok(sifted)
     }
 }
@@ -164,7 +178,9 @@ fn check_bases(party: &mut Party, bases: [&Bits; 2], sifted: &Sifted) -> Result<
 }
 
 /// A passive receiver's clicks in both arms are only counted. Also gives their indices in each batch.
-fn without_cross_clicks(batches: Vec<Events>) -> Result<(Vec<Events>, Vec<Vec<u64>>), Abort> {
+pub(super) fn without_cross_clicks(
+    batches: Vec<Events>,
+) -> Result<(Vec<Events>, Vec<Vec<u64>>), Abort> {
     let parts: Result<_, _> = batches.into_iter().map(Events::without_cross_clicks).collect();
     parts.map_err(|error| Reason::TooShort.because(format!("The block cannot be sifted: {error}.")))
 }

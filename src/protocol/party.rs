@@ -6,7 +6,9 @@ use super::block::Block;
 use super::levels::Levels;
 use super::whole::Whole;
 use super::{Plan, PublicRecord, Report};
+use super::{Role, assumptions};
 use crate::entropy::Entropy;
+use crate::events::Doubts;
 use crate::length::binary_entropy;
 use crate::reconcile::Setup;
 
@@ -22,6 +24,10 @@ pub(super) struct Party {
     pub(super) test_levels: Levels,
     pub(super) key_levels: Levels,
     pub(super) whole: Whole,
+    /// Alice, with time tags: how late Bob's event of each pair was. They never leave her.
+    pub(super) lates: Vec<i32>,
+    /// Those about this side's own time tags.
+    pub(super) doubts: Doubts,
 }
 
 impl Party {
@@ -37,9 +43,20 @@ impl Party {
             test_levels: Levels::default(),
             key_levels: Levels::default(),
             whole: Whole::default(),
+            lates: Vec::new(),
+            doubts: Doubts::default(),
             plan,
             block,
             entropy,
+        }
+    }
+
+    /// Reports the doubts about either side's time tags.
+    pub(super) fn doubt(&mut self, side: Role, doubts: Doubts) {
+        self.report.warn(doubts.warnings(["Alice", "Bob"][side.index()]));
+        let assumed = &mut self.report.assumptions;
+        if doubts.has(Doubts::FROM_TAGS) && !assumed.iter().any(|line| line == assumptions::TIMES) {
+            *assumed = assumptions::with_times(assumed);
         }
     }
 

@@ -10,6 +10,8 @@ pub(crate) struct Plan {
     pub(crate) block: u64,
     pub(crate) batches: Vec<Batch>,
     pub(crate) has_events: bool,
+    /// The events' indices are times, and P2 begins by finding the pairs.
+    pub(crate) has_times: bool,
     /// The size of the test, or 0 where a basis is the test. Under `whole`, the most that P3 sets aside.
     pub(crate) test_bits: usize,
     pub(crate) refill: Refill,
@@ -32,7 +34,16 @@ impl Plan {
     pub(crate) fn alone(settings: Settings, bits: usize, test_bits: usize) -> Self {
         let (batches, refill, haste) =
             (vec![Batch { number: 1, bits }], Refill::default(), Haste::Patient);
-        Self { settings, block: 1, batches, has_events: false, test_bits, refill, haste }
+        Self {
+            settings,
+            block: 1,
+            batches,
+            has_events: false,
+            has_times: false,
+            test_bits,
+            refill,
+            haste,
+        }
     }
 
     /// What it adds to the link's failure probability, but for its tags. Where the devices sift, Eve

@@ -3,7 +3,8 @@
 use super::{Abort, Disclosure, Plan, Source, assumptions};
 use crate::bits::Bits;
 use crate::length::{BasisCounts, DecoyLength, Intensities};
-use crate::proto::{DecoyCounts, Imperfection, WholeCounts};
+use crate::proto::{Clocks, DecoyCounts, Imperfection, WholeCounts};
+use crate::timing::pairing::Summary;
 
 /// The block report. The gRPC message and the JSON document are one type, so they cannot drift apart.
 pub(crate) type Report = crate::proto::BlockReport;
@@ -109,6 +110,18 @@ impl Report {
 
     pub(super) fn error_rate_of_test(&self) -> f64 {
         self.test_errors as f64 / self.test_bits.max(1) as f64
+    }
+}
+
+impl From<&Summary> for Clocks {
+    fn from(summary: &Summary) -> Self {
+        let ((offset_ns, drift_ppm), window) = (summary.line(), summary.window());
+        Self {
+            offset_ns,
+            drift_ppm,
+            window_ns: window as f64 / 1e3,
+            accidentals: summary.accidentals(window),
+        }
     }
 }
 

@@ -70,6 +70,8 @@ impl Session {
     ) -> Step {
         let mut party = Box::new(agreed.begin(keys, entropy));
         let data = Data::join(&party.plan, party.block.role(), batches);
+        party.doubts = data.doubts();
+        party.doubt(party.block.role(), party.doubts);
         let span = tracing::info_span!("block", number = party.plan.block);
         let _block = span.clone().entered();
         let state = match party.block.role() {

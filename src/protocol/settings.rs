@@ -38,6 +38,8 @@ pub(crate) struct Settings {
     pub(crate) has_fallen_back: bool,
     /// Both sides' input is in one place, so it may have been sifted there without Eve's hearing of it.
     pub(crate) is_at_one_site: bool,
+    /// Alice's own choice for time tags: the window's half-width, in picoseconds.
+    pub(crate) window: Option<i64>,
 }
 
 /// How the phase errors are bounded.
@@ -74,6 +76,7 @@ impl Default for Settings {
             eps_cor: DEFAULT_EPS_COR,
             has_fallen_back: false,
             is_at_one_site: false,
+            window: None,
         }
     }
 }
@@ -110,6 +113,19 @@ impl Settings {
             return Ok(());
         }
         .into())
+    }
+
+    /// Refuses time tags on both sides, which only entangled pairs give, if the settings say otherwise.
+    pub(crate) fn check_entangled(&self) -> Result<(), &'static str> {
+        let is_prepared = self.source != Source::Qubit
+            || self.devices.entangled == Some(false)
+            || self.devices.bit_bias > 0.0;
+        match is_prepared {
+            true => Err(
+                "time tags with no pulse_rate are of entangled pairs, but source, entangled or bit_bias says that the states are prepared",
+            ),
+            false => Ok(()),
+        }
     }
 
     pub(crate) fn is_whole(&self) -> bool {

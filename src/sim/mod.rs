@@ -8,6 +8,7 @@ mod optics;
 mod run;
 mod sifted;
 mod tables;
+pub(crate) mod tags;
 #[cfg(test)]
 pub(crate) mod tests;
 

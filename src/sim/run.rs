@@ -91,10 +91,16 @@ impl Simulation {
     }
 
     pub(crate) fn pulse(&mut self) -> Pulse {
+        self.pulse_with(None)
+    }
+
+    /// A `known` bit is sent in basis Z, at the first intensity.
+    pub(super) fn pulse_with(&mut self, known: Option<bool>) -> Pulse {
         let index = self.truth.pulses;
         let (bit, basis, chosen) = (self.rng.random::<bool>(), self.basis(), self.basis());
         let bit = bit & !self.happens(2.0 * self.optics.flaws.bit_bias);
-        let (intensity, photons) = self.emit();
+        let (bit, basis) = known.map_or((bit, basis), |bit| (bit, Basis::Z));
+        let (intensity, photons) = self.emit(known.is_some());
         let angle = Light::angle(basis, bit);
         let mut light = Light { photons, angle, transmittance: self.transmittance, is_late: false };
         let eves = self.spy.as_ref().and_then(|spy| spy.attack(&mut light, basis, &mut self.rng));
@@ -139,10 +145,10 @@ impl Simulation {
     }
 
     /// The number of an intensity, and a photon number from its Poisson distribution.
-    fn emit(&mut self) -> (u8, u32) {
+    fn emit(&mut self, is_first: bool) -> (u8, u32) {
         let Some(last) = self.levels.len().checked_sub(1) else { return (0, 1) };
         let (mut draw, mut level) = (self.rng.random::<f64>(), 0);
-        while level < last && draw >= self.levels[level][0] {
+        while !is_first && level < last && draw >= self.levels[level][0] {
             (draw, level) = (draw - self.levels[level][0], level + 1);
         }
         let [_, mut mean, mut term] = self.levels[level];

@@ -5,7 +5,7 @@ use rusqlite::Row;
 use super::ledger::unsigned;
 use super::{Result, Store, StoreError};
 use crate::bits::{Bits, WipedBytes};
-use crate::events::{Events, Raw, Shape, Span};
+use crate::events::{Doubts, Events, Raw, Shape, Span};
 
 /// Twice the batches that a queue can hold.
 const MAX_TOKENS: i64 = 1 << 16;
@@ -52,7 +52,7 @@ impl Store {
             expires as i64,
             span.map(|span| span.first as i64),
             span.map(|span| span.end as i64),
-            span.map(|span| span.by_position),
+            span.map(flags),
             &self.state.source,
         );
         let insert = "INSERT INTO batches VALUES (?, ?, ?, ?, ?, ?, ?, ?, ?, ?, 0)";
@@ -113,7 +113,8 @@ impl Store {
         };
         // Whether the levels are intensities mattered only to the check that let the batch in.
         let events = Events::from_packed(bytes, true, span.by_position.then_some(span.end));
-        let events = events.ok().filter(|events| events.shape() == shape).map(Raw::Events);
+        let events = events.ok().map(|events| events.of_tags(span.is_timed, span.doubts));
+        let events = events.filter(|events| events.shape() == shape).map(Raw::Events);
         events.ok_or_else(|| StoreError::Damaged(format!("batch {number} does not fit its ledger")))
     }
 
@@ -160,10 +161,22 @@ impl Store {
     }
 }
 
+/// For the column `by_position`.
+fn flags(span: Span) -> u16 {
+    u16::from(span.by_position) | u16::from(span.is_timed) << 1 | u16::from(span.doubts.0) << 2
+}
+
 /// From the first four columns.
 fn shape(row: &Row) -> rusqlite::Result<Shape> {
-    let span =
-        |by_position| Ok(Span { first: unsigned(row, 1)?, end: unsigned(row, 2)?, by_position });
-    let span: Option<rusqlite::Result<_>> = row.get::<_, Option<bool>>(3)?.map(span);
+    let span = |flags: u16| {
+        Ok(Span {
+            first: unsigned(row, 1)?,
+            end: unsigned(row, 2)?,
+            by_position: flags & 1 != 0,
+            is_timed: flags & 2 != 0,
+            doubts: Doubts((flags >> 2) as u8),
+        })
+    };
+    let span: Option<rusqlite::Result<_>> = row.get::<_, Option<u16>>(3)?.map(span);
     Ok(Shape { len: row.get::<_, u32>(0)? as usize, span: span.transpose()? })
 }

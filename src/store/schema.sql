@@ -23,10 +23,12 @@ CREATE TABLE batches (
     -- The pulses that events lie among; NULL for sifted bits.
     first_pulse INTEGER,
     end_pulse INTEGER,
+    -- Bit 0; bit 1 says that the indices are times, and the rest are the doubts about them.
     by_position INTEGER
 ) STRICT;
 
 -- Disclosed test bits of Alice's latest blocks: a little-endian u32 for each, twice its place plus the bit.
+-- Or runs of her time tags' times, as src/protocol/health/times.rs writes them.
 CREATE TABLE fingerprints (id INTEGER PRIMARY KEY, block INTEGER NOT NULL, marks BLOB NOT NULL) STRICT;
 
 -- Runs of batch numbers that have been used.

@@ -123,7 +123,7 @@ fn what_cannot_give_a_key_is_refused_with_its_cause() {
         (sent, sent, "--test-bits 1", "--test-bits is for sifted bits"),
         (sent, sent, "--source decoy", "needs its intensities"),
         (sent, sent, "--intensities 0.5,0.1", "are for a laser"),
-        (sent, sent, "--key-basis Y", "key basis must be"),
+        (sent, sent, "--key-basis Y", "basis must be Z"),
         (sent, sent, "--format text --bob-columns bit=b", "alice.csv"),
     ];
     for (alices, bobs, options, cause) in cases {

@@ -7,5 +7,6 @@ mod laboratory;
 mod plan;
 #[path = "../support/mod.rs"]
 mod support;
+mod tags;
 mod theory;
 mod whole;

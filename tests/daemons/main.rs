@@ -19,6 +19,7 @@ mod skip;
 mod soak;
 #[path = "../support/mod.rs"]
 mod support;
+mod tags;
 mod tls;
 mod upgrade;
 mod whole;

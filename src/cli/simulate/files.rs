@@ -104,7 +104,7 @@ pub(super) fn truth_rows(truth: &Truth, has_eve: bool) -> Vec<(&'static str, Str
 }
 
 /// Those that declare the devices as they are.
-fn distill_options(optics: &Optics) -> String {
+pub(super) fn distill_options(optics: &Optics) -> String {
     let mut options =
         format!("--key-basis {} --source {}", optics.key_basis.name(), optics.source.name());
     if let Source::Decoy(source) = &optics.source {

@@ -3,6 +3,7 @@
 mod feed;
 mod files;
 mod physics;
+mod tags;
 
 use std::path::PathBuf;
 
@@ -17,14 +18,17 @@ pub(super) struct Args {
     #[arg(long, value_name = "DIR", required_unless_present = "feed", conflicts_with = "feed")]
     out: Option<PathBuf>,
     /// How many sifted bits; with --events, about how many. Packed files hold whole bytes, so zeros pad the end
-    #[arg(long, value_name = "N", value_parser = count, required_unless_present = "events", conflicts_with = "pulses")]
+    #[arg(long, value_name = "N", value_parser = count, required_unless_present_any = ["events", "tags"], conflicts_with = "pulses")]
     bits: Option<u64>,
     /// The error rate of the sifted bits, from 0 to 1. With --events, the same as --misalignment
-    #[arg(long, value_name = "Q", value_parser = fraction, allow_hyphen_values = true, required_unless_present = "events")]
+    #[arg(long, value_name = "Q", value_parser = fraction, allow_hyphen_values = true, required_unless_present_any = ["events", "tags"])]
     qber: Option<f64>,
     /// Simulate every pulse, and give the events from before sifting
     #[arg(long)]
     events: bool,
+    /// Write time tags: both sides' of entangled pairs or, with --events, Bob's of a pulsed source
+    #[arg(long, conflicts_with = "feed")]
+    tags: bool,
     /// Eve's attack: intercept-resend, lucky-stop or, with --feed, jam. With --events: intercept-resend,
     /// breidbart, key-basis, pns, time-shift or intensities
     #[arg(long, value_name = "ATTACK")]
@@ -37,6 +41,8 @@ pub(super) struct Args {
     seed: Option<u64>,
     #[command(flatten, next_help_heading = "With --events")]
     physics: physics::Args,
+    #[command(flatten, next_help_heading = "With --tags")]
+    tagging: tags::Args,
     #[command(flatten, next_help_heading = "Feeding two daemons")]
     feeding: feed::Args,
 }
@@ -48,6 +54,7 @@ pub(super) fn run(args: &Args, output: Output) -> Result<(), Failure> {
     };
     match &args.out {
         None => feed::run(args, seed, output),
+        Some(folder) if args.tags => tags::write(args, folder, seed, output),
         Some(folder) if args.events => files::write_events(args, folder, seed, output),
         Some(folder) => files::write_sifted(args, folder, seed, output),
     }

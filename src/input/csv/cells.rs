@@ -1,48 +1,61 @@
 //! The values in a row of events.
 
-use super::{Header, Row};
-use crate::events::{Basis, Event, MAX_INDEX, Side};
+use std::str::FromStr;
+
+use crate::events::{Basis, MAX_INDEX};
 use crate::input::Cause;
 use crate::input::text::spelled_bit;
 
 const INTENSITY_NAMES: [&[u8]; 3] = [b"signal", b"decoy", b"vacuum"];
 
-/// `None` for a pulse that Bob did not detect.
-pub(super) fn event(row: &Row, header: &Header, side: Side) -> Result<Option<Event>, Cause> {
-    let cell = row.cell(header.bit);
-    let is_double = cell.eq_ignore_ascii_case(b"both");
-    let is_cross = || row.cell(header.basis).eq_ignore_ascii_case(b"both");
-    // A device may well log no bit for it, or call it no detection.
-    if side.is_passive && is_cross() {
-        return Ok(Some(Event::new(false, Basis::Z, Event::CROSS_CLICK)));
-    }
-    if let Some(flag) = header.detected.map(|column| row.cell(column)) {
-        match (bit(flag), cell.is_empty()) {
-            // Whatever such a row has for a bit, the device made it up.
-            (Some(false), _) if !is_double => return Ok(None),
-            (None, true) if flag.is_empty() => return Ok(None),
-            (Some(true), false) => {}
-            _ => return Err(Cause::Detected),
+/// What pandas, R, MATLAB and Python write for a value that is not there.
+const MISSING: [&[u8]; 8] = [b"", b"na", b"nan", b"<na>", b"none", b"null", b"n/a", b"missing"];
+
+/// The words for basis Z and for X.
+#[derive(Debug, Clone)]
+pub(crate) struct BasisLabels([String; 2]);
+
+impl FromStr for BasisLabels {
+    type Err = &'static str;
+
+    fn from_str(text: &str) -> Result<Self, Self::Err> {
+        match text.split(',').map(str::trim).collect::<Vec<_>>()[..] {
+            [z, x] if !z.is_empty() && !x.is_empty() && !is_same(z.as_bytes(), x.as_bytes()) => {
+                Ok(Self([z, x].map(String::from)))
+            }
+            _ => Err("give two different words, as in HV,DA"),
         }
     }
-    if side.sends && (cell.is_empty() || is_double) {
-        return Err(Cause::UnsentBit);
-    }
-    if cell.is_empty() {
-        return Ok(None);
-    }
-    let bit = if is_double { false } else { bit(cell).ok_or(Cause::EventBit)? };
-    let cell = row.cell(header.basis);
-    let basis =
-        Basis::spelled(cell).or_else(|| Basis::BOTH.get(whole_number(cell)? as usize).copied());
-    let basis =
-        basis.ok_or_else(|| if is_cross() { Cause::CrossClick } else { Cause::EventBasis })?;
-    let level = match header.intensity {
-        Some(column) => intensity(row.cell(column), side.last_intensity())?,
-        None if is_double => Event::DOUBLE_CLICK,
-        None => 0,
+}
+
+fn is_same(cell: &[u8], label: &[u8]) -> bool {
+    cell.eq_ignore_ascii_case(label)
+        || digits(label).is_some_and(|number| whole_number(cell) == Some(number))
+}
+
+pub(super) fn basis(cell: &[u8], labels: Option<&BasisLabels>) -> Result<Basis, Cause> {
+    let (found, cause) = match labels {
+        Some(BasisLabels(labels)) => (
+            labels.iter().position(|label| is_same(cell, label.as_bytes())),
+            Cause::UnlabelledBasis,
+        ),
+        None => (
+            Basis::spelled(cell)
+                .map(|basis| basis as usize)
+                .or_else(|| Some(whole_number(cell)? as usize)),
+            Cause::EventBasis,
+        ),
     };
-    Ok(Some(Event::new(bit, basis, level)))
+    let found = found.and_then(|place| Basis::BOTH.get(place).copied());
+    found.ok_or_else(|| if cell.eq_ignore_ascii_case(b"both") { Cause::CrossClick } else { cause })
+}
+
+/// Whether Bob's cell says that he detected nothing.
+#[inline]
+pub(super) fn is_missing(cell: &[u8]) -> bool {
+    !matches!(cell, [b'0' | b'1'])
+        && (MISSING.iter().any(|word| word.eq_ignore_ascii_case(cell))
+            || cell.strip_prefix(b"-").and_then(whole_number) == Some(1))
 }
 
 pub(super) fn index(cell: &[u8]) -> Result<u64, Cause> {
@@ -51,12 +64,12 @@ pub(super) fn index(cell: &[u8]) -> Result<u64, Cause> {
     whole_number(cell).filter(|&index| index <= MAX_INDEX && !is_grouped).ok_or(Cause::EventIndex)
 }
 
-fn bit(cell: &[u8]) -> Option<bool> {
+pub(super) fn bit(cell: &[u8]) -> Option<bool> {
     let number = whole_number(cell).filter(|&number| number < 2);
     number.map(|number| number == 1).or_else(|| spelled_bit(cell))
 }
 
-fn intensity(cell: &[u8], last: u8) -> Result<u8, Cause> {
+pub(super) fn intensity(cell: &[u8], last: u8) -> Result<u8, Cause> {
     let named = || INTENSITY_NAMES.iter().position(|name| name.eq_ignore_ascii_case(cell));
     let level = whole_number(cell).or_else(|| named().map(|level| level as u64));
     level
@@ -67,7 +80,7 @@ fn intensity(cell: &[u8], last: u8) -> Result<u8, Cause> {
 
 /// A whole number, also as a float such as `12.0` or `1.20e+01`, if no digit was rounded away.
 #[inline]
-pub(super) fn whole_number(cell: &[u8]) -> Option<u64> {
+pub(in crate::input) fn whole_number(cell: &[u8]) -> Option<u64> {
     digits(cell).or_else(|| whole_float(cell))
 }
 
@@ -77,7 +90,15 @@ fn whole_float(cell: &[u8]) -> Option<u64> {
     let mut mantissa = parts.next()?.splitn(2, |byte| b".,".contains(byte));
     let exponent = parts.next().map_or(Some(0), |e| digits(e.strip_prefix(b"+").unwrap_or(e)))?;
     let (whole, fraction) = (digits(mantissa.next()?)?, mantissa.next().unwrap_or_default());
-    let (shifted, rest) = fraction.split_at_checked(usize::try_from(exponent).ok()?)?;
+    let Some((shifted, rest)) = fraction.split_at_checked(usize::try_from(exponent).ok()?) else {
+        // R writes a round number so wherever that is shorter. A rounded one would have more digits.
+        let scale = 10u64.checked_pow(u32::try_from(exponent - fraction.len() as u64).ok()?)?;
+        let is_shorter =
+            cell.contains(&b'e') && (1..10).contains(&whole) && cell.len() as u64 <= exponent;
+        return append_digits(whole, fraction)?
+            .checked_mul(scale)
+            .filter(|&number| is_shorter && number < 1 << 53);
+    };
     let number = append_digits(whole, shifted)?;
     // From 2^53 up, a float no longer holds every whole number.
     (number < 1 << 53 && rest.iter().all(|&digit| digit == b'0')).then_some(number)

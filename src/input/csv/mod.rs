@@ -1,6 +1,8 @@
-//! The `csv` format: a row for each pulse or detection.
+//! The `csv` format: a row for each pulse, detection or sifted bit.
 
 mod cells;
+mod columns;
+mod event;
 mod header;
 mod ignored;
 mod rows;
@@ -13,14 +15,18 @@ use super::heading::mentions;
 use super::{Cause, Fault, Parsed, Reading};
 use crate::bits::WipedBytes;
 use crate::events::{Event, Events, EventsError, Packer};
-pub(crate) use header::Columns;
+pub(crate) use cells::BasisLabels;
+pub(super) use cells::whole_number;
+pub(crate) use columns::Columns;
 use header::Header;
-use rows::Row;
+pub(super) use header::split;
+pub(super) use rows::Row;
 pub(super) use table::Table;
 
-/// Whether the start of a file has a header with the usual names.
+/// Whether the start of a file has a header with the usual names, or is bits beside their row numbers.
 pub(super) fn has_header(text: &[u8]) -> bool {
-    mentions(text, &[b"basis"]) && Header::find(text, &Columns::default(), false).is_ok()
+    (mentions(text, &[b"basis"]) && Header::find(text, &Columns::default(), false).is_ok())
+        || Header::of_numbered_bits(text).is_some()
 }
 
 /// Also tells which columns were read.
@@ -38,20 +44,26 @@ pub(super) fn parse(
     text.consume(length);
 
     let (mut row, mut sorter, mut rows) = (Row::new(header.separator), Sorter::new(), 0);
-    let mut table = Table::new(&header);
+    let (mut table, mut hidden) = (Table::new(&header), header.may_hide_index().then(Hidden::new));
     while row.read(&mut text).map_err(|cause| cause.on_line(row.line))? {
         // Without an index, a row of empty cells is how Bob lists a pulse that he missed.
-        let may_be_missed = !side.sends && header.index.is_none() && row.len() > 1;
+        let may_be_missed =
+            !side.sends && header.index.is_none() && header.basis.is_some() && row.len() > 1;
         if row.is_comment() || (row.is_blank() && !may_be_missed) {
             continue;
         }
         let read = header.check_width(&row).and_then(|()| {
+            let Some(basis) = header.basis else {
+                out.bits.push(cells::bit(row.cell(header.bit)).ok_or(Cause::SiftedBit)?);
+                return out.check_room(0);
+            };
             let index = header.index.map_or(Ok(rows), |column| cells::index(row.cell(column)))?;
-            let event = cells::event(&row, &header, side)?;
-            Ok(event.map(|event| sorter.push(index, event, row.line)).transpose()?)
+            let event = event::read(&row, &header, basis, reading)?;
+            hidden.take_if(|hidden| !hidden.push(&row, rows, event));
+            Ok(event.map_or(Ok(()), |event| sorter.push(index, event, row.line))?)
         });
         match read {
-            Ok(_) => {
+            Ok(()) => {
                 table.note(&row);
                 rows += 1;
             }
@@ -63,9 +75,37 @@ pub(super) fn parse(
     if rows == 0 {
         return Err(Cause::Empty.into());
     }
-    let rows = header.index.is_none().then_some(rows);
-    out.events = Some(sorter.finish(header.intensity.is_some(), rows)?);
+    if header.basis.is_some() {
+        let has_intensities = header.intensity.is_some();
+        out.events = Some(sorter.finish(has_intensities, header.index.is_none().then_some(rows))?);
+        let by_index = |Hidden { sorter, first }| {
+            Some((sorter.finish(has_intensities, None).ok()?, first.is_some()))
+        };
+        table.hidden = hidden.and_then(by_index);
+    }
     Ok(table)
+}
+
+/// The events by a first column that has no name. pandas and R write an index there, or else only
+/// count the rows.
+struct Hidden {
+    sorter: Sorter,
+    /// Its first number, while each row has the next.
+    first: Option<u64>,
+}
+
+impl Hidden {
+    fn new() -> Self {
+        Self { sorter: Sorter::new(), first: None }
+    }
+
+    /// Says whether the column can still be an index. `rows` came before this one.
+    fn push(&mut self, row: &Row, rows: u64, event: Option<Event>) -> bool {
+        let Ok(index) = cells::index(row.cell(0)) else { return false };
+        self.first =
+            if rows == 0 { Some(index) } else { self.first.filter(|first| first + rows == index) };
+        event.is_none_or(|event| self.sorter.push(index, event, row.line).is_ok())
+    }
 }
 
 /// Packs events as they come, and sets aside those that come out of order.

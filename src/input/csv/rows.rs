@@ -17,22 +17,22 @@ const MAX_ROW_BYTES: usize = 1 << 16;
 const MAX_ROW_LINES: usize = 64;
 
 /// The row that was read last.
-pub(super) struct Row {
+pub(in crate::input) struct Row {
     /// A space stands for any run of spaces and tabs.
     separator: u8,
     bytes: WipedBytes,
     cells: Vec<Range<usize>>,
     /// Where it starts.
-    pub(super) line: u64,
+    pub(in crate::input) line: u64,
 }
 
 impl Row {
-    pub(super) fn new(separator: u8) -> Self {
+    pub(in crate::input) fn new(separator: u8) -> Self {
         Self { separator, bytes: WipedBytes::default(), cells: Vec::new(), line: 0 }
     }
 
     /// Moves on to the next row, and says whether there is one.
-    pub(super) fn read(&mut self, text: &mut Decoder<impl Read>) -> Result<bool, Cause> {
+    pub(in crate::input) fn read(&mut self, text: &mut Decoder<impl Read>) -> Result<bool, Cause> {
         self.line = text.line();
         self.bytes.truncate(0);
         let mut lines = 0;
@@ -56,23 +56,23 @@ impl Row {
     }
 
     /// One line as a row, unless a quote stays open.
-    pub(super) fn of_line(line: &[u8], separator: u8) -> Option<Self> {
+    pub(in crate::input) fn of_line(line: &[u8], separator: u8) -> Option<Self> {
         let mut row = Self { bytes: line.to_vec().into(), ..Self::new(separator) };
         row.split().then_some(row)
     }
 
-    pub(super) fn len(&self) -> usize {
+    pub(in crate::input) fn len(&self) -> usize {
         self.cells.len()
     }
 
     /// The number of cells up to the last one that is not empty.
-    pub(super) fn filled_len(&self) -> usize {
+    pub(in crate::input) fn filled_len(&self) -> usize {
         (0..self.len()).rfind(|&column| !self.cell(column).is_empty()).map_or(0, |last| last + 1)
     }
 
     /// Without the spaces and quotes around it.
     #[inline]
-    pub(super) fn cell(&self, column: usize) -> &[u8] {
+    pub(in crate::input) fn cell(&self, column: usize) -> &[u8] {
         let cell = &self.bytes[self.cells[column].clone()];
         match cell {
             [b'0'..=b'z'] | [b'0'..=b'z', .., b'0'..=b'z'] => cell,
@@ -80,11 +80,11 @@ impl Row {
         }
     }
 
-    pub(super) fn is_blank(&self) -> bool {
+    pub(in crate::input) fn is_blank(&self) -> bool {
         self.filled_len() == 0
     }
 
-    pub(super) fn is_comment(&self) -> bool {
+    pub(in crate::input) fn is_comment(&self) -> bool {
         let first = if self.cells.is_empty() { b"" } else { self.cell(0) };
         // A table pasted from Markdown brings its fence.
         (first.starts_with(b"#") && !is_cell_error(first)) || first == b"```"
@@ -115,7 +115,7 @@ impl Row {
     }
 }
 
-pub(super) fn trimmed(mut cell: &[u8]) -> &[u8] {
+pub(in crate::input) fn trimmed(mut cell: &[u8]) -> &[u8] {
     while let gap @ 1.. = padding(cell) {
         cell = &cell[gap..];
     }

@@ -2,9 +2,10 @@
 
 use std::fmt;
 
+use super::columns::FIELDS;
 use super::ignored::Ignored;
 use super::{Header, Row};
-use crate::events::Side;
+use crate::events::{Events, Side};
 use crate::input::Cause;
 
 /// A warning names at most this many columns.
@@ -14,7 +15,11 @@ pub(in crate::input) struct Table {
     pub(in crate::input) bit: usize,
     used: [Option<usize>; 5],
     by_position: bool,
+    is_sifted: bool,
+    titles: Vec<String>,
     ignored: Vec<Ignored>,
+    /// The events by a first column that has no name, and whether it only counts the rows.
+    pub(super) hidden: Option<(Events, bool)>,
 }
 
 impl Table {
@@ -22,7 +27,51 @@ impl Table {
         let (used, names) = (header.used(), header.names.iter().enumerate());
         let ignored = names.filter(|&(column, _)| !used.contains(&Some(column)));
         let ignored = ignored.map(|(column, name)| Ignored::new(column, name)).collect();
-        Self { bit: header.bit, used, by_position: header.index.is_none(), ignored }
+        let titles = header
+            .names
+            .iter()
+            .enumerate()
+            .map(|(column, name)| Ignored::new(column, name).title())
+            .collect();
+        let (by_position, is_sifted) = (header.index.is_none(), header.basis.is_none());
+        Self { bit: header.bit, used, by_position, is_sifted, titles, ignored, hidden: None }
+    }
+
+    /// Whether a first column with no name does more than count the rows.
+    pub(in crate::input) fn has_hidden_index(&self) -> bool {
+        matches!(self.hidden, Some((_, false)))
+    }
+
+    /// Whether the rows have an index, or a first column with no name that could be one.
+    pub(in crate::input) fn may_have_index(&self) -> bool {
+        !self.by_position || self.hidden.is_some()
+    }
+
+    pub(in crate::input) fn has_index(&self) -> bool {
+        !self.by_position || self.has_hidden_index()
+    }
+
+    /// The events by that column, which from now on counts as the index.
+    pub(in crate::input) fn take_hidden_index(&mut self) -> Option<Events> {
+        let (events, _) = self.hidden.take()?;
+        (self.by_position, self.used[0]) = (false, Some(0));
+        self.ignored.retain(|ignored| ignored.column != 0);
+        Some(events)
+    }
+
+    /// The title of each column, with the field that was read from it.
+    pub(in crate::input) fn columns(&self) -> Vec<(Option<&'static str>, String)> {
+        let field = |column| {
+            self.used
+                .iter()
+                .zip(FIELDS.into_iter().chain(["detected"]))
+                .find(|(used, _)| **used == Some(column))
+        };
+        self.titles
+            .iter()
+            .enumerate()
+            .map(|(column, title)| (field(column).map(|(_, name)| name), title.clone()))
+            .collect()
     }
 
     /// The row has the header's width.
@@ -63,11 +112,14 @@ impl Table {
     }
 
     pub(in crate::input) fn warnings(&self, side: Side) -> impl Iterator<Item = String> {
-        let all = self.titles(|_| true).map(|columns| match self.by_position {
-            true => {
-                format!("rows were paired by position, for want of an index; ignored {columns}")
+        let is_counter = |column: &Ignored| self.is_sifted && column.numbering().is_some();
+        let all = self.titles(|column| !is_counter(column)).map(|columns| {
+            match self.by_position && !self.is_sifted {
+                true => {
+                    format!("rows were paired by position, for want of an index; ignored {columns}")
+                }
+                false => format!("ignored {columns}"),
             }
-            false => format!("ignored {columns}"),
         });
         let bright = self.titles(|c| side.intensities.is_none() && c.may_be_intensity(side.sends));
         let bright = bright.map(|columns| {

@@ -19,7 +19,7 @@ fn cycling(name: &str, values: &[&str]) -> String {
 
 fn reading(sends: bool, map: Option<&str>) -> Reading {
     let columns = map.map(|map| map.parse().unwrap());
-    Reading { format: None, columns, side: Side { sends, ..Side::default() } }
+    Reading { columns, side: Side { sends, ..Side::default() }, ..Reading::default() }
 }
 
 fn alone(text: &str, sends: bool) -> Result<Input, InputError> {
@@ -60,7 +60,7 @@ fn every_ignored_column_is_named_and_a_likely_intensity_gets_the_laser_warning()
 #[test]
 fn rows_that_another_column_numbers_otherwise_are_not_paired_by_position() {
     let numbered = |name, number: fn(usize) -> usize| table(name, |row| number(row).to_string());
-    for name in ["", "pulse", "Zähler"] {
+    for name in ["pulse", "Zähler"] {
         let (counted, shuffled) = (numbered(name, |row| row), numbered(name, |row| row * 5 % ROWS));
         assert_says(together(&counted, &shuffled).unwrap_err(), &["bob.csv", "by position"]);
         assert_says(alone(&shuffled, false).unwrap_err(), &["in another order"]);
@@ -71,6 +71,42 @@ fn rows_that_another_column_numbers_otherwise_are_not_paired_by_position() {
     let (alices, bobs) = (numbered("id", |row| 2 * row), numbered("slot", |row| 3 * row));
     assert_says(together(&alices, &bobs).unwrap_err(), &["otherwise than the other side's"]);
     assert!(together(&numbered("time", |row| 2 * row), &numbered("time", |row| 3 * row)).is_ok());
+}
+
+#[test]
+fn a_first_column_with_no_name_is_the_index_where_it_does_more_than_count() {
+    let (counted, shuffled) =
+        (table("", |row| row.to_string()), table("", |row| (row * 3 % ROWS).to_string()));
+    let by_position = |input: &Input| input.raw.shape().span.unwrap().by_position;
+    let (alices, bobs) = together(&counted, &shuffled).unwrap();
+    assert!(
+        !by_position(&alices)
+            && !by_position(&bobs)
+            && !by_position(&alone(&shuffled, false).unwrap())
+    );
+    let (alices, bobs) = together(&counted, &table("", |row| (row + 1).to_string())).unwrap();
+    assert!(by_position(&alices) && by_position(&bobs));
+}
+
+#[test]
+fn missing_values_and_any_names_for_the_bases_are_read() {
+    let file = "0,1,45\n1,NA,NA\n2,nan,0\n3,-1,0\n4,None,\n1e+05,0,0.0\n";
+    let reading = Reading {
+        basis_labels: Some("0,45".parse().unwrap()),
+        ..reading(false, Some("index=1,bit=2,basis=3"))
+    };
+    let Raw::Events(events) = load_as(file.as_bytes(), "run.csv", &reading).unwrap().raw else {
+        panic!("no events")
+    };
+    assert_eq!(
+        events.iter().map(|(index, event)| (index, event.detector())).collect::<Vec<_>>(),
+        [(0, 3), (100_000, 0)]
+    );
+    assert_says(load_as(b"7,1,90\n", "run.csv", &reading).unwrap_err(), &["neither of the two"]);
+    let sifted = Reading { columns: Some("bit=2".parse().unwrap()), ..Reading::default() };
+    assert_eq!(load_as(b"a,b\n5,1\na,b\n6,0\n", "run.csv", &sifted).unwrap().raw.len(), 2);
+    assert_says(load_as(b"a,b\n5,1\n6,?\n7,0\n", "run.csv", &sifted).unwrap_err(), &["line 3"]);
+    assert_says(alone("bit,basis\n1,Z\nNA,Z\n", true).unwrap_err(), &["line 3"]);
 }
 
 #[test]

@@ -10,7 +10,12 @@ type Row = (u64, Option<u8>);
 
 fn reading(sends: bool, columns: Option<&str>) -> Reading {
     let side = Side { sends, intensities: Some(3), ..Side::default() };
-    Reading { format: None, columns: columns.map(|map| map.parse().unwrap()), side }
+    Reading {
+        format: None,
+        columns: columns.map(|map| map.parse().unwrap()),
+        side,
+        basis_labels: None,
+    }
 }
 
 fn events_of(file: &[u8], reading: &Reading) -> Result<Vec<(u64, u8)>, String> {

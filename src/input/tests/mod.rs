@@ -5,6 +5,7 @@ mod columns;
 mod events;
 mod files;
 mod text;
+mod unpack;
 
 use std::thread;
 
@@ -40,7 +41,8 @@ fn load_as(bytes: &[u8], name: &str, reading: &Reading) -> Result<Input, String>
     let (format, parsed, table) = parse(bytes, name, Some(bytes.len() as u64), reading)
         .map_err(|fault| fault.at(name).to_string())?;
     let raw = parsed.events.map_or_else(|| parsed.bits.finish().into(), Raw::Events);
-    Ok(Input { raw, format, warnings: parsed.warnings, parts: parsed.parts, table })
+    let (warnings, parts, layers) = (parsed.warnings, parsed.parts, parsed.layers);
+    Ok(Input { raw, format, layers, columns: Vec::new(), warnings, parts, table })
 }
 
 #[track_caller]

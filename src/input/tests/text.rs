@@ -95,14 +95,13 @@ fn a_bad_cell_is_named_by_line_and_place() {
 #[test]
 fn ambiguous_shapes_are_refused() {
     let cases = [
-        ("index,bit\n0,1\n1,0\n", "line 2: this is a table"),
+        ("time,bit\n0,1\n1,0\n", "line 2: this is a table"),
         ("bit,note\n1,good\n", "line 2: this is a table"),
         ("bit\nabout 1\n0\n", "line 2: bit 1"),
         ("１\n0\n", "line 1: bit 1"),
         ("#N/A\n0\n", "line 1: a cell is empty"),
         ("0,1,#DIV/0!,1", "spreadsheet's error"),
         (",1,0,1", "cell is empty"),
-        (",0\n0,1\n1,0\n2,1\n", "line 2: this is a table"),
         ("0 1\n1 1\n0 0\n", "table"),
         ("alice;bob\n1;0\n", "table"),
         ("a,b,c,d,e,f,g,h\n0,1,0,1,0,1,0,1\n0,1,0,1,0,1,0,1\n", "table"),

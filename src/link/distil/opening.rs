@@ -128,7 +128,9 @@ impl Openings {
             } else {
                 self.test_size.bits(bits, error_rate, settings.eps_sec)
             };
-            let plan = Plan { settings, block, batches, has_events, test_bits, refill, haste };
+            let has_times = batches.iter().all(|batch| intake.queue().kind(batch).1);
+            let plan =
+                Plan { settings, block, batches, has_events, has_times, test_bits, refill, haste };
             cx.store.state.next_block = block + 1;
             let (opening, message) = Opening::propose(plan, nonce);
             self.open.insert(block, (opening, now));
@@ -205,7 +207,8 @@ impl Openings {
         }
         // He may still be finishing blocks that she has given up.
         let has_room = self.may_distil(cx) && flights.len() < 2 * MAX_IN_FLIGHT;
-        let holds = |batch| queue.holds(batch) && queue.holds_events(batch) == plan.has_events;
+        let holds =
+            |batch| queue.holds(batch) && queue.kind(batch) == (plan.has_events, plan.has_times);
         let ready = has_room
             && plan.batches.iter().all(holds)
             && self.has_memory_for(cx, queue, flights, &plan.batches, &settings);
@@ -235,10 +238,11 @@ impl Openings {
         let flying = flights.iter().map(|flight| (&flight.plan, flight.load));
         let proposed = self.plans().map(|plan| (plan, queue.load(&plan.batches)));
         let (Load { mut listed, mut bytes }, mut is_alone) = (queue.load(batches), true);
-        bytes += working_bytes(settings, batches.iter().map(|batch| batch.bits).sum());
+        let has_times = batches.iter().any(|batch| queue.kind(batch).1);
+        bytes += working_bytes(settings, batches.iter().map(|batch| batch.bits).sum(), has_times);
         for (plan, load) in flying.chain(proposed) {
             (is_alone, listed) = (false, listed + load.listed);
-            bytes += load.bytes + working_bytes(&plan.settings, plan.sifted_bits());
+            bytes += load.bytes + working_bytes(&plan.settings, plan.sifted_bits(), plan.has_times);
         }
         listed <= MAX_BLOCK_BITS && (is_alone || bytes <= cx.peer.terms.max_flight_bytes)
     }
@@ -292,7 +296,7 @@ fn conditions(
     };
     Some(Conditions {
         bits: batches.iter().map(|batch| batch.bits).sum(),
-        has_events: batches.iter().all(|batch| queue.holds_events(batch)),
+        has_events: batches.iter().all(|batch| queue.kind(batch).0),
         error_rate,
         clean_share: cx
             .settings()
@@ -307,9 +311,10 @@ fn conditions(
     })
 }
 
-/// A B step holds every place, and its message.
-fn working_bytes(settings: &Settings, bits: usize) -> u64 {
-    settings.reconciler.bytes(bits) + if settings.b_step { 8 * bits as u64 } else { 0 }
+/// A B step holds every place, and its message. Pairing holds both sides' times, and Bob's message.
+fn working_bytes(settings: &Settings, bits: usize, has_times: bool) -> u64 {
+    let more = 8 * u64::from(settings.b_step) + 24 * u64::from(has_times);
+    settings.reconciler.bytes(bits) + more * bits as u64
 }
 
 fn turn_down(cx: &mut Context, block: u64) {

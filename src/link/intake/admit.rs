@@ -209,8 +209,8 @@ impl Intake {
             self.numbering.remember(number, shape, &packed);
         }
         match self.numbering.is_same(number, shape, packed) {
-            Some(is_same) => Ok(is_same),
-            None => Ok(cx.store.has_token(number, &offer.token)?),
+            Some(is_same) if is_same || !offer.is_from_tags => Ok(is_same),
+            _ => Ok(cx.store.has_token(number, &offer.token)?),
         }
     }
 }

@@ -193,7 +193,12 @@ impl Intake {
 
     fn announce(&mut self, cx: &mut Context, batch: QueuedBatch) {
         let QueuedBatch { number, shape, bytes, closes, is_held_back, .. } = batch;
-        let pulses = |Span { first, end, by_position }| proto::Pulses { first, end, by_position };
+        let pulses = |Span { first, end, by_position, is_timed, .. }| proto::Pulses {
+            first,
+            end,
+            by_position,
+            is_timed,
+        };
         let (bits, pulses) = (shape.len as u64, shape.span.map(pulses));
         if !is_held_back {
             cx.peer.send(Kind::Holding(proto::Holding { number, bits, closes, pulses, bytes }));

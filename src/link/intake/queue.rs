@@ -175,8 +175,9 @@ impl Queue {
         self.usable(batch.number).is_some_and(|own| own.shape.len == batch.bits)
     }
 
-    pub(in crate::link) fn holds_events(&self, batch: &Batch) -> bool {
-        self.usable(batch.number).is_some_and(|own| own.shape.span.is_some())
+    /// That of [`Shape::kind`].
+    pub(in crate::link) fn kind(&self, batch: &Batch) -> (bool, bool) {
+        self.usable(batch.number).map_or((false, false), |own| own.shape.kind())
     }
 
     pub(in crate::link) fn load(&self, batches: &[Batch]) -> Load {
@@ -206,7 +207,7 @@ impl Queue {
             };
             let has_events = own.shape.span.is_some();
             if listed + own.shape.len > MAX_BLOCK_BITS
-                || *kind.get_or_insert(has_events) != has_events
+                || *kind.get_or_insert(own.shape.kind()) != own.shape.kind()
             {
                 return Some(batches);
             }
@@ -240,7 +241,13 @@ impl Queue {
     /// Why a batch of this shape does not pair with the peer's of the same number.
     pub(super) fn dispute(&self, number: u64, own: Shape) -> Option<Refusal> {
         let holding = self.holding(number)?;
-        let span = |proto::Pulses { first, end, by_position }| Span { first, end, by_position };
+        let span = |proto::Pulses { first, end, by_position, is_timed }| Span {
+            first,
+            end,
+            by_position,
+            is_timed,
+            ..Span::default()
+        };
         let peers = Shape { len: holding.bits as usize, span: holding.pulses.map(span) };
         let (alices, bobs) = if self.role == Role::Alice { (own, peers) } else { (peers, own) };
         Some(match Mismatch::of_shapes(alices, bobs)? {

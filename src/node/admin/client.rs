@@ -68,6 +68,15 @@ impl Client {
             header.events =
                 Some(proto::EventsHeader { intensities: events.has_intensities(), rows });
         }
+        self.submit_packed(header, packed).await
+    }
+
+    /// The header must describe the bytes.
+    pub(crate) async fn submit_packed(
+        &self,
+        header: BatchHeader,
+        packed: crate::bits::WipedBytes,
+    ) -> Result<Option<Report>, ClientError> {
         let bytes = packed.len();
         let chunk = move |start: usize| {
             let data = packed[start..packed.len().min(start + CHUNK_BYTES)].to_vec();

@@ -12,6 +12,7 @@ use super::grpc::{caller, optional};
 use super::uploads::{FREE_BYTES, Slot, Uploads};
 use crate::bits::{Bits, Builder, MAX_BLOCK_BITS, SecretBits, WipedBytes};
 use crate::events::{Events, Raw};
+use crate::input::tags::{INGEST_BYTES, Tags};
 use crate::link::{self, Offer, Refusal};
 use crate::node::Kind;
 use crate::node::links::Route;
@@ -19,7 +20,7 @@ use crate::node::links::driver::LinkHandle;
 use crate::node::net::listener::{Caller, SLOW_CLIENT};
 use crate::proto::{
     BatchHeader, EventsHeader, FlushRequest, FlushResponse, SubmitRequest, SubmitResponse,
-    ingest_server,
+    TagsHeader, ingest_server,
 };
 use crate::protocol::{Report, Role, Source};
 
@@ -97,6 +98,7 @@ impl Service {
             number: header.number,
             wait: header.wait,
             is_retry: header.retry,
+            is_from_tags: header.tags.is_some(),
             token: header.token,
             source: source
                 .transpose()
@@ -114,17 +116,39 @@ impl Service {
             return Ok(Err(refusal));
         }
         let len = header.bits as usize;
-        let mut bits = match header.events {
-            None => Raw::Sifted(read_bits(data, &mut stream, &mut slot, len).await?),
-            Some(header) => {
-                Raw::Events(read_events(data, &mut stream, &mut slot, len, header).await?)
+        let (preparation, entropy) = (route.preparation.clone(), self.gateway.entropy.clone());
+        let bits = match (header.events, header.tags) {
+            (None, None) => {
+                let bits = read_bits(data, &mut stream, &mut slot, len).await?;
+                preparation.batch(bits.into()).map_err(Status::invalid_argument)?
+            }
+            (Some(header), None) => {
+                let packed =
+                    read_all(data, &mut stream, &mut slot, len, Events::most_bytes(len)).await?;
+                prepare(move || preparation.batch(Raw::Events(events_of(packed, len, header)?)))
+                    .await?
+            }
+            (None, Some(TagsHeader { channels, gaps })) => {
+                let bytes = len.saturating_mul(INGEST_BYTES).min(u32::MAX as usize);
+                let records = read_all(data, &mut stream, &mut slot, len, bytes).await?;
+                prepare(move || {
+                    if records.len() != len * INGEST_BYTES {
+                        return Err(format!(
+                            "the header announces {len} tags, but {} bytes came",
+                            records.len()
+                        ));
+                    }
+                    let channels = optional(&channels).map(str::parse).transpose()?;
+                    preparation.tags(Tags::of_ingest(&records, gaps), channels, &entropy)
+                })
+                .await?
+            }
+            (Some(_), Some(_)) => {
+                return Err(Status::invalid_argument("a batch holds events or tags, not both"));
             }
         };
         // The upload may have outlasted the certificate.
         self.gateway.admit(caller, &[Kind::Device])?;
-        if route.config.invert_bob {
-            bits.invert();
-        }
         let answer = route.link.tell(|reply| link::Request::Submit { offer, bits, reply }).await;
         // The batch takes memory until the link has written it.
         route.link.release(slot.permit).await;
@@ -174,35 +198,46 @@ async fn read_bits(
     Ok(if padded.len() == bits { padded } else { Bits::slice(padded.expose(), 0..bits).into() })
 }
 
-async fn read_events(
+/// The bytes of `len` events or tags, which can take no more than `most`.
+async fn read_all(
     mut data: WipedBytes,
     stream: &mut Streaming<SubmitRequest>,
     slot: &mut Slot<'_>,
     len: usize,
-    header: EventsHeader,
-) -> Result<Events, Status> {
-    let wrong = |fault: &str| {
-        Status::invalid_argument(format!("the header announces {len} events, but {fault}"))
-    };
-    let mut packed = WipedBytes::default();
+    most: usize,
+) -> Result<WipedBytes, Status> {
+    let mut all = WipedBytes::default();
     loop {
-        if packed.len() + data.len() > Events::most_bytes(len) {
-            return Err(wrong("more bytes came than they can take"));
+        if all.len() + data.len() > most {
+            let fault = format!(
+                "the header announces {len} events, but more bytes came than they can take"
+            );
+            return Err(Status::invalid_argument(fault));
         }
-        packed.push(&data);
-        let Some(more) = next_data(stream).await? else { break };
+        all.push(&data);
+        let Some(more) = next_data(stream).await? else { return Ok(all) };
         slot.received(more.len())?;
         data = more;
     }
+}
+
+fn events_of(packed: WipedBytes, len: usize, header: EventsHeader) -> Result<Events, String> {
     let rows = (header.rows > 0).then_some(header.rows);
-    let check = move || Events::from_packed(packed, header.intensities, rows);
-    let checked = tokio::task::spawn_blocking(check).await;
-    let events = checked.map_err(|_| Status::internal("the events could not be checked"))?;
-    let events = events.map_err(|error| Status::invalid_argument(error.to_string()))?;
+    let events =
+        Events::from_packed(packed, header.intensities, rows).map_err(|error| error.to_string())?;
     match events.shape().len {
         count if count == len => Ok(events),
-        count => Err(wrong(&format!("{count} came"))),
+        count => Err(format!("the header announces {len} events, but {count} came")),
     }
+}
+
+/// Makes the batch on a thread that may take its time.
+async fn prepare(
+    work: impl FnOnce() -> Result<Raw, String> + Send + 'static,
+) -> Result<Raw, Status> {
+    let made = tokio::task::spawn_blocking(work).await;
+    made.map_err(|_| Status::internal("the batch could not be checked"))?
+        .map_err(Status::invalid_argument)
 }
 
 async fn next_data(stream: &mut Streaming<SubmitRequest>) -> Result<Option<WipedBytes>, Status> {

@@ -6,14 +6,16 @@ use std::str::FromStr;
 
 use serde::Deserialize;
 
-use super::{check_address, in_range, value};
+use super::{Preparation, check_address, in_range, value};
 use crate::bits::MAX_BLOCK_BITS;
 use crate::input::Reading;
+use crate::input::tags::TagReading;
 use crate::length::whole::{Devices, Passive, Share};
 use crate::link::{Policy, check_application_id};
 use crate::node::NodeError;
 use crate::protocol::{Estimate, Role, Settings, Source};
 use crate::reconcile::Reconciler;
+use crate::timing::{self, Detectors, Pattern, Pulsed};
 
 #[derive(Debug, Clone, Deserialize)]
 #[serde(deny_unknown_fields)]
@@ -57,11 +59,23 @@ pub(crate) struct LinkConfig {
     eps_sec: Option<f64>,
     eps_cor: Option<f64>,
     #[serde(default)]
-    pub(crate) invert_bob: bool,
+    invert_bob: bool,
+    invert_basis: Option<String>,
+    /// For time tags.
+    channels: Option<String>,
+    #[serde(default)]
+    delays_ns: Vec<f64>,
+    dead_time_ns: Option<f64>,
+    window_ns: Option<f64>,
+    sync_pulses: Option<u64>,
+    pulse_rate: Option<f64>,
+    batch_pulses: Option<u64>,
     /// A folder into which the device drops files, and how to read them.
     pub(crate) watch: Option<PathBuf>,
     watch_format: Option<String>,
     watch_columns: Option<String>,
+    watch_basis_labels: Option<String>,
+    watch_time_unit: Option<String>,
     #[serde(default = "value::<1_000_000>")]
     block_bits: u64,
     #[serde(default = "value::<{ 1 << 31 }>")]
@@ -84,6 +98,13 @@ pub(crate) struct LinkConfig {
 enum OneOrTwo {
     One(f64),
     List(Vec<f64>),
+}
+
+/// What a watched folder's files hold.
+#[derive(Clone)]
+pub(in crate::node) enum Watched {
+    Batches(Reading),
+    Tags(TagReading),
 }
 
 impl LinkConfig {
@@ -125,13 +146,49 @@ impl LinkConfig {
         Ok(())
     }
 
-    /// How the files in the watched folder are read.
-    pub(in crate::node) fn watched(&self) -> Result<Reading, String> {
-        let format = self.watch_format.as_deref().map(str::parse).transpose();
-        Ok(Reading {
-            format: format.map_err(|error| format!("watch_format: {error}"))?,
-            columns: self.watch_columns.as_deref().map(str::parse).transpose()?,
+    /// How the files in the watched folder are read. With a channel map they hold time tags.
+    pub(in crate::node) fn watched(&self) -> Result<Watched, String> {
+        let (format, columns) = (&self.watch_format, &self.watch_columns);
+        if self.channels.is_some() {
+            let (format, columns) =
+                (parsed("watch_format", format)?, parsed("watch_columns", columns)?);
+            let unit = parsed("watch_time_unit", &self.watch_time_unit)?;
+            return Ok(Watched::Tags(TagReading { format, unit, columns, reference_period: None }));
+        }
+        Ok(Watched::Batches(Reading {
+            format: parsed("watch_format", format)?,
+            columns: columns.as_deref().map(str::parse).transpose()?,
+            basis_labels: parsed("watch_basis_labels", &self.watch_basis_labels)?,
             side: self.settings()?.side(self.role),
+        }))
+    }
+
+    pub(crate) fn has_channels(&self) -> bool {
+        self.channels.is_some()
+    }
+
+    pub(in crate::node) fn preparation(&self) -> Result<Preparation, String> {
+        let (settings, pattern) =
+            (self.settings()?, self.sync_pulses.map(Pattern::new).transpose()?);
+        let pulsed = match (self.role, pattern, self.pulse_rate, self.batch_pulses) {
+            (Role::Bob, Some(pattern), Some(hertz), Some(pulses)) => Some((Pulsed::new(hertz, pattern, settings.window)?, pulses)),
+            (Role::Alice, Some(_), ..) | (_, None, None, None) => None,
+            _ => return Err("a pulsed source's time tags need sync_pulses on both nodes, and on Bob's also pulse_rate and batch_pulses".into()),
+        };
+        let channels = parsed("channels", &self.channels)?;
+        // The map may come with each batch, but the rest is checked now.
+        let stand_in = "1=Z0,2=Z1,3=X0,4=X1".parse()?;
+        Detectors::new(stand_in, &self.delays_ns, self.dead_time_ns)?;
+        Ok(Preparation {
+            role: self.role,
+            settings,
+            invert_bob: self.invert_bob,
+            invert_basis: parsed("invert_basis", &self.invert_basis)?,
+            channels,
+            delays_ns: self.delays_ns.clone(),
+            dead_time_ns: self.dead_time_ns,
+            pattern,
+            pulsed,
         })
     }
 
@@ -153,6 +210,7 @@ impl LinkConfig {
             }),
             eps_sec: self.eps_sec.unwrap_or(usual.eps_sec),
             eps_cor: self.eps_cor.unwrap_or(usual.eps_cor),
+            window: timing::window_of(self.window_ns)?,
             ..usual
         };
         let settings = settings.checked().map_err(|error| error.to_string())?;
@@ -189,8 +247,10 @@ impl LinkConfig {
         }
         (self.peer_applications.iter().try_for_each(|id| check_application_id(id)))
             .map_err(|fault| format!("peer_applications: {fault}"))?;
-        if self.invert_bob && self.role == Role::Alice {
-            return Err("invert_bob belongs in Bob's configuration".into());
+        if (self.invert_bob || self.invert_basis.is_some()) && self.role == Role::Alice {
+            return Err(
+                "invert_bob belongs in Bob's configuration, and so does invert_basis".into()
+            );
         }
         in_range("block_bits", self.block_bits, 1..=MAX_BLOCK_BITS as u64)?;
         in_range("max_queued_bits", self.max_queued_bits, self.block_bits..=1 << 44)?;
@@ -203,10 +263,18 @@ impl LinkConfig {
         if self.watch.is_none() && (self.watch_format.is_some() || self.watch_columns.is_some()) {
             return Err("watch_format and watch_columns need a folder in watch".into());
         }
+        self.preparation()?;
         self.watched().map(drop)
     }
 }
 
 fn parse_or<T: FromStr<Err: Display>>(name: Option<&str>, usual: T) -> Result<T, String> {
     name.map_or(Ok(usual), |name| name.parse().map_err(|error: T::Err| error.to_string()))
+}
+
+fn parsed<T: FromStr<Err: Display>>(
+    key: &str,
+    value: &Option<String>,
+) -> Result<Option<T>, String> {
+    value.as_deref().map(str::parse).transpose().map_err(|error| format!("{key}: {error}"))
 }

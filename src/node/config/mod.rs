@@ -1,6 +1,7 @@
 //! `qdistill.toml`. Unknown keys are errors, and paths are relative to the file.
 
 mod link;
+mod preparation;
 
 use std::collections::HashSet;
 use std::ops::RangeInclusive;
@@ -10,6 +11,8 @@ use std::sync::Arc;
 use serde::Deserialize;
 
 pub(crate) use link::LinkConfig;
+pub(in crate::node) use link::Watched;
+pub(in crate::node) use preparation::Preparation;
 
 use super::NodeError;
 use crate::entropy::{self, Entropy};

@@ -15,10 +15,12 @@ use driver::LinkHandle;
 use monitor::Monitor;
 
 use super::LinkConfig;
+use super::config::Preparation;
 
 /// A running link, as the rest of the daemon knows it.
 pub(super) struct Route {
     pub(super) config: LinkConfig,
+    pub(super) preparation: Arc<Preparation>,
     pub(super) link: LinkHandle,
     pub(super) monitor: Arc<Monitor>,
 }

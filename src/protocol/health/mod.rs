@@ -15,6 +15,7 @@ mod recent;
 mod repeats;
 #[cfg(test)]
 mod tests;
+mod times;
 mod windows;
 
 use super::{Abort, Reason};
@@ -26,6 +27,7 @@ pub(crate) use fingerprint::Fingerprint;
 pub(super) use heads::{HEAD_BITS, MAX_HEADS, Starts, ends_of_heads, in_heads};
 pub(super) use pulses::{Marks, Pulses};
 pub(crate) use recent::{MAX_FINGERPRINTS, Recent};
+pub(super) use times::Times;
 
 /// How many of a block's first pulses Alice examines, detected or not. Loss hides a repeating
 /// pattern from the sifted bits, and leaves too few vacuum pulses among them to judge.

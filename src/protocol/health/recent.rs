@@ -1,4 +1,4 @@
-//! Recognising a recent block by its test bits, or by its heads.
+//! Recognising a recent block by its test bits, its heads or its times.
 //!
 //! Two tests of the same bits share some places, and agree there. Alice compares before she discloses
 //! the new test, because its other places are key bits of the earlier block.
@@ -9,7 +9,9 @@ use std::sync::{Mutex, MutexGuard, PoisonError};
 use super::fingerprint::{Fingerprint, fingerprints};
 use super::heads::Starts;
 use super::pulses::Pulses;
+use super::times::{Times, is_of_times};
 use crate::bits::Bits;
+use crate::timing::pairing::Lock;
 
 pub(crate) const MAX_FINGERPRINTS: usize = 256;
 
@@ -21,12 +23,14 @@ pub(crate) struct Recent(Mutex<Memory>);
 struct Memory {
     known: VecDeque<Fingerprint>,
     unsaved: Vec<Fingerprint>,
+    /// With time tags, how the clocks stood at the end of the latest block. It is not stored.
+    lock: Option<Lock>,
 }
 
 impl Recent {
     /// From stored fingerprints, oldest first.
     pub(crate) fn new(known: Vec<Fingerprint>) -> Self {
-        Self(Mutex::new(Memory { known: known.into(), unsaved: Vec::new() }))
+        Self(Mutex::new(Memory { known: known.into(), ..Memory::default() }))
     }
 
     /// Those added since the last call. They must be durable before their test bits are sent.
@@ -51,7 +55,7 @@ impl Recent {
         let repeated = |known: &&Fingerprint| {
             own.iter().any(|own| own.matches(known)) || pulses.is_some_and(|all| all.repeat(known))
         };
-        if let Some(known) = memory.known.iter().find(repeated) {
+        if let Some(known) = memory.of_bits().find(repeated) {
             return Some(known.block);
         }
         if let Some(pulses) = pulses {
@@ -73,13 +77,9 @@ impl Recent {
     ) -> Option<u64> {
         let (own, repeats_itself) = starts.fingerprints(block, most);
         let mut memory = self.memory();
-        let repeated = (starts.repeated_head(memory.known.iter()))
+        let repeated = (starts.repeated_head(memory.of_bits()))
             .or_else(|| {
-                memory
-                    .known
-                    .iter()
-                    .find(|known| starts.repeats_test(known))
-                    .map(|known| known.block)
+                memory.of_bits().find(|known| starts.repeats_test(known)).map(|known| known.block)
             })
             .or(repeats_itself.then_some(block));
         if repeated.is_none() {
@@ -90,7 +90,27 @@ impl Recent {
 
     /// The block whose head a batch begins with. A link may go back from `whole` to `sample`.
     pub(in crate::protocol) fn repeated_head(&self, starts: &Starts) -> Option<u64> {
-        starts.repeated_head(self.memory().known.iter())
+        starts.repeated_head(self.memory().of_bits())
+    }
+
+    /// As [`Self::admit`], for Alice's time tags.
+    pub(in crate::protocol) fn admit_times(&self, block: u64, times: &Times) -> Option<u64> {
+        let itself = times.repeat_each_other().then_some(block);
+        let mut memory = self.memory();
+        let mut known = memory.known.iter().filter(|known| is_of_times(known));
+        let repeated = known.find(|known| times.repeat(known)).map(|known| known.block).or(itself);
+        if repeated.is_none() {
+            memory.add(vec![times.fingerprint(block)]);
+        }
+        repeated
+    }
+
+    pub(in crate::protocol) fn lock(&self) -> Option<Lock> {
+        self.memory().lock
+    }
+
+    pub(in crate::protocol) fn keep_lock(&self, lock: Option<Lock>) {
+        self.memory().lock = lock;
     }
 
     fn memory(&self) -> MutexGuard<'_, Memory> {
@@ -99,6 +119,10 @@ impl Recent {
 }
 
 impl Memory {
+    fn of_bits(&self) -> impl Iterator<Item = &Fingerprint> {
+        self.known.iter().filter(|known| !is_of_times(known))
+    }
+
     fn add(&mut self, fingerprints: Vec<Fingerprint>) {
         self.unsaved.extend_from_slice(&fingerprints);
         self.known.extend(fingerprints);

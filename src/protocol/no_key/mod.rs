@@ -4,6 +4,6 @@ mod causes;
 mod sample;
 mod whole;
 
-pub(crate) use causes::slip;
+pub(crate) use causes::{INVERTED, slip};
 pub(super) use sample::explain;
 pub(super) use whole::explain as explain_whole;

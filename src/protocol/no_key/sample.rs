@@ -42,7 +42,7 @@ pub(in crate::protocol) fn explain(plan: &Plan, report: &Report, leak_bits: u64)
     if spent > 0.5 * endless && spent > 2.0 * binary_entropy(rate) + 0.1 {
         return Reason::ErrorRate.because(format!(
             "Correction used up the key: the key basis has many more errors than the test basis, \
-             which has {:.2}%.",
+             which has {:.2}%. If only the key basis is anticorrelated, try --invert-basis.",
             100.0 * rate
         ));
     }

@@ -99,7 +99,7 @@ fn cause(settings: &Settings, has_events: bool, rate: f64, seen: Seen) -> String
         match (rates[basis], rates[other]) {
             (Some(0.85..), Some(..0.15)) => {
                 return format!(
-                    "Bob's bits look inverted in basis {name} alone: swap his two detectors for that basis."
+                    "Bob's bits look inverted in basis {name} alone: try --invert-basis {name} (invert_basis in a daemon's configuration)."
                 );
             }
             (Some(0.4..0.6), Some(..0.15)) => {

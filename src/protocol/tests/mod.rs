@@ -3,6 +3,7 @@ mod honest;
 mod rank;
 mod refund;
 mod tamper;
+mod times;
 mod whole;
 
 use prost::Message;

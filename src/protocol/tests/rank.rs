@@ -100,7 +100,13 @@ fn the_key_is_uniform_given_all_that_eve_may_know_and_a_longer_one_is_not() {
             }
             // Listed in full, so that a new kind of message must be accounted for here.
             Wire::Open(_) | Wire::Sample(_) | Wire::SampleReply(_) => {}
-            Wire::Detections(_) | Wire::Bases(_) | Wire::Unhealthy(_) => panic!("not on this path"),
+            Wire::Times(_)
+            | Wire::Matches(_)
+            | Wire::Spare(_)
+            | Wire::Delays(_)
+            | Wire::Detections(_)
+            | Wire::Bases(_)
+            | Wire::Unhealthy(_) => panic!("not on this path"),
             Wire::Pairs(_) | Wire::PairsReply(_) | Wire::Probe(_) | Wire::Hopeless(_) => {
                 panic!("not under sample")
             }

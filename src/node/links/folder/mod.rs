@@ -1,5 +1,6 @@
 //! Taking batches from a folder into which a device drops files.
 
+mod reader;
 #[cfg(test)]
 mod tests;
 
@@ -15,7 +16,8 @@ use tokio::sync::watch;
 use tokio::task::spawn_blocking;
 use tokio::time::{Instant, sleep};
 
-use crate::input::{self, Format, Reading};
+use crate::entropy::Entropy;
+use crate::input;
 use crate::link::{Offer, Refusal, Request};
 use crate::node::NodeError;
 use crate::node::links::Route;
@@ -23,6 +25,7 @@ use crate::node::links::driver::LinkHandle;
 use crate::node::links::monitor::FolderState;
 use crate::node::links::monitor::Monitor;
 use crate::sys;
+use reader::Reader;
 
 const POLL: Duration = Duration::from_millis(200);
 /// A file that has not changed for this long is taken to be whole.
@@ -33,8 +36,7 @@ const UNNUMBERED: &str = "is left alone: name it by its batch number, as 17.csv 
 
 pub(in crate::node) struct Watcher {
     folder: PathBuf,
-    reading: Reading,
-    invert: bool,
+    reader: Reader,
     link: LinkHandle,
     monitor: Arc<Monitor>,
     seen: HashMap<PathBuf, (Stamp, State)>,
@@ -66,17 +68,20 @@ enum Fate {
 
 impl Watcher {
     /// `None` if the link watches no folder. The folder is made if need be.
-    pub(in crate::node) fn new(route: &Route) -> Result<Option<Self>, NodeError> {
+    pub(in crate::node) fn new(
+        route: &Route,
+        entropy: Arc<dyn Entropy>,
+    ) -> Result<Option<Self>, NodeError> {
         let Route { config, link, monitor, .. } = route;
         let Some(folder) = config.watch.clone() else { return Ok(None) };
-        let (reading, invert) = (config.watched().map_err(NodeError::Config)?, config.invert_bob);
+        let (watched, preparation) =
+            (config.watched().map_err(NodeError::Config)?, route.preparation.clone());
         // A folder that cannot be made is this link's problem, and shows at the first sweep.
         let _ = sys::create_private_dir(&folder);
         let (link, monitor) = (link.clone(), monitor.clone());
         Ok(Some(Self {
             folder,
-            reading,
-            invert,
+            reader: Reader { watched, preparation, entropy },
             link,
             monitor,
             seen: HashMap::new(),
@@ -203,6 +208,7 @@ impl Watcher {
         let offer = Offer {
             number,
             is_retry: true,
+            is_from_tags: self.reader.has_tags(),
             token: token_of(&file),
             written_ms,
             waits_behind,
@@ -213,32 +219,18 @@ impl Watcher {
         {
             return fate_of(refusal);
         }
-        let (file, reading) = (path.to_owned(), self.reading.clone());
-        let read = blocking(move || {
-            let input = input::read(&file, &reading, &mut |_, _| ());
-            Ok((input, Stamp::of(&fs::symlink_metadata(&file)?)))
-        });
-        let mut input = match read.await {
-            Ok((Ok(input), after)) if after == stamp => input,
-            // A stretch with no coincidences has nothing to pair.
-            Ok((Err(error), after)) if after == stamp && error.is_empty_epoch() => {
-                return Fate::Taken;
-            }
-            Ok((Err(error), after)) if after == stamp => {
-                return Fate::Rejected(Refusal::Invalid(error.to_string()));
+        let (file, reader) = (path.to_owned(), self.reader.clone());
+        let read =
+            blocking(move || Ok((reader.read(&file), Stamp::of(&fs::symlink_metadata(&file)?))));
+        let bits = match read.await {
+            Ok((Ok(Some(bits)), after)) if after == stamp => bits,
+            Ok((Ok(None), after)) if after == stamp => return Fate::Taken,
+            Ok((Err(cause), after)) if after == stamp => {
+                return Fate::Rejected(Refusal::Invalid(cause));
             }
             _ => return Fate::Changed,
         };
-        if input::epoch_of(path).is_some() && input.format != Format::Qcrypto {
-            let cause = "only a qcrypto epoch may be named by 8 hex digits; give it an extension";
-            return Fate::Rejected(Refusal::Invalid(cause.into()));
-        }
-        input.warnings.iter().for_each(|warning| tracing::warn!("{warning}"));
-        if self.invert {
-            input.raw.invert();
-        }
-        let answer =
-            self.link.tell(|reply| Request::Submit { offer, bits: input.raw, reply }).await;
+        let answer = self.link.tell(|reply| Request::Submit { offer, bits, reply }).await;
         answer.await.map_or_else(fate_of, |_| {
             self.monitor.note_batch(None);
             Fate::Taken
@@ -290,7 +282,8 @@ fn list(folder: &Path) -> io::Result<BTreeMap<PathBuf, Stamp>> {
 /// A qcrypto epoch, or the decimal number that the name ends in before its extension.
 fn number_of(path: &Path) -> Option<u64> {
     input::epoch_of(path).map(u64::from).or_else(|| {
-        let stem = path.file_stem()?.to_str()?;
+        let name = path.file_name()?.to_str()?;
+        let stem = Path::new(name.strip_suffix(".gz").unwrap_or(name)).file_stem()?.to_str()?;
         stem.trim_start_matches(|c: char| !c.is_ascii_digit()).parse().ok()
     })
 }

@@ -1,24 +1,26 @@
 //! `qdistill distill`: the daemons' protocol on two files, as one block.
 
+mod inputs;
+
 use std::path::PathBuf;
 use std::sync::Arc;
 
 use super::output::{already_exists, create_folder};
-use super::{Failure, Output, estimate, progress};
+use super::{Failure, Output, estimate, tags};
 use crate::bounds::DEFAULT_EPS_SEC;
 use crate::distill::{Destination, DestinationError, Job, Misfit, Options};
 use crate::entropy::{self, Entropy};
 use crate::events::Basis;
 use crate::hash::Family;
-use crate::input::{self, Columns, Format, Reading};
-use crate::protocol::{DEFAULT_EPS_COR, Role, Settings, Source};
+use crate::input::{BasisLabels, Columns, Format};
+use crate::protocol::{DEFAULT_EPS_COR, Settings, Source};
 use crate::reconcile::Reconciler;
 
 #[derive(clap::Args)]
 pub(super) struct Args {
-    /// Alice's sifted bits or events
+    /// Alice's sifted bits, events or time tags
     alice_file: PathBuf,
-    /// Bob's sifted bits or events
+    /// Bob's sifted bits, events or time tags
     bob_file: PathBuf,
     /// The folder for alice.key and bob.key
     #[arg(long, value_name = "DIR")]
@@ -29,18 +31,24 @@ pub(super) struct Args {
     /// The format of both files [default: detected for each]
     #[arg(long)]
     format: Option<Format>,
-    /// Other headers for Alice's events, as index=id,bit=state,basis=base,intensity=level
+    /// Other headers for Alice's columns, or their numbers, as in index=id,bit=state,basis=3,intensity=level
     #[arg(long, value_name = "MAP")]
     alice_columns: Option<Columns>,
-    /// The same for Bob's events
+    /// The same for Bob's columns
     #[arg(long, value_name = "MAP")]
     bob_columns: Option<Columns>,
+    /// The files' words for basis Z and for X, as in HV,RL
+    #[arg(long, value_name = "KEY,OTHER", allow_hyphen_values = true)]
+    basis_labels: Option<BasisLabels>,
     /// With --estimate sample, the basis of the events that makes the key; the other is the test
     #[arg(long, value_name = "B", default_value = "Z")]
     key_basis: Basis,
     /// Flip Bob's bits, as anticorrelated pairs need
     #[arg(long)]
     invert_bob: bool,
+    /// Flip Bob's bits in one basis alone
+    #[arg(long, value_name = "B")]
+    invert_basis: Option<Basis>,
     /// How errors are corrected: ldpc, or cascade, which leaks less and which --b-step implies
     #[arg(long, default_value = "ldpc", default_value_if("b_step", "true", "cascade"))]
     reconciler: Reconciler,
@@ -74,36 +82,36 @@ pub(super) struct Args {
     /// With --passive-splitter: the most chance of a dark count, for each detector and pulse
     #[arg(long, value_name = "D", allow_hyphen_values = true)]
     dark_count: Option<f64>,
+    #[command(flatten, next_help_heading = tags::HEADING)]
+    tags: tags::Args,
+    /// For a pulsed source, whose events Alice lists: its pulses a second
+    #[arg(long, value_name = "HZ", requires_all = ["sync_pulses", "bob_channels"], conflicts_with = "alice_channels")]
+    pulse_rate: Option<f64>,
+    /// How many of its first pulses are the public pattern
+    #[arg(long, value_name = "N", requires = "pulse_rate")]
+    sync_pulses: Option<u64>,
 }
 
 pub(super) fn run(args: &Args, output: Output) -> Result<(), Failure> {
     let settings = args.settings()?;
     let destination = Destination::new(&args.out, args.transcript.as_deref())?;
 
-    let files = [&args.alice_file, &args.bob_file];
-    let readings = [(Role::Alice, &args.alice_columns), (Role::Bob, &args.bob_columns)].map(
-        |(role, columns)| Reading {
-            format: args.format,
-            columns: columns.clone(),
-            side: settings.side(role),
-        },
-    );
-    let (alice, bob) = input::read_pair(files[0], files[1], readings, &mut progress::reading())
-        .map_err(Failure::usage)?;
-    for (file, input) in files.into_iter().zip([&alice, &bob]) {
-        progress::announce(file, input);
-    }
-    let options = Options { settings, invert_bob: args.invert_bob, test_bits: args.test_bits };
-    let job = Job::new([alice.raw, bob.raw], options).map_err(|misfit| match misfit {
-        Misfit::TestBits(fault) => Failure::Usage(format!("--test-bits {fault}")),
-        Misfit::NoRule(reason) => Failure::Usage(reason),
-    })?;
+    let entropy: Arc<dyn Entropy> = Arc::new(entropy::System);
+    let (batches, notes) = match inputs::read(args, &settings, &*entropy)? {
+        Ok(read) => read,
+        Err(report) => return output.print_report(&report),
+    };
+    let Args { invert_bob, invert_basis, test_bits, .. } = *args;
+    let job = Job::new(batches, Options { settings, invert_bob, invert_basis, test_bits })
+        .map_err(|misfit| match misfit {
+            Misfit::TestBits(fault) => Failure::Usage(format!("--test-bits {fault}")),
+            Misfit::NoRule(reason) => Failure::Usage(reason),
+        })?;
     create_folder(&args.out)?;
 
-    let entropy: Arc<dyn Entropy> = Arc::new(entropy::System);
     let mut distilled = job.run(&entropy).map_err(|abort| Failure::Failed(abort.message))?;
     destination.write(&distilled)?;
-    distilled.report.warn(alice.warnings.into_iter().chain(bob.warnings));
+    notes.add_to(&mut distilled.report);
     output.print_report(&distilled.report)
 }
 

@@ -1,0 +1,130 @@
+//! The options for time tags, which `coincide`, `distill`, `submit` and `inspect` share.
+
+use std::path::Path;
+
+use super::Failure;
+use crate::input::tags::{TagFormat, TagReading, Tags, TimeUnit};
+use crate::timing::{self, Channels, Detectors, Receiver};
+
+pub(super) const HEADING: &str = "For time tags";
+
+/// How a file of tags is read.
+#[derive(clap::Args)]
+#[group(id = "tag-files")]
+pub(super) struct FileArgs {
+    /// The unit of the times, where the file does not say: ps, ns, us, ms, s, or a tick in seconds
+    #[arg(long, value_name = "UNIT")]
+    time_unit: Option<TimeUnit>,
+    /// table, ptu, qcrypto-a1, qcrypto-legacy, qcrypto-a2, qcrypto-a0, qutools, qutools-raw,
+    /// qutools-compressed, swabian or idq [default: detected]
+    #[arg(long, value_name = "NAME")]
+    tag_format: Option<TagFormat>,
+    /// Other headers for a table's two columns, or their numbers, as in time=t,channel=3
+    #[arg(long, value_name = "MAP")]
+    tag_columns: Option<crate::input::tags::TagColumns>,
+    /// For ID Quantique's times that count from a reference signal: that signal's period
+    #[arg(long, value_name = "NS")]
+    reference_period_ns: Option<f64>,
+}
+
+/// Both sides' detectors.
+#[derive(clap::Args)]
+#[group(id = "tag-sides")]
+pub(super) struct Args {
+    /// Which detector each of Alice's channels has, as in 1=Z0,2=Z1,3=X0,4=X1
+    #[arg(long, value_name = "MAP", requires = "bob_channels", allow_hyphen_values = true)]
+    alice_channels: Option<Channels>,
+    /// The same for Bob. A pulsed source's clock may be among them, as 5=sync
+    #[arg(long, value_name = "MAP", allow_hyphen_values = true)]
+    bob_channels: Option<Channels>,
+    /// How late Alice's detectors Z0, Z1, X0 and X1 report, as `coincide` measures it
+    #[arg(
+        long,
+        value_name = "NS,..",
+        value_delimiter = ',',
+        allow_hyphen_values = true,
+        requires = "alice_channels"
+    )]
+    alice_delays_ns: Vec<f64>,
+    /// The same for Bob
+    #[arg(
+        long,
+        value_name = "NS,..",
+        value_delimiter = ',',
+        allow_hyphen_values = true,
+        requires = "bob_channels"
+    )]
+    bob_delays_ns: Vec<f64>,
+    /// An event counts only if none of that side's detectors clicked for so long before it
+    #[arg(long, value_name = "NS", allow_hyphen_values = true, requires = "bob_channels")]
+    dead_time_ns: Option<f64>,
+    /// The half-width of the coincidence window or the gate [default: the best for the key]
+    #[arg(long, value_name = "W", allow_hyphen_values = true, requires = "bob_channels")]
+    window_ns: Option<f64>,
+    #[command(flatten)]
+    pub(super) files: FileArgs,
+}
+
+impl FileArgs {
+    pub(super) fn is_given(&self) -> bool {
+        self.time_unit.is_some() || self.tag_format.is_some() || self.tag_columns.is_some()
+    }
+
+    pub(super) fn reading(&self) -> Result<TagReading, Failure> {
+        let period = self
+            .reference_period_ns
+            .map(|period| timing::picoseconds("--reference-period-ns", period, 0.001..=1e12));
+        let (format, unit, columns) = (self.tag_format, self.time_unit, self.tag_columns.clone());
+        Ok(TagReading {
+            format,
+            unit,
+            columns,
+            reference_period: period.transpose().map_err(Failure::Usage)?,
+        })
+    }
+
+    pub(super) fn open(&self, path: &Path) -> Result<Tags<'static>, Failure> {
+        Tags::open(path, &self.reading()?).and_then(Tags::with_unit).map_err(Failure::usage)
+    }
+}
+
+impl Args {
+    /// Alice's and Bob's, where they have a channel map.
+    pub(super) fn receivers(&self, is_passive: bool) -> Result<[Option<Receiver>; 2], Failure> {
+        let receiver = |channels: &Option<Channels>, delays: &[f64]| {
+            let detectors = channels
+                .clone()
+                .map(|channels| Detectors::new(channels, delays, self.dead_time_ns));
+            Ok::<_, Failure>(
+                detectors
+                    .transpose()
+                    .map_err(Failure::Usage)?
+                    .map(|detectors| Receiver { detectors, is_passive }),
+            )
+        };
+        Ok([
+            receiver(&self.alice_channels, &self.alice_delays_ns)?,
+            receiver(&self.bob_channels, &self.bob_delays_ns)?,
+        ])
+    }
+
+    pub(super) fn window(&self) -> Result<Option<i64>, Failure> {
+        timing::window_of(self.window_ns).map_err(Failure::Usage)
+    }
+
+    /// Alice's file and Bob's, which must not be the same.
+    pub(super) fn open_both(
+        &self,
+        [alices, bobs]: [&Path; 2],
+    ) -> Result<[Tags<'static>; 2], Failure> {
+        let maps = [&self.alice_channels, &self.bob_channels].map(Option::as_ref);
+        if crate::input::is_one_file(alices, bobs)
+            && maps[0].zip(maps[1]).is_some_and(|(hers, his)| hers.overlaps(his))
+        {
+            return Err(Failure::usage(
+                "both sides are the same channels of one file, so nothing could be measured",
+            ));
+        }
+        Ok([self.files.open(alices)?, self.files.open(bobs)?])
+    }
+}

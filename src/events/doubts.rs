@@ -1,0 +1,69 @@
+//! What a side's time tags gave cause to warn of. It stays with the batch, and reaches both reports.
+
+use std::ops::BitOr;
+
+/// Flags, as they are stored and sent.
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
+pub(crate) struct Doubts(pub(crate) u8);
+
+impl Doubts {
+    /// The events were made from time tags, which rests on one more assumption.
+    pub(crate) const FROM_TAGS: Self = Self(1);
+    pub(crate) const NO_DEAD_TIME: Self = Self(2);
+    pub(crate) const BOTH_ARMS: Self = Self(4);
+    pub(crate) const LOST_TAGS: Self = Self(8);
+    pub(crate) const BEACON: Self = Self(16);
+    pub(crate) const LOST_CLOCK: Self = Self(32);
+    pub(crate) const UNEQUAL_DELAYS: Self = Self(64);
+
+    pub(crate) fn when(self, holds: bool) -> Self {
+        if holds { self } else { Self::default() }
+    }
+
+    pub(crate) fn has(self, flag: Self) -> bool {
+        self.0 & flag.0 != 0
+    }
+
+    /// Sentences about the side that is called `who`.
+    pub(crate) fn warnings(self, who: &str) -> impl Iterator<Item = String> {
+        let raised = WARNINGS.into_iter().filter(move |(flag, _)| self.has(*flag));
+        raised.map(move |(_, text)| format!("{who} {text}"))
+    }
+}
+
+impl BitOr for Doubts {
+    type Output = Self;
+
+    fn bitor(self, other: Self) -> Self {
+        Self(self.0 | other.0)
+    }
+}
+
+const WARNINGS: [(Doubts, &str); 6] = [
+    (
+        Doubts::NO_DEAD_TIME,
+        "has set no dead time. Eve can use a detector's dead time to learn the key without causing errors, \
+         so eps_sec is not established: set dead_time_ns to the longest of the four.",
+    ),
+    (
+        Doubts::BOTH_ARMS,
+        "had events with clicks in both bases, which got a random basis. The proof covers those only with \
+         passive_splitter, under the estimate \"whole\".",
+    ),
+    (
+        Doubts::LOST_TAGS,
+        "has a tagger that lost tags. If it lost more of one detector's than of another's, eps_sec is not \
+         established: lower the count rate.",
+    ),
+    (
+        Doubts::BEACON,
+        "saw bright, regular pulses, and left out their slots. If the link has no beacon, someone else is \
+         shining light into it.",
+    ),
+    (Doubts::LOST_CLOCK, "lost the pulse clock, and left out the tags after that."),
+    (
+        Doubts::UNEQUAL_DELAYS,
+        "has detectors with unequal delays. Eve can shift a pulse so that only some of them meet the gate, \
+         so eps_sec is not established: set delays_ns.",
+    ),
+];

@@ -1,0 +1,62 @@
+//! The length of a tagger's tick, and exact arithmetic with it.
+
+use std::str::FromStr;
+
+/// In attoseconds, from 1 fs to 1 s.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub(crate) struct TimeUnit(i64);
+
+const NAMES: [(&str, u32); 7] =
+    [("fs", 3), ("ps", 6), ("ns", 9), ("us", 12), ("µs", 12), ("ms", 15), ("s", 18)];
+const PICOSECOND: i64 = 1_000_000;
+
+impl TimeUnit {
+    pub(super) const PICOSECOND: Self = Self(PICOSECOND);
+    /// 1/256 ns.
+    pub(super) const QCRYPTO: Self = Self(3_906_250);
+
+    pub(super) fn of_seconds(seconds: f64) -> Option<Self> {
+        (1e-15..=1.0).contains(&seconds).then(|| Self((seconds * 1e18).round() as i64))
+    }
+
+    pub(super) fn named(name: &str) -> Option<Self> {
+        NAMES.into_iter().find(|known| known.0 == name).map(|(_, power)| Self(10i64.pow(power)))
+    }
+
+    pub(crate) fn picoseconds(self) -> f64 {
+        self.0 as f64 / PICOSECOND as f64
+    }
+
+    /// So many ticks in picoseconds, rounded down.
+    #[inline]
+    pub(super) fn times(self, ticks: i64) -> Option<i64> {
+        let (whole, part) = (ticks.checked_mul(self.0 / PICOSECOND)?, self.0 % PICOSECOND);
+        if part == 0 {
+            return Some(whole);
+        }
+        let rest =
+            ticks.div_euclid(PICOSECOND) * part + ticks.rem_euclid(PICOSECOND) * part / PICOSECOND;
+        whole.checked_add(rest)
+    }
+
+    /// `digits` times ten to the `power` ticks, to the nearest picosecond.
+    pub(super) fn times_decimal(self, digits: i128, power: i32) -> Option<i64> {
+        let (product, scale) =
+            (digits.checked_mul(self.0.into())?, 10i128.checked_pow(power.abs_diff(6))?);
+        let time = if power >= 6 {
+            product.checked_mul(scale)?
+        } else {
+            product.checked_add(scale / 2)?.div_euclid(scale)
+        };
+        time.try_into().ok()
+    }
+}
+
+impl FromStr for TimeUnit {
+    type Err = &'static str;
+
+    fn from_str(text: &str) -> Result<Self, Self::Err> {
+        let unit = Self::named(text).or_else(|| Self::of_seconds(text.parse().ok()?));
+        unit.ok_or("it is ps, ns, us, ms, s, or a tick's length in seconds, such as 78.125e-12")
+    }
+}

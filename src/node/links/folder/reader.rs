@@ -1,0 +1,47 @@
+//! One file of a watched folder as a batch.
+
+use std::path::Path;
+use std::sync::Arc;
+
+use crate::entropy::Entropy;
+use crate::events::Raw;
+use crate::input::tags::Tags;
+use crate::input::{self, Format};
+use crate::node::config::{Preparation, Watched};
+
+#[derive(Clone)]
+pub(super) struct Reader {
+    pub(super) watched: Watched,
+    pub(super) preparation: Arc<Preparation>,
+    pub(super) entropy: Arc<dyn Entropy>,
+}
+
+impl Reader {
+    pub(super) fn has_tags(&self) -> bool {
+        matches!(self.watched, Watched::Tags(_))
+    }
+
+    /// `None` for an epoch with no coincidences, which has nothing to pair.
+    pub(super) fn read(&self, path: &Path) -> Result<Option<Raw>, String> {
+        let reading = match &self.watched {
+            Watched::Batches(reading) => reading,
+            Watched::Tags(reading) => {
+                let tags = Tags::open(path, reading)
+                    .and_then(Tags::with_unit)
+                    .map_err(|error| error.to_string())?;
+                return self.preparation.tags(tags, None, &self.entropy).map(Some);
+            }
+        };
+        let input = match input::read(path, reading, &mut |_, _| ()) {
+            Err(error) if error.is_empty_epoch() => return Ok(None),
+            input => input.map_err(|error| error.to_string())?,
+        };
+        if input::epoch_of(path).is_some() && input.format != Format::Qcrypto {
+            return Err(
+                "only a qcrypto epoch may be named by 8 hex digits; give it an extension".into()
+            );
+        }
+        input.warnings.iter().for_each(|warning| tracing::warn!("{warning}"));
+        self.preparation.batch(input.raw).map(Some)
+    }
+}

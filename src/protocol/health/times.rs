@@ -1,0 +1,73 @@
+//! Recognising time tags that were paired before, wherever the recording was cut this time.
+//!
+//! A block is known by runs of Alice's times. They hold no bit, and dither moves them only a little.
+
+use super::fingerprint::Fingerprint;
+use crate::events::Events;
+
+/// Such a fingerprint starts so, unlike any list of rising marks. Then each time takes two words.
+const LABEL: [u32; 2] = [u32::MAX; 2];
+const RUN: usize = 28;
+/// So many of a run must have a time within 1/64 of its mean gap. Fresh ones do with probability 2^-105.
+const AGREEING: usize = 24;
+const NEARNESS: u64 = 64 * (RUN as u64 - 1);
+/// A block has about so many runs, but each batch at least its first and its last.
+const RUNS: usize = 128;
+const MAX_BATCHES: usize = 512;
+
+/// The times of each of a block's batches.
+pub(in crate::protocol) struct Times(Vec<Vec<u64>>);
+
+pub(super) fn is_of_times(known: &Fingerprint) -> bool {
+    known.marks.starts_with(&LABEL)
+}
+
+impl Times {
+    pub(in crate::protocol) fn of(batches: &[Events]) -> Self {
+        Self(batches.iter().map(|batch| batch.iter().map(|(time, _)| time).collect()).collect())
+    }
+
+    pub(super) fn repeat(&self, known: &Fingerprint) -> bool {
+        let words = known.marks[LABEL.len()..].as_chunks().0.iter();
+        let times: Vec<_> =
+            words.map(|&[low, high]| u64::from(high) << 32 | u64::from(low)).collect();
+        times.chunks_exact(RUN).any(|run| self.0.iter().any(|batch| holds(batch, run)))
+    }
+
+    /// Whether two of the batches overlap.
+    pub(super) fn repeat_each_other(&self) -> bool {
+        let others = |own| self.0.iter().enumerate().filter(move |(place, _)| *place != own);
+        self.runs().any(|(own, run)| others(own).any(|(_, batch)| holds(batch, run)))
+    }
+
+    pub(super) fn fingerprint(&self, block: u64) -> Fingerprint {
+        let words = self
+            .runs()
+            .flat_map(|(_, run)| run)
+            .flat_map(|&time| [time as u32, (time >> 32) as u32]);
+        Fingerprint { block, marks: LABEL.into_iter().chain(words).collect() }
+    }
+
+    /// Spread evenly, each with the place of its batch.
+    fn runs(&self) -> impl Iterator<Item = (usize, &[u64])> {
+        let steps = (RUNS / self.0.len().max(1)).max(1);
+        let spread = self.0.iter().enumerate().step_by(self.0.len().div_ceil(MAX_BATCHES).max(1));
+        spread.filter(|(_, batch)| batch.len() >= RUN).flat_map(move |(place, batch)| {
+            (0..=steps)
+                .map(move |step| (place, &batch[(batch.len() - RUN) * step / steps..][..RUN]))
+        })
+    }
+}
+
+fn holds(batch: &[u64], run: &[u64]) -> bool {
+    let near = run[RUN - 1].saturating_sub(run[0]) / NEARNESS;
+    let is_there = |&&time: &&u64| {
+        let place = batch.partition_point(|&own| own < time.saturating_sub(near));
+        batch.get(place).is_some_and(|&own| own.abs_diff(time) <= near)
+    };
+    let overlaps = batch
+        .first()
+        .zip(batch.last())
+        .is_some_and(|(&first, &last)| first <= run[RUN - 1] && run[0] <= last);
+    overlaps && run.iter().filter(|time| !is_there(time)).nth(RUN - AGREEING).is_none()
+}

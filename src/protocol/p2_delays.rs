@@ -1,0 +1,44 @@
+//! The end of P2 for time tags: whether the times tell any two detectors apart.
+//!
+//! It reads only the pairs whose bases differ, which make no key.
+
+use super::Abort;
+use super::block::Wire;
+use super::party::Party;
+use crate::bits::Bits;
+use crate::proto;
+use crate::timing::{Skew, Unequal};
+
+/// Alice's detector in each of those pairs, and how late Bob's event was.
+#[derive(Default)]
+pub(super) struct Spare(Vec<(u8, i32)>);
+
+impl Spare {
+    pub(super) fn of(lates: &[i32], bits: &Bits, bases: &Bits, differing: &Bits) -> Self {
+        let detector = |place| 2 * u8::from(bases.get(place)) + u8::from(bits.get(place));
+        let places = differing.ones().take_while(|&place| place < lates.len());
+        Self(places.map(|place| (detector(place), lates[place])).collect())
+    }
+
+    pub(super) fn judge(self, party: &mut Party, bobs: &proto::Spare) -> Result<(), Abort> {
+        let (bobs, mut skew) = (Bits::from_packed(&bobs.bits, self.0.len())?, Skew::default());
+        for ((detector, late), bit) in self.0.into_iter().zip(bobs.iter()) {
+            skew.add(detector.into(), usize::from(!detector & 2) + usize::from(bit), late.into());
+        }
+        let describe = |Unequal { groups, gap_ps }| proto::Delays { groups: groups as u32, gap_ps };
+        let verdict = skew.worst().map(describe).unwrap_or_default();
+        note(party, verdict);
+        party.block.send(Wire::Delays(verdict));
+        Ok(())
+    }
+}
+
+/// Bob's part.
+pub(super) fn disclose(party: &mut Party, bits: &Bits, differing: &Bits) {
+    let bits: Bits = differing.ones().map(|place| bits.get(place)).collect();
+    party.block.send(Wire::Spare(proto::Spare { bits: bits.to_packed() }));
+}
+
+pub(super) fn note(party: &mut Party, proto::Delays { groups, gap_ps }: proto::Delays) {
+    party.report.warn((gap_ps > 0).then(|| Unequal { groups: groups as usize, gap_ps }.warning()));
+}

@@ -1,0 +1,57 @@
+//! The bit and basis of an event in which one or more detectors clicked.
+
+use super::channels::Mask;
+use crate::bits::SecretBits;
+use crate::entropy::{Entropy, EntropyError};
+use crate::events::{Basis, Event};
+
+const COINS: usize = 256;
+
+/// No event is dropped for having several clicks, since Eve could choose which those are.
+pub(super) struct Outcomes<'a> {
+    entropy: &'a dyn Entropy,
+    /// The passive receiver's rule counts clicks in both arms. Without it they get a random basis.
+    is_passive: bool,
+    coins: SecretBits,
+    used: usize,
+    in_both_arms: u64,
+}
+
+pub(super) fn is_in_both_arms(mask: Mask) -> bool {
+    (mask & 0b0011 != 0) & (mask & 0b1100 != 0)
+}
+
+impl<'a> Outcomes<'a> {
+    pub(super) fn new(entropy: &'a dyn Entropy, is_passive: bool) -> Self {
+        Self { entropy, is_passive, coins: SecretBits::default(), used: 0, in_both_arms: 0 }
+    }
+
+    #[inline]
+    pub(super) fn event(&mut self, mask: Mask) -> Result<Event, EntropyError> {
+        let mut is_x = mask & 0b1100 != 0;
+        if is_in_both_arms(mask) {
+            self.in_both_arms += 1;
+            if self.is_passive {
+                return Ok(Event::new(false, Basis::Z, Event::CROSS_CLICK));
+            }
+            is_x = self.coin()?;
+        }
+        let arm = mask >> (2 * u8::from(is_x)) & 0b11;
+        let bit = if arm == 0b11 { self.coin()? } else { arm == 0b10 };
+        Ok(Event::new(bit, Basis::BOTH[usize::from(is_x)], 0))
+    }
+
+    /// How many got a random basis, if any did.
+    pub(super) fn detail(&self) -> Option<String> {
+        let count = self.in_both_arms;
+        (count > 0 && !self.is_passive).then(|| format!("{count} events had clicks in both bases."))
+    }
+
+    fn coin(&mut self) -> Result<bool, EntropyError> {
+        if self.used == self.coins.len() {
+            (self.coins, self.used) = (self.entropy.bits(COINS)?.into(), 0);
+        }
+        self.used += 1;
+        Ok(self.coins.expose().get(self.used - 1))
+    }
+}

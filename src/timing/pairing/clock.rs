@@ -1,0 +1,111 @@
+//! How Bob's clock runs against Alice's, as a Kalman filter, and which events it brings together.
+
+use crate::timing::SECOND;
+
+/// The clocks wander as random walks, by this variance a second: the offset in ps, its rate in ps/s,
+/// and that rate's ramp in ps/s². They are generous for quartz.
+const WANDER: [f64; 3] = [1e4, 1e7, 2e7];
+/// Nothing is known of the ramp at first, but that it is within some times this.
+const FIRST_RAMP: f64 = 2e4;
+/// More near misses than these in one slice are no recording's.
+const MAX_NEAR: usize = 1 << 22;
+
+#[derive(Debug, Clone, Copy)]
+pub(super) struct Clock {
+    /// On Alice's clock, the time that the state is for.
+    pub(super) at: i64,
+    /// Bob's time less hers is `base` and the state's first entry.
+    pub(super) base: i64,
+    pub(super) state: [f64; 3],
+    covariance: [[f64; 3]; 3],
+}
+
+/// Two events by their places, and how late Bob's is.
+#[derive(Clone, Copy)]
+pub(super) struct Near {
+    pub(super) alices: u32,
+    pub(super) bobs: u32,
+    pub(super) late: i64,
+}
+
+impl Clock {
+    /// `errors` are the standard errors of the offset and of its rate.
+    pub(super) fn new(at: i64, base: i64, rate: f64, errors: [f64; 2]) -> Self {
+        let errors = [errors[0], errors[1], FIRST_RAMP];
+        let covariance =
+            [0, 1, 2].map(|i| [0, 1, 2].map(|j| if i == j { errors[i] * errors[i] } else { 0.0 }));
+        Self { at, base, state: [0.0, rate, 0.0], covariance }
+    }
+
+    #[inline]
+    pub(super) fn bobs_time(&self, alices: i64) -> i64 {
+        let ([offset, rate, ramp], seconds) =
+            (self.state, alices.wrapping_sub(self.at) as f64 * (1.0 / SECOND as f64));
+        let drift = (offset + seconds * (rate + seconds * ramp / 2.0)) as i64;
+        alices.saturating_add(self.base).saturating_add(drift).clamp(-1 << 62, 1 << 62)
+    }
+
+    /// The standard error of the offset.
+    pub(super) fn error(&self) -> f64 {
+        self.covariance[0][0].max(0.0).sqrt()
+    }
+
+    /// At another time, earlier or later.
+    pub(super) fn moved_to(self, at: i64) -> Self {
+        let t = at.wrapping_sub(self.at) as f64 / SECOND as f64;
+        let step = [[1.0, t, t * t / 2.0], [0.0, 1.0, t], [0.0, 0.0, 1.0]];
+        let carried =
+            |row: [f64; 3], values: [f64; 3]| (0..3).map(|k| row[k] * values[k]).sum::<f64>();
+        // A walk that starts in entry k reaches entry i as the time to the power k - i, over its factorial.
+        let wander = |i: usize, j: usize| {
+            let of_walk = |k: usize| {
+                WANDER[k] * t.abs() * step[i][k] * step[j][k] / (2 * k - i - j + 1) as f64
+            };
+            (i.max(j)..3).map(of_walk).sum::<f64>()
+        };
+        let entry = |i: usize, j: usize| {
+            carried(step[i], self.covariance.map(|row| carried(step[j], row))) + wander(i, j)
+        };
+        let covariance = [0, 1, 2].map(|i| [0, 1, 2].map(|j| entry(i, j)));
+        Self { at, state: step.map(|row| carried(row, self.state)), covariance, ..self }
+    }
+
+    /// Takes in that Bob's events are so `late`, with this `variance`. Gives the offset's move.
+    pub(super) fn correct(&mut self, late: f64, variance: f64) -> f64 {
+        let (column, before) = (self.covariance[0], self.state[0]);
+        for i in 0..3 {
+            let gain = column[i] / (column[0] + variance);
+            self.state[i] += gain * late;
+            (0..3).for_each(|j| self.covariance[i][j] -= gain * column[j]);
+        }
+        self.state[0] - before
+    }
+
+    /// Lists every two events that are within `reach` of each other, in the order of both sides' times.
+    pub(super) fn list<A, B>(
+        &self,
+        alices: &[(i64, A)],
+        bobs: &[(i64, B)],
+        reach: i64,
+        out: &mut Vec<Near>,
+    ) {
+        out.clear();
+        let Some(start) = alices.first().map(|first| self.bobs_time(first.0) - reach) else {
+            return;
+        };
+        let mut first = bobs.partition_point(|event| event.0 < start);
+        for (place, alices) in (0..).zip(alices) {
+            let due = self.bobs_time(alices.0);
+            while bobs.get(first).is_some_and(|event| event.0 < due - reach) {
+                first += 1;
+            }
+            let mut next = first;
+            while let Some(event) =
+                bobs.get(next).filter(|event| event.0 <= due + reach && out.len() < MAX_NEAR)
+            {
+                out.push(Near { alices: place, bobs: next as u32, late: event.0 - due });
+                next += 1;
+            }
+        }
+    }
+}

@@ -1,0 +1,142 @@
+//! The first look for the clocks: a stretch of Bob's events is correlated with all of Alice's, by
+//! FFT, under each of some differences of frequency.
+
+use std::ops::Range;
+
+use rustfft::FftPlanner;
+use rustfft::num_complex::Complex32;
+
+use super::clock::Clock;
+use super::head::between;
+use crate::timing::{NANOSECOND, SECOND};
+
+/// The bins of the stretch at each stage. The peak stands out by their root, and the time taken grows
+/// at least as fast as they do.
+const BINS: [i64; 4] = [12_500, 50_000, 200_000, 400_000];
+pub(super) const STAGES: usize = BINS.len();
+
+/// How far the two frequencies may differ.
+const MAX_DRIFT: f64 = 250e-6;
+const USUAL_BIN: i64 = 8000 * NANOSECOND;
+const MAX_POINTS: i64 = 1 << 21;
+/// A candidate stands this many standard deviations high.
+const LEAST_HEIGHT: f32 = 4.0;
+const MAX_CANDIDATES: usize = 16;
+
+/// What one stage has found.
+pub(super) struct Candidates {
+    /// On Bob's clock.
+    pub(super) stretch: Range<i64>,
+    pub(super) bin: i64,
+    /// The highest first, each for the middle of the stretch.
+    pub(super) clocks: Vec<Clock>,
+}
+
+#[derive(Clone, Copy)]
+struct Peak {
+    height: f32,
+    lag: i64,
+    /// The number of its trial frequency.
+    trial: i64,
+}
+
+/// Both sides have events that span some time.
+pub(super) fn search<A, B>(alices: &[(i64, A)], bobs: &[(i64, B)], stage: usize) -> Candidates {
+    let (start, span) = (alices[0].0, alices[alices.len() - 1].0 - alices[0].0);
+    let (bobs_start, bobs_span) = (bobs[0].0, bobs[bobs.len() - 1].0 - bobs[0].0);
+    // A bright source fills wide bins with so many events that refining them would take long.
+    let bin = USUAL_BIN.min(4 * span / alices.len() as i64).max(span / 1_000_000);
+    let length = (BINS[stage] * bin).min(bobs_span).max(1);
+    let bin = (length / BINS[stage]).max((span + length) / (MAX_POINTS - 1024) + 1);
+    let first = bobs_start + (bobs_span - length) / 2;
+    let (stretch, middle) = (first..first + length + 1, first + length / 2);
+    let (bobs, bins) = (between(bobs, stretch.clone()), (length / bin + 1) as usize);
+    let points = ((span / bin) as usize + bins + 256).next_power_of_two();
+
+    let mut planner = FftPlanner::new();
+    let (forward, inverse) = (planner.plan_fft_forward(points), planner.plan_fft_inverse(points));
+    let mut scratch = vec![
+        Complex32::ZERO;
+        forward.get_inplace_scratch_len().max(inverse.get_inplace_scratch_len())
+    ];
+    let mut spectrum = vec![Complex32::ZERO; points];
+    alices.iter().for_each(|event| spectrum[((event.0 - start) / bin) as usize].re += 1.0);
+    remove_mean(&mut spectrum[..=(span / bin) as usize]);
+    forward.process_with_scratch(&mut spectrum, &mut scratch);
+    // Light that swells and fades would raise broad hills.
+    spectrum[..points / 128].fill(Complex32::ZERO);
+    spectrum[points - points / 128..].fill(Complex32::ZERO);
+
+    let trials = (MAX_DRIFT * bins as f64).round() as i64;
+    let (mut peaks, mut work) = (Vec::new(), vec![Complex32::ZERO; points]);
+    // Two trials share a transform, as its real and its imaginary part.
+    for trial in (-trials..=trials).step_by(2) {
+        work.fill(Complex32::ZERO);
+        for (trial, unit) in [(trial, Complex32::ONE), (trial + 1, -Complex32::I)] {
+            let place = |time: i64| {
+                (time - first) as f64 / bin as f64
+                    - trial as f64 * (time - middle) as f64 / length as f64
+            };
+            bobs.iter().for_each(|event| {
+                work[(place(event.0) as i64).rem_euclid(points as i64) as usize] += unit
+            });
+        }
+        remove_mean(&mut work[..bins]);
+        forward.process_with_scratch(&mut work, &mut scratch);
+        work.iter_mut().zip(&spectrum).for_each(|(bobs, alices)| *bobs = alices * bobs.conj());
+        inverse.process_with_scratch(&mut work, &mut scratch);
+        add_peaks(&work, bins, trial, |value| value.re, &mut peaks);
+        add_peaks(&work, bins, trial + 1, |value| value.im, &mut peaks);
+        keep_highest(&mut peaks);
+    }
+
+    let clock = |peak: &Peak| {
+        let (at, shrink) = (
+            start + peak.lag * bin + bin / 2 + (middle - first),
+            (peak.trial * bin) as f64 / length as f64,
+        );
+        Clock::new(at, middle - at, shrink / (1.0 - shrink) * SECOND as f64, [0.0; 2])
+    };
+    Candidates { stretch, bin, clocks: peaks.iter().map(clock).collect() }
+}
+
+fn remove_mean(values: &mut [Complex32]) {
+    let mean = values.iter().sum::<Complex32>() / values.len() as f32;
+    values.iter_mut().for_each(|value| *value -= mean);
+}
+
+/// A peak may lie across two bins, so neighbours are summed. The last `bins` lags are negative.
+fn add_peaks(
+    correlation: &[Complex32],
+    bins: usize,
+    trial: i64,
+    part: impl Fn(Complex32) -> f32,
+    peaks: &mut Vec<Peak>,
+) {
+    let points = correlation.len();
+    let sums = || correlation.windows(2).map(|pair| part(pair[0] + pair[1]));
+    // Where the two recordings do not overlap there is no noise, so the squares weigh themselves.
+    let squares = sums().step_by(8).map(|sum| f64::from(sum) * f64::from(sum));
+    let (second, fourth) = squares
+        .fold((0.0, 0.0), |(second, fourth), square| (second + square, fourth + square * square));
+    let mean_square = second / (points / 8) as f64;
+    let deviation = (fourth / second / 3.0).max(mean_square).min(2.0 * mean_square).sqrt() as f32;
+    let high = sums().enumerate().filter(|&(_, sum)| sum > LEAST_HEIGHT * deviation);
+    let lag = |place: usize| place as i64 - if place >= points - bins { points as i64 } else { 0 };
+    peaks.extend(high.map(|(place, sum)| Peak { height: sum / deviation, lag: lag(place), trial }));
+}
+
+/// One peak shows under many trials, smeared the wider the further they are off.
+fn keep_highest(peaks: &mut Vec<Peak>) {
+    peaks.sort_unstable_by(|a, b| b.height.total_cmp(&a.height));
+    let mut kept: Vec<Peak> = Vec::new();
+    for &peak in peaks.iter() {
+        let is_same = |higher: &Peak| {
+            (higher.lag - peak.lag).abs() <= 2 + (higher.trial - peak.trial).abs() / 2
+        };
+        if kept.len() < MAX_CANDIDATES && !kept.iter().any(is_same) {
+            kept.push(peak);
+        }
+    }
+    *peaks = kept;
+}

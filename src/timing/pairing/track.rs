@@ -1,0 +1,208 @@
+//! Following the peak through one slice of time after another.
+
+use super::clock::{Clock, Near};
+use super::fine::Found;
+use super::head::between;
+use crate::timing::window::{Window, evidence};
+use crate::timing::{NANOSECOND, SECOND};
+
+/// A slice must show its peak with this much evidence, in nats, or it is dropped.
+const SHOWN: f64 = 7.0;
+/// The window is chosen within this of the peak, which leaves room for detectors with unequal delays.
+const USUAL_REACH: i64 = 24 * NANOSECOND;
+/// A clock that is less sure than this has lost its lock.
+const MAX_ERROR: f64 = 250.0 * NANOSECOND as f64;
+/// So have so many slices in a row with no peak.
+pub(super) const MAX_FAILURES: usize = 4;
+/// So many differences are enough to choose the window.
+const SAMPLES: usize = 50_000;
+
+/// All that is known of two clocks, which a later batch can go on from.
+#[derive(Debug, Clone, Copy)]
+pub(crate) struct Lock {
+    pub(super) clock: Clock,
+    window: i64,
+    /// From the middle of the window to the mean of the peak.
+    lean: f64,
+    pair_rate: f64,
+    accidental_rate: f64,
+    /// Earlier times showed no peak.
+    begins: i64,
+}
+
+/// The latest slice's near misses, and what they showed.
+#[derive(Default)]
+pub(super) struct Slice {
+    near: Vec<Near>,
+    sorted: Vec<i64>,
+    /// The offset that it measured, beside the clock's base.
+    pub(super) offset: f64,
+    /// Its accidentals, for each picosecond of a window.
+    pub(super) density: f64,
+    /// Near misses are listed at least this far out.
+    least_reach: i64,
+}
+
+impl Lock {
+    pub(super) fn window(&self) -> i64 {
+        self.window
+    }
+
+    /// How far out near misses are listed, at least.
+    pub(super) fn reach(&self) -> i64 {
+        (3 * self.window).max(10 * NANOSECOND)
+    }
+
+    pub(super) fn bobs_time(&self, alices: i64) -> i64 {
+        self.clock.bobs_time(alices)
+    }
+
+    /// None of Bob's events before this can be the partner of one of Alice's from `time` on.
+    pub(super) fn first_partner(&self, time: i64) -> i64 {
+        self.bobs_time(time) - self.reach() - 8 * MAX_ERROR as i64
+    }
+
+    pub(super) fn last_partner(&self, time: i64) -> i64 {
+        self.bobs_time(time) + self.reach() + 8 * MAX_ERROR as i64
+    }
+
+    /// Where to begin, if Alice's events begin at `first`. A later batch begins at its own first.
+    pub(super) fn resumes_at(&mut self, first: i64) -> i64 {
+        first.max(std::mem::replace(&mut self.begins, i64::MIN))
+    }
+
+    /// Short enough to follow a ramp, but with pairs enough to stand out.
+    pub(super) fn slice_length(&self) -> i64 {
+        let pairs = (0.05 * self.pair_rate).min(2000.0).max(self.needed_pairs());
+        ((pairs / self.pair_rate).clamp(1e-5, 2.0) * SECOND as f64) as i64
+    }
+
+    fn needed_pairs(&self) -> f64 {
+        16.0 + 80.0 * self.accidental_rate * 2.0 * self.window as f64 / self.pair_rate
+    }
+}
+
+impl Slice {
+    pub(super) fn near(&self) -> &[Near] {
+        &self.near
+    }
+
+    /// Lists a slice's near misses and corrects the clock by them. Says whether they may be paired.
+    /// A short slice, such as the last, may be if it `follows` one that showed its peak.
+    pub(super) fn measure<A, B>(
+        &mut self,
+        lock: &mut Lock,
+        alices: &[(i64, A)],
+        bobs: &[(i64, B)],
+        follows: bool,
+    ) -> bool {
+        let (Some(first), Some(last)) = (alices.first(), alices.last()) else { return false };
+        let bobs_span = bobs.first().zip(bobs.last()).map_or(0..0, |(first, last)| first.0..last.0);
+        // Only the part that both sides have counts.
+        let [start, end] = [first.0, last.0]
+            .map(|time| lock.bobs_time(time).clamp(bobs_span.start, bobs_span.end));
+        let middle = first.0
+            + (start + (end - start) / 2 - lock.bobs_time(first.0)).clamp(0, last.0 - first.0);
+        let mut clock = lock.clock.moved_to(middle);
+        let error = clock.error();
+        if error.is_nan() || error > MAX_ERROR {
+            return false;
+        }
+        let reach = lock.reach().max(self.least_reach) + 5 * error as i64;
+        clock.list(alices, bobs, reach, &mut self.near);
+        self.density = alices.len() as f64 * between(bobs, start..end + 1).len() as f64
+            / (last.0 - first.0 + 1) as f64;
+
+        let is_sure = 4.0 * error < lock.window as f64;
+        let mut window = Window { middle: 0, width: lock.window };
+        if !is_sure {
+            self.sorted.clear();
+            self.sorted.extend(
+                self.near
+                    .iter()
+                    .map(|near| near.late)
+                    .filter(|late| late.abs() <= lock.window + 5 * error as i64),
+            );
+            self.sorted.sort_unstable();
+            window.middle = Window::densest(&self.sorted, lock.window).centred(&self.sorted).middle
+                - lock.lean as i64;
+        }
+        let within = self
+            .near
+            .iter()
+            .map(|near| (near.late - window.middle) as f64)
+            .filter(|late| late.abs() <= window.width as f64);
+        let (count, sum, squares) = within.fold((0, 0.0, 0.0), |(count, sum, squares), late| {
+            (count + 1, sum + late, squares + late * late)
+        });
+        let accidentals = self.density * 2.0 * window.width as f64;
+        let (pairs, seconds) =
+            (count as f64 - accidentals, (end - start + 1) as f64 / SECOND as f64);
+        let trials = libm::log1p(5.0 * error / window.width as f64);
+        if count < 4 || evidence(count, accidentals) < SHOWN + trials {
+            self.offset = lock.clock.state[0];
+            return follows && is_sure && lock.pair_rate * seconds < lock.needed_pairs() / 2.0;
+        }
+
+        let late = window.middle as f64 + sum / pairs - lock.lean;
+        self.offset = clock.state[0] + late;
+        let moved = clock.correct(late, squares / (pairs * pairs) + 100.0) as i64;
+        self.near.iter_mut().for_each(|near| near.late -= moved);
+        let weight = 0.2 * (seconds * SECOND as f64 / lock.slice_length() as f64).min(1.0);
+        lock.pair_rate += weight * (pairs / seconds - lock.pair_rate);
+        lock.accidental_rate += weight * (self.density / seconds - lock.accidental_rate);
+        lock.clock = clock;
+        true
+    }
+
+    /// Follows a peak that was found in the middle of two recordings back to where it begins, and
+    /// chooses the window on the way, unless its `width` is given.
+    pub(super) fn run_back<A, B>(
+        &mut self,
+        alices: &[(i64, A)],
+        bobs: &[(i64, B)],
+        found: &Found,
+        width: Option<i64>,
+    ) -> Option<Lock> {
+        let Found { clock, pair_rate, accidental_rate, .. } = *found;
+        let most = USUAL_REACH.max(6 * found.width);
+        let mut lock = Lock {
+            clock,
+            window: 2 * found.width,
+            lean: 0.0,
+            pair_rate,
+            accidental_rate,
+            begins: found.probe_end,
+        };
+        let (mut samples, mut density, mut end, mut failures) =
+            (Vec::new(), 0.0, found.probe_end, 0);
+        self.least_reach = most;
+        while failures < MAX_FAILURES && alices.first().is_some_and(|first| first.0 < end) {
+            let start = end - lock.slice_length();
+            failures += 1;
+            if self.measure(&mut lock, between(alices, start..end), bobs, false) {
+                (lock.begins, failures) = (start - (end - start), 0);
+                if samples.len() < SAMPLES {
+                    samples.extend(self.near.iter().map(|near| near.late));
+                    density += self.density;
+                }
+            }
+            end = start;
+        }
+        self.least_reach = 0;
+        samples.sort_unstable();
+        let best = Window::best(&samples, density, most);
+        let window = match width {
+            Some(width) => Window { width, ..best }.centred(&samples),
+            // The samples end before the peak's tails do.
+            None => Window { width: best.width + best.width / 16, ..best },
+        };
+        let held = window.of(&samples);
+        let pairs = held.len() as f64 - density * 2.0 * window.width as f64;
+        lock.lean = (held.iter().map(|late| late - window.middle).sum::<i64>() as f64
+            / pairs.max(1.0))
+        .clamp(-window.width as f64, window.width as f64);
+        (lock.window, lock.clock.base) = (window.width, lock.clock.base + window.middle);
+        (!held.is_empty()).then_some(lock)
+    }
+}

@@ -1,0 +1,125 @@
+//! Recovering the pulse clock from times alone.
+
+use std::f64::consts::TAU;
+
+use rustfft::FftPlanner;
+use rustfft::num_complex::Complex64;
+
+/// The frequency comes from so many ticks, and the phase anew from each block.
+const FIRST_TICKS: usize = 2000;
+const BLOCK_TICKS: usize = 100;
+const MAX_DRIFT: f64 = 250e-6;
+const MAX_POINTS: usize = 1 << 22;
+/// A line must have this much evidence, in nats, and a block's phase this much.
+const SURE: f64 = 60.0;
+const SHOWN: f64 = 7.0;
+/// So many stretches of dark counts may come before the light.
+const MAX_TRIES: usize = 64;
+/// After this many blocks' time with no phase, or a step of this part of a period, the count of pulses is in doubt.
+const MAX_COASTING: i64 = 16;
+const MAX_STEP: f64 = 0.3;
+
+/// The count of pulses, as it runs on from each block's start.
+pub(super) struct Phases {
+    lines: Vec<Line>,
+    end: i64,
+}
+
+#[derive(Clone, Copy)]
+struct Line {
+    from: i64,
+    /// The count at a time, and the pulses a picosecond.
+    at: i64,
+    count: f64,
+    rate: f64,
+}
+
+impl Phases {
+    /// A whole number at each pulse. `None` where the clock did not hold.
+    pub(super) fn at(&self, time: i64) -> Option<f64> {
+        let place = self.lines.partition_point(|line| line.from <= time).checked_sub(1)?;
+        (time <= self.end).then(|| self.lines[place].count_at(time))
+    }
+}
+
+impl Line {
+    fn count_at(&self, time: i64) -> f64 {
+        self.count + (time - self.at) as f64 * self.rate
+    }
+}
+
+/// The mean of some phases, in periods, and the evidence that they are not spread evenly.
+pub(super) fn mean_phase(phases: impl ExactSizeIterator<Item = f64>) -> (f64, f64) {
+    let count = phases.len().max(1) as f64;
+    let sum: Complex64 = phases.map(|phase| Complex64::cis(TAU * phase.fract())).sum();
+    (sum.arg() / TAU, sum.norm_sqr() / count)
+}
+
+pub(super) fn recover(ticks: &[i64], period: f64) -> Option<Phases> {
+    let stretches = || ticks.chunks(FIRST_TICKS).enumerate().take(MAX_TRIES);
+    let (place, first) =
+        stretches().find_map(|(place, stretch)| Some((place, find_line(stretch, period)?)))?;
+    // The light may have begun within that stretch, so the next gives the frequency better.
+    let next = stretches().nth(place + 1).and_then(|(_, stretch)| find_line(stretch, period));
+    let (line, blocks) = (next.unwrap_or(first), ticks.chunks(BLOCK_TICKS).collect::<Vec<_>>());
+    let (before, after) = blocks.split_at(blocks.partition_point(|block| block[0] < line.at));
+    let (mut lines, _) = follow(line, before.iter().rev().copied(), period);
+    let (later, end) = follow(line, after.iter().copied(), period);
+    lines.reverse();
+    // The first pulses may share a block with dark counts that came long before.
+    let reach =
+        lines.get(1).zip(lines.first()).map_or(0, |(second, first)| second.from - first.from);
+    lines.first_mut().into_iter().for_each(|first| first.from -= reach);
+    lines.extend(later);
+    Some(Phases { lines, end: end.unwrap_or(line.at) })
+}
+
+/// Mixes the ticks down by the nominal rate, and looks for one line in their spectrum.
+fn find_line(ticks: &[i64], period: f64) -> Option<Line> {
+    let longest = MAX_POINTS as f64 / (8.0 * MAX_DRIFT) * period;
+    let ticks = &ticks[..ticks.partition_point(|tick| ((tick - ticks[0]) as f64) < longest)];
+    let (first, span) = (ticks[0], (ticks[ticks.len() - 1] - ticks[0] + 1) as f64);
+    let points = ((8.0 * MAX_DRIFT * span / period) as usize).next_power_of_two().max(1024);
+    let mut spectrum = vec![Complex64::ZERO; points];
+    for time in ticks.iter().map(|tick| (tick - first) as f64) {
+        spectrum[(time / span * (points / 2) as f64) as usize] +=
+            Complex64::cis(TAU * (time / period).fract());
+    }
+    FftPlanner::new().plan_fft_forward(points).process(&mut spectrum);
+    let reach = (2.0 * MAX_DRIFT * span / period) as i64 + 1;
+    let power = |step: &i64| {
+        spectrum[step.rem_euclid(points as i64) as usize].norm_sqr() / ticks.len() as f64
+    };
+    let step = (-reach..=reach).max_by(|a, b| power(a).total_cmp(&power(b)))?;
+    let (rate, at) = (1.0 / period - step as f64 / (2.0 * span), ticks[ticks.len() / 2]);
+    let (phase, _) = mean_phase(ticks.iter().map(|tick| (tick - at) as f64 * rate));
+    (power(&step) > SURE).then_some(Line { from: at, at, count: -phase, rate })
+}
+
+/// A phase-locked loop over blocks in either direction. Also gives the last tick that it holds for.
+fn follow<'a>(
+    mut line: Line,
+    blocks: impl Iterator<Item = &'a [i64]>,
+    period: f64,
+) -> (Vec<Line>, Option<i64>) {
+    let (mut lines, mut end, mut usual) = (Vec::new(), None, None);
+    for block in blocks {
+        let (middle, length) = (block[block.len() / 2], block[block.len() - 1] - block[0]);
+        let (late, evidence) = mean_phase(block.iter().map(|&tick| line.count_at(tick)));
+        let (passed, usual) = (middle - line.at, usual.get_or_insert(length.max(period as i64)));
+        if passed.abs() / MAX_COASTING > *usual {
+            break;
+        } else if evidence < SHOWN {
+            continue;
+        } else if late.abs() > MAX_STEP {
+            break;
+        }
+        *usual += (length.min(2 * *usual) - *usual) / 8;
+        let rate = line.rate
+            - 0.2 * late / (passed.abs().max(*usual) * if passed < 0 { -1 } else { 1 }) as f64;
+        line = Line { from: block[0], at: middle, count: line.count_at(middle) - 0.7 * late, rate };
+        lines.push(line);
+        end = block.last().copied();
+    }
+    (lines, end)
+}

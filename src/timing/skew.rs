@@ -1,0 +1,97 @@
+//! Whether a pair's time difference tells which detectors clicked, as it does if their delays differ.
+
+/// By so many standard errors, and by this share of the peak's width, two means differ.
+const SURE: f64 = 5.0;
+const MATTERS: f64 = 0.1;
+
+const GROUPS: [&str; 5] = [
+    "Alice's detectors Z0 and Z1",
+    "Alice's detectors X0 and X1",
+    "Bob's detectors Z0 and Z1",
+    "Bob's detectors X0 and X1",
+    "the two bases",
+];
+
+/// The count, sum and sum of squares of some time differences.
+type Sums = [f64; 3];
+
+/// Those of pairs, by Alice's detector and Bob's.
+#[derive(Default)]
+pub(crate) struct Skew([[Sums; 4]; 4]);
+
+/// Two groups of detectors whose times differ.
+#[derive(Clone, Copy)]
+pub(crate) struct Unequal {
+    /// Its place in [`GROUPS`].
+    pub(crate) groups: usize,
+    pub(crate) gap_ps: u32,
+}
+
+impl Skew {
+    /// Only pairs whose bases differ count. They make no key, so a warning may depend on them.
+    #[inline]
+    pub(crate) fn add(&mut self, alices: usize, bobs: usize, late: i64) {
+        if alices / 2 != bobs / 2 {
+            add(&mut self.0[alices][bobs], late);
+        }
+    }
+
+    pub(crate) fn worst(&self) -> Option<Unequal> {
+        let of = |holds: &dyn Fn(usize, usize) -> bool| {
+            let cells = (0..16)
+                .filter(|cell| holds(cell / 4, cell % 4))
+                .map(|cell| self.0[cell / 4][cell % 4]);
+            cells.fold([0.0; 3], |sums, cell| [0, 1, 2].map(|k| sums[k] + cell[k]))
+        };
+        let within = |side: usize, first: usize| {
+            let [zero, one] = [first, first + 1]
+                .map(|detector| of(&|alices, bobs| [alices, bobs][side] == detector));
+            gap(zero, one)
+        };
+        let across = gap(of(&|alices, _| alices < 2), of(&|alices, _| alices >= 2));
+        let gaps = [within(0, 0), within(0, 2), within(1, 0), within(1, 2), across]
+            .into_iter()
+            .enumerate();
+        let unequal =
+            gaps.filter_map(|(groups, gap)| Some(Unequal { groups, gap_ps: gap?.ceil() as u32 }));
+        unequal.max_by_key(|unequal| unequal.gap_ps)
+    }
+}
+
+impl Unequal {
+    pub(crate) fn warning(self) -> String {
+        format!(
+            "The times of {} differ by {:.2} ns. Times are public, so they tell Eve which detector clicked, \
+             and eps_sec is not established. Measure the delays with `qdistill coincide`, and set delays_ns.",
+            GROUPS.get(self.groups).unwrap_or(&"two detectors"),
+            f64::from(self.gap_ps) / 1e3
+        )
+    }
+}
+
+/// One side's delays beside that of Z0, if they differ, from how late each detector was for known pulses.
+pub(super) fn unequal_delays(lates: impl Iterator<Item = (usize, i64)>) -> Option<[f64; 4]> {
+    let mut sums = [Sums::default(); 4];
+    lates.for_each(|(detector, late)| add(&mut sums[detector], late));
+    let differ = sums.iter().any(|&one| sums.iter().any(|&other| gap(one, other).is_some()));
+    let means = sums.map(|[count, sum, _]| sum / count.max(1.0));
+    differ.then(|| means.map(|mean| mean - means[0]))
+}
+
+#[inline]
+fn add(sums: &mut Sums, late: i64) {
+    let late = late as f64;
+    sums.iter_mut().zip([1.0, late, late * late]).for_each(|(sum, term)| *sum += term);
+}
+
+/// The distance between two groups' means, if it is sure and matters.
+fn gap(one: Sums, other: Sums) -> Option<f64> {
+    let [(mean, variance), (others_mean, others_variance)] = [one, other]
+        .map(|[count, sum, squares]| (sum / count, squares / count - (sum / count).powi(2)));
+    let (gap, error) =
+        ((mean - others_mean).abs(), (variance / one[0] + others_variance / other[0]).sqrt());
+    (one[0].min(other[0]) >= 30.0
+        && gap > SURE * error
+        && gap > MATTERS * variance.min(others_variance).sqrt())
+    .then_some(gap)
+}

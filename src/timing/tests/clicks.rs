@@ -1,0 +1,164 @@
+//! One side's own work.
+
+use std::collections::HashMap;
+
+use rand::{RngExt, SeedableRng};
+use rand_chacha::ChaCha8Rng;
+
+use super::*;
+use crate::events::{Doubts, Event};
+use crate::timing::receiver::ORIGIN;
+
+fn listed(events: &Events) -> Vec<(i64, Event)> {
+    events.iter().map(|(index, event)| (index as i64 - ORIGIN, event)).collect()
+}
+
+fn random_tags(count: usize, most_gap: i64, seed: u64) -> Vec<Tag> {
+    let (mut rng, mut time) = (ChaCha8Rng::seed_from_u64(seed), 0);
+    let mut next = |_| {
+        time += rng.random_range(0..most_gap);
+        Tag { time, channel: rng.random_range(1..=4) }
+    };
+    (0..count).map(&mut next).collect()
+}
+
+#[test]
+fn sorting_merging_and_the_dead_time_agree_with_a_naive_reference() {
+    for (seed, dead_time) in [0, 25, 200].into_iter().enumerate() {
+        let mut tags = random_tags(30_000, 300 * NANOSECOND, seed as u64);
+        let mut expected: Vec<(i64, Vec<usize>, bool)> = Vec::new();
+        for (place, tag) in tags.iter().enumerate() {
+            let is_live = place == 0 || tag.time - tags[place - 1].time >= dead_time * NANOSECOND;
+            if expected.last().is_none_or(|last| tag.time - last.0 > 10 * NANOSECOND) {
+                expected.push((tag.time, Vec::new(), is_live));
+            }
+            expected.last_mut().unwrap().1.push(tag.channel as usize - 1);
+        }
+        expected.retain(|event| event.2);
+        tags.chunks_mut(500).step_by(7).for_each(<[Tag]>::reverse);
+        let events = listed(&timed(&receiver(MAP, &[], dead_time as f64), &tags).unwrap());
+        assert_eq!(events.len(), expected.len());
+        assert!(
+            events.iter().zip(&expected).all(|((time, event), (first, clicked, _))| time == first
+                && clicked.contains(&event.detector()))
+        );
+    }
+}
+
+#[test]
+fn several_clicks_are_one_event_with_a_fair_outcome() {
+    let together = |channels: &[i16], is_passive| {
+        let times = random_tags(4000, SECOND / 1000, 1)
+            .into_iter()
+            .zip(0..)
+            .map(|(tag, n)| tag.time + n * 100_000);
+        let tags: Vec<_> = times
+            .flat_map(|time| channels.iter().map(move |&channel| Tag { time, channel }))
+            .collect();
+        timed(&Receiver { is_passive, ..receiver(MAP, &[], 1.0) }, &tags).unwrap()
+    };
+    for (channels, shares) in
+        [(&[1, 2][..], [2, 2, 0, 0]), (&[2, 3], [0, 2, 2, 0]), (&[1, 2, 3, 4], [1; 4])]
+    {
+        let events = together(channels, false);
+        let counts = [0, 1, 2, 3].map(|detector| {
+            events.iter().filter(|(_, event)| event.detector() == detector).count()
+        });
+        assert!(
+            counts.iter().sum::<usize>() == 4000
+                && counts
+                    .iter()
+                    .zip(shares)
+                    .all(|(&count, share)| count.abs_diff(1000 * share) < 130),
+            "{counts:?}"
+        );
+        assert_eq!(events.doubts().has(Doubts::BOTH_ARMS), channels != [1, 2]);
+    }
+    assert!(
+        together(&[2, 3], true)
+            .iter()
+            .filter(|(_, event)| event.level() == Event::CROSS_CLICK)
+            .count()
+            == 4000
+    );
+}
+
+#[test]
+fn the_step_is_found_whatever_unit_the_times_were_written_in() {
+    for most_gap in [1_000_000, 100_000_000, 2_000_000_000] {
+        for (step, allowed) in [
+            (1.0, 32..=32),
+            (3.906_25, 32..=32),
+            (5.0, 5..=5),
+            (15.625, 15..=17),
+            (78.125, 78..=79),
+            (80.955, 81..=82),
+            (156.25, 156..=158),
+            (2000.0, 2000..=2000),
+        ] {
+            let stepped = |tag: &Tag| ((tag.time as f64 / step).floor() * step) as i64;
+            let found =
+                step::of(&random_tags(4096, most_gap, 2).iter().map(stepped).collect::<Vec<_>>());
+            assert!(
+                allowed.contains(&found),
+                "{step} ps was taken for {found}, with gaps up to {most_gap}"
+            );
+        }
+    }
+}
+
+#[test]
+fn the_low_digits_do_not_tell_which_delay_was_taken_off() {
+    for (step, period) in [(78.125, 625), (125.0, 125), (2000.0, 2000), (3.906_25, 125)] {
+        let mut tags = random_tags(100_000, 10_000_000, 3);
+        tags.iter_mut().for_each(|tag| tag.time = ((tag.time as f64 / step).floor() * step) as i64);
+        let events = listed(&timed(&receiver(MAP, &[0.0, 1.03, 0.41, 0.69], 0.0), &tags).unwrap());
+        let (learnt, tried) = events.split_at(events.len() / 2);
+        let mut counts = HashMap::<i64, [u32; 4]>::new();
+        learnt.iter().for_each(|(time, event)| {
+            counts.entry(time % period).or_default()[event.detector()] += 1
+        });
+        let guess = |time: i64| {
+            (0..4).max_by_key(|&detector| counts.get(&(time % period)).map(|seen| seen[detector]))
+        };
+        let right =
+            tried.iter().filter(|(time, event)| guess(*time) == Some(event.detector())).count();
+        assert!(
+            (right as f64) < 0.258 * tried.len() as f64,
+            "{right} of {} at {step} ps",
+            tried.len()
+        );
+    }
+}
+
+#[test]
+fn a_beacons_slots_are_dropped_whatever_clicked_in_them() {
+    let (mut tags, period) = (random_tags(20_000, 100_000_000, 4), 1_000_123_000);
+    let light = |slot: i64| {
+        (1..=if slot % 5 == 0 { 1 } else { 4 })
+            .map(move |channel| Tag { time: slot * period + 777, channel })
+    };
+    tags.extend((0..1000).flat_map(light));
+    tags.sort_by_key(|tag| tag.time);
+    let events = timed(&receiver(MAP, &[], 0.0), &tags).unwrap();
+    assert!(listed(&events).iter().all(|(time, _)| (time + 90_000) % period > 180_000));
+    assert!(events.shape().len > 19_950 && events.doubts().has(Doubts::BEACON));
+}
+
+#[test]
+fn disorder_beyond_the_bound_and_a_wrong_map_are_refused() {
+    let mut tags = random_tags(20_000, 10_000_000, 5);
+    let refusal =
+        |map, tags: &[Tag]| timed(&receiver(map, &[], 0.0), tags).unwrap_err().to_string();
+    assert!(refusal("5=Z0,6=Z1,7=X0,8=X1", &tags).contains("no tag on a channel of the map"));
+    tags.rotate_left(10_000);
+    assert!(refusal(MAP, &tags).contains("sort the tags"));
+    for (map, cause) in [
+        ("1=Z0,2=Z1,3=X0", "no channel for X1"),
+        ("1=Z0,1=Z1", "twice"),
+        ("1=Z0,2=Z0", "twice"),
+        ("1=H", "CHANNEL=DETECTOR"),
+    ] {
+        assert!(map.parse::<Channels>().unwrap_err().contains(cause), "{map}");
+    }
+}

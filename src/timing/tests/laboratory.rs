@@ -1,0 +1,50 @@
+//! The timing leak of a real recording.
+
+use std::path::PathBuf;
+
+use super::*;
+use crate::length::binary_entropy;
+use crate::timing::pairing::pair;
+
+fn open(run: &str, side: &str) -> Tags<'static> {
+    let folder =
+        PathBuf::from(std::env::var_os("QDISTILL_LAB_DATA").unwrap()).join("tags-entangled");
+    Tags::open(&folder.join(format!("20190416_{run}_beaconTest{side}")), &Default::default())
+        .unwrap()
+}
+
+/// What the time difference, in bins of 1 ns, tells of Alice's bit in the sifted pairs of basis Z.
+fn leaked_bits(run: &str, delays_ns: [[f64; 4]; 2]) -> f64 {
+    let entropy = Seeded::shared(1);
+    let [alices, bobs] = [(0, "Alice"), (1, "Bob")].map(|(side, name)| {
+        receiver(MAP, &delays_ns[side], 0.0).events(open(run, name), &*entropy).unwrap()
+    });
+    let mut counts = [[0.0; 2]; 16];
+    let summary = pair(alices, bobs, None, Some(5 * NANOSECOND), |met| {
+        if met.is_pair && met.alices < 3 && met.bobs < 3 {
+            counts[(met.late + 8 * NANOSECOND) as usize / 1000][usize::from(met.alices - 1)] += 1.0;
+        }
+    });
+    assert!(summary.unwrap().pairs > 5000);
+    let doubt = |[zeros, ones]: [f64; 2]| {
+        (zeros + ones) * binary_entropy(ones.min(zeros) / f64::max(zeros + ones, 1.0))
+    };
+    let all = [0, 1].map(|bit| counts.iter().map(|bin| bin[bit]).sum());
+    (doubt(all) - counts.map(doubt).iter().sum::<f64>()) / (all[0] + all[1])
+}
+
+#[test]
+#[ignore = "needs the laboratory data"]
+fn delays_from_one_run_remove_the_leak_in_another() {
+    let plain = receiver(MAP, &[], 0.0);
+    let calibration = align(
+        ["Alice", "Bob"].map(|side| open("100_HZ", side)),
+        [&plain; 2],
+        None,
+        &*Seeded::shared(1),
+    );
+    let (before, after) =
+        (leaked_bits("1_kHZ", [[0.0; 4]; 2]), leaked_bits("1_kHZ", calibration.unwrap().delays_ns));
+    println!("the time difference holds {before:.3} bits, and {after:.3} without the delays");
+    assert!(before > 0.55 && after < 0.02);
+}

@@ -1,0 +1,80 @@
+//! Choosing a window around a peak of time differences, from those alone.
+
+use crate::length::binary_entropy;
+
+/// The error rate that true pairs are taken to have. Their own must not be looked at.
+const PRIOR_ERROR_RATE: f64 = 0.02;
+
+/// An interval of time differences.
+#[derive(Clone, Copy)]
+pub(super) struct Window {
+    pub(super) middle: i64,
+    /// Each way.
+    pub(super) width: i64,
+}
+
+impl Window {
+    /// Its part of the `sorted` differences.
+    pub(super) fn of(self, sorted: &[i64]) -> &[i64] {
+        let start = sorted.partition_point(|&value| value < self.middle - self.width);
+        &sorted[start..sorted.partition_point(|&value| value <= self.middle + self.width)]
+    }
+
+    /// That of this `width` which holds the most.
+    pub(super) fn densest(sorted: &[i64], width: i64) -> Self {
+        let (mut best, mut end) = ((0, 0), 0);
+        for (start, &first) in sorted.iter().enumerate() {
+            while sorted.get(end).is_some_and(|&value| value <= first + 2 * width) {
+                end += 1;
+            }
+            best = if end - start > best.0 {
+                (end - start, (first + sorted[end - 1]) / 2)
+            } else {
+                best
+            };
+        }
+        Self { middle: best.1, width }
+    }
+
+    /// Moved to the mean of what it holds.
+    pub(super) fn centred(mut self, sorted: &[i64]) -> Self {
+        for _ in 0..4 {
+            let held = self.of(sorted);
+            self.middle =
+                held.iter().sum::<i64>().checked_div(held.len() as i64).unwrap_or(self.middle);
+        }
+        self
+    }
+
+    /// The one that promises the most key, of those that hold 0 and reach no further than `most`.
+    /// Accidentals lie evenly, so many for each picosecond, and half of them are errors.
+    pub(super) fn best(sorted: &[i64], density: f64, most: i64) -> Self {
+        let edges: Vec<i64> = (0..64)
+            .map(|step| (most as f64 * libm::pow(0.88, step.into())).ceil() as i64)
+            .rev()
+            .collect();
+        let mut best = ([f64::MIN; 2], Self { middle: 0, width: most });
+        for (&early, &late) in
+            edges.iter().flat_map(|early| edges.iter().map(move |late| (early, late)))
+        {
+            let window = Self { middle: (late - early) / 2, width: (late + early + 1) / 2 };
+            let all = window.of(sorted).len() as f64;
+            let accidental = all.min(density * 2.0 * window.width as f64);
+            let error_rate =
+                PRIOR_ERROR_RATE + (0.5 - PRIOR_ERROR_RATE) * accidental / all.max(1.0);
+            // Where no window gives a key, the peak stands out best in this one.
+            let merit = [
+                (all * (1.0 - 2.1 * binary_entropy(error_rate))).max(0.0),
+                (all - accidental) / all.max(1.0).sqrt(),
+            ];
+            best = if merit > best.0 { (merit, window) } else { best };
+        }
+        best.1
+    }
+}
+
+/// The evidence, in nats, that a `count` is more than a Poisson number of this `mean`.
+pub(super) fn evidence(count: usize, mean: f64) -> f64 {
+    let (count, mean) = (count as f64, mean.max(1e-9));
+    if count > mean { count * libm::log(count / mean) - count + mean } else { 0.0 }
+}
