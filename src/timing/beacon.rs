@@ -59,6 +59,9 @@ impl<S: Stream<Label = Mask>> Stream for Beaconless<S> {
             }
             Beacon::find(&out[start..])
         });
+        if beacon.is_none() && out[start..].iter().all(|event| event.1 != SYNC) {
+            return goes_on;
+        }
         let is_dropped = |&mut (time, mask): &mut (i64, Mask)| {
             let is_in_slot = mask != SYNC
                 && beacon.as_mut().is_some_and(|beacon| beacon.covers(time, is_bright(mask)));

@@ -2,6 +2,7 @@
 
 use rand::{Rng, SeedableRng};
 use rand_chacha::ChaCha20Rng;
+use zeroize::Zeroizing;
 
 use super::NANOSECOND;
 use super::channels::{Channels, Mask, SYNC};
@@ -50,6 +51,7 @@ pub(super) struct Clicks<'a> {
     detectors: Detectors,
     together: i64,
     dither: ChaCha20Rng,
+    random: Zeroizing<Vec<u8>>,
     /// The tagger's step, if there are delays to take off.
     step: Option<i64>,
     /// Sorted tags, before which a late one may still come.
@@ -99,6 +101,7 @@ impl<'a> Clicks<'a> {
             detectors,
             together,
             dither: ChaCha20Rng::from_seed(seed),
+            random: Zeroizing::default(),
             step: None,
             waiting: Vec::new(),
             released: i64::MIN,
@@ -145,29 +148,35 @@ impl<'a> Clicks<'a> {
     }
 
     fn sort_in(&mut self) {
-        let (delays, mut is_sorted) = (self.detectors.delays, true);
+        let (Detectors { channels, delays, .. }, start) =
+            (self.detectors.clone(), self.waiting.len());
+        self.waiting
+            .extend(self.chunk.tags.iter().map(|tag| (tag.time, channels.mask(tag.channel))));
         self.seen.tags += self.chunk.tags.len() as u64;
-        for tag in self.chunk.tags.iter() {
-            let mask = self.detectors.channels.mask(tag.channel);
-            if mask == 0 {
-                self.seen.unmapped += 1;
-                continue;
-            }
-            let mut time = tag.time;
-            if let Some(step) = self.step.filter(|_| mask != SYNC) {
-                let delay = (0..4).map(|place| delays[place] * i64::from(mask >> place & 1));
-                time = step::dithered(time - delay.sum::<i64>(), step, self.dither.next_u64());
-            }
-            let mut place = self.waiting.len();
-            self.waiting.push((time, mask));
-            while is_sorted && place > 0 && self.waiting[place - 1].0 > time {
-                self.waiting.swap(place - 1, place);
-                place -= 1;
-                is_sorted = self.waiting.len() - place <= MAX_SHIFTS;
+        if self.waiting[start..].iter().any(|tag| tag.1 == 0) {
+            self.seen.unmapped += self.waiting.extract_if(start.., |tag| tag.1 == 0).count() as u64;
+        }
+        if let Some(step) = self.step {
+            self.random.resize(8 * (self.waiting.len() - start), 0);
+            self.dither.fill_bytes(&mut self.random);
+            for ((time, mask), &random) in
+                self.waiting[start..].iter_mut().zip(self.random.as_chunks().0)
+            {
+                if let Some(delay) = delays.get(mask.trailing_zeros() as usize) {
+                    *time = step::dithered(*time - delay, step, u64::from_le_bytes(random));
+                }
             }
         }
-        if !is_sorted {
-            self.waiting.sort_by_key(|tag| tag.0);
+        let waiting = &mut self.waiting[..];
+        for next in start.max(1)..waiting.len() {
+            let mut place = next;
+            while place > 0 && waiting[place - 1].0 > waiting[place].0 {
+                if next - place == MAX_SHIFTS {
+                    return waiting.sort_by_key(|tag| tag.0);
+                }
+                waiting.swap(place - 1, place);
+                place -= 1;
+            }
         }
     }
 

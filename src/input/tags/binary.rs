@@ -66,7 +66,8 @@ pub(super) fn push_qcrypto(
         chunk.markers += 1;
         return Ok(());
     }
-    let (time, mut mask) = (TimeUnit::QCRYPTO.times(clock.next(word >> 10)), word & 0xf);
+    let picoseconds = (i128::from(clock.next(word >> 10)) * 1000) >> 8;
+    let (time, mut mask) = (picoseconds.try_into().ok(), word & 0xf);
     while mask != 0 {
         chunk.push(time, mask.trailing_zeros() as i16 + 1)?;
         mask &= mask - 1;

@@ -201,6 +201,19 @@ fn tables_keep_every_digit() {
 }
 
 #[test]
+fn plain_rows_of_any_length_are_read_exactly() {
+    let mut rng = ChaCha8Rng::seed_from_u64(6);
+    let rows: Vec<(i64, i16)> = (0..5000)
+        .map(|row| (rng.random_range(0..1 << (row % 61 + 1)), rng.random_range(0..12)))
+        .collect();
+    let lines = rows
+        .iter()
+        .map(|(time, channel)| format!("{time};{channel}{}", ["\n", "\r\n"][*time as usize % 2]));
+    let file = format!("time_ps;channel\n{}", lines.collect::<String>());
+    assert!(pairs(&load(file.as_bytes(), "run.csv", &TagReading::default()).unwrap().1) == rows);
+}
+
+#[test]
 fn a_folder_of_channels_is_merged_by_time() {
     let (tags, period) = (random_tags(30_000, 0, 3), 1_000_000_000);
     for reference_period in [None, Some(period)] {
@@ -233,7 +246,7 @@ fn a_refusal_names_its_cause() {
         let file = write(format, &tags);
         file[..file.len() - bytes].to_vec()
     };
-    let cases: [(Vec<u8>, &str, &str); 11] = [
+    let cases: [(Vec<u8>, &str, &str); 13] = [
         (b"time,channel\n1,1\n".into(), "run.csv", "--time-unit"),
         (write(TagFormat::QutoolsRaw, &tags), "run.bin", "--time-unit"),
         (
@@ -244,6 +257,8 @@ fn a_refusal_names_its_cause() {
         (b"time_ps,channel\n1,1\n2,A\n".into(), "run.csv", "line 3: the channel"),
         (b"time_s,channel\n1700000000.5,1\n".into(), "run.csv", "subtract the time of the start"),
         (b"1,2,3\n4,5,6\n".into(), "run.csv", "columns time and channel"),
+        (b"time_ps,channel\n1,NaN\n2,1\n".into(), "run.csv", "line 2: the channel"),
+        (b"index,bit\n1,1\n2,0\n".into(), "run.csv", "columns time and channel"),
         (ptu(0x0101_0304, &[0]), "run.ptu", "T3"),
         (cut(TagFormat::Ptu, 8), "run.ptu", "cut short"),
         (cut(TagFormat::Qcrypto, 3), "run.ts", "a record"),

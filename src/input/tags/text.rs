@@ -16,6 +16,7 @@ const TIME_NAMES: [&str; 9] =
 const CHANNEL_NAMES: [&str; 6] = ["channel", "channels", "ch", "chan", "detector", "det"];
 /// How far down the first row may be.
 const MAX_TITLES: usize = 256;
+const POWERS: [u64; 9] = [1, 10, 100, 1000, 10_000, 100_000, 1_000_000, 10_000_000, 100_000_000];
 
 /// The headers or the numbers of the two columns.
 #[derive(Debug, Clone)]
@@ -79,14 +80,17 @@ impl TagColumns {
 impl Layout {
     /// Without a header or a map, there must be just the two columns, with the time first.
     pub(super) fn find(text: &[u8], columns: Option<&TagColumns>) -> Option<Self> {
-        let (mut start, mut header) = (0, None);
+        let (mut start, mut header, mut is_named_otherwise) = (0, None, false);
         for line in text.split_inclusive(|&byte| byte == b'\n').take(MAX_TITLES) {
             let bare = line.strip_prefix(b"#").map_or(line, <[u8]>::trim_ascii_start);
             let Some((separator, row)) = split(bare) else { break };
             let is_number = |column| decimal(row.cell(column)).is_some();
+            // Below the header, a row with a faulty cell is no title.
+            let least = if header.is_some() { 1 } else { 2 };
             if line.starts_with(b"#")
-                || (0..row.len()).filter(|&column| is_number(column)).count() < 2
+                || (0..row.len()).filter(|&column| is_number(column)).count() < least
             {
+                is_named_otherwise = !line.starts_with(b"#") && row.filled_len() > 1;
                 header = Self::of_header(&row, columns)
                     .map(|found| (found, row.filled_len()))
                     .or(header);
@@ -105,7 +109,9 @@ impl Layout {
                     unit,
                 ),
                 (None, Some([time, channel])) => ([time?, channel?], None),
-                (None, None) => ((row.filled_len() == 2).then_some([0, 1])?, None),
+                (None, None) => {
+                    ((row.filled_len() == 2 && !is_named_otherwise).then_some([0, 1])?, None)
+                }
             };
             let (width, has_header) = (row.len(), header.is_some());
             return places.iter().all(|&place| place < width).then_some(Self {
@@ -170,12 +176,22 @@ impl<R: Read> Table<R> {
     /// The usual row, of just two whole numbers, and its length.
     #[inline]
     fn plain_row(text: &[u8], separator: u8) -> Option<(i64, i16, usize)> {
-        let digits =
-            text.iter().take(19).position(|byte| !byte.is_ascii_digit()).filter(|&len| len > 0)?;
-        let &[mark, channel @ b'0'..=b'9', b'\n', ..] = &text[digits..] else { return None };
-        let ticks =
-            text[..digits].iter().fold(0, |ticks, digit| 10 * ticks + i64::from(digit - b'0'));
-        (mark == separator).then_some((ticks, (channel - b'0').into(), digits + 3))
+        let text = text.first_chunk::<32>()?;
+        let (mut ticks, mut len) = (0, 0);
+        for &word in &text.as_chunks().0[..3] {
+            let (value, digits) = leading_digits(word);
+            (ticks, len) = (POWERS[digits].wrapping_mul(ticks).wrapping_add(value), len + digits);
+            if digits < 8 {
+                break;
+            }
+        }
+        let (channel, end) = match text[len..] {
+            [_, channel @ b'0'..=b'9', b'\n', ..] => (channel, 3),
+            [_, channel @ b'0'..=b'9', b'\r', b'\n', ..] => (channel, 4),
+            _ => return None,
+        };
+        let is_plain = text[len] == separator && (1..19).contains(&len);
+        is_plain.then_some((ticks as i64, (channel - b'0').into(), len + end))
     }
 
     fn push_row(&self, chunk: &mut Chunk) -> Result<(), Cause> {
@@ -264,6 +280,20 @@ impl<R: Read> Records for Hex<R> {
         }
         Ok(true)
     }
+}
+
+/// The number that eight bytes begin with, and how many digits it has.
+#[inline]
+fn leading_digits(bytes: [u8; 8]) -> (u64, usize) {
+    const EACH: u64 = 0x0101_0101_0101_0101;
+    let values = u64::from_le_bytes(bytes) ^ (0x30 * EACH);
+    let others = (values.wrapping_add(0x76 * EACH) | values) & (0x80 * EACH);
+    let digits = others.trailing_zeros() / 8;
+    // Neighbours are joined into pairs, fours and the whole.
+    let ones = values.unbounded_shl(64 - 8 * digits);
+    let pairs = (ones * 10 + (ones >> 8)) & 0x00ff_00ff_00ff_00ff;
+    let fours = (pairs * 100 + (pairs >> 16)) & 0x0000_ffff_0000_ffff;
+    ((fours & 0xffff) * 10_000 + (fours >> 32), digits as usize)
 }
 
 pub(super) fn hex_word(digits: &[u8], len: usize) -> Option<u64> {

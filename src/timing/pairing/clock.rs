@@ -94,17 +94,24 @@ impl Clock {
             return;
         };
         let mut first = bobs.partition_point(|event| event.0 < start);
-        for (place, alices) in (0..).zip(alices) {
-            let due = self.bobs_time(alices.0);
-            while bobs.get(first).is_some_and(|event| event.0 < due - reach) {
-                first += 1;
-            }
-            let mut next = first;
-            while let Some(event) =
-                bobs.get(next).filter(|event| event.0 <= due + reach && out.len() < MAX_NEAR)
-            {
-                out.push(Near { alices: place, bobs: next as u32, late: event.0 - due });
-                next += 1;
+        let mut dues = [0; 256];
+        for (done, piece) in (0..).step_by(dues.len()).zip(alices.chunks(dues.len())) {
+            dues.iter_mut().zip(piece).for_each(|(due, event)| *due = self.bobs_time(event.0));
+            let (dues, mut place) = (&dues[..piece.len()], 0);
+            // Which side's event is next cannot be predicted, so no branch depends on it.
+            while let (Some(&due), Some(event)) = (dues.get(place), bobs.get(first)) {
+                if (event.0 - due + reach) as u64 <= 2 * reach as u64 {
+                    let near = (first..).zip(&bobs[first..]).map(|(bobs, event)| Near {
+                        alices: done + place as u32,
+                        bobs: bobs as u32,
+                        late: event.0 - due,
+                    });
+                    out.extend(
+                        near.take_while(|near| near.late <= reach).take(MAX_NEAR - out.len()),
+                    );
+                }
+                let is_early = event.0 < due - reach;
+                (first, place) = (first + usize::from(is_early), place + usize::from(!is_early));
             }
         }
     }
