@@ -92,7 +92,7 @@ impl TrevisanArgs {
 
 impl From<HashError> for Failure {
     fn from(error: HashError) -> Self {
-        if error == HashError::Rounding { Self::failed(error) } else { Self::usage(error) }
+        Self::usage(error)
     }
 }
 

@@ -1,10 +1,8 @@
 //! Middle products of polynomials over GF(2), which are Toeplitz matrices times vectors, and
 //! the finite fields that are built on them.
 
-#[cfg(target_arch = "x86_64")]
 mod additive;
 mod field;
-mod float;
 mod reference;
 #[cfg(test)]
 mod tests;
@@ -22,7 +20,7 @@ pub(crate) use window::Window;
 pub(crate) enum Path {
     /// The definition, in quadratic time. Not for secrets: it branches on the bits.
     Reference,
-    /// A floating-point FFT, for any CPU.
+    /// The additive FFT, for any CPU.
     Portable,
     /// The additive FFT, with AVX2 and PCLMULQDQ.
     #[cfg(target_arch = "x86_64")]
@@ -30,11 +28,10 @@ pub(crate) enum Path {
     /// The additive FFT, with AVX-512, VPCLMULQDQ and GFNI.
     #[cfg(target_arch = "x86_64")]
     Avx512(additive::Avx512),
+    /// The additive FFT, with NEON and PMULL.
+    #[cfg(target_arch = "aarch64")]
+    Neon(additive::Neon),
 }
-
-/// The floating-point FFT strayed further from whole numbers than sound arithmetic can.
-#[derive(Debug)]
-pub(crate) struct RoundingError;
 
 impl Path {
     pub(crate) fn fastest() -> Self {
@@ -43,15 +40,16 @@ impl Path {
     }
 
     /// Each path's name, fastest first, with the path itself if this CPU has it.
-    pub(crate) fn detect() -> [(&'static str, Option<Self>); 3] {
-        #[cfg(target_arch = "x86_64")]
-        let (avx512, avx2) = (
-            additive::Avx512::detect().map(Self::Avx512),
-            additive::Avx2::detect().map(Self::Avx2),
-        );
-        #[cfg(not(target_arch = "x86_64"))]
-        let (avx512, avx2) = (None, None);
-        [("avx512", avx512), ("avx2", avx2), ("portable", Some(Self::Portable))]
+    pub(crate) fn detect() -> Vec<(&'static str, Option<Self>)> {
+        vec![
+            #[cfg(target_arch = "x86_64")]
+            ("avx512", additive::Avx512::detect().map(Self::Avx512)),
+            #[cfg(target_arch = "x86_64")]
+            ("avx2", additive::Avx2::detect().map(Self::Avx2)),
+            #[cfg(target_arch = "aarch64")]
+            ("neon", additive::Neon::detect().map(Self::Neon)),
+            ("portable", Some(Self::Portable)),
+        ]
     }
 
     /// The paths that this CPU has. The others are named on standard error, past the test capture.
@@ -70,19 +68,17 @@ impl Path {
     ///
     /// With k bits in `short` and k+m-1 in `long`, bit i < m of the result is the sum over j of
     /// `long[k-1+i-j] short[j]`. Both k and m must be at least 1.
-    pub(crate) fn middle_product(
-        self,
-        long: Window<'_>,
-        short: Window<'_>,
-    ) -> Result<SecretBits, RoundingError> {
+    pub(crate) fn middle_product(self, long: Window<'_>, short: Window<'_>) -> SecretBits {
         assert!((1..=long.len()).contains(&short.len()), "the product has no middle");
         let product = match self {
-            Self::Reference => Ok(reference::middle_product(long, short)),
-            Self::Portable => float::middle_product(long, short),
+            Self::Reference => reference::middle_product(long, short),
+            Self::Portable => additive::middle_product(additive::Portable, long, short),
+            #[cfg(target_arch = "aarch64")]
+            Self::Neon(kernel) => additive::middle_product(kernel, long, short),
             #[cfg(target_arch = "x86_64")]
-            Self::Avx2(kernel) => Ok(additive::middle_product(kernel, long, short)),
+            Self::Avx2(kernel) => additive::middle_product(kernel, long, short),
             #[cfg(target_arch = "x86_64")]
-            Self::Avx512(kernel) => Ok(additive::middle_product(kernel, long, short)),
+            Self::Avx512(kernel) => additive::middle_product(kernel, long, short),
         };
         // The paths are never inlined, so the registers that they spilled lie below this frame.
         zeroize_stack::<{ 16 << 10 }>();

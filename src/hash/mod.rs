@@ -30,7 +30,7 @@ use rand::{Rng, SeedableRng};
 use rand_chacha::ChaCha20Rng;
 
 use crate::bits::{Bits, SecretBits};
-use crate::gf2::{Field, Path, RoundingError};
+use crate::gf2::{Field, Path};
 
 pub use trevisan::{OneBitExtractor, Trevisan, WeakDesign};
 
@@ -164,7 +164,7 @@ pub enum HashError {
         /// What would be valid.
         rule: String,
     },
-    /// The portable path's self-check failed, so its result was discarded.
+    /// Never returned: every path is exact. It is here for programs that name it.
     #[error("the floating-point FFT exceeded its error bound: this machine's arithmetic is faulty")]
     Rounding,
 }
@@ -278,18 +278,17 @@ impl Family {
         if seed.len() != expected {
             return Err(HashError::SeedLength { family: self, expected, actual: seed.len() });
         }
-        match self {
-            _ if self.is_identity(input.len(), output_bits) => Ok(input.clone().into()),
+        Ok(match self {
+            _ if self.is_identity(input.len(), output_bits) => input.clone().into(),
             Self::Toeplitz => toeplitz::plain(path, input, seed, output_bits),
             Self::ModifiedToeplitz => toeplitz::modified(path, input, seed, output_bits),
             Self::ModifiedToeplitzDual => toeplitz::dual(path, input, seed, output_bits),
             Self::FiniteField => field::affine(path, input, seed, output_bits),
             Self::DualPolynomial => field::dual_polynomial(path, input, seed, output_bits),
-            Self::RandomLinear => Ok(matrix::product(input, seed, output_bits)),
-            Self::Trevisan(parts) => Ok(parts.extract(input, seed, output_bits)),
+            Self::RandomLinear => matrix::product(input, seed, output_bits),
+            Self::Trevisan(parts) => parts.extract(input, seed, output_bits),
             Self::Polynomial => field::polynomial(path, input, seed, output_bits),
-        }
-        .map_err(|RoundingError| HashError::Rounding)
+        })
     }
 
     /// Whether the matrix is an identity beside a part that has no columns.

@@ -1,38 +1,23 @@
 //! The Toeplitz families, as middle products. The caller has checked the lengths.
 
 use crate::bits::{Bits, Builder, SecretBits};
-use crate::gf2::{Path, RoundingError, Window};
+use crate::gf2::{Path, Window};
 
 /// T x, for a Toeplitz matrix T of `rows` rows.
-pub(super) fn plain(
-    path: Path,
-    input: &Bits,
-    seed: &Bits,
-    rows: usize,
-) -> Result<SecretBits, RoundingError> {
+pub(super) fn plain(path: Path, input: &Bits, seed: &Bits, rows: usize) -> SecretBits {
     product(path, input.into(), seed, rows)
 }
 
 /// (T | I) x, where the identity takes the last `rows` bits of the input.
-pub(super) fn modified(
-    path: Path,
-    input: &Bits,
-    seed: &Bits,
-    rows: usize,
-) -> Result<SecretBits, RoundingError> {
+pub(super) fn modified(path: Path, input: &Bits, seed: &Bits, rows: usize) -> SecretBits {
     let (head, tail) = Window::from(input).split_at(input.len() - rows);
-    let mut output = product(path, head, seed, rows)?;
+    let mut output = product(path, head, seed, rows);
     output.expose_mut().xor_assign(tail.to_secret().expose());
-    Ok(output)
+    output
 }
 
 /// (I | T transposed) x, for the T that the seed gives [`modified`] with the other rows.
-pub(super) fn dual(
-    path: Path,
-    input: &Bits,
-    seed: &Bits,
-    rows: usize,
-) -> Result<SecretBits, RoundingError> {
+pub(super) fn dual(path: Path, input: &Bits, seed: &Bits, rows: usize) -> SecretBits {
     // Transposing negates the seed's indices: all of it but the first bit is reversed.
     let mut transposed = Builder::with_capacity(seed.len());
     transposed.push(seed.get(0));
@@ -41,17 +26,12 @@ pub(super) fn dual(
         transposed.push_word(seed.word_at(start).reverse_bits() >> (64 - count), count);
     }
     let (head, tail) = Window::from(input).split_at(rows);
-    Ok(head.added_to(product(path, tail, &transposed.finish(), rows)?))
+    head.added_to(product(path, tail, &transposed.finish(), rows))
 }
 
 /// The seed holds the first column from the top, then the rest of the first row from the right.
 /// Swapping the two parts lists the diagonals from the top right corner to the bottom left.
-fn product(
-    path: Path,
-    vector: Window<'_>,
-    seed: &Bits,
-    rows: usize,
-) -> Result<SecretBits, RoundingError> {
+fn product(path: Path, vector: Window<'_>, seed: &Bits, rows: usize) -> SecretBits {
     let (column, row) = Window::from(seed).split_at(rows);
     path.middle_product(row.join(column).expose().into(), vector)
 }

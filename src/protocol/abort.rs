@@ -100,12 +100,6 @@ impl From<BoundError> for Abort {
 
 impl From<HashError> for Abort {
     fn from(error: HashError) -> Self {
-        match error {
-            HashError::Rounding => Reason::Verification.because(format!(
-                "The hash failed its own check: {error}. The data is not to blame: test this \
-                 machine's processor and memory."
-            )),
-            _ => Reason::TooShort.because(format!("The block cannot be hashed: {error}.")),
-        }
+        Reason::TooShort.because(format!("The block cannot be hashed: {error}."))
     }
 }

@@ -1,4 +1,4 @@
-//! The carry-less path: a truncated, transposed additive FFT over GF(2^64).
+//! A truncated, transposed additive FFT over GF(2^64).
 //!
 //! Each 32 bits of an operand become one field element, so that no product is reduced, and eight
 //! elements make a [`Row`]: an operand is a polynomial in y = z^256 whose coefficients are rows.
@@ -11,11 +11,16 @@
 //!
 //! Every branch and address follows from the lengths alone.
 
+#[cfg(target_arch = "x86_64")]
 mod avx2;
+#[cfg(target_arch = "x86_64")]
 mod avx512;
 mod basis;
 mod field;
 mod grid;
+#[cfg(target_arch = "aarch64")]
+mod neon;
+mod portable;
 mod transform;
 
 use zeroize::optimization_barrier;
@@ -25,8 +30,13 @@ use crate::bits::{Bits, SecretBits};
 use grid::Grid;
 use transform::{Block, EVALUATE, MEASURE, WEIGH};
 
+#[cfg(target_arch = "x86_64")]
 pub(crate) use avx2::Avx2;
+#[cfg(target_arch = "x86_64")]
 pub(crate) use avx512::Avx512;
+#[cfg(target_arch = "aarch64")]
+pub(crate) use neon::Neon;
+pub(crate) use portable::Portable;
 
 /// Eight field elements.
 type Row = [u64; 8];
@@ -54,7 +64,7 @@ pub(super) trait Kernel: Copy {
 
     fn add(self, a: Self::Vector, b: Self::Vector) -> Self::Vector;
 
-    /// `sum + factor * vector`.
+    /// `sum + factor * vector`, for a public factor.
     fn add_scaled(self, sum: Self::Vector, factor: u64, vector: Self::Vector) -> Self::Vector;
 
     /// Lane r is the sum over s of `terms[r + s] * factors[s]`, with the two terms end to end.

@@ -9,7 +9,7 @@ mod sparse;
 #[cfg(test)]
 mod tests;
 
-use super::{Path, RoundingError, Window};
+use super::{Path, Window};
 use crate::bits::{Bits, Builder, SecretBits};
 
 pub(crate) use sparse::{Element, MAX_SPARSE_DEGREE, Sparse};
@@ -54,24 +54,19 @@ impl Field {
         a: Window<'_>,
         b: Window<'_>,
         len: usize,
-    ) -> Result<SecretBits, RoundingError> {
+    ) -> SecretBits {
         assert!(a.len() == self.degree && b.len().max(len) <= self.degree, "not of this field");
         if self.degree > MAX_SPARSE_DEGREE {
             return all_one_product(path, a, b, len);
         }
         let product = Sparse::new(self.degree).product(&a.into(), &b.into());
-        Ok(product.to_secret(len))
+        product.to_secret(len)
     }
 }
 
 /// The modulus divides x^p + 1, so the product is a cyclic one of length p = d + 1, in which x^d
 /// then stands for all the lower powers.
-fn all_one_product(
-    path: Path,
-    a: Window<'_>,
-    b: Window<'_>,
-    len: usize,
-) -> Result<SecretBits, RoundingError> {
+fn all_one_product(path: Path, a: Window<'_>, b: Window<'_>, len: usize) -> SecretBits {
     let mut diagonals = Builder::with_capacity(b.len() + len);
     a.part(a.len() + 1 - b.len(), b.len()).append_to(&mut diagonals);
     diagonals.push(false);
@@ -79,10 +74,10 @@ fn all_one_product(
     let diagonals = SecretBits::from(diagonals.finish());
 
     // The coefficient of x^d comes first.
-    let cyclic = path.middle_product(diagonals.expose().into(), b)?;
+    let cyclic = path.middle_product(diagonals.expose().into(), b);
     let (cyclic, starts) = (cyclic.expose(), (1..=len).step_by(64));
     let top = std::hint::black_box((cyclic.word_at(0) & 1).wrapping_neg());
-    Ok(Bits::from_words(starts.map(|start| cyclic.word_at(start) ^ top).collect(), len).into())
+    Bits::from_words(starts.map(|start| cyclic.word_at(start) ^ top).collect(), len).into()
 }
 
 /// Whether 2 has order p - 1 modulo p. By Lucas's test that also proves p prime.

@@ -78,7 +78,7 @@ fn products_match_long_division_on_every_path() {
             let (a, b) = (Bits::random(d, &mut rng), Bits::random(b_len, &mut rng));
             let expected = field.long_product(&a, &b).slice(0..len);
             for &path in &paths {
-                let product = field.product(path, (&a).into(), (&b).into(), len).unwrap();
+                let product = field.product(path, (&a).into(), (&b).into(), len);
                 assert_eq!(product.expose(), &expected, "{path:?}, degree {d}");
             }
         }

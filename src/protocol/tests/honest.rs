@@ -223,13 +223,6 @@ fn verification_attempts_together_stay_within_eps_cor() {
 }
 
 #[test]
-fn faulty_arithmetic_is_not_put_down_to_the_blocks_length() {
-    let abort = Abort::from(crate::hash::HashError::Rounding);
-    assert_eq!(abort.reason.name(), "verification");
-    assert!(abort.message.contains("arithmetic is faulty"), "{}", abort.message);
-}
-
-#[test]
 fn sifted_input_lists_what_it_assumes_of_the_devices_and_warns_of_a_gap() {
     let report = |numbers: [u64; 3], has_events| {
         let batches = numbers.map(|number| Batch { number, bits: 1000 }).into();

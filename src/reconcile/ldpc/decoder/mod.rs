@@ -6,6 +6,8 @@ mod avx2;
 mod avx512;
 mod graph;
 mod kernel;
+#[cfg(target_arch = "aarch64")]
+mod neon;
 mod portable;
 #[cfg(test)]
 mod tests;
@@ -62,6 +64,8 @@ enum Path {
     Avx512(avx512::Avx512),
     #[cfg(target_arch = "x86_64")]
     Avx2(avx2::Avx2),
+    #[cfg(target_arch = "aarch64")]
+    Neon(neon::Neon),
     Portable,
 }
 
@@ -188,6 +192,8 @@ impl DecoderPath {
             avx512::Avx512::detect().map(Path::Avx512),
             #[cfg(target_arch = "x86_64")]
             avx2::Avx2::detect().map(Path::Avx2),
+            #[cfg(target_arch = "aarch64")]
+            neon::Neon::detect().map(Path::Neon),
             Some(Path::Portable),
         ];
         paths.into_iter().flatten().map(Self)
@@ -199,6 +205,8 @@ impl DecoderPath {
             Path::Avx512(_) => "avx512",
             #[cfg(target_arch = "x86_64")]
             Path::Avx2(_) => "avx2",
+            #[cfg(target_arch = "aarch64")]
+            Path::Neon(_) => "neon",
             Path::Portable => "portable",
         }
     }
@@ -215,6 +223,8 @@ impl Path {
             Self::Avx512(token) => token.run(kernel),
             #[cfg(target_arch = "x86_64")]
             Self::Avx2(token) => token.run(kernel),
+            #[cfg(target_arch = "aarch64")]
+            Self::Neon(token) => token.run(kernel),
             Self::Portable => kernel.run(portable::Portable),
         }
     }

@@ -37,8 +37,8 @@ impl Simd for Portable {
         max(a, b) = a.max(b);
         abs(v) = (v as i8).unsigned_abs();
         quarter(v) = v / 4;
-        if_equal(a, b, then, otherwise) = if a == b { then } else { otherwise };
-        negate_where(sign, v) = if sign >= 128 { v.wrapping_neg() } else { v };
+        if_equal(a, b, then, otherwise) = otherwise ^ (then ^ otherwise) & u8::from(a == b).wrapping_neg();
+        negate_where(sign, v) = (v ^ (sign as i8 >> 7) as u8).wrapping_add(sign >> 7);
     }
 
     #[inline(always)]
@@ -63,17 +63,25 @@ impl Simd for Portable {
         out
     }
 
+    /// Eight lanes go through one integer register.
     #[inline(always)]
     fn lookup(self, table: &Lanes, mut index: V) -> V {
-        for lane in &mut index {
-            *lane = table.0[usize::from(*lane % 64)];
+        for run in index.as_chunks_mut::<8>().0 {
+            let indices = u64::from_le_bytes(*run);
+            let entry =
+                |lane: u32| u64::from(table.0[(indices >> (8 * lane)) as usize % 64]) << (8 * lane);
+            *run = (0..8).fold(0, |word, lane| word | entry(lane)).to_le_bytes();
         }
         index
     }
 
     #[inline(always)]
     fn signs(self, v: V) -> u64 {
-        v.iter().rev().fold(0, |bits, lane| bits << 1 | u64::from(lane >> 7))
+        let tops = |run: &[u8; 8]| {
+            (u64::from_le_bytes(*run) & 0x8080_8080_8080_8080).wrapping_mul(0x0002_0408_1020_4081)
+                >> 56
+        };
+        v.as_chunks().0.iter().rfold(0, |bits, run| bits << 8 | tops(run))
     }
 
     #[inline(always)]

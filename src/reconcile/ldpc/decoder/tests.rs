@@ -6,7 +6,7 @@ use crate::reconcile::ldpc::code::{Code, Edge};
 
 /// The SIMD paths that this CPU has. It says which it lacks, past the harness's capture of output.
 fn simd_paths() -> Vec<Path> {
-    for name in ["avx512", "avx2"] {
+    for name in ["avx512", "avx2", "neon"] {
         if DecoderPath::available().all(|path| path.name() != name) {
             writeln!(std::io::stderr(), "NOT TESTED: this CPU lacks the decoder's {name} path")
                 .unwrap();
