@@ -6,6 +6,7 @@ use std::time::Instant;
 use tokio::task::JoinSet;
 use tonic::transport::Channel;
 
+use crate::builds;
 use crate::clients::grpc_as;
 use crate::clients::proto::keys_client::KeysClient;
 use crate::clients::proto::{FetchRequest, GetRequest};
@@ -50,6 +51,44 @@ pub fn run() {
             "| {keys} | {syncs:.0} | {draws:.0} | {:.1} | {fetches:.0} | {:.1} | {busy:.1} | {memory:.1} |",
             ratios[0], ratios[1]
         );
+    }
+}
+
+/// One client takes 4,096 keys a request.
+pub fn run_bulk() {
+    const KEYS: u32 = 4096;
+    const REQUESTS: u32 = 25;
+    let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build().unwrap();
+    let rates = builds::compare(|binary| {
+        let mut pair = Pair::init(&[]);
+        builds::start(&mut pair, binary);
+        fill(&pair, &mut 1, (2 * KEYS * REQUESTS).into());
+        runtime.block_on(async {
+            let mut master = KeysClient::new(grpc_as(&pair.alice, "application").await);
+            let mut slave = KeysClient::new(grpc_as(&pair.bob, "application").await);
+            let mut seconds = [0.0; 2];
+            for _ in 0..REQUESTS {
+                let start = Instant::now();
+                let keys = master
+                    .get(GetRequest { number: KEYS, ..Default::default() })
+                    .await
+                    .unwrap()
+                    .into_inner()
+                    .keys;
+                let (key_ids, drawn) =
+                    (keys.iter().map(|key| key.key_id.clone()).collect(), Instant::now());
+                let fetched = slave.fetch(FetchRequest { key_ids, ..Default::default() }).await;
+                seconds = [
+                    seconds[0] + (drawn - start).as_secs_f64(),
+                    seconds[1] + drawn.elapsed().as_secs_f64(),
+                ];
+                assert!(fetched.unwrap().into_inner().keys == keys);
+            }
+            seconds.map(|seconds| f64::from(KEYS * REQUESTS) / seconds)
+        })
+    });
+    for (binary, [draws, fetches]) in rates {
+        println!("{binary}: {draws:.0} keys drawn a second, and {fetches:.0} fetched");
     }
 }
 

@@ -1,12 +1,16 @@
 //! Benchmarks of real daemons, each beside its yardstick in the same run. Linux only.
 //!
 //!     cargo bench --bench daemons -- delivery
+//!     cargo bench --bench daemons -- bulk
+//!     cargo bench --bench daemons -- laser [laser/dense]
 //!     cargo bench --bench daemons -- throughput [cascade/3.2e7/1.0e6/20]
 
+mod builds;
 #[allow(dead_code, reason = "shared with the tests")]
 #[path = "../../tests/daemons/clients.rs"]
 mod clients;
 mod delivery;
+mod laser;
 #[allow(dead_code, reason = "shared with the tests")]
 #[path = "../../tests/daemons/proxy.rs"]
 mod proxy;
@@ -16,12 +20,18 @@ mod throughput;
 
 fn main() {
     let asked = |name: &str| std::env::args().any(|argument| argument == name);
-    let all = !asked("delivery") && !asked("throughput");
+    let all = !["delivery", "bulk", "laser", "throughput"].into_iter().any(asked);
+    let filters: Vec<_> = std::env::args().skip(1).filter(|word| word.contains('/')).collect();
+    if all || asked("laser") {
+        laser::run(&filters);
+    }
+    if all || asked("bulk") {
+        delivery::run_bulk();
+    }
     if all || asked("delivery") {
         delivery::run();
     }
     if all || asked("throughput") {
-        let filters: Vec<_> = std::env::args().skip(1).filter(|word| word.contains('/')).collect();
         throughput::run(&filters);
     }
 }

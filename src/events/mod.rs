@@ -3,16 +3,20 @@
 mod doubts;
 mod packed;
 mod pairing;
+mod planes;
+mod runs;
 mod shape;
 #[cfg(test)]
 mod tests;
 
 use std::str::FromStr;
 
-use crate::bits::{Bits, Builder, SecretBits, WipedBytes};
+use crate::bits::{Bits, SecretBits, WipedBytes};
 pub(crate) use doubts::Doubts;
-pub(crate) use packed::{Events, Finder, MAX_INDEX, Packer};
+pub(crate) use packed::{Events, Finder, Packer};
 pub(crate) use pairing::Mismatch;
+pub(crate) use planes::{Planes, PlanesBuilder};
+pub(crate) use runs::{MAX_INDEX, varint};
 pub(crate) use shape::{Shape, Span};
 
 /// Said wherever Alice's pulses have intensities that the key length ignores.
@@ -48,14 +52,6 @@ pub(crate) struct Side {
     pub(crate) is_passive: bool,
     /// Sifted bits must be one unbroken run, as the `whole` estimate needs.
     pub(crate) forbids_gaps: bool,
-}
-
-/// Events as a string of bits for each of their fields.
-pub(crate) struct Planes {
-    pub(crate) bits: SecretBits,
-    pub(crate) bases: SecretBits,
-    /// The level's low and high bit. Cross clicks are taken out first, so they mark the levels 1 and 2.
-    pub(crate) levels: [SecretBits; 2],
 }
 
 /// Why a batch cannot be taken.
@@ -103,6 +99,14 @@ impl Raw {
         match self {
             Self::Sifted(bits) => bits.to_packed(),
             Self::Events(events) => events.expose_packed().to_vec().into(),
+        }
+    }
+
+    /// Gives `work` the same bytes, with no copy of events.
+    pub(crate) fn with_packed<T>(&self, work: impl FnOnce(&[u8]) -> T) -> T {
+        match self {
+            Self::Sifted(bits) => work(&bits.to_packed()),
+            Self::Events(events) => work(events.expose_packed()),
         }
     }
 
@@ -228,47 +232,4 @@ impl Side {
     pub(crate) fn last_intensity(self) -> u8 {
         self.intensities.unwrap_or(3) - 1
     }
-}
-
-impl Planes {
-    /// From events' codes, sixteen to a word with the first lowest, in whole words of each plane.
-    fn from_codes(codes: &[u64]) -> Self {
-        let [low, high, bases, bits] = [0, 1, 2, 3].map(|plane| {
-            let gather = |word: u64, codes: &u64| word << 16 | every_fourth(codes >> plane);
-            let words = codes.as_chunks::<4>().0.iter().map(|four| four.iter().rfold(0, gather));
-            Bits::from_words(words.collect(), 16 * codes.len()).into()
-        });
-        Self { bits, bases, levels: [low, high] }
-    }
-}
-
-impl FromIterator<Event> for Planes {
-    fn from_iter<I: IntoIterator<Item = Event>>(events: I) -> Self {
-        let mut planes: [Builder; 4] = Default::default();
-        let mut flush = |nibbles: u64, count: usize| {
-            for (place, plane) in planes.iter_mut().enumerate() {
-                plane.push_word(every_fourth(nibbles >> place), count);
-            }
-        };
-        let (nibbles, count) = events.into_iter().fold((0, 0), |(nibbles, count), event| {
-            let nibbles = nibbles | u64::from(event.0) << (4 * count);
-            if count < 15 {
-                return (nibbles, count + 1);
-            }
-            flush(nibbles, 16);
-            (0, 0)
-        });
-        flush(nibbles, count);
-        let [low, high, bases, bits] = planes.map(|plane| plane.finish().into());
-        Self { bits, bases, levels: [low, high] }
-    }
-}
-
-/// Bits 0, 4, 8 and so on, gathered in the low 16.
-fn every_fourth(word: u64) -> u64 {
-    let word = word & 0x1111_1111_1111_1111;
-    let word = (word | word >> 3) & 0x0303_0303_0303_0303;
-    let word = (word | word >> 6) & 0x000f_000f_000f_000f;
-    let word = (word | word >> 12) & 0x0000_00ff_0000_00ff;
-    (word | word >> 24) & 0xffff
 }

@@ -5,19 +5,19 @@
 
 use std::fmt;
 
-use prost::encoding::{decode_varint, encode_varint};
+use prost::encoding::encode_varint;
 use zeroize::Zeroizing;
 
 use super::doubts::Doubts;
-use super::{Event, EventsError, Planes, Shape, Span};
+use super::runs::{MAX_INDEX, Run, Runs};
+use super::{Event, EventsError, Planes, PlanesBuilder, Shape, Span};
 use crate::bits::{Bits, MAX_BLOCK_BITS, WipedBytes};
-
-/// The highest index of a pulse. One more still fits a signed 64-bit number.
-pub(crate) const MAX_INDEX: u64 = i64::MAX as u64 - 1;
 
 const MAX_PACKED_BYTES: usize = u32::MAX as usize;
 /// The longest run that a [`Packer`] writes.
 const RUN_EVENTS: usize = 1 << 13;
+/// So many events are unpacked at a time.
+const PIECE: usize = 1 << 12;
 
 /// Events by rising index.
 pub(crate) struct Events {
@@ -48,16 +48,22 @@ pub(crate) struct Packer {
     end: u64,
 }
 
-#[derive(Clone, Copy, Default)]
-struct Run<'a> {
-    first: u64,
-    count: usize,
-    nibbles: &'a [u8],
+/// Whether any event has had each level.
+#[derive(Default)]
+struct Levels {
+    ones: u64,
+    twos: u64,
+    threes: u64,
 }
 
-struct Runs<'a> {
-    rest: &'a [u8],
-    end: u64,
+impl Levels {
+    #[inline(always)]
+    fn note(&mut self, codes: u64) {
+        let [low, high] = [codes, codes >> 1].map(|bits| bits & 0x1111_1111_1111_1111);
+        self.ones |= low & !high;
+        self.twos |= high & !low;
+        self.threes |= low & high;
+    }
 }
 
 impl Events {
@@ -68,18 +74,23 @@ impl Events {
         rows: Option<u64>,
     ) -> Result<Self, EventsError> {
         let mut runs = Runs { rest: &packed, end: 0 };
-        let (mut len, mut first, mut levels, mut threes) = (0usize, None, 0, 0);
+        let (mut len, mut first, mut levels, mut padding) = (0usize, None, Levels::default(), 0);
         while !runs.rest.is_empty() {
             let run = runs.try_next().map_err(EventsError::Malformed)?;
-            if run.count % 2 == 1 && run.nibbles[run.count / 2] & 0xf != 0 {
-                return Err(EventsError::Malformed("a run is not padded with zeros"));
-            }
             first.get_or_insert(run.first);
             len = len.saturating_add(run.count);
-            for byte in run.nibbles {
-                let three = byte & byte >> 1 & 0x11;
-                (levels, threes) = (levels | byte & !(3 * three), threes | three);
-            }
+            padding |= run.nibbles[run.nibbles.len() - 1] & (0xf * (run.count % 2) as u8);
+            let (words, rest) = run.nibbles.as_chunks();
+            words.iter().for_each(|&word| levels.note(u64::from_le_bytes(word)));
+            rest.iter().for_each(|&byte| levels.note(byte.into()));
+            runs.take_short(usize::MAX, |[_, count, codes]| {
+                (len, padding) =
+                    (len.saturating_add(count.into()), padding | codes & (0xf * (count % 2)));
+                levels.note(codes.into());
+            });
+        }
+        if padding != 0 {
+            return Err(EventsError::Malformed("a run is not padded with zeros"));
         }
         if len > MAX_BLOCK_BITS || packed.len() > MAX_PACKED_BYTES {
             return Err(EventsError::TooLarge);
@@ -91,7 +102,8 @@ impl Events {
             }
             Some(_) => return Err(EventsError::Malformed("the number of rows does not fit them")),
         };
-        let top_level = if levels & 0x22 != 0 { 2 } else { u8::from(levels & 0x11 != 0) };
+        let Levels { ones, twos, threes } = levels;
+        let top_level = if twos != 0 { 2 } else { u8::from(ones != 0) };
         Ok(Self { packed, len, span, has_intensities, top_level, has_cross_clicks: threes != 0 })
     }
 
@@ -149,6 +161,33 @@ impl Events {
     /// Each event with the index of its pulse.
     pub(crate) fn iter(&self) -> impl Iterator<Item = (u64, Event)> + '_ {
         self.runs().flat_map(|run| (0..run.count).map(move |i| (run.first + i as u64, run.get(i))))
+    }
+
+    /// Appends the events to `planes`, and to `gaps` a varint for each: the pulses skipped before it.
+    pub(crate) fn list(&self, planes: &mut PlanesBuilder, gaps: &mut Vec<u8>) {
+        let (mut runs, mut codes, mut skipped) =
+            (self.runs(), Zeroizing::new([0; PIECE]), [0; PIECE]);
+        let (mut count, mut listed) = (0, 0);
+        loop {
+            // Both events are written, and the second is written over if the run has only one.
+            runs.take_short((PIECE - count) / 2, |[gap, events, two]| {
+                [codes[count], codes[count + 1]] = [two >> 4, two & 0xf];
+                [skipped[count], skipped[count + 1]] = [gap, 0];
+                count += usize::from(events);
+            });
+            gaps.extend_from_slice(&skipped[listed..count]);
+            let end = runs.end;
+            let Some(run) = runs.next() else { return planes.push(&codes[..count]) };
+            encode_varint(run.first - end, gaps);
+            gaps.resize(gaps.len() + run.count - 1, 0);
+            for place in 0..run.count {
+                if count >= PIECE {
+                    planes.push(&codes[..std::mem::take(&mut count)]);
+                }
+                (codes[count], count) = (run.get(place).0, count + 1);
+            }
+            listed = count;
+        }
     }
 
     pub(crate) fn finder(&self) -> Finder<'_> {
@@ -211,6 +250,22 @@ impl Finder<'_> {
         (self.next_index(index)? == index).then(|| self.run.get((index - self.run.first) as usize))
     }
 
+    /// Writes the codes at some rising indices, up to the first that has no pulse. Says how many.
+    #[inline]
+    pub(crate) fn gather(&mut self, indices: &[u64], codes: &mut [u8]) -> usize {
+        let mut run = self.run;
+        for (done, (&index, code)) in indices.iter().zip(codes).enumerate() {
+            if index.wrapping_sub(run.first) >= run.count as u64 {
+                if self.next_index(index) != Some(index) {
+                    return done;
+                }
+                run = self.run;
+            }
+            *code = run.get((index - run.first) as usize).0;
+        }
+        indices.len()
+    }
+
     /// The first index from this one on that has a pulse.
     #[inline]
     pub(crate) fn next_index(&mut self, index: u64) -> Option<u64> {
@@ -248,6 +303,7 @@ impl Packer {
         self.end
     }
 
+    #[inline]
     pub(crate) fn push(&mut self, index: u64, event: Event) -> Result<(), EventsError> {
         assert!((self.end..=MAX_INDEX).contains(&index), "the indices do not rise");
         if self.len == MAX_BLOCK_BITS || self.packed.len() > MAX_PACKED_BYTES {
@@ -281,52 +337,5 @@ impl Packer {
             encode_varint(count as u64, packed);
             packed.extend_from_slice(&self.nibbles[..count.div_ceil(2)]);
         }
-    }
-}
-
-impl Run<'_> {
-    fn get(&self, place: usize) -> Event {
-        Event(self.nibbles[place / 2] >> (4 - place % 2 * 4) & 0xf)
-    }
-
-    /// The codes of 1 to 16 events from `place` on, the first lowest.
-    #[inline]
-    fn word(&self, place: usize, count: usize) -> u64 {
-        const LOW: u128 = u128::MAX / 0xff * 0xf;
-        let Some(&bytes) = self.nibbles[place / 2..].first_chunk() else {
-            return (place..place + count)
-                .rfold(0, |word, at| word << 4 | u64::from(self.get(at).0));
-        };
-        let pairs = u128::from_le_bytes(bytes);
-        let in_order = (pairs & LOW) << 4 | pairs >> 4 & LOW;
-        (in_order >> (place % 2 * 4)) as u64 & u64::MAX >> (64 - 4 * count)
-    }
-}
-
-impl<'a> Runs<'a> {
-    #[inline]
-    fn try_next(&mut self) -> Result<Run<'a>, &'static str> {
-        let mut number =
-            || decode_varint(&mut self.rest).or(Err("a varint is cut short or too long"));
-        let (gap, count) = (number()?, number()?);
-        let first = self.end.saturating_add(gap);
-        if count == 0 || count > MAX_BLOCK_BITS as u64 {
-            return Err("a run must have 1 to 2^30 events");
-        }
-        if first.saturating_add(count - 1) > MAX_INDEX {
-            return Err("an index must be below 2^63 - 1");
-        }
-        let nibbles = self.rest.split_off(..count.div_ceil(2) as usize);
-        self.end = first + count;
-        Ok(Run { first, count: count as usize, nibbles: nibbles.ok_or("a run is cut short")? })
-    }
-}
-
-impl<'a> Iterator for Runs<'a> {
-    type Item = Run<'a>;
-
-    #[inline]
-    fn next(&mut self) -> Option<Run<'a>> {
-        self.try_next().ok()
     }
 }

@@ -98,6 +98,43 @@ fn a_batch_must_fit_its_side_and_source() {
 }
 
 #[test]
+fn listing_and_gathering_agree_with_one_event_at_a_time() {
+    let mut rng = ChaCha8Rng::seed_from_u64(7);
+    for (most_gap, count) in
+        [(1, 20_000), (2, 30_000), (14, 30_000), (300, 9000), (1 << 40, 100), (9, 0)]
+    {
+        let (mut packer, mut written, mut expected) = (Packer::new(), Vec::new(), Vec::new());
+        for _ in 0..count {
+            let (gap, event) = (rng.random_range(0..most_gap), Event::from_code(rng.random()));
+            prost::encoding::encode_varint(gap, &mut expected);
+            written.push((packer.end() + gap, event));
+            packer.push(packer.end() + gap, event).unwrap();
+        }
+        let (events, mut planes, mut gaps) =
+            (packer.finish(true, None).unwrap(), PlanesBuilder::with_capacity(0), Vec::new());
+        events.list(&mut planes, &mut gaps);
+        let Planes { bits, bases, levels: [low, high] } = planes.finish();
+        assert!(gaps == expected && events.shape().len == count);
+        for (place, plane) in [low, high, bases, bits].iter().enumerate() {
+            assert!(
+                plane
+                    .expose()
+                    .iter()
+                    .eq(written.iter().map(|(_, event)| event.code() >> place & 1 == 1))
+            );
+        }
+        let (mut indices, known): (Vec<_>, Vec<_>) =
+            written.iter().step_by(3).map(|&(index, event)| (index, event.code())).unzip();
+        indices.push(events.end());
+        let mut codes = vec![0; indices.len()];
+        assert!(
+            events.finder().gather(&indices, &mut codes) == known.len()
+                && codes[..known.len()] == known
+        );
+    }
+}
+
+#[test]
 fn batches_pair_only_if_alice_has_every_detected_pulse() {
     let at = |indices: &[u64]| pack(&indices.iter().map(|&index| (index, 0)).collect::<Vec<_>>());
     let alices = at(&[10, 11, 12, 14]);

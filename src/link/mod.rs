@@ -57,6 +57,11 @@ impl Link {
     ) -> Result<Self, StoreError> {
         store.check()?;
         store.use_source(&policy.settings.stamp(), policy.expiry_ms, now.wall_ms)?;
+        if let lost @ 1.. = store.spend_lost_batches()? {
+            tracing::warn!(
+                "{lost} batches that were queued in memory are lost; their numbers stay used"
+            );
+        }
         if let Some(keys @ 1..) = store.settle_copy()? {
             tracing::warn!(
                 "the store was copied or restored, so its {keys} uncollected keys were erased: they \
@@ -182,7 +187,7 @@ impl Link {
                 cx.reply(reply, verdict);
             }
             Request::Submit { offer, bits, reply } => {
-                intake.submit(cx, &offer, demand, &bits, reply)?
+                intake.submit(cx, &offer, demand, bits, reply)?
             }
             Request::Flush(reply) => {
                 let count = intake.flush(cx)?;

@@ -22,6 +22,8 @@ pub(crate) struct Policy {
     pub(crate) max_queued_bits: u64,
     /// On disk.
     pub(crate) max_queued_bytes: u64,
+    /// Batches are not written to the disk, so a restart loses them.
+    pub(crate) queue_in_memory: bool,
     /// The memory that the blocks in flight may take. The lower of the two nodes' limits holds.
     pub(crate) max_flight_bytes: u64,
     pub(crate) max_stored_bits: u64,

@@ -1,25 +1,26 @@
 //! For P2: Bob's detections on the wire, as the gaps between their indices in each batch.
 
-use prost::encoding::{decode_varint, encode_varint};
+use std::borrow::Borrow;
+
+use zeroize::Zeroizing;
 
 use super::health::Marks;
 use super::{Abort, Plan, Reason};
 use crate::bits::Bits;
-use crate::events::{Basis, Event, Events, Mismatch, Planes};
+use crate::events::{Basis, Event, Events, Mismatch, Planes, PlanesBuilder, varint};
 
 const GAPS: &str = "its detections are not of the agreed number";
 
-/// Bob's detections, and the gaps that name them.
-pub(super) fn list(batches: &[Events]) -> (Planes, Vec<u8>) {
-    let mut gaps = Vec::new();
-    let mut next = 0;
-    let note = |(place, (index, event)): (usize, (u64, Event))| {
-        encode_varint(if place == 0 { index } else { index - next }, &mut gaps);
-        next = index + 1;
-        event
-    };
-    let planes = batches.iter().flat_map(|batch| batch.iter().enumerate()).map(note).collect();
-    (planes, gaps)
+/// So many detections are looked up at a time.
+const PIECE: usize = 1 << 10;
+
+/// Bob's detections, and the gaps that name them. Each batch is let go as soon as it is listed.
+pub(super) fn list<B: Borrow<Events>>(batches: Vec<B>) -> (Planes, Vec<u8>) {
+    let count: usize = batches.iter().map(|batch| batch.borrow().shape().len).sum();
+    let (mut planes, mut gaps) =
+        (PlanesBuilder::with_capacity(count), Vec::with_capacity(count + count / 32));
+    batches.into_iter().for_each(|batch| batch.borrow().list(&mut planes, &mut gaps));
+    (planes.finish(), gaps)
 }
 
 /// How many each batch has, once Bob's clicks in both arms are taken off.
@@ -44,8 +45,7 @@ pub(super) fn count_below(mut gaps: &[u8], counts: &[usize], ends: &[u64]) -> Ve
         gaps = &gaps[last_bytes.take(unread).last().map_or(0, |(place, _)| place + 1)..];
         let (mut rest, mut next) = (gaps, 0u64);
         let is_below = |_: &usize| {
-            next =
-                next.saturating_add(decode_varint(&mut rest).unwrap_or(u64::MAX)).saturating_add(1);
+            next = next.saturating_add(varint(&mut rest).unwrap_or(u64::MAX)).saturating_add(1);
             next <= end
         };
         unread = count;
@@ -65,31 +65,58 @@ pub(super) fn look_up(
     bobs: &Bits,
 ) -> Result<(Planes, Marks), Abort> {
     let mut marks = Marks::new(plan.settings.key_basis);
-    let mut listed = plan.batches.iter().zip(batches).enumerate();
-    let (mut batch, mut left, mut next) = (None, 0, 0u64);
-    let find = |bobs: bool| {
-        while left == 0 {
-            let (place, (planned, events)) =
-                listed.next().expect("the plan's batches hold its detections");
-            marks.begin(place, events);
-            (batch, left, next) =
-                (Some((planned.number, events.finder(), place)), counts[place], 0);
+    let (mut planes, mut done) = (PlanesBuilder::with_capacity(bobs.len()), 0);
+    let (mut indices, mut codes) = ([0; PIECE], Zeroizing::new([0; PIECE]));
+    for (place, (batch, &count)) in batches.iter().zip(counts).enumerate() {
+        let (mut pulses, mut next) = (batch.finder(), 0u64);
+        marks.begin(place, batch);
+        for start in (0..count).step_by(PIECE) {
+            let indices = &mut indices[..PIECE.min(count - start)];
+            gaps = read_indices(gaps, &mut next, indices).ok_or_else(|| Abort::malformed(GAPS))?;
+            let his = |at: usize| Basis::BOTH[usize::from(bobs.get(done + at))];
+            let mut found = pulses.gather(indices, &mut *codes);
+            while let Some(&index) = indices.get(found) {
+                if crossed[place].binary_search(&index).is_err() {
+                    let (number, fault) = (plan.batches[place].number, Mismatch::NoPulse(index));
+                    return Err(Reason::Peer.because(format!("In batch {number}, {fault}.")));
+                }
+                codes[found] = Event::new(false, Basis::BOTH[1 - his(found) as usize], 0).code();
+                found += 1;
+                found += pulses.gather(&indices[found..], &mut codes[found..]);
+            }
+            if marks.has_room() {
+                (0..found)
+                    .for_each(|at| marks.note(indices[at], Event::from_code(codes[at]), his(at)));
+            }
+            planes.push(&codes[..found]);
+            done += found;
         }
-        let (number, pulses, place) = batch.as_mut().expect("a batch has been begun");
-        let gap = decode_varint(&mut gaps).map_err(|_| Abort::malformed(GAPS))?;
-        let index = next.saturating_add(gap);
-        (left, next) = (left - 1, index.saturating_add(1));
-        pulses
-            .find(index)
-            .inspect(|&pulse| marks.note(index, pulse, Basis::BOTH[usize::from(bobs)]))
-            .or_else(|| {
-                let other = Event::new(false, Basis::BOTH[usize::from(!bobs)], 0);
-                crossed[*place].binary_search(&index).is_ok().then_some(other)
-            })
-            .ok_or_else(|| {
-                Reason::Peer.because(format!("In batch {number}, {}.", Mismatch::NoPulse(index)))
-            })
+    }
+    if gaps.is_empty() { Ok((planes.finish(), marks)) } else { Err(Abort::malformed(GAPS)) }
+}
+
+/// Fills `indices` from the first gaps, and gives the others. `next` is the lowest index that may come.
+fn read_indices<'a>(mut gaps: &'a [u8], next: &mut u64, indices: &mut [u64]) -> Option<&'a [u8]> {
+    let mut end = *next;
+    let mut index_after = |gap: u64| {
+        let index = end.saturating_add(gap);
+        end = index.saturating_add(1);
+        index
     };
-    let planes = bobs.iter().map(find).collect::<Result<_, _>>()?;
-    if gaps.is_empty() { Ok((planes, marks)) } else { Err(Abort::malformed(GAPS)) }
+    match gaps.split_at_checked(indices.len()).filter(|(first, _)| first.is_ascii()) {
+        Some((short, rest)) => {
+            indices
+                .iter_mut()
+                .zip(short)
+                .for_each(|(index, &gap)| *index = index_after(gap.into()));
+            gaps = rest;
+        }
+        None => {
+            for index in indices {
+                *index = index_after(varint(&mut gaps)?);
+            }
+        }
+    }
+    *next = end;
+    Some(gaps)
 }

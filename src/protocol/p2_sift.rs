@@ -116,7 +116,7 @@ impl Bob {
             crossed.iter().filter(|_| is_passive).map(|indices| indices.len() as u64).collect();
         party.whole.counts.cross_clicks[1] = cross_clicks.iter().sum();
         let counts = batches.iter().map(|batch| batch.shape().len).collect();
-        let (Planes { mut bits, bases, levels: [doubles, _] }, gaps) = detections::list(&batches);
+        let (Planes { mut bits, bases, levels: [doubles, _] }, gaps) = detections::list(batches);
         // Adding a uniform bit makes a uniform bit, whatever the device logged.
         let coins = SecretBits::from(party.entropy.bits(doubles.expose().count_ones())?);
         let mut flips = vec![0; bits.expose().words().len()];

@@ -110,7 +110,7 @@ impl Bob {
         let is_passive = party.plan.settings.devices.passive.is_some();
         let cross_clicks: Vec<u64> =
             crossed.iter().filter(|_| is_passive).map(|times| times.len() as u64).collect();
-        let (_, gaps) = detections::list(&batches);
+        let (_, gaps) = detections::list(batches.iter().collect());
         party.block.send(Wire::Times(proto::Times { gaps, cross_clicks: cross_clicks.clone() }));
         Ok(Self(batches, cross_clicks))
     }

@@ -9,6 +9,8 @@ use crate::events::{Doubts, Events, Raw, Shape, Span};
 
 /// Twice the batches that a queue can hold.
 const MAX_TOKENS: i64 = 1 << 16;
+/// In place of the file of a batch that is kept in memory.
+const NO_FILE: &str = "";
 
 #[derive(Debug, Clone, Copy)]
 pub(crate) struct QueuedBatch {
@@ -42,12 +44,32 @@ impl Store {
         if !packed.is_empty() {
             self.add_file(&file, packed)?;
         }
-        let QueuedBatch { number, shape: Shape { len, span }, closes, expires, .. } = batch;
+        self.list_batch(batch, &file)
+    }
+
+    /// As [`Self::queue_batch`], but only its number and shape reach the disk.
+    pub(crate) fn queue_in_memory(&mut self, batch: QueuedBatch, raw: Raw) -> Result<()> {
+        self.in_memory.insert(batch.number, raw);
+        self.list_batch(batch, NO_FILE)
+    }
+
+    /// Spends the numbers of the batches that an earlier process had in memory, and says how many.
+    pub(crate) fn spend_lost_batches(&mut self) -> Result<usize> {
+        let lost =
+            self.ledger.rows("SELECT number FROM batches WHERE file = ?", [NO_FILE], |row| {
+                unsigned(row, 0)
+            })?;
+        lost.iter().try_for_each(|&number| self.spend_batch(number))?;
+        Ok(lost.len())
+    }
+
+    fn list_batch(&mut self, batch: QueuedBatch, file: &str) -> Result<()> {
+        let QueuedBatch { number, shape: Shape { len, span }, bytes, closes, expires, .. } = batch;
         let row = (
             number as i64,
             file,
             len as i64,
-            packed.len() as i64,
+            bytes as i64,
             closes,
             expires as i64,
             span.map(|span| span.first as i64),
@@ -100,12 +122,18 @@ impl Store {
 
     /// A queued batch's shape and packed bytes.
     pub(crate) fn read_batch(&mut self, number: u64) -> Result<(Shape, WipedBytes)> {
+        if let Some(raw) = self.in_memory.get(&number) {
+            return Ok((raw.shape(), raw.to_packed()));
+        }
         let (file, bytes, shape) = self.batch_file(number)?;
         Ok((shape, if bytes == 0 { Default::default() } else { self.vault.read(&file, 0..bytes)? }))
     }
 
     /// Spends a batch, and gives what it held.
     pub(crate) fn take_batch(&mut self, number: u64) -> Result<Raw> {
+        if let Some(raw) = self.in_memory.remove(&number) {
+            return self.spend_batch(number).map(|()| raw);
+        }
         let (shape, bytes) = self.read_batch(number)?;
         self.spend_batch(number)?;
         let Some(span) = shape.span else {
@@ -134,7 +162,8 @@ impl Store {
     pub(crate) fn withdraw_batch(&mut self, number: u64) -> Result<()> {
         let (file, bytes, _) = self.batch_file(number)?;
         self.ledger.change("DELETE FROM batches WHERE number = ?", [number as i64])?;
-        self.erase(&file, 0..bytes)
+        self.in_memory.remove(&number);
+        if file == NO_FILE { Ok(()) } else { self.erase(&file, 0..bytes) }
     }
 
     pub(crate) fn is_spent(&self, number: u64) -> Result<bool> {

@@ -14,7 +14,8 @@ use crate::sys;
 /// Nothing is durable until `sync` has returned.
 pub(super) trait Disk: Send {
     fn list(&mut self) -> io::Result<HashSet<String>>;
-    fn create(&mut self, name: &str, bytes: &[u8]) -> io::Result<()>;
+    /// A file that will have `len` bytes, and its first ones. `write` adds the others, in order.
+    fn create(&mut self, name: &str, len: usize, first: &[u8]) -> io::Result<()>;
     fn len(&mut self, name: &str) -> io::Result<usize>;
     fn read(&mut self, name: &str, offset: usize, bytes: &mut [u8]) -> io::Result<()>;
     fn write(&mut self, name: &str, offset: usize, bytes: &[u8]) -> io::Result<()>;
@@ -108,9 +109,9 @@ impl Disk for Folder {
         Ok(names.into_iter().filter(|name| !self.spares.has(name)).collect())
     }
 
-    fn create(&mut self, name: &str, bytes: &[u8]) -> io::Result<()> {
-        let mut file = self.new_file(name, bytes.len() as u64)?;
-        file.write_all(bytes)?;
+    fn create(&mut self, name: &str, len: usize, first: &[u8]) -> io::Result<()> {
+        let mut file = self.new_file(name, len as u64)?;
+        file.write_all(first)?;
         self.has_new_names = true;
         self.keep_unsynced(name, file)
     }

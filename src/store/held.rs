@@ -1,5 +1,7 @@
 //! Keys that the peer has drawn, held until each named application here has fetched them.
 
+use std::collections::BTreeMap;
+
 use prost::Message;
 use rusqlite::Row;
 use sha2::{Digest, Sha256};
@@ -44,22 +46,32 @@ impl HeldKey {
 }
 
 impl Store {
-    /// Holds a key whose spans have just been drawn.
-    pub(crate) fn hold(&mut self, key: &HeldKey) -> Result<()> {
-        key.awaited_by().try_for_each(|slave| self.count_uncollected(slave, 1))?;
-        self.save_held(key)
+    /// Holds keys whose spans have just been drawn.
+    pub(crate) fn hold(&mut self, mut keys: Vec<HeldKey>) -> Result<()> {
+        let mut counts = BTreeMap::<&str, i64>::new();
+        keys.iter()
+            .flat_map(HeldKey::awaited_by)
+            .for_each(|slave| *counts.entry(slave).or_default() += 1);
+        counts.into_iter().try_for_each(|(slave, count)| self.count_uncollected(slave, count))?;
+        // In the table's own order, neighbours share its pages.
+        keys.sort_unstable_by_key(|key| key.id);
+        self.save_held(keys.iter())
     }
 
-    pub(crate) fn held(&self, id: Uuid) -> Result<Option<HeldKey>> {
-        let row = self.ledger.row("SELECT * FROM held WHERE id = ?", [id.as_bytes()], read_row)?;
-        row.map(Record::verify).transpose()
+    /// Those of these keys that are held, in the same order.
+    pub(crate) fn all_held(&self, ids: &[Uuid]) -> Result<Vec<HeldKey>> {
+        let rows = self.ledger.row_for_each(
+            "SELECT * FROM held WHERE id = ?",
+            ids.iter().map(|id| [id.as_bytes()]),
+            read_row,
+        )?;
+        rows.into_iter().map(Record::verify).collect()
     }
 
-    /// Records that `slave` has fetched a key.
-    pub(crate) fn hand_out(&mut self, key: HeldKey, slave: &str) -> Result<()> {
+    /// Records that `slave` has fetched these keys.
+    pub(crate) fn hand_out(&mut self, keys: Vec<HeldKey>, slave: &str) -> Result<()> {
         self.is_serving = true;
-        let is_last = key.order.first_come;
-        self.release(key, |other| is_last || other == slave)
+        self.release(keys, |order, other| order.first_come || other == slave)
     }
 
     pub(super) fn check_held(&self) -> Result<()> {
@@ -68,19 +80,28 @@ impl Store {
         faults.into_iter().flatten().next().map_or(Ok(()), |fault| Err(*fault))
     }
 
-    /// Strikes the `done` applications off a key, and erases the key if no other awaits it.
-    fn release(&mut self, mut key: HeldKey, done: impl Fn(&str) -> bool) -> Result<()> {
-        for (slave, place) in key.order.slaves.iter().zip(0..u32::BITS) {
-            if key.waiting >> place & 1 == 1 && done(slave) {
-                key.waiting ^= 1 << place;
-                self.count_uncollected(slave, -1)?;
+    /// Strikes the `done` applications off some keys, and erases those that no other awaits.
+    fn release(
+        &mut self,
+        mut keys: Vec<HeldKey>,
+        done: impl Fn(&proto::Order, &str) -> bool,
+    ) -> Result<()> {
+        let mut struck = BTreeMap::<&str, i64>::new();
+        for HeldKey { order, waiting, .. } in &mut keys {
+            for (slave, place) in order.slaves.iter().zip(0..u32::BITS) {
+                if *waiting >> place & 1 == 1 && done(order, slave) {
+                    *waiting ^= 1 << place;
+                    *struck.entry(slave).or_default() += 1;
+                }
             }
         }
-        if key.waiting != 0 {
-            return self.save_held(&key);
-        }
-        self.ledger.change("DELETE FROM held WHERE id = ?", [key.id.as_bytes()])?;
-        self.erase_spans(&key.spans)
+        struck.into_iter().try_for_each(|(slave, count)| self.count_uncollected(slave, -count))?;
+        let spent = keys.iter().filter(|key| key.waiting == 0).flat_map(|key| &key.spans);
+        self.erase_spans(&Span::joined(spent))?;
+        keys.sort_unstable_by_key(|key| key.id);
+        let spent = keys.iter().filter(|key| key.waiting == 0).map(|key| [key.id.as_bytes()]);
+        self.ledger.change_each("DELETE FROM held WHERE id = ?", spent)?;
+        self.save_held(keys.iter().filter(|key| key.waiting != 0))
     }
 
     /// Erases keys whose time is up, a bounded number a call, and says how many.
@@ -88,9 +109,7 @@ impl Store {
         let sql = "SELECT * FROM held WHERE expires <= ? ORDER BY expires LIMIT 4096";
         let rows = self.ledger.rows(sql, [now as i64], read_row)?;
         let count = rows.len();
-        for row in rows {
-            self.release(Record::verify(row)?, |_| true)?;
-        }
+        self.release(rows.into_iter().map(Record::verify).collect::<Result<_>>()?, |_, _| true)?;
         Ok(count)
     }
 
@@ -108,18 +127,22 @@ impl Store {
         self.ledger.change(sql, (application, change)).map(drop)
     }
 
-    fn save_held(&self, key: &HeldKey) -> Result<()> {
-        let record = Record {
-            id: key.id.into_bytes(),
-            order: key.order.encode_to_vec(),
-            spans: Span::to_wire(&key.spans).encode_to_vec(),
-            waiting: key.waiting,
-            expires: key.expires,
+    fn save_held<'a>(&self, keys: impl Iterator<Item = &'a HeldKey>) -> Result<()> {
+        let row = |key: &HeldKey| {
+            let record = Record {
+                id: key.id.into_bytes(),
+                order: key.order.encode_to_vec(),
+                spans: Span::to_wire(&key.spans).encode_to_vec(),
+                waiting: key.waiting,
+                expires: key.expires,
+            };
+            let checksum = record.checksum();
+            let Record { id, order, spans, waiting, expires } = record;
+            (id, order, spans, waiting, expires as i64, checksum)
         };
-        let checksum = record.checksum();
-        let Record { id, order, spans, waiting, expires } = record;
-        let row = (id, order, spans, waiting, expires as i64, checksum);
-        self.ledger.change("REPLACE INTO held VALUES (?, ?, ?, ?, ?, ?)", row).map(drop)
+        self.ledger
+            .change_each("REPLACE INTO held VALUES (?, ?, ?, ?, ?, ?)", keys.map(row))
+            .map(drop)
     }
 }
 

@@ -73,10 +73,22 @@ impl Ledger {
 
     /// Runs a statement within the transaction, and says how many rows it changed.
     pub(super) fn change(&self, sql: &str, params: impl Params) -> Result<usize> {
-        if !self.in_transaction() {
-            self.0.execute_batch("BEGIN")?;
-        }
-        Ok(self.0.prepare_cached(sql)?.execute(params)?)
+        self.change_each(sql, [params])
+    }
+
+    /// The same, once for each of some parameters. With none, no transaction begins.
+    pub(super) fn change_each(
+        &self,
+        sql: &str,
+        each: impl IntoIterator<Item = impl Params>,
+    ) -> Result<usize> {
+        let mut statement = self.0.prepare_cached(sql)?;
+        each.into_iter().try_fold(0, |changed, params| {
+            if !self.in_transaction() {
+                self.0.execute_batch("BEGIN")?;
+            }
+            Ok(changed + statement.execute(params)?)
+        })
     }
 
     pub(super) fn commit(&self) -> Result<()> {
@@ -90,6 +102,19 @@ impl Ledger {
         read: impl FnOnce(&Row) -> rusqlite::Result<T>,
     ) -> Result<Option<T>> {
         Ok(self.0.prepare_cached(sql)?.query_row(params, read).optional()?)
+    }
+
+    /// The first row, if any, for each of some parameters.
+    pub(super) fn row_for_each<T>(
+        &self,
+        sql: &str,
+        each: impl Iterator<Item = impl Params>,
+        read: impl Fn(&Row) -> rusqlite::Result<T>,
+    ) -> Result<Vec<T>> {
+        let mut statement = self.0.prepare_cached(sql)?;
+        let rows =
+            each.filter_map(|params| statement.query_row(params, &read).optional().transpose());
+        Ok(rows.collect::<rusqlite::Result<_>>()?)
     }
 
     pub(super) fn rows<T>(

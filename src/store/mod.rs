@@ -24,7 +24,7 @@ mod tests;
 mod vault;
 mod witness;
 
-use std::collections::{BTreeSet, HashSet};
+use std::collections::{BTreeSet, HashMap, HashSet};
 use std::ops::Range;
 use std::path::Path;
 
@@ -42,6 +42,7 @@ pub(crate) use state::State;
 use vault::Vault;
 pub(crate) use vault::bytes_on_disk;
 
+use crate::events::Raw;
 use crate::protocol::Role;
 
 type Result<T> = std::result::Result<T, StoreError>;
@@ -59,6 +60,8 @@ pub(crate) struct Store {
     dead_files: BTreeSet<String>,
     /// For each side's tags. Summing the ledger's rows for every batch and block would be slow.
     pads_left: [u64; 2],
+    /// The queued batches that have no file, by their numbers.
+    in_memory: HashMap<u64, Raw>,
 }
 
 impl Store {
@@ -93,6 +96,7 @@ impl Store {
             erasures,
             dead_files,
             pads_left,
+            in_memory: HashMap::new(),
         };
         store.overwrite()?;
         store.tidy()?;

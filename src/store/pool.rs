@@ -85,6 +85,22 @@ impl StoredBlock {
 }
 
 impl Span {
+    /// The same bytes in the same order, with neighbours joined.
+    pub(crate) fn joined<'a>(spans: impl Iterator<Item = &'a Self>) -> Vec<Self> {
+        let mut joined: Vec<Self> = Vec::new();
+        for span in spans {
+            match joined.last_mut() {
+                Some(last)
+                    if last.block == span.block && last.range().end == span.range().start =>
+                {
+                    last.len += span.len
+                }
+                _ => joined.push(*span),
+            }
+        }
+        joined
+    }
+
     pub(crate) fn to_wire(spans: &[Self]) -> proto::Spans {
         proto::Spans {
             blocks: spans.iter().map(|span| span.block).collect(),

@@ -120,8 +120,8 @@ fn file_commands_that_change_no_content_are_no_copy_but_a_restore_in_place_is() 
         let order =
             crate::proto::Order { slaves: vec!["a".into(), "b".into()], ..Default::default() };
         let key = || HeldKey::new(uuid::Uuid::max(), order.clone(), Vec::new(), 5);
-        store.hold(&key()).unwrap();
-        store.hand_out(key(), "a").unwrap();
+        store.hold(vec![key()]).unwrap();
+        store.hand_out(vec![key()], "a").unwrap();
         store.commit().unwrap();
     };
     for (script, erased) in [
@@ -280,12 +280,14 @@ fn an_altered_ledger_row_is_noticed() {
     let mut store = machine.open().unwrap();
     let order = crate::proto::Order { slaves: vec!["a".into(), "b".into()], ..Default::default() };
     let id = uuid::Uuid::max();
-    store.hold(&HeldKey::new(id, order, vec![Span { block: 1, offset: 2, len: 32 }], 5)).unwrap();
+    store
+        .hold(vec![HeldKey::new(id, order, vec![Span { block: 1, offset: 2, len: 32 }], 5)])
+        .unwrap();
     store.commit().unwrap();
-    assert_eq!(store.held(id).unwrap().unwrap().awaited_by().count(), 2);
+    assert_eq!(store.all_held(&[id]).unwrap()[0].awaited_by().count(), 2);
     for change in ["waiting = 1", "expires = 6", "spans = x'0a0101120103'"] {
         store.ledger.change(&format!("UPDATE held SET {change}"), ()).unwrap();
-        assert!(matches!(store.held(id), Err(StoreError::Damaged(_))));
+        assert!(matches!(store.all_held(&[id]), Err(StoreError::Damaged(_))));
         store = {
             drop(store);
             machine.open().unwrap()
@@ -344,8 +346,10 @@ fn format_version_1_opens_whole() {
         (store.stored_bytes(), store.pads_left(Role::Alice), store.state.blocks_ok),
         (369, 16, 1)
     );
-    let held =
-        store.held("6172a138-1450-4bd0-9f7f-a9b26c6ef8bb".parse().unwrap()).unwrap().unwrap();
+    let held = store
+        .all_held(&["6172a138-1450-4bd0-9f7f-a9b26c6ef8bb".parse().unwrap()])
+        .unwrap()
+        .remove(0);
     assert_eq!(
         hex::encode(&*store.read_spans(&held.spans).unwrap()),
         "d3a340fb5768b6158cc283ade0e185810f42d637f931c4de944ddf7fadf4901f"

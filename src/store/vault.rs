@@ -19,6 +19,8 @@ use crate::hash::polynomial::{Polynomial, Word};
 const CELL: usize = 512;
 const DATA: usize = 440;
 const CHECKSUM: usize = CELL - size_of::<Word>();
+/// A long file passes through a buffer of so many cells, which stays in the cache.
+const STRIDE: usize = 512;
 
 type Cell = [u8; CELL];
 
@@ -41,28 +43,35 @@ impl Vault {
     }
 
     pub(super) fn create(&mut self, name: &str, bytes: &[u8]) -> Result<()> {
-        let sealer = Sealer::new(name);
-        let mut cells = WipedBytes::zeros(bytes.len().div_ceil(DATA) * CELL);
-        for (index, (cell, data)) in
-            cells.as_chunks_mut::<CELL>().0.iter_mut().zip(bytes.chunks(DATA)).enumerate()
-        {
-            cell[..data.len()].copy_from_slice(data);
-            cell[DATA..][..data.len() / 8].fill(u8::MAX);
-            live_masks(data.len() / 8 * 8..data.len()).for_each(|(place, mask)| cell[place] = mask);
-            sealer.seal(index, cell);
+        let (sealer, cells) = (Sealer::new(name), bytes.len().div_ceil(DATA));
+        let mut buffer = WipedBytes::zeros(cells.min(STRIDE) * CELL);
+        for first in (0..cells.max(1)).step_by(STRIDE) {
+            let piece = &mut buffer[..(cells - first).min(STRIDE) * CELL];
+            let parts = bytes[first * DATA..].chunks(DATA);
+            for ((cell, data), index) in
+                piece.as_chunks_mut::<CELL>().0.iter_mut().zip(parts).zip(first..)
+            {
+                if data.len() < DATA {
+                    cell.fill(0);
+                }
+                cell[..data.len()].copy_from_slice(data);
+                cell[DATA..][..data.len() / 8].fill(u8::MAX);
+                live_masks(data.len() / 8 * 8..data.len())
+                    .for_each(|(place, mask)| cell[place] = mask);
+                sealer.seal(index, cell);
+            }
+            match first {
+                0 => self.disk.create(name, cells * CELL, piece)?,
+                _ => self.disk.write(name, first * CELL, piece)?,
+            }
         }
-        Ok(self.disk.create(name, &cells)?)
+        Ok(())
     }
 
     /// The bytes in `range`, if all are intact and none has been erased.
     pub(super) fn read(&mut self, name: &str, range: Range<usize>) -> Result<WipedBytes> {
-        let sealer = Sealer::new(name);
-        let cells = self.read_cells(name, &range)?;
         let mut bytes = WipedBytes::with_capacity(range.len());
-        for (cell, (index, part)) in cells.as_chunks::<CELL>().0.iter().zip(parts(range)) {
-            if !sealer.is_intact(index, cell) {
-                return Err(bad_cell(name, index));
-            }
+        self.for_intact_cells(name, range, |cell, part| {
             let is_whole = cell[DATA..][..DATA / 8] == [u8::MAX; DATA / 8];
             if !is_whole && live_masks(part.clone()).any(|(place, mask)| cell[place] & mask != mask)
             {
@@ -71,25 +80,19 @@ impl Vault {
                 )));
             }
             bytes.push(&cell[part]);
-        }
+            Ok(())
+        })?;
         Ok(bytes)
     }
 
     /// Checks every cell of a file, and that `live` of its bytes are not erased.
     pub(super) fn check(&mut self, name: &str, live: u64) -> Result<()> {
-        const STRIDE: usize = 2048 * DATA;
-        let (sealer, mut found) = (Sealer::new(name), 0);
-        let end = self.disk.len(name)? / CELL * DATA;
-        for range in (0..end).step_by(STRIDE).map(|start| start..end.min(start + STRIDE)) {
-            let cells = self.read_cells(name, &range)?;
-            for (cell, (index, _)) in cells.as_chunks::<CELL>().0.iter().zip(parts(range)) {
-                if !sealer.is_intact(index, cell) {
-                    return Err(bad_cell(name, index));
-                }
-                let marks = cell[DATA..][..DATA / 8].iter();
-                found += u64::from(marks.map(|marks| marks.count_ones()).sum::<u32>());
-            }
-        }
+        let (end, mut found) = (self.disk.len(name)? / CELL * DATA, 0);
+        self.for_intact_cells(name, 0..end, |cell, _| {
+            let marks = cell[DATA..][..DATA / 8].iter();
+            found += u64::from(marks.map(|marks| marks.count_ones()).sum::<u32>());
+            Ok(())
+        })?;
         if found < live {
             return Err(StoreError::Damaged(format!("bytes of {name} are missing")));
         }
@@ -99,8 +102,9 @@ impl Vault {
     /// Overwrites `range`. Doing so twice is harmless.
     pub(super) fn erase(&mut self, name: &str, range: Range<usize>) -> Result<()> {
         let sealer = Sealer::new(name);
-        let mut cells = self.read_cells(name, &range)?;
-        let offset = range.start / DATA * CELL;
+        let (mut cells, offset) =
+            (WipedBytes::zeros(parts(range.clone()).len() * CELL), range.start / DATA * CELL);
+        self.read_cells(name, offset, &mut cells)?;
         for (cell, (index, part)) in cells.as_chunks_mut::<CELL>().0.iter_mut().zip(parts(range)) {
             if !sealer.is_intact(index, cell) {
                 // A new checksum would pass the damage off as key.
@@ -125,15 +129,41 @@ impl Vault {
         Ok(self.disk.tidy()?)
     }
 
-    fn read_cells(&mut self, name: &str, range: &Range<usize>) -> Result<WipedBytes> {
-        let mut cells = WipedBytes::zeros(parts(range.clone()).len() * CELL);
-        match self.disk.read(name, range.start / DATA * CELL, &mut cells) {
+    /// Gives `visit` each cell that `range` touches, with the part of its data that the range covers.
+    fn for_intact_cells(
+        &mut self,
+        name: &str,
+        range: Range<usize>,
+        mut visit: impl FnMut(&Cell, Range<usize>) -> Result<()>,
+    ) -> Result<()> {
+        let (sealer, mut offset, mut parts) =
+            (Sealer::new(name), range.start / DATA * CELL, parts(range));
+        let mut buffer = WipedBytes::zeros(parts.len().min(STRIDE) * CELL);
+        // Even an empty range needs its file.
+        loop {
+            let cells = &mut buffer[..parts.len().min(STRIDE) * CELL];
+            self.read_cells(name, offset, cells)?;
+            offset += cells.len();
+            for (cell, (index, part)) in cells.as_chunks::<CELL>().0.iter().zip(&mut parts) {
+                if !sealer.is_intact(index, cell) {
+                    return Err(bad_cell(name, index));
+                }
+                visit(cell, part)?;
+            }
+            if parts.len() == 0 {
+                return Ok(());
+            }
+        }
+    }
+
+    fn read_cells(&mut self, name: &str, offset: usize, cells: &mut [u8]) -> Result<()> {
+        match self.disk.read(name, offset, cells) {
             Err(error)
                 if matches!(error.kind(), ErrorKind::UnexpectedEof | ErrorKind::NotFound) =>
             {
                 Err(StoreError::Damaged(format!("the file {name} is missing or cut short")))
             }
-            result => Ok(result.map(|()| cells)?),
+            result => Ok(result?),
         }
     }
 }

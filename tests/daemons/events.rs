@@ -244,3 +244,27 @@ async fn intensities_on_a_qubit_link_are_warned_of() {
         pair.alice.log().contains("batch 1: THE KEY IS NOT SECRET IF THE SOURCE IS A LASER")
     });
 }
+
+#[test]
+fn a_queue_in_memory_writes_no_batch_and_a_crash_leaves_its_numbers_used() {
+    let mut pair = Pair::init(&[]);
+    pair.alice.configure_link("queue_in_memory = true");
+    pair.start();
+    let (lost, kept) = (pair.simulate(1, 100_000, 0.01), simulate(&pair, "--pulses 300000"));
+    pair.alice.submit(1, &lost[0], &[]).json(0);
+    pair.alice.submit(1, &lost[0], &["--retry"]).json(0);
+    assert!(
+        files_under(&pair.alice.home).iter().all(|file| !file.to_string_lossy().contains("batch-"))
+    );
+    pair.alice.kill();
+    pair.alice.start(&[]);
+    assert!(pair.alice.status()["queued_bits"] == 0 && pair.alice.log().contains("are lost"));
+    pair.alice.submit(1, &kept[0], &[]).fails(2, "batch");
+    pair.submit(2, &kept).iter().for_each(|run| drop(run.json(0)));
+    pair.bob.collect(&pair.alice.draw(&[]));
+
+    // One that is flushed frees its number, as on the disk.
+    pair.alice.submit(3, &lost[0], &[]).json(0);
+    assert_eq!(pair.alice.run(&["flush"]).code, 0);
+    pair.distil(3, 100_000, 0.01);
+}

@@ -252,8 +252,16 @@ impl Site {
 
     /// Linux only.
     pub fn resident_kib(&self) -> u64 {
+        self.memory("VmRSS:")
+    }
+
+    pub fn peak_kib(&self) -> u64 {
+        self.memory("VmHWM:")
+    }
+
+    fn memory(&self, field: &str) -> u64 {
         let status = fs::read_to_string(format!("/proc/{}/status", self.pid())).unwrap();
-        status.split("VmRSS:").nth(1).unwrap().split_whitespace().next().unwrap().parse().unwrap()
+        status.split(field).nth(1).unwrap().split_whitespace().next().unwrap().parse().unwrap()
     }
 
     /// The whole reply from the status page's port.

@@ -5,6 +5,7 @@ mod columns;
 mod event;
 mod header;
 mod ignored;
+mod plain;
 mod rows;
 mod table;
 
@@ -20,6 +21,8 @@ pub(super) use cells::whole_number;
 pub(crate) use columns::Columns;
 use header::Header;
 pub(super) use header::split;
+use plain::Plain;
+pub(super) use plain::leading_number;
 pub(super) use rows::Row;
 pub(super) use table::Table;
 
@@ -45,7 +48,16 @@ pub(super) fn parse(
 
     let (mut row, mut sorter, mut rows) = (Row::new(header.separator), Sorter::new(), 0);
     let (mut table, mut hidden) = (Table::new(&header), header.may_hide_index().then(Hidden::new));
-    while row.read(&mut text).map_err(|cause| cause.on_line(row.line))? {
+    let plain = Plain::new(&header, reading);
+    loop {
+        while let Some(plain) = &plain
+            && let length @ 1.. = plain.read(text.peek()?, &mut rows, &mut sorter.rising)?
+        {
+            text.consume(length);
+        }
+        if !row.read(&mut text).map_err(|cause| cause.on_line(row.line))? {
+            break;
+        }
         // Without an index, a row of empty cells is how Bob lists a pulse that he missed.
         let may_be_missed =
             !side.sends && header.index.is_none() && header.basis.is_some() && row.len() > 1;

@@ -7,7 +7,7 @@ use super::TagReading;
 use super::binary::{QUTOOLS_MARKERS, push_qcrypto, qcrypto_clock};
 use super::records::{Chunk, RECORDS, Records, Unwrapped};
 use super::unit::TimeUnit;
-use crate::input::csv::{Row, split, whole_number};
+use crate::input::csv::{Row, leading_number, split, whole_number};
 use crate::input::decode::{Decoder, first_line};
 use crate::input::{Cause, Fault, TagsError};
 
@@ -16,7 +16,6 @@ const TIME_NAMES: [&str; 9] =
 const CHANNEL_NAMES: [&str; 6] = ["channel", "channels", "ch", "chan", "detector", "det"];
 /// How far down the first row may be.
 const MAX_TITLES: usize = 256;
-const POWERS: [u64; 9] = [1, 10, 100, 1000, 10_000, 100_000, 1_000_000, 10_000_000, 100_000_000];
 
 /// The headers or the numbers of the two columns.
 #[derive(Debug, Clone)]
@@ -177,21 +176,13 @@ impl<R: Read> Table<R> {
     #[inline]
     fn plain_row(text: &[u8], separator: u8) -> Option<(i64, i16, usize)> {
         let text = text.first_chunk::<32>()?;
-        let (mut ticks, mut len) = (0, 0);
-        for &word in &text.as_chunks().0[..3] {
-            let (value, digits) = leading_digits(word);
-            (ticks, len) = (POWERS[digits].wrapping_mul(ticks).wrapping_add(value), len + digits);
-            if digits < 8 {
-                break;
-            }
-        }
+        let (ticks, len) = leading_number(text)?;
         let (channel, end) = match text[len..] {
             [_, channel @ b'0'..=b'9', b'\n', ..] => (channel, 3),
             [_, channel @ b'0'..=b'9', b'\r', b'\n', ..] => (channel, 4),
             _ => return None,
         };
-        let is_plain = text[len] == separator && (1..19).contains(&len);
-        is_plain.then_some((ticks as i64, (channel - b'0').into(), len + end))
+        (text[len] == separator).then_some((ticks as i64, (channel - b'0').into(), len + end))
     }
 
     fn push_row(&self, chunk: &mut Chunk) -> Result<(), Cause> {
@@ -280,20 +271,6 @@ impl<R: Read> Records for Hex<R> {
         }
         Ok(true)
     }
-}
-
-/// The number that eight bytes begin with, and how many digits it has.
-#[inline]
-fn leading_digits(bytes: [u8; 8]) -> (u64, usize) {
-    const EACH: u64 = 0x0101_0101_0101_0101;
-    let values = u64::from_le_bytes(bytes) ^ (0x30 * EACH);
-    let others = (values.wrapping_add(0x76 * EACH) | values) & (0x80 * EACH);
-    let digits = others.trailing_zeros() / 8;
-    // Neighbours are joined into pairs, fours and the whole.
-    let ones = values.unbounded_shl(64 - 8 * digits);
-    let pairs = (ones * 10 + (ones >> 8)) & 0x00ff_00ff_00ff_00ff;
-    let fours = (pairs * 100 + (pairs >> 16)) & 0x0000_ffff_0000_ffff;
-    ((fours & 0xffff) * 10_000 + (fours >> 32), digits as usize)
 }
 
 pub(super) fn hex_word(digits: &[u8], len: usize) -> Option<u64> {

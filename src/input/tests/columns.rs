@@ -110,6 +110,52 @@ fn missing_values_and_any_names_for_the_bases_are_read() {
 }
 
 #[test]
+fn plain_rows_are_read_as_the_same_rows_with_an_ignored_column() {
+    let mut rng = ChaCha8Rng::seed_from_u64(1);
+    let headers =
+        ["index,bit,basis", "index,intensity,basis,bit", "basis,bit", "bit,basis,intensity"];
+    for round in 0..400 {
+        let (header, sends, mut index) = (headers[round % 4], round % 8 < 4, 0u64);
+        let mut cell = |name| {
+            let (usual, rare) = match name {
+                "index" => {
+                    index += 1 << (rng.random_range(0..12) * rng.random_range(0..5));
+                    return if rng.random_ratio(1, 50) {
+                        index ^ 1 << 50 >> rng.random_range(0..2)
+                    } else {
+                        index
+                    }
+                    .to_string();
+                }
+                "bit" => (["0", "1"], ["", "both", "2", "T", "#", " 1"]),
+                "basis" => (["Z", "1"], ["+", "x", "2", "Y", "\"", "X "]),
+                _ => (["0", "2"], ["1", "3", "s", "decoy", "", "0.0"]),
+            };
+            if rng.random_ratio(1, 100) {
+                rare[rng.random_range(0..6)]
+            } else {
+                usual[rng.random_range(0..2)]
+            }
+            .into()
+        };
+        let rows: Vec<String> = (0..40)
+            .map(|_| header.split(',').map(&mut cell).collect::<Vec<_>>().join(","))
+            .collect();
+        let read = |more: &str| {
+            let lines = [header].into_iter().chain(rows.iter().map(String::as_str));
+            let file: String = lines
+                .map(|line| format!("{line}{more}{}", ["\n", "\r\n"][round / 8 % 2]))
+                .collect();
+            let input = load_as(file.as_bytes(), "run.csv", &reading(sends, None));
+            input
+                .map(|input| input.raw.to_packed().to_vec())
+                .map_err(|error| error.split(':').next().unwrap().to_owned())
+        };
+        assert_eq!(read(""), read(",note"), "{rows:?}");
+    }
+}
+
+#[test]
 fn a_row_that_says_it_was_not_detected_is_a_missed_pulse() {
     let input = alone(&cycling("Detected", &["1", "0", "false", "True"]), false).unwrap();
     let Raw::Events(events) = input.raw else { panic!("no events") };

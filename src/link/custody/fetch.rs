@@ -9,7 +9,7 @@ use crate::link::event::{Delivery, Record};
 use crate::link::order::Key;
 use crate::link::order::limits::{MAX_KEYS, MAX_REQUEST_BITS};
 use crate::link::refusal::Refusal;
-use crate::store::HeldKey;
+use crate::store::{HeldKey, Span};
 
 /// All of the keys, or none. With no `master`, it does not matter who drew them.
 pub(super) fn fetch(
@@ -22,16 +22,20 @@ pub(super) fn fetch(
         Ok(held) => held,
         Err(refusal) => return Ok(Err(refusal)),
     };
-    let spans: Vec<_> = held.iter().flat_map(|key| key.spans.iter().copied()).collect();
+    let spans = Span::joined(held.iter().flat_map(|key| &key.spans));
     let labelled = cx.store.computational_among(&spans)?;
-    let mut masters: Vec<String> = held.iter().map(|key| key.order.master.clone()).collect();
+    let mut masters: Vec<&String> = held.iter().map(|key| &key.order.master).collect();
     masters.dedup();
-    let mut keys = Vec::with_capacity(held.len());
-    for key in held {
+    let masters: Vec<String> = masters.into_iter().cloned().collect();
+    let (bytes, mut end) = (cx.store.read_spans(&spans)?, 0);
+    let cut = |key: &HeldKey| {
+        let start = end;
+        end += key.spans.iter().map(|span| span.len as usize).sum::<usize>();
         let is_computational = key.spans.iter().any(|span| labelled.contains(&span.block));
-        keys.push(Key { id: key.id, bytes: cx.store.read_spans(&key.spans)?, is_computational });
-        cx.store.hand_out(key, caller)?;
-    }
+        Key { id: key.id, bytes: bytes[start..end].to_vec().into(), is_computational }
+    };
+    let keys: Vec<_> = held.iter().map(cut).collect();
+    cx.store.hand_out(held, caller)?;
     cx.record(Record::Fetch(Delivery::new(caller, &masters, &keys)));
     Ok(Ok(keys))
 }
@@ -49,10 +53,8 @@ fn find_all(
     if ids.iter().collect::<HashSet<_>>().len() != ids.len() {
         return invalid("a key ID is named twice".into());
     }
-    let mut keys = Vec::new();
-    for id in ids {
-        keys.extend(cx.store.held(*id)?.filter(|key| key.expires > cx.clock_ms));
-    }
+    let mut keys = cx.store.all_held(ids)?;
+    keys.retain(|key| key.expires > cx.clock_ms);
     let is_callers = |key: &HeldKey| {
         master.is_none_or(|master| key.order.master == master)
             && key.order.slaves.iter().any(|s| s == caller)

@@ -195,9 +195,10 @@ impl Custody {
             }
         }
         let expires = cx.clock_ms + cx.policy.expiry_ms;
-        for (id, spans) in order.cut(&spans, &self.keys.naming_key) {
-            cx.store.hold(&HeldKey::new(id, order.0.clone(), spans, expires))?;
-        }
+        let keys = order.cut(&spans, &self.keys.naming_key).into_iter();
+        cx.store.hold(
+            keys.map(|(id, spans)| HeldKey::new(id, order.0.clone(), spans, expires)).collect(),
+        )?;
         Ok(Ok(spans))
     }
 }

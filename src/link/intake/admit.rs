@@ -41,7 +41,7 @@ impl Intake {
         cx: &mut Context,
         offer: &Offer,
         demand: Demand,
-        raw: &Raw,
+        raw: Raw,
         reply: Waiter,
     ) -> Result<()> {
         let (number, now) = (offer.number, cx.now.steady_ms);
@@ -68,11 +68,35 @@ impl Intake {
         cx: &mut Context,
         offer: &Offer,
         demand: Demand,
-        raw: &Raw,
+        raw: Raw,
     ) -> Result<Verdict> {
+        let batch =
+            match raw.with_packed(|packed| self.make_way(cx, offer, demand, &raw, packed))? {
+                Ok(batch) => batch,
+                Err(refusal) => return Ok(Err(refusal)),
+            };
+        if cx.policy.queue_in_memory {
+            cx.store.queue_in_memory(batch, raw)?;
+        }
+        cx.store.note_token(batch.number, &offer.token)?;
+        self.queue.insert(Queued::new(batch, cx.now.steady_ms));
+        self.has_taken_a_batch = true;
+        self.announce(cx, batch);
+        Ok(Ok(()))
+    }
+
+    /// Judges a batch, makes room for it, and writes it unless the queue is in memory.
+    fn make_way(
+        &mut self,
+        cx: &mut Context,
+        offer: &Offer,
+        demand: Demand,
+        raw: &Raw,
+        packed: &[u8],
+    ) -> Result<Verdict<QueuedBatch>> {
         let fit = raw.check(cx.policy.settings.side(cx.policy.role));
         let fit = fit.map_err(|error| Refusal::Invalid(error.to_string()));
-        let (number, shape, packed) = (offer.number, raw.shape(), raw.to_packed());
+        let (number, shape) = (offer.number, raw.shape());
         match self.check_offer(cx, offer).and(fit) {
             Ok(warning) => {
                 warning.iter().for_each(|warning| tracing::warn!("batch {number}: {warning}"))
@@ -80,14 +104,14 @@ impl Intake {
             Err(refusal) => return Ok(Err(refusal)),
         }
         if self.is_used(cx, number)? {
-            return Ok(Err(match self.is_repeat(cx, offer, shape, &packed)? {
+            return Ok(Err(match self.is_repeat(cx, offer, shape, packed)? {
                 true => Refusal::BatchRepeated(number),
                 false => Refusal::BatchUsed { number, next: self.next_batch(cx)? },
             }));
         }
         // The same bits would be taken under today's settings, which they were not recorded with.
         if self.queue.get(number).is_some_and(|queued| queued.batch.is_held_back)
-            && self.is_repeat(cx, offer, shape, &packed)?
+            && self.is_repeat(cx, offer, shape, packed)?
         {
             return Ok(Err(Refusal::BatchHeldBack(number)));
         }
@@ -98,7 +122,7 @@ impl Intake {
         let mut batch = QueuedBatch::new(number, shape, packed.len(), expires);
         match self.check_link(cx, offer, demand).and_then(|()| self.check_partner(cx, batch)) {
             Ok(()) => {}
-            refused => return Ok(refused),
+            Err(refusal) => return Ok(Err(refusal)),
         }
         match self.check_disk(cx, batch).and_then(|()| self.find_room(cx, offer, demand)) {
             Ok(giving_way) => {
@@ -112,13 +136,11 @@ impl Intake {
         }
         self.remove_batch(cx, number, false, Refusal::BatchGaveWay(number))?;
         batch.closes = offer.wait || self.is_short_of_room(cx, batch);
-        cx.store.queue_batch(batch, &packed)?;
-        cx.store.note_token(number, &offer.token)?;
-        self.numbering.remember(number, shape, &packed);
-        self.queue.insert(Queued::new(batch, cx.now.steady_ms));
-        self.has_taken_a_batch = true;
-        self.announce(cx, batch);
-        Ok(Ok(()))
+        if !cx.policy.queue_in_memory {
+            cx.store.queue_batch(batch, packed)?;
+        }
+        self.numbering.remember(number, shape, packed);
+        Ok(Ok(batch))
     }
 
     /// What would be wrong with a batch at any time.
@@ -167,7 +189,8 @@ impl Intake {
     }
 
     fn check_disk(&mut self, cx: &Context, batch: QueuedBatch) -> Verdict {
-        let wanted = bytes_on_disk(batch.bytes) + DISK_RESERVE;
+        let wanted =
+            DISK_RESERVE + if cx.policy.queue_in_memory { 0 } else { bytes_on_disk(batch.bytes) };
         self.wanted_disk = if cx.store.free_bytes() < wanted { wanted } else { 0 };
         if self.wanted_disk > 0 { Err(Refusal::DiskFull) } else { Ok(()) }
     }

@@ -71,6 +71,7 @@ impl Pair {
                 block_bits: 4000,
                 max_queued_bits: 1 << 20,
                 max_queued_bytes: 1 << 30,
+                queue_in_memory: false,
                 max_flight_bytes: 1 << 30,
                 max_stored_bits: 1 << 20,
                 max_uncollected_keys: 1000,

@@ -61,7 +61,7 @@ fn the_intake_pairs_batches_for_a_block() {
     for number in [2, 3] {
         let (offer, (reply, answer)) = (Offer { number, ..Offer::default() }, oneshot::channel());
         let raw = batch(number, 4000)[0].clone().into();
-        assert!(intake.submit(&mut cx, &offer, Demand::default(), &raw, reply).is_ok());
+        assert!(intake.submit(&mut cx, &offer, Demand::default(), raw, reply).is_ok());
         sent(&mut cx);
         assert_eq!(answered(answer), Ok(None));
     }

@@ -198,6 +198,9 @@ async fn read_bits(
     Ok(if padded.len() == bits { padded } else { Bits::slice(padded.expose(), 0..bits).into() })
 }
 
+/// Shorter pieces of an upload are joined as they come.
+const SMALL_PIECE_BYTES: usize = 1 << 12;
+
 /// The bytes of `len` events or tags, which can take no more than `most`.
 async fn read_all(
     mut data: WipedBytes,
@@ -206,19 +209,27 @@ async fn read_all(
     len: usize,
     most: usize,
 ) -> Result<WipedBytes, Status> {
-    let mut all = WipedBytes::default();
+    // Growing one buffer would copy and wipe each byte several times.
+    let (mut pieces, mut total) = (Vec::<WipedBytes>::new(), 0);
     loop {
-        if all.len() + data.len() > most {
+        total += data.len();
+        if total > most {
             let fault = format!(
                 "the header announces {len} events, but more bytes came than they can take"
             );
             return Err(Status::invalid_argument(fault));
         }
-        all.push(&data);
-        let Some(more) = next_data(stream).await? else { return Ok(all) };
+        match pieces.last_mut().filter(|last| last.len() < SMALL_PIECE_BYTES) {
+            Some(last) => last.push(&data),
+            None => pieces.push(data),
+        }
+        let Some(more) = next_data(stream).await? else { break };
         slot.received(more.len())?;
         data = more;
     }
+    let mut all = WipedBytes::with_capacity(total);
+    pieces.into_iter().for_each(|piece| all.push(&piece));
+    Ok(all)
 }
 
 fn events_of(packed: WipedBytes, len: usize, header: EventsHeader) -> Result<Events, String> {

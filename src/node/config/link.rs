@@ -81,6 +81,8 @@ pub(crate) struct LinkConfig {
     #[serde(default = "value::<{ 1 << 31 }>")]
     max_queued_bits: u64,
     max_queued_bytes: Option<u64>,
+    #[serde(default)]
+    queue_in_memory: bool,
     #[serde(default = "value::<{ 1 << 30 }>")]
     max_flight_bytes: u64,
     #[serde(default = "value::<{ 1 << 33 }>")]
@@ -120,6 +122,7 @@ impl LinkConfig {
             block_bits: self.block_bits as usize,
             max_queued_bits: self.max_queued_bits,
             max_queued_bytes: self.max_queued_bytes(),
+            queue_in_memory: self.queue_in_memory,
             max_flight_bytes: self.max_flight_bytes,
             max_stored_bits: self.max_stored_bits,
             max_uncollected_keys: self.max_uncollected_keys,

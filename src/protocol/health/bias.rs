@@ -9,6 +9,7 @@ use crate::bits::Bits;
 use crate::events::Basis;
 use crate::length::divergence;
 use crate::length::whole::Devices;
+use crate::simd::wide_counting;
 
 /// By Chernoff's bound, a fair count has this much evidence against it with probability 2^-72.
 const REFUSE: f64 = 73.0 * LN_2;
@@ -164,13 +165,11 @@ pub(in crate::protocol) fn warning_of_dropped(bits: &Bits, devices: Devices) -> 
 fn count(bits: &Bits, within: Option<&Bits>, levels: Option<[&Bits; 2]>) -> [[u64; 2]; 3] {
     let marked = |masks: &[Option<&Bits>]| -> u64 {
         let masks: Vec<&Bits> = masks.iter().flatten().copied().collect();
-        let ones = |word: u64| u64::from(word.count_ones());
         match masks[..] {
             [] => bits.len() as u64,
             [only] => only.count_ones() as u64,
-            _ => (0..bits.words().len())
-                .map(|i| ones(masks.iter().fold(u64::MAX, |all, mask| all & mask.words()[i])))
-                .sum(),
+            [a, b] => common_ones([a, b, b]),
+            [a, b, c, ..] => common_ones([a, b, c]),
         }
     };
     let pair = |level| {
@@ -180,6 +179,20 @@ fn count(bits: &Bits, within: Option<&Bits>, levels: Option<[&Bits; 2]>) -> [[u6
     let [one, two] = levels.map_or([[0; 2]; 2], |levels| levels.map(|level| pair(Some(level))));
     let all = pair(None);
     [[0, 1].map(|bit| all[bit] - one[bit] - two[bit]), one, two]
+}
+
+fn common_ones([a, b, c]: [&Bits; 3]) -> u64 {
+    wide_counting(
+        #[inline(always)]
+        || {
+            a.words()
+                .iter()
+                .zip(b.words())
+                .zip(c.words())
+                .map(|((a, b), c)| u64::from((a & b & c).count_ones()))
+                .sum()
+        },
+    )
 }
 
 fn is_gross(counts: [u64; 2], expected: f64) -> bool {

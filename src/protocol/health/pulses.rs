@@ -42,6 +42,10 @@ impl Marks {
         }
     }
 
+    pub(in crate::protocol) fn has_room(&self) -> bool {
+        self.open.is_some()
+    }
+
     /// Notes a detected pulse, if it is a test bit.
     #[inline]
     pub(in crate::protocol) fn note(&mut self, index: u64, pulse: Event, bobs: Basis) {
