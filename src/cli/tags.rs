@@ -58,6 +58,9 @@ pub(super) struct Args {
     /// An event counts only if none of that side's detectors clicked for so long before it
     #[arg(long, value_name = "NS", allow_hyphen_values = true, requires = "bob_channels")]
     dead_time_ns: Option<f64>,
+    /// The taggers' step, to which times are rounded back once the delays are off [default: found]
+    #[arg(long, value_name = "PS", allow_hyphen_values = true, requires = "bob_channels")]
+    time_step_ps: Option<f64>,
     /// The half-width of the coincidence window or the gate [default: the best for the key]
     #[arg(long, value_name = "W", allow_hyphen_values = true, requires = "bob_channels")]
     window_ns: Option<f64>,
@@ -92,9 +95,9 @@ impl Args {
     /// Alice's and Bob's, where they have a channel map.
     pub(super) fn receivers(&self, is_passive: bool) -> Result<[Option<Receiver>; 2], Failure> {
         let receiver = |channels: &Option<Channels>, delays: &[f64]| {
-            let detectors = channels
-                .clone()
-                .map(|channels| Detectors::new(channels, delays, self.dead_time_ns));
+            let detectors = channels.clone().map(|channels| {
+                Detectors::new(channels, delays, self.dead_time_ns)?.with_step(self.time_step_ps)
+            });
             Ok::<_, Failure>(
                 detectors
                     .transpose()

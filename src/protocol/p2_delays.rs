@@ -1,6 +1,6 @@
 //! The end of P2 for time tags: whether the times tell any two detectors apart.
 //!
-//! It reads only the pairs whose bases differ, which make no key.
+//! It reads bits only of the pairs whose bases differ, which make no key.
 
 use super::Abort;
 use super::block::Wire;
@@ -9,20 +9,26 @@ use crate::bits::Bits;
 use crate::proto;
 use crate::timing::{Skew, Unequal};
 
-/// Alice's detector in each of those pairs, and how late Bob's event was.
-#[derive(Default)]
-pub(super) struct Spare(Vec<(u8, i32)>);
+/// Alice's detector in each of those pairs, and how late Bob's event was; and the other pairs by basis.
+pub(super) struct Spare(Vec<(u8, i32)>, Box<Skew>);
 
 impl Spare {
     pub(super) fn of(lates: &[i32], bits: &Bits, bases: &Bits, differing: &Bits) -> Self {
-        let detector = |place| 2 * u8::from(bases.get(place)) + u8::from(bits.get(place));
-        let places = differing.ones().take_while(|&place| place < lates.len());
-        Self(places.map(|place| (detector(place), lates[place])).collect())
+        let (mut spare, mut skew) = (Vec::new(), Box::<Skew>::default());
+        for (place, &late) in lates.iter().enumerate().take(differing.len()) {
+            let first = 2 * u8::from(bases.get(place));
+            match differing.get(place) {
+                true => spare.push((first + u8::from(bits.get(place)), late)),
+                false => skew.add(first.into(), first.into(), late.into()),
+            }
+        }
+        Self(spare, skew)
     }
 
     pub(super) fn judge(self, party: &mut Party, bobs: &proto::Spare) -> Result<(), Abort> {
-        let (bobs, mut skew) = (Bits::from_packed(&bobs.bits, self.0.len())?, Skew::default());
-        for ((detector, late), bit) in self.0.into_iter().zip(bobs.iter()) {
+        let Self(spare, mut skew) = self;
+        let bobs = Bits::from_packed(&bobs.bits, spare.len())?;
+        for ((detector, late), bit) in spare.into_iter().zip(bobs.iter()) {
             skew.add(detector.into(), usize::from(!detector & 2) + usize::from(bit), late.into());
         }
         let describe = |Unequal { groups, gap_ps }| proto::Delays { groups: groups as u32, gap_ps };

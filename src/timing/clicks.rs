@@ -27,6 +27,8 @@ pub(crate) struct Detectors {
     /// How late each detector's tags come.
     delays: [i64; 4],
     dead_time: i64,
+    /// The tagger's, if it is not to be found.
+    step: Option<i64>,
 }
 
 /// What became of a side's tags.
@@ -52,7 +54,7 @@ pub(super) struct Clicks<'a> {
     together: i64,
     dither: ChaCha20Rng,
     random: Zeroizing<Vec<u8>>,
-    /// The tagger's step, if there are delays to take off.
+    /// The tagger's step, if it is given or there are delays to take off.
     step: Option<i64>,
     /// Sorted tags, before which a late one may still come.
     waiting: Vec<(i64, Mask)>,
@@ -80,7 +82,16 @@ impl Detectors {
             *delay = super::picoseconds("a delay in delays_ns", given, -1e5..=1e5)?;
         }
         let dead_time = super::picoseconds("dead_time_ns", dead_time_ns.unwrap_or(0.0), 0.0..=1e7)?;
-        Ok(Self { channels, delays, dead_time })
+        Ok(Self { channels, delays, dead_time, step: None })
+    }
+
+    pub(crate) fn with_step(self, time_step_ps: Option<f64>) -> Result<Self, String> {
+        match time_step_ps {
+            Some(step) if !(1.0..=step::MAX as f64).contains(&step) => {
+                Err(format!("time_step_ps is {step}, but must be from 1 to {}", step::MAX))
+            }
+            step => Ok(Self { step: step.map(|step| step.ceil() as i64), ..self }),
+        }
     }
 
     pub(super) fn delays(&self) -> [i64; 4] {
@@ -98,11 +109,11 @@ impl<'a> Clicks<'a> {
         Self {
             tags,
             chunk: Chunk::default(),
+            step: detectors.step,
             detectors,
             together,
             dither: ChaCha20Rng::from_seed(seed),
             random: Zeroizing::default(),
-            step: None,
             waiting: Vec::new(),
             released: i64::MIN,
             open: None,
@@ -182,10 +193,19 @@ impl<'a> Clicks<'a> {
 
     /// Reads on until the tags show their step. Says whether the file goes on.
     fn find_step(&mut self, mut goes_on: bool) -> Result<bool, InputError> {
-        while goes_on && self.chunk.tags.len() < step::SHOWING_TAGS {
+        let (mut times, mut seen) = (Vec::new(), 0);
+        loop {
+            let clicks = self.chunk.tags[seen..]
+                .iter()
+                .filter(|tag| self.detectors.channels.mask(tag.channel) & !SYNC != 0);
+            times.extend(clicks.map(|tag| tag.time));
+            seen = self.chunk.tags.len();
+            if !goes_on || times.len() >= step::SHOWING_TAGS || seen >= MAX_WAITING / 2 {
+                break;
+            }
             goes_on = self.tags.read_more(&mut self.chunk)?;
         }
-        self.step = Some(step::of(&self.chunk.tags.iter().map(|tag| tag.time).collect::<Vec<_>>()));
+        self.step = Some(step::of(&times));
         Ok(goes_on)
     }
 

@@ -28,18 +28,17 @@ pub(crate) struct Unequal {
 }
 
 impl Skew {
-    /// Only pairs whose bases differ count. They make no key, so a warning may depend on them.
+    /// Where the bases match the pair makes key, so only its basis is read, and it counts as Z0's or X0's.
     #[inline]
     pub(crate) fn add(&mut self, alices: usize, bobs: usize, late: i64) {
-        if alices / 2 != bobs / 2 {
-            add(&mut self.0[alices][bobs], late);
-        }
+        let read = if alices / 2 == bobs / 2 { 0b10 } else { 0b11 };
+        add(&mut self.0[alices & read][bobs & read], late);
     }
 
     pub(crate) fn worst(&self) -> Option<Unequal> {
         let of = |holds: &dyn Fn(usize, usize) -> bool| {
             let cells = (0..16)
-                .filter(|cell| holds(cell / 4, cell % 4))
+                .filter(|cell| cell / 8 != cell % 4 / 2 && holds(cell / 4, cell % 4))
                 .map(|cell| self.0[cell / 4][cell % 4]);
             cells.fold([0.0; 3], |sums, cell| [0, 1, 2].map(|k| sums[k] + cell[k]))
         };
@@ -48,7 +47,9 @@ impl Skew {
                 .map(|detector| of(&|alices, bobs| [alices, bobs][side] == detector));
             gap(zero, one)
         };
-        let across = gap(of(&|alices, _| alices < 2), of(&|alices, _| alices >= 2));
+        // Offsets of the two sides that cancel in the one show in the other.
+        let across = gap(of(&|alices, _| alices < 2), of(&|alices, _| alices >= 2))
+            .or(gap(self.0[0][0], self.0[2][2]));
         let gaps = [within(0, 0), within(0, 2), within(1, 0), within(1, 2), across]
             .into_iter()
             .enumerate();

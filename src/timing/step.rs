@@ -3,22 +3,24 @@
 /// So many tags show the step.
 pub(super) const SHOWING_TAGS: usize = 2048;
 
-/// Where no step shows, one this long covers any that is too short to see.
-const FINE: i64 = 32;
-/// Bounds on a step in whole picoseconds, and on one that rounding has blurred.
-const MAX_WHOLE: u64 = 10_000;
-const MAX_BLURRED: f64 = 1000.0;
+pub(super) const MAX: u64 = 100_000;
 /// How far rounding each time can move a distance that has been subtracted twice over.
 const BLUR: u64 = 4;
+/// A few tags off the lattice cannot put so many values together.
+const CLUSTER: usize = 8;
 
-/// The step of the times as they were recorded, rounded up. A file's unit does not tell it: ticks
-/// of 78.125 ps are often written as picoseconds.
+/// About the step of the times as they were recorded, or more. A file's unit does not tell it: ticks of
+/// 78.125 ps are often written as picoseconds.
 ///
 /// Distances are multiples of the step, and so are the gaps between sorted distances, which are far
 /// shorter. Two rounds of that leave a cluster at one step.
 pub(super) fn of(times: &[i64]) -> i64 {
     let mut values: Vec<u64> = times.windows(2).map(|pair| pair[1].abs_diff(pair[0])).collect();
-    let unit = values.iter().copied().fold(0, common_divisor).clamp(1, MAX_WHOLE);
+    let mut units: Vec<_> =
+        values.chunks(32).map(|some| some.iter().copied().fold(0, common_divisor)).collect();
+    units.sort_unstable();
+    let unit = units.get(units.len() / 2).map_or(1, |&unit| unit.clamp(1, MAX));
+    values.retain(|value| value.is_multiple_of(unit));
     values.iter_mut().for_each(|value| *value /= unit);
     let mut all = values.clone();
     for _ in 0..2 {
@@ -27,12 +29,24 @@ pub(super) fn of(times: &[i64]) -> i64 {
         all.extend(&values);
     }
     all.retain(|&value| value > BLUR);
-    let Some(least) = all.iter().copied().min().filter(|&least| least > 2 * BLUR) else {
-        return if unit > 1 { unit as i64 } else { FINE };
-    };
-    all.retain(|&value| value - least <= 2 * BLUR);
-    let mean = all.iter().map(|&value| value as f64).sum::<f64>() / all.len() as f64;
-    ((mean * unit as f64).min(MAX_BLURRED).ceil() as i64).max(unit as i64)
+    all.sort_unstable();
+    let cluster = all.windows(CLUSTER).position(|near| near[CLUSTER - 1] - near[0] <= BLUR);
+    let from = &all[cluster.unwrap_or(0)..];
+    let Some(&least) = from.first().filter(|&&least| least > 2 * BLUR) else { return unseen(unit) };
+    let near = &from[..from.partition_point(|&value| value - least <= 2 * BLUR)];
+    let mean = near.iter().map(|&value| value as f64).sum::<f64>() / near.len() as f64;
+    (mean * unit as f64).min(MAX as f64).ceil() as i64
+}
+
+/// For times that fill their unit. A power of ten may be only how they were written, and hide a
+/// step of a few units.
+fn unseen(unit: u64) -> i64 {
+    match unit as i64 {
+        1 => 32,
+        10 => 160,
+        unit @ (100 | 1000) => 4 * unit,
+        unit => unit,
+    }
 }
 
 fn common_divisor(mut a: u64, mut b: u64) -> u64 {

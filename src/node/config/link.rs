@@ -66,6 +66,7 @@ pub(crate) struct LinkConfig {
     #[serde(default)]
     delays_ns: Vec<f64>,
     dead_time_ns: Option<f64>,
+    time_step_ps: Option<f64>,
     window_ns: Option<f64>,
     sync_pulses: Option<u64>,
     pulse_rate: Option<f64>,
@@ -181,7 +182,8 @@ impl LinkConfig {
         let channels = parsed("channels", &self.channels)?;
         // The map may come with each batch, but the rest is checked now.
         let stand_in = "1=Z0,2=Z1,3=X0,4=X1".parse()?;
-        Detectors::new(stand_in, &self.delays_ns, self.dead_time_ns)?;
+        Detectors::new(stand_in, &self.delays_ns, self.dead_time_ns)?
+            .with_step(self.time_step_ps)?;
         Ok(Preparation {
             role: self.role,
             settings,
@@ -190,6 +192,7 @@ impl LinkConfig {
             channels,
             delays_ns: self.delays_ns.clone(),
             dead_time_ns: self.dead_time_ns,
+            time_step_ps: self.time_step_ps,
             pattern,
             pulsed,
         })

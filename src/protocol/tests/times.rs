@@ -127,6 +127,12 @@ fn unequal_delays_on_either_side_reach_both_reports() {
         taggers[side].delays = delays;
         assert_eq!(warned(taggers, named), [true; 2], "{named}");
     }
+    let [alices, bobs] = taggers();
+    let opposite = [
+        Tagger { delays: [1e-9, 1e-9, 0.0, 0.0], ..alices },
+        Tagger { delays: [0.0, 0.0, 1e-9, 1e-9], ..bobs },
+    ];
+    assert_eq!(warned(opposite, "the two bases"), [true; 2]);
     assert_eq!(warned(taggers(), ""), [false; 2]);
 }
 

@@ -108,6 +108,40 @@ fn the_step_is_found_whatever_unit_the_times_were_written_in() {
 }
 
 #[test]
+fn neither_decimals_nor_stray_tags_make_the_step_seem_shorter() {
+    for (step, unit) in [
+        (78.125, 10),
+        (80.955, 10),
+        (156.25, 10),
+        (156.25, 100),
+        (156.25, 1),
+        (1000.0, 1),
+        (3333.3, 1),
+        (1666.7, 1000),
+        (20_000.0, 1),
+    ] {
+        let written = |tag: &Tag| {
+            ((tag.time as f64 / step).floor() * step / unit as f64).round() as i64 * unit
+        };
+        let mut times: Vec<_> = random_tags(4096, 20_000_000, 6).iter().map(written).collect();
+        times[1000] += 37;
+        times[3000] += 59;
+        let found = step::of(&times) as f64;
+        assert!(
+            (0.9 * step..=4.0 * step).contains(&found),
+            "{step} ps to {unit} was taken for {found}"
+        );
+    }
+    let mut stated = receiver(MAP, &[], 0.0);
+    stated.detectors = stated.detectors.with_step(Some(249.5)).unwrap();
+    assert!(
+        listed(&timed(&stated, &random_tags(100, 1 << 30, 7)).unwrap())
+            .iter()
+            .all(|(time, _)| time % 250 == 0)
+    );
+}
+
+#[test]
 fn the_low_digits_do_not_tell_which_delay_was_taken_off() {
     for (step, period) in [(78.125, 625), (125.0, 125), (2000.0, 2000), (3.906_25, 125)] {
         let mut tags = random_tags(100_000, 10_000_000, 3);
