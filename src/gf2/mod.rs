@@ -81,7 +81,7 @@ impl Path {
             Self::Avx512(kernel) => additive::middle_product(kernel, long, short),
         };
         // The paths are never inlined, so the registers that they spilled lie below this frame.
-        zeroize_stack::<{ 16 << 10 }>();
+        zeroize_stack::<{ 32 << 10 }>();
         product
     }
 }
