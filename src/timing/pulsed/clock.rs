@@ -20,7 +20,7 @@ const MAX_COASTING: i64 = 16;
 const MAX_STEP: f64 = 0.3;
 
 /// The count of pulses, as it runs on from each block's start.
-pub(super) struct Phases {
+pub(in crate::timing) struct Phases {
     lines: Vec<Line>,
     end: i64,
 }
@@ -36,7 +36,7 @@ struct Line {
 
 impl Phases {
     /// A whole number at each pulse. `None` where the clock did not hold.
-    pub(super) fn at(&self, time: i64) -> Option<f64> {
+    pub(in crate::timing) fn at(&self, time: i64) -> Option<f64> {
         let place = self.lines.partition_point(|line| line.from <= time).checked_sub(1)?;
         (time <= self.end).then(|| self.lines[place].count_at(time))
     }
@@ -55,7 +55,7 @@ pub(super) fn mean_phase(phases: impl ExactSizeIterator<Item = f64>) -> (f64, f6
     (sum.arg() / TAU, sum.norm_sqr() / count)
 }
 
-pub(super) fn recover(ticks: &[i64], period: f64) -> Option<Phases> {
+pub(in crate::timing) fn recover(ticks: &[i64], period: f64) -> Option<Phases> {
     let stretches = || ticks.chunks(FIRST_TICKS).enumerate().take(MAX_TRIES);
     let (place, first) =
         stretches().find_map(|(place, stretch)| Some((place, find_line(stretch, period)?)))?;

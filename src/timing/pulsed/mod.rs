@@ -1,6 +1,6 @@
 //! A pulsed source: from Bob's tags to the numbers of Alice's pulses. It is all his own work.
 
-mod clock;
+pub(super) mod clock;
 mod pattern;
 
 pub(crate) use pattern::Pattern;

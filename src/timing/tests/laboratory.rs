@@ -1,4 +1,4 @@
-//! The timing leak of a real recording.
+//! Real recordings: the timing leak, and a pulse clock.
 
 use std::path::PathBuf;
 
@@ -47,4 +47,30 @@ fn delays_from_one_run_remove_the_leak_in_another() {
         (leaked_bits("1_kHZ", [[0.0; 4]; 2]), leaked_bits("1_kHZ", calibration.unwrap().delays_ns));
     println!("the time difference holds {before:.3} bits, and {after:.3} without the delays");
     assert!(before > 0.55 && after < 0.02);
+}
+
+#[test]
+#[ignore = "needs the laboratory data"]
+fn a_real_lasers_photons_and_its_sync_give_its_pulse_rate() {
+    let folder = PathBuf::from(std::env::var_os("QDISTILL_LAB_DATA").unwrap());
+    let path = folder.join("tags-formats/19_qutag_80MHz_HBT_sync_filtered.qutag");
+    let (mut tags, mut all) =
+        (Tags::open(&path, &Default::default()).unwrap(), crate::input::tags::Chunk::default());
+    while tags.read_more(&mut all).unwrap() {}
+    for channels in [&[2, 3][..], &[6]] {
+        let mut ticks: Vec<_> = all
+            .tags
+            .iter()
+            .filter(|tag| channels.contains(&tag.channel))
+            .map(|tag| tag.time)
+            .collect();
+        ticks.sort_unstable();
+        let phases =
+            crate::timing::pulsed::clock::recover(&ticks, SECOND as f64 / 80.03e6).unwrap();
+        let (first, last) = (ticks[200], ticks[ticks.len() - 200]);
+        let hertz = (phases.at(last).unwrap() - phases.at(first).unwrap())
+            / ((last - first) as f64 / SECOND as f64);
+        println!("channels {channels:?}: {hertz:.2} Hz");
+        assert!((hertz - 80_028_151.4).abs() < 0.5, "{hertz}");
+    }
 }
