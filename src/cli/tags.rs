@@ -95,15 +95,11 @@ impl Args {
     /// Alice's and Bob's, where they have a channel map.
     pub(super) fn receivers(&self, is_passive: bool) -> Result<[Option<Receiver>; 2], Failure> {
         let receiver = |channels: &Option<Channels>, delays: &[f64]| {
-            let detectors = channels.clone().map(|channels| {
-                Detectors::new(channels, delays, self.dead_time_ns)?.with_step(self.time_step_ps)
-            });
-            Ok::<_, Failure>(
-                detectors
-                    .transpose()
-                    .map_err(Failure::Usage)?
-                    .map(|detectors| Receiver { detectors, is_passive }),
-            )
+            let Some(channels) = channels.clone() else { return Ok(None) };
+            let detectors = Detectors::new(delays, self.dead_time_ns, self.time_step_ps);
+            detectors
+                .map(|detectors| Some(Receiver { channels, detectors, is_passive }))
+                .map_err(Failure::Usage)
         };
         Ok([
             receiver(&self.alice_channels, &self.alice_delays_ns)?,

@@ -10,7 +10,7 @@ use zeroize::Zeroizing;
 
 use super::doubts::Doubts;
 use super::runs::{MAX_INDEX, Run, Runs};
-use super::{Event, EventsError, Planes, PlanesBuilder, Shape, Span};
+use super::{Basis, Event, EventsError, Planes, PlanesBuilder, Shape, Span};
 use crate::bits::{Bits, MAX_BLOCK_BITS, WipedBytes};
 
 const MAX_PACKED_BYTES: usize = u32::MAX as usize;
@@ -317,6 +317,12 @@ impl Packer {
         *byte = if self.count % 2 == 1 { *byte | event.0 } else { event.0 << 4 };
         (self.count, self.len, self.end) = (self.count + 1, self.len + 1, index + 1);
         Ok(())
+    }
+
+    /// Appends so many clicks in both arms, where sifting will count them.
+    pub(crate) fn push_cross_clicks(&mut self, count: u64) -> Result<(), EventsError> {
+        (0..count)
+            .try_for_each(|_| self.push(self.end, Event::new(false, Basis::Z, Event::CROSS_CLICK)))
     }
 
     /// The arguments are those of [`Events::from_packed`].

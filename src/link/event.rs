@@ -77,8 +77,6 @@ pub(crate) struct Offer {
     pub(crate) wait: bool,
     /// It is no fault if this very batch was taken before.
     pub(crate) is_retry: bool,
-    /// It was made from time tags, with random choices, so only its token can show a repeat.
-    pub(crate) is_from_tags: bool,
     /// Names this batch alone, or is empty.
     pub(crate) token: Vec<u8>,
     /// What it was recorded with, if the sender says.

@@ -96,7 +96,11 @@ pub(super) fn look_up(
 }
 
 /// Fills `indices` from the first gaps, and gives the others. `next` is the lowest index that may come.
-fn read_indices<'a>(mut gaps: &'a [u8], next: &mut u64, indices: &mut [u64]) -> Option<&'a [u8]> {
+pub(super) fn read_indices<'a>(
+    mut gaps: &'a [u8],
+    next: &mut u64,
+    indices: &mut [u64],
+) -> Option<&'a [u8]> {
     let mut end = *next;
     let mut index_after = |gap: u64| {
         let index = end.saturating_add(gap);

@@ -110,10 +110,7 @@ impl Bob {
     /// Announces every detection. A double click gets a random bit, since Eve could choose which to drop.
     pub(super) fn announce(party: &mut Party, batches: Vec<Events>) -> Result<Self, Abort> {
         let _step = tracing::debug_span!("P2 sift").entered();
-        let (batches, crossed) = without_cross_clicks(batches)?;
-        let is_passive = party.plan.settings.devices.passive.is_some();
-        let cross_clicks: Vec<u64> =
-            crossed.iter().filter(|_| is_passive).map(|indices| indices.len() as u64).collect();
+        let (batches, cross_clicks) = counting_cross_clicks(party, batches)?;
         party.whole.counts.cross_clicks[1] = cross_clicks.iter().sum();
         let counts = batches.iter().map(|batch| batch.shape().len).collect();
         let (Planes { mut bits, bases, levels: [doubles, _] }, gaps) = detections::list(batches);
@@ -183,6 +180,19 @@ pub(super) fn without_cross_clicks(
 ) -> Result<(Vec<Events>, Vec<Vec<u64>>), Abort> {
     let parts: Result<_, _> = batches.into_iter().map(Events::without_cross_clicks).collect();
     parts.map_err(|error| Reason::TooShort.because(format!("The block cannot be sifted: {error}.")))
+}
+
+/// For Bob, who names only how many each batch had, and only if his receiver is passive.
+pub(super) fn counting_cross_clicks(
+    party: &Party,
+    batches: Vec<Events>,
+) -> Result<(Vec<Events>, Vec<u64>), Abort> {
+    let (batches, crossed) = without_cross_clicks(batches)?;
+    let is_passive = party.plan.settings.devices.passive.is_some();
+    Ok((
+        batches,
+        crossed.iter().filter(|_| is_passive).map(|indices| indices.len() as u64).collect(),
+    ))
 }
 
 /// Also gives the mask of the detections whose bases differ. Of each batch's `counts` detections,

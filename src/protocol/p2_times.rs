@@ -2,15 +2,13 @@
 //!
 //! No basis is named until the pairs are fixed. Then pair k has the index k, and P2 goes on as for any events.
 
-use prost::encoding::decode_varint;
-
 use super::block::Wire;
 use super::health::Times;
-use super::p2_sift::without_cross_clicks;
+use super::p2_sift::{counting_cross_clicks, without_cross_clicks};
 use super::party::Party;
 use super::{Abort, Reason, Recent, detections};
 use crate::bits::Bits;
-use crate::events::{Basis, Event, Events, EventsError, Packer};
+use crate::events::{Events, EventsError, Packer};
 use crate::proto;
 use crate::timing::Listed;
 use crate::timing::pairing::{self, NoLock};
@@ -106,10 +104,7 @@ impl Alice {
 impl Bob {
     pub(super) fn announce(party: &mut Party, batches: Vec<Events>) -> Result<Self, Abort> {
         let _step = tracing::debug_span!("P2 pair").entered();
-        let (batches, crossed) = without_cross_clicks(batches)?;
-        let is_passive = party.plan.settings.devices.passive.is_some();
-        let cross_clicks: Vec<u64> =
-            crossed.iter().filter(|_| is_passive).map(|times| times.len() as u64).collect();
+        let (batches, cross_clicks) = counting_cross_clicks(party, batches)?;
         let (_, gaps) = detections::list(batches.iter().collect());
         party.block.send(Wire::Times(proto::Times { gaps, cross_clicks: cross_clicks.clone() }));
         Ok(Self(batches, cross_clicks))
@@ -149,14 +144,11 @@ impl Bob {
 
 fn read_times(mut gaps: &[u8], counts: &[usize]) -> Result<Vec<Vec<i64>>, Abort> {
     let mut of_batch = |&count: &usize| {
-        let mut next = 0u64;
-        let time = |_| {
-            let time =
-                next.checked_add(decode_varint(&mut gaps).ok()?).filter(|&time| time < MAX_TIME)?;
-            next = time + 1;
-            Some(time as i64)
-        };
-        (0..count).map(time).collect::<Option<Vec<_>>>()
+        let mut times = vec![0; count.min(gaps.len())];
+        gaps = detections::read_indices(gaps, &mut 0, &mut times)?;
+        // They rise, so the last is the highest.
+        let is_sound = times.len() == count && times.last().is_none_or(|&last| last < MAX_TIME);
+        is_sound.then(|| times.into_iter().map(u64::cast_signed).collect())
     };
     let times: Option<_> = counts.iter().map(&mut of_batch).collect();
     times
@@ -198,10 +190,7 @@ fn replan(party: &mut Party, pairs: &[u64], cross_clicks: &[u64]) {
 
 /// Clicks in both arms follow the pairs, where sifting counts them.
 fn finish(mut packer: Packer, crossed: u64) -> Result<Events, Abort> {
-    let packed = (0..crossed).try_for_each(|_| {
-        packer.push(packer.end(), Event::new(false, Basis::Z, Event::CROSS_CLICK))
-    });
-    packed.and_then(|()| packer.finish(false, None)).map_err(too_large)
+    packer.push_cross_clicks(crossed).and_then(|()| packer.finish(false, None)).map_err(too_large)
 }
 
 fn too_large(error: EventsError) -> Abort {

@@ -44,8 +44,8 @@ pub(crate) fn align(
     let seen = [alices.finish()?, bobs.finish()?];
     let mut alignment =
         Alignment { summary: summary?, seen, table, delays_ns: [[0.0; 4]; 2], near };
-    alignment.delays_ns =
-        alignment.fit_delays(receivers.map(|receiver| receiver.detectors.delays()));
+    let left = alignment.fit_delays();
+    alignment.delays_ns = [0, 1].map(|side| receivers[side].detectors.delays_ns_with(left[side]));
     Ok(alignment)
 }
 
@@ -78,7 +78,7 @@ impl Alignment {
     }
 
     /// Least squares on each two detectors' mean difference, which is Bob's delay less Alice's.
-    fn fit_delays(&self, given: [[i64; 4]; 2]) -> [[f64; 4]; 2] {
+    fn fit_delays(&self) -> [[f64; 4]; 2] {
         let reach =
             (2 * self.summary.window()).max(self.summary.window() + 4000).min(self.summary.reach());
         let bins = &self.near[bin_of(-reach)..=bin_of(reach)];
@@ -105,12 +105,7 @@ impl Alignment {
             alices = [0, 1, 2, 3]
                 .map(|a| mean([0, 1, 2, 3].map(|b| (cells[a][b].0, bobs[b] - cells[a][b].1))));
         }
-        // Adding 0 turns -0 into 0.
-        let total = |found: [f64; 4], given: [i64; 4]| {
-            [0, 1, 2, 3]
-                .map(|k| (found[k] - found[0] + (given[k] - given[0]) as f64).round() / 1e3 + 0.0)
-        };
-        [total(alices, given[0]), total(bobs, given[1])]
+        [alices, bobs]
     }
 }
 

@@ -21,13 +21,12 @@ const MAX_WAITING: usize = 1 << 22;
 const MAX_SHIFTS: usize = 16;
 
 /// One side's detectors, as its operator describes them.
-#[derive(Debug, Clone)]
+#[derive(Debug, Clone, Copy)]
 pub(crate) struct Detectors {
-    pub(crate) channels: Channels,
     /// How late each detector's tags come.
     delays: [i64; 4],
     dead_time: i64,
-    /// The tagger's, if it is not to be found.
+    /// The tagger's. Unless it is given, [`Clicks`] finds it if there are delays to take off.
     step: Option<i64>,
 }
 
@@ -50,12 +49,11 @@ pub(crate) struct Seen {
 pub(super) struct Clicks<'a> {
     tags: Tags<'a>,
     chunk: Chunk,
+    channels: Channels,
     detectors: Detectors,
     together: i64,
     dither: ChaCha20Rng,
     random: Zeroizing<Vec<u8>>,
-    /// The tagger's step, if it is given or there are delays to take off.
-    step: Option<i64>,
     /// Sorted tags, before which a late one may still come.
     waiting: Vec<(i64, Mask)>,
     /// All up to here have left `waiting`.
@@ -70,9 +68,9 @@ pub(super) struct Clicks<'a> {
 impl Detectors {
     /// `delays_ns` are in the order of [`super::DETECTORS`], or empty.
     pub(crate) fn new(
-        channels: Channels,
         delays_ns: &[f64],
         dead_time_ns: Option<f64>,
+        time_step_ps: Option<f64>,
     ) -> Result<Self, String> {
         let mut delays = [0; 4];
         if ![0, 4].contains(&delays_ns.len()) {
@@ -82,20 +80,19 @@ impl Detectors {
             *delay = super::picoseconds("a delay in delays_ns", given, -1e5..=1e5)?;
         }
         let dead_time = super::picoseconds("dead_time_ns", dead_time_ns.unwrap_or(0.0), 0.0..=1e7)?;
-        Ok(Self { channels, delays, dead_time, step: None })
-    }
-
-    pub(crate) fn with_step(self, time_step_ps: Option<f64>) -> Result<Self, String> {
         match time_step_ps {
             Some(step) if !(1.0..=step::MAX as f64).contains(&step) => {
                 Err(format!("time_step_ps is {step}, but must be from 1 to {}", step::MAX))
             }
-            step => Ok(Self { step: step.map(|step| step.ceil() as i64), ..self }),
+            step => Ok(Self { delays, dead_time, step: step.map(|step| step.ceil() as i64) }),
         }
     }
 
-    pub(super) fn delays(&self) -> [i64; 4] {
-        self.delays
+    /// The setting that would also take off what is `left` of each delay, in ns beside that of Z0.
+    pub(super) fn delays_ns_with(&self, left: [f64; 4]) -> [f64; 4] {
+        let total = |k: usize| left[k] - left[0] + (self.delays[k] - self.delays[0]) as f64;
+        // Adding 0 turns -0 into 0.
+        [0, 1, 2, 3].map(|k| total(k).round() / 1e3 + 0.0)
     }
 
     pub(super) fn has_dead_time(&self) -> bool {
@@ -105,11 +102,17 @@ impl Detectors {
 
 impl<'a> Clicks<'a> {
     /// Tags within `together` of an event's first join it. `seed` must be fresh and secret.
-    pub(super) fn new(tags: Tags<'a>, detectors: Detectors, together: i64, seed: [u8; 32]) -> Self {
+    pub(super) fn new(
+        tags: Tags<'a>,
+        channels: Channels,
+        detectors: Detectors,
+        together: i64,
+        seed: [u8; 32],
+    ) -> Self {
         Self {
             tags,
             chunk: Chunk::default(),
-            step: detectors.step,
+            channels,
             detectors,
             together,
             dither: ChaCha20Rng::from_seed(seed),
@@ -136,7 +139,7 @@ impl<'a> Clicks<'a> {
 
     fn advance(&mut self, out: &mut Vec<(i64, Mask)>) -> Result<bool, InputError> {
         let mut goes_on = self.tags.read(&mut self.chunk)?;
-        if self.step.is_none() && self.detectors.delays != [0; 4] {
+        if self.detectors.step.is_none() && self.detectors.delays != [0; 4] {
             goes_on = self.find_step(goes_on)?;
         }
         self.sort_in();
@@ -159,15 +162,15 @@ impl<'a> Clicks<'a> {
     }
 
     fn sort_in(&mut self) {
-        let (Detectors { channels, delays, .. }, start) =
-            (self.detectors.clone(), self.waiting.len());
+        let (channels, delays, start) =
+            (self.channels.clone(), self.detectors.delays, self.waiting.len());
         self.waiting
             .extend(self.chunk.tags.iter().map(|tag| (tag.time, channels.mask(tag.channel))));
         self.seen.tags += self.chunk.tags.len() as u64;
         if self.waiting[start..].iter().any(|tag| tag.1 == 0) {
             self.seen.unmapped += self.waiting.extract_if(start.., |tag| tag.1 == 0).count() as u64;
         }
-        if let Some(step) = self.step {
+        if let Some(step) = self.detectors.step {
             self.random.resize(8 * (self.waiting.len() - start), 0);
             self.dither.fill_bytes(&mut self.random);
             for ((time, mask), &random) in
@@ -197,7 +200,7 @@ impl<'a> Clicks<'a> {
         loop {
             let clicks = self.chunk.tags[seen..]
                 .iter()
-                .filter(|tag| self.detectors.channels.mask(tag.channel) & !SYNC != 0);
+                .filter(|tag| self.channels.mask(tag.channel) & !SYNC != 0);
             times.extend(clicks.map(|tag| tag.time));
             seen = self.chunk.tags.len();
             if !goes_on || times.len() >= step::SHOWING_TAGS || seen >= MAX_WAITING / 2 {
@@ -205,7 +208,7 @@ impl<'a> Clicks<'a> {
             }
             goes_on = self.tags.read_more(&mut self.chunk)?;
         }
-        self.step = Some(step::of(&times));
+        self.detectors.step = Some(step::of(&times));
         Ok(goes_on)
     }
 

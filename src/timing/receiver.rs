@@ -1,7 +1,7 @@
 //! A receiver's tags as the events that the protocol takes.
 
 use super::beacon::Beaconless;
-use super::channels::Mask;
+use super::channels::{Channels, Mask};
 use super::clicks::{Clicks, Detectors, Seen, TOGETHER};
 use super::outcome::{Outcomes, is_in_both_arms};
 use super::pairing::{self, Meeting, NoLock, Summary};
@@ -9,7 +9,7 @@ use super::pulsed::{Gated, NoPulses, Pulsed};
 use super::skew::{Skew, Unequal};
 use super::stream::Stream;
 use crate::entropy::{Entropy, EntropyError};
-use crate::events::{Basis, Doubts, Event, Events, EventsError, Packer};
+use crate::events::{Doubts, Events, EventsError, Packer};
 use crate::input::InputError;
 use crate::input::tags::Tags;
 
@@ -18,6 +18,7 @@ pub(super) const ORIGIN: i64 = 1 << 50;
 
 #[derive(Debug, Clone)]
 pub(crate) struct Receiver {
+    pub(crate) channels: Channels,
     pub(crate) detectors: Detectors,
     /// It is declared as passive, so its clicks in both arms are counted and dropped.
     pub(crate) is_passive: bool,
@@ -77,7 +78,8 @@ impl Receiver {
     ) -> Result<(Events, Vec<String>), TimingError> {
         let mut clicks = Clicks::new(
             tags,
-            self.detectors.clone(),
+            self.channels.clone(),
+            self.detectors,
             TOGETHER.min(source.period() as i64 / 2),
             entropy.array()?,
         );
@@ -85,7 +87,7 @@ impl Receiver {
         while clicks.fill(&mut all) {}
         let seen = clicks.finish()?;
         let Gated { events: gated, is_whole, delays } =
-            source.gate(all, self.detectors.channels.has_sync())?;
+            source.gate(all, self.channels.has_sync())?;
         let (mut packer, mut outcomes) = (Packer::new(), Outcomes::new(entropy, self.is_passive));
         for (index, mask) in gated.into_iter().take_while(|&(index, _)| index < pulses) {
             packer.push(index, outcomes.event(mask)?)?;
@@ -94,9 +96,7 @@ impl Receiver {
             | Doubts::LOST_CLOCK.when(!is_whole)
             | Doubts::UNEQUAL_DELAYS.when(delays.is_some());
         let measured = delays.map(|found| {
-            let given = self.detectors.delays();
-            let total =
-                [0, 1, 2, 3].map(|k| (found[k] + (given[k] - given[0]) as f64).round() / 1e3);
+            let total = self.detectors.delays_ns_with(found);
             format!("The public pulses show that Bob's delays_ns are {total:?}.")
         });
         let details = outcomes.detail().into_iter().chain(measured).collect();
@@ -108,7 +108,13 @@ impl Receiver {
         tags: Tags<'a>,
         entropy: &dyn Entropy,
     ) -> Result<Beaconless<Clicks<'a>>, EntropyError> {
-        Ok(Beaconless::new(Clicks::new(tags, self.detectors.clone(), TOGETHER, entropy.array()?)))
+        Ok(Beaconless::new(Clicks::new(
+            tags,
+            self.channels.clone(),
+            self.detectors,
+            TOGETHER,
+            entropy.array()?,
+        )))
     }
 
     fn doubts(&self, seen: &Seen, outcomes: &Outcomes) -> Doubts {
@@ -185,9 +191,7 @@ pub(crate) fn distil_pairs(
     let mut finish = |side: usize, crossed: u64, (mut packer, outcomes): (Packer, Outcomes)| {
         let who = ["Alice", "Bob"][side];
         warnings.extend(outcomes.detail().map(|detail| format!("{who}: {detail}")));
-        (0..crossed).try_for_each(|_| {
-            packer.push(packer.end(), Event::new(false, Basis::Z, Event::CROSS_CLICK))
-        })?;
+        packer.push_cross_clicks(crossed)?;
         packer
             .finish(false, None)
             .map(|events| events.of_tags(false, receivers[side].doubts(&seen[side], &outcomes)))

@@ -70,13 +70,13 @@ impl Unequal {
     }
 }
 
-/// One side's delays beside that of Z0, if they differ, from how late each detector was for known pulses.
+/// How late each of one side's detectors was for known pulses, on average, if they differ.
 pub(super) fn unequal_delays(lates: impl Iterator<Item = (usize, i64)>) -> Option<[f64; 4]> {
     let mut sums = [Sums::default(); 4];
     lates.for_each(|(detector, late)| add(&mut sums[detector], late));
     let differ = sums.iter().any(|&one| sums.iter().any(|&other| gap(one, other).is_some()));
     let means = sums.map(|[count, sum, _]| sum / count.max(1.0));
-    differ.then(|| means.map(|mean| mean - means[0]))
+    differ.then_some(means)
 }
 
 #[inline]

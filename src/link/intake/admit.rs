@@ -2,7 +2,7 @@
 
 use super::queue::Queued;
 use super::{Demand, Intake};
-use crate::events::{Raw, Shape};
+use crate::events::{Doubts, Raw, Shape};
 use crate::link::context::{Context, Result, Verdict};
 use crate::link::event::{Offer, Waiter};
 use crate::link::problem::POOL_EMPTY;
@@ -231,8 +231,10 @@ impl Intake {
             let (shape, packed) = cx.store.read_batch(number)?;
             self.numbering.remember(number, shape, &packed);
         }
+        // Tags become events by random choices, so only the token shows that they have come again.
+        let is_from_tags = shape.span.is_some_and(|span| span.doubts.has(Doubts::FROM_TAGS));
         match self.numbering.is_same(number, shape, packed) {
-            Some(is_same) if is_same || !offer.is_from_tags => Ok(is_same),
+            Some(is_same) if is_same || !is_from_tags => Ok(is_same),
             _ => Ok(cx.store.has_token(number, &offer.token)?),
         }
     }

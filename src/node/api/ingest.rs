@@ -98,7 +98,6 @@ impl Service {
             number: header.number,
             wait: header.wait,
             is_retry: header.retry,
-            is_from_tags: header.tags.is_some(),
             token: header.token,
             source: source
                 .transpose()

@@ -180,19 +180,14 @@ impl LinkConfig {
             _ => return Err("a pulsed source's time tags need sync_pulses on both nodes, and on Bob's also pulse_rate and batch_pulses".into()),
         };
         let channels = parsed("channels", &self.channels)?;
-        // The map may come with each batch, but the rest is checked now.
-        let stand_in = "1=Z0,2=Z1,3=X0,4=X1".parse()?;
-        Detectors::new(stand_in, &self.delays_ns, self.dead_time_ns)?
-            .with_step(self.time_step_ps)?;
+        let detectors = Detectors::new(&self.delays_ns, self.dead_time_ns, self.time_step_ps)?;
         Ok(Preparation {
             role: self.role,
             settings,
             invert_bob: self.invert_bob,
             invert_basis: parsed("invert_basis", &self.invert_basis)?,
             channels,
-            delays_ns: self.delays_ns.clone(),
-            dead_time_ns: self.dead_time_ns,
-            time_step_ps: self.time_step_ps,
+            detectors,
             pattern,
             pulsed,
         })

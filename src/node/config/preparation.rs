@@ -16,9 +16,7 @@ pub(crate) struct Preparation {
     pub(in crate::node) invert_bob: bool,
     pub(in crate::node) invert_basis: Option<Basis>,
     pub(in crate::node) channels: Option<Channels>,
-    pub(in crate::node) delays_ns: Vec<f64>,
-    pub(in crate::node) dead_time_ns: Option<f64>,
-    pub(in crate::node) time_step_ps: Option<f64>,
+    pub(in crate::node) detectors: Detectors,
     /// Of a pulsed source. Bob also has its clock, and the pulses of a batch.
     pub(in crate::node) pattern: Option<Pattern>,
     pub(in crate::node) pulsed: Option<(Pulsed, u64)>,
@@ -44,9 +42,11 @@ impl Preparation {
         let channels = channels.or_else(|| self.channels.clone());
         let channels = channels
             .ok_or("time tags need a channel map, such as channels = \"1=Z0,2=Z1,3=X0,4=X1\"")?;
-        let detectors = Detectors::new(channels, &self.delays_ns, self.dead_time_ns)?
-            .with_step(self.time_step_ps)?;
-        let receiver = Receiver { detectors, is_passive: self.settings.devices.passive.is_some() };
+        let receiver = Receiver {
+            channels,
+            detectors: self.detectors,
+            is_passive: self.settings.devices.passive.is_some(),
+        };
         let made = match (&self.pulsed, self.pattern) {
             (Some((source, pulses)), _) => receiver.detections(tags, source, *pulses, &**entropy),
             (None, Some(_)) => {

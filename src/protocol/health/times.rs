@@ -1,4 +1,4 @@
-//! Recognising time tags that were paired before, wherever the recording was cut this time.
+//! Recognising time tags that were paired before, though the recording be cut elsewhere.
 //!
 //! A block is known by runs of Alice's times. They hold no bit, and dither moves them only a little.
 

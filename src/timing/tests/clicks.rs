@@ -133,7 +133,7 @@ fn neither_decimals_nor_stray_tags_make_the_step_seem_shorter() {
         );
     }
     let mut stated = receiver(MAP, &[], 0.0);
-    stated.detectors = stated.detectors.with_step(Some(249.5)).unwrap();
+    stated.detectors = Detectors::new(&[], Some(0.0), Some(249.5)).unwrap();
     assert!(
         listed(&timed(&stated, &random_tags(100, 1 << 30, 7)).unwrap())
             .iter()

@@ -33,8 +33,8 @@ pub(crate) fn record(
 }
 
 pub(crate) fn receiver(map: &str, delays_ns: &[f64], dead_time_ns: f64) -> Receiver {
-    let detectors = Detectors::new(map.parse().unwrap(), delays_ns, Some(dead_time_ns)).unwrap();
-    Receiver { detectors, is_passive: false }
+    let detectors = Detectors::new(delays_ns, Some(dead_time_ns), None).unwrap();
+    Receiver { channels: map.parse().unwrap(), detectors, is_passive: false }
 }
 
 pub(crate) fn timed(receiver: &Receiver, tags: &[Tag]) -> Result<Events, TimingError> {

@@ -208,7 +208,6 @@ impl Watcher {
         let offer = Offer {
             number,
             is_retry: true,
-            is_from_tags: self.reader.has_tags(),
             token: token_of(&file),
             written_ms,
             waits_behind,

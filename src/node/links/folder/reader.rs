@@ -17,10 +17,6 @@ pub(super) struct Reader {
 }
 
 impl Reader {
-    pub(super) fn has_tags(&self) -> bool {
-        matches!(self.watched, Watched::Tags(_))
-    }
-
     /// `None` for an epoch with no coincidences, which has nothing to pair.
     pub(super) fn read(&self, path: &Path) -> Result<Option<Raw>, String> {
         let reading = match &self.watched {
