@@ -34,6 +34,10 @@ fn main() -> Result<(), Box<dyn Error>> {
     config = config.disable_comments(["."]).skip_debug(SECRET);
     // A greeting is rare and large, and would make every frame as large.
     config = config.boxed(".qdistill.v1.Frame.kind.hello");
+    // These are long, and are passed on without a copy.
+    for field in ["SubmitRequest.data", "Chunk.data", "Mask.bits"] {
+        config = config.bytes(format!(".qdistill.v1.{field}"));
+    }
     for name in JSON {
         config = config.type_attribute(name, "#[derive(serde::Serialize)]");
     }

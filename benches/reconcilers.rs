@@ -7,6 +7,9 @@
 #[path = "../src/bits/mod.rs"]
 mod bits;
 #[allow(unused, reason = "the library's own module")]
+#[path = "../src/cores.rs"]
+mod cores;
+#[allow(unused, reason = "the library's own module")]
 #[path = "../src/length/mod.rs"]
 mod length;
 #[allow(unused, reason = "the library's own module")]

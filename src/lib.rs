@@ -17,6 +17,7 @@ pub mod bounds;
 mod chart;
 #[cfg(feature = "daemon")]
 mod cli;
+mod cores;
 mod distill;
 mod entropy;
 mod events;

@@ -7,7 +7,7 @@ use zeroizing_alloc::ZeroAlloc;
 
 /// Keys pass through buffers of gRPC, TLS and JSON libraries that do not wipe them. This does, on release.
 /// mimalloc reuses freed pages, which spares long blocks many page faults. Its huge pages are off:
-/// they cost short runs time and memory, and gain long blocks only a few percent.
+/// they cost short runs time and memory, and gain long blocks little or nothing.
 #[global_allocator]
 static ALLOCATOR: ZeroAlloc<MiMalloc> = ZeroAlloc(MiMalloc);
 

@@ -24,6 +24,14 @@ pub(crate) fn wide_counting<T>(work: impl FnOnce() -> T) -> T {
     wide(work)
 }
 
+/// Whether [`wide_counting`] counts a vector's ones in about one instruction.
+pub(crate) fn counts_vectors() -> bool {
+    #[cfg(target_arch = "x86_64")]
+    return x86::VectorPopcount::detect().is_some();
+    #[cfg(not(target_arch = "x86_64"))]
+    cfg!(target_arch = "aarch64")
+}
+
 /// A hint that `items[index]` will soon be used. The index need not be valid. Only x86-64 takes it.
 #[inline(always)]
 pub(crate) fn prefetch<T>(items: &[T], index: usize) {

@@ -2,7 +2,8 @@
 //!
 //!     cargo bench --bench daemons -- delivery
 //!     cargo bench --bench daemons -- bulk
-//!     cargo bench --bench daemons -- laser [laser/dense]
+//!     cargo bench --bench daemons -- laser [laser/planes]
+//!     cargo bench --bench daemons -- sifted
 //!     cargo bench --bench daemons -- throughput [cascade/3.2e7/1.0e6/20]
 
 mod builds;
@@ -20,10 +21,13 @@ mod throughput;
 
 fn main() {
     let asked = |name: &str| std::env::args().any(|argument| argument == name);
-    let all = !["delivery", "bulk", "laser", "throughput"].into_iter().any(asked);
+    let all = !["delivery", "bulk", "laser", "sifted", "throughput"].into_iter().any(asked);
     let filters: Vec<_> = std::env::args().skip(1).filter(|word| word.contains('/')).collect();
     if all || asked("laser") {
         laser::run(&filters);
+    }
+    if all || asked("sifted") {
+        throughput::run_sifted();
     }
     if all || asked("bulk") {
         delivery::run_bulk();

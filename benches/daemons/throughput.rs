@@ -6,6 +6,7 @@ use std::time::{Duration, Instant};
 
 use rand::{Rng, SeedableRng};
 
+use crate::builds;
 use crate::clients::grpc_as;
 use crate::clients::proto::ingest_client::IngestClient;
 use crate::clients::proto::{BatchHeader, SubmitRequest};
@@ -51,11 +52,34 @@ pub fn run(filters: &[String]) {
             // `auto` is set against the faster of the two.
             let method = if reconciler == "auto" { "cascade" } else { reconciler };
             let (before, mut pair) = (distill_rate(&source, method), Pair::init(&[]));
-            let [wall, cpu, secret] = sustain(&mut pair, &input, load, reconciler, delay_ms);
+            let [wall, cpu, secret] =
+                sustain(&mut pair, BINARY, &input, load, reconciler, delay_ms);
             finished.push(empty(pair));
             let share = 200.0 * cpu / (before + distill_rate(&source, method));
             println!(
                 "| `{reconciler}` | {block} | {batch} | {delay_ms} ms | {wall:.0} | {cpu:.0} | {share:.0}% | {secret:.3} |"
+            );
+        }
+    }
+}
+
+/// Short blocks on loopback under `sample`, for each build.
+pub fn run_sifted() {
+    let source = Pair::init(&[]);
+    let input = source.simulate(1, DISTILL_BITS, ERROR_RATE).map(|file| fs::read(file).unwrap());
+    let mut finished = Vec::new();
+    for reconciler in ["ldpc", "cascade", "auto"] {
+        let rates = builds::compare(|binary| {
+            let mut pair = Pair::init(&[]);
+            pair.sites().iter().for_each(|site| site.name_no_estimate());
+            let rates =
+                sustain(&mut pair, binary, &input, Load { blocks: 256, ..LOADS[0] }, reconciler, 0);
+            finished.push(empty(pair));
+            rates
+        });
+        for (binary, [wall, cpu, secret]) in rates {
+            println!(
+                "{reconciler}, {binary}: {wall:.0} Mbit/s, {cpu:.1} a CPU-second, a secret share of {secret:.3}"
             );
         }
     }
@@ -91,6 +115,7 @@ fn distill_rate(source: &Pair, reconciler: &str) -> f64 {
 /// Mbit a second, Mbit a CPU-second of the two daemons, and the share of the input that became key.
 fn sustain(
     pair: &mut Pair,
+    binary: &str,
     input: &[Vec<u8>; 2],
     load: Load,
     reconciler: &str,
@@ -103,7 +128,7 @@ fn sustain(
     let proxy = Proxy::to(pair.alice.get("peer"), Duration::from_millis(delay_ms) / 2);
     let address = if delay_ms > 0 { &proxy.address } else { pair.alice.get("peer") }.to_owned();
     for (site, options) in [(&mut pair.alice, &[][..]), (&mut pair.bob, &["--peer", &address])] {
-        let mut command = Command::new(BINARY);
+        let mut command = Command::new(binary);
         command
             .args(["serve", "--config", site.get("config")])
             .args(options)
@@ -142,6 +167,9 @@ async fn feed(site: &Site, input: &[u8], load: Load) {
         let wait = number == batches;
         let header =
             Some(BatchHeader { number, bits: load.batch_bits as u64, wait, ..Default::default() });
-        device.submit(tokio_stream::once(SubmitRequest { header, data })).await.unwrap();
+        device
+            .submit(tokio_stream::once(SubmitRequest { header, data: data.into() }))
+            .await
+            .unwrap();
     }
 }

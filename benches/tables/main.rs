@@ -8,6 +8,8 @@
 mod bits;
 #[path = "../../src/chart/mod.rs"]
 mod chart;
+#[path = "../../src/cores.rs"]
+mod cores;
 #[path = "../../src/entropy/mod.rs"]
 mod entropy;
 #[path = "../../src/gf2/mod.rs"]

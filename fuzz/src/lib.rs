@@ -3,6 +3,8 @@
 
 #[path = "../../src/bits/mod.rs"]
 mod bits;
+#[path = "../../src/cores.rs"]
+mod cores;
 #[path = "../../src/events/mod.rs"]
 mod events;
 #[path = "../../src/input/mod.rs"]
@@ -13,7 +15,7 @@ mod simd;
 use std::io::{Cursor, Write};
 use std::path::Path;
 
-use events::{Events, Packer, Raw, Side};
+use events::{Form, Packer, Raw, Side, Unpacker};
 use input::tags::{Chunk, TagFormat, TagReading, Tags};
 use input::{Columns, Format, Reading};
 
@@ -82,20 +84,26 @@ pub fn columns(data: &[u8]) {
     }
 }
 
-/// The packed form that ingest takes.
+/// The packed forms that ingest takes. The first byte picks one, and where the rest is cut.
 pub fn events(data: &[u8]) {
-    let Ok(events) = Events::from_packed(data.to_vec().into(), true, None) else { return };
+    let Some((&choice, data)) = data.split_first() else { return };
+    let unpack = |form: Form, data: &[u8], piece: usize| {
+        let mut unpacker = Unpacker::new(form, None);
+        data.chunks(piece).try_for_each(|piece| unpacker.push(piece))?;
+        unpacker.finish(true, None).map(Raw::Events)
+    };
+    let form = [Form::Runs, Form::Planes][usize::from(choice % 2)];
+    let [whole, cut] = [usize::MAX, 1 + usize::from(choice / 2)].map(|piece| unpack(form, data, piece));
+    assert_eq!(whole.is_ok(), cut.is_ok());
+    let (Ok(whole), Ok(Raw::Events(events))) = (whole, cut) else { return };
     let (mut finder, mut packer) = (events.finder(), Packer::new());
     for (index, event) in events.iter() {
         assert!(finder.find(index) == Some(event));
         packer.push(index, event).expect("the events were within the limit");
     }
-    let again = packer.finish(true, None).expect("the packer writes the packed form");
-    assert!(again.shape() == events.shape() && again.iter().eq(events.iter()));
-    let mut raw = Raw::Events(events);
-    raw.invert(true, None).expect("events can be inverted");
-    raw.invert(true, None).expect("events can be inverted");
-    assert_eq!(&*raw.to_packed(), data);
+    let stored = whole.to_packed();
+    let again = [packer.finish(true, None).map(Raw::Events), unpack(Form::Runs, &events.to_runs(), 99), unpack(Form::Planes, &stored, 99)];
+    assert!(again.into_iter().all(|raw| raw.is_ok_and(|raw| *raw.to_packed() == *stored)));
 }
 
 /// The first byte picks the format or leaves it to be detected, and the second the unit.

@@ -1,10 +1,9 @@
 //! Appending to a bit string that may be secret.
 
+use std::hint::select_unpredictable;
 use std::ops::Range;
 
-use zeroize::Zeroize;
-
-use super::{Bits, WipedBytes};
+use super::{Bits, WipedBytes, wipe};
 use crate::simd::wide;
 
 /// Builds a bit string piece by piece. It leaves no copy behind when it grows or is dropped.
@@ -12,11 +11,21 @@ use crate::simd::wide;
 pub(crate) struct Builder {
     words: Vec<u64>,
     len: usize,
+    expected: usize,
 }
+
+/// An expected length is believed up to this many times the bits that have come, or up to 4 MiB.
+const TRUST: usize = 32;
+const TRUSTED_BITS: usize = 1 << 25;
 
 impl Builder {
     pub(crate) fn with_capacity(bits: usize) -> Self {
-        Self { words: vec![0; bits / 64 + 2], len: 0 }
+        Self { words: vec![0; bits / 64 + 2], len: 0, expected: 0 }
+    }
+
+    /// Has it grow towards `bits` in few steps. A false claim takes little memory.
+    pub(crate) fn expect(&mut self, bits: usize) {
+        self.expected = bits;
     }
 
     pub(crate) fn len(&self) -> usize {
@@ -32,7 +41,7 @@ impl Builder {
             }
             larger.extend_from_slice(&self.words);
             larger.resize(wanted, 0);
-            std::mem::replace(&mut self.words, larger)[..].zeroize();
+            wipe(&mut std::mem::replace(&mut self.words, larger));
         }
         true
     }
@@ -53,9 +62,7 @@ impl Builder {
     #[inline]
     pub(crate) fn push_word(&mut self, word: u64, count: usize) {
         let index = self.len / 64;
-        if index + 2 > self.words.len() {
-            self.grow(0);
-        }
+        self.make_room(self.len);
         let placed = (u128::from(word) & ((1 << count) - 1)) << (self.len % 64);
         self.words[index] |= placed as u64;
         self.words[index + 1] = (placed >> 64) as u64;
@@ -69,6 +76,44 @@ impl Builder {
         for byte in rest {
             self.push_word(byte.reverse_bits().into(), 8);
         }
+    }
+
+    /// Appends the first `count` bits of `words`.
+    pub(crate) fn push_prefix(&mut self, words: &[u64], count: usize) {
+        self.push_words(words[..count / 64].iter().copied());
+        self.push_word(words.get(count / 64).copied().unwrap_or(0), count % 64);
+    }
+
+    pub(crate) fn push_ones(&mut self, count: usize) {
+        self.push_words(std::iter::repeat_n(u64::MAX, count / 64));
+        self.push_word(u64::MAX, count % 64);
+    }
+
+    /// Appends zeros up to the length `len`.
+    #[inline]
+    pub(crate) fn pad_to(&mut self, len: usize) {
+        self.make_room(len);
+        self.len = self.len.max(len);
+    }
+
+    /// Appends, for each gap, so many zeros and a one. Together they are `count` bits.
+    pub(crate) fn push_gaps(&mut self, gaps: &[u8], count: usize) {
+        self.make_room(self.len + count);
+        let (words, mut len) = (&mut self.words[..], self.len);
+        wide(
+            #[inline(always)]
+            || {
+                // The open word stays in a register, so that no step waits for the last one's store.
+                let (mut index, mut open) = (len / 64, words[len / 64]);
+                for &gap in gaps {
+                    let place = len + usize::from(gap);
+                    open = select_unpredictable(place / 64 == index, open, 0) | 1 << (place % 64);
+                    (index, len) = (place / 64, place + 1);
+                    words[index] = open;
+                }
+            },
+        );
+        self.len = len;
     }
 
     pub(crate) fn push_range(&mut self, from: &Bits, range: Range<usize>) {
@@ -94,10 +139,15 @@ impl Builder {
 
     fn push_words(&mut self, words: impl ExactSizeIterator<Item = u64>) {
         let (index, shift, count) = (self.len / 64, self.len % 64, words.len());
-        if index + count + 2 > self.words.len() {
-            self.grow(count);
-        }
+        self.make_room(self.len + 64 * count);
         let slots = &mut self.words[index..=index + count];
+        self.len += 64 * count;
+        if shift == 0 {
+            return wide(
+                #[inline(always)]
+                || slots.iter_mut().zip(words).for_each(|(slot, word)| *slot = word),
+            );
+        }
         slots[count] = wide(
             #[inline(always)]
             || {
@@ -108,19 +158,31 @@ impl Builder {
                 spill
             },
         );
-        self.len += 64 * count;
+    }
+
+    #[inline]
+    fn make_room(&mut self, bits: usize) {
+        if bits / 64 + 2 > self.words.len() {
+            self.grow(bits);
+        }
     }
 
     #[cold]
-    fn grow(&mut self, more: usize) {
-        let mut larger = vec![0; self.words.len() * 2 + more + 8];
+    fn grow(&mut self, bits: usize) {
+        let doubled = bits.max(128 * self.words.len()) + 512;
+        let room = if self.expected >= bits {
+            self.expected.min(TRUSTED_BITS.max(TRUST * doubled))
+        } else {
+            doubled
+        };
+        let mut larger = vec![0; room / 64 + 2];
         larger[..self.words.len()].copy_from_slice(&self.words);
-        std::mem::replace(&mut self.words, larger)[..].zeroize();
+        wipe(&mut std::mem::replace(&mut self.words, larger));
     }
 }
 
 impl Drop for Builder {
     fn drop(&mut self) {
-        self.words[..].zeroize();
+        wipe(&mut self.words);
     }
 }

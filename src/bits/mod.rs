@@ -22,7 +22,7 @@ use crate::simd::wide;
 
 pub(crate) use builder::Builder;
 pub use secret::SecretBits;
-pub(crate) use wiped::WipedBytes;
+pub(crate) use wiped::{WipedBytes, wipe};
 
 /// The most bits that a block, and so an input, may have.
 pub(crate) const MAX_BLOCK_BITS: usize = 1 << 30;
@@ -78,14 +78,7 @@ impl Bits {
     /// Packs the bits eight to a byte, top bit first, padded with zeros.
     pub fn to_packed(&self) -> Vec<u8> {
         let mut bytes = vec![[0; 8]; self.words().len()];
-        wide(
-            #[inline(always)]
-            || {
-                for (bytes, word) in bytes.iter_mut().zip(self.words()) {
-                    *bytes = word.reverse_bits().to_be_bytes();
-                }
-            },
-        );
+        pack_words(self.words(), &mut bytes);
         let mut bytes = bytes.into_flattened();
         bytes.truncate(self.len().div_ceil(8));
         bytes
@@ -103,10 +96,7 @@ impl Bits {
 
     /// The number of ones.
     pub fn count_ones(&self) -> usize {
-        wide(
-            #[inline(always)]
-            || self.words().iter().fold(0, |sum, word| sum + word.count_ones() as usize),
-        )
+        self.count_ones_in(0..self.len())
     }
 
     /// The bits in order.
@@ -119,6 +109,19 @@ impl Bits {
         let mut out = Builder::with_capacity(len.next_multiple_of(8));
         out.push_packed(&bytes[..bytes.len().min(len.div_ceil(8))]);
         out.finish_at(len)
+    }
+
+    /// Gives `sink` the bytes of [`Self::to_packed`], in pieces that stay in the cache. All but the last have 16 KiB.
+    pub(crate) fn pack(&self, sink: &mut dyn FnMut(&[u8])) {
+        const PIECE_WORDS: usize = 1 << 11;
+        let mut left = self.len().div_ceil(8);
+        let mut piece = WipedBytes::zeros(8 * self.words().len().min(PIECE_WORDS));
+        for words in self.words().chunks(PIECE_WORDS) {
+            pack_words(words, piece.as_chunks_mut().0);
+            let count = left.min(8 * words.len());
+            sink(&piece[..count]);
+            left -= count;
+        }
     }
 
     /// The first `len` bits of `words`, which must hold that many. The allocation is kept.
@@ -148,8 +151,13 @@ impl Bits {
     }
 
     pub(crate) fn flip(&mut self, index: usize) {
+        self.flip_if(index, true);
+    }
+
+    /// With no branch on `condition`.
+    pub(crate) fn flip_if(&mut self, index: usize, condition: bool) {
         assert!(index < self.len(), "bit {index} is out of range");
-        self.inner.as_raw_mut_slice()[index / 64] ^= 1 << (index % 64);
+        self.inner.as_raw_mut_slice()[index / 64] ^= u64::from(condition) << (index % 64);
     }
 
     pub(crate) fn invert(&mut self) {
@@ -171,7 +179,23 @@ impl Bits {
     pub(crate) fn distance(&self, other: &Self) -> usize {
         assert_eq!(self.len(), other.len(), "lengths differ");
         let pairs = self.words().iter().zip(other.words());
-        pairs.map(|(a, b)| (a ^ b).count_ones() as usize).sum()
+        wide(
+            #[inline(always)]
+            || pairs.fold(0, |sum, (a, b)| sum + (a ^ b).count_ones() as usize),
+        )
+    }
+
+    pub(crate) fn count_ones_in(&self, range: Range<usize>) -> usize {
+        let words = &self.words()[range.start / 64..range.end / 64];
+        let below = |place: usize| {
+            let word = self.words().get(place / 64).copied().unwrap_or(0);
+            (word & !(u64::MAX << (place % 64))).count_ones() as usize
+        };
+        let whole = wide(
+            #[inline(always)]
+            || words.iter().fold(0, |sum, word| sum + word.count_ones() as usize),
+        );
+        whole + below(range.end) - below(range.start)
     }
 
     /// The places of the ones, rising.
@@ -203,6 +227,17 @@ impl Bits {
         parts.for_each(|part| out.push_range(part, 0..part.len()));
         out.finish()
     }
+}
+
+fn pack_words(words: &[u64], bytes: &mut [[u8; 8]]) {
+    wide(
+        #[inline(always)]
+        || {
+            for (bytes, word) in bytes.iter_mut().zip(words) {
+                *bytes = word.reverse_bits().to_be_bytes();
+            }
+        },
+    );
 }
 
 impl PartialEq for Bits {

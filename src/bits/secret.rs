@@ -3,9 +3,8 @@
 use std::fmt;
 
 use subtle::ConstantTimeEq;
-use zeroize::Zeroize;
 
-use super::{Bits, WipedBytes};
+use super::{Bits, WipedBytes, wipe};
 
 /// Secret bits: wiped on drop, compared in constant time, never printed and never cloned.
 #[derive(Default)]
@@ -59,6 +58,6 @@ impl fmt::Debug for SecretBits {
 
 impl Drop for SecretBits {
     fn drop(&mut self) {
-        self.0.inner.as_raw_mut_slice().zeroize();
+        wipe(self.0.inner.as_raw_mut_slice());
     }
 }

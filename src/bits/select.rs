@@ -1,48 +1,73 @@
 //! Splitting a bit string by a public mask. Only the mask steers branches and addresses.
 
 use super::Bits;
+use crate::cores;
 use crate::simd::wide;
+
+/// Going through so many is worth a thread.
+const THREAD_BITS: usize = 1 << 23;
 
 impl Bits {
     /// The bits where `mask` is 1 and the bits where it is 0, each in their original order.
     pub(crate) fn partition(&self, mask: &Self) -> (Self, Self) {
-        #[cfg(target_arch = "x86_64")]
-        if let Some(pext) = crate::simd::Pext::detect() {
-            return self.partition_by(
-                mask,
-                #[inline(always)]
-                |word, marks| (pext.extract(word, marks), pext.extract(word, !marks)),
-            );
-        }
-        self.partition_by(mask, split_word)
+        cores::join(self.len() >= THREAD_BITS, || self.select(0, mask), || self.without(mask))
     }
 
-    /// `split` does the same to one word.
-    #[inline(always)]
-    pub(super) fn partition_by(
-        &self,
-        mask: &Self,
-        split: impl Fn(u64, u64) -> (u64, u64),
-    ) -> (Self, Self) {
+    /// The bits that `mask` marks, if it is laid over those from `start` on.
+    pub(crate) fn select(&self, start: usize, mask: &Self) -> Self {
+        self.gather(start, mask, 0)
+    }
+
+    /// The bits where `mask` is 0.
+    pub(crate) fn without(&self, mask: &Self) -> Self {
         assert_eq!(self.len(), mask.len(), "the mask has another length");
-        let marked = mask.count_ones();
-        let [mut chosen, mut others] =
-            [marked, self.len() - marked].map(|len| vec![0; len / 64 + 2]);
+        self.gather(0, mask, u64::MAX)
+    }
+
+    /// Each word of the mask counts with `flips` added.
+    fn gather(&self, start: usize, mask: &Self, flips: u64) -> Self {
+        #[cfg(target_arch = "x86_64")]
+        if let Some(pext) = crate::simd::Pext::detect() {
+            return self.gather_by(
+                start,
+                mask,
+                flips,
+                #[inline(always)]
+                |word, marks| pext.extract(word, marks),
+            );
+        }
+        self.gather_by(start, mask, flips, extract)
+    }
+
+    /// `extract` does the same to one word.
+    #[inline(always)]
+    pub(super) fn gather_by(
+        &self,
+        start: usize,
+        mask: &Self,
+        flips: u64,
+        extract: impl Fn(u64, u64) -> u64,
+    ) -> Self {
+        assert!(start + mask.len() <= self.len(), "the mask reaches past the end");
+        let Some((last, marks)) = mask.words().split_last() else { return Self::default() };
+        let len = if flips == 0 { mask.count_ones() } else { mask.len() - mask.count_ones() };
+        let (mut chosen, words, shift) =
+            (vec![0; len / 64 + 2], &self.words()[start / 64..], start % 64);
         wide(
             #[inline(always)]
             || {
-                let (mut chosen, mut others) = (Cursor::new(&mut chosen), Cursor::new(&mut others));
-                // The zeros past the end count as unmarked, and are cut off below.
-                for (&word, &marks) in self.words().iter().zip(mask.words()) {
-                    let (picked, rest) = split(word, marks);
-                    chosen.push(picked, marks.count_ones() as usize);
-                    others.push(rest, marks.count_zeros() as usize);
+                let mut chosen = Cursor::new(&mut chosen);
+                for ((low, high), marks) in words.iter().zip(&words[1..]).zip(marks) {
+                    let (word, marks) = (low >> shift | high << 1 << (63 - shift), marks ^ flips);
+                    chosen.push(extract(word, marks), marks.count_ones() as usize);
                 }
+                // Whatever this takes from past the mask's end is cut off below.
+                let (word, marks) = (self.word_at(start + 64 * marks.len()), last ^ flips);
+                chosen.push(extract(word, marks), marks.count_ones() as usize);
                 chosen.push(0, 0);
-                others.push(0, 0);
             },
         );
-        (Self::from_words(chosen, marked), Self::from_words(others, self.len() - marked))
+        Self::from_words(chosen, len)
     }
 }
 
@@ -70,16 +95,23 @@ impl<'a> Cursor<'a> {
     }
 }
 
-/// Takes the marked bits out of `word` from the top down, so that lower marks keep their places.
+/// The marked bits of `word`, moved together at the low end, in a step for each of the rarer kind.
 #[inline(always)]
-pub(super) fn split_word(mut word: u64, mut marks: u64) -> (u64, u64) {
-    let mut picked = 0;
-    while marks != 0 {
-        let place = marks.ilog2();
-        let below = (1u64 << place) - 1;
-        picked = picked << 1 | (word >> place) & 1;
-        word = word & below | (word >> 1) & !below;
-        marks &= below;
+pub(super) fn extract(mut word: u64, marks: u64) -> u64 {
+    if marks.count_ones() <= 32 {
+        let (mut picked, mut left) = (0, marks);
+        for count in 0..marks.count_ones() {
+            picked |= (word >> left.trailing_zeros() & 1) << count;
+            left &= left - 1;
+        }
+        return picked;
     }
-    (picked, word)
+    // From the top down, so that lower bits keep their places.
+    let mut unmarked = !marks;
+    while unmarked != 0 {
+        let below = (1u64 << unmarked.ilog2()) - 1;
+        word = word & below | (word >> 1) & !below;
+        unmarked &= below;
+    }
+    word
 }

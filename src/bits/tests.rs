@@ -40,7 +40,11 @@ fn word_operations_match_bit_by_bit_ones() {
             pairs.filter(|p| p.1 == want).map(|p| p.0).collect()
         };
         assert_eq!(bits.partition(&mask), (keep(true), keep(false)));
-        assert_eq!(bits.partition_by(&mask, select::split_word), (keep(true), keep(false)));
+        for (flips, want) in [(0, true), (u64::MAX, false)] {
+            assert_eq!(bits.gather_by(0, &mask, flips, select::extract), keep(want));
+            let inside = Bits::concat([&mask, &bits, &mask].into_iter());
+            assert_eq!(inside.gather_by(len, &mask, flips, select::extract), keep(want));
+        }
         assert!(bits.ones().eq((0..len).filter(|&place| plain[place])));
 
         let mut inverse = bits.clone();

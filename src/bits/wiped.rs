@@ -2,7 +2,7 @@
 
 use std::ops::{Deref, DerefMut};
 
-use zeroize::Zeroize;
+use zeroize::{Zeroize, optimization_barrier};
 
 /// Bytes that leave no copy behind when they grow or are dropped. They are wiped as one slice,
 /// which is many times faster than `Zeroizing` going byte by byte, so this is the one type for them.
@@ -83,6 +83,12 @@ impl DerefMut for WipedBytes {
 impl Drop for WipedBytes {
     fn drop(&mut self) {
         self.0.spare_capacity_mut().zeroize();
-        self.0[..].zeroize();
+        wipe(&mut self.0);
     }
+}
+
+/// Overwrites numbers with zeros, as one slice.
+pub(crate) fn wipe<T: Copy + Default>(items: &mut [T]) {
+    items.fill(T::default());
+    optimization_barrier(items);
 }

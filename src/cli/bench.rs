@@ -3,7 +3,7 @@
 use super::{Failure, Output};
 use crate::bits::MAX_BLOCK_BITS;
 use crate::protocol::Estimate;
-use crate::speed::{self, KERNEL_BITS, Results, Speed};
+use crate::speed::{self, KERNEL_BITS, Laser, RECORD_RATE, Results, Speed};
 
 #[derive(clap::Args)]
 pub(super) struct Args {
@@ -42,7 +42,20 @@ fn describe(results: &Results) -> String {
     }
     text + &format!(
         "\nKernels, on up to {KERNEL_BITS} bits:\n{}\nAll {cores} cores sustain {sustained:.0} Mbit/s of sifted input, \
-         doing both sides' work, without TLS or the store.\n",
-        lines(&results.kernels)
+         doing both sides' work, without TLS or the store.\n{}",
+        lines(&results.kernels),
+        describe_laser(&results.laser)
+    )
+}
+
+fn describe_laser(laser: &Laser) -> String {
+    format!(
+        "From a laser with one pulse in seven detected, they sustain {:.0} million pulses and {:.1} million \
+         detections a second, which give {:.1} Mbit/s of key.\nThe record link, with {RECORD_RATE} Mbit/s, would need \
+         {:.1} such cores for both sides together.\n",
+        laser.pulses_per_second / 1e6,
+        laser.detections_per_second / 1e6,
+        laser.key_mbit_per_second,
+        laser.cores_for_record_link
     )
 }

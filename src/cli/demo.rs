@@ -9,7 +9,7 @@ use super::daemon::{StopSignals, host};
 use super::output::grouped;
 use super::{Failure, Output};
 use crate::entropy::{Entropy, System};
-use crate::events::Raw;
+use crate::events::{Form, Raw};
 use crate::node::client::Client;
 use crate::node::{Config, Kind, Node, setup};
 use crate::proto::{BatchHeader, FetchRequest, GetRequest, Key};
@@ -153,8 +153,10 @@ async fn distil(
     let seed = (&System as &dyn Entropy).array().map_err(Failure::failed)?;
     let [alices, bobs] = channel.transmit(BLOCK_BITS, u64::from_le_bytes(seed)).map(Raw::from);
     let header = BatchHeader { number, wait: true, ..Default::default() };
-    let submissions =
-        (sites[0].device.submit(header.clone(), &alices), sites[1].device.submit(header, &bobs));
+    let submissions = (
+        sites[0].device.submit(header.clone(), &alices, Form::Runs),
+        sites[1].device.submit(header, &bobs, Form::Runs),
+    );
     let (report, _) = tokio::try_join!(submissions.0, submissions.1)?;
     let report = report.ok_or_else(|| Failure::failed("the daemon sent no report"))?;
     output.narrate(&row([

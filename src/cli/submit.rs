@@ -6,6 +6,7 @@ use super::daemon::{ConfigArg, call};
 use super::output::grouped;
 use super::{Failure, Output, progress, tags};
 use crate::bits::WipedBytes;
+use crate::events::Form;
 use crate::input::tags::{Chunk, INGEST_BYTES};
 use crate::input::{self, BasisLabels, Columns, Format, Reading};
 use crate::node::{Kind, token_of};
@@ -84,8 +85,11 @@ pub(super) fn run(args: &Args, output: Output) -> Result<(), Failure> {
         let input =
             input::read(&args.input, &reading, &mut progress::reading()).map_err(Failure::usage)?;
         progress::announce(&args.input, &input);
-        let report =
-            call(&config, Kind::Device, async |client| client.submit(header, &input.raw).await)?;
+        // A daemon that has yet to be upgraded takes only runs.
+        let form = if input.format == Format::Events { Form::Planes } else { Form::Runs };
+        let report = call(&config, Kind::Device, async |client| {
+            client.submit(header, &input.raw, form).await
+        })?;
         (report, input.raw.len() as u64, progress::size(&input.raw), input.warnings)
     };
     if let Some(mut report) = report {

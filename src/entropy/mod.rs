@@ -12,6 +12,7 @@ use std::io::{self, ErrorKind};
 use std::sync::Arc;
 
 use crate::bits::{Bits, WipedBytes};
+use crate::cores;
 pub(crate) use device::Device;
 use health::Flaw;
 
@@ -88,7 +89,12 @@ pub(crate) struct System;
 
 impl Entropy for System {
     fn fill(&self, bytes: &mut [u8]) -> Result<(), EntropyError> {
-        getrandom::fill(bytes).map_err(|error| io::Error::other(error.to_string()).into())
+        /// So many are worth a thread.
+        const THREAD_BYTES: usize = 1 << 18;
+        let each = bytes.len().div_ceil(cores::parts(bytes.len(), THREAD_BYTES)).max(1);
+        let filled: Result<(), _> =
+            cores::map(bytes.chunks_mut(each), getrandom::fill).into_iter().collect();
+        filled.map_err(|error| io::Error::other(error.to_string()).into())
     }
 }
 

@@ -1,23 +1,27 @@
 //! What a device hands over: sifted bits, or the events from before sifting.
 
 mod doubts;
-mod packed;
+mod frames;
+mod list;
 mod pairing;
+mod places;
 mod planes;
 mod runs;
 mod shape;
 #[cfg(test)]
 mod tests;
+mod unpack;
 
 use std::str::FromStr;
 
 use crate::bits::{Bits, SecretBits, WipedBytes};
 pub(crate) use doubts::Doubts;
-pub(crate) use packed::{Events, Finder, Packer};
+pub(crate) use list::{Events, Finder, Packer};
 pub(crate) use pairing::Mismatch;
+pub(crate) use places::{MAX_INDEX, Places};
 pub(crate) use planes::{Planes, PlanesBuilder};
-pub(crate) use runs::{MAX_INDEX, varint};
 pub(crate) use shape::{Shape, Span};
+pub(crate) use unpack::{Form, Unpacker};
 
 /// Said wherever Alice's pulses have intensities that the key length ignores.
 pub(crate) const LASER_WARNING: &str = "THE KEY IS NOT SECRET IF THE SOURCE IS A LASER: Alice's \
@@ -77,6 +81,10 @@ pub(crate) enum EventsError {
     TimedLaser,
     #[error("there are more than the 2^30 events, or 4 GiB when packed, that a batch may have")]
     TooLarge,
+    #[error("the header announces {announced} events, but {found} came")]
+    Count { announced: usize, found: usize },
+    #[error("the header announces {announced} events, but more came")]
+    MoreThan { announced: usize },
     #[error("the packed events are malformed: {0}")]
     Malformed(&'static str),
 }
@@ -94,20 +102,26 @@ impl Raw {
         }
     }
 
-    /// The bytes that ingest takes and the store keeps.
-    pub(crate) fn to_packed(&self) -> WipedBytes {
+    /// The length of what [`Self::pack`] gives.
+    pub(crate) fn packed_len(&self) -> usize {
         match self {
-            Self::Sifted(bits) => bits.to_packed(),
-            Self::Events(events) => events.expose_packed().to_vec().into(),
+            Self::Sifted(bits) => bits.len().div_ceil(8),
+            Self::Events(events) => events.packed_len(),
         }
     }
 
-    /// Gives `work` the same bytes, with no copy of events.
-    pub(crate) fn with_packed<T>(&self, work: impl FnOnce(&[u8]) -> T) -> T {
+    /// Gives `sink` the bytes that ingest takes and the store keeps. Events are in [`Form::Planes`].
+    pub(crate) fn pack(&self, sink: &mut dyn FnMut(&[u8])) {
         match self {
-            Self::Sifted(bits) => work(&bits.to_packed()),
-            Self::Events(events) => work(events.expose_packed()),
+            Self::Sifted(bits) => bits.expose().pack(sink),
+            Self::Events(events) => events.pack(sink),
         }
+    }
+
+    pub(crate) fn to_packed(&self) -> WipedBytes {
+        let mut packed = WipedBytes::with_capacity(self.packed_len());
+        self.pack(&mut |bytes| packed.push(bytes));
+        packed
     }
 
     /// Flips all bits if `all` is set, and then those of one basis.

@@ -59,7 +59,8 @@ impl Mismatch {
 
     /// A detection in a gap of Alice's list, which shows only to someone who holds both sides.
     pub(crate) fn of_events(alices: &Events, bobs: &Events) -> Option<Self> {
-        let mut pulses = alices.finder();
-        bobs.iter().map(|(index, _)| index).find(|&i| pulses.find(i).is_none()).map(Self::NoPulse)
+        let (mut pulses, detected) = (alices.finder(), bobs.places());
+        let is_missing = |&index: &u64| pulses.next_index(index) != Some(index);
+        (!alices.covers(detected)).then(|| detected.iter().find(is_missing))?.map(Self::NoPulse)
     }
 }

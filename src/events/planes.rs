@@ -1,83 +1,214 @@
 //! Events as a string of bits for each of their fields.
 
+use std::ops::Range;
+
 use zeroize::Zeroizing;
 
 use super::Event;
-use crate::bits::{Bits, Builder, SecretBits};
+use crate::bits::{Bits, Builder, SecretBits, WipedBytes};
+use crate::simd::wide;
+
+/// So many events are turned into planes at a time.
+const PIECE: usize = 1 << 12;
 
 pub(crate) struct Planes {
     pub(crate) bits: SecretBits,
     pub(crate) bases: SecretBits,
-    /// The level's low and high bit. Cross clicks are taken out first, so they mark the levels 1 and 2.
+    /// The level's low and high bit. Once cross clicks are taken out, they mark the levels 1 and 2.
+    /// One that has no mark is empty, until [`Planes::filled`].
     pub(crate) levels: [SecretBits; 2],
 }
 
-/// Takes events' codes, a byte for each, and turns 64 at a time into a word of each plane.
-pub(crate) struct PlanesBuilder([Builder; 4]);
-
-impl Planes {
-    /// From events' codes, sixteen to a word with the first lowest, in whole words of each plane.
-    pub(super) fn from_codes(codes: &[u64]) -> Self {
-        let [low, high, bases, bits] = [0, 1, 2, 3].map(|plane| {
-            let gather = |word: u64, codes: &u64| word << 16 | every_fourth(codes >> plane);
-            let words = codes.as_chunks::<4>().0.iter().map(|four| four.iter().rfold(0, gather));
-            Bits::from_words(words.collect(), 16 * codes.len()).into()
-        });
-        Self { bits, bases, levels: [low, high] }
-    }
+pub(crate) struct PlanesBuilder {
+    /// By the place of their bit in an event's code. A level's plane may be behind, and go on with zeros.
+    planes: [Builder; 4],
+    /// The events in the planes.
+    len: usize,
+    /// Later ones, a byte for each.
+    codes: WipedBytes,
+    waiting: usize,
 }
 
-impl FromIterator<Event> for Planes {
-    fn from_iter<I: IntoIterator<Item = Event>>(events: I) -> Self {
-        let (mut planes, mut codes, mut count) =
-            (PlanesBuilder::with_capacity(0), Zeroizing::new([0; 64]), 0);
-        events.into_iter().for_each(|event| {
-            (codes[count], count) = (event.0, count + 1);
-            if count == codes.len() {
-                planes.push(&codes[..std::mem::take(&mut count)]);
-            }
-        });
-        planes.push(&codes[..count]);
-        planes.finish()
+impl Planes {
+    pub(crate) fn len(&self) -> usize {
+        self.bits.len()
+    }
+
+    /// With both planes of levels at their full length.
+    pub(crate) fn filled(mut self) -> Self {
+        for level in self.levels.iter_mut().filter(|level| level.is_empty()) {
+            *level = Bits::zeros(self.bits.len()).into();
+        }
+        self
+    }
+
+    #[inline]
+    pub(crate) fn get(&self, place: usize) -> Event {
+        let bit =
+            |plane: &Bits| plane.words().get(place / 64).map_or(0, |word| word >> (place % 64) & 1);
+        Event(self.by_code().into_iter().rfold(0, |code, plane| code << 1 | bit(plane) as u8))
+    }
+
+    /// By the place of their bit in an event's code.
+    #[inline]
+    pub(super) fn by_code(&self) -> [&Bits; 4] {
+        [&self.levels[0], &self.levels[1], &self.bases, &self.bits].map(SecretBits::expose)
     }
 }
 
 impl PlanesBuilder {
-    pub(crate) fn with_capacity(events: usize) -> Self {
-        Self([(); 4].map(|()| Builder::with_capacity(events)))
-    }
-
-    pub(crate) fn push(&mut self, codes: &[u8]) {
-        let (whole, rest) = codes.as_chunks();
-        whole.iter().for_each(|codes| self.push_word(codes, 64));
-        let mut last = Zeroizing::new([0; 64]);
-        last[..rest.len()].copy_from_slice(rest);
-        self.push_word(&last, rest.len());
-    }
-
-    pub(crate) fn finish(self) -> Planes {
-        let [low, high, bases, bits] = self.0.map(|plane| plane.finish().into());
-        Planes { bits, bases, levels: [low, high] }
+    /// `events` is how many are said to come, or 0.
+    pub(crate) fn expecting(events: usize) -> Self {
+        let mut planes: [Builder; 4] = Default::default();
+        planes.iter_mut().for_each(|plane| plane.expect(events));
+        Self { planes, len: 0, codes: WipedBytes::zeros(PIECE), waiting: 0 }
     }
 
     #[inline]
-    fn push_word(&mut self, codes: &[u8; 64], count: usize) {
-        for (place, plane) in self.0.iter_mut().enumerate() {
-            // The product has each byte's low bit once in its top byte.
-            let gather = |word: u64, &eight: &[u8; 8]| {
-                let lows = u64::from_le_bytes(eight) >> place & 0x0101_0101_0101_0101;
-                word << 8 | lows.wrapping_mul(0x0102_0408_1020_4080) >> 56
-            };
-            plane.push_word(codes.as_chunks().0.iter().rfold(0, gather), count);
+    pub(super) fn push(&mut self, event: Event) {
+        if self.waiting == PIECE {
+            self.flush();
+        }
+        (self.codes[self.waiting], self.waiting) = (event.0, self.waiting + 1);
+    }
+
+    /// Events' codes, a byte for each.
+    pub(super) fn push_codes(&mut self, mut codes: &[u8]) {
+        while let Some(first) = codes.split_off(..codes.len().min(PIECE - self.waiting)) {
+            self.codes[self.waiting..][..first.len()].copy_from_slice(first);
+            self.waiting += first.len();
+            if codes.is_empty() {
+                return;
+            }
+            self.flush();
+        }
+    }
+
+    /// `count` events, two to a byte from the top.
+    pub(super) fn push_nibbles(&mut self, nibbles: &[u8], count: usize) {
+        if count < PIECE / 8 {
+            return (0..count)
+                .for_each(|at| self.push(Event(nibbles[at / 2] >> (4 - at % 2 * 4) & 0xf)));
+        }
+        self.flush();
+        self.transpose(nibbles, count);
+    }
+
+    pub(crate) fn push_range(&mut self, from: &Planes, range: Range<usize>) {
+        self.append(range.len(), from, |plane, from| plane.push_range(from, range.clone()));
+    }
+
+    /// The `count` events that `mask` marks, if it is laid over those from `start` on.
+    pub(super) fn push_selected(&mut self, from: &Planes, start: usize, mask: &Bits, count: usize) {
+        self.append(count, from, |plane, from| {
+            plane.push_range(SecretBits::from(from.select(start, mask)).expose(), 0..count)
+        });
+    }
+
+    /// For those who append to each plane by itself, and then call [`Self::advance`].
+    pub(super) fn plane(&mut self, place: usize) -> &mut Builder {
+        self.planes[place].pad_to(self.len);
+        &mut self.planes[place]
+    }
+
+    pub(super) fn advance(&mut self, count: usize) {
+        self.len += count;
+    }
+
+    pub(super) fn push_zeros(&mut self, count: usize) {
+        self.flush();
+        self.advance(count);
+    }
+
+    pub(crate) fn finish(mut self) -> Planes {
+        self.flush();
+        let mut finish =
+            |place: usize| SecretBits::from(std::mem::take(self.plane(place)).finish());
+        let (bases, bits) = (finish(2), finish(3));
+        let levels = [0, 1].map(|place| {
+            let level = (self.planes[place].len() > 0)
+                .then(|| std::mem::take(self.plane(place)).finish().into());
+            level
+                .filter(|level: &SecretBits| level.expose().ones().next().is_some())
+                .unwrap_or_default()
+        });
+        Planes { bits, bases, levels }
+    }
+
+    fn append(&mut self, count: usize, from: &Planes, push: impl Fn(&mut Builder, &Bits)) {
+        self.flush();
+        for (place, from) in
+            from.by_code().into_iter().enumerate().filter(|(_, from)| !from.is_empty())
+        {
+            push(self.plane(place), from);
+        }
+        self.advance(count);
+    }
+
+    fn flush(&mut self) {
+        let count @ 1.. = std::mem::take(&mut self.waiting) else { return };
+        self.codes[count..count.next_multiple_of(2)].fill(0);
+        let mut nibbles = WipedBytes::zeros(count.div_ceil(2));
+        wide(
+            #[inline(always)]
+            || {
+                for (byte, [first, second]) in nibbles.iter_mut().zip(self.codes.as_chunks().0) {
+                    *byte = first << 4 | second;
+                }
+            },
+        );
+        self.transpose(&nibbles, count);
+    }
+
+    fn transpose(&mut self, nibbles: &[u8], count: usize) {
+        let mut words = Zeroizing::new([[0u64; PIECE / 64]; 4]);
+        for (start, nibbles) in (0..count).step_by(PIECE).zip(nibbles.chunks(PIECE / 2)) {
+            let (whole, rest) = nibbles.as_chunks();
+            let mut last = Zeroizing::new([0; 32]);
+            last[..rest.len()].copy_from_slice(rest);
+            split(whole, &mut words, 0);
+            split(&[*last][..rest.len().min(1)], &mut words, whole.len());
+            let count = (count - start).min(PIECE);
+            for (place, words) in words.iter().enumerate() {
+                if place >= 2
+                    || words[..count.div_ceil(64)].iter().fold(0, |any, word| any | word) != 0
+                {
+                    self.plane(place).push_prefix(words, count);
+                }
+            }
+            self.advance(count);
         }
     }
 }
 
-/// Bits 0, 4, 8 and so on, gathered in the low 16.
-fn every_fourth(word: u64) -> u64 {
-    let word = word & 0x1111_1111_1111_1111;
-    let word = (word | word >> 3) & 0x0303_0303_0303_0303;
-    let word = (word | word >> 6) & 0x000f_000f_000f_000f;
-    let word = (word | word >> 12) & 0x0000_00ff_0000_00ff;
-    (word | word >> 24) & 0xffff
+/// Turns each 64 events into a word of each plane, from the word `first` on.
+fn split(nibbles: &[[u8; 32]], words: &mut [[u64; PIECE / 64]; 4], first: usize) {
+    /// Exchanges each bit with that whose place has the binary digits `low` and `low + 2` the other way round.
+    #[inline(always)]
+    fn exchange(word: u64, low: u32) -> u64 {
+        let zeros_at = |digit: u32| u64::MAX / ((1 << (1 << digit)) + 1);
+        let (distance, lower) = (3 << low, !zeros_at(low) & zeros_at(low + 2));
+        let moved = (word >> distance ^ word) & lower;
+        word ^ moved ^ moved << distance
+    }
+    const LOW: u64 = u64::MAX / 0x11;
+    let [low, high, bases, bits] =
+        words.each_mut().map(|plane| &mut plane[first..][..nibbles.len()]);
+    wide(
+        #[inline(always)]
+        || {
+            for (at, bytes) in nibbles.iter().enumerate() {
+                // Each word of 16 events becomes 16 bits of each plane.
+                let mut four = [0; 4];
+                for (word, bytes) in four.iter_mut().zip(bytes.as_chunks().0) {
+                    let pairs = u64::from_le_bytes(*bytes);
+                    *word = (0..4).fold((pairs & LOW) << 4 | pairs >> 4 & LOW, exchange);
+                }
+                let plane = |place: u32| {
+                    four.iter().rfold(0, |word, part| word << 16 | part >> (16 * place) & 0xffff)
+                };
+                (low[at], high[at], bases[at], bits[at]) = (plane(0), plane(1), plane(2), plane(3));
+            }
+        },
+    );
 }

@@ -1,95 +1,132 @@
-//! Reading the runs of the packed form.
+//! The packed form with runs of consecutive pulses. A run is a varint that counts the pulses skipped
+//! before it, a varint that counts its events, and the events, two to a byte from the top.
 
-use prost::encoding::decode_varint;
+use prost::encoding::encode_varint;
 
-use super::Event;
-use crate::bits::MAX_BLOCK_BITS;
+use super::unpack::{Numbers, index_after};
+use super::{Events, Packer};
+use crate::bits::{MAX_BLOCK_BITS, WipedBytes};
 
-/// The highest index of a pulse. One more still fits a signed 64-bit number.
-pub(crate) const MAX_INDEX: u64 = i64::MAX as u64 - 1;
+/// So many events of short runs are unpacked at a time.
+const PIECE: usize = 1 << 12;
+/// The most events of a short run.
+const SHORT: usize = 16;
 
-#[derive(Clone, Copy, Default)]
-pub(super) struct Run<'a> {
-    pub(super) first: u64,
-    pub(super) count: usize,
-    pub(super) nibbles: &'a [u8],
+const UNPADDED: &str = "a run is not padded with zeros";
+
+pub(super) struct Runs {
+    header: Numbers<2>,
+    /// Of the open run: its next index, and the events to come.
+    next: u64,
+    left: usize,
+    /// For the events of short runs: the code of each, and then the gap before each.
+    short: WipedBytes,
 }
 
-pub(super) struct Runs<'a> {
-    pub(super) rest: &'a [u8],
-    pub(super) end: u64,
-}
-
-/// Takes one off the front. Most have a single byte.
-#[inline(always)]
-pub(crate) fn varint(bytes: &mut &[u8]) -> Option<u64> {
-    match *bytes {
-        [first @ ..0x80, rest @ ..] => {
-            *bytes = rest;
-            Some((*first).into())
+impl Runs {
+    pub(super) fn new() -> Self {
+        Self {
+            header: Numbers::new(),
+            next: 0,
+            left: 0,
+            short: WipedBytes::zeros(2 * (PIECE + SHORT)),
         }
-        mut rest => decode_varint(&mut rest).ok().inspect(|_| *bytes = rest),
-    }
-}
-
-impl Run<'_> {
-    #[inline]
-    pub(super) fn get(&self, place: usize) -> Event {
-        Event(self.nibbles[place / 2] >> (4 - place % 2 * 4) & 0xf)
     }
 
-    /// The codes of 1 to 16 events from `place` on, the first lowest.
-    #[inline]
-    pub(super) fn word(&self, place: usize, count: usize) -> u64 {
-        const LOW: u128 = u128::MAX / 0xff * 0xf;
-        let Some(&bytes) = self.nibbles[place / 2..].first_chunk() else {
-            return (place..place + count)
-                .rfold(0, |word, at| word << 4 | u64::from(self.get(at).0));
+    pub(super) fn read(&mut self, mut bytes: &[u8], out: &mut Packer) -> Result<(), &'static str> {
+        while !bytes.is_empty() {
+            if self.left > 0 {
+                let count = self.left.min(2 * bytes.len());
+                let nibbles;
+                (nibbles, bytes) = bytes.split_at(count.div_ceil(2));
+                if count % 2 == 1 && nibbles[count / 2] & 0xf != 0 {
+                    return Err(UNPADDED);
+                }
+                if count == 1 {
+                    out.places.push(self.next)
+                } else {
+                    out.places.push_run(self.next, count)
+                }
+                out.planes.push_nibbles(nibbles, count);
+                (self.next, self.left) = (self.next + count as u64, self.left - count);
+            } else if !(self.header.is_idle() && self.read_short(&mut bytes, out)?)
+                && let Some([gap, count]) = self.header.read(&mut bytes)?
+            {
+                if count == 0 || count > MAX_BLOCK_BITS as u64 {
+                    return Err("a run must have 1 to 2^30 events");
+                }
+                (self.next, self.left) = (index_after(out.end(), gap, count)?, count as usize);
+            }
+        }
+        Ok(())
+    }
+
+    pub(super) fn check_end(&self) -> Result<(), &'static str> {
+        match self.left {
+            _ if !self.header.is_idle() => Err("a varint is cut short"),
+            0 => Ok(()),
+            _ => Err("a run is cut short"),
+        }
+    }
+
+    /// Takes runs of the usual kind for detections, a few events after a gap of one byte. Says if there were any.
+    fn read_short(&mut self, bytes: &mut &[u8], out: &mut Packer) -> Result<bool, &'static str> {
+        if !out.places.has_room_for_near(PIECE + SHORT) {
+            return Ok(false);
+        }
+        let [codes, gaps] = self.short.as_chunks_mut::<{ PIECE + SHORT }>().0 else {
+            unreachable!()
         };
-        let pairs = u128::from_le_bytes(bytes);
-        let in_order = (pairs & LOW) << 4 | pairs >> 4 & LOW;
-        (in_order >> (place % 2 * 4)) as u64 & u64::MAX >> (64 - 4 * count)
-    }
-}
-
-impl<'a> Runs<'a> {
-    /// Takes up to `most` runs of the usual kind for detections: a gap, a count of 1 or 2, and one byte.
-    #[inline(always)]
-    pub(super) fn take_short(&mut self, most: usize, mut visit: impl FnMut([u8; 3])) {
-        let most = most.min(((MAX_INDEX.saturating_sub(self.end)) >> 8) as usize);
-        let (mut taken, mut pulses) = (0, 0);
-        for &[gap, count, codes] in self.rest.as_chunks().0.iter().take(most) {
-            if gap >= 0x80 || count.wrapping_sub(1) > 1 {
+        let (mut rest, mut count, mut padding) = (*bytes, 0, 0);
+        while count < PIECE
+            && let Some(run @ &[gap @ ..0x80, events, two, ..]) =
+                rest.first_chunk::<{ 2 + SHORT / 2 }>()
+        {
+            // Both events are written, and the second is written over if the run has only one.
+            [codes[count], codes[count + 1]] = [two >> 4, two & 0xf];
+            [gaps[count], gaps[count + 1]] = [gap, 0];
+            let events = usize::from(events);
+            if (1..=2).contains(&events) {
+                (padding, rest) = (padding | two & (0xf * (events as u8 % 2)), &rest[3..]);
+            } else if (3..=SHORT).contains(&events) {
+                for (pair, byte) in
+                    codes[count..][..SHORT].as_chunks_mut().0.iter_mut().zip(&run[2..])
+                {
+                    *pair = [byte >> 4, byte & 0xf];
+                }
+                gaps[count + 1..][..SHORT - 1].fill(0);
+                padding |= run[1 + events.div_ceil(2)] & (0xf * (events as u8 % 2));
+                rest = &rest[2 + events.div_ceil(2)..];
+            } else {
                 break;
             }
-            visit([gap, count, codes]);
-            (taken, pulses) = (taken + 3, pulses + u64::from(gap + count));
+            count += events;
         }
-        (self.rest, self.end) = (&self.rest[taken..], self.end + pulses);
-    }
-
-    #[inline]
-    pub(super) fn try_next(&mut self) -> Result<Run<'a>, &'static str> {
-        let mut number = || varint(&mut self.rest).ok_or("a varint is cut short or too long");
-        let (gap, count) = (number()?, number()?);
-        let first = self.end.saturating_add(gap);
-        if count == 0 || count > MAX_BLOCK_BITS as u64 {
-            return Err("a run must have 1 to 2^30 events");
+        if count > 0 {
+            out.places.push_near(&gaps[..count]);
+            out.planes.push_codes(&codes[..count]);
         }
-        if first.saturating_add(count - 1) > MAX_INDEX {
-            return Err("an index must be below 2^63 - 1");
-        }
-        let nibbles = self.rest.split_off(..count.div_ceil(2) as usize);
-        self.end = first + count;
-        Ok(Run { first, count: count as usize, nibbles: nibbles.ok_or("a run is cut short")? })
+        *bytes = rest;
+        if padding == 0 { Ok(count > 0) } else { Err(UNPADDED) }
     }
 }
 
-impl<'a> Iterator for Runs<'a> {
-    type Item = Run<'a>;
-
-    #[inline]
-    fn next(&mut self) -> Option<Run<'a>> {
-        self.try_next().ok()
+impl Events {
+    /// The form that every daemon takes.
+    pub(crate) fn to_runs(&self) -> WipedBytes {
+        let (mut packed, mut indices) = (WipedBytes::default(), self.places().iter().peekable());
+        let (mut end, mut done) = (0, 0);
+        while let Some(first) = indices.next() {
+            let count = (1..)
+                .find(|&count| indices.next_if_eq(&(first + count as u64)).is_none())
+                .unwrap_or(1usize);
+            let out = packed.with_room(20 + count.div_ceil(2));
+            encode_varint(first - end, out);
+            encode_varint(count as u64, out);
+            let code = |at: usize| if at < count { self.planes().get(done + at).code() } else { 0 };
+            out.extend((0..count).step_by(2).map(|at| code(at) << 4 | code(at + 1)));
+            (end, done) = (first + count as u64, done + count);
+        }
+        packed
     }
 }

@@ -1,3 +1,4 @@
+use prost::encoding::encode_varint;
 use rand::{RngExt, SeedableRng};
 use rand_chacha::ChaCha8Rng;
 
@@ -13,68 +14,190 @@ fn listed(events: &Events) -> Vec<(u64, u8)> {
     events.iter().map(|(index, event)| (index, event.code())).collect()
 }
 
+/// In pieces of `piece` bytes.
+fn unpack_as(form: Form, bytes: &[u8], piece: usize) -> Result<Events, EventsError> {
+    let mut unpacker = Unpacker::new(form, None);
+    bytes.chunks(piece).try_for_each(|piece| unpacker.push(piece))?;
+    unpacker.finish(false, None)
+}
+
 fn unpack(bytes: &[u8]) -> Result<Events, EventsError> {
-    Events::from_packed(bytes.to_vec().into(), false, None)
+    unpack_as(Form::Runs, bytes, 1000)
 }
 
-#[test]
-fn the_packed_form_is_the_documented_one() {
-    let events = [(5, 0b1000), (6, 0b0101), (7, 0b1110), (308, 0b0100)];
-    let bytes = [0x05, 0x03, 0x85, 0xe0, 0xac, 0x02, 0x01, 0x40];
-    assert_eq!(pack(&events).expose_packed(), bytes);
-    assert_eq!(listed(&unpack(&bytes).unwrap()), events);
-    assert_eq!(Event::new(true, Basis::X, 2).code(), 0b1110);
+fn frames_of(events: Events) -> Vec<u8> {
+    Raw::Events(events).to_packed().to_vec()
 }
 
-#[test]
-fn random_events_are_listed_found_split_and_inverted() {
+/// Lists of every density, and some whose density changes on the way.
+fn lists() -> Vec<Vec<(u64, u8)>> {
     let mut rng = ChaCha8Rng::seed_from_u64(1);
-    for (len, gaps) in [(0, 1), (1, 9), (17, 2), (20_000, 1), (3000, 3), (500, 1 << 50)] {
-        let mut next = 0;
-        let mut draw = |_| {
-            next += rng.random_range(1..=gaps);
-            (next, rng.random_range(0..4u8) << 2 | rng.random_range(0..3))
+    let stretches: [&[(usize, u64, u8)]; 12] = [
+        &[],
+        &[(1, 9, 3)],
+        &[(17, 2, 3)],
+        &[(20_000, 1, 3)],
+        &[(9000, 2, 1)],
+        &[(9000, 14, 2)],
+        &[(5000, 64, 4)],
+        &[(3000, 300, 1)],
+        &[(500, 1 << 50, 3)],
+        &[(5000, 1, 1), (1, 1 << 30, 1), (5000, 1, 3)],
+        &[(2, 1 << 17, 1), (20_000, 3, 2)],
+        &[(1, 1 << 62, 1), (5000, 1, 1), (5000, 5, 4)],
+    ];
+    let list = |stretches: &[(usize, u64, u8)]| {
+        let (mut next, mut list) = (0, Vec::new());
+        for &(count, most_gap, levels) in stretches {
+            for _ in 0..count {
+                next += rng.random_range(1..=most_gap);
+                list.push((next, rng.random_range(0..4u8) << 2 | rng.random_range(0..levels)));
+            }
+        }
+        list
+    };
+    stretches.map(list).into()
+}
+
+/// Frames of any kind that fits, written a bit at a time.
+fn naive_frames(list: &[(u64, u8)], rng: &mut ChaCha8Rng) -> Vec<u8> {
+    let (mut bytes, mut rest, mut next) = (Vec::new(), list, 0);
+    while let Some(frame @ [(first, _), ..]) =
+        rest.split_off(..rest.len().min(rng.random_range(1..3000)))
+    {
+        let (span, lead) =
+            (frame[frame.len() - 1].0 + 1 - first, (first - next).min(rng.random_range(0..99)));
+        let kind = match rng.random_range(0..3) {
+            0 if span == frame.len() as u64 => 0,
+            0 | 1 if span < 1 << 20 => 4,
+            _ => 8,
         };
-        let written: Vec<(u64, u8)> = (0..len).map(&mut draw).collect();
-        let mut events = unpack(pack(&written).expose_packed()).unwrap();
-        assert_eq!(listed(&events), written);
-        assert!(events.expose_packed().len() <= Events::most_bytes(len));
-
-        let (mut finder, mut after) = (events.finder(), 0);
-        for &(index, code) in &written {
-            assert!(after == index || finder.find(index - 1).is_none());
-            assert_eq!(finder.find(index).map(Event::code), Some(code));
-            after = index + 1;
+        let has =
+            |plane: u8| frame.iter().any(|(_, code)| code & plane != 0) || frame.len() % 3 == 0;
+        let start = if kind == 0 { *first } else { first - lead };
+        let length = if kind == 4 { lead + span } else { frame.len() as u64 };
+        for number in [kind + u64::from(has(1)) + 2 * u64::from(has(2)), start - next, length] {
+            encode_varint(number, &mut bytes);
         }
-        assert!(finder.find(after).is_none() && finder.find(u64::MAX).is_none());
-
-        let Planes { bits, bases, levels: [low, high] } = events.iter().map(|(_, e)| e).collect();
-        for (place, plane) in [low, high, bases, bits].iter().enumerate() {
-            assert!(plane.expose().iter().eq(written.iter().map(|(_, c)| c >> place & 1 == 1)));
+        if kind == 4 {
+            let is_listed = |index| frame.binary_search_by_key(&index, |event| event.0).is_ok();
+            bytes.extend((start..start + length).map(is_listed).collect::<Bits>().to_packed());
         }
-        events.invert([true; 2]);
-        let inverted: Vec<_> = written.iter().map(|&(index, code)| (index, code ^ 8)).collect();
-        assert_eq!(listed(&unpack(events.expose_packed()).unwrap()), inverted);
+        next = start;
+        for &(index, _) in frame {
+            if kind == 8 {
+                encode_varint(index - next, &mut bytes);
+            }
+            next = index + 1;
+        }
+        for plane in [8, 4, 1, 2].into_iter().filter(|&plane| plane > 2 || has(plane)) {
+            bytes.extend(
+                frame.iter().map(|(_, code)| code & plane != 0).collect::<Bits>().to_packed(),
+            );
+        }
+    }
+    bytes
+}
+
+#[test]
+fn the_packed_forms_are_the_documented_ones() {
+    let events = [(5, 0b1000), (6, 0b0101), (7, 0b1110), (308, 0b0100)];
+    let runs = [0x05, 0x03, 0x85, 0xe0, 0xac, 0x02, 0x01, 0x40];
+    assert_eq!(*pack(&events).to_runs(), runs);
+    assert_eq!(listed(&unpack(&runs).unwrap()), events);
+    assert_eq!(Event::new(true, Basis::X, 2).code(), 0b1110);
+    assert_eq!(frames_of(pack(&events)), [11, 0, 4, 5, 0, 0, 0xac, 0x02, 0xa0, 0x70, 0x40, 0x20]);
+    assert_eq!(frames_of(pack(&events[..2])), [1, 5, 2, 0x80, 0x40, 0x40]);
+    // Pulses 2 to 11, of which 3 and 10 were detected. Then eight with no detection, and pulse 21.
+    let masked = [4, 2, 10, 0x40, 0x80, 0x80, 0x40, 4, 0, 8, 0, 0, 1, 1, 0x80, 0x80];
+    assert_eq!(listed(&unpack_as(Form::Planes, &masked, 1).unwrap()), [(3, 8), (10, 4), (21, 12)]);
+}
+
+#[test]
+fn either_form_cut_anywhere_gives_the_same_events_and_the_same_stored_bytes() {
+    let mut rng = ChaCha8Rng::seed_from_u64(2);
+    for written in lists() {
+        let (runs, stored) = (pack(&written).to_runs(), frames_of(pack(&written)));
+        assert_eq!(stored.len(), pack(&written).packed_len());
+        for piece in [1, 7, 61, 4099, 1 << 30] {
+            let frames = naive_frames(&written, &mut rng);
+            for (form, bytes) in
+                [(Form::Runs, &*runs), (Form::Planes, &frames), (Form::Planes, &stored)]
+            {
+                let events = unpack_as(form, bytes, piece).unwrap();
+                assert!(
+                    listed(&events) == written && frames_of(events) == stored,
+                    "{form:?} by {piece}"
+                );
+            }
+        }
     }
 }
 
 #[test]
-fn malformed_runs_are_named() {
+fn events_are_found_cut_and_inverted() {
+    for written in lists() {
+        let mut events = pack(&written);
+        for step in [1, 3, 500] {
+            let mut finder = events.finder();
+            for &(index, code) in written.iter().step_by(step) {
+                let before = written.binary_search_by_key(&(index - 1), |event| event.0).ok();
+                assert!(
+                    step == 1 && before.is_some()
+                        || finder.find(index - 1).is_some() == before.is_some()
+                );
+                assert_eq!(finder.find(index).map(Event::code), Some(code));
+            }
+            assert!(finder.find(events.end()).is_none() && finder.find(u64::MAX).is_none());
+        }
+        let later = &written[written.len() / 3..];
+        assert!(
+            listed(&events.starting_at(later.first().map_or(7, |first| first.0)).unwrap()) == later
+        );
+        for bases in [[true, true], [true, false], [false, true]] {
+            let flip = |(index, code): (u64, u8)| {
+                (index, code ^ u8::from(bases[usize::from(code >> 2 & 1)]) << 3)
+            };
+            let inverted: Vec<_> = listed(&events).into_iter().map(flip).collect();
+            events.invert(bases);
+            assert!(listed(&events) == inverted);
+        }
+    }
+}
+
+#[test]
+fn malformed_runs_and_frames_are_named() {
     let far = [0xff, 0xff, 0xff, 0xff, 0xff, 0xff, 0xff, 0xff, 0x7f, 1, 0];
     let farthest = [&[0xff; 9][..], &[1, 1, 0]].concat();
-    let cases: [(&[u8], &str); 7] = [
-        (&farthest, "below 2^63"),
-        (&[0], "varint"),
-        (&[0x80; 12], "varint"),
-        (&[0, 0], "1 to 2^30"),
-        (&[0, 3, 0], "cut short"),
-        (&[0, 1, 0x01], "padded"),
-        (&far, "below 2^63"),
+    let among_others = [&[1, 1, 0][..], &[1, 3, 0, 1], &[1, 1, 0].repeat(9)].concat();
+    let cases: [(Form, &[u8], &str); 16] = [
+        (Form::Runs, &farthest, "below 2^63"),
+        (Form::Runs, &[0], "varint"),
+        (Form::Runs, &[0x80; 12], "varint"),
+        (Form::Runs, &[0, 0], "1 to 2^30"),
+        (Form::Runs, &[0, 3, 0], "cut short"),
+        (Form::Runs, &[0, 1, 0x01], "padded"),
+        (Form::Runs, &among_others, "padded"),
+        (Form::Runs, &far, "below 2^63"),
+        (Form::Planes, &[12, 0, 1, 0, 0], "kind"),
+        (Form::Planes, &[0, 0, 0], "length"),
+        (Form::Planes, &[0, 0], "cut short"),
+        (Form::Planes, &[1, 0, 9, 0, 0, 0, 0, 0], "cut short"),
+        (Form::Planes, &[0, 0, 7, 0, 1], "padded"),
+        (Form::Planes, &[4, 0, 7, 1], "padded"),
+        (Form::Planes, &[&[0][..], &far].concat(), "below 2^63"),
+        (Form::Planes, &[&[8, 0, 1][..], &far].concat(), "below 2^63"),
     ];
-    for (bytes, cause) in cases {
-        assert!(unpack(bytes).unwrap_err().to_string().contains(cause), "{bytes:?}");
+    for (form, bytes, cause) in cases {
+        assert!(unpack_as(form, bytes, 99).unwrap_err().to_string().contains(cause), "{bytes:?}");
     }
-    assert!(Events::from_packed(vec![4, 1, 0].into(), false, Some(4)).is_err());
+    let announcing = |count, rows| {
+        let mut unpacker = Unpacker::new(Form::Runs, Some(count));
+        unpacker.push(&[4, 2, 0]).and_then(|()| unpacker.finish(false, rows)).map(drop)
+    };
+    assert_eq!(announcing(1, None), Err(EventsError::MoreThan { announced: 1 }));
+    assert_eq!(announcing(3, None), Err(EventsError::Count { announced: 3, found: 2 }));
+    assert!(announcing(2, Some(5)).is_err() && announcing(2, Some(6)).is_ok());
 }
 
 #[test]
@@ -98,39 +221,35 @@ fn a_batch_must_fit_its_side_and_source() {
 }
 
 #[test]
-fn listing_and_gathering_agree_with_one_event_at_a_time() {
+fn gathering_agrees_with_one_event_at_a_time() {
     let mut rng = ChaCha8Rng::seed_from_u64(7);
-    for (most_gap, count) in
-        [(1, 20_000), (2, 30_000), (14, 30_000), (300, 9000), (1 << 40, 100), (9, 0)]
-    {
-        let (mut packer, mut written, mut expected) = (Packer::new(), Vec::new(), Vec::new());
-        for _ in 0..count {
-            let (gap, event) = (rng.random_range(0..most_gap), Event::from_code(rng.random()));
-            prost::encoding::encode_varint(gap, &mut expected);
-            written.push((packer.end() + gap, event));
-            packer.push(packer.end() + gap, event).unwrap();
-        }
-        let (events, mut planes, mut gaps) =
-            (packer.finish(true, None).unwrap(), PlanesBuilder::with_capacity(0), Vec::new());
-        events.list(&mut planes, &mut gaps);
-        let Planes { bits, bases, levels: [low, high] } = planes.finish();
-        assert!(gaps == expected && events.shape().len == count);
-        for (place, plane) in [low, high, bases, bits].iter().enumerate() {
+    for written in lists() {
+        let events = pack(&written);
+        for share in [1.0, 0.9, 0.14, 0.01, 0.0] {
+            let mut wanted: Vec<_> =
+                written.iter().copied().skip(5).filter(|_| rng.random_bool(share)).collect();
+            let (mut gaps, mut expected) = (Vec::new(), Vec::new());
+            pack(&wanted).places().write_gaps(&mut gaps);
+            wanted.iter().fold(0, |next, &(index, _)| {
+                (encode_varint(index - next, &mut expected), index + 1).1
+            });
             assert!(
-                plane
-                    .expose()
-                    .iter()
-                    .eq(written.iter().map(|(_, event)| event.code() >> place & 1 == 1))
+                gaps == expected && Places::of_gaps(&mut &gaps[..], wanted.len() + 1).is_none()
+            );
+
+            let places = Places::of_gaps(&mut &gaps[..], wanted.len()).unwrap();
+            let found = events.gather(&places, |_, _| None).unwrap();
+            assert!(
+                (0..found.len())
+                    .map(|at| found.get(at).code())
+                    .eq(wanted.iter().map(|event| event.1))
+            );
+            wanted.push((events.end(), 0));
+            assert_eq!(
+                events.gather(pack(&wanted).places(), |_, _| None).err(),
+                Some(events.end())
             );
         }
-        let (mut indices, known): (Vec<_>, Vec<_>) =
-            written.iter().step_by(3).map(|&(index, event)| (index, event.code())).unzip();
-        indices.push(events.end());
-        let mut codes = vec![0; indices.len()];
-        assert!(
-            events.finder().gather(&indices, &mut codes) == known.len()
-                && codes[..known.len()] == known
-        );
     }
 }
 
@@ -160,19 +279,19 @@ fn batches_pair_only_if_alice_has_every_detected_pulse() {
 
 #[test]
 fn a_stretch_of_planes_is_what_finding_each_pulse_gives() {
-    let mut packer = Packer::new();
-    for index in (3..400).filter(|index| !(200..300).contains(index) || index % 7 < 3) {
-        packer.push(index, Event::from_code((index * index / 5) as u8)).unwrap();
-    }
-    let events = packer.finish(true, None).unwrap();
-    for (first, len) in [(0, 448), (3, 1), (4, 64), (5, 150), (190, 117), (399, 9), (500, 9)] {
-        let mut finder = events.finder();
-        let pulses: Vec<_> =
-            (0..448).map(|at| finder.find(first + at as u64).filter(|_| at < len)).collect();
-        let expected: Planes = pulses.iter().map(|pulse| pulse.unwrap_or(Event(0))).collect();
-        let (listed, planes) = events.finder().planes(first, len, 448);
-        assert_eq!(listed, pulses.iter().map(Option::is_some).collect::<Bits>());
-        assert!(planes.bits == expected.bits && planes.bases == expected.bases);
-        assert!(planes.levels == expected.levels);
+    for has_gaps in [false, true] {
+        let indices =
+            (3..400).filter(|index| !has_gaps || !(200..300).contains(index) || index % 7 < 3);
+        let events =
+            pack(&indices.map(|index| (index, (index * index / 5) as u8)).collect::<Vec<_>>());
+        for (first, len) in [(0, 448), (3, 1), (4, 64), (5, 150), (190, 117), (399, 9), (500, 9)] {
+            let mut finder = events.finder();
+            let pulses: Vec<_> =
+                (0..448).map(|at| finder.find(first + at as u64).filter(|_| at < len)).collect();
+            let (listed, planes) = events.finder().planes(first, len, 448);
+            assert_eq!(listed, pulses.iter().map(Option::is_some).collect::<Bits>());
+            assert!(planes.by_code().iter().all(|plane| plane.len() == 448));
+            assert!((0..448).all(|at| planes.get(at) == pulses[at].unwrap_or(Event(0))));
+        }
     }
 }

@@ -92,13 +92,19 @@ impl<R: Read> Decoder<R> {
         self.line();
         self.buffer.copy_within(self.start..self.end, 0);
         (self.start, self.counted, self.end) = (0, 0, self.end - self.start);
-        let Some(mut raw) = self.chunks.next()? else {
+        let free = &mut self.buffer[self.end..];
+        let len = match self.encoding {
+            Some(Encoding { unit: 1, .. }) => {
+                Some(self.chunks.next_into(free)?).filter(|&len| len > 0)
+            }
+            _ => (self.chunks.next()?).map(|mut raw| {
+                self.encoding.get_or_insert_with(|| Encoding::take_mark(&mut raw)).decode(raw, free)
+            }),
+        };
+        let Some(len) = len else {
             self.ended = true;
             return Ok(());
         };
-        let encoding = *self.encoding.get_or_insert_with(|| Encoding::take_mark(&mut raw));
-        let free = &mut self.buffer[self.end..];
-        let len = encoding.decode(raw, free);
         self.end += unify_line_ends(&mut free[..len], &mut self.after_return);
         Ok(())
     }

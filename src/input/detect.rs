@@ -4,7 +4,7 @@ use std::path::Path;
 
 use super::decode::{Decoder, words};
 use super::npy::Element;
-use super::{Cause, Fault, Format, ait, containers, csv, heading, npy, qcrypto};
+use super::{Cause, Fault, Format, ait, containers, csv, events, heading, npy, qcrypto};
 use crate::bits::Builder;
 
 /// Fewer values than this could all be 0 or 1 by chance.
@@ -101,6 +101,8 @@ pub(super) fn doubt(head: &[u8], format: Format) -> Option<String> {
 fn by_signature(head: &[u8]) -> Option<Format> {
     if head.starts_with(npy::MAGIC) {
         Some(Format::Npy)
+    } else if head.starts_with(events::MAGIC) {
+        Some(Format::Events)
     } else if qcrypto::has_signature(head) {
         Some(Format::Qcrypto)
     } else {

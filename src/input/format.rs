@@ -24,6 +24,8 @@ pub(crate) enum Format {
     Ait,
     /// A table of events, or of sifted bits.
     Csv,
+    /// Events, packed as ingest takes them.
+    Events,
 }
 
 /// A name that is no [`Format`]'s.
@@ -32,7 +34,7 @@ pub(crate) enum Format {
 pub(crate) struct UnknownFormat(String);
 
 impl Format {
-    pub(crate) const ALL: [Self; 9] = [
+    pub(crate) const ALL: [Self; 10] = [
         Self::Text,
         Self::Packed,
         Self::PackedLsb,
@@ -42,6 +44,7 @@ impl Format {
         Self::Qcrypto,
         Self::Ait,
         Self::Csv,
+        Self::Events,
     ];
 
     /// The name that `--format` takes.
@@ -56,6 +59,7 @@ impl Format {
             Self::Qcrypto => "qcrypto",
             Self::Ait => "ait",
             Self::Csv => "csv",
+            Self::Events => "events",
         }
     }
 

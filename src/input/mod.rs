@@ -10,6 +10,7 @@ mod csv;
 mod decode;
 mod detect;
 mod error;
+mod events;
 mod folder;
 mod format;
 mod heading;
@@ -38,6 +39,7 @@ pub(crate) use csv::{BasisLabels, Columns};
 pub(crate) use decode::decode_text;
 pub(crate) use error::InputError;
 use error::{Cause, Fault};
+pub(crate) use events::write_events;
 use folder::Folder;
 pub(crate) use folder::epoch_of;
 pub(crate) use format::Format;
@@ -224,6 +226,7 @@ fn parse(
         Format::Npy => npy::parse(reader, &mut out),
         Format::Qcrypto => qcrypto::parse_stream(reader, &mut out),
         Format::Ait => ait::parse(reader, &mut out),
+        Format::Events => events::parse(reader, &mut out),
         Format::Csv => csv::parse(reader, reading, &mut out).map(|read| table = Some(read)),
     }?;
     if format == Format::Hex {

@@ -23,7 +23,7 @@ impl Parsed {
     /// header may show the same.
     pub(super) fn for_file(format: Format, size: Option<u64>) -> Result<Self, Cause> {
         let most = size.unwrap_or(0).saturating_mul(match format {
-            Format::Text | Format::Bytes | Format::Npy | Format::Csv => 1,
+            Format::Text | Format::Bytes | Format::Npy | Format::Csv | Format::Events => 1,
             Format::Hex => 4,
             Format::Packed | Format::PackedLsb | Format::Qcrypto | Format::Ait => 8,
         });

@@ -40,6 +40,14 @@ impl<R: Read> Chunks<R> {
         Ok((self.len > 0).then(|| &self.buffer[..self.len]))
     }
 
+    /// As [`Self::next`], but straight to the start of `room`. Gives its length.
+    pub(super) fn next_into(&mut self, room: &mut [u8]) -> io::Result<usize> {
+        let len =
+            if self.ended { 0 } else { fill(&mut self.reader, &mut room[..self.buffer.len()])? };
+        (self.len, self.ended) = (0, len < self.buffer.len());
+        Ok(len)
+    }
+
     /// The chunk that was read last.
     pub(super) fn into_last(mut self) -> WipedBytes {
         self.buffer.truncate(self.len);

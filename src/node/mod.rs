@@ -77,7 +77,7 @@ impl Node {
             drivers: Vec::new(),
         };
         let workers =
-            Workers::start(crate::sys::cores()).map_err(NodeError::cannot("start a thread"))?;
+            Workers::start(crate::cores::count()).map_err(NodeError::cannot("start a thread"))?;
         let mut routes = Vec::new();
         for link in &config.links {
             let (all, own, entropy) = (config.clone(), link.clone(), entropy.clone());

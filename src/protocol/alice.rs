@@ -46,14 +46,14 @@ impl Alice {
     pub(super) fn receive(
         self,
         party: &mut Party,
-        bytes: &[u8],
+        bytes: Vec<u8>,
     ) -> Result<ControlFlow<Hashed, Self>, Abort> {
         Ok(Continue(match (self, party.block.receive(bytes)?) {
             (Self::Timing(state, recent), Wire::Times(times)) => {
                 Self::Sifting(p2_sift::Alice(state.pair(party, &times, &recent)?), recent)
             }
             (Self::Sifting(state, recent), Wire::Detections(detections)) => {
-                match state.answer(party, &detections)? {
+                match state.answer(party, detections)? {
                     (sifted, unsifted, None) => {
                         Self::disclose(party, sifted, Some(unsifted), &recent)?
                     }

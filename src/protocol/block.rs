@@ -1,6 +1,7 @@
 //! A block's transcript and its leak. Nothing reaches the peer, or comes from it, but through here.
 
 use prost::Message;
+use prost::bytes::Bytes;
 use serde::Serialize;
 
 use super::tag::Authenticated;
@@ -55,9 +56,11 @@ impl Block {
         self.outbox.push(Output::Message(bytes));
     }
 
-    pub(super) fn receive(&mut self, bytes: &[u8]) -> Result<Wire, Abort> {
-        self.transcript.absorb(self.role.peer(), bytes);
-        let message = BlockMessage::decode(bytes).ok().and_then(|message| message.step);
+    pub(super) fn receive(&mut self, bytes: Vec<u8>) -> Result<Wire, Abort> {
+        self.transcript.absorb(self.role.peer(), &bytes);
+        // The longest fields then stay where they are.
+        let message =
+            BlockMessage::decode(Bytes::from(bytes)).ok().and_then(|message| message.step);
         let message = message.ok_or_else(|| Abort::malformed("a message cannot be read"))?;
         self.note(self.role.peer(), kind(&message));
         Ok(message)

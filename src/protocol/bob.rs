@@ -43,7 +43,7 @@ impl Bob {
     pub(super) fn receive(
         self,
         party: &mut Party,
-        bytes: &[u8],
+        bytes: Vec<u8>,
     ) -> Result<ControlFlow<Hashed, Self>, Abort> {
         Ok(Continue(match (self, party.block.receive(bytes)?) {
             (Self::Timing(state), Wire::Matches(matches)) => {

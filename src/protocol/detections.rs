@@ -1,26 +1,50 @@
-//! For P2: Bob's detections on the wire, as the gaps between their indices in each batch.
-
-use std::borrow::Borrow;
-
-use zeroize::Zeroizing;
+//! For P2: Bob's detections on the wire, as a mask of each batch's pulses or the gaps between them.
 
 use super::health::Marks;
 use super::{Abort, Plan, Reason};
 use crate::bits::Bits;
-use crate::events::{Basis, Event, Events, Mismatch, Planes, PlanesBuilder, varint};
+use crate::events::{Basis, Event, Events, Mismatch, Places, Planes, PlanesBuilder};
+use crate::proto;
 
 const GAPS: &str = "its detections are not of the agreed number";
 
-/// So many detections are looked up at a time.
-const PIECE: usize = 1 << 10;
+/// Alice's pulses at the indices that Bob names.
+pub(super) struct Detected {
+    pub(super) planes: Planes,
+    /// The first test bits among them.
+    pub(super) marks: Marks,
+    /// For each of the first batches, how many of them lie in a head.
+    pub(super) in_heads: Vec<usize>,
+}
 
-/// Bob's detections, and the gaps that name them. Each batch is let go as soon as it is listed.
-pub(super) fn list<B: Borrow<Events>>(batches: Vec<B>) -> (Planes, Vec<u8>) {
-    let count: usize = batches.iter().map(|batch| batch.borrow().shape().len).sum();
-    let (mut planes, mut gaps) =
-        (PlanesBuilder::with_capacity(count), Vec::with_capacity(count + count / 32));
-    batches.into_iter().for_each(|batch| batch.borrow().list(&mut planes, &mut gaps));
-    (planes.finish(), gaps)
+/// What Alice has for one batch.
+pub(super) struct Sent<'a> {
+    pub(super) pulses: &'a Events,
+    /// Where her own receiver clicked in both arms.
+    pub(super) crossed: &'a [u64],
+    /// The index at which its head ends, if it is one of the first.
+    pub(super) head_end: Option<u64>,
+}
+
+/// Bob's detections, and a message with their indices. A batch goes as a mask if Alice takes those
+/// and it is no longer than the gaps. Each is let go as soon as it is listed.
+pub(super) fn list(batches: Vec<Events>, may_mask: bool) -> (Planes, proto::Detections) {
+    let count = batches.iter().map(|batch| batch.shape().len).sum();
+    let (mut planes, mut message) = (PlanesBuilder::expecting(count), proto::Detections::default());
+    for (place, batch) in batches.into_iter().enumerate() {
+        let places = batch.places();
+        planes.push_range(batch.planes(), 0..places.len());
+        match places.mask().filter(|mask| may_mask && mask.len() / 8 + 32 <= places.len()) {
+            Some(mask) => message.masks.push(proto::Mask {
+                batch: place as u32,
+                first: places.first(),
+                pulses: mask.len() as u64,
+                bits: mask.to_packed().into(),
+            }),
+            None => places.write_gaps(&mut message.gaps),
+        }
+    }
+    (planes.finish(), message)
 }
 
 /// How many each batch has, once Bob's clicks in both arms are taken off.
@@ -36,91 +60,49 @@ pub(super) fn counts(plan: &Plan, cross_clicks: &[u64]) -> Result<Vec<usize>, Ab
         .ok_or_else(|| Abort::malformed("its clicks in both arms do not fit its batches"))
 }
 
-/// For each of the first batches, how many of its detections lie below its index in `ends`.
-/// The gaps have passed [`look_up`].
-pub(super) fn count_below(mut gaps: &[u8], counts: &[usize], ends: &[u64]) -> Vec<usize> {
-    let mut unread = 0;
-    let of_batch = |(&count, &end): (&usize, &u64)| {
-        let last_bytes = gaps.iter().enumerate().filter(|(_, byte)| **byte < 0x80);
-        gaps = &gaps[last_bytes.take(unread).last().map_or(0, |(place, _)| place + 1)..];
-        let (mut rest, mut next) = (gaps, 0u64);
-        let is_below = |_: &usize| {
-            next = next.saturating_add(varint(&mut rest).unwrap_or(u64::MAX)).saturating_add(1);
-            next <= end
-        };
-        unread = count;
-        (0..count).take_while(is_below).count()
-    };
-    counts.iter().zip(ends).map(of_batch).collect()
-}
-
-/// Alice's pulses at the indices that Bob names, and the first test bits among them. Where her own
-/// receiver `crossed`, she has the basis that he has not, so that the pulse is dropped unremarked.
-pub(super) fn look_up(
+/// `bobs` are his bases. Where her own receiver crossed, she has the basis that he has not, so that
+/// the pulse is dropped unremarked.
+pub(super) fn look_up<'a>(
     plan: &Plan,
+    batches: impl Iterator<Item = Sent<'a>>,
     counts: &[usize],
-    batches: &[Events],
-    crossed: &[Vec<u64>],
-    mut gaps: &[u8],
+    announced: &proto::Detections,
     bobs: &Bits,
-) -> Result<(Planes, Marks), Abort> {
-    let mut marks = Marks::new(plan.settings.key_basis);
-    let (mut planes, mut done) = (PlanesBuilder::with_capacity(bobs.len()), 0);
-    let (mut indices, mut codes) = ([0; PIECE], Zeroizing::new([0; PIECE]));
-    for (place, (batch, &count)) in batches.iter().zip(counts).enumerate() {
-        let (mut pulses, mut next) = (batch.finder(), 0u64);
-        marks.begin(place, batch);
-        for start in (0..count).step_by(PIECE) {
-            let indices = &mut indices[..PIECE.min(count - start)];
-            gaps = read_indices(gaps, &mut next, indices).ok_or_else(|| Abort::malformed(GAPS))?;
-            let his = |at: usize| Basis::BOTH[usize::from(bobs.get(done + at))];
-            let mut found = pulses.gather(indices, &mut *codes);
-            while let Some(&index) = indices.get(found) {
-                if crossed[place].binary_search(&index).is_err() {
-                    let (number, fault) = (plan.batches[place].number, Mismatch::NoPulse(index));
-                    return Err(Reason::Peer.because(format!("In batch {number}, {fault}.")));
-                }
-                codes[found] = Event::new(false, Basis::BOTH[1 - his(found) as usize], 0).code();
-                found += 1;
-                found += pulses.gather(&indices[found..], &mut codes[found..]);
-            }
-            if marks.has_room() {
-                (0..found)
-                    .for_each(|at| marks.note(indices[at], Event::from_code(codes[at]), his(at)));
-            }
-            planes.push(&codes[..found]);
-            done += found;
-        }
+) -> Result<Detected, Abort> {
+    let (mut gaps, mut masks) = (&announced.gaps[..], announced.masks.iter().peekable());
+    let (mut marks, mut in_heads) = (Marks::new(plan.settings.key_basis), Vec::new());
+    let (mut planes, mut done) = (PlanesBuilder::expecting(bobs.len()), 0);
+    for (place, (sent, &count)) in batches.zip(counts).enumerate() {
+        let places = match masks.next_if(|mask| mask.batch as usize == place) {
+            Some(mask) => read_mask(mask),
+            None => Places::of_gaps(&mut gaps, count),
+        };
+        let places =
+            places.filter(|places| places.len() == count).ok_or_else(|| Abort::malformed(GAPS))?;
+        let his = |at: usize| Basis::BOTH[usize::from(bobs.get(done + at))];
+        let stand_in = |index: u64, at: usize| {
+            let other = Event::new(false, Basis::BOTH[1 - his(at) as usize], 0);
+            sent.crossed.binary_search(&index).is_ok().then_some(other)
+        };
+        let found = sent.pulses.gather(&places, stand_in).map_err(|index| {
+            let (number, fault) = (plan.batches[place].number, Mismatch::NoPulse(index));
+            Reason::Peer.because(format!("In batch {number}, {fault}."))
+        })?;
+        let is_tested = |&(at, _): &(usize, u64)| his(at) != plan.settings.key_basis;
+        let tested = places.iter().enumerate().filter(is_tested);
+        marks.note(place, sent.pulses, tested.map(|(at, index)| (index, found.get(at))));
+        in_heads.extend(
+            sent.head_end.map(|end| places.iter().take_while(|&index| index < end).count()),
+        );
+        planes.push_range(&found, 0..count);
+        done += count;
     }
-    if gaps.is_empty() { Ok((planes.finish(), marks)) } else { Err(Abort::malformed(GAPS)) }
+    if !gaps.is_empty() || masks.next().is_some() {
+        return Err(Abort::malformed(GAPS));
+    }
+    Ok(Detected { planes: planes.finish().filled(), marks, in_heads })
 }
 
-/// Fills `indices` from the first gaps, and gives the others. `next` is the lowest index that may come.
-pub(super) fn read_indices<'a>(
-    mut gaps: &'a [u8],
-    next: &mut u64,
-    indices: &mut [u64],
-) -> Option<&'a [u8]> {
-    let mut end = *next;
-    let mut index_after = |gap: u64| {
-        let index = end.saturating_add(gap);
-        end = index.saturating_add(1);
-        index
-    };
-    match gaps.split_at_checked(indices.len()).filter(|(first, _)| first.is_ascii()) {
-        Some((short, rest)) => {
-            indices
-                .iter_mut()
-                .zip(short)
-                .for_each(|(index, &gap)| *index = index_after(gap.into()));
-            gaps = rest;
-        }
-        None => {
-            for index in indices {
-                *index = index_after(varint(&mut gaps)?);
-            }
-        }
-    }
-    *next = end;
-    Some(gaps)
+fn read_mask(mask: &proto::Mask) -> Option<Places> {
+    Places::of_mask(mask.first, Bits::from_packed(&mask.bits, mask.pulses.try_into().ok()?).ok()?)
 }

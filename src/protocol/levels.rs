@@ -14,7 +14,7 @@ impl Levels {
 
     /// Those of the bits that `mask` does not mark.
     pub(super) fn without(&self, mask: &Bits) -> Self {
-        self.0.as_ref().map_or(Self(None), |marks| Self::partition(marks.each_ref(), mask).1)
+        Self(self.0.as_ref().map(|marks| marks.each_ref().map(|marks| marks.without(mask))))
     }
 
     /// The zeros and ones of `bits`, by basis and intensity.

@@ -56,7 +56,7 @@ pub(crate) use block::{Disclosure, Output};
 pub(crate) use differences::differences;
 pub(crate) use health::{Fingerprint, MAX_FINGERPRINTS, Recent};
 pub(crate) use no_key::{INVERTED, slip};
-pub(crate) use p1_open::{Agreed, Opening, Proposal, VERSION};
+pub(crate) use p1_open::{Agreed, Opening, Proposal, VERSION, read_open};
 pub(crate) use p3_heads::plan_head_bits;
 pub(crate) use p9_commit::DistilledKey;
 pub(crate) use plan::{Batch, Plan, Refill};

@@ -87,7 +87,10 @@ impl Agreed {
     /// Both messages begin the transcript, and their nonces seed the reconciler's public choices.
     pub(super) fn begin(self, keys: &HashKeys, entropy: Arc<dyn Entropy>) -> Party {
         let public_seed = Sha256::digest(self.messages.concat()).into();
-        Party::new(self.plan, Block::new(self.role, keys, &self.messages), public_seed, entropy)
+        let peers = read_open(&self.messages[self.role.peer().index()]);
+        let block = Block::new(self.role, keys, &self.messages);
+        let peer_takes_masks = peers.is_some_and(|open| open.takes_masks);
+        Party { peer_takes_masks, ..Party::new(self.plan, block, public_seed, entropy) }
     }
 }
 
@@ -107,6 +110,7 @@ impl Plan {
             has_times: self.has_times,
             haste: self.haste as u32,
             has_fallen_back: self.settings.has_fallen_back,
+            takes_masks: self.has_events,
         };
         BlockMessage { step: Some(block_message::Step::Open(open)) }.encode_to_vec()
     }
@@ -116,8 +120,7 @@ impl Plan {
             true => Ok(()),
             false => Err(Disagreement(format!("the peer's opening message {fault}"))),
         };
-        let step = BlockMessage::decode(message).ok().and_then(|message| message.step);
-        let Some(block_message::Step::Open(open)) = step else {
+        let Some(open) = read_open(message) else {
             return Err(Disagreement("the peer did not begin by opening the block".into()));
         };
         require(open.version == VERSION, "has another protocol version")?;
@@ -165,5 +168,13 @@ impl Plan {
             refill: Refill([open.refill_alice, open.refill_bob]),
             haste: haste.unwrap_or_default(),
         })
+    }
+}
+
+/// `None` for any other message. Nothing in it has been checked.
+pub(crate) fn read_open(message: &[u8]) -> Option<proto::Open> {
+    match BlockMessage::decode(message).ok()?.step? {
+        block_message::Step::Open(open) => Some(open),
+        _ => None,
     }
 }

@@ -2,13 +2,14 @@
 //! intensities.
 
 use super::block::Wire;
+use super::detections::{Detected, Sent};
 use super::health::{self, FIRST_PULSES, Pulses, Tally, Unsifted};
 use super::levels::Levels;
 use super::p2_delays::{self, Spare};
 use super::party::Party;
 use super::{Abort, Reason, Role, Source, detections};
 use crate::bits::{Bits, MAX_BLOCK_BITS, SecretBits};
-use crate::events::{Basis, Doubts, Events, LASER_WARNING, Planes};
+use crate::events::{Basis, Doubts, Events, LASER_WARNING, Planes, PlanesBuilder};
 use crate::proto;
 
 /// A side's bits where the bases match.
@@ -38,7 +39,7 @@ impl Alice {
     pub(super) fn answer(
         self,
         party: &mut Party,
-        announced: &proto::Detections,
+        announced: proto::Detections,
     ) -> Result<(Sifted, Unsifted, Option<Spare>), Abort> {
         let _step = tracing::debug_span!("P2 sift").entered();
         party.doubt(Role::Bob, Doubts(announced.doubts as u8));
@@ -47,16 +48,15 @@ impl Alice {
         let counts = detections::counts(&party.plan, &announced.cross_clicks)?;
         party.whole.counts.cross_clicks = [cross_clicks, announced.cross_clicks.iter().sum()];
         let bobs = Bits::from_packed(&announced.bases, counts.iter().sum())?;
-        let (detected, marks) =
-            detections::look_up(&party.plan, &counts, &batches, &crossed, &announced.gaps, &bobs)?;
         let ends = health::ends_of_heads(&batches, party.plan.test_bits);
-        let in_heads = detections::count_below(&announced.gaps, &counts, &ends);
-        let first: Planes = batches
-            .iter()
-            .flat_map(Events::iter)
-            .take(FIRST_PULSES)
-            .map(|(_, event)| event)
-            .collect();
+        let sent = batches.iter().zip(&crossed).enumerate().map(|(place, (pulses, crossed))| {
+            Sent { pulses, crossed, head_end: ends.get(place).copied() }
+        });
+        let Detected { planes: detected, marks, in_heads } =
+            detections::look_up(&party.plan, sent, &counts, &announced, &bobs)?;
+        // It is the longest message, and what follows can use its memory.
+        drop(announced);
+        let first = first_pulses(&batches);
         let listed: usize = batches.iter().map(|batch| batch.shape().len).sum();
         let lists_all = listed > bobs.len() && batches.iter().all(Events::is_gapless);
         let probabilities = match &party.plan.settings.source {
@@ -81,7 +81,7 @@ impl Alice {
         let of_sifted = Tally::by_basis(sifted.bits.expose(), &sifted_bases, Some(levels));
         let tallies = [tally(&first), tally(&detected), of_sifted];
         if party.plan.settings.is_whole() && cross_clicks == 0 {
-            let dropped = SecretBits::from(detected.bits.expose().partition(&differing).0);
+            let dropped = SecretBits::from(detected.bits.expose().select(0, &differing));
             party
                 .report
                 .warn(health::warning_of_dropped(dropped.expose(), party.plan.settings.devices));
@@ -113,22 +113,20 @@ impl Bob {
         let (batches, cross_clicks) = counting_cross_clicks(party, batches)?;
         party.whole.counts.cross_clicks[1] = cross_clicks.iter().sum();
         let counts = batches.iter().map(|batch| batch.shape().len).collect();
-        let (Planes { mut bits, bases, levels: [doubles, _] }, gaps) = detections::list(batches);
+        let (Planes { mut bits, bases, levels: [doubles, _] }, listed) =
+            detections::list(batches, party.peer_takes_masks);
         // Adding a uniform bit makes a uniform bit, whatever the device logged.
         let coins = SecretBits::from(party.entropy.bits(doubles.expose().count_ones())?);
-        let mut flips = vec![0; bits.expose().words().len()];
         for (place, coin) in doubles.expose().ones().zip(coins.expose().iter()) {
-            flips[place / 64] |= u64::from(coin) << (place % 64);
+            bits.expose_mut().flip_if(place, coin);
         }
-        let flips = SecretBits::from(Bits::from_words(flips, bits.len()));
-        bits.expose_mut().xor_assign(flips.expose());
 
         let bases = bases.expose().clone();
         party.block.send(Wire::Detections(proto::Detections {
-            gaps,
             bases: bases.to_packed(),
             cross_clicks,
             doubts: party.doubts.0.into(),
+            ..listed
         }));
         Ok(Self { bits, bases, counts })
     }
@@ -207,9 +205,9 @@ fn keep_matching(
     let mut differing = alices.clone();
     differing.xor_assign(bobs);
     let bits = unmarked(own.expose(), &differing);
-    let mask = flipped_for_key(party, alices.partition(&differing).1);
+    let mask = flipped_for_key(party, alices.without(&differing));
     let matching =
-        |first: usize, count: usize| count - differing.slice(first..first + count).count_ones();
+        |first: usize, count: usize| count - differing.count_ones_in(first..first + count);
     let (mut starts, mut in_heads, mut detected, mut sifted) =
         (Vec::new(), in_heads.to_vec(), 0, 0);
     for (place, &count) in counts.iter().enumerate() {
@@ -246,7 +244,14 @@ fn flipped_for_key(party: &Party, mut bases: Bits) -> Bits {
 }
 
 fn unmarked(bits: &Bits, mask: &Bits) -> SecretBits {
-    let (marked, others) = bits.partition(mask);
-    drop(SecretBits::from(marked));
-    others.into()
+    bits.without(mask).into()
+}
+
+fn first_pulses(batches: &[Events]) -> Planes {
+    let (mut first, mut left) = (PlanesBuilder::expecting(FIRST_PULSES), FIRST_PULSES);
+    for planes in batches.iter().map(Events::planes) {
+        first.push_range(planes, 0..planes.len().min(left));
+        left = left.saturating_sub(planes.len());
+    }
+    first.finish().filled()
 }

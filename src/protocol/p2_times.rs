@@ -8,7 +8,7 @@ use super::p2_sift::{counting_cross_clicks, without_cross_clicks};
 use super::party::Party;
 use super::{Abort, Reason, Recent, detections};
 use crate::bits::Bits;
-use crate::events::{Events, EventsError, Packer};
+use crate::events::{Events, EventsError, Packer, Places};
 use crate::proto;
 use crate::timing::Listed;
 use crate::timing::pairing::{self, NoLock};
@@ -105,7 +105,8 @@ impl Bob {
     pub(super) fn announce(party: &mut Party, batches: Vec<Events>) -> Result<Self, Abort> {
         let _step = tracing::debug_span!("P2 pair").entered();
         let (batches, cross_clicks) = counting_cross_clicks(party, batches)?;
-        let (_, gaps) = detections::list(batches.iter().collect());
+        let mut gaps = Vec::new();
+        batches.iter().for_each(|batch| batch.places().write_gaps(&mut gaps));
         party.block.send(Wire::Times(proto::Times { gaps, cross_clicks: cross_clicks.clone() }));
         Ok(Self(batches, cross_clicks))
     }
@@ -144,10 +145,9 @@ impl Bob {
 
 fn read_times(mut gaps: &[u8], counts: &[usize]) -> Result<Vec<Vec<i64>>, Abort> {
     let mut of_batch = |&count: &usize| {
-        let mut times = vec![0; count.min(gaps.len())];
-        gaps = detections::read_indices(gaps, &mut 0, &mut times)?;
+        let times: Vec<u64> = Places::of_gaps(&mut gaps, count)?.iter().collect();
         // They rise, so the last is the highest.
-        let is_sound = times.len() == count && times.last().is_none_or(|&last| last < MAX_TIME);
+        let is_sound = times.last().is_none_or(|&last| last < MAX_TIME);
         is_sound.then(|| times.into_iter().map(u64::cast_signed).collect())
     };
     let times: Option<_> = counts.iter().map(&mut of_batch).collect();

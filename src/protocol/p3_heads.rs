@@ -106,7 +106,7 @@ fn set_aside(
     mask: Bits,
     bases: Option<Bits>,
 ) -> (Bits, SecretBits) {
-    party.whole.bases = bases.map(|bases| bases.partition(&mask).1);
+    party.whole.bases = bases.map(|bases| bases.without(&mask));
     party.key_levels = party.key_levels.without(&mask);
     let (heads, key) = split(party, sifted, mask);
     (party.report.test_bits, party.report.key_bits) = (heads.len() as u64, key.len() as u64);

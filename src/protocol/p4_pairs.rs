@@ -98,7 +98,7 @@ impl Pairs {
         firsts
             .filter(|(_, is_dropped)| !is_dropped)
             .for_each(|(&first, _)| mask.flip(first as usize));
-        let [kept, _] = <[Bits; 2]>::from(key.expose().partition(&mask)).map(SecretBits::from);
+        let kept = SecretBits::from(key.expose().select(0, &mask));
 
         let (bits, dropped) = (self.0.len() as u64, dropped.count_ones() as u64);
         (party.whole.counts, party.whole.bases) = (Counts::paired(bits, dropped, 0), None);

@@ -92,7 +92,7 @@ impl Bob {
         charge(party, bits);
         errors.xor_assign(probed(self.key.expose(), bits).expose());
         let Self { key, budget: Some(budget) } = self else {
-            let in_x = |bases| errors.partition(probed(bases, bits).expose()).0.count_ones() as u32;
+            let in_x = |bases| errors.select(0, probed(bases, bits).expose()).count_ones() as u32;
             let x_errors = party.whole.bases.as_ref().map_or(0, in_x);
             let hopeless =
                 proto::Hopeless { z_errors: errors.count_ones() as u32 - x_errors, x_errors };

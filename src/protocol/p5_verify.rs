@@ -135,7 +135,9 @@ pub(super) fn hash_bits(key_bits: usize, eps_cor: f64) -> usize {
 }
 
 pub(super) fn hash(key: &SecretBits, seed: &Seed, bits: usize) -> SecretBits {
-    let inner = Polynomial::new(&seed[0]).hash_with(&key.to_packed());
+    let mut inner = Polynomial::new(&seed[0]);
+    key.expose().pack(&mut |bytes| inner.absorb(bytes));
+    let inner = inner.hash_with(&[]);
     let outer = Polynomial::new(&seed[1]).hash_with(&*inner);
     Bits::from_packed_prefix(&*outer, bits).into()
 }

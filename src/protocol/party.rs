@@ -28,6 +28,8 @@ pub(super) struct Party {
     pub(super) lates: Vec<i32>,
     /// Those about this side's own time tags.
     pub(super) doubts: Doubts,
+    /// The peer has said in P1 that it reads detections as masks.
+    pub(super) peer_takes_masks: bool,
 }
 
 impl Party {
@@ -45,6 +47,7 @@ impl Party {
             whole: Whole::default(),
             lates: Vec::new(),
             doubts: Doubts::default(),
+            peer_takes_masks: false,
             plan,
             block,
             entropy,

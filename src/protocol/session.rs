@@ -101,7 +101,7 @@ fn transition(party: &mut Party, state: State, input: Input) -> Result<State, Ab
     Ok(match (state, input) {
         (_, Input::Abort(abort)) => return Err(abort),
 
-        (State::Alice(alice), Input::Message(bytes)) => match alice.receive(party, &bytes)? {
+        (State::Alice(alice), Input::Message(bytes)) => match alice.receive(party, bytes)? {
             Continue(alice) => State::Alice(alice),
             Break(hashed) => State::AliceSigning(AliceSigning(hashed)),
         },
@@ -112,7 +112,7 @@ fn transition(party: &mut Party, state: State, input: Input) -> Result<State, Ab
             State::Finished(alice.check(party, &tag, pad)?)
         }
 
-        (State::Bob(bob), Input::Message(bytes)) => match bob.receive(party, &bytes)? {
+        (State::Bob(bob), Input::Message(bytes)) => match bob.receive(party, bytes)? {
             Continue(bob) => State::Bob(bob),
             Break(hashed) => State::BobChecking(BobChecking(hashed)),
         },

@@ -4,10 +4,14 @@ use subtle::ConstantTimeEq;
 use zeroize::Zeroizing;
 
 use super::Role;
+use crate::cores;
 use crate::hash::polynomial::{Polynomial, Word};
 use crate::proto;
 
 pub(crate) const PAD_BYTES: usize = size_of::<Word>();
+
+/// Hashing so many is worth a thread.
+const THREAD_BYTES: usize = 1 << 21;
 
 /// The long-lived hash keys, one for each side's tags.
 pub(crate) struct HashKeys(Zeroizing<[Word; 2]>);
@@ -82,10 +86,13 @@ impl Transcript {
     pub(crate) fn absorb(&mut self, sender: Role, message: &[u8]) {
         // The header is never zero and gives the length, so the words decode in only one way.
         let header = [self.purpose as u64 | (sender as u64) << 8, message.len() as u64];
-        for hash in &mut self.hashes {
-            hash.absorb(header.map(u64::to_le_bytes).as_flattened());
-            hash.absorb(message);
-        }
+        let [alices, bobs] = self.hashes.each_mut().map(|hash| {
+            move || {
+                hash.absorb(header.map(u64::to_le_bytes).as_flattened());
+                hash.absorb(message);
+            }
+        });
+        cores::join(message.len() >= THREAD_BYTES, alices, bobs);
     }
 
     pub(crate) fn sign(&self, sender: Role, pad: Pad) -> Tag {

@@ -31,9 +31,9 @@ const LDPC: Model = Model {
     round_trips: [13.3, 12.6, 13.2, 13.9, 11.5, 10.4, 9.5],
     nanoseconds: [17.9, 15.2, 16.4, 16.7, 12.3, 13.2, 15.6],
     shortness: 3.6,
-    trips_by_length: [0.85, 1.0, 1.0, 3.3, 3.3],
-    time_by_length: [1.6, 1.0, 1.2, 1.2, 1.4],
-    bytes_by_length: [8.0, 8.0, 8.0, 3.2, 2.8],
+    trips_by_length: [0.85, 1.0, 1.0, 1.0, 1.0],
+    time_by_length: [1.6, 1.0, 1.2, 1.4, 1.7],
+    bytes_by_length: [8.0, 8.0, 8.0, 4.2, 3.0],
     by_haste: [(0.0, 1.0); 3],
 };
 

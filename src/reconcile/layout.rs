@@ -7,6 +7,7 @@ use zeroize::Zeroizing;
 use super::Setup;
 use super::draws::Draws;
 use crate::bits::{Bits, SecretBits};
+use crate::cores;
 use crate::simd::{prefetch, wide};
 
 /// Longer frames leak less, but their decoder no longer fits in the cache.
@@ -17,9 +18,9 @@ const MAX_UNCODED_BITS: usize = 512;
 
 const SHUFFLE_ROUNDS: u64 = 2;
 
-/// The swaps that are drawn at once, and the words beyond which they are likely to miss the cache.
-const BATCH: usize = 256;
-const CACHED_WORDS: usize = 1 << 16;
+/// The swaps that are drawn at once, and how far ahead their words are fetched.
+const BATCH: usize = 1 << 17;
+const AHEAD: usize = 32;
 
 /// Streams of the block's seed below this one belong to the shuffle.
 const FIRST_DIGEST_STREAM: u64 = 16;
@@ -81,12 +82,7 @@ impl Layout {
         let mut words = Zeroizing::new(vec![0; self.frames * self.columns]);
         words[..bits.words().len()].copy_from_slice(bits.words());
         for round in self.rounds() {
-            for start in (0..words.len()).step_by(BATCH) {
-                for (index, other, turn) in self.swaps(round, start, &words) {
-                    words[index] = words[index].rotate_left(turn);
-                    words.swap(index, other);
-                }
-            }
+            self.permute(round, &mut words, false);
             transpose_squares(&mut words);
         }
         words
@@ -96,41 +92,61 @@ impl Layout {
     pub(super) fn unshuffle(&self, mut words: Vec<u64>) -> SecretBits {
         for round in self.rounds().rev() {
             untranspose_squares(&mut words);
-            for start in (0..words.len()).step_by(BATCH).rev() {
-                for (index, other, turn) in self.swaps(round, start, &words).rev() {
-                    words.swap(index, other);
-                    words[index] = words[index].rotate_right(turn);
-                }
-            }
+            self.permute(round, &mut words, true);
         }
         Bits::from_words(words, self.key_bits).into()
+    }
+
+    /// A Fisher-Yates shuffle that also rotates each word. The swaps of one batch are drawn while
+    /// those of the last are made.
+    fn permute(&self, round: u64, words: &mut [u64], is_undone: bool) {
+        let (len, is_long) = (words.len(), words.len() >= 4 * BATCH);
+        let mut starts: Vec<usize> = (0..len).step_by(BATCH).collect();
+        if is_undone {
+            starts.reverse();
+        }
+        let draw = |start: Option<&usize>| {
+            start.map_or(Vec::new(), |&start| self.swaps(round, start..len.min(start + BATCH)))
+        };
+        let mut swaps = draw(starts.first());
+        for (place, &start) in starts.iter().enumerate() {
+            let make = || {
+                for step in 0..swaps.len() {
+                    let at = |step: usize| {
+                        if is_undone { (swaps.len() - 1).wrapping_sub(step) } else { step }
+                    };
+                    swaps
+                        .get(at(step + AHEAD))
+                        .into_iter()
+                        .for_each(|&later| prefetch(words, later as usize / 64));
+                    let (index, other, turn) =
+                        (start + at(step), swaps[at(step)] as usize / 64, swaps[at(step)] % 64);
+                    if is_undone {
+                        words.swap(index, other);
+                        words[index] = words[index].rotate_right(turn);
+                    } else {
+                        words[index] = words[index].rotate_left(turn);
+                        words.swap(index, other);
+                    }
+                }
+            };
+            swaps = cores::join(is_long, make, || draw(starts.get(place + 1))).1;
+        }
     }
 
     fn rounds(&self) -> Range<u64> {
         0..if self.is_coded() { SHUFFLE_ROUNDS } else { 0 }
     }
 
-    /// A batch of a Fisher-Yates shuffle: each word, the one it changes places with, and its
-    /// rotation.
-    fn swaps(
-        &self,
-        round: u64,
-        start: usize,
-        words: &[u64],
-    ) -> impl DoubleEndedIterator<Item = (usize, usize, u32)> + use<> {
-        let mut draws = vec![[0; 8]; BATCH.min(words.len() - start)];
-        Draws::new(self.seed, round).words_at(start, &mut draws);
+    /// For each of these words, 64 times the one that it changes places with, plus its rotation.
+    fn swaps(&self, round: u64, indices: Range<usize>) -> Vec<u32> {
+        let mut draws = vec![[0; 8]; indices.len()];
+        Draws::new(self.seed, round).words_at(indices.start, &mut draws);
         let swap = |(index, draw): (usize, [u8; 8])| {
             let draw = u64::from_le_bytes(draw);
-            (index, (((draw >> 32) * (index as u64 + 1)) >> 32) as usize, draw as u32 % 64)
+            (((draw >> 32) * (index as u64 + 1)) >> 32) as u32 * 64 + draw as u32 % 64
         };
-        let indices = start..start + draws.len();
-        if start >= CACHED_WORDS {
-            for draw in indices.clone().zip(draws.iter().copied()) {
-                prefetch(words, swap(draw).1);
-            }
-        }
-        indices.zip(draws).map(swap)
+        indices.zip(draws).map(swap).collect()
     }
 }
 
@@ -153,7 +169,7 @@ pub(super) fn digest(key: &[u64], bits: usize, frame: &[u64]) -> u64 {
 /// Transposes each run of 64 words as a square of bits. Words that are left over go into a square
 /// that overlaps the one before. That one is skewed first, or it would undo the other's work.
 pub(super) fn transpose_squares(words: &mut [u64]) {
-    words.as_chunks_mut().0.iter_mut().for_each(transpose);
+    transpose_whole(words);
     if let Some(square) = overlapping_square(words) {
         (0..).zip(&mut *square).for_each(|(row, word)| *word = word.rotate_left(row));
         transpose(square);
@@ -165,7 +181,13 @@ fn untranspose_squares(words: &mut [u64]) {
         transpose(square);
         (0..).zip(square).for_each(|(row, word)| *word = word.rotate_right(row));
     }
-    words.as_chunks_mut().0.iter_mut().for_each(transpose);
+    transpose_whole(words);
+}
+
+fn transpose_whole(words: &mut [u64]) {
+    let squares = words.as_chunks_mut().0;
+    let each = squares.len().div_ceil(cores::parts(squares.len(), BATCH / 64)).max(1);
+    cores::map(squares.chunks_mut(each), |squares| squares.iter_mut().for_each(transpose));
 }
 
 fn overlapping_square(words: &mut [u64]) -> Option<&mut [u64; 64]> {

@@ -4,13 +4,17 @@ use rusqlite::Row;
 
 use super::ledger::unsigned;
 use super::{Result, Store, StoreError};
-use crate::bits::{Bits, WipedBytes};
-use crate::events::{Doubts, Events, Raw, Shape, Span};
+use crate::bits::Bits;
+use crate::events::{Doubts, Form, Raw, Shape, Span, Unpacker};
 
 /// Twice the batches that a queue can hold.
 const MAX_TOKENS: i64 = 1 << 16;
 /// In place of the file of a batch that is kept in memory.
 const NO_FILE: &str = "";
+/// Among a batch's flags: its events are stored as planes. Earlier format versions stored runs.
+const PLANES: u16 = 1 << 10;
+/// So much of a file of events is read at a time.
+const READ_BYTES: usize = 1 << 20;
 
 #[derive(Debug, Clone, Copy)]
 pub(crate) struct QueuedBatch {
@@ -29,6 +33,15 @@ pub(crate) struct QueuedBatch {
     pub(crate) is_disputed: bool,
 }
 
+/// Where a queued batch's bits are. Its number and shape always reach the disk.
+#[derive(Clone, Copy, PartialEq)]
+pub(crate) enum Keeping {
+    OnDisk,
+    InMemory,
+    /// Its file is read only after a restart.
+    Both,
+}
+
 impl QueuedBatch {
     pub(crate) fn new(number: u64, shape: Shape, bytes: usize, expires: u64) -> Self {
         let (bytes, [closes, is_held_back, is_disputed]) = (bytes as u64, [false; 3]);
@@ -36,21 +49,34 @@ impl QueuedBatch {
     }
 }
 
+struct BatchFile {
+    name: String,
+    bytes: usize,
+    shape: Shape,
+    form: Form,
+}
+
 impl Store {
-    /// Stores a batch's packed bytes, with the source settings in force.
-    pub(crate) fn queue_batch(&mut self, batch: QueuedBatch, packed: &[u8]) -> Result<()> {
-        let file = self.state.new_file("batch");
+    /// Stores a batch, with the source settings in force.
+    pub(crate) fn queue_batch(
+        &mut self,
+        batch: QueuedBatch,
+        raw: Raw,
+        keeping: Keeping,
+    ) -> Result<()> {
+        let file = if keeping == Keeping::InMemory {
+            NO_FILE.into()
+        } else {
+            self.state.new_file("batch")
+        };
         // Bob may have detected nothing, and a file is removed only when its last byte is erased.
-        if !packed.is_empty() {
-            self.add_file(&file, packed)?;
+        if keeping != Keeping::InMemory && batch.bytes > 0 {
+            self.add_file_from(&file, raw.packed_len(), |sink| raw.pack(sink))?;
+        }
+        if keeping != Keeping::OnDisk {
+            self.in_memory.insert(batch.number, raw);
         }
         self.list_batch(batch, &file)
-    }
-
-    /// As [`Self::queue_batch`], but only its number and shape reach the disk.
-    pub(crate) fn queue_in_memory(&mut self, batch: QueuedBatch, raw: Raw) -> Result<()> {
-        self.in_memory.insert(batch.number, raw);
-        self.list_batch(batch, NO_FILE)
     }
 
     /// Spends the numbers of the batches that an earlier process had in memory, and says how many.
@@ -120,30 +146,38 @@ impl Store {
         Ok(self.ledger.count(sql, (number as i64, token))? > 0)
     }
 
-    /// A queued batch's shape and packed bytes.
-    pub(crate) fn read_batch(&mut self, number: u64) -> Result<(Shape, WipedBytes)> {
-        if let Some(raw) = self.in_memory.get(&number) {
-            return Ok((raw.shape(), raw.to_packed()));
+    /// Shows `look` a queued batch.
+    pub(crate) fn with_batch(&mut self, number: u64, look: impl FnOnce(&Raw)) -> Result<()> {
+        match self.in_memory.get(&number) {
+            Some(raw) => look(raw),
+            None => look(&self.read_batch(number)?),
         }
-        let (file, bytes, shape) = self.batch_file(number)?;
-        Ok((shape, if bytes == 0 { Default::default() } else { self.vault.read(&file, 0..bytes)? }))
+        Ok(())
     }
 
     /// Spends a batch, and gives what it held.
     pub(crate) fn take_batch(&mut self, number: u64) -> Result<Raw> {
-        if let Some(raw) = self.in_memory.remove(&number) {
-            return self.spend_batch(number).map(|()| raw);
-        }
-        let (shape, bytes) = self.read_batch(number)?;
-        self.spend_batch(number)?;
+        let raw = self.in_memory.remove(&number).map_or_else(|| self.read_batch(number), Ok)?;
+        self.spend_batch(number).map(|()| raw)
+    }
+
+    fn read_batch(&mut self, number: u64) -> Result<Raw> {
+        let BatchFile { name, bytes, shape, form } = self.batch_file(number)?;
         let Some(span) = shape.span else {
-            return Ok(Bits::from_packed_prefix(&bytes, shape.len).into());
+            return Ok(
+                Bits::from_packed_prefix(&self.vault.read(&name, 0..bytes)?, shape.len).into()
+            );
         };
+        let unfit = || StoreError::Damaged(format!("batch {number} does not fit its ledger"));
+        let mut unpacker = Unpacker::new(form, Some(shape.len));
+        for start in (0..bytes).step_by(READ_BYTES) {
+            let piece = self.vault.read(&name, start..bytes.min(start + READ_BYTES))?;
+            unpacker.push(&piece).map_err(|_| unfit())?;
+        }
         // Whether the levels are intensities mattered only to the check that let the batch in.
-        let events = Events::from_packed(bytes, true, span.by_position.then_some(span.end));
+        let events = unpacker.finish(true, span.by_position.then_some(span.end));
         let events = events.ok().map(|events| events.of_tags(span.is_timed, span.doubts));
-        let events = events.filter(|events| events.shape() == shape).map(Raw::Events);
-        events.ok_or_else(|| StoreError::Damaged(format!("batch {number} does not fit its ledger")))
+        events.filter(|events| events.shape() == shape).map(Raw::Events).ok_or_else(unfit)
     }
 
     /// Erases a batch, and records its number as used.
@@ -160,10 +194,10 @@ impl Store {
 
     /// Erases a batch of which nothing was revealed. Its number is free again.
     pub(crate) fn withdraw_batch(&mut self, number: u64) -> Result<()> {
-        let (file, bytes, _) = self.batch_file(number)?;
+        let BatchFile { name, bytes, .. } = self.batch_file(number)?;
         self.ledger.change("DELETE FROM batches WHERE number = ?", [number as i64])?;
         self.in_memory.remove(&number);
-        if file == NO_FILE { Ok(()) } else { self.erase(&file, 0..bytes) }
+        if name == NO_FILE { Ok(()) } else { self.erase(&name, 0..bytes) }
     }
 
     pub(crate) fn is_spent(&self, number: u64) -> Result<bool> {
@@ -180,10 +214,18 @@ impl Store {
         self.ledger.row(sql, [number], |row| Ok((row.get(0)?, row.get(1)?)))
     }
 
-    /// The file, its length and the batch's shape.
-    fn batch_file(&self, number: u64) -> Result<(String, usize, Shape)> {
+    fn batch_file(&self, number: u64) -> Result<BatchFile> {
         let sql = "SELECT bits, first_pulse, end_pulse, by_position, file, bytes FROM batches WHERE number = ?";
-        let read = |row: &Row| Ok((row.get(4)?, row.get::<_, u32>(5)? as usize, shape(row)?));
+        let read = |row: &Row| {
+            let has_planes = row.get::<_, Option<u16>>(3)?.is_some_and(|flags| flags & PLANES != 0);
+            let form = if has_planes { Form::Planes } else { Form::Runs };
+            Ok(BatchFile {
+                name: row.get(4)?,
+                bytes: row.get::<_, u32>(5)? as usize,
+                shape: shape(row)?,
+                form,
+            })
+        };
         (self.ledger.row(sql, [number as i64], read)?).ok_or_else(|| {
             StoreError::Damaged(format!("batch {number} is missing from its ledger"))
         })
@@ -192,7 +234,10 @@ impl Store {
 
 /// For the column `by_position`.
 fn flags(span: Span) -> u16 {
-    u16::from(span.by_position) | u16::from(span.is_timed) << 1 | u16::from(span.doubts.0) << 2
+    u16::from(span.by_position)
+        | u16::from(span.is_timed) << 1
+        | u16::from(span.doubts.0) << 2
+        | PLANES
 }
 
 /// From the first four columns.

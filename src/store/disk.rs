@@ -2,7 +2,7 @@
 
 use std::collections::{HashMap, HashSet};
 use std::fs::{self, File, TryLockError};
-use std::io::{self, Write};
+use std::io;
 use std::os::unix::fs::{FileExt, MetadataExt};
 use std::path::{Path, PathBuf};
 
@@ -14,8 +14,8 @@ use crate::sys;
 /// Nothing is durable until `sync` has returned.
 pub(super) trait Disk: Send {
     fn list(&mut self) -> io::Result<HashSet<String>>;
-    /// A file that will have `len` bytes, and its first ones. `write` adds the others, in order.
-    fn create(&mut self, name: &str, len: usize, first: &[u8]) -> io::Result<()>;
+    /// A file that will have `len` bytes. `write` adds them, in order.
+    fn create(&mut self, name: &str, len: usize) -> io::Result<()>;
     fn len(&mut self, name: &str) -> io::Result<usize>;
     fn read(&mut self, name: &str, offset: usize, bytes: &mut [u8]) -> io::Result<()>;
     fn write(&mut self, name: &str, offset: usize, bytes: &[u8]) -> io::Result<()>;
@@ -109,9 +109,8 @@ impl Disk for Folder {
         Ok(names.into_iter().filter(|name| !self.spares.has(name)).collect())
     }
 
-    fn create(&mut self, name: &str, len: usize, first: &[u8]) -> io::Result<()> {
-        let mut file = self.new_file(name, len as u64)?;
-        file.write_all(first)?;
+    fn create(&mut self, name: &str, len: usize) -> io::Result<()> {
+        let file = self.new_file(name, len as u64)?;
         self.has_new_names = true;
         self.keep_unsynced(name, file)
     }

@@ -8,7 +8,7 @@ use rusqlite::{Connection, OptionalExtension, Params, Row};
 use super::{Result, StoreError};
 use crate::sys;
 
-const FORMAT_VERSION: i64 = 2;
+const FORMAT_VERSION: i64 = 3;
 
 pub(super) struct Ledger(Connection);
 
@@ -42,14 +42,18 @@ fn check_version(connection: &Connection) -> Result<i64> {
 }
 
 impl Ledger {
-    /// Brings the tables up to the current format, in one transaction. A new ledger gets its first rows from `fill`.
+    /// Brings the tables up to the current format, in one transaction. `fill` then sees to
+    /// their rows, and is told the version that was found, or 0.
     pub(super) fn new(
         connection: Connection,
         vault_is_empty: bool,
-        fill: impl FnOnce(&Self) -> Result<()>,
+        fill: impl FnOnce(&Self, i64) -> Result<()>,
     ) -> Result<Self> {
-        const STEPS: [&str; FORMAT_VERSION as usize] =
-            [include_str!("schema.sql"), include_str!("version2.sql")];
+        const STEPS: [&str; FORMAT_VERSION as usize] = [
+            include_str!("schema.sql"),
+            include_str!("version2.sql"),
+            include_str!("version3.sql"),
+        ];
         connection.set_prepared_statement_cache_capacity(64);
         let ledger = Self(connection);
         let found = check_version(&ledger.0)?.max(0);
@@ -59,9 +63,7 @@ impl Ledger {
         if found < FORMAT_VERSION {
             ledger.0.execute_batch(&["BEGIN;", &STEPS[found as usize..].concat()].concat())?;
             ledger.0.pragma_update(None, "user_version", FORMAT_VERSION)?;
-            if found == 0 {
-                fill(&ledger)?;
-            }
+            fill(&ledger, found)?;
             ledger.commit()?;
         }
         Ok(ledger)
@@ -73,22 +75,10 @@ impl Ledger {
 
     /// Runs a statement within the transaction, and says how many rows it changed.
     pub(super) fn change(&self, sql: &str, params: impl Params) -> Result<usize> {
-        self.change_each(sql, [params])
-    }
-
-    /// The same, once for each of some parameters. With none, no transaction begins.
-    pub(super) fn change_each(
-        &self,
-        sql: &str,
-        each: impl IntoIterator<Item = impl Params>,
-    ) -> Result<usize> {
-        let mut statement = self.0.prepare_cached(sql)?;
-        each.into_iter().try_fold(0, |changed, params| {
-            if !self.in_transaction() {
-                self.0.execute_batch("BEGIN")?;
-            }
-            Ok(changed + statement.execute(params)?)
-        })
+        if !self.in_transaction() {
+            self.0.execute_batch("BEGIN")?;
+        }
+        Ok(self.0.prepare_cached(sql)?.execute(params)?)
     }
 
     pub(super) fn commit(&self) -> Result<()> {
@@ -102,19 +92,6 @@ impl Ledger {
         read: impl FnOnce(&Row) -> rusqlite::Result<T>,
     ) -> Result<Option<T>> {
         Ok(self.0.prepare_cached(sql)?.query_row(params, read).optional()?)
-    }
-
-    /// The first row, if any, for each of some parameters.
-    pub(super) fn row_for_each<T>(
-        &self,
-        sql: &str,
-        each: impl Iterator<Item = impl Params>,
-        read: impl Fn(&Row) -> rusqlite::Result<T>,
-    ) -> Result<Vec<T>> {
-        let mut statement = self.0.prepare_cached(sql)?;
-        let rows =
-            each.filter_map(|params| statement.query_row(params, &read).optional().transpose());
-        Ok(rows.collect::<rusqlite::Result<_>>()?)
     }
 
     pub(super) fn rows<T>(

@@ -113,10 +113,8 @@ impl Disk for Platter {
         Ok(self.contents().cached.keys().cloned().collect())
     }
 
-    fn create(&mut self, name: &str, len: usize, first: &[u8]) -> io::Result<()> {
-        let mut file = first.to_vec();
-        file.resize(len, 0);
-        assert!(self.burn()?.cached.insert(name.into(), file).is_none(), "{name} exists");
+    fn create(&mut self, name: &str, len: usize) -> io::Result<()> {
+        assert!(self.burn()?.cached.insert(name.into(), vec![0; len]).is_none(), "{name} exists");
         Ok(())
     }
 

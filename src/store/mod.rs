@@ -30,10 +30,10 @@ use std::path::Path;
 
 use rusqlite::Connection;
 
-pub(crate) use batches::QueuedBatch;
+pub(crate) use batches::{Keeping, QueuedBatch};
 use disk::{Disk, Folder};
 pub(crate) use error::StoreError;
-pub(crate) use held::HeldKey;
+pub(crate) use held::{HeldKey, HeldKeys};
 use ledger::Ledger;
 pub(crate) use pads::pool_ids_in;
 pub(crate) use pool::{Span, StoredBlock};
@@ -60,8 +60,9 @@ pub(crate) struct Store {
     dead_files: BTreeSet<String>,
     /// For each side's tags. Summing the ledger's rows for every batch and block would be slow.
     pads_left: [u64; 2],
-    /// The queued batches that have no file, by their numbers.
+    /// The queued batches that are in memory, by their numbers.
     in_memory: HashMap<u64, Raw>,
+    held_places: held::Index,
 }
 
 impl Store {
@@ -74,7 +75,10 @@ impl Store {
     fn assemble(connection: Connection, disk: Box<dyn Disk>) -> Result<Self> {
         let mut vault = Vault::new(disk);
         let files = vault.list()?;
-        let ledger = Ledger::new(connection, files.is_empty(), |new| State::fresh().save(new))?;
+        let ledger = Ledger::new(connection, files.is_empty(), |ledger, found| match found {
+            0 => State::fresh().save(ledger).and_then(|()| held::migrate(ledger)),
+            _ => held::migrate(ledger),
+        })?;
         let state = State::load(&ledger)?;
         let known: HashSet<String> =
             ledger.rows("SELECT name FROM files", (), |row| row.get(0))?.into_iter().collect();
@@ -88,6 +92,7 @@ impl Store {
         let saved_state = state.clone();
         let pads_left = [pads::count(&ledger, Role::Alice)?, pads::count(&ledger, Role::Bob)?];
         let mut store = Self {
+            held_places: held::read_index(&ledger)?,
             ledger,
             vault,
             state,
@@ -144,8 +149,9 @@ impl Store {
         self.vault.disk.free_bytes()
     }
 
-    /// Removes the emptied files that are kept for reuse while the link is busy.
+    /// Removes the emptied files that are kept for reuse while the link is busy, and gives back spare memory.
     pub(crate) fn tidy(&mut self) -> Result<()> {
+        self.held_places.shrink_to(4 * self.held_places.len());
         self.vault.tidy()
     }
 
@@ -157,7 +163,9 @@ impl Store {
         let files = "DELETE FROM files WHERE name LIKE 'key-%' RETURNING name";
         self.ledger.change("DELETE FROM blocks", ())?;
         self.dead_files.extend(self.ledger.rows(files, (), |row| row.get::<_, String>(0))?);
-        self.ledger.change("DELETE FROM held", ())?;
+        self.ledger.change("DELETE FROM runs", ())?;
+        self.ledger.change("DELETE FROM run_ids", ())?;
+        self.held_places.clear();
         self.ledger.change("DELETE FROM uncollected", ())?;
         self.ledger.change("DELETE FROM unconfirmed", ())?;
         let state = &mut self.state;
@@ -167,8 +175,18 @@ impl Store {
     }
 
     fn add_file(&mut self, name: &str, bytes: &[u8]) -> Result<()> {
-        self.ledger.change("INSERT INTO files VALUES (?, ?, 0)", (name, bytes.len() as i64))?;
-        self.vault.create(name, bytes)
+        self.add_file_from(name, bytes.len(), |sink| sink(bytes))
+    }
+
+    /// `fill` gives its argument the `len` bytes, in any pieces.
+    fn add_file_from(
+        &mut self,
+        name: &str,
+        len: usize,
+        fill: impl FnOnce(&mut dyn FnMut(&[u8])),
+    ) -> Result<()> {
+        self.ledger.change("INSERT INTO files VALUES (?, ?, 0)", (name, len as i64))?;
+        self.vault.create(name, len, fill)
     }
 
     /// Gives up a range of a file, which must not have been given up before.

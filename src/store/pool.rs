@@ -86,7 +86,7 @@ impl StoredBlock {
 
 impl Span {
     /// The same bytes in the same order, with neighbours joined.
-    pub(crate) fn joined<'a>(spans: impl Iterator<Item = &'a Self>) -> Vec<Self> {
+    pub(crate) fn joined(spans: impl Iterator<Item = Self>) -> Vec<Self> {
         let mut joined: Vec<Self> = Vec::new();
         for span in spans {
             match joined.last_mut() {
@@ -95,7 +95,7 @@ impl Span {
                 {
                     last.len += span.len
                 }
-                _ => joined.push(*span),
+                _ => joined.push(span),
             }
         }
         joined

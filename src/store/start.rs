@@ -42,7 +42,7 @@ impl Store {
             Some(_) => self.state.source_changed_ms = wall_ms,
             None => {
                 self.ledger.change("UPDATE batches SET source = ?", [source])?;
-                let latest = "SELECT max(expires) FROM (SELECT expires FROM held UNION ALL
+                let latest = "SELECT max(expires) FROM (SELECT expires FROM runs UNION ALL
                               SELECT expires FROM batches)";
                 self.state.clock_ms = self.ledger.count(latest, ())?.saturating_sub(expiry_ms);
             }

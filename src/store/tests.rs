@@ -3,7 +3,7 @@ use std::os::unix::fs::{DirEntryExt, PermissionsExt};
 
 use super::*;
 use crate::entropy::Seeded;
-use crate::events::{Events, Raw};
+use crate::events::{Form, Raw, Unpacker};
 use crate::protocol::{Fingerprint, MAX_FINGERPRINTS, PadName, Refill, Role};
 
 fn preshared(seed: u64) -> Preshared {
@@ -11,10 +11,36 @@ fn preshared(seed: u64) -> Preshared {
 }
 
 fn queue(store: &mut Store, number: u64, bits: usize) -> Raw {
-    let secret = Raw::from(Seeded::shared(number).bits(bits).unwrap());
-    let (shape, packed) = (secret.shape(), secret.to_packed());
-    store.queue_batch(QueuedBatch::new(number, shape, packed.len(), 1), &packed).unwrap();
-    secret
+    let secret = || Raw::from(Seeded::shared(number).bits(bits).unwrap());
+    let batch = QueuedBatch::new(number, secret().shape(), bits.div_ceil(8), 1);
+    store.queue_batch(batch, secret(), Keeping::OnDisk).unwrap();
+    secret()
+}
+
+/// In pieces that fit no cell.
+fn create(vault: &mut Vault, name: &str, bytes: &[u8]) -> Result<()> {
+    vault.create(name, bytes.len(), |sink| bytes.chunks(333).for_each(sink))
+}
+
+fn order(slaves: &[&str]) -> crate::proto::Order {
+    let slaves = slaves.iter().map(|&slave| slave.into()).collect();
+    crate::proto::Order { slaves, size_bytes: 32, ..Default::default() }
+}
+
+fn copy_of_fixture(name: &str) -> tempfile::TempDir {
+    let (folder, fixture) = (
+        tempfile::tempdir().unwrap(),
+        format!("{}/tests/fixtures/{name}/.", env!("CARGO_MANIFEST_DIR")),
+    );
+    assert!(
+        std::process::Command::new("cp")
+            .args(["-R", &fixture])
+            .arg(folder.path())
+            .status()
+            .unwrap()
+            .success()
+    );
+    folder
 }
 
 fn error_of(folder: &Path) -> String {
@@ -74,15 +100,15 @@ fn a_spare_file_replaces_no_live_one_and_keeps_no_secret_past_a_crash() {
     let vault = folder.path().join("vault");
     let mut store = Store::open(folder.path()).unwrap();
     for name in ["a", "b", "c"] {
-        store.vault.create(name, &[7; 100]).unwrap();
+        create(&mut store.vault, name, &[7; 100]).unwrap();
     }
     for name in ["b", "c"] {
         store.vault.shred(name).unwrap();
     }
     // The name of a spare is free, whatever the length.
-    store.vault.create("b", &[8; 5000]).unwrap();
+    create(&mut store.vault, "b", &[8; 5000]).unwrap();
     assert_eq!(store.vault.read("b", 0..5000).unwrap()[..], [8; 5000]);
-    assert!(store.vault.create("a", &[9; 100]).is_err());
+    assert!(create(&mut store.vault, "a", &[9; 100]).is_err());
     assert_eq!(store.vault.read("a", 0..100).unwrap()[..], [7; 100]);
     drop(store);
 
@@ -117,11 +143,10 @@ fn file_commands_that_change_no_content_are_no_copy_but_a_restore_in_place_is() 
     };
     let open = || Store::open(&folder.path().join("store")).unwrap();
     let serve = |store: &mut Store| {
-        let order =
-            crate::proto::Order { slaves: vec!["a".into(), "b".into()], ..Default::default() };
-        let key = || HeldKey::new(uuid::Uuid::max(), order.clone(), Vec::new(), 5);
-        store.hold(vec![key()]).unwrap();
-        store.hand_out(vec![key()], "a").unwrap();
+        let ids = [uuid::Uuid::max()];
+        store.expire_held(5).unwrap();
+        store.hold(order(&["a", "b"]), Vec::new(), &ids, 5).unwrap();
+        store.hand_out(store.held(&ids, 0).unwrap(), "a").unwrap();
         store.commit().unwrap();
     };
     for (script, erased) in [
@@ -157,9 +182,9 @@ fn a_second_process_a_newer_format_and_a_lost_ledger_are_refused() {
     drop(store);
 
     let ledger = folder.path().join("ledger.sqlite");
-    Connection::open(&ledger).unwrap().pragma_update(None, "user_version", 3).unwrap();
+    Connection::open(&ledger).unwrap().pragma_update(None, "user_version", 4).unwrap();
     let before = fs::read(&ledger).unwrap();
-    assert!(error_of(folder.path()).contains("format version 3"));
+    assert!(error_of(folder.path()).contains("format version 4"));
     assert_eq!(fs::read(&ledger).unwrap(), before);
 
     fs::write(&ledger, vec![0x5a; before.len()]).unwrap();
@@ -174,8 +199,8 @@ fn any_damaged_byte_of_the_vault_is_noticed() {
     let folder = tempfile::tempdir().unwrap();
     let mut store = Store::open(folder.path()).unwrap();
     let bytes: Vec<u8> = (0..880u32).map(|i| (i * 7 + 1) as u8).collect();
-    store.vault.create("a", &bytes).unwrap();
-    store.vault.create("b", &bytes).unwrap();
+    create(&mut store.vault, "a", &bytes).unwrap();
+    create(&mut store.vault, "b", &bytes).unwrap();
     let path = folder.path().join("vault/a");
     let good = fs::read(&path).unwrap();
     let flipped = (0..good.len()).map(|place| {
@@ -207,7 +232,7 @@ fn the_vault_erases_exactly_the_range_and_never_gives_it_again() {
     for (index, range) in [0..1, 3..8, 7..17, 439..441, 440..880, 100..1999].into_iter().enumerate()
     {
         let name = index.to_string();
-        vault.create(&name, &bytes).unwrap();
+        create(&mut vault, &name, &bytes).unwrap();
         vault.erase(&name, range.clone()).unwrap();
         for (place, &byte) in bytes.iter().enumerate() {
             let read = vault.read(&name, place..place + 1).ok().map(|byte| byte[0]);
@@ -278,16 +303,22 @@ fn a_damaged_preshared_key_is_refused() {
 fn an_altered_ledger_row_is_noticed() {
     let machine = memory::Machine::new();
     let mut store = machine.open().unwrap();
-    let order = crate::proto::Order { slaves: vec!["a".into(), "b".into()], ..Default::default() };
-    let id = uuid::Uuid::max();
-    store
-        .hold(vec![HeldKey::new(id, order, vec![Span { block: 1, offset: 2, len: 32 }], 5)])
-        .unwrap();
+    let ids = [uuid::Uuid::max()];
+    store.hold(order(&["a", "b"]), vec![Span { block: 1, offset: 2, len: 32 }], &ids, 5).unwrap();
     store.commit().unwrap();
-    assert_eq!(store.all_held(&[id]).unwrap()[0].awaited_by().count(), 2);
-    for change in ["waiting = 1", "expires = 6", "spans = x'0a0101120103'"] {
-        store.ledger.change(&format!("UPDATE held SET {change}"), ()).unwrap();
-        assert!(matches!(store.all_held(&[id]), Err(StoreError::Damaged(_))));
+    for change in [
+        "runs SET waiting = x'80'",
+        "runs SET expires = 6",
+        "runs SET spans = x'0a0101120103'",
+        "run_ids SET ids = zeroblob(16)",
+    ] {
+        assert_eq!(store.held(&ids, 0).unwrap().iter().flat_map(HeldKey::awaited_by).count(), 2);
+        store.ledger.change(&format!("UPDATE {change}"), ()).unwrap();
+        assert!(
+            change.starts_with("run_ids")
+                || matches!(store.held(&ids, 0), Err(StoreError::Damaged(_)))
+        );
+        assert!(matches!(store.check(), Err(StoreError::Damaged(_))));
         store = {
             drop(store);
             machine.open().unwrap()
@@ -302,21 +333,101 @@ fn an_altered_ledger_row_is_noticed() {
 }
 
 #[test]
-fn batches_of_events_come_back_and_leave_no_file() {
+fn batches_of_events_come_back_in_either_form_and_leave_no_file() {
     let mut store = memory::Machine::new().open().unwrap();
-    for (number, packed, rows) in [(1, vec![], None), (2, vec![3, 1, 0x80], Some(9))] {
-        let raw = Raw::Events(Events::from_packed(packed.into(), false, rows).unwrap());
-        let batch = QueuedBatch::new(number, raw.shape(), raw.to_packed().len(), 1);
-        store.queue_batch(batch, &raw.to_packed()).unwrap();
-        store.commit().unwrap();
-        let taken = store.take_batch(number).unwrap();
-        assert_eq!(
-            (taken.shape(), taken.to_packed().to_vec()),
-            (raw.shape(), raw.to_packed().to_vec())
+    let long =
+        [&[0, 0x80, 0x80, 0x80, 2][..], &Seeded::shared(1).bits(1 << 24).unwrap().to_packed()]
+            .concat();
+    let cases = [(vec![], None), (vec![3, 1, 0x80], Some(9)), (long, None)];
+    let ways = [
+        (Keeping::OnDisk, true),
+        (Keeping::OnDisk, false),
+        (Keeping::Both, false),
+        (Keeping::InMemory, false),
+    ];
+    let all = cases.iter().flat_map(|case| ways.map(|way| (case, way)));
+    for (number, ((runs, rows), (keeping, is_old))) in (1..).zip(all) {
+        let raw = || {
+            let mut unpacker = Unpacker::new(Form::Runs, None);
+            unpacker.push(runs).unwrap();
+            Raw::Events(unpacker.finish(false, *rows).unwrap())
+        };
+        let batch = QueuedBatch::new(
+            number,
+            raw().shape(),
+            if is_old { runs.len() } else { raw().packed_len() },
+            1,
         );
+        if is_old {
+            // Format version 1 kept the runs as they came.
+            let bytes = crate::bits::Bits::from_packed(runs, 8 * runs.len()).unwrap();
+            store.queue_batch(batch, bytes.into(), keeping).unwrap();
+            store.ledger.change("UPDATE batches SET by_position = by_position & 1", ()).unwrap();
+        } else {
+            store.queue_batch(batch, raw(), keeping).unwrap();
+        }
         store.commit().unwrap();
-        assert!(store.vault.list().unwrap().is_empty());
+        assert_eq!(
+            store.vault.list().unwrap().is_empty(),
+            runs.is_empty() || keeping == Keeping::InMemory
+        );
+        let taken = store.take_batch(number).unwrap();
+        assert!(taken.shape() == raw().shape() && taken.to_packed() == raw().to_packed());
+        store.commit().unwrap();
+        assert!(store.vault.list().unwrap().is_empty() && store.in_memory.is_empty());
     }
+}
+
+#[test]
+fn a_run_of_keys_is_fetched_in_parts_across_restarts_and_the_rest_expires() {
+    let machine = memory::Machine::new();
+    let mut store = machine.open().unwrap();
+    let bytes = Seeded::shared(1).bits(8 * 320).unwrap().to_packed();
+    // The fourth key lies in both blocks.
+    let spans =
+        vec![Span { block: 1, offset: 0, len: 100 }, Span { block: 2, offset: 0, len: 220 }];
+    store
+        .add_file("key-1", &bytes[..100])
+        .and_then(|()| store.add_file("key-2", &bytes[100..]))
+        .unwrap();
+    let ids: Vec<_> = (0..10).map(uuid::Uuid::from_u128).collect();
+    store.hold(order(&["a", "b"]), spans, &ids, 5).unwrap();
+    for (slave, keys, left) in [("a", vec![7, 3, 2], 17), ("b", vec![3, 9], 15), ("b", vec![2], 14)]
+    {
+        let held = store.held(&keys.iter().map(|&key| ids[key]).collect::<Vec<_>>(), 4).unwrap();
+        for (key, place) in held.iter().zip(keys) {
+            assert!(key.awaited_by().any(|name| name == slave));
+            assert_eq!(
+                *store.read_spans(&key.spans().collect::<Vec<_>>()).unwrap(),
+                bytes[32 * place..][..32]
+            );
+        }
+        store.hand_out(held, slave).and_then(|()| store.commit()).unwrap();
+        drop(store);
+        store = machine.open().unwrap();
+        assert_eq!(store.all_uncollected().unwrap(), left);
+    }
+    assert_eq!(store.held(&ids, 4).unwrap().iter().len(), 8);
+    assert!(
+        !machine.retains(&bytes[64..80])
+            && !machine.retains(&bytes[104..120])
+            && machine.retains(&bytes[224..240])
+    );
+    assert_eq!((store.held(&ids, 5).unwrap().iter().len(), store.expire_held(4).unwrap()), (0, 0));
+    assert_eq!((store.expire_held(5).unwrap(), store.all_uncollected().unwrap()), (8, 0));
+    store.commit().unwrap();
+    assert!(store.vault.list().unwrap().is_empty() && store.held_places.is_empty());
+}
+
+#[test]
+fn a_damaged_key_of_format_version_1_stays_damaged_until_the_store_is_recovered() {
+    let folder = copy_of_fixture("store-v1/bob");
+    let ledger = Connection::open(folder.path().join("ledger.sqlite")).unwrap();
+    assert_eq!(ledger.execute("UPDATE held SET expires = 1", ()).unwrap(), 1);
+    drop(ledger);
+    let mut store = Store::open(folder.path()).unwrap();
+    assert!(matches!(store.check(), Err(StoreError::Damaged(_))));
+    store.recover().and_then(|()| store.commit()).and_then(|()| store.check()).unwrap();
 }
 
 #[test]
@@ -331,27 +442,16 @@ fn only_the_latest_fingerprints_are_kept() {
 #[test]
 fn format_version_1_opens_whole() {
     use sha2::Digest;
-    let folder = tempfile::tempdir().unwrap();
-    let fixture = concat!(env!("CARGO_MANIFEST_DIR"), "/tests/fixtures/store-v1/bob/.");
-    assert!(
-        std::process::Command::new("cp")
-            .args(["-R", fixture])
-            .arg(folder.path())
-            .status()
-            .unwrap()
-            .success()
-    );
+    let folder = copy_of_fixture("store-v1/bob");
     let mut store = Store::open(folder.path()).unwrap();
     assert_eq!(
         (store.stored_bytes(), store.pads_left(Role::Alice), store.state.blocks_ok),
         (369, 16, 1)
     );
-    let held = store
-        .all_held(&["6172a138-1450-4bd0-9f7f-a9b26c6ef8bb".parse().unwrap()])
-        .unwrap()
-        .remove(0);
+    let held = store.held(&["6172a138-1450-4bd0-9f7f-a9b26c6ef8bb".parse().unwrap()], 0).unwrap();
+    let spans: Vec<_> = held.iter().flat_map(HeldKey::spans).collect();
     assert_eq!(
-        hex::encode(&*store.read_spans(&held.spans).unwrap()),
+        hex::encode(&*store.read_spans(&spans).unwrap()),
         "d3a340fb5768b6158cc283ade0e185810f42d637f931c4de944ddf7fadf4901f"
     );
     let crate::events::Raw::Sifted(batch) = store.take_batch(2).unwrap() else {

@@ -42,29 +42,41 @@ impl Vault {
         Ok(self.disk.list()?)
     }
 
-    pub(super) fn create(&mut self, name: &str, bytes: &[u8]) -> Result<()> {
-        let (sealer, cells) = (Sealer::new(name), bytes.len().div_ceil(DATA));
-        let mut buffer = WipedBytes::zeros(cells.min(STRIDE) * CELL);
-        for first in (0..cells.max(1)).step_by(STRIDE) {
-            let piece = &mut buffer[..(cells - first).min(STRIDE) * CELL];
-            let parts = bytes[first * DATA..].chunks(DATA);
-            for ((cell, data), index) in
-                piece.as_chunks_mut::<CELL>().0.iter_mut().zip(parts).zip(first..)
-            {
-                if data.len() < DATA {
-                    cell.fill(0);
+    /// `fill` gives its argument the `len` bytes, in any pieces.
+    pub(super) fn create(
+        &mut self,
+        name: &str,
+        len: usize,
+        fill: impl FnOnce(&mut dyn FnMut(&[u8])),
+    ) -> Result<()> {
+        let (sealer, cells) = (Sealer::new(name), len.div_ceil(DATA));
+        let mut buffer = WipedBytes::zeros(cells.clamp(1, STRIDE) * CELL);
+        let (mut done, mut written) = (0, self.disk.create(name, cells * CELL));
+        fill(&mut |mut bytes| {
+            while let (Ok(()), false) = (&written, bytes.is_empty()) {
+                let (index, start) = (done / DATA, done % DATA);
+                let (cell, end) =
+                    (&mut buffer.as_chunks_mut().0[index % STRIDE], DATA.min(start + bytes.len()));
+                cell[start..end].copy_from_slice(&bytes[..end - start]);
+                (done, bytes) = (done + end - start, &bytes[end - start..]);
+                if end == DATA || done == len {
+                    cell[end..].fill(0);
+                    cell[DATA..][..end / 8].fill(u8::MAX);
+                    live_masks(end / 8 * 8..end).for_each(|(place, mask)| cell[place] = mask);
+                    sealer.seal(index, cell);
+                    if (index + 1) % STRIDE == 0 || done == len {
+                        let first = index / STRIDE * STRIDE;
+                        written = self.disk.write(
+                            name,
+                            first * CELL,
+                            &buffer[..(index + 1 - first) * CELL],
+                        );
+                    }
                 }
-                cell[..data.len()].copy_from_slice(data);
-                cell[DATA..][..data.len() / 8].fill(u8::MAX);
-                live_masks(data.len() / 8 * 8..data.len())
-                    .for_each(|(place, mask)| cell[place] = mask);
-                sealer.seal(index, cell);
             }
-            match first {
-                0 => self.disk.create(name, cells * CELL, piece)?,
-                _ => self.disk.write(name, first * CELL, piece)?,
-            }
-        }
+        });
+        written?;
+        assert_eq!(done, len, "{name} has another length than was said");
         Ok(())
     }
 

@@ -136,3 +136,33 @@ fn what_cannot_give_a_key_is_refused_with_its_cause() {
     bench.run("simulate --out . --bits 8 --qber 0 --source decoy").fails(2, "--events");
     bench.run("simulate --out . --bits 8 --qber 0 --eve breidbart").fails(2, "--events");
 }
+
+#[test]
+fn packed_events_give_the_counts_of_their_tables_and_damage_is_named() {
+    let bench = Bench::new();
+    bench.simulate("--source decoy");
+    bench.simulate("--source decoy --packed");
+    let of_tables = bench.distill(DECOY).json(0);
+    let packed =
+        |alice: &str| bench.run(&format!("distill {alice} bob.events --out {alice}.keys {DECOY}"));
+    let report = packed("alice.events").json(0);
+    for field in ["key_detections", "test_detections"] {
+        assert_eq!(report["decoy"][field], of_tables["decoy"][field]);
+    }
+    assert_eq!(bench.run("inspect bob.events").json(0)["format"], "events");
+
+    let whole = bench.read("alice.events");
+    let changed = |at: usize, by: u8| [&whole[..at], &[whole[at] ^ by], &whole[at + 1..]].concat();
+    for (file, cause) in [
+        (whole[..20].to_vec(), "the header"),
+        (whole[..24].to_vec(), "but 0 came"),
+        (whole[..whole.len() - 1].to_vec(), "cut short"),
+        ([&whole[..], &whole[24..]].concat(), "but more came"),
+        (changed(8, 4), "unknown flag"),
+        (changed(8, 1), "needs the intensity"),
+        (changed(23, 1), "2^30 events"),
+    ] {
+        fs::write(bench.0.path().join("damaged"), file).unwrap();
+        packed("damaged").fails(2, cause);
+    }
+}

@@ -166,6 +166,10 @@ fn bench_reports_each_stage_and_path() {
         assert!(["P3", "P4", "P5", "P7"].iter().all(|step| names(&run["stages"]).contains(step)));
     }
     assert!(results["sifted_mbit_per_second"].is_f64());
+    let laser = |name: &str| results["laser"][name].as_f64().unwrap();
+    assert!((7.0..8.0).contains(&(laser("pulses_per_second") / laser("detections_per_second"))));
+    let for_each_core = laser("key_mbit_per_second") / results["cores"].as_f64().unwrap();
+    assert!((laser("cores_for_record_link") * for_each_core - 115.8).abs() < 1e-6);
 }
 
 #[test]

@@ -120,7 +120,8 @@ impl Plan {
             Some(Attack::Alter) => match frame.kind.as_mut().unwrap() {
                 Kind::Chunk(chunk) => {
                     let middle = chunk.data.len() / 2;
-                    chunk.data[middle] ^= 1;
+                    let flip = |(at, byte): (usize, &u8)| byte ^ u8::from(at == middle);
+                    chunk.data = chunk.data.iter().enumerate().map(flip).collect();
                 }
                 Kind::Seal(seal) => seal.tag.as_mut().unwrap().value[0] ^= 1,
                 Kind::Stored(stored) => stored.block += 1,

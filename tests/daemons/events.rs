@@ -110,13 +110,15 @@ fn old_bits_under_a_new_number_are_refused_even_after_a_restart() {
 #[tokio::test]
 async fn packed_events_are_checked_and_taken() {
     let pair = laser_pair();
-    let submit = async |site: &Site, bits, intensities, data: &[u8]| {
-        let events = Some(EventsHeader { intensities, rows: 0 });
+    let submit = async |site: &Site, bits, intensities: bool, data: &[u8]| {
+        // Bob's device writes planes, and Alice's runs.
+        let events =
+            Some(EventsHeader { intensities, rows: 0, planes: site.home == pair.bob.home });
         let header =
             BatchHeader { number: 1, bits, events, wait: !intensities, ..Default::default() };
         // A byte at a time: the stream may be cut anywhere.
-        let rest = data.iter().map(|&byte| SubmitRequest { header: None, data: vec![byte] });
-        let first = SubmitRequest { header: Some(header), data: Vec::new() };
+        let rest = data.iter().map(|&byte| SubmitRequest { header: None, data: vec![byte].into() });
+        let first = SubmitRequest { header: Some(header), ..Default::default() };
         let stream = tokio_stream::iter([first].into_iter().chain(rest).collect::<Vec<_>>());
         IngestClient::new(grpc_as(site, "device").await).submit(stream).await
     };
@@ -124,10 +126,10 @@ async fn packed_events_are_checked_and_taken() {
     let pulses = [0xac, 0x02, 5, 0x85, 0xe0, 0x80];
     let cases: [(u64, bool, &[u8], &str); 5] = [
         (5, false, &pulses, "needs the intensity"),
-        (4, true, &pulses, "but 5 came"),
+        (4, true, &pulses, "but more came"),
         (5, true, &pulses[..5], "cut short"),
         (1, true, &[0, 1, 0x30], "intensity 3"),
-        (1, true, &[0; 12], "more bytes"),
+        (6, true, &pulses, "but 5 came"),
     ];
     for (bits, intensities, data, cause) in cases {
         let refused = submit(&pair.alice, bits, intensities, data).await.unwrap_err();
@@ -138,7 +140,8 @@ async fn packed_events_are_checked_and_taken() {
     }
     submit(&pair.alice, 5, true, &pulses).await.unwrap();
     // Bob: 1 in X at 301, a double click in Z at 303, and 1 in X at 304.
-    let reply = submit(&pair.bob, 3, false, &[0xad, 0x02, 1, 0xc0, 1, 2, 0x1c]).await.unwrap();
+    let reply =
+        submit(&pair.bob, 3, false, &[5, 0xac, 0x02, 5, 0x58, 0xa0, 0xa0, 0x40]).await.unwrap();
     let report = reply.into_inner().report.unwrap();
     let decoy = report.decoy.unwrap();
     assert_eq!([decoy.key_detections, decoy.test_errors], [[1, 0, 0], [0, 1, 0]]);
@@ -236,9 +239,9 @@ fn old_pulses_are_refused_though_bob_detects_others() {
 #[tokio::test]
 async fn intensities_on_a_qubit_link_are_warned_of() {
     let pair = Pair::running();
-    let events = Some(EventsHeader { intensities: true, rows: 0 });
+    let events = Some(EventsHeader { intensities: true, ..Default::default() });
     let header = Some(BatchHeader { number: 1, bits: 2, events, ..Default::default() });
-    let stream = tokio_stream::iter([SubmitRequest { header, data: vec![0, 2, 0x84] }]);
+    let stream = tokio_stream::iter([SubmitRequest { header, data: vec![0, 2, 0x84].into() }]);
     IngestClient::new(grpc_as(&pair.alice, "device").await).submit(stream).await.unwrap();
     wait_until("the warning is logged", || {
         pair.alice.log().contains("batch 1: THE KEY IS NOT SECRET IF THE SOURCE IS A LASER")
@@ -267,4 +270,25 @@ fn a_queue_in_memory_writes_no_batch_and_a_crash_leaves_its_numbers_used() {
     pair.alice.submit(3, &lost[0], &[]).json(0);
     assert_eq!(pair.alice.run(&["flush"]).code, 0);
     pair.distil(3, 100_000, 0.01);
+}
+
+#[test]
+fn files_of_packed_events_are_submitted_or_watched_for_and_outlast_a_crash() {
+    let mut pair = watching_pair(1_000_000, "");
+    let made = |name: &str| {
+        let options = format!("simulate --events --packed --pulses 300000 --json --out {name}");
+        run_in(pair.folder.path(), options.split(' ')).json(0);
+        ["alice", "bob"].map(|side| pair.folder.path().join(format!("{name}/{side}.events")))
+    };
+    let [first, second] = ["first", "second"].map(made);
+    pair.alice.submit(1, &first[0], &[]).json(0);
+    pair.alice.kill();
+    pair.alice.start(&[]);
+    pair.alice.submit(1, &first[0], &["--retry"]).json(0);
+    pair.alice.submit(1, &second[0], &["--retry"]).fails(2, "batch");
+    assert!(pair.bob.submit(1, &first[1], &["--wait"]).json(0)["secret_bits"].as_u64() > Some(0));
+
+    fs::copy(&second[0], pair.alice.home.join("incoming/2.events")).unwrap();
+    assert!(pair.bob.submit(2, &second[1], &["--wait"]).json(0)["secret_bits"].as_u64() > Some(0));
+    pair.bob.collect(&pair.alice.draw(&[]));
 }

@@ -13,8 +13,9 @@ use crate::support::Pair;
 
 fn batch(number: u64, bits: u64, chunks: &[&[u8]]) -> Vec<SubmitRequest> {
     let header = Some(BatchHeader { number, bits, ..Default::default() });
-    let chunks =
-        chunks.iter().map(|data| SubmitRequest { data: data.to_vec(), ..Default::default() });
+    let chunks = chunks
+        .iter()
+        .map(|data| SubmitRequest { data: data.to_vec().into(), ..Default::default() });
     [SubmitRequest { header, ..Default::default() }].into_iter().chain(chunks).collect()
 }
 

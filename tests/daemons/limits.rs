@@ -65,8 +65,10 @@ async fn trickling_holds_no_upload_back_and_a_slow_upload_still_ends() {
     let upload = |channel, number: u64, burst: usize, bytes: usize| {
         let header = Some(BatchHeader { number, bits: 8 * bytes as u64, ..Default::default() });
         let ticks = IntervalStream::new(tokio::time::interval(Duration::from_millis(100)));
-        let rest = ticks.take(bytes - burst).map(|_| SubmitRequest { header: None, data: vec![7] });
-        let all = tokio_stream::once(SubmitRequest { header, data: vec![7; burst] }).chain(rest);
+        let rest =
+            ticks.take(bytes - burst).map(|_| SubmitRequest { header: None, data: vec![7].into() });
+        let all =
+            tokio_stream::once(SubmitRequest { header, data: vec![7; burst].into() }).chain(rest);
         let mut client = IngestClient::<tonic::transport::Channel>::new(channel);
         tokio::spawn(async move { client.submit(all).await })
     };

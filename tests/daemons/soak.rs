@@ -49,7 +49,7 @@ async fn soak_memory_handles_and_disk_stay_flat() {
                 wait,
                 ..Default::default()
             });
-            let request = SubmitRequest { header, data: data.clone() };
+            let request = SubmitRequest { header, data: data.clone().into() };
             report = device.submit(tokio_stream::once(request)).await.unwrap().into_inner().report;
             data.iter_mut().for_each(|byte| {
                 *byte ^= u8::from(rng.random_ratio(1, 6)) << rng.random_range(0..8)

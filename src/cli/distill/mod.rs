@@ -8,6 +8,7 @@ use std::sync::Arc;
 use super::output::{already_exists, create_folder};
 use super::{Failure, Output, estimate, tags};
 use crate::bounds::DEFAULT_EPS_SEC;
+use crate::cores;
 use crate::distill::{Destination, DestinationError, Job, Misfit, Options};
 use crate::entropy::{self, Entropy};
 use crate::events::Basis;
@@ -109,7 +110,8 @@ pub(super) fn run(args: &Args, output: Output) -> Result<(), Failure> {
         })?;
     create_folder(&args.out)?;
 
-    let mut distilled = job.run(&entropy).map_err(|abort| Failure::Failed(abort.message))?;
+    let mut distilled =
+        cores::sharing(|| job.run(&entropy)).map_err(|abort| Failure::Failed(abort.message))?;
     destination.write(&distilled)?;
     notes.add_to(&mut distilled.report);
     output.print_report(&distilled.report)

@@ -8,7 +8,7 @@ use super::files::truth_rows;
 use super::{Failure, Output};
 use crate::cli::daemon::host;
 use crate::cli::output::{grouped, table};
-use crate::events::Raw;
+use crate::events::{Form, Raw};
 use crate::node::client::Client;
 use crate::node::{Config, Kind};
 use crate::proto::BatchHeader;
@@ -68,7 +68,7 @@ pub(super) fn run(all: &super::Args, seed: u64, output: Output) -> Result<(), Fa
                 let source = links[side].settings().ok().map(|settings| settings.source.to_wire());
                 let header =
                     BatchHeader { link, number, wait: args.wait, source, ..Default::default() };
-                devices[side].submit(header, &batch[side])
+                devices[side].submit(header, &batch[side], Form::Runs)
             };
             let (report, _) = tokio::try_join!(submit(0), submit(1))?;
             let outcome = match &report {

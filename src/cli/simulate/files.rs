@@ -1,5 +1,6 @@
 //! Writing what was simulated to files.
 
+use std::fs::File;
 use std::path::Path;
 
 use serde_json::json;
@@ -7,6 +8,7 @@ use serde_json::json;
 use super::{Args, Failure, Output};
 use crate::cli::estimate;
 use crate::cli::output::{create_folder, grouped, listed, percent, table};
+use crate::input;
 use crate::length::whole::{Devices, Passive, Share};
 use crate::protocol::{Estimate, Role, Settings, Source};
 use crate::sim::{Optics, Simulation, Truth, write_tables};
@@ -51,13 +53,23 @@ pub(super) fn write_events(
     let pulses = args.pulses(&optics)?;
     create_folder(folder)?;
     let mut simulation = Simulation::new(optics.clone(), eve, seed);
-    let pulses = (0..pulses).map(|_| simulation.pulse());
-    write_tables(folder, pulses, optics.source != Source::Qubit, eve.is_some())
-        .map_err(|error| Failure::cannot_write(folder, error))?;
+    let names = if args.packed { ["alice.events", "bob.events"] } else { ["alice.csv", "bob.csv"] };
+    let paths = names.map(|name| folder.join(name));
+    if args.packed {
+        for (path, events) in paths.iter().zip(simulation.batch(pulses).map_err(Failure::usage)?) {
+            let written = File::create(path).and_then(|file| input::write_events(&events, file));
+            written.map_err(|error| Failure::cannot_write(path, error))?;
+        }
+    } else {
+        let pulses = (0..pulses).map(|_| simulation.pulse());
+        write_tables(folder, pulses, optics.source != Source::Qubit, eve.is_some())
+            .map_err(|error| Failure::cannot_write(folder, error))?;
+    }
 
-    let [alice, bob, eves] =
-        ["alice.csv", "bob.csv", "eve.csv"].map(|name| folder.join(name).display().to_string());
-    let (truth, eves) = (simulation.truth(), eve.map(|_| eves));
+    let [alice, bob] = paths.map(|path| path.display().to_string());
+    let eves =
+        (eve.is_some() && !args.packed).then(|| folder.join("eve.csv").display().to_string());
+    let truth = simulation.truth();
     let rates = optics.expected_rates();
     let document = json!({
         "alice": alice, "bob": bob, "eve": eves, "seed": seed, "source": optics.source.name(),

@@ -26,6 +26,9 @@ pub(super) struct Args {
     /// Simulate every pulse, and give the events from before sifting
     #[arg(long)]
     events: bool,
+    /// Write the events as alice.events and bob.events, which are far smaller than tables
+    #[arg(long, requires = "events", conflicts_with_all = ["feed", "tags"])]
+    packed: bool,
     /// Write time tags: both sides' of entangled pairs or, with --events, Bob's of a pulsed source
     #[arg(long, conflicts_with = "feed")]
     tags: bool,

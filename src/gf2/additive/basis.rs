@@ -5,7 +5,8 @@
 //! binomial, then smaller changes within and across its terms, and takes only additions. It is
 //! triangular, so it works on any number of coefficients. Each has `unit` words.
 
-use super::{Kernel, PACKED};
+use super::{Kernel, PACKED, THREAD_ROWS};
+use crate::cores;
 
 const COEFFICIENTS: u8 = 0;
 /// The inverse transpose of [`COEFFICIENTS`]: the same additions, each in the other direction.
@@ -62,7 +63,10 @@ fn expand<K: Kernel, const WAY: u8>(kernel: K, cells: &mut [Cell], unit: usize, 
             || divide::<WAY>(cells, half, half >> log_degree),
         );
     }
-    cells.chunks_mut(half).for_each(|part| expand::<K, WAY>(kernel, part, unit, log_degree));
+    let (low, high) = cells.split_at_mut(half);
+    let (is_long, part) =
+        (high.len() >= 8 * THREAD_ROWS, |cells| expand::<K, WAY>(kernel, cells, unit, log_degree));
+    cores::join(is_long, || part(low), || part(high));
     if WAY == MOMENTS_BACK {
         kernel.run(
             #[inline(always)]

@@ -1,7 +1,8 @@
 //! The upper layers of the transforms, arranged to pass through memory once.
 
 use super::transform::Block;
-use super::{Kernel, PACKED, Row};
+use super::{Kernel, Memory, PACKED, Row, THREAD_ROWS};
+use crate::cores;
 
 /// The points, as `height` lines of `width`. A transform runs down the columns, a narrow strip
 /// at a time, and along the lines, so that both parts stay in cache. Only the height is truncated.
@@ -22,65 +23,70 @@ impl Grid {
         self.height * self.width
     }
 
-    pub(super) fn strip_rows(&self) -> usize {
-        self.height.next_power_of_two() * self.strip_width
-    }
-
     /// Starts turning the packed moments in `from` into weights.
-    pub(super) fn weigh_columns<K: Kernel>(
-        &self,
-        kernel: K,
-        from: &[u64],
-        strip: &mut [Row],
-        to: &mut [Row],
-    ) {
+    pub(super) fn weigh_columns<K: Kernel>(&self, kernel: K, from: &[u64], to: &mut [Row]) {
         let used = self.height * self.strip_width;
-        for column in self.columns() {
+        self.for_strips(to, |column, _, strip| {
             self.spread(kernel, from, column, &mut strip[..used]);
             Block::new(kernel, strip, 0, self.strip_width).weigh(used);
-            self.scatter(&strip[..used], column, to);
-        }
+            used
+        });
     }
 
     /// Starts turning the packed coefficients in `from` into values.
-    pub(super) fn evaluate_columns<K: Kernel>(
-        &self,
-        kernel: K,
-        from: &[u64],
-        strip: &mut [Row],
-        to: &mut [Row],
-    ) {
+    pub(super) fn evaluate_columns<K: Kernel>(&self, kernel: K, from: &[u64], to: &mut [Row]) {
         let used = self.height * self.strip_width;
         let filled =
             from.len().div_ceil(PACKED * self.width).next_power_of_two() * self.strip_width;
-        for column in self.columns() {
+        self.for_strips(to, |column, _, strip| {
             self.spread(kernel, from, column, &mut strip[..filled]);
             Block::new(kernel, strip, 0, self.strip_width).evaluate(filled, used);
-            self.scatter(&strip[..used], column, to);
-        }
+            used
+        });
     }
 
     /// Finishes turning weights into their first `wanted` moments, in place.
-    pub(super) fn measure_columns<K: Kernel>(
-        &self,
-        kernel: K,
-        rows: &mut [Row],
-        strip: &mut [Row],
-        wanted: usize,
-    ) {
+    pub(super) fn measure_columns<K: Kernel>(&self, kernel: K, rows: &mut [Row], wanted: usize) {
         let used = self.height * self.strip_width;
         let wanted = wanted.div_ceil(self.width) * self.strip_width;
-        for column in self.columns() {
-            for (piece, line) in strip.chunks_mut(self.strip_width).zip(rows.chunks(self.width)) {
-                piece.copy_from_slice(&line[column..][..self.strip_width]);
-            }
+        self.for_strips(rows, |_, pieces, strip| {
+            strip
+                .chunks_mut(self.strip_width)
+                .zip(pieces)
+                .for_each(|(own, piece)| own.copy_from_slice(piece));
             Block::new(kernel, strip, 0, self.strip_width).measure(used, wanted);
-            self.scatter(&strip[..wanted], column, rows);
-        }
+            wanted
+        });
     }
 
-    fn columns(&self) -> impl Iterator<Item = usize> + use<> {
-        (0..self.width).step_by(self.strip_width)
+    /// `work` gets each strip's first column, its piece of each line, and room for the strip. The rows
+    /// that it says it has left there then replace the pieces.
+    fn for_strips(
+        &self,
+        rows: &mut [Row],
+        work: impl Fn(usize, &[&mut [Row]], &mut [Row]) -> usize + Sync,
+    ) {
+        let columns = (0..self.width).step_by(self.strip_width);
+        let mut strips: Vec<_> =
+            columns.map(|column| (column, Vec::with_capacity(self.height))).collect();
+        for line in rows.chunks_mut(self.width) {
+            strips
+                .iter_mut()
+                .zip(line.chunks_mut(self.strip_width))
+                .for_each(|((_, pieces), piece)| pieces.push(piece));
+        }
+        let count = strips.len().div_ceil(cores::parts(self.rows(), THREAD_ROWS));
+        cores::map(strips.chunks_mut(count), |strips| {
+            let mut memory = Memory::new(self.height.next_power_of_two() * self.strip_width);
+            let strip = memory.rows();
+            for (column, pieces) in strips {
+                let made = work(*column, pieces, strip);
+                pieces
+                    .iter_mut()
+                    .zip(strip[..made].chunks(self.strip_width))
+                    .for_each(|(piece, own)| piece.copy_from_slice(own));
+            }
+        });
     }
 
     /// Fills the strip from `column` on with packed rows, and with zeros where they run out.
@@ -99,11 +105,5 @@ impl Grid {
                 }
             },
         );
-    }
-
-    fn scatter(&self, strip: &[Row], column: usize, rows: &mut [Row]) {
-        for (piece, line) in strip.chunks(self.strip_width).zip(rows.chunks_mut(self.width)) {
-            line[column..][..self.strip_width].copy_from_slice(piece);
-        }
     }
 }

@@ -23,10 +23,9 @@ mod neon;
 mod portable;
 mod transform;
 
-use zeroize::optimization_barrier;
-
 use super::{Window, middle_len};
-use crate::bits::{Bits, SecretBits};
+use crate::bits::{Bits, SecretBits, wipe};
+use crate::cores;
 use grid::Grid;
 use transform::{Block, EVALUATE, MEASURE, WEIGH};
 
@@ -47,8 +46,11 @@ const ROW_BITS: usize = 256;
 /// The words that those bits take before they are spread over a row.
 const PACKED: usize = ROW_BITS / 64;
 
+/// One stage of the work on so many rows is worth a thread.
+const THREAD_ROWS: usize = 1 << 13;
+
 /// Arithmetic on rows. A value of the type proves that the CPU has its instructions.
-pub(super) trait Kernel: Copy {
+pub(super) trait Kernel: Copy + Send + Sync {
     /// A row in registers.
     type Vector: Copy;
 
@@ -82,35 +84,42 @@ pub(super) fn middle_product<K: Kernel>(
     // An element of the result spills into the next 32 bits, so one more element is needed.
     let result_rows = (len + 32).div_ceil(ROW_BITS);
     let grid = Grid::new(short_rows + result_rows);
-    let mut memory = Memory::new(2 * grid.rows() + grid.strip_rows());
-    let (weights, rest) = memory.rows().split_at_mut(grid.rows());
-    let (values, strip) = rest.split_at_mut(grid.rows());
-
-    // The offset puts the first bit of the result at the start of an element.
-    let moments = &mut values.as_flattened_mut()[..PACKED * grid.rows()];
-    long.add_to(moments, ROW_BITS * short_rows + 1 - short.len());
-    basis::moments_to_novel(kernel, moments, PACKED);
-    grid.weigh_columns(kernel, moments, strip, weights);
-
+    let mut memory = Memory::new(2 * grid.rows());
+    let (weights, values) = memory.rows().split_at_mut(grid.rows());
     let mut packed = Memory::new(short_rows.div_ceil(2));
+    let moments = &mut values.as_flattened_mut()[..PACKED * grid.rows()];
     let reversed = &mut packed.rows().as_flattened_mut()[..PACKED * short_rows];
-    short.add_to(reversed, 0);
-    kernel.run(
-        #[inline(always)]
-        || {
-            reversed.reverse();
-            reversed.iter_mut().for_each(|word| *word = word.rotate_left(32));
-        },
-    );
-    basis::coefficients_to_novel(kernel, reversed, PACKED);
-    grid.evaluate_columns(kernel, reversed, strip, values);
 
-    let lines = weights.chunks_exact_mut(grid.width).zip(values.chunks_exact_mut(grid.width));
-    for (index, (weights, values)) in lines.enumerate() {
-        multiply_line(kernel, weights, values, index);
-    }
+    let take_long = || {
+        // The offset puts the first bit of the result at the start of an element.
+        long.add_to(moments, ROW_BITS * short_rows + 1 - short.len());
+        basis::moments_to_novel(kernel, moments, PACKED);
+    };
+    let take_short = || {
+        short.add_to(reversed, 0);
+        kernel.run(
+            #[inline(always)]
+            || {
+                reversed.reverse();
+                reversed.iter_mut().for_each(|word| *word = word.rotate_left(32));
+            },
+        );
+        basis::coefficients_to_novel(kernel, reversed, PACKED);
+    };
+    cores::join(short_rows >= 2 * THREAD_ROWS, take_long, take_short);
+    grid.weigh_columns(kernel, moments, weights);
+    grid.evaluate_columns(kernel, reversed, values);
 
-    grid.measure_columns(kernel, weights, strip, result_rows);
+    let lines = (grid.rows() / grid.width).div_ceil(cores::parts(grid.rows(), THREAD_ROWS));
+    let parts = weights.chunks_mut(lines * grid.width).zip(values.chunks_mut(lines * grid.width));
+    cores::map(parts.enumerate(), |(part, (weights, values))| {
+        let own = weights.chunks_exact_mut(grid.width).zip(values.chunks_exact_mut(grid.width));
+        for (index, (weights, values)) in (part * lines..).zip(own) {
+            multiply_line(kernel, weights, values, index);
+        }
+    });
+
+    grid.measure_columns(kernel, weights, result_rows);
     let elements = weights[..result_rows].as_flattened_mut();
     basis::moments_from_novel(kernel, elements, 2 * PACKED);
     overlap(kernel, elements, len)
@@ -170,7 +179,6 @@ impl Memory {
 
 impl Drop for Memory {
     fn drop(&mut self) {
-        self.0.fill(0);
-        optimization_barrier(self.0.as_slice());
+        wipe(&mut self.0);
     }
 }

@@ -50,15 +50,21 @@ impl Plain {
         rows: &mut u64,
         packer: &mut Packer,
     ) -> Result<usize, Cause> {
-        let mut done = 0;
-        while let Some((index, event, len)) =
-            text[done..].first_chunk().and_then(|row| self.row(row, *rows))
-            && index >= packer.end()
-        {
-            packer.push(index, event)?;
-            (done, *rows) = (done + len, *rows + 1);
+        let (mut done, mut usual) = (0, 1);
+        // Most rows are as long as the last, so the next is begun before this one is read.
+        'lengths: loop {
+            for row in text[done..].windows(32).step_by(usual).filter_map(<[u8]>::first_chunk) {
+                let read = self.row(row, *rows).filter(|&(index, ..)| index >= packer.end());
+                let Some((index, event, len)) = read else { break };
+                packer.push(index, event)?;
+                (done, *rows) = (done + len, *rows + 1);
+                if len != usual {
+                    usual = len;
+                    continue 'lengths;
+                }
+            }
+            return Ok(done);
         }
-        Ok(done)
     }
 
     #[inline]

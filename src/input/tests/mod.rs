@@ -15,7 +15,7 @@ use rand_chacha::ChaCha8Rng;
 use super::*;
 use crate::bits::Bits;
 
-const SIFTED: &[Format] = Format::ALL.split_last().unwrap().1;
+const SIFTED: &[Format] = Format::ALL.split_last_chunk::<2>().unwrap().0;
 
 fn named(format: Option<Format>) -> Reading {
     Reading { format, ..Reading::default() }
@@ -106,7 +106,7 @@ fn write(format: Format, bits: &[bool]) -> (Vec<u8>, &'static str) {
         Format::Hex => (::hex::encode(packed(bits, |i| 7 - i)).into(), "key.hex"),
         Format::Npy => (npy_file("|b1", &format!("({},)", bits.len()), &bytes), "key.bin"),
         Format::Qcrypto => (epoch_file(7, bits), "key.bin"),
-        Format::Csv => unreachable!("it holds events"),
+        Format::Csv | Format::Events => unreachable!("it holds events"),
         Format::Ait => {
             let records = bits.chunks(540_000).zip(1..);
             (records.flat_map(|(bits, id)| ait_record(id, 2, 0, bits)).collect(), "key.bin")

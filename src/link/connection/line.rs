@@ -5,6 +5,8 @@
 
 use std::collections::VecDeque;
 
+use prost::bytes::Bytes;
+
 use crate::proto::{self, frame::Kind};
 
 /// The queue that bulky frames may build on the line, and so what they add to a draw's time.
@@ -63,7 +65,7 @@ pub(in crate::link) struct Throughput {
 
 enum Parcel {
     Frame(Kind),
-    Message { block: u64, bytes: Vec<u8>, start: usize },
+    Message { block: u64, bytes: Bytes, start: usize },
 }
 
 /// One that has yet to be answered.
@@ -105,7 +107,7 @@ impl Line {
 
     pub(super) fn push_message(&mut self, block: u64, bytes: Vec<u8>) {
         self.queued += bytes.len() as u64 + FRAME_BYTES;
-        self.waiting.push_back(Parcel::Message { block, bytes, start: 0 });
+        self.waiting.push_back(Parcel::Message { block, bytes: bytes.into(), start: 0 });
     }
 
     /// Asks to hear as soon as the peer has all that was pushed so far. Gives its place.
@@ -210,14 +212,12 @@ impl Line {
         let end = bytes.len().min(start + most);
         let last = end == bytes.len();
         self.sent += (end - start) as u64 + if last { FRAME_BYTES } else { 0 };
-        if last && start == 0 {
-            return Some(Kind::Chunk(proto::Chunk { block, data: bytes, last }));
-        }
-        let data = bytes[start..end].to_vec();
+        let (data, message_bytes) =
+            (bytes.slice(start..end), if start == 0 && !last { bytes.len() as u64 } else { 0 });
         if !last {
             self.waiting.push_front(Parcel::Message { block, bytes, start: end });
         }
-        Some(Kind::Chunk(proto::Chunk { block, data, last }))
+        Some(Kind::Chunk(proto::Chunk { block, data, last, message_bytes }))
     }
 
     fn ping(&mut self, now: u64) -> Kind {

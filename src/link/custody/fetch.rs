@@ -9,7 +9,7 @@ use crate::link::event::{Delivery, Record};
 use crate::link::order::Key;
 use crate::link::order::limits::{MAX_KEYS, MAX_REQUEST_BITS};
 use crate::link::refusal::Refusal;
-use crate::store::{HeldKey, Span};
+use crate::store::{HeldKey, HeldKeys, Span};
 
 /// All of the keys, or none. With no `master`, it does not matter who drew them.
 pub(super) fn fetch(
@@ -22,16 +22,16 @@ pub(super) fn fetch(
         Ok(held) => held,
         Err(refusal) => return Ok(Err(refusal)),
     };
-    let spans = Span::joined(held.iter().flat_map(|key| &key.spans));
+    let spans = Span::joined(held.iter().flat_map(HeldKey::spans));
     let labelled = cx.store.computational_among(&spans)?;
-    let mut masters: Vec<&String> = held.iter().map(|key| &key.order.master).collect();
+    let mut masters: Vec<&String> = held.iter().map(|key| &key.order().master).collect();
     masters.dedup();
     let masters: Vec<String> = masters.into_iter().cloned().collect();
     let (bytes, mut end) = (cx.store.read_spans(&spans)?, 0);
-    let cut = |key: &HeldKey| {
+    let cut = |key: HeldKey| {
         let start = end;
-        end += key.spans.iter().map(|span| span.len as usize).sum::<usize>();
-        let is_computational = key.spans.iter().any(|span| labelled.contains(&span.block));
+        end += key.order().size_bytes as usize;
+        let is_computational = key.spans().any(|span| labelled.contains(&span.block));
         Key { id: key.id, bytes: bytes[start..end].to_vec().into(), is_computational }
     };
     let keys: Vec<_> = held.iter().map(cut).collect();
@@ -45,7 +45,7 @@ fn find_all(
     caller: &str,
     master: Option<&str>,
     ids: &[Uuid],
-) -> Result<Verdict<Vec<HeldKey>>> {
+) -> Result<Verdict<HeldKeys>> {
     let invalid = |rule: String| Ok(Err(Refusal::Invalid(rule)));
     if !(1..=MAX_KEYS).contains(&(ids.len() as u64)) {
         return invalid(format!("a request must name 1 to {MAX_KEYS} keys"));
@@ -53,21 +53,21 @@ fn find_all(
     if ids.iter().collect::<HashSet<_>>().len() != ids.len() {
         return invalid("a key ID is named twice".into());
     }
-    let mut keys = cx.store.all_held(ids)?;
-    keys.retain(|key| key.expires > cx.clock_ms);
-    let is_callers = |key: &HeldKey| {
-        master.is_none_or(|master| key.order.master == master)
-            && key.order.slaves.iter().any(|s| s == caller)
+    let keys = cx.store.held(ids, cx.clock_ms)?;
+    let is_callers = |key: HeldKey| {
+        master.is_none_or(|master| key.order().master == master)
+            && key.order().slaves.iter().any(|s| s == caller)
     };
     if !keys.iter().all(is_callers) {
         return Ok(Err(Refusal::NotYourKey));
     }
     let is_awaited =
-        |key: &HeldKey| key.order.first_come || key.awaited_by().any(|slave| slave == caller);
-    if keys.len() != ids.len() || !keys.iter().all(is_awaited) {
+        |key: HeldKey| key.order().first_come || key.awaited_by().any(|slave| slave == caller);
+    if keys.iter().len() != ids.len() || !keys.iter().all(is_awaited) {
         return Ok(Err(Refusal::KeyNotFound));
     }
-    if keys.iter().map(|key| 8 * u64::from(key.order.size_bytes)).sum::<u64>() > MAX_REQUEST_BITS {
+    if keys.iter().map(|key| 8 * u64::from(key.order().size_bytes)).sum::<u64>() > MAX_REQUEST_BITS
+    {
         return invalid(format!("one request may take at most {MAX_REQUEST_BITS} bits of key"));
     }
     Ok(Ok(keys))

@@ -20,7 +20,7 @@ use super::event::Reply;
 use super::order::{Key, Order};
 use crate::proto::{self, frame::Kind};
 use crate::protocol::{DistilledKey, PadName, Role};
-use crate::store::{HeldKey, PoolKeys, Span};
+use crate::store::{PoolKeys, Span};
 
 pub(super) struct Custody {
     keys: Arc<PoolKeys>,
@@ -195,10 +195,9 @@ impl Custody {
             }
         }
         let expires = cx.clock_ms + cx.policy.expiry_ms;
-        let keys = order.cut(&spans, &self.keys.naming_key).into_iter();
-        cx.store.hold(
-            keys.map(|(id, spans)| HeldKey::new(id, order.0.clone(), spans, expires)).collect(),
-        )?;
+        let ids: Vec<Uuid> =
+            order.cut(&spans, &self.keys.naming_key).into_iter().map(|(id, _)| id).collect();
+        cx.store.hold(order.0.clone(), spans.clone(), &ids, expires)?;
         Ok(Ok(spans))
     }
 }

@@ -14,7 +14,7 @@ use std::sync::Arc;
 
 use backoff::Pool;
 use commit::Commits;
-use flights::Flights;
+use flights::{Flight, Flights};
 use opening::Openings;
 
 use super::context::{Context, Fault, Result};
@@ -51,21 +51,20 @@ impl Distiller {
         chunk: proto::Chunk,
     ) -> Result<()> {
         let block = chunk.block;
-        let message = match self.partial.take() {
-            None => chunk.data,
-            Some((begun, mut message)) if begun == block => {
-                message.extend_from_slice(&chunk.data);
-                message
-            }
+        let most = SMALL_MESSAGE_BYTES + self.flights.get(block).map_or(0, Flight::largest_message);
+        let mut message = match self.partial.take() {
+            None => Vec::with_capacity(chunk.message_bytes.min(most as u64) as usize),
+            Some((begun, message)) if begun == block => message,
             Some(_) => return Err(Fault::peer("it mixed the chunks of two messages")),
         };
+        message.extend_from_slice(&chunk.data);
         match self.flights.get(block) {
-            Some(flight) if message.len() > SMALL_MESSAGE_BYTES + flight.largest_message() => {
+            Some(_) if message.len() > most => {
                 return Err(Fault::peer("it sent a message too large for its block"));
             }
             // It comes late, for a block that was aborted.
             None if !self.openings.expects(cx, block) => {}
-            None if message.len() > SMALL_MESSAGE_BYTES => {
+            None if message.len() > most => {
                 return Err(Fault::peer("its opening message is too large"));
             }
             _ if !chunk.last => self.partial = Some((block, message)),

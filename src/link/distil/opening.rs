@@ -3,8 +3,6 @@
 use std::collections::BTreeMap;
 use std::sync::Arc;
 
-use prost::Message;
-
 use super::b_step;
 use super::flights::Flights;
 use super::pace::{Conditions, MAX_IN_FLIGHT, Method, Supply};
@@ -19,7 +17,7 @@ use crate::link::refusal::Refusal;
 use crate::proto::{self, frame::Kind};
 use crate::protocol::{
     Agreed, Batch, Opening, Plan, Proposal, Reason, Refill, Role, Settings, USUAL_ERROR_RATE,
-    plan_head_bits,
+    plan_head_bits, read_open,
 };
 
 /// After a refusal, so that a lasting one does not spin.
@@ -195,7 +193,8 @@ impl Openings {
             turn_down(cx, block);
             return Ok(None);
         }
-        let (link, proposed) = (cx.settings(), proposed_settings(&message).unwrap_or_default());
+        let (link, proposed) =
+            (cx.settings(), read_open(&message).and_then(|open| open.settings).unwrap_or_default());
         let reconciler = cx.policy.reconciler.or(proposed.reconciler.parse().ok());
         let b_step = proposed.b_step() && link.is_whole() && cx.policy.b_step != Some(false);
         let settings =
@@ -319,11 +318,4 @@ fn working_bytes(settings: &Settings, bits: usize, has_times: bool) -> u64 {
 
 fn turn_down(cx: &mut Context, block: u64) {
     cx.peer.send(Kind::Abort(proto::Abort { block, reason: Reason::Peer.name().into() }));
-}
-
-fn proposed_settings(message: &[u8]) -> Option<proto::BlockSettings> {
-    match proto::BlockMessage::decode(message).ok()?.step? {
-        proto::block_message::Step::Open(open) => open.settings,
-        _ => None,
-    }
 }

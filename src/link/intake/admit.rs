@@ -2,18 +2,20 @@
 
 use super::queue::Queued;
 use super::{Demand, Intake};
-use crate::events::{Doubts, Raw, Shape};
+use crate::events::{Doubts, Raw};
 use crate::link::context::{Context, Result, Verdict};
 use crate::link::event::{Offer, Waiter};
 use crate::link::problem::POOL_EMPTY;
 use crate::link::refusal::Refusal;
 use crate::proto::{self, frame::Kind};
 use crate::protocol::Role;
-use crate::store::{QueuedBatch, bytes_on_disk};
+use crate::store::{Keeping, QueuedBatch, bytes_on_disk};
 
 const MAX_TOKEN_BYTES: usize = 32;
 /// No batch takes the last of the disk, which draws and fetches need for the ledger.
 const DISK_RESERVE: u64 = 512 << 10;
+/// While the queue takes less than this part of `max_flight_bytes`, its batches stay in memory too.
+const COPIED_SHARE: u64 = 4;
 
 impl Intake {
     /// Whether a batch is worth reading. One with a used number is: its bits say if it is a repeat.
@@ -70,14 +72,17 @@ impl Intake {
         demand: Demand,
         raw: Raw,
     ) -> Result<Verdict> {
-        let batch =
-            match raw.with_packed(|packed| self.make_way(cx, offer, demand, &raw, packed))? {
-                Ok(batch) => batch,
-                Err(refusal) => return Ok(Err(refusal)),
-            };
-        if cx.policy.queue_in_memory {
-            cx.store.queue_in_memory(batch, raw)?;
-        }
+        let batch = match self.make_way(cx, offer, demand, &raw)? {
+            Ok(batch) => batch,
+            Err(refusal) => return Ok(Err(refusal)),
+        };
+        let queued = self.queue.disk_bytes() + bytes_on_disk(batch.bytes);
+        let keeping = match cx.policy.queue_in_memory {
+            true => Keeping::InMemory,
+            false if queued <= cx.policy.max_flight_bytes / COPIED_SHARE => Keeping::Both,
+            false => Keeping::OnDisk,
+        };
+        cx.store.queue_batch(batch, raw, keeping)?;
         cx.store.note_token(batch.number, &offer.token)?;
         self.queue.insert(Queued::new(batch, cx.now.steady_ms));
         self.has_taken_a_batch = true;
@@ -85,14 +90,13 @@ impl Intake {
         Ok(Ok(()))
     }
 
-    /// Judges a batch, makes room for it, and writes it unless the queue is in memory.
+    /// Judges a batch, and makes room for it.
     fn make_way(
         &mut self,
         cx: &mut Context,
         offer: &Offer,
         demand: Demand,
         raw: &Raw,
-        packed: &[u8],
     ) -> Result<Verdict<QueuedBatch>> {
         let fit = raw.check(cx.policy.settings.side(cx.policy.role));
         let fit = fit.map_err(|error| Refusal::Invalid(error.to_string()));
@@ -104,14 +108,14 @@ impl Intake {
             Err(refusal) => return Ok(Err(refusal)),
         }
         if self.is_used(cx, number)? {
-            return Ok(Err(match self.is_repeat(cx, offer, shape, packed)? {
+            return Ok(Err(match self.is_repeat(cx, offer, raw)? {
                 true => Refusal::BatchRepeated(number),
                 false => Refusal::BatchUsed { number, next: self.next_batch(cx)? },
             }));
         }
         // The same bits would be taken under today's settings, which they were not recorded with.
         if self.queue.get(number).is_some_and(|queued| queued.batch.is_held_back)
-            && self.is_repeat(cx, offer, shape, packed)?
+            && self.is_repeat(cx, offer, raw)?
         {
             return Ok(Err(Refusal::BatchHeldBack(number)));
         }
@@ -119,7 +123,7 @@ impl Intake {
             return Ok(Err(Refusal::BatchSuspect { number, next: self.next_batch(cx)? }));
         }
         let expires = cx.clock_ms + cx.policy.expiry_ms;
-        let mut batch = QueuedBatch::new(number, shape, packed.len(), expires);
+        let mut batch = QueuedBatch::new(number, shape, raw.packed_len(), expires);
         match self.check_link(cx, offer, demand).and_then(|()| self.check_partner(cx, batch)) {
             Ok(()) => {}
             Err(refusal) => return Ok(Err(refusal)),
@@ -136,10 +140,7 @@ impl Intake {
         }
         self.remove_batch(cx, number, false, Refusal::BatchGaveWay(number))?;
         batch.closes = offer.wait || self.is_short_of_room(cx, batch);
-        if !cx.policy.queue_in_memory {
-            cx.store.queue_batch(batch, packed)?;
-        }
-        self.numbering.remember(number, shape, packed);
+        self.numbering.remember(number, raw);
         Ok(Ok(batch))
     }
 
@@ -219,21 +220,14 @@ impl Intake {
         Ok(is_proposed || !(own.is_held_back || is_in_doubt))
     }
 
-    fn is_repeat(
-        &mut self,
-        cx: &mut Context,
-        offer: &Offer,
-        shape: Shape,
-        packed: &[u8],
-    ) -> Result<bool> {
+    fn is_repeat(&mut self, cx: &mut Context, offer: &Offer, raw: &Raw) -> Result<bool> {
         let number = offer.number;
         if !self.numbering.knows(number) && self.queue.get(number).is_some() {
-            let (shape, packed) = cx.store.read_batch(number)?;
-            self.numbering.remember(number, shape, &packed);
+            cx.store.with_batch(number, |queued| self.numbering.remember(number, queued))?;
         }
         // Tags become events by random choices, so only the token shows that they have come again.
-        let is_from_tags = shape.span.is_some_and(|span| span.doubts.has(Doubts::FROM_TAGS));
-        match self.numbering.is_same(number, shape, packed) {
+        let is_from_tags = raw.shape().span.is_some_and(|span| span.doubts.has(Doubts::FROM_TAGS));
+        match self.numbering.is_same(number, raw) {
             Some(is_same) if is_same || !is_from_tags => Ok(is_same),
             _ => Ok(cx.store.has_token(number, &offer.token)?),
         }

@@ -150,7 +150,7 @@ impl Intake {
             let raw = cx.store.take_batch(number)?;
             // It was queued before this start, and the reply to it may have been lost then.
             if !self.numbering.knows(number) {
-                raw.with_packed(|packed| self.numbering.remember(number, raw.shape(), packed));
+                self.numbering.remember(number, &raw);
             }
             parts.push(raw);
         }

@@ -7,7 +7,7 @@ use sha2::{Digest, Sha256};
 use subtle::ConstantTimeEq;
 use zeroize::Zeroizing;
 
-use crate::events::Shape;
+use crate::events::Raw;
 use crate::hash::polynomial::{Polynomial, Word};
 
 /// Twice the batches that a queue can hold.
@@ -15,7 +15,7 @@ const MAX_DIGESTS: usize = 1 << 16;
 
 /// A digest tells of raw key, so none is ever written to disk.
 pub(super) struct Numbering {
-    hash: Polynomial,
+    key: Zeroizing<Word>,
     digests: HashMap<u64, Zeroizing<Word>>,
     /// Oldest first.
     order: VecDeque<u64>,
@@ -33,16 +33,20 @@ struct Run {
 impl Numbering {
     pub(super) fn new(secret: &[u8]) -> Self {
         let key = Sha256::new().chain_update("batch digests").chain_update(secret).finalize();
-        let hash = Polynomial::new(&Zeroizing::new(key.as_chunks().0[0]));
-        Self { hash, digests: HashMap::new(), order: VecDeque::new(), run: None }
+        Self {
+            key: Zeroizing::new(key.as_chunks().0[0]),
+            digests: HashMap::new(),
+            order: VecDeque::new(),
+            run: None,
+        }
     }
 
     pub(super) fn knows(&self, number: u64) -> bool {
         self.digests.contains_key(&number)
     }
 
-    pub(super) fn remember(&mut self, number: u64, shape: Shape, packed: &[u8]) {
-        if self.digests.insert(number, self.digest(shape, packed)).is_none() {
+    pub(super) fn remember(&mut self, number: u64, raw: &Raw) {
+        if self.digests.insert(number, self.digest(raw)).is_none() {
             self.order.push_back(number);
         }
         if self.order.len() > MAX_DIGESTS {
@@ -51,8 +55,8 @@ impl Numbering {
     }
 
     /// `None` if that batch is not remembered.
-    pub(super) fn is_same(&self, number: u64, shape: Shape, packed: &[u8]) -> Option<bool> {
-        Some(self.digests.get(&number)?.ct_eq(&*self.digest(shape, packed)).into())
+    pub(super) fn is_same(&self, number: u64, raw: &Raw) -> Option<bool> {
+        Some(self.digests.get(&number)?.ct_eq(&*self.digest(raw)).into())
     }
 
     pub(super) fn note_clash(&mut self, number: u64, now: u64) {
@@ -76,8 +80,10 @@ impl Numbering {
         is_suspect
     }
 
-    fn digest(&self, shape: Shape, packed: &[u8]) -> Zeroizing<Word> {
-        let mut digest = self.hash.hash_with(packed);
+    fn digest(&self, raw: &Raw) -> Zeroizing<Word> {
+        let (mut hash, shape) = (Polynomial::new(&self.key), raw.shape());
+        raw.pack(&mut |bytes| hash.absorb(bytes));
+        let mut digest = hash.hash_with(&[]);
         let marks = [shape.len as u64, shape.span.map_or(0, |span| span.end.wrapping_add(1))];
         let marks = marks.map(u64::to_le_bytes);
         digest.iter_mut().zip(marks.as_flattened()).for_each(|(byte, mark)| *byte ^= mark);

@@ -21,7 +21,7 @@ pub(super) const SETTLE_MS: u64 = 2000;
 /// The longest gap between the peer's batches that is taken for its device's usual pace.
 const MAX_GAP_MS: u64 = 600_000;
 
-/// Sifting holds a block's events packed, and again as bit planes.
+/// Sifting holds a block's events, and the messages about them.
 const COPIES_IN_FLIGHT: u64 = 2;
 
 pub(in crate::link) struct Queue {

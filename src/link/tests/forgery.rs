@@ -152,7 +152,12 @@ fn a_message_cannot_grow_past_what_its_block_justifies() {
         forge(
             &mut pair,
             Bob,
-            Kind::Chunk(proto::Chunk { block: 1, data: vec![0; 256 << 10], last: false }),
+            Kind::Chunk(proto::Chunk {
+                block: 1,
+                data: vec![0; 256 << 10].into(),
+                last: false,
+                message_bytes: u64::MAX,
+            }),
         );
     }
     assert!(pair.status(Bob).problem.unwrap().contains("too large"));

@@ -33,7 +33,7 @@ fn more_is_leaked_only_where_round_trips_cost_key() {
         (32_000_000, 0.02, Supply::Backlog, Cascade, Brisk),
         (1_000_000, 0.2, Supply::Steady(3e7), Ldpc, Patient),
         (32_000_000, 0.0, Supply::Backlog, Cascade, Patient),
-        (32_000_000, 0.1, Supply::Backlog, Cascade, Hurried),
+        (32_000_000, 0.1, Supply::Backlog, Ldpc, Patient),
     ];
     for (bits, seconds, supply, reconciler, haste) in cases {
         let best = conditions(bits, seconds, supply).best();

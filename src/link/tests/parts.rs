@@ -98,7 +98,12 @@ fn distilling_drops_a_peer_that_mixes_two_messages() {
         (Arc::new(cx.store.pool_keys().unwrap()), pair.sides[1].generator.clone());
     let mut distiller = Distiller::new(keys, Recent::new(Vec::new()), entropy);
     let mut intake = Intake::new(&cx, b"secret").unwrap();
-    let chunk = |block| proto::Chunk { block, data: vec![0; 10], last: false };
+    let chunk = |block| proto::Chunk {
+        block,
+        data: vec![0; 10].into(),
+        last: false,
+        message_bytes: u64::MAX,
+    };
     assert!(distiller.receive_chunk(&mut cx, &mut intake, chunk(2)).is_ok());
     let fault = distiller.receive_chunk(&mut cx, &mut intake, chunk(3));
     assert!(matches!(fault, Err(Fault::Peer(fault)) if fault.contains("mixed")));

@@ -36,7 +36,11 @@ pub(crate) fn play(script: &[u8]) {
             (0, _) => return drop(inbox.pop_front()),
             (1, _) => return inbox.push_front(Some(forged)),
             (2, _) => return workload.pair.cut(),
-            (3..6, Some(Kind::Chunk(chunk))) => alter(&mut chunk.data),
+            (3..6, Some(Kind::Chunk(chunk))) => {
+                let mut data = chunk.data.to_vec();
+                alter(&mut data);
+                chunk.data = data.into();
+            }
             _ => {
                 let mut bytes = forged.encode_to_vec();
                 alter(&mut bytes);

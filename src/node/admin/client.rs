@@ -2,10 +2,12 @@
 
 use std::time::Duration;
 
+use prost::bytes::Bytes;
 use tonic::transport::Channel;
 use tonic::{Code, Status};
 
-use crate::events::Raw;
+use crate::bits::WipedBytes;
+use crate::events::{Form, Raw};
 use crate::node::net::dial;
 use crate::node::trust::{describe, tls};
 use crate::node::{Config, Identity, Kind, NodeError};
@@ -60,14 +62,20 @@ impl Client {
         &self,
         mut header: BatchHeader,
         batch: &Raw,
+        form: Form,
     ) -> Result<Option<Report>, ClientError> {
-        let (packed, shape) = (batch.to_packed(), batch.shape());
+        let shape = batch.shape();
         header.bits = shape.len as u64;
         if let (Raw::Events(events), Some(span)) = (batch, shape.span) {
-            let rows = if span.by_position { span.end } else { 0 };
+            let (rows, planes) =
+                (if span.by_position { span.end } else { 0 }, form == Form::Planes);
             header.events =
-                Some(proto::EventsHeader { intensities: events.has_intensities(), rows });
+                Some(proto::EventsHeader { intensities: events.has_intensities(), rows, planes });
         }
+        let packed = match (batch, form) {
+            (Raw::Events(events), Form::Runs) => events.to_runs(),
+            _ => batch.to_packed(),
+        };
         self.submit_packed(header, packed).await
     }
 
@@ -75,15 +83,15 @@ impl Client {
     pub(crate) async fn submit_packed(
         &self,
         header: BatchHeader,
-        packed: crate::bits::WipedBytes,
+        packed: WipedBytes,
     ) -> Result<Option<Report>, ClientError> {
-        let bytes = packed.len();
-        let chunk = move |start: usize| {
-            let data = packed[start..packed.len().min(start + CHUNK_BYTES)].to_vec();
-            SubmitRequest { header: None, data }
+        let (bytes, packed) = (packed.len(), Bytes::from_owner(packed));
+        let chunk = move |start: usize| SubmitRequest {
+            header: None,
+            data: packed.slice(start..bytes.min(start + CHUNK_BYTES)),
         };
         let chunks = (0..bytes).step_by(CHUNK_BYTES).map(chunk);
-        let first = SubmitRequest { header: Some(header), data: Vec::new() };
+        let first = SubmitRequest { header: Some(header), data: Bytes::new() };
         let requests = tokio_stream::iter(std::iter::once(first).chain(chunks));
         Ok(IngestClient::new(self.0.clone()).submit(requests).await?.into_inner().report)
     }

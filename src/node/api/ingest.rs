@@ -1,9 +1,11 @@
 //! `qdistill.v1.Ingest`: batches from devices.
 
 use std::collections::HashMap;
+use std::fmt::Display;
 use std::sync::Arc;
 use std::time::Duration;
 
+use prost::bytes::Bytes;
 use tokio::time::{Instant, sleep, timeout};
 use tonic::{Code, Request, Response, Status, Streaming};
 
@@ -11,7 +13,7 @@ use super::gateway::Gateway;
 use super::grpc::{caller, optional};
 use super::uploads::{FREE_BYTES, Slot, Uploads};
 use crate::bits::{Bits, Builder, MAX_BLOCK_BITS, SecretBits, WipedBytes};
-use crate::events::{Events, Raw};
+use crate::events::{Form, Raw, Unpacker};
 use crate::input::tags::{INGEST_BYTES, Tags};
 use crate::link::{self, Offer, Refusal};
 use crate::node::Kind;
@@ -49,7 +51,7 @@ impl ingest_server::Ingest for Service {
         self.gateway.admit(&caller, &[Kind::Device])?;
         let mut stream = request.into_inner();
         let first = next(&mut stream).await?.unwrap_or_default();
-        let data = WipedBytes::from(first.data);
+        let data = first.data;
         let header = first
             .header
             .ok_or_else(|| Status::invalid_argument("the first message must have the header"))?;
@@ -81,7 +83,7 @@ impl Service {
         route: &Route,
         caller: &Caller,
         header: BatchHeader,
-        mut data: WipedBytes,
+        mut data: Bytes,
         mut stream: Streaming<SubmitRequest>,
     ) -> Result<Result<Option<Report>, Refusal>, Status> {
         let may_be_empty = header.events.is_some() && route.config.role == Role::Bob;
@@ -104,39 +106,42 @@ impl Service {
                 .map_err(|_| Status::invalid_argument("the header's source is no possible one"))?,
             ..Offer::default()
         };
-        while data.len() < FREE_BYTES
+        let mut first = WipedBytes::default();
+        while first.len() + data.len() < FREE_BYTES
             && let Some(more) = next_data(&mut stream).await?
         {
-            if data.is_empty() { data = more } else { data.push(&more) }
+            first.push(&std::mem::replace(&mut data, more));
         }
         // Room is checked in the slot, so only that many batches can overshoot the queue.
         let mut slot = self.uploads[&route.config.name].slot(&caller.identity.fingerprint).await?;
         if let Err(refusal) = wait_for_room(&route.link, &offer).await {
             return Ok(Err(refusal));
         }
-        let len = header.bits as usize;
+        let (len, upload) = (
+            header.bits as usize,
+            Upload { first, second: data, stream: &mut stream, slot: &mut slot },
+        );
         let (preparation, entropy) = (route.preparation.clone(), self.gateway.entropy.clone());
         let bits = match (header.events, header.tags) {
             (None, None) => {
-                let bits = read_bits(data, &mut stream, &mut slot, len).await?;
+                let bits = upload.read_bits(len).await?;
                 preparation.batch(bits.into()).map_err(Status::invalid_argument)?
             }
-            (Some(header), None) => {
-                let packed =
-                    read_all(data, &mut stream, &mut slot, len, Events::most_bytes(len)).await?;
-                prepare(move || preparation.batch(Raw::Events(events_of(packed, len, header)?)))
-                    .await?
+            (Some(EventsHeader { intensities, rows, planes }), None) => {
+                let mut unpacker =
+                    Unpacker::new(if planes { Form::Planes } else { Form::Runs }, Some(len));
+                upload
+                    .read(|bytes| unpacker.push(bytes).map_err(|error| error.to_string()))
+                    .await?;
+                prepare(move || {
+                    let events = unpacker.finish(intensities, (rows > 0).then_some(rows));
+                    preparation.batch(Raw::Events(events.map_err(|error| error.to_string())?))
+                })
+                .await?
             }
             (None, Some(TagsHeader { channels, gaps })) => {
-                let bytes = len.saturating_mul(INGEST_BYTES).min(u32::MAX as usize);
-                let records = read_all(data, &mut stream, &mut slot, len, bytes).await?;
+                let records = upload.read_tags(len).await?;
                 prepare(move || {
-                    if records.len() != len * INGEST_BYTES {
-                        return Err(format!(
-                            "the header announces {len} tags, but {} bytes came",
-                            records.len()
-                        ));
-                    }
                     let channels = optional(&channels).map(str::parse).transpose()?;
                     preparation.tags(Tags::of_ingest(&records, gaps), channels, &entropy)
                 })
@@ -167,77 +172,67 @@ async fn wait_for_room(link: &LinkHandle, offer: &Offer) -> Result<(), Refusal> 
     }
 }
 
-/// Memory grows with the bytes that arrive, not with the length that the header claims.
-async fn read_bits(
-    mut data: WipedBytes,
-    stream: &mut Streaming<SubmitRequest>,
-    slot: &mut Slot<'_>,
-    bits: usize,
-) -> Result<SecretBits, Status> {
-    let (mut builder, bytes) = (Builder::default(), bits.div_ceil(8));
-    let wrong = |fault: &str| {
-        Status::invalid_argument(format!("a batch of {bits} bits takes {bytes} bytes, but {fault}"))
-    };
-    loop {
-        if builder.len() / 8 + data.len() > bytes {
-            return Err(wrong("more came"));
-        }
-        builder.push_packed(&data);
-        let Some(more) = next_data(stream).await? else { break };
-        slot.received(more.len())?;
-        data = more;
-    }
-    if builder.len() / 8 < bytes {
-        return Err(wrong(&format!("only {} came", builder.len() / 8)));
-    }
-    let padded = SecretBits::from(builder.finish());
-    if padded.expose().word_at(bits) != 0 {
-        return Err(wrong("the last is not padded with zeros"));
-    }
-    Ok(if padded.len() == bits { padded } else { Bits::slice(padded.expose(), 0..bits).into() })
+/// A batch's data. Memory grows with the bytes that arrive, not with the length that the header claims.
+struct Upload<'a, 'b> {
+    /// These two came before it had a slot.
+    first: WipedBytes,
+    second: Bytes,
+    stream: &'a mut Streaming<SubmitRequest>,
+    slot: &'a mut Slot<'b>,
 }
 
-/// Shorter pieces of an upload are joined as they come.
-const SMALL_PIECE_BYTES: usize = 1 << 12;
-
-/// The bytes of `len` events or tags, which can take no more than `most`.
-async fn read_all(
-    mut data: WipedBytes,
-    stream: &mut Streaming<SubmitRequest>,
-    slot: &mut Slot<'_>,
-    len: usize,
-    most: usize,
-) -> Result<WipedBytes, Status> {
-    // Growing one buffer would copy and wipe each byte several times.
-    let (mut pieces, mut total) = (Vec::<WipedBytes>::new(), 0);
-    loop {
-        total += data.len();
-        if total > most {
-            let fault = format!(
-                "the header announces {len} events, but more bytes came than they can take"
-            );
-            return Err(Status::invalid_argument(fault));
+impl Upload<'_, '_> {
+    /// Gives `take` each piece as it comes.
+    async fn read(self, mut take: impl FnMut(&[u8]) -> Result<(), String>) -> Result<(), Status> {
+        let Self { first, second, stream, slot } = self;
+        take(&first).and_then(|()| take(&second)).map_err(Status::invalid_argument)?;
+        // The transport's buffer is used again only once nothing holds a piece of it.
+        drop(second);
+        while let Some(more) = next_data(stream).await? {
+            slot.received(more.len())?;
+            take(&more).map_err(Status::invalid_argument)?;
         }
-        match pieces.last_mut().filter(|last| last.len() < SMALL_PIECE_BYTES) {
-            Some(last) => last.push(&data),
-            None => pieces.push(data),
-        }
-        let Some(more) = next_data(stream).await? else { break };
-        slot.received(more.len())?;
-        data = more;
+        Ok(())
     }
-    let mut all = WipedBytes::with_capacity(total);
-    pieces.into_iter().for_each(|piece| all.push(&piece));
-    Ok(all)
-}
 
-fn events_of(packed: WipedBytes, len: usize, header: EventsHeader) -> Result<Events, String> {
-    let rows = (header.rows > 0).then_some(header.rows);
-    let events =
-        Events::from_packed(packed, header.intensities, rows).map_err(|error| error.to_string())?;
-    match events.shape().len {
-        count if count == len => Ok(events),
-        count => Err(format!("the header announces {len} events, but {count} came")),
+    async fn read_bits(self, bits: usize) -> Result<SecretBits, Status> {
+        let (mut builder, bytes) = (Builder::default(), bits.div_ceil(8));
+        builder.expect(8 * bytes);
+        let wrong =
+            |fault: &str| format!("a batch of {bits} bits takes {bytes} bytes, but {fault}");
+        self.read(|data| {
+            let fits = builder.len() / 8 + data.len() <= bytes;
+            fits.then(|| builder.push_packed(data)).ok_or_else(|| wrong("more came"))
+        })
+        .await?;
+        if builder.len() / 8 < bytes {
+            return Err(Status::invalid_argument(wrong(&format!(
+                "only {} came",
+                builder.len() / 8
+            ))));
+        }
+        let padded = SecretBits::from(builder.finish());
+        if padded.expose().word_at(bits) != 0 {
+            return Err(Status::invalid_argument(wrong("the last is not padded with zeros")));
+        }
+        Ok(if padded.len() == bits { padded } else { Bits::slice(padded.expose(), 0..bits).into() })
+    }
+
+    async fn read_tags(self, tags: usize) -> Result<WipedBytes, Status> {
+        let (mut records, most) =
+            (WipedBytes::default(), (tags * INGEST_BYTES).min(u32::MAX as usize));
+        let wrong = |bytes: &dyn Display| {
+            format!("the header announces {tags} tags, but {bytes} bytes came")
+        };
+        self.read(|data| {
+            let fits = records.len() + data.len() <= most;
+            fits.then(|| records.push(data)).ok_or_else(|| wrong(&format!("over {most}")))
+        })
+        .await?;
+        match records.len() {
+            bytes if bytes == tags * INGEST_BYTES => Ok(records),
+            bytes => Err(Status::invalid_argument(wrong(&bytes))),
+        }
     }
 }
 
@@ -250,9 +245,8 @@ async fn prepare(
         .map_err(Status::invalid_argument)
 }
 
-async fn next_data(stream: &mut Streaming<SubmitRequest>) -> Result<Option<WipedBytes>, Status> {
+async fn next_data(stream: &mut Streaming<SubmitRequest>) -> Result<Option<Bytes>, Status> {
     let Some(SubmitRequest { header, data }) = next(stream).await? else { return Ok(None) };
-    let data = WipedBytes::from(data);
     match header {
         None => Ok(Some(data)),
         Some(_) => Err(Status::invalid_argument("only the first message may have a header")),

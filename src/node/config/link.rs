@@ -119,7 +119,7 @@ impl LinkConfig {
             reconciler: self.reconciler().map_err(NodeError::Config)?,
             insists_on_sample: self.estimate.as_deref() == Some(Estimate::Sample.name()),
             b_step: self.b_step,
-            cores: crate::sys::cores(),
+            cores: crate::cores::count(),
             block_bits: self.block_bits as usize,
             max_queued_bits: self.max_queued_bits,
             max_queued_bytes: self.max_queued_bytes(),

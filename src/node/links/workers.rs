@@ -8,6 +8,7 @@ use std::io;
 use std::sync::{Arc, Condvar, Mutex, MutexGuard, PoisonError};
 use std::time::{Duration, Instant};
 
+use crate::cores;
 use crate::link::Seniority;
 
 /// A job that has waited this long goes first, or on a slow node the peer would give up on it.
@@ -44,7 +45,9 @@ impl Workers {
         let workers = Self { shared: Arc::default(), count };
         for _ in 0..count {
             let shared = workers.shared.clone();
-            let body = move || std::iter::from_fn(|| shared.next()).for_each(|task| (task.work)());
+            let body = move || {
+                std::iter::from_fn(|| shared.next()).for_each(|task| cores::sharing(task.work))
+            };
             std::thread::Builder::new().name("worker".into()).spawn(body)?;
         }
         Ok(Arc::new(workers))

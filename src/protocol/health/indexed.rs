@@ -6,6 +6,8 @@
 use std::hint::black_box;
 use std::ops::RangeInclusive;
 
+use zeroize::Zeroizing;
+
 use super::lags::MAX_LAG;
 use super::places::Rows;
 use super::windows::{Counts, Doubt, Share, search};
@@ -54,13 +56,26 @@ pub(super) fn pattern(batches: &[Events], sifted_bits: usize, lists_all: bool) -
         let mut pulses = batch.finder();
         starts.iter().map(move |&first| Stretch::new(&mut pulses, first, batch.end()))
     });
-    search(stretches.map(|stretch| stretch.count(planes, &pairs)), |counts| {
+    // Most lasers have two intensities, and so no mark in the last plane. Its counts are 0, and pass.
+    let is_marked = |plane: usize| {
+        !LEVELS.contains(&plane)
+            || batches.iter().any(|batch| !batch.planes().levels[plane - LEVELS[0]].is_empty())
+    };
+    let marked = [0, 1, 2, 3].map(is_marked);
+    search(stretches.map(|stretch| stretch.count(planes, &pairs, marked)), |counts| {
         let (totals, counts) = counts.split_at(table);
         let (tables, of_pairs) = counts.split_at(planes * table);
-        let by_place = tables.chunks(table).enumerate().find_map(|(plane, ones)| {
-            let judge = if plane == BITS { Rows::unfair } else { Rows::uneven };
-            Some(super::biased_at(NAMES[plane], judge(Rows::ALL, ones, totals, doubt)?, "pulses"))
-        });
+        let by_place =
+            tables.chunks(table).enumerate().filter(|&(plane, _)| marked[plane]).find_map(
+                |(plane, ones)| {
+                    let judge = if plane == BITS { Rows::unfair } else { Rows::uneven };
+                    Some(super::biased_at(
+                        NAMES[plane],
+                        judge(Rows::ALL, ones, totals, doubt)?,
+                        "pulses",
+                    ))
+                },
+            );
         by_place.or_else(|| {
             let mut counted = pairs.iter().zip(of_pairs.as_chunks().0);
             let (pair, _) = counted.find(|&(_, &[both, marked, ones, of])| {
@@ -108,19 +123,25 @@ impl Stretch {
     }
 
     /// A table of places for the listed pulses and for each plane, then four counts for each pair.
-    fn count(&self, planes: usize, pairs: &[Pair]) -> Counts {
+    /// Only the planes that are `marked` are counted.
+    fn count(&self, planes: usize, pairs: &[Pair], marked: [bool; 4]) -> Counts {
         let tables = (1 + planes) * Rows::ALL.len();
         let mut counts = Counts(vec![0; tables + 4 * pairs.len()]);
         let (tables, of_pairs) = counts.0.split_at_mut(tables);
         let (totals, tables) = tables.split_at_mut(Rows::ALL.len());
-        if self.listed.count_ones() == self.len {
+        let is_full = self.listed.count_ones() == self.len;
+        if is_full {
             Rows::ALL.count_all(self.len, self.first, totals);
         } else {
             Rows::ALL.count(&self.listed, 0..self.len, self.first, totals);
         }
-        for (plane, table) in self.planes.iter().zip(tables.chunks_mut(Rows::ALL.len())) {
-            Rows::ALL.count(plane.expose(), 0..self.len, self.first, table);
+        for (plane, table) in
+            tables.chunks_mut(Rows::ALL.len()).enumerate().filter(|&(plane, _)| marked[plane])
+        {
+            Rows::ALL.count(self.planes[plane].expose(), 0..self.len, self.first, table);
         }
+        let ones =
+            Zeroizing::new(self.planes.each_ref().map(|plane| plane.expose().count_ones() as u32));
         let (listed, planes) =
             (self.listed.words(), self.planes.each_ref().map(|plane| plane.expose().words()));
         wide_counting(
@@ -130,7 +151,14 @@ impl Stretch {
                     pairs.iter().zip(of_pairs.as_chunks_mut().0)
                 {
                     let (earlier, later) = if lag < 0 { (other, plane) } else { (plane, other) };
-                    *counts = meet(planes[earlier], planes[later], listed, lag.unsigned_abs());
+                    let (distance, both) = (lag.unsigned_abs(), [planes[earlier], planes[later]]);
+                    if !(marked[plane] && marked[other]) {
+                        continue;
+                    } else if is_full && self.len == STRETCH {
+                        *counts = meet_all(both, [ones[earlier], ones[later]], distance);
+                    } else {
+                        *counts = meet(both[0], both[1], listed, distance);
+                    }
                     if lag < 0 {
                         counts.swap(1, 2);
                     }
@@ -172,6 +200,32 @@ fn meet(earlier: &[u64], later: &[u64], listed: &[u64], lag: usize) -> [u32; 4] 
     [0, 16, 32, 48].map(|shift| u32::from((sum >> shift) as u16))
 }
 
+/// As [`meet`] for a whole stretch that has every pulse, given the `ones` of the two planes.
+#[inline(always)]
+fn meet_all([earlier, later]: [&[u64]; 2], ones: [u32; 2], lag: usize) -> [u32; 4] {
+    const WORDS: usize = STRETCH / 64;
+    let [low, high] = black_box([&later[lag / 64..], &later[lag / 64 + 1..]]);
+    let (low, high, earlier, shift) = (&low[..WORDS], &high[..WORDS], &earlier[..WORDS], lag % 64);
+    let mut both = 0u64;
+    for at in 0..WORDS {
+        both += u64::from(
+            (earlier[at] & (low[at] >> shift | high[at] << 1 << (63 - shift))).count_ones(),
+        );
+    }
+    // The later plane's first pulses have no partner, and nor have the earlier one's last.
+    let two = |words: &[u64]| u128::from(words[0]) | u128::from(words[1]) << 64;
+    let alone = [
+        two(later).unbounded_shl(128 - lag as u32),
+        two(&earlier[WORDS - 2..]).unbounded_shr(128 - lag as u32),
+    ];
+    [
+        black_box(both) as u32,
+        ones[1] - alone[0].count_ones(),
+        ones[0] - alone[1].count_ones(),
+        (STRETCH - lag) as u32,
+    ]
+}
+
 impl Pair {
     fn describe(self) -> String {
         let Self { plane, other, lag } = self;
@@ -182,5 +236,23 @@ impl Pair {
             distance => format!("at a distance of {distance} in her pulses"),
         };
         format!("Alice's {} are grossly correlated with {with} {place}", NAMES[plane])
+    }
+}
+
+#[cfg(test)]
+#[test]
+fn the_short_cut_for_a_stretch_with_every_pulse_gives_the_same_counts() {
+    let mut rng = <rand_chacha::ChaCha8Rng as rand::SeedableRng>::seed_from_u64(1);
+    let padded = |bits: Bits| Bits::concat([&bits, &Bits::zeros(PADDING)].into_iter());
+    let [earlier, later] = [(); 2].map(|()| padded(Bits::random(STRETCH, &mut rng)));
+    let (listed, ones) = (
+        padded(std::iter::repeat_n(true, STRETCH).collect()),
+        [&earlier, &later].map(|bits| bits.count_ones() as u32),
+    );
+    for lag in 0..=MAX_LAG {
+        assert_eq!(
+            meet_all([earlier.words(), later.words()], ones, lag),
+            meet(earlier.words(), later.words(), listed.words(), lag)
+        );
     }
 }

@@ -1,8 +1,12 @@
 //! Correlation between sifted bits that are near each other.
 
+use std::hint::black_box;
+
+use zeroize::Zeroizing;
+
 use super::windows::{Counts, Doubt, Share, search};
 use crate::bits::Bits;
-use crate::simd::{wide, wide_counting};
+use crate::simd::{counts_vectors, wide, wide_counting};
 
 /// A longer stretch that is written twice is a repeat.
 pub(super) const MAX_LAG: usize = 128;
@@ -29,28 +33,92 @@ pub(super) fn correlated_lag(bits: &Bits) -> Option<usize> {
 /// The differences at each lag for the leaf that starts at word `first`, and then its length.
 fn count(bits: &Bits, first: usize) -> Counts {
     let words = &bits.words()[first..];
-    let word = |index: usize| words.get(index).copied().unwrap_or(0);
+    let mut leaf = Zeroizing::new([0; LEAF_WORDS + MAX_LAG / 64]);
+    leaf.iter_mut().zip(words).for_each(|(own, word)| *own = *word);
     let mut counts = Counts(vec![0; MAX_LAG + 1]);
+    if counts_vectors() {
+        differences(&leaf, &mut counts.0, |words| {
+            words.iter().map(|word| u64::from(word.count_ones())).sum()
+        });
+    } else {
+        differences(&leaf, &mut counts.0, ones_by_adders);
+    }
+    counts.0[MAX_LAG] = (bits.len() - 64 * first).min(64 * LEAF_WORDS) as u32;
+    counts
+}
+
+/// Each lane of a vector takes one lag.
+#[inline(always)]
+fn differences(
+    leaf: &[u64; LEAF_WORDS + MAX_LAG / 64],
+    counts: &mut [u32],
+    ones: impl Fn([u64; LEAF_WORDS]) -> u64,
+) {
     wide_counting(
         #[inline(always)]
         || {
-            for (skipped, counts) in counts.0.as_chunks_mut::<64>().0.iter_mut().enumerate() {
+            for (skipped, counts) in
+                counts.as_chunks_mut::<64>().0.iter_mut().enumerate().take(MAX_LAG / 64)
+            {
                 // Sums as wide as the words stay in vector registers.
                 let mut sums = [0u64; 64];
-                for index in 0..LEAF_WORDS {
-                    let own = word(index);
-                    let (low, high) = (word(index + skipped) >> 1, word(index + skipped + 1));
-                    for (shift, sum) in sums.iter_mut().enumerate() {
-                        let later = low >> shift | high << (63 - shift);
-                        *sum = sum.wrapping_add((own ^ later).count_ones().into());
+                for (shift, sum) in sums.iter_mut().enumerate() {
+                    let mut differing = [0; LEAF_WORDS];
+                    for (index, word) in differing.iter_mut().enumerate() {
+                        let later = leaf[index + skipped] >> 1 >> shift
+                            | leaf[index + skipped + 1] << (63 - shift);
+                        *word = leaf[index] ^ later;
                     }
+                    *sum = ones(differing);
                 }
-                for (count, sum) in counts.iter_mut().zip(sums) {
-                    *count = sum as u32;
+                for (count, sum) in counts.iter_mut().zip(black_box(&sums)) {
+                    *count = *sum as u32;
                 }
             }
         },
     );
-    counts.0[MAX_LAG] = (bits.len() - 64 * first).min(64 * LEAF_WORDS) as u32;
-    counts
+}
+
+/// Adds the words place by place, so that only the five digits of the sums have their ones counted.
+#[inline(always)]
+fn ones_by_adders(words: [u64; LEAF_WORDS]) -> u64 {
+    /// Gives the sum's digit, and leaves the carries in the first half.
+    #[inline(always)]
+    fn add<const PAIRS: usize>(words: &mut [u64; LEAF_WORDS]) -> u64 {
+        let mut digit = 0;
+        for pair in 0..PAIRS {
+            let (a, b) = (words[2 * pair], words[2 * pair + 1]);
+            (digit, words[pair]) = (digit ^ (a ^ b), a & b | digit & (a ^ b));
+        }
+        digit
+    }
+    let mut words = words;
+    let digits = [
+        add::<8>(&mut words),
+        add::<4>(&mut words),
+        add::<2>(&mut words),
+        add::<1>(&mut words),
+        words[0],
+    ];
+    digits.iter().rfold(0, |sum, digit| 2 * sum + u64::from(digit.count_ones()))
+}
+
+#[cfg(test)]
+#[test]
+fn a_leafs_counts_are_those_of_comparing_bit_by_bit() {
+    let bits =
+        Bits::random(1100, &mut <rand_chacha::ChaCha8Rng as rand::SeedableRng>::seed_from_u64(1));
+    let bit = |place: usize| place < bits.len() && bits.get(place);
+    for first in [0, LEAF_WORDS] {
+        let differing = |lag: usize| {
+            (64 * first..).take(64 * LEAF_WORDS).filter(|&at| bit(at) != bit(at + lag)).count()
+                as u32
+        };
+        assert!((1..=MAX_LAG).map(differing).eq(count(&bits, first).0[..MAX_LAG].iter().copied()));
+    }
+    assert_eq!(ones_by_adders([u64::MAX; LEAF_WORDS]), 1024);
+    assert_eq!(
+        ones_by_adders(*bits.words().first_chunk().unwrap()),
+        bits.count_ones_in(0..1024) as u64
+    );
 }

@@ -20,6 +20,7 @@ mod windows;
 
 use super::{Abort, Reason};
 use crate::bits::{Bits, SecretBits};
+use crate::cores;
 use crate::entropy::Entropy;
 pub(super) use bases::check as check_bases;
 pub(super) use bias::{Tally, warning_of_dropped, warnings};
@@ -32,6 +33,9 @@ pub(super) use times::Times;
 /// How many of a block's first pulses Alice examines, detected or not. Loss hides a repeating
 /// pattern from the sifted bits, and leaves too few vacuum pulses among them to judge.
 pub(super) const FIRST_PULSES: usize = 1 << 18;
+
+/// One search of so many bits is worth a thread.
+const THREAD_BITS: usize = 1 << 20;
 
 /// What Alice knows of her events beyond the sifted bits.
 pub(super) struct Unsifted {
@@ -52,8 +56,9 @@ pub(super) fn verdict(
 ) -> Result<Option<Abort>, Abort> {
     let _step = tracing::debug_span!("source health").entered();
     let blinding = [entropy.array()?, entropy.array()?].map(u64::from_le_bytes);
-    let mut strings = [sifted].into_iter().chain(unsifted.map(|unsifted| &unsifted.first_bits));
-    let repeats = strings.any(|bits| repeats::has_repeat(bits.expose(), blinding));
+    let strings = [sifted].into_iter().chain(unsifted.map(|unsifted| &unsifted.first_bits));
+    let has_repeat = || strings.clone().any(|bits| repeats::has_repeat(bits.expose(), blinding));
+    let (repeats, pattern) = findings(sifted.expose(), batch_starts, unsifted, &has_repeat);
     let biased = match unsifted {
         None => Tally::of_bits(sifted.expose()).gross_bias().map(|group| group.to_string()),
         Some(Unsifted { tallies, .. }) => {
@@ -68,14 +73,19 @@ pub(super) fn verdict(
             "Alice's bits repeat a long stretch of themselves, which random bits never do. Look for \
              a recorder that writes a buffer twice, or a pattern generator in place of a random one.",
         )),
-        (None, false) => pattern(sifted.expose(), batch_starts, unsifted)
+        (None, false) => pattern
             .map(|finding| not_random(&finding))
             .or_else(|| unsifted.and_then(wrong_probabilities)),
     })
 }
 
-/// A pattern by index comes first, since its distances are the device's own.
-fn pattern(bits: &Bits, batch_starts: &[usize], unsifted: Option<&Unsifted>) -> Option<String> {
+/// Whether there is a repeat, and any pattern. One by index comes first, since its distances are the device's own.
+fn findings(
+    bits: &Bits,
+    batch_starts: &[usize],
+    unsifted: Option<&Unsifted>,
+    has_repeat: &(dyn Fn() -> bool + Sync),
+) -> (bool, Option<String>) {
     let by_index = |unsifted: &Unsifted| {
         indexed::pattern(unsifted.pulses.batches(), bits.len(), unsifted.probabilities.is_some())
     };
@@ -92,10 +102,19 @@ fn pattern(bits: &Bits, batch_starts: &[usize], unsifted: Option<&Unsifted>) -> 
              when two data lines touch"
         )
     };
-    (unsifted.and_then(by_index))
-        .or_else(|| places::biased_period(bits, batch_starts).map(biased))
-        .or_else(|| lags::correlated_lag(bits).map(correlated))
-        .or_else(|| places::tied_period(bits).map(tied))
+    let searches: [&(dyn Fn() -> Option<String> + Sync); 5] = [
+        &|| unsifted.and_then(by_index),
+        &|| places::biased_period(bits, batch_starts).map(biased),
+        &|| lags::correlated_lag(bits).map(correlated),
+        &|| has_repeat().then(String::new),
+        &|| places::tied_period(bits).map(tied),
+    ];
+    let each = if cores::parts(bits.len(), THREAD_BITS) > 1 { 1 } else { searches.len() };
+    let mut found = cores::map(searches.chunks(each), |part| {
+        part.iter().map(|search| search()).collect::<Vec<_>>()
+    })
+    .concat();
+    (found.remove(3).is_some(), found.into_iter().flatten().next())
 }
 
 fn biased_at(what: &str, period: usize, unit: &str) -> String {

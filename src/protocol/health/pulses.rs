@@ -24,49 +24,39 @@ pub(in crate::protocol) struct Marks {
     key_basis: Basis,
     /// Each list with its batch's place in the block.
     lists: Vec<(usize, Zeroizing<Vec<u32>>)>,
-    /// The first index of the batch whose list is the last, while that list has room.
-    open: Option<u64>,
 }
 
 impl Marks {
     pub(in crate::protocol) fn new(key_basis: Basis) -> Self {
-        Self { key_basis, lists: Vec::new(), open: None }
+        Self { key_basis, lists: Vec::new() }
     }
 
-    /// Goes on to the next batch. Where a list has gaps, its first pulse says little of its start.
-    pub(in crate::protocol) fn begin(&mut self, place: usize, batch: &Events) {
-        self.close();
-        if batch.is_gapless() && self.lists.len() < MAX_FOR_BLOCK {
-            self.lists.push((place, Zeroizing::new(Vec::with_capacity(MARKS))));
-            self.open = Some(batch.first());
+    /// Notes the first test bits of a batch, given its pulses that Bob `detected` in the test basis.
+    /// Where a list has gaps, its first pulse says little of its start.
+    pub(in crate::protocol) fn note(
+        &mut self,
+        place: usize,
+        batch: &Events,
+        detected: impl Iterator<Item = (u64, Event)>,
+    ) {
+        if !batch.is_gapless() || self.lists.len() == MAX_FOR_BLOCK {
+            return;
         }
-    }
-
-    pub(in crate::protocol) fn has_room(&self) -> bool {
-        self.open.is_some()
-    }
-
-    /// Notes a detected pulse, if it is a test bit.
-    #[inline]
-    pub(in crate::protocol) fn note(&mut self, index: u64, pulse: Event, bobs: Basis) {
-        if let (Some(first), Some((_, list))) = (self.open, self.lists.last_mut())
-            && bobs != self.key_basis
-            && pulse.basis() == bobs
-        {
-            list.push(((index - first) as u32) << 1 | u32::from(pulse.bit()));
-            self.open = self.open.filter(|_| list.len() < MARKS);
+        let mut list = Zeroizing::new(Vec::with_capacity(MARKS));
+        let tested = detected.filter(|(_, pulse)| pulse.basis() != self.key_basis).take(MARKS);
+        list.extend(
+            tested.map(|(index, pulse)| {
+                ((index - batch.first()) as u32) << 1 | u32::from(pulse.bit())
+            }),
+        );
+        if list.len() >= AGREEING {
+            self.lists.push((place, list));
         }
-    }
-
-    fn close(&mut self) {
-        self.open = None;
-        self.lists.pop_if(|(_, list)| list.len() < AGREEING);
     }
 }
 
 impl Pulses {
-    pub(in crate::protocol) fn new(batches: Vec<Events>, mut marks: Marks) -> Self {
-        marks.close();
+    pub(in crate::protocol) fn new(batches: Vec<Events>, marks: Marks) -> Self {
         Self { batches, marks }
     }
 

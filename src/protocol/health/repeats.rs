@@ -6,7 +6,7 @@
 
 use zeroize::Zeroizing;
 
-use crate::bits::Bits;
+use crate::bits::{Bits, wipe};
 use crate::simd::prefetch;
 
 const WINDOW: usize = 128;
@@ -24,7 +24,7 @@ pub(super) fn has_repeat(bits: &Bits, blinding: [u64; 2]) -> bool {
     let filed = last / step + 1;
     // A sparse table is faster, and a block past the cache has more use for the memory.
     let slots = (filed * if filed < 1 << 20 { 4 } else { 2 }).next_power_of_two();
-    let mut table = Table { bits, blinding, step, slots: Zeroizing::new(vec![0; slots]) };
+    let mut table = Table { bits, blinding, step, slots: vec![0; slots] };
     table.finds_repeat(step, last, true) || table.finds_repeat(step - 1, last, false)
 }
 
@@ -42,7 +42,13 @@ struct Table<'a> {
     bits: &'a Bits,
     blinding: [u64; 2],
     step: usize,
-    slots: Zeroizing<Vec<u32>>,
+    slots: Vec<u32>,
+}
+
+impl Drop for Table<'_> {
+    fn drop(&mut self) {
+        wipe(&mut self.slots);
+    }
 }
 
 impl Table<'_> {

@@ -4,8 +4,7 @@
 
 use std::f64::consts::LN_2;
 
-use zeroize::Zeroize;
-
+use crate::bits::wipe;
 use crate::simd::wide;
 
 /// So many windows make the next longer one.
@@ -78,7 +77,7 @@ fn join(unfinished: Option<(Counts, usize)>, part: Counts) -> (Counts, usize) {
 
 impl Drop for Counts {
     fn drop(&mut self) {
-        self.0[..].zeroize();
+        wipe(&mut self.0);
     }
 }
 

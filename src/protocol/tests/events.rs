@@ -264,12 +264,13 @@ fn an_altered_sifting_message_gives_no_key() {
     let changes: [fn(&mut Wire); 8] = [
         |m| {
             if let Wire::Detections(d) = m {
-                d.gaps.pop();
+                d.masks.pop();
             }
         },
         |m| {
             if let Wire::Detections(d) = m {
-                d.gaps.splice(..1, [0xff; 8].into_iter().chain([0x7f]));
+                let count = 8 * d.bases.len();
+                (d.gaps, d.masks) = ([[0xff; 8].into(), vec![0x7f; count]].concat(), Vec::new());
             }
         },
         |m| {
@@ -347,5 +348,38 @@ fn wrong_probabilities_are_refused_if_alice_lists_every_pulse() {
     longer[1].pop();
     for rows in [detected, renumbered, longer] {
         assert!(distil(&sent, &rows)[0].key.is_some());
+    }
+}
+
+#[test]
+fn dense_detections_go_as_a_mask_and_a_mask_that_does_not_fit_is_refused() {
+    use crate::proto::{BlockMessage, Detections, block_message::Step};
+    use prost::Message;
+
+    let optics = link(Source::Qubit);
+    let rows = send(&optics, None, 60_000);
+    type Edit = fn(&mut Detections);
+    let edits: [(Edit, &str); 7] = [
+        (|sent| sent.masks[0].batch = 1, "agreed number"),
+        (|sent| sent.masks[0].pulses += 8, "agreed number"),
+        (|sent| sent.masks[0].first = u64::MAX - 9, "agreed number"),
+        (|sent| sent.masks[0].first += 99, "no such pulse"),
+        (|sent| sent.masks[0].bits = vec![0; sent.masks[0].bits.len()].into(), "agreed number"),
+        (|sent| sent.masks.push(sent.masks[0].clone()), "agreed number"),
+        (|sent| sent.gaps.push(0), "agreed number"),
+    ];
+    for (edit, hint) in edits {
+        let outcomes = distil_tapped(&optics, &rows, |sender, mut output| {
+            if let Output::Message(bytes) = &mut output
+                && let Some(Step::Detections(mut sent)) =
+                    BlockMessage::decode(&bytes[..]).unwrap().step
+            {
+                assert!(sent.gaps.is_empty() && sent.masks.len() == 1);
+                edit(&mut sent);
+                *bytes = BlockMessage { step: Some(Step::Detections(sent)) }.encode_to_vec();
+            }
+            vec![(sender.peer(), output)]
+        });
+        assert_refused(&outcomes, "peer", hint);
     }
 }

@@ -1,3 +1,4 @@
+mod cores;
 mod events;
 mod honest;
 mod rank;

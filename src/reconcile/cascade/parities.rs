@@ -11,11 +11,15 @@ use super::query::{
     self, CUTS, DIGEST_BITS, DIGEST_SLOT, Flags, GO_ON, HALVE, LEVELS, Names, SLOTS,
 };
 use super::window::{self, WINDOW_LEVEL};
-use crate::bits::{Bits, Builder};
+use crate::bits::{Bits, Builder, SecretBits};
+use crate::cores;
 use crate::reconcile::ReconcileError::{self, Malformed};
 use crate::reconcile::secret::reserve;
 use crate::reconcile::wire::Reader;
 use crate::reconcile::{MAX_REOPENINGS, Setup};
+
+/// So many answers are worth a thread.
+const THREAD_BITS: usize = 1 << 16;
 
 #[derive(Clone)]
 pub(in crate::reconcile) struct Parities {
@@ -92,16 +96,36 @@ impl Parities {
         query: &[u8],
         key: &Bits,
     ) -> Result<Bits, ReconcileError> {
-        let requests = self.read(query)?;
-        let (layout, frame_bits) = (&self.orders.layout, self.orders.frame_bits());
-        let words = self.words.get_or_insert_with(|| layout.shuffle(key));
-        let length = requests.iter().map(|(_, request)| request.answer_bits(frame_bits)).sum();
-        let mut answer = Builder::with_capacity(length);
-        for (index, request) in requests {
-            let (frame, words) = (&mut self.frames[index], &words[layout.words_of(index)]);
-            frame.evaluate(request, &self.orders, words, &mut answer);
-        }
-        Ok(answer.finish())
+        let (requests, orders) = (self.read(query)?, &*self.orders);
+        let (layout, frame_bits) = (&orders.layout, orders.frame_bits());
+        let words = &**self.words.get_or_insert_with(|| layout.shuffle(key));
+        let length = |requests: &[(usize, Request)]| {
+            requests.iter().map(|(_, request)| request.answer_bits(frame_bits)).sum::<usize>()
+        };
+        // A new pass takes work for each word of its frame, however few blocks it has.
+        let opened =
+            requests.iter().filter(|(_, request)| matches!(request, Request::Open { .. })).count();
+        let count = layout
+            .frames
+            .div_ceil(cores::parts(length(&requests) + 4 * layout.columns * opened, THREAD_BITS));
+        let parts = cores::map(
+            (0..).step_by(count).zip(self.frames.chunks_mut(count)),
+            |(first, frames)| {
+                let [start, end] = [first, first + count]
+                    .map(|frame| requests.partition_point(|request| request.0 < frame));
+                let mut answer = Builder::with_capacity(length(&requests[start..end]));
+                for (index, request) in &requests[start..end] {
+                    frames[index - first].evaluate(
+                        request,
+                        orders,
+                        &words[layout.words_of(*index)],
+                        &mut answer,
+                    );
+                }
+                SecretBits::from(answer.finish())
+            },
+        );
+        Ok(Bits::concat(parts.iter().map(SecretBits::expose)))
     }
 
     /// Each request with its frame, if the limits allow them all.
@@ -167,10 +191,16 @@ impl Frame {
         Ok(Request::Bisect(Step { pass, level, halves, joining, dropped }))
     }
 
-    fn evaluate(&mut self, request: Request, orders: &Orders, words: &[u64], answer: &mut Builder) {
+    fn evaluate(
+        &mut self,
+        request: &Request,
+        orders: &Orders,
+        words: &[u64],
+        answer: &mut Builder,
+    ) {
         let frame_bits = orders.frame_bits();
         self.leak += request.answer_bits(frame_bits);
-        match request {
+        match *request {
             Request::Open { level } => {
                 let sums = orders.of(self.passes.len()).running_sums(words, level);
                 let pass = Pass { sums, grid: level };
@@ -181,10 +211,10 @@ impl Frame {
                 self.passes[pass].disclose(query::middles(frame_bits, level), answer);
                 self.passes[pass].grid -= 1;
             }
-            Request::Cuts { pass, places } => {
+            Request::Cuts { pass, ref places } => {
                 self.passes[pass].disclose(places.starts(), answer);
             }
-            Request::Bisect(step) => self.wave.step(&step, &self.passes[step.pass], answer),
+            Request::Bisect(ref step) => self.wave.step(step, &self.passes[step.pass], answer),
             Request::Digest => {
                 let digest = orders.digest(self.digests, words);
                 answer.push_word(digest, DIGEST_BITS);

@@ -82,6 +82,16 @@ impl Writer {
         self.bytes.truncate(end);
     }
 
+    /// Adds the requests of later frames.
+    pub(super) fn append(&mut self, later: &Self) {
+        let mut rest = Reader(&later.bytes);
+        if let Ok(first_slot) = rest.number() {
+            put_number(&mut self.bytes, first_slot - self.next_slot);
+            self.bytes.extend_from_slice(rest.0);
+            self.next_slot = later.next_slot;
+        }
+    }
+
     fn slot(&mut self, slot: usize) {
         let slot = self.frame * SLOTS + slot;
         put_number(&mut self.bytes, slot - self.next_slot);

@@ -6,8 +6,12 @@ use super::pace::Pace;
 use super::pass::Answer;
 use super::query::Writer;
 use crate::bits::{Bits, SecretBits};
+use crate::cores;
 use crate::reconcile::estimate::Evidence;
 use crate::reconcile::{ReconcileError, Setup};
+
+/// The work that so many answers bring is worth a thread.
+const THREAD_BITS: usize = 1 << 12;
 
 pub(in crate::reconcile) struct Search {
     orders: Box<Orders>,
@@ -76,13 +80,16 @@ impl Search {
     /// parities say that they suit the key's own error rate. That costs no extra parity.
     fn weigh(&mut self, answer: &Bits) {
         let Some(mut evidence) = self.evidence.take() else { return };
-        let (mut answer, mut grid) = (Answer(answer, 0), 0);
-        for frame in &mut self.frames {
-            frame.absorb(&mut answer);
-            grid = frame.passes[0].grid;
-            let (odd, all) = frame.passes[0].odd_share();
-            evidence.observe(1 << grid, all, odd);
-        }
+        let count = self.frames.len().div_ceil(cores::parts(answer.len(), 8 * THREAD_BITS));
+        let shares = cores::map(cut(&mut self.frames, count, answer), |(_, frames, mut answer)| {
+            frames.iter_mut().fold((0, 0), |(odd, all), frame| {
+                frame.absorb(&mut answer);
+                let own = frame.passes[0].odd_share();
+                (odd + own.0, all + own.1)
+            })
+        });
+        let grid = self.frames[0].passes[0].grid;
+        shares.into_iter().for_each(|(odd, all)| evidence.observe(1 << grid, all, odd));
         // Parities that look random only bound the rate from below, so the pace errs high.
         let estimate = evidence.estimate();
         self.least_rate = estimate.least_rate;
@@ -96,21 +103,41 @@ impl Search {
 
     /// Each frame takes what it still waits for, and plans while it is in the cache.
     fn exchange(&mut self, answer: &Bits) -> Result<Vec<u8>, ReconcileError> {
-        let mut round = Round {
-            orders: &self.orders,
-            pace: self.pace,
-            sprint: self.pace.sprint(self.searches, self.leak),
-            query: Writer::default(),
-            searches: 0,
-        };
-        let (mut answer, mut answer_bits) = (Answer(answer, 0), 0);
-        for (index, frame) in self.frames.iter_mut().enumerate() {
-            frame.absorb(&mut answer);
-            round.query.frame = index;
-            frame.plan(&mut round)?;
-            answer_bits += frame.answer_bits();
+        let (orders, pace, sprint) =
+            (&*self.orders, self.pace, self.pace.sprint(self.searches, self.leak));
+        let count = self.frames.len().div_ceil(cores::parts(answer.len(), THREAD_BITS));
+        let parts =
+            cores::map(cut(&mut self.frames, count, answer), |(first, frames, mut answer)| {
+                let mut round =
+                    Round { orders, pace, sprint, query: Writer::default(), searches: 0 };
+                for (index, frame) in (first..).zip(frames) {
+                    frame.absorb(&mut answer);
+                    round.query.frame = index;
+                    frame.plan(&mut round)?;
+                }
+                Ok(round)
+            });
+        let mut query = Writer::default();
+        self.searches = 0;
+        for round in parts {
+            let round: Round = round?;
+            query.append(&round.query);
+            self.searches += round.searches;
         }
-        (self.searches, self.answer_bits) = (round.searches, answer_bits);
-        Ok(round.query.bytes)
+        self.answer_bits = self.frames.iter().map(Frame::answer_bits).sum();
+        Ok(query.bytes)
     }
+}
+
+/// Parts of `count` frames, each with the number of its first and with its answers.
+fn cut<'a>(
+    frames: &'a mut [Frame],
+    count: usize,
+    answer: &'a Bits,
+) -> impl Iterator<Item = (usize, &'a mut [Frame], Answer<'a>)> {
+    frames.chunks_mut(count).enumerate().scan(0, move |start, (part, frames)| {
+        let own = Answer(answer, *start);
+        *start += frames.iter().map(Frame::answer_bits).sum::<usize>();
+        Some((part * count, frames, own))
+    })
 }

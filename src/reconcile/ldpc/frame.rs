@@ -6,9 +6,10 @@ use std::sync::Arc;
 use zeroize::{DefaultIsZeroes, Zeroizing};
 
 use super::code::{Code, Edge};
-use super::decoder::{Buffers, Decoder, DecoderPath, Graph, Outcome, Pin};
+use super::decoder::{Decoder, DecoderPath, Graph, Outcome, Pin};
 use super::pace::Pace;
 use super::parities::{Account, MAX_CODES};
+use super::pool::Pool;
 use super::query::{DIGEST_BITS, Request};
 use crate::bits::{Bits, SecretBits};
 use crate::reconcile::ReconcileError;
@@ -51,7 +52,7 @@ pub(super) struct Round<'a> {
     /// The layers that a frame should have before it is decoded.
     wanted: usize,
     path: DecoderPath,
-    spare: &'a mut Vec<Buffers>,
+    pool: &'a Pool,
 }
 
 #[derive(Clone, Copy, PartialEq)]
@@ -74,12 +75,12 @@ impl<'a> Round<'a> {
         layout: &'a Layout,
         estimate: Estimate,
         path: DecoderPath,
-        spare: &'a mut Vec<Buffers>,
+        pool: &'a Pool,
     ) -> Self {
         let pace = Pace::new(estimate.rate, layout.key_bits);
         // Too few can be made up for, but too many cannot be given back.
         let wanted = pace.opening_layers(estimate.low_rate, layout.columns);
-        Self { layout, estimate, pace, wanted, path, spare }
+        Self { layout, estimate, pace, wanted, path, pool }
     }
 
     /// The code for about `layers` layers. Rounding to 7 binary digits lets blocks share codes.
@@ -159,13 +160,19 @@ impl Frame {
     }
 
     /// Works on an unsolved frame. Gives what it needs next, or `None` if it is now solved.
-    pub(super) fn advance(&mut self, round: &mut Round, is_pilot: bool) -> Option<Request> {
+    /// Unless it `keeps` its decoder's memory while it waits, it keeps only notes.
+    pub(super) fn advance(
+        &mut self,
+        round: &Round,
+        is_pilot: bool,
+        keeps: bool,
+    ) -> Option<Request> {
         let request = match self.state {
             State::Refuted => self.mend(),
             _ if !self.has_code() || (is_pilot && self.is_outgrown(round)) => {
                 self.open(round, is_pilot)
             }
-            _ => self.catch_up(round).or_else(|| self.decode(round))?,
+            _ => self.catch_up(round).or_else(|| self.decode(round, keeps))?,
         };
         let affordable = self.account.charged(&request, round.layout).is_ok();
         Some(if affordable { request } else { Request::Whole })
@@ -218,16 +225,30 @@ impl Frame {
         (missing * 18 > self.account.layers).then(|| self.more_layers(count))
     }
 
-    fn decode(&mut self, round: &mut Round) -> Option<Request> {
+    fn decode(&mut self, round: &Round, keeps: bool) -> Option<Request> {
         let mut decoder = self.decoder.take().unwrap_or_else(|| {
-            let mut layers: Vec<_> = self.syndromes.iter().flat_map(Syndrome::layers).collect();
-            let graph = Graph::new(round.layout.columns, &mut layers);
-            let buffers = round.spare.pop().unwrap_or_default();
-            Decoder::new(round.path, graph, round.estimate.rate, buffers)
+            let shape =
+                self.syndromes.iter().map(|own| (own.code.rows(), own.layers.len())).collect();
+            let build = || {
+                Graph::new(
+                    round.layout.columns,
+                    self.syndromes.iter().flat_map(Syndrome::edges).collect(),
+                )
+            };
+            let mut parities = Zeroizing::default();
+            self.syndromes.iter().for_each(|own| append(&mut parities, own.layers.iter().copied()));
+            Decoder::new(
+                round.path,
+                round.pool.graph(shape, build),
+                parities,
+                round.estimate.rate,
+                !keeps,
+            )
         });
+        decoder.take_up(|| round.pool.take());
         match decoder.run(&self.pins, round.pace.least_progress, &mut self.errors) {
             Outcome::Solved => {
-                round.spare.push(decoder.into_buffers());
+                round.pool.give_back(decoder.put_down());
                 self.judge(round.layout);
                 (!self.is_solved()).then(|| self.mend())
             }
@@ -236,9 +257,13 @@ impl Frame {
                 self.stalls += 1;
                 // So many bits cannot all be in real doubt, and checks then tell more.
                 if count * 8 > self.account.bits {
+                    round.pool.give_back(decoder.put_down());
                     return Some(self.more_layers(count.div_ceil(64)));
                 }
                 let places = decoder.least_reliable(count);
+                if !keeps {
+                    round.pool.give_back(decoder.put_down());
+                }
                 self.decoder = Some(decoder);
                 Some(self.bits_or_layers(places))
             }
@@ -295,9 +320,9 @@ impl Syndrome {
         }
     }
 
-    fn layers(&self) -> impl Iterator<Item = (impl Iterator<Item = Edge>, u64)> {
+    fn edges(&self) -> impl Iterator<Item = impl Iterator<Item = Edge>> {
         let known = self.layers.len();
-        (0..known).map(move |index| (self.code.layer(index, known), self.layers[index]))
+        (0..known).map(move |index| self.code.layer(index, known))
     }
 }
 

@@ -9,6 +9,7 @@ mod degrees;
 mod frame;
 mod pace;
 mod parities;
+mod pool;
 mod query;
 mod search;
 #[cfg(test)]

@@ -8,7 +8,8 @@ use zeroize::Zeroizing;
 
 use super::code::Code;
 use super::query::{self, DIGEST_BITS, Request};
-use crate::bits::{Bits, Builder};
+use crate::bits::{Bits, Builder, SecretBits};
+use crate::cores;
 use crate::reconcile::ReconcileError::{self, Malformed};
 use crate::reconcile::layout::{Layout, digest};
 use crate::reconcile::{MAX_REOPENINGS, Setup};
@@ -18,6 +19,9 @@ pub(super) const MAX_CODES: usize = 4;
 
 /// How many codes one query may cause to be built: one for the pilot frame, one for the others.
 const MAX_NEW_CODES: usize = 2;
+
+/// So many answers are worth a thread.
+const THREAD_BITS: usize = 1 << 18;
 
 #[derive(Clone)]
 pub(in crate::reconcile) struct Parities {
@@ -74,13 +78,27 @@ impl Parities {
         self.codes.extend(new_codes.into_iter().map(|rows| Code::shared(layout.columns, rows)));
 
         let words = self.words.get_or_insert_with(|| Arc::new(layout.shuffle(key))).clone();
-        let mut answer = Builder::with_capacity(length);
         for (frame, request) in &query {
-            let account = self.accounts[*frame].charged(request, &layout)?;
-            self.accounts[*frame] = account;
-            self.evaluate(request, &account, &words[layout.words_of(*frame)], &mut answer);
+            self.accounts[*frame] = self.accounts[*frame].charged(request, &layout)?;
         }
-        Ok(answer.finish())
+        let parts = cores::map(
+            query.chunks(query.len().div_ceil(cores::parts(length, THREAD_BITS))),
+            |query| {
+                let mut answer = Builder::with_capacity(
+                    query.iter().map(|(_, request)| request.answer_bits(&layout)).sum(),
+                );
+                for (frame, request) in query {
+                    self.evaluate(
+                        request,
+                        &self.accounts[*frame],
+                        &words[layout.words_of(*frame)],
+                        &mut answer,
+                    );
+                }
+                SecretBits::from(answer.finish())
+            },
+        );
+        Ok(Bits::concat(parts.iter().map(SecretBits::expose)))
     }
 
     fn code(&self, rows: usize) -> Option<&Arc<Code>> {

@@ -1,10 +1,12 @@
 //! Bob's search for the error pattern of a block. It never sees a key, only parities of errors.
 
 use super::MAX_ROUND_TRIPS;
-use super::decoder::{Buffers, DecoderPath};
+use super::decoder::DecoderPath;
 use super::frame::{Frame, Round, VAGUE_SPREAD};
+use super::pool::Pool;
 use super::query::{self, Query, Request};
 use crate::bits::{Bits, SecretBits};
+use crate::cores;
 use crate::reconcile::estimate::Evidence;
 use crate::reconcile::layout::Layout;
 use crate::reconcile::{MAX_REOPENINGS, ReconcileError, Setup};
@@ -15,9 +17,9 @@ const LAST_CALL: usize = MAX_ROUND_TRIPS - 2 * MAX_REOPENINGS - 1;
 /// The other frames wait for all the pilot's rows while the estimate's spread is above this.
 const SETTLED_SPREAD: f64 = 0.03;
 
-/// A decoder takes about 7 bytes for each bit, so only a quarter of the frames, or this many, have
-/// one at a time.
-const MIN_IN_FLIGHT: usize = 12;
+/// A decoder takes about 7 bytes for each bit, so only this many frames keep theirs while they wait.
+/// The others keep notes, of under 2 bytes.
+const KEPT_DECODERS: usize = 12;
 
 pub(in crate::reconcile) struct Search {
     layout: Layout,
@@ -26,7 +28,7 @@ pub(in crate::reconcile) struct Search {
     pub(in crate::reconcile) least_rate: f64,
     open: Query,
     rounds: usize,
-    spare: Vec<Buffers>,
+    pool: Pool,
     pub(in crate::reconcile) path: DecoderPath,
 }
 
@@ -47,7 +49,7 @@ impl Search {
             least_rate: 0.0,
             open: Query::new(),
             rounds: 0,
-            spare: Vec::new(),
+            pool: Pool::default(),
             path: DecoderPath::fastest(),
         };
         search.plan();
@@ -94,25 +96,26 @@ impl Search {
         let pilot = &self.frames[0];
         let enough = if pilot.has_code() { VAGUE_SPREAD } else { SETTLED_SPREAD };
         let settled = pilot.is_solved() || (self.rounds > 0 && estimate.spread < enough);
-        let mut room = if settled { self.frames.len().div_ceil(4).max(MIN_IN_FLIGHT) } else { 1 };
-        let mut round = Round::new(&self.layout, estimate, self.path, &mut self.spare);
-        for (index, frame) in self.frames.iter_mut().enumerate() {
-            let request = if frame.is_solved() {
-                None
-            } else if self.rounds >= LAST_CALL || !self.layout.is_coded() {
-                Some(Request::Whole)
-            } else if room > 0 {
-                frame.advance(&mut round, index == 0)
-            } else {
-                None
+        let is_last_call = self.rounds >= LAST_CALL || !self.layout.is_coded();
+        let frames = self.frames.iter_mut().enumerate().filter(|(_, frame)| !frame.is_solved());
+        let mut frames: Vec<_> = frames.collect();
+        let round = Round::new(&self.layout, estimate, self.path, &self.pool);
+        let advance = |(index, frame): (usize, &mut Frame)| {
+            let request = match is_last_call {
+                true => Some(Request::Whole),
+                false => frame.advance(&round, index == 0, index < KEPT_DECODERS),
             };
-            if let Some(request) = request {
-                self.open.push((index, request));
-                room = room.saturating_sub(1);
-            }
+            Some((index, request?))
+        };
+        if !(settled || is_last_call) {
+            self.open.extend(frames.drain(..1).filter_map(advance));
+        }
+        // A pilot that has just been solved has settled the rate too.
+        if self.open.is_empty() {
+            self.open = cores::map(frames, advance).into_iter().flatten().collect();
         }
         if self.open.is_empty() {
-            self.spare.clear();
+            self.pool = Pool::default();
         }
     }
 }

@@ -119,9 +119,8 @@ fn old_pulses_are_known_by_the_test_basis_alone() {
                 packer.push(index, Event::new(bit, Basis::BOTH[usize::from(basis)], 0)).unwrap();
             }
             let batch = packer.finish(false, None).unwrap();
-            marks.begin(place, &batch);
             let detected = batch.iter().filter(|_| rng.random_bool(0.05));
-            detected.for_each(|(index, pulse)| marks.note(index, pulse, Basis::X));
+            marks.note(place, &batch, detected);
             batches.push(batch);
         }
         let none = Bits::default();

@@ -1,19 +1,16 @@
 //! The checks of one frame, in the form that the sweeps want.
 
-use zeroize::Zeroizing;
-
 use crate::reconcile::ldpc::code::Edge;
 
 /// A sweep fetches the data of the edge this far ahead. A frame outgrows the nearer caches.
 pub(super) const LOOKAHEAD: usize = 48;
 
-/// Layers of checks, and their parities.
+/// Layers of checks.
 ///
 /// A sweep leaves each column rotated as its last layer wanted it, which saves rotating it back.
 pub(in crate::reconcile::ldpc) struct Graph {
     visits: Vec<Visit>,
     degrees: Vec<usize>,
-    parities: Zeroizing<Vec<u64>>,
     /// Between sweeps, lane `i` of a column holds its bit `(i + rest) % 64`.
     pub(super) rests: Vec<u8>,
 }
@@ -33,12 +30,11 @@ impl Graph {
     /// The edges of each layer are in different columns.
     pub(in crate::reconcile::ldpc) fn new<L: Iterator<Item = Edge>>(
         columns: usize,
-        layers: &mut [(L, u64)],
+        layers: Vec<L>,
     ) -> Self {
-        let parities = Zeroizing::new(layers.iter().map(|layer| layer.1).collect());
-        let mut visits = Vec::with_capacity(layers.iter().map(|layer| layer.0.size_hint().0).sum());
+        let mut visits = Vec::with_capacity(layers.iter().map(|layer| layer.size_hint().0).sum());
         let (mut degrees, mut rests) = (Vec::with_capacity(layers.len()), vec![0; columns]);
-        for (edges, _) in layers {
+        for edges in layers {
             let start = visits.len();
             visits.extend(edges.map(|Edge { column, shift }| {
                 rests[usize::from(column)] = shift;
@@ -56,7 +52,7 @@ impl Graph {
         for index in LOOKAHEAD..visits.len() {
             visits[index - LOOKAHEAD].ahead = visits[index].column;
         }
-        Self { visits, degrees, parities, rests }
+        Self { visits, degrees, rests }
     }
 
     pub(super) fn edges(&self) -> usize {
@@ -67,18 +63,18 @@ impl Graph {
         self.degrees.len() * 64
     }
 
-    pub(super) fn layers(&self) -> impl Iterator<Item = (&[Visit], u64)> {
+    pub(super) fn layers(&self) -> impl ExactSizeIterator<Item = &[Visit]> {
         let mut rest = &self.visits[..];
-        self.degrees.iter().zip(self.parities.iter()).map(move |(&degree, &parities)| {
+        self.degrees.iter().map(move |&degree| {
             let (visits, later) = rest.split_at(degree);
             rest = later;
-            (visits, parities)
+            visits
         })
     }
 
     /// `errors` has each column rotated to its rest.
-    pub(super) fn is_satisfied_by(&self, errors: &[u64]) -> bool {
-        self.layers().all(|(visits, parities)| {
+    pub(super) fn is_satisfied_by(&self, errors: &[u64], parities: &[u64]) -> bool {
+        self.layers().zip(parities).all(|(visits, &parities)| {
             let word = |v: &Visit| errors[usize::from(v.column)].rotate_right(v.from_rest.into());
             visits.iter().fold(parities, |sum, visit| sum ^ word(visit)) == 0
         })

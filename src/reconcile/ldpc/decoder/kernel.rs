@@ -11,7 +11,7 @@ use libm::{exp, log, log2, round, tanh};
 use zeroize::DefaultIsZeroes;
 
 use super::graph::LOOKAHEAD;
-use super::{Buffers, Graph};
+use super::{Buffers, Graph, Notes};
 use crate::simd::prefetch;
 
 /// The unit of beliefs and messages.
@@ -55,6 +55,15 @@ pub(super) trait Simd: Copy {
     fn lookup_short(self, table: &Lanes, index: Self::V) -> Self::V {
         self.lookup(table, index)
     }
+    /// One of those two, in a table that every edge needs.
+    #[inline(always)]
+    fn lookup_phi<const SHORT: bool>(self, table: &Phi, index: Self::V) -> Self::V {
+        if SHORT {
+            self.lookup_short(&table.singles, index)
+        } else {
+            self.lookup(&table.singles, index)
+        }
+    }
     fn xor(self, a: Self::V, b: Self::V) -> Self::V;
     fn and(self, a: Self::V, b: Self::V) -> Self::V;
     /// Wrapping.
@@ -91,6 +100,15 @@ pub(super) trait Kernel {
 /// Updates every layer once.
 pub(super) struct SweepLayers<'a> {
     pub(super) graph: &'a Graph,
+    pub(super) parities: &'a [u64],
+    pub(super) buffers: &'a mut Buffers,
+    pub(super) notes: Option<&'a mut Notes>,
+}
+
+/// Adds the messages of a noted sweep to beliefs that are all the same.
+pub(super) struct Recall<'a> {
+    pub(super) graph: &'a Graph,
+    pub(super) notes: &'a Notes,
     pub(super) buffers: &'a mut Buffers,
 }
 
@@ -116,11 +134,18 @@ pub(super) struct MarkBelow<'a> {
 }
 
 #[derive(Clone)]
+pub(super) struct Phi {
+    singles: Lanes,
+    /// For a CPU that cannot shuffle bytes: at 64 b + a, the entries for a and then for b.
+    pub(super) pairs: &'static [u16; 64 * 64],
+}
+
+#[derive(Clone)]
 struct Tables {
-    phi_high: Lanes,
-    phi_low: Lanes,
+    phi_high: Phi,
+    phi_low: Phi,
     /// Phi in whole high bytes, and strength by such a sum.
-    phi_narrow: Lanes,
+    phi_narrow: Phi,
     inverse_narrow: Lanes,
     /// Saturating.
     times_16: Lanes,
@@ -132,6 +157,12 @@ struct Tables {
 
 static TABLES: LazyLock<Tables> = LazyLock::new(|| {
     let table = |entry: &dyn Fn(usize) -> u8| Lanes(std::array::from_fn(entry));
+    let with_pairs = |entry: &dyn Fn(usize) -> u8| {
+        let singles = table(entry);
+        let pairs =
+            std::array::from_fn(|at| u16::from_le_bytes([singles.0[at % 64], singles.0[at / 64]]));
+        Phi { singles, pairs: Box::leak(Box::new(pairs)) }
+    };
     let phi = |x: f64| -log(tanh(x / 2.0));
     let nats = |steps: usize| steps as f64 / STEPS_PER_NAT;
     let units = |steps| round(phi(nats(steps)) * UNITS_PER_PHI).min(4095.0) as usize;
@@ -146,10 +177,10 @@ static TABLES: LazyLock<Tables> = LazyLock::new(|| {
     };
     let entropy = |p: f64| -p * log2(p) - (1.0 - p) * log2(1.0 - p);
     Tables {
-        phi_high: table(&|steps| (units(steps) / 16) as u8),
-        phi_low: table(&|steps| (units(steps) % 16) as u8),
+        phi_high: with_pairs(&|steps| (units(steps) / 16) as u8),
+        phi_low: with_pairs(&|steps| (units(steps) % 16) as u8),
         // Rounding mostly upwards makes up for the terms that vanish.
-        phi_narrow: table(&|steps| match steps {
+        phi_narrow: with_pairs(&|steps| match steps {
             ..NARROW_CERTAIN => ((units(steps) + 11) / 16).min(255) as u8,
             _ => 0,
         }),
@@ -166,24 +197,28 @@ impl Kernel for SweepLayers<'_> {
 
     #[inline(always)]
     fn run<S: Simd>(self, s: S) -> Sweep {
-        if self.graph.edges() * 64 >= WIDE_CHECK * self.graph.checks() {
-            self.sweep::<S, true>(s)
-        } else {
-            self.sweep::<S, false>(s)
+        match (self.graph.edges() * 64 >= WIDE_CHECK * self.graph.checks(), self.notes.is_some()) {
+            (true, true) => self.sweep::<S, true, true>(s),
+            (true, false) => self.sweep::<S, true, false>(s),
+            (false, true) => self.sweep::<S, false, true>(s),
+            (false, false) => self.sweep::<S, false, false>(s),
         }
     }
 }
 
 impl SweepLayers<'_> {
     #[inline(always)]
-    fn sweep<S: Simd, const WIDE: bool>(self, s: S) -> Sweep {
+    fn sweep<S: Simd, const WIDE: bool, const NOTES: bool>(self, s: S) -> Sweep {
         // A copy that no store can alias stays in registers.
         let tables = &TABLES.clone();
         let beliefs = &mut self.buffers.beliefs[..];
         let mut rest = &mut self.buffers.messages[..];
         let (mut odd_checks, mut doubt) = (0, s.splat(0));
         let (certain, limit) = (s.splat(63), s.splat(MAX_BELIEF));
-        for (visits, parities) in self.graph.layers() {
+        let (mut of_edges, of_layers) = self.notes.map_or((&mut [][..], &mut [][..]), |notes| {
+            (&mut notes.edges[..], &mut notes.layers[..])
+        });
+        for (layer, (visits, &parities)) in self.graph.layers().zip(self.parities).enumerate() {
             let (messages, later) = rest.split_at_mut(visits.len());
             rest = later;
 
@@ -211,6 +246,19 @@ impl SweepLayers<'_> {
             odd_checks += s.signs(signs).count_ones() as usize;
             doubt = s.tally(doubt, s.lookup(&tables.doubt, all));
 
+            if NOTES {
+                of_layers[layer] = [s.store(to_weakest), s.store(to_others)];
+                let (own, later) = of_edges.split_at_mut(visits.len());
+                of_edges = later;
+                for (note, input) in own.iter_mut().zip(&*messages) {
+                    let input = s.load(input);
+                    *note = [
+                        s.signs(input),
+                        s.signs(s.if_equal(s.abs(input), weakest, s.splat(255), s.splat(0))),
+                    ];
+                }
+            }
+
             // An even check strengthens its bits and an odd one weakens them. Where that would pass
             // the limit the message is cut, not the belief, so it can be taken back exactly.
             for (visit, message) in visits.iter().zip(messages) {
@@ -226,6 +274,29 @@ impl SweepLayers<'_> {
         }
         let doubt = s.store(doubt).0.as_chunks().0.iter().copied().map(u64::from_le_bytes).sum();
         Sweep { odd_checks, doubt }
+    }
+}
+
+impl Kernel for Recall<'_> {
+    type Output = ();
+
+    #[inline(always)]
+    fn run<S: Simd>(self, s: S) {
+        let (beliefs, limit) = (&mut self.buffers.beliefs[..], s.splat(MAX_BELIEF));
+        let mut edges = self.buffers.messages.iter_mut().zip(self.notes.edges.iter());
+        for (visits, [to_weakest, to_others]) in self.graph.layers().zip(self.notes.layers.iter()) {
+            let (to_others, change) =
+                (s.load(to_others), s.xor(s.load(to_weakest), s.load(to_others)));
+            for (visit, (message, &[negative, weakest])) in visits.iter().zip(&mut edges) {
+                let belief = s.rotate(s.load(&beliefs[usize::from(visit.column)]), visit.turn);
+                let gain = s.xor(to_others, s.and(change, s.spread(weakest)));
+                let gain = s.negate_where(s.xor(s.spread(negative), belief), gain);
+                let output =
+                    s.negate_where(belief, s.min_signed(gain, s.sub(limit, s.abs(belief))));
+                *message = s.store(output);
+                beliefs[usize::from(visit.column)] = s.store(s.add(belief, output));
+            }
+        }
     }
 }
 
@@ -265,11 +336,12 @@ impl<S: Simd, const WIDE: bool> PhiSum<S, WIDE> {
     #[inline(always)]
     fn add(&mut self, s: S, tables: &Tables, strength: S::V) {
         if !WIDE {
-            self.high = s.add_saturating(self.high, s.lookup_short(&tables.phi_narrow, strength));
+            self.high =
+                s.add_saturating(self.high, s.lookup_phi::<true>(&tables.phi_narrow, strength));
             return;
         }
-        self.high = s.add_saturating(self.high, s.lookup(&tables.phi_high, strength));
-        self.low = s.add(self.low, s.lookup(&tables.phi_low, strength));
+        self.high = s.add_saturating(self.high, s.lookup_phi::<false>(&tables.phi_high, strength));
+        self.low = s.add(self.low, s.lookup_phi::<false>(&tables.phi_low, strength));
     }
 
     #[inline(always)]

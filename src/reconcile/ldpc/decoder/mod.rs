@@ -14,20 +14,29 @@ mod tests;
 
 use std::hint::select_unpredictable;
 use std::mem::{replace, swap};
+use std::sync::Arc;
 
 use zeroize::{DefaultIsZeroes, Zeroizing};
 
 pub(super) use graph::Graph;
-use kernel::{Lanes, MAX_BELIEF, MarkBelow, MarkErrors, STEPS_PER_NAT, SweepLayers};
+use kernel::{Lanes, MAX_BELIEF, MarkBelow, MarkErrors, Recall, STEPS_PER_NAT, SweepLayers};
 
 /// Bounds the work that one answer can cause.
 const MAX_SWEEPS: usize = 100;
 
+/// After a sweep with less than this many times the least progress, the next may stall.
+const NEAR_STALL: f64 = 3.0;
+
 /// Keeps its beliefs between runs, so that it goes on from where it stalled.
 pub(super) struct Decoder {
     path: Path,
-    graph: Graph,
+    graph: Arc<Graph>,
+    /// Of each layer.
+    parities: Zeroizing<Vec<u64>>,
+    prior: u8,
+    /// Empty while it is put down.
     buffers: Buffers,
+    notes: Option<Notes>,
     /// How many of the pins the beliefs hold already.
     pinned: usize,
 }
@@ -39,6 +48,15 @@ pub(super) struct Buffers {
     beliefs: Zeroizing<Vec<Lanes>>,
     /// For each edge, what its checks last added to the beliefs.
     messages: Zeroizing<Vec<Lanes>>,
+}
+
+/// What the checks said in the latest sweep. That gives the messages and beliefs again, but for
+/// the order in which they met their limit.
+struct Notes {
+    /// For each edge: where its input was negative, and where it was the check's weakest.
+    edges: Zeroizing<Vec<[u64; 2]>>,
+    /// For each layer: its gain for the weakest input, and for the others.
+    layers: Zeroizing<Vec<[Lanes; 2]>>,
 }
 
 /// A bit of the error pattern that is known: its place, then its value in the lowest bit.
@@ -70,16 +88,56 @@ enum Path {
 }
 
 impl Decoder {
+    /// One that `takes_notes` can go on after it was put down.
     pub(super) fn new(
         path: DecoderPath,
-        graph: Graph,
+        graph: Arc<Graph>,
+        parities: Zeroizing<Vec<u64>>,
         error_rate: f64,
-        mut buffers: Buffers,
+        takes_notes: bool,
     ) -> Self {
         let prior = libm::log((1.0 - error_rate) / error_rate).clamp(0.5, 7.0) * STEPS_PER_NAT;
-        refill(&mut buffers.beliefs, graph.rests.len(), Lanes([libm::round(prior) as u8; 64]));
-        refill(&mut buffers.messages, graph.edges(), Lanes::default());
-        Self { path: path.0, graph, buffers, pinned: 0 }
+        let notes = takes_notes
+            .then(|| Notes { edges: Zeroizing::default(), layers: Zeroizing::default() });
+        Self {
+            path: path.0,
+            graph,
+            parities,
+            prior: libm::round(prior) as u8,
+            buffers: Buffers::default(),
+            notes,
+            pinned: 0,
+        }
+    }
+
+    /// Gives it memory to run in, unless it has some.
+    pub(super) fn take_up(&mut self, spare: impl FnOnce() -> Buffers) {
+        if !self.buffers.beliefs.is_empty() {
+            return;
+        }
+        let (graph, buffers) = (&*self.graph, &mut self.buffers);
+        (*buffers, self.pinned) = (spare(), 0);
+        refill(&mut buffers.beliefs, graph.rests.len(), Lanes([self.prior; 64]));
+        match &mut self.notes {
+            Some(notes) if !notes.layers.is_empty() => {
+                if buffers.messages.len() != graph.edges() {
+                    refill(&mut buffers.messages, graph.edges(), Lanes::default());
+                }
+                self.path.run(Recall { graph, notes, buffers });
+            }
+            notes => {
+                refill(&mut buffers.messages, graph.edges(), Lanes::default());
+                if let Some(Notes { edges, layers }) = notes {
+                    **edges = vec![[0; 2]; graph.edges()];
+                    **layers = vec![Default::default(); graph.layers().len()];
+                }
+            }
+        }
+    }
+
+    /// Gives up its memory.
+    pub(super) fn put_down(&mut self) -> Buffers {
+        std::mem::take(&mut self.buffers)
     }
 
     /// Sweeps until `errors` fits every check and pin, or a sweep removes less than the share
@@ -87,10 +145,16 @@ impl Decoder {
     pub(super) fn run(&mut self, pins: &[Pin], least_progress: f64, errors: &mut [u64]) -> Outcome {
         self.pin(&pins[self.pinned..]);
         self.pinned = pins.len();
-        let mut doubt = f64::MAX;
-        for _ in 0..MAX_SWEEPS {
-            let sweep =
-                self.path.run(SweepLayers { graph: &self.graph, buffers: &mut self.buffers });
+        let (mut doubt, mut may_be_last) = (f64::MAX, false);
+        for left in (0..MAX_SWEEPS).rev() {
+            let Self { graph, parities, buffers, notes, .. } = self;
+            let may_end = may_be_last || left == 0 || notes.is_none();
+            let sweep = self.path.run(SweepLayers {
+                graph,
+                parities,
+                buffers,
+                notes: notes.as_mut().filter(|_| may_end),
+            });
             // The count lags behind the beliefs, so the last sweep may still see some odd checks.
             if sweep.odd_checks <= self.graph.checks() / 64 + 16 && self.decide(errors) {
                 if pins.iter().all(|pin| pin.fits(errors)) {
@@ -99,9 +163,12 @@ impl Decoder {
                 self.pin(pins);
             }
             let now = sweep.doubt as f64 / (255 * self.graph.checks()) as f64;
-            if now >= replace(&mut doubt, now) * (1.0 - least_progress) {
+            let before = replace(&mut doubt, now);
+            if may_end && now >= before * (1.0 - least_progress) {
                 break;
             }
+            // Notes take time, and only the last sweep's are needed.
+            may_be_last = before == f64::MAX || now >= before * (1.0 - NEAR_STALL * least_progress);
         }
         Outcome::Stalled { doubt }
     }
@@ -138,14 +205,10 @@ impl Decoder {
         places
     }
 
-    pub(super) fn into_buffers(self) -> Buffers {
-        self.buffers
-    }
-
     /// Whether the likeliest pattern fits every check. Only then is it left in `errors`.
     fn decide(&self, errors: &mut [u64]) -> bool {
         self.path.run(MarkErrors { beliefs: &self.buffers.beliefs, marks: errors });
-        let fits = self.graph.is_satisfied_by(errors);
+        let fits = self.graph.is_satisfied_by(errors, &self.parities);
         if fits {
             for (word, &rest) in errors.iter_mut().zip(&self.graph.rests) {
                 *word = word.rotate_left(rest.into());

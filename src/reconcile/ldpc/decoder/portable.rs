@@ -1,8 +1,8 @@
 //! The lane operations in plain Rust: the definition that the other paths must match.
 
-use std::array::from_fn;
+use std::hint::black_box;
 
-use super::kernel::{Lanes, Simd};
+use super::kernel::{Lanes, Phi, Simd};
 
 #[derive(Clone, Copy)]
 pub(super) struct Portable;
@@ -76,6 +76,24 @@ impl Simd for Portable {
     }
 
     #[inline(always)]
+    fn lookup_phi<const SHORT: bool>(self, table: &Phi, index: V) -> V {
+        let mut places = [0; 32];
+        for (place, pair) in places.iter_mut().zip(index.as_chunks().0) {
+            let pair = u16::from_le_bytes(*pair);
+            *place = pair & 63 | pair >> 2 & 0xfc0;
+        }
+        let mut out = [0; 64];
+        // A length that the compiler cannot see keeps it from moving each entry through a vector.
+        let places: &[[u16; 8]] = black_box(places.as_chunks().0);
+        for (out, places) in out.as_chunks_mut::<16>().0.iter_mut().zip(places) {
+            for (out, &place) in out.as_chunks_mut().0.iter_mut().zip(places) {
+                *out = table.pairs[usize::from(place) % table.pairs.len()].to_le_bytes();
+            }
+        }
+        out
+    }
+
+    #[inline(always)]
     fn signs(self, v: V) -> u64 {
         let tops = |run: &[u8; 8]| {
             (u64::from_le_bytes(*run) & 0x8080_8080_8080_8080).wrapping_mul(0x0002_0408_1020_4081)
@@ -86,7 +104,12 @@ impl Simd for Portable {
 
     #[inline(always)]
     fn spread(self, bits: u64) -> V {
-        from_fn(|lane| ((bits >> lane) as u8 & 1).wrapping_neg())
+        let mut own = [0; 64];
+        for (run, byte) in own.as_chunks_mut().0.iter_mut().zip(bits.to_le_bytes()) {
+            *run =
+                ((u64::from(byte) * 0x0101_0101_0101_0101) & 0x8040_2010_0804_0201).to_le_bytes();
+        }
+        self.if_equal(own, self.splat(0), self.splat(0), self.splat(255))
     }
 
     #[inline(always)]

@@ -16,17 +16,24 @@ fn simd_paths() -> Vec<Path> {
 }
 
 /// Everything that a decoder shows while it is fed its least reliable bits until it is done.
-fn history(path: Path, columns: usize, rows: usize, rate: f64) -> Vec<(Outcome, Vec<Lanes>)> {
+fn history(
+    path: Path,
+    columns: usize,
+    rows: usize,
+    rate: f64,
+    keeps: bool,
+) -> Vec<(Outcome, Vec<Lanes>)> {
     let mut draws = Draws::new([3; 32], rows as u64);
     let mut bit = || u64::from((draws.below(1 << 20) as f64) < rate * f64::from(1 << 20));
     let errors: Vec<u64> = (0..columns).map(|_| (0..64).fold(0, |w, _| w << 1 | bit())).collect();
     let code = Code::shared(columns, rows);
-    let layer = |row| (code.layer(row, rows), code.parities(row, &errors));
-    let graph = Graph::new(columns, &mut (0..rows).map(layer).collect::<Vec<_>>());
-    let mut decoder = Decoder::new(DecoderPath(path), graph, rate, Buffers::default());
+    let parities = Zeroizing::new((0..rows).map(|row| code.parities(row, &errors)).collect());
+    let graph = Graph::new(columns, (0..rows).map(|row| code.layer(row, rows)).collect());
+    let mut decoder = Decoder::new(DecoderPath(path), graph.into(), parities, rate, !keeps);
 
     let (mut pins, mut found, mut history) = (Vec::new(), vec![0; columns], Vec::new());
     while history.len() < 100 {
+        decoder.take_up(Buffers::default);
         let outcome = decoder.run(&pins, 0.02, &mut found);
         let solved = outcome == Outcome::Solved;
         history.push((outcome, [&decoder.buffers.beliefs[..], &decoder.buffers.messages].concat()));
@@ -35,6 +42,9 @@ fn history(path: Path, columns: usize, rows: usize, rate: f64) -> Vec<(Outcome, 
         }
         for place in decoder.least_reliable(rows).into_iter().map(|place| place as usize) {
             pins.push(Pin::new(place, errors[place / 64] >> (place % 64) & 1 == 1));
+        }
+        if !keeps {
+            decoder.put_down();
         }
     }
     assert_eq!(found, errors);
@@ -45,10 +55,15 @@ fn history(path: Path, columns: usize, rows: usize, rate: f64) -> Vec<(Outcome, 
 fn every_path_decodes_alike_bit_for_bit() {
     let paths = simd_paths();
     for (columns, rows, rate) in [(9, 4, 0.05), (400, 12, 0.003), (300, 56, 0.03), (150, 70, 0.1)] {
-        let expected = history(Path::Portable, columns, rows, rate);
-        assert!(columns < 100 || expected.len() > 1, "the case should stall at least once");
-        for &path in &paths {
-            assert!(history(path, columns, rows, rate) == expected, "{columns} by {rows} differs");
+        for keeps in [true, false] {
+            let expected = history(Path::Portable, columns, rows, rate, keeps);
+            assert!(columns < 100 || expected.len() > 1, "the case should stall at least once");
+            for &path in &paths {
+                assert!(
+                    history(path, columns, rows, rate, keeps) == expected,
+                    "{columns} by {rows} differs"
+                );
+            }
         }
     }
 }
@@ -63,11 +78,16 @@ fn a_check_follows_the_tanh_rule_to_within_a_step_or_so() {
         let inputs: Vec<[i8; 64]> = (0..degree).map(|_| std::array::from_fn(&mut belief)).collect();
         let edges = (0..degree).map(|column| Edge { column: column as u16, shift: 0 });
         let parities = draws.word();
-        let graph = Graph::new(degree, &mut [(edges, parities)]);
+        let graph = Graph::new(degree, vec![edges]);
         let mut buffers = Buffers::default();
         buffers.beliefs.extend(inputs.iter().map(|lanes| Lanes(lanes.map(|lane| lane as u8))));
         buffers.messages.resize(degree, Lanes::default());
-        Path::Portable.run(SweepLayers { graph: &graph, buffers: &mut buffers });
+        Path::Portable.run(SweepLayers {
+            graph: &graph,
+            parities: &[parities],
+            buffers: &mut buffers,
+            notes: None,
+        });
 
         for lane in 0..64 {
             let inputs: Vec<_> = inputs.iter().map(|lanes| lanes[lane]).collect();

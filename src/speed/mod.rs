@@ -1,5 +1,7 @@
 //! Measures each stage's speed on this machine, and the sifted rate that it sustains.
 
+mod laser;
+
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
@@ -13,7 +15,8 @@ use crate::hash::Family;
 use crate::protocol::{self, Estimate, Plan, Report, Settings};
 use crate::reconcile::{DecoderPath, Reconciler, Setup, local};
 use crate::sim::SiftedChannel;
-use crate::{gf2, stages, sys};
+use crate::{cores, gf2, stages};
+pub(crate) use laser::{Laser, RECORD_RATE};
 
 /// Each measurement repeats until this has passed.
 const TIME_EACH: Duration = Duration::from_millis(400);
@@ -30,6 +33,7 @@ pub(crate) struct Results {
     pub(crate) sifted_mbit_per_second: f64,
     pub(crate) reconcilers: Vec<Run>,
     pub(crate) kernels: Vec<Speed>,
+    pub(crate) laser: Laser,
 }
 
 #[derive(Serialize)]
@@ -64,13 +68,14 @@ pub(crate) fn measure(block_bits: u64, estimate: Estimate) -> Result<Results, Sp
     Ok(Results {
         block_bits,
         error_rate: ERROR_RATE,
-        cores: sys::cores(),
+        cores: cores::count(),
         sifted_mbit_per_second: reconcilers
             .iter()
             .map(|run| run.sifted_mbit_per_second)
             .fold(0.0, f64::max),
         reconcilers,
         kernels: kernels(&sifted)?,
+        laser: laser::measure(block_bits)?,
     })
 }
 
@@ -107,14 +112,7 @@ fn run_blocks(
     let mut stages: Vec<Speed> = stages::totals().into_iter().map(stage).collect();
     stages.push(Speed { name: "whole block".into(), mbit_per_second: whole });
 
-    let sifted_mbit_per_second = std::thread::scope(|scope| {
-        let threads: Vec<_> =
-            (0..sys::cores()).map(|_| scope.spawn(|| speed(bits, block))).collect();
-        let joined = threads
-            .into_iter()
-            .map(|thread| thread.join().map_err(|_| SpeedError("a thread failed"))?);
-        joined.sum::<Result<f64, SpeedError>>()
-    })?;
+    let sifted_mbit_per_second = on_all_cores(|| speed(bits, block))?;
     let Report { efficiency, round_trips, key_bits, .. } = report;
     Ok(Run {
         name: reconciler.name(),
@@ -146,6 +144,17 @@ fn kernels(sifted: &[Bits; 2]) -> Result<Vec<Speed>, SpeedError> {
         });
     }
     Ok(speeds)
+}
+
+/// The sum of the speeds that a thread for each core measures.
+fn on_all_cores(measure: impl Fn() -> Result<f64, SpeedError> + Sync) -> Result<f64, SpeedError> {
+    std::thread::scope(|scope| {
+        let threads: Vec<_> = (0..cores::count()).map(|_| scope.spawn(&measure)).collect();
+        threads
+            .into_iter()
+            .map(|thread| thread.join().map_err(|_| SpeedError("a thread failed"))?)
+            .sum()
+    })
 }
 
 /// Mbit a second of `work`, which handles `bits` each time.

@@ -1,0 +1,83 @@
+//! What this machine sustains of a laser link like the one that holds the record, arXiv 2307.02364.
+
+use std::sync::Arc;
+
+use serde::Serialize;
+
+use super::{SpeedError, speed};
+use crate::cores;
+use crate::entropy::{Entropy, System};
+use crate::events::{Basis, Form, Raw, Unpacker};
+use crate::length::whole::Devices;
+use crate::protocol::{self, Estimate, Plan, Report, Settings, Source};
+use crate::reconcile::Reconciler;
+use crate::sim::{Optics, Simulation};
+
+/// In Mbit of key a second.
+pub(crate) const RECORD_RATE: f64 = 115.8;
+
+/// Fewer pulses would give no key, and more would take long to simulate.
+const PULSES: [u64; 2] = [1 << 24, 1 << 26];
+
+/// All cores together, doing both sides' work.
+#[derive(Serialize)]
+pub(crate) struct Laser {
+    pub(crate) block_pulses: u64,
+    pub(crate) pulses_per_second: f64,
+    pub(crate) detections_per_second: f64,
+    pub(crate) key_mbit_per_second: f64,
+    pub(crate) cores_for_record_link: f64,
+}
+
+/// A block has about `block_bits` detections, and the estimate `whole`. It is timed from the bit planes that ingest takes.
+pub(super) fn measure(block_bits: u64) -> Result<Laser, SpeedError> {
+    let failed = || SpeedError("the simulated laser gave no key");
+    let source = Source::new("decoy", &[0.54, 0.13], &[0.88, 0.12]).map_err(|_| failed())?;
+    let optics = Optics {
+        source: source.clone(),
+        key_basis: Basis::Z,
+        key_basis_share: 0.9,
+        loss_db: 0.0,
+        detector_efficiency: 0.3,
+        dark_count: 0.0,
+        misalignment: 0.0061,
+        drift: Default::default(),
+        bursts: Default::default(),
+        flaws: Default::default(),
+    };
+    let block_pulses = (8 * block_bits).clamp(PULSES[0], PULSES[1]);
+    let devices = Devices { share: optics.x_share(), ..Devices::default() };
+    let sides = Simulation::new(optics, None, 1).batch(block_pulses).map_err(|_| failed())?;
+    let sides = sides.map(Raw::Events).map(|raw| (raw.to_packed(), raw.len()));
+    let settings = Settings {
+        source,
+        reconciler: Reconciler::Cascade,
+        estimate: Estimate::Whole,
+        devices,
+        ..Settings::default()
+    };
+    let plan = Plan { has_events: true, ..Plan::alone(settings, sides[1].1, 0) };
+    let entropy: Arc<dyn Entropy> = Arc::new(System);
+    let take = |side: usize| {
+        let mut unpacker = Unpacker::new(Form::Planes, Some(sides[side].1));
+        unpacker
+            .push(&sides[side].0)
+            .and_then(|()| unpacker.finish(side == 0, None))
+            .ok()
+            .map(Raw::Events)
+    };
+    let block = || {
+        let [alice, _] = protocol::local::run(plan.clone(), [take(0)?, take(1)?], &entropy).ok()?;
+        Some(alice.report).filter(Report::is_ok)
+    };
+    let key_bits = block().ok_or_else(failed)?.secret_bits as f64;
+    let blocks = 1e6 * super::on_all_cores(|| speed(1, block))?;
+    let key_mbit_per_second = blocks * key_bits / 1e6;
+    Ok(Laser {
+        block_pulses,
+        pulses_per_second: blocks * block_pulses as f64,
+        detections_per_second: blocks * sides[1].1 as f64,
+        key_mbit_per_second,
+        cores_for_record_link: cores::count() as f64 * RECORD_RATE / key_mbit_per_second,
+    })
+}
