@@ -14,8 +14,8 @@ pub(crate) struct Builder {
     expected: usize,
 }
 
-/// An expected length is believed up to this many times the bits that have come, or up to 4 MiB.
-const TRUST: usize = 32;
+/// An expected length is believed up to this many times the usual growth, or up to 4 MiB.
+const TRUST: usize = 4;
 const TRUSTED_BITS: usize = 1 << 25;
 
 impl Builder {

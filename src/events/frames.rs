@@ -138,25 +138,28 @@ impl Frames {
 }
 
 impl Events {
-    /// The length of what [`Self::pack`] gives.
+    /// The length of what [`Self::pack`] gives. The peer is told it before P1, so it depends on the indices alone.
     pub(crate) fn packed_len(&self) -> usize {
-        let (gaps, strings) = self.body();
-        self.header().len() + gaps.len() + strings.map(|bits| bits.len().div_ceil(8)).sum::<usize>()
+        let (places, plane) = (self.places(), self.places().len().div_ceil(8));
+        let mask = places.mask().map_or(0, |mask| mask.len().div_ceil(8));
+        self.header().len() + self.gaps().len() + mask + ORDER.len() * plane
     }
 
     /// Gives `sink` the events as one frame, or nothing if there are none. The pieces depend on the events alone.
     pub(crate) fn pack(&self, sink: &mut dyn FnMut(&[u8])) {
-        let (gaps, strings) = self.body();
         sink(&self.header());
-        sink(gaps);
-        strings.for_each(|bits| bits.pack(sink));
+        sink(self.gaps());
+        self.places().mask().into_iter().for_each(|mask| mask.pack(sink));
+        for plane in ORDER.map(|place| self.planes().by_code()[place]) {
+            match plane.is_empty() {
+                true => Bits::zeros(self.places().len()).pack(sink),
+                false => plane.pack(sink),
+            }
+        }
     }
 
     fn header(&self) -> Vec<u8> {
-        let (places, mut header) = (self.places(), Vec::new());
-        let levels =
-            LEVELS.into_iter().zip(&self.planes().levels).filter(|(_, level)| !level.is_empty());
-        let levels: u64 = levels.map(|(flag, _)| flag).sum();
+        let (places, levels, mut header) = (self.places(), LEVELS[0] | LEVELS[1], Vec::new());
         let numbers = match places.marks() {
             _ if places.len() == 0 => return header,
             Marks::All => [levels, places.first(), places.len() as u64],
@@ -167,14 +170,7 @@ impl Events {
         header
     }
 
-    fn body(&self) -> (&[u8], impl Iterator<Item = &Bits>) {
-        let gaps = if let Marks::Gaps(gaps) = self.places().marks() { &gaps[..] } else { &[] };
-        (
-            gaps,
-            self.places()
-                .mask()
-                .into_iter()
-                .chain(ORDER.map(|place| self.planes().by_code()[place])),
-        )
+    fn gaps(&self) -> &[u8] {
+        if let Marks::Gaps(gaps) = self.places().marks() { gaps } else { &[] }
     }
 }

@@ -107,7 +107,9 @@ fn the_packed_forms_are_the_documented_ones() {
     assert_eq!(listed(&unpack(&runs).unwrap()), events);
     assert_eq!(Event::new(true, Basis::X, 2).code(), 0b1110);
     assert_eq!(frames_of(pack(&events)), [11, 0, 4, 5, 0, 0, 0xac, 0x02, 0xa0, 0x70, 0x40, 0x20]);
-    assert_eq!(frames_of(pack(&events[..2])), [1, 5, 2, 0x80, 0x40, 0x40]);
+    assert_eq!(frames_of(pack(&events[..2])), [3, 5, 2, 0x80, 0x40, 0x40, 0]);
+    // The peer hears the length before P1, so a double click must not show in it.
+    assert_eq!(pack(&[(5, 0), (6, 0)]).packed_len(), pack(&events[..2]).packed_len());
     // Pulses 2 to 11, of which 3 and 10 were detected. Then eight with no detection, and pulse 21.
     let masked = [4, 2, 10, 0x40, 0x80, 0x80, 0x40, 4, 0, 8, 0, 0, 1, 1, 0x80, 0x80];
     assert_eq!(listed(&unpack_as(Form::Planes, &masked, 1).unwrap()), [(3, 8), (10, 4), (21, 12)]);

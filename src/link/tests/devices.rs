@@ -220,7 +220,7 @@ fn a_batch_never_runs_under_other_source_settings_than_it_was_taken_under() {
 
 #[test]
 fn the_limits_count_the_bytes_of_events() {
-    // A lone detection takes 2.25 bytes, so each batch takes 81,920 on Bob's disk.
+    // A lone detection takes 2.5 bytes, so each batch takes 90,112 on Bob's disk.
     let mut pair = Pair::with(1, 16, |policy| {
         (policy.max_queued_bytes, policy.block_bits) = (200_000, 30_000)
     });
@@ -229,10 +229,10 @@ fn the_limits_count_the_bytes_of_events() {
     };
     let taken =
         (1..=5).filter(|&number| offer(&mut pair, Bob, number, events(30_000, 200)).is_ok());
-    assert_eq!((taken.count(), pair.status(Bob).queued_bytes), (3, 3 * 81_920));
+    assert_eq!((taken.count(), pair.status(Bob).queued_bytes), (3, 3 * 90_112));
 
-    // Alice's 100,000 pulses take 25 kB, and as much again while she sifts.
-    for (limit, most) in [(1 << 30, 4), (200_000, 2), (1, 1)] {
+    // Alice's 100,000 pulses take 50 kB, and as much again while she sifts.
+    for (limit, most) in [(1 << 30, 4), (300_000, 2), (1, 1)] {
         let mut pair =
             Pair::with(1, 16, |policy| (policy.max_flight_bytes, policy.cores) = (limit, 8));
         for number in 1..=4 {

@@ -168,11 +168,12 @@ impl Store {
                 spent.extend(run.spans_of(key));
             }
         }
-        for (run, counts) in runs.iter().zip(struck) {
+        for (run, counts) in runs.iter_mut().zip(struck) {
             for (slave, count) in run.slaves().iter().zip(counts).filter(|&(_, count)| count > 0) {
                 self.count_uncollected(slave, -count)?;
             }
-            run.save(&self.ledger)?;
+            let moved = run.save_or_shrink(&self.ledger)?.into_iter().zip(0..);
+            self.held_places.extend(moved.map(|(id, key)| (id, (run.number, key))));
         }
         // Keys may be fetched in any order, and neighbours share the vault's cells.
         spent.sort_unstable_by_key(|span| (span.block, span.offset));

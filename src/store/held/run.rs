@@ -10,6 +10,9 @@ use crate::proto;
 use crate::store::ledger::{Ledger, unsigned};
 use crate::store::{Result, Span, StoreError};
 
+/// A run is written anew once only one key in so many is left.
+const SHRINKING: usize = 16;
+
 pub(super) struct Run {
     pub(super) number: i64,
     pub(super) keys: usize,
@@ -66,6 +69,28 @@ impl Run {
 
     pub(super) fn add(&mut self, ledger: &Ledger, ids: &[Uuid]) -> Result<()> {
         self.number = ledger.count("SELECT max(number) FROM runs", ())? as i64 + 1;
+        self.save_with(ledger, ids)
+    }
+
+    /// Once few keys are left, forgets the others, so that one key cannot keep a long list of IDs on
+    /// the disk. Gives the IDs that then have new places.
+    pub(super) fn save_or_shrink(&mut self, ledger: &Ledger) -> Result<Vec<Uuid>> {
+        let most = self.keys / SHRINKING;
+        let may_be_few = self.waiting.count_ones() <= most * self.slaves().len();
+        let kept: Vec<_> = (0..self.keys).take_while(|_| may_be_few).filter(|&key| self.is_awaited(key)).collect();
+        if !(1..=most).contains(&kept.len()) {
+            return self.save(ledger).map(|()| Vec::new());
+        }
+        let (all, slaves) = (self.ids(ledger)?, 0..self.slaves().len());
+        let waiting = kept.iter().flat_map(|&key| slaves.clone().map(move |slave| (key, slave)));
+        let waiting = waiting.map(|(key, slave)| self.awaits(key, slave)).collect();
+        let spans = Span::joined(kept.iter().flat_map(|&key| self.spans_of(key)));
+        (self.keys, self.waiting, self.spans) = (kept.len(), waiting, spans);
+        let ids: Vec<_> = kept.into_iter().map(|key| all[key]).collect();
+        self.save_with(ledger, &ids).map(|()| ids)
+    }
+
+    fn save_with(&self, ledger: &Ledger, ids: &[Uuid]) -> Result<()> {
         let ids: Vec<u8> = ids.iter().flat_map(|id| id.into_bytes()).collect();
         let row = (self.number, &ids, checksum(&[self.number as u64], &[&ids]));
         ledger.change("REPLACE INTO run_ids VALUES (?, ?, ?)", row)?;
@@ -73,7 +98,7 @@ impl Run {
     }
 
     /// Writes its row, or removes its rows if nobody waits.
-    pub(super) fn save(&self, ledger: &Ledger) -> Result<()> {
+    fn save(&self, ledger: &Ledger) -> Result<()> {
         if self.waiting.count_ones() == 0 {
             ledger.change("DELETE FROM run_ids WHERE run = ?", [self.number])?;
             return ledger.change("DELETE FROM runs WHERE number = ?", [self.number]).map(drop);
