@@ -11,7 +11,7 @@ const FILES: [&str; 6] = ["block", "ingest", "keys", "peer", "report", "status"]
 /// Messages that carry secrets. They get a `Debug` that prints nothing of them.
 const SECRET: [&str; 2] = [".qdistill.v1.Key", ".qdistill.v1.SubmitRequest"];
 
-/// Messages that the commands print as JSON.
+/// Messages that the commands print as JSON. They are also those that the library makes public.
 const JSON: [&str; 7] = [
     ".qdistill.v1.BlockReport",
     ".qdistill.v1.Clocks",
@@ -30,8 +30,14 @@ fn main() -> Result<(), Box<dyn Error>> {
     fs::write(out.join("descriptors.bin"), descriptors.encode_to_vec())?;
     let has_grpc = env::var_os("CARGO_FEATURE_DAEMON").is_some();
     let mut config = tonic_prost_build::configure().build_client(has_grpc).build_server(has_grpc);
-    // Nobody reads the generated code, and indented comments in it would be run as examples.
-    config = config.disable_comments(["."]).skip_debug(SECRET);
+    // Nobody reads the comments of the others, and indented ones would be run as examples.
+    let names = descriptors.file.iter().flat_map(|file| {
+        let services = file.service.iter().map(|service| service.name());
+        services.chain(file.message_type.iter().map(|message| message.name()))
+    });
+    let private =
+        names.map(|name| format!(".qdistill.v1.{name}")).filter(|name| !JSON.contains(&&name[..]));
+    config = config.disable_comments(private).skip_debug(SECRET);
     // A greeting is rare and large, and would make every frame as large.
     config = config.boxed(".qdistill.v1.Frame.kind.hello");
     // These are long, and are passed on without a copy.
@@ -39,7 +45,7 @@ fn main() -> Result<(), Box<dyn Error>> {
         config = config.bytes(format!(".qdistill.v1.{field}"));
     }
     for name in JSON {
-        config = config.type_attribute(name, "#[derive(serde::Serialize)]");
+        config = config.type_attribute(name, "#[derive(serde::Serialize)] #[non_exhaustive]");
     }
     let unless_absent = r#"#[serde(skip_serializing_if = "Option::is_none")]"#;
     for field in [

@@ -7,7 +7,7 @@
 #[path = "../src/bits/mod.rs"]
 mod bits;
 #[allow(unused, reason = "the library's own module")]
-#[path = "../src/cores.rs"]
+#[path = "../src/cores/mod.rs"]
 mod cores;
 #[allow(unused, reason = "the library's own module")]
 #[path = "../src/length/mod.rs"]

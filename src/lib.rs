@@ -1,11 +1,16 @@
 //! Post-processing for quantum key distribution: from sifted bits to delivered secret keys.
 //!
-//! The library offers the parts that are useful by themselves: [`bits`], the privacy-amplification
-//! [`hash`] families with their [`audit`], the key-length [`bounds`], and small nested [`codes`].
-//! Daemons are run by the `qdistill` command and spoken to through the services in `proto/`.
+//! | To | Use |
+//! |---|---|
+//! | Make a key from both sides' data, on one machine | [`distill()`], with an [`Input`] for each side |
+//! | Run one side, over a transport of your own | [`party`] |
+//! | Correct errors, and count the leak | [`reconcile()`] |
+//! | Feed a daemon, or take its keys | `client` |
+//! | Hash, or compute a key length | [`hash`], [`bounds`] |
+//! | Study hash families and small codes | [`audit`], [`codes`] |
 //!
-//! The default `daemon` feature holds that command. Without it, the library builds without TLS, gRPC
-//! or SQLite.
+//! The default `daemon` feature holds `client` and the `qdistill` command. Without it, the library
+//! builds with no TLS, gRPC or SQLite.
 
 #![cfg_attr(
     not(feature = "daemon"),
@@ -17,6 +22,8 @@ pub mod bounds;
 mod chart;
 #[cfg(feature = "daemon")]
 mod cli;
+#[cfg(feature = "daemon")]
+pub mod client;
 mod cores;
 mod distill;
 mod entropy;
@@ -29,12 +36,14 @@ mod length;
 mod link;
 #[cfg(feature = "daemon")]
 mod node;
+pub mod party;
 mod plan;
 mod proto;
 mod protocol;
 mod reconcile;
 #[cfg(all(test, feature = "daemon"))]
 mod released;
+pub mod report;
 mod selftest;
 mod sim;
 mod simd;
@@ -50,7 +59,20 @@ mod timing;
 
 #[cfg(feature = "daemon")]
 pub use cli::run_command_line;
+pub use distill::{Distilled, Error, Event, Input, Key, Options, Reconciled, distill, reconcile};
+pub use events::Basis;
+pub use proto::BlockReport as Report;
+pub use protocol::{Estimate, Role};
+pub use reconcile::Reconciler;
 pub use theory::{audit, codes};
+
+/// For the package in `python/` alone, which is built from the same commit. It may change at any time.
+#[cfg(feature = "daemon")]
+#[doc(hidden)]
+pub mod embedded {
+    pub use crate::cli::embedded::{Answer, call, hash, read, stop_when};
+    pub use crate::cli::exit_code;
+}
 
 /// Entry points for the targets in `fuzz/`.
 #[cfg(all(fuzzing, feature = "daemon"))]

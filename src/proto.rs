@@ -2,7 +2,7 @@
 
 use std::fmt;
 
-pub(crate) use generated::*;
+pub use generated::*;
 
 #[allow(clippy::all, dead_code, missing_docs)]
 mod generated {

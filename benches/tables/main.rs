@@ -8,7 +8,7 @@
 mod bits;
 #[path = "../../src/chart/mod.rs"]
 mod chart;
-#[path = "../../src/cores.rs"]
+#[path = "../../src/cores/mod.rs"]
 mod cores;
 #[path = "../../src/entropy/mod.rs"]
 mod entropy;

@@ -3,7 +3,7 @@
 
 #[path = "../../src/bits/mod.rs"]
 mod bits;
-#[path = "../../src/cores.rs"]
+#[path = "../../src/cores/mod.rs"]
 mod cores;
 #[path = "../../src/events/mod.rs"]
 mod events;

@@ -3,6 +3,7 @@
 //! Outside the process (files, hex, the wire) the first bit is the top bit of the first byte.
 //! Inside, bit `i` is bit `i % 64` of word `i / 64`, which is the order that the kernels want.
 
+mod buffer;
 mod builder;
 mod secret;
 mod select;
@@ -20,6 +21,7 @@ use zeroize::Zeroize;
 
 use crate::simd::wide;
 
+pub(crate) use buffer::WipedVec;
 pub(crate) use builder::Builder;
 pub use secret::SecretBits;
 pub(crate) use wiped::{WipedBytes, wipe};

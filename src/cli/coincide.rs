@@ -7,8 +7,10 @@ use serde_json::json;
 use super::output::{grouped, listed, percent, table};
 use super::{Failure, Output, tags};
 use crate::chart::Chart;
+use crate::distill::Input;
 use crate::entropy::System;
 use crate::proto::Clocks;
+use crate::protocol::Settings;
 use crate::timing::{self, Alignment, DETECTORS, Seen, TimingError};
 
 const NOT_FOR_KEY: &str =
@@ -29,12 +31,18 @@ pub(super) struct Args {
 }
 
 pub(super) fn run(args: &Args, output: Output) -> Result<(), Failure> {
-    let [Some(alices), Some(bobs)] = args.tags.receivers(false)? else {
+    run_on([&args.alice_file, &args.bob_file].map(Input::file), args, output)
+}
+
+pub(super) fn run_on(mut inputs: [Input; 2], args: &Args, output: Output) -> Result<(), Failure> {
+    args.tags.describe(&mut inputs)?;
+    let receiver = |side: usize| inputs[side].receiver(&Settings::default());
+    let [Some(alices), Some(bobs)] = [receiver(0)?, receiver(1)?] else {
         return Err(Failure::usage(
             "--alice-channels and --bob-channels are needed, as in 1=Z0,2=Z1,3=X0,4=X1",
         ));
     };
-    let files = args.tags.open_both([&args.alice_file, &args.bob_file])?;
+    let files = Input::open_both(&inputs)?;
     let formats = files.each_ref().map(|tags| tags.format.name());
     let found = match timing::align(files, [&alices, &bobs], args.tags.window()?, &System) {
         Err(error @ TimingError::NoLock(_)) => {

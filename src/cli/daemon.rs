@@ -5,8 +5,8 @@ use std::path::PathBuf;
 use tokio::signal::unix::{Signal, SignalKind, signal};
 
 use super::Failure;
-use crate::node::client::{Client, ClientError};
-use crate::node::{Config, Kind, NodeError};
+use crate::client;
+use crate::node::{Config, NodeError};
 use crate::store::StoreError;
 
 #[derive(clap::Args)]
@@ -22,17 +22,13 @@ impl ConfigArg {
     }
 }
 
-/// Connects to the node as its application or its device, and makes one call.
-pub(super) fn call<T>(
-    config: &Config,
-    kind: Kind,
-    request: impl AsyncFnOnce(Client) -> Result<T, ClientError>,
-) -> Result<T, Failure> {
+/// Runs a client's calls.
+pub(super) fn call<T>(calls: impl Future<Output = Result<T, client::Error>>) -> Result<T, Failure> {
     let runtime = tokio::runtime::Builder::new_current_thread()
         .enable_all()
         .build()
         .map_err(Failure::failed)?;
-    Ok(runtime.block_on(async { request(Client::connect(config, kind).await?).await })?)
+    Ok(runtime.block_on(calls)?)
 }
 
 /// Runs daemons. Computation still under way when they have stopped is abandoned.
@@ -75,12 +71,15 @@ impl From<NodeError> for Failure {
     }
 }
 
-impl From<ClientError> for Failure {
-    fn from(error: ClientError) -> Self {
+impl From<client::Error> for Failure {
+    fn from(error: client::Error) -> Self {
         match error {
-            ClientError::Setup(error) => error.into(),
-            ClientError::Rejected(message) => Self::Usage(message),
-            ClientError::Failed(message) => Self::Failed(message),
+            client::Error::Rejected(message) | client::Error::NumberUsed(message) => {
+                Self::Usage(message)
+            }
+            client::Error::Unavailable(message) | client::Error::Failed(message) => {
+                Self::Failed(message)
+            }
         }
     }
 }

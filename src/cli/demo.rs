@@ -8,11 +8,10 @@ use serde_json::json;
 use super::daemon::{StopSignals, host};
 use super::output::grouped;
 use super::{Failure, Output};
+use crate::client::{Application, DeliveredKey, Device, Recorder, Request};
+use crate::distill::Input;
 use crate::entropy::{Entropy, System};
-use crate::events::{Form, Raw};
-use crate::node::client::Client;
-use crate::node::{Config, Kind, Node, setup};
-use crate::proto::{BatchHeader, FetchRequest, GetRequest, Key};
+use crate::node::{Config, Node, setup};
 use crate::protocol::Report;
 use crate::sim::SiftedChannel;
 use crate::store::DEFAULT_PADS;
@@ -30,8 +29,8 @@ pub(super) struct Args {
 
 struct Site {
     node: Node,
-    device: Client,
-    application: Client,
+    device: Device,
+    application: Application,
 }
 
 pub(super) fn run(args: &Args, output: Output) -> Result<(), Failure> {
@@ -66,11 +65,11 @@ async fn start_pair(folder: &Path) -> Result<[Site; 2], Failure> {
 async fn start(mut config: Config) -> Result<Site, Failure> {
     let node = Node::start(&config).await?;
     config.listen.grpc = node.addresses.grpc.clone();
-    let device = Client::connect(&config, Kind::Device).await?;
-    Ok(Site { node, device, application: Client::connect(&config, Kind::Application).await? })
+    let device = Device::of(&config, Recorder::of(&config, None)?).await?;
+    Ok(Site { node, device, application: Application::of(&config).await? })
 }
 
-async fn show(sites: &[Site; 2], output: Output) -> Result<(), Failure> {
+async fn show(sites: &[Site; 2], output: Output<'_>) -> Result<(), Failure> {
     let [alice, bob] = sites;
     output.narrate(&format!(
         "Alice ({}) and Bob ({}) are two daemons linked by mutual TLS.\n\
@@ -88,7 +87,8 @@ async fn show(sites: &[Site; 2], output: Output) -> Result<(), Failure> {
     }
 
     let [drawn, fetched] = take_key(sites, 256).await?;
-    let (id, alices, bobs) = (&drawn.key_id, hex::encode(&drawn.key), hex::encode(&fetched.key));
+    let (id, alices, bobs) =
+        (&drawn.id, hex::encode(drawn.key.expose()), hex::encode(fetched.key.expose()));
     output.narrate(&format!(
         "\nAn application takes key {id} at both ends:\n  Alice  {alices}\n  Bob    {bobs}\n\n\
          Now Eve intercepts every pulse and resends it:\n\n"
@@ -106,7 +106,7 @@ async fn show(sites: &[Site; 2], output: Output) -> Result<(), Failure> {
 }
 
 /// A block a second from a drifting channel, with a visit from Eve now and then.
-async fn watch(sites: &[Site; 2], output: Output) -> Result<(), Failure> {
+async fn watch(sites: &[Site; 2], output: Output<'_>) -> Result<(), Failure> {
     let page = |site: &Site| {
         site.node.addresses.metrics.map(|address| format!("http://{address}/")).unwrap_or_default()
     };
@@ -133,10 +133,9 @@ async fn watch(sites: &[Site; 2], output: Output) -> Result<(), Failure> {
 }
 
 /// Draws a key from Alice, and fetches it from Bob.
-async fn take_key([alice, bob]: &[Site; 2], size_bits: u32) -> Result<[Key; 2], Failure> {
-    let mut drawn = alice.application.get(GetRequest { size_bits, ..Default::default() }).await?;
-    let key_ids = drawn.iter().map(|key| key.key_id.clone()).collect();
-    let mut fetched = bob.application.fetch(FetchRequest { key_ids, ..Default::default() }).await?;
+async fn take_key([alice, bob]: &[Site; 2], size_bits: u32) -> Result<[DeliveredKey; 2], Failure> {
+    let mut drawn = alice.application.get(&Request::new().size_bits(size_bits)).await?;
+    let mut fetched = bob.application.fetch(drawn.iter().map(|key| &key.id), None).await?;
     match (drawn.pop(), fetched.pop()) {
         (Some(drawn), Some(fetched)) if drawn == fetched => Ok([drawn, fetched]),
         _ => Err(Failure::failed("the two ends did not get the same key")),
@@ -148,16 +147,13 @@ async fn distil(
     sites: &[Site; 2],
     number: u64,
     channel: SiftedChannel,
-    output: Output,
+    output: Output<'_>,
 ) -> Result<Report, Failure> {
     let seed = (&System as &dyn Entropy).array().map_err(Failure::failed)?;
-    let [alices, bobs] = channel.transmit(BLOCK_BITS, u64::from_le_bytes(seed)).map(Raw::from);
-    let header = BatchHeader { number, wait: true, ..Default::default() };
-    let submissions = (
-        sites[0].device.submit(header.clone(), &alices, Form::Runs),
-        sites[1].device.submit(header, &bobs, Form::Runs),
-    );
-    let (report, _) = tokio::try_join!(submissions.0, submissions.1)?;
+    let [alices, bobs] = channel.transmit(BLOCK_BITS, u64::from_le_bytes(seed)).map(Input::bits);
+    let [alice, bob] = sites.each_ref().map(|site| &site.device);
+    let (alices, bobs) = (alice.batch(number, alices)?, bob.batch(number, bobs)?);
+    let (report, _) = tokio::try_join!(alice.submit_and_wait(&alices), bob.submit_and_wait(&bobs))?;
     let report = report.ok_or_else(|| Failure::failed("the daemon sent no report"))?;
     output.narrate(&row([
         number.to_string(),

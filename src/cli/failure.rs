@@ -2,7 +2,8 @@
 
 use std::fmt::Display;
 use std::path::Path;
-use std::process::ExitCode;
+
+use crate::distill::Error;
 
 #[derive(Debug)]
 pub(super) enum Failure {
@@ -34,11 +35,20 @@ impl Failure {
         }
     }
 
-    pub(super) fn exit_code(&self) -> ExitCode {
-        ExitCode::from(match self {
+    pub(super) fn exit_code(&self) -> u8 {
+        match self {
             Self::Failed(_) => 1,
             Self::Usage(_) => 2,
             Self::NoKey => 3,
-        })
+        }
+    }
+}
+
+impl From<Error> for Failure {
+    fn from(error: Error) -> Self {
+        match error {
+            Error::Input(message) => Self::Usage(message),
+            Error::NoKey(_) | Error::Peer(_) | Error::System(_) => Self::failed(error),
+        }
     }
 }

@@ -2,7 +2,7 @@
 
 use super::daemon::{ConfigArg, call};
 use super::{Failure, Output};
-use crate::node::Kind;
+use crate::client::{Device, Recorder};
 
 #[derive(clap::Args)]
 pub(super) struct Args {
@@ -15,8 +15,9 @@ pub(super) struct Args {
 
 pub(super) fn run(args: &Args, output: Output) -> Result<(), Failure> {
     let config = args.config.load()?;
-    let link = &config.link(args.link.as_deref())?.name;
-    let batches = call(&config, Kind::Device, async |client| client.flush(link.clone()).await)?;
+    let recorder = Recorder::of(&config, args.link.as_deref())?;
+    let link = recorder.link.clone();
+    let batches = call(async { Device::of(&config, recorder).await?.flush().await })?;
     output.print(&serde_json::json!({ "link": link, "batches": batches }), || {
         format!("The queue of {link} was flushed. Batches erased: {batches}.\n")
     })

@@ -97,22 +97,21 @@ impl From<HashError> for Failure {
 }
 
 pub(super) fn run(args: &Args, output: Output) -> Result<(), Failure> {
-    let family = args.trevisan.apply(args.family)?;
-    let full_bits = family.seed_bits(args.input_bits, args.output_bits)?;
-    let seed_bits = if args.short_seed { SHORT_SEED_BITS } else { full_bits };
     if args.describe {
+        let (family, seed_bits) = args.family()?;
         return describe(args, family, seed_bits, output);
     }
-    let input =
-        operand("input", args.input.as_deref(), args.input_string.as_deref(), args.input_bits)?;
-    let mut seed = operand("seed", args.seed.as_deref(), args.seed_string.as_deref(), seed_bits)?;
+    let hash = args.hash(|seed_bits| {
+        Ok([
+            operand("input", args.input.as_deref(), args.input_string.as_deref(), args.input_bits)?,
+            operand("seed", args.seed.as_deref(), args.seed_string.as_deref(), seed_bits)?,
+        ])
+    })?;
     let mut document = serde_json::json!({ "output_bits": args.output_bits });
     if args.short_seed {
         tracing::warn!("the seed is expanded by ChaCha20: the output's secrecy is computational");
         document["security"] = "computational".into();
-        seed = expand_seed(seed.expose(), full_bits).into();
     }
-    let hash = family.hash(input.expose(), seed.expose(), args.output_bits)?;
     match &args.out {
         Some(path) => {
             let file = sys::private_file().read(false).create(true).truncate(true).open(path);
@@ -125,6 +124,29 @@ pub(super) fn run(args: &Args, output: Output) -> Result<(), Failure> {
             document["output"] = text.as_str().into();
             output.print(&document, || format!("{text}\n"))
         }
+    }
+}
+
+impl Args {
+    /// `operands` is told the seed's length, and gives the input and the seed.
+    pub(super) fn hash(
+        &self,
+        operands: impl FnOnce(usize) -> Result<[SecretBits; 2], Failure>,
+    ) -> Result<SecretBits, Failure> {
+        let (family, seed_bits) = self.family()?;
+        let [input, mut seed] = operands(seed_bits)?;
+        if self.short_seed {
+            seed = expand_seed(seed.expose(), family.seed_bits(self.input_bits, self.output_bits)?)
+                .into();
+        }
+        Ok(family.hash(input.expose(), seed.expose(), self.output_bits)?)
+    }
+
+    /// Also gives the length of the seed that is to be given.
+    fn family(&self) -> Result<(Family, usize), Failure> {
+        let family = self.trevisan.apply(self.family)?;
+        let full_bits = family.seed_bits(self.input_bits, self.output_bits)?;
+        Ok((family, if self.short_seed { SHORT_SEED_BITS } else { full_bits }))
     }
 }
 

@@ -6,10 +6,13 @@ use std::path::PathBuf;
 use serde_json::{Value, json};
 
 use super::output::Findings;
-use super::{Failure, Output, progress, tags};
+use super::progress::Progress;
+use super::{Failure, Output, tags};
+use crate::distill::Watcher;
 use crate::events::{LASER_WARNING, Raw, Side};
-use crate::input::tags::{Chunk, Tags};
-use crate::input::{self, BasisLabels, Columns, Format, Input, InputError, Reading};
+use crate::input::tags::{Chunk, Tag, Tags};
+use crate::input::{self, BasisLabels, Columns, Format, Input, InputError, Origin, Reading};
+use crate::protocol::Role;
 
 #[derive(clap::Args)]
 pub(super) struct Args {
@@ -28,33 +31,75 @@ pub(super) struct Args {
     tags: tags::FileArgs,
 }
 
+/// What a program wants of a file beside its findings.
+pub(super) trait Keeper {
+    fn keep_batch(&mut self, _raw: &Raw) {}
+    fn keep_tags(&mut self, _tags: &[Tag]) {}
+}
+
+impl Keeper for () {}
+
 pub(super) fn run(args: &Args, output: Output) -> Result<(), Failure> {
-    let reading = args.tags.reading()?;
-    let as_tags = || Tags::open(&args.file, &reading).and_then(of_tags);
-    let as_side = |sends, is_passive| {
-        let side = Side { sends, is_passive, ..Side::default() };
-        let reading = Reading {
-            format: args.format,
-            columns: args.columns.clone(),
-            basis_labels: args.basis_labels.clone(),
-            side,
+    output.print_findings(&args.examine(
+        &(&args.file).into(),
+        None,
+        &mut Progress::default(),
+        &mut (),
+    )?)
+}
+
+impl Args {
+    /// Unless its `role` is known, a file is tried as Alice's, as Bob's, and as time tags.
+    pub(super) fn examine(
+        &self,
+        origin: &Origin,
+        role: Option<Role>,
+        watcher: &mut dyn Watcher,
+        keeper: &mut dyn Keeper,
+    ) -> Result<Findings, Failure> {
+        let reading = self.tags.reading()?;
+        let as_tags =
+            |keeper: &mut dyn Keeper| of_tags(Tags::open(origin.clone(), &reading)?, keeper);
+        if self.tags.is_given() {
+            return as_tags(keeper).map_err(Failure::usage);
+        }
+        // A pipe can be read only once, and Bob's rules take more.
+        let senders: &[bool] = match role {
+            Some(role) => &[role == Role::Alice],
+            None if origin.lasts() => &[true, false],
+            None => &[false],
         };
-        input::read(&args.file, &reading, &mut progress::reading()).map(of_bits)
-    };
-    // A pipe can be read only once, and Bob's rules take more.
-    let findings = if args.tags.is_given() {
-        as_tags()
-    } else if !args.file.is_file() && !args.file.is_dir() {
-        as_side(false, false)
-    } else {
-        let as_bobs =
-            |_| as_side(false, false).or_else(|error| as_side(false, true).or(Err(error)));
-        as_side(true, false).or_else(as_bobs).or_else(|error| match as_tags() {
-            Err(_) if !error.is_of_tags() => Err(error),
-            findings => findings,
-        })
-    };
-    output.print_findings(&findings.map_err(Failure::usage)?)
+        let sides = senders.iter().flat_map(|&sends| {
+            [false, true].map(|is_passive| Side { sends, is_passive, ..Side::default() })
+        });
+        let mut errors = Vec::new();
+        for side in sides.take(if origin.lasts() { usize::MAX } else { 1 }) {
+            let (columns, basis_labels) = (self.columns.clone(), self.basis_labels.clone());
+            let reading = Reading { format: self.format, columns, basis_labels, side };
+            match input::read(origin.clone(), &reading, &mut |read, total| {
+                watcher.progress(read, total)
+            }) {
+                Ok(input) => {
+                    keeper.keep_batch(&input.raw);
+                    let is_table = !input.columns.is_empty();
+                    let mut findings = of_bits(input);
+                    findings.extend(
+                        is_table
+                            .then(|| ("read_as", if side.sends { "alice" } else { "bob" }.into())),
+                    );
+                    return Ok(findings);
+                }
+                Err(error) => errors.extend((!side.is_passive).then_some(error)),
+            }
+        }
+        let error = errors.pop().expect("one side at least was tried");
+        match origin.lasts().then(|| as_tags(keeper)) {
+            Some(findings) if findings.is_ok() || error.is_of_tags() => {
+                findings.map_err(Failure::usage)
+            }
+            _ => Err(Failure::usage(error)),
+        }
+    }
 }
 
 fn of_bits(input: Input) -> Findings {
@@ -90,11 +135,12 @@ fn of_bits(input: Input) -> Findings {
     findings
 }
 
-fn of_tags(mut tags: Tags) -> Result<Findings, InputError> {
+fn of_tags(mut tags: Tags, keeper: &mut dyn Keeper) -> Result<Findings, InputError> {
     let (mut chunk, mut channels) = (Chunk::default(), BTreeMap::<i16, u64>::new());
     let (mut ends, mut steps_back, mut goes_on) = (None, 0u64, true);
     while goes_on {
         goes_on = tags.read(&mut chunk)?;
+        keeper.keep_tags(&chunk.tags);
         for tag in chunk.tags.iter() {
             *channels.entry(tag.channel).or_default() += 1;
             let (first, last) = ends.unwrap_or((tag.time, tag.time));

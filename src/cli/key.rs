@@ -1,12 +1,13 @@
 //! `qdistill key get` and `key fetch`: takes keys from a daemon, as its application.
 
+use std::time::Duration;
+
 use base64::prelude::*;
 use serde_json::json;
 
 use super::daemon::{ConfigArg, call};
 use super::{Failure, Output};
-use crate::node::Kind;
-use crate::proto::{FetchRequest, GetRequest, Key};
+use crate::client::{Application, DeliveredKey, Request};
 
 #[derive(clap::Subcommand)]
 pub(super) enum Command {
@@ -42,32 +43,35 @@ pub(super) enum Command {
 
 pub(super) fn run(command: Command, output: Output) -> Result<(), Failure> {
     let keys = match command {
-        Command::Get { config, number, size, mut peers, wait } => {
-            let request = GetRequest {
-                peer_application: peers.pop().unwrap_or_default(),
-                additional_applications: peers,
-                number,
-                size_bits: size,
-                wait_ms: wait.saturating_mul(1000),
-            };
-            call(&config.load()?, Kind::Application, async |client| client.get(request).await)?
+        Command::Get { config, number, size, peers, wait } => {
+            let request = Request::new()
+                .number(number)
+                .size_bits(size)
+                .wait(Duration::from_secs(wait.into()));
+            let (config, request) = (
+                config.load()?,
+                peers.iter().rev().fold(request, |request, peer| request.peer(peer)),
+            );
+            call(async { Application::of(&config).await?.get(&request).await })?
         }
         Command::Fetch { config, key_ids, from } => {
-            let request = FetchRequest { peer_application: from.unwrap_or_default(), key_ids };
-            call(&config.load()?, Kind::Application, async |client| client.fetch(request).await)?
+            let config = config.load()?;
+            call(async { Application::of(&config).await?.fetch(key_ids, from.as_deref()).await })?
         }
     };
-    let encoded = |key: &Key| BASE64_STANDARD.encode(&key.key);
-    let entry = |key: &Key| {
-        let mut entry = json!({ "key_ID": key.key_id, "key": encoded(key) });
-        key.security.iter().for_each(|label| entry["security"] = json!(label));
+    let encoded = |key: &DeliveredKey| BASE64_STANDARD.encode(key.key.expose());
+    let entry = |key: &DeliveredKey| {
+        let mut entry = json!({ "key_ID": key.id, "key": encoded(key) });
+        if key.is_computational {
+            entry["security"] = json!("computational");
+        }
         entry
     };
     let entries: Vec<_> = keys.iter().map(entry).collect();
-    if keys.iter().any(|key| key.security.is_some()) {
+    if keys.iter().any(|key| key.is_computational) {
         tracing::warn!("key that was made with a short seed is only computationally secret");
     }
     output.print(&json!({ "keys": entries }), || {
-        keys.iter().map(|key| format!("{}  {}\n", key.key_id, encoded(key))).collect()
+        keys.iter().map(|key| format!("{}  {}\n", key.id, encoded(key))).collect()
     })
 }

@@ -8,6 +8,7 @@ mod coincide;
 mod daemon;
 mod demo;
 mod distill;
+pub(crate) mod embedded;
 mod estimate;
 mod failure;
 mod flush;
@@ -29,6 +30,7 @@ mod submit;
 mod tags;
 mod validate;
 
+use std::ffi::OsString;
 use std::io::Write;
 use std::path::PathBuf;
 use std::process::ExitCode;
@@ -113,15 +115,20 @@ enum Command {
 
 /// Runs the `qdistill` command on this process's arguments.
 pub fn run_command_line() -> ExitCode {
-    let Cli { command, json } = Cli::try_parse().unwrap_or_else(|error| {
-        if error.use_stderr() && std::env::args_os().any(|argument| argument == "--json") {
+    exit_code(&std::env::args_os().collect::<Vec<_>>()).into()
+}
+
+/// Runs the command on `arguments`, of which the first is its own name.
+pub fn exit_code(arguments: &[OsString]) -> u8 {
+    let Cli { command, json } = Cli::try_parse_from(arguments).unwrap_or_else(|error| {
+        if error.use_stderr() && arguments.iter().any(|argument| argument == "--json") {
             let document = serde_json::json!({ "error": error.to_string() });
             let _ = Output::new(true).print(&document, String::new);
         }
         error.exit()
     });
     let output = Output::new(json);
-    let Err(failure) = run(command, output) else { return ExitCode::SUCCESS };
+    let Err(failure) = run(command, output) else { return 0 };
     if let Some(message) = failure.message() {
         // With both streams closed, the exit code is all that can be said.
         let _ = writeln!(std::io::stderr(), "error: {message}");

@@ -1,5 +1,6 @@
 //! Standard output: one JSON document for a script, or a short table for a person.
 
+use std::cell::RefCell;
 use std::io::Write;
 use std::path::{Path, PathBuf};
 
@@ -9,16 +10,19 @@ use serde_json::{Map, Value};
 use super::Failure;
 
 #[derive(Clone, Copy)]
-pub(super) struct Output {
-    json: bool,
+pub(super) enum Output<'a> {
+    Text,
+    Json,
+    /// The document goes to a program that has called the command.
+    Kept(&'a RefCell<Value>),
 }
 
 /// Named results, in the order in which they are shown.
 pub(super) type Findings = Vec<(&'static str, Value)>;
 
-impl Output {
+impl Output<'_> {
     pub(super) fn new(json: bool) -> Self {
-        Self { json }
+        if json { Self::Json } else { Self::Text }
     }
 
     pub(super) fn print(
@@ -26,15 +30,19 @@ impl Output {
         document: &impl Serialize,
         text: impl FnOnce() -> String,
     ) -> Result<(), Failure> {
-        if self.json {
-            write(&(serde_json::to_string_pretty(document).map_err(Failure::failed)? + "\n"))
-        } else {
-            write(&text())
+        match self {
+            Self::Text => write(&text()),
+            Self::Json => {
+                write(&(serde_json::to_string_pretty(document).map_err(Failure::failed)? + "\n"))
+            }
+            Self::Kept(kept) => serde_json::to_value(document)
+                .map(|value| *kept.borrow_mut() = value)
+                .map_err(Failure::failed),
         }
     }
 
     pub(super) fn is_json(self) -> bool {
-        self.json
+        !matches!(self, Self::Text)
     }
 
     /// A JSON object, or a table with spaces in its names.
@@ -51,7 +59,7 @@ impl Output {
 
     /// Text that is only for a person.
     pub(super) fn narrate(self, text: &str) -> Result<(), Failure> {
-        if self.json { Ok(()) } else { write(text) }
+        if self.is_json() { Ok(()) } else { write(text) }
     }
 }
 

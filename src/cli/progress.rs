@@ -6,36 +6,40 @@ use std::path::Path;
 use indicatif::{ProgressBar, ProgressFinish, ProgressStyle};
 
 use super::output::grouped;
+use crate::distill::Watcher;
 use crate::events::{LASER_WARNING, Raw};
 use crate::input::Input;
 
 const LARGE_FILE_BYTES: u64 = 32 << 20;
 
-/// A callback for the readers, taking the bytes read and the total. It draws a bar for large files, on a terminal.
-pub(super) fn reading() -> impl FnMut(u64, u64) {
-    let mut bar = None;
-    move |read, total| {
+/// It draws a bar for large files, on a terminal.
+#[derive(Default)]
+pub(super) struct Progress(Option<ProgressBar>);
+
+impl Watcher for Progress {
+    fn progress(&mut self, read: u64, total: u64) {
         if total >= LARGE_FILE_BYTES {
-            let bar = bar.get_or_insert_with(new_bar);
+            let bar = self.0.get_or_insert_with(new_bar);
             bar.set_length(total);
             bar.set_position(read);
         }
     }
-}
 
-/// Says how a file was read, since a silent misread looks like a bad channel.
-pub(super) fn announce(file: &Path, input: &Input) {
-    let (file, size, format) = (file.display(), size(&input.raw), input.format);
-    // A closed standard error is no reason to lose a key.
-    let _ = writeln!(std::io::stderr(), "{file}: {size}, read as {format}");
-    // With --json nobody may read the report's warnings, and this one must be seen.
-    if input.warnings.iter().any(|warning| warning == LASER_WARNING) {
-        let _ = writeln!(std::io::stderr(), "warning: {LASER_WARNING}");
+    /// Says how a file was read, since a silent misread looks like a bad channel.
+    fn has_read(&mut self, file: &Path, input: &Input) {
+        self.0 = None;
+        let (file, size, format) = (file.display(), size(&input.raw), input.format);
+        // A closed standard error is no reason to lose a key.
+        let _ = writeln!(std::io::stderr(), "{file}: {size}, read as {format}");
+        // With --json nobody may read the report's warnings, and this one must be seen.
+        if input.warnings.iter().any(|warning| warning == LASER_WARNING) {
+            let _ = writeln!(std::io::stderr(), "warning: {LASER_WARNING}");
+        }
     }
 }
 
 /// A batch's length, with its unit.
-pub(super) fn size(raw: &Raw) -> String {
+fn size(raw: &Raw) -> String {
     let unit = if raw.shape().span.is_some() { "events" } else { "bits" };
     format!("{} {unit}", grouped(raw.len() as u64))
 }

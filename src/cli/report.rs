@@ -7,7 +7,7 @@ use crate::protocol::Report;
 
 type Rows = Vec<(&'static str, String)>;
 
-impl Output {
+impl Output<'_> {
     /// Prints a block's report, and fails with exit 3 if the block was aborted.
     pub(super) fn print_report(self, report: &Report) -> Result<(), Failure> {
         self.print(report, || table(&rows(report)))?;

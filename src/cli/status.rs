@@ -3,13 +3,14 @@
 use super::daemon::{ConfigArg, call};
 use super::output::{grouped, table};
 use super::{Failure, Output};
+use crate::client::Connection;
 use crate::node::Kind;
 use crate::proto::LinkStatus;
 
 pub(super) fn run(config: &ConfigArg, output: Output) -> Result<(), Failure> {
     let config = config.load()?;
     let kind = if config.client.application.is_some() { Kind::Application } else { Kind::Device };
-    let status = call(&config, kind, async |client| client.status().await)?;
+    let status = call(async { Connection::of(&config, kind).await?.status().await })?;
     let notices = status.notices.iter().map(|notice| format!("notice: {notice}\n"));
     output.print(&status, || {
         status.links.iter().map(describe).chain(notices).collect::<Vec<_>>().join("\n")

@@ -4,14 +4,11 @@ use std::path::PathBuf;
 
 use super::daemon::{ConfigArg, call};
 use super::output::grouped;
-use super::{Failure, Output, progress, tags};
-use crate::bits::WipedBytes;
-use crate::events::Form;
-use crate::input::tags::{Chunk, INGEST_BYTES};
-use crate::input::{self, BasisLabels, Columns, Format, Reading};
-use crate::node::{Kind, token_of};
-use crate::proto::{BatchHeader, TagsHeader};
-use crate::timing::Channels;
+use super::progress::Progress;
+use super::{Failure, Output, tags};
+use crate::client::{Device, Recorder};
+use crate::distill::Input;
+use crate::input::{BasisLabels, Columns, Format, Reading};
 
 #[derive(clap::Args)]
 pub(super) struct Args {
@@ -49,73 +46,30 @@ pub(super) struct Args {
 
 pub(super) fn run(args: &Args, output: Output) -> Result<(), Failure> {
     let config = args.config.load()?;
-    let link = config.link(args.link.as_deref())?;
-    let settings = link.settings().map_err(Failure::Usage)?;
-    let header = BatchHeader {
-        link: link.name.clone(),
-        number: args.batch,
-        wait: args.wait,
-        retry: args.retry,
-        token: args
-            .input
-            .metadata()
-            .ok()
-            .filter(|file| file.is_file())
-            .map_or(Vec::new(), |file| token_of(&file)),
-        source: Some(settings.source.to_wire()),
-        ..Default::default()
-    };
-    let (report, bits, size, warnings) = if args.channels.is_some() || link.has_channels() {
-        let channels = args.channels.clone().unwrap_or_default();
-        args.channels
-            .iter()
-            .try_for_each(|map| map.parse::<Channels>().map(drop))
-            .map_err(Failure::Usage)?;
-        let (records, gaps) = records(args)?;
-        let bits = (records.len() / INGEST_BYTES) as u64;
-        let header = BatchHeader { bits, tags: Some(TagsHeader { channels, gaps }), ..header };
-        let report = call(&config, Kind::Device, async |client| {
-            client.submit_packed(header, records).await
-        })?;
-        (report, bits, format!("{} tags", grouped(bits)), Vec::new())
-    } else {
-        let (columns, basis_labels) = (args.columns.clone(), args.basis_labels.clone());
-        let reading =
-            Reading { format: args.format, columns, basis_labels, side: settings.side(link.role) };
-        let input =
-            input::read(&args.input, &reading, &mut progress::reading()).map_err(Failure::usage)?;
-        progress::announce(&args.input, &input);
-        // A daemon that has yet to be upgraded takes only runs.
-        let form = if input.format == Format::Events { Form::Planes } else { Form::Runs };
-        let report = call(&config, Kind::Device, async |client| {
-            client.submit(header, &input.raw, form).await
-        })?;
-        (report, input.raw.len() as u64, progress::size(&input.raw), input.warnings)
-    };
-    if let Some(mut report) = report {
-        report.warn(warnings);
+    let recorder = Recorder::of(&config, args.link.as_deref())?;
+    let mut input = Input::file(&args.input);
+    let (columns, basis_labels) = (args.columns.clone(), args.basis_labels.clone());
+    input.reading = Reading { format: args.format, columns, basis_labels, ..Reading::default() };
+    input.tag_reading = args.tags.reading()?;
+    let input = args.channels.iter().fold(input, |input, map| input.channels(map));
+    let mut batch = recorder.batch(args.batch, input, &mut Progress::default())?;
+    batch.header.retry = args.retry;
+    if let Some(report) =
+        call(async { Device::of(&config, recorder).await?.send(&batch, args.wait).await })?
+    {
         return output.print_report(&report);
     }
+    let (header, warnings) = (&batch.header, batch.warnings());
+    let unit = match (&header.events, &header.tags) {
+        (None, None) => "bits",
+        (Some(_), _) => "events",
+        (_, Some(_)) => "tags",
+    };
+    let (bits, size) = (header.bits, format!("{} {unit}", grouped(header.bits)));
     let document = serde_json::json!({ "status": "queued", "batch": args.batch, "bits": bits, "warnings": warnings });
     output.print(&document, || {
         let warnings: String =
             warnings.iter().map(|warning| format!("warning: {warning}\n")).collect();
         format!("batch {} is queued: {size}\n{warnings}", args.batch)
     })
-}
-
-/// The file's tags in the form that ingest takes, and its gaps. The daemon makes the events.
-fn records(args: &Args) -> Result<(WipedBytes, u64), Failure> {
-    let (mut tags, mut chunk) = (args.tags.open(&args.input)?, Chunk::default());
-    let (mut records, mut goes_on) = (WipedBytes::default(), true);
-    while goes_on {
-        goes_on = tags.read(&mut chunk).map_err(Failure::usage)?;
-        chunk.tags.iter().for_each(|tag| records.push(&tag.to_ingest()));
-        if records.len() > u32::MAX as usize {
-            return Err(Failure::usage(
-                "a batch may have at most 429 million tags: split the file",
-            ));
-        }
-    }
-    Ok((records, chunk.gaps))
 }

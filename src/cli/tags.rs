@@ -1,10 +1,9 @@
 //! The options for time tags, which `coincide`, `distill`, `submit` and `inspect` share.
 
-use std::path::Path;
-
 use super::Failure;
-use crate::input::tags::{TagFormat, TagReading, Tags, TimeUnit};
-use crate::timing::{self, Channels, Detectors, Receiver};
+use crate::distill::Input;
+use crate::input::tags::{TagFormat, TagReading, TimeUnit};
+use crate::timing::{self, Channels};
 
 pub(super) const HEADING: &str = "For time tags";
 
@@ -85,45 +84,23 @@ impl FileArgs {
             reference_period: period.transpose().map_err(Failure::Usage)?,
         })
     }
-
-    pub(super) fn open(&self, path: &Path) -> Result<Tags<'static>, Failure> {
-        Tags::open(path, &self.reading()?).and_then(Tags::with_unit).map_err(Failure::usage)
-    }
 }
 
 impl Args {
-    /// Alice's and Bob's, where they have a channel map.
-    pub(super) fn receivers(&self, is_passive: bool) -> Result<[Option<Receiver>; 2], Failure> {
-        let receiver = |channels: &Option<Channels>, delays: &[f64]| {
-            let Some(channels) = channels.clone() else { return Ok(None) };
-            let detectors = Detectors::new(delays, self.dead_time_ns, self.time_step_ps);
-            detectors
-                .map(|detectors| Some(Receiver { channels, detectors, is_passive }))
-                .map_err(Failure::Usage)
-        };
-        Ok([
-            receiver(&self.alice_channels, &self.alice_delays_ns)?,
-            receiver(&self.bob_channels, &self.bob_delays_ns)?,
-        ])
+    /// Tells Alice's input and Bob's of their detectors.
+    pub(super) fn describe(&self, [alice, bob]: &mut [Input; 2]) -> Result<(), Failure> {
+        for (input, channels, delays) in [
+            (alice, &self.alice_channels, &self.alice_delays_ns),
+            (bob, &self.bob_channels, &self.bob_delays_ns),
+        ] {
+            (input.channels, input.delays_ns, input.tag_reading) =
+                (channels.clone(), delays.clone(), self.files.reading()?);
+            (input.dead_time_ns, input.time_step_ps) = (self.dead_time_ns, self.time_step_ps);
+        }
+        Ok(())
     }
 
     pub(super) fn window(&self) -> Result<Option<i64>, Failure> {
         timing::window_of(self.window_ns).map_err(Failure::Usage)
-    }
-
-    /// Alice's file and Bob's, which must not be the same.
-    pub(super) fn open_both(
-        &self,
-        [alices, bobs]: [&Path; 2],
-    ) -> Result<[Tags<'static>; 2], Failure> {
-        let maps = [&self.alice_channels, &self.bob_channels].map(Option::as_ref);
-        if crate::input::is_one_file(alices, bobs)
-            && maps[0].zip(maps[1]).is_some_and(|(hers, his)| hers.overlaps(his))
-        {
-            return Err(Failure::usage(
-                "both sides are the same channels of one file, so nothing could be measured",
-            ));
-        }
-        Ok([self.files.open(alices)?, self.files.open(bobs)?])
     }
 }

@@ -4,7 +4,7 @@ use std::fs::{self, File};
 use std::io::{self, Read};
 use std::path::{Path, PathBuf};
 
-use super::Distilled;
+use super::job::Finished;
 use crate::protocol::{Disclosure, DistilledKey, PublicRecord, Role};
 use crate::sys;
 
@@ -13,7 +13,7 @@ const TRANSCRIPT_START: &[u8] = b"{\"test_mask\":";
 
 /// Paths at which nothing of value lay when they were checked.
 pub(crate) struct Destination {
-    keys: [PathBuf; 2],
+    keys: Option<[PathBuf; 2]>,
     transcript: Option<PathBuf>,
 }
 
@@ -29,14 +29,19 @@ pub(crate) enum DestinationError {
 
 impl Destination {
     /// Refuses, before any work, to write over a key or over anything but an earlier transcript.
-    pub(crate) fn new(folder: &Path, transcript: Option<&Path>) -> Result<Self, DestinationError> {
-        let keys = Role::BOTH.map(|role| folder.join(format!("{}.key", role.name())));
-        if let Some(taken) = keys.iter().find(|path| path.symlink_metadata().is_ok()) {
+    pub(crate) fn new(
+        folder: Option<&Path>,
+        transcript: Option<&Path>,
+    ) -> Result<Self, DestinationError> {
+        let keys =
+            folder.map(|folder| Role::BOTH.map(|role| folder.join(format!("{}.key", role.name()))));
+        if let Some(taken) = keys.iter().flatten().find(|path| path.symlink_metadata().is_ok()) {
             return Err(DestinationError::KeyExists(taken.clone()));
         }
         if let Some(path) = transcript {
             let start = start_of(path).map_err(cannot_write(path))?;
-            if keys.iter().any(|key| key == path) || !TRANSCRIPT_START.starts_with(&start) {
+            if keys.iter().flatten().any(|key| key == path) || !TRANSCRIPT_START.starts_with(&start)
+            {
                 return Err(DestinationError::NotATranscript(path.into()));
             }
         }
@@ -44,25 +49,27 @@ impl Destination {
     }
 
     /// The keys' folder must exist by now.
-    pub(crate) fn write(&self, distilled: &Distilled) -> Result<(), DestinationError> {
+    pub(crate) fn write(&self, finished: &Finished) -> Result<(), DestinationError> {
         if let Some(path) = &self.transcript {
-            write_transcript(path, &distilled.record).map_err(cannot_write(path))?;
+            write_transcript(path, &finished.record).map_err(cannot_write(path))?;
         }
-        distilled.keys.as_ref().map_or(Ok(()), |keys| self.write_keys(keys))
+        self.keys
+            .as_ref()
+            .zip(finished.keys.as_ref())
+            .map_or(Ok(()), |(paths, keys)| write_keys(paths, keys))
     }
+}
 
-    /// Writes both keys or neither.
-    fn write_keys(&self, keys: &[DistilledKey; 2]) -> Result<(), DestinationError> {
-        let write = |side: usize| {
-            let path = &self.keys[side];
-            sys::write_new(path, keys[side].expose_key()).map_err(cannot_write(path))
-        };
-        write(0)?;
-        write(1).inspect_err(|_| {
-            // The write's error is the one to report.
-            let _ = sys::shred(&self.keys[0]);
-        })
-    }
+/// Writes both keys or neither.
+fn write_keys(paths: &[PathBuf; 2], keys: &[DistilledKey; 2]) -> Result<(), DestinationError> {
+    let write = |side: usize| {
+        sys::write_new(&paths[side], keys[side].expose_key()).map_err(cannot_write(&paths[side]))
+    };
+    write(0)?;
+    write(1).inspect_err(|_| {
+        // The write's error is the one to report.
+        let _ = sys::shred(&paths[0]);
+    })
 }
 
 fn start_of(path: &Path) -> io::Result<Vec<u8>> {

@@ -3,8 +3,8 @@
 
 use prost::encoding::encode_varint;
 
+use super::numbers::{Numbers, index_after};
 use super::places::Marks;
-use super::unpack::{Numbers, index_after};
 use super::{Events, Packer};
 use crate::bits::{Bits, SecretBits};
 

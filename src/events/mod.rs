@@ -3,6 +3,7 @@
 mod doubts;
 mod frames;
 mod list;
+mod numbers;
 mod pairing;
 mod places;
 mod planes;
@@ -38,10 +39,13 @@ pub(crate) enum Raw {
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(crate) struct Event(u8);
 
+/// One of the two bases of BB84.
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
-pub(crate) enum Basis {
+pub enum Basis {
+    /// The rectilinear basis, or the first.
     #[default]
     Z,
+    /// The diagonal basis, or the second.
     X,
 }
 

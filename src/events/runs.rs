@@ -3,7 +3,7 @@
 
 use prost::encoding::encode_varint;
 
-use super::unpack::{Numbers, index_after};
+use super::numbers::{Numbers, index_after};
 use super::{Events, Packer};
 use crate::bits::{MAX_BLOCK_BITS, WipedBytes};
 

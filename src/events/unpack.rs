@@ -3,7 +3,6 @@
 
 use super::frames::Frames;
 use super::list::MAX_PACKED_BYTES;
-use super::places::MAX_INDEX;
 use super::runs::Runs;
 use super::{Events, EventsError, Packer};
 use crate::bits::MAX_BLOCK_BITS;
@@ -27,13 +26,6 @@ pub(crate) struct Unpacker {
 enum Reader {
     Runs(Runs),
     Planes(Frames),
-}
-
-/// Reads `N` varints.
-pub(super) struct Numbers<const N: usize> {
-    values: [u64; N],
-    whole: usize,
-    shift: u32,
 }
 
 impl Unpacker {
@@ -85,43 +77,5 @@ impl Unpacker {
             }
             _ => self.packer.finish(has_intensities, rows),
         }
-    }
-}
-
-impl<const N: usize> Numbers<N> {
-    pub(super) fn new() -> Self {
-        Self { values: [0; N], whole: 0, shift: 0 }
-    }
-
-    /// Whether it has read nothing since it last gave its numbers.
-    pub(super) fn is_idle(&self) -> bool {
-        self.whole == 0 && self.shift == 0
-    }
-
-    /// `None` if the bytes end first.
-    #[inline]
-    pub(super) fn read(&mut self, bytes: &mut &[u8]) -> Result<Option<[u64; N]>, &'static str> {
-        while let Some(&byte) = bytes.split_off_first() {
-            if self.shift == 63 && byte > 1 {
-                return Err("a varint is too long");
-            }
-            self.values[self.whole] |= u64::from(byte & 0x7f) << self.shift;
-            (self.whole, self.shift) =
-                if byte < 0x80 { (self.whole + 1, 0) } else { (self.whole, self.shift + 7) };
-            if self.whole == N {
-                return Ok(Some(std::mem::replace(self, Self::new()).values));
-            }
-        }
-        Ok(None)
-    }
-}
-
-/// The index that lies `gap` after `next`, if `count` pulses from there on are possible.
-pub(super) fn index_after(next: u64, gap: u64, count: u64) -> Result<u64, &'static str> {
-    let first = next.saturating_add(gap);
-    if first.saturating_add(count) <= MAX_INDEX + 1 {
-        Ok(first)
-    } else {
-        Err("an index must be below 2^63 - 1")
     }
 }

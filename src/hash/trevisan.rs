@@ -96,6 +96,7 @@ impl Trevisan {
         let blocks = self.blocks(rows).into_iter().enumerate();
         let sets = blocks.flat_map(|(block, sets)| (0..sets).map(move |set| (block, set)));
         let seeds = sets.map(|(block, set)| {
+            crate::cores::checkpoint();
             let place = |point| (block * t + evaluate(set, point, t)) * t + point;
             (0..self.one_bit_seed_bits).map(|point| seed.get(place(point))).collect::<Bits>()
         });

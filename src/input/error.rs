@@ -145,6 +145,8 @@ pub(super) enum Cause {
          detection needs a bit, and a double click (`both`) is a detection"
     )]
     Detected,
+    #[error("the columns double_click and cross_click must hold 0, 1, true or false")]
+    ClickFlag,
     #[error(
         "gives the same bits as {}: both sides are {what}, so the test could not see Eve. Give \
          Alice's and Bob's own recordings",

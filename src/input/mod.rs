@@ -17,6 +17,7 @@ mod heading;
 mod hex;
 mod layout;
 mod npy;
+mod origin;
 mod pair;
 mod parsed;
 mod part;
@@ -29,7 +30,7 @@ mod tests;
 mod text;
 mod unpack;
 
-use std::fs::{self, File};
+use std::fs;
 use std::io::Read;
 use std::path::Path;
 
@@ -43,7 +44,8 @@ pub(crate) use events::write_events;
 use folder::Folder;
 pub(crate) use folder::epoch_of;
 pub(crate) use format::Format;
-pub(crate) use pair::{is_one_file, read_pair};
+pub(crate) use origin::Origin;
+pub(crate) use pair::read_pair;
 use parsed::Parsed;
 use part::Part;
 use stream::Meter;
@@ -82,13 +84,14 @@ pub(crate) struct Input {
 ///
 /// `progress` gets the bytes read and their total, which is 0 where a pipe leaves it unknown.
 pub(crate) fn read(
-    path: &Path,
+    origin: impl Into<Origin>,
     reading: &Reading,
     progress: &mut dyn FnMut(u64, u64),
 ) -> Result<Input, InputError> {
-    let source = Source::find(path, reading.format)?;
+    let origin = origin.into();
+    let (source, path) = (Source::find(&origin, reading.format)?, &origin.path);
     let mut meter = Meter::new(source.size(), progress);
-    let mut input = source.load(path, reading, &mut meter)?;
+    let mut input = source.load(&origin, reading, &mut meter)?;
     if input.table.as_ref().is_some_and(Table::has_hidden_index) {
         input.use_hidden_index();
     }
@@ -119,7 +122,13 @@ enum Source {
 }
 
 impl Source {
-    fn find(path: &Path, format: Option<Format>) -> Result<Self, InputError> {
+    fn find(
+        Origin { path, contents }: &Origin,
+        format: Option<Format>,
+    ) -> Result<Self, InputError> {
+        if let Some(contents) = contents {
+            return Ok(Self::File { size: contents.len() as u64 });
+        }
         let metadata = fs::metadata(path).map_err(|error| Cause::Io(error).at(path))?;
         match format {
             _ if metadata.is_file() => Ok(Self::File { size: metadata.len() }),
@@ -137,11 +146,15 @@ impl Source {
         }
     }
 
-    fn load(self, path: &Path, reading: &Reading, meter: &mut Meter) -> Result<Input, InputError> {
-        let size = self.size();
+    fn load(
+        self,
+        origin: &Origin,
+        reading: &Reading,
+        meter: &mut Meter,
+    ) -> Result<Input, InputError> {
+        let (path, size) = (&origin.path, self.size());
         let Self::Folder(folder) = self else {
-            let file = File::open(path).map_err(|error| Cause::Io(error).at(path))?;
-            return read_stream(meter.watch(file), path, size, reading);
+            return read_stream(meter.watch(origin.open()?), path, size, reading);
         };
         Input::new(folder.read(meter)?, Format::Qcrypto, path, reading.side)
             .map_err(|cause| cause.at(path))
@@ -161,8 +174,10 @@ impl Input {
         if let (true, Some((before, after))) = (side.forbids_gaps, Part::first_gap(&parsed.parts)) {
             return Err(Cause::Gap(before, after));
         }
-        let gap =
-            (format == Format::Qcrypto).then(|| qcrypto::gap_warning(&parsed.parts)).flatten();
+        let gap = Part::gap_warning(
+            &parsed.parts,
+            if format == Format::Ait { "key IDs" } else { "epochs" },
+        );
         let named = parsed.warnings.iter().chain(&gap).map(|w| format!("{}: {w}", path.display()));
         let warnings = raw.check(side)?.map(String::from).into_iter().chain(named).collect();
         let (layers, parts) = (parsed.layers, parsed.parts);

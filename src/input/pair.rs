@@ -1,26 +1,27 @@
 //! Reading both parties' input together, with the checks that need both.
 
-use std::os::unix::fs::MetadataExt;
 use std::path::Path;
-use std::{fs, panic, thread};
+use std::{panic, thread};
 
-use super::{Cause, Format, Input, InputError, Meter, Reading, Source, folder};
+use super::{Cause, Format, Input, InputError, Meter, Origin, Reading, Source, folder};
 use crate::events::{Mismatch, Raw};
 
 /// Reads both parties' bits, detecting each side by itself, and checks that they line up.
 ///
 /// Of two qcrypto folders only the common epochs are read. `progress` covers both sides together.
 pub(crate) fn read_pair(
-    alice: &Path,
-    bob: &Path,
+    alice: impl Into<Origin>,
+    bob: impl Into<Origin>,
     [alices, bobs]: [Reading; 2],
     progress: &mut dyn FnMut(u64, u64),
 ) -> Result<(Input, Input), InputError> {
-    let mut sources = (Source::find(alice, alices.format)?, Source::find(bob, bobs.format)?);
+    let (hers, his) = (alice.into(), bob.into());
+    let (alice, bob): (&Path, &Path) = (&hers.path, &his.path);
+    let mut sources = (Source::find(&hers, alices.format)?, Source::find(&his, bobs.format)?);
     if let (Source::Folder(ours), Source::Folder(theirs)) = &mut sources {
         folder::keep_common(ours, theirs)?;
     }
-    let (is_one_file, sides) = (is_one_file(alice, bob), (alices.side, bobs.side));
+    let (is_one_file, sides) = (hers.is_same(&his), (alices.side, bobs.side));
     let one_source = |what| Cause::OneSource { other: alice.to_owned(), what }.at(bob);
     if is_one_file && matches!(sources.0, Source::Pipe) {
         return Err(one_source("this one pipe, which can be read only once"));
@@ -29,14 +30,14 @@ pub(crate) fn read_pair(
     let mut meter = Meter::new(total, progress);
     let (mut first, mut second) = if let (Source::Pipe, Source::Pipe) = sources {
         // One program may feed both pipes in any order, so neither may wait for the other.
-        let path = bob.to_owned();
+        let origin = his.clone();
         let other = thread::spawn(move || {
-            Source::Pipe.load(&path, &bobs, &mut Meter::new(None, &mut |_, _| ()))
+            Source::Pipe.load(&origin, &bobs, &mut Meter::new(None, &mut |_, _| ()))
         });
-        let first = sources.0.load(alice, &alices, &mut meter)?;
+        let first = sources.0.load(&hers, &alices, &mut meter)?;
         (first, other.join().unwrap_or_else(|payload| panic::resume_unwind(payload))?)
     } else {
-        (sources.0.load(alice, &alices, &mut meter)?, sources.1.load(bob, &bobs, &mut meter)?)
+        (sources.0.load(&hers, &alices, &mut meter)?, sources.1.load(&his, &bobs, &mut meter)?)
     };
     if let (Some(ours), Some(theirs)) = (&first.table, &second.table)
         && (ours.may_have_index() && theirs.may_have_index())
@@ -65,12 +66,6 @@ pub(crate) fn read_pair(
     }
     check_aligned(&first, &second, bob).map_err(|cause| cause.at(alice))?;
     Ok((first.with_column_warnings(alice, sides.0), second.with_column_warnings(bob, sides.1)))
-}
-
-/// Links and other spellings of a path lead to the same inode.
-pub(crate) fn is_one_file(alice: &Path, bob: &Path) -> bool {
-    let inode = |path| fs::metadata(path).ok().map(|metadata| (metadata.dev(), metadata.ino()));
-    inode(alice).is_some_and(|ours| inode(bob) == Some(ours))
 }
 
 fn check_aligned(ours: &Input, theirs: &Input, bob_path: &Path) -> Result<(), Cause> {

@@ -15,6 +15,15 @@ impl Part {
         let mut steps = parts.windows(2).map(|pair| (pair[0].id, pair[1].id));
         steps.find(|&(before, after)| after.abs_diff(before) > 1)
     }
+
+    /// Once the devices have announced their bases, Eve knows which parts she would like to be lost.
+    pub(super) fn gap_warning(parts: &[Self], noun: &str) -> Option<String> {
+        let (before, after) = Self::first_gap(parts)?;
+        Some(format!(
+            "there is a gap in the {noun}, between {before:08x} and {after:08x}; if sifted data was lost \
+             there, Eve may have chosen which, and eps_sec is not established"
+        ))
+    }
 }
 
 impl fmt::Display for Part {

@@ -73,15 +73,6 @@ fn parse_epoch(header: &Header, mut reader: impl Read, out: &mut Parsed) -> Resu
     Ok(())
 }
 
-/// Once the devices have announced their bases, Eve knows which epochs she would like to be lost.
-pub(super) fn gap_warning(epochs: &[Part]) -> Option<String> {
-    let (before, after) = Part::first_gap(epochs)?;
-    Some(format!(
-        "there is a gap in the epochs, between {before:08x} and {after:08x}; if sifted data was lost \
-         there, Eve may have chosen which, and eps_sec is not established"
-    ))
-}
-
 impl Header {
     fn new(bytes: &[u8; HEADER_BYTES]) -> Self {
         let word = |index: usize| u32::from_le_bytes(bytes.as_chunks().0[index]);

@@ -83,6 +83,7 @@ impl<R: Read> Read for Watched<'_, '_, R> {
 
 /// Reads until `buffer` is full or the stream ends, and returns the number of bytes.
 pub(super) fn fill(reader: &mut impl Read, buffer: &mut [u8]) -> io::Result<usize> {
+    crate::cores::checkpoint();
     let mut len = 0;
     while len < buffer.len() {
         match reader.read(&mut buffer[len..]) {

@@ -21,8 +21,9 @@ use std::time::Duration;
 use tokio::sync::watch;
 use tokio::task::JoinSet;
 
+pub use admin::client::Endpoint;
 pub(crate) use admin::reload::ConfigFile;
-pub(crate) use admin::{client, refill, setup, validate};
+pub(crate) use admin::{refill, setup, validate};
 use api::Gateway;
 pub(crate) use config::{Config, LinkConfig};
 pub(crate) use error::NodeError;
@@ -34,7 +35,7 @@ use links::workers::Workers;
 use links::{Route, folder, peer, stores};
 use net::listener::{self, Door, Judge};
 use notices::Notices;
-pub(crate) use trust::{Certificate, Identity, Kind, date, pki};
+pub(crate) use trust::{Certificate, Identity, Kind, date, describe, pki};
 use trust::{Gate, Trust};
 
 use crate::protocol::Role;

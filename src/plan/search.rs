@@ -18,6 +18,7 @@ const STARTS: [&[f64]; 5] =
 impl Scenario {
     /// The block with the highest rate by this formula. Its settings have three decimals.
     pub(crate) fn best(&self, formula: Formula) -> Block {
+        crate::cores::checkpoint();
         let (free, levels) = (self.free, self.optics.source.intensities().unwrap_or(0));
         let (means, chances) = (free.intensities && levels > 0, free.probabilities && levels > 0);
         let share = if self.is_sifted { formula != Formula::Whole } else { free.key_basis_share };

@@ -10,8 +10,8 @@ use super::{Abort, Reason, Recent, detections};
 use crate::bits::Bits;
 use crate::events::{Events, EventsError, Packer, Places};
 use crate::proto;
-use crate::timing::Listed;
 use crate::timing::pairing::{self, NoLock};
+use crate::timing::{Listed, ORIGIN};
 
 /// Beyond any that a reader of tags lets through.
 const MAX_TIME: u64 = 3 << 60;
@@ -69,7 +69,10 @@ impl Alice {
             );
             match summary {
                 Ok(summary) => {
-                    (lock, party.report.clocks) = (summary.lock, Some((&summary).into()))
+                    let mut clocks = proto::Clocks::from(&summary);
+                    // The line was drawn back to the index 0, which lies before the time 0.
+                    clocks.offset_ns += clocks.drift_ppm * 1e-9 * ORIGIN as f64;
+                    (lock, party.report.clocks) = (summary.lock, Some(clocks))
                 }
                 Err(failure) => verdict = failure,
             }

@@ -17,7 +17,7 @@ use crate::reconcile::Located;
 /// How often a block may be verified. The attempts share `eps_cor` equally.
 pub(super) const ATTEMPTS: usize = 4;
 
-pub(super) type Seed = [Word; 2];
+pub(crate) type Seed = [Word; 2];
 
 /// She has sent her hash, and waits for the verdict.
 pub(super) struct Alice(p4_reconcile::Alice, Attempts);
@@ -54,7 +54,7 @@ impl Alice {
     ) -> Result<Self, Abort> {
         let _step = tracing::debug_span!("P5 verify").entered();
         let seed: Seed = [party.entropy.array()?, party.entropy.array()?];
-        let hash = hash(&state.key, &seed, disclosed_bits(party));
+        let hash = hash(state.key.expose(), &seed, disclosed_bits(party));
         let message = proto::Verify { seed: seed.concat(), hash: hash.expose().to_packed() };
         party.block.send(Wire::Verify(message));
         party.block.charge(hash.len());
@@ -100,7 +100,7 @@ impl Bob {
         let x_errors = party.whole.x_errors(errors.expose(), &party.key_levels, intensities);
         let mut key = errors;
         key.expose_mut().xor_assign(state.key.expose());
-        let equal = hash(&key, &[inner, outer], alices.len()) == alices.into();
+        let equal = hash(key.expose(), &[inner, outer], alices.len()) == alices.into();
         let verdict = proto::Verdict { equal, corrected_errors, by_intensity, x_errors };
         party.block.send(Wire::Verdict(verdict.clone()));
         count(party, verdict)?;
@@ -129,14 +129,14 @@ pub(super) fn disclosed_bits(party: &Party) -> usize {
 }
 
 /// t, the length of one attempt's hash.
-pub(super) fn hash_bits(key_bits: usize, eps_cor: f64) -> usize {
+pub(crate) fn hash_bits(key_bits: usize, eps_cor: f64) -> usize {
     let polynomial_share = libm::ldexp(key_bits.div_ceil(128) as f64, -128);
     libm::ceil(-libm::log2(eps_cor / ATTEMPTS as f64 - polynomial_share)) as usize
 }
 
-pub(super) fn hash(key: &SecretBits, seed: &Seed, bits: usize) -> SecretBits {
+pub(crate) fn hash(key: &Bits, seed: &Seed, bits: usize) -> SecretBits {
     let mut inner = Polynomial::new(&seed[0]);
-    key.expose().pack(&mut |bytes| inner.absorb(bytes));
+    key.pack(&mut |bytes| inner.absorb(bytes));
     let inner = inner.hash_with(&[]);
     let outer = Polynomial::new(&seed[1]).hash_with(&*inner);
     Bits::from_packed_prefix(&*outer, bits).into()

@@ -30,6 +30,14 @@ pub(crate) struct Batch {
 pub(crate) struct Refill(pub(crate) [u32; 2]);
 
 impl Plan {
+    /// Room for any message's fixed part, and for an `Open` that lists the most batches.
+    pub(crate) const SMALL_MESSAGE_BYTES: usize = 1 << 20;
+
+    /// In bytes. A query names a bit in at most four, and Bob a detection in ten.
+    pub(crate) fn largest_message(&self) -> usize {
+        Self::SMALL_MESSAGE_BYTES + (if self.has_events { 10 } else { 4 }) * self.sifted_bits()
+    }
+
     /// A block by itself: one batch, no pool to refill, and no round trip to save.
     pub(crate) fn alone(settings: Settings, bits: usize, test_bits: usize) -> Self {
         let (batches, refill, haste) =

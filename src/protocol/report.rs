@@ -104,7 +104,8 @@ impl Report {
         self.warn((self.test_errors + self.corrected_errors == 0).then(|| NO_ERRORS.into()));
     }
 
-    pub(crate) fn is_ok(&self) -> bool {
+    /// Whether the block gave a key.
+    pub fn is_ok(&self) -> bool {
         self.reason.is_none()
     }
 

@@ -3,8 +3,10 @@
 /// Alice holds the bits that become the key; Bob corrects his to match.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, serde::Serialize, serde::Deserialize)]
 #[serde(rename_all = "lowercase")]
-pub(crate) enum Role {
+pub enum Role {
+    /// She sends the pulses, or has the first receiver of entangled pairs.
     Alice,
+    /// He detects.
     Bob,
 }
 

@@ -90,6 +90,7 @@ impl Session {
     }
 
     pub(crate) fn advance(self, input: Input) -> Step {
+        crate::cores::checkpoint();
         let Self { mut party, span, state } = self;
         let _block = span.clone().entered();
         let state = transition(&mut party, state, input);

@@ -44,11 +44,12 @@ pub(crate) struct Settings {
 
 /// How the phase errors are bounded.
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
-pub(crate) enum Estimate {
+#[non_exhaustive]
+pub enum Estimate {
     /// From disclosed test bits.
     #[default]
     Sample,
-    /// From the errors that reconciliation finds.
+    /// From the errors that reconciliation finds. It gives more key, and has rules for flawed devices.
     Whole,
 }
 

@@ -27,8 +27,11 @@ pub(crate) const MAX_REOPENINGS: usize = 3;
 
 /// A method of reconciliation.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(crate) enum Reconciler {
+#[non_exhaustive]
+pub enum Reconciler {
+    /// Syndromes of LDPC codes, in about 14 round trips.
     Ldpc,
+    /// It leaks less and computes less, in about 200 round trips.
     Cascade,
 }
 
@@ -54,7 +57,7 @@ pub(crate) struct Forecast {
 /// A name that no [`Reconciler`] has.
 #[derive(Debug, thiserror::Error)]
 #[error("unknown reconciler; the choices are: {}", Reconciler::ALL.map(Reconciler::name).join(", "))]
-pub(crate) struct UnknownReconciler;
+pub struct UnknownReconciler;
 
 /// What both sides know of a block. All of it is public.
 #[derive(Clone, Debug, Default)]

@@ -97,6 +97,9 @@ impl Simulation {
     /// A `known` bit is sent in basis Z, at the first intensity.
     pub(super) fn pulse_with(&mut self, known: Option<bool>) -> Pulse {
         let index = self.truth.pulses;
+        if index.is_multiple_of(1 << 16) {
+            crate::cores::checkpoint();
+        }
         let (bit, basis, chosen) = (self.rng.random::<bool>(), self.basis(), self.basis());
         let bit = bit & !self.happens(2.0 * self.optics.flaws.bit_bias);
         let (bit, basis) = known.map_or((bit, basis), |bit| (bit, Basis::Z));

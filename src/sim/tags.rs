@@ -55,6 +55,7 @@ impl Entangled {
         let (mut rng, mut recorders, mut pairs) =
             (ChaCha8Rng::seed_from_u64(seed), taggers.map(Recorder::new), 0);
         for step in 0..(seconds / STEP).ceil() as u64 {
+            crate::cores::checkpoint();
             let span = step as f64 * STEP..(seconds.min((step + 1) as f64 * STEP));
             let times = arrivals(self.pairs, &span, &mut rng);
             for (pair, &time) in times.iter().enumerate() {

@@ -426,16 +426,22 @@ fn a_run_with_few_keys_left_forgets_the_others() {
     let bytes = Seeded::shared(1).bits(8 * 32 * 600).unwrap().to_packed();
     store.add_file("key-1", &bytes).unwrap();
     let ids: Vec<_> = (0..600).map(uuid::Uuid::from_u128).collect();
-    store.hold(order(&["a", "b"]), vec![Span { block: 1, offset: 0, len: 32 * 600 }], &ids, 5).unwrap();
+    store
+        .hold(order(&["a", "b"]), vec![Span { block: 1, offset: 0, len: 32 * 600 }], &ids, 5)
+        .unwrap();
     let left = |slave, key: usize| key % if slave == "a" { 50 } else { 75 } == 7;
     for is_last in [false, true] {
         for slave in ["a", "b"] {
             let places: Vec<_> = (0..600).filter(|&key| left(slave, key) == is_last).collect();
-            let held = store.held(&places.iter().map(|&key| ids[key]).collect::<Vec<_>>(), 4).unwrap();
+            let held =
+                store.held(&places.iter().map(|&key| ids[key]).collect::<Vec<_>>(), 4).unwrap();
             assert_eq!(held.iter().len(), places.len());
             for (key, place) in held.iter().zip(places) {
                 assert!(key.awaited_by().any(|name| name == slave));
-                assert_eq!(*store.read_spans(&key.spans().collect::<Vec<_>>()).unwrap(), bytes[32 * place..][..32]);
+                assert_eq!(
+                    *store.read_spans(&key.spans().collect::<Vec<_>>()).unwrap(),
+                    bytes[32 * place..][..32]
+                );
             }
             store.hand_out(held, slave).and_then(|()| store.commit()).unwrap();
             if is_last {
@@ -444,7 +450,10 @@ fn a_run_with_few_keys_left_forgets_the_others() {
             }
         }
         let listed = store.ledger.count("SELECT sum(length(ids)) / 16 FROM run_ids", ()).unwrap();
-        assert_eq!((listed, store.all_uncollected().unwrap()), if is_last { (0, 0) } else { (16, 20) });
+        assert_eq!(
+            (listed, store.all_uncollected().unwrap()),
+            if is_last { (0, 0) } else { (16, 20) }
+        );
     }
     assert!(store.vault.list().unwrap().is_empty());
 }

@@ -6,6 +6,7 @@
 use super::channels::{Mask, SYNC};
 use super::stream::Stream;
 use super::{NANOSECOND, SECOND};
+use crate::bits::WipedVec;
 
 /// A slot reaches this far each way.
 const SLOT: i64 = 100 * NANOSECOND;
@@ -46,7 +47,7 @@ impl<S> Beaconless<S> {
 impl<S: Stream<Label = Mask>> Stream for Beaconless<S> {
     type Label = Mask;
 
-    fn fill(&mut self, out: &mut Vec<(i64, Mask)>) -> bool {
+    fn fill(&mut self, out: &mut WipedVec<(i64, Mask)>) -> bool {
         let start = out.len();
         let mut goes_on = self.inner.fill(out);
         let beacon = self.beacon.get_or_insert_with(|| {
@@ -68,7 +69,7 @@ impl<S: Stream<Label = Mask>> Stream for Beaconless<S> {
             self.dropped += u64::from(is_in_slot);
             is_in_slot || mask == SYNC
         };
-        out.extract_if(start.., is_dropped).for_each(drop);
+        out.extract_if(start, is_dropped).for_each(drop);
         goes_on
     }
 }

@@ -1,5 +1,6 @@
 //! Which detector is on which of the tagger's channels.
 
+use std::fmt;
 use std::str::FromStr;
 
 /// In the order of their bits in a [`Mask`].
@@ -65,5 +66,21 @@ impl Channels {
 
     pub(super) fn has_sync(&self) -> bool {
         self.0[4] != NONE
+    }
+}
+
+impl fmt::Display for Channels {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let mapped = self
+            .0
+            .iter()
+            .zip(DETECTORS.iter().chain(&["sync"]))
+            .filter(|(channel, _)| **channel != NONE);
+        f.pad(
+            &mapped
+                .map(|(channel, name)| format!("{channel}={name}"))
+                .collect::<Vec<_>>()
+                .join(","),
+        )
     }
 }

@@ -2,12 +2,12 @@
 
 use rand::{Rng, SeedableRng};
 use rand_chacha::ChaCha20Rng;
-use zeroize::Zeroizing;
 
 use super::NANOSECOND;
 use super::channels::{Channels, Mask, SYNC};
 use super::step;
 use super::stream::Stream;
+use crate::bits::{WipedBytes, WipedVec};
 use crate::input::tags::{Chunk, Tags};
 use crate::input::{InputError, TagsError};
 
@@ -53,9 +53,9 @@ pub(super) struct Clicks<'a> {
     detectors: Detectors,
     together: i64,
     dither: ChaCha20Rng,
-    random: Zeroizing<Vec<u8>>,
+    random: WipedBytes,
     /// Sorted tags, before which a late one may still come.
-    waiting: Vec<(i64, Mask)>,
+    waiting: WipedVec<(i64, Mask)>,
     /// All up to here have left `waiting`.
     released: i64,
     /// The event that further tags may join, and whether the dead time lets it stand.
@@ -116,8 +116,8 @@ impl<'a> Clicks<'a> {
             detectors,
             together,
             dither: ChaCha20Rng::from_seed(seed),
-            random: Zeroizing::default(),
-            waiting: Vec::new(),
+            random: WipedBytes::default(),
+            waiting: WipedVec::new(),
             released: i64::MIN,
             open: None,
             last_click: i64::MIN,
@@ -137,7 +137,7 @@ impl<'a> Clicks<'a> {
         }
     }
 
-    fn advance(&mut self, out: &mut Vec<(i64, Mask)>) -> Result<bool, InputError> {
+    fn advance(&mut self, out: &mut WipedVec<(i64, Mask)>) -> Result<bool, InputError> {
         let mut goes_on = self.tags.read(&mut self.chunk)?;
         if self.detectors.step.is_none() && self.detectors.delays != [0; 4] {
             goes_on = self.find_step(goes_on)?;
@@ -154,7 +154,7 @@ impl<'a> Clicks<'a> {
         for place in 0..ready {
             self.merge(self.waiting[place], out);
         }
-        self.waiting.drain(..ready);
+        self.waiting.remove_first(ready);
         if !goes_on {
             self.close(out);
         }
@@ -168,10 +168,12 @@ impl<'a> Clicks<'a> {
             .extend(self.chunk.tags.iter().map(|tag| (tag.time, channels.mask(tag.channel))));
         self.seen.tags += self.chunk.tags.len() as u64;
         if self.waiting[start..].iter().any(|tag| tag.1 == 0) {
-            self.seen.unmapped += self.waiting.extract_if(start.., |tag| tag.1 == 0).count() as u64;
+            self.seen.unmapped += self.waiting.extract_if(start, |tag| tag.1 == 0).count() as u64;
         }
         if let Some(step) = self.detectors.step {
-            self.random.resize(8 * (self.waiting.len() - start), 0);
+            let bytes = 8 * (self.waiting.len() - start);
+            self.random.truncate(0);
+            self.random.with_room(bytes).resize(bytes, 0);
             self.dither.fill_bytes(&mut self.random);
             for ((time, mask), &random) in
                 self.waiting[start..].iter_mut().zip(self.random.as_chunks().0)
@@ -186,7 +188,7 @@ impl<'a> Clicks<'a> {
             let mut place = next;
             while place > 0 && waiting[place - 1].0 > waiting[place].0 {
                 if next - place == MAX_SHIFTS {
-                    return waiting.sort_by_key(|tag| tag.0);
+                    return waiting.sort_unstable_by_key(|tag| tag.0);
                 }
                 waiting.swap(place - 1, place);
                 place -= 1;
@@ -214,7 +216,7 @@ impl<'a> Clicks<'a> {
 
     /// An event stands only if no detector clicked in the dead time before it, in whatever event.
     #[inline]
-    fn merge(&mut self, (time, mask): (i64, Mask), out: &mut Vec<(i64, Mask)>) {
+    fn merge(&mut self, (time, mask): (i64, Mask), out: &mut WipedVec<(i64, Mask)>) {
         match &mut self.open {
             // It may overtake an open event, which the clock does not mind.
             _ if mask == SYNC => return out.push((time, mask)),
@@ -228,7 +230,7 @@ impl<'a> Clicks<'a> {
     }
 
     #[inline]
-    fn close(&mut self, out: &mut Vec<(i64, Mask)>) {
+    fn close(&mut self, out: &mut WipedVec<(i64, Mask)>) {
         match self.open.take() {
             Some((time, mask, true)) => out.push((time, mask)),
             Some(_) => self.seen.in_dead_time += 1,
@@ -240,7 +242,7 @@ impl<'a> Clicks<'a> {
 impl Stream for Clicks<'_> {
     type Label = Mask;
 
-    fn fill(&mut self, out: &mut Vec<(i64, Mask)>) -> bool {
+    fn fill(&mut self, out: &mut WipedVec<(i64, Mask)>) -> bool {
         self.error.is_none()
             && self.released < i64::MAX
             && self.advance(out).map_err(|error| self.error = Some(error)).unwrap_or(false)

@@ -22,7 +22,7 @@ pub(crate) use alignment::{Alignment, align};
 pub(crate) use channels::{Channels, DETECTORS};
 pub(crate) use clicks::{Detectors, Seen};
 pub(crate) use pulsed::{Pattern, Pulsed};
-pub(crate) use receiver::{Receiver, TimingError, distil_pairs};
+pub(crate) use receiver::{ORIGIN, Receiver, TimingError, distil_pairs};
 pub(crate) use skew::{Skew, Unequal};
 pub(crate) use stream::Listed;
 

@@ -8,13 +8,14 @@ use super::pairing::{self, Meeting, NoLock, Summary};
 use super::pulsed::{Gated, NoPulses, Pulsed};
 use super::skew::{Skew, Unequal};
 use super::stream::Stream;
+use crate::bits::WipedVec;
 use crate::entropy::{Entropy, EntropyError};
 use crate::events::{Doubts, Events, EventsError, Packer};
 use crate::input::InputError;
 use crate::input::tags::Tags;
 
 /// Added to a time, it gives an index, which cannot be negative.
-pub(super) const ORIGIN: i64 = 1 << 50;
+pub(crate) const ORIGIN: i64 = 1 << 50;
 
 #[derive(Debug, Clone)]
 pub(crate) struct Receiver {
@@ -56,10 +57,11 @@ impl Receiver {
     ) -> Result<(Events, Vec<String>), TimingError> {
         let (mut events, mut outcomes) =
             (self.events(tags, entropy)?, Outcomes::new(entropy, self.is_passive));
-        let (mut packer, mut piece, mut goes_on) = (Packer::new(), Vec::new(), true);
+        let (mut packer, mut piece, mut goes_on) = (Packer::new(), WipedVec::new(), true);
         while goes_on {
+            piece.clear();
             goes_on = events.fill(&mut piece);
-            for (time, mask) in piece.drain(..) {
+            for &(time, mask) in piece.iter() {
                 let index = u64::try_from(time + ORIGIN).or(Err(TimingError::Early))?;
                 packer.push(index, outcomes.event(mask)?)?;
             }
@@ -83,13 +85,13 @@ impl Receiver {
             TOGETHER.min(source.period() as i64 / 2),
             entropy.array()?,
         );
-        let mut all = Vec::new();
+        let mut all = WipedVec::new();
         while clicks.fill(&mut all) {}
         let seen = clicks.finish()?;
         let Gated { events: gated, is_whole, delays } =
             source.gate(all, self.channels.has_sync())?;
         let (mut packer, mut outcomes) = (Packer::new(), Outcomes::new(entropy, self.is_passive));
-        for (index, mask) in gated.into_iter().take_while(|&(index, _)| index < pulses) {
+        for &(index, mask) in gated.iter().take_while(|&&(index, _)| index < pulses) {
             packer.push(index, outcomes.event(mask)?)?;
         }
         let doubts = self.doubts(&seen, &outcomes)
@@ -136,12 +138,11 @@ impl Beaconless<Clicks<'_>> {
 impl Stream for Arms<'_> {
     type Label = Mask;
 
-    fn fill(&mut self, out: &mut Vec<(i64, Mask)>) -> bool {
+    fn fill(&mut self, out: &mut WipedVec<(i64, Mask)>) -> bool {
         let start = out.len();
         let goes_on = self.events.fill(out);
         if self.is_passive {
-            self.crossed +=
-                out.extract_if(start.., |event| is_in_both_arms(event.1)).count() as u64;
+            self.crossed += out.extract_if(start, |event| is_in_both_arms(event.1)).count() as u64;
         }
         goes_on
     }

@@ -1,10 +1,12 @@
 //! Times that rise, each with a label, which come a piece at a time.
 
+use crate::bits::WipedVec;
+
 pub(crate) trait Stream {
     type Label: Copy;
 
     /// Appends the next ones, perhaps none, and says whether more may follow.
-    fn fill(&mut self, out: &mut Vec<(i64, Self::Label)>) -> bool;
+    fn fill(&mut self, out: &mut WipedVec<(i64, Self::Label)>) -> bool;
 }
 
 /// Those of an iterator.
@@ -13,7 +15,7 @@ pub(crate) struct Listed<I>(pub(crate) I);
 impl<L: Copy, I: Iterator<Item = (i64, L)>> Stream for Listed<I> {
     type Label = L;
 
-    fn fill(&mut self, out: &mut Vec<(i64, L)>) -> bool {
+    fn fill(&mut self, out: &mut WipedVec<(i64, L)>) -> bool {
         let before = out.len();
         out.extend(self.0.by_ref().take(4096));
         out.len() > before
@@ -23,7 +25,7 @@ impl<L: Copy, I: Iterator<Item = (i64, L)>> Stream for Listed<I> {
 impl<S: Stream> Stream for &mut S {
     type Label = S::Label;
 
-    fn fill(&mut self, out: &mut Vec<(i64, S::Label)>) -> bool {
+    fn fill(&mut self, out: &mut WipedVec<(i64, S::Label)>) -> bool {
         S::fill(self, out)
     }
 }

@@ -33,6 +33,12 @@ def qdistill(*args, inside=()):
     )
 
 
+def serve(config, inside=()):
+    return subprocess.Popen(
+        [*inside, os.environ["QDISTILL"], "serve", "--config", config]
+    )
+
+
 def free_base_port():
     for base in range(19_000, 21_000, 20):
         try:
@@ -69,9 +75,7 @@ def daemons(configs, linked=True, insides=((), ())):
 
     with ExitStack() as running:
         for config, inside in zip(configs, insides):
-            daemon = subprocess.Popen(
-                [*inside, os.environ["QDISTILL"], "serve", "--config", config]
-            )
+            daemon = serve(config, inside)
             running.enter_context(daemon)
             running.callback(daemon.kill)
         wait_until(lambda: all(map(ready, configs, insides)))

@@ -1,18 +1,88 @@
-"""`cargo install`, outside the checkout. It replaces the binary that QDISTILL names, so it runs last."""
+"""Installing the command, the library and the wheel outside the checkout. It replaces the binary that QDISTILL names, so it runs last."""
 
 import os
+import shutil
+import sys
 from pathlib import Path
 
 from conftest import ROOT, assert_demo_runs, run
 
+# The shared target folder spares a second build of every dependency, and nothing here needs speed.
+TARGET = Path(os.environ["QDISTILL"]).parents[1]
+QUICK = "profile.dev.package.qdistill.opt-level=0"
+
+LABORATORY = """
+import sys, qdistill
+print(qdistill.distill(*sys.argv[1:], estimate="whole", reconciler="cascade").report.secret_bits)
+"""
+
 
 def cargo_install(tmp_path, *source):
-    # The shared target folder spares a second build of every dependency, and nothing here needs speed.
-    target = Path(os.environ["QDISTILL"]).parents[1]
-    quick = ["--debug", "--config", "profile.dev.package.qdistill.opt-level=0"]
-    options = ["--locked", *quick, "--target-dir", target, "--root", tmp_path]
+    options = [
+        "--locked",
+        "--debug",
+        "--config",
+        QUICK,
+        "--target-dir",
+        TARGET,
+        "--root",
+        tmp_path,
+    ]
     run("cargo", "install", *source, *options, cwd=tmp_path)
     assert_demo_runs(tmp_path / "bin/qdistill", tmp_path)
+
+
+def pip_install(tmp_path, source):
+    run(sys.executable, "-m", "venv", tmp_path / "fresh")
+    build = {
+        "CARGO_TARGET_DIR": str(TARGET),
+        "MATURIN_PEP517_ARGS": f"--profile dev --config {QUICK}",
+    }
+    run(
+        tmp_path / "fresh/bin/pip",
+        "install",
+        source,
+        cwd=tmp_path,
+        env=os.environ | build,
+    )
+    assert_demo_runs(tmp_path / "fresh/bin/qdistill", tmp_path)
+    files = [
+        Path(os.environ["QDISTILL_LAB_DATA"], "lab-entangled", name)
+        for name in ("alice.txt", "bob.txt")
+    ]
+    assert (
+        int(
+            run(
+                tmp_path / "fresh/bin/python", "-c", LABORATORY, *files, cwd=tmp_path
+            ).stdout
+        )
+        >= 163_000
+    )
+
+
+def test_installing_the_wheel(tmp_path):
+    [wheel] = (TARGET / "wheel").glob("qdistill-*-abi3-*.whl")
+    pip_install(tmp_path, wheel)
+
+
+def test_installing_the_python_package_from_git(tmp_path):
+    run("git", "clone", "--quiet", ROOT, tmp_path / "origin")
+    pip_install(tmp_path, f"git+{(tmp_path / 'origin').as_uri()}#subdirectory=python")
+
+
+def test_another_crate_makes_a_key_without_the_daemon_feature(tmp_path):
+    (tmp_path / "src").mkdir()
+    shutil.copy(ROOT / "examples/two_threads.rs", tmp_path / "src/main.rs")
+    shutil.copy(ROOT / "Cargo.lock", tmp_path)
+    (tmp_path / "Cargo.toml").write_text(
+        '[package]\nname = "outside"\nedition = "2024"\n[profile.dev]\ndebug = false\nlto = "off"\n'
+        f'[dependencies]\nqdistill = {{ path = "{ROOT}", default-features = false }}\n'
+    )
+    said = run("cargo", "run", "--offline", "--target-dir", TARGET, cwd=tmp_path).stdout
+    assert (
+        int(said.split()[-3]) > 150_000
+        and "tokio" not in (tmp_path / "Cargo.lock").read_text()
+    )
 
 
 def test_installing_from_git(tmp_path):

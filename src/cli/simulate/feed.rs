@@ -8,10 +8,10 @@ use super::files::truth_rows;
 use super::{Failure, Output};
 use crate::cli::daemon::host;
 use crate::cli::output::{grouped, table};
-use crate::events::{Form, Raw};
-use crate::node::client::Client;
-use crate::node::{Config, Kind};
-use crate::proto::BatchHeader;
+use crate::client::{Device, Recorder};
+use crate::distill::Input;
+use crate::events::Raw;
+use crate::node::Config;
 use crate::protocol::{Report, Role};
 use crate::sim::Simulation;
 
@@ -55,22 +55,22 @@ pub(super) fn run(all: &super::Args, seed: u64, output: Output) -> Result<(), Fa
 
     let mut reports: Vec<Report> = Vec::new();
     host(async {
-        let connect = |side: usize| Client::connect(&configs[side], Kind::Device);
-        let devices: [Client; 2] = tokio::try_join!(connect(0), connect(1))?.into();
+        let connect = async |side: usize| {
+            Device::of(&configs[side], Recorder::of(&configs[side], args.link.as_deref())?).await
+        };
+        let (alice, bob) = tokio::try_join!(connect(0), connect(1))?;
         for count in 0..args.batches {
             let number = args.first_batch + count;
-            let Some(batch) = next_batch(count)? else {
+            let Some([alices, bobs]) = next_batch(count)? else {
                 output.narrate(&format!("batch {number}: jammed\n"))?;
                 continue;
             };
-            let submit = |side: usize| {
-                let link = links[side].name.clone();
-                let source = links[side].settings().ok().map(|settings| settings.source.to_wire());
-                let header =
-                    BatchHeader { link, number, wait: args.wait, source, ..Default::default() };
-                devices[side].submit(header, &batch[side], Form::Runs)
+            let submit = async |device: &Device, raw| {
+                let mut batch = device.batch(number, Input::of_raw(raw))?;
+                batch.header.retry = false;
+                device.send(&batch, args.wait).await
             };
-            let (report, _) = tokio::try_join!(submit(0), submit(1))?;
+            let (report, _) = tokio::try_join!(submit(&alice, alices), submit(&bob, bobs))?;
             let outcome = match &report {
                 None => "queued".into(),
                 Some(report) if report.is_ok() => {

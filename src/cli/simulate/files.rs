@@ -73,7 +73,7 @@ pub(super) fn write_events(
     let rates = optics.expected_rates();
     let document = json!({
         "alice": alice, "bob": bob, "eve": eves, "seed": seed, "source": optics.source.name(),
-        "truth": truth, "x_share": optics.x_share().map(Share::ends),
+        "distill_with": distill_options(&optics), "truth": truth, "x_share": optics.x_share().map(Share::ends),
         "expected_gains": rates.iter().map(|rates| rates.gain).collect::<Vec<_>>(),
         "expected_error_rates": rates.iter().map(|rates| rates.error_rate).collect::<Vec<_>>(),
     });

@@ -8,6 +8,8 @@ use crate::input::{Cause, Fault};
 
 /// Names that leave no doubt that a 0 in the column is a missed pulse.
 const DETECTED: [&str; 5] = ["detected", "is_detected", "rx_detected", "bob_detected", "clicked"];
+/// Flags that stand for the word `both`, as the bit and as the basis, in a table that has only numbers.
+pub(super) const CLICKS: [&str; 2] = ["double_click", "cross_click"];
 /// How far down the header may be.
 const MAX_LINES: u64 = 256;
 
@@ -20,6 +22,8 @@ pub(super) struct Header {
     pub(super) intensity: Option<usize>,
     /// Says of each of Bob's rows whether it is a detection.
     pub(super) detected: Option<usize>,
+    /// Those of [`CLICKS`].
+    pub(super) clicks: [Option<usize>; 2],
     pub(super) separator: u8,
     pub(super) line: u64,
     pub(super) names: Vec<String>,
@@ -104,6 +108,7 @@ impl Header {
             basis: None,
             intensity: None,
             detected: None,
+            clicks: [None; 2],
             separator,
             line,
             names,
@@ -143,7 +148,7 @@ impl Header {
             self.bit += 1;
             let others =
                 [&mut self.index, &mut self.basis, &mut self.intensity, &mut self.detected];
-            others.into_iter().flatten().for_each(|column| *column += 1);
+            others.into_iter().chain(&mut self.clicks).flatten().for_each(|column| *column += 1);
         }
         self
     }
@@ -174,8 +179,9 @@ impl Header {
         Self::read(row, columns, sends, self.separator, self.line).is_ok_and(is_same)
     }
 
-    pub(super) fn used(&self) -> [Option<usize>; 5] {
-        [self.index, Some(self.bit), self.basis, self.intensity, self.detected]
+    pub(super) fn used(&self) -> [Option<usize>; 7] {
+        let [double, cross] = self.clicks;
+        [self.index, Some(self.bit), self.basis, self.intensity, self.detected, double, cross]
     }
 
     fn read(
@@ -198,6 +204,7 @@ impl Header {
             basis: place(2)?,
             intensity: if sends { place(3)? } else { None },
             detected: None,
+            clicks: [None; 2],
             separator,
             line,
             names: (0..if columns.are_numbered() { row.len() } else { row.filled_len() })
@@ -206,12 +213,15 @@ impl Header {
         };
         // An index of sifted bits is only checked against the other side's, as any other numbering is.
         header.index = header.index.filter(|_| header.basis.is_some());
-        let is_flag = |&column: &usize| {
-            DETECTED.iter().any(|name| name.eq_ignore_ascii_case(&header.names[column]))
-                && !header.used().contains(&Some(column))
+        let flag = |names: &[&str], is_wanted: bool| {
+            let is_flag = |&column: &usize| {
+                names.iter().any(|name| name.eq_ignore_ascii_case(&header.names[column]))
+                    && !header.used().contains(&Some(column))
+            };
+            (0..header.names.len()).find(is_flag).filter(|_| is_wanted && header.basis.is_some())
         };
-        header.detected =
-            (0..header.names.len()).find(is_flag).filter(|_| !sends && header.basis.is_some());
+        (header.detected, header.clicks) =
+            (flag(&DETECTED, !sends), [flag(&CLICKS[..1], true), flag(&CLICKS[1..], true)]);
         Ok(header)
     }
 }

@@ -3,6 +3,7 @@
 use std::fmt;
 
 use super::columns::FIELDS;
+use super::header::CLICKS;
 use super::ignored::Ignored;
 use super::{Header, Row};
 use crate::events::{Events, Side};
@@ -13,7 +14,7 @@ const MAX_NAMED: usize = 64;
 
 pub(in crate::input) struct Table {
     pub(in crate::input) bit: usize,
-    used: [Option<usize>; 5],
+    used: [Option<usize>; 7],
     by_position: bool,
     is_sifted: bool,
     titles: Vec<String>,
@@ -64,7 +65,7 @@ impl Table {
         let field = |column| {
             self.used
                 .iter()
-                .zip(FIELDS.into_iter().chain(["detected"]))
+                .zip(FIELDS.into_iter().chain(["detected"]).chain(CLICKS))
                 .find(|(used, _)| **used == Some(column))
         };
         self.titles

@@ -81,12 +81,10 @@ impl Records for Channels {
             open.filter_map(|channel| channel.waiting.tags.iter().map(|tag| tag.time).max()).min();
         for Channel { waiting, .. } in &mut self.0 {
             chunk.tags.extend(
-                waiting
-                    .tags
-                    .extract_if(.., |tag| reached.is_none_or(|reached| tag.time <= reached)),
+                waiting.tags.extract_if(0, |tag| reached.is_none_or(|reached| tag.time <= reached)),
             );
         }
-        chunk.tags.sort_by_key(|tag| tag.time);
+        chunk.tags.sort_unstable_by_key(|tag| (tag.time, tag.channel));
         Ok(reached.is_some())
     }
 }

@@ -10,7 +10,6 @@ mod tests;
 mod text;
 mod unit;
 
-use std::fs::File;
 use std::io::Read;
 use std::path::{Path, PathBuf};
 
@@ -23,7 +22,7 @@ pub(crate) use text::TagColumns;
 pub(crate) use unit::TimeUnit;
 
 use super::unpack::{Opened, Wanted};
-use super::{Cause, Fault, InputError, TagsError};
+use super::{Cause, Fault, InputError, Origin, TagsError};
 
 /// How to read one party's tags.
 #[derive(Debug, Clone, Default)]
@@ -49,8 +48,13 @@ pub(crate) struct Tags<'a> {
 
 impl<'a> Tags<'a> {
     /// A file, a pipe, or a folder with a file for each channel.
-    pub(crate) fn open(path: &Path, reading: &TagReading) -> Result<Self, InputError> {
-        if path.is_dir() {
+    pub(crate) fn open(
+        origin: impl Into<Origin>,
+        reading: &TagReading,
+    ) -> Result<Self, InputError> {
+        let origin = origin.into();
+        let path = &origin.path;
+        if origin.contents.is_none() && path.is_dir() {
             let records = Box::new(
                 idq::Channels::open(path, reading.reference_period)
                     .map_err(|cause| cause.at(path))?,
@@ -58,7 +62,7 @@ impl<'a> Tags<'a> {
             let (format, unit) = (TagFormat::Idq, Some(TimeUnit::PICOSECOND));
             return Ok(Self { format, layers: Vec::new(), unit, path: path.into(), records });
         }
-        Self::of_stream(File::open(path).map_err(|error| Cause::Io(error).at(path))?, path, reading)
+        Self::of_stream(origin.open()?, path, reading)
     }
 
     /// `path` gives the extension, and names it in messages.

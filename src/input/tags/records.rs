@@ -2,9 +2,7 @@
 
 use std::io::Read;
 
-use zeroize::{DefaultIsZeroes, Zeroizing};
-
-use crate::bits::WipedBytes;
+use crate::bits::{WipedBytes, WipedVec};
 use crate::input::stream::fill;
 use crate::input::{Cause, Fault, TagsError};
 
@@ -21,11 +19,9 @@ pub(crate) struct Tag {
     pub(crate) channel: i16,
 }
 
-impl DefaultIsZeroes for Tag {}
-
 /// The latest tags, and counts of all else so far.
 pub(crate) struct Chunk {
-    pub(crate) tags: Zeroizing<Vec<Tag>>,
+    pub(crate) tags: WipedVec<Tag>,
     /// Markers, timer ticks and fillers.
     pub(crate) markers: u64,
     /// Places where the tagger says that it lost tags.
@@ -46,8 +42,7 @@ pub(super) struct Fixed<R, F, const N: usize> {
 
 impl Default for Chunk {
     fn default() -> Self {
-        // A record may hold four clicks.
-        Self { tags: Zeroizing::new(Vec::with_capacity(4 * RECORDS)), markers: 0, gaps: 0 }
+        Self { tags: WipedVec::new(), markers: 0, gaps: 0 }
     }
 }
 

@@ -91,7 +91,7 @@ fn missing_empty_and_oversized_inputs_are_refused() {
     assert_says(refusal(&put(&dir, "a.txt", "# none\nbit\n"), None), &["holds no bits"]);
 
     let large = put(&dir, "large.bin", [0xa5; 100]);
-    File::options().write(true).open(&large).unwrap().set_len((1 << 27) + 1).unwrap();
+    fs::File::options().write(true).open(&large).unwrap().set_len((1 << 27) + 1).unwrap();
     let mut bytes_read = 0;
     let refusal = read(&large, &named(None), &mut |done, _| bytes_read = done).unwrap_err();
     assert_says(refusal, &["more than the 1073741824 bits"]);
@@ -131,6 +131,10 @@ fn epochs_and_keys_that_do_not_line_up_are_refused() {
 
     let key = |name, id| put(&dir, name, ait_record(id, 2, 0, &epoch_bits(8)));
     assert_says(pair(&key("a", 1), &key("b", 2)).unwrap_err(), &["has key 0x00000002"]);
+    let [a, b] = ["a", "b"].map(|name| {
+        put(&dir, name, [1, 3].map(|id| ait_record(id, 2, 0, &epoch_bits(8))).concat())
+    });
+    assert_says(pair(&a, &b).unwrap().0.warnings.concat(), &["gap in the key IDs"]);
 }
 
 #[cfg(unix)]

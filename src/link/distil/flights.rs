@@ -62,9 +62,8 @@ impl Flight {
         self.session.is_none()
     }
 
-    /// In bytes. A query names a bit in at most four, and Bob a detection in ten.
     pub(super) fn largest_message(&self) -> usize {
-        (if self.plan.has_events { 10 } else { 4 }) * self.plan.sifted_bits()
+        self.plan.largest_message()
     }
 }
 

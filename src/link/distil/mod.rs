@@ -23,11 +23,8 @@ use super::intake::{Demand, Intake};
 use super::problem::Cause;
 use crate::entropy::Entropy;
 use crate::proto::{self, LinkStatus};
-use crate::protocol::{Abort, Input, Reason, Recent, Role, Step};
+use crate::protocol::{Abort, Input, Plan, Reason, Recent, Role, Step};
 use crate::store::{PoolKeys, StoreError};
-
-/// Room for any message's fixed part, and for an `Open` that lists the most batches.
-const SMALL_MESSAGE_BYTES: usize = 1 << 20;
 
 pub(super) struct Distiller {
     openings: Openings,
@@ -51,7 +48,8 @@ impl Distiller {
         chunk: proto::Chunk,
     ) -> Result<()> {
         let block = chunk.block;
-        let most = SMALL_MESSAGE_BYTES + self.flights.get(block).map_or(0, Flight::largest_message);
+        let most =
+            self.flights.get(block).map_or(Plan::SMALL_MESSAGE_BYTES, Flight::largest_message);
         let mut message = match self.partial.take() {
             None => Vec::with_capacity(chunk.message_bytes.min(most as u64) as usize),
             Some((begun, message)) if begun == block => message,

@@ -1,4 +1,4 @@
-//! Dialling a node, as Bob and the commands do.
+//! Dialling a node, as Bob and the clients do.
 
 use std::io;
 use std::sync::Arc;
@@ -9,6 +9,7 @@ use rustls::ClientConfig;
 use rustls::pki_types::ServerName;
 use tokio::net::TcpStream;
 use tokio_rustls::TlsConnector;
+use tokio_rustls::client::TlsStream;
 use tonic::transport::{Channel, Endpoint};
 
 use crate::node::net::listener::{KEEP_ALIVE, KEEP_ALIVE_TIMEOUT, MAX_FRAME, STREAM_WINDOW};
@@ -21,22 +22,56 @@ pub(in crate::node) async fn connect(
     name: &str,
     patience: Duration,
 ) -> io::Result<(Channel, Identity)> {
-    let name = ServerName::try_from(name.to_owned()).map_err(io::Error::other)?;
-    let socket = tokio::time::timeout(patience, TcpStream::connect(address)).await??;
-    socket.set_nodelay(true)?;
-    let handshake = TlsConnector::from(config).connect(name, socket);
-    let stream = tokio::time::timeout(KEEP_ALIVE_TIMEOUT, handshake).await??;
+    let stream = handshake(config, address, name, patience).await?;
     let identity = tls::peer_identity(stream.get_ref().1)?;
     // The channel gets this one stream, and so cannot reconnect behind the caller's back.
     let mut stream = Some(TokioIo::new(stream));
     let connector = tower::service_fn(move |_| {
         std::future::ready(stream.take().ok_or(io::Error::from(io::ErrorKind::NotConnected)))
     });
-    let endpoint = Endpoint::from_static("http://qdistill")
+    Ok((endpoint().connect_with_connector(connector).await.map_err(io::Error::other)?, identity))
+}
+
+/// As [`connect`], but a call that finds the connection lost dials again.
+pub(in crate::node) async fn keep_connected(
+    config: Arc<ClientConfig>,
+    address: &str,
+    name: &str,
+    patience: Duration,
+) -> io::Result<Channel> {
+    let mut first = Some(handshake(config.clone(), address, name, patience).await?);
+    let (address, name) = (address.to_owned(), name.to_owned());
+    let connector = tower::service_fn(move |_| {
+        let (first, config, address, name) =
+            (first.take(), config.clone(), address.clone(), name.clone());
+        async move {
+            match first {
+                Some(stream) => Ok(TokioIo::new(stream)),
+                None => handshake(config, &address, &name, patience).await.map(TokioIo::new),
+            }
+        }
+    });
+    endpoint().connect_with_connector(connector).await.map_err(io::Error::other)
+}
+
+async fn handshake(
+    config: Arc<ClientConfig>,
+    address: &str,
+    name: &str,
+    patience: Duration,
+) -> io::Result<TlsStream<TcpStream>> {
+    let name = ServerName::try_from(name.to_owned()).map_err(io::Error::other)?;
+    let socket = tokio::time::timeout(patience, TcpStream::connect(address)).await??;
+    socket.set_nodelay(true)?;
+    tokio::time::timeout(KEEP_ALIVE_TIMEOUT, TlsConnector::from(config).connect(name, socket))
+        .await?
+}
+
+fn endpoint() -> Endpoint {
+    Endpoint::from_static("http://qdistill")
         .http2_keep_alive_interval(KEEP_ALIVE)
         .keep_alive_timeout(KEEP_ALIVE_TIMEOUT)
         .max_frame_size(MAX_FRAME)
         .initial_stream_window_size(STREAM_WINDOW)
-        .initial_connection_window_size(STREAM_WINDOW);
-    Ok((endpoint.connect_with_connector(connector).await.map_err(io::Error::other)?, identity))
+        .initial_connection_window_size(STREAM_WINDOW)
 }

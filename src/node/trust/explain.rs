@@ -12,7 +12,7 @@ pub(super) const VERSION_1: &str = "the certificate is of X.509 version 1, which
 const SILENT: &str = "the other end does not answer: it may be frozen, or the line to it cut";
 
 /// The cause of a transport error. It may be the other end's words, so it is cut short and escaped.
-pub(in crate::node) fn describe(error: &(dyn Error + 'static)) -> String {
+pub(crate) fn describe(error: &(dyn Error + 'static)) -> String {
     let mut text = String::new();
     for cause in std::iter::successors(Some(error), |&error| error.source()) {
         let io = cause.downcast_ref::<io::Error>();

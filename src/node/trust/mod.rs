@@ -25,7 +25,7 @@ use bundle::Bundle;
 pub(crate) use certificate::Certificate;
 pub(super) use expiry::{Dated, Expiry};
 pub(crate) use explain::date;
-pub(super) use explain::describe;
+pub(crate) use explain::describe;
 pub(super) use identity::Denied;
 pub(crate) use identity::Identity;
 pub(crate) use kind::Kind;

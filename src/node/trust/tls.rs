@@ -31,7 +31,7 @@ pub(super) struct Credentials {
     key: Arc<SingleCertAndKey>,
 }
 
-/// For a command that calls its own node, which `ca` vouches for.
+/// For a client of a node, which `ca` vouches for.
 pub(in crate::node) fn for_command(
     cert: &Path,
     key: &Path,

@@ -94,7 +94,7 @@ fn the_key_is_uniform_given_all_that_eve_may_know_and_a_longer_one_is_not() {
             Wire::Verify(sent) => {
                 let seed = sent.seed.as_chunks().0.try_into().unwrap();
                 let bits = verify::hash_bits(n, report.eps_cor);
-                let hash = |x: &Bits| verify::hash(&x.clone().into(), &seed, bits).expose().clone();
+                let hash = |x: &Bits| verify::hash(x, &seed, bits).expose().clone();
                 assert_eq!(hash(&key).to_packed(), sent.hash);
                 disclosed.extend(matrix_of(n, hash));
             }

@@ -53,7 +53,7 @@ fn watch(plan: Plan, error_rate: f64, seed: u64, mut reopenings: usize) -> View 
             Wire::Verify(sent) => {
                 let seed = sent.seed.as_chunks().0.try_into().unwrap();
                 let bits = verify::hash_bits(x.len(), plan.settings.eps_cor);
-                Some(verify::hash(&x.clone().into(), &seed, bits).expose().clone())
+                Some(verify::hash(x, &seed, bits).expose().clone())
             }
             _ => None,
         };

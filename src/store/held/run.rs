@@ -77,7 +77,8 @@ impl Run {
     pub(super) fn save_or_shrink(&mut self, ledger: &Ledger) -> Result<Vec<Uuid>> {
         let most = self.keys / SHRINKING;
         let may_be_few = self.waiting.count_ones() <= most * self.slaves().len();
-        let kept: Vec<_> = (0..self.keys).take_while(|_| may_be_few).filter(|&key| self.is_awaited(key)).collect();
+        let kept: Vec<_> =
+            (0..self.keys).take_while(|_| may_be_few).filter(|&key| self.is_awaited(key)).collect();
         if !(1..=most).contains(&kept.len()) {
             return self.save(ledger).map(|()| Vec::new());
         }

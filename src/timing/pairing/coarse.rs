@@ -71,6 +71,7 @@ pub(super) fn search<A, B>(alices: &[(i64, A)], bobs: &[(i64, B)], stage: usize)
     let (mut peaks, mut work) = (Vec::new(), vec![Complex32::ZERO; points]);
     // Two trials share a transform, as its real and its imaginary part.
     for trial in (-trials..=trials).step_by(2) {
+        crate::cores::checkpoint();
         work.fill(Complex32::ZERO);
         for (trial, unit) in [(trial, Complex32::ONE), (trial + 1, -Complex32::I)] {
             let place = |time: i64| {

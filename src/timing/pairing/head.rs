@@ -2,6 +2,7 @@
 
 use std::ops::Range;
 
+use crate::bits::WipedVec;
 use crate::timing::SECOND;
 use crate::timing::stream::Stream;
 
@@ -17,7 +18,7 @@ pub(super) const FEW: usize = 64;
 
 pub(super) struct Head<S: Stream> {
     stream: S,
-    events: Vec<(i64, S::Label)>,
+    events: WipedVec<(i64, S::Label)>,
     /// So many at the front are done with.
     dropped: usize,
     /// So many more were, and have left memory.
@@ -33,7 +34,7 @@ pub(super) fn between<L>(events: &[(i64, L)], times: Range<i64>) -> &[(i64, L)] 
 
 impl<S: Stream> Head<S> {
     pub(super) fn new(stream: S) -> Self {
-        Self { stream, events: Vec::new(), dropped: 0, gone: 0, has_ended: false }
+        Self { stream, events: WipedVec::new(), dropped: 0, gone: 0, has_ended: false }
     }
 
     /// All that is held, once that reaches `time` or the stream has ended.
@@ -89,7 +90,8 @@ impl<S: Stream> Head<S> {
             && is_short(&self.events[self.dropped..])
         {
             if 2 * self.dropped >= self.events.len() {
-                self.gone += self.events.drain(..std::mem::take(&mut self.dropped)).len();
+                self.events.remove_first(self.dropped);
+                self.gone += std::mem::take(&mut self.dropped);
             }
             self.has_ended = !self.stream.fill(&mut self.events);
         }

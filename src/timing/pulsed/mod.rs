@@ -9,6 +9,7 @@ use super::SECOND;
 use super::channels::{Mask, SYNC};
 use super::skew::unequal_delays;
 use super::window::Window;
+use crate::bits::WipedVec;
 
 /// So many detections are enough to choose the gate.
 const SAMPLES: usize = 50_000;
@@ -37,7 +38,7 @@ pub(crate) enum NoPulses {
 
 pub(super) struct Gated {
     /// The events that fall into a gate, by the index of their pulse, from the first that may make key.
-    pub(super) events: Vec<(u64, Mask)>,
+    pub(super) events: WipedVec<(u64, Mask)>,
     /// The clock held to the end.
     pub(super) is_whole: bool,
     /// What is left of the detectors' delays, if the public pulses show that they differ.
@@ -63,7 +64,7 @@ impl Pulsed {
 
     pub(super) fn gate(
         &self,
-        mut clicks: Vec<(i64, Mask)>,
+        mut clicks: WipedVec<(i64, Mask)>,
         has_sync: bool,
     ) -> Result<Gated, NoPulses> {
         let ticks: Vec<i64> = clicks
@@ -71,7 +72,7 @@ impl Pulsed {
             .filter(|click| (click.1 == SYNC) == has_sync)
             .map(|click| click.0)
             .collect();
-        clicks.retain(|click| click.1 != SYNC);
+        clicks.extract_if(0, |click| click.1 == SYNC).for_each(drop);
         let (phases, period) =
             (clock::recover(&ticks, self.period()).ok_or(NoPulses::NoClock)?, self.period());
         let is_whole =
@@ -104,7 +105,7 @@ impl Pulsed {
             };
             clicks.iter().filter_map(place)
         };
-        let mut gated: Vec<(i64, Mask)> = Vec::new();
+        let mut gated: WipedVec<(i64, Mask)> = WipedVec::new();
         for (pulse, late, mask) in placed() {
             match gated.last_mut() {
                 _ if (late - gate.middle).abs() > gate.width => {}
@@ -119,7 +120,7 @@ impl Pulsed {
             .take_while(|click| click.0 < first_key)
             .filter(|click| click.0 >= start && click.2.is_power_of_two());
         let delays = unequal_delays(public.map(|(_, late, mask)| (mask.ilog2() as usize, late)));
-        let later = gated.into_iter().filter(|&(pulse, _)| pulse >= first_key);
+        let later = gated.iter().copied().filter(|&(pulse, _)| pulse >= first_key);
         let events = later.map(|(pulse, mask)| ((pulse - start) as u64, mask)).collect();
         Ok(Gated { events, is_whole, delays })
     }

@@ -3,6 +3,7 @@
 use rustfft::FftPlanner;
 use rustfft::num_complex::Complex32;
 
+use crate::bits::WipedVec;
 use crate::events::{Basis, Event, Events, Raw};
 use crate::timing::channels::Mask;
 
@@ -75,15 +76,18 @@ impl Pattern {
             let stretch =
                 &rest[..rest.partition_point(|detection| detection.0 < start + length as i64)];
             if stretch.len() as f32 >= 2.0 * SURE {
-                let mut work = vec![Complex32::ZERO; points];
+                // A stretch beyond the pattern holds key bits.
+                let room = forward.get_inplace_scratch_len().max(inverse.get_inplace_scratch_len());
+                let [mut work, mut scratch]: [WipedVec<_>; 2] =
+                    [points, room].map(|len| std::iter::repeat_n(Complex32::ZERO, len).collect());
                 stretch.iter().for_each(|&&(pulse, mask)| {
                     work[(pulse - start) as usize].re = 2.0 * f32::from(mask >> 1) - 1.0
                 });
-                forward.process(&mut work);
+                forward.process_with_scratch(&mut work, &mut scratch);
                 work.iter_mut()
                     .zip(&spectrum)
                     .for_each(|(bobs, known)| *bobs *= known.conj() / points as f32);
-                inverse.process(&mut work);
+                inverse.process_with_scratch(&mut work, &mut scratch);
                 let is_match =
                     |sum: &Complex32| sum.re * sum.re > 2.0 * SURE * stretch.len() as f32;
                 if let Some(lag) = work[..hop as usize].iter().position(is_match) {

@@ -2,12 +2,15 @@
 //!
 //! Helpers are short-lived threads, so nothing spins or is left running between steps.
 
+mod stop;
+
 use std::cell::Cell;
 use std::panic::resume_unwind;
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 use std::sync::{LazyLock, Mutex, PoisonError};
 use std::thread;
 
+pub(crate) use stop::{checkpoint, stop_when};
 use zeroize::zeroize_stack;
 
 static COUNT: LazyLock<usize> =
@@ -54,6 +57,10 @@ pub(crate) fn map<I: Send, T: Send>(
     work: impl Fn(I) -> T + Sync,
 ) -> Vec<T> {
     let items: Vec<I> = items.into_iter().collect();
+    let work = |item| {
+        checkpoint();
+        work(item)
+    };
     let wanted = if IS_SHARING.get() { items.len().saturating_sub(1) } else { 0 };
     let claims: Vec<Claim> = (0..wanted).map_while(|_| Claim::idle()).collect();
     if claims.is_empty() {

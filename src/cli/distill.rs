@@ -1,19 +1,16 @@
 //! `qdistill distill`: the daemons' protocol on two files, as one block.
 
-mod inputs;
-
 use std::path::PathBuf;
-use std::sync::Arc;
 
 use super::output::{already_exists, create_folder};
+use super::progress::Progress;
 use super::{Failure, Output, estimate, tags};
 use crate::bounds::DEFAULT_EPS_SEC;
 use crate::cores;
-use crate::distill::{Destination, DestinationError, Job, Misfit, Options};
-use crate::entropy::{self, Entropy};
+use crate::distill::{Destination, DestinationError, Error, Input, Job, Key, Options, Watcher};
 use crate::events::Basis;
 use crate::hash::Family;
-use crate::input::{BasisLabels, Columns, Format};
+use crate::input::{BasisLabels, Columns, Format, Reading};
 use crate::protocol::{DEFAULT_EPS_COR, Settings, Source};
 use crate::reconcile::Reconciler;
 
@@ -24,8 +21,8 @@ pub(super) struct Args {
     /// Bob's sifted bits, events or time tags
     bob_file: PathBuf,
     /// The folder for alice.key and bob.key
-    #[arg(long, value_name = "DIR")]
-    out: PathBuf,
+    #[arg(long, value_name = "DIR", required = true)]
+    out: Option<PathBuf>,
     /// Also write what was public, as JSON
     #[arg(long, value_name = "FILE")]
     transcript: Option<PathBuf>,
@@ -94,27 +91,37 @@ pub(super) struct Args {
 }
 
 pub(super) fn run(args: &Args, output: Output) -> Result<(), Failure> {
-    let settings = args.settings()?;
-    let destination = Destination::new(&args.out, args.transcript.as_deref())?;
+    let inputs = [&args.alice_file, &args.bob_file].map(Input::file);
+    run_on(inputs, args, &mut Progress::default(), output).map(drop)
+}
 
-    let entropy: Arc<dyn Entropy> = Arc::new(entropy::System);
-    let (batches, notes) = match inputs::read(args, &settings, &*entropy)? {
-        Ok(read) => read,
-        Err(report) => return output.print_report(&report),
+/// The steps of [`crate::distill()`], with the files written between them.
+pub(super) fn run_on(
+    mut inputs: [Input; 2],
+    args: &Args,
+    watcher: &mut dyn Watcher,
+    output: Output,
+) -> Result<Key, Failure> {
+    let Args { invert_bob, invert_basis, test_bits, format, .. } = *args;
+    let (settings, pulsed) = (args.settings()?, args.pulse_rate.zip(args.sync_pulses));
+    let options = Options { settings, invert_bob, invert_basis, test_bits, pulsed, fault: None };
+    let destination = Destination::new(args.out.as_deref(), args.transcript.as_deref())?;
+    args.tags.describe(&mut inputs)?;
+    for (input, columns) in inputs.iter_mut().zip([&args.alice_columns, &args.bob_columns]) {
+        let (columns, basis_labels) = (columns.clone(), args.basis_labels.clone());
+        input.reading = Reading { format, columns, basis_labels, ..Reading::default() };
+    }
+
+    let job = match Job::read(inputs, &options, watcher) {
+        Err(Error::NoKey(report)) => return output.print_report(&report).and(Err(Failure::NoKey)),
+        job => job?,
     };
-    let Args { invert_bob, invert_basis, test_bits, .. } = *args;
-    let job = Job::new(batches, Options { settings, invert_bob, invert_basis, test_bits })
-        .map_err(|misfit| match misfit {
-            Misfit::TestBits(fault) => Failure::Usage(format!("--test-bits {fault}")),
-            Misfit::NoRule(reason) => Failure::Usage(reason),
-        })?;
-    create_folder(&args.out)?;
-
-    let mut distilled =
-        cores::sharing(|| job.run(&entropy)).map_err(|abort| Failure::Failed(abort.message))?;
-    destination.write(&distilled)?;
-    notes.add_to(&mut distilled.report);
-    output.print_report(&distilled.report)
+    args.out.as_deref().map_or(Ok(()), create_folder)?;
+    let finished = job.run()?;
+    cores::checkpoint();
+    destination.write(&finished)?;
+    output.print_report(&finished.report)?;
+    Ok(finished.into_key()?.key)
 }
 
 impl Args {
@@ -128,6 +135,7 @@ impl Args {
             reconciler: self.reconciler,
             eps_sec: self.eps_sec.unwrap_or(DEFAULT_EPS_SEC),
             eps_cor: self.eps_cor.unwrap_or(DEFAULT_EPS_COR),
+            window: self.tags.window()?,
             ..Settings::default()
         };
         self.estimate.apply(settings, self.dark_count)?.checked().map_err(Failure::usage)

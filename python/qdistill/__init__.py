@@ -1,0 +1,69 @@
+"""Post-processing for quantum key distribution: from raw bits, events or time tags to secret keys.
+
+    alice, bob = qdistill.simulate(bits=100_000, qber=0.02)
+    result = qdistill.distill(alice, bob, estimate="whole", reconciler="cascade")
+    result.key, result.report.secret_bits
+
+Keywords are the flags of the command with the function's name, with underscores for hyphens, and
+`qdistill COMMAND --help` explains them. Python cannot wipe its objects, so keys and arrays may stay
+in this process's memory after their last use.
+"""
+
+from ._clients import Application, Batch, Device, Key
+from ._errors import (
+    DaemonError,
+    Doubt,
+    KeywordError,
+    NoKey,
+    NumberUsed,
+    Rejected,
+    Unavailable,
+)
+from ._keys import distill, hash, reconcile, seed_bits
+from ._laboratory import coincide, key_length, plan, simulate
+from ._native import VERSION
+from ._reading import read
+from ._results import (
+    Coincidences,
+    Distilled,
+    KeyLength,
+    Plan,
+    Plot,
+    Reconciled,
+    Record,
+    Report,
+    Simulation,
+)
+
+__version__ = VERSION
+__all__ = [
+    "Application",
+    "Batch",
+    "Coincidences",
+    "DaemonError",
+    "Device",
+    "Distilled",
+    "Doubt",
+    "Key",
+    "KeyLength",
+    "KeywordError",
+    "NoKey",
+    "NumberUsed",
+    "Plan",
+    "Plot",
+    "Reconciled",
+    "Record",
+    "Rejected",
+    "Report",
+    "Simulation",
+    "Unavailable",
+    "coincide",
+    "distill",
+    "hash",
+    "key_length",
+    "plan",
+    "read",
+    "reconcile",
+    "seed_bits",
+    "simulate",
+]

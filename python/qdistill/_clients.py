@@ -1,0 +1,209 @@
+"""Clients of a running daemon. Threads may share one, and it dials again after its daemon has restarted."""
+
+import json
+import numbers
+import os
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass, field
+from typing import Literal, Self, Unpack
+
+from . import _data, _keywords, _native
+from ._command import Command, count
+from ._errors import DaemonError, KeywordError, NumberUsed, Rejected, Unavailable, warn
+from ._keywords import Count, Path
+from ._results import Record, Report
+
+ERRORS = {"rejected": Rejected, "number-used": NumberUsed, "unavailable": Unavailable}
+MAX_U32 = 2**32 - 1
+
+
+@dataclass(frozen=True, eq=False)
+class Key:
+    """A key, and the `id` by which the other side fetches it, which may be sent in the clear."""
+
+    id: str
+    key: bytes = field(repr=False)
+    is_computational: bool = False
+    """It was made with a short seed, and so is only computationally secret."""
+
+
+class Batch:
+    """A numbered batch. Submit it again after `Unavailable`: the daemon knows a repeat, and never uses it twice."""
+
+    def __init__(self, inner: _native.Batch) -> None:
+        self._inner = inner
+        self.number = inner.number()
+
+    def __repr__(self) -> str:
+        return f"Batch(number={self.number})"
+
+
+class Device:
+    """Gives one side's daemon its raw key, as the `client.device` of that node's qdistill.toml."""
+
+    def __init__(self, config: Path, *, link: str | None = None) -> None:
+        with _refusals():
+            self._inner = _native.Device.from_config(os.fsdecode(config), link)
+
+    @classmethod
+    def connect(
+        cls,
+        address: str,
+        *,
+        node: str,
+        ca: Path,
+        cert: Path,
+        key: Path,
+        role: Literal["alice", "bob"],
+        link: str | None = None,
+        intensities: Sequence[float] = (),
+        probabilities: Sequence[float] = (),
+        passive_splitter: float | None = None,
+        dark_count: float = 0.0,
+    ) -> Self:
+        """With its own credentials. `node` is the name in the daemon's certificate. A laser states its intensities."""
+        decoy = (
+            (list(intensities), list(probabilities))
+            if len(intensities) + len(probabilities)
+            else None
+        )
+        passive = None if passive_splitter is None else (passive_splitter, dark_count)
+        device = cls.__new__(cls)
+        with _refusals():
+            device._inner = _native.Device.connect(
+                _credentials(address, node, ca, cert, key), link, role, decoy, passive
+            )
+        return device
+
+    def batch(
+        self, number: Count, data: _data.Data, **keywords: Unpack[_keywords.Submit]
+    ) -> Batch:
+        """Reads and packs one batch. The other side gives the same stretch the same number, and no number serves twice."""
+        command = Command(_keywords.Submit, keywords)
+        source = _data.alone(data, keywords)
+        with _refusals(command):
+            inner = self._inner.batch(
+                count("number", number, 2**63 - 1), source, command.texts()
+            )
+        warn(map(command.reworded, inner.warnings()))
+        return Batch(inner)
+
+    def submit(
+        self,
+        data: Batch | _data.Data,
+        *,
+        batch: Count | None = None,
+        wait: bool = False,
+        **keywords: Unpack[_keywords.Submit],
+    ) -> Report | None:
+        """Submits a `Batch`, or data under the number `batch`. A repeat of the same `Batch` or file succeeds.
+
+        With `wait` it ends the block, and gives its report or raises `NoKey`. A repeat whose block has begun has no report.
+        """
+        command = Command(_keywords.Submit, keywords)
+        if not isinstance(data, Batch):
+            data = self.batch(count("batch", batch, 2**63 - 1), data, **keywords)
+        elif batch is not None or keywords:
+            raise KeywordError("a Batch has been read and numbered already")
+        with _refusals():
+            document = json.loads(self._inner.submit(data._inner, bool(wait)))
+        if document is None:
+            return None
+        if document["status"] != "ok":
+            raise command.no_key(document)
+        warn(
+            doubt
+            for doubt in document["warnings"]
+            if doubt not in data._inner.warnings()
+        )
+        return Report(document)
+
+    def next_batch(self) -> int:
+        """A free number. After a restart, both devices ask their daemons, and go on from the larger answer."""
+        with _refusals():
+            return self._inner.next_batch()
+
+    def flush(self) -> int:
+        """Erases the batches that wait for a block, and says how many."""
+        with _refusals():
+            return self._inner.flush()
+
+    def status(self) -> Record:
+        """The state of the node's `links`."""
+        with _refusals():
+            return Record(json.loads(self._inner.status()))
+
+
+class Application:
+    """Takes keys from a daemon, as the `client.application` of that node's qdistill.toml."""
+
+    def __init__(self, config: Path) -> None:
+        with _refusals():
+            self._inner = _native.Application.from_config(os.fsdecode(config))
+
+    @classmethod
+    def connect(
+        cls, address: str, *, node: str, ca: Path, cert: Path, key: Path
+    ) -> Self:
+        """With its own credentials. `node` is the name in the daemon's certificate."""
+        application = cls.__new__(cls)
+        with _refusals():
+            application._inner = _native.Application.connect(
+                _credentials(address, node, ca, cert, key)
+            )
+        return application
+
+    def get(
+        self,
+        number: Count = 1,
+        size: Count = 256,
+        *,
+        peers: str | Iterable[str] = (),
+        wait: float = 0,
+    ) -> list[Key]:
+        """Draws so many new keys of `size` bits, all or none, for `peers` or the link's usual application.
+
+        It waits up to `wait` seconds for key, or for the link.
+        """
+        if not isinstance(wait, numbers.Real | float) or not wait >= 0:
+            raise KeywordError("wait must be a number of seconds, from 0")
+        names = [peers] if isinstance(peers, str) else list(peers)
+        with _refusals():
+            keys = self._inner.get(
+                count("number", number, MAX_U32),
+                count("size", size, MAX_U32),
+                names,
+                int(min(1000 * wait, MAX_U32)),
+            )
+        return [Key(*key) for key in keys]
+
+    def fetch(self, ids: str | Iterable[str], *, peer: str | None = None) -> list[Key]:
+        """Takes keys that `peer`, or the link's usual application, drew on the other node. Each is served once."""
+        names = [ids] if isinstance(ids, str) else list(ids)
+        if not all(isinstance(name, str) for name in names):
+            raise KeywordError("ids must be strings, such as the id of a Key")
+        with _refusals():
+            return [Key(*key) for key in self._inner.fetch(names, peer)]
+
+    def status(self) -> Record:
+        """The state of the node's `links`."""
+        with _refusals():
+            return Record(json.loads(self._inner.status()))
+
+
+def _credentials(
+    address: str, node: str, ca: Path, cert: Path, key: Path
+) -> tuple[str, str, str, str, str]:
+    return address, node, os.fsdecode(ca), os.fsdecode(cert), os.fsdecode(key)
+
+
+@contextmanager
+def _refusals(command: Command | None = None) -> Iterator[None]:
+    try:
+        yield
+    except _native.Refusal as refusal:
+        kind, message = refusal.args
+        raise ERRORS.get(kind, DaemonError)(
+            command.reworded(message) if command else message
+        ) from None

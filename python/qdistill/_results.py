@@ -1,0 +1,195 @@
+"""Results. A record has the fields of its command's JSON."""
+
+import copy
+import os
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any, Literal, TypeAlias
+
+import numpy as np
+from numpy.typing import NDArray
+
+Against: TypeAlias = Literal["distance", "block-size"]
+
+
+class Record:
+    """Fields by attribute or by name. Those that a result leaves out are None."""
+
+    def __init__(self, document: dict[str, Any]) -> None:
+        self._document = document
+
+    def as_dict(self) -> dict[str, Any]:
+        """The command's JSON, as plain dictionaries and lists."""
+        return copy.deepcopy(self._document)
+
+    def __getitem__(self, name: str) -> Any:
+        return _wrapped(self._document[name])
+
+    def __getattr__(self, name: str) -> Any:
+        if not name.startswith("_") and name in self._document:
+            return self[name]
+        if name in _declared(type(self)):
+            return None
+        raise AttributeError(f"{type(self).__name__} has no field {name!r}")
+
+    def __dir__(self) -> list[str]:
+        return [*super().__dir__(), *self._document]
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Record) and self._document == other._document
+
+    def __repr__(self) -> str:
+        fields = ", ".join(f"{name}={self[name]!r}" for name in self._document)
+        return f"{type(self).__name__}({fields})"
+
+
+class Report(Record):
+    """What became of one block. Read its `warnings`, and its `assumptions` at least once."""
+
+    status: Literal["ok", "aborted"]
+    reason: str | None
+    message: str | None
+    block: int
+    batches: list[int]
+    detections: int
+    sifted_bits: int
+    key_bits: int
+    test_bits: int
+    test_errors: int
+    corrected_errors: int
+    error_rate: float | None
+    leak_bits: int
+    refund_bits: int
+    efficiency: float | None
+    round_trips: int
+    secret_bits: int
+    auth_bits: int
+    eps_sec: float
+    eps_cor: float
+    eps_total: float
+    source: str
+    estimate: str
+    reconciler: str
+    family: str
+    key_basis: str | None
+    security: str | None
+    assumptions: list[str]
+    warnings: list[str]
+    decoy: Record | None
+    whole: Record | None
+    clocks: Record | None
+
+
+class KeyLength(Record):
+    """A key length, with the terms that give it."""
+
+    secret_bits: int
+
+
+@dataclass(frozen=True, eq=False)
+class Plot:
+    """A picture, which a notebook shows."""
+
+    svg: str = field(repr=False)
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        Path(path).write_text(self.svg, encoding="utf-8")
+
+    def _repr_svg_(self) -> str:
+        return self.svg
+
+
+class Plan(Record):
+    """The key to expect of a link, and the settings that give most."""
+
+    secret_bits: int
+    bits_per_pulse: float
+    bits_per_second: float | None
+    error_rate: float
+    settings: str | None
+    warning: str | None
+
+    def __init__(
+        self, document: dict[str, Any], draw: Callable[[Against], Plot]
+    ) -> None:
+        super().__init__(document)
+        self._draw = draw
+
+    def plot(self, against: Against = "distance") -> Plot:
+        """The key rate under both estimates, beside the published bound and the asymptote."""
+        return self._draw(against)
+
+
+class Coincidences(Record):
+    """Two recordings' clocks, and their pairs by detector."""
+
+    offset_ns: float
+    drift_ppm: float
+    window_ns: float
+    coincidences: int
+    accidentals: float
+    table: list[list[int]]
+    delays_ns: Record
+
+    def __init__(self, document: dict[str, Any], plot: Plot) -> None:
+        super().__init__(document)
+        self._plot = plot
+
+    def plot(self) -> Plot:
+        """The peak and the drift."""
+        return self._plot
+
+
+class Simulation(Record):
+    """Both sides' data, and the truth about it. It unpacks as `alice, bob`."""
+
+    seed: int
+    truth: Record | None
+
+    def __init__(
+        self,
+        document: dict[str, Any],
+        sides: list[NDArray[Any]],
+        options: dict[str, Any],
+    ) -> None:
+        super().__init__(document)
+        self.alice, self.bob = sides
+        self.options = options
+        """The keywords of `distill` that describe these devices."""
+
+    def __iter__(self) -> Iterator[NDArray[Any]]:
+        return iter((self.alice, self.bob))
+
+
+class Reconciled(Record):
+    """Bob's corrected `bits`, which are no key yet, and all that the correction disclosed."""
+
+    corrected_errors: int
+    leak_bits: int
+    efficiency: float | None
+    round_trips: int
+
+    def __init__(self, document: dict[str, Any], bits: NDArray[np.uint8]) -> None:
+        super().__init__(document)
+        self.bits = bits
+
+
+@dataclass(frozen=True, eq=False)
+class Distilled:
+    """A key that has passed verification, and how it came about."""
+
+    key: bytes = field(repr=False)
+    report: Report
+
+
+def _wrapped(value: Any) -> Any:
+    if isinstance(value, list):
+        return [_wrapped(item) for item in value]
+    return Record(value) if isinstance(value, dict) else value
+
+
+def _declared(kind: type) -> set[str]:
+    return {
+        name for base in kind.__mro__ for name in getattr(base, "__annotations__", ())
+    }

@@ -1,0 +1,224 @@
+//! The library's clients, as calls that block.
+
+use std::collections::HashMap;
+use std::path::PathBuf;
+use std::process;
+use std::sync::Arc;
+use std::time::Duration;
+
+use pyo3::exceptions::{PyException, PyRuntimeError, PyValueError};
+use pyo3::prelude::*;
+use pyo3::types::PyBytes;
+use qdistill::client::{self, DeliveredKey, Endpoint, Error, Request};
+use qdistill::{Input, Options};
+
+use crate::data::{Data, role_named};
+use crate::waiting::{call, compute};
+
+pyo3::create_exception!(
+    qdistill._native,
+    Refusal,
+    PyException,
+    "The kind of a client's error, and its message."
+);
+
+/// An address, a node's name, and the files of the authority, the certificate and its key.
+type Credentials = (String, String, PathBuf, PathBuf, PathBuf);
+/// Each key's ID and bytes, and whether it is only computationally secret.
+type Keys<'py> = PyResult<Vec<(String, Bound<'py, PyBytes>, bool)>>;
+
+#[pyclass(frozen, module = "qdistill._native")]
+pub struct Device(Own<client::Device>);
+
+#[pyclass(frozen, module = "qdistill._native")]
+pub struct Application(Own<client::Application>);
+
+#[pyclass(frozen, module = "qdistill._native")]
+pub struct Batch(Arc<client::Batch>);
+
+/// A client, and the process whose connection it has.
+struct Own<T>(T, u32);
+
+#[pymethods]
+impl Device {
+    #[staticmethod]
+    fn from_config(py: Python<'_>, path: PathBuf, link: Option<String>) -> PyResult<Self> {
+        ask(py, async move { client::Device::from_config(path, link.as_deref()).await })
+            .map(Own::new)
+            .map(Self)
+    }
+
+    #[staticmethod]
+    fn connect(
+        py: Python<'_>,
+        credentials: Credentials,
+        link: Option<String>,
+        role: &str,
+        decoy: Option<(Vec<f64>, Vec<f64>)>,
+        passive: Option<(f64, f64)>,
+    ) -> PyResult<Self> {
+        let (endpoint, role) = (endpoint(credentials), role_named(role)?);
+        let options = decoy
+            .iter()
+            .fold(Options::new(), |options, (means, chances)| options.decoy(means, chances));
+        let options = passive
+            .iter()
+            .fold(options, |options, &(splitter, dark)| options.passive_splitter(splitter, dark));
+        ask(py, async move { client::Device::connect(&endpoint, link.as_deref(), role, &options).await }).map(Own::new).map(Self)
+    }
+
+    fn batch(
+        &self,
+        py: Python<'_>,
+        number: u64,
+        data: Data,
+        reading: HashMap<String, String>,
+    ) -> PyResult<Batch> {
+        let device = self.0.get()?;
+        compute(py, move || {
+            let input = reading.iter().try_fold(data.into_input()?, |input, (name, value)| {
+                described(input, name, value)
+            })?;
+            device.batch(number, input).map(|batch| Batch(Arc::new(batch))).map_err(refusal)
+        })
+    }
+
+    fn submit(&self, py: Python<'_>, batch: &Batch, wait: bool) -> PyResult<String> {
+        let (device, batch) = (self.0.get()?, batch.0.clone());
+        let report = ask(py, async move {
+            if wait {
+                device.submit_and_wait(&batch).await
+            } else {
+                device.submit(&batch).await.map(|()| None)
+            }
+        })?;
+        Ok(serde_json::json!(report).to_string())
+    }
+
+    fn next_batch(&self, py: Python<'_>) -> PyResult<u64> {
+        let device = self.0.get()?;
+        ask(py, async move { device.next_batch().await })
+    }
+
+    fn flush(&self, py: Python<'_>) -> PyResult<u64> {
+        let device = self.0.get()?;
+        ask(py, async move { device.flush().await })
+    }
+
+    fn status(&self, py: Python<'_>) -> PyResult<String> {
+        let device = self.0.get()?;
+        Ok(serde_json::json!(ask(py, async move { device.status().await })?).to_string())
+    }
+}
+
+#[pymethods]
+impl Batch {
+    fn number(&self) -> u64 {
+        self.0.number()
+    }
+
+    fn warnings(&self) -> Vec<String> {
+        self.0.warnings().into()
+    }
+}
+
+#[pymethods]
+impl Application {
+    #[staticmethod]
+    fn from_config(py: Python<'_>, path: PathBuf) -> PyResult<Self> {
+        ask(py, client::Application::from_config(path)).map(Own::new).map(Self)
+    }
+
+    #[staticmethod]
+    fn connect(py: Python<'_>, credentials: Credentials) -> PyResult<Self> {
+        let endpoint = endpoint(credentials);
+        ask(py, async move { client::Application::connect(&endpoint).await })
+            .map(Own::new)
+            .map(Self)
+    }
+
+    fn get<'py>(
+        &self,
+        py: Python<'py>,
+        number: u32,
+        size: u32,
+        peers: Vec<String>,
+        wait_ms: u32,
+    ) -> Keys<'py> {
+        let request = Request::new()
+            .number(number)
+            .size_bits(size)
+            .wait(Duration::from_millis(wait_ms.into()));
+        let (application, request) =
+            (self.0.get()?, peers.iter().fold(request, |request, peer| request.peer(peer)));
+        keys(py, async move { application.get(&request).await })
+    }
+
+    fn fetch<'py>(&self, py: Python<'py>, ids: Vec<String>, drawer: Option<String>) -> Keys<'py> {
+        let application = self.0.get()?;
+        keys(py, async move { application.fetch(ids, drawer.as_deref()).await })
+    }
+
+    fn status(&self, py: Python<'_>) -> PyResult<String> {
+        let application = self.0.get()?;
+        Ok(serde_json::json!(ask(py, async move { application.status().await })?).to_string())
+    }
+}
+
+impl<T: Clone> Own<T> {
+    fn new(client: T) -> Self {
+        Self(client, process::id())
+    }
+
+    fn get(&self) -> PyResult<T> {
+        match self.1 == process::id() {
+            true => Ok(self.0.clone()),
+            false => Err(PyRuntimeError::new_err(
+                "a client does not survive a fork: make a new one in this process",
+            )),
+        }
+    }
+}
+
+fn endpoint((address, node, ca, cert, key): Credentials) -> Endpoint {
+    Endpoint::new(&address, &node, ca, cert, key)
+}
+
+fn described(input: Input, name: &str, value: &str) -> PyResult<Input> {
+    Ok(match (name, value.parse()) {
+        ("format", _) => input.format(value),
+        ("columns", _) => input.columns(value),
+        ("basis_labels", _) => input.basis_labels(value),
+        ("channels", _) => input.channels(value),
+        ("tag_format", _) => input.tag_format(value),
+        ("tag_columns", _) => input.tag_columns(value),
+        ("time_unit", _) => input.time_unit(value),
+        ("reference_period_ns", Ok(period)) => input.reference_period_ns(period),
+        _ => return Err(PyValueError::new_err(format!("{name} has no such value"))),
+    })
+}
+
+fn keys(
+    py: Python<'_>,
+    future: impl Future<Output = Result<Vec<DeliveredKey>, Error>> + Send + 'static,
+) -> Keys<'_> {
+    let keys = ask(py, future)?.into_iter();
+    Ok(keys.map(|key| (key.id, PyBytes::new(py, key.key.expose()), key.is_computational)).collect())
+}
+
+fn ask<T: Send + 'static>(
+    py: Python<'_>,
+    future: impl Future<Output = Result<T, Error>> + Send + 'static,
+) -> PyResult<T> {
+    call(py, future)?.map_err(refusal)
+}
+
+fn refusal(error: Error) -> PyErr {
+    let kind = match error {
+        Error::Rejected(_) => "rejected",
+        Error::NumberUsed(_) => "number-used",
+        Error::Unavailable(_) => "unavailable",
+        _ => "failed",
+    };
+    Refusal::new_err((kind, error.to_string()))
+}

@@ -1,0 +1,246 @@
+//! Giving a daemon batches of raw key.
+
+use std::fmt;
+use std::path::Path;
+
+use prost::bytes::Bytes;
+
+use super::{Connection, Error};
+use crate::bits::WipedBytes;
+use crate::distill::{self, Input, Options, Quiet, Watcher};
+use crate::entropy::{Entropy, System};
+use crate::events::{Form, Raw};
+use crate::input::Format;
+use crate::input::tags::{Chunk, INGEST_BYTES};
+use crate::node::{Config, Endpoint, Kind, token_of};
+use crate::proto::ingest_client::IngestClient;
+use crate::proto::{
+    BatchHeader, EventsHeader, FlushRequest, StatusResponse, SubmitRequest, TagsHeader,
+};
+use crate::protocol::{Report, Role, Settings};
+
+const CHUNK_BYTES: usize = 1 << 20;
+
+/// A client with a certificate of the role `device`, for one side of one link.
+#[derive(Debug, Clone)]
+pub struct Device {
+    connection: Connection,
+    recorder: Recorder,
+}
+
+/// All that a device needs to make batches.
+#[derive(Debug, Clone)]
+pub(crate) struct Recorder {
+    pub(crate) link: String,
+    role: Role,
+    settings: Settings,
+    /// The link has channels, so every file holds time tags.
+    has_channels: bool,
+}
+
+/// A numbered batch, ready to be sent. Keep it until the daemon has taken it, and send it again after
+/// [`Error::Unavailable`]: the daemon knows a repeat, and never uses it twice. It wipes itself.
+pub struct Batch {
+    pub(crate) header: BatchHeader,
+    data: Bytes,
+    warnings: Vec<String>,
+}
+
+impl Device {
+    /// Connects with these credentials. `link` may be `None` on a node that has only one. Of `options`,
+    /// the source and the kind of receiver matter. The daemon refuses batches of another source than its link's.
+    pub async fn connect(
+        endpoint: &Endpoint,
+        link: Option<&str>,
+        role: Role,
+        options: &Options,
+    ) -> Result<Self, Error> {
+        options.fault.clone().map_or(Ok(()), |fault| Err(Error::Rejected(fault)))?;
+        let (link, settings) = (link.unwrap_or_default().into(), options.settings.clone());
+        Ok(Self {
+            connection: Connection::open(endpoint).await?,
+            recorder: Recorder { link, role, settings, has_channels: false },
+        })
+    }
+
+    /// Connects to the node of a `qdistill.toml`, as its `client.device`, with the role and source that it gives the link.
+    pub async fn from_config(path: impl AsRef<Path>, link: Option<&str>) -> Result<Self, Error> {
+        let config = Config::load(path.as_ref()).map_err(Error::of_setup)?;
+        Self::of(&config, Recorder::of(&config, link)?).await
+    }
+
+    /// Reads and packs one batch, on the calling thread. The other side's device must give its
+    /// daemon the same stretch of the transmission under the same `number`, and no number serves twice.
+    pub fn batch(&self, number: u64, input: Input) -> Result<Batch, Error> {
+        self.recorder.batch(number, input, &mut Quiet)
+    }
+
+    /// Returns once the daemon has queued the batch, or says that it had done so before.
+    pub async fn submit(&self, batch: &Batch) -> Result<(), Error> {
+        self.send(batch, false).await.map(drop)
+    }
+
+    /// Ends the block with this batch, and waits for its report, which may be of an aborted block.
+    /// There is none for a repeat whose block has begun.
+    pub async fn submit_and_wait(&self, batch: &Batch) -> Result<Option<Report>, Error> {
+        self.send(batch, true).await
+    }
+
+    /// A number above all that this node has used or queued, or knows its peer to hold. After a
+    /// restart, both devices ask their daemons, and go on from the larger answer.
+    pub async fn next_batch(&self) -> Result<u64, Error> {
+        match (&self.status().await?.links[..], &self.recorder.link[..]) {
+            ([only], "") => Ok(only.next_batch),
+            (links, name) => {
+                (links.iter().find(|link| link.name == name).map(|link| link.next_batch))
+                    .ok_or_else(|| {
+                        Error::Rejected(format!(
+                            "the node has no link {name:?}, or has several and none is named"
+                        ))
+                    })
+            }
+        }
+    }
+
+    /// Erases the batches that wait for a block, and says how many.
+    pub async fn flush(&self) -> Result<u64, Error> {
+        let request = FlushRequest { link: self.recorder.link.clone() };
+        let reply = IngestClient::new(self.connection.0.clone()).flush(request).await;
+        Ok(reply.map_err(Error::of_status)?.into_inner().batches)
+    }
+
+    /// The state of the node's links.
+    pub async fn status(&self) -> Result<StatusResponse, Error> {
+        self.connection.status().await
+    }
+
+    pub(crate) async fn of(config: &Config, recorder: Recorder) -> Result<Self, Error> {
+        Ok(Self { connection: Connection::of(config, Kind::Device).await?, recorder })
+    }
+
+    pub(crate) async fn send(&self, batch: &Batch, wait: bool) -> Result<Option<Report>, Error> {
+        let (data, bytes) = (batch.data.clone(), batch.data.len());
+        let chunk = move |start: usize| SubmitRequest {
+            header: None,
+            data: data.slice(start..bytes.min(start + CHUNK_BYTES)),
+        };
+        let first = SubmitRequest {
+            header: Some(BatchHeader { wait, ..batch.header.clone() }),
+            data: Bytes::new(),
+        };
+        let requests = tokio_stream::iter(
+            std::iter::once(first).chain((0..bytes).step_by(CHUNK_BYTES).map(chunk)),
+        );
+        let reply = IngestClient::new(self.connection.0.clone()).submit(requests).await;
+        let mut report = reply.map_err(Error::of_status)?.into_inner().report;
+        report.iter_mut().for_each(|report| report.warn(batch.warnings.clone()));
+        Ok(report)
+    }
+}
+
+impl Recorder {
+    pub(crate) fn of(config: &Config, link: Option<&str>) -> Result<Self, Error> {
+        let link = config.link(link).map_err(Error::of_setup)?;
+        let settings = link.settings().map_err(Error::Rejected)?;
+        Ok(Self {
+            link: link.name.clone(),
+            role: link.role,
+            settings,
+            has_channels: link.has_channels(),
+        })
+    }
+
+    pub(crate) fn batch(
+        &self,
+        number: u64,
+        input: Input,
+        watcher: &mut dyn Watcher,
+    ) -> Result<Batch, Error> {
+        self.pack(number, input, watcher).map_err(Error::of_input)
+    }
+
+    fn pack(
+        &self,
+        number: u64,
+        input: Input,
+        watcher: &mut dyn Watcher,
+    ) -> Result<Batch, distill::Error> {
+        input.check()?;
+        if input.describes_detectors() {
+            return Err(distill::Error::input(
+                "a daemon takes delays_ns, dead_time_ns and time_step_ps from its own configuration",
+            ));
+        }
+        // A file is known as a repeat even to a later process.
+        let file = input
+            .origin()
+            .filter(|origin| origin.contents.is_none())
+            .and_then(|origin| origin.path.metadata().ok());
+        let token = match file.filter(|file| file.is_file()) {
+            Some(file) => token_of(&file),
+            None => {
+                (&System as &dyn Entropy).array::<16>().map_err(distill::Error::of_entropy)?.into()
+            }
+        };
+        let (link, source) = (self.link.clone(), Some(self.settings.source.to_wire()));
+        let mut header =
+            BatchHeader { link, number, retry: true, token, source, ..Default::default() };
+        if input.is_of_tags() || (self.has_channels && input.origin().is_some()) {
+            let ((records, gaps), channels) =
+                (records(&input)?, input.channels.map(|map| map.to_string()));
+            header.bits = (records.len() / INGEST_BYTES) as u64;
+            header.tags = Some(TagsHeader { channels: channels.unwrap_or_default(), gaps });
+            return Ok(Batch { header, data: Bytes::from_owner(records), warnings: Vec::new() });
+        }
+        let (raw, notes) = input.read(self.settings.side(self.role), watcher)?;
+        // A daemon that has yet to be upgraded takes only runs.
+        let form = if notes.format == Some(Format::Events) { Form::Planes } else { Form::Runs };
+        let shape = raw.shape();
+        header.bits = shape.len as u64;
+        if let (Raw::Events(events), Some(span)) = (&raw, shape.span) {
+            let (rows, planes) =
+                (if span.by_position { span.end } else { 0 }, form == Form::Planes);
+            header.events =
+                Some(EventsHeader { intensities: events.has_intensities(), rows, planes });
+        }
+        let packed = match (&raw, form) {
+            (Raw::Events(events), Form::Runs) => events.to_runs(),
+            _ => raw.to_packed(),
+        };
+        Ok(Batch { header, data: Bytes::from_owner(packed), warnings: notes.warnings })
+    }
+}
+
+impl Batch {
+    /// The number that it was given.
+    pub fn number(&self) -> u64 {
+        self.header.number
+    }
+
+    /// What was doubtful about its input, such as columns that were ignored.
+    pub fn warnings(&self) -> &[String] {
+        &self.warnings
+    }
+}
+
+impl fmt::Debug for Batch {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Batch").field("number", &self.number()).finish_non_exhaustive()
+    }
+}
+
+/// The tags in the form that ingest takes, and their gaps. The daemon makes the events.
+fn records(input: &Input) -> Result<(WipedBytes, u64), distill::Error> {
+    let (mut tags, mut chunk) = (input.open_tags()?, Chunk::default());
+    let (mut records, mut goes_on) = (WipedBytes::default(), true);
+    while goes_on {
+        goes_on = tags.read(&mut chunk).map_err(distill::Error::input)?;
+        chunk.tags.iter().for_each(|tag| records.push(&tag.to_ingest()));
+        if records.len() > u32::MAX as usize {
+            return Err(distill::Error::input(
+                "a batch may have at most 429 million tags: split the file",
+            ));
+        }
+    }
+    Ok((records, chunk.gaps))
+}

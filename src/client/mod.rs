@@ -1,0 +1,32 @@
+//! Clients of a running daemon, for devices and for applications. They need a Tokio runtime.
+//!
+//! A client is cheap to clone, and dials again after its daemon has restarted. Keys pass through
+//! buffers of the gRPC and TLS libraries, which only a wiping allocator clears.
+//!
+//! ```no_run
+//! use qdistill::client::{Application, Device, Request};
+//!
+//! # async fn run() -> Result<(), qdistill::client::Error> {
+//! let device = Device::from_config("alice/qdistill.toml", None).await?;
+//! device.submit(&device.batch(17, qdistill::Input::file("17.csv"))?).await?;
+//!
+//! let application = Application::from_config("alice/qdistill.toml").await?;
+//! let keys = application.get(&Request::new().number(2)).await?;
+//! println!("The other side fetches {} and {}.", keys[0].id, keys[1].id);
+//! # Ok(())
+//! # }
+//! ```
+
+mod application;
+mod connection;
+mod device;
+mod error;
+
+pub use application::{Application, DeliveredKey, Request};
+pub(crate) use connection::Connection;
+pub(crate) use device::Recorder;
+pub use device::{Batch, Device};
+pub use error::Error;
+
+pub use crate::node::Endpoint;
+pub use crate::proto::{LinkStatus, StatusResponse as Status};
