@@ -6,19 +6,20 @@ use std::{env, fs};
 
 use prost::Message;
 
-const FILES: [&str; 6] = ["block", "ingest", "keys", "peer", "report", "status"];
+const FILES: [&str; 7] = ["block", "ingest", "keys", "peer", "relay", "report", "status"];
 
 /// Messages that carry secrets. They get a `Debug` that prints nothing of them.
 const SECRET: [&str; 2] = [".qdistill.v1.Key", ".qdistill.v1.SubmitRequest"];
 
 /// Messages that the commands print as JSON. They are also those that the library makes public.
-const JSON: [&str; 7] = [
+const JSON: [&str; 8] = [
     ".qdistill.v1.BlockReport",
     ".qdistill.v1.Clocks",
     ".qdistill.v1.WholeCounts",
     ".qdistill.v1.Imperfection",
     ".qdistill.v1.DecoyCounts",
     ".qdistill.v1.LinkStatus",
+    ".qdistill.v1.RelayStatus",
     ".qdistill.v1.StatusResponse",
 ];
 
@@ -38,8 +39,8 @@ fn main() -> Result<(), Box<dyn Error>> {
     let private =
         names.map(|name| format!(".qdistill.v1.{name}")).filter(|name| !JSON.contains(&&name[..]));
     config = config.disable_comments(private).skip_debug(SECRET);
-    // A greeting is rare and large, and would make every frame as large.
-    config = config.boxed(".qdistill.v1.Frame.kind.hello");
+    // These are rare and large, and would make every frame as large.
+    config = config.boxed(".qdistill.v1.Frame.kind.hello").boxed(".qdistill.v1.Frame.kind.open");
     // These are long, and are passed on without a copy.
     for field in ["SubmitRequest.data", "Chunk.data", "Mask.bits"] {
         config = config.bytes(format!(".qdistill.v1.{field}"));
@@ -54,9 +55,12 @@ fn main() -> Result<(), Box<dyn Error>> {
         "BlockReport.clocks",
         "BlockReport.security",
         "LinkStatus.security",
+        "LinkStatus.relay",
     ] {
         config = config.field_attribute(format!(".qdistill.v1.{field}"), unless_absent);
     }
+    let unless_empty = r#"#[serde(skip_serializing_if = "Vec::is_empty")]"#;
+    config = config.field_attribute(".qdistill.v1.BlockReport.route", unless_empty);
     config.compile_fds(descriptors)?;
     Ok(())
 }

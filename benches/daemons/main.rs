@@ -4,9 +4,12 @@
 //!     cargo bench --bench daemons -- bulk
 //!     cargo bench --bench daemons -- laser [laser/planes]
 //!     cargo bench --bench daemons -- sifted
+//!     cargo bench --bench daemons -- chain
+//!     cargo bench --bench daemons -- sealing
 //!     cargo bench --bench daemons -- throughput [cascade/3.2e7/1.0e6/20]
 
 mod builds;
+mod chain;
 #[allow(dead_code, reason = "shared with the tests")]
 #[path = "../../tests/daemons/clients.rs"]
 mod clients;
@@ -21,13 +24,21 @@ mod throughput;
 
 fn main() {
     let asked = |name: &str| std::env::args().any(|argument| argument == name);
-    let all = !["delivery", "bulk", "laser", "sifted", "throughput"].into_iter().any(asked);
+    let all = !["delivery", "bulk", "laser", "sifted", "chain", "sealing", "throughput"]
+        .into_iter()
+        .any(asked);
     let filters: Vec<_> = std::env::args().skip(1).filter(|word| word.contains('/')).collect();
     if all || asked("laser") {
         laser::run(&filters);
     }
     if all || asked("sifted") {
         throughput::run_sifted();
+    }
+    if all || asked("chain") {
+        chain::run();
+    }
+    if all || asked("sealing") {
+        throughput::run_sealed();
     }
     if all || asked("bulk") {
         delivery::run_bulk();

@@ -85,6 +85,28 @@ pub fn run_sifted() {
     }
 }
 
+/// The CPU time of sealed daemons over that of others, in rounds that take turns.
+pub fn run_sealed() {
+    let source = Pair::init(&[]);
+    let input = source.simulate(1, DISTILL_BITS, ERROR_RATE).map(|file| fs::read(file).unwrap());
+    let mut finished = Vec::new();
+    for load in [Load { blocks: 128, ..LOADS[0] }, Load { blocks: 8, ..LOADS[2] }] {
+        let mut rate = |is_sealed: bool| {
+            let mut pair = Pair::init(&[]);
+            [&mut pair.alice, &mut pair.bob].into_iter().filter(|_| is_sealed).for_each(Site::seal);
+            let rate = sustain(&mut pair, BINARY, &input, load, "cascade", 0)[1];
+            finished.push(empty(pair));
+            rate
+        };
+        let mut ratios = [(); 5].map(|()| rate(false) / rate(true));
+        ratios.sort_by(f64::total_cmp);
+        println!(
+            "Blocks of {:.1e} bits: sealed, they take {:.2} times as long, of {ratios:.2?}",
+            load.block_bits, ratios[2]
+        );
+    }
+}
+
 /// Ends the daemons, and frees the space that their files take.
 fn empty(Pair { alice, bob, folder, .. }: Pair) -> tempfile::TempDir {
     drop((alice, bob));

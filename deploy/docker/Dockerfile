@@ -2,9 +2,10 @@
 FROM rust:1-bookworm AS build
 WORKDIR /source
 COPY . .
-RUN cargo build --release --locked
+RUN cargo build --release --locked --features psk,pkcs11
 
 FROM debian:bookworm-slim
+RUN apt-get update && apt-get install -y --no-install-recommends libssl3 && rm -rf /var/lib/apt/lists
 RUN useradd --uid 10001 --user-group qdistill && install -d -m 0700 -o qdistill -g qdistill /var/lib/qdistill
 COPY --from=build /source/target/release/qdistill /usr/bin/qdistill
 COPY deploy/docker/simulated-pair /usr/bin/qdistill-simulated-pair

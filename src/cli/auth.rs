@@ -53,7 +53,7 @@ pub(super) fn run(command: &Command, output: Output) -> Result<(), Failure> {
     };
     let preshared = Preshared::generate(pool.auth_pads, &System).map_err(Failure::failed)?;
     let paths = Role::BOTH.map(|role| out.join(format!("{}-auth.key", role.name())));
-    write_secrets(out, &paths, [preshared.expose_file(); 2])?;
+    write_secrets(out, &paths, &[preshared.expose_file(); 2])?;
     let [alice, bob] = paths.map(|path| path.display().to_string());
     output.print(&json!({ "alice": alice, "bob": bob }), || {
         format!("{alice}\n{bob}\nMove each to its site by a safe route, and keep no copy.\n")
@@ -74,8 +74,8 @@ pub(super) fn install(args: &InstallArgs, recover: bool, output: Output) -> Resu
 /// Writes new files in the folder `out`, for its owner.
 pub(super) fn write_secrets(
     out: &Path,
-    paths: &[PathBuf; 2],
-    contents: [&[u8]; 2],
+    paths: &[PathBuf],
+    contents: &[&[u8]],
 ) -> Result<(), Failure> {
     refuse_existing(paths)?;
     let folder = OwnedFolder::open(out).map_err(|error| {

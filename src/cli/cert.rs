@@ -10,7 +10,7 @@ use super::auth::write_secrets;
 use super::daemon::ConfigArg;
 use super::output::table;
 use super::{Failure, Output};
-use crate::node::pki::{self, Authority};
+use crate::node::pki::{self, Authority, Request};
 use crate::node::{Certificate, Config, Kind, date};
 
 #[derive(clap::Subcommand)]
@@ -23,8 +23,11 @@ pub(super) enum Command {
         #[arg(long, default_value = "application")]
         role: Kind,
         /// Its holder's ID; for an application, the SAE ID
-        #[arg(long, value_name = "ID")]
-        name: String,
+        #[arg(long, value_name = "ID", required_unless_present = "csr")]
+        name: Option<String>,
+        /// The holder's own request, in PEM or DER. No key is made, and its common name is the default ID
+        #[arg(long, value_name = "FILE")]
+        csr: Option<PathBuf>,
         /// For a node: a name or address at which it is reached; repeat it for several
         #[arg(long = "host", value_name = "H")]
         hosts: Vec<String>,
@@ -52,8 +55,13 @@ pub(super) enum Command {
 
 pub(super) fn run(command: &Command, output: Output) -> Result<(), Failure> {
     match command {
-        Command::Issue { config, role, name, hosts, out } => {
-            issue(&config.load()?, *role, name, hosts, out, output)
+        Command::Issue { config, role, name, csr, hosts, out } => {
+            let request = csr.as_deref().map(Request::read).transpose()?;
+            let name = name.as_ref().or(request.as_ref().and_then(|request| request.name.as_ref()));
+            let name = name.ok_or_else(|| {
+                Failure::Usage("the request has no common name: give --name".into())
+            })?;
+            issue(&config.load()?, *role, name, request.as_ref(), hosts, out, output)
         }
         Command::List { config } => list(&config.load()?, output),
         Command::Revoke { config, cert, name } => {
@@ -115,6 +123,7 @@ fn issue(
     config: &Config,
     role: Kind,
     name: &str,
+    request: Option<&Request>,
     hosts: &[String],
     out: &Path,
     output: Output,
@@ -122,19 +131,30 @@ fn issue(
     // Other daemons and the commands know a node by its name, whatever its address.
     let own_name = (role == Kind::Node).then_some(name);
     let hosts: Vec<&str> = hosts.iter().map(String::as_str).chain(own_name).collect();
-    let issued = Authority::load(config)?.issue(role, name, &hosts)?;
+    let authority = Authority::load(config)?;
+    let (issued, key) = match request {
+        Some(request) => (authority.answer(role, name, &hosts, request)?, None),
+        None => {
+            authority.issue(role, name, &hosts).map(|issued| (issued.cert, Some(issued.key)))?
+        }
+    };
+    let contents: Vec<&[u8]> =
+        [&issued].into_iter().chain(key.as_deref()).map(String::as_bytes).collect();
     let stem = name.replace(|c: char| !c.is_alphanumeric() && c != '-', "_");
     let paths = ["pem", "key"].map(|extension| out.join(format!("{stem}.{extension}")));
-    write_secrets(out, &paths, [issued.cert.as_bytes(), issued.key.as_bytes()])?;
+    write_secrets(out, &paths[..contents.len()], &contents)?;
     // Certificates may be issued from a read-only copy of the node's files.
     let warning = (pki::record(config, Some(&issued)).err())
         .map(|error| format!("it is not on record, so only its file can revoke it: {error}"));
     let ([cert, key], ca) =
         (paths.map(|path| path.display().to_string()), config.tls.ca.display().to_string());
+    let key = request.is_none().then_some(key);
     output.print(
         &json!({ "name": name, "role": role.name(), "cert": cert, "key": key, "ca": ca, "warnings": warning.as_slice() }),
         || {
-            let mut rows = vec![("cert", cert.clone()), ("key", key.clone()), ("ca", ca.clone())];
+            let mut rows = vec![("cert", cert.clone())];
+ rows.extend(key.clone().map(|key| ("key", key)));
+ rows.push(("ca", ca.clone()));
             if role == Kind::Application {
                 rows.push((
                     "next",

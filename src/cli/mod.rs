@@ -62,7 +62,7 @@ struct Cli {
 enum Command {
     /// See it work: two daemons, simulated blocks, a key, and Eve
     Demo(demo::Args),
-    /// Write the configuration, certificates and pre-shared key for a pair of nodes
+    /// Write the configuration, certificates and pre-shared key for a pair of nodes, or a chain
     Init(init::Args),
     /// Check a node's configuration, its certificates and its files' modes
     Validate(daemon::ConfigArg),

@@ -44,6 +44,12 @@ fn describe(link: &LinkStatus) -> String {
         ),
         ("total eps", format!("{:.2e}", link.eps_total)),
     ];
+    if let Some(relay) = &link.relay {
+        rows.retain(|(name, _)| !["estimate", "queued bits", "batches"].contains(name));
+        rows.push(("route", format!("{} (the relays are trusted)", relay.route.join(", "))));
+        rows.extend(relay.eps.map(|eps| ("latest key's eps", format!("{eps:.2e}"))));
+        rows.extend(relay.waiting_for.clone().map(|what| ("waiting for", what)));
+    }
     rows.extend(
         link.serving
             .then(|| ("line", format!("at least {} bit/s", grouped(link.line_bits_per_second)))),

@@ -2,9 +2,10 @@
 
 use super::connection::Connection;
 use super::event::{Action, Job, Now, Record, Reply};
+use super::pass::Pass;
 use super::policy::Policy;
 use super::refusal::Refusal;
-use crate::protocol::Settings;
+use crate::protocol::{Role, Settings};
 use crate::store::{Store, StoreError};
 
 /// It keeps the greeting, which lists them, within one frame.
@@ -62,12 +63,25 @@ impl Context {
         self.actions.push(Action::Record(record));
     }
 
+    pub(super) fn pass(&mut self, pass: Pass) {
+        self.actions.push(Action::Pass(pass.into()));
+    }
+
     pub(super) fn work(&mut self, job: Job) {
         self.actions.push(Action::Work(job));
     }
 
+    /// Parcels leave so many of a side's pads, so that transfers can still bring an application the reserve.
+    pub(super) fn parcel_floor(&self) -> u64 {
+        (self.store.pool_level() / 2).into()
+    }
+
+    /// A hop that needs pads to pass its key on may go up to twice the limit, since only a block brings them.
     pub(super) fn store_is_full(&self) -> std::result::Result<bool, StoreError> {
-        let bits = 8 * self.store.stored_bytes();
+        let is_short =
+            Role::BOTH.iter().any(|&side| self.store.pads_left(side) <= self.parcel_floor());
+        let is_stuck = is_short && self.policy.relaying.is_hop && !self.policy.settings.short_seed;
+        let bits = (8 * self.store.stored_bytes()) >> u8::from(is_stuck);
         Ok(bits >= self.policy.max_stored_bits || self.store.block_count()? >= MAX_STORED_BLOCKS)
     }
 

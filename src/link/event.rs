@@ -6,6 +6,7 @@ use tokio::sync::oneshot;
 use uuid::Uuid;
 
 use super::order::{Key, Order};
+use super::pass::Pass;
 use super::refusal::Refusal;
 use crate::events::Raw;
 use crate::proto;
@@ -33,6 +34,8 @@ pub(crate) enum Event {
     /// A block's job has ended; with no step if it panicked.
     Worked(u64, Option<Step>),
     Request(Request),
+    /// From another link of this node.
+    Pass(Box<Pass>),
 }
 
 /// For a batch that is to be answered with its block's report.
@@ -95,6 +98,8 @@ pub(crate) enum Action {
     Work(Job),
     Reply(Box<dyn FnOnce() + Send>),
     Record(Record),
+    /// Give this to another link of this node.
+    Pass(Box<Pass>),
 }
 
 /// Something that has happened for good, for the journal and the metrics. It holds no secret.
@@ -108,6 +113,12 @@ pub(crate) enum Record {
     Discard {
         batch: u64,
         reason: &'static str,
+    },
+    /// So much of this link's key has carried a relayed link's block.
+    Transit {
+        route: Vec<String>,
+        block: u64,
+        bytes: u32,
     },
 }
 

@@ -3,9 +3,10 @@
 //! Like `protocol`, it has no sockets, threads or clocks. [`Link::handle`] takes a group of events
 //! and returns actions only after what they depend on is durable, so the group shares one commit.
 //!
-//! It has four parts, each with its own state: the [`connection`], the [`intake`] of batches,
-//! [`distil`]ling, and the [`custody`] of keys. This file only passes each event to its part.
+//! It has five parts, each with its own state: the [`connection`], the [`intake`] of batches,
+//! [`distil`]ling, the [`custody`] of keys, and [`relay`]ing. This file only passes each event to its part.
 
+mod backoff;
 mod connection;
 mod context;
 mod custody;
@@ -13,9 +14,11 @@ mod distil;
 mod event;
 mod intake;
 mod order;
+mod pass;
 mod policy;
 mod problem;
 mod refusal;
+mod relay;
 #[cfg(any(test, fuzzing))]
 pub(crate) mod tests;
 
@@ -28,14 +31,16 @@ use distil::Distiller;
 pub(crate) use event::{Action, Event, Job, Now, Offer, Record, Reply, Request, Seniority};
 use intake::Intake;
 pub(crate) use order::{Key, Order, check_application_id, limits};
-pub(crate) use policy::Policy;
+pub(crate) use pass::{Address, Pass};
+pub(crate) use policy::{Policy, Relaying};
 pub(crate) use problem::Cause;
 use problem::{FALLS_BACK, POOL_EMPTY, RESTORED};
 pub(crate) use refusal::Refusal;
+use relay::{End, Hop};
 
 use crate::entropy::Entropy;
 use crate::proto::{self, LinkStatus, frame::Kind};
-use crate::protocol::{PAD_BYTES, Reason, Recent, Role};
+use crate::protocol::{Abort, PAD_BYTES, Reason, Recent, Role};
 use crate::store::{Store, StoreError};
 
 pub(crate) struct Link {
@@ -43,6 +48,9 @@ pub(crate) struct Link {
     intake: Intake,
     distiller: Distiller,
     custody: Custody,
+    hop: Hop,
+    /// If the link is relayed. It then has no batches, and is no hop.
+    end: Option<End>,
     entropy: Arc<dyn Entropy>,
     /// What the peer is told keeps this side from making blocks, as of the latest tick.
     hindrance: Option<Cause>,
@@ -73,6 +81,11 @@ impl Link {
         Ok(Self {
             intake: Intake::new(&cx, &keys.naming_key)?,
             distiller: Distiller::new(keys.clone(), recent, entropy.clone()),
+            hop: Hop::new(keys.clone()),
+            end: cx
+                .policy
+                .is_relayed()
+                .then(|| End::new(&cx.policy, keys.clone(), entropy.clone())),
             custody: Custody::new(keys),
             cx,
             entropy,
@@ -94,6 +107,10 @@ impl Link {
         }
         self.attempt(|link| link.distiller.proceed(&mut link.cx, &mut link.intake))?;
         self.attempt(|link| link.custody.proceed(&mut link.cx))?;
+        self.attempt(|Self { cx, distiller, custody, hop, end, .. }| match end {
+            Some(end) => end.proceed(cx, distiller.demand(cx).is_busy),
+            None => hop.proceed(cx, custody),
+        })?;
 
         let cx = &mut self.cx;
         cx.peer.fill_line(self.distiller.is_working(), self.hindrance, now.steady_ms);
@@ -120,7 +137,9 @@ impl Link {
             computational_bits,
             auth_bits: pads * 8 * PAD_BYTES as u64,
             auth_level_bits: 2 * u64::from(store.pool_level()) * 8 * PAD_BYTES as u64,
-            uncollected_keys: store.all_uncollected()?,
+            uncollected_keys: store
+                .all_uncollected()?
+                .saturating_sub(store.uncollected(order::TRANSIT)?),
             line_bits_per_second: 8 * line as u64,
             features: peer.terms.features.iter().map(|feature| feature.name().into()).collect(),
             estimate: self.cx.settings().estimate.name().into(),
@@ -135,6 +154,8 @@ impl Link {
         }
         self.intake.describe(&self.cx, self.distiller.demand(&self.cx), &mut status)?;
         self.distiller.describe(&self.cx, &mut status)?;
+        status.notices.extend(self.hop.notice());
+        self.end.iter().for_each(|end| end.describe(&self.cx, &mut status));
         Ok(status)
     }
 
@@ -145,8 +166,11 @@ impl Link {
     ) -> Result<(), StoreError> {
         let mut outcome = step(self);
         loop {
-            let Self { cx, intake, distiller, custody, .. } = self;
-            match outcome.and_then(|()| distiller.hand_over(cx, intake, custody)) {
+            let Self { cx, intake, distiller, custody, end, .. } = self;
+            let mut relayed = end.iter_mut().flat_map(|end| end.ended.drain(..));
+            let committed = relayed.try_for_each(|ended| distiller.commit(cx, custody, ended));
+            drop(relayed);
+            match committed.and(outcome).and_then(|()| distiller.hand_over(cx, intake, custody)) {
                 Ok(()) => return Ok(()),
                 Err(Fault::Store(error)) => return Err(error),
                 Err(Fault::Peer(fault)) => outcome = self.drop_peer(Reason::Peer, &fault),
@@ -166,10 +190,16 @@ impl Link {
             Event::Tick => self.tick(),
             Event::Drain => {
                 self.distiller.drain();
+                self.hop.is_draining = true;
+                self.end.iter_mut().for_each(|end| end.is_draining = true);
                 Ok(())
             }
             Event::Worked(block, step) => self.distiller.worked(&mut self.cx, block, step),
             Event::Request(request) => self.answer(request),
+            Event::Pass(pass) => match &mut self.end {
+                Some(end) => end.take(&mut self.cx, *pass),
+                None => self.hop.take(&mut self.cx, &mut self.custody, *pass),
+            },
         }
     }
 
@@ -182,6 +212,13 @@ impl Link {
                 self.cx.reply(reply, Ok(status));
             }
             request if cx.store.state.restored => request.refuse(Refusal::Stopped(RESTORED.into())),
+            request @ (Request::Admit { .. } | Request::Submit { .. })
+                if cx.policy.is_relayed() =>
+            {
+                request.refuse(Refusal::Invalid(
+                    "relays fill this link: give batches to its hops".into(),
+                ))
+            }
             Request::Admit { offer, reply } => {
                 let verdict = intake.admit(cx, &offer, demand)?;
                 cx.reply(reply, verdict);
@@ -202,7 +239,7 @@ impl Link {
     }
 
     fn receive(&mut self, frame: proto::Frame) -> context::Result<()> {
-        let Self { cx, intake, distiller, custody, .. } = self;
+        let Self { cx, intake, distiller, custody, hop, end, .. } = self;
         let kind = match cx.peer.receive(frame, &cx.policy, &mut cx.store, cx.now.steady_ms)? {
             Arrival::Nothing => return Ok(()),
             Arrival::Fault(fault) => return Err(Fault::peer(fault)),
@@ -212,21 +249,40 @@ impl Link {
             Arrival::Opened(hello) => return self.open(&hello),
             Arrival::Frame(kind) => kind,
         };
-        match kind {
-            Kind::Hello(_) => Err(Fault::peer("it greeted twice")),
-            Kind::Ping(ping) => {
+        match (kind, end) {
+            (Kind::Hello(_), _) => Err(Fault::peer("it greeted twice")),
+            (Kind::Ping(ping), _) => {
                 cx.peer.receive_ping(&ping, cx.now.steady_ms);
                 Ok(())
             }
-            Kind::Holding(holding) => intake.peer_holds(cx, holding),
-            Kind::Released(released) => intake.peer_released(cx, released),
-            Kind::Chunk(chunk) => distiller.receive_chunk(cx, intake, chunk),
-            Kind::Seal(seal) => distiller.receive_seal(cx, seal),
-            Kind::Abort(abort) => distiller.receive_abort(cx, intake, custody, &abort),
-            Kind::Stored(stored) => distiller.receive_stored(cx, custody, stored.block),
-            Kind::Draw(draw) => custody.answer_draw(cx, draw),
-            Kind::Grant(grant) => custody.receive_grant(cx, grant),
-            Kind::Cede(cede) => custody.receive_cede(cx, cede),
+            (Kind::Open(header), Some(end)) => end.receive_open(cx, *header),
+            (Kind::Arrived(arrived), Some(end)) => end.receive_arrived(cx, arrived),
+            (Kind::Seal(seal), Some(end)) => end.receive_seal(cx, seal),
+            (Kind::Passages(news), Some(end)) => {
+                end.receive_news(cx, &news);
+                Ok(())
+            }
+            (Kind::Abort(abort), Some(end)) if end.has(abort.block) => {
+                end.abort(cx, Abort::by_peer(&abort.reason));
+                Ok(())
+            }
+            (Kind::Probe(probe), None) => hop.receive_probe(cx, custody, probe),
+            (Kind::Passage(passage), None) => hop.receive_passage(cx, passage),
+            (Kind::Parcel(parcel), None) => hop.receive_parcel(cx, custody, parcel),
+            (Kind::Open(_) | Kind::Arrived(_) | Kind::Passages(_), None) => {
+                Err(Fault::peer("it takes this link for a relayed one"))
+            }
+            // With routes that differ, the peer may take this link for a hop.
+            (Kind::Probe(_) | Kind::Passage(_) | Kind::Parcel(_), Some(_)) => Ok(()),
+            (Kind::Holding(holding), _) => intake.peer_holds(cx, holding),
+            (Kind::Released(released), _) => intake.peer_released(cx, released),
+            (Kind::Chunk(chunk), _) => distiller.receive_chunk(cx, intake, chunk),
+            (Kind::Seal(seal), None) => distiller.receive_seal(cx, seal),
+            (Kind::Abort(abort), _) => distiller.receive_abort(cx, intake, custody, &abort),
+            (Kind::Stored(stored), _) => distiller.receive_stored(cx, custody, stored.block),
+            (Kind::Draw(draw), _) => custody.answer_draw(cx, draw),
+            (Kind::Grant(grant), _) => custody.receive_grant(cx, grant),
+            (Kind::Cede(cede), _) => custody.receive_cede(cx, cede),
         }
     }
 
@@ -244,8 +300,10 @@ impl Link {
 
     /// Forgets the connection, and ends all that depended on it.
     fn close(&mut self, blame: Reason, reason: String) -> context::Result<()> {
-        let Self { cx, intake, distiller, custody, .. } = self;
+        let Self { cx, intake, distiller, custody, hop, end, .. } = self;
         cx.peer.close(reason.clone());
+        hop.forget_peer(cx);
+        end.iter_mut().for_each(|end| end.forget_peer(cx, blame, &reason));
         intake.forget_peer();
         custody.forget_peer(cx, &reason);
         distiller.forget_peer(cx, intake, blame, &reason)
@@ -266,7 +324,9 @@ impl Link {
         }
         let hindrance = self.hindrances()?.into_iter().next();
         self.hindrance = hindrance.as_ref().map(|(cause, _)| *cause);
-        let Self { cx, intake, distiller, custody, .. } = self;
+        let Self { cx, intake, distiller, custody, hop, end, .. } = self;
+        hop.tick(cx.now.steady_ms);
+        end.iter_mut().for_each(|end| end.tick(cx));
         if let Some((Cause::Entropy, fault)) = hindrance {
             intake.withdraw_awaited(cx, &Refusal::Stopped(fault))?;
         }

@@ -21,7 +21,13 @@ pub(crate) mod limits {
     /// Of an order for whichever comes first.
     pub(crate) const MAX_CANDIDATES: usize = 256;
     pub(crate) const MAX_ID_BYTES: usize = 128;
+    pub(crate) const MAX_HOPS: usize = 8;
+    pub(crate) const MIN_PARCEL_BYTES: u32 = 64;
+    pub(crate) const MAX_PARCEL_BYTES: u32 = 256 << 10;
 }
+
+/// Draws and holds a parcel's bytes. No application can have this ID.
+pub(super) const TRANSIT: &str = "\0transit";
 
 /// A key on its way to an application.
 pub(crate) struct Key {
@@ -70,7 +76,23 @@ impl Order {
             check_application_id(id).map_err(Refusal::Invalid)?;
         }
         let (number, size_bytes) = (number as u32, (size_bits / 8) as u32);
-        Ok(Self(proto::Order { master, slaves, number, size_bytes, first_come: false }))
+        Ok(Self(proto::Order { master, slaves, number, size_bytes, ..Default::default() }))
+    }
+
+    /// One key, to carry a parcel over this link.
+    pub(super) fn transit(size_bytes: u32) -> Option<Self> {
+        let (master, slaves) = (TRANSIT.into(), vec![TRANSIT.into()]);
+        let order = proto::Order {
+            master,
+            slaves,
+            number: 1,
+            size_bytes,
+            first_come: false,
+            transit: true,
+        };
+        (limits::MIN_PARCEL_BYTES..=limits::MAX_PARCEL_BYTES)
+            .contains(&size_bytes)
+            .then_some(Self(order))
     }
 
     /// Lets any of `others` fetch a key in place of the order's one slave, if it comes first.
@@ -88,7 +110,10 @@ impl Order {
     }
 
     pub(super) fn from_wire(order: Option<proto::Order>) -> Option<Self> {
-        let proto::Order { master, mut slaves, number, size_bytes, first_come } = order?;
+        let proto::Order { master, mut slaves, number, size_bytes, first_come, transit } = order?;
+        if transit {
+            return Self::transit(size_bytes);
+        }
         let others = slaves.split_off(if first_come { slaves.len().min(1) } else { slaves.len() });
         let order = Self::new(master, slaves, number.into(), 8 * u64::from(size_bytes)).ok()?;
         order.or_first_of(&others).ok()

@@ -1,6 +1,6 @@
 //! A link's part of the configuration.
 
-use crate::proto::BlockSettings;
+use crate::proto::{BlockSettings, Way};
 use crate::protocol::{Estimate, Role, Settings};
 use crate::reconcile::Reconciler;
 
@@ -33,9 +33,40 @@ pub(crate) struct Policy {
     pub(crate) expiry_ms: u64,
     /// How long the peer may make no progress when it owes a message.
     pub(crate) peer_timeout_ms: u64,
+    pub(crate) relaying: Relaying,
+}
+
+/// A link's part in chains: it is filled by relays if it has routes, and may be a hop if not.
+#[derive(Debug, Clone, Default)]
+pub(crate) struct Relaying {
+    pub(crate) node: String,
+    pub(crate) peer: String,
+    /// The pairs of ends, in either order, between which this node passes key on.
+    pub(crate) relay_for: Vec<[String; 2]>,
+    /// This node relays, or has a route that begins with this link.
+    pub(crate) is_hop: bool,
+    /// No parcel takes the stored key below this.
+    pub(crate) reserve_bytes: u64,
+    /// The relays of each, from Alice's end.
+    pub(crate) routes: Vec<Vec<String>>,
+    pub(crate) fill_bytes: u64,
+    /// `None` lets parcels grow.
+    pub(crate) parcel_bytes: Option<u32>,
 }
 
 impl Policy {
+    pub(super) fn is_relayed(&self) -> bool {
+        !self.relaying.routes.is_empty()
+    }
+
+    /// Each route's whole path.
+    pub(super) fn ways(&self) -> Vec<Way> {
+        let Relaying { node, peer, routes, .. } = &self.relaying;
+        let (first, last) = if self.role == Role::Alice { (node, peer) } else { (peer, node) };
+        let path = |relays| [first].into_iter().chain(relays).chain([last]).cloned().collect();
+        routes.iter().map(|relays| Way { path: path(relays), ticket: 0 }).collect()
+    }
+
     /// The settings as they are configured, which for the reconciler may be `auto`.
     pub(super) fn named_settings(&self) -> BlockSettings {
         let reconciler = self.reconciler.map_or("auto", |fixed| fixed.name()).into();

@@ -27,6 +27,7 @@ pub(crate) enum Cause {
     StoreFull,
     Resets,
     Peer,
+    Route,
     Aborts,
     Expiry,
     Refusals,
@@ -35,7 +36,7 @@ pub(crate) enum Cause {
 }
 
 impl Cause {
-    pub(crate) const NAMES: [(Self, &'static str); 17] = [
+    pub(crate) const NAMES: [(Self, &'static str); 18] = [
         (Self::Stopping, "stopping"),
         (Self::Store, "store"),
         (Self::Restored, "restored"),
@@ -48,6 +49,7 @@ impl Cause {
         (Self::StoreFull, "store-full"),
         (Self::Resets, "resets"),
         (Self::Peer, "peer"),
+        (Self::Route, "route"),
         (Self::Aborts, "aborts"),
         (Self::Expiry, "expiry"),
         (Self::Refusals, "refusals"),

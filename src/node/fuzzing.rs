@@ -28,16 +28,17 @@ const STARTS: [&str; 6] = [
 
 static NODE: LazyLock<(Runtime, Router, Caller)> = LazyLock::new(|| {
     let folder = tempfile::tempdir().unwrap();
-    let [alice, _] = setup::init(folder.path(), ["127.0.0.1"; 2], 0, 16).unwrap();
+    let alice = &setup::init(folder.path(), ["127.0.0.1"; 2], 0, 16).unwrap()[0];
     let config = Config::load(&alice.config).unwrap();
     let identity = Identity::read(&config.client.application.as_ref().unwrap().cert).unwrap();
     let route = Route {
         config: config.links[0].clone(),
+        preparation: Arc::new(config.links[0].preparation().unwrap()),
         link: LinkHandle::stopped(),
         monitor: Arc::default(),
     };
     let notices = Arc::new(Notices::new(Arc::new(Trust::load(&config).unwrap())));
-    let gateway = Gateway::new(vec![route], notices, config.open_entropy().unwrap());
+    let gateway = Gateway::new(vec![route], notices, config.open_entropy().unwrap(), Vec::new());
     let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build().unwrap();
     (
         runtime,

@@ -27,17 +27,18 @@ pub(crate) use admin::{refill, setup, validate};
 use api::Gateway;
 pub(crate) use config::{Config, LinkConfig};
 pub(crate) use error::NodeError;
-use links::driver::Driver;
+use links::driver::{Driver, Switchboard};
 pub(crate) use links::folder::token_of;
 use links::journal::Journal;
 use links::monitor::Monitor;
 use links::workers::Workers;
 use links::{Route, folder, peer, stores};
-use net::listener::{self, Door, Judge};
+use net::listener::{self, Door, Handshake, Judge};
 use notices::Notices;
 pub(crate) use trust::{Certificate, Identity, Kind, date, describe, pki};
 use trust::{Gate, Trust};
 
+use crate::link::Address;
 use crate::protocol::Role;
 
 /// How long blocks in flight get to finish when the daemon is told to stop.
@@ -69,6 +70,8 @@ impl Node {
         // Every file is checked before any store takes in its pre-shared key.
         let (trust, entropy) = (Arc::new(Trust::load(config)?), config.open_entropy()?);
         stores::check_pools(config)?;
+        let (name, seal) = (trust.name(), stores::open_seal(config)?);
+        config.check_own_name(&name).map_err(NodeError::Config)?;
         let mut node = Self {
             addresses: Addresses::default(),
             config: config.clone(),
@@ -79,13 +82,24 @@ impl Node {
         };
         let workers =
             Workers::start(crate::cores::count()).map_err(NodeError::cannot("start a thread"))?;
-        let mut routes = Vec::new();
+        let (mut routes, switchboard) = (Vec::new(), Arc::<Switchboard>::default());
         for link in &config.links {
             let (all, own, entropy) = (config.clone(), link.clone(), entropy.clone());
-            let open = Box::new(move |now| stores::open_link(&all, &own, entropy.clone(), now));
+            let (name, seal) = (name.clone(), seal.clone());
+            let open = Box::new(move |now| {
+                stores::open_link(&all, &own, &name, &seal, entropy.clone(), now)
+            });
+            let address = Address { peer: link.peer_name.clone(), is_relayed: link.is_relayed() };
             let (monitor, journal) = (Arc::<Monitor>::default(), Journal::new(config, link));
-            let driver =
-                Driver::start(link.name.clone(), open, journal, monitor.clone(), workers.clone())?;
+            let driver = Driver::start(
+                link.name.clone(),
+                address,
+                open,
+                journal,
+                monitor.clone(),
+                workers.clone(),
+                switchboard.clone(),
+            )?;
             let preparation = Arc::new(link.preparation().map_err(NodeError::Config)?);
             routes.push(Route {
                 config: link.clone(),
@@ -103,7 +117,9 @@ impl Node {
             }
             node.meet_peer(place, route).await?;
         }
-        node.serve_clients(Arc::new(Gateway::new(routes, node.notices.clone(), entropy))).await?;
+        let gateway =
+            Gateway::new(routes, node.notices.clone(), entropy, config.sizes_in_bytes.clone());
+        node.serve_clients(Arc::new(gateway)).await?;
         Ok(node)
     }
 
@@ -144,21 +160,26 @@ impl Node {
     }
 
     fn door(&self, gate: Gate, judge: Judge) -> Door {
-        let clients = self.config.max_connections as usize;
-        let (name, seats) = match gate {
-            Gate::Grpc => ("grpc".into(), clients),
-            Gate::Rest => ("rest".into(), clients),
-            Gate::Peer(place) => {
-                (format!("peer/{}", self.config.links[place].name), peer::MAX_CONNECTIONS)
-            }
+        let name = match gate {
+            Gate::Grpc => "grpc".into(),
+            Gate::Rest => "rest".into(),
+            Gate::Peer(place) => format!("peer/{}", self.config.links[place].name),
         };
-        Door {
+        self.door_with(
+            name,
             gate,
-            seats,
-            trust: self.notices.trust.clone(),
-            tally: self.notices.add_listener(name),
+            listener::by_certificate(self.notices.trust.clone(), gate),
             judge,
-        }
+        )
+    }
+
+    fn door_with(&self, name: String, gate: Gate, handshake: Handshake, judge: Judge) -> Door {
+        let seats = if matches!(gate, Gate::Peer(_)) {
+            peer::MAX_CONNECTIONS
+        } else {
+            self.config.max_connections as usize
+        };
+        Door { gate, seats, handshake, tally: self.notices.add_listener(name), judge }
     }
 
     async fn serve_clients(&mut self, gateway: Arc<Gateway>) -> Result<(), NodeError> {
@@ -175,6 +196,17 @@ impl Node {
                 api::rest_router(&gateway),
                 stopping.clone(),
             ));
+        }
+        #[cfg(feature = "psk")]
+        if let Some(address) = &listen.skip_psk {
+            let (socket, _) = listener::bind(address, "SKIP with pre-shared keys").await?;
+            let door = self.door_with(
+                "skip-psk".into(),
+                Gate::Rest,
+                listener::by_psk(self.notices.trust.clone())?,
+                judge.clone(),
+            );
+            self.tasks.spawn(door.serve(socket, api::skip_router(&gateway), stopping.clone()));
         }
         if let Some(address) = &listen.metrics {
             let (socket, address) = listener::bind(address, "metrics and the status page").await?;

@@ -24,10 +24,11 @@ pub(crate) enum Reason {
     Peer,
     Connection,
     NoLock,
+    Route,
 }
 
 impl Reason {
-    pub(crate) const ALL: [Self; 9] = [
+    pub(crate) const ALL: [Self; 10] = [
         Self::ErrorRate,
         Self::TooShort,
         Self::SourceHealth,
@@ -37,6 +38,7 @@ impl Reason {
         Self::Peer,
         Self::Connection,
         Self::NoLock,
+        Self::Route,
     ];
 
     pub(crate) fn name(self) -> &'static str {
@@ -50,6 +52,7 @@ impl Reason {
             Self::Peer => "peer",
             Self::Connection => "connection",
             Self::NoLock => "no-lock",
+            Self::Route => "route",
         }
     }
 

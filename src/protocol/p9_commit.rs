@@ -7,7 +7,7 @@ use super::tag::Authenticated;
 use super::{PAD_BYTES, Refill};
 use crate::bits::{SecretBits, WipedBytes};
 
-/// A key that has passed P5 and P8. There is no other way to make one, and the store takes no other.
+/// A key that has passed P5 and P8, or for a relayed one a P8 that covers the key itself. There is no other way to make one, and the store takes no other.
 pub(crate) struct DistilledKey {
     bytes: WipedBytes,
     refill: Refill,
@@ -16,6 +16,10 @@ pub(crate) struct DistilledKey {
 impl DistilledKey {
     pub(super) fn new(bits: &SecretBits, refill: Refill, _: Verified, _: Authenticated) -> Self {
         let bytes = bits.to_packed();
+        Self { refill: affordable(refill, bytes.len()), bytes }
+    }
+
+    pub(super) fn relayed(bytes: WipedBytes, refill: Refill, _: Authenticated) -> Self {
         Self { refill: affordable(refill, bytes.len()), bytes }
     }
 

@@ -1,4 +1,4 @@
-//! Wegman-Carter tags over a transcript, for P8 and for key that one side cedes.
+//! Wegman-Carter tags over a transcript, for P8, for key that one side cedes, and for relaying.
 
 use subtle::ConstantTimeEq;
 use zeroize::Zeroizing;
@@ -52,6 +52,8 @@ pub(crate) struct Tag {
 pub(crate) enum Purpose {
     Block = 1,
     Cede = 2,
+    Parcel = 3,
+    Relayed = 4,
 }
 
 /// A running hash, under both keys, of every message in order with its sender and length.

@@ -14,6 +14,10 @@ pub(crate) enum StoreError {
     Disk(#[from] std::io::Error),
     #[error("the disk failed or is full: {0}")]
     Ledger(rusqlite::Error),
+    #[error("the store is sealed, {0}. Nothing was changed")]
+    Sealed(String),
+    #[error("the seal's key cannot be used: {0}")]
+    Wrapping(String),
     #[error("this pre-shared key was installed before, and its pads must not be used again")]
     PresharedReused,
 }
@@ -21,7 +25,7 @@ pub(crate) enum StoreError {
 impl StoreError {
     /// Whether it can be mended without changing or restarting the daemon.
     pub(crate) fn may_pass(&self) -> bool {
-        matches!(self, Self::Damaged(_) | Self::Disk(_) | Self::Ledger(_))
+        matches!(self, Self::Damaged(_) | Self::Disk(_) | Self::Ledger(_) | Self::Wrapping(_))
     }
 }
 

@@ -8,7 +8,7 @@ use rusqlite::{Connection, OptionalExtension, Params, Row};
 use super::{Result, StoreError};
 use crate::sys;
 
-const FORMAT_VERSION: i64 = 3;
+const FORMAT_VERSION: i64 = 4;
 
 pub(super) struct Ledger(Connection);
 
@@ -53,6 +53,7 @@ impl Ledger {
             include_str!("schema.sql"),
             include_str!("version2.sql"),
             include_str!("version3.sql"),
+            include_str!("version4.sql"),
         ];
         connection.set_prepared_statement_cache_capacity(64);
         let ledger = Self(connection);

@@ -41,7 +41,18 @@ impl Machine {
     }
 
     pub(crate) fn open(&self) -> Result<Store> {
-        Store::assemble(Connection::open(&self.uri)?, Box::new(self.platter.clone()))
+        Store::assemble(Connection::open(&self.uri)?, Box::new(self.platter.clone()), None)
+    }
+
+    #[cfg(test)]
+    pub(crate) fn open_sealed(&self) -> Result<Store> {
+        let key = super::StoreKey::of([7; 32]);
+        let mut store = Store::assemble(
+            Connection::open(&self.uri)?,
+            Box::new(self.platter.clone()),
+            Some(&key),
+        )?;
+        store.seal(key).map(|()| store)
     }
 
     /// Lets `operations` more writes or syncs succeed, and fails all after them.

@@ -5,6 +5,7 @@
 //! nothing that depends on them may leave the process before it returns.
 
 mod batches;
+mod cipher;
 mod disk;
 mod error;
 mod fingerprints;
@@ -16,6 +17,8 @@ pub(crate) mod memory;
 mod pads;
 mod pool;
 mod preshared;
+mod seal;
+mod sealing;
 mod spares;
 mod start;
 mod state;
@@ -38,6 +41,7 @@ use ledger::Ledger;
 pub(crate) use pads::pool_ids_in;
 pub(crate) use pool::{Span, StoredBlock};
 pub(crate) use preshared::{DEFAULT_PADS, PADS_RANGE, PoolKeys, Preshared};
+pub(crate) use seal::{FileKey, StoreKey, Wrapper};
 pub(crate) use state::State;
 use vault::Vault;
 pub(crate) use vault::bytes_on_disk;
@@ -67,19 +71,43 @@ pub(crate) struct Store {
 
 impl Store {
     /// Opens the store in `folder`, creating it if need be, and finishes what a crash cut short.
-    pub(crate) fn open(folder: &Path) -> Result<Self> {
-        let disk = Folder::lock(folder)?;
-        Self::assemble(ledger::connect(&folder.join("ledger.sqlite"))?, Box::new(disk))
+    /// With a `wrapper`, it is sealed from then on.
+    pub(crate) fn open(folder: &Path, wrapper: Option<&dyn Wrapper>) -> Result<Self> {
+        let (disk, key) = (Folder::lock(folder)?, StoreKey::read(folder, wrapper)?);
+        let mut store = Self::assemble(
+            ledger::connect(&folder.join("ledger.sqlite"))?,
+            Box::new(disk),
+            key.as_ref(),
+        )?;
+        if let Some(wrapper) = wrapper {
+            store.seal(key.map_or_else(|| StoreKey::create(folder, wrapper), Ok)?)?;
+        }
+        Ok(store)
     }
 
-    fn assemble(connection: Connection, disk: Box<dyn Disk>) -> Result<Self> {
+    fn assemble(
+        connection: Connection,
+        disk: Box<dyn Disk>,
+        key: Option<&StoreKey>,
+    ) -> Result<Self> {
         let mut vault = Vault::new(disk);
         let files = vault.list()?;
         let ledger = Ledger::new(connection, files.is_empty(), |ledger, found| match found {
             0 => State::fresh().save(ledger).and_then(|()| held::migrate(ledger)),
-            _ => held::migrate(ledger),
+            1 | 2 => held::migrate(ledger),
+            _ => Ok(()),
         })?;
-        let state = State::load(&ledger)?;
+        let mut state = State::load(&ledger)?;
+        // Before format version 4, only the total bounded a block's.
+        if state.block_eps == 0.0 {
+            state.block_eps = state.eps_total;
+        }
+        vault.is_sealed = state.seal.is_some();
+        if state.seal.is_some() && state.seal != key.map(StoreKey::id) {
+            return Err(StoreError::Sealed(
+                "but its file `seal` is missing, or is another store's".into(),
+            ));
+        }
         let known: HashSet<String> =
             ledger.rows("SELECT name FROM files", (), |row| row.get(0))?.into_iter().collect();
         if let Some(missing) = known.iter().find(|name| !files.contains(*name)) {
@@ -185,7 +213,8 @@ impl Store {
         len: usize,
         fill: impl FnOnce(&mut dyn FnMut(&[u8])),
     ) -> Result<()> {
-        self.ledger.change("INSERT INTO files VALUES (?, ?, 0)", (name, len as i64))?;
+        let salt = self.vault.new_salt(name)?;
+        self.ledger.change("INSERT INTO files VALUES (?, ?, 0, ?)", (name, len as i64, salt))?;
         self.vault.create(name, len, fill)
     }
 

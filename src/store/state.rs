@@ -44,6 +44,15 @@ pub(crate) struct State {
     /// When they last changed, in milliseconds since 1970.
     #[serde(default)]
     pub(crate) source_changed_ms: u64,
+    /// The largest failure probability of a block, since no key was stored.
+    #[serde(default)]
+    pub(crate) block_eps: f64,
+    /// Names the key that the vault is sealed under.
+    #[serde(default)]
+    pub(super) seal: Option<[u8; 16]>,
+    /// Files from before the seal may still have cells in the clear.
+    #[serde(default)]
+    pub(super) is_sealing: bool,
 }
 
 impl State {

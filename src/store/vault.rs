@@ -3,15 +3,18 @@
 //! A file is a row of 512-byte cells, each one disk sector, so that rewriting one is atomic. A cell
 //! has its data, one "live" bit for each data byte, and a checksum. The checksum is rewritten with
 //! every erasure, so it keeps nothing of erased bytes; the live bits mean that not even a wrong
-//! ledger can get an erased byte served.
+//! ledger can get an erased byte served. In a sealed store the data is encrypted, and the checksum is
+//! of that, so checking and erasing work alike.
 
-use std::collections::HashSet;
+use std::collections::{HashMap, HashSet};
 use std::io::ErrorKind;
 use std::ops::Range;
 
 use sha2::{Digest, Sha256};
 use subtle::ConstantTimeEq;
 
+use super::cipher::Stream;
+use super::seal::{self, Salt, StoreKey};
 use super::{Disk, Result, StoreError};
 use crate::bits::WipedBytes;
 use crate::hash::polynomial::{Polynomial, Word};
@@ -19,6 +22,8 @@ use crate::hash::polynomial::{Polynomial, Word};
 const CELL: usize = 512;
 const DATA: usize = 440;
 const CHECKSUM: usize = CELL - size_of::<Word>();
+/// This byte is 1 in a cell whose data is encrypted.
+const SEALED: usize = CHECKSUM - 1;
 /// A long file passes through a buffer of so many cells, which stays in the cache.
 const STRIDE: usize = 512;
 
@@ -26,6 +31,10 @@ type Cell = [u8; CELL];
 
 pub(super) struct Vault {
     pub(super) disk: Box<dyn Disk>,
+    /// Erasing needs this before the key is there.
+    pub(super) is_sealed: bool,
+    key: Option<StoreKey>,
+    salts: HashMap<String, Salt>,
 }
 
 /// What a file of so many secret bytes takes on a usual file system.
@@ -35,7 +44,55 @@ pub(crate) fn bytes_on_disk(bytes: u64) -> u64 {
 
 impl Vault {
     pub(super) fn new(disk: Box<dyn Disk>) -> Self {
-        Self { disk }
+        Self { disk, is_sealed: false, key: None, salts: HashMap::new() }
+    }
+
+    pub(super) fn use_key(&mut self, key: StoreKey, salts: Vec<(String, Salt)>) {
+        (self.is_sealed, self.key, self.salts) = (true, Some(key), salts.into_iter().collect());
+    }
+
+    /// For a file that is about to be created, if the vault is sealed.
+    pub(super) fn new_salt(&mut self, name: &str) -> Result<Option<Salt>> {
+        let salt = self.key.is_some().then(|| seal::new_salt(name)).transpose()?;
+        self.salts.extend(salt.map(|salt| (name.into(), salt)));
+        Ok(salt)
+    }
+
+    pub(super) fn has_sealed_cell(&mut self, name: &str) -> Result<bool> {
+        let (checksums, count) = (Checksums::new(name), self.disk.len(name)? / CELL);
+        for first in (0..count).step_by(STRIDE) {
+            let mut cells = WipedBytes::zeros(STRIDE.min(count - first) * CELL);
+            self.read_cells(name, first * CELL, &mut cells)?;
+            let mut cells = cells.as_chunks::<CELL>().0.iter().zip(first..);
+            if cells.any(|(cell, index)| cell[SEALED] != 0 && checksums.is_intact(index, cell)) {
+                return Ok(true);
+            }
+        }
+        Ok(false)
+    }
+
+    /// Encrypts the cells that are still in the clear, and says whether none was too damaged for that.
+    pub(super) fn encrypt(&mut self, name: &str) -> Result<bool> {
+        let Ok(Some(stream)) = self.stream(name) else { return Ok(false) };
+        let (checksums, count, mut is_whole) =
+            (Checksums::new(name), self.disk.len(name)? / CELL, true);
+        for first in (0..count).step_by(STRIDE) {
+            let mut cells = WipedBytes::zeros(STRIDE.min(count - first) * CELL);
+            self.read_cells(name, first * CELL, &mut cells)?;
+            for (cell, index) in cells.as_chunks_mut::<CELL>().0.iter_mut().zip(first..) {
+                let is_intact = checksums.is_intact(index, cell);
+                is_whole &= is_intact;
+                if is_intact && cell[SEALED] == 0 {
+                    stream.apply(index * DATA, &mut cell[..DATA]);
+                    (0..DATA)
+                        .for_each(|place| cell[place] *= cell[DATA + place / 8] >> (place % 8) & 1);
+                    cell[SEALED] = 1;
+                    checksums.write(index, cell);
+                }
+            }
+            self.disk.write(name, first * CELL, &cells)?;
+        }
+        Ok(is_whole)
     }
 
     pub(super) fn list(&mut self) -> Result<HashSet<String>> {
@@ -49,7 +106,8 @@ impl Vault {
         len: usize,
         fill: impl FnOnce(&mut dyn FnMut(&[u8])),
     ) -> Result<()> {
-        let (sealer, cells) = (Sealer::new(name), len.div_ceil(DATA));
+        let (checksums, cells) = (Checksums::new(name), len.div_ceil(DATA));
+        let stream = self.stream(name)?;
         let mut buffer = WipedBytes::zeros(cells.clamp(1, STRIDE) * CELL);
         let (mut done, mut written) = (0, self.disk.create(name, cells * CELL));
         fill(&mut |mut bytes| {
@@ -63,7 +121,11 @@ impl Vault {
                     cell[end..].fill(0);
                     cell[DATA..][..end / 8].fill(u8::MAX);
                     live_masks(end / 8 * 8..end).for_each(|(place, mask)| cell[place] = mask);
-                    sealer.seal(index, cell);
+                    if let Some(stream) = &stream {
+                        stream.apply(index * DATA, &mut cell[..end]);
+                        cell[SEALED] = 1;
+                    }
+                    checksums.write(index, cell);
                     if (index + 1) % STRIDE == 0 || done == len {
                         let first = index / STRIDE * STRIDE;
                         written = self.disk.write(
@@ -82,7 +144,7 @@ impl Vault {
 
     /// The bytes in `range`, if all are intact and none has been erased.
     pub(super) fn read(&mut self, name: &str, range: Range<usize>) -> Result<WipedBytes> {
-        let mut bytes = WipedBytes::with_capacity(range.len());
+        let (mut bytes, start) = (WipedBytes::with_capacity(range.len()), range.start);
         self.for_intact_cells(name, range, |cell, part| {
             let is_whole = cell[DATA..][..DATA / 8] == [u8::MAX; DATA / 8];
             if !is_whole && live_masks(part.clone()).any(|(place, mask)| cell[place] & mask != mask)
@@ -94,12 +156,14 @@ impl Vault {
             bytes.push(&cell[part]);
             Ok(())
         })?;
+        self.stream(name)?.inspect(|stream| stream.apply(start, &mut bytes));
         Ok(bytes)
     }
 
     /// Checks every cell of a file, and that `live` of its bytes are not erased.
     pub(super) fn check(&mut self, name: &str, live: u64) -> Result<()> {
         let (end, mut found) = (self.disk.len(name)? / CELL * DATA, 0);
+        self.stream(name)?;
         self.for_intact_cells(name, 0..end, |cell, _| {
             let marks = cell[DATA..][..DATA / 8].iter();
             found += u64::from(marks.map(|marks| marks.count_ones()).sum::<u32>());
@@ -113,23 +177,25 @@ impl Vault {
 
     /// Overwrites `range`. Doing so twice is harmless.
     pub(super) fn erase(&mut self, name: &str, range: Range<usize>) -> Result<()> {
-        let sealer = Sealer::new(name);
+        let checksums = Checksums::new(name);
         let (mut cells, offset) =
             (WipedBytes::zeros(parts(range.clone()).len() * CELL), range.start / DATA * CELL);
         self.read_cells(name, offset, &mut cells)?;
         for (cell, (index, part)) in cells.as_chunks_mut::<CELL>().0.iter_mut().zip(parts(range)) {
-            if !sealer.is_intact(index, cell) {
+            if !checksums.is_intact(index, cell) {
                 // A new checksum would pass the damage off as key.
                 cell.fill(0);
+                cell[SEALED] = self.is_sealed.into();
             }
             live_masks(part.clone()).for_each(|(place, mask)| cell[place] &= !mask);
             cell[part].fill(0);
-            sealer.seal(index, cell);
+            checksums.write(index, cell);
         }
         Ok(self.disk.write(name, offset, &cells)?)
     }
 
     pub(super) fn shred(&mut self, name: &str) -> Result<()> {
+        self.salts.remove(name);
         Ok(self.disk.shred(name)?)
     }
 
@@ -148,8 +214,8 @@ impl Vault {
         range: Range<usize>,
         mut visit: impl FnMut(&Cell, Range<usize>) -> Result<()>,
     ) -> Result<()> {
-        let (sealer, mut offset, mut parts) =
-            (Sealer::new(name), range.start / DATA * CELL, parts(range));
+        let (checksums, mut offset, mut parts) =
+            (Checksums::new(name), range.start / DATA * CELL, parts(range));
         let mut buffer = WipedBytes::zeros(parts.len().min(STRIDE) * CELL);
         // Even an empty range needs its file.
         loop {
@@ -157,7 +223,8 @@ impl Vault {
             self.read_cells(name, offset, cells)?;
             offset += cells.len();
             for (cell, (index, part)) in cells.as_chunks::<CELL>().0.iter().zip(&mut parts) {
-                if !sealer.is_intact(index, cell) {
+                if !checksums.is_intact(index, cell) || cell[SEALED] != u8::from(self.key.is_some())
+                {
                     return Err(bad_cell(name, index));
                 }
                 visit(cell, part)?;
@@ -166,6 +233,14 @@ impl Vault {
                 return Ok(());
             }
         }
+    }
+
+    fn stream(&self, name: &str) -> Result<Option<Stream>> {
+        let damaged = || StoreError::Damaged(format!("the salt of {name} fails its checksum"));
+        let of = |key: &StoreKey| {
+            self.salts.get(name).and_then(|salt| key.stream(name, salt)).ok_or_else(damaged)
+        };
+        self.key.as_ref().map(of).transpose()
     }
 
     fn read_cells(&mut self, name: &str, offset: usize, cells: &mut [u8]) -> Result<()> {
@@ -185,9 +260,9 @@ fn bad_cell(name: &str, index: usize) -> StoreError {
 }
 
 /// Checksums that hold only for one place in one file.
-struct Sealer(Polynomial);
+struct Checksums(Polynomial);
 
-impl Sealer {
+impl Checksums {
     fn new(name: &str) -> Self {
         let digest: [u8; 32] = Sha256::digest(name).into();
         Self(Polynomial::new(&digest.as_chunks().0[0]))
@@ -201,7 +276,7 @@ impl Sealer {
         sum
     }
 
-    fn seal(&self, index: usize, cell: &mut Cell) {
+    fn write(&self, index: usize, cell: &mut Cell) {
         let checksum = self.checksum(index, cell);
         cell[CHECKSUM..].copy_from_slice(&checksum);
     }

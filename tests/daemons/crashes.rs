@@ -1,6 +1,7 @@
 //! `kill -9` and a cut link, while devices feed and applications draw at both ends.
 
 use std::collections::HashSet;
+use std::path::Path;
 use std::sync::Mutex;
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::{Duration, Instant};
@@ -13,7 +14,7 @@ use crate::proxy::Proxy;
 use crate::support::*;
 
 /// Draws at one end and fetches at the other until told to stop. Gives the keys not yet fetched.
-fn draw_and_fetch(
+pub fn draw_and_fetch(
     ends: [(&Rest, &str); 2],
     going: &impl Fn() -> bool,
     delivered: &Mutex<Vec<Key>>,
@@ -42,7 +43,7 @@ fn draw_and_fetch(
 }
 
 /// How many of the keys have their first 12 bytes in some file, raw or encoded.
-fn keys_on_disk(pair: &Pair, keys: &[Key]) -> usize {
+pub fn keys_on_disk(folder: &Path, keys: &[Key]) -> usize {
     let forms = |key: &Key| {
         [
             key.bytes.clone(),
@@ -52,9 +53,16 @@ fn keys_on_disk(pair: &Pair, keys: &[Key]) -> usize {
     };
     let wanted: HashSet<Vec<u8>> =
         keys.iter().flat_map(forms).map(|form| form[..12].to_vec()).collect();
-    let files =
-        files_under(pair.folder.path()).into_iter().filter_map(|path| std::fs::read(path).ok());
+    let files = files_under(folder).into_iter().filter_map(|path| std::fs::read(path).ok());
     files.map(|file| file.windows(12).filter(|window| wanted.contains(*window)).count()).sum()
+}
+
+pub fn assert_distinct(keys: &[Key]) {
+    let mut runs = HashSet::new();
+    assert!(
+        keys.iter().flat_map(|key| key.bytes.windows(8)).all(|run| runs.insert(run)),
+        "key was repeated"
+    );
 }
 
 #[test]
@@ -103,17 +111,13 @@ fn keys_are_delivered_once_and_then_are_in_no_file() {
 
     let held = [for_bob.clone(), for_alice.clone()].concat();
     assert!(
-        keys_on_disk(&pair, &held) > held.len() / 2,
+        keys_on_disk(pair.folder.path(), &held) > held.len() / 2,
         "the search must find keys that are there"
     );
     for_bob.chunks(1000).for_each(|keys| pair.bob.collect(keys));
     for_alice.chunks(1000).for_each(|keys| pair.alice.collect(keys));
     let all = [held, delivered.into_inner().unwrap()].concat();
-    let mut runs = HashSet::new();
-    assert!(
-        all.iter().flat_map(|key| key.bytes.windows(8)).all(|run| runs.insert(run)),
-        "key was repeated"
-    );
+    assert_distinct(&all);
     assert!(all.len() > 40, "only {} keys were drawn", all.len());
-    assert_eq!(keys_on_disk(&pair, &all), 0);
+    assert_eq!(keys_on_disk(pair.folder.path(), &all), 0);
 }

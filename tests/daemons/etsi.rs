@@ -170,3 +170,24 @@ fn a_key_can_be_fetched_at_once_over_a_slow_link_and_never_again_after_a_restart
     pair.bob.start(&[]);
     bob.post(DEC, &id_list(&keys)).fails(400, NOT_FOUND);
 }
+
+#[test]
+fn an_application_can_be_set_to_give_sizes_in_bytes() {
+    let mut pair = Pair::init(&[]);
+    pair.alice.configure("\nstore = ", "\nsizes_in_bytes = [\"alice\"]\nstore = ");
+    pair.start();
+    pair.distil(1, 50_000, 0.01);
+    let [alice, bob] = pair.sites().map(|site| Rest::new(site, "application"));
+    assert_eq!(alice.get("/api/v1/keys/bob/status").body["key_size"], 32);
+    for reply in [
+        alice.get("/api/v1/keys/bob/enc_keys?size=32"),
+        alice.get("/api/v1/keys/bob/enc_keys"),
+        alice.post("/api/v1/keys/bob/enc_keys", r#"{"size": 32}"#),
+        bob.get("/api/v1/keys/alice/enc_keys?size=256"),
+    ] {
+        assert_eq!(reply.keys()[0].bytes.len(), 32);
+    }
+    assert_eq!(alice.get("/key?size=32").body["key"].as_str().unwrap().len(), 64);
+    alice.get(&format!("/api/v1/keys/bob/enc_keys?size={}", 1u64 << 61 | 32)).fails(400, "size");
+    bob.get("/api/v1/keys/alice/enc_keys?size=32").fails(400, "size");
+}

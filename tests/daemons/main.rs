@@ -1,5 +1,6 @@
 //! Real daemons, used as devices, applications and operators use them.
 
+mod chain;
 mod clients;
 mod crashes;
 mod devices;
@@ -14,6 +15,7 @@ mod observe;
 mod operations;
 mod proxy;
 mod revocation;
+mod sealing;
 mod serving;
 mod skip;
 mod soak;

@@ -190,7 +190,7 @@ fn a_node_in_a_chain_keeps_a_pool_for_each_link() {
     assert_ne!(links[0]["stored_bits"], links[1]["stored_bits"]);
 }
 
-fn pair_on_fixture(version: u32) -> Pair {
+pub fn pair_on_fixture(version: u32) -> Pair {
     let mut pair = Pair::init(&[]);
     for site in pair.sites() {
         let fixture = Path::new(env!("CARGO_MANIFEST_DIR"))

@@ -70,7 +70,7 @@ fn upgrade(order: [usize; 2], settings: impl Fn(&Site), batch: &str) {
     );
     pair.alice.stop();
     let refused = released().args(["serve", "--config", &config]).output().unwrap();
-    assert!(String::from_utf8_lossy(&refused.stderr).contains("format version 3"));
+    assert!(String::from_utf8_lossy(&refused.stderr).contains("format version 4"));
 }
 
 #[test]
@@ -146,4 +146,23 @@ fn keys_that_the_released_daemon_made_with_a_short_seed_get_their_label() {
     pair.start();
     assert!(pair.stored_bits() > labelled);
     assert!(pair.sites().iter().all(|site| site.status()["computational_bits"] == labelled));
+}
+
+#[test]
+#[ignore = "tests/upgrade runs it"]
+fn a_released_node_in_a_chain_is_named_and_its_own_links_go_on() {
+    let mut chain = Chain::init();
+    let old = &mut chain.sites[2];
+    old.shell("sed -i -e /^relay_for/d -e /^reserve_bits/d qdistill.toml");
+    start_released(old);
+    [0, 1, 3].into_iter().for_each(|node| chain.sites[node].start(&[]));
+    chain.wait_for_links();
+    (0..3).for_each(|hop| drop(chain.feed(hop, "--bits 200000 --qber 0.02 --wait")));
+    wait_until("the old node is named", || {
+        chain.sites[0].wait_for_problem("route").contains("c is too old")
+    });
+    assert_eq!(
+        chain.feed(1, "--bits 200000 --qber 0.02 --first-batch 2 --wait")["blocks"][0]["status"],
+        "ok"
+    );
 }

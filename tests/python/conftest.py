@@ -1,4 +1,4 @@
-"""Real daemons for other people's clients. QDISTILL names the binary."""
+"""Real daemons for other people's clients. QDISTILL names the binary, and QDISTILL_FULL one with all features."""
 
 import json
 import os

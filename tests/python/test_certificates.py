@@ -67,9 +67,9 @@ class Site:
         assert old in text
         Path(self.info["config"]).write_text(text.replace(old, new, 1))
 
-    def command(self, *args):
+    def command(self, *args, binary=None):
         return subprocess.run(
-            [os.environ["QDISTILL"], *args, "--config", self.info["config"]],
+            [binary or os.environ["QDISTILL"], *args, "--config", self.info["config"]],
             cwd=self.home,
             capture_output=True,
             text=True,

@@ -15,10 +15,11 @@ DEPLOY = ROOT / "deploy"
 
 def test_the_debian_package_and_its_unit(tmp_path):
     package = run(
-        DEPLOY / "debian/build", os.environ["QDISTILL"], tmp_path
+        DEPLOY / "debian/build", os.environ["QDISTILL_FULL"], tmp_path
     ).stdout.strip()
     # The unit reloads with /bin/kill.
-    assert "procps" in run("dpkg-deb", "--field", package, "Depends").stdout
+    depends = run("dpkg-deb", "--field", package, "Depends").stdout
+    assert "procps" in depends and "libssl3" in depends
     root = tmp_path / "root"
     run("dpkg-deb", "--extract", package, root)
     assert_demo_runs(root / "usr/bin/qdistill", tmp_path)
@@ -46,6 +47,7 @@ def test_every_dependency_has_a_permissive_licence():
         "cargo",
         "tree",
         "--locked",
+        "--features=psk,pkcs11",
         "--edges=normal,build",
         "--prefix=none",
         "--format={l}|{p}",
@@ -117,7 +119,8 @@ def test_the_rules_and_the_dashboard_use_real_metrics(stocked, tmp_path):
         yaml.safe_dump({"groups": [{"name": "dashboard", "rules": rules}]})
     )
     served = set(re.findall(r"^qdistill_\w+", metrics, re.MULTILINE))
-    # Only a node with a revocation list has this one; the daemons' tests read it.
+    # Only a node with a revocation list or a relayed link has these; the daemons' tests read them.
+    served.add("qdistill_relay_waiting")
     served.add("qdistill_revocation_list_expiry_timestamp_seconds")
     for file in [tmp_path / "queries.yml", DEPLOY / "monitoring/alerts.yml"]:
         run("promtool", "check", "rules", file)

@@ -2,6 +2,8 @@
 
 #![allow(dead_code, reason = "each test binary uses its own part")]
 
+mod chain;
+
 use std::ffi::OsStr;
 use std::fs::{self, File};
 use std::io::{Read, Write};
@@ -11,6 +13,8 @@ use std::process::{Child, Command, Stdio};
 use std::time::{Duration, Instant};
 
 use base64::prelude::*;
+#[allow(unused_imports, reason = "each test binary uses its own part")]
+pub use chain::*;
 use serde_json::Value;
 
 pub const BINARY: &str = env!("CARGO_BIN_EXE_qdistill");
@@ -89,13 +93,24 @@ pub fn wait_until(what: &str, mut holds: impl FnMut() -> bool) {
     }
 }
 
+/// The first of so many times 20 free ports. Holding the last of each 20 keeps other tests, in any process, off the rest.
+fn claim_ports(scores: u16) -> (u16, Vec<TcpListener>) {
+    let bind = |port| TcpListener::bind(("127.0.0.1", port)).ok();
+    let claim =
+        |base: u16| bind(base + 19).filter(|_| (base..base + 19).all(|port| bind(port).is_some()));
+    let free = |base| {
+        Some((base, (0..scores).map(|score| claim(base + 20 * score)).collect::<Option<_>>()?))
+    };
+    (21_000..32_000).step_by(20).find_map(free).unwrap()
+}
+
 /// The files from one `qdistill init`, and the daemons that run on them.
 pub struct Pair {
     pub alice: Site,
     pub bob: Site,
     pub folder: tempfile::TempDir,
     pub base_port: u16,
-    _claim: TcpListener,
+    _claims: Vec<TcpListener>,
 }
 
 pub struct Site {
@@ -107,24 +122,13 @@ pub struct Site {
 
 impl Pair {
     pub fn init(options: &[&str]) -> Self {
-        // Holding the last port of a range keeps other tests, in any process, off the rest of it.
-        let free = |base: u16| {
-            let claim = TcpListener::bind(("127.0.0.1", base + 19)).ok()?;
-            (base..base + 19)
-                .all(|port| TcpListener::bind(("127.0.0.1", port)).is_ok())
-                .then_some((base, claim))
-        };
-        let (base_port, _claim) = (21_000..32_000).step_by(20).find_map(free).unwrap();
+        let (base_port, _claims) = claim_ports(1);
         let folder = tempfile::tempdir().unwrap();
         let port = base_port.to_string();
         let args = ["init", ".", "--json", "--base-port", &port];
         let info = run_in(folder.path(), args.iter().chain(options)).json(0);
-        let [alice, bob] = ["alice", "bob"].map(|name| Site {
-            info: info[name].clone(),
-            home: folder.path().join(name),
-            daemon: None,
-        });
-        Self { alice, bob, folder, base_port, _claim }
+        let [alice, bob] = ["alice", "bob"].map(|name| Site::of(&info, folder.path(), name));
+        Self { alice, bob, folder, base_port, _claims }
     }
 
     /// Two daemons with the files as `init` wrote them, linked.
@@ -200,6 +204,18 @@ impl Pair {
 }
 
 impl Site {
+    fn of(info: &Value, folder: &Path, name: &str) -> Self {
+        Self { info: info[name].clone(), home: folder.join(name), daemon: None }
+    }
+
+    /// Ends the daemon, and has it seal its store from the next start on.
+    pub fn seal(&mut self) {
+        self.kill();
+        fs::write(self.home.join("seal.key"), format!("for tests only: {}", self.home.display()))
+            .unwrap();
+        self.configure("\nstore = ", "\nseal_key = \"seal.key\"\nstore = ");
+    }
+
     /// A path or address from the JSON of `init`.
     pub fn get(&self, field: &str) -> &str {
         self.info[field].as_str().unwrap()

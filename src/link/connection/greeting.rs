@@ -36,6 +36,7 @@ pub(super) fn hello(policy: &Policy, store: &Store) -> Result<proto::Hello, Stor
         max_flight_bytes: policy.max_flight_bytes,
         max_version: VERSION,
         features: Feature::ALL.map(|feature| feature.name().into()).into(),
+        routes: policy.ways(),
         ceded: Some(StoredBlock::given_by(role, &blocks)),
     })
 }

@@ -203,6 +203,10 @@ impl Connection {
         matches!(self.state, State::Open)
     }
 
+    pub(super) fn is_answering(&self, now: u64) -> bool {
+        self.is_open() && self.silence_ms(now) < ANSWER_MS
+    }
+
     /// Why no frame can be sent.
     pub(super) fn outage(&self) -> Option<&str> {
         match &self.state {

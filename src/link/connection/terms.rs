@@ -16,6 +16,8 @@ pub(in crate::link) enum Feature {
     CededShares,
     /// An order may be for whichever of its applications fetches first.
     FirstCome,
+    /// The link can be a hop of a relayed link.
+    Transit,
 }
 
 #[derive(Default)]
@@ -30,14 +32,15 @@ pub(in crate::link) struct Terms {
 }
 
 impl Feature {
-    pub(in crate::link) const ALL: [Self; 3] =
-        [Self::CustodyAlone, Self::CededShares, Self::FirstCome];
+    pub(in crate::link) const ALL: [Self; 4] =
+        [Self::CustodyAlone, Self::CededShares, Self::FirstCome, Self::Transit];
 
     pub(in crate::link) fn name(self) -> &'static str {
         match self {
             Self::CustodyAlone => "custody-alone",
             Self::CededShares => "ceded-shares",
             Self::FirstCome => "first-come",
+            Self::Transit => "transit",
         }
     }
 }
@@ -59,6 +62,12 @@ impl Terms {
                 "block_bits is {block_bits} here and {} on the peer",
                 hello.block_bits
             ));
+        }
+        if policy.ways() != hello.routes {
+            // Beside a link that is not relayed, its settings mean nothing.
+            found = vec![
+                "routes must be equal, with each route's relays in order from Alice's end".into(),
+            ];
         }
         let difference = if !(oldest..=newest).contains(&VERSION) {
             let theirs =

@@ -7,6 +7,7 @@
 use std::collections::{BTreeMap, VecDeque};
 use std::sync::Arc;
 
+use crate::bits::WipedBytes;
 use crate::link::connection::{ANSWER_MS, Feature};
 use crate::link::context::{Context, Fault, Result, Verdict};
 use crate::link::event::{Delivery, Record, Reply};
@@ -34,12 +35,29 @@ pub(super) struct Draws {
     confirmed: BTreeMap<u64, u64>,
     /// Whether this side has drawn since it last ceded.
     pub(super) active: bool,
+    /// The answers to draws for parcels, by their tickets.
+    pub(super) for_parcels: Vec<(u64, Verdict<Drawn>)>,
+}
+
+/// Bytes that are erased here, and held on the peer.
+pub(in crate::link) struct Drawn {
+    pub(in crate::link) spans: Vec<Span>,
+    pub(in crate::link) bytes: WipedBytes,
+    pub(in crate::link) is_computational: bool,
+    /// No block that they came from has a larger eps.
+    pub(in crate::link) block_eps: f64,
+}
+
+pub(super) enum Asker {
+    /// `None` once the caller has been told that the peer is too slow.
+    Application(Option<Reply<Vec<Key>>>),
+    /// With a ticket.
+    Parcel(u64),
 }
 
 struct Draw {
     order: Order,
-    /// `None` once the caller has been told that the peer is too slow.
-    reply: Option<Reply<Vec<Key>>>,
+    asker: Asker,
     wait_until: u64,
     /// When it was sent or, while it waits, when it may be.
     at: u64,
@@ -47,8 +65,8 @@ struct Draw {
 
 impl Draws {
     pub(super) fn new(keys: Arc<PoolKeys>) -> Self {
-        let (waiting, sent, confirmed) = Default::default();
-        Self { keys, waiting, sent, next_request: 0, confirmed, active: false }
+        let (waiting, sent, confirmed, for_parcels) = Default::default();
+        Self { keys, waiting, sent, next_request: 0, confirmed, active: false, for_parcels }
     }
 
     /// The bytes that the peer may be granting to this side right now.
@@ -72,22 +90,16 @@ impl Draws {
         oldest.zip(after).is_some_and(|(oldest, after)| oldest < after)
     }
 
-    pub(super) fn request(
-        &mut self,
-        cx: &mut Context,
-        order: Order,
-        wait_ms: u64,
-        reply: Reply<Vec<Key>>,
-    ) {
+    pub(super) fn request(&mut self, cx: &mut Context, order: Order, wait_ms: u64, asker: Asker) {
         let all = self.waiting.iter().chain(self.sent.values());
         let crowded = self.waiting.len() + self.sent.len() >= MAX_DRAWS;
         if crowded && all.filter(|draw| draw.order.0.master == order.0.master).count() >= MAX_DRAWS
         {
-            return cx.reply(reply, Err(Refusal::Busy));
+            return self.refuse(cx, asker, Refusal::Busy);
         }
         let now = cx.now.steady_ms;
         let wait_until = now.saturating_add(wait_ms);
-        self.waiting.push_back(Draw { order, reply: Some(reply), wait_until, at: now });
+        self.waiting.push_back(Draw { order, asker, wait_until, at: now });
     }
 
     /// Sends the requests that there is key for, and refuses those that will wait no longer.
@@ -103,24 +115,27 @@ impl Draws {
         let misled = !gifts_are_heard && !cx.peer.terms.has(Feature::CededShares);
         let mut free = cx.store.stored_bytes().saturating_sub(self.outstanding_bytes());
         for mut draw in std::mem::take(&mut self.waiting) {
-            if draw.reply.as_ref().is_none_or(Reply::is_closed) {
+            if matches!(&draw.asker, Asker::Application(reply) if reply.as_ref().is_none_or(Reply::is_closed))
+            {
                 continue;
             }
             let bytes = draw.order.bytes();
+            let needed =
+                bytes + if draw.order.0.transit { cx.policy.relaying.reserve_bytes } else { 0 };
             let obstacle = match cx.peer.outage() {
                 Some(reason) => Some(Refusal::LinkDown(reason.into())),
                 // Its late answer would use up key for a caller who has gone.
                 None if stalled => Some(Refusal::LinkDown(SILENT.into())),
                 None if misled => Some(Refusal::LinkDown(UNHEARD.into())),
-                None if bytes <= free => None,
-                None if bytes <= free + coming && now < draw.at + ANSWER_MS => {
+                None if needed <= free => None,
+                None if needed <= free + coming && now < draw.at + ANSWER_MS => {
                     self.waiting.push_back(draw);
                     continue;
                 }
                 None => Some(Refusal::TooLittleKey { wanted: 8 * bytes, stored: 8 * free }),
             };
             match obstacle {
-                Some(refusal) if now >= draw.wait_until => draw.finish(cx, Err(refusal)),
+                Some(refusal) if now >= draw.wait_until => self.refuse(cx, draw.asker, refusal),
                 None if now >= draw.at => {
                     (free, draw.at) = (free - bytes, now);
                     if !cx.peer.terms.has(Feature::FirstCome) {
@@ -155,7 +170,7 @@ impl Draws {
         if draw.at < draw.wait_until && !matches!(refusal, Refusal::Invalid(_)) {
             self.waiting.push_back(draw);
         } else {
-            draw.finish(cx, Err(refusal));
+            self.refuse(cx, draw.asker, refusal);
         }
         Ok(())
     }
@@ -166,7 +181,7 @@ impl Draws {
             if draw.wait_until > cx.now.steady_ms {
                 self.waiting.push_back(draw);
             } else {
-                draw.finish(cx, Err(Refusal::LinkDown(reason.into())));
+                self.refuse(cx, draw.asker, Refusal::LinkDown(reason.into()));
             }
         }
     }
@@ -174,7 +189,7 @@ impl Draws {
     pub(super) fn time_out(&mut self, cx: &mut Context) {
         let now = cx.now.steady_ms;
         let late = self.sent.values_mut().filter(|d| now >= d.wait_until.max(d.at + ANSWER_MS));
-        for reply in late.filter_map(|draw| draw.reply.take()).collect::<Vec<_>>() {
+        for reply in late.filter_map(|draw| draw.asker.take_reply()).collect::<Vec<_>>() {
             cx.reply(reply, Err(Refusal::LinkDown(SILENT.into())));
         }
     }
@@ -187,26 +202,44 @@ impl Draws {
         self.active = true;
         let (bytes, labelled) = (cx.store.read_spans(spans)?, cx.store.computational_among(spans)?);
         cx.store.erase_spans(spans)?;
-        let keys = draw.order.cut(spans, &self.keys.naming_key).into_iter();
+        let reply = match draw.asker {
+            Asker::Application(None) => return Ok(()),
+            Asker::Application(Some(reply)) => reply,
+            Asker::Parcel(ticket) => {
+                let drawn = Drawn {
+                    spans: spans.into(),
+                    bytes,
+                    is_computational: !labelled.is_empty(),
+                    block_eps: cx.store.state.block_eps,
+                };
+                self.for_parcels.push((ticket, Ok(drawn)));
+                return Ok(());
+            }
+        };
+        let (keys, order) =
+            (draw.order.cut(spans, &self.keys.naming_key).into_iter(), &draw.order.0);
         let key = |((id, spans), bytes): ((_, Vec<Span>), &[u8])| {
             let is_computational = spans.iter().any(|span| labelled.contains(&span.block));
             Key { id, bytes: bytes.to_vec().into(), is_computational }
         };
-        let keys = keys.zip(bytes.chunks(draw.order.0.size_bytes as usize)).map(key).collect();
-        draw.finish(cx, Ok(keys));
+        let keys: Vec<_> = keys.zip(bytes.chunks(order.size_bytes as usize)).map(key).collect();
+        cx.record(Record::Draw(Delivery::new(&order.master, &order.slaves, &keys)));
+        cx.reply(reply, Ok(keys));
         Ok(())
+    }
+
+    fn refuse(&mut self, cx: &mut Context, asker: Asker, refusal: Refusal) {
+        match asker {
+            Asker::Application(None) => {}
+            Asker::Application(Some(reply)) => cx.reply(reply, Err(refusal)),
+            Asker::Parcel(ticket) => self.for_parcels.push((ticket, Err(refusal))),
+        }
     }
 }
 
-impl Draw {
-    fn finish(self, cx: &mut Context, answer: Verdict<Vec<Key>>) {
-        if let Some(reply) = self.reply {
-            if let Ok(keys) = &answer {
-                let delivery = Delivery::new(&self.order.0.master, &self.order.0.slaves, keys);
-                cx.record(Record::Draw(delivery));
-            }
-            cx.reply(reply, answer);
-        }
+impl Asker {
+    fn take_reply(&mut self) -> Option<Reply<Vec<Key>>> {
+        if let Self::Application(reply) = self { reply.take() } else { None }
     }
 }
 

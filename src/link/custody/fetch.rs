@@ -55,7 +55,8 @@ fn find_all(
     }
     let keys = cx.store.held(ids, cx.clock_ms)?;
     let is_callers = |key: HeldKey| {
-        master.is_none_or(|master| key.order().master == master)
+        !key.order().transit
+            && master.is_none_or(|master| key.order().master == master)
             && key.order().slaves.iter().any(|s| s == caller)
     };
     if !keys.iter().all(is_callers) {

@@ -6,6 +6,7 @@
 mod cede;
 mod draw;
 mod fetch;
+mod transit;
 
 use std::collections::{BTreeMap, HashMap, HashSet};
 use std::sync::Arc;
@@ -13,7 +14,8 @@ use std::sync::Arc;
 use uuid::Uuid;
 
 use cede::Transfers;
-use draw::Draws;
+pub(super) use draw::Drawn;
+use draw::{Asker, Draws};
 
 use super::context::{Context, Result};
 use super::event::Reply;
@@ -72,7 +74,7 @@ impl Custody {
         wait_ms: u64,
         reply: Reply<Vec<Key>>,
     ) {
-        self.draws.request(cx, order, wait_ms, reply);
+        self.draws.request(cx, order, wait_ms, Asker::Application(Some(reply)));
     }
 
     /// With no `master`, it does not matter who drew the keys.
@@ -174,6 +176,9 @@ impl Custody {
         cx: &mut Context,
         order: &Order,
     ) -> Result<std::result::Result<Vec<Span>, proto::Refusal>> {
+        if order.0.transit && self.spare_bytes(cx) < order.bytes() {
+            return Ok(Err(proto::Refusal::TooLittleKey));
+        }
         for slave in order.counted_slaves() {
             if cx.store.uncollected(slave)? + u64::from(order.0.number)
                 > cx.policy.max_uncollected_keys
@@ -194,7 +199,8 @@ impl Custody {
                 missing -= len;
             }
         }
-        let expires = cx.clock_ms + cx.policy.expiry_ms;
+        let expires =
+            cx.clock_ms + if order.0.transit { transit::EXPIRY_MS } else { cx.policy.expiry_ms };
         let ids: Vec<Uuid> =
             order.cut(&spans, &self.keys.naming_key).into_iter().map(|(id, _)| id).collect();
         cx.store.hold(order.0.clone(), spans.clone(), &ids, expires)?;

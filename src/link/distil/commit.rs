@@ -56,6 +56,9 @@ impl Commits {
             self.publish(cx, report, waiters);
             return Ok(());
         };
+        let is_alone = cx.store.stored_bytes() == 0 && self.unconfirmed.is_empty();
+        let state = &mut cx.store.state;
+        state.block_eps = report.eps_total.max(if is_alone { 0.0 } else { state.block_eps });
         custody.add_block(cx, block, key, cx.policy.settings.short_seed)?;
         if cx.policy.role == Role::Alice {
             cx.peer.send(Kind::Stored(proto::Stored { block }));
@@ -136,7 +139,9 @@ impl Commits {
         // Under `whole`, forgetting the rate could cost the next block its B step, and so its key.
         self.last_error_rate =
             error_rate.or(self.last_error_rate.filter(|_| report.whole.is_some()));
-        if report.is_ok() {
+        if report.is_ok() && !report.route.is_empty() {
+            tracing::debug!(block, report.secret_bits, "block relayed");
+        } else if report.is_ok() {
             tracing::info!(
                 block,
                 error_rate,

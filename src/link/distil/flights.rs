@@ -5,8 +5,8 @@
 use std::collections::{BTreeMap, VecDeque};
 use std::sync::Arc;
 
-use super::backoff::{Backoff, Pool};
 use crate::entropy::Entropy;
+use crate::link::backoff::{Backoff, Pool};
 use crate::link::context::{Context, Fault, Result};
 use crate::link::event::{Job, Seniority, Waiter};
 use crate::link::intake::{Intake, Load};
@@ -51,10 +51,10 @@ pub(super) struct Flight {
     waiters: Vec<Waiter>,
 }
 
-pub(super) struct Ended {
-    pub(super) report: Report,
-    pub(super) key: Option<DistilledKey>,
-    pub(super) waiters: Vec<Waiter>,
+pub(in crate::link) struct Ended {
+    pub(in crate::link) report: Report,
+    pub(in crate::link) key: Option<DistilledKey>,
+    pub(in crate::link) waiters: Vec<Waiter>,
 }
 
 impl Flight {

@@ -3,7 +3,6 @@
 //! A block is first an opening (P1), then in flight (P2 to P8), and last a commit (P9).
 
 mod b_step;
-mod backoff;
 mod commit;
 mod flights;
 mod opening;
@@ -12,11 +11,12 @@ mod test_size;
 
 use std::sync::Arc;
 
-use backoff::Pool;
 use commit::Commits;
+pub(super) use flights::Ended;
 use flights::{Flight, Flights};
 use opening::Openings;
 
+use super::backoff::Pool;
 use super::context::{Context, Fault, Result};
 use super::custody::Custody;
 use super::intake::{Demand, Intake};
@@ -135,6 +135,16 @@ impl Distiller {
         }
         custody.promise_pads(self.in_flight(cx));
         Ok(())
+    }
+
+    /// P9 for a block that relays have brought, or its report if it has no key.
+    pub(super) fn commit(
+        &mut self,
+        cx: &mut Context,
+        custody: &mut Custody,
+        ended: Ended,
+    ) -> Result<()> {
+        self.commits.begin(cx, custody, ended)
     }
 
     /// Alice: signs and proposes whatever has become due.

@@ -1,6 +1,8 @@
 #![cfg_attr(fuzzing, allow(unused, reason = "only the script is run"))]
 
 mod batches;
+#[cfg(test)]
+mod chain;
 mod condition;
 mod crash;
 mod custody;

@@ -29,6 +29,8 @@ pub struct Pair {
     /// Without one, frames arrive at once.
     pub wire: Option<Wire>,
     pub records: Vec<(Role, Record)>,
+    /// If it is set, it gets all that is sent.
+    pub tap: Option<Vec<(Role, Kind)>>,
     entropy: Arc<dyn Entropy>,
 }
 
@@ -46,6 +48,8 @@ pub struct Side {
     /// Frames on their way to this side. `None` ends the connection.
     pub inbox: VecDeque<Option<proto::Frame>>,
     pub jobs: VecDeque<Job>,
+    /// For the other links of its node.
+    pub passes: VecDeque<Pass>,
     pub generator: Arc<Generator>,
     attached: bool,
     last_pad: Option<PadName>,
@@ -77,22 +81,25 @@ impl Pair {
                 max_uncollected_keys: 1000,
                 expiry_ms: 86_400_000,
                 peer_timeout_ms: 60_000,
+                relaying: Relaying::default(),
             };
             adjust(&mut policy);
-            let (inbox, jobs) = Default::default();
+            let (inbox, jobs, passes) = Default::default();
             Side {
                 machine: Machine::new(),
                 policy,
                 link: None,
                 inbox,
                 jobs,
+                passes,
                 generator: Arc::new(Generator { bytes: entropy.clone(), is_stalled: false.into() }),
                 attached: false,
                 last_pad: None,
             }
         };
         let (sides, now, records) = (Role::BOTH.map(side), Now::default(), Vec::new());
-        let mut pair = Self { sides, now, rng, hang_ups: 0, wire: None, records, entropy };
+        let mut pair =
+            Self { sides, now, rng, hang_ups: 0, wire: None, records, tap: None, entropy };
         pair.replace_pool(pads, false);
         pair
     }
@@ -121,7 +128,7 @@ impl Pair {
     pub fn crash(&mut self, role: Role) {
         self.detach(role);
         let side = &mut self.sides[role.index()];
-        (side.link, side.jobs) = (None, VecDeque::new());
+        (side.link, side.jobs, side.passes) = Default::default();
         side.machine.fail_after(None);
         side.machine.lose_power(|| self.rng.random());
     }
@@ -341,6 +348,9 @@ impl Pair {
         match action {
             Action::Send(frame) => {
                 self.side(role).note_pad(&frame);
+                self.tap
+                    .iter_mut()
+                    .for_each(|tap| tap.extend(frame.kind.clone().map(|kind| (role, kind))));
                 if self.sides.iter().all(|side| side.attached) {
                     self.transmit(role.peer(), Some(frame));
                 }
@@ -350,6 +360,7 @@ impl Pair {
                 self.detach(role);
             }
             Action::Work(job) => self.side(role).jobs.push_back(job),
+            Action::Pass(pass) => self.side(role).passes.push_back(*pass),
             Action::Reply(reply) => reply(),
             Action::Record(record) => self.records.push((role, record)),
         }
@@ -395,8 +406,11 @@ impl Entropy for Generator {
 
 impl Side {
     fn note_pad(&mut self, frame: &proto::Frame) {
-        if let Some(Kind::Seal(proto::Seal { tag, .. }) | Kind::Cede(proto::Cede { tag, .. })) =
-            &frame.kind
+        if let Some(
+            Kind::Seal(proto::Seal { tag, .. })
+            | Kind::Cede(proto::Cede { tag, .. })
+            | Kind::Parcel(proto::Parcel { tag, .. }),
+        ) = &frame.kind
         {
             let pad = Some(tag.as_ref().unwrap().pad.unwrap().into());
             assert!(pad > std::mem::replace(&mut self.last_pad, pad), "a pad made two tags");

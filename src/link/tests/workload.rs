@@ -89,12 +89,21 @@ impl Workload {
         assert!(self.drawing.is_empty(), "a request was never answered");
         self.fetch_all();
         assert!(self.pair.distil(BATCHES + 1, 2 * BATCH_BITS).is_ok());
+        self.empty_pool();
+    }
+
+    pub fn empty_pool(&mut self) {
         let stored = self.pair.agreed_bits();
         let role = Role::BOTH[self.pair.rng.random_range(0..2)];
         let keys = self.pair.draw(role, 1, stored).unwrap();
         self.accept(role, vec![role.peer().name()], keys);
         self.fetch_all();
         assert_eq!(self.pair.agreed_bits(), 0);
+    }
+
+    /// Whether an application has drawn any six of these bytes in a row.
+    pub fn has_drawn(&self, bytes: &[u8]) -> bool {
+        bytes.windows(6).any(|run| self.seen.contains(run))
     }
 
     pub fn fetch_all(&mut self) {

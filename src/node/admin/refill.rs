@@ -20,34 +20,14 @@ pub(crate) fn install(
     file: &Path,
     recover: bool,
 ) -> Result<(), NodeError> {
-    let store = config.store_of(link);
-    match Owner::of(&store).map_err(cannot_write(&store))? {
-        None => stores::replace_pool(config, link, file, recover),
-        Some(owner) => install_as(&owner, config, link, file, recover),
-    }
-}
-
-/// Root reads and erases the key's file, which may be its own. The store's owner does the rest, from a copy.
-fn install_as(
-    owner: &Owner,
-    config: &Config,
-    link: &LinkConfig,
-    file: &Path,
-    recover: bool,
-) -> Result<(), NodeError> {
+    let (store, seal) = (config.store_of(link), stores::open_seal(config)?);
+    let owner = Owner::of(&store).map_err(cannot_write(&store))?;
     let key = Preshared::read(file).map_err(NodeError::in_file(file))?;
-    let store = config.store_of(link);
-    let install = || {
-        let copy = store.join("new-auth.key");
-        // A crash may have left one.
-        let _ = sys::shred(&copy);
-        (sys::create_private_dir(&store).and_then(|()| sys::write_new(&copy, key.expose_file())))
-            .map_err(cannot_write(&copy))?;
-        let installed = stores::replace_pool(config, link, &copy, recover);
-        // It is gone already unless that failed.
-        let _ = sys::shred(&copy);
-        installed
-    };
+    let install = || stores::replace_pool(config, link, &seal, &key, recover);
+    let Some(owner) = owner else { return install().and_then(|()| stores::erase(file)) };
+    // Root reads and erases the key's file, which may be its own. The store's owner does the rest.
+    let install =
+        || sys::create_private_dir(&store).map_err(cannot_write(&store)).and_then(|()| install());
     owner.act(&store, &stores::installed(config), install).map_err(cannot_write(&store))??;
     erase(file, key.expose_file())
         .map_err(NodeError::cannot(format!("erase the installed key {}", file.display())))

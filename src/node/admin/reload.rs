@@ -5,12 +5,13 @@ use std::path::{Path, PathBuf};
 
 use toml::{Table, Value};
 
-use crate::node::config::read_text;
+use crate::node::config::read_toml;
 use crate::node::notices::Notices;
 use crate::node::{Config, NodeError};
 
 /// The keys that a reload follows to other files.
-const FOLLOWED: [&str; 6] = ["tls.cert", "tls.key", "tls.ca", "tls.crl", "peer_ca", "peer_crl"];
+const FOLLOWED: [&str; 7] =
+    ["psk", "tls.cert", "tls.key", "tls.ca", "tls.crl", "peer_ca", "peer_crl"];
 
 /// Each value by its link, if it has one, and its key.
 type Settings = BTreeMap<(Option<String>, String), Value>;
@@ -31,11 +32,16 @@ impl ConfigFile {
 
     pub(in crate::node) fn reload(&mut self, notices: &Notices) {
         let edits = self.read_edits().unwrap_or_else(|error| {
-            Some(format!("the configuration is ignored, and a restart would fail: {error}"))
+            Some(format!(
+                "the configuration is ignored{}, and a restart would fail: {error}",
+                self.keep_listed_psks()
+            ))
         });
+        let shut_out = notices.trust.reload_psks(&self.in_use);
         let faults = notices.trust.reload(&self.in_use);
         let faults: Vec<_> = (faults.iter())
             .map(|fault| format!("the old certificates stay in use for a file at fault: {fault}"))
+            .chain(shut_out.iter().map(|fault| format!("a psk is shut out: {fault}")))
             .collect();
         notices.set_reload(faults.iter().chain(&edits).cloned().collect());
         edits.inspect(|edits| tracing::warn!("{edits}"));
@@ -45,9 +51,27 @@ impl ConfigFile {
         }
     }
 
+    /// A mistake elsewhere in the file must not hold up a revocation. Gives words for those that stay.
+    fn keep_listed_psks(&mut self) -> String {
+        if let Ok(now) = settings(&self.path) {
+            let tables =
+                || now.get(&(None, "psk".into())).and_then(Value::as_array).into_iter().flatten();
+            self.in_use.psks.retain(|psk| {
+                tables().any(|table| table.get("id").and_then(Value::as_str) == Some(&psk.id))
+            });
+        }
+        let ids: Vec<_> = self.in_use.psks.iter().map(|psk| &psk.id).collect();
+        if ids.is_empty() {
+            String::new()
+        } else {
+            format!(", so the psks {ids:?} are let in as before")
+        }
+    }
+
     /// Takes over the keys that are followed, and names the other edits.
     fn read_edits(&mut self) -> Result<Option<String>, NodeError> {
         let (fresh, now) = (Config::load(&self.path)?, settings(&self.path)?);
+        self.in_use.psks = fresh.psks;
         let tls = &mut self.in_use.tls;
         (tls.cert, tls.key, tls.ca, tls.crl) =
             (fresh.tls.cert, fresh.tls.key, fresh.tls.ca, fresh.tls.crl);
@@ -68,7 +92,7 @@ impl ConfigFile {
 }
 
 fn settings(path: &Path) -> Result<Settings, NodeError> {
-    let table: Table = toml::from_str(&read_text(path)?).map_err(NodeError::in_file(path))?;
+    let table: Table = read_toml(path)?;
     let mut settings = Settings::new();
     for (key, value) in table {
         match value {

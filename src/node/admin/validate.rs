@@ -17,6 +17,7 @@ pub(crate) fn validate(config: &Config) -> Findings {
     let mut findings = Findings::default();
     findings.note(config.open_entropy().map(drop));
     findings.note(stores::check_pools(config));
+    findings.note(stores::check_seal(config));
     findings.check_certificates(config);
     findings.check_modes(config);
     for link in &config.links {
@@ -57,6 +58,7 @@ impl Findings {
             Ok(trust) => trust,
             Err(error) => return self.note(Err(error)),
         };
+        self.note(config.check_own_name(&trust.name()).map_err(NodeError::Config));
         self.note(trust.verify(&config.tls.cert, &config.tls.key, Kind::Node));
         for (pair, kind) in
             [(&config.client.application, Kind::Application), (&config.client.device, Kind::Device)]
@@ -74,6 +76,7 @@ impl Findings {
         let clients = [&config.client.application, &config.client.device].into_iter().flatten();
         let mut secret = vec![config.tls.key.clone()];
         secret.extend(config.tls.ca_key.iter().chain(clients.map(|pair| &pair.key)).cloned());
+        secret.extend(config.psks.iter().map(|psk| psk.key.clone()));
         let mut trusted = vec![&config.tls.ca, &config.tls.cert, &config.tls.revoked];
         for link in &config.links {
             secret.push(link.auth_key.clone());
@@ -86,7 +89,12 @@ impl Findings {
         let trusted = trusted
             .into_iter()
             .map(|path| (path, 0o022, "decides who is let in, so only its owner may write it"));
-        for (path, forbidden, why) in secret.chain(trusted) {
+        // systemd gives a credential's reader access through the group's bits.
+        let seals =
+            config.seal_key.iter().chain(config.seal_pkcs11.iter().map(|token| &token.pin_file));
+        let seals =
+            seals.map(|path| (path, 0o027, "opens the store, so others may not have access"));
+        for (path, forbidden, why) in secret.chain(trusted).chain(seals) {
             let mode = path.metadata().map_or(0, |meta| meta.permissions().mode() & 0o777);
             if mode & forbidden != 0 {
                 self.errors

@@ -66,17 +66,18 @@ async fn status(gateway: &Gateway, call: &Call, slave: &str) -> Answer {
     // The last block may take the store past its limit, and clients insist on counts that fit and are ordered.
     let most = (route.config.max_stored_bits / limits::DEFAULT_KEY_BITS).clamp(1, i32::MAX as u64);
     let stored = route.link.status().await.stored_bits / limits::DEFAULT_KEY_BITS;
+    let unit = gateway.size_unit(&call.application);
     Ok(Document(json!({
         "source_KME_ID": gateway.name,
         "target_KME_ID": route.config.peer_name,
         "master_SAE_ID": call.application.id(),
         "slave_SAE_ID": slave,
-        "key_size": limits::DEFAULT_KEY_BITS,
+        "key_size": limits::DEFAULT_KEY_BITS / unit,
         "stored_key_count": stored.min(most),
         "max_key_count": most,
         "max_key_per_request": limits::MAX_KEYS,
-        "max_key_size": limits::MAX_KEY_BITS,
-        "min_key_size": limits::MIN_KEY_BITS,
+        "max_key_size": limits::MAX_KEY_BITS / unit,
+        "min_key_size": limits::MIN_KEY_BITS / unit,
         "max_SAE_ID_count": limits::MAX_ADDITIONAL_SLAVES,
     })))
 }
@@ -91,7 +92,7 @@ async fn enc_keys(gateway: &Gateway, call: &Call, slave: &str) -> Answer {
         peer: Some(slave.into()),
         additional: request.additional_slaves.unwrap_or_default(),
         number: request.number.or(call.number("number")?),
-        size_bits: request.size.or(call.number("size")?),
+        size_bits: call.bits(gateway, request.size.or(call.number("size")?)),
         ..Wanted::default()
     };
     let labels =

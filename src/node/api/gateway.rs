@@ -21,6 +21,7 @@ pub(in crate::node) struct Gateway {
     pub(in crate::node) entropy: Arc<dyn Entropy>,
     routes: Vec<Route>,
     pub(in crate::node) node: Arc<Notices>,
+    sizes_in_bytes: Vec<String>,
 }
 
 /// Proof that the caller may take keys, under this ID.
@@ -64,8 +65,14 @@ impl Gateway {
         routes: Vec<Route>,
         node: Arc<Notices>,
         entropy: Arc<dyn Entropy>,
+        sizes_in_bytes: Vec<String>,
     ) -> Self {
-        Self { name: node.trust.name(), entropy, routes, node }
+        Self { name: node.trust.name(), entropy, routes, node, sizes_in_bytes }
+    }
+
+    /// The bits in the unit in which the caller gives and reads sizes over REST.
+    pub(in crate::node) fn size_unit(&self, caller: &Application) -> u64 {
+        if self.sizes_in_bytes.contains(&caller.0) { 8 } else { 1 }
     }
 
     /// What the operator should know about the node as a whole. It begins with any [`Self::fault`].

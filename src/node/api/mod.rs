@@ -60,3 +60,8 @@ pub(super) fn grpc_router(gateway: &Arc<Gateway>) -> Result<Router, NodeError> {
 pub(super) fn rest_router(gateway: &Arc<Gateway>) -> Router {
     etsi::routes().merge(skip::routes()).fallback(rest::no_such_route).with_state(gateway.clone())
 }
+
+#[cfg(feature = "psk")]
+pub(super) fn skip_router(gateway: &Arc<Gateway>) -> Router {
+    skip::routes().fallback(rest::no_such_route).with_state(gateway.clone())
+}

@@ -86,6 +86,13 @@ impl Call {
         }
     }
 
+    /// A key's size, from the caller's unit.
+    pub(super) fn bits(&self, gateway: &Gateway, size: Option<u64>) -> Option<u64> {
+        size.map(|size| {
+            size.checked_mul(gateway.size_unit(&self.application)).unwrap_or(u64::MAX - 7)
+        })
+    }
+
     pub(super) fn number(&self, name: &str) -> Result<Option<u64>, Fault> {
         let parsed = self.parameter(name)?.map(str::parse).transpose();
         parsed.map_err(|_| Fault::bad(format!("{name} must be a positive whole number")))

@@ -1,4 +1,4 @@
-//! SKIP, the Secure Key Integration Protocol, with certificates.
+//! SKIP, the Secure Key Integration Protocol.
 
 use std::sync::Arc;
 
@@ -47,7 +47,7 @@ async fn new_key(State(gateway): State<Arc<Gateway>>, call: Call) -> Answer {
     let wanted = Wanted {
         peer: peer.map(String::from),
         for_node,
-        size_bits: call.number("size")?,
+        size_bits: call.bits(&gateway, call.number("size")?),
         ..Wanted::default()
     };
     Ok(document(&gateway.draw(&call.application, wanted).await?[0]))

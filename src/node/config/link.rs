@@ -11,7 +11,7 @@ use crate::bits::MAX_BLOCK_BITS;
 use crate::input::Reading;
 use crate::input::tags::TagReading;
 use crate::length::whole::{Devices, Passive, Share};
-use crate::link::{Policy, check_application_id};
+use crate::link::{Policy, Relaying, check_application_id};
 use crate::node::NodeError;
 use crate::protocol::{Estimate, Role, Settings, Source};
 use crate::reconcile::Reconciler;
@@ -32,7 +32,7 @@ pub(crate) struct LinkConfig {
     pub(crate) peer_applications: Vec<String>,
     pub(crate) auth_key: PathBuf,
     /// It has no default, because the wrong one makes an unsafe key without a sign.
-    source: String,
+    source: Option<String>,
     #[serde(default)]
     intensities: Vec<f64>,
     #[serde(default)]
@@ -94,6 +94,11 @@ pub(crate) struct LinkConfig {
     expiry_seconds: u64,
     #[serde(default = "value::<60>")]
     peer_timeout_seconds: u64,
+    /// For a relayed link: each route's relays, from Alice's end.
+    pub(super) routes: Option<Vec<Vec<String>>>,
+    pub(super) fill_bits: Option<u64>,
+    pub(super) parcel_bytes: Option<u64>,
+    pub(super) reserve_bits: Option<u64>,
 }
 
 #[derive(Debug, Clone, Deserialize)]
@@ -111,8 +116,8 @@ pub(in crate::node) enum Watched {
 }
 
 impl LinkConfig {
-    pub(in crate::node) fn policy(&self) -> Result<Policy, NodeError> {
-        Ok(Policy {
+    pub(in crate::node) fn policy(&self, relaying: Relaying) -> Result<Policy, NodeError> {
+        let policy = Policy {
             name: self.name.clone(),
             role: self.role,
             settings: self.settings().map_err(NodeError::Config)?,
@@ -129,7 +134,25 @@ impl LinkConfig {
             max_uncollected_keys: self.max_uncollected_keys,
             expiry_ms: self.expiry_seconds * 1000,
             peer_timeout_ms: self.peer_timeout_seconds * 1000,
+            relaying,
+        };
+        if !self.is_relayed() {
+            return Ok(policy);
+        }
+        // It distils nothing, so no setting for that may keep its ends apart.
+        let settings = Settings::default();
+        Ok(Policy {
+            settings,
+            reconciler: None,
+            insists_on_sample: false,
+            b_step: None,
+            block_bits: 1,
+            ..policy
         })
+    }
+
+    pub(crate) fn is_relayed(&self) -> bool {
+        self.routes.is_some()
     }
 
     /// Unless it is set, it grows with a `max_queued_bits` that was raised.
@@ -196,11 +219,13 @@ impl LinkConfig {
     pub(crate) fn settings(&self) -> Result<Settings, String> {
         let usual = Settings::default();
         let b_step = self.b_step == Some(true);
+        let source = self.source.as_deref().or(self.is_relayed().then(|| usual.source.name()));
+        let source = source.ok_or("missing field `source`: it must be \"qubit\" or \"decoy\"")?;
         let settings = Settings {
             estimate: parse_or(self.estimate.as_deref(), usual.estimate)?,
             devices: self.devices()?,
             b_step,
-            source: Source::new(&self.source, &self.intensities, &self.probabilities)?,
+            source: Source::new(source, &self.intensities, &self.probabilities)?,
             key_basis: parse_or(self.key_basis.as_deref(), usual.key_basis)?,
             family: parse_or(self.family.as_deref(), usual.family)?,
             short_seed: self.short_seed,

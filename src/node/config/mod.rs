@@ -2,6 +2,10 @@
 
 mod link;
 mod preparation;
+mod relay;
+mod seal;
+#[cfg(feature = "pkcs11")]
+mod token;
 
 use std::collections::HashSet;
 use std::ops::RangeInclusive;
@@ -13,10 +17,12 @@ use serde::Deserialize;
 pub(crate) use link::LinkConfig;
 pub(in crate::node) use link::Watched;
 pub(in crate::node) use preparation::Preparation;
+pub(in crate::node) use seal::{Seal, read_secret};
 
 use super::NodeError;
 use crate::entropy::{self, Entropy};
 use crate::input;
+use crate::link::check_application_id;
 
 #[derive(Debug, Clone, Deserialize)]
 #[serde(deny_unknown_fields)]
@@ -31,10 +37,20 @@ pub(crate) struct Config {
     /// For each link.
     #[serde(default = "value::<{ 256 << 20 }>")]
     pub(crate) max_journal_bytes: u64,
+    pub(crate) seal_key: Option<PathBuf>,
+    pub(crate) seal_pkcs11: Option<seal::Pkcs11>,
+    /// The pairs of ends between which this node passes key on.
+    #[serde(default)]
+    relay_for: Vec<[String; 2]>,
+    /// The applications whose REST requests give sizes in bytes.
+    #[serde(default)]
+    pub(crate) sizes_in_bytes: Vec<String>,
     pub(crate) listen: Listen,
     pub(crate) tls: Tls,
     #[serde(default)]
     pub(crate) client: Clients,
+    #[serde(default, rename = "psk")]
+    pub(crate) psks: Vec<Psk>,
     #[serde(default, rename = "link")]
     pub(crate) links: Vec<LinkConfig>,
 }
@@ -44,7 +60,18 @@ pub(crate) struct Config {
 pub(crate) struct Listen {
     pub(crate) grpc: String,
     pub(crate) rest: Option<String>,
+    pub(crate) skip_psk: Option<String>,
     pub(crate) metrics: Option<String>,
+}
+
+/// A router that is let in by a pre-shared TLS key.
+#[derive(Debug, Clone, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub(crate) struct Psk {
+    pub(crate) id: String,
+    pub(crate) key: PathBuf,
+    /// Its ID as an application, if that is not `id`.
+    pub(crate) application: Option<String>,
 }
 
 #[derive(Debug, Clone, Deserialize)]
@@ -84,8 +111,7 @@ pub(crate) struct KeyPair {
 
 impl Config {
     pub(crate) fn load(path: &Path) -> Result<Self, NodeError> {
-        let text = read_text(path)?;
-        let mut config: Self = toml::from_str(&text).map_err(NodeError::in_file(path))?;
+        let mut config: Self = read_toml(path)?;
         config.check().map_err(NodeError::in_file(path))?;
         config.resolve_paths(path.parent().unwrap_or(Path::new("")));
         Ok(config)
@@ -122,13 +148,18 @@ impl Config {
             .metrics
             .iter()
             .try_for_each(|address| check_address("listen.metrics", address))?;
+        self.check_psks()?;
+        self.check_seal()?;
+        self.check_relay_for()?;
         if self.links.is_empty() {
             return Err("there must be at least one [[link]]".into());
         }
         let (mut names, mut applications) = (HashSet::new(), HashSet::new());
         let mut folders = HashSet::new();
         for link in &self.links {
-            link.check().map_err(|fault| format!("link {:?}: {fault}", link.name))?;
+            link.check()
+                .and_then(|()| self.check_relaying(link))
+                .map_err(|fault| format!("link {:?}: {fault}", link.name))?;
             if !names.insert(link.name.to_lowercase()) {
                 return Err(format!("two links are named {:?}", link.name));
             }
@@ -145,10 +176,43 @@ impl Config {
         Ok(())
     }
 
+    fn check_psks(&self) -> Result<(), String> {
+        match &self.listen.skip_psk {
+            Some(_) if !cfg!(feature = "psk") => {
+                return Err(
+                    "listen.skip_psk needs a qdistill that was built with the feature psk".into()
+                );
+            }
+            Some(address) => check_address("listen.skip_psk", address)?,
+            None if self.psks.is_empty() => {}
+            None => return Err("a [[psk]] needs an address in listen.skip_psk".into()),
+        }
+        let mut ids = HashSet::new();
+        for Psk { id, key, application } in &self.psks {
+            if key.to_string_lossy().split(|c: char| !c.is_ascii_hexdigit()).any(is_like_a_key) {
+                return Err(format!(
+                    "psk {id:?}: its key must name a file, and not be the digits themselves"
+                ));
+            }
+            [id].into_iter()
+                .chain(application)
+                .try_for_each(|name| check_application_id(name))
+                .map_err(|fault| format!("psk {id:?}: {fault}"))?;
+            if !ids.insert(id) {
+                return Err(format!("two of [[psk]] have the id {id:?}"));
+            }
+        }
+        Ok(())
+    }
+
     fn resolve_paths(&mut self, base: &Path) {
         let Tls { cert, key, ca, ca_key, crl, revoked, .. } = &mut self.tls;
         let mut paths = vec![&mut self.store, cert, key, ca, revoked];
-        paths.extend([&mut self.entropy, ca_key, crl].into_iter().flatten());
+        paths.extend([&mut self.entropy, &mut self.seal_key, ca_key, crl].into_iter().flatten());
+        paths.extend(
+            self.seal_pkcs11.iter_mut().flat_map(|token| [&mut token.module, &mut token.pin_file]),
+        );
+        paths.extend(self.psks.iter_mut().map(|psk| &mut psk.key));
         for pair in [&mut self.client.application, &mut self.client.device].into_iter().flatten() {
             paths.extend([&mut pair.cert, &mut pair.key]);
         }
@@ -206,4 +270,21 @@ fn value<const N: u64>() -> u64 {
 
 fn revoked_list() -> PathBuf {
     "revoked.txt".into()
+}
+
+/// Its errors reach the log and the status page, so they leave out a key or PIN that was written into the file.
+pub(in crate::node) fn read_toml<T: serde::de::DeserializeOwned>(
+    path: &Path,
+) -> Result<T, NodeError> {
+    toml::from_str(&read_text(path)?).map_err(|error| {
+        let quoted = error.to_string();
+        let has_pin = quoted.replace(' ', "").contains("pin=");
+        let text = if has_pin { error.message() } else { &quoted };
+        let keys = text.split(|c: char| !c.is_ascii_hexdigit()).filter(|run| is_like_a_key(run));
+        NodeError::in_file(path)(keys.fold(text.to_owned(), |text, key| text.replace(key, "...")))
+    })
+}
+
+fn is_like_a_key(hex_digits: &str) -> bool {
+    hex_digits.len() >= 32
 }

@@ -32,6 +32,8 @@ pub(in crate::node) struct History {
     pub(in crate::node) secret_bits: u64,
     pub(in crate::node) keys_drawn: u64,
     pub(in crate::node) keys_fetched: u64,
+    /// Of this link's key, what has carried parcels.
+    pub(in crate::node) transit_bytes: u64,
     /// Batches that were not taken, by their place in [`Refusal::OF_BATCHES`].
     pub(in crate::node) refused: [u64; Refusal::OF_BATCHES.len()],
     /// Batches that were erased before they joined a block.
@@ -64,6 +66,7 @@ impl Default for History {
             secret_bits: 0,
             keys_drawn: 0,
             keys_fetched: 0,
+            transit_bytes: 0,
             refused: Default::default(),
             discarded: 0,
             last_refusal: None,
@@ -83,6 +86,7 @@ impl Monitor {
             Record::Block(report) => history.add_block(*report),
             Record::Draw(delivery) => history.keys_drawn += delivery.key_ids.len() as u64,
             Record::Fetch(delivery) => history.keys_fetched += delivery.key_ids.len() as u64,
+            Record::Transit { bytes, .. } => history.transit_bytes += u64::from(bytes),
             Record::Discard { batch, reason } => {
                 history.discarded += 1;
                 history.last_discard = Some((Instant::now(), batch, reason));

@@ -6,34 +6,34 @@ use std::sync::Arc;
 use super::journal::Journal;
 use crate::entropy::Entropy;
 use crate::link::{Link, Now};
+use crate::node::config::Seal;
 use crate::node::{Config, LinkConfig, NodeError};
-use crate::store::{Preshared, Store, StoreError, pool_ids_in};
+use crate::store::{Preshared, Store, StoreError, StoreKey, pool_ids_in};
 use crate::sys;
 
 /// Holds an empty file for each pre-shared key that this node has installed. No link can have this name.
 const INSTALLED: &str = ".installed";
 
-/// Replaces a stopped link's pool with the pre-shared key in `file`, and erases the file.
+/// Replaces a stopped link's pool with a pre-shared key.
 /// With `recover`, every key and batch goes too, and the link may open again after a restore.
-pub(crate) fn replace_pool(
+pub(in crate::node) fn replace_pool(
     config: &Config,
     link: &LinkConfig,
-    file: &Path,
+    seal: &Seal,
+    preshared: &Preshared,
     recover: bool,
 ) -> Result<(), NodeError> {
-    let preshared = Preshared::read(file).map_err(NodeError::in_file(file))?;
     check_unshared(config, link, preshared.id())?;
     let replace = || -> Result<(), StoreError> {
-        let mut store = Store::open(&config.store_of(link))?;
-        install(config, &mut store, &preshared)?;
+        let mut store = Store::open(&config.store_of(link), seal.as_deref())?;
+        install(config, &mut store, preshared)?;
         if recover {
             store.recover()?;
         }
         store.commit()?;
         note_installed(config, &store)
     };
-    replace().map_err(in_store(config, link))?;
-    erase(file)
+    replace().map_err(in_store(config, link))
 }
 
 /// Refuses two links that have, or are about to take, one pre-shared key. They would spend the same pads.
@@ -44,13 +44,40 @@ pub(in crate::node) fn check_pools(config: &Config) -> Result<(), NodeError> {
     config.links.iter().try_for_each(check)
 }
 
+/// Gives the configured seal, unless it is not that of some store. A new link would be sealed under a wrong one.
+pub(in crate::node) fn open_seal(config: &Config) -> Result<Seal, NodeError> {
+    let seal = config.open_seal()?;
+    for link in &config.links {
+        let folder = config.store_of(link);
+        if let Err(error @ StoreError::Sealed(_)) = StoreKey::read(&folder, seal.as_deref()) {
+            return Err(NodeError::in_file(&folder)(error));
+        }
+    }
+    Ok(seal)
+}
+
+/// The same, and also finds the faults that would stop just one link.
+pub(in crate::node) fn check_seal(config: &Config) -> Result<(), NodeError> {
+    let seal = config.open_seal()?;
+    let read = |link| {
+        StoreKey::read(&config.store_of(link), seal.as_deref())
+            .map(drop)
+            .map_err(in_store(config, link))
+    };
+    config.links.iter().try_for_each(read)
+}
+
+/// `node` is this node's name.
 pub(in crate::node) fn open_link(
     config: &Config,
     link: &LinkConfig,
+    node: &str,
+    seal: &Seal,
     entropy: Arc<dyn Entropy>,
     now: Now,
 ) -> Result<Link, NodeError> {
-    let (mut store, policy) = (open_store(config, link)?, link.policy()?);
+    let (mut store, policy) =
+        (open_store(config, link, seal)?, link.policy(config.relaying(link, node))?);
     let open = || {
         // Format version 1 kept no label with a key. Where the journal is silent, the setting stands in.
         let unlabelled = store.unlabelled_blocks()?;
@@ -77,9 +104,9 @@ pub(in crate::node) fn no_key(link: &LinkConfig, error: &std::io::Error) -> Node
 }
 
 /// At the first start it takes in the pre-shared key.
-fn open_store(config: &Config, link: &LinkConfig) -> Result<Store, NodeError> {
+fn open_store(config: &Config, link: &LinkConfig, seal: &Seal) -> Result<Store, NodeError> {
     let in_store = in_store(config, link);
-    let mut store = Store::open(&config.store_of(link)).map_err(&in_store)?;
+    let mut store = Store::open(&config.store_of(link), seal.as_deref()).map_err(&in_store)?;
     let role = *store.state.role.get_or_insert(link.role);
     if role != link.role {
         let (name, role) = (&link.name, role.name());
@@ -146,7 +173,7 @@ fn marker(config: &Config, id: [u8; 16]) -> PathBuf {
     installed(config).join(hex::encode(id))
 }
 
-fn erase(file: &Path) -> Result<(), NodeError> {
+pub(in crate::node) fn erase(file: &Path) -> Result<(), NodeError> {
     sys::shred_through_links(file)
         .map_err(NodeError::cannot(format!("erase the installed key {}", file.display())))
 }

@@ -19,7 +19,7 @@ type Labels = Vec<(&'static str, String)>;
 type Reading = (&'static str, &'static str, fn(&View) -> Option<f64>);
 
 /// Amounts are in bytes, as Prometheus has it.
-const GAUGES: [Reading; 17] = [
+const GAUGES: [Reading; 18] = [
     ("link_connected", "1 while the link is open", |v| flag(v.status.connected)),
     ("link_stopped", "1 while the link needs its operator", |v| flag(v.status.stopped)),
     ("link_ready", "1 while the link has no problem", |v| flag(v.status.problem.is_none())),
@@ -48,12 +48,15 @@ const GAUGES: [Reading; 17] = [
     ("uncollected_keys", "Keys drawn on the peer and not yet fetched here", |v| {
         Some(v.status.uncollected_keys as f64)
     }),
+    ("relay_waiting", "1 while a relayed link's next parcel waits for something", |v| {
+        flag(v.status.relay.as_ref()?.waiting_for.is_some())
+    }),
     ("accumulated_eps", "The failure probability of all blocks ever attempted", |v| {
         Some(v.status.eps_total)
     }),
 ];
 
-const COUNTERS: [Reading; 7] = [
+const COUNTERS: [Reading; 8] = [
     ("blocks_ok", "Blocks that gave key", |v| Some(v.status.blocks_ok as f64)),
     ("blocks_aborted", "Blocks that gave none, those lost in a crash included", |v| {
         Some(v.status.blocks_aborted as f64)
@@ -63,6 +66,9 @@ const COUNTERS: [Reading; 7] = [
     }),
     ("sifted_bytes", "Sifted input of finished blocks", |v| bytes(v.history.sifted_bits)),
     ("secret_bytes", "Secret key made", |v| bytes(v.history.secret_bits)),
+    ("transit_bytes", "Key of this link that has carried parcels", |v| {
+        Some(v.history.transit_bytes as f64)
+    }),
     ("keys_drawn", "New keys delivered here", |v| Some(v.history.keys_drawn as f64)),
     ("keys_fetched", "Keys delivered here by ID", |v| Some(v.history.keys_fetched as f64)),
 ];

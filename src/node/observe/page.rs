@@ -49,9 +49,16 @@ fn link(view: &View) -> Markup {
             h2 { (status.name) span class={ "badge " (class) } { (state) } small { "to " (view.peer) } }
             @if let Some(problem) = &status.problem { p.problem { (problem) } }
             @for notice in &status.notices { p.problem.notice { (notice) } }
+            @if let Some(what) = status.relay.as_ref().and_then(|relay| relay.waiting_for.as_ref()) { p { "Waiting for " (what) "." } }
             dl {
                 (tile("Key rate", rate(history.key_rate()), html! { "over the last minute" }))
-                (tile("Error rate", or_dash(history.error_rate().map(percent)), html! { (or_dash(efficiency)) }))
+                @if let Some(relay) = &status.relay {
+                    (tile("Route", relay.route.join(" → "), html! {
+                        "trusted relays; the key's eps " (or_dash(relay.eps.map(|eps| format!("{eps:.1e}"))))
+                    }))
+                } @else {
+                    (tile("Error rate", or_dash(history.error_rate().map(percent)), html! { (or_dash(efficiency)) }))
+                }
                 (tile("Stored key", bits(status.stored_bits as f64), html! {
                     meter value=(status.stored_bits) max=(view.max_stored_bits) {}
                     (HumanCount(status.uncollected_keys)) " keys uncollected"
@@ -64,7 +71,7 @@ fn link(view: &View) -> Markup {
                     (HumanCount(status.blocks_aborted)) " aborted, " (bits(status.queued_bits as f64)) " queued"
                 }))
             }
-            div.plots { (error_plot(history)) (rate_plot(history)) }
+            div.plots { @if status.relay.is_none() { (error_plot(history)) } (rate_plot(history)) }
             @if !history.blocks.is_empty() { (blocks(history)) }
         }
     }
@@ -101,12 +108,13 @@ fn blocks(history: &History) -> Markup {
                     tr.bad[!report.is_ok()] {
                         td { (report.block) }
                         td { (format!("{:02}:{:02}:{:02}", time.hour(), time.minute(), time.second())) }
-                        td { (HumanCount(report.sifted_bits)) }
+                        td { @if report.route.is_empty() { (HumanCount(report.sifted_bits)) } }
                         td { @if let Some(rate) = report.error_rate { (percent(rate)) } }
                         td { @if let Some(efficiency) = report.efficiency { (format!("{efficiency:.3}")) } }
                         td { (HumanCount(report.secret_bits)) }
                         td {
                             strong { (report.reason.as_ref().unwrap_or(&report.status)) }
+                            @if !report.route.is_empty() { " along " (report.route.join(", ")) "." }
                             @for sentence in report.message.iter().chain(&report.warnings) { " " (sentence) }
                         }
                     }

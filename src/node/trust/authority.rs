@@ -3,7 +3,7 @@
 use base64::prelude::*;
 use rcgen::{
     BasicConstraints, CertificateParams, DistinguishedName, DnType, ExtendedKeyUsagePurpose, IsCa,
-    Issuer, KeyIdMethod, KeyPair, KeyUsagePurpose, SigningKey,
+    Issuer, KeyIdMethod, KeyPair, KeyUsagePurpose, PublicKeyData, SigningKey,
 };
 use rustls::pki_types::ServerName;
 use time::{Duration, OffsetDateTime};
@@ -11,6 +11,7 @@ use zeroize::Zeroizing;
 
 use super::anchors::Anchors;
 use super::lists::Lists;
+use super::request::Request;
 use super::roster::Roster;
 use super::tls::UNUSABLE_KEY;
 use super::{Certificate, Kind, date, files, now};
@@ -89,19 +90,41 @@ impl Authority {
         &self.files
     }
 
-    /// A certificate whose common name is `name` and whose organisational unit is its role.
+    /// A new key, and its certificate.
     pub(crate) fn issue(
         &self,
         kind: Kind,
         name: &str,
         hosts: &[&str],
     ) -> Result<Issued, NodeError> {
+        let key = KeyPair::generate().map_err(NodeError::cannot("make a key"))?;
+        Ok(Issued { cert: self.certify(kind, name, hosts, &key)?, key: key.serialize_pem().into() })
+    }
+
+    /// A certificate for a key that stays with its holder.
+    pub(crate) fn answer(
+        &self,
+        kind: Kind,
+        name: &str,
+        hosts: &[&str],
+        request: &Request,
+    ) -> Result<String, NodeError> {
+        self.certify(kind, name, hosts, &request.key)
+    }
+
+    /// Its common name is `name`, and its organisational unit is its role.
+    fn certify(
+        &self,
+        kind: Kind,
+        name: &str,
+        hosts: &[&str],
+        key: &impl PublicKeyData,
+    ) -> Result<String, NodeError> {
         check_application_id(name).map_err(NodeError::Config)?;
         if let Some(host) = hosts.iter().find(|host| ServerName::try_from(**host).is_err()) {
             return Err(NodeError::Config(format!("{host:?} is not a host name or an IP address")));
         }
         let make = || -> Made<_> {
-            let key = KeyPair::generate()?;
             let mut params = parameters(name, hosts, CERTIFICATE_DAYS)?;
             params.distinguished_name.push(DnType::OrganizationalUnitName, kind.name());
             params.is_ca = IsCa::ExplicitNoCa;
@@ -111,9 +134,9 @@ impl Authority {
             params
                 .extended_key_usages
                 .extend((kind == Kind::Node).then_some(ExtendedKeyUsagePurpose::ServerAuth));
-            Ok((self.sign(&params, &key)?, key))
+            self.sign(&params, key)
         };
-        let (der, key) = make().map_err(NodeError::cannot("issue a certificate"))?;
+        let der = make().map_err(NodeError::cannot("issue a certificate"))?;
         let mut cert = pem(&der);
         (self.anchors.vouch(&[der.into()], (kind == Kind::Node).then_some(name))).map_err(
             |fault| {
@@ -126,7 +149,7 @@ impl Authority {
         if self.certificate.subject != self.certificate.signed.issuer {
             cert += &self.files.cert;
         }
-        Ok(Issued { cert, key: key.serialize_pem().into() })
+        Ok(cert)
     }
 
     fn new(key: KeyPair, certificate: Certificate, anchors: Anchors) -> Self {
@@ -136,7 +159,7 @@ impl Authority {
 
     /// rcgen keeps only one attribute of each type in a name, such as one DC. So its draft gets
     /// the issuer's name byte for byte, and is signed again.
-    fn sign(&self, params: &CertificateParams, holder: &KeyPair) -> Made<Vec<u8>> {
+    fn sign(&self, params: &CertificateParams, holder: &impl PublicKeyData) -> Made<Vec<u8>> {
         /// After the version, the serial and the algorithm.
         const ISSUER: usize = 3;
         let mut own = CertificateParams::default();
@@ -177,6 +200,10 @@ fn parameters(name: &str, hosts: &[&str], days: i64) -> Result<CertificateParams
     let mut params = CertificateParams::new(hosts)?;
     params.distinguished_name = DistinguishedName::new();
     params.distinguished_name.push(DnType::CommonName, name);
+    // By default it would follow from the key, and a renewal from the same request would repeat it.
+    let mut serial = [0; 16];
+    getrandom::fill(&mut serial).or(Err(rcgen::Error::RingUnspecified))?;
+    params.serial_number = Some([&[1], &serial[..]].concat().into());
     // A day early, for a site whose clock is behind.
     params.not_before = OffsetDateTime::now_utc() - Duration::days(1);
     params.not_after = params.not_before + Duration::days(days);

@@ -17,7 +17,7 @@ pub(crate) struct Identity {
     pub(crate) name: String,
     pub(crate) fingerprint: String,
     pub(super) kind: Option<Kind>,
-    /// As presented, so that it can be judged again after a reload.
+    /// As presented, so that it can be judged again after a reload. It is empty for a pre-shared key.
     pub(super) chain: Vec<CertificateDer<'static>>,
     /// The latest verdict, and whose it is.
     verdict: Mutex<Option<(Weak<Anchors>, Verdict)>>,
@@ -42,6 +42,16 @@ impl Identity {
         let leaf = Certificate::parse(chain.first().ok_or("no certificate was presented")?)?;
         let Certificate { name, fingerprint, kind, .. } = leaf;
         Ok(Self { name: name?, fingerprint, kind, chain, verdict: Mutex::default() })
+    }
+
+    pub(super) fn preshared(name: String, fingerprint: String) -> Self {
+        Self {
+            name,
+            fingerprint,
+            kind: Some(Kind::Application),
+            chain: Vec::new(),
+            verdict: Mutex::default(),
+        }
     }
 
     /// Whom the chain in a PEM file names.

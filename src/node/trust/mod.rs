@@ -11,6 +11,8 @@ mod identity;
 mod kind;
 mod lists;
 pub(crate) mod pki;
+mod psk;
+mod request;
 mod roster;
 pub(super) mod tls;
 
@@ -29,6 +31,7 @@ pub(crate) use explain::describe;
 pub(super) use identity::Denied;
 pub(crate) use identity::Identity;
 pub(crate) use kind::Kind;
+pub(super) use psk::Psk;
 use roster::Roster;
 use tls::Credentials;
 
@@ -41,6 +44,7 @@ pub(super) struct Trust {
     bundle: RwLock<Arc<Bundle>>,
     reloads: watch::Sender<()>,
     roster: Roster,
+    psks: RwLock<Vec<Arc<Psk>>>,
 }
 
 /// One of the node's listeners.
@@ -54,7 +58,11 @@ pub(super) enum Gate {
 
 impl Trust {
     pub(super) fn load(config: &Config) -> Result<Self, NodeError> {
+        let mut faults = Vec::new();
+        let psks = psk::load(config, &mut faults).into();
+        faults.into_iter().next().map_or(Ok(()), Err)?;
         Ok(Self {
+            psks,
             roles: config.tls.clone(),
             bundle: RwLock::new(Arc::new(Bundle::load(config)?)),
             reloads: watch::Sender::new(()),
@@ -73,6 +81,13 @@ impl Trust {
             Err(fault) => faults.push(fault),
         }
         self.reloads.send_replace(());
+        faults
+    }
+
+    /// Gives the faults of those that are now shut out. Open connections hear of it at the next [`Self::reload`].
+    pub(super) fn reload_psks(&self, config: &Config) -> Vec<NodeError> {
+        let mut faults = Vec::new();
+        *self.psks.write().unwrap_or_else(PoisonError::into_inner) = psk::load(config, &mut faults);
         faults
     }
 
@@ -99,8 +114,17 @@ impl Trust {
         self.bundle().links[link].dialling.clone()
     }
 
+    #[cfg(feature = "psk")]
+    pub(super) fn psk(&self, id: &[u8]) -> Option<Arc<Psk>> {
+        self.find_psk(|psk| psk.id.as_bytes() == id)
+    }
+
     /// Lets a client in if it has one of the roles in `wanted`.
     pub(super) fn authorize(&self, identity: &Identity, wanted: &[Kind]) -> Result<(), Denied> {
+        if identity.chain.is_empty() {
+            self.find_psk(|psk| psk.fingerprint == identity.fingerprint).ok_or(Denied::Revoked)?;
+            return self.has_role(identity, wanted);
+        }
         let standing = identity.judged_by(&self.bundle().clients, false);
         self.still_stands(&*standing.map_err(Denied::Distrusted)?)?;
         self.has_role(identity, wanted)
@@ -180,6 +204,15 @@ impl Trust {
         } else {
             Err(Denied::WrongKind(wanted[0]))
         }
+    }
+
+    fn find_psk(&self, is_it: impl Fn(&Psk) -> bool) -> Option<Arc<Psk>> {
+        self.psks
+            .read()
+            .unwrap_or_else(PoisonError::into_inner)
+            .iter()
+            .find(|psk| is_it(psk))
+            .cloned()
     }
 
     fn bundle(&self) -> Arc<Bundle> {

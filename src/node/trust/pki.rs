@@ -4,10 +4,11 @@ use std::collections::HashSet;
 use std::path::Path;
 
 use super::anchors::Anchors;
+pub(crate) use super::authority::Authority;
 use super::authority::pem;
-pub(crate) use super::authority::{Authority, Issued};
+pub(crate) use super::request::Request;
 use super::roster::{Roster, issued_file};
-use super::{Certificate, Trust, files, now};
+use super::{Certificate, Kind, Trust, files, now};
 use crate::node::{Config, NodeError};
 use crate::sys;
 
@@ -18,11 +19,11 @@ pub(crate) struct Entry {
 }
 
 /// Notes `issued` in the node's record, with any certificate of the node's that is not yet there.
-pub(crate) fn record(config: &Config, issued: Option<&Issued>) -> Result<(), NodeError> {
+pub(crate) fn record(config: &Config, issued: Option<&str>) -> Result<(), NodeError> {
     let file = issued_file(config);
     let (recorded, mut all) = known(config)?;
     if let Some(issued) = issued {
-        let chain = files::parse_certificates(issued.cert.as_bytes()).map_err(NodeError::System)?;
+        let chain = files::parse_certificates(issued.as_bytes()).map_err(NodeError::System)?;
         all.extend(chain.into_iter().next());
     }
     append(&file, all[recorded..].iter().map(|one| format!("# {:?}\n{}", one.label, pem(&one.der))))
@@ -55,6 +56,12 @@ pub(crate) fn in_file(file: &Path) -> Result<Certificate, NodeError> {
 pub(crate) fn named(config: &Config, name: &str) -> Result<Vec<Certificate>, NodeError> {
     let (_, mut all) = known(config)?;
     all.retain(|one| one.name.as_deref() == Ok(name));
+    // In a chain, a node and its application have one name.
+    if all.iter().any(|one| one.kind != Some(Kind::Node))
+        && let Ok(own) = in_file(&config.tls.cert)
+    {
+        all.retain(|one| one.fingerprint != own.fingerprint);
+    }
     if all.is_empty() {
         return Err(NodeError::Config(format!(
             "this node has no record of a certificate for {name:?}: see `qdistill cert list`, or give the certificate's file"

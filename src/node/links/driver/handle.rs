@@ -45,7 +45,7 @@ pub(super) type Token = u64;
 
 pub(super) enum Input {
     Event(Event),
-    /// A job has ended.
+    /// A job has ended, or another link has handed something over.
     Wake,
     /// Dropped once the inputs before it have been handled.
     Barrier(OwnedSemaphorePermit),

@@ -2,6 +2,7 @@
 //! whose store fails is dropped, and opened again until that works.
 
 mod handle;
+mod switchboard;
 
 use std::sync::{Arc, Mutex};
 use std::time::{Duration, Instant, SystemTime};
@@ -10,8 +11,9 @@ use tokio::sync::{mpsc, oneshot};
 
 pub(in crate::node) use handle::{Attachment, LinkHandle};
 use handle::{Connection, Input, Vitals, lock};
+pub(in crate::node) use switchboard::Switchboard;
 
-use crate::link::{Action, Cause, Event, Job, Link, Now, Refusal, Request};
+use crate::link::{Action, Address, Cause, Event, Job, Link, Now, Pass, Refusal, Request};
 use crate::node::NodeError;
 use crate::node::links::journal::Journal;
 use crate::node::links::monitor::Monitor;
@@ -45,6 +47,8 @@ struct Running {
     /// Workers serve every link, so they never wait for one. The blocks in flight bound this queue.
     worked: (mpsc::UnboundedSender<Event>, mpsc::UnboundedReceiver<Event>),
     workers: Arc<Workers>,
+    switchboard: Arc<Switchboard>,
+    passes: mpsc::Receiver<Box<Pass>>,
     journal: Journal,
     monitor: Arc<Monitor>,
     vitals: Arc<Mutex<Vitals>>,
@@ -59,10 +63,12 @@ struct Stopped {
 impl Driver {
     pub(in crate::node) fn start(
         name: String,
+        address: Address,
         open: Opener,
         journal: Journal,
         monitor: Arc<Monitor>,
         workers: Arc<Workers>,
+        switchboard: Arc<Switchboard>,
     ) -> Result<Self, NodeError> {
         let (inputs, receiver) = mpsc::channel(QUEUE);
         let ((failed, opened), (done, finished)) = (oneshot::channel(), oneshot::channel::<()>());
@@ -77,6 +83,8 @@ impl Driver {
             inputs: handle.inputs.downgrade(),
             worked: mpsc::unbounded_channel(),
             workers,
+            passes: switchboard.plug(address, handle.inputs.downgrade()),
+            switchboard,
             journal,
             monitor,
             vitals: handle.vitals.clone(),
@@ -135,6 +143,9 @@ impl Running {
         let (mut inputs, mut events, mut permits) = (Vec::new(), Vec::new(), Vec::new());
         while receiver.blocking_recv_many(&mut inputs, QUEUE) > 0 {
             events.extend(std::iter::from_fn(|| self.worked.1.try_recv().ok()));
+            events.extend(
+                std::iter::from_fn(|| self.passes.try_recv().ok()).take(QUEUE * 4).map(Event::Pass),
+            );
             for input in inputs.drain(..) {
                 match input {
                     Input::Event(event) => events.push(event),
@@ -217,6 +228,12 @@ impl Running {
 
     /// Answers for a link that has stopped.
     fn refuse(&self, event: Event) {
+        if let Event::Pass(pass) = event {
+            return pass
+                .bounce(true)
+                .into_iter()
+                .for_each(|answer| self.switchboard.carry(answer.into()));
+        }
         let (Event::Request(request), Err(Stopped { problem, .. })) = (event, &self.link) else {
             return;
         };
@@ -250,6 +267,7 @@ impl Running {
                 Action::Work(job) if job.is_light => light.push(job),
                 Action::Work(job) => self.spawn(vec![job]),
                 Action::Record(record) => records.push(record),
+                Action::Pass(pass) => self.switchboard.carry(pass),
                 Action::Reply(reply) => replies.push(reply),
             }
         }

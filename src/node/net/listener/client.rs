@@ -8,12 +8,11 @@ use axum::{Extension, Router};
 use hyper::server::conn::{http1, http2};
 use hyper_util::rt::{TokioExecutor, TokioIo, TokioTimer};
 use hyper_util::service::TowerToHyperService;
-use tokio::net::TcpStream;
 use tokio::sync::{oneshot, watch};
 use tokio::time::{sleep, timeout};
-use tokio_rustls::server::TlsStream;
 use tower::Layer;
 
+use super::handshake::Secured;
 use super::{Caller, Judge, KEEP_ALIVE, KEEP_ALIVE_TIMEOUT, MAX_FRAME, SLOW_CLIENT, STREAM_WINDOW};
 use crate::node::trust::{Gate, Identity};
 
@@ -24,7 +23,7 @@ const CLIENT_WINDOW: u32 = 256 << 10;
 const GRACE: Duration = Duration::from_secs(2);
 
 pub(super) struct Client {
-    pub(super) stream: TlsStream<TcpStream>,
+    pub(super) stream: Secured,
     pub(super) identity: Arc<Identity>,
     pub(super) judge: Judge,
     /// Resolves when the seat is taken away.

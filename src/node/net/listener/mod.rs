@@ -1,6 +1,9 @@
 //! Accepting TLS connections, within limits.
 
 mod client;
+mod handshake;
+#[cfg(feature = "psk")]
+mod psk;
 mod queue;
 mod seats;
 mod tally;
@@ -17,17 +20,19 @@ use tokio::net::{TcpListener, TcpStream};
 use tokio::sync::{oneshot, watch};
 use tokio::task::{AbortHandle, JoinSet};
 use tokio::time::{sleep, timeout};
-use tokio_rustls::TlsAcceptor;
-use tokio_rustls::server::TlsStream;
 
 use client::Client;
+use handshake::Secured;
+pub(in crate::node) use handshake::{Handshake, by_certificate};
+#[cfg(feature = "psk")]
+pub(in crate::node) use psk::by_psk;
 pub(in crate::node) use queue::Queue;
 use seats::{Offer, Seats};
 pub(in crate::node) use tally::{Tally, Turned};
 use throttle::Throttle;
 
 use crate::node::NodeError;
-use crate::node::trust::{Gate, Identity, Trust, describe, tls};
+use crate::node::trust::{Gate, Identity, describe};
 
 pub(in crate::node) const KEEP_ALIVE: Duration = Duration::from_secs(5);
 pub(in crate::node) const KEEP_ALIVE_TIMEOUT: Duration = Duration::from_secs(10);
@@ -57,7 +62,7 @@ pub(in crate::node) struct Caller {
 pub(in crate::node) struct Door {
     pub(in crate::node) gate: Gate,
     pub(in crate::node) seats: usize,
-    pub(in crate::node) trust: Arc<Trust>,
+    pub(in crate::node) handshake: Handshake,
     pub(in crate::node) tally: Arc<Tally>,
     /// A certificate that is of no use here gets no seat, and loses the one that it has.
     pub(in crate::node) judge: Judge,
@@ -133,7 +138,7 @@ impl Door {
                     }
                 }
                 (stream, from) = accept(&socket) => {
-                    let (tls, tally) = (self.trust.listening(self.gate).into(), self.tally.clone());
+                    let (tls, tally) = (self.handshake.clone(), self.tally.clone());
                     let begin = |has_spoken| handshakes.spawn(shake_hands(tls, stream, from, has_spoken, tally));
                     if pending.push(from, begin) {
                         self.tally.note(Turned::Flood, from, "too many handshakes are unfinished");
@@ -194,10 +199,10 @@ impl Door {
     }
 }
 
-type Arrival = (TlsStream<TcpStream>, Identity, SocketAddr);
+type Arrival = (Secured, Identity, SocketAddr);
 
 async fn shake_hands(
-    tls: TlsAcceptor,
+    tls: Handshake,
     socket: TcpStream,
     from: SocketAddr,
     has_spoken: Arc<AtomicBool>,
@@ -211,7 +216,7 @@ async fn shake_hands(
         // A socket that was just accepted counts as readable, even if nothing has come.
         socket.peek(&mut [0]).await?;
         has_spoken.store(true, Ordering::Relaxed);
-        tls.accept(socket).await
+        tls(socket).await
     };
     let note = |error: &io::Error| {
         if error.kind() == ErrorKind::InvalidData {
@@ -222,8 +227,8 @@ async fn shake_hands(
         }
     };
     let shaken = timeout(SLOW_CLIENT, attempt).await.unwrap_or_else(|late| Err(late.into()));
-    let stream = shaken.inspect_err(note).ok()?;
+    let (stream, identity) = shaken.inspect_err(note).ok()?;
     let nameless = |error: &io::Error| tally.note(Turned::Certificate, from, &error.to_string());
-    let identity = tls::peer_identity(stream.get_ref().1).inspect_err(nameless).ok()?;
+    let identity = identity.inspect_err(nameless).ok()?;
     Some((stream, identity, from))
 }

@@ -1,3 +1,5 @@
+mod sealing;
+
 use std::fs;
 use std::os::unix::fs::{DirEntryExt, PermissionsExt};
 
@@ -44,13 +46,13 @@ fn copy_of_fixture(name: &str) -> tempfile::TempDir {
 }
 
 fn error_of(folder: &Path) -> String {
-    Store::open(folder).err().expect("it opened").to_string()
+    Store::open(folder, None).err().expect("it opened").to_string()
 }
 
 #[test]
 fn only_committed_changes_survive_and_files_are_private() {
     let folder = tempfile::tempdir().unwrap();
-    let mut store = Store::open(folder.path()).unwrap();
+    let mut store = Store::open(folder.path(), None).unwrap();
     let kept = queue(&mut store, 1, 9001);
     store.commit().unwrap();
     queue(&mut store, 2, 100);
@@ -62,7 +64,7 @@ fn only_committed_changes_survive_and_files_are_private() {
     }
     drop(store);
 
-    let mut store = Store::open(folder.path()).unwrap();
+    let mut store = Store::open(folder.path(), None).unwrap();
     assert_eq!(store.settle_copy().unwrap(), None);
     assert_eq!((store.queued_batches().unwrap().len(), store.vault.list().unwrap().len()), (1, 1));
     assert_eq!(store.take_batch(1).unwrap().to_packed()[..], kept.to_packed()[..]);
@@ -78,7 +80,7 @@ fn a_spent_file_is_zeroed_and_then_reused_or_removed() {
             fs::read_dir(folder.path().join("vault")).unwrap().map(|entry| entry.unwrap());
         entries.map(|entry| (entry.ino(), fs::read(entry.path()).unwrap())).collect()
     };
-    let mut store = Store::open(folder.path()).unwrap();
+    let mut store = Store::open(folder.path(), None).unwrap();
     let mut inodes = HashSet::new();
     for (number, bits) in (1..).zip([100_000, 100_000, 93_000, 100_000]) {
         let queued = queue(&mut store, number, bits);
@@ -98,7 +100,7 @@ fn a_spent_file_is_zeroed_and_then_reused_or_removed() {
 fn a_spare_file_replaces_no_live_one_and_keeps_no_secret_past_a_crash() {
     let folder = tempfile::tempdir().unwrap();
     let vault = folder.path().join("vault");
-    let mut store = Store::open(folder.path()).unwrap();
+    let mut store = Store::open(folder.path(), None).unwrap();
     for name in ["a", "b", "c"] {
         create(&mut store.vault, name, &[7; 100]).unwrap();
     }
@@ -115,7 +117,7 @@ fn a_spare_file_replaces_no_live_one_and_keeps_no_secret_past_a_crash() {
     // The ledger knows none of these files, as when a rename or a commit was lost.
     let witness = folder.path().join("witness");
     fs::hard_link(vault.join("b"), &witness).unwrap();
-    let _store = Store::open(folder.path()).unwrap();
+    let _store = Store::open(folder.path(), None).unwrap();
     assert_eq!(fs::read_dir(vault).unwrap().count(), 0);
     assert_eq!(fs::read(witness).unwrap(), [0; 12 * 512]);
 }
@@ -123,12 +125,12 @@ fn a_spare_file_replaces_no_live_one_and_keeps_no_secret_past_a_crash() {
 #[test]
 fn a_ledger_that_was_put_back_is_noticed_as_a_copy() {
     let folder = tempfile::tempdir().unwrap();
-    assert_eq!(Store::open(folder.path()).unwrap().settle_copy().unwrap(), None);
+    assert_eq!(Store::open(folder.path(), None).unwrap().settle_copy().unwrap(), None);
     let (ledger, copy) = (folder.path().join("ledger.sqlite"), folder.path().join("copy"));
     fs::copy(&ledger, &copy).unwrap();
     fs::rename(copy, ledger).unwrap();
     for expected in [Some(0), None] {
-        assert_eq!(Store::open(folder.path()).unwrap().settle_copy().unwrap(), expected);
+        assert_eq!(Store::open(folder.path(), None).unwrap().settle_copy().unwrap(), expected);
     }
 }
 
@@ -141,7 +143,7 @@ fn file_commands_that_change_no_content_are_no_copy_but_a_restore_in_place_is() 
             command.args(["-ec", script]).current_dir(folder.path()).status().unwrap().success()
         );
     };
-    let open = || Store::open(&folder.path().join("store")).unwrap();
+    let open = || Store::open(&folder.path().join("store"), None).unwrap();
     let serve = |store: &mut Store| {
         let ids = [uuid::Uuid::max()];
         store.expire_held(5).unwrap();
@@ -175,16 +177,16 @@ fn file_commands_that_change_no_content_are_no_copy_but_a_restore_in_place_is() 
 #[test]
 fn a_second_process_a_newer_format_and_a_lost_ledger_are_refused() {
     let folder = tempfile::tempdir().unwrap();
-    let mut store = Store::open(folder.path()).unwrap();
+    let mut store = Store::open(folder.path(), None).unwrap();
     store.install_pool(&preshared(1)).unwrap();
     store.commit().unwrap();
     assert!(error_of(folder.path()).contains("in use by another"));
     drop(store);
 
     let ledger = folder.path().join("ledger.sqlite");
-    Connection::open(&ledger).unwrap().pragma_update(None, "user_version", 4).unwrap();
+    Connection::open(&ledger).unwrap().pragma_update(None, "user_version", 5).unwrap();
     let before = fs::read(&ledger).unwrap();
-    assert!(error_of(folder.path()).contains("format version 4"));
+    assert!(error_of(folder.path()).contains("format version 5"));
     assert_eq!(fs::read(&ledger).unwrap(), before);
 
     fs::write(&ledger, vec![0x5a; before.len()]).unwrap();
@@ -197,7 +199,7 @@ fn a_second_process_a_newer_format_and_a_lost_ledger_are_refused() {
 #[test]
 fn any_damaged_byte_of_the_vault_is_noticed() {
     let folder = tempfile::tempdir().unwrap();
-    let mut store = Store::open(folder.path()).unwrap();
+    let mut store = Store::open(folder.path(), None).unwrap();
     let bytes: Vec<u8> = (0..880u32).map(|i| (i * 7 + 1) as u8).collect();
     create(&mut store.vault, "a", &bytes).unwrap();
     create(&mut store.vault, "b", &bytes).unwrap();
@@ -464,7 +466,7 @@ fn a_damaged_key_of_format_version_1_stays_damaged_until_the_store_is_recovered(
     let ledger = Connection::open(folder.path().join("ledger.sqlite")).unwrap();
     assert_eq!(ledger.execute("UPDATE held SET expires = 1", ()).unwrap(), 1);
     drop(ledger);
-    let mut store = Store::open(folder.path()).unwrap();
+    let mut store = Store::open(folder.path(), None).unwrap();
     assert!(matches!(store.check(), Err(StoreError::Damaged(_))));
     store.recover().and_then(|()| store.commit()).and_then(|()| store.check()).unwrap();
 }
@@ -482,7 +484,7 @@ fn only_the_latest_fingerprints_are_kept() {
 fn format_version_1_opens_whole() {
     use sha2::Digest;
     let folder = copy_of_fixture("store-v1/bob");
-    let mut store = Store::open(folder.path()).unwrap();
+    let mut store = Store::open(folder.path(), None).unwrap();
     assert_eq!(
         (store.stored_bytes(), store.pads_left(Role::Alice), store.state.blocks_ok),
         (369, 16, 1)

@@ -3,7 +3,7 @@
 //! A reset costs the blocks in flight, and a pad for each whose tag had left. The pauses here keep
 //! the default pool above half through a day of resets, and grow without bound below that.
 
-use crate::link::context::Context;
+use super::context::Context;
 
 /// The pause grows by this with each loss of a pad, up to the next.
 const PAD_STEP_MS: u64 = 2000;

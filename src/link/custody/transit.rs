@@ -1,0 +1,59 @@
+//! A hop's key for parcels. It is drawn and held as an application's is, but above the reserve and never for one.
+
+use super::{Asker, Custody, Drawn};
+use crate::bits::WipedBytes;
+use crate::link::context::{Context, Result, Verdict};
+use crate::link::order::{Order, TRANSIT};
+use crate::store::Span;
+
+/// Held bytes whose parcel never comes are erased after this.
+pub(super) const EXPIRY_MS: u64 = 60_000;
+
+/// The hops before have spent their key, so a short outage or another's draw is waited out.
+const WAIT_MS: u64 = 5000;
+
+impl Custody {
+    /// What a parcel may take.
+    pub(in crate::link) fn spare_bytes(&self, cx: &Context) -> u64 {
+        let taken = self.draws.outstanding_bytes() + cx.policy.relaying.reserve_bytes;
+        if cx.policy.is_relayed() { 0 } else { cx.store.stored_bytes().saturating_sub(taken) }
+    }
+
+    pub(in crate::link) fn has_pad_for_parcel(&self, cx: &Context) -> bool {
+        cx.store.pads_left(cx.policy.role) > cx.parcel_floor() + self.transfers.promised_pads
+    }
+
+    /// [`Self::drawn_for_parcels`] will have its answer.
+    pub(in crate::link) fn draw_for_parcel(&mut self, cx: &mut Context, order: Order, ticket: u64) {
+        self.draws.request(cx, order, WAIT_MS, Asker::Parcel(ticket));
+    }
+
+    pub(in crate::link) fn drawn_for_parcels(&mut self) -> Vec<(u64, Verdict<Drawn>)> {
+        std::mem::take(&mut self.draws.for_parcels)
+    }
+
+    /// Erases and gives the bytes that the peer drew for a parcel, if exactly these are held for one.
+    pub(in crate::link) fn take_for_parcel(
+        &self,
+        cx: &mut Context,
+        order: &Order,
+        spans: &[Span],
+    ) -> Result<Option<WipedBytes>> {
+        let is_sound = |span: &Span| span.offset.checked_add(span.len).is_some();
+        if spans.iter().map(|span| u64::from(span.len)).sum::<u64>() != order.bytes()
+            || !spans.iter().all(is_sound)
+        {
+            return Ok(None);
+        }
+        let ids: Vec<_> =
+            order.cut(spans, &self.keys.naming_key).into_iter().map(|(id, _)| id).collect();
+        let held = cx.store.held(&ids, cx.clock_ms)?;
+        // The ID alone would be only computational proof.
+        if !held.iter().any(|key| key.order().transit && key.spans().eq(spans.iter().copied())) {
+            return Ok(None);
+        }
+        let bytes = cx.store.read_spans(spans)?;
+        cx.store.hand_out(held, TRANSIT)?;
+        Ok(Some(bytes))
+    }
+}

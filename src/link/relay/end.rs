@@ -1,0 +1,464 @@
+//! One end of a relayed link. Alice sends for one parcel at a time, and its key becomes a block.
+
+use std::sync::Arc;
+
+use super::SILENCE_MS;
+use super::obstacle::explain;
+use super::routes::Routes;
+use crate::bits::WipedBytes;
+use crate::entropy::Entropy;
+use crate::link::backoff::{Backoff, Pool};
+use crate::link::connection::{ANSWER_MS, MAX_BLOCK_JUMP};
+use crate::link::context::{Context, Fault, Result};
+use crate::link::distil::Ended;
+use crate::link::order::Order;
+use crate::link::pass::{Cargo, Errand, Pass};
+use crate::link::policy::Policy;
+use crate::link::problem::Cause;
+use crate::proto::{self, LinkStatus, Obstacle, ParcelHeader, Way, frame::Kind};
+use crate::protocol::{Abort, DistilledKey, Reason, Relayed, Report, Role, Tag};
+use crate::store::PoolKeys;
+
+const NONCE_BYTES: usize = 16;
+
+const TRUSTED: &str = "Every relay of the route is trusted: it has seen this key. Each hop's key rests on its own assumptions.";
+
+pub(in crate::link) struct End {
+    keys: Arc<PoolKeys>,
+    entropy: Arc<dyn Entropy>,
+    routes: Routes,
+    /// Alice's latest probe, until it is answered.
+    probe: Option<Try>,
+    block: Option<Block>,
+    tickets: u64,
+    backoff: Backoff,
+    /// The blocks that have ended since they were last taken.
+    pub(in crate::link) ended: Vec<Ended>,
+    pub(in crate::link) is_draining: bool,
+}
+
+struct Try {
+    route: usize,
+    way: Way,
+    since: u64,
+    least_bytes: u32,
+    most_bytes: u32,
+}
+
+struct Block {
+    route: usize,
+    header: ParcelHeader,
+    /// When it last moved on.
+    since: u64,
+    /// What its probe took.
+    probe_ms: u64,
+    stage: Stage,
+}
+
+enum Stage {
+    /// Alice waits for Bob's nonce.
+    Opening,
+    /// Alice needs the key from her hop, and Bob's word that it has come. He needs only the parcel.
+    Travelling { key: Option<WipedBytes>, eps: Option<f64> },
+    /// The peer's tag is due.
+    Sealing(Box<Relayed>),
+}
+
+impl End {
+    pub(in crate::link) fn new(
+        policy: &Policy,
+        keys: Arc<PoolKeys>,
+        entropy: Arc<dyn Entropy>,
+    ) -> Self {
+        let (routes, (probe, block, backoff, ended)) = (Routes::new(policy), Default::default());
+        Self { keys, entropy, routes, probe, block, tickets: 0, backoff, ended, is_draining: false }
+    }
+
+    /// Alice: probes a route if key is wanted. The last block may still be `committing`.
+    pub(in crate::link) fn proceed(&mut self, cx: &mut Context, committing: bool) -> Result<()> {
+        if cx.policy.role != Role::Alice || !cx.peer.is_open() {
+            return Ok(());
+        }
+        let (now, missing) = (
+            cx.now.steady_ms,
+            cx.policy.relaying.fill_bytes.saturating_sub(cx.store.stored_bytes()),
+        );
+        let is_free = self.probe.is_none() && self.block.is_none() && !committing;
+        if missing == 0 {
+            self.routes.rest();
+        } else if let Some(route) =
+            self.routes.due(now).filter(|_| is_free && self.backoff.pause_ms(now) == 0)
+            && cx.peer.hindrance().is_none()
+            && self.is_ready(cx)?
+        {
+            // The block number keeps an earlier process's tickets apart.
+            self.tickets =
+                self.tickets.max(cx.store.state.next_block.saturating_mul(1 << 20)).wrapping_add(1);
+            let way = Way { path: self.routes.path(route).into(), ticket: self.tickets };
+            let (least_bytes, bytes) = self.routes.sizes(&cx.policy, route, missing);
+            cx.pass(Pass {
+                place: 0,
+                way: way.clone(),
+                errand: Errand::Probe { least_bytes, bytes },
+            });
+            self.probe = Some(Try { route, way, since: now, least_bytes, most_bytes: bytes });
+        }
+        if let Some(news) = self.routes.news().filter(|_| cx.peer.difference().is_none()) {
+            cx.peer.send(Kind::Passages(news));
+        }
+        Ok(())
+    }
+
+    /// Takes what a hop of this node has for it.
+    pub(in crate::link) fn take(&mut self, cx: &mut Context, pass: Pass) -> Result<()> {
+        let (Pass { place, way, errand }, is_bob) = (pass, cx.policy.role == Role::Bob);
+        let refusal = match errand {
+            Errand::Probe { .. } | Errand::Parcel(_)
+                if !is_bob || self.routes.find(&way.path).is_none() =>
+            {
+                Obstacle::UnknownRoute
+            }
+            Errand::Probe { bytes, .. } if self.is_ready(cx)? => {
+                cx.pass(Pass {
+                    place,
+                    way,
+                    errand: Errand::Passage { bytes, obstacle: Obstacle::None, hop: 0 },
+                });
+                return Ok(());
+            }
+            Errand::Parcel(Cargo { header, key, eps }) if self.awaits(&header) => {
+                return self.gather(cx, Some(key), Some(eps));
+            }
+            Errand::Probe { .. } | Errand::Parcel(_) => Obstacle::NotAwaited,
+            Errand::Sent(Cargo { header, key, .. }) if !is_bob && self.awaits(&header) => {
+                return self.gather(cx, Some(key), None);
+            }
+            Errand::Passage { bytes, obstacle, hop } if !is_bob => {
+                return self.hear(cx, &way, bytes, obstacle, hop);
+            }
+            Errand::Sent(_) | Errand::Passage { .. } => return Ok(()),
+        };
+        cx.pass(Pass::refusal(place, way, refusal));
+        Ok(())
+    }
+
+    pub(in crate::link) fn receive_open(
+        &mut self,
+        cx: &mut Context,
+        header: ParcelHeader,
+    ) -> Result<()> {
+        if cx.policy.role == Role::Bob {
+            return self.accept(cx, header);
+        }
+        let is_it = |block: &&mut Block| {
+            matches!(block.stage, Stage::Opening) && block.header.block == header.block
+        };
+        let Some(block) = self.block.as_mut().filter(is_it) else { return Ok(()) };
+        block.header.bob_nonce.clone_from(&header.bob_nonce);
+        if block.header != header || header.bob_nonce.len() != NONCE_BYTES {
+            return Err(Fault::peer("it agreed to another parcel than was proposed"));
+        }
+        (block.stage, block.since) = (Stage::Travelling { key: None, eps: None }, cx.now.steady_ms);
+        let way = header.way.clone().unwrap_or_default();
+        cx.pass(Pass {
+            place: 0,
+            way,
+            errand: Errand::Parcel(Cargo { header, key: WipedBytes::default(), eps: 0.0 }),
+        });
+        Ok(())
+    }
+
+    pub(in crate::link) fn receive_arrived(
+        &mut self,
+        cx: &mut Context,
+        arrived: proto::Arrived,
+    ) -> Result<()> {
+        match cx.policy.role {
+            Role::Alice if self.has(arrived.block) => self.gather(cx, None, Some(arrived.eps)),
+            Role::Alice => Ok(()),
+            Role::Bob => Err(Fault::peer("it announced a parcel out of turn")),
+        }
+    }
+
+    pub(in crate::link) fn receive_news(&mut self, cx: &Context, news: &proto::Passages) {
+        if cx.policy.role == Role::Bob {
+            self.routes.hear(news);
+        }
+    }
+
+    /// P8. Bob answers only a good tag, and stores the key before his own leaves.
+    pub(in crate::link) fn receive_seal(
+        &mut self,
+        cx: &mut Context,
+        seal: proto::Seal,
+    ) -> Result<()> {
+        let (role, peer) = (cx.policy.role, cx.policy.role.peer());
+        let Some(block) = self.block.as_ref().filter(|block| block.header.block == seal.block)
+        else {
+            return Ok(());
+        };
+        let (Stage::Sealing(relayed), Some(tag)) = (&block.stage, Tag::from_wire(seal.tag)) else {
+            return Err(Fault::peer("its tag is malformed or out of turn"));
+        };
+        let key = cx.store.spend_pad(peer, tag.pad)?.and_then(|pad| relayed.check(peer, &tag, pad));
+        let outcome = match key {
+            None => Err(Reason::Authentication.because(
+                "The peer's tag is wrong: the ends got different keys, or a message was forged.",
+            )),
+            Some(key) if role == Role::Alice => Ok(key),
+            Some(key) => sign(cx, seal.block, relayed)?.map(|()| key),
+        };
+        self.finish(cx, outcome, (Obstacle::Unconfirmed, 0));
+        Ok(())
+    }
+
+    pub(in crate::link) fn has(&self, block: u64) -> bool {
+        self.block.as_ref().is_some_and(|own| own.header.block == block)
+    }
+
+    /// Ends the block in hand, if there is one, and discards its key.
+    pub(in crate::link) fn abort(&mut self, cx: &mut Context, abort: Abort) {
+        let is_opening =
+            self.block.as_ref().is_some_and(|block| matches!(block.stage, Stage::Opening));
+        self.finish(
+            cx,
+            Err(abort),
+            (if is_opening { Obstacle::NotAwaited } else { Obstacle::Unconfirmed }, 0),
+        );
+    }
+
+    pub(in crate::link) fn forget_peer(&mut self, cx: &mut Context, blame: Reason, cause: &str) {
+        self.abort(cx, blame.because(format!("The link was lost during the block: {cause}.")));
+        self.probe = None;
+        self.routes.forget_peer();
+    }
+
+    pub(in crate::link) fn tick(&mut self, cx: &mut Context) {
+        let now = cx.now.steady_ms;
+        if let Some(probe) = self.probe.take_if(|probe| probe.since + ANSWER_MS <= now) {
+            self.routes.fail(probe.route, Obstacle::Silent, 0, true, now);
+        }
+        if self.block.as_ref().is_some_and(|block| block.since + SILENCE_MS <= now) {
+            self.finish(
+                cx,
+                Err(Reason::Route.because("Nothing was heard of the parcel in time.")),
+                (Obstacle::Silent, 0),
+            );
+        }
+    }
+
+    pub(in crate::link) fn describe(&self, cx: &Context, status: &mut LinkStatus) {
+        status.estimate.clear();
+        status.blocks_in_flight += u32::from(self.block.is_some());
+        if let pause @ 1.. = self.backoff.pause_ms(cx.now.steady_ms) {
+            let seconds = pause.div_ceil(1000);
+            status.add_problem(Cause::Resets, format!("parcels keep failing after their tags, which costs pads. The next waits {seconds} s"));
+        }
+        self.routes.describe(status);
+        let is_full = cx.store.stored_bytes() >= cx.policy.relaying.fill_bytes
+            && cx.policy.role == Role::Alice;
+        if let Some(relay) = status.relay.as_mut().filter(|relay| relay.waiting_for.is_none()) {
+            relay.waiting_for = match status.problem {
+                Some(_) => Some("the end of the link's problem".into()),
+                None => is_full.then(|| "applications to draw the key below fill_bits".into()),
+            };
+        }
+    }
+
+    fn is_ready(&self, cx: &Context) -> Result<bool> {
+        let has_pads = Role::BOTH.iter().all(|&side| cx.store.pads_left(side) > 0);
+        let is_linked = cx.peer.is_answering(cx.now.steady_ms) && cx.peer.difference().is_none();
+        Ok(is_linked
+            && has_pads
+            && !self.is_draining
+            && self.entropy.fault().is_none()
+            && !cx.store_is_full()?)
+    }
+
+    fn awaits(&self, header: &ParcelHeader) -> bool {
+        self.block.as_ref().is_some_and(|block| {
+            block.header == *header && matches!(block.stage, Stage::Travelling { key: None, .. })
+        })
+    }
+
+    /// Alice: a probe's answer, or a parcel's refusal.
+    fn hear(
+        &mut self,
+        cx: &mut Context,
+        way: &Way,
+        bytes: u32,
+        obstacle: Obstacle,
+        hop: u32,
+    ) -> Result<()> {
+        let now = cx.now.steady_ms;
+        if let Some(probe) = self.probe.take_if(|probe| probe.way == *way) {
+            match obstacle {
+                Obstacle::None if bytes >= probe.least_bytes => {
+                    self.propose(cx, bytes.min(probe.most_bytes), probe)?
+                }
+                Obstacle::None => {
+                    self.routes.fail(probe.route, Obstacle::TooLittleKey, hop, false, now)
+                }
+                _ => self.routes.fail(probe.route, obstacle, hop, false, now),
+            }
+            return Ok(());
+        }
+        // Once Bob has the parcel, the route no longer matters.
+        let is_under_way = |block: &Block| {
+            block.header.way.as_ref() == Some(way)
+                && matches!(block.stage, Stage::Opening | Stage::Travelling { eps: None, .. })
+        };
+        if obstacle != Obstacle::None && self.block.as_ref().is_some_and(is_under_way) {
+            let reason =
+                if obstacle == Obstacle::Down { Reason::Connection } else { Reason::Route };
+            let abort = reason
+                .because(format!("The parcel was lost: {}.", explain(obstacle, &way.path, hop)));
+            self.finish(cx, Err(abort), (obstacle, hop));
+        }
+        Ok(())
+    }
+
+    fn propose(&mut self, cx: &mut Context, bytes: u32, probe: Try) -> Result<()> {
+        let now = cx.now.steady_ms;
+        let Some(Ok(Some(nonce))) = self.is_ready(cx)?.then(|| self.entropy.nonce()) else {
+            self.routes.fail(probe.route, Obstacle::None, 0, false, now);
+            return Ok(());
+        };
+        let refill = |side| {
+            (u64::from(cx.store.pool_level()) + 1).saturating_sub(cx.store.pads_left(side)) as u32
+        };
+        let header = ParcelHeader {
+            way: Some(probe.way),
+            pool_id: cx.store.pool_id().unwrap_or_default().into(),
+            block: cx.store.state.next_block,
+            bytes,
+            alice_nonce: nonce.into(),
+            bob_nonce: Vec::new(),
+            alice_pads: refill(Role::Alice),
+            bob_pads: refill(Role::Bob),
+        };
+        cx.store.state.next_block += 1;
+        cx.peer.send(Kind::Open(header.clone().into()));
+        self.block = Some(Block {
+            route: probe.route,
+            header,
+            since: now,
+            probe_ms: now - probe.since,
+            stage: Stage::Opening,
+        });
+        Ok(())
+    }
+
+    /// Bob: answers a proposal.
+    fn accept(&mut self, cx: &mut Context, mut header: ParcelHeader) -> Result<()> {
+        let (block, next) = (header.block, cx.store.state.next_block);
+        let is_possible = (next..next + MAX_BLOCK_JUMP).contains(&block)
+            && cx.store.pool_id().is_some_and(|id| id[..] == header.pool_id)
+            && Order::transit(header.bytes).is_some()
+            && (header.alice_nonce.len(), header.bob_nonce.len()) == (NONCE_BYTES, 0)
+            && header.alice_pads.max(header.bob_pads) <= cx.store.pool_level();
+        let route = header.way.as_ref().and_then(|way| self.routes.find(&way.path));
+        let Some(route) = route.filter(|_| is_possible) else {
+            return Err(Fault::peer("it proposed an impossible parcel, or an unknown route"));
+        };
+        self.abort(cx, Reason::Peer.because("The peer began another block."));
+        let Some(Ok(Some(nonce))) = self.is_ready(cx)?.then(|| self.entropy.nonce()) else {
+            cx.peer.send(Kind::Abort(proto::Abort { block, reason: Reason::Peer.name().into() }));
+            return Ok(());
+        };
+        (cx.store.state.next_block, header.bob_nonce) = (block + 1, nonce.into());
+        cx.peer.send(Kind::Open(header.clone().into()));
+        let stage = Stage::Travelling { key: None, eps: None };
+        self.block = Some(Block { route, header, since: cx.now.steady_ms, probe_ms: 0, stage });
+        Ok(())
+    }
+
+    /// Once it has both the key and the hops' eps, Bob says so, and Alice signs.
+    fn gather(
+        &mut self,
+        cx: &mut Context,
+        new_key: Option<WipedBytes>,
+        new_eps: Option<f64>,
+    ) -> Result<()> {
+        let Some(block) = &mut self.block else { return Ok(()) };
+        let Stage::Travelling { key, eps } = &mut block.stage else { return Ok(()) };
+        // Any value is a bound that the tags must confirm, but the store keeps only finite ones.
+        (*key, *eps) = (
+            key.take().or(new_key),
+            eps.or(new_eps.map(|eps| if eps >= 0.0 { eps.min(1.0) } else { 1.0 })),
+        );
+        let Some((eps, key)) = eps.and_then(|eps| Some((eps, key.take()?))) else { return Ok(()) };
+        let (number, now) = (block.header.block, cx.now.steady_ms);
+        let relayed = Relayed::new(&self.keys.hash_keys, &block.header, eps, key);
+        let signed = if cx.policy.role == Role::Alice {
+            self.routes.resize(
+                block.route,
+                block.header.bytes,
+                (now - block.since).saturating_sub(2 * block.probe_ms),
+            );
+            sign(cx, number, &relayed)?
+        } else {
+            cx.peer.send(Kind::Arrived(proto::Arrived { block: number, eps }));
+            Ok(())
+        };
+        (block.stage, block.since) = (Stage::Sealing(relayed.into()), now);
+        signed.unwrap_or_else(|abort| self.abort(cx, abort));
+        Ok(())
+    }
+
+    /// If the block has failed, its route gets the `blame`.
+    fn finish(
+        &mut self,
+        cx: &mut Context,
+        outcome: std::result::Result<DistilledKey, Abort>,
+        blame: (Obstacle, u32),
+    ) {
+        let Some(Block { route, header, stage, .. }) = self.block.take() else { return };
+        let (now, is_alice) = (cx.now.steady_ms, cx.policy.role == Role::Alice);
+        let mut report = Report {
+            status: "ok".into(),
+            block: header.block,
+            route: self.routes.path(route).into(),
+            assumptions: vec![TRUSTED.into()],
+            ..Report::default()
+        };
+        cx.store.state.blocks_attempted += 1;
+        let sealed = if let Stage::Sealing(relayed) = &stage { Some(relayed) } else { None };
+        let key = match outcome {
+            Ok(key) => {
+                (report.secret_bits, report.auth_bits) =
+                    (8 * u64::from(header.bytes), 8 * key.expose_pads().len() as u64);
+                report.eps_total = sealed.map_or(1.0, |relayed| relayed.eps());
+                self.routes.succeed(route, report.eps_total, now);
+                self.backoff.succeed(Pool::of(cx), true);
+                Some(key)
+            }
+            Err(abort) => {
+                report.eps_total = sealed.map_or(0.0, |relayed| relayed.forgery_probability());
+                if is_alice && sealed.is_some() {
+                    self.backoff.lose(1, true, Pool::of(cx), now);
+                }
+                if is_alice {
+                    self.routes.fail(route, blame.0, blame.1, true, now);
+                }
+                cx.peer.send(Kind::Abort(proto::Abort {
+                    block: header.block,
+                    reason: abort.reason.name().into(),
+                }));
+                report = report.aborted(abort);
+                None
+            }
+        };
+        cx.store.state.eps_total += report.eps_total;
+        self.ended.push(Ended { report, key, waiters: Vec::new() });
+    }
+}
+
+fn sign(cx: &mut Context, block: u64, relayed: &Relayed) -> Result<std::result::Result<(), Abort>> {
+    let role = cx.policy.role;
+    let Some(pad) = cx.store.spend_next_pad(role)? else {
+        return Ok(Err(Reason::Authentication.because("The authentication pool is empty.")));
+    };
+    cx.peer.send(Kind::Seal(proto::Seal { block, tag: Some(relayed.sign(role, pad).to_wire()) }));
+    Ok(Ok(()))
+}

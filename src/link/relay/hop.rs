@@ -1,0 +1,383 @@
+//! A link as one hop of other nodes' routes. It keeps nothing on disk, and sends no key twice.
+
+use std::collections::{BTreeMap, HashSet, VecDeque};
+use std::sync::Arc;
+
+use prost::Message;
+
+use super::obstacle::explain;
+use super::{NOTICE_MS, SILENCE_MS};
+use crate::bits::WipedBytes;
+use crate::link::connection::{ANSWER_MS, Feature};
+use crate::link::context::{Context, Fault, Result};
+use crate::link::custody::{Custody, Drawn};
+use crate::link::event::Record;
+use crate::link::order::{Order, check_application_id, limits::MAX_HOPS};
+use crate::link::pass::{Cargo, Errand, Pass};
+use crate::link::refusal::Refusal;
+use crate::proto::{self, Obstacle, Passage, RouteProbe, Way, frame::Kind};
+use crate::protocol::{Purpose, Role, Tag, Transcript};
+use crate::store::{PoolKeys, Span};
+
+/// Routes that may be using one hop at a time.
+const MAX_CLAIMS: usize = 1024;
+
+/// Probes that may be unanswered. Forged ones on a fast line must not fill a slow one.
+const MAX_PROBES: usize = 64;
+
+pub(in crate::link) struct Hop {
+    keys: Arc<PoolKeys>,
+    /// By path. They keep two routes from counting on the same key, and so wasting their earlier hops'.
+    claims: BTreeMap<Vec<String>, Claim>,
+    /// The parcels whose bytes are being drawn, each with this node's place.
+    drawing: BTreeMap<u64, (usize, Way, Cargo)>,
+    draws: u64,
+    /// When each unanswered probe left.
+    probes: VecDeque<u64>,
+    /// Why this node last turned a route away, and when.
+    refused: Option<(String, u64)>,
+    pub(in crate::link) is_draining: bool,
+}
+
+struct Claim {
+    ticket: u64,
+    bytes: u32,
+    until: u64,
+    /// This node's place, if it is the hop's sender.
+    sender: Option<usize>,
+    is_answered: bool,
+}
+
+type Checked<T> = std::result::Result<T, Obstacle>;
+
+impl Hop {
+    pub(in crate::link) fn new(keys: Arc<PoolKeys>) -> Self {
+        let (claims, drawing, probes) = Default::default();
+        Self { keys, claims, drawing, draws: 0, probes, refused: None, is_draining: false }
+    }
+
+    /// Takes what another link of this node wants sent to the peer.
+    pub(in crate::link) fn take(
+        &mut self,
+        cx: &mut Context,
+        custody: &mut Custody,
+        pass: Pass,
+    ) -> Result<()> {
+        let Pass { place, way, errand } = pass;
+        let sent = match errand {
+            Errand::Probe { .. } if self.probes.len() >= MAX_PROBES => Err(Obstacle::Silent),
+            Errand::Probe { least_bytes, bytes } => {
+                self.claim(cx, custody, &way, least_bytes, bytes, Some(place))?.map(|bytes| {
+                    self.probes.push_back(cx.now.steady_ms);
+                    cx.peer.send(Kind::Probe(RouteProbe::new(way.clone(), least_bytes, bytes)))
+                })
+            }
+            Errand::Parcel(cargo) => {
+                let order = Order::transit(cargo.header.bytes).ok_or(Obstacle::NotHeld);
+                self.note(cx, &way, 0, Some(place));
+                // A hop that is only down is waited for.
+                let is_old = cx.peer.is_open() && !cx.peer.terms.has(Feature::Transit);
+                (if is_old { Err(Obstacle::OldPeer) } else { order }).map(|order| {
+                    self.draws += 1;
+                    self.drawing.insert(self.draws, (place, way.clone(), cargo));
+                    custody.draw_for_parcel(cx, order, self.draws);
+                })
+            }
+            Errand::Passage { bytes, obstacle, hop } => {
+                self.settle(&way, bytes);
+                cx.peer.send(Kind::Passage(Passage::new(way, bytes, obstacle, hop)));
+                return Ok(());
+            }
+            Errand::Sent(_) => Ok(()),
+        };
+        if let Err(obstacle) = sent {
+            cx.pass(Pass::refusal(place, way, obstacle));
+        }
+        Ok(())
+    }
+
+    /// Sends the parcels whose bytes have been drawn.
+    pub(in crate::link) fn proceed(
+        &mut self,
+        cx: &mut Context,
+        custody: &mut Custody,
+    ) -> Result<()> {
+        for (ticket, drawn) in custody.drawn_for_parcels() {
+            let Some((place, way, cargo)) = self.drawing.remove(&ticket) else { continue };
+            let sent = match drawn {
+                Err(Refusal::LinkDown(_) | Refusal::Invalid(_)) => Err(Obstacle::Down),
+                Err(_) => Err(Obstacle::TooLittleKey),
+                Ok(drawn) if drawn.is_computational => Err(Obstacle::Computational),
+                Ok(_) if !cx.peer.is_open() => Err(Obstacle::Down),
+                Ok(_) if !custody.has_pad_for_parcel(cx) => Err(Obstacle::NoPad),
+                Ok(drawn) => self.send(cx, place, &way, cargo, drawn)?,
+            };
+            if let Err(obstacle) = sent {
+                cx.pass(Pass::refusal(place, way, obstacle));
+            }
+        }
+        Ok(())
+    }
+
+    pub(in crate::link) fn receive_probe(
+        &mut self,
+        cx: &mut Context,
+        custody: &Custody,
+        probe: RouteProbe,
+    ) -> Result<()> {
+        let (way, least_bytes) = (checked(probe.way)?, probe.least_bytes);
+        let passed = match arrival(cx, &way.path) {
+            Ok(place) => self
+                .claim(cx, custody, &way, least_bytes, probe.bytes, None)?
+                .map(|bytes| (place, bytes)),
+            Err(obstacle) => Err(obstacle),
+        };
+        match passed {
+            Ok((place, bytes)) => {
+                cx.pass(Pass { place, way, errand: Errand::Probe { least_bytes, bytes } })
+            }
+            Err(obstacle) => self.turn_away(cx, way, obstacle),
+        }
+        Ok(())
+    }
+
+    /// Only the first answer to what this side has sent goes on.
+    pub(in crate::link) fn receive_passage(
+        &mut self,
+        cx: &mut Context,
+        passage: Passage,
+    ) -> Result<()> {
+        let (obstacle, Passage { way, bytes, hop, .. }) = (passage.known_obstacle(), passage);
+        let way = checked(way)?;
+        self.probes.pop_front();
+        if let Some(Claim { sender: Some(place), is_answered: is_answered @ false, .. }) =
+            self.settle(&way, bytes)
+        {
+            let place = *place;
+            *is_answered = true;
+            cx.pass(Pass { place, way, errand: Errand::Passage { bytes, obstacle, hop } });
+        }
+        Ok(())
+    }
+
+    pub(in crate::link) fn receive_parcel(
+        &mut self,
+        cx: &mut Context,
+        custody: &Custody,
+        parcel: proto::Parcel,
+    ) -> Result<()> {
+        let peer = cx.policy.role.peer();
+        let transcript = self.transcript_of(peer, &parcel.body);
+        let mut authenticated = None;
+        if let Some(tag) = Tag::from_wire(parcel.tag)
+            && let Some(pad) = cx.store.spend_pad(peer, tag.pad)?
+        {
+            cx.store.state.eps_total += transcript.forgery_probability();
+            authenticated = transcript.check(peer, &tag, pad);
+        }
+        let body = proto::ParcelBody::decode(&parcel.body[..]).unwrap_or_default();
+        let (header, spans) =
+            (body.header.unwrap_or_default(), Span::from_wire(body.spans.unwrap_or_default()));
+        let way = checked(header.way.clone());
+        if authenticated.is_none() {
+            way.into_iter().for_each(|way| self.turn_away(cx, way, Obstacle::WrongTag));
+            return Err(Fault::peer("its parcel was altered or sent before"));
+        }
+        let way = way?;
+        self.settle(&way, 0);
+        let held = match Order::transit(header.bytes) {
+            Some(order) => custody.take_for_parcel(cx, &order, &spans)?,
+            None => None,
+        };
+        let opened = arrival(cx, &way.path).and_then(|place| {
+            let fits =
+                |key: &WipedBytes| body.masked.len() == if place == 1 { 0 } else { key.len() };
+            Ok((place, held.filter(fits).ok_or(Obstacle::NotHeld)?))
+        });
+        match opened {
+            Ok((place, mut key)) => {
+                xor(&mut key, &body.masked);
+                cx.record(Record::Transit {
+                    route: way.path.clone(),
+                    block: header.block,
+                    bytes: header.bytes,
+                });
+                let eps = body.eps + transcript.forgery_probability();
+                cx.pass(Pass { place, way, errand: Errand::Parcel(Cargo { header, key, eps }) });
+            }
+            Err(obstacle) => self.turn_away(cx, way, obstacle),
+        }
+        Ok(())
+    }
+
+    /// What was sent on the connection may be lost, and its answer will be.
+    pub(in crate::link) fn forget_peer(&mut self, cx: &mut Context) {
+        self.probes.clear();
+        for (path, claim) in std::mem::take(&mut self.claims) {
+            let is_unsent = self
+                .drawing
+                .values()
+                .any(|(_, way, _)| way.path == path && way.ticket == claim.ticket);
+            if let (Some(place), false) = (claim.sender, is_unsent) {
+                cx.pass(Pass::refusal(place, Way { path, ticket: claim.ticket }, Obstacle::Down));
+            }
+        }
+    }
+
+    pub(in crate::link) fn tick(&mut self, now: u64) {
+        self.claims.retain(|_, claim| now < claim.until);
+        self.probes.retain(|since| now < since + ANSWER_MS);
+        self.refused.take_if(|(_, since)| *since + NOTICE_MS <= now);
+    }
+
+    pub(in crate::link) fn notice(&self) -> Option<String> {
+        self.refused.as_ref().map(|(notice, _)| notice.clone())
+    }
+
+    /// Masks the key with the drawn bytes, which on the first hop are the key.
+    fn send(
+        &mut self,
+        cx: &mut Context,
+        place: usize,
+        way: &Way,
+        cargo: Cargo,
+        drawn: Drawn,
+    ) -> Result<Checked<()>> {
+        let role = cx.policy.role;
+        let Some(pad) = cx.store.spend_next_pad(role)? else { return Ok(Err(Obstacle::NoPad)) };
+        let (Cargo { header, key, eps }, Drawn { spans, mut bytes, block_eps, .. }) =
+            (cargo, drawn);
+        let eps = eps + spans.len() as f64 * block_eps;
+        cx.record(Record::Transit {
+            route: way.path.clone(),
+            block: header.block,
+            bytes: header.bytes,
+        });
+        let mut body = proto::ParcelBody {
+            header: Some(header.clone()),
+            spans: Some(Span::to_wire(&spans)),
+            masked: Vec::new(),
+            eps,
+        };
+        if place == 0 {
+            cx.pass(Pass {
+                place,
+                way: way.clone(),
+                errand: Errand::Sent(Cargo { header, key: bytes, eps }),
+            });
+        } else {
+            xor(&mut bytes, &key);
+            body.masked = bytes.to_vec();
+        }
+        let body = body.encode_to_vec();
+        let tag = Some(self.transcript_of(role, &body).sign(role, pad).to_wire());
+        cx.peer.send(Kind::Parcel(proto::Parcel { body, tag }));
+        self.note(cx, way, 0, Some(place));
+        Ok(Ok(()))
+    }
+
+    /// Sets aside as much of `bytes` as can be spared, if that is at least `least`.
+    fn claim(
+        &mut self,
+        cx: &Context,
+        custody: &Custody,
+        way: &Way,
+        least: u32,
+        bytes: u32,
+        sender: Option<usize>,
+    ) -> Result<Checked<u32>> {
+        self.claims.remove(&way.path);
+        let claimed = self.claims.values().map(|claim| u64::from(claim.bytes)).sum();
+        let bytes = custody.spare_bytes(cx).saturating_sub(claimed).min(bytes.into()) as u32;
+        Ok(Err(if has_loop(&way.path) {
+            Obstacle::Loop
+        } else if !cx.peer.is_answering(cx.now.steady_ms) || self.is_draining {
+            Obstacle::Down
+        } else if !cx.peer.terms.has(Feature::Transit) {
+            Obstacle::OldPeer
+        } else if cx.policy.settings.short_seed || cx.store.computational_bytes()? > 0 {
+            Obstacle::Computational
+        } else if bytes < least || self.claims.len() >= MAX_CLAIMS {
+            Obstacle::TooLittleKey
+        } else if !custody.has_pad_for_parcel(cx) {
+            Obstacle::NoPad
+        } else {
+            self.note(cx, way, bytes, sender);
+            return Ok(Ok(bytes));
+        }))
+    }
+
+    fn note(&mut self, cx: &Context, way: &Way, bytes: u32, sender: Option<usize>) {
+        let claim = Claim {
+            ticket: way.ticket,
+            bytes,
+            until: cx.now.steady_ms + SILENCE_MS,
+            sender,
+            is_answered: false,
+        };
+        self.claims.insert(way.path.clone(), claim);
+    }
+
+    /// Lowers a claim to `bytes`.
+    fn settle(&mut self, way: &Way, bytes: u32) -> Option<&mut Claim> {
+        let claim = self.claims.get_mut(&way.path).filter(|claim| claim.ticket == way.ticket)?;
+        claim.bytes = claim.bytes.min(bytes);
+        Some(claim)
+    }
+
+    fn turn_away(&mut self, cx: &mut Context, way: Way, obstacle: Obstacle) {
+        let hop =
+            way.path.iter().position(|name| *name == cx.policy.relaying.peer).unwrap_or(0) as u32;
+        if matches!(
+            obstacle,
+            Obstacle::Loop | Obstacle::NotServed | Obstacle::WrongTag | Obstacle::NotHeld
+        ) {
+            let notice = format!(
+                "the route {} was refused: {}",
+                way.path.join(", "),
+                explain(obstacle, &way.path, hop)
+            );
+            if self.refused.is_none() || obstacle == Obstacle::WrongTag {
+                tracing::warn!("{notice}");
+            }
+            self.refused = Some((notice, cx.now.steady_ms));
+        }
+        cx.peer.send(Kind::Passage(Passage::new(way, 0, obstacle, hop)));
+    }
+
+    fn transcript_of(&self, sender: Role, body: &[u8]) -> Transcript {
+        let mut transcript = Transcript::new(Purpose::Parcel, &self.keys.hash_keys);
+        transcript.absorb(sender, body);
+        transcript
+    }
+}
+
+/// A path that can be indexed and shown.
+fn checked(way: Option<Way>) -> Result<Way> {
+    let is_sound = |way: &Way| {
+        (3..=MAX_HOPS + 1).contains(&way.path.len())
+            && way.path.iter().all(|name| check_application_id(name).is_ok())
+    };
+    way.filter(is_sound).ok_or_else(|| Fault::peer("it sent a malformed route"))
+}
+
+/// This node's place in a path by which the peer may send it key.
+fn arrival(cx: &Context, path: &[String]) -> Checked<usize> {
+    let (own, last) = (&cx.policy.relaying, path.len() - 1);
+    let before = path.windows(2).position(|hop| hop[0] == own.peer && hop[1] == own.node);
+    let place = 1 + before.filter(|_| !has_loop(path)).ok_or(Obstacle::Loop)?;
+    let is_served = |ends: &[String; 2]| ends.contains(&path[0]) && ends.contains(&path[last]);
+    if place == last || own.relay_for.iter().any(is_served) {
+        Ok(place)
+    } else {
+        Err(Obstacle::NotServed)
+    }
+}
+
+fn has_loop(path: &[String]) -> bool {
+    path.iter().collect::<HashSet<_>>().len() < path.len()
+}
+
+fn xor(bytes: &mut [u8], other: &[u8]) {
+    bytes.iter_mut().zip(other).for_each(|(byte, other)| *byte ^= other);
+}

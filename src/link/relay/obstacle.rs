@@ -1,0 +1,35 @@
+//! Why a route carries nothing, in words.
+
+use crate::proto::Obstacle;
+
+/// The names must have been checked, and `hop` may be any number.
+pub(super) fn explain(obstacle: Obstacle, path: &[String], hop: u32) -> String {
+    let name = |place: usize| path.get(place).map_or("?", String::as_str);
+    let (near, far) = (name(hop as usize), name((hop as usize).saturating_add(1)));
+    let (first, last) = (name(0), name(path.len().saturating_sub(1)));
+    match obstacle {
+        Obstacle::None => "nothing is in its way".into(),
+        Obstacle::TooLittleKey => {
+            format!("the hop from {near} to {far} has too little key above its reserve")
+        }
+        Obstacle::NoPad => {
+            format!("the hop from {near} to {far} has no pad to spare until its next block")
+        }
+        Obstacle::Down => format!("the hop from {near} to {far} is down"),
+        Obstacle::Silent => "no answer has come back along it".into(),
+        Obstacle::OldPeer => format!("the daemon of {far} is too old to relay"),
+        Obstacle::Computational => format!(
+            "the hop from {near} to {far} has key from a short seed, which is never relayed"
+        ),
+        Obstacle::NoLink => format!("{near} has no link whose peer_name is {far}"),
+        Obstacle::NotServed => format!("{far} does not have {first} and {last} in its relay_for"),
+        Obstacle::Loop => format!("it has a loop, or does not lead from {near} to {far}"),
+        Obstacle::UnknownRoute => format!("{last} does not know this route from {first}"),
+        Obstacle::NotAwaited => format!("{last} is not ready for a parcel: see its status"),
+        Obstacle::WrongTag => {
+            format!("{far} got a parcel from {near} that was altered or sent before")
+        }
+        Obstacle::NotHeld => format!("{far} does not hold the key that {near} drew for the parcel"),
+        Obstacle::Unconfirmed => "the ends did not confirm its last parcel".into(),
+    }
+}

@@ -1,0 +1,158 @@
+//! A relayed link's routes: which to try next, with how large a parcel, and what stands in the way of each.
+
+use super::NOTICE_MS;
+use super::obstacle::explain;
+use crate::link::order::limits::MAX_PARCEL_BYTES;
+use crate::link::policy::Policy;
+use crate::link::problem::Cause;
+use crate::proto::{LinkStatus, Obstacle, Passage, Passages, RelayStatus, Way};
+
+/// Unless a size is set, no parcel is smaller. Its three pads and more then cost about 1%.
+const LEAST_BYTES: u32 = 4 << 10;
+/// Parcels grow while the lines add less than this to their journey, since they hold up draws.
+const QUICK_MS: u64 = 500;
+
+/// Before a route that refused a probe gets the next.
+const PROBE_PAUSE_MS: u64 = 250;
+/// After a loss of key or of an answer. It doubles each time, up to the next.
+const LOSS_PAUSE_MS: u64 = 500;
+const MAX_PAUSE_MS: u64 = 120_000;
+
+pub(super) struct Routes {
+    routes: Vec<Route>,
+    /// That of the latest parcel, and its key's eps.
+    latest: Option<(usize, f64)>,
+    /// What Bob has been told on this connection.
+    told: Option<Passages>,
+}
+
+struct Route {
+    path: Vec<String>,
+    obstacle: Obstacle,
+    hop: u32,
+    resume_ms: u64,
+    losses: u32,
+    most_bytes: u32,
+}
+
+impl Routes {
+    pub(super) fn new(policy: &Policy) -> Self {
+        let route = |Way { path, .. }| Route {
+            path,
+            obstacle: Obstacle::None,
+            hop: 0,
+            resume_ms: 0,
+            losses: 0,
+            most_bytes: LEAST_BYTES,
+        };
+        Self { routes: policy.ways().into_iter().map(route).collect(), latest: None, told: None }
+    }
+
+    pub(super) fn path(&self, route: usize) -> &[String] {
+        &self.routes[route].path
+    }
+
+    pub(super) fn find(&self, path: &[String]) -> Option<usize> {
+        self.routes.iter().position(|route| route.path == path)
+    }
+
+    /// A route stays in use until it fails. Then the one that has rested longest follows.
+    pub(super) fn due(&self, now: u64) -> Option<usize> {
+        let places = 0..self.routes.len();
+        places
+            .min_by_key(|&route| self.routes[route].resume_ms)
+            .filter(|&route| self.routes[route].resume_ms <= now)
+    }
+
+    /// The least and the most that the next parcel should have.
+    pub(super) fn sizes(&self, policy: &Policy, route: usize, missing_bytes: u64) -> (u32, u32) {
+        let wanted =
+            missing_bytes.clamp(LEAST_BYTES.into(), self.routes[route].most_bytes.into()) as u32;
+        policy.relaying.parcel_bytes.map_or((LEAST_BYTES, wanted), |fixed| (fixed, fixed))
+    }
+
+    /// `is_loss` says that key or time was lost.
+    pub(super) fn fail(
+        &mut self,
+        route: usize,
+        obstacle: Obstacle,
+        hop: u32,
+        is_loss: bool,
+        now: u64,
+    ) {
+        let route = &mut self.routes[route];
+        (route.obstacle, route.hop, route.resume_ms) = (obstacle, hop, now + PROBE_PAUSE_MS);
+        if is_loss {
+            route.resume_ms = now + (LOSS_PAUSE_MS << route.losses.min(16)).min(MAX_PAUSE_MS);
+            (route.losses, route.most_bytes) = (route.losses.saturating_add(1), LEAST_BYTES);
+        }
+    }
+
+    /// A parcel of `bytes` has arrived, and its size delayed it by `extra_ms`.
+    pub(super) fn resize(&mut self, route: usize, bytes: u32, extra_ms: u64) {
+        let most = &mut self.routes[route].most_bytes;
+        let fitting = if extra_ms < QUICK_MS { (2 * bytes).max(*most) } else { bytes / 2 };
+        *most = fitting.clamp(LEAST_BYTES, MAX_PARCEL_BYTES);
+    }
+
+    pub(super) fn succeed(&mut self, route: usize, eps: f64, now: u64) {
+        let stale = self.routes.iter_mut().filter(|other| other.resume_ms + NOTICE_MS <= now);
+        stale.for_each(|other| other.obstacle = Obstacle::None);
+        (self.routes[route].obstacle, self.routes[route].losses) = (Obstacle::None, 0);
+        self.latest = Some((route, eps));
+    }
+
+    /// None is being tried, so what was known of them would go stale.
+    pub(super) fn rest(&mut self) {
+        self.routes.iter_mut().for_each(|route| route.obstacle = Obstacle::None);
+    }
+
+    /// Alice: how they stand, if Bob has yet to hear that.
+    pub(super) fn news(&mut self) -> Option<Passages> {
+        let word = |route: &Route| Passage {
+            obstacle: route.obstacle.into(),
+            hop: route.hop,
+            ..Passage::default()
+        };
+        let words = Passages { routes: self.routes.iter().map(word).collect() };
+        (self.told.as_ref() != Some(&words)).then(|| self.told.insert(words).clone())
+    }
+
+    pub(super) fn hear(&mut self, news: &Passages) {
+        for (route, word) in self.routes.iter_mut().zip(&news.routes) {
+            (route.obstacle, route.hop) = (word.known_obstacle(), word.hop);
+        }
+    }
+
+    pub(super) fn forget_peer(&mut self) {
+        self.told = None;
+        self.rest();
+    }
+
+    /// Hops that only lack key are no fault, as a device that sends nothing is none.
+    pub(super) fn describe(&self, status: &mut LinkStatus) {
+        let word = |route: &Route| {
+            format!(
+                "on the route {}, {}",
+                route.path.join(", "),
+                explain(route.obstacle, &route.path, route.hop)
+            )
+        };
+        let is_faulty =
+            |route: &&Route| !matches!(route.obstacle, Obstacle::None | Obstacle::TooLittleKey);
+        let faults: Vec<_> = self.routes.iter().filter(is_faulty).map(word).collect();
+        if faults.len() == self.routes.len() {
+            status.add_problem(Cause::Route, faults.join("; "));
+        } else {
+            status.notices.extend(faults);
+        }
+        let is_blocked = self.routes.iter().all(|route| route.obstacle != Obstacle::None);
+        status.relay = Some(RelayStatus {
+            route: self.path(self.latest.map_or(0, |(route, _)| route)).into(),
+            waiting_for: is_blocked.then(|| {
+                format!("a route: {}", self.routes.iter().map(word).collect::<Vec<_>>().join("; "))
+            }),
+            eps: self.latest.map(|(_, eps)| eps),
+        });
+    }
+}

@@ -1,0 +1,101 @@
+//! An outsider's account of the hops' bytes and pads, from the frames and the key that the test gave them.
+
+use std::collections::HashSet;
+
+use prost::Message;
+
+use super::*;
+use crate::store::Span;
+
+#[derive(Default)]
+pub(super) struct Audit {
+    /// By hop and block.
+    keys: BTreeMap<(usize, u64), Vec<u8>>,
+    /// Each byte that a side has drawn or granted, and with no side, that either has drawn.
+    used: HashSet<(usize, Option<usize>, u64, u32)>,
+    pads: HashSet<(usize, usize, u64, u32)>,
+    /// The first thing that was used twice.
+    pub(super) reused: Option<String>,
+    pub(super) parcels: Vec<Crossing>,
+    pub(super) grants: Vec<Granted>,
+}
+
+pub(super) struct Crossing {
+    pub(super) hop: usize,
+    pub(super) body: proto::ParcelBody,
+    /// The hop's bytes that it names.
+    pub(super) drawn: Vec<u8>,
+}
+
+pub(super) struct Granted {
+    pub(super) by: Place,
+    pub(super) request: u64,
+    pub(super) spans: proto::Spans,
+    pub(super) bytes: Vec<u8>,
+}
+
+impl Audit {
+    pub(super) fn learn(&mut self, hop: usize, block: u64, key: &[u8]) {
+        self.keys.insert((hop, block), key.into());
+    }
+
+    pub(super) fn hear(&mut self, (link, role): Place, kind: Kind) {
+        if let Kind::Seal(proto::Seal { tag: Some(tag), .. })
+        | Kind::Cede(proto::Cede { tag: Some(tag), .. })
+        | Kind::Parcel(proto::Parcel { tag: Some(tag), .. }) = &kind
+            && let Some(pad) = tag.pad
+            && !self.pads.insert((link, role.index(), pad.origin, pad.offset))
+        {
+            self.reused.get_or_insert(format!("{pad:?} of link {link}"));
+        }
+        match kind {
+            Kind::Parcel(parcel) => {
+                let body = proto::ParcelBody::decode(&parcel.body[..]).unwrap();
+                let spans = Span::from_wire(body.spans.clone().unwrap());
+                self.spend(link, &[Some(role), None], &spans);
+                self.parcels.push(Crossing { hop: link, drawn: self.bytes(link, &spans), body });
+            }
+            Kind::Grant(proto::Grant { request, spans: Some(spans), .. }) => {
+                let granted = Span::from_wire(spans.clone());
+                self.spend(link, &[Some(role)], &granted);
+                self.grants.push(Granted {
+                    by: (link, role),
+                    request,
+                    spans,
+                    bytes: self.bytes(link, &granted),
+                });
+            }
+            _ => {}
+        }
+    }
+
+    /// An application has drawn these bytes of a hop's first block.
+    pub(super) fn deliver(&mut self, (hop, role): Place, key: &[u8]) {
+        let offset = self.keys[&(hop, 1)].windows(key.len()).position(|window| window == key);
+        let span = Span { block: 1, offset: offset.unwrap() as u32, len: key.len() as u32 };
+        self.spend(hop, &[Some(role), None], &[span]);
+    }
+
+    fn spend(&mut self, link: usize, users: &[Option<Role>], spans: &[Span]) {
+        for (user, span) in users.iter().flat_map(|user| spans.iter().map(move |span| (user, span)))
+        {
+            for offset in span.offset..span.offset + span.len {
+                if !self.used.insert((link, user.map(Role::index), span.block, offset)) {
+                    self.reused.get_or_insert(format!("{span:?} of link {link}"));
+                }
+            }
+        }
+    }
+
+    /// Those of a block that the links made themselves are left out.
+    fn bytes(&self, link: usize, spans: &[Span]) -> Vec<u8> {
+        let part = |span: &Span| {
+            Some(&self.keys.get(&(link, span.block))?[span.offset as usize..][..span.len as usize])
+        };
+        spans.iter().filter_map(part).collect::<Vec<_>>().concat()
+    }
+}
+
+pub(super) fn xor(a: &[u8], b: &[u8]) -> Vec<u8> {
+    a.iter().zip(b).map(|(a, b)| a ^ b).collect()
+}

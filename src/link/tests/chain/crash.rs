@@ -1,0 +1,165 @@
+//! Each node of a chain is crashed at every durable write and every message of seeded workloads.
+
+use std::sync::atomic::{AtomicU64, AtomicUsize, Ordering::Relaxed};
+
+use rand::{RngExt, SeedableRng};
+use rand_chacha::ChaCha8Rng;
+
+use super::*;
+
+/// A workload ends after so many groups of frames and passes.
+const MESSAGES: usize = 150;
+
+#[derive(Debug, Clone, Copy)]
+enum Fault {
+    /// A link's disk fails at this write or sync, and the node's other links go on.
+    Disk(Place, u32),
+    /// The node loses power after this many messages.
+    Power(&'static str, usize),
+    Cut(usize, usize),
+}
+
+/// Says whether the workload got as far as the fault.
+fn run_schedule(seed: u64, fault: Fault) -> bool {
+    let mut chain = Chain::new(seed, &[&["b", "c"]], |policy| {
+        (policy.relaying.fill_bytes, policy.relaying.parcel_bytes) = (400, Some(200));
+    });
+    let (mut rng, mut messages, mut struck) = (ChaCha8Rng::seed_from_u64(seed), 0, false);
+    // Parcels straddle the two blocks.
+    (0..2).for_each(|_| chain.stock_all(500));
+    chain.links[1..].iter_mut().for_each(|hop| hop.draws_left = 2);
+    if let Fault::Disk(place, operations) = fault {
+        chain.side(place).machine.fail_after(Some(operations));
+    }
+    while messages < MESSAGES {
+        let strikes = match fault {
+            _ if struck => false,
+            Fault::Disk(place, _) => chain.side(place).link.is_none(),
+            Fault::Power(node, at) => (at == messages).then(|| chain.crash(node)).is_some(),
+            Fault::Cut(link, at) => (at == messages).then(|| chain.pair(link).cut()).is_some(),
+        };
+        struck |= strikes;
+        // Half of the time a second crash follows, in the recovery from the first.
+        if strikes && rng.random() {
+            let place = (rng.random_range(0..4), Role::BOTH[rng.random_range(0..2)]);
+            chain.side(place).machine.fail_after(Some(rng.random_range(0..12)));
+        }
+        messages += usize::from(chain.step(&mut rng));
+    }
+    chain.conclude();
+    struck
+}
+
+impl Chain {
+    /// Says whether a message was delivered.
+    fn step(&mut self, rng: &mut ChaCha8Rng) -> bool {
+        let is_busy =
+            |&place: &Place| self.side(place).inbox.len() + self.side(place).passes.len() > 0;
+        let busy: Vec<_> = self.places().filter(is_busy).collect();
+        let (link, role) = (rng.random_range(0..4), Role::BOTH[rng.random_range(0..2)]);
+        let mut delivered = false;
+        match rng.random_range(0..40) {
+            0..32 if !busy.is_empty() => {
+                let (link, role) = busy[rng.random_range(0..busy.len())];
+                delivered = rng.random() && self.carry((link, role))
+                    || self.pair(link).deliver(role, rng.random_range(1..4));
+            }
+            0..8 => self.pass_time(300),
+            32 => self.links[ENDS].draw(role),
+            33 => self.links[link].draw(role),
+            34 => self.links[link].fetch_one(),
+            _ => self.mend(link),
+        }
+        self.links.iter_mut().for_each(Workload::take_answers);
+        delivered
+    }
+
+    /// After the last fault: key flows again, every owed key comes, and no parcel has left a trace.
+    fn conclude(&mut self) {
+        self.places().for_each(|place| self.side(place).machine.fail_after(None));
+        self.mend_all();
+        self.rest(10_000);
+        self.stock_all(500);
+        self.links.iter_mut().for_each(Workload::take_answers);
+        if self.pair(ENDS).agreed_bits() >= 64 {
+            self.links[ENDS].empty_pool();
+        }
+        // Long enough for lost parcels to time out, and for their bytes to expire.
+        for _ in 0..3 {
+            self.pass_time(31_000);
+            self.settle();
+        }
+        assert!(self.pair(ENDS).agreed_bits() >= 64, "the chain did not mend");
+        self.links[ENDS].empty_pool();
+        for link in &mut self.links {
+            link.fetch_all();
+            link.pair.agreed_bits();
+            assert_eq!(link.pair.hang_ups, 0, "an honest peer was dropped");
+        }
+        for parcel in &self.audit.parcels {
+            let hop = &self.links[parcel.hop];
+            assert!(!hop.has_drawn(&parcel.drawn), "an application got a parcel's bytes");
+            assert!(hop.pair.sides.iter().all(|side| !side.machine.retains(&parcel.drawn[..8])));
+            assert!(!self.links[ENDS].has_drawn(&parcel.body.masked), "a key crossed in the clear");
+        }
+    }
+}
+
+/// Tries every `stride`-th point of each kind of fault while `counts` says to go on.
+fn explore(seed: u64, stride: usize, counts: &impl Fn() -> bool) {
+    for kind in 0..16 {
+        let fault = |at: usize| match kind {
+            0..8 => Fault::Disk((kind / 2, Role::BOTH[kind % 2]), at as u32),
+            8..12 => Fault::Power(["a", "b", "c", "d"][kind - 8], at),
+            _ => Fault::Cut(kind - 12, at),
+        };
+        for fault in ((seed as usize + 7 * kind) % stride..).step_by(stride).map(fault) {
+            let outcome = std::panic::catch_unwind(|| run_schedule(seed, fault));
+            if !outcome.unwrap_or_else(|_| panic!("a promise broke with seed {seed} and {fault:?}"))
+            {
+                break;
+            }
+            if !counts() {
+                return;
+            }
+        }
+    }
+}
+
+/// On every core, with one seed after another.
+fn run(schedules: usize, first_seed: u64, stride: usize) {
+    let (seeds, done) = (AtomicU64::new(first_seed), AtomicUsize::new(0));
+    let work = || {
+        while done.load(Relaxed) < schedules {
+            explore(seeds.fetch_add(1, Relaxed), stride, &|| {
+                done.fetch_add(1, Relaxed) + 1 < schedules
+            });
+        }
+    };
+    std::thread::scope(|scope| {
+        let cores = std::thread::available_parallelism().map_or(1, usize::from);
+        (0..cores).for_each(|_| drop(scope.spawn(work)));
+    });
+    println!("{done:?} schedules, with the seeds from {first_seed} to below {seeds:?}");
+}
+
+#[test]
+fn the_promises_hold_through_a_sample_of_crashes() {
+    run(60, 0, 71);
+}
+
+#[test]
+#[ignore = "takes a minute; .ci/run runs it"]
+fn the_promises_hold_through_hundreds_of_crashes() {
+    run(600, 100, 29);
+}
+
+#[test]
+#[ignore = "takes hours"]
+fn soak_chains_through_a_million_crashes() {
+    run(
+        std::env::var("QDISTILL_SCHEDULES").map_or(1_000_000, |count| count.parse().unwrap()),
+        1000,
+        1,
+    );
+}

@@ -1,0 +1,175 @@
+//! Eve on a chain of two hops. She forges any untagged frame, has applications on the hops, and guesses key IDs.
+
+use prost::Message;
+
+use super::audit::xor;
+use super::*;
+use crate::link::pass::{Cargo, Errand};
+use crate::link::tests::pair::Answer;
+use crate::protocol::{Purpose, Transcript};
+
+pub(super) const PARCEL_BYTES: u32 = 96;
+const LAST_HOP: usize = 2;
+
+/// A flaw that is planted around the real links: Eve can make the tags that it would let her make.
+#[derive(Debug, Clone, Copy, PartialEq)]
+pub(super) enum Shortcut {
+    NoHopTags,
+    HopTagsFromDrawnBytes,
+    ConfirmationFromKey,
+    /// The relay sends a refused key again.
+    Resending,
+}
+
+pub(super) struct Forger {
+    shortcut: Option<Shortcut>,
+    /// Requests that she has turned into her application's, with the side that answers each.
+    diverted: Vec<(Place, u64)>,
+    asked: Vec<(Place, Answer<Vec<Key>>)>,
+    drawn: Vec<Vec<u8>>,
+    /// Bytes that she has drawn, and that the last node holds for a parcel.
+    planted: Option<(proto::Spans, Vec<u8>)>,
+    /// What the relay last sent on.
+    kept: Option<Pass>,
+}
+
+impl Forger {
+    pub(super) fn new(shortcut: Option<Shortcut>) -> Self {
+        Self {
+            shortcut,
+            diverted: Vec::new(),
+            asked: Vec::new(),
+            drawn: Vec::new(),
+            planted: None,
+            kept: None,
+        }
+    }
+
+    /// Her application asks for as much as a parcel takes.
+    pub(super) fn draw(&mut self, chain: &mut Chain, (hop, role): Place) {
+        let answer = chain.pair(hop).begin_draw(role, &["eve"], 1, (8 * PARCEL_BYTES).into(), 0);
+        self.asked.push(((hop, role), answer));
+    }
+
+    /// She draws on the last hop, and has the receiver take that for a parcel's draw.
+    pub(super) fn plant(&mut self, chain: &mut Chain) {
+        let to = chain.receiver(LAST_HOP);
+        self.draw(chain, (LAST_HOP, to.1.peer()));
+        let Some(Kind::Draw(draw)) = chain.head(to) else { panic!("the hop must be idle") };
+        draw.order.as_mut().unwrap().transit = true;
+        chain.pair(LAST_HOP).settle();
+        chain.listen();
+        self.planted =
+            chain.audit.grants.last().map(|grant| (grant.spans.clone(), grant.bytes.clone()));
+    }
+
+    /// Turns the next frame, a parcel's draw, into one for her application.
+    pub(super) fn divert(&mut self, chain: &mut Chain, to: Place) {
+        let Some(Kind::Draw(proto::Draw { request, order })) = chain.head(to) else {
+            unreachable!()
+        };
+        *order = Some(
+            Order::new("eve".into(), vec!["eve".into()], 1, (8 * PARCEL_BYTES).into()).unwrap().0,
+        );
+        self.diverted.push((to, *request));
+    }
+
+    pub(super) fn collect(&mut self, chain: &mut Chain) {
+        for (place, answer) in &mut self.asked {
+            for key in answer.try_recv().into_iter().flatten().flatten() {
+                chain.audit.deliver(*place, &key.bytes);
+                self.drawn.push(key.bytes.to_vec());
+            }
+        }
+    }
+
+    /// Whether the last 16 bytes of `key` are those of a sum of what she has seen.
+    pub(super) fn knows(&self, chain: &Chain, key: &[u8]) -> bool {
+        let hers = chain
+            .audit
+            .grants
+            .iter()
+            .filter(|grant| self.diverted.contains(&(grant.by, grant.request)));
+        let seen = hers
+            .map(|grant| &grant.bytes)
+            .chain(&self.drawn)
+            .chain(chain.audit.parcels.iter().map(|parcel| &parcel.body.masked));
+        let tail = |bytes: &[u8]| bytes.last_chunk().map_or(0, |tail| u128::from_le_bytes(*tail));
+        let reduce = |basis: &[u128], value: u128| {
+            basis.iter().fold(value, |rest, known| rest.min(rest ^ known))
+        };
+        let mut basis = Vec::new();
+        seen.for_each(|bytes| basis.push(reduce(&basis, tail(bytes))));
+        reduce(&basis, tail(key)) == 0
+    }
+
+    /// The latest parcel's header and key, if she knows that.
+    pub(super) fn stolen(&self, chain: &Chain) -> Option<(proto::ParcelHeader, Vec<u8>)> {
+        let parcel = chain.audit.parcels.iter().rfind(|parcel| parcel.hop == 1)?;
+        self.knows(chain, &parcel.drawn)
+            .then(|| (parcel.body.header.clone().unwrap(), parcel.drawn.clone()))
+    }
+
+    /// Gives the last node the stolen key, under the planted bytes.
+    pub(super) fn forge_parcel(&mut self, chain: &mut Chain) {
+        let (Some((header, key)), Some((spans, bytes))) = (self.stolen(chain), &self.planted)
+        else {
+            return;
+        };
+        let body = proto::ParcelBody {
+            header: Some(header),
+            spans: Some(spans.clone()),
+            masked: xor(&key, bytes),
+            eps: 0.0,
+        };
+        let can_sign = match self.shortcut {
+            Some(Shortcut::NoHopTags) => true,
+            Some(Shortcut::HopTagsFromDrawnBytes) => self.knows(chain, bytes),
+            _ => false,
+        };
+        let (body, to) = (body.encode_to_vec(), chain.receiver(LAST_HOP));
+        let (keys, pad) = secrets(chain, to, can_sign);
+        let mut transcript = Transcript::new(Purpose::Parcel, &keys);
+        transcript.absorb(to.1.peer(), &body);
+        let tag = Some(transcript.sign(to.1.peer(), pad).to_wire());
+        chain.inject(to, Kind::Parcel(proto::Parcel { body, tag }));
+    }
+
+    /// Tells the first node that the stolen key has arrived, and vouches for it.
+    pub(super) fn forge_confirmation(&mut self, chain: &mut Chain) {
+        let Some((header, key)) = self.stolen(chain) else { return };
+        let (to, block) = ((ENDS, Alice), header.block);
+        chain.inject(to, Kind::Arrived(proto::Arrived { block, eps: 0.0 }));
+        let (keys, pad) = secrets(chain, to, self.shortcut == Some(Shortcut::ConfirmationFromKey));
+        let tag = Some(Relayed::new(&keys, &header, 0.0, key.into()).sign(Bob, pad).to_wire());
+        chain.inject(to, Kind::Seal(proto::Seal { block, tag }));
+    }
+
+    /// What the relay hands on in place of `pass`.
+    pub(super) fn relay(&mut self, pass: Pass) -> Pass {
+        match &pass.errand {
+            _ if self.shortcut != Some(Shortcut::Resending) || pass.place != 1 => pass,
+            Errand::Parcel(Cargo { header, key, eps }) => {
+                let errand = Errand::Parcel(Cargo {
+                    header: header.clone(),
+                    key: key.to_vec().into(),
+                    eps: *eps,
+                });
+                self.kept = Some(Pass { place: 1, way: pass.way.clone(), errand });
+                pass
+            }
+            Errand::Passage { bytes: 0, .. } => self.kept.take().unwrap_or(pass),
+            _ => pass,
+        }
+    }
+}
+
+/// What the next tag for a side is made with or, if not `is_known`, a guess.
+fn secrets(chain: &mut Chain, to: Place, is_known: bool) -> (HashKeys, Pad) {
+    let (signer, mut copy) = (to.1.peer(), chain.side(to).machine.backup(true).open().unwrap());
+    let pad = copy.spend_next_pad(signer).unwrap().unwrap();
+    match is_known {
+        true => (copy.pool_keys().unwrap().hash_keys, pad),
+        false => (no_keys(), no_pad(chain.store(to).next_pad(signer))),
+    }
+}
