@@ -98,11 +98,15 @@ pub fn run_sealed() {
             finished.push(empty(pair));
             rate
         };
-        let mut ratios = [(); 5].map(|()| rate(false) / rate(true));
+        let mut ratios = [false, true, false, true, false, true].map(|first| {
+            let rates = [first, !first].map(&mut rate);
+            rates[usize::from(first)] / rates[usize::from(!first)]
+        });
         ratios.sort_by(f64::total_cmp);
         println!(
             "Blocks of {:.1e} bits: sealed, they take {:.2} times as long, of {ratios:.2?}",
-            load.block_bits, ratios[2]
+            load.block_bits,
+            (ratios[2] + ratios[3]) / 2.0
         );
     }
 }

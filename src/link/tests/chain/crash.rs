@@ -21,13 +21,8 @@ enum Fault {
 
 /// Says whether the workload got as far as the fault.
 fn run_schedule(seed: u64, fault: Fault) -> bool {
-    let mut chain = Chain::new(seed, &[&["b", "c"]], |policy| {
-        (policy.relaying.fill_bytes, policy.relaying.parcel_bytes) = (400, Some(200));
-    });
+    let mut chain = Chain::busy(seed);
     let (mut rng, mut messages, mut struck) = (ChaCha8Rng::seed_from_u64(seed), 0, false);
-    // Parcels straddle the two blocks.
-    (0..2).for_each(|_| chain.stock_all(500));
-    chain.links[1..].iter_mut().for_each(|hop| hop.draws_left = 2);
     if let Fault::Disk(place, operations) = fault {
         chain.side(place).machine.fail_after(Some(operations));
     }
@@ -51,8 +46,18 @@ fn run_schedule(seed: u64, fault: Fault) -> bool {
 }
 
 impl Chain {
+    /// Three hops with two blocks each, which parcels straddle, and applications on every link.
+    pub(super) fn busy(seed: u64) -> Self {
+        let mut chain = Self::new(seed, &[&["b", "c"]], |policy| {
+            (policy.relaying.fill_bytes, policy.relaying.parcel_bytes) = (400, Some(200));
+        });
+        (0..2).for_each(|_| chain.stock_all(500));
+        chain.links[1..].iter_mut().for_each(|hop| hop.draws_left = 2);
+        chain
+    }
+
     /// Says whether a message was delivered.
-    fn step(&mut self, rng: &mut ChaCha8Rng) -> bool {
+    pub(super) fn step(&mut self, rng: &mut ChaCha8Rng) -> bool {
         let is_busy =
             |&place: &Place| self.side(place).inbox.len() + self.side(place).passes.len() > 0;
         let busy: Vec<_> = self.places().filter(is_busy).collect();

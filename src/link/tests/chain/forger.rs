@@ -127,12 +127,9 @@ impl Forger {
             Some(Shortcut::HopTagsFromDrawnBytes) => self.knows(chain, bytes),
             _ => false,
         };
-        let (body, to) = (body.encode_to_vec(), chain.receiver(LAST_HOP));
-        let (keys, pad) = secrets(chain, to, can_sign);
-        let mut transcript = Transcript::new(Purpose::Parcel, &keys);
-        transcript.absorb(to.1.peer(), &body);
-        let tag = Some(transcript.sign(to.1.peer(), pad).to_wire());
-        chain.inject(to, Kind::Parcel(proto::Parcel { body, tag }));
+        let to = chain.receiver(LAST_HOP);
+        let parcel = tagged(chain, to, body.encode_to_vec(), can_sign);
+        chain.inject(to, parcel);
     }
 
     /// Tells the first node that the stolen key has arrived, and vouches for it.
@@ -162,6 +159,15 @@ impl Forger {
             _ => pass,
         }
     }
+}
+
+/// A parcel with the next pad's tag, which `is_right` or a guess.
+pub(super) fn tagged(chain: &mut Chain, to: Place, body: Vec<u8>, is_right: bool) -> Kind {
+    let (keys, pad) = secrets(chain, to, is_right);
+    let mut transcript = Transcript::new(Purpose::Parcel, &keys);
+    transcript.absorb(to.1.peer(), &body);
+    let tag = Some(transcript.sign(to.1.peer(), pad).to_wire());
+    Kind::Parcel(proto::Parcel { body, tag })
 }
 
 /// What the next tag for a side is made with or, if not `is_known`, a guess.

@@ -4,6 +4,7 @@ mod audit;
 mod conduct;
 mod crash;
 mod forger;
+mod meddling;
 mod model;
 
 use audit::Audit;
