@@ -35,6 +35,8 @@ LIKE_DATA = re.compile(
 )
 MAX_COLUMNS = 64
 MAX_LETTERS = 64
+# So many elements stay in the cache between two looks at them.
+PIECE = 1 << 17
 
 
 def native(
@@ -145,10 +147,16 @@ def packed(name: str, array: NDArray[Any]) -> Packed:
     if array.dtype.kind != "b" and not (
         array.dtype == np.uint8 and array.max(initial=0) < 2
     ):
-        ones = array == 1
-        if np.count_nonzero(ones) != np.count_nonzero(array):
-            place = np.flatnonzero((array != 0) & ~ones)[0]
-            raise ValueError(f"{name}: the element at index {place} is not 0 or 1")
+        ones = np.empty(array.size, bool)
+        for start in range(0, array.size, PIECE):
+            piece, its_ones = array[start : start + PIECE], ones[start : start + PIECE]
+            np.equal(piece, 1, out=its_ones)
+            if piece.dtype.kind != "f" and np.bitwise_or.reduce(piece) in (0, 1):
+                continue
+            wrong = (piece != 0) ^ its_ones
+            if wrong.any():
+                place = start + wrong.argmax()
+                raise ValueError(f"{name}: the element at index {place} is not 0 or 1")
     return np.packbits(ones).tobytes(), array.size
 
 

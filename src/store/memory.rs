@@ -6,6 +6,7 @@ use std::sync::atomic::{AtomicU64, Ordering};
 use std::sync::{Arc, Mutex, MutexGuard};
 
 use rusqlite::Connection;
+use rusqlite::backup::Backup;
 
 use super::{Disk, Result, Store};
 
@@ -34,7 +35,19 @@ struct Contents {
 }
 
 impl Machine {
+    /// With the tables of a new store. Copying them is far quicker than making them.
     pub(crate) fn new() -> Self {
+        thread_local!(static FIRST: Machine = {
+            let first = Machine::blank();
+            first.open().unwrap();
+            first
+        });
+        let mut machine = Self::blank();
+        FIRST.with(|first| Backup::new(&first.keeper, &mut machine.keeper)?.step(-1)).unwrap();
+        machine
+    }
+
+    fn blank() -> Self {
         static MADE: AtomicU64 = AtomicU64::new(0);
         let uri = format!("file:/{}?vfs=memdb", MADE.fetch_add(1, Ordering::Relaxed));
         Self { keeper: Connection::open(&uri).unwrap(), uri, platter: Platter::default() }
@@ -94,7 +107,7 @@ impl Machine {
 
     /// A backup. A snapshot keeps the files' identity, and a copy does not.
     pub(crate) fn backup(&self, snapshot: bool) -> Self {
-        let (copy, copies) = (Self::new(), self.platter.contents().copies + i64::from(!snapshot));
+        let (copy, copies) = (Self::blank(), self.platter.contents().copies + i64::from(!snapshot));
         self.keeper.execute("VACUUM INTO ?", [&copy.uri]).unwrap();
         let files = self.platter.contents().durable.clone();
         *copy.platter.contents() =

@@ -228,3 +228,11 @@ def test_indexes_and_late_times_are_kept_whole():
     for kind in np.int8, float:
         tags = qdistill.read((times, BITS[:100].astype(kind)), time_unit="ps")
         assert np.array_equal(tags["time_ps"], times.astype(np.int64))
+
+
+@pytest.mark.parametrize("kind", [np.int64, np.float32])
+def test_a_wrong_element_far_into_an_array_is_named(kind):
+    bits = np.ones(300_000, kind)
+    bits[270_001] = 3
+    with pytest.raises(ValueError, match="index 270001 "):
+        qdistill.distill(bits, bits)

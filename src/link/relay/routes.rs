@@ -141,6 +141,7 @@ impl Routes {
         let is_faulty =
             |route: &&Route| !matches!(route.obstacle, Obstacle::None | Obstacle::TooLittleKey);
         let faults: Vec<_> = self.routes.iter().filter(is_faulty).map(word).collect();
+        let wanted = if faults.is_empty() { "more key" } else { "a route" };
         if faults.len() == self.routes.len() {
             status.add_problem(Cause::Route, faults.join("; "));
         } else {
@@ -150,7 +151,7 @@ impl Routes {
         status.relay = Some(RelayStatus {
             route: self.path(self.latest.map_or(0, |(route, _)| route)).into(),
             waiting_for: is_blocked.then(|| {
-                format!("a route: {}", self.routes.iter().map(word).collect::<Vec<_>>().join("; "))
+                format!("{wanted}: {}", self.routes.iter().map(word).collect::<Vec<_>>().join("; "))
             }),
             eps: self.latest.map(|(_, eps)| eps),
         });

@@ -11,8 +11,8 @@ use crate::store::Span;
 pub(super) struct Audit {
     /// By hop and block.
     keys: BTreeMap<(usize, u64), Vec<u8>>,
-    /// Each byte that a side has drawn or granted, and with no side, that either has drawn.
-    used: HashSet<(usize, Option<usize>, u64, u32)>,
+    /// What a side of a link has drawn or granted, and with no side, what either has drawn.
+    used: Vec<(usize, Option<Role>, Span)>,
     pads: HashSet<(usize, usize, u64, u32)>,
     /// The first thing that was used twice.
     pub(super) reused: Option<String>,
@@ -79,11 +79,15 @@ impl Audit {
     fn spend(&mut self, link: usize, users: &[Option<Role>], spans: &[Span]) {
         for (user, span) in users.iter().flat_map(|user| spans.iter().map(move |span| (user, span)))
         {
-            for offset in span.offset..span.offset + span.len {
-                if !self.used.insert((link, user.map(Role::index), span.block, offset)) {
-                    self.reused.get_or_insert(format!("{span:?} of link {link}"));
-                }
+            let overlaps = |old: &Span| {
+                old.block == span.block
+                    && old.offset < span.offset + span.len
+                    && span.offset < old.offset + old.len
+            };
+            if self.used.iter().any(|(at, by, old)| (*at, by) == (link, user) && overlaps(old)) {
+                self.reused.get_or_insert(format!("{span:?} of link {link}"));
             }
+            self.used.push((link, *user, *span));
         }
     }
 

@@ -8,7 +8,7 @@ use rand_chacha::ChaCha8Rng;
 use super::*;
 
 /// A workload ends after so many groups of frames and passes.
-const MESSAGES: usize = 150;
+const MESSAGES: usize = 100;
 
 #[derive(Debug, Clone, Copy)]
 enum Fault {
@@ -137,7 +137,11 @@ fn run(schedules: usize, first_seed: u64, stride: usize) {
     let work = || {
         while done.load(Relaxed) < schedules {
             explore(seeds.fetch_add(1, Relaxed), stride, &|| {
-                done.fetch_add(1, Relaxed) + 1 < schedules
+                let count = done.fetch_add(1, Relaxed) + 1;
+                if count % 10_000 == 0 {
+                    println!("{count} schedules so far");
+                }
+                count < schedules
             });
         }
     };
@@ -155,8 +159,8 @@ fn the_promises_hold_through_a_sample_of_crashes() {
 
 #[test]
 #[ignore = "takes a minute; .ci/run runs it"]
-fn the_promises_hold_through_hundreds_of_crashes() {
-    run(600, 100, 29);
+fn the_promises_hold_through_a_thousand_crashes() {
+    run(1000, 100, 19);
 }
 
 #[test]
