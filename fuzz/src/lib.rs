@@ -93,7 +93,8 @@ pub fn events(data: &[u8]) {
         unpacker.finish(true, None).map(Raw::Events)
     };
     let form = [Form::Runs, Form::Planes][usize::from(choice % 2)];
-    let [whole, cut] = [usize::MAX, 1 + usize::from(choice / 2)].map(|piece| unpack(form, data, piece));
+    let [whole, cut] =
+        [usize::MAX, 1 + usize::from(choice / 2)].map(|piece| unpack(form, data, piece));
     assert_eq!(whole.is_ok(), cut.is_ok());
     let (Ok(whole), Ok(Raw::Events(events))) = (whole, cut) else { return };
     let (mut finder, mut packer) = (events.finder(), Packer::new());
@@ -102,7 +103,11 @@ pub fn events(data: &[u8]) {
         packer.push(index, event).expect("the events were within the limit");
     }
     let stored = whole.to_packed();
-    let again = [packer.finish(true, None).map(Raw::Events), unpack(Form::Runs, &events.to_runs(), 99), unpack(Form::Planes, &stored, 99)];
+    let again = [
+        packer.finish(true, None).map(Raw::Events),
+        unpack(Form::Runs, &events.to_runs(), 99),
+        unpack(Form::Planes, &stored, 99),
+    ];
     assert!(again.into_iter().all(|raw| raw.is_ok_and(|raw| *raw.to_packed() == *stored)));
 }
 
