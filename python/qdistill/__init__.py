@@ -9,6 +9,8 @@ Keywords are the flags of the command with the function's name, with underscores
 in this process's memory after their last use.
 """
 
+import pkgutil as _pkgutil
+
 from ._clients import Application, Batch, Device, Key
 from ._errors import (
     DaemonError,
@@ -67,3 +69,6 @@ __all__ = [
     "seed_bits",
     "simulate",
 ]
+
+# Code that protoc generated is `qdistill.v1`, which this package must not hide.
+__path__ = _pkgutil.extend_path(__path__, __name__)

@@ -79,6 +79,7 @@ class Report(Record):
     decoy: Record | None
     whole: Record | None
     clocks: Record | None
+    route: list[str]
 
 
 class KeyLength(Record):

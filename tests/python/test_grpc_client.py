@@ -9,7 +9,7 @@ from types import SimpleNamespace
 
 import grpc
 import pytest
-from conftest import ROOT
+from conftest import ROOT, run
 from grpc_health.v1 import health_pb2, health_pb2_grpc
 from grpc_reflection.v1alpha.proto_reflection_descriptor_database import (
     ProtoReflectionDescriptorDatabase,
@@ -26,7 +26,10 @@ def api(tmp_path_factory):
         [sys.executable, "-m", "grpc_tools.protoc", *options, *PROTO.rglob("*.proto")],
         check=True,
     )
+    run(sys.executable, "-c", "import qdistill.v1.keys_pb2", cwd=out)
+    # The installed package may have been imported before that folder was there.
     sys.path.insert(0, str(out))
+    importlib.reload(importlib.import_module("qdistill"))
     names = [
         f"{service}_pb2{kind}"
         for service in ("ingest", "keys", "status")
