@@ -79,7 +79,7 @@ class Report(Record):
     decoy: Record | None
     whole: Record | None
     clocks: Record | None
-    route: list[str]
+    route: list[str] | None
 
 
 class KeyLength(Record):
