@@ -214,9 +214,13 @@ def test_the_promises_outlast_power_cuts(side, tmp_path):
         for node in nodes:
             node.start()
         wait_until(lambda: all(node.is_linked() for node in nodes))
-        stock = "--bits=1000000", "--qber=0.02", "--first-batch", next(batches)
-        qdistill("simulate", *stock, "--wait", "--feed", *(n.config for n in nodes))
-        for _ in range(CUTS):
+        for cut in range(CUTS):
+            # On a busy machine, few of the other blocks end before their cut.
+            if cut % 5 == 0:
+                stock = "--bits=200000", "--qber=0.02", "--first-batch", next(batches)
+                qdistill(
+                    "simulate", *stock, "--wait", "--feed", *(n.config for n in nodes)
+                )
             cut_while_busy(nodes, victim, batches, rng)
             cut_off += len(victim.cut_off)
             # Before the start, which would finish an erasure.
