@@ -6,6 +6,7 @@ import signal
 import subprocess
 import sys
 from concurrent.futures import ThreadPoolExecutor
+from functools import partial
 from pathlib import Path
 
 import nbclient
@@ -32,14 +33,15 @@ def test_devices_submit_and_applications_take_the_same_keys(linked):
     alice, bob = linked
     hers = qdistill.Device(alice["config"])
     home = Path(bob["config"]).parent
-    his = qdistill.Device.connect(
+    connect_bob = partial(
+        qdistill.Device.connect,
         bob["grpc"],
         node="bob-node",
         ca=bob["ca"],
         cert=home / "device.pem",
         key=home / "device.key",
-        role="bob",
     )
+    his = connect_bob(role="bob")
     drawer = qdistill.Application.connect(
         alice["grpc"],
         node="alice-node",
@@ -100,14 +102,7 @@ def test_devices_submit_and_applications_take_the_same_keys(linked):
     hers.submit(made.bob, batch=20)
     assert hers.flush() == 1 and drawer.status().links[0].blocks_ok == 2
     laser = {"intensities": [0.5, 0.1], "probabilities": [0.5, 0.5], "role": "bob"}
-    mistaken = qdistill.Device.connect(
-        bob["grpc"],
-        node="bob-node",
-        ca=bob["ca"],
-        cert=home / "device.pem",
-        key=home / "device.key",
-        **laser,
-    )
+    mistaken = connect_bob(**laser)
     for call, cause in [
         (lambda: mistaken.submit(attacked.bob, batch=21), "source"),
         (lambda: drawer.get(size=7), "8"),
