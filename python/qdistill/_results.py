@@ -79,6 +79,7 @@ class Report(Record):
     decoy: Record | None
     whole: Record | None
     clocks: Record | None
+    # Only a relayed block of a daemon has one.
     route: list[str] | None
 
 

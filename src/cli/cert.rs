@@ -133,7 +133,7 @@ fn issue(
     let hosts: Vec<&str> = hosts.iter().map(String::as_str).chain(own_name).collect();
     let authority = Authority::load(config)?;
     let (issued, key) = match request {
-        Some(request) => (authority.answer(role, name, &hosts, request)?, None),
+        Some(request) => (authority.certify(role, name, &hosts, &request.key)?, None),
         None => {
             authority.issue(role, name, &hosts).map(|issued| (issued.cert, Some(issued.key)))?
         }

@@ -59,39 +59,31 @@ impl Vault {
     }
 
     pub(super) fn has_sealed_cell(&mut self, name: &str) -> Result<bool> {
-        let (checksums, count) = (Checksums::new(name), self.disk.len(name)? / CELL);
-        for first in (0..count).step_by(STRIDE) {
-            let mut cells = WipedBytes::zeros(STRIDE.min(count - first) * CELL);
-            self.read_cells(name, first * CELL, &mut cells)?;
-            let mut cells = cells.as_chunks::<CELL>().0.iter().zip(first..);
-            if cells.any(|(cell, index)| cell[SEALED] != 0 && checksums.is_intact(index, cell)) {
-                return Ok(true);
-            }
-        }
-        Ok(false)
+        let (checksums, mut found) = (Checksums::new(name), false);
+        self.revise_cells(name, |index, cell| {
+            found |= cell[SEALED] != 0 && checksums.is_intact(index, cell);
+            false
+        })?;
+        Ok(found)
     }
 
     /// Encrypts the cells that are still in the clear, and says whether none was too damaged for that.
     pub(super) fn encrypt(&mut self, name: &str) -> Result<bool> {
         let Ok(Some(stream)) = self.stream(name) else { return Ok(false) };
-        let (checksums, count, mut is_whole) =
-            (Checksums::new(name), self.disk.len(name)? / CELL, true);
-        for first in (0..count).step_by(STRIDE) {
-            let mut cells = WipedBytes::zeros(STRIDE.min(count - first) * CELL);
-            self.read_cells(name, first * CELL, &mut cells)?;
-            for (cell, index) in cells.as_chunks_mut::<CELL>().0.iter_mut().zip(first..) {
-                let is_intact = checksums.is_intact(index, cell);
-                is_whole &= is_intact;
-                if is_intact && cell[SEALED] == 0 {
-                    stream.apply(index * DATA, &mut cell[..DATA]);
-                    (0..DATA)
-                        .for_each(|place| cell[place] *= cell[DATA + place / 8] >> (place % 8) & 1);
-                    cell[SEALED] = 1;
-                    checksums.write(index, cell);
-                }
+        let (checksums, mut is_whole) = (Checksums::new(name), true);
+        self.revise_cells(name, |index, cell| {
+            let is_intact = checksums.is_intact(index, cell);
+            is_whole &= is_intact;
+            if is_intact && cell[SEALED] == 0 {
+                stream.apply(index * DATA, &mut cell[..DATA]);
+                (0..DATA)
+                    .for_each(|place| cell[place] *= cell[DATA + place / 8] >> (place % 8) & 1);
+                cell[SEALED] = 1;
+                checksums.write(index, cell);
             }
-            self.disk.write(name, first * CELL, &cells)?;
-        }
+            // A killed process may have left this cell sealed in the cache alone.
+            true
+        })?;
         Ok(is_whole)
     }
 
@@ -205,6 +197,27 @@ impl Vault {
 
     pub(super) fn tidy(&mut self) -> Result<()> {
         Ok(self.disk.tidy()?)
+    }
+
+    /// Gives `revise` every cell of a file, even a damaged one. It says whether the cell must be written.
+    fn revise_cells(
+        &mut self,
+        name: &str,
+        mut revise: impl FnMut(usize, &mut Cell) -> bool,
+    ) -> Result<()> {
+        let count = self.disk.len(name)? / CELL;
+        for first in (0..count).step_by(STRIDE) {
+            let (mut cells, mut is_due) =
+                (WipedBytes::zeros(STRIDE.min(count - first) * CELL), false);
+            self.read_cells(name, first * CELL, &mut cells)?;
+            for (cell, index) in cells.as_chunks_mut().0.iter_mut().zip(first..) {
+                is_due |= revise(index, cell);
+            }
+            if is_due {
+                self.disk.write(name, first * CELL, &cells)?;
+            }
+        }
+        Ok(())
     }
 
     /// Gives `visit` each cell that `range` touches, with the part of its data that the range covers.

@@ -169,6 +169,11 @@ def test_a_shared_or_inline_psk_is_refused(pair):
     alice.configure("other.psk", KEY)
     refusal = alice.command("serve", binary=FULL).stderr
     assert "must name a file" in refusal and KEY not in refusal
+    (alice.home / OTHER_KEY).mkdir()
+    (alice.home / OTHER_KEY / "other.psk").write_text("7e" * 16)
+    alice.configure(KEY, f"{OTHER_KEY}/other.psk")
+    with alice.serving(binary=FULL):
+        wait_until(lambda: alice.command("status", binary=FULL).returncode == 0)
 
 
 def test_requests_of_each_kind_of_key_give_certificates_that_are_let_in(pair):

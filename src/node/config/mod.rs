@@ -189,7 +189,9 @@ impl Config {
         }
         let mut ids = HashSet::new();
         for Psk { id, key, application } in &self.psks {
-            if key.to_string_lossy().split(|c: char| !c.is_ascii_hexdigit()).any(is_like_a_key) {
+            // A folder above it may well be named by a hash.
+            let name = key.file_name().unwrap_or_default().to_string_lossy();
+            if name.split(|c: char| !c.is_ascii_hexdigit()).any(is_like_a_key) {
                 return Err(format!(
                     "psk {id:?}: its key must name a file, and not be the digits themselves"
                 ));

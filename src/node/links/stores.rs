@@ -47,24 +47,24 @@ pub(in crate::node) fn check_pools(config: &Config) -> Result<(), NodeError> {
 /// Gives the configured seal, unless it is not that of some store. A new link would be sealed under a wrong one.
 pub(in crate::node) fn open_seal(config: &Config) -> Result<Seal, NodeError> {
     let seal = config.open_seal()?;
-    for link in &config.links {
-        let folder = config.store_of(link);
-        if let Err(error @ StoreError::Sealed(_)) = StoreKey::read(&folder, seal.as_deref()) {
-            return Err(NodeError::in_file(&folder)(error));
-        }
-    }
-    Ok(seal)
+    let is_wrong = |(_, error): &(_, StoreError)| matches!(error, StoreError::Sealed(_));
+    let wrong = seal_faults(config, &seal).find(is_wrong);
+    wrong.map_or(Ok(seal), |(link, error)| Err(NodeError::in_file(&config.store_of(link))(error)))
 }
 
 /// The same, and also finds the faults that would stop just one link.
 pub(in crate::node) fn check_seal(config: &Config) -> Result<(), NodeError> {
     let seal = config.open_seal()?;
-    let read = |link| {
-        StoreKey::read(&config.store_of(link), seal.as_deref())
-            .map(drop)
-            .map_err(in_store(config, link))
-    };
-    config.links.iter().try_for_each(read)
+    let fault = seal_faults(config, &seal).next();
+    fault.map_or(Ok(()), |(link, error)| Err(in_store(config, link)(error)))
+}
+
+fn seal_faults<'a>(
+    config: &'a Config,
+    seal: &Seal,
+) -> impl Iterator<Item = (&'a LinkConfig, StoreError)> {
+    let read = |link| StoreKey::read(&config.store_of(link), seal.as_deref());
+    config.links.iter().filter_map(move |link| Some((link, read(link).err()?)))
 }
 
 /// `node` is this node's name.

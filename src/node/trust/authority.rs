@@ -11,7 +11,6 @@ use zeroize::Zeroizing;
 
 use super::anchors::Anchors;
 use super::lists::Lists;
-use super::request::Request;
 use super::roster::Roster;
 use super::tls::UNUSABLE_KEY;
 use super::{Certificate, Kind, date, files, now};
@@ -101,19 +100,8 @@ impl Authority {
         Ok(Issued { cert: self.certify(kind, name, hosts, &key)?, key: key.serialize_pem().into() })
     }
 
-    /// A certificate for a key that stays with its holder.
-    pub(crate) fn answer(
-        &self,
-        kind: Kind,
-        name: &str,
-        hosts: &[&str],
-        request: &Request,
-    ) -> Result<String, NodeError> {
-        self.certify(kind, name, hosts, &request.key)
-    }
-
     /// Its common name is `name`, and its organisational unit is its role.
-    fn certify(
+    pub(crate) fn certify(
         &self,
         kind: Kind,
         name: &str,

@@ -15,7 +15,7 @@ use crate::node::config::read_text;
 
 pub(crate) struct Request {
     pub(crate) name: Option<String>,
-    pub(super) key: SubjectPublicKeyInfo,
+    pub(crate) key: SubjectPublicKeyInfo,
 }
 
 impl Request {

@@ -1,3 +1,5 @@
+//! Sealing a store, and what a sealed one refuses.
+
 use std::fs;
 
 use super::super::memory::Machine;
@@ -113,4 +115,18 @@ fn a_ledger_from_before_the_sealing_gives_no_wrong_key() {
     fs::copy(old.path().join("ledger.sqlite"), folder.path().join("ledger.sqlite")).unwrap();
     let error = Store::open(folder.path(), Some(&file_key(1))).err().unwrap();
     assert!(error.to_string().contains("from before its vault was sealed"), "{error}");
+}
+
+#[test]
+fn an_erasure_in_a_torn_cell_leaves_a_sealed_store_whole() {
+    let folder = tempfile::tempdir().unwrap();
+    let mut store = Store::open(folder.path(), Some(&file_key(1))).unwrap();
+    store.add_file("key-1", &[7; 880]).and_then(|()| store.commit()).unwrap();
+    let path = folder.path().join("vault/key-1");
+    let mut torn = fs::read(&path).unwrap();
+    torn[..256].fill(0);
+    fs::write(&path, torn).unwrap();
+    store.erase("key-1", 0..440).and_then(|()| store.commit()).unwrap();
+    store.vault.check("key-1", 440).unwrap();
+    assert_eq!(store.vault.read("key-1", 440..880).unwrap()[..], [7; 440]);
 }
