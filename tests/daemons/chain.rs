@@ -102,6 +102,16 @@ fn slips_in_a_chain_are_refused_with_their_cause() {
 }
 
 #[test]
+fn revoking_an_ends_application_by_name_spares_the_node_of_that_name() {
+    let a = &Chain::init().sites[0];
+    assert_eq!(a.run(&["cert", "revoke", "--name", "a"]).json(0)["warnings"], json!([]));
+    let listed = a.run(&["cert", "list"]).json(0);
+    let revoked =
+        listed["certificates"].as_array().unwrap().iter().filter(|one| one["status"] == "revoked");
+    assert_eq!(revoked.map(|one| &one["role"]).collect::<Vec<_>>(), ["application"]);
+}
+
+#[test]
 fn the_demo_relays_a_key() {
     let shown = run(["demo", "--chain", "--json"]).json(0);
     assert_eq!(shown["link"]["relay"]["route"], json!(["a", "b", "c", "d"]));

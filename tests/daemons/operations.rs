@@ -192,12 +192,16 @@ fn a_node_in_a_chain_keeps_a_pool_for_each_link() {
 
 pub fn pair_on_fixture(version: u32) -> Pair {
     let mut pair = Pair::init(&[]);
-    for site in pair.sites() {
+    for site in [&mut pair.alice, &mut pair.bob] {
         let fixture = Path::new(env!("CARGO_MANIFEST_DIR"))
             .join(format!("tests/fixtures/store-v{version}"))
             .join(site.get("sae_id"));
         fs::create_dir(site.home.join("store")).unwrap();
         copy(&fixture, &site.home.join("store/alice-bob"));
+        if fixture.join("seal").exists() {
+            site.seal();
+            fs::copy(fixture.with_file_name("seal.key"), site.home.join("seal.key")).unwrap();
+        }
     }
     pair.start();
     pair

@@ -50,3 +50,16 @@ fn a_released_store_is_sealed_in_place_and_a_wrong_key_erases_nothing() {
     pair.alice.start(&[]);
     pair.alice.collect(&held);
 }
+
+#[test]
+fn sealed_stores_of_format_version_4_go_on_working() {
+    let pair = pair_on_fixture(4);
+    assert_eq!(pair.stored_bits(), 4816);
+    let keys = pair.bob.draw(&[]);
+    assert_eq!(
+        hex::encode(&keys[0].bytes),
+        "c875a1d03ec5af8e4a9841af754dd94b5fef3716f9279bf0f0b7a82ad23070a8"
+    );
+    pair.alice.collect(&keys);
+    assert_eq!(pair.distil(3, 50_000, 0.01)["batches"], serde_json::json!([2, 3]));
+}

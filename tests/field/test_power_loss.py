@@ -85,11 +85,15 @@ def pieces(key):
 class Node:
     """A daemon with its disk, and what its application has been given."""
 
-    def __init__(self, site, peer, cleanup):
+    def __init__(self, site, peer, cleanup, sealed):
         self.site, self.peer, self.cleanup = site, peer, cleanup
         self.config = config = Path(site["config"])
         # Quick blocks, so that cuts fall before, in and after them.
         text = config.read_text().replace("= 1000000\n", "= 50000\n")
+        self.sealed = sealed
+        if sealed:
+            (config.parent / "seal.key").write_bytes(os.urandom(32))
+            text = text.replace("\nstore = ", '\nseal_key = "seal.key"\nstore = ')
         config.write_text(text.replace('= "auto"', '= "cascade"'))
         self.disk = cleanup.enter_context(closing(Disk(config.parent / "store")))
         self.tls = ssl.create_default_context(cafile=site["ca"])
@@ -167,7 +171,8 @@ class Node:
         for key in [*self.drawn, *self.fetched.values()]:
             assert words.isdisjoint(pieces(key)), "a delivered key is on the disk"
         for key in self.waiting.values():
-            assert words & pieces(key), "the search misses a held key"
+            is_clear = bool(words & pieces(key))
+            assert is_clear != self.sealed, "only a seal hides a held key"
 
     def check_fetches(self, again, leave):
         with self.connect() as connection:
@@ -205,11 +210,13 @@ def cut_while_busy(nodes, victim, batches, rng):
 
 
 @pytest.mark.parametrize("side", [0, 1], ids=["alice", "bob"])
-def test_the_promises_outlast_power_cuts(side, tmp_path):
+@pytest.mark.parametrize("sealed", [False, True], ids=["clear", "sealed"])
+def test_the_promises_outlast_power_cuts(side, sealed, tmp_path):
     pair = qdistill("init", tmp_path, "--base-port", free_base_port())
     rng, batches, cut_off = random.Random(SEED + side), itertools.count(1), 0
     with ExitStack() as cleanup:
-        nodes = Node(pair["alice"], "bob", cleanup), Node(pair["bob"], "alice", cleanup)
+        ends = ("alice", "bob"), ("bob", "alice")
+        nodes = [Node(pair[own], peer, cleanup, sealed) for own, peer in ends]
         victim = nodes[side]
         for node in nodes:
             node.start()
