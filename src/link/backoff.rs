@@ -40,6 +40,11 @@ impl Pool {
     pub(super) fn of(cx: &Context) -> Self {
         Self { left: cx.store.pads_left(cx.policy.role), level: cx.store.pool_level().into() }
     }
+
+    /// Once so many more have been stored.
+    pub(super) fn with(self, pads: u32) -> Self {
+        Self { left: self.left + u64::from(pads), ..self }
+    }
 }
 
 impl Backoff {

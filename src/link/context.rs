@@ -1,6 +1,6 @@
 //! What every part of a link works with: the settings, the store, the peer, the time, and what is to be done.
 
-use super::connection::Connection;
+use super::connection::{Connection, Feature};
 use super::event::{Action, Job, Now, Record, Reply};
 use super::pass::Pass;
 use super::policy::Policy;
@@ -76,13 +76,18 @@ impl Context {
         (self.store.pool_level() / 2).into()
     }
 
-    /// A hop that needs pads to pass its key on may go up to twice the limit, since only a block brings them.
+    /// This link is a hop that can pass on no more key until a block brings pads.
+    pub(super) fn parcels_need_pads(&self) -> bool {
+        let is_short = |side: &Role| self.store.pads_left(*side) <= self.parcel_floor();
+        self.policy.relaying.is_hop
+            && self.peer.terms.has(Feature::Transit)
+            && !self.policy.settings.short_seed
+            && Role::BOTH.iter().any(is_short)
+    }
+
     pub(super) fn store_is_full(&self) -> std::result::Result<bool, StoreError> {
-        let is_short =
-            Role::BOTH.iter().any(|&side| self.store.pads_left(side) <= self.parcel_floor());
-        let is_stuck = is_short && self.policy.relaying.is_hop && !self.policy.settings.short_seed;
-        let bits = (8 * self.store.stored_bytes()) >> u8::from(is_stuck);
-        Ok(bits >= self.policy.max_stored_bits || self.store.block_count()? >= MAX_STORED_BLOCKS)
+        Ok(8 * self.store.stored_bytes() >= self.policy.max_stored_bits
+            || self.store.block_count()? >= MAX_STORED_BLOCKS)
     }
 
     /// Has the next commit save the counters. An idle link saves its clock only while something `is_aging`.

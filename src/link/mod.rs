@@ -349,7 +349,10 @@ impl Link {
                 self.intake.is_short_of_disk(cx).then(|| Refusal::DiskFull.to_string()),
             ),
             (Cause::StoreFull, cx.store_is_full()?.then(|| Refusal::StoreFull.to_string())),
-            (Cause::Resets, self.distiller.resets(cx)),
+            (
+                Cause::Resets,
+                self.end.as_ref().map_or_else(|| self.distiller.resets(cx), |end| end.resets(cx)),
+            ),
         ];
         Ok(found.into_iter().filter_map(|(cause, problem)| Some((cause, problem?))).collect())
     }

@@ -105,6 +105,7 @@ impl Plan {
             test_bits: self.test_bits as u64,
             refill_alice: self.refill.0[0],
             refill_bob: self.refill.0[1],
+            pads_only: self.pads_only,
             nonce: nonce.to_vec(),
             has_events: self.has_events,
             has_times: self.has_times,
@@ -139,6 +140,7 @@ impl Plan {
         require(possible, "names an impossible length")?;
         let refills = open.refill_alice > 0 || open.refill_bob > 0;
         require(!(refills && settings.short_seed), "refills the pool from a computational key")?;
+        require(refills || !open.pads_only, "keeps neither pads nor key")?;
         if settings.is_whole() {
             require(open.test_bits <= total, "sets more bits aside than it has")?;
             let is_one_run = open.batch_numbers.is_sorted_by(|a, b| b - a == 1);
@@ -166,6 +168,7 @@ impl Plan {
             has_times: open.has_times,
             test_bits: open.test_bits as usize,
             refill: Refill([open.refill_alice, open.refill_bob]),
+            pads_only: open.pads_only,
             haste: haste.unwrap_or_default(),
         })
     }

@@ -23,6 +23,10 @@ impl DistilledKey {
         Self { refill: affordable(refill, bytes.len()), bytes }
     }
 
+    pub(super) fn pads_only(self) -> Self {
+        Self { bytes: self.expose_pads().to_vec().into(), refill: self.refill }
+    }
+
     pub(crate) fn refill(&self) -> Refill {
         self.refill
     }

@@ -15,6 +15,8 @@ pub(crate) struct Plan {
     /// The size of the test, or 0 where a basis is the test. Under `whole`, the most that P3 sets aside.
     pub(crate) test_bits: usize,
     pub(crate) refill: Refill,
+    /// The store is full, so the key beyond the refill is discarded.
+    pub(crate) pads_only: bool,
     pub(crate) haste: Haste,
 }
 
@@ -50,6 +52,7 @@ impl Plan {
             has_times: false,
             test_bits,
             refill,
+            pads_only: false,
             haste,
         }
     }

@@ -14,6 +14,9 @@ use super::{
 use crate::entropy::Entropy;
 use crate::events::Raw;
 
+const PADS_ONLY: &str =
+    "The key store is full, so this block kept only the pads that parcels need.";
+
 pub(crate) struct Session {
     party: Box<Party>,
     span: tracing::Span,
@@ -129,9 +132,13 @@ fn transition(party: &mut Party, state: State, input: Input) -> Result<State, Ab
 fn step(mut party: Box<Party>, span: tracing::Span, state: Result<State, Abort>) -> Step {
     let send = party.block.take_outbox();
     let next = match state {
-        Ok(State::Finished(key)) => {
-            let (report, record) = party.finish();
-            let report = Report { auth_bits: 8 * key.refill().bytes() as u64, ..report };
+        Ok(State::Finished(mut key)) => {
+            let (pads_only, (mut report, record)) = (party.plan.pads_only, party.finish());
+            report.auth_bits = 8 * key.refill().bytes() as u64;
+            if pads_only {
+                (key, report.secret_bits) = (key.pads_only(), report.auth_bits);
+                report.warnings.push(PADS_ONLY.into());
+            }
             Next::Done(Box::new(Outcome { report, record, key: Some(key) }))
         }
         Ok(state @ (State::AliceSigning(_) | State::BobSigning(_))) => {

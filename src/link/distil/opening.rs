@@ -100,7 +100,10 @@ impl Openings {
                 self.full_window = Some(busy);
                 break;
             }
-            if cx.store_is_full()? {
+            // A full hop still makes the blocks that bring pads, or its key could never move again.
+            let is_full = cx.store_is_full()?
+                || (cx.policy.relaying.is_hop && cx.peer.hindrance() == Some(Cause::StoreFull));
+            if is_full && (busy > 0 || !cx.parcels_need_pads()) {
                 break;
             }
             let Some(refill) = self.refill(cx, flights) else {
@@ -127,8 +130,17 @@ impl Openings {
                 self.test_size.bits(bits, error_rate, settings.eps_sec)
             };
             let has_times = batches.iter().all(|batch| intake.queue().kind(batch).1);
-            let plan =
-                Plan { settings, block, batches, has_events, has_times, test_bits, refill, haste };
+            let plan = Plan {
+                settings,
+                block,
+                batches,
+                has_events,
+                has_times,
+                test_bits,
+                refill,
+                pads_only: is_full,
+                haste,
+            };
             cx.store.state.next_block = block + 1;
             let (opening, message) = Opening::propose(plan, nonce);
             self.open.insert(block, (opening, now));

@@ -2,9 +2,9 @@
 
 use std::sync::Arc;
 
-use super::SILENCE_MS;
 use super::obstacle::explain;
 use super::routes::Routes;
+use super::{NOTICE_MS, SILENCE_MS};
 use crate::bits::WipedBytes;
 use crate::entropy::Entropy;
 use crate::link::backoff::{Backoff, Pool};
@@ -14,7 +14,6 @@ use crate::link::distil::Ended;
 use crate::link::order::Order;
 use crate::link::pass::{Cargo, Errand, Pass};
 use crate::link::policy::Policy;
-use crate::link::problem::Cause;
 use crate::proto::{self, LinkStatus, Obstacle, ParcelHeader, Way, frame::Kind};
 use crate::protocol::{Abort, DistilledKey, Reason, Relayed, Report, Role, Tag};
 use crate::store::PoolKeys;
@@ -85,7 +84,7 @@ impl End {
         );
         let is_free = self.probe.is_none() && self.block.is_none() && !committing;
         if missing == 0 {
-            self.routes.rest();
+            self.routes.forget_stale(0, now);
         } else if let Some(route) =
             self.routes.due(now).filter(|_| is_free && self.backoff.pause_ms(now) == 0)
             && cx.peer.hindrance().is_none()
@@ -230,11 +229,14 @@ impl End {
     pub(in crate::link) fn forget_peer(&mut self, cx: &mut Context, blame: Reason, cause: &str) {
         self.abort(cx, blame.because(format!("The link was lost during the block: {cause}.")));
         self.probe = None;
-        self.routes.forget_peer();
+        self.routes.forget_peer(cx.now.steady_ms);
     }
 
     pub(in crate::link) fn tick(&mut self, cx: &mut Context) {
         let now = cx.now.steady_ms;
+        if !cx.peer.is_open() {
+            self.routes.forget_stale(0, now);
+        }
         if let Some(probe) = self.probe.take_if(|probe| probe.since + ANSWER_MS <= now) {
             self.routes.fail(probe.route, Obstacle::Silent, 0, true, now);
         }
@@ -247,13 +249,15 @@ impl End {
         }
     }
 
+    /// Why Alice holds the next parcel back, if she does.
+    pub(in crate::link) fn resets(&self, cx: &Context) -> Option<String> {
+        let seconds = self.backoff.pause_ms(cx.now.steady_ms).div_ceil(1000);
+        (seconds > 0).then(|| format!("parcels keep failing after their tags, which costs pads. The next waits {seconds} s"))
+    }
+
     pub(in crate::link) fn describe(&self, cx: &Context, status: &mut LinkStatus) {
         status.estimate.clear();
         status.blocks_in_flight += u32::from(self.block.is_some());
-        if let pause @ 1.. = self.backoff.pause_ms(cx.now.steady_ms) {
-            let seconds = pause.div_ceil(1000);
-            status.add_problem(Cause::Resets, format!("parcels keep failing after their tags, which costs pads. The next waits {seconds} s"));
-        }
         self.routes.describe(status);
         let is_full = cx.store.stored_bytes() >= cx.policy.relaying.fill_bytes
             && cx.policy.role == Role::Alice;
@@ -429,8 +433,12 @@ impl End {
                 (report.secret_bits, report.auth_bits) =
                     (8 * u64::from(header.bytes), 8 * key.expose_pads().len() as u64);
                 report.eps_total = sealed.map_or(1.0, |relayed| relayed.eps());
-                self.routes.succeed(route, report.eps_total, now);
-                self.backoff.succeed(Pool::of(cx), true);
+                self.routes.succeed(route, report.eps_total);
+                if is_alice {
+                    self.routes.forget_stale(NOTICE_MS, now);
+                    self.backoff
+                        .succeed(Pool::of(cx).with(key.refill().0[Role::Alice.index()]), true);
+                }
                 Some(key)
             }
             Err(abort) => {

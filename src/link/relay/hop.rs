@@ -29,8 +29,8 @@ pub(in crate::link) struct Hop {
     keys: Arc<PoolKeys>,
     /// By path. They keep two routes from counting on the same key, and so wasting their earlier hops'.
     claims: BTreeMap<Vec<String>, Claim>,
-    /// The parcels whose bytes are being drawn, each with this node's place.
-    drawing: BTreeMap<u64, (usize, Way, Cargo)>,
+    /// The parcels whose bytes are being drawn.
+    drawing: BTreeMap<u64, Waiting>,
     draws: u64,
     /// When each unanswered probe left.
     probes: VecDeque<u64>,
@@ -46,6 +46,14 @@ struct Claim {
     /// This node's place, if it is the hop's sender.
     sender: Option<usize>,
     is_answered: bool,
+}
+
+struct Waiting {
+    /// This node's.
+    place: usize,
+    way: Way,
+    cargo: Cargo,
+    until: u64,
 }
 
 type Checked<T> = std::result::Result<T, Obstacle>;
@@ -79,7 +87,9 @@ impl Hop {
                 let is_old = cx.peer.is_open() && !cx.peer.terms.has(Feature::Transit);
                 (if is_old { Err(Obstacle::OldPeer) } else { order }).map(|order| {
                     self.draws += 1;
-                    self.drawing.insert(self.draws, (place, way.clone(), cargo));
+                    let until = cx.now.steady_ms + SILENCE_MS;
+                    self.drawing
+                        .insert(self.draws, Waiting { place, way: way.clone(), cargo, until });
                     custody.draw_for_parcel(cx, order, self.draws);
                 })
             }
@@ -103,7 +113,9 @@ impl Hop {
         custody: &mut Custody,
     ) -> Result<()> {
         for (ticket, drawn) in custody.drawn_for_parcels() {
-            let Some((place, way, cargo)) = self.drawing.remove(&ticket) else { continue };
+            let Some(Waiting { place, way, cargo, .. }) = self.drawing.remove(&ticket) else {
+                continue;
+            };
             let sent = match drawn {
                 Err(Refusal::LinkDown(_) | Refusal::Invalid(_)) => Err(Obstacle::Down),
                 Err(_) => Err(Obstacle::TooLittleKey),
@@ -217,7 +229,7 @@ impl Hop {
             let is_unsent = self
                 .drawing
                 .values()
-                .any(|(_, way, _)| way.path == path && way.ticket == claim.ticket);
+                .any(|Waiting { way, .. }| way.path == path && way.ticket == claim.ticket);
             if let (Some(place), false) = (claim.sender, is_unsent) {
                 cx.pass(Pass::refusal(place, Way { path, ticket: claim.ticket }, Obstacle::Down));
             }
@@ -226,6 +238,7 @@ impl Hop {
 
     pub(in crate::link) fn tick(&mut self, now: u64) {
         self.claims.retain(|_, claim| now < claim.until);
+        self.drawing.retain(|_, parcel| now < parcel.until);
         self.probes.retain(|since| now < since + ANSWER_MS);
         self.refused.take_if(|(_, since)| *since + NOTICE_MS <= now);
     }
@@ -308,6 +321,10 @@ impl Hop {
     }
 
     fn note(&mut self, cx: &Context, way: &Way, bytes: u32, sender: Option<usize>) {
+        // The next probe has overtaken this parcel, which its sender has given up.
+        if self.claims.get(&way.path).is_some_and(|claim| claim.ticket != way.ticket) {
+            return;
+        }
         let claim = Claim {
             ticket: way.ticket,
             bytes,

@@ -1,6 +1,5 @@
 //! A relayed link's routes: which to try next, with how large a parcel, and what stands in the way of each.
 
-use super::NOTICE_MS;
 use super::obstacle::explain;
 use crate::link::order::limits::MAX_PARCEL_BYTES;
 use crate::link::policy::Policy;
@@ -95,16 +94,15 @@ impl Routes {
         *most = fitting.clamp(LEAST_BYTES, MAX_PARCEL_BYTES);
     }
 
-    pub(super) fn succeed(&mut self, route: usize, eps: f64, now: u64) {
-        let stale = self.routes.iter_mut().filter(|other| other.resume_ms + NOTICE_MS <= now);
-        stale.for_each(|other| other.obstacle = Obstacle::None);
+    pub(super) fn succeed(&mut self, route: usize, eps: f64) {
         (self.routes[route].obstacle, self.routes[route].losses) = (Obstacle::None, 0);
         self.latest = Some((route, eps));
     }
 
-    /// None is being tried, so what was known of them would go stale.
-    pub(super) fn rest(&mut self) {
-        self.routes.iter_mut().for_each(|route| route.obstacle = Obstacle::None);
+    /// What is known of a route goes stale once it could have been tried for `untried_ms`, and has not.
+    pub(super) fn forget_stale(&mut self, untried_ms: u64, now: u64) {
+        let stale = self.routes.iter_mut().filter(|route| route.resume_ms + untried_ms <= now);
+        stale.for_each(|route| route.obstacle = Obstacle::None);
     }
 
     /// Alice: how they stand, if Bob has yet to hear that.
@@ -124,9 +122,9 @@ impl Routes {
         }
     }
 
-    pub(super) fn forget_peer(&mut self) {
+    pub(super) fn forget_peer(&mut self, now: u64) {
         self.told = None;
-        self.rest();
+        self.forget_stale(0, now);
     }
 
     /// Hops that only lack key are no fault, as a device that sends nothing is none.

@@ -3,52 +3,11 @@
 use prost::Message;
 
 use super::audit::xor;
+use super::steps::{THREE_HOPS, stocked};
 use super::*;
 use crate::link::order::TRANSIT;
 use crate::link::tests::pair::refusal;
 use crate::link::tests::wire::Wire;
-
-const THREE_HOPS: &[&[&str]] = &[&["b", "c"]];
-
-fn stocked(seed: u64, adjust: impl Fn(&mut Policy)) -> Chain {
-    let mut chain = Chain::new(seed, THREE_HOPS, adjust);
-    chain.stock_all(1000);
-    chain
-}
-
-impl Chain {
-    /// Asserts that both ends have no key, and give this cause.
-    #[track_caller]
-    fn is_blocked_by(&mut self, cause: &str) {
-        for role in Role::BOTH {
-            let status = self.pair(ENDS).status(role);
-            assert_eq!((status.stored_bits, status.cause()), (0, "route"), "{status:?}");
-            assert!(status.problem().contains(cause), "{}", status.problem());
-            assert!(status.relay.unwrap().waiting_for().contains(cause));
-        }
-    }
-
-    fn hop_bytes(&mut self) -> Vec<u64> {
-        (1..self.links.len()).map(|hop| self.pair(hop).agreed_bits() / 8).collect()
-    }
-
-    /// Runs until a parcel is the next frame to cross `hop`.
-    fn stop_parcel(&mut self, hop: usize) -> &mut proto::Parcel {
-        let to = self.receiver(hop);
-        let is_parcel = |frame: &proto::Frame| matches!(frame.kind, Some(Kind::Parcel(_)));
-        assert!(self.settle_until(|chain| {
-            chain.side(to).inbox.front().is_some_and(|frame| frame.as_ref().is_some_and(is_parcel))
-        }));
-        let Some(Kind::Parcel(parcel)) = self.head(to) else { unreachable!() };
-        parcel
-    }
-
-    #[track_caller]
-    fn serves_a_key(&mut self) {
-        let keys = self.pair(ENDS).draw(Bob, 1, 256).unwrap();
-        self.pair(ENDS).collect(Alice, &keys);
-    }
-}
 
 #[test]
 fn the_ends_get_the_first_hops_bytes_and_the_wire_shows_them_only_masked() {
@@ -269,26 +228,6 @@ fn on_a_slow_hop_parcels_stay_small_enough_to_arrive() {
     let status = chain.pair(ENDS).status(Alice);
     assert!(status.stored_bits >= 8 * 60_000 && status.blocks_aborted == 0, "{status:?}");
     assert!(chain.audit.parcels.iter().all(|parcel| parcel.drawn.len() <= 16_384));
-}
-
-#[test]
-fn parcels_leave_pads_for_the_reserve_and_a_full_hop_may_make_the_block_that_brings_more() {
-    let mut chain = Chain::new(0, &[&["b"]], |policy| {
-        policy.relaying.fill_bytes = 10_000;
-        policy.max_stored_bits = if policy.is_relayed() { 1 << 20 } else { 8 * 2000 };
-    });
-    chain.stock_all(3000);
-    chain.rest(1000);
-    chain.stock(1, 1);
-    chain.rest(1000);
-    assert!(chain.pair(ENDS).status(Alice).problem().contains("from b to d has no pad to spare"));
-    assert_eq!(chain.hop_bytes(), [3001 - 8 * 96, 3000 - 8 * 96]);
-    assert!(chain.pair(2).distil(1, 4000).is_ok());
-    chain.rest(1000);
-    assert_eq!(chain.pair(ENDS).status(Alice).blocks_ok, 16);
-    let all = chain.pair(2).agreed_bits();
-    let keys = chain.pair(2).draw(Bob, 1, all).unwrap();
-    chain.pair(2).collect(Alice, &keys);
 }
 
 #[test]

@@ -6,6 +6,8 @@ mod crash;
 mod forger;
 mod meddling;
 mod model;
+mod stalls;
+mod steps;
 
 use audit::Audit;
 

@@ -1,0 +1,143 @@
+//! A chain that is held up says why at both ends, and moves again by itself.
+
+use super::steps::stocked;
+use super::*;
+
+/// The second hop is full on these sides, and the ends have used all the pads that parcels may.
+fn short_of_pads(full: &[Role]) -> Chain {
+    let mut chain = Chain::new(0, &[&["b"]], |policy| {
+        policy.relaying.fill_bytes = 1 << 16;
+        let is_full = policy.relaying.is_hop && full.contains(&policy.role);
+        policy.max_stored_bits = if is_full { 8 * 1000 } else { 1 << 20 };
+    });
+    chain.stock_all(10_000);
+    chain.rest(1000);
+    chain.stock(1, 1);
+    chain.rest(5000);
+    assert!(chain.pair(ENDS).status(Alice).problem().contains("from b to d has no pad to spare"));
+    assert_eq!(chain.hop_bytes(), [10_001 - 8 * 96, 10_000 - 8 * 96]);
+    chain
+}
+
+#[test]
+fn a_full_hop_makes_blocks_for_their_pads_alone_and_never_grows() {
+    for full in [&Role::BOTH[..], &[Alice], &[Bob]] {
+        let mut chain = short_of_pads(full);
+        for round in 1..=4 {
+            let before = chain.hop_bytes()[1];
+            let report = chain.pair(2).distil(round, 50_000);
+            assert_eq!((report.secret_bits, report.auth_bits), (1280, 1280), "{report:?}");
+            assert!(report.warnings.iter().any(|warning| warning.contains("only the pads")));
+            assert_eq!(chain.hop_bytes()[1], before);
+            chain.rest(1000);
+            chain.stock(1, 1);
+            chain.rest(1000);
+            assert_eq!(chain.pair(ENDS).status(Alice).blocks_ok, 8 * (round + 1));
+        }
+        chain.serves_a_key();
+    }
+}
+
+#[test]
+fn parcels_leave_the_pads_that_bring_an_application_all_of_a_hops_key() {
+    let mut chain = short_of_pads(&[]);
+    let all = chain.pair(2).agreed_bits();
+    let keys = chain.pair(2).draw(Bob, 1, all).unwrap();
+    chain.pair(2).collect(Alice, &keys);
+    let report = chain.pair(2).distil(1, 50_000);
+    assert_eq!(chain.pair(2).agreed_bits(), report.secret_bits - report.auth_bits);
+    assert!(report.secret_bits > 20_000, "a hop with room keeps its key");
+}
+
+#[test]
+fn a_resting_route_keeps_its_cause_through_a_reset_of_the_ends_line() {
+    let mut chain = stocked(0, |_| {});
+    for _ in 0..4 {
+        chain.stop_parcel(2);
+        chain.pair(2).cut();
+        chain.settle();
+        chain.mend(2);
+        chain.settle();
+        chain.pair(ENDS).cut();
+        chain.mend(ENDS);
+        chain.settle();
+        chain.is_blocked_by("from b to c is down");
+        chain.pass_time(5000);
+    }
+    chain.rest(1000);
+    chain.serves_a_key();
+}
+
+#[test]
+fn both_ends_tell_of_a_dead_route_after_a_failover() {
+    let mut chain =
+        Chain::new(0, &[&["b", "c"], &["e"]], |policy| policy.relaying.fill_bytes = 1000);
+    chain.rest(700_000);
+    chain.stock(1, 1000);
+    chain.crash("c");
+    chain.rest(1000);
+    [4, 5].into_iter().for_each(|hop| chain.stock(hop, 300));
+    chain.pass_time(1000);
+    assert!(chain.settle_until(|chain| {
+        chain.links[ENDS]
+            .pair
+            .sides
+            .iter()
+            .all(|side| side.link.as_ref().unwrap().cx.store.stored_bytes() > 0)
+    }));
+    for role in Role::BOTH {
+        let notices = chain.pair(ENDS).status(role).notices;
+        assert!(notices.iter().any(|notice| notice.contains("from b to c is down")), "{role:?}");
+    }
+}
+
+#[test]
+fn a_probe_that_overtakes_a_lost_parcel_is_answered() {
+    let mut chain = stocked(0, |_| {});
+    let (parcel, to) = (chain.stop_parcel(2).clone(), chain.receiver(2));
+    chain.pair(2).side(to.1).inbox.pop_front();
+    chain.inject(to, Kind::Parcel(parcel));
+    // The parcel waits inside the second relay, until the next probe has passed there.
+    let late = chain.pair(2).side(to.1).passes.pop_front().unwrap();
+    chain.pair(ENDS).cut();
+    chain.mend(ENDS);
+    chain.pass_time(1000);
+    let is_probe = |kind: &Kind| matches!(kind, Kind::Probe(_));
+    assert!(chain.settle_until(|chain| chain.links[3].pair.is_coming(Bob, is_probe)));
+    chain.hand(to, late);
+    chain.settle();
+    chain.serves_a_key();
+}
+
+#[test]
+fn a_relay_discards_a_key_whose_next_hop_grants_too_late() {
+    let mut chain = stocked(0, |policy| policy.peer_timeout_ms = 100_000);
+    let is_grant = |kind: &Kind| matches!(kind, Kind::Grant(_));
+    assert!(chain.settle_until(|chain| chain.links[2].pair.is_coming(Alice, is_grant)));
+    chain.pair(2).pass_time(31_000);
+    chain.settle();
+    assert_eq!((chain.audit.parcels.len(), chain.hop_bytes()), (1, vec![904, 904, 1000]));
+}
+
+#[test]
+fn both_ends_tell_of_the_pause_after_lost_tags_and_a_parcel_ends_it() {
+    let mut chain = stocked(0, |policy| policy.relaying.parcel_bytes = Some(128));
+    let lose_a_tag = |chain: &mut Chain| {
+        let is_seal = |kind: &Kind| matches!(kind, Kind::Seal(_));
+        assert!(chain.settle_until(|chain| chain.links[ENDS].pair.is_coming(Bob, is_seal)));
+        chain.pair(ENDS).cut();
+        chain.mend(ENDS);
+        chain.rest(100);
+    };
+    lose_a_tag(&mut chain);
+    chain.pass_time(5000);
+    lose_a_tag(&mut chain);
+    chain.rest(1500);
+    assert_eq!(chain.pair(ENDS).status(Alice).cause(), "resets");
+    assert!(chain.pair(ENDS).status(Bob).problem().contains("\"resets\""));
+    chain.rest(5000);
+    let all = chain.pair(ENDS).agreed_bits();
+    chain.pair(ENDS).draw(Alice, 1, all).unwrap();
+    lose_a_tag(&mut chain);
+    assert_ne!(chain.pair(ENDS).status(Alice).cause(), "resets", "a first loss costs no pause");
+}
