@@ -87,6 +87,7 @@ fn slips_in_a_chain_are_refused_with_their_cause() {
         (a, "# fill_bits = 67108864", "parcel_bytes = 3000000", "parcel_bytes"),
         (b, "reserve_bits = 8192", "fill_bits = 8192", "for a link with routes"),
         (b, "reserve_bits = 8192", "reserve_bits = 8589934000", "reserve_bits"),
+        (b, "# max_stored_bits = 8589934592", "max_stored_bits = 2000000", "at least 2097152"),
         (b, "peer_name = \"a\"", "peer_name = \"c\" ", "only one hop to"),
         (b, r#"["a", "d"]"#, r#"["a", "a"]"#, "with itself"),
     ] {

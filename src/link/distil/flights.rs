@@ -144,7 +144,10 @@ impl Flights {
         let Some(tag) = Tag::from_wire(seal.tag) else {
             return Err(Fault::peer("its tag is malformed"));
         };
-        let Some(flight) = self.flights.get_mut(&seal.block) else { return Ok(()) };
+        let Some(flight) = self.flights.get_mut(&seal.block) else {
+            // The block has ended here, but the two sides must still count the same pads.
+            return Ok(cx.store.spend_pad(peer, tag.pad).map(drop)?);
+        };
         if std::mem::replace(&mut flight.pads_spent[peer.index()], true) {
             return Err(Fault::peer("it sent two tags for one block"));
         }

@@ -28,7 +28,9 @@ impl Intake {
         Ok(match self.check_offer(cx, offer) {
             Ok(()) if !self.is_used(cx, offer.number)? => {
                 match self.check_link(cx, offer, demand) {
-                    Ok(()) if cx.store_is_full()? && !cx.parcels_need_pads() => {
+                    Ok(())
+                        if cx.store_is_full()? && (demand.is_busy || !cx.parcels_need_pads()) =>
+                    {
                         Err(Refusal::StoreFull)
                     }
                     Ok(()) => self.find_room(cx, offer, demand).map(drop),

@@ -60,7 +60,11 @@ impl Config {
                 return Err(format!("in a chain, a node has only one hop to {:?}", link.peer_name));
             }
             // A full store must have a parcel to spare.
-            let most = link.max_stored_bits.saturating_sub(8 * u64::from(MAX_PARCEL_BYTES));
+            let parcel_bits = 8 * u64::from(MAX_PARCEL_BYTES);
+            if self.is_hop(link) && link.max_stored_bits < parcel_bits {
+                return Err(format!("on a hop, max_stored_bits must be at least {parcel_bits}"));
+            }
+            let most = link.max_stored_bits.saturating_sub(parcel_bits);
             return in_range("reserve_bits", link.reserve_bits.unwrap_or(0), 0..=most);
         };
         if link.watch.is_some() || link.reserve_bits.is_some() {

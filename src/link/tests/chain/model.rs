@@ -41,6 +41,8 @@ enum Move {
 #[derive(Clone, Copy, Hash)]
 struct Budget {
     faults: u8,
+    /// Beside the faults, which may be crashes too.
+    crashes: u8,
     diversions: u8,
     forgeries: u8,
     rests: u8,
@@ -102,12 +104,15 @@ impl World {
     }
 
     fn next_moves(&mut self) -> Vec<Move> {
-        let (Budget { faults, diversions, forgeries, rests }, mut moves) =
+        let (Budget { faults, crashes, diversions, forgeries, rests }, mut moves) =
             (self.budget, Vec::new());
         let busy: Vec<_> =
             self.chain.places().filter(|&place| !self.chain.side(place).inbox.is_empty()).collect();
+        if faults + crashes > 0 {
+            moves.extend(["a", "b", "d"].map(Move::Crash));
+        }
         if faults > 0 {
-            moves.extend(["a", "b", "d"].map(Move::Crash).into_iter().chain([Move::TimeOut]));
+            moves.push(Move::TimeOut);
             moves.extend((0..3).map(Move::Cut).chain(self.chain.places().skip(2).map(Move::Draw)));
         }
         if forgeries > 0 && self.forger.stolen(&self.chain).is_some() {
@@ -146,6 +151,9 @@ impl World {
                 (Some(&mut budget.faults), vec![place])
             }
             Move::Cut(cut) => (Some(&mut budget.faults), link(cut)),
+            Move::Crash(node) if budget.crashes > 0 => {
+                (Some(&mut budget.crashes), chain.sides_of(node))
+            }
             Move::Crash(node) => (Some(&mut budget.faults), chain.sides_of(node)),
             Move::TimeOut => (Some(&mut budget.faults), all),
         };
@@ -324,7 +332,7 @@ impl Model for Scenario {
     }
 }
 
-const FORGER: Budget = Budget { faults: 0, diversions: 1, forgeries: 1, rests: 1 };
+const FORGER: Budget = Budget { faults: 0, crashes: 0, diversions: 1, forgeries: 1, rests: 1 };
 
 fn assert_safe(seed: u64, budget: Budget) {
     let cores = std::thread::available_parallelism().map_or(1, usize::from);
@@ -356,11 +364,11 @@ fn each_planted_shortcut_is_found() {
 #[test]
 #[ignore = "takes a minute; .ci/run runs it"]
 fn no_single_fault_breaks_a_property() {
-    assert_safe(2, Budget { faults: 1, diversions: 0, forgeries: 0, rests: 1 });
+    assert_safe(2, Budget { faults: 1, diversions: 0, forgeries: 0, ..FORGER });
 }
 
 #[test]
 #[ignore = "takes long"]
-fn soak_model_with_a_fault_beside_the_forger() {
-    assert_safe(1, Budget { faults: 1, ..FORGER });
+fn soak_model_with_a_crash_beside_the_forger() {
+    assert_safe(1, Budget { crashes: 1, ..FORGER });
 }

@@ -141,3 +141,35 @@ fn both_ends_tell_of_the_pause_after_lost_tags_and_a_parcel_ends_it() {
     lose_a_tag(&mut chain);
     assert_ne!(chain.pair(ENDS).status(Alice).cause(), "resets", "a first loss costs no pause");
 }
+
+#[test]
+fn a_full_hop_takes_no_more_batches_once_its_block_for_pads_is_under_way() {
+    let mut chain = short_of_pads(&Role::BOTH);
+    let hop = chain.pair(2);
+    let _waiting = hop.submit_both(1, 50_000, true);
+    while hop
+        .sides
+        .iter()
+        .any(|side| side.link.as_ref().unwrap().status().unwrap().blocks_in_flight == 0)
+    {
+        assert!(Role::BOTH.into_iter().any(|role| hop.deliver(role, 1)));
+    }
+    for role in Role::BOTH {
+        let offer = Offer { number: 2, ..Offer::default() };
+        let answer = hop.ask(role, |reply| Request::Admit { offer, reply });
+        assert!(matches!(pair::refusal(answer), Refusal::StoreFull));
+    }
+}
+
+#[test]
+fn a_tag_that_comes_after_its_block_has_ended_costs_both_sides_its_pad() {
+    let mut chain = stocked(0, |_| {});
+    let hop = chain.pair(2);
+    let _waiting = hop.submit_both(1, 50_000, true);
+    while !hop.is_coming(Bob, |kind| matches!(kind, Kind::Seal(_))) {
+        assert!(Role::BOTH.into_iter().any(|role| hop.deliver(role, 1) || hop.work(role)));
+    }
+    chain.inject((2, Bob), Kind::Abort(proto::Abort { block: 2, reason: "peer".into() }));
+    chain.pair(2).settle();
+    assert_eq!(Role::BOTH.map(|role| chain.store((2, role)).pads_left(Alice)), [15; 2]);
+}
