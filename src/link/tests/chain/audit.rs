@@ -29,7 +29,6 @@ pub(super) struct Crossing {
 
 pub(super) struct Granted {
     pub(super) by: Place,
-    pub(super) request: u64,
     pub(super) spans: proto::Spans,
     pub(super) bytes: Vec<u8>,
 }
@@ -55,12 +54,11 @@ impl Audit {
                 self.spend(link, &[Some(role), None], &spans);
                 self.parcels.push(Crossing { hop: link, drawn: self.bytes(link, &spans), body });
             }
-            Kind::Grant(proto::Grant { request, spans: Some(spans), .. }) => {
+            Kind::Grant(proto::Grant { spans: Some(spans), .. }) => {
                 let granted = Span::from_wire(spans.clone());
                 self.spend(link, &[Some(role)], &granted);
                 self.grants.push(Granted {
                     by: (link, role),
-                    request,
                     spans,
                     bytes: self.bytes(link, &granted),
                 });

@@ -23,8 +23,9 @@ pub(super) enum Shortcut {
 
 pub(super) struct Forger {
     shortcut: Option<Shortcut>,
-    /// Requests that she has turned into her application's, with the side that answers each.
-    diverted: Vec<(Place, u64)>,
+    /// The side that is answering a request that she has made her application's, and the grants before that.
+    /// A request's number would not do, since those begin again with a restart.
+    diverted: Option<(Place, usize)>,
     asked: Vec<(Place, Answer<Vec<Key>>)>,
     drawn: Vec<Vec<u8>>,
     /// Bytes that she has drawn, and that the last node holds for a parcel.
@@ -37,7 +38,7 @@ impl Forger {
     pub(super) fn new(shortcut: Option<Shortcut>) -> Self {
         Self {
             shortcut,
-            diverted: Vec::new(),
+            diverted: None,
             asked: Vec::new(),
             drawn: Vec::new(),
             planted: None,
@@ -63,18 +64,20 @@ impl Forger {
             chain.audit.grants.last().map(|grant| (grant.spans.clone(), grant.bytes.clone()));
     }
 
-    /// Turns the next frame, a parcel's draw, into one for her application.
+    /// Turns the next frame, a parcel's draw, into one for her application. It must be delivered before she collects.
     pub(super) fn divert(&mut self, chain: &mut Chain, to: Place) {
-        let Some(Kind::Draw(proto::Draw { request, order })) = chain.head(to) else {
-            unreachable!()
-        };
+        let Some(Kind::Draw(proto::Draw { order, .. })) = chain.head(to) else { unreachable!() };
         *order = Some(
             Order::new("eve".into(), vec!["eve".into()], 1, (8 * PARCEL_BYTES).into()).unwrap().0,
         );
-        self.diverted.push((to, *request));
+        self.diverted = Some((to, chain.audit.grants.len()));
     }
 
     pub(super) fn collect(&mut self, chain: &mut Chain) {
+        if let Some((place, before)) = self.diverted.take() {
+            let hers = chain.audit.grants[before..].iter().filter(|grant| grant.by == place);
+            self.drawn.extend(hers.map(|grant| grant.bytes.clone()));
+        }
         for (place, answer) in &mut self.asked {
             for key in answer.try_recv().into_iter().flatten().flatten() {
                 chain.audit.deliver(*place, &key.bytes);
@@ -85,15 +88,8 @@ impl Forger {
 
     /// Whether the last 16 bytes of `key` are those of a sum of what she has seen.
     pub(super) fn knows(&self, chain: &Chain, key: &[u8]) -> bool {
-        let hers = chain
-            .audit
-            .grants
-            .iter()
-            .filter(|grant| self.diverted.contains(&(grant.by, grant.request)));
-        let seen = hers
-            .map(|grant| &grant.bytes)
-            .chain(&self.drawn)
-            .chain(chain.audit.parcels.iter().map(|parcel| &parcel.body.masked));
+        let seen =
+            self.drawn.iter().chain(chain.audit.parcels.iter().map(|parcel| &parcel.body.masked));
         let tail = |bytes: &[u8]| bytes.last_chunk().map_or(0, |tail| u128::from_le_bytes(*tail));
         let reduce = |basis: &[u128], value: u128| {
             basis.iter().fold(value, |rest, known| rest.min(rest ^ known))
