@@ -195,6 +195,12 @@ def feed(nodes, batches, stop):
         assert done.returncode == 0 or stop.is_set(), done.stderr
 
 
+def stock(nodes, batches):
+    """Makes a block, after those of all the batches that are queued."""
+    options = "--bits=200000", "--qber=0.02", "--first-batch", next(batches), "--wait"
+    qdistill("simulate", *options, "--feed", *(node.config for node in nodes))
+
+
 def cut_while_busy(nodes, victim, batches, rng):
     stop = threading.Event()
     with ThreadPoolExecutor(3) as pool:
@@ -224,10 +230,7 @@ def test_the_promises_outlast_power_cuts(side, sealed, tmp_path):
         for cut in range(CUTS):
             # On a busy machine, few of the other blocks end before their cut.
             if cut % 5 == 0:
-                stock = "--bits=200000", "--qber=0.02", "--first-batch", next(batches)
-                qdistill(
-                    "simulate", *stock, "--wait", "--feed", *(n.config for n in nodes)
-                )
+                stock(nodes, batches)
             cut_while_busy(nodes, victim, batches, rng)
             cut_off += len(victim.cut_off)
             # Before the start, which would finish an erasure.
@@ -237,8 +240,10 @@ def test_the_promises_outlast_power_cuts(side, sealed, tmp_path):
             for node in nodes:
                 node.check_fetches(again=slice(-20, None), leave=5)
 
-        # All that is left of the pool must be new, and equal at both ends.
+        # After the resets Alice pauses, so queued batches may still become blocks.
+        stock(nodes, batches)
         wait_until(lambda: not any(node.status()["blocks_in_flight"] for node in nodes))
+        # All that is left of the pool must be new, and equal at both ends.
         with victim.connect() as connection:
             for size in (65536, 4096, 256):
                 while victim.draw(connection, nodes[1 - side], size=size):
