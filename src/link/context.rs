@@ -71,7 +71,7 @@ impl Context {
         self.actions.push(Action::Work(job));
     }
 
-    /// Parcels leave so many of a side's pads, so that transfers can still bring an application the reserve.
+    /// No probe passes with only so many of a side's pads, so that transfers can still bring an application the reserve.
     pub(super) fn parcel_floor(&self) -> u64 {
         (self.store.pool_level() / 2).into()
     }

@@ -177,8 +177,8 @@ impl Transfers {
         Ok(true)
     }
 
-    /// Transfers must never starve the blocks, which are what refills the pool.
-    fn has_pad_to_spare(&self, cx: &Context) -> bool {
+    /// Transfers and parcels must never starve the blocks, which are what refills the pool.
+    pub(super) fn has_pad_to_spare(&self, cx: &Context) -> bool {
         let reserve = u64::from(cx.store.pool_level() / 4) + self.promised_pads;
         cx.store.pads_left(cx.policy.role) > reserve
     }

@@ -19,8 +19,13 @@ impl Custody {
         if cx.policy.is_relayed() { 0 } else { cx.store.stored_bytes().saturating_sub(taken) }
     }
 
-    pub(in crate::link) fn has_pad_for_parcel(&self, cx: &Context) -> bool {
+    pub(in crate::link) fn has_pad_for_probe(&self, cx: &Context) -> bool {
         cx.store.pads_left(cx.policy.role) > cx.parcel_floor() + self.transfers.promised_pads
+    }
+
+    /// It asks less than its probe did: pads may have gone since, and the hops have spent their key.
+    pub(in crate::link) fn has_pad_for_parcel(&self, cx: &Context) -> bool {
+        self.transfers.has_pad_to_spare(cx)
     }
 
     /// [`Self::drawn_for_parcels`] will have its answer.

@@ -192,12 +192,16 @@ impl End {
         seal: proto::Seal,
     ) -> Result<()> {
         let (role, peer) = (cx.policy.role, cx.policy.role.peer());
+        let Some(tag) = Tag::from_wire(seal.tag) else {
+            return Err(Fault::peer("its tag is malformed"));
+        };
         let Some(block) = self.block.as_ref().filter(|block| block.header.block == seal.block)
         else {
-            return Ok(());
+            // The block has ended here, but the two ends must still count the same pads.
+            return Ok(cx.store.spend_pad(peer, tag.pad).map(drop)?);
         };
-        let (Stage::Sealing(relayed), Some(tag)) = (&block.stage, Tag::from_wire(seal.tag)) else {
-            return Err(Fault::peer("its tag is malformed or out of turn"));
+        let Stage::Sealing(relayed) = &block.stage else {
+            return Err(Fault::peer("its tag is out of turn"));
         };
         let key = cx.store.spend_pad(peer, tag.pad)?.and_then(|pad| relayed.check(peer, &tag, pad));
         let outcome = match key {

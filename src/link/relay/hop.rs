@@ -312,7 +312,7 @@ impl Hop {
             Obstacle::Computational
         } else if bytes < least || self.claims.len() >= MAX_CLAIMS {
             Obstacle::TooLittleKey
-        } else if !custody.has_pad_for_parcel(cx) {
+        } else if !custody.has_pad_for_probe(cx) {
             Obstacle::NoPad
         } else {
             self.note(cx, way, bytes, sender);

@@ -173,3 +173,38 @@ fn a_tag_that_comes_after_its_block_has_ended_costs_both_sides_its_pad() {
     chain.pair(2).settle();
     assert_eq!(Role::BOTH.map(|role| chain.store((2, role)).pads_left(Alice)), [15; 2]);
 }
+
+#[test]
+fn a_tag_that_comes_after_an_end_gave_up_costs_both_ends_its_pad() {
+    for late_at in Role::BOTH {
+        let mut chain = stocked(0, |policy| policy.peer_timeout_ms = 100_000);
+        let is_seal = |kind: &Kind| matches!(kind, Kind::Seal(_));
+        assert!(chain.settle_until(|chain| chain.links[ENDS].pair.is_coming(late_at, is_seal)));
+        let ends = chain.pair(ENDS);
+        ends.pass_time(31_000);
+        ends.settle();
+        let counts =
+            Role::BOTH.map(|role| Role::BOTH.map(|side| chain.store((ENDS, role)).pads_left(side)));
+        assert_eq!(counts, [[15, if late_at == Alice { 15 } else { 16 }]; 2]);
+    }
+}
+
+#[test]
+fn a_parcel_is_not_wasted_because_a_pad_went_after_its_probe() {
+    let mut chain = stocked(0, |_| {});
+    let leave_pads = |chain: &mut Chain, count| {
+        for role in Role::BOTH {
+            let store = chain.store((2, role));
+            while store.pads_left(Alice) > count {
+                store.spend_next_pad(Alice).unwrap();
+            }
+            store.commit().unwrap();
+        }
+    };
+    leave_pads(&mut chain, 9);
+    chain.stop_parcel(1);
+    leave_pads(&mut chain, 8);
+    chain.settle();
+    assert_eq!(chain.hop_bytes(), [904; 3]);
+    chain.serves_a_key();
+}
