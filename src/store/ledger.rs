@@ -1,5 +1,6 @@
 //! The SQLite database: its settings, its format version, and a transaction that begins when needed.
 
+use std::borrow::Borrow;
 use std::path::Path;
 use std::time::Duration;
 
@@ -10,9 +11,12 @@ use crate::sys;
 
 const FORMAT_VERSION: i64 = 4;
 
-pub(super) struct Ledger(Connection);
+/// A connection, which a simulated machine only lends.
+pub(super) type Handle = Box<dyn Borrow<Connection> + Send>;
 
-pub(super) fn connect(path: &Path) -> Result<Connection> {
+pub(super) struct Ledger(Handle);
+
+pub(super) fn connect(path: &Path) -> Result<Handle> {
     // SQLite gives its log the mode of the database.
     sys::private_file().create(true).truncate(false).open(path)?;
     let connection = Connection::open(path)?;
@@ -29,7 +33,7 @@ pub(super) fn connect(path: &Path) -> Result<Connection> {
     if verdict != "ok" {
         return Err(StoreError::Damaged(format!("its ledger fails SQLite's check ({verdict})")));
     }
-    Ok(connection)
+    Ok(Box::new(connection))
 }
 
 fn check_version(connection: &Connection) -> Result<i64> {
@@ -45,7 +49,7 @@ impl Ledger {
     /// Brings the tables up to the current format, in one transaction. `fill` then sees to
     /// their rows, and is told the version that was found, or 0.
     pub(super) fn new(
-        connection: Connection,
+        handle: Handle,
         vault_is_empty: bool,
         fill: impl FnOnce(&Self, i64) -> Result<()>,
     ) -> Result<Self> {
@@ -55,35 +59,40 @@ impl Ledger {
             include_str!("version3.sql"),
             include_str!("version4.sql"),
         ];
-        connection.set_prepared_statement_cache_capacity(64);
-        let ledger = Self(connection);
-        let found = check_version(&ledger.0)?.max(0);
+        let ledger = Self(handle);
+        let connection = ledger.connection();
+        connection.set_prepared_statement_cache_capacity(128);
+        let found = check_version(connection)?.max(0);
         if found == 0 && !vault_is_empty {
             return Err(StoreError::Damaged("it has keys, but its ledger is gone".into()));
         }
         if found < FORMAT_VERSION {
-            ledger.0.execute_batch(&["BEGIN;", &STEPS[found as usize..].concat()].concat())?;
-            ledger.0.pragma_update(None, "user_version", FORMAT_VERSION)?;
+            connection.execute_batch(&["BEGIN;", &STEPS[found as usize..].concat()].concat())?;
+            connection.pragma_update(None, "user_version", FORMAT_VERSION)?;
             fill(&ledger, found)?;
             ledger.commit()?;
         }
         Ok(ledger)
     }
 
+    fn connection(&self) -> &Connection {
+        (*self.0).borrow()
+    }
+
     pub(super) fn in_transaction(&self) -> bool {
-        !self.0.is_autocommit()
+        !self.connection().is_autocommit()
     }
 
     /// Runs a statement within the transaction, and says how many rows it changed.
     pub(super) fn change(&self, sql: &str, params: impl Params) -> Result<usize> {
         if !self.in_transaction() {
-            self.0.execute_batch("BEGIN")?;
+            self.connection().prepare_cached("BEGIN")?.execute(())?;
         }
-        Ok(self.0.prepare_cached(sql)?.execute(params)?)
+        Ok(self.connection().prepare_cached(sql)?.execute(params)?)
     }
 
     pub(super) fn commit(&self) -> Result<()> {
-        Ok(self.0.execute_batch("COMMIT")?)
+        Ok(self.connection().prepare_cached("COMMIT")?.execute(()).map(drop)?)
     }
 
     pub(super) fn row<T>(
@@ -92,7 +101,7 @@ impl Ledger {
         params: impl Params,
         read: impl FnOnce(&Row) -> rusqlite::Result<T>,
     ) -> Result<Option<T>> {
-        Ok(self.0.prepare_cached(sql)?.query_row(params, read).optional()?)
+        Ok(self.connection().prepare_cached(sql)?.query_row(params, read).optional()?)
     }
 
     pub(super) fn rows<T>(
@@ -101,7 +110,7 @@ impl Ledger {
         params: impl Params,
         read: impl FnMut(&Row) -> rusqlite::Result<T>,
     ) -> Result<Vec<T>> {
-        let mut statement = self.0.prepare_cached(sql)?;
+        let mut statement = self.connection().prepare_cached(sql)?;
         Ok(statement.query_map(params, read)?.collect::<rusqlite::Result<_>>()?)
     }
 

@@ -31,8 +31,6 @@ use std::collections::{BTreeSet, HashMap, HashSet};
 use std::ops::Range;
 use std::path::Path;
 
-use rusqlite::Connection;
-
 pub(crate) use batches::{Keeping, QueuedBatch};
 use disk::{Disk, Folder};
 pub(crate) use error::StoreError;
@@ -86,7 +84,7 @@ impl Store {
     }
 
     fn assemble(
-        connection: Connection,
+        connection: ledger::Handle,
         disk: Box<dyn Disk>,
         key: Option<&StoreKey>,
     ) -> Result<Self> {

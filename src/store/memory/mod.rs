@@ -1,12 +1,12 @@
 //! A store in memory that can crash at any write and forget what was not synced.
 
+mod database;
+
 use std::collections::{BTreeMap, HashSet};
 use std::io;
-use std::sync::atomic::{AtomicU64, Ordering};
 use std::sync::{Arc, Mutex, MutexGuard};
 
-use rusqlite::Connection;
-use rusqlite::backup::Backup;
+use database::Database;
 
 use super::{Disk, Result, Store};
 
@@ -14,9 +14,7 @@ type Files = BTreeMap<String, Vec<u8>>;
 
 /// What outlives a process. SQLite's commit is taken as atomic and durable.
 pub(crate) struct Machine {
-    uri: String,
-    /// Keeps the in-memory database alive between processes.
-    keeper: Connection,
+    database: Database,
     platter: Platter,
 }
 
@@ -35,36 +33,18 @@ struct Contents {
 }
 
 impl Machine {
-    /// With the tables of a new store. Copying them is far quicker than making them.
     pub(crate) fn new() -> Self {
-        thread_local!(static FIRST: Machine = {
-            let first = Machine::blank();
-            first.open().unwrap();
-            first
-        });
-        let mut machine = Self::blank();
-        FIRST.with(|first| Backup::new(&first.keeper, &mut machine.keeper)?.step(-1)).unwrap();
-        machine
-    }
-
-    fn blank() -> Self {
-        static MADE: AtomicU64 = AtomicU64::new(0);
-        let uri = format!("file:/{}?vfs=memdb", MADE.fetch_add(1, Ordering::Relaxed));
-        Self { keeper: Connection::open(&uri).unwrap(), uri, platter: Platter::default() }
+        Self { database: Database::empty(), platter: Platter::default() }
     }
 
     pub(crate) fn open(&self) -> Result<Store> {
-        Store::assemble(Connection::open(&self.uri)?, Box::new(self.platter.clone()), None)
+        Store::assemble(self.database.connect(), Box::new(self.platter.clone()), None)
     }
 
     #[cfg(test)]
     pub(crate) fn open_sealed(&self) -> Result<Store> {
-        let key = super::StoreKey::of([7; 32]);
-        let mut store = Store::assemble(
-            Connection::open(&self.uri)?,
-            Box::new(self.platter.clone()),
-            Some(&key),
-        )?;
+        let (key, disk) = (super::StoreKey::of([7; 32]), Box::new(self.platter.clone()));
+        let mut store = Store::assemble(self.database.connect(), disk, Some(&key))?;
         store.seal(key).map(|()| store)
     }
 
@@ -99,16 +79,14 @@ impl Machine {
     /// Whether a power cut now could leave these bytes on the disk.
     pub(crate) fn retains(&self, bytes: &[u8]) -> bool {
         let contents = self.platter.contents();
-        contents
-            .durable
-            .values()
-            .any(|file| file.windows(bytes.len()).any(|window| window == bytes))
+        let is_it = |window: &[u8]| window[0] == bytes[0] && window == bytes;
+        contents.durable.values().any(|file| file.windows(bytes.len()).any(is_it))
     }
 
     /// A backup. A snapshot keeps the files' identity, and a copy does not.
     pub(crate) fn backup(&self, snapshot: bool) -> Self {
-        let (copy, copies) = (Self::blank(), self.platter.contents().copies + i64::from(!snapshot));
-        self.keeper.execute("VACUUM INTO ?", [&copy.uri]).unwrap();
+        let copy = Self { database: self.database.copy(), platter: Platter::default() };
+        let copies = self.platter.contents().copies + i64::from(!snapshot);
         let files = self.platter.contents().durable.clone();
         *copy.platter.contents() =
             Contents { durable: files.clone(), cached: files, copies, ..Contents::default() };
@@ -168,7 +146,12 @@ impl Disk for Platter {
     fn sync(&mut self) -> io::Result<()> {
         let contents = &mut *self.burn()?;
         // As on a real disk, a removal is not synced: the emptied file may come back.
-        contents.durable.extend(contents.cached.clone());
+        for (name, cached) in &contents.cached {
+            match contents.durable.get_mut(name) {
+                Some(durable) => durable.clone_from(cached),
+                None => drop(contents.durable.insert(name.clone(), cached.clone())),
+            }
+        }
         Ok(())
     }
 

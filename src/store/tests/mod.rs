@@ -6,6 +6,8 @@ mod runs;
 mod sealing;
 mod versions;
 
+use rusqlite::Connection;
+
 use super::*;
 use crate::entropy::Seeded;
 
