@@ -164,7 +164,7 @@ fn the_promises_hold_through_a_thousand_crashes() {
 }
 
 #[test]
-#[ignore = "takes hours"]
+#[ignore = "takes about an hour"]
 fn soak_chains_through_a_million_crashes() {
     run(
         std::env::var("QDISTILL_SCHEDULES").map_or(1_000_000, |count| count.parse().unwrap()),

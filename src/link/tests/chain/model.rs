@@ -368,7 +368,7 @@ fn no_single_fault_breaks_a_property() {
 }
 
 #[test]
-#[ignore = "takes about seven minutes"]
+#[ignore = "takes minutes"]
 fn soak_model_with_a_crash_beside_the_forger() {
     assert_safe(1, Budget { crashes: 1, ..FORGER });
 }
