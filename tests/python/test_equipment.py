@@ -3,6 +3,7 @@
 import hashlib
 import json
 import os
+import re
 import shutil
 import sqlite3
 import subprocess
@@ -74,7 +75,7 @@ def ask(site, suite, path, identity="router", key=KEY):
         options = ["-tls1_3", "-ciphersuites", suite, "-psk", key]
     else:
         options = ["-tls1_2", "-cipher", suite, "-psk", key]
-    return subprocess.run(
+    asked = subprocess.run(
         [
             "openssl",
             "s_client",
@@ -90,7 +91,9 @@ def ask(site, suite, path, identity="router", key=KEY):
         text=True,
         timeout=60,
         check=False,
-    ).stdout
+    )
+    assert "CONNECTED" in asked.stdout, asked.stderr
+    return asked.stdout
 
 
 def body(printed):
@@ -109,27 +112,44 @@ def add_routers(site):
     )
 
 
-def test_each_suite_gets_a_key_and_only_with_a_listed_psk(pair, monkeypatch):
+def lacking_suites():
+    """A hardened system's OpenSSL has no DHE, for the client or the daemon."""
+    known = run("openssl", "ciphers", "ALL:@SECLEVEL=0").stdout.strip().split(":")
+    return [suite for suite in TLS_1_2 if "DHE" in suite and suite not in known]
+
+
+@pytest.mark.parametrize("suite", [*TLS_1_2, *WITH_SHA_256, WITH_SHA_384])
+def test_each_suite_gets_a_key_and_only_with_a_listed_psk(pair, monkeypatch, suite):
+    if suite in lacking_suites():
+        pytest.skip(f"this system's OpenSSL lacks {suite}")
     alice, bob = pair
     add_routers(alice)
-    assert "feature psk" in alice.command("serve").stderr
     monkeypatch.setenv("QDISTILL", FULL)
     with alice.serving(), bob.serving():
         stock(alice, bob)
-        for suite in [*TLS_1_2, *WITH_SHA_256, WITH_SHA_384]:
-            printed = ask(alice, suite, "/key?remoteSystemID=bob-node")
-            assert f"Cipher is {suite}" in printed
-            drawn, connection = body(printed), bob.connect("application")
-            connection.request("GET", f"/key/{drawn['keyId']}?remoteSystemID=alice")
-            assert json.load(connection.getresponse()) == drawn
-            for identity, key in [
-                ("router", OTHER_KEY),
-                ("other", KEY),
-                ("nobody", KEY),
-            ]:
-                assert "HTTP/1.1" not in ask(
-                    alice, suite, "/capabilities", identity, key
-                )
+        printed = ask(alice, suite, "/key?remoteSystemID=bob-node")
+        assert f"Cipher is {suite}" in printed
+        drawn, connection = body(printed), bob.connect("application")
+        connection.request("GET", f"/key/{drawn['keyId']}?remoteSystemID=alice")
+        assert json.load(connection.getresponse()) == drawn
+        for identity, key in [("router", OTHER_KEY), ("other", KEY), ("nobody", KEY)]:
+            assert "HTTP/1.1" not in ask(alice, suite, "/capabilities", identity, key)
+
+
+def test_the_daemon_names_just_the_suites_that_its_openssl_lacks(pair):
+    alice = pair[0]
+    add_routers(alice)
+    with alice.serving(binary=FULL):
+        assert re.findall(r"[A-Z-]+AES256[\w-]+", alice.log()) == lacking_suites()
+
+
+def test_refusals_are_explained_and_a_psk_is_replaced_or_revoked(pair):
+    alice, suite = pair[0], "PSK-AES256-GCM-SHA384"
+    add_routers(alice)
+    assert "feature psk" in alice.command("serve").stderr
+    with alice.serving(binary=FULL):
+        for identity, key in [("router", OTHER_KEY), ("nobody", KEY)]:
+            assert "HTTP/1.1" not in ask(alice, suite, "/capabilities", identity, key)
         assert "HTTP/1.1" not in ask(
             alice, "ECDHE-ECDSA-AES256-GCM-SHA384:aNULL:@SECLEVEL=0", "/key"
         )
@@ -140,13 +160,13 @@ def test_each_suite_gets_a_key_and_only_with_a_listed_psk(pair, monkeypatch):
 
         (alice.home / "router.psk").write_text("7e" * 16)
         alice.reload()
-        assert "HTTP/1.1" not in ask(alice, TLS_1_2[0], "/capabilities")
-        assert body(ask(alice, TLS_1_2[0], "/capabilities", key="7e" * 16))["key"]
+        assert "HTTP/1.1" not in ask(alice, suite, "/capabilities")
+        assert body(ask(alice, suite, "/capabilities", key="7e" * 16))["key"]
 
         # A key in the wrong place is not repeated, and does not hold up a revocation.
         alice.configure('id = "router"', f'id = "gone"\nhex = "{KEY}"')
         alice.reload()
-        assert "HTTP/1.1" not in ask(alice, TLS_1_2[0], "/capabilities", key="7e" * 16)
+        assert "HTTP/1.1" not in ask(alice, suite, "/capabilities", key="7e" * 16)
         assert 'the psks ["other"] are let in' in alice.log()
         assert KEY not in alice.log().lower()
 

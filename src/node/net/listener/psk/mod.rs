@@ -41,6 +41,13 @@ struct Lookup {
 
 pub(in crate::node) fn by_psk(trust: Arc<Trust>) -> Result<Handshake, NodeError> {
     let context = context().map_err(NodeError::cannot("set up TLS with pre-shared keys"))?;
+    let lacking: Vec<_> = TLS_1_2.split(':').filter(|suite| is_lacking(suite)).collect();
+    if !lacking.is_empty() {
+        tracing::warn!(
+            "this system's OpenSSL lacks the suites {}, so a router with a pre-shared key must offer another. Under TLS 1.2, only DHE-PSK has forward secrecy",
+            lacking.join(", ")
+        );
+    }
     Ok(Arc::new(move |socket| {
         let (ssl, lookup) =
             (Ssl::new(&context), Lookup { trust: trust.clone(), found: None, was_asked: false });
@@ -101,6 +108,12 @@ fn context() -> Result<SslContext, ErrorStack> {
     });
     tls13::find_keys_with::<Finder>(&mut context);
     Ok(context.build())
+}
+
+/// A hardened OpenSSL may lack a suite, and then drops it from a longer list in silence.
+fn is_lacking(suite: &str) -> bool {
+    SslContext::builder(SslMethod::tls_server())
+        .is_ok_and(|mut context| context.set_cipher_list(suite).is_err())
 }
 
 struct Finder;
