@@ -30,18 +30,24 @@ fn leaving_a_key_out_is_the_same_as_giving_its_released_default() {
     let load = |text: &str| {
         std::fs::write(&file, text).unwrap();
         let config = Config::load(file.path()).unwrap();
-        (format!("{config:?}"), format!("{:?}", config.links[0].settings().unwrap()))
+        let link = &config.links[0];
+        let applied = (link.settings().unwrap(), config.relaying(link, "bob"));
+        (format!("{config:?}"), format!("{applied:?}"))
     };
-    let (omitted, omitted_settings) = load(LEAST);
+    let relayed = LEAST.replace("source = \"qubit\"", "routes = [[\"relay\"]]");
     for line in DEFAULTS.lines() {
         let (path, value) = line.split_once(" = ").unwrap();
         let (table, key) = path.split_once('.').unwrap_or(("", path));
-        let header = LEAST.lines().find(|line| line.trim_matches(['[', ']']) == table).unwrap();
-        let text = LEAST.replacen(header, &format!("{header}\n{key} = {value}"), 1);
+        let (least, table) =
+            if table == "relayed" { (&relayed[..], "link") } else { (LEAST, table) };
+        let header = least.lines().find(|line| line.trim_matches(['[', ']']) == table).unwrap();
+        let text = least.replacen(header, &format!("{header}\n{key} = {value}"), 1);
+        let (omitted, omitted_settings) = load(least);
         let (given, given_settings) = load(&text);
         assert_eq!(given_settings, omitted_settings, "{line}");
-        // The protocol's settings get their defaults only after parsing.
-        if !given_settings.contains(&format!(" {key}: ")) {
+        // The settings of the protocol and of relaying get their defaults only after parsing.
+        let applied_names = [key.to_owned(), key.replace("_bits", "_bytes")];
+        if !applied_names.iter().any(|name| given_settings.contains(&format!(" {name}: "))) {
             assert_eq!(given, omitted, "{line}");
         }
     }

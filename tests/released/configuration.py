@@ -37,7 +37,10 @@ def complaint(binary: Binary, document: str) -> str:
 
 
 def documented_defaults(source: Path) -> Iterator[str]:
-    """Lines such as `link.block_bits = 1000000`. No command prints these, so the manual is read."""
+    """Lines such as `link.block_bits = 1000000`, or `relayed.` for a key of relayed links alone.
+
+    No command prints these, so the manual is read.
+    """
     [page] = (source / "docs").rglob("configuration.md")
     table = ""
     for line in page.read_text().splitlines():
@@ -51,4 +54,5 @@ def documented_defaults(source: Path) -> Iterator[str]:
             value = str(2 ** int(value[2:]))
         elif not re.match(r"\d|true$|false$", value):
             value = f'"{value}"'
-        yield f"{table}{row[1]} = {value}"
+        owner = "relayed." if "With `routes`" in line else table
+        yield f"{owner}{row[1]} = {value}"

@@ -37,6 +37,7 @@ def facts(binary: Binary, defaults: list[str]) -> Iterator[str]:
     yield from binary.output(
         "cert-issue", f"cert issue {ALICE} --name extra --out extra"
     )
+    yield from binary.output("cert-list", f"cert list {ALICE}")
     yield from binary.output("cert-revoke", f"cert revoke {ALICE} extra/extra.pem")
     binary.run("auth new --out fresh")
     yield from binary.output("auth-refill", f"auth refill {ALICE} fresh/alice-auth.key")
@@ -93,6 +94,7 @@ def of_commands(binary: Binary) -> Iterator[str]:
     )
     drawn = yield from binary.output("key-get", f"key get {ALICE} --wait 30")
     yield from binary.output("key-fetch", f"key fetch {BOB} {first_id(drawn)}")
+    yield from binary.output("flush", f"flush {ALICE}")
     yield from binary.output("status", f"status {ALICE}")
 
 

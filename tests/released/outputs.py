@@ -19,6 +19,12 @@ TWO_INTENSITIES = (
     "--key-detections 900000,78000 --key-errors 9000,800 "
     "--test-detections 180000,15600 --test-errors 1800,160"
 )
+CHANNELS = "1=Z0,2=Z1,3=X0,4=X1"
+TAGS = (
+    f"tags/alice.csv tags/bob.csv --alice-channels {CHANNELS} --bob-channels {CHANNELS}"
+)
+WHOLE = "--estimate whole --reconciler cascade"
+FLAWS = "--x-share 0.45,0.55 --detector-mismatch 0.01"
 HASH = "hash --input-bits 4 --output-bits 2"
 HAMMING = "--code 1000110,0100101,0010011,0001111"
 
@@ -30,6 +36,18 @@ CALLS = {
     "distill": "distill bits/alice.bin bits/bob.bin --out keys --transcript public.json",
     "distill/short-seed": "distill bits/alice.bin bits/bob.bin --out short --short-seed",
     "distill/decoy": f"distill laser/alice.csv laser/bob.csv --out laser {LASER}",
+    "simulate/tags": "simulate --out tags --tags --seconds 1 --seed 1",
+    "distill/whole": f"distill bits/alice.bin bits/bob.bin --out whole {WHOLE}",
+    "distill/b-step": "distill bits/alice.bin bits/bob.bin --out b-step --estimate whole --b-step",
+    "distill/flawed": f"distill bits/alice.bin bits/bob.bin --out flawed {WHOLE} {FLAWS}",
+    "distill/tags": f"distill {TAGS} --out paired {WHOLE} --dead-time-ns 50",
+    "coincide": f"coincide {TAGS}",
+    "inspect/bits": "inspect bits/alice.bin",
+    "inspect/events": "inspect laser/alice.csv",
+    "inspect/tags": "inspect tags/alice.csv",
+    "init/chain": "init chain --chain a,b,c",
+    "keylength/whole": f"keylength {WHOLE} --key-bits 1000000 --errors 20000 --leak-bits 150000",
+    "plan/whole": f"plan {WHOLE}",
     "distill/aborted": "distill eve/alice.csv eve/bob.csv --out eve",
     "distill/error": "distill missing missing --out none",
     "usage-error": "distill",

@@ -63,21 +63,39 @@ def public_items(index: Any, number: int, path: str) -> Iterator[tuple[str, int]
         yield from public_items(index, named["id"], f"{path}::{named['name']}")
 
 
-def of_item(types: Types, path: str, number: int, owner: str = "") -> Iterator[str]:
+def of_item(
+    types: Types, path: str, number: int, owner: str = "", generics: str = ""
+) -> Iterator[str]:
+    """`owner` and `generics` are those of the impl block that holds the item."""
     [(kind, item)] = types.item(number)["inner"].items()
     if kind == "function":
-        yield function(types, path, item, owner)
+        yield function(types, path, item, owner, generics)
     elif kind in {"constant", "assoc_const"}:
         yield f"const C: {types.name(item['type'], owner)} = {path};"
     elif kind in {"struct", "enum"}:
         yield from (of_struct if kind == "struct" else of_enum)(types, path, number)
         for block in item["impls"]:
             yield from of_impl(types, path, types.item(block)["inner"]["impl"])
+    elif kind == "trait":
+        yield of_trait(types, path, item)
     else:
         raise NotImplementedError(f"{path} is a {kind}")
 
 
-def function(types: Types, path: str, item: Any, owner: str) -> str:
+def of_trait(types: Types, path: str, item: Any) -> str:
+    """An implementation, which stops compiling if a method changes or one more is required."""
+    methods = []
+    for member in map(types.item, item["items"]):
+        signature = member["inner"]["function"]["sig"]
+        inputs = ", ".join(
+            f"{name}: {types.name(kind, 'Self')}" for name, kind in signature["inputs"]
+        )
+        output = types.name(signature["output"] or {"tuple": []}, "Self")
+        methods.append(f"fn {member['name']}({inputs}) -> {output} {{ loop {{}} }}")
+    return f"struct S; impl {path} for S {{ {' '.join(methods)} }}"
+
+
+def function(types: Types, path: str, item: Any, owner: str, generics: str) -> str:
     inputs = [types.name(kind, owner) for _, kind in item["sig"]["inputs"]]
     output = types.name(item["sig"]["output"] or {"tuple": []}, owner)
     if (
@@ -91,7 +109,12 @@ def function(types: Types, path: str, item: Any, owner: str) -> str:
     arguments = ", ".join(f"a{place}" for place in range(len(inputs)))
     parameters = ", ".join(f"a{place}: {kind}" for place, kind in enumerate(inputs))
     head = "const fn" if item["header"]["is_const"] else "fn"
-    return f"{head} f<'s>({parameters}) -> {output} {{ {path}({arguments}) }}"
+    call = f"{path}({arguments})"
+    if item["header"]["is_async"]:
+        head = "async fn"
+        call += ".await"
+    generics += types.parameters(item["generics"], owner)
+    return f"{head} f<'s, {generics}>({parameters}) -> {output} {{ {call} }}"
 
 
 def of_struct(types: Types, path: str, number: int) -> Iterator[str]:
@@ -123,14 +146,20 @@ def of_impl(types: Types, path: str, block: Any) -> Iterator[str]:
     if block["blanket_impl"] or block["is_negative"]:
         return
     owner = types.name(block["for"], path)
+    generics = types.parameters(block["generics"], owner)
     if not block["trait"]:
         for member in members:
-            yield from of_item(types, f"{path}::{member['name']}", member["id"], owner)
+            name = f"{path}::{member['name']}"
+            yield from of_item(types, name, member["id"], owner, generics)
+    elif generics and block["is_synthetic"]:
+        # The compiler's own impls for a generic type hold under conditions that are not read here.
+        return
     elif types.is_nameable(block) and block["trait"]["path"] not in UNSTABLE:
         associated = [
             f"{member['name']} = {types.name(member['inner']['assoc_type']['type'], owner)}"
             for member in members
             if "assoc_type" in member["inner"]
         ]
-        bound = types.path(block["trait"], owner, associated)
-        yield f"fn has<T: {bound}>() {{}} let _ = has::<{owner}>;"
+        nameable = [one for one in associated if types.is_public(one)]
+        bound = types.path(block["trait"], owner, nameable).replace("'_", "'static")
+        yield f"fn f<{generics}>() {{ fn has<T: {bound}>() {{}} let _ = has::<{owner}>; }}"

@@ -35,12 +35,35 @@ class Types:
                 lifetime = "'static " if life == "'static" else ""
                 return f"&{lifetime}{'mut ' * mutable}{self.name(inner, owner)}"
             case {"impl_trait": bounds}:
-                return "impl " + " + ".join(
-                    bound.get("outlives")
-                    or self.path(bound["trait_bound"]["trait"], owner)
-                    for bound in bounds
-                )
+                return f"impl {self.bounds(bounds, owner)}"
+            case {"dyn_trait": {"traits": [only]}}:
+                return f"dyn {self.path(only['trait'], owner)}"
+            case {"generic": str(name)}:
+                return name
         raise NotImplementedError(kind)
+
+    def bounds(self, bounds: Any, owner: str) -> str:
+        return " + ".join(
+            bound.get("outlives") or self.path(bound["trait_bound"]["trait"], owner)
+            for bound in bounds
+        )
+
+    def binding(self, constraint: Any, owner: str) -> str:
+        """Such as `Item = u8`, or `Item: Copy`."""
+        match constraint["binding"]:
+            case {"equality": {"type": kind}}:
+                return f"{constraint['name']} = {self.name(kind, owner)}"
+            case {"constraint": bounds}:
+                return f"{constraint['name']}: {self.bounds(bounds, owner)}"
+        raise NotImplementedError(constraint)
+
+    def parameters(self, generics: Any, owner: str) -> str:
+        """The named type parameters with their bounds, each followed by a comma."""
+        return "".join(
+            f"{one['name']}: {self.bounds(one['kind']['type']['bounds'], owner)}, "
+            for one in generics["params"]
+            if "type" in one["kind"] and not one["kind"]["type"]["is_synthetic"]
+        )
 
     def path(self, path: Any, owner: str, more: Iterable[str] = ()) -> str:
         given = (path["args"] or {}).get("angle_bracketed", {})
@@ -48,10 +71,7 @@ class Types:
             "'_" if "lifetime" in argument else self.name(argument["type"], owner)
             for argument in given.get("args", [])
         ]
-        arguments += [
-            f"{one['name']} = {self.name(one['binding']['equality']['type'], owner)}"
-            for one in given.get("constraints", [])
-        ]
+        arguments += [self.binding(one, owner) for one in given.get("constraints", [])]
         arguments += more
         return self.place(path["id"]) + (
             f"<{', '.join(arguments)}>" if arguments else ""
@@ -86,6 +106,8 @@ class Types:
     def is_nameable(self, block: Any) -> bool:
         """False for an impl that involves a private type."""
         spelled = self.name(block["for"]) + " " + self.path(block["trait"], "")
-        return set(re.findall(r"qdistill::[\w:]+", spelled)) <= set(
-            self.public.values()
-        )
+        return self.is_public(spelled)
+
+    def is_public(self, spelled: str) -> bool:
+        named = re.findall(r"qdistill::[\w:]+", spelled)
+        return set(named) <= set(self.public.values())

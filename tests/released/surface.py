@@ -25,6 +25,7 @@ import configuration
 import daemons
 import outputs
 import protos
+import python_api
 import rust_api
 from binary import Binary
 
@@ -41,6 +42,7 @@ def survey(path: Path, source: Path) -> dict[str, set[str]]:
             "daemons": set(daemons.facts(binary, defaults)),
             "outputs": set(outputs.facts(binary)),
             "proto": set(protos.facts(source / "proto")),
+            "python": set(python_api.facts(source / "python/qdistill")),
         }
 
 

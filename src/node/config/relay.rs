@@ -12,7 +12,7 @@ const MAX_ROUTES: usize = 16;
 
 impl Config {
     /// `node` is this node's name.
-    pub(in crate::node) fn relaying(&self, link: &LinkConfig, node: &str) -> Relaying {
+    pub(crate) fn relaying(&self, link: &LinkConfig, node: &str) -> Relaying {
         Relaying {
             node: node.into(),
             peer: link.peer_name.clone(),
