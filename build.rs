@@ -6,14 +6,19 @@ use std::{env, fs};
 
 use prost::Message;
 
-const FILES: [&str; 7] = ["block", "ingest", "keys", "peer", "relay", "report", "status"];
+const FILES: [&str; 8] =
+    ["account", "block", "ingest", "keys", "peer", "relay", "report", "status"];
 
 /// Messages that carry secrets. They get a `Debug` that prints nothing of them.
 const SECRET: [&str; 2] = [".qdistill.v1.Key", ".qdistill.v1.SubmitRequest"];
 
 /// Messages that the commands print as JSON. They are also those that the library makes public.
-const JSON: [&str; 8] = [
+const JSON: [&str; 12] = [
     ".qdistill.v1.BlockReport",
+    ".qdistill.v1.Finding",
+    ".qdistill.v1.Account",
+    ".qdistill.v1.Tally",
+    ".qdistill.v1.LeftOut",
     ".qdistill.v1.Clocks",
     ".qdistill.v1.WholeCounts",
     ".qdistill.v1.Imperfection",

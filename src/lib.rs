@@ -44,6 +44,8 @@ mod reconcile;
 #[cfg(all(test, feature = "daemon"))]
 mod released;
 pub mod report;
+#[allow(dead_code, reason = "the readers and the link raise the remaining codes")]
+mod secrecy;
 mod selftest;
 mod sim;
 mod simd;
@@ -64,6 +66,7 @@ pub use events::Basis;
 pub use proto::BlockReport as Report;
 pub use protocol::{Estimate, Role};
 pub use reconcile::Reconciler;
+pub use secrecy::Secrecy;
 pub use theory::{audit, codes};
 
 /// For the package in `python/` alone, which is built from the same commit. It may change at any time.

@@ -1,3 +1,5 @@
 //! The parts of a block's [`Report`](crate::Report).
 
-pub use crate::proto::{Clocks, DecoyCounts, Imperfection, WholeCounts};
+pub use crate::proto::{
+    Account, Clocks, DecoyCounts, Finding, Imperfection, LeftOut, Tally, WholeCounts,
+};

@@ -104,7 +104,8 @@ pub(super) fn run_on(
 ) -> Result<Key, Failure> {
     let Args { invert_bob, invert_basis, test_bits, format, .. } = *args;
     let (settings, pulsed) = (args.settings()?, args.pulse_rate.zip(args.sync_pulses));
-    let options = Options { settings, invert_bob, invert_basis, test_bits, pulsed, fault: None };
+    let options =
+        Options { settings, invert_bob, invert_basis, test_bits, pulsed, ..Options::default() };
     let destination = Destination::new(args.out.as_deref(), args.transcript.as_deref())?;
     args.tags.describe(&mut inputs)?;
     for (input, columns) in inputs.iter_mut().zip([&args.alice_columns, &args.bob_columns]) {

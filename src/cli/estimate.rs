@@ -59,6 +59,7 @@ impl Args {
             detector_mismatch: self.detector_mismatch.unwrap_or(0.0),
             passive: Passive::new(self.passive_splitter, dark_count).map_err(Failure::usage)?,
             entangled: self.entangled,
+            ..Devices::default()
         };
         Ok(Settings { estimate: self.estimate, devices, b_step: self.b_step, ..others })
     }

@@ -130,7 +130,7 @@ fn of_bits(input: Input) -> Findings {
     // The source is not known here.
     findings.push((
         "warnings",
-        input.warnings.into_iter().filter(|warning| warning != LASER_WARNING).collect(),
+        input.warnings().into_iter().filter(|warning| warning != LASER_WARNING).collect(),
     ));
     findings
 }

@@ -9,6 +9,7 @@ use super::output::grouped;
 use crate::distill::Watcher;
 use crate::events::{LASER_WARNING, Raw};
 use crate::input::Input;
+use crate::secrecy::Code;
 
 const LARGE_FILE_BYTES: u64 = 32 << 20;
 
@@ -32,7 +33,7 @@ impl Watcher for Progress {
         // A closed standard error is no reason to lose a key.
         let _ = writeln!(std::io::stderr(), "{file}: {size}, read as {format}");
         // With --json nobody may read the report's warnings, and this one must be seen.
-        if input.warnings.iter().any(|warning| warning == LASER_WARNING) {
+        if input.findings.iter().any(|finding| finding.code == Code::UndeclaredLaser) {
             let _ = writeln!(std::io::stderr(), "warning: {LASER_WARNING}");
         }
     }

@@ -82,6 +82,7 @@ impl FileArgs {
             unit,
             columns,
             reference_period: period.transpose().map_err(Failure::Usage)?,
+            mapped: Vec::new(),
         })
     }
 }

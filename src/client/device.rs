@@ -18,6 +18,7 @@ use crate::proto::{
     BatchHeader, EventsHeader, FlushRequest, StatusResponse, SubmitRequest, TagsHeader,
 };
 use crate::protocol::{Report, Role, Settings};
+use crate::secrecy::Finding;
 
 const CHUNK_BYTES: usize = 1 << 20;
 
@@ -43,6 +44,7 @@ pub(crate) struct Recorder {
 pub struct Batch {
     pub(crate) header: BatchHeader,
     data: Bytes,
+    findings: Vec<Finding>,
     warnings: Vec<String>,
 }
 
@@ -133,7 +135,7 @@ impl Device {
         );
         let reply = IngestClient::new(self.connection.0.clone()).submit(requests).await;
         let mut report = reply.map_err(Error::of_status)?.into_inner().report;
-        report.iter_mut().for_each(|report| report.warn(batch.warnings.clone()));
+        report.iter_mut().for_each(|report| report.note(batch.findings.clone()));
         Ok(report)
     }
 }
@@ -190,7 +192,12 @@ impl Recorder {
                 (records(&input)?, input.channels.map(|map| map.to_string()));
             header.bits = (records.len() / INGEST_BYTES) as u64;
             header.tags = Some(TagsHeader { channels: channels.unwrap_or_default(), gaps });
-            return Ok(Batch { header, data: Bytes::from_owner(records), warnings: Vec::new() });
+            return Ok(Batch {
+                header,
+                data: Bytes::from_owner(records),
+                findings: Vec::new(),
+                warnings: Vec::new(),
+            });
         }
         let (raw, notes) = input.read(self.settings.side(self.role), watcher)?;
         // A daemon that has yet to be upgraded takes only runs.
@@ -207,7 +214,8 @@ impl Recorder {
             (Raw::Events(events), Form::Runs) => events.to_runs(),
             _ => raw.to_packed(),
         };
-        Ok(Batch { header, data: Bytes::from_owner(packed), warnings: notes.warnings })
+        let warnings = notes.findings.iter().map(|finding| finding.message.clone()).collect();
+        Ok(Batch { header, data: Bytes::from_owner(packed), findings: notes.findings, warnings })
     }
 }
 

@@ -12,8 +12,9 @@ use crate::bits::{MAX_BLOCK_BITS, SecretBits, WipedBytes};
 use crate::events::{Raw, Side};
 use crate::input::tags::{Tag, TagReading, Tags};
 use crate::input::{self, Format, Origin, Reading};
-use crate::proto::Clocks;
+use crate::proto::{Account, Clocks};
 use crate::protocol::{Report, Settings};
+use crate::secrecy::{Code, Finding};
 use crate::timing::{self, Channels, Detectors, Receiver};
 
 /// One side's sifted bits, events or time tags. The methods that take `self` are the flags of
@@ -49,7 +50,8 @@ enum Data {
 /// What the reading adds to a report.
 #[derive(Default)]
 pub(crate) struct Notes {
-    pub(crate) warnings: Vec<String>,
+    pub(crate) findings: Vec<Finding>,
+    pub(crate) accounts: Vec<Account>,
     pub(crate) clocks: Option<Clocks>,
     /// That of a file.
     pub(crate) format: Option<Format>,
@@ -195,9 +197,15 @@ impl Input {
 
     pub(crate) fn open_tags(&self) -> Result<Tags<'_>, Error> {
         match &self.data {
-            Data::File(origin) => Tags::open(origin.clone(), &self.tag_reading)
-                .and_then(Tags::with_unit)
-                .map_err(Error::input),
+            Data::File(origin) => Tags::open(
+                origin.clone(),
+                &TagReading {
+                    mapped: self.channels.iter().flat_map(Channels::numbers).collect(),
+                    ..self.tag_reading.clone()
+                },
+            )
+            .and_then(Tags::with_unit)
+            .map_err(Error::input),
             Data::Tags(records) => Ok(Tags::of_ingest(records, 0)),
             Data::Raw(_) | Data::Events(_) => {
                 Err(Error::input("time tags are expected, but the input is bits or events"))
@@ -237,7 +245,12 @@ impl Input {
                 watcher.has_read(&origin.path, &read);
                 return Ok((
                     read.raw,
-                    Notes { warnings: read.warnings, clocks: None, format: Some(read.format) },
+                    Notes {
+                        findings: read.findings,
+                        accounts: vec![read.account],
+                        clocks: None,
+                        format: Some(read.format),
+                    },
                 ));
             }
             Data::Raw(raw) => raw,
@@ -247,7 +260,7 @@ impl Input {
             }
         };
         let warning = raw.check(side).map_err(|fault| unfit(&fault))?;
-        Ok((raw, Notes::of(warning.map(String::from))))
+        Ok((raw, Notes::of(warning.map(|text| Code::UndeclaredLaser.because(text)))))
     }
 
     fn new(data: Data) -> Self {
@@ -286,12 +299,13 @@ impl fmt::Debug for Input {
 }
 
 impl Notes {
-    pub(crate) fn of(warnings: impl IntoIterator<Item = String>) -> Self {
-        Self { warnings: warnings.into_iter().collect(), ..Self::default() }
+    pub(crate) fn of(findings: impl IntoIterator<Item = Finding>) -> Self {
+        Self { findings: findings.into_iter().collect(), ..Self::default() }
     }
 
     pub(crate) fn add_to(self, report: &mut Report) {
-        report.warn(self.warnings);
+        report.note(self.findings);
+        report.inputs = self.accounts;
         report.clocks = self.clocks.or(report.clocks);
     }
 }

@@ -21,6 +21,7 @@ pub struct Options {
     pub(crate) test_bits: Option<usize>,
     /// The pulses a second, and those of the public pattern.
     pub(crate) pulsed: Option<(f64, u64)>,
+    pub(crate) timing_spread_ns: Option<f64>,
     pub(crate) fault: Option<String>,
 }
 
@@ -57,6 +58,12 @@ impl Options {
     /// Correctness: the chance that the two keys differ. The default is 1e-15.
     pub fn eps_cor(mut self, eps: f64) -> Self {
         self.settings.eps_cor = eps;
+        self
+    }
+
+    /// A block whose secrecy is not established gives no key, where it would otherwise give a labelled one.
+    pub fn strict(mut self) -> Self {
+        self.settings.strict = true;
         self
     }
 
@@ -137,6 +144,23 @@ impl Options {
         self
     }
 
+    /// For time tags: the whole range of the detectors' latency, once their delays are off. The default is 10 ns.
+    pub fn timing_spread_ns(self, nanoseconds: f64) -> Self {
+        Self { timing_spread_ns: Some(nanoseconds), ..self }
+    }
+
+    /// For time tags: the most chance that a click causes another.
+    pub fn afterpulse(mut self, chance: f64) -> Self {
+        self.settings.devices.afterpulse = chance;
+        self
+    }
+
+    /// The part of [`Options::afterpulse`] that comes later than the dead time. By default it is all of it.
+    pub fn late_afterpulse(mut self, chance: f64) -> Self {
+        self.settings.devices.late_afterpulse = Some(chance);
+        self
+    }
+
     /// For time tags: the half-width of the coincidence window or the gate. The default is best for the key.
     pub fn window_ns(self, nanoseconds: f64) -> Self {
         self.with(timing::window_of(Some(nanoseconds)), |settings, window| settings.window = window)
@@ -150,6 +174,8 @@ impl Options {
     pub(crate) fn check(&self) -> Result<(), Error> {
         self.fault.as_ref().map_or(Ok(()), |fault| Err(Error::input(fault)))?;
         self.settings.clone().checked().map_err(Error::input)?;
+        let spread = self.timing_spread_ns.unwrap_or(0.0);
+        timing::picoseconds("timing_spread_ns", spread, 0.0..=1e6).map_err(Error::Input)?;
         self.pulsed_source().map(drop)
     }
 

@@ -5,6 +5,7 @@ use crate::entropy::System;
 use crate::events::{Mismatch, Raw};
 use crate::input::{self, Reading};
 use crate::protocol::{Plan, Reason, Report, Role};
+use crate::secrecy::{Code, Finding};
 use crate::timing::{self, Receiver, TimingError};
 
 type Read = Result<([Raw; 2], Notes), Error>;
@@ -50,12 +51,12 @@ fn bits_or_events(inputs: [Input; 2], options: &Options, watcher: &mut dyn Watch
         let (alice, bob) = read.map_err(Error::input)?;
         watcher.has_read(&hers.path, &alice);
         watcher.has_read(&his.path, &bob);
-        return Ok(([alice.raw, bob.raw], Notes::of([alice.warnings, bob.warnings].concat())));
+        return Ok(([alice.raw, bob.raw], Notes::of([alice.findings, bob.findings].concat())));
     }
     let [alice, bob] = inputs;
     let ((alices, hers), (bobs, his)) =
         (alice.read(sides[0], watcher)?, bob.read(sides[1], watcher)?);
-    paired([alices, bobs], [hers.warnings, his.warnings].concat())
+    paired([alices, bobs], [hers.findings, his.findings].concat())
 }
 
 fn pulsed(
@@ -73,10 +74,11 @@ fn pulsed(
     let (bobs, warnings) = receiver
         .detections(tags, &source, alices.end(), &System)
         .map_err(|error| options.explain(error))?;
-    paired([alices, bobs].map(Raw::Events), [notes.warnings, warnings].concat())
+    let details = warnings.into_iter().map(|text| Code::InputNote.because(text)).collect();
+    paired([alices, bobs].map(Raw::Events), [notes.findings, details].concat())
 }
 
-fn paired(batches: [Raw; 2], warnings: Vec<String>) -> Read {
+fn paired(batches: [Raw; 2], warnings: Vec<Finding>) -> Read {
     let of_events = || match &batches {
         [Raw::Events(alices), Raw::Events(bobs)] => Mismatch::of_events(alices, bobs),
         _ => None,

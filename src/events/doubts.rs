@@ -2,6 +2,8 @@
 
 use std::ops::BitOr;
 
+use crate::secrecy::{Code, Finding};
+
 /// Flags, as they are stored and sent.
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
 pub(crate) struct Doubts(pub(crate) u8);
@@ -25,9 +27,9 @@ impl Doubts {
     }
 
     /// Sentences about the side that is called `who`.
-    pub(crate) fn warnings(self, who: &str) -> impl Iterator<Item = String> {
-        let raised = WARNINGS.into_iter().filter(move |(flag, _)| self.has(*flag));
-        raised.map(move |(_, text)| format!("{who} {text}"))
+    pub(crate) fn findings(self, who: &str) -> impl Iterator<Item = Finding> {
+        let raised = WARNINGS.into_iter().filter(move |(flag, ..)| self.has(*flag));
+        raised.map(move |(_, code, text)| code.because(format!("{who} {text}")))
     }
 }
 
@@ -39,30 +41,39 @@ impl BitOr for Doubts {
     }
 }
 
-const WARNINGS: [(Doubts, &str); 6] = [
+const WARNINGS: [(Doubts, Code, &str); 6] = [
     (
         Doubts::NO_DEAD_TIME,
+        Code::NoRule,
         "has set no dead time. Eve can use a detector's dead time to learn the key without causing errors, \
          so eps_sec is not established: set dead_time_ns to the longest of the four.",
     ),
     (
         Doubts::BOTH_ARMS,
+        Code::NoRule,
         "had events with clicks in both bases, which got a random basis. The proof covers those only with \
          passive_splitter, under the estimate \"whole\".",
     ),
     (
         Doubts::LOST_TAGS,
+        Code::LostTags,
         "has a tagger that lost tags. If it lost more of one detector's than of another's, eps_sec is not \
          established: lower the count rate.",
     ),
     (
         Doubts::BEACON,
+        Code::Beacon,
         "saw bright, regular pulses, and left out their slots. If the link has no beacon, someone else is \
          shining light into it.",
     ),
-    (Doubts::LOST_CLOCK, "lost the pulse clock, and left out the tags after that."),
+    (
+        Doubts::LOST_CLOCK,
+        Code::LostClock,
+        "lost the pulse clock, and left out the tags after that.",
+    ),
     (
         Doubts::UNEQUAL_DELAYS,
+        Code::UnequalDelays,
         "has detectors with unequal delays. Eve can shift a pulse so that only some of them meet the gate, \
          so eps_sec is not established: set delays_ns.",
     ),

@@ -35,6 +35,8 @@ use std::io::Read;
 use std::path::Path;
 
 use crate::events::{LASER_WARNING, Raw, Side};
+use crate::proto::Account;
+use crate::secrecy::{Code, Finding};
 use csv::Table;
 pub(crate) use csv::{BasisLabels, Columns};
 pub(crate) use decode::decode_text;
@@ -72,8 +74,9 @@ pub(crate) struct Input {
     pub(crate) layers: Vec<&'static str>,
     /// Of a table: each field that was read, or `None`, with the title of its column.
     pub(crate) columns: Vec<(Option<&'static str>, String)>,
-    /// Sentences for the user, most naming their file.
-    pub(crate) warnings: Vec<String>,
+    /// Most of their messages name the file.
+    pub(crate) findings: Vec<Finding>,
+    pub(crate) account: Account,
     /// The epochs or key records that it was joined from.
     parts: Vec<Part>,
     /// The columns of events, until their warnings have been given.
@@ -178,10 +181,19 @@ impl Input {
             &parsed.parts,
             if format == Format::Ait { "key IDs" } else { "epochs" },
         );
-        let named = parsed.warnings.iter().chain(&gap).map(|w| format!("{}: {w}", path.display()));
-        let warnings = raw.check(side)?.map(String::from).into_iter().chain(named).collect();
+        let named = |code: Code, text: &String| code.because(format!("{}: {text}", path.display()));
+        let laser = raw.check(side)?.map(|text| Code::UndeclaredLaser.because(text));
+        let mut findings = Vec::from_iter(laser);
+        findings.extend(parsed.warnings.iter().map(|text| named(Code::InputNote, text)));
+        findings.extend(gap.iter().map(|text| named(Code::Gap, text)));
+        let account = Account::default();
         let (layers, parts) = (parsed.layers, parsed.parts);
-        Ok(Self { raw, format, layers, columns: Vec::new(), warnings, parts, table: None })
+        Ok(Self { raw, format, layers, columns: Vec::new(), findings, account, parts, table: None })
+    }
+
+    /// The messages of its findings.
+    pub(crate) fn warnings(&self) -> Vec<String> {
+        self.findings.iter().map(|finding| finding.message.clone()).collect()
     }
 
     /// Takes the first column, which has no name, for the index.
@@ -195,11 +207,12 @@ impl Input {
     fn with_column_warnings(mut self, path: &Path, side: Side) -> Self {
         let Some(table) = self.table.take() else { return self };
         self.columns = table.columns();
-        let laser = LASER_WARNING.to_owned();
-        if table.suggests_laser(side) && !self.warnings.contains(&laser) {
-            self.warnings.insert(0, laser);
+        let laser = Code::UndeclaredLaser.because(LASER_WARNING);
+        if table.suggests_laser(side) && !self.findings.contains(&laser) {
+            self.findings.insert(0, laser);
         }
-        self.warnings.extend(table.warnings(side).map(|w| format!("{}: {w}", path.display())));
+        let named = |text| Code::InputNote.because(format!("{}: {text}", path.display()));
+        self.findings.extend(table.warnings(side).map(named));
         self
     }
 }

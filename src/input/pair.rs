@@ -5,6 +5,7 @@ use std::{panic, thread};
 
 use super::{Cause, Format, Input, InputError, Meter, Origin, Reading, Source, folder};
 use crate::events::{Mismatch, Raw};
+use crate::secrecy::Code;
 
 /// Reads both parties' bits, detecting each side by itself, and checks that they line up.
 ///
@@ -58,10 +59,10 @@ pub(crate) fn read_pair(
             theirs.check_order(Some(ours)).map_err(|cause| cause.at(bob))?;
             ours.check_order(Some(theirs)).map_err(|cause| cause.at(alice))?;
         }
-        None if is_one_file => second.warnings.push(format!(
+        None if is_one_file => second.findings.push(Code::NoErrors.because(format!(
             "THE KEY IS NOT SECRET: both sides are this one file, {}, so nothing was measured.",
             bob.display()
-        )),
+        ))),
         None => {}
     }
     check_aligned(&first, &second, bob).map_err(|cause| cause.at(alice))?;

@@ -9,6 +9,7 @@ use crate::events::{Mismatch, Raw, Shape};
 use crate::protocol::{
     Abort, Agreed, Opening, Proposal, Refill, Role, VERSION, differences, plan_head_bits,
 };
+use crate::secrecy::Code;
 
 /// So many messages may be left over from a block that was aborted.
 const MAX_STALE: usize = 16;
@@ -127,7 +128,7 @@ fn read(
     let (events, details) = made.map_err(|error| options.explain(error))?;
     let batch = Raw::Events(events);
     batch.check(side).map_err(Error::input)?;
-    Ok((batch, Notes::of(details)))
+    Ok((batch, Notes::of(details.into_iter().map(|text| Code::InputNote.because(text)))))
 }
 
 fn check_pair(alices: Shape, bobs: Shape) -> Result<(), Error> {

@@ -25,10 +25,11 @@ pub(crate) enum Reason {
     Connection,
     NoLock,
     Route,
+    NotEstablished,
 }
 
 impl Reason {
-    pub(crate) const ALL: [Self; 10] = [
+    pub(crate) const ALL: [Self; 11] = [
         Self::ErrorRate,
         Self::TooShort,
         Self::SourceHealth,
@@ -39,6 +40,7 @@ impl Reason {
         Self::Connection,
         Self::NoLock,
         Self::Route,
+        Self::NotEstablished,
     ];
 
     pub(crate) fn name(self) -> &'static str {
@@ -53,6 +55,7 @@ impl Reason {
             Self::Connection => "connection",
             Self::NoLock => "no-lock",
             Self::Route => "route",
+            Self::NotEstablished => "not-established",
         }
     }
 

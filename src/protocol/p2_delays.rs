@@ -46,5 +46,5 @@ pub(super) fn disclose(party: &mut Party, bits: &Bits, differing: &Bits) {
 }
 
 pub(super) fn note(party: &mut Party, proto::Delays { groups, gap_ps }: proto::Delays) {
-    party.report.warn((gap_ps > 0).then(|| Unequal { groups: groups as usize, gap_ps }.warning()));
+    party.report.note((gap_ps > 0).then(|| Unequal { groups: groups as usize, gap_ps }.finding()));
 }

@@ -11,6 +11,7 @@ use super::{Abort, Reason, Role, Source, detections};
 use crate::bits::{Bits, MAX_BLOCK_BITS, SecretBits};
 use crate::events::{Basis, Doubts, Events, LASER_WARNING, Planes, PlanesBuilder};
 use crate::proto;
+use crate::secrecy::Code;
 
 /// A side's bits where the bases match.
 pub(super) struct Sifted {
@@ -84,7 +85,7 @@ impl Alice {
             let dropped = SecretBits::from(detected.bits.expose().select(0, &differing));
             party
                 .report
-                .warn(health::warning_of_dropped(dropped.expose(), party.plan.settings.devices));
+                .note(health::bias_of_dropped(dropped.expose(), party.plan.settings.devices));
         }
 
         let mut message = proto::Bases {
@@ -98,7 +99,7 @@ impl Alice {
                 levels[..count - 1].iter().map(|level| level.to_packed()).collect();
             sort_intensities(party, levels, &sifted.mask);
         } else if levels.iter().any(|level| level.count_ones() > 0) {
-            party.report.warnings.push(LASER_WARNING.into());
+            party.report.note([Code::UndeclaredLaser.because(LASER_WARNING)]);
         }
         party.block.send(Wire::Bases(message));
         check_bases(party, [bases, &bobs], &sifted)?;
@@ -166,9 +167,9 @@ impl Bob {
 }
 
 fn check_bases(party: &mut Party, bases: [&Bits; 2], sifted: &Sifted) -> Result<(), Abort> {
-    let warning =
+    let finding =
         health::check_bases(&party.plan.settings, bases, bases[0].len() - sifted.bits.len())?;
-    party.report.warn(warning);
+    party.report.note(finding);
     Ok(())
 }
 

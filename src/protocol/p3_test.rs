@@ -136,7 +136,7 @@ fn conclude(party: &mut Party, alices: &Bits, bobs: &Bits) -> Result<(Setup, Bud
         abort
     })?;
     if too_noisy.is_none() {
-        party.report.warnings.extend(health::warnings(&tally, alices, &errors));
+        party.report.note(health::mild_bias(&tally, alices, &errors));
     }
     left?;
     Ok((Setup { test_bits, test_errors, ..party.setup() }, budget))

@@ -164,7 +164,7 @@ fn count(party: &mut Party, verdict: proto::Verdict) -> Result<(), Abort> {
         report.error_rate = Some((report.test_errors + corrected_errors) as f64 / bits as f64);
     }
     if equal {
-        report.warn_if_flawless();
+        report.note_if_flawless();
         if let Some(counts) = &mut report.decoy {
             counts.key_errors = by_intensity;
         }
@@ -181,7 +181,7 @@ fn count_whole(party: &mut Party, verdict: &proto::Verdict) -> Result<(), Abort>
         let (report, counts) = (&mut party.report, &party.whole.counts);
         report.corrected_errors = counts.all_errors();
         report.error_rate = Some(counts.all_errors() as f64 / counts.all_bits().max(1) as f64);
-        report.warn_if_flawless();
+        report.note_if_flawless();
     }
     Ok(())
 }

@@ -8,6 +8,7 @@ use crate::length::whole::Counts;
 use crate::length::{QubitCounts, binary_entropy, delta_cost};
 use crate::proto::Imperfection;
 use crate::reconcile::{Located, Reconciler};
+use crate::secrecy::Code;
 
 /// No rule gives a key above this error rate, though the errors of one basis alone may be as many.
 const HOPELESS_RATE: f64 = 0.2;
@@ -113,9 +114,9 @@ impl Budget {
         let is_entangled = party.plan.settings.devices.entangled == Some(true);
         let has_none = counts.cross_clicks[usize::from(!is_entangled)..].contains(&0)
             && counts.all_bits() >= BITS_FOR_A_CROSS_CLICK;
-        report.warn(
+        report.note(
             (party.plan.settings.devices.passive.is_some() && has_none)
-                .then(|| NO_CROSS_CLICKS.into()),
+                .then(|| Code::NoCrossClicks.because(NO_CROSS_CLICKS)),
         );
         if let Some(whole) = &mut report.whole {
             (whole.trusted_bits, whole.phase_errors) = (length.trusted_bits, length.phase_errors);

@@ -57,5 +57,11 @@ fn check(party: &mut Party, hashed: Hashed, tag: &Tag, pad: Pad) -> Result<Disti
              authentication pools differ.",
         )
     })?;
-    Ok(DistilledKey::new(&hashed.secret, party.plan.refill, hashed.verified, authenticated))
+    Ok(DistilledKey::new(
+        &hashed.secret,
+        party.plan.refill,
+        party.report.secrecy(),
+        hashed.verified,
+        authenticated,
+    ))
 }

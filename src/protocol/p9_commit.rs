@@ -6,25 +6,43 @@ use super::p5_verify::Verified;
 use super::tag::Authenticated;
 use super::{PAD_BYTES, Refill};
 use crate::bits::{SecretBits, WipedBytes};
+use crate::secrecy::Secrecy;
 
 /// A key that has passed P5 and P8, or for a relayed one a P8 that covers the key itself. There is no other way to make one, and the store takes no other.
 pub(crate) struct DistilledKey {
     bytes: WipedBytes,
     refill: Refill,
+    secrecy: Secrecy,
 }
 
 impl DistilledKey {
-    pub(super) fn new(bits: &SecretBits, refill: Refill, _: Verified, _: Authenticated) -> Self {
+    pub(super) fn new(
+        bits: &SecretBits,
+        refill: Refill,
+        secrecy: Secrecy,
+        _: Verified,
+        _: Authenticated,
+    ) -> Self {
         let bytes = bits.to_packed();
-        Self { refill: affordable(refill, bytes.len()), bytes }
+        Self { refill: affordable(refill, bytes.len()), bytes, secrecy }
     }
 
-    pub(super) fn relayed(bytes: WipedBytes, refill: Refill, _: Authenticated) -> Self {
-        Self { refill: affordable(refill, bytes.len()), bytes }
+    pub(super) fn relayed(
+        bytes: WipedBytes,
+        refill: Refill,
+        secrecy: Secrecy,
+        _: Authenticated,
+    ) -> Self {
+        Self { refill: affordable(refill, bytes.len()), bytes, secrecy }
     }
 
     pub(super) fn pads_only(self) -> Self {
-        Self { bytes: self.expose_pads().to_vec().into(), refill: self.refill }
+        Self { bytes: self.expose_pads().to_vec().into(), ..self }
+    }
+
+    /// The label that must stay with it.
+    pub(crate) fn secrecy(&self) -> Secrecy {
+        self.secrecy
     }
 
     pub(crate) fn refill(&self) -> Refill {

@@ -56,7 +56,7 @@ impl Party {
 
     /// Reports the doubts about either side's time tags.
     pub(super) fn doubt(&mut self, side: Role, doubts: Doubts) {
-        self.report.warn(doubts.warnings(["Alice", "Bob"][side.index()]));
+        self.report.note(doubts.findings(["Alice", "Bob"][side.index()]));
         let assumed = &mut self.report.assumptions;
         if doubts.has(Doubts::FROM_TAGS) && !assumed.iter().any(|line| line == assumptions::TIMES) {
             *assumed = assumptions::with_times(assumed);

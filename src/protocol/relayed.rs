@@ -5,6 +5,7 @@ use prost::Message;
 use super::{DistilledKey, HashKeys, Pad, Purpose, Refill, Role, Tag, Transcript};
 use crate::bits::WipedBytes;
 use crate::proto::ParcelHeader;
+use crate::secrecy::Secrecy;
 
 /// A key that one end has, and that the other has yet to vouch for.
 pub(crate) struct Relayed {
@@ -40,6 +41,11 @@ impl Relayed {
 
     pub(crate) fn check(&self, sender: Role, tag: &Tag, pad: Pad) -> Option<DistilledKey> {
         let proof = self.transcript.check(sender, tag, pad)?;
-        Some(DistilledKey::relayed(self.key.to_vec().into(), self.refill, proof))
+        Some(DistilledKey::relayed(
+            self.key.to_vec().into(),
+            self.refill,
+            Secrecy::Established,
+            proof,
+        ))
     }
 }

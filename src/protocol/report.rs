@@ -3,7 +3,8 @@
 use super::{Abort, Disclosure, Plan, Source, assumptions};
 use crate::bits::Bits;
 use crate::length::{BasisCounts, DecoyLength, Intensities};
-use crate::proto::{Clocks, DecoyCounts, Imperfection, WholeCounts};
+use crate::proto::{self, Clocks, DecoyCounts, Imperfection, WholeCounts};
+use crate::secrecy::{Code, Finding, Secrecy};
 use crate::timing::pairing::Summary;
 
 /// The block report. The gRPC message and the JSON document are one type, so they cannot drift apart.
@@ -52,8 +53,7 @@ impl Report {
         let (detections, sifted_bits) =
             if plan.has_events { (plan.sifted_bits(), 0) } else { (0, plan.sifted_bits()) };
         let test_bits = if settings.is_whole() { 0 } else { plan.test_bits };
-        let short_seed = settings.short_seed.then(|| SHORT_SEED.into());
-        Self {
+        let mut report = Self {
             status: "ok".into(),
             block: plan.block,
             batches: plan.batches.iter().map(|batch| batch.number).collect(),
@@ -71,11 +71,13 @@ impl Report {
             source: settings.source.name().into(),
             reconciler: settings.reconciler.name().into(),
             family: settings.family.name().into(),
-            security: settings.security(),
-            warnings: short_seed.into_iter().chain(gap_warning(plan)).collect(),
+            secrecy: Secrecy::Established.name().into(),
             assumptions: assumptions::of(plan),
             ..Self::default()
-        }
+        };
+        report.note(settings.short_seed.then(|| Code::ShortSeed.because(SHORT_SEED)));
+        report.note(gap_finding(plan));
+        report
     }
 
     /// Keeps the counts reached so far, but claims no key.
@@ -86,22 +88,41 @@ impl Report {
             message: Some(abort.message),
             secret_bits: 0,
             auth_bits: 0,
+            secrecy: Secrecy::NotEstablished.name().into(),
+            security: None,
             ..self
         }
     }
 
-    /// Adds those that it does not have yet.
-    pub(crate) fn warn(&mut self, warnings: impl IntoIterator<Item = String>) {
-        for warning in warnings {
-            if !self.warnings.contains(&warning) {
-                self.warnings.push(warning);
+    /// Adds the findings that it does not have yet, and lowers its verdict by them.
+    pub(crate) fn note(&mut self, findings: impl IntoIterator<Item = Finding>) {
+        for Finding { code, message } in findings {
+            let secrecy = self.secrecy().max(code.secrecy());
+            self.secrecy = secrecy.name().into();
+            if secrecy != Secrecy::Established && self.is_ok() {
+                self.security = Some(secrecy.name().into());
+            }
+            if !self.warnings.contains(&message) {
+                self.warnings.push(message.clone());
+                let voids_secrecy = code.voids_secrecy();
+                self.findings.push(proto::Finding {
+                    code: code.name().into(),
+                    voids_secrecy,
+                    message,
+                });
             }
         }
     }
 
     /// P5 has passed, so every error has been counted.
-    pub(super) fn warn_if_flawless(&mut self) {
-        self.warn((self.test_errors + self.corrected_errors == 0).then(|| NO_ERRORS.into()));
+    pub(super) fn note_if_flawless(&mut self) {
+        let is_flawless = self.test_errors + self.corrected_errors == 0;
+        self.note(is_flawless.then(|| Code::NoErrors.because(NO_ERRORS)));
+    }
+
+    /// The verdict on the key. A report of a released daemon that has none counts as not established.
+    pub fn secrecy(&self) -> Secrecy {
+        Secrecy::named(&self.secrecy)
     }
 
     /// Whether the block gave a key.
@@ -160,12 +181,12 @@ impl DecoyCounts {
 }
 
 /// Once the devices have announced their bases, Eve knows which stretches she would like to be lost.
-fn gap_warning(plan: &Plan) -> Option<String> {
+fn gap_finding(plan: &Plan) -> Option<Finding> {
     let mut steps = plan.batches.windows(2).map(|pair| (pair[0].number, pair[1].number));
     let (before, after) =
         steps.find(|&(before, after)| !plan.has_events && after.abs_diff(before) > 1)?;
-    Some(format!(
+    Some(Code::Gap.because(format!(
         "The block spans a gap in the batch numbers, between {before} and {after}. If sifted data \
          was lost there, Eve may have chosen which, and eps_sec is not established."
-    ))
+    )))
 }

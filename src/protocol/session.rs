@@ -13,6 +13,7 @@ use super::{
 };
 use crate::entropy::Entropy;
 use crate::events::Raw;
+use crate::secrecy::Code;
 
 const PADS_ONLY: &str =
     "The key store is full, so this block kept only the pads that parcels need.";
@@ -134,10 +135,11 @@ fn step(mut party: Box<Party>, span: tracing::Span, state: Result<State, Abort>)
     let next = match state {
         Ok(State::Finished(mut key)) => {
             let (pads_only, (mut report, record)) = (party.plan.pads_only, party.finish());
+            debug_assert_eq!(key.secrecy(), report.secrecy());
             report.auth_bits = 8 * key.refill().bytes() as u64;
             if pads_only {
                 (key, report.secret_bits) = (key.pads_only(), report.auth_bits);
-                report.warnings.push(PADS_ONLY.into());
+                report.note([Code::PadsOnly.because(PADS_ONLY)]);
             }
             Next::Done(Box::new(Outcome { report, record, key: Some(key) }))
         }

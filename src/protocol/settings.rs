@@ -38,6 +38,8 @@ pub(crate) struct Settings {
     pub(crate) has_fallen_back: bool,
     /// Both sides' input is in one place, so it may have been sifted there without Eve's hearing of it.
     pub(crate) is_at_one_site: bool,
+    /// This side takes no key whose secrecy is not established. The two sides need not agree on it.
+    pub(crate) strict: bool,
     /// Alice's own choice for time tags: the window's half-width, in picoseconds.
     pub(crate) window: Option<i64>,
 }
@@ -77,6 +79,7 @@ impl Default for Settings {
             eps_cor: DEFAULT_EPS_COR,
             has_fallen_back: false,
             is_at_one_site: false,
+            strict: false,
             window: None,
         }
     }
@@ -164,11 +167,6 @@ impl Settings {
         declared(&devices_to_wire(self.devices))
     }
 
-    /// The label for keys that the proof does not cover.
-    pub(crate) fn security(&self) -> Option<String> {
-        self.short_seed.then(|| "computational".into())
-    }
-
     /// What one side's batches may hold.
     pub(crate) fn side(&self, role: Role) -> Side {
         let intensities = self.source.intensities().map(|count| count as u8);
@@ -223,6 +221,7 @@ fn devices_to_wire(devices: Devices) -> proto::DeviceSettings {
         detector_mismatch,
         passive,
         entangled,
+        ..
     } = devices;
     proto::DeviceSettings {
         x_share: share.map_or(Vec::new(), |share| share.ends().into()),

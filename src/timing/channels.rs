@@ -64,6 +64,11 @@ impl Channels {
         self.0[..4].iter().any(|channel| other.0[..4].contains(channel))
     }
 
+    /// The channels that it names.
+    pub(crate) fn numbers(&self) -> impl Iterator<Item = i16> {
+        self.0.into_iter().filter_map(|channel| i16::try_from(channel).ok())
+    }
+
     pub(super) fn has_sync(&self) -> bool {
         self.0[4] != NONE
     }

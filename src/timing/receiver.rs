@@ -13,6 +13,7 @@ use crate::entropy::{Entropy, EntropyError};
 use crate::events::{Doubts, Events, EventsError, Packer};
 use crate::input::InputError;
 use crate::input::tags::Tags;
+use crate::secrecy::{Code, Finding};
 
 /// Added to a time, it gives an index, which cannot be negative.
 pub(crate) const ORIGIN: i64 = 1 << 50;
@@ -155,7 +156,7 @@ pub(crate) fn distil_pairs(
     receivers: [&Receiver; 2],
     window: Option<i64>,
     entropy: &dyn Entropy,
-) -> Result<([Events; 2], Summary, Vec<String>), TimingError> {
+) -> Result<([Events; 2], Summary, Vec<Finding>), TimingError> {
     let arms = |tags, receiver: &Receiver| {
         receiver.events(tags, entropy).map(|events| Arms {
             events,
@@ -187,11 +188,13 @@ pub(crate) fn distil_pairs(
     let seen = [alices.events.finish()?, bobs.events.finish()?];
     let (summary, mut warnings) = (
         packed.and(summary.map_err(Into::into))?,
-        Vec::from_iter(skew.worst().map(Unequal::warning)),
+        Vec::from_iter(skew.worst().map(Unequal::finding)),
     );
     let mut finish = |side: usize, crossed: u64, (mut packer, outcomes): (Packer, Outcomes)| {
         let who = ["Alice", "Bob"][side];
-        warnings.extend(outcomes.detail().map(|detail| format!("{who}: {detail}")));
+        warnings.extend(
+            outcomes.detail().map(|detail| Code::NoRule.because(format!("{who}: {detail}"))),
+        );
         packer.push_cross_clicks(crossed)?;
         packer
             .finish(false, None)

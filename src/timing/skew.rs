@@ -1,5 +1,7 @@
 //! Whether a pair's time difference tells which detectors clicked, as it does if their delays differ.
 
+use crate::secrecy::{Code, Finding};
+
 /// By so many standard errors, and by this share of the peak's width, two means differ.
 const SURE: f64 = 5.0;
 const MATTERS: f64 = 0.1;
@@ -60,13 +62,13 @@ impl Skew {
 }
 
 impl Unequal {
-    pub(crate) fn warning(self) -> String {
-        format!(
+    pub(crate) fn finding(self) -> Finding {
+        Code::UnequalDelays.because(format!(
             "The times of {} differ by {:.2} ns. Times are public, so they tell Eve which detector clicked, \
              and eps_sec is not established. Measure the delays with `qdistill coincide`, and set delays_ns.",
             GROUPS.get(self.groups).unwrap_or(&"two detectors"),
             f64::from(self.gap_ps) / 1e3
-        )
+        ))
     }
 }
 

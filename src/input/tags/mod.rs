@@ -23,6 +23,8 @@ pub(crate) use unit::TimeUnit;
 
 use super::unpack::{Opened, Wanted};
 use super::{Cause, Fault, InputError, Origin, TagsError};
+use crate::proto::Account;
+use crate::secrecy::Finding;
 
 /// How to read one party's tags.
 #[derive(Debug, Clone, Default)]
@@ -33,6 +35,9 @@ pub(crate) struct TagReading {
     pub(crate) columns: Option<TagColumns>,
     /// In picoseconds, for times that count from a reference signal.
     pub(crate) reference_period: Option<i64>,
+    /// The channels that the user's map names, if there is one.
+    #[allow(dead_code, reason = "no reader asks for them yet")]
+    pub(crate) mapped: Vec<i16>,
 }
 
 /// An open file of tags.
@@ -100,6 +105,18 @@ impl<'a> Tags<'a> {
     /// As [`Self::read`], but the chunk keeps its tags.
     pub(crate) fn read_more(&mut self, chunk: &mut Chunk) -> Result<bool, InputError> {
         self.records.read(chunk).map_err(|fault| fault.at(&self.path))
+    }
+
+    /// What became of the file's records, once all of them have been read into `chunk`.
+    #[allow(dead_code, reason = "no report asks for it yet")]
+    pub(crate) fn account(&self, _chunk: &Chunk) -> Account {
+        Account::default()
+    }
+
+    /// What the file gives cause to warn of, once all of it has been read into `chunk`.
+    #[allow(dead_code, reason = "no report asks for them yet")]
+    pub(crate) fn findings(&self, _chunk: &Chunk) -> Vec<Finding> {
+        Vec::new()
     }
 
     pub(crate) fn fault(&self, cause: TagsError) -> InputError {

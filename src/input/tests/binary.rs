@@ -8,7 +8,7 @@ fn random_packed_bits_are_never_taken_for_anything_else() {
         let mut file = starts[seed % 8].to_vec();
         file.extend(packed(&random_bits(8 * (8 + seed / 8), seed as u64), |i| i));
         let input = load(&file, "key.bin", None).unwrap();
-        assert_eq!((input.format, input.warnings.len()), (Format::Packed, 0));
+        assert_eq!((input.format, input.warnings().len()), (Format::Packed, 0));
         assert_eq!(*input.raw.to_packed(), file);
     }
 }
@@ -41,7 +41,7 @@ fn unknown_files_need_a_format_and_a_doubtful_one_is_reported() {
         assert_says(refusal, &[&format!("looks like {format}")]);
     }
     let short = load(b"0110", "key", Some(Format::Packed)).unwrap();
-    assert_says(&short.warnings[0], &["looks like text"]);
+    assert_says(&short.warnings()[0], &["looks like text"]);
 }
 
 #[test]

@@ -47,11 +47,11 @@ fn every_ignored_column_is_named_and_a_likely_intensity_gets_the_laser_warning()
         ("note", &[""], false),
     ];
     for (name, values, is_laser) in cases {
-        let warnings = alone(&cycling(name, values), true).unwrap().warnings;
+        let warnings = alone(&cycling(name, values), true).unwrap().warnings();
         assert_eq!(warnings[0] == LASER_WARNING, is_laser, "{name}");
         assert_says(warnings.concat(), &[&format!("ignored column {name:?}"), "by position"]);
     }
-    let bobs = |name| alone(&cycling(name, &["0", "1"]), false).unwrap().warnings;
+    let bobs = |name| alone(&cycling(name, &["0", "1"]), false).unwrap().warnings();
     assert!(bobs("intensity")[0] == LASER_WARNING && bobs("detector").len() == 1);
     assert_says(bobs("lost").concat(), &["may say which rows are detections"]);
     assert!(!bobs("a\x1b[2J").concat().contains('\x1b'));
@@ -65,7 +65,7 @@ fn rows_that_another_column_numbers_otherwise_are_not_paired_by_position() {
         assert_says(together(&counted, &shuffled).unwrap_err(), &["bob.csv", "by position"]);
         assert_says(alone(&shuffled, false).unwrap_err(), &["in another order"]);
         for (alices, bobs) in [(&counted, &numbered(name, |row| row + 1)), (&shuffled, &shuffled)] {
-            assert_says(together(alices, bobs).unwrap().1.warnings.concat(), &["by position"]);
+            assert_says(together(alices, bobs).unwrap().1.warnings().concat(), &["by position"]);
         }
     }
     let (alices, bobs) = (numbered("id", |row| 2 * row), numbered("slot", |row| 3 * row));
@@ -158,9 +158,9 @@ fn plain_rows_are_read_as_the_same_rows_with_an_ignored_column() {
 #[test]
 fn a_row_that_says_it_was_not_detected_is_a_missed_pulse() {
     let input = alone(&cycling("Detected", &["1", "0", "false", "True"]), false).unwrap();
-    let Raw::Events(events) = input.raw else { panic!("no events") };
+    let Raw::Events(events) = &input.raw else { panic!("no events") };
     let expected = (0..ROWS as u64).filter(|row| row % 4 == 0 || row % 4 == 3);
-    assert!(events.iter().map(|(index, _)| index).eq(expected) && input.warnings.is_empty());
+    assert!(events.iter().map(|(index, _)| index).eq(expected) && input.warnings().is_empty());
     for row in ["2,0,Z", ",0,Z", "1,,Z", "0,both,Z"] {
         let refusal = alone(&format!("detected,bit,basis\n{row}\n"), false).unwrap_err();
         assert_says(refusal, &["line 2", "whether Bob detected"]);
@@ -176,6 +176,8 @@ fn one_file_may_hold_both_sides_but_one_column_may_not() {
         read_pair(&file, &dir.path().join("./run.csv"), readings, &mut |_, _| ())
     };
     let (alices, bobs) = with("bit=rx").unwrap();
-    assert!(alices.warnings[0].ends_with("ignored column \"note\"") && bobs.warnings.is_empty());
+    assert!(
+        alices.warnings()[0].ends_with("ignored column \"note\"") && bobs.warnings().is_empty()
+    );
     assert_says(with("bit=TX").unwrap_err(), &["one column of one file"]);
 }

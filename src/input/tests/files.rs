@@ -50,10 +50,12 @@ fn one_file_is_noticed_as_both_sides_however_it_is_reached() {
     fs::hard_link(&file, &hard).unwrap();
     std::os::unix::fs::symlink(&file, &soft).unwrap();
     for other in [&file, &hard, &soft, &dir.path().join("in/../in/./alice.txt")] {
-        assert!(pair(&file, other).unwrap().1.warnings[0].contains("both sides are this one file"));
+        assert!(
+            pair(&file, other).unwrap().1.warnings()[0].contains("both sides are this one file")
+        );
     }
     let folder = epochs(&dir, "epochs", &[1, 2]);
-    assert!(pair(&folder, &folder.join(".")).unwrap().1.warnings[0].contains("this one file"));
+    assert!(pair(&folder, &folder.join(".")).unwrap().1.warnings()[0].contains("this one file"));
     rustix::fs::mkfifoat(rustix::fs::CWD, &pipe, rustix::fs::Mode::RUSR).unwrap();
     assert_says(pair(&pipe, &pipe).unwrap_err(), &["this one pipe"]);
 }
@@ -108,9 +110,9 @@ fn folders_pair_by_epoch() {
     let common = [9, 0x10, 0x1a].map(epoch_bits).concat();
     assert_holds(&ours, Format::Qcrypto, &common);
     assert_holds(&theirs, Format::Qcrypto, &common);
-    assert_says(ours.warnings.concat(), &["left out: 00000003"]);
-    assert_says(ours.warnings.concat(), &["gap in the epochs, between 00000000 and 00000009"]);
-    assert_says(theirs.warnings.concat(), &["not epoch files: 1", "left out: 00000020"]);
+    assert_says(ours.warnings().concat(), &["left out: 00000003"]);
+    assert_says(ours.warnings().concat(), &["gap in the epochs, between 00000000 and 00000009"]);
+    assert_says(theirs.warnings().concat(), &["not epoch files: 1", "left out: 00000020"]);
     let alone = read(&alice, &named(None), &mut |_, _| ()).unwrap();
     assert_holds(&alone, Format::Qcrypto, &[epoch_bits(3), common].concat());
 }
@@ -134,7 +136,7 @@ fn epochs_and_keys_that_do_not_line_up_are_refused() {
     let [a, b] = ["a", "b"].map(|name| {
         put(&dir, name, [1, 3].map(|id| ait_record(id, 2, 0, &epoch_bits(8))).concat())
     });
-    assert_says(pair(&a, &b).unwrap().0.warnings.concat(), &["gap in the key IDs"]);
+    assert_says(pair(&a, &b).unwrap().0.warnings().concat(), &["gap in the key IDs"]);
 }
 
 #[cfg(unix)]

@@ -41,8 +41,11 @@ fn load_as(bytes: &[u8], name: &str, reading: &Reading) -> Result<Input, String>
     let (format, parsed, table) = parse(bytes, name, Some(bytes.len() as u64), reading)
         .map_err(|fault| fault.at(name).to_string())?;
     let raw = parsed.events.map_or_else(|| parsed.bits.finish().into(), Raw::Events);
-    let (warnings, parts, layers) = (parsed.warnings, parsed.parts, parsed.layers);
-    Ok(Input { raw, format, layers, columns: Vec::new(), warnings, parts, table })
+    let (parts, layers) = (parsed.parts, parsed.layers);
+    let note = |text| crate::secrecy::Code::InputNote.because(text);
+    let findings = parsed.warnings.into_iter().map(note).collect();
+    let account = Default::default();
+    Ok(Input { raw, format, layers, columns: Vec::new(), findings, account, parts, table })
 }
 
 #[track_caller]
@@ -122,7 +125,7 @@ fn every_format_is_detected_and_read_back() {
             let (file, name) = write(format, &bits);
             let given = load(&file, "key", Some(format)).unwrap();
             assert_holds(&given, format, &bits);
-            assert_eq!(given.warnings, [""; 0]);
+            assert_eq!(given.warnings(), [""; 0]);
             if format != Format::PackedLsb {
                 assert_holds(&load(&file, name, None).unwrap(), format, &bits);
             }

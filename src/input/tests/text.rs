@@ -131,7 +131,7 @@ fn ambiguous_shapes_are_refused() {
 
 #[test]
 fn whatever_is_skipped_or_joined_is_reported() {
-    let warnings = |file| text(file).unwrap().warnings;
+    let warnings = |file| text(file).unwrap().warnings();
     assert_eq!(warnings("bit\n0\n1\n"), [""; 0]);
     assert_eq!(warnings("\nRun of Monday\n0\n1\n"), ["line 2 was skipped as a title"]);
     assert_eq!(warnings("sep=;\nExport\nbits\n0110\n1001\n01"), [""; 0]);

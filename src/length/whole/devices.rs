@@ -17,6 +17,10 @@ pub(crate) struct Devices {
     /// M.
     pub(crate) detector_mismatch: f64,
     pub(crate) passive: Option<Passive>,
+    /// A: the most chance that a click causes another.
+    pub(crate) afterpulse: f64,
+    /// A': the part of that which comes after the detectors' memory time. Unless it is given, it is all of A.
+    pub(crate) late_afterpulse: Option<f64>,
     /// Whether Alice has a receiver too, if the operator has said.
     pub(crate) entangled: Option<bool>,
 }

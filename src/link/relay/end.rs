@@ -424,6 +424,7 @@ impl End {
         let Some(Block { route, header, stage, .. }) = self.block.take() else { return };
         let (now, is_alice) = (cx.now.steady_ms, cx.policy.role == Role::Alice);
         let mut report = Report {
+            secrecy: crate::secrecy::Secrecy::Established.name().into(),
             status: "ok".into(),
             block: header.block,
             route: self.routes.path(route).into(),

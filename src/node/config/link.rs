@@ -180,7 +180,12 @@ impl LinkConfig {
             let (format, columns) =
                 (parsed("watch_format", format)?, parsed("watch_columns", columns)?);
             let unit = parsed("watch_time_unit", &self.watch_time_unit)?;
-            return Ok(Watched::Tags(TagReading { format, unit, columns, reference_period: None }));
+            return Ok(Watched::Tags(TagReading {
+                format,
+                unit,
+                columns,
+                ..TagReading::default()
+            }));
         }
         Ok(Watched::Batches(Reading {
             format: parsed("watch_format", format)?,
@@ -258,6 +263,7 @@ impl LinkConfig {
             detector_mismatch: self.detector_mismatch,
             passive: Passive::new(self.passive_splitter, self.dark_count)?,
             entangled: self.entangled,
+            ..Devices::default()
         })
     }
 

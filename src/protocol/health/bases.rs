@@ -5,6 +5,7 @@ use std::f64::consts::LN_2;
 use crate::bits::Bits;
 use crate::length::divergence;
 use crate::protocol::{Abort, Reason, Settings, Source};
+use crate::secrecy::{Code, Finding};
 
 /// By Chernoff's bound, a count has this much evidence against its mean with probability 2^-73.
 const BEYOND_DOUBT: f64 = 73.0 * LN_2;
@@ -20,7 +21,7 @@ pub(in crate::protocol) fn check(
     settings: &Settings,
     [alices, bobs]: [&Bits; 2],
     differing: usize,
-) -> Result<Option<String>, Abort> {
+) -> Result<Option<Finding>, Abort> {
     if !settings.is_whole() {
         return Ok(None);
     }
@@ -46,10 +47,10 @@ pub(in crate::protocol) fn check(
     }
     match is_short(differing, (a * (1.0 - b) + b * (1.0 - a)) / 2.0) {
         false => Ok(None),
-        true if settings.is_at_one_site => Ok(Some(format!(
+        true if settings.is_at_one_site => Ok(Some(Code::SiftedBefore.because(format!(
             "{SIFTED} Unless that was done in private, or only after the last detection, eps_sec is \
              not established."
-        ))),
+        )))),
         true => Err(Reason::SourceHealth.because(format!(
             "{SIFTED} Have Bob list every detection. If the devices must sift, they may send sifted \
              bits instead, from a qubit source."

@@ -9,6 +9,7 @@ use crate::bits::Bits;
 use crate::events::Basis;
 use crate::length::divergence;
 use crate::length::whole::Devices;
+use crate::secrecy::{Code, Finding};
 use crate::simd::wide_counting;
 
 /// By Chernoff's bound, a fair count has this much evidence against it with probability 2^-72.
@@ -120,7 +121,11 @@ impl fmt::Display for Group {
 }
 
 /// A warning of a mild bias, from the tally of Alice's test bits and the places where Bob's differ.
-pub(in crate::protocol) fn warnings(tally: &Tally, alices: &Bits, errors: &Bits) -> Option<String> {
+pub(in crate::protocol) fn mild_bias(
+    tally: &Tally,
+    alices: &Bits,
+    errors: &Bits,
+) -> Option<Finding> {
     let bits = tally.count(Group::default());
     let [by_bit, ..] = count(alices, Some(errors), None);
     let [of_zeros, of_ones] = [0, 1].map(|bit| [bits[bit] - by_bit[bit], by_bit[bit]]);
@@ -141,23 +146,23 @@ pub(in crate::protocol) fn warnings(tally: &Tally, alices: &Bits, errors: &Bits)
         let (level, bits) = levels.find(|&(_, bits)| evidence(bits, 0.5) > WARN_AT_LEVEL)?;
         format!("{:.1}% of Alice's test bits at intensity {level} are ones", percent(bits))
     };
-    Some(format!(
+    Some(Code::Bias.because(format!(
         "The data shows a bias: {finding}. The proof assumes that zeros and ones are sent and \
          detected alike, so eps_sec is not established."
-    ))
+    )))
 }
 
 /// A warning of more bias than `devices` allow, from Alice's bits where the bases differ. None is a key bit.
-pub(in crate::protocol) fn warning_of_dropped(bits: &Bits, devices: Devices) -> Option<String> {
+pub(in crate::protocol) fn bias_of_dropped(bits: &Bits, devices: Devices) -> Option<Finding> {
     let counts = Tally::of_bits(bits).count(Group::default());
     let allowed = devices.most_bias();
     let nearest = share(counts).clamp(0.5 - allowed, 0.5 + allowed);
     (evidence(counts, nearest) > WARN).then(|| {
-        format!(
+        Code::Bias.because(format!(
             "The data shows a bias: {:.1}% of Alice's bits are ones where the bases differ. That is \
              more than detector_mismatch, or for prepared states bit_bias, allows, so eps_sec is not established.",
             100.0 * share(counts)
-        )
+        ))
     })
 }
 

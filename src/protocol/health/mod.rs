@@ -23,7 +23,7 @@ use crate::bits::{Bits, SecretBits};
 use crate::cores;
 use crate::entropy::Entropy;
 pub(super) use bases::check as check_bases;
-pub(super) use bias::{Tally, warning_of_dropped, warnings};
+pub(super) use bias::{Tally, bias_of_dropped, mild_bias};
 pub(crate) use fingerprint::Fingerprint;
 pub(super) use heads::{HEAD_BITS, MAX_HEADS, Starts, ends_of_heads, in_heads};
 pub(super) use pulses::{Marks, Pulses};

@@ -37,7 +37,7 @@ impl Reader {
                 "only a qcrypto epoch may be named by 8 hex digits; give it an extension".into()
             );
         }
-        input.warnings.iter().for_each(|warning| tracing::warn!("{warning}"));
+        input.warnings().iter().for_each(|warning| tracing::warn!("{warning}"));
         self.preparation.batch(input.raw).map(Some)
     }
 }

@@ -54,7 +54,10 @@ fn a_gross_bias_is_refused_and_a_mild_one_is_warned_of() {
     for share in [0.0, 0.3, 0.42, 0.58, 1.0] {
         assert!(refusal(biased(share)).unwrap().contains("grossly biased"), "{share}");
     }
-    let warning = |bits: &Bits| warnings(&Tally::of_bits(bits), bits, &Bits::zeros(bits.len()));
+    let warning = |bits: &Bits| {
+        mild_bias(&Tally::of_bits(bits), bits, &Bits::zeros(bits.len()))
+            .map(|finding| finding.message)
+    };
     for share in [0.45, 0.48, 0.52, 0.55] {
         let bits = biased(share);
         assert!(warning(&bits).unwrap().contains("eps_sec is not established"));
