@@ -6,7 +6,10 @@ use rusqlite::ErrorCode;
 pub(crate) enum StoreError {
     #[error("the store is in use by another qdistill process")]
     Locked,
-    #[error("the store has format version {found}, and this qdistill reads only up to {supported}")]
+    #[error(
+        "the store has format version {found}, and this qdistill reads only up to {supported}. If no \
+         later qdistill has opened it, it is damaged"
+    )]
     Newer { found: i64, supported: i64 },
     #[error("the store is damaged: {0}. See \"Recovery\" in docs/guides/operations.md")]
     Damaged(String),

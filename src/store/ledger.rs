@@ -4,12 +4,13 @@ use std::borrow::Borrow;
 use std::path::Path;
 use std::time::Duration;
 
-use rusqlite::{Connection, OptionalExtension, Params, Row};
+use rusqlite::{Connection, MAIN_DB, OptionalExtension, Params, Row};
 
-use super::{Result, StoreError};
+use super::{Result, StoreError, digest};
 use crate::sys;
 
-const FORMAT_VERSION: i64 = 4;
+const FORMAT_VERSION: i64 = 5;
+const FIRST_WITH_DIGEST: i64 = 5;
 
 /// A connection, which a simulated machine only lends.
 pub(super) type Handle = Box<dyn Borrow<Connection> + Send>;
@@ -28,8 +29,14 @@ pub(super) fn connect(path: &Path) -> Result<Handle> {
     )?;
     // Before the journal mode is set, so that a newer store is left as it was found.
     check_version(&connection)?;
+    // The file was just opened for writing, so only its header can forbid that.
+    if connection.is_readonly(MAIN_DB)? {
+        return Err(StoreError::Damaged("its ledger has a wrong header".into()));
+    }
     connection.execute_batch("PRAGMA journal_mode = WAL")?;
-    let verdict: String = connection.query_row("PRAGMA quick_check(1)", (), |row| row.get(0))?;
+    // Unlike the quick check, this compares each index with its table.
+    let verdict: String =
+        connection.query_row("PRAGMA integrity_check(1)", (), |row| row.get(0))?;
     if verdict != "ok" {
         return Err(StoreError::Damaged(format!("its ledger fails SQLite's check ({verdict})")));
     }
@@ -46,8 +53,8 @@ fn check_version(connection: &Connection) -> Result<i64> {
 }
 
 impl Ledger {
-    /// Brings the tables up to the current format, in one transaction. `fill` then sees to
-    /// their rows, and is told the version that was found, or 0.
+    /// Checks the tables, and brings them up to the current format in one transaction. `fill` then
+    /// sees to their rows, and is told the version that was found, or 0.
     pub(super) fn new(
         handle: Handle,
         vault_is_empty: bool,
@@ -58,6 +65,7 @@ impl Ledger {
             include_str!("version2.sql"),
             include_str!("version3.sql"),
             include_str!("version4.sql"),
+            include_str!("version5.sql"),
         ];
         let ledger = Self(handle);
         let connection = ledger.connection();
@@ -66,13 +74,23 @@ impl Ledger {
         if found == 0 && !vault_is_empty {
             return Err(StoreError::Damaged("it has keys, but its ledger is gone".into()));
         }
+        if found >= FIRST_WITH_DIGEST {
+            digest::check(connection)?;
+        }
         if found < FORMAT_VERSION {
             connection.execute_batch(&["BEGIN;", &STEPS[found as usize..].concat()].concat())?;
             connection.pragma_update(None, "user_version", FORMAT_VERSION)?;
             fill(&ledger, found)?;
+            digest::reset(connection)?;
             ledger.commit()?;
         }
+        digest::follow_changes(connection)?;
         Ok(ledger)
+    }
+
+    /// Reads all of it, and fails if it is not as it was written.
+    pub(super) fn check(&self) -> Result<()> {
+        digest::check(self.connection())
     }
 
     fn connection(&self) -> &Connection {

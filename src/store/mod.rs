@@ -6,6 +6,7 @@
 
 mod batches;
 mod cipher;
+mod digest;
 mod disk;
 mod error;
 mod fingerprints;

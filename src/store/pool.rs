@@ -10,7 +10,7 @@ use std::ops::Range;
 use rusqlite::Row;
 
 use super::ledger::unsigned;
-use super::{Result, Store};
+use super::{Result, Store, StoreError};
 use crate::bits::WipedBytes;
 use crate::proto;
 use crate::protocol::{DistilledKey, Role};
@@ -144,7 +144,7 @@ impl Store {
 
     /// Says whether a block was made with a short seed. The label lasts as long as any byte of it.
     pub(crate) fn label_block(&mut self, number: u64, is_computational: bool) -> Result<()> {
-        let sql = "UPDATE files SET computational = ? WHERE name = ?";
+        let sql = "UPDATE files SET label = ? WHERE name = ?";
         self.ledger.change(sql, (is_computational, key_file(number))).map(drop)
     }
 
@@ -152,7 +152,7 @@ impl Store {
     pub(crate) fn computational_among(&self, spans: &[Span]) -> Result<BTreeSet<u64>> {
         let mut blocks = BTreeSet::new();
         for block in spans.iter().map(|span| span.block).collect::<BTreeSet<_>>() {
-            let sql = "SELECT computational FROM files WHERE name = ?";
+            let sql = "SELECT label FROM files WHERE name = ?";
             blocks.extend((self.ledger.count(sql, [key_file(block)])? > 0).then_some(block));
         }
         Ok(blocks)
@@ -160,7 +160,7 @@ impl Store {
 
     /// Stored or held.
     pub(crate) fn computational_bytes(&self) -> Result<u64> {
-        self.ledger.count("SELECT sum(live) FROM files WHERE computational", ())
+        self.ledger.count("SELECT sum(live) FROM files WHERE label > 0", ())
     }
 
     pub(crate) fn unconfirmed_blocks(&self) -> Result<Vec<u64>> {
@@ -186,6 +186,15 @@ impl Store {
     /// The bytes left to draw, in both shares.
     pub(crate) fn stored_bytes(&self) -> u64 {
         self.state.stored_bytes
+    }
+
+    /// Compares the blocks with the counters, which had a checksum before the blocks had one.
+    pub(super) fn check_blocks(&self) -> Result<()> {
+        let drawable: u64 = self.blocks()?.iter().map(|block| u64::from(block.drawable())).sum();
+        if drawable != self.state.stored_bytes {
+            return Err(StoreError::Damaged("its ledger's blocks do not fit its counters".into()));
+        }
+        Ok(())
     }
 
     pub(crate) fn block_count(&self) -> Result<u64> {
@@ -241,7 +250,7 @@ impl Store {
         let (drawn, given) = (block.drawn, block.given.map(|bytes| bytes as i64));
         let open = Role::BOTH.map(|side| block.share(side) > 0);
         self.ledger.change(
-            "REPLACE INTO blocks VALUES (?, ?, ?, ?, ?, ?, ?, ?, ?)",
+            "REPLACE INTO blocks VALUES (?, ?, ?, ?, ?, ?, ?, ?, ?, NULL)",
             (
                 number,
                 block.bytes,

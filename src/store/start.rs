@@ -10,7 +10,13 @@ impl Store {
             Ok((row.get::<_, String>(0)?, super::ledger::unsigned(row, 1)?))
         })?;
         files.iter().try_for_each(|(name, live)| self.vault.check(name, *live))?;
+        self.check_blocks()?;
         self.check_held()
+    }
+
+    /// Reads the whole ledger again, as [`Store::open`] did, and fails if it has been damaged since.
+    pub(crate) fn check_ledger(&self) -> Result<()> {
+        self.ledger.check()
     }
 
     /// If the files were copied since the last start, as a restore copies them, erases the held
@@ -53,7 +59,7 @@ impl Store {
     /// The blocks whose keys format version 1 stored without saying how they were made.
     pub(crate) fn unlabelled_blocks(&self) -> Result<Vec<u64>> {
         let sql = "SELECT CAST(substr(name, 5) AS INTEGER) FROM files
-                   WHERE computational IS NULL AND name LIKE 'key-%'";
+                   WHERE label IS NULL AND name LIKE 'key-%'";
         self.ledger.rows(sql, (), |row| super::ledger::unsigned(row, 0))
     }
 }

@@ -70,7 +70,7 @@ fn upgrade(order: [usize; 2], settings: impl Fn(&Site), batch: &str) {
     );
     pair.alice.stop();
     let refused = released().args(["serve", "--config", &config]).output().unwrap();
-    assert!(String::from_utf8_lossy(&refused.stderr).contains("format version 4"));
+    assert!(String::from_utf8_lossy(&refused.stderr).contains("format version 5"));
 }
 
 #[test]

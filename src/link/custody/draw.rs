@@ -197,6 +197,8 @@ impl Draws {
     fn deliver_keys(&mut self, cx: &mut Context, draw: Draw, spans: &[Span]) -> Result<()> {
         if !claim(cx, spans, draw.order.bytes())? {
             self.sent.insert(self.next_request, draw);
+            // The peer is blamed only by a ledger that is whole.
+            cx.store.check_ledger()?;
             return Err(Fault::peer("it granted key that is not this side's to draw"));
         }
         self.active = true;

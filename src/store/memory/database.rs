@@ -67,7 +67,8 @@ impl Database {
     fn clear(&self) {
         let fill = |ledger: &Ledger, _| crate::store::held::migrate(ledger);
         let ledger = Ledger::new(self.connect(), true, fill).unwrap();
-        let tables = "SELECT 'DELETE FROM ' || name FROM sqlite_schema WHERE type = 'table'";
+        let tables = "SELECT 'DELETE FROM ' || name FROM sqlite_schema WHERE type = 'table'
+                      AND name != 'digest'";
         for sql in ledger.rows(tables, (), |row| row.get::<_, String>(0)).unwrap() {
             ledger.change(&sql, ()).unwrap();
         }

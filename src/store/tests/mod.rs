@@ -1,5 +1,6 @@
 mod authentication;
 mod cells;
+mod damage;
 mod files;
 mod queue;
 mod runs;
