@@ -44,7 +44,6 @@ mod reconcile;
 #[cfg(all(test, feature = "daemon"))]
 mod released;
 pub mod report;
-#[allow(dead_code, reason = "the readers and the link raise the remaining codes")]
 mod secrecy;
 mod selftest;
 mod sim;

@@ -24,6 +24,19 @@ auth_key = "auth.key"
 source = "qubit"
 "#;
 
+/// What a relayed link needs beside it.
+const HOP: &str = r#"
+[[link]]
+name = "hop"
+role = "bob"
+peer = "127.0.0.1:3"
+peer_name = "relay"
+peer_ca = "relay-ca.pem"
+peer_applications = ["relay-application"]
+auth_key = "hop-auth.key"
+source = "qubit"
+"#;
+
 #[test]
 fn leaving_a_key_out_is_the_same_as_giving_its_released_default() {
     let file = tempfile::NamedTempFile::new().unwrap();
@@ -34,7 +47,7 @@ fn leaving_a_key_out_is_the_same_as_giving_its_released_default() {
         let applied = (link.settings().unwrap(), config.relaying(link, "bob"));
         (format!("{config:?}"), format!("{applied:?}"))
     };
-    let relayed = LEAST.replace("source = \"qubit\"", "routes = [[\"relay\"]]");
+    let relayed = LEAST.replace("source = \"qubit\"", "routes = [[\"relay\"]]") + HOP;
     for line in DEFAULTS.lines() {
         let (path, value) = line.split_once(" = ").unwrap();
         let (table, key) = path.split_once('.').unwrap_or(("", path));

@@ -66,6 +66,8 @@ codes! {
     Gap = "gap" => NotEstablished,
     /// A tagger lost tags.
     LostTags = "lost-tags" => NotEstablished,
+    /// Tags were left out because the channel map does not name their channels.
+    UnmappedChannels = "unmapped-channels" => NotEstablished,
 
     // Of the settings.
     /// The hash's seed was expanded from a short one.
@@ -84,12 +86,22 @@ codes! {
     NoCrossClicks = "no-cross-clicks" => NotEstablished,
     /// The public times tell detectors apart.
     UnequalDelays = "unequal-delays" => NotEstablished,
+    /// The dither of the delays does not hide the detector.
+    Dither = "dither" => NotEstablished,
+    /// Bits of differing bases are correlated.
+    BasesNotConjugate = "bases-not-conjugate" => NotEstablished,
+    /// The coincidence window keeps the pairs of some detectors out.
+    WindowSelects = "window-selects" => NotEstablished,
+    /// Bob's detectors are more unequal than is declared.
+    DetectorImbalance = "detector-imbalance" => NotEstablished,
     /// The slots of bright, regular pulses were left out.
     Beacon = "beacon" => Established,
     /// The pulse clock was lost before the recording ended.
     LostClock = "lost-clock" => Established,
 
     // Of the link.
+    /// A passive receiver's batch became known before both sides held theirs.
+    NoNonces = "no-nonces" => NotEstablished,
     /// The block kept only authentication key, since the store is full.
     PadsOnly = "pads-only" => Established,
     /// The block was authenticated with key whose own secrecy is not established.

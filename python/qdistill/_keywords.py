@@ -79,6 +79,10 @@ class Distill(Devices, Tags, total=False):
     basis_labels: str | Sequence[str] | None
     invert_bob: bool | None
     short_seed: bool | None
+    strict: bool | None
+    timing_spread_ns: float | None
+    afterpulse: float | None
+    late_afterpulse: float | None
     test_bits: Count | None
     sync_pulses: Count | None
     pulse_rate: float | None

@@ -45,7 +45,7 @@ class Record:
 
 
 class Report(Record):
-    """What became of one block. Read its `warnings`, and its `assumptions` at least once."""
+    """What became of one block. Read its `secrecy` and `findings`, and its `assumptions` at least once."""
 
     status: Literal["ok", "aborted"]
     reason: str | None
@@ -73,6 +73,9 @@ class Report(Record):
     reconciler: str
     family: str
     key_basis: str | None
+    secrecy: Literal["established", "computational", "not-established"]
+    findings: list[Record]
+    inputs: list[Record]
     security: str | None
     assumptions: list[str]
     warnings: list[str]

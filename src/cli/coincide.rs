@@ -10,7 +10,7 @@ use crate::chart::Chart;
 use crate::distill::Input;
 use crate::entropy::System;
 use crate::proto::Clocks;
-use crate::protocol::Settings;
+use crate::protocol::{Role, Settings};
 use crate::timing::{self, Alignment, DETECTORS, Seen, TimingError};
 
 const NOT_FOR_KEY: &str =
@@ -36,8 +36,9 @@ pub(super) fn run(args: &Args, output: Output) -> Result<(), Failure> {
 
 pub(super) fn run_on(mut inputs: [Input; 2], args: &Args, output: Output) -> Result<(), Failure> {
     args.tags.describe(&mut inputs)?;
-    let receiver = |side: usize| inputs[side].receiver(&Settings::default());
-    let [Some(alices), Some(bobs)] = [receiver(0)?, receiver(1)?] else {
+    Input::share_tagger(&mut inputs);
+    let receiver = |role: Role| inputs[role.index()].receiver(role, &Settings::default());
+    let [Some(alices), Some(bobs)] = [receiver(Role::Alice)?, receiver(Role::Bob)?] else {
         return Err(Failure::usage(
             "--alice-channels and --bob-channels are needed, as in 1=Z0,2=Z1,3=X0,4=X1",
         ));

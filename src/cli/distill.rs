@@ -13,6 +13,7 @@ use crate::hash::Family;
 use crate::input::{BasisLabels, Columns, Format, Reading};
 use crate::protocol::{DEFAULT_EPS_COR, Settings, Source};
 use crate::reconcile::Reconciler;
+use crate::timing;
 
 #[derive(clap::Args)]
 pub(super) struct Args {
@@ -66,9 +67,12 @@ pub(super) struct Args {
     /// Correctness: the chance that the two keys differ [default: 1e-15]
     #[arg(long, value_name = "E", allow_hyphen_values = true)]
     eps_cor: Option<f64>,
-    /// The light source: qubit for single photons or entangled pairs, decoy for a laser
-    #[arg(long, default_value = "qubit")]
-    source: String,
+    /// The light source: qubit for single photons or entangled pairs, decoy for a laser [default: qubit]
+    #[arg(long)]
+    source: Option<String>,
+    /// Give no key, and exit with 3, unless its secrecy is established
+    #[arg(long)]
+    strict: bool,
     /// A decoy source's two or three mean photon numbers, from high to low
     #[arg(long, value_name = "U,..", value_delimiter = ',', allow_hyphen_values = true)]
     intensities: Vec<f64>,
@@ -82,6 +86,15 @@ pub(super) struct Args {
     dark_count: Option<f64>,
     #[command(flatten, next_help_heading = tags::HEADING)]
     tags: tags::Args,
+    /// The whole range of the detectors' latency, once their delays are off [default: 10]
+    #[arg(long, value_name = "NS", allow_hyphen_values = true, requires = "bob_channels")]
+    timing_spread_ns: Option<f64>,
+    /// The most chance that a click causes another [default: 0]
+    #[arg(long, value_name = "A", allow_hyphen_values = true)]
+    afterpulse: Option<f64>,
+    /// The part of that chance which comes later than --dead-time-ns [default: all of it]
+    #[arg(long, value_name = "A", allow_hyphen_values = true)]
+    late_afterpulse: Option<f64>,
     /// For a pulsed source, whose events Alice lists: its pulses a second
     #[arg(long, value_name = "HZ", requires_all = ["sync_pulses", "bob_channels"], conflicts_with = "alice_channels")]
     pulse_rate: Option<f64>,
@@ -104,8 +117,7 @@ pub(super) fn run_on(
 ) -> Result<Key, Failure> {
     let Args { invert_bob, invert_basis, test_bits, format, .. } = *args;
     let (settings, pulsed) = (args.settings()?, args.pulse_rate.zip(args.sync_pulses));
-    let options =
-        Options { settings, invert_bob, invert_basis, test_bits, pulsed, ..Options::default() };
+    let options = Options { settings, invert_bob, invert_basis, test_bits, pulsed, fault: None };
     let destination = Destination::new(args.out.as_deref(), args.transcript.as_deref())?;
     args.tags.describe(&mut inputs)?;
     for (input, columns) in inputs.iter_mut().zip([&args.alice_columns, &args.bob_columns]) {
@@ -128,8 +140,12 @@ pub(super) fn run_on(
 impl Args {
     fn settings(&self) -> Result<Settings, Failure> {
         let settings = Settings {
-            source: Source::new(&self.source, &self.intensities, &self.probabilities)
-                .map_err(Failure::Usage)?,
+            source: Source::new(
+                self.source.as_deref().unwrap_or("qubit"),
+                &self.intensities,
+                &self.probabilities,
+            )
+            .map_err(Failure::Usage)?,
             key_basis: self.key_basis,
             family: self.family,
             short_seed: self.short_seed,
@@ -137,9 +153,15 @@ impl Args {
             eps_sec: self.eps_sec.unwrap_or(DEFAULT_EPS_SEC),
             eps_cor: self.eps_cor.unwrap_or(DEFAULT_EPS_COR),
             window: self.tags.window()?,
+            timing_spread: timing::spread_of(self.timing_spread_ns).map_err(Failure::Usage)?,
+            names_source: self.source.is_some(),
+            strict: self.strict,
             ..Settings::default()
         };
-        self.estimate.apply(settings, self.dark_count)?.checked().map_err(Failure::usage)
+        let mut settings = self.estimate.apply(settings, self.dark_count)?;
+        settings.devices.afterpulse = self.afterpulse.unwrap_or(0.0);
+        settings.devices.late_afterpulse = self.late_afterpulse;
+        settings.checked().map_err(Failure::usage)
     }
 }
 

@@ -7,15 +7,15 @@ use prost::bytes::Bytes;
 
 use super::{Connection, Error};
 use crate::bits::WipedBytes;
-use crate::distill::{self, Input, Options, Quiet, Watcher};
+use crate::distill::{self, Input, Options, Prepared, Quiet, Watcher};
 use crate::entropy::{Entropy, System};
-use crate::events::{Form, Raw};
+use crate::events::{Form, Provenance, Raw};
 use crate::input::Format;
 use crate::input::tags::{Chunk, INGEST_BYTES};
 use crate::node::{Config, Endpoint, Kind, token_of};
 use crate::proto::ingest_client::IngestClient;
 use crate::proto::{
-    BatchHeader, EventsHeader, FlushRequest, StatusResponse, SubmitRequest, TagsHeader,
+    Account, BatchHeader, EventsHeader, FlushRequest, StatusResponse, SubmitRequest, TagsHeader,
 };
 use crate::protocol::{Report, Role, Settings};
 use crate::secrecy::Finding;
@@ -46,6 +46,7 @@ pub struct Batch {
     data: Bytes,
     findings: Vec<Finding>,
     warnings: Vec<String>,
+    account: Account,
 }
 
 impl Device {
@@ -135,7 +136,14 @@ impl Device {
         );
         let reply = IngestClient::new(self.connection.0.clone()).submit(requests).await;
         let mut report = reply.map_err(Error::of_status)?.into_inner().report;
-        report.iter_mut().for_each(|report| report.note(batch.findings.clone()));
+        if let Some(report) = &mut report {
+            // A released daemon knows no findings, and any other has put these into its report.
+            if report.secrecy.is_empty() {
+                report.note(batch.findings.clone());
+            }
+            report.inputs =
+                vec![Account { side: self.recorder.role.name().into(), ..batch.account.clone() }];
+        }
         Ok(report)
     }
 }
@@ -188,20 +196,17 @@ impl Recorder {
         let mut header =
             BatchHeader { link, number, retry: true, token, source, ..Default::default() };
         if input.is_of_tags() || (self.has_channels && input.origin().is_some()) {
-            let ((records, gaps), channels) =
-                (records(&input)?, input.channels.map(|map| map.to_string()));
-            header.bits = (records.len() / INGEST_BYTES) as u64;
-            header.tags = Some(TagsHeader { channels: channels.unwrap_or_default(), gaps });
-            return Ok(Batch {
-                header,
-                data: Bytes::from_owner(records),
-                findings: Vec::new(),
-                warnings: Vec::new(),
-            });
+            let records = Records::read(&input)?;
+            let channels = input.channels.map(|map| map.to_string());
+            header.bits = (records.bytes.len() / INGEST_BYTES) as u64;
+            header.tags =
+                Some(TagsHeader { channels: channels.unwrap_or_default(), gaps: records.gaps });
+            return Ok(Batch::new(header, records.bytes, records.findings, records.account));
         }
-        let (raw, notes) = input.read(self.settings.side(self.role), watcher)?;
+        let Prepared { raw, provenance, account, format } =
+            input.read(self.settings.side(self.role), watcher)?;
         // A daemon that has yet to be upgraded takes only runs.
-        let form = if notes.format == Some(Format::Events) { Form::Planes } else { Form::Runs };
+        let form = if format == Some(Format::Events) { Form::Planes } else { Form::Runs };
         let shape = raw.shape();
         header.bits = shape.len as u64;
         if let (Raw::Events(events), Some(span)) = (&raw, shape.span) {
@@ -214,12 +219,25 @@ impl Recorder {
             (Raw::Events(events), Form::Runs) => events.to_runs(),
             _ => raw.to_packed(),
         };
-        let warnings = notes.findings.iter().map(|finding| finding.message.clone()).collect();
-        Ok(Batch { header, data: Bytes::from_owner(packed), findings: notes.findings, warnings })
+        Ok(Batch::new(header, packed, provenance.findings, account))
     }
 }
 
 impl Batch {
+    fn new(header: BatchHeader, data: WipedBytes, found: Vec<Finding>, account: Account) -> Self {
+        let warnings = found.iter().map(|finding| finding.message.clone()).collect();
+        let mut provenance = Provenance::default();
+        provenance.note(found);
+        let findings = provenance.findings.iter().cloned().map(Into::into).collect();
+        Self {
+            header: BatchHeader { findings, ..header },
+            data: Bytes::from_owner(data),
+            findings: provenance.findings,
+            warnings,
+            account,
+        }
+    }
+
     /// The number that it was given.
     pub fn number(&self) -> u64 {
         self.header.number
@@ -237,18 +255,34 @@ impl fmt::Debug for Batch {
     }
 }
 
-/// The tags in the form that ingest takes, and their gaps. The daemon makes the events.
-fn records(input: &Input) -> Result<(WipedBytes, u64), distill::Error> {
-    let (mut tags, mut chunk) = (input.open_tags()?, Chunk::default());
-    let (mut records, mut goes_on) = (WipedBytes::default(), true);
-    while goes_on {
-        goes_on = tags.read(&mut chunk).map_err(distill::Error::input)?;
-        chunk.tags.iter().for_each(|tag| records.push(&tag.to_ingest()));
-        if records.len() > u32::MAX as usize {
-            return Err(distill::Error::input(
-                "a batch may have at most 429 million tags: split the file",
-            ));
+/// Time tags in the form that ingest takes. The daemon makes the events.
+struct Records {
+    bytes: WipedBytes,
+    gaps: u64,
+    findings: Vec<Finding>,
+    account: Account,
+}
+
+impl Records {
+    fn read(input: &Input) -> Result<Self, distill::Error> {
+        let mut tags = input.open_tags()?;
+        let mut chunk = Chunk::default();
+        let mut bytes = WipedBytes::default();
+        let mut goes_on = true;
+        while goes_on {
+            goes_on = tags.read(&mut chunk).map_err(distill::Error::input)?;
+            chunk.tags.iter().for_each(|tag| bytes.push(&tag.to_ingest()));
+            if bytes.len() > u32::MAX as usize {
+                return Err(distill::Error::input(
+                    "a batch may have at most 429 million tags: split the file",
+                ));
+            }
         }
+        Ok(Self {
+            bytes,
+            gaps: chunk.gaps,
+            findings: tags.findings(&chunk),
+            account: tags.account(&chunk),
+        })
     }
-    Ok((records, chunk.gaps))
 }

@@ -5,17 +5,18 @@ use std::path::{Path, PathBuf};
 use std::str::FromStr;
 
 use prost::bytes::Bytes;
+use subtle::ConstantTimeEq;
 
 use super::Error;
 use super::event::{Event, Listed};
 use crate::bits::{MAX_BLOCK_BITS, SecretBits, WipedBytes};
-use crate::events::{Raw, Side};
+use crate::events::{Provenance, Raw, Side};
 use crate::input::tags::{Tag, TagReading, Tags};
 use crate::input::{self, Format, Origin, Reading};
-use crate::proto::{Account, Clocks};
-use crate::protocol::{Report, Settings};
+use crate::proto::{Account, LeftOut, Tally};
+use crate::protocol::{Role, Settings};
 use crate::secrecy::{Code, Finding};
-use crate::timing::{self, Channels, Detectors, Receiver};
+use crate::timing::{self, Channels, Detectors, Made, Pattern, Receiver};
 
 /// One side's sifted bits, events or time tags. The methods that take `self` are the flags of
 /// `qdistill distill` that have their names. A fault is reported by the call that uses the input.
@@ -47,12 +48,11 @@ enum Data {
     Tags(WipedBytes),
 }
 
-/// What the reading adds to a report.
-#[derive(Default)]
-pub(crate) struct Notes {
-    pub(crate) findings: Vec<Finding>,
-    pub(crate) accounts: Vec<Account>,
-    pub(crate) clocks: Option<Clocks>,
+/// One side's batch, and what its reading showed.
+pub(crate) struct Prepared {
+    pub(crate) raw: Raw,
+    pub(crate) provenance: Provenance,
+    pub(crate) account: Account,
     /// That of a file.
     pub(crate) format: Option<Format>,
 }
@@ -133,7 +133,7 @@ impl Input {
         Self { delays_ns: delays.into(), ..self }
     }
 
-    /// An event counts only if none of this side's detectors clicked for so long before it.
+    /// The memory time: every detector of this side has fully recovered so long after its click.
     pub fn dead_time_ns(self, nanoseconds: f64) -> Self {
         Self { dead_time_ns: Some(nanoseconds), ..self }
     }
@@ -188,28 +188,43 @@ impl Input {
     }
 
     /// Its detectors, if it is to be read as time tags.
-    pub(crate) fn receiver(&self, settings: &Settings) -> Result<Option<Receiver>, Error> {
+    pub(crate) fn receiver(
+        &self,
+        role: Role,
+        settings: &Settings,
+    ) -> Result<Option<Receiver>, Error> {
         let Some(channels) = self.channels.clone() else { return Ok(None) };
         let detectors = Detectors::new(&self.delays_ns, self.dead_time_ns, self.time_step_ps)
             .map_err(Error::Input)?;
-        Ok(Some(Receiver { channels, detectors, is_passive: settings.devices.passive.is_some() }))
+        Ok(Some(settings.receiver(role, channels, detectors)))
     }
 
     pub(crate) fn open_tags(&self) -> Result<Tags<'_>, Error> {
         match &self.data {
-            Data::File(origin) => Tags::open(
-                origin.clone(),
-                &TagReading {
-                    mapped: self.channels.iter().flat_map(Channels::numbers).collect(),
-                    ..self.tag_reading.clone()
-                },
-            )
-            .and_then(Tags::with_unit)
-            .map_err(Error::input),
+            Data::File(origin) => {
+                let mapped = self.channels.iter().flat_map(Channels::numbers).collect();
+                let reading = TagReading { mapped, ..self.tag_reading.clone() };
+                Tags::open(origin.clone(), &reading).and_then(Tags::with_unit).map_err(Error::input)
+            }
             Data::Tags(records) => Ok(Tags::of_ingest(records, 0)),
             Data::Raw(_) | Data::Events(_) => {
                 Err(Error::input("time tags are expected, but the input is bits or events"))
             }
+        }
+    }
+
+    /// Where one tagger has recorded both sides, each side's channels are unused by the other.
+    pub(crate) fn share_tagger([alice, bob]: &mut [Self; 2]) {
+        let is_one = match (&alice.data, &bob.data) {
+            (Data::File(hers), Data::File(his)) => hers.is_same(his),
+            (Data::Tags(hers), Data::Tags(his)) => hers[..].ct_eq(&his[..]).into(),
+            _ => false,
+        };
+        if let (true, Some(hers), Some(his)) =
+            (is_one, alice.channels.clone(), bob.channels.clone())
+        {
+            alice.channels = Some(hers.clone().beside(&his));
+            bob.channels = Some(his.beside(&hers));
         }
     }
 
@@ -231,7 +246,7 @@ impl Input {
     }
 
     /// Its sifted bits or events, which fit `side`.
-    pub(crate) fn read(self, side: Side, watcher: &mut dyn Watcher) -> Result<(Raw, Notes), Error> {
+    pub(crate) fn read(self, side: Side, watcher: &mut dyn Watcher) -> Result<Prepared, Error> {
         let unfit = |fault: &dyn Display| {
             Error::Input(format!("{}'s input: {fault}", if side.sends { "Alice" } else { "Bob" }))
         };
@@ -243,15 +258,7 @@ impl Input {
                 })
                 .map_err(Error::input)?;
                 watcher.has_read(&origin.path, &read);
-                return Ok((
-                    read.raw,
-                    Notes {
-                        findings: read.findings,
-                        accounts: vec![read.account],
-                        clocks: None,
-                        format: Some(read.format),
-                    },
-                ));
+                return Ok(read.into());
             }
             Data::Raw(raw) => raw,
             Data::Events(listed) => Raw::Events(listed.of(side).map_err(|fault| unfit(&fault))?),
@@ -259,8 +266,24 @@ impl Input {
                 return Err(unfit(&"time tags need their channels, as in 1=Z0,2=Z1,3=X0,4=X1"));
             }
         };
-        let warning = raw.check(side).map_err(|fault| unfit(&fault))?;
-        Ok((raw, Notes::of(warning.map(|text| Code::UndeclaredLaser.because(text)))))
+        let laser = raw.check(side).map_err(|fault| unfit(&fault))?;
+        let findings = Vec::from_iter(laser.map(|text| Code::UndeclaredLaser.because(text)));
+        let unit = if raw.shape().span.is_some() { "events" } else { "bits" };
+        let count = raw.len() as u64;
+        let tally = Tally { unit: unit.into(), read: count, used: count, left_out: Vec::new() };
+        let account = Account { tallies: vec![tally], ..Account::default() };
+        Ok(Prepared {
+            raw,
+            provenance: Provenance { findings, ..Provenance::default() },
+            account,
+            format: None,
+        })
+    }
+
+    /// A finding if it has a dead time, and is not to be read as the time tags that this needs.
+    pub(crate) fn unused_dead_time(&self) -> Option<Finding> {
+        let has_dead_time = self.dead_time_ns.is_some_and(|time| time > 0.0);
+        (has_dead_time && self.channels.is_none()).then(timing::memory_without_tags)
     }
 
     fn new(data: Data) -> Self {
@@ -298,14 +321,33 @@ impl fmt::Debug for Input {
     }
 }
 
-impl Notes {
-    pub(crate) fn of(findings: impl IntoIterator<Item = Finding>) -> Self {
-        Self { findings: findings.into_iter().collect(), ..Self::default() }
+impl From<input::Input> for Prepared {
+    fn from(read: input::Input) -> Self {
+        let provenance = Provenance { findings: read.findings, ..Provenance::default() };
+        Self { raw: read.raw, provenance, account: read.account, format: Some(read.format) }
+    }
+}
+
+impl From<Made> for Prepared {
+    fn from(Made { events, provenance, account }: Made) -> Self {
+        Self { raw: Raw::Events(events), provenance, account, format: None }
+    }
+}
+
+impl Prepared {
+    /// Alice's events of a pulsed source, without the pulses that make no key.
+    pub(crate) fn without_pattern(mut self, pattern: Pattern) -> Result<Self, Error> {
+        let kept = pattern.leave_out(&self.raw).map_err(Error::Input)?;
+        let read = self.raw.len() as u64;
+        let used = kept.shape().len as u64;
+        let left_out =
+            vec![LeftOut { reason: "sync-pattern".into(), count: read - used, names: Vec::new() }];
+        self.account.tallies.push(Tally { unit: "pulses".into(), read, used, left_out });
+        Ok(Self { raw: Raw::Events(kept), ..self })
     }
 
-    pub(crate) fn add_to(self, report: &mut Report) {
-        report.note(self.findings);
-        report.inputs = self.accounts;
-        report.clocks = self.clocks.or(report.clocks);
+    /// Its account, for a report.
+    pub(crate) fn account_of(&self, role: Role) -> Account {
+        Account { side: role.name().into(), ..self.account.clone() }
     }
 }

@@ -2,18 +2,19 @@
 
 use std::sync::Arc;
 
-use super::{Distilled, Error, Input, Notes, Options, Watcher, pair};
+use super::{Distilled, Error, Input, Options, Prepared, Watcher, pair};
 use crate::cores;
 use crate::entropy::{Entropy, System};
 use crate::events::{Raw, Shape};
-use crate::protocol::{self, DistilledKey, Plan, PublicRecord, Reason, Report};
+use crate::proto::Clocks;
+use crate::protocol::{self, DistilledKey, Plan, PublicRecord, Reason, Report, Role, local};
 
 /// Input that fits its options. Nothing has been disclosed yet.
 pub(crate) struct Job {
     plan: Plan,
-    batches: [Raw; 2],
+    sides: [Prepared; 2],
     is_inverted: bool,
-    notes: Notes,
+    clocks: Option<Clocks>,
 }
 
 pub(crate) struct Finished {
@@ -31,17 +32,23 @@ impl Job {
         watcher: &mut dyn Watcher,
     ) -> Result<Self, Error> {
         options.check()?;
-        let ([alices, mut bobs], notes) = pair::read(inputs, options, watcher)?;
-        let mut plan = plan(options, bobs.shape())?;
+        let ([mut alice, mut bob], clocks) = pair::read(inputs, options, watcher)?;
+        let mut plan = plan(options, bob.raw.shape())?;
         plan.settings.is_at_one_site = true;
-        options.invert(&mut bobs)?;
-        Ok(Self { plan, batches: [alices, bobs], is_inverted: options.invert_bob, notes })
+        options.invert(&mut bob.raw)?;
+        // Either side's report may be the one that is shown.
+        alice.provenance.findings.append(&mut bob.provenance.findings);
+        bob.provenance.findings = alice.provenance.findings.clone();
+        Ok(Self { plan, sides: [alice, bob], is_inverted: options.invert_bob, clocks })
     }
 
     /// A block that starts and is then aborted is no error: its report says why.
     pub(crate) fn run(self) -> Result<Finished, Error> {
         let (slip, entropy): (_, Arc<dyn Entropy>) = (self.slip(), Arc::new(System));
-        let outcomes = cores::sharing(|| protocol::local::run(self.plan, self.batches, &entropy));
+        let inputs = Role::BOTH.map(|role| self.sides[role.index()].account_of(role));
+        let batches = self.sides.map(|side| (side.raw, side.provenance));
+        let outcomes =
+            cores::sharing(|| local::run_with(self.plan, batches, &entropy, local::deliver));
         let [alice, bob] = outcomes.map_err(|abort| Error::System(abort.message))?;
         let keys = alice.key.zip(bob.key).map(Into::into);
         // A side that was only left waiting knows less about the cause than the one that left.
@@ -58,14 +65,18 @@ impl Job {
             report.message =
                 report.message.map(|message| message.replace(protocol::INVERTED, advice));
         }
-        self.notes.add_to(&mut report);
+        report.inputs = inputs.into();
+        report.clocks = self.clocks;
         Ok(Finished { report, record, keys })
     }
 
     /// Under `whole`, source health ends a block before the two sides compare anything. Here both
     /// are at hand, so the user can hear of both faults at once.
     fn slip(&self) -> Option<&'static str> {
-        let [Raw::Sifted(alices), Raw::Sifted(bobs)] = &self.batches else { return None };
+        let [Raw::Sifted(alices), Raw::Sifted(bobs)] = self.sides.each_ref().map(|side| &side.raw)
+        else {
+            return None;
+        };
         let is_wanted = self.plan.settings.is_whole() && alices.len() == bobs.len();
         let errors = is_wanted.then(|| alices.expose().distance(bobs.expose()))?;
         protocol::slip(errors as f64 / alices.len() as f64)

@@ -17,7 +17,7 @@ pub struct Key(pub(crate) WipedBytes);
 pub struct Distilled {
     /// It has passed verification and authentication.
     pub key: Key,
-    /// Read its `warnings`, and its `assumptions` at least once.
+    /// Read its `secrecy` and `findings`, and its `assumptions` at least once.
     pub report: Report,
 }
 

@@ -16,7 +16,7 @@ pub(crate) use destination::{Destination, DestinationError};
 pub use error::Error;
 pub use event::Event;
 pub use input::Input;
-pub(crate) use input::{Notes, Quiet, Watcher};
+pub(crate) use input::{Prepared, Quiet, Watcher};
 pub(crate) use job::{Job, plan};
 pub use key::{Distilled, Key};
 pub use options::Options;

@@ -21,7 +21,6 @@ pub struct Options {
     pub(crate) test_bits: Option<usize>,
     /// The pulses a second, and those of the public pattern.
     pub(crate) pulsed: Option<(f64, u64)>,
-    pub(crate) timing_spread_ns: Option<f64>,
     pub(crate) fault: Option<String>,
 }
 
@@ -64,6 +63,13 @@ impl Options {
     /// A block whose secrecy is not established gives no key, where it would otherwise give a labelled one.
     pub fn strict(mut self) -> Self {
         self.settings.strict = true;
+        self
+    }
+
+    /// The source is single photons or entangled pairs. That is the default, which a report then lists as assumed.
+    pub fn qubit(mut self) -> Self {
+        self.settings.source = Source::Qubit;
+        self.settings.names_source = true;
         self
     }
 
@@ -146,7 +152,9 @@ impl Options {
 
     /// For time tags: the whole range of the detectors' latency, once their delays are off. The default is 10 ns.
     pub fn timing_spread_ns(self, nanoseconds: f64) -> Self {
-        Self { timing_spread_ns: Some(nanoseconds), ..self }
+        self.with(timing::spread_of(Some(nanoseconds)), |settings, spread| {
+            settings.timing_spread = spread
+        })
     }
 
     /// For time tags: the most chance that a click causes another.
@@ -174,8 +182,6 @@ impl Options {
     pub(crate) fn check(&self) -> Result<(), Error> {
         self.fault.as_ref().map_or(Ok(()), |fault| Err(Error::input(fault)))?;
         self.settings.clone().checked().map_err(Error::input)?;
-        let spread = self.timing_spread_ns.unwrap_or(0.0);
-        timing::picoseconds("timing_spread_ns", spread, 0.0..=1e6).map_err(Error::Input)?;
         self.pulsed_source().map(drop)
     }
 

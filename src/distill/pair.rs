@@ -1,19 +1,23 @@
 //! Both sides' input as the batches of one block.
 
-use super::{Error, Input, Notes, Options, Watcher};
+use super::{Error, Input, Options, Prepared, Watcher};
 use crate::entropy::System;
 use crate::events::{Mismatch, Raw};
 use crate::input::{self, Reading};
-use crate::protocol::{Plan, Reason, Report, Role};
-use crate::secrecy::{Code, Finding};
+use crate::proto::Clocks;
+use crate::protocol::{Plan, Reason, Report, Role, Source};
 use crate::timing::{self, Receiver, TimingError};
 
-type Read = Result<([Raw; 2], Notes), Error>;
-
-pub(super) fn read(inputs: [Input; 2], options: &Options, watcher: &mut dyn Watcher) -> Read {
+/// Alice's and Bob's batch, and the clocks of entangled time tags.
+pub(super) fn read(
+    mut inputs: [Input; 2],
+    options: &Options,
+    watcher: &mut dyn Watcher,
+) -> Result<([Prepared; 2], Option<Clocks>), Error> {
     inputs.iter().try_for_each(Input::check)?;
+    Input::share_tagger(&mut inputs);
     let settings = &options.settings;
-    match [inputs[0].receiver(settings)?, inputs[1].receiver(settings)?] {
+    match [inputs[0].receiver(Role::Alice, settings)?, inputs[1].receiver(Role::Bob, settings)?] {
         [Some(_), None] => Err(Error::input(
             "only Alice's input has channels, but Bob's time tags need theirs too",
         )),
@@ -24,22 +28,28 @@ pub(super) fn read(inputs: [Input; 2], options: &Options, watcher: &mut dyn Watc
             settings.check_entangled().map_err(Error::input)?;
             let paired = timing::distil_pairs(
                 Input::open_both(&inputs)?,
-                [&alices, &bobs],
+                [alices, bobs],
                 settings.window,
                 &System,
             );
-            let (events, summary, warnings) = paired.map_err(|error| options.explain(error))?;
-            Ok((
-                events.map(Raw::Events),
-                Notes { clocks: Some((&summary).into()), ..Notes::of(warnings) },
-            ))
+            let (made, summary) = paired.map_err(|error| options.explain(error))?;
+            Ok((made.map(Prepared::from), Some((&summary).into())))
         }
-        [None, Some(bobs)] => pulsed(inputs, options, &bobs, watcher),
-        [None, None] => bits_or_events(inputs, options, watcher),
+        [None, Some(bobs)] => Ok((pulsed(inputs, options, &bobs, watcher)?, None)),
+        [None, None] => {
+            let unused = inputs.iter().find_map(Input::unused_dead_time);
+            let mut sides = bits_or_events(inputs, options, watcher)?;
+            sides[1].provenance.note(unused);
+            Ok((sides, None))
+        }
     }
 }
 
-fn bits_or_events(inputs: [Input; 2], options: &Options, watcher: &mut dyn Watcher) -> Read {
+fn bits_or_events(
+    inputs: [Input; 2],
+    options: &Options,
+    watcher: &mut dyn Watcher,
+) -> Result<[Prepared; 2], Error> {
     let sides = Role::BOTH.map(|role| options.settings.side(role));
     // Two files can be checked against each other in more ways.
     if let [Some(hers), Some(his)] = inputs.each_ref().map(Input::origin) {
@@ -51,12 +61,10 @@ fn bits_or_events(inputs: [Input; 2], options: &Options, watcher: &mut dyn Watch
         let (alice, bob) = read.map_err(Error::input)?;
         watcher.has_read(&hers.path, &alice);
         watcher.has_read(&his.path, &bob);
-        return Ok(([alice.raw, bob.raw], Notes::of([alice.findings, bob.findings].concat())));
+        return Ok([alice.into(), bob.into()]);
     }
     let [alice, bob] = inputs;
-    let ((alices, hers), (bobs, his)) =
-        (alice.read(sides[0], watcher)?, bob.read(sides[1], watcher)?);
-    paired([alices, bobs], [hers.findings, his.findings].concat())
+    paired([alice.read(sides[0], watcher)?, bob.read(sides[1], watcher)?])
 }
 
 fn pulsed(
@@ -64,28 +72,28 @@ fn pulsed(
     options: &Options,
     receiver: &Receiver,
     watcher: &mut dyn Watcher,
-) -> Read {
+) -> Result<[Prepared; 2], Error> {
     let source = options.pulsed_source()?.ok_or_else(|| {
         Error::input("--bob-channels needs --alice-channels for entangled pairs, or --pulse-rate for a pulsed source")
     })?;
     let tags = bob.open_tags()?;
-    let (listed, notes) = alice.read(options.settings.side(Role::Alice), watcher)?;
-    let alices = source.pattern.leave_out(&listed).map_err(Error::Input)?;
-    let (bobs, warnings) = receiver
-        .detections(tags, &source, alices.end(), &System)
-        .map_err(|error| options.explain(error))?;
-    let details = warnings.into_iter().map(|text| Code::InputNote.because(text)).collect();
-    paired([alices, bobs].map(Raw::Events), [notes.findings, details].concat())
+    let alice =
+        alice.read(options.settings.side(Role::Alice), watcher)?.without_pattern(source.pattern)?;
+    let pulses = alice.raw.shape().span.unwrap_or_default().end;
+    let is_laser = options.settings.source != Source::Qubit;
+    let made = receiver.detections(tags, &source, pulses, is_laser, &System);
+    paired([alice, made.map_err(|error| options.explain(error))?.into()])
 }
 
-fn paired(batches: [Raw; 2], warnings: Vec<Finding>) -> Read {
-    let of_events = || match &batches {
-        [Raw::Events(alices), Raw::Events(bobs)] => Mismatch::of_events(alices, bobs),
+fn paired(sides: [Prepared; 2]) -> Result<[Prepared; 2], Error> {
+    let [alices, bobs] = sides.each_ref().map(|side| &side.raw);
+    let of_events = || match (alices, bobs) {
+        (Raw::Events(alices), Raw::Events(bobs)) => Mismatch::of_events(alices, bobs),
         _ => None,
     };
-    match Mismatch::of_shapes(batches[0].shape(), batches[1].shape()).or_else(of_events) {
+    match Mismatch::of_shapes(alices.shape(), bobs.shape()).or_else(of_events) {
         Some(mismatch) => Err(Error::input(mismatch)),
-        None => Ok((batches, Notes::of(warnings))),
+        None => Ok(sides),
     }
 }
 

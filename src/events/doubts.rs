@@ -46,7 +46,7 @@ const WARNINGS: [(Doubts, Code, &str); 6] = [
         Doubts::NO_DEAD_TIME,
         Code::NoRule,
         "has set no dead time. Eve can use a detector's dead time to learn the key without causing errors, \
-         so eps_sec is not established: set dead_time_ns to the longest of the four.",
+         so eps_sec is not established: set dead_time_ns to the time in which all four have fully recovered.",
     ),
     (
         Doubts::BOTH_ARMS,

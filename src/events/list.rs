@@ -143,7 +143,7 @@ impl Events {
         Ok((others.finish(self.has_intensities, None)?, crossed))
     }
 
-    pub(super) fn has_cross_clicks(&self) -> bool {
+    pub(crate) fn has_cross_clicks(&self) -> bool {
         self.has_cross_clicks
     }
 

@@ -5,8 +5,10 @@ mod frames;
 mod list;
 mod numbers;
 mod pairing;
+pub(crate) mod photons;
 mod places;
 mod planes;
+mod provenance;
 mod runs;
 mod shape;
 #[cfg(test)]
@@ -21,6 +23,7 @@ pub(crate) use list::{Events, Finder, Packer};
 pub(crate) use pairing::Mismatch;
 pub(crate) use places::{MAX_INDEX, Places};
 pub(crate) use planes::{Planes, PlanesBuilder};
+pub(crate) use provenance::{BatchNonce, Nonces, Provenance};
 pub(crate) use shape::{Shape, Span};
 pub(crate) use unpack::{Form, Unpacker};
 

@@ -8,7 +8,7 @@ use uuid::Uuid;
 use super::order::{Key, Order};
 use super::pass::Pass;
 use super::refusal::Refusal;
-use crate::events::Raw;
+use crate::events::{BatchNonce, Provenance, Raw};
 use crate::proto;
 use crate::protocol::{Report, Source, Step};
 
@@ -88,6 +88,10 @@ pub(crate) struct Offer {
     pub(crate) written_ms: Option<u64>,
     /// An earlier file that has just found no room.
     pub(crate) waits_behind: Option<u64>,
+    /// What its reading and preparing have shown. These two are known only once the whole batch is in hand.
+    pub(crate) provenance: Provenance,
+    /// On a link with a passive receiver.
+    pub(crate) nonce: Option<BatchNonce>,
 }
 
 pub(crate) enum Action {

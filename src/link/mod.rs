@@ -274,6 +274,7 @@ impl Link {
             }
             // With routes that differ, the peer may take this link for a hop.
             (Kind::Probe(_) | Kind::Passage(_) | Kind::Parcel(_), Some(_)) => Ok(()),
+            (Kind::BatchNonce(drawn), _) => intake.peer_drew_nonce(cx, drawn),
             (Kind::Holding(holding), _) => intake.peer_holds(cx, holding),
             (Kind::Released(released), _) => intake.peer_released(cx, released),
             (Kind::Chunk(chunk), _) => distiller.receive_chunk(cx, intake, chunk),
@@ -294,7 +295,7 @@ impl Link {
         }
         distiller.meet_peer(cx, custody, hello)?;
         custody.meet_peer(cx, hello)?;
-        intake.meet_peer(cx);
+        intake.meet_peer(cx)?;
         Ok(())
     }
 

@@ -59,7 +59,8 @@ pub struct Party {
 }
 
 impl Party {
-    /// Both sides need the same options, but for the inversions, the test's size and the window, which only one side reads.
+    /// Both sides need the same options, but for the inversions, the test's size, the window and the timing spread, which
+    /// only one side reads, and `strict`, which holds if either has it.
     pub fn new(role: Role, options: &Options) -> Result<Self, Error> {
         options.check()?;
         Ok(Self {
@@ -85,25 +86,29 @@ impl Party {
         self.blocks += 1;
         let mut wire = Wire { transport, limit: self.leftover_bytes };
         let is_fresh = self.spent.admit_key(&auth);
-        let opened =
-            opening::greet(self.role, &self.options, &mut wire).and(is_fresh).and_then(|()| {
-                wire.limit = Plan::SMALL_MESSAGE_BYTES;
-                opening::agree(
-                    self.role,
-                    &self.options,
-                    self.blocks,
-                    input,
-                    &mut self.spent,
-                    &mut wire,
-                )
-            });
-        let (agreed, batch, notes) = opened.inspect_err(|_| wire.give_up(Reason::Peer.name()))?;
+        let greeted = opening::greet(self.role, &self.options, &mut wire);
+        let opened = greeted.and_then(|with_nonces| {
+            is_fresh?;
+            wire.limit = Plan::SMALL_MESSAGE_BYTES;
+            opening::agree(
+                self.role,
+                &self.options,
+                self.blocks,
+                input,
+                with_nonces,
+                &mut self.spent,
+                &mut wire,
+            )
+        });
+        let (agreed, own) = opened.inspect_err(|_| wire.give_up(Reason::Peer.name()))?;
+        let account = own.account_of(self.role);
         wire.limit = agreed.plan().largest_message();
         self.leftover_bytes = wire.limit;
         let Outcome { mut report, key, .. } = cores::sharing(|| {
             let first = Session::start(
                 agreed,
-                vec![batch],
+                vec![own.raw],
+                own.provenance,
                 &auth.hash_keys(),
                 self.recent.clone(),
                 Arc::new(System),
@@ -112,7 +117,7 @@ impl Party {
         });
         // Nothing is stored, so the fingerprints last as long as this does.
         self.recent.take_unsaved();
-        notes.add_to(&mut report);
+        report.inputs = vec![account];
         report.reason.iter().for_each(|reason| wire.give_up(reason));
         Distilled::new(key.as_ref(), report)
     }

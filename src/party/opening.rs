@@ -3,23 +3,28 @@
 use super::spent::Spent;
 use super::wire::{Greeting, Message, Wire};
 use crate::bits::MAX_BLOCK_BITS;
-use crate::distill::{self, Error, Input, Notes, Options, Quiet};
+use crate::distill::{self, Error, Input, Options, Prepared, Quiet};
 use crate::entropy::{Entropy, System};
-use crate::events::{Mismatch, Raw, Shape};
+use crate::events::{BatchNonce, Mismatch, Nonces, Shape};
 use crate::protocol::{
-    Abort, Agreed, Opening, Proposal, Refill, Role, VERSION, differences, plan_head_bits,
+    Abort, Agreed, Opening, Proposal, Refill, Role, Source, VERSION, differences, plan_head_bits,
 };
-use crate::secrecy::Code;
 
 /// So many messages may be left over from a block that was aborted.
 const MAX_STALE: usize = 16;
 
-/// Checks that the peer has the other role, and the same settings.
-pub(super) fn greet(role: Role, options: &Options, wire: &mut Wire) -> Result<(), Error> {
+/// Checks that the peer has the other role, and the same settings. Says whether the two are to exchange
+/// nonces before their outlines.
+pub(super) fn greet(role: Role, options: &Options, wire: &mut Wire) -> Result<bool, Error> {
     let (is_alice, settings) = (role == Role::Alice, options.settings.to_wire());
     let sync_pulses = options.pulsed.map_or(0, |(_, pulses)| pulses);
-    let own =
-        Greeting { version: VERSION, is_alice, settings: Some(settings.clone()), sync_pulses };
+    let own = Greeting {
+        version: VERSION,
+        is_alice,
+        settings: Some(settings.clone()),
+        sync_pulses,
+        has_nonces: true,
+    };
     wire.send(Message::Greeting(own.into())).map_err(unready)?;
     for _ in 0..=MAX_STALE {
         let Message::Greeting(peers) = wire.receive().map_err(unready)? else { continue };
@@ -31,7 +36,9 @@ pub(super) fn greet(role: Role, options: &Options, wire: &mut Wire) -> Result<()
             VERSION if peers.is_alice == is_alice => {
                 Err(Error::Input(format!("both sides have the role {}", role.name())))
             }
-            VERSION if faults.is_empty() => Ok(()),
+            VERSION if faults.is_empty() => {
+                Ok(peers.has_nonces && options.settings.devices.passive.is_some())
+            }
             VERSION => {
                 Err(Error::Input(format!("the two sides' options differ: {}", faults.join("; "))))
             }
@@ -44,91 +51,150 @@ pub(super) fn greet(role: Role, options: &Options, wire: &mut Wire) -> Result<()
 }
 
 /// Alice outlines her batch first, since Bob's tags of a pulsed source are cut to her pulses.
+///
+/// `with_nonces`, a receiver outlines its clicks only once the other side has shown that it holds its batch.
 pub(super) fn agree(
     role: Role,
     options: &Options,
     block: u64,
     input: Input,
+    with_nonces: bool,
     spent: &mut Spent,
     wire: &mut Wire,
-) -> Result<(Agreed, Raw, Notes), Error> {
+) -> Result<(Agreed, Prepared), Error> {
     input.check()?;
-    let nonce = || (&System as &dyn Entropy).array().map_err(Error::of_entropy);
+    let is_pulsed = options.pulsed.is_some();
+    let mut handshake = Handshake { role, nonces: with_nonces.then_some([None; 2]) };
     if role == Role::Alice {
-        let (batch, notes) = read(role, options, input, None)?;
-        wire.send(Message::Outline(batch.shape())).map_err(unready)?;
+        let mut own = read(role, options, input, None)?;
+        handshake.send(wire)?;
+        if !is_pulsed {
+            handshake.receive(wire)?;
+        }
+        wire.send(Message::Outline(own.raw.shape())).map_err(unready)?;
+        handshake.receive(wire)?;
+        own.provenance.nonces = handshake.finish();
         let bobs = outline(wire)?;
-        check_pair(batch.shape(), bobs)?;
+        check_pair(own.raw.shape(), bobs)?;
         let mut plan = distill::plan(options, bobs)?;
         plan.block = block;
         if plan.settings.is_whole() {
-            plan.test_bits = plan_head_bits(bobs.len);
+            // One batch has one head.
+            plan.test_bits = plan_head_bits(0, bobs.len);
         }
         let (opening, message) = Opening::propose(plan, nonce()?);
         wire.send(Message::Block(message)).map_err(unready)?;
         let agreed =
             opening.conclude(open(wire)?).map_err(|fault| unready(Abort::malformed(fault)))?;
-        spent.admit_input(&batch)?;
-        return Ok((agreed, batch, notes));
+        spent.admit_input(&own.raw)?;
+        return Ok((agreed, own));
     }
-    let alices = outline(wire)?;
-    let (mut batch, notes) = read(role, options, input, Some(alices))?;
-    options.invert(&mut batch)?;
-    let own = batch.shape();
-    wire.send(Message::Outline(own)).map_err(unready)?;
-    check_pair(alices, own)?;
+
+    handshake.receive(wire)?;
+    let first_outline = (is_pulsed || !with_nonces).then(|| outline(wire)).transpose()?;
+    let mut own = read(role, options, input, first_outline)?;
+    options.invert(&mut own.raw)?;
+    handshake.send(wire)?;
+    own.provenance.nonces = handshake.finish();
+    let alices = first_outline.map_or_else(|| outline(wire), Ok)?;
+    let shape = own.raw.shape();
+    wire.send(Message::Outline(shape)).map_err(unready)?;
+    check_pair(alices, shape)?;
     let proposal = Proposal::read(open(wire)?, &options.settings)
         .map_err(|fault| unready(Abort::malformed(fault)))?;
     let plan = proposal.plan();
     let is_his = plan.batches.len() == 1
-        && plan.sifted_bits() == own.len
-        && (plan.has_events, plan.has_times) == own.kind();
+        && plan.sifted_bits() == shape.len
+        && (plan.has_events, plan.has_times) == shape.kind();
     if !is_his || plan.refill != Refill::default() {
         return Err(unready(Abort::malformed("it proposed another block than this one")));
     }
-    spent.admit_input(&batch)?;
+    spent.admit_input(&own.raw)?;
     let (agreed, answer) = proposal.accept(nonce()?);
     wire.send(Message::Block(answer)).map_err(unready)?;
-    Ok((agreed, batch, notes))
+    Ok((agreed, own))
 }
 
-/// One side's batch. Bob has heard of `alices`.
+/// The exchange of the batches' nonces. It does nothing where there is to be none.
+struct Handshake {
+    role: Role,
+    /// Alice's and Bob's, as far as they are known.
+    nonces: Option<[Option<BatchNonce>; 2]>,
+}
+
+impl Handshake {
+    /// This side must hold its batch.
+    fn send(&mut self, wire: &mut Wire) -> Result<(), Error> {
+        let Some(nonces) = &mut self.nonces else { return Ok(()) };
+        let own = *nonces[self.role.index()].insert(nonce()?);
+        wire.send(Message::Nonce(own)).map_err(unready)
+    }
+
+    /// Waits for the peer's, unless it has come.
+    fn receive(&mut self, wire: &mut Wire) -> Result<(), Error> {
+        let peers = self.nonces.as_mut().map(|nonces| &mut nonces[self.role.peer().index()]);
+        let Some(missing @ None) = peers else { return Ok(()) };
+        match wire.receive().map_err(unready)? {
+            Message::Nonce(nonce) => *missing = Some(nonce),
+            other => return Err(unexpected(&other)),
+        }
+        Ok(())
+    }
+
+    fn finish(self) -> Nonces {
+        match self.nonces {
+            Some([Some(alices), Some(bobs)]) => Nonces::Exchanged([alices, bobs].concat()),
+            _ => Nonces::Missing,
+        }
+    }
+}
+
+fn nonce() -> Result<[u8; 16], Error> {
+    (&System as &dyn Entropy).array().map_err(Error::of_entropy)
+}
+
+/// One side's batch. With a pulsed source, Bob has heard of `alices`.
 fn read(
     role: Role,
     options: &Options,
     input: Input,
     alices: Option<Shape>,
-) -> Result<(Raw, Notes), Error> {
-    let (side, source) = (options.settings.side(role), options.pulsed_source()?);
-    let made = match (input.receiver(&options.settings)?, source, alices) {
-        (None, None, _) => return input.read(side, &mut Quiet),
+) -> Result<Prepared, Error> {
+    let settings = &options.settings;
+    let side = settings.side(role);
+    let made = match (input.receiver(role, settings)?, options.pulsed_source()?, alices) {
+        (None, None, _) => {
+            let unused = input.unused_dead_time();
+            let mut own = input.read(side, &mut Quiet)?;
+            own.provenance.note(unused);
+            return Ok(own);
+        }
         (None, Some(source), None) => {
-            let (listed, notes) = input.read(side, &mut Quiet)?;
-            return Ok((
-                Raw::Events(source.pattern.leave_out(&listed).map_err(Error::Input)?),
-                notes,
-            ));
+            return input.read(side, &mut Quiet)?.without_pattern(source.pattern);
         }
         (Some(receiver), None, _) => {
-            options.settings.check_entangled().map_err(Error::input)?;
+            settings.check_entangled().map_err(Error::input)?;
             receiver.timed_events(input.open_tags()?, &System)
         }
-        (Some(receiver), Some(source), Some(alices)) => receiver.detections(
-            input.open_tags()?,
-            &source,
-            alices.span.unwrap_or_default().end,
-            &System,
-        ),
+        (Some(receiver), Some(source), Some(alices)) => {
+            let pulses = alices.span.unwrap_or_default().end;
+            receiver.detections(
+                input.open_tags()?,
+                &source,
+                pulses,
+                settings.source != Source::Qubit,
+                &System,
+            )
+        }
         (None, Some(_), Some(_)) | (Some(_), Some(_), None) => {
             return Err(Error::input(
                 "with a pulsed source Alice lists her events, and only Bob has time tags and channels",
             ));
         }
     };
-    let (events, details) = made.map_err(|error| options.explain(error))?;
-    let batch = Raw::Events(events);
-    batch.check(side).map_err(Error::input)?;
-    Ok((batch, Notes::of(details.into_iter().map(|text| Code::InputNote.because(text)))))
+    let own = Prepared::from(made.map_err(|error| options.explain(error))?);
+    own.raw.check(side).map_err(Error::input)?;
+    Ok(own)
 }
 
 fn check_pair(alices: Shape, bobs: Shape) -> Result<(), Error> {

@@ -5,7 +5,7 @@
 use prost::Message as _;
 
 use super::Transport;
-use crate::events::{Shape, Span};
+use crate::events::{BatchNonce, Shape, Span};
 use crate::proto::{self, BlockSettings};
 use crate::protocol::{Abort, Plan, Reason, Tag};
 
@@ -17,6 +17,8 @@ pub(super) struct Wire<'a> {
 
 pub(super) enum Message {
     Greeting(Box<Greeting>),
+    /// With a passive receiver: the sender holds its batch.
+    Nonce(BatchNonce),
     Outline(Shape),
     Block(Vec<u8>),
     Tag(Tag),
@@ -35,6 +37,9 @@ pub(super) struct Greeting {
     /// 0 unless the source is pulsed.
     #[prost(uint64, tag = "4")]
     pub(super) sync_pulses: u64,
+    /// The sender knows [`Message::Nonce`].
+    #[prost(bool, tag = "5")]
+    pub(super) has_nonces: bool,
 }
 
 /// A batch's [`Shape`].
@@ -76,6 +81,7 @@ impl Wire<'_> {
             Message::Block(bytes) => (3, bytes),
             Message::Tag(tag) => (4, tag.to_wire().encode_to_vec()),
             Message::Abort(reason) => (5, reason.into_bytes()),
+            Message::Nonce(nonce) => (6, nonce.into()),
         };
         bytes.push(kind);
         self.transport.send(bytes).map_err(broken)
@@ -96,6 +102,7 @@ impl Wire<'_> {
             }),
             Some(4) => Tag::from_wire(proto::Tag::decode(&bytes[..]).ok()).map(Message::Tag),
             Some(5) => String::from_utf8(bytes).ok().map(Message::Abort),
+            Some(6) => bytes.try_into().ok().map(Message::Nonce),
             _ => None,
         };
         message.ok_or_else(|| Abort::malformed("a message cannot be read"))

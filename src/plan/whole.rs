@@ -59,8 +59,8 @@ impl Scenario {
                 has_bases: !self.is_sifted,
                 cross_clicks: [(block.pulses * block.optics.expected_cross_clicks()).round() as u64;
                     2],
-                dropped_pairs: None,
                 located: settings.reconciler == Reconciler::Cascade,
+                ..Counts::default()
             }
         };
         let (hashed, errors) = counts.hashed();

@@ -13,8 +13,8 @@ use super::p6_length::Budget;
 use super::p7_amplify::Hashed;
 use super::party::Party;
 use super::{
-    Abort, Recent, p2_sift, p2_times, p3_heads, p3_test, p4_pairs, p4_probe, p4_reconcile,
-    p5_verify, p7_amplify,
+    Abort, Recent, device_tests, p2_sift, p2_times, p3_heads, p3_test, p4_pairs, p4_probe,
+    p4_reconcile, p5_verify, p6_verdict, p7_amplify,
 };
 use crate::bits::SecretBits;
 
@@ -64,13 +64,16 @@ impl Alice {
             }
             (Self::CheckingDelays(spare, held, recent), Wire::Spare(bobs)) => {
                 spare.judge(party, &bobs)?;
+                device_tests::judge(party, &bobs.bits)?;
                 let (sifted, unsifted) = *held;
                 Self::disclose(party, sifted, Some(unsifted), &recent)?
             }
             (Self::Testing(state), Wire::SampleReply(reply)) => {
+                device_tests::judge(party, &reply.spare)?;
                 Self::Reconciling(state.compare(party, &reply)?, Attempts::default())
             }
             (Self::SettingAside(state), Wire::SampleReply(reply)) => {
+                device_tests::judge(party, &reply.spare)?;
                 let key = state.compare(party, &reply)?;
                 match party.plan.settings.b_step {
                     true => Self::Pairing(p4_pairs::Alice::pair(party, key)?),
@@ -99,6 +102,7 @@ impl Alice {
                     Verdict::Unequal(state, attempts) => Self::Reconciling(state, attempts),
                     Verdict::Equal(equal, budget) => {
                         let length = budget.fix_length(party, equal.located.as_ref())?;
+                        p6_verdict::decide(party)?;
                         return p7_amplify::as_alice(party, equal, length).map(Break);
                     }
                 }

@@ -11,7 +11,7 @@ use super::p7_amplify::Hashed;
 use super::party::Party;
 use super::{
     Abort, health, p2_delays, p2_sift, p2_times, p3_heads, p3_test, p4_pairs, p4_probe,
-    p4_reconcile, p5_verify, p7_amplify,
+    p4_reconcile, p5_verify, p6_verdict, p7_amplify,
 };
 use crate::bits::{Bits, SecretBits};
 
@@ -33,7 +33,7 @@ impl Bob {
     pub(super) fn start(party: &mut Party, data: Data) -> Result<Self, Abort> {
         Ok(match data {
             Data::Events(batches) if party.plan.has_times => {
-                Self::Timing(p2_times::Bob::announce(party, batches)?)
+                Self::Timing(p2_times::Bob::announce(party, batches))
             }
             Data::Events(batches) => Self::Sifting(p2_sift::Bob::announce(party, batches)?),
             Data::Sifted(sifted) => Self::sifted(party, sifted, None),
@@ -61,8 +61,9 @@ impl Bob {
                 let p2_sift::Sifted { bits, mask, .. } = state.sift(party, &bases)?;
                 Self::sifted(party, bits, Some(mask))
             }
+            (Self::Timing(_), Wire::Unhealthy(_)) => return Err(p2_times::refused_as_a_repeat()),
             (
-                Self::Timing(_) | Self::Testing(_) | Self::SettingAside(_) | Self::Reconciling(..),
+                Self::Testing(_) | Self::SettingAside(_) | Self::Reconciling(..),
                 Wire::Unhealthy(_),
             ) => {
                 return Err(health::refused_by_alice());
@@ -97,6 +98,7 @@ impl Bob {
                 }
             },
             (Self::Amplifying(state), Wire::Amplify(amplify)) => {
+                p6_verdict::follow(party, &amplify)?;
                 return state.hash(party, &amplify).map(Break);
             }
             (_, message) => return Err(unexpected(&message)),

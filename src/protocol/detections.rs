@@ -61,7 +61,7 @@ pub(super) fn counts(plan: &Plan, cross_clicks: &[u64]) -> Result<Vec<usize>, Ab
 }
 
 /// `bobs` are his bases. Where her own receiver crossed, she has the basis that he has not, so that
-/// the pulse is dropped unremarked.
+/// the pulse is dropped unremarked. Her bits there are 0 and 1 alike, so that they show as no bias.
 pub(super) fn look_up<'a>(
     plan: &Plan,
     batches: impl Iterator<Item = Sent<'a>>,
@@ -81,7 +81,7 @@ pub(super) fn look_up<'a>(
             places.filter(|places| places.len() == count).ok_or_else(|| Abort::malformed(GAPS))?;
         let his = |at: usize| Basis::BOTH[usize::from(bobs.get(done + at))];
         let stand_in = |index: u64, at: usize| {
-            let other = Event::new(false, Basis::BOTH[1 - his(at) as usize], 0);
+            let other = Event::new(at % 2 == 1, Basis::BOTH[1 - his(at) as usize], 0);
             sent.crossed.binary_search(&index).is_ok().then_some(other)
         };
         let found = sent.pulses.gather(&places, stand_in).map_err(|index| {

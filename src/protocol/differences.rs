@@ -41,7 +41,7 @@ fn describe(settings: &BlockSettings) -> Vec<(&'static str, String)> {
     of_block.into_iter().chain(devices).collect()
 }
 
-fn of_devices(devices: &DeviceSettings) -> [(&'static str, String); 8] {
+fn of_devices(devices: &DeviceSettings) -> [(&'static str, String); 10] {
     let number = |value: f64| if value == 0.0 { UNSET.into() } else { format!("{value:?}") };
     let share = match devices.x_share[..] {
         [] => UNSET.into(),
@@ -58,6 +58,11 @@ fn of_devices(devices: &DeviceSettings) -> [(&'static str, String); 8] {
         ("passive_splitter", number(devices.passive_splitter)),
         ("dark_count", if is_passive { format!("{:?}", devices.dark_count) } else { UNSET.into() }),
         ("entangled", flag(devices.entangled)),
+        ("afterpulse", number(devices.afterpulse)),
+        (
+            "late_afterpulse",
+            devices.late_afterpulse.map_or(UNSET.into(), |chance| format!("{chance:?}")),
+        ),
     ]
 }
 

@@ -10,21 +10,26 @@ use super::{
     Proposal, Reason, Role, Session, Step,
 };
 use crate::entropy::Entropy;
-use crate::events::Raw;
+use crate::events::{Nonces, Provenance, Raw};
 
-/// Runs `plan` on Alice's and Bob's batch. The outcomes are in the same order.
+/// Runs `plan` on Alice's and Bob's batch, of which nothing more is known. The outcomes are in the same order.
 pub(crate) fn run(
     plan: Plan,
     batches: [Raw; 2],
     entropy: &Arc<dyn Entropy>,
 ) -> Result<[Outcome; 2], Abort> {
-    run_tapped(plan, batches, entropy, |sender, output| vec![(sender.peer(), output)])
+    run_with(plan, batches.map(|batch| (batch, Provenance::default())), entropy, deliver)
 }
 
-/// As [`run`], but `tap` decides what is delivered, and to whom, for each thing sent after P1.
-pub(super) fn run_tapped(
+/// The `tap` of an honest line.
+pub(crate) fn deliver(sender: Role, output: Output) -> Vec<(Role, Output)> {
+    vec![(sender.peer(), output)]
+}
+
+/// As [`run`], with each batch's provenance. `tap` decides what is delivered, and to whom, for each thing sent after P1.
+pub(crate) fn run_with(
     plan: Plan,
-    batches: [Raw; 2],
+    batches: [(Raw, Provenance); 2],
     entropy: &Arc<dyn Entropy>,
     mut tap: impl FnMut(Role, Output) -> Vec<(Role, Output)>,
 ) -> Result<[Outcome; 2], Abort> {
@@ -52,11 +57,20 @@ pub(super) fn run_tapped(
         }
     };
     let [alices, bobs] = batches;
-    let mut sides =
-        [(Role::Alice, alice, alices), (Role::Bob, bob, bobs)].map(|(role, agreed, batch)| {
-            let step = Session::start(agreed, vec![batch], &keys, Arc::default(), entropy.clone());
+    let mut sides = [(Role::Alice, alice, alices), (Role::Bob, bob, bobs)].map(
+        |(role, agreed, (batch, provenance))| {
+            let provenance = Provenance { nonces: Nonces::Needless, ..provenance };
+            let step = Session::start(
+                agreed,
+                vec![batch],
+                provenance,
+                &keys,
+                Arc::default(),
+                entropy.clone(),
+            );
             settle(role, step, &mut wire)
-        });
+        },
+    );
     while let Some((receiver, output)) = wire.pop_front() {
         let input = match output {
             Output::Message(bytes) => Input::Message(bytes),

@@ -9,6 +9,7 @@
 // The steps.
 mod p1_open;
 mod p2_delays;
+mod p2_receivers;
 mod p2_sift;
 mod p2_times;
 mod p3_heads;
@@ -18,6 +19,7 @@ mod p4_probe;
 mod p4_reconcile;
 mod p5_verify;
 mod p6_length;
+mod p6_verdict;
 mod p7_amplify;
 mod p8_authenticate;
 mod p9_commit;
@@ -32,8 +34,10 @@ mod session;
 mod abort;
 mod assumptions;
 mod block;
+mod crossings;
 mod data;
 mod detections;
+mod device_tests;
 mod differences;
 mod draws;
 mod health;

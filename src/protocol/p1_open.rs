@@ -6,7 +6,7 @@ use prost::Message;
 use sha2::{Digest, Sha256};
 
 use super::block::Block;
-use super::party::Party;
+use super::party::{Party, Peer};
 use super::{Batch, HashKeys, Plan, Refill, Role, Settings, Source, differences};
 use crate::bits::MAX_BLOCK_BITS;
 use crate::entropy::Entropy;
@@ -89,8 +89,8 @@ impl Agreed {
         let public_seed = Sha256::digest(self.messages.concat()).into();
         let peers = read_open(&self.messages[self.role.peer().index()]);
         let block = Block::new(self.role, keys, &self.messages);
-        let peer_takes_masks = peers.is_some_and(|open| open.takes_masks);
-        Party { peer_takes_masks, ..Party::new(self.plan, block, public_seed, entropy) }
+        let peer = peers.map(|open| Peer { takes_masks: open.takes_masks, strict: open.strict });
+        Party::new(self.plan, block, public_seed, entropy, peer.unwrap_or_default())
     }
 }
 
@@ -112,6 +112,7 @@ impl Plan {
             haste: self.haste as u32,
             has_fallen_back: self.settings.has_fallen_back,
             takes_masks: self.has_events,
+            strict: Some(self.settings.strict),
         };
         BlockMessage { step: Some(block_message::Step::Open(open)) }.encode_to_vec()
     }

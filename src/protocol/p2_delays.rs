@@ -7,13 +7,24 @@ use super::block::Wire;
 use super::party::Party;
 use crate::bits::Bits;
 use crate::proto;
-use crate::timing::{Skew, Unequal};
+use crate::timing::{Skew, Unequal, check_jitter};
 
 /// Alice's detector in each of those pairs, and how late Bob's event was; and the other pairs by basis.
-pub(super) struct Spare(Vec<(u8, i32)>, Box<Skew>);
+pub(super) struct Spare {
+    differing: Vec<(u8, i32)>,
+    skew: Box<Skew>,
+    /// Under the rule for detector memory: the standard deviation of each side's dither.
+    dithers: Option<[u64; 2]>,
+}
 
 impl Spare {
-    pub(super) fn of(lates: &[i32], bits: &Bits, bases: &Bits, differing: &Bits) -> Self {
+    pub(super) fn of(
+        lates: &[i32],
+        bits: &Bits,
+        bases: &Bits,
+        differing: &Bits,
+        dithers: Option<[u64; 2]>,
+    ) -> Self {
         let (mut spare, mut skew) = (Vec::new(), Box::<Skew>::default());
         for (place, &late) in lates.iter().enumerate().take(differing.len()) {
             let first = 2 * u8::from(bases.get(place));
@@ -22,11 +33,11 @@ impl Spare {
                 false => skew.add(first.into(), first.into(), late.into()),
             }
         }
-        Self(spare, skew)
+        Self { differing: spare, skew, dithers }
     }
 
     pub(super) fn judge(self, party: &mut Party, bobs: &proto::Spare) -> Result<(), Abort> {
-        let Self(spare, mut skew) = self;
+        let Self { differing: spare, mut skew, dithers } = self;
         let bobs = Bits::from_packed(&bobs.bits, spare.len())?;
         for ((detector, late), bit) in spare.into_iter().zip(bobs.iter()) {
             skew.add(detector.into(), usize::from(!detector & 2) + usize::from(bit), late.into());
@@ -34,15 +45,10 @@ impl Spare {
         let describe = |Unequal { groups, gap_ps }| proto::Delays { groups: groups as u32, gap_ps };
         let verdict = skew.worst().map(describe).unwrap_or_default();
         note(party, verdict);
+        party.report.note(dithers.and_then(|dithers| check_jitter(skew.variance(), dithers)));
         party.block.send(Wire::Delays(verdict));
         Ok(())
     }
-}
-
-/// Bob's part.
-pub(super) fn disclose(party: &mut Party, bits: &Bits, differing: &Bits) {
-    let bits: Bits = differing.ones().map(|place| bits.get(place)).collect();
-    party.block.send(Wire::Spare(proto::Spare { bits: bits.to_packed() }));
 }
 
 pub(super) fn note(party: &mut Party, proto::Delays { groups, gap_ps }: proto::Delays) {

@@ -3,13 +3,14 @@
 
 use super::block::Wire;
 use super::detections::{Detected, Sent};
+use super::device_tests::DeviceTests;
 use super::health::{self, FIRST_PULSES, Pulses, Tally, Unsifted};
 use super::levels::Levels;
-use super::p2_delays::{self, Spare};
+use super::p2_delays::Spare;
 use super::party::Party;
-use super::{Abort, Reason, Role, Source, detections};
+use super::{Abort, Reason, Role, Source, detections, p2_receivers};
 use crate::bits::{Bits, MAX_BLOCK_BITS, SecretBits};
-use crate::events::{Basis, Doubts, Events, LASER_WARNING, Planes, PlanesBuilder};
+use crate::events::{Basis, Doubts, Events, LASER_WARNING, Planes, PlanesBuilder, photons};
 use crate::proto;
 use crate::secrecy::Code;
 
@@ -31,8 +32,12 @@ pub(super) struct Alice(pub(super) Vec<Events>);
 pub(super) struct Bob {
     bits: SecretBits,
     bases: Bits,
+    /// Marks his double clicks. It is empty if he has none.
+    doubles: SecretBits,
     /// Of each batch.
     counts: Vec<usize>,
+    /// Those that his detections lie among.
+    pulses: f64,
 }
 
 impl Alice {
@@ -48,6 +53,8 @@ impl Alice {
         let cross_clicks = crossed.iter().map(|indices| indices.len() as u64).sum();
         let counts = detections::counts(&party.plan, &announced.cross_clicks)?;
         party.whole.counts.cross_clicks = [cross_clicks, announced.cross_clicks.iter().sum()];
+        let charges = p2_receivers::charges(party, &announced)?;
+        p2_receivers::settle(party, charges)?;
         let bobs = Bits::from_packed(&announced.bases, counts.iter().sum())?;
         let ends = health::ends_of_heads(&batches, party.plan.test_bits);
         let sent = batches.iter().zip(&crossed).enumerate().map(|(place, (pulses, crossed))| {
@@ -70,7 +77,15 @@ impl Alice {
         let (sifted, differing) =
             keep_matching(party, &detected.bits, [bases, &bobs], &counts, &in_heads);
         let spare = party.plan.has_times.then(|| {
-            Spare::of(&std::mem::take(&mut party.lates), detected.bits.expose(), bases, &differing)
+            let dithers =
+                charges.and_then(|both| Some([both.alice?.dither_ps, both.bob?.dither_ps]));
+            Spare::of(
+                &std::mem::take(&mut party.lates),
+                detected.bits.expose(),
+                bases,
+                &differing,
+                dithers,
+            )
         });
         let levels = detected.levels.each_ref().map(|level| unmarked(level.expose(), &differing));
         let tally = |planes: &Planes| {
@@ -81,11 +96,17 @@ impl Alice {
         let sifted_bases = flipped_for_key(party, sifted.mask.clone());
         let of_sifted = Tally::by_basis(sifted.bits.expose(), &sifted_bases, Some(levels));
         let tallies = [tally(&first), tally(&detected), of_sifted];
-        if party.plan.settings.is_whole() && cross_clicks == 0 {
-            let dropped = SecretBits::from(detected.bits.expose().select(0, &differing));
-            party
-                .report
-                .note(health::bias_of_dropped(dropped.expose(), party.plan.settings.devices));
+        let spare_bits = detected.bits.expose().select(0, &differing);
+        let spare_bases = bases.select(0, &differing);
+        if party.plan.settings.is_whole() {
+            let tally = Tally::by_basis(&spare_bits, &spare_bases, None);
+            party.report.note(health::bias_of_dropped(&tally, party.plan.settings.most_bias()));
+        }
+        if party.plan.has_times || party.peer.has_verdict() {
+            let in_x = sifted_bases.count_ones() as u64;
+            let sifted = [sifted_bases.len() as u64 - in_x, in_x];
+            party.device_tests =
+                DeviceTests::Waiting { bases: spare_bases, bits: spare_bits, sifted };
         }
 
         let mut message = proto::Bases {
@@ -93,6 +114,8 @@ impl Alice {
             intensities: Vec::new(),
             cross_clicks,
             doubts: party.doubts.0.into(),
+            charges,
+            lists_every_pulse: lists_all,
         };
         if let Some(count) = party.plan.settings.source.intensities() {
             message.intensities =
@@ -103,7 +126,17 @@ impl Alice {
         }
         party.block.send(Wire::Bases(message));
         check_bases(party, [bases, &bobs], &sifted)?;
-        Ok((sifted, Unsifted { first_bits: first.bits, tallies, probabilities, pulses }, spare))
+        Ok((
+            sifted,
+            Unsifted {
+                first_bits: first.bits,
+                lists_undetected: listed > bobs.len(),
+                tallies,
+                probabilities,
+                pulses,
+            },
+            spare,
+        ))
     }
 }
 
@@ -114,8 +147,9 @@ impl Bob {
         let (batches, cross_clicks) = counting_cross_clicks(party, batches)?;
         party.whole.counts.cross_clicks[1] = cross_clicks.iter().sum();
         let counts = batches.iter().map(|batch| batch.shape().len).collect();
+        let pulses = batches.iter().map(|batch| (batch.end() - batch.first()) as f64).sum();
         let (Planes { mut bits, bases, levels: [doubles, _] }, listed) =
-            detections::list(batches, party.peer_takes_masks);
+            detections::list(batches, party.peer.takes_masks);
         // Adding a uniform bit makes a uniform bit, whatever the device logged.
         let coins = SecretBits::from(party.entropy.bits(doubles.expose().count_ones())?);
         for (place, coin) in doubles.expose().ones().zip(coins.expose().iter()) {
@@ -123,13 +157,15 @@ impl Bob {
         }
 
         let bases = bases.expose().clone();
-        party.block.send(Wire::Detections(proto::Detections {
+        let mut message = proto::Detections {
             bases: bases.to_packed(),
             cross_clicks,
             doubts: party.doubts.0.into(),
             ..listed
-        }));
-        Ok(Self { bits, bases, counts })
+        };
+        p2_receivers::describe(party, &mut message);
+        party.block.send(Wire::Detections(message));
+        Ok(Self { bits, bases, doubles, counts, pulses })
     }
 
     pub(super) fn sift(self, party: &mut Party, answer: &proto::Bases) -> Result<Sifted, Abort> {
@@ -142,6 +178,10 @@ impl Bob {
         if answer.cross_clicks > MAX_BLOCK_BITS as u64 {
             return Err(Abort::malformed("its clicks in both arms do not fit its batches"));
         }
+        if answer.lists_every_pulse {
+            self.check_single_photons(party, &differing);
+        }
+        p2_receivers::settle(party, answer.charges)?;
         let count = party.plan.settings.source.intensities();
         if answer.intensities.len() + 1 != count.unwrap_or(1) {
             return Err(Abort::malformed("its intensities are not those of the agreed source"));
@@ -159,30 +199,66 @@ impl Bob {
             sort_intensities(party, [&one, &two], &sifted.mask);
         }
         check_bases(party, [&alices, &self.bases], &sifted)?;
+        let spare = || self.bits.expose().select(0, &differing).to_packed();
         if party.plan.has_times {
-            p2_delays::disclose(party, self.bits.expose(), &differing);
+            party.block.send(Wire::Spare(proto::Spare { bits: spare() }));
+        } else if party.peer.has_verdict() {
+            party.device_tests = DeviceTests::Spare(spare());
         }
         Ok(sifted)
+    }
+
+    /// For prepared states that are declared as single photons. Time tags have had this check when they were gated.
+    fn check_single_photons(&self, party: &mut Party, differing: &Bits) {
+        let settings = &party.plan.settings;
+        if settings.source != Source::Qubit
+            || settings.devices.entangled == Some(true)
+            || party.has_tags
+        {
+            return;
+        }
+        let detections = self.bases.len() as f64;
+        let in_x = self.bases.count_ones() as f64;
+        let finding = if settings.devices.passive.is_some() {
+            photons::check_coincidences(
+                party.whole.counts.cross_clicks[1],
+                (detections - in_x) * in_x / self.pulses,
+            )
+        } else if self.doubles.is_empty() {
+            None
+        } else {
+            // Where the bases differ, each detector gets half of the light, and no bit is key.
+            let doubles = self.doubles.expose().select(0, differing).count_ones() as u64;
+            photons::check_coincidences(
+                doubles,
+                differing.count_ones() as f64 * detections / self.pulses / 4.0,
+            )
+        };
+        party.report.note(finding);
     }
 }
 
 fn check_bases(party: &mut Party, bases: [&Bits; 2], sifted: &Sifted) -> Result<(), Abort> {
-    let finding =
-        health::check_bases(&party.plan.settings, bases, bases[0].len() - sifted.bits.len())?;
+    let are_paired_tags =
+        party.plan.has_times || party.plan.settings.is_at_one_site && party.has_tags;
+    let finding = health::check_bases(
+        &party.plan.settings,
+        bases,
+        bases[0].len() - sifted.bits.len(),
+        are_paired_tags,
+    )?;
     party.report.note(finding);
     Ok(())
 }
 
 /// A passive receiver's clicks in both arms are only counted. Also gives their indices in each batch.
-pub(super) fn without_cross_clicks(
-    batches: Vec<Events>,
-) -> Result<(Vec<Events>, Vec<Vec<u64>>), Abort> {
+fn without_cross_clicks(batches: Vec<Events>) -> Result<(Vec<Events>, Vec<Vec<u64>>), Abort> {
     let parts: Result<_, _> = batches.into_iter().map(Events::without_cross_clicks).collect();
     parts.map_err(|error| Reason::TooShort.because(format!("The block cannot be sifted: {error}.")))
 }
 
 /// For Bob, who names only how many each batch had, and only if his receiver is passive.
-pub(super) fn counting_cross_clicks(
+fn counting_cross_clicks(
     party: &Party,
     batches: Vec<Events>,
 ) -> Result<(Vec<Events>, Vec<u64>), Abort> {

@@ -2,25 +2,62 @@
 //!
 //! No basis is named until the pairs are fixed. Then pair k has the index k, and P2 goes on as for any events.
 
+use std::ops::Range;
+
 use super::block::Wire;
+use super::crossings::Crossing;
 use super::health::Times;
-use super::p2_sift::{counting_cross_clicks, without_cross_clicks};
 use super::party::Party;
-use super::{Abort, Reason, Recent, detections};
+use super::{Abort, Reason, Recent, Role, detections};
 use crate::bits::Bits;
-use crate::events::{Events, EventsError, Packer, Places};
+use crate::events::{Basis, Event, Events, EventsError, Packer, Places};
 use crate::proto;
-use crate::timing::pairing::{self, NoLock};
+use crate::timing::pairing::{self, Label, Meeting, NoLock};
 use crate::timing::{Listed, ORIGIN};
 
 /// Beyond any that a reader of tags lets through.
 const MAX_TIME: u64 = 3 << 60;
+/// Beyond any that the settings give.
+const MAX_GUARD: u64 = 1 << 40;
 
 /// Her events, waiting for Bob's times.
 pub(super) struct Alice(pub(super) Vec<Events>);
 
-/// His events, announced by their times alone, and how many of each batch were clicks in both arms.
+/// His events, announced by their times alone, and how many of each batch were cross clicks.
 pub(super) struct Bob(Vec<Events>, Vec<u64>);
+
+/// Bob's times, by batch.
+struct BobsTimes {
+    ordinary: Vec<Vec<i64>>,
+    /// These are empty unless the rule for detector memory holds.
+    crossed: Vec<Vec<i64>>,
+}
+
+#[derive(Clone, Copy)]
+struct AlicesClick {
+    batch: u32,
+    event: Event,
+}
+
+#[derive(Clone, Copy)]
+struct BobsClick {
+    batch: u32,
+    /// Its place in `Matches.asked`, and so for an ordinary click in `Matches.paired`.
+    place: u32,
+    is_cross_click: bool,
+}
+
+impl Label for AlicesClick {
+    fn is_cross_click(self) -> bool {
+        is_cross_click(self.event)
+    }
+}
+
+impl Label for BobsClick {
+    fn is_cross_click(self) -> bool {
+        self.is_cross_click
+    }
+}
 
 impl Alice {
     /// Gives her events of the pairs, in Bob's batches.
@@ -31,87 +68,123 @@ impl Alice {
         recent: &Recent,
     ) -> Result<Vec<Events>, Abort> {
         let _step = tracing::debug_span!("P2 pair").entered();
-        let (batches, crossed) = without_cross_clicks(self.0)?;
-        let times =
-            read_times(&message.gaps, &detections::counts(&party.plan, &message.cross_clicks)?)?;
-        let starts: Vec<usize> = times
-            .iter()
-            .scan(0, |end, times| Some(std::mem::replace(end, *end + times.len())))
-            .collect();
-        let mut paired = Bits::zeros(times.iter().map(Vec::len).sum());
+        let Self(batches) = self;
+        let own_guard = party.provenance.clicks.map(|clicks| clicks.guard_ps);
+        let guards = own_guard.filter(|_| message.guard_ps > 0).map(|own| [own, message.guard_ps]);
+        let guards = guards.map(|guards| guards.map(|guard| guard.min(MAX_GUARD) as i64));
+        if guards.is_none() {
+            // The rule covers both receivers or neither.
+            party.provenance.clicks = None;
+        }
+        let times = BobsTimes::read(party, message, guards.is_some())?;
+        let starts = times.starts();
+        let mut paired = Bits::zeros(times.ordinary.iter().map(Vec::len).sum());
         let mut packers: Vec<_> = batches.iter().map(|_| Packer::new()).collect();
-        let (mut lock, mut verdict, mut packed) = (recent.lock(), NoLock::TooFew, Ok(()));
-        for run in runs(&batches, &times) {
-            let alices = batches[run.clone()]
-                .iter()
-                .flat_map(Events::iter)
-                .map(|(time, event)| (time as i64, event));
-            let bobs = run.flat_map(|batch| {
-                times[batch]
+        let numbers: Vec<u64> = party.plan.batches.iter().map(|batch| batch.number).collect();
+        let mut lock = recent.lock_for(numbers[0]);
+        let mut verdict = NoLock::TooFew;
+        let mut packed = Ok(());
+        for run in runs(&batches, &times.ordinary) {
+            let alices = run.clone().flat_map(|batch| {
+                let click =
+                    move |(time, event)| (time as i64, AlicesClick { batch: batch as u32, event });
+                batches[batch]
                     .iter()
-                    .enumerate()
-                    .map(move |(place, &time)| (time, (batch as u32, place as u32)))
+                    .filter(|&(_, event)| guards.is_some() || !is_cross_click(event))
+                    .map(click)
             });
-            let summary = pairing::pair(
+            let bobs = run.flat_map(|batch| times.merged(batch, &starts));
+            let meet = |meeting: Meeting<AlicesClick, BobsClick>| {
+                let Meeting { alices, bobs, .. } = meeting;
+                // Only its own batch's nonces show that a click came before its partner's batch was known.
+                if guards.is_some() && alices.batch != bobs.batch {
+                    return;
+                }
+                if meeting.is_crossing {
+                    party.crossings.add(Crossing {
+                        side: if bobs.is_cross_click { Role::Bob } else { Role::Alice },
+                        alices_basis: alices.event.basis(),
+                        bobs_place: bobs.place as usize,
+                    });
+                } else if meeting.is_pair && packed.is_ok() {
+                    let packer = &mut packers[bobs.batch as usize];
+                    paired.flip(bobs.place as usize);
+                    party.lates.push(meeting.late as i32);
+                    packed = packer.push(packer.end(), alices.event);
+                }
+            };
+            match pairing::pair(
                 Listed(alices),
                 Listed(bobs),
                 lock,
                 party.plan.settings.window,
-                |meeting| {
-                    if let (true, Ok(()), (batch, place)) = (meeting.is_pair, &packed, meeting.bobs)
-                    {
-                        let packer = &mut packers[batch as usize];
-                        paired.flip(starts[batch as usize] + place as usize);
-                        party.lates.push(meeting.late as i32);
-                        packed = packer.push(packer.end(), meeting.alices);
-                    }
-                },
-            );
-            match summary {
+                guards,
+                meet,
+            ) {
                 Ok(summary) => {
                     let mut clocks = proto::Clocks::from(&summary);
                     // The line was drawn back to the index 0, which lies before the time 0.
                     clocks.offset_ns += clocks.drift_ppm * 1e-9 * ORIGIN as f64;
-                    (lock, party.report.clocks) = (summary.lock, Some(clocks))
+                    party.report.clocks = Some(clocks);
+                    party.crossings.entries += summary.entries;
+                    lock = summary.lock.map(|lock| lock.after_a_gap());
+                    recent.keep_lock(numbers[numbers.len() - 1], summary.lock);
                 }
                 Err(failure) => verdict = failure,
+            }
+            if verdict == NoLock::Crowded {
+                party.report.clocks = None;
+                break;
             }
         }
         packed.map_err(too_large)?;
         if party.report.clocks.is_none() {
             party
                 .block
-                .send(Wire::Matches(proto::Matches { paired: Vec::new(), has_no_lock: true }));
+                .send(Wire::Matches(proto::Matches { has_no_lock: true, ..Default::default() }));
             return Err(Reason::NoLock.because(format!("{verdict}.")));
         }
         if let Some(block) = recent.admit_times(party.plan.block, &Times::of(&batches)) {
             party.block.send(Wire::Unhealthy(proto::Unhealthy {}));
             return Err(Reason::SourceHealth.because(format!(
-                "Alice's time tags repeat some of block {block}. A tag may enter only one batch: cut recordings so that they do not overlap."
+                "The time tags repeat some of block {block}. A tag may enter only one batch: cut both sides' recordings so that they do not overlap."
             )));
         }
-        recent.keep_lock(lock);
-        party
-            .block
-            .send(Wire::Matches(proto::Matches { paired: paired.to_packed(), has_no_lock: false }));
+
+        let asked = guards.map(|_| party.crossings.asked(starts[2 * batches.len()]).to_packed());
+        let matches = proto::Matches {
+            paired: paired.to_packed(),
+            has_no_lock: false,
+            asked: asked.unwrap_or_default(),
+        };
+        party.block.send(Wire::Matches(matches));
         let pairs: Vec<_> = packers.iter().map(Packer::end).collect();
         replan(party, &pairs, &message.cross_clicks);
         packers
             .into_iter()
-            .zip(crossed)
-            .map(|(packer, crossed)| finish(packer, crossed.len() as u64))
+            .zip(&batches)
+            .map(|(packer, batch)| finish(packer, cross_clicks(batch)))
             .collect()
     }
 }
 
 impl Bob {
-    pub(super) fn announce(party: &mut Party, batches: Vec<Events>) -> Result<Self, Abort> {
+    pub(super) fn announce(party: &mut Party, batches: Vec<Events>) -> Self {
         let _step = tracing::debug_span!("P2 pair").entered();
-        let (batches, cross_clicks) = counting_cross_clicks(party, batches)?;
-        let mut gaps = Vec::new();
-        batches.iter().for_each(|batch| batch.places().write_gaps(&mut gaps));
-        party.block.send(Wire::Times(proto::Times { gaps, cross_clicks: cross_clicks.clone() }));
-        Ok(Self(batches, cross_clicks))
+        let guard_ps = party.provenance.clicks.map_or(0, |clicks| clicks.guard_ps);
+        let mut message = proto::Times { guard_ps, ..Default::default() };
+        for batch in &batches {
+            write_times(batch, false, &mut message.gaps);
+            if guard_ps > 0 {
+                write_times(batch, true, &mut message.cross_gaps);
+            }
+        }
+        if party.plan.settings.devices.passive.is_some() {
+            message.cross_clicks = batches.iter().map(cross_clicks).collect();
+        }
+        let cross_clicks = message.cross_clicks.clone();
+        party.block.send(Wire::Times(message));
+        Self(batches, cross_clicks)
     }
 
     /// Gives his events of the pairs.
@@ -127,14 +200,27 @@ impl Bob {
             ));
         }
         let Self(batches, cross_clicks) = self;
-        let paired = Bits::from_packed(
-            &matches.paired,
-            batches.iter().map(|batch| batch.shape().len).sum(),
-        )?;
-        let (mut paired, mut kept, mut pairs) = (paired.iter(), Vec::new(), Vec::new());
+        let all: usize = batches.iter().map(|batch| batch.shape().len).sum();
+        if !matches.asked.is_empty() {
+            let asked = Bits::from_packed(&matches.asked, all)?;
+            let of_kind =
+                |crossed| batches.iter().flat_map(move |batch| clicks_of_kind(batch, crossed));
+            let clicks = of_kind(false).chain(of_kind(true)).zip(asked.iter());
+            let bases: Bits = clicks
+                .filter(|click| click.1)
+                .map(|((_, event), _)| event.basis() == Basis::X)
+                .collect();
+            party.crossings.asked_bases = bases.to_packed();
+        }
+
+        let paired =
+            Bits::from_packed(&matches.paired, all - cross_clicks.iter().sum::<u64>() as usize)?;
+        let mut paired = paired.iter();
+        let mut kept = Vec::new();
+        let mut pairs = Vec::new();
         for (place, batch) in batches.iter().enumerate() {
             let mut packer = Packer::new();
-            let mut events = batch.iter().filter(|_| paired.next() == Some(true));
+            let mut events = clicks_of_kind(batch, false).filter(|_| paired.next() == Some(true));
             events
                 .try_for_each(|(_, event)| packer.push(packer.end(), event))
                 .map_err(too_large)?;
@@ -143,6 +229,69 @@ impl Bob {
         }
         replan(party, &pairs, &cross_clicks);
         Ok(kept)
+    }
+}
+
+/// All that Bob learns of Alice's refusal of his times.
+pub(super) fn refused_as_a_repeat() -> Abort {
+    Reason::SourceHealth.because(
+        "The time tags repeat some of a recent block. A tag may enter only one batch: cut both sides' recordings so that they do not overlap.",
+    )
+}
+
+impl BobsTimes {
+    fn read(party: &Party, message: &proto::Times, with_crossed: bool) -> Result<Self, Abort> {
+        let counts = detections::counts(&party.plan, &message.cross_clicks)?;
+        let ordinary = read_times(&message.gaps, &counts)?;
+        if !with_crossed {
+            return Ok(Self { ordinary, crossed: vec![Vec::new(); counts.len()] });
+        }
+        let left = party.plan.batches.iter().zip(counts).map(|(batch, count)| batch.bits - count);
+        Ok(Self { ordinary, crossed: read_times(&message.cross_gaps, &left.collect::<Vec<_>>())? })
+    }
+
+    /// Where each batch's ordinary clicks start in `Matches.asked`, then each batch's cross clicks, and last where it ends.
+    fn starts(&self) -> Vec<usize> {
+        let lengths = self.ordinary.iter().chain(&self.crossed).map(Vec::len).chain([0]);
+        lengths.scan(0, |end, length| Some(std::mem::replace(end, *end + length))).collect()
+    }
+
+    /// One batch's clicks of both kinds, by rising time.
+    fn merged(&self, batch: usize, starts: &[usize]) -> impl Iterator<Item = (i64, BobsClick)> {
+        let lists = [&self.ordinary[batch], &self.crossed[batch]];
+        let starts = [starts[batch], starts[self.ordinary.len() + batch]];
+        let mut done = [0; 2];
+        std::iter::from_fn(move || {
+            let [ordinary, crossed] = [0, 1].map(|kind| lists[kind].get(done[kind]).copied());
+            let is_cross_click =
+                crossed.is_some_and(|crossed| ordinary.is_none_or(|time| crossed < time));
+            let time = if is_cross_click { crossed } else { ordinary }?;
+            let kind = usize::from(is_cross_click);
+            let place = (starts[kind] + done[kind]) as u32;
+            done[kind] += 1;
+            Some((time, BobsClick { batch: batch as u32, place, is_cross_click }))
+        })
+    }
+}
+
+fn is_cross_click(event: Event) -> bool {
+    event.level() == Event::CROSS_CLICK
+}
+
+/// A batch's cross clicks, or its other events.
+fn clicks_of_kind(batch: &Events, crossed: bool) -> impl Iterator<Item = (u64, Event)> {
+    batch.iter().filter(move |&(_, event)| is_cross_click(event) == crossed)
+}
+
+fn cross_clicks(batch: &Events) -> u64 {
+    if batch.has_cross_clicks() { clicks_of_kind(batch, true).count() as u64 } else { 0 }
+}
+
+fn write_times(batch: &Events, crossed: bool, gaps: &mut Vec<u8>) {
+    let mut next = 0;
+    for (time, _) in clicks_of_kind(batch, crossed) {
+        prost::encoding::encode_varint(time - next, gaps);
+        next = time + 1;
     }
 }
 
@@ -160,8 +309,8 @@ fn read_times(mut gaps: &[u8], counts: &[usize]) -> Result<Vec<Vec<i64>>, Abort>
 }
 
 /// Batches are paired as one recording, but where either side's clock has begun anew.
-fn runs(alices: &[Events], bobs: &[Vec<i64>]) -> Vec<std::ops::Range<usize>> {
-    let (mut runs, mut ends) = (Vec::<std::ops::Range<usize>>::new(), [0; 2]);
+fn runs(alices: &[Events], bobs: &[Vec<i64>]) -> Vec<Range<usize>> {
+    let (mut runs, mut ends) = (Vec::<Range<usize>>::new(), [0; 2]);
     for (place, (alices, bobs)) in alices.iter().zip(bobs).enumerate() {
         let spans = [
             (alices.shape().len > 0).then(|| alices.first() as i64..alices.end() as i64),

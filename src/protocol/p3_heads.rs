@@ -6,7 +6,7 @@ use super::health::{self, HEAD_BITS, MAX_HEADS, Starts, Unsifted};
 use super::p2_sift::Sifted;
 use super::p3_test::{refuse, split};
 use super::party::Party;
-use super::{Abort, Reason, Recent, sample};
+use super::{Abort, Reason, Recent, device_tests, sample};
 use crate::bits::{Bits, SecretBits};
 use crate::proto;
 
@@ -26,9 +26,14 @@ pub(super) struct Bob {
     pub(super) bases: Option<Bits>,
 }
 
-/// How many bits a link may set aside in a block of so many sifted bits or detections.
-pub(crate) fn plan_head_bits(bits: usize) -> usize {
-    HEAD_BITS * (1 + bits / BITS_FOR_A_HEAD).min(MAX_HEADS).min(bits / (2 * HEAD_BITS))
+/// How many bits a link may set aside in a block of so many sifted `bits` or detections.
+///
+/// The number of heads follows from the setting `block_bits`, and not from the block's own length.
+/// Where the devices sift, Eve chooses that length with hindsight.
+pub(crate) fn plan_head_bits(block_bits: usize, bits: usize) -> usize {
+    let heads = (1 + block_bits / BITS_FOR_A_HEAD).min(MAX_HEADS);
+    // A block has no room for more in any case.
+    HEAD_BITS * heads.min(bits / HEAD_BITS)
 }
 
 /// Alice: finds the heads of bits that the devices sifted.
@@ -48,12 +53,18 @@ impl Alice {
     ) -> Result<Self, Abort> {
         let _step = tracing::debug_span!("P3 test").entered();
         let Sifted { bits, mask: bases, starts, in_heads } = sifted;
-        let refusal = health::verdict(&bits, &starts, unsifted.as_ref(), &*party.entropy)?;
+        let refusal = health::verdict(
+            &bits,
+            &starts,
+            unsifted.as_ref(),
+            party.plan.settings.most_bias(),
+            &*party.entropy,
+        )?;
         let pulses = unsifted.as_ref().map(|unsifted| unsifted.pulses.batches());
         let own = Starts { bits: bits.expose(), places: &starts, pulses };
         let earlier = recent.admit_heads(party.plan.block, &own, party.plan.test_bits);
         if let Some(refusal) = refusal.or(earlier.map(health::replayed)) {
-            return Err(refuse(party, with_limit(refusal, party)));
+            return Err(refuse(party, refusal));
         }
         let mut mask = Bits::zeros(bits.len());
         let places = starts.iter().zip(in_heads).flat_map(|(&start, count)| start..start + count);
@@ -93,7 +104,8 @@ impl Bob {
         }
         let alices = Bits::from_packed(&sample.bits, mask.count_ones())?;
         let (heads, key) = set_aside(party, self.sifted, mask, self.bases);
-        party.block.send(Wire::SampleReply(proto::SampleReply { bits: heads.to_packed() }));
+        let spare = device_tests::take_spare(party);
+        party.block.send(Wire::SampleReply(proto::SampleReply { bits: heads.to_packed(), spare }));
         conclude(party, &alices, &heads)?;
         Ok(key)
     }
@@ -130,13 +142,4 @@ fn conclude(party: &mut Party, alices: &Bits, bobs: &Bits) -> Result<(), Abort> 
          holds only for the true share: mend the setting on both sides, or the devices. If they pick X \
          with the chances a and b, it is ab / (ab + (1-a)(1-b))."
     )))
-}
-
-/// The rules allow for more bias than source health lets pass, so an operator who declares that much is told.
-fn with_limit(mut refusal: Abort, party: &Party) -> Abort {
-    if party.plan.settings.devices.most_bias() > 0.05 {
-        refusal.message +=
-            " A share of ones outside 43.75% to 56.25% is refused whatever is declared.";
-    }
-    refusal
 }

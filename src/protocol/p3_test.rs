@@ -7,7 +7,7 @@ use super::health::{self, Starts, Unsifted};
 use super::p2_sift::Sifted;
 use super::p6_length::Budget;
 use super::party::Party;
-use super::{Abort, Reason, Recent, p4_reconcile, p5_verify, sample};
+use super::{Abort, Reason, Recent, device_tests, p4_reconcile, p5_verify, sample};
 use crate::bits::{Bits, SecretBits};
 use crate::length::binary_entropy;
 use crate::proto;
@@ -44,7 +44,13 @@ impl Alice {
     ) -> Result<Self, Abort> {
         let _step = tracing::debug_span!("P3 test").entered();
         let Sifted { bits, mask, starts, .. } = sifted;
-        let refusal = health::verdict(&bits, &starts, unsifted.as_ref(), &*party.entropy)?;
+        let refusal = health::verdict(
+            &bits,
+            &starts,
+            unsifted.as_ref(),
+            party.plan.settings.most_bias(),
+            &*party.entropy,
+        )?;
         let pulses = unsifted.map(|unsifted| unsifted.pulses);
         let batches = pulses.as_ref().map(|pulses| pulses.batches());
         let earlier =
@@ -96,7 +102,8 @@ impl Bob {
         }
         let alices = Bits::from_packed(&sample.bits, test_bits)?;
         let (test, key) = split(party, self.sifted, mask);
-        party.block.send(Wire::SampleReply(proto::SampleReply { bits: test.to_packed() }));
+        let spare = device_tests::take_spare(party);
+        party.block.send(Wire::SampleReply(proto::SampleReply { bits: test.to_packed(), spare }));
         let (setup, budget) = conclude(party, &alices, &test)?;
         Ok(p4_reconcile::Bob::begin(party, key, &setup, budget))
     }

@@ -8,7 +8,7 @@ use super::block::Wire;
 use super::p4_reconcile::{self, Correction};
 use super::p6_length::Budget;
 use super::party::Party;
-use super::{Abort, Reason};
+use super::{Abort, Reason, p6_verdict};
 use crate::bits::{Bits, SecretBits};
 use crate::hash::polynomial::{Polynomial, Word};
 use crate::proto;
@@ -68,6 +68,7 @@ impl Alice {
         verdict: proto::Verdict,
     ) -> Result<Verdict<p4_reconcile::Alice>, Abort> {
         let (Self(state, attempts), equal) = (self, verdict.equal);
+        p6_verdict::hear(party, &verdict.findings);
         count(party, verdict)?;
         if !equal {
             return Ok(Verdict::Unequal(state, attempts.fail()?));
@@ -101,7 +102,8 @@ impl Bob {
         let mut key = errors;
         key.expose_mut().xor_assign(state.key.expose());
         let equal = hash(key.expose(), &[inner, outer], alices.len()) == alices.into();
-        let verdict = proto::Verdict { equal, corrected_errors, by_intensity, x_errors };
+        let findings = p6_verdict::codes(party);
+        let verdict = proto::Verdict { equal, corrected_errors, by_intensity, x_errors, findings };
         party.block.send(Wire::Verdict(verdict.clone()));
         count(party, verdict)?;
         if !equal {

@@ -115,7 +115,7 @@ impl Budget {
         let has_none = counts.cross_clicks[usize::from(!is_entangled)..].contains(&0)
             && counts.all_bits() >= BITS_FOR_A_CROSS_CLICK;
         report.note(
-            (party.plan.settings.devices.passive.is_some() && has_none)
+            (party.plan.settings.devices.passive.is_some() && has_none && !party.has_tags)
                 .then(|| Code::NoCrossClicks.because(NO_CROSS_CLICKS)),
         );
         if let Some(whole) = &mut report.whole {

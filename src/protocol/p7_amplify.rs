@@ -1,10 +1,10 @@
 //! P7 amplify: Alice draws a seed, and both hash the whole block with it.
 
-use super::Abort;
 use super::block::Wire;
 use super::p5_verify::{EqualBits, Verified};
 use super::p6_length::Length;
 use super::party::Party;
+use super::{Abort, p6_verdict};
 use crate::bits::{Bits, SecretBits};
 use crate::hash::{SHORT_SEED_BITS, expand_seed};
 use crate::proto;
@@ -26,7 +26,10 @@ pub(super) fn as_alice(
 ) -> Result<Hashed, Abort> {
     let seed = party.entropy.bits(sent_seed_bits(party, &length))?;
     let secret_bits = length.secret_bits as u64;
-    party.block.send(Wire::Amplify(proto::Amplify { seed: seed.to_packed(), secret_bits }));
+    let findings = p6_verdict::codes(party);
+    let amplify =
+        proto::Amplify { seed: seed.to_packed(), secret_bits, findings, refusal: String::new() };
+    party.block.send(Wire::Amplify(amplify));
     hash(party, bits, seed, &length)
 }
 

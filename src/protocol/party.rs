@@ -3,12 +3,14 @@
 use std::sync::Arc;
 
 use super::block::Block;
+use super::crossings::Crossings;
+use super::device_tests::DeviceTests;
 use super::levels::Levels;
 use super::whole::Whole;
-use super::{Plan, PublicRecord, Report};
+use super::{Abort, Plan, PublicRecord, Report};
 use super::{Role, assumptions};
 use crate::entropy::Entropy;
-use crate::events::Doubts;
+use crate::events::{Doubts, Provenance};
 use crate::length::binary_entropy;
 use crate::reconcile::Setup;
 
@@ -28,8 +30,30 @@ pub(super) struct Party {
     pub(super) lates: Vec<i32>,
     /// Those about this side's own time tags.
     pub(super) doubts: Doubts,
-    /// The peer has said in P1 that it reads detections as masks.
-    pub(super) peer_takes_masks: bool,
+    /// Either side's events were made from time tags.
+    pub(super) has_tags: bool,
+    /// That of this side's batches. Its findings are in the report.
+    pub(super) provenance: Provenance,
+    pub(super) crossings: Crossings,
+    pub(super) device_tests: DeviceTests,
+    /// Alice: a gross fault that ends the block at P6.
+    pub(super) refusal: Option<Abort>,
+    pub(super) peer: Peer,
+}
+
+/// What the peer has said of itself in P1.
+#[derive(Clone, Copy, Default)]
+pub(super) struct Peer {
+    /// It reads detections as masks.
+    pub(super) takes_masks: bool,
+    pub(super) strict: Option<bool>,
+}
+
+impl Peer {
+    /// An older peer has no verdict on secrecy, and knows nothing that only the verdict needs.
+    pub(super) fn has_verdict(self) -> bool {
+        self.strict.is_some()
+    }
 }
 
 impl Party {
@@ -38,6 +62,7 @@ impl Party {
         block: Block,
         public_seed: [u8; 32],
         entropy: Arc<dyn Entropy>,
+        peer: Peer,
     ) -> Self {
         Self {
             report: Report::opened(&plan),
@@ -47,7 +72,12 @@ impl Party {
             whole: Whole::default(),
             lates: Vec::new(),
             doubts: Doubts::default(),
-            peer_takes_masks: false,
+            has_tags: false,
+            provenance: Provenance::default(),
+            crossings: Crossings::default(),
+            device_tests: DeviceTests::default(),
+            refusal: None,
+            peer,
             plan,
             block,
             entropy,
@@ -56,11 +86,8 @@ impl Party {
 
     /// Reports the doubts about either side's time tags.
     pub(super) fn doubt(&mut self, side: Role, doubts: Doubts) {
-        self.report.note(doubts.findings(["Alice", "Bob"][side.index()]));
-        let assumed = &mut self.report.assumptions;
-        if doubts.has(Doubts::FROM_TAGS) && !assumed.iter().any(|line| line == assumptions::TIMES) {
-            *assumed = assumptions::with_times(assumed);
-        }
+        self.report.note(doubts.findings(side.title()));
+        self.has_tags |= doubts.has(Doubts::FROM_TAGS);
     }
 
     /// The bits that are reconciled and hashed.
@@ -78,7 +105,13 @@ impl Party {
     /// Completes both with what the block has counted.
     pub(super) fn finish(self) -> (Report, PublicRecord) {
         let key_bits = self.key_bits() as f64;
-        let Self { block, mut report, record, whole, .. } = self;
+        let Self { plan, block, mut report, record, whole, has_tags, .. } = self;
+        let detectors = match whole.counts.memory {
+            Some(_) => assumptions::Detectors::WithMemory,
+            None if has_tags => assumptions::Detectors::Uncovered,
+            None => assumptions::Detectors::Memoryless,
+        };
+        report.assumptions = assumptions::of(&plan, detectors);
         let is_paired = whole.counts.dropped_pairs.is_some();
         let errors = if is_paired { whole.counts.hashed().1 } else { report.corrected_errors };
         let ideal = key_bits * binary_entropy(errors as f64 / key_bits);

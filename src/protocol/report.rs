@@ -3,7 +3,7 @@
 use super::{Abort, Disclosure, Plan, Source, assumptions};
 use crate::bits::Bits;
 use crate::length::{BasisCounts, DecoyLength, Intensities};
-use crate::proto::{self, Clocks, DecoyCounts, Imperfection, WholeCounts};
+use crate::proto::{Clocks, DecoyCounts, Imperfection, WholeCounts};
 use crate::secrecy::{Code, Finding, Secrecy};
 use crate::timing::pairing::Summary;
 
@@ -72,7 +72,7 @@ impl Report {
             reconciler: settings.reconciler.name().into(),
             family: settings.family.name().into(),
             secrecy: Secrecy::Established.name().into(),
-            assumptions: assumptions::of(plan),
+            assumptions: assumptions::of(plan, assumptions::Detectors::Memoryless),
             ..Self::default()
         };
         report.note(settings.short_seed.then(|| Code::ShortSeed.because(SHORT_SEED)));
@@ -96,20 +96,15 @@ impl Report {
 
     /// Adds the findings that it does not have yet, and lowers its verdict by them.
     pub(crate) fn note(&mut self, findings: impl IntoIterator<Item = Finding>) {
-        for Finding { code, message } in findings {
-            let secrecy = self.secrecy().max(code.secrecy());
+        for finding in findings {
+            let secrecy = self.secrecy().max(finding.code.secrecy());
             self.secrecy = secrecy.name().into();
             if secrecy != Secrecy::Established && self.is_ok() {
                 self.security = Some(secrecy.name().into());
             }
-            if !self.warnings.contains(&message) {
-                self.warnings.push(message.clone());
-                let voids_secrecy = code.voids_secrecy();
-                self.findings.push(proto::Finding {
-                    code: code.name().into(),
-                    voids_secrecy,
-                    message,
-                });
+            if !self.warnings.contains(&finding.message) {
+                self.warnings.push(finding.message.clone());
+                self.findings.push(finding.into());
             }
         }
     }

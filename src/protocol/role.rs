@@ -13,6 +13,11 @@ pub enum Role {
 impl Role {
     pub(crate) const BOTH: [Self; 2] = [Self::Alice, Self::Bob];
 
+    /// As it begins a sentence.
+    pub(crate) fn title(self) -> &'static str {
+        ["Alice", "Bob"][self.index()]
+    }
+
     pub(crate) fn peer(self) -> Self {
         match self {
             Self::Alice => Self::Bob,

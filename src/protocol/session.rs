@@ -9,10 +9,11 @@ use super::data::Data;
 use super::p8_authenticate::{AliceChecking, AliceSigning, BobChecking, BobSigning};
 use super::party::Party;
 use super::{
-    Abort, Agreed, DistilledKey, HashKeys, Output, Pad, PublicRecord, Recent, Report, Role, Tag,
+    Abort, Agreed, DistilledKey, HashKeys, Output, Pad, PublicRecord, Reason, Recent, Report, Role,
+    Tag, p2_receivers,
 };
 use crate::entropy::Entropy;
-use crate::events::Raw;
+use crate::events::{Provenance, Raw};
 use crate::secrecy::Code;
 
 const PADS_ONLY: &str =
@@ -64,10 +65,11 @@ enum State {
 }
 
 impl Session {
-    /// `batches` are the plan's, in order, and have passed [`Raw::check`]. Only Alice uses `recent`.
+    /// `batches` are the plan's, in order, and have passed [`Raw::check`]. `provenance` is that of them all. Only Alice uses `recent`.
     pub(crate) fn start(
         agreed: Agreed,
         batches: Vec<Raw>,
+        mut provenance: Provenance,
         keys: &HashKeys,
         recent: Arc<Recent>,
         entropy: Arc<dyn Entropy>,
@@ -75,7 +77,12 @@ impl Session {
         let mut party = Box::new(agreed.begin(keys, entropy));
         let data = Data::join(&party.plan, party.block.role(), batches);
         party.doubts = data.doubts();
+        party.report.note(std::mem::take(&mut provenance.findings));
+        party.provenance = provenance;
         party.doubt(party.block.role(), party.doubts);
+        if !party.plan.has_events {
+            p2_receivers::note_if_uncovered(&mut party);
+        }
         let span = tracing::info_span!("block", number = party.plan.block);
         let _block = span.clone().entered();
         let state = match party.block.role() {
@@ -148,6 +155,9 @@ fn step(mut party: Box<Party>, span: tracing::Span, state: Result<State, Abort>)
         }
         Ok(state) => Next::NeedPeer(Session { party, span, state }),
         Err(abort) => {
+            // A longer block would not mend a gross fault of the devices.
+            let refusal = party.refusal.take().filter(|_| abort.reason == Reason::TooShort);
+            let abort = refusal.unwrap_or(abort);
             let (report, record) = party.finish();
             Next::Done(Box::new(Outcome { report: report.aborted(abort), record, key: None }))
         }

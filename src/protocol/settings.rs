@@ -10,6 +10,7 @@ use crate::length::whole::{Devices, Rule};
 use crate::length::{self, BoundError, Intensities};
 use crate::proto;
 use crate::reconcile::Reconciler;
+use crate::timing::{Channels, Detectors, Receiver};
 
 pub(crate) const DEFAULT_EPS_COR: f64 = 1e-15;
 
@@ -40,6 +41,10 @@ pub(crate) struct Settings {
     pub(crate) is_at_one_site: bool,
     /// This side takes no key whose secrecy is not established. The two sides need not agree on it.
     pub(crate) strict: bool,
+    /// The user has named the source. Otherwise it is assumed to be [`Source::Qubit`].
+    pub(crate) names_source: bool,
+    /// This side's own setting for time tags: the range of its detectors' latency, in picoseconds.
+    pub(crate) timing_spread: Option<i64>,
     /// Alice's own choice for time tags: the window's half-width, in picoseconds.
     pub(crate) window: Option<i64>,
 }
@@ -80,6 +85,8 @@ impl Default for Settings {
             has_fallen_back: false,
             is_at_one_site: false,
             strict: false,
+            names_source: false,
+            timing_spread: None,
             window: None,
         }
     }
@@ -167,6 +174,21 @@ impl Settings {
         declared(&devices_to_wire(self.devices))
     }
 
+    /// How far the declared flaws can move the share of ones among Alice's detected bits from 1/2, without Eve.
+    pub(crate) fn most_bias(&self) -> f64 {
+        self.devices.most_bias(self.devices.receivers(self.source != Source::Qubit))
+    }
+
+    /// One side's receiver, for its time tags.
+    pub(crate) fn receiver(
+        &self,
+        role: Role,
+        channels: Channels,
+        detectors: Detectors,
+    ) -> Receiver {
+        Receiver::new(role.title(), channels, detectors, self.devices, self.timing_spread)
+    }
+
     /// What one side's batches may hold.
     pub(crate) fn side(&self, role: Role) -> Side {
         let intensities = self.source.intensities().map(|count| count as u8);
@@ -221,7 +243,8 @@ fn devices_to_wire(devices: Devices) -> proto::DeviceSettings {
         detector_mismatch,
         passive,
         entangled,
-        ..
+        afterpulse,
+        late_afterpulse,
     } = devices;
     proto::DeviceSettings {
         x_share: share.map_or(Vec::new(), |share| share.ends().into()),
@@ -232,6 +255,8 @@ fn devices_to_wire(devices: Devices) -> proto::DeviceSettings {
         passive_splitter: passive.map_or(0.0, |passive| passive.splitter),
         dark_count: passive.map_or(0.0, |passive| passive.dark_count),
         entangled,
+        afterpulse,
+        late_afterpulse,
     }
 }
 

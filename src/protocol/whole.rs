@@ -73,6 +73,13 @@ impl Whole {
         if !whole.cross_clicks.is_empty() {
             whole.cross_clicks = counts.cross_clicks.into();
         }
+        if let Some(receivers) = counts.memory {
+            let receivers = receivers.map(Option::unwrap_or_default);
+            whole.clicks = receivers.map(|receiver| receiver.clicks).into();
+            whole.isolated_clicks = receivers.map(|receiver| receiver.isolated).into();
+            whole.stretches = receivers.map(|receiver| receiver.stretches).into();
+        }
+        whole.hindsight_bits = counts.hindsight_bits;
         whole.dropped_pairs = counts.dropped_pairs;
         if let Some(decoy) = &mut report.decoy {
             decoy.key_detections = listed(pooled(counts.bits));

@@ -51,8 +51,8 @@ fn counts_of(truth: &Truth, located: bool) -> Counts {
         errors: [&truth.key.errors, &truth.test.errors].map(padded),
         has_bases: true,
         cross_clicks: [0, truth.cross_clicks],
-        dropped_pairs: None,
         located,
+        ..Counts::default()
     }
 }
 

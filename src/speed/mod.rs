@@ -88,7 +88,7 @@ fn run_blocks(
         (sifted[0].len(), Settings { reconciler, estimate, ..Settings::default() });
     let test_bits = match estimate {
         Estimate::Sample => protocol::plan_test_bits(bits, Some(ERROR_RATE), settings.eps_sec),
-        Estimate::Whole => protocol::plan_head_bits(bits),
+        Estimate::Whole => protocol::plan_head_bits(bits, bits),
     };
     let plan = Plan::alone(settings, bits, test_bits);
     let entropy: Arc<dyn Entropy> = Arc::new(System);

@@ -9,6 +9,10 @@ use crate::events::{Doubts, Form, Raw, Shape, Span, Unpacker};
 
 /// Twice the batches that a queue can hold.
 const MAX_TOKENS: i64 = 1 << 16;
+/// So many runs of used numbers are told apart. Below them, every number counts as used.
+const MAX_SPENT_RUNS: i64 = 1 << 15;
+/// Counting the runs takes time, so it is done for about one new run in so many.
+const RUNS_BETWEEN_COUNTS: u64 = 256;
 /// In place of the file of a batch that is kept in memory.
 const NO_FILE: &str = "";
 /// Among a batch's flags: its events are stored as planes. Earlier format versions stored runs.
@@ -183,19 +187,40 @@ impl Store {
     /// Erases a batch, and records its number as used.
     pub(crate) fn spend_batch(&mut self, number: u64) -> Result<()> {
         self.withdraw_batch(number)?;
+        if self.is_spent(number)? {
+            return Ok(());
+        }
         let number = number as i64;
         let above = "SELECT last FROM spent WHERE first = ? + 1";
         let last = self.ledger.row(above, [number], |row| row.get(0))?.unwrap_or(number);
         self.ledger.change("DELETE FROM spent WHERE first = ? + 1", [number])?;
         let below = self.spent_run_from(number)?.filter(|&(_, last)| last == number - 1);
         let first = below.map_or(number, |(first, _)| first);
-        self.ledger.change("REPLACE INTO spent VALUES (?, ?)", (first, last)).map(drop)
+        self.ledger.change("REPLACE INTO spent VALUES (?, ?)", (first, last))?;
+        // The multiplier scatters numbers that rise by any fixed step.
+        let scattered = (number as u64).wrapping_mul(0x9e37_79b9_7f4a_7c15);
+        if below.is_none() && scattered < u64::MAX / RUNS_BETWEEN_COUNTS {
+            self.join_oldest_runs()?;
+        }
+        Ok(())
+    }
+
+    /// Keeps the ledger bounded where a device numbers its batches with gaps, as by the clock.
+    fn join_oldest_runs(&mut self) -> Result<()> {
+        let sql = "SELECT first, last FROM spent ORDER BY first DESC LIMIT 1 OFFSET ?";
+        let read = |row: &Row| Ok((row.get::<_, i64>(0)?, row.get::<_, i64>(1)?));
+        let Some((first, last)) = self.ledger.row(sql, [MAX_SPENT_RUNS], read)? else {
+            return Ok(());
+        };
+        self.ledger.change("DELETE FROM spent WHERE first <= ?", [first])?;
+        self.ledger.change("INSERT INTO spent VALUES (0, ?)", [last]).map(drop)
     }
 
     /// Erases a batch of which nothing was revealed. Its number is free again.
     pub(crate) fn withdraw_batch(&mut self, number: u64) -> Result<()> {
         let BatchFile { name, bytes, .. } = self.batch_file(number)?;
         self.ledger.change("DELETE FROM batches WHERE number = ?", [number as i64])?;
+        self.forget_batch_notes(number)?;
         self.in_memory.remove(&number);
         if name == NO_FILE { Ok(()) } else { self.erase(&name, 0..bytes) }
     }

@@ -4,6 +4,7 @@
 //! database, says what they are. Changes gather in one transaction until [`Store::commit`], and
 //! nothing that depends on them may leave the process before it returns.
 
+mod batch_notes;
 mod batches;
 mod cipher;
 mod digest;
@@ -32,6 +33,7 @@ use std::collections::{BTreeSet, HashMap, HashSet};
 use std::ops::Range;
 use std::path::Path;
 
+pub(crate) use batch_notes::BatchNotes;
 pub(crate) use batches::{Keeping, QueuedBatch};
 use disk::{Disk, Folder};
 pub(crate) use error::StoreError;

@@ -11,3 +11,6 @@ CREATE INDEX files_labelled ON files (label, live) WHERE label > 0;
 -- Tells the block from any other of its number. It follows from the public nonces, and not from the key.
 -- It is NULL for a block of an earlier format, until the peer is known to hold the same one.
 ALTER TABLE blocks ADD COLUMN identity INTEGER;
+
+-- A queued batch's findings, counts of clicks and nonces, as src/store/batch_notes.rs encodes them.
+CREATE TABLE batch_notes (number INTEGER PRIMARY KEY, notes BLOB NOT NULL) STRICT;

@@ -1,9 +1,9 @@
 //! What two recordings show of an experiment, by detector. It is for data that never becomes key.
 
 use super::channels::Mask;
-use super::clicks::Seen;
 use super::pairing::{self, Meeting, Summary};
 use super::receiver::{Receiver, TimingError};
+use super::seen::Seen;
 use crate::entropy::Entropy;
 use crate::input::tags::Tags;
 
@@ -40,7 +40,7 @@ pub(crate) fn align(
     let [alices, bobs] = tags;
     let (mut alices, mut bobs) =
         (receivers[0].events(alices, entropy)?, receivers[1].events(bobs, entropy)?);
-    let summary = pairing::pair(&mut alices, &mut bobs, None, window, meet);
+    let summary = pairing::pair(&mut alices, &mut bobs, None, window, None, meet);
     let seen = [alices.finish()?, bobs.finish()?];
     let mut alignment =
         Alignment { summary: summary?, seen, table, delays_ns: [[0.0; 4]; 2], near };

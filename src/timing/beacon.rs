@@ -1,9 +1,12 @@
 //! Dropping the slots of a beacon: bright, regular pulses that some links send to find their clocks.
 //!
 //! Events with three clicks or more show where the slots are. Whatever falls into a slot goes,
-//! however many detectors it hit.
+//! however many detectors it hit. A bright event moves only the slots that come a set time after it,
+//! so that Eve cannot move a slot over a click once she knows that her probe of it was noticed.
 
-use super::channels::{Mask, SYNC};
+use std::collections::VecDeque;
+
+use super::channels::{BRIGHT, Mask, SYNC};
 use super::stream::Stream;
 use super::{NANOSECOND, SECOND};
 use crate::bits::WipedVec;
@@ -22,21 +25,25 @@ pub(super) struct Beaconless<S> {
     pub(super) inner: S,
     /// `None` until it has been looked for.
     beacon: Option<Option<Beacon>>,
+    /// How long a bright event waits before it may move a slot.
+    lag: i64,
     pub(super) dropped: u64,
 }
 
 struct Beacon {
     period: i64,
+    /// The middle of the slot that the latest bright event placed.
+    placed: i64,
     /// The middle of the current or the next slot.
     slot: i64,
-    /// Since the last bright event in a slot.
-    slots: i64,
     misses: u32,
+    /// Bright events that are too recent to move a slot.
+    waiting: VecDeque<i64>,
 }
 
 impl<S> Beaconless<S> {
-    pub(super) fn new(inner: S) -> Self {
-        Self { inner, beacon: None, dropped: 0 }
+    pub(super) fn new(inner: S, lag: i64) -> Self {
+        Self { inner, beacon: None, lag, dropped: 0 }
     }
 
     pub(super) fn hertz(&self) -> Option<f64> {
@@ -60,14 +67,17 @@ impl<S: Stream<Label = Mask>> Stream for Beaconless<S> {
             }
             Beacon::find(&out[start..])
         });
-        if beacon.is_none() && out[start..].iter().all(|event| event.1 != SYNC) {
+        let is_click = |mask: Mask| mask != SYNC && mask != BRIGHT;
+        if beacon.is_none() && out[start..].iter().all(|event| is_click(event.1)) {
             return goes_on;
         }
         let is_dropped = |&mut (time, mask): &mut (i64, Mask)| {
             let is_in_slot = mask != SYNC
-                && beacon.as_mut().is_some_and(|beacon| beacon.covers(time, is_bright(mask)));
-            self.dropped += u64::from(is_in_slot);
-            is_in_slot || mask == SYNC
+                && beacon
+                    .as_mut()
+                    .is_some_and(|beacon| beacon.covers(time, is_bright(mask), self.lag));
+            self.dropped += u64::from(is_in_slot && is_click(mask));
+            is_in_slot || !is_click(mask)
         };
         out.extract_if(start, is_dropped).for_each(drop);
         goes_on
@@ -93,30 +103,43 @@ impl Beacon {
         let regular = gaps.iter().filter(|&&gap| (gap + SLOT) % period <= 2 * SLOT).count();
         let first = bright.windows(2).find(|pair| is_one(pair[1] - pair[0]))?[0];
         let slots = (first - head[0].0) / period + 1;
-        (10 * regular >= 7 * gaps.len()).then(|| Self {
-            period,
-            slot: first - slots * period,
-            slots: 0,
-            misses: 0,
-        })
+        let slot = first - slots * period;
+        let beacon = Self { period, placed: slot, slot, misses: 0, waiting: VecDeque::new() };
+        (10 * regular >= 7 * gaps.len()).then_some(beacon)
     }
 
-    /// Whether an event is in a slot. Only earlier events have placed that.
+    /// Whether an event is in a slot. Only events from more than `lag` before it have placed that.
     #[inline]
-    fn covers(&mut self, time: i64, is_bright: bool) -> bool {
+    fn covers(&mut self, time: i64, is_bright: bool, lag: i64) -> bool {
+        while let Some(&bright) = self.waiting.front().filter(|&&bright| bright < time - lag) {
+            self.waiting.pop_front();
+            self.follow(bright);
+        }
+        if is_bright {
+            self.waiting.push_back(time);
+        }
         if time > self.slot + SLOT {
-            let passed = (time - self.slot - SLOT - 1) / self.period + 1;
-            (self.slot, self.slots) = (self.slot + passed * self.period, self.slots + passed);
+            self.slot += ((time - self.slot - SLOT - 1) / self.period + 1) * self.period;
         }
-        let (late, is_in_slot) = (time - self.slot, time >= self.slot - SLOT);
-        if is_bright && is_in_slot {
-            self.period = (self.period + late / (16 * self.slots.max(1))).max(LEAST_PERIOD);
-            (self.slot, self.slots, self.misses) = (self.slot + late / 2, 0, 0);
-        } else if is_bright {
+        time >= self.slot - SLOT
+    }
+
+    /// Moves the slots towards a `bright` event.
+    fn follow(&mut self, bright: i64) {
+        let slots = (bright - self.placed + self.period / 2).div_euclid(self.period);
+        let nearest = self.placed + slots * self.period;
+        let late = bright - nearest;
+        if late.abs() <= SLOT {
+            self.period = (self.period + late / (16 * slots.max(1))).max(LEAST_PERIOD);
+            self.placed = nearest + late / 2;
+            self.misses = 0;
+        } else {
             self.misses += 1;
-            self.slot = if self.misses.is_multiple_of(MAX_MISSES) { time } else { self.slot };
+            if self.misses.is_multiple_of(MAX_MISSES) {
+                self.placed = bright;
+            }
         }
-        is_in_slot
+        self.slot = self.placed;
     }
 }
 

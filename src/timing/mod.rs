@@ -1,16 +1,22 @@
 //! From time tags to events. `docs/internals/time-tags.md` has the methods, and why they keep a key secret.
 //!
-//! [`Clicks`] is each side's own work, and sees its channels. [`pairing`] brings two sides together,
+//! A [`Receiver`] does each side's own work, and sees its channels. [`pairing`] brings two sides together,
 //! and is given only their times. All times are picoseconds.
 
 mod alignment;
 mod beacon;
 mod channels;
 mod clicks;
+mod detectors;
+mod dither;
+mod entangled;
+mod isolation;
+mod merging;
 mod outcome;
 pub(crate) mod pairing;
 mod pulsed;
 mod receiver;
+mod seen;
 mod skew;
 mod step;
 mod stream;
@@ -18,16 +24,23 @@ mod stream;
 pub(crate) mod tests;
 mod window;
 
+use crate::secrecy::{Code, Finding};
 pub(crate) use alignment::{Alignment, align};
 pub(crate) use channels::{Channels, DETECTORS};
-pub(crate) use clicks::{Detectors, Seen};
+pub(crate) use detectors::Detectors;
+pub(crate) use dither::check_jitter;
+pub(crate) use entangled::distil_pairs;
 pub(crate) use pulsed::{Pattern, Pulsed};
-pub(crate) use receiver::{ORIGIN, Receiver, TimingError, distil_pairs};
+pub(crate) use receiver::{Made, ORIGIN, Receiver, TimingError};
+pub(crate) use seen::Seen;
 pub(crate) use skew::{Skew, Unequal};
 pub(crate) use stream::Listed;
 
 pub(crate) const NANOSECOND: i64 = 1000;
 pub(crate) const SECOND: i64 = 1_000_000_000_000;
+
+/// Clicks this close are taken to come from one flash of light.
+const TOGETHER: i64 = 10 * NANOSECOND;
 
 /// A setting in nanoseconds, which must lie within `range`.
 pub(crate) fn picoseconds(
@@ -48,4 +61,17 @@ pub(crate) fn picoseconds(
 /// The half-width of a coincidence window or a gate.
 pub(crate) fn window_of(nanoseconds: Option<f64>) -> Result<Option<i64>, String> {
     nanoseconds.map(|width| picoseconds("window_ns", width, 0.001..=1000.0)).transpose()
+}
+
+/// The whole range of the detectors' latency.
+pub(crate) fn spread_of(nanoseconds: Option<f64>) -> Result<Option<i64>, String> {
+    nanoseconds.map(|spread| picoseconds("timing_spread_ns", spread, 0.0..=1e6)).transpose()
+}
+
+/// For events or sifted bits of detectors whose dead time is declared.
+pub(crate) fn memory_without_tags() -> Finding {
+    Code::NoRule.because(
+        "dead_time_ns is set, but events and sifted bits have a rule only for detectors without memory, so eps_sec \
+         is not established. Give the time tags instead.",
+    )
 }

@@ -1,6 +1,6 @@
 //! The bit and basis of an event in which one or more detectors clicked.
 
-use super::channels::Mask;
+use super::channels::{CROSS, Mask, is_in_x};
 use crate::bits::SecretBits;
 use crate::entropy::{Entropy, EntropyError};
 use crate::events::{Basis, Event};
@@ -28,7 +28,10 @@ impl<'a> Outcomes<'a> {
 
     #[inline]
     pub(super) fn event(&mut self, mask: Mask) -> Result<Event, EntropyError> {
-        let mut is_x = mask & 0b1100 != 0;
+        let mut is_x = is_in_x(mask);
+        if mask & CROSS != 0 {
+            return Ok(Event::new(false, Basis::BOTH[usize::from(is_x)], Event::CROSS_CLICK));
+        }
         if is_in_both_arms(mask) {
             self.in_both_arms += 1;
             if self.is_passive {

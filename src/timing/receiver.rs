@@ -1,29 +1,48 @@
 //! A receiver's tags as the events that the protocol takes.
 
+use super::TOGETHER;
 use super::beacon::Beaconless;
-use super::channels::{Channels, Mask};
-use super::clicks::{Clicks, Detectors, Seen, TOGETHER};
-use super::outcome::{Outcomes, is_in_both_arms};
-use super::pairing::{self, Meeting, NoLock, Summary};
+use super::channels::Channels;
+use super::clicks::{Clicks, Selection};
+use super::detectors::Detectors;
+use super::dither;
+use super::isolation::{Isolation, Memory};
+use super::merging::Merging;
+use super::outcome::Outcomes;
+use super::pairing::NoLock;
 use super::pulsed::{Gated, NoPulses, Pulsed};
-use super::skew::{Skew, Unequal};
+use super::seen::Seen;
 use super::stream::Stream;
 use crate::bits::WipedVec;
 use crate::entropy::{Entropy, EntropyError};
-use crate::events::{Doubts, Events, EventsError, Packer};
+use crate::events::{Doubts, Events, EventsError, Packer, Provenance};
 use crate::input::InputError;
 use crate::input::tags::Tags;
-use crate::secrecy::{Code, Finding};
+use crate::length::whole::Devices;
+use crate::proto::{self, Account};
+use crate::secrecy::Code;
 
 /// Added to a time, it gives an index, which cannot be negative.
 pub(crate) const ORIGIN: i64 = 1 << 50;
 
+/// One side's detectors and their tagger.
 #[derive(Debug, Clone)]
 pub(crate) struct Receiver {
+    /// "Alice" or "Bob", for findings.
+    pub(super) owner: &'static str,
     pub(crate) channels: Channels,
     pub(crate) detectors: Detectors,
     /// It is declared as passive, so its clicks in both arms are counted and dropped.
-    pub(crate) is_passive: bool,
+    pub(super) is_passive: bool,
+    /// Present if the rule for detector memory covers it.
+    pub(super) memory: Option<Memory>,
+}
+
+/// The events that a recording gave, and what else is known of it.
+pub(crate) struct Made {
+    pub(crate) events: Events,
+    pub(crate) provenance: Provenance,
+    pub(crate) account: Account,
 }
 
 #[derive(Debug, thiserror::Error)]
@@ -42,165 +61,160 @@ pub(crate) enum TimingError {
     Early,
 }
 
-/// One side's events of entangled pairs. A passive receiver's clicks in both arms are only counted.
-struct Arms<'a> {
-    events: Beaconless<Clicks<'a>>,
-    is_passive: bool,
-    crossed: u64,
-}
-
 impl Receiver {
-    /// For entangled pairs between daemons: every event, with its time for an index. Also gives details for its warnings.
+    /// `spread` is the declared timing spread, in picoseconds.
+    pub(crate) fn new(
+        owner: &'static str,
+        channels: Channels,
+        detectors: Detectors,
+        devices: Devices,
+        spread: Option<i64>,
+    ) -> Self {
+        let is_passive = devices.passive.is_some();
+        let memory = (is_passive && detectors.has_dead_time())
+            .then(|| Memory::new(detectors.dead_time, spread, devices.late_afterpulse() > 0.0));
+        Self { owner, channels, detectors, is_passive, memory }
+    }
+
+    /// For entangled pairs between two sites: every event, with its time for an index.
     pub(crate) fn timed_events(
         &self,
         tags: Tags,
         entropy: &dyn Entropy,
-    ) -> Result<(Events, Vec<String>), TimingError> {
-        let (mut events, mut outcomes) =
-            (self.events(tags, entropy)?, Outcomes::new(entropy, self.is_passive));
-        let (mut packer, mut piece, mut goes_on) = (Packer::new(), WipedVec::new(), true);
+    ) -> Result<Made, TimingError> {
+        let mut events = self.events(tags, entropy)?;
+        let mut outcomes = Outcomes::new(entropy, self.is_passive);
+        let mut packer = Packer::new();
+        let mut piece = WipedVec::new();
+        let mut goes_on = true;
         while goes_on {
             piece.clear();
             goes_on = events.fill(&mut piece);
             for &(time, mask) in piece.iter() {
                 let index = u64::try_from(time + ORIGIN).or(Err(TimingError::Early))?;
-                packer.push(index, outcomes.event(mask)?)?;
+                // Two cross clicks may have one time, but no two events one index.
+                packer.push(index.max(packer.end()), outcomes.event(mask)?)?;
             }
         }
-        let doubts = self.doubts(&events.finish()?, &outcomes);
-        Ok((packer.finish(false, None)?.of_tags(true, doubts), Vec::from_iter(outcomes.detail())))
+        let seen = events.finish()?;
+        let events = packer.finish(false, None)?.of_tags(true, self.doubts(&seen, &outcomes));
+        Ok(self.made(events, &seen, &outcomes, "unpaired"))
     }
 
-    /// Bob's detections of a pulsed source's first so many `pulses`. Also gives details for its warnings.
+    /// Bob's detections of a pulsed source's first so many `pulses`. `is_laser` is what was declared.
     pub(crate) fn detections(
         &self,
         tags: Tags,
         source: &Pulsed,
         pulses: u64,
+        is_laser: bool,
         entropy: &dyn Entropy,
-    ) -> Result<(Events, Vec<String>), TimingError> {
-        let mut clicks = Clicks::new(
-            tags,
-            self.channels.clone(),
-            self.detectors,
-            TOGETHER.min(source.period() as i64 / 2),
-            entropy.array()?,
-        );
+    ) -> Result<Made, TimingError> {
+        let mut clicks = self.clicks(tags, TOGETHER.min(source.period() as i64 / 2), entropy)?;
         let mut all = WipedVec::new();
         while clicks.fill(&mut all) {}
         let seen = clicks.finish()?;
-        let Gated { events: gated, is_whole, delays } =
-            source.gate(all, self.channels.has_sync())?;
-        let (mut packer, mut outcomes) = (Packer::new(), Outcomes::new(entropy, self.is_passive));
+        let Gated { events: gated, is_whole, delays, variance, several_photons } =
+            source.gate(all, self.channels.has_sync(), self.memory.is_some())?;
+        let mut packer = Packer::new();
+        let mut outcomes = Outcomes::new(entropy, self.is_passive);
         for &(index, mask) in gated.iter().take_while(|&&(index, _)| index < pulses) {
             packer.push(index, outcomes.event(mask)?)?;
         }
         let doubts = self.doubts(&seen, &outcomes)
             | Doubts::LOST_CLOCK.when(!is_whole)
             | Doubts::UNEQUAL_DELAYS.when(delays.is_some());
-        let measured = delays.map(|found| {
+        let events = packer.finish(false, None)?.of_tags(false, doubts);
+        let mut made = self.made(events, &seen, &outcomes, "ungated");
+        let findings = &mut made.provenance.findings;
+        findings.extend(delays.map(|found| {
             let total = self.detectors.delays_ns_with(found);
-            format!("The public pulses show that Bob's delays_ns are {total:?}.")
-        });
-        let details = outcomes.detail().into_iter().chain(measured).collect();
-        Ok((packer.finish(false, None)?.of_tags(false, doubts), details))
+            Code::UnequalDelays
+                .because(format!("The public pulses show that Bob's delays_ns are {total:?}."))
+        }));
+        findings.extend(several_photons.filter(|_| !is_laser));
+        findings.extend(
+            self.memory.and_then(|_| dither::check_jitter(variance, [0, seen.dither as u64])),
+        );
+        Ok(made)
     }
 
+    /// Its events, without those in a beacon's slots.
     pub(super) fn events<'a>(
         &self,
         tags: Tags<'a>,
         entropy: &dyn Entropy,
     ) -> Result<Beaconless<Clicks<'a>>, EntropyError> {
-        Ok(Beaconless::new(Clicks::new(
-            tags,
-            self.channels.clone(),
-            self.detectors,
-            TOGETHER,
-            entropy.array()?,
-        )))
+        let lag = self.memory.map_or(0, |memory| 2 * memory.guard);
+        Ok(Beaconless::new(self.clicks(tags, TOGETHER, entropy)?, lag))
     }
 
-    fn doubts(&self, seen: &Seen, outcomes: &Outcomes) -> Doubts {
+    pub(super) fn doubts(&self, seen: &Seen, outcomes: &Outcomes) -> Doubts {
         Doubts::FROM_TAGS
             | Doubts::NO_DEAD_TIME.when(!self.detectors.has_dead_time())
             | Doubts::BOTH_ARMS.when(outcomes.detail().is_some())
             | Doubts::LOST_TAGS.when(seen.gaps > 0)
             | Doubts::BEACON.when(seen.beacon_hz.is_some())
     }
+
+    /// Puts `events` beside what was `seen`. Whatever else is missing from them went for `reason`.
+    pub(super) fn made(
+        &self,
+        events: Events,
+        seen: &Seen,
+        outcomes: &Outcomes,
+        reason: &'static str,
+    ) -> Made {
+        let mut findings = seen.findings(self.owner);
+        let in_both_arms = outcomes.detail().map(|detail| format!("{}: {detail}", self.owner));
+        findings.extend(in_both_arms.map(|detail| Code::NoRule.because(detail)));
+        findings.extend(
+            self.memory.and_then(|memory| dither::check_spread(seen.dither, memory.spread)),
+        );
+        let clicks = self.memory.map(|memory| proto::Clicks {
+            guard_ps: memory.guard as u64,
+            clicks: seen.isolated + seen.crossed + seen.not_isolated,
+            isolated: seen.isolated,
+            cross_clicks: seen.crossed,
+            stretches: 1 + seen.gaps.min(u32::MAX.into()),
+            entries: seen.entries,
+            dither_ps: seen.dither as u64,
+        });
+        let account = seen.account(events.shape().len as u64, reason);
+        Made {
+            events,
+            provenance: Provenance { findings, clicks, ..Provenance::default() },
+            account,
+        }
+    }
+
+    /// With no rule, clicks within `together` are one event.
+    fn clicks<'a>(
+        &self,
+        tags: Tags<'a>,
+        together: i64,
+        entropy: &dyn Entropy,
+    ) -> Result<Clicks<'a>, EntropyError> {
+        let selection = match self.memory {
+            Some(memory) => Selection::Isolation(Isolation::new(memory)),
+            None => Selection::Merging(Merging::new(together, self.detectors.dead_time)),
+        };
+        Ok(Clicks::new(tags, self.channels.clone(), self.detectors, selection, entropy.array()?))
+    }
 }
 
 impl Beaconless<Clicks<'_>> {
-    pub(super) fn finish(self) -> Result<Seen, InputError> {
-        let (in_beacon, beacon_hz) = (self.dropped, self.hertz());
-        Ok(Seen { in_beacon, beacon_hz, ..self.inner.finish()? })
+    /// Reads what is left of the recording, so that every tag is counted.
+    pub(super) fn finish(mut self) -> Result<Seen, InputError> {
+        let mut rest = WipedVec::new();
+        while self.fill(&mut rest) {
+            rest.clear();
+        }
+        let beacon_hz = self.hertz();
+        let mut seen = self.inner.finish()?;
+        seen.in_beacon = self.dropped;
+        seen.beacon_hz = beacon_hz;
+        seen.entries += u64::from(beacon_hz.is_some());
+        Ok(seen)
     }
-}
-
-impl Stream for Arms<'_> {
-    type Label = Mask;
-
-    fn fill(&mut self, out: &mut WipedVec<(i64, Mask)>) -> bool {
-        let start = out.len();
-        let goes_on = self.events.fill(out);
-        if self.is_passive {
-            self.crossed += out.extract_if(start, |event| is_in_both_arms(event.1)).count() as u64;
-        }
-        goes_on
-    }
-}
-
-/// Both sides' events of entangled pairs, on one machine, where pair k has the index k. Only the
-/// pairs stay in memory. Also gives details for its warnings.
-pub(crate) fn distil_pairs(
-    tags: [Tags; 2],
-    receivers: [&Receiver; 2],
-    window: Option<i64>,
-    entropy: &dyn Entropy,
-) -> Result<([Events; 2], Summary, Vec<Finding>), TimingError> {
-    let arms = |tags, receiver: &Receiver| {
-        receiver.events(tags, entropy).map(|events| Arms {
-            events,
-            is_passive: receiver.is_passive,
-            crossed: 0,
-        })
-    };
-    let [alices, bobs] = tags;
-    let (mut alices, mut bobs) = (arms(alices, receivers[0])?, arms(bobs, receivers[1])?);
-    let mut sides =
-        receivers.map(|receiver| (Packer::new(), Outcomes::new(entropy, receiver.is_passive)));
-    let (mut skew, mut packed) = (Skew::default(), Ok(()));
-    let mut add = |meeting: Meeting<Mask, Mask>| -> Result<(), TimingError> {
-        let mut detectors = [0; 2];
-        for (side, mask) in [meeting.alices, meeting.bobs].into_iter().enumerate() {
-            let (packer, outcomes) = &mut sides[side];
-            let event = outcomes.event(mask)?;
-            detectors[side] = event.detector();
-            packer.push(packer.end(), event)?;
-        }
-        skew.add(detectors[0], detectors[1], meeting.late);
-        Ok(())
-    };
-    let summary = pairing::pair(&mut alices, &mut bobs, None, window, |meeting| {
-        if meeting.is_pair && packed.is_ok() {
-            packed = add(meeting);
-        }
-    });
-    let seen = [alices.events.finish()?, bobs.events.finish()?];
-    let (summary, mut warnings) = (
-        packed.and(summary.map_err(Into::into))?,
-        Vec::from_iter(skew.worst().map(Unequal::finding)),
-    );
-    let mut finish = |side: usize, crossed: u64, (mut packer, outcomes): (Packer, Outcomes)| {
-        let who = ["Alice", "Bob"][side];
-        warnings.extend(
-            outcomes.detail().map(|detail| Code::NoRule.because(format!("{who}: {detail}"))),
-        );
-        packer.push_cross_clicks(crossed)?;
-        packer
-            .finish(false, None)
-            .map(|events| events.of_tags(false, receivers[side].doubts(&seen[side], &outcomes)))
-    };
-    let [first, second] = sides;
-    let events = [finish(0, alices.crossed, first)?, finish(1, bobs.crossed, second)?];
-    Ok((events, summary, warnings))
 }

@@ -37,6 +37,14 @@ impl Skew {
         add(&mut self.0[alices & read][bobs & read], late);
     }
 
+    /// The variance of all the time differences.
+    pub(crate) fn variance(&self) -> f64 {
+        let cells = self.0.as_flattened();
+        let [count, sum, squares] =
+            [0, 1, 2].map(|k| cells.iter().map(|cell| cell[k]).sum::<f64>());
+        squares / count - (sum / count).powi(2)
+    }
+
     pub(crate) fn worst(&self) -> Option<Unequal> {
         let of = |holds: &dyn Fn(usize, usize) -> bool| {
             let cells = (0..16)

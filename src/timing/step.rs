@@ -1,4 +1,4 @@
-//! A tagger's step, and hiding in it what a delay would leave in the low digits of a time.
+//! Estimating a tagger's step from its times.
 
 /// So many tags show the step.
 pub(super) const SHOWING_TAGS: usize = 2048;
@@ -54,13 +54,4 @@ fn common_divisor(mut a: u64, mut b: u64) -> u64 {
         (a, b) = (b, a % b);
     }
     a
-}
-
-/// Rounds to a multiple of `step`. With the sum of two uniform numbers added, neither the mean nor
-/// the variance of the error depends on the time's low digits.
-#[inline]
-pub(super) fn dithered(time: i64, step: i64, random: u64) -> i64 {
-    let [first, second] =
-        [random >> 32, random & 0xffff_ffff].map(|half| ((half * step as u64) >> 32) as i64);
-    (time + first + second - (step - 1) / 2).div_euclid(step) * step
 }

@@ -15,8 +15,15 @@ fn simulate(pair: &Pair, seed: u64, options: &str) -> [PathBuf; 2] {
     ["alice", "bob"].map(|side| pair.folder.path().join(written[side].as_str().unwrap()))
 }
 
+/// Tags that no rule covers give key only without `strict`.
+fn lenient() -> Pair {
+    let pair = Pair::init(&[]);
+    pair.sites().into_iter().for_each(|site| site.configure("strict = true", ""));
+    pair
+}
+
 fn configured(settings: [&str; 2]) -> Pair {
-    let mut pair = Pair::init(&[]);
+    let mut pair = lenient();
     pair.sites().into_iter().zip(settings).for_each(|(site, lines)| site.configure_link(lines));
     pair.start();
     pair
@@ -72,7 +79,7 @@ fn entangled_pairs_make_key_and_go_on_after_a_lost_lock() {
 
 #[test]
 fn a_map_may_come_with_each_batch_and_both_reports_name_what_is_unset() {
-    let pair = Pair::running();
+    let pair = configured(["", ""]);
     let files = simulate(&pair, 1, "--seconds 1 --qcrypto --bob-delays-ns 0,2,0,0");
     pair.alice.submit(1, &files[0], &[]).fails(2, "--channels");
     pair.alice
@@ -88,7 +95,7 @@ fn a_map_may_come_with_each_batch_and_both_reports_name_what_is_unset() {
 
 #[test]
 fn watched_folders_pair_a_recording_that_comes_in_pieces() {
-    let mut pair = Pair::init(&[]);
+    let mut pair = lenient();
     for site in pair.sites() {
         site.configure_link(&format!(
             "channels = \"{MAP}\"\ndead_time_ns = 50\nwatch = \"incoming\""
@@ -114,7 +121,7 @@ fn watched_folders_pair_a_recording_that_comes_in_pieces() {
 
 #[test]
 fn a_pulsed_laser_makes_key_and_bad_tags_show_in_the_status() {
-    let mut pair = Pair::init(&[]);
+    let mut pair = lenient();
     for site in pair.sites() {
         site.configure(
             "source = \"qubit\"",
@@ -136,6 +143,45 @@ fn a_pulsed_laser_makes_key_and_bad_tags_show_in_the_status() {
             warns(&report, "Bob has set no dead time")
                 && report["assumptions"].to_string().contains("dead for longer")
         );
+    }
+    pair.bob.collect(&pair.alice.draw(&[]));
+}
+
+#[test]
+fn passive_receivers_make_established_key_and_strict_on_one_side_refuses_the_rest() {
+    let mut pair = Pair::init(&[]);
+    for site in pair.sites() {
+        site.configure_link(&format!(
+            "channels = \"{MAP}\"\ndead_time_ns = 50\npassive_splitter = 0.5\ndark_count = 0.0\nx_share = 0.5"
+        ));
+    }
+    pair.alice.configure("strict = true", "");
+    pair.start();
+    let files = simulate(&pair, 1, "--seconds 3 --offset-ns 0 --drift-ppm 1");
+    let texts = files.each_ref().map(|file| fs::read_to_string(file).unwrap());
+    let submit = |number: u64, more: &str| {
+        for (file, text) in files.iter().zip(&texts) {
+            let (header, rows) = text.split_once('\n').unwrap();
+            let second =
+                |row: &str| row.split(',').next().unwrap().parse::<u64>().unwrap() / 10u64.pow(12);
+            let rows: String =
+                rows.split_inclusive('\n').filter(|row| second(row) + 1 == number).collect();
+            fs::write(file, format!("{header}\n{rows}{more}")).unwrap();
+        }
+        pair.submit(number, &files)
+    };
+    // The first block pays for its lock and for following none, and the second for nothing.
+    for (number, hindsight_bits) in [(1, 257), (2, 1)] {
+        for report in submit(number, "").map(|run| run.json(0)) {
+            assert!(
+                report["secrecy"] == "established"
+                    && report["whole"]["hindsight_bits"] == hindsight_bits,
+                "{report}"
+            );
+        }
+    }
+    for report in submit(3, "3000000000000,9\n").map(|run| run.json(3)) {
+        assert!(report["reason"] == "not-established" && warns(&report, "9=unused"), "{report}");
     }
     pair.bob.collect(&pair.alice.draw(&[]));
 }

@@ -151,5 +151,6 @@ fn counts(args: &super::Args, settings: &Settings) -> Result<Counts, Failure> {
         cross_clicks,
         dropped_pairs: own.dropped_pairs,
         located: settings.reconciler == Reconciler::Cascade,
+        ..Counts::default()
     })
 }

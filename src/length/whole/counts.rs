@@ -13,12 +13,27 @@ pub(crate) struct Counts {
     pub(crate) errors: [ByIntensity; 2],
     /// P2 sifted, so the bases are known, and were hidden until the block's last detection.
     pub(crate) has_bases: bool,
-    /// Alice's and Bob's clicks in both arms.
+    /// Alice's and Bob's clicks in both arms, which with `memory` are F.
     pub(crate) cross_clicks: [u64; 2],
+    /// Under the rule for detector memory: Alice's receiver, if she has one, and Bob's.
+    pub(crate) memory: Option<[Option<Receiver>; 2]>,
+    /// The bits that describe all choices that were made with hindsight.
+    pub(crate) hindsight_bits: u64,
     /// D, after a B step.
     pub(crate) dropped_pairs: Option<u64>,
     /// Alice's bit at every corrected place is a sum of disclosed parities.
     pub(crate) located: bool,
+}
+
+/// One receiver's clicks in a block of time tags.
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
+pub(crate) struct Receiver {
+    /// N: all its clicks.
+    pub(crate) clicks: u64,
+    pub(crate) isolated: u64,
+    /// J: its unbroken recordings.
+    pub(crate) stretches: u64,
+    pub(crate) is_dithered: bool,
 }
 
 impl Counts {
@@ -86,10 +101,16 @@ impl Counts {
     pub(crate) fn times(self, times: u64) -> Self {
         let [bits, errors] = [self.bits, self.errors].map(|t| t.map(|row| row.map(|x| x * times)));
         let cross_clicks = self.cross_clicks.map(|clicks| clicks * times);
+        let longer = |receiver: Receiver| Receiver {
+            clicks: receiver.clicks * times,
+            isolated: receiver.isolated * times,
+            ..receiver
+        };
         Self {
             bits,
             errors,
             cross_clicks,
+            memory: self.memory.map(|receivers| receivers.map(|receiver| receiver.map(longer))),
             dropped_pairs: self.dropped_pairs.map(|d| d * times),
             ..self
         }

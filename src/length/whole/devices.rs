@@ -1,8 +1,13 @@
 //! What the operator vouches for about the devices, and how many bits their flaws may have marked.
 
+use std::f64::consts::LN_2;
 use std::fmt;
 
+use super::counts::{Counts, Receiver};
 use super::tails::{successes, unseen_at_any_stop};
+
+/// The mismatch that is left between the detectors of a side that dithers its times.
+const DITHER_MISMATCH: f64 = 0.0003;
 
 /// The default is ideal devices, of which nothing is said.
 #[derive(Debug, Clone, Copy, Default, PartialEq)]
@@ -45,6 +50,7 @@ pub(crate) enum Flaw {
     BitBias,
     DetectorMismatch,
     PassiveSplitter,
+    Afterpulse,
 }
 
 impl Share {
@@ -124,24 +130,42 @@ impl Flaw {
             Self::BitBias => "bit_bias",
             Self::DetectorMismatch => "detector_mismatch",
             Self::PassiveSplitter => "passive_splitter",
+            Self::Afterpulse => "afterpulse",
         }
     }
 }
 
 impl Devices {
     pub(crate) fn flaws(self) -> impl Iterator<Item = Flaw> {
-        [Flaw::Intensities, Flaw::BitBias, Flaw::DetectorMismatch, Flaw::PassiveSplitter]
-            .into_iter()
-            .filter(move |&flaw| self.without(flaw) != self)
+        [
+            Flaw::Intensities,
+            Flaw::BitBias,
+            Flaw::DetectorMismatch,
+            Flaw::PassiveSplitter,
+            Flaw::Afterpulse,
+        ]
+        .into_iter()
+        .filter(move |&flaw| self.without(flaw) != self)
     }
 
     pub(crate) fn is_flawed(self) -> bool {
         self.flaws().next().is_some()
     }
 
-    /// How far the flaws can move the share of ones from 1/2, without Eve.
-    pub(crate) fn most_bias(self) -> f64 {
-        self.bit_bias + self.detector_mismatch / (4.0 - 2.0 * self.detector_mismatch)
+    /// A'.
+    pub(crate) fn late_afterpulse(self) -> f64 {
+        self.late_afterpulse.unwrap_or(self.afterpulse)
+    }
+
+    /// M + A: the share by which one detector of a receiver may fall short of another.
+    pub(crate) fn imbalance(self) -> f64 {
+        self.detector_mismatch + self.afterpulse
+    }
+
+    /// How far the flaws of the source and of so many `receivers` can move the share of ones from 1/2, without Eve.
+    pub(crate) fn most_bias(self, receivers: usize) -> f64 {
+        let least_odds = libm::pow((1.0 - self.imbalance()).max(0.0), receivers as f64);
+        (self.bit_bias + 0.5 - least_odds / (1.0 + least_odds)).min(0.5)
     }
 
     pub(super) fn without(self, flaw: Flaw) -> Self {
@@ -150,6 +174,7 @@ impl Devices {
             Flaw::BitBias => Self { bit_bias: 0.0, ..self },
             Flaw::DetectorMismatch => Self { detector_mismatch: 0.0, ..self },
             Flaw::PassiveSplitter => Self { passive: None, ..self },
+            Flaw::Afterpulse => Self { afterpulse: 0.0, late_afterpulse: None, ..self },
         }
     }
 
@@ -174,6 +199,14 @@ impl Devices {
         require(
             below(self.detector_mismatch, 1.0),
             "detector_mismatch must be a fraction from 0 to below 1, such as 0.05 for 5%",
+        )?;
+        require(
+            below(self.afterpulse, 1.0),
+            "afterpulse must be a chance from 0 to below 1, such as 0.01 for 1%",
+        )?;
+        require(
+            (0.0..=self.afterpulse).contains(&self.late_afterpulse()),
+            "late_afterpulse is a part of afterpulse, and must be from 0 to that",
         )?;
         require(
             intensities.is_some() || self.intensity_tolerance == 0.0,
@@ -220,29 +253,65 @@ impl Devices {
         )
     }
 
-    /// The most of `bits` that the flaws have marked, given each side's clicks in both arms.
-    pub(super) fn marked(self, bits: u64, cross: [u64; 2], is_laser: bool, ln_failure: f64) -> u64 {
-        successes(bits, self.marking_chance(is_laser), ln_failure)
-            .saturating_add(self.multiple_photons(cross, is_laser, ln_failure))
+    /// The most of `bits` that the flaws have marked.
+    pub(super) fn marked(self, bits: u64, counts: &Counts, is_laser: bool, ln_failure: f64) -> u64 {
+        let chance = match counts.memory {
+            None => self.marking_chance(is_laser),
+            Some(receivers) => {
+                let of_receiver =
+                    |receiver: &Receiver| self.mismatch_of(receiver) + self.afterpulse;
+                self.bias_chance() + receivers.iter().flatten().map(of_receiver).sum::<f64>()
+            }
+        };
+        let by_chance = if chance < 1.0 { successes(bits, chance, ln_failure) } else { bits };
+        by_chance.saturating_add(self.exposed(counts, is_laser, ln_failure))
     }
 
-    /// The most detections for which several photons reached one arm of a passive receiver.
-    pub(super) fn multiple_photons(self, cross: [u64; 2], is_laser: bool, ln_failure: f64) -> u64 {
+    /// The most detections of passive receivers that came with a further photon, or that an afterpulse gave away.
+    pub(super) fn exposed(self, counts: &Counts, is_laser: bool, ln_failure: f64) -> u64 {
         let Some(Passive { splitter, .. }) = self.passive else { return 0 };
-        let seen = 1.0 - self.detector_mismatch;
-        let kappa = 2.0 * splitter * (1.0 - splitter) * seen * seen;
-        let of_receivers = cross.into_iter().rev().take(self.receivers(is_laser));
-        let passed = of_receivers.map(|clicks| unseen_at_any_stop(clicks, kappa, ln_failure));
-        passed.fold(0, u64::saturating_add)
+        // The bound must hold for every choice that was made with hindsight.
+        let ln_failure = ln_failure - counts.hindsight_bits as f64 * LN_2;
+        let Some(receivers) = counts.memory else {
+            let seen = 1.0 - self.detector_mismatch;
+            let kappa = 2.0 * splitter * (1.0 - splitter) * seen * seen;
+            let of_receivers = counts.cross_clicks.into_iter().rev().take(self.receivers(is_laser));
+            let passed = of_receivers.map(|clicks| unseen_at_any_stop(clicks, kappa, ln_failure));
+            return passed.fold(0, u64::saturating_add);
+        };
+        // A receiver's two bounds share one failure probability.
+        let ln_half = ln_failure - LN_2;
+        let of_receiver = |(receiver, cross_clicks): (Option<Receiver>, u64)| {
+            let Some(receiver) = receiver else { return 0 };
+            let noticed = (splitter * (1.0 - self.mismatch_of(&receiver))).max(1e-12);
+            let probed = unseen_at_any_stop(cross_clicks + receiver.stretches, noticed, ln_half);
+            let late = self.late_afterpulse();
+            let afterpulses = if late > 0.0 {
+                unseen_at_any_stop(receiver.clicks, 1.0 - late, ln_half)
+            } else {
+                0
+            };
+            probed.saturating_add(afterpulses.saturating_mul(2))
+        };
+        receivers.into_iter().zip(counts.cross_clicks).map(of_receiver).fold(0, u64::saturating_add)
     }
 
-    /// rho, summed over the devices.
+    fn mismatch_of(self, receiver: &Receiver) -> f64 {
+        self.detector_mismatch + if receiver.is_dithered { DITHER_MISMATCH } else { 0.0 }
+    }
+
+    /// The source's part of rho.
+    fn bias_chance(self) -> f64 {
+        4.0 * self.bit_bias / (1.0 + 2.0 * self.bit_bias)
+    }
+
+    /// rho for detectors without memory, summed over the devices.
     fn marking_chance(self, is_laser: bool) -> f64 {
-        let Self { bit_bias, detector_mismatch: mismatch, .. } = self;
+        let mismatch = self.detector_mismatch;
         let of_receiver = match self.passive {
             None => 2.0 * mismatch / (1.0 + mismatch),
             Some(Passive { splitter, dark_count }) => mismatch + 4.0 * dark_count / splitter,
         };
-        4.0 * bit_bias / (1.0 + 2.0 * bit_bias) + self.receivers(is_laser) as f64 * of_receiver
+        self.bias_chance() + self.receivers(is_laser) as f64 * of_receiver
     }
 }

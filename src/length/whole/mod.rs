@@ -9,7 +9,7 @@ mod tests;
 
 use libm::log;
 
-pub(crate) use counts::{ByIntensity, Counts, pooled};
+pub(crate) use counts::{ByIntensity, Counts, Receiver, pooled};
 pub(crate) use devices::{Devices, Flaw, Passive, Share};
 use photons::Ranges;
 use tails::{successes, unseen, unseen_at_any_stop};
@@ -134,11 +134,15 @@ impl<'a> Rule<'a> {
         // The share is that of unmarked bits. Unequal detectors move the odds of the others by at
         // most this factor, and several photons in a passive receiver may favour either basis.
         let is_laser = self.source.is_some();
-        let factor = libm::pow(
-            1.0 - self.devices.detector_mismatch,
+        let mut factor = libm::pow(
+            (1.0 - self.devices.imbalance()).max(0.0),
             self.devices.receivers(is_laser) as f64,
         );
-        let stray = self.devices.multiple_photons(counts.cross_clicks, is_laser, -BEYOND_DOUBT);
+        // Isolation thins the rarer basis more.
+        for receiver in counts.memory.iter().flatten().flatten() {
+            factor *= receiver.isolated as f64 / receiver.clicks.max(1) as f64;
+        }
+        let stray = self.devices.exposed(counts, is_laser, -BEYOND_DOUBT);
         let [low, high] = share.ends();
         [(in_x, low), (bits - in_x, 1.0 - high)].into_iter().any(|(count, least)| {
             let least = least * factor / (least * factor + 1.0 - least);
@@ -170,7 +174,7 @@ impl<'a> Rule<'a> {
         }
         length.singles = length.trusted_bits;
         let at_risk = length.singles + counts.all_errors();
-        let marked = self.devices.marked(at_risk, counts.cross_clicks, self.source.is_some(), ln_f);
+        let marked = self.devices.marked(at_risk, counts, self.source.is_some(), ln_f);
         length.trusted_bits = length.singles.saturating_sub(marked);
     }
 

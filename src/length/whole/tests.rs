@@ -29,6 +29,8 @@ fn case(rule: &str, input: &Value) -> (Option<Intensities>, Devices, Counts) {
         passive: (receiver["splitter"].as_f64())
             .map(|splitter| Passive { splitter, dark_count: real(&receiver["dark"]) }),
         entangled: Some(receivers.len() == 2),
+        afterpulse: real(&receiver["afterpulse"]),
+        late_afterpulse: receiver["late_afterpulse"].as_f64(),
         ..Devices::default()
     };
     let by_basis = |value: &Value| [0, 1].map(|basis| [list(value)[basis], 0, 0]);
@@ -36,7 +38,7 @@ fn case(rule: &str, input: &Value) -> (Option<Intensities>, Devices, Counts) {
     let mut counts = match rule {
         "pairs" => Counts::paired(count("n"), count("dropped"), count("kept_errors")),
         "qubit" if input["errors"].is_u64() => Counts::sifted(count("n"), count("errors")),
-        "qubit" => {
+        "qubit" | "qubit_tags" => {
             // This rule uses no basis's size, so any that holds its errors will do.
             let errors = by_basis(&input["errors"]);
             devices.share.get_or_insert(Share::EVEN);
@@ -61,13 +63,24 @@ fn case(rule: &str, input: &Value) -> (Option<Intensities>, Devices, Counts) {
     for (clicks, receiver) in counts.cross_clicks.iter_mut().rev().zip(&receivers) {
         *clicks = real(&receiver["cross_clicks"]) as u64;
     }
+    if let Some(hindsight_bits) = input["hindsight"].as_u64() {
+        let mut memory = [None; 2];
+        for (side, receiver) in memory.iter_mut().rev().zip(&receivers) {
+            let [clicks, stretches] =
+                ["clicks", "stretches"].map(|name| real(&receiver[name]) as u64);
+            *side = Some(Receiver { clicks, isolated: clicks, stretches, is_dithered: false });
+        }
+        counts = Counts { memory: Some(memory), hindsight_bits, ..counts };
+    }
     (source, devices, counts)
 }
 
 #[test]
 fn lengths_match_the_vectors() {
-    let lines = include_str!("../../../tests/vectors/key-length-whole.jsonl").lines();
-    assert_eq!(lines.clone().count(), 42);
+    let without_memory = include_str!("../../../tests/vectors/key-length-whole.jsonl").lines();
+    let with_memory = include_str!("../../../tests/vectors/key-length-detectors.jsonl").lines();
+    let lines = without_memory.chain(with_memory.filter(|line| line.contains("hindsight\":")));
+    assert_eq!(lines.clone().count(), 42 + 13);
     for line in lines {
         let vector: Value = serde_json::from_str(line).unwrap();
         let (name, input, output) =
@@ -85,7 +98,7 @@ fn lengths_match_the_vectors() {
         }
         assert_eq!(output["trusted"], length.trusted_bits, "{line}");
         assert_eq!(output["phase_errors"], length.phase_errors, "{line}");
-        if name == "decoy" {
+        if name.starts_with("decoy") {
             assert_eq!(output["singles"], length.singles, "{line}");
             assert_eq!(list(&output["single_errors"]), length.single_errors, "{line}");
         }

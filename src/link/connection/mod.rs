@@ -116,7 +116,7 @@ impl Connection {
             (State::Open, kind) => {
                 store.state.peer_serial = store.state.peer_serial.max(frame.serial);
                 self.heard.any_ms = now;
-                if matches!(kind, Some(Kind::Chunk(_) | Kind::Holding(_))) {
+                if matches!(kind, Some(Kind::Chunk(_) | Kind::BatchNonce(_) | Kind::Holding(_))) {
                     self.heard.progress_ms = now;
                 }
                 kind.map_or(Arrival::Nothing, Arrival::Frame)
@@ -143,7 +143,9 @@ impl Connection {
         match kind {
             _ if !self.is_open() => {}
             // These must keep their order among the blocks' messages.
-            Kind::Holding(_) | Kind::Released(_) | Kind::Abort(_) => self.line.push_frame(kind),
+            Kind::BatchNonce(_) | Kind::Holding(_) | Kind::Released(_) | Kind::Abort(_) => {
+                self.line.push_frame(kind)
+            }
             // Tags are among these, so they all leave in the order of their pads.
             _ => self.transmit(kind),
         }

@@ -16,6 +16,8 @@ pub(in crate::link) enum Feature {
     CededShares,
     /// An order may be for whichever of its applications fetches first.
     FirstCome,
+    /// With a passive receiver, a batch's size is told only after both sides' nonces for it.
+    BatchNonces,
     /// The link can be a hop of a relayed link.
     Transit,
 }
@@ -32,14 +34,15 @@ pub(in crate::link) struct Terms {
 }
 
 impl Feature {
-    pub(in crate::link) const ALL: [Self; 4] =
-        [Self::CustodyAlone, Self::CededShares, Self::FirstCome, Self::Transit];
+    pub(in crate::link) const ALL: [Self; 5] =
+        [Self::CustodyAlone, Self::CededShares, Self::FirstCome, Self::BatchNonces, Self::Transit];
 
     pub(in crate::link) fn name(self) -> &'static str {
         match self {
             Self::CustodyAlone => "custody-alone",
             Self::CededShares => "ceded-shares",
             Self::FirstCome => "first-come",
+            Self::BatchNonces => "batch-nonces",
             Self::Transit => "transit",
         }
     }

@@ -114,12 +114,13 @@ impl Flights {
         let load = intake.queue().load(&plan.batches);
         cx.store.state.eps_total +=
             plan.epsilon() + lost_batches(cx, &plan)? as f64 * plan.settings.eps_sec;
-        let (parts, waiters) = intake.take_batches(cx, &plan.batches)?;
+        let (parts, provenance, waiters) = intake.take_batches(cx, &plan.batches)?;
         cx.store.state.blocks_attempted += 1;
         let (block, keys, entropy) = (plan.block, self.keys.clone(), self.entropy.clone());
         let recent = self.recent.clone();
         let seniority = Seniority { began_ms: cx.now.wall_ms, block };
-        let start = move || Session::start(agreed, parts, &keys.hash_keys, recent, entropy);
+        let start =
+            move || Session::start(agreed, parts, provenance, &keys.hash_keys, recent, entropy);
         cx.work(Job { seniority, is_light: false, work: Box::new(start) });
         let (session, inbox, pads_spent) = (None, VecDeque::new(), [false; 2]);
         let flight = Flight {

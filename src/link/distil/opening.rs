@@ -123,7 +123,7 @@ impl Openings {
             intake.mark_proposed(&batches, true);
             let (haste, block) = (method.haste, cx.store.state.next_block);
             let test_bits = if settings.is_whole() {
-                plan_head_bits(bits)
+                plan_head_bits(cx.policy.block_bits, bits)
             } else if has_events {
                 0
             } else {

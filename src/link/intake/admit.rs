@@ -1,7 +1,7 @@
 //! Whether a batch is taken from the device, and what its sender is told.
 
 use super::queue::Queued;
-use super::{Demand, Intake};
+use super::{Demand, Intake, nonces};
 use crate::events::{Doubts, Raw};
 use crate::link::context::{Context, Result, Verdict};
 use crate::link::event::{Offer, Waiter};
@@ -88,9 +88,10 @@ impl Intake {
         };
         cx.store.queue_batch(batch, raw, keeping)?;
         cx.store.note_token(batch.number, &offer.token)?;
+        cx.store.set_batch_notes(batch.number, &self.withdrawn.notes_for(offer))?;
         self.queue.insert(Queued::new(batch, cx.now.steady_ms));
         self.has_taken_a_batch = true;
-        self.announce(cx, batch);
+        self.announce(cx, batch)?;
         Ok(Ok(()))
     }
 
@@ -184,11 +185,14 @@ impl Intake {
     fn check_partner(&mut self, cx: &mut Context, batch: QueuedBatch) -> Verdict {
         let number = batch.number;
         let Some(refusal) = self.queue.dispute(number, batch.shape) else { return Ok(()) };
-        // The peer hears of it too, since either of the two may be the one to mend.
-        self.announce(cx, batch);
-        cx.peer.send(Kind::Released(proto::Released { number, spent: false }));
-        if let Some(kept) = self.queue.get(number).map(|queued| queued.batch) {
-            self.announce(cx, kept);
+        // The peer hears of it too, since either of the two may be the one to mend. A size that
+        // must wait for nonces is told only of a batch that is kept.
+        if !nonces::hides_sizes(cx) {
+            cx.peer.send(nonces::holding(batch));
+            cx.peer.send(Kind::Released(proto::Released { number, spent: false }));
+            let kept =
+                self.queue.get(number).map(|queued| queued.batch).filter(|kept| !kept.is_held_back);
+            kept.into_iter().for_each(|kept| cx.peer.send(nonces::holding(kept)));
         }
         Err(refusal)
     }

@@ -3,10 +3,12 @@
 
 mod admit;
 mod condition;
+mod nonces;
 mod numbering;
 mod queue;
 mod rate;
 
+use nonces::Withdrawn;
 use numbering::Numbering;
 use queue::Queued;
 pub(super) use queue::{Load, Queue};
@@ -16,15 +18,18 @@ use super::context::{Context, Fault, Result};
 use super::event::{Record, Waiter};
 use super::refusal::Refusal;
 use crate::bits::MAX_BLOCK_BITS;
-use crate::events::{Raw, Span};
+use crate::events::{Provenance, Raw};
 use crate::proto::{self, frame::Kind};
 use crate::protocol::Batch;
-use crate::store::{QueuedBatch, StoreError};
+use crate::store::StoreError;
 
 pub(super) struct Intake {
     queue: Queue,
     numbering: Numbering,
     rate: Rate,
+    withdrawn: Withdrawn,
+    /// The last batch that joined a block since the daemon started.
+    last_used: Option<u64>,
     /// The free bytes that the latest batch needed and did not find.
     wanted_disk: u64,
     has_taken_a_batch: bool,
@@ -54,6 +59,8 @@ impl Intake {
             queue,
             numbering: Numbering::new(secret),
             rate: Rate::default(),
+            withdrawn: Withdrawn::default(),
+            last_used: None,
             wanted_disk: 0,
             has_taken_a_batch: false,
             has_let_pairs_expire: false,
@@ -90,19 +97,18 @@ impl Intake {
         self.queue.forget_peer();
     }
 
-    pub(super) fn meet_peer(&mut self, cx: &mut Context) {
+    pub(super) fn meet_peer(&mut self, cx: &mut Context) -> Result<()> {
         self.queue.meet_peer(cx.now.steady_ms);
         let batches: Vec<_> = self.queue.iter().map(|queued| queued.batch).collect();
-        batches.into_iter().for_each(|batch| self.announce(cx, batch));
+        batches.into_iter().try_for_each(|batch| self.announce(cx, batch))
     }
 
     pub(super) fn peer_holds(&mut self, cx: &mut Context, holding: proto::Holding) -> Result<()> {
         let (number, now) = (holding.number, cx.now.steady_ms);
-        if number > i64::MAX as u64 || holding.bits > MAX_BLOCK_BITS as u64 {
+        if holding.bits > MAX_BLOCK_BITS as u64 {
             return Err(Fault::peer("it announced an impossible batch"));
         }
-        if cx.store.is_spent(number)? {
-            cx.peer.send(Kind::Released(proto::Released { number, spent: true }));
+        if self.is_spent_here(cx, number)? {
             return Ok(());
         }
         self.rate.count(holding.bits as usize, now);
@@ -137,16 +143,22 @@ impl Intake {
         Ok(())
     }
 
-    /// Spends the batches of an agreed block. Gives their bits, and those who wait for its report.
+    /// Spends the batches of an agreed block. Gives their bits and provenance, and those who wait for its report.
     pub(super) fn take_batches(
         &mut self,
         cx: &mut Context,
         batches: &[Batch],
-    ) -> Result<(Vec<Raw>, Vec<Waiter>)> {
-        let (mut parts, mut waiters) = (Vec::new(), Vec::new());
+    ) -> Result<(Vec<Raw>, Provenance, Vec<Waiter>)> {
+        let mut parts = Vec::new();
+        let mut provenances = Vec::new();
+        let mut waiters = Vec::new();
         for &Batch { number, .. } in batches {
             self.queue.peer_released(number);
             waiters.extend(self.queue.remove(number).and_then(|queued| queued.waiter));
+            let mut provenance = nonces::provenance(cx.store.batch_notes(number)?, cx.policy.role);
+            provenance.skips =
+                u64::from(self.last_used.replace(number).map(|last| last + 1) != Some(number));
+            provenances.push(provenance);
             let raw = cx.store.take_batch(number)?;
             // It was queued before this start, and the reply to it may have been lost then.
             if !self.numbering.knows(number) {
@@ -154,7 +166,7 @@ impl Intake {
             }
             parts.push(raw);
         }
-        Ok((parts, waiters))
+        Ok((parts, Provenance::join(provenances), waiters))
     }
 
     /// Hands back every batch whose submitter is waiting.
@@ -182,6 +194,8 @@ impl Intake {
                 u64::from(self.discard(cx, number, "flushed", Refusal::BatchFlushed(number))?);
         }
         (self.queue.has_overflowed, self.wanted_disk) = (false, 0);
+        // The operator has given those recordings up, and their numbers start afresh.
+        self.withdrawn = Withdrawn::default();
         Ok(count)
     }
 
@@ -191,18 +205,16 @@ impl Intake {
         Ok(last.map_or(1, |last| last + 1))
     }
 
-    fn announce(&mut self, cx: &mut Context, batch: QueuedBatch) {
-        let QueuedBatch { number, shape, bytes, closes, is_held_back, .. } = batch;
-        let pulses = |Span { first, end, by_position, is_timed, .. }| proto::Pulses {
-            first,
-            end,
-            by_position,
-            is_timed,
-        };
-        let (bits, pulses) = (shape.len as u64, shape.span.map(pulses));
-        if !is_held_back {
-            cx.peer.send(Kind::Holding(proto::Holding { number, bits, closes, pulses, bytes }));
+    /// Whether a number that the peer has announced is used here, in which case the peer is told so.
+    fn is_spent_here(&self, cx: &mut Context, number: u64) -> Result<bool> {
+        if number > i64::MAX as u64 {
+            return Err(Fault::peer("it announced an impossible batch"));
         }
+        let is_spent = cx.store.is_spent(number)?;
+        if is_spent {
+            cx.peer.send(Kind::Released(proto::Released { number, spent: true }));
+        }
+        Ok(is_spent)
     }
 
     fn queued_where(&self, test: impl Fn(&Queued) -> bool) -> Vec<u64> {
@@ -241,6 +253,7 @@ impl Intake {
         if spent {
             cx.store.spend_batch(number)?
         } else {
+            self.withdrawn.remember(cx, number)?;
             cx.store.withdraw_batch(number)?
         }
         cx.peer.send(Kind::Released(proto::Released { number, spent: false }));

@@ -3,7 +3,7 @@
 use std::collections::BTreeMap;
 
 use crate::bits::MAX_BLOCK_BITS;
-use crate::events::{Mismatch, Shape, Span};
+use crate::events::{BatchNonce, Mismatch, Shape, Span};
 use crate::link::event::{Offer, Waiter};
 use crate::link::policy::Policy;
 use crate::link::refusal::Refusal;
@@ -12,6 +12,7 @@ use crate::protocol::{Batch, Role};
 use crate::store::{QueuedBatch, bytes_on_disk};
 
 pub(super) const MAX_QUEUED_BATCHES: usize = 16_384;
+const MAX_PEER_BATCHES: usize = 4 * MAX_QUEUED_BATCHES;
 const MAX_BATCHES_IN_BLOCK: usize = 4096;
 
 /// A batch's partner may be this far behind it without a sign of coming.
@@ -31,8 +32,7 @@ pub(in crate::link) struct Queue {
     bits: u64,
     disk_bytes: u64,
     held_back_bytes: u64,
-    /// Each with the time at which it was announced.
-    peers: BTreeMap<u64, (proto::Holding, u64)>,
+    peers: BTreeMap<u64, PeerBatch>,
     /// When the link opened; `None` while it is down and the peer's batches are unknown.
     met_ms: Option<u64>,
     latest: Option<Announcement>,
@@ -47,6 +47,14 @@ pub(super) struct Queued {
     pub(super) arrived_ms: u64,
     /// A nonce stands for these very bits, so it can be neither replaced nor erased.
     pub(super) is_proposed: bool,
+}
+
+/// A batch that the peer has announced.
+struct PeerBatch {
+    /// On a link with a passive receiver this comes first, and `holding` only after this side's own nonce.
+    nonce: Option<BatchNonce>,
+    holding: Option<proto::Holding>,
+    announced_ms: u64,
 }
 
 /// The peer's latest batch.
@@ -143,11 +151,28 @@ impl Queue {
     /// Says whether the peer keeps within what any queue can hold.
     pub(super) fn peer_holds(&mut self, holding: proto::Holding, now: u64) -> bool {
         let number = holding.number;
-        let gap_ms = self.latest.map_or(0, |latest| now.saturating_sub(latest.at_ms));
-        self.latest = Some(Announcement { number, at_ms: now, gap_ms });
-        self.peers.insert(number, (holding, now));
+        match self.peers.get_mut(&number).filter(|known| known.nonce.is_some()) {
+            Some(known) => known.holding = Some(holding),
+            None => self.note_announcement(
+                number,
+                PeerBatch { nonce: None, holding: Some(holding), announced_ms: now },
+            ),
+        }
         self.note_pairing(number, now);
-        self.peers.len() <= 4 * MAX_QUEUED_BATCHES
+        self.peers.len() <= MAX_PEER_BATCHES
+    }
+
+    /// As [`Self::peer_holds`], for a batch whose size is yet to come.
+    pub(super) fn peer_drew_nonce(&mut self, number: u64, nonce: BatchNonce, now: u64) -> bool {
+        self.note_announcement(
+            number,
+            PeerBatch { nonce: Some(nonce), holding: None, announced_ms: now },
+        );
+        self.peers.len() <= MAX_PEER_BATCHES
+    }
+
+    pub(super) fn peer_nonce(&self, number: u64) -> Option<BatchNonce> {
+        self.peers.get(&number)?.nonce
     }
 
     pub(super) fn peer_released(&mut self, number: u64) {
@@ -156,7 +181,7 @@ impl Queue {
 
     /// When the peer announced this batch, if it holds it.
     pub(super) fn peer_has_since(&self, number: u64) -> Option<u64> {
-        self.peers.get(&number).map(|(_, at_ms)| *at_ms)
+        self.peers.get(&number).map(|known| known.announced_ms)
     }
 
     /// The highest number that either side holds.
@@ -198,7 +223,8 @@ impl Queue {
     pub(in crate::link) fn next_block(&self, policy: &Policy, now: u64) -> Option<Vec<Batch>> {
         let (mut total, mut listed, mut bytes, mut kind) = (0, 0, 0, None);
         let mut batches: Vec<Batch> = Vec::new();
-        for (&number, (peers, announced_ms)) in &self.peers {
+        for (&number, PeerBatch { holding, announced_ms, .. }) in &self.peers {
+            let Some(peers) = holding else { continue };
             let Some(own) = self
                 .usable(number)
                 .filter(|_| self.is_paired(number) && !self.own[&number].is_proposed)
@@ -259,7 +285,7 @@ impl Queue {
     }
 
     pub(super) fn is_paired(&self, number: u64) -> bool {
-        self.peers.contains_key(&number)
+        self.holding(number).is_some()
             && self.usable(number).is_some_and(|own| self.dispute(number, own.shape).is_none())
     }
 
@@ -326,7 +352,7 @@ impl Queue {
         let own = self.iter().filter(|queued| !queued.batch.is_held_back);
         [
             among(&mut own.map(|queued| (queued.batch.number, queued.arrived_ms))),
-            among(&mut self.peers.iter().map(|(&number, &(_, at_ms))| (number, at_ms))),
+            among(&mut self.peers.iter().map(|(&number, known)| (number, known.announced_ms))),
         ]
     }
 
@@ -351,6 +377,13 @@ impl Queue {
         }
     }
 
+    fn note_announcement(&mut self, number: u64, batch: PeerBatch) {
+        let at_ms = batch.announced_ms;
+        let gap_ms = self.latest.map_or(0, |latest| at_ms.saturating_sub(latest.at_ms));
+        self.latest = Some(Announcement { number, at_ms, gap_ms });
+        self.peers.insert(number, batch);
+    }
+
     fn note_pairing(&mut self, number: u64, now: u64) {
         if self.is_paired(number) {
             (self.paired_ms, self.has_overflowed) = (Some(now), false);
@@ -362,7 +395,7 @@ impl Queue {
     }
 
     fn holding(&self, number: u64) -> Option<&proto::Holding> {
-        self.peers.get(&number).map(|(holding, _)| holding)
+        self.peers.get(&number)?.holding.as_ref()
     }
 }
 

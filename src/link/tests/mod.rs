@@ -11,6 +11,8 @@ mod field;
 mod forgery;
 mod greeting;
 mod line;
+#[cfg(test)]
+mod nonces;
 mod pace;
 mod pair;
 mod parts;

@@ -13,10 +13,11 @@ use super::gateway::Gateway;
 use super::grpc::{caller, optional};
 use super::uploads::{FREE_BYTES, Slot, Uploads};
 use crate::bits::{Bits, Builder, MAX_BLOCK_BITS, SecretBits, WipedBytes};
-use crate::events::{Form, Raw, Unpacker};
+use crate::events::{Form, Provenance, Raw, Unpacker};
 use crate::input::tags::{INGEST_BYTES, Tags};
 use crate::link::{self, Offer, Refusal};
 use crate::node::Kind;
+use crate::node::config::Ready;
 use crate::node::links::Route;
 use crate::node::links::driver::LinkHandle;
 use crate::node::net::listener::{Caller, SLOW_CLIENT};
@@ -28,6 +29,7 @@ use crate::protocol::{Report, Role, Source};
 
 /// How long a batch waits for room before it is refused.
 const ROOM_WAIT: Duration = Duration::from_secs(5);
+const MAX_FINDINGS: usize = 64;
 
 pub(super) struct Service {
     gateway: Arc<Gateway>,
@@ -93,6 +95,13 @@ impl Service {
                 "the batch has {bits} bits, but must have 1 to {MAX_BLOCK_BITS}"
             )));
         }
+        if header.findings.len() > MAX_FINDINGS {
+            return Err(Status::invalid_argument(format!(
+                "a header may have at most {MAX_FINDINGS} findings"
+            )));
+        }
+        let mut received = Provenance::default();
+        received.note_received(header.findings);
         let source = header
             .source
             .map(|given| Source::new(&given.source, &given.intensities, &given.probabilities));
@@ -122,10 +131,12 @@ impl Service {
             Upload { first, second: data, stream: &mut stream, slot: &mut slot },
         );
         let (preparation, entropy) = (route.preparation.clone(), self.gateway.entropy.clone());
-        let bits = match (header.events, header.tags) {
+        let mut ready = match (header.events, header.tags) {
             (None, None) => {
                 let bits = upload.read_bits(len).await?;
-                preparation.batch(bits.into()).map_err(Status::invalid_argument)?
+                preparation
+                    .batch(bits.into(), Vec::new(), &entropy)
+                    .map_err(Status::invalid_argument)?
             }
             (Some(EventsHeader { intensities, rows, planes }), None) => {
                 let mut unpacker =
@@ -135,7 +146,11 @@ impl Service {
                     .await?;
                 prepare(move || {
                     let events = unpacker.finish(intensities, (rows > 0).then_some(rows));
-                    preparation.batch(Raw::Events(events.map_err(|error| error.to_string())?))
+                    preparation.batch(
+                        Raw::Events(events.map_err(|error| error.to_string())?),
+                        Vec::new(),
+                        &entropy,
+                    )
                 })
                 .await?
             }
@@ -151,6 +166,9 @@ impl Service {
                 return Err(Status::invalid_argument("a batch holds events or tags, not both"));
             }
         };
+        ready.provenance.note(received.findings);
+        let Ready { raw: bits, provenance, nonce } = ready;
+        let offer = Offer { provenance, nonce, ..offer };
         // The upload may have outlasted the certificate.
         self.gateway.admit(caller, &[Kind::Device])?;
         let answer = route.link.tell(|reply| link::Request::Submit { offer, bits, reply }).await;
@@ -238,8 +256,8 @@ impl Upload<'_, '_> {
 
 /// Makes the batch on a thread that may take its time.
 async fn prepare(
-    work: impl FnOnce() -> Result<Raw, String> + Send + 'static,
-) -> Result<Raw, Status> {
+    work: impl FnOnce() -> Result<Ready, String> + Send + 'static,
+) -> Result<Ready, Status> {
     let made = tokio::task::spawn_blocking(work).await;
     made.map_err(|_| Status::internal("the batch could not be checked"))?
         .map_err(Status::invalid_argument)

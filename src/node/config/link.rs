@@ -50,6 +50,11 @@ pub(crate) struct LinkConfig {
     passive_splitter: Option<f64>,
     dark_count: Option<f64>,
     entangled: Option<bool>,
+    #[serde(default)]
+    afterpulse: f64,
+    late_afterpulse: Option<f64>,
+    #[serde(default)]
+    strict: bool,
     b_step: Option<bool>,
     key_basis: Option<String>,
     family: Option<String>,
@@ -66,6 +71,7 @@ pub(crate) struct LinkConfig {
     #[serde(default)]
     delays_ns: Vec<f64>,
     dead_time_ns: Option<f64>,
+    timing_spread_ns: Option<f64>,
     time_step_ps: Option<f64>,
     window_ns: Option<f64>,
     sync_pulses: Option<u64>,
@@ -140,7 +146,7 @@ impl LinkConfig {
             return Ok(policy);
         }
         // It distils nothing, so no setting for that may keep its ends apart.
-        let settings = Settings::default();
+        let settings = Settings { strict: self.strict, ..Settings::default() };
         Ok(Policy {
             settings,
             reconciler: None,
@@ -242,6 +248,9 @@ impl LinkConfig {
             eps_sec: self.eps_sec.unwrap_or(usual.eps_sec),
             eps_cor: self.eps_cor.unwrap_or(usual.eps_cor),
             window: timing::window_of(self.window_ns)?,
+            timing_spread: timing::spread_of(self.timing_spread_ns)?,
+            names_source: true,
+            strict: self.strict,
             ..usual
         };
         let settings = settings.checked().map_err(|error| error.to_string())?;
@@ -263,7 +272,8 @@ impl LinkConfig {
             detector_mismatch: self.detector_mismatch,
             passive: Passive::new(self.passive_splitter, self.dark_count)?,
             entangled: self.entangled,
-            ..Devices::default()
+            afterpulse: self.afterpulse,
+            late_afterpulse: self.late_afterpulse,
         })
     }
 

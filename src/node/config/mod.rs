@@ -17,6 +17,7 @@ use serde::Deserialize;
 pub(crate) use link::LinkConfig;
 pub(in crate::node) use link::Watched;
 pub(in crate::node) use preparation::Preparation;
+pub(super) use preparation::Ready;
 pub(in crate::node) use seal::{Seal, read_secret};
 
 use super::NodeError;

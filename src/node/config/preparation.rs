@@ -3,10 +3,11 @@
 use std::sync::Arc;
 
 use crate::entropy::Entropy;
-use crate::events::{Basis, Raw};
+use crate::events::{Basis, BatchNonce, Provenance, Raw};
 use crate::input::tags::Tags;
-use crate::protocol::{Role, Settings};
-use crate::timing::{Channels, Detectors, Pattern, Pulsed, Receiver};
+use crate::protocol::{Role, Settings, Source};
+use crate::secrecy::{Code, Finding};
+use crate::timing::{self, Channels, Detectors, Pattern, Pulsed};
 
 /// This side's own settings for its device.
 #[derive(Debug, Clone)]
@@ -22,14 +23,34 @@ pub(crate) struct Preparation {
     pub(in crate::node) pulsed: Option<(Pulsed, u64)>,
 }
 
+/// A batch that is ready for its link.
+pub(in crate::node) struct Ready {
+    pub(in crate::node) raw: Raw,
+    pub(in crate::node) provenance: Provenance,
+    /// Drawn only on a link with a passive receiver.
+    pub(in crate::node) nonce: Option<BatchNonce>,
+}
+
 impl Preparation {
-    /// Sifted bits or events.
-    pub(in crate::node) fn batch(&self, mut batch: Raw) -> Result<Raw, String> {
+    /// Sifted bits or events, with what their reading has found. For events it may wait for the entropy source.
+    pub(in crate::node) fn batch(
+        &self,
+        mut raw: Raw,
+        findings: Vec<Finding>,
+        entropy: &Arc<dyn Entropy>,
+    ) -> Result<Ready, String> {
         if let (Role::Alice, Some(pattern)) = (self.role, self.pattern) {
-            batch = Raw::Events(pattern.leave_out(&batch)?);
+            raw = Raw::Events(pattern.leave_out(&raw)?);
         }
-        batch.invert(self.invert_bob, self.invert_basis).map_err(|error| error.to_string())?;
-        Ok(batch)
+        let mut provenance = Provenance::default();
+        provenance.note(findings);
+        // A batch that does not fit is refused by its link.
+        let laser = raw.check(self.settings.side(self.role)).ok().flatten();
+        provenance.note(laser.map(|text| Code::UndeclaredLaser.because(text)));
+        let has_memory =
+            self.detectors.has_dead_time() && self.pattern.is_none_or(|_| self.role == Role::Bob);
+        provenance.note(has_memory.then(timing::memory_without_tags));
+        self.finish(raw, provenance, entropy)
     }
 
     /// Time tags, by the link's channels unless others are given. It may wait for the entropy source.
@@ -38,17 +59,16 @@ impl Preparation {
         tags: Tags,
         channels: Option<Channels>,
         entropy: &Arc<dyn Entropy>,
-    ) -> Result<Raw, String> {
+    ) -> Result<Ready, String> {
         let channels = channels.or_else(|| self.channels.clone());
         let channels = channels
             .ok_or("time tags need a channel map, such as channels = \"1=Z0,2=Z1,3=X0,4=X1\"")?;
-        let receiver = Receiver {
-            channels,
-            detectors: self.detectors,
-            is_passive: self.settings.devices.passive.is_some(),
-        };
+        let receiver = self.settings.receiver(self.role, channels, self.detectors);
+        let is_laser = self.settings.source != Source::Qubit;
         let made = match (&self.pulsed, self.pattern) {
-            (Some((source, pulses)), _) => receiver.detections(tags, source, *pulses, &**entropy),
+            (Some((source, pulses)), _) => {
+                receiver.detections(tags, source, *pulses, is_laser, &**entropy)
+            }
             (None, Some(_)) => {
                 return Err("with sync_pulses, Alice lists her events, and has no time tags".into());
             }
@@ -57,8 +77,20 @@ impl Preparation {
                 receiver.timed_events(tags, &**entropy)
             }
         };
-        let (events, details) = made.map_err(|error| error.to_string())?;
-        details.iter().for_each(|detail| tracing::info!("{detail}"));
-        self.batch(Raw::Events(events))
+        let made = made.map_err(|error| error.to_string())?;
+        self.finish(Raw::Events(made.events), made.provenance, entropy)
+    }
+
+    fn finish(
+        &self,
+        mut raw: Raw,
+        provenance: Provenance,
+        entropy: &Arc<dyn Entropy>,
+    ) -> Result<Ready, String> {
+        raw.invert(self.invert_bob, self.invert_basis).map_err(|error| error.to_string())?;
+        let needs_nonce = self.settings.devices.passive.is_some() && raw.shape().span.is_some();
+        let nonce =
+            needs_nonce.then(|| entropy.array()).transpose().map_err(|error| error.to_string())?;
+        Ok(Ready { raw, provenance, nonce })
     }
 }

@@ -16,11 +16,13 @@ const SHORT_OF_FAIR: f64 = 0.8;
 const SIFTED: &str = "The bases match far more often than independent ones do, so the events were \
     sifted before.";
 
-/// May give a warning. `differing` is the number of detections whose bases differ.
+/// May give a warning. `differing` is the number of detections whose bases differ. For paired time tags,
+/// the table of both sides' bases tells more.
 pub(in crate::protocol) fn check(
     settings: &Settings,
     [alices, bobs]: [&Bits; 2],
     differing: usize,
+    are_paired_tags: bool,
 ) -> Result<Option<Finding>, Abort> {
     if !settings.is_whole() {
         return Ok(None);
@@ -45,7 +47,7 @@ pub(in crate::protocol) fn check(
             )));
         }
     }
-    match is_short(differing, (a * (1.0 - b) + b * (1.0 - a)) / 2.0) {
+    match !are_paired_tags && is_short(differing, (a * (1.0 - b) + b * (1.0 - a)) / 2.0) {
         false => Ok(None),
         true if settings.is_at_one_site => Ok(Some(Code::SiftedBefore.because(format!(
             "{SIFTED} Unless that was done in private, or only after the last detection, eps_sec is \

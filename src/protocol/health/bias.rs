@@ -8,7 +8,6 @@ use zeroize::Zeroize;
 use crate::bits::Bits;
 use crate::events::Basis;
 use crate::length::divergence;
-use crate::length::whole::Devices;
 use crate::secrecy::{Code, Finding};
 use crate::simd::wide_counting;
 
@@ -76,14 +75,17 @@ impl Tally {
     }
 
     /// Of at most 12 groups, the one whose bits are most surely far from fair, if that is beyond doubt.
-    pub(super) fn gross_bias(&self) -> Option<Group> {
+    /// A share of ones within `allowed` of 1/2 counts as fair.
+    pub(super) fn gross_bias(&self, allowed: f64) -> Option<Group> {
         let bases = [None, Some(Basis::Z), Some(Basis::X)];
         let bases = &bases[..if self.has_bases { 3 } else { 1 }];
         let levels = [None, Some(0), Some(1), Some(2)].into_iter();
         let groups =
             levels.flat_map(|level| bases.iter().map(move |&basis| Group { basis, level }));
         let doubt = |group: &Group| -evidence(self.count(*group), 0.5);
-        let gross = groups.filter(|&group| is_gross(self.count(group), 0.5));
+        let gross = groups.filter(|&group| {
+            is_gross(self.count(group), nearest_allowed(self.count(group), allowed))
+        });
         gross.min_by(|a, b| doubt(a).total_cmp(&doubt(b)))
     }
 
@@ -103,6 +105,13 @@ impl Tally {
         let levels = || counts.into_iter().zip(probabilities);
         let differs = levels().any(|(counts, &expected)| evidence(counts, expected) > REFUSE);
         differs.then(|| levels().map(|(counts, _)| share(counts)).collect())
+    }
+}
+
+impl Group {
+    /// Its basis, if it has all of one basis's bits.
+    pub(super) fn basis(self) -> Option<Basis> {
+        self.basis.filter(|_| self.level.is_none())
     }
 }
 
@@ -152,18 +161,25 @@ pub(in crate::protocol) fn mild_bias(
     )))
 }
 
-/// A warning of more bias than `devices` allow, from Alice's bits where the bases differ. None is a key bit.
-pub(in crate::protocol) fn bias_of_dropped(bits: &Bits, devices: Devices) -> Option<Finding> {
-    let counts = Tally::of_bits(bits).count(Group::default());
-    let allowed = devices.most_bias();
-    let nearest = share(counts).clamp(0.5 - allowed, 0.5 + allowed);
-    (evidence(counts, nearest) > WARN).then(|| {
+/// A warning of more bias than is `allowed`, from the `tally` of Alice's bits where the bases differ. None is a key bit.
+pub(in crate::protocol) fn bias_of_dropped(tally: &Tally, allowed: f64) -> Option<Finding> {
+    let groups = [None, Some(Basis::Z), Some(Basis::X)].map(|basis| Group { basis, level: None });
+    let is_biased = |&group: &Group| {
+        let counts = tally.count(group);
+        evidence(counts, nearest_allowed(counts, allowed)) > WARN_AT_LEVEL
+    };
+    groups.into_iter().find(is_biased).map(|group| {
         Code::Bias.because(format!(
-            "The data shows a bias: {:.1}% of Alice's bits are ones where the bases differ. That is \
+            "The data shows a bias: {:.1}% of Alice's {group} are ones where the bases differ. That is \
              more than detector_mismatch, or for prepared states bit_bias, allows, so eps_sec is not established.",
-            100.0 * share(counts)
+            100.0 * share(tally.count(group))
         ))
     })
+}
+
+/// Of the shares within `allowed` of 1/2, the one nearest to that of the `counts`.
+fn nearest_allowed(counts: [u64; 2], allowed: f64) -> f64 {
+    share(counts).clamp(0.5 - allowed, 0.5 + allowed)
 }
 
 /// The zeros and ones at each intensity, among the bits that `within` marks.

@@ -46,12 +46,20 @@ struct Pair {
 
 /// What is wrong with her choices, in words. Intensities are judged only if she lists every pulse,
 /// since a channel that fades changes their shares among the detected ones.
-pub(super) fn pattern(batches: &[Events], sifted_bits: usize, lists_all: bool) -> Option<String> {
+pub(super) fn pattern(
+    batches: &[Events],
+    sifted_bits: usize,
+    lists_all: bool,
+    allowed: f64,
+) -> Option<String> {
     let planes = if lists_all { NAMES.len() } else { LEVELS[0] };
     let (pairs, table) = (pairs(planes), Rows::ALL.len());
     let starts = starts(batches, sifted_bits);
-    let doubt =
-        Doubt::new(pairs.len() + planes * Rows::ALL.places(), starts.iter().flatten().count());
+    let doubt = Doubt::new(
+        pairs.len() + planes * Rows::ALL.places(),
+        starts.iter().flatten().count(),
+        allowed,
+    );
     let stretches = batches.iter().zip(&starts).flat_map(|(batch, starts)| {
         let mut pulses = batch.finder();
         starts.iter().map(move |&first| Stretch::new(&mut pulses, first, batch.end()))

@@ -15,9 +15,9 @@ const LEAF_WORDS: usize = 16;
 /// A distance at which bits agree, or differ, far too often in some part of the string.
 ///
 /// Adding the bit at a fixed distance, or 0 past the end, maps uniform strings to uniform strings.
-pub(super) fn correlated_lag(bits: &Bits) -> Option<usize> {
+pub(super) fn correlated_lag(bits: &Bits, allowed: f64) -> Option<usize> {
     let leaves = (0..bits.words().len()).step_by(LEAF_WORDS);
-    let doubt = Doubt::new(MAX_LAG, leaves.len());
+    let doubt = Doubt::new(MAX_LAG, leaves.len(), allowed);
     search(leaves.map(|first| count(bits, first)), |counts| {
         let (of, differing) = (counts[MAX_LAG], &counts[..MAX_LAG]);
         let excess = |&ones: &u32| Share { ones, of }.excess();

@@ -22,19 +22,20 @@ type Columns = [u32; MAX_PERIOD];
 pub(super) struct Rows(&'static [usize]);
 
 /// A period at one place of which the sifted bits are grossly biased, in some part of the block.
-pub(super) fn biased_period(bits: &Bits, batch_starts: &[usize]) -> Option<usize> {
+pub(super) fn biased_period(bits: &Bits, batch_starts: &[usize], allowed: f64) -> Option<usize> {
     // A device may begin each batch with a new word.
-    let by_batch = || (batch_starts.len() > 1).then(|| Rows::WORDS.search(bits, batch_starts))?;
-    Rows::ALL.search(bits, &[0]).or_else(by_batch)
+    let by_batch =
+        || (batch_starts.len() > 1).then(|| Rows::WORDS.search(bits, batch_starts, allowed))?;
+    Rows::ALL.search(bits, &[0], allowed).or_else(by_batch)
 }
 
 /// A period at one place of which a bit follows its neighbour, as when two data lines touch.
-pub(super) fn tied_period(bits: &Bits) -> Option<usize> {
+pub(super) fn tied_period(bits: &Bits, allowed: f64) -> Option<usize> {
     let words = bits.words();
     let next = |index: usize| words.get(index + 1).copied().unwrap_or(0);
     let changes = words.iter().enumerate().map(|(at, word)| word ^ (word >> 1 | next(at) << 63));
     let changes = SecretBits::from(Bits::from_words(changes.collect(), bits.len()));
-    Rows::WORDS.search(changes.expose(), &[0])
+    Rows::WORDS.search(changes.expose(), &[0], allowed)
 }
 
 impl Rows {
@@ -145,12 +146,12 @@ impl Rows {
     }
 
     /// Places count from the latest of `starts`.
-    fn search(self, bits: &Bits, starts: &[usize]) -> Option<usize> {
+    fn search(self, bits: &Bits, starts: &[usize], allowed: f64) -> Option<usize> {
         let ends = starts.iter().copied().skip(1).chain([bits.len()]);
         let leaves = starts.iter().zip(ends).flat_map(|(&start, end)| {
             (start..end).step_by(LEAF_BITS).map(move |at| (at..end.min(at + LEAF_BITS), at - start))
         });
-        let doubt = Doubt::new(self.places(), leaves.clone().count());
+        let doubt = Doubt::new(self.places(), leaves.clone().count(), allowed);
         let count = |(range, first): (Range<usize>, usize)| {
             let mut counts = Counts(vec![0; 2 * self.len()]);
             let (ones, totals) = counts.0.split_at_mut(self.len());

@@ -23,8 +23,8 @@ pub(crate) struct Recent(Mutex<Memory>);
 struct Memory {
     known: VecDeque<Fingerprint>,
     unsaved: Vec<Fingerprint>,
-    /// With time tags, how the clocks stood at the end of the latest block. It is not stored.
-    lock: Option<Lock>,
+    /// With time tags, the last batch that was paired, and how the clocks stood at its end. It is not stored.
+    lock: Option<(u64, Lock)>,
 }
 
 impl Recent {
@@ -97,7 +97,10 @@ impl Recent {
     pub(in crate::protocol) fn admit_times(&self, block: u64, times: &Times) -> Option<u64> {
         let itself = times.repeat_each_other().then_some(block);
         let mut memory = self.memory();
-        let mut known = memory.known.iter().filter(|known| is_of_times(known));
+        // A refused block adds no fingerprint, so without an age limit one could refuse a link's blocks for ever.
+        let is_recent =
+            |known: &Fingerprint| block.saturating_sub(known.block) <= MAX_FINGERPRINTS as u64;
+        let mut known = memory.known.iter().filter(|known| is_of_times(known) && is_recent(known));
         let repeated = known.find(|known| times.repeat(known)).map(|known| known.block).or(itself);
         if repeated.is_none() {
             memory.add(vec![times.fingerprint(block)]);
@@ -105,12 +108,14 @@ impl Recent {
         repeated
     }
 
-    pub(in crate::protocol) fn lock(&self) -> Option<Lock> {
-        self.memory().lock
+    /// The latest lock, for a block that begins with this `batch`.
+    pub(in crate::protocol) fn lock_for(&self, batch: u64) -> Option<Lock> {
+        let (last, lock) = self.memory().lock?;
+        Some(if last + 1 == batch { lock } else { lock.after_a_gap() })
     }
 
-    pub(in crate::protocol) fn keep_lock(&self, lock: Option<Lock>) {
-        self.memory().lock = lock;
+    pub(in crate::protocol) fn keep_lock(&self, last_batch: u64, lock: Option<Lock>) {
+        self.memory().lock = lock.map(|lock| (last_batch, lock));
     }
 
     fn memory(&self) -> MutexGuard<'_, Memory> {

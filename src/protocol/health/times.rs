@@ -8,9 +8,10 @@ use crate::events::Events;
 /// Such a fingerprint starts so, unlike any list of rising marks. Then each time takes two words.
 const LABEL: [u32; 2] = [u32::MAX; 2];
 const RUN: usize = 28;
-/// So many of a run must have a time within 1/64 of its mean gap. Fresh ones do with probability 2^-105.
+/// So many of a run must each have a time of their own in the batch, within 1/64 of the mean gap of the run
+/// and of the batch at that place. Fresh ones do with probability 2^-105, however dense either is.
 const AGREEING: usize = 24;
-const NEARNESS: u64 = 64 * (RUN as u64 - 1);
+const NEARNESS: u64 = 64;
 /// A block has about so many runs, but each batch at least its first and its last.
 const RUNS: usize = 128;
 const MAX_BATCHES: usize = 512;
@@ -60,14 +61,25 @@ impl Times {
 }
 
 fn holds(batch: &[u64], run: &[u64]) -> bool {
-    let near = run[RUN - 1].saturating_sub(run[0]) / NEARNESS;
-    let is_there = |&&time: &&u64| {
-        let place = batch.partition_point(|&own| own < time.saturating_sub(near));
-        batch.get(place).is_some_and(|&own| own.abs_diff(time) <= near)
+    let near_in_run = run[RUN - 1].saturating_sub(run[0]) / (NEARNESS * (RUN as u64 - 1));
+    let is_near = |place: usize, time: u64| {
+        let before = place.saturating_sub(1);
+        let after = (place + 1).min(batch.len() - 1);
+        let near_in_batch =
+            (batch[after] - batch[before]) / (NEARNESS * (after - before).max(1) as u64);
+        batch[place].abs_diff(time) <= near_in_run.min(near_in_batch)
     };
-    let overlaps = batch
-        .first()
-        .zip(batch.last())
-        .is_some_and(|(&first, &last)| first <= run[RUN - 1] && run[0] <= last);
-    overlaps && run.iter().filter(|time| !is_there(time)).nth(RUN - AGREEING).is_none()
+    // The first place of the batch that no time of the run has taken.
+    let mut free = 0;
+    let mut missing = 0;
+    for &time in run {
+        let next = batch.partition_point(|&own| own < time);
+        let mut neighbours = next.saturating_sub(1).max(free)..(next + 1).min(batch.len());
+        match neighbours.find(|&place| is_near(place, time)) {
+            Some(place) => free = place + 1,
+            None if missing == RUN - AGREEING => return false,
+            None => missing += 1,
+        }
+    }
+    true
 }

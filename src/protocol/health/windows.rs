@@ -13,9 +13,14 @@ const PARTS: usize = 4;
 /// They are wiped as one slice, since `Zeroizing` would take longer than the counting.
 pub(super) struct Counts(pub(super) Vec<u32>);
 
-/// The evidence, in nats, that an ideal source gives anywhere in one search with probability 2^-70.
+/// What one search refuses.
 #[derive(Clone, Copy)]
-pub(super) struct Doubt(f64);
+pub(super) struct Doubt {
+    /// The evidence, in nats, that an ideal source gives anywhere in the search with probability 2^-70.
+    evidence: f64,
+    /// A [`Share::excess`] is gross beyond this share of the bits.
+    gross: f64,
+}
 
 /// Some trials, and the ones among them.
 #[derive(Clone, Copy)]
@@ -82,9 +87,10 @@ impl Drop for Counts {
 }
 
 impl Doubt {
-    /// For a [`search`] that judges this many counts in each window.
-    pub(super) fn new(counts: usize, leaves: usize) -> Self {
-        Self(71.0 * LN_2 + libm::log(2.0 * counts as f64 * leaves.max(1) as f64))
+    /// For a [`search`] that judges this many counts in each window. The declared flaws explain a bias of `allowed`.
+    pub(super) fn new(counts: usize, leaves: usize, allowed: f64) -> Self {
+        let evidence = 71.0 * LN_2 + libm::log(2.0 * counts as f64 * leaves.max(1) as f64);
+        Self { evidence, gross: 2.0 * (1.0 / 16.0 + allowed) }
     }
 
     /// Whether at most `of` fair bits cannot have this [`Share::excess`], and it is gross.
@@ -96,7 +102,7 @@ impl Doubt {
         let term = |sum: f64, k: u32| square * (sum + 1.0 / f64::from(2 * k * (2 * k - 1)));
         let evidence = of * (1..=12).rev().fold(0.0, term);
         // Four deviations past 1/16, or among so many windows a mild bias would pass for a gross one.
-        (evidence > self.0) & (excess > of / 8.0 + 4.0 * of.sqrt())
+        (evidence > self.evidence) & (excess > of * self.gross + 4.0 * of.sqrt())
     }
 
     /// Whether `part` has another share of ones than the rest of `all`, grossly and beyond doubt.
@@ -110,7 +116,8 @@ impl Doubt {
         let rarer = (all_of - (2.0 * all_ones - all_of).abs()) / 2.0;
         // Pinsker's bound on the evidence, less the price ln 2n of not knowing either share.
         let price = LN_2 * f64::from(33 - all.of.leading_zeros());
-        (2.0 * gap * gap > (self.0 + price) * sizes * all_of) & (4.0 * gap * all_of > rarer * sizes)
+        (2.0 * gap * gap > (self.evidence + price) * sizes * all_of)
+            & (4.0 * gap * all_of > rarer * sizes)
     }
 }
 

@@ -61,7 +61,18 @@ pub(in crate::protocol) fn explain(party: &Party, probe: Option<Seen>) -> Abort 
             .because("All sifted bits are of one basis. A key needs many in both.");
     }
     let perfect = Devices { share: settings.devices.share, ..Devices::default() };
-    if gives_key_in_the_end(&Settings { devices: perfect, ..settings.clone() }, counts) {
+    let without_memory = Counts { memory: None, ..counts };
+    if gives_key_in_the_end(&Settings { devices: perfect, ..settings.clone() }, without_memory) {
+        if counts.memory.is_some() {
+            let [alices, bobs] = counts.cross_clicks;
+            return Reason::ErrorRate.because(format!(
+                "Ideal detectors would give a key, but the charge for their memory leaves none. There are {alices} \
+                 cross clicks at Alice and {bobs} at Bob, against {} sifted bits. Either the click rate times \
+                 dead_time_ns is too high (keep it below 0.1), a channel rings, detector_mismatch or afterpulse is \
+                 too large, or Eve is probing the detectors.",
+                report.sifted_bits
+            ));
+        }
         let flaws: Vec<_> = settings.devices.flaws().map(|flaw| flaw.name()).collect();
         let when = report.error_rate.map_or(String::new(), |_| format!(" when {seen}"));
         return Reason::ErrorRate.because(format!(

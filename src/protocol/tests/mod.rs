@@ -5,12 +5,12 @@ mod rank;
 mod refund;
 mod tamper;
 mod times;
+mod verdict;
 mod whole;
 
 use prost::Message;
 
 use super::block::Wire;
-use super::local::run_tapped;
 use super::{p5_verify as verify, *};
 use crate::bits::Bits;
 use crate::entropy::Seeded;
@@ -53,4 +53,13 @@ fn encode(message: Wire) -> Output {
 
 fn key_of(outcome: &Outcome) -> &[u8] {
     outcome.key.as_ref().unwrap_or_else(|| panic!("{:?}", outcome.report.message)).expose_key()
+}
+
+fn run_tapped(
+    plan: Plan,
+    batches: [crate::events::Raw; 2],
+    entropy: &std::sync::Arc<dyn crate::entropy::Entropy>,
+    tap: impl FnMut(Role, Output) -> Vec<(Role, Output)>,
+) -> Result<[Outcome; 2], Abort> {
+    local::run_with(plan, batches.map(|batch| (batch, Default::default())), entropy, tap)
 }

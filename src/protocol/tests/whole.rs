@@ -303,7 +303,10 @@ fn heads_run_on_through_short_batches_and_stop_at_their_limit() {
     assert_eq!(in_heads(&[500, 100, 0, 20, 50, 500, 500], 384), [128, 100, 0, 20, 8, 128]);
     assert_eq!(in_heads(&[500, 100], 1024), [128]);
     assert!(in_heads(&[500], 0).is_empty());
-    assert_eq!([255, 256, 70_000, 1 << 30].map(plan_head_bits), [0, 128, 256, 1024]);
+    assert_eq!(
+        [127, 256, 70_000, 1 << 30].map(|bits| plan_head_bits(bits, bits)),
+        [0, 128, 256, 1024]
+    );
 }
 
 #[test]
@@ -330,6 +333,7 @@ fn a_batch_is_known_again_anywhere_in_a_block_and_under_either_estimate() {
         let step = Session::start(
             agreed,
             vec![batch(seed).into()],
+            Default::default(),
             &keys,
             recent.clone(),
             Seeded::shared(1),

@@ -8,7 +8,7 @@ const WANDER: [f64; 3] = [1e4, 1e7, 2e7];
 /// Nothing is known of the ramp at first, but that it is within some times this.
 const FIRST_RAMP: f64 = 2e4;
 /// More near misses than these in one slice are no recording's.
-const MAX_NEAR: usize = 1 << 22;
+pub(super) const MAX_NEAR: usize = 1 << 22;
 
 #[derive(Debug, Clone, Copy)]
 pub(super) struct Clock {

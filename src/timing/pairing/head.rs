@@ -32,6 +32,11 @@ pub(super) fn between<L>(events: &[(i64, L)], times: Range<i64>) -> &[(i64, L)] 
     &events[..events.partition_point(|event| event.0 < times.end)]
 }
 
+/// Those later than `time`.
+pub(super) fn after<L>(events: &[(i64, L)], time: i64) -> &[(i64, L)] {
+    &events[events.partition_point(|event| event.0 <= time)..]
+}
+
 impl<S: Stream> Head<S> {
     pub(super) fn new(stream: S) -> Self {
         Self { stream, events: WipedVec::new(), dropped: 0, gone: 0, has_ended: false }
@@ -40,6 +45,10 @@ impl<S: Stream> Head<S> {
     /// All that is held, once that reaches `time` or the stream has ended.
     pub(super) fn up_to(&mut self, time: i64) -> &[(i64, S::Label)] {
         self.fill(|held| held.last().is_none_or(|last| last.0 < time))
+    }
+
+    pub(super) fn first_time(&mut self) -> Option<i64> {
+        self.up_to(i64::MIN).first().map(|first| first.0)
     }
 
     /// What a search looks at.

@@ -1,7 +1,12 @@
-//! Pairing two sides' events by their times. The labels are of any type, so nothing here can read them.
+//! Pairing two sides' events by their times. The labels are of any type, so nothing here can read a detector.
+//!
+//! Under the rule for detector memory no choice may use hindsight for free. A search may read all
+//! times, but its result is an *entry* that the key pays for. From there the filter runs forwards, and
+//! fixes each slice's *corridor* before it reads the slice.
 
 mod clock;
 mod coarse;
+mod entry;
 mod fine;
 mod head;
 mod summary;
@@ -12,6 +17,7 @@ pub(crate) use summary::Summary;
 pub(crate) use track::Lock;
 use track::{MAX_FAILURES, Slice};
 
+use super::channels::{CROSS, Mask};
 use super::stream::Stream;
 
 /// Until a first lock, the search moves on through the recordings this often.
@@ -36,6 +42,20 @@ pub(crate) enum NoLock {
          doubt. Dim the periodic light, or leave its slots out"
     )]
     Rival,
+    #[error("Millions of clicks lie within the timing peak of one slice, which no link gives")]
+    Crowded,
+}
+
+/// All that the pairing may know of an event beside its time.
+pub(crate) trait Label: Copy {
+    /// A cross click makes no pair.
+    fn is_cross_click(self) -> bool;
+}
+
+impl Label for Mask {
+    fn is_cross_click(self) -> bool {
+        self & CROSS != 0
+    }
 }
 
 /// Two events that are near each other.
@@ -47,6 +67,8 @@ pub(crate) struct Meeting<A, B> {
     pub(crate) late: i64,
     /// They are within the window, and neither has an earlier partner. Pairs come in the order of both sides' times.
     pub(crate) is_pair: bool,
+    /// One is a cross click, and the other an isolated click in its corridor.
+    pub(crate) is_crossing: bool,
 }
 
 struct Pairer<A: Stream, B: Stream> {
@@ -56,24 +78,44 @@ struct Pairer<A: Stream, B: Stream> {
     /// The times of the last pair.
     taken: [i64; 2],
     summary: Summary,
+    /// The half-width of the window, if it is a setting.
+    window: Option<i64>,
+    /// Under the rule for detector memory: each side's guard time.
+    guards: Option<[i64; 2]>,
+    /// Each side's first time, from which entries count theirs.
+    origins: [i64; 2],
+    /// How far all slices have read each side, and how far the last one that gave pairs had.
+    read: [i64; 2],
+    read_when_held: [i64; 2],
+    is_crowded: bool,
 }
 
 /// Gives `meet` every pair, and the events that are only near each other. `hint` is an earlier lock
-/// of the same clocks, and `window` a half-width that is not to be chosen.
-pub(crate) fn pair<A: Stream, B: Stream>(
+/// of the same clocks, and `window` a half-width that is not to be chosen. With each side's `guards`,
+/// the rule for detector memory holds, and `meet` gets every crossing too.
+pub(crate) fn pair<A: Stream<Label: Label>, B: Stream<Label: Label>>(
     alice: A,
     bob: B,
     hint: Option<Lock>,
     window: Option<i64>,
+    guards: Option<[i64; 2]>,
     mut meet: impl FnMut(Meeting<A::Label, B::Label>),
 ) -> Result<Summary, NoLock> {
-    let (alice, bob) = (Head::new(alice), Head::new(bob));
+    let mut alice = Head::new(alice);
+    let mut bob = Head::new(bob);
+    let origins = [alice.first_time(), bob.first_time()].map(Option::unwrap_or_default);
     let mut pairer = Pairer {
         alice,
         bob,
         slice: Slice::default(),
         taken: [i64::MIN; 2],
         summary: Summary::default(),
+        window,
+        guards,
+        origins,
+        read: [i64::MIN; 2],
+        read_when_held: [i64::MIN; 2],
+        is_crowded: false,
     };
     let mut is_done = hint.is_some_and(|lock| pairer.follow(lock, &mut meet));
     let (mut verdict, mut effort, mut searches) = (NoLock::TooFew, coarse::STAGES, 0);
@@ -108,10 +150,17 @@ pub(crate) fn pair<A: Stream, B: Stream>(
         }
     }
     pairer.summary.end_stretch();
-    if pairer.summary.lock.is_some() { Ok(pairer.summary) } else { Err(verdict) }
+    match &mut pairer.summary.lock {
+        _ if pairer.is_crowded => Err(NoLock::Crowded),
+        None => Err(verdict),
+        Some(lock) => {
+            lock.read = Some(pairer.read);
+            Ok(pairer.summary)
+        }
+    }
 }
 
-impl<A: Stream, B: Stream> Pairer<A, B> {
+impl<A: Stream<Label: Label>, B: Stream<Label: Label>> Pairer<A, B> {
     /// Pairs slice by slice, until the lock is lost. Says whether a recording ended first.
     fn follow(
         &mut self,
@@ -119,29 +168,74 @@ impl<A: Stream, B: Stream> Pairer<A, B> {
         meet: &mut impl FnMut(Meeting<A::Label, B::Label>),
     ) -> bool {
         self.summary.end_stretch();
-        let Some(&(first, _)) = self.alice.up_to(i64::MIN).first() else { return true };
-        let (mut start, mut failures, mut has_held) = (lock.resumes_at(first), 0, false);
+        let Some(first) = self.alice.first_time() else { return true };
+        let mut start = lock.resumes_at(first);
+        let mut entries = 0;
+        if self.guards.is_some() {
+            entries = self.begin_without_hindsight(&mut lock, &mut start);
+        }
+        let mut failures = 0;
+        let mut has_held = false;
         while failures < MAX_FAILURES {
             let end = start.saturating_add(lock.slice_length());
-            let alices = self.alice.up_to(end);
-            let bobs = self.bob.up_to(lock.last_partner(end));
-            let is_last = alices.last().is_none_or(|last| last.0 < end)
-                || bobs.last().is_none_or(|last| last.0 < lock.bobs_time(end));
-            let alices = head::between(alices, start..end);
-            if self.slice.measure(&mut lock, alices, bobs, has_held && failures == 0) {
-                let mut pairs = 0;
-                for near in self.slice.near() {
-                    let (alices, bobs) = (alices[near.alices as usize], bobs[near.bobs as usize]);
-                    let is_pair = near.late.abs() <= lock.window()
-                        && alices.0 > self.taken[0]
-                        && bobs.0 > self.taken[1];
-                    if is_pair {
-                        (self.taken, pairs) = ([alices.0, bobs.0], pairs + 1);
-                    }
-                    meet(Meeting { alices: alices.1, bobs: bobs.1, late: near.late, is_pair });
+            let mut alices = self.alice.up_to(end);
+            let mut bobs = self.bob.up_to(lock.last_partner(end));
+            let latest = [alices.last().map(|last| last.0), bobs.last().map(|last| last.0)];
+            let is_last = latest[0] < Some(end) || latest[1] < Some(lock.bobs_time(end));
+            alices = head::between(alices, start..end);
+            let mut corridor = None;
+            if let Some(guards) = self.guards {
+                let Some(half_width) = lock.corridor(end) else { return false };
+                corridor = Some(half_width);
+                alices = head::after(alices, self.read[0].saturating_add(2 * guards[0]));
+                bobs = head::after(bobs, self.read[1].saturating_add(2 * guards[1]));
+                let reached = [end, lock.bobs_time(end) + half_width];
+                for side in 0..2 {
+                    let reached = reached[side].min(latest[side].unwrap_or(i64::MIN));
+                    self.read[side] = self.read[side].max(reached);
                 }
+            }
+
+            let is_kept =
+                self.slice.measure(&mut lock, alices, bobs, corridor, has_held && failures == 0);
+            if corridor.is_some() && self.slice.is_crowded() {
+                self.is_crowded = true;
+                return true;
+            }
+            let mut pairs = 0;
+            for near in self.slice.near() {
+                let hers = alices[near.alices as usize];
+                let his = bobs[near.bobs as usize];
+                let crossed = [hers.1.is_cross_click(), his.1.is_cross_click()];
+                let is_pair = is_kept
+                    && crossed == [false; 2]
+                    && near.late.abs() <= lock.window()
+                    && hers.0 > self.taken[0]
+                    && his.0 > self.taken[1];
+                if is_pair {
+                    self.taken = [hers.0, his.0];
+                    pairs += 1;
+                }
+                // A crossing counts even in a slice that is dropped, or Eve could hide hers that way.
+                let is_crossing = crossed[0] != crossed[1];
+                if is_kept || is_crossing {
+                    meet(Meeting {
+                        alices: hers.1,
+                        bobs: his.1,
+                        late: near.late,
+                        is_pair,
+                        is_crossing,
+                    });
+                }
+            }
+
+            if is_kept {
                 self.summary.add(&lock, &self.slice, pairs, end - start);
-                (failures, has_held) = (0, true);
+                // A lock that never gave a pair costs nothing.
+                self.summary.entries += std::mem::take(&mut entries);
+                self.read_when_held = self.read;
+                failures = 0;
+                has_held = true;
                 self.alice.drop_before(end);
                 self.bob.drop_before(lock.first_partner(end));
             } else {
@@ -153,5 +247,24 @@ impl<A: Stream, B: Stream> Pairer<A, B> {
             start = end;
         }
         false
+    }
+
+    /// Readies a lock for its first slice at `start`, and says how many entries it costs.
+    fn begin_without_hindsight(&mut self, lock: &mut Lock, start: &mut i64) -> u64 {
+        match lock.read {
+            // It is carried over, and knows only earlier clicks, and this first one.
+            Some(read) if read[0] < *start => {
+                self.read = [*start, read[1].max(lock.bobs_time(*start))];
+                0
+            }
+            // An entry ends the run before it at its own start, so slices that failed may be read again.
+            _ => {
+                self.read = self.read_when_held;
+                let entry = entry::Entry::of(lock, *start, self.window);
+                *start = entry.start;
+                *lock = entry.lock();
+                entry.cost(self.origins)
+            }
+        }
     }
 }

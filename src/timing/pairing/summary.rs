@@ -15,6 +15,8 @@ pub(crate) struct Summary {
     pub(crate) seconds: f64,
     /// How often a lock began.
     pub(crate) locks: u32,
+    /// Under the rule for detector memory: the entries that the locks cost.
+    pub(crate) entries: u64,
     /// The last.
     pub(crate) lock: Option<Lock>,
     stretch: Stretch,

@@ -1,6 +1,6 @@
 //! Following the peak through one slice of time after another.
 
-use super::clock::{Clock, Near};
+use super::clock::{Clock, MAX_NEAR, Near};
 use super::fine::Found;
 use super::head::between;
 use crate::timing::window::{Window, evidence};
@@ -21,13 +21,15 @@ const SAMPLES: usize = 50_000;
 #[derive(Debug, Clone, Copy)]
 pub(crate) struct Lock {
     pub(super) clock: Clock,
-    window: i64,
+    pub(super) window: i64,
     /// From the middle of the window to the mean of the peak.
-    lean: f64,
-    pair_rate: f64,
-    accidental_rate: f64,
+    pub(super) lean: f64,
+    pub(super) pair_rate: f64,
+    pub(super) accidental_rate: f64,
     /// Earlier times showed no peak.
-    begins: i64,
+    pub(super) begins: i64,
+    /// If it may be carried into later clicks at no charge: the latest times that it knows of each side.
+    pub(super) read: Option<[i64; 2]>,
 }
 
 /// The latest slice's near misses, and what they showed.
@@ -44,6 +46,17 @@ pub(super) struct Slice {
 }
 
 impl Lock {
+    /// For batches that do not directly follow its own. Eve may have chosen them, so it costs an entry there.
+    pub(crate) fn after_a_gap(self) -> Self {
+        Self { read: None, ..self }
+    }
+
+    /// The half-width of the corridor of the slice that ends at `end`; `None` if the clock is too unsure.
+    pub(super) fn corridor(&self, end: i64) -> Option<i64> {
+        let error = self.clock.moved_to(end).error();
+        (error <= MAX_ERROR).then(|| 2 * self.window + 5 * error as i64)
+    }
+
     pub(super) fn window(&self) -> i64 {
         self.window
     }
@@ -87,15 +100,22 @@ impl Slice {
         &self.near
     }
 
-    /// Lists a slice's near misses and corrects the clock by them. Says whether they may be paired.
+    /// Whether there were more near misses than could be listed.
+    pub(super) fn is_crowded(&self) -> bool {
+        self.near.len() == MAX_NEAR
+    }
+
+    /// Lists a slice's near misses, which with a `corridor` are all that lie in that, and corrects the clock by them. Says whether they may be paired.
     /// A short slice, such as the last, may be if it `follows` one that showed its peak.
     pub(super) fn measure<A, B>(
         &mut self,
         lock: &mut Lock,
         alices: &[(i64, A)],
         bobs: &[(i64, B)],
+        corridor: Option<i64>,
         follows: bool,
     ) -> bool {
+        self.near.clear();
         let (Some(first), Some(last)) = (alices.first(), alices.last()) else { return false };
         let bobs_span = bobs.first().zip(bobs.last()).map_or(0..0, |(first, last)| first.0..last.0);
         // Only the part that both sides have counts.
@@ -105,11 +125,12 @@ impl Slice {
             + (start + (end - start) / 2 - lock.bobs_time(first.0)).clamp(0, last.0 - first.0);
         let mut clock = lock.clock.moved_to(middle);
         let error = clock.error();
-        if error.is_nan() || error > MAX_ERROR {
-            return false;
-        }
-        let reach = lock.reach().max(self.least_reach) + 5 * error as i64;
-        clock.list(alices, bobs, reach, &mut self.near);
+        let reach = match corridor {
+            Some(half_width) => half_width,
+            None if error <= MAX_ERROR => lock.reach().max(self.least_reach) + 5 * error as i64,
+            None => return false,
+        };
+        lock.clock.list(alices, bobs, reach, &mut self.near);
         self.density = alices.len() as f64 * between(bobs, start..end + 1).len() as f64
             / (last.0 - first.0 + 1) as f64;
 
@@ -173,6 +194,7 @@ impl Slice {
             pair_rate,
             accidental_rate,
             begins: found.probe_end,
+            read: None,
         };
         let (mut samples, mut density, mut end, mut failures) =
             (Vec::new(), 0.0, found.probe_end, 0);
@@ -180,7 +202,7 @@ impl Slice {
         while failures < MAX_FAILURES && alices.first().is_some_and(|first| first.0 < end) {
             let start = end - lock.slice_length();
             failures += 1;
-            if self.measure(&mut lock, between(alices, start..end), bobs, false) {
+            if self.measure(&mut lock, between(alices, start..end), bobs, None, false) {
                 (lock.begins, failures) = (start - (end - start), 0);
                 if samples.len() < SAMPLES {
                     samples.extend(self.near.iter().map(|near| near.late));

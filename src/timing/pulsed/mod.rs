@@ -6,10 +6,13 @@ mod pattern;
 pub(crate) use pattern::Pattern;
 
 use super::SECOND;
-use super::channels::{Mask, SYNC};
+use super::channels::{BRIGHT, CROSS, Mask, SYNC, is_in_x};
+use super::outcome::is_in_both_arms;
 use super::skew::unequal_delays;
 use super::window::Window;
 use crate::bits::WipedVec;
+use crate::events::photons;
+use crate::secrecy::Finding;
 
 /// So many detections are enough to choose the gate.
 const SAMPLES: usize = 50_000;
@@ -43,6 +46,10 @@ pub(super) struct Gated {
     pub(super) is_whole: bool,
     /// What is left of the detectors' delays, if the public pulses show that they differ.
     pub(super) delays: Option<[f64; 4]>,
+    /// That of the clicks' times within the gate, in ps².
+    pub(super) variance: f64,
+    /// Present if both arms click in one gate as often as they do under a laser.
+    pub(super) several_photons: Option<Finding>,
 }
 
 impl Pulsed {
@@ -62,11 +69,14 @@ impl Pulsed {
         SECOND as f64 / self.hertz
     }
 
+    /// If the `clicks` `are_isolated`, a pulse keeps its first. Otherwise its clicks are one event.
     pub(super) fn gate(
         &self,
         mut clicks: WipedVec<(i64, Mask)>,
         has_sync: bool,
+        are_isolated: bool,
     ) -> Result<Gated, NoPulses> {
+        clicks.extract_if(0, |click| click.1 == BRIGHT).for_each(drop);
         let ticks: Vec<i64> = clicks
             .iter()
             .filter(|click| (click.1 == SYNC) == has_sync)
@@ -109,8 +119,10 @@ impl Pulsed {
         for (pulse, late, mask) in placed() {
             match gated.last_mut() {
                 _ if (late - gate.middle).abs() > gate.width => {}
-                Some(last) if last.0 == pulse => last.1 |= mask,
-                Some(last) if last.0 > pulse => {}
+                Some(last) if last.0 == pulse && (!are_isolated || last.1 & mask & CROSS != 0) => {
+                    last.1 |= mask
+                }
+                Some(last) if last.0 >= pulse => {}
                 _ => gated.push((pulse, mask)),
             }
         }
@@ -121,7 +133,30 @@ impl Pulsed {
             .filter(|click| click.0 >= start && click.2.is_power_of_two());
         let delays = unequal_delays(public.map(|(_, late, mask)| (mask.ilog2() as usize, late)));
         let later = gated.iter().copied().filter(|&(pulse, _)| pulse >= first_key);
-        let events = later.map(|(pulse, mask)| ((pulse - start) as u64, mask)).collect();
-        Ok(Gated { events, is_whole, delays })
+        let events: WipedVec<_> =
+            later.map(|(pulse, mask)| ((pulse - start) as u64, mask)).collect();
+        let several_photons = several_photons(&events);
+        Ok(Gated {
+            events,
+            is_whole,
+            delays,
+            variance: variance(gate.of(&samples)),
+            several_photons,
+        })
     }
+}
+
+fn variance(values: &[i64]) -> f64 {
+    let count = values.len() as f64;
+    let mean = values.iter().sum::<i64>() as f64 / count;
+    values.iter().map(|&value| (value as f64 - mean).powi(2)).sum::<f64>() / count
+}
+
+/// A laser's photons reach the two arms independently of each other.
+fn several_photons(events: &[(u64, Mask)]) -> Option<Finding> {
+    let pulses = events.last()?.0 - events.first()?.0 + 1;
+    let in_both = events.iter().filter(|event| is_in_both_arms(event.1)).count();
+    let in_x = events.iter().filter(|event| is_in_x(event.1)).count();
+    let in_z = events.len() - in_x + in_both;
+    photons::check_coincidences(in_both as u64, in_z as f64 * in_x as f64 / pulses as f64)
 }

@@ -133,12 +133,12 @@ fn neither_decimals_nor_stray_tags_make_the_step_seem_shorter() {
         );
     }
     let mut stated = receiver(MAP, &[], 0.0);
+    // Times off the stated lattice are dithered, even with no delay to take off.
     stated.detectors = Detectors::new(&[], Some(0.0), Some(249.5)).unwrap();
-    assert!(
-        listed(&timed(&stated, &random_tags(100, 1 << 30, 7)).unwrap())
-            .iter()
-            .all(|(time, _)| time % 250 == 0)
-    );
+    let tags = random_tags(100, 1 << 30, 7);
+    let events = listed(&timed(&stated, &tags).unwrap());
+    let moved = events.iter().zip(&tags).filter(|((time, _), tag)| (time - tag.time).abs() > 100);
+    assert!((50..90).contains(&moved.count()));
 }
 
 #[test]

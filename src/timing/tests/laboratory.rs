@@ -20,7 +20,7 @@ fn leaked_bits(run: &str, delays_ns: [[f64; 4]; 2]) -> f64 {
         receiver(MAP, &delays_ns[side], 0.0).events(open(run, name), &*entropy).unwrap()
     });
     let mut counts = [[0.0; 2]; 16];
-    let summary = pair(alices, bobs, None, Some(5 * NANOSECOND), |met| {
+    let summary = pair(alices, bobs, None, Some(5 * NANOSECOND), None, |met| {
         if met.is_pair && met.alices < 3 && met.bobs < 3 {
             counts[(met.late + 8 * NANOSECOND) as usize / 1000][usize::from(met.alices - 1)] += 1.0;
         }

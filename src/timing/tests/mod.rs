@@ -1,5 +1,6 @@
 mod clicks;
 mod laboratory;
+mod memory;
 mod pairing;
 mod pulsed;
 
@@ -7,6 +8,7 @@ use super::*;
 use crate::entropy::Seeded;
 use crate::events::Events;
 use crate::input::tags::{Tag, Tags};
+use crate::length::whole::{Devices, Passive, Share};
 use crate::sim::tags::{Entangled, Tagger};
 
 pub(crate) const MAP: &str = "1=Z0,2=Z1,3=X0,4=X1";
@@ -34,14 +36,27 @@ pub(crate) fn record(
 
 pub(crate) fn receiver(map: &str, delays_ns: &[f64], dead_time_ns: f64) -> Receiver {
     let detectors = Detectors::new(delays_ns, Some(dead_time_ns), None).unwrap();
-    Receiver { channels: map.parse().unwrap(), detectors, is_passive: false }
+    Receiver::new("Bob", map.parse().unwrap(), detectors, Default::default(), None)
+}
+
+/// A passive receiver that the rule for detector memory covers.
+pub(crate) fn covered(dead_time_ns: f64, devices: Devices) -> Receiver {
+    let detectors = Detectors::new(&[], Some(dead_time_ns), None).unwrap();
+    Receiver::new("Bob", MAP.parse().unwrap(), detectors, devices, None)
+}
+
+pub(crate) fn passive() -> Devices {
+    let passive = Some(Passive { splitter: 0.5, dark_count: 0.0 });
+    Devices { share: Some(Share::EVEN), passive, ..Devices::default() }
 }
 
 pub(crate) fn timed(receiver: &Receiver, tags: &[Tag]) -> Result<Events, TimingError> {
-    receiver.timed_events(Tags::of_ingest(&ingest(tags), 0), &*Seeded::shared(1)).map(|made| made.0)
+    receiver
+        .timed_events(Tags::of_ingest(&ingest(tags), 0), &*Seeded::shared(1))
+        .map(|made| made.events)
 }
 
-fn ingest(tags: &[Tag]) -> Vec<u8> {
+pub(crate) fn ingest(tags: &[Tag]) -> Vec<u8> {
     tags.iter().flat_map(|tag| tag.to_ingest()).collect()
 }
 
@@ -53,4 +68,10 @@ fn aligned(tags: &[Vec<Tag>; 2]) -> Result<Alignment, TimingError> {
         None,
         &*Seeded::shared(1),
     )
+}
+
+impl super::pairing::Label for usize {
+    fn is_cross_click(self) -> bool {
+        false
+    }
 }

@@ -36,7 +36,14 @@ fn detect(
     hertz: f64,
 ) -> Result<(Events, Vec<String>), TimingError> {
     let source = Pulsed::new(hertz, pattern(), None).unwrap();
-    receiver.detections(Tags::of_ingest(&ingest(tags), 0), &source, PULSES, &*Seeded::shared(1))
+    let made = receiver.detections(
+        Tags::of_ingest(&ingest(tags), 0),
+        &source,
+        PULSES,
+        false,
+        &*Seeded::shared(1),
+    )?;
+    Ok((made.events, made.provenance.findings.into_iter().map(|finding| finding.message).collect()))
 }
 
 fn tagger() -> Tagger {

@@ -20,6 +20,7 @@ use crate::entropy::Entropy;
 use crate::input;
 use crate::link::{Offer, Refusal, Request};
 use crate::node::NodeError;
+use crate::node::config::Ready;
 use crate::node::links::Route;
 use crate::node::links::driver::LinkHandle;
 use crate::node::links::monitor::FolderState;
@@ -221,14 +222,15 @@ impl Watcher {
         let (file, reader) = (path.to_owned(), self.reader.clone());
         let read =
             blocking(move || Ok((reader.read(&file), Stamp::of(&fs::symlink_metadata(&file)?))));
-        let bits = match read.await {
-            Ok((Ok(Some(bits)), after)) if after == stamp => bits,
+        let Ready { raw: bits, provenance, nonce } = match read.await {
+            Ok((Ok(Some(ready)), after)) if after == stamp => ready,
             Ok((Ok(None), after)) if after == stamp => return Fate::Taken,
             Ok((Err(cause), after)) if after == stamp => {
                 return Fate::Rejected(Refusal::Invalid(cause));
             }
             _ => return Fate::Changed,
         };
+        let offer = Offer { provenance, nonce, ..offer };
         let answer = self.link.tell(|reply| Request::Submit { offer, bits, reply }).await;
         answer.await.map_or_else(fate_of, |_| {
             self.monitor.note_batch(None);

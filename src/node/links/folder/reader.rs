@@ -4,10 +4,9 @@ use std::path::Path;
 use std::sync::Arc;
 
 use crate::entropy::Entropy;
-use crate::events::Raw;
 use crate::input::tags::Tags;
 use crate::input::{self, Format};
-use crate::node::config::{Preparation, Watched};
+use crate::node::config::{Preparation, Ready, Watched};
 
 #[derive(Clone)]
 pub(super) struct Reader {
@@ -18,7 +17,7 @@ pub(super) struct Reader {
 
 impl Reader {
     /// `None` for an epoch with no coincidences, which has nothing to pair.
-    pub(super) fn read(&self, path: &Path) -> Result<Option<Raw>, String> {
+    pub(super) fn read(&self, path: &Path) -> Result<Option<Ready>, String> {
         let reading = match &self.watched {
             Watched::Batches(reading) => reading,
             Watched::Tags(reading) => {
@@ -37,7 +36,6 @@ impl Reader {
                 "only a qcrypto epoch may be named by 8 hex digits; give it an extension".into()
             );
         }
-        input.warnings().iter().for_each(|warning| tracing::warn!("{warning}"));
-        self.preparation.batch(input.raw).map(Some)
+        self.preparation.batch(input.raw, input.findings, &self.entropy).map(Some)
     }
 }

@@ -1,4 +1,5 @@
 mod patterns;
+mod tables;
 
 use rand::{RngExt, SeedableRng};
 use rand_chacha::ChaCha8Rng;
@@ -14,7 +15,7 @@ fn rng() -> ChaCha8Rng {
 }
 
 fn refusal(bits: Bits) -> Option<String> {
-    verdict(&bits.into(), &[0], None, &*Seeded::shared(1)).unwrap().map(|abort| abort.message)
+    verdict(&bits.into(), &[0], None, 0.0, &*Seeded::shared(1)).unwrap().map(|abort| abort.message)
 }
 
 #[test]
@@ -72,7 +73,7 @@ fn the_exact_chance_that_a_fair_count_is_refused_is_below_the_stated_one() {
         let (mut chance, mut ln_term) = (0.0, len as f64 * 0.5f64.ln());
         let mut bits = Bits::zeros(len);
         for ones in 0..=len {
-            if Tally::of_bits(&bits).gross_bias().is_some() {
+            if Tally::of_bits(&bits).gross_bias(0.0).is_some() {
                 chance += ln_term.exp();
             }
             if ones < len {

@@ -28,7 +28,7 @@ fn correlation_is_found_at_every_lag_in_a_short_block_and_in_part_of_a_long_one(
             // It agrees at even lags and differs at odd ones, four times in five.
             let rule =
                 |bits: &[bool], _| bits[bits.len() - lag] ^ (lag % 2 == 1) ^ rng.random_bool(0.2);
-            assert_eq!(lags::correlated_lag(&faulty(len, part, rule)), Some(lag));
+            assert_eq!(lags::correlated_lag(&faulty(len, part, rule), 0.0), Some(lag));
         }
     }
 }
@@ -40,7 +40,7 @@ fn a_stuck_line_is_found_at_every_period_and_in_part_of_a_block() {
             let rule = |bits: &[bool], fresh| {
                 if bits.len() % period == period / 3 { period % 2 == 0 } else { fresh }
             };
-            let found = places::biased_period(&faulty(len, part, rule), &[0]);
+            let found = places::biased_period(&faulty(len, part, rule), &[0], 0.0);
             // A period's divisor may show it first.
             assert!(found.is_some_and(|found| period % found == 0), "{period}: {found:?}");
         }
@@ -67,8 +67,8 @@ fn the_usual_faults_of_a_recorder_are_refused() {
 fn a_stuck_line_is_found_in_short_batches_that_each_begin_a_word() {
     let bits = faulty(50_000, 0..50_000, |bits, fresh| fresh | (bits.len() % 501 % 32 == 9));
     let starts: Vec<usize> = (0..bits.len()).step_by(501).collect();
-    assert_eq!(places::biased_period(&bits, &[0]), None);
-    assert!(places::biased_period(&bits, &starts).is_some());
+    assert_eq!(places::biased_period(&bits, &[0], 0.0), None);
+    assert!(places::biased_period(&bits, &starts, 0.0).is_some());
 }
 
 #[test]
@@ -123,7 +123,7 @@ fn the_windows_cover_the_block_and_are_as_few_as_the_budget_says() {
 #[test]
 fn no_count_is_refused_on_less_than_the_stated_evidence() {
     // One count in one leaf has 2^-71 to spend.
-    let (doubt, least) = (Doubt::new(1, 1), 72.0 * std::f64::consts::LN_2);
+    let (doubt, least) = (Doubt::new(1, 1, 0.0), 72.0 * std::f64::consts::LN_2);
     let evidence = |ones: u32, of: u32, share: f64| {
         f64::from(of) * divergence(f64::from(ones) / f64::from(of), share)
     };
@@ -160,7 +160,7 @@ fn a_list_with_gaps_is_judged_by_its_indices_and_one_batch_of_many_is_enough() {
         }
         packer.finish(true, None).unwrap()
     };
-    let finding = |batches: &[_]| indexed::pattern(batches, 0, true);
+    let finding = |batches: &[_]| indexed::pattern(batches, 0, true, 0.0);
     assert_eq!(
         finding(&[batch(0, 1.0, false), batch(3, 1.0, false), batch(900_000, 0.05, false)]),
         None

@@ -1,0 +1,94 @@
+//! What is known of a batch beside its bits. It stays with the batch until its block begins.
+
+use crate::proto;
+use crate::secrecy::{Code, Finding};
+
+/// A block keeps so many findings of each code. Its batches may be thousands.
+const MAX_OF_A_CODE: usize = 4;
+/// So much is kept of a message that a device sent.
+const MAX_MESSAGE_CHARS: usize = 600;
+
+/// One side's, of one batch or of all the batches of a block.
+#[derive(Debug, Clone, Default)]
+pub(crate) struct Provenance {
+    /// What reading and preparing it gave cause to warn of.
+    pub(crate) findings: Vec<Finding>,
+    /// Present if it was made from time tags under the rule for detector memory.
+    pub(crate) clicks: Option<proto::Clicks>,
+    pub(crate) nonces: Nonces,
+    /// How many of the batches do not directly follow the last one used.
+    pub(crate) skips: u64,
+}
+
+/// What shows that nothing of a side's clicks was known before the other side held its own.
+#[derive(Debug, Clone, Default, PartialEq, Eq)]
+pub(crate) enum Nonces {
+    #[default]
+    Missing,
+    /// Both sides' data are in one process, so nothing was ever sent.
+    Needless,
+    /// Alice's and then Bob's nonce of each batch, as this side saw them.
+    Exchanged(Vec<u8>),
+}
+
+/// Drawn by a side once it holds a batch.
+pub(crate) type BatchNonce = [u8; 16];
+
+impl Provenance {
+    /// That of a block, from its batches' in order.
+    pub(crate) fn join(batches: impl IntoIterator<Item = Self>) -> Self {
+        batches.into_iter().reduce(Self::followed_by).unwrap_or_default()
+    }
+
+    /// Adds findings, but for repeats and those beyond the limit of their code.
+    pub(crate) fn note(&mut self, findings: impl IntoIterator<Item = Finding>) {
+        for finding in findings {
+            let alike = self.findings.iter().filter(|known| known.code == finding.code);
+            if alike.count() < MAX_OF_A_CODE && !self.findings.contains(&finding) {
+                self.findings.push(finding);
+            }
+        }
+    }
+
+    /// Adds what a device, or the store, says. A finding that is not known here keeps its effect on the verdict.
+    pub(crate) fn note_received(&mut self, findings: impl IntoIterator<Item = proto::Finding>) {
+        self.note(findings.into_iter().map(|finding| {
+            let code = match Code::named(&finding.code) {
+                Code::Unknown if !finding.voids_secrecy => Code::InputNote,
+                known if finding.voids_secrecy && !known.voids_secrecy() => Code::Unknown,
+                known => known,
+            };
+            // The message reaches logs.
+            let printable = |c: char| if c.is_control() { ' ' } else { c };
+            code.because(
+                finding.message.chars().take(MAX_MESSAGE_CHARS).map(printable).collect::<String>(),
+            )
+        }));
+    }
+
+    fn followed_by(mut self, next: Self) -> Self {
+        self.note(next.findings);
+        self.skips += next.skips;
+        self.clicks = self.clicks.zip(next.clicks).map(|(before, next)| proto::Clicks {
+            guard_ps: before.guard_ps.max(next.guard_ps),
+            clicks: before.clicks + next.clicks,
+            isolated: before.isolated + next.isolated,
+            cross_clicks: before.cross_clicks + next.cross_clicks,
+            stretches: before.stretches + next.stretches,
+            entries: before.entries + next.entries,
+            dither_ps: before.dither_ps.max(next.dither_ps),
+        });
+        match (&mut self.nonces, next.nonces) {
+            (Nonces::Exchanged(before), Nonces::Exchanged(next)) => before.extend(next),
+            (Nonces::Needless, Nonces::Needless) => {}
+            _ => self.nonces = Nonces::Missing,
+        }
+        self
+    }
+}
+
+impl From<Finding> for proto::Finding {
+    fn from(Finding { code, message }: Finding) -> Self {
+        Self { code: code.name().into(), voids_secrecy: code.voids_secrecy(), message }
+    }
+}

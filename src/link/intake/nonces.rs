@@ -1,0 +1,151 @@
+//! Announcing a batch. On a link with a passive receiver that takes two steps: first a nonce, and its
+//! size only once the peer has sent its own nonce for the same number.
+//!
+//! A receiver's number of clicks tells Eve whether her probes were noticed. If she heard it while she
+//! still held the other side's photons, she could withhold just those whose probes were. Nonces have
+//! no tag of their own, but the block's tags cover them, so a forged one shows before any key exists.
+
+use std::collections::BTreeMap;
+
+use super::Intake;
+use super::queue::MAX_QUEUED_BATCHES;
+use crate::events::{BatchNonce, Nonces, Provenance, Span};
+use crate::link::connection::Feature;
+use crate::link::context::{Context, Fault, Result};
+use crate::link::event::Offer;
+use crate::proto::{self, frame::Kind};
+use crate::protocol::Role;
+use crate::store::{BatchNotes, QueuedBatch};
+
+/// The peer's nonces under which withdrawn batches had told their size, by number. A device may send
+/// such a batch again, and it is then bound to the same one.
+#[derive(Default)]
+pub(super) struct Withdrawn(BTreeMap<u64, Vec<u8>>);
+
+impl Withdrawn {
+    pub(super) fn remember(&mut self, cx: &Context, number: u64) -> Result<()> {
+        if !is_passive(cx) {
+            return Ok(());
+        }
+        let BatchNotes { peer_nonce, .. } = cx.store.batch_notes(number)?;
+        if !peer_nonce.is_empty() {
+            self.0.insert(number, peer_nonce);
+        }
+        if self.0.len() > MAX_QUEUED_BATCHES {
+            self.0.pop_first();
+        }
+        Ok(())
+    }
+
+    /// What to store with a batch that has just been taken.
+    pub(super) fn notes_for(&mut self, offer: &Offer) -> BatchNotes {
+        BatchNotes {
+            findings: offer.provenance.findings.iter().cloned().map(Into::into).collect(),
+            clicks: offer.provenance.clicks,
+            nonce: offer.nonce.map_or(Vec::new(), Vec::from),
+            peer_nonce: self.0.remove(&offer.number).unwrap_or_default(),
+            is_exposed: false,
+        }
+    }
+}
+
+impl Intake {
+    /// Tells the peer of a queued batch, as much as may be told yet.
+    pub(super) fn announce(&mut self, cx: &mut Context, batch: QueuedBatch) -> Result<()> {
+        if batch.is_held_back || !cx.peer.is_open() {
+            return Ok(());
+        }
+        if hides_sizes(cx) {
+            // A batch that a released daemon queued has none, and counts as exposed.
+            let mut nonce = cx.store.batch_notes(batch.number)?.nonce;
+            nonce.resize(size_of::<BatchNonce>(), 0);
+            cx.peer.send(Kind::BatchNonce(proto::BatchNonce { number: batch.number, nonce }));
+        }
+        self.tell_size(cx, batch)
+    }
+
+    pub(in crate::link) fn peer_drew_nonce(
+        &mut self,
+        cx: &mut Context,
+        drawn: proto::BatchNonce,
+    ) -> Result<()> {
+        let number = drawn.number;
+        let Ok(nonce) = BatchNonce::try_from(drawn.nonce) else {
+            return Err(Fault::peer("its nonce of a batch is malformed"));
+        };
+        if self.is_spent_here(cx, number)? {
+            return Ok(());
+        }
+        if !self.queue.peer_drew_nonce(number, nonce, cx.now.steady_ms) {
+            return Err(Fault::peer("it announced too many batches"));
+        }
+        match self.queue.get(number).map(|queued| queued.batch) {
+            Some(own) if hides_sizes(cx) && !own.is_held_back => self.tell_size(cx, own),
+            _ => Ok(()),
+        }
+    }
+
+    /// Sends `Holding`, unless it must wait for the peer's nonce. The store notes what it was sent under.
+    fn tell_size(&mut self, cx: &mut Context, batch: QueuedBatch) -> Result<()> {
+        if is_passive(cx) {
+            let peer_nonce = self.queue.peer_nonce(batch.number).filter(|_| hides_sizes(cx));
+            if hides_sizes(cx) && peer_nonce.is_none() {
+                return Ok(());
+            }
+            let before = cx.store.batch_notes(batch.number)?;
+            let mut notes = BatchNotes {
+                peer_nonce: peer_nonce.map_or(Vec::new(), Vec::from),
+                ..before.clone()
+            };
+            let has_changed =
+                !before.peer_nonce.is_empty() && before.peer_nonce != notes.peer_nonce;
+            // The size of a list of pulses tells nothing, whenever it was told.
+            let has_clicks = cx.policy.settings.side(cx.policy.role).is_passive;
+            notes.is_exposed |= has_clicks && (has_changed || peer_nonce.is_none());
+            if notes != before {
+                cx.store.set_batch_notes(batch.number, &notes)?;
+            }
+        }
+        cx.peer.send(holding(batch));
+        Ok(())
+    }
+}
+
+/// Whether a batch's size waits for the peer's nonce.
+pub(super) fn hides_sizes(cx: &Context) -> bool {
+    is_passive(cx) && cx.peer.terms.has(Feature::BatchNonces)
+}
+
+pub(super) fn holding(batch: QueuedBatch) -> Kind {
+    let QueuedBatch { number, shape, bytes, closes, .. } = batch;
+    let pulses = |Span { first, end, by_position, is_timed, .. }| proto::Pulses {
+        first,
+        end,
+        by_position,
+        is_timed,
+    };
+    Kind::Holding(proto::Holding {
+        number,
+        bits: shape.len as u64,
+        closes,
+        pulses: shape.span.map(pulses),
+        bytes,
+    })
+}
+
+/// A batch's provenance, from what was stored with it.
+pub(super) fn provenance(notes: BatchNotes, role: Role) -> Provenance {
+    let mut both = [notes.nonce, notes.peer_nonce];
+    if role == Role::Bob {
+        both.reverse();
+    }
+    let are_exchanged = !notes.is_exposed && both.iter().all(|nonce| !nonce.is_empty());
+    let nonces = if are_exchanged { Nonces::Exchanged(both.concat()) } else { Nonces::Missing };
+    let mut provenance = Provenance { clicks: notes.clicks, nonces, ..Provenance::default() };
+    provenance.note_received(notes.findings);
+    provenance
+}
+
+fn is_passive(cx: &Context) -> bool {
+    cx.policy.settings.devices.passive.is_some()
+}

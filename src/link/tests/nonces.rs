@@ -1,0 +1,89 @@
+//! On a link with passive receivers, a batch's size waits for both sides' nonces.
+
+use rand::{RngExt, SeedableRng};
+use rand_chacha::ChaCha8Rng;
+
+use super::pair::answered;
+use super::*;
+use crate::events::{Basis, Event as Click, Packer, Provenance, Raw};
+use crate::protocol::Report;
+use crate::secrecy::Code;
+use crate::timing::tests::passive;
+
+fn link() -> Pair {
+    Pair::with(1, 16, |policy| {
+        policy.settings.estimate = Estimate::Whole;
+        policy.settings.devices = passive();
+    })
+}
+
+fn clicks(number: u64, role: Role) -> Raw {
+    let mut rng = ChaCha8Rng::seed_from_u64(number);
+    let mut packer = Packer::new();
+    for index in 0..20_000 {
+        let [bit, hers, his, coin] = [(); 4].map(|()| rng.random::<bool>());
+        let bobs_bit = if hers == his { bit ^ rng.random_bool(0.01) } else { coin };
+        let (bit, basis) = if role == Alice { (bit, hers) } else { (bobs_bit, his) };
+        packer.push(index, Click::new(bit, Basis::BOTH[usize::from(basis)], 0)).unwrap();
+    }
+    Raw::Events(packer.finish(false, None).unwrap())
+}
+
+fn offer(number: u64, role: Role, wait: bool) -> Offer {
+    Offer {
+        number,
+        wait,
+        nonce: Some([2 * number as u8 + role.index() as u8; 16]),
+        ..Offer::default()
+    }
+}
+
+/// Alice's batch joins Bob's, which is queued already.
+fn finish(pair: &mut Pair, number: u64) -> Report {
+    let answer = pair.offer(Alice, offer(number, Alice, true), clicks(number, Alice));
+    pair.settle();
+    answered(answer).unwrap().unwrap()
+}
+
+#[test]
+fn no_size_is_told_before_the_peers_nonce_and_a_gap_is_charged() {
+    let mut pair = link();
+    for (number, hindsight_bits) in [(1, 128), (2, 0), (4, 128)] {
+        pair.offer(Bob, offer(number, Bob, false), clicks(number, Bob));
+        assert!(pair.is_coming(Alice, |kind| matches!(kind, Kind::BatchNonce(_))));
+        let is_told = |pair: &Pair| pair.is_coming(Alice, |kind| matches!(kind, Kind::Holding(_)));
+        assert!(!is_told(&pair) && !pair.settle_until(is_told));
+        let report = finish(&mut pair, number);
+        assert_eq!(
+            (&report.secrecy[..], report.whole.unwrap().hindsight_bits),
+            ("established", hindsight_bits)
+        );
+    }
+}
+
+#[test]
+fn a_forged_nonce_shows_through_a_restart_and_so_does_a_devices_finding() {
+    let mut pair = link();
+    pair.offer(Bob, offer(1, Bob, false), clicks(1, Bob));
+    pair.settle();
+    let forged = Kind::BatchNonce(proto::BatchNonce { number: 1, nonce: vec![0xee; 16] });
+    let serial = pair.side(Alice).link.as_ref().unwrap().cx.store.state.serial;
+    pair.side(Bob).inbox.push_back(Some(proto::Frame { serial, kind: Some(forged) }));
+    assert!(
+        pair.settle_until(|pair| pair.is_coming(Alice, |kind| matches!(kind, Kind::Holding(_))))
+    );
+
+    let mut provenance = Provenance::default();
+    provenance.note([Code::UnreadData.because("A column was left out.")]);
+    pair.offer(Bob, Offer { provenance, ..offer(2, Bob, false) }, clicks(2, Bob));
+    pair.crash(Bob);
+    pair.heal();
+    for (number, code) in [(1, "no-nonces"), (2, "unread-data")] {
+        let report = finish(&mut pair, number);
+        assert!(
+            report.secrecy == "not-established"
+                && report.findings.iter().any(|finding| finding.code == code),
+            "{report:?}"
+        );
+    }
+}

@@ -1,0 +1,74 @@
+//! Running the [`Tables`] on a block of events. Bob discloses his bits where the bases differ, and Alice judges.
+
+use super::health::{Outcome, Tables};
+use super::party::Party;
+use super::{Abort, Reason};
+use crate::bits::Bits;
+use crate::events::Doubts;
+use crate::secrecy::Finding;
+
+/// How far the tests have come.
+#[derive(Default)]
+pub(super) enum DeviceTests {
+    /// Sifted bits have none, and neither has a block with a peer that has no verdict.
+    #[default]
+    None,
+    /// Bob: his packed bits where the bases differ, until he has sent them.
+    Spare(Vec<u8>),
+    /// Alice: her bases and bits there, and the sifted bits of each basis.
+    Waiting { bases: Bits, bits: Bits, sifted: [u64; 2] },
+    /// Alice, until she knows the errors.
+    Counted(Tables),
+}
+
+/// Bob: the bits to send.
+pub(super) fn take_spare(party: &mut Party) -> Vec<u8> {
+    match std::mem::take(&mut party.device_tests) {
+        DeviceTests::Spare(packed) => packed,
+        _ => Vec::new(),
+    }
+}
+
+/// Alice: runs the tests that need no errors, if she was waiting for Bob's `spare` bits.
+pub(super) fn judge(party: &mut Party, spare: &[u8]) -> Result<(), Abort> {
+    let DeviceTests::Waiting { bases, bits, sifted } = &party.device_tests else { return Ok(()) };
+    let bobs = Bits::from_packed(spare, bits.len())?;
+    let tables = Tables::count([bases, bits, &bobs], *sifted);
+    party.device_tests = DeviceTests::Counted(tables);
+
+    note(party, tables.of_bases(None), || tables.bases_finding());
+    if party.doubts.has(Doubts::FROM_TAGS) {
+        note(party, tables.of_window(), || tables.window_finding());
+    }
+    let tolerated = party.plan.settings.devices.imbalance();
+    note(party, tables.of_bobs_balance(tolerated), || tables.balance_finding(tolerated));
+    Ok(())
+}
+
+/// Alice, once P5 has counted the errors: whether the bases are further from conjugate than those explain.
+pub(super) fn judge_with_errors(party: &mut Party) {
+    let DeviceTests::Counted(tables) = party.device_tests else { return };
+    let report = &party.report;
+    let counts = &party.whole.counts;
+    let errors = if !party.plan.settings.is_whole() {
+        [(report.test_errors, report.test_bits), (report.corrected_errors, report.key_bits)]
+    } else if counts.has_bases {
+        [0, 1].map(|basis| (counts.errors[basis].iter().sum(), counts.bits[basis].iter().sum()))
+    } else {
+        // A B step has mixed the bases.
+        [(counts.all_errors(), counts.all_bits()); 2]
+    };
+    note(party, tables.of_bases(Some(errors)), || tables.bases_finding());
+}
+
+/// A refusal waits for P6. If the block has too many errors for a key, those are the better explanation.
+fn note(party: &mut Party, outcome: Outcome, finding: impl FnOnce() -> Finding) {
+    if outcome == Outcome::Pass {
+        return;
+    }
+    let finding = finding();
+    if outcome == Outcome::Refuse {
+        party.refusal.get_or_insert_with(|| Reason::SourceHealth.because(&finding.message));
+    }
+    party.report.note([finding]);
+}

@@ -1,0 +1,148 @@
+//! Sorting a passive receiver's clicks by what its detectors' memory can tell Eve of them.
+//!
+//! With T the guard time and g the timing spread, a click at time t is
+//! - *isolated* if no other lies in [t - T, t + T]. Only these make key.
+//! - a *cross click* if none lies in [t - T, t - g), and the other arm has one in [t - g, t + T].
+//!   Their number bounds how many isolated clicks Eve probed without being noticed.
+//!
+//! `docs/internals/detectors.md` has the rule and its proof.
+
+use super::channels::{BRIGHT, CROSS, Mask, SYNC, is_in_x};
+use super::{NANOSECOND, TOGETHER};
+use crate::bits::WipedVec;
+
+/// `timing_spread_ns`, unless it is set.
+const USUAL_SPREAD: i64 = 10 * NANOSECOND;
+/// No afterpulse comes later than this after its click.
+const LATEST_AFTERPULSE: i64 = 1_000_000 * NANOSECOND;
+
+/// The times that the operator's settings give.
+#[derive(Debug, Clone, Copy)]
+pub(super) struct Memory {
+    /// T: the memory time plus the timing spread.
+    pub(super) guard: i64,
+    /// g.
+    pub(super) spread: i64,
+    /// For so long after a recording's first click, one from before the recording may still act.
+    settling: i64,
+}
+
+/// Sorts one unbroken recording.
+pub(super) struct Isolation {
+    memory: Memory,
+    /// The clicks that are yet to be sorted, after those of the guard time before them.
+    held: WipedVec<(i64, Mask)>,
+    /// So many at the front of `held` have been sorted.
+    sorted: usize,
+    /// Clicks up to this time are too near the recording's start.
+    settled: Option<i64>,
+    pub(super) clicks: u64,
+    pub(super) isolated: u64,
+    pub(super) crossed: u64,
+}
+
+impl Memory {
+    pub(super) fn new(dead_time: i64, spread: Option<i64>, has_late_afterpulses: bool) -> Self {
+        let spread = spread.unwrap_or(USUAL_SPREAD);
+        let guard = dead_time + spread;
+        let settling = guard + if has_late_afterpulses { LATEST_AFTERPULSE } else { 0 };
+        Self { guard, spread, settling }
+    }
+}
+
+impl Isolation {
+    pub(super) fn new(memory: Memory) -> Self {
+        Self {
+            memory,
+            held: WipedVec::new(),
+            sorted: 0,
+            settled: None,
+            clicks: 0,
+            isolated: 0,
+            crossed: 0,
+        }
+    }
+
+    /// How many clicks it keeps in memory.
+    pub(super) fn held(&self) -> usize {
+        self.held.len()
+    }
+
+    /// Takes the next clicks, by rising time. An isolated one goes to `out` with its detector, and a
+    /// cross click with [`CROSS`] and its arm. A [`BRIGHT`] marks where three detectors clicked together.
+    ///
+    /// A click is sorted only once a later one lies beyond its guard time. So those within that
+    /// time of the recording's end are never given out.
+    pub(super) fn push(&mut self, clicks: &[(i64, Mask)], out: &mut WipedVec<(i64, Mask)>) {
+        let before = self.held.len();
+        self.held.extend(clicks.iter().copied());
+        if clicks.iter().any(|click| click.1 == SYNC) {
+            out.extend(self.held.extract_if(before, |click| click.1 == SYNC));
+        }
+        self.clicks += (self.held.len() - before) as u64;
+        let Memory { guard, settling, .. } = self.memory;
+        let held = &self.held[..];
+        let Some(&(latest, _)) = held.last() else { return };
+        let settled = *self.settled.get_or_insert(held[0].0 + settling);
+        let first = self.sorted.max(held.partition_point(|click| click.0 <= settled));
+        let end = held.partition_point(|click| click.0 < latest - guard);
+
+        let mut cluster = Cluster::default();
+        for place in first..end {
+            let (time, mask) = held[place];
+            let since = place.checked_sub(1).map_or(i64::MAX, |previous| time - held[previous].0);
+            if since > guard && held[place + 1].0 - time > guard {
+                self.isolated += 1;
+                out.push((time, mask));
+                continue;
+            }
+            if since > TOGETHER && is_bright(&held[place..]) {
+                out.push((time, BRIGHT));
+            }
+            if cluster.is_cross_click(held, place, self.memory) {
+                self.crossed += 1;
+                out.push((time, CROSS | if is_in_x(mask) { 0b0100 } else { 0b0001 }));
+            }
+        }
+
+        let end = end.max(self.sorted);
+        let forgotten = held.partition_point(|click| click.0 < held[end].0 - guard);
+        self.held.remove_first(forgotten);
+        self.sorted = end - forgotten;
+    }
+}
+
+/// Places in the held clicks that only move forwards, so that dense clicks take no quadratic time.
+#[derive(Default)]
+struct Cluster {
+    /// The first click from t - g on.
+    simultaneous: usize,
+    /// The first click of each arm from there on.
+    of_arm: [usize; 2],
+}
+
+impl Cluster {
+    fn is_cross_click(&mut self, held: &[(i64, Mask)], place: usize, memory: Memory) -> bool {
+        let (time, mask) = held[place];
+        while held[self.simultaneous].0 < time - memory.spread {
+            self.simultaneous += 1;
+        }
+        let earlier = self.simultaneous.checked_sub(1).map(|previous| held[previous].0);
+        if earlier.is_some_and(|earlier| earlier >= time - memory.guard) {
+            return false;
+        }
+        let other_is_x = !is_in_x(mask);
+        let other = &mut self.of_arm[usize::from(other_is_x)];
+        *other = self.simultaneous.max(*other);
+        while held.get(*other).is_some_and(|click| is_in_x(click.1) != other_is_x) {
+            *other += 1;
+        }
+        held.get(*other).is_some_and(|click| click.0 <= time + memory.guard)
+    }
+}
+
+/// Whether three detectors or more clicked together with the first of `clicks`.
+fn is_bright(clicks: &[(i64, Mask)]) -> bool {
+    let together = clicks.iter().take_while(|click| click.0 - clicks[0].0 <= TOGETHER);
+    together.fold(0, |all, click| all | click.1).count_ones() >= 3
+}

@@ -1,0 +1,95 @@
+//! A lock that was found with hindsight, cut down to a number of bits that the key can pay for.
+//!
+//! Eve can steer a search towards the places where her probes went unnoticed. The bound on those
+//! probes therefore holds for every lock at once, which it can only if there are few enough locks.
+
+use super::clock::Clock;
+use super::track::Lock;
+use crate::timing::SECOND;
+
+/// The start has 32 bits, in steps of about 17 µs.
+const START_STEP: i64 = 1 << 24;
+const START_RANGE: i128 = (START_STEP as i128) << 32;
+/// The offset has 48 bits, in steps of so many picoseconds.
+const OFFSET_STEP: i64 = 16;
+const OFFSET_RANGE: i128 = (OFFSET_STEP as i128) << 47;
+/// The frequency has 20 bits, in steps of so many picoseconds a second.
+const RATE_STEP: f64 = 500.0;
+const RATE_STEPS: f64 = (1 << 19) as f64 - 1.0;
+
+/// The window and the two rates have 8 bits each, on a logarithmic scale.
+const WINDOW: Scale = Scale { lowest_octave: 0.0, steps_an_octave: 12.0 };
+const PAIR_RATE: Scale = Scale { lowest_octave: -4.0, steps_an_octave: 8.0 };
+const ACCIDENTAL_RATE: Scale = Scale { lowest_octave: -48.0, steps_an_octave: 4.0 };
+
+/// All that the filter starts from: 124 bits.
+pub(super) struct Entry {
+    /// On Alice's clock.
+    pub(super) start: i64,
+    /// Bob's time less Alice's at the start, and its rate.
+    offset: i64,
+    rate: f64,
+    window: i64,
+    pair_rate: f64,
+    accidental_rate: f64,
+}
+
+struct Scale {
+    lowest_octave: f64,
+    steps_an_octave: f64,
+}
+
+impl Entry {
+    /// The entry nearest to `lock` that starts no earlier than `start`. A `window` that is a setting needs no bits.
+    pub(super) fn of(lock: &Lock, start: i64, window: Option<i64>) -> Self {
+        let start = (start.div_euclid(START_STEP) + 1) * START_STEP;
+        let offset = lock.bobs_time(start) - start + lock.lean as i64;
+        let rate = lock.clock.moved_to(start).state[1];
+        Self {
+            start,
+            offset: (offset + OFFSET_STEP / 2).div_euclid(OFFSET_STEP) * OFFSET_STEP,
+            rate: (rate / RATE_STEP).round().clamp(-RATE_STEPS, RATE_STEPS) * RATE_STEP,
+            window: window.unwrap_or_else(|| WINDOW.round(lock.window as f64).ceil() as i64),
+            pair_rate: PAIR_RATE.round(lock.pair_rate),
+            accidental_rate: ACCIDENTAL_RATE.round(lock.accidental_rate),
+        }
+    }
+
+    /// The filter, from these values alone.
+    pub(super) fn lock(&self) -> Lock {
+        let Self { start, offset, rate, window, pair_rate, accidental_rate } = *self;
+        let clock = |errors| Clock::new(start, offset, rate, errors);
+        let mut lock = Lock {
+            clock: clock([0.0; 2]),
+            window,
+            lean: 0.0,
+            pair_rate,
+            accidental_rate,
+            begins: i64::MIN,
+            read: None,
+        };
+        // The prediction may be off by an eighth of the window at the start, and by as much more a slice later.
+        let error = (window as f64 / 8.0).max(OFFSET_STEP as f64);
+        let seconds = lock.slice_length() as f64 / SECOND as f64;
+        lock.clock = clock([error, (error / seconds).max(RATE_STEP)]);
+        lock
+    }
+
+    /// How many entries it is charged as: one, or two if its times are too far from both sides' `origins` for their bits.
+    pub(super) fn cost(&self, origins: [i64; 2]) -> u64 {
+        let [alices, bobs] = origins.map(i128::from);
+        let start = i128::from(self.start) - alices;
+        let offset = i128::from(self.offset) - (bobs - alices);
+        if start < START_RANGE && offset.abs() < OFFSET_RANGE { 1 } else { 2 }
+    }
+}
+
+impl Scale {
+    /// The nearest of the scale's 256 values.
+    fn round(&self, value: f64) -> f64 {
+        let steps = (libm::log2(value) - self.lowest_octave) * self.steps_an_octave;
+        // Anything that is not a positive number takes the lowest.
+        let step = steps.round() as u8;
+        libm::exp2(self.lowest_octave + f64::from(step) / self.steps_an_octave)
+    }
+}
