@@ -106,6 +106,8 @@ codes! {
     PadsOnly = "pads-only" => Established,
     /// The block was authenticated with key whose own secrecy is not established.
     UnestablishedAuthentication = "unestablished-authentication" => NotEstablished,
+    /// The key was relayed over a hop whose key, or whose authentication, is not established.
+    UnestablishedHop = "unestablished-hop" => NotEstablished,
     /// A device or a peer raised a finding that this version does not know.
     Unknown = "unknown" => NotEstablished,
 }

@@ -26,6 +26,8 @@ class Key:
     key: bytes = field(repr=False)
     is_computational: bool = False
     """It was made with a short seed, and so is only computationally secret."""
+    secrecy: str = "established"
+    """The worst label of its bytes: `established`, `computational` or `not-established`."""
 
 
 class Batch:

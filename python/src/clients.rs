@@ -25,7 +25,7 @@ pyo3::create_exception!(
 /// An address, a node's name, and the files of the authority, the certificate and its key.
 type Credentials = (String, String, PathBuf, PathBuf, PathBuf);
 /// Each key's ID and bytes, and whether it is only computationally secret.
-type Keys<'py> = PyResult<Vec<(String, Bound<'py, PyBytes>, bool)>>;
+type Keys<'py> = PyResult<Vec<(String, Bound<'py, PyBytes>, bool, &'static str)>>;
 
 #[pyclass(frozen, module = "qdistill._native")]
 pub struct Device(Own<client::Device>);
@@ -203,7 +203,10 @@ fn keys(
     future: impl Future<Output = Result<Vec<DeliveredKey>, Error>> + Send + 'static,
 ) -> Keys<'_> {
     let keys = ask(py, future)?.into_iter();
-    Ok(keys.map(|key| (key.id, PyBytes::new(py, key.key.expose()), key.is_computational)).collect())
+    let fields = |key: DeliveredKey| {
+        (key.id, PyBytes::new(py, key.key.expose()), key.is_computational, key.secrecy.name())
+    };
+    Ok(keys.map(fields).collect())
 }
 
 fn ask<T: Send + 'static>(

@@ -8,6 +8,7 @@ use serde_json::json;
 use super::daemon::{ConfigArg, call};
 use super::{Failure, Output};
 use crate::client::{Application, DeliveredKey, Request};
+use crate::secrecy::Secrecy;
 
 #[derive(clap::Subcommand)]
 pub(super) enum Command {
@@ -62,14 +63,19 @@ pub(super) fn run(command: Command, output: Output) -> Result<(), Failure> {
     let encoded = |key: &DeliveredKey| BASE64_STANDARD.encode(key.key.expose());
     let entry = |key: &DeliveredKey| {
         let mut entry = json!({ "key_ID": key.id, "key": encoded(key) });
-        if key.is_computational {
-            entry["security"] = json!("computational");
+        if key.secrecy != Secrecy::Established {
+            entry["security"] = json!(key.secrecy.name());
         }
         entry
     };
     let entries: Vec<_> = keys.iter().map(entry).collect();
     if keys.iter().any(|key| key.is_computational) {
         tracing::warn!("key that was made with a short seed is only computationally secret");
+    }
+    if keys.iter().any(|key| key.secrecy == Secrecy::NotEstablished) {
+        tracing::warn!(
+            "the secrecy of some of this key is not established: see the findings of its blocks' reports"
+        );
     }
     output.print(&json!({ "keys": entries }), || {
         keys.iter().map(|key| format!("{}  {}\n", key.id, encoded(key))).collect()

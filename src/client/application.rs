@@ -10,6 +10,7 @@ use crate::distill::Key;
 use crate::node::{Config, Endpoint, Kind};
 use crate::proto::keys_client::KeysClient;
 use crate::proto::{FetchRequest, GetRequest, KeyList, StatusResponse};
+use crate::secrecy::Secrecy;
 
 /// A client with a certificate of the role `application`.
 #[derive(Debug, Clone)]
@@ -30,6 +31,8 @@ pub struct DeliveredKey {
     pub key: Key,
     /// It was made with a short seed, and so is only computationally secret.
     pub is_computational: bool,
+    /// The worst label of its bytes. A daemon that knows no other label calls every key established but those of a short seed.
+    pub secrecy: Secrecy,
 }
 
 impl Application {
@@ -123,7 +126,8 @@ fn delivered(reply: tonic::Result<tonic::Response<KeyList>>) -> Result<Vec<Deliv
         .map(|key| DeliveredKey {
             id: key.key_id,
             key: Key(key.key.into()),
-            is_computational: key.security.is_some(),
+            is_computational: key.security.as_deref() == Some(Secrecy::Computational.name()),
+            secrecy: key.security.as_deref().map_or(Secrecy::Established, Secrecy::named),
         })
         .collect())
 }

@@ -17,6 +17,7 @@ mod order;
 mod pass;
 mod policy;
 mod problem;
+mod refills;
 mod refusal;
 mod relay;
 #[cfg(any(test, fuzzing))]
@@ -30,17 +31,19 @@ use custody::Custody;
 use distil::Distiller;
 pub(crate) use event::{Action, Event, Job, Now, Offer, Record, Reply, Request, Seniority};
 use intake::Intake;
+use order::label;
 pub(crate) use order::{Key, Order, check_application_id, limits};
 pub(crate) use pass::{Address, Pass};
 pub(crate) use policy::{Policy, Relaying};
 pub(crate) use problem::Cause;
-use problem::{FALLS_BACK, POOL_EMPTY, RESTORED};
+use problem::{FALLS_BACK, POOL_EMPTY, RESTORED, Trouble};
 pub(crate) use refusal::Refusal;
 use relay::{End, Hop};
 
 use crate::entropy::Entropy;
 use crate::proto::{self, LinkStatus, frame::Kind};
 use crate::protocol::{Abort, PAD_BYTES, Reason, Recent, Role};
+use crate::secrecy::Secrecy;
 use crate::store::{Store, StoreError};
 
 pub(crate) struct Link {
@@ -111,6 +114,7 @@ impl Link {
             Some(end) => end.proceed(cx, distiller.demand(cx).is_busy),
             None => hop.proceed(cx, custody),
         })?;
+        self.attempt(Self::greet_again_if_due)?;
 
         let cx = &mut self.cx;
         cx.peer.fill_line(self.distiller.is_working(), self.hindrance, now.steady_ms);
@@ -125,16 +129,25 @@ impl Link {
     pub(crate) fn status(&self) -> Result<LinkStatus, StoreError> {
         let Context { policy, store, peer, now, .. } = &self.cx;
         let pads: u64 = Role::BOTH.map(|side| store.pads_left(side)).iter().sum();
-        let computational_bits = 8 * store.computational_bytes()?;
-        let is_computational = policy.settings.short_seed || computational_bits > 0;
+        let computational_bits = 8 * store.labelled_bytes(Secrecy::Computational)?;
+        let not_established_bits = 8 * store.labelled_bytes(Secrecy::NotEstablished)?;
+        let health = &store.state.pool_health;
+        let security = if not_established_bits > 0 || health.is_unestablished || health.spell > 0 {
+            Secrecy::NotEstablished
+        } else if computational_bits > 0 || policy.settings.short_seed {
+            Secrecy::Computational
+        } else {
+            Secrecy::Established
+        };
         let line = if peer.is_open() { peer.throughput(now.steady_ms).bytes_a_second } else { 0.0 };
         let mut status = LinkStatus {
             name: policy.name.clone(),
-            security: is_computational.then(|| "computational".into()),
+            security: label(security).map(String::from),
             connected: peer.is_open() && peer.difference().is_none(),
             serving: peer.is_open(),
             stored_bits: if store.state.restored { 0 } else { 8 * store.stored_bytes() },
             computational_bits,
+            not_established_bits,
             auth_bits: pads * 8 * PAD_BYTES as u64,
             auth_level_bits: 2 * u64::from(store.pool_level()) * 8 * PAD_BYTES as u64,
             uncollected_keys: store
@@ -154,6 +167,7 @@ impl Link {
         }
         self.intake.describe(&self.cx, self.distiller.demand(&self.cx), &mut status)?;
         self.distiller.describe(&self.cx, &mut status)?;
+        refills::describe(&self.cx, &mut status);
         status.notices.extend(self.hop.notice());
         self.end.iter().for_each(|end| end.describe(&self.cx, &mut status));
         Ok(status)
@@ -293,6 +307,7 @@ impl Link {
         if let Some(difference) = cx.peer.difference().cloned() {
             intake.withdraw_awaited(cx, &Refusal::Disagreement(difference))?;
         }
+        refills::meet_peer(cx, hello);
         distiller.meet_peer(cx, custody, hello)?;
         custody.meet_peer(cx, hello)?;
         intake.meet_peer(cx)?;
@@ -316,6 +331,26 @@ impl Link {
         self.close(blame, format!("the peer was dropped, because {fault}"))
     }
 
+    fn greet_again_if_due(&mut self) -> context::Result<()> {
+        if refills::needs_greeting(&self.cx, self.distiller.demand(&self.cx).is_busy)? {
+            let fault =
+                "it is an older daemon, and must drop pads whose secrecy is not established";
+            self.drop_peer(Reason::Connection, fault)?;
+        }
+        Ok(())
+    }
+
+    /// What the ends of a chain are told if this hop lacks key.
+    fn trouble(&self) -> Result<Trouble, StoreError> {
+        let cause = match Cause::named(self.status()?.cause()) {
+            Some(Cause::Peer) => self.cx.peer.hindrance().or(Some(Cause::Peer)),
+            cause => cause,
+        };
+        // A probe finds out for itself whether the hop is down, and a full store is no fault.
+        let cause = cause.filter(|&cause| cause > Cause::Down && cause != Cause::StoreFull);
+        Ok(Trouble { cause, reason: self.distiller.last_abort() })
+    }
+
     fn tick(&mut self) -> context::Result<()> {
         let owed_since =
             self.distiller.owed_since().into_iter().chain(self.custody.owed_since()).min();
@@ -325,6 +360,9 @@ impl Link {
         }
         let hindrance = self.hindrances()?.into_iter().next();
         self.hindrance = hindrance.as_ref().map(|(cause, _)| *cause);
+        if self.cx.policy.relaying.is_hop {
+            self.hop.trouble = self.trouble()?;
+        }
         let Self { cx, intake, distiller, custody, hop, end, .. } = self;
         hop.tick(cx.now.steady_ms);
         end.iter_mut().for_each(|end| end.tick(cx));
@@ -344,6 +382,10 @@ impl Link {
         let cx = &self.cx;
         let found = [
             (Cause::PoolEmpty, self.distiller.demand(cx).pool_is_empty.then(|| POOL_EMPTY.into())),
+            (
+                Cause::PoolUnestablished,
+                refills::veto(cx).map(|_| refills::UNESTABLISHED_POOL.into()),
+            ),
             (Cause::Entropy, self.entropy.fault()),
             (
                 Cause::DiskFull,

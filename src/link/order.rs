@@ -7,6 +7,7 @@ use uuid::Uuid;
 use super::refusal::Refusal;
 use crate::bits::WipedBytes;
 use crate::proto;
+use crate::secrecy::Secrecy;
 use crate::store::Span;
 
 pub(crate) mod limits {
@@ -33,8 +34,23 @@ pub(super) const TRANSIT: &str = "\0transit";
 pub(crate) struct Key {
     pub(crate) id: Uuid,
     pub(crate) bytes: WipedBytes,
-    /// Some of it was made with a short seed.
-    pub(crate) is_computational: bool,
+    /// The worst label of its bytes.
+    pub(crate) secrecy: Secrecy,
+    /// How long the peer holds a key that was just drawn. It is 0 for a key that was fetched.
+    #[expect(dead_code, reason = "streams are to read it")]
+    pub(crate) lifetime_ms: u64,
+}
+
+impl Key {
+    /// What applications are shown as its `security`.
+    pub(crate) fn label(&self) -> Option<&'static str> {
+        label(self.secrecy)
+    }
+}
+
+/// Established key has none.
+pub(super) fn label(secrecy: Secrecy) -> Option<&'static str> {
+    (secrecy != Secrecy::Established).then(|| secrecy.name())
 }
 
 /// A request for keys that is within the limits.

@@ -1,7 +1,10 @@
 //! What the links of one node hand each other along a route. It is in memory only, and may be lost.
 
+use super::problem::{Cause, Trouble};
 use crate::bits::WipedBytes;
 use crate::proto::{Obstacle, ParcelHeader, Passage, RouteProbe, Way};
+use crate::protocol::Reason;
+use crate::secrecy::Secrecy;
 
 pub(crate) struct Pass {
     /// This node's, in the path.
@@ -12,13 +15,36 @@ pub(crate) struct Pass {
 
 pub(super) enum Errand {
     /// For the next hop or, on the last node, for the end.
-    Probe { least_bytes: u32, bytes: u32 },
+    Probe(Want),
     /// Likewise. On the first node it has no key yet.
     Parcel(Cargo),
     /// For the first end: the key that its hop has sent off.
     Sent(Cargo),
     /// For the hop before or, on the first node, for the end.
-    Passage { bytes: u32, obstacle: Obstacle, hop: u32 },
+    Passage(Answer),
+}
+
+/// What a probe asks of each hop.
+#[derive(Clone, Copy)]
+pub(super) struct Want {
+    /// It is 0 after a hop that lacks key. The probe then only looks for a fault further on.
+    pub(super) least_bytes: u32,
+    pub(super) bytes: u32,
+    /// Every node so far would take key whose secrecy is not established, and carry its label.
+    pub(super) takes_unestablished: bool,
+}
+
+/// A probe's answer, or a parcel's refusal.
+#[derive(Clone, Copy, Default)]
+pub(super) struct Answer {
+    /// With no obstacle: what every hop can spare.
+    pub(super) bytes: u32,
+    /// With no obstacle: as in [`Want`], for the whole route.
+    pub(super) takes_unestablished: bool,
+    pub(super) obstacle: Obstacle,
+    pub(super) hop: u32,
+    /// That of the hop, if it lacks key or pads.
+    pub(super) trouble: Trouble,
 }
 
 pub(super) struct Cargo {
@@ -26,6 +52,8 @@ pub(super) struct Cargo {
     pub(super) key: WipedBytes,
     /// Of the blocks and tags so far.
     pub(super) eps: f64,
+    /// The worst label of the hops so far.
+    pub(super) secrecy: Secrecy,
 }
 
 /// One of a node's links.
@@ -39,10 +67,10 @@ impl Pass {
     pub(crate) fn address(&self) -> Address {
         let (place, last) = (self.place, self.way.path.len() - 1);
         let (peer, is_relayed) = match self.errand {
-            Errand::Probe { .. } | Errand::Parcel(_) if place < last => (place + 1, false),
-            Errand::Probe { .. } | Errand::Parcel(_) => (0, true),
-            Errand::Passage { .. } if place > 0 => (place - 1, false),
-            Errand::Passage { .. } | Errand::Sent(_) => (last, true),
+            Errand::Probe(_) | Errand::Parcel(_) if place < last => (place + 1, false),
+            Errand::Probe(_) | Errand::Parcel(_) => (0, true),
+            Errand::Passage(_) if place > 0 => (place - 1, false),
+            Errand::Passage(_) | Errand::Sent(_) => (last, true),
         };
         Address { peer: self.way.path[peer].clone(), is_relayed }
     }
@@ -55,30 +83,60 @@ impl Pass {
             (false, false) => Obstacle::NoLink,
             (false, true) => Obstacle::UnknownRoute,
         };
-        let is_onward = matches!(self.errand, Errand::Probe { .. } | Errand::Parcel(_));
+        let is_onward = matches!(self.errand, Errand::Probe(_) | Errand::Parcel(_));
         is_onward.then(|| Self::refusal(self.place, self.way, obstacle))
     }
 
     /// From the hop after `place`, or the last end.
     pub(super) fn refusal(place: usize, way: Way, obstacle: Obstacle) -> Self {
         let hop = place.min(way.path.len() - 2) as u32;
-        Self { place, way, errand: Errand::Passage { bytes: 0, obstacle, hop } }
+        Self { place, way, errand: Errand::Passage(Answer::refusal(obstacle, hop)) }
     }
 }
 
-impl RouteProbe {
-    pub(super) fn new(way: Way, least_bytes: u32, bytes: u32) -> Self {
-        Self { way: Some(way), least_bytes, bytes }
+impl Want {
+    pub(super) fn from_wire(probe: &RouteProbe) -> Self {
+        let RouteProbe { least_bytes, bytes, takes_unestablished, .. } = *probe;
+        Self { least_bytes, bytes, takes_unestablished }
+    }
+
+    pub(super) fn to_wire(self, way: Way) -> RouteProbe {
+        let Self { least_bytes, bytes, takes_unestablished } = self;
+        RouteProbe { way: Some(way), least_bytes, bytes, takes_unestablished }
     }
 }
 
-impl Passage {
-    pub(super) fn new(way: Way, bytes: u32, obstacle: Obstacle, hop: u32) -> Self {
-        Self { way: Some(way), bytes, obstacle: obstacle.into(), hop }
+impl Answer {
+    pub(super) fn refusal(obstacle: Obstacle, hop: u32) -> Self {
+        Self { obstacle, hop, ..Self::default() }
+    }
+
+    /// Hops that only lack key are no fault, as a device that sends nothing is none.
+    pub(super) fn is_fault(self) -> bool {
+        self.trouble.cause.is_some()
+            || !matches!(self.obstacle, Obstacle::None | Obstacle::TooLittleKey)
     }
 
     /// An obstacle of a later version counts as a hop that is down.
-    pub(super) fn known_obstacle(&self) -> Obstacle {
-        Obstacle::try_from(self.obstacle).unwrap_or(Obstacle::Down)
+    pub(super) fn from_wire(passage: &Passage) -> Self {
+        Self {
+            bytes: passage.bytes,
+            takes_unestablished: passage.takes_unestablished,
+            obstacle: Obstacle::try_from(passage.obstacle).unwrap_or(Obstacle::Down),
+            hop: passage.hop,
+            trouble: Trouble::of(passage),
+        }
+    }
+
+    pub(super) fn to_wire(self, way: Option<Way>) -> Passage {
+        Passage {
+            way,
+            bytes: self.bytes,
+            takes_unestablished: self.takes_unestablished,
+            obstacle: self.obstacle.into(),
+            hop: self.hop,
+            cause: self.trouble.cause.map_or("", Cause::name).into(),
+            reason: self.trouble.reason.map_or("", Reason::name).into(),
+        }
     }
 }

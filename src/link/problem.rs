@@ -1,6 +1,7 @@
 //! The kinds of thing that keep a link from making key, and which of them counts as its problem.
 
-use crate::proto::LinkStatus;
+use crate::proto::{LinkStatus, Passage};
+use crate::protocol::Reason;
 
 pub(super) const RESTORED: &str = "a store of this link was restored from a backup, so its keys and \
     pads may have been used: run `qdistill recover` on both nodes (docs/guides/operations.md)";
@@ -22,6 +23,7 @@ pub(crate) enum Cause {
     Down,
     Settings,
     PoolEmpty,
+    PoolUnestablished,
     Entropy,
     DiskFull,
     StoreFull,
@@ -35,8 +37,30 @@ pub(crate) enum Cause {
     Folder,
 }
 
+/// Why a hop gets no new key, as the ends of its chains are told.
+#[derive(Debug, Clone, Copy, Default, PartialEq)]
+pub(super) struct Trouble {
+    /// The hop's problem, if it has one.
+    pub(super) cause: Option<Cause>,
+    /// Why its last block gave no key, if it gave none.
+    pub(super) reason: Option<Reason>,
+}
+
+impl Trouble {
+    /// Only words that this version knows are taken from the wire.
+    pub(super) fn of(passage: &Passage) -> Self {
+        let reason = Reason::ALL.into_iter().find(|known| known.name() == passage.reason);
+        Self { cause: Cause::named(&passage.cause), reason }
+    }
+
+    /// The hop has a problem, and this side of it knows as much as the other.
+    pub(super) fn is_definite(self) -> bool {
+        self.cause.is_some_and(|cause| cause != Cause::Peer) && self.reason != Some(Reason::Peer)
+    }
+}
+
 impl Cause {
-    pub(crate) const NAMES: [(Self, &'static str); 18] = [
+    pub(crate) const NAMES: [(Self, &'static str); 19] = [
         (Self::Stopping, "stopping"),
         (Self::Store, "store"),
         (Self::Restored, "restored"),
@@ -44,6 +68,7 @@ impl Cause {
         (Self::Down, "down"),
         (Self::Settings, "settings"),
         (Self::PoolEmpty, "pool-empty"),
+        (Self::PoolUnestablished, "pool-not-established"),
         (Self::Entropy, "entropy"),
         (Self::DiskFull, "disk-full"),
         (Self::StoreFull, "store-full"),
@@ -69,7 +94,8 @@ impl Cause {
 impl LinkStatus {
     /// The gravest problem is the link's, and the others become notices.
     pub(crate) fn add_problem(&mut self, cause: Cause, problem: impl ToString) {
-        self.stopped |= matches!(cause, Cause::Store | Cause::Restored | Cause::PoolEmpty);
+        use Cause::{PoolEmpty, PoolUnestablished, Restored, Store};
+        self.stopped |= matches!(cause, Store | Restored | PoolEmpty | PoolUnestablished);
         self.serving &= cause > Cause::Down;
         if Cause::named(self.cause()).is_some_and(|graver| graver <= cause) {
             return self.notices.push(problem.to_string());

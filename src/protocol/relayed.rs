@@ -13,17 +13,38 @@ pub(crate) struct Relayed {
     key: WipedBytes,
     refill: Refill,
     eps: f64,
+    secrecy: Secrecy,
 }
 
 impl Relayed {
-    /// `eps` is that of the hops.
-    pub(crate) fn new(keys: &HashKeys, header: &ParcelHeader, eps: f64, key: WipedBytes) -> Self {
+    /// `eps` and `secrecy` are those of the hops.
+    pub(crate) fn new(
+        keys: &HashKeys,
+        header: &ParcelHeader,
+        eps: f64,
+        secrecy: Secrecy,
+        key: WipedBytes,
+    ) -> Self {
         let mut transcript = Transcript::new(Purpose::Relayed, keys);
         transcript.absorb(Role::Alice, &header.encode_to_vec());
         transcript.absorb(Role::Bob, &eps.to_le_bytes());
         transcript.absorb(Role::Alice, &key);
+        // An older end knows no label, and so can confirm only established key.
+        if secrecy != Secrecy::Established {
+            transcript.absorb(Role::Bob, secrecy.name().as_bytes());
+        }
         let eps = eps + transcript.forgery_probability();
-        Self { transcript, key, refill: Refill([header.alice_pads, header.bob_pads]), eps }
+        let refill = Refill([header.alice_pads, header.bob_pads]);
+        Self { transcript, key, refill, eps, secrecy }
+    }
+
+    pub(crate) fn secrecy(&self) -> Secrecy {
+        self.secrecy
+    }
+
+    /// The pads that the header asks for.
+    pub(crate) fn refill(&self) -> Refill {
+        self.refill
     }
 
     /// With these tags'.
@@ -41,11 +62,6 @@ impl Relayed {
 
     pub(crate) fn check(&self, sender: Role, tag: &Tag, pad: Pad) -> Option<DistilledKey> {
         let proof = self.transcript.check(sender, tag, pad)?;
-        Some(DistilledKey::relayed(
-            self.key.to_vec().into(),
-            self.refill,
-            Secrecy::Established,
-            proof,
-        ))
+        Some(DistilledKey::relayed(self.key.to_vec().into(), self.refill, self.secrecy, proof))
     }
 }

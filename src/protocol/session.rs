@@ -14,7 +14,7 @@ use super::{
 };
 use crate::entropy::Entropy;
 use crate::events::{Provenance, Raw};
-use crate::secrecy::Code;
+use crate::secrecy::{Code, Secrecy};
 
 const PADS_ONLY: &str =
     "The key store is full, so this block kept only the pads that parcels need.";
@@ -90,6 +90,11 @@ impl Session {
             Role::Bob => Bob::start(&mut party, data).map(State::Bob),
         };
         step(party, span, state)
+    }
+
+    /// The verdict so far, which is final once the session needs a pad.
+    pub(crate) fn secrecy(&self) -> Secrecy {
+        self.party.report.secrecy()
     }
 
     /// Whether it is within P4.

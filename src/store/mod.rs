@@ -12,6 +12,7 @@ mod disk;
 mod error;
 mod fingerprints;
 mod held;
+mod labels;
 mod ledger;
 #[cfg(any(test, fuzzing))]
 #[cfg_attr(fuzzing, allow(dead_code))]
@@ -43,6 +44,8 @@ pub(crate) use pads::pool_ids_in;
 pub(crate) use pool::{Span, StoredBlock};
 pub(crate) use preshared::{DEFAULT_PADS, PADS_RANGE, PoolKeys, Preshared};
 pub(crate) use seal::{FileKey, StoreKey, Wrapper};
+#[cfg(test)]
+pub(crate) use state::PoolHealth;
 pub(crate) use state::State;
 use vault::Vault;
 pub(crate) use vault::bytes_on_disk;

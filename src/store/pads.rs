@@ -29,6 +29,7 @@ impl Store {
         }
         self.state.pool_level = preshared.pads_for_each_side();
         self.state.next_pad = Default::default();
+        self.state.pool_health = Default::default();
         self.add_file(&keys_file(id), preshared.expose_keys())?;
         self.add_pads(0, Refill([self.state.pool_level; 2]), preshared.expose_pads())
     }
@@ -54,6 +55,12 @@ impl Store {
     /// The unspent pads for `side`'s tags.
     pub(crate) fn pads_left(&self, side: Role) -> u64 {
         self.pads_left[side.index()]
+    }
+
+    /// Those of them that came before this block.
+    pub(crate) fn pads_before(&self, side: Role, block: u64) -> Result<u64> {
+        let sql = "SELECT sum(count - next) FROM pads WHERE side = ? AND origin < ?";
+        self.ledger.count(sql, (side as i64, block as i64))
     }
 
     pub(crate) fn next_pad(&self, side: Role) -> PadName {

@@ -4,7 +4,6 @@
 //! from the back. A side draws only from its own share, so no message, true or forged, can make both
 //! draw the same byte. A share grows only by what the other side has durably given up.
 
-use std::collections::BTreeSet;
 use std::ops::Range;
 
 use rusqlite::Row;
@@ -14,6 +13,7 @@ use super::{Result, Store, StoreError};
 use crate::bits::WipedBytes;
 use crate::proto;
 use crate::protocol::{DistilledKey, Role};
+use crate::secrecy::Secrecy;
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub(crate) struct StoredBlock {
@@ -121,46 +121,31 @@ impl Span {
 
 impl Store {
     /// P9: stores a block's pads and key. Neither is used until the block is confirmed.
+    ///
+    /// `label` is the key's own, or worse. Pads whose secrecy is not established are kept only in a
+    /// pool that is marked as having such pads.
     pub(crate) fn add_block(
         &mut self,
         number: u64,
         key: DistilledKey,
-        is_computational: bool,
+        label: Secrecy,
     ) -> Result<()> {
+        let label = label.max(key.secrecy());
         self.ledger.change("INSERT INTO unconfirmed VALUES (?)", [number as i64])?;
-        self.add_pads(number, key.refill(), key.expose_pads())?;
+        if label != Secrecy::NotEstablished || self.state.pool_health.is_unestablished {
+            self.add_pads(number, key.refill(), key.expose_pads())?;
+        }
         let bytes = key.expose_key().len() as u32;
         if bytes > 0 {
             self.add_file(&key_file(number), key.expose_key())?;
-            if is_computational {
-                self.label_block(number, true)?;
+            if label != Secrecy::Established {
+                self.label_block(number, label)?;
             }
             let block =
                 StoredBlock { number, bytes, drawn: [0; 2], given: [0; 2], confirmed: false };
             self.save_block(&block)?;
         }
         Ok(())
-    }
-
-    /// Says whether a block was made with a short seed. The label lasts as long as any byte of it.
-    pub(crate) fn label_block(&mut self, number: u64, is_computational: bool) -> Result<()> {
-        let sql = "UPDATE files SET label = ? WHERE name = ?";
-        self.ledger.change(sql, (is_computational, key_file(number))).map(drop)
-    }
-
-    /// The blocks of these spans that were made with a short seed.
-    pub(crate) fn computational_among(&self, spans: &[Span]) -> Result<BTreeSet<u64>> {
-        let mut blocks = BTreeSet::new();
-        for block in spans.iter().map(|span| span.block).collect::<BTreeSet<_>>() {
-            let sql = "SELECT label FROM files WHERE name = ?";
-            blocks.extend((self.ledger.count(sql, [key_file(block)])? > 0).then_some(block));
-        }
-        Ok(blocks)
-    }
-
-    /// Stored or held.
-    pub(crate) fn computational_bytes(&self) -> Result<u64> {
-        self.ledger.count("SELECT sum(live) FROM files WHERE label > 0", ())
     }
 
     pub(crate) fn unconfirmed_blocks(&self) -> Result<Vec<u64>> {
@@ -292,6 +277,6 @@ impl Store {
     }
 }
 
-fn key_file(block: u64) -> String {
+pub(super) fn key_file(block: u64) -> String {
     format!("key-{block}")
 }

@@ -55,11 +55,4 @@ impl Store {
         }
         self.save_state()
     }
-
-    /// The blocks whose keys format version 1 stored without saying how they were made.
-    pub(crate) fn unlabelled_blocks(&self) -> Result<Vec<u64>> {
-        let sql = "SELECT CAST(substr(name, 5) AS INTEGER) FROM files
-                   WHERE label IS NULL AND name LIKE 'key-%'";
-        self.ledger.rows(sql, (), |row| super::ledger::unsigned(row, 0))
-    }
 }

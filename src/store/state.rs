@@ -53,6 +53,21 @@ pub(crate) struct State {
     /// Files from before the seal may still have cells in the clear.
     #[serde(default)]
     pub(super) is_sealing: bool,
+    #[serde(default)]
+    pub(crate) pool_health: PoolHealth,
+}
+
+/// What blocks that are not established have done to the authentication pool. A new pool starts afresh.
+#[derive(Debug, Clone, Default, PartialEq, Serialize, Deserialize)]
+pub(crate) struct PoolHealth {
+    /// The pool may hold pads from such a block, here or on the peer.
+    pub(crate) is_unestablished: bool,
+    /// How many of the latest blocks with key were not established.
+    pub(crate) spell: u64,
+    /// The first block whose pads were discarded here, but which an older peer keeps until the next greeting.
+    pub(crate) kept_by_peer: Option<u64>,
+    /// The peer has shown that it discards such pads too. No later greeting can take that back.
+    pub(crate) peer_has_labels: bool,
 }
 
 impl State {

@@ -37,6 +37,7 @@ pub(super) fn hello(policy: &Policy, store: &Store) -> Result<proto::Hello, Stor
         max_version: VERSION,
         features: Feature::ALL.map(|feature| feature.name().into()).into(),
         routes: policy.ways(),
+        pool_is_unestablished: state.pool_health.is_unestablished,
         ceded: Some(StoredBlock::given_by(role, &blocks)),
     })
 }

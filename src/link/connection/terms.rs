@@ -20,6 +20,8 @@ pub(in crate::link) enum Feature {
     BatchNonces,
     /// The link can be a hop of a relayed link.
     Transit,
+    /// Pads whose secrecy is not established are discarded while the pool can do without them.
+    Labels,
 }
 
 #[derive(Default)]
@@ -34,8 +36,8 @@ pub(in crate::link) struct Terms {
 }
 
 impl Feature {
-    pub(in crate::link) const ALL: [Self; 5] =
-        [Self::CustodyAlone, Self::CededShares, Self::FirstCome, Self::BatchNonces, Self::Transit];
+    pub(in crate::link) const ALL: [Self; 6] =
+        [Self::CustodyAlone, Self::CededShares, Self::FirstCome, Self::BatchNonces, Self::Transit, Self::Labels];
 
     pub(in crate::link) fn name(self) -> &'static str {
         match self {
@@ -44,6 +46,7 @@ impl Feature {
             Self::FirstCome => "first-come",
             Self::BatchNonces => "batch-nonces",
             Self::Transit => "transit",
+            Self::Labels => "labels",
         }
     }
 }

@@ -15,6 +15,7 @@ use crate::link::order::{Key, Order};
 use crate::link::problem::SILENT;
 use crate::link::refusal::Refusal;
 use crate::proto::{self, frame::Kind};
+use crate::secrecy::Secrecy;
 use crate::store::{PoolKeys, Span};
 
 /// One application's requests that may be waiting for key or for the peer.
@@ -43,7 +44,7 @@ pub(super) struct Draws {
 pub(in crate::link) struct Drawn {
     pub(in crate::link) spans: Vec<Span>,
     pub(in crate::link) bytes: WipedBytes,
-    pub(in crate::link) is_computational: bool,
+    pub(in crate::link) secrecy: Secrecy,
     /// No block that they came from has a larger eps.
     pub(in crate::link) block_eps: f64,
 }
@@ -157,7 +158,10 @@ impl Draws {
         };
         let refusal = match (grant.refusal(), grant.spans) {
             (proto::Refusal::None, Some(spans)) => {
-                return self.deliver_keys(cx, draw, &Span::from_wire(spans));
+                // An older peer does not say, and is usually configured alike.
+                let lifetime_ms = Some(grant.expiry_ms).filter(|&ms| ms > 0);
+                let lifetime_ms = lifetime_ms.unwrap_or(cx.policy.expiry_ms);
+                return self.deliver_keys(cx, draw, &Span::from_wire(spans), lifetime_ms);
             }
             (proto::Refusal::TooLittleKey, _) => Refusal::TooLittleKey {
                 wanted: 8 * draw.order.bytes(),
@@ -194,7 +198,13 @@ impl Draws {
         }
     }
 
-    fn deliver_keys(&mut self, cx: &mut Context, draw: Draw, spans: &[Span]) -> Result<()> {
+    fn deliver_keys(
+        &mut self,
+        cx: &mut Context,
+        draw: Draw,
+        spans: &[Span],
+        lifetime_ms: u64,
+    ) -> Result<()> {
         if !claim(cx, spans, draw.order.bytes())? {
             self.sent.insert(self.next_request, draw);
             // The peer is blamed only by a ledger that is whole.
@@ -202,7 +212,8 @@ impl Draws {
             return Err(Fault::peer("it granted key that is not this side's to draw"));
         }
         self.active = true;
-        let (bytes, labelled) = (cx.store.read_spans(spans)?, cx.store.computational_among(spans)?);
+        let bytes = cx.store.read_spans(spans)?;
+        let labels = cx.store.labels(spans)?;
         cx.store.erase_spans(spans)?;
         let reply = match draw.asker {
             Asker::Application(None) => return Ok(()),
@@ -211,7 +222,7 @@ impl Draws {
                 let drawn = Drawn {
                     spans: spans.into(),
                     bytes,
-                    is_computational: !labelled.is_empty(),
+                    secrecy: labels.of(spans.iter().copied()),
                     block_eps: cx.store.state.block_eps,
                 };
                 self.for_parcels.push((ticket, Ok(drawn)));
@@ -220,9 +231,11 @@ impl Draws {
         };
         let (keys, order) =
             (draw.order.cut(spans, &self.keys.naming_key).into_iter(), &draw.order.0);
-        let key = |((id, spans), bytes): ((_, Vec<Span>), &[u8])| {
-            let is_computational = spans.iter().any(|span| labelled.contains(&span.block));
-            Key { id, bytes: bytes.to_vec().into(), is_computational }
+        let key = |((id, spans), bytes): ((_, Vec<Span>), &[u8])| Key {
+            id,
+            bytes: bytes.to_vec().into(),
+            secrecy: labels.of(spans),
+            lifetime_ms,
         };
         let keys: Vec<_> = keys.zip(bytes.chunks(order.size_bytes as usize)).map(key).collect();
         cx.record(Record::Draw(Delivery::new(&order.master, &order.slaves, &keys)));

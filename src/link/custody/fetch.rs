@@ -23,7 +23,7 @@ pub(super) fn fetch(
         Err(refusal) => return Ok(Err(refusal)),
     };
     let spans = Span::joined(held.iter().flat_map(HeldKey::spans));
-    let labelled = cx.store.computational_among(&spans)?;
+    let labels = cx.store.labels(&spans)?;
     let mut masters: Vec<&String> = held.iter().map(|key| &key.order().master).collect();
     masters.dedup();
     let masters: Vec<String> = masters.into_iter().cloned().collect();
@@ -31,8 +31,8 @@ pub(super) fn fetch(
     let cut = |key: HeldKey| {
         let start = end;
         end += key.order().size_bytes as usize;
-        let is_computational = key.spans().any(|span| labelled.contains(&span.block));
-        Key { id: key.id, bytes: bytes[start..end].to_vec().into(), is_computational }
+        let secrecy = labels.of(key.spans());
+        Key { id: key.id, bytes: bytes[start..end].to_vec().into(), secrecy, lifetime_ms: 0 }
     };
     let keys: Vec<_> = held.iter().map(cut).collect();
     cx.store.hand_out(held, caller)?;

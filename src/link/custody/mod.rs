@@ -22,6 +22,7 @@ use super::event::Reply;
 use super::order::{Key, Order};
 use crate::proto::{self, frame::Kind};
 use crate::protocol::{DistilledKey, PadName, Role};
+use crate::secrecy::Secrecy;
 use crate::store::{PoolKeys, Span};
 
 pub(super) struct Custody {
@@ -44,10 +45,10 @@ impl Custody {
         cx: &mut Context,
         block: u64,
         key: DistilledKey,
-        is_computational: bool,
+        label: Secrecy,
     ) -> Result<()> {
         self.coming.insert(block, key.expose_key().len() as u64);
-        Ok(cx.store.add_block(block, key, is_computational)?)
+        Ok(cx.store.add_block(block, key, label)?)
     }
 
     /// Serves a block from now on if the peer has it too, and erases it if not.
@@ -101,7 +102,13 @@ impl Custody {
         };
         let refusal = granted.as_ref().err().copied().unwrap_or_default().into();
         let spans = granted.ok().map(|spans| Span::to_wire(&spans));
-        cx.peer.send(Kind::Grant(proto::Grant { request: draw.request, refusal, spans }));
+        let expiry_ms = cx.policy.expiry_ms;
+        cx.peer.send(Kind::Grant(proto::Grant {
+            request: draw.request,
+            refusal,
+            spans,
+            expiry_ms,
+        }));
         Ok(())
     }
 

@@ -4,6 +4,7 @@ use super::{Asker, Custody, Drawn};
 use crate::bits::WipedBytes;
 use crate::link::context::{Context, Result, Verdict};
 use crate::link::order::{Order, TRANSIT};
+use crate::secrecy::Secrecy;
 use crate::store::Span;
 
 /// Held bytes whose parcel never comes are erased after this.
@@ -37,13 +38,13 @@ impl Custody {
         std::mem::take(&mut self.draws.for_parcels)
     }
 
-    /// Erases and gives the bytes that the peer drew for a parcel, if exactly these are held for one.
+    /// Erases and gives the bytes that the peer drew for a parcel, with their label, if exactly these are held for one.
     pub(in crate::link) fn take_for_parcel(
         &self,
         cx: &mut Context,
         order: &Order,
         spans: &[Span],
-    ) -> Result<Option<WipedBytes>> {
+    ) -> Result<Option<(WipedBytes, Secrecy)>> {
         let is_sound = |span: &Span| span.offset.checked_add(span.len).is_some();
         if spans.iter().map(|span| u64::from(span.len)).sum::<u64>() != order.bytes()
             || !spans.iter().all(is_sound)
@@ -58,7 +59,8 @@ impl Custody {
             return Ok(None);
         }
         let bytes = cx.store.read_spans(spans)?;
+        let secrecy = cx.store.labels(spans)?.of(spans.iter().copied());
         cx.store.hand_out(held, TRANSIT)?;
-        Ok(Some(bytes))
+        Ok(Some((bytes, secrecy)))
     }
 }

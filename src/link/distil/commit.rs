@@ -10,6 +10,7 @@ use crate::link::context::{Context, Fault, Result};
 use crate::link::custody::Custody;
 use crate::link::event::{Record, Waiter};
 use crate::link::problem::Cause;
+use crate::link::refills;
 use crate::proto::{self, LinkStatus, frame::Kind};
 use crate::protocol::{Reason, Report, Role};
 
@@ -21,6 +22,8 @@ pub(super) struct Commits {
     has_made_key: bool,
     /// Since a block last gave key: how many were aborted, and why the last was.
     aborts: Option<(u64, String)>,
+    /// The reason of the last of those.
+    pub(super) last_abort: Option<Reason>,
 }
 
 /// A block that is stored here, until the peer says that it has it too.
@@ -51,7 +54,9 @@ impl Commits {
         custody: &mut Custody,
         ended: Ended,
     ) -> Result<()> {
-        let (block, Ended { report, key, waiters }) = (ended.report.block, ended);
+        let Ended { mut report, key, waiters } = ended;
+        let block = report.block;
+        refills::conclude(cx, &mut report);
         let Some(key) = key else {
             self.publish(cx, report, waiters);
             return Ok(());
@@ -59,7 +64,7 @@ impl Commits {
         let is_alone = cx.store.stored_bytes() == 0 && self.unconfirmed.is_empty();
         let state = &mut cx.store.state;
         state.block_eps = report.eps_total.max(if is_alone { 0.0 } else { state.block_eps });
-        custody.add_block(cx, block, key, cx.policy.settings.short_seed)?;
+        custody.add_block(cx, block, key, report.secrecy())?;
         if cx.policy.role == Role::Alice {
             cx.peer.send(Kind::Stored(proto::Stored { block }));
         }
@@ -153,10 +158,13 @@ impl Commits {
             tracing::warn!(block, reason = report.reason(), "block aborted: {}", report.message());
         }
         if report.is_ok() {
-            (self.has_made_key, self.aborts) = (true, None);
+            self.has_made_key = true;
+            self.aborts = None;
+            self.last_abort = None;
         } else if report.reason() != Reason::Connection.name() {
             let count = self.aborts.as_ref().map_or(0, |(count, _)| *count);
             self.aborts = Some((count + 1, format!("({}): {}", report.reason(), report.message())));
+            self.last_abort = Reason::ALL.into_iter().find(|known| known.name() == report.reason());
         }
         report.warnings.iter().for_each(|warning| tracing::warn!(block, "{warning}"));
         for waiter in waiters {

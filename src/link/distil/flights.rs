@@ -10,6 +10,7 @@ use crate::link::backoff::{Backoff, Pool};
 use crate::link::context::{Context, Fault, Result};
 use crate::link::event::{Job, Seniority, Waiter};
 use crate::link::intake::{Intake, Load};
+use crate::link::refills;
 use crate::proto::{self, frame::Kind};
 use crate::protocol::{
     Abort, Agreed, Batch, DistilledKey, Input, Next, Outcome, Output, Plan, Reason, Recent, Report,
@@ -122,12 +123,12 @@ impl Flights {
         let start =
             move || Session::start(agreed, parts, provenance, &keys.hash_keys, recent, entropy);
         cx.work(Job { seniority, is_light: false, work: Box::new(start) });
-        let (session, inbox, pads_spent) = (None, VecDeque::new(), [false; 2]);
+        let inbox = refills::veto(cx).map(Input::Abort).into_iter().collect();
         let flight = Flight {
             plan,
             load,
-            pads_spent,
-            session,
+            pads_spent: [false; 2],
+            session: None,
             inbox,
             orphaned: None,
             seniority,
@@ -285,6 +286,7 @@ impl Flights {
                 return Ok(());
             }
             Next::NeedPad(session) if connected => {
+                refills::before_tag(cx, flight.plan.refill, session.secrecy());
                 match cx.policy.role {
                     Role::Alice => flight.signs_after = Some(cx.peer.ask_for_receipt()),
                     Role::Bob => self.give_pad(cx, &mut flight)?,

@@ -187,6 +187,11 @@ impl Distiller {
         Demand { is_busy: self.in_flight(cx) > 0, pool_is_empty: self.flights.pool_is_empty(cx) }
     }
 
+    /// Why the last block gave no key, if it gave none.
+    pub(super) fn last_abort(&self) -> Option<Reason> {
+        self.commits.last_abort
+    }
+
     pub(super) fn is_working(&self) -> bool {
         self.flights.is_working()
     }

@@ -13,6 +13,7 @@ use crate::link::connection::MAX_BLOCK_JUMP;
 use crate::link::context::{Context, Fault, Result};
 use crate::link::intake::{Intake, Load, Queue};
 use crate::link::problem::{Cause, POOL_EMPTY};
+use crate::link::refills;
 use crate::link::refusal::Refusal;
 use crate::proto::{self, frame::Kind};
 use crate::protocol::{
@@ -258,7 +259,7 @@ impl Openings {
         listed <= MAX_BLOCK_BITS && (is_alone || bytes <= cx.peer.terms.max_flight_bytes)
     }
 
-    /// What the next block must give the pool to restore it; `None` if no pad is left for its tags.
+    /// What the next block must give the pool to restore it; `None` if no pad is left for its tags, or it must wait.
     fn refill(&self, cx: &Context, flights: &Flights) -> Option<Refill> {
         let flying = flights.iter().map(|flight| (&flight.plan, flight.pads_spent));
         let busy: Vec<_> = flying.chain(self.plans().map(|plan| (plan, [false; 2]))).collect();
@@ -274,7 +275,7 @@ impl Openings {
                     u64::from(cx.store.pool_level()).saturating_sub(spare + coming) as u32;
             }
         }
-        Some(refill)
+        refills::plan(cx, refill, busy.iter().map(|(plan, _)| plan.refill))
     }
 
     fn take(&mut self, intake: &mut Intake, block: u64) -> Option<Opening> {

@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use super::obstacle::explain;
 use super::routes::Routes;
-use super::{NOTICE_MS, SILENCE_MS};
+use super::{NOTICE_MS, SILENCE_MS, label_from_wire};
 use crate::bits::WipedBytes;
 use crate::entropy::Entropy;
 use crate::link::backoff::{Backoff, Pool};
@@ -12,15 +12,19 @@ use crate::link::connection::{ANSWER_MS, MAX_BLOCK_JUMP};
 use crate::link::context::{Context, Fault, Result};
 use crate::link::distil::Ended;
 use crate::link::order::Order;
-use crate::link::pass::{Cargo, Errand, Pass};
+use crate::link::pass::{Answer, Cargo, Errand, Pass, Want};
 use crate::link::policy::Policy;
+use crate::link::refills;
 use crate::proto::{self, LinkStatus, Obstacle, ParcelHeader, Way, frame::Kind};
-use crate::protocol::{Abort, DistilledKey, Reason, Relayed, Report, Role, Tag};
+use crate::protocol::{Abort, DistilledKey, Reason, Refill, Relayed, Report, Role, Tag};
+use crate::secrecy::{Code, Secrecy};
 use crate::store::PoolKeys;
 
 const NONCE_BYTES: usize = 16;
 
 const TRUSTED: &str = "Every relay of the route is trusted: it has seen this key. Each hop's key rests on its own assumptions.";
+
+const UNESTABLISHED_HOP: &str = "The key crossed a hop whose key or authentication is not established. See the status and the reports of the route's hops.";
 
 pub(in crate::link) struct End {
     keys: Arc<PoolKeys>,
@@ -58,9 +62,15 @@ enum Stage {
     /// Alice waits for Bob's nonce.
     Opening,
     /// Alice needs the key from her hop, and Bob's word that it has come. He needs only the parcel.
-    Travelling { key: Option<WipedBytes>, eps: Option<f64> },
+    /// The label is the worst that has come with either.
+    Travelling { key: Option<WipedBytes>, eps: Option<f64>, secrecy: Secrecy },
     /// The peer's tag is due.
     Sealing(Box<Relayed>),
+}
+
+impl Stage {
+    const SETTING_OUT: Self =
+        Self::Travelling { key: None, eps: None, secrecy: Secrecy::Established };
 }
 
 impl End {
@@ -95,11 +105,8 @@ impl End {
                 self.tickets.max(cx.store.state.next_block.saturating_mul(1 << 20)).wrapping_add(1);
             let way = Way { path: self.routes.path(route).into(), ticket: self.tickets };
             let (least_bytes, bytes) = self.routes.sizes(&cx.policy, route, missing);
-            cx.pass(Pass {
-                place: 0,
-                way: way.clone(),
-                errand: Errand::Probe { least_bytes, bytes },
-            });
+            let want = Want { least_bytes, bytes, takes_unestablished: !cx.policy.settings.strict };
+            cx.pass(Pass { place: 0, way: way.clone(), errand: Errand::Probe(want) });
             self.probe = Some(Try { route, way, since: now, least_bytes, most_bytes: bytes });
         }
         if let Some(news) = self.routes.news().filter(|_| cx.peer.difference().is_none()) {
@@ -112,30 +119,26 @@ impl End {
     pub(in crate::link) fn take(&mut self, cx: &mut Context, pass: Pass) -> Result<()> {
         let (Pass { place, way, errand }, is_bob) = (pass, cx.policy.role == Role::Bob);
         let refusal = match errand {
-            Errand::Probe { .. } | Errand::Parcel(_)
+            Errand::Probe(_) | Errand::Parcel(_)
                 if !is_bob || self.routes.find(&way.path).is_none() =>
             {
                 Obstacle::UnknownRoute
             }
-            Errand::Probe { bytes, .. } if self.is_ready(cx)? => {
-                cx.pass(Pass {
-                    place,
-                    way,
-                    errand: Errand::Passage { bytes, obstacle: Obstacle::None, hop: 0 },
-                });
+            Errand::Probe(want) if self.is_ready(cx)? => {
+                let takes_unestablished = want.takes_unestablished && !cx.policy.settings.strict;
+                let answer = Answer { bytes: want.bytes, takes_unestablished, ..Answer::default() };
+                cx.pass(Pass { place, way, errand: Errand::Passage(answer) });
                 return Ok(());
             }
-            Errand::Parcel(Cargo { header, key, eps }) if self.awaits(&header) => {
-                return self.gather(cx, Some(key), Some(eps));
+            Errand::Parcel(Cargo { header, key, eps, secrecy }) if self.awaits(&header) => {
+                return self.gather(cx, Some(key), Some(eps), secrecy);
             }
-            Errand::Probe { .. } | Errand::Parcel(_) => Obstacle::NotAwaited,
-            Errand::Sent(Cargo { header, key, .. }) if !is_bob && self.awaits(&header) => {
-                return self.gather(cx, Some(key), None);
+            Errand::Probe(_) | Errand::Parcel(_) => Obstacle::NotAwaited,
+            Errand::Sent(Cargo { header, key, secrecy, .. }) if !is_bob && self.awaits(&header) => {
+                return self.gather(cx, Some(key), None, secrecy);
             }
-            Errand::Passage { bytes, obstacle, hop } if !is_bob => {
-                return self.hear(cx, &way, bytes, obstacle, hop);
-            }
-            Errand::Sent(_) | Errand::Passage { .. } => return Ok(()),
+            Errand::Passage(answer) if !is_bob => return self.hear(cx, &way, answer),
+            Errand::Sent(_) | Errand::Passage(_) => return Ok(()),
         };
         cx.pass(Pass::refusal(place, way, refusal));
         Ok(())
@@ -157,13 +160,11 @@ impl End {
         if block.header != header || header.bob_nonce.len() != NONCE_BYTES {
             return Err(Fault::peer("it agreed to another parcel than was proposed"));
         }
-        (block.stage, block.since) = (Stage::Travelling { key: None, eps: None }, cx.now.steady_ms);
+        (block.stage, block.since) = (Stage::SETTING_OUT, cx.now.steady_ms);
         let way = header.way.clone().unwrap_or_default();
-        cx.pass(Pass {
-            place: 0,
-            way,
-            errand: Errand::Parcel(Cargo { header, key: WipedBytes::default(), eps: 0.0 }),
-        });
+        let cargo =
+            Cargo { header, key: WipedBytes::default(), eps: 0.0, secrecy: Secrecy::Established };
+        cx.pass(Pass { place: 0, way, errand: Errand::Parcel(cargo) });
         Ok(())
     }
 
@@ -173,7 +174,9 @@ impl End {
         arrived: proto::Arrived,
     ) -> Result<()> {
         match cx.policy.role {
-            Role::Alice if self.has(arrived.block) => self.gather(cx, None, Some(arrived.eps)),
+            Role::Alice if self.has(arrived.block) => {
+                self.gather(cx, None, Some(arrived.eps), label_from_wire(arrived.is_unestablished))
+            }
             Role::Alice => Ok(()),
             Role::Bob => Err(Fault::peer("it announced a parcel out of turn")),
         }
@@ -211,7 +214,7 @@ impl End {
             Some(key) if role == Role::Alice => Ok(key),
             Some(key) => sign(cx, seal.block, relayed)?.map(|()| key),
         };
-        self.finish(cx, outcome, (Obstacle::Unconfirmed, 0));
+        self.finish(cx, outcome, Answer::refusal(Obstacle::Unconfirmed, 0));
         Ok(())
     }
 
@@ -223,11 +226,8 @@ impl End {
     pub(in crate::link) fn abort(&mut self, cx: &mut Context, abort: Abort) {
         let is_opening =
             self.block.as_ref().is_some_and(|block| matches!(block.stage, Stage::Opening));
-        self.finish(
-            cx,
-            Err(abort),
-            (if is_opening { Obstacle::NotAwaited } else { Obstacle::Unconfirmed }, 0),
-        );
+        let obstacle = if is_opening { Obstacle::NotAwaited } else { Obstacle::Unconfirmed };
+        self.finish(cx, Err(abort), Answer::refusal(obstacle, 0));
     }
 
     pub(in crate::link) fn forget_peer(&mut self, cx: &mut Context, blame: Reason, cause: &str) {
@@ -242,13 +242,13 @@ impl End {
             self.routes.forget_stale(0, now);
         }
         if let Some(probe) = self.probe.take_if(|probe| probe.since + ANSWER_MS <= now) {
-            self.routes.fail(probe.route, Obstacle::Silent, 0, true, now);
+            self.routes.fail(probe.route, Answer::refusal(Obstacle::Silent, 0), true, now);
         }
         if self.block.as_ref().is_some_and(|block| block.since + SILENCE_MS <= now) {
             self.finish(
                 cx,
                 Err(Reason::Route.because("Nothing was heard of the parcel in time.")),
-                (Obstacle::Silent, 0),
+                Answer::refusal(Obstacle::Silent, 0),
             );
         }
     }
@@ -279,6 +279,7 @@ impl End {
         Ok(is_linked
             && has_pads
             && !self.is_draining
+            && refills::veto(cx).is_none()
             && self.entropy.fault().is_none()
             && !cx.store_is_full()?)
     }
@@ -290,24 +291,19 @@ impl End {
     }
 
     /// Alice: a probe's answer, or a parcel's refusal.
-    fn hear(
-        &mut self,
-        cx: &mut Context,
-        way: &Way,
-        bytes: u32,
-        obstacle: Obstacle,
-        hop: u32,
-    ) -> Result<()> {
+    fn hear(&mut self, cx: &mut Context, way: &Way, answer: Answer) -> Result<()> {
         let now = cx.now.steady_ms;
+        let obstacle = answer.obstacle;
         if let Some(probe) = self.probe.take_if(|probe| probe.way == *way) {
             match obstacle {
-                Obstacle::None if bytes >= probe.least_bytes => {
-                    self.propose(cx, bytes.min(probe.most_bytes), probe)?
+                Obstacle::None if answer.bytes >= probe.least_bytes => {
+                    self.propose(cx, answer, probe)?
                 }
                 Obstacle::None => {
-                    self.routes.fail(probe.route, Obstacle::TooLittleKey, hop, false, now)
+                    let answer = Answer::refusal(Obstacle::TooLittleKey, answer.hop);
+                    self.routes.fail(probe.route, answer, false, now)
                 }
-                _ => self.routes.fail(probe.route, obstacle, hop, false, now),
+                _ => self.routes.fail(probe.route, answer, false, now),
             }
             return Ok(());
         }
@@ -319,31 +315,34 @@ impl End {
         if obstacle != Obstacle::None && self.block.as_ref().is_some_and(is_under_way) {
             let reason =
                 if obstacle == Obstacle::Down { Reason::Connection } else { Reason::Route };
-            let abort = reason
-                .because(format!("The parcel was lost: {}.", explain(obstacle, &way.path, hop)));
-            self.finish(cx, Err(abort), (obstacle, hop));
+            let abort =
+                reason.because(format!("The parcel was lost: {}.", explain(answer, &way.path)));
+            self.finish(cx, Err(abort), answer);
         }
         Ok(())
     }
 
-    fn propose(&mut self, cx: &mut Context, bytes: u32, probe: Try) -> Result<()> {
+    fn propose(&mut self, cx: &mut Context, answer: Answer, probe: Try) -> Result<()> {
         let now = cx.now.steady_ms;
         let Some(Ok(Some(nonce))) = self.is_ready(cx)?.then(|| self.entropy.nonce()) else {
-            self.routes.fail(probe.route, Obstacle::None, 0, false, now);
+            self.routes.fail(probe.route, Answer::default(), false, now);
             return Ok(());
         };
-        let refill = |side| {
+        let missing = |side| {
             (u64::from(cx.store.pool_level()) + 1).saturating_sub(cx.store.pads_left(side)) as u32
         };
+        let wanted = Refill(Role::BOTH.map(missing));
+        let Refill([alice_pads, bob_pads]) = refills::plan(cx, wanted, []).unwrap_or(wanted);
         let header = ParcelHeader {
             way: Some(probe.way),
             pool_id: cx.store.pool_id().unwrap_or_default().into(),
             block: cx.store.state.next_block,
-            bytes,
+            bytes: answer.bytes.min(probe.most_bytes),
             alice_nonce: nonce.into(),
             bob_nonce: Vec::new(),
-            alice_pads: refill(Role::Alice),
-            bob_pads: refill(Role::Bob),
+            alice_pads,
+            bob_pads,
+            takes_unestablished: answer.takes_unestablished,
         };
         cx.store.state.next_block += 1;
         cx.peer.send(Kind::Open(header.clone().into()));
@@ -376,7 +375,7 @@ impl End {
         };
         (cx.store.state.next_block, header.bob_nonce) = (block + 1, nonce.into());
         cx.peer.send(Kind::Open(header.clone().into()));
-        let stage = Stage::Travelling { key: None, eps: None };
+        let stage = Stage::SETTING_OUT;
         self.block = Some(Block { route, header, since: cx.now.steady_ms, probe_ms: 0, stage });
         Ok(())
     }
@@ -387,9 +386,20 @@ impl End {
         cx: &mut Context,
         new_key: Option<WipedBytes>,
         new_eps: Option<f64>,
+        label: Secrecy,
     ) -> Result<()> {
         let Some(block) = &mut self.block else { return Ok(()) };
-        let Stage::Travelling { key, eps } = &mut block.stage else { return Ok(()) };
+        let Stage::Travelling { key, eps, secrecy } = &mut block.stage else { return Ok(()) };
+        *secrecy = label.max(*secrecy);
+        let secrecy = *secrecy;
+        let is_unestablished = secrecy == Secrecy::NotEstablished;
+        if is_unestablished && cx.policy.settings.strict {
+            self.abort(
+                cx,
+                Reason::NotEstablished.because(format!("The link is strict. {UNESTABLISHED_HOP}")),
+            );
+            return Ok(());
+        }
         // Any value is a bound that the tags must confirm, but the store keeps only finite ones.
         (*key, *eps) = (
             key.take().or(new_key),
@@ -397,7 +407,7 @@ impl End {
         );
         let Some((eps, key)) = eps.and_then(|eps| Some((eps, key.take()?))) else { return Ok(()) };
         let (number, now) = (block.header.block, cx.now.steady_ms);
-        let relayed = Relayed::new(&self.keys.hash_keys, &block.header, eps, key);
+        let relayed = Relayed::new(&self.keys.hash_keys, &block.header, eps, secrecy, key);
         let signed = if cx.policy.role == Role::Alice {
             self.routes.resize(
                 block.route,
@@ -406,7 +416,7 @@ impl End {
             );
             sign(cx, number, &relayed)?
         } else {
-            cx.peer.send(Kind::Arrived(proto::Arrived { block: number, eps }));
+            cx.peer.send(Kind::Arrived(proto::Arrived { block: number, eps, is_unestablished }));
             Ok(())
         };
         (block.stage, block.since) = (Stage::Sealing(relayed.into()), now);
@@ -419,12 +429,12 @@ impl End {
         &mut self,
         cx: &mut Context,
         outcome: std::result::Result<DistilledKey, Abort>,
-        blame: (Obstacle, u32),
+        blame: Answer,
     ) {
         let Some(Block { route, header, stage, .. }) = self.block.take() else { return };
         let (now, is_alice) = (cx.now.steady_ms, cx.policy.role == Role::Alice);
         let mut report = Report {
-            secrecy: crate::secrecy::Secrecy::Established.name().into(),
+            secrecy: Secrecy::Established.name().into(),
             status: "ok".into(),
             block: header.block,
             route: self.routes.path(route).into(),
@@ -438,6 +448,9 @@ impl End {
                 (report.secret_bits, report.auth_bits) =
                     (8 * u64::from(header.bytes), 8 * key.expose_pads().len() as u64);
                 report.eps_total = sealed.map_or(1.0, |relayed| relayed.eps());
+                if key.secrecy() != Secrecy::Established {
+                    report.note([Code::UnestablishedHop.because(UNESTABLISHED_HOP)]);
+                }
                 self.routes.succeed(route, report.eps_total);
                 if is_alice {
                     self.routes.forget_stale(NOTICE_MS, now);
@@ -452,7 +465,7 @@ impl End {
                     self.backoff.lose(1, true, Pool::of(cx), now);
                 }
                 if is_alice {
-                    self.routes.fail(route, blame.0, blame.1, true, now);
+                    self.routes.fail(route, blame, true, now);
                 }
                 cx.peer.send(Kind::Abort(proto::Abort {
                     block: header.block,
@@ -469,6 +482,7 @@ impl End {
 
 fn sign(cx: &mut Context, block: u64, relayed: &Relayed) -> Result<std::result::Result<(), Abort>> {
     let role = cx.policy.role;
+    refills::before_tag(cx, relayed.refill(), relayed.secrecy());
     let Some(pad) = cx.store.spend_next_pad(role)? else {
         return Ok(Err(Reason::Authentication.because("The authentication pool is empty.")));
     };

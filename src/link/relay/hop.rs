@@ -6,17 +6,20 @@ use std::sync::Arc;
 use prost::Message;
 
 use super::obstacle::explain;
-use super::{NOTICE_MS, SILENCE_MS};
+use super::routes::LEAST_BYTES;
+use super::{NOTICE_MS, SILENCE_MS, label_from_wire};
 use crate::bits::WipedBytes;
 use crate::link::connection::{ANSWER_MS, Feature};
 use crate::link::context::{Context, Fault, Result};
 use crate::link::custody::{Custody, Drawn};
 use crate::link::event::Record;
 use crate::link::order::{Order, check_application_id, limits::MAX_HOPS};
-use crate::link::pass::{Cargo, Errand, Pass};
+use crate::link::pass::{Answer, Cargo, Errand, Pass, Want};
+use crate::link::problem::Trouble;
 use crate::link::refusal::Refusal;
 use crate::proto::{self, Obstacle, Passage, RouteProbe, Way, frame::Kind};
 use crate::protocol::{Purpose, Role, Tag, Transcript};
+use crate::secrecy::Secrecy;
 use crate::store::{PoolKeys, Span};
 
 /// Routes that may be using one hop at a time.
@@ -36,6 +39,8 @@ pub(in crate::link) struct Hop {
     probes: VecDeque<u64>,
     /// Why this node last turned a route away, and when.
     refused: Option<(String, u64)>,
+    /// As of the latest tick.
+    pub(in crate::link) trouble: Trouble,
     pub(in crate::link) is_draining: bool,
 }
 
@@ -46,6 +51,8 @@ struct Claim {
     /// This node's place, if it is the hop's sender.
     sender: Option<usize>,
     is_answered: bool,
+    /// The hop lacks key, and has let the probe go on to look for a fault.
+    is_short: bool,
 }
 
 struct Waiting {
@@ -60,8 +67,16 @@ type Checked<T> = std::result::Result<T, Obstacle>;
 
 impl Hop {
     pub(in crate::link) fn new(keys: Arc<PoolKeys>) -> Self {
-        let (claims, drawing, probes) = Default::default();
-        Self { keys, claims, drawing, draws: 0, probes, refused: None, is_draining: false }
+        Self {
+            keys,
+            claims: BTreeMap::new(),
+            drawing: BTreeMap::new(),
+            draws: 0,
+            probes: VecDeque::new(),
+            refused: None,
+            trouble: Trouble::default(),
+            is_draining: false,
+        }
     }
 
     /// Takes what another link of this node wants sent to the peer.
@@ -73,13 +88,11 @@ impl Hop {
     ) -> Result<()> {
         let Pass { place, way, errand } = pass;
         let sent = match errand {
-            Errand::Probe { .. } if self.probes.len() >= MAX_PROBES => Err(Obstacle::Silent),
-            Errand::Probe { least_bytes, bytes } => {
-                self.claim(cx, custody, &way, least_bytes, bytes, Some(place))?.map(|bytes| {
-                    self.probes.push_back(cx.now.steady_ms);
-                    cx.peer.send(Kind::Probe(RouteProbe::new(way.clone(), least_bytes, bytes)))
-                })
-            }
+            Errand::Probe(_) if self.probes.len() >= MAX_PROBES => Err(Obstacle::Silent),
+            Errand::Probe(want) => self.claim(cx, custody, &way, want, Some(place))?.map(|want| {
+                self.probes.push_back(cx.now.steady_ms);
+                cx.peer.send(Kind::Probe(want.to_wire(way.clone())))
+            }),
             Errand::Parcel(cargo) => {
                 let order = Order::transit(cargo.header.bytes).ok_or(Obstacle::NotHeld);
                 self.note(cx, &way, 0, Some(place));
@@ -93,15 +106,15 @@ impl Hop {
                     custody.draw_for_parcel(cx, order, self.draws);
                 })
             }
-            Errand::Passage { bytes, obstacle, hop } => {
-                self.settle(&way, bytes);
-                cx.peer.send(Kind::Passage(Passage::new(way, bytes, obstacle, hop)));
+            Errand::Passage(answer) => {
+                let answer = self.amend(cx, &way, answer, place - 1)?;
+                cx.peer.send(Kind::Passage(answer.to_wire(Some(way))));
                 return Ok(());
             }
             Errand::Sent(_) => Ok(()),
         };
         if let Err(obstacle) = sent {
-            cx.pass(Pass::refusal(place, way, obstacle));
+            cx.pass(Pass { place, way, errand: Errand::Passage(self.refusal(obstacle, place)) });
         }
         Ok(())
     }
@@ -119,7 +132,6 @@ impl Hop {
             let sent = match drawn {
                 Err(Refusal::LinkDown(_) | Refusal::Invalid(_)) => Err(Obstacle::Down),
                 Err(_) => Err(Obstacle::TooLittleKey),
-                Ok(drawn) if drawn.is_computational => Err(Obstacle::Computational),
                 Ok(_) if !cx.peer.is_open() => Err(Obstacle::Down),
                 Ok(_) if !custody.has_pad_for_parcel(cx) => Err(Obstacle::NoPad),
                 Ok(drawn) => self.send(cx, place, &way, cargo, drawn)?,
@@ -137,17 +149,14 @@ impl Hop {
         custody: &Custody,
         probe: RouteProbe,
     ) -> Result<()> {
-        let (way, least_bytes) = (checked(probe.way)?, probe.least_bytes);
+        let want = Want::from_wire(&probe);
+        let way = checked(probe.way)?;
         let passed = match arrival(cx, &way.path) {
-            Ok(place) => self
-                .claim(cx, custody, &way, least_bytes, probe.bytes, None)?
-                .map(|bytes| (place, bytes)),
+            Ok(place) => self.claim(cx, custody, &way, want, None)?.map(|want| (place, want)),
             Err(obstacle) => Err(obstacle),
         };
         match passed {
-            Ok((place, bytes)) => {
-                cx.pass(Pass { place, way, errand: Errand::Probe { least_bytes, bytes } })
-            }
+            Ok((place, want)) => cx.pass(Pass { place, way, errand: Errand::Probe(want) }),
             Err(obstacle) => self.turn_away(cx, way, obstacle),
         }
         Ok(())
@@ -159,15 +168,16 @@ impl Hop {
         cx: &mut Context,
         passage: Passage,
     ) -> Result<()> {
-        let (obstacle, Passage { way, bytes, hop, .. }) = (passage.known_obstacle(), passage);
-        let way = checked(way)?;
+        let answer = Answer::from_wire(&passage);
+        let way = checked(passage.way)?;
         self.probes.pop_front();
         if let Some(Claim { sender: Some(place), is_answered: is_answered @ false, .. }) =
-            self.settle(&way, bytes)
+            self.settle(&way, answer.bytes)
         {
             let place = *place;
             *is_answered = true;
-            cx.pass(Pass { place, way, errand: Errand::Passage { bytes, obstacle, hop } });
+            let answer = self.amend(cx, &way, answer, place)?;
+            cx.pass(Pass { place, way, errand: Errand::Passage(answer) });
         }
         Ok(())
     }
@@ -202,12 +212,19 @@ impl Hop {
             None => None,
         };
         let opened = arrival(cx, &way.path).and_then(|place| {
-            let fits =
-                |key: &WipedBytes| body.masked.len() == if place == 1 { 0 } else { key.len() };
-            Ok((place, held.filter(fits).ok_or(Obstacle::NotHeld)?))
+            let (key, own) = held.ok_or(Obstacle::NotHeld)?;
+            if body.masked.len() != if place == 1 { 0 } else { key.len() } {
+                return Err(Obstacle::NotHeld);
+            }
+            // An older sender does not know this hop's label, so it is added on both sides.
+            Ok((
+                place,
+                key,
+                onward_label(cx, &header, own, label_from_wire(body.is_unestablished))?,
+            ))
         });
         match opened {
-            Ok((place, mut key)) => {
+            Ok((place, mut key, secrecy)) => {
                 xor(&mut key, &body.masked);
                 cx.record(Record::Transit {
                     route: way.path.clone(),
@@ -215,7 +232,8 @@ impl Hop {
                     bytes: header.bytes,
                 });
                 let eps = body.eps + transcript.forgery_probability();
-                cx.pass(Pass { place, way, errand: Errand::Parcel(Cargo { header, key, eps }) });
+                let cargo = Cargo { header, key, eps, secrecy };
+                cx.pass(Pass { place, way, errand: Errand::Parcel(cargo) });
             }
             Err(obstacle) => self.turn_away(cx, way, obstacle),
         }
@@ -256,10 +274,14 @@ impl Hop {
         cargo: Cargo,
         drawn: Drawn,
     ) -> Result<Checked<()>> {
+        let secrecy = match onward_label(cx, &cargo.header, drawn.secrecy, cargo.secrecy) {
+            Ok(secrecy) => secrecy,
+            Err(obstacle) => return Ok(Err(obstacle)),
+        };
         let role = cx.policy.role;
         let Some(pad) = cx.store.spend_next_pad(role)? else { return Ok(Err(Obstacle::NoPad)) };
-        let (Cargo { header, key, eps }, Drawn { spans, mut bytes, block_eps, .. }) =
-            (cargo, drawn);
+        let Cargo { header, key, eps, .. } = cargo;
+        let Drawn { spans, mut bytes, block_eps, .. } = drawn;
         let eps = eps + spans.len() as f64 * block_eps;
         cx.record(Record::Transit {
             route: way.path.clone(),
@@ -271,12 +293,13 @@ impl Hop {
             spans: Some(Span::to_wire(&spans)),
             masked: Vec::new(),
             eps,
+            is_unestablished: secrecy == Secrecy::NotEstablished,
         };
         if place == 0 {
             cx.pass(Pass {
                 place,
                 way: way.clone(),
-                errand: Errand::Sent(Cargo { header, key: bytes, eps }),
+                errand: Errand::Sent(Cargo { header, key: bytes, eps, secrecy }),
             });
         } else {
             xor(&mut bytes, &key);
@@ -289,35 +312,74 @@ impl Hop {
         Ok(Ok(()))
     }
 
-    /// Sets aside as much of `bytes` as can be spared, if that is at least `least`.
+    /// Sets aside as much as is wanted and can be spared, and gives what the probe asks of the next hop.
+    ///
+    /// A hop that only lacks key lets the probe go on. Otherwise it would hide a fault further along,
+    /// which may be the very reason why other routes have drained it.
     fn claim(
         &mut self,
         cx: &Context,
         custody: &Custody,
         way: &Way,
-        least: u32,
-        bytes: u32,
+        want: Want,
         sender: Option<usize>,
-    ) -> Result<Checked<u32>> {
+    ) -> Result<Checked<Want>> {
         self.claims.remove(&way.path);
         let claimed = self.claims.values().map(|claim| u64::from(claim.bytes)).sum();
-        let bytes = custody.spare_bytes(cx).saturating_sub(claimed).min(bytes.into()) as u32;
+        let bytes = custody.spare_bytes(cx).saturating_sub(claimed).min(want.bytes.into()) as u32;
+        let is_short = bytes < want.least_bytes;
+        let wants_key = !is_short && want.least_bytes > 0;
         Ok(Err(if has_loop(&way.path) {
             Obstacle::Loop
         } else if !cx.peer.is_answering(cx.now.steady_ms) || self.is_draining {
             Obstacle::Down
         } else if !cx.peer.terms.has(Feature::Transit) {
             Obstacle::OldPeer
-        } else if cx.policy.settings.short_seed || cx.store.computational_bytes()? > 0 {
+        } else if cx.policy.settings.short_seed
+            || cx.store.labelled_bytes(Secrecy::Computational)? > 0
+        {
             Obstacle::Computational
-        } else if bytes < least || self.claims.len() >= MAX_CLAIMS {
+        } else if !want.takes_unestablished && is_unestablished(cx)? {
+            Obstacle::NotEstablished
+        } else if self.claims.len() >= MAX_CLAIMS
+            || (self.trouble.is_definite()
+                && !wants_key
+                && (is_short || custody.spare_bytes(cx) < LEAST_BYTES.into()))
+        {
             Obstacle::TooLittleKey
-        } else if !custody.has_pad_for_probe(cx) {
+        } else if wants_key && !custody.has_pad_for_probe(cx) {
             Obstacle::NoPad
         } else {
-            self.note(cx, way, bytes, sender);
-            return Ok(Ok(bytes));
+            let want = if wants_key {
+                Want { bytes, ..want }
+            } else {
+                Want { least_bytes: 0, bytes: 0, ..want }
+            };
+            self.note(cx, way, want.bytes, sender);
+            self.claims.entry(way.path.clone()).and_modify(|claim| claim.is_short = is_short);
+            return Ok(Ok(want));
         }))
+    }
+
+    /// Settles a claim by the answer that comes back over this hop, and adds what stands in the way here.
+    fn amend(&mut self, cx: &Context, way: &Way, answer: Answer, hop: usize) -> Result<Answer> {
+        let is_short = self.settle(way, answer.bytes).is_some_and(|claim| claim.is_short);
+        // An older daemon may ask for a pad although no key is wanted.
+        if is_short && (!answer.is_fault() || answer.obstacle == Obstacle::NoPad) {
+            return Ok(self.refusal(Obstacle::TooLittleKey, hop));
+        }
+        // Only now is it known whether the nodes further on carry labels.
+        if answer.obstacle == Obstacle::None && !answer.takes_unestablished && is_unestablished(cx)?
+        {
+            return Ok(self.refusal(Obstacle::NotEstablished, hop));
+        }
+        Ok(answer)
+    }
+
+    fn refusal(&self, obstacle: Obstacle, hop: usize) -> Answer {
+        let lacks_a_block = matches!(obstacle, Obstacle::TooLittleKey | Obstacle::NoPad);
+        let trouble = if lacks_a_block { self.trouble } else { Trouble::default() };
+        Answer { trouble, ..Answer::refusal(obstacle, hop as u32) }
     }
 
     fn note(&mut self, cx: &Context, way: &Way, bytes: u32, sender: Option<usize>) {
@@ -331,6 +393,7 @@ impl Hop {
             until: cx.now.steady_ms + SILENCE_MS,
             sender,
             is_answered: false,
+            is_short: false,
         };
         self.claims.insert(way.path.clone(), claim);
     }
@@ -343,8 +406,8 @@ impl Hop {
     }
 
     fn turn_away(&mut self, cx: &mut Context, way: Way, obstacle: Obstacle) {
-        let hop =
-            way.path.iter().position(|name| *name == cx.policy.relaying.peer).unwrap_or(0) as u32;
+        let hop = way.path.iter().position(|name| *name == cx.policy.relaying.peer).unwrap_or(0);
+        let answer = self.refusal(obstacle, hop);
         if matches!(
             obstacle,
             Obstacle::Loop | Obstacle::NotServed | Obstacle::WrongTag | Obstacle::NotHeld
@@ -352,20 +415,40 @@ impl Hop {
             let notice = format!(
                 "the route {} was refused: {}",
                 way.path.join(", "),
-                explain(obstacle, &way.path, hop)
+                explain(answer, &way.path)
             );
             if self.refused.is_none() || obstacle == Obstacle::WrongTag {
                 tracing::warn!("{notice}");
             }
             self.refused = Some((notice, cx.now.steady_ms));
         }
-        cx.peer.send(Kind::Passage(Passage::new(way, 0, obstacle, hop)));
+        cx.peer.send(Kind::Passage(answer.to_wire(Some(way))));
     }
 
     fn transcript_of(&self, sender: Role, body: &[u8]) -> Transcript {
         let mut transcript = Transcript::new(Purpose::Parcel, &self.keys.hash_keys);
         transcript.absorb(sender, body);
         transcript
+    }
+}
+
+/// Whether a parcel over this hop might not be established.
+fn is_unestablished(cx: &Context) -> Result<bool> {
+    Ok(cx.store.state.pool_health.is_unestablished || cx.store.stocks_unestablished_key()?)
+}
+
+/// A parcel's label once this hop's pads and its `own` bytes have carried it, if its route may carry that label.
+fn onward_label(
+    cx: &Context,
+    header: &proto::ParcelHeader,
+    own: Secrecy,
+    before: Secrecy,
+) -> Checked<Secrecy> {
+    let pads = label_from_wire(cx.store.state.pool_health.is_unestablished);
+    match own.max(before).max(pads) {
+        Secrecy::Computational => Err(Obstacle::Computational),
+        Secrecy::NotEstablished if !header.takes_unestablished => Err(Obstacle::NotEstablished),
+        secrecy => Ok(secrecy),
     }
 }
 

@@ -1,9 +1,21 @@
 //! Why a route carries nothing, in words.
 
+use crate::link::pass::Answer;
 use crate::proto::Obstacle;
 
-/// The names must have been checked, and `hop` may be any number.
-pub(super) fn explain(obstacle: Obstacle, path: &[String], hop: u32) -> String {
+/// The names must have been checked, and the answer's hop may be any number.
+pub(super) fn explain(answer: Answer, path: &[String]) -> String {
+    let mut words = obstacle_in_words(answer.obstacle, path, answer.hop);
+    if let Some(cause) = answer.trouble.cause {
+        words += &format!(", and its status gives the cause \"{}\"", cause.name());
+    }
+    if let Some(reason) = answer.trouble.reason {
+        words += &format!(" (its last block was aborted for the reason \"{}\")", reason.name());
+    }
+    words
+}
+
+fn obstacle_in_words(obstacle: Obstacle, path: &[String], hop: u32) -> String {
     let name = |place: usize| path.get(place).map_or("?", String::as_str);
     let (near, far) = (name(hop as usize), name((hop as usize).saturating_add(1)));
     let (first, last) = (name(0), name(path.len().saturating_sub(1)));
@@ -20,6 +32,10 @@ pub(super) fn explain(obstacle: Obstacle, path: &[String], hop: u32) -> String {
         Obstacle::OldPeer => format!("the daemon of {far} is too old to relay"),
         Obstacle::Computational => format!(
             "the hop from {near} to {far} has key from a short seed, which is never relayed"
+        ),
+        Obstacle::NotEstablished => format!(
+            "the hop from {near} to {far} has key or pads whose secrecy is not established, and an \
+             end is strict or a daemon on the route is too old to carry that label"
         ),
         Obstacle::NoLink => format!("{near} has no link whose peer_name is {far}"),
         Obstacle::NotServed => format!("{far} does not have {first} and {last} in its relay_for"),

@@ -2,12 +2,13 @@
 
 use super::obstacle::explain;
 use crate::link::order::limits::MAX_PARCEL_BYTES;
+use crate::link::pass::Answer;
 use crate::link::policy::Policy;
 use crate::link::problem::Cause;
-use crate::proto::{LinkStatus, Obstacle, Passage, Passages, RelayStatus, Way};
+use crate::proto::{LinkStatus, Obstacle, Passages, RelayStatus, Way};
 
 /// Unless a size is set, no parcel is smaller. Its three pads and more then cost about 1%.
-const LEAST_BYTES: u32 = 4 << 10;
+pub(super) const LEAST_BYTES: u32 = 4 << 10;
 /// Parcels grow while the lines add less than this to their journey, since they hold up draws.
 const QUICK_MS: u64 = 500;
 
@@ -27,8 +28,8 @@ pub(super) struct Routes {
 
 struct Route {
     path: Vec<String>,
-    obstacle: Obstacle,
-    hop: u32,
+    /// What stood in its way when it was last tried.
+    answer: Answer,
     resume_ms: u64,
     losses: u32,
     most_bytes: u32,
@@ -38,8 +39,7 @@ impl Routes {
     pub(super) fn new(policy: &Policy) -> Self {
         let route = |Way { path, .. }| Route {
             path,
-            obstacle: Obstacle::None,
-            hop: 0,
+            answer: Answer::default(),
             resume_ms: 0,
             losses: 0,
             most_bytes: LEAST_BYTES,
@@ -71,16 +71,10 @@ impl Routes {
     }
 
     /// `is_loss` says that key or time was lost.
-    pub(super) fn fail(
-        &mut self,
-        route: usize,
-        obstacle: Obstacle,
-        hop: u32,
-        is_loss: bool,
-        now: u64,
-    ) {
+    pub(super) fn fail(&mut self, route: usize, answer: Answer, is_loss: bool, now: u64) {
         let route = &mut self.routes[route];
-        (route.obstacle, route.hop, route.resume_ms) = (obstacle, hop, now + PROBE_PAUSE_MS);
+        route.answer = answer;
+        route.resume_ms = now + PROBE_PAUSE_MS;
         if is_loss {
             route.resume_ms = now + (LOSS_PAUSE_MS << route.losses.min(16)).min(MAX_PAUSE_MS);
             (route.losses, route.most_bytes) = (route.losses.saturating_add(1), LEAST_BYTES);
@@ -95,30 +89,27 @@ impl Routes {
     }
 
     pub(super) fn succeed(&mut self, route: usize, eps: f64) {
-        (self.routes[route].obstacle, self.routes[route].losses) = (Obstacle::None, 0);
+        self.routes[route].answer = Answer::default();
+        self.routes[route].losses = 0;
         self.latest = Some((route, eps));
     }
 
     /// What is known of a route goes stale once it could have been tried for `untried_ms`, and has not.
     pub(super) fn forget_stale(&mut self, untried_ms: u64, now: u64) {
         let stale = self.routes.iter_mut().filter(|route| route.resume_ms + untried_ms <= now);
-        stale.for_each(|route| route.obstacle = Obstacle::None);
+        stale.for_each(|route| route.answer = Answer::default());
     }
 
     /// Alice: how they stand, if Bob has yet to hear that.
     pub(super) fn news(&mut self) -> Option<Passages> {
-        let word = |route: &Route| Passage {
-            obstacle: route.obstacle.into(),
-            hop: route.hop,
-            ..Passage::default()
-        };
+        let word = |route: &Route| route.answer.to_wire(None);
         let words = Passages { routes: self.routes.iter().map(word).collect() };
         (self.told.as_ref() != Some(&words)).then(|| self.told.insert(words).clone())
     }
 
     pub(super) fn hear(&mut self, news: &Passages) {
         for (route, word) in self.routes.iter_mut().zip(&news.routes) {
-            (route.obstacle, route.hop) = (word.known_obstacle(), word.hop);
+            route.answer = Answer::from_wire(word);
         }
     }
 
@@ -127,17 +118,16 @@ impl Routes {
         self.forget_stale(0, now);
     }
 
-    /// Hops that only lack key are no fault, as a device that sends nothing is none.
+    /// It is the link's problem if every route has a fault.
     pub(super) fn describe(&self, status: &mut LinkStatus) {
         let word = |route: &Route| {
             format!(
                 "on the route {}, {}",
                 route.path.join(", "),
-                explain(route.obstacle, &route.path, route.hop)
+                explain(route.answer, &route.path)
             )
         };
-        let is_faulty =
-            |route: &&Route| !matches!(route.obstacle, Obstacle::None | Obstacle::TooLittleKey);
+        let is_faulty = |route: &&Route| route.answer.is_fault();
         let faults: Vec<_> = self.routes.iter().filter(is_faulty).map(word).collect();
         let wanted = if faults.is_empty() { "more key" } else { "a route" };
         if faults.len() == self.routes.len() {
@@ -145,7 +135,7 @@ impl Routes {
         } else {
             status.notices.extend(faults);
         }
-        let is_blocked = self.routes.iter().all(|route| route.obstacle != Obstacle::None);
+        let is_blocked = self.routes.iter().all(|route| route.answer.obstacle != Obstacle::None);
         status.relay = Some(RelayStatus {
             route: self.path(self.latest.map_or(0, |(route, _)| route)).into(),
             waiting_for: is_blocked.then(|| {

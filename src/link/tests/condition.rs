@@ -141,8 +141,8 @@ fn the_label_of_a_short_seed_stays_with_the_key() {
     let fetched = answered(pair.begin_fetch(Bob, "bob", &ids(&keys))).unwrap();
     let expected = (0..30).map(|place| place * 72 < labelled / 16 * 8);
     for keys in [keys, fetched] {
-        assert!(keys.iter().map(|key| key.is_computational).eq(expected.clone()));
-        assert!(!keys[29].is_computational);
+        assert!(keys.iter().map(|key| key.secrecy == Secrecy::Computational).eq(expected.clone()));
+        assert_eq!(keys[29].secrecy, Secrecy::Established);
     }
     let rest = pair.agreed_bits();
     let keys = pair.draw(Bob, 1, rest).unwrap();

@@ -69,7 +69,7 @@ fn a_forged_grant_cannot_reach_into_the_peers_share() {
     forge(
         &mut pair,
         Alice,
-        Kind::Grant(proto::Grant { request: 0, refusal: 0, spans: Some(spans) }),
+        Kind::Grant(proto::Grant { request: 0, spans: Some(spans), ..Default::default() }),
     );
     assert!(refusal(answer).to_string().contains("not this side's to draw"));
     assert_eq!(pair.status(Alice).stored_bits, 8 * bytes);

@@ -10,6 +10,7 @@ mod devices;
 mod field;
 mod forgery;
 mod greeting;
+mod labels;
 mod line;
 #[cfg(test)]
 mod nonces;

@@ -273,7 +273,11 @@ impl Pair {
 
     /// Makes one block of one batch, and gives the report that both sides got.
     pub fn distil(&mut self, number: u64, len: usize) -> Report {
-        let answers = self.submit_both(number, len, true);
+        self.distil_bits(number, batch(number, len))
+    }
+
+    pub fn distil_bits(&mut self, number: u64, bits: [Bits; 2]) -> Report {
+        let answers = Role::BOTH.map(|role| self.submit(role, number, &bits[role.index()], true));
         self.settle();
         let [alices, bobs] = answers.map(|answer| answered(answer).unwrap().unwrap());
         assert_eq!(alices, bobs);
@@ -418,8 +422,15 @@ impl Side {
     }
 }
 
-/// With no errors, reconciliation is short, and schedules are spent on the link's own steps.
+/// With one error, reconciliation is short, and schedules are spent on the link's own steps.
 pub fn batch(number: u64, len: usize) -> [Bits; 2] {
+    let [alices, mut bobs] = flawless_batch(number, len);
+    (0..len.min(1)).for_each(|place| bobs.flip(place));
+    [alices, bobs]
+}
+
+/// With no error at all, its block's secrecy is not established.
+pub fn flawless_batch(number: u64, len: usize) -> [Bits; 2] {
     SiftedChannel::default().transmit(len, number)
 }
 

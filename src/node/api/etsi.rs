@@ -147,8 +147,7 @@ fn container(keys: &[Key], has_labels: bool) -> Document {
         let mut entry =
             json!({ "key_ID": key.id.to_string(), "key": BASE64_STANDARD.encode(&*key.bytes) });
         if has_labels {
-            let label = key.is_computational.then_some("computational");
-            entry["key_extension"] = json!({ SECURITY: label });
+            entry["key_extension"] = json!({ SECURITY: key.label() });
         }
         entry
     };

@@ -106,7 +106,7 @@ fn list(keys: &[Key]) -> KeyList {
     let key = |key: &Key| proto::Key {
         key_id: key.id.to_string(),
         key: key.bytes.to_vec(),
-        security: key.is_computational.then(|| "computational".into()),
+        security: key.label().map(String::from),
     };
     KeyList { keys: keys.iter().map(key).collect() }
 }

@@ -8,6 +8,7 @@ use crate::entropy::Entropy;
 use crate::link::{Link, Now};
 use crate::node::config::Seal;
 use crate::node::{Config, LinkConfig, NodeError};
+use crate::secrecy::Secrecy;
 use crate::store::{Preshared, Store, StoreError, StoreKey, pool_ids_in};
 use crate::sys;
 
@@ -84,10 +85,10 @@ pub(in crate::node) fn open_link(
         if !unlabelled.is_empty() {
             let known = Journal::new(config, link).short_seeds();
             for block in unlabelled {
-                store.label_block(
-                    block,
-                    *known.get(&block).unwrap_or(&policy.settings.short_seed),
-                )?;
+                let has_short_seed = *known.get(&block).unwrap_or(&policy.settings.short_seed);
+                let label =
+                    if has_short_seed { Secrecy::Computational } else { Secrecy::Established };
+                store.label_block(block, label)?;
             }
         }
         Link::new(policy, store, entropy, now)

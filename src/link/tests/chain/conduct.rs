@@ -6,8 +6,11 @@ use super::audit::xor;
 use super::steps::{THREE_HOPS, stocked};
 use super::*;
 use crate::link::order::TRANSIT;
+use crate::link::pass::{Answer, Want};
 use crate::link::tests::pair::refusal;
 use crate::link::tests::wire::Wire;
+
+const WANT: Want = Want { least_bytes: 96, bytes: 96, takes_unestablished: true };
 
 #[test]
 fn the_ends_get_the_first_hops_bytes_and_the_wire_shows_them_only_masked() {
@@ -123,7 +126,7 @@ fn a_probe_with_a_loop_or_an_unknown_route_is_refused_by_the_node_that_gets_it()
         let mut chain = stocked(0, |_| {});
         chain.settle();
         let way = proto::Way { path: path.split(' ').map(String::from).collect(), ticket: 1 };
-        chain.inject((3, Bob), Kind::Probe(proto::RouteProbe::new(way, 96, 96)));
+        chain.inject((3, Bob), Kind::Probe(WANT.to_wire(way)));
         let is_answer =
             |kind: &Kind| matches!(kind, Kind::Passage(passage) if passage.obstacle() == obstacle);
         assert!(
@@ -209,7 +212,9 @@ fn a_second_route_takes_over_and_the_first_is_used_again_when_that_fails() {
 #[test]
 fn key_from_a_short_seed_is_never_relayed() {
     let mut chain = stocked(0, |_| {});
-    Role::BOTH.into_iter().for_each(|role| chain.store((2, role)).label_block(1, true).unwrap());
+    Role::BOTH
+        .into_iter()
+        .for_each(|role| chain.store((2, role)).label_block(1, Secrecy::Computational).unwrap());
     chain.rest(1000);
     chain.is_blocked_by("from b to c has key from a short seed");
 }
@@ -241,13 +246,13 @@ fn a_flood_on_one_line_does_not_fill_the_next() {
             while [(1, Bob), (2, Alice)].into_iter().any(|side| chain.carry(side)) {}
         }
     };
-    flood(&mut chain, (1, Bob), Kind::Probe(proto::RouteProbe::new(way.clone(), 96, 96)));
+    flood(&mut chain, (1, Bob), Kind::Probe(WANT.to_wire(way.clone())));
     assert_eq!(chain.side((2, Bob)).inbox.len(), 64);
     chain.pair(1).side(Alice).inbox.clear();
     flood(
         &mut chain,
         (2, Alice),
-        Kind::Passage(proto::Passage::new(way.clone(), 96, proto::Obstacle::None, 0)),
+        Kind::Passage(Answer { bytes: 96, ..Answer::default() }.to_wire(Some(way.clone()))),
     );
     assert_eq!(chain.side((1, Alice)).inbox.len(), 1);
 

@@ -116,7 +116,7 @@ impl Forger {
             header: Some(header),
             spans: Some(spans.clone()),
             masked: xor(&key, bytes),
-            eps: 0.0,
+            ..Default::default()
         };
         let can_sign = match self.shortcut {
             Some(Shortcut::NoHopTags) => true,
@@ -132,9 +132,13 @@ impl Forger {
     pub(super) fn forge_confirmation(&mut self, chain: &mut Chain) {
         let Some((header, key)) = self.stolen(chain) else { return };
         let (to, block) = ((ENDS, Alice), header.block);
-        chain.inject(to, Kind::Arrived(proto::Arrived { block, eps: 0.0 }));
+        chain.inject(to, Kind::Arrived(proto::Arrived { block, ..Default::default() }));
         let (keys, pad) = secrets(chain, to, self.shortcut == Some(Shortcut::ConfirmationFromKey));
-        let tag = Some(Relayed::new(&keys, &header, 0.0, key.into()).sign(Bob, pad).to_wire());
+        let tag = Some(
+            Relayed::new(&keys, &header, 0.0, Secrecy::Established, key.into())
+                .sign(Bob, pad)
+                .to_wire(),
+        );
         chain.inject(to, Kind::Seal(proto::Seal { block, tag }));
     }
 
@@ -142,16 +146,17 @@ impl Forger {
     pub(super) fn relay(&mut self, pass: Pass) -> Pass {
         match &pass.errand {
             _ if self.shortcut != Some(Shortcut::Resending) || pass.place != 1 => pass,
-            Errand::Parcel(Cargo { header, key, eps }) => {
+            Errand::Parcel(Cargo { header, key, eps, secrecy }) => {
                 let errand = Errand::Parcel(Cargo {
                     header: header.clone(),
                     key: key.to_vec().into(),
                     eps: *eps,
+                    secrecy: *secrecy,
                 });
                 self.kept = Some(Pass { place: 1, way: pass.way.clone(), errand });
                 pass
             }
-            Errand::Passage { bytes: 0, .. } => self.kept.take().unwrap_or(pass),
+            Errand::Passage(answer) if answer.bytes == 0 => self.kept.take().unwrap_or(pass),
             _ => pass,
         }
     }

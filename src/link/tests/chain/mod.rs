@@ -4,10 +4,12 @@ mod audit;
 mod conduct;
 mod crash;
 mod forger;
+mod labels;
 mod meddling;
 mod model;
 mod stalls;
 mod steps;
+mod troubles;
 
 use audit::Audit;
 
@@ -91,7 +93,7 @@ impl Chain {
         for role in Role::BOTH {
             let store = self.store((hop, role));
             (store.state.next_block, store.state.block_eps) = (block + 1, 1e-2);
-            store.add_block(block, vouched(&key, pads), false).unwrap();
+            store.add_block(block, vouched(&key, pads), Secrecy::Established).unwrap();
             store.settle_block(block, true).and_then(|()| store.commit()).unwrap();
         }
         self.audit.learn(hop, block, &key[start..]);
@@ -196,7 +198,7 @@ impl Chain {
 
 fn vouched(key: &[u8], [alice_pads, bob_pads]: [u32; 2]) -> DistilledKey {
     let header = proto::ParcelHeader { alice_pads, bob_pads, ..Default::default() };
-    let relayed = Relayed::new(&no_keys(), &header, 0.0, key.to_vec().into());
+    let relayed = Relayed::new(&no_keys(), &header, 0.0, Secrecy::Established, key.to_vec().into());
     let pad = || no_pad(PadName::default());
     relayed.check(Alice, &relayed.sign(Alice, pad()), pad()).unwrap()
 }

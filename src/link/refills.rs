@@ -1,0 +1,138 @@
+//! When a block whose secrecy is not established may refill the authentication pool.
+//!
+//! A tag whose pad Eve knows gives her the long-lived hash key, and then she can forge under every
+//! other pad too. So such pads spoil the whole pool, and only a new pre-shared key mends it.
+//!
+//! They are therefore discarded for as long as the pool can do without them. A link that makes
+//! nothing better must still keep running, so Alice in the end asks for a whole pool of them. Both
+//! sides read that from the size of the refill, which the block's tags cover. Each marks its pool
+//! before its own tag leaves, and so before the peer can use such a pad.
+
+use super::connection::Feature;
+use super::context::{Context, Result};
+use crate::proto::{self, LinkStatus};
+use crate::protocol::{Abort, PadName, Reason, Refill, Report};
+use crate::secrecy::{Code, Secrecy};
+
+/// So many blocks in a row that are not established are no accident.
+const LASTING_SPELL: u64 = 2;
+
+pub(super) const UNESTABLISHED_POOL: &str = "the authentication pool was refilled with key whose \
+    secrecy is not established, so no later key is established either. Mend the findings of the blocks' \
+    reports, and then run `qdistill auth refill` on both nodes (docs/guides/operations.md)";
+
+const FINDING: &str = "The authentication pool holds key whose secrecy is not established, so the \
+    block's messages may have been forged. Once the link's blocks have no other such finding, run \
+    `qdistill auth refill` on both nodes.";
+
+/// Alice: the refill that the next block asks for, if the pool lacks `wanted`. It is `None` if the
+/// block must wait for the `others` that are in flight.
+pub(super) fn plan(
+    cx: &Context,
+    wanted: Refill,
+    others: impl IntoIterator<Item = Refill>,
+) -> Option<Refill> {
+    let health = &cx.store.state.pool_health;
+    if health.is_unestablished {
+        return Some(wanted);
+    }
+    let level = cx.store.pool_level();
+    let refill = if health.spell < LASTING_SPELL {
+        wanted
+    } else if wanted.0.iter().any(|&pads| pads > level / 2) {
+        // Parcels stop at half of the pool.
+        Refill([level; 2])
+    } else {
+        Refill::default()
+    };
+    // A block that may spoil the pool goes alone, so that both sides judge its neighbours alike.
+    let must_wait = |other| is_whole_pool(cx, refill) || is_whole_pool(cx, other);
+    (!others.into_iter().any(must_wait)).then_some(refill)
+}
+
+/// Decides, before this side signs a block, whether its pads will spoil the pool.
+pub(super) fn before_tag(cx: &mut Context, planned: Refill, secrecy: Secrecy) {
+    let health = &cx.store.state.pool_health;
+    // An older peer keeps all pads, and can be made to drop them only by a new greeting.
+    let cannot_discard = !health.peer_has_labels && health.spell + 1 >= LASTING_SPELL;
+    if secrecy == Secrecy::NotEstablished
+        && planned != Refill::default()
+        && (is_whole_pool(cx, planned) || cannot_discard)
+    {
+        spoil(cx);
+    }
+}
+
+/// Why no block may give key, if this side is strict and its pool is spoiled.
+pub(super) fn veto(cx: &Context) -> Option<Abort> {
+    let is_barred = cx.policy.settings.strict && cx.store.state.pool_health.is_unestablished;
+    is_barred.then(|| Reason::NotEstablished.because(format!("The link is strict. {FINDING}")))
+}
+
+/// Adds the pool's finding to the report of a block that has ended, and counts the block.
+pub(super) fn conclude(cx: &mut Context, report: &mut Report) {
+    let is_peer_older = !cx.peer.terms.has(Feature::Labels);
+    let health = &mut cx.store.state.pool_health;
+    if health.is_unestablished {
+        report.note([Code::UnestablishedAuthentication.because(FINDING)]);
+    }
+    if !report.is_ok() {
+        return;
+    }
+    if report.secrecy() != Secrecy::NotEstablished {
+        health.spell = 0;
+        return;
+    }
+    health.spell += 1;
+    if is_peer_older && !health.is_unestablished && report.auth_bits > 0 {
+        health.kept_by_peer.get_or_insert(report.block);
+    }
+}
+
+/// Whether an older peer is about to reach pads that were discarded here. A new greeting has it drop them.
+pub(super) fn needs_greeting(cx: &Context, is_busy: bool) -> Result<bool> {
+    let Some(block) = cx.store.state.pool_health.kept_by_peer.filter(|_| cx.peer.is_open()) else {
+        return Ok(false);
+    };
+    let margin = cx.store.pool_level() / if is_busy { 4 } else { 2 };
+    Ok(cx.store.pads_before(cx.policy.role.peer(), block)? <= margin.into())
+}
+
+pub(super) fn meet_peer(cx: &mut Context, hello: &proto::Hello) {
+    let marks = [hello.next_alice_pad, hello.next_bob_pad];
+    let peers_next = PadName::from(marks[cx.policy.role.peer().index()].unwrap_or_default());
+    let health = &mut cx.store.state.pool_health;
+    health.peer_has_labels |= cx.peer.terms.has(Feature::Labels);
+    let has_used_them = health.kept_by_peer.take().is_some_and(|block| peers_next.origin >= block);
+    if has_used_them || hello.pool_is_unestablished {
+        spoil(cx);
+    }
+}
+
+/// Adds what an operator should know of the pool.
+pub(super) fn describe(cx: &Context, status: &mut LinkStatus) {
+    let health = &cx.store.state.pool_health;
+    if health.is_unestablished {
+        // For a strict link it is the problem.
+        status.notices.extend(veto(cx).is_none().then(|| UNESTABLISHED_POOL.into()));
+    } else if health.spell >= LASTING_SPELL {
+        status.notices.push(format!(
+            "the secrecy of the last {} blocks is not established, so they have not refilled the \
+             authentication pool. Once half of it is gone they will, and then no key is established \
+             until `qdistill auth refill`. See the findings of their reports",
+            health.spell
+        ));
+    }
+}
+
+/// Transfers and parcels leave a quarter of the pool, so only its last pads or Alice's choice ask for this much.
+fn is_whole_pool(cx: &Context, refill: Refill) -> bool {
+    let level = cx.store.pool_level();
+    refill.0.iter().any(|&pads| pads >= level - level / 8)
+}
+
+fn spoil(cx: &mut Context) {
+    if !std::mem::replace(&mut cx.store.state.pool_health.is_unestablished, true) {
+        tracing::warn!("{UNESTABLISHED_POOL}");
+    }
+}

@@ -1,0 +1,166 @@
+//! Key whose secrecy is not established keeps its label, and authenticates nothing that is called established.
+
+use super::greeting::meet_as;
+use super::pair::{answered, batch, flawless_batch, ids};
+use super::*;
+use crate::protocol::Report;
+
+const BITS: usize = 10_000;
+
+fn distil_unestablished(pair: &mut Pair, number: u64) -> Report {
+    let report = pair.distil_bits(number, flawless_batch(number, BITS));
+    assert!(report.is_ok() && report.secrecy() == Secrecy::NotEstablished, "{report:?}");
+    report
+}
+
+fn blames_the_pool(report: &Report) -> bool {
+    report.findings.iter().any(|finding| finding.code == "unestablished-authentication")
+}
+
+/// The blocks whose pads have made a tag.
+fn pad_origins(pair: &Pair) -> Vec<u64> {
+    let origin = |(_, kind): &(Role, Kind)| match kind {
+        Kind::Seal(proto::Seal { tag, .. }) | Kind::Cede(proto::Cede { tag, .. }) => {
+            Some(tag.as_ref()?.pad?.origin)
+        }
+        _ => None,
+    };
+    pair.tap.iter().flatten().filter_map(origin).collect()
+}
+
+fn health(pair: &mut Pair, role: Role) -> &mut crate::store::PoolHealth {
+    &mut pair.side(role).link.as_mut().unwrap().cx.store.state.pool_health
+}
+
+#[test]
+fn a_key_has_the_worst_label_of_its_bytes_through_restarts_transfers_and_holding() {
+    let mut pair = Pair::new(1);
+    let stored = |report: Report| report.secret_bits - report.auth_bits;
+    let good_bits = stored(pair.distil(1, BITS));
+    let bad_bits = stored(distil_unestablished(&mut pair, 2));
+    pair.distil(3, BITS);
+    Role::BOTH.into_iter().for_each(|role| pair.reconfigure(role, |_| {}));
+    for role in Role::BOTH {
+        let status = pair.status(role);
+        assert_eq!((status.security(), status.not_established_bits), ("not-established", bad_bits));
+        assert_eq!(status.computational_bits, 0);
+    }
+
+    // Bob must cede his whole share for this, so the keys take the three blocks in order.
+    let count = pair.agreed_bits() / 72;
+    let keys = pair.draw(Alice, count, 72).unwrap();
+    pair.reconfigure(Bob, |_| {});
+    let fetched = answered(pair.begin_fetch(Bob, "bob", &ids(&keys))).unwrap();
+    let expected = (0..count).map(|place| {
+        let overlaps = 72 * place < good_bits + bad_bits && good_bits < 72 * (place + 1);
+        overlaps.then_some("not-established")
+    });
+    assert!(keys.iter().map(Key::label).eq(expected.clone()));
+    assert!(fetched.iter().map(Key::label).eq(expected));
+    assert_eq!(Role::BOTH.map(|role| pair.status(role).security), [None, None]);
+}
+
+#[test]
+fn a_short_spell_gives_no_pad_and_the_pool_heals_by_itself() {
+    for spell in [1, 2, 7] {
+        let mut pair = Pair::new(1);
+        pair.tap = Some(Vec::new());
+        (1..=spell).for_each(|number| drop(distil_unestablished(&mut pair, number)));
+        let notices = pair.status(Bob).notices.concat();
+        assert_eq!(notices.contains("have not refilled the authentication pool"), spell > 1);
+        for number in spell + 1..spell + 20 {
+            assert_eq!(pair.distil(number, BITS).secrecy(), Secrecy::Established);
+        }
+        let origins = pad_origins(&pair);
+        assert!(origins.iter().all(|origin| !(1..=spell).contains(origin)), "{origins:?}");
+        assert!(origins.iter().any(|&origin| origin > spell));
+        assert_eq!(pair.status(Alice).auth_bits, pair.status(Bob).auth_level_bits);
+    }
+}
+
+#[test]
+fn a_stray_block_spoils_no_pool_that_transfers_have_drained() {
+    let mut pair = Pair::new(1);
+    for role in Role::BOTH {
+        let store = &mut pair.side(role).link.as_mut().unwrap().cx.store;
+        (0..12).for_each(|_| drop(store.spend_next_pad(Alice).unwrap()));
+        store.commit().unwrap();
+    }
+    assert!(!blames_the_pool(&distil_unestablished(&mut pair, 1)));
+    assert_eq!(pair.distil(2, BITS).secrecy(), Secrecy::Established);
+}
+
+#[test]
+fn a_link_that_makes_nothing_better_keeps_running_and_says_what_its_pool_needs() {
+    let mut pair = Pair::new(1);
+    pair.tap = Some(Vec::new());
+    for number in 1..=24 {
+        let report = distil_unestablished(&mut pair, number);
+        assert!(report.secret_bits > report.auth_bits);
+        // Half of the 16 pads last for 8 blocks.
+        assert_eq!(blames_the_pool(&report), number > 8, "{number}");
+    }
+    assert!(pad_origins(&pair).contains(&9));
+    Role::BOTH.into_iter().for_each(|role| pair.reconfigure(role, |_| {}));
+    let report = pair.distil(25, BITS);
+    assert!(blames_the_pool(&report) && report.findings.len() == 1);
+    assert_eq!(report.security(), "not-established");
+    for role in Role::BOTH {
+        let status = pair.status(role);
+        assert_eq!((status.not_established_bits, status.problem), (status.stored_bits, None));
+        assert!(status.notices.concat().contains("run `qdistill auth refill` on both nodes"));
+    }
+
+    for (number, strict) in (26..).zip(Role::BOTH) {
+        pair.reconfigure(strict, |policy| policy.settings.strict = true);
+        let stored = pair.agreed_bits();
+        let answers = pair.submit_both(number, BITS, true);
+        pair.settle();
+        let reports = answers.map(|answer| answered(answer).unwrap().unwrap());
+        assert_eq!(reports[strict.index()].reason(), "not-established");
+        assert_eq!(pair.agreed_bits(), stored);
+        assert_eq!(pair.status(strict).cause(), "pool-not-established");
+        pair.reconfigure(strict, |policy| policy.settings.strict = false);
+    }
+
+    pair.replace_pool(16, false);
+    assert_eq!(pair.distil(28, BITS).secrecy(), Secrecy::Established);
+}
+
+#[test]
+fn each_side_marks_its_pool_before_the_peer_can_have_such_pads() {
+    let mut pair = Pair::new(1);
+    (1..=8).for_each(|number| drop(distil_unestablished(&mut pair, number)));
+    let bits = flawless_batch(9, BITS);
+    let _waiting = Role::BOTH.map(|role| pair.submit(role, 9, &bits[role.index()], true));
+    assert!(pair.settle_until(|pair| pair.is_coming(Bob, |kind| matches!(kind, Kind::Seal(_)))));
+    pair.crash(Alice);
+    pair.cut();
+    pair.start(Alice);
+    assert_eq!(Role::BOTH.map(|role| health(&mut pair, role).is_unestablished), [true, false]);
+    pair.heal();
+    assert!(blames_the_pool(&pair.distil(10, BITS)));
+}
+
+#[test]
+fn an_older_peer_is_made_to_drop_a_stray_blocks_pads_and_a_lasting_spell_marks_the_pool() {
+    let without_labels = |hello: &mut proto::Hello| hello.features.retain(|name| name != "labels");
+    for spell in [1, 2] {
+        let mut pair = Pair::new(1);
+        meet_as(&mut pair, without_labels);
+        Role::BOTH.into_iter().for_each(|role| health(&mut pair, role).peer_has_labels = false);
+        let marked = (1..=spell).map(|number| distil_unestablished(&mut pair, number)).last();
+        assert_eq!(blames_the_pool(&marked.unwrap()), spell == 2);
+        let mut number = spell;
+        while pair.hang_ups == 0 {
+            number += 1;
+            assert!(number < 12, "the peer is about to use the first block's pads");
+            let bits = batch(number, BITS);
+            let _waiting =
+                Role::BOTH.map(|role| pair.submit(role, number, &bits[role.index()], true));
+            pair.settle();
+        }
+        meet_as(&mut pair, without_labels);
+        assert_eq!(blames_the_pool(&pair.distil(number + 1, BITS)), spell == 2);
+    }
+}
