@@ -168,6 +168,7 @@ impl Link {
         self.intake.describe(&self.cx, self.distiller.demand(&self.cx), &mut status)?;
         self.distiller.describe(&self.cx, &mut status)?;
         refills::describe(&self.cx, &mut status);
+        status.notices.extend(self.custody.notice());
         status.notices.extend(self.hop.notice());
         self.end.iter().for_each(|end| end.describe(&self.cx, &mut status));
         Ok(status)
@@ -264,7 +265,7 @@ impl Link {
             Arrival::Frame(kind) => kind,
         };
         match (kind, end) {
-            (Kind::Hello(_), _) => Err(Fault::peer("it greeted twice")),
+            (Kind::Hello(_) | Kind::Proof(_), _) => Err(Fault::peer("it greeted twice")),
             (Kind::Ping(ping), _) => {
                 cx.peer.receive_ping(&ping, cx.now.steady_ms);
                 Ok(())

@@ -1,5 +1,7 @@
 //! A request for new keys, its limits, and how the granted bytes become named keys.
 
+use std::collections::BTreeMap;
+
 use prost::Message;
 use sha2::{Digest, Sha256};
 use uuid::Uuid;
@@ -8,7 +10,7 @@ use super::refusal::Refusal;
 use crate::bits::WipedBytes;
 use crate::proto;
 use crate::secrecy::Secrecy;
-use crate::store::Span;
+use crate::store::{Identity, Span, StoredBlock};
 
 pub(crate) mod limits {
     pub(crate) const DEFAULT_KEY_BITS: u64 = 256;
@@ -154,7 +156,17 @@ impl Order {
     ///
     /// Both sides do this by themselves. If a message was altered, their IDs differ, and the one who
     /// altered it cannot work out either.
-    pub(super) fn cut(&self, spans: &[Span], naming_key: &[u8]) -> Vec<(Uuid, Vec<Span>)> {
+    ///
+    /// An ID also depends on the identities of those of its blocks that are among `bound`. So even two
+    /// stores that were tricked into linking give different keys different IDs.
+    pub(super) fn cut(
+        &self,
+        spans: &[Span],
+        naming_key: &[u8],
+        bound: &[StoredBlock],
+    ) -> Vec<(Uuid, Vec<Span>)> {
+        let identities: BTreeMap<u64, Identity> =
+            bound.iter().filter_map(|block| Some((block.number, block.identity?))).collect();
         let order = self.0.encode_length_delimited_to_vec();
         let namer = Sha256::new().chain_update(naming_key).chain_update(order);
         let (mut keys, mut pieces, mut missing) = (Vec::new(), Vec::new(), self.0.size_bytes);
@@ -165,7 +177,11 @@ impl Order {
                 (rest.offset, rest.len, missing) =
                     (rest.offset + len, rest.len - len, missing - len);
                 if missing == 0 {
-                    let digest = namer.clone().chain_update(Span::to_wire(&pieces).encode_to_vec());
+                    let mut digest =
+                        namer.clone().chain_update(Span::to_wire(&pieces).encode_to_vec());
+                    for identity in pieces.iter().filter_map(|piece| identities.get(&piece.block)) {
+                        digest.update(identity.number().to_le_bytes());
+                    }
                     let id = uuid::Builder::from_random_bytes(digest.finalize().as_chunks().0[0]);
                     keys.push((id.into_uuid(), std::mem::take(&mut pieces)));
                     missing = self.0.size_bytes;

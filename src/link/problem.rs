@@ -5,6 +5,12 @@ use crate::protocol::Reason;
 
 pub(super) const RESTORED: &str = "a store of this link was restored from a backup, so its keys and \
     pads may have been used: run `qdistill recover` on both nodes (docs/guides/operations.md)";
+pub(super) const STRANGERS: &str = "the two stores have not made their key together, so they share \
+    none. If `peer` or a store's folder was mixed up, put it back: nothing was erased. To make these two \
+    nodes a new link, run `qdistill recover` on both, and not `auth refill` (docs/guides/operations.md)";
+pub(super) const NO_PAD_TO_COMPARE: &str = "the authentication pool is empty, and the nodes need a pad \
+    to compare the key that older daemons stored: run `qdistill auth refill` on both nodes \
+    (docs/guides/operations.md)";
 pub(super) const POOL_EMPTY: &str = "the authentication pool is empty, so no block can be made: run \
     `qdistill auth refill` on both nodes (docs/guides/operations.md)";
 
@@ -19,6 +25,7 @@ pub(crate) enum Cause {
     Stopping,
     Store,
     Restored,
+    Strangers,
     Certificates,
     Down,
     Settings,
@@ -60,10 +67,11 @@ impl Trouble {
 }
 
 impl Cause {
-    pub(crate) const NAMES: [(Self, &'static str); 19] = [
+    pub(crate) const NAMES: [(Self, &'static str); 20] = [
         (Self::Stopping, "stopping"),
         (Self::Store, "store"),
         (Self::Restored, "restored"),
+        (Self::Strangers, "strangers"),
         (Self::Certificates, "certificates"),
         (Self::Down, "down"),
         (Self::Settings, "settings"),
@@ -94,8 +102,9 @@ impl Cause {
 impl LinkStatus {
     /// The gravest problem is the link's, and the others become notices.
     pub(crate) fn add_problem(&mut self, cause: Cause, problem: impl ToString) {
-        use Cause::{PoolEmpty, PoolUnestablished, Restored, Store};
-        self.stopped |= matches!(cause, Store | Restored | PoolEmpty | PoolUnestablished);
+        use Cause::{PoolEmpty, PoolUnestablished, Restored, Store, Strangers};
+        self.stopped |=
+            matches!(cause, Store | Restored | Strangers | PoolEmpty | PoolUnestablished);
         self.serving &= cause > Cause::Down;
         if Cause::named(self.cause()).is_some_and(|graver| graver <= cause) {
             return self.notices.push(problem.to_string());

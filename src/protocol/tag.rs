@@ -1,4 +1,4 @@
-//! Wegman-Carter tags over a transcript, for P8, for key that one side cedes, and for relaying.
+//! Wegman-Carter tags over a transcript, for P8, for key that one side cedes, for relaying, and for comparing old blocks.
 
 use subtle::ConstantTimeEq;
 use zeroize::Zeroizing;
@@ -54,6 +54,7 @@ pub(crate) enum Purpose {
     Cede = 2,
     Parcel = 3,
     Relayed = 4,
+    Adoption = 5,
 }
 
 /// A running hash, under both keys, of every message in order with its sender and length.

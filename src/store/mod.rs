@@ -12,6 +12,7 @@ mod disk;
 mod error;
 mod fingerprints;
 mod held;
+mod history;
 mod labels;
 mod ledger;
 #[cfg(any(test, fuzzing))]
@@ -39,6 +40,7 @@ pub(crate) use batches::{Keeping, QueuedBatch};
 use disk::{Disk, Folder};
 pub(crate) use error::StoreError;
 pub(crate) use held::{HeldKey, HeldKeys};
+pub(crate) use history::Identity;
 use ledger::Ledger;
 pub(crate) use pads::pool_ids_in;
 pub(crate) use pool::{Span, StoredBlock};
@@ -187,7 +189,7 @@ impl Store {
         self.vault.tidy()
     }
 
-    /// Discards every key and batch, and forgets a restore. The pool must be replaced with it.
+    /// Discards every key and batch, and forgets its peer and a restore. The pool must be replaced with it.
     pub(crate) fn recover(&mut self) -> Result<()> {
         for batch in self.queued_batches()? {
             self.spend_batch(batch.number)?;
@@ -203,6 +205,8 @@ impl Store {
         let state = &mut self.state;
         (state.stored_bytes, state.peer_serial, state.restored) = (0, 0, false);
         state.next_block = 1;
+        state.lineage = None;
+        state.inherited_below = 0;
         Ok(())
     }
 

@@ -20,6 +20,8 @@ impl Store {
     /// Replaces the hash keys and all pads with a pre-shared key's.
     pub(crate) fn install_pool(&mut self, preshared: &Preshared) -> Result<()> {
         let id = preshared.id();
+        self.state.lineage = self.lineage()?;
+        self.state.inherited_below = self.state.next_block;
         if self.ledger.change("INSERT OR IGNORE INTO pools VALUES (?)", [id])? == 0 {
             return Err(StoreError::PresharedReused);
         }

@@ -9,7 +9,7 @@ use std::ops::Range;
 use rusqlite::Row;
 
 use super::ledger::unsigned;
-use super::{Result, Store, StoreError};
+use super::{Identity, Result, Store, StoreError};
 use crate::bits::WipedBytes;
 use crate::proto;
 use crate::protocol::{DistilledKey, Role};
@@ -25,6 +25,8 @@ pub(crate) struct StoredBlock {
     pub(crate) given: [u64; 2],
     /// The peer is known to have the block too.
     confirmed: bool,
+    /// A block of an earlier format has none, until the peer is known to hold the same one.
+    pub(crate) identity: Option<Identity>,
 }
 
 /// A range of one block's bytes.
@@ -62,6 +64,13 @@ impl StoredBlock {
         Span { block: self.number, offset, len }
     }
 
+    /// The bytes that are left once each side has drawn at least so many.
+    pub(crate) fn left_after(&self, drawn: [u32; 2]) -> Span {
+        let offset = self.drawn[0].max(drawn[0]).min(self.bytes);
+        let len = (self.bytes - offset).saturating_sub(self.drawn[1].max(drawn[1]));
+        Span { block: self.number, offset, len }
+    }
+
     /// All that `side` has ceded of these blocks.
     pub(crate) fn given_by(side: Role, blocks: &[Self]) -> proto::Shares {
         let gifts = blocks.iter().map(|block| (block.number, block.given[side.index()]));
@@ -80,6 +89,9 @@ impl StoredBlock {
             drawn: [row.get(2)?, row.get(3)?],
             given: [unsigned(row, 4)?, unsigned(row, 5)?],
             confirmed: row.get(6)?,
+            identity: row
+                .get::<_, Option<i64>>(9)?
+                .and_then(|bits| Identity::from_number(bits as u64)),
         })
     }
 }
@@ -127,6 +139,7 @@ impl Store {
     pub(crate) fn add_block(
         &mut self,
         number: u64,
+        identity: Identity,
         key: DistilledKey,
         label: Secrecy,
     ) -> Result<()> {
@@ -141,8 +154,14 @@ impl Store {
             if label != Secrecy::Established {
                 self.label_block(number, label)?;
             }
-            let block =
-                StoredBlock { number, bytes, drawn: [0; 2], given: [0; 2], confirmed: false };
+            let block = StoredBlock {
+                number,
+                bytes,
+                drawn: [0; 2],
+                given: [0; 2],
+                confirmed: false,
+                identity: Some(identity),
+            };
             self.save_block(&block)?;
         }
         Ok(())
@@ -235,7 +254,7 @@ impl Store {
         let (drawn, given) = (block.drawn, block.given.map(|bytes| bytes as i64));
         let open = Role::BOTH.map(|side| block.share(side) > 0);
         self.ledger.change(
-            "REPLACE INTO blocks VALUES (?, ?, ?, ?, ?, ?, ?, ?, ?, NULL)",
+            "REPLACE INTO blocks VALUES (?, ?, ?, ?, ?, ?, ?, ?, ?, ?)",
             (
                 number,
                 block.bytes,
@@ -246,6 +265,7 @@ impl Store {
                 block.confirmed,
                 open[0],
                 open[1],
+                block.identity.map(|identity| identity.number() as i64),
             ),
         )?;
         Ok(())

@@ -55,6 +55,12 @@ pub(crate) struct State {
     pub(super) is_sealing: bool,
     #[serde(default)]
     pub(crate) pool_health: PoolHealth,
+    /// As [`super::Store::lineage`] gives it.
+    #[serde(default)]
+    pub(crate) lineage: Option<[u8; 16]>,
+    /// Blocks below this number are from before the latest refill, and no peer has greeted since.
+    #[serde(default)]
+    pub(crate) inherited_below: u64,
 }
 
 /// What blocks that are not established have done to the authentication pool. A new pool starts afresh.

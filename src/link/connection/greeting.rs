@@ -1,15 +1,18 @@
 //! The greeting: what a node says of itself, and whether the peer's lets the link open.
 
+use super::history;
 use super::terms::{Feature, Terms};
 use crate::link::policy::Policy;
 use crate::proto;
 use crate::protocol::{Role, VERSION};
-use crate::store::{Store, StoreError, StoredBlock};
+use crate::store::{Identity, Store, StoreError, StoredBlock};
 
 pub(super) enum Judgement {
     Open(Terms),
     /// One of the two stores came back from a backup.
     Restored,
+    /// The two stores have made key with other partners.
+    Strangers,
     Refused(String),
     Malformed,
 }
@@ -38,6 +41,9 @@ pub(super) fn hello(policy: &Policy, store: &Store) -> Result<proto::Hello, Stor
         features: Feature::ALL.map(|feature| feature.name().into()).into(),
         routes: policy.ways(),
         pool_is_unestablished: state.pool_health.is_unestablished,
+        lineage: store.lineage()?.map_or(Vec::new(), Vec::from),
+        identities: blocks.iter().map(|block| block.identity.map_or(0, Identity::number)).collect(),
+        was_refilled: store.was_refilled()?,
         ceded: Some(StoredBlock::given_by(role, &blocks)),
     })
 }
@@ -48,12 +54,23 @@ pub(super) fn judge(
     store: &Store,
     serial: u64,
     hello: &proto::Hello,
-) -> Judgement {
+) -> Result<Judgement, StoreError> {
     let (state, terms) = (&store.state, Terms::new(policy, hello));
     let columns = [hello.drawn_by_alice.len(), hello.drawn_by_bob.len(), hello.received.len()];
-    if store.pool_id().is_none_or(|id| id[..] != hello.pool_id) {
-        let reason = "the two nodes have different pre-shared authentication keys: install the same one on both";
+    let has_history = terms.has(Feature::History);
+    let is_malformed = columns != [hello.blocks.len(); 3]
+        || (has_history && hello.identities.len() != hello.blocks.len());
+    Ok(if has_history && history::is_of_another_pair(store, hello)? {
+        Judgement::Strangers
+    } else if store.pool_id().is_none_or(|id| id[..] != hello.pool_id) {
+        let reason = "the two nodes have different pre-shared authentication keys: install the same \
+            one on both, with `qdistill auth refill` if these two have been each other's peer all \
+            along, and otherwise with `qdistill recover`";
         Judgement::Refused(reason.into())
+    } else if is_malformed {
+        Judgement::Malformed
+    } else if has_history && history::has_other_blocks(store, hello)? {
+        Judgement::Strangers
     } else if state.restored || hello.restored || hello.seen_serial > state.serial {
         Judgement::Restored
     } else if serial < state.peer_serial {
@@ -63,9 +80,7 @@ pub(super) fn judge(
         terms.difference.clone().filter(|_| !terms.has(Feature::CustodyAlone))
     {
         Judgement::Refused(difference)
-    } else if columns != [hello.blocks.len(); 3] {
-        Judgement::Malformed
     } else {
         Judgement::Open(terms)
-    }
+    })
 }

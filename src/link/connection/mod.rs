@@ -2,17 +2,19 @@
 //! and which overtake, and how long the peer may take. It knows nothing of batches, blocks or keys.
 
 mod greeting;
+mod history;
 mod line;
 mod terms;
 
 use greeting::Judgement;
+use history::Comparison;
 use line::Line;
 pub(super) use line::Throughput;
 pub(super) use terms::{Feature, Terms};
 
 use super::event::Action;
 use super::policy::Policy;
-use super::problem::{Cause, FALLS_BACK, RESTORED, SILENT};
+use super::problem::{Cause, FALLS_BACK, NO_PAD_TO_COMPARE, RESTORED, SILENT, STRANGERS};
 use crate::proto::{self, frame::Kind};
 use crate::store::{Store, StoreError};
 
@@ -39,9 +41,19 @@ enum State {
     Down(String),
     /// Our `Hello` is sent, and the peer's is due by this time.
     Greeting(u64),
+    /// The stores' old blocks are being compared, and the peer's tag is due.
+    Comparing(Box<Pending>),
     Open,
     /// The peer was reached, but the two cannot work together. It stays connected and unheard.
-    Refused(String),
+    Refused(Cause, String),
+}
+
+/// A greeting that opens the link once the peer's tag has checked.
+struct Pending {
+    comparison: Comparison,
+    hello: Box<proto::Hello>,
+    terms: Terms,
+    due: u64,
 }
 
 /// What has come in on the current connection.
@@ -106,13 +118,21 @@ impl Connection {
     ) -> Result<Arrival, StoreError> {
         Ok(match (&self.state, frame.kind) {
             (State::Greeting(_), Some(Kind::Hello(hello))) => {
-                self.open(frame.serial, hello, policy, store)?
+                self.hear_hello(frame.serial, hello, policy, store, now)?
             }
-            (State::Refused(_), Some(Kind::Hello(hello))) if hello.restored => {
-                self.open(frame.serial, hello, policy, store)?
+            (State::Refused(..) | State::Comparing(_), Some(Kind::Hello(hello)))
+                if hello.restored =>
+            {
+                self.hear_hello(frame.serial, hello, policy, store, now)?
+            }
+            (State::Comparing(_), Some(Kind::Proof(tag))) => {
+                self.hear_proof(frame.serial, tag, policy, store)?
+            }
+            (State::Comparing(_), _) => {
+                Arrival::Fault("it did not show that it holds the same key")
             }
             (State::Greeting(_), _) => Arrival::Fault("it did not begin with a greeting"),
-            (State::Down(_) | State::Refused(_), _) => Arrival::Nothing,
+            (State::Down(_) | State::Refused(..), _) => Arrival::Nothing,
             (State::Open, kind) => {
                 store.state.peer_serial = store.state.peer_serial.max(frame.serial);
                 self.heard.any_ms = now;
@@ -213,15 +233,15 @@ impl Connection {
     pub(super) fn outage(&self) -> Option<&str> {
         match &self.state {
             State::Open => None,
-            State::Greeting(_) => Some("it is still opening"),
-            State::Down(reason) | State::Refused(reason) => Some(reason),
+            State::Greeting(_) | State::Comparing(_) => Some("it is still opening"),
+            State::Down(reason) | State::Refused(_, reason) => Some(reason),
         }
     }
 
     /// Why the peer, though reached, can make no block with this node.
     pub(super) fn difference(&self) -> Option<&String> {
         match &self.state {
-            State::Refused(reason) => Some(reason),
+            State::Refused(_, reason) => Some(reason),
             _ => self.terms.difference.as_ref(),
         }
     }
@@ -245,41 +265,88 @@ impl Connection {
         let is_late = |since: u64| since.max(self.heard.progress_ms) + patience <= now;
         match self.state {
             State::Greeting(due) => due <= now,
+            State::Comparing(ref pending) => pending.due <= now,
             State::Open => owed_since.is_some_and(is_late) || self.silence_ms(now) >= patience,
-            State::Down(_) | State::Refused(_) => false,
+            State::Down(_) | State::Refused(..) => false,
         }
     }
 
     pub(super) fn problem(&self, now: u64) -> Option<(Cause, String)> {
         Some(match &self.state {
             State::Down(reason) => (Cause::Down, reason.clone()),
-            State::Refused(reason) => (Cause::Settings, reason.clone()),
-            State::Greeting(_) => (Cause::Down, "the peer has not greeted yet".into()),
+            State::Refused(cause, reason) => (*cause, reason.clone()),
+            State::Greeting(_) | State::Comparing(_) => {
+                (Cause::Down, "the peer has not greeted yet".into())
+            }
             State::Open if self.silence_ms(now) >= ANSWER_MS => (Cause::Down, SILENT.into()),
             State::Open => (Cause::Settings, self.terms.difference.clone()?),
         })
     }
 
-    fn open(
+    fn hear_hello(
         &mut self,
         serial: u64,
         hello: Box<proto::Hello>,
         policy: &Policy,
         store: &mut Store,
+        now: u64,
     ) -> Result<Arrival, StoreError> {
-        let terms = match greeting::judge(policy, store, serial, &hello) {
+        let terms = match greeting::judge(policy, store, serial, &hello)? {
             Judgement::Open(terms) => terms,
             Judgement::Malformed => return Ok(Arrival::Fault("its greeting is malformed")),
-            Judgement::Refused(reason) => return Ok(self.refuse(reason)),
+            Judgement::Refused(reason) => return Ok(self.refuse(Cause::Settings, reason)),
+            Judgement::Strangers => return Ok(self.refuse(Cause::Strangers, STRANGERS.into())),
             Judgement::Restored => {
                 self.is_vouched_for = false;
                 if !std::mem::replace(&mut store.state.restored, true) {
                     store.save_state()?;
                     self.send_hello(policy, store)?;
                 }
-                return Ok(self.refuse(RESTORED.into()));
+                return Ok(self.refuse(Cause::Restored, RESTORED.into()));
             }
         };
+        let comparison =
+            if terms.has(Feature::History) { Comparison::if_needed(store, &hello)? } else { None };
+        let Some(comparison) = comparison else { return self.open(serial, hello, terms, store) };
+        let Some(tag) = comparison.sign(store, policy.role)? else {
+            return Ok(self.refuse(Cause::PoolEmpty, NO_PAD_TO_COMPARE.into()));
+        };
+        self.transmit(Kind::Proof(tag));
+        let due = now + policy.peer_timeout_ms;
+        self.state = State::Comparing(Box::new(Pending { comparison, hello, terms, due }));
+        Ok(Arrival::Nothing)
+    }
+
+    fn hear_proof(
+        &mut self,
+        serial: u64,
+        tag: proto::Tag,
+        policy: &Policy,
+        store: &mut Store,
+    ) -> Result<Arrival, StoreError> {
+        match std::mem::take(&mut self.state) {
+            State::Comparing(pending)
+                if pending.comparison.check(store, policy.role.peer(), tag)? =>
+            {
+                self.open(serial.max(store.state.peer_serial), pending.hello, pending.terms, store)
+            }
+            _ => Ok(self.refuse(Cause::Strangers, STRANGERS.into())),
+        }
+    }
+
+    fn open(
+        &mut self,
+        serial: u64,
+        hello: Box<proto::Hello>,
+        terms: Terms,
+        store: &mut Store,
+    ) -> Result<Arrival, StoreError> {
+        if terms.has(Feature::History) {
+            history::adopt(store, &hello)?;
+        } else {
+            // It is all that an older peer's store can know of its lineage, once that is migrated.
+            store.state.lineage = store.pool_id();
+        }
         match &terms.difference {
             Some(difference) => {
                 tracing::error!("the link serves stored key, but can make none: {difference}")
@@ -297,9 +364,9 @@ impl Connection {
         Ok(Arrival::Opened(hello))
     }
 
-    fn refuse(&mut self, reason: String) -> Arrival {
+    fn refuse(&mut self, cause: Cause, reason: String) -> Arrival {
         tracing::error!("the link cannot open: {reason}");
-        self.state = State::Refused(reason.clone());
+        self.state = State::Refused(cause, reason.clone());
         Arrival::Refused(reason)
     }
 

@@ -22,6 +22,8 @@ pub(in crate::link) enum Feature {
     Transit,
     /// Pads whose secrecy is not established are discarded while the pool can do without them.
     Labels,
+    /// The greeting names the store's lineage and each block's identity, and key IDs depend on those.
+    History,
 }
 
 #[derive(Default)]
@@ -36,8 +38,7 @@ pub(in crate::link) struct Terms {
 }
 
 impl Feature {
-    pub(in crate::link) const ALL: [Self; 6] =
-        [Self::CustodyAlone, Self::CededShares, Self::FirstCome, Self::BatchNonces, Self::Transit, Self::Labels];
+    pub(in crate::link) const ALL: [Self; 7] = [Self::CustodyAlone, Self::CededShares, Self::FirstCome, Self::BatchNonces, Self::Transit, Self::Labels, Self::History];
 
     pub(in crate::link) fn name(self) -> &'static str {
         match self {
@@ -47,6 +48,7 @@ impl Feature {
             Self::BatchNonces => "batch-nonces",
             Self::Transit => "transit",
             Self::Labels => "labels",
+            Self::History => "history",
         }
     }
 }

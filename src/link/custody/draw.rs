@@ -7,6 +7,8 @@
 use std::collections::{BTreeMap, VecDeque};
 use std::sync::Arc;
 
+use uuid::Uuid;
+
 use crate::bits::WipedBytes;
 use crate::link::connection::{ANSWER_MS, Feature};
 use crate::link::context::{Context, Fault, Result, Verdict};
@@ -16,7 +18,7 @@ use crate::link::problem::SILENT;
 use crate::link::refusal::Refusal;
 use crate::proto::{self, frame::Kind};
 use crate::secrecy::Secrecy;
-use crate::store::{PoolKeys, Span};
+use crate::store::{PoolKeys, Span, StoredBlock};
 
 /// One application's requests that may be waiting for key or for the peer.
 const MAX_DRAWS: usize = 1024;
@@ -205,12 +207,12 @@ impl Draws {
         spans: &[Span],
         lifetime_ms: u64,
     ) -> Result<()> {
-        if !claim(cx, spans, draw.order.bytes())? {
+        let Some(blocks) = claim(cx, spans, draw.order.bytes())? else {
             self.sent.insert(self.next_request, draw);
             // The peer is blamed only by a ledger that is whole.
             cx.store.check_ledger()?;
             return Err(Fault::peer("it granted key that is not this side's to draw"));
-        }
+        };
         self.active = true;
         let bytes = cx.store.read_spans(spans)?;
         let labels = cx.store.labels(spans)?;
@@ -229,8 +231,8 @@ impl Draws {
                 return Ok(());
             }
         };
-        let (keys, order) =
-            (draw.order.cut(spans, &self.keys.naming_key).into_iter(), &draw.order.0);
+        let order = &draw.order.0;
+        let keys = name_keys(cx, &self.keys, &draw.order, spans, &blocks).into_iter();
         let key = |((id, spans), bytes): ((_, Vec<Span>), &[u8])| Key {
             id,
             bytes: bytes.to_vec().into(),
@@ -258,20 +260,33 @@ impl Asker {
     }
 }
 
-/// Marks `spans` as drawn if they are exactly the next `bytes` of this side's share in their blocks.
-fn claim(cx: &mut Context, spans: &[Span], bytes: u64) -> Result<bool> {
+/// Cuts the `spans` of these `blocks` into keys, and names them as the peer does.
+pub(super) fn name_keys(
+    cx: &Context,
+    keys: &PoolKeys,
+    order: &Order,
+    spans: &[Span],
+    blocks: &[StoredBlock],
+) -> Vec<(Uuid, Vec<Span>)> {
+    // A parcel's ID reaches no application, and is worked out again when its blocks may be gone.
+    let is_bound = cx.peer.terms.has(Feature::History) && !order.0.transit;
+    order.cut(spans, &keys.naming_key, if is_bound { blocks } else { &[] })
+}
+
+/// Marks `spans` as drawn and gives their blocks, if they are exactly the next `bytes` of this side's share there.
+fn claim(cx: &mut Context, spans: &[Span], bytes: u64) -> Result<Option<Vec<StoredBlock>>> {
     let total: u64 = spans.iter().map(|span| u64::from(span.len)).sum();
     if total != bytes || !spans.is_sorted_by(|a, b| a.block < b.block) {
-        return Ok(false);
+        return Ok(None);
     }
     let (role, mut blocks) = (cx.policy.role, Vec::new());
     for span in spans {
-        let Some(mut block) = cx.store.block(span.block)? else { return Ok(false) };
+        let Some(mut block) = cx.store.block(span.block)? else { return Ok(None) };
         if !(1..=block.share(role)).contains(&span.len) || block.draw(role, span.len) != *span {
-            return Ok(false);
+            return Ok(None);
         }
         blocks.push(block);
     }
     blocks.iter().try_for_each(|block| cx.store.save_block(block))?;
-    Ok(true)
+    Ok(Some(blocks))
 }

@@ -15,15 +15,16 @@ use uuid::Uuid;
 
 use cede::Transfers;
 pub(super) use draw::Drawn;
-use draw::{Asker, Draws};
+use draw::{Asker, Draws, name_keys};
 
-use super::context::{Context, Result};
+use super::connection::Feature;
+use super::context::{Context, Fault, Result};
 use super::event::Reply;
 use super::order::{Key, Order};
 use crate::proto::{self, frame::Kind};
 use crate::protocol::{DistilledKey, PadName, Role};
 use crate::secrecy::Secrecy;
-use crate::store::{PoolKeys, Span};
+use crate::store::{Identity, PoolKeys, Span};
 
 pub(super) struct Custody {
     keys: Arc<PoolKeys>,
@@ -31,12 +32,14 @@ pub(super) struct Custody {
     transfers: Transfers,
     /// By block, the bytes that are stored here but not yet known to be on the peer.
     coming: BTreeMap<u64, u64>,
+    /// Since the link started: key from before a refill, which an older peer could not show that it holds.
+    unproven_bytes: u64,
 }
 
 impl Custody {
     pub(super) fn new(keys: Arc<PoolKeys>) -> Self {
         let (draws, transfers) = (Draws::new(keys.clone()), Transfers::new(keys.clone()));
-        Self { keys, draws, transfers, coming: BTreeMap::new() }
+        Self { keys, draws, transfers, coming: BTreeMap::new(), unproven_bytes: 0 }
     }
 
     /// Stores a block's key and pads. Neither is used until [`Self::settle_block`].
@@ -44,11 +47,12 @@ impl Custody {
         &mut self,
         cx: &mut Context,
         block: u64,
+        identity: Identity,
         key: DistilledKey,
         label: Secrecy,
     ) -> Result<()> {
         self.coming.insert(block, key.expose_key().len() as u64);
-        Ok(cx.store.add_block(block, key, label)?)
+        Ok(cx.store.add_block(block, identity, key, label)?)
     }
 
     /// Serves a block from now on if the peer has it too, and erases it if not.
@@ -133,6 +137,10 @@ impl Custody {
             }
         }
 
+        if !cx.peer.terms.has(Feature::History) {
+            self.discard_inherited(cx, &places)?;
+        }
+
         let mut unheard = BTreeMap::new();
         for block in cx.store.blocks()? {
             let Some(&place) = places.get(&block.number) else {
@@ -178,6 +186,33 @@ impl Custody {
         self.transfers.are_heard()
     }
 
+    pub(super) fn notice(&self) -> Option<String> {
+        (self.unproven_bytes > 0).then(|| {
+            format!(
+                "{} bits of key from before `qdistill auth refill` were erased, since the peer's \
+                 daemon is too old to show that it holds the same. Upgrade it before the next refill",
+                8 * self.unproven_bytes
+            )
+        })
+    }
+
+    /// An older peer cannot show that it is the one from before a refill, so the key from then goes.
+    fn discard_inherited(&mut self, cx: &mut Context, peers: &HashMap<u64, usize>) -> Result<()> {
+        let below = std::mem::take(&mut cx.store.state.inherited_below);
+        let mut doubtful = cx.store.blocks()?;
+        doubtful.retain(|block| block.number < below && peers.contains_key(&block.number));
+        if doubtful.is_empty() {
+            return Ok(());
+        }
+        for block in doubtful {
+            self.unproven_bytes += u64::from(block.left());
+            cx.store.skip_drawn(block, [u32::MAX; 2])?;
+        }
+        self.notice().inspect(|notice| tracing::warn!("{notice}"));
+        // This side's greeting has listed those blocks. The next one has the peer erase its own.
+        Err(Fault::peer("it must erase the key from before the refill too"))
+    }
+
     fn grant(
         &mut self,
         cx: &mut Context,
@@ -198,7 +233,7 @@ impl Custody {
             return Ok(Err(proto::Refusal::TooLittleKey));
         };
         let mut spans = Vec::new();
-        for mut block in blocks {
+        for mut block in blocks.iter().copied() {
             let len = missing.min(self.transfers.share_of(peer, &block));
             if len > 0 {
                 spans.push(block.draw(peer, len as u32));
@@ -208,8 +243,10 @@ impl Custody {
         }
         let expires =
             cx.clock_ms + if order.0.transit { transit::EXPIRY_MS } else { cx.policy.expiry_ms };
-        let ids: Vec<Uuid> =
-            order.cut(&spans, &self.keys.naming_key).into_iter().map(|(id, _)| id).collect();
+        let ids: Vec<Uuid> = name_keys(cx, &self.keys, order, &spans, &blocks)
+            .into_iter()
+            .map(|(id, _)| id)
+            .collect();
         cx.store.hold(order.0.clone(), spans.clone(), &ids, expires)?;
         Ok(Ok(spans))
     }

@@ -52,7 +52,7 @@ impl Custody {
             return Ok(None);
         }
         let ids: Vec<_> =
-            order.cut(spans, &self.keys.naming_key).into_iter().map(|(id, _)| id).collect();
+            order.cut(spans, &self.keys.naming_key, &[]).into_iter().map(|(id, _)| id).collect();
         let held = cx.store.held(&ids, cx.clock_ms)?;
         // The ID alone would be only computational proof.
         if !held.iter().any(|key| key.order().transit && key.spans().eq(spans.iter().copied())) {

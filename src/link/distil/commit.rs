@@ -54,7 +54,7 @@ impl Commits {
         custody: &mut Custody,
         ended: Ended,
     ) -> Result<()> {
-        let Ended { mut report, key, waiters } = ended;
+        let Ended { mut report, identity, key, waiters } = ended;
         let block = report.block;
         refills::conclude(cx, &mut report);
         let Some(key) = key else {
@@ -64,7 +64,7 @@ impl Commits {
         let is_alone = cx.store.stored_bytes() == 0 && self.unconfirmed.is_empty();
         let state = &mut cx.store.state;
         state.block_eps = report.eps_total.max(if is_alone { 0.0 } else { state.block_eps });
-        custody.add_block(cx, block, key, report.secrecy())?;
+        custody.add_block(cx, block, identity, key, report.secrecy())?;
         if cx.policy.role == Role::Alice {
             cx.peer.send(Kind::Stored(proto::Stored { block }));
         }

@@ -17,7 +17,7 @@ use crate::protocol::{
     Role, Session, Step, Tag,
 };
 use crate::reconcile::Reconciler;
-use crate::store::PoolKeys;
+use crate::store::{Identity, PoolKeys};
 
 /// No honest peer is more than two messages and an abort ahead.
 const MAX_INBOX: usize = 8;
@@ -54,6 +54,7 @@ pub(super) struct Flight {
 
 pub(in crate::link) struct Ended {
     pub(in crate::link) report: Report,
+    pub(in crate::link) identity: Identity,
     pub(in crate::link) key: Option<DistilledKey>,
     pub(in crate::link) waiters: Vec<Waiter>,
 }
@@ -301,7 +302,8 @@ impl Flights {
     }
 
     fn conclude(&mut self, cx: &mut Context, flight: Flight, outcome: Outcome) {
-        let Outcome { report, key, .. } = outcome;
+        let Outcome { report, record, key } = outcome;
+        let identity = Identity::of(&record.public_seed);
         // `launch` counted the rest.
         cx.store.state.eps_total += report.eps_total - flight.plan.epsilon();
         if key.is_none() && flight.orphaned.is_none() {
@@ -310,7 +312,7 @@ impl Flights {
                 reason: report.reason().into(),
             }));
         }
-        self.ended.push_back(Ended { report, key, waiters: flight.waiters });
+        self.ended.push_back(Ended { report, identity, key, waiters: flight.waiters });
     }
 }
 

@@ -18,7 +18,7 @@ use crate::link::refills;
 use crate::proto::{self, LinkStatus, Obstacle, ParcelHeader, Way, frame::Kind};
 use crate::protocol::{Abort, DistilledKey, Reason, Refill, Relayed, Report, Role, Tag};
 use crate::secrecy::{Code, Secrecy};
-use crate::store::PoolKeys;
+use crate::store::{Identity, PoolKeys};
 
 const NONCE_BYTES: usize = 16;
 
@@ -476,7 +476,8 @@ impl End {
             }
         };
         cx.store.state.eps_total += report.eps_total;
-        self.ended.push(Ended { report, key, waiters: Vec::new() });
+        let identity = Identity::of(&[header.alice_nonce, header.bob_nonce].concat());
+        self.ended.push(Ended { report, identity, key, waiters: Vec::new() });
     }
 }
 

@@ -8,7 +8,6 @@ use prost::Message;
 use super::obstacle::explain;
 use super::routes::LEAST_BYTES;
 use super::{NOTICE_MS, SILENCE_MS, label_from_wire};
-use crate::bits::WipedBytes;
 use crate::link::connection::{ANSWER_MS, Feature};
 use crate::link::context::{Context, Fault, Result};
 use crate::link::custody::{Custody, Drawn};

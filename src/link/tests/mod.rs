@@ -14,6 +14,7 @@ mod labels;
 mod line;
 #[cfg(test)]
 mod nonces;
+mod operator;
 mod pace;
 mod pair;
 mod parts;

@@ -107,17 +107,20 @@ impl Pair {
     /// What the operator does with `auth refill` or `recover`, and the restart after it.
     pub fn replace_pool(&mut self, pads: u32, recover: bool) {
         let preshared = Preshared::generate(pads, &*self.entropy).unwrap();
-        for role in Role::BOTH {
-            self.crash(role);
-            let mut store = self.side(role).machine.open().unwrap();
-            store.install_pool(&preshared).unwrap();
-            if recover {
-                store.recover().unwrap();
-            }
-            store.commit().unwrap();
-            self.side(role).last_pad = None;
-        }
+        Role::BOTH.into_iter().for_each(|role| self.install(role, &preshared, recover));
         self.heal();
+    }
+
+    /// Stops one side, and gives its store a pre-shared key.
+    pub fn install(&mut self, role: Role, preshared: &Preshared, recover: bool) {
+        self.crash(role);
+        let mut store = self.side(role).machine.open().unwrap();
+        store.install_pool(preshared).unwrap();
+        if recover {
+            store.recover().unwrap();
+        }
+        store.commit().unwrap();
+        self.side(role).last_pad = None;
     }
 
     pub fn side(&mut self, role: Role) -> &mut Side {

@@ -184,7 +184,7 @@ fn bytes_that_are_held_for_a_lost_parcel_go_to_no_application_and_expire() {
     let lost = chain.audit.parcels[1].drawn.clone();
     let spans = crate::store::Span::from_wire(chain.audit.parcels[1].body.spans.clone().unwrap());
     let naming_key = chain.store((2, Bob)).pool_keys().unwrap().naming_key;
-    let id = Order::transit(96).unwrap().cut(&spans, &naming_key)[0].0;
+    let id = Order::transit(96).unwrap().cut(&spans, &naming_key, &[])[0].0;
     assert!(matches!(refusal(chain.pair(2).begin_fetch(Bob, "bob", &[id])), Refusal::NotYourKey));
     assert!(
         check_application_id(TRANSIT).is_err() && chain.side((2, Bob)).machine.retains(&lost[..16])

@@ -17,6 +17,7 @@ use super::workload::Workload;
 use super::*;
 use crate::entropy::Seeded;
 use crate::protocol::{DistilledKey, HashKeys, Pad, PadName, Relayed};
+use crate::store::Identity;
 
 /// The relayed link's place among the links. The hops follow it, route by route.
 const ENDS: usize = 0;
@@ -93,7 +94,14 @@ impl Chain {
         for role in Role::BOTH {
             let store = self.store((hop, role));
             (store.state.next_block, store.state.block_eps) = (block + 1, 1e-2);
-            store.add_block(block, vouched(&key, pads), Secrecy::Established).unwrap();
+            store
+                .add_block(
+                    block,
+                    Identity::of(&block.to_le_bytes()),
+                    vouched(&key, pads),
+                    Secrecy::Established,
+                )
+                .unwrap();
             store.settle_block(block, true).and_then(|()| store.commit()).unwrap();
         }
         self.audit.learn(hop, block, &key[start..]);
@@ -196,7 +204,7 @@ impl Chain {
     }
 }
 
-fn vouched(key: &[u8], [alice_pads, bob_pads]: [u32; 2]) -> DistilledKey {
+pub(super) fn vouched(key: &[u8], [alice_pads, bob_pads]: [u32; 2]) -> DistilledKey {
     let header = proto::ParcelHeader { alice_pads, bob_pads, ..Default::default() };
     let relayed = Relayed::new(&no_keys(), &header, 0.0, Secrecy::Established, key.to_vec().into());
     let pad = || no_pad(PadName::default());

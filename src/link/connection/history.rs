@@ -1,0 +1,118 @@
+//! Whether the peer's store holds the same blocks as this one, and not others of the same numbers.
+//!
+//! Equal pre-shared keys do not show that, since any two stores can be given one. A block's identity
+//! does. A block that an older daemon stored has none, so the two sides compare its key under a tag,
+//! whose pad hides the hash. That is needless if neither store has ever had another pre-shared key.
+
+use std::collections::HashMap;
+
+use crate::proto;
+use crate::protocol::{Purpose, Role, Tag, Transcript};
+use crate::secrecy::Secrecy;
+use crate::store::{Identity, Span, Store, StoreError, StoredBlock};
+
+type Result<T> = std::result::Result<T, StoreError>;
+
+/// A block that both stores list.
+struct Common {
+    own: StoredBlock,
+    peers_identity: Option<Identity>,
+    /// What neither side has drawn.
+    left: Span,
+}
+
+/// A hash of the key of the blocks that lack an identity on either side.
+pub(super) struct Comparison(Transcript);
+
+pub(super) fn is_of_another_pair(store: &Store, hello: &proto::Hello) -> Result<bool> {
+    Ok(store.lineage()?.zip(lineage(hello)).is_some_and(|(own, peers)| own != peers))
+}
+
+pub(super) fn has_other_blocks(store: &Store, hello: &proto::Hello) -> Result<bool> {
+    let differs = |block: &Common| {
+        block.own.identity.zip(block.peers_identity).is_some_and(|(own, peers)| own != peers)
+    };
+    Ok(common_blocks(store, hello)?.iter().any(differs))
+}
+
+/// Records that the peer's store is this one's partner, and gives their old blocks an identity.
+pub(super) fn adopt(store: &mut Store, hello: &proto::Hello) -> Result<()> {
+    store.state.lineage = store.lineage()?.or(lineage(hello)).or(store.pool_id());
+    store.state.inherited_below = 0;
+    for block in common_blocks(store, hello)?.iter().filter(|block| block.own.identity.is_none()) {
+        let mut adopted = block.own;
+        adopted.identity = Some(block.identity(store));
+        store.save_block(&adopted)?;
+    }
+    Ok(())
+}
+
+impl Comparison {
+    /// `None` if the greetings leave no doubt. Both sides come to the same answer.
+    pub(super) fn if_needed(store: &mut Store, hello: &proto::Hello) -> Result<Option<Self>> {
+        if !(hello.was_refilled || store.was_refilled()?) {
+            return Ok(None);
+        }
+        let mut doubtful = common_blocks(store, hello)?;
+        doubtful.retain(|block| block.own.identity.and(block.peers_identity).is_none());
+        if doubtful.is_empty() {
+            return Ok(None);
+        }
+        let is_exposed = store.state.pool_health.is_unestablished || hello.pool_is_unestablished;
+        let mut transcript = Transcript::new(Purpose::Adoption, &store.pool_keys()?.hash_keys);
+        for block in doubtful {
+            let Span { block: number, offset, .. } = block.left;
+            let place = [number, block.identity(store).number(), offset.into()];
+            transcript.absorb(Role::Alice, place.map(u64::to_le_bytes).as_flattened());
+            transcript.absorb(Role::Alice, &store.read_spans(&[block.left])?);
+            // A pad that Eve may know does not hide the hash of this key.
+            if is_exposed {
+                store.label_block(number, Secrecy::NotEstablished)?;
+            }
+        }
+        Ok(Some(Self(transcript)))
+    }
+
+    /// `None` if the pool is empty.
+    pub(super) fn sign(&self, store: &mut Store, role: Role) -> Result<Option<proto::Tag>> {
+        if store.pads_left(role.peer()) == 0 {
+            return Ok(None);
+        }
+        Ok(store.spend_next_pad(role)?.map(|pad| self.0.sign(role, pad).to_wire()))
+    }
+
+    /// Whether the peer's tag shows that it holds the same key.
+    pub(super) fn check(&self, store: &mut Store, peer: Role, tag: proto::Tag) -> Result<bool> {
+        let Some(tag) = Tag::from_wire(Some(tag)) else { return Ok(false) };
+        let Some(pad) = store.spend_pad(peer, tag.pad)? else { return Ok(false) };
+        store.state.eps_total += self.0.forgery_probability();
+        Ok(self.0.check(peer, &tag, pad).is_some())
+    }
+}
+
+impl Common {
+    /// The one that either side has, or else one that both can work out.
+    fn identity(&self, store: &Store) -> Identity {
+        let pool = store.pool_id().unwrap_or_default();
+        let made_up = || Identity::of(&[&pool[..], &self.own.number.to_le_bytes()].concat());
+        self.own.identity.or(self.peers_identity).unwrap_or_else(made_up)
+    }
+}
+
+fn lineage(hello: &proto::Hello) -> Option<[u8; 16]> {
+    hello.lineage[..].try_into().ok()
+}
+
+/// The greeting's columns must have one length.
+fn common_blocks(store: &Store, hello: &proto::Hello) -> Result<Vec<Common>> {
+    let places: HashMap<u64, usize> = hello.blocks.iter().copied().zip(0..).collect();
+    let common = |own: StoredBlock| {
+        let place = *places.get(&own.number)?;
+        Some(Common {
+            own,
+            peers_identity: Identity::from_number(hello.identities[place]),
+            left: own.left_after([hello.drawn_by_alice[place], hello.drawn_by_bob[place]]),
+        })
+    };
+    Ok(store.blocks()?.into_iter().filter_map(common).collect())
+}
