@@ -2,11 +2,12 @@
 
 use super::connection::{Connection, Feature};
 use super::event::{Action, Job, Now, Record, Reply};
+use super::order::limits::MAX_PARCEL_BYTES;
 use super::pass::Pass;
 use super::policy::Policy;
 use super::refusal::Refusal;
 use crate::protocol::{Role, Settings};
-use crate::store::{Store, StoreError};
+use crate::store::{DISK_RESERVE, Store, StoreError, bytes_on_disk};
 
 /// It keeps the greeting, which lists them, within one frame.
 const MAX_STORED_BLOCKS: u64 = 65_536;
@@ -83,6 +84,13 @@ impl Context {
             && self.peer.terms.has(Feature::Transit)
             && !self.policy.settings.short_seed
             && Role::BOTH.iter().any(is_short)
+    }
+
+    /// The disk is down to what draws and fetches need, or a parcel could take it there.
+    pub(super) fn is_short_of_disk(&self) -> bool {
+        let parcel = self.policy.relaying.parcel_bytes.unwrap_or(MAX_PARCEL_BYTES);
+        let wanted = if self.policy.is_relayed() { bytes_on_disk(parcel.into()) } else { 0 };
+        self.store.free_bytes() < DISK_RESERVE + wanted
     }
 
     pub(super) fn store_is_full(&self) -> std::result::Result<bool, StoreError> {

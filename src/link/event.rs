@@ -118,12 +118,37 @@ pub(crate) enum Record {
         batch: u64,
         reason: &'static str,
     },
+    /// Keys that the peer drew were erased before every application here had fetched them.
+    Expire {
+        #[serde(rename = "key_IDs")]
+        key_ids: Vec<String>,
+        reason: Expiry,
+    },
+    /// These batches were queued in memory when the link last stopped.
+    Lost {
+        batches: Vec<u64>,
+    },
     /// So much of this link's key has carried a relayed link's block.
     Transit {
         route: Vec<String>,
         block: u64,
         bytes: u32,
     },
+}
+
+/// Why held keys were erased.
+#[derive(Debug, Clone, Copy, PartialEq, serde::Serialize)]
+#[serde(rename_all = "lowercase")]
+pub(crate) enum Expiry {
+    Time,
+    /// The store was copied or restored, so they may have been delivered since.
+    Copy,
+}
+
+impl Record {
+    pub(super) fn expiry(keys: &[Uuid], reason: Expiry) -> Self {
+        Self::Expire { key_ids: keys.iter().map(Uuid::to_string).collect(), reason }
+    }
 }
 
 #[derive(serde::Serialize)]

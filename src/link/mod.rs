@@ -20,6 +20,7 @@ mod problem;
 mod refills;
 mod refusal;
 mod relay;
+mod start;
 #[cfg(any(test, fuzzing))]
 pub(crate) mod tests;
 
@@ -68,19 +69,10 @@ impl Link {
     ) -> Result<Self, StoreError> {
         store.check()?;
         store.use_source(&policy.settings.stamp(), policy.expiry_ms, now.wall_ms)?;
-        if let lost @ 1.. = store.spend_lost_batches()? {
-            tracing::warn!(
-                "{lost} batches that were queued in memory are lost; their numbers stay used"
-            );
-        }
-        if let Some(keys @ 1..) = store.settle_copy()? {
-            tracing::warn!(
-                "the store was copied or restored, so its {keys} uncollected keys were erased: they \
-                 may have been delivered since"
-            );
-        }
+        let losses = start::settle_losses(&mut store)?;
         let (keys, recent) = (Arc::new(store.pool_keys()?), Recent::new(store.fingerprints()?));
-        let cx = Context::new(policy, store, now);
+        let mut cx = Context::new(policy, store, now);
+        losses.into_iter().for_each(|record| cx.record(record));
         Ok(Self {
             intake: Intake::new(&cx, &keys.naming_key)?,
             distiller: Distiller::new(keys.clone(), recent, entropy.clone()),
@@ -94,6 +86,13 @@ impl Link {
             entropy,
             hindrance: None,
         })
+    }
+
+    /// `applications` are those that this node's other links lead to. A fetch that names one of them
+    /// goes to that link, so this link's peer may not draw under such a name.
+    pub(crate) fn beside(mut self, applications: Vec<String>) -> Self {
+        self.custody.applications_elsewhere = applications;
+        self
     }
 
     /// After an error the link must be dropped: its memory is ahead of its disk.
@@ -148,6 +147,7 @@ impl Link {
             stored_bits: if store.state.restored { 0 } else { 8 * store.stored_bytes() },
             computational_bits,
             not_established_bits,
+            sealed: store.is_sealed(),
             auth_bits: pads * 8 * PAD_BYTES as u64,
             auth_level_bits: 2 * u64::from(store.pool_level()) * 8 * PAD_BYTES as u64,
             uncollected_keys: store
@@ -168,7 +168,7 @@ impl Link {
         self.intake.describe(&self.cx, self.distiller.demand(&self.cx), &mut status)?;
         self.distiller.describe(&self.cx, &mut status)?;
         refills::describe(&self.cx, &mut status);
-        status.notices.extend(self.custody.notice());
+        status.notices.extend(self.custody.notices());
         status.notices.extend(self.hop.notice());
         self.end.iter().for_each(|end| end.describe(&self.cx, &mut status));
         Ok(status)
@@ -390,7 +390,8 @@ impl Link {
             (Cause::Entropy, self.entropy.fault()),
             (
                 Cause::DiskFull,
-                self.intake.is_short_of_disk(cx).then(|| Refusal::DiskFull.to_string()),
+                (cx.is_short_of_disk() || self.intake.is_short_of_disk(cx))
+                    .then(|| Refusal::DiskFull.to_string()),
             ),
             (Cause::StoreFull, cx.store_is_full()?.then(|| Refusal::StoreFull.to_string())),
             (

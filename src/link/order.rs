@@ -57,7 +57,11 @@ pub(super) fn label(secrecy: Secrecy) -> Option<&'static str> {
 
 /// A request for keys that is within the limits.
 #[derive(Debug, Clone)]
-pub(crate) struct Order(pub(super) proto::Order);
+pub(crate) struct Order {
+    pub(super) wire: proto::Order,
+    /// Whoever fetches the keys names this node, and not the application that draws them.
+    pub(super) is_for_node: bool,
+}
 
 impl Order {
     /// `master` draws the keys here, and each of `slaves` may fetch them once on the peer.
@@ -94,7 +98,8 @@ impl Order {
             check_application_id(id).map_err(Refusal::Invalid)?;
         }
         let (number, size_bytes) = (number as u32, (size_bits / 8) as u32);
-        Ok(Self(proto::Order { master, slaves, number, size_bytes, ..Default::default() }))
+        let wire = proto::Order { master, slaves, number, size_bytes, ..Default::default() };
+        Ok(Self { wire, is_for_node: false })
     }
 
     /// One key, to carry a parcel over this link.
@@ -110,7 +115,7 @@ impl Order {
         };
         (limits::MIN_PARCEL_BYTES..=limits::MAX_PARCEL_BYTES)
             .contains(&size_bytes)
-            .then_some(Self(order))
+            .then_some(Self { wire: order, is_for_node: false })
     }
 
     /// Lets any of `others` fetch a key in place of the order's one slave, if it comes first.
@@ -122,8 +127,9 @@ impl Order {
             )));
         }
         others.iter().try_for_each(|id| check_application_id(id)).map_err(Refusal::Invalid)?;
-        self.0.first_come = !others.is_empty();
-        self.0.slaves.extend_from_slice(others);
+        self.is_for_node = true;
+        self.wire.first_come = !others.is_empty();
+        self.wire.slaves.extend_from_slice(others);
         Ok(self)
     }
 
@@ -134,22 +140,22 @@ impl Order {
         }
         let others = slaves.split_off(if first_come { slaves.len().min(1) } else { slaves.len() });
         let order = Self::new(master, slaves, number.into(), 8 * u64::from(size_bytes)).ok()?;
-        order.or_first_of(&others).ok()
+        if first_come { order.or_first_of(&others).ok() } else { Some(order) }
     }
 
     /// Undoes [`Order::or_first_of`], for a peer that would give the key to each of them.
     pub(super) fn narrow(&mut self) {
-        self.0.slaves.truncate(self.counted_slaves().len());
-        self.0.first_come = false;
+        self.wire.slaves.truncate(self.counted_slaves().len());
+        self.wire.first_come = false;
     }
 
     /// Those among whose uncollected keys these count.
     pub(super) fn counted_slaves(&self) -> &[String] {
-        &self.0.slaves[..if self.0.first_come { 1 } else { self.0.slaves.len() }]
+        &self.wire.slaves[..if self.wire.first_come { 1 } else { self.wire.slaves.len() }]
     }
 
     pub(super) fn bytes(&self) -> u64 {
-        u64::from(self.0.number) * u64::from(self.0.size_bytes)
+        u64::from(self.wire.number) * u64::from(self.wire.size_bytes)
     }
 
     /// Cuts `spans`, which hold [`Order::bytes`], into keys, and names each.
@@ -167,9 +173,9 @@ impl Order {
     ) -> Vec<(Uuid, Vec<Span>)> {
         let identities: BTreeMap<u64, Identity> =
             bound.iter().filter_map(|block| Some((block.number, block.identity?))).collect();
-        let order = self.0.encode_length_delimited_to_vec();
+        let order = self.wire.encode_length_delimited_to_vec();
         let namer = Sha256::new().chain_update(naming_key).chain_update(order);
-        let (mut keys, mut pieces, mut missing) = (Vec::new(), Vec::new(), self.0.size_bytes);
+        let (mut keys, mut pieces, mut missing) = (Vec::new(), Vec::new(), self.wire.size_bytes);
         for mut rest in spans.iter().copied() {
             while rest.len > 0 {
                 let len = rest.len.min(missing);
@@ -184,7 +190,7 @@ impl Order {
                     }
                     let id = uuid::Builder::from_random_bytes(digest.finalize().as_chunks().0[0]);
                     keys.push((id.into_uuid(), std::mem::take(&mut pieces)));
-                    missing = self.0.size_bytes;
+                    missing = self.wire.size_bytes;
                 }
             }
         }

@@ -50,7 +50,7 @@ pub(crate) enum Refusal {
     QueueFull,
     #[error("the key store is full: no batch is taken until applications draw keys")]
     StoreFull,
-    #[error("the disk failed or is full: it has no room for another batch")]
+    #[error("the disk failed or is full: it has no room for another batch or parcel")]
     DiskFull,
     #[error("too little key: {wanted} bits were asked for, and {stored} are stored")]
     TooLittleKey { wanted: u64, stored: u64 },

@@ -7,6 +7,7 @@ use std::os::unix::fs::{FileExt, MetadataExt};
 use std::path::{Path, PathBuf};
 
 use super::StoreError;
+use super::room::Ballast;
 use super::spares::Spares;
 use super::witness::Witness;
 use crate::sys;
@@ -27,6 +28,8 @@ pub(super) trait Disk: Send {
         Ok(())
     }
     fn free_bytes(&self) -> u64;
+    /// Gives up the space that is kept for the ledger if the disk needs it, or takes that back.
+    fn adjust_ballast(&mut self) {}
 
     /// The store's identity, unless these are not the files that the ledger knew as `home`, or they
     /// have handed out keys more than `served` times.
@@ -44,6 +47,7 @@ pub(super) struct Folder {
     unsynced: HashMap<String, File>,
     has_new_names: bool,
     spares: Spares,
+    ballast: Ballast,
 }
 
 /// Keeps a large erasure from holding more files open than the process may.
@@ -64,7 +68,10 @@ impl Folder {
                 folder.sync_all()?;
             }
         }
+        let mut ballast = Ballast::of(store);
+        ballast.adjust();
         Ok(Self {
+            ballast,
             path,
             _lock: lock,
             witness: Witness::of(store),
@@ -158,10 +165,12 @@ impl Disk for Folder {
         self.spares.take_all().try_for_each(|name| fs::remove_file(self.path.join(name)))
     }
 
-    /// A file system that does not say is taken to have room.
     fn free_bytes(&self) -> u64 {
-        let disk = rustix::fs::statvfs(&self.path).ok().filter(|disk| disk.f_blocks > 0);
-        disk.map_or(u64::MAX, |disk| disk.f_bavail.saturating_mul(disk.f_frsize))
+        self.ballast.free_bytes()
+    }
+
+    fn adjust_ballast(&mut self) {
+        self.ballast.adjust();
     }
 
     fn recognise(&mut self, home: i64, served: u64) -> io::Result<Option<i64>> {

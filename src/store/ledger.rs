@@ -15,7 +15,14 @@ const FIRST_WITH_DIGEST: i64 = 5;
 /// A connection, which a simulated machine only lends.
 pub(super) type Handle = Box<dyn Borrow<Connection> + Send>;
 
-pub(super) struct Ledger(Handle);
+/// SQLite writes its log back, and fills it again from the start, once it has so many pages.
+const USUAL_LOG_PAGES: u32 = 1000;
+const SHORT_LOG_PAGES: u32 = 1;
+
+pub(super) struct Ledger {
+    handle: Handle,
+    has_short_log: bool,
+}
 
 pub(super) fn connect(path: &Path) -> Result<Handle> {
     // SQLite gives its log the mode of the database.
@@ -67,7 +74,7 @@ impl Ledger {
             include_str!("version4.sql"),
             include_str!("version5.sql"),
         ];
-        let ledger = Self(handle);
+        let ledger = Self { handle, has_short_log: false };
         let connection = ledger.connection();
         connection.set_prepared_statement_cache_capacity(128);
         let found = check_version(connection)?.max(0);
@@ -93,8 +100,21 @@ impl Ledger {
         digest::check(self.connection())
     }
 
+    /// A short log costs more syncs, but needs no more of the disk than one commit writes.
+    pub(super) fn keep_log_short(&mut self, is_short: bool) -> Result<()> {
+        if std::mem::replace(&mut self.has_short_log, is_short) != is_short {
+            let pages = if is_short { SHORT_LOG_PAGES } else { USUAL_LOG_PAGES };
+            self.connection().pragma_update(None, "wal_autocheckpoint", pages)?;
+        }
+        Ok(())
+    }
+
+    pub(super) fn has_short_log(&self) -> bool {
+        self.has_short_log
+    }
+
     fn connection(&self) -> &Connection {
-        (*self.0).borrow()
+        (*self.handle).borrow()
     }
 
     pub(super) fn in_transaction(&self) -> bool {

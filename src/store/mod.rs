@@ -21,6 +21,7 @@ pub(crate) mod memory;
 mod pads;
 mod pool;
 mod preshared;
+mod room;
 mod seal;
 mod sealing;
 mod spares;
@@ -39,12 +40,13 @@ pub(crate) use batch_notes::BatchNotes;
 pub(crate) use batches::{Keeping, QueuedBatch};
 use disk::{Disk, Folder};
 pub(crate) use error::StoreError;
-pub(crate) use held::{HeldKey, HeldKeys};
+pub(crate) use held::{Expired, HeldKey, HeldKeys};
 pub(crate) use history::Identity;
 use ledger::Ledger;
 pub(crate) use pads::pool_ids_in;
 pub(crate) use pool::{Span, StoredBlock};
 pub(crate) use preshared::{DEFAULT_PADS, PADS_RANGE, PoolKeys, Preshared};
+pub(crate) use room::{DISK_RESERVE, has_room_for_journal};
 pub(crate) use seal::{FileKey, StoreKey, Wrapper};
 #[cfg(test)]
 pub(crate) use state::PoolHealth;
@@ -89,6 +91,20 @@ impl Store {
             store.seal(key.map_or_else(|| StoreKey::create(folder, wrapper), Ok)?)?;
         }
         Ok(store)
+    }
+
+    /// Erases the key and the ledger of a store that is too damaged to open, so that it can be recovered.
+    pub(crate) fn discard(folder: &Path) -> Result<()> {
+        let mut vault = Vault::new(Box::new(Folder::lock(folder)?));
+        vault.list()?.iter().try_for_each(|file| vault.shred(file))?;
+        vault.tidy()?;
+        for name in ["ledger.sqlite-wal", "ledger.sqlite"] {
+            match std::fs::remove_file(folder.join(name)) {
+                Err(error) if error.kind() != std::io::ErrorKind::NotFound => Err(error)?,
+                _ => {}
+            }
+        }
+        Ok(())
     }
 
     fn assemble(
@@ -171,6 +187,7 @@ impl Store {
             let row = (file, range.start as i64, range.end as i64);
             self.ledger.change("INSERT INTO erasures VALUES (?, ?, ?)", row)?;
         }
+        self.make_room()?;
         self.vault.sync()?;
         self.ledger.commit()?;
         if is_serving {
@@ -183,9 +200,26 @@ impl Store {
         self.vault.disk.free_bytes()
     }
 
+    pub(crate) fn is_sealed(&self) -> bool {
+        self.state.seal.is_some()
+    }
+
+    /// On a nearly full disk, frees what it can and keeps the ledger's log from growing.
+    fn make_room(&mut self) -> Result<()> {
+        let is_short = self.free_bytes() < DISK_RESERVE;
+        if is_short {
+            self.vault.tidy()?;
+        }
+        if is_short || self.ledger.has_short_log() {
+            self.vault.disk.adjust_ballast();
+        }
+        self.ledger.keep_log_short(is_short)
+    }
+
     /// Removes the emptied files that are kept for reuse while the link is busy, and gives back spare memory.
     pub(crate) fn tidy(&mut self) -> Result<()> {
         self.held_places.shrink_to(4 * self.held_places.len());
+        self.vault.disk.adjust_ballast();
         self.vault.tidy()
     }
 

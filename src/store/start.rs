@@ -1,7 +1,9 @@
 //! What a link asks of its store before it serves from it: is it whole, is it the original, and
 //! what do its batches and keys rest on?
 
-use super::{Result, Store};
+use uuid::Uuid;
+
+use super::{Expired, Result, Store};
 
 impl Store {
     /// Reads every file and held key, so that damage shows now and not in some later request.
@@ -20,15 +22,19 @@ impl Store {
     }
 
     /// If the files were copied since the last start, as a restore copies them, erases the held
-    /// keys and says how many. The original may have delivered them without the peer hearing of it.
-    pub(crate) fn settle_copy(&mut self) -> Result<Option<usize>> {
+    /// keys and names them. The original may have delivered them without the peer hearing of it.
+    pub(crate) fn settle_copy(&mut self) -> Result<Option<Vec<Uuid>>> {
         let (home, served, mut erased) = (self.state.home, self.state.served, None);
         self.state.home = match self.vault.disk.recognise(home, served)? {
             Some(home) => home,
             None => {
-                erased = (home != 0).then_some(0);
-                while let count @ 1.. = self.expire_held(i64::MAX as u64)? {
-                    *erased.get_or_insert(0) += count;
+                erased = (home != 0).then(Vec::new);
+                loop {
+                    let expired = self.expire_held(i64::MAX as u64)?;
+                    if expired == Expired::default() {
+                        break;
+                    }
+                    erased.get_or_insert_default().extend(expired.keys);
                 }
                 // First, since the new identity could equal the old one where inodes are reused.
                 self.commit()?;

@@ -3,6 +3,7 @@
 mod chain;
 mod clients;
 mod crashes;
+mod custody;
 mod devices;
 mod etsi;
 mod eve;

@@ -96,7 +96,8 @@ impl Draws {
     pub(super) fn request(&mut self, cx: &mut Context, order: Order, wait_ms: u64, asker: Asker) {
         let all = self.waiting.iter().chain(self.sent.values());
         let crowded = self.waiting.len() + self.sent.len() >= MAX_DRAWS;
-        if crowded && all.filter(|draw| draw.order.0.master == order.0.master).count() >= MAX_DRAWS
+        if crowded
+            && all.filter(|draw| draw.order.wire.master == order.wire.master).count() >= MAX_DRAWS
         {
             return self.refuse(cx, asker, Refusal::Busy);
         }
@@ -124,7 +125,7 @@ impl Draws {
             }
             let bytes = draw.order.bytes();
             let needed =
-                bytes + if draw.order.0.transit { cx.policy.relaying.reserve_bytes } else { 0 };
+                bytes + if draw.order.wire.transit { cx.policy.relaying.reserve_bytes } else { 0 };
             let obstacle = match cx.peer.outage() {
                 Some(reason) => Some(Refusal::LinkDown(reason.into())),
                 // Its late answer would use up key for a caller who has gone.
@@ -144,10 +145,11 @@ impl Draws {
                     if !cx.peer.terms.has(Feature::FirstCome) {
                         draw.order.narrow();
                     }
-                    let (request, order) = (self.next_request, Some(draw.order.0.clone()));
+                    let (request, order) = (self.next_request, Some(draw.order.wire.clone()));
+                    let is_for_node = draw.order.is_for_node;
                     self.next_request += 1;
                     self.sent.insert(request, draw);
-                    cx.peer.send(Kind::Draw(proto::Draw { request, order }));
+                    cx.peer.send(Kind::Draw(proto::Draw { request, order, is_for_node }));
                 }
                 _ => self.waiting.push_back(draw),
             }
@@ -170,6 +172,11 @@ impl Draws {
                 stored: 8 * cx.store.stored_bytes(),
             },
             (proto::Refusal::TooManyUncollected, _) => Refusal::TooManyUncollected,
+            (proto::Refusal::NameTaken, _) => Refusal::Invalid(format!(
+                "the other node knows {:?} as an application of another site, so the key could not be \
+                 fetched there. Give this application another name",
+                draw.order.wire.master
+            )),
             _ => Refusal::Invalid("the peer does not accept the request".into()),
         };
         draw.at = cx.now.steady_ms + RETRY_MS;
@@ -231,7 +238,7 @@ impl Draws {
                 return Ok(());
             }
         };
-        let order = &draw.order.0;
+        let order = &draw.order.wire;
         let keys = name_keys(cx, &self.keys, &draw.order, spans, &blocks).into_iter();
         let key = |((id, spans), bytes): ((_, Vec<Span>), &[u8])| Key {
             id,
@@ -269,7 +276,7 @@ pub(super) fn name_keys(
     blocks: &[StoredBlock],
 ) -> Vec<(Uuid, Vec<Span>)> {
     // A parcel's ID reaches no application, and is worked out again when its blocks may be gone.
-    let is_bound = cx.peer.terms.has(Feature::History) && !order.0.transit;
+    let is_bound = cx.peer.terms.has(Feature::History) && !order.wire.transit;
     order.cut(spans, &keys.naming_key, if is_bound { blocks } else { &[] })
 }
 

@@ -19,12 +19,12 @@ use draw::{Asker, Draws, name_keys};
 
 use super::connection::Feature;
 use super::context::{Context, Fault, Result};
-use super::event::Reply;
+use super::event::{Expiry, Record, Reply};
 use super::order::{Key, Order};
 use crate::proto::{self, frame::Kind};
 use crate::protocol::{DistilledKey, PadName, Role};
 use crate::secrecy::Secrecy;
-use crate::store::{Identity, PoolKeys, Span};
+use crate::store::{Expired, Identity, PoolKeys, Span};
 
 pub(super) struct Custody {
     keys: Arc<PoolKeys>,
@@ -34,12 +34,24 @@ pub(super) struct Custody {
     coming: BTreeMap<u64, u64>,
     /// Since the link started: key from before a refill, which an older peer could not show that it holds.
     unproven_bytes: u64,
+    /// The applications that this node's other links lead to.
+    pub(super) applications_elsewhere: Vec<String>,
+    /// The latest of those names under which the peer tried to draw.
+    namesake: Option<String>,
 }
 
 impl Custody {
     pub(super) fn new(keys: Arc<PoolKeys>) -> Self {
         let (draws, transfers) = (Draws::new(keys.clone()), Transfers::new(keys.clone()));
-        Self { keys, draws, transfers, coming: BTreeMap::new(), unproven_bytes: 0 }
+        Self {
+            keys,
+            draws,
+            transfers,
+            coming: BTreeMap::new(),
+            unproven_bytes: 0,
+            applications_elsewhere: Vec::new(),
+            namesake: None,
+        }
     }
 
     /// Stores a block's key and pads. Neither is used until [`Self::settle_block`].
@@ -101,6 +113,14 @@ impl Custody {
     /// The peer's side of a draw.
     pub(super) fn answer_draw(&mut self, cx: &mut Context, draw: proto::Draw) -> Result<()> {
         let granted = match Order::from_wire(draw.order) {
+            // A fetch that names the node, and not the drawer, finds such a key all the same.
+            Some(Order { wire, .. })
+                if self.applications_elsewhere.contains(&wire.master)
+                    && !(draw.is_for_node || wire.first_come) =>
+            {
+                self.namesake = Some(wire.master);
+                Err(proto::Refusal::NameTaken)
+            }
             Some(order) => self.grant(cx, &order)?,
             None => Err(proto::Refusal::OutOfRange),
         };
@@ -169,9 +189,13 @@ impl Custody {
 
     pub(super) fn tick(&mut self, cx: &mut Context) -> Result<()> {
         self.draws.time_out(cx);
-        let expired = cx.store.expire_held(cx.clock_ms)?;
-        if expired > 0 {
-            tracing::warn!("{expired} uncollected keys expired and were erased");
+        let Expired { keys, parcels } = cx.store.expire_held(cx.clock_ms)?;
+        if !keys.is_empty() {
+            tracing::warn!("{} uncollected keys expired and were erased", keys.len());
+            cx.record(Record::expiry(&keys, Expiry::Time));
+        }
+        if parcels > 0 {
+            tracing::warn!("the key for {parcels} parcels that never came was erased");
         }
         Ok(())
     }
@@ -186,7 +210,17 @@ impl Custody {
         self.transfers.are_heard()
     }
 
-    pub(super) fn notice(&self) -> Option<String> {
+    pub(super) fn notices(&self) -> impl Iterator<Item = String> {
+        let namesake = self.namesake.iter().map(|name| {
+            format!(
+                "draws by the peer's application {name:?} are refused, since another link has that name \
+                 in its peer_applications. Give one of the two applications another name"
+            )
+        });
+        namesake.chain(self.unproven_notice())
+    }
+
+    fn unproven_notice(&self) -> Option<String> {
         (self.unproven_bytes > 0).then(|| {
             format!(
                 "{} bits of key from before `qdistill auth refill` were erased, since the peer's \
@@ -208,7 +242,7 @@ impl Custody {
             self.unproven_bytes += u64::from(block.left());
             cx.store.skip_drawn(block, [u32::MAX; 2])?;
         }
-        self.notice().inspect(|notice| tracing::warn!("{notice}"));
+        self.unproven_notice().inspect(|notice| tracing::warn!("{notice}"));
         // This side's greeting has listed those blocks. The next one has the peer erase its own.
         Err(Fault::peer("it must erase the key from before the refill too"))
     }
@@ -218,11 +252,11 @@ impl Custody {
         cx: &mut Context,
         order: &Order,
     ) -> Result<std::result::Result<Vec<Span>, proto::Refusal>> {
-        if order.0.transit && self.spare_bytes(cx) < order.bytes() {
+        if order.wire.transit && self.spare_bytes(cx) < order.bytes() {
             return Ok(Err(proto::Refusal::TooLittleKey));
         }
         for slave in order.counted_slaves() {
-            if cx.store.uncollected(slave)? + u64::from(order.0.number)
+            if cx.store.uncollected(slave)? + u64::from(order.wire.number)
                 > cx.policy.max_uncollected_keys
             {
                 return Ok(Err(proto::Refusal::TooManyUncollected));
@@ -242,12 +276,12 @@ impl Custody {
             }
         }
         let expires =
-            cx.clock_ms + if order.0.transit { transit::EXPIRY_MS } else { cx.policy.expiry_ms };
+            cx.clock_ms + if order.wire.transit { transit::EXPIRY_MS } else { cx.policy.expiry_ms };
         let ids: Vec<Uuid> = name_keys(cx, &self.keys, order, &spans, &blocks)
             .into_iter()
             .map(|(id, _)| id)
             .collect();
-        cx.store.hold(order.0.clone(), spans.clone(), &ids, expires)?;
+        cx.store.hold(order.wire.clone(), spans.clone(), &ids, expires)?;
         Ok(Ok(spans))
     }
 }

@@ -279,6 +279,7 @@ impl End {
         Ok(is_linked
             && has_pads
             && !self.is_draining
+            && !cx.is_short_of_disk()
             && refills::veto(cx).is_none()
             && self.entropy.fault().is_none()
             && !cx.store_is_full()?)

@@ -11,6 +11,7 @@ use time::format_description::well_known::Rfc3339;
 
 use crate::link::Record;
 use crate::node::{Config, LinkConfig};
+use crate::store::has_room_for_journal;
 use crate::sys;
 
 pub(in crate::node) struct Journal {
@@ -62,7 +63,8 @@ impl Journal {
             .flat_map(|file| BufReader::new(file).split(b'\n').map_while(Result::ok));
         let reports = lines.filter_map(|line| serde_json::from_slice::<Outcome>(&line).ok());
         let made = reports.filter(|report| report.status == "ok");
-        made.map(|report| (report.block, report.security.is_some())).collect()
+        made.map(|report| (report.block, report.security.as_deref() == Some("computational")))
+            .collect()
     }
 
     fn write(&mut self, records: &[Record]) -> io::Result<()> {
@@ -71,6 +73,9 @@ impl Journal {
         for record in records {
             serde_json::to_writer(&mut lines, &Line { time: &time, record })?;
             lines.push(b'\n');
+        }
+        if !has_room_for_journal(self.path.parent().unwrap_or(&self.path), lines.len() as u64) {
+            return Err(io::Error::other("the last of the disk is kept for serving key"));
         }
         let (mut file, mut size) = self.open.take().map_or_else(|| self.reopen(), Ok)?;
         if size > 0 && size + lines.len() as u64 > self.file_limit {

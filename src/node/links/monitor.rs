@@ -38,6 +38,10 @@ pub(in crate::node) struct History {
     pub(in crate::node) refused: [u64; Refusal::OF_BATCHES.len()],
     /// Batches that were erased before they joined a block.
     pub(in crate::node) discarded: u64,
+    /// Keys that were erased before they were fetched.
+    keys_expired: u64,
+    /// Batches that were in memory when the link stopped.
+    batches_lost: u64,
     last_refusal: Option<(Instant, String)>,
     /// Refusals that were the sender's fault, since a batch was last taken.
     faults_in_a_row: u64,
@@ -69,6 +73,8 @@ impl Default for History {
             transit_bytes: 0,
             refused: Default::default(),
             discarded: 0,
+            keys_expired: 0,
+            batches_lost: 0,
             last_refusal: None,
             faults_in_a_row: 0,
             last_discard: None,
@@ -87,6 +93,8 @@ impl Monitor {
             Record::Draw(delivery) => history.keys_drawn += delivery.key_ids.len() as u64,
             Record::Fetch(delivery) => history.keys_fetched += delivery.key_ids.len() as u64,
             Record::Transit { bytes, .. } => history.transit_bytes += u64::from(bytes),
+            Record::Expire { key_ids, .. } => history.keys_expired += key_ids.len() as u64,
+            Record::Lost { batches } => history.batches_lost += batches.len() as u64,
             Record::Discard { batch, reason } => {
                 history.discarded += 1;
                 history.last_discard = Some((Instant::now(), batch, reason));
@@ -119,6 +127,8 @@ impl Monitor {
         let history = self.lock();
         (status.batches_refused, status.batches_discarded) =
             (history.refused.iter().sum(), history.discarded);
+        status.keys_expired = history.keys_expired;
+        status.batches_lost = history.batches_lost;
         if let Some((time, refusal)) = &history.last_refusal {
             match history.faults_in_a_row {
                 count @ 2.. if time.elapsed() < REFUSALS_LAST => status.add_problem(

@@ -26,7 +26,15 @@ pub(in crate::node) fn replace_pool(
 ) -> Result<(), NodeError> {
     check_unshared(config, link, preshared.id())?;
     let replace = || -> Result<(), StoreError> {
-        let mut store = Store::open(&config.store_of(link), seal.as_deref())?;
+        let folder = config.store_of(link);
+        let mut store = match Store::open(&folder, seal.as_deref()) {
+            Err(StoreError::Damaged(_)) if recover => {
+                check_unused(config, preshared)?;
+                Store::discard(&folder)?;
+                Store::open(&folder, seal.as_deref())?
+            }
+            opened => opened?,
+        };
         install(config, &mut store, preshared)?;
         if recover {
             store.recover()?;
@@ -91,7 +99,9 @@ pub(in crate::node) fn open_link(
                 store.label_block(block, label)?;
             }
         }
-        Link::new(policy, store, entropy, now)
+        let others = config.links.iter().filter(|other| other.name != link.name);
+        let elsewhere = others.flat_map(|other| other.peer_applications.clone()).collect();
+        Ok(Link::new(policy, store, entropy, now)?.beside(elsewhere))
     };
     open().map_err(in_store(config, link))
 }
@@ -150,12 +160,17 @@ fn pools_of(config: &Config, link: &LinkConfig) -> Vec<[u8; 16]> {
     ids
 }
 
-/// A store remembers its own pools. The node also remembers those of stores that are gone.
 fn install(config: &Config, store: &mut Store, preshared: &Preshared) -> Result<(), StoreError> {
+    check_unused(config, preshared)?;
+    store.install_pool(preshared)
+}
+
+/// A store remembers its own pools. The node also remembers those of stores that are gone.
+fn check_unused(config: &Config, preshared: &Preshared) -> Result<(), StoreError> {
     if marker(config, preshared.id()).exists() {
         return Err(StoreError::PresharedReused);
     }
-    store.install_pool(preshared)
+    Ok(())
 }
 
 fn note_installed(config: &Config, store: &Store) -> Result<(), StoreError> {

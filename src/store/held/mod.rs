@@ -30,6 +30,14 @@ pub(crate) struct HeldKeys {
     keys: Vec<(Uuid, usize, usize)>,
 }
 
+/// Held keys that were erased before they were fetched.
+#[derive(Debug, Default, PartialEq)]
+pub(crate) struct Expired {
+    /// Those that were held for applications.
+    pub(crate) keys: Vec<Uuid>,
+    pub(crate) parcels: usize,
+}
+
 #[derive(Clone, Copy)]
 pub(crate) struct HeldKey<'a> {
     pub(crate) id: Uuid,
@@ -119,8 +127,8 @@ impl Store {
         numbers(&self.ledger)?.into_iter().try_for_each(check)
     }
 
-    /// Erases keys whose time is up, a bounded number a call, and says how many.
-    pub(crate) fn expire_held(&mut self, now: u64) -> Result<usize> {
+    /// Erases keys whose time is up, a bounded number a call.
+    pub(crate) fn expire_held(&mut self, now: u64) -> Result<Expired> {
         let sql = "SELECT number FROM runs WHERE expires <= ? ORDER BY expires LIMIT ?";
         let mut expired = HeldKeys::default();
         for number in self.ledger.rows(sql, [now as i64, MAX_EXPIRING as i64], |row| row.get(0))? {
@@ -134,8 +142,11 @@ impl Store {
                 break;
             }
         }
-        let count = expired.keys.len();
-        self.release(expired, |_, _| true).map(|()| count)
+        let keys: Vec<Uuid> =
+            expired.iter().filter(|key| !key.order().transit).map(|key| key.id).collect();
+        let parcels = expired.keys.len() - keys.len();
+        self.release(expired, |_, _| true)?;
+        Ok(Expired { keys, parcels })
     }
 
     pub(crate) fn uncollected(&self, application: &str) -> Result<u64> {

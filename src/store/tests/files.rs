@@ -90,7 +90,10 @@ fn a_ledger_that_was_put_back_is_noticed_as_a_copy() {
     fs::copy(&ledger, &copy).unwrap();
     fs::rename(copy, ledger).unwrap();
     for expected in [Some(0), None] {
-        assert_eq!(Store::open(folder.path(), None).unwrap().settle_copy().unwrap(), expected);
+        assert_eq!(
+            Store::open(folder.path(), None).unwrap().settle_copy().unwrap().map(|keys| keys.len()),
+            expected
+        );
     }
 }
 
@@ -130,7 +133,7 @@ fn file_commands_that_change_no_content_are_no_copy_but_a_restore_in_place_is() 
         serve(&mut store);
         drop(store);
         shell(script);
-        assert_eq!(open().settle_copy().unwrap(), erased, "{script}");
+        assert_eq!(open().settle_copy().unwrap().map(|keys| keys.len()), erased, "{script}");
     }
 }
 

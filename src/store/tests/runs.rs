@@ -37,8 +37,14 @@ fn a_run_of_keys_is_fetched_in_parts_across_restarts_and_the_rest_expires() {
             && !machine.retains(&bytes[104..120])
             && machine.retains(&bytes[224..240])
     );
-    assert_eq!((store.held(&ids, 5).unwrap().iter().len(), store.expire_held(4).unwrap()), (0, 0));
-    assert_eq!((store.expire_held(5).unwrap(), store.all_uncollected().unwrap()), (8, 0));
+    assert_eq!(
+        (store.held(&ids, 5).unwrap().iter().len(), store.expire_held(4).unwrap().keys.len()),
+        (0, 0)
+    );
+    assert_eq!(
+        (store.expire_held(5).unwrap().keys.len(), store.all_uncollected().unwrap()),
+        (8, 0)
+    );
     store.commit().unwrap();
     assert!(store.vault.list().unwrap().is_empty() && store.held_places.is_empty());
 }

@@ -68,7 +68,9 @@ impl Forger {
     pub(super) fn divert(&mut self, chain: &mut Chain, to: Place) {
         let Some(Kind::Draw(proto::Draw { order, .. })) = chain.head(to) else { unreachable!() };
         *order = Some(
-            Order::new("eve".into(), vec!["eve".into()], 1, (8 * PARCEL_BYTES).into()).unwrap().0,
+            Order::new("eve".into(), vec!["eve".into()], 1, (8 * PARCEL_BYTES).into())
+                .unwrap()
+                .wire,
         );
         self.diverted = Some((to, chain.audit.grants.len()));
     }

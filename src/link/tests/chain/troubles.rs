@@ -1,4 +1,4 @@
-//! The ends of a chain name the hop whose blocks abort, and not the healthy ones that have run dry.
+//! The ends of a chain name what keeps key from them, and not the healthy hops that have run dry.
 
 use super::steps::THREE_HOPS;
 use super::*;
@@ -25,6 +25,21 @@ fn a_hop_that_aborts_is_named_with_its_cause_even_behind_hops_that_lack_key() {
         assert!(chain.pair(hop).distil(2, 4000).is_ok());
         chain.rest(10_000);
         assert_eq!(chain.pair(ENDS).status(Bob).problem, None);
+    }
+}
+
+#[test]
+fn no_parcel_is_sent_to_an_end_whose_disk_is_nearly_full() {
+    for role in Role::BOTH {
+        let mut chain = Chain::new(0, THREE_HOPS, |_| {});
+        chain.pair(ENDS).side(role).machine.report_free(Some(100_000));
+        chain.stock_all(1000);
+        chain.rest(10_000);
+        assert_eq!(chain.pair(ENDS).status(role).cause(), "disk-full");
+        assert_eq!(chain.hop_bytes(), [1000; 3]);
+        chain.pair(ENDS).side(role).machine.report_free(None);
+        chain.rest(15_000);
+        chain.serves_a_key();
     }
 }
 

@@ -67,7 +67,7 @@ const BLOCK_BYTES: usize = 1000;
 impl Network {
     fn new(past: Past, daemons: Daemons) -> Self {
         let mut network = Self {
-            links: [Pair::new(1), Pair::new(2)],
+            links: [Pair::new(0), Pair::new(1)],
             daemons,
             keys_made: 100,
             delivered: HashMap::new(),
