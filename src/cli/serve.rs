@@ -1,5 +1,6 @@
 //! `qdistill serve`: runs a node until it is told to stop.
 
+use std::io;
 use std::path::PathBuf;
 
 use sd_notify::NotifyState;
@@ -62,7 +63,27 @@ pub(super) fn run(args: &Args) -> Result<(), Failure> {
 
 /// Does nothing unless systemd started the process.
 fn tell_systemd(state: NotifyState) {
-    if let Err(error) = sd_notify::notify(&[state]) {
+    let address = std::env::var("NOTIFY_SOCKET").unwrap_or_default();
+    let sent = match address.strip_prefix('@') {
+        Some(name) => send_to_abstract(name, &state),
+        None => sd_notify::notify(&[state]),
+    };
+    if let Err(error) = sent {
         tracing::warn!("systemd cannot be notified: {error}");
     }
+}
+
+/// The crate takes every address for a path, but container managers give one in the abstract namespace.
+#[cfg(target_os = "linux")]
+fn send_to_abstract(name: &str, state: &NotifyState) -> io::Result<()> {
+    use std::os::linux::net::SocketAddrExt;
+    use std::os::unix::net::{SocketAddr, UnixDatagram};
+
+    let address = SocketAddr::from_abstract_name(name)?;
+    UnixDatagram::unbound()?.send_to_addr(format!("{state}\n").as_bytes(), &address).map(drop)
+}
+
+#[cfg(not(target_os = "linux"))]
+fn send_to_abstract(_: &str, _: &NotifyState) -> io::Result<()> {
+    Err(io::ErrorKind::Unsupported.into())
 }

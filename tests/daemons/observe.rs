@@ -110,6 +110,25 @@ fn systemd_is_notified_and_logs_can_be_json() {
 }
 
 #[test]
+#[cfg(target_os = "linux")]
+fn an_abstract_socket_is_notified_too() {
+    use std::os::linux::net::SocketAddrExt;
+
+    let mut pair = Pair::init(&[]);
+    let name = pair.folder.path().to_str().unwrap().to_owned();
+    let address = std::os::unix::net::SocketAddr::from_abstract_name(&name).unwrap();
+    let systemd = UnixDatagram::bind_addr(&address).unwrap();
+    systemd.set_read_timeout(Some(PATIENCE)).unwrap();
+    let mut command = Command::new(BINARY);
+    command.args(["serve", "--config", pair.alice.get("config")]);
+    command.env("NOTIFY_SOCKET", format!("@{name}"));
+    pair.alice.start_with(command);
+    let mut message = [0; 64];
+    let length = systemd.recv(&mut message).unwrap();
+    assert_eq!(&message[..length], b"READY=1\n");
+}
+
+#[test]
 fn sigterm_lets_a_block_in_flight_finish() {
     for side in 0..2 {
         let mut pair = Pair::init(&[]);

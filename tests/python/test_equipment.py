@@ -234,6 +234,77 @@ def test_requests_of_each_kind_of_key_give_certificates_that_are_let_in(pair):
         assert not alice.lets_in("router-0")
 
 
+@pytest.mark.parametrize(
+    ("bits", "options"),
+    [
+        (2048, "-sha256 -sigopt rsa_pss_saltlen:max"),
+        (2048, "-sha384 -sigopt rsa_pss_saltlen:digest"),
+        (2049, "-sha512 -sigopt rsa_pss_saltlen:0 -sigopt rsa_mgf1_md:sha256"),
+    ],
+)
+def test_a_request_may_be_signed_with_rsa_pss(pair, bits, options):
+    alice = pair[0]
+    alice.openssl(
+        f"req -newkey rsa:{bits} -sigopt rsa_padding_mode:pss {options} -nodes"
+        " -keyout router.key -subj /CN=router -outform DER -out csr"
+    )
+    issue = ["cert", "issue", "--csr", "csr", "--out", "."]
+    request = (alice.home / "csr").read_bytes()
+    for altered in [
+        request.replace(b"router", b"evelyn"),
+        request[:-1] + bytes([request[-1] ^ 1]),
+    ]:
+        (alice.home / "csr").write_bytes(altered)
+        assert "signature is wrong" in alice.command(*issue).stderr
+    (alice.home / "csr").write_bytes(request)
+    assert alice.command(*issue).returncode == 0
+    with alice.serving():
+        assert alice.lets_in("router")
+
+
+@pytest.mark.parametrize(
+    ("mask", "kind"), [("0x4", "T61STRING"), ("0x800", "BMPSTRING")]
+)
+def test_a_request_may_have_an_old_string_type_and_be_bare_base64(pair, mask, kind):
+    alice = pair[0]
+    (alice.home / "req.cnf").write_text(
+        f"[req]\nstring_mask=MASK:{mask}\ndistinguished_name=none\n[none]\n"
+    )
+    alice.openssl(
+        f"req {EC} -config req.cnf -utf8 -nodes -keyout key -out csr -subj /CN=zürich_1"
+    )
+    assert kind in alice.openssl(
+        "req -in csr -noout -subject -nameopt show_type,esc_msb"
+    )
+    lines = (alice.home / "csr").read_text().splitlines()[1:-1]
+    forms = {
+        "one-line": "".join(lines),
+        "console": "\r\n".join(
+            ["Certificate Request follows:", "", *lines, "---End---"]
+        ),
+    }
+    for form, text in forms.items():
+        (alice.home / "csr").write_text(text)
+        issued = alice.command("cert", "issue", "--csr", "csr", "--out", form, "--json")
+        assert json.loads(issued.stdout)["name"] == "zürich_1"
+
+
+def test_a_client_of_http_1_0_is_served(pair):
+    alice = pair[0]
+    files = [
+        "--cacert",
+        "ca.pem",
+        "--cert",
+        "application.pem",
+        "--key",
+        "application.key",
+    ]
+    url = f"https://{alice.info['rest']}/capabilities"
+    with alice.serving():
+        reply = run("curl", "--http1.0", "--noproxy", "*", *files, url, cwd=alice.home)
+    assert json.loads(reply.stdout)["localSystemID"] == "alice-node"
+
+
 def test_a_weak_nameless_or_altered_request_is_refused(pair):
     alice = pair[0]
 
@@ -244,6 +315,7 @@ def test_a_weak_nameless_or_altered_request_is_refused(pair):
 
     for kind, cause in [
         ("-newkey rsa:1024 -subj /CN=router", "2048 to 8192 bits"),
+        ("-newkey rsa-pss -subj /CN=router", "make an ordinary RSA key"),
         (f"{EC} -subj /O=site", "give --name"),
         (f"{EC} -x509 -subj /CN=router", "no whole certificate request"),
     ]:
@@ -255,8 +327,8 @@ def test_a_weak_nameless_or_altered_request_is_refused(pair):
     assert "signature is wrong" in refusal()
 
 
-def test_softhsm_seals_and_unseals_a_store(pair, monkeypatch):
-    alice, bob = pair
+def make_token(alice, monkeypatch):
+    """The token "site", with the PIN 1234 and the keys "seal" and "other"."""
     (alice.home / "tokens").mkdir()
     (alice.home / "softhsm.conf").write_text(
         f"directories.tokendir = {alice.home}/tokens\n"
@@ -282,6 +354,11 @@ def test_softhsm_seals_and_unseals_a_store(pair, monkeypatch):
             "--label",
             label,
         )
+
+
+def test_softhsm_seals_and_unseals_a_store(pair, monkeypatch):
+    alice, bob = pair
+    make_token(alice, monkeypatch)
     with alice.serving(), bob.serving():
         stock(alice, bob)
         keys = qdistill("key", "get", "--config", bob.info["config"])

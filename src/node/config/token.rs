@@ -1,4 +1,7 @@
 //! An AES key in a PKCS#11 token. It wraps the stores' keys, and never leaves.
+//!
+//! The module is started for each use and finalised after it, so none of its threads or sessions
+//! is left however the process ends.
 
 use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
@@ -16,9 +19,11 @@ use crate::bits::WipedBytes;
 use crate::node::NodeError;
 use crate::store::Wrapper;
 
+/// A module's start and a login are for the whole process, so tokens are used one at a time.
+static TURN: Mutex<()> = Mutex::new(());
+
 pub(super) struct Token {
-    /// A login is for the whole process, so one session is open at a time.
-    module: Mutex<Pkcs11>,
+    module: Pkcs11,
     token: String,
     key: String,
     pin: AuthPin,
@@ -27,69 +32,119 @@ pub(super) struct Token {
 }
 
 impl Token {
-    /// A wrong PIN is a wrong setting, so that a service manager does not try it until the token locks.
+    /// Only what cannot mend itself is a wrong setting. A service manager tries the rest again, and
+    /// must not try a wrong PIN until the token locks.
     pub(super) fn open(path: &Path, token: &str, key: &str, pin: &[u8]) -> Result<Self, NodeError> {
         let pin =
             str::from_utf8(pin).map_err(|_| NodeError::Config("the PIN is not text".into()))?;
         let module = Pkcs11::new(trusted(path)?).map_err(NodeError::in_file(path))?;
-        module
-            .initialize(CInitializeArgs::new(CInitializeFlags::OS_LOCKING_OK))
-            .map_err(NodeError::cannot(format!("start {}", path.display())))?;
-        let pin = AuthPin::from(pin.trim_end_matches(['\r', '\n']));
+        // It stays loaded, since unloading would pull the code from under any thread that it has left.
+        std::mem::forget(module.clone());
         let opened = Self {
-            module: module.clone().into(),
+            module,
             token: token.into(),
             key: key.into(),
-            pin,
+            pin: AuthPin::from(pin.trim_end_matches(['\r', '\n'])),
             refusal: OnceLock::new(),
         };
-        opened.slot(&module).map_err(NodeError::System)?;
-        opened.wrap_checked(&[0; 16], &[0; 32]).map_err(NodeError::Config)?;
+        let probe = [0; 32];
+        let mechanism = Mechanism::AesCbc([0; 16]);
+        let returned = opened.with_key(|session, own| {
+            session.decrypt(&mechanism, own, &session.encrypt(&mechanism, own, &probe)?)
+        })?;
+        if *returned != probe {
+            return Err(NodeError::Config(opened.words("it does not give back what it wraps")));
+        }
         Ok(opened)
     }
 
-    fn slot(&self, module: &Pkcs11) -> Result<Slot, String> {
-        let is_it =
-            |slot: &Slot| module.get_token_info(*slot).is_ok_and(|info| info.label() == self.token);
-        let slots = module.get_slots_with_token().map_err(|error| self.fault(error))?;
-        slots.into_iter().find(is_it).ok_or_else(|| self.fault("it is not there"))
+    fn with_key(
+        &self,
+        work: impl FnOnce(&Session, ObjectHandle) -> cryptoki::error::Result<Vec<u8>>,
+    ) -> Result<WipedBytes, NodeError> {
+        let _turn = TURN.lock().unwrap_or_else(PoisonError::into_inner);
+        match self.module.initialize(CInitializeArgs::new(CInitializeFlags::OS_LOCKING_OK)) {
+            Ok(()) | Err(Error::Pkcs11(RvError::CryptokiAlreadyInitialized, _)) => {}
+            Err(error) => return Err(self.fault(error)),
+        }
+        let result = self.log_in().and_then(|session| {
+            let output = work(&session, self.find_key(&session)?);
+            output.map(WipedBytes::from).map_err(|error| self.fault(error))
+        });
+        if let Err(error) = self.module.clone().finalize() {
+            tracing::warn!("{}", self.words(format!("its module cannot be finalised: {error}")));
+        }
+        result
     }
 
-    fn log_in(&self, module: &Pkcs11, slot: Slot) -> Result<(Session, ObjectHandle), String> {
-        self.refusal.get().cloned().map_or(Ok(()), Err)?;
-        let session = module.open_ro_session(slot).map_err(|error| self.fault(error))?;
-        session.login(UserType::User, Some(&self.pin)).map_err(|error| match error {
-            Error::Pkcs11(RvError::PinIncorrect | RvError::PinLocked, _) => self
-                .refusal
-                .get_or_init(|| self.fault("it refuses the PIN: mend pin_file, and restart"))
-                .clone(),
-            _ => self.fault(error),
-        })?;
+    fn slot(&self) -> Result<Slot, NodeError> {
+        let is_it = |slot: &Slot| {
+            self.module.get_token_info(*slot).is_ok_and(|info| info.label() == self.token)
+        };
+        let slots = self.module.get_slots_with_token().map_err(|error| self.fault(error))?;
+        slots
+            .into_iter()
+            .find(is_it)
+            .ok_or_else(|| NodeError::System(self.words("it is not there")))
+    }
+
+    fn log_in(&self) -> Result<Session, NodeError> {
+        use RvError::{PinExpired, PinIncorrect, PinInvalid, PinLenRange, PinLocked};
+        if let Some(refusal) = self.refusal.get() {
+            return Err(NodeError::Config(refusal.clone()));
+        }
+        let session =
+            self.module.open_ro_session(self.slot()?).map_err(|error| self.fault(error))?;
+        match session.login(UserType::User, Some(&self.pin)) {
+            // Some modules share a login among processes.
+            Ok(()) | Err(Error::Pkcs11(RvError::UserAlreadyLoggedIn, _)) => Ok(session),
+            Err(Error::Pkcs11(
+                PinIncorrect | PinInvalid | PinLenRange | PinExpired | PinLocked,
+                _,
+            )) => {
+                let refusal = || self.words("it refuses the PIN: mend pin_file, and restart");
+                Err(NodeError::Config(self.refusal.get_or_init(refusal).clone()))
+            }
+            Err(error) => Err(self.fault(error)),
+        }
+    }
+
+    fn find_key(&self, session: &Session) -> Result<ObjectHandle, NodeError> {
         let wanted = [
             Attribute::Class(ObjectClass::SECRET_KEY),
             Attribute::KeyType(KeyType::AES),
             Attribute::Label(self.key.clone().into()),
         ];
         match session.find_objects(&wanted).map_err(|error| self.fault(error))?[..] {
-            [key] => Ok((session, key)),
-            ref keys => Err(self.fault(format!(
+            [key] => Ok(key),
+            ref keys => Err(NodeError::Config(self.words(format!(
                 "it has {} AES keys with the label {:?}, and must have one",
                 keys.len(),
                 self.key
-            ))),
+            )))),
         }
     }
 
-    fn with_key(
-        &self,
-        work: impl FnOnce(&Session, ObjectHandle) -> cryptoki::error::Result<Vec<u8>>,
-    ) -> Result<WipedBytes, String> {
-        let module = self.module.lock().unwrap_or_else(PoisonError::into_inner);
-        let (session, key) = self.log_in(&module, self.slot(&module)?)?;
-        work(&session, key).map(WipedBytes::from).map_err(|error| self.fault(error))
+    fn fault(&self, error: Error) -> NodeError {
+        use RvError::*;
+        let words = self.words(&error);
+        match error {
+            Error::Pkcs11(
+                FunctionNotSupported
+                | MechanismInvalid
+                | MechanismParamInvalid
+                | KeyFunctionNotPermitted
+                | KeySizeRange
+                | KeyTypeInconsistent
+                | UserPinNotInitialized
+                | UserTypeInvalid,
+                _,
+            ) => NodeError::Config(words),
+            _ => NodeError::System(words),
+        }
     }
 
-    fn fault(&self, cause: impl std::fmt::Display) -> String {
+    fn words(&self, cause: impl std::fmt::Display) -> String {
         format!("the token {:?}: {cause}", self.token)
     }
 }
@@ -111,9 +166,11 @@ fn trusted(module: &Path) -> Result<PathBuf, NodeError> {
 impl Wrapper for Token {
     fn wrap(&self, nonce: &[u8; 16], key: &[u8]) -> Result<WipedBytes, String> {
         self.with_key(|session, own| session.encrypt(&Mechanism::AesCbc(*nonce), own, key))
+            .map_err(|error| error.to_string())
     }
 
     fn unwrap(&self, nonce: &[u8; 16], wrapped: &[u8]) -> Result<WipedBytes, String> {
         self.with_key(|session, own| session.decrypt(&Mechanism::AesCbc(*nonce), own, wrapped))
+            .map_err(|error| error.to_string())
     }
 }

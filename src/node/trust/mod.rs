@@ -12,6 +12,7 @@ mod kind;
 mod lists;
 pub(crate) mod pki;
 mod psk;
+mod pss;
 mod request;
 mod roster;
 pub(super) mod tls;

@@ -120,5 +120,8 @@ fn versions(protocol: Protocol) -> &'static [&'static SupportedProtocolVersion] 
 }
 
 fn alpn(protocol: Protocol) -> Vec<Vec<u8>> {
-    vec![if protocol == Protocol::Rest { "http/1.1" } else { "h2" }.into()]
+    match protocol {
+        Protocol::Rest => vec!["http/1.1".into(), "http/1.0".into()],
+        Protocol::Peer | Protocol::Grpc => vec!["h2".into()],
+    }
 }
