@@ -4,12 +4,13 @@ import importlib
 import random
 import subprocess
 import sys
+import time
 from pathlib import Path
 from types import SimpleNamespace
 
 import grpc
 import pytest
-from conftest import ROOT, run
+from conftest import ROOT, daemons, free_base_port, qdistill, run, wait_until
 from grpc_health.v1 import health_pb2, health_pb2_grpc
 from grpc_reflection.v1alpha.proto_reflection_descriptor_database import (
     ProtoReflectionDescriptorDatabase,
@@ -88,6 +89,63 @@ def test_from_raw_bits_to_the_same_keys(api, linked):
     with pytest.raises(grpc.RpcError) as again:
         slave.Fetch(request)
     assert again.value.code() == grpc.StatusCode.NOT_FOUND
+
+
+def status_of(site):
+    return qdistill("status", "--config", site["config"])["links"][0]
+
+
+def feed(sites, bits):
+    configs = [site["config"] for site in sites]
+    options = ["--first-batch", status_of(sites[0])["next_batch"], "--bits", bits]
+    qdistill("simulate", "--feed", *configs, *options, "--qber", 0.01, "--wait")
+
+
+def test_a_stream_draws_few_keys_ahead_of_a_slow_reader_and_keeps_up_with_a_fast_one(
+    api, stocked
+):
+    master, slave = (api.KeysStub(channel(site, "application")) for site in stocked)
+    stream = master.Stream(api.GetRequest(size_bits=64))
+    keys = list(next(stream).keys)
+    wait_until(lambda: status_of(stocked[1])["uncollected_keys"] >= 32)
+    time.sleep(0.5)
+    assert status_of(stocked[1])["uncollected_keys"] <= 1 + 32
+    keys += [next(stream).keys[0] for _ in range(300)]
+    stream.cancel()
+    assert (
+        list(slave.Fetch(api.FetchRequest(key_ids=[key.key_id for key in keys])).keys)
+        == keys
+    )
+
+
+def test_a_stream_never_yields_a_dead_key_and_outlasts_a_drought_if_it_is_read(
+    api, tmp_path
+):
+    pair = qdistill("init", tmp_path, "--base-port", free_base_port())
+    sites = pair["alice"], pair["bob"]
+    for site in sites:
+        config = Path(site["config"])
+        config.write_text(config.read_text() + "expiry_seconds = 2\n")
+    with daemons([site["config"] for site in sites]):
+        feed(sites, 30_000)
+        master = api.KeysStub(channel(sites[0], "application"))
+        # Its replies are far from filling the client's window.
+        size = status_of(sites[0])["stored_bits"] // 32 * 8
+        slow = master.Stream(api.GetRequest(size_bits=size))
+        next(slow)
+        wait_until(lambda: status_of(sites[0])["stored_bits"] < size)
+        wait_until(lambda: status_of(sites[1])["uncollected_keys"] == 0)
+        with pytest.raises(grpc.RpcError):
+            next(slow)
+
+        feed(sites, 30_000)
+        size = status_of(sites[0])["stored_bits"] // 8 * 8
+        fast = master.Stream(api.GetRequest(size_bits=size))
+        next(fast)
+        wait_until(lambda: status_of(sites[1])["uncollected_keys"] == 0)
+        feed(sites, 60_000)
+        assert len(next(fast).keys[0].key) == size // 8
+        fast.cancel()
 
 
 def test_health_and_reflection(linked):

@@ -9,11 +9,13 @@ mod keys;
 mod rest;
 mod skip;
 mod status;
+mod stream;
 mod uploads;
 
 use std::sync::Arc;
 
 use axum::Router;
+use axum::middleware::map_response;
 use tonic::service::Routes;
 use tonic_health::pb::health_server::HealthServer;
 
@@ -54,7 +56,7 @@ pub(super) fn grpc_router(gateway: &Arc<Gateway>) -> Result<Router, NodeError> {
             StatusServer::new(status::Service(gateway.clone()))
                 .max_decoding_message_size(MAX_REQUEST_BYTES),
         );
-    Ok(routes.prepare().into_axum_router())
+    Ok(routes.prepare().into_axum_router().layer(map_response(stream::heed_resets)))
 }
 
 pub(super) fn rest_router(gateway: &Arc<Gateway>) -> Router {

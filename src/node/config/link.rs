@@ -97,7 +97,7 @@ pub(crate) struct LinkConfig {
     #[serde(default = "value::<1_000_000>")]
     max_uncollected_keys: u64,
     #[serde(default = "value::<86_400>")]
-    expiry_seconds: u64,
+    pub(crate) expiry_seconds: u64,
     #[serde(default = "value::<60>")]
     peer_timeout_seconds: u64,
     /// For a relayed link: each route's relays, from Alice's end.

@@ -5,7 +5,10 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use axum::{Extension, Router};
+use hyper::Request;
+use hyper::body::Incoming;
 use hyper::server::conn::{http1, http2};
+use hyper::service::{Service, service_fn};
 use hyper_util::rt::{TokioExecutor, TokioIo, TokioTimer};
 use hyper_util::service::TowerToHyperService;
 use tokio::sync::{oneshot, watch};
@@ -13,6 +16,7 @@ use tokio::time::{sleep, timeout};
 use tower::Layer;
 
 use super::handshake::Secured;
+use super::windows::Watched;
 use super::{Caller, Judge, KEEP_ALIVE, KEEP_ALIVE_TIMEOUT, MAX_FRAME, SLOW_CLIENT, STREAM_WINDOW};
 use crate::node::trust::{Gate, Identity};
 
@@ -35,8 +39,7 @@ impl Client {
     pub(super) async fn converse(self, router: Router, mut stopping: watch::Receiver<bool>) {
         let surplus = self.seat.is_none();
         let caller = Extension(Caller { identity: self.identity.clone(), surplus });
-        let (io, service) =
-            (TokioIo::new(self.stream), TowerToHyperService::new(caller.layer(router)));
+        let service = caller.layer(router);
         let time_is_up = async {
             let Some(seat) = self.seat else { return sleep(GRACE).await };
             let while_welcome = async {
@@ -55,9 +58,23 @@ impl Client {
                 .header_read_timeout(SLOW_CLIENT)
                 .keep_alive(!surplus)
                 .max_buf_size(64 << 10)
-                .serve_connection(io, service);
+                .serve_connection(TokioIo::new(self.stream), TowerToHyperService::new(service));
             run_until(connection, time_is_up, |connection| connection.graceful_shutdown()).await;
         } else {
+            // Only applications take streams of keys, and only those need their reading followed.
+            let (stream, flows): (Secured, _) = if self.gate == Gate::Grpc {
+                let (stream, flows) = Watched::new(self.stream);
+                (Box::new(stream), Some(flows))
+            } else {
+                (self.stream, None)
+            };
+            let service = TowerToHyperService::new(service);
+            let service = service_fn(move |mut request: Request<Incoming>| {
+                if let Some(flows) = &flows {
+                    request.extensions_mut().insert(flows.of_new_request());
+                }
+                service.call(request)
+            });
             let connection = http2::Builder::new(TokioExecutor::new())
                 .timer(TokioTimer::new())
                 .keep_alive_interval(KEEP_ALIVE)
@@ -70,7 +87,7 @@ impl Client {
                     CLIENT_WINDOW
                 })
                 .initial_connection_window_size(MAX_STREAMS * CLIENT_WINDOW)
-                .serve_connection(io, service);
+                .serve_connection(TokioIo::new(stream), service);
             run_until(connection, time_is_up, |connection| connection.graceful_shutdown()).await;
         }
     }

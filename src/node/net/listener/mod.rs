@@ -8,6 +8,7 @@ mod queue;
 mod seats;
 mod tally;
 mod throttle;
+mod windows;
 
 use std::io::{self, ErrorKind};
 use std::net::SocketAddr;
@@ -30,6 +31,7 @@ pub(in crate::node) use queue::Queue;
 use seats::{Offer, Seats};
 pub(in crate::node) use tally::{Tally, Turned};
 use throttle::Throttle;
+pub(in crate::node) use windows::{Credit, Flow};
 
 use crate::node::NodeError;
 use crate::node::trust::{Gate, Identity, describe};
