@@ -13,7 +13,7 @@ const FILES: [&str; 8] =
 const SECRET: [&str; 2] = [".qdistill.v1.Key", ".qdistill.v1.SubmitRequest"];
 
 /// Messages that the commands print as JSON. They are also those that the library makes public.
-const JSON: [&str; 12] = [
+const JSON: [&str; 13] = [
     ".qdistill.v1.BlockReport",
     ".qdistill.v1.Finding",
     ".qdistill.v1.Account",
@@ -24,6 +24,7 @@ const JSON: [&str; 12] = [
     ".qdistill.v1.Imperfection",
     ".qdistill.v1.DecoyCounts",
     ".qdistill.v1.LinkStatus",
+    ".qdistill.v1.PeerCertificate",
     ".qdistill.v1.RelayStatus",
     ".qdistill.v1.StatusResponse",
 ];

@@ -46,3 +46,17 @@ tests:
             exp_annotations:
               summary: "The failure probabilities of link a add up to over 1e-3 a year at this pace: lower eps_sec."
       - { alertname: QdistillEpsHigh, eval_time: 4h, exp_alerts: [] }
+  - name: key that is not established is made, and later drawn
+    interval: 1m
+    input_series:
+      - { series: 'qdistill_labelled_key_bytes{link="a", secrecy="not-established"}', values: "0 0 500x30 0x20" }
+      - { series: 'qdistill_labelled_key_bytes{link="a", secrecy="computational"}', values: "500x53" }
+      - { series: 'qdistill_keyed_blocks_total{link="a", secrecy="not-established"}', values: "0 0 1x51" }
+    alert_rule_test:
+      - { alertname: QdistillSecrecyNotEstablished, eval_time: 1m, exp_alerts: [] }
+      - alertname: QdistillSecrecyNotEstablished
+        eval_time: 30m
+        exp_alerts:
+          - exp_labels: { link: a, secrecy: not-established, severity: critical }
+            exp_annotations: { summary: "Link a makes or holds key that Eve may know: its status page has the findings." }
+      - { alertname: QdistillSecrecyNotEstablished, eval_time: 50m, exp_alerts: [] }

@@ -55,6 +55,18 @@ groups:
         labels: { severity: critical }
         annotations:
           summary: "The source of link {{ $labels.link }} repeats itself, is biased, or does not fit its settings."
+      - alert: QdistillSecrecyNotEstablished
+        expr: >-
+          qdistill_labelled_key_bytes{secrecy="not-established"} > 0
+          or increase(qdistill_keyed_blocks_total{secrecy="not-established"}[15m]) > 0
+        labels: { severity: critical }
+        annotations:
+          summary: "Link {{ $labels.link }} makes or holds key that Eve may know: its status page has the findings."
+      - alert: QdistillStrictRefusal
+        expr: increase(qdistill_aborts_total{reason="not-established"}[15m]) > 0
+        labels: { severity: critical }
+        annotations:
+          summary: "Link {{ $labels.link }} gives up blocks whose secrecy is not established: its status page has the findings."
       - alert: QdistillErrorRateHigh
         expr: qdistill_error_rate > 0.08
         for: 5m
@@ -68,13 +80,16 @@ groups:
         annotations:
           summary: "Link {{ $labels.link }} aborts more than one block for every ten that give key."
       - alert: QdistillNoNewKey
-        expr: increase(qdistill_blocks_ok_total[30m]) == 0 and qdistill_stored_key_bytes < qdistill_stored_key_limit_bytes
+        expr: >-
+          increase(qdistill_blocks_ok_total[30m]) == 0 and qdistill_stored_key_bytes < qdistill_stored_key_limit_bytes
+          unless qdistill_link_wants_key == 0
         for: 30m
         labels: { severity: warning }
         annotations:
           summary: "Link {{ $labels.link }} has room for key, and has made none for an hour."
+      # Parcels take a hop's key down to its reserve. If that is too little for them, the chain's ends run low.
       - alert: QdistillKeyLow
-        expr: qdistill_stored_key_bytes < 3200
+        expr: qdistill_stored_key_bytes < 3200 unless qdistill_stored_key_bytes >= qdistill_stored_key_reserve_bytes
         for: 10m
         labels: { severity: warning }
         annotations:

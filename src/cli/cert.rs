@@ -25,7 +25,7 @@ pub(super) enum Command {
         /// Its holder's ID; for an application, the SAE ID
         #[arg(long, value_name = "ID", required_unless_present = "csr")]
         name: Option<String>,
-        /// The holder's own request, in PEM or DER. No key is made, and its common name is the default ID
+        /// The holder's own request, in PEM, base64 or DER. No key is made, and its common name is the default ID
         #[arg(long, value_name = "FILE")]
         csr: Option<PathBuf>,
         /// For a node: a name or address at which it is reached; repeat it for several
@@ -35,21 +35,24 @@ pub(super) enum Command {
         #[arg(long, value_name = "DIR")]
         out: PathBuf,
     },
-    /// List the certificates that this node has issued or uses
+    /// List the certificates that this node has issued or uses, and all that it has revoked
     List {
         #[command(flatten)]
         config: ConfigArg,
     },
-    /// Shut a certificate out of this node at once, open connections included
+    /// Shut a certificate or a site out of this node at once, open connections included
     Revoke {
         #[command(flatten)]
         config: ConfigArg,
         /// The certificate, in PEM. An authority's takes all below it along
-        #[arg(required_unless_present = "name", conflicts_with = "name")]
+        #[arg(required_unless_present_any = ["name", "site"], conflicts_with_all = ["name", "site"])]
         cert: Option<PathBuf>,
-        /// Instead of a file: every certificate that `cert list` shows for this ID
+        /// Instead of a file: every certificate that `cert list` shows for this ID, or else the site of this name
         #[arg(long, value_name = "ID")]
         name: Option<String>,
+        /// Instead of a file: the peer with this name, whatever certificate it has now or later
+        #[arg(long, value_name = "NAME", conflicts_with = "name")]
+        site: Option<String>,
     },
 }
 
@@ -64,15 +67,60 @@ pub(super) fn run(command: &Command, output: Output) -> Result<(), Failure> {
             issue(&config.load()?, *role, name, request.as_ref(), hosts, out, output)
         }
         Command::List { config } => list(&config.load()?, output),
-        Command::Revoke { config, cert, name } => {
+        Command::Revoke { config, cert, name, site } => {
             let config = config.load()?;
-            let certificates = match cert {
-                Some(file) => vec![pki::in_file(file)?],
-                None => pki::named(&config, name.as_deref().unwrap_or_default())?,
+            let target = match (cert, name) {
+                (Some(file), _) => Target::in_file(file)?,
+                (None, Some(name)) => Target::named(&config, name)?,
+                (None, None) => Target::site(&config, site.as_deref().unwrap_or_default())?,
             };
-            revoke(&config, &certificates, output)
+            revoke(&config, &target, output)
         }
     }
+}
+
+/// What is to be revoked. It has a certificate, or is a site.
+struct Target {
+    name: String,
+    certificates: Vec<Certificate>,
+    is_site: bool,
+}
+
+impl Target {
+    fn in_file(file: &Path) -> Result<Self, Failure> {
+        let certificate = pki::in_file(file)?;
+        Ok(Self {
+            name: certificate.label.clone(),
+            certificates: vec![certificate],
+            is_site: false,
+        })
+    }
+
+    /// A peer is meant unless an application or a device of this node has the name.
+    fn named(config: &Config, name: &str) -> Result<Self, Failure> {
+        let certificates = pki::named(config, name)?;
+        let are_nodes = certificates.iter().all(|one| one.kind == Some(Kind::Node));
+        let is_site = are_nodes && is_peer(config, name);
+        if certificates.is_empty() && !is_site {
+            return Err(Failure::Usage(format!(
+                "this node has no record of a certificate for {name:?}, and no peer of that name: see `qdistill cert list`, or give the certificate's file"
+            )));
+        }
+        Ok(Self { name: name.into(), certificates, is_site })
+    }
+
+    fn site(config: &Config, name: &str) -> Result<Self, Failure> {
+        if !is_peer(config, name) {
+            return Err(Failure::Usage(format!(
+                "no link has the peer_name {name:?}. To avoid a relay further off, take it out of the routes"
+            )));
+        }
+        Ok(Self { name: name.into(), certificates: Vec::new(), is_site: true })
+    }
+}
+
+fn is_peer(config: &Config, name: &str) -> bool {
+    config.links.iter().any(|link| link.peer_name == name)
 }
 
 fn list(config: &Config, output: Output) -> Result<(), Failure> {
@@ -88,7 +136,14 @@ fn list(config: &Config, output: Output) -> Result<(), Failure> {
             "fingerprint": fingerprint,
         })
     };
-    output.print(&json!({ "certificates": entries.iter().map(row).collect::<Vec<_>>() }), || {
+    let revoked = pki::revoked(config)?;
+    let of_list = |(fingerprint, name)| json!({ "name": name, "fingerprint": fingerprint });
+    let document = json!({
+        "certificates": entries.iter().map(row).collect::<Vec<_>>(),
+        "revoked": revoked.certificates.iter().map(of_list).collect::<Vec<_>>(),
+        "revoked_sites": revoked.sites,
+    });
+    output.print(&document, || {
         let line = |role: &str, status: &str, expires: &str, fingerprint: &str| {
             format!("{role:11}  {status:9}  {expires:20}  {fingerprint:.16}")
         };
@@ -97,25 +152,46 @@ fn list(config: &Config, output: Output) -> Result<(), Failure> {
             let role = one.kind.map_or("none", Kind::name);
             (one.label.as_str(), line(role, status, &date(one.expires), &one.fingerprint))
         }));
+        for (fingerprint, name) in &revoked.certificates {
+            if entries.iter().all(|entry| entry.certificate.fingerprint != *fingerprint) {
+                rows.push((name, line("unknown", "revoked", "unknown", fingerprint)));
+            }
+        }
+        rows.extend(
+            revoked.sites.iter().map(|name| (&name[..], line("site", "revoked", "never", "any"))),
+        );
         table(&rows)
     })
 }
 
-/// `certificates` are of one name, and at least one.
-fn revoke(config: &Config, certificates: &[Certificate], output: Output) -> Result<(), Failure> {
-    let warning = pki::revoke(config, certificates)?;
-    let Certificate { label: name, fingerprint, is_authority, .. } = &certificates[0];
+fn revoke(config: &Config, target: &Target, output: Output) -> Result<(), Failure> {
+    let Target { name, certificates, is_site } = target;
+    let mut warnings = Vec::from_iter(pki::revoke(config, certificates, is_site.then_some(name))?);
+    if !is_site && is_peer(config, name) {
+        warnings.push(format!(
+            "the peer {name:?} is still let in with any other certificate of its authority. To shut it out, run `qdistill cert revoke --site {name}`"
+        ));
+    }
     let all: Vec<_> = certificates.iter().map(|one| &one.fingerprint).collect();
-    let document = json!({ "name": name, "fingerprint": fingerprint, "fingerprints": all, "warnings": warning.as_slice() });
+    let document = json!({
+        "name": name,
+        "fingerprint": all.first(),
+        "fingerprints": all,
+        "site": is_site,
+        "warnings": warnings,
+    });
     output.print(&document, || {
-        let done = match all.len() {
-            1 if *is_authority => {
+        let done = match &certificates[..] {
+            _ if *is_site => {
+                format!("The site {name:?} is revoked, whatever certificate it has.\n")
+            }
+            [one] if one.is_authority => {
                 format!("The authority {name:?} is revoked, with all below it.\n")
             }
-            1 => format!("This certificate of {name:?} is revoked.\n"),
-            count => format!("{count} certificates of {name:?} are revoked.\n"),
+            [_] => format!("This certificate of {name:?} is revoked.\n"),
+            several => format!("{} certificates of {name:?} are revoked.\n", several.len()),
         };
-        done + &warning.as_ref().map_or(String::new(), |warning| format!("warning: {warning}\n"))
+        warnings.iter().fold(done, |text, warning| format!("{text}warning: {warning}\n"))
     })
 }
 

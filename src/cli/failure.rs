@@ -4,6 +4,7 @@ use std::fmt::Display;
 use std::path::Path;
 
 use crate::distill::Error;
+use crate::node::brief;
 
 #[derive(Debug)]
 pub(super) enum Failure {
@@ -28,9 +29,9 @@ impl Failure {
         Self::Failed(format!("cannot write {}: {cause}", path.display()))
     }
 
-    pub(super) fn message(&self) -> Option<&str> {
+    pub(super) fn message(&self) -> Option<String> {
         match self {
-            Self::Failed(message) | Self::Usage(message) => Some(message),
+            Self::Failed(message) | Self::Usage(message) => Some(brief(message)),
             Self::NoKey => None,
         }
     }

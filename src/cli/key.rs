@@ -69,12 +69,13 @@ pub(super) fn run(command: Command, output: Output) -> Result<(), Failure> {
         entry
     };
     let entries: Vec<_> = keys.iter().map(entry).collect();
-    if keys.iter().any(|key| key.is_computational) {
+    let having = |secrecy| keys.iter().filter(|key| key.secrecy == secrecy).count();
+    if having(Secrecy::Computational) > 0 {
         tracing::warn!("key that was made with a short seed is only computationally secret");
     }
-    if keys.iter().any(|key| key.secrecy == Secrecy::NotEstablished) {
+    if let count @ 1.. = having(Secrecy::NotEstablished) {
         tracing::warn!(
-            "the secrecy of some of this key is not established: see the findings of its blocks' reports"
+            "the secrecy of {count} of these keys is not established, so Eve may know them: the link's journal has the findings of their blocks"
         );
     }
     output.print(&json!({ "keys": entries }), || {

@@ -26,6 +26,7 @@ mod report;
 mod serve;
 mod simulate;
 mod status;
+mod store;
 mod submit;
 mod tags;
 mod validate;
@@ -41,6 +42,8 @@ use tracing_subscriber::filter::LevelFilter;
 use failure::Failure;
 use logging::LogFormat;
 use output::Output;
+
+use crate::node::brief;
 
 /// Turns the sifted bits of a quantum key distribution link into secret keys.
 #[derive(Parser)]
@@ -85,6 +88,9 @@ enum Command {
     Auth(auth::Command),
     /// After a restore or damage: discard a stopped node's keys, and install a new pre-shared key
     Recover(auth::InstallArgs),
+    /// Erase a removed link's store, or change the key that the stores are sealed under
+    #[command(subcommand)]
+    Store(store::Command),
     /// Turn Alice's and Bob's files into a key, on this machine
     Distill(Box<distill::Args>),
     /// Find the clocks of two files of time tags, and show their coincidences by detector
@@ -121,11 +127,18 @@ pub fn run_command_line() -> ExitCode {
 /// Runs the command on `arguments`, of which the first is its own name.
 pub fn exit_code(arguments: &[OsString]) -> u8 {
     let Cli { command, json } = Cli::try_parse_from(arguments).unwrap_or_else(|error| {
-        if error.use_stderr() && arguments.iter().any(|argument| argument == "--json") {
-            let document = serde_json::json!({ "error": error.to_string() });
-            let _ = Output::new(true).print(&document, String::new);
+        if !error.use_stderr() {
+            error.exit()
         }
-        error.exit()
+        let whole = error.to_string();
+        let message = brief(&whole);
+        if arguments.iter().any(|argument| argument == "--json") {
+            let _ = Output::new(true).print(&serde_json::json!({ "error": message }), String::new);
+        }
+        if message == whole {
+            error.exit()
+        }
+        clap::Error::raw(error.kind(), message.trim_start_matches("error: ")).exit()
     });
     let output = Output::new(json);
     let Err(failure) = run(command, output) else { return 0 };
@@ -161,6 +174,7 @@ fn run(command: Command, output: Output) -> Result<(), Failure> {
         Command::Cert(command) => cert::run(&command, output),
         Command::Auth(command) => auth::run(&command, output),
         Command::Recover(args) => auth::install(&args, true, output),
+        Command::Store(command) => store::run(&command, output),
         Command::Distill(args) => distill::run(&args, output),
         Command::Coincide(args) => coincide::run(&args, output),
         Command::Inspect(args) => inspect::run(&args, output),

@@ -4,8 +4,8 @@ use super::daemon::{ConfigArg, call};
 use super::output::{grouped, table};
 use super::{Failure, Output};
 use crate::client::Connection;
-use crate::node::Kind;
-use crate::proto::LinkStatus;
+use crate::node::{Kind, date};
+use crate::proto::{LinkStatus, PeerCertificate};
 
 pub(super) fn run(config: &ConfigArg, output: Output) -> Result<(), Failure> {
     let config = config.load()?;
@@ -54,7 +54,20 @@ fn describe(link: &LinkStatus) -> String {
         link.serving
             .then(|| ("line", format!("at least {} bit/s", grouped(link.line_bits_per_second)))),
     );
+    rows.extend(link.peer_certificate.iter().map(|peer| {
+        let PeerCertificate { name, fingerprint, expires } = peer;
+        ("peer's certificate", format!("{name:?}, {fingerprint:.16}, until {}", date(*expires)))
+    }));
+    rows.push(("sealed", yes_or_no(link.sealed)));
     rows.extend(link.security.iter().map(|security| ("security", security.clone())));
+    let counts = [
+        ("computational bits", link.computational_bits),
+        ("not-established bits", link.not_established_bits),
+        ("expired keys", link.keys_expired),
+        ("lost batches", link.batches_lost),
+    ];
+    let present = counts.into_iter().filter(|(_, count)| *count > 0);
+    rows.extend(present.map(|(name, count)| (name, grouped(count))));
     rows.extend(link.problem.iter().map(|problem| ("problem", problem.clone())));
     rows.extend(link.notices.iter().map(|notice| ("notice", notice.clone())));
     table(&rows)

@@ -29,10 +29,10 @@ pub struct DeliveredKey {
     pub id: String,
     /// The daemon has erased its own copy.
     pub key: Key,
-    /// It was made with a short seed, and so is only computationally secret.
-    pub is_computational: bool,
-    /// The worst label of its bytes. A daemon that knows no other label calls every key established but those of a short seed.
+    /// The worst label of any block that it came from.
     pub secrecy: Secrecy,
+    /// It is at best computationally secret: `secrecy` is anything but [`Secrecy::Established`].
+    pub is_computational: bool,
 }
 
 impl Application {
@@ -126,8 +126,8 @@ fn delivered(reply: tonic::Result<tonic::Response<KeyList>>) -> Result<Vec<Deliv
         .map(|key| DeliveredKey {
             id: key.key_id,
             key: Key(key.key.into()),
-            is_computational: key.security.as_deref() == Some(Secrecy::Computational.name()),
             secrecy: key.security.as_deref().map_or(Secrecy::Established, Secrecy::named),
+            is_computational: key.security.is_some(),
         })
         .collect())
 }

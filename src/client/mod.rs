@@ -29,4 +29,4 @@ pub use device::{Batch, Device};
 pub use error::Error;
 
 pub use crate::node::Endpoint;
-pub use crate::proto::{LinkStatus, RelayStatus, StatusResponse as Status};
+pub use crate::proto::{LinkStatus, PeerCertificate, RelayStatus, StatusResponse as Status};

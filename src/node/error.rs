@@ -3,6 +3,7 @@
 use std::fmt::Display;
 use std::path::{Path, PathBuf};
 
+use super::brief;
 use crate::store::StoreError;
 
 #[derive(Debug, thiserror::Error)]
@@ -19,7 +20,7 @@ pub(crate) enum NodeError {
 
 impl NodeError {
     pub(super) fn in_file<E: Display>(path: &Path) -> impl Fn(E) -> Self {
-        move |error| Self::Config(format!("{}: {error}", path.display()))
+        move |error| Self::Config(brief(&format!("{}: {error}", path.display())))
     }
 
     pub(super) fn cannot<E: Display>(what: impl Display) -> impl Fn(E) -> Self {

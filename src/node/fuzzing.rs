@@ -36,8 +36,9 @@ static NODE: LazyLock<(Runtime, Router, Caller)> = LazyLock::new(|| {
         preparation: Arc::new(config.links[0].preparation().unwrap()),
         link: LinkHandle::stopped(),
         monitor: Arc::default(),
+        contact: Arc::default(),
     };
-    let notices = Arc::new(Notices::new(Arc::new(Trust::load(&config).unwrap())));
+    let notices = Arc::new(Notices::new(Arc::new(Trust::load(&config).unwrap()), config.clone()));
     let gateway = Gateway::new(vec![route], notices, config.open_entropy().unwrap(), Vec::new());
     let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build().unwrap();
     (

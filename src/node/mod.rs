@@ -3,6 +3,7 @@
 
 mod admin;
 mod api;
+mod brief;
 mod config;
 mod error;
 #[cfg(fuzzing)]
@@ -23,10 +24,12 @@ use tokio::task::JoinSet;
 
 pub use admin::client::Endpoint;
 pub(crate) use admin::reload::ConfigFile;
-pub(crate) use admin::{refill, setup, validate};
+pub(crate) use admin::{folders, refill, setup, validate};
 use api::Gateway;
+pub(crate) use brief::brief;
 pub(crate) use config::{Config, LinkConfig};
 pub(crate) use error::NodeError;
+use links::contact::Contact;
 use links::driver::{Driver, Switchboard};
 pub(crate) use links::folder::token_of;
 use links::journal::Journal;
@@ -72,10 +75,11 @@ impl Node {
         stores::check_pools(config)?;
         let (name, seal) = (trust.name(), stores::open_seal(config)?);
         config.check_own_name(&name).map_err(NodeError::Config)?;
+        config.warnings(&name).iter().for_each(|warning| tracing::warn!("{warning}"));
         let mut node = Self {
             addresses: Addresses::default(),
             config: config.clone(),
-            notices: Arc::new(Notices::new(trust)),
+            notices: Arc::new(Notices::new(trust, config.clone())),
             stop: watch::Sender::new(false),
             tasks: JoinSet::new(),
             drivers: Vec::new(),
@@ -106,16 +110,22 @@ impl Node {
                 preparation,
                 link: driver.handle(),
                 monitor,
+                contact: Arc::new(Contact::new(config.clash_of(link).is_some())),
             });
             node.drivers.push(driver);
         }
         Driver::wait_for_stores(&mut node.drivers).await?;
         node.tasks.spawn(node.notices.clone().log(node.stop.subscribe()));
+        let mut unheard = Vec::new();
         for (place, route) in routes.iter().enumerate() {
             if let Some(watcher) = folder::Watcher::new(route, entropy.clone())? {
                 node.tasks.spawn(watcher.run(node.stop.subscribe()));
             }
-            node.meet_peer(place, route).await?;
+            unheard.extend(node.meet_peer(place, route).await.err());
+        }
+        // One link's fault is its own, unless it leaves the node nothing to do.
+        if unheard.len() == routes.len() {
+            return Err(unheard.swap_remove(0));
         }
         let gateway =
             Gateway::new(routes, node.notices.clone(), entropy, config.sizes_in_bytes.clone());
@@ -143,20 +153,46 @@ impl Node {
         }
     }
 
+    /// Listens for the peer or dials it. If that fails, the link shows why, and a busy port is tried again.
     async fn meet_peer(&mut self, place: usize, route: &Route) -> Result<(), NodeError> {
-        let (trust, stopping) = (self.notices.trust.clone(), self.stop.subscribe());
-        let peer =
-            peer::Peer::new(place, &route.config, route.link.clone(), trust, stopping.clone());
+        let stopping = self.stop.subscribe();
+        let peer = peer::Peer::new(place, route, self.notices.trust.clone(), stopping.clone());
+        if let Some(clash) = self.config.clash_of(&route.config) {
+            let error = NodeError::Config(clash.clone());
+            self.tasks.spawn(async move {
+                let never = || std::future::ready(Err::<(), _>(clash.clone()));
+                peer.insist(clash.clone(), never).await;
+            });
+            return Err(error);
+        }
         if route.config.role == Role::Bob {
             self.tasks.spawn(peer.dial());
             return Ok(());
         }
-        let (socket, address) = listener::bind(&route.config.peer, "the peer").await?;
-        self.addresses.peers.push(address);
         let judge = peer.clone();
         let door = self.door(Gate::Peer(place), Arc::new(move |identity| judge.check(identity)));
-        self.tasks.spawn(door.serve(socket, peer.into_router(), stopping));
-        Ok(())
+        let address = route.config.peer.clone();
+        match listener::bind(&address, "the peer").await {
+            Ok((socket, bound)) => {
+                self.addresses.peers.push(bound);
+                self.tasks.spawn(door.serve(socket, peer.into_router(), stopping));
+                Ok(())
+            }
+            Err(error) => {
+                let fault = error.to_string();
+                self.tasks.spawn(async move {
+                    let bind = || async {
+                        listener::bind(&address, "the peer")
+                            .await
+                            .map_err(|error| error.to_string())
+                    };
+                    if let Some((socket, _)) = peer.insist(fault, bind).await {
+                        door.serve(socket, peer.into_router(), stopping).await;
+                    }
+                });
+                Err(error)
+            }
+        }
     }
 
     fn door(&self, gate: Gate, judge: Judge) -> Door {

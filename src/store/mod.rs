@@ -29,6 +29,7 @@ mod start;
 mod state;
 #[cfg(test)]
 mod tests;
+mod upkeep;
 mod vault;
 mod witness;
 
@@ -51,6 +52,7 @@ pub(crate) use seal::{FileKey, StoreKey, Wrapper};
 #[cfg(test)]
 pub(crate) use state::PoolHealth;
 pub(crate) use state::State;
+pub(crate) use upkeep::Closed;
 use vault::Vault;
 pub(crate) use vault::bytes_on_disk;
 

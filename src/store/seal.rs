@@ -3,7 +3,8 @@
 //! The file holds a signature, a nonce, the wrapped key, the key's ID, and a SHA-256 of all that.
 
 use std::fs::{self, File};
-use std::io::{self, ErrorKind};
+use std::io::{self, ErrorKind, Write};
+use std::os::unix::fs::{MetadataExt, lchown};
 use std::path::Path;
 
 use subtle::ConstantTimeEq;
@@ -15,7 +16,7 @@ use crate::bits::WipedBytes;
 use crate::entropy::{Entropy, System};
 use crate::sys;
 
-const FILE: &str = "seal";
+pub(super) const FILE: &str = "seal";
 const SIGNATURE: &[u8; 16] = b"qdistill seal 1\n";
 const KEY_BYTES: usize = 32;
 
@@ -96,16 +97,33 @@ impl StoreKey {
 
     /// The file is whole and durable before anything is sealed under the key.
     pub(super) fn create(folder: &Path, wrapper: &dyn Wrapper) -> Result<Self> {
-        let (key, nonce) = (Self::generate()?, random()?);
-        let wrapped = wrapper.wrap_checked(&nonce, &key.0).map_err(StoreError::Wrapping)?;
-        let (body, draft) =
-            ([&SIGNATURE[..], &nonce, &wrapped, &key.id()].concat(), folder.join("seal.new"));
+        let key = Self::generate()?;
+        key.save(folder, wrapper)?;
+        Ok(key)
+    }
+
+    /// Writes the file in one step. One that it replaces is then overwritten, and passes on its owner.
+    pub(super) fn save(&self, folder: &Path, wrapper: &dyn Wrapper) -> Result<()> {
+        let nonce = random()?;
+        let wrapped = wrapper.wrap_checked(&nonce, &self.0).map_err(StoreError::Wrapping)?;
+        let body = [&SIGNATURE[..], &nonce, &wrapped, &self.id()].concat();
+        let bytes = [&body[..], &*digest(&[&body])].concat();
+        let path = folder.join(FILE);
+        let draft = folder.join("seal.new");
         // A crash may have left one.
         let _ = fs::remove_file(&draft);
-        sys::write_new(&draft, &[&body[..], &*digest(&[&body])].concat())?;
-        fs::rename(draft, folder.join(FILE))?;
+        sys::write_new(&draft, &bytes)?;
+        let replaced = File::options().write(true).open(&path).ok();
+        if let Some(replaced) = &replaced {
+            lchown(&draft, Some(replaced.metadata()?.uid()), None)?;
+        }
+        fs::rename(draft, path)?;
         File::open(folder)?.sync_all()?;
-        Ok(key)
+        if let Some(mut replaced) = replaced {
+            replaced.write_all(&vec![0; bytes.len()])?;
+            replaced.sync_data()?;
+        }
+        Ok(())
     }
 
     pub(super) fn generate() -> Result<Self> {

@@ -31,7 +31,7 @@ fn health(site: &Site) -> [bool; 2] {
 }
 
 /// Gives Alice a second link, which has no peer.
-fn add_link(pair: &Pair, auth_key: &str) {
+pub fn add_link(pair: &Pair, auth_key: &str) {
     let table = format!(
         "[[link]]\nname = 'second'\nrole = 'alice'\npeer = '127.0.0.1:0'\npeer_name = 'carol'\n\
          peer_ca = 'peer-ca.pem'\npeer_applications = ['carol']\nauth_key = '{auth_key}'\nsource = 'qubit'\n"
@@ -142,6 +142,10 @@ fn a_failed_disk_keeps_the_last_figures_and_needs_no_restart() {
         (&pair.bob.status()["stored_bits"], health(&pair.bob)),
         (&stored.into(), [false, false])
     );
+    // SKIP has a code of its own for a key that cannot be read, and ETSI GS QKD 014 has not.
+    let rest = Rest::new(&pair.bob, "application");
+    rest.get(&format!("/key/{}", keys[0].id)).fails(500, "the link has stopped");
+    rest.get("/api/v1/keys/alice/enc_keys").fails(503, "the link has stopped");
     pair.bob.shell("cd store/alice-bob; rm vault; mv away vault");
     pair.bob.wait_until_ready();
     pair.bob.collect(&keys);

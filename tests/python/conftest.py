@@ -39,11 +39,11 @@ def serve(config, inside=()):
     )
 
 
-def free_base_port():
+def free_base_port(count=20):
     for base in range(19_000, 21_000, 20):
         try:
             with ExitStack() as sockets:
-                for port in range(base, base + 20):
+                for port in range(base, base + count):
                     sockets.enter_context(socket.create_server(("127.0.0.1", port)))
             return base
         except OSError:

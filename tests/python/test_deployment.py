@@ -119,8 +119,9 @@ def test_the_rules_and_the_dashboard_use_real_metrics(stocked, tmp_path):
         yaml.safe_dump({"groups": [{"name": "dashboard", "rules": rules}]})
     )
     served = set(re.findall(r"^qdistill_\w+", metrics, re.MULTILINE))
-    # Only a node with a revocation list or a relayed link has these; the daemons' tests read them.
+    # Only a node with a revocation list or in a chain has these; the daemons' tests read them.
     served.add("qdistill_relay_waiting")
+    served.add("qdistill_stored_key_reserve_bytes")
     served.add("qdistill_revocation_list_expiry_timestamp_seconds")
     for file in [tmp_path / "queries.yml", DEPLOY / "monitoring/alerts.yml"]:
         run("promtool", "check", "rules", file)

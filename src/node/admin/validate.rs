@@ -5,7 +5,7 @@ use std::os::unix::fs::PermissionsExt;
 use crate::node::links::stores;
 use crate::node::trust::{Dated, Trust};
 use crate::node::{Config, Kind, LinkConfig, NodeError};
-use crate::store::Preshared;
+use crate::store::{Preshared, pool_ids_in};
 
 #[derive(Default)]
 pub(crate) struct Findings {
@@ -20,13 +20,15 @@ pub(crate) fn validate(config: &Config) -> Findings {
     findings.note(stores::check_seal(config));
     findings.check_certificates(config);
     findings.check_modes(config);
+    findings.errors.extend(config.clashes());
+    findings.warnings.extend(config.removed_links());
     for link in &config.links {
-        let started = config.store_of(link).exists();
+        let started = has_pool(config, link);
         match Preshared::read(&link.auth_key) {
             // It is for a new link, which has taken the name that this one no longer needs.
             Ok(_) if config.links.iter().any(|other| is_new_user(config, other, link)) => {}
             Ok(_) if started => findings.warnings.push(format!(
-                "{} lies beside the store of {:?}: install it with `qdistill auth refill`, or erase it",
+                "{} lies beside the store of {:?}: install it with `qdistill auth refill` if the peer is the same as before, with `qdistill recover` if it is another, or erase it",
                 link.auth_key.display(), link.name
             )),
             Err(error) if !started => findings.note(Err(stores::no_key(link, &error))),
@@ -45,7 +47,12 @@ pub(crate) fn validate(config: &Config) -> Findings {
 }
 
 fn is_new_user(config: &Config, other: &LinkConfig, link: &LinkConfig) -> bool {
-    other.auth_key == link.auth_key && !config.store_of(other).exists()
+    other.auth_key == link.auth_key && !has_pool(config, other)
+}
+
+/// A start that found no pre-shared key has left a folder, but no pool.
+fn has_pool(config: &Config, link: &LinkConfig) -> bool {
+    !pool_ids_in(&config.store_of(link)).is_empty()
 }
 
 impl Findings {
@@ -58,6 +65,8 @@ impl Findings {
             Ok(trust) => trust,
             Err(error) => return self.note(Err(error)),
         };
+        self.errors.extend(trust.unread_authorities());
+        self.warnings.extend(config.warnings(&trust.name()));
         self.note(config.check_own_name(&trust.name()).map_err(NodeError::Config));
         self.note(trust.verify(&config.tls.cert, &config.tls.key, Kind::Node));
         for (pair, kind) in

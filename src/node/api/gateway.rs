@@ -7,12 +7,12 @@ use uuid::Uuid;
 
 use crate::entropy::Entropy;
 use crate::link::{Cause, Key, Order, Refusal, Request, check_application_id, limits};
-use crate::node::Kind;
 use crate::node::config::find_link;
 use crate::node::links::Route;
 use crate::node::net::listener::Caller;
 use crate::node::notices::Notices;
 use crate::node::trust::Denied;
+use crate::node::{Kind, brief};
 use crate::proto::LinkStatus;
 
 pub(in crate::node) struct Gateway {
@@ -165,14 +165,19 @@ impl Gateway {
             tokio::spawn(async move { link.status().await })
         };
         let (asked, mut statuses) = (self.routes.iter().map(ask).collect::<Vec<_>>(), Vec::new());
-        for (route, status) in self.routes.iter().zip(asked) {
+        for (place, (route, status)) in self.routes.iter().zip(asked).enumerate() {
             let mut status = status.await.unwrap_or_default();
             route.monitor.judge(&mut status);
-            if let Some(fault) = self.fault() {
+            route.contact.describe(&mut status);
+            let of_link = self.node.trust.fault_of_link(place, &route.config.peer_name);
+            if let Some(fault) = self.fault().or(of_link) {
                 status.add_problem(Cause::Certificates, fault);
             }
             if self.node.is_stopping.load(Ordering::Relaxed) {
                 status.add_problem(Cause::Stopping, "the daemon is shutting down");
+            }
+            for text in status.problem.iter_mut().chain(&mut status.notices) {
+                *text = brief(text);
             }
             statuses.push(status);
         }

@@ -4,6 +4,7 @@ use tonic::{Code, Request, Status};
 
 use super::gateway::Barred;
 use crate::link::Refusal;
+use crate::node::brief;
 use crate::node::net::listener::Caller;
 use crate::node::trust::Denied;
 
@@ -50,6 +51,6 @@ impl From<Refusal> for Status {
             NotYourKey => Code::PermissionDenied,
             LinkDown(_) | Stopped(_) => Code::Unavailable,
         };
-        Self::new(code, refusal.to_string())
+        Self::new(code, brief(&refusal.to_string()))
     }
 }

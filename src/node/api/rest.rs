@@ -13,6 +13,7 @@ use super::MAX_REQUEST_BYTES;
 use super::gateway::Gateway;
 use super::gateway::{Application, Barred};
 use crate::link::Refusal;
+use crate::node::brief;
 use crate::node::net::listener::{Caller, SLOW_CLIENT};
 use crate::node::trust::Denied;
 
@@ -148,6 +149,6 @@ impl IntoResponse for Fault {
         let methods =
             self.1.strip_prefix(TAKES_ONLY).filter(|_| self.0 == StatusCode::METHOD_NOT_ALLOWED);
         let allow = methods.map(|methods| [(header::ALLOW, methods.replace(" and ", ", "))]);
-        (self.0, allow, Document(json!({ "message": self.1 }))).into_response()
+        (self.0, allow, Document(json!({ "message": brief(&self.1) }))).into_response()
     }
 }

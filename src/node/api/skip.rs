@@ -12,7 +12,8 @@ use super::gateway::Gateway;
 use super::gateway::{Master, Wanted};
 use super::rest::{Answer, Call, Document, Fault};
 use crate::bits::WipedBytes;
-use crate::link::{Key, limits};
+use crate::link::{Key, Refusal, limits};
+use crate::node::config::SKIP_ID_BYTES;
 use crate::node::links::Route;
 
 const MAX_ENTROPY_BITS: u64 = 1 << 16;
@@ -50,13 +51,13 @@ async fn new_key(State(gateway): State<Arc<Gateway>>, call: Call) -> Answer {
         size_bits: call.bits(&gateway, call.number("size")?),
         ..Wanted::default()
     };
-    Ok(document(&gateway.draw(&call.application, wanted).await?[0]))
+    Ok(document(&gateway.draw(&call.application, wanted).await.map_err(fault)?[0]))
 }
 
 async fn key_by_id(State(gateway): State<Arc<Gateway>>, call: Call) -> Answer {
     call.allow(&[Method::GET])?;
     let (master, ids) = (system(&gateway, &call)?, std::slice::from_ref(&call.tail));
-    Ok(document(&gateway.fetch(&call.application, master, ids).await?[0]))
+    Ok(document(&gateway.fetch(&call.application, master, ids).await.map_err(fault)?[0]))
 }
 
 async fn entropy(State(gateway): State<Arc<Gateway>>, call: Call) -> Answer {
@@ -82,11 +83,30 @@ async fn entropy(State(gateway): State<Arc<Gateway>>, call: Call) -> Answer {
 
 /// A system ID names a peer node, whichever of its applications the router is. It may also name one of them.
 fn system<'a>(gateway: &'a Gateway, call: &'a Call) -> Result<Master<'a>, Fault> {
-    Ok(match call.parameter("remoteSystemID")? {
-        None => Master::Application(None),
-        Some(name) if route_to_node(gateway, name).is_some() => Master::Node(name),
-        Some(id) => Master::Application(Some(gateway.route_to(Some(id))?.1)),
-    })
+    let Some(id) = call.parameter("remoteSystemID")? else { return Ok(Master::Application(None)) };
+    if route_to_node(gateway, id).is_some() {
+        return Ok(Master::Node(id));
+    }
+    match gateway.route_to(Some(id)) {
+        Ok((_, application)) => Ok(Master::Application(Some(application))),
+        Err(unknown) => whole_name(gateway, id).map(Master::Node).ok_or(unknown.into()),
+    }
+}
+
+/// The one peer node of whose longer name a client has kept only the part that it must.
+fn whole_name<'a>(gateway: &'a Gateway, part: &str) -> Option<&'a str> {
+    let names = gateway.routes().iter().map(|route| &route.config.peer_name[..]);
+    let mut fitting = names.filter(|name| part.len() == SKIP_ID_BYTES && name.starts_with(part));
+    let first = fitting.next()?;
+    fitting.all(|other| other == first).then_some(first)
+}
+
+/// SKIP has a code of its own for a key that could not be read or erased.
+fn fault(refusal: Refusal) -> Fault {
+    match refusal {
+        Refusal::Stopped(_) => Fault(StatusCode::INTERNAL_SERVER_ERROR, refusal.to_string()),
+        other => other.into(),
+    }
 }
 
 fn route_to_node<'a>(gateway: &'a Gateway, name: &str) -> Option<&'a Route> {

@@ -1,6 +1,9 @@
 //! `qdistill.toml`. Unknown keys are errors, and paths are relative to the file.
 
+mod folders;
+mod idle;
 mod link;
+mod ports;
 mod preparation;
 mod relay;
 mod seal;
@@ -14,6 +17,7 @@ use std::sync::Arc;
 
 use serde::Deserialize;
 
+pub(in crate::node) use folders::name_of;
 pub(crate) use link::LinkConfig;
 pub(in crate::node) use link::Watched;
 pub(in crate::node) use preparation::Preparation;
@@ -24,6 +28,9 @@ use super::NodeError;
 use crate::entropy::{self, Entropy};
 use crate::input;
 use crate::link::check_application_id;
+
+/// SKIP lets a client limit a system ID to this.
+pub(super) const SKIP_ID_BYTES: usize = 32;
 
 #[derive(Debug, Clone, Deserialize)]
 #[serde(deny_unknown_fields)]
@@ -54,6 +61,9 @@ pub(crate) struct Config {
     pub(crate) psks: Vec<Psk>,
     #[serde(default, rename = "link")]
     pub(crate) links: Vec<LinkConfig>,
+    /// A sentence for each setting that has no effect.
+    #[serde(skip)]
+    idle: Vec<String>,
 }
 
 #[derive(Debug, Clone, Deserialize)]
@@ -114,8 +124,19 @@ impl Config {
     pub(crate) fn load(path: &Path) -> Result<Self, NodeError> {
         let mut config: Self = read_toml(path)?;
         config.check().map_err(NodeError::in_file(path))?;
+        config.idle = config.find_idle(&read_toml(path)?);
         config.resolve_paths(path.parent().unwrap_or(Path::new("")));
         Ok(config)
+    }
+
+    /// What is allowed, but is unlikely to do what was meant. `node` is this node's name.
+    pub(super) fn warnings(&self, node: &str) -> Vec<String> {
+        let has_skip = self.listen.rest.is_some() || self.listen.skip_psk.is_some();
+        let names = self.links.iter().map(|link| &link.peer_name[..]).chain([node]);
+        let too_long = names.filter(|name| has_skip && name.len() > SKIP_ID_BYTES).map(|name| {
+            format!("the name {name:?} has over {SKIP_ID_BYTES} bytes, and a SKIP client need take no more as a system ID")
+        });
+        self.idle.iter().cloned().chain(too_long).collect()
     }
 
     /// The named link or, with no name, the only one.

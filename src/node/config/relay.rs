@@ -94,7 +94,7 @@ impl Config {
         })
     }
 
-    fn is_hop(&self, link: &LinkConfig) -> bool {
+    pub(in crate::node) fn is_hop(&self, link: &LinkConfig) -> bool {
         let begins_here = |end: &LinkConfig| {
             end.routes
                 .iter()

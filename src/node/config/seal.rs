@@ -37,8 +37,11 @@ impl Config {
                 &read_secret(pin_file)?,
             )?)));
         }
-        let Some(path) = &self.seal_key else { return Ok(None) };
-        Ok(Some(Arc::new(FileKey::new(&read_secret(path)?).map_err(NodeError::in_file(path))?)))
+        self.seal_key.as_deref().map(Self::open_seal_file).transpose()
+    }
+
+    pub(in crate::node) fn open_seal_file(path: &Path) -> Result<Arc<dyn Wrapper>, NodeError> {
+        Ok(Arc::new(FileKey::new(&read_secret(path)?).map_err(NodeError::in_file(path))?))
     }
 
     pub(super) fn check_seal(&self) -> Result<(), &'static str> {

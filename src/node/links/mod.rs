@@ -1,6 +1,7 @@
 //! Running links: each one's thread, store, connection to its peer and watched folder, the workers
 //! that they share, and the records that they leave.
 
+pub(super) mod contact;
 pub(super) mod driver;
 pub(super) mod folder;
 pub(super) mod journal;
@@ -11,6 +12,7 @@ pub(super) mod workers;
 
 use std::sync::Arc;
 
+use contact::Contact;
 use driver::LinkHandle;
 use monitor::Monitor;
 
@@ -23,6 +25,7 @@ pub(super) struct Route {
     pub(super) preparation: Arc<Preparation>,
     pub(super) link: LinkHandle,
     pub(super) monitor: Arc<Monitor>,
+    pub(super) contact: Arc<Contact>,
 }
 
 impl Route {

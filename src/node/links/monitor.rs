@@ -9,6 +9,7 @@ use time::OffsetDateTime;
 use crate::link::{Cause, Record, Refusal};
 use crate::proto::LinkStatus;
 use crate::protocol::Report;
+use crate::secrecy::{Code, Secrecy};
 
 /// The blocks that the page plots.
 const RECENT_BLOCKS: usize = 120;
@@ -28,6 +29,9 @@ pub(in crate::node) struct History {
     /// Oldest first.
     pub(in crate::node) blocks: VecDeque<(OffsetDateTime, Report)>,
     pub(in crate::node) aborts: BTreeMap<String, u64>,
+    /// The blocks that gave key.
+    pub(in crate::node) secrecies: BTreeMap<Secrecy, u64>,
+    pub(in crate::node) findings: BTreeMap<Code, u64>,
     pub(in crate::node) sifted_bits: u64,
     pub(in crate::node) secret_bits: u64,
     pub(in crate::node) keys_drawn: u64,
@@ -66,6 +70,8 @@ impl Default for History {
             started: Instant::now(),
             blocks,
             aborts,
+            secrecies: BTreeMap::new(),
+            findings: BTreeMap::new(),
             sifted_bits: 0,
             secret_bits: 0,
             keys_drawn: 0,
@@ -194,6 +200,12 @@ impl History {
         self.secret_bits += report.secret_bits;
         if let Some(reason) = &report.reason {
             *self.aborts.entry(reason.clone()).or_default() += 1;
+        }
+        if report.is_ok() {
+            *self.secrecies.entry(Secrecy::named(&report.secrecy)).or_default() += 1;
+        }
+        for finding in &report.findings {
+            *self.findings.entry(Code::named(&finding.code)).or_default() += 1;
         }
         let step = self.step();
         *self.made.entry(step).or_default() += report.secret_bits;

@@ -12,12 +12,14 @@ use tokio_stream::{Stream, StreamExt};
 use tonic::service::Routes;
 use tonic::{Request, Response, Status, Streaming};
 
+use super::Route;
+use super::contact::Contact;
 use super::driver::{Attachment, LinkHandle};
 use crate::link::Event;
+use crate::node::Identity;
 use crate::node::net::dial;
 use crate::node::net::listener::{Caller, KEEP_ALIVE_TIMEOUT};
 use crate::node::trust::{Trust, describe};
-use crate::node::{Identity, LinkConfig};
 use crate::proto::Frame;
 use crate::proto::peer_client::PeerClient;
 use crate::proto::peer_server::{self, PeerServer};
@@ -39,6 +41,7 @@ pub(in crate::node) struct Peer {
     address: String,
     name: String,
     link: LinkHandle,
+    contact: Arc<Contact>,
     trust: Arc<Trust>,
     stopping: watch::Receiver<bool>,
 }
@@ -46,17 +49,17 @@ pub(in crate::node) struct Peer {
 impl Peer {
     pub(in crate::node) fn new(
         place: usize,
-        config: &LinkConfig,
-        link: LinkHandle,
+        route: &Route,
         trust: Arc<Trust>,
         stopping: watch::Receiver<bool>,
     ) -> Self {
         Self {
             place,
-            role: config.role,
-            address: config.peer.clone(),
-            name: config.peer_name.clone(),
-            link,
+            role: route.config.role,
+            address: route.config.peer.clone(),
+            name: route.config.peer_name.clone(),
+            link: route.link.clone(),
+            contact: route.contact.clone(),
             trust,
             stopping,
         }
@@ -65,6 +68,28 @@ impl Peer {
     /// Alice's service.
     pub(in crate::node) fn into_router(self) -> axum::Router {
         Routes::new(PeerServer::new(self)).into_axum_router()
+    }
+
+    /// Keeps telling the link why it has no way to its peer, until `attempt` gives a result or the
+    /// daemon stops.
+    pub(in crate::node) async fn insist<T, F: Future<Output = Result<T, String>>>(
+        &self,
+        mut fault: String,
+        attempt: impl Fn() -> F,
+    ) -> Option<T> {
+        let mut stopping = self.stopping.clone();
+        tracing::error!("{fault}");
+        loop {
+            // A link whose store has been opened again has forgotten it.
+            self.link.report_down(fault).await;
+            if timeout(EARLY_RETRY, stopping.changed()).await.is_ok() {
+                return None;
+            }
+            match attempt().await {
+                Ok(result) => return Some(result),
+                Err(again) => fault = again,
+            }
+        }
     }
 
     /// Bob's loop.
@@ -105,7 +130,7 @@ impl Peer {
 
     /// Returns when a connection that was made has ended.
     async fn call(&self, patience: Duration) -> Result<(), Box<dyn Error + Send + Sync>> {
-        let tls = self.trust.dialling(self.place);
+        let tls = self.trust.dialling(self.place)?;
         let (channel, identity) = dial::connect(tls, &self.address, &self.name, patience).await?;
         self.check(&identity)?;
         let (attachment, frames) = self.link.attach().await;
@@ -123,9 +148,7 @@ impl Peer {
                 self.name, identity.name
             ));
         }
-        self.trust
-            .authorize_peer(identity, self.place, self.role)
-            .map_err(|denied| denied.to_string())
+        self.trust.authorize_peer(identity, self.place, self.role)
     }
 
     /// Passes the peer's frames to the link until either ends the connection.
@@ -137,12 +160,14 @@ impl Peer {
     ) {
         let mut recheck = tokio::time::interval(Duration::from_secs(1));
         let mut reloads = self.trust.reloads();
+        let revocations = self.trust.revocations_of(&peer.name);
+        self.contact.meet(&peer);
         let reason = loop {
             tokio::select! {
-                _ = &mut attachment.released => return,
+                _ = &mut attachment.released => return self.contact.part(&peer),
                 _ = self.stopping.changed() => break "the daemon is shutting down".into(),
                 _ = reloads.changed() => recheck.reset_immediately(),
-                _ = recheck.tick() => if let Err(fault) = self.check(&peer) { break fault },
+                _ = recheck.tick() => if let Err(fault) = self.recheck(&peer, revocations) { break fault },
                 frame = frames.message() => match frame {
                     Ok(Some(frame)) => attachment.pass(Event::Frame(frame)).await,
                     Ok(None) => break "the peer closed the connection".into(),
@@ -150,7 +175,18 @@ impl Peer {
                 },
             }
         };
+        self.contact.part(&peer);
         attachment.pass(Event::Disconnected(reason)).await;
+    }
+
+    /// Judges an open connection, which began when so many certificates of the peer were revoked.
+    fn recheck(&self, peer: &Identity, revocations: usize) -> Result<(), String> {
+        self.check(peer)?;
+        // The peer may have renewed its certificate since. Only a new handshake shows the one that it has.
+        if self.trust.revocations_of(&peer.name) > revocations {
+            return Err("a certificate of the peer was revoked, so it must connect again".into());
+        }
+        Ok(())
     }
 }
 

@@ -13,17 +13,20 @@ use crate::node::api::Gateway;
 use crate::node::net::listener::Turned;
 use crate::node::trust::{Dated, Expiry, Kind};
 use crate::protocol::Reason;
+use crate::secrecy::{Code, Secrecy};
 use crate::stages;
 
 type Labels = Vec<(&'static str, String)>;
 type Reading = (&'static str, &'static str, fn(&View) -> Option<f64>);
 
 /// Amounts are in bytes, as Prometheus has it.
-const GAUGES: [Reading; 18] = [
+const GAUGES: [Reading; 21] = [
     ("link_connected", "1 while the link is open", |v| flag(v.status.connected)),
     ("link_stopped", "1 while the link needs its operator", |v| flag(v.status.stopped)),
     ("link_ready", "1 while the link has no problem", |v| flag(v.status.problem.is_none())),
     ("link_serving", "1 while keys can be drawn", |v| flag(v.status.serving)),
+    ("link_wants_key", "1 while the link would store more key", |v| flag(v.wants_key())),
+    ("store_sealed", "1 if the link's store is sealed", |v| flag(v.status.sealed)),
     ("line_bytes_per_second", "What the line has been seen to carry", |v| {
         bytes(v.status.line_bits_per_second)
     }),
@@ -37,6 +40,9 @@ const GAUGES: [Reading; 18] = [
     ("stored_key_bytes", "Key that can be drawn", |v| bytes(v.status.stored_bits)),
     ("stored_key_limit_bytes", "The stored key at which devices are refused", |v| {
         bytes(v.max_stored_bits)
+    }),
+    ("stored_key_reserve_bytes", "On a hop, the stored key that parcels leave", |v| {
+        bytes(v.reserve_bits?)
     }),
     ("auth_pool_bytes", "Pads left, in both directions", |v| bytes(v.status.auth_bits)),
     ("auth_pool_level_bytes", "What the pads are refilled to", |v| bytes(v.status.auth_level_bits)),
@@ -56,13 +62,19 @@ const GAUGES: [Reading; 18] = [
     }),
 ];
 
-const COUNTERS: [Reading; 8] = [
+const COUNTERS: [Reading; 10] = [
     ("blocks_ok", "Blocks that gave key", |v| Some(v.status.blocks_ok as f64)),
     ("blocks_aborted", "Blocks that gave none, those lost in a crash included", |v| {
         Some(v.status.blocks_aborted as f64)
     }),
     ("batches_discarded", "Batches erased before they joined a block", |v| {
         Some(v.history.discarded as f64)
+    }),
+    ("batches_lost", "Batches that were queued in memory, and lost with it", |v| {
+        Some(v.status.batches_lost as f64)
+    }),
+    ("keys_expired", "Keys that were erased before they were fetched", |v| {
+        Some(v.status.keys_expired as f64)
     }),
     ("sifted_bytes", "Sifted input of finished blocks", |v| bytes(v.history.sifted_bits)),
     ("secret_bytes", "Secret key made", |v| bytes(v.history.secret_bits)),
@@ -107,8 +119,39 @@ pub(super) fn collect(views: &[View], gateway: &Gateway) -> Registry {
         .into_iter()
         .map(|(stage, time)| (vec![("stage", stage.into())], time.as_secs_f64()));
     registry.register("stage_seconds", "Time spent in each protocol step", counters(stages));
+    collect_secrecy(&mut registry, views);
     collect_node(&mut registry, gateway);
     registry
+}
+
+/// Every label and code is there from the start, or its first block would show as no increase.
+fn collect_secrecy(registry: &mut Registry, views: &[View]) {
+    let labels = |view: &View, label, value: &str| {
+        vec![("link", view.status.name.clone()), (label, value.into())]
+    };
+    let blocks = views.iter().flat_map(|view| {
+        [Secrecy::Established, Secrecy::Computational, Secrecy::NotEstablished].map(|secrecy| {
+            let count = view.history.secrecies.get(&secrecy).copied().unwrap_or(0);
+            (labels(view, "secrecy", secrecy.name()), count as f64)
+        })
+    });
+    registry.register("keyed_blocks", "Blocks that gave key, by its secrecy", counters(blocks));
+    let findings = views.iter().flat_map(|view| {
+        Code::ALL.iter().map(|code| {
+            let count = view.history.findings.get(code).copied().unwrap_or(0);
+            (labels(view, "code", code.name()), count as f64)
+        })
+    });
+    registry.register("findings", "Findings in the reports of blocks", counters(findings));
+    let labelled = views.iter().flat_map(|view| {
+        let amounts = [
+            (Secrecy::Computational, view.status.computational_bits),
+            (Secrecy::NotEstablished, view.status.not_established_bits),
+        ];
+        amounts.map(|(secrecy, bits)| (labels(view, "secrecy", secrecy.name()), bits as f64 / 8.0))
+    });
+    let help = "Stored and uncollected key whose secrecy is less than established";
+    registry.register("labelled_key_bytes", help, gauges(labelled));
 }
 
 fn collect_node(registry: &mut Registry, gateway: &Gateway) {

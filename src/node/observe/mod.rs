@@ -19,11 +19,13 @@ use tokio::net::TcpListener;
 use tokio::sync::watch;
 use tokio::task::JoinSet;
 
+use crate::link::Cause;
 use crate::node::api::Gateway;
 use crate::node::links::Route;
 use crate::node::links::monitor::History;
 use crate::node::net::listener::{Queue, SLOW_CLIENT, accept};
 use crate::proto::LinkStatus;
+use crate::protocol::Role;
 
 const MAX_CONNECTIONS: usize = 64;
 
@@ -39,8 +41,29 @@ struct Watched {
 struct View {
     status: LinkStatus,
     peer: String,
+    role: Role,
     max_stored_bits: u64,
+    /// On a relayed link, the stored key below which Alice sends for more.
+    fill_bits: u64,
+    /// On a hop, the stored key that parcels leave.
+    reserve_bits: Option<u64>,
     history: History,
+}
+
+impl View {
+    /// Whether the link would store more key if it could get any.
+    fn wants_key(&self) -> bool {
+        let status = &self.status;
+        let has_room =
+            status.stored_bits < self.max_stored_bits && status.cause() != Cause::StoreFull.name();
+        has_room
+            && match (&status.relay, self.role) {
+                (None, _) => true,
+                (Some(_), Role::Alice) => status.stored_bits < self.fill_bits,
+                // He does not know her level, but she tells him when a parcel is held up.
+                (Some(relay), Role::Bob) => relay.waiting_for.is_some(),
+            }
+    }
 }
 
 pub(super) async fn serve(
@@ -107,11 +130,17 @@ async fn probe(
 
 impl Watched {
     async fn views(&self) -> Vec<View> {
-        let view = |(route, status): (&Route, LinkStatus)| View {
-            status,
-            peer: route.config.peer_name.clone(),
-            max_stored_bits: route.config.max_stored_bits,
-            history: route.monitor.history(),
+        let view = |(route, status): (&Route, LinkStatus)| {
+            let relaying = self.gateway.node.config.relaying(&route.config, &self.gateway.name);
+            View {
+                status,
+                peer: route.config.peer_name.clone(),
+                role: route.config.role,
+                max_stored_bits: route.config.max_stored_bits,
+                fill_bits: 8 * relaying.fill_bytes,
+                reserve_bits: relaying.is_hop.then_some(8 * relaying.reserve_bytes),
+                history: route.monitor.history(),
+            }
         };
         self.gateway.routes().iter().zip(self.gateway.statuses().await).map(view).collect()
     }

@@ -5,8 +5,11 @@ use maud::{DOCTYPE, Markup, html};
 
 use super::View;
 use super::plot::Plot;
+use crate::node::date;
 use crate::node::links::monitor::{History, STEP_SECONDS};
+use crate::proto::LinkStatus;
 use crate::protocol::Report;
+use crate::secrecy::Secrecy;
 
 const LISTED_BLOCKS: usize = 10;
 
@@ -47,6 +50,7 @@ fn link(view: &View) -> Markup {
     html! {
         section {
             h2 { (status.name) span class={ "badge " (class) } { (state) } small { "to " (view.peer) } }
+            (secrecy(status))
             @if let Some(problem) = &status.problem { p.problem { (problem) } }
             @for notice in &status.notices { p.problem.notice { (notice) } }
             @if let Some(what) = status.relay.as_ref().and_then(|relay| relay.waiting_for.as_ref()) { p { "Waiting for " (what) "." } }
@@ -62,6 +66,8 @@ fn link(view: &View) -> Markup {
                 (tile("Stored key", bits(status.stored_bits as f64), html! {
                     meter value=(status.stored_bits) max=(view.max_stored_bits) {}
                     (HumanCount(status.uncollected_keys)) " keys uncollected"
+                    @if status.keys_expired > 0 { ", " (HumanCount(status.keys_expired)) " expired" }
+                    @if status.sealed { "; sealed" } @else { "; not sealed" }
                 }))
                 (tile("Authentication pool", bits(status.auth_bits as f64), html! {
                     meter value=(status.auth_bits) max=(status.auth_level_bits) low=(status.auth_level_bits / 2) optimum=(status.auth_level_bits) {}
@@ -69,10 +75,32 @@ fn link(view: &View) -> Markup {
                 }))
                 (tile("Blocks", format!("{} ok", HumanCount(status.blocks_ok)), html! {
                     (HumanCount(status.blocks_aborted)) " aborted, " (bits(status.queued_bits as f64)) " queued"
+                    @if status.batches_lost > 0 { ", " (HumanCount(status.batches_lost)) " batches lost" }
                 }))
+            }
+            @if let Some(peer) = &status.peer_certificate {
+                p { "The peer's certificate is " code { (format!("{:.16}", peer.fingerprint)) } ", until " (date(peer.expires)) "." }
             }
             div.plots { @if status.relay.is_none() { (error_plot(history)) } (rate_plot(history)) }
             @if !history.blocks.is_empty() { (blocks(history)) }
+        }
+    }
+}
+
+/// What the link's key is, if it is anything less than established.
+fn secrecy(status: &LinkStatus) -> Markup {
+    html! {
+        @if status.security() == Secrecy::NotEstablished.name() {
+            p.problem {
+                "The secrecy of this link's key is not established, so Eve may know it. The node holds "
+                (bits(status.not_established_bits as f64)) " of such key."
+            }
+        }
+        @if status.security() == Secrecy::Computational.name() || status.computational_bits > 0 {
+            p.problem.notice {
+                "Key that is made with a short seed is only computationally secret. The node holds "
+                (bits(status.computational_bits as f64)) " of such key."
+            }
         }
     }
 }
@@ -105,7 +133,7 @@ fn blocks(history: &History) -> Markup {
             thead { tr { @for name in ["Block", "Time (UTC)", "Sifted bits", "Error rate", "Efficiency", "Secret bits", "Result"] { th { (name) } } } }
             tbody {
                 @for (time, report) in history.blocks.iter().rev().take(LISTED_BLOCKS) {
-                    tr.bad[!report.is_ok()] {
+                    tr.bad[!report.is_ok() || report.secrecy == Secrecy::NotEstablished.name()] {
                         td { (report.block) }
                         td { (format!("{:02}:{:02}:{:02}", time.hour(), time.minute(), time.second())) }
                         td { @if report.route.is_empty() { (HumanCount(report.sifted_bits)) } }
@@ -114,6 +142,7 @@ fn blocks(history: &History) -> Markup {
                         td { (HumanCount(report.secret_bits)) }
                         td {
                             strong { (report.reason.as_ref().unwrap_or(&report.status)) }
+                            @if let Some(label) = report.security.as_ref() { ", but " strong { (label) } }
                             @if !report.route.is_empty() { " along " (report.route.join(", ")) "." }
                             @for sentence in report.message.iter().chain(&report.warnings) { " " (sentence) }
                         }

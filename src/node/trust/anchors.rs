@@ -4,7 +4,6 @@
 //! It looks no higher than that, and takes an issuer's first list. So revocation is decided here,
 //! over every known certificate that stands above the holder's.
 
-use std::collections::HashSet;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
@@ -21,6 +20,7 @@ use rustls::{
 
 use super::explain::explain;
 use super::lists::Lists;
+use super::revoked::Revoked;
 use super::{Certificate, files, now};
 use crate::node::NodeError;
 
@@ -46,13 +46,12 @@ pub(super) struct Standing {
 }
 
 impl Standing {
-    /// `revoked` is the node's own list of fingerprints.
-    pub(super) fn holds(&self, revoked: &HashSet<String>) -> bool {
+    pub(super) fn holds(&self, revoked: &Revoked) -> bool {
         self.expires >= now() && !self.is_revoked(revoked)
     }
 
-    pub(super) fn is_revoked(&self, revoked: &HashSet<String>) -> bool {
-        self.fingerprints.iter().any(|one| revoked.contains(one))
+    pub(super) fn is_revoked(&self, revoked: &Revoked) -> bool {
+        self.fingerprints.iter().any(|one| revoked.has(one))
     }
 }
 

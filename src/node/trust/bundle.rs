@@ -9,7 +9,7 @@ use super::anchors::{Anchors, Standing};
 use super::lists::Lists;
 use super::tls::{Credentials, Protocol};
 use super::{Denied, Kind, files};
-use crate::node::{Config, NodeError};
+use crate::node::{Config, LinkConfig, NodeError};
 
 pub(super) struct Bundle {
     pub(super) own: Arc<Credentials>,
@@ -18,7 +18,8 @@ pub(super) struct Bundle {
     pub(super) clients: Arc<Anchors>,
     pub(super) grpc: Arc<ServerConfig>,
     pub(super) rest: Arc<ServerConfig>,
-    pub(super) links: Vec<LinkTls>,
+    /// A link whose authority could not be read has the fault instead, until a reload mends it.
+    pub(super) links: Vec<Result<LinkTls, String>>,
 }
 
 pub(super) struct LinkTls {
@@ -29,11 +30,13 @@ pub(super) struct LinkTls {
 
 impl Bundle {
     pub(super) fn load(config: &Config) -> Result<Self, NodeError> {
-        let (tls, links) = (&config.tls, config.links.iter());
+        let tls = &config.tls;
         let own = Credentials::load(&tls.cert, &tls.key)?;
         let clients = Anchors::read(&tls.ca, tls.crl.as_deref())?;
-        let peers = links.map(|link| Anchors::read(&link.peer_ca, link.peer_crl.as_deref()));
-        let peers = peers.map(|anchors| anchors.map(Arc::new)).collect::<Result<_, _>>()?;
+        let peers: Vec<_> = config.links.iter().map(read_peers).collect();
+        if let Some(Err(fault)) = peers.first().filter(|_| peers.iter().all(Result::is_err)) {
+            return Err(NodeError::Config(fault.clone()));
+        }
         Self::new(Arc::new(own), Arc::new(clients), peers)
     }
 
@@ -59,27 +62,37 @@ impl Bundle {
             let kept = Anchors::new(&old.path, old.certificates.clone(), lists);
             clients = kept.map_or_else(|_| old.clone(), Arc::new);
         }
-        let peers = self.links.iter().zip(&config.links).map(|(old, link)| {
-            reread(&old.anchors, &link.peer_ca, link.peer_crl.as_deref(), faults)
+        let peers = self.links.iter().zip(&config.links).map(|(old, link)| match old {
+            Ok(old) => Ok(reread(&old.anchors, &link.peer_ca, link.peer_crl.as_deref(), faults)),
+            Err(_) => read_peers(link),
         });
         Self::new(own, clients, peers.collect())
     }
 
     pub(super) fn anchors(&self) -> impl Iterator<Item = &Arc<Anchors>> {
-        [&self.clients].into_iter().chain(self.links.iter().map(|link| &link.anchors))
+        [&self.clients].into_iter().chain(self.links.iter().flatten().map(|link| &link.anchors))
+    }
+
+    pub(super) fn link(&self, place: usize) -> Result<&LinkTls, String> {
+        let advise = |fault| format!("{fault}. Mend that, and reload");
+        self.links[place].as_ref().map_err(advise)
     }
 
     fn new(
         own: Arc<Credentials>,
         clients: Arc<Anchors>,
-        peers: Vec<Arc<Anchors>>,
+        peers: Vec<Result<Arc<Anchors>, String>>,
     ) -> Result<Self, NodeError> {
-        let link = |anchors: Arc<Anchors>| {
-            Ok(LinkTls {
+        let link = |anchors: Result<Arc<Anchors>, String>| {
+            let anchors = match anchors {
+                Ok(anchors) => anchors,
+                Err(fault) => return Ok(Err(fault)),
+            };
+            Ok(Ok(LinkTls {
                 listening: own.server(&anchors, Protocol::Peer)?,
                 dialling: own.client(&anchors, Protocol::Peer)?,
                 anchors,
-            })
+            }))
         };
         Ok(Self {
             own_standing: clients.standing(&own.identity.chain),
@@ -120,6 +133,11 @@ impl Bundle {
         }
         Ok(fresh)
     }
+}
+
+fn read_peers(link: &LinkConfig) -> Result<Arc<Anchors>, String> {
+    let anchors = Anchors::read(&link.peer_ca, link.peer_crl.as_deref());
+    anchors.map(Arc::new).map_err(|fault| fault.to_string())
 }
 
 fn reread(

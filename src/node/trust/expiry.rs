@@ -47,7 +47,7 @@ impl Trust {
             (roster.issued.get().unwrap_or_default(), roster.revoked().unwrap_or_default());
         let configured = || files.iter().filter_map(|(_, certificates)| certificates.first());
         let mut newest = HashMap::new();
-        for certificate in issued.iter().filter(|issued| !revoked.contains(&issued.fingerprint)) {
+        for certificate in issued.iter().filter(|issued| !revoked.has(&issued.fingerprint)) {
             let kept = newest.entry((&certificate.label, certificate.kind)).or_insert(certificate);
             *kept = std::cmp::max_by_key(*kept, certificate, |certificate| certificate.expires);
         }

@@ -10,6 +10,7 @@ use super::anchors::{Anchors, Standing};
 use super::explain::explain;
 use super::{Certificate, Kind, files};
 use crate::node::NodeError;
+use crate::proto::PeerCertificate;
 
 #[derive(Debug)]
 pub(crate) struct Identity {
@@ -17,6 +18,8 @@ pub(crate) struct Identity {
     pub(crate) name: String,
     pub(crate) fingerprint: String,
     pub(super) kind: Option<Kind>,
+    /// In seconds since 1970.
+    expires: i64,
     /// As presented, so that it can be judged again after a reload. It is empty for a pre-shared key.
     pub(super) chain: Vec<CertificateDer<'static>>,
     /// The latest verdict, and whose it is.
@@ -40,8 +43,8 @@ pub(in crate::node) enum Denied {
 impl Identity {
     pub(super) fn of(chain: Vec<CertificateDer<'static>>) -> Result<Self, String> {
         let leaf = Certificate::parse(chain.first().ok_or("no certificate was presented")?)?;
-        let Certificate { name, fingerprint, kind, .. } = leaf;
-        Ok(Self { name: name?, fingerprint, kind, chain, verdict: Mutex::default() })
+        let Certificate { name, fingerprint, kind, expires, .. } = leaf;
+        Ok(Self { name: name?, fingerprint, kind, expires, chain, verdict: Mutex::default() })
     }
 
     pub(super) fn preshared(name: String, fingerprint: String) -> Self {
@@ -49,6 +52,7 @@ impl Identity {
             name,
             fingerprint,
             kind: Some(Kind::Application),
+            expires: i64::MAX,
             chain: Vec::new(),
             verdict: Mutex::default(),
         }
@@ -58,6 +62,14 @@ impl Identity {
     pub(in crate::node) fn read(path: &Path) -> Result<Self, NodeError> {
         let chain = files::certificates(path)?.into_iter().map(|certificate| certificate.der);
         Self::of(chain.collect()).map_err(NodeError::in_file(path))
+    }
+
+    pub(in crate::node) fn summary(&self) -> PeerCertificate {
+        PeerCertificate {
+            name: self.name.clone(),
+            fingerprint: self.fingerprint.clone(),
+            expires: self.expires,
+        }
     }
 
     /// Checks signatures only when `anchors` are new to it.

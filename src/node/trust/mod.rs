@@ -14,6 +14,7 @@ pub(crate) mod pki;
 mod psk;
 mod pss;
 mod request;
+mod revoked;
 mod roster;
 pub(super) mod tls;
 
@@ -102,17 +103,19 @@ impl Trust {
         self.bundle().own.identity.name.clone()
     }
 
-    pub(super) fn listening(&self, gate: Gate) -> Arc<ServerConfig> {
-        match gate {
-            Gate::Grpc => self.bundle().grpc.clone(),
-            Gate::Rest => self.bundle().rest.clone(),
-            Gate::Peer(link) => self.bundle().links[link].listening.clone(),
-        }
+    /// It fails only for a link whose authority could not be read.
+    pub(super) fn listening(&self, gate: Gate) -> Result<Arc<ServerConfig>, String> {
+        let bundle = self.bundle();
+        Ok(match gate {
+            Gate::Grpc => bundle.grpc.clone(),
+            Gate::Rest => bundle.rest.clone(),
+            Gate::Peer(link) => bundle.link(link)?.listening.clone(),
+        })
     }
 
     /// The handshake leaves revocation to [`Self::authorize_peer`].
-    pub(super) fn dialling(&self, link: usize) -> Arc<ClientConfig> {
-        self.bundle().links[link].dialling.clone()
+    pub(super) fn dialling(&self, link: usize) -> Result<Arc<ClientConfig>, String> {
+        Ok(self.bundle().link(link)?.dialling.clone())
     }
 
     #[cfg(feature = "psk")]
@@ -137,10 +140,34 @@ impl Trust {
         identity: &Identity,
         link: usize,
         role: Role,
-    ) -> Result<(), Denied> {
-        let standing = identity.judged_by(&self.bundle().links[link].anchors, role == Role::Bob);
-        self.still_stands(&*standing.map_err(Denied::Distrusted)?)?;
-        self.has_role(identity, &[Kind::Node])
+    ) -> Result<(), String> {
+        self.fault_of_link(link, &identity.name).map_or(Ok(()), Err)?;
+        let standing = identity.judged_by(&self.bundle().link(link)?.anchors, role == Role::Bob);
+        let verdict = standing
+            .map_err(Denied::Distrusted)
+            .and_then(|standing| self.still_stands(&standing))
+            .and_then(|()| self.has_role(identity, &[Kind::Node]));
+        verdict.map_err(|denied| denied.to_string())
+    }
+
+    /// Why the link at this place lets in no certificate of its `peer` at all, if that is so.
+    pub(super) fn fault_of_link(&self, link: usize, peer: &str) -> Option<String> {
+        let is_shut_out = self.roster.revoked().is_ok_and(|revoked| revoked.sites.contains(peer));
+        let file = self.roster.revoked.path.display();
+        let shut_out = is_shut_out.then(|| {
+            format!("the site {peer:?} is revoked by name: to let it in again, remove its line from {file}")
+        });
+        shut_out.or_else(|| self.bundle().link(link).err())
+    }
+
+    /// The faults of the links whose authorities could not be read.
+    pub(super) fn unread_authorities(&self) -> Vec<String> {
+        self.bundle().links.iter().filter_map(|link| link.as_ref().err().cloned()).collect()
+    }
+
+    /// How many certificates of this holder the node has revoked.
+    pub(super) fn revocations_of(&self, holder: &str) -> usize {
+        self.roster.revoked().map_or(0, |revoked| revoked.count_of(holder))
     }
 
     /// Checks a certificate of this node as a handshake with it would, and its role.

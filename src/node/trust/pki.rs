@@ -2,11 +2,13 @@
 
 use std::collections::HashSet;
 use std::path::Path;
+use std::sync::Arc;
 
 use super::anchors::Anchors;
 pub(crate) use super::authority::Authority;
 use super::authority::pem;
 pub(crate) use super::request::Request;
+pub(crate) use super::revoked::Revoked;
 use super::roster::{Roster, issued_file};
 use super::{Certificate, Kind, Trust, files, now};
 use crate::node::{Config, NodeError};
@@ -32,7 +34,7 @@ pub(crate) fn record(config: &Config, issued: Option<&str>) -> Result<(), NodeEr
 /// Oldest first.
 pub(crate) fn list(config: &Config) -> Result<Vec<Entry>, NodeError> {
     let anchors = Anchors::read(&config.tls.ca, config.tls.crl.as_deref())?;
-    let revoked = Roster::new(config).revoked().map_err(NodeError::in_file(&config.tls.revoked))?;
+    let revoked = revoked(config)?;
     let entry = |certificate: Certificate| {
         let standing = anchors.standing(std::slice::from_ref(&certificate.der));
         let status = match standing {
@@ -47,12 +49,17 @@ pub(crate) fn list(config: &Config) -> Result<Vec<Entry>, NodeError> {
     Ok(known(config)?.1.into_iter().map(entry).collect())
 }
 
+/// All that the node's own list has, certificates of other authorities included.
+pub(crate) fn revoked(config: &Config) -> Result<Arc<Revoked>, NodeError> {
+    Roster::new(config).revoked().map_err(NodeError::in_file(&config.tls.revoked))
+}
+
 /// The first certificate in a file.
 pub(crate) fn in_file(file: &Path) -> Result<Certificate, NodeError> {
     Ok(files::certificates(file)?.swap_remove(0))
 }
 
-/// Every certificate of the node's with this common name. There is at least one.
+/// Every certificate of the node's with this common name.
 pub(crate) fn named(config: &Config, name: &str) -> Result<Vec<Certificate>, NodeError> {
     let (_, mut all) = known(config)?;
     all.retain(|one| one.name.as_deref() == Ok(name));
@@ -62,21 +69,19 @@ pub(crate) fn named(config: &Config, name: &str) -> Result<Vec<Certificate>, Nod
     {
         all.retain(|one| one.fingerprint != own.fingerprint);
     }
-    if all.is_empty() {
-        return Err(NodeError::Config(format!(
-            "this node has no record of a certificate for {name:?}: see `qdistill cert list`, or give the certificate's file"
-        )));
-    }
     Ok(all)
 }
 
 /// Adds to the node's revoked list, which a running daemon heeds at once. Says why the node now
 /// lets nobody in, if that is so.
-pub(crate) fn revoke(config: &Config, all: &[Certificate]) -> Result<Option<String>, NodeError> {
-    append(
-        &config.tls.revoked,
-        all.iter().map(|one| format!("{} {:?}\n", one.fingerprint, one.label)),
-    )?;
+pub(crate) fn revoke(
+    config: &Config,
+    certificates: &[Certificate],
+    site: Option<&str>,
+) -> Result<Option<String>, NodeError> {
+    let lines =
+        certificates.iter().map(|one| Revoked::line_of_certificate(&one.fingerprint, &one.label));
+    append(&config.tls.revoked, lines.chain(site.map(Revoked::line_of_site)))?;
     Ok(Trust::load(config).ok().and_then(|trust| trust.fault()))
 }
 

@@ -24,9 +24,10 @@ pub(in crate::node) type Handshake =
 
 pub(in crate::node) fn by_certificate(trust: Arc<Trust>, gate: Gate) -> Handshake {
     Arc::new(move |socket| {
-        let accepted = TlsAcceptor::from(trust.listening(gate)).accept(socket);
+        let config = trust.listening(gate);
         Box::pin(async {
-            let stream = accepted.await?;
+            let stream =
+                TlsAcceptor::from(config.map_err(io::Error::other)?).accept(socket).await?;
             let identity = tls::peer_identity(stream.get_ref().1);
             Ok((Box::new(stream) as Secured, identity))
         })
