@@ -60,6 +60,10 @@ codes! {
     InputNote = "input-note" => Established,
     /// Part of a file was left out, and it could bear on secrecy.
     UnreadData = "unread-data" => NotEstablished,
+    /// A file's shape allows another reading, under which Eve would know some of its bits.
+    DoubtfulLayout = "doubtful-layout" => NotEstablished,
+    /// Both sides are one file.
+    OneInput = "one-input" => NotEstablished,
     /// The data show a laser, and the source is not declared as one.
     UndeclaredLaser = "undeclared-laser" => NotEstablished,
     /// Sifted bits are missing from the middle of the block, and Eve may have chosen which.

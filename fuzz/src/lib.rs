@@ -9,8 +9,34 @@ mod cores;
 mod events;
 #[path = "../../src/input/mod.rs"]
 mod input;
+#[path = "../../src/secrecy.rs"]
+mod secrecy;
 #[path = "../../src/simd.rs"]
 mod simd;
+
+/// The messages of account.proto, which qdistill's build script generates.
+mod proto {
+    #[derive(Debug, Clone, Default)]
+    pub struct Account {
+        pub side: String,
+        pub tallies: Vec<Tally>,
+    }
+
+    #[derive(Debug, Clone)]
+    pub struct Tally {
+        pub unit: String,
+        pub read: u64,
+        pub used: u64,
+        pub left_out: Vec<LeftOut>,
+    }
+
+    #[derive(Debug, Clone)]
+    pub struct LeftOut {
+        pub reason: String,
+        pub count: u64,
+        pub names: Vec<String>,
+    }
+}
 
 use std::io::{Cursor, Write};
 use std::path::Path;
@@ -117,7 +143,7 @@ pub fn tags(data: &[u8]) {
     let format = TagFormat::NAMES.get(usize::from(format % 16)).map(|named| named.0);
     let reference_period = (unit & 4 != 0).then_some(1_000_000);
     let unit = ["ps", "s", "78.125e-12", ""][usize::from(unit % 4)].parse().ok();
-    read_tags(file, &TagReading { format, unit, columns: None, reference_period });
+    read_tags(file, &TagReading { format, unit, reference_period, ..TagReading::default() });
 }
 
 /// The first byte picks what the rest is wrapped in, since a fuzzer cannot get a checksum right.
@@ -157,12 +183,19 @@ fn read_tags(file: &[u8], reading: &TagReading) {
     .and_then(|mut tags| {
         let mut chunk = Chunk::default();
         while tags.read_more(&mut chunk)? {}
+        assert_balances(&tags.account(&chunk));
         Ok(chunk)
     });
     match read {
         Ok(chunk) => assert!(chunk.tags.iter().all(|tag| tag.time.unsigned_abs() < 1 << 61)),
         Err(error) => assert!(error.to_string().starts_with("run")),
     }
+}
+
+/// No reader may lose count of anything.
+fn assert_balances(account: &proto::Account) {
+    let mut reasons = account.tallies.iter().flat_map(|tally| &tally.left_out);
+    assert!(reasons.all(|part| part.reason != "unaccounted"), "{account:?}");
 }
 
 fn read_as(format: Format, file: &[u8]) -> Option<Raw> {
@@ -174,6 +207,7 @@ fn read(file: &[u8], name: &str, reading: &Reading) -> Option<Raw> {
     match input::read_stream(file, Path::new(name), Some(file.len() as u64), reading) {
         Ok(input) => {
             assert!(input.raw.len() <= 8 * file.len() || !input.layers.is_empty());
+            assert_balances(&input.account);
             Some(input.raw)
         }
         Err(error) => {

@@ -24,7 +24,7 @@ from ._errors import (
 from ._keys import distill, hash, reconcile, seed_bits
 from ._laboratory import coincide, key_length, plan, simulate
 from ._native import VERSION
-from ._reading import read
+from ._reading import inspect, read
 from ._results import (
     Coincidences,
     Distilled,
@@ -62,6 +62,7 @@ __all__ = [
     "coincide",
     "distill",
     "hash",
+    "inspect",
     "key_length",
     "plan",
     "read",

@@ -2,9 +2,10 @@
 
 import csv
 import io
+import math
 import os
 import re
-from collections.abc import Mapping
+from collections.abc import Mapping, Sized
 from typing import Any, Protocol, TypeAlias
 
 import numpy as np
@@ -26,13 +27,15 @@ Native: TypeAlias = Packed | tuple[str, bytes] | str
 
 # What pandas calls a column with no name, which the readers may take for the index.
 UNNAMED = "Unnamed: 0"
-PLAIN_NAME = re.compile(r"[\w :.-]{1,64}", re.ASCII)
+PLAIN_NAME = re.compile(r"[\w :.()\[\]/µ-]{1,64}", re.ASCII)
 # Marks a name whose lines are a header and then the rows, until `in_rows` takes it off.
 TABLE = "\N{INVISIBLE SEPARATOR}"
 # Text that is more likely data than the name of a missing file.
 LIKE_DATA = re.compile(
     r"[\W01]{64}.*|.*\n.*|.{1024,}|(0[bx])?[\W\da-fA-F]{16,}", re.DOTALL
 )
+# The bits or events of one block, and the bytes of a buffer that must be copied.
+MAX_VALUES = 1 << 30
 MAX_COLUMNS = 64
 MAX_LETTERS = 64
 # So many elements stay in the cache between two looks at them.
@@ -40,9 +43,14 @@ PIECE = 1 << 17
 
 
 def native(
-    name: str, data: object, keywords: Mapping[str, object], with_index: bool = False
+    name: str,
+    data: object,
+    keywords: Mapping[str, object],
+    with_index: bool = False,
+    most: int = MAX_VALUES,
 ) -> Native:
     """`name` stands for the data in messages. `with_index` keeps a frame's index though it has no name."""
+    refuse_oversized(name, data, str(keywords.get("format")).startswith("packed"), most)
     if (
         isinstance(data, str)
         and re.fullmatch(r"[01\s,]+", data)
@@ -81,16 +89,39 @@ def native(
     if array.dtype.names:
         return _table(name, [(label, array[label]) for label in array.dtype.names])
     if array.ndim == 2 and min(array.shape) > 1:
-        return name, _saved(_plain(array))
+        return name, saved(_plain(array))
     if array.dtype == np.uint8 and keywords.get("format") not in (None, "npy"):
         return name, array.tobytes()
     return packed(name, array)
+
+
+def refuse_oversized(name: str, data: object, is_packed: bool, most: int) -> None:
+    """Looks only at lengths, so that nothing is copied of data with over `most` bits or rows."""
+    if isinstance(data, Mapping):
+        for values in data.values():
+            refuse_oversized(name, values, False, most)
+        return
+    # The compiled part reads these where they lie, and knows what they hold.
+    if isinstance(data, bytes) and not is_packed:
+        return
+    shape = getattr(data, "shape", (len(data),) if isinstance(data, Sized) else ())
+    if isinstance(data, memoryview):
+        shape = (data.nbytes,)
+    longest = max(shape, default=0)
+    count = longest * (8 if is_packed else 1)
+    # Packed bits may end in the middle of a byte.
+    if count > most + 7 * is_packed or math.prod(shape) > MAX_COLUMNS * most:
+        raise ValueError(
+            f"{name} holds more than the {most} bits or rows that a block may have; split it"
+        )
 
 
 def both(
     alice: object, bob: object, keywords: Mapping[str, object]
 ) -> tuple[Native, Native]:
     """A frame that was filtered or sorted still knows its pulses by its index, so then both keep theirs."""
+    for name, data in ("alice", alice), ("bob", bob):
+        refuse_oversized(name, data, False, MAX_VALUES)
     is_said = any(_says_index(keywords, f"{side}_") for side in ("alice", "bob"))
     with_index = not is_said and (_has_telling_index(alice) or _has_telling_index(bob))
     hers = native("alice", alice, keywords, with_index)
@@ -99,6 +130,7 @@ def both(
 
 def alone(data: object, keywords: Mapping[str, object]) -> Native:
     """One side's data, by the same rule."""
+    refuse_oversized("data", data, False, MAX_VALUES)
     with_index = not _says_index(keywords, "") and _has_telling_index(data)
     return native("data", data, keywords, with_index)
 
@@ -223,7 +255,7 @@ def _frame(name: str, frame: Any, with_index: bool) -> Native:
     elif index_name is not None and index_name not in labels:
         columns.insert(0, (str(index_name), frame.index))
     elif len(labels) > 1 and labels == list(range(len(labels))):
-        return name, _saved(_plain(_array(name, frame)))
+        return name, saved(_plain(_array(name, frame)))
     return _table(name, columns)
 
 
@@ -259,7 +291,7 @@ def _table(name: str, columns: list[tuple[str, Any]]) -> Native:
         and len(set(labels)) == len(labels)
         and all(map(PLAIN_NAME.fullmatch, labels))
     ):
-        return name + TABLE, _saved(
+        return name + TABLE, saved(
             np.rec.fromarrays(
                 arrays, [(label, array.dtype) for label, array in zip(labels, arrays)]
             )
@@ -271,18 +303,16 @@ def _table(name: str, columns: list[tuple[str, Any]]) -> Native:
 
 def _plain(array: NDArray[Any]) -> NDArray[Any]:
     """In a type that the readers know."""
-    kind, size = array.dtype.kind, array.dtype.itemsize
-    if kind in "biu" or (kind == "f" and size in (4, 8)):
+    kind = array.dtype.kind
+    if kind in "biuf":
         return array
-    if kind == "f":
-        return array.astype(np.float64)
     text = (array.astype(object) if kind == "T" else array).astype(str)
     return text.astype(
         f"U{min(max(text.dtype.itemsize // 4, 1), MAX_LETTERS)}", copy=False
     )
 
 
-def _saved(array: NDArray[Any]) -> bytes:
+def saved(array: NDArray[Any]) -> bytes:
     file = io.BytesIO()
     np.save(file, array, allow_pickle=False)
     return file.getvalue()

@@ -122,12 +122,15 @@ def _bits(name: str, data: object, length: int | None = None) -> _data.Packed:
         and os.path.getsize(data) == size
     ):
         data = pathlib.Path(data).read_bytes()
+    # A seed may be longer than a block.
+    most = max(length or 0, _data.MAX_VALUES)
     if isinstance(data, (bytes, bytearray, memoryview)):
+        _data.refuse_oversized(name, data, True, most)
         packed = bytes(data)
         return packed, length if length is not None and len(
             packed
         ) == size else 8 * len(packed)
-    source = _data.native(name, data, {})
+    source = _data.native(name, data, {}, most=most)
     match source:
         case (bytes(packed), int(bits)):
             return packed, bits

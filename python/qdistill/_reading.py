@@ -1,4 +1,4 @@
-"""Files as arrays."""
+"""Files as arrays, and the account of how they were read."""
 
 from typing import Any, Literal, Unpack
 
@@ -8,6 +8,7 @@ from numpy.typing import NDArray
 from . import _data, _keywords, _native
 from ._command import Command
 from ._errors import warn
+from ._results import Record
 
 TAG = np.dtype([("time_ps", "<i8"), ("channel", "<i2")])
 EVENT = np.dtype(
@@ -33,11 +34,45 @@ def read(
     Sifted bits give an array of 0s and 1s. Time tags give the fields `time_ps` and `channel`. Events
     give `index`, `bit` and `basis` (0 for Z), and `intensity`, `double_click` and `cross_click` where
     there are such. `side` is needed for a table whose columns mean different things to Alice and Bob.
+    `inspect` gives the account of all that was left out.
     """
     command = Command(_keywords.Read, keywords)
     array, doubts = load(_data.alone(data, keywords), command, side)
     warn(doubts)
     return array
+
+
+def inspect(
+    data: _data.Data,
+    *,
+    side: Literal["alice", "bob"] | None = None,
+    **keywords: Unpack[_keywords.Read],
+) -> Record:
+    """How `read` takes this data, as `qdistill inspect --json` says it. It shows no bit.
+
+    `account` has a tally for each `unit` of the data, with how many were `read`, how many were `used`,
+    and those `left_out` by their `reason`. `findings` says which of those void secrecy.
+    """
+    command = Command(_keywords.Read, keywords)
+    source = _data.alone(data, keywords)
+    match source:
+        case (bytes(packed), int(bits)):
+            source = "data", _data.saved(_data.unpacked(packed, bits))
+    found, _ = _examine(source, command, side)
+    for finding in found["findings"]:
+        finding["message"] = command.reworded(finding["message"])
+    found["warnings"] = [finding["message"] for finding in found["findings"]]
+    return Record(found)
+
+
+def _examine(
+    source: _data.Native, command: Command, side: str | None
+) -> tuple[dict[str, Any], bytes]:
+    """The command's JSON, and the records that were read."""
+    if side is not None and not isinstance(side, str):
+        raise ValueError('a side is "alice" or "bob"')
+    code, text, records = _native.read(command.flags(), source, side)
+    return command.document(code, text), records
 
 
 def load(
@@ -47,10 +82,7 @@ def load(
     match source:
         case (bytes(packed), int(bits)):
             return _data.unpacked(packed, bits), []
-    if side is not None and not isinstance(side, str):
-        raise ValueError('a side is "alice" or "bob"')
-    code, text, records = _native.read(command.flags(), source, side)
-    found = command.document(code, text)
+    found, records = _examine(source, command, side)
     doubts = [command.reworded(doubt) for doubt in found["warnings"]]
     if found["kind"] == "sifted":
         return _data.unpacked(records, found["bits"]), doubts
@@ -59,8 +91,7 @@ def load(
             raise ValueError(
                 "the file does not say the unit of its times: give time_unit"
             )
-        lost = [f"the tagger lost tags in {found['gaps']} places"] * (found["gaps"] > 0)
-        return np.frombuffer(records, TAG).copy(), doubts + lost
+        return np.frombuffer(records, TAG).copy(), doubts
     if side is None and found.get("columns_ignored") and found["read_as"] == "alice":
         _refuse_if_bobs_differs(source, command, found)
     events = np.frombuffer(records, EVENT)

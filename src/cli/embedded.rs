@@ -13,7 +13,7 @@ use super::{Failure, Output, coincide, distill, hash, inspect, keylength, plan, 
 use crate::bits::{Bits, WipedBytes};
 use crate::distill::{Input, Key, Quiet};
 use crate::events::{Event, Raw};
-use crate::input::tags::Tag;
+use crate::input::tags::{Chunk, Tag};
 use crate::protocol::Role;
 
 /// What a command gives.
@@ -70,7 +70,7 @@ pub fn read(flags: &[OsString], input: &Input, role: Option<Role>) -> Answer {
         let origin =
             input.origin().ok_or_else(|| Failure::usage("only a file or a table can be read"))?;
         let (args, mut records): (inspect::Args, _) = (parse(flags, 1)?, Records::default());
-        output.print_findings(&args.examine(origin, role, &mut Quiet, &mut records)?)?;
+        output.print_findings(&args.examine(origin, role, &mut Quiet, &mut records)?.document())?;
         Ok(records.0)
     })
 }
@@ -105,25 +105,24 @@ fn parse<A: Args + FromArgMatches>(flags: &[OsString], files: usize) -> Result<A
 }
 
 impl Keeper for Records {
-    fn keep_batch(&mut self, raw: &Raw) {
-        let Raw::Events(events) = raw else { return self.0 = raw.to_packed() };
-        self.0 = WipedBytes::with_capacity(13 * raw.len());
-        for (index, event) in events.iter() {
+    fn keep_batch(&mut self, raw: &Raw) -> bool {
+        let Raw::Events(events) = raw else {
+            let mut has_room = true;
+            raw.pack(&mut |bytes| has_room &= self.0.try_push(bytes));
+            return has_room;
+        };
+        events.iter().all(|(index, event)| {
             let level = event.level();
             let [is_double, is_cross] = [Event::DOUBLE_CLICK, Event::CROSS_CLICK]
                 .map(|mark| !events.has_intensities() && level == mark);
-            self.0.push(&index.to_le_bytes());
-            self.0.push(&[
-                event.bit().into(),
-                event.basis() as u8,
-                level,
-                is_double.into(),
-                is_cross.into(),
-            ]);
-        }
+            let fields =
+                [event.bit().into(), event.basis() as u8, level, is_double.into(), is_cross.into()];
+            self.0.try_push(&index.to_le_bytes()) && self.0.try_push(&fields)
+        })
     }
 
-    fn keep_tags(&mut self, tags: &[Tag]) {
-        tags.iter().for_each(|tag| self.0.push(&tag.to_ingest()));
+    fn keep_tags(&mut self, chunk: &Chunk) -> bool {
+        let as_in_file = |tag: &Tag| Tag { time: chunk.time_in_file(tag.time), ..*tag };
+        chunk.tags.iter().all(|tag| self.0.try_push(&as_in_file(tag).to_ingest()))
     }
 }

@@ -5,14 +5,16 @@ use std::path::PathBuf;
 
 use serde_json::{Value, json};
 
-use super::output::Findings;
+use super::output::{Findings, grouped};
 use super::progress::Progress;
 use super::{Failure, Output, tags};
 use crate::distill::Watcher;
 use crate::events::{LASER_WARNING, Raw, Side};
-use crate::input::tags::{Chunk, Tag, Tags};
+use crate::input::tags::{Chunk, Tags};
 use crate::input::{self, BasisLabels, Columns, Format, Input, InputError, Origin, Reading};
+use crate::proto::{Account, LeftOut, Tally};
 use crate::protocol::Role;
+use crate::secrecy::{Code, Finding};
 
 #[derive(clap::Args)]
 pub(super) struct Args {
@@ -31,21 +33,29 @@ pub(super) struct Args {
     tags: tags::FileArgs,
 }
 
-/// What a program wants of a file beside its findings.
+/// What a file was found to hold.
+pub(super) struct Examined {
+    facts: Findings,
+    account: Account,
+    findings: Vec<Finding>,
+}
+
+/// What a program wants of a file beside its findings. Each method says whether there was memory for it.
 pub(super) trait Keeper {
-    fn keep_batch(&mut self, _raw: &Raw) {}
-    fn keep_tags(&mut self, _tags: &[Tag]) {}
+    fn keep_batch(&mut self, _raw: &Raw) -> bool {
+        true
+    }
+
+    fn keep_tags(&mut self, _chunk: &Chunk) -> bool {
+        true
+    }
 }
 
 impl Keeper for () {}
 
 pub(super) fn run(args: &Args, output: Output) -> Result<(), Failure> {
-    output.print_findings(&args.examine(
-        &(&args.file).into(),
-        None,
-        &mut Progress::default(),
-        &mut (),
-    )?)
+    let examined = args.examine(&(&args.file).into(), None, &mut Progress::default(), &mut ())?;
+    output.print_findings(&if output.is_json() { examined.document() } else { examined.table() })
 }
 
 impl Args {
@@ -56,7 +66,7 @@ impl Args {
         role: Option<Role>,
         watcher: &mut dyn Watcher,
         keeper: &mut dyn Keeper,
-    ) -> Result<Findings, Failure> {
+    ) -> Result<Examined, Failure> {
         let reading = self.tags.reading()?;
         let as_tags =
             |keeper: &mut dyn Keeper| of_tags(Tags::open(origin.clone(), &reading)?, keeper);
@@ -80,32 +90,76 @@ impl Args {
                 watcher.progress(read, total)
             }) {
                 Ok(input) => {
-                    keeper.keep_batch(&input.raw);
+                    if !keeper.keep_batch(&input.raw) {
+                        return Err(Failure::usage(InputError::out_of_memory(&origin.path)));
+                    }
                     let is_table = !input.columns.is_empty();
-                    let mut findings = of_bits(input);
-                    findings.extend(
-                        is_table
-                            .then(|| ("read_as", if side.sends { "alice" } else { "bob" }.into())),
-                    );
-                    return Ok(findings);
+                    let mut examined = of_bits(input);
+                    let reader = if side.sends { "alice" } else { "bob" };
+                    examined.facts.extend(is_table.then(|| ("read_as", reader.into())));
+                    return Ok(examined);
                 }
+                Err(error) if error.is_of_arrays() => return Err(Failure::usage(error)),
                 Err(error) => errors.extend((!side.is_passive).then_some(error)),
             }
         }
         let error = errors.pop().expect("one side at least was tried");
-        match origin.lasts().then(|| as_tags(keeper)) {
-            Some(findings) if findings.is_ok() || error.is_of_tags() => {
-                findings.map_err(Failure::usage)
+        // What opens as time tags is refused as such.
+        match origin.lasts().then(|| Tags::open(origin.clone(), &reading)) {
+            Some(Ok(tags)) if error.is_of_tags() || error.is_of_folder() => of_tags(tags, keeper),
+            Some(Ok(tags)) => of_tags(tags, keeper).or(Err(error)),
+            Some(Err(fault))
+                if error.is_of_tags() || (error.is_of_folder() && !fault.is_of_folder()) =>
+            {
+                Err(fault)
             }
-            _ => Err(Failure::usage(error)),
+            _ => Err(error),
         }
+        .map_err(Failure::usage)
     }
 }
 
-fn of_bits(input: Input) -> Findings {
-    let (shape, mut findings) = (input.raw.shape(), named(input.format.name(), &input.layers));
+impl Examined {
+    /// For a program.
+    pub(super) fn document(self) -> Findings {
+        let mut document = self.facts;
+        let typed = self.findings.iter().map(|Finding { code, message }| {
+            json!({ "code": code.name(), "voids_secrecy": code.voids_secrecy(), "message": message })
+        });
+        document.extend([
+            ("account", json!(self.account.tallies)),
+            ("findings", typed.collect()),
+            ("warnings", self.findings.iter().map(|finding| &*finding.message).collect()),
+        ]);
+        document
+    }
+
+    /// For a person, with a line for each tally and each finding.
+    fn table(self) -> Findings {
+        let mut table = self.facts;
+        let tallies = self.account.tallies.iter().map(|tally| ("account", described(tally).into()));
+        table.extend(tallies);
+        table.extend(self.findings.into_iter().map(|Finding { code, message }| {
+            (if code.voids_secrecy() { "voids_secrecy" } else { "warning" }, message.into())
+        }));
+        table
+    }
+}
+
+fn described(tally: &Tally) -> String {
+    let left_out = |LeftOut { reason, count, names }: &LeftOut| match names.join(", ") {
+        names if names.is_empty() => format!("; {} {reason}", grouped(*count)),
+        names => format!("; {} {reason} ({names})", grouped(*count)),
+    };
+    let reasons: String = tally.left_out.iter().map(left_out).collect();
+    format!("{}: {} read, {} used{reasons}", tally.unit, grouped(tally.read), grouped(tally.used))
+}
+
+fn of_bits(mut input: Input) -> Examined {
+    let shape = input.raw.shape();
+    let mut facts = named(input.format.name(), &input.layers);
     match (&input.raw, shape.span) {
-        (Raw::Events(events), Some(span)) => findings.extend([
+        (Raw::Events(events), Some(span)) => facts.extend([
             ("kind", "events".into()),
             ("events", shape.len.into()),
             ("pairs_by", if span.by_position { "position" } else { "index" }.into()),
@@ -113,7 +167,7 @@ fn of_bits(input: Input) -> Findings {
             ("last_index", span.end.saturating_sub(1).into()),
             ("has_intensities", events.has_intensities().into()),
         ]),
-        _ => findings.extend([("kind", "sifted".into()), ("bits", shape.len.into())]),
+        _ => facts.extend([("kind", "sifted".into()), ("bits", shape.len.into())]),
     }
     if !input.columns.is_empty() {
         let used = input
@@ -125,22 +179,24 @@ fn of_bits(input: Input) -> Findings {
             .iter()
             .filter(|(field, _)| field.is_none())
             .map(|(_, title)| title.clone());
-        findings.extend([("columns_used", used.collect()), ("columns_ignored", ignored.collect())]);
+        facts.extend([("columns_used", used.collect()), ("columns_ignored", ignored.collect())]);
     }
     // The source is not known here.
-    findings.push((
-        "warnings",
-        input.warnings().into_iter().filter(|warning| warning != LASER_WARNING).collect(),
-    ));
-    findings
+    input.findings.retain(|finding| finding.message != LASER_WARNING);
+    Examined { facts, account: input.account, findings: input.findings }
 }
 
-fn of_tags(mut tags: Tags, keeper: &mut dyn Keeper) -> Result<Findings, InputError> {
-    let (mut chunk, mut channels) = (Chunk::default(), BTreeMap::<i16, u64>::new());
-    let (mut ends, mut steps_back, mut goes_on) = (None, 0u64, true);
+fn of_tags(mut tags: Tags, keeper: &mut dyn Keeper) -> Result<Examined, InputError> {
+    let mut chunk = Chunk::default();
+    let mut channels = BTreeMap::<i16, u64>::new();
+    let mut ends = None;
+    let mut steps_back = 0u64;
+    let mut goes_on = true;
     while goes_on {
         goes_on = tags.read(&mut chunk)?;
-        keeper.keep_tags(&chunk.tags);
+        if !keeper.keep_tags(&chunk) {
+            return Err(InputError::out_of_memory(tags.path()));
+        }
         for tag in chunk.tags.iter() {
             *channels.entry(tag.channel).or_default() += 1;
             let (first, last) = ends.unwrap_or((tag.time, tag.time));
@@ -148,28 +204,31 @@ fn of_tags(mut tags: Tags, keeper: &mut dyn Keeper) -> Result<Findings, InputErr
             ends = Some((first, tag.time));
         }
     }
-    let (mut findings, known) =
-        (named(tags.format.name(), &tags.layers), ends.filter(|_| tags.unit.is_some()));
-    let warnings = [
-        tags.unit
-            .is_none()
-            .then_some("the file does not say the unit of its times: give --time-unit"),
-        channels.is_empty().then_some("the file holds no detection"),
-    ];
-    findings.extend([
+    let mut findings = tags.findings(&chunk);
+    if tags.unit.is_none() {
+        findings.push(
+            Code::InputNote
+                .because("the file does not say the unit of its times: give --time-unit"),
+        );
+    }
+    if channels.is_empty() {
+        findings.push(Code::InputNote.because("the file holds no detection"));
+    }
+    let known = ends.filter(|_| tags.unit.is_some());
+    let mut facts = named(tags.format.name(), tags.layers());
+    facts.extend([
         ("kind", Value::from("tags")),
         ("tags", channels.values().sum::<u64>().into()),
         ("channels", json!(channels)),
-        ("markers", chunk.markers.into()),
+        ("markers", chunk.markers().into()),
         ("gaps", chunk.gaps.into()),
         ("steps_back", steps_back.into()),
         ("time_unit_ps", tags.unit.map(|unit| unit.picoseconds()).into()),
-        ("first_ps", known.map(|ends| ends.0).into()),
-        ("last_ps", known.map(|ends| ends.1).into()),
+        ("first_ps", known.map(|ends| chunk.time_in_file(ends.0)).into()),
+        ("last_ps", known.map(|ends| chunk.time_in_file(ends.1)).into()),
         ("seconds", known.map(|(first, last)| (last - first) as f64 / 1e12).into()),
-        ("warnings", warnings.into_iter().flatten().collect()),
     ]);
-    Ok(findings)
+    Ok(Examined { facts, account: tags.account(&chunk), findings })
 }
 
 fn named(format: &str, layers: &[&str]) -> Findings {

@@ -15,10 +15,11 @@ pub(super) struct FileArgs {
     #[arg(long, value_name = "UNIT")]
     time_unit: Option<TimeUnit>,
     /// table, ptu, qcrypto-a1, qcrypto-legacy, qcrypto-a2, qcrypto-a0, qutools, qutools-raw,
-    /// qutools-compressed, swabian or idq [default: detected]
+    /// qutools-compressed, swabian, idq, picoharp-t2 or hydraharp-t2 [default: detected]
     #[arg(long, value_name = "NAME")]
     tag_format: Option<TagFormat>,
-    /// Other headers for a table's two columns, or their numbers, as in time=t,channel=3
+    /// Other headers for a table's columns, or their numbers, as in time=t,channel=3. A column of click
+    /// masks is mask=HEADER, and one of a tagger's event types is type=HEADER
     #[arg(long, value_name = "MAP")]
     tag_columns: Option<crate::input::tags::TagColumns>,
     /// For ID Quantique's times that count from a reference signal: that signal's period
@@ -69,7 +70,10 @@ pub(super) struct Args {
 
 impl FileArgs {
     pub(super) fn is_given(&self) -> bool {
-        self.time_unit.is_some() || self.tag_format.is_some() || self.tag_columns.is_some()
+        self.time_unit.is_some()
+            || self.tag_format.is_some()
+            || self.tag_columns.is_some()
+            || self.reference_period_ns.is_some()
     }
 
     pub(super) fn reading(&self) -> Result<TagReading, Failure> {

@@ -2,6 +2,7 @@
 
 use std::io::Read;
 
+use super::account::{Reason, Tally, Unit};
 use super::binary::push_lsb;
 use super::stream::{field, fill, for_chunks};
 use super::{Cause, Fault, Parsed, Part};
@@ -29,10 +30,13 @@ pub(super) fn has_signature(mut head: &[u8]) -> bool {
 }
 
 pub(super) fn parse(mut reader: impl Read, out: &mut Parsed) -> Result<(), Fault> {
+    let mut records = Tally::new(Unit::Records);
+    let mut announced = 0;
     for record in 1.. {
         let Some(Record { id, state, disclosed }) = Record::read(&mut reader, record)? else {
             break;
         };
+        records.read = record;
         if state != SIFTED {
             return Err(Cause::AitState { record, state }.into());
         }
@@ -46,8 +50,16 @@ pub(super) fn parse(mut reader: impl Read, out: &mut Parsed) -> Result<(), Fault
             push_lsb(&mut out.bits, chunk);
             Ok(())
         })?;
-        out.parts.extend((bits > 0).then_some(Part { id, bits }));
+        announced += bits;
+        if bits > 0 {
+            out.parts.push(Part { id, bits });
+        } else {
+            records.leave_out(Reason::Empty, 1);
+        }
     }
+    records.used = out.parts.len() as u64;
+    out.ledger.enter(records);
+    out.ledger.enter(Tally::of(Unit::Bits, announced, out.bits.len() as u64));
     Ok(())
 }
 

@@ -2,6 +2,7 @@
 
 use std::io::Read;
 
+use super::account::{Tally, Unit};
 use super::stream::Chunks;
 use super::{Cause, Fault, Parsed};
 use crate::bits::Builder;
@@ -19,12 +20,15 @@ pub(super) fn parse_packed_lsb(reader: impl Read, out: &mut Parsed) -> Result<()
 
 pub(super) fn parse_bytes(reader: impl Read, out: &mut Parsed) -> Result<(), Fault> {
     let mut chunks = Chunks::new(reader);
+    let mut bytes = 0;
     while let Some(chunk) = chunks.next()? {
+        bytes += chunk.len() as u64;
         out.check_room(chunk.len() as u64)?;
         if push_digits(&mut out.bits, chunk, 0) < chunk.len() {
             return Err(Cause::NotByte(out.bits.len() + 1).into());
         }
     }
+    out.ledger.enter(Tally::of(Unit::Bytes, bytes, out.bits.len() as u64));
     Ok(())
 }
 
@@ -67,9 +71,12 @@ fn parse_with(
     push: impl Fn(&mut Builder, &[u8]),
 ) -> Result<(), Fault> {
     let mut chunks = Chunks::new(reader);
+    let mut bytes = 0;
     while let Some(chunk) = chunks.next()? {
+        bytes += chunk.len() as u64;
         out.check_room(8 * chunk.len() as u64)?;
         push(&mut out.bits, chunk);
     }
+    out.ledger.enter(Tally::of(Unit::Bytes, bytes, out.bits.len() as u64 / 8));
     Ok(())
 }

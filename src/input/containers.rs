@@ -42,7 +42,7 @@ const SIGNATURES: &[(&[u8], &str)] = &[
 /// What the file is, in words that follow "is".
 pub(super) fn recognise(head: &[u8]) -> Option<&'static str> {
     match *head {
-        [0x1f, 0x8b, 8, 0..32, _, _, _, _, 0 | 2 | 4, 0..14 | 255, ..] => Some(GZIP),
+        [0x1f, 0x8b, 8, 0..32, _, _, _, _, 0 | 2 | 4, _, ..] => Some(GZIP),
         [b'B', b'Z', b'h', b'1'..=b'9', b'1', b'A', b'Y', ..] => Some("compressed with bzip2"),
         // Random bits do not compress, so they are stored after their length and its complement.
         [0x78, 0x01 | 0x5e | 0x9c | 0xda, 0 | 1, a, b, c, d, ..] if [a, b] == [!c, !d] => {
@@ -52,9 +52,24 @@ pub(super) fn recognise(head: &[u8]) -> Option<&'static str> {
         | [0x80, 3..=5, b'B', _, _, _, 0, ..]
         | [0x80, 2 | 3, b'c', b'n', b'u', b'm', ..]
         | [0x80, 2, b'c', b'_', b'c', b'o', ..] => Some("a Python pickle"),
+        _ if is_mat_4(head) => Some("a MAT-file of version 4 (save it with -v7)"),
         _ if head.get(257..262) == Some(b"ustar") => Some("a tar archive"),
         _ => SIGNATURES.iter().find(|(start, _)| head.starts_with(start)).map(|&(_, what)| what),
     }
+}
+
+/// Version 4 has no signature. It begins with a matrix's type, its lengths, whether it is complex,
+/// the length of its name, and that name. Random bytes do so less than once in 2^80 tries.
+fn is_mat_4(head: &[u8]) -> bool {
+    let Some((fields, rest)) = head.split_first_chunk::<20>() else { return false };
+    [u32::from_le_bytes, u32::from_be_bytes].into_iter().any(|read| {
+        let field = |place: usize| read(fields.as_chunks().0[place]);
+        let is_name = |name: &[u8]| {
+            matches!(name, [b'A'..=b'z', letters @ .., 0] if letters.iter().all(u8::is_ascii_graphic))
+        };
+        let is_type = matches!(field(0), 0..=52 | 1000..=1052);
+        is_type && field(3) < 2 && rest.get(..field(4) as usize).is_some_and(is_name)
+    })
 }
 
 /// The width of a number at the start that counts the bytes or the bits after it.

@@ -25,6 +25,8 @@ pub(super) struct Decoder<R> {
     /// The line of `buffer[counted]`. Counting waits until someone asks.
     line: u64,
     counted: usize,
+    /// Whether the text so far ends in the middle of a line.
+    has_open_line: bool,
 }
 
 #[derive(Clone, Copy)]
@@ -46,6 +48,7 @@ impl<R: Read> Decoder<R> {
             after_return: false,
             line: 1,
             counted: 0,
+            has_open_line: false,
         }
     }
 
@@ -87,6 +90,17 @@ impl<R: Read> Decoder<R> {
         self.line
     }
 
+    /// At the end of the text: whether its last line has no line end.
+    pub(super) fn has_open_line(&self) -> bool {
+        self.has_open_line
+    }
+
+    /// The number of lines before the cursor, which is at the start of one or at the end of the text.
+    pub(super) fn lines_read(&mut self) -> u64 {
+        let is_at_end = self.ended && self.start == self.end;
+        self.line() - 1 + u64::from(is_at_end && self.has_open_line)
+    }
+
     #[cold]
     fn refill(&mut self) -> io::Result<()> {
         self.line();
@@ -105,7 +119,11 @@ impl<R: Read> Decoder<R> {
             self.ended = true;
             return Ok(());
         };
-        self.end += unify_line_ends(&mut free[..len], &mut self.after_return);
+        let len = unify_line_ends(&mut free[..len], &mut self.after_return);
+        if let Some(&last) = free[..len].last() {
+            self.has_open_line = last != b'\n';
+        }
+        self.end += len;
         Ok(())
     }
 }

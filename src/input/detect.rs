@@ -95,7 +95,9 @@ pub(super) fn doubt(head: &[u8], format: Format) -> Option<String> {
         let bytes = (head.len() >= 8 && is_bytes(head)).then_some(Format::Bytes);
         by_signature(head).or(bytes).or(is_surely_text(text).then_some(Format::Text))
     }?;
-    Some(format!("it was read as {format}, but looks like {other}; check --format"))
+    Some(format!(
+        "it was read as {format}, but looks like {other}, so eps_sec is not established; check --format"
+    ))
 }
 
 fn by_signature(head: &[u8]) -> Option<Format> {

@@ -3,6 +3,7 @@
 use std::io;
 use std::path::{Path, PathBuf};
 
+use super::account::quoted;
 use super::tags_error::TagsError;
 use super::{Format, Part};
 use crate::bits::MAX_BLOCK_BITS;
@@ -58,9 +59,30 @@ pub(super) enum Cause {
     )]
     HeldTooLarge,
     #[error(
-        "has no array of numbers; save the columns as plain vectors, and not in a structure, cell or table"
+        "has no array of numbers{0}; save the columns as plain vectors, and not in a structure, cell or table"
     )]
-    NoArray,
+    NoArray(String),
+    #[error(
+        "has the array {name}, which {flaw}, so it cannot be read with the others; save each column as \
+         a vector of numbers or of short strings, all of one length"
+    )]
+    UnreadArray { name: String, flaw: String },
+    #[error(
+        "has several arrays ({names}); name that of the bits in a column map, as in --alice-columns \
+         bit={first}, or --columns for one side. Time tags need --tag-columns"
+    )]
+    SeveralArrays { names: String, first: String },
+    #[error("goes on after its array, as when numpy.save is called twice; use numpy.savez")]
+    AfterArray,
+    #[error(
+        "is Octave's text form of several variables ({0}), which must not be joined; save them with \
+         -v7, or save the bits alone"
+    )]
+    Variables(String),
+    #[error("is a zip archive of several files ({0}); unpack the one that holds the data")]
+    SeveralFiles(String),
+    #[error("is a workbook with {0}; save its sheet as CSV")]
+    Workbook(&'static str),
     #[error("has several sheets that are filled; keep one, or save that one as CSV")]
     Sheets,
     #[error(
@@ -102,13 +124,26 @@ pub(super) enum Cause {
     OtherColumn,
 
     #[error(
-        "has no header with the columns {bit:?} and {basis:?}; name other headers in a column map, \
-         such as index=id,bit=tx_state,basis=tx_basis, or give their numbers, as in bit=2,basis=3"
+        "holds two different letters or signs, which may be bases. Events need the columns bit and \
+         basis in one table. If they stand for bits, write them as 0 and 1"
+    )]
+    TwoLetters,
+    #[error(
+        "holds letters that may be states. Write each as the columns bit and basis of one table: H is \
+         0,Z and V is 1,Z; D is 0,X and A is 1,X"
+    )]
+    StateLetters,
+
+    #[error(
+        "has no header with the columns {} and {}; name other headers in a column map, \
+         such as index=id,bit=tx_state,basis=tx_basis, or give their numbers, as in bit=2,basis=3",
+        quoted(bit),
+        quoted(basis)
     )]
     NoHeader { bit: String, basis: String },
-    #[error("the header has no column {0:?}; check the column map")]
+    #[error("the header has no column {}; check the column map", quoted(.0))]
     NoColumn(String),
-    #[error("the header has two columns {0:?}; rename one")]
+    #[error("the header has two columns {}; rename one", quoted(.0))]
     ColumnTwice(String),
     #[error(
         "a decoy source needs a column \"intensity\" in Alice's events; a column map can name \
@@ -187,7 +222,8 @@ pub(super) enum Cause {
 
     #[error(
         "bit {0} is not 0, 1, true or false; keep only the bits, start other lines with #, \
-         or give --format if this is not text. A table with no header needs a column map, such as bit=2,basis=3"
+         or give --format if this is not text. A table with no header needs a column map, such as bit=2,basis=3, \
+         and time tags need a channel map"
     )]
     NotBit(usize),
     #[error("bits were left out at `...`; save the array with numpy.save, not by printing it")]
@@ -199,6 +235,11 @@ pub(super) enum Cause {
          alone, with no decimal comma (in R, write(bits, ncolumns = 1))"
     )]
     Table,
+    #[error(
+        "this is a table of several columns ({0}); name that of the bits in a column map, such as \
+         bit=2, or those of time tags in --tag-columns, such as time=2,channel=1"
+    )]
+    NamedTable(String),
     #[error(
         "its digits come in groups of {0}, which may be a bit with its basis or intensity; save the \
          bits alone, or a table with a header"
@@ -238,7 +279,9 @@ pub(super) enum Cause {
     EpochName(u32),
     #[error("has two files for epoch {0:08x}; remove one")]
     EpochTwice(u32),
-    #[error("is a folder; name a file, or a folder of qcrypto epochs (names of 8 hex digits)")]
+    #[error(
+        "is a folder; name a file, or a folder of qcrypto epochs (names of 8 hex digits). A folder of time tags needs a channel map"
+    )]
     Folder,
     #[error("has no epoch in common with {}; give folders of the same run", .0.display())]
     NoCommonEpoch(PathBuf),
@@ -273,9 +316,23 @@ pub(super) enum Cause {
 }
 
 impl InputError {
+    pub(crate) fn out_of_memory(path: &Path) -> Self {
+        Cause::Memory.at(path)
+    }
+
+    /// Whether the input is a folder with no files of the kind that was asked for.
+    pub(crate) fn is_of_folder(&self) -> bool {
+        matches!(self.fault.cause, Cause::Folder | Cause::BadTags(TagsError::Folder))
+    }
+
     /// Whether the input holds time tags, though bits or events were asked for.
     pub(crate) fn is_of_tags(&self) -> bool {
         matches!(self.fault.cause, Cause::Tags(_))
+    }
+
+    /// Whether the fault is in the file's arrays, whichever side reads them.
+    pub(crate) fn is_of_arrays(&self) -> bool {
+        matches!(self.fault.cause, Cause::UnreadArray { .. })
     }
 
     /// Whether the input is a sound qcrypto epoch in which nothing was detected.

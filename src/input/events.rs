@@ -2,6 +2,7 @@
 
 use std::io::{self, Read, Write};
 
+use super::account::{Tally, Unit};
 use super::stream::{Chunks, field, fill};
 use super::{Cause, Fault, Parsed};
 use crate::bits::MAX_BLOCK_BITS;
@@ -34,7 +35,9 @@ pub(super) fn parse(mut reader: impl Read, out: &mut Parsed) -> Result<(), Fault
     while let Some(chunk) = chunks.next()? {
         unpacker.push(chunk)?;
     }
-    out.events = Some(unpacker.finish(flags & INTENSITIES != 0, None)?);
+    let events = unpacker.finish(flags & INTENSITIES != 0, None)?;
+    out.ledger.enter(Tally::of(Unit::Events, count, events.shape().len as u64));
+    out.events = Some(events);
     Ok(())
 }
 

@@ -30,7 +30,7 @@ pub(crate) enum Format {
 
 /// A name that is no [`Format`]'s.
 #[derive(Debug, Clone, PartialEq, Eq, thiserror::Error)]
-#[error("unknown format `{0}`; the formats are {names}", names = Format::names())]
+#[error("unknown format `{0:.40}`; the formats are {names}", names = Format::names())]
 pub(crate) struct UnknownFormat(String);
 
 impl Format {

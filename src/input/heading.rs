@@ -2,20 +2,21 @@
 
 use std::io::Read;
 
+use super::account::Reason;
+use super::comments::{is_cell_error, octave_variable};
 use super::decode::{Decoder, LOOKAHEAD, first_line, words};
-use super::{Cause, Fault, Parsed};
+use super::lines::Lines;
+use super::names::{BASIS, BITS, check_name, mentions};
+use super::{Cause, Fault};
 
 /// More lines of words than this are not a title but a file of something else.
 const MAX_HEADINGS: usize = 32;
 /// What programs write for a missing value, which must not pass for a column's name.
 const MISSING: &[&[u8]] = &[b"nan", b"na", b"n/a", b"none", b"null", b"<na>", b"inf", b"infinity"];
-const CELL_ERRORS: &[&[u8]] =
-    &[b"#N/A", b"#DIV/0!", b"#VALUE!", b"#REF!", b"#NAME?", b"#NUM!", b"#NULL!"];
 /// How the line starts that tells Excel a file's separator.
 const EXCEL_SEPARATOR: &[u8] = b"sep=";
-const BASIS: &[&[u8]] = &[b"basis", b"bases"];
-/// Other columns of 0s and 1s that a laboratory saves beside the bits.
-const NO_BITS: &[&[u8]] = &[b"intens", b"decoy", b"detected", b"error", b"match", b"mask"];
+/// Octave writes the lengths of an array of booleans or integers on the line after this one.
+const OCTAVE_LENGTHS: &[u8] = b"# ndims: 2\n";
 
 /// What a format's data looks like, so that none of it is skipped as a title.
 pub(super) struct Data {
@@ -24,14 +25,17 @@ pub(super) struct Data {
 }
 
 /// Moves the cursor to the start of the first line that is no title or comment, and returns the
-/// number of words in the last title. Whatever is in doubt is left for the parser to refuse.
+/// words of the last title. Whatever is in doubt is left for the parser to refuse.
 pub(super) fn skip(
     text: &mut Decoder<impl Read>,
     data: &Data,
-    out: &mut Parsed,
-) -> Result<usize, Fault> {
-    let (mut headings, mut columns, mut empty_cell) = (0, 0, None);
+    lines: &mut Lines,
+) -> Result<Vec<String>, Fault> {
+    let mut headings = 0;
+    let mut names = Vec::new();
+    let mut are_lengths = false;
     loop {
+        let number = text.line();
         let rest = text.peek()?;
         let line = first_line(&rest[..rest.len().min(LOOKAHEAD)]);
         let comment = line.iter().position(|&byte| byte == b'#');
@@ -39,46 +43,41 @@ pub(super) fn skip(
         let is_whole = line.len() < LOOKAHEAD || comment.is_some();
         let opens_list = is_blank(content) && content.contains(&b'[');
         if rest.is_empty() || !is_whole || opens_list || is_cell_error(&line[content.len()..]) {
-            break;
+            return Ok(names);
         }
-        if content == b"\"\"" {
-            empty_cell.get_or_insert(text.line());
-        } else if !is_blank(content) && !content.starts_with(EXCEL_SEPARATOR) {
+        if let Some(name) = octave_variable(rest) {
+            check_name(&name).map_err(|cause| cause.on_line(number))?;
+        }
+        let is_vector = are_lengths && words(content).any(|length| length == b"1");
+        are_lengths = rest.starts_with(OCTAVE_LENGTHS);
+        if is_vector || content.starts_with(EXCEL_SEPARATOR) {
+            lines.other(Reason::Header, number);
+        } else if !is_blank(content) {
             // Under a column's name, a word is more likely a damaged value than a second name.
-            let may_follow = columns != 1 || mentions(content, &[b"bit", b"key"]);
+            let may_follow = names.len() != 1 || mentions(content, BITS);
             if headings == MAX_HEADINGS || !may_follow || !is_heading(content, data) {
-                break;
+                return Ok(names);
             }
             headings += 1;
-            empty_cell = None;
-            columns = words(content).count();
-            if columns == 1 && mentions(content, BASIS) {
-                return Err(Cause::Events.on_line(text.line()));
+            names = words(content).map(|word| String::from_utf8_lossy(word).into_owned()).collect();
+            if names.len() == 1 && mentions(content, BASIS) {
+                return Err(Cause::Events.on_line(number));
             }
-            if columns == 1 && mentions(content, NO_BITS) && !mentions(content, &[b"bit", b"key"]) {
-                return Err(Cause::OtherColumn.on_line(text.line()));
+            if let [name] = &names[..] {
+                check_name(name).map_err(|cause| cause.on_line(number))?;
             }
-            if columns > 1 {
-                out.warnings.push(format!("line {} was skipped as a title", text.line()));
-            }
+            lines.other(if names.len() == 1 { Reason::Header } else { Reason::Title }, number);
         }
-        text.skip_line()?;
-        let line_end = text.peek()?.len().min(1);
-        text.consume(line_end);
+        let before_comment = content.len();
+        text.consume(before_comment);
+        if comment.is_some() {
+            lines.comment(text).map_err(|cause| cause.on_line(number))?;
+        }
+        if !text.peek()?.is_empty() {
+            text.consume(1);
+            lines.end_line();
+        }
     }
-    out.warnings.extend(empty_cell.map(empty_cell_warning));
-    Ok(columns)
-}
-
-/// Whether `text` starts with a spreadsheet's error, which would pass for a comment.
-pub(super) fn is_cell_error(text: &[u8]) -> bool {
-    CELL_ERRORS.iter().any(|error| text.starts_with(error))
-}
-
-/// The warning for a line of just `""`, which CSV writers use both for an empty row and for a
-/// missing value.
-pub(super) fn empty_cell_warning(line: u64) -> String {
-    format!("rows of one empty cell were skipped, from line {line} on; a bit may be missing")
 }
 
 /// The line of a table's header that names a basis column, if the start of `text` has one.
@@ -122,10 +121,6 @@ fn is_heading(line: &[u8], data: &Data) -> bool {
 
 fn is_blank(line: &[u8]) -> bool {
     words(line).next().is_none()
-}
-
-pub(super) fn mentions(line: &[u8], names: &[&[u8]]) -> bool {
-    names.iter().any(|name| line.windows(name.len()).any(|part| part.eq_ignore_ascii_case(name)))
 }
 
 fn longest_run(flags: impl Iterator<Item = bool>) -> usize {

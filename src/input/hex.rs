@@ -4,6 +4,7 @@ use std::io::Read;
 
 use super::decode::{Decoder, separator};
 use super::heading::{self, Data};
+use super::lines::Lines;
 use super::{Cause, Fault, Parsed};
 use crate::bits::Builder;
 
@@ -14,20 +15,31 @@ const DATA: Data = Data {
 
 pub(super) fn parse(reader: impl Read, out: &mut Parsed) -> Result<(), Fault> {
     let mut text = Decoder::new(reader);
-    heading::skip(&mut text, &DATA, out)?;
-    read_groups(&mut text, out).map_err(|cause| cause.on_line(text.line()))
+    let mut lines = Lines::new();
+    heading::skip(&mut text, &DATA, &mut lines)?;
+    read_groups(&mut text, &mut lines, out).map_err(|cause| cause.on_line(text.line()))?;
+    lines.finish(&mut text, &mut out.ledger);
+    Ok(())
 }
 
-fn read_groups(text: &mut Decoder<impl Read>, out: &mut Parsed) -> Result<(), Cause> {
+fn read_groups(
+    text: &mut Decoder<impl Read>,
+    lines: &mut Lines,
+    out: &mut Parsed,
+) -> Result<(), Cause> {
     loop {
         let rest = text.peek()?;
         match (rest.first(), separator(rest), prefix(rest)) {
             (None, ..) => return Ok(()),
-            (Some(b'#'), ..) if heading::is_cell_error(rest) => return Err(Cause::EmptyCell),
-            (Some(b'#'), ..) => text.skip_line()?,
+            (Some(b'#'), ..) => lines.comment(text)?,
+            (Some(b'\n'), ..) => {
+                text.consume(1);
+                lines.end_line();
+            }
             (_, 0, prefix) => {
                 text.consume(prefix);
                 read_group(text, out)?;
+                lines.bits();
             }
             (_, gap, _) => text.consume(gap),
         }

@@ -2,9 +2,16 @@
 //! comma, can consist of 0s and 1s alone; only the shape tells them from a sequence of bits.
 
 use super::Cause;
+use super::account::Ledger;
+use crate::secrecy::Code;
 
 /// Rows of several cells with fewer bits than this are a table's, not a wrapped sequence's.
 const MIN_WRAP: usize = 8;
+/// Up to so many lines of one length, each of at least [`LONG_LINE`] bits, may be a table on its side.
+const FEW_LINES: usize = 8;
+const LONG_LINE: usize = 256;
+/// A group of up to so many bits may have been written as a number, without its leading zeros.
+const WIDEST_NUMBER: usize = 64;
 
 /// What stands between two cells.
 #[derive(Clone, Copy, Default)]
@@ -27,6 +34,10 @@ pub(super) struct Layout {
     width: usize,
     had_short_end: bool,
     width_changes: usize,
+    widest: usize,
+    /// The bits in the first row, and whether a later one had another number.
+    first_row_bits: Option<usize>,
+    rows_differ: bool,
     depth: usize,
     /// The lists that closed right after a cell, and the cells so far when the last one did.
     lists: usize,
@@ -71,6 +82,7 @@ impl Layout {
         self.had_short_end |= self.cells > 0 && width == 1 && !after_single;
         self.width_changes += usize::from(self.cells > 0 && width != self.width);
         self.width = width;
+        self.widest = self.widest.max(width);
         self.had_bare_cell |= self.depth == 0;
         self.cells += 1;
         self.row.cells += 1;
@@ -110,8 +122,8 @@ impl Layout {
         if self.lists > 1 && self.lists < self.cells { Err(Cause::Table) } else { Ok(()) }
     }
 
-    /// Takes the end of the file, and returns a warning if the shape leaves room for doubt.
-    pub(super) fn finish(mut self) -> Result<Option<String>, Cause> {
+    /// Takes the end of the file, and raises a finding if the shape leaves room for doubt.
+    pub(super) fn finish(mut self, ledger: &mut Ledger) -> Result<(), Cause> {
         if self.depth > 0 || (self.lists > 0 && self.had_bare_cell) {
             return Err(Cause::Brackets);
         }
@@ -119,18 +131,39 @@ impl Layout {
             return Err(Cause::ShortGroups(self.width));
         }
         self.end_row();
+        let rows = self.rows;
+        let are_long = self.first_row_bits >= Some(LONG_LINE) && !self.rows_differ;
         // A shorter last group is one change.
-        if self.width_changes > 1 {
-            return Ok(Some("its groups of bits differ in length; check for lost zeros".into()));
+        let groups_differ = self.width_changes > 1;
+        if are_long && (2..=FEW_LINES).contains(&rows) {
+            let message = format!(
+                "its {rows} long lines of one length were joined, but they may be the bits and their \
+                 public bases. So eps_sec is not established: save the bits on one line, or one on each"
+            );
+            ledger.raise(Code::DoubtfulLayout, message);
+        } else if groups_differ && self.widest <= WIDEST_NUMBER {
+            let message = "its groups of bits differ in length, like numbers that have lost their \
+                           leading zeros. Eve could guess the first bit of each, so eps_sec is not established";
+            ledger.raise(Code::DoubtfulLayout, message);
+        } else if groups_differ {
+            ledger.raise(
+                Code::InputNote,
+                "its groups of bits differ in length; check for lost zeros",
+            );
+        } else if self.had_bare_cell && self.had_wide_row && self.width == 1 && rows > 1 {
+            ledger.raise(
+                Code::InputNote,
+                format!("its {rows} rows of bits were joined, row after row"),
+            );
         }
-        let is_grid = self.had_bare_cell && self.had_wide_row && self.width == 1 && self.rows > 1;
-        Ok(is_grid.then(|| format!("its {} rows of bits were joined, row after row", self.rows)))
+        Ok(())
     }
 
     fn end_row(&mut self) {
         let Row { cells, bits, .. } = std::mem::take(&mut self.row);
         self.had_lone_bit |= bits == 1;
         self.had_wide_row |= cells > 1;
+        self.rows_differ |= *self.first_row_bits.get_or_insert(bits) != bits;
         self.rows += 1;
     }
 }

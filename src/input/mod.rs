@@ -1,10 +1,13 @@
 //! Reading sifted bits, events and time tags from files, folders and pipes.
 //!
 //! A misread file looks like a 50% error rate and costs the block, so whatever could be read in
-//! two ways is refused. No error or warning quotes a file's content, but for its columns' names.
+//! two ways is refused. Everything that is read is used, or counted in the [`account`] under a named
+//! reason. No error or warning quotes a file's content, but for its columns' names.
 
+mod account;
 mod ait;
 mod binary;
+mod comments;
 mod containers;
 mod csv;
 mod decode;
@@ -16,12 +19,16 @@ mod format;
 mod heading;
 mod hex;
 mod layout;
+mod lines;
+mod names;
 mod npy;
 mod origin;
 mod pair;
 mod parsed;
 mod part;
 mod qcrypto;
+mod sketch;
+mod spelling;
 mod stream;
 pub(crate) mod tags;
 mod tags_error;
@@ -37,8 +44,11 @@ use std::path::Path;
 use crate::events::{LASER_WARNING, Raw, Side};
 use crate::proto::Account;
 use crate::secrecy::{Code, Finding};
+use account::{Ledger, listed, quoted};
+use comments::Variables;
 use csv::Table;
 pub(crate) use csv::{BasisLabels, Columns};
+use decode::Decoder;
 pub(crate) use decode::decode_text;
 pub(crate) use error::InputError;
 use error::{Cause, Fault};
@@ -52,7 +62,7 @@ use parsed::Parsed;
 use part::Part;
 use stream::Meter;
 pub(crate) use tags_error::TagsError;
-use unpack::{Opened, Wanted};
+use unpack::{Opened, Wanted, Wrapping};
 
 /// How to read one party's input.
 #[derive(Debug, Clone, Default)]
@@ -77,9 +87,16 @@ pub(crate) struct Input {
     /// Most of their messages name the file.
     pub(crate) findings: Vec<Finding>,
     pub(crate) account: Account,
+}
+
+/// An input whose account is still open, since the other side may read more of the same file.
+struct Draft {
+    raw: Raw,
+    format: Format,
+    ledger: Ledger,
+    wrapping: Wrapping,
     /// The epochs or key records that it was joined from.
     parts: Vec<Part>,
-    /// The columns of events, until their warnings have been given.
     table: Option<Table>,
 }
 
@@ -94,34 +111,25 @@ pub(crate) fn read(
     let origin = origin.into();
     let (source, path) = (Source::find(&origin, reading.format)?, &origin.path);
     let mut meter = Meter::new(source.size(), progress);
-    let mut input = source.load(&origin, reading, &mut meter)?;
-    if input.table.as_ref().is_some_and(Table::has_hidden_index) {
-        input.use_hidden_index();
-    }
-    if let Some(table) = &input.table {
-        table.check_order(None).map_err(|cause| cause.at(path))?;
-    }
-    Ok(input.with_column_warnings(path, reading.side))
+    source.load(&origin, reading, &mut meter)?.close_alone(path, reading.side)
 }
 
 /// Reads what is already open. `path` gives the extension and names it in messages.
+#[cfg_attr(not(test), allow(dead_code, reason = "the fuzz targets call it"))]
 pub(crate) fn read_stream(
     reader: impl Read,
     path: &Path,
     size: Option<u64>,
     reading: &Reading,
 ) -> Result<Input, InputError> {
-    let (format, parsed, table) =
-        parse(reader, path, size, reading).map_err(|fault| fault.at(path))?;
-    let input = Input::new(parsed, format, path, reading.side).map_err(|cause| cause.at(path))?;
-    Ok(Input { table, ..input })
+    Draft::read(reader, path, size, reading)?.close_alone(path, reading.side)
 }
 
 /// What a path leads to.
 enum Source {
     File { size: u64 },
     Pipe,
-    Folder(Folder),
+    Folder(Box<Folder>),
 }
 
 impl Source {
@@ -136,7 +144,7 @@ impl Source {
         match format {
             _ if metadata.is_file() => Ok(Self::File { size: metadata.len() }),
             _ if !metadata.is_dir() => Ok(Self::Pipe),
-            None | Some(Format::Qcrypto) => Folder::list(path).map(Self::Folder),
+            None | Some(Format::Qcrypto) => Folder::list(path).map(Box::new).map(Self::Folder),
             Some(_) => Err(Cause::Folder.at(path)),
         }
     }
@@ -154,46 +162,50 @@ impl Source {
         origin: &Origin,
         reading: &Reading,
         meter: &mut Meter,
-    ) -> Result<Input, InputError> {
+    ) -> Result<Draft, InputError> {
         let (path, size) = (&origin.path, self.size());
         let Self::Folder(folder) = self else {
-            return read_stream(meter.watch(origin.open()?), path, size, reading);
+            return Draft::read(meter.watch(origin.open()?), path, size, reading);
         };
-        Input::new(folder.read(meter)?, Format::Qcrypto, path, reading.side)
+        Draft::new(folder.read(meter)?, Format::Qcrypto, reading.side)
             .map_err(|cause| cause.at(path))
     }
 }
 
 impl Input {
-    fn new(parsed: Parsed, format: Format, path: &Path, side: Side) -> Result<Self, Cause> {
-        let raw = match parsed.events {
-            Some(events) => Raw::Events(events),
-            None if parsed.bits.len() == 0 && format == Format::Qcrypto => {
-                return Err(Cause::EmptyEpoch);
-            }
-            None if parsed.bits.len() == 0 => return Err(Cause::Empty),
-            None => parsed.bits.finish().into(),
-        };
-        if let (true, Some((before, after))) = (side.forbids_gaps, Part::first_gap(&parsed.parts)) {
-            return Err(Cause::Gap(before, after));
-        }
-        let gap = Part::gap_warning(
-            &parsed.parts,
-            if format == Format::Ait { "key IDs" } else { "epochs" },
-        );
-        let named = |code: Code, text: &String| code.because(format!("{}: {text}", path.display()));
-        let laser = raw.check(side)?.map(|text| Code::UndeclaredLaser.because(text));
-        let mut findings = Vec::from_iter(laser);
-        findings.extend(parsed.warnings.iter().map(|text| named(Code::InputNote, text)));
-        findings.extend(gap.iter().map(|text| named(Code::Gap, text)));
-        let account = Account::default();
-        let (layers, parts) = (parsed.layers, parsed.parts);
-        Ok(Self { raw, format, layers, columns: Vec::new(), findings, account, parts, table: None })
-    }
-
     /// The messages of its findings.
     pub(crate) fn warnings(&self) -> Vec<String> {
         self.findings.iter().map(|finding| finding.message.clone()).collect()
+    }
+}
+
+impl Draft {
+    fn read(
+        reader: impl Read,
+        path: &Path,
+        size: Option<u64>,
+        reading: &Reading,
+    ) -> Result<Self, InputError> {
+        parse(reader, path, size, reading).map_err(|fault| fault.at(path))
+    }
+
+    fn new(parsed: Parsed, format: Format, side: Side) -> Result<Self, Cause> {
+        let Parsed { bits, events, mut ledger, parts, .. } = parsed;
+        let raw = match events {
+            Some(events) => Raw::Events(events),
+            None if bits.len() == 0 && format == Format::Qcrypto => return Err(Cause::EmptyEpoch),
+            None if bits.len() == 0 => return Err(Cause::Empty),
+            None => bits.finish().into(),
+        };
+        if let (true, Some((before, after))) = (side.forbids_gaps, Part::first_gap(&parts)) {
+            return Err(Cause::Gap(before, after));
+        }
+        let noun = if format == Format::Ait { "key IDs" } else { "epochs" };
+        if let Some(warning) = Part::gap_warning(&parts, noun) {
+            ledger.raise(Code::Gap, warning);
+        }
+        raw.check(side)?;
+        Ok(Self { raw, format, ledger, wrapping: Wrapping::default(), parts, table: None })
     }
 
     /// Takes the first column, which has no name, for the index.
@@ -203,17 +215,34 @@ impl Input {
         }
     }
 
-    /// These wait until it is known which columns the other side reads.
-    fn with_column_warnings(mut self, path: &Path, side: Side) -> Self {
-        let Some(table) = self.table.take() else { return self };
-        self.columns = table.columns();
-        let laser = Code::UndeclaredLaser.because(LASER_WARNING);
-        if table.suggests_laser(side) && !self.findings.contains(&laser) {
-            self.findings.insert(0, laser);
+    /// For an input that is read without the other side's.
+    fn close_alone(mut self, path: &Path, side: Side) -> Result<Input, InputError> {
+        if self.table.as_ref().is_some_and(Table::has_hidden_index) {
+            self.use_hidden_index();
         }
-        let named = |text| Code::InputNote.because(format!("{}: {text}", path.display()));
-        self.findings.extend(table.warnings(side).map(named));
-        self
+        if let Some(table) = &self.table {
+            table.check_order(None).map_err(|cause| cause.at(path))?;
+        }
+        Ok(self.close(path, side))
+    }
+
+    fn close(mut self, path: &Path, side: Side) -> Input {
+        if let Some(table) = &self.table {
+            table.enter(side, &mut self.ledger);
+        }
+        let (account, mut findings) = self.wrapping.around(self.ledger, Some(side)).close(path);
+        let has_intensities = self.raw.check(side).is_ok_and(|warning| warning.is_some());
+        if has_intensities || findings.iter().any(|finding| finding.code == Code::UndeclaredLaser) {
+            findings.insert(0, Code::UndeclaredLaser.because(LASER_WARNING));
+        }
+        Input {
+            raw: self.raw,
+            format: self.format,
+            layers: self.wrapping.layers,
+            columns: self.table.as_ref().map(Table::columns).unwrap_or_default(),
+            findings,
+            account,
+        }
     }
 }
 
@@ -223,26 +252,40 @@ fn parse(
     name: &Path,
     size: Option<u64>,
     reading: &Reading,
-) -> Result<(Format, Parsed, Option<Table>), Fault> {
-    let column = reading.columns.as_ref().map(Columns::bit);
-    let opened = Opened::new(reader, name, size, Wanted { is_table: column.is_some(), column })?;
+) -> Result<Draft, Fault> {
+    let columns = reading.columns.clone().unwrap_or_default().wanted(reading.side.sends);
+    let wanted = Wanted { is_table: reading.columns.is_some(), columns: &columns };
+    let opened = Opened::new(reader, name, size, wanted)?;
     if let Some(format) = tags::recognise(&opened.head, &opened.name)? {
         return Err(Cause::Tags(format.name()).into());
     }
-    let (name, size, layers) = (&opened.name.clone(), opened.size, opened.layers.clone());
+    let name = &opened.name.clone();
+    let size = opened.size;
+    let wrapping = opened.wrapping.clone();
     let (head, reader) = opened.split();
+    Variables::default().note_all(Decoder::new(&head[..]).peek()?)?;
     let format = match (reading.format, &reading.columns) {
         (None | Some(Format::Csv), Some(_)) => Format::Csv,
         (Some(format), Some(_)) => return Err(Cause::ColumnsWithout(format).into()),
         (Some(format), None) => format,
         (None, None) => detect::detect(&head, name)?,
     };
+    match &wrapping.arrays_read()[..] {
+        _ if format == Format::Csv => {}
+        [] => {}
+        [name] => names::check_name(name)?,
+        arrays @ [first, ..] => {
+            let first = quoted(first).replace('"', "");
+            return Err(Cause::SeveralArrays { names: listed(arrays), first }.into());
+        }
+    }
     let mut out = Parsed::for_file(format, size)?;
     if matches!(format, Format::Packed | Format::PackedLsb) {
         detect::check_packed(&head, size)?;
     }
-    out.warnings.extend(detect::doubt(&head, format));
-    out.layers = layers;
+    if let Some(doubt) = detect::doubt(&head, format) {
+        out.ledger.raise(Code::DoubtfulLayout, doubt);
+    }
 
     let mut table = None;
     match format {
@@ -264,5 +307,5 @@ fn parse(
         detect::check_packed(&out.bits.head(detect::SAMPLE_BYTES), Some(size))
             .map_err(|cause| looks_like_text().unwrap_or_else(|| Cause::InHex(Box::new(cause))))?;
     }
-    Ok((format, out, table))
+    Ok(Draft { wrapping, table, ..Draft::new(out, format, reading.side)? })
 }

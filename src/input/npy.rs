@@ -2,6 +2,7 @@
 
 use std::io::Read;
 
+use super::account::{Tally, Unit};
 use super::binary::push_digits;
 use super::stream::{expect_end, field, fill, for_chunks};
 use super::{Cause, Fault, Parsed};
@@ -10,6 +11,7 @@ use crate::bits::{Builder, WipedBytes};
 pub(super) const MAGIC: &[u8] = b"\x93NUMPY";
 /// NumPy's own limit when it loads a file.
 const MAX_HEADER: u32 = 10_000;
+const MAX_DIMENSIONS: usize = 64;
 const HEADER: &str = "the NumPy header";
 
 /// How a type stores 0 and 1, as little-endian readings of its bytes.
@@ -33,6 +35,7 @@ pub(super) fn parse(mut reader: impl Read, out: &mut Parsed) -> Result<(), Fault
             Err(Cause::NpyValue(out.bits.len()))
         }
     })?;
+    out.ledger.enter(Tally::of(Unit::Bits, count, out.bits.len() as u64));
     Ok(expect_end(&mut reader, count)?)
 }
 
@@ -103,8 +106,16 @@ pub(super) fn read_dictionary(reader: &mut impl Read) -> Result<String, Cause> {
     if fill(reader, &mut header)? < header.len() {
         return Err(Cause::Truncated(HEADER));
     }
-    let header = str::from_utf8(&header).ok().filter(|header| header.trim_end().ends_with('}'));
-    header.map(String::from).ok_or(Cause::NpyHeader("the header is damaged"))
+    // Versions 1 and 2 are in Latin-1.
+    let text = match str::from_utf8(&header) {
+        Ok(text) => text.into(),
+        Err(_) => header.iter().map(|&byte| char::from(byte)).collect::<String>(),
+    };
+    if text.trim_end().ends_with('}') {
+        Ok(text)
+    } else {
+        Err(Cause::NpyHeader("the header is damaged"))
+    }
 }
 
 /// Returns the type and the number of elements.
@@ -126,7 +137,8 @@ pub(super) fn shape(header: &str) -> Option<Vec<u64>> {
     let (tuple, _) = value(header, "shape")?.strip_prefix('(')?.split_once(')')?;
     let lengths = tuple.split(',').map(str::trim).filter(|len| !len.is_empty());
     // Python 2 wrote long integers with an L.
-    lengths.map(|len| len.trim_end_matches('L').parse().ok()).collect()
+    let shape: Option<Vec<_>> = lengths.map(|len| len.trim_end_matches('L').parse().ok()).collect();
+    shape.filter(|shape| shape.len() <= MAX_DIMENSIONS)
 }
 
 /// The rest of a Python dictionary, from the value of `key` on.

@@ -3,7 +3,7 @@
 use std::path::Path;
 use std::{panic, thread};
 
-use super::{Cause, Format, Input, InputError, Meter, Origin, Reading, Source, folder};
+use super::{Cause, Draft, Format, Input, InputError, Meter, Origin, Reading, Source, folder};
 use crate::events::{Mismatch, Raw};
 use crate::secrecy::Code;
 
@@ -47,29 +47,36 @@ pub(crate) fn read_pair(
         first.use_hidden_index();
         second.use_hidden_index();
     }
+    if is_one_file {
+        first.wrapping.share_with(&mut second.wrapping);
+    }
     let (alices_table, bobs_table) = (first.table.as_mut(), second.table.as_mut());
     match alices_table.zip(bobs_table) {
         Some((ours, theirs)) if is_one_file => {
-            if ours.bit == theirs.bit {
+            // Arrays of two lengths make two tables, whose columns have nothing to do with each other.
+            let is_one_table = first.wrapping.arrays_read() == second.wrapping.arrays_read();
+            if is_one_table && ours.bit == theirs.bit {
                 return Err(one_source("one column of one file"));
             }
-            ours.share_with(theirs);
+            if is_one_table {
+                ours.share_with(theirs);
+            }
         }
         Some((ours, theirs)) => {
             theirs.check_order(Some(ours)).map_err(|cause| cause.at(bob))?;
             ours.check_order(Some(theirs)).map_err(|cause| cause.at(alice))?;
         }
-        None if is_one_file => second.findings.push(Code::NoErrors.because(format!(
-            "THE KEY IS NOT SECRET: both sides are this one file, {}, so nothing was measured.",
-            bob.display()
-        ))),
+        None if is_one_file => second.ledger.raise(
+            Code::OneInput,
+            "THE KEY IS NOT SECRET: both sides are this one file, so nothing was measured.",
+        ),
         None => {}
     }
     check_aligned(&first, &second, bob).map_err(|cause| cause.at(alice))?;
-    Ok((first.with_column_warnings(alice, sides.0), second.with_column_warnings(bob, sides.1)))
+    Ok((first.close(alice, sides.0), second.close(bob, sides.1)))
 }
 
-fn check_aligned(ours: &Input, theirs: &Input, bob_path: &Path) -> Result<(), Cause> {
+fn check_aligned(ours: &Draft, theirs: &Draft, bob_path: &Path) -> Result<(), Cause> {
     let other = bob_path.to_owned();
     if [ours, theirs].iter().any(|input| matches!(input.raw, Raw::Events(_))) {
         let mut mismatch = Mismatch::of_shapes(ours.raw.shape(), theirs.raw.shape());

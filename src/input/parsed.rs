@@ -1,5 +1,6 @@
 //! What every parser puts out, and its limit.
 
+use super::account::Ledger;
 use super::stream::CHUNK;
 use super::{Cause, Format, Part};
 use crate::bits::{Builder, MAX_BLOCK_BITS};
@@ -11,9 +12,8 @@ pub(super) struct Parsed {
     pub(super) bits: Builder,
     /// Takes the place of the bits.
     pub(super) events: Option<Events>,
-    pub(super) warnings: Vec<String>,
+    pub(super) ledger: Ledger,
     pub(super) parts: Vec<Part>,
-    pub(super) layers: Vec<&'static str>,
     /// The most bits that the file can hold, if its size is known.
     pub(super) most: Option<u64>,
 }

@@ -2,6 +2,7 @@
 
 use std::io::Read;
 
+use super::account::{Tally, Unit};
 use super::stream::{expect_end, field, fill, for_chunks};
 use super::{Cause, Fault, Parsed, Part};
 
@@ -56,6 +57,7 @@ fn parse_epoch(header: &Header, mut reader: impl Read, out: &mut Parsed) -> Resu
         return Err(Cause::QcryptoWidth.into());
     }
     out.check_room(header.entries.into())?;
+    let before = out.bits.len();
     let mut left = header.entries;
     for_chunks(&mut reader, header.data_bytes(), "the epoch's bits", |chunk| {
         for word in chunk.as_chunks().0 {
@@ -69,6 +71,11 @@ fn parse_epoch(header: &Header, mut reader: impl Read, out: &mut Parsed) -> Resu
         }
         Ok(())
     })?;
+    out.ledger.enter(Tally::of(
+        Unit::Bits,
+        header.entries.into(),
+        (out.bits.len() - before) as u64,
+    ));
     out.parts.push(Part { id: header.epoch, bits: header.entries.into() });
     Ok(())
 }

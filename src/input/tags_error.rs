@@ -17,13 +17,59 @@ pub(crate) enum TagsError {
     OtherUnit,
     #[error(
         "is a Swabian .ttbin file, whose layout is not published; read it with TimeTagger.FileReader, \
-         and save its times and channels with numpy.savez(time=..., channel=...)"
+         and save numpy.savez(file, time=data.getTimestamps(), channel=data.getChannels(), \
+         event_type=data.getEventTypes()). Without the event types its overflows would be lost"
     )]
     Ttbin,
     #[error(
         "is in T3 mode, whose times count from a sync pulse; record in T2 mode, or export absolute times"
     )]
     T3,
+    #[error(
+        "has the Measurement_Mode 3 in its header, although its type of record is one of T2. Times in \
+         T3 mode count from a sync pulse; record in T2 mode, or export absolute times"
+    )]
+    T3NamedT2,
+    #[error(
+        "is one of PicoQuant's older .ht2 or .pt2 files (or their T3 kin), from before PTU; convert it \
+         to PTU, or cut off its header and give --tag-format hydraharp-t2 or picoharp-t2"
+    )]
+    OlderPicoQuant,
+    #[error(
+        "seems to hold PicoQuant's bare records, which say neither their mode nor their unit. If they \
+         are time tags of T2 mode, give --tag-format {0}"
+    )]
+    Bare(&'static str),
+    #[error(
+        "has the header of {0}, which is not the format that --tag-format names; leave the flag out"
+    )]
+    OtherFormat(&'static str),
+    #[error(
+        "seems to hold time tags, in a table with {headers}; name its columns, as in --tag-columns \
+         time={time},channel={channel}"
+    )]
+    Columns { headers: String, time: usize, channel: usize },
+    #[error(
+        "seems to hold time tags that count from a sync pulse, as a pulse's number and the time since. \
+         Export absolute times, with a row for each tag and the columns time and channel"
+    )]
+    SinceSync,
+    #[error(
+        "its times start again about every {0}, so they count from a sync pulse or a reference signal, \
+         or else are not sorted. Record or export absolute times, in their order"
+    )]
+    Restarts(String),
+    #[error("has no column {0}; check --tag-columns")]
+    NoColumn(String),
+    #[error("the click mask is not a whole number from 0 to 32767")]
+    Mask,
+    #[error(
+        "the event type is not 0 to 4, or TimeTag, Error, OverflowBegin, OverflowEnd or MissedEvents; \
+         rename the column if it is something else"
+    )]
+    EventType,
+    #[error("has fewer records than its header says, so it was cut short")]
+    FewerRecords,
     #[error("is not a PTU file in T2 mode: {0}")]
     Ptu(&'static str),
     #[error("has a record that is not one of {0}; it is damaged, or in another format")]
@@ -33,7 +79,9 @@ pub(crate) enum TagsError {
          digits, and no thousands separator"
     )]
     Time,
-    #[error("has a time beyond 26 days; check --time-unit, or subtract the time of the start")]
+    #[error(
+        "has a time beyond 106 days, or times that span many days; check --time-unit, or subtract the time of the start"
+    )]
     Late,
     #[error("the channel is not a whole number from -32768 to 32767")]
     Channel,
@@ -45,6 +93,14 @@ pub(crate) enum TagsError {
     Crowded,
     #[error("counts its times from a reference signal; give that signal's --reference-period-ns")]
     NoReference,
+    #[error(
+        "has times alone, with no reference's number, so --reference-period-ns does not apply; leave it out"
+    )]
+    NeedlessReference,
+    #[error("holds time tags with no channel; name each channel's file like timestamps_C1.bin")]
+    NoChannel,
+    #[error("has several files for channel {0}; keep each run in a folder of its own")]
+    ChannelTwice(i16),
     #[error("is a folder, but not one with a file for each channel, named like timestamps_C1.bin")]
     Folder,
     #[error("has no tag on a channel of the map; `qdistill inspect` lists its channels")]

@@ -2,11 +2,14 @@
 
 use std::io::Read;
 
+use super::account::{Reason, listed};
 use super::binary::push_digits;
 use super::decode::{Decoder, LOOKAHEAD, first_line, padding, separator, word_len, words};
-use super::heading::{self, Data, empty_cell_warning, is_cell_error};
+use super::heading::{self, Data};
 use super::layout::{Gap, Layout};
-use super::{Cause, Fault, Parsed};
+use super::lines::Lines;
+use super::spelling::{is_bit, spelled_bit};
+use super::{Cause, Fault, Parsed, sketch};
 use crate::bits::Builder;
 
 const DATA: Data = Data {
@@ -23,22 +26,32 @@ pub(super) fn parse(reader: impl Read, out: &mut Parsed) -> Result<(), Fault> {
     if text.peek()?.starts_with(NUMPY_CALL) {
         text.consume(NUMPY_CALL.len() - 1);
     }
-    let columns = heading::skip(&mut text, &DATA, out)?;
+    let mut lines = Lines::new();
+    let names = heading::skip(&mut text, &DATA, &mut lines)?;
     let row = first_line(text.peek()?);
-    if columns > 1 && words(row).count() == columns && !row.iter().any(|b| b"[#".contains(b)) {
-        return Err(Cause::Table.on_line(text.line()));
+    let is_table = names.len() > 1 && words(row).count() == names.len();
+    if is_table && !row.iter().any(|byte| b"[#".contains(byte)) {
+        return Err(Cause::NamedTable(listed(&names)).on_line(text.line()));
     }
-    read_cells(&mut text, out).map_err(|cause| cause.on_line(text.line()))?;
+    read_cells(&mut text, &mut lines, out).map_err(|cause| cause.on_line(text.line()))?;
+    lines.finish(&mut text, &mut out.ledger);
     // Hex digits that start with a letter pass for a title.
-    if out.bits.len() == 0 && columns > 0 { Err(Cause::Empty.into()) } else { Ok(()) }
+    if out.bits.len() == 0 && !names.is_empty() { Err(Cause::Empty.into()) } else { Ok(()) }
 }
 
 /// Puts a better cause in place of a first line that was not understood.
 pub(super) fn explain(fault: Fault, head: &[u8]) -> Fault {
     let mut decoder = Decoder::new(head);
-    let (Cause::Empty | Cause::NotBit(_), Ok(text)) = (&fault.cause, decoder.peek()) else {
+    let Ok(text) = decoder.peek() else { return fault };
+    if let Some(cause) = sketch::as_tags(text) {
+        return cause.into();
+    }
+    if !matches!(fault.cause, Cause::Empty | Cause::NotBit(_)) {
         return fault;
-    };
+    }
+    if let Some(cause) = sketch::as_letters(text) {
+        return cause.into();
+    }
     let (text, is_first) = (text.trim_ascii(), matches!(fault.cause, Cause::NotBit(1)));
     let line = first_line(text);
     let after_label =
@@ -74,48 +87,63 @@ fn closing_call(rest: &[u8]) -> Option<usize> {
     (is_tail && rest.len() < MAX_WORD && !call.contains(&b'[')).then_some(rest.len())
 }
 
-fn read_cells(text: &mut Decoder<impl Read>, out: &mut Parsed) -> Result<(), Cause> {
-    let (mut layout, mut empty_cell) = (Layout::default(), None);
+fn read_cells(
+    text: &mut Decoder<impl Read>,
+    lines: &mut Lines,
+    out: &mut Parsed,
+) -> Result<(), Cause> {
+    let mut layout = Layout::default();
     loop {
         let ahead = text.peek()?.first_chunk().copied();
-        let (gap, plain_len) = read_gap(text, &mut layout, &mut empty_cell)?;
+        let (gap, plain_len) = read_gap(text, &mut layout, lines)?;
         if plain_len.is_none()
             && let Some(len) = closing_call(text.peek()?)
         {
+            for _ in text.peek()?.iter().filter(|&&byte| byte == b'\n') {
+                lines.end_line();
+            }
             text.consume(len);
         }
         if text.peek()?.is_empty() {
-            out.warnings.extend(layout.finish()?);
-            out.warnings.extend(empty_cell.map(empty_cell_warning));
-            return Ok(());
+            return layout.finish(&mut out.ledger);
         }
         layout.gap(gap)?;
         layout.cell(read_cell(text, out)?)?;
+        lines.bits();
         if let (Some(ahead), Some(len @ 1..=6), true) = (ahead, plain_len, layout.is_steady(gap)) {
             let count = push_repeats(&mut out.bits, text.peek()?, ahead, len);
             text.consume(count * (len + 1));
             layout.repeat(gap, count);
+            let line_ends = ahead[..len].iter().filter(|&&byte| byte == b'\n').count();
+            lines.repeat(count as u64, line_ends as u64);
         }
         out.check_room(0)?;
     }
 }
 
-/// Moves to the next cell. Also returns the gap's length, if it is ASCII with no bracket or comment.
+/// Moves to the next cell. Also returns the gap's length, if it is ASCII with no bracket, comment
+/// or empty cell.
 fn read_gap(
     text: &mut Decoder<impl Read>,
     layout: &mut Layout,
-    empty_cell: &mut Option<u64>,
+    lines: &mut Lines,
 ) -> Result<(Gap, Option<usize>), Cause> {
-    let (mut gap, mut len, mut plain) = (Gap::default(), 0usize, true);
+    let mut gap = Gap::default();
+    let mut len = 0usize;
+    let mut plain = true;
     loop {
         let rest = text.peek()?;
         let mut step = 1;
         match rest.first() {
-            Some(b'#') if is_cell_error(rest) => return Err(Cause::EmptyCell),
+            // CSV writers use this line both for an empty row and for a missing value.
             Some(b'"') if gap.new_line && rest.starts_with(b"\"\"\n") => {
-                empty_cell.get_or_insert(text.line());
+                lines.other(Reason::MissingValue, text.line());
+                plain = false;
             }
-            Some(b'\n') => gap = Gap { new_line: true, ..Gap::default() },
+            Some(b'\n') => {
+                gap = Gap { new_line: true, ..Gap::default() };
+                lines.end_line();
+            }
             Some(&mark @ (b',' | b';')) => {
                 gap = Gap { marks: gap.marks.saturating_add(1), mark, ..gap };
             }
@@ -128,13 +156,17 @@ fn read_gap(
                 plain = false;
             }
             Some(b'#') => {
-                text.skip_line()?;
-                (step, plain) = (0, false);
+                lines.comment(text)?;
+                step = 0;
+                plain = false;
             }
-            _ => match padding(rest) {
-                0 => return Ok((gap, plain.then_some(len))),
-                bytes => (step, plain) = (bytes, plain && bytes == 1),
-            },
+            _ => {
+                step = padding(rest);
+                if step == 0 {
+                    return Ok((gap, plain.then_some(len)));
+                }
+                plain &= step == 1;
+            }
         }
         text.consume(step);
         len = len.saturating_add(step);
@@ -188,36 +220,4 @@ fn push_repeats(bits: &mut Builder, text: &[u8], model: [u8; 8], len: usize) -> 
     }
     bits.push_word(word, count % 64);
     count
-}
-
-fn is_bit(byte: &u8) -> bool {
-    byte & !1 == b'0'
-}
-
-/// One bit as programs print it: `1`, `1.`, `1.000e+00`, `True`, `np.int64(1)` or `np.True_`.
-pub(super) fn spelled_bit(word: &[u8]) -> Option<bool> {
-    let word = match word.strip_prefix(b"np.") {
-        Some([inner @ .., b'_']) => inner,
-        Some([call @ .., b')']) => call.splitn(2, |&byte| byte == b'(').nth(1)?,
-        _ => word,
-    };
-    match word {
-        [digit, tail @ ..] if is_bit(digit) => changes_nothing(tail).then_some(digit & 1 == 1),
-        [b'-', b'0', tail @ ..] => changes_nothing(tail).then_some(false),
-        _ if word.eq_ignore_ascii_case(b"true") => Some(true),
-        _ => word.eq_ignore_ascii_case(b"false").then_some(false),
-    }
-}
-
-/// Whether a number's fraction and exponent are both zero or absent.
-fn changes_nothing(tail: &[u8]) -> bool {
-    let zeros = |digits: &[u8]| digits.iter().take_while(|&&byte| byte == b'0').count();
-    let exponent = tail.strip_prefix(b".").map_or(tail, |fraction| &fraction[zeros(fraction)..]);
-    match exponent {
-        [] => true,
-        [b'e' | b'E', b'+' | b'-', digits @ ..] | [b'e' | b'E', digits @ ..] => {
-            !digits.is_empty() && zeros(digits) == digits.len()
-        }
-        _ => false,
-    }
 }

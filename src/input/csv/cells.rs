@@ -4,7 +4,7 @@ use std::str::FromStr;
 
 use crate::events::{Basis, MAX_INDEX};
 use crate::input::Cause;
-use crate::input::text::spelled_bit;
+use crate::input::spelling::spelled_bit;
 
 const INTENSITY_NAMES: [&[u8]; 3] = [b"signal", b"decoy", b"vacuum"];
 

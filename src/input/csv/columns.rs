@@ -2,7 +2,8 @@
 
 use std::str::FromStr;
 
-use super::rows::{Row, trimmed};
+use super::rows::Row;
+use crate::input::account::quoted;
 
 pub(super) const FIELDS: [&str; 4] = ["index", "bit", "basis", "intensity"];
 
@@ -24,7 +25,11 @@ impl FromStr for Columns {
                 Some((place?, header.trim()))
             });
             let (place, header) = found.ok_or_else(|| {
-                format!("{entry:?} is not FIELD=HEADER for one of the fields {}", FIELDS.join(", "))
+                format!(
+                    "{} is not FIELD=HEADER for one of the fields {}",
+                    quoted(entry),
+                    FIELDS.join(", ")
+                )
             })?;
             if columns.0[place].replace(header.into()).is_some() {
                 return Err(format!("the column map names {} twice", FIELDS[place]));
@@ -32,7 +37,9 @@ impl FromStr for Columns {
         }
         let names = [0, 1, 2, 3].map(|field| columns.name(field).to_lowercase());
         match (1..4).find(|&field| names[..field].contains(&names[field])) {
-            Some(field) => Err(format!("the column map reads two fields from {:?}", names[field])),
+            Some(field) => {
+                Err(format!("the column map reads two fields from {}", quoted(&names[field])))
+            }
             None => Ok(columns),
         }
     }
@@ -43,9 +50,10 @@ impl Columns {
         self.0[field].as_deref().unwrap_or(FIELDS[field])
     }
 
-    /// The name of the column of the bits.
-    pub(in crate::input) fn bit(&self) -> &str {
-        self.name(1)
+    /// The names of the columns that are read where a table has them, with that of the bits first.
+    pub(in crate::input) fn wanted(&self, sends: bool) -> Vec<String> {
+        let fields: &[usize] = if sends { &[1, 0, 2, 3] } else { &[1, 0, 2] };
+        fields.iter().map(|&field| self.name(field).into()).collect()
     }
 
     pub(super) fn is_mapped(&self, field: usize) -> bool {
@@ -66,19 +74,10 @@ impl Columns {
         let wanted = self.name(field).to_lowercase();
         let is_it = |&column: &usize| match number(&wanted) {
             Some(number) => column + 1 == number,
-            None => name_of(column, row).to_lowercase() == wanted,
+            None => row.name(column).to_lowercase() == wanted,
         };
         (0..row.len()).filter(is_it).collect()
     }
-}
-
-pub(super) fn name_of(column: usize, row: &Row) -> String {
-    // numpy.savetxt writes the header as a comment.
-    let cell = row.cell(column);
-    let cell = cell.strip_prefix(b"#").filter(|_| column == 0).map_or(cell, trimmed);
-    // A header that is not UTF-8 is most likely Latin-1.
-    let latin = |_| cell.iter().map(|&byte| char::from(byte)).collect();
-    str::from_utf8(cell).map_or_else(latin, String::from)
 }
 
 /// Columns count from 1.

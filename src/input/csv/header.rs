@@ -1,9 +1,11 @@
 //! Finding a table's header, and the columns that it names.
 
 use super::cells::{bit, is_missing, whole_number};
-use super::columns::{Columns, name_of};
+use super::columns::Columns;
 use super::rows::{Row, trimmed};
-use crate::input::heading::{events_header, mentions};
+use crate::input::comments::is_cell_error;
+use crate::input::heading::events_header;
+use crate::input::names::mentions;
 use crate::input::{Cause, Fault};
 
 /// Names that leave no doubt that a 0 in the column is a missed pulse.
@@ -25,6 +27,7 @@ pub(super) struct Header {
     /// Those of [`CLICKS`].
     pub(super) clicks: [Option<usize>; 2],
     pub(super) separator: u8,
+    /// That of the header, or of the first row if there is none.
     pub(super) line: u64,
     pub(super) names: Vec<String>,
 }
@@ -88,7 +91,7 @@ impl Header {
         let (separator, row) = split(second)
             .filter(|(_, row)| row.len() == 2 && whole_number(row.cell(0)).is_some())?;
         let header = Row::of_line(first, separator).filter(|_| bit(row.cell(1)).is_some())?;
-        let names: Vec<_> = (0..header.len()).map(|column| name_of(column, &header)).collect();
+        let names = header.names();
         let names = match &names[..] {
             [counter, _] if ["", "index", "unnamed: 0"].contains(&&*counter.to_lowercase()) => {
                 names
@@ -208,7 +211,7 @@ impl Header {
             separator,
             line,
             names: (0..if columns.are_numbered() { row.len() } else { row.filled_len() })
-                .map(|column| name_of(column, row))
+                .map(|column| row.name(column))
                 .collect(),
         };
         // An index of sifted bits is only checked against the other side's, as any other numbering is.
@@ -235,7 +238,10 @@ fn filled_lines(text: &[u8]) -> impl Iterator<Item = (&[u8], u64, usize)> {
             Some((line, number, *end))
         },
     );
-    lines.filter(|(line, ..)| !matches!(trimmed(line.trim_ascii()), [] | [b'#', ..]))
+    lines.filter(|(line, ..)| match trimmed(line.trim_ascii()) {
+        [] => false,
+        text => !text.starts_with(b"#") || is_cell_error(text),
+    })
 }
 
 /// A line as a row, with the separator that it uses. A comma may be a decimal one, so others go first.

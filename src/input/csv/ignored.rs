@@ -3,6 +3,8 @@
 use zeroize::Zeroizing;
 
 use super::cells::whole_number;
+use crate::input::account::{Reason, quoted};
+use crate::input::spelling::spelled_bit;
 
 /// A name matches a word of up to three letters by having it as a word, and a longer one anywhere.
 type Words = &'static [&'static str];
@@ -15,16 +17,17 @@ const NO_INTENSITY: Words =
     &["bit", "bits", "basis", "bases", "base", "match", "sift", "error", "bob", "rx", "result"];
 const FLAG: Words =
     &["detect", "click", "valid", "lost", "loss", "miss", "receiv", "arriv", "hit", "double", "ok"];
+/// In a table of time tags, these may mark the rows that are no clicks.
+const STATUS: Words = &["type", "kind", "overflow", "error", "status", "flag", "mask", "pattern"];
 const INDEX: Words = &[
     "index", "unnamed", "id", "idx", "ind", "i", "n", "no", "nr", "nº", "num", "number", "row",
     "pulse", "slot", "seq", "sequence", "round", "trial", "shot", "qubit", "event", "counter",
 ];
 /// Fewer rows than this have any shape by chance.
 const LEAST_ROWS: u64 = 16;
-const MAX_NAME_CHARS: usize = 40;
 
-pub(super) struct Ignored {
-    pub(super) column: usize,
+pub(in crate::input) struct Ignored {
+    pub(in crate::input) column: usize,
     name: String,
     /// Digests of its first four different values. They may be the other side's bits.
     values: Zeroizing<[u64; 4]>,
@@ -32,6 +35,9 @@ pub(super) struct Ignored {
     /// While every cell is a whole number.
     numbers: Option<Numbers>,
     rows: u64,
+    empty_cells: u64,
+    /// The cells that are 0 or false.
+    zeros: u64,
 }
 
 /// A summary of a column that may number the rows.
@@ -50,12 +56,22 @@ struct Numbers {
 }
 
 impl Ignored {
-    pub(super) fn new(column: usize, name: &str) -> Self {
-        let (name, values, numbers) = (name.into(), [0; 4].into(), Some(Numbers::default()));
-        Self { column, name, values, different: 0, numbers, rows: 0 }
+    pub(in crate::input) fn new(column: usize, name: &str) -> Self {
+        Self {
+            column,
+            name: name.into(),
+            values: [0; 4].into(),
+            different: 0,
+            numbers: Some(Numbers::default()),
+            rows: 0,
+            empty_cells: 0,
+            zeros: 0,
+        }
     }
 
-    pub(super) fn note(&mut self, cell: &[u8]) {
+    pub(in crate::input) fn note(&mut self, cell: &[u8]) {
+        self.empty_cells += u64::from(cell.is_empty());
+        self.zeros += u64::from(spelled_bit(cell) == Some(false));
         if self.different < self.values.len() && !cell.is_empty() {
             let value = cell.iter().fold(0, |digest, &byte| mix(digest, byte.into()));
             let known = self.values[..self.different].iter();
@@ -74,11 +90,17 @@ impl Ignored {
     }
 
     /// Its name, made safe for a terminal or a log.
-    pub(super) fn title(&self) -> String {
-        match self.name.chars().take(MAX_NAME_CHARS).collect::<String>() {
-            name if name.is_empty() => format!("{} (no name)", self.column + 1),
-            name => format!("{name:?}"),
+    pub(in crate::input) fn title(&self) -> String {
+        match &*self.name {
+            "" => format!("{} (no name)", self.column + 1),
+            name => quoted(name),
         }
+    }
+
+    /// Why it is left out of a table of time tags.
+    pub(in crate::input) fn reason_among_tags(&self) -> Reason {
+        let is_status = self.is_named(STATUS) && self.varies();
+        if is_status || self.may_mark_rows() { Reason::MayMarkRows } else { Reason::Ignored }
     }
 
     pub(super) fn may_be_intensity(&self, sends: bool) -> bool {
@@ -90,8 +112,21 @@ impl Ignored {
         (is_named && !counts) || (sends && has_levels && !is_other)
     }
 
-    pub(super) fn may_mark_detections(&self) -> bool {
-        self.is_named(FLAG) && !self.name.to_lowercase().contains("detector") && self.different < 4
+    /// Whether its name is that of a flag, of whichever values.
+    pub(super) fn is_flag(&self) -> bool {
+        names_flag(&self.name) && self.different < 4
+    }
+
+    /// Whether it sets some rows apart, as a flag does that varies, or a column that is nearly always 0.
+    pub(super) fn may_mark_rows(&self) -> bool {
+        let marked = self.rows - self.zeros - self.empty_cells;
+        let is_rare = marked > 0 && self.zeros >= 3 * marked && self.rows >= LEAST_ROWS;
+        let is_explained = self.is_named(NO_INTENSITY) || self.is_named(LASER);
+        (self.is_flag() && self.varies()) || (is_rare && !is_explained)
+    }
+
+    fn varies(&self) -> bool {
+        self.different + usize::from(self.empty_cells > 0) > 1
     }
 
     /// If it looks like an index: a digest that ignores where it starts, and whether it ever falls.
@@ -106,10 +141,24 @@ impl Ignored {
     }
 
     fn is_named(&self, words: Words) -> bool {
-        let name = self.name.to_lowercase();
-        let has_word = |word: &str| name.split(|c: char| !c.is_alphabetic()).any(|own| own == word);
-        words.iter().any(|word| if word.len() > 3 { name.contains(word) } else { has_word(word) })
+        has_any(&self.name, words)
     }
+}
+
+/// Whether an array is named for a laser's intensities. A count of photons is not.
+pub(in crate::input) fn names_laser(name: &str) -> bool {
+    has_any(name, LASER) && (has_any(name, &["mean"]) || !has_any(name, &["photon"]))
+}
+
+/// Whether a column or an array is named for detections, double clicks or losses.
+pub(in crate::input) fn names_flag(name: &str) -> bool {
+    has_any(name, FLAG) && !has_any(name, &["detector"])
+}
+
+fn has_any(name: &str, words: Words) -> bool {
+    let name = name.to_lowercase();
+    let has_word = |word: &str| name.split(|c: char| !c.is_alphabetic()).any(|own| own == word);
+    words.iter().any(|word| if word.len() > 3 { name.contains(word) } else { has_word(word) })
 }
 
 impl Numbers {

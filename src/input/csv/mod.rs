@@ -1,5 +1,6 @@
 //! The `csv` format: a row for each pulse, detection or sifted bit.
 
+mod body;
 mod cells;
 mod columns;
 mod event;
@@ -11,16 +12,19 @@ mod table;
 
 use std::io::Read;
 
+use super::account::Reason;
 use super::decode::Decoder;
-use super::heading::mentions;
+use super::names::mentions;
 use super::{Cause, Fault, Parsed, Reading};
 use crate::bits::WipedBytes;
-use crate::events::{Event, Events, EventsError, Packer};
+use crate::events::{Event, Events, Packer};
+pub(super) use body::{Body, Preamble};
 pub(crate) use cells::BasisLabels;
 pub(super) use cells::whole_number;
 pub(crate) use columns::Columns;
 use header::Header;
 pub(super) use header::split;
+pub(super) use ignored::{Ignored, names_flag, names_laser};
 use plain::Plain;
 pub(super) use plain::leading_number;
 pub(super) use rows::Row;
@@ -44,43 +48,49 @@ pub(super) fn parse(
     if side.sends && side.intensities.is_some() && header.intensity.is_none() {
         return Err(Cause::NoIntensityColumn.on_line(header.line));
     }
-    text.consume(length);
+    let is_named = header.names.iter().any(|name| !name.is_empty());
+    let preamble = Preamble { length, header_line: is_named.then_some(header.line) };
+    let mut body = Body::new(text, header.separator, header.names.len(), preamble)?;
+    // Without an index, a row of empty cells is how Bob lists a pulse that he missed.
+    if !side.sends && header.index.is_none() && header.basis.is_some() {
+        body.keep_empty_rows();
+    }
 
-    let (mut row, mut sorter, mut rows) = (Row::new(header.separator), Sorter::new(), 0);
-    let (mut table, mut hidden) = (Table::new(&header), header.may_hide_index().then(Hidden::new));
+    let mut sorter = Sorter::new();
+    let mut rows = 0;
+    let mut table = Table::new(&header);
+    let mut hidden = header.may_hide_index().then(Hidden::new);
     let plain = Plain::new(&header, reading);
     loop {
         while let Some(plain) = &plain
-            && let length @ 1.. = plain.read(text.peek()?, &mut rows, &mut sorter.rising)?
+            && let length @ 1.. = plain.read(body.text.peek()?, &mut rows, &mut sorter.rising)?
         {
-            text.consume(length);
+            body.text.consume(length);
         }
-        if !row.read(&mut text).map_err(|cause| cause.on_line(row.line))? {
+        if !body.next()? {
             break;
         }
-        // Without an index, a row of empty cells is how Bob lists a pulse that he missed.
-        let may_be_missed =
-            !side.sends && header.index.is_none() && header.basis.is_some() && row.len() > 1;
-        if row.is_comment() || (row.is_blank() && !may_be_missed) {
-            continue;
-        }
-        let read = header.check_width(&row).and_then(|()| {
+        let row = &body.row;
+        let is_detection = header.check_width(row).and_then(|()| {
             let Some(basis) = header.basis else {
                 out.bits.push(cells::bit(row.cell(header.bit)).ok_or(Cause::SiftedBit)?);
-                return out.check_room(0);
+                return out.check_room(0).map(|()| true);
             };
             let index = header.index.map_or(Ok(rows), |column| cells::index(row.cell(column)))?;
-            let event = event::read(&row, &header, basis, reading)?;
-            hidden.take_if(|hidden| !hidden.push(&row, rows, event));
-            Ok(event.map_or(Ok(()), |event| sorter.push(index, event, row.line))?)
+            let event = event::read(row, &header, basis, reading)?;
+            hidden.take_if(|hidden| !hidden.push(row, rows, event));
+            event.map_or(Ok(false), |event| sorter.push(index, event, row.line).map(|()| true))
         });
-        match read {
-            Ok(()) => {
-                table.note(&row);
+        match is_detection {
+            Ok(is_detection) => {
+                table.note(row);
                 rows += 1;
+                body.tally.leave_out(Reason::NoDetection, u64::from(!is_detection));
             }
             // Files that were joined have a header each.
-            Err(_) if header.is_repeated_by(&row, &columns, side.sends) => {}
+            Err(_) if header.is_repeated_by(row, &columns, side.sends) => {
+                body.tally.leave_out(Reason::Header, 1);
+            }
             Err(cause) => return Err(cause.on_line(row.line)),
         }
     }
@@ -95,6 +105,9 @@ pub(super) fn parse(
         };
         table.hidden = hidden.and_then(by_index);
     }
+    let used = out.events.as_ref().map_or(out.bits.len(), |events| events.shape().len);
+    body.tally.used = used as u64;
+    out.ledger.enter(body.account());
     Ok(table)
 }
 
@@ -124,7 +137,7 @@ impl Hidden {
 struct Sorter {
     rising: Packer,
     /// The index, the line and the place in `late_events` of each.
-    late: Vec<(u64, u64, usize)>,
+    late: Vec<(u64, u32, u32)>,
     late_events: Packer,
 }
 
@@ -133,12 +146,15 @@ impl Sorter {
         Self { rising: Packer::new(), late: Vec::new(), late_events: Packer::new() }
     }
 
-    fn push(&mut self, index: u64, event: Event, line: u64) -> Result<(), EventsError> {
+    fn push(&mut self, index: u64, event: Event, line: u64) -> Result<(), Cause> {
         if index >= self.rising.end() {
-            return self.rising.push(index, event);
+            return Ok(self.rising.push(index, event)?);
         }
-        self.late_events.push(self.late.len() as u64, event)?;
-        self.late.push((index, line, self.late.len()));
+        // The packer takes no more than 2^30.
+        let place = self.late.len() as u32;
+        self.late_events.push(place.into(), event)?;
+        self.late.try_reserve(1).map_err(|_| Cause::Memory)?;
+        self.late.push((index, line.try_into().unwrap_or(u32::MAX), place));
         Ok(())
     }
 
@@ -156,9 +172,9 @@ impl Sorter {
                 merged.push(index, event)?;
             }
             if index < merged.end() {
-                return Err(Cause::IndexTwice.on_line(line));
+                return Err(Cause::IndexTwice.on_line(line.into()));
             }
-            merged.push(index, Event::from_code(codes[place]))?;
+            merged.push(index, Event::from_code(codes[place as usize]))?;
         }
         rising.try_for_each(|(index, event)| merged.push(index, event))?;
         Ok(merged.finish(has_intensities, rows)?)

@@ -10,7 +10,6 @@ use std::ops::Range;
 use crate::bits::WipedBytes;
 use crate::input::Cause;
 use crate::input::decode::{Decoder, padding};
-use crate::input::heading::is_cell_error;
 
 const MAX_ROW_BYTES: usize = 1 << 16;
 /// A quoted cell may hold line ends. The row is split anew after each.
@@ -24,11 +23,19 @@ pub(in crate::input) struct Row {
     cells: Vec<Range<usize>>,
     /// Where it starts.
     pub(in crate::input) line: u64,
+    /// The line ends within its quoted cells.
+    further_lines: usize,
 }
 
 impl Row {
     pub(in crate::input) fn new(separator: u8) -> Self {
-        Self { separator, bytes: WipedBytes::default(), cells: Vec::new(), line: 0 }
+        Self {
+            separator,
+            bytes: WipedBytes::default(),
+            cells: Vec::new(),
+            line: 0,
+            further_lines: 0,
+        }
     }
 
     /// Moves on to the next row, and says whether there is one.
@@ -46,6 +53,7 @@ impl Row {
             self.bytes.push(&rest[..taken]);
             text.consume(taken);
             if (end.is_some() || at_end) && self.split() {
+                self.further_lines = lines;
                 return Ok(!self.bytes.is_empty());
             }
             if at_end {
@@ -84,10 +92,27 @@ impl Row {
         self.filled_len() == 0
     }
 
-    pub(in crate::input) fn is_comment(&self) -> bool {
-        let first = if self.cells.is_empty() { b"" } else { self.cell(0) };
-        // A table pasted from Markdown brings its fence.
-        (first.starts_with(b"#") && !is_cell_error(first)) || first == b"```"
+    /// A cell as a column's name.
+    pub(in crate::input) fn name(&self, column: usize) -> String {
+        // numpy.savetxt writes the header as a comment.
+        let cell = self.cell(column);
+        let cell = cell.strip_prefix(b"#").filter(|_| column == 0).map_or(cell, trimmed);
+        // A header that is not UTF-8 is most likely Latin-1.
+        let latin = |_| cell.iter().map(|&byte| char::from(byte)).collect();
+        str::from_utf8(cell).map_or_else(latin, String::from)
+    }
+
+    pub(in crate::input) fn names(&self) -> Vec<String> {
+        (0..self.len()).map(|column| self.name(column)).collect()
+    }
+
+    /// All of its text, with its line end.
+    pub(super) fn text(&self) -> &[u8] {
+        &self.bytes
+    }
+
+    pub(super) fn further_lines(&self) -> usize {
+        self.further_lines
     }
 
     /// Finds the cells, and says whether every quote is closed.

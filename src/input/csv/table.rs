@@ -8,6 +8,8 @@ use super::ignored::Ignored;
 use super::{Header, Row};
 use crate::events::{Events, Side};
 use crate::input::Cause;
+use crate::input::account::{Ledger, Reason, Tally, Unit};
+use crate::secrecy::Code;
 
 /// A warning names at most this many columns.
 const MAX_NAMED: usize = 64;
@@ -19,6 +21,8 @@ pub(in crate::input) struct Table {
     is_sifted: bool,
     titles: Vec<String>,
     ignored: Vec<Ignored>,
+    /// The columns that the other side reads from the same file, or speaks of.
+    other_sides: Vec<Ignored>,
     /// The events by a first column that has no name, and whether it only counts the rows.
     pub(super) hidden: Option<(Events, bool)>,
 }
@@ -35,7 +39,16 @@ impl Table {
             .map(|(column, name)| Ignored::new(column, name).title())
             .collect();
         let (by_position, is_sifted) = (header.index.is_none(), header.basis.is_none());
-        Self { bit: header.bit, used, by_position, is_sifted, titles, ignored, hidden: None }
+        Self {
+            bit: header.bit,
+            used,
+            by_position,
+            is_sifted,
+            titles,
+            ignored,
+            other_sides: Vec::new(),
+            hidden: None,
+        }
     }
 
     /// Whether a first column with no name does more than count the rows.
@@ -100,43 +113,40 @@ impl Table {
     /// For one file with both sides: a column that either reads is not ignored, and Alice speaks of
     /// the rest, except where it matters to Bob alone.
     pub(in crate::input) fn share_with(&mut self, bobs: &mut Self) {
-        let is_unread = |ignored: &Ignored| {
-            !self.used.iter().chain(&bobs.used).any(|&used| used == Some(ignored.column))
-        };
-        self.ignored.retain(|ignored| is_unread(ignored) && !ignored.may_mark_detections());
-        bobs.ignored.retain(|ignored| is_unread(ignored) && ignored.may_mark_detections());
+        let used = [self.used, bobs.used].concat();
+        let is_read = |column: &Ignored| used.contains(&Some(column.column));
+        let is_bobs = |column: &Ignored| column.is_flag() || column.may_mark_rows();
+        self.other_sides = self.ignored.extract_if(.., |c| is_read(c) || c.is_flag()).collect();
+        bobs.other_sides = bobs.ignored.extract_if(.., |c| is_read(c) || !is_bobs(c)).collect();
     }
 
-    /// Whether the source is set to qubit, though a column may hold intensities.
-    pub(in crate::input) fn suggests_laser(&self, side: Side) -> bool {
-        side.intensities.is_none() && self.ignored.iter().any(|c| c.may_be_intensity(side.sends))
-    }
+    /// Enters the account of its columns.
+    pub(in crate::input) fn enter(&self, side: Side, ledger: &mut Ledger) {
+        let used = (0..self.titles.len()).filter(|&column| self.used.contains(&Some(column)));
+        let mut tally = Tally::of(Unit::Columns, self.titles.len() as u64, used.count() as u64);
+        for column in &self.ignored {
+            let reason = if side.intensities.is_none() && column.may_be_intensity(side.sends) {
+                Reason::MayBeIntensity
+            } else if !side.sends && column.may_mark_rows() {
+                Reason::MayMarkRows
+            } else {
+                Reason::Ignored
+            };
+            tally.leave_out_named(reason, || column.title());
+        }
+        for column in &self.other_sides {
+            tally.leave_out_named(Reason::OtherSide, || column.title());
+        }
+        ledger.enter(tally);
 
-    pub(in crate::input) fn warnings(&self, side: Side) -> impl Iterator<Item = String> {
         let is_counter = |column: &Ignored| self.is_sifted && column.numbering().is_some();
-        let all = self.titles(|column| !is_counter(column)).map(|columns| {
-            match self.by_position && !self.is_sifted {
-                true => {
-                    format!("rows were paired by position, for want of an index; ignored {columns}")
-                }
-                false => format!("ignored {columns}"),
-            }
-        });
-        let bright = self.titles(|c| side.intensities.is_none() && c.may_be_intensity(side.sends));
-        let bright = bright.map(|columns| {
-            format!(
-                "the ignored {columns} may hold a laser's intensities; if so, name Alice's in her \
-                 column map (intensity=HEADER) and set the source to decoy"
-            )
-        });
-        let flags = self.titles(|c| !side.sends && c.may_mark_detections()).map(|columns| {
-            format!(
-                "the ignored {columns} may say which rows are detections, but every row with a bit \
-                 was taken as one. If some are not, eps_sec is not established: leave their bits \
-                 empty, and write a double click as `both`"
-            )
-        });
-        [all, bright, flags].into_iter().flatten()
+        if let Some(columns) = self.titles(|column| !is_counter(column)) {
+            let pairing = match self.by_position && !self.is_sifted {
+                true => "rows were paired by position, for want of an index; ",
+                false => "",
+            };
+            ledger.raise(Code::InputNote, format!("{pairing}ignored {columns}"));
+        }
     }
 
     fn numberings(&self) -> impl Iterator<Item = (&Ignored, (u64, bool))> {

@@ -2,8 +2,9 @@
 
 use std::io::Read;
 
-use super::records::{Chunk, Fixed, Records, Tag, Unwrapped};
+use super::records::{EventType, Fate, Fixed, Overflows, Records, Tag, Unwrapped};
 use super::unit::TimeUnit;
+use crate::input::account::Reason;
 use crate::input::stream::field;
 use crate::input::{Cause, TagsError};
 
@@ -12,11 +13,6 @@ pub(crate) const INGEST_BYTES: usize = 10;
 
 pub(super) const QUTOOLS_MAGIC: &[u8] = b"\x87\xb3\x91\xfa";
 pub(super) const QUTOOLS_HEADER: usize = 40;
-/// The channels that qutools gives to markers and timer ticks.
-pub(super) const QUTOOLS_MARKERS: std::ops::RangeInclusive<i16> = 100..=104;
-
-const FILLER: u64 = 1 << 4;
-
 impl Tag {
     pub(crate) fn to_ingest(self) -> [u8; INGEST_BYTES] {
         let mut record = [0; INGEST_BYTES];
@@ -39,67 +35,27 @@ pub(super) fn ingest(bytes: &[u8], gaps: u64) -> Box<dyn Records + '_> {
     })
 }
 
-/// The legacy form has the halves of each word swapped.
-pub(super) fn qcrypto<'a>(reader: impl Read + 'a, is_legacy: bool) -> Box<dyn Records + 'a> {
-    let mut clock = qcrypto_clock();
-    Fixed::boxed(reader, move |record, chunk| {
-        push_qcrypto(
-            u64::from_le_bytes(record).rotate_left(32 * u32::from(is_legacy)),
-            &mut clock,
-            chunk,
-        )
-    })
-}
-
-pub(super) fn qcrypto_clock() -> Unwrapped {
-    Unwrapped::new(54)
-}
-
-/// The top 54 bits are the time, and the low 4 say which detectors clicked.
-#[inline]
-pub(super) fn push_qcrypto(
-    word: u64,
-    clock: &mut Unwrapped,
-    chunk: &mut Chunk,
-) -> Result<(), TagsError> {
-    if word & FILLER != 0 {
-        chunk.markers += 1;
-        return Ok(());
-    }
-    let picoseconds = (i128::from(clock.next(word >> 10)) * 1000) >> 8;
-    let (time, mut mask) = (picoseconds.try_into().ok(), word & 0xf);
-    while mask != 0 {
-        chunk.push(time, mask.trailing_zeros() as i16 + 1)?;
-        mask &= mask - 1;
-    }
-    Ok(())
-}
-
 /// A record's type, channel and time.
 pub(super) fn split_swabian([kind, _, _, _, a, b, c, d, time @ ..]: [u8; 16]) -> (u8, i32, i64) {
     (kind, i32::from_le_bytes([a, b, c, d]), i64::from_le_bytes(time))
 }
 
-/// Nothing is taken from the start of an overflow to its end.
 pub(super) fn swabian<'a>(reader: impl Read + 'a) -> Box<dyn Records + 'a> {
-    let mut is_overflowing = false;
+    let mut overflows = Overflows::default();
     Fixed::boxed(reader, move |record, chunk| {
-        match split_swabian(record) {
-            (0, ..) if is_overflowing => {}
-            (0, channel, time) => {
-                chunk.push(Some(time), channel.try_into().or(Err(TagsError::Channel))?)?
-            }
-            (kind @ 1..=4, ..) => {
-                chunk.gaps += u64::from(!is_overflowing);
-                is_overflowing = kind == 2 || (is_overflowing && kind != 3);
-            }
-            _ => return Err(TagsError::Record("a Swabian dump")),
+        let (kind, channel, time) = split_swabian(record);
+        let Some(event_type) = EventType::numbered(kind.into()) else {
+            return Err(TagsError::Record("a Swabian dump"));
+        };
+        match (overflows.judge(event_type, chunk), channel.try_into()) {
+            (Some(fate), _) => Ok(fate),
+            (None, Ok(channel)) => chunk.push(Some(time), channel),
+            (None, Err(_)) => Err(TagsError::Channel),
         }
-        Ok(())
     })
 }
 
-/// The file counts channels from 0, and the vendor's software from 1.
+/// The file counts channels from 0, and the vendor's software from 1. From 100 up they are markers and timer ticks.
 pub(super) fn qutools<'a>(
     mut reader: impl Read + 'a,
     has_header: bool,
@@ -109,10 +65,7 @@ pub(super) fn qutools<'a>(
         field::<QUTOOLS_HEADER>(&mut reader, "the header")?;
     }
     Ok(Fixed::boxed(reader, move |record, chunk| match split(record) {
-        (_, channel) if QUTOOLS_MARKERS.contains(&channel) => {
-            chunk.markers += 1;
-            Ok(())
-        }
+        (_, 100..) => Ok(Fate::LeftOut(Reason::Marker)),
         (ticks, channel @ 0..100) => chunk.push(unit.times(ticks), channel + 1),
         _ => Err(TagsError::Record("qutools")),
     }))

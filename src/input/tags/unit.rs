@@ -6,12 +6,13 @@ use std::str::FromStr;
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub(crate) struct TimeUnit(i64);
 
-const NAMES: [(&str, u32); 7] =
-    [("fs", 3), ("ps", 6), ("ns", 9), ("us", 12), ("µs", 12), ("ms", 15), ("s", 18)];
+const NAMES: [(&str, u32); 8] =
+    [("fs", 3), ("ps", 6), ("ns", 9), ("us", 12), ("µs", 12), ("μs", 12), ("ms", 15), ("s", 18)];
 const PICOSECOND: i64 = 1_000_000;
 
 impl TimeUnit {
     pub(super) const PICOSECOND: Self = Self(PICOSECOND);
+    pub(super) const PICOHARP: Self = Self(4 * PICOSECOND);
     /// 1/256 ns.
     pub(super) const QCRYPTO: Self = Self(3_906_250);
 
@@ -59,4 +60,23 @@ impl FromStr for TimeUnit {
         let unit = Self::named(text).or_else(|| Self::of_seconds(text.parse().ok()?));
         unit.ok_or("it is ps, ns, us, ms, s, or a tick's length in seconds, such as 78.125e-12")
     }
+}
+
+/// A number as its digits and a power of ten, with no rounding. Its mark may be a comma.
+pub(super) fn decimal(cell: &[u8]) -> Option<(i128, i32)> {
+    let text = str::from_utf8(cell).ok()?;
+    let (number, power) = text
+        .split_once(['e', 'E'])
+        .map_or(Some((text, 0)), |(number, power)| Some((number, power.parse::<i8>().ok()?)))?;
+    let (whole, fraction) = number.split_once(['.', ',']).unwrap_or((number, ""));
+    let (sign, whole) = whole.strip_prefix('-').map_or((1, whole), |rest| (-1, rest));
+    let append = |number: i128, digit: char| Some(10 * number + i128::from(digit.to_digit(10)?));
+    // Digits far below a picosecond would only overflow.
+    let (fraction, rest) = fraction.split_at_checked(
+        fraction.len().min(20usize.saturating_sub(whole.trim_start_matches('0').len())),
+    )?;
+    let is_number =
+        (1..=20).contains(&whole.len()) && rest.bytes().all(|digit| digit.is_ascii_digit());
+    let digits = is_number.then(|| whole.chars().chain(fraction.chars()).try_fold(0, append))??;
+    Some((sign * digits, i32::from(power) - fraction.len() as i32))
 }

@@ -144,7 +144,7 @@ fn a_stream_may_reach_the_limit_but_not_pass_it() {
     let read = |bytes| {
         let stream = std::io::repeat(0xa5).take(bytes);
         parse(stream, Path::new("pipe"), None, &named(Some(Format::PackedLsb)))
-            .map(|(_, p, _)| p.bits.len())
+            .map(|draft| draft.raw.len())
     };
     assert_eq!(read(limit as u64 / 8).unwrap(), limit);
     assert!(matches!(read(u64::MAX).unwrap_err().cause, Cause::TooLarge));

@@ -110,9 +110,15 @@ fn folders_pair_by_epoch() {
     let common = [9, 0x10, 0x1a].map(epoch_bits).concat();
     assert_holds(&ours, Format::Qcrypto, &common);
     assert_holds(&theirs, Format::Qcrypto, &common);
-    assert_says(ours.warnings().concat(), &["left out: 00000003"]);
+    assert_says(ours.warnings().concat(), &["(00000003) was left out, since the other side lacks"]);
     assert_says(ours.warnings().concat(), &["gap in the epochs, between 00000000 and 00000009"]);
-    assert_says(theirs.warnings().concat(), &["not epoch files: 1", "left out: 00000020"]);
+    assert_says(
+        theirs.warnings().concat(),
+        &["(\"notes.txt\") was left out", "(00000020) was left out"],
+    );
+    let fates = ["used", "used", "used", "used", "unpaired", "other-file"];
+    assert_eq!(counts(&theirs.account, "files"), planted(fates));
+    assert_eq!(voiding(&theirs.findings), ["gap"]);
     let alone = read(&alice, &named(None), &mut |_, _| ()).unwrap();
     assert_holds(&alone, Format::Qcrypto, &[epoch_bits(3), common].concat());
 }

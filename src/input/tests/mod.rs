@@ -1,5 +1,6 @@
 //! Writers for every format, made bit by bit from the formats' descriptions, and their tests.
 
+mod account;
 mod binary;
 mod columns;
 mod events;
@@ -7,6 +8,7 @@ mod files;
 mod text;
 mod unpack;
 
+use std::collections::BTreeMap;
 use std::thread;
 
 use rand::{RngExt, SeedableRng};
@@ -36,16 +38,46 @@ fn load(bytes: &[u8], name: &str, format: Option<Format>) -> Result<Input, Strin
     load_as(bytes, name, &named(format))
 }
 
+/// Every file that any test reads must balance by itself.
 fn load_as(bytes: &[u8], name: &str, reading: &Reading) -> Result<Input, String> {
-    let name = Path::new(name);
-    let (format, parsed, table) = parse(bytes, name, Some(bytes.len() as u64), reading)
-        .map_err(|fault| fault.at(name).to_string())?;
-    let raw = parsed.events.map_or_else(|| parsed.bits.finish().into(), Raw::Events);
-    let (parts, layers) = (parsed.parts, parsed.layers);
-    let note = |text| crate::secrecy::Code::InputNote.because(text);
-    let findings = parsed.warnings.into_iter().map(note).collect();
-    let account = Default::default();
-    Ok(Input { raw, format, layers, columns: Vec::new(), findings, account, parts, table })
+    let input = read_stream(bytes, Path::new(name), Some(bytes.len() as u64), reading);
+    input.inspect(|input| assert_balances(&input.account)).map_err(|error| error.to_string())
+}
+
+#[track_caller]
+pub(super) fn assert_balances(account: &Account) {
+    assert!(!account.tallies.is_empty());
+    for tally in &account.tallies {
+        let explained = tally.left_out.iter().filter(|part| part.reason != "unaccounted");
+        assert_eq!(
+            tally.read,
+            tally.used + explained.map(|part| part.count).sum::<u64>(),
+            "{tally:?}"
+        );
+    }
+}
+
+/// The counts of one unit that are not 0, by their reasons, with those of `read` and `used`.
+pub(super) fn counts(account: &Account, unit: &str) -> BTreeMap<String, u64> {
+    let tally = account.tallies.iter().find(|tally| tally.unit == unit).expect(unit);
+    let totals = [("read".into(), tally.read), ("used".into(), tally.used)];
+    let left_out = tally.left_out.iter().map(|part| (part.reason.clone(), part.count));
+    left_out.chain(totals).filter(|&(_, count)| count > 0).collect()
+}
+
+/// What [`counts`] should give for things that met these fates.
+pub(super) fn planted<'a>(fates: impl IntoIterator<Item = &'a str>) -> BTreeMap<String, u64> {
+    let mut counts = BTreeMap::new();
+    for name in fates.into_iter().flat_map(|fate| [fate, "read"]) {
+        *counts.entry(name.into()).or_default() += 1;
+    }
+    counts
+}
+
+/// The codes of the findings that void secrecy.
+pub(super) fn voiding(findings: &[Finding]) -> Vec<&'static str> {
+    let codes = findings.iter().map(|finding| finding.code);
+    codes.filter(|code| code.voids_secrecy()).map(Code::name).collect()
 }
 
 #[track_caller]
@@ -55,7 +87,7 @@ fn assert_holds(input: &Input, format: Format, bits: &[bool]) {
 }
 
 #[track_caller]
-fn assert_says(message: impl ToString, parts: &[&str]) {
+pub(super) fn assert_says(message: impl ToString, parts: &[&str]) {
     let message = message.to_string();
     assert!(parts.iter().all(|part| message.contains(part)), "{parts:?} not in: {message}");
 }
@@ -144,9 +176,8 @@ fn short_reads_change_nothing() {
     let bits = random_bits(80_000, 1);
     for &format in SIFTED {
         let (file, name) = write(format, &bits);
-        let (_, parsed, _) =
-            parse(Trickle(&file), Path::new(name), None, &named(Some(format))).unwrap();
-        assert!(parsed.bits.finish().iter().eq(bits.iter().copied()), "{format}");
+        let draft = parse(Trickle(&file), Path::new(name), None, &named(Some(format))).unwrap();
+        assert_holds(&draft.close(Path::new(name), Side::default()), format, &bits);
     }
 }
 

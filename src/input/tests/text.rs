@@ -133,9 +133,15 @@ fn ambiguous_shapes_are_refused() {
 fn whatever_is_skipped_or_joined_is_reported() {
     let warnings = |file| text(file).unwrap().warnings();
     assert_eq!(warnings("bit\n0\n1\n"), [""; 0]);
-    assert_eq!(warnings("\nRun of Monday\n0\n1\n"), ["line 2 was skipped as a title"]);
+    assert_eq!(
+        text("\nRun of Monday\n0\n1\n").unwrap().account.tallies[0].left_out[0].names,
+        ["line 2"]
+    );
     assert_eq!(warnings("sep=;\nExport\nbits\n0110\n1001\n01"), [""; 0]);
-    assert_says(&warnings("bit\n\"\"\n1\n")[0], &["empty cell", "line 2"]);
+    assert_eq!(
+        counts(&text("bit\n\"\"\n1\n").unwrap().account, "lines"),
+        planted(["header", "empty", "used"])
+    );
     assert_says(&warnings("0\n1\n1\n\"\"\n1\n")[0], &["empty cell", "line 4"]);
     assert_eq!(warnings("Export\n\"\"\nbit\n1\n"), [""; 0]);
     assert_says(&warnings("1101 10110101 110")[0], &["differ in length"]);

@@ -7,12 +7,12 @@ use flate2::write::{GzEncoder, ZlibEncoder};
 
 use super::*;
 
-fn gzip(bytes: &[u8]) -> Vec<u8> {
+pub(super) fn gzip(bytes: &[u8]) -> Vec<u8> {
     let mut encoder = GzEncoder::new(Vec::new(), Compression::default());
     encoder.write_all(bytes).and_then(|()| encoder.finish()).unwrap()
 }
 
-fn zip(files: &[(&str, &[u8])]) -> Vec<u8> {
+pub(super) fn zip(files: &[(&str, &[u8])]) -> Vec<u8> {
     let mut writer = zip::ZipWriter::new(Cursor::new(Vec::new()));
     for (name, bytes) in files {
         writer.start_file(*name, zip::write::SimpleFileOptions::default()).unwrap();
@@ -21,7 +21,7 @@ fn zip(files: &[(&str, &[u8])]) -> Vec<u8> {
     writer.finish().unwrap().into_inner()
 }
 
-fn workbook(sheets: &[String]) -> Vec<u8> {
+pub(super) fn workbook(sheets: &[String]) -> Vec<u8> {
     let named = |(place, rows)| {
         (format!("xl/worksheets/sheet{place}.xml"), format!("<sheetData>{rows}</sheetData>"))
     };
@@ -30,7 +30,7 @@ fn workbook(sheets: &[String]) -> Vec<u8> {
     zip(&files.chain([("xl/workbook.xml", &b""[..])]).collect::<Vec<_>>())
 }
 
-fn sheet(bits: &[bool]) -> String {
+pub(super) fn sheet(bits: &[bool]) -> String {
     bits.iter().map(|&bit| format!("<row><c><v>{}</v></c></row>", u8::from(bit))).collect()
 }
 

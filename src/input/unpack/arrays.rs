@@ -2,111 +2,147 @@
 
 use std::io::{self, Read};
 
-use super::grid::{Column, Grid, Scalar};
-use super::{Archive, Wanted, append, member};
-use crate::bits::WipedBytes;
-use crate::input::stream::for_chunks;
+use super::choice::{Array, Arrays, Content};
+use super::grid::{Column, Grid, TOO_WIDE};
+use super::scalar::Scalar;
+use super::{Archive, Wanted, Wrapping, hold_exactly, member};
+use crate::input::stream::fill;
 use crate::input::{Cause, npy};
 
 /// An array's columns, as they lie from the start of its data.
 struct Layout {
-    columns: Vec<Column>,
+    /// Or why it has none, in words that follow "which".
+    columns: Result<Vec<Column>, &'static str>,
+    values: u64,
     bytes: u64,
 }
 
 /// Whether the `.npy` file that starts so is to be read as a table.
 pub(super) fn is_table(mut head: &[u8], wanted: Wanted) -> bool {
-    let is_named = |column: &Column| !column.name.is_empty();
-    Layout::read(&mut head, "", 0).is_ok_and(|Layout { columns, .. }| {
-        columns.iter().any(is_named) || (wanted.is_table && columns.len() > 1)
-    })
+    let Ok(Layout { columns: Ok(columns), .. }) = Layout::read(&mut head, "") else { return false };
+    columns.iter().any(|column| !column.name.is_empty()) || (wanted.is_table && columns.len() > 1)
 }
 
-pub(super) fn table<'a>(mut reader: impl Read + 'a) -> Result<Box<dyn Read + 'a>, Cause> {
-    let Layout { columns, bytes } = Layout::read(&mut reader, "", 0)?;
-    if columns.iter().all(|column| column.offset + column.scalar.size <= column.stride) {
-        return Ok(Box::new(Grid::streamed(columns, reader)));
-    }
-    let mut held = WipedBytes::default();
-    for_chunks(&mut reader, bytes, "the array", |chunk| append(&mut held, chunk))?;
-    Ok(Box::new(Grid::held(columns, held, Wanted { is_table: true, column: None })?))
+/// The table of an `.npy` file, which streams if its rows lie one after another.
+pub(super) fn table<'a>(
+    mut reader: impl Read + 'a,
+    wrapping: &mut Wrapping,
+) -> Result<Grid<Box<dyn Read + 'a>>, Cause> {
+    let layout = Layout::read(&mut reader, "")?;
+    let columns = layout.columns.map_err(|_| Cause::NpyType)?;
+    let grid = if columns.iter().all(|column| column.offset + column.scalar.size <= column.stride) {
+        Grid::streamed(columns, Box::new(reader) as Box<dyn Read>)
+    } else {
+        let held = hold_exactly(&mut reader, layout.bytes)?;
+        expect_end(&mut reader)?;
+        Grid::held(columns, vec![held])
+    };
+    wrapping.has_made_header = grid.has_header();
+    Ok(grid)
 }
 
-/// The arrays side by side, each under its name. One of another type, such as a note, is left out.
-pub(super) fn joined(
-    archive: &mut Archive,
-    names: &[String],
-    wanted: Wanted,
-) -> Result<Grid<io::Empty>, Cause> {
-    let (mut columns, mut held) = (Vec::new(), WipedBytes::default());
-    for name in names {
-        let mut reader = member(archive, name)?;
-        let layout = match Layout::read(&mut reader, name.trim_end_matches(".npy"), held.len()) {
-            Err(Cause::NpyType | Cause::NpyShape(_)) => continue,
-            layout => layout?,
+/// The arrays of an `.npz`. Python objects are never unpickled.
+pub(super) fn of_archive(archive: &mut Archive, names: &[String]) -> Result<Arrays, Cause> {
+    let mut arrays = Arrays::default();
+    for file in names {
+        let name = file.trim_end_matches(".npy");
+        let mut reader = member(archive, file)?;
+        let layout = Layout::read(&mut reader, name)?;
+        let content = match layout.columns {
+            Ok(columns) => {
+                let held = hold_exactly(&mut reader, layout.bytes)?;
+                expect_end(&mut reader)?;
+                Content::Columns(columns, held)
+            }
+            Err(flaw) => {
+                let bytes = io::copy(&mut reader, &mut io::sink())?;
+                // One long string, or one pickled list, may have a value in every few bytes.
+                let values =
+                    if layout.values == 1 && bytes > 256 { bytes / 4 } else { layout.values };
+                Content::Unreadable { flaw, values }
+            }
         };
-        for_chunks(&mut reader, layout.bytes, "an array", |chunk| append(&mut held, chunk))?;
-        io::copy(&mut reader, &mut io::sink())?;
-        columns.extend(layout.columns);
+        arrays.push(Array { name: name.into(), content })?;
     }
-    Grid::held(columns, held, wanted)
+    Ok(arrays)
+}
+
+fn expect_end(reader: &mut impl Read) -> Result<(), Cause> {
+    if fill(reader, &mut [0])? == 0 { Ok(()) } else { Err(Cause::AfterArray) }
 }
 
 impl Layout {
-    fn read(reader: &mut impl Read, name: &str, offset: usize) -> Result<Self, Cause> {
+    fn read(reader: &mut impl Read, name: &str) -> Result<Self, Cause> {
         let header = npy::read_dictionary(reader)?;
         let lengths = npy::shape(&header).ok_or(Cause::NpyHeader("the header has no shape"))?;
-        let shape = match lengths[..] {
-            [rows @ ..0x1_0000_0000] => [rows as usize, 1],
-            [rows @ ..0x1_0000_0000, columns @ ..0x1_0000_0000] if rows * columns < 1 << 40 => {
-                [rows as usize, columns as usize]
-            }
-            _ => return Err(Cause::NpyShape(lengths)),
-        };
+        let values = lengths.iter().fold(1, |product: u64, &length| product.saturating_mul(length));
         let described = npy::value(&header, "descr").ok_or(Cause::NpyType)?;
-        let (columns, size) =
-            match described.strip_prefix('[').and_then(|rest| rest.split_once(']')) {
-                Some((fields, _)) if shape[1] == 1 => {
-                    Self::fields(fields, offset, shape[0]).ok_or(Cause::NpyType)?
-                }
-                Some(_) => return Err(Cause::NpyShape(lengths)),
-                None => {
-                    let scalar =
-                        quoted(described).next().and_then(Scalar::named).ok_or(Cause::NpyType)?;
-                    let by_columns = npy::value(&header, "fortran_order")
-                        .is_some_and(|rest| rest.starts_with("True"));
-                    let steps = if by_columns { [1, shape[0]] } else { [shape[1], 1] };
-                    (Column::of_array(name, scalar, offset, shape, steps), scalar.size)
-                }
-            };
-        Ok(Self { columns, bytes: (shape[0] * shape[1] * size) as u64 })
-    }
-
-    /// From a list such as `('time', '<i8'), ('channel', '|u1')`. Also gives the size of a row.
-    fn fields(list: &str, offset: usize, rows: usize) -> Option<(Vec<Column>, usize)> {
-        let (mut columns, mut size) = (Vec::new(), 0);
-        for field in list.split_terminator(')').filter(|field| field.contains('(')) {
-            let [name, kind] = quoted(field).collect::<Vec<_>>()[..] else { return None };
-            if let Some(padding) = kind.strip_prefix("|V") {
-                size += usize::from(padding.parse::<u8>().ok()?);
-                continue;
+        let is_by_columns =
+            npy::value(&header, "fortran_order").is_some_and(|rest| rest.starts_with("True"));
+        let shape = match lengths[..] {
+            _ if values >= 1 << 40 || lengths.iter().any(|length| length >> 32 > 0) => {
+                Err("is too large")
             }
-            // A second bracket would make the field an array by itself.
-            let scalar = Scalar::named(kind).filter(|_| field.matches('(').count() == 1)?;
-            columns.push(Column {
-                name: name.into(),
-                scalar,
-                offset: offset + size,
-                stride: 0,
-                rows,
-            });
-            size += scalar.size;
-        }
-        columns.iter_mut().for_each(|column| column.stride = size);
-        Some((columns, size))
+            [] => Err("is a single value"),
+            [rows] => Ok([rows as usize, 1]),
+            [rows, columns] => Ok([rows as usize, columns as usize]),
+            _ => Err("has more than two dimensions"),
+        };
+        let found = shape.and_then(|shape| match described.strip_prefix('[') {
+            Some(list) if shape[1] == 1 => {
+                fields(list, shape[0]).ok_or("has a field of another type")
+            }
+            Some(_) => Err("has named fields in two dimensions"),
+            None => {
+                let kind = string(described).map_or("", |(kind, _)| kind);
+                let scalar = Scalar::named(kind).ok_or_else(|| flaw_of(kind))?;
+                let steps = if is_by_columns { [1, shape[0]] } else { [shape[1], 1] };
+                Ok((Column::of_array(name, scalar, shape, steps).ok_or(TOO_WIDE)?, scalar.size))
+            }
+        });
+        let bytes = found.as_ref().map_or(0, |(_, size)| values.saturating_mul(*size as u64));
+        Ok(Self { columns: found.map(|(columns, _)| columns), values, bytes })
     }
 }
 
-fn quoted(text: &str) -> impl Iterator<Item = &str> {
-    text.split(['\'', '"']).skip(1).step_by(2)
+fn flaw_of(kind: &str) -> &'static str {
+    match kind.as_bytes().get(1) {
+        Some(b'O') => "holds Python objects",
+        Some(b'S' | b'U') => "holds long strings",
+        _ => "holds neither real numbers nor strings",
+    }
+}
+
+/// From a list such as `('time (ps)', '<i8'), ('channel', '|u1')]`. Also gives the size of a row.
+fn fields(mut list: &str, rows: usize) -> Option<(Vec<Column>, usize)> {
+    let mut columns = Vec::new();
+    let mut size = 0;
+    while !list.starts_with(']') {
+        let (name, rest) = string(list.strip_prefix('(')?)?;
+        let (kind, rest) = string(rest.strip_prefix(',')?.trim_start())?;
+        // A third item would make the field an array by itself.
+        list = rest.strip_prefix(')')?.trim_start_matches([',', ' ']);
+        if let (Some(padding), "") = (kind.strip_prefix("|V"), name) {
+            size += usize::from(padding.parse::<u8>().ok()?);
+            continue;
+        }
+        let scalar = Scalar::named(kind)?;
+        columns.push(Column {
+            name: name.into(),
+            scalar,
+            buffer: 0,
+            offset: size,
+            stride: 0,
+            rows,
+        });
+        size += scalar.size;
+    }
+    columns.iter_mut().for_each(|column| column.stride = size);
+    (!columns.is_empty()).then_some((columns, size))
+}
+
+/// The Python string that `text` starts with, and what follows it.
+fn string(text: &str) -> Option<(&str, &str)> {
+    let quote = text.chars().next().filter(|quote| ['\'', '"'].contains(quote))?;
+    text[1..].split_once(quote)
 }

@@ -6,8 +6,10 @@ use std::io::{self, Read};
 
 use flate2::read::ZlibDecoder;
 
-use super::grid::{Column, Grid, Scalar};
-use super::{Budget, Wanted, append};
+use super::choice::{Array, Arrays, Content};
+use super::grid::{Column, TOO_WIDE};
+use super::scalar::{Kind, Scalar};
+use super::{Budget, Wrapping, append};
 use crate::bits::WipedBytes;
 use crate::input::stream::{field, fill, for_chunks};
 use crate::input::{Cause, containers};
@@ -17,15 +19,17 @@ const MATRIX: u32 = 14;
 const COMPRESSED: u32 = 15;
 const CHARACTERS: u32 = 4;
 const NUMBERS: std::ops::RangeInclusive<u32> = 6..=15;
+/// MATLAB's strings, tables and categories, whose data lies in a last variable with no name.
+const OPAQUE: u32 = 17;
 const COMPLEX: u32 = 0x800;
 const MAX_VARIABLES: usize = 1024;
+/// Structures and cells are looked into this deep.
+const MAX_DEPTH: usize = 16;
 
 const DAMAGED: Cause = Cause::Damaged(containers::MAT);
 
 struct File {
     is_big_endian: bool,
-    columns: Vec<Column>,
-    held: WipedBytes,
 }
 
 /// Version 7.3 is HDF5 behind the same header.
@@ -33,37 +37,39 @@ pub(super) fn is_level_5(head: &[u8]) -> bool {
     matches!(head.get(124..HEADER_BYTES), Some(b"\0\x01IM" | b"\x01\0MI"))
 }
 
-/// Its vectors and matrices side by side. Structures, cells and tables are left out.
-pub(super) fn table(
+/// Its variables, which it counts in `wrapping`.
+pub(super) fn variables(
     mut reader: impl Read,
-    wanted: Wanted,
     budget: &Budget,
-) -> Result<Grid<io::Empty>, Cause> {
+    wrapping: &mut Wrapping,
+) -> Result<Arrays, Cause> {
     let header: [u8; HEADER_BYTES] = field(&mut reader, "the MAT-file's header")?;
-    let mut file = File {
-        is_big_endian: header[126] == b'M',
-        columns: Vec::new(),
-        held: WipedBytes::default(),
-    };
+    let file = File { is_big_endian: header[126] == b'M' };
+    let mut arrays = Arrays::default();
     for _ in 0..MAX_VARIABLES {
         let mut tag = [0; 8];
         if fill(&mut reader, &mut tag)? == 0 {
-            return Grid::held(file.columns, file.held, wanted);
+            return Ok(arrays);
         }
+        wrapping.arrays_found += 1;
         let [kind, size] = file.words(&tag);
         let mut element = (&mut reader).take(size.into());
         match kind {
-            MATRIX => file.read_matrix(&mut element)?,
+            MATRIX => arrays.push(file.read_matrix(&mut element)?)?,
             COMPRESSED => {
                 let mut unpacked = budget.guard(ZlibDecoder::new(&mut element));
-                if file.words(&field(&mut unpacked, "a variable")?)[0] == MATRIX {
-                    file.read_matrix(&mut unpacked)?;
+                if file.words(&field(&mut unpacked, "a variable")?)[0] != MATRIX {
+                    return Err(DAMAGED);
                 }
+                arrays.push(file.read_matrix(&mut unpacked)?)?;
                 io::copy(&mut unpacked, &mut io::sink())?;
             }
             _ => return Err(DAMAGED),
         }
         io::copy(&mut element, &mut io::sink())?;
+        if element.limit() > 0 {
+            return Err(Cause::Truncated("a variable"));
+        }
     }
     Err(Cause::Container("a MAT-file with over a thousand variables"))
 }
@@ -88,45 +94,110 @@ impl File {
         Ok(kind & 0xffff)
     }
 
-    fn read_matrix(&mut self, reader: &mut impl Read) -> Result<(), Cause> {
-        let mut small = || {
-            let mut bytes = WipedBytes::default();
-            self.read_element(&mut reader.take(1024), &mut bytes).map(|_| bytes)
-        };
-        let [flags, _] = self.words(small()?[..].try_into().map_err(|_| DAMAGED)?);
+    /// A short element, such as a name.
+    fn read_small(&self, reader: &mut impl Read) -> Result<WipedBytes, Cause> {
+        let mut bytes = WipedBytes::default();
+        self.read_element(&mut reader.take(1024), &mut bytes).map(|_| bytes)
+    }
+
+    fn read_lengths(&self, reader: &mut impl Read) -> Result<Vec<u64>, Cause> {
+        let read = if self.is_big_endian { u32::from_be_bytes } else { u32::from_le_bytes };
+        Ok(self.read_small(reader)?.as_chunks().0.iter().map(|&word| read(word).into()).collect())
+    }
+
+    fn read_matrix(&self, mut reader: &mut dyn Read) -> Result<Array, Cause> {
+        let flags = *self.read_lengths(&mut reader)?.first().ok_or(DAMAGED)? as u32;
         let class = flags & 0xff;
-        if !(class == CHARACTERS || NUMBERS.contains(&class)) || flags & COMPLEX != 0 {
-            return Ok(());
-        }
-        let Ok(lengths) = <[u8; 8]>::try_from(&small()?[..]) else { return Ok(()) };
-        let (shape, name) = (self.words(&lengths).map(|length| length as usize), small()?);
-        let mut held = std::mem::take(&mut self.held);
-        let offset = held.len();
-        let (kind, size) = match self.read_element(reader, &mut held)? {
-            1 => (b'i', 1),
-            2 | 16 => (b'u', 1),
-            3 => (b'i', 2),
-            4 | 17 => (b'u', 2),
-            5 => (b'i', 4),
-            6 | 18 => (b'u', 4),
-            7 => (b'f', 4),
-            9 => (b'f', 8),
-            12 => (b'i', 8),
-            13 => (b'u', 8),
+        let lengths = if class == OPAQUE { Vec::new() } else { self.read_lengths(&mut reader)? };
+        let name = String::from_utf8_lossy(&self.read_small(&mut reader)?).into_owned();
+        let values = product(&lengths);
+        let unreadable = |flaw, values| Content::Unreadable { flaw, values };
+        let content = match lengths[..] {
+            _ if class == OPAQUE => unreadable("is a string, category or table", values),
+            _ if name.is_empty() => {
+                let content = unreadable("holds the data of objects", values / 4);
+                return Ok(Array { name: "(strings, categories and tables)".into(), content });
+            }
+            _ if class != CHARACTERS && !NUMBERS.contains(&class) => {
+                let inner = self.most_values(reader, MAX_DEPTH)?;
+                unreadable("is a cell array, a structure or a sparse matrix", values.max(inner))
+            }
+            _ if flags & COMPLEX != 0 => unreadable("holds complex numbers", values),
+            [rows, columns] => {
+                self.read_values(reader, &name, class, [rows as usize, columns as usize])?
+            }
+            _ => unreadable("has more than two dimensions", values),
+        };
+        Ok(Array { name, content })
+    }
+
+    fn read_values(
+        &self,
+        mut reader: &mut dyn Read,
+        name: &str,
+        class: u32,
+        shape: [usize; 2],
+    ) -> Result<Content, Cause> {
+        let mut held = WipedBytes::default();
+        let (kind, size) = match self.read_element(&mut reader, &mut held)? {
+            1 => (Kind::Signed, 1),
+            2 | 16 => (Kind::Unsigned, 1),
+            3 => (Kind::Signed, 2),
+            4 | 17 => (Kind::Unsigned, 2),
+            5 => (Kind::Signed, 4),
+            6 | 18 => (Kind::Unsigned, 4),
+            7 => (Kind::Float, 4),
+            9 => (Kind::Float, 8),
+            12 => (Kind::Signed, 8),
+            13 => (Kind::Unsigned, 8),
             _ => return Err(DAMAGED),
         };
-        let kind = if class == CHARACTERS { b'c' } else { kind };
+        let is_text = class == CHARACTERS;
+        let kind = if is_text { Kind::Text(size) } else { kind };
         let scalar = Scalar { kind, size, is_big_endian: self.is_big_endian };
-        // A note with letters beyond ASCII has more bytes than characters.
-        let fits = shape[0].checked_mul(shape[1]).and_then(|count| count.checked_mul(size))
-            == Some(held.len() - offset);
-        if !fits && class != CHARACTERS {
-            return Err(DAMAGED);
+        let values = shape[0] as u64 * shape[1] as u64;
+        let unreadable = |flaw| Ok(Content::Unreadable { flaw, values });
+        // Text with letters beyond ASCII has more bytes than characters.
+        match values.checked_mul(size as u64) == Some(held.len() as u64) {
+            false if is_text => return unreadable("has letters beyond ASCII"),
+            false => return Err(DAMAGED),
+            true if is_text && shape[0].min(shape[1]) > 1 => {
+                return unreadable("is a matrix of letters");
+            }
+            true => {}
         }
-        let columns =
-            Column::of_array(&String::from_utf8_lossy(&name), scalar, offset, shape, [1, shape[0]]);
-        self.columns.extend(columns.into_iter().filter(|_| fits && !name.is_empty()));
-        self.held = held;
-        Ok(())
+        match Column::of_array(name, scalar, shape, [1, shape[0]]) {
+            Some(columns) => Ok(Content::Columns(columns, held)),
+            None => unreadable(TOO_WIDE),
+        }
     }
+
+    /// The most values that any matrix has among the elements up to the end of `reader`.
+    fn most_values(&self, mut reader: &mut dyn Read, depth: usize) -> Result<u64, Cause> {
+        let mut most = 0;
+        let mut tag = [0; 8];
+        while fill(&mut reader, &mut tag)? == tag.len() {
+            let [kind, size] = self.words(&tag);
+            let size = if kind >> 16 > 0 { 0 } else { u64::from(size).next_multiple_of(8) };
+            let mut element = (&mut reader).take(size);
+            if kind == MATRIX && size > 0 && depth == 0 {
+                most = most.max(size);
+            } else if kind == MATRIX && size > 0 {
+                let is_opaque = self
+                    .read_lengths(&mut element)?
+                    .first()
+                    .is_some_and(|flags| flags & 0xff == u64::from(OPAQUE));
+                if !is_opaque {
+                    most = most.max(product(&self.read_lengths(&mut element)?));
+                    most = most.max(self.most_values(&mut element, depth - 1)?);
+                }
+            }
+            io::copy(&mut element, &mut io::sink())?;
+        }
+        Ok(most)
+    }
+}
+
+fn product(lengths: &[u64]) -> u64 {
+    lengths.iter().fold(1, |product, &length| product.saturating_mul(length))
 }

@@ -4,24 +4,32 @@
 
 mod arrays;
 mod budget;
+mod choice;
 mod grid;
+mod gzip;
 mod mat;
+mod scalar;
 mod workbook;
+mod wrapping;
 
 use std::io::{self, Cursor, Read};
 use std::path::{Path, PathBuf};
 
-use flate2::read::MultiGzDecoder;
 use zip::ZipArchive;
 
-use super::stream::{CHUNK, Chunks};
+use super::account::{Reason, Tally, Unit, listed, quoted};
+use super::stream::{CHUNK, Chunks, for_chunks};
 use super::{Cause, containers, npy};
 use crate::bits::WipedBytes;
 use budget::Budget;
+use grid::Grid;
+pub(super) use wrapping::Wrapping;
 
 /// An archive, and the arrays or the sheet in it, are held in memory.
 const MAX_HELD_BYTES: u64 = 1 << 30;
 const MAX_LAYERS: usize = 3;
+/// Room for an array is made at once if it has no more bytes than this, and else as they come.
+const TRUSTED_BYTES: u64 = 64 << 20;
 
 struct Archive {
     files: ZipArchive<Cursor<WipedBytes>>,
@@ -35,8 +43,24 @@ pub(super) struct Opened<'a> {
     /// Only its extension matters.
     pub(super) name: PathBuf,
     pub(super) size: Option<u64>,
-    /// What was opened on the way, from the outside in.
-    pub(super) layers: Vec<&'static str>,
+    pub(super) wrapping: Wrapping,
+    /// Of a table that was made of arrays: the columns whose floats have too few digits for a time.
+    pub(super) coarse_columns: Vec<usize>,
+}
+
+#[derive(Clone, Copy)]
+enum Layer {
+    Gzip,
+    Zip,
+    Mat,
+    Npy,
+}
+
+/// What lies within a layer.
+enum Inner<'a> {
+    File(Box<dyn Read + 'a>),
+    /// Comma-separated text, with the places of its coarse columns.
+    Table(Box<dyn Read + 'a>, Vec<usize>),
 }
 
 /// Which arrays are to be read as a table.
@@ -44,8 +68,8 @@ pub(super) struct Opened<'a> {
 pub(super) struct Wanted<'a> {
     /// Columns are asked for, so an array of two dimensions is no mistake.
     pub(super) is_table: bool,
-    /// The name of one, which says how long the others are.
-    pub(super) column: Option<&'a str>,
+    /// The names of those that are read if they are there. The first says how long the others must be.
+    pub(super) columns: &'a [String],
 }
 
 impl<'a> Opened<'a> {
@@ -56,50 +80,46 @@ impl<'a> Opened<'a> {
         wanted: Wanted,
     ) -> Result<Self, Cause> {
         let budget = Budget::new();
-        let mut opened =
-            Self::start(Box::new(budget.earn_from(reader)), name.into(), size, Vec::new())?;
-        loop {
-            let (head, mut name) = (&opened.head[..], opened.name.clone());
-            let layer = match containers::recognise(head) {
-                Some(containers::GZIP) => "gzip",
-                Some(containers::ZIP) => "zip",
-                Some(containers::MAT) if mat::is_level_5(head) => "mat",
-                None if head.starts_with(npy::MAGIC) && arrays::is_table(head, wanted) => "npy",
-                _ => return Ok(opened),
-            };
-            let mut layers = opened.layers.clone();
-            if layers.len() == MAX_LAYERS {
+        let reader = Box::new(budget.earn_from(reader));
+        let mut opened = Self::start(reader, name.into(), size, Wrapping::default())?;
+        while let Some(layer) = Layer::of(&opened.head, wanted) {
+            let mut name = opened.name.clone();
+            let mut wrapping = opened.wrapping.clone();
+            if wrapping.layers.len() >= MAX_LAYERS {
                 return Err(Cause::Container("packed too many times over"));
             }
-            layers.push(layer);
-            let inner: Box<dyn Read + 'a> = match layer {
-                "gzip" => {
+            wrapping.layers.push(layer.name());
+            let reader = opened.into_reader();
+            let inner = match layer {
+                Layer::Gzip => {
                     if name
                         .extension()
                         .is_some_and(|extension| extension.eq_ignore_ascii_case("gz"))
                     {
                         name.set_extension("");
                     }
-                    Box::new(budget.guard(MultiGzDecoder::new(opened.into_reader())))
+                    let members = gzip::Members::new(reader, wrapping.padding.clone());
+                    Inner::File(Box::new(budget.guard(members)))
                 }
-                "zip" => {
-                    let files = ZipArchive::new(Cursor::new(hold(opened.into_reader())?));
-                    let files = files.map_err(|_| Cause::Damaged(containers::ZIP))?;
-                    unzip(
-                        Archive { files, budget: budget.clone() },
-                        &mut name,
-                        &mut layers,
-                        wanted,
-                    )?
+                Layer::Zip => {
+                    let archive = Archive::open(hold(reader)?, budget.clone())?;
+                    unzip(archive, &mut name, &mut wrapping, wanted)?
                 }
-                "mat" => Box::new(mat::table(opened.into_reader(), wanted, &budget)?),
-                _ => Box::new(arrays::table(opened.into_reader())?),
+                Layer::Mat => {
+                    let arrays = mat::variables(reader, &budget, &mut wrapping)?;
+                    arrays.table(wanted, &mut wrapping)?.into()
+                }
+                Layer::Npy => arrays::table(reader, &mut wrapping)?.into(),
             };
-            if !matches!(layers.last(), Some(&("gzip" | "zip"))) {
-                name.set_extension("csv");
-            }
-            opened = Self::start(inner, name, None, layers)?;
+            opened = match inner {
+                Inner::File(file) => Self::start(file, name, None, wrapping)?,
+                Inner::Table(text, coarse_columns) => {
+                    let opened = Self::start(text, name.with_extension("csv"), None, wrapping)?;
+                    return Ok(Self { coarse_columns, ..opened });
+                }
+            };
         }
+        Ok(opened)
     }
 
     /// All of the data, the head included.
@@ -116,7 +136,7 @@ impl<'a> Opened<'a> {
         mut reader: Box<dyn Read + 'a>,
         name: PathBuf,
         size: Option<u64>,
-        layers: Vec<&'static str>,
+        wrapping: Wrapping,
     ) -> Result<Self, Cause> {
         let mut start = Chunks::new(&mut reader);
         start.next()?;
@@ -126,7 +146,52 @@ impl<'a> Opened<'a> {
         }
         // A terminal or a reopened pipe can give more after its end, so a short head is all there is.
         let rest = if head.len() < CHUNK { Box::new(io::empty()) } else { reader };
-        Ok(Self { head, rest, name, size, layers })
+        Ok(Self { head, rest, name, size, wrapping, coarse_columns: Vec::new() })
+    }
+}
+
+impl Layer {
+    /// That of a file that starts so.
+    fn of(head: &[u8], wanted: Wanted) -> Option<Self> {
+        match containers::recognise(head) {
+            Some(containers::GZIP) => Some(Self::Gzip),
+            Some(containers::ZIP) => Some(Self::Zip),
+            Some(containers::MAT) if mat::is_level_5(head) => Some(Self::Mat),
+            None if head.starts_with(npy::MAGIC) && arrays::is_table(head, wanted) => {
+                Some(Self::Npy)
+            }
+            _ => None,
+        }
+    }
+
+    fn name(self) -> &'static str {
+        match self {
+            Self::Gzip => "gzip",
+            Self::Zip => "zip",
+            Self::Mat => "mat",
+            Self::Npy => "npy",
+        }
+    }
+}
+
+impl<'a, R: Read + 'a> From<Grid<R>> for Inner<'a> {
+    fn from(grid: Grid<R>) -> Self {
+        let coarse_columns = grid.coarse_columns();
+        Self::Table(Box::new(grid), coarse_columns)
+    }
+}
+
+impl Archive {
+    fn open(bytes: WipedBytes, budget: Budget) -> Result<Self, Cause> {
+        // The last record counts the files. Of two with one name, the crate would keep only one.
+        let last_record = bytes.windows(22).rfind(|record| record.starts_with(b"PK\x05\x06"));
+        let stated = last_record.map_or(0, |record| u16::from_le_bytes([record[10], record[11]]));
+        let files =
+            ZipArchive::new(Cursor::new(bytes)).map_err(|_| Cause::Damaged(containers::ZIP))?;
+        if stated < u16::MAX && usize::from(stated) > files.len() {
+            return Err(Cause::Container("a zip archive with two files of one name"));
+        }
+        Ok(Self { files, budget })
     }
 }
 
@@ -134,28 +199,43 @@ impl<'a> Opened<'a> {
 fn unzip(
     mut archive: Archive,
     name: &mut PathBuf,
-    layers: &mut Vec<&'static str>,
+    wrapping: &mut Wrapping,
     wanted: Wanted,
-) -> Result<Box<dyn Read>, Cause> {
-    let names = archive.files.file_names().filter_map(Result::ok).map(String::from);
-    let names: Vec<_> =
-        names.filter(|name| !name.ends_with('/') && !name.starts_with("__MACOSX/")).collect();
-    if names.iter().any(|name| name == "xl/workbook.xml") {
-        layers.push("xlsx");
-        return Ok(Box::new(Cursor::new(workbook::table(&mut archive, &names)?)));
+) -> Result<Inner<'static>, Cause> {
+    let mut files = Tally::of(Unit::Files, archive.files.len() as u64, 0);
+    let mut names = Vec::new();
+    for file in archive.files.file_names() {
+        let file = String::from(file.map_err(|_| Cause::Damaged(containers::ZIP))?);
+        if file.ends_with('/') || file.starts_with("__MACOSX/") || file.ends_with(".DS_Store") {
+            files.leave_out_named(Reason::SystemFile, || quoted(&file));
+        } else {
+            names.push(file);
+        }
     }
-    let is_named =
-        |only: &str| only.strip_suffix(".npy").is_some_and(|stem| wanted.column == Some(stem));
+    if names.iter().any(|name| name == "xl/workbook.xml") {
+        wrapping.layers.push("xlsx");
+        let text = workbook::table(&mut archive, &names, &mut wrapping.ledger)?;
+        return Ok(Inner::Table(Box::new(Cursor::new(text)), Vec::new()));
+    }
+    files.used = names.len() as u64;
+    wrapping.ledger.enter(files);
+    let is_wanted =
+        |array: &str| wanted.is_table && wanted.columns.first().is_some_and(|first| first == array);
     match &names[..] {
-        [only] if !is_named(only) => {
+        [only] if !only.strip_suffix(".npy").is_some_and(is_wanted) => {
+            if let Some(array) = only.strip_suffix(".npy") {
+                wrapping.arrays_found += 1;
+                wrapping.arrays.push((array.into(), None));
+            }
             *name = only.into();
-            Ok(Box::new(Cursor::new(hold(member(&mut archive, only)?)?)))
+            Ok(Inner::File(Box::new(Cursor::new(hold(member(&mut archive, only)?)?))))
         }
         _ if names.iter().all(|name| name.ends_with(".npy")) => {
-            layers.push("npz");
-            Ok(Box::new(arrays::joined(&mut archive, &names, wanted)?))
+            wrapping.layers.push("npz");
+            wrapping.arrays_found += names.len() as u64;
+            Ok(arrays::of_archive(&mut archive, &names)?.table(wanted, wrapping)?.into())
         }
-        _ => Err(Cause::Container("a zip archive of several files")),
+        _ => Err(Cause::SeveralFiles(listed(&names))),
     }
 }
 
@@ -177,6 +257,15 @@ fn hold(reader: impl Read) -> Result<WipedBytes, Cause> {
     while let Some(chunk) = chunks.next()? {
         append(&mut held, chunk)?;
     }
+    Ok(held)
+}
+
+/// Reads an array of so many bytes into memory.
+fn hold_exactly(reader: &mut impl Read, bytes: u64) -> Result<WipedBytes, Cause> {
+    let mut room = Vec::new();
+    room.try_reserve_exact(bytes.min(TRUSTED_BYTES) as usize).map_err(|_| Cause::Memory)?;
+    let mut held = WipedBytes::from(room);
+    for_chunks(reader, bytes, "an array", |chunk| append(&mut held, chunk))?;
     Ok(held)
 }
 

@@ -10,13 +10,23 @@ use quick_xml::events::{BytesStart, Event};
 use super::{Archive, Budget, append, member};
 use crate::bits::WipedBytes;
 use crate::input::Cause;
+use crate::input::account::{Ledger, Reason, Tally, Unit, quoted};
 
 const STRINGS: &str = "xl/sharedStrings.xml";
 const MAX_COLUMNS: usize = 256;
-const MAX_CELL_BYTES: usize = 1024;
+/// Excel's own limit is 32,767 characters.
+const MAX_CELL_BYTES: usize = 1 << 17;
+/// Shared strings differ, so a sound workbook has at most one that is empty.
+const MAX_EMPTY_STRINGS: usize = 1 << 16;
+/// The parser holds one tag or text at a time, and the names of all the open elements.
+const MAX_PIECE_BYTES: u64 = 1 << 20;
+const MAX_DEPTH: usize = 64;
+/// Stands for the value of a formula that was never worked out, which is not an empty cell.
+const NO_VALUE: &[u8] = b"#VALUE!";
 const ROW_COST: u64 = 8;
 
 const DAMAGED: Cause = Cause::Damaged("a workbook");
+const HUGE_CELL: Cause = Cause::Workbook("a cell of over 128 KiB");
 
 /// The parts of the XML that matter.
 enum Piece<'a> {
@@ -26,99 +36,182 @@ enum Piece<'a> {
     Close(&'a str),
 }
 
-pub(super) fn table(archive: &mut Archive, names: &[String]) -> Result<WipedBytes, Cause> {
-    // The strings one after another, and where each ends.
-    let (mut strings, mut ends) = (WipedBytes::default(), vec![0]);
+/// The strings that cells refer to by number.
+#[derive(Default)]
+struct Strings {
+    text: WipedBytes,
+    /// Where each ends in `text`, which is below 4 GiB.
+    ends: Vec<u32>,
+    empty: usize,
+}
+
+/// A sheet as it is turned into text.
+struct Sheet<'a> {
+    strings: &'a Strings,
+    budget: Budget,
+    text: WipedBytes,
+    /// The number of the current row.
+    row: u32,
+    /// The last filled column of this row, and of any so far.
+    filled: usize,
+    width: usize,
+    cell: Cell,
+}
+
+#[derive(Default)]
+struct Cell {
+    /// From 1, and 0 before a row's first cell.
+    column: usize,
+    value: WipedBytes,
+    /// The attribute `t`, which is `s` for a shared string and `str` for a formula's text.
+    kind: String,
+    has_formula: bool,
+}
+
+pub(super) fn table(
+    archive: &mut Archive,
+    names: &[String],
+    ledger: &mut Ledger,
+) -> Result<WipedBytes, Cause> {
+    let mut strings = Strings::default();
     if names.iter().any(|name| name == STRINGS) {
-        walk(member(archive, STRINGS)?, |piece| {
-            match piece {
-                Piece::Text(text) => append(&mut strings, text.as_bytes())?,
-                Piece::Close("si") => ends.push(strings.len()),
-                _ => {}
-            }
-            Ok(())
-        })?;
+        walk(member(archive, STRINGS)?, |piece| strings.take(piece))?;
     }
-    let shared = |number: usize| Some(&strings[*ends.get(number)?..*ends.get(number + 1)?]);
+    let is_sheet = |name: &&String| name.starts_with("xl/worksheets/") && name.ends_with(".xml");
+    let mut sheets = Tally::of(Unit::Sheets, names.iter().filter(is_sheet).count() as u64, 0);
     let mut found = None;
-    for name in
-        names.iter().filter(|name| name.starts_with("xl/worksheets/") && name.ends_with(".xml"))
-    {
-        let budget = archive.budget.clone();
-        let text = sheet(member(archive, name)?, shared, &budget)?;
-        if text.iter().any(|byte| !b",\n".contains(byte)) && found.replace(text).is_some() {
+    for name in names.iter().filter(is_sheet) {
+        let mut sheet = Sheet::new(&strings, archive.budget.clone());
+        walk(member(archive, name)?, |piece| sheet.take(piece))?;
+        if sheet.text.iter().all(|byte| b",\n".contains(byte)) {
+            sheets.leave_out_named(Reason::Empty, || quoted(name));
+        } else if found.replace(sheet.text).is_some() {
             return Err(Cause::Sheets);
         }
     }
+    sheets.used = found.is_some().into();
+    ledger.enter(sheets);
     found.ok_or(Cause::Empty)
 }
 
-fn sheet<'a>(
-    xml: impl Read,
-    shared: impl Fn(usize) -> Option<&'a [u8]>,
-    budget: &Budget,
-) -> Result<WipedBytes, Cause> {
-    let (mut text, mut cell, mut is_shared) = (WipedBytes::default(), WipedBytes::default(), false);
-    // The cells begun in this row, those of the widest so far, and the rows written.
-    let (mut cells, mut width, mut rows) = (0, 1, 0u32);
-    let end_row = |text: &mut WipedBytes, cells: usize, width: usize| {
-        // Rows that are left out, and shared strings, make text of next to nothing.
-        budget.spend(ROW_COST + width as u64)?;
-        append(text, &[b','; MAX_COLUMNS][..width - cells.max(1)])
-            .and_then(|()| append(text, b"\n"))
-    };
-    walk(xml, |piece| {
+impl Strings {
+    fn take(&mut self, piece: Piece) -> Result<(), Cause> {
         match piece {
-            Piece::Open(tag) if tag.local_name().as_ref() == "row" => {
-                // A row that was left out is empty, as that of a missed pulse may be.
-                let number =
-                    attribute(tag, "r").and_then(|number| number.parse().ok()).unwrap_or(rows + 1);
-                if number <= rows || number > 1 << 20 {
-                    return Err(DAMAGED);
+            Piece::Text(text) => append(&mut self.text, text.as_bytes()),
+            Piece::Close("si") => {
+                self.empty += usize::from(self.ends.last() == Some(&(self.text.len() as u32)));
+                if self.empty > MAX_EMPTY_STRINGS {
+                    return Err(Cause::Workbook("over 65,536 empty strings"));
                 }
-                (rows + 1..number).try_for_each(|_| end_row(&mut text, 0, width))?;
-                (rows, cells) = (number, 0);
+                self.ends.try_reserve(1).map_err(|_| Cause::Memory)?;
+                self.ends.push(self.text.len() as u32);
+                Ok(())
             }
-            Piece::Open(tag) if tag.local_name().as_ref() == "c" => {
-                let add = |number: usize, letter: u8| 26 * number + usize::from(letter - b'@');
-                let of_letters = |name: String| {
-                    name.bytes().take_while(u8::is_ascii_uppercase).take(3).fold(0, add)
-                };
-                let column = attribute(tag, "r").map_or(cells + 1, of_letters);
-                if !(cells + 1..=MAX_COLUMNS).contains(&column) {
-                    return Err(Cause::Container(
-                        "a workbook with over 256 columns, or a damaged one",
-                    ));
-                }
-                append(&mut text, &[b','; MAX_COLUMNS][..column - cells.max(1)])?;
-                (cells, width) = (column, width.max(column));
-                is_shared = attribute(tag, "t").is_some_and(|kind| kind == "s");
-                cell.truncate(0);
-            }
-            Piece::Text(value) if cell.len() < MAX_CELL_BYTES => {
-                append(&mut cell, value.as_bytes())?
-            }
-            Piece::Close("c") => {
-                let number = || str::from_utf8(&cell).ok()?.parse().ok();
-                let value = if is_shared && !cell.is_empty() {
-                    number().and_then(&shared).ok_or(DAMAGED)?
-                } else {
-                    &cell
-                };
-                let start = text.len();
-                budget.spend(value.len() as u64)?;
-                append(&mut text, &value[..value.len().min(MAX_CELL_BYTES)])?;
-                text[start..]
-                    .iter_mut()
-                    .filter(|byte| b",\"\n\r".contains(byte))
-                    .for_each(|byte| *byte = b' ');
-            }
-            Piece::Close("row") => end_row(&mut text, cells, width)?,
-            _ => {}
+            _ => Ok(()),
+        }
+    }
+
+    /// The string whose number a cell holds.
+    fn numbered(&self, cell: &[u8]) -> Option<&[u8]> {
+        let number: usize = str::from_utf8(cell).ok()?.parse().ok()?;
+        let end = *self.ends.get(number)?;
+        let start = number.checked_sub(1).map_or(0, |before| self.ends[before]);
+        Some(&self.text[start as usize..end as usize])
+    }
+}
+
+impl<'a> Sheet<'a> {
+    fn new(strings: &'a Strings, budget: Budget) -> Self {
+        let text = WipedBytes::default();
+        Self { strings, budget, text, row: 0, filled: 0, width: 1, cell: Cell::default() }
+    }
+
+    fn take(&mut self, piece: Piece) -> Result<(), Cause> {
+        match piece {
+            Piece::Open(tag) => match tag.local_name().as_ref() {
+                "row" => self.begin_row(tag)?,
+                "c" => self.begin_cell(tag)?,
+                "f" => self.cell.has_formula = true,
+                _ => {}
+            },
+            Piece::Text(_) if self.cell.value.len() > MAX_CELL_BYTES => return Err(HUGE_CELL),
+            Piece::Text(value) => append(&mut self.cell.value, value.as_bytes())?,
+            Piece::Close("c") => self.end_cell()?,
+            Piece::Close("row") => self.end_row()?,
+            Piece::Close(_) => {}
         }
         Ok(())
-    })?;
-    Ok(text)
+    }
+
+    fn begin_row(&mut self, tag: &BytesStart) -> Result<(), Cause> {
+        let number =
+            attribute(tag, "r").and_then(|number| number.parse().ok()).unwrap_or(self.row + 1);
+        if number <= self.row || number > 1 << 20 {
+            return Err(DAMAGED);
+        }
+        // A row that was left out is empty, as that of a missed pulse may be.
+        (self.row + 1..number).try_for_each(|_| self.end_row())?;
+        self.row = number;
+        self.cell.column = 0;
+        Ok(())
+    }
+
+    fn end_row(&mut self) -> Result<(), Cause> {
+        // Rows that are left out, and shared strings, make text of next to nothing.
+        self.budget.spend(ROW_COST + self.width as u64)?;
+        self.move_to(self.width)?;
+        self.filled = 0;
+        append(&mut self.text, b"\n")
+    }
+
+    fn begin_cell(&mut self, tag: &BytesStart) -> Result<(), Cause> {
+        let add = |number: usize, letter: u8| 26 * number + usize::from(letter - b'@');
+        let of_letters =
+            |name: String| name.bytes().take_while(u8::is_ascii_uppercase).take(3).fold(0, add);
+        let column = attribute(tag, "r").map_or(self.cell.column + 1, of_letters);
+        if column <= self.cell.column {
+            return Err(DAMAGED);
+        }
+        self.cell.column = column;
+        self.cell.value.truncate(0);
+        self.cell.kind = attribute(tag, "t").unwrap_or_default();
+        self.cell.has_formula = false;
+        Ok(())
+    }
+
+    /// A cell that only has a format takes no place.
+    fn end_cell(&mut self) -> Result<(), Cause> {
+        let mut cell = std::mem::take(&mut self.cell);
+        let value = match (&cell.value[..], &*cell.kind) {
+            ([], kind) if cell.has_formula && kind != "str" => NO_VALUE,
+            (number @ [_, ..], "s") => self.strings.numbered(number).ok_or(DAMAGED)?,
+            (value, _) => value,
+        };
+        if value.len() > MAX_CELL_BYTES {
+            return Err(HUGE_CELL);
+        } else if !value.is_empty() {
+            self.budget.spend(value.len() as u64)?;
+            self.move_to(cell.column)?;
+            let start = self.text.len();
+            append(&mut self.text, value)?;
+            let marks = self.text[start..].iter_mut().filter(|byte| b",\"\n\r".contains(byte));
+            marks.for_each(|byte| *byte = b' ');
+        }
+        cell.value.truncate(0);
+        self.cell = cell;
+        Ok(())
+    }
+
+    /// Writes the commas up to this column.
+    fn move_to(&mut self, column: usize) -> Result<(), Cause> {
+        if column > MAX_COLUMNS {
+            return Err(Cause::Workbook("a filled cell beyond column 256"));
+        }
+        let commas = column.checked_sub(self.filled.max(1)).ok_or(DAMAGED)?;
+        self.filled = column;
+        self.width = self.width.max(column);
+        append(&mut self.text, &[b','; MAX_COLUMNS][..commas])
+    }
 }
 
 fn attribute(tag: &BytesStart, name: &str) -> Option<String> {
@@ -126,24 +219,38 @@ fn attribute(tag: &BytesStart, name: &str) -> Option<String> {
 }
 
 fn walk(xml: impl Read, mut visit: impl FnMut(Piece) -> Result<(), Cause>) -> Result<(), Cause> {
-    let (mut reader, mut buffer, mut is_value) =
-        (Reader::from_reader(BufReader::new(xml)), Vec::new(), false);
+    let mut reader = Reader::from_reader(BufReader::new(xml).take(MAX_PIECE_BYTES));
+    let mut buffer = Vec::new();
+    let mut is_value = false;
+    let mut depth = 0usize;
     reader.config_mut().expand_empty_elements = true;
     loop {
-        match reader.read_event_into(&mut buffer).map_err(|_| DAMAGED)? {
+        reader.get_mut().set_limit(MAX_PIECE_BYTES);
+        let event = reader.read_event_into(&mut buffer);
+        if reader.get_ref().limit() == 0 {
+            return Err(HUGE_CELL);
+        }
+        match event.map_err(|_| DAMAGED)? {
+            Event::Start(_) if depth == MAX_DEPTH => {
+                return Err(Cause::Workbook("elements that are nested over 64 deep"));
+            }
             Event::Start(tag) => {
+                depth += 1;
                 is_value = matches!(tag.local_name().as_ref(), "v" | "t");
                 visit(Piece::Open(&tag))?;
             }
+            Event::CData(text) if is_value => visit(Piece::Text(&text))?,
             Event::Text(text) if is_value => visit(Piece::Text(&text))?,
             Event::GeneralRef(reference) if is_value => {
                 let letter = reference.resolve_char_ref().ok().flatten().unwrap_or('?');
                 visit(Piece::Text(letter.encode_utf8(&mut [0; 4])))?;
             }
             Event::End(tag) => {
+                depth = depth.saturating_sub(1);
                 is_value = false;
                 visit(Piece::Close(tag.local_name().as_ref()))?;
             }
+            Event::Eof if depth > 0 => return Err(DAMAGED),
             Event::Eof => return Ok(()),
             _ => {}
         }

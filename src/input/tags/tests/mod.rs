@@ -1,9 +1,13 @@
 //! Each format is written here from its description, and must read back.
 
+mod account;
+mod vendors;
+
 use rand::{RngExt, SeedableRng};
 use rand_chacha::ChaCha8Rng;
 
 use super::*;
+use crate::input::tests::{assert_balances, assert_says, counts, planted, voiding};
 
 /// In steps of 125 ps, which every format can hold.
 fn random_tags(count: usize, first: i64, seed: u64) -> Vec<Tag> {
@@ -46,6 +50,11 @@ fn ptu(kind: u64, records: &[u32]) -> Vec<u8> {
 }
 
 fn ptu_file(kind: u64, tags: &[Tag]) -> Vec<u8> {
+    ptu(kind, &t2_records(kind, tags))
+}
+
+/// In ticks of 5 ps.
+fn t2_records(kind: u64, tags: &[Tag]) -> Vec<u32> {
     let (wrap, overflow, shift, first) = match kind {
         0x0001_0203 => (210_698_240, 15 << 28, 28, 0),
         0x0001_0204 => (33_552_000, 127 << 25, 25, 1),
@@ -58,7 +67,7 @@ fn ptu_file(kind: u64, tags: &[Tag]) -> Vec<u8> {
         records.push((tag.channel as u32 - first) << shift | (ticks % wrap) as u32);
         wraps = ticks / wrap;
     }
-    ptu(kind, &records)
+    records
 }
 
 fn write(format: TagFormat, tags: &[Tag]) -> Vec<u8> {
@@ -92,13 +101,58 @@ fn write(format: TagFormat, tags: &[Tag]) -> Vec<u8> {
         }
         TagFormat::Swabian => each(|tag| swabian_record(0, tag)),
         TagFormat::Idq => each(|tag| tag.time.to_le_bytes().into()),
+        TagFormat::PicoHarp => {
+            t2_records(0x0001_0203, tags).into_iter().flat_map(u32::to_le_bytes).collect()
+        }
+        TagFormat::HydraHarp => {
+            t2_records(0x0101_0204, tags).into_iter().flat_map(u32::to_le_bytes).collect()
+        }
     }
 }
 
 fn drain(mut tags: Tags) -> Result<Chunk, InputError> {
     let mut all = Chunk::default();
     while tags.read_more(&mut all)? {}
+    if all.tally.read > 0 {
+        assert_balances(&tags.account(&all));
+    }
     Ok(all)
+}
+
+/// All that a file gives.
+struct Whole {
+    chunk: Chunk,
+    account: Account,
+    findings: Vec<Finding>,
+}
+
+fn whole(tags: Result<Tags, InputError>) -> Result<Whole, String> {
+    let mut tags = tags.map_err(|error| error.to_string())?;
+    let mut chunk = Chunk::default();
+    while tags.read_more(&mut chunk).map_err(|error| error.to_string())? {}
+    assert_balances(&tags.account(&chunk));
+    Ok(Whole { account: tags.account(&chunk), findings: tags.findings(&chunk), chunk })
+}
+
+fn examine(file: impl AsRef<[u8]>, name: &str, reading: &TagReading) -> Result<Whole, String> {
+    whole(Tags::of_stream(file.as_ref(), Path::new(name), reading))
+}
+
+#[track_caller]
+fn refusal(file: impl AsRef<[u8]>, name: &str, reading: &TagReading) -> String {
+    examine(file, name, reading).err().expect("it was read")
+}
+
+/// Why it is no file of bits or events.
+#[track_caller]
+fn refusal_as_bits(file: impl AsRef<[u8]>, name: &str) -> String {
+    let read = crate::input::read_stream(file.as_ref(), Path::new(name), None, &Default::default());
+    read.unwrap_err().to_string()
+}
+
+fn with_columns(map: &str, mapped: &[i16]) -> TagReading {
+    let columns = (!map.is_empty()).then(|| map.parse().unwrap());
+    TagReading { columns, mapped: mapped.into(), ..TagReading::default() }
 }
 
 fn load(file: &[u8], name: &str, reading: &TagReading) -> Result<(TagFormat, Chunk), String> {
@@ -115,7 +169,11 @@ fn pairs(chunk: &Chunk) -> Vec<(i64, i16)> {
 }
 
 fn single_files() -> impl Iterator<Item = TagFormat> {
-    TagFormat::NAMES.into_iter().map(|named| named.0).filter(|&format| format != TagFormat::Idq)
+    let undetected = [TagFormat::Idq, TagFormat::PicoHarp, TagFormat::HydraHarp];
+    TagFormat::NAMES
+        .into_iter()
+        .map(|named| named.0)
+        .filter(move |format| !undetected.contains(format))
 }
 
 #[test]
@@ -167,11 +225,11 @@ fn markers_fillers_and_overflows_are_no_detections() {
     let (_, chunk) =
         load(words.map(u64::to_le_bytes).as_flattened(), "run", &named(TagFormat::Qcrypto))
             .unwrap();
-    assert_eq!((pairs(&chunk), chunk.markers), (vec![(125, 1), (125, 3), (375, 4)], 1));
+    assert_eq!((pairs(&chunk), chunk.markers()), (vec![(125, 1), (125, 3), (375, 4)], 1));
 
     let records = [64 << 25 | 7, 65 << 25 | 8, 127 << 25 | 3, 2 << 25 | 9];
     let (_, chunk) = load(&ptu(0x0001_0207, &records), "run", &TagReading::default()).unwrap();
-    assert_eq!((pairs(&chunk), chunk.markers), (vec![(35, 0), (5 * (3 << 25 | 9), 3)], 1));
+    assert_eq!((pairs(&chunk), chunk.markers()), (vec![(35, 0), (5 * (3 << 25 | 9), 3)], 1));
 
     let kinds = [0, 2, 0, 4, 3, 0, 4, 0].into_iter().zip(1..);
     let dump: Vec<_> =
