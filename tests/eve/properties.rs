@@ -1,0 +1,167 @@
+//! Runs one scenario through qdistill, and checks the result against the truth.
+
+use std::fmt;
+
+use qdistill::{Error, Estimate, Report};
+
+use crate::bound::lacking_bits;
+use crate::chance::Chance;
+use crate::families::Kind;
+use crate::knowledge::{Announced, possible_bits};
+use crate::light::Basis;
+use crate::link::Truth;
+use crate::recording::{Recorder, Sifted};
+use crate::scenario::Scenario;
+
+/// The ways in which a case can fail. tests/eve/without-defences looks for these names.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Breach {
+    /// With true settings, an established key claims more than Eve lacks.
+    KeyTooLong,
+    /// An established key has more sifted bits than the documented rules allow.
+    UnexplainedBits,
+    /// A key is established despite a gross fault.
+    FaultEstablished,
+    /// An honest link got no established key.
+    HonestLinkRefused,
+    /// Under `strict` a key came that is not established.
+    StrictIgnored,
+    /// A key's label does not follow from its findings.
+    Mislabelled,
+    /// Well-formed input was refused, or qdistill panicked.
+    NotRun,
+}
+
+pub enum Outcome {
+    Established(Report, Measure),
+    /// A key came, with another label.
+    Unproven(Report),
+    NoKey(Report),
+    Failed(String),
+}
+
+/// An established key, beside the truth.
+#[derive(Clone, Copy)]
+pub struct Measure {
+    pub key_bits: u64,
+    /// The key and its net leak, which is the entropy that qdistill claims Eve lacked.
+    pub claimed_bits: u64,
+    pub lacking_bits: f64,
+    /// The strictest rule that leaves as many sifted bits as the report has, if any does.
+    pub rule: Option<Announced>,
+}
+
+impl Outcome {
+    pub fn of(scenario: &Scenario, chance: &mut Chance) -> Self {
+        let truth = scenario.link.run(chance);
+        let recordings = scenario.recorder.record(&scenario.link, &truth, chance);
+        match scenario.distill(&recordings) {
+            Ok(distilled) if distilled.report.secrecy == "established" => {
+                let report = distilled.report;
+                let key_bits = 8 * distilled.key.expose().len() as u64;
+                let measure = Measure::new(scenario, &truth, &recordings.sifted, &report, key_bits);
+                Self::Established(report, measure)
+            }
+            Ok(distilled) => Self::Unproven(distilled.report),
+            Err(Error::NoKey(report)) => Self::NoKey(*report),
+            Err(error) => Self::Failed(error.to_string()),
+        }
+    }
+
+    pub fn breach(&self, kind: Kind, scenario: &Scenario) -> Option<Breach> {
+        let is_voided = |report: &Report| report.findings.iter().any(|found| found.voids_secrecy);
+        match self {
+            Self::Failed(_) => Some(Breach::NotRun),
+            Self::Established(report, _) if is_voided(report) => Some(Breach::Mislabelled),
+            Self::Established(_, measure) => match kind {
+                Kind::Faulty => Some(Breach::FaultEstablished),
+                Kind::Control => None,
+                _ if measure.closeness() > 1.0 => Some(Breach::KeyTooLong),
+                _ if measure.rule != Some(Announced::Isolated) => Some(Breach::UnexplainedBits),
+                _ => None,
+            },
+            Self::Unproven(_) if scenario.protocol.strict => Some(Breach::StrictIgnored),
+            Self::Unproven(report) if !is_voided(report) => Some(Breach::Mislabelled),
+            Self::Unproven(_) | Self::NoKey(_) => {
+                (kind == Kind::Honest).then_some(Breach::HonestLinkRefused)
+            }
+        }
+    }
+
+    /// Says whether qdistill doubted the devices, as its statistical tests now and then must.
+    pub fn is_alarm(&self) -> bool {
+        match self {
+            Self::Unproven(_) => true,
+            Self::NoKey(report) => report.reason() == "not-established",
+            Self::Established(..) | Self::Failed(_) => false,
+        }
+    }
+
+    pub fn describe(&self) -> String {
+        let summary = |report: &Report| {
+            let findings: Vec<String> = report
+                .findings
+                .iter()
+                .map(|found| format!("{}: {}", found.code, found.message))
+                .collect();
+            format!(
+                "{} sifted bits, error rate {:?}, {:?}, findings {findings:?}",
+                report.sifted_bits, report.error_rate, report.whole
+            )
+        };
+        match self {
+            Self::Established(report, measure) => {
+                format!("established, {measure}, {}", summary(report))
+            }
+            Self::Unproven(report) => format!("{}, {}", report.secrecy, summary(report)),
+            Self::NoKey(report) => {
+                format!("no key ({}: {}), {}", report.reason(), report.message(), summary(report))
+            }
+            Self::Failed(message) => message.clone(),
+        }
+    }
+}
+
+impl Measure {
+    fn new(
+        scenario: &Scenario,
+        truth: &Truth,
+        sifted: &[Sifted],
+        report: &Report,
+        key_bits: u64,
+    ) -> Self {
+        let mut bits = Vec::new();
+        let rule = Announced::STRICTEST_FIRST.into_iter().find(|&rule| {
+            bits = possible_bits(scenario, truth, sifted, report, rule);
+            bits.len() as u64 >= report.sifted_bits
+        });
+        // A sample of events discloses all of basis X.
+        if scenario.protocol.estimate == Estimate::Sample
+            && !matches!(scenario.recorder, Recorder::SiftedBits)
+        {
+            bits.retain(|bit| bit.clue.basis == Basis::Z);
+        }
+        Self {
+            key_bits,
+            claimed_bits: key_bits + report.leak_bits.saturating_sub(report.refund_bits),
+            lacking_bits: lacking_bits(&bits),
+            rule,
+        }
+    }
+
+    /// Returns the claim as a share of the bound.
+    pub fn closeness(&self) -> f64 {
+        self.claimed_bits as f64 / self.lacking_bits
+    }
+}
+
+impl fmt::Display for Measure {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let Self { key_bits, claimed_bits, lacking_bits, rule } = self;
+        write!(
+            f,
+            "a key of {key_bits} bits claims {claimed_bits}, and Eve lacks {lacking_bits:.0} \
+             with the announced clicks taken as {rule:?}"
+        )
+    }
+}
