@@ -38,7 +38,15 @@ pub(in crate::link) struct Terms {
 }
 
 impl Feature {
-    pub(in crate::link) const ALL: [Self; 7] = [Self::CustodyAlone, Self::CededShares, Self::FirstCome, Self::BatchNonces, Self::Transit, Self::Labels, Self::History];
+    pub(in crate::link) const ALL: [Self; 7] = [
+        Self::CustodyAlone,
+        Self::CededShares,
+        Self::FirstCome,
+        Self::BatchNonces,
+        Self::Transit,
+        Self::Labels,
+        Self::History,
+    ];
 
     pub(in crate::link) fn name(self) -> &'static str {
         match self {
