@@ -69,6 +69,8 @@ class Command:
         document: dict[str, Any] = json.loads(text) or {}
         if "warnings" in document:
             document["warnings"] = list(map(in_rows, document["warnings"]))
+        for finding in document.get("findings", ()):
+            finding["message"] = in_rows(finding["message"])
         if code == 3:
             raise self.no_key(document)
         if code != 0:

@@ -30,9 +30,14 @@ def distill(
     code, text, key = _native.call("distill", command.flags(), sides)
     document = command.document(code, text)
     if bob is alice and isinstance(sides[0][0], bytes):
-        document["warnings"].append(
+        message = (
             "THE KEY IS NOT SECRET: both sides are one array, so nothing was measured."
         )
+        # Such a block has no error either, which has voided its secrecy already.
+        document["findings"].append(
+            {"code": "one-input", "voids_secrecy": True, "message": message}
+        )
+        document["warnings"].append(message)
     report = Report(document)
     warn(map(command.reworded, report.warnings))
     return Distilled(key, report)

@@ -8,6 +8,7 @@ from typing import Any, Unpack
 
 from . import _data, _keywords, _native, _reading
 from ._command import Command
+from ._errors import warn
 from ._results import Against, Coincidences, KeyLength, Plan, Plot, Simulation
 
 
@@ -22,6 +23,7 @@ def coincide(
         plot = keywords.get("plot") or Path(folder, "plot.svg")
         command = Command(_keywords.Coincide, {**keywords, "plot": plot})
         document = _run("coincide", command, _data.both(alice, bob, keywords))
+        warn(map(command.reworded, document["warnings"]))
         return Coincidences(document, Plot(Path(plot).read_text(encoding="utf-8")))
 
 

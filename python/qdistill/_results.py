@@ -136,6 +136,8 @@ class Coincidences(Record):
     accidentals: float
     table: list[list[int]]
     delays_ns: Record
+    findings: list[Record]
+    warnings: list[str]
 
     def __init__(self, document: dict[str, Any], plot: Plot) -> None:
         super().__init__(document)

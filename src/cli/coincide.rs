@@ -5,16 +5,21 @@ use std::path::PathBuf;
 use serde_json::json;
 
 use super::output::{grouped, listed, percent, table};
+use super::report::of_finding;
 use super::{Failure, Output, tags};
 use crate::chart::Chart;
 use crate::distill::Input;
 use crate::entropy::System;
-use crate::proto::Clocks;
-use crate::protocol::{Role, Settings};
+use crate::proto::{Clocks, Finding};
+use crate::protocol::{Role, Settings, Tables};
+use crate::secrecy::Code;
 use crate::timing::{self, Alignment, DETECTORS, Seen, TimingError};
 
 const NOT_FOR_KEY: &str =
     "These figures come from the bits of every pair, so make no key from this recording.";
+const MISSED_PEAKS: &str = "Unequal delays may keep the pairs of some detectors out of the window. The errors and delays \
+    shown here are then wrong, and a link with many errors can look perfect. Give a --window-ns that is wider than any \
+    delay, and compare the tables.";
 const PEAK_BINS: usize = 80;
 
 #[derive(clap::Args)]
@@ -67,11 +72,14 @@ pub(super) fn run_on(mut inputs: [Input; 2], args: &Args, output: Output) -> Res
     });
     let side = |side: usize| json!({ "format": formats[side], "delays_ns": found.delays_ns[side], "seen": found.seen[side] });
     let basis = |(errors, sifted): (u64, u64)| json!({ "errors": errors, "sifted": sifted });
+    let findings = findings(&found);
+    let warnings: Vec<&str> = findings.iter().map(|finding| &*finding.message).collect();
     let document = json!({
         "status": "ok", "offset_ns": clocks.offset_ns, "drift_ppm": clocks.drift_ppm, "window_ns": clocks.window_ns,
         "coincidences": found.summary.pairs, "accidentals": clocks.accidentals, "locks": found.summary.locks,
         "table": found.table, "z": basis(z), "x": basis(x), "alice": side(0), "bob": side(1),
         "delays_ns": { "alice": found.delays_ns[0], "bob": found.delays_ns[1] }, "warning": NOT_FOR_KEY,
+        "findings": findings, "warnings": warnings,
     });
     output.print(&document, || {
         let errors = |(errors, sifted)| {
@@ -97,8 +105,21 @@ pub(super) fn run_on(mut inputs: [Input; 2], args: &Args, output: Output) -> Res
         rows.extend((found.summary.locks > 1).then(|| {
             ("locks", format!("{}: the line is that of the longest", found.summary.locks))
         }));
+        rows.extend(findings.iter().map(of_finding));
         format!("{}\n{}\n{}\n{NOT_FOR_KEY}\n", table(&rows), by_detector(&found), delays(&found))
     })
+}
+
+/// What would void the secrecy of a key from such a recording, or is worth knowing of it.
+fn findings(found: &Alignment) -> Vec<Finding> {
+    let of_side = |role: Role| found.seen[role.index()].findings(role.title());
+    let mut findings = Role::BOTH.map(of_side).concat();
+    findings.extend(Tables::findings_of_pairs(&found.table));
+    let may_miss_peaks = findings
+        .iter()
+        .any(|finding| matches!(finding.code, Code::BasesNotConjugate | Code::WindowSelects));
+    findings.extend(may_miss_peaks.then(|| Code::UnequalDelays.because(MISSED_PEAKS)));
+    findings.into_iter().map(Into::into).collect()
 }
 
 fn describe(format: &str, seen: &Seen) -> String {

@@ -5,14 +5,15 @@ use std::path::PathBuf;
 
 use serde_json::{Value, json};
 
-use super::output::{Findings, grouped};
+use super::output::Findings;
 use super::progress::Progress;
+use super::report::described;
 use super::{Failure, Output, tags};
 use crate::distill::Watcher;
 use crate::events::{LASER_WARNING, Raw, Side};
 use crate::input::tags::{Chunk, Tags};
 use crate::input::{self, BasisLabels, Columns, Format, Input, InputError, Origin, Reading};
-use crate::proto::{Account, LeftOut, Tally};
+use crate::proto::{self, Account};
 use crate::protocol::Role;
 use crate::secrecy::{Code, Finding};
 
@@ -123,12 +124,10 @@ impl Examined {
     /// For a program.
     pub(super) fn document(self) -> Findings {
         let mut document = self.facts;
-        let typed = self.findings.iter().map(|Finding { code, message }| {
-            json!({ "code": code.name(), "voids_secrecy": code.voids_secrecy(), "message": message })
-        });
+        let typed: Vec<proto::Finding> = self.findings.iter().cloned().map(Into::into).collect();
         document.extend([
             ("account", json!(self.account.tallies)),
-            ("findings", typed.collect()),
+            ("findings", json!(typed)),
             ("warnings", self.findings.iter().map(|finding| &*finding.message).collect()),
         ]);
         document
@@ -144,15 +143,6 @@ impl Examined {
         }));
         table
     }
-}
-
-fn described(tally: &Tally) -> String {
-    let left_out = |LeftOut { reason, count, names }: &LeftOut| match names.join(", ") {
-        names if names.is_empty() => format!("; {} {reason}", grouped(*count)),
-        names => format!("; {} {reason} ({names})", grouped(*count)),
-    };
-    let reasons: String = tally.left_out.iter().map(left_out).collect();
-    format!("{}: {} read, {} used{reasons}", tally.unit, grouped(tally.read), grouped(tally.used))
 }
 
 fn of_bits(mut input: Input) -> Examined {

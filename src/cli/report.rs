@@ -2,7 +2,7 @@
 
 use super::output::{grouped, listed, percent, table};
 use super::{Failure, Output};
-use crate::proto::{Clocks, DecoyCounts, WholeCounts};
+use crate::proto::{Account, Clocks, DecoyCounts, Finding, LeftOut, Tally, WholeCounts};
 use crate::protocol::Report;
 
 type Rows = Vec<(&'static str, String)>;
@@ -17,43 +17,9 @@ impl Output<'_> {
 
 fn rows(report: &Report) -> Rows {
     let mut rows = vec![("status", report.status.clone())];
-    rows.extend(
-        (report.detections > 0 || report.key_basis.is_some())
-            .then(|| ("detections", grouped(report.detections))),
-    );
-    rows.extend(
-        report
-            .key_basis
-            .iter()
-            .filter(|_| report.whole.is_none())
-            .map(|basis| ("key basis", basis.clone())),
-    );
-    rows.extend(report.clocks.map(|clocks| {
-        let Clocks { offset_ns, drift_ppm, window_ns, accidentals } = clocks;
-        ("clocks", format!("offset {offset_ns:.1} ns, drift {drift_ppm:.4} ppm, window ±{window_ns:.2} ns, {accidentals:.0} accidentals"))
-    }));
-    rows.push(("sifted bits", grouped(report.sifted_bits)));
-    if report.whole.is_none() {
-        rows.push(("test bits", grouped(report.test_bits)));
-        rows.push(("test errors", share(report.test_errors, report.test_bits)));
-    } else if report.test_bits > 0 {
-        rows.push(("set aside", grouped(report.test_bits)));
-    }
-    rows.extend(report.decoy.iter().flat_map(|decoy| of_decoy(report, decoy)));
-    if report.round_trips > 0 {
-        let efficiency = report.efficiency.map(|f| format!("efficiency {f:.3}, "));
-        let (efficiency, trips) = (efficiency.unwrap_or_default(), report.round_trips);
-        let leak = format!("{} ({efficiency}round trips {trips})", grouped(report.leak_bits));
-        let is_known = report.whole.is_none() || report.is_ok() || report.corrected_errors > 0;
-        rows.extend(
-            is_known.then(|| ("corrected errors", share(report.corrected_errors, report.key_bits))),
-        );
-        rows.push(("leaked bits", leak));
-    }
-    rows.extend(
-        (report.refund_bits > 0).then(|| ("of them refunded", grouped(report.refund_bits))),
-    );
-    rows.extend(report.whole.iter().flat_map(|whole| of_whole(report, whole)));
+    rows.extend(report.is_ok().then(|| ("secrecy", report.secrecy().name().into())));
+    rows.extend(report.inputs.iter().flat_map(of_account));
+    rows.extend(counts(report));
     rows.push(("secret bits", share(report.secret_bits, report.sifted_bits)));
     if report.auth_bits > 0 {
         rows.push(("of them for pads", grouped(report.auth_bits)));
@@ -66,23 +32,96 @@ fn rows(report: &Report) -> Rows {
     rows.extend(report.security.iter().map(|security| ("security", security.clone())));
     rows.extend(report.reason.iter().map(|reason| ("reason", reason.clone())));
     rows.extend(report.message.iter().map(|message| ("cause", message.clone())));
-    rows.extend(report.warnings.iter().map(|warning| ("warning", warning.clone())));
+    rows.extend(report.findings.iter().map(of_finding));
+    // A released daemon's report has warnings, but no findings.
+    let untyped = report.warnings.iter().filter(|_| report.findings.is_empty());
+    rows.extend(untyped.map(|warning| ("warning", warning.clone())));
     if report.is_ok() {
         rows.extend(report.assumptions.iter().map(|line| ("assumed", line.clone())));
     }
     rows
 }
 
-fn of_decoy(report: &Report, decoy: &DecoyCounts) -> Rows {
-    let (means, probabilities) = (listed(&decoy.intensities), listed(&decoy.probabilities));
+/// A block that was aborted has zeros for the counts that it did not reach. They are left out.
+fn counts(report: &Report) -> Rows {
+    let mut rows = Rows::new();
+    rows.extend((report.detections > 0).then(|| ("detections", grouped(report.detections))));
+    let key_basis = report.key_basis.iter().filter(|_| report.whole.is_none());
+    rows.extend(key_basis.map(|basis| ("key basis", basis.clone())));
+    rows.extend(report.clocks.map(|clocks| {
+        let Clocks { offset_ns, drift_ppm, window_ns, accidentals } = clocks;
+        ("clocks", format!("offset {offset_ns:.1} ns, drift {drift_ppm:.4} ppm, window ±{window_ns:.2} ns, {accidentals:.0} accidentals"))
+    }));
+    if report.sifted_bits == 0 && !report.is_ok() {
+        return rows;
+    }
+    rows.push(("sifted bits", grouped(report.sifted_bits)));
+    let has_tested = report.is_ok() || report.error_rate.is_some();
+    if report.whole.is_none() {
+        rows.push(("test bits", grouped(report.test_bits)));
+        rows.extend(
+            has_tested.then(|| ("test errors", share(report.test_errors, report.test_bits))),
+        );
+    } else if report.test_bits > 0 {
+        rows.push(("set aside", grouped(report.test_bits)));
+    }
+    // The errors among the key bits are known only once the corrected bits have been verified.
+    let has_corrected = report.is_ok() || report.corrected_errors > 0;
+    rows.extend(
+        report.decoy.iter().flat_map(|decoy| of_decoy(report, decoy, has_tested, has_corrected)),
+    );
+    if report.round_trips > 0 {
+        let efficiency = report.efficiency.map(|f| format!("efficiency {f:.3}, "));
+        let efficiency = efficiency.unwrap_or_default();
+        let trips = report.round_trips;
+        let leak = format!("{} ({efficiency}round trips {trips})", grouped(report.leak_bits));
+        let errors = share(report.corrected_errors, report.key_bits);
+        rows.extend(has_corrected.then_some(("corrected errors", errors)));
+        rows.push(("leaked bits", leak));
+    }
+    rows.extend(
+        (report.refund_bits > 0).then(|| ("of them refunded", grouped(report.refund_bits))),
+    );
+    rows.extend(report.whole.iter().flat_map(|whole| of_whole(report, whole, has_corrected)));
+    rows
+}
+
+/// Its row names its effect on the verdict.
+pub(super) fn of_finding(finding: &Finding) -> (&'static str, String) {
+    let effect = if finding.voids_secrecy { "voids secrecy" } else { "warning" };
+    (effect, format!("[{}] {}", finding.code, finding.message))
+}
+
+fn of_account(account: &Account) -> Rows {
+    let name = if account.side == "bob" { "Bob's input" } else { "Alice's input" };
+    account.tallies.iter().map(|tally| (name, described(tally))).collect()
+}
+
+/// One line of an account.
+pub(super) fn described(tally: &Tally) -> String {
+    let left_out = |LeftOut { reason, count, names }: &LeftOut| match names.join(", ") {
+        names if names.is_empty() => format!("; {} {reason}", grouped(*count)),
+        names => format!("; {} {reason} ({names})", grouped(*count)),
+    };
+    let reasons: String = tally.left_out.iter().map(left_out).collect();
+    format!("{}: {} read, {} used{reasons}", tally.unit, grouped(tally.read), grouped(tally.used))
+}
+
+fn of_decoy(report: &Report, decoy: &DecoyCounts, has_tested: bool, has_corrected: bool) -> Rows {
+    let means = listed(&decoy.intensities);
+    let probabilities = listed(&decoy.probabilities);
+    let key_errors = has_corrected.then_some(&decoy.key_errors[..]);
     let mut rows = vec![
         ("intensities", format!("{means} with probabilities {probabilities}")),
-        ("key bits at each", with_errors(&decoy.key_detections, &decoy.key_errors)),
+        ("key bits at each", with_errors(&decoy.key_detections, key_errors)),
     ];
-    let singles = share(decoy.singles_key as u64, report.key_bits);
     if report.whole.is_none() {
+        let test_errors = has_tested.then_some(&decoy.test_errors[..]);
+        rows.push(("test bits at each", with_errors(&decoy.test_detections, test_errors)));
+    }
+    let singles = share(decoy.singles_key as u64, report.key_bits);
+    if report.whole.is_none() && has_tested {
         let phase = 100.0 * decoy.phase_error_rate;
-        rows.push(("test bits at each", with_errors(&decoy.test_detections, &decoy.test_errors)));
         rows.push((
             "single photons",
             format!("at least {singles}, phase errors at most {phase:.2}%"),
@@ -93,17 +132,25 @@ fn of_decoy(report: &Report, decoy: &DecoyCounts) -> Rows {
     rows
 }
 
-fn of_whole(report: &Report, whole: &WholeCounts) -> Rows {
+fn of_whole(report: &Report, whole: &WholeCounts, has_corrected: bool) -> Rows {
     let mut rows = Rows::new();
-    rows.extend(
-        (!whole.x_bits.is_empty())
-            .then(|| ("bits of basis X", with_errors(&whole.x_bits, &whole.x_errors))),
-    );
-    if let [alices, bobs] = whole.cross_clicks[..] {
-        rows.push((
-            "clicks in both arms",
-            format!("{} at Alice, {} at Bob", grouped(alices), grouped(bobs)),
-        ));
+    if !whole.x_bits.is_empty() {
+        let errors = has_corrected.then_some(&whole.x_errors[..]);
+        rows.push(("bits of basis X", with_errors(&whole.x_bits, errors)));
+    }
+    let has_memory = !whole.clicks.is_empty();
+    let of_receivers = [
+        ("clicks", &whole.clicks),
+        ("isolated clicks", &whole.isolated_clicks),
+        (if has_memory { "cross clicks" } else { "clicks in both arms" }, &whole.cross_clicks),
+    ];
+    for (name, counts) in of_receivers {
+        if let [alices, bobs] = counts[..] {
+            rows.push((name, format!("{} at Alice, {} at Bob", grouped(alices), grouped(bobs))));
+        }
+    }
+    if whole.hindsight_bits > 0 {
+        rows.push(("hindsight", format!("{} bits", grouped(whole.hindsight_bits))));
     }
     rows.extend(
         whole.dropped_pairs.map(|dropped| ("dropped pairs", share(dropped, report.key_bits / 2))),
@@ -129,6 +176,7 @@ fn share(part: u64, whole: u64) -> String {
     format!("{} ({})", grouped(part), percent(part, whole))
 }
 
-fn with_errors(bits: &[u64], errors: &[u64]) -> String {
-    format!("{} with errors {}", listed(bits), listed(errors))
+fn with_errors(bits: &[u64], errors: Option<&[u64]>) -> String {
+    let errors = errors.map(|errors| format!(" with errors {}", listed(errors)));
+    listed(bits) + &errors.unwrap_or_default()
 }

@@ -172,6 +172,7 @@ impl Source {
     }
 }
 
+#[cfg(test)]
 impl Input {
     /// The messages of its findings.
     pub(crate) fn warnings(&self) -> Vec<String> {

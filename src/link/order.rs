@@ -39,7 +39,6 @@ pub(crate) struct Key {
     /// The worst label of its bytes.
     pub(crate) secrecy: Secrecy,
     /// How long the peer holds a key that was just drawn. It is 0 for a key that was fetched.
-    #[expect(dead_code, reason = "streams are to read it")]
     pub(crate) lifetime_ms: u64,
 }
 

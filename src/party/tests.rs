@@ -12,6 +12,7 @@ use crate::protocol::Estimate::Whole;
 use crate::reconcile::Reconciler::Cascade;
 use crate::sim::SiftedChannel;
 use crate::sim::tags::{Entangled, Tagger};
+use crate::timing::tests::{SOURCE, record, taggers};
 
 type Meddler = Box<dyn FnMut(usize, &mut Vec<u8>) -> io::Result<()> + Send>;
 type Results = [Result<Distilled, Error>; 2];
@@ -237,6 +238,35 @@ fn events_and_time_tags_make_keys() {
         "{} of {pairs} at {offset_ns}",
         report.detections
     );
+}
+
+#[test]
+fn passive_receivers_tell_no_size_before_both_nonces_and_a_forged_one_voids_secrecy() {
+    const NONCE: u8 = 6;
+    let (tags, _) = record(SOURCE, taggers(), 1.0, 1);
+    let inputs = || {
+        tags.each_ref().map(|tags| {
+            let tags = tags.iter().map(|tag| (tag.time, tag.channel));
+            Input::tags(tags).channels("1=Z0,2=Z1,3=X0,4=X1").dead_time_ns(50.0)
+        })
+    };
+    let options = Options::new().estimate(Whole).x_share(0.5, 0.5).passive_splitter(0.5, 0.0);
+    for (is_forged, secrecy) in [(false, "established"), (true, "not-established")] {
+        let mut link = Link::new(&options);
+        let (sender, sent) = channel();
+        for (side, (_, end)) in link.0.iter_mut().enumerate() {
+            let sender = sender.clone();
+            end.meddle = Box::new(move |_, message| {
+                let kind = message[message.len() - 1];
+                message[0] ^= u8::from(is_forged && side == 0 && kind == NONCE);
+                sender.send(kind).map_err(io::Error::other)
+            });
+        }
+        let reports = link.run(inputs(), [1; 2]).map(|result| result.unwrap().report);
+        assert!(reports.iter().all(|report| report.secrecy == secrecy), "{reports:?}");
+        // Only the two greetings come before them.
+        assert_eq!(sent.try_iter().skip(2).take(2).collect::<Vec<_>>(), [NONCE; 2]);
+    }
 }
 
 #[test]

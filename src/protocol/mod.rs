@@ -59,7 +59,7 @@ mod tests;
 pub(crate) use abort::{Abort, Reason};
 pub(crate) use block::{Disclosure, Output};
 pub(crate) use differences::differences;
-pub(crate) use health::{Fingerprint, MAX_FINGERPRINTS, Recent};
+pub(crate) use health::{Fingerprint, MAX_FINGERPRINTS, Recent, Tables};
 pub(crate) use no_key::{INVERTED, slip};
 pub(crate) use p1_open::{Agreed, Opening, Proposal, VERSION, read_open};
 pub(crate) use p3_heads::plan_head_bits;

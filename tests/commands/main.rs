@@ -9,4 +9,5 @@ mod plan;
 mod support;
 mod tags;
 mod theory;
+mod verdict;
 mod whole;

@@ -47,7 +47,6 @@ pub(crate) struct TagReading {
     /// In picoseconds, for times that count from a reference signal.
     pub(crate) reference_period: Option<i64>,
     /// The channels that the user's map names, if there is one.
-    #[allow(dead_code, reason = "no reader asks for them yet")]
     pub(crate) mapped: Vec<i16>,
 }
 

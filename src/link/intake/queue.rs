@@ -304,11 +304,13 @@ impl Queue {
         if offer.waits_behind.is_some_and(|earlier| is_wanted(earlier) || !is_wanted(number)) {
             return None;
         }
-        // A batch that the peer waits for gets more room, or two queues of strangers would block each other.
-        let room = 1 + u64::from(self.peers.contains_key(&number));
         let limits = [MAX_QUEUED_BATCHES as u64, policy.max_queued_bits, policy.max_queued_bytes];
-        let fits =
-            |used: [u64; 3]| used.iter().zip(limits).all(|(used, limit)| used / room < limit);
+        // Two queues that are full of batches which the other lacks would block each other. So an idle
+        // link makes more room for a batch that the peer waits for, until it has enough for a block.
+        let needs_more_room =
+            is_wanted(number) && !is_busy && is_below(self.used_by_wanted(), limits);
+        let room = 1 + u64::from(needs_more_room);
+        let fits = |used: [u64; 3]| is_below(used.map(|used| used / room), limits);
         let without = |[count, bits, bytes]: [u64; 3], batch: &QueuedBatch| {
             let its_bits = if batch.is_held_back { 0 } else { batch.shape.len as u64 };
             [count - 1, bits - its_bits, bytes - bytes_on_disk(batch.bytes)]
@@ -334,6 +336,14 @@ impl Queue {
             fits(used)
         })?;
         Some(candidates[..=last].iter().map(|queued| queued.batch.number).collect())
+    }
+
+    /// The count, the bits and the bytes of the batches that the peer has too.
+    fn used_by_wanted(&self) -> [u64; 3] {
+        let wanted = self.peers.keys().filter_map(|&number| self.usable(number));
+        wanted.fold([0; 3], |[count, bits, bytes], batch| {
+            [count + 1, bits + batch.shape.len as u64, bytes + bytes_on_disk(batch.bytes)]
+        })
     }
 
     /// This side's strays and the peer's.
@@ -407,4 +417,8 @@ impl Queued {
     pub(super) fn is_awaited(&self) -> bool {
         self.waiter.as_ref().is_some_and(|waiter| !waiter.is_closed())
     }
+}
+
+fn is_below(used: [u64; 3], limits: [u64; 3]) -> bool {
+    used.iter().zip(limits).all(|(&used, limit)| used < limit)
 }

@@ -219,6 +219,24 @@ fn a_batch_never_runs_under_other_source_settings_than_it_was_taken_under() {
 }
 
 #[test]
+fn a_backlog_that_both_sides_hold_keeps_within_the_limit() {
+    let mut pair = Pair::with(1, 16, |policy| {
+        policy.max_queued_bytes = 200_000;
+        policy.block_bits = 30_000;
+        policy.max_flight_bytes = 1;
+    });
+    for number in 1..=8 {
+        for role in Role::BOTH {
+            drop(pair.offer(role, Offer { number, ..Offer::default() }, events(30_000, 200)));
+            while pair.deliver(Alice, 1) | pair.deliver(Bob, 1) {}
+        }
+    }
+    for role in Role::BOTH {
+        assert_eq!(pair.status(role).queued_bytes, 3 * 90_112);
+    }
+}
+
+#[test]
 fn the_limits_count_the_bytes_of_events() {
     // A lone detection takes 2.5 bytes, so each batch takes 90,112 on Bob's disk.
     let mut pair = Pair::with(1, 16, |policy| {

@@ -205,6 +205,27 @@ impl LinkConfig {
         self.channels.is_some()
     }
 
+    /// A sentence if its own settings already show that no rule will cover its time tags.
+    pub(super) fn warning_of_no_rule(&self) -> Option<String> {
+        let settings =
+            self.settings().ok().filter(|_| self.has_channels() && !self.is_relayed())?;
+        let missing = [
+            ("estimate = \"whole\"", settings.is_whole()),
+            ("passive_splitter", self.passive_splitter.is_some()),
+            ("dead_time_ns", self.dead_time_ns.is_some_and(|time| time > 0.0)),
+        ];
+        let (setting, _) = missing.into_iter().find(|(_, is_set)| !is_set)?;
+        let outcome = if self.strict {
+            "with strict they give no key"
+        } else {
+            "their key is not-established"
+        };
+        Some(format!(
+            "link {:?}: no rule covers time tags without {setting}, so {outcome}",
+            self.name
+        ))
+    }
+
     pub(in crate::node) fn preparation(&self) -> Result<Preparation, String> {
         let (settings, pattern) =
             (self.settings()?, self.sync_pulses.map(Pattern::new).transpose()?);

@@ -136,7 +136,8 @@ impl Config {
         let too_long = names.filter(|name| has_skip && name.len() > SKIP_ID_BYTES).map(|name| {
             format!("the name {name:?} has over {SKIP_ID_BYTES} bytes, and a SKIP client need take no more as a system ID")
         });
-        self.idle.iter().cloned().chain(too_long).collect()
+        let without_rule = self.links.iter().filter_map(LinkConfig::warning_of_no_rule);
+        self.idle.iter().cloned().chain(too_long).chain(without_rule).collect()
     }
 
     /// The named link or, with no name, the only one.

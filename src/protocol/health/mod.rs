@@ -31,7 +31,8 @@ pub(crate) use fingerprint::Fingerprint;
 pub(super) use heads::{HEAD_BITS, MAX_HEADS, Starts, ends_of_heads, in_heads};
 pub(super) use pulses::{Marks, Pulses};
 pub(crate) use recent::{MAX_FINGERPRINTS, Recent};
-pub(super) use tables::{Outcome, Tables};
+pub(super) use tables::Outcome;
+pub(crate) use tables::Tables;
 pub(super) use times::Times;
 
 /// How many of a block's first pulses Alice examines, detected or not. Loss hides a repeating

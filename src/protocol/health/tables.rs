@@ -72,6 +72,26 @@ impl Tables {
         Self { differing: [table(0), table(4)], sifted }
     }
 
+    /// What the three tests find in an alignment's `pairs`, by Alice's detector and Bob's, with no flaw declared.
+    pub(crate) fn findings_of_pairs(pairs: &[[u64; 4]; 4]) -> Vec<Finding> {
+        let table = |alices: usize, bobs: usize| -> Table {
+            [0, 1].map(|row| [0, 1].map(|column| pairs[2 * alices + row][2 * bobs + column]))
+        };
+        let errors = [0, 1].map(|basis| {
+            let counts = table(basis, basis);
+            (counts[0][1] + counts[1][0], counts.as_flattened().iter().sum())
+        });
+        let tables =
+            Self { differing: [table(0, 1), table(1, 0)], sifted: errors.map(|(_, bits)| bits) };
+        let tests = [
+            (tables.of_bases(Some(errors)), tables.bases_finding()),
+            (tables.of_window(), tables.window_finding()),
+            (tables.of_bobs_balance(0.0), tables.balance_finding(0.0)),
+        ];
+        let failed = tests.into_iter().filter(|(outcome, _)| *outcome != Outcome::Pass);
+        failed.map(|(_, finding)| finding).collect()
+    }
+
     /// Whether the bases are conjugate. Only a warning needs each basis's `errors` and bits.
     pub(crate) fn of_bases(&self, errors: Option<[(u64, u64); 2]>) -> Outcome {
         // Unequal efficiencies and a rotated channel cancel in the mean of the two correlations.

@@ -74,3 +74,19 @@ fn only_the_latest_fingerprints_are_kept() {
     all.iter().for_each(|fingerprint| store.add_fingerprint(fingerprint).unwrap());
     assert_eq!(store.fingerprints().unwrap(), all[300 - MAX_FINGERPRINTS..]);
 }
+
+#[test]
+fn numbers_with_gaps_keep_the_ledger_bounded_and_none_is_ever_free_again() {
+    let mut store = memory::Machine::new().open().unwrap();
+    let numbers = (0..40_000).map(|batch| 1_800_000_000 + 5 * batch);
+    for number in numbers.clone() {
+        let raw = Raw::from(crate::bits::Bits::zeros(8));
+        store
+            .queue_batch(QueuedBatch::new(number, raw.shape(), 1, 1), raw, Keeping::InMemory)
+            .unwrap();
+        store.spend_batch(number).unwrap();
+    }
+    assert!(store.ledger.count("SELECT count(*) FROM spent", ()).unwrap() < 34_000);
+    assert!(numbers.clone().all(|number| store.is_spent(number).unwrap()));
+    assert!(numbers.skip(10_000).step_by(100).all(|number| !store.is_spent(number + 1).unwrap()));
+}

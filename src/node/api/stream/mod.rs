@@ -149,8 +149,8 @@ impl Drawer {
                 ) => {}
                 keys => {
                     let keys = keys?;
-                    let (route, _) = self.gateway.route_to(self.wanted.peer.as_deref())?;
-                    return Ok((keys, Duration::from_secs(route.config.expiry_seconds)));
+                    let shortest_ms = keys.iter().map(|key| key.lifetime_ms).min();
+                    return Ok((keys, Duration::from_millis(shortest_ms.unwrap_or(0))));
                 }
             }
         }
