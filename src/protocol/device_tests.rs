@@ -1,25 +1,11 @@
 //! Running the [`Tables`] on a block of events. Bob discloses his bits where the bases differ, and Alice judges.
 
 use super::health::{Outcome, Tables};
-use super::party::Party;
+use super::party::{DeviceTests, Party};
 use super::{Abort, Reason};
 use crate::bits::Bits;
 use crate::events::Doubts;
 use crate::secrecy::Finding;
-
-/// How far the tests have come.
-#[derive(Default)]
-pub(super) enum DeviceTests {
-    /// Sifted bits have none, and neither has a block with a peer that has no verdict.
-    #[default]
-    None,
-    /// Bob: his packed bits where the bases differ, until he has sent them.
-    Spare(Vec<u8>),
-    /// Alice: her bases and bits there, and the sifted bits of each basis.
-    Waiting { bases: Bits, bits: Bits, sifted: [u64; 2] },
-    /// Alice, until she knows the errors.
-    Counted(Tables),
-}
 
 /// Bob: the bits to send.
 pub(super) fn take_spare(party: &mut Party) -> Vec<u8> {

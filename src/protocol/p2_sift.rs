@@ -3,11 +3,10 @@
 
 use super::block::Wire;
 use super::detections::{Detected, Sent};
-use super::device_tests::DeviceTests;
 use super::health::{self, FIRST_PULSES, Pulses, Tally, Unsifted};
 use super::levels::Levels;
 use super::p2_delays::Spare;
-use super::party::Party;
+use super::party::{DeviceTests, Party};
 use super::{Abort, Reason, Role, Source, detections, p2_receivers};
 use crate::bits::{Bits, MAX_BLOCK_BITS, SecretBits};
 use crate::events::{Basis, Doubts, Events, LASER_WARNING, Planes, PlanesBuilder, photons};

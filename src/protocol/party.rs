@@ -4,11 +4,12 @@ use std::sync::Arc;
 
 use super::block::Block;
 use super::crossings::Crossings;
-use super::device_tests::DeviceTests;
+use super::health::Tables;
 use super::levels::Levels;
 use super::whole::Whole;
 use super::{Abort, Plan, PublicRecord, Report};
 use super::{Role, assumptions};
+use crate::bits::Bits;
 use crate::entropy::Entropy;
 use crate::events::{Doubts, Provenance};
 use crate::length::binary_entropy;
@@ -39,6 +40,20 @@ pub(super) struct Party {
     /// Alice: a gross fault that ends the block at P6.
     pub(super) refusal: Option<Abort>,
     pub(super) peer: Peer,
+}
+
+/// How far the tests of the devices have come.
+#[derive(Default)]
+pub(super) enum DeviceTests {
+    /// Sifted bits have none, and neither has a block with a peer that has no verdict.
+    #[default]
+    None,
+    /// Bob: his packed bits where the bases differ, until he has sent them.
+    Spare(Vec<u8>),
+    /// Alice: her bases and bits there, and the sifted bits of each basis.
+    Waiting { bases: Bits, bits: Bits, sifted: [u64; 2] },
+    /// Alice, until she knows the errors.
+    Counted(Tables),
 }
 
 /// What the peer has said of itself in P1.
