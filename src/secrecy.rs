@@ -106,6 +106,8 @@ codes! {
     // Of the link.
     /// A passive receiver's batch became known before both sides held theirs.
     NoNonces = "no-nonces" => NotEstablished,
+    /// The peer is of a release that takes no part in the tests of the devices.
+    OlderPeer = "older-peer" => Established,
     /// The block kept only authentication key, since the store is full.
     PadsOnly = "pads-only" => Established,
     /// The block was authenticated with key whose own secrecy is not established.

@@ -94,7 +94,7 @@ pub fn run_bulk() {
 
 fn fill(pair: &Pair, batch: &mut u64, keys: u64) {
     while let Some(missing @ 1..) = (256 * keys).checked_sub(pair.stored_bits()) {
-        let files = pair.simulate(*batch, missing.clamp(100_000, 128_000_000) as usize, 0.0);
+        let files = pair.simulate(*batch, missing.clamp(100_000, 128_000_000) as usize, 0.001);
         pair.submit(*batch, &files).iter().for_each(|run| drop(run.json(0)));
         files.iter().for_each(|file| std::fs::remove_file(file).unwrap());
         *batch += 1;

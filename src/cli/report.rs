@@ -93,7 +93,11 @@ pub(super) fn of_finding(finding: &Finding) -> (&'static str, String) {
 }
 
 fn of_account(account: &Account) -> Rows {
-    let name = if account.side == "bob" { "Bob's input" } else { "Alice's input" };
+    let name = match &account.side[..] {
+        "alice" => "Alice's input",
+        "bob" => "Bob's input",
+        _ => "input",
+    };
     account.tallies.iter().map(|tally| (name, described(tally))).collect()
 }
 

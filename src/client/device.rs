@@ -35,8 +35,8 @@ pub(crate) struct Recorder {
     pub(crate) link: String,
     role: Role,
     settings: Settings,
-    /// The link has channels, so every file holds time tags.
-    has_channels: bool,
+    /// The channels of the link's map. If it has one, every file holds time tags.
+    mapped: Vec<i16>,
 }
 
 /// A numbered batch, ready to be sent. Keep it until the daemon has taken it, and send it again after
@@ -62,7 +62,7 @@ impl Device {
         let (link, settings) = (link.unwrap_or_default().into(), options.settings.clone());
         Ok(Self {
             connection: Connection::open(endpoint).await?,
-            recorder: Recorder { link, role, settings, has_channels: false },
+            recorder: Recorder { link, role, settings, mapped: Vec::new() },
         })
     }
 
@@ -141,8 +141,7 @@ impl Device {
             if report.secrecy.is_empty() {
                 report.note(batch.findings.clone());
             }
-            report.inputs =
-                vec![Account { side: self.recorder.role.name().into(), ..batch.account.clone() }];
+            report.inputs.insert(0, batch.account.clone());
         }
         Ok(report)
     }
@@ -156,7 +155,7 @@ impl Recorder {
             link: link.name.clone(),
             role: link.role,
             settings,
-            has_channels: link.has_channels(),
+            mapped: link.mapped_channels().map_err(Error::Rejected)?,
         })
     }
 
@@ -172,7 +171,7 @@ impl Recorder {
     fn pack(
         &self,
         number: u64,
-        input: Input,
+        mut input: Input,
         watcher: &mut dyn Watcher,
     ) -> Result<Batch, distill::Error> {
         input.check()?;
@@ -195,7 +194,8 @@ impl Recorder {
         let (link, source) = (self.link.clone(), Some(self.settings.source.to_wire()));
         let mut header =
             BatchHeader { link, number, retry: true, token, source, ..Default::default() };
-        if input.is_of_tags() || (self.has_channels && input.origin().is_some()) {
+        if input.is_of_tags() || (!self.mapped.is_empty() && input.origin().is_some()) {
+            input.tag_reading.mapped = self.mapped.clone();
             let records = Records::read(&input)?;
             let channels = input.channels.map(|map| map.to_string());
             header.bits = (records.bytes.len() / INGEST_BYTES) as u64;

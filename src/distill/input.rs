@@ -202,8 +202,10 @@ impl Input {
     pub(crate) fn open_tags(&self) -> Result<Tags<'_>, Error> {
         match &self.data {
             Data::File(origin) => {
-                let mapped = self.channels.iter().flat_map(Channels::numbers).collect();
-                let reading = TagReading { mapped, ..self.tag_reading.clone() };
+                let mut reading = self.tag_reading.clone();
+                if let Some(channels) = &self.channels {
+                    reading.mapped = channels.numbers().collect();
+                }
                 Tags::open(origin.clone(), &reading).and_then(Tags::with_unit).map_err(Error::input)
             }
             Data::Tags(records) => Ok(Tags::of_ingest(records, 0)),

@@ -5,6 +5,8 @@ use crate::secrecy::{Code, Finding};
 
 /// A block keeps so many findings of each code. Its batches may be thousands.
 const MAX_OF_A_CODE: usize = 4;
+/// A block names so many of the columns or channels that were left out for one reason.
+const MAX_NAMES: usize = 8;
 /// So much is kept of a message that a device sent.
 const MAX_MESSAGE_CHARS: usize = 600;
 
@@ -13,6 +15,8 @@ const MAX_MESSAGE_CHARS: usize = 600;
 pub(crate) struct Provenance {
     /// What reading and preparing it gave cause to warn of.
     pub(crate) findings: Vec<Finding>,
+    /// What became of all that a daemon itself has read of it.
+    pub(crate) tallies: Vec<proto::Tally>,
     /// Present if it was made from time tags under the rule for detector memory.
     pub(crate) clicks: Option<proto::Clicks>,
     pub(crate) nonces: Nonces,
@@ -55,6 +59,8 @@ impl Provenance {
         self.note(findings.into_iter().map(|finding| {
             let code = match Code::named(&finding.code) {
                 Code::Unknown if !finding.voids_secrecy => Code::InputNote,
+                // It follows from the settings, and would reach only this side's label.
+                Code::ShortSeed => Code::Unknown,
                 known if finding.voids_secrecy && !known.voids_secrecy() => Code::Unknown,
                 known => known,
             };
@@ -68,6 +74,7 @@ impl Provenance {
 
     fn followed_by(mut self, next: Self) -> Self {
         self.note(next.findings);
+        next.tallies.into_iter().for_each(|tally| add_tally(&mut self.tallies, tally));
         self.skips += next.skips;
         self.clicks = self.clicks.zip(next.clicks).map(|(before, next)| proto::Clicks {
             guard_ps: before.guard_ps.max(next.guard_ps),
@@ -84,6 +91,25 @@ impl Provenance {
             _ => self.nonces = Nonces::Missing,
         }
         self
+    }
+}
+
+fn add_tally(tallies: &mut Vec<proto::Tally>, next: proto::Tally) {
+    let Some(sum) = tallies.iter_mut().find(|sum| sum.unit == next.unit) else {
+        return tallies.push(next);
+    };
+    sum.read += next.read;
+    sum.used += next.used;
+    for mut part in next.left_out {
+        match sum.left_out.iter_mut().find(|known| known.reason == part.reason) {
+            Some(known) => {
+                known.count += part.count;
+                part.names.retain(|name| !known.names.contains(name));
+                let room = MAX_NAMES.saturating_sub(known.names.len());
+                known.names.extend(part.names.into_iter().take(room));
+            }
+            None => sum.left_out.push(part),
+        }
     }
 }
 

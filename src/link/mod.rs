@@ -168,7 +168,7 @@ impl Link {
         self.intake.describe(&self.cx, self.distiller.demand(&self.cx), &mut status)?;
         self.distiller.describe(&self.cx, &mut status)?;
         refills::describe(&self.cx, &mut status);
-        status.notices.extend(self.custody.notices());
+        status.notices.extend(self.custody.notices(&self.cx)?);
         status.notices.extend(self.hop.notice());
         self.end.iter().for_each(|end| end.describe(&self.cx, &mut status));
         Ok(status)

@@ -16,6 +16,8 @@ pub(crate) struct Policy {
     pub(crate) b_step: Option<bool>,
     /// `None` is `auto`: Alice picks for each block.
     pub(crate) reconciler: Option<Reconciler>,
+    /// The guard time that this side's detectors need, or 0 if they have no memory.
+    pub(crate) guard_ps: u64,
     pub(crate) cores: usize,
     /// Batches are joined until a block has this many bits.
     pub(crate) block_bits: usize,

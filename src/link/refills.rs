@@ -53,8 +53,11 @@ pub(super) fn plan(
 /// Decides, before this side signs a block, whether its pads will spoil the pool.
 pub(super) fn before_tag(cx: &mut Context, planned: Refill, secrecy: Secrecy) {
     let health = &cx.store.state.pool_health;
-    // An older peer keeps all pads, and can be made to drop them only by a new greeting.
-    let cannot_discard = !health.peer_has_labels && health.spell + 1 >= LASTING_SPELL;
+    // An older peer keeps all pads, and drops them only at a greeting. Below half of the pool it would need one for each block.
+    let is_half_gone =
+        cx.store.pads_left(cx.policy.role.peer()) <= (cx.store.pool_level() / 2).into();
+    let cannot_discard =
+        !health.peer_has_labels && health.spell + 1 >= LASTING_SPELL && is_half_gone;
     if secrecy == Secrecy::NotEstablished
         && planned != Refill::default()
         && (is_whole_pool(cx, planned) || cannot_discard)

@@ -44,6 +44,7 @@ use wire::{Message, Wire};
 use crate::cores;
 use crate::distill::{Distilled, Error, Input, Options};
 use crate::entropy::System;
+use crate::events::Provenance;
 use crate::protocol::{self, Next, Outcome, Output, Plan, Reason, Recent, Role, Session, Step};
 
 /// Alice or Bob. Keep one for as long as the link runs: it refuses the authentication keys and the
@@ -108,7 +109,8 @@ impl Party {
             let first = Session::start(
                 agreed,
                 vec![own.raw],
-                own.provenance,
+                // Only the caller knows whether it has passed over other batches.
+                Provenance { skips: 1, ..own.provenance },
                 &auth.hash_keys(),
                 self.recent.clone(),
                 Arc::new(System),

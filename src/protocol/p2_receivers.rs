@@ -18,6 +18,8 @@ const MAX_COUNT: u64 = 1 << 40;
 const OLDER_PEER: &str = "The peer is an older version, which tells the size of a batch before both sides \
     hold theirs. Eve can then learn whether her probes of a passive receiver were noticed while she can \
     still act on it, so eps_sec is not established. Upgrade the peer.";
+const NO_DEVICE_TESTS: &str = "The peer is an older version, so the bases and the balance of the detectors \
+    were not tested, and the warnings of its own report are not known here. Read those, and upgrade the peer.";
 const NO_NONCES: &str = "The size of a batch was told before the two sides had exchanged nonces for these very \
     batches, as happens if one of them was replaced, or was queued before an upgrade. Eve may have learnt \
     whether her probes of a passive receiver were noticed while she could still act on it, so eps_sec is not established.";
@@ -73,6 +75,8 @@ pub(super) fn settle(party: &mut Party, charges: Option<proto::Charges>) -> Resu
         Some(charges) => count(party, charges)?,
         None => party.report.note(is_passive.then(|| Code::NoNonces.because(OLDER_PEER))),
     }
+    let is_untested = !party.peer.has_verdict() && !party.plan.has_times;
+    party.report.note(is_untested.then(|| Code::OlderPeer.because(NO_DEVICE_TESTS)));
     note_if_uncovered(party);
     Ok(())
 }
@@ -80,7 +84,7 @@ pub(super) fn settle(party: &mut Party, charges: Option<proto::Charges>) -> Resu
 /// For a block whose P2 is over, or that has none.
 pub(super) fn note_if_uncovered(party: &mut Party) {
     let settings = &party.plan.settings;
-    let cause = match (party.has_tags, party.whole.counts.memory) {
+    let cause = match (party.has_tags(), party.whole.counts.memory) {
         (_, Some(_)) => return,
         (false, None) if settings.devices.afterpulse > 0.0 => {
             return party.report.note([Code::NoRule.because(AFTERPULSES_WITHOUT_TAGS)]);

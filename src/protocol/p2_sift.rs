@@ -212,7 +212,7 @@ impl Bob {
         let settings = &party.plan.settings;
         if settings.source != Source::Qubit
             || settings.devices.entangled == Some(true)
-            || party.has_tags
+            || party.has_tags()
         {
             return;
         }
@@ -239,7 +239,7 @@ impl Bob {
 
 fn check_bases(party: &mut Party, bases: [&Bits; 2], sifted: &Sifted) -> Result<(), Abort> {
     let are_paired_tags =
-        party.plan.has_times || party.plan.settings.is_at_one_site && party.has_tags;
+        party.plan.has_times || party.plan.settings.is_at_one_site && party.from_tags == [true; 2];
     let finding = health::check_bases(
         &party.plan.settings,
         bases,

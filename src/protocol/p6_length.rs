@@ -108,6 +108,7 @@ impl Budget {
         if counts.refund_bits() > leak_bits || (counts.dropped_pairs.is_some() && !counts.located) {
             return Err(Abort::malformed("it has corrected more bits than the parities locate"));
         }
+        let has_tags = party.has_tags();
         let (rule, report) = (party.plan.settings.rule()?, &mut party.report);
         let length = rule.length(counts)?;
         report.refund_bits = length.refund_bits;
@@ -115,7 +116,7 @@ impl Budget {
         let has_none = counts.cross_clicks[usize::from(!is_entangled)..].contains(&0)
             && counts.all_bits() >= BITS_FOR_A_CROSS_CLICK;
         report.note(
-            (party.plan.settings.devices.passive.is_some() && has_none && !party.has_tags)
+            (party.plan.settings.devices.passive.is_some() && has_none && !has_tags)
                 .then(|| Code::NoCrossClicks.because(NO_CROSS_CLICKS)),
         );
         if let Some(whole) = &mut report.whole {

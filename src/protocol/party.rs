@@ -31,8 +31,8 @@ pub(super) struct Party {
     pub(super) lates: Vec<i32>,
     /// Those about this side's own time tags.
     pub(super) doubts: Doubts,
-    /// Either side's events were made from time tags.
-    pub(super) has_tags: bool,
+    /// Whether Alice's events, and whether Bob's, were made from time tags.
+    pub(super) from_tags: [bool; 2],
     /// That of this side's batches. Its findings are in the report.
     pub(super) provenance: Provenance,
     pub(super) crossings: Crossings,
@@ -87,7 +87,7 @@ impl Party {
             whole: Whole::default(),
             lates: Vec::new(),
             doubts: Doubts::default(),
-            has_tags: false,
+            from_tags: [false; 2],
             provenance: Provenance::default(),
             crossings: Crossings::default(),
             device_tests: DeviceTests::default(),
@@ -102,7 +102,12 @@ impl Party {
     /// Reports the doubts about either side's time tags.
     pub(super) fn doubt(&mut self, side: Role, doubts: Doubts) {
         self.report.note(doubts.findings(side.title()));
-        self.has_tags |= doubts.has(Doubts::FROM_TAGS);
+        self.from_tags[side.index()] |= doubts.has(Doubts::FROM_TAGS);
+    }
+
+    /// Whether either side's events were made from time tags.
+    pub(super) fn has_tags(&self) -> bool {
+        self.from_tags.contains(&true)
     }
 
     /// The bits that are reconciled and hashed.
@@ -120,7 +125,8 @@ impl Party {
     /// Completes both with what the block has counted.
     pub(super) fn finish(self) -> (Report, PublicRecord) {
         let key_bits = self.key_bits() as f64;
-        let Self { plan, block, mut report, record, whole, has_tags, .. } = self;
+        let has_tags = self.has_tags();
+        let Self { plan, block, mut report, record, whole, .. } = self;
         let detectors = match whole.counts.memory {
             Some(_) => assumptions::Detectors::WithMemory,
             None if has_tags => assumptions::Detectors::Uncovered,

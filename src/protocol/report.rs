@@ -102,9 +102,10 @@ impl Report {
             if secrecy != Secrecy::Established && self.is_ok() {
                 self.security = Some(secrecy.name().into());
             }
-            if !self.warnings.contains(&finding.message) {
+            let finding = crate::proto::Finding::from(finding);
+            if !self.findings.contains(&finding) {
                 self.warnings.push(finding.message.clone());
-                self.findings.push(finding.into());
+                self.findings.push(finding);
             }
         }
     }

@@ -14,6 +14,7 @@ use super::{
 };
 use crate::entropy::Entropy;
 use crate::events::{Provenance, Raw};
+use crate::proto::Account;
 use crate::secrecy::{Code, Secrecy};
 
 const PADS_ONLY: &str =
@@ -78,6 +79,9 @@ impl Session {
         let data = Data::join(&party.plan, party.block.role(), batches);
         party.doubts = data.doubts();
         party.report.note(std::mem::take(&mut provenance.findings));
+        let tallies = std::mem::take(&mut provenance.tallies);
+        let side = party.block.role().name().into();
+        party.report.inputs.extend((!tallies.is_empty()).then_some(Account { side, tallies }));
         party.provenance = provenance;
         party.doubt(party.block.role(), party.doubts);
         if !party.plan.has_events {

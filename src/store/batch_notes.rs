@@ -1,9 +1,12 @@
-//! What is kept with a queued batch beside its bits: its findings, its counts of clicks, and its nonces.
+//! What is kept with a queued batch beside its bits: its findings, its account, its counts of clicks, and its nonces.
 
 use prost::Message;
 
 use super::{Result, Store, StoreError};
 use crate::proto;
+
+/// The notes of withdrawn batches are kept while they are among so many with the highest numbers.
+const MAX_NOTES: i64 = 1 << 16;
 
 /// None of it is secret, or computed from a bit. A batch with nothing to note has no row.
 #[derive(Clone, PartialEq, Message)]
@@ -21,6 +24,8 @@ pub(crate) struct BatchNotes {
     /// Its size was told with no nonce of the peer, or with another than the peer now has.
     #[prost(bool, tag = "5")]
     pub(crate) is_exposed: bool,
+    #[prost(message, repeated, tag = "6")]
+    pub(crate) tallies: Vec<proto::Tally>,
 }
 
 impl Store {
@@ -37,6 +42,24 @@ impl Store {
         }
         let row = (number as i64, notes.encode_to_vec());
         self.ledger.change("REPLACE INTO batch_notes VALUES (?, ?)", row).map(drop)
+    }
+
+    /// A device may send a withdrawn batch again, so the notes keep the nonce under which its size was told.
+    pub(super) fn note_withdrawal(&mut self, number: u64) -> Result<()> {
+        let BatchNotes { peer_nonce, is_exposed, .. } = self.batch_notes(number)?;
+        let told = BatchNotes { peer_nonce, is_exposed, ..BatchNotes::default() };
+        if told == BatchNotes::default() {
+            return self.forget_batch_notes(number);
+        }
+        self.set_batch_notes(number, &told)?;
+        let oldest = "DELETE FROM batch_notes WHERE number NOT IN (SELECT number FROM batches)
+                      AND number <= (SELECT number FROM batch_notes ORDER BY number DESC LIMIT 1 OFFSET ?)";
+        self.ledger.change(oldest, [MAX_NOTES]).map(drop)
+    }
+
+    pub(crate) fn forget_withdrawn_batches(&mut self) -> Result<()> {
+        let sql = "DELETE FROM batch_notes WHERE number NOT IN (SELECT number FROM batches)";
+        self.ledger.change(sql, ()).map(drop)
     }
 
     pub(super) fn forget_batch_notes(&mut self, number: u64) -> Result<()> {

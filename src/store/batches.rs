@@ -186,7 +186,8 @@ impl Store {
 
     /// Erases a batch, and records its number as used.
     pub(crate) fn spend_batch(&mut self, number: u64) -> Result<()> {
-        self.withdraw_batch(number)?;
+        self.forget_batch_notes(number)?;
+        self.erase_batch(number)?;
         if self.is_spent(number)? {
             return Ok(());
         }
@@ -218,9 +219,13 @@ impl Store {
 
     /// Erases a batch of which nothing was revealed. Its number is free again.
     pub(crate) fn withdraw_batch(&mut self, number: u64) -> Result<()> {
+        self.erase_batch(number)?;
+        self.note_withdrawal(number)
+    }
+
+    fn erase_batch(&mut self, number: u64) -> Result<()> {
         let BatchFile { name, bytes, .. } = self.batch_file(number)?;
         self.ledger.change("DELETE FROM batches WHERE number = ?", [number as i64])?;
-        self.forget_batch_notes(number)?;
         self.in_memory.remove(&number);
         if name == NO_FILE { Ok(()) } else { self.erase(&name, 0..bytes) }
     }

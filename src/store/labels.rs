@@ -50,6 +50,13 @@ impl Store {
         Ok(self.ledger.count(sql, [to_ledger(Secrecy::NotEstablished)])? > 0)
     }
 
+    /// The blocks with key left whose secrecy is not established.
+    pub(crate) fn unestablished_blocks(&self) -> Result<Vec<u64>> {
+        let sql = "SELECT number FROM blocks WHERE number IN
+                   (SELECT CAST(substr(name, 5) AS INTEGER) FROM files WHERE label > 0 AND label = ?)";
+        self.ledger.rows(sql, [to_ledger(Secrecy::NotEstablished)], |row| unsigned(row, 0))
+    }
+
     /// The blocks whose keys format version 1 stored without saying how they were made.
     pub(crate) fn unlabelled_blocks(&self) -> Result<Vec<u64>> {
         let sql = "SELECT CAST(substr(name, 5) AS INTEGER) FROM files

@@ -230,6 +230,7 @@ impl Store {
         for batch in self.queued_batches()? {
             self.spend_batch(batch.number)?;
         }
+        self.forget_withdrawn_batches()?;
         let files = "DELETE FROM files WHERE name LIKE 'key-%' RETURNING name";
         self.ledger.change("DELETE FROM blocks", ())?;
         self.dead_files.extend(self.ledger.rows(files, (), |row| row.get::<_, String>(0))?);

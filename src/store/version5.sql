@@ -12,5 +12,5 @@ CREATE INDEX files_labelled ON files (label, live) WHERE label > 0;
 -- It is NULL for a block of an earlier format, until the peer is known to hold the same one.
 ALTER TABLE blocks ADD COLUMN identity INTEGER;
 
--- A queued batch's findings, counts of clicks and nonces, as src/store/batch_notes.rs encodes them.
+-- A batch's findings, account, counts of clicks and nonces, as src/store/batch_notes.rs encodes them.
 CREATE TABLE batch_notes (number INTEGER PRIMARY KEY, notes BLOB NOT NULL) STRICT;

@@ -1,5 +1,6 @@
 //! One side's detectors, as its operator describes them.
 
+use super::isolation::Memory;
 use super::step;
 
 /// What `delays_ns`, `dead_time_ns` and `time_step_ps` say. All times are picoseconds.
@@ -41,6 +42,11 @@ impl Detectors {
         let total = |k: usize| left[k] - left[0] + (self.delays[k] - self.delays[0]) as f64;
         // Adding 0 turns -0 into 0.
         [0, 1, 2, 3].map(|k| total(k).round() / 1e3 + 0.0)
+    }
+
+    /// The memory time plus the timing `spread`, if the former is set.
+    pub(crate) fn guard(&self, spread: Option<i64>) -> Option<i64> {
+        self.has_dead_time().then(|| Memory::new(self.dead_time, spread, false).guard)
     }
 
     pub(crate) fn has_dead_time(&self) -> bool {

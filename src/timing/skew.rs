@@ -6,6 +6,9 @@ use crate::secrecy::{Code, Finding};
 const SURE: f64 = 5.0;
 const MATTERS: f64 = 0.1;
 
+/// A peak reaches so many median deviations from its middle, which for a Gaussian is 5.4 standard deviations.
+const MEDIAN_DEVIATIONS: i64 = 8;
+
 const GROUPS: [&str; 5] = [
     "Alice's detectors Z0 and Z1",
     "Alice's detectors X0 and X1",
@@ -81,12 +84,29 @@ impl Unequal {
 }
 
 /// How late each of one side's detectors was for known pulses, on average, if they differ.
+///
+/// Stray clicks come at any time of the period, and a few would drown a peak. So only those near
+/// their detector's median count.
 pub(super) fn unequal_delays(lates: impl Iterator<Item = (usize, i64)>) -> Option<[f64; 4]> {
+    let lates: Vec<(usize, i64)> = lates.collect();
+    let medians = [0, 1, 2, 3].map(|detector| {
+        median(lates.iter().filter(|late| late.0 == detector).map(|late| late.1).collect())
+    });
+    let deviation = |&(detector, late): &(usize, i64)| (late - medians[detector]).abs();
+    let reach = MEDIAN_DEVIATIONS * median(lates.iter().map(deviation).collect()).max(1);
     let mut sums = [Sums::default(); 4];
-    lates.for_each(|(detector, late)| add(&mut sums[detector], late));
+    for &(detector, late) in lates.iter().filter(|late| deviation(late) <= reach) {
+        add(&mut sums[detector], late);
+    }
     let differ = sums.iter().any(|&one| sums.iter().any(|&other| gap(one, other).is_some()));
     let means = sums.map(|[count, sum, _]| sum / count.max(1.0));
     differ.then_some(means)
+}
+
+/// It is 0 if there are no `values`.
+fn median(mut values: Vec<i64>) -> i64 {
+    values.sort_unstable();
+    values.get(values.len() / 2).copied().unwrap_or(0)
 }
 
 #[inline]
@@ -105,4 +125,25 @@ fn gap(one: Sums, other: Sums) -> Option<f64> {
         && gap > SURE * error
         && gap > MATTERS * variance.min(others_variance).sqrt())
     .then_some(gap)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn stray_clicks_neither_hide_a_pulsed_links_unequal_delays_nor_feign_them() {
+        for (delay, expected) in [(1300, Some(1300)), (0, None)] {
+            let peaks = (0..800).map(|click| {
+                let detector = click % 4;
+                (detector, click as i64 * 37 % 1001 - 500 + delay * (detector as i64 % 2))
+            });
+            let strays = (0..8).map(|click| (click % 3, 130_000 - 1000 * click as i64));
+            let found = unequal_delays(peaks.chain(strays));
+            assert_eq!(
+                found.map(|means| ((means[1] - means[0]) / 100.0).round() as i64 * 100),
+                expected
+            );
+        }
+    }
 }

@@ -141,7 +141,11 @@ fn equal_delay_patterns_that_hide_errors_give_no_key_and_coincide_warns() {
         let report = files.distill(&format!("{flags} --estimate whole --dead-time-ns 30"), 3);
         assert_eq!(report["reason"], "source-health");
         let found = files.run("coincide", &format!("{flags} --json")).json(0);
-        assert_eq!(voiding(&found), ["bases-not-conjugate", "unequal-delays"]);
+        let codes = voiding(&found);
+        assert!(
+            codes.contains(&"bases-not-conjugate") && codes.contains(&"unequal-delays"),
+            "{codes:?}"
+        );
     }
     let honest = Files::of_tags(pairs(6000, 0.02, [0; 4]));
     assert_eq!(voiding(&honest.run("coincide", &format!("{MAPS} --json")).json(0)), [""; 0]);
@@ -242,4 +246,30 @@ fn a_lasers_tags_are_flagged_where_the_source_was_only_assumed() {
         "--bob-channels 1=Z0,2=Z1,3=X0,4=X1 --pulse-rate 1e6 --sync-pulses 65536 --dead-time-ns 50";
     let report = files.distill(&format!("{flags} {PASSIVE}"), 0);
     assert!(voiding(&report).contains(&"undeclared-laser"), "{report}");
+}
+
+#[test]
+fn a_pulsed_links_tags_that_were_sifted_beforehand_are_not_established() {
+    let folder = tempfile::tempdir().unwrap();
+    let simulate = "simulate --json --tags --events --passive-splitter 0.5 --key-basis-share 0.5 --distance 0 \
+        --pulse-rate 1e6 --pulses 400000 --offset-ns 0 --drift-ppm 0 --seed 1 --out .";
+    run_in(folder.path(), simulate.split_whitespace()).json(0);
+    let [pulses, tags] =
+        ["alice.csv", "bob.csv"].map(|name| fs::read_to_string(folder.path().join(name)).unwrap());
+    let is_in_x: Vec<bool> = pulses.lines().skip(1).map(|row| row.ends_with('X')).collect();
+    // The simulated recording begins so long before the first pulse.
+    let first_ps = 1_000_000_000;
+    let has_her_basis = |row: &&str| {
+        let Some((Ok(time), channel)) =
+            row.split_once(',').map(|(time, channel)| (time.parse::<i64>(), channel))
+        else {
+            return true;
+        };
+        let pulse = (time - first_ps + 500_000) / 1_000_000;
+        is_in_x.get(pulse as usize) == Some(&(channel > "2"))
+    };
+    let sifted: String = tags.lines().filter(has_her_basis).map(|row| format!("{row}\n")).collect();
+    let flags = "--bob-channels 1=Z0,2=Z1,3=X0,4=X1 --pulse-rate 1e6 --sync-pulses 65536 --dead-time-ns 50 --entangled false";
+    let report = Files::new([pulses, sifted]).distill(&format!("{flags} {PASSIVE}"), 0);
+    assert_eq!(voiding(&report), ["sifted-before"]);
 }

@@ -152,7 +152,7 @@ fn a_key_can_be_fetched_at_once_over_a_slow_link_and_never_again_after_a_restart
     let proxy = Proxy::to(pair.alice.get("peer"), Duration::from_millis(60));
     pair.alice.start(&[]);
     pair.bob.start(&["--peer", &proxy.address]);
-    pair.distil(1, 50_000, 0.0);
+    pair.distil(1, 50_000, 0.001);
     let [alice, bob] = clients(&pair);
     let mut keys = Vec::new();
     for (master, slave, from, to) in

@@ -87,7 +87,8 @@ fn batches_that_do_not_pair_spend_nothing() {
             run.fails(2, cause);
         }
     }
-    let [alices, bobs] = pair.submit(1, &[alices, bobs]).map(|run| run.json(0));
+    let [mut alices, mut bobs] = pair.submit(1, &[alices, bobs]).map(|run| run.json(0));
+    assert_ne!(alices["inputs"].take(), bobs["inputs"].take());
     assert_eq!((&alices, &alices["block"]), (&bobs, &json!(1)));
 }
 
@@ -154,7 +155,7 @@ fn a_watched_folder_is_emptied_into_blocks() {
     let folders = pair.sites().map(|site| site.home.join("incoming"));
     let (batch, epoch) = (pair.simulate(1, 80_000, 0.01), pair.simulate(2, 80_000, 0.01));
     for (side, folder) in folders.iter().enumerate() {
-        fs::copy(&batch[side], folder.join("batch-7.bin")).unwrap();
+        fs::copy(&batch[side], folder.join("batch-25.bin")).unwrap();
         let packed = fs::read(&epoch[side]).unwrap();
         let words = packed.as_chunks().0.iter().copied().map(u32::from_be_bytes);
         let file = [3, 0x1a, 80_000, 1].into_iter().chain(words).flat_map(u32::to_le_bytes);
@@ -176,14 +177,14 @@ fn a_watched_folder_is_emptied_into_blocks() {
     assert!(pair.stored_bits() > 100_000 && pair.alice.log().contains("9.txt, line 1"));
 
     // As after a crash between taking a file and erasing it.
-    fs::copy(&batch[0], alices.join("batch-7.bin")).unwrap();
+    fs::copy(&batch[0], alices.join("batch-25.bin")).unwrap();
     wait_until("the spent file is erased", || left() == expected);
     assert_eq!(pair.alice.status()["queued_bits"], 0);
 
     // A used number alone does not get a file erased.
-    fs::write(alices.join("7.json"), "{\"loss\": 3}").unwrap();
-    wait_until("the sidecar is gone", || !alices.join("7.json").exists());
-    assert_eq!(fs::read(alices.join("7.json.rejected")).unwrap(), b"{\"loss\": 3}");
+    fs::write(alices.join("25.json"), "{\"loss\": 3}").unwrap();
+    wait_until("the sidecar is gone", || !alices.join("25.json").exists());
+    assert_eq!(fs::read(alices.join("25.json.rejected")).unwrap(), b"{\"loss\": 3}");
 }
 
 #[test]

@@ -185,3 +185,35 @@ fn passive_receivers_make_established_key_and_strict_on_one_side_refuses_the_res
     }
     pair.bob.collect(&pair.alice.draw(&[]));
 }
+
+#[test]
+fn the_links_map_reads_click_masks_by_every_way_in_and_the_report_accounts_for_the_clicks() {
+    let settings = "channels = \"1=Z0,2=Z1,4=X0,8=X1\"\ndead_time_ns = 50\nx_share = 0.5\n\
+        passive_splitter = 0.5\ndark_count = 1e-7";
+    let pair = configured([&format!("{settings}\nwatch = \"incoming\""), settings]);
+    let files = simulate(&pair, 1, "--seconds 2");
+    let mut tags = Vec::new();
+    for file in &files {
+        let text = fs::read_to_string(file).unwrap();
+        let as_mask = |row: &str| {
+            let (time, channel) = row.split_once(',').unwrap();
+            format!("{time},{}\n", 1 << (channel.parse::<u32>().unwrap() - 1))
+        };
+        let rows: Vec<String> = text.lines().skip(1).map(as_mask).collect();
+        fs::write(file, format!("time_ps,mask\n{}", rows.concat())).unwrap();
+        tags.push(rows.len());
+    }
+    fs::rename(&files[0], pair.alice.home.join("incoming/1.csv")).unwrap();
+    let bobs = pair.bob.submit(1, &files[1], &["--wait"]).json(0);
+    assert_eq!(bobs["secrecy"], "established", "{bobs}");
+
+    let journal = pair.alice.home.join("store/alice-bob/journal.jsonl");
+    wait_until("Alice has written it", || {
+        fs::read(&journal).is_ok_and(|bytes| bytes.ends_with(b"\n"))
+    });
+    let alices: Value = serde_json::from_slice(&fs::read(&journal).unwrap()).unwrap();
+    for (account, tags) in [&alices["inputs"][0], &bobs["inputs"][1]].into_iter().zip(tags) {
+        let clicks = account["tallies"].as_array().unwrap().last().unwrap();
+        assert!(clicks["unit"] == "clicks" && clicks["read"] == tags, "{account}");
+    }
+}

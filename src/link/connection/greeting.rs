@@ -44,6 +44,7 @@ pub(super) fn hello(policy: &Policy, store: &Store) -> Result<proto::Hello, Stor
         lineage: store.lineage()?.map_or(Vec::new(), Vec::from),
         identities: blocks.iter().map(|block| block.identity.map_or(0, Identity::number)).collect(),
         was_refilled: store.was_refilled()?,
+        unestablished_blocks: store.unestablished_blocks()?,
         ceded: Some(StoredBlock::given_by(role, &blocks)),
     })
 }
@@ -69,7 +70,10 @@ pub(super) fn judge(
         Judgement::Refused(reason.into())
     } else if is_malformed {
         Judgement::Malformed
-    } else if has_history && history::has_other_blocks(store, hello)? {
+    } else if has_history
+        && (history::has_other_blocks(store, hello)?
+            || history::is_refill_with_a_new_store(store, serial, hello)?)
+    {
         Judgement::Strangers
     } else if state.restored || hello.restored || hello.seen_serial > state.serial {
         Judgement::Restored

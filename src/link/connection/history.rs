@@ -2,7 +2,7 @@
 //!
 //! Equal pre-shared keys do not show that, since any two stores can be given one. A block's identity
 //! does. A block that an older daemon stored has none, so the two sides compare its key under a tag,
-//! whose pad hides the hash. That is needless if neither store has ever had another pre-shared key.
+//! whose pad hides the hash.
 
 use std::collections::HashMap;
 
@@ -22,7 +22,11 @@ struct Common {
 }
 
 /// A hash of the key of the blocks that lack an identity on either side.
-pub(super) struct Comparison(Transcript);
+pub(super) struct Comparison {
+    transcript: Transcript,
+    /// Alice's tag, once it is known. It is public, and no other pair of stores has the same.
+    alices_tag: Vec<u8>,
+}
 
 pub(super) fn is_of_another_pair(store: &Store, hello: &proto::Hello) -> Result<bool> {
     Ok(store.lineage()?.zip(lineage(hello)).is_some_and(|(own, peers)| own != peers))
@@ -35,13 +39,39 @@ pub(super) fn has_other_blocks(store: &Store, hello: &proto::Hello) -> Result<bo
     Ok(common_blocks(store, hello)?.iter().any(differs))
 }
 
+/// Whether a store that had a partner was given the pre-shared key of one that has never had any.
+/// Their serials do not fit, but neither was restored. `serial` is that of the peer's greeting.
+pub(super) fn is_refill_with_a_new_store(
+    store: &Store,
+    serial: u64,
+    hello: &proto::Hello,
+) -> Result<bool> {
+    let state = &store.state;
+    Ok(match (store.lineage()?, lineage(hello)) {
+        (Some(own), None) => {
+            Some(own) != store.pool_id() && hello.seen_serial == 0 && serial < state.peer_serial
+        }
+        (None, Some(peers)) => {
+            Some(peers) != store.pool_id()
+                && state.peer_serial == 0
+                && state.serial < hello.seen_serial
+        }
+        _ => false,
+    })
+}
+
 /// Records that the peer's store is this one's partner, and gives their old blocks an identity.
-pub(super) fn adopt(store: &mut Store, hello: &proto::Hello) -> Result<()> {
+pub(super) fn adopt(
+    store: &mut Store,
+    hello: &proto::Hello,
+    comparison: Option<&Comparison>,
+) -> Result<()> {
+    let tag = comparison.map_or(&[][..], |comparison| &comparison.alices_tag);
     store.state.lineage = store.lineage()?.or(lineage(hello)).or(store.pool_id());
     store.state.inherited_below = 0;
     for block in common_blocks(store, hello)?.iter().filter(|block| block.own.identity.is_none()) {
         let mut adopted = block.own;
-        adopted.identity = Some(block.identity(store));
+        adopted.identity = Some(block.identity(store, tag));
         store.save_block(&adopted)?;
     }
     Ok(())
@@ -50,7 +80,10 @@ pub(super) fn adopt(store: &mut Store, hello: &proto::Hello) -> Result<()> {
 impl Comparison {
     /// `None` if the greetings leave no doubt. Both sides come to the same answer.
     pub(super) fn if_needed(store: &mut Store, hello: &proto::Hello) -> Result<Option<Self>> {
-        if !(hello.was_refilled || store.was_refilled()?) {
+        let is_exposed = store.state.pool_health.is_unestablished || hello.pool_is_unestablished;
+        let lacks_pads = hello.pad_origins.is_empty() || store.pad_origins()?.is_empty();
+        // A comparison would then cost the key. The one pre-shared key that both have had vouches for it instead.
+        if (is_exposed || lacks_pads) && !(hello.was_refilled || store.was_refilled()?) {
             return Ok(None);
         }
         let mut doubtful = common_blocks(store, hello)?;
@@ -58,11 +91,10 @@ impl Comparison {
         if doubtful.is_empty() {
             return Ok(None);
         }
-        let is_exposed = store.state.pool_health.is_unestablished || hello.pool_is_unestablished;
         let mut transcript = Transcript::new(Purpose::Adoption, &store.pool_keys()?.hash_keys);
         for block in doubtful {
             let Span { block: number, offset, .. } = block.left;
-            let place = [number, block.identity(store).number(), offset.into()];
+            let place = [number, block.identity(store, &[]).number(), offset.into()];
             transcript.absorb(Role::Alice, place.map(u64::to_le_bytes).as_flattened());
             transcript.absorb(Role::Alice, &store.read_spans(&[block.left])?);
             // A pad that Eve may know does not hide the hash of this key.
@@ -70,31 +102,38 @@ impl Comparison {
                 store.label_block(number, Secrecy::NotEstablished)?;
             }
         }
-        Ok(Some(Self(transcript)))
+        Ok(Some(Self { transcript, alices_tag: Vec::new() }))
     }
 
     /// `None` if the pool is empty.
-    pub(super) fn sign(&self, store: &mut Store, role: Role) -> Result<Option<proto::Tag>> {
+    pub(super) fn sign(&mut self, store: &mut Store, role: Role) -> Result<Option<proto::Tag>> {
         if store.pads_left(role.peer()) == 0 {
             return Ok(None);
         }
-        Ok(store.spend_next_pad(role)?.map(|pad| self.0.sign(role, pad).to_wire()))
+        let tag = store.spend_next_pad(role)?.map(|pad| self.transcript.sign(role, pad).to_wire());
+        if let (Role::Alice, Some(tag)) = (role, &tag) {
+            self.alices_tag = tag.value.clone();
+        }
+        Ok(tag)
     }
 
     /// Whether the peer's tag shows that it holds the same key.
-    pub(super) fn check(&self, store: &mut Store, peer: Role, tag: proto::Tag) -> Result<bool> {
+    pub(super) fn check(&mut self, store: &mut Store, peer: Role, tag: proto::Tag) -> Result<bool> {
+        if peer == Role::Alice {
+            self.alices_tag = tag.value.clone();
+        }
         let Some(tag) = Tag::from_wire(Some(tag)) else { return Ok(false) };
         let Some(pad) = store.spend_pad(peer, tag.pad)? else { return Ok(false) };
-        store.state.eps_total += self.0.forgery_probability();
-        Ok(self.0.check(peer, &tag, pad).is_some())
+        store.state.eps_total += self.transcript.forgery_probability();
+        Ok(self.transcript.check(peer, &tag, pad).is_some())
     }
 }
 
 impl Common {
-    /// The one that either side has, or else one that both can work out.
-    fn identity(&self, store: &Store) -> Identity {
+    /// The one that either side has, or else one that both can work out from the `tag` of their comparison.
+    fn identity(&self, store: &Store, tag: &[u8]) -> Identity {
         let pool = store.pool_id().unwrap_or_default();
-        let made_up = || Identity::of(&[&pool[..], &self.own.number.to_le_bytes()].concat());
+        let made_up = || Identity::of(&[&pool[..], tag, &self.own.number.to_le_bytes()].concat());
         self.own.identity.or(self.peers_identity).unwrap_or_else(made_up)
     }
 }

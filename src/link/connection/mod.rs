@@ -307,7 +307,9 @@ impl Connection {
         };
         let comparison =
             if terms.has(Feature::History) { Comparison::if_needed(store, &hello)? } else { None };
-        let Some(comparison) = comparison else { return self.open(serial, hello, terms, store) };
+        let Some(mut comparison) = comparison else {
+            return self.open(serial, hello, terms, None, store);
+        };
         let Some(tag) = comparison.sign(store, policy.role)? else {
             return Ok(self.refuse(Cause::PoolEmpty, NO_PAD_TO_COMPARE.into()));
         };
@@ -324,14 +326,14 @@ impl Connection {
         policy: &Policy,
         store: &mut Store,
     ) -> Result<Arrival, StoreError> {
-        match std::mem::take(&mut self.state) {
-            State::Comparing(pending)
-                if pending.comparison.check(store, policy.role.peer(), tag)? =>
-            {
-                self.open(serial.max(store.state.peer_serial), pending.hello, pending.terms, store)
+        if let State::Comparing(pending) = std::mem::take(&mut self.state) {
+            let Pending { mut comparison, hello, terms, .. } = *pending;
+            if comparison.check(store, policy.role.peer(), tag)? {
+                let serial = serial.max(store.state.peer_serial);
+                return self.open(serial, hello, terms, Some(&comparison), store);
             }
-            _ => Ok(self.refuse(Cause::Strangers, STRANGERS.into())),
         }
+        Ok(self.refuse(Cause::Strangers, STRANGERS.into()))
     }
 
     fn open(
@@ -339,10 +341,11 @@ impl Connection {
         serial: u64,
         hello: Box<proto::Hello>,
         terms: Terms,
+        comparison: Option<&Comparison>,
         store: &mut Store,
     ) -> Result<Arrival, StoreError> {
         if terms.has(Feature::History) {
-            history::adopt(store, &hello)?;
+            history::adopt(store, &hello, comparison)?;
         } else {
             // It is all that an older peer's store can know of its lineage, once that is migrated.
             store.state.lineage = store.pool_id();

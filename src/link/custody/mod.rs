@@ -24,7 +24,12 @@ use super::order::{Key, Order};
 use crate::proto::{self, frame::Kind};
 use crate::protocol::{DistilledKey, PadName, Role};
 use crate::secrecy::Secrecy;
-use crate::store::{Expired, Identity, PoolKeys, Span};
+use crate::store::{Expired, Identity, PoolKeys, Span, StoreError};
+
+const FROM_BEFORE_STRICT: &str = "key whose secrecy is not established was stored before the link \
+    became strict, and is still served with its label. Draw it off, or recover the link";
+const NOT_YET_COMPARED: &str = "the store has key from an older daemon, and has had more than one \
+    pre-shared key. Until the peer is upgraded, nothing shows that it holds the same key";
 
 pub(super) struct Custody {
     keys: Arc<PoolKeys>,
@@ -161,12 +166,16 @@ impl Custody {
             self.discard_inherited(cx, &places)?;
         }
 
+        let unestablished: HashSet<&u64> = hello.unestablished_blocks.iter().collect();
         let mut unheard = BTreeMap::new();
         for block in cx.store.blocks()? {
             let Some(&place) = places.get(&block.number) else {
                 cx.store.skip_drawn(block, [u32::MAX; 2])?;
                 continue;
             };
+            if unestablished.contains(&block.number) {
+                cx.store.label_block(block.number, Secrecy::NotEstablished)?;
+            }
             cx.store.skip_drawn(block, [hello.drawn_by_alice[place], hello.drawn_by_bob[place]])?;
             if hello.received[place] < block.given[cx.policy.role.index()] {
                 unheard.insert(block.number, hello.received[place]);
@@ -210,14 +219,25 @@ impl Custody {
         self.transfers.are_heard()
     }
 
-    pub(super) fn notices(&self) -> impl Iterator<Item = String> {
+    pub(super) fn notices(&self, cx: &Context) -> std::result::Result<Vec<String>, StoreError> {
         let namesake = self.namesake.iter().map(|name| {
             format!(
                 "draws by the peer's application {name:?} are refused, since another link has that name \
                  in its peer_applications. Give one of the two applications another name"
             )
         });
-        namesake.chain(self.unproven_notice())
+        let mut notices: Vec<String> = namesake.chain(self.unproven_notice()).collect();
+        if cx.policy.settings.strict && cx.store.stocks_unestablished_key()? {
+            notices.push(FROM_BEFORE_STRICT.into());
+        }
+        if cx.peer.is_open()
+            && !cx.peer.terms.has(Feature::History)
+            && cx.store.was_refilled()?
+            && cx.store.blocks()?.iter().any(|block| block.identity.is_none())
+        {
+            notices.push(NOT_YET_COMPARED.into());
+        }
+        Ok(notices)
     }
 
     fn unproven_notice(&self) -> Option<String> {

@@ -88,7 +88,7 @@ impl Intake {
         };
         cx.store.queue_batch(batch, raw, keeping)?;
         cx.store.note_token(batch.number, &offer.token)?;
-        cx.store.set_batch_notes(batch.number, &self.withdrawn.notes_for(offer))?;
+        nonces::store_notes(cx, offer)?;
         self.queue.insert(Queued::new(batch, cx.now.steady_ms));
         self.has_taken_a_batch = true;
         self.announce(cx, batch)?;

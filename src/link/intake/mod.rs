@@ -8,7 +8,6 @@ mod numbering;
 mod queue;
 mod rate;
 
-use nonces::Withdrawn;
 use numbering::Numbering;
 use queue::Queued;
 pub(super) use queue::{Load, Queue};
@@ -18,16 +17,20 @@ use super::context::{Context, Fault, Result};
 use super::event::{Record, Waiter};
 use super::refusal::Refusal;
 use crate::bits::MAX_BLOCK_BITS;
-use crate::events::{Provenance, Raw};
+use crate::events::{Doubts, Provenance, Raw};
 use crate::proto::{self, frame::Kind};
 use crate::protocol::Batch;
+use crate::secrecy::{Code, Finding};
 use crate::store::StoreError;
+use crate::timing;
+
+const SHORTER_GUARD: &str = "A batch of time tags was queued before dead_time_ns or timing_spread_ns was raised. \
+    Its clicks were isolated by too short a time, so eps_sec is not established.";
 
 pub(super) struct Intake {
     queue: Queue,
     numbering: Numbering,
     rate: Rate,
-    withdrawn: Withdrawn,
     /// The last batch that joined a block since the daemon started.
     last_used: Option<u64>,
     /// The free bytes that the latest batch needed and did not find.
@@ -59,7 +62,6 @@ impl Intake {
             queue,
             numbering: Numbering::new(secret),
             rate: Rate::default(),
-            withdrawn: Withdrawn::default(),
             last_used: None,
             wanted_disk: 0,
             has_taken_a_batch: false,
@@ -158,8 +160,9 @@ impl Intake {
             let mut provenance = nonces::provenance(cx.store.batch_notes(number)?, cx.policy.role);
             provenance.skips =
                 u64::from(self.last_used.replace(number).map(|last| last + 1) != Some(number));
-            provenances.push(provenance);
             let raw = cx.store.take_batch(number)?;
+            provenance.note(check_guard(&raw, &provenance, cx.policy.guard_ps));
+            provenances.push(provenance);
             // It was queued before this start, and the reply to it may have been lost then.
             if !self.numbering.knows(number) {
                 self.numbering.remember(number, &raw);
@@ -195,7 +198,7 @@ impl Intake {
         }
         (self.queue.has_overflowed, self.wanted_disk) = (false, 0);
         // The operator has given those recordings up, and their numbers start afresh.
-        self.withdrawn = Withdrawn::default();
+        cx.store.forget_withdrawn_batches()?;
         Ok(count)
     }
 
@@ -253,7 +256,6 @@ impl Intake {
         if spent {
             cx.store.spend_batch(number)?
         } else {
-            self.withdrawn.remember(cx, number)?;
             cx.store.withdraw_batch(number)?
         }
         cx.peer.send(Kind::Released(proto::Released { number, spent: false }));
@@ -261,5 +263,15 @@ impl Intake {
             cx.reply(waiter, Err(refusal));
         }
         Ok(true)
+    }
+}
+
+/// A finding if a batch was not made for detectors that need this guard time, whose settings may have changed since.
+fn check_guard(raw: &Raw, provenance: &Provenance, guard_ps: u64) -> Option<Finding> {
+    match provenance.clicks {
+        Some(clicks) => (clicks.guard_ps < guard_ps).then(|| Code::NoRule.because(SHORTER_GUARD)),
+        // The block itself says why no rule covers such tags.
+        None if raw.shape().span.is_some_and(|span| span.doubts.has(Doubts::FROM_TAGS)) => None,
+        None => (guard_ps > 0).then(timing::memory_without_tags),
     }
 }

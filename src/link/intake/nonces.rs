@@ -5,10 +5,7 @@
 //! still held the other side's photons, she could withhold just those whose probes were. Nonces have
 //! no tag of their own, but the block's tags cover them, so a forged one shows before any key exists.
 
-use std::collections::BTreeMap;
-
 use super::Intake;
-use super::queue::MAX_QUEUED_BATCHES;
 use crate::events::{BatchNonce, Nonces, Provenance, Span};
 use crate::link::connection::Feature;
 use crate::link::context::{Context, Fault, Result};
@@ -16,38 +13,6 @@ use crate::link::event::Offer;
 use crate::proto::{self, frame::Kind};
 use crate::protocol::Role;
 use crate::store::{BatchNotes, QueuedBatch};
-
-/// The peer's nonces under which withdrawn batches had told their size, by number. A device may send
-/// such a batch again, and it is then bound to the same one.
-#[derive(Default)]
-pub(super) struct Withdrawn(BTreeMap<u64, Vec<u8>>);
-
-impl Withdrawn {
-    pub(super) fn remember(&mut self, cx: &Context, number: u64) -> Result<()> {
-        if !is_passive(cx) {
-            return Ok(());
-        }
-        let BatchNotes { peer_nonce, .. } = cx.store.batch_notes(number)?;
-        if !peer_nonce.is_empty() {
-            self.0.insert(number, peer_nonce);
-        }
-        if self.0.len() > MAX_QUEUED_BATCHES {
-            self.0.pop_first();
-        }
-        Ok(())
-    }
-
-    /// What to store with a batch that has just been taken.
-    pub(super) fn notes_for(&mut self, offer: &Offer) -> BatchNotes {
-        BatchNotes {
-            findings: offer.provenance.findings.iter().cloned().map(Into::into).collect(),
-            clicks: offer.provenance.clicks,
-            nonce: offer.nonce.map_or(Vec::new(), Vec::from),
-            peer_nonce: self.0.remove(&offer.number).unwrap_or_default(),
-            is_exposed: false,
-        }
-    }
-}
 
 impl Intake {
     /// Tells the peer of a queued batch, as much as may be told yet.
@@ -111,6 +76,18 @@ impl Intake {
     }
 }
 
+/// For a batch that has just been taken. If it was withdrawn before, what was told of it then still counts.
+pub(super) fn store_notes(cx: &mut Context, offer: &Offer) -> Result<()> {
+    let notes = BatchNotes {
+        findings: offer.provenance.findings.iter().cloned().map(Into::into).collect(),
+        tallies: offer.provenance.tallies.clone(),
+        clicks: offer.provenance.clicks,
+        nonce: offer.nonce.map_or(Vec::new(), Vec::from),
+        ..cx.store.batch_notes(offer.number)?
+    };
+    Ok(cx.store.set_batch_notes(offer.number, &notes)?)
+}
+
 /// Whether a batch's size waits for the peer's nonce.
 pub(super) fn hides_sizes(cx: &Context) -> bool {
     is_passive(cx) && cx.peer.terms.has(Feature::BatchNonces)
@@ -141,7 +118,12 @@ pub(super) fn provenance(notes: BatchNotes, role: Role) -> Provenance {
     }
     let are_exchanged = !notes.is_exposed && both.iter().all(|nonce| !nonce.is_empty());
     let nonces = if are_exchanged { Nonces::Exchanged(both.concat()) } else { Nonces::Missing };
-    let mut provenance = Provenance { clicks: notes.clicks, nonces, ..Provenance::default() };
+    let mut provenance = Provenance {
+        tallies: notes.tallies,
+        clicks: notes.clicks,
+        nonces,
+        ..Provenance::default()
+    };
     provenance.note_received(notes.findings);
     provenance
 }

@@ -28,6 +28,18 @@ fn pad_origins(pair: &Pair) -> Vec<u64> {
     pair.tap.iter().flatten().filter_map(origin).collect()
 }
 
+fn without_labels(hello: &mut proto::Hello) {
+    hello.features.retain(|name| name != "labels");
+}
+
+/// Each side takes the other for a daemon that keeps all pads.
+fn pair_of_older_peers() -> Pair {
+    let mut pair = Pair::new(1);
+    meet_as(&mut pair, without_labels);
+    Role::BOTH.into_iter().for_each(|role| health(&mut pair, role).peer_has_labels = false);
+    pair
+}
+
 fn health(pair: &mut Pair, role: Role) -> &mut crate::store::PoolHealth {
     &mut pair.side(role).link.as_mut().unwrap().cx.store.state.pool_health
 }
@@ -143,14 +155,11 @@ fn each_side_marks_its_pool_before_the_peer_can_have_such_pads() {
 }
 
 #[test]
-fn an_older_peer_is_made_to_drop_a_stray_blocks_pads_and_a_lasting_spell_marks_the_pool() {
-    let without_labels = |hello: &mut proto::Hello| hello.features.retain(|name| name != "labels");
-    for spell in [1, 2] {
-        let mut pair = Pair::new(1);
-        meet_as(&mut pair, without_labels);
-        Role::BOTH.into_iter().for_each(|role| health(&mut pair, role).peer_has_labels = false);
-        let marked = (1..=spell).map(|number| distil_unestablished(&mut pair, number)).last();
-        assert_eq!(blames_the_pool(&marked.unwrap()), spell == 2);
+fn an_older_peer_is_made_to_drop_a_short_spells_pads() {
+    for spell in [1, 2, 5] {
+        let mut pair = pair_of_older_peers();
+        let last = (1..=spell).map(|number| distil_unestablished(&mut pair, number)).last();
+        assert!(!blames_the_pool(&last.unwrap()));
         let mut number = spell;
         while pair.hang_ups == 0 {
             number += 1;
@@ -161,6 +170,19 @@ fn an_older_peer_is_made_to_drop_a_stray_blocks_pads_and_a_lasting_spell_marks_t
             pair.settle();
         }
         meet_as(&mut pair, without_labels);
-        assert_eq!(blames_the_pool(&pair.distil(number + 1, BITS)), spell == 2);
+        assert!(!blames_the_pool(&pair.distil(number + 1, BITS)));
+    }
+}
+
+#[test]
+fn a_store_learns_the_labels_of_its_blocks_that_only_the_peer_has_kept() {
+    for forgetful in Role::BOTH {
+        let mut pair = Pair::new(1);
+        let block = distil_unestablished(&mut pair, 1).block;
+        let store = &mut pair.side(forgetful).link.as_mut().unwrap().cx.store;
+        store.label_block(block, Secrecy::Established).and_then(|()| store.commit()).unwrap();
+        pair.reconfigure(forgetful, |policy| policy.settings.strict = true);
+        assert_eq!(pair.draw(forgetful, 1, 64).unwrap()[0].label(), Some("not-established"));
+        assert!(pair.status(forgetful).notices.concat().contains("still served"));
     }
 }

@@ -87,3 +87,40 @@ fn a_forged_nonce_shows_through_a_restart_and_so_does_a_devices_finding() {
         );
     }
 }
+
+#[test]
+fn a_batch_that_was_exposed_stays_so_when_it_is_withdrawn_and_sent_again_after_a_restart() {
+    let mut pair = link();
+    pair.offer(Bob, offer(1, Bob, false), clicks(1, Bob));
+    pair.settle();
+    let serial = pair.side(Alice).link.as_ref().unwrap().cx.store.state.serial;
+    // A forged nonce, and then the one that Alice is going to draw.
+    for nonce in [[0xee; 16], offer(1, Alice, false).nonce.unwrap()] {
+        let kind = Some(Kind::BatchNonce(proto::BatchNonce { number: 1, nonce: nonce.into() }));
+        pair.side(Bob).inbox.push_back(Some(proto::Frame { serial, kind }));
+        pair.settle();
+    }
+    let store = &mut pair.side(Bob).link.as_mut().unwrap().cx.store;
+    store.withdraw_batch(1).and_then(|()| store.commit()).unwrap();
+    pair.crash(Bob);
+    pair.heal();
+    answered(pair.offer(Bob, offer(1, Bob, false), clicks(1, Bob))).unwrap();
+    assert!(finish(&mut pair, 1).findings.iter().any(|finding| finding.code == "no-nonces"));
+}
+
+#[test]
+fn a_queued_batch_is_held_to_the_dead_time_that_is_set_when_its_block_begins() {
+    let isolated_by_60_ns = proto::Clicks { guard_ps: 60_000, ..Default::default() };
+    for (made_under, cause) in
+        [(None, "dead_time_ns is set"), (Some(isolated_by_60_ns), "was raised")]
+    {
+        let mut pair = link();
+        let clicks_of_bob = made_under.map(|clicks| proto::Clicks { stretches: 1, ..clicks });
+        let provenance = Provenance { clicks: clicks_of_bob, ..Provenance::default() };
+        pair.offer(Bob, Offer { provenance, ..offer(1, Bob, false) }, clicks(1, Bob));
+        pair.reconfigure(Bob, |policy| policy.guard_ps = 1_010_000);
+        assert_eq!(finish(&mut pair, 1).secrecy, "not-established");
+        let says_so = |(role, record): &(Role, Record)| matches!(record, Record::Block(report) if *role == Bob && report.warnings.concat().contains(cause));
+        assert!(pair.records.iter().any(says_so), "{cause}");
+    }
+}

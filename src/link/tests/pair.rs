@@ -65,6 +65,7 @@ impl Pair {
         let (rng, entropy) = (ChaCha8Rng::seed_from_u64(seed), Seeded::shared(seed));
         let side = |role| {
             let mut policy = Policy {
+                guard_ps: 0,
                 name: "test".into(),
                 role,
                 settings: Settings { eps_sec: 1e-2, ..Settings::default() },

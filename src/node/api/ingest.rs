@@ -135,7 +135,7 @@ impl Service {
             (None, None) => {
                 let bits = upload.read_bits(len).await?;
                 preparation
-                    .batch(bits.into(), Vec::new(), &entropy)
+                    .batch(bits.into(), Provenance::default(), &entropy)
                     .map_err(Status::invalid_argument)?
             }
             (Some(EventsHeader { intensities, rows, planes }), None) => {
@@ -148,7 +148,7 @@ impl Service {
                     let events = unpacker.finish(intensities, (rows > 0).then_some(rows));
                     preparation.batch(
                         Raw::Events(events.map_err(|error| error.to_string())?),
-                        Vec::new(),
+                        Provenance::default(),
                         &entropy,
                     )
                 })

@@ -15,7 +15,7 @@ use crate::link::{Policy, Relaying, check_application_id};
 use crate::node::NodeError;
 use crate::protocol::{Estimate, Role, Settings, Source};
 use crate::reconcile::Reconciler;
-use crate::timing::{self, Detectors, Pattern, Pulsed};
+use crate::timing::{self, Channels, Detectors, Pattern, Pulsed};
 
 #[derive(Debug, Clone, Deserialize)]
 #[serde(deny_unknown_fields)]
@@ -130,6 +130,7 @@ impl LinkConfig {
             reconciler: self.reconciler().map_err(NodeError::Config)?,
             insists_on_sample: self.estimate.as_deref() == Some(Estimate::Sample.name()),
             b_step: self.b_step,
+            guard_ps: self.preparation().map_err(NodeError::Config)?.guard_ps(),
             cores: crate::cores::count(),
             block_bits: self.block_bits as usize,
             max_queued_bits: self.max_queued_bits,
@@ -190,6 +191,7 @@ impl LinkConfig {
                 format,
                 unit,
                 columns,
+                mapped: self.mapped_channels()?,
                 ..TagReading::default()
             }));
         }
@@ -201,7 +203,13 @@ impl LinkConfig {
         }))
     }
 
-    pub(crate) fn has_channels(&self) -> bool {
+    /// The channels that its map names, which a reader of time tags must know.
+    pub(crate) fn mapped_channels(&self) -> Result<Vec<i16>, String> {
+        let channels: Option<Channels> = parsed("channels", &self.channels)?;
+        Ok(channels.iter().flat_map(Channels::numbers).collect())
+    }
+
+    fn has_channels(&self) -> bool {
         self.channels.is_some()
     }
 

@@ -6,8 +6,8 @@ use crate::entropy::Entropy;
 use crate::events::{Basis, BatchNonce, Provenance, Raw};
 use crate::input::tags::Tags;
 use crate::protocol::{Role, Settings, Source};
-use crate::secrecy::{Code, Finding};
-use crate::timing::{self, Channels, Detectors, Pattern, Pulsed};
+use crate::secrecy::Code;
+use crate::timing::{Channels, Detectors, Pattern, Pulsed};
 
 /// This side's own settings for its device.
 #[derive(Debug, Clone)]
@@ -32,24 +32,21 @@ pub(in crate::node) struct Ready {
 }
 
 impl Preparation {
-    /// Sifted bits or events, with what their reading has found. For events it may wait for the entropy source.
+    /// Sifted bits or events, with what their reading has `found`. For events it may wait for the entropy source.
     pub(in crate::node) fn batch(
         &self,
         mut raw: Raw,
-        findings: Vec<Finding>,
+        found: Provenance,
         entropy: &Arc<dyn Entropy>,
     ) -> Result<Ready, String> {
         if let (Role::Alice, Some(pattern)) = (self.role, self.pattern) {
             raw = Raw::Events(pattern.leave_out(&raw)?);
         }
-        let mut provenance = Provenance::default();
-        provenance.note(findings);
+        let mut provenance = Provenance { tallies: found.tallies, ..Provenance::default() };
+        provenance.note(found.findings);
         // A batch that does not fit is refused by its link.
         let laser = raw.check(self.settings.side(self.role)).ok().flatten();
         provenance.note(laser.map(|text| Code::UndeclaredLaser.because(text)));
-        let has_memory =
-            self.detectors.has_dead_time() && self.pattern.is_none_or(|_| self.role == Role::Bob);
-        provenance.note(has_memory.then(timing::memory_without_tags));
         self.finish(raw, provenance, entropy)
     }
 
@@ -78,7 +75,15 @@ impl Preparation {
             }
         };
         let made = made.map_err(|error| error.to_string())?;
-        self.finish(Raw::Events(made.events), made.provenance, entropy)
+        let provenance = Provenance { tallies: made.account.tallies, ..made.provenance };
+        self.finish(Raw::Events(made.events), provenance, entropy)
+    }
+
+    /// The guard time that this side's detectors need, in picoseconds. It is 0 if they have no memory.
+    pub(in crate::node) fn guard_ps(&self) -> u64 {
+        let has_detectors = self.role == Role::Bob || self.pattern.is_none();
+        let guard = self.detectors.guard(self.settings.timing_spread);
+        guard.filter(|_| has_detectors).map_or(0, i64::cast_unsigned)
     }
 
     fn finish(

@@ -92,10 +92,10 @@ fn a_short_seed_is_agreed_on_labelled_and_never_refills() {
         *seed,
         crate::hash::expand_seed(&Bits::from_packed(&sent, 256).unwrap(), seed.len())
     );
-    for report in [&alice.report, &bob.report, &run(short.clone(), noisy(20_000, 0.3))[1].report] {
-        assert!(
-            report.security() == "computational" && report.warnings[0].contains("computational")
-        );
+    let aborted = &run(short.clone(), noisy(20_000, 0.3))[1].report;
+    for report in [&alice.report, &bob.report, aborted] {
+        assert_eq!(report.security(), if report.is_ok() { "computational" } else { "" });
+        assert!(report.warnings[0].contains("computational"));
     }
     assert_eq!(run(plan(20_000), sifted)[0].report.security, None);
 
@@ -208,7 +208,9 @@ fn haste_is_agreed_in_p1_and_saves_round_trips() {
     assert!(2 * hurried.round_trips < patient.round_trips && hurried.leak_bits > patient.leak_bits);
 
     let (_, mut open) = Opening::propose(plan(Haste::Hurried), [0; 16]);
-    *open.last_mut().unwrap() = 3;
+    // The haste's value comes before the three bytes of `strict`.
+    let place = open.len() - 4;
+    open[place] = 3;
     assert!(Proposal::read(open, &settings).err().unwrap().to_string().contains("unknown haste"));
 }
 

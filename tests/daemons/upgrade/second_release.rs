@@ -80,3 +80,40 @@ fn key_that_is_not_established_crosses_only_once_every_node_can_carry_its_label(
     assert_eq!(drawn["keys"][0]["security"], "not-established");
     assert_eq!(chain.sites[3].fetch(&keys_in(&drawn)).json(0), drawn);
 }
+
+#[test]
+#[ignore = "tests/upgrade runs it"]
+fn time_tags_give_labelled_key_with_a_released_peer_and_established_key_after_its_upgrade() {
+    for is_alice_new in [true, false] {
+        let mut pair = Pair::init(&[]);
+        for site in pair.sites() {
+            site.configure_link(
+                "channels = \"1=Z0,2=Z1,3=X0,4=X1\"\ndead_time_ns = 50\npassive_splitter = 0.5\ndark_count = 1e-7\nx_share = 0.5",
+            );
+        }
+        let distil = |pair: &Pair, batch: u64| {
+            pair.wait_for_link();
+            let line =
+                format!("simulate --json --tags --seconds 3 --out tags-{batch} --seed {batch}");
+            let files = run_in(pair.folder.path(), line.split(' ')).json(0);
+            let files =
+                ["alice", "bob"].map(|side| pair.folder.path().join(files[side].as_str().unwrap()));
+            pair.submit(batch, &files).map(|run| run.json(0))
+        };
+        start_mixed(&mut pair, is_alice_new);
+        for batch in 1..=3 {
+            assert_eq!(
+                distil(&pair, batch)[usize::from(!is_alice_new)]["secrecy"],
+                "not-established"
+            );
+        }
+        let labelled = pair.stored_bits();
+
+        let old = if is_alice_new { &mut pair.bob } else { &mut pair.alice };
+        old.stop();
+        old.start(&[]);
+        assert!(distil(&pair, 4).iter().all(|report| report["secrecy"] == "established"));
+        assert!(pair.sites().iter().all(|site| site.status()["not_established_bits"] == labelled));
+        pair.bob.collect(&pair.alice.draw(&[]));
+    }
+}

@@ -40,6 +40,26 @@ fn strangers_say_so_serve_nothing_and_lose_nothing() {
 }
 
 #[test]
+fn a_refill_with_a_store_that_is_new_marks_neither_as_restored_and_can_be_undone() {
+    let mut network = Network::new(Past::Own, Daemons::Current);
+    let pair = &mut network.links[0];
+    pair.draw(Alice, 1, 64).unwrap();
+    pair.cut();
+    pair.crash(Bob);
+    let own_machine =
+        std::mem::replace(&mut pair.side(Bob).machine, crate::store::memory::Machine::new());
+    let preshared = Preshared::generate(16, &*Seeded::shared(7)).unwrap();
+    Role::BOTH.into_iter().for_each(|role| pair.install(role, &preshared, false));
+    pair.heal();
+    assert!(Role::BOTH.into_iter().all(|role| pair.status(role).cause() == "strangers"));
+
+    pair.crash(Bob);
+    pair.side(Bob).machine = own_machine;
+    pair.replace_pool(16, false);
+    assert_eq!(pair.agreed_bits(), STORED_BITS - 64);
+}
+
+#[test]
 fn a_recovery_makes_strangers_a_new_link() {
     let mut network = Network::new(Past::Own, Daemons::Current);
     network.act(Deed::Repatch);

@@ -24,6 +24,8 @@ enum Past {
     CopiedKey,
     /// Older daemons stored the blocks, and have already refilled each link once.
     Migrated,
+    /// Older daemons stored the blocks, under one pre-shared key that was copied to both links.
+    MigratedCopy,
 }
 
 #[derive(Debug, Clone, Copy, PartialEq)]
@@ -87,7 +89,7 @@ impl Network {
                 store.add_block(1, identity, vouched(&key, [0; 2]), Secrecy::Established).unwrap();
                 store.settle_block(1, true).unwrap();
                 store.state.next_block = 2;
-                if past == Past::Migrated {
+                if matches!(past, Past::Migrated | Past::MigratedCopy) {
                     forget_history(store);
                 }
                 store.commit().unwrap();
@@ -185,7 +187,10 @@ impl Network {
     /// One side's application draws a key, and the other's asks for its ID.
     fn exchange(&mut self, link: usize, role: Role) {
         let pair = &mut self.links[link];
-        let Ok(drawn) = pair.draw(role, 1, 128) else { return };
+        let mut answer = pair.begin_draw(role, &[role.peer().name()], 1, 128, 0);
+        pair.settle();
+        // Where only the peer has refused the link, the draw waits until it is given up.
+        let Ok(Ok(drawn)) = answer.try_recv() else { return };
         let mut answer = pair.begin_fetch(role.peer(), role.peer().name(), &ids(&drawn));
         let fetched = answer.try_recv().unwrap().unwrap_or_default();
         self.shared += fetched.len();

@@ -70,10 +70,11 @@ impl Model for Scenario {
 }
 
 /// An older peer with a copy of the pre-shared key cannot be told from the right one, so that case is missing.
-const DEFENDED: [(Past, Daemons); 6] = [
+const DEFENDED: [(Past, Daemons); 7] = [
     (Past::Own, Daemons::Current),
     (Past::CopiedKey, Daemons::Current),
     (Past::Migrated, Daemons::Current),
+    (Past::MigratedCopy, Daemons::Current),
     (Past::Own, Daemons::OlderPeers),
     (Past::Migrated, Daemons::OlderPeers),
     (Past::Own, Daemons::Tricked),

@@ -4,6 +4,7 @@ use std::path::Path;
 use std::sync::Arc;
 
 use crate::entropy::Entropy;
+use crate::events::Provenance;
 use crate::input::tags::Tags;
 use crate::input::{self, Format};
 use crate::node::config::{Preparation, Ready, Watched};
@@ -36,6 +37,8 @@ impl Reader {
                 "only a qcrypto epoch may be named by 8 hex digits; give it an extension".into()
             );
         }
-        self.preparation.batch(input.raw, input.findings, &self.entropy).map(Some)
+        let tallies = input.account.tallies;
+        let found = Provenance { findings: input.findings, tallies, ..Provenance::default() };
+        self.preparation.batch(input.raw, found, &self.entropy).map(Some)
     }
 }
