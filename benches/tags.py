@@ -17,6 +17,7 @@ from typing import Any
 
 MAP = "1=Z0,2=Z1,3=X0,4=X1"
 ROUNDS = 5
+RULE = "--estimate whole --reconciler cascade --strict --dead-time-ns 50 --passive-splitter 0.5 --dark-count 0 --x-share 0.5"
 
 
 def timed(*words: str | Path) -> tuple[float, int, str]:
@@ -41,6 +42,15 @@ def coincide(link: Any, *options: str) -> tuple[float, int, Any]:
     return seconds, mib, json.loads(out)
 
 
+def distill(link: Any, *options: str) -> tuple[float, int, Any]:
+    """Under the rule for detector memory, up to the key files."""
+    maps = [f"--{side}-channels={MAP}" for side in ("alice", "bob")]
+    words = [link["alice"], link["bob"], *maps, *RULE.split(), *options, "--json"]
+    with tempfile.TemporaryDirectory() as keys:
+        seconds, mib, out = timed(sys.argv[1], "distill", *words, "--out", keys)
+    return seconds, mib, json.loads(out)
+
+
 def print_first_lock(folder: Path) -> None:
     link = simulate("--qcrypto --seconds 10 --drift-ppm 10", folder)
     fpfind = ["fpfind", "-t", link["alice"], "-T", link["bob"], "-q20", "-R512"]
@@ -55,17 +65,23 @@ def print_first_lock(folder: Path) -> None:
 
 def print_rate(name: str, form: str, options: list[str], folder: Path) -> None:
     """What a longer recording adds is the cost once locked."""
-    points = []
-    for length in (30, 300):
-        link = simulate(f"{form} --seconds {length}", folder)
-        runs = [coincide(link, *options) for _ in range(ROUNDS)]
-        tags = sum(runs[0][2][side]["seen"]["tags"] for side in ("alice", "bob"))
-        points.append((tags, statistics.median(run[0] for run in runs), runs[0][1]))
-    (few, short, small), (many, long, large) = points
-    rate = (many - few) / (long - short) / 1e6
-    print(
-        f"{name}: {rate:.0f}M tags a CPU-second; {small} MiB for {few} tags, {large} for {many}"
+    links = [
+        simulate(f"{form} --seconds {length}", folder / str(length))
+        for length in (30, 300)
+    ]
+    few, many = (
+        sum(found[side]["seen"]["tags"] for side in ("alice", "bob"))
+        for _, _, found in map(coincide, links)
     )
+    for command in coincide, distill:
+        runs = [[command(link, *options) for _ in range(ROUNDS)] for link in links]
+        short, long = (statistics.median(run[0] for run in each) for each in runs)
+        small, large = (each[0][1] for each in runs)
+        rate = (many - few) / (long - short) / 1e6
+        print(
+            f"{name}, {command.__name__}: {rate:.0f}M tags a CPU-second; "
+            f"{small} MiB for {few} tags, {large} for {many}"
+        )
 
 
 def print_kept(folder: Path) -> None:
@@ -84,6 +100,7 @@ if __name__ == "__main__":
         print_first_lock(scratch)
         print_rate("qcrypto's binary form", "--qcrypto", [], scratch)
         delays = [f"--{side}-delays-ns=0,0.1,0.2,0.1" for side in ("alice", "bob")]
-        print_rate("The same with delays", "--qcrypto", delays, scratch)
+        delayed = " ".join(["--qcrypto", *delays])
+        print_rate("The same with delays", delayed, delays, scratch)
         print_rate("A table", "", [], scratch)
         print_kept(scratch)

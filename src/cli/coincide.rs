@@ -17,9 +17,9 @@ use crate::timing::{self, Alignment, DETECTORS, Seen, TimingError};
 
 const NOT_FOR_KEY: &str =
     "These figures come from the bits of every pair, so make no key from this recording.";
-const MISSED_PEAKS: &str = "Unequal delays may keep the pairs of some detectors out of the window. The errors and delays \
-    shown here are then wrong, and a link with many errors can look perfect. Give a --window-ns that is wider than any \
-    delay, and compare the tables.";
+const MISSED_PEAKS: &str = "Unequal delays keep the pairs of some detectors out of the window. The errors and \
+    the table shown here are therefore wrong, and a link with many errors can look perfect. Run this again with the delays \
+    that it gives.";
 const PEAK_BINS: usize = 80;
 
 #[derive(clap::Args)]
@@ -114,11 +114,8 @@ pub(super) fn run_on(mut inputs: [Input; 2], args: &Args, output: Output) -> Res
 fn findings(found: &Alignment) -> Vec<Finding> {
     let of_side = |role: Role| found.seen[role.index()].findings(role.title());
     let mut findings = Role::BOTH.map(of_side).concat();
+    findings.extend(found.misses_a_peak.then(|| Code::UnequalDelays.because(MISSED_PEAKS)));
     findings.extend(Tables::findings_of_pairs(&found.table));
-    let may_miss_peaks = findings
-        .iter()
-        .any(|finding| matches!(finding.code, Code::BasesNotConjugate | Code::WindowSelects));
-    findings.extend(may_miss_peaks.then(|| Code::UnequalDelays.because(MISSED_PEAKS)));
     findings.into_iter().map(Into::into).collect()
 }
 

@@ -2,6 +2,7 @@
 
 use super::channels::Mask;
 use super::pairing::{self, Meeting, Summary};
+use super::peaks::{Peak, SURVEY, Survey};
 use super::receiver::{Receiver, TimingError};
 use super::seen::Seen;
 use crate::entropy::Entropy;
@@ -18,6 +19,8 @@ pub(crate) struct Alignment {
     pub(crate) table: [[u64; 4]; 4],
     /// Each side's, in nanoseconds and with those that were given. Z0 has none.
     pub(crate) delays_ns: [[f64; 4]; 2],
+    /// The peak of some two detectors lies outside the window, so their pairs are missing from the table.
+    pub(crate) misses_a_peak: bool,
     /// For each bin, by detectors as in the table: the near misses, and the sum of their differences.
     near: Vec<[[(u64, i64); 4]; 4]>,
 }
@@ -29,10 +32,12 @@ pub(crate) fn align(
     entropy: &dyn Entropy,
 ) -> Result<Alignment, TimingError> {
     let (mut table, mut near) = ([[0; 4]; 4], vec![[[(0, 0); 4]; 4]; BINS]);
+    let mut survey = Survey::new();
     let meet = |meeting: Meeting<Mask, Mask>| {
         if meeting.alices.is_power_of_two() && meeting.bobs.is_power_of_two() {
             let [alices, bobs] = [meeting.alices, meeting.bobs].map(|mask| mask.ilog2() as usize);
             table[alices][bobs] += u64::from(meeting.is_pair);
+            survey.add(alices, bobs, meeting.late);
             let cell = &mut near[bin_of(meeting.late)][alices][bobs];
             *cell = (cell.0 + 1, cell.1 + meeting.late);
         }
@@ -40,11 +45,14 @@ pub(crate) fn align(
     let [alices, bobs] = tags;
     let (mut alices, mut bobs) =
         (receivers[0].events(alices, entropy)?, receivers[1].events(bobs, entropy)?);
-    let summary = pairing::pair(&mut alices, &mut bobs, None, window, None, meet);
+    let summary = pairing::survey(&mut alices, &mut bobs, window, SURVEY, meet);
     let seen = [alices.finish()?, bobs.finish()?];
+    let summary = summary?;
+    let far_peaks = survey.peaks_if_any_outside(summary.window());
+    let misses_a_peak = far_peaks.is_some();
     let mut alignment =
-        Alignment { summary: summary?, seen, table, delays_ns: [[0.0; 4]; 2], near };
-    let left = alignment.fit_delays();
+        Alignment { summary, seen, table, delays_ns: [[0.0; 4]; 2], misses_a_peak, near };
+    let left = fit_delays(far_peaks.unwrap_or_else(|| alignment.near_peaks()));
     alignment.delays_ns = [0, 1].map(|side| receivers[side].detectors.delays_ns_with(left[side]));
     Ok(alignment)
 }
@@ -77,8 +85,8 @@ impl Alignment {
         counts.iter().enumerate().map(point).collect()
     }
 
-    /// Least squares on each two detectors' mean difference, which is Bob's delay less Alice's.
-    fn fit_delays(&self) -> [[f64; 4]; 2] {
+    /// Each two detectors' mean difference about the window.
+    fn near_peaks(&self) -> [[Peak; 4]; 4] {
         let reach =
             (2 * self.summary.window()).max(self.summary.window() + 4000).min(self.summary.reach());
         let bins = &self.near[bin_of(-reach)..=bin_of(reach)];
@@ -93,20 +101,24 @@ impl Alignment {
             let weight = pairs * pairs / (count as f64).max(1.0);
             (weight, if pairs > 0.0 { sum as f64 / pairs } else { 0.0 })
         };
-        let cells = [0, 1, 2, 3].map(|alices| [0, 1, 2, 3].map(|bobs| cell(alices, bobs)));
-        let mean = |terms: [(f64, f64); 4]| {
-            terms.iter().map(|(weight, value)| weight * value).sum::<f64>()
-                / terms.iter().map(|term| term.0).sum::<f64>().max(1e-9)
-        };
-        let [mut alices, mut bobs] = [[0.0; 4]; 2];
-        for _ in 0..200 {
-            bobs = [0, 1, 2, 3]
-                .map(|b| mean([0, 1, 2, 3].map(|a| (cells[a][b].0, cells[a][b].1 + alices[a]))));
-            alices = [0, 1, 2, 3]
-                .map(|a| mean([0, 1, 2, 3].map(|b| (cells[a][b].0, bobs[b] - cells[a][b].1))));
-        }
-        [alices, bobs]
+        [0, 1, 2, 3].map(|alices| [0, 1, 2, 3].map(|bobs| cell(alices, bobs)))
     }
+}
+
+/// Least squares on each two detectors' mean difference, which is Bob's delay less Alice's.
+fn fit_delays(cells: [[Peak; 4]; 4]) -> [[f64; 4]; 2] {
+    let mean = |terms: [(f64, f64); 4]| {
+        terms.iter().map(|(weight, value)| weight * value).sum::<f64>()
+            / terms.iter().map(|term| term.0).sum::<f64>().max(1e-9)
+    };
+    let [mut alices, mut bobs] = [[0.0; 4]; 2];
+    for _ in 0..200 {
+        bobs = [0, 1, 2, 3]
+            .map(|b| mean([0, 1, 2, 3].map(|a| (cells[a][b].0, cells[a][b].1 + alices[a]))));
+        alices = [0, 1, 2, 3]
+            .map(|a| mean([0, 1, 2, 3].map(|b| (cells[a][b].0, bobs[b] - cells[a][b].1))));
+    }
+    [alices, bobs]
 }
 
 #[inline]

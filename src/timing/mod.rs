@@ -14,6 +14,7 @@ mod isolation;
 mod merging;
 mod outcome;
 pub(crate) mod pairing;
+mod peaks;
 mod pulsed;
 mod receiver;
 mod seen;

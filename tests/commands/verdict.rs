@@ -146,6 +146,11 @@ fn equal_delay_patterns_that_hide_errors_give_no_key_and_coincide_warns() {
             codes.contains(&"bases-not-conjugate") && codes.contains(&"unequal-delays"),
             "{codes:?}"
         );
+        for side in ["alice", "bob"] {
+            let delays = found["delays_ns"][side].as_array().unwrap().iter();
+            let in_tenths = delays.map(|ns| (10.0 * ns.as_f64().unwrap()).round() as i64 * 100);
+            assert!(in_tenths.eq([0, delay, 0, delay]), "{found}");
+        }
     }
     let honest = Files::of_tags(pairs(6000, 0.02, [0; 4]));
     assert_eq!(voiding(&honest.run("coincide", &format!("{MAPS} --json")).json(0)), [""; 0]);
@@ -192,10 +197,8 @@ fn an_eve_who_probes_the_dead_time_gets_no_established_key() {
     let files = Files::of_tags([alice, bob]);
     let flags = format!("{MAPS} --dead-time-ns 1000 --window-ns 1");
     assert_eq!(files.distill(&flags, 0)["secrecy"], "not-established");
-    assert_eq!(
-        files.distill(&format!("{flags} {PASSIVE} --reconciler cascade"), 3)["secret_bits"],
-        0
-    );
+    let refused = files.distill(&format!("{flags} {PASSIVE} --reconciler cascade"), 3);
+    assert!(refused["message"].as_str().unwrap().contains("Eve is probing"), "{refused}");
 }
 
 #[test]

@@ -5,7 +5,7 @@ use crate::events::Basis;
 use crate::length::binary_entropy;
 use crate::length::whole::{Counts, Devices};
 use crate::protocol::party::Party;
-use crate::protocol::{Abort, Reason, Settings, Source};
+use crate::protocol::{Abort, Reason, Role, Settings, Source};
 use crate::reconcile::Reconciler;
 
 /// A block this many times as long has next to no finite-size cost.
@@ -38,6 +38,20 @@ pub(in crate::protocol) fn explain(party: &Party, probe: Option<Seen>) -> Abort 
         counts = Counts::expected_pairs(counts.all_bits(), rate);
     } else if probe.is_some() {
         counts = counts.with_errors(rate);
+    }
+
+    let receivers =
+        counts.memory.into_iter().flat_map(|receivers| Role::BOTH.into_iter().zip(receivers));
+    let mut receivers = receivers.filter_map(|(role, receiver)| Some((role, receiver?)));
+    if counts.all_bits() < 1000
+        && let Some((role, receiver)) =
+            receivers.find(|(_, receiver)| 2 * receiver.isolated < receiver.clicks)
+    {
+        return Reason::TooShort.because(format!(
+            "{} sifted bits are too few for a key, and only {} of {}'s {} clicks are isolated. Either the click \
+             rate times dead_time_ns is too high (keep it below 0.1), a channel rings, or Eve is probing the detectors.",
+            report.sifted_bits, receiver.isolated, role.title(), receiver.clicks
+        ));
     }
 
     // A few bits, or a few unlucky ones, say nothing about what a longer block would give.

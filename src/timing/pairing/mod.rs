@@ -99,6 +99,31 @@ pub(crate) fn pair<A: Stream<Label: Label>, B: Stream<Label: Label>>(
     hint: Option<Lock>,
     window: Option<i64>,
     guards: Option<[i64; 2]>,
+    meet: impl FnMut(Meeting<A::Label, B::Label>),
+) -> Result<Summary, NoLock> {
+    pair_by(Slice::default(), alice, bob, hint, window, guards, meet)
+}
+
+/// As [`pair`] for data that make no key, and `meet` gets all events that are within `reach` of each other.
+pub(crate) fn survey<A: Stream<Label: Label>, B: Stream<Label: Label>>(
+    alice: A,
+    bob: B,
+    window: Option<i64>,
+    reach: i64,
+    meet: impl FnMut(Meeting<A::Label, B::Label>),
+) -> Result<Summary, NoLock> {
+    let mut slice = Slice::default();
+    slice.least_reach = reach;
+    pair_by(slice, alice, bob, None, window, None, meet)
+}
+
+fn pair_by<A: Stream<Label: Label>, B: Stream<Label: Label>>(
+    slice: Slice,
+    alice: A,
+    bob: B,
+    hint: Option<Lock>,
+    window: Option<i64>,
+    guards: Option<[i64; 2]>,
     mut meet: impl FnMut(Meeting<A::Label, B::Label>),
 ) -> Result<Summary, NoLock> {
     let mut alice = Head::new(alice);
@@ -107,7 +132,7 @@ pub(crate) fn pair<A: Stream<Label: Label>, B: Stream<Label: Label>>(
     let mut pairer = Pairer {
         alice,
         bob,
-        slice: Slice::default(),
+        slice,
         taken: [i64::MIN; 2],
         summary: Summary::default(),
         window,

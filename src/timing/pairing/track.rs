@@ -42,7 +42,7 @@ pub(super) struct Slice {
     /// Its accidentals, for each picosecond of a window.
     pub(super) density: f64,
     /// Near misses are listed at least this far out.
-    least_reach: i64,
+    pub(super) least_reach: i64,
 }
 
 impl Lock {
@@ -198,7 +198,7 @@ impl Slice {
         };
         let (mut samples, mut density, mut end, mut failures) =
             (Vec::new(), 0.0, found.probe_end, 0);
-        self.least_reach = most;
+        let usual_reach = std::mem::replace(&mut self.least_reach, most);
         while failures < MAX_FAILURES && alices.first().is_some_and(|first| first.0 < end) {
             let start = end - lock.slice_length();
             failures += 1;
@@ -211,7 +211,7 @@ impl Slice {
             }
             end = start;
         }
-        self.least_reach = 0;
+        self.least_reach = usual_reach;
         samples.sort_unstable();
         let best = Window::best(&samples, density, most);
         let window = match width {

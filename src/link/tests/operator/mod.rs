@@ -94,6 +94,11 @@ impl Network {
                 }
                 store.commit().unwrap();
             }
+            if past == Past::MigratedCopy {
+                // Each link has opened once since its upgrade.
+                network.links[link].cut();
+                network.links[link].heal();
+            }
         }
         network
     }

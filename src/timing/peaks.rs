@@ -1,0 +1,69 @@
+//! Each two detectors' own peak of coincidences, wherever their delays have put it.
+
+use super::NANOSECOND;
+use super::window::evidence;
+
+/// Peaks are looked for so far each way from the one that the clocks follow.
+pub(super) const SURVEY: i64 = 200 * NANOSECOND;
+const BIN: i64 = NANOSECOND / 2;
+const BINS: usize = (2 * SURVEY / BIN) as usize;
+/// The widths, in bins, that a peak is tried at.
+const WIDTHS: [usize; 4] = [2, 4, 8, 16];
+/// Chance gives this much evidence, in nats, at some place and width in under one survey of 10,000.
+const SHOWN: f64 = 20.0;
+/// A weaker peak than this share of the strongest may be one of the accidentals of a pulsed pump.
+const LEAST_SHARE: f64 = 0.2;
+
+/// How much a mean time difference is worth, as about the pairs behind it, and that difference.
+pub(super) type Peak = (f64, f64);
+
+/// By Alice's detector and Bob's, and then for each bin: the near misses, and the sum of their differences.
+pub(super) struct Survey([[Vec<(u64, i64)>; 4]; 4]);
+
+impl Survey {
+    pub(super) fn new() -> Self {
+        Self(std::array::from_fn(|_| std::array::from_fn(|_| vec![(0, 0); BINS])))
+    }
+
+    #[inline]
+    pub(super) fn add(&mut self, alices: usize, bobs: usize, late: i64) {
+        if late.abs() < SURVEY {
+            let bin = &mut self.0[alices][bobs][((late + SURVEY) / BIN) as usize];
+            *bin = (bin.0 + 1, bin.1 + late);
+        }
+    }
+
+    /// The peak of each two detectors, if one of them lies outside a `window` of this half-width. Two that have none weigh 0.
+    pub(super) fn peaks_if_any_outside(&self, window: i64) -> Option<[[Peak; 4]; 4]> {
+        let peaks = self.0.each_ref().map(|row| row.each_ref().map(|bins| peak_of(bins)));
+        let strongest = peaks.as_flattened().iter().map(|peak| peak.0).fold(0.0, f64::max);
+        let if_strong =
+            |peak: Peak| if peak.0 < LEAST_SHARE * strongest { (0.0, 0.0) } else { peak };
+        let peaks = peaks.map(|row| row.map(if_strong));
+        peaks.as_flattened().iter().any(|peak| peak.1.abs() > window as f64).then_some(peaks)
+    }
+}
+
+fn peak_of(bins: &[(u64, i64)]) -> Peak {
+    let count = |bins: &[(u64, i64)]| bins.iter().map(|bin| bin.0).sum::<u64>();
+    let by_chance = count(bins) as f64 / BINS as f64;
+    let places = WIDTHS
+        .into_iter()
+        .flat_map(|width| (0..=BINS - width).map(move |start| start..start + width));
+    let judged = places.map(|place| {
+        (evidence(count(&bins[place.clone()]) as usize, by_chance * place.len() as f64), place)
+    });
+    let best = judged.max_by(|one, other| one.0.total_cmp(&other.0));
+    let Some((_, core)) = best.filter(|best| best.0 > SHOWN) else { return (0.0, 0.0) };
+
+    // The place with the most evidence leaves out the peak's tails.
+    let margin = core.len() / 2;
+    let place = core.start.saturating_sub(margin)..BINS.min(core.end + margin);
+    let inside = count(&bins[place.clone()]) as f64;
+    let accidentals =
+        (count(bins) as f64 - inside) * place.len() as f64 / (BINS - place.len()) as f64;
+    let middle = ((place.start + place.end) as i64 * BIN / 2 - SURVEY) as f64;
+    let sum: i64 = bins[place].iter().map(|bin| bin.1).sum();
+    let pairs = (inside - accidentals).max(1.0);
+    (pairs, (sum as f64 - accidentals * middle) / pairs)
+}
