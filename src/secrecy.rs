@@ -98,6 +98,10 @@ codes! {
     WindowSelects = "window-selects" => NotEstablished,
     /// Bob's detectors are more unequal than is declared.
     DetectorImbalance = "detector-imbalance" => NotEstablished,
+    /// The detectors are dead for longer, or have more afterpulses, than is declared.
+    DetectorMemory = "detector-memory" => NotEstablished,
+    /// No channel could give a laser's counts at its declared intensities.
+    ImpossibleGains = "impossible-gains" => NotEstablished,
     /// The slots of bright, regular pulses were left out.
     Beacon = "beacon" => Established,
     /// The pulse clock was lost before the recording ended.

@@ -117,6 +117,11 @@ pub(super) fn run_on(
 ) -> Result<Key, Failure> {
     let Args { invert_bob, invert_basis, test_bits, format, .. } = *args;
     let (settings, pulsed) = (args.settings()?, args.pulse_rate.zip(args.sync_pulses));
+    if args.sync_pulses.is_some() && pulsed.is_none() {
+        tracing::warn!(
+            "--sync-pulses has no effect, since it is for a pulsed source and --pulse-rate"
+        );
+    }
     let options = Options { settings, invert_bob, invert_basis, test_bits, pulsed, fault: None };
     let destination = Destination::new(args.out.as_deref(), args.transcript.as_deref())?;
     args.tags.describe(&mut inputs)?;

@@ -55,10 +55,10 @@ pub(super) struct Args {
         requires = "bob_channels"
     )]
     bob_delays_ns: Vec<f64>,
-    /// An event counts only if none of that side's detectors clicked for so long before it
+    /// The memory time: every detector has fully recovered so long after its click
     #[arg(long, value_name = "NS", allow_hyphen_values = true, requires = "bob_channels")]
     dead_time_ns: Option<f64>,
-    /// The taggers' step, to which times are rounded back once the delays are off [default: found]
+    /// The taggers' step. Delays that are not whole steps are taken off with dither [default: estimated]
     #[arg(long, value_name = "PS", allow_hyphen_values = true, requires = "bob_channels")]
     time_step_ps: Option<f64>,
     /// The half-width of the coincidence window or the gate [default: the best for the key]

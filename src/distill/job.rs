@@ -49,7 +49,8 @@ impl Job {
         let batches = self.sides.map(|side| (side.raw, side.provenance));
         let outcomes =
             cores::sharing(|| local::run_with(self.plan, batches, &entropy, local::deliver));
-        let [alice, bob] = outcomes.map_err(|abort| Error::System(abort.message))?;
+        let [mut alice, bob] = outcomes.map_err(|abort| Error::System(abort.message))?;
+        protocol::explain_findings(&mut alice.report, &bob.report, Role::Bob);
         let keys = alice.key.zip(bob.key).map(Into::into);
         // A side that was only left waiting knows less about the cause than the one that left.
         let (mut report, record) = match alice.report.reason.as_deref() {

@@ -6,6 +6,7 @@ use crate::events::{Mismatch, Raw};
 use crate::input::{self, Reading};
 use crate::proto::Clocks;
 use crate::protocol::{Plan, Reason, Report, Role, Source};
+use crate::secrecy::{Code, Finding};
 use crate::timing::{self, Receiver, TimingError};
 
 /// Alice's and Bob's batch, and the clocks of entangled time tags.
@@ -16,6 +17,44 @@ pub(super) fn read(
 ) -> Result<([Prepared; 2], Option<Clocks>), Error> {
     inputs.iter().try_for_each(Input::check)?;
     Input::share_tagger(&mut inputs);
+    let idle = idle_flags(&inputs);
+    let (mut sides, clocks) = read_by_kind(inputs, options, watcher)?;
+    sides[0].provenance.note(idle);
+    Ok((sides, clocks))
+}
+
+/// A finding that names the flags which have no effect on such input. One that describes both files needs only one that it fits.
+fn idle_flags([alice, bob]: &[Input; 2]) -> Option<Finding> {
+    let sides = [alice, bob];
+    let are_tags = sides.map(|side| side.channels.is_some());
+    let on_no_table =
+        |is_set: fn(&Input) -> bool| are_tags == [true; 2] && sides.into_iter().any(is_set);
+    let on_no_tags =
+        |is_set: fn(&Input) -> bool| are_tags == [false; 2] && sides.into_iter().any(is_set);
+    let flags = [
+        ("--alice-columns", are_tags[0] && alice.reading.columns.is_some()),
+        ("--bob-columns", are_tags[1] && bob.reading.columns.is_some()),
+        ("--format", on_no_table(|side| side.reading.format.is_some())),
+        ("--basis-labels", on_no_table(|side| side.reading.basis_labels.is_some())),
+        ("--time-unit", on_no_tags(|side| side.tag_reading.unit.is_some())),
+        ("--tag-format", on_no_tags(|side| side.tag_reading.format.is_some())),
+        ("--tag-columns", on_no_tags(|side| side.tag_reading.columns.is_some())),
+        ("--reference-period-ns", on_no_tags(|side| side.tag_reading.reference_period.is_some())),
+        ("--time-step-ps", on_no_tags(|side| side.time_step_ps.is_some())),
+    ];
+    let idle: Vec<&str> =
+        flags.into_iter().filter_map(|(flag, is_idle)| is_idle.then_some(flag)).collect();
+    let kind = if are_tags[1] { "time tags" } else { "events or sifted bits" };
+    (!idle.is_empty()).then(|| {
+        Code::InputNote.because(format!("These have no effect on {kind}: {}.", idle.join(", ")))
+    })
+}
+
+fn read_by_kind(
+    inputs: [Input; 2],
+    options: &Options,
+    watcher: &mut dyn Watcher,
+) -> Result<([Prepared; 2], Option<Clocks>), Error> {
     let settings = &options.settings;
     match [inputs[0].receiver(Role::Alice, settings)?, inputs[1].receiver(Role::Bob, settings)?] {
         [Some(_), None] => Err(Error::input(

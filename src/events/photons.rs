@@ -1,5 +1,6 @@
-//! Whether a source that is declared as single photons behaves as a laser.
+//! What the pulses with several clicks show of the source and the receiver.
 
+use crate::length::divergence;
 use crate::secrecy::{Code, Finding};
 
 /// Background light and dark counts also click beside a single photon. While the error rate leaves
@@ -18,6 +19,23 @@ pub(crate) fn check_coincidences(seen: u64, of_a_laser: f64) -> Option<Finding> 
             "THE KEY IS NOT SECRET IF THE SOURCE IS A LASER: two of Bob's detectors clicked in one pulse \
              {seen} times, where a laser would give about {of_a_laser:.0}, and single photons none. The source \
              qubit means no second photon, ever. A laser needs the source decoy."
+        ))
+    })
+}
+
+/// A finding if so few clicks are `in_both_arms` beside these `doubles`, though they must be the `least_share` of the two.
+pub(crate) fn check_both_arms(
+    in_both_arms: u64,
+    doubles: u64,
+    least_share: f64,
+) -> Option<Finding> {
+    let pulses = in_both_arms as f64 + doubles as f64;
+    let share = in_both_arms as f64 / pulses;
+    (share < least_share && pulses * divergence(share, least_share) > EVIDENCE).then(|| {
+        Code::NoCrossClicks.because(format!(
+            "Bob's passive receiver lists at least {doubles} double clicks, but only {in_both_arms} clicks in both \
+             arms, which several photons cause more often. If its device drops them, eps_sec is not established: list \
+             each with the basis `both`."
         ))
     })
 }

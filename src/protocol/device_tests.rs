@@ -1,6 +1,7 @@
-//! Running the [`Tables`] on a block of events. Bob discloses his bits where the bases differ, and Alice judges.
+//! Running the tests of the devices on a block of events. For the [`Tables`], Bob discloses his bits where the bases
+//! differ, and Alice judges.
 
-use super::health::{Outcome, Tables};
+use super::health::{Outcome, Tables, gains};
 use super::party::{DeviceTests, Party};
 use super::{Abort, Reason};
 use crate::bits::Bits;
@@ -45,6 +46,13 @@ pub(super) fn judge_with_errors(party: &mut Party) {
         [(counts.all_errors(), counts.all_bits()); 2]
     };
     note(party, tables.of_bases(Some(errors)), || tables.bases_finding());
+}
+
+/// Either side, once P5 has counted the errors: whether a laser's counts are possible.
+pub(super) fn judge_gains(party: &mut Party) {
+    let Some(counts) = &party.report.decoy else { return };
+    let outcome = gains::judge(counts, party.plan.settings.devices);
+    note(party, outcome, gains::finding);
 }
 
 /// A refusal waits for P6. If the block has too many errors for a key, those are the better explanation.

@@ -64,6 +64,7 @@ pub(crate) use no_key::{INVERTED, slip};
 pub(crate) use p1_open::{Agreed, Opening, Proposal, VERSION, read_open};
 pub(crate) use p3_heads::plan_head_bits;
 pub(crate) use p5_verify::{hash as verification_hash, hash_bits as verification_bits};
+pub(crate) use p6_verdict::explain_findings;
 pub(crate) use p9_commit::DistilledKey;
 pub(crate) use plan::{Batch, Plan, Refill};
 pub(crate) use relayed::Relayed;

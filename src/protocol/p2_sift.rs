@@ -66,6 +66,9 @@ impl Alice {
         let first = first_pulses(&batches);
         let listed: usize = batches.iter().map(|batch| batch.shape().len).sum();
         let lists_all = listed > bobs.len() && batches.iter().all(Events::is_gapless);
+        let spanned: u64 =
+            batches.iter().map(|batch| batch.end() - batch.first()).fold(0, u64::saturating_add);
+        let lists_most_pulses = listed > bobs.len() && listed as u64 > spanned / 2;
         let probabilities = match &party.plan.settings.source {
             Source::Decoy(source) if lists_all => Some(source.probabilities().into()),
             _ => None,
@@ -114,7 +117,7 @@ impl Alice {
             cross_clicks,
             doubts: party.doubts.0.into(),
             charges,
-            lists_every_pulse: lists_all,
+            lists_most_pulses,
         };
         if let Some(count) = party.plan.settings.source.intensities() {
             message.intensities =
@@ -177,9 +180,10 @@ impl Bob {
         if answer.cross_clicks > MAX_BLOCK_BITS as u64 {
             return Err(Abort::malformed("its clicks in both arms do not fit its batches"));
         }
-        if answer.lists_every_pulse {
+        if answer.lists_most_pulses || party.plan.settings.devices.entangled == Some(false) {
             self.check_single_photons(party, &differing);
         }
+        self.check_cross_clicks(party, &differing);
         p2_receivers::settle(party, answer.charges)?;
         let count = party.plan.settings.source.intensities();
         if answer.intensities.len() + 1 != count.unwrap_or(1) {
@@ -207,13 +211,21 @@ impl Bob {
         Ok(sifted)
     }
 
+    /// A passive receiver's double clicks show pulses of several photons, many of which must have reached both arms.
+    fn check_cross_clicks(&self, party: &mut Party, differing: &Bits) {
+        let devices = party.plan.settings.devices;
+        if let (Some(least_share), false) = (devices.chance_of_both_arms(), self.doubles.is_empty())
+        {
+            let doubles = self.doubles.expose().select(0, differing).count_ones() as u64;
+            let in_both_arms = party.whole.counts.cross_clicks[1];
+            party.report.note(photons::check_both_arms(in_both_arms, doubles, least_share));
+        }
+    }
+
     /// For prepared states that are declared as single photons. Time tags have had this check when they were gated.
     fn check_single_photons(&self, party: &mut Party, differing: &Bits) {
         let settings = &party.plan.settings;
-        if settings.source != Source::Qubit
-            || settings.devices.entangled == Some(true)
-            || party.has_tags()
-        {
+        if settings.source != Source::Qubit || party.has_tags() {
             return;
         }
         let detections = self.bases.len() as f64;

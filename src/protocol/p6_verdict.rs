@@ -4,7 +4,7 @@
 
 use super::block::Wire;
 use super::party::Party;
-use super::{Abort, Reason, Role, device_tests};
+use super::{Abort, Reason, Report, Role, device_tests};
 use crate::proto;
 use crate::secrecy::{Code, Secrecy};
 
@@ -19,22 +19,38 @@ pub(super) fn codes(party: &Party) -> Vec<String> {
 
 /// Takes in the peer's [`codes`].
 pub(super) fn hear(party: &mut Party, codes: &[String]) {
-    let peer = party.block.role().peer().title();
+    let peer = party.block.role().peer();
     for name in codes {
         let code =
             Some(Code::named(name)).filter(|code| code.voids_secrecy()).unwrap_or(Code::Unknown);
         if !party.report.findings.iter().any(|known| known.code == code.name()) {
-            party.report.note([code.because(format!(
-                "{peer} has the finding \"{}\", so eps_sec is not established. {peer}'s report says why.",
-                code.name()
-            ))]);
+            party.report.note([code.because(heard_of(peer, code.name()))]);
         }
     }
+}
+
+/// Where both sides' reports are at hand: puts the `peers` own words in place of the `report`'s pointers to them.
+pub(crate) fn explain_findings(report: &mut Report, peers: &Report, peer: Role) {
+    for theirs in &peers.findings {
+        let pointer = heard_of(peer, &theirs.code);
+        let findings = report.findings.iter_mut().map(|finding| &mut finding.message);
+        for text in findings.chain(&mut report.warnings).chain(&mut report.message) {
+            *text = text.replace(&pointer, &theirs.message);
+        }
+    }
+}
+
+fn heard_of(peer: Role, code: &str) -> String {
+    let peer = peer.title();
+    format!(
+        "{peer} has the finding \"{code}\", so eps_sec is not established. {peer}'s report says why."
+    )
 }
 
 /// Alice: ends the block, and tells Bob so, if the findings leave no key.
 pub(super) fn decide(party: &mut Party) -> Result<(), Abort> {
     device_tests::judge_with_errors(party);
+    device_tests::judge_gains(party);
     let Some(refusal) = party.refusal.take().or_else(|| refusal_if_strict(party)) else {
         return Ok(());
     };
@@ -48,6 +64,8 @@ pub(super) fn decide(party: &mut Party) -> Result<(), Abort> {
 
 /// Bob: follows Alice's decision, and holds her to `strict`.
 pub(super) fn follow(party: &mut Party, amplify: &proto::Amplify) -> Result<(), Abort> {
+    // An older Alice does not run this test.
+    device_tests::judge_gains(party);
     hear(party, &amplify.findings);
     if amplify.refusal == Reason::SourceHealth.name() {
         return Err(Reason::SourceHealth.because(format!(

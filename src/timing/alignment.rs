@@ -2,7 +2,7 @@
 
 use super::channels::Mask;
 use super::pairing::{self, Meeting, Summary};
-use super::peaks::{Peak, SURVEY, Survey};
+use super::peaks::{Peak, SURVEY, Survey, WIDEST_PEAK};
 use super::receiver::{Receiver, TimingError};
 use super::seen::Seen;
 use crate::entropy::Entropy;
@@ -11,6 +11,9 @@ use crate::input::tags::Tags;
 /// Near misses are counted in bins of a sixteenth of an octave, which suits a peak of any width.
 const BINS_AN_OCTAVE: usize = 16;
 const BINS: usize = 2 * 24 * BINS_AN_OCTAVE;
+
+/// Of the 16 pairs of detectors, four see only errors.
+const BRIGHT_PEAKS: usize = 12;
 
 pub(crate) struct Alignment {
     pub(crate) summary: Summary,
@@ -48,11 +51,15 @@ pub(crate) fn align(
     let summary = pairing::survey(&mut alices, &mut bobs, window, SURVEY, meet);
     let seen = [alices.finish()?, bobs.finish()?];
     let summary = summary?;
-    let far_peaks = survey.peaks_if_any_outside(summary.window());
-    let misses_a_peak = far_peaks.is_some();
+    let peaks = survey.peaks();
+    let misses_a_peak =
+        peaks.as_flattened().iter().any(|peak| peak.1.abs() > summary.window() as f64);
+    // Each peak's own surroundings hold the fewest accidentals, but weak or wide ones may not stand out.
+    let are_found = peaks.as_flattened().iter().filter(|peak| peak.0 > 0.0).count() >= BRIGHT_PEAKS
+        && summary.window() <= WIDEST_PEAK;
     let mut alignment =
         Alignment { summary, seen, table, delays_ns: [[0.0; 4]; 2], misses_a_peak, near };
-    let left = fit_delays(far_peaks.unwrap_or_else(|| alignment.near_peaks()));
+    let left = fit_delays(if misses_a_peak || are_found { peaks } else { alignment.near_peaks() });
     alignment.delays_ns = [0, 1].map(|side| receivers[side].detectors.delays_ns_with(left[side]));
     Ok(alignment)
 }

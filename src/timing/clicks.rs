@@ -91,6 +91,7 @@ impl<'a> Clicks<'a> {
                 seen.isolated = isolation.isolated;
                 seen.crossed = isolation.crossed;
                 seen.not_isolated = isolation.clicks - isolation.isolated - isolation.crossed;
+                seen.successions = Some(isolation.successions);
             }
         }
         Ok(seen)

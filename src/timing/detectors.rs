@@ -1,6 +1,6 @@
 //! One side's detectors, as its operator describes them.
 
-use super::isolation::Memory;
+use super::memory::Memory;
 use super::step;
 
 /// What `delays_ns`, `dead_time_ns` and `time_step_ps` say. All times are picoseconds.

@@ -7,25 +7,11 @@
 //!
 //! `docs/internals/detectors.md` has the rule and its proof.
 
+use super::TOGETHER;
 use super::channels::{BRIGHT, CROSS, Mask, SYNC, is_in_x};
-use super::{NANOSECOND, TOGETHER};
+use super::memory::Memory;
+use super::recovery::Successions;
 use crate::bits::WipedVec;
-
-/// `timing_spread_ns`, unless it is set.
-const USUAL_SPREAD: i64 = 10 * NANOSECOND;
-/// No afterpulse comes later than this after its click.
-const LATEST_AFTERPULSE: i64 = 1_000_000 * NANOSECOND;
-
-/// The times that the operator's settings give.
-#[derive(Debug, Clone, Copy)]
-pub(super) struct Memory {
-    /// T: the memory time plus the timing spread.
-    pub(super) guard: i64,
-    /// g.
-    pub(super) spread: i64,
-    /// For so long after a recording's first click, one from before the recording may still act.
-    settling: i64,
-}
 
 /// Sorts one unbroken recording.
 pub(super) struct Isolation {
@@ -39,15 +25,7 @@ pub(super) struct Isolation {
     pub(super) clicks: u64,
     pub(super) isolated: u64,
     pub(super) crossed: u64,
-}
-
-impl Memory {
-    pub(super) fn new(dead_time: i64, spread: Option<i64>, has_late_afterpulses: bool) -> Self {
-        let spread = spread.unwrap_or(USUAL_SPREAD);
-        let guard = dead_time + spread;
-        let settling = guard + if has_late_afterpulses { LATEST_AFTERPULSE } else { 0 };
-        Self { guard, spread, settling }
-    }
+    pub(super) successions: Box<Successions>,
 }
 
 impl Isolation {
@@ -60,6 +38,7 @@ impl Isolation {
             clicks: 0,
             isolated: 0,
             crossed: 0,
+            successions: Box::new(Successions::new()),
         }
     }
 
@@ -80,6 +59,7 @@ impl Isolation {
             out.extend(self.held.extract_if(before, |click| click.1 == SYNC));
         }
         self.clicks += (self.held.len() - before) as u64;
+        self.successions.count(&self.held[before.saturating_sub(1)..]);
         let Memory { guard, settling, .. } = self.memory;
         let held = &self.held[..];
         let Some(&(latest, _)) = held.last() else { return };

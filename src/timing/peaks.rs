@@ -9,6 +9,8 @@ const BIN: i64 = NANOSECOND / 2;
 const BINS: usize = (2 * SURVEY / BIN) as usize;
 /// The widths, in bins, that a peak is tried at.
 const WIDTHS: [usize; 4] = [2, 4, 8, 16];
+/// The half-width up to which a peak is taken whole.
+pub(super) const WIDEST_PEAK: i64 = 16 * BIN;
 /// Chance gives this much evidence, in nats, at some place and width in under one survey of 10,000.
 const SHOWN: f64 = 20.0;
 /// A weaker peak than this share of the strongest may be one of the accidentals of a pulsed pump.
@@ -33,14 +35,13 @@ impl Survey {
         }
     }
 
-    /// The peak of each two detectors, if one of them lies outside a `window` of this half-width. Two that have none weigh 0.
-    pub(super) fn peaks_if_any_outside(&self, window: i64) -> Option<[[Peak; 4]; 4]> {
+    /// The peak of each two detectors. Two that have none weigh 0.
+    pub(super) fn peaks(&self) -> [[Peak; 4]; 4] {
         let peaks = self.0.each_ref().map(|row| row.each_ref().map(|bins| peak_of(bins)));
         let strongest = peaks.as_flattened().iter().map(|peak| peak.0).fold(0.0, f64::max);
         let if_strong =
             |peak: Peak| if peak.0 < LEAST_SHARE * strongest { (0.0, 0.0) } else { peak };
-        let peaks = peaks.map(|row| row.map(if_strong));
-        peaks.as_flattened().iter().any(|peak| peak.1.abs() > window as f64).then_some(peaks)
+        peaks.map(|row| row.map(if_strong))
     }
 }
 

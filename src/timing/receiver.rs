@@ -6,7 +6,8 @@ use super::channels::Channels;
 use super::clicks::{Clicks, Selection};
 use super::detectors::Detectors;
 use super::dither;
-use super::isolation::{Isolation, Memory};
+use super::isolation::Isolation;
+use super::memory::Memory;
 use super::merging::Merging;
 use super::outcome::Outcomes;
 use super::pairing::NoLock;
@@ -32,6 +33,7 @@ pub(crate) struct Receiver {
     pub(super) owner: &'static str,
     pub(crate) channels: Channels,
     pub(crate) detectors: Detectors,
+    pub(super) devices: Devices,
     /// It is declared as passive, so its clicks in both arms are counted and dropped.
     pub(super) is_passive: bool,
     /// Present if the rule for detector memory covers it.
@@ -73,7 +75,7 @@ impl Receiver {
         let is_passive = devices.passive.is_some();
         let memory = (is_passive && detectors.has_dead_time())
             .then(|| Memory::new(detectors.dead_time, spread, devices.late_afterpulse() > 0.0));
-        Self { owner, channels, detectors, is_passive, memory }
+        Self { owner, channels, detectors, devices, is_passive, memory }
     }
 
     /// For entangled pairs between two sites: every event, with its time for an index.
@@ -171,6 +173,9 @@ impl Receiver {
         findings.extend(
             self.memory.and_then(|memory| dither::check_spread(seen.dither, memory.spread)),
         );
+        if let (Some(memory), Some(successions)) = (self.memory, &seen.successions) {
+            findings.extend(successions.findings(self.owner, memory, self.devices));
+        }
         let clicks = self.memory.map(|memory| proto::Clicks {
             guard_ps: memory.guard as u64,
             clicks: seen.isolated + seen.crossed + seen.not_isolated,

@@ -1,6 +1,7 @@
 //! What became of a side's tags. Each is used, or counted under one reason.
 
 use super::channels::Channels;
+use super::recovery::Successions;
 use crate::proto::{Account, LeftOut, Tally};
 use crate::secrecy::{Code, Finding};
 
@@ -8,7 +9,7 @@ use crate::secrecy::{Code, Finding};
 const MAX_NAMED: usize = 8;
 
 /// The fields that are serialised are those that `coincide` prints.
-#[derive(Debug, Clone, Default, serde::Serialize)]
+#[derive(Default, serde::Serialize)]
 pub(crate) struct Seen {
     pub(crate) tags: u64,
     /// On channels that the map gives to no detector.
@@ -38,6 +39,8 @@ pub(crate) struct Seen {
     pub(super) crossed: u64,
     #[serde(skip)]
     pub(super) not_isolated: u64,
+    #[serde(skip)]
+    pub(super) successions: Option<Box<Successions>>,
     /// The standard deviation of the dither, in picoseconds, or 0.
     #[serde(skip)]
     pub(super) dither: i64,

@@ -276,3 +276,84 @@ fn a_pulsed_links_tags_that_were_sifted_beforehand_are_not_established() {
     let report = Files::new([pulses, sifted]).distill(&format!("{flags} {PASSIVE}"), 0);
     assert_eq!(voiding(&report), ["sifted-before"]);
 }
+
+#[test]
+fn detectors_that_are_dead_for_longer_or_noisier_than_is_declared_void_secrecy() {
+    type Fault = fn(&mut Clicks, &mut ChaCha8Rng);
+    let stay_dead: Fault = |clicks, _| {
+        let mut live_from = [0; 4];
+        clicks.sort_unstable();
+        clicks.retain(|&(time, detector)| {
+            let is_live = time >= live_from[detector];
+            live_from[detector] = if is_live { time + 1_000_000 } else { live_from[detector] };
+            is_live
+        });
+    };
+    let click_again: Fault = |clicks, rng| {
+        let again = |&(time, detector): &(i64, usize)| {
+            rng.random_bool(0.02).then(|| (time + rng.random_range(50_000..300_000), detector))
+        };
+        clicks.extend(clicks.clone().iter().filter_map(again));
+    };
+    let click_in_the_dark: Fault = |clicks, rng| {
+        let last = clicks.iter().max().unwrap().0;
+        clicks.extend((0..20_000).map(|_| (rng.random_range(1_000_000_000..last), 3)));
+    };
+    for (fault, code, truth) in [
+        (stay_dead, "detector-memory", Some("--dead-time-ns 1000")),
+        (click_again, "detector-memory", Some("--dead-time-ns 30 --afterpulse 0.02")),
+        (click_in_the_dark, "detector-imbalance", None),
+    ] {
+        let [alice, mut bob] = pairs(30_000, 0.01, [0; 4]);
+        fault(&mut bob, &mut ChaCha8Rng::seed_from_u64(4));
+        let files = Files::of_tags([alice, bob]);
+        let flags = format!("{MAPS} {PASSIVE} --reconciler cascade");
+        assert_eq!(voiding(&files.distill(&format!("{flags} --dead-time-ns 30"), 0)), [code]);
+        truth.inspect(|truth| drop(files.distill(&format!("{flags} {truth} --strict"), 0)));
+    }
+}
+
+#[test]
+fn a_lasers_events_show_a_stuck_modulator_dropped_cross_clicks_and_a_source_that_is_misnamed() {
+    let folder = tempfile::tempdir().unwrap();
+    let simulate = |intensities: &str| {
+        let line = format!(
+            "simulate --json --events --source decoy --intensities {intensities} --probabilities 0.7,0.2,0.1 \
+             --passive-splitter 0.5 --key-basis-share 0.5 --distance 0 --detector-efficiency 0.5 --pulses 400000 \
+             --seed 1 --out {intensities}"
+        );
+        run_in(folder.path(), line.split_whitespace()).json(0);
+        ["alice.csv", "bob.csv"]
+            .map(|name| fs::read_to_string(folder.path().join(intensities).join(name)).unwrap())
+    };
+    let qubit = format!("{PASSIVE} --reconciler cascade");
+    let decoy =
+        format!("{qubit} --source decoy --intensities 0.5,0.1,0 --probabilities 0.7,0.2,0.1");
+    let stuck = Files::new(simulate("0.5,0.45,0")).distill(&decoy, 3);
+    assert!(stuck["reason"] == "source-health" && voiding(&stuck) == ["impossible-gains"]);
+
+    let [pulses, detections] = simulate("0.5,0.1,0");
+    let honest = Files::new([pulses.clone(), detections.clone()]);
+    let noted = honest.distill(&format!("{decoy} --strict --time-unit ns"), 0);
+    assert!(noted["warnings"][0].as_str().unwrap().contains("no effect"), "{noted}");
+    let in_one_arm = detections.split_inclusive('\n').filter(|row| !row.ends_with("both\n"));
+    let dropped = Files::new([pulses.clone(), in_one_arm.collect()]).distill(&decoy, 0);
+    assert!(voiding(&dropped).contains(&"no-cross-clicks"));
+    assert!(dropped["warnings"].to_string().contains("double clicks"), "{dropped}");
+
+    // One pulse that Bob missed is left out, too.
+    let missed = (0..)
+        .map(|index| format!("\n{index},"))
+        .skip(9)
+        .find(|start| !detections.contains(start))
+        .unwrap();
+    let rows = pulses.lines().filter(|row| !row.starts_with(&missed[1..]));
+    let unlabelled = rows.map(|row| row.rsplit_once(',').unwrap().0.to_owned() + "\n");
+    let misnamed = Files::new([unlabelled.collect(), detections]);
+    for entangled in ["", "--entangled true", "--entangled false"] {
+        assert!(
+            voiding(&misnamed.distill(&format!("{qubit} {entangled}"), 0))
+                .contains(&"undeclared-laser")
+        );
+    }
+}

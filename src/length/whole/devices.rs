@@ -162,6 +162,12 @@ impl Devices {
         self.detector_mismatch + self.afterpulse
     }
 
+    /// kappa: the least chance that several photons make both arms of a passive receiver click.
+    pub(crate) fn chance_of_both_arms(self) -> Option<f64> {
+        let seen = 1.0 - self.detector_mismatch;
+        self.passive.map(|Passive { splitter, .. }| 2.0 * splitter * (1.0 - splitter) * seen * seen)
+    }
+
     /// How far the flaws of the source and of so many `receivers` can move the share of ones from 1/2, without Eve.
     pub(crate) fn most_bias(self, receivers: usize) -> f64 {
         let least_odds = libm::pow((1.0 - self.imbalance()).max(0.0), receivers as f64);
@@ -269,12 +275,14 @@ impl Devices {
 
     /// The most detections of passive receivers that came with a further photon, or that an afterpulse gave away.
     pub(super) fn exposed(self, counts: &Counts, is_laser: bool, ln_failure: f64) -> u64 {
-        let Some(Passive { splitter, .. }) = self.passive else { return 0 };
+        let (Some(Passive { splitter, .. }), Some(kappa)) =
+            (self.passive, self.chance_of_both_arms())
+        else {
+            return 0;
+        };
         // The bound must hold for every choice that was made with hindsight.
         let ln_failure = ln_failure - counts.hindsight_bits as f64 * LN_2;
         let Some(receivers) = counts.memory else {
-            let seen = 1.0 - self.detector_mismatch;
-            let kappa = 2.0 * splitter * (1.0 - splitter) * seen * seen;
             let of_receivers = counts.cross_clicks.into_iter().rev().take(self.receivers(is_laser));
             let passed = of_receivers.map(|clicks| unseen_at_any_stop(clicks, kappa, ln_failure));
             return passed.fold(0, u64::saturating_add);

@@ -6,6 +6,7 @@
 mod bases;
 mod bias;
 mod fingerprint;
+pub(super) mod gains;
 mod heads;
 mod indexed;
 mod lags;

@@ -8,7 +8,8 @@ use super::*;
 use crate::events::Event;
 use crate::secrecy::Code;
 use crate::timing::channels::{CROSS, Mask};
-use crate::timing::isolation::{Isolation, Memory};
+use crate::timing::isolation::Isolation;
+use crate::timing::memory::Memory;
 use crate::timing::pairing::{Lock, Summary, pair};
 
 /// Each click's kind, with the clicks given to the product in pieces of this length.
