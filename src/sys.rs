@@ -49,6 +49,22 @@ pub(crate) fn keep_freed_pages() {
     unsafe { libmimalloc_sys::mi_option_set_default(PURGE_DELAY, 10_000) }
 }
 
+/// The bytes that this process may map, if they are limited.
+pub(crate) fn memory_limit() -> Option<u64> {
+    [Resource::As, Resource::Data].into_iter().filter_map(|kind| getrlimit(kind).current).min()
+}
+
+/// glibc reserves 64 MiB of addresses for each thread. Under a limit on memory, this has the threads share theirs.
+#[cfg(feature = "daemon")]
+#[allow(unsafe_code)]
+pub(crate) fn spare_address_space() {
+    #[cfg(all(target_os = "linux", target_env = "gnu"))]
+    if memory_limit().is_some() {
+        // SAFETY: it takes no pointer, and may be called at any time.
+        unsafe { libc::mallopt(libc::M_ARENA_MAX, 1) };
+    }
+}
+
 /// Creates a folder, and any above it, for its owner alone.
 pub(crate) fn create_private_dir(path: &Path) -> io::Result<()> {
     DirBuilder::new().recursive(true).mode(0o700).create(path)

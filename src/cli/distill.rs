@@ -115,6 +115,7 @@ pub(super) fn run_on(
     watcher: &mut dyn Watcher,
     output: Output,
 ) -> Result<Key, Failure> {
+    crate::sys::spare_address_space();
     let Args { invert_bob, invert_basis, test_bits, format, .. } = *args;
     let (settings, pulsed) = (args.settings()?, args.pulse_rate.zip(args.sync_pulses));
     if args.sync_pulses.is_some() && pulsed.is_none() {

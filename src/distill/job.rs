@@ -9,6 +9,10 @@ use crate::events::{Raw, Shape};
 use crate::proto::Clocks;
 use crate::protocol::{self, DistilledKey, Plan, PublicRecord, Reason, Report, Role, local};
 
+/// The memory that both sides of a block take, and that of the rest of the program.
+const BYTES_A_BIT: u64 = 3;
+const BYTES_BESIDE: u64 = 96 << 20;
+
 /// Input that fits its options. Nothing has been disclosed yet.
 pub(crate) struct Job {
     plan: Plan,
@@ -33,6 +37,7 @@ impl Job {
     ) -> Result<Self, Error> {
         options.check()?;
         let ([mut alice, mut bob], clocks) = pair::read(inputs, options, watcher)?;
+        check_memory(bob.raw.len())?;
         let mut plan = plan(options, bob.raw.shape())?;
         plan.settings.is_at_one_site = true;
         options.invert(&mut bob.raw)?;
@@ -87,6 +92,19 @@ impl Job {
 impl Finished {
     pub(crate) fn into_key(self) -> Result<Distilled, Error> {
         Distilled::new(self.keys.as_ref().map(|[alices, _]| alices), self.report)
+    }
+}
+
+/// An allocation that fails would end the process, so a block of so many `bits` that cannot fit is refused beforehand.
+fn check_memory(bits: usize) -> Result<(), Error> {
+    let needed = BYTES_A_BIT * bits as u64 + BYTES_BESIDE;
+    match crate::sys::memory_limit().filter(|&limit| limit < needed) {
+        Some(limit) => Err(Error::Input(format!(
+            "a block of {bits} bits needs about {} MiB, and this process may use {} MiB: split it",
+            needed >> 20,
+            limit >> 20
+        ))),
+        None => Ok(()),
     }
 }
 

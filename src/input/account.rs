@@ -81,7 +81,7 @@ reasons! {
     /// A record that only says that the tagger's counter has wrapped.
     Rollover = "rollover" => Counted,
     Padding = "padding" => Counted,
-    /// An array that is too short to say something of each row.
+    /// An array of a few values.
     Parameter = "parameter" => Counted,
     /// The other party reads it from the same file.
     OtherSide = "other-side" => Counted,
@@ -89,6 +89,7 @@ reasons! {
     SystemFile = "system-file" => Counted,
     /// A column whose name and values give no cause for doubt.
     Ignored = "ignored" => Counted,
+    ShortArray = "short-array" => Raises(Code::InputNote, ", as too short to describe the rows that were read"),
     OtherFile = "other-file" => Raises(Code::InputNote, ", as not named like the folder's data"),
     /// The recording's end, where only one side has it. A gap is a finding of its own.
     Unpaired = "unpaired" => Raises(Code::InputNote, ", since the other side lacks those epochs"),

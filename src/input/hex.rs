@@ -15,7 +15,7 @@ const DATA: Data = Data {
 
 pub(super) fn parse(reader: impl Read, out: &mut Parsed) -> Result<(), Fault> {
     let mut text = Decoder::new(reader);
-    let mut lines = Lines::new();
+    let mut lines = Lines::new(|word| word.len().is_multiple_of(2) && (DATA.is_value)(word));
     heading::skip(&mut text, &DATA, &mut lines)?;
     read_groups(&mut text, &mut lines, out).map_err(|cause| cause.on_line(text.line()))?;
     lines.finish(&mut text, &mut out.ledger);

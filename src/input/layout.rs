@@ -35,7 +35,7 @@ pub(super) struct Layout {
     had_short_end: bool,
     width_changes: usize,
     widest: usize,
-    /// The bits in the first row, and whether a later one had another number.
+    /// The bits in the first row, and whether a later one had another number, by more than a few that were lost.
     first_row_bits: Option<usize>,
     rows_differ: bool,
     depth: usize,
@@ -163,7 +163,7 @@ impl Layout {
         let Row { cells, bits, .. } = std::mem::take(&mut self.row);
         self.had_lone_bit |= bits == 1;
         self.had_wide_row |= cells > 1;
-        self.rows_differ |= *self.first_row_bits.get_or_insert(bits) != bits;
+        self.rows_differ |= self.first_row_bits.get_or_insert(bits).abs_diff(bits) > bits / 100;
         self.rows += 1;
     }
 }

@@ -6,8 +6,11 @@ use super::Cause;
 use super::account::{Ledger, Reason, Tally, Unit};
 use super::comments::{Variables, is_cell_error, is_hashes};
 use super::decode::{Decoder, LOOKAHEAD, first_line, words};
-use super::names::names_other_data;
+use super::names::{BASIS, BITS, mentions, names_other_data};
 use crate::secrecy::Code;
+
+/// A longer run of `#` is a ruler, and not a spreadsheet's cell.
+const WIDEST_CELL: usize = 20;
 
 /// Gives each line its reason as the parser passes its end.
 pub(super) struct Lines {
@@ -20,6 +23,10 @@ pub(super) struct Lines {
     section: Option<u64>,
     joined_section: Option<u64>,
     has_bits: bool,
+    /// A comment has named other data than bits.
+    has_named_other_data: bool,
+    /// Whether a word is a value of the format.
+    is_value: fn(&[u8]) -> bool,
     variables: Variables,
 }
 
@@ -32,7 +39,7 @@ enum Holds {
 }
 
 impl Lines {
-    pub(super) fn new() -> Self {
+    pub(super) fn new(is_value: fn(&[u8]) -> bool) -> Self {
         Self {
             tally: Tally::new(Unit::Lines),
             holds: Holds::Nothing,
@@ -40,6 +47,8 @@ impl Lines {
             section: None,
             joined_section: None,
             has_bits: false,
+            has_named_other_data: false,
+            is_value,
             variables: Variables::default(),
         }
     }
@@ -68,23 +77,26 @@ impl Lines {
         let line = text.line();
         let rest = text.peek()?;
         let comment = first_line(&rest[..rest.len().min(LOOKAHEAD)]);
-        let is_bits = |word: &[u8]| word.iter().all(|byte| byte & !1 == b'0');
         let has_words = words(comment).next().is_some();
-        let is_only_bits = has_words && words(comment).all(is_bits);
+        let is_only_bits = has_words && words(comment).all(self.is_value);
         if is_cell_error(comment) || (is_hashes(comment) && is_only_bits) {
             return Err(Cause::EmptyCell);
         }
         self.variables.note(rest)?;
-        let reason = if self.has_bits && is_hashes(comment) && !has_words {
-            Reason::MissingValue
-        } else if self.has_bits && is_only_bits {
-            Reason::SkippedData
-        } else {
-            Reason::Comment
-        };
-        if self.has_bits && self.holds == Holds::Nothing && names_other_data(comment) {
+        let reason =
+            if self.has_bits && is_hashes(comment) && !has_words && comment.len() <= WIDEST_CELL {
+                Reason::MissingValue
+            } else if self.has_bits && is_only_bits {
+                Reason::SkippedData
+            } else {
+                Reason::Comment
+            };
+        let begins_other_data = mentions(comment, BASIS) || names_other_data(comment);
+        let ends_other_data = self.has_named_other_data && mentions(comment, BITS);
+        if self.has_bits && self.holds == Holds::Nothing && (begins_other_data || ends_other_data) {
             self.section.get_or_insert(line);
         }
+        self.has_named_other_data |= names_other_data(comment);
         self.other(reason, line);
         Ok(text.skip_line()?)
     }
@@ -126,8 +138,8 @@ impl Lines {
         ledger.enter(self.tally);
         if let Some(line) = self.joined_section {
             let message = format!(
-                "the comment on line {line} may begin other data, such as bases, but what follows it was \
-                 read as more bits. So eps_sec is not established: save the bits alone, or a table"
+                "the comment on line {line} may part the bits from other data, such as bases, but all of it was \
+                 read as bits. So eps_sec is not established: save the bits alone, or a table"
             );
             ledger.raise(Code::DoubtfulLayout, message);
         }

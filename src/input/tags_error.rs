@@ -45,6 +45,10 @@ pub(crate) enum TagsError {
     )]
     OtherFormat(&'static str),
     #[error(
+        "is named like one channel of ID Quantique's, but holds {0}; give such a file by itself"
+    )]
+    NotIdq(&'static str),
+    #[error(
         "seems to hold time tags, in a table with {headers}; name its columns, as in --tag-columns \
          time={time},channel={channel}"
     )]

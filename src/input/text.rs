@@ -26,7 +26,7 @@ pub(super) fn parse(reader: impl Read, out: &mut Parsed) -> Result<(), Fault> {
     if text.peek()?.starts_with(NUMPY_CALL) {
         text.consume(NUMPY_CALL.len() - 1);
     }
-    let mut lines = Lines::new();
+    let mut lines = Lines::new(DATA.is_value);
     let names = heading::skip(&mut text, &DATA, &mut lines)?;
     let row = first_line(text.peek()?);
     let is_table = names.len() > 1 && words(row).count() == names.len();

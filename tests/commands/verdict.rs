@@ -357,3 +357,24 @@ fn a_lasers_events_show_a_stuck_modulator_dropped_cross_clicks_and_a_source_that
         );
     }
 }
+
+#[test]
+fn sifted_bits_that_were_joined_with_their_bases_are_never_established() {
+    let mut rng = ChaCha8Rng::seed_from_u64(5);
+    let mut line = |chance: f64| (0..20_000).map(|_| rng.random_bool(chance)).collect::<Vec<_>>();
+    let [bits, bases, flips] = [0.5, 0.5, 0.02].map(&mut line);
+    let bobs: Vec<bool> = bits.iter().zip(flips).map(|(bit, flip)| bit ^ flip).collect();
+    type Join = fn(&[bool], &[bool]) -> Vec<bool>;
+    let joins: [Join; 3] = [
+        |bits, bases| [bits, bases].concat(),
+        |bits, bases| [bases, bits].concat(),
+        |bits, bases| bits.iter().zip(bases).flat_map(|(&bit, &basis)| [bit, basis]).collect(),
+    ];
+    for join in joins {
+        let text = |own: &Vec<bool>| {
+            join(own, &bases).iter().map(|&bit| if bit { '1' } else { '0' }).collect()
+        };
+        let report = Files::new([&bits, &bobs].map(text)).distill("--estimate whole", 0);
+        assert_eq!(voiding(&report), ["doubtful-layout"]);
+    }
+}

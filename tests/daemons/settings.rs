@@ -140,3 +140,23 @@ fn a_name_that_is_too_long_for_skip_is_named_and_its_start_is_enough() {
     rest.get(&format!("/key?remoteSystemID={}", &name[..32])).fails(503, "the link is down");
     rest.get(&format!("/key?remoteSystemID={}", &name[..31])).fails(400, "no link leads");
 }
+
+#[test]
+fn a_watched_folder_shares_nothing_with_another_or_with_the_nodes_own_files() {
+    for (settings, cause) in [
+        (["watch = \"incoming\"", "watch = \"./spool/../incoming/\""], "the same folder"),
+        (["watch = \"store/alice-bob\"", ""], "in the store"),
+        (
+            ["watch = \".\"", "peer_crl = \"list-2026.pem\""],
+            "list-2026.pem lies in a watched folder",
+        ),
+    ] {
+        let pair = with_second_link();
+        let text = fs::read_to_string(pair.alice.get("config")).unwrap();
+        let (before, second) = text.rsplit_once("[[link]]\n").unwrap();
+        fs::write(pair.alice.get("config"), format!("{before}[[link]]\n{}\n{second}", settings[1]))
+            .unwrap();
+        pair.alice.configure_link(settings[0]);
+        pair.alice.run(&["validate"]).fails(2, cause);
+    }
+}

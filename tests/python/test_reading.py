@@ -159,3 +159,97 @@ def test_three_million_shuffled_events_are_read_within_512_mib(tmp_path):
     index = rng.permutation(3_000_000)
     np.savez(file := tmp_path / "run.npz", index=index, bit=index % 2, basis=index % 2)
     assert attempt("inspect", file, cap=512 << 10)[1]["events"] == len(index)
+
+
+def ragged(values):
+    parts = np.empty(10, dtype=object)
+    parts[:] = [part.tolist() for part in np.split(values, 10)]
+    return parts
+
+
+EVENTS = {"bit": BIT, "basis": BASIS}
+TAGS = {"time_ps": TIMES, "channel": CHANNELS}
+
+
+@pytest.mark.parametrize(
+    ("arrays", "codes"),
+    [
+        (EVENTS | {"level": ragged(BASIS)}, ["unread-data"]),
+        (TAGS | {"missed_events": [18234]}, ["unread-data"]),
+        (TAGS | {"overflow": 1}, ["unread-data"]),
+        (TAGS | {"overflow": np.ones(ROWS, int)}, ["unread-data"]),
+        (TAGS | {"lost": np.arange(ROWS) // 100}, ["unread-data"]),
+        (TAGS | {"valid": np.zeros(ROWS, int)}, ["unread-data"]),
+        (TAGS | {"time_ps_2": TIMES[:500]}, ["unread-data"]),
+        (TAGS | {"keep": BIT | BASIS}, ["unread-data"]),
+        (TAGS | {"intensity": BIT}, ["undeclared-laser"]),
+        (TAGS | {"overflow": 0, "histogram": np.arange(100)}, []),
+        (EVENTS | {"transmission": [0.1, 0.2], "detection_efficiency": [0.8, 0.8]}, []),
+        ({"key": BIT, "notes": "A sentence about the run. " * 4}, []),
+    ],
+)
+def test_an_array_beside_the_data_voids_secrecy_only_if_it_could_bear_on_it(
+    tmp_path, arrays, codes
+):
+    np.savez(tmp_path / "run.npz", **arrays)
+    assert voiding(qdistill("inspect", tmp_path / "run.npz")) == codes
+
+
+def test_a_structure_and_a_cell_array_are_judged_by_all_that_they_hold(tmp_path):
+    file = tmp_path / "run.mat"
+    scipy.io.savemat(file, EVENTS | {"params": {"rate": 1e6, "mu": 0.5}})
+    assert voiding(qdistill("inspect", file)) == ["undeclared-laser"]
+    scipy.io.savemat(file, EVENTS | {"level": ragged(BASIS)})
+    assert voiding(qdistill("inspect", file)) == ["unread-data"]
+
+
+def test_a_second_archive_in_one_file_and_an_endless_name_are_refused(tmp_path):
+    file = tmp_path / "run.npz"
+    with file.open("wb") as both:
+        np.savez(both, intensity=BIT)
+        np.savez(both, **EVENTS)
+    assert "follows another" in refusal("inspect", file)
+    np.savez(file, **{"n" * 60_000: BIT})
+    assert "255 bytes" in refusal("inspect", file)
+
+
+@pytest.mark.parametrize(
+    ("text", "flags", "codes"),
+    [
+        (
+            "bit,intensity\n" + "1,0\n0,1\n" * 20,
+            ["--columns=bit=bit"],
+            ["undeclared-laser"],
+        ),
+        (
+            "# basis\n" + "1\n0\n" * 20 + "# bit\n" + "0\n1\n" * 20,
+            [],
+            ["doubtful-layout"],
+        ),
+        ("1.0e+00\n# 0.0e+00\n0.0e+00\n", [], ["unread-data"]),
+        ("1\n" + "#" * 40 + "\n0\n", [], []),
+        ("index,bit,basis\n1,0,Z\n#2,1,Z # wrong\n3,1,X\n", [], ["unread-data"]),
+        ("# 1 ps\n# t c\n1000 1\n2000 2\n", ["--time-unit=ps"], []),
+    ],
+)
+def test_a_line_or_column_of_text_voids_secrecy_only_if_it_could_bear_on_it(
+    tmp_path, text, flags, codes
+):
+    (tmp_path / "run.txt").write_text(text)
+    assert voiding(qdistill("inspect", tmp_path / "run.txt", *flags)) == codes
+
+
+def test_an_empty_cell_among_a_workbooks_bits_is_a_missing_value(tmp_path):
+    book = openpyxl.Workbook()
+    for value in ["bit", *BIT[:50].tolist(), None, *BIT[50:99].tolist()]:
+        book.active.append([value])
+    book.save(tmp_path / "bits.xlsx")
+    assert voiding(qdistill("inspect", tmp_path / "bits.xlsx")) == ["unread-data"]
+
+
+def test_a_long_block_is_distilled_or_refused_within_a_limit_on_memory(tmp_path):
+    qdistill("simulate", "--out", tmp_path, "--bits", 2**27, "--qber", 0.01)
+    files = tmp_path / "alice.bin", tmp_path / "bob.bin"
+    command = "distill", *files, "--reconciler=cascade", "--out", tmp_path / "keys"
+    assert "split it" in refusal(*command, cap=256 << 10)
+    assert attempt(*command, cap=512 << 10)[1]["secret_bits"] > 2**26

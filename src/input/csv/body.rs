@@ -115,9 +115,13 @@ impl<R: Read> Body<R> {
     #[cold]
     fn count_further_lines(&mut self) {
         let lines = self.row.text().split_inclusive(|&byte| byte == b'\n');
-        let is_row =
-            |line: &&[u8]| line.split(|&byte| byte == self.separator).count() >= self.width;
-        let has_rows = self.separator != b' ' && lines.filter(is_row).count() > 1;
+        // Any sentence has many spaces, but few begin with a number.
+        let is_row = |line: &&[u8]| {
+            line.split(|&byte| byte == self.separator).count() >= self.width
+                && (self.separator != b' '
+                    || line.trim_ascii().first().is_some_and(u8::is_ascii_digit))
+        };
+        let has_rows = lines.filter(is_row).count() > 1;
         let reason = if has_rows { Reason::SkippedData } else { Reason::Continuation };
         for further in 1..=self.row.further_lines() as u64 {
             self.tally.leave_out_line(reason, self.row.line + further);
@@ -130,9 +134,23 @@ fn looks_like_data(line: &[u8], separator: u8, width: usize) -> bool {
     let line = line.trim_ascii_start();
     let is_error = is_cell_error(line) || is_hashes(line);
     let bare = line.strip_prefix(b"#").filter(|_| !is_error).unwrap_or(line);
-    Row::of_line(bare, separator).is_some_and(|row| {
-        let begins_so = || is_error || is_number(row.cell(0)) || row.cell(0).len() == 1;
-        row.len() == width && width > 1 && begins_so() && has_values(&row, usize::from(is_error))
+    // A row that is commented out may have a remark after it.
+    let remark = bare.windows(2).position(|pair| pair == b" #").filter(|_| !is_error);
+    Row::of_line(&bare[..remark.unwrap_or(bare.len())], separator).is_some_and(|row| {
+        let cells = || (0..row.len()).map(|column| row.cell(column));
+        let has_numbers = match (separator, width) {
+            // Two words are more often a comment, such as "1 ps".
+            (b' ', 2) => cells().all(is_number),
+            (b' ', _) => cells().any(is_number) && has_values(&row, 0),
+            _ => cells().any(is_number) || has_values(&row, 0),
+        };
+        let begins_so = || {
+            row.cell(0).first().is_some_and(u8::is_ascii_digit)
+                || is_number(row.cell(0))
+                || row.cell(0).len() == 1
+        };
+        let is_alike = || if is_error { has_values(&row, 1) } else { begins_so() && has_numbers };
+        row.len() == width && width > 1 && is_alike()
     })
 }
 

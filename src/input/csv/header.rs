@@ -214,6 +214,8 @@ impl Header {
                 .map(|column| row.name(column))
                 .collect(),
         };
+        // Sifted bits cannot use their intensities, so that column is one that is left out.
+        header.intensity = header.intensity.filter(|_| header.basis.is_some());
         // An index of sifted bits is only checked against the other side's, as any other numbering is.
         header.index = header.index.filter(|_| header.basis.is_some());
         let flag = |names: &[&str], is_wanted: bool| {

@@ -17,6 +17,11 @@ const NO_INTENSITY: Words =
     &["bit", "bits", "basis", "bases", "base", "match", "sift", "error", "bob", "rx", "result"];
 const FLAG: Words =
     &["detect", "click", "valid", "lost", "loss", "miss", "receiv", "arriv", "hit", "double", "ok"];
+/// Any value but 0 under such a name says that something is missing, and any 0 under one of the next.
+const LOSS: Words = &["missed", "lost", "overflow", "invalid", "dropped"];
+const SOUND: Words = &["valid", "good", "ok"];
+/// With a flag's word, these name a property of the setup.
+const PROPERTY: Words = &["detector", "efficien", "transmis", "emission", "prob", "rate"];
 /// In a table of time tags, these may mark the rows that are no clicks.
 const STATUS: Words = &["type", "kind", "overflow", "error", "status", "flag", "mask", "pattern"];
 const INDEX: Words = &[
@@ -99,8 +104,15 @@ impl Ignored {
 
     /// Why it is left out of a table of time tags.
     pub(in crate::input) fn reason_among_tags(&self) -> Reason {
-        let is_status = self.is_named(STATUS) && self.varies();
-        if is_status || self.may_mark_rows() { Reason::MayMarkRows } else { Reason::Ignored }
+        let is_status = (self.is_named(STATUS) || self.is_named(&["basis"])) && self.varies();
+        let is_flag = self.different == 2 && self.zeros > 0 && !self.is_named(&["bit"]);
+        if names_laser(&self.name) && self.varies() {
+            Reason::MayBeIntensity
+        } else if is_status || is_flag || self.may_mark_rows() {
+            Reason::MayMarkRows
+        } else {
+            Reason::Ignored
+        }
     }
 
     pub(super) fn may_be_intensity(&self, sends: bool) -> bool {
@@ -122,7 +134,12 @@ impl Ignored {
         let marked = self.rows - self.zeros - self.empty_cells;
         let is_rare = marked > 0 && self.zeros >= 3 * marked && self.rows >= LEAST_ROWS;
         let is_explained = self.is_named(NO_INTENSITY) || self.is_named(LASER);
-        (self.is_flag() && self.varies()) || (is_rare && !is_explained)
+        let tells_of_loss = if names_loss(&self.name) {
+            marked > 0
+        } else {
+            self.is_named(SOUND) && self.zeros > 0
+        };
+        tells_of_loss || (self.is_flag() && self.varies()) || (is_rare && !is_explained)
     }
 
     fn varies(&self) -> bool {
@@ -152,7 +169,12 @@ pub(in crate::input) fn names_laser(name: &str) -> bool {
 
 /// Whether a column or an array is named for detections, double clicks or losses.
 pub(in crate::input) fn names_flag(name: &str) -> bool {
-    has_any(name, FLAG) && !has_any(name, &["detector"])
+    has_any(name, FLAG) && !has_any(name, PROPERTY)
+}
+
+/// Whether a column or an array is named for what a device has lost.
+pub(in crate::input) fn names_loss(name: &str) -> bool {
+    has_any(name, LOSS)
 }
 
 fn has_any(name: &str, words: Words) -> bool {

@@ -24,7 +24,7 @@ pub(super) use cells::whole_number;
 pub(crate) use columns::Columns;
 use header::Header;
 pub(super) use header::split;
-pub(super) use ignored::{Ignored, names_flag, names_laser};
+pub(super) use ignored::{Ignored, names_flag, names_laser, names_loss};
 use plain::Plain;
 pub(super) use plain::leading_number;
 pub(super) use rows::Row;

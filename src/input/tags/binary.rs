@@ -2,7 +2,7 @@
 
 use std::io::Read;
 
-use super::records::{EventType, Fate, Fixed, Overflows, Records, Tag, Unwrapped};
+use super::records::{Chunk, EventType, Fate, Fixed, Overflows, Records, Tag, Unwrapped};
 use super::unit::TimeUnit;
 use crate::input::account::Reason;
 use crate::input::stream::field;
@@ -64,11 +64,13 @@ pub(super) fn qutools<'a>(
     if has_header {
         field::<QUTOOLS_HEADER>(&mut reader, "the header")?;
     }
-    Ok(Fixed::boxed(reader, move |record, chunk| match split(record) {
+    let decode = move |record, chunk: &mut Chunk| match split(record) {
         (_, 100..) => Ok(Fate::LeftOut(Reason::Marker)),
         (ticks, channel @ 0..100) => chunk.push(unit.times(ticks), channel + 1),
         _ => Err(TagsError::Record("qutools")),
-    }))
+    };
+    // With no header, an odd length more likely shows another format.
+    Ok(if has_header { Fixed::maybe_torn(reader, decode) } else { Fixed::boxed(reader, decode) })
 }
 
 /// The time has the low 37 bits of five bytes, so a pause of over 0.12 s is taken for a shorter one.

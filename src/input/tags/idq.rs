@@ -19,6 +19,9 @@ const MAX_DISORDER: i64 = 1_000_000_000;
 /// So many rising words cannot be pairs of a time and a reference's number.
 const SURE_WORDS: usize = 8;
 
+/// Names the format that a file's start surely has, unless that is ID Quantique's.
+pub(super) type OtherFormat = fn(&[u8], &Path) -> Option<&'static str>;
+
 /// The files of one folder, merged by time.
 pub(super) struct Channels {
     channels: Vec<Channel>,
@@ -161,7 +164,11 @@ impl<R: Read> Records for Text<R> {
 }
 
 impl Channels {
-    pub(super) fn open(folder: &Path, reference_period: Option<i64>) -> Result<Self, InputError> {
+    pub(super) fn open(
+        folder: &Path,
+        reference_period: Option<i64>,
+        other_format: OtherFormat,
+    ) -> Result<Self, InputError> {
         let entries = fs::read_dir(folder)
             .and_then(|entries| entries.map(|entry| Ok(entry?.path())).collect());
         let mut paths: Vec<PathBuf> = entries.map_err(|error| Cause::Io(error).at(folder))?;
@@ -183,7 +190,9 @@ impl Channels {
                         return Err(fault(TagsError::Folder));
                     }
                     numbers.push(number);
-                    match Channel::open(&path, reference_period).map_err(|fault| fault.at(&path))? {
+                    match Channel::open(&path, reference_period, other_format)
+                        .map_err(|fault| fault.at(&path))?
+                    {
                         Some(channel) => channels.push(channel),
                         None => files.leave_out_named(Reason::Empty, || quoted_name(&path)),
                     }
@@ -201,11 +210,18 @@ impl Channels {
 
 impl Channel {
     /// `None` for a channel that never clicked.
-    fn open(path: &Path, reference_period: Option<i64>) -> Result<Option<Self>, Fault> {
+    fn open(
+        path: &Path,
+        reference_period: Option<i64>,
+        other_format: OtherFormat,
+    ) -> Result<Option<Self>, Fault> {
         let opened = match Opened::new(File::open(path)?, path, None, Wanted::default()) {
             Err(Cause::Empty) => return Ok(None),
             opened => opened?,
         };
+        if let Some(format) = other_format(&opened.head, &opened.name) {
+            return Err(TagsError::NotIdq(format).into());
+        }
         let records = file(opened, reference_period)?;
         Ok(Some(Self { records, waiting: Chunk::from_zero(), goes_on: true }))
     }

@@ -80,7 +80,12 @@ impl<'a> Tags<'a> {
         let origin = origin.into();
         let path = &origin.path;
         if origin.contents.is_none() && path.is_dir() {
-            let records = Box::new(idq::Channels::open(path, reading.reference_period)?);
+            let other_format = |head: &[u8], name: &Path| {
+                let format = detect::recognise(head, name).ok().flatten();
+                format.filter(|&format| format != TagFormat::Idq).map(TagFormat::name)
+            };
+            let records =
+                Box::new(idq::Channels::open(path, reading.reference_period, other_format)?);
             let mut tags = Self::new(TagFormat::Idq, Some(TimeUnit::PICOSECOND), path, records);
             tags.note_unused(reading);
             return Ok(tags);

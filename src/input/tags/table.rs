@@ -104,7 +104,7 @@ impl<R: Read> Table<R> {
         let clicks = channel(row.cell(self.layout.channel));
         if self.layout.clicks == Clicks::Mask {
             let mask = clicks.filter(|&mask| mask >= 0).ok_or(TagsError::Mask)?;
-            let by_value = self.mapped_bits & 0xf == 0xf;
+            let by_value = self.mapped_bits & 0xf == 0xf && !self.mapped.contains(&3);
             let channel_of = |bit: u32| if by_value { 1 << bit } else { bit as i16 + 1 };
             return Ok(chunk.push_mask(self.time()?, mask as u64, channel_of)?);
         }
@@ -163,7 +163,14 @@ impl<R: Read> Records for Table<R> {
         for column in &self.ignored {
             columns.leave_out_named(column.reason_among_tags(), || column.title());
         }
+        let harmless = columns.count(Reason::Ignored);
         ledger.enter(columns);
+        if harmless > 0 {
+            ledger.raise(
+                Code::InputNote,
+                format!("{harmless} of its columns were ignored, which its account names"),
+            );
+        }
         if self.likely_masks > 0 {
             let message = format!(
                 "{} of its rows have a channel that is a sum of the map's, such as 3 or 12. If the column \

@@ -56,9 +56,8 @@ pub(super) fn of_archive(archive: &mut Archive, names: &[String]) -> Result<Arra
             }
             Err(flaw) => {
                 let bytes = io::copy(&mut reader, &mut io::sink())?;
-                // One long string, or one pickled list, may have a value in every few bytes.
-                let values =
-                    if layout.values == 1 && bytes > 256 { bytes / 4 } else { layout.values };
+                // A long string, or pickled lists, may have a value in every few bytes.
+                let values = layout.values.max(if bytes > 256 { bytes / 4 } else { 0 });
                 Content::Unreadable { flaw, values }
             }
         };
@@ -83,7 +82,7 @@ impl Layout {
             _ if values >= 1 << 40 || lengths.iter().any(|length| length >> 32 > 0) => {
                 Err("is too large")
             }
-            [] => Err("is a single value"),
+            [] => Ok([1, 1]),
             [rows] => Ok([rows as usize, 1]),
             [rows, columns] => Ok([rows as usize, columns as usize]),
             _ => Err("has more than two dimensions"),

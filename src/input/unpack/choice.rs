@@ -3,14 +3,17 @@
 use std::io;
 
 use super::grid::{Column, Grid};
+use super::scalar::Kind;
 use super::{MAX_HELD_BYTES, Wanted, Wrapping};
 use crate::bits::WipedBytes;
 use crate::input::Cause;
 use crate::input::account::{Reason, listed, quoted};
-use crate::input::csv::names_flag;
+use crate::input::csv::{names_flag, names_loss};
 
 /// An array of up to so many values is a parameter, unless its name says otherwise.
 const FEW_VALUES: u64 = 64;
+/// Each column keeps a copy of its array's name.
+const MAX_NAME_BYTES: usize = 255;
 
 /// One array of an `.npz`, or one variable of a MAT-file.
 pub(super) struct Array {
@@ -72,10 +75,25 @@ impl Array {
             };
             return Err(Cause::UnreadArray { name: quoted(&self.name), flaw });
         }
-        Ok(if values > FEW_VALUES && (is_as_long || is_guess) {
+        let is_text =
+            self.columns().iter().all(|column| matches!(column.scalar.kind, Kind::Text(_)));
+        // As "time_ps_2" is, beside "time_ps".
+        let is_further_part = wanted
+            .columns
+            .iter()
+            .any(|name| self.name.to_lowercase().starts_with(&name.to_lowercase()));
+        let is_all_zero = matches!(&self.content, Content::Columns(_, bytes) if bytes.iter().all(|&byte| byte == 0));
+        let may_mark_rows = if names_loss(&self.name) {
+            !is_all_zero && values > 0
+        } else {
+            values > 1 && names_flag(&self.name) && (!is_text || self.columns().is_empty())
+        };
+        Ok(if values > FEW_VALUES && (is_as_long || is_further_part || (is_guess && !is_text)) {
             Reason::UnreadArray
-        } else if values > 1 && names_flag(&self.name) {
+        } else if may_mark_rows {
             Reason::MayMarkRows
+        } else if values > FEW_VALUES {
+            Reason::ShortArray
         } else {
             Reason::Parameter
         })
@@ -84,6 +102,11 @@ impl Array {
 
 impl Arrays {
     pub(super) fn push(&mut self, array: Array) -> Result<(), Cause> {
+        if array.name.len() > MAX_NAME_BYTES {
+            return Err(Cause::Container(
+                "a file of arrays, one of which has a name of over 255 bytes",
+            ));
+        }
         if let Content::Columns(_, bytes) = &array.content {
             self.held_bytes += bytes.len() as u64;
         }

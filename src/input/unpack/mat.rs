@@ -11,6 +11,7 @@ use super::grid::{Column, TOO_WIDE};
 use super::scalar::{Kind, Scalar};
 use super::{Budget, Wrapping, append};
 use crate::bits::WipedBytes;
+use crate::input::csv::names_laser;
 use crate::input::stream::{field, fill, for_chunks};
 use crate::input::{Cause, containers};
 
@@ -19,6 +20,10 @@ const MATRIX: u32 = 14;
 const COMPRESSED: u32 = 15;
 const CHARACTERS: u32 = 4;
 const NUMBERS: std::ops::RangeInclusive<u32> = 6..=15;
+const STRUCTURE: u32 = 2;
+/// The type of element that a structure lists its fields' names in, and how many of those are looked at.
+const LETTERS: u32 = 1;
+const MAX_FIELDS: usize = 256;
 /// MATLAB's strings, tables and categories, whose data lies in a last variable with no name.
 const OPAQUE: u32 = 17;
 const COMPLEX: u32 = 0x800;
@@ -119,8 +124,16 @@ impl File {
                 return Ok(Array { name: "(strings, categories and tables)".into(), content });
             }
             _ if class != CHARACTERS && !NUMBERS.contains(&class) => {
-                let inner = self.most_values(reader, MAX_DEPTH)?;
-                unreadable("is a cell array, a structure or a sparse matrix", values.max(inner))
+                let mut fields = Vec::new();
+                let inner = self.values_within(reader, MAX_DEPTH, &mut fields)?;
+                let content = unreadable(
+                    "is a cell array, a structure or a sparse matrix",
+                    values.max(inner),
+                );
+                // The account goes by names, and so must hear of a field such as `mu`.
+                let telling = fields.iter().find(|field| names_laser(field));
+                let name = telling.map_or(name.clone(), |field| format!("{name}.{field}"));
+                return Ok(Array { name, content });
             }
             _ if flags & COMPLEX != 0 => unreadable("holds complex numbers", values),
             [rows, columns] => {
@@ -172,29 +185,46 @@ impl File {
         }
     }
 
-    /// The most values that any matrix has among the elements up to the end of `reader`.
-    fn most_values(&self, mut reader: &mut dyn Read, depth: usize) -> Result<u64, Cause> {
-        let mut most = 0;
+    /// The values of all matrices among the elements up to the end of `reader`. The names of the first `fields` are added too.
+    fn values_within(
+        &self,
+        mut reader: &mut dyn Read,
+        depth: usize,
+        fields: &mut Vec<String>,
+    ) -> Result<u64, Cause> {
+        let mut sum = 0u64;
         let mut tag = [0; 8];
         while fill(&mut reader, &mut tag)? == tag.len() {
             let [kind, size] = self.words(&tag);
             let size = if kind >> 16 > 0 { 0 } else { u64::from(size).next_multiple_of(8) };
             let mut element = (&mut reader).take(size);
             if kind == MATRIX && size > 0 && depth == 0 {
-                most = most.max(size);
+                sum = sum.saturating_add(size);
             } else if kind == MATRIX && size > 0 {
-                let is_opaque = self
-                    .read_lengths(&mut element)?
-                    .first()
-                    .is_some_and(|flags| flags & 0xff == u64::from(OPAQUE));
-                if !is_opaque {
-                    most = most.max(product(&self.read_lengths(&mut element)?));
-                    most = most.max(self.most_values(&mut element, depth - 1)?);
+                let class =
+                    self.read_lengths(&mut element)?.first().map(|flags| *flags as u32 & 0xff);
+                if class != Some(OPAQUE) {
+                    let own = product(&self.read_lengths(&mut element)?);
+                    let mut no_fields = Vec::new();
+                    let fields =
+                        if class == Some(STRUCTURE) { &mut *fields } else { &mut no_fields };
+                    sum = sum.saturating_add(own.max(self.values_within(
+                        &mut element,
+                        depth - 1,
+                        fields,
+                    )?));
                 }
+            } else if kind == LETTERS && fields.len() < MAX_FIELDS {
+                let mut names = WipedBytes::zeros(size.min(MAX_FIELDS as u64 * 64) as usize);
+                fill(&mut element, &mut names)?;
+                let names = names
+                    .split(|&byte| byte == 0)
+                    .filter(|name| (1..64).contains(&name.len()) && name.is_ascii());
+                fields.extend(names.map(|name| String::from_utf8_lossy(name).into_owned()));
             }
             io::copy(&mut element, &mut io::sink())?;
         }
-        Ok(most)
+        Ok(sum)
     }
 }
 

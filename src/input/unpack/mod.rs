@@ -186,10 +186,18 @@ impl Archive {
         // The last record counts the files. Of two with one name, the crate would keep only one.
         let last_record = bytes.windows(22).rfind(|record| record.starts_with(b"PK\x05\x06"));
         let stated = last_record.map_or(0, |record| u16::from_le_bytes([record[10], record[11]]));
-        let files =
+        let mut files =
             ZipArchive::new(Cursor::new(bytes)).map_err(|_| Cause::Damaged(containers::ZIP))?;
-        if stated < u16::MAX && usize::from(stated) > files.len() {
+        let count = files.len();
+        if stated < u16::MAX && usize::from(stated) > count {
             return Err(Cause::Container("a zip archive with two files of one name"));
+        }
+        // Only the last of several archives in one file would be read.
+        let start_of = |place| files.by_index_raw(place).map_or(0, |file| file.header_start());
+        if (0..count).map(start_of).min() > Some(0) {
+            return Err(Cause::Container(
+                "a zip archive that follows another one in the same file",
+            ));
         }
         Ok(Self { files, budget })
     }

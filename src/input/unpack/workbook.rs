@@ -55,6 +55,7 @@ struct Sheet<'a> {
     /// The last filled column of this row, and of any so far.
     filled: usize,
     width: usize,
+    has_a_value: bool,
     cell: Cell,
 }
 
@@ -123,7 +124,16 @@ impl Strings {
 impl<'a> Sheet<'a> {
     fn new(strings: &'a Strings, budget: Budget) -> Self {
         let text = WipedBytes::default();
-        Self { strings, budget, text, row: 0, filled: 0, width: 1, cell: Cell::default() }
+        Self {
+            strings,
+            budget,
+            text,
+            row: 0,
+            filled: 0,
+            width: 1,
+            has_a_value: false,
+            cell: Cell::default(),
+        }
     }
 
     fn take(&mut self, piece: Piece) -> Result<(), Cause> {
@@ -159,6 +169,10 @@ impl<'a> Sheet<'a> {
     fn end_row(&mut self) -> Result<(), Cause> {
         // Rows that are left out, and shared strings, make text of next to nothing.
         self.budget.spend(ROW_COST + self.width as u64)?;
+        // In a single column an empty row may be a missing value, which CSV writers put so.
+        if self.width == 1 && self.filled == 0 && self.has_a_value {
+            append(&mut self.text, b"\"\"")?;
+        }
         self.move_to(self.width)?;
         self.filled = 0;
         append(&mut self.text, b"\n")
@@ -192,6 +206,7 @@ impl<'a> Sheet<'a> {
         } else if !value.is_empty() {
             self.budget.spend(value.len() as u64)?;
             self.move_to(cell.column)?;
+            self.has_a_value = true;
             let start = self.text.len();
             append(&mut self.text, value)?;
             let marks = self.text[start..].iter_mut().filter(|byte| b",\"\n\r".contains(byte));

@@ -28,6 +28,8 @@ use crate::store::{Expired, Identity, PoolKeys, Span, StoreError};
 
 const FROM_BEFORE_STRICT: &str = "key whose secrecy is not established was stored before the link \
     became strict, and is still served with its label. Draw it off, or recover the link";
+const TOO_MANY_UNCOLLECTED: &str = "the last draw was refused, since an application has \
+    max_uncollected_keys waiting for it. Draws for it go on once it fetches them, or they expire";
 const NOT_YET_COMPARED: &str = "the store has key from an older daemon, and has had more than one \
     pre-shared key. Until the peer is upgraded, nothing shows that it holds the same key";
 
@@ -39,6 +41,10 @@ pub(super) struct Custody {
     coming: BTreeMap<u64, u64>,
     /// Since the link started: key from before a refill, which an older peer could not show that it holds.
     unproven_bytes: u64,
+    /// Since the link started: key that was erased because the peer's store had begun anew.
+    orphaned_bytes: u64,
+    /// The last draw, by either side, was refused for `max_uncollected_keys`.
+    has_too_many_uncollected: bool,
     /// The applications that this node's other links lead to.
     pub(super) applications_elsewhere: Vec<String>,
     /// The latest of those names under which the peer tried to draw.
@@ -54,6 +60,8 @@ impl Custody {
             transfers,
             coming: BTreeMap::new(),
             unproven_bytes: 0,
+            orphaned_bytes: 0,
+            has_too_many_uncollected: false,
             applications_elsewhere: Vec::new(),
             namesake: None,
         }
@@ -129,6 +137,7 @@ impl Custody {
             Some(order) => self.grant(cx, &order)?,
             None => Err(proto::Refusal::OutOfRange),
         };
+        self.has_too_many_uncollected = granted == Err(proto::Refusal::TooManyUncollected);
         let refusal = granted.as_ref().err().copied().unwrap_or_default().into();
         let spans = granted.ok().map(|spans| Span::to_wire(&spans));
         let expiry_ms = cx.policy.expiry_ms;
@@ -142,6 +151,7 @@ impl Custody {
     }
 
     pub(super) fn receive_grant(&mut self, cx: &mut Context, grant: proto::Grant) -> Result<()> {
+        self.has_too_many_uncollected = grant.refusal() == proto::Refusal::TooManyUncollected;
         self.draws.receive_grant(cx, grant)
     }
 
@@ -164,6 +174,11 @@ impl Custody {
 
         if !cx.peer.terms.has(Feature::History) {
             self.discard_inherited(cx, &places)?;
+        }
+
+        if hello.seen_serial == 0 && places.is_empty() && cx.store.stored_bytes() > 0 {
+            self.orphaned_bytes += cx.store.stored_bytes();
+            self.orphaned_notice().inspect(|notice| tracing::warn!("{notice}"));
         }
 
         let unestablished: HashSet<&u64> = hello.unestablished_blocks.iter().collect();
@@ -227,6 +242,8 @@ impl Custody {
             )
         });
         let mut notices: Vec<String> = namesake.chain(self.unproven_notice()).collect();
+        notices.extend(self.orphaned_notice());
+        notices.extend(self.has_too_many_uncollected.then(|| TOO_MANY_UNCOLLECTED.into()));
         if cx.policy.settings.strict && cx.store.stocks_unestablished_key()? {
             notices.push(FROM_BEFORE_STRICT.into());
         }
@@ -238,6 +255,15 @@ impl Custody {
             notices.push(NOT_YET_COMPARED.into());
         }
         Ok(notices)
+    }
+
+    fn orphaned_notice(&self) -> Option<String> {
+        (self.orphaned_bytes > 0).then(|| {
+            format!(
+                "{} bits of key were erased, since the peer's store was recovered or is new, and has none of them",
+                8 * self.orphaned_bytes
+            )
+        })
     }
 
     fn unproven_notice(&self) -> Option<String> {

@@ -9,6 +9,7 @@ mod relay;
 mod seal;
 #[cfg(feature = "pkcs11")]
 mod token;
+mod watched;
 
 use std::collections::HashSet;
 use std::ops::RangeInclusive;
@@ -125,7 +126,9 @@ impl Config {
         let mut config: Self = read_toml(path)?;
         config.check().map_err(NodeError::in_file(path))?;
         config.idle = config.find_idle(&read_toml(path)?);
-        config.resolve_paths(path.parent().unwrap_or(Path::new("")));
+        let mut files = config.resolve_paths(path.parent().unwrap_or(Path::new("")));
+        files.push(path.into());
+        config.check_watched(&files).map_err(NodeError::in_file(path))?;
         Ok(config)
     }
 
@@ -178,16 +181,12 @@ impl Config {
             return Err("there must be at least one [[link]]".into());
         }
         let (mut names, mut applications) = (HashSet::new(), HashSet::new());
-        let mut folders = HashSet::new();
         for link in &self.links {
             link.check()
                 .and_then(|()| self.check_relaying(link))
                 .map_err(|fault| format!("link {:?}: {fault}", link.name))?;
             if !names.insert(link.name.to_lowercase()) {
                 return Err(format!("two links are named {:?}", link.name));
-            }
-            if link.watch.as_ref().is_some_and(|folder| !folders.insert(folder)) {
-                return Err("two links watch the same folder".into());
             }
             if let Some(twice) = link.peer_applications.iter().find(|id| !applications.insert(*id))
             {
@@ -230,7 +229,8 @@ impl Config {
         Ok(())
     }
 
-    fn resolve_paths(&mut self, base: &Path) {
+    /// Makes them relative to `base`, and gives them all.
+    fn resolve_paths(&mut self, base: &Path) -> Vec<PathBuf> {
         let Tls { cert, key, ca, ca_key, crl, revoked, .. } = &mut self.tls;
         let mut paths = vec![&mut self.store, cert, key, ca, revoked];
         paths.extend([&mut self.entropy, &mut self.seal_key, ca_key, crl].into_iter().flatten());
@@ -249,7 +249,8 @@ impl Config {
                     .chain(&mut link.watch),
             );
         }
-        paths.into_iter().for_each(|path| *path = base.join(&*path));
+        paths.iter_mut().for_each(|path| **path = base.join(&**path));
+        paths.into_iter().map(|path| path.clone()).collect()
     }
 }
 

@@ -207,3 +207,11 @@ fn real_files_of_picoquant_from_before_ptu_are_read_or_named() {
     let expected = ([202_577, 206_330], 328_360_321, 119_999_847_348_191);
     assert_eq!(facts(&older[800..], TagFormat::HydraHarp, [1, 2]), expected);
 }
+
+#[test]
+fn a_folder_of_another_formats_files_is_not_taken_for_id_quantiques() {
+    let folder = tempfile::tempdir().unwrap();
+    let file = write(TagFormat::Qcrypto, &random_tags(500, 0, 1));
+    std::fs::write(folder.path().join("timestamps_C1.bin"), file).unwrap();
+    assert!(read_folder(&folder, None).err().unwrap().contains("but holds qcrypto-a1"));
+}

@@ -60,6 +60,30 @@ fn a_refill_with_a_store_that_is_new_marks_neither_as_restored_and_can_be_undone
 }
 
 #[test]
+fn key_that_only_a_recovered_peer_had_is_erased_with_a_notice() {
+    let mut network = Network::new(Past::Own, Daemons::Current);
+    network.act(Deed::RecoverOne(0, Alice));
+    network.open(0);
+    let status = network.links[0].status(Bob);
+    assert!(status.stored_bits == 0 && status.notices[0].contains("8000 bits of key were erased"));
+}
+
+#[test]
+fn a_draw_that_finds_too_many_keys_uncollected_shows_on_both_nodes_until_the_next() {
+    let mut pair = Pair::with(1, 16, |policy| policy.max_uncollected_keys = 2);
+    pair.distil(1, 4000);
+    let held = pair.draw(Alice, 2, 64).unwrap();
+    assert!(pair.draw(Alice, 1, 64).is_err());
+    let has_notice = |pair: &mut Pair| {
+        Role::BOTH.map(|role| pair.status(role).notices.concat().contains("max_uncollected"))
+    };
+    assert_eq!(has_notice(&mut pair), [true; 2]);
+    pair.collect(Bob, &held);
+    pair.draw(Alice, 1, 64).unwrap();
+    assert_eq!(has_notice(&mut pair), [false; 2]);
+}
+
+#[test]
 fn a_recovery_makes_strangers_a_new_link() {
     let mut network = Network::new(Past::Own, Daemons::Current);
     network.act(Deed::Repatch);

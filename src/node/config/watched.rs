@@ -1,0 +1,46 @@
+//! Keeping the watched folders apart from each other and from the node's own files, since the daemon erases what it takes.
+
+use std::collections::HashSet;
+use std::path::{Component, Path, PathBuf};
+
+use super::Config;
+
+impl Config {
+    /// `files` are all that the configuration names.
+    pub(super) fn check_watched(&self, files: &[PathBuf]) -> Result<(), String> {
+        let mut folders = HashSet::new();
+        for folder in self.links.iter().filter_map(|link| link.watch.as_deref()).map(real) {
+            if folder.starts_with(real(&self.store)) {
+                return Err("a watched folder may not lie in the store".into());
+            }
+            // Only a name with a number can pass for a batch's.
+            let is_numbered =
+                |file: &Path| super::name_of(file).contains(|c: char| c.is_ascii_digit());
+            let is_at_risk = |file: &&PathBuf| {
+                is_numbered(file) && !file.is_dir() && real(file).parent() == Some(&folder)
+            };
+            if let Some(file) = files.iter().find(is_at_risk) {
+                return Err(format!(
+                    "{} lies in a watched folder, where it could be taken for a batch and erased: watch another folder",
+                    file.display()
+                ));
+            }
+            if !folders.insert(folder) {
+                return Err("two links watch the same folder".into());
+            }
+        }
+        Ok(())
+    }
+}
+
+/// One spelling for each place, whether or not it exists yet.
+fn real(path: &Path) -> PathBuf {
+    let absolute = std::path::absolute(path).unwrap_or_else(|_| path.into());
+    absolute.components().fold(PathBuf::new(), |mut so_far, part| {
+        match part {
+            Component::ParentDir => _ = so_far.pop(),
+            _ => so_far.push(part),
+        }
+        so_far.canonicalize().unwrap_or(so_far)
+    })
+}

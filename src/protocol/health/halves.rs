@@ -1,0 +1,33 @@
+//! Whether half of a block is no key at all, as when the sifted bits were saved together with their bases.
+//!
+//! Both sides have the same bases, so that half has no error. This reads only the places of the errors, which Eve is given.
+
+use crate::bits::Bits;
+use crate::secrecy::{Code, Finding};
+
+/// Errors that fall at random miss a half so many times in under one block of 1e8.
+const LEAST_ERRORS: usize = 30;
+const EVEN_PLACES: u64 = 0x5555_5555_5555_5555;
+
+/// A finding if the `errors` lie all over one half of the places, and nowhere in the other.
+pub(in crate::protocol) fn public_half(errors: &Bits) -> Option<Finding> {
+    let len = errors.len();
+    let has_any =
+        |from: usize, to: usize| errors.count_ones_in(len * from / 100..len * to / 100) > 0;
+    // A burst ends anywhere, and not just at the middle.
+    let in_first_half = has_any(38, 52) && !has_any(52, 100);
+    let in_second_half = has_any(48, 62) && !has_any(0, 48);
+    let misses = |places: u64| errors.words().iter().all(|word| word & places == 0);
+    let halves = [
+        ("its second half", in_first_half && has_any(0, 12)),
+        ("its first half", in_second_half && has_any(88, 100)),
+        ("every second place", misses(EVEN_PLACES) || misses(!EVEN_PLACES)),
+    ];
+    let (half, _) = halves
+        .into_iter()
+        .find(|&(_, is_clean)| is_clean && errors.count_ones() >= LEAST_ERRORS)?;
+    Some(Code::DoubtfulLayout.because(format!(
+        "The block has errors, but none in {half}. Those may be bases, or other public data that was saved with the \
+         bits, so eps_sec is not established. Save the sifted bits alone."
+    )))
+}
