@@ -50,6 +50,7 @@ pub(super) fn judge_with_errors(party: &mut Party) {
 
 /// Either side, once P5 has counted the errors: whether a laser's counts are possible.
 pub(super) fn judge_gains(party: &mut Party) {
+    party.whole.describe(&mut party.report);
     let Some(counts) = &party.report.decoy else { return };
     let outcome = gains::judge(counts, party.plan.settings.devices);
     note(party, outcome, gains::finding);

@@ -27,7 +27,7 @@ pub enum Kind {
     Control,
 }
 
-pub const FAMILIES: [Family; 21] = [
+pub const FAMILIES: [Family; 22] = [
     family("honest", Kind::Honest, 6, honest),
     family("declared-mismatch", Kind::Honest, 1, attacked::declared_mismatch),
     family("intercept", Kind::Attacked, 1, attacked::intercept),
@@ -46,6 +46,7 @@ pub const FAMILIES: [Family; 21] = [
     family("unequal-delays", Kind::Faulty, 1, faulty::unequal_delays),
     family("unequal-detectors", Kind::Faulty, 1, faulty::unequal_detectors),
     family("evident-laser", Kind::Faulty, 1, faulty::evident_laser),
+    family("bright-decoy", Kind::Faulty, 1, faulty::bright_decoy),
     family("no-rule", Kind::Faulty, 1, faulty::no_rule),
     family("hidden-laser", Kind::Control, 1, faulty::hidden_laser),
     family("understated-memory", Kind::Control, 1, faulty::understated_memory),

@@ -73,6 +73,18 @@ pub fn evident_laser(chance: &mut Chance) -> Scenario {
     called_qubit(draft.declare(chance))
 }
 
+/// A laser's modulator hardly dims its decoy pulses.
+pub fn bright_decoy(chance: &mut Chance) -> Scenario {
+    let scheme = Scheme::among(chance, |scheme| scheme.light == Light::Laser);
+    let mut scenario = scheme.draft_of(Quality::Ideal, chance).declare(chance);
+    if let Source::Prepared(transmitter) = &mut scenario.link.source
+        && let Some(laser) = &mut transmitter.laser
+    {
+        laser.intensities[1] = chance.between(0.8, 1.0) * laser.intensities[0];
+    }
+    scenario
+}
+
 /// Time tags have a rule only under `whole`, with passive receivers and their memory times.
 pub fn no_rule(chance: &mut Chance) -> Scenario {
     let scheme = Scheme::among(chance, |scheme| scheme.data == Data::Tags);

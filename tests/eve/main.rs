@@ -28,7 +28,7 @@ mod textbook;
 use families::{FAMILIES, Family};
 
 /// This many consecutive seeds are enough to exercise every family, scheme and form.
-const SHORT_SEARCH: usize = 210;
+const SHORT_SEARCH: usize = 248;
 
 #[test]
 fn a_short_search_finds_no_fault() {

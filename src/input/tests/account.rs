@@ -161,7 +161,7 @@ fn an_array_that_is_asked_for_is_read_or_refused_by_name() {
         ("intensity", npy_file("|O", "(1000,)", b"a pickle"), "holds Python objects"),
         ("intensity", vector(999, 3), "has 999 rows, not 1000"),
         ("index", npy_file("<c8", "(1000,)", &[0; 8000]), "neither real numbers"),
-        ("basis", letters, "is a single value"),
+        ("basis", letters, "holds long strings"),
     ];
     for (name, file, flaw) in cases {
         let mut arrays = vec![("bit", vector(1000, 1)), (name, file)];

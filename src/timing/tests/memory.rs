@@ -103,7 +103,10 @@ fn the_kinds_match_the_definitions_however_the_clicks_come_in_pieces() {
 #[test]
 fn delays_of_whole_steps_come_off_exactly_and_others_get_one_step_of_dither() {
     let tags: Vec<_> = (1..20_000)
-        .map(|n| Tag { time: n * 1_000_000 + n % 7 * 250, channel: (n % 4 + 1) as i16 })
+        .map(|n| Tag {
+            time: n * 1_000_000 + n % 7 * 250,
+            channel: (n * n % 10_007 % 4 + 1) as i16,
+        })
         .collect();
     for (delay, deviation) in [(1.25, 0.0), (1.3, 250.0)] {
         let detectors = Detectors::new(&[0.0, delay, 0.0, 0.0], Some(50.0), Some(250.0)).unwrap();
