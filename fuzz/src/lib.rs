@@ -14,7 +14,7 @@ mod secrecy;
 #[path = "../../src/simd.rs"]
 mod simd;
 
-/// The messages of account.proto, which qdistill's build script generates.
+/// The messages that those modules name, which qdistill's build script generates.
 mod proto {
     #[derive(Debug, Clone, Default)]
     pub struct Account {
@@ -35,6 +35,23 @@ mod proto {
         pub reason: String,
         pub count: u64,
         pub names: Vec<String>,
+    }
+
+    pub struct Finding {
+        pub code: String,
+        pub voids_secrecy: bool,
+        pub message: String,
+    }
+
+    #[derive(Debug, Clone, Copy)]
+    pub struct Clicks {
+        pub guard_ps: u64,
+        pub clicks: u64,
+        pub isolated: u64,
+        pub cross_clicks: u64,
+        pub stretches: u64,
+        pub entries: u64,
+        pub dither_ps: u64,
     }
 }
 

@@ -58,7 +58,7 @@ pub(super) struct Args {
     /// The memory time: every detector has fully recovered so long after its click
     #[arg(long, value_name = "NS", allow_hyphen_values = true, requires = "bob_channels")]
     dead_time_ns: Option<f64>,
-    /// The taggers' step. Delays that are not whole steps are taken off with dither [default: estimated]
+    /// The taggers' step. Delays that are not whole steps are taken off with dither [default: found]
     #[arg(long, value_name = "PS", allow_hyphen_values = true, requires = "bob_channels")]
     time_step_ps: Option<f64>,
     /// The half-width of the coincidence window or the gate [default: the best for the key]

@@ -5,7 +5,6 @@ mod frames;
 mod list;
 mod numbers;
 mod pairing;
-pub(crate) mod photons;
 mod places;
 mod planes;
 mod provenance;

@@ -9,9 +9,10 @@ use super::p2_delays::Spare;
 use super::party::{DeviceTests, Party};
 use super::{Abort, Reason, Role, Source, detections, p2_receivers};
 use crate::bits::{Bits, MAX_BLOCK_BITS, SecretBits};
-use crate::events::{Basis, Doubts, Events, LASER_WARNING, Planes, PlanesBuilder, photons};
+use crate::events::{Basis, Doubts, Events, LASER_WARNING, Planes, PlanesBuilder};
 use crate::proto;
 use crate::secrecy::Code;
+use crate::timing::photons;
 
 /// A side's bits where the bases match.
 pub(super) struct Sifted {

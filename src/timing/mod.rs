@@ -16,6 +16,7 @@ mod merging;
 mod outcome;
 pub(crate) mod pairing;
 mod peaks;
+pub(crate) mod photons;
 mod pulsed;
 mod receiver;
 mod recovery;

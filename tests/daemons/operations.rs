@@ -208,6 +208,20 @@ pub fn pair_on_fixture(version: u32) -> Pair {
 }
 
 #[test]
+fn stores_of_format_version_5_go_on_working() {
+    let pair = pair_on_fixture(5);
+    assert_eq!(pair.stored_bits(), 4768);
+    assert_eq!(pair.bob.status()["not_established_bits"], 2888);
+    let keys = pair.bob.draw(&[]);
+    assert_eq!(
+        hex::encode(&keys[0].bytes),
+        "bba1c8bda31d549cbfe1b31b334059d043d59369f15c617061c6e554bcb6e56c"
+    );
+    pair.alice.collect(&keys);
+    assert_eq!(pair.distil(4, 50_000, 0.01)["batches"], serde_json::json!([3, 4]));
+}
+
+#[test]
 fn stores_of_format_version_1_go_on_working() {
     let pair = pair_on_fixture(1);
     assert_eq!(pair.stored_bits(), 2952);

@@ -85,7 +85,7 @@ pub fn blind(chance: &mut Chance) -> Scenario {
     let draft = with_tags(chance);
     let lag_ns = -draft.link.bob.memory.time_ns() * chance.between(0.3, 1.0);
     let tactic = probing(&draft, lag_ns, chance.pick(&[2, 6, 16]), chance);
-    let share = strength(0.05, 1.0, chance);
+    let share = strength(0.003, 1.0, chance);
     attack(draft, vec![(tactic, share)], chance)
 }
 
@@ -97,7 +97,7 @@ pub fn barrage(chance: &mut Chance) -> Scenario {
     draft.link.bob.efficiency = chance.between(0.9, 1.0);
     draft.last_for(10e3);
     draft.pace(chance);
-    let share = chance.pick(&[0.03, 0.1, 0.9, 1.0]);
+    let share = chance.pick(&[0.01, 0.05, 0.9, 1.0]);
     attack(draft, vec![(Tactic::Barrage { dead_ns }, share)], chance)
 }
 
@@ -105,7 +105,7 @@ pub fn barrage(chance: &mut Chance) -> Scenario {
 pub fn afterpulses(chance: &mut Chance) -> Scenario {
     let mut draft = ENTANGLED_TAGS.draft(chance);
     let early = chance.pick(&[0.0, 0.02, 0.1]);
-    let late = strength(0.005, 0.35, chance);
+    let late = strength(0.001, 0.35, chance);
     draft.link.bob.memory.early_afterpulse = [0.0, early, 0.0, early];
     draft.link.bob.memory.late_afterpulse = [0.0, late, 0.0, late];
     draft.declare(chance)

@@ -8,10 +8,10 @@ pub(crate) use pattern::Pattern;
 use super::SECOND;
 use super::channels::{BRIGHT, CROSS, Mask, SYNC, is_in_x};
 use super::outcome::is_in_both_arms;
+use super::photons;
 use super::skew::unequal_delays;
 use super::window::Window;
 use crate::bits::WipedVec;
-use crate::events::photons;
 use crate::secrecy::Finding;
 
 /// So many detections are enough to choose the gate.
