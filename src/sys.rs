@@ -54,15 +54,22 @@ pub(crate) fn memory_limit() -> Option<u64> {
     [Resource::As, Resource::Data].into_iter().filter_map(|kind| getrlimit(kind).current).min()
 }
 
-/// glibc reserves 64 MiB of addresses for each thread. Under a limit on memory, this has the threads share theirs.
+/// Under a limit on memory, has both allocators reserve no more addresses than they use.
 #[cfg(feature = "daemon")]
 #[allow(unsafe_code)]
 pub(crate) fn spare_address_space() {
-    #[cfg(all(target_os = "linux", target_env = "gnu"))]
-    if memory_limit().is_some() {
-        // SAFETY: it takes no pointer, and may be called at any time.
-        unsafe { libc::mallopt(libc::M_ARENA_MAX, 1) };
+    /// `mi_option_arena_reserve`, which the bindings leave out.
+    const ARENA_RESERVE: libmimalloc_sys::mi_option_t = 23;
+    if memory_limit().is_none() {
+        return;
     }
+    // SAFETY: it takes no pointer, and a thread that still reads the old value only reserves more.
+    unsafe { libmimalloc_sys::mi_option_set(ARENA_RESERVE, 0) };
+    // SAFETY: it takes no pointer, and may be called at any time.
+    #[cfg(all(target_os = "linux", target_env = "gnu"))]
+    unsafe {
+        libc::mallopt(libc::M_ARENA_MAX, 1)
+    };
 }
 
 /// Creates a folder, and any above it, for its owner alone.

@@ -88,16 +88,12 @@ def test_devices_submit_and_applications_take_the_same_keys(linked):
 
     tagged = qdistill.simulate(tags=True, seconds=2, single_rate=1e4, seed=3)
     hers.submit(tagged.alice, batch=9, channels=tagged.options["alice_channels"])
-    with pytest.warns(qdistill.Doubt, match="dead"):
-        assert (
-            his.submit(
-                tagged.bob,
-                batch=9,
-                wait=True,
-                channels={1: "Z0", 2: "Z1", 3: "X0", 4: "X1"},
-            ).secret_bits
-            > 2000
-        )
+    channels = {1: "Z0", 2: "Z1", 3: "X0", 4: "X1"}
+    with pytest.raises(qdistill.NoKey, match="not-established") as caught:
+        his.submit(tagged.bob, batch=9, wait=True, channels=channels)
+    report = caught.value.report
+    assert report.sifted_bits > 9000
+    assert {finding.code for finding in report.findings} == {"no-rule"}
 
     hers.submit(made.bob, batch=20)
     assert hers.flush() == 1 and drawer.status().links[0].blocks_ok == 2
@@ -195,4 +191,5 @@ def test_the_notebook_goes_from_tags_to_a_key_and_a_curve(tmp_path):
         for output in outputs
         if "secret bits" in output.get("text", "")
     )
-    assert made == pytest.approx(expected, rel=0.15) and made > 5000
+    # The plan is for detectors without memory.
+    assert 5000 < 0.75 * expected < made < expected

@@ -209,7 +209,7 @@ def test_a_second_archive_in_one_file_and_an_endless_name_are_refused(tmp_path):
         np.savez(both, intensity=BIT)
         np.savez(both, **EVENTS)
     assert "follows another" in refusal("inspect", file)
-    np.savez(file, **{"n" * 60_000: BIT})
+    np.savez(file, **{"n" * 60_000: BIT}, **EVENTS)
     assert "255 bytes" in refusal("inspect", file)
 
 

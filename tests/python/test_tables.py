@@ -27,9 +27,9 @@ ALICE = pd.DataFrame(
         "basis": rng.integers(0, 2, PULSES),
     }
 )
-BOB = ALICE.assign(
-    bit=(ALICE.bit + (rng.random(PULSES) < 0.01)) % 2, basis=rng.integers(0, 2, PULSES)
-)
+BOB = ALICE.assign(basis=rng.integers(0, 2, PULSES))
+FLIPS = rng.random(PULSES) < np.where(ALICE.basis == BOB.basis, 0.01, 0.5)
+BOB["bit"] = (ALICE.bit + FLIPS) % 2
 SEEN = rng.random(PULSES) < 0.9
 KEPT, WRONG = SEEN & (ALICE.basis == BOB.basis), ALICE.bit != BOB.bit
 

@@ -305,10 +305,9 @@ impl Queue {
             return None;
         }
         let limits = [MAX_QUEUED_BATCHES as u64, policy.max_queued_bits, policy.max_queued_bytes];
-        // Two queues that are full of batches which the other lacks would block each other. So an idle
-        // link makes more room for a batch that the peer waits for, until it has enough for a block.
-        let needs_more_room =
-            is_wanted(number) && !is_busy && is_below(self.used_by_wanted(), limits);
+        // Two queues that are full of batches which the other lacks would block each other. So a batch
+        // that the peer waits for gets more room, as long as such batches alone keep within the limits.
+        let needs_more_room = is_wanted(number) && is_below(self.used_by_wanted(), limits);
         let room = 1 + u64::from(needs_more_room);
         let fits = |used: [u64; 3]| is_below(used.map(|used| used / room), limits);
         let without = |[count, bits, bytes]: [u64; 3], batch: &QueuedBatch| {

@@ -18,10 +18,15 @@ pub(in crate::protocol) fn public_half(errors: &Bits) -> Option<Finding> {
     let in_first_half = has_any(38, 52) && !has_any(52, 100);
     let in_second_half = has_any(48, 62) && !has_any(0, 48);
     let misses = |places: u64| errors.words().iter().all(|word| word & places == 0);
+    // Errors with a longer period, as of a stuck data line, are another fault.
+    let has_period_two = || {
+        let first = errors.ones().next().unwrap_or(0);
+        errors.ones().fold(0, |divisor, place| common_divisor(divisor, place - first)) == 2
+    };
     let halves = [
         ("its second half", in_first_half && has_any(0, 12)),
         ("its first half", in_second_half && has_any(88, 100)),
-        ("every second place", misses(EVEN_PLACES) || misses(!EVEN_PLACES)),
+        ("every second place", (misses(EVEN_PLACES) || misses(!EVEN_PLACES)) && has_period_two()),
     ];
     let (half, _) = halves
         .into_iter()
@@ -30,4 +35,8 @@ pub(in crate::protocol) fn public_half(errors: &Bits) -> Option<Finding> {
         "The block has errors, but none in {half}. Those may be bases, or other public data that was saved with the \
          bits, so eps_sec is not established. Save the sifted bits alone."
     )))
+}
+
+fn common_divisor(one: usize, other: usize) -> usize {
+    if other == 0 { one } else { common_divisor(other, one % other) }
 }

@@ -19,10 +19,11 @@ fn leaked_bits(run: &str, delays_ns: [[f64; 4]; 2]) -> f64 {
     let [alices, bobs] = [(0, "Alice"), (1, "Bob")].map(|(side, name)| {
         receiver(MAP, &delays_ns[side], 0.0).events(open(run, name), &*entropy).unwrap()
     });
-    let mut counts = [[0.0; 2]; 16];
-    let summary = pair(alices, bobs, None, Some(5 * NANOSECOND), None, |met| {
+    let mut counts = [[0.0; 2]; 24];
+    let summary = pair(alices, bobs, None, Some(9 * NANOSECOND), None, |met| {
         if met.is_pair && met.alices < 3 && met.bobs < 3 {
-            counts[(met.late + 8 * NANOSECOND) as usize / 1000][usize::from(met.alices - 1)] += 1.0;
+            counts[(met.late + 12 * NANOSECOND) as usize / 1000][usize::from(met.alices - 1)] +=
+                1.0;
         }
     });
     assert!(summary.unwrap().pairs > 5000);
