@@ -1,8 +1,9 @@
 //! P4 under `whole`: Bob looks at single key bits, where parities cannot tell him what is wrong.
 //!
 //! Inverted bits have the right parity in every block of even length, so he first makes sure that
-//! his are not. And once a block is hopeless, he measures its error rate for the user. Every bit
-//! that he sees is charged.
+//! his are not. The same look finds unrelated bits, on which Cascade could spend hundreds of round
+//! trips. And once a block is hopeless, he measures its error rate for the user. Every bit that he
+//! sees is charged.
 
 use super::block::Wire;
 use super::p6_length::Budget;
@@ -11,7 +12,7 @@ use super::{Abort, no_key, p4_reconcile};
 use crate::bits::{Bits, SecretBits};
 use crate::proto;
 
-/// Most of five bits differ once in 70 blocks at 12% errors. Most of 64 then hardly ever do.
+/// Most of five bits differ once in 70 blocks at 12% errors. Three eighths of 64 then hardly ever do.
 const GLANCE_BITS: usize = 5;
 const LOOK_BITS: usize = 64;
 /// These give the error rate to within about half a point.
@@ -66,12 +67,12 @@ pub(super) fn conclude(party: &mut Party, hopeless: &proto::Hopeless) -> Abort {
 }
 
 impl Bob {
-    /// Heads that mostly agree have shown enough.
+    /// Heads of which two thirds agree have shown enough.
     pub(super) fn begin(party: &mut Party, key: SecretBits, budget: Budget) -> Next {
         let (bits, errors) = (party.report.test_bits as usize, party.report.test_errors as usize);
         let probe = match bits {
             ..GLANCE_BITS => GLANCE_BITS,
-            _ if 2 * errors > bits => LOOK_BITS,
+            _ if 3 * errors > bits => LOOK_BITS,
             _ => return reconcile(party, key, budget),
         };
         Next::Probing(Self { key, budget: Some(budget) }.ask(party, probe))
@@ -99,7 +100,8 @@ impl Bob {
             party.block.send(Wire::Hopeless(hopeless));
             return Err(conclude(party, &hopeless));
         };
-        Ok(if 2 * errors.count_ones() <= bits {
+        let most_errors = if bits == GLANCE_BITS { bits / 2 } else { bits * 3 / 8 };
+        Ok(if errors.count_ones() <= most_errors {
             reconcile(party, key, budget)
         } else if bits == GLANCE_BITS && party.whole.probes.len() == 1 {
             Next::Probing(Self { key, budget: Some(budget) }.ask(party, LOOK_BITS))
