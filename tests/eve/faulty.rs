@@ -27,14 +27,21 @@ pub fn not_conjugate(chance: &mut Chance) -> Scenario {
 /// hides the errors of an Eve who intercepts every photon, or those between the bases.
 pub fn like_delays(chance: &mut Chance) -> Scenario {
     let mut draft = Scheme { light: Light::Pairs, data: Data::Tags }.draft(chance);
-    let late_ns = chance.pick(&[6.0, 15.0, 50.0]);
+    let late_ns = chance.pick(&[6.0, 6.0, 15.0, 50.0]);
     let pattern = chance.pick(&[[0.0, 1.0, 0.0, 1.0], [0.0, 1.0, 1.0, 0.0], [0.0, 1.0, 2.0, 3.0]]);
     taggers(&mut draft).into_iter().for_each(|tagger| {
         tagger.delays_ns = pattern.map(|multiple| multiple * late_ns);
     });
     let tactic = Tactic::Intercept { plates: WavePlates::CONJUGATE, copies: 1 };
     draft.link.eve.tactics = vec![(tactic, chance.pick(&[0.5, 1.0]))];
-    without_delays(draft.declare(chance))
+    // A block with no error at all is doubted for that alone, so the tails of the other peaks may reach into the window.
+    let has_tails = late_ns < 10.0;
+    if has_tails {
+        draft.link.receivers_mut().into_iter().for_each(|receiver| receiver.jitter_ns = 1.0);
+    }
+    let mut scenario = without_delays(draft.declare(chance));
+    scenario.protocol.window_ns = has_tails.then_some(2.5).or(scenario.protocol.window_ns);
+    scenario
 }
 
 /// One side's undeclared delays write its bit into the public times, and cause no error.
