@@ -131,7 +131,7 @@ impl Scheme {
         };
         let mut draft = Draft { scheme: self, link, recorder, protocol };
         draft.last_for(match self.light {
-            Light::Laser if protocol.estimate == Estimate::Sample => chance.between(100e3, 120e3),
+            Light::Laser if protocol.estimate == Estimate::Sample => chance.between(180e3, 220e3),
             Light::Laser => chance.between(50e3, 60e3),
             _ => chance.between(12e3, 20e3),
         });
