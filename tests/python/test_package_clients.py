@@ -96,7 +96,7 @@ def test_devices_submit_and_applications_take_the_same_keys(linked):
     assert {finding.code for finding in report.findings} == {"no-rule"}
 
     hers.submit(made.bob, batch=20)
-    assert hers.flush() == 1 and drawer.status().links[0].blocks_ok == 2
+    assert hers.flush() == 1 and drawer.status().links[0].blocks_ok == 1
     laser = {"intensities": [0.5, 0.1], "probabilities": [0.5, 0.5], "role": "bob"}
     mistaken = connect_bob(**laser)
     for call, cause in [

@@ -32,6 +32,9 @@ FLIPS = rng.random(PULSES) < np.where(ALICE.basis == BOB.basis, 0.01, 0.5)
 BOB["bit"] = (ALICE.bit + FLIPS) % 2
 SEEN = rng.random(PULSES) < 0.9
 KEPT, WRONG = SEEN & (ALICE.basis == BOB.basis), ALICE.bit != BOB.bit
+# Bob's bits if every basis had matched.
+SIFTED = (ALICE[["bit"]] + (rng.random((PULSES, 1)) < 0.01)) % 2
+SIFTED_ERRORS = (SIFTED.bit != ALICE.bit).sum()
 
 
 def quoted(path):
@@ -153,16 +156,16 @@ def test_a_filtered_frame_pairs_by_its_own_index(tmp_path, form):
 
 @pytest.mark.parametrize("form", [*NAMED.values(), *BARE.values()], ids=[*NAMED, *BARE])
 def test_one_column_of_sifted_bits(tmp_path, form):
-    files = write(tmp_path, form, [ALICE[["bit"]], BOB[["bit"]]])
-    assert counts(files) == (PULSES, WRONG.sum())
+    files = write(tmp_path, form, [ALICE[["bit"]], SIFTED])
+    assert counts(files) == (PULSES, SIFTED_ERRORS)
 
 
 @pytest.mark.parametrize("form", NAMED)
 def test_both_parties_in_one_file(tmp_path, form):
-    table = pd.DataFrame({"alice": ALICE.bit, "bob": 1 - BOB.bit})
+    table = pd.DataFrame({"alice": ALICE.bit, "bob": 1 - SIFTED.bit})
     files = write(tmp_path, NAMED[form], [table])[:1] * 2
     maps = "--alice-columns=bit=alice", "--bob-columns=bit=bob", "--invert-bob"
-    assert counts(files, *maps) == (PULSES, WRONG.sum())
+    assert counts(files, *maps) == (PULSES, SIFTED_ERRORS)
 
 
 @pytest.mark.parametrize("form", [*NAMED.values(), *BARE.values()], ids=[*NAMED, *BARE])
