@@ -1,11 +1,17 @@
-# One end of one link; docs/guides/deployment.md has the steps. For another link, copy this file and change
-# every "alice-bob". The ports are Alice's: Bob's are 7411 to 7413, and he needs no peer Service.
+# One qdistill node, as Alice of a single link. docs/guides/deployment.md has the steps.
+#
+# A StatefulSet runs one node, which may have several links. A relay must have all its links in one node,
+# because it passes key from link to link in memory. For each further link on which the node is Alice, add
+# that link's port to the container and to the peer Service. Each further link also needs disk and memory.
+#
+# For a separate node, copy this file and change every "alice-bob". The ports here are those that `init`
+# gives Alice. Bob's are 7411 to 7413, and a node that is Bob on all its links needs no peer Service.
 apiVersion: apps/v1
 kind: StatefulSet
 metadata:
   name: qdistill-alice-bob
 spec:
-  # Never more: a second copy of a store would serve its keys twice.
+  # Never run more than one, because a second copy of a store would serve its keys twice.
   replicas: 1
   serviceName: qdistill-alice-bob
   selector:
@@ -26,13 +32,13 @@ spec:
         runAsUser: 10001
         runAsGroup: 10001
         fsGroup: 10001
-        # A change of owner at each start would loosen the modes, and look like a restore.
+        # Changing the files' owner at each start would loosen their modes, and look like a restore.
         fsGroupChangePolicy: OnRootMismatch
         seccompProfile: { type: RuntimeDefault }
       initContainers:
-        # The node's folder is copied in by hand. As a Secret, the cluster would keep the pads.
+        # The node's folder is copied in by hand. In a Secret, the cluster would keep the pre-shared key for ever.
         - name: wait-for-files
-          image: &image qdistill:0.1.0
+          image: &image qdistill:0.3.0
           command: [sh, -c, "until [ -e node/ready ]; do sleep 2; done"]
           securityContext: &confined
             allowPrivilegeEscalation: false
@@ -51,7 +57,8 @@ spec:
             - { name: grpc, containerPort: 7401 }
             - { name: rest, containerPort: 7402 }
             - { name: metrics, containerPort: 7403 }
-          # Not /readyz: the peer must be able to dial in, and keys can be fetched, while the link is down.
+          # This does not use /readyz, which fails while a link is down. The peer must still be able to
+          # connect then, and applications can still fetch keys.
           readinessProbe:
             tcpSocket: { port: grpc }
           resources:
@@ -86,7 +93,7 @@ metadata:
   name: qdistill-alice-bob-peer
 spec:
   type: LoadBalancer
-  # Keeps the sources' addresses, by which a flood is told from the peer.
+  # This keeps the source addresses, by which the daemon tells its peer from a flood of connections.
   externalTrafficPolicy: Local
   selector:
     app.kubernetes.io/name: qdistill
