@@ -1,29 +1,11 @@
 //! Both sides of a reconciliation, on each decoder path and at each haste.
-//!
-//! The reconcilers are not public, so their source is compiled into this benchmark.
 #![allow(missing_docs, reason = "criterion generates a public function")]
-
-#[allow(unused, reason = "the library's own module")]
-#[path = "../src/bits/mod.rs"]
-mod bits;
-#[allow(unused, reason = "the library's own module")]
-#[path = "../src/cores/mod.rs"]
-mod cores;
-#[allow(unused, reason = "the library's own module")]
-#[path = "../src/length/mod.rs"]
-mod length;
-#[allow(unused, reason = "the library's own module")]
-#[path = "../src/reconcile/mod.rs"]
-mod reconcile;
-#[allow(unused, reason = "the library's own module")]
-#[path = "../src/simd.rs"]
-mod simd;
 
 use criterion::{BenchmarkId, Criterion, Throughput, criterion_group, criterion_main};
 use rand::{RngExt, SeedableRng};
 
-use bits::Bits;
-use reconcile::{DecoderPath, Haste, Reconciler, Setup, local};
+use qdistill_core::bits::Bits;
+use qdistill_core::reconcile::{DecoderPath, Haste, Reconciler, Setup, local};
 
 const BITS: usize = 1_000_000;
 const TEST_BITS: usize = 30_000;

@@ -1,4 +1,4 @@
-//! Post-processing for quantum key distribution: from sifted bits to delivered secret keys.
+//! Post-processing for quantum key distribution: from time tags, events or sifted bits to delivered secret keys.
 //!
 //! | To | Use |
 //! |---|---|
@@ -12,61 +12,32 @@
 //! The default `daemon` feature holds `client` and the `qdistill` command. Without it, the library
 //! builds with no TLS, gRPC or SQLite.
 
-#![cfg_attr(
-    not(feature = "daemon"),
-    allow(dead_code, unused_imports, reason = "only the commands call the private modules")
-)]
+#![warn(missing_docs)]
 
 pub mod bits;
 pub mod bounds;
-mod chart;
 #[cfg(feature = "daemon")]
 mod cli;
 #[cfg(feature = "daemon")]
+#[path = "clients.rs"]
 pub mod client;
-mod cores;
-mod distill;
-mod entropy;
-mod events;
-mod gf2;
 pub mod hash;
-mod input;
-mod length;
-#[cfg(feature = "daemon")]
-mod link;
-#[cfg(feature = "daemon")]
-mod node;
-pub mod party;
-mod plan;
-mod proto;
-mod protocol;
-mod reconcile;
-#[cfg(all(test, feature = "daemon"))]
-mod released;
 pub mod report;
-mod secrecy;
-mod selftest;
-mod sim;
-mod simd;
 #[cfg(feature = "daemon")]
 mod speed;
-#[cfg(feature = "daemon")]
-mod stages;
-#[cfg(feature = "daemon")]
-mod store;
-mod sys;
-mod theory;
-mod timing;
 
 #[cfg(feature = "daemon")]
 pub use cli::run_command_line;
-pub use distill::{Distilled, Error, Event, Input, Key, Options, Reconciled, distill, reconcile};
-pub use events::Basis;
-pub use proto::BlockReport as Report;
-pub use protocol::{Estimate, Role};
-pub use reconcile::Reconciler;
-pub use secrecy::Secrecy;
-pub use theory::{audit, codes};
+pub use qdistill_core::events::Basis;
+pub use qdistill_core::proto::BlockReport as Report;
+pub use qdistill_core::protocol::{Estimate, Role};
+pub use qdistill_core::reconcile::Reconciler;
+pub use qdistill_core::secrecy::Secrecy;
+pub use qdistill_lab::theory::{audit, codes};
+pub use qdistill_local::distill::{
+    Distilled, Error, Event, Input, Key, Options, Reconciled, distill, reconcile,
+};
+pub use qdistill_local::party;
 
 /// For the package in `python/` alone, which is built from the same commit. It may change at any time.
 #[cfg(feature = "daemon")]
@@ -74,18 +45,4 @@ pub use theory::{audit, codes};
 pub mod embedded {
     pub use crate::cli::embedded::{Answer, call, hash, read, stop_when};
     pub use crate::cli::exit_code;
-}
-
-/// Entry points for the targets in `fuzz/`.
-#[cfg(all(fuzzing, feature = "daemon"))]
-pub mod fuzzing {
-    /// Meddles with the frames between two links, as `script` says.
-    pub fn peer(script: &[u8]) {
-        crate::link::tests::script::play(script);
-    }
-
-    /// Sends one request to the REST interfaces.
-    pub fn rest(request: &[u8]) {
-        crate::node::fuzzing::rest(request);
-    }
 }

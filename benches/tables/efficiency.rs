@@ -2,10 +2,10 @@
 
 use rand::{RngExt, SeedableRng};
 
-use crate::bits::Bits;
-use crate::chart::Chart;
-use crate::length::binary_entropy;
-use crate::reconcile::{Haste, Reconciler, Setup, local};
+use qdistill_chart::Chart;
+use qdistill_core::bits::Bits;
+use qdistill_core::length::binary_entropy;
+use qdistill_core::reconcile::{Haste, Reconciler, Setup, local};
 
 const RATES: [f64; 7] = [0.001, 0.005, 0.01, 0.02, 0.05, 0.08, 0.1];
 const VERIFICATION_BITS: usize = 55;

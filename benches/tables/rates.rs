@@ -4,10 +4,10 @@ use std::time::{Duration, Instant};
 
 use rand::SeedableRng;
 
-use crate::bits::Bits;
-use crate::entropy::{Device, Entropy};
-use crate::gf2::Path;
-use crate::hash::Family;
+use qdistill_core::bits::Bits;
+use qdistill_core::entropy::{Device, Entropy};
+use qdistill_core::gf2::Path;
+use qdistill_core::hash::Family;
 
 pub fn print_hashing() {
     let mut rng = rand_chacha::ChaCha8Rng::seed_from_u64(1);

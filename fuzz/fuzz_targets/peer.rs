@@ -1,3 +1,3 @@
 #![no_main]
 
-libfuzzer_sys::fuzz_target!(|data: &[u8]| qdistill::fuzzing::peer(data));
+libfuzzer_sys::fuzz_target!(|data: &[u8]| qdistill_link::tests::script::play(data));

@@ -1,3 +1,3 @@
 #![no_main]
 
-libfuzzer_sys::fuzz_target!(|data: &[u8]| qdistill::fuzzing::rest(data));
+libfuzzer_sys::fuzz_target!(|data: &[u8]| qdistill_daemon::fuzzing::rest(data));

@@ -1,66 +1,11 @@
-//! What the fuzz targets check. The parsers are not public, so this crate compiles their sources.
-#![allow(dead_code, unused_imports, reason = "the rest of qdistill is not here to use them")]
-
-#[path = "../../src/bits/mod.rs"]
-mod bits;
-#[path = "../../src/cores/mod.rs"]
-mod cores;
-#[path = "../../src/events/mod.rs"]
-mod events;
-#[path = "../../src/input/mod.rs"]
-mod input;
-#[path = "../../src/secrecy.rs"]
-mod secrecy;
-#[path = "../../src/simd.rs"]
-mod simd;
-
-/// The messages that those modules name, which qdistill's build script generates.
-mod proto {
-    #[derive(Debug, Clone, Default)]
-    pub struct Account {
-        pub side: String,
-        pub tallies: Vec<Tally>,
-    }
-
-    #[derive(Debug, Clone)]
-    pub struct Tally {
-        pub unit: String,
-        pub read: u64,
-        pub used: u64,
-        pub left_out: Vec<LeftOut>,
-    }
-
-    #[derive(Debug, Clone)]
-    pub struct LeftOut {
-        pub reason: String,
-        pub count: u64,
-        pub names: Vec<String>,
-    }
-
-    pub struct Finding {
-        pub code: String,
-        pub voids_secrecy: bool,
-        pub message: String,
-    }
-
-    #[derive(Debug, Clone, Copy)]
-    pub struct Clicks {
-        pub guard_ps: u64,
-        pub clicks: u64,
-        pub isolated: u64,
-        pub cross_clicks: u64,
-        pub stretches: u64,
-        pub entries: u64,
-        pub dither_ps: u64,
-    }
-}
+//! What the fuzz targets check.
 
 use std::io::{Cursor, Write};
 use std::path::Path;
 
-use events::{Form, Packer, Raw, Side, Unpacker};
-use input::tags::{Chunk, TagFormat, TagReading, Tags};
-use input::{Columns, Format, Reading};
+use qdistill_core::events::{Form, Packer, Raw, Side, Unpacker};
+use qdistill_formats::tags::{Chunk, TagFormat, TagReading, Tags};
+use qdistill_formats::{Columns, Format, Reading};
 
 pub fn detect(data: &[u8]) {
     let Some((choice, file)) = data.split_first() else { return };
@@ -185,7 +130,7 @@ pub fn unpack(data: &[u8]) {
     };
     let columns = (choice & 4 != 0).then(|| "bit=1,basis=2".parse().expect("it is a map"));
     let reading = Reading { columns, ..Reading::default() };
-    if let Err(error) = input::read_stream(&file[..], Path::new("run"), None, &reading) {
+    if let Err(error) = qdistill_formats::read_stream(&file[..], Path::new("run"), None, &reading) {
         assert!(error.to_string().starts_with("run"));
     }
     read_tags(&file, &TagReading::default());
@@ -210,7 +155,7 @@ fn read_tags(file: &[u8], reading: &TagReading) {
 }
 
 /// No reader may lose count of anything.
-fn assert_balances(account: &proto::Account) {
+fn assert_balances(account: &qdistill_core::proto::Account) {
     let mut reasons = account.tallies.iter().flat_map(|tally| &tally.left_out);
     assert!(reasons.all(|part| part.reason != "unaccounted"), "{account:?}");
 }
@@ -221,7 +166,7 @@ fn read_as(format: Format, file: &[u8]) -> Option<Raw> {
 
 /// A file never gives more than its size can hold, and a refusal names it.
 fn read(file: &[u8], name: &str, reading: &Reading) -> Option<Raw> {
-    match input::read_stream(file, Path::new(name), Some(file.len() as u64), reading) {
+    match qdistill_formats::read_stream(file, Path::new(name), Some(file.len() as u64), reading) {
         Ok(input) => {
             assert!(input.raw.len() <= 8 * file.len() || !input.layers.is_empty());
             assert_balances(&input.account);

@@ -26,22 +26,22 @@ const STROKES: [(&str, f64, &str); 4] = [
 ];
 
 /// Every text is the program's own, and holds nothing that XML would escape.
-pub(crate) struct Chart {
+pub struct Chart {
     /// Two lines under the axis that give the parameters.
-    pub(crate) caption: [String; 2],
-    pub(crate) x_label: &'static str,
-    pub(crate) x_is_logarithmic: bool,
-    pub(crate) y_label: &'static str,
+    pub caption: [String; 2],
+    pub x_label: &'static str,
+    pub x_is_logarithmic: bool,
+    pub y_label: &'static str,
     /// Without one, the axis is logarithmic and fits the lines, which fall off the chart where y is 0.
-    pub(crate) y_range: Option<RangeInclusive<f64>>,
+    pub y_range: Option<RangeInclusive<f64>>,
     /// Up to four names, each with its points by rising x.
-    pub(crate) lines: Vec<(String, Vec<(f64, f64)>)>,
+    pub lines: Vec<(String, Vec<(f64, f64)>)>,
     /// A point of the first line.
-    pub(crate) marked: Option<Point>,
+    pub marked: Option<Point>,
 }
 
 impl Chart {
-    pub(crate) fn to_svg(&self) -> String {
+    pub fn to_svg(&self) -> String {
         let (x, y) = self.axes();
         let mut svg = Svg::new(&format!(
             r#" xmlns="http://www.w3.org/2000/svg" width="{WIDTH}" height="{HEIGHT}" viewBox="0 0 {WIDTH} {HEIGHT}" font-family="Helvetica, Arial, sans-serif" font-size="15""#
@@ -87,7 +87,7 @@ impl Chart {
     }
 
     /// Several, one below another, in one SVG.
-    pub(crate) fn stacked(charts: &[Self]) -> String {
+    pub fn stacked(charts: &[Self]) -> String {
         let height = HEIGHT * charts.len() as f64;
         let mut svg = Svg::new(&format!(
             r#" xmlns="http://www.w3.org/2000/svg" width="{WIDTH}" height="{height}" viewBox="0 0 {WIDTH} {height}""#

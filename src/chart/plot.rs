@@ -10,19 +10,19 @@ const RIGHT: f64 = WIDTH - 10.0;
 const TOP: f64 = 10.0;
 const BOTTOM: f64 = HEIGHT - 24.0;
 
-pub(crate) struct Plot<'a> {
-    pub(crate) title: &'a str,
+pub struct Plot<'a> {
+    pub title: &'a str,
     /// Evenly spaced, oldest first. A flagged one is drawn as a fault, off the line, and sets
     /// the scale only if all are flagged.
-    pub(crate) points: Vec<(f64, bool)>,
+    pub points: Vec<(f64, bool)>,
     /// What the two ends of the horizontal axis stand for.
-    pub(crate) ends: [String; 2],
-    pub(crate) label: fn(f64) -> String,
+    pub ends: [String; 2],
+    pub label: fn(f64) -> String,
 }
 
 impl Plot<'_> {
     /// Faults have the class `bad`.
-    pub(crate) fn to_svg(&self) -> String {
+    pub fn to_svg(&self) -> String {
         let title = escaped(self.title);
         let mut svg = Svg::new(&format!(
             r#" viewBox="0 0 {WIDTH} {HEIGHT}" role="img" aria-label="{title}""#

@@ -10,7 +10,7 @@ use super::{Failure, Output};
 use crate::audit::{AuditError, CodeFamily, Permuted, search_code, search_subcode};
 use crate::bounds::decoding_error_bound;
 use crate::codes::{Code, NestedCodes, check_length};
-use crate::hash::Family;
+use qdistill_core::hash::Family;
 
 #[derive(clap::Args)]
 #[command(group = ArgGroup::new("subject").required(true).multiple(true))]

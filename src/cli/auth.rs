@@ -7,11 +7,11 @@ use serde_json::json;
 use super::daemon::ConfigArg;
 use super::output::refuse_existing;
 use super::{Failure, Output};
-use crate::entropy::System;
-use crate::node::refill;
-use crate::protocol::Role;
-use crate::store::{DEFAULT_PADS, PADS_RANGE, Preshared};
-use crate::sys::OwnedFolder;
+use qdistill_core::entropy::System;
+use qdistill_core::protocol::Role;
+use qdistill_daemon::refill;
+use qdistill_link::store::{DEFAULT_PADS, PADS_RANGE, Preshared};
+use qdistill_os::OwnedFolder;
 
 #[derive(clap::Subcommand)]
 pub(super) enum Command {

@@ -1,9 +1,9 @@
 //! `qdistill bench`: each stage's speed on this machine, and the sifted rate that it sustains.
 
 use super::{Failure, Output};
-use crate::bits::MAX_BLOCK_BITS;
-use crate::protocol::Estimate;
 use crate::speed::{self, KERNEL_BITS, Laser, RECORD_RATE, Results, Speed};
+use qdistill_core::bits::MAX_BLOCK_BITS;
+use qdistill_core::protocol::Estimate;
 
 #[derive(clap::Args)]
 pub(super) struct Args {

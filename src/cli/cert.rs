@@ -10,8 +10,8 @@ use super::auth::write_secrets;
 use super::daemon::ConfigArg;
 use super::output::table;
 use super::{Failure, Output};
-use crate::node::pki::{self, Authority, Request};
-use crate::node::{Certificate, Config, Kind, date};
+use qdistill_site::pki::{self, Authority, Request};
+use qdistill_site::{Certificate, Config, Kind, date};
 
 #[derive(clap::Subcommand)]
 pub(super) enum Command {

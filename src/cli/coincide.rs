@@ -7,13 +7,13 @@ use serde_json::json;
 use super::output::{grouped, listed, percent, table};
 use super::report::of_finding;
 use super::{Failure, Output, tags};
-use crate::chart::Chart;
-use crate::distill::Input;
-use crate::entropy::System;
-use crate::proto::{Clocks, Finding};
-use crate::protocol::{Role, Settings, Tables};
-use crate::secrecy::Code;
-use crate::timing::{self, Alignment, DETECTORS, Seen, TimingError};
+use qdistill_chart::Chart;
+use qdistill_core::entropy::System;
+use qdistill_core::proto::{Clocks, Finding};
+use qdistill_core::protocol::{Role, Settings, Tables};
+use qdistill_core::secrecy::Code;
+use qdistill_core::timing::{self, Alignment, DETECTORS, Seen, TimingError};
+use qdistill_local::distill::Input;
 
 const NOT_FOR_KEY: &str =
     "These figures come from the bits of every pair, so make no key from this recording.";
@@ -50,7 +50,12 @@ pub(super) fn run_on(mut inputs: [Input; 2], args: &Args, output: Output) -> Res
     };
     let files = Input::open_both(&inputs)?;
     let formats = files.each_ref().map(|tags| tags.format.name());
-    let found = match timing::align(files, [&alices, &bobs], args.tags.window()?, &System) {
+    let found = match timing::align(
+        files.map(|tags| tags.into_recording()),
+        [&alices, &bobs],
+        args.tags.window()?,
+        &System,
+    ) {
         Err(error @ TimingError::NoLock(_)) => {
             let document =
                 json!({ "status": "aborted", "reason": "no-lock", "message": error.to_string() });

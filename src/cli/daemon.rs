@@ -5,9 +5,9 @@ use std::path::PathBuf;
 use tokio::signal::unix::{Signal, SignalKind, signal};
 
 use super::Failure;
-use crate::client;
-use crate::node::{Config, NodeError};
-use crate::store::StoreError;
+use qdistill_client as client;
+use qdistill_link::store::StoreError;
+use qdistill_site::{Config, NodeError};
 
 #[derive(clap::Args)]
 pub(super) struct ConfigArg {
@@ -77,9 +77,7 @@ impl From<client::Error> for Failure {
             client::Error::Rejected(message) | client::Error::NumberUsed(message) => {
                 Self::Usage(message)
             }
-            client::Error::Unavailable(message) | client::Error::Failed(message) => {
-                Self::Failed(message)
-            }
+            _ => Self::Failed(error.to_string()),
         }
     }
 }

@@ -6,14 +6,16 @@ use super::output::{already_exists, create_folder};
 use super::progress::Progress;
 use super::{Failure, Output, estimate, tags};
 use crate::bounds::DEFAULT_EPS_SEC;
-use crate::cores;
-use crate::distill::{Destination, DestinationError, Error, Input, Job, Key, Options, Watcher};
-use crate::events::Basis;
-use crate::hash::Family;
-use crate::input::{BasisLabels, Columns, Format, Reading};
-use crate::protocol::{DEFAULT_EPS_COR, Settings, Source};
-use crate::reconcile::Reconciler;
-use crate::timing;
+use qdistill_core::cores;
+use qdistill_core::events::Basis;
+use qdistill_core::hash::Family;
+use qdistill_core::protocol::{DEFAULT_EPS_COR, Settings, Source};
+use qdistill_core::reconcile::Reconciler;
+use qdistill_core::timing;
+use qdistill_formats::{BasisLabels, Columns, Format, Reading};
+use qdistill_local::distill::{
+    Destination, DestinationError, Error, Input, Job, Key, Options, Watcher,
+};
 
 #[derive(clap::Args)]
 pub(super) struct Args {
@@ -108,14 +110,14 @@ pub(super) fn run(args: &Args, output: Output) -> Result<(), Failure> {
     run_on(inputs, args, &mut Progress::default(), output).map(drop)
 }
 
-/// The steps of [`crate::distill()`], with the files written between them.
+/// The steps of [`qdistill_local::distill()`], with the files written between them.
 pub(super) fn run_on(
     mut inputs: [Input; 2],
     args: &Args,
     watcher: &mut dyn Watcher,
     output: Output,
 ) -> Result<Key, Failure> {
-    crate::sys::spare_address_space();
+    crate::cli::allocator::spare_address_space();
     let Args { invert_bob, invert_basis, test_bits, format, .. } = *args;
     let (settings, pulsed) = (args.settings()?, args.pulse_rate.zip(args.sync_pulses));
     if args.sync_pulses.is_some() && pulsed.is_none() {

@@ -10,11 +10,12 @@ use serde_json::Value;
 
 use super::inspect::Keeper;
 use super::{Failure, Output, coincide, distill, hash, inspect, keylength, plan, simulate};
-use crate::bits::{Bits, WipedBytes};
-use crate::distill::{Input, Key, Quiet};
-use crate::events::{Event, Raw};
-use crate::input::tags::{Chunk, Tag};
-use crate::protocol::Role;
+use qdistill_core::bits::{Bits, WipedBytes};
+use qdistill_core::events::{Event, Raw};
+use qdistill_core::protocol::Role;
+use qdistill_core::timing::Tag;
+use qdistill_formats::tags::Chunk;
+use qdistill_local::distill::{Input, Key, Quiet};
 
 /// What a command gives.
 pub struct Answer {
@@ -33,7 +34,7 @@ struct Records(WipedBytes);
 
 /// From now on, setting `flag` makes this thread's long calls unwind.
 pub fn stop_when(flag: Arc<AtomicBool>) {
-    crate::cores::stop_when(flag);
+    qdistill_core::cores::stop_when(flag);
 }
 
 /// Runs `distill`, `coincide`, `keylength`, `plan` or `simulate`. The first two take `inputs` in place of files.
@@ -42,7 +43,9 @@ pub fn call(command: &str, flags: &[OsString], inputs: Option<[Input; 2]>) -> An
         inputs.iter().flatten().try_for_each(Input::check)?;
         match (command, inputs) {
             ("distill", Some(inputs)) => {
-                return Ok(distill::run_on(inputs, &parse(flags, 2)?, &mut Quiet, output)?.0);
+                return Ok(
+                    distill::run_on(inputs, &parse(flags, 2)?, &mut Quiet, output)?.into_wiped()
+                );
             }
             ("coincide", Some(inputs)) => coincide::run_on(inputs, &parse(flags, 2)?, output),
             ("keylength", None) => keylength::run(&parse(flags, 0)?, output),
@@ -60,7 +63,7 @@ pub fn hash(flags: &[OsString], input: Bits, seed: Bits) -> Answer {
     let operands = [input.into(), seed.into()];
     answer(|_| {
         let args: hash::Args = parse(&[flags, &["--input-string=".into()]].concat(), 0)?;
-        Ok(crate::cores::sharing(|| args.hash(|_| Ok(operands)))?.to_packed())
+        Ok(qdistill_core::cores::sharing(|| args.hash(|_| Ok(operands)))?.to_packed())
     })
 }
 
@@ -87,7 +90,7 @@ fn answer(run: impl FnOnce(Output) -> Result<WipedBytes, Failure>) -> Answer {
             (failure.exit_code(), WipedBytes::default())
         }
     };
-    Answer { code, document: kept.into_inner().to_string(), data: Key(data) }
+    Answer { code, document: kept.into_inner().to_string(), data: Key::from_wiped(data) }
 }
 
 /// The names of so many `files` are made up, and `distill` needs no folder.

@@ -1,8 +1,8 @@
 //! The options that `distill`, `keylength` and `plan` share: the estimate, and the devices' flaws.
 
 use super::Failure;
-use crate::length::whole::{Devices, Passive, Share};
-use crate::protocol::{Estimate, Settings};
+use qdistill_core::length::whole::{Devices, Passive, Share};
+use qdistill_core::protocol::{Estimate, Settings};
 
 pub(super) const HEADING: &str =
     "The estimate, and what you vouch for about the devices under `whole`";

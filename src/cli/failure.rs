@@ -3,8 +3,8 @@
 use std::fmt::Display;
 use std::path::Path;
 
-use crate::distill::Error;
-use crate::node::brief;
+use qdistill_local::distill::Error;
+use qdistill_site::brief;
 
 #[derive(Debug)]
 pub(super) enum Failure {
@@ -49,7 +49,7 @@ impl From<Error> for Failure {
     fn from(error: Error) -> Self {
         match error {
             Error::Input(message) => Self::Usage(message),
-            Error::NoKey(_) | Error::Peer(_) | Error::System(_) => Self::failed(error),
+            _ => Self::failed(error),
         }
     }
 }

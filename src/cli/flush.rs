@@ -2,7 +2,7 @@
 
 use super::daemon::{ConfigArg, call};
 use super::{Failure, Output};
-use crate::client::{Device, Recorder};
+use qdistill_client::{Device, Recorder};
 
 #[derive(clap::Args)]
 pub(super) struct Args {

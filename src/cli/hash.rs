@@ -8,9 +8,11 @@ use clap::ArgGroup;
 
 use super::output::{grouped, table};
 use super::{Failure, Output};
-use crate::bits::{Bits, SecretBits, WipedBytes};
-use crate::hash::{Family, HashError, OneBitExtractor, SHORT_SEED_BITS, WeakDesign, expand_seed};
-use crate::sys;
+use qdistill_core::bits::{Bits, SecretBits, WipedBytes};
+use qdistill_core::hash::{
+    Family, HashError, OneBitExtractor, SHORT_SEED_BITS, WeakDesign, expand_seed,
+};
+use qdistill_os as os;
 
 #[derive(clap::Args)]
 #[command(group = ArgGroup::new("input_source").required(true), group = ArgGroup::new("seed_source"))]
@@ -114,7 +116,7 @@ pub(super) fn run(args: &Args, output: Output) -> Result<(), Failure> {
     }
     match &args.out {
         Some(path) => {
-            let file = sys::private_file().read(false).create(true).truncate(true).open(path);
+            let file = os::private_file().read(false).create(true).truncate(true).open(path);
             (file.and_then(|mut file| file.write_all(&hash.to_packed())))
                 .map_err(|error| Failure::cannot_write(path, error))?;
             output.print(&document, String::new)

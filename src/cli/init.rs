@@ -5,8 +5,8 @@ use std::path::PathBuf;
 
 use super::auth::PadsArg;
 use super::{Failure, Output};
-use crate::node::setup::{self, NODE_PORTS, Site};
-use crate::node::{Config, pki};
+use qdistill_daemon::setup::{self, NODE_PORTS, Site};
+use qdistill_site::{Config, pki};
 
 #[derive(clap::Args)]
 pub(super) struct Args {

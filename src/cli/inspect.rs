@@ -9,13 +9,14 @@ use super::output::Findings;
 use super::progress::Progress;
 use super::report::described;
 use super::{Failure, Output, tags};
-use crate::distill::Watcher;
-use crate::events::{LASER_WARNING, Raw, Side};
-use crate::input::tags::{Chunk, Tags};
-use crate::input::{self, BasisLabels, Columns, Format, Input, InputError, Origin, Reading};
-use crate::proto::{self, Account};
-use crate::protocol::Role;
-use crate::secrecy::{Code, Finding};
+use qdistill_core::events::{LASER_WARNING, Raw, Side};
+use qdistill_core::proto::{self, Account};
+use qdistill_core::protocol::Role;
+use qdistill_core::secrecy::{Code, Finding};
+use qdistill_formats as formats;
+use qdistill_formats::tags::{Chunk, Tags};
+use qdistill_formats::{BasisLabels, Columns, Format, Input, InputError, Origin, Reading};
+use qdistill_local::distill::Watcher;
 
 #[derive(clap::Args)]
 pub(super) struct Args {
@@ -87,7 +88,7 @@ impl Args {
         for side in sides.take(if origin.lasts() { usize::MAX } else { 1 }) {
             let (columns, basis_labels) = (self.columns.clone(), self.basis_labels.clone());
             let reading = Reading { format: self.format, columns, basis_labels, side };
-            match input::read(origin.clone(), &reading, &mut |read, total| {
+            match formats::read(origin.clone(), &reading, &mut |read, total| {
                 watcher.progress(read, total)
             }) {
                 Ok(input) => {

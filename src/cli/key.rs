@@ -7,8 +7,8 @@ use serde_json::json;
 
 use super::daemon::{ConfigArg, call};
 use super::{Failure, Output};
-use crate::client::{Application, DeliveredKey, Request};
-use crate::secrecy::Secrecy;
+use qdistill_client::{Application, DeliveredKey, Request};
+use qdistill_core::secrecy::Secrecy;
 
 #[derive(clap::Subcommand)]
 pub(super) enum Command {

@@ -14,7 +14,7 @@ pub(super) enum LogFormat {
 
 /// Logs at `level` unless `QDISTILL_LOG` names another.
 ///
-/// Only this crate's events pass: the libraries' own traces can hold the bytes that they carry.
+/// Only the events of qdistill's crates pass: the libraries' own traces can hold the bytes that they carry.
 pub(super) fn start(level: LevelFilter, format: LogFormat) {
     let level =
         std::env::var("QDISTILL_LOG").ok().and_then(|name| name.parse().ok()).unwrap_or(level);
@@ -28,5 +28,8 @@ pub(super) fn start(level: LevelFilter, format: LogFormat) {
     };
     let lines = lines.with_filter(Targets::new().with_target("qdistill", level));
     // A program that embeds the command line may have set up its own logging.
-    let _ = tracing_subscriber::registry().with(lines).with(crate::stages::layer()).try_init();
+    let _ = tracing_subscriber::registry()
+        .with(lines)
+        .with(qdistill_daemon::stages::layer())
+        .try_init();
 }

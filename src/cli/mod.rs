@@ -1,5 +1,6 @@
 //! The command line: a file for each command.
 
+mod allocator;
 mod audit;
 mod auth;
 mod bench;
@@ -43,7 +44,7 @@ use failure::Failure;
 use logging::LogFormat;
 use output::Output;
 
-use crate::node::brief;
+use qdistill_site::brief;
 
 /// Turns the sifted bits of a quantum key distribution link into secret keys.
 #[derive(Parser)]
@@ -151,7 +152,7 @@ pub fn exit_code(arguments: &[OsString]) -> u8 {
 }
 
 fn run(command: Command, output: Output) -> Result<(), Failure> {
-    crate::sys::forbid_core_dumps()
+    qdistill_os::forbid_core_dumps()
         .map_err(|error| Failure::Failed(format!("core dumps cannot be turned off: {error}")))?;
     match &command {
         Command::Serve(args) => logging::start(LevelFilter::INFO, args.log_format),

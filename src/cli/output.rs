@@ -65,7 +65,7 @@ impl Output<'_> {
 
 /// Makes the folder that `--out` names.
 pub(super) fn create_folder(path: &Path) -> Result<(), Failure> {
-    crate::sys::create_private_dir(path).map_err(|error| {
+    qdistill_os::create_private_dir(path).map_err(|error| {
         Failure::Usage(format!("cannot create the folder {}: {error}", path.display()))
     })
 }

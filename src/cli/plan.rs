@@ -7,13 +7,13 @@ use serde_json::Value;
 
 use super::output::{Findings, listed};
 use super::{Failure, Output, estimate};
-use crate::bits::MAX_BLOCK_BITS;
 use crate::bounds::DEFAULT_EPS_SEC;
-use crate::length::whole::Share;
-use crate::plan::{Against, Block, Formula, Free, Scenario, Size};
-use crate::protocol::{DEFAULT_EPS_COR, Settings, Source};
-use crate::reconcile::Reconciler;
-use crate::sim::{Bursts, Drift, Flaws, Optics};
+use qdistill_core::bits::MAX_BLOCK_BITS;
+use qdistill_core::length::whole::Share;
+use qdistill_core::protocol::{DEFAULT_EPS_COR, Settings, Source};
+use qdistill_core::reconcile::Reconciler;
+use qdistill_lab::plan::{Against, Block, Formula, Free, Scenario, Size};
+use qdistill_sim::{Bursts, Drift, Flaws, Optics};
 
 /// Beyond this loss, `f64` cannot tell a pulse's chance of detection from 0.
 const MAX_LOSS_DB: f64 = 120.0;
@@ -71,7 +71,7 @@ pub(super) struct Args {
     plot: Option<PathBuf>,
     /// What the plot varies
     #[arg(long, value_name = "WHAT", default_value = "distance", requires = "plot")]
-    against: Against,
+    against: AgainstFlag,
     /// How often each side picks the key basis
     #[arg(long, value_name = "P", value_parser = within(0.001..=0.999), help_heading = FIXED)]
     key_basis_share: Option<f64>,
@@ -97,7 +97,7 @@ pub(super) fn run(args: &Args, output: Output) -> Result<(), Failure> {
         )));
     }
     if let Some(path) = &args.plot {
-        std::fs::write(path, scenario.plot(args.against, &block))
+        std::fs::write(path, scenario.plot(args.against.into(), &block))
             .map_err(|error| Failure::cannot_write(path, error))?;
     }
     let mut findings = figures(&scenario, &block, args.pulse_rate);
@@ -160,7 +160,8 @@ impl Args {
                 "the whole loss is {loss} dB, but must be from 0 to {MAX_LOSS_DB}"
             )));
         }
-        if self.plot.is_some() && self.against == Against::Distance && self.attenuation < 0.001 {
+        if self.plot.is_some() && self.against == AgainstFlag::Distance && self.attenuation < 0.001
+        {
             return Err(Failure::usage(
                 "a plot against distance needs an --attenuation from 0.001 to 100",
             ));
@@ -305,5 +306,20 @@ fn within(range: RangeInclusive<f64>) -> impl Fn(&str) -> Result<f64, String> + 
         let value = text.parse().ok().filter(|value| range.contains(value));
         value
             .ok_or_else(|| format!("it must be a number from {} to {}", range.start(), range.end()))
+    }
+}
+
+#[derive(Clone, Copy, PartialEq, Eq, clap::ValueEnum)]
+enum AgainstFlag {
+    Distance,
+    BlockSize,
+}
+
+impl From<AgainstFlag> for Against {
+    fn from(flag: AgainstFlag) -> Self {
+        match flag {
+            AgainstFlag::Distance => Self::Distance,
+            AgainstFlag::BlockSize => Self::BlockSize,
+        }
     }
 }

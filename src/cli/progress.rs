@@ -6,10 +6,10 @@ use std::path::Path;
 use indicatif::{ProgressBar, ProgressFinish, ProgressStyle};
 
 use super::output::grouped;
-use crate::distill::Watcher;
-use crate::events::{LASER_WARNING, Raw};
-use crate::input::Input;
-use crate::secrecy::Code;
+use qdistill_core::events::{LASER_WARNING, Raw};
+use qdistill_core::secrecy::Code;
+use qdistill_formats::Input;
+use qdistill_local::distill::Watcher;
 
 const LARGE_FILE_BYTES: u64 = 32 << 20;
 

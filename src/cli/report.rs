@@ -2,8 +2,8 @@
 
 use super::output::{grouped, listed, percent, table};
 use super::{Failure, Output};
-use crate::proto::{Account, Clocks, DecoyCounts, Finding, LeftOut, Tally, WholeCounts};
-use crate::protocol::Report;
+use qdistill_core::proto::{Account, Clocks, DecoyCounts, Finding, LeftOut, Tally, WholeCounts};
+use qdistill_core::protocol::Report;
 
 type Rows = Vec<(&'static str, String)>;
 
@@ -49,7 +49,7 @@ fn counts(report: &Report) -> Rows {
     let key_basis = report.key_basis.iter().filter(|_| report.whole.is_none());
     rows.extend(key_basis.map(|basis| ("key basis", basis.clone())));
     rows.extend(report.clocks.map(|clocks| {
-        let Clocks { offset_ns, drift_ppm, window_ns, accidentals } = clocks;
+        let Clocks { offset_ns, drift_ppm, window_ns, accidentals, .. } = clocks;
         ("clocks", format!("offset {offset_ns:.1} ns, drift {drift_ppm:.4} ppm, window ±{window_ns:.2} ns, {accidentals:.0} accidentals"))
     }));
     if report.sifted_bits == 0 && !report.is_ok() {
@@ -103,7 +103,7 @@ fn of_account(account: &Account) -> Rows {
 
 /// One line of an account.
 pub(super) fn described(tally: &Tally) -> String {
-    let left_out = |LeftOut { reason, count, names }: &LeftOut| match names.join(", ") {
+    let left_out = |LeftOut { reason, count, names, .. }: &LeftOut| match names.join(", ") {
         names if names.is_empty() => format!("; {} {reason}", grouped(*count)),
         names => format!("; {} {reason} ({names})", grouped(*count)),
     };

@@ -8,8 +8,8 @@ use tokio::signal::unix::SignalKind;
 
 use super::daemon::{StopSignals, host, listen};
 use super::{Failure, LogFormat};
-use crate::node::{ConfigFile, Node};
-use crate::protocol::Role;
+use qdistill_core::protocol::Role;
+use qdistill_daemon::{ConfigFile, Node};
 
 #[derive(clap::Args)]
 pub(super) struct Args {
@@ -36,8 +36,8 @@ pub(super) fn run(args: &Args) -> Result<(), Failure> {
         };
         link.redirect(address)?;
     }
-    crate::sys::allow_many_files();
-    crate::sys::keep_freed_pages();
+    qdistill_os::allow_many_files();
+    crate::cli::allocator::keep_freed_pages();
     host(async {
         let (mut stop, mut hangup) = (StopSignals::listen()?, listen(SignalKind::hangup())?);
         // Handled, a file-size limit fails the write like any full disk, instead of ending the process.

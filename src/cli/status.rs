@@ -3,9 +3,9 @@
 use super::daemon::{ConfigArg, call};
 use super::output::{grouped, table};
 use super::{Failure, Output};
-use crate::client::Connection;
-use crate::node::{Kind, date};
-use crate::proto::{LinkStatus, PeerCertificate};
+use qdistill_client::Connection;
+use qdistill_core::proto::{LinkStatus, PeerCertificate};
+use qdistill_site::{Kind, date};
 
 pub(super) fn run(config: &ConfigArg, output: Output) -> Result<(), Failure> {
     let config = config.load()?;
@@ -55,7 +55,7 @@ fn describe(link: &LinkStatus) -> String {
             .then(|| ("line", format!("at least {} bit/s", grouped(link.line_bits_per_second)))),
     );
     rows.extend(link.peer_certificate.iter().map(|peer| {
-        let PeerCertificate { name, fingerprint, expires } = peer;
+        let PeerCertificate { name, fingerprint, expires, .. } = peer;
         ("peer's certificate", format!("{name:?}, {fingerprint:.16}, until {}", date(*expires)))
     }));
     rows.push(("sealed", yes_or_no(link.sealed)));

@@ -6,8 +6,8 @@ use serde_json::json;
 
 use super::daemon::ConfigArg;
 use super::{Failure, Output};
-use crate::node::Config;
-use crate::node::folders::{self, OldSeal};
+use qdistill_daemon::folders::{self, OldSeal};
+use qdistill_site::Config;
 
 #[derive(clap::Subcommand)]
 pub(super) enum Command {

@@ -6,9 +6,9 @@ use super::daemon::{ConfigArg, call};
 use super::output::grouped;
 use super::progress::Progress;
 use super::{Failure, Output, tags};
-use crate::client::{Device, Recorder};
-use crate::distill::Input;
-use crate::input::{BasisLabels, Columns, Format, Reading};
+use qdistill_client::{Device, Recorder};
+use qdistill_formats::{BasisLabels, Columns, Format, Reading};
+use qdistill_local::distill::Input;
 
 #[derive(clap::Args)]
 pub(super) struct Args {

@@ -1,9 +1,9 @@
 //! The options for time tags, which `coincide`, `distill`, `submit` and `inspect` share.
 
 use super::Failure;
-use crate::distill::Input;
-use crate::input::tags::{TagFormat, TagReading, TimeUnit};
-use crate::timing::{self, Channels};
+use qdistill_core::timing::{self, Channels};
+use qdistill_formats::tags::{TagFormat, TagReading, TimeUnit};
+use qdistill_local::distill::Input;
 
 pub(super) const HEADING: &str = "For time tags";
 
@@ -21,7 +21,7 @@ pub(super) struct FileArgs {
     /// Other headers for a table's columns, or their numbers, as in time=t,channel=3. A column of click
     /// masks is mask=HEADER, and one of a tagger's event types is type=HEADER
     #[arg(long, value_name = "MAP")]
-    tag_columns: Option<crate::input::tags::TagColumns>,
+    tag_columns: Option<qdistill_formats::tags::TagColumns>,
     /// For ID Quantique's times that count from a reference signal: that signal's period
     #[arg(long, value_name = "NS")]
     reference_period_ns: Option<f64>,

@@ -2,7 +2,7 @@
 
 use super::daemon::ConfigArg;
 use super::{Failure, Output};
-use crate::node::validate::validate;
+use qdistill_daemon::validate::validate;
 
 pub(super) fn run(config: &ConfigArg, output: Output) -> Result<(), Failure> {
     let findings = validate(&config.load()?);

@@ -6,11 +6,11 @@ use std::time::Duration;
 use tonic::transport::Channel;
 
 use super::{Connection, Error};
-use crate::distill::Key;
-use crate::node::{Config, Endpoint, Kind};
-use crate::proto::keys_client::KeysClient;
-use crate::proto::{FetchRequest, GetRequest, KeyList, StatusResponse};
-use crate::secrecy::Secrecy;
+use qdistill_core::proto::{FetchRequest, GetRequest, KeyList, StatusResponse};
+use qdistill_core::secrecy::Secrecy;
+use qdistill_local::distill::Key;
+use qdistill_site::grpc::keys_client::KeysClient;
+use qdistill_site::{Config, Endpoint, Kind};
 
 /// A client with a certificate of the role `application`.
 #[derive(Debug, Clone)]
@@ -73,7 +73,8 @@ impl Application {
         self.0.status().await
     }
 
-    pub(crate) async fn of(config: &Config) -> Result<Self, Error> {
+    #[doc(hidden)]
+    pub async fn of(config: &Config) -> Result<Self, Error> {
         Connection::of(config, Kind::Application).await.map(Self)
     }
 
@@ -125,7 +126,7 @@ fn delivered(reply: tonic::Result<tonic::Response<KeyList>>) -> Result<Vec<Deliv
     Ok(keys
         .map(|key| DeliveredKey {
             id: key.key_id,
-            key: Key(key.key.into()),
+            key: Key::from_wiped(key.key.into()),
             secrecy: key.security.as_deref().map_or(Secrecy::Established, Secrecy::named),
             is_computational: key.security.is_some(),
         })

@@ -3,12 +3,12 @@
 use tonic::transport::Channel;
 
 use super::Error;
-use crate::node::{Config, Endpoint, Kind, describe};
-use crate::proto::status_client::StatusClient;
-use crate::proto::{StatusRequest, StatusResponse};
+use qdistill_core::proto::{StatusRequest, StatusResponse};
+use qdistill_site::grpc::status_client::StatusClient;
+use qdistill_site::{Config, Endpoint, Kind, describe};
 
 #[derive(Debug, Clone)]
-pub(crate) struct Connection(pub(super) Channel);
+pub struct Connection(pub(super) Channel);
 
 impl Connection {
     pub(super) async fn open(endpoint: &Endpoint) -> Result<Self, Error> {
@@ -21,11 +21,11 @@ impl Connection {
         })
     }
 
-    pub(crate) async fn of(config: &Config, kind: Kind) -> Result<Self, Error> {
+    pub async fn of(config: &Config, kind: Kind) -> Result<Self, Error> {
         Self::open(&Endpoint::of(config, kind).map_err(Error::of_setup)?).await
     }
 
-    pub(crate) async fn status(&self) -> Result<StatusResponse, Error> {
+    pub async fn status(&self) -> Result<StatusResponse, Error> {
         let reply = StatusClient::new(self.0.clone()).get(StatusRequest {}).await;
         Ok(reply.map_err(Error::of_status)?.into_inner())
     }

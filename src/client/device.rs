@@ -6,19 +6,21 @@ use std::path::Path;
 use prost::bytes::Bytes;
 
 use super::{Connection, Error};
-use crate::bits::WipedBytes;
-use crate::distill::{self, Input, Options, Prepared, Quiet, Watcher};
-use crate::entropy::{Entropy, System};
-use crate::events::{Form, Provenance, Raw};
-use crate::input::Format;
-use crate::input::tags::{Chunk, INGEST_BYTES};
-use crate::node::{Config, Endpoint, Kind, token_of};
-use crate::proto::ingest_client::IngestClient;
-use crate::proto::{
+use qdistill_core::bits::WipedBytes;
+use qdistill_core::entropy::{Entropy, System};
+use qdistill_core::events::{Form, Provenance, Raw};
+use qdistill_core::proto::{
     Account, BatchHeader, EventsHeader, FlushRequest, StatusResponse, SubmitRequest, TagsHeader,
 };
-use crate::protocol::{Report, Role, Settings};
-use crate::secrecy::Finding;
+use qdistill_core::protocol::{Report, Role, Settings};
+use qdistill_core::secrecy::Finding;
+use qdistill_core::timing::INGEST_BYTES;
+use qdistill_formats::Format;
+use qdistill_formats::tags::Chunk;
+use qdistill_local::distill::{self, Input, Options, Prepared, Quiet, Watcher};
+use qdistill_os::token_of;
+use qdistill_site::grpc::ingest_client::IngestClient;
+use qdistill_site::{Config, Endpoint, Kind};
 
 const CHUNK_BYTES: usize = 1 << 20;
 
@@ -31,8 +33,8 @@ pub struct Device {
 
 /// All that a device needs to make batches.
 #[derive(Debug, Clone)]
-pub(crate) struct Recorder {
-    pub(crate) link: String,
+pub struct Recorder {
+    pub link: String,
     role: Role,
     settings: Settings,
     /// The channels of the link's map. If it has one, every file holds time tags.
@@ -42,7 +44,8 @@ pub(crate) struct Recorder {
 /// A numbered batch, ready to be sent. Keep it until the daemon has taken it, and send it again after
 /// [`Error::Unavailable`]: the daemon knows a repeat, and never uses it twice. It wipes itself.
 pub struct Batch {
-    pub(crate) header: BatchHeader,
+    #[doc(hidden)]
+    pub header: BatchHeader,
     data: Bytes,
     findings: Vec<Finding>,
     warnings: Vec<String>,
@@ -117,11 +120,13 @@ impl Device {
         self.connection.status().await
     }
 
-    pub(crate) async fn of(config: &Config, recorder: Recorder) -> Result<Self, Error> {
+    #[doc(hidden)]
+    pub async fn of(config: &Config, recorder: Recorder) -> Result<Self, Error> {
         Ok(Self { connection: Connection::of(config, Kind::Device).await?, recorder })
     }
 
-    pub(crate) async fn send(&self, batch: &Batch, wait: bool) -> Result<Option<Report>, Error> {
+    #[doc(hidden)]
+    pub async fn send(&self, batch: &Batch, wait: bool) -> Result<Option<Report>, Error> {
         let (data, bytes) = (batch.data.clone(), batch.data.len());
         let chunk = move |start: usize| SubmitRequest {
             header: None,
@@ -148,7 +153,7 @@ impl Device {
 }
 
 impl Recorder {
-    pub(crate) fn of(config: &Config, link: Option<&str>) -> Result<Self, Error> {
+    pub fn of(config: &Config, link: Option<&str>) -> Result<Self, Error> {
         let link = config.link(link).map_err(Error::of_setup)?;
         let settings = link.settings().map_err(Error::Rejected)?;
         Ok(Self {
@@ -159,7 +164,7 @@ impl Recorder {
         })
     }
 
-    pub(crate) fn batch(
+    pub fn batch(
         &self,
         number: u64,
         input: Input,

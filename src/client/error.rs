@@ -2,7 +2,7 @@
 
 use tonic::{Code, Status};
 
-use crate::node::{NodeError, describe};
+use qdistill_site::{NodeError, describe};
 
 /// Why a call to a daemon failed. No message holds a secret.
 #[derive(Debug, thiserror::Error)]
@@ -47,9 +47,9 @@ impl Error {
         }
     }
 
-    pub(super) fn of_input(error: crate::distill::Error) -> Self {
+    pub(super) fn of_input(error: qdistill_local::distill::Error) -> Self {
         match error {
-            crate::distill::Error::Input(message) => Self::Rejected(message),
+            qdistill_local::distill::Error::Input(message) => Self::Rejected(message),
             _ => Self::Failed(error.to_string()),
         }
     }

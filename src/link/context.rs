@@ -6,8 +6,8 @@ use super::order::limits::MAX_PARCEL_BYTES;
 use super::pass::Pass;
 use super::policy::Policy;
 use super::refusal::Refusal;
-use crate::protocol::{Role, Settings};
 use crate::store::{DISK_RESERVE, Store, StoreError, bytes_on_disk};
+use qdistill_core::protocol::{Role, Settings};
 
 /// It keeps the greeting, which lists them, within one frame.
 const MAX_STORED_BLOCKS: u64 = 65_536;

@@ -8,20 +8,20 @@ use uuid::Uuid;
 use super::order::{Key, Order};
 use super::pass::Pass;
 use super::refusal::Refusal;
-use crate::events::{BatchNonce, Provenance, Raw};
-use crate::proto;
-use crate::protocol::{Report, Source, Step};
+use qdistill_core::events::{BatchNonce, Provenance, Raw};
+use qdistill_core::proto;
+use qdistill_core::protocol::{Report, Source, Step};
 
 /// The time, in milliseconds.
 #[derive(Debug, Clone, Copy, Default)]
-pub(crate) struct Now {
+pub struct Now {
     /// Since 1970. It may jump, so nothing expires by it.
-    pub(crate) wall_ms: u64,
+    pub wall_ms: u64,
     /// From a clock that never jumps, for time-outs and expiry.
-    pub(crate) steady_ms: u64,
+    pub steady_ms: u64,
 }
 
-pub(crate) enum Event {
+pub enum Event {
     /// A new connection to the peer, which replaces any other.
     Connected,
     /// With the reason.
@@ -41,9 +41,9 @@ pub(crate) enum Event {
 /// For a batch that is to be answered with its block's report.
 pub(super) type Waiter = Reply<Option<Report>>;
 
-pub(crate) type Reply<T> = oneshot::Sender<Result<T, Refusal>>;
+pub type Reply<T> = oneshot::Sender<Result<T, Refusal>>;
 
-pub(crate) enum Request {
+pub enum Request {
     /// Would this batch be taken now? Asked before its bits are read.
     Admit {
         offer: Offer,
@@ -74,27 +74,27 @@ pub(crate) enum Request {
 
 /// What a batch's sender says of it.
 #[derive(Debug, Clone, Default)]
-pub(crate) struct Offer {
-    pub(crate) number: u64,
+pub struct Offer {
+    pub number: u64,
     /// Its block is to end with it, and the answer is that block's report.
-    pub(crate) wait: bool,
+    pub wait: bool,
     /// It is no fault if this very batch was taken before.
-    pub(crate) is_retry: bool,
+    pub is_retry: bool,
     /// Names this batch alone, or is empty.
-    pub(crate) token: Vec<u8>,
+    pub token: Vec<u8>,
     /// What it was recorded with, if the sender says.
-    pub(crate) source: Option<Source>,
+    pub source: Option<Source>,
     /// For a file that can wait in the watched folder: when it was written, in milliseconds since 1970.
-    pub(crate) written_ms: Option<u64>,
+    pub written_ms: Option<u64>,
     /// An earlier file that has just found no room.
-    pub(crate) waits_behind: Option<u64>,
+    pub waits_behind: Option<u64>,
     /// What its reading and preparing have shown. These two are known only once the whole batch is in hand.
-    pub(crate) provenance: Provenance,
+    pub provenance: Provenance,
     /// On a link with a passive receiver.
-    pub(crate) nonce: Option<BatchNonce>,
+    pub nonce: Option<BatchNonce>,
 }
 
-pub(crate) enum Action {
+pub enum Action {
     Send(proto::Frame),
     /// End the current connection. The link already counts it as lost.
     Disconnect,
@@ -109,7 +109,7 @@ pub(crate) enum Action {
 /// Something that has happened for good, for the journal and the metrics. It holds no secret.
 #[derive(serde::Serialize)]
 #[serde(tag = "event", rename_all = "lowercase")]
-pub(crate) enum Record {
+pub enum Record {
     Block(Box<Report>),
     Draw(Delivery),
     Fetch(Delivery),
@@ -139,7 +139,7 @@ pub(crate) enum Record {
 /// Why held keys were erased.
 #[derive(Debug, Clone, Copy, PartialEq, serde::Serialize)]
 #[serde(rename_all = "lowercase")]
-pub(crate) enum Expiry {
+pub enum Expiry {
     Time,
     /// The store was copied or restored, so they may have been delivered since.
     Copy,
@@ -152,13 +152,13 @@ impl Record {
 }
 
 #[derive(serde::Serialize)]
-pub(crate) struct Delivery {
+pub struct Delivery {
     /// Who took the keys here.
     application: String,
     /// Whom they were drawn for, or who drew them.
     peers: Vec<String>,
     #[serde(rename = "key_IDs")]
-    pub(crate) key_ids: Vec<String>,
+    pub key_ids: Vec<String>,
 }
 
 impl Delivery {
@@ -169,30 +169,30 @@ impl Delivery {
 }
 
 /// One step of one block: the heavy computation.
-pub(crate) struct Job {
-    pub(crate) seniority: Seniority,
+pub struct Job {
+    pub seniority: Seniority,
     /// It takes less time than waking another thread would.
-    pub(crate) is_light: bool,
+    pub is_light: bool,
     pub(super) work: Box<dyn FnOnce() -> Step + Send>,
 }
 
 /// Orders the blocks of all links, oldest first.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
-pub(crate) struct Seniority {
+pub struct Seniority {
     /// Since 1970.
-    pub(crate) began_ms: u64,
-    pub(crate) block: u64,
+    pub began_ms: u64,
+    pub block: u64,
 }
 
 impl Job {
-    pub(crate) fn run(self) -> Event {
+    pub fn run(self) -> Event {
         // A fault in one block's arithmetic is to cost that block, not the link.
         Event::Worked(self.seniority.block, catch_unwind(AssertUnwindSafe(self.work)).ok())
     }
 }
 
 impl Request {
-    pub(crate) fn refuse(self, refusal: Refusal) {
+    pub fn refuse(self, refusal: Refusal) {
         match self {
             Self::Admit { reply, .. } => drop(reply.send(Err(refusal))),
             Self::Submit { reply, .. } => drop(reply.send(Err(refusal))),

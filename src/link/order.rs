@@ -7,44 +7,44 @@ use sha2::{Digest, Sha256};
 use uuid::Uuid;
 
 use super::refusal::Refusal;
-use crate::bits::WipedBytes;
-use crate::proto;
-use crate::secrecy::Secrecy;
 use crate::store::{Identity, Span, StoredBlock};
+use qdistill_core::bits::WipedBytes;
+use qdistill_core::proto;
+use qdistill_core::secrecy::Secrecy;
 
-pub(crate) mod limits {
-    pub(crate) const DEFAULT_KEY_BITS: u64 = 256;
+pub mod limits {
+    pub const DEFAULT_KEY_BITS: u64 = 256;
     /// Above 32, which some clients send when they mean bytes.
-    pub(crate) const MIN_KEY_BITS: u64 = 64;
-    pub(crate) const MAX_KEY_BITS: u64 = 1 << 23;
-    pub(crate) const MAX_KEYS: u64 = 4096;
+    pub const MIN_KEY_BITS: u64 = 64;
+    pub const MAX_KEY_BITS: u64 = 1 << 23;
+    pub const MAX_KEYS: u64 = 4096;
     /// Of all keys in one request. It keeps a reply within gRPC's usual 4 MiB.
     pub(crate) const MAX_REQUEST_BITS: u64 = 1 << 24;
-    pub(crate) const MAX_ADDITIONAL_SLAVES: usize = 16;
+    pub const MAX_ADDITIONAL_SLAVES: usize = 16;
     /// Of an order for whichever comes first.
     pub(crate) const MAX_CANDIDATES: usize = 256;
     pub(crate) const MAX_ID_BYTES: usize = 128;
-    pub(crate) const MAX_HOPS: usize = 8;
-    pub(crate) const MIN_PARCEL_BYTES: u32 = 64;
-    pub(crate) const MAX_PARCEL_BYTES: u32 = 256 << 10;
+    pub const MAX_HOPS: usize = 8;
+    pub const MIN_PARCEL_BYTES: u32 = 64;
+    pub const MAX_PARCEL_BYTES: u32 = 256 << 10;
 }
 
 /// Draws and holds a parcel's bytes. No application can have this ID.
 pub(super) const TRANSIT: &str = "\0transit";
 
 /// A key on its way to an application.
-pub(crate) struct Key {
-    pub(crate) id: Uuid,
-    pub(crate) bytes: WipedBytes,
+pub struct Key {
+    pub id: Uuid,
+    pub bytes: WipedBytes,
     /// The worst label of its bytes.
     pub(crate) secrecy: Secrecy,
     /// How long the peer holds a key that was just drawn. It is 0 for a key that was fetched.
-    pub(crate) lifetime_ms: u64,
+    pub lifetime_ms: u64,
 }
 
 impl Key {
     /// What applications are shown as its `security`.
-    pub(crate) fn label(&self) -> Option<&'static str> {
+    pub fn label(&self) -> Option<&'static str> {
         label(self.secrecy)
     }
 }
@@ -56,7 +56,7 @@ pub(super) fn label(secrecy: Secrecy) -> Option<&'static str> {
 
 /// A request for keys that is within the limits.
 #[derive(Debug, Clone)]
-pub(crate) struct Order {
+pub struct Order {
     pub(super) wire: proto::Order,
     /// Whoever fetches the keys names this node, and not the application that draws them.
     pub(super) is_for_node: bool,
@@ -64,7 +64,7 @@ pub(crate) struct Order {
 
 impl Order {
     /// `master` draws the keys here, and each of `slaves` may fetch them once on the peer.
-    pub(crate) fn new(
+    pub fn new(
         master: String,
         mut slaves: Vec<String>,
         number: u64,
@@ -118,7 +118,7 @@ impl Order {
     }
 
     /// Lets any of `others` fetch a key in place of the order's one slave, if it comes first.
-    pub(crate) fn or_first_of(mut self, others: &[String]) -> Result<Self, Refusal> {
+    pub fn or_first_of(mut self, others: &[String]) -> Result<Self, Refusal> {
         if others.len() >= limits::MAX_CANDIDATES {
             let most = limits::MAX_CANDIDATES;
             return Err(Refusal::Invalid(format!(
@@ -197,7 +197,7 @@ impl Order {
     }
 }
 
-pub(crate) fn check_application_id(id: &str) -> Result<(), String> {
+pub fn check_application_id(id: &str) -> Result<(), String> {
     if (1..=limits::MAX_ID_BYTES).contains(&id.len()) && !id.chars().any(char::is_control) {
         return Ok(());
     }

@@ -1,12 +1,12 @@
 //! What the links of one node hand each other along a route. It is in memory only, and may be lost.
 
 use super::problem::{Cause, Trouble};
-use crate::bits::WipedBytes;
-use crate::proto::{Obstacle, ParcelHeader, Passage, RouteProbe, Way};
-use crate::protocol::Reason;
-use crate::secrecy::Secrecy;
+use qdistill_core::bits::WipedBytes;
+use qdistill_core::proto::{Obstacle, ParcelHeader, Passage, RouteProbe, Way};
+use qdistill_core::protocol::Reason;
+use qdistill_core::secrecy::Secrecy;
 
-pub(crate) struct Pass {
+pub struct Pass {
     /// This node's, in the path.
     pub(super) place: usize,
     pub(super) way: Way,
@@ -58,13 +58,13 @@ pub(super) struct Cargo {
 
 /// One of a node's links.
 #[derive(Debug, Clone, PartialEq, Eq, Hash)]
-pub(crate) struct Address {
-    pub(crate) peer: String,
-    pub(crate) is_relayed: bool,
+pub struct Address {
+    pub peer: String,
+    pub is_relayed: bool,
 }
 
 impl Pass {
-    pub(crate) fn address(&self) -> Address {
+    pub fn address(&self) -> Address {
         let (place, last) = (self.place, self.way.path.len() - 1);
         let (peer, is_relayed) = match self.errand {
             Errand::Probe(_) | Errand::Parcel(_) if place < last => (place + 1, false),
@@ -76,7 +76,7 @@ impl Pass {
     }
 
     /// The answer to one whose link has stopped or, if not `is_known`, does not exist.
-    pub(crate) fn bounce(self, is_known: bool) -> Option<Self> {
+    pub fn bounce(self, is_known: bool) -> Option<Self> {
         let obstacle = match (is_known, self.address().is_relayed) {
             (true, false) => Obstacle::Down,
             (true, true) => Obstacle::NotAwaited,

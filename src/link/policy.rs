@@ -1,59 +1,59 @@
 //! A link's part of the configuration.
 
-use crate::proto::{BlockSettings, Way};
-use crate::protocol::{Estimate, Role, Settings};
-use crate::reconcile::Reconciler;
+use qdistill_core::proto::{BlockSettings, Way};
+use qdistill_core::protocol::{Estimate, Role, Settings};
+use qdistill_core::reconcile::Reconciler;
 
 #[derive(Debug, Clone)]
-pub(crate) struct Policy {
-    pub(crate) name: String,
-    pub(crate) role: Role,
+pub struct Policy {
+    pub name: String,
+    pub role: Role,
     /// Their reconciler and B step are replaced, for each block, as `reconciler` and `b_step` say.
-    pub(crate) settings: Settings,
+    pub settings: Settings,
     /// The configuration names `sample`, so a peer that names `whole` disagrees.
-    pub(crate) insists_on_sample: bool,
+    pub insists_on_sample: bool,
     /// Whether the first block takes a B step; earlier blocks decide for the later ones. `Some(false)` is never.
-    pub(crate) b_step: Option<bool>,
+    pub b_step: Option<bool>,
     /// `None` is `auto`: Alice picks for each block.
-    pub(crate) reconciler: Option<Reconciler>,
+    pub reconciler: Option<Reconciler>,
     /// The guard time that this side's detectors need, or 0 if they have no memory.
-    pub(crate) guard_ps: u64,
-    pub(crate) cores: usize,
+    pub guard_ps: u64,
+    pub cores: usize,
     /// Batches are joined until a block has this many bits.
-    pub(crate) block_bits: usize,
-    pub(crate) max_queued_bits: u64,
+    pub block_bits: usize,
+    pub max_queued_bits: u64,
     /// On disk.
-    pub(crate) max_queued_bytes: u64,
+    pub max_queued_bytes: u64,
     /// Batches are not written to the disk, so a restart loses them.
-    pub(crate) queue_in_memory: bool,
+    pub queue_in_memory: bool,
     /// The memory that the blocks in flight may take. The lower of the two nodes' limits holds.
-    pub(crate) max_flight_bytes: u64,
-    pub(crate) max_stored_bits: u64,
+    pub max_flight_bytes: u64,
+    pub max_stored_bits: u64,
     /// For each application on this node.
-    pub(crate) max_uncollected_keys: u64,
+    pub max_uncollected_keys: u64,
     /// How long an uncollected key, or a batch that the peer never gets, is kept while the link runs.
-    pub(crate) expiry_ms: u64,
+    pub expiry_ms: u64,
     /// How long the peer may make no progress when it owes a message.
-    pub(crate) peer_timeout_ms: u64,
-    pub(crate) relaying: Relaying,
+    pub peer_timeout_ms: u64,
+    pub relaying: Relaying,
 }
 
 /// A link's part in chains: it is filled by relays if it has routes, and may be a hop if not.
 #[derive(Debug, Clone, Default)]
-pub(crate) struct Relaying {
-    pub(crate) node: String,
-    pub(crate) peer: String,
+pub struct Relaying {
+    pub node: String,
+    pub peer: String,
     /// The pairs of ends, in either order, between which this node passes key on.
-    pub(crate) relay_for: Vec<[String; 2]>,
+    pub relay_for: Vec<[String; 2]>,
     /// This node relays, or has a route that begins with this link.
-    pub(crate) is_hop: bool,
+    pub is_hop: bool,
     /// No parcel takes the stored key below this.
-    pub(crate) reserve_bytes: u64,
+    pub reserve_bytes: u64,
     /// The relays of each, from Alice's end.
-    pub(crate) routes: Vec<Vec<String>>,
-    pub(crate) fill_bytes: u64,
+    pub routes: Vec<Vec<String>>,
+    pub fill_bytes: u64,
     /// `None` lets parcels grow.
-    pub(crate) parcel_bytes: Option<u32>,
+    pub parcel_bytes: Option<u32>,
 }
 
 impl Policy {

@@ -1,7 +1,7 @@
 //! The kinds of thing that keep a link from making key, and which of them counts as its problem.
 
-use crate::proto::{LinkStatus, Passage};
-use crate::protocol::Reason;
+use qdistill_core::proto::{LinkStatus, Passage};
+use qdistill_core::protocol::Reason;
 
 pub(super) const RESTORED: &str = "a store of this link was restored from a backup, so its keys and \
     pads may have been used: run `qdistill recover` on both nodes (docs/guides/operations.md)";
@@ -21,7 +21,7 @@ pub(super) const SILENT: &str = "the peer does not answer";
 
 /// The kinds of problem, gravest first.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
-pub(crate) enum Cause {
+pub enum Cause {
     Stopping,
     Store,
     Restored,
@@ -67,7 +67,7 @@ impl Trouble {
 }
 
 impl Cause {
-    pub(crate) const NAMES: [(Self, &'static str); 20] = [
+    pub const NAMES: [(Self, &'static str); 20] = [
         (Self::Stopping, "stopping"),
         (Self::Store, "store"),
         (Self::Restored, "restored"),
@@ -90,7 +90,7 @@ impl Cause {
         (Self::Folder, "folder"),
     ];
 
-    pub(crate) fn name(self) -> &'static str {
+    pub fn name(self) -> &'static str {
         Self::NAMES[self as usize].1
     }
 
@@ -99,9 +99,14 @@ impl Cause {
     }
 }
 
-impl LinkStatus {
+/// Lets each part of a link enter its problems in the link's status.
+pub trait AddProblem {
     /// The gravest problem is the link's, and the others become notices.
-    pub(crate) fn add_problem(&mut self, cause: Cause, problem: impl ToString) {
+    fn add_problem(&mut self, cause: Cause, problem: impl ToString);
+}
+
+impl AddProblem for LinkStatus {
+    fn add_problem(&mut self, cause: Cause, problem: impl ToString) {
         use Cause::{PoolEmpty, PoolUnestablished, Restored, Store, Strangers};
         self.stopped |=
             matches!(cause, Store | Restored | Strangers | PoolEmpty | PoolUnestablished);

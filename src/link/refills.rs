@@ -10,9 +10,9 @@
 
 use super::connection::Feature;
 use super::context::{Context, Result};
-use crate::proto::{self, LinkStatus};
-use crate::protocol::{Abort, PadName, Reason, Refill, Report};
-use crate::secrecy::{Code, Secrecy};
+use qdistill_core::proto::{self, LinkStatus};
+use qdistill_core::protocol::{Abort, PadName, Reason, Refill, Report};
+use qdistill_core::secrecy::{Code, Secrecy};
 
 /// So many blocks in a row that are not established are no accident.
 const LASTING_SPELL: u64 = 2;

@@ -1,9 +1,9 @@
 //! Why a request was not carried out. Each interface turns these into its own codes.
 
-use crate::events::Mismatch;
+use qdistill_core::events::Mismatch;
 
 #[derive(Debug, Clone, PartialEq, Eq, thiserror::Error)]
-pub(crate) enum Refusal {
+pub enum Refusal {
     #[error("{0}")]
     Invalid(String),
     #[error(
@@ -75,16 +75,16 @@ pub(crate) enum Refusal {
 
 impl Refusal {
     /// The reasons for which a batch is not taken, as the metrics name them.
-    pub(crate) const OF_BATCHES: [&str; 6] =
+    pub const OF_BATCHES: [&str; 6] =
         ["invalid", "clash", "mismatch", "repeat", "no-room", "stopped"];
 
     /// Whether sending the same batch again would not help.
-    pub(crate) fn is_senders_fault(&self) -> bool {
+    pub fn is_senders_fault(&self) -> bool {
         self.of_batch().is_some_and(|kind| kind < 3)
     }
 
     /// Its place in [`Self::OF_BATCHES`]; `None` for a batch that was taken and later discarded.
-    pub(crate) fn of_batch(&self) -> Option<usize> {
+    pub fn of_batch(&self) -> Option<usize> {
         Some(match self {
             Self::Invalid(_) => 0,
             Self::BatchUsed { .. } | Self::BatchSuspect { .. } => 1,

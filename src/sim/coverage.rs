@@ -4,11 +4,12 @@
 use rand::SeedableRng;
 use rand::seq::SliceRandom;
 
-use super::tests::{ideal, laser, truth_of};
+use super::fixtures::{ideal, laser};
+use super::tests::truth_of;
 use super::*;
-use crate::length::binary_entropy;
-use crate::length::whole::{Counts, Devices, Length, Passive, Share};
-use crate::protocol::{Settings, Source};
+use qdistill_core::length::binary_entropy;
+use qdistill_core::length::whole::{Counts, Devices, Length, Passive, Share};
+use qdistill_core::protocol::{Settings, Source};
 
 const EPS_SEC: f64 = 0.5;
 /// The chance allowed for too many phase errors with ideal devices, and for each other estimate.

@@ -6,18 +6,18 @@ use libm::exp;
 use rand::{Rng, RngExt};
 
 use super::Optics;
-use crate::events::Basis;
-use crate::protocol::Source;
+use qdistill_core::events::Basis;
+use qdistill_core::protocol::Source;
 
 #[derive(Debug, Clone, Copy)]
-pub(crate) struct Eve {
-    pub(crate) attack: Attack,
+pub struct Eve {
+    pub attack: Attack,
     /// The share of pulses that she attacks.
-    pub(crate) share: f64,
+    pub share: f64,
 }
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub(crate) enum Attack {
+pub enum Attack {
     /// She measures in a random basis, and resends what she saw.
     InterceptResend,
     /// The same, halfway between the two bases.

@@ -4,19 +4,19 @@ use rand::{RngExt, SeedableRng};
 use rand_chacha::ChaCha8Rng;
 
 use super::SiftedChannel;
-use crate::bits::Bits;
+use qdistill_core::bits::Bits;
 
 /// Sifted bits, some of which she measured in basis Z. Half of those have an error: one that shows
 /// if the bit was of basis X, and otherwise a phase error.
-pub(crate) struct Gamble {
+pub struct Gamble {
     /// Alice's and Bob's.
-    pub(crate) bits: [Bits; 2],
+    pub bits: [Bits; 2],
     pub(crate) phase_errors: Bits,
 }
 
 impl Gamble {
     /// Noise makes as many phase errors as it shows.
-    pub(crate) fn new(channel: SiftedChannel, x_share: f64, len: usize, seed: u64) -> Self {
+    pub fn new(channel: SiftedChannel, x_share: f64, len: usize, seed: u64) -> Self {
         let mut rng = ChaCha8Rng::seed_from_u64(seed);
         let alice = Bits::random(len, &mut rng);
         let (mut bob, mut phase_errors) = (alice.clone(), Bits::zeros(len));
@@ -39,12 +39,12 @@ impl Gamble {
     }
 
     /// Whether more errors show than hide, so that she would rather have these bits lost.
-    pub(crate) fn is_unlucky(&self) -> bool {
+    pub fn is_unlucky(&self) -> bool {
         self.errors() > self.phase_errors.count_ones()
     }
 
     /// Cuts the line where the hidden errors lead the others by the most standard deviations.
-    pub(crate) fn stop_when_luckiest(self) -> Self {
+    pub fn stop_when_luckiest(self) -> Self {
         let [alice, bob] = &self.bits;
         let (mut lead, mut all, mut best) = (0.0, 0.0f64, (f64::MIN, alice.len()));
         for place in 0..alice.len() {

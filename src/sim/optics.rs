@@ -4,68 +4,68 @@ use std::f64::consts::TAU;
 
 use libm::{cos, exp, pow};
 
-use crate::events::Basis;
-use crate::length::whole::Share;
-use crate::protocol::Source;
+use qdistill_core::events::Basis;
+use qdistill_core::length::whole::Share;
+use qdistill_core::protocol::Source;
 
 #[derive(Debug, Clone)]
-pub(crate) struct Optics {
-    pub(crate) source: Source,
-    pub(crate) key_basis: Basis,
+pub struct Optics {
+    pub source: Source,
+    pub key_basis: Basis,
     /// How often each side picks the key basis.
-    pub(crate) key_basis_share: f64,
-    pub(crate) loss_db: f64,
-    pub(crate) detector_efficiency: f64,
+    pub key_basis_share: f64,
+    pub loss_db: f64,
+    pub detector_efficiency: f64,
     /// For each detector and pulse.
-    pub(crate) dark_count: f64,
+    pub dark_count: f64,
     /// The chance that a photon reaches the wrong detector.
-    pub(crate) misalignment: f64,
-    pub(crate) drift: Drift,
-    pub(crate) bursts: Bursts,
-    pub(crate) flaws: Flaws,
+    pub misalignment: f64,
+    pub drift: Drift,
+    pub bursts: Bursts,
+    pub flaws: Flaws,
 }
 
 /// How the devices really are, whatever is declared of them.
 #[derive(Debug, Clone, Copy, Default)]
-pub(crate) struct Flaws {
+pub struct Flaws {
     /// Each pulse's intensity is off by up to this share of itself.
-    pub(crate) intensity_error: f64,
+    pub intensity_error: f64,
     /// The chance of a 0 is this much above 1/2.
-    pub(crate) bit_bias: f64,
+    pub bit_bias: f64,
     /// The detectors for 1 fall short by this share. For light that comes late, those for 0 do.
-    pub(crate) detector_mismatch: f64,
+    pub detector_mismatch: f64,
     /// Bob's receiver is passive, and its splitter sends this share of the photons to basis X.
-    pub(crate) x_arm: Option<f64>,
+    pub x_arm: Option<f64>,
 }
 
 /// Misalignment that swells by `peak` and falls back, once in each `period` of pulses.
 #[derive(Debug, Clone, Copy, Default)]
-pub(crate) struct Drift {
-    pub(crate) peak: f64,
-    pub(crate) period: u64,
+pub struct Drift {
+    pub peak: f64,
+    pub period: u64,
 }
 
 /// Stretches of `pulses` pulses with a misalignment of `error`. One starts at each pulse with `chance`.
 #[derive(Debug, Clone, Copy, Default)]
-pub(crate) struct Bursts {
-    pub(crate) chance: f64,
-    pub(crate) pulses: u64,
-    pub(crate) error: f64,
+pub struct Bursts {
+    pub chance: f64,
+    pub pulses: u64,
+    pub error: f64,
 }
 
 /// What a pulse gives on average.
 #[derive(Debug, Clone, Copy)]
-pub(crate) struct Rates {
+pub struct Rates {
     /// Detections for each pulse.
-    pub(crate) gain: f64,
+    pub gain: f64,
     /// Errors for each sifted bit, where half of the double clicks are errors.
-    pub(crate) error_rate: f64,
+    pub error_rate: f64,
 }
 
 impl Optics {
     /// The rates at each intensity, or the one of a qubit source, without drift, bursts, flaws or Eve.
     /// A passive receiver only doubles the dark counts, which is right while clicks are rare.
-    pub(crate) fn expected_rates(&self) -> Vec<Rates> {
+    pub fn expected_rates(&self) -> Vec<Rates> {
         let eta = self.transmittance() * self.detector_efficiency;
         let [right, wrong] = [1.0 - self.misalignment, self.misalignment].map(|share| share * eta);
         // From the chance that no photon is detected on a path that takes this share of them.
@@ -84,7 +84,7 @@ impl Optics {
     }
 
     /// The sifted bits for each pulse, on the same terms.
-    pub(crate) fn expected_sifted_share(&self) -> f64 {
+    pub fn expected_sifted_share(&self) -> f64 {
         let shares = match &self.source {
             Source::Qubit => &[1.0],
             Source::Decoy(source) => source.probabilities(),
@@ -98,7 +98,7 @@ impl Optics {
     }
 
     /// A passive receiver's clicks in both arms for each pulse, on the same terms.
-    pub(crate) fn expected_cross_clicks(&self) -> f64 {
+    pub fn expected_cross_clicks(&self) -> f64 {
         let Some(x_arm) = self.flaws.x_arm else { return 0.0 };
         let (eta, quiet) =
             (self.transmittance() * self.detector_efficiency, pow(1.0 - self.dark_count, 2.0));
@@ -112,7 +112,7 @@ impl Optics {
     }
 
     /// The chance that Alice picks basis X, and that Bob does.
-    pub(crate) fn x_chances(&self) -> [f64; 2] {
+    pub fn x_chances(&self) -> [f64; 2] {
         let own = if self.key_basis == Basis::X {
             self.key_basis_share
         } else {
@@ -123,7 +123,7 @@ impl Optics {
 
     /// The true share of basis X among the sifted bits. With a passive receiver, dark counts move it
     /// towards that of a fair choice.
-    pub(crate) fn x_share(&self) -> Option<Share> {
+    pub fn x_share(&self) -> Option<Share> {
         let [alices, bobs] = self.x_chances();
         let fair = self.flaws.x_arm.map_or(bobs, |_| 0.5);
         Share::of_ranges([alices; 2], [bobs.min(fair), bobs.max(fair)])

@@ -7,11 +7,11 @@ use serde::Serialize;
 
 use super::eve::{Guess, Light, Spy};
 use super::{Eve, Optics};
-use crate::events::{Basis, Event, Events, EventsError, Packer};
-use crate::protocol::Source;
+use qdistill_core::events::{Basis, Event, Events, EventsError, Packer};
+use qdistill_core::protocol::Source;
 
 /// An endless series of pulses.
-pub(crate) struct Simulation {
+pub struct Simulation {
     optics: Optics,
     spy: Option<Spy>,
     rng: ChaCha8Rng,
@@ -23,11 +23,11 @@ pub(crate) struct Simulation {
 }
 
 #[derive(Debug, Clone, Copy)]
-pub(crate) struct Pulse {
-    pub(crate) index: u64,
-    pub(crate) bit: bool,
-    pub(crate) basis: Basis,
-    pub(crate) intensity: u8,
+pub struct Pulse {
+    pub index: u64,
+    pub bit: bool,
+    pub basis: Basis,
+    pub intensity: u8,
     pub(crate) bobs_basis: Basis,
     /// Whether the detector for 0, and the one for 1, fired.
     pub(crate) clicks: [bool; 2],
@@ -38,35 +38,35 @@ pub(crate) struct Pulse {
 
 /// The counts so far. A double click counts with a random bit of the simulator's own.
 #[derive(Debug, Clone, Default, Serialize)]
-pub(crate) struct Truth {
-    pub(crate) pulses: u64,
-    pub(crate) detections: u64,
-    pub(crate) double_clicks: u64,
+pub struct Truth {
+    pub pulses: u64,
+    pub detections: u64,
+    pub double_clicks: u64,
     /// Of a passive receiver. They are no detections.
-    pub(crate) cross_clicks: u64,
+    pub cross_clicks: u64,
     /// The sifted bits for which several photons reached the detectors.
     pub(crate) multiples: u64,
-    pub(crate) key: BasisTruth,
-    pub(crate) test: BasisTruth,
+    pub key: BasisTruth,
+    pub test: BasisTruth,
     /// The key basis's bits that Eve measured, those that she has right, and those she is sure of.
-    pub(crate) eve_measured: u64,
-    pub(crate) eve_right: u64,
-    pub(crate) eve_certain: u64,
+    pub eve_measured: u64,
+    pub eve_right: u64,
+    pub eve_certain: u64,
 }
 
 /// The sifted bits of one basis.
 #[derive(Debug, Clone, Default, Serialize)]
-pub(crate) struct BasisTruth {
+pub struct BasisTruth {
     /// By intensity.
-    pub(crate) detections: Vec<u64>,
-    pub(crate) errors: Vec<u64>,
+    pub detections: Vec<u64>,
+    pub errors: Vec<u64>,
     /// From pulses that left Alice with exactly one photon.
-    pub(crate) singles: u64,
+    pub singles: u64,
     pub(crate) single_errors: u64,
 }
 
 impl Simulation {
-    pub(crate) fn new(optics: Optics, eve: Option<Eve>, seed: u64) -> Self {
+    pub fn new(optics: Optics, eve: Option<Eve>, seed: u64) -> Self {
         let levels: Vec<_> = match &optics.source {
             Source::Qubit => Vec::new(),
             Source::Decoy(source) => (source.probabilities().iter().zip(source.means()))
@@ -86,11 +86,11 @@ impl Simulation {
         }
     }
 
-    pub(crate) fn truth(&self) -> &Truth {
+    pub fn truth(&self) -> &Truth {
         &self.truth
     }
 
-    pub(crate) fn pulse(&mut self) -> Pulse {
+    pub fn pulse(&mut self) -> Pulse {
         self.pulse_with(None)
     }
 
@@ -98,7 +98,7 @@ impl Simulation {
     pub(super) fn pulse_with(&mut self, known: Option<bool>) -> Pulse {
         let index = self.truth.pulses;
         if index.is_multiple_of(1 << 16) {
-            crate::cores::checkpoint();
+            qdistill_core::cores::checkpoint();
         }
         let (bit, basis, chosen) = (self.rng.random::<bool>(), self.basis(), self.basis());
         let bit = bit & !self.happens(2.0 * self.optics.flaws.bit_bias);
@@ -118,7 +118,7 @@ impl Simulation {
     }
 
     /// Alice's and Bob's events of the next `pulses` pulses.
-    pub(crate) fn batch(&mut self, pulses: u64) -> Result<[Events; 2], EventsError> {
+    pub fn batch(&mut self, pulses: u64) -> Result<[Events; 2], EventsError> {
         let (mut alices, mut bobs) = (Packer::new(), Packer::new());
         for _ in 0..pulses {
             let Pulse { index, bit, basis, intensity, bobs_basis, clicks, is_cross_click, .. } =

@@ -3,20 +3,20 @@
 use rand::{RngExt, SeedableRng};
 use rand_chacha::ChaCha8Rng;
 
-use crate::bits::Bits;
+use qdistill_core::bits::Bits;
 
 /// A BB84 link with a qubit source, seen after sifting.
 #[derive(Debug, Clone, Copy, Default)]
-pub(crate) struct SiftedChannel {
+pub struct SiftedChannel {
     /// The chance that noise flips a bit.
-    pub(crate) error_rate: f64,
+    pub error_rate: f64,
     /// The share of pulses that Eve measures in a random basis and sends on.
-    pub(crate) intercepted: f64,
+    pub intercepted: f64,
 }
 
 impl SiftedChannel {
     /// Alice's and Bob's `len` bits.
-    pub(crate) fn transmit(&self, len: usize, seed: u64) -> [Bits; 2] {
+    pub fn transmit(&self, len: usize, seed: u64) -> [Bits; 2] {
         let mut rng = ChaCha8Rng::seed_from_u64(seed);
         let alice = Bits::random(len, &mut rng);
         let mut bob = alice.clone();

@@ -7,7 +7,7 @@ use std::path::Path;
 use super::Pulse;
 
 /// Alice lists every pulse, Bob his detections, and Eve what she measured of the sifted bits.
-pub(crate) fn write_tables(
+pub fn write_tables(
     folder: &Path,
     pulses: impl Iterator<Item = Pulse>,
     is_laser: bool,

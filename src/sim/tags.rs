@@ -4,8 +4,8 @@ use rand::{RngExt, SeedableRng};
 use rand_chacha::ChaCha8Rng;
 
 use super::{Pulse, Simulation};
-use crate::input::tags::Tag;
-use crate::timing::{Pattern, SECOND};
+use qdistill_core::timing::Tag;
+use qdistill_core::timing::{Pattern, SECOND};
 
 /// Tags are made, and sorted, for this many seconds at a time.
 const STEP: f64 = 0.01;
@@ -14,24 +14,24 @@ const LEAD: f64 = 0.001;
 
 /// One side's detectors and tagger. The channels 1 to 4 are Z0, Z1, X0 and X1, and times are seconds.
 #[derive(Debug, Clone, Copy, Default)]
-pub(crate) struct Tagger {
+pub struct Tagger {
     /// The standard deviation of a tag's time.
-    pub(crate) jitter: f64,
-    pub(crate) dead_time: f64,
-    pub(crate) delays: [f64; 4],
+    pub jitter: f64,
+    pub dead_time: f64,
+    pub delays: [f64; 4],
     /// Its clock shows t + offset + drift t + ramp t² / 2.
-    pub(crate) offset: f64,
-    pub(crate) drift: f64,
-    pub(crate) ramp: f64,
+    pub offset: f64,
+    pub drift: f64,
+    pub ramp: f64,
 }
 
 /// A source of entangled pairs. Its rates are of detections a second.
 #[derive(Debug, Clone, Copy)]
-pub(crate) struct Entangled {
-    pub(crate) pairs: f64,
+pub struct Entangled {
+    pub pairs: f64,
     /// On each side, those whose partner was lost, and dark counts.
-    pub(crate) singles: f64,
-    pub(crate) error_rate: f64,
+    pub singles: f64,
+    pub error_rate: f64,
 }
 
 /// A tagger at work.
@@ -45,7 +45,7 @@ struct Recorder {
 
 impl Entangled {
     /// Gives `record` Alice's and Bob's tags, a stretch at a time. Returns how many pairs both recorded.
-    pub(crate) fn run<E>(
+    pub fn run<E>(
         self,
         taggers: [Tagger; 2],
         seconds: f64,
@@ -55,7 +55,7 @@ impl Entangled {
         let (mut rng, mut recorders, mut pairs) =
             (ChaCha8Rng::seed_from_u64(seed), taggers.map(Recorder::new), 0);
         for step in 0..(seconds / STEP).ceil() as u64 {
-            crate::cores::checkpoint();
+            qdistill_core::cores::checkpoint();
             let span = step as f64 * STEP..(seconds.min((step + 1) as f64 * STEP));
             let times = arrivals(self.pairs, &span, &mut rng);
             for (pair, &time) in times.iter().enumerate() {
@@ -85,7 +85,7 @@ impl Entangled {
 
 /// A pulsed source that begins with the public pattern. Gives `record` a stretch of Alice's pulses at
 /// a time, with Bob's tags. His channel 5 has every `divider`-th pulse of her clock, if that is not 0.
-pub(crate) fn pulsed<E>(
+pub fn pulsed<E>(
     simulation: &mut Simulation,
     (hertz, pattern, divider): (f64, Pattern, u64),
     tagger: Tagger,

@@ -1,35 +1,11 @@
 use rand::{RngExt, SeedableRng};
 
+use super::fixtures::{ideal, laser};
 use super::run::BasisTruth;
 use super::*;
-use crate::events::Basis;
-use crate::length::BasisCounts;
-use crate::protocol::Source;
-
-/// A lossless link with perfect detectors and a qubit source.
-pub(crate) fn ideal() -> Optics {
-    Optics {
-        source: Source::Qubit,
-        key_basis: Basis::Z,
-        key_basis_share: 0.5,
-        loss_db: 0.0,
-        detector_efficiency: 1.0,
-        dark_count: 0.0,
-        misalignment: 0.0,
-        drift: Drift::default(),
-        bursts: Bursts::default(),
-        flaws: Flaws::default(),
-    }
-}
-
-/// A laser with two or three intensities.
-pub(crate) fn laser(intensities: usize) -> Source {
-    match intensities {
-        2 => Source::new("decoy", &[0.5, 0.15], &[0.6, 0.4]),
-        _ => Source::new("decoy", &[0.5, 0.1, 0.0], &[0.6, 0.25, 0.15]),
-    }
-    .unwrap()
-}
+use qdistill_core::events::Basis;
+use qdistill_core::length::BasisCounts;
+use qdistill_core::protocol::Source;
 
 pub(super) fn truth_of(optics: Optics, eve: Option<Eve>, pulses: u64, seed: u64) -> Truth {
     let mut simulation = Simulation::new(optics, eve, seed);

@@ -5,13 +5,13 @@ use std::sync::Arc;
 use serde::Serialize;
 
 use super::{SpeedError, speed};
-use crate::cores;
-use crate::entropy::{Entropy, System};
-use crate::events::{Basis, Form, Raw, Unpacker};
-use crate::length::whole::Devices;
-use crate::protocol::{self, Estimate, Plan, Report, Settings, Source};
-use crate::reconcile::Reconciler;
-use crate::sim::{Optics, Simulation};
+use qdistill_core::cores;
+use qdistill_core::entropy::{Entropy, System};
+use qdistill_core::events::{Basis, Form, Raw, Unpacker};
+use qdistill_core::length::whole::Devices;
+use qdistill_core::protocol::{self, Estimate, Plan, Report, Settings, Source};
+use qdistill_core::reconcile::Reconciler;
+use qdistill_sim::{Optics, Simulation};
 
 /// In Mbit of key a second.
 pub(crate) const RECORD_RATE: f64 = 115.8;

@@ -8,15 +8,16 @@ use std::time::{Duration, Instant};
 use rand::SeedableRng;
 use serde::Serialize;
 
-use crate::bits::Bits;
-use crate::entropy::{Entropy, System};
-use crate::events::Raw;
-use crate::hash::Family;
-use crate::protocol::{self, Estimate, Plan, Report, Settings};
-use crate::reconcile::{DecoderPath, Reconciler, Setup, local};
-use crate::sim::SiftedChannel;
-use crate::{cores, gf2, stages};
 pub(crate) use laser::{Laser, RECORD_RATE};
+use qdistill_core::bits::Bits;
+use qdistill_core::entropy::{Entropy, System};
+use qdistill_core::events::Raw;
+use qdistill_core::hash::Family;
+use qdistill_core::protocol::{self, Estimate, Plan, Report, Settings};
+use qdistill_core::reconcile::{DecoderPath, Reconciler, Setup, local};
+use qdistill_core::{cores, gf2};
+use qdistill_daemon::stages;
+use qdistill_sim::SiftedChannel;
 
 /// Each measurement repeats until this has passed.
 const TIME_EACH: Duration = Duration::from_millis(400);
@@ -88,7 +89,7 @@ fn run_blocks(
         (sifted[0].len(), Settings { reconciler, estimate, ..Settings::default() });
     let test_bits = match estimate {
         Estimate::Sample => protocol::plan_test_bits(bits, Some(ERROR_RATE), settings.eps_sec),
-        Estimate::Whole => protocol::plan_head_bits(bits, bits),
+        _ => protocol::plan_head_bits(bits, bits),
     };
     let plan = Plan::alone(settings, bits, test_bits);
     let entropy: Arc<dyn Entropy> = Arc::new(System);

@@ -1,6 +1,5 @@
 //! Clients of our own making, built on the libraries rather than on the product's code.
 
-use std::fmt;
 use std::io::{self, Read, Write};
 use std::net::TcpStream;
 use std::path::Path;
@@ -15,21 +14,10 @@ use tonic::transport::{Channel, Endpoint};
 
 use crate::support::{Key, PATIENCE, Site, keys_in};
 
-#[allow(clippy::all, dead_code)]
+/// The code that is generated from `proto/`.
 pub mod proto {
-    tonic::include_proto!("qdistill.v1");
-}
-
-impl fmt::Debug for proto::Key {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.write_str(&self.key_id)
-    }
-}
-
-impl fmt::Debug for proto::SubmitRequest {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        self.header.fmt(f)
-    }
+    pub use qdistill_core::proto::*;
+    pub use qdistill_site::grpc::*;
 }
 
 pub fn roots(ca: &Path) -> RootCertStore {

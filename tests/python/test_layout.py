@@ -1,15 +1,28 @@
-"""The modules of src/ import each other in one direction only."""
+"""Within each crate, modules import each other in one direction only. Cargo sees to that between crates."""
 
 import graphlib
 import re
 from collections import defaultdict
 from pathlib import Path
 
+import pytest
+
 SRC = Path(__file__).resolve().parents[2] / "src"
+MEMBERS = sorted(manifest.parent for manifest in SRC.glob("*/Cargo.toml"))
 
 
-def module_of(file):
-    parts = file.relative_to(SRC).with_suffix("").parts
+def files_of(crate):
+    """The root crate's folder also holds the other crates."""
+    others = [member for member in MEMBERS if member != crate]
+    return [
+        file
+        for file in crate.rglob("*.rs")
+        if not any(file.is_relative_to(other) for other in others)
+    ]
+
+
+def module_of(crate, file):
+    parts = file.relative_to(crate).with_suffix("").parts
     return parts[:-1] if parts[-1] in ("mod", "lib") else parts
 
 
@@ -37,9 +50,9 @@ def absolute(module, path):
     return (*module, *path)
 
 
-def imports():
+def imports(crate):
     """For each module, the modules that define what it names."""
-    files = {module_of(file): file for file in SRC.rglob("*.rs")}
+    files = {module_of(crate, file): file for file in files_of(crate)}
     code = {name: code_of(file) for name, file in files.items() if "tests" not in name}
     uses = {
         name: [p for use in re.findall(r"\buse\s+([^;]+);", text) for p in expand(use)]
@@ -61,12 +74,20 @@ def imports():
         yield name, {home(absolute(name, path)) for path in ours}
 
 
-def test_no_two_modules_import_each_other():
+def imports_between_siblings(crate):
     siblings = defaultdict(set)
-    for module, targets in imports():
+    for module, targets in imports(crate):
         for target in targets:
             forks = [n for n, (a, b) in enumerate(zip(module, target)) if a != b]
             if forks:
                 siblings[module[: forks[0] + 1]].add(target[: forks[0] + 1])
-    assert ("store",) in siblings[("link",)]
-    graphlib.TopologicalSorter(siblings).prepare()
+    return siblings
+
+
+@pytest.mark.parametrize("crate", [SRC, *MEMBERS], ids=lambda crate: crate.name)
+def test_no_two_modules_import_each_other(crate):
+    graphlib.TopologicalSorter(imports_between_siblings(crate)).prepare()
+
+
+def test_imports_are_found():
+    assert ("length",) in imports_between_siblings(SRC / "core")[("protocol",)]

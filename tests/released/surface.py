@@ -6,7 +6,7 @@ Each file in baseline/ lists facts about the last release, one a line, and this 
 facts for the tree at hand. Two files are checked by Cargo instead:
 
     cargo clippy --test released    # api.rs
-    cargo test --lib released       # defaults.txt
+    cargo test -p qdistill-site     # defaults.txt
 
 At a release, renew the baseline from that commit's source and binary:
 

@@ -8,9 +8,9 @@ use serde_json::json;
 use super::sites::{BLOCK_BITS, Site, distil, heading, take_key};
 use crate::cli::output::grouped;
 use crate::cli::{Failure, Output};
-use crate::proto::LinkStatus;
-use crate::protocol::Report;
-use crate::sim::SiftedChannel;
+use qdistill_core::proto::LinkStatus;
+use qdistill_core::protocol::Report;
+use qdistill_sim::SiftedChannel;
 
 pub(super) const NAMES: [&str; 4] = ["a", "b", "c", "d"];
 const ERROR_RATES: [f64; 3] = [0.01, 0.04, 0.025];

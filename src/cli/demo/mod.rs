@@ -12,9 +12,9 @@ use sites::{BLOCK_BITS, Site, distil, heading, take_key};
 use super::daemon::{StopSignals, host};
 use super::output::grouped;
 use super::{Failure, Output};
-use crate::node::setup;
-use crate::sim::SiftedChannel;
-use crate::store::DEFAULT_PADS;
+use qdistill_daemon::setup;
+use qdistill_link::store::DEFAULT_PADS;
+use qdistill_sim::SiftedChannel;
 
 const HONEST_ERROR_RATES: [f64; 3] = [0.01, 0.025, 0.05];
 const TIME_LIMIT: Duration = Duration::from_secs(120);

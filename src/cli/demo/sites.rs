@@ -5,12 +5,13 @@ use std::time::Duration;
 
 use crate::cli::output::grouped;
 use crate::cli::{Failure, Output};
-use crate::client::{Application, DeliveredKey, Device, Recorder, Request};
-use crate::distill::Input;
-use crate::entropy::{Entropy, System};
-use crate::node::{Config, Node, setup};
-use crate::protocol::{Report, Role};
-use crate::sim::SiftedChannel;
+use qdistill_client::{Application, DeliveredKey, Device, Recorder, Request};
+use qdistill_core::entropy::{Entropy, System};
+use qdistill_core::protocol::{Report, Role};
+use qdistill_daemon::{Node, setup};
+use qdistill_local::distill::Input;
+use qdistill_sim::SiftedChannel;
+use qdistill_site::Config;
 
 pub(super) const BLOCK_BITS: usize = 1_000_000;
 

@@ -6,7 +6,7 @@ use crate::bounds::{
     noisy_storage_entropy,
 };
 use crate::cli::output::Findings;
-use crate::protocol::DEFAULT_EPS_COR;
+use qdistill_core::protocol::DEFAULT_EPS_COR;
 
 #[derive(Clone, Copy, PartialEq, Eq, clap::ValueEnum)]
 pub(super) enum Bound {

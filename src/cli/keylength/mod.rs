@@ -7,11 +7,11 @@ use serde_json::json;
 
 use super::output::{grouped, percent, table};
 use super::{Failure, Output, estimate};
-use crate::length::{
+use comparison::{Bound, Comparison};
+use qdistill_core::length::{
     BasisCounts, BoundError, DEFAULT_EPS_SEC, Intensities, QubitCounts, delta_cost,
 };
-use crate::protocol::{Estimate, Settings};
-use comparison::{Bound, Comparison};
+use qdistill_core::protocol::{Estimate, Settings};
 
 #[derive(clap::Args)]
 pub(super) struct Args {
@@ -87,6 +87,7 @@ pub(super) fn run(args: &Args, output: Output) -> Result<(), Failure> {
         Estimate::Whole => whole::terms(args, eps_sec)?,
         Estimate::Sample if is_decoy => decoy(args, eps_sec)?,
         Estimate::Sample => qubit(args, eps_sec)?,
+        _ => todo!("LAB"),
     };
     terms.print(args, eps_sec, output)
 }

@@ -4,9 +4,9 @@ use serde_json::json;
 
 use super::{Failure, Terms};
 use crate::cli::output::{grouped, percent};
-use crate::length::whole::{ByIntensity, Counts};
-use crate::protocol::{Settings, Source};
-use crate::reconcile::Reconciler;
+use qdistill_core::length::whole::{ByIntensity, Counts};
+use qdistill_core::protocol::{Settings, Source};
+use qdistill_core::reconcile::Reconciler;
 
 pub(super) const QUBIT_FLAGS: &str = "key-bits key-errors leak-bits";
 pub(super) const DECOY_FLAGS: &str =

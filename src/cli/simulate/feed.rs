@@ -8,12 +8,12 @@ use super::files::truth_rows;
 use super::{Failure, Output};
 use crate::cli::daemon::host;
 use crate::cli::output::{grouped, table};
-use crate::client::{Device, Recorder};
-use crate::distill::Input;
-use crate::events::Raw;
-use crate::node::Config;
-use crate::protocol::{Report, Role};
-use crate::sim::Simulation;
+use qdistill_client::{Device, Recorder};
+use qdistill_core::events::Raw;
+use qdistill_core::protocol::{Report, Role};
+use qdistill_local::distill::Input;
+use qdistill_sim::Simulation;
+use qdistill_site::Config;
 
 #[derive(clap::Args)]
 #[group(id = "feeding")]

@@ -8,10 +8,10 @@ use serde_json::json;
 use super::{Args, Failure, Output};
 use crate::cli::estimate;
 use crate::cli::output::{create_folder, grouped, listed, percent, table};
-use crate::input;
-use crate::length::whole::{Devices, Passive, Share};
-use crate::protocol::{Estimate, Role, Settings, Source};
-use crate::sim::{Optics, Simulation, Truth, write_tables};
+use qdistill_core::length::whole::{Devices, Passive, Share};
+use qdistill_core::protocol::{Estimate, Role, Settings, Source};
+use qdistill_formats as formats;
+use qdistill_sim::{Optics, Simulation, Truth, write_tables};
 
 pub(super) fn write_sifted(
     args: &Args,
@@ -57,7 +57,7 @@ pub(super) fn write_events(
     let paths = names.map(|name| folder.join(name));
     if args.packed {
         for (path, events) in paths.iter().zip(simulation.batch(pulses).map_err(Failure::usage)?) {
-            let written = File::create(path).and_then(|file| input::write_events(&events, file));
+            let written = File::create(path).and_then(|file| formats::write_events(&events, file));
             written.map_err(|error| Failure::cannot_write(path, error))?;
         }
     } else {

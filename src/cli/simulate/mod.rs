@@ -8,9 +8,9 @@ mod tags;
 use std::path::PathBuf;
 
 use super::{Failure, Output};
-use crate::bits::{Bits, MAX_BLOCK_BITS};
-use crate::entropy::{Entropy, System};
-use crate::sim::{Attack, Gamble, SiftedChannel};
+use qdistill_core::bits::{Bits, MAX_BLOCK_BITS};
+use qdistill_core::entropy::{Entropy, System};
+use qdistill_sim::{Attack, Gamble, SiftedChannel};
 
 #[derive(clap::Args)]
 pub(super) struct Args {

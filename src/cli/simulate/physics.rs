@@ -1,11 +1,11 @@
 //! The options that describe the simulated link.
 
 use super::{Failure, count, fraction};
-use crate::bits::MAX_BLOCK_BITS;
-use crate::events::Basis;
-use crate::length::whole::Share;
-use crate::protocol::{Settings, Source};
-use crate::sim::{Attack, Bursts, Drift, Eve, Flaws, Optics};
+use qdistill_core::bits::MAX_BLOCK_BITS;
+use qdistill_core::events::Basis;
+use qdistill_core::length::whole::Share;
+use qdistill_core::protocol::{Settings, Source};
+use qdistill_sim::{Attack, Bursts, Drift, Eve, Flaws, Optics};
 
 #[derive(clap::Args)]
 #[group(id = "physics", multiple = true, requires = "events")]

@@ -8,11 +8,11 @@ use serde_json::json;
 
 use super::{Failure, Output};
 use crate::cli::output::{Findings, create_folder};
-use crate::input::tags::Tag;
-use crate::protocol::Source;
-use crate::sim::Simulation;
-use crate::sim::tags::{self, Entangled, Tagger};
-use crate::timing::Pattern;
+use qdistill_core::protocol::Source;
+use qdistill_core::timing::Pattern;
+use qdistill_core::timing::Tag;
+use qdistill_sim::Simulation;
+use qdistill_sim::tags::{self, Entangled, Tagger};
 
 const CHANNELS: &str = "1=Z0,2=Z1,3=X0,4=X1";
 
@@ -86,7 +86,8 @@ pub(super) fn write(
     if all.events {
         let ((optics, eve), pattern) =
             (all.link(None)?, Pattern::new(args.sync_pulses).map_err(Failure::Usage)?);
-        crate::timing::Pulsed::new(args.pulse_rate, pattern, None).map_err(Failure::Usage)?;
+        qdistill_core::timing::Pulsed::new(args.pulse_rate, pattern, None)
+            .map_err(Failure::Usage)?;
         let (pulses, is_laser) = (all.pulses(&optics)?, optics.source != Source::Qubit);
         create_folder(folder)?;
         let (mut alices, mut bobs) = (

@@ -2,10 +2,10 @@
 
 use super::history;
 use super::terms::{Feature, Terms};
-use crate::link::policy::Policy;
-use crate::proto;
-use crate::protocol::{Role, VERSION};
+use crate::policy::Policy;
 use crate::store::{Identity, Store, StoreError, StoredBlock};
+use qdistill_core::proto;
+use qdistill_core::protocol::{Role, VERSION};
 
 pub(super) enum Judgement {
     Open(Terms),

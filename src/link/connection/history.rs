@@ -6,10 +6,10 @@
 
 use std::collections::HashMap;
 
-use crate::proto;
-use crate::protocol::{Purpose, Role, Tag, Transcript};
-use crate::secrecy::Secrecy;
 use crate::store::{Identity, Span, Store, StoreError, StoredBlock};
+use qdistill_core::proto;
+use qdistill_core::protocol::{Purpose, Role, Tag, Transcript};
+use qdistill_core::secrecy::Secrecy;
 
 type Result<T> = std::result::Result<T, StoreError>;
 

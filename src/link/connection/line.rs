@@ -7,7 +7,8 @@ use std::collections::VecDeque;
 
 use prost::bytes::Bytes;
 
-use crate::proto::{self, frame::Kind};
+use qdistill_core::proto;
+use qdistill_core::proto::frame::Kind;
 
 /// The queue that bulky frames may build on the line, and so what they add to a draw's time.
 const QUEUE_MS: u64 = 250;
@@ -57,10 +58,10 @@ pub(super) struct Line {
 
 /// What a line has been seen to carry.
 #[derive(Clone, Copy)]
-pub(in crate::link) struct Throughput {
-    pub(in crate::link) bytes_a_second: f64,
+pub(crate) struct Throughput {
+    pub(crate) bytes_a_second: f64,
     /// If not, it may carry much more.
-    pub(in crate::link) is_full: bool,
+    pub(crate) is_full: bool,
 }
 
 enum Parcel {

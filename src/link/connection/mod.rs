@@ -15,8 +15,9 @@ pub(super) use terms::{Feature, Terms};
 use super::event::Action;
 use super::policy::Policy;
 use super::problem::{Cause, FALLS_BACK, NO_PAD_TO_COMPARE, RESTORED, SILENT, STRANGERS};
-use crate::proto::{self, frame::Kind};
 use crate::store::{Store, StoreError};
+use qdistill_core::proto;
+use qdistill_core::proto::frame::Kind;
 
 /// How far one message may raise the block number. It keeps a forged one from using up the numbers.
 pub(super) const MAX_BLOCK_JUMP: u64 = 1 << 32;

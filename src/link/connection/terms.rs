@@ -3,13 +3,13 @@
 //! Custody works alike in every version from 2 on, and changes only by features. So two daemons that
 //! share no version, or whose settings differ, still serve the key that they have.
 
-use crate::link::policy::Policy;
-use crate::proto;
-use crate::protocol::{Estimate, VERSION, differences};
+use crate::policy::Policy;
+use qdistill_core::proto;
+use qdistill_core::protocol::{Estimate, VERSION, differences};
 
 /// An addition to the peer protocol. It is used only if both greetings name it.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub(in crate::link) enum Feature {
+pub(crate) enum Feature {
     /// The link opens for draws even if no block can be made.
     CustodyAlone,
     /// The greeting says what its sender has ceded.
@@ -27,18 +27,18 @@ pub(in crate::link) enum Feature {
 }
 
 #[derive(Default)]
-pub(in crate::link) struct Terms {
-    pub(in crate::link) features: Vec<Feature>,
+pub(crate) struct Terms {
+    pub(crate) features: Vec<Feature>,
     /// Why no block can be made.
-    pub(in crate::link) difference: Option<String>,
+    pub(crate) difference: Option<String>,
     /// This node is set to `whole`, but its peer names no estimate, as an older daemon does.
-    pub(in crate::link) falls_back: bool,
+    pub(crate) falls_back: bool,
     /// The lower of the two nodes' limits.
-    pub(in crate::link) max_flight_bytes: u64,
+    pub(crate) max_flight_bytes: u64,
 }
 
 impl Feature {
-    pub(in crate::link) const ALL: [Self; 7] = [
+    pub(crate) const ALL: [Self; 7] = [
         Self::CustodyAlone,
         Self::CededShares,
         Self::FirstCome,
@@ -48,7 +48,7 @@ impl Feature {
         Self::History,
     ];
 
-    pub(in crate::link) fn name(self) -> &'static str {
+    pub(crate) fn name(self) -> &'static str {
         match self {
             Self::CustodyAlone => "custody-alone",
             Self::CededShares => "ceded-shares",
@@ -103,7 +103,7 @@ impl Terms {
         }
     }
 
-    pub(in crate::link) fn has(&self, feature: Feature) -> bool {
+    pub(crate) fn has(&self, feature: Feature) -> bool {
         self.features.contains(&feature)
     }
 }

@@ -9,10 +9,11 @@ use std::sync::Arc;
 use prost::Message;
 
 use super::draw::Draws;
-use crate::link::context::{Context, Fault, Result};
-use crate::proto::{self, frame::Kind};
-use crate::protocol::{Purpose, Role, Tag, Transcript};
+use crate::context::{Context, Fault, Result};
 use crate::store::{PoolKeys, StoredBlock};
+use qdistill_core::proto;
+use qdistill_core::proto::frame::Kind;
+use qdistill_core::protocol::{Purpose, Role, Tag, Transcript};
 
 /// The most that is given beyond the need. It bounds the work of one transfer.
 const MAX_EXTRA_BYTES: u64 = 4 << 20;

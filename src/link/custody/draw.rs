@@ -9,16 +9,17 @@ use std::sync::Arc;
 
 use uuid::Uuid;
 
-use crate::bits::WipedBytes;
-use crate::link::connection::{ANSWER_MS, Feature};
-use crate::link::context::{Context, Fault, Result, Verdict};
-use crate::link::event::{Delivery, Record, Reply};
-use crate::link::order::{Key, Order};
-use crate::link::problem::SILENT;
-use crate::link::refusal::Refusal;
-use crate::proto::{self, frame::Kind};
-use crate::secrecy::Secrecy;
+use crate::connection::{ANSWER_MS, Feature};
+use crate::context::{Context, Fault, Result, Verdict};
+use crate::event::{Delivery, Record, Reply};
+use crate::order::{Key, Order};
+use crate::problem::SILENT;
+use crate::refusal::Refusal;
 use crate::store::{PoolKeys, Span, StoredBlock};
+use qdistill_core::bits::WipedBytes;
+use qdistill_core::proto;
+use qdistill_core::proto::frame::Kind;
+use qdistill_core::secrecy::Secrecy;
 
 /// One application's requests that may be waiting for key or for the peer.
 const MAX_DRAWS: usize = 1024;
@@ -43,12 +44,12 @@ pub(super) struct Draws {
 }
 
 /// Bytes that are erased here, and held on the peer.
-pub(in crate::link) struct Drawn {
-    pub(in crate::link) spans: Vec<Span>,
-    pub(in crate::link) bytes: WipedBytes,
-    pub(in crate::link) secrecy: Secrecy,
+pub(crate) struct Drawn {
+    pub(crate) spans: Vec<Span>,
+    pub(crate) bytes: WipedBytes,
+    pub(crate) secrecy: Secrecy,
     /// No block that they came from has a larger eps.
-    pub(in crate::link) block_eps: f64,
+    pub(crate) block_eps: f64,
 }
 
 pub(super) enum Asker {

@@ -4,11 +4,11 @@ use std::collections::HashSet;
 
 use uuid::Uuid;
 
-use crate::link::context::{Context, Result, Verdict};
-use crate::link::event::{Delivery, Record};
-use crate::link::order::Key;
-use crate::link::order::limits::{MAX_KEYS, MAX_REQUEST_BITS};
-use crate::link::refusal::Refusal;
+use crate::context::{Context, Result, Verdict};
+use crate::event::{Delivery, Record};
+use crate::order::Key;
+use crate::order::limits::{MAX_KEYS, MAX_REQUEST_BITS};
+use crate::refusal::Refusal;
 use crate::store::{HeldKey, HeldKeys, Span};
 
 /// All of the keys, or none. With no `master`, it does not matter who drew them.

@@ -21,10 +21,11 @@ use super::connection::Feature;
 use super::context::{Context, Fault, Result};
 use super::event::{Expiry, Record, Reply};
 use super::order::{Key, Order};
-use crate::proto::{self, frame::Kind};
-use crate::protocol::{DistilledKey, PadName, Role};
-use crate::secrecy::Secrecy;
 use crate::store::{Expired, Identity, PoolKeys, Span, StoreError};
+use qdistill_core::proto;
+use qdistill_core::proto::frame::Kind;
+use qdistill_core::protocol::{DistilledKey, PadName, Role};
+use qdistill_core::secrecy::Secrecy;
 
 const FROM_BEFORE_STRICT: &str = "key whose secrecy is not established was stored before the link \
     became strict, and is still served with its label. Draw it off, or recover the link";

@@ -1,11 +1,11 @@
 //! A hop's key for parcels. It is drawn and held as an application's is, but above the reserve and never for one.
 
 use super::{Asker, Custody, Drawn};
-use crate::bits::WipedBytes;
-use crate::link::context::{Context, Result, Verdict};
-use crate::link::order::{Order, TRANSIT};
-use crate::secrecy::Secrecy;
+use crate::context::{Context, Result, Verdict};
+use crate::order::{Order, TRANSIT};
 use crate::store::Span;
+use qdistill_core::bits::WipedBytes;
+use qdistill_core::secrecy::Secrecy;
 
 /// Held bytes whose parcel never comes are erased after this.
 pub(super) const EXPIRY_MS: u64 = 60_000;
@@ -15,31 +15,31 @@ const WAIT_MS: u64 = 5000;
 
 impl Custody {
     /// What a parcel may take.
-    pub(in crate::link) fn spare_bytes(&self, cx: &Context) -> u64 {
+    pub(crate) fn spare_bytes(&self, cx: &Context) -> u64 {
         let taken = self.draws.outstanding_bytes() + cx.policy.relaying.reserve_bytes;
         if cx.policy.is_relayed() { 0 } else { cx.store.stored_bytes().saturating_sub(taken) }
     }
 
-    pub(in crate::link) fn has_pad_for_probe(&self, cx: &Context) -> bool {
+    pub(crate) fn has_pad_for_probe(&self, cx: &Context) -> bool {
         cx.store.pads_left(cx.policy.role) > cx.parcel_floor() + self.transfers.promised_pads
     }
 
     /// It asks less than its probe did: pads may have gone since, and the hops have spent their key.
-    pub(in crate::link) fn has_pad_for_parcel(&self, cx: &Context) -> bool {
+    pub(crate) fn has_pad_for_parcel(&self, cx: &Context) -> bool {
         self.transfers.has_pad_to_spare(cx)
     }
 
     /// [`Self::drawn_for_parcels`] will have its answer.
-    pub(in crate::link) fn draw_for_parcel(&mut self, cx: &mut Context, order: Order, ticket: u64) {
+    pub(crate) fn draw_for_parcel(&mut self, cx: &mut Context, order: Order, ticket: u64) {
         self.draws.request(cx, order, WAIT_MS, Asker::Parcel(ticket));
     }
 
-    pub(in crate::link) fn drawn_for_parcels(&mut self) -> Vec<(u64, Verdict<Drawn>)> {
+    pub(crate) fn drawn_for_parcels(&mut self) -> Vec<(u64, Verdict<Drawn>)> {
         std::mem::take(&mut self.draws.for_parcels)
     }
 
     /// Erases and gives the bytes that the peer drew for a parcel, with their label, if exactly these are held for one.
-    pub(in crate::link) fn take_for_parcel(
+    pub(crate) fn take_for_parcel(
         &self,
         cx: &mut Context,
         order: &Order,

@@ -2,11 +2,11 @@
 
 use std::ops::Range;
 
-use crate::length::binary_entropy;
-use crate::length::whole::Counts;
-use crate::link::policy::Policy;
-use crate::protocol::Settings;
-use crate::reconcile::{Haste, Reconciler};
+use crate::policy::Policy;
+use qdistill_core::length::binary_entropy;
+use qdistill_core::length::whole::Counts;
+use qdistill_core::protocol::Settings;
+use qdistill_core::reconcile::{Haste, Reconciler};
 
 /// Outside these error rates a B step gains nothing, even if the rate was measured roughly.
 const WORTH_A_THOUGHT: Range<f64> = 0.07..0.15;

@@ -6,13 +6,15 @@
 use std::collections::{BTreeMap, HashSet};
 
 use super::flights::Ended;
-use crate::link::context::{Context, Fault, Result};
-use crate::link::custody::Custody;
-use crate::link::event::{Record, Waiter};
-use crate::link::problem::Cause;
-use crate::link::refills;
-use crate::proto::{self, LinkStatus, frame::Kind};
-use crate::protocol::{Reason, Report, Role};
+use crate::AddProblem;
+use crate::context::{Context, Fault, Result};
+use crate::custody::Custody;
+use crate::event::{Record, Waiter};
+use crate::problem::Cause;
+use crate::refills;
+use qdistill_core::proto::frame::Kind;
+use qdistill_core::proto::{self, LinkStatus};
+use qdistill_core::protocol::{Reason, Report, Role};
 
 #[derive(Default)]
 pub(super) struct Commits {

@@ -5,19 +5,20 @@
 use std::collections::{BTreeMap, VecDeque};
 use std::sync::Arc;
 
-use crate::entropy::Entropy;
-use crate::link::backoff::{Backoff, Pool};
-use crate::link::context::{Context, Fault, Result};
-use crate::link::event::{Job, Seniority, Waiter};
-use crate::link::intake::{Intake, Load};
-use crate::link::refills;
-use crate::proto::{self, frame::Kind};
-use crate::protocol::{
+use crate::backoff::{Backoff, Pool};
+use crate::context::{Context, Fault, Result};
+use crate::event::{Job, Seniority, Waiter};
+use crate::intake::{Intake, Load};
+use crate::refills;
+use crate::store::{Identity, PoolKeys};
+use qdistill_core::entropy::Entropy;
+use qdistill_core::proto;
+use qdistill_core::proto::frame::Kind;
+use qdistill_core::protocol::{
     Abort, Agreed, Batch, DistilledKey, Input, Next, Outcome, Output, Plan, Reason, Recent, Report,
     Role, Session, Step, Tag,
 };
-use crate::reconcile::Reconciler;
-use crate::store::{Identity, PoolKeys};
+use qdistill_core::reconcile::Reconciler;
 
 /// No honest peer is more than two messages and an abort ahead.
 const MAX_INBOX: usize = 8;
@@ -52,11 +53,11 @@ pub(super) struct Flight {
     waiters: Vec<Waiter>,
 }
 
-pub(in crate::link) struct Ended {
-    pub(in crate::link) report: Report,
-    pub(in crate::link) identity: Identity,
-    pub(in crate::link) key: Option<DistilledKey>,
-    pub(in crate::link) waiters: Vec<Waiter>,
+pub(crate) struct Ended {
+    pub(crate) report: Report,
+    pub(crate) identity: Identity,
+    pub(crate) key: Option<DistilledKey>,
+    pub(crate) waiters: Vec<Waiter>,
 }
 
 impl Flight {

@@ -21,10 +21,11 @@ use super::context::{Context, Fault, Result};
 use super::custody::Custody;
 use super::intake::{Demand, Intake};
 use super::problem::Cause;
-use crate::entropy::Entropy;
-use crate::proto::{self, LinkStatus};
-use crate::protocol::{Abort, Input, Plan, Reason, Recent, Role, Step};
+use crate::AddProblem;
 use crate::store::{PoolKeys, StoreError};
+use qdistill_core::entropy::Entropy;
+use qdistill_core::proto::{self, LinkStatus};
+use qdistill_core::protocol::{Abort, Input, Plan, Reason, Recent, Role, Step};
 
 pub(super) struct Distiller {
     openings: Openings,
@@ -256,7 +257,7 @@ impl Distiller {
     }
 
     #[cfg(test)]
-    pub(super) fn unconfirmed(&self) -> impl Iterator<Item = &crate::protocol::Report> {
+    pub(super) fn unconfirmed(&self) -> impl Iterator<Item = &qdistill_core::protocol::Report> {
         self.commits.unconfirmed()
     }
 

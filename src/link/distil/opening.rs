@@ -7,16 +7,17 @@ use super::b_step;
 use super::flights::Flights;
 use super::pace::{Conditions, MAX_IN_FLIGHT, Method, Supply};
 use super::test_size::TestSize;
-use crate::bits::MAX_BLOCK_BITS;
-use crate::entropy::Entropy;
-use crate::link::connection::MAX_BLOCK_JUMP;
-use crate::link::context::{Context, Fault, Result};
-use crate::link::intake::{Intake, Load, Queue};
-use crate::link::problem::{Cause, POOL_EMPTY};
-use crate::link::refills;
-use crate::link::refusal::Refusal;
-use crate::proto::{self, frame::Kind};
-use crate::protocol::{
+use crate::connection::MAX_BLOCK_JUMP;
+use crate::context::{Context, Fault, Result};
+use crate::intake::{Intake, Load, Queue};
+use crate::problem::{Cause, POOL_EMPTY};
+use crate::refills;
+use crate::refusal::Refusal;
+use qdistill_core::bits::MAX_BLOCK_BITS;
+use qdistill_core::entropy::Entropy;
+use qdistill_core::proto;
+use qdistill_core::proto::frame::Kind;
+use qdistill_core::protocol::{
     Agreed, Batch, Opening, Plan, Proposal, Reason, Refill, Role, Settings, USUAL_ERROR_RATE,
     plan_head_bits, read_open,
 };

@@ -1,12 +1,12 @@
 //! What follows from the line and the device's rate: the reconciler that `auto` picks, and how many
 //! blocks to keep in flight.
 
-use crate::length::binary_entropy;
-use crate::link::connection::Throughput;
-use crate::reconcile::{Forecast, Haste, Reconciler};
+use crate::connection::Throughput;
+use qdistill_core::length::binary_entropy;
+use qdistill_core::reconcile::{Forecast, Haste, Reconciler};
 
 /// The most blocks in flight.
-pub(in crate::link) const MAX_IN_FLIGHT: usize = 256;
+pub(crate) const MAX_IN_FLIGHT: usize = 256;
 
 /// What `auto` picks from, by rising leak.
 const METHODS: [Method; 4] = [
@@ -36,30 +36,30 @@ const BUSY_WAIT: f64 = 2e-3;
 
 /// How a block is reconciled.
 #[derive(Clone, Copy, Debug, PartialEq)]
-pub(in crate::link) struct Method {
-    pub(in crate::link) reconciler: Reconciler,
-    pub(in crate::link) haste: Haste,
+pub(crate) struct Method {
+    pub(crate) reconciler: Reconciler,
+    pub(crate) haste: Haste,
 }
 
 /// One block, and the link that it meets.
 #[derive(Clone, Copy)]
-pub(in crate::link) struct Conditions {
-    pub(in crate::link) bits: usize,
-    pub(in crate::link) has_events: bool,
-    pub(in crate::link) error_rate: f64,
+pub(crate) struct Conditions {
+    pub(crate) bits: usize,
+    pub(crate) has_events: bool,
+    pub(crate) error_rate: f64,
     /// Under `whole`, which refunds Cascade's located bits: the share of bits from single photons.
-    pub(in crate::link) clean_share: Option<f64>,
+    pub(crate) clean_share: Option<f64>,
     /// Only Cascade may follow one.
-    pub(in crate::link) b_step: bool,
-    pub(in crate::link) round_trip_seconds: f64,
-    pub(in crate::link) line: Throughput,
-    pub(in crate::link) cores: usize,
-    pub(in crate::link) max_flight_bytes: u64,
-    pub(in crate::link) supply: Supply,
+    pub(crate) b_step: bool,
+    pub(crate) round_trip_seconds: f64,
+    pub(crate) line: Throughput,
+    pub(crate) cores: usize,
+    pub(crate) max_flight_bytes: u64,
+    pub(crate) supply: Supply,
 }
 
 #[derive(Clone, Copy)]
-pub(in crate::link) enum Supply {
+pub(crate) enum Supply {
     /// The device sends this many bits a second, and the link keeps up.
     Steady(f64),
     /// Batches are piling up.
@@ -79,7 +79,7 @@ struct Seconds {
 
 impl Conditions {
     /// The method that gives the most key a second, or nearly as much with less leak.
-    pub(in crate::link) fn best(self) -> Method {
+    pub(crate) fn best(self) -> Method {
         let is_allowed = |method: Method| !self.b_step || method.reconciler == Reconciler::Cascade;
         let rates =
             METHODS.map(|method| if is_allowed(method) { self.key_rate(method) } else { 0.0 });
@@ -88,7 +88,7 @@ impl Conditions {
     }
 
     /// Enough blocks to keep every core, or else the line, busy while others wait for the peer.
-    pub(in crate::link) fn window(self, method: Method) -> usize {
+    pub(crate) fn window(self, method: Method) -> usize {
         let Seconds { working, busy, .. } = self.seconds(self.forecast(method));
         let wanted = 2 + (self.cores as f64 * busy / working).ceil() as usize;
         let affordable = (self.max_flight_bytes / method.reconciler.bytes(self.bits)) as usize;

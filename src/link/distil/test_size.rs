@@ -1,6 +1,6 @@
 //! How many bits of a sifted block to test.
 
-use crate::protocol;
+use qdistill_core::protocol;
 
 /// Error rates that differ by no more than this share get the same test.
 const SAME_RATE: f64 = 0.03;

@@ -2,14 +2,15 @@
 
 use super::queue::Queued;
 use super::{Demand, Intake, nonces};
-use crate::events::{Doubts, Raw};
-use crate::link::context::{Context, Result, Verdict};
-use crate::link::event::{Offer, Waiter};
-use crate::link::problem::POOL_EMPTY;
-use crate::link::refusal::Refusal;
-use crate::proto::{self, frame::Kind};
-use crate::protocol::Role;
+use crate::context::{Context, Result, Verdict};
+use crate::event::{Offer, Waiter};
+use crate::problem::POOL_EMPTY;
+use crate::refusal::Refusal;
 use crate::store::{Keeping, QueuedBatch, bytes_on_disk};
+use qdistill_core::events::{Doubts, Raw};
+use qdistill_core::proto;
+use qdistill_core::proto::frame::Kind;
+use qdistill_core::protocol::Role;
 
 const MAX_TOKEN_BYTES: usize = 32;
 /// No batch takes the last of the disk, which draws and fetches need for the ledger.
@@ -19,7 +20,7 @@ const COPIED_SHARE: u64 = 4;
 
 impl Intake {
     /// Whether a batch is worth reading. One with a used number is: its bits say if it is a repeat.
-    pub(in crate::link) fn admit(
+    pub(crate) fn admit(
         &mut self,
         cx: &mut Context,
         offer: &Offer,
@@ -42,7 +43,7 @@ impl Intake {
     }
 
     /// Takes a batch that was admitted when its upload began.
-    pub(in crate::link) fn submit(
+    pub(crate) fn submit(
         &mut self,
         cx: &mut Context,
         offer: &Offer,

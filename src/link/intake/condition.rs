@@ -2,21 +2,22 @@
 
 use super::queue::{SETTLE_MS, Strays};
 use super::{Demand, Intake};
-use crate::link::context::Context;
-use crate::link::problem::Cause;
-use crate::proto::LinkStatus;
+use crate::AddProblem;
+use crate::context::Context;
+use crate::problem::Cause;
 use crate::store::StoreError;
+use qdistill_core::proto::LinkStatus;
 
 /// How long several batches may go without a partner before that is a problem. One gets the peer's time-out.
 const STRAYS_MS: u64 = 10_000;
 
 impl Intake {
-    pub(in crate::link) fn is_short_of_disk(&self, cx: &Context) -> bool {
+    pub(crate) fn is_short_of_disk(&self, cx: &Context) -> bool {
         self.wanted_disk > 0 && cx.store.free_bytes() < self.wanted_disk
     }
 
     /// Adds its figures and its problems.
-    pub(in crate::link) fn describe(
+    pub(crate) fn describe(
         &self,
         cx: &Context,
         demand: Demand,

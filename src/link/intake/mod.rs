@@ -16,13 +16,14 @@ use rate::Rate;
 use super::context::{Context, Fault, Result};
 use super::event::{Record, Waiter};
 use super::refusal::Refusal;
-use crate::bits::MAX_BLOCK_BITS;
-use crate::events::{Doubts, Provenance, Raw};
-use crate::proto::{self, frame::Kind};
-use crate::protocol::Batch;
-use crate::secrecy::{Code, Finding};
 use crate::store::StoreError;
-use crate::timing;
+use qdistill_core::bits::MAX_BLOCK_BITS;
+use qdistill_core::events::{Doubts, Provenance, Raw};
+use qdistill_core::proto;
+use qdistill_core::proto::frame::Kind;
+use qdistill_core::protocol::Batch;
+use qdistill_core::secrecy::{Code, Finding};
+use qdistill_core::timing;
 
 const SHORTER_GUARD: &str = "A batch of time tags was queued before dead_time_ns or timing_spread_ns was raised. \
     Its clicks were isolated by too short a time, so eps_sec is not established.";

@@ -6,13 +6,14 @@
 //! no tag of their own, but the block's tags cover them, so a forged one shows before any key exists.
 
 use super::Intake;
-use crate::events::{BatchNonce, Nonces, Provenance, Span};
-use crate::link::connection::Feature;
-use crate::link::context::{Context, Fault, Result};
-use crate::link::event::Offer;
-use crate::proto::{self, frame::Kind};
-use crate::protocol::Role;
+use crate::connection::Feature;
+use crate::context::{Context, Fault, Result};
+use crate::event::Offer;
 use crate::store::{BatchNotes, QueuedBatch};
+use qdistill_core::events::{BatchNonce, Nonces, Provenance, Span};
+use qdistill_core::proto;
+use qdistill_core::proto::frame::Kind;
+use qdistill_core::protocol::Role;
 
 impl Intake {
     /// Tells the peer of a queued batch, as much as may be told yet.
@@ -29,7 +30,7 @@ impl Intake {
         self.tell_size(cx, batch)
     }
 
-    pub(in crate::link) fn peer_drew_nonce(
+    pub(crate) fn peer_drew_nonce(
         &mut self,
         cx: &mut Context,
         drawn: proto::BatchNonce,

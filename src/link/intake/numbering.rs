@@ -7,8 +7,8 @@ use sha2::{Digest, Sha256};
 use subtle::ConstantTimeEq;
 use zeroize::Zeroizing;
 
-use crate::events::Raw;
-use crate::hash::polynomial::{Polynomial, Word};
+use qdistill_core::events::Raw;
+use qdistill_core::hash::polynomial::{Polynomial, Word};
 
 /// Twice the batches that a queue can hold.
 const MAX_DIGESTS: usize = 1 << 16;

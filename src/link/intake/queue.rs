@@ -2,14 +2,14 @@
 
 use std::collections::BTreeMap;
 
-use crate::bits::MAX_BLOCK_BITS;
-use crate::events::{BatchNonce, Mismatch, Shape, Span};
-use crate::link::event::{Offer, Waiter};
-use crate::link::policy::Policy;
-use crate::link::refusal::Refusal;
-use crate::proto;
-use crate::protocol::{Batch, Role};
+use crate::event::{Offer, Waiter};
+use crate::policy::Policy;
+use crate::refusal::Refusal;
 use crate::store::{QueuedBatch, bytes_on_disk};
+use qdistill_core::bits::MAX_BLOCK_BITS;
+use qdistill_core::events::{BatchNonce, Mismatch, Shape, Span};
+use qdistill_core::proto;
+use qdistill_core::protocol::{Batch, Role};
 
 pub(super) const MAX_QUEUED_BATCHES: usize = 16_384;
 const MAX_PEER_BATCHES: usize = 4 * MAX_QUEUED_BATCHES;
@@ -25,7 +25,7 @@ const MAX_GAP_MS: u64 = 600_000;
 /// Sifting holds a block's events, and the messages about them.
 const COPIES_IN_FLIGHT: u64 = 2;
 
-pub(in crate::link) struct Queue {
+pub(crate) struct Queue {
     role: Role,
     own: BTreeMap<u64, Queued>,
     /// Of those that are not held back.
@@ -68,11 +68,11 @@ struct Announcement {
 
 /// What a block's batches bring into memory.
 #[derive(Clone, Copy, Default)]
-pub(in crate::link) struct Load {
+pub(crate) struct Load {
     /// The bits or events that this side holds. Alice's pulses outnumber Bob's detections.
-    pub(in crate::link) listed: usize,
+    pub(crate) listed: usize,
     /// Of events, on the side where they take more. The reconciler's forecast covers sifted bits.
-    pub(in crate::link) bytes: u64,
+    pub(crate) bytes: u64,
 }
 
 /// One side's batches that have no partner, and have come since any last paired.
@@ -100,7 +100,7 @@ impl Queue {
         }
     }
 
-    pub(in crate::link) fn bits(&self) -> u64 {
+    pub(crate) fn bits(&self) -> u64 {
         self.bits
     }
 
@@ -190,22 +190,22 @@ impl Queue {
     }
 
     /// Whether either side's submitter waits for this batch's block.
-    pub(in crate::link) fn closes(&self, batch: &Batch) -> bool {
+    pub(crate) fn closes(&self, batch: &Batch) -> bool {
         self.usable(batch.number).is_some_and(|own| own.closes)
             || self.holding(batch.number).is_some_and(|holding| holding.closes)
     }
 
     /// Bob: whether he has this batch, at the length that a plan gives it.
-    pub(in crate::link) fn holds(&self, batch: &Batch) -> bool {
+    pub(crate) fn holds(&self, batch: &Batch) -> bool {
         self.usable(batch.number).is_some_and(|own| own.shape.len == batch.bits)
     }
 
     /// That of [`Shape::kind`].
-    pub(in crate::link) fn kind(&self, batch: &Batch) -> (bool, bool) {
+    pub(crate) fn kind(&self, batch: &Batch) -> (bool, bool) {
         self.usable(batch.number).map_or((false, false), |own| own.shape.kind())
     }
 
-    pub(in crate::link) fn load(&self, batches: &[Batch]) -> Load {
+    pub(crate) fn load(&self, batches: &[Batch]) -> Load {
         let (mut listed, mut bytes) = (0, [0u64; 2]);
         for own in batches.iter().filter_map(|batch| self.usable(batch.number)) {
             listed += own.shape.len;
@@ -220,7 +220,7 @@ impl Queue {
     /// Alice: the batches of the next block, if enough of those not yet proposed are held by both sides.
     /// Bob's lengths decide where it ends, unless her pulses would not fit; no basis or bit does.
     /// Under `whole` a gap in the numbers ends a block of sifted bits, once it has had time to close.
-    pub(in crate::link) fn next_block(&self, policy: &Policy, now: u64) -> Option<Vec<Batch>> {
+    pub(crate) fn next_block(&self, policy: &Policy, now: u64) -> Option<Vec<Batch>> {
         let (mut total, mut listed, mut bytes, mut kind) = (0, 0, 0, None);
         let mut batches: Vec<Batch> = Vec::new();
         for (&number, PeerBatch { holding, announced_ms, .. }) in &self.peers {

@@ -5,20 +5,22 @@ use std::sync::Arc;
 use super::obstacle::explain;
 use super::routes::Routes;
 use super::{NOTICE_MS, SILENCE_MS, label_from_wire};
-use crate::bits::WipedBytes;
-use crate::entropy::Entropy;
-use crate::link::backoff::{Backoff, Pool};
-use crate::link::connection::{ANSWER_MS, MAX_BLOCK_JUMP};
-use crate::link::context::{Context, Fault, Result};
-use crate::link::distil::Ended;
-use crate::link::order::Order;
-use crate::link::pass::{Answer, Cargo, Errand, Pass, Want};
-use crate::link::policy::Policy;
-use crate::link::refills;
-use crate::proto::{self, LinkStatus, Obstacle, ParcelHeader, Way, frame::Kind};
-use crate::protocol::{Abort, DistilledKey, Reason, Refill, Relayed, Report, Role, Tag};
-use crate::secrecy::{Code, Secrecy};
+use crate::backoff::{Backoff, Pool};
+use crate::connection::{ANSWER_MS, MAX_BLOCK_JUMP};
+use crate::context::{Context, Fault, Result};
+use crate::distil::Ended;
+use crate::order::Order;
+use crate::pass::{Answer, Cargo, Errand, Pass, Want};
+use crate::policy::Policy;
+use crate::refills;
 use crate::store::{Identity, PoolKeys};
+use qdistill_core::bits::WipedBytes;
+use qdistill_core::entropy::Entropy;
+use qdistill_core::message;
+use qdistill_core::proto::frame::Kind;
+use qdistill_core::proto::{self, LinkStatus, Obstacle, ParcelHeader, Way};
+use qdistill_core::protocol::{Abort, DistilledKey, Reason, Refill, Relayed, Report, Role, Tag};
+use qdistill_core::secrecy::{Code, Secrecy};
 
 const NONCE_BYTES: usize = 16;
 
@@ -26,7 +28,7 @@ const TRUSTED: &str = "Every relay of the route is trusted: it has seen this key
 
 const UNESTABLISHED_HOP: &str = "The key crossed a hop whose key or authentication is not established. See the status and the reports of the route's hops.";
 
-pub(in crate::link) struct End {
+pub(crate) struct End {
     keys: Arc<PoolKeys>,
     entropy: Arc<dyn Entropy>,
     routes: Routes,
@@ -36,8 +38,8 @@ pub(in crate::link) struct End {
     tickets: u64,
     backoff: Backoff,
     /// The blocks that have ended since they were last taken.
-    pub(in crate::link) ended: Vec<Ended>,
-    pub(in crate::link) is_draining: bool,
+    pub(crate) ended: Vec<Ended>,
+    pub(crate) is_draining: bool,
 }
 
 struct Try {
@@ -74,17 +76,13 @@ impl Stage {
 }
 
 impl End {
-    pub(in crate::link) fn new(
-        policy: &Policy,
-        keys: Arc<PoolKeys>,
-        entropy: Arc<dyn Entropy>,
-    ) -> Self {
+    pub(crate) fn new(policy: &Policy, keys: Arc<PoolKeys>, entropy: Arc<dyn Entropy>) -> Self {
         let (routes, (probe, block, backoff, ended)) = (Routes::new(policy), Default::default());
         Self { keys, entropy, routes, probe, block, tickets: 0, backoff, ended, is_draining: false }
     }
 
     /// Alice: probes a route if key is wanted. The last block may still be `committing`.
-    pub(in crate::link) fn proceed(&mut self, cx: &mut Context, committing: bool) -> Result<()> {
+    pub(crate) fn proceed(&mut self, cx: &mut Context, committing: bool) -> Result<()> {
         if cx.policy.role != Role::Alice || !cx.peer.is_open() {
             return Ok(());
         }
@@ -116,7 +114,7 @@ impl End {
     }
 
     /// Takes what a hop of this node has for it.
-    pub(in crate::link) fn take(&mut self, cx: &mut Context, pass: Pass) -> Result<()> {
+    pub(crate) fn take(&mut self, cx: &mut Context, pass: Pass) -> Result<()> {
         let (Pass { place, way, errand }, is_bob) = (pass, cx.policy.role == Role::Bob);
         let refusal = match errand {
             Errand::Probe(_) | Errand::Parcel(_)
@@ -144,11 +142,7 @@ impl End {
         Ok(())
     }
 
-    pub(in crate::link) fn receive_open(
-        &mut self,
-        cx: &mut Context,
-        header: ParcelHeader,
-    ) -> Result<()> {
+    pub(crate) fn receive_open(&mut self, cx: &mut Context, header: ParcelHeader) -> Result<()> {
         if cx.policy.role == Role::Bob {
             return self.accept(cx, header);
         }
@@ -168,7 +162,7 @@ impl End {
         Ok(())
     }
 
-    pub(in crate::link) fn receive_arrived(
+    pub(crate) fn receive_arrived(
         &mut self,
         cx: &mut Context,
         arrived: proto::Arrived,
@@ -182,18 +176,14 @@ impl End {
         }
     }
 
-    pub(in crate::link) fn receive_news(&mut self, cx: &Context, news: &proto::Passages) {
+    pub(crate) fn receive_news(&mut self, cx: &Context, news: &proto::Passages) {
         if cx.policy.role == Role::Bob {
             self.routes.hear(news);
         }
     }
 
     /// P8. Bob answers only a good tag, and stores the key before his own leaves.
-    pub(in crate::link) fn receive_seal(
-        &mut self,
-        cx: &mut Context,
-        seal: proto::Seal,
-    ) -> Result<()> {
+    pub(crate) fn receive_seal(&mut self, cx: &mut Context, seal: proto::Seal) -> Result<()> {
         let (role, peer) = (cx.policy.role, cx.policy.role.peer());
         let Some(tag) = Tag::from_wire(seal.tag) else {
             return Err(Fault::peer("its tag is malformed"));
@@ -218,25 +208,25 @@ impl End {
         Ok(())
     }
 
-    pub(in crate::link) fn has(&self, block: u64) -> bool {
+    pub(crate) fn has(&self, block: u64) -> bool {
         self.block.as_ref().is_some_and(|own| own.header.block == block)
     }
 
     /// Ends the block in hand, if there is one, and discards its key.
-    pub(in crate::link) fn abort(&mut self, cx: &mut Context, abort: Abort) {
+    pub(crate) fn abort(&mut self, cx: &mut Context, abort: Abort) {
         let is_opening =
             self.block.as_ref().is_some_and(|block| matches!(block.stage, Stage::Opening));
         let obstacle = if is_opening { Obstacle::NotAwaited } else { Obstacle::Unconfirmed };
         self.finish(cx, Err(abort), Answer::refusal(obstacle, 0));
     }
 
-    pub(in crate::link) fn forget_peer(&mut self, cx: &mut Context, blame: Reason, cause: &str) {
+    pub(crate) fn forget_peer(&mut self, cx: &mut Context, blame: Reason, cause: &str) {
         self.abort(cx, blame.because(format!("The link was lost during the block: {cause}.")));
         self.probe = None;
         self.routes.forget_peer(cx.now.steady_ms);
     }
 
-    pub(in crate::link) fn tick(&mut self, cx: &mut Context) {
+    pub(crate) fn tick(&mut self, cx: &mut Context) {
         let now = cx.now.steady_ms;
         if !cx.peer.is_open() {
             self.routes.forget_stale(0, now);
@@ -254,12 +244,12 @@ impl End {
     }
 
     /// Why Alice holds the next parcel back, if she does.
-    pub(in crate::link) fn resets(&self, cx: &Context) -> Option<String> {
+    pub(crate) fn resets(&self, cx: &Context) -> Option<String> {
         let seconds = self.backoff.pause_ms(cx.now.steady_ms).div_ceil(1000);
         (seconds > 0).then(|| format!("parcels keep failing after their tags, which costs pads. The next waits {seconds} s"))
     }
 
-    pub(in crate::link) fn describe(&self, cx: &Context, status: &mut LinkStatus) {
+    pub(crate) fn describe(&self, cx: &Context, status: &mut LinkStatus) {
         status.estimate.clear();
         status.blocks_in_flight += u32::from(self.block.is_some());
         self.routes.describe(status);
@@ -434,14 +424,13 @@ impl End {
     ) {
         let Some(Block { route, header, stage, .. }) = self.block.take() else { return };
         let (now, is_alice) = (cx.now.steady_ms, cx.policy.role == Role::Alice);
-        let mut report = Report {
+        let mut report = message!(Report {
             secrecy: Secrecy::Established.name().into(),
             status: "ok".into(),
             block: header.block,
             route: self.routes.path(route).into(),
-            assumptions: vec![TRUSTED.into()],
-            ..Report::default()
-        };
+            assumptions: vec![TRUSTED.into()]
+        });
         cx.store.state.blocks_attempted += 1;
         let sealed = if let Stage::Sealing(relayed) = &stage { Some(relayed) } else { None };
         let key = match outcome {

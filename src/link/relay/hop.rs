@@ -8,18 +8,20 @@ use prost::Message;
 use super::obstacle::explain;
 use super::routes::LEAST_BYTES;
 use super::{NOTICE_MS, SILENCE_MS, label_from_wire};
-use crate::link::connection::{ANSWER_MS, Feature};
-use crate::link::context::{Context, Fault, Result};
-use crate::link::custody::{Custody, Drawn};
-use crate::link::event::Record;
-use crate::link::order::{Order, check_application_id, limits::MAX_HOPS};
-use crate::link::pass::{Answer, Cargo, Errand, Pass, Want};
-use crate::link::problem::Trouble;
-use crate::link::refusal::Refusal;
-use crate::proto::{self, Obstacle, Passage, RouteProbe, Way, frame::Kind};
-use crate::protocol::{Purpose, Role, Tag, Transcript};
-use crate::secrecy::Secrecy;
+use crate::connection::{ANSWER_MS, Feature};
+use crate::context::{Context, Fault, Result};
+use crate::custody::{Custody, Drawn};
+use crate::event::Record;
+use crate::order::limits::MAX_HOPS;
+use crate::order::{Order, check_application_id};
+use crate::pass::{Answer, Cargo, Errand, Pass, Want};
+use crate::problem::Trouble;
+use crate::refusal::Refusal;
 use crate::store::{PoolKeys, Span};
+use qdistill_core::proto::frame::Kind;
+use qdistill_core::proto::{self, Obstacle, Passage, RouteProbe, Way};
+use qdistill_core::protocol::{Purpose, Role, Tag, Transcript};
+use qdistill_core::secrecy::Secrecy;
 
 /// Routes that may be using one hop at a time.
 const MAX_CLAIMS: usize = 1024;
@@ -27,7 +29,7 @@ const MAX_CLAIMS: usize = 1024;
 /// Probes that may be unanswered. Forged ones on a fast line must not fill a slow one.
 const MAX_PROBES: usize = 64;
 
-pub(in crate::link) struct Hop {
+pub(crate) struct Hop {
     keys: Arc<PoolKeys>,
     /// By path. They keep two routes from counting on the same key, and so wasting their earlier hops'.
     claims: BTreeMap<Vec<String>, Claim>,
@@ -39,8 +41,8 @@ pub(in crate::link) struct Hop {
     /// Why this node last turned a route away, and when.
     refused: Option<(String, u64)>,
     /// As of the latest tick.
-    pub(in crate::link) trouble: Trouble,
-    pub(in crate::link) is_draining: bool,
+    pub(crate) trouble: Trouble,
+    pub(crate) is_draining: bool,
 }
 
 struct Claim {
@@ -65,7 +67,7 @@ struct Waiting {
 type Checked<T> = std::result::Result<T, Obstacle>;
 
 impl Hop {
-    pub(in crate::link) fn new(keys: Arc<PoolKeys>) -> Self {
+    pub(crate) fn new(keys: Arc<PoolKeys>) -> Self {
         Self {
             keys,
             claims: BTreeMap::new(),
@@ -79,7 +81,7 @@ impl Hop {
     }
 
     /// Takes what another link of this node wants sent to the peer.
-    pub(in crate::link) fn take(
+    pub(crate) fn take(
         &mut self,
         cx: &mut Context,
         custody: &mut Custody,
@@ -119,11 +121,7 @@ impl Hop {
     }
 
     /// Sends the parcels whose bytes have been drawn.
-    pub(in crate::link) fn proceed(
-        &mut self,
-        cx: &mut Context,
-        custody: &mut Custody,
-    ) -> Result<()> {
+    pub(crate) fn proceed(&mut self, cx: &mut Context, custody: &mut Custody) -> Result<()> {
         for (ticket, drawn) in custody.drawn_for_parcels() {
             let Some(Waiting { place, way, cargo, .. }) = self.drawing.remove(&ticket) else {
                 continue;
@@ -142,7 +140,7 @@ impl Hop {
         Ok(())
     }
 
-    pub(in crate::link) fn receive_probe(
+    pub(crate) fn receive_probe(
         &mut self,
         cx: &mut Context,
         custody: &Custody,
@@ -162,11 +160,7 @@ impl Hop {
     }
 
     /// Only the first answer to what this side has sent goes on.
-    pub(in crate::link) fn receive_passage(
-        &mut self,
-        cx: &mut Context,
-        passage: Passage,
-    ) -> Result<()> {
+    pub(crate) fn receive_passage(&mut self, cx: &mut Context, passage: Passage) -> Result<()> {
         let answer = Answer::from_wire(&passage);
         let way = checked(passage.way)?;
         self.probes.pop_front();
@@ -181,7 +175,7 @@ impl Hop {
         Ok(())
     }
 
-    pub(in crate::link) fn receive_parcel(
+    pub(crate) fn receive_parcel(
         &mut self,
         cx: &mut Context,
         custody: &Custody,
@@ -240,7 +234,7 @@ impl Hop {
     }
 
     /// What was sent on the connection may be lost, and its answer will be.
-    pub(in crate::link) fn forget_peer(&mut self, cx: &mut Context) {
+    pub(crate) fn forget_peer(&mut self, cx: &mut Context) {
         self.probes.clear();
         for (path, claim) in std::mem::take(&mut self.claims) {
             let is_unsent = self
@@ -253,14 +247,14 @@ impl Hop {
         }
     }
 
-    pub(in crate::link) fn tick(&mut self, now: u64) {
+    pub(crate) fn tick(&mut self, now: u64) {
         self.claims.retain(|_, claim| now < claim.until);
         self.drawing.retain(|_, parcel| now < parcel.until);
         self.probes.retain(|since| now < since + ANSWER_MS);
         self.refused.take_if(|(_, since)| *since + NOTICE_MS <= now);
     }
 
-    pub(in crate::link) fn notice(&self) -> Option<String> {
+    pub(crate) fn notice(&self) -> Option<String> {
         self.refused.as_ref().map(|(notice, _)| notice.clone())
     }
 

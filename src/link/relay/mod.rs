@@ -9,7 +9,7 @@ mod routes;
 pub(super) use end::End;
 pub(super) use hop::Hop;
 
-use crate::secrecy::Secrecy;
+use qdistill_core::secrecy::Secrecy;
 
 /// After so long with no word of a parcel, it counts as lost.
 const SILENCE_MS: u64 = 30_000;

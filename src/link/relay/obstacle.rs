@@ -1,7 +1,7 @@
 //! Why a route carries nothing, in words.
 
-use crate::link::pass::Answer;
-use crate::proto::Obstacle;
+use crate::pass::Answer;
+use qdistill_core::proto::Obstacle;
 
 /// The names must have been checked, and the answer's hop may be any number.
 pub(super) fn explain(answer: Answer, path: &[String]) -> String {

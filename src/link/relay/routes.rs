@@ -1,11 +1,13 @@
 //! A relayed link's routes: which to try next, with how large a parcel, and what stands in the way of each.
 
 use super::obstacle::explain;
-use crate::link::order::limits::MAX_PARCEL_BYTES;
-use crate::link::pass::Answer;
-use crate::link::policy::Policy;
-use crate::link::problem::Cause;
-use crate::proto::{LinkStatus, Obstacle, Passages, RelayStatus, Way};
+use crate::AddProblem;
+use crate::order::limits::MAX_PARCEL_BYTES;
+use crate::pass::Answer;
+use crate::policy::Policy;
+use crate::problem::Cause;
+use qdistill_core::message;
+use qdistill_core::proto::{LinkStatus, Obstacle, Passages, RelayStatus, Way};
 
 /// Unless a size is set, no parcel is smaller. Its three pads and more then cost about 1%.
 pub(super) const LEAST_BYTES: u32 = 4 << 10;
@@ -136,12 +138,12 @@ impl Routes {
             status.notices.extend(faults);
         }
         let is_blocked = self.routes.iter().all(|route| route.answer.obstacle != Obstacle::None);
-        status.relay = Some(RelayStatus {
+        status.relay = Some(message!(RelayStatus {
             route: self.path(self.latest.map_or(0, |(route, _)| route)).into(),
             waiting_for: is_blocked.then(|| {
                 format!("{wanted}: {}", self.routes.iter().map(word).collect::<Vec<_>>().join("; "))
             }),
             eps: self.latest.map(|(_, eps)| eps),
-        });
+        }));
     }
 }

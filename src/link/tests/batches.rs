@@ -2,7 +2,7 @@
 
 use super::pair::{answered, batch, refusal};
 use super::*;
-use crate::bits::Bits;
+use qdistill_core::bits::Bits;
 
 #[test]
 fn batches_are_joined_in_order_until_the_size_or_a_wait() {
@@ -165,7 +165,7 @@ fn sifted_batches_do_not_outlast_a_change_to_a_decoy_source() {
     pair.submit_both(1, 2000, false);
     for role in Role::BOTH {
         pair.crash(role);
-        let source = crate::protocol::Source::new("decoy", &[0.5, 0.1], &[0.7, 0.3]);
+        let source = qdistill_core::protocol::Source::new("decoy", &[0.5, 0.1], &[0.7, 0.3]);
         pair.side(role).policy.settings.source = source.unwrap();
     }
     pair.heal();

@@ -94,7 +94,7 @@ fn bob_reports_lost_blocks_even_if_alice_has_forgotten_them() {
 #[test]
 fn the_gravest_problem_is_the_links_and_none_is_lost() {
     assert!(Cause::NAMES.iter().enumerate().all(|(place, (cause, _))| *cause as usize == place));
-    let mut status = proto::LinkStatus { serving: true, ..Default::default() };
+    let mut status = message!(proto::LinkStatus { serving: true });
     status.add_problem(Cause::Aborts, "b");
     status.add_problem(Cause::Folder, "c");
     assert!(status.serving && !status.stopped);

@@ -2,9 +2,9 @@
 
 use super::pair::{answered, batch, refusal};
 use super::*;
-use crate::bits::Bits;
-use crate::events::{Basis, Event, Packer, Raw};
-use crate::protocol::Source;
+use qdistill_core::bits::Bits;
+use qdistill_core::events::{Basis, Event, Packer, Raw};
+use qdistill_core::protocol::Source;
 
 fn small_queues() -> Pair {
     Pair::with(1, 16, |policy| policy.max_queued_bits = 12_000)

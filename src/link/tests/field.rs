@@ -8,7 +8,7 @@ use super::pair::{Answer, batch};
 use super::wire::Wire;
 use super::workload::Workload;
 use super::*;
-use crate::protocol::{Report, Source};
+use qdistill_core::protocol::{Report, Source};
 
 const STEP_MS: u64 = 250;
 const BATCH_EVERY_MS: u64 = 2000;

@@ -3,7 +3,7 @@
 use super::greeting::meet_as;
 use super::pair::{answered, batch, flawless_batch, ids};
 use super::*;
-use crate::protocol::Report;
+use qdistill_core::protocol::Report;
 
 const BITS: usize = 10_000;
 

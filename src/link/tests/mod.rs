@@ -19,7 +19,7 @@ mod pace;
 mod pair;
 mod parts;
 mod restore;
-pub(crate) mod script;
+pub mod script;
 mod shares;
 mod whole;
 mod wire;
@@ -30,6 +30,6 @@ use std::collections::BTreeMap;
 use pair::Pair;
 
 use super::*;
-use crate::protocol::Role::{Alice, Bob};
-use crate::protocol::{Estimate, Settings};
-use crate::reconcile::Reconciler;
+use qdistill_core::protocol::Role::{Alice, Bob};
+use qdistill_core::protocol::{Estimate, Settings};
+use qdistill_core::reconcile::Reconciler;

@@ -5,10 +5,10 @@ use rand_chacha::ChaCha8Rng;
 
 use super::pair::answered;
 use super::*;
-use crate::events::{Basis, Event as Click, Packer, Provenance, Raw};
-use crate::protocol::Report;
-use crate::secrecy::Code;
-use crate::timing::tests::passive;
+use qdistill_core::events::{Basis, Event as Click, Packer, Provenance, Raw};
+use qdistill_core::protocol::Report;
+use qdistill_core::secrecy::Code;
+use qdistill_sim::fixtures::passive;
 
 fn link() -> Pair {
     Pair::with(1, 16, |policy| {

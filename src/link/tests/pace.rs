@@ -4,8 +4,8 @@ use super::super::connection::Throughput;
 use super::super::distil::pace::{Conditions, Method, Supply};
 use super::pair::answered;
 use super::*;
-use crate::reconcile::Haste::{Brisk, Hurried, Patient};
-use crate::reconcile::Reconciler::{Cascade, Ldpc};
+use qdistill_core::reconcile::Haste::{Brisk, Hurried, Patient};
+use qdistill_core::reconcile::Reconciler::{Cascade, Ldpc};
 
 fn conditions(bits: usize, round_trip_seconds: f64, supply: Supply) -> Conditions {
     Conditions {

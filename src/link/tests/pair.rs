@@ -10,13 +10,14 @@ use uuid::Uuid;
 
 use super::wire::Wire;
 use super::*;
-use crate::bits::Bits;
-use crate::entropy::{EntropyError, Seeded};
-use crate::events::Raw;
-use crate::protocol::{PadName, Report};
-use crate::sim::SiftedChannel;
 use crate::store::Preshared;
 use crate::store::memory::Machine;
+use qdistill_core::bits::Bits;
+use qdistill_core::entropy::EntropyError;
+use qdistill_core::events::Raw;
+use qdistill_core::protocol::{PadName, Report};
+use qdistill_sim::Seeded;
+use qdistill_sim::SiftedChannel;
 
 pub type Answer<T> = Receiver<std::result::Result<T, Refusal>>;
 

@@ -6,7 +6,7 @@ use super::workload::Workload;
 use super::*;
 
 /// Each move is: frames to let pass, a kind, a place of two bytes, a length, and that many bytes.
-pub(crate) fn play(script: &[u8]) {
+pub fn play(script: &[u8]) {
     let Some((&seed, mut script)) = script.split_first() else { return };
     let mut workload = Workload::new(seed.into());
     workload.honest_wire = false;
@@ -56,6 +56,6 @@ pub(crate) fn play(script: &[u8]) {
 #[test]
 fn random_scripts_break_no_promise() {
     for seed in 0..100 {
-        play(&crate::entropy::Seeded::shared(seed).bits(8 * 300).unwrap().to_packed());
+        play(&qdistill_sim::Seeded::shared(seed).bits(8 * 300).unwrap().to_packed());
     }
 }

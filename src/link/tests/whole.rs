@@ -2,9 +2,9 @@
 
 use super::pair::{answered, batch};
 use super::*;
-use crate::length::whole::Share;
-use crate::protocol::Report;
-use crate::sim::SiftedChannel;
+use qdistill_core::length::whole::Share;
+use qdistill_core::protocol::Report;
+use qdistill_sim::SiftedChannel;
 
 fn whole(adjust: impl Fn(&mut Policy)) -> Pair {
     Pair::with(1, 16, |policy| {
@@ -13,7 +13,7 @@ fn whole(adjust: impl Fn(&mut Policy)) -> Pair {
     })
 }
 
-fn distil(pair: &mut Pair, number: u64, bits: &[crate::bits::Bits; 2]) -> Report {
+fn distil(pair: &mut Pair, number: u64, bits: &[qdistill_core::bits::Bits; 2]) -> Report {
     let answers = Role::BOTH.map(|role| pair.submit(role, number, &bits[role.index()], true));
     pair.settle();
     let [alices, _] = answers.map(|answer| answered(answer).unwrap().unwrap());

@@ -5,10 +5,10 @@ use prost::Message;
 use super::audit::xor;
 use super::steps::{THREE_HOPS, stocked};
 use super::*;
-use crate::link::order::TRANSIT;
-use crate::link::pass::{Answer, Want};
-use crate::link::tests::pair::refusal;
-use crate::link::tests::wire::Wire;
+use crate::order::TRANSIT;
+use crate::pass::{Answer, Want};
+use crate::tests::pair::refusal;
+use crate::tests::wire::Wire;
 
 const WANT: Want = Want { least_bytes: 96, bytes: 96, takes_unestablished: true };
 

@@ -4,9 +4,9 @@ use prost::Message;
 
 use super::audit::xor;
 use super::*;
-use crate::link::pass::{Cargo, Errand};
-use crate::link::tests::pair::Answer;
-use crate::protocol::{Purpose, Transcript};
+use crate::pass::{Cargo, Errand};
+use crate::tests::pair::Answer;
+use qdistill_core::protocol::{Purpose, Transcript};
 
 pub(super) const PARCEL_BYTES: u32 = 96;
 const LAST_HOP: usize = 2;

@@ -15,9 +15,9 @@ use audit::Audit;
 
 use super::workload::Workload;
 use super::*;
-use crate::entropy::Seeded;
-use crate::protocol::{DistilledKey, HashKeys, Pad, PadName, Relayed};
 use crate::store::Identity;
+use qdistill_core::protocol::{DistilledKey, HashKeys, Pad, PadName, Relayed};
+use qdistill_sim::Seeded;
 
 /// The relayed link's place among the links. The hops follow it, route by route.
 const ENDS: usize = 0;

@@ -2,7 +2,7 @@
 
 use super::steps::THREE_HOPS;
 use super::*;
-use crate::sim::SiftedChannel;
+use qdistill_sim::SiftedChannel;
 
 fn intercept(chain: &mut Chain, hop: usize, number: u64) {
     let bits = SiftedChannel { error_rate: 0.25, intercepted: 0.0 }.transmit(4000, number);

@@ -12,8 +12,8 @@ use uuid::Uuid;
 use super::chain::vouched;
 use super::pair::ids;
 use super::*;
-use crate::entropy::Seeded;
 use crate::store::{Identity, Preshared};
+use qdistill_sim::Seeded;
 
 /// What the two links start with.
 #[derive(Debug, Clone, Copy, PartialEq)]

@@ -1,9 +1,0 @@
-//! Charts as SVG: a [`Chart`] of curves to print, and a [`Plot`] of recent values for a web page.
-
-mod axis;
-mod curves;
-mod plot;
-mod svg;
-
-pub(crate) use curves::Chart;
-pub(crate) use plot::Plot;

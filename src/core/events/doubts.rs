@@ -1,0 +1,80 @@
+//! What a side's time tags gave cause to warn of. It stays with the batch, and reaches both reports.
+
+use std::ops::BitOr;
+
+use crate::secrecy::{Code, Finding};
+
+/// Flags, as they are stored and sent.
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
+pub struct Doubts(pub u8);
+
+impl Doubts {
+    /// The events were made from time tags, which rests on one more assumption.
+    pub const FROM_TAGS: Self = Self(1);
+    pub(crate) const NO_DEAD_TIME: Self = Self(2);
+    pub(crate) const BOTH_ARMS: Self = Self(4);
+    pub(crate) const LOST_TAGS: Self = Self(8);
+    pub(crate) const BEACON: Self = Self(16);
+    pub(crate) const LOST_CLOCK: Self = Self(32);
+    pub(crate) const UNEQUAL_DELAYS: Self = Self(64);
+
+    pub(crate) fn when(self, holds: bool) -> Self {
+        if holds { self } else { Self::default() }
+    }
+
+    pub fn has(self, flag: Self) -> bool {
+        self.0 & flag.0 != 0
+    }
+
+    /// Sentences about the side that is called `who`.
+    pub(crate) fn findings(self, who: &str) -> impl Iterator<Item = Finding> {
+        let raised = WARNINGS.into_iter().filter(move |(flag, ..)| self.has(*flag));
+        raised.map(move |(_, code, text)| code.because(format!("{who} {text}")))
+    }
+}
+
+impl BitOr for Doubts {
+    type Output = Self;
+
+    fn bitor(self, other: Self) -> Self {
+        Self(self.0 | other.0)
+    }
+}
+
+const WARNINGS: [(Doubts, Code, &str); 6] = [
+    (
+        Doubts::NO_DEAD_TIME,
+        Code::NoRule,
+        "has set no dead time. Eve can use a detector's dead time to learn the key without causing errors, \
+         so eps_sec is not established: set dead_time_ns to the time in which all four have fully recovered.",
+    ),
+    (
+        Doubts::BOTH_ARMS,
+        Code::NoRule,
+        "had events with clicks in both bases, which got a random basis. The proof covers those only with \
+         passive_splitter, under the estimate \"whole\".",
+    ),
+    (
+        Doubts::LOST_TAGS,
+        Code::LostTags,
+        "has a tagger that lost tags. If it lost more of one detector's than of another's, eps_sec is not \
+         established: lower the count rate.",
+    ),
+    (
+        Doubts::BEACON,
+        Code::Beacon,
+        "saw bright, regular pulses, and left out their slots. If the link has no beacon, someone else is \
+         shining light into it.",
+    ),
+    (
+        Doubts::LOST_CLOCK,
+        Code::LostClock,
+        "lost the pulse clock, and left out the tags after that.",
+    ),
+    (
+        Doubts::UNEQUAL_DELAYS,
+        Code::UnequalDelays,
+        "has detectors with unequal delays. Eve can shift a pulse so that only some of them meet the gate, \
+         so eps_sec is not established: set delays_ns.",
+    ),
+];

@@ -1,0 +1,176 @@
+//! The packed form with bit planes. A frame is three varints: its kind, the pulses skipped before it
+//! and its length. Then come any mask or gaps, and each plane, padded to whole bytes.
+
+use prost::encoding::encode_varint;
+
+use super::numbers::{Numbers, index_after};
+use super::places::Marks;
+use super::{Events, Packer};
+use crate::bits::{Bits, SecretBits};
+
+/// The flags of a frame's kind. Without a mask or gaps, every pulse has an event.
+const LEVELS: [u64; 2] = [1, 2];
+const MASK: u64 = 4;
+const GAPS: u64 = 8;
+
+/// The planes in a frame's order, by the place of their bit in an event's code.
+const ORDER: [usize; 4] = [3, 2, 0, 1];
+
+const MAX_LENGTH: u64 = 1 << 36;
+
+pub(super) struct Frames {
+    header: Numbers<3>,
+    gap: Numbers<1>,
+    kind: u64,
+    part: Option<Part>,
+    /// The bits or gaps of that part that are to come.
+    left: u64,
+    /// The index that the next pulse has.
+    next: u64,
+    /// Of the open frame.
+    events: u64,
+}
+
+#[derive(Clone, Copy, PartialEq)]
+enum Part {
+    Mask,
+    Gaps,
+    /// By its place in [`ORDER`].
+    Plane(usize),
+}
+
+impl Frames {
+    pub(super) fn new() -> Self {
+        Self {
+            header: Numbers::new(),
+            gap: Numbers::new(),
+            kind: 0,
+            part: None,
+            left: 0,
+            next: 0,
+            events: 0,
+        }
+    }
+
+    pub(super) fn read(&mut self, mut bytes: &[u8], out: &mut Packer) -> Result<(), &'static str> {
+        while !bytes.is_empty() {
+            match self.part {
+                None => self.header.read(&mut bytes)?.map_or(Ok(()), |header| self.open(header))?,
+                Some(Part::Gaps) => {
+                    let Some([gap]) = self.gap.read(&mut bytes)? else { break };
+                    let index = index_after(self.next, gap, 1)?;
+                    out.places.push(index);
+                    (self.next, self.left) = (index + 1, self.left - 1);
+                }
+                Some(Part::Mask) => {
+                    let (packed, count) = self.take(&mut bytes)?;
+                    let mask = SecretBits::from(Bits::from_packed_prefix(packed, count));
+                    self.events += out.places.push_mask(self.next, mask.expose()) as u64;
+                    self.next += count as u64;
+                }
+                Some(Part::Plane(place)) => {
+                    let (packed, count) = self.take(&mut bytes)?;
+                    let (plane, (whole, rest)) =
+                        (out.planes.plane(ORDER[place]), packed.split_at(count / 8));
+                    plane.push_packed(whole);
+                    rest.iter()
+                        .for_each(|last| plane.push_word(last.reverse_bits().into(), count % 8));
+                    if place == 0 && self.kind & (MASK | GAPS) == 0 {
+                        out.places.push_run(self.next, count);
+                        self.next += count as u64;
+                    }
+                }
+            }
+            while self.left == 0 && self.part.is_some() {
+                self.go_on(out);
+            }
+        }
+        Ok(())
+    }
+
+    pub(super) fn check_end(&self) -> Result<(), &'static str> {
+        if self.part.is_none() && self.header.is_idle() {
+            Ok(())
+        } else {
+            Err("a frame is cut short")
+        }
+    }
+
+    fn open(&mut self, [kind, skipped, length]: [u64; 3]) -> Result<(), &'static str> {
+        if kind >= MASK | GAPS {
+            return Err("a frame's kind must be below 12");
+        }
+        if !(1..=MAX_LENGTH).contains(&length) {
+            return Err("a frame's length must be 1 to 2^36");
+        }
+        (self.kind, self.next, self.left) =
+            (kind, index_after(self.next, skipped, length)?, length);
+        (self.part, self.events) = match kind & (MASK | GAPS) {
+            MASK => (Some(Part::Mask), 0),
+            GAPS => (Some(Part::Gaps), length),
+            _ => (Some(Part::Plane(0)), length),
+        };
+        Ok(())
+    }
+
+    /// As much of the open string of bits as has come: its bytes, and how many bits they hold.
+    fn take<'a>(&mut self, bytes: &mut &'a [u8]) -> Result<(&'a [u8], usize), &'static str> {
+        let count = self.left.min(8 * bytes.len().min(1 << 16) as u64) as usize;
+        let packed;
+        (packed, *bytes) = bytes.split_at(count.div_ceil(8));
+        self.left -= count as u64;
+        match packed.get(count / 8) {
+            Some(last) if last << (count % 8) != 0 => Err("a plane is not padded with zeros"),
+            _ => Ok((packed, count)),
+        }
+    }
+
+    /// To the frame's next plane, or past its end.
+    fn go_on(&mut self, out: &mut Packer) {
+        let after = if let Some(Part::Plane(place)) = self.part { place + 1 } else { 0 };
+        let next =
+            (after..ORDER.len()).find(|&place| place < 2 || self.kind & LEVELS[place - 2] != 0);
+        (self.part, self.left) = (next.map(Part::Plane), self.events);
+        if next.is_none() {
+            out.planes.advance(self.events as usize);
+        }
+    }
+}
+
+impl Events {
+    /// The length of what [`Self::pack`] gives. The peer is told it before P1, so it depends on the indices alone.
+    pub(crate) fn packed_len(&self) -> usize {
+        let (places, plane) = (self.places(), self.places().len().div_ceil(8));
+        let mask = places.mask().map_or(0, |mask| mask.len().div_ceil(8));
+        self.header().len() + self.gaps().len() + mask + ORDER.len() * plane
+    }
+
+    /// Gives `sink` the events as one frame, or nothing if there are none. The pieces depend on the events alone.
+    pub fn pack(&self, sink: &mut dyn FnMut(&[u8])) {
+        sink(&self.header());
+        sink(self.gaps());
+        self.places().mask().into_iter().for_each(|mask| mask.pack(sink));
+        for plane in ORDER.map(|place| self.planes().by_code()[place]) {
+            match plane.is_empty() {
+                true => Bits::zeros(self.places().len()).pack(sink),
+                false => plane.pack(sink),
+            }
+        }
+    }
+
+    fn header(&self) -> Vec<u8> {
+        let (places, levels, mut header) = (self.places(), LEVELS[0] | LEVELS[1], Vec::new());
+        let numbers = match places.marks() {
+            _ if places.len() == 0 => return header,
+            Marks::All => [levels, places.first(), places.len() as u64],
+            Marks::Mask(mask) => [levels | MASK, places.first(), mask.len() as u64],
+            Marks::Gaps(_) => [levels | GAPS, 0, places.len() as u64],
+        };
+        numbers.into_iter().for_each(|number| encode_varint(number, &mut header));
+        header
+    }
+
+    fn gaps(&self) -> &[u8] {
+        if let Marks::Gaps(gaps) = self.places().marks() { gaps } else { &[] }
+    }
+}

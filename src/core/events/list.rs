@@ -1,0 +1,276 @@
+//! A batch of events in memory: which pulses they are of, and their fields as planes.
+
+use std::fmt;
+
+use super::doubts::Doubts;
+use super::places::{MAX_INDEX, PlacesBuilder, Seeker};
+use super::{Basis, Event, EventsError, Places, Planes, PlanesBuilder, Shape, Span};
+use crate::bits::{Bits, Builder, MAX_BLOCK_BITS, SecretBits};
+
+pub(super) const MAX_PACKED_BYTES: usize = u32::MAX as usize;
+
+/// Events by rising index.
+pub struct Events {
+    places: Places,
+    planes: Planes,
+    span: Span,
+    has_intensities: bool,
+    /// Cross clicks aside.
+    top_level: u8,
+    has_cross_clicks: bool,
+}
+
+/// Looks up pulses by rising index.
+pub(crate) struct Finder<'a> {
+    events: &'a Events,
+    seeker: Seeker<'a>,
+}
+
+/// Collects events that come by rising index.
+pub struct Packer {
+    pub(super) places: PlacesBuilder,
+    pub(super) planes: PlanesBuilder,
+}
+
+impl Events {
+    /// The same events, as time tags gave them.
+    pub fn of_tags(mut self, is_timed: bool, doubts: Doubts) -> Self {
+        self.span = Span { is_timed, doubts, ..self.span };
+        self
+    }
+
+    pub(crate) fn doubts(&self) -> Doubts {
+        self.span.doubts
+    }
+
+    /// Those from this index on.
+    pub(crate) fn starting_at(&self, first: u64) -> Result<Self, EventsError> {
+        let (mut later, len) = (Packer::new(), self.places.len());
+        if let Some((first, before)) = self.places.seeker().seek(first) {
+            match self.has_no_gap() {
+                true => later.places.push_run(first, len - before),
+                false => self.places.iter().skip(before).for_each(|index| later.places.push(index)),
+            }
+            later.planes.push_range(&self.planes, before..len);
+        }
+        later.finish(self.has_intensities, None)
+    }
+
+    pub(crate) fn places(&self) -> &Places {
+        &self.places
+    }
+
+    pub(crate) fn planes(&self) -> &Planes {
+        &self.planes
+    }
+
+    pub fn shape(&self) -> Shape {
+        Shape { len: self.places.len(), span: Some(self.span) }
+    }
+
+    pub fn has_intensities(&self) -> bool {
+        self.has_intensities
+    }
+
+    /// Whether every pulse from the batch's start to its end is listed.
+    pub(crate) fn is_gapless(&self) -> bool {
+        self.span.end - self.span.first == self.places.len() as u64
+    }
+
+    /// The index at which the batch starts.
+    pub(crate) fn first(&self) -> u64 {
+        self.span.first
+    }
+
+    /// The index after its last pulse.
+    pub(crate) fn end(&self) -> u64 {
+        self.span.end
+    }
+
+    /// Each event with the index of its pulse.
+    pub fn iter(&self) -> impl Iterator<Item = (u64, Event)> + '_ {
+        self.places.iter().enumerate().map(|(place, index)| (index, self.planes.get(place)))
+    }
+
+    pub(crate) fn finder(&self) -> Finder<'_> {
+        Finder { events: self, seeker: self.places.seeker() }
+    }
+
+    /// Whether it has no gap, and reaches over all of `wanted`.
+    pub(super) fn covers(&self, wanted: &Places) -> bool {
+        self.has_no_gap()
+            && self.places.first() <= wanted.first()
+            && wanted.end() <= self.places.end()
+    }
+
+    /// The events at `wanted`. Where there is none, `stand_in` is told the index and how many came
+    /// before it. If it has none either, that index is the error.
+    pub(crate) fn gather(
+        &self,
+        wanted: &Places,
+        stand_in: impl Fn(u64, usize) -> Option<Event>,
+    ) -> Result<Planes, u64> {
+        let (mut found, count) = (PlanesBuilder::expecting(wanted.len()), wanted.len());
+        let start = self.covers(wanted).then(|| (wanted.first() - self.places.first()) as usize);
+        match (start, wanted.mask()) {
+            (Some(start), Some(mask)) => found.push_selected(&self.planes, start, mask, count),
+            (Some(start), None) if wanted.end() - wanted.first() == count as u64 => {
+                found.push_range(&self.planes, start..start + count)
+            }
+            _ => {
+                let mut finder = self.finder();
+                for (before, index) in wanted.iter().enumerate() {
+                    found
+                        .push(finder.find(index).or_else(|| stand_in(index, before)).ok_or(index)?);
+                }
+            }
+        }
+        Ok(found.finish())
+    }
+
+    /// The other events, and the indices of the clicks in both arms.
+    pub(crate) fn without_cross_clicks(self) -> Result<(Self, Vec<u64>), EventsError> {
+        if !self.has_cross_clicks {
+            return Ok((self, Vec::new()));
+        }
+        let (mut others, mut crossed) = (Packer::new(), Vec::new());
+        for (index, event) in self.iter() {
+            match event.level() {
+                Event::CROSS_CLICK => crossed.push(index),
+                _ => others.push(index, event)?,
+            }
+        }
+        Ok((others.finish(self.has_intensities, None)?, crossed))
+    }
+
+    pub(crate) fn has_cross_clicks(&self) -> bool {
+        self.has_cross_clicks
+    }
+
+    pub(super) fn top_level(&self) -> u8 {
+        self.top_level
+    }
+
+    /// Flips the bits of these bases.
+    pub(super) fn invert(&mut self, [in_z, in_x]: [bool; 2]) {
+        let Planes { bits, bases, .. } = &mut self.planes;
+        if in_z {
+            bits.expose_mut().invert();
+        }
+        if in_x != in_z {
+            bits.expose_mut().xor_assign(bases.expose());
+        }
+    }
+
+    fn has_no_gap(&self) -> bool {
+        self.places.end() - self.places.first() == self.places.len() as u64
+    }
+}
+
+impl fmt::Debug for Events {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "Events({} hidden)", self.places.len())
+    }
+}
+
+impl Finder<'_> {
+    #[inline]
+    pub(crate) fn find(&mut self, index: u64) -> Option<Event> {
+        let (_, before) = self.seeker.seek(index).filter(|&(found, _)| found == index)?;
+        Some(self.events.planes.get(before))
+    }
+
+    /// The first index from this one on that has a pulse.
+    pub(crate) fn next_index(&mut self, index: u64) -> Option<u64> {
+        self.seeker.seek(index).map(|(found, _)| found)
+    }
+
+    /// Marks which of the `len` indices from `first` on have a pulse, and gives the planes, which
+    /// are 0 at the others. All go on with zeros to `room` bits.
+    pub(crate) fn planes(&mut self, first: u64, len: usize, room: usize) -> (Bits, Planes) {
+        let (mut listed, mut planes) =
+            (Builder::with_capacity(room), PlanesBuilder::expecting(room));
+        let end = (first + len as u64).min(self.events.places.end());
+        while let Some((from, before)) =
+            self.seeker.seek(first + listed.len() as u64).filter(|&(from, _)| from < end)
+        {
+            let at = (from - first) as usize;
+            if self.events.has_no_gap() {
+                let count = (end - from) as usize;
+                planes.push_zeros(at);
+                planes.push_range(&self.events.planes, before..before + count);
+                listed.pad_to(at);
+                listed.push_ones(count);
+            } else {
+                (listed.len()..at).for_each(|_| planes.push(Event(0)));
+                planes.push(self.events.planes.get(before));
+                listed.pad_to(at);
+                listed.push(true);
+            }
+        }
+        planes.push_zeros(room - listed.len());
+        listed.pad_to(room);
+        (listed.finish(), planes.finish().filled())
+    }
+}
+
+impl Packer {
+    pub fn new() -> Self {
+        Self::expecting(0)
+    }
+
+    pub(super) fn expecting(events: usize) -> Self {
+        Self { places: PlacesBuilder::expecting(events), planes: PlanesBuilder::expecting(events) }
+    }
+
+    /// The lowest index that may come next.
+    pub fn end(&self) -> u64 {
+        self.places.end()
+    }
+
+    #[inline]
+    pub fn push(&mut self, index: u64, event: Event) -> Result<(), EventsError> {
+        assert!((self.end()..=MAX_INDEX).contains(&index), "the indices do not rise");
+        if self.places.len() == MAX_BLOCK_BITS || self.places.gap_bytes() > MAX_PACKED_BYTES {
+            return Err(EventsError::TooLarge);
+        }
+        self.places.push(index);
+        self.planes.push(event);
+        Ok(())
+    }
+
+    /// Appends so many clicks in both arms, where sifting will count them.
+    pub(crate) fn push_cross_clicks(&mut self, count: u64) -> Result<(), EventsError> {
+        (0..count).try_for_each(|_| {
+            self.push(self.end(), Event::new(false, Basis::Z, Event::CROSS_CLICK))
+        })
+    }
+
+    /// `rows` is for events that have no indices of their own, and counts Bob's empty rows too.
+    pub fn finish(self, has_intensities: bool, rows: Option<u64>) -> Result<Events, EventsError> {
+        let (places, planes) = (self.places.finish(), self.planes.finish());
+        let span = match rows {
+            None => Span { first: places.first(), end: places.end(), ..Span::default() },
+            Some(end) if (places.end()..=MAX_INDEX).contains(&end) => {
+                Span { first: 0, end, by_position: true, ..Span::default() }
+            }
+            Some(_) => return Err(EventsError::Malformed("the number of rows does not fit them")),
+        };
+        let [ones, twos, threes] = levels_among(&planes.levels);
+        let top_level = if twos { 2 } else { u8::from(ones) };
+        let events =
+            Events { places, planes, span, has_intensities, top_level, has_cross_clicks: threes };
+        if events.packed_len() > MAX_PACKED_BYTES { Err(EventsError::TooLarge) } else { Ok(events) }
+    }
+}
+
+/// Whether any event has the level 1, the level 2 and the level 3.
+fn levels_among([low, high]: &[SecretBits; 2]) -> [bool; 3] {
+    if low.is_empty() || high.is_empty() {
+        return [!low.is_empty(), !high.is_empty(), false];
+    }
+    let note = |[ones, twos, threes]: [u64; 3], (low, high): (&u64, &u64)| {
+        [ones | low & !high, twos | high & !low, threes | low & high]
+    };
+    low.expose().words().iter().zip(high.expose().words()).fold([0; 3], note).map(|any| any != 0)
+}

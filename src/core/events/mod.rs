@@ -1,0 +1,260 @@
+//! What a device hands over: sifted bits, or the events from before sifting.
+
+mod doubts;
+mod frames;
+mod list;
+mod numbers;
+mod pairing;
+mod places;
+mod planes;
+mod provenance;
+mod runs;
+mod shape;
+#[cfg(test)]
+mod tests;
+mod unpack;
+
+use std::str::FromStr;
+
+use crate::bits::{Bits, SecretBits, WipedBytes};
+pub use doubts::Doubts;
+pub(crate) use list::Finder;
+pub use list::{Events, Packer};
+pub use pairing::Mismatch;
+pub use places::MAX_INDEX;
+pub(crate) use places::Places;
+pub(crate) use planes::{Planes, PlanesBuilder};
+pub use provenance::{BatchNonce, Nonces, Provenance};
+pub use shape::{Shape, Span};
+pub use unpack::{Form, Unpacker};
+
+/// Said wherever Alice's pulses have intensities that the key length ignores.
+pub const LASER_WARNING: &str = "THE KEY IS NOT SECRET IF THE SOURCE IS A LASER: Alice's \
+    events have intensities, but the source is set to qubit, which ignores them. Set it to decoy.";
+
+/// One side's batch.
+#[derive(Debug)]
+pub enum Raw {
+    Sifted(SecretBits),
+    Events(Events),
+}
+
+/// One pulse or detection, in four bits: from the top, its bit, its basis and a level of two bits.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub struct Event(u8);
+
+/// One of the two bases of BB84.
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
+pub enum Basis {
+    /// The rectilinear basis, or the first.
+    #[default]
+    Z,
+    /// The diagonal basis, or the second.
+    X,
+}
+
+/// Who a batch is for, which decides what it may hold.
+#[derive(Debug, Clone, Copy, Default)]
+pub struct Side {
+    /// Alice sends pulses, and Bob detects them.
+    pub sends: bool,
+    /// How many a decoy source has.
+    pub intensities: Option<u8>,
+    /// It has a passive receiver, whose clicks in both arms are among its events.
+    pub is_passive: bool,
+    /// Sifted bits must be one unbroken run, as the `whole` estimate needs.
+    pub forbids_gaps: bool,
+}
+
+/// Why a batch cannot be taken.
+#[derive(Debug, Clone, PartialEq, Eq, thiserror::Error)]
+pub enum EventsError {
+    #[error("a decoy source needs events with their bases and intensities, not sifted bits")]
+    Sifted,
+    #[error("a decoy source needs the intensity of each of Alice's pulses")]
+    NoIntensities,
+    #[error("a pulse has intensity {found}, but the source's are numbered 0 to {last}")]
+    Intensity { found: u8, last: u8 },
+    #[error(
+        "a detection's level must be 0, or 1 for a double click; 3, a click in both arms, needs passive_splitter"
+    )]
+    Level,
+    #[error("a passive receiver needs events with its clicks in both arms, not sifted bits")]
+    SiftedPassive,
+    #[error("one basis can be inverted only in events, since sifted bits have no bases")]
+    NoBases,
+    #[error(
+        "a decoy source has pulses, so Bob's time tags need pulse_rate and sync_pulses, and Alice lists her events"
+    )]
+    TimedLaser,
+    #[error("there are more than the 2^30 events, or 4 GiB when packed, that a batch may have")]
+    TooLarge,
+    #[error("the header announces {announced} events, but {found} came")]
+    Count { announced: usize, found: usize },
+    #[error("the header announces {announced} events, but more came")]
+    MoreThan { announced: usize },
+    #[error("the packed events are malformed: {0}")]
+    Malformed(&'static str),
+}
+
+impl Raw {
+    /// The number of sifted bits or of events.
+    pub fn len(&self) -> usize {
+        self.shape().len
+    }
+
+    pub fn shape(&self) -> Shape {
+        match self {
+            Self::Sifted(bits) => Shape { len: bits.len(), span: None },
+            Self::Events(events) => events.shape(),
+        }
+    }
+
+    /// The length of what [`Self::pack`] gives.
+    pub fn packed_len(&self) -> usize {
+        match self {
+            Self::Sifted(bits) => bits.len().div_ceil(8),
+            Self::Events(events) => events.packed_len(),
+        }
+    }
+
+    /// Gives `sink` the bytes that ingest takes and the store keeps. Events are in [`Form::Planes`].
+    pub fn pack(&self, sink: &mut dyn FnMut(&[u8])) {
+        match self {
+            Self::Sifted(bits) => bits.expose().pack(sink),
+            Self::Events(events) => events.pack(sink),
+        }
+    }
+
+    pub fn to_packed(&self) -> WipedBytes {
+        let mut packed = WipedBytes::with_capacity(self.packed_len());
+        self.pack(&mut |bytes| packed.push(bytes));
+        packed
+    }
+
+    /// Flips all bits if `all` is set, and then those of one basis.
+    pub fn invert(&mut self, all: bool, basis: Option<Basis>) -> Result<(), EventsError> {
+        match self {
+            _ if !all && basis.is_none() => {}
+            Self::Sifted(_) if basis.is_some() => return Err(EventsError::NoBases),
+            Self::Sifted(bits) => bits.expose_mut().invert(),
+            Self::Events(events) => {
+                events.invert(Basis::BOTH.map(|own| all ^ (basis == Some(own))))
+            }
+        }
+        Ok(())
+    }
+
+    /// Refuses a batch that this side could make no key from, and may give a warning.
+    pub fn check(&self, side: Side) -> Result<Option<&'static str>, EventsError> {
+        let Self::Events(events) = self else {
+            return match side.intensities {
+                Some(_) => Err(EventsError::Sifted),
+                None if side.is_passive => Err(EventsError::SiftedPassive),
+                None => Ok(None),
+            };
+        };
+        if side.intensities.is_some() && events.shape().is_timed() {
+            return Err(EventsError::TimedLaser);
+        }
+        let is_stray = events.has_cross_clicks() && !side.is_passive;
+        let found = if is_stray { Event::CROSS_CLICK } else { events.top_level() };
+        if !side.sends {
+            return if found > Event::DOUBLE_CLICK { Err(EventsError::Level) } else { Ok(None) };
+        }
+        let last = side.last_intensity();
+        match side.intensities {
+            _ if found > last => Err(EventsError::Intensity { found, last }),
+            Some(_) if !events.has_intensities() => Err(EventsError::NoIntensities),
+            Some(_) => Ok(None),
+            None => Ok((events.has_intensities() || found > 0).then_some(LASER_WARNING)),
+        }
+    }
+}
+
+impl From<SecretBits> for Raw {
+    fn from(bits: SecretBits) -> Self {
+        Self::Sifted(bits)
+    }
+}
+
+impl From<Bits> for Raw {
+    fn from(bits: Bits) -> Self {
+        Self::Sifted(bits.into())
+    }
+}
+
+impl Event {
+    /// The level of a detection in which both detectors fired. Its bit means nothing.
+    pub const DOUBLE_CLICK: u8 = 1;
+    /// The level of a click in both arms of a passive receiver. Its bit and basis mean nothing.
+    pub const CROSS_CLICK: u8 = 3;
+
+    /// `level` is the number of Alice's intensity, or for a receiver 0 or one of the above.
+    pub fn new(bit: bool, basis: Basis, level: u8) -> Self {
+        Self(u8::from(bit) << 3 | (basis as u8) << 2 | level & 3)
+    }
+
+    pub fn from_code(code: u8) -> Self {
+        Self(code & 0xf)
+    }
+
+    pub fn bit(self) -> bool {
+        self.0 & 8 != 0
+    }
+
+    pub fn basis(self) -> Basis {
+        Basis::BOTH[usize::from(self.0 >> 2 & 1)]
+    }
+
+    /// The number of its detector: Z0, Z1, X0 or X1.
+    pub fn detector(self) -> usize {
+        2 * self.basis() as usize + usize::from(self.bit())
+    }
+
+    pub fn level(self) -> u8 {
+        self.0 & 3
+    }
+
+    pub fn code(self) -> u8 {
+        self.0
+    }
+}
+
+impl Basis {
+    #[doc(hidden)]
+    pub const BOTH: [Self; 2] = [Self::Z, Self::X];
+
+    #[doc(hidden)]
+    pub fn name(self) -> &'static str {
+        ["Z", "X"][self as usize]
+    }
+
+    #[doc(hidden)]
+    pub fn spelled(word: &[u8]) -> Option<Self> {
+        match word {
+            b"0" | b"Z" | b"z" | b"+" => Some(Self::Z),
+            // The multiplication sign, in UTF-8 and in Latin-1.
+            b"1" | b"X" | b"x" | b"\xc3\x97" | b"\xd7" => Some(Self::X),
+            b"HV" | b"hv" | b"H/V" | b"\xe2\x8a\x95" => Some(Self::Z),
+            b"DA" | b"da" | b"D/A" | b"AD" | b"\xe2\x8a\x97" => Some(Self::X),
+            _ if word.eq_ignore_ascii_case(b"rectilinear") => Some(Self::Z),
+            _ => word.eq_ignore_ascii_case(b"diagonal").then_some(Self::X),
+        }
+    }
+}
+
+impl FromStr for Basis {
+    type Err = &'static str;
+
+    fn from_str(name: &str) -> Result<Self, Self::Err> {
+        Self::spelled(name.as_bytes())
+            .ok_or("the basis must be Z (also 0, + or rectilinear) or X (also 1 or diagonal)")
+    }
+}
+
+impl Side {
+    pub fn last_intensity(self) -> u8 {
+        self.intensities.unwrap_or(3) - 1
+    }
+}

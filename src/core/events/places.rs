@@ -1,0 +1,367 @@
+//! Which pulses have an event: rising indices, in the form that suits their density.
+
+use prost::encoding::{decode_varint, encode_varint};
+
+use crate::bits::{Bits, Builder, SecretBits, WipedBytes};
+
+/// The highest index of a pulse. One more still fits a signed 64-bit number.
+pub const MAX_INDEX: u64 = i64::MAX as u64 - 1;
+
+/// Up to this many pulses for each event, a mask is worth its size: it is sifted a word at a time.
+const MASK_PULSES: u64 = 32;
+/// The first few events say little of the density, so a mask may have this many more while it grows.
+const MASK_SLACK: u64 = 1 << 16;
+
+#[derive(Default)]
+pub(crate) struct Places {
+    first: u64,
+    /// The index after the last.
+    end: u64,
+    len: usize,
+    marks: Marks<SecretBits>,
+}
+
+#[derive(Default)]
+pub(super) enum Marks<M> {
+    /// Every pulse from the first to the last.
+    #[default]
+    All,
+    /// A bit for each of those.
+    Mask(M),
+    /// A varint for each event: the pulses skipped since the last one, or since index 0.
+    Gaps(WipedBytes),
+}
+
+/// Takes indices that rise, and do not pass [`MAX_INDEX`].
+#[derive(Default)]
+pub(crate) struct PlacesBuilder {
+    first: u64,
+    end: u64,
+    len: usize,
+    marks: Marks<Builder>,
+    /// The number of events that are said to come.
+    expected: usize,
+}
+
+/// The indices in order.
+pub(crate) struct Indices<'a> {
+    places: &'a Places,
+    /// The lowest that may come.
+    next: u64,
+    /// The bytes of the gaps that have been read.
+    read: usize,
+}
+
+/// Looks up places by rising index.
+pub(super) struct Seeker<'a> {
+    indices: Indices<'a>,
+    /// The latest answer.
+    found: Option<(u64, usize)>,
+}
+
+impl Places {
+    /// `None` unless the mask begins and ends with a one, and its indices are possible.
+    pub(crate) fn of_mask(first: u64, mask: Bits) -> Option<Self> {
+        let end = first.checked_add(mask.len() as u64).filter(|&end| end <= MAX_INDEX + 1)?;
+        let is_trimmed = !mask.is_empty() && mask.get(0) && mask.get(mask.len() - 1);
+        is_trimmed.then(|| Self {
+            first,
+            end,
+            len: mask.count_ones(),
+            marks: Marks::Mask(mask.into()),
+        })
+    }
+
+    /// Takes `count` varints off the front. `None` if they are fewer, or an index is impossible.
+    pub(crate) fn of_gaps(gaps: &mut &[u8], count: usize) -> Option<Self> {
+        let mut places = PlacesBuilder::expecting(count);
+        while let more @ 1.. = (count - places.len).min(1 << 10) {
+            if gaps.get(..more)?.is_ascii() && places.has_room_for_near(more) {
+                places.push_near(gaps.split_off(..more)?);
+                continue;
+            }
+            for _ in 0..more {
+                let index = places.end.checked_add(varint(gaps)?);
+                places.push(index.filter(|&index| index <= MAX_INDEX)?);
+            }
+        }
+        Some(places.finish())
+    }
+
+    pub(crate) fn len(&self) -> usize {
+        self.len
+    }
+
+    pub(crate) fn first(&self) -> u64 {
+        self.first
+    }
+
+    pub(super) fn end(&self) -> u64 {
+        self.end
+    }
+
+    /// If they are held as one, with bit 0 for [`Self::first`].
+    pub(crate) fn mask(&self) -> Option<&Bits> {
+        if let Marks::Mask(mask) = &self.marks { Some(mask.expose()) } else { None }
+    }
+
+    pub(super) fn marks(&self) -> &Marks<SecretBits> {
+        &self.marks
+    }
+
+    pub(crate) fn iter(&self) -> Indices<'_> {
+        let next = if matches!(self.marks, Marks::Gaps(_)) { 0 } else { self.first };
+        Indices { places: self, next, read: 0 }
+    }
+
+    /// Appends what [`Self::of_gaps`] reads.
+    pub(crate) fn write_gaps(&self, out: &mut Vec<u8>) {
+        if let Marks::Gaps(gaps) = &self.marks {
+            return out.extend_from_slice(gaps);
+        }
+        out.reserve(self.len + self.len / 32);
+        self.iter().fold(0, |next, index| {
+            encode_varint(index - next, out);
+            index + 1
+        });
+    }
+
+    pub(super) fn seeker(&self) -> Seeker<'_> {
+        Seeker { indices: self.iter(), found: None }
+    }
+}
+
+impl Iterator for Indices<'_> {
+    type Item = u64;
+
+    #[inline]
+    fn next(&mut self) -> Option<u64> {
+        let Places { first, end, marks, .. } = self.places;
+        if self.next >= *end {
+            return None;
+        }
+        match marks {
+            Marks::All => {}
+            Marks::Mask(mask) => loop {
+                let place = (self.next - first) as usize;
+                let rest = mask.expose().words()[place / 64] >> (place % 64);
+                if rest != 0 {
+                    self.next += u64::from(rest.trailing_zeros());
+                    break;
+                }
+                self.next += 64 - place as u64 % 64;
+            },
+            Marks::Gaps(gaps) => {
+                let mut rest = &gaps[self.read..];
+                self.next += varint(&mut rest)?;
+                self.read = gaps.len() - rest.len();
+            }
+        }
+        self.next += 1;
+        Some(self.next - 1)
+    }
+}
+
+impl Seeker<'_> {
+    /// The first place from `index` on, and how many come before it.
+    #[inline]
+    pub(super) fn seek(&mut self, index: u64) -> Option<(u64, usize)> {
+        let Places { first, end, marks, .. } = self.indices.places;
+        let index = Some(index.max(*first)).filter(|index| index < end)?;
+        if let Marks::All = marks {
+            return Some((index, (index - first) as usize));
+        }
+        let mut before = match self.found {
+            Some((found, _)) if found >= index => return self.found,
+            found => found.map_or(0, |(_, before)| before + 1),
+        };
+        if let Marks::Mask(mask) = marks {
+            let [from, to] = [self.indices.next, index].map(|index| (index - first) as usize);
+            (before, self.indices.next) = (before + mask.expose().count_ones_in(from..to), index);
+        }
+        self.found = self.indices.by_ref().zip(before..).find(|&(found, _)| found >= index);
+        self.found
+    }
+}
+
+impl PlacesBuilder {
+    pub(super) fn expecting(events: usize) -> Self {
+        Self { expected: events, ..Self::default() }
+    }
+
+    pub(super) fn len(&self) -> usize {
+        self.len
+    }
+
+    /// The lowest index that may come next.
+    pub(super) fn end(&self) -> u64 {
+        self.end
+    }
+
+    /// Those of the gaps. A mask is far below any limit on them.
+    pub(super) fn gap_bytes(&self) -> usize {
+        if let Marks::Gaps(gaps) = &self.marks { gaps.len() } else { 0 }
+    }
+
+    #[inline(always)]
+    pub(super) fn push(&mut self, index: u64) {
+        if matches!(self.marks, Marks::All) && index == self.end {
+            (self.end, self.len) = (index + 1, self.len + 1);
+        } else {
+            self.mark(index);
+        }
+    }
+
+    fn mark(&mut self, index: u64) {
+        match &mut self.marks {
+            Marks::Gaps(gaps) => encode_varint(index - self.end, gaps.with_room(10)),
+            Marks::Mask(mask) if index - self.end < MASK_PULSES => {
+                mask.push_word(1 << (index - self.end), (index - self.end) as usize + 1)
+            }
+            _ => return self.push_run(index, 1),
+        }
+        (self.end, self.len) = (index + 1, self.len + 1);
+    }
+
+    /// At least one consecutive pulse.
+    pub(super) fn push_run(&mut self, first: u64, count: usize) {
+        let end = first + count as u64;
+        self.adapt(first, end, count);
+        match &mut self.marks {
+            Marks::All => {}
+            Marks::Mask(mask) => {
+                mask.pad_to((first - self.first) as usize);
+                mask.push_ones(count);
+            }
+            Marks::Gaps(gaps) => {
+                let gaps = gaps.with_room(10 + count);
+                encode_varint(first - self.end, gaps);
+                gaps.resize(gaps.len() + count - 1, 0);
+            }
+        }
+        (self.end, self.len) = (end, self.len + count);
+    }
+
+    /// Whether so many gaps of [`Self::push_near`] are sure to stay within [`MAX_INDEX`].
+    pub(super) fn has_room_for_near(&self, count: usize) -> bool {
+        self.end <= MAX_INDEX - 128 * count as u64
+    }
+
+    /// An event after each of some thousand gaps, all below 128.
+    pub(super) fn push_near(&mut self, mut gaps: &[u8]) {
+        if let (0, Some(&gap)) = (self.len, gaps.first()) {
+            self.push(gap.into());
+            gaps = &gaps[1..];
+        }
+        let pulses = gaps.iter().map(|&gap| u32::from(gap)).sum::<u32>() as usize + gaps.len();
+        let end = self.end + pulses as u64;
+        self.adapt(self.end, end, gaps.len());
+        match &mut self.marks {
+            Marks::All => {}
+            Marks::Mask(mask) => mask.push_gaps(gaps, pulses),
+            Marks::Gaps(all) => all.push(gaps),
+        }
+        (self.end, self.len) = (end, self.len + gaps.len());
+    }
+
+    /// The pulses that `mask` marks, from `start` on. Says how many.
+    pub(super) fn push_mask(&mut self, start: u64, mask: &Bits) -> usize {
+        let last = mask.words().iter().enumerate().rfind(|(_, word)| **word != 0);
+        let (Some(low), Some((index, word))) = (mask.ones().next(), last) else { return 0 };
+        let (high, count) = (64 * index + word.ilog2() as usize + 1, mask.count_ones());
+        let (first, end) = (start + low as u64, start + high as u64);
+        self.adapt(first, end, count);
+        match &mut self.marks {
+            Marks::All => {}
+            Marks::Mask(own) => {
+                own.pad_to((first - self.first) as usize);
+                own.push_range(mask, low..high);
+            }
+            Marks::Gaps(_) => {
+                mask.ones().for_each(|place| self.push(start + place as u64));
+                return count;
+            }
+        }
+        (self.end, self.len) = (end, self.len + count);
+        count
+    }
+
+    /// The form depends on the indices alone, not on how they came.
+    pub(super) fn finish(self) -> Places {
+        let places = self.into_places();
+        let (pulses, len) = (places.end - places.first, places.len as u64);
+        let marks = match &places.marks {
+            _ if pulses == len => Marks::All,
+            Marks::Mask(_) if pulses > MASK_PULSES * len => Marks::Gaps(gaps_of(&places)),
+            Marks::Gaps(_) if pulses <= MASK_PULSES * len => {
+                let mut mask = SecretBits::from(Bits::zeros(pulses as usize));
+                places
+                    .iter()
+                    .for_each(|index| mask.expose_mut().flip((index - places.first) as usize));
+                Marks::Mask(mask)
+            }
+            _ => return places,
+        };
+        Places { marks, ..places }
+    }
+
+    /// Changes to a form that can take `count` more events, which lie from `first` up to `end`.
+    fn adapt(&mut self, first: u64, end: u64, count: usize) {
+        if self.len == 0 {
+            (self.first, self.end) = (first, first);
+        }
+        let (pulses, len) = (end - self.first, self.len + count);
+        match &mut self.marks {
+            Marks::All if pulses == len as u64 => {}
+            Marks::Gaps(_) => {}
+            _ if pulses > MASK_PULSES * len as u64 + MASK_SLACK => {
+                let (expected, places) = (self.expected, std::mem::take(self).into_places());
+                let (marks, Places { first, end, len, .. }) =
+                    (Marks::Gaps(gaps_of(&places)), places);
+                // Gaps count from index 0.
+                *self = Self { first, end: if len == 0 { 0 } else { end }, len, marks, expected };
+            }
+            Marks::Mask(mask) => mask.expect(pulses_for(self.expected, pulses, len)),
+            Marks::All => {
+                let mut mask = Builder::default();
+                mask.expect(pulses_for(self.expected, pulses, len));
+                mask.push_ones(self.len);
+                self.marks = Marks::Mask(mask);
+            }
+        }
+    }
+
+    fn into_places(self) -> Places {
+        let marks = match self.marks {
+            Marks::All => Marks::All,
+            Marks::Mask(mask) => Marks::Mask(mask.finish().into()),
+            Marks::Gaps(gaps) => Marks::Gaps(gaps),
+        };
+        Places { first: self.first, end: self.end, len: self.len, marks }
+    }
+}
+
+/// A little more than the pulses that `events` will lie among, if `len` have taken `pulses`.
+fn pulses_for(events: usize, pulses: u64, len: usize) -> usize {
+    (1.02 * events as f64 * (pulses as f64 / len as f64).min(MASK_PULSES as f64)) as usize
+}
+
+fn gaps_of(places: &Places) -> WipedBytes {
+    // No gap takes more than a byte for each 128 pulses, and one besides.
+    let mut gaps =
+        Vec::with_capacity(2 * places.len + (places.end - places.first) as usize / 128 + 10);
+    places.write_gaps(&mut gaps);
+    gaps.into()
+}
+
+/// Takes one off the front. Most have a single byte.
+#[inline(always)]
+fn varint(bytes: &mut &[u8]) -> Option<u64> {
+    match *bytes {
+        [first @ ..0x80, rest @ ..] => {
+            *bytes = rest;
+            Some((*first).into())
+        }
+        mut rest => decode_varint(&mut rest).ok().inspect(|_| *bytes = rest),
+    }
+}

@@ -1,0 +1,132 @@
+//! The packed form with runs of consecutive pulses. A run is a varint that counts the pulses skipped
+//! before it, a varint that counts its events, and the events, two to a byte from the top.
+
+use prost::encoding::encode_varint;
+
+use super::numbers::{Numbers, index_after};
+use super::{Events, Packer};
+use crate::bits::{MAX_BLOCK_BITS, WipedBytes};
+
+/// So many events of short runs are unpacked at a time.
+const PIECE: usize = 1 << 12;
+/// The most events of a short run.
+const SHORT: usize = 16;
+
+const UNPADDED: &str = "a run is not padded with zeros";
+
+pub(super) struct Runs {
+    header: Numbers<2>,
+    /// Of the open run: its next index, and the events to come.
+    next: u64,
+    left: usize,
+    /// For the events of short runs: the code of each, and then the gap before each.
+    short: WipedBytes,
+}
+
+impl Runs {
+    pub(super) fn new() -> Self {
+        Self {
+            header: Numbers::new(),
+            next: 0,
+            left: 0,
+            short: WipedBytes::zeros(2 * (PIECE + SHORT)),
+        }
+    }
+
+    pub(super) fn read(&mut self, mut bytes: &[u8], out: &mut Packer) -> Result<(), &'static str> {
+        while !bytes.is_empty() {
+            if self.left > 0 {
+                let count = self.left.min(2 * bytes.len());
+                let nibbles;
+                (nibbles, bytes) = bytes.split_at(count.div_ceil(2));
+                if count % 2 == 1 && nibbles[count / 2] & 0xf != 0 {
+                    return Err(UNPADDED);
+                }
+                if count == 1 {
+                    out.places.push(self.next)
+                } else {
+                    out.places.push_run(self.next, count)
+                }
+                out.planes.push_nibbles(nibbles, count);
+                (self.next, self.left) = (self.next + count as u64, self.left - count);
+            } else if !(self.header.is_idle() && self.read_short(&mut bytes, out)?)
+                && let Some([gap, count]) = self.header.read(&mut bytes)?
+            {
+                if count == 0 || count > MAX_BLOCK_BITS as u64 {
+                    return Err("a run must have 1 to 2^30 events");
+                }
+                (self.next, self.left) = (index_after(out.end(), gap, count)?, count as usize);
+            }
+        }
+        Ok(())
+    }
+
+    pub(super) fn check_end(&self) -> Result<(), &'static str> {
+        match self.left {
+            _ if !self.header.is_idle() => Err("a varint is cut short"),
+            0 => Ok(()),
+            _ => Err("a run is cut short"),
+        }
+    }
+
+    /// Takes runs of the usual kind for detections, a few events after a gap of one byte. Says if there were any.
+    fn read_short(&mut self, bytes: &mut &[u8], out: &mut Packer) -> Result<bool, &'static str> {
+        if !out.places.has_room_for_near(PIECE + SHORT) {
+            return Ok(false);
+        }
+        let [codes, gaps] = self.short.as_chunks_mut::<{ PIECE + SHORT }>().0 else {
+            unreachable!()
+        };
+        let (mut rest, mut count, mut padding) = (*bytes, 0, 0);
+        while count < PIECE
+            && let Some(run @ &[gap @ ..0x80, events, two, ..]) =
+                rest.first_chunk::<{ 2 + SHORT / 2 }>()
+        {
+            // Both events are written, and the second is written over if the run has only one.
+            [codes[count], codes[count + 1]] = [two >> 4, two & 0xf];
+            [gaps[count], gaps[count + 1]] = [gap, 0];
+            let events = usize::from(events);
+            if (1..=2).contains(&events) {
+                (padding, rest) = (padding | two & (0xf * (events as u8 % 2)), &rest[3..]);
+            } else if (3..=SHORT).contains(&events) {
+                for (pair, byte) in
+                    codes[count..][..SHORT].as_chunks_mut().0.iter_mut().zip(&run[2..])
+                {
+                    *pair = [byte >> 4, byte & 0xf];
+                }
+                gaps[count + 1..][..SHORT - 1].fill(0);
+                padding |= run[1 + events.div_ceil(2)] & (0xf * (events as u8 % 2));
+                rest = &rest[2 + events.div_ceil(2)..];
+            } else {
+                break;
+            }
+            count += events;
+        }
+        if count > 0 {
+            out.places.push_near(&gaps[..count]);
+            out.planes.push_codes(&codes[..count]);
+        }
+        *bytes = rest;
+        if padding == 0 { Ok(count > 0) } else { Err(UNPADDED) }
+    }
+}
+
+impl Events {
+    /// The form that every daemon takes.
+    pub fn to_runs(&self) -> WipedBytes {
+        let (mut packed, mut indices) = (WipedBytes::default(), self.places().iter().peekable());
+        let (mut end, mut done) = (0, 0);
+        while let Some(first) = indices.next() {
+            let count = (1..)
+                .find(|&count| indices.next_if_eq(&(first + count as u64)).is_none())
+                .unwrap_or(1usize);
+            let out = packed.with_room(20 + count.div_ceil(2));
+            encode_varint(first - end, out);
+            encode_varint(count as u64, out);
+            let code = |at: usize| if at < count { self.planes().get(done + at).code() } else { 0 };
+            out.extend((0..count).step_by(2).map(|at| code(at) << 4 | code(at + 1)));
+            (end, done) = (first + count as u64, done + count);
+        }
+        packed
+    }
+}

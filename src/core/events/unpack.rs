@@ -1,0 +1,77 @@
+//! Reading events from their packed forms, in pieces that are cut anywhere.
+//! `proto/qdistill/v1/ingest.proto` gives both forms.
+
+use super::frames::Frames;
+use super::list::MAX_PACKED_BYTES;
+use super::runs::Runs;
+use super::{Events, EventsError, Packer};
+use crate::bits::MAX_BLOCK_BITS;
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Form {
+    /// Four bits for each event.
+    Runs,
+    /// Frames with a string of bits for each field. The store keeps this form.
+    Planes,
+}
+
+/// Its memory grows with the bytes that come, not with what they claim.
+pub struct Unpacker {
+    reader: Reader,
+    packer: Packer,
+    expected: Option<usize>,
+    bytes: usize,
+}
+
+enum Reader {
+    Runs(Runs),
+    Planes(Frames),
+}
+
+impl Unpacker {
+    /// `expected` is the number of events that a header has announced.
+    pub fn new(form: Form, expected: Option<usize>) -> Self {
+        let reader = match form {
+            Form::Runs => Reader::Runs(Runs::new()),
+            Form::Planes => Reader::Planes(Frames::new()),
+        };
+        Self { reader, packer: Packer::expecting(expected.unwrap_or(0)), expected, bytes: 0 }
+    }
+
+    pub fn push(&mut self, bytes: &[u8]) -> Result<(), EventsError> {
+        self.bytes += bytes.len();
+        // The limits are checked before one piece can make many events.
+        for piece in bytes.chunks(1 << 20) {
+            match &mut self.reader {
+                Reader::Runs(runs) => runs.read(piece, &mut self.packer),
+                Reader::Planes(frames) => frames.read(piece, &mut self.packer),
+            }
+            .map_err(EventsError::Malformed)?;
+            let len = self.packer.places.len();
+            if let Some(announced) = self.expected.filter(|&expected| len > expected) {
+                return Err(EventsError::MoreThan { announced });
+            }
+            if len > MAX_BLOCK_BITS
+                || self.bytes.max(self.packer.places.gap_bytes()) > MAX_PACKED_BYTES
+            {
+                return Err(EventsError::TooLarge);
+            }
+        }
+        Ok(())
+    }
+
+    /// The arguments are those of [`Packer::finish`].
+    pub fn finish(self, has_intensities: bool, rows: Option<u64>) -> Result<Events, EventsError> {
+        match &self.reader {
+            Reader::Runs(runs) => runs.check_end(),
+            Reader::Planes(frames) => frames.check_end(),
+        }
+        .map_err(EventsError::Malformed)?;
+        match (self.expected, self.packer.places.len()) {
+            (Some(announced), found) if found != announced => {
+                Err(EventsError::Count { announced, found })
+            }
+            _ => self.packer.finish(has_intensities, rows),
+        }
+    }
+}

@@ -1,0 +1,123 @@
+//! The key lengths that P6 uses: counts in, length out.
+//!
+//! All functions come from `libm`, so that two machines get the same length from the same counts.
+
+mod decoy;
+mod hypergeometric;
+mod qubit;
+#[cfg(test)]
+mod tests;
+pub mod whole;
+
+use std::ops::RangeInclusive;
+
+pub use decoy::Margin;
+pub use decoy::{BasisCounts, DecoyLength, Intensities};
+pub(crate) use qubit::best_test_bits;
+pub use qubit::{QubitCounts, QubitLength};
+
+/// The default secrecy of one block: half the trace distance from an ideal key.
+pub const DEFAULT_EPS_SEC: f64 = 1e-10;
+
+pub const EPS_SEC_RANGE: RangeInclusive<f64> = 1e-100..=0.5;
+
+/// The largest count, which keeps sums of counts exact in an `f64`.
+pub const MAX_COUNT: u64 = 1 << 44;
+
+/// Why counts or parameters have no key length.
+#[derive(Debug, Clone, PartialEq, thiserror::Error)]
+#[non_exhaustive]
+pub enum BoundError {
+    /// A count is impossible.
+    #[error("{name} is {value}, but must be from {least} to {most}")]
+    Count {
+        /// What is counted.
+        name: &'static str,
+        /// The count given.
+        value: u64,
+        /// The smallest valid count.
+        least: u64,
+        /// The largest valid count.
+        most: u64,
+    },
+    /// A failure probability is out of range.
+    #[error("{name} is {value:e}, but must be from {least:e} to {most}")]
+    Epsilon {
+        /// Which one.
+        name: &'static str,
+        /// The value given.
+        value: f64,
+        /// The smallest valid value.
+        least: f64,
+        /// The largest valid value.
+        most: f64,
+    },
+    /// A rate or another real parameter is out of range.
+    #[error("{name} is {value}, but must be from {least} to {most}")]
+    Range {
+        /// Which one.
+        name: &'static str,
+        /// The value given.
+        value: f64,
+        /// The smallest valid value.
+        least: f64,
+        /// The largest valid value.
+        most: f64,
+    },
+    /// A decoy source's intensities, probabilities or lists of counts, or the devices' settings, break
+    /// this rule.
+    #[error("{0}")]
+    Decoy(&'static str),
+}
+
+/// The binary entropy in bits, taken as 1 from 1/2 up.
+pub fn binary_entropy(p: f64) -> f64 {
+    if p <= 0.0 {
+        0.0
+    } else if p < 0.5 {
+        -(p * libm::log(p) + (1.0 - p) * libm::log1p(-p)) / std::f64::consts::LN_2
+    } else {
+        1.0
+    }
+}
+
+/// The binary relative entropy D(p || q), in nats.
+pub(crate) fn divergence(p: f64, q: f64) -> f64 {
+    // Near p = q the logarithm of the ratio would lose the digits that matter.
+    let term = |weight: f64, excess: f64, base: f64| {
+        if weight > 0.0 { weight * libm::log1p(excess / base) } else { 0.0 }
+    };
+    term(p, p - q, q) + term(1.0 - p, q - p, 1.0 - q)
+}
+
+pub fn check_epsilon(
+    name: &'static str,
+    value: f64,
+    range: RangeInclusive<f64>,
+) -> Result<(), BoundError> {
+    if range.contains(&value) {
+        return Ok(());
+    }
+    Err(BoundError::Epsilon { name, value, least: *range.start(), most: *range.end() })
+}
+
+pub fn check_count(
+    name: &'static str,
+    value: u64,
+    range: RangeInclusive<u64>,
+) -> Result<(), BoundError> {
+    if range.contains(&value) {
+        return Ok(());
+    }
+    Err(BoundError::Count { name, value, least: *range.start(), most: *range.end() })
+}
+
+/// The bits by which a family whose dual epsilon is `delta` shortens the key, beside one of 1.
+pub fn delta_cost(eps_sec: f64, delta: u64) -> u64 {
+    hashing_penalty(eps_sec, delta) - hashing_penalty(eps_sec, 1)
+}
+
+/// ceil(lg(4 delta / eps_sec^2)): the bits given up so that phase decoding succeeds.
+fn hashing_penalty(eps_sec: f64, delta: u64) -> u64 {
+    libm::ceil(2.0 - 2.0 * libm::log2(eps_sec) + libm::log2(delta.max(1) as f64)) as u64
+}

@@ -1,0 +1,112 @@
+//! The key length for single photons and entangled pairs.
+
+use super::hypergeometric::Urn;
+use super::{
+    BoundError, EPS_SEC_RANGE, MAX_COUNT, binary_entropy, check_count, check_epsilon,
+    hashing_penalty,
+};
+
+/// What the test of one block from a qubit source found.
+///
+/// ```
+/// # mod qdistill { pub use qdistill_core::{hash, length as bounds}; }
+/// use qdistill::bounds::{DEFAULT_EPS_SEC, QubitCounts};
+///
+/// let length = QubitCounts::new(100_000, 10_000, 200)?.length(DEFAULT_EPS_SEC)?;
+/// assert_eq!(length.phase_errors, 3_698);
+/// assert_eq!(length.secret_bits(16_458), 60_646);
+/// # Ok::<(), qdistill::bounds::BoundError>(())
+/// ```
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub struct QubitCounts {
+    #[doc(hidden)]
+    pub key_bits: u64,
+    #[doc(hidden)]
+    pub test_bits: u64,
+    #[doc(hidden)]
+    pub test_errors: u64,
+}
+
+/// The terms of the key length that are known before reconciliation.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct QubitLength {
+    /// w: the key bits hold more phase errors than this with probability at most `eps_sec`² / 4.
+    pub phase_errors: u64,
+    /// floor(n (1 - h(w/n))).
+    pub entropy_bits: u64,
+    /// ceil(lg(4 / `eps_sec`²)).
+    pub penalty_bits: u64,
+}
+
+impl QubitCounts {
+    /// n key bits, and c errors among k test bits.
+    pub fn new(key_bits: u64, test_bits: u64, test_errors: u64) -> Result<Self, BoundError> {
+        check_count("the number of key bits", key_bits, 1..=MAX_COUNT)?;
+        check_count("the number of test bits", test_bits, 1..=MAX_COUNT)?;
+        check_count("the number of test errors", test_errors, 0..=test_bits)?;
+        Ok(Self { key_bits, test_bits, test_errors })
+    }
+
+    /// The length for a hash family that is dual universal with delta = 1, as both Toeplitz ones are.
+    pub fn length(&self, eps_sec: f64) -> Result<QubitLength, BoundError> {
+        check_epsilon("eps_sec", eps_sec, EPS_SEC_RANGE)?;
+        let n = self.key_bits as f64;
+        let phase_errors = self.phase_errors(2.0 * libm::log(eps_sec / 2.0));
+        Ok(QubitLength {
+            phase_errors,
+            entropy_bits: (n * (1.0 - binary_entropy(phase_errors as f64 / n))) as u64,
+            penalty_bits: hashing_penalty(eps_sec, 1),
+        })
+    }
+
+    /// The largest w whose tail F(w) is above e. F falls as w grows, and F(0) = 1.
+    pub(super) fn phase_errors(&self, ln_e: f64) -> u64 {
+        // Rounding in the tail must never lower w, so the threshold gives way by more than that.
+        let ln_threshold = ln_e - 1e-9;
+        let (mut plausible, mut excluded) = (0, self.key_bits + 1);
+        while excluded - plausible > 1 {
+            let w = plausible + (excluded - plausible) / 2;
+            let urn = Urn {
+                total: self.key_bits + self.test_bits,
+                marked: self.test_errors + w,
+                draws: self.test_bits,
+            };
+            if urn.ln_lower_tail(self.test_errors) > ln_threshold {
+                plausible = w;
+            } else {
+                excluded = w;
+            }
+        }
+        plausible
+    }
+}
+
+impl QubitLength {
+    /// l, in bits, once `leak_bits` have been disclosed. A leak too large gives 0.
+    pub fn secret_bits(&self, leak_bits: u64) -> u64 {
+        self.entropy_bits.saturating_sub(leak_bits).saturating_sub(self.penalty_bits)
+    }
+}
+
+/// The efficiency that planning assumes of reconciliation. The best test size barely depends on it.
+const PLANNED_EFFICIENCY: f64 = 1.1;
+
+/// The test size that gives the most key from `sifted_bits` at `error_rate`, if any size gives some.
+pub(crate) fn best_test_bits(sifted_bits: u64, error_rate: f64, eps_sec: f64) -> Option<u64> {
+    let key_at = |test_bits: u64| {
+        let key_bits = sifted_bits.saturating_sub(test_bits);
+        // Rounded up: a tiny test that happens to expect no error is not to look attractive.
+        let errors = libm::ceil(error_rate * test_bits as f64) as u64;
+        let leak = PLANNED_EFFICIENCY * key_bits as f64 * binary_entropy(error_rate);
+        let length = QubitCounts::new(key_bits, test_bits, errors).and_then(|c| c.length(eps_sec));
+        (length.map_or(0, |length| length.secret_bits(leak as u64)), test_bits)
+    };
+    // The maximum is broad, so a geometric grid and one refinement come within a few bits of it.
+    let grid = |from: u64, step: u64| {
+        std::iter::successors(Some(from), move |k| Some(k - k.div_ceil(step)).filter(|&k| k > 0))
+    };
+    let (_, coarse) = grid(sifted_bits, 4).take(40).map(key_at).max()?;
+    let (key, best) = grid(coarse + coarse / 3, 32).take(19).chain([coarse]).map(key_at).max()?;
+    (key > 0).then_some(best)
+}

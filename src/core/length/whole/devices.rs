@@ -1,0 +1,325 @@
+//! What the operator vouches for about the devices, and how many bits their flaws may have marked.
+
+use std::f64::consts::LN_2;
+use std::fmt;
+
+use super::counts::{Counts, Receiver};
+use super::tails::{successes, unseen_at_any_stop};
+
+/// The mismatch that is left between the detectors of a side that dithers its times.
+const DITHER_MISMATCH: f64 = 0.0003;
+
+/// The default is ideal devices, of which nothing is said.
+#[derive(Debug, Clone, Copy, Default, PartialEq)]
+pub struct Devices {
+    pub share: Option<Share>,
+    /// Intensity u lies within u (1 ± this).
+    pub intensity_tolerance: f64,
+    /// The third intensity may be brighter by this much more.
+    pub vacuum_tolerance: f64,
+    /// beta.
+    pub bit_bias: f64,
+    /// M.
+    pub detector_mismatch: f64,
+    pub passive: Option<Passive>,
+    /// A: the most chance that a click causes another.
+    pub afterpulse: f64,
+    /// A': the part of that which comes after the detectors' memory time. Unless it is given, it is all of A.
+    pub late_afterpulse: Option<f64>,
+    /// Whether Alice has a receiver too, if the operator has said.
+    pub entangled: Option<bool>,
+}
+
+/// The least and the most chance that a sifted bit is of basis X.
+#[derive(Debug, Clone, Copy, PartialEq)]
+pub struct Share([f64; 2]);
+
+/// A receiver whose beam splitter picks the basis.
+#[derive(Debug, Clone, Copy, PartialEq)]
+pub struct Passive {
+    /// a: each arm gets at least this share.
+    pub splitter: f64,
+    /// d.
+    pub dark_count: f64,
+}
+
+/// A way in which devices can be imperfect.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Flaw {
+    Intensities,
+    BitBias,
+    DetectorMismatch,
+    PassiveSplitter,
+    Afterpulse,
+}
+
+impl Share {
+    pub const EVEN: Self = Self([0.5; 2]);
+
+    /// From one value, or the two ends of a range.
+    pub fn new(values: &[f64]) -> Result<Self, &'static str> {
+        let is_possible = |value: &f64| (1e-9..=1.0 - 1e-9).contains(value);
+        match *values {
+            _ if !values.iter().all(is_possible) => {
+                Err("x_share must lie between 0 and 1, since a key needs both bases")
+            }
+            [only] => Ok(Self([only; 2])),
+            [low, high] if low <= high => Ok(Self([low, high])),
+            _ => Err("x_share is one number, or the lower and then the upper end of a range"),
+        }
+    }
+
+    /// That of two sides that pick X with chances in these ranges, unless a basis never comes up.
+    pub fn of_ranges(alices: [f64; 2], bobs: [f64; 2]) -> Option<Self> {
+        let of = |a: f64, b: f64| a * b / (a * b + (1.0 - a) * (1.0 - b));
+        Self::new(&[0, 1].map(|end| of(alices[end], bobs[end]))).ok()
+    }
+
+    /// The chance of X with which both sides give the middle of this share.
+    pub fn chance_of_each(self) -> f64 {
+        let middle = (self.0[0] + self.0[1]) / 2.0;
+        1.0 / (1.0 + libm::sqrt((1.0 - middle) / middle))
+    }
+
+    pub fn ends(self) -> [f64; 2] {
+        self.0
+    }
+
+    pub fn is_constant(self) -> bool {
+        self.0[0] == self.0[1]
+    }
+
+    /// r: the least chance of either basis.
+    pub(super) fn rarer(self) -> f64 {
+        self.0[0].min(1.0 - self.0[1])
+    }
+}
+
+/// As the flag takes it.
+impl fmt::Display for Share {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let [low, high] = self.0;
+        if self.is_constant() { write!(f, "{low}") } else { write!(f, "{low},{high}") }
+    }
+}
+
+impl Passive {
+    /// From the two settings, which go together.
+    pub fn new(
+        splitter: Option<f64>,
+        dark_count: Option<f64>,
+    ) -> Result<Option<Self>, &'static str> {
+        match (splitter, dark_count) {
+            (Some(splitter), Some(dark_count)) => Ok(Some(Self { splitter, dark_count })),
+            (None, None) => Ok(None),
+            (Some(_), None) => Err(
+                "passive_splitter needs dark_count: the most chance that a detector clicks by itself in one pulse",
+            ),
+            (None, Some(_)) => {
+                Err("dark_count is for a passive receiver, and needs passive_splitter")
+            }
+        }
+    }
+}
+
+impl Flaw {
+    /// That of its setting.
+    pub fn name(self) -> &'static str {
+        match self {
+            Self::Intensities => "intensity_tolerance",
+            Self::BitBias => "bit_bias",
+            Self::DetectorMismatch => "detector_mismatch",
+            Self::PassiveSplitter => "passive_splitter",
+            Self::Afterpulse => "afterpulse",
+        }
+    }
+}
+
+impl Devices {
+    pub(crate) fn flaws(self) -> impl Iterator<Item = Flaw> {
+        [
+            Flaw::Intensities,
+            Flaw::BitBias,
+            Flaw::DetectorMismatch,
+            Flaw::PassiveSplitter,
+            Flaw::Afterpulse,
+        ]
+        .into_iter()
+        .filter(move |&flaw| self.without(flaw) != self)
+    }
+
+    pub fn is_flawed(self) -> bool {
+        self.flaws().next().is_some()
+    }
+
+    /// A'.
+    pub(crate) fn late_afterpulse(self) -> f64 {
+        self.late_afterpulse.unwrap_or(self.afterpulse)
+    }
+
+    /// M + A: the share by which one detector of a receiver may fall short of another.
+    pub(crate) fn imbalance(self) -> f64 {
+        self.detector_mismatch + self.afterpulse
+    }
+
+    /// kappa: the least chance that several photons make both arms of a passive receiver click.
+    pub(crate) fn chance_of_both_arms(self) -> Option<f64> {
+        let seen = 1.0 - self.detector_mismatch;
+        self.passive.map(|Passive { splitter, .. }| 2.0 * splitter * (1.0 - splitter) * seen * seen)
+    }
+
+    /// How far the flaws of the source and of so many `receivers` can move the share of ones from 1/2, without Eve.
+    pub(crate) fn most_bias(self, receivers: usize) -> f64 {
+        let least_odds = libm::pow((1.0 - self.imbalance()).max(0.0), receivers as f64);
+        (self.bit_bias + 0.5 - least_odds / (1.0 + least_odds)).min(0.5)
+    }
+
+    pub(super) fn without(self, flaw: Flaw) -> Self {
+        match flaw {
+            Flaw::Intensities => Self { intensity_tolerance: 0.0, vacuum_tolerance: 0.0, ..self },
+            Flaw::BitBias => Self { bit_bias: 0.0, ..self },
+            Flaw::DetectorMismatch => Self { detector_mismatch: 0.0, ..self },
+            Flaw::PassiveSplitter => Self { passive: None, ..self },
+            Flaw::Afterpulse => Self { afterpulse: 0.0, late_afterpulse: None, ..self },
+        }
+    }
+
+    /// A qubit source may be entangled pairs, so it counts two unless it is said not to be.
+    pub fn receivers(self, is_laser: bool) -> usize {
+        1 + usize::from(self.entangled.unwrap_or(!is_laser))
+    }
+
+    /// Refuses values outside the rules' conditions, for a source with so many `intensities`.
+    pub(super) fn check(self, intensities: Option<usize>) -> Result<(), &'static str> {
+        let require = |holds: bool, rule| if holds { Ok(()) } else { Err(rule) };
+        let below = |value: f64, limit: f64| (0.0..limit).contains(&value);
+        require(
+            below(self.intensity_tolerance, 1.0),
+            "intensity_tolerance must be a fraction from 0 to below 1, such as 0.05 for 5%",
+        )?;
+        require(below(self.vacuum_tolerance, 1.0), "vacuum_tolerance must be from 0 to below 1")?;
+        require(
+            below(self.bit_bias, 0.5),
+            "bit_bias is how far the chance of a 0 may be from 1/2, and must be from 0 to below 0.5",
+        )?;
+        require(
+            below(self.detector_mismatch, 1.0),
+            "detector_mismatch must be a fraction from 0 to below 1, such as 0.05 for 5%",
+        )?;
+        require(
+            below(self.afterpulse, 1.0),
+            "afterpulse must be a chance from 0 to below 1, such as 0.01 for 1%",
+        )?;
+        require(
+            (0.0..=self.afterpulse).contains(&self.late_afterpulse()),
+            "late_afterpulse is a part of afterpulse, and must be from 0 to that",
+        )?;
+        require(
+            intensities.is_some() || self.intensity_tolerance == 0.0,
+            "intensity_tolerance is for a laser, whose source is \"decoy\"",
+        )?;
+        require(
+            intensities == Some(3) || self.vacuum_tolerance == 0.0,
+            "vacuum_tolerance is for the last of a decoy source's three intensities",
+        )?;
+        require(
+            intensities != Some(2) || self.bit_bias == 0.0,
+            "bit_bias has no rule with two intensities, whose bound needs half of the vacuum's \
+             detections to be wrong: add a third intensity",
+        )?;
+        if self.entangled == Some(true) {
+            require(intensities.is_none(), "entangled is for a qubit source, and not a laser")?;
+            require(
+                self.bit_bias == 0.0,
+                "bit_bias is for prepared states: with entangled pairs, set detector_mismatch",
+            )?;
+        }
+        if let Some(Passive { splitter, dark_count }) = self.passive {
+            require(
+                (1e-6..=0.5).contains(&splitter),
+                "passive_splitter is the least share that an arm gets, and must be from 1e-6 to 0.5",
+            )?;
+            require(below(dark_count, 1.0), "dark_count must be a chance from 0 to below 1")?;
+            let covers_both = |share: Share| {
+                let is_wide = splitter == 0.5 || !share.is_constant();
+                is_wide
+                    && (self.receivers(intensities.is_some()) == 1
+                        || (share.0[0]..=share.0[1]).contains(&0.5))
+            };
+            require(
+                self.share.is_none_or(covers_both),
+                "with a passive receiver, x_share must be a range that covers the splitter's ratio \
+                 and also a fair choice, since dark counts ignore the splitter. If both sides have \
+                 receivers, as they do for a qubit source unless entangled is false, that is 0.5",
+            )?;
+        }
+        require(
+            self.marking_chance(intensities.is_some()) < 1.0,
+            "the devices are so imperfect that no bit can be trusted",
+        )
+    }
+
+    /// The most of `bits` that the flaws have marked.
+    pub(super) fn marked(self, bits: u64, counts: &Counts, is_laser: bool, ln_failure: f64) -> u64 {
+        let chance = match counts.memory {
+            None => self.marking_chance(is_laser),
+            Some(receivers) => {
+                let of_receiver =
+                    |receiver: &Receiver| self.mismatch_of(receiver) + self.afterpulse;
+                self.bias_chance() + receivers.iter().flatten().map(of_receiver).sum::<f64>()
+            }
+        };
+        let by_chance = if chance < 1.0 { successes(bits, chance, ln_failure) } else { bits };
+        by_chance.saturating_add(self.exposed(counts, is_laser, ln_failure))
+    }
+
+    /// The most detections of passive receivers that came with a further photon, or that an afterpulse gave away.
+    pub(super) fn exposed(self, counts: &Counts, is_laser: bool, ln_failure: f64) -> u64 {
+        let (Some(Passive { splitter, .. }), Some(kappa)) =
+            (self.passive, self.chance_of_both_arms())
+        else {
+            return 0;
+        };
+        // The bound must hold for every choice that was made with hindsight.
+        let ln_failure = ln_failure - counts.hindsight_bits as f64 * LN_2;
+        let Some(receivers) = counts.memory else {
+            let of_receivers = counts.cross_clicks.into_iter().rev().take(self.receivers(is_laser));
+            let passed = of_receivers.map(|clicks| unseen_at_any_stop(clicks, kappa, ln_failure));
+            return passed.fold(0, u64::saturating_add);
+        };
+        // A receiver's two bounds share one failure probability.
+        let ln_half = ln_failure - LN_2;
+        let of_receiver = |(receiver, cross_clicks): (Option<Receiver>, u64)| {
+            let Some(receiver) = receiver else { return 0 };
+            let noticed = (splitter * (1.0 - self.mismatch_of(&receiver))).max(1e-12);
+            let probed = unseen_at_any_stop(cross_clicks + receiver.stretches, noticed, ln_half);
+            let late = self.late_afterpulse();
+            let afterpulses = if late > 0.0 {
+                unseen_at_any_stop(receiver.clicks, 1.0 - late, ln_half)
+            } else {
+                0
+            };
+            probed.saturating_add(afterpulses.saturating_mul(2))
+        };
+        receivers.into_iter().zip(counts.cross_clicks).map(of_receiver).fold(0, u64::saturating_add)
+    }
+
+    fn mismatch_of(self, receiver: &Receiver) -> f64 {
+        self.detector_mismatch + if receiver.is_dithered { DITHER_MISMATCH } else { 0.0 }
+    }
+
+    /// The source's part of rho.
+    fn bias_chance(self) -> f64 {
+        4.0 * self.bit_bias / (1.0 + 2.0 * self.bit_bias)
+    }
+
+    /// rho for detectors without memory, summed over the devices.
+    fn marking_chance(self, is_laser: bool) -> f64 {
+        let mismatch = self.detector_mismatch;
+        let of_receiver = match self.passive {
+            None => 2.0 * mismatch / (1.0 + mismatch),
+            Some(Passive { splitter, dark_count }) => mismatch + 4.0 * dark_count / splitter,
+        };
+        self.bias_chance() + self.receivers(is_laser) as f64 * of_receiver
+    }
+}

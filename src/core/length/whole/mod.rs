@@ -1,0 +1,251 @@
+//! The `whole` estimate: the key length without a test sample. `docs/internals/whole.md` derives it.
+
+mod counts;
+mod devices;
+mod photons;
+mod tails;
+#[cfg(test)]
+mod tests;
+
+use libm::log;
+
+pub(crate) use counts::pooled;
+pub use counts::{ByIntensity, Counts, Receiver};
+pub(crate) use devices::Flaw;
+pub use devices::{Devices, Passive, Share};
+use photons::Ranges;
+use tails::{successes, unseen, unseen_at_any_stop};
+
+use super::{
+    BoundError, EPS_SEC_RANGE, Intensities, QubitCounts, binary_entropy, check_epsilon, divergence,
+    hashing_penalty,
+};
+
+/// By Chernoff's bound, a true share has this much evidence against it with probability 2^-72.
+const BEYOND_DOUBT: f64 = 73.0 * std::f64::consts::LN_2;
+
+const NO_SHARE: &str = "x_share is missing: a decoy source, imperfect devices and the B step need \
+    the chance that a sifted bit is of basis X. If the sides pick X with the chances a and b, it \
+    is ab / (ab + (1-a)(1-b))";
+
+/// All that is fixed before a block's errors are seen.
+#[derive(Debug, Clone, Copy)]
+pub struct Rule<'a> {
+    source: Option<&'a Intensities>,
+    ranges: Option<Ranges>,
+    devices: Devices,
+    eps_sec: f64,
+    /// Where P2 sifts, each basis is the test of the other.
+    is_counted: bool,
+}
+
+/// The terms of the key length, all but the leak.
+#[derive(Debug, Clone, Copy, Default, PartialEq)]
+pub struct Length {
+    /// s: the fewest bits that are clean and, if errors are located, right.
+    pub trusted_bits: u64,
+    /// u: the most phase errors among them.
+    pub phase_errors: u64,
+    /// Of a laser: s before the marked bits are taken off, and V, V_Z and V_X.
+    pub singles: u64,
+    pub single_errors: [u64; 3],
+    pub entropy_bits: u64,
+    pub refund_bits: u64,
+    /// q: the part of `eps_sec` that is left for phase errors and hashing.
+    pub distance: f64,
+}
+
+impl<'a> Rule<'a> {
+    /// `source` is a laser's intensities. Settings outside the rules' conditions are refused.
+    pub(crate) fn new(
+        source: Option<&'a Intensities>,
+        devices: Devices,
+        eps_sec: f64,
+    ) -> Result<Self, BoundError> {
+        check_epsilon("eps_sec", eps_sec, EPS_SEC_RANGE)?;
+        devices.check(source.map(|source| source.means().len())).map_err(BoundError::Decoy)?;
+        let ranges = source.map(|source| Ranges::new(source, &devices));
+        let ranges = ranges.transpose().map_err(BoundError::Decoy)?;
+        let mut rule = Self { source, ranges, devices, eps_sec, is_counted: false };
+        rule.is_counted = rule.is_ideal() && devices.share.is_none_or(Share::is_constant);
+        Ok(rule)
+    }
+
+    /// Refuses a kind of block that has no rule under these settings.
+    pub(crate) fn check_kind(&self, has_bases: bool, b_step: bool) -> Result<(), BoundError> {
+        let fault = if b_step && !self.is_ideal() {
+            "the B step has a rule only for a qubit source with ideal devices"
+        } else if self.source.is_some() && !has_bases {
+            "a decoy source needs events with their bases and intensities, not sifted bits"
+        } else if has_bases && self.devices.share.is_none() && (b_step || !self.is_counted) {
+            NO_SHARE
+        } else {
+            return Ok(());
+        };
+        Err(BoundError::Decoy(fault))
+    }
+
+    /// The name by which reports and the manual know the rule for such a block.
+    pub fn name(&self, has_bases: bool, b_step: bool) -> &'static str {
+        match (self.source, has_bases) {
+            _ if b_step => "b-step",
+            (Some(_), _) => "decoy",
+            (None, false) => "sifted",
+            (None, true) if self.is_counted => "counted",
+            (None, true) => "events",
+        }
+    }
+
+    pub fn length(&self, counts: &Counts) -> Result<Length, BoundError> {
+        counts.check()?;
+        self.check_kind(counts.has_bases, counts.dropped_pairs.is_some())?;
+        let distance = if self.is_ideal() { self.eps_sec } else { self.eps_sec / 2.0 };
+        let (ln_e, refund_bits) = (2.0 * log(distance / 2.0), counts.refund_bits());
+        let trusted_bits = counts.hashed().0 - refund_bits;
+        let mut length = Length { trusted_bits, refund_bits, distance, ..Length::default() };
+        if counts.dropped_pairs.is_some() {
+            length.phase_errors = self.phase_errors_of_pairs(counts, trusted_bits, ln_e);
+        } else if self.is_counted && counts.has_bases {
+            return Ok(self.counted(counts, length, ln_e));
+        } else {
+            self.bound_clean_bits(counts, &mut length);
+            length.phase_errors = self.phase_errors(counts, length.single_errors, ln_e);
+        }
+        length.entropy_bits = rounded_down(entropy(length.trusted_bits, length.phase_errors));
+        Ok(length)
+    }
+
+    /// For each flaw, by how many bits the key would be longer without it, from the same counts.
+    pub fn costs(&self, counts: &Counts, leak_bits: u64) -> Vec<(Flaw, u64)> {
+        let bits =
+            |rule: Self| rule.length(counts).map_or(0, |length| length.secret_bits(leak_bits));
+        let cost = |flaw| {
+            // Taking one flaw away must not change the number of receivers, or the rule.
+            let entangled = Some(self.devices.receivers(self.source.is_some()) == 2);
+            let devices = Devices { entangled, ..self.devices.without(flaw) };
+            let ranges = self.source.and_then(|source| Ranges::new(source, &devices).ok());
+            (flaw, bits(Self { devices, ranges, ..*self }).saturating_sub(bits(*self)))
+        };
+        self.devices.flaws().map(cost).collect()
+    }
+
+    /// Whether the bases show, beyond doubt, that the declared share is not the true one.
+    pub(crate) fn contradicts_share(&self, counts: &Counts) -> bool {
+        let (Some(share), true) = (self.devices.share, counts.has_bases) else { return false };
+        let (bits, in_x) = (counts.all_bits(), counts.bits[1].iter().sum::<u64>());
+        // The share is that of unmarked bits. Unequal detectors move the odds of the others by at
+        // most this factor, and several photons in a passive receiver may favour either basis.
+        let is_laser = self.source.is_some();
+        let mut factor = libm::pow(
+            (1.0 - self.devices.imbalance()).max(0.0),
+            self.devices.receivers(is_laser) as f64,
+        );
+        // Isolation thins the rarer basis more.
+        for receiver in counts.memory.iter().flatten().flatten() {
+            factor *= receiver.isolated as f64 / receiver.clicks.max(1) as f64;
+        }
+        let stray = self.devices.exposed(counts, is_laser, -BEYOND_DOUBT);
+        let [low, high] = share.ends();
+        [(in_x, low), (bits - in_x, 1.0 - high)].into_iter().any(|(count, least)| {
+            let least = least * factor / (least * factor + 1.0 - least);
+            let seen = count.saturating_add(stray) as f64 / bits as f64;
+            seen < least && bits as f64 * divergence(seen, least) > BEYOND_DOUBT
+        })
+    }
+
+    fn is_ideal(&self) -> bool {
+        self.source.is_none() && !self.devices.is_flawed()
+    }
+
+    /// Where the devices sift, they are taken to pick their bases evenly unless a share is given.
+    fn share(&self) -> Share {
+        self.devices.share.unwrap_or(Share::EVEN)
+    }
+
+    /// Leaves s in `trusted_bits`, and the errors seen on clean bits in `single_errors`.
+    fn bound_clean_bits(&self, counts: &Counts, length: &mut Length) {
+        let ln_f = log(self.eps_sec / 12.0);
+        let (bits, wrong) = (pooled(counts.bits), pooled(counts.errors));
+        let lists = [wrong, counts.errors[0], counts.errors[1]];
+        length.single_errors = lists.map(|list| list.iter().sum());
+        if let Some(ranges) = &self.ranges {
+            let right = [0, 1, 2].map(|k| if k < ranges.count() { bits[k] - wrong[k] } else { 0 });
+            let singles = ranges.singles(right, wrong, counts.located, ln_f);
+            length.trusted_bits = singles.min(length.trusted_bits);
+            length.single_errors = lists.map(|list| ranges.single_errors(list, ln_f));
+        }
+        length.singles = length.trusted_bits;
+        let at_risk = length.singles + counts.all_errors();
+        let marked = self.devices.marked(at_risk, counts, self.source.is_some(), ln_f);
+        length.trusted_bits = length.singles.saturating_sub(marked);
+    }
+
+    fn phase_errors(&self, counts: &Counts, [all, in_z, in_x]: [u64; 3], ln_e: f64) -> u64 {
+        let (share, bits) = (self.share(), counts.all_bits());
+        if !counts.has_bases {
+            return unseen_at_any_stop(all, share.rarer(), ln_e).min(bits);
+        }
+        let hidden = |seen, chance| unseen(seen, chance, ln_e - log(3.0), bits);
+        let [low, high] = share.ends();
+        hidden(all, share.rarer()).min(hidden(in_x, low) + hidden(in_z, 1.0 - high))
+    }
+
+    fn phase_errors_of_pairs(&self, counts: &Counts, trusted_bits: u64, ln_e: f64) -> u64 {
+        let (bits, errors) = (counts.all_bits(), counts.all_errors());
+        let before = unseen_at_any_stop(errors, self.share().rarer(), ln_e - log(2.0));
+        let theta = (before as f64 / (bits - errors).max(1) as f64).min(0.5);
+        successes(trusted_bits, 2.0 * theta * (1.0 - theta), ln_e - log(2.0 * (bits + 1) as f64))
+    }
+
+    /// The rule that needs no share, or the pooled bound if a share is given and that is larger.
+    fn counted(&self, counts: &Counts, length: Length, ln_e: f64) -> Length {
+        let [bits, errors] = [counts.bits, counts.errors].map(|[z, x]| [z[0], x[0]]);
+        let ln_part = ln_e - log(3.0);
+        let of_basis = |(own, other): (usize, usize)| {
+            let test = QubitCounts::new(bits[own], bits[other], errors[other]);
+            let phase_errors = test.map_or(bits[own], |test| test.phase_errors(ln_part));
+            let trusted = bits[own] - if counts.located { errors[own] } else { 0 };
+            (entropy(trusted, phase_errors), phase_errors)
+        };
+        let [z, x] = [(0, 1), (1, 0)].map(of_basis);
+        let mut best = (z.0 + x.0, z.1 + x.1);
+        if let Some(share) = self.devices.share {
+            let pooled = unseen(counts.all_errors(), share.rarer(), ln_part, counts.all_bits());
+            let bits = entropy(length.trusted_bits, pooled);
+            best = if bits > best.0 { (bits, pooled) } else { best };
+        }
+        Length { entropy_bits: rounded_down(best.0), phase_errors: best.1, ..length }
+    }
+}
+
+impl Length {
+    /// ceil(lg(4 / q²)).
+    pub fn penalty_bits(&self) -> u64 {
+        hashing_penalty(self.distance, 1)
+    }
+
+    /// The length from which the whole leak is still to be taken, if that is no less than the refund.
+    pub fn before_leak(&self) -> u64 {
+        match self.entropy_bits {
+            0 => 0,
+            bits => (bits + self.refund_bits).saturating_sub(self.penalty_bits()),
+        }
+    }
+
+    /// l for a hash family with delta = 1. `leak_bits` is before the refund, and never less than it.
+    pub fn secret_bits(&self, leak_bits: u64) -> u64 {
+        let net_leak = leak_bits.saturating_sub(self.refund_bits);
+        self.entropy_bits.saturating_sub(net_leak).saturating_sub(self.penalty_bits())
+    }
+}
+
+/// s (1 - h(u/s)).
+fn entropy(trusted_bits: u64, phase_errors: u64) -> f64 {
+    let bits = trusted_bits as f64;
+    if trusted_bits == 0 { 0.0 } else { bits * (1.0 - binary_entropy(phase_errors as f64 / bits)) }
+}
+
+/// By more than [`entropy`] can have rounded up.
+fn rounded_down(bits: f64) -> u64 {
+    (bits * (1.0 - 1e-14) - 1e-6) as u64
+}

@@ -1,0 +1,136 @@
+//! A block's transcript and its leak. Nothing reaches the peer, or comes from it, but through here.
+
+use prost::Message;
+use prost::bytes::Bytes;
+use serde::Serialize;
+
+use super::tag::Authenticated;
+use super::{Abort, HashKeys, Pad, Purpose, Role, Tag, Transcript};
+use crate::proto::BlockMessage;
+pub(super) use crate::proto::block_message::Step as Wire;
+
+/// Something to send to the peer.
+pub enum Output {
+    Message(Vec<u8>),
+    Tag(Tag),
+}
+
+/// One message, and what it was charged.
+#[derive(Debug, Serialize)]
+pub struct Disclosure {
+    pub(crate) from: Role,
+    pub(crate) kind: &'static str,
+    pub(crate) leak_bits: usize,
+}
+
+/// Its fields are private, so that no step can send past the transcript or lower the leak.
+pub(super) struct Block {
+    role: Role,
+    transcript: Transcript,
+    messages: Vec<Disclosure>,
+    leak_bits: u64,
+    outbox: Vec<Output>,
+}
+
+impl Block {
+    /// `opens` are Alice's and Bob's message of P1, as they were sent.
+    pub(super) fn new(role: Role, keys: &HashKeys, opens: &[Vec<u8>; 2]) -> Self {
+        let transcript = Transcript::new(Purpose::Block, keys);
+        let mut block =
+            Self { role, transcript, messages: Vec::new(), leak_bits: 0, outbox: Vec::new() };
+        for (sender, message) in Role::BOTH.into_iter().zip(opens) {
+            block.transcript.absorb(sender, message);
+            block.note(sender, "open");
+        }
+        block
+    }
+
+    pub(super) fn role(&self) -> Role {
+        self.role
+    }
+
+    pub(super) fn send(&mut self, message: Wire) {
+        self.note(self.role, kind(&message));
+        let bytes = BlockMessage { step: Some(message) }.encode_to_vec();
+        self.transcript.absorb(self.role, &bytes);
+        self.outbox.push(Output::Message(bytes));
+    }
+
+    pub(super) fn receive(&mut self, bytes: Vec<u8>) -> Result<Wire, Abort> {
+        self.transcript.absorb(self.role.peer(), &bytes);
+        // The longest fields then stay where they are.
+        let message =
+            BlockMessage::decode(Bytes::from(bytes)).ok().and_then(|message| message.step);
+        let message = message.ok_or_else(|| Abort::malformed("a message cannot be read"))?;
+        self.note(self.role.peer(), kind(&message));
+        Ok(message)
+    }
+
+    pub(super) fn send_tag(&mut self, pad: Pad) {
+        self.note(self.role, "tag");
+        self.outbox.push(Output::Tag(self.transcript.sign(self.role, pad)));
+    }
+
+    pub(super) fn receive_tag(&mut self, tag: &Tag, pad: Pad) -> Option<Authenticated> {
+        self.note(self.role.peer(), "tag");
+        self.transcript.check(self.role.peer(), tag, pad)
+    }
+
+    /// Charges the latest message for what it tells of the key bits.
+    pub(super) fn charge(&mut self, bits: usize) {
+        self.leak_bits += bits as u64;
+        if let Some(latest) = self.messages.last_mut() {
+            latest.leak_bits += bits;
+        }
+    }
+
+    pub(super) fn leak_bits(&self) -> u64 {
+        self.leak_bits
+    }
+
+    pub(super) fn forgery_probability(&self) -> f64 {
+        self.transcript.forgery_probability()
+    }
+
+    /// What has been sent since the last call, in order.
+    pub(super) fn take_outbox(&mut self) -> Vec<Output> {
+        std::mem::take(&mut self.outbox)
+    }
+
+    pub(super) fn into_messages(self) -> Vec<Disclosure> {
+        self.messages
+    }
+
+    fn note(&mut self, from: Role, kind: &'static str) {
+        self.messages.push(Disclosure { from, kind, leak_bits: 0 });
+    }
+}
+
+pub(super) fn unexpected(message: &Wire) -> Abort {
+    Abort::malformed(format_args!("its {} message came out of turn", kind(message)))
+}
+
+fn kind(message: &Wire) -> &'static str {
+    match message {
+        Wire::Open(_) => "open",
+        Wire::Times(_) => "times",
+        Wire::Matches(_) => "matches",
+        Wire::Detections(_) => "detections",
+        Wire::Bases(_) => "bases",
+        Wire::Spare(_) => "spare",
+        Wire::Delays(_) => "delays",
+        Wire::Unhealthy(_) => "unhealthy",
+        Wire::Sample(_) => "sample",
+        Wire::SampleReply(_) => "sample-reply",
+        Wire::Pairs(_) => "pairs",
+        Wire::PairsReply(_) => "pairs-reply",
+        Wire::Probe(_) => "probe",
+        Wire::Hopeless(_) => "hopeless",
+        Wire::Query(_) => "query",
+        Wire::Parities(_) => "parities",
+        Wire::Corrected(_) => "corrected",
+        Wire::Verify(_) => "verify",
+        Wire::Verdict(_) => "verdict",
+        Wire::Amplify(_) => "amplify",
+    }
+}

@@ -1,0 +1,227 @@
+//! Source health: refusing input that a random source would not have made. `docs/internals/source-health.md`
+//! shows that an ideal source is refused with probability below 2^-64.
+//!
+//! [`verdict`] and [`heads`] look at key bits, and only to abort. All else here sees no key bit.
+
+mod bases;
+mod bias;
+mod fingerprint;
+pub(super) mod gains;
+mod halves;
+mod heads;
+mod indexed;
+mod lags;
+mod places;
+mod pulses;
+mod recent;
+mod repeats;
+mod tables;
+#[cfg(test)]
+mod tests;
+mod times;
+mod windows;
+
+use std::fmt::Display;
+
+use super::{Abort, Reason};
+use crate::bits::{Bits, SecretBits};
+use crate::cores;
+use crate::entropy::Entropy;
+pub(super) use bases::check as check_bases;
+pub(super) use bias::{Tally, bias_of_dropped, mild_bias};
+pub use fingerprint::Fingerprint;
+pub(super) use halves::public_half;
+pub(super) use heads::{HEAD_BITS, MAX_HEADS, Starts, ends_of_heads, in_heads};
+pub(super) use pulses::{Marks, Pulses};
+pub use recent::{MAX_FINGERPRINTS, Recent};
+pub(super) use tables::Outcome;
+pub use tables::Tables;
+pub(super) use times::Times;
+
+/// How many of a block's first pulses Alice examines, detected or not. Loss hides a repeating
+/// pattern from the sifted bits, and leaves too few vacuum pulses among them to judge.
+pub(super) const FIRST_PULSES: usize = 1 << 18;
+
+/// One search of so many bits is worth a thread.
+const THREAD_BITS: usize = 1 << 20;
+
+const EITHER_SIDE: &str = " Unequal detectors on either side bias the detected bits too: declare them as detector_mismatch.";
+
+/// What Alice knows of her events beyond the sifted bits.
+pub(super) struct Unsifted {
+    pub(super) first_bits: SecretBits,
+    /// Her list has pulses that Bob did not detect.
+    pub(super) lists_undetected: bool,
+    /// Of the first pulses, the detected ones and the sifted ones.
+    pub(super) tallies: [Tally; 3],
+    /// Those of a decoy source, if she lists every pulse. Detection favours the bright ones.
+    pub(super) probabilities: Option<Vec<f64>>,
+    pub(super) pulses: Pulses,
+}
+
+/// Alice's one pass-or-fail verdict. Its message stays with her, and holds no count of key bits.
+/// The declared flaws explain a share of ones that is `allowed` away from 1/2.
+pub(super) fn verdict(
+    sifted: &SecretBits,
+    batch_starts: &[usize],
+    unsifted: Option<&Unsifted>,
+    allowed: f64,
+    entropy: &dyn Entropy,
+) -> Result<Option<Abort>, Abort> {
+    let _step = tracing::debug_span!("source health").entered();
+    let blinding = [entropy.array()?, entropy.array()?].map(u64::from_le_bytes);
+    let strings = [sifted].into_iter().chain(unsifted.map(|unsifted| &unsifted.first_bits));
+    let has_repeat = || strings.clone().any(|bits| repeats::has_repeat(bits.expose(), blinding));
+    let (repeats, pattern) =
+        findings(sifted.expose(), batch_starts, unsifted, allowed, &has_repeat);
+    let biased = match unsifted {
+        None => Tally::of_bits(sifted.expose())
+            .gross_bias(allowed)
+            .map(|group| biased(group, EITHER_SIDE)),
+        Some(unsifted) => bias_of_events(unsifted, allowed),
+    };
+    Ok(match (biased, repeats) {
+        (Some(refusal), _) => Some(refusal),
+        (None, true) => Some(Reason::SourceHealth.because(
+            "Alice's bits repeat a long stretch of themselves, which random bits never do. Look for \
+             a recorder that writes a buffer twice, or a pattern generator in place of a random one.",
+        )),
+        (None, false) => pattern
+            .map(|finding| not_random(&finding))
+            .or_else(|| unsifted.and_then(wrong_probabilities)),
+    })
+}
+
+/// A gross bias among Alice's events, put down to the side that the counts point to.
+fn bias_of_events(unsifted: &Unsifted, allowed: f64) -> Option<Abort> {
+    let [first, detected, sifted] = &unsifted.tallies;
+    if let Some(group) = first.gross_bias(allowed) {
+        return Some(match group.basis().filter(|_| first.count(group).contains(&0)) {
+            Some(basis) => {
+                three_states(&format!("Alice's bits in basis {} are constant", basis.name()))
+            }
+            None => biased(group, if unsifted.lists_undetected { "" } else { EITHER_SIDE }),
+        });
+    }
+    if let Some(group) = detected.gross_bias(allowed).or_else(|| sifted.gross_bias(allowed)) {
+        return Some(Reason::SourceHealth.because(format!(
+            "Alice's first pulses are fair, but the detected {group} are grossly biased. Bob's detectors are far more \
+             unequal than detector_mismatch says, or the line loses one state more than the other, or her source \
+             failed later in the block."
+        )));
+    }
+    first.skewed_bases().map(|level| biased(format_args!("bases at intensity {level}"), ""))
+}
+
+fn biased(what: impl Display, other_causes: &str) -> Abort {
+    let mut refusal = not_random(&format!("Alice's {what} are constant or grossly biased"));
+    refusal.message += other_causes;
+    refusal
+}
+
+fn three_states(finding: &str) -> Abort {
+    Reason::SourceHealth.because(format!(
+        "{finding}. If that is meant, this is the three-state protocol, which has no rule here: BB84 needs a random \
+         bit in both bases. Otherwise a data line is stuck."
+    ))
+}
+
+/// Whether there is a repeat, and any pattern. One by index comes first, since its distances are the device's own.
+fn findings(
+    bits: &Bits,
+    batch_starts: &[usize],
+    unsifted: Option<&Unsifted>,
+    allowed: f64,
+    has_repeat: &(dyn Fn() -> bool + Sync),
+) -> (bool, Option<String>) {
+    let by_index = |unsifted: &Unsifted| {
+        indexed::pattern(
+            unsifted.pulses.batches(),
+            bits.len(),
+            unsifted.probabilities.is_some(),
+            allowed,
+        )
+    };
+    let biased = |period| biased_at("bits", period, "sifted bits");
+    let correlated = |lag| {
+        format!(
+            "Alice's bits are grossly correlated at a distance of {lag}, as when a recorder writes \
+             bits twice or samples too fast"
+        )
+    };
+    let tied = |period| {
+        format!(
+            "Alice's bits are grossly correlated with the next at one place in every {period}, as \
+             when two data lines touch"
+        )
+    };
+    // Two independent bits with that bias agree this much more often than half of the time.
+    let of_two = 2.0 * allowed * allowed;
+    let searches: [&(dyn Fn() -> Option<String> + Sync); 5] = [
+        &|| unsifted.and_then(by_index),
+        &|| places::biased_period(bits, batch_starts, allowed).map(biased),
+        &|| lags::correlated_lag(bits, of_two).map(correlated),
+        &|| has_repeat().then(String::new),
+        &|| places::tied_period(bits, of_two).map(tied),
+    ];
+    let each = if cores::parts(bits.len(), THREAD_BITS) > 1 { 1 } else { searches.len() };
+    let mut found = cores::map(searches.chunks(each), |part| {
+        part.iter().map(|search| search()).collect::<Vec<_>>()
+    })
+    .concat();
+    (found.remove(3).is_some(), found.into_iter().flatten().next())
+}
+
+fn biased_at(what: &str, period: usize, unit: &str) -> String {
+    match period {
+        1 => format!("Alice's {what} are constant or grossly biased in a part of the block"),
+        _ => format!(
+            "Alice's {what} are grossly biased at one place in every {period} {unit}, as from a \
+             stuck data line or a fixed pattern"
+        ),
+    }
+}
+
+/// The check that both sides make of Alice's disclosed bits.
+pub(super) fn check_test(tally: &Tally, has_events: bool) -> Result<(), Abort> {
+    let Some(group) = tally.gross_bias(0.0) else { return Ok(()) };
+    let [zeros, ones] = tally.count(group);
+    let test = if has_events { "test basis" } else { "test" };
+    let finding = format!("In the {test}, Alice's {group} are {zeros} zeros and {ones} ones");
+    let is_constant = tally.count(Default::default()).contains(&0);
+    Err(if has_events && is_constant { three_states(&finding) } else { not_random(&finding) })
+}
+
+/// All that Bob learns of a refusal.
+pub(super) fn refused_by_alice() -> Abort {
+    Reason::SourceHealth.because(
+        "Alice refused the block: her choices are biased or correlated, or repeat themselves or a \
+         recent block, or her intensities do not have the set probabilities, or Bob's detectors are grossly \
+         unequal. Her report says which.",
+    )
+}
+
+pub(super) fn replayed(block: u64) -> Abort {
+    Reason::SourceHealth.because(format!(
+        "Alice's bits repeat those of block {block}. Raw bits serve once, even if their block was \
+         aborted: look for a device that sends old data under a new batch number, or a generator \
+         that restarts from the same seed."
+    ))
+}
+
+fn wrong_probabilities(unsifted: &Unsifted) -> Option<Abort> {
+    let probabilities = unsifted.probabilities.as_ref()?;
+    let shares = unsifted.tallies[0].unexpected_shares(probabilities)?;
+    Some(Reason::SourceHealth.because(format!(
+        "Alice's intensities have the shares {shares:.3?}, but probabilities is {probabilities:?}. \
+         The key length holds only for the true ones: mend the setting on both sides, or the source. \
+         If her list leaves pulses out, number it by the pulses sent."
+    )))
+}
+
+fn not_random(finding: &str) -> Abort {
+    Reason::SourceHealth.because(format!(
+        "{finding}. BB84 needs a random bit and basis for every pulse, in both bases and at every \
+         intensity, vacuum included."
+    ))
+}

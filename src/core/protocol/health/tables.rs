@@ -1,0 +1,206 @@
+//! Three tests of the devices, from the detections whose bases differ. None of those is a key bit.
+//!
+//! A test acts only if every probability that the counts allow meets its condition. Passing proves
+//! nothing. `docs/internals/detectors.md` has the tests and their false-alarm rates.
+
+use std::f64::consts::LN_2;
+
+use libm::{exp, log, tanh};
+
+use crate::bits::Bits;
+use crate::length::divergence;
+use crate::secrecy::{Code, Finding};
+use crate::simd::wide_counting;
+
+/// The evidence, in nats, that excludes a probability for a refusal and for a warning.
+const REFUSE: f64 = 73.0 * LN_2;
+const WARN: f64 = 12.0;
+
+/// A correlation beyond this is a gross fault.
+const GROSS_CORRELATION: f64 = 0.4;
+/// The two sides' bases may be correlated by this much without a warning.
+const MILD_CORRELATION: f64 = 0.1;
+/// Every threshold that follows from the settings gives way by this much.
+const MARGIN: f64 = 0.01;
+
+/// Counts by Alice's value and then by Bob's.
+pub(crate) type Table = [[u64; 2]; 2];
+
+/// One block's counts.
+#[derive(Debug, Clone, Copy)]
+pub struct Tables {
+    /// Of the bits where Alice has Z and Bob X, and the other way round.
+    pub(crate) differing: [Table; 2],
+    /// The sifted bits of basis Z and of X.
+    pub(crate) sifted: [u64; 2],
+}
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Outcome {
+    Pass,
+    Warn,
+    Refuse,
+}
+
+/// The lowest and the highest value that the counts allow.
+type Interval = [f64; 2];
+
+impl Tables {
+    /// From Alice's bases, her bits and Bob's, at the detections whose bases differ.
+    pub(crate) fn count([bases, alices, bobs]: [&Bits; 3], sifted: [u64; 2]) -> Self {
+        let mut cells = [0u64; 8];
+        wide_counting(
+            #[inline(always)]
+            || {
+                for ((basis, hers), his) in
+                    bases.words().iter().zip(alices.words()).zip(bobs.words())
+                {
+                    for (cell, count) in cells.iter_mut().enumerate().skip(1) {
+                        let is = |word: u64, place: usize| {
+                            if cell >> place & 1 == 1 { word } else { !word }
+                        };
+                        *count +=
+                            u64::from((is(*basis, 2) & is(*hers, 1) & is(*his, 0)).count_ones());
+                    }
+                }
+            },
+        );
+        // The padding of the last word would fall into the first cell.
+        cells[0] = bases.len() as u64 - cells.iter().sum::<u64>();
+        let table =
+            |first: usize| [[cells[first], cells[first + 1]], [cells[first + 2], cells[first + 3]]];
+        Self { differing: [table(0), table(4)], sifted }
+    }
+
+    /// What the three tests find in an alignment's `pairs`, by Alice's detector and Bob's, with no flaw declared.
+    pub fn findings_of_pairs(pairs: &[[u64; 4]; 4]) -> Vec<Finding> {
+        let table = |alices: usize, bobs: usize| -> Table {
+            [0, 1].map(|row| [0, 1].map(|column| pairs[2 * alices + row][2 * bobs + column]))
+        };
+        let errors = [0, 1].map(|basis| {
+            let counts = table(basis, basis);
+            (counts[0][1] + counts[1][0], counts.as_flattened().iter().sum())
+        });
+        let tables =
+            Self { differing: [table(0, 1), table(1, 0)], sifted: errors.map(|(_, bits)| bits) };
+        let tests = [
+            (tables.of_bases(Some(errors)), tables.bases_finding()),
+            (tables.of_window(), tables.window_finding()),
+            (tables.of_bobs_balance(0.0), tables.balance_finding(0.0)),
+        ];
+        let failed = tests.into_iter().filter(|(outcome, _)| *outcome != Outcome::Pass);
+        failed.map(|(_, finding)| finding).collect()
+    }
+
+    /// Whether the bases are conjugate. Only a warning needs each basis's `errors` and bits.
+    pub(crate) fn of_bases(&self, errors: Option<[(u64, u64); 2]>) -> Outcome {
+        // Unequal efficiencies and a rotated channel cancel in the mean of the two correlations.
+        let least = |evidence| {
+            let [zx, xz] = self.differing.map(|table| correlation(table, evidence));
+            distance_from_zero([0, 1].map(|end| (zx[end] + xz[end]) / 2.0))
+        };
+        let highest_rate = |(errors, bits): (u64, u64)| shares([errors, bits - errors], WARN)[1];
+        let error_sum = errors.map_or(1.0, |errors| errors.map(highest_rate).iter().sum());
+        if least(REFUSE) > GROSS_CORRELATION {
+            Outcome::Refuse
+        } else if error_sum < 0.5 && least(WARN) > error_sum / (1.0 - 2.0 * error_sum) + MARGIN {
+            Outcome::Warn
+        } else {
+            Outcome::Pass
+        }
+    }
+
+    /// For entangled time tags: whether the two sides' bases are independent among the pairs.
+    pub(crate) fn of_window(&self) -> Outcome {
+        let [zx, xz] = self.differing.map(|table| table.as_flattened().iter().sum());
+        let table = [[self.sifted[0], zx], [xz, self.sifted[1]]];
+        if distance_from_zero(correlation(table, REFUSE)) > GROSS_CORRELATION {
+            Outcome::Refuse
+        } else if distance_from_zero(correlation(table, WARN)) > MILD_CORRELATION {
+            Outcome::Warn
+        } else {
+            Outcome::Pass
+        }
+    }
+
+    /// Whether one of Bob's detectors falls short of its partner by more than the share `tolerated`.
+    pub(crate) fn of_bobs_balance(&self, tolerated: f64) -> Outcome {
+        if self.bobs_balance() < 1.0 - MARGIN - tolerated { Outcome::Warn } else { Outcome::Pass }
+    }
+
+    /// The most that Bob's weaker detector can have of its partner's efficiency, in the worse arm.
+    fn bobs_balance(&self) -> f64 {
+        let of_table = |table: Table| {
+            let [zero, one] = table.map(|row| log_odds(row, WARN));
+            exp(-distance_from_zero([0, 1].map(|end| (zero[end] + one[end]) / 2.0)))
+        };
+        of_table(self.differing[0]).min(of_table(self.differing[1]))
+    }
+
+    pub(crate) fn bases_finding(&self) -> Finding {
+        let agreeing: u64 = self.differing.iter().map(|table| table[0][0] + table[1][1]).sum();
+        let all: u64 = self.differing.as_flattened().as_flattened().iter().sum();
+        Code::BasesNotConjugate.because(format!(
+            "Where the bases differ, the two sides' bits agree in {:.1}% of the cases, and conjugate bases give 50%. \
+             Errors in one basis then do not reveal an Eve who measures the other, so eps_sec is not established. \
+             Check the wave plates' angles (22.5 degrees for X) and the channel map. With time tags, unequal \
+             delays can also keep the pairs that disagree out of the window. An Eve who intercepts in a basis between \
+             the two causes this too.",
+            100.0 * agreeing as f64 / all.max(1) as f64
+        ))
+    }
+
+    pub(crate) fn window_finding(&self) -> Finding {
+        Code::WindowSelects.because(
+            "Among the pairs, Bob's basis depends on Alice's, though the two choose independently. Unequal delays \
+             keep the pairs of some detectors out of the window, which can hide errors, so eps_sec is not \
+             established. Measure the delays with `qdistill coincide`, and set delays_ns.",
+        )
+    }
+
+    pub(crate) fn balance_finding(&self, tolerated: f64) -> Finding {
+        Code::DetectorImbalance.because(format!(
+            "Bob's detectors are unequal, or the light that reaches them is unbalanced: where the bases differ, one \
+             clicks at least {:.1}% less often than its partner, and the settings allow for {:.1}%. So eps_sec is \
+             not established. Balance them, or declare detector_mismatch under the estimate \"whole\".",
+            100.0 * (1.0 - self.bobs_balance()),
+            100.0 * tolerated
+        ))
+    }
+}
+
+/// Yule's coefficient of colligation, which scaling a row or a column does not change.
+fn correlation(table: Table, evidence: f64) -> Interval {
+    let [zero, one] = table.map(|row| log_odds(row, evidence));
+    [zero[0] - one[1], zero[1] - one[0]].map(|difference| tanh(difference / 4.0))
+}
+
+fn log_odds(row: [u64; 2], evidence: f64) -> Interval {
+    // The ends stay finite, so that two of them can be subtracted.
+    shares(row, evidence).map(|share| log(share / (1.0 - share)).clamp(-100.0, 100.0))
+}
+
+/// The probabilities of the first outcome against which the `counts` have no more than this `evidence`.
+fn shares(counts: [u64; 2], evidence: f64) -> Interval {
+    let total = (counts[0] + counts[1]) as f64;
+    if total == 0.0 {
+        return [0.0, 1.0];
+    }
+    let seen = counts[0] as f64 / total;
+    [0.0, 1.0].map(|mut excluded: f64| {
+        let mut allowed = seen;
+        for _ in 0..50 {
+            let middle = (allowed + excluded) / 2.0;
+            if middle == seen || total * divergence(seen, middle) <= evidence {
+                allowed = middle;
+            } else {
+                excluded = middle;
+            }
+        }
+        excluded
+    })
+}
+
+fn distance_from_zero([low, high]: Interval) -> f64 {
+    low.max(-high).max(0.0)
+}

@@ -1,0 +1,145 @@
+mod patterns;
+mod tables;
+
+use rand::{RngExt, SeedableRng};
+use rand_chacha::ChaCha8Rng;
+
+use super::*;
+use crate::bits::Bits;
+use crate::events::{Basis, Event, Packer};
+use crate::protocol::sample::draw_mask;
+use crate::sim::Seeded;
+
+fn rng() -> ChaCha8Rng {
+    ChaCha8Rng::seed_from_u64(4)
+}
+
+fn refusal(bits: Bits) -> Option<String> {
+    verdict(&bits.into(), &[0], None, 0.0, &*Seeded::shared(1)).unwrap().map(|abort| abort.message)
+}
+
+#[test]
+fn a_stretch_of_the_stated_length_is_found_at_every_offset() {
+    let mut rng = rng();
+    for (len, stretch, rounds) in [(20_000, 367, 500), (300_000, 1119, 100), (4_300_000, 4159, 10)]
+    {
+        assert_eq!(repeats::step(len) * (repeats::step(len) - 1) + 127, stretch);
+        let fresh = Bits::random(len, &mut rng);
+        assert!(!repeats::has_repeat(&fresh, rng.random()));
+        for round in 0..rounds {
+            let to = if round == 0 { len - stretch } else { rng.random_range(1..=len - stretch) };
+            let from = rng.random_range(0..to);
+            let mut bits = fresh.clone();
+            for place in 0..stretch {
+                if bits.get(to + place) != bits.get(from + place) {
+                    bits.flip(to + place);
+                }
+            }
+            assert!(repeats::has_repeat(&bits, rng.random()), "{from} and {to} of {len}");
+        }
+    }
+}
+
+#[test]
+fn fair_bits_pass_at_every_length() {
+    let mut rng = rng();
+    for len in (0..600).chain([100_000, 1_000_000]) {
+        assert_eq!(refusal(Bits::random(len, &mut rng)), None);
+    }
+}
+
+#[test]
+fn a_gross_bias_is_refused_and_a_mild_one_is_warned_of() {
+    let mut rng = rng();
+    let mut biased = |share| (0..50_000).map(|_| rng.random_bool(share)).collect::<Bits>();
+    for share in [0.0, 0.3, 0.42, 0.58, 1.0] {
+        assert!(refusal(biased(share)).unwrap().contains("grossly biased"), "{share}");
+    }
+    let warning = |bits: &Bits| {
+        mild_bias(&Tally::of_bits(bits), bits, &Bits::zeros(bits.len()))
+            .map(|finding| finding.message)
+    };
+    for share in [0.45, 0.48, 0.52, 0.55] {
+        let bits = biased(share);
+        assert!(warning(&bits).unwrap().contains("eps_sec is not established"));
+        assert_eq!(refusal(bits), None);
+    }
+    assert_eq!(warning(&biased(0.5)), None);
+}
+
+#[test]
+fn the_exact_chance_that_a_fair_count_is_refused_is_below_the_stated_one() {
+    for len in [72, 73, 74, 100, 500, 3000, 7000] {
+        let (mut chance, mut ln_term) = (0.0, len as f64 * 0.5f64.ln());
+        let mut bits = Bits::zeros(len);
+        for ones in 0..=len {
+            if Tally::of_bits(&bits).gross_bias(0.0).is_some() {
+                chance += ln_term.exp();
+            }
+            if ones < len {
+                bits.flip(ones);
+                ln_term += ((len - ones) as f64 / (ones + 1) as f64).ln();
+            }
+        }
+        assert!(chance <= 0.5f64.powi(72) * 1.001, "{chance:e} at {len}");
+        assert!(chance > 0.0 || len < 74);
+    }
+}
+
+#[test]
+fn an_old_batch_is_known_by_another_test_until_it_is_forgotten() {
+    let (mut rng, entropy, recent) = (rng(), Seeded::shared(2), Recent::default());
+    let admit = |recent: &Recent, block, batches: &[&Bits], density: usize| {
+        let bits = Bits::concat(batches.iter().copied());
+        let mask = draw_mask(bits.len(), bits.len() / density, &*entropy).unwrap();
+        let starts: Vec<usize> = (0..batches.len()).map(|place| place * 100_000).collect();
+        recent.admit(block, &mask, &bits.partition(&mask).0, &starts, None)
+    };
+    let [a, b, c, d] = [(); 4].map(|()| Bits::random(100_000, &mut rng));
+    assert_eq!(admit(&recent, 1, &[&a, &b], 10), None);
+    assert_eq!(admit(&recent, 2, &[&a, &b], 20), Some(1));
+    assert_eq!(admit(&recent, 3, &[&b], 10), Some(1));
+    assert_eq!(admit(&recent, 4, &[&c, &d, &a], 10), Some(1));
+
+    let restarted = Recent::new(recent.take_unsaved());
+    assert_eq!(admit(&restarted, 5, &[&a], 10), Some(1));
+    for block in 0..MAX_FINGERPRINTS as u64 {
+        assert_eq!(admit(&restarted, 6 + block, &[&Bits::random(4000, &mut rng)], 4), None);
+    }
+    assert_eq!(admit(&restarted, 999, &[&a], 10), None);
+}
+
+#[test]
+fn old_pulses_are_known_by_the_test_basis_alone() {
+    let (mut rng, recent) = (rng(), Recent::default());
+    // Each batch is its bits and its bases, with a 1 for the test basis.
+    let mut admit = |block: u64, lists: &[[&Bits; 2]]| {
+        let (mut marks, mut batches) = (Marks::new(Basis::Z), Vec::new());
+        for (place, [bits, bases]) in lists.iter().enumerate() {
+            let mut packer = Packer::new();
+            for ((bit, basis), index) in
+                bits.iter().zip(bases.iter()).zip(rng.random_range(0..999)..)
+            {
+                packer.push(index, Event::new(bit, Basis::BOTH[usize::from(basis)], 0)).unwrap();
+            }
+            let batch = packer.finish(false, None).unwrap();
+            let detected = batch.iter().filter(|_| rng.random_bool(0.05));
+            marks.note(place, &batch, detected);
+            batches.push(batch);
+        }
+        let none = Bits::default();
+        recent.admit(block, &none, &none, &[], Some(&Pulses::new(batches, marks)))
+    };
+    let mut other = ChaCha8Rng::seed_from_u64(9);
+    let [a, b, c, d, x, y] = [(); 6].map(|()| Bits::random(20_000, &mut other));
+    assert_eq!(admit(1, &[[&a, &x], [&b, &x]]), None);
+    assert_eq!(admit(2, &[[&a, &x]]), Some(1));
+    assert_eq!(admit(3, &[[&c, &x], [&b, &y]]), Some(1));
+    assert_eq!(admit(4, &[[&c, &x], [&c, &x]]), Some(4));
+    assert_eq!(admit(5, &[[&c, &x], [&d, &y]]), None);
+
+    // Every marked pulse is now in the key basis, so its bit must not be looked at.
+    let mut opposite = x.clone();
+    opposite.invert();
+    assert_eq!(admit(6, &[[&a, &opposite]]), None);
+}

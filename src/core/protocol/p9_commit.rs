@@ -1,0 +1,68 @@
+//! P9 commit: the finished key, and the part of it that refills the authentication pool.
+//!
+//! Both sides cut it alike, and neither sends anything. The store makes the two parts durable.
+
+use super::p5_verify::Verified;
+use super::tag::Authenticated;
+use super::{PAD_BYTES, Refill};
+use crate::bits::{SecretBits, WipedBytes};
+use crate::secrecy::Secrecy;
+
+/// A key that has passed P5 and P8, or for a relayed one a P8 that covers the key itself. There is no other way to make one, and the store takes no other.
+pub struct DistilledKey {
+    bytes: WipedBytes,
+    refill: Refill,
+    secrecy: Secrecy,
+}
+
+impl DistilledKey {
+    pub(super) fn new(
+        bits: &SecretBits,
+        refill: Refill,
+        secrecy: Secrecy,
+        _: Verified,
+        _: Authenticated,
+    ) -> Self {
+        let bytes = bits.to_packed();
+        Self { refill: affordable(refill, bytes.len()), bytes, secrecy }
+    }
+
+    pub(super) fn relayed(
+        bytes: WipedBytes,
+        refill: Refill,
+        secrecy: Secrecy,
+        _: Authenticated,
+    ) -> Self {
+        Self { refill: affordable(refill, bytes.len()), bytes, secrecy }
+    }
+
+    pub(super) fn pads_only(self) -> Self {
+        Self { bytes: self.expose_pads().to_vec().into(), ..self }
+    }
+
+    /// The label that must stay with it.
+    pub fn secrecy(&self) -> Secrecy {
+        self.secrecy
+    }
+
+    pub fn refill(&self) -> Refill {
+        self.refill
+    }
+
+    /// Alice's pads and then Bob's.
+    pub fn expose_pads(&self) -> &[u8] {
+        &self.bytes[..self.refill.bytes()]
+    }
+
+    /// What is left for applications.
+    pub fn expose_key(&self) -> &[u8] {
+        &self.bytes[self.refill.bytes()..]
+    }
+}
+
+/// As much of a refill as a key of `bytes` can pay for, shared evenly.
+fn affordable(Refill([alice, bob]): Refill, bytes: usize) -> Refill {
+    let pads = u32::try_from(bytes / PAD_BYTES).unwrap_or(u32::MAX);
+    let alice = alice.min((pads / 2).max(pads.saturating_sub(bob)));
+    Refill([alice, bob.min(pads - alice)])
+}

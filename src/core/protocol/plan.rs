@@ -1,0 +1,93 @@
+//! What the two sides agree on in P1.
+
+use super::{PAD_BYTES, Settings};
+use crate::reconcile::Haste;
+
+/// All that is fixed about a block before it starts.
+#[derive(Debug, Clone, PartialEq)]
+pub struct Plan {
+    pub settings: Settings,
+    pub block: u64,
+    pub batches: Vec<Batch>,
+    pub has_events: bool,
+    /// The events' indices are times, and P2 begins by finding the pairs.
+    pub has_times: bool,
+    /// The size of the test, or 0 where a basis is the test. Under `whole`, the most that P3 sets aside.
+    pub test_bits: usize,
+    pub refill: Refill,
+    /// The store is full, so the key beyond the refill is discarded.
+    pub pads_only: bool,
+    pub haste: Haste,
+}
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub struct Batch {
+    pub number: u64,
+    /// Sifted bits, or Bob's detections.
+    pub bits: usize,
+}
+
+/// How many pads a block gives to each side's tags, Alice's first.
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
+pub struct Refill(pub [u32; 2]);
+
+impl Plan {
+    /// Room for any message's fixed part, and for an `Open` that lists the most batches.
+    pub const SMALL_MESSAGE_BYTES: usize = 1 << 20;
+
+    /// In bytes. A query names a bit in at most four, and Bob a detection in ten.
+    pub fn largest_message(&self) -> usize {
+        Self::SMALL_MESSAGE_BYTES + (if self.has_events { 10 } else { 4 }) * self.sifted_bits()
+    }
+
+    /// A block by itself: one batch, no pool to refill, and no round trip to save.
+    pub fn alone(settings: Settings, bits: usize, test_bits: usize) -> Self {
+        let (batches, refill, haste) =
+            (vec![Batch { number: 1, bits }], Refill::default(), Haste::Patient);
+        Self {
+            settings,
+            block: 1,
+            batches,
+            has_events: false,
+            has_times: false,
+            test_bits,
+            refill,
+            pads_only: false,
+            haste,
+        }
+    }
+
+    /// What it adds to the link's failure probability, but for its tags. Where the devices sift, Eve
+    /// can have the block begin at any batch, so each counts as a try.
+    pub fn epsilon(&self) -> f64 {
+        let tries = if self.counts_batches() { self.batches.len() } else { 1 };
+        tries as f64 * self.settings.eps_sec + self.settings.eps_cor
+    }
+
+    /// Whether every batch number costs `eps_sec`.
+    pub fn counts_batches(&self) -> bool {
+        self.settings.is_whole() && !self.has_events
+    }
+
+    /// Where each batch starts among the block's sifted bits or detections.
+    pub(super) fn starts(&self) -> Vec<usize> {
+        let lengths = self.batches.iter().map(|batch| batch.bits);
+        lengths.scan(0, |end, bits| Some(std::mem::replace(end, *end + bits))).collect()
+    }
+
+    /// With events, the detections: the most that sifting can leave.
+    pub fn sifted_bits(&self) -> usize {
+        self.batches.iter().map(|batch| batch.bits).sum()
+    }
+}
+
+impl Refill {
+    pub(crate) fn bytes(self) -> usize {
+        self.0.iter().map(|&pads| pads as usize * PAD_BYTES).sum()
+    }
+
+    /// The shortest key worth finishing: one byte more than the two tags cost a pool.
+    pub(super) fn least_key_bits(self) -> usize {
+        8 * (1 + self.bytes().min(2 * PAD_BYTES))
+    }
+}

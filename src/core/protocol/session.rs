@@ -1,0 +1,175 @@
+//! One side of one block from agreement to outcome: it hands each input to the state that awaits it.
+
+use std::ops::ControlFlow::{Break, Continue};
+use std::sync::Arc;
+
+use super::alice::Alice;
+use super::bob::Bob;
+use super::data::Data;
+use super::p8_authenticate::{AliceChecking, AliceSigning, BobChecking, BobSigning};
+use super::party::Party;
+use super::{
+    Abort, Agreed, DistilledKey, HashKeys, Output, Pad, PublicRecord, Reason, Recent, Report, Role,
+    Tag, p2_receivers,
+};
+use crate::entropy::Entropy;
+use crate::events::{Provenance, Raw};
+use crate::proto::Account;
+use crate::secrecy::{Code, Secrecy};
+
+const PADS_ONLY: &str =
+    "The key store is full, so this block kept only the pads that parcels need.";
+
+pub struct Session {
+    party: Box<Party>,
+    span: tracing::Span,
+    state: State,
+}
+
+pub enum Input {
+    /// An encoded message from the peer.
+    Message(Vec<u8>),
+    /// The peer's tag, with the pad that it names, already spent.
+    Tag(Tag, Pad),
+    /// The answer to [`Next::NeedPad`]: this side's next pad, already spent.
+    Pad(Pad),
+    /// Something outside the session has ended the block.
+    Abort(Abort),
+}
+
+/// What to send, in order, and what comes then.
+pub struct Step {
+    pub send: Vec<Output>,
+    pub next: Next,
+}
+
+pub enum Next {
+    NeedPeer(Session),
+    NeedPad(Session),
+    Done(Box<Outcome>),
+}
+
+pub struct Outcome {
+    pub report: Report,
+    pub record: PublicRecord,
+    pub key: Option<DistilledKey>,
+}
+
+enum State {
+    Alice(Alice),
+    AliceSigning(AliceSigning),
+    AliceChecking(AliceChecking),
+    Bob(Bob),
+    BobChecking(BobChecking),
+    BobSigning(BobSigning),
+    Finished(DistilledKey),
+}
+
+impl Session {
+    /// `batches` are the plan's, in order, and have passed [`Raw::check`]. `provenance` is that of them all. Only Alice uses `recent`.
+    pub fn start(
+        agreed: Agreed,
+        batches: Vec<Raw>,
+        mut provenance: Provenance,
+        keys: &HashKeys,
+        recent: Arc<Recent>,
+        entropy: Arc<dyn Entropy>,
+    ) -> Step {
+        let mut party = Box::new(agreed.begin(keys, entropy));
+        let data = Data::join(&party.plan, party.block.role(), batches);
+        party.doubts = data.doubts();
+        party.report.note(std::mem::take(&mut provenance.findings));
+        let tallies = std::mem::take(&mut provenance.tallies);
+        let side = party.block.role().name().into();
+        party.report.inputs.extend((!tallies.is_empty()).then_some(Account { side, tallies }));
+        party.provenance = provenance;
+        party.doubt(party.block.role(), party.doubts);
+        if !party.plan.has_events {
+            p2_receivers::note_if_uncovered(&mut party);
+        }
+        let span = tracing::info_span!("block", number = party.plan.block);
+        let _block = span.clone().entered();
+        let state = match party.block.role() {
+            Role::Alice => Alice::start(&mut party, data, recent).map(State::Alice),
+            Role::Bob => Bob::start(&mut party, data).map(State::Bob),
+        };
+        step(party, span, state)
+    }
+
+    /// The verdict so far, which is final once the session needs a pad.
+    pub fn secrecy(&self) -> Secrecy {
+        self.party.report.secrecy()
+    }
+
+    /// Whether it is within P4.
+    pub fn is_reconciling(&self) -> bool {
+        matches!(
+            self.state,
+            State::Alice(Alice::Reconciling(..)) | State::Bob(Bob::Reconciling(..))
+        )
+    }
+
+    pub fn advance(self, input: Input) -> Step {
+        crate::cores::checkpoint();
+        let Self { mut party, span, state } = self;
+        let _block = span.clone().entered();
+        let state = transition(&mut party, state, input);
+        step(party, span, state)
+    }
+}
+
+fn transition(party: &mut Party, state: State, input: Input) -> Result<State, Abort> {
+    Ok(match (state, input) {
+        (_, Input::Abort(abort)) => return Err(abort),
+
+        (State::Alice(alice), Input::Message(bytes)) => match alice.receive(party, bytes)? {
+            Continue(alice) => State::Alice(alice),
+            Break(hashed) => State::AliceSigning(AliceSigning(hashed)),
+        },
+        (State::AliceSigning(alice), Input::Pad(pad)) => {
+            State::AliceChecking(alice.sign(party, pad))
+        }
+        (State::AliceChecking(alice), Input::Tag(tag, pad)) => {
+            State::Finished(alice.check(party, &tag, pad)?)
+        }
+
+        (State::Bob(bob), Input::Message(bytes)) => match bob.receive(party, bytes)? {
+            Continue(bob) => State::Bob(bob),
+            Break(hashed) => State::BobChecking(BobChecking(hashed)),
+        },
+        (State::BobChecking(bob), Input::Tag(tag, pad)) => {
+            State::BobSigning(bob.check(party, &tag, pad)?)
+        }
+        (State::BobSigning(bob), Input::Pad(pad)) => State::Finished(bob.sign(party, pad)),
+
+        _ => return Err(Abort::malformed("a tag or a message came out of turn")),
+    })
+}
+
+fn step(mut party: Box<Party>, span: tracing::Span, state: Result<State, Abort>) -> Step {
+    let send = party.block.take_outbox();
+    let next = match state {
+        Ok(State::Finished(mut key)) => {
+            let (pads_only, (mut report, record)) = (party.plan.pads_only, party.finish());
+            debug_assert_eq!(key.secrecy(), report.secrecy());
+            report.auth_bits = 8 * key.refill().bytes() as u64;
+            if pads_only {
+                (key, report.secret_bits) = (key.pads_only(), report.auth_bits);
+                report.note([Code::PadsOnly.because(PADS_ONLY)]);
+            }
+            Next::Done(Box::new(Outcome { report, record, key: Some(key) }))
+        }
+        Ok(state @ (State::AliceSigning(_) | State::BobSigning(_))) => {
+            Next::NeedPad(Session { party, span, state })
+        }
+        Ok(state) => Next::NeedPeer(Session { party, span, state }),
+        Err(abort) => {
+            // A longer block would not mend a gross fault of the devices.
+            let refusal = party.refusal.take().filter(|_| abort.reason == Reason::TooShort);
+            let abort = refusal.unwrap_or(abort);
+            let (report, record) = party.finish();
+            Next::Done(Box::new(Outcome { report: report.aborted(abort), record, key: None }))
+        }
+    };
+    Step { send, next }
+}

@@ -1,0 +1,31 @@
+//! Both sides in one process, for the self-test and the benchmarks.
+
+use super::{Corrector, DecoderPath, Discloser, Reconciler, Setup};
+use crate::bits::{Bits, SecretBits};
+
+/// What Bob found, and what it cost.
+pub struct Found {
+    pub(crate) errors: SecretBits,
+    pub leak: usize,
+    pub round_trips: usize,
+}
+
+/// Runs P4 by itself on Alice's and Bob's bits.
+pub fn run(
+    reconciler: Reconciler,
+    path: Option<DecoderPath>,
+    setup: &Setup,
+    [alices, bobs]: &[Bits; 2],
+) -> Option<Found> {
+    let mut discloser = Discloser::new(reconciler, setup);
+    let (mut corrector, first) = Corrector::new(reconciler, setup);
+    path.into_iter().for_each(|path| corrector.decode_on(path));
+    let (mut query, mut leak, mut round_trips) = (Some(first), 0, 0);
+    while let Some(asked) = query {
+        let answer = discloser.answer(&asked, alices).ok()?;
+        leak += answer.len();
+        round_trips += 1;
+        query = corrector.absorb(&answer, bobs).ok()?;
+    }
+    Some(Found { errors: corrector.errors(), leak, round_trips })
+}

@@ -1,0 +1,162 @@
+//! The one verdict on a key's secrecy, and the findings that it follows from.
+//!
+//! Whatever doubts a key raises a [`Finding`], and nothing else decides the verdict. So a warning
+//! cannot say that a key is not secret while its label says that it is.
+
+use std::fmt;
+
+/// What is known of a key's secrecy. The variants are ordered from best to worst, so the label of
+/// a key that has several parts is the greatest of theirs.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash)]
+#[non_exhaustive]
+pub enum Secrecy {
+    /// A rule covers the declared devices, and nothing in the data or the files contradicts them.
+    Established,
+    /// As [`Self::Established`], but the hash's seed was expanded from a short one.
+    Computational,
+    /// No rule covers the devices, or something contradicts them. The key may be known to Eve.
+    NotEstablished,
+}
+
+/// Something that a user should know about a block or its input.
+#[derive(Debug, Clone, PartialEq, Eq)]
+pub struct Finding {
+    pub code: Code,
+    /// Whole sentences with the cause and the remedy. They hold no secret, and none of the peer's words.
+    pub message: String,
+}
+
+/// Declares [`Code`], so that a variant cannot lack its name or its effect on the verdict.
+macro_rules! codes {
+    ($($(#[$meaning:meta])* $variant:ident = $name:literal => $secrecy:ident,)*) => {
+        /// The kinds of finding. Their names are stored, sent and released, and so never change.
+        #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash)]
+        pub enum Code {
+            $($(#[$meaning])* $variant,)*
+        }
+
+        impl Code {
+            pub const ALL: &[Self] = &[$(Self::$variant,)*];
+
+            pub fn name(self) -> &'static str {
+                match self {
+                    $(Self::$variant => $name,)*
+                }
+            }
+
+            /// The best label that a key with such a finding can have.
+            pub(crate) fn secrecy(self) -> Secrecy {
+                match self {
+                    $(Self::$variant => Secrecy::$secrecy,)*
+                }
+            }
+        }
+    };
+}
+
+codes! {
+    // Of the files.
+    /// A file was read in a way that its user should know of, but that cannot bear on secrecy.
+    InputNote = "input-note" => Established,
+    /// Part of a file was left out, and it could bear on secrecy.
+    UnreadData = "unread-data" => NotEstablished,
+    /// A file's shape allows another reading, under which Eve would know some of its bits.
+    DoubtfulLayout = "doubtful-layout" => NotEstablished,
+    /// Both sides are one file.
+    OneInput = "one-input" => NotEstablished,
+    /// The data show a laser, and the source is not declared as one.
+    UndeclaredLaser = "undeclared-laser" => NotEstablished,
+    /// Sifted bits are missing from the middle of the block, and Eve may have chosen which.
+    Gap = "gap" => NotEstablished,
+    /// A tagger lost tags.
+    LostTags = "lost-tags" => NotEstablished,
+    /// Tags were left out because the channel map does not name their channels.
+    UnmappedChannels = "unmapped-channels" => NotEstablished,
+
+    // Of the settings.
+    /// The hash's seed was expanded from a short one.
+    ShortSeed = "short-seed" => Computational,
+    /// No rule covers the declared devices with this kind of input.
+    NoRule = "no-rule" => NotEstablished,
+
+    // Of the devices.
+    /// The block has no error at all, as when both inputs are copies of one side.
+    NoErrors = "no-errors" => NotEstablished,
+    /// Zeros and ones are not equally likely, beyond what is declared.
+    Bias = "bias" => NotEstablished,
+    /// Events were sifted before they came here.
+    SiftedBefore = "sifted-before" => NotEstablished,
+    /// A passive receiver never clicked in both arms.
+    NoCrossClicks = "no-cross-clicks" => NotEstablished,
+    /// The public times tell detectors apart.
+    UnequalDelays = "unequal-delays" => NotEstablished,
+    /// The dither of the delays does not hide the detector.
+    Dither = "dither" => NotEstablished,
+    /// Bits of differing bases are correlated.
+    BasesNotConjugate = "bases-not-conjugate" => NotEstablished,
+    /// The coincidence window keeps the pairs of some detectors out.
+    WindowSelects = "window-selects" => NotEstablished,
+    /// Bob's detectors are more unequal than is declared.
+    DetectorImbalance = "detector-imbalance" => NotEstablished,
+    /// The detectors are dead for longer, or have more afterpulses, than is declared.
+    DetectorMemory = "detector-memory" => NotEstablished,
+    /// No channel could give a laser's counts at its declared intensities.
+    ImpossibleGains = "impossible-gains" => NotEstablished,
+    /// The slots of bright, regular pulses were left out.
+    Beacon = "beacon" => Established,
+    /// The pulse clock was lost before the recording ended.
+    LostClock = "lost-clock" => Established,
+
+    // Of the link.
+    /// A passive receiver's batch became known before both sides held theirs.
+    NoNonces = "no-nonces" => NotEstablished,
+    /// The peer is of a release that takes no part in the tests of the devices.
+    OlderPeer = "older-peer" => Established,
+    /// The block kept only authentication key, since the store is full.
+    PadsOnly = "pads-only" => Established,
+    /// The block was authenticated with key whose own secrecy is not established.
+    UnestablishedAuthentication = "unestablished-authentication" => NotEstablished,
+    /// The key was relayed over a hop whose key, or whose authentication, is not established.
+    UnestablishedHop = "unestablished-hop" => NotEstablished,
+    /// A device or a peer raised a finding that this version does not know.
+    Unknown = "unknown" => NotEstablished,
+}
+
+impl Secrecy {
+    /// The word that reports and delivered keys have for it.
+    pub fn name(self) -> &'static str {
+        match self {
+            Self::Established => "established",
+            Self::Computational => "computational",
+            Self::NotEstablished => "not-established",
+        }
+    }
+
+    /// The label with this name. A word that is not known is taken for the worst.
+    #[doc(hidden)]
+    pub fn named(name: &str) -> Self {
+        let better = [Self::Established, Self::Computational];
+        better.into_iter().find(|known| known.name() == name).unwrap_or(Self::NotEstablished)
+    }
+}
+
+impl fmt::Display for Secrecy {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.pad(self.name())
+    }
+}
+
+impl Code {
+    /// The code with this name, or [`Self::Unknown`].
+    pub fn named(name: &str) -> Self {
+        Self::ALL.iter().copied().find(|known| known.name() == name).unwrap_or(Self::Unknown)
+    }
+
+    pub fn voids_secrecy(self) -> bool {
+        self.secrecy() == Secrecy::NotEstablished
+    }
+
+    pub fn because(self, message: impl Into<String>) -> Finding {
+        Finding { code: self, message: message.into() }
+    }
+}

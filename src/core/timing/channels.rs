@@ -1,0 +1,130 @@
+//! Which detector is on which of the tagger's channels.
+
+use std::fmt;
+use std::str::FromStr;
+
+/// In the order of their bits in a [`Mask`].
+pub const DETECTORS: [&str; 4] = ["Z0", "Z1", "X0", "X1"];
+
+/// The detectors that clicked together, or [`SYNC`].
+pub(crate) type Mask = u8;
+
+/// A pulse of the source's own clock.
+pub(super) const SYNC: Mask = 1 << 4;
+
+/// Marks a cross click. Its arm is given as that arm's first detector.
+pub(super) const CROSS: Mask = 1 << 5;
+
+/// Stands for no click, but says that three detectors or more clicked together, as under a beacon.
+pub(super) const BRIGHT: Mask = 1 << 6 | 0b1111;
+
+/// A map may call so many channels unused.
+const MAX_UNUSED: usize = 256;
+/// So much of a wrong entry is quoted.
+const QUOTED_CHARS: usize = 40;
+
+/// No channel has this number.
+const NONE: i32 = i32::MIN;
+
+/// Which of the tagger's channels has what.
+#[derive(Debug, Clone)]
+pub struct Channels {
+    /// The channel of each detector, and of the sync.
+    used: [i32; 5],
+    /// Those on which the operator vouches that there is no detector of this side.
+    unused: Vec<i16>,
+}
+
+#[inline]
+pub(super) fn is_in_x(mask: Mask) -> bool {
+    mask & 0b1100 != 0
+}
+
+impl FromStr for Channels {
+    type Err = String;
+
+    /// Reads a map such as `1=Z0,2=Z1,3=X0,4=X1`.
+    fn from_str(map: &str) -> Result<Self, String> {
+        let mut channels = [NONE; 5];
+        let mut unused = Vec::new();
+        for entry in map.split(',').map(str::trim).filter(|entry| !entry.is_empty()) {
+            let read = entry.split_once('=').and_then(|(channel, name)| {
+                let mut names = DETECTORS.iter().chain(&["sync", "unused"]);
+                let place = names.position(|known| known.eq_ignore_ascii_case(name.trim()));
+                Some((channel.trim().parse::<i16>().ok()?, place?))
+            });
+            let entry: String = entry.chars().take(QUOTED_CHARS).collect();
+            let (channel, place) = read.ok_or_else(|| {
+                format!("{entry:?} is not CHANNEL=DETECTOR, as in 1=Z0,2=Z1,3=X0,4=X1, 5=sync or 6=unused")
+            })?;
+            let is_named = channels.contains(&channel.into()) || unused.contains(&channel);
+            if is_named || channels.get(place).is_some_and(|&taken| taken != NONE) {
+                return Err(format!(
+                    "the channel map names the channel or the detector of {entry:?} twice"
+                ));
+            }
+            match channels.get_mut(place) {
+                Some(taken) => *taken = channel.into(),
+                None if unused.len() < MAX_UNUSED => unused.push(channel),
+                None => return Err(format!("a map may call at most {MAX_UNUSED} channels unused")),
+            }
+        }
+        match channels[..4].iter().position(|&channel| channel == NONE) {
+            Some(place) => Err(format!(
+                "the channel map has no channel for {}, and BB84 needs all four detectors",
+                DETECTORS[place]
+            )),
+            None => Ok(Self { used: channels, unused }),
+        }
+    }
+}
+
+impl Channels {
+    /// 0 for a channel that is not in the map. It takes the same time for each.
+    #[inline]
+    pub(super) fn mask(&self, channel: i16) -> Mask {
+        (0..5)
+            .fold(0, |mask, place| mask | u8::from(self.used[place] == i32::from(channel)) << place)
+    }
+
+    pub fn overlaps(&self, other: &Self) -> bool {
+        self.used[..4].iter().any(|channel| other.used[..4].contains(channel))
+    }
+
+    /// The channels that it names.
+    pub fn numbers(&self) -> impl Iterator<Item = i16> {
+        self.used.into_iter().filter_map(|channel| i16::try_from(channel).ok())
+    }
+
+    /// For a file that holds both sides: the other's channels are none of this side's.
+    pub fn beside(mut self, other: &Self) -> Self {
+        self.unused.extend(other.numbers().chain(other.unused.iter().copied()));
+        self
+    }
+
+    #[inline]
+    pub(super) fn is_unused(&self, channel: i16) -> bool {
+        self.unused.iter().fold(false, |found, &unused| found | (unused == channel))
+    }
+
+    pub(super) fn has_sync(&self) -> bool {
+        self.used[4] != NONE
+    }
+}
+
+impl fmt::Display for Channels {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let mapped = self
+            .used
+            .iter()
+            .zip(DETECTORS.iter().chain(&["sync"]))
+            .filter(|(channel, _)| **channel != NONE);
+        f.pad(
+            &mapped
+                .map(|(channel, name)| format!("{channel}={name}"))
+                .chain(self.unused.iter().map(|channel| format!("{channel}=unused")))
+                .collect::<Vec<_>>()
+                .join(","),
+        )
+    }
+}

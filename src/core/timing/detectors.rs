@@ -1,0 +1,55 @@
+//! One side's detectors, as its operator describes them.
+
+use super::memory::Memory;
+use super::step;
+
+/// What `delays_ns`, `dead_time_ns` and `time_step_ps` say. All times are picoseconds.
+#[derive(Debug, Clone, Copy)]
+pub struct Detectors {
+    /// How late each detector's tags come.
+    pub(super) delays: [i64; 4],
+    /// The memory time: every detector has fully recovered so long after its click. 0 if it is not set.
+    pub(super) dead_time: i64,
+    /// The tagger's step. Unless it is given, it is estimated if there are delays to take off.
+    pub(super) step: Option<f64>,
+}
+
+impl Detectors {
+    /// `delays_ns` are in the order of [`super::DETECTORS`], or empty.
+    pub fn new(
+        delays_ns: &[f64],
+        dead_time_ns: Option<f64>,
+        time_step_ps: Option<f64>,
+    ) -> Result<Self, String> {
+        let mut delays = [0; 4];
+        if ![0, 4].contains(&delays_ns.len()) {
+            return Err("delays_ns takes four numbers, for the detectors Z0, Z1, X0 and X1".into());
+        }
+        for (delay, &given) in delays.iter_mut().zip(delays_ns) {
+            *delay = super::picoseconds("a delay in delays_ns", given, -1e5..=1e5)?;
+        }
+        let dead_time = super::picoseconds("dead_time_ns", dead_time_ns.unwrap_or(0.0), 0.0..=1e7)?;
+        match time_step_ps {
+            Some(step) if !(1.0..=step::MAX as f64).contains(&step) => {
+                Err(format!("time_step_ps is {step}, but must be from 1 to {}", step::MAX))
+            }
+            step => Ok(Self { delays, dead_time, step }),
+        }
+    }
+
+    /// The setting that would also take off what is `left` of each delay, in ns beside that of Z0.
+    pub(super) fn delays_ns_with(&self, left: [f64; 4]) -> [f64; 4] {
+        let total = |k: usize| left[k] - left[0] + (self.delays[k] - self.delays[0]) as f64;
+        // Adding 0 turns -0 into 0.
+        [0, 1, 2, 3].map(|k| total(k).round() / 1e3 + 0.0)
+    }
+
+    /// The memory time plus the timing `spread`, if the former is set.
+    pub fn guard(&self, spread: Option<i64>) -> Option<i64> {
+        self.has_dead_time().then(|| Memory::new(self.dead_time, spread, false).guard)
+    }
+
+    pub(crate) fn has_dead_time(&self) -> bool {
+        self.dead_time > 0
+    }
+}

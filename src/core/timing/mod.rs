@@ -1,0 +1,86 @@
+//! From time tags to events. `docs/internals/time-tags.md` has the methods, and why they keep a key secret.
+//!
+//! A [`Receiver`] does each side's own work, and sees its channels. [`pairing`] brings two sides together,
+//! and is given only their times. All times are picoseconds.
+
+mod alignment;
+mod beacon;
+mod channels;
+mod clicks;
+mod detectors;
+mod dither;
+mod entangled;
+mod isolation;
+mod memory;
+mod merging;
+mod outcome;
+pub(crate) mod pairing;
+mod peaks;
+pub(crate) mod photons;
+mod pulsed;
+mod receiver;
+mod recovery;
+mod seen;
+mod skew;
+mod step;
+mod stream;
+mod tags;
+#[cfg(test)]
+pub(crate) mod tests;
+mod window;
+
+use crate::secrecy::{Code, Finding};
+pub use alignment::{Alignment, align};
+pub use channels::{Channels, DETECTORS};
+pub use detectors::Detectors;
+pub(crate) use dither::check_jitter;
+pub use entangled::distil_pairs;
+pub use pulsed::{Pattern, Pulsed};
+pub(crate) use receiver::ORIGIN;
+pub use receiver::{Made, Receiver, TimingError};
+pub use seen::Seen;
+pub(crate) use skew::{Skew, Unequal};
+pub(crate) use stream::Listed;
+pub use tags::{
+    INGEST_BYTES, ReadingSummary, Recording, RecordingError, Tag, TagSource, UnusableTags,
+};
+
+pub(crate) const NANOSECOND: i64 = 1000;
+pub const SECOND: i64 = 1_000_000_000_000;
+
+/// Clicks this close are taken to come from one flash of light.
+const TOGETHER: i64 = 10 * NANOSECOND;
+
+/// A setting in nanoseconds, which must lie within `range`.
+pub fn picoseconds(
+    name: &str,
+    nanoseconds: f64,
+    range: std::ops::RangeInclusive<f64>,
+) -> Result<i64, String> {
+    match range.contains(&nanoseconds) {
+        true => Ok((nanoseconds * NANOSECOND as f64).round() as i64),
+        false => Err(format!(
+            "{name} is {nanoseconds}, but must be from {} to {}",
+            range.start(),
+            range.end()
+        )),
+    }
+}
+
+/// The half-width of a coincidence window or a gate.
+pub fn window_of(nanoseconds: Option<f64>) -> Result<Option<i64>, String> {
+    nanoseconds.map(|width| picoseconds("window_ns", width, 0.001..=1000.0)).transpose()
+}
+
+/// The whole range of the detectors' latency.
+pub fn spread_of(nanoseconds: Option<f64>) -> Result<Option<i64>, String> {
+    nanoseconds.map(|spread| picoseconds("timing_spread_ns", spread, 0.0..=1e6)).transpose()
+}
+
+/// For events or sifted bits of detectors whose dead time is declared.
+pub fn memory_without_tags() -> Finding {
+    Code::NoRule.because(
+        "dead_time_ns is set, but events and sifted bits have a rule only for detectors without memory, so eps_sec \
+         is not established. Give the time tags instead.",
+    )
+}

@@ -1,0 +1,162 @@
+//! A pulsed source: from Bob's tags to the numbers of Alice's pulses. It is all his own work.
+
+pub(super) mod clock;
+mod pattern;
+
+pub use pattern::Pattern;
+
+use super::SECOND;
+use super::channels::{BRIGHT, CROSS, Mask, SYNC, is_in_x};
+use super::outcome::is_in_both_arms;
+use super::photons;
+use super::skew::unequal_delays;
+use super::window::Window;
+use crate::bits::WipedVec;
+use crate::secrecy::Finding;
+
+/// So many detections are enough to choose the gate.
+const SAMPLES: usize = 50_000;
+
+#[derive(Debug, Clone, Copy)]
+pub struct Pulsed {
+    /// The nominal one.
+    hertz: f64,
+    pub pattern: Pattern,
+    /// The gate's half-width, unless it is to be chosen.
+    gate: Option<i64>,
+}
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq, thiserror::Error)]
+pub enum NoPulses {
+    #[error(
+        "The tags show no pulse clock within 250 ppm of pulse_rate. Check that, and the unit of their times"
+    )]
+    NoClock,
+    #[error(
+        "The public pattern is not at the start of the tags. Check sync_pulses and the channel map, begin \
+         recording before the first pulse, and make the pattern long enough for 500 detections"
+    )]
+    NoPattern,
+}
+
+pub(super) struct Gated {
+    /// The events that fall into a gate, by the index of their pulse, from the first that may make key.
+    pub(super) events: WipedVec<(u64, Mask)>,
+    /// The clock held to the end.
+    pub(super) is_whole: bool,
+    /// What is left of the detectors' delays, if the public pulses show that they differ.
+    pub(super) delays: Option<[f64; 4]>,
+    /// That of the clicks' times within the gate, in ps².
+    pub(super) variance: f64,
+    /// Present if both arms click in one gate as often as they do under a laser.
+    pub(super) several_photons: Option<Finding>,
+}
+
+impl Pulsed {
+    pub fn new(hertz: f64, pattern: Pattern, gate: Option<i64>) -> Result<Self, String> {
+        let pulsed = Self { hertz, pattern, gate };
+        if !(1e3..=1e10).contains(&hertz) {
+            return Err(format!(
+                "pulse_rate is {hertz}, but must be from 1e3 to 1e10 pulses a second"
+            ));
+        } else if gate.is_some_and(|gate| 2.0 * gate as f64 >= pulsed.period()) {
+            return Err("window_ns must be less than half of the time between two pulses, or the gates would overlap".into());
+        }
+        Ok(pulsed)
+    }
+
+    pub(super) fn period(&self) -> f64 {
+        SECOND as f64 / self.hertz
+    }
+
+    /// If the `clicks` `are_isolated`, a pulse keeps its first. Otherwise its clicks are one event.
+    pub(super) fn gate(
+        &self,
+        mut clicks: WipedVec<(i64, Mask)>,
+        has_sync: bool,
+        are_isolated: bool,
+    ) -> Result<Gated, NoPulses> {
+        clicks.extract_if(0, |click| click.1 == BRIGHT).for_each(drop);
+        let ticks: Vec<i64> = clicks
+            .iter()
+            .filter(|click| (click.1 == SYNC) == has_sync)
+            .map(|click| click.0)
+            .collect();
+        clicks.extract_if(0, |click| click.1 == SYNC).for_each(drop);
+        let (phases, period) =
+            (clock::recover(&ticks, self.period()).ok_or(NoPulses::NoClock)?, self.period());
+        let is_whole =
+            ticks.iter().rev().nth(ticks.len() / 50).is_some_and(|&tick| phases.at(tick).is_some());
+
+        // A sync channel's pulses come at another phase than the light.
+        let first: Vec<f64> =
+            clicks.iter().filter_map(|click| phases.at(click.0)).take(SAMPLES).collect();
+        let shift = clock::mean_phase(first.iter().copied()).0;
+        let split = |phase: f64| {
+            (
+                (phase - shift).round() as i64,
+                ((phase - shift - (phase - shift).round()) * period) as i64,
+            )
+        };
+        let mut samples: Vec<i64> = first.iter().map(|&phase| split(phase).1).collect();
+        samples.sort_unstable();
+        let (most, outer) = (
+            (period / 2.0) as i64 - 1,
+            samples.iter().filter(|late| late.abs() as f64 > 0.4 * period).count(),
+        );
+        let gate = match self.gate {
+            Some(width) => Window { middle: 0, width },
+            None => Window::best(&samples, outer as f64 / (0.2 * period), most.max(1)),
+        };
+
+        let placed = || {
+            let place = |&(time, mask): &(i64, Mask)| {
+                phases.at(time).map(split).map(|(pulse, late)| (pulse, late, mask))
+            };
+            clicks.iter().filter_map(place)
+        };
+        let mut gated: WipedVec<(i64, Mask)> = WipedVec::new();
+        for (pulse, late, mask) in placed() {
+            match gated.last_mut() {
+                _ if (late - gate.middle).abs() > gate.width => {}
+                Some(last) if last.0 == pulse && (!are_isolated || last.1 & mask & CROSS != 0) => {
+                    last.1 |= mask
+                }
+                Some(last) if last.0 >= pulse => {}
+                _ => gated.push((pulse, mask)),
+            }
+        }
+        let start = self.pattern.find(&gated).ok_or(NoPulses::NoPattern)?;
+        let first_key = start + self.pattern.first_key_pulse() as i64;
+        let public = placed()
+            .take_while(|click| click.0 < first_key)
+            .filter(|click| click.0 >= start && click.2.is_power_of_two());
+        let delays = unequal_delays(public.map(|(_, late, mask)| (mask.ilog2() as usize, late)));
+        let later = gated.iter().copied().filter(|&(pulse, _)| pulse >= first_key);
+        let events: WipedVec<_> =
+            later.map(|(pulse, mask)| ((pulse - start) as u64, mask)).collect();
+        let several_photons = several_photons(&events);
+        Ok(Gated {
+            events,
+            is_whole,
+            delays,
+            variance: variance(gate.of(&samples)),
+            several_photons,
+        })
+    }
+}
+
+fn variance(values: &[i64]) -> f64 {
+    let count = values.len() as f64;
+    let mean = values.iter().sum::<i64>() as f64 / count;
+    values.iter().map(|&value| (value as f64 - mean).powi(2)).sum::<f64>() / count
+}
+
+/// A laser's photons reach the two arms independently of each other.
+fn several_photons(events: &[(u64, Mask)]) -> Option<Finding> {
+    let pulses = events.last()?.0 - events.first()?.0 + 1;
+    let in_both = events.iter().filter(|event| is_in_both_arms(event.1)).count();
+    let in_x = events.iter().filter(|event| is_in_x(event.1)).count();
+    let in_z = events.len() - in_x + in_both;
+    photons::check_coincidences(in_both as u64, in_z as f64 * in_x as f64 / pulses as f64)
+}

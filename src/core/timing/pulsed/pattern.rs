@@ -1,0 +1,106 @@
+//! The public pattern with which Alice begins, and by which Bob finds her first pulse.
+
+use rustfft::FftPlanner;
+use rustfft::num_complex::Complex32;
+
+use crate::bits::WipedVec;
+use crate::events::{Basis, Event, Events, Raw};
+use crate::timing::channels::Mask;
+
+/// The first 31 bits of the shift register, with the oldest highest.
+const SEED: u32 = 0x2545_f491;
+/// A match needs this much evidence, in nats, which takes 120 right detections.
+const SURE: f32 = 60.0;
+/// So many stretches that are not dark are searched.
+const MAX_TRIES: usize = 64;
+
+/// So many pulses in basis Z, at the first intensity, with the bits of PRBS-31.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub struct Pattern(u32);
+
+impl Pattern {
+    pub fn new(pulses: u64) -> Result<Self, String> {
+        match pulses {
+            1024..=0x100_0000 => Ok(Self(pulses as u32)),
+            _ => Err(format!("sync_pulses is {pulses}, but must be from 1024 to 16777216")),
+        }
+    }
+
+    pub fn bits(self) -> impl Iterator<Item = bool> {
+        let states = std::iter::successors(Some(SEED), |state| {
+            Some(state << 1 | (state >> 30 ^ state >> 27) & 1)
+        });
+        states.map(|state| state >> 30 & 1 == 1).take(self.0 as usize)
+    }
+
+    /// The search reads Bob's bits up to here, so no earlier pulse may make key.
+    pub(crate) fn first_key_pulse(self) -> u64 {
+        u64::from(self.0 + self.hop())
+    }
+
+    /// Alice's events without those that make no key. The pattern's own may be listed or not.
+    pub fn leave_out(self, batch: &Raw) -> Result<Events, String> {
+        let Raw::Events(events) = batch else {
+            return Err("with sync_pulses, Alice must list her events, with index 0 for the pattern's first pulse".into());
+        };
+        let differs = |((index, event), (place, bit)): ((u64, Event), (u64, bool))| {
+            index == place && (event.bit() != bit || event.basis() != Basis::Z)
+        };
+        if events.iter().zip((0..).zip(self.bits())).any(differs) {
+            return Err(format!(
+                "Alice's events do not begin with the public pattern of {} pulses: check sync_pulses",
+                self.0
+            ));
+        }
+        events.starting_at(self.first_key_pulse()).map_err(|error| error.to_string())
+    }
+
+    /// The number of its first pulse. Bits that are all inverted match too.
+    pub(super) fn find(self, detections: &[(i64, Mask)]) -> Option<i64> {
+        let (length, hop) = (self.first_key_pulse() as usize, i64::from(self.hop()));
+        let points = length.next_power_of_two();
+        let mut planner = FftPlanner::new();
+        let (forward, inverse) =
+            (planner.plan_fft_forward(points), planner.plan_fft_inverse(points));
+        let signs = self.bits().map(|bit| Complex32::from(if bit { 1.0 } else { -1.0 }));
+        let mut spectrum: Vec<_> =
+            signs.chain(std::iter::repeat(Complex32::ZERO)).take(points).collect();
+        forward.process(&mut spectrum);
+
+        let in_z: Vec<_> =
+            detections.iter().filter(|(_, mask)| matches!(mask, 0b01 | 0b10)).collect();
+        let (mut start, mut tries) = (i64::MIN, 0);
+        while tries < MAX_TRIES {
+            let rest = &in_z[in_z.partition_point(|detection| detection.0 < start)..];
+            start = start.max(rest.first()?.0 - i64::from(self.0));
+            let stretch =
+                &rest[..rest.partition_point(|detection| detection.0 < start + length as i64)];
+            if stretch.len() as f32 >= 2.0 * SURE {
+                // A stretch beyond the pattern holds key bits.
+                let room = forward.get_inplace_scratch_len().max(inverse.get_inplace_scratch_len());
+                let [mut work, mut scratch]: [WipedVec<_>; 2] =
+                    [points, room].map(|len| std::iter::repeat_n(Complex32::ZERO, len).collect());
+                stretch.iter().for_each(|&&(pulse, mask)| {
+                    work[(pulse - start) as usize].re = 2.0 * f32::from(mask >> 1) - 1.0
+                });
+                forward.process_with_scratch(&mut work, &mut scratch);
+                work.iter_mut()
+                    .zip(&spectrum)
+                    .for_each(|(bobs, known)| *bobs *= known.conj() / points as f32);
+                inverse.process_with_scratch(&mut work, &mut scratch);
+                let is_match =
+                    |sum: &Complex32| sum.re * sum.re > 2.0 * SURE * stretch.len() as f32;
+                if let Some(lag) = work[..hop as usize].iter().position(is_match) {
+                    return Some(start + lag as i64);
+                }
+                tries += 1;
+            }
+            start += hop;
+        }
+        None
+    }
+
+    fn hop(self) -> u32 {
+        self.0.div_ceil(4)
+    }
+}

@@ -1,0 +1,115 @@
+//! From Bob's tags to Alice's pulse numbers.
+
+use super::*;
+use crate::events::{Basis, Doubts};
+use crate::sim::fixtures::ideal;
+use crate::sim::{Optics, Pulse, Simulation, tags};
+
+const HERTZ: f64 = 1e8;
+const PULSES: u64 = 300_000;
+
+fn pattern() -> Pattern {
+    Pattern::new(32_768).unwrap()
+}
+
+fn send(tagger: Tagger, divider: u64) -> (Vec<Pulse>, Vec<Tag>) {
+    let mut simulation = Simulation::new(Optics { loss_db: 10.0, ..ideal() }, None, 1);
+    let (mut sent, mut all) = (Vec::new(), Vec::new());
+    let run = tags::pulsed(
+        &mut simulation,
+        (HERTZ, pattern(), divider),
+        tagger,
+        PULSES,
+        1,
+        |pulses, tags| {
+            sent.extend_from_slice(pulses);
+            all.extend(tags);
+            Ok::<_, ()>(())
+        },
+    );
+    run.map(|()| (sent, all)).unwrap()
+}
+
+fn detect(
+    receiver: &Receiver,
+    tags: &[Tag],
+    hertz: f64,
+) -> Result<(Events, Vec<String>), TimingError> {
+    let source = Pulsed::new(hertz, pattern(), None).unwrap();
+    let made = receiver.detections(listed(tags), &source, PULSES, false, &*Seeded::shared(1))?;
+    Ok((made.events, made.provenance.findings.into_iter().map(|finding| finding.message).collect()))
+}
+
+fn tagger() -> Tagger {
+    Tagger { dead_time: 0.0, ..taggers()[1] }
+}
+
+#[test]
+fn every_detection_gets_its_true_pulse_and_none_is_of_the_pattern() {
+    for (drift, divider, map) in
+        [(240e-6, 0, MAP), (-240e-6, 0, MAP), (5e-6, 64, "1=Z0,2=Z1,3=X0,4=X1,5=sync")]
+    {
+        let (sent, tags) = send(Tagger { drift, ..tagger() }, divider);
+        let (events, _) = detect(&receiver(map, &[], 1.0), &tags, HERTZ).unwrap();
+        let later = &sent[pattern().first_key_pulse() as usize..];
+        let detected = later.iter().filter(|pulse| pulse.clicks != [false; 2]).count();
+        assert!(
+            events.shape().len as f64 > 0.99 * detected as f64 && events.first() >= later[0].index
+        );
+        for (index, event) in events.iter() {
+            let pulse = &sent[index as usize];
+            assert!(
+                pulse.clicks[usize::from(event.bit())] && pulse.bobs_basis == event.basis(),
+                "pulse {index}"
+            );
+        }
+        assert_eq!(events.doubts(), Doubts::FROM_TAGS);
+        assert!(
+            sent.iter()
+                .zip(pattern().bits())
+                .all(|(pulse, bit)| (pulse.bit, pulse.basis) == (bit, Basis::Z))
+        );
+    }
+}
+
+#[test]
+fn the_pattern_is_prbs_31() {
+    let bits: Vec<_> = pattern().bits().collect();
+    assert_eq!(bits[..31].iter().fold(0, |word, &bit| word << 1 | u32::from(bit)), 0x2545_f491);
+    assert!(bits.windows(32).all(|bits| bits[31] == bits[0] ^ bits[3]));
+}
+
+#[test]
+fn a_wrong_rate_or_a_late_start_is_refused() {
+    let (tags, receiver) = (send(tagger(), 0).1, receiver(MAP, &[], 1.0));
+    let refusal = |tags, hertz| detect(&receiver, tags, hertz).unwrap_err().to_string();
+    assert!(refusal(&tags, 1.01 * HERTZ).contains("no pulse clock"));
+    assert!(refusal(&tags[tags.len() / 4..], HERTZ).contains("pattern is not at the start"));
+    assert!(Pulsed::new(HERTZ, pattern(), Some(5000)).unwrap_err().contains("overlap"));
+}
+
+#[test]
+fn no_pulse_is_numbered_after_the_clock_has_jumped() {
+    let (sent, mut tags) = send(tagger(), 0);
+    let half = tags.len() / 2;
+    tags[half..].iter_mut().for_each(|tag| tag.time += 4_500);
+    let (events, _) = detect(&receiver(MAP, &[], 1.0), &tags, HERTZ).unwrap();
+    assert!(events.doubts().has(Doubts::LOST_CLOCK) && events.end() < PULSES * 51 / 100);
+    assert!(
+        events.iter().all(|(index, event)| sent[index as usize].clicks[usize::from(event.bit())])
+    );
+}
+
+#[test]
+fn unequal_delays_are_measured_on_the_public_pulses() {
+    let tags = send(Tagger { delays: [0.0, 1.5e-9, 0.0, -1e-9], ..tagger() }, 0).1;
+    let (events, details) = detect(&receiver(MAP, &[], 1.0), &tags, HERTZ).unwrap();
+    assert!(events.doubts().has(Doubts::UNEQUAL_DELAYS));
+    let listed = details[0].split(['[', ']']).nth(1).unwrap();
+    let delays: Vec<f64> = listed.split(", ").map(|delay| delay.parse().unwrap()).collect();
+    assert_eq!(
+        detect(&receiver(MAP, &delays, 1.0), &tags, HERTZ).unwrap().0.doubts(),
+        Doubts::FROM_TAGS,
+        "{delays:?}"
+    );
+}

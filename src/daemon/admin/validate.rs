@@ -1,0 +1,114 @@
+//! Checks a node's files without starting it or touching its store.
+
+use std::os::unix::fs::PermissionsExt;
+
+use crate::links::stores;
+use qdistill_link::store::{Preshared, pool_ids_in};
+use qdistill_site::trust::{Dated, Trust};
+use qdistill_site::{Config, Kind, LinkConfig, NodeError};
+
+#[derive(Default)]
+pub struct Findings {
+    pub errors: Vec<String>,
+    pub warnings: Vec<String>,
+}
+
+pub fn validate(config: &Config) -> Findings {
+    let mut findings = Findings::default();
+    findings.note(config.open_entropy().map(drop));
+    findings.note(stores::check_pools(config));
+    findings.note(stores::check_seal(config));
+    findings.check_certificates(config);
+    findings.check_modes(config);
+    findings.errors.extend(config.clashes());
+    findings.warnings.extend(config.removed_links());
+    for link in &config.links {
+        let started = has_pool(config, link);
+        match Preshared::read(&link.auth_key) {
+            // It is for a new link, which has taken the name that this one no longer needs.
+            Ok(_) if config.links.iter().any(|other| is_new_user(config, other, link)) => {}
+            Ok(_) if started => findings.warnings.push(format!(
+                "{} lies beside the store of {:?}: install it with `qdistill auth refill` if the peer is the same as before, with `qdistill recover` if it is another, or erase it",
+                link.auth_key.display(), link.name
+            )),
+            Err(error) if !started => findings.note(Err(stores::no_key(link, &error))),
+            _ => {}
+        }
+    }
+    let loopback = |address: &&String| {
+        ["127.", "[::1]:", "localhost:"].iter().any(|start| address.starts_with(start))
+    };
+    if let Some(address) = config.listen.metrics.as_ref().filter(|address| !loopback(address)) {
+        findings.warnings.push(format!(
+            "listen.metrics is {address}: anyone who reaches it can read the link's state"
+        ));
+    }
+    findings
+}
+
+fn is_new_user(config: &Config, other: &LinkConfig, link: &LinkConfig) -> bool {
+    other.auth_key == link.auth_key && !has_pool(config, other)
+}
+
+/// A start that found no pre-shared key has left a folder, but no pool.
+fn has_pool(config: &Config, link: &LinkConfig) -> bool {
+    !pool_ids_in(&config.store_of(link)).is_empty()
+}
+
+impl Findings {
+    fn note(&mut self, result: Result<(), NodeError>) {
+        self.errors.extend(result.err().map(|error| error.to_string()));
+    }
+
+    fn check_certificates(&mut self, config: &Config) {
+        let trust = match Trust::load(config) {
+            Ok(trust) => trust,
+            Err(error) => return self.note(Err(error)),
+        };
+        self.errors.extend(trust.unread_authorities());
+        self.warnings.extend(config.warnings(&trust.name()));
+        self.note(config.check_own_name(&trust.name()).map_err(NodeError::Config));
+        self.note(trust.verify(&config.tls.cert, &config.tls.key, Kind::Node));
+        for (pair, kind) in
+            [(&config.client.application, Kind::Application), (&config.client.device, Kind::Device)]
+        {
+            self.note(pair.iter().try_for_each(|pair| trust.verify(&pair.cert, &pair.key, kind)));
+        }
+        for expiry in trust.expiries() {
+            let is_error = expiry.of == Dated::Configured && expiry.is_past();
+            if is_error { &mut self.errors } else { &mut self.warnings }.extend(expiry.warning());
+        }
+        self.warnings.extend(trust.unread_record());
+    }
+
+    fn check_modes(&mut self, config: &Config) {
+        let clients = [&config.client.application, &config.client.device].into_iter().flatten();
+        let mut secret = vec![config.tls.key.clone()];
+        secret.extend(config.tls.ca_key.iter().chain(clients.map(|pair| &pair.key)).cloned());
+        secret.extend(config.psks.iter().map(|psk| psk.key.clone()));
+        let mut trusted = vec![&config.tls.ca, &config.tls.cert, &config.tls.revoked];
+        for link in &config.links {
+            secret.push(link.auth_key.clone());
+            secret.extend(qdistill_os::tree(&config.store_of(link)));
+            trusted.push(&link.peer_ca);
+        }
+        let secret = secret
+            .iter()
+            .map(|path| (path, 0o077, "holds secrets, so only its owner may have access"));
+        let trusted = trusted
+            .into_iter()
+            .map(|path| (path, 0o022, "decides who is let in, so only its owner may write it"));
+        // systemd gives a credential's reader access through the group's bits.
+        let seals =
+            config.seal_key.iter().chain(config.seal_pkcs11.iter().map(|token| &token.pin_file));
+        let seals =
+            seals.map(|path| (path, 0o027, "opens the store, so others may not have access"));
+        for (path, forbidden, why) in secret.chain(trusted).chain(seals) {
+            let mode = path.metadata().map_or(0, |meta| meta.permissions().mode() & 0o777);
+            if mode & forbidden != 0 {
+                self.errors
+                    .push(format!("{}: its mode is {mode:04o}, but it {why}", path.display()));
+            }
+        }
+    }
+}

@@ -1,0 +1,54 @@
+//! What the gRPC services share: the caller, and the status codes.
+
+use tonic::{Code, Request, Status};
+
+use super::gateway::Barred;
+use crate::net::listener::Caller;
+use qdistill_link::Refusal;
+use qdistill_site::brief;
+use qdistill_site::trust::Denied;
+
+pub(super) fn caller<T>(request: &Request<T>) -> Result<Caller, Status> {
+    request
+        .extensions()
+        .get()
+        .cloned()
+        .ok_or_else(|| Status::unauthenticated("there is no certificate"))
+}
+
+/// In proto3, an empty string is how a field is left out.
+pub(super) fn optional(text: &str) -> Option<&str> {
+    Some(text).filter(|text| !text.is_empty())
+}
+
+impl From<Barred> for Status {
+    fn from(barred: Barred) -> Self {
+        let code = match barred {
+            Barred::Denied(Denied::Revoked | Denied::Distrusted(_)) => Code::Unauthenticated,
+            Barred::Denied(Denied::WrongKind(_)) => Code::PermissionDenied,
+            Barred::Denied(Denied::Unsure(_)) => Code::Unavailable,
+            Barred::Crowded => Code::ResourceExhausted,
+        };
+        Self::new(code, barred.to_string())
+    }
+}
+
+pub(super) fn status_of(refusal: Refusal) -> Status {
+    use Refusal::*;
+    let code = match refusal {
+        Invalid(_) | LengthsDiffer { .. } | Unpaired { .. } => Code::InvalidArgument,
+        BatchRepeated(_) | BatchHeldBack(_) | BatchUsed { .. } | BatchSuspect { .. } => {
+            Code::AlreadyExists
+        }
+        BatchGaveWay(_) | BatchFlushed(_) => Code::Aborted,
+        BatchExpired(_) => Code::DeadlineExceeded,
+        Disagreement(_) => Code::FailedPrecondition,
+        QueueFull | StoreFull | DiskFull | TooLittleKey { .. } | TooManyUncollected | Busy => {
+            Code::ResourceExhausted
+        }
+        UnknownApplication(_) | KeyNotFound => Code::NotFound,
+        NotYourKey => Code::PermissionDenied,
+        LinkDown(_) | Stopped(_) => Code::Unavailable,
+    };
+    Status::new(code, brief(&refusal.to_string()))
+}

@@ -1,0 +1,42 @@
+//! What the node knows of a link's way to its peer, apart from what the link itself sees.
+
+use std::sync::{Arc, Mutex, MutexGuard, PoisonError, Weak};
+
+use qdistill_core::proto::LinkStatus;
+use qdistill_site::Identity;
+
+#[derive(Default)]
+pub(crate) struct Contact {
+    /// Whether another listener or link of this node has the link's address.
+    has_clash: bool,
+    /// The connection owns it, so it is gone when that is.
+    peer: Mutex<Weak<Identity>>,
+}
+
+impl Contact {
+    pub(crate) fn new(has_clash: bool) -> Self {
+        Self { has_clash, peer: Mutex::default() }
+    }
+
+    /// Notes who is at the other end of the link's new connection.
+    pub(super) fn meet(&self, peer: &Arc<Identity>) {
+        *self.peer() = Arc::downgrade(peer);
+    }
+
+    /// Forgets `peer`, unless a newer connection has taken its place.
+    pub(super) fn part(&self, peer: &Arc<Identity>) {
+        let mut current = self.peer();
+        if current.ptr_eq(&Arc::downgrade(peer)) {
+            *current = Weak::new();
+        }
+    }
+
+    pub(crate) fn describe(&self, status: &mut LinkStatus) {
+        status.stopped |= self.has_clash;
+        status.peer_certificate = self.peer().upgrade().map(|peer| peer.summary());
+    }
+
+    fn peer(&self) -> MutexGuard<'_, Weak<Identity>> {
+        self.peer.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+}

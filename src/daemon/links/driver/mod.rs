@@ -1,0 +1,315 @@
+//! Runs one link on its own thread, so that disk waits and computation stay off the async ones. A link
+//! whose store fails is dropped, and opened again until that works.
+
+mod handle;
+mod switchboard;
+
+use std::sync::{Arc, Mutex};
+use std::time::{Duration, Instant, SystemTime};
+
+use tokio::sync::{mpsc, oneshot};
+
+pub(crate) use handle::{Attachment, LinkHandle};
+use handle::{Connection, Input, Vitals, lock};
+pub(crate) use switchboard::Switchboard;
+
+use crate::links::journal::Journal;
+use crate::links::monitor::Monitor;
+use crate::links::workers::Workers;
+use qdistill_link::AddProblem;
+use qdistill_link::store::StoreError;
+use qdistill_link::{Action, Address, Cause, Event, Job, Link, Now, Pass, Refusal, Request};
+use qdistill_site::NodeError;
+
+/// Inputs that may wait. The driver takes all that are waiting as one group, with one commit.
+const QUEUE: usize = 256;
+/// This many light jobs are worth waking a worker for. Fewer run on the link's own thread.
+const BUNDLE: usize = 8;
+const TICK: Duration = Duration::from_millis(100);
+
+/// Before a failed store is opened again, beside ten times what the last attempt took.
+const RETRY: Duration = Duration::from_secs(3);
+
+pub(crate) type Opener = Box<dyn Fn(Now) -> Result<Link, NodeError> + Send>;
+
+pub(crate) struct Driver {
+    handle: LinkHandle,
+    opened: oneshot::Receiver<NodeError>,
+    finished: oneshot::Receiver<()>,
+}
+
+struct Running {
+    open: Opener,
+    link: Result<Link, Stopped>,
+    is_draining: bool,
+    connection: Option<Connection>,
+    inputs: mpsc::WeakSender<Input>,
+    /// Workers serve every link, so they never wait for one. The blocks in flight bound this queue.
+    worked: (mpsc::UnboundedSender<Event>, mpsc::UnboundedReceiver<Event>),
+    workers: Arc<Workers>,
+    switchboard: Arc<Switchboard>,
+    passes: mpsc::Receiver<Box<Pass>>,
+    journal: Journal,
+    monitor: Arc<Monitor>,
+    vitals: Arc<Mutex<Vitals>>,
+    started: Instant,
+}
+
+struct Stopped {
+    problem: String,
+    retry_at: Instant,
+}
+
+impl Driver {
+    pub(crate) fn start(
+        name: String,
+        address: Address,
+        open: Opener,
+        journal: Journal,
+        monitor: Arc<Monitor>,
+        workers: Arc<Workers>,
+        switchboard: Arc<Switchboard>,
+    ) -> Result<Self, NodeError> {
+        let (inputs, receiver) = mpsc::channel(QUEUE);
+        let ((failed, opened), (done, finished)) = (oneshot::channel(), oneshot::channel::<()>());
+        let handle = LinkHandle { inputs, vitals: Arc::default() };
+        lock(&handle.vitals).last_status.name.clone_from(&name);
+        tokio::spawn(tick(handle.inputs.downgrade()));
+        let mut running = Running {
+            open,
+            link: Err(Stopped { problem: String::new(), retry_at: Instant::now() }),
+            is_draining: false,
+            connection: None,
+            inputs: handle.inputs.downgrade(),
+            worked: mpsc::unbounded_channel(),
+            workers,
+            passes: switchboard.plug(address, handle.inputs.downgrade()),
+            switchboard,
+            journal,
+            monitor,
+            vitals: handle.vitals.clone(),
+            started: Instant::now(),
+        };
+        let thread = std::thread::Builder::new().name(format!("link {name}"));
+        let body = move || {
+            let _link = tracing::error_span!("link", link = name).entered();
+            match running.reopen() {
+                Ok(()) => drop(failed),
+                Err(error) => drop(failed.send(error)),
+            }
+            running.run(receiver);
+            drop(done);
+        };
+        thread.spawn(body).map_err(NodeError::cannot("start a thread"))?;
+        Ok(Self { handle, opened, finished })
+    }
+
+    /// Waits for each link's first attempt to open its store. One link's fault is its own, so this
+    /// fails only if another daemon has a store, or if no link could work without a restart.
+    pub(crate) async fn wait_for_stores(drivers: &mut [Self]) -> Result<(), NodeError> {
+        let mut lasting = Vec::new();
+        for driver in &mut *drivers {
+            tokio::select! {
+                _ = driver.handle.hangs() => {}
+                opened = &mut driver.opened => match opened {
+                    Ok(error @ NodeError::Store { error: StoreError::Locked, .. }) => return Err(error),
+                    Ok(NodeError::Store { error, .. }) if error.may_pass() => {}
+                    opened => lasting.extend(opened.ok()),
+                },
+            }
+        }
+        if lasting.len() == drivers.len() {
+            lasting.into_iter().next().map_or(Ok(()), Err)
+        } else {
+            Ok(())
+        }
+    }
+
+    pub(crate) fn handle(&self) -> LinkHandle {
+        self.handle.clone()
+    }
+
+    /// Returns once the store is closed, or is found to hang.
+    pub(crate) async fn stop(self) {
+        tokio::select! {
+            _ = self.handle.hangs() => {}
+            _ = async { self.handle.send(Input::Stop).await; self.finished.await } => {}
+        }
+    }
+}
+
+impl Running {
+    fn run(mut self, mut receiver: mpsc::Receiver<Input>) {
+        let (mut inputs, mut events, mut permits) = (Vec::new(), Vec::new(), Vec::new());
+        while receiver.blocking_recv_many(&mut inputs, QUEUE) > 0 {
+            events.extend(std::iter::from_fn(|| self.worked.1.try_recv().ok()));
+            events.extend(
+                std::iter::from_fn(|| self.passes.try_recv().ok()).take(QUEUE * 4).map(Event::Pass),
+            );
+            for input in inputs.drain(..) {
+                match input {
+                    Input::Event(event) => events.push(event),
+                    Input::Wake => {}
+                    Input::Barrier(permit) => permits.push(permit),
+                    Input::FromPeer(token, event) => {
+                        let current = |connection: &Connection| connection.token == token;
+                        if matches!(event, Event::Disconnected(_)) {
+                            events.extend(self.connection.take_if(|c| current(c)).map(|_| event));
+                        } else if self.connection.as_ref().is_some_and(current) {
+                            events.push(event);
+                        }
+                    }
+                    Input::Attach(connection) => {
+                        // What answers the old connection must not go out on the new one.
+                        self.step(&mut events);
+                        self.connection = Some(connection);
+                        events.push(Event::Connected);
+                    }
+                    Input::Stop => return self.step(&mut events),
+                }
+            }
+            self.step(&mut events);
+            permits.clear();
+            let is_due = |stopped: &Stopped| Instant::now() >= stopped.retry_at;
+            if !self.is_draining && self.link.as_ref().is_err_and(is_due) && self.reopen().is_ok() {
+                tracing::info!("the store is open again");
+            }
+        }
+    }
+
+    fn reopen(&mut self) -> Result<(), NodeError> {
+        let began = Instant::now();
+        lock(&self.vitals).busy_since = Some(began);
+        let opened = (self.open)(self.now()).map(|link| self.link = Ok(link));
+        match &opened {
+            Ok(()) => self.note_status(),
+            Err(error) => self.stop(error, RETRY + 10 * began.elapsed()),
+        }
+        lock(&self.vitals).busy_since = None;
+        opened
+    }
+
+    fn stop(&mut self, error: &dyn std::error::Error, pause: Duration) {
+        let problem = format!("{error}. The link goes on by itself once that is mended");
+        if !self.link.as_ref().is_err_and(|before| before.problem == problem) {
+            tracing::error!("the link has stopped: {problem}");
+        }
+        (self.link, self.connection) =
+            (Err(Stopped { problem, retry_at: Instant::now() + pause }), None);
+    }
+
+    fn step(&mut self, events: &mut Vec<Event>) {
+        while !events.is_empty() {
+            self.is_draining |= events.iter().any(|event| matches!(event, Event::Drain));
+            let is_look =
+                |event: &Event| matches!(event, Event::Tick | Event::Request(Request::Status(_)));
+            let (now, wants_status) = (self.now(), events.iter().any(is_look));
+            let Ok(link) = &mut self.link else {
+                self.connection = None;
+                return events.drain(..).for_each(|event| self.refuse(event));
+            };
+            lock(&self.vitals).busy_since = Some(Instant::now());
+            match link.handle(events.drain(..), now) {
+                Ok(actions) => self.carry_out(actions, events),
+                Err(error) => self.stop(&error, RETRY),
+            }
+            if wants_status {
+                self.note_status();
+            }
+            lock(&self.vitals).busy_since = None;
+        }
+    }
+
+    fn note_status(&self) {
+        if let Ok(Ok(status)) = self.link.as_ref().map(Link::status) {
+            lock(&self.vitals).last_status = status;
+        }
+    }
+
+    /// Answers for a link that has stopped.
+    fn refuse(&self, event: Event) {
+        if let Event::Pass(pass) = event {
+            return pass
+                .bounce(true)
+                .into_iter()
+                .for_each(|answer| self.switchboard.carry(answer.into()));
+        }
+        let (Event::Request(request), Err(Stopped { problem, .. })) = (event, &self.link) else {
+            return;
+        };
+        let Request::Status(reply) = request else {
+            return request.refuse(Refusal::Stopped(problem.clone()));
+        };
+        let mut status = lock(&self.vitals).last_status.clone();
+        status.connected = false;
+        status.blocks_in_flight = 0;
+        status.cause = None;
+        status.problem = None;
+        status.notices.clear();
+        status.add_problem(Cause::Store, problem);
+        drop(reply.send(Ok(status)));
+    }
+
+    fn carry_out(&mut self, actions: Vec<Action>, follow_up: &mut Vec<Event>) {
+        let (mut records, mut replies, mut light) = (Vec::new(), Vec::new(), Vec::new());
+        for action in actions {
+            match action {
+                Action::Send(frame) => {
+                    // A stream with a gap is of no use, so the connection ends with the first frame lost.
+                    if self.connection.take_if(|c| c.outbound.try_send(frame).is_err()).is_some() {
+                        follow_up
+                            .push(Event::Disconnected("the peer takes no more messages".into()));
+                    }
+                }
+                Action::Disconnect => self.connection = None,
+                Action::Work(job) if job.is_light => light.push(job),
+                Action::Work(job) => self.spawn(vec![job]),
+                Action::Record(record) => records.push(record),
+                Action::Pass(pass) => self.switchboard.carry(pass),
+                Action::Reply(reply) => replies.push(reply),
+            }
+        }
+        // No key leaves before the journal has its ID.
+        if !records.is_empty() {
+            self.monitor.note_journal(self.journal.append(&records));
+            records.into_iter().for_each(|record| self.monitor.note(record));
+        }
+        replies.into_iter().for_each(|reply| reply());
+
+        let threads = (light.len() / BUNDLE).min(self.workers.count());
+        for left in (1..=threads).rev() {
+            self.spawn(light.split_off(light.len() - light.len() / left));
+        }
+        follow_up.extend(light.into_iter().map(Job::run));
+    }
+
+    fn spawn(&self, jobs: Vec<Job>) {
+        let (inputs, worked, span) =
+            (self.inputs.clone(), self.worked.0.clone(), tracing::Span::current());
+        let Some(seniority) = jobs.iter().map(|job| job.seniority).min() else { return };
+        self.workers.run(seniority, move || {
+            // If the link has stopped, the blocks go with it. If its queue is full, it is awake.
+            span.in_scope(|| jobs.into_iter().for_each(|job| drop(worked.send(job.run()))));
+            if let Some(inputs) = inputs.upgrade() {
+                let _ = inputs.try_send(Input::Wake);
+            }
+        });
+    }
+
+    fn now(&self) -> Now {
+        let wall = SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default();
+        Now {
+            wall_ms: wall.as_millis() as u64,
+            steady_ms: self.started.elapsed().as_millis() as u64,
+        }
+    }
+}
+
+async fn tick(inputs: mpsc::WeakSender<Input>) {
+    while let Some(inputs) = inputs.upgrade()
+        && inputs.send(Input::Event(Event::Tick)).await.is_ok()
+    {
+        drop(inputs);
+        tokio::time::sleep(TICK).await;
+    }
+}

@@ -1,0 +1,200 @@
+//! Opening a link's store, and giving it an authentication pool that no other link has had.
+
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+
+use super::journal::Journal;
+use qdistill_core::entropy::Entropy;
+use qdistill_core::secrecy::Secrecy;
+use qdistill_link::store::{Preshared, Store, StoreError, StoreKey, pool_ids_in};
+use qdistill_link::{Link, Now};
+use qdistill_os as os;
+use qdistill_site::config::Seal;
+use qdistill_site::{Config, LinkConfig, NodeError};
+
+/// Holds an empty file for each pre-shared key that this node has installed. No link can have this name.
+const INSTALLED: &str = ".installed";
+
+/// Replaces a stopped link's pool with a pre-shared key.
+/// With `recover`, every key and batch goes too, and the link may open again after a restore.
+pub(crate) fn replace_pool(
+    config: &Config,
+    link: &LinkConfig,
+    seal: &Seal,
+    preshared: &Preshared,
+    recover: bool,
+) -> Result<(), NodeError> {
+    check_unshared(config, link, preshared.id())?;
+    let replace = || -> Result<(), StoreError> {
+        let folder = config.store_of(link);
+        let mut store = match Store::open(&folder, seal.as_deref()) {
+            Err(StoreError::Damaged(_)) if recover => {
+                check_unused(config, preshared)?;
+                Store::discard(&folder)?;
+                Store::open(&folder, seal.as_deref())?
+            }
+            opened => opened?,
+        };
+        install(config, &mut store, preshared)?;
+        if recover {
+            store.recover()?;
+        }
+        store.commit()?;
+        note_installed(config, &store)
+    };
+    replace().map_err(in_store(config, link))
+}
+
+/// Refuses two links that have, or are about to take, one pre-shared key. They would spend the same pads.
+pub(crate) fn check_pools(config: &Config) -> Result<(), NodeError> {
+    let check = |link| {
+        pools_of(config, link).into_iter().try_for_each(|id| check_unshared(config, link, id))
+    };
+    config.links.iter().try_for_each(check)
+}
+
+/// Gives the configured seal, unless it is not that of some store. A new link would be sealed under a wrong one.
+pub(crate) fn open_seal(config: &Config) -> Result<Seal, NodeError> {
+    let seal = config.open_seal()?;
+    let is_wrong = |(_, error): &(_, StoreError)| matches!(error, StoreError::Sealed(_));
+    let wrong = seal_faults(config, &seal).find(is_wrong);
+    wrong.map_or(Ok(seal), |(link, error)| Err(NodeError::in_file(&config.store_of(link))(error)))
+}
+
+/// The same, and also finds the faults that would stop just one link.
+pub(crate) fn check_seal(config: &Config) -> Result<(), NodeError> {
+    let seal = config.open_seal()?;
+    let fault = seal_faults(config, &seal).next();
+    fault.map_or(Ok(()), |(link, error)| Err(in_store(config, link)(error)))
+}
+
+fn seal_faults<'a>(
+    config: &'a Config,
+    seal: &Seal,
+) -> impl Iterator<Item = (&'a LinkConfig, StoreError)> {
+    let read = |link| StoreKey::read(&config.store_of(link), seal.as_deref());
+    config.links.iter().filter_map(move |link| Some((link, read(link).err()?)))
+}
+
+/// `node` is this node's name.
+pub(crate) fn open_link(
+    config: &Config,
+    link: &LinkConfig,
+    node: &str,
+    seal: &Seal,
+    entropy: Arc<dyn Entropy>,
+    now: Now,
+) -> Result<Link, NodeError> {
+    let (mut store, policy) =
+        (open_store(config, link, seal)?, link.policy(config.relaying(link, node))?);
+    let open = || {
+        // Format version 1 kept no label with a key. Where the journal is silent, the setting stands in.
+        let unlabelled = store.unlabelled_blocks()?;
+        if !unlabelled.is_empty() {
+            let known = Journal::new(config, link).short_seeds();
+            for block in unlabelled {
+                let has_short_seed = *known.get(&block).unwrap_or(&policy.settings.short_seed);
+                let label =
+                    if has_short_seed { Secrecy::Computational } else { Secrecy::Established };
+                store.label_block(block, label)?;
+            }
+        }
+        let others = config.links.iter().filter(|other| other.name != link.name);
+        let elsewhere = others.flat_map(|other| other.peer_applications.clone()).collect();
+        Ok(Link::new(policy, store, entropy, now)?.beside(elsewhere))
+    };
+    open().map_err(in_store(config, link))
+}
+
+/// For a link that has neither a store nor a readable pre-shared key.
+pub(crate) fn no_key(link: &LinkConfig, error: &std::io::Error) -> NodeError {
+    NodeError::Config(format!(
+        "{}: {error}. A new store needs a new pre-shared key: see \"Recovery\" in docs/guides/operations.md",
+        link.auth_key.display()
+    ))
+}
+
+/// At the first start it takes in the pre-shared key.
+fn open_store(config: &Config, link: &LinkConfig, seal: &Seal) -> Result<Store, NodeError> {
+    let in_store = in_store(config, link);
+    let mut store = Store::open(&config.store_of(link), seal.as_deref()).map_err(&in_store)?;
+    let role = *store.state.role.get_or_insert(link.role);
+    if role != link.role {
+        let (name, role) = (&link.name, role.name());
+        return Err(NodeError::Config(format!(
+            "link {name:?}: its store is {role}'s, so role must be \"{role}\""
+        )));
+    }
+    let preshared = Preshared::read(&link.auth_key);
+    if store.pool_id().is_none() {
+        let preshared = preshared.as_ref().map_err(|error| no_key(link, error))?;
+        check_unshared(config, link, preshared.id())?;
+        install(config, &mut store, preshared).map_err(&in_store)?;
+    }
+    store.save_state().and_then(|()| store.commit()).map_err(&in_store)?;
+    note_installed(config, &store).map_err(&in_store)?;
+    // Left in place, the file would let an emptied store start again from pads that are spent.
+    if preshared.is_ok_and(|preshared| store.pool_id() == Some(preshared.id())) {
+        erase(&link.auth_key)?;
+    }
+    Ok(store)
+}
+
+fn check_unshared(config: &Config, link: &LinkConfig, id: [u8; 16]) -> Result<(), NodeError> {
+    let shares =
+        |other: &&LinkConfig| other.name != link.name && pools_of(config, other).contains(&id);
+    let Some(other) = config.links.iter().find(shares) else { return Ok(()) };
+    Err(NodeError::Config(format!(
+        "the links {:?} and {:?} have the same pre-shared key, and would spend the same pads. Make each \
+         its own with `qdistill auth new`. If both have run with it, use `qdistill recover` on both",
+        link.name, other.name
+    )))
+}
+
+/// The ID of the pool that a link has, or will have once it starts.
+fn pools_of(config: &Config, link: &LinkConfig) -> Vec<[u8; 16]> {
+    let mut ids = pool_ids_in(&config.store_of(link));
+    if ids.is_empty() {
+        ids.extend(Preshared::read(&link.auth_key).map(|preshared| preshared.id()));
+    }
+    ids
+}
+
+fn install(config: &Config, store: &mut Store, preshared: &Preshared) -> Result<(), StoreError> {
+    check_unused(config, preshared)?;
+    store.install_pool(preshared)
+}
+
+/// A store remembers its own pools. The node also remembers those of stores that are gone.
+fn check_unused(config: &Config, preshared: &Preshared) -> Result<(), StoreError> {
+    if marker(config, preshared.id()).exists() {
+        return Err(StoreError::PresharedReused);
+    }
+    Ok(())
+}
+
+fn note_installed(config: &Config, store: &Store) -> Result<(), StoreError> {
+    if let Some(path) = store.pool_id().map(|id| marker(config, id)).filter(|path| !path.exists()) {
+        os::create_private_dir(&installed(config))?;
+        os::write_new(&path, &[])?;
+    }
+    Ok(())
+}
+
+pub(crate) fn installed(config: &Config) -> PathBuf {
+    config.store.join(INSTALLED)
+}
+
+fn marker(config: &Config, id: [u8; 16]) -> PathBuf {
+    installed(config).join(hex::encode(id))
+}
+
+pub fn erase(file: &Path) -> Result<(), NodeError> {
+    os::shred_through_links(file)
+        .map_err(NodeError::cannot(format!("erase the installed key {}", file.display())))
+}
+
+fn in_store(config: &Config, link: &LinkConfig) -> impl Fn(StoreError) -> NodeError {
+    let folder = config.store_of(link);
+    move |error| NodeError::Store { folder: folder.clone(), error }
+}

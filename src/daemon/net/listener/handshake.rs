@@ -1,0 +1,35 @@
+//! From a socket to an encrypted stream, and who is at its other end.
+
+use std::io;
+use std::pin::Pin;
+use std::sync::Arc;
+
+use tokio::io::{AsyncRead, AsyncWrite};
+use tokio::net::TcpStream;
+use tokio_rustls::TlsAcceptor;
+
+use qdistill_site::trust::{Gate, Identity, Trust, tls};
+
+pub(crate) trait Duplex: AsyncRead + AsyncWrite + Send + Unpin {}
+
+impl<T: AsyncRead + AsyncWrite + Send + Unpin> Duplex for T {}
+
+pub(super) type Secured = Box<dyn Duplex>;
+
+/// A fault of TLS itself has the kind `InvalidData`. A client that passed it may still have no name.
+type Shaken = io::Result<(Secured, io::Result<Identity>)>;
+
+pub(crate) type Handshake =
+    Arc<dyn Fn(TcpStream) -> Pin<Box<dyn Future<Output = Shaken> + Send>> + Send + Sync>;
+
+pub(crate) fn by_certificate(trust: Arc<Trust>, gate: Gate) -> Handshake {
+    Arc::new(move |socket| {
+        let config = trust.listening(gate);
+        Box::pin(async {
+            let stream =
+                TlsAcceptor::from(config.map_err(io::Error::other)?).accept(socket).await?;
+            let identity = tls::peer_identity(stream.get_ref().1);
+            Ok((Box::new(stream) as Secured, identity))
+        })
+    })
+}

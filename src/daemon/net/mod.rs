@@ -1,0 +1,3 @@
+//! Listening and dialling, always over mutual TLS.
+
+pub(super) mod listener;

@@ -1,0 +1,102 @@
+//! What the operator should know about the node as a whole, apart from its links.
+
+use std::collections::HashSet;
+use std::sync::atomic::AtomicBool;
+use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+use std::time::{Duration, Instant};
+
+use tokio::sync::watch;
+use tokio::task::JoinHandle;
+
+use crate::net::listener::Tally;
+use qdistill_site::Config;
+use qdistill_site::trust::Trust;
+
+const LOOK_EVERY: Duration = Duration::from_secs(10);
+const REPEAT_AFTER: Duration = Duration::from_secs(86_400);
+
+pub(super) struct Notices {
+    pub(super) trust: Arc<Trust>,
+    pub(super) config: Config,
+    pub(super) is_stopping: AtomicBool,
+    of_reload: Mutex<Vec<String>>,
+    /// The stores of removed links, as they were at the latest look.
+    of_stores: Mutex<Vec<String>>,
+    listeners: Mutex<Vec<Arc<Tally>>>,
+}
+
+impl Notices {
+    pub(super) fn new(trust: Arc<Trust>, config: Config) -> Self {
+        Self {
+            trust,
+            of_stores: config.removed_links().into(),
+            config,
+            is_stopping: false.into(),
+            of_reload: Mutex::default(),
+            listeners: Mutex::default(),
+        }
+    }
+
+    pub(super) fn all(&self) -> Vec<String> {
+        let mut all = self.of_files();
+        all.extend(lock(&self.of_reload).iter().cloned());
+        all.extend(self.listeners().iter().filter_map(|tally| tally.notice()));
+        all
+    }
+
+    /// What the latest reload left undone.
+    pub(super) fn set_reload(&self, notices: Vec<String>) {
+        *lock(&self.of_reload) = notices;
+    }
+
+    pub(super) fn add_listener(&self, name: String) -> Arc<Tally> {
+        let tally = Arc::new(Tally::new(name));
+        lock(&self.listeners).push(tally.clone());
+        tally
+    }
+
+    pub(super) fn listeners(&self) -> Vec<Arc<Tally>> {
+        lock(&self.listeners).clone()
+    }
+
+    /// Logs what time or a changed file brings about: when it begins, at each reload, and daily.
+    pub(super) async fn log(self: Arc<Self>, mut stopping: watch::Receiver<bool>) {
+        let (mut logged, mut since) = (HashSet::new(), Instant::now());
+        let mut scan = None;
+        let mut reloads = self.trust.reloads();
+        loop {
+            let current = self.of_files();
+            for notice in current.iter().filter(|notice| !logged.contains(*notice)) {
+                tracing::warn!("{notice}");
+            }
+            logged = current.into_iter().collect();
+            // On a thread of its own, since the store's disk may hang.
+            if scan.as_ref().is_none_or(JoinHandle::is_finished) {
+                scan = Some(tokio::task::spawn_blocking({
+                    let notices = self.clone();
+                    move || {
+                        let found = notices.config.removed_links();
+                        *lock(&notices.of_stores) = found;
+                    }
+                }));
+            }
+            let reloaded = tokio::select! {
+                _ = stopping.changed() => return,
+                _ = reloads.changed() => true,
+                () = tokio::time::sleep(LOOK_EVERY) => false,
+            };
+            if reloaded || since.elapsed() > REPEAT_AFTER {
+                (logged, since) = (HashSet::new(), Instant::now());
+            }
+        }
+    }
+
+    fn of_files(&self) -> Vec<String> {
+        let of_trust = self.trust.fault().into_iter().chain(self.trust.warnings());
+        of_trust.chain(lock(&self.of_stores).clone()).collect()
+    }
+}
+
+fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
+    mutex.lock().unwrap_or_else(PoisonError::into_inner)
+}

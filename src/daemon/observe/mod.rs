@@ -1,0 +1,146 @@
+//! What an operator sees: metrics, health and the status page, over plain HTTP.
+
+mod metrics;
+mod page;
+
+use std::sync::Arc;
+
+use axum::Router;
+use axum::extract::State;
+use axum::http::{StatusCode, header};
+use axum::response::{Html, IntoResponse};
+use axum::routing::get;
+use hyper::server::conn::http1;
+use hyper_util::rt::TokioIo;
+use hyper_util::service::TowerToHyperService;
+use prometheus_client::encoding::prometheus_text;
+use tokio::net::TcpListener;
+use tokio::sync::watch;
+use tokio::task::JoinSet;
+
+use crate::api::Gateway;
+use crate::links::Route;
+use crate::links::monitor::History;
+use crate::net::listener::{Queue, SLOW_CLIENT, accept};
+use qdistill_core::proto::LinkStatus;
+use qdistill_core::protocol::Role;
+use qdistill_link::Cause;
+
+const MAX_CONNECTIONS: usize = 64;
+
+/// The page loads nothing but its own two files.
+const CONTENT_POLICY: &str = "default-src 'none'; style-src 'self'; script-src 'self'; connect-src 'self'; img-src data:; frame-ancestors 'none'";
+
+#[derive(Clone)]
+struct Watched {
+    gateway: Arc<Gateway>,
+}
+
+/// One link at one moment.
+struct View {
+    status: LinkStatus,
+    peer: String,
+    role: Role,
+    max_stored_bits: u64,
+    /// On a relayed link, the stored key below which Alice sends for more.
+    fill_bits: u64,
+    /// On a hop, the stored key that parcels leave.
+    reserve_bits: Option<u64>,
+    history: History,
+}
+
+impl View {
+    /// Whether the link would store more key if it could get any.
+    fn wants_key(&self) -> bool {
+        let status = &self.status;
+        let has_room =
+            status.stored_bits < self.max_stored_bits && status.cause() != Cause::StoreFull.name();
+        has_room
+            && match (&status.relay, self.role) {
+                (None, _) => true,
+                (Some(_), Role::Alice) => status.stored_bits < self.fill_bits,
+                // He does not know her level, but she tells him when a parcel is held up.
+                (Some(relay), Role::Bob) => relay.waiting_for.is_some(),
+            }
+    }
+}
+
+pub(super) async fn serve(
+    socket: TcpListener,
+    gateway: Arc<Gateway>,
+    mut stopping: watch::Receiver<bool>,
+) {
+    let file = |kind: &'static str, text: &'static str| {
+        get(async move || ([(header::CONTENT_TYPE, kind)], text))
+    };
+    let router = Router::new()
+        .route("/", get(status_page))
+        .route("/page.css", file("text/css", include_str!("page.css")))
+        .route("/page.js", file("text/javascript", include_str!("page.js")))
+        .route("/metrics", get(scrape))
+        .route("/healthz", get(async |state| probe(state, |status| status.stopped).await))
+        .route("/readyz", get(async |state| probe(state, |status| status.problem.is_some()).await))
+        .with_state(Watched { gateway });
+    let (mut connections, mut queue) = (JoinSet::new(), Queue::new(MAX_CONNECTIONS));
+    loop {
+        tokio::select! {
+            _ = stopping.changed() => return,
+            Some(_) = connections.join_next() => {}
+            (stream, from) = accept(&socket) => {
+                let service = TowerToHyperService::new(router.clone());
+                let mut server = http1::Builder::new();
+                let connection = server.keep_alive(false).max_buf_size(16 << 10).serve_connection(TokioIo::new(stream), service);
+                queue.push(from, |_| connections.spawn(tokio::time::timeout(SLOW_CLIENT, connection)));
+            }
+        }
+    }
+}
+
+async fn status_page(State(watched): State<Watched>) -> impl IntoResponse {
+    let (views, gateway) = (watched.views().await, &watched.gateway);
+    let page = page::render(&gateway.name, &gateway.notices(), &views);
+    let headers =
+        [(header::CONTENT_SECURITY_POLICY, CONTENT_POLICY), (header::CACHE_CONTROL, "no-store")];
+    (headers, Html(page.into_string()))
+}
+
+async fn scrape(State(watched): State<Watched>) -> Result<impl IntoResponse, StatusCode> {
+    let views = watched.views().await;
+    let registry = metrics::collect(&views, &watched.gateway);
+    let mut text = String::new();
+    prometheus_text::encode(&mut text, &registry).map_err(|_| StatusCode::INTERNAL_SERVER_ERROR)?;
+    Ok(([(header::CONTENT_TYPE, prometheus_text::CONTENT_TYPE)], text))
+}
+
+async fn probe(
+    State(watched): State<Watched>,
+    fails: fn(&LinkStatus) -> bool,
+) -> (StatusCode, String) {
+    let views = watched.views().await;
+    let failing = views.iter().map(|view| &view.status).filter(|status| fails(status));
+    let problems: String =
+        failing.map(|status| format!("{}: {}\n", status.name, status.problem())).collect();
+    if problems.is_empty() {
+        (StatusCode::OK, "ok\n".into())
+    } else {
+        (StatusCode::SERVICE_UNAVAILABLE, problems)
+    }
+}
+
+impl Watched {
+    async fn views(&self) -> Vec<View> {
+        let view = |(route, status): (&Route, LinkStatus)| {
+            let relaying = self.gateway.node.config.relaying(&route.config, &self.gateway.name);
+            View {
+                status,
+                peer: route.config.peer_name.clone(),
+                role: route.config.role,
+                max_stored_bits: route.config.max_stored_bits,
+                fill_bits: 8 * relaying.fill_bytes,
+                reserve_bits: relaying.is_hop.then_some(8 * relaying.reserve_bytes),
+                history: route.monitor.history(),
+            }
+        };
+        self.gateway.routes().iter().zip(self.gateway.statuses().await).map(view).collect()
+    }
+}

@@ -1,0 +1,253 @@
+//! Finding a table's header, and the columns that it names.
+
+use super::cells::{bit, is_missing, whole_number};
+use super::columns::Columns;
+use super::rows::{Row, trimmed};
+use crate::comments::is_cell_error;
+use crate::heading::events_header;
+use crate::names::mentions;
+use crate::{Cause, Fault};
+
+/// Names that leave no doubt that a 0 in the column is a missed pulse.
+const DETECTED: [&str; 5] = ["detected", "is_detected", "rx_detected", "bob_detected", "clicked"];
+/// Flags that stand for the word `both`, as the bit and as the basis, in a table that has only numbers.
+pub(super) const CLICKS: [&str; 2] = ["double_click", "cross_click"];
+/// How far down the header may be.
+const MAX_LINES: u64 = 256;
+
+/// Where the columns are.
+pub(super) struct Header {
+    pub(super) index: Option<usize>,
+    pub(super) bit: usize,
+    /// `None` for sifted bits.
+    pub(super) basis: Option<usize>,
+    pub(super) intensity: Option<usize>,
+    /// Says of each of Bob's rows whether it is a detection.
+    pub(super) detected: Option<usize>,
+    /// Those of [`CLICKS`].
+    pub(super) clicks: [Option<usize>; 2],
+    pub(super) separator: u8,
+    /// That of the header, or of the first row if there is none.
+    pub(super) line: u64,
+    pub(super) names: Vec<String>,
+}
+
+impl Header {
+    /// Also gives the length of `text` up to the first row of data. Only Alice has intensities.
+    pub(super) fn find(
+        text: &[u8],
+        columns: &Columns,
+        sends: bool,
+    ) -> Result<(Self, usize), Fault> {
+        let as_header = |line: &[u8], separator| {
+            let line =
+                if separator == b' ' { line.strip_prefix(b"# ").unwrap_or(line) } else { line };
+            // Only a map that names the bits and no basis says that a table is of sifted bits.
+            let is_sifted = |row: &Row| {
+                columns.is_for_sifted_bits() && row.len() > 0 && !mentions(line, &[b"bas"])
+            };
+            let has = |field, row: &Row| !columns.places(field, row).is_empty();
+            let names = |row: &Row| has(1, row) && (has(2, row) || is_sifted(row));
+            Row::of_line(line, separator).filter(names)
+        };
+        if columns.are_numbered() {
+            return Self::by_numbers(text, columns, sends);
+        }
+        // Spaces come last, since a title that speaks of bit and basis would pass with them.
+        for separators in [&b",;\t|"[..], b" "] {
+            let (mut found, mut end) = (None, 0);
+            for (line, number) in text.split_inclusive(|&byte| byte == b'\n').zip(1..=MAX_LINES) {
+                end += line.len();
+                let header =
+                    separators.iter().find_map(|&mark| Some((as_header(line, mark)?, mark)));
+                // A comment may list the columns too, so the last such line above the data counts.
+                match (header, trimmed(line.trim_ascii())) {
+                    (Some((row, separator)), _) => found = Some((row, separator, number, end)),
+                    (None, [] | [b'#', ..]) => {}
+                    (None, _) if found.is_some() => break,
+                    (None, _) => {}
+                }
+            }
+            if let Some((row, separator, line, end)) = found {
+                let header = Self::read(&row, columns, sends, separator, line)
+                    .map_err(|cause| cause.on_line(line))?;
+                return Ok((header.past_row_names(&text[end..]), end));
+            }
+        }
+        if let Some(found) = Self::of_numbered_bits(text).filter(|_| *columns == Columns::default())
+        {
+            return Ok(found);
+        }
+        let [bit, basis] = [1, 2].map(|field| columns.name(field).into());
+        let line = events_header(text).unwrap_or(1);
+        Err(Cause::NoHeader { bit, basis }.on_line(line))
+    }
+
+    /// Sifted bits beside their row numbers, as pandas and R write one column. The header is
+    /// `,bit`, `index,bit` or, above R's quoted row names, only the column's name.
+    pub(super) fn of_numbered_bits(text: &[u8]) -> Option<(Self, usize)> {
+        let mut lines = filled_lines(text);
+        let ((first, line, end), (second, ..)) = (lines.next()?, lines.next()?);
+        let (separator, row) = split(second)
+            .filter(|(_, row)| row.len() == 2 && whole_number(row.cell(0)).is_some())?;
+        let header = Row::of_line(first, separator).filter(|_| bit(row.cell(1)).is_some())?;
+        let names = header.names();
+        let names = match &names[..] {
+            [counter, _] if ["", "index", "unnamed: 0"].contains(&&*counter.to_lowercase()) => {
+                names
+            }
+            [name] if first.starts_with(b"\"") && second.starts_with(b"\"1\"") => {
+                vec![String::new(), name.clone()]
+            }
+            _ => return None,
+        };
+        let is_other = mentions(
+            names[1].as_bytes(),
+            &[b"bas", b"intens", b"decoy", b"detect", b"error", b"match", b"mask", b"channel"],
+        );
+        let header = Self {
+            index: None,
+            bit: 1,
+            basis: None,
+            intensity: None,
+            detected: None,
+            clicks: [None; 2],
+            separator,
+            line,
+            names,
+        };
+        (!is_other).then_some((header, end))
+    }
+
+    /// The map gives the columns' numbers, so there may be no header.
+    fn by_numbers(text: &[u8], columns: &Columns, sends: bool) -> Result<(Self, usize), Fault> {
+        let (first, line, end) = filled_lines(text).next().ok_or(Cause::Empty)?;
+        let (separator, row) = split(first).ok_or(Cause::OpenQuote.on_line(line))?;
+        let mut header = Self::read(&row, columns, sends, separator, line)
+            .map_err(|cause| cause.on_line(line))?;
+        let cell = row.cell(header.bit);
+        let is_data = bit(cell).is_some() || is_missing(cell) || cell.eq_ignore_ascii_case(b"both");
+        // pandas names columns 0, 1, 2 and so on, after that of its index.
+        let counted = (0..row.len()).map(|column| row.cell(column)).filter(|cell| !cell.is_empty());
+        let counts = counted.clone().count() > 2
+            && counted.zip(0..).all(|(cell, n)| whole_number(cell) == Some(n));
+        if is_data && !counts {
+            header.names = vec![String::new(); row.len()];
+            return Ok((header, end - first.len()));
+        }
+        Ok((header.past_row_names(&text[end..]), end))
+    }
+
+    /// R's `write.table` starts each row with its name in quotes, and gives that column no header.
+    fn past_row_names(mut self, rows: &[u8]) -> Self {
+        let is_named = |line: &[u8]| {
+            let has_more = |row: Row| {
+                row.filled_len() == self.names.len() + 1 && whole_number(row.cell(0)).is_some()
+            };
+            line.starts_with(b"\"") && Row::of_line(line, self.separator).is_some_and(has_more)
+        };
+        if filled_lines(rows).next().is_some_and(|(line, ..)| is_named(line)) {
+            self.names.insert(0, String::new());
+            self.bit += 1;
+            let others =
+                [&mut self.index, &mut self.basis, &mut self.intensity, &mut self.detected];
+            others.into_iter().chain(&mut self.clicks).flatten().for_each(|column| *column += 1);
+        }
+        self
+    }
+
+    /// Whether the events have no index, but a first column with no name.
+    pub(super) fn may_hide_index(&self) -> bool {
+        let is_unnamed = ["", "Unnamed: 0"].contains(&&*self.names[0])
+            && self.names.iter().any(|name| !name.is_empty());
+        self.index.is_none()
+            && self.basis.is_some()
+            && is_unnamed
+            && !self.used().contains(&Some(0))
+    }
+
+    /// A row with a cell too many or too few has its columns shifted.
+    pub(super) fn check_width(&self, row: &Row) -> Result<(), Cause> {
+        let (cells, columns) = (row.len(), self.names.len());
+        let fits = cells == columns || (cells > columns && row.filled_len() <= columns);
+        if fits { Ok(()) } else { Err(Cause::RowWidth { cells, columns }) }
+    }
+
+    pub(super) fn is_repeated_by(&self, row: &Row, columns: &Columns, sends: bool) -> bool {
+        // Any row has columns of the right numbers.
+        let is_same = |again: Self| match columns.are_numbered() {
+            true => again.names == self.names && row.filled_len() > 0,
+            false => again.used() == self.used() && again.names.len() == self.names.len(),
+        };
+        Self::read(row, columns, sends, self.separator, self.line).is_ok_and(is_same)
+    }
+
+    pub(super) fn used(&self) -> [Option<usize>; 7] {
+        let [double, cross] = self.clicks;
+        [self.index, Some(self.bit), self.basis, self.intensity, self.detected, double, cross]
+    }
+
+    fn read(
+        row: &Row,
+        columns: &Columns,
+        sends: bool,
+        separator: u8,
+        line: u64,
+    ) -> Result<Self, Cause> {
+        let missing = |field| Cause::NoColumn(columns.name(field).into());
+        let place = |field: usize| match columns.places(field, row)[..] {
+            [] if columns.is_mapped(field) => Err(missing(field)),
+            [] => Ok(None),
+            [column] => Ok(Some(column)),
+            _ => Err(Cause::ColumnTwice(columns.name(field).into())),
+        };
+        let mut header = Self {
+            index: place(0)?,
+            bit: place(1)?.ok_or_else(|| missing(1))?,
+            basis: place(2)?,
+            intensity: if sends { place(3)? } else { None },
+            detected: None,
+            clicks: [None; 2],
+            separator,
+            line,
+            names: (0..if columns.are_numbered() { row.len() } else { row.filled_len() })
+                .map(|column| row.name(column))
+                .collect(),
+        };
+        // Sifted bits cannot use their intensities, so that column is one that is left out.
+        header.intensity = header.intensity.filter(|_| header.basis.is_some());
+        // An index of sifted bits is only checked against the other side's, as any other numbering is.
+        header.index = header.index.filter(|_| header.basis.is_some());
+        let flag = |names: &[&str], is_wanted: bool| {
+            let is_flag = |&column: &usize| {
+                names.iter().any(|name| name.eq_ignore_ascii_case(&header.names[column]))
+                    && !header.used().contains(&Some(column))
+            };
+            (0..header.names.len()).find(is_flag).filter(|_| is_wanted && header.basis.is_some())
+        };
+        (header.detected, header.clicks) =
+            (flag(&DETECTED, !sends), [flag(&CLICKS[..1], true), flag(&CLICKS[1..], true)]);
+        Ok(header)
+    }
+}
+
+/// The lines that are neither empty nor comments, each with its number and its end.
+fn filled_lines(text: &[u8]) -> impl Iterator<Item = (&[u8], u64, usize)> {
+    let lines = text.split_inclusive(|&byte| byte == b'\n').zip(1..=MAX_LINES).scan(
+        0,
+        |end, (line, number)| {
+            *end += line.len();
+            Some((line, number, *end))
+        },
+    );
+    lines.filter(|(line, ..)| match trimmed(line.trim_ascii()) {
+        [] => false,
+        text => !text.starts_with(b"#") || is_cell_error(text),
+    })
+}
+
+/// A line as a row, with the separator that it uses. A comma may be a decimal one, so others go first.
+pub(crate) fn split(line: &[u8]) -> Option<(u8, Row)> {
+    let separator = b";\t|,".iter().copied().find(|mark| line.contains(mark)).unwrap_or(b' ');
+    Some((separator, Row::of_line(line, separator)?))
+}

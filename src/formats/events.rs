@@ -1,0 +1,58 @@
+//! The `events` format: a header, and then events in a form that ingest takes.
+
+use std::io::{self, Read, Write};
+
+use super::account::{Tally, Unit};
+use super::stream::{Chunks, field, fill};
+use super::{Cause, Fault, Parsed};
+use qdistill_core::bits::MAX_BLOCK_BITS;
+use qdistill_core::events::{Events, EventsError, Form, Unpacker};
+
+pub(super) const MAGIC: &[u8; 8] = b"\x89QDEVNT\n";
+
+const INTENSITIES: u64 = 1;
+const PLANES: u64 = 2;
+
+pub(super) fn parse(mut reader: impl Read, out: &mut Parsed) -> Result<(), Fault> {
+    let mut magic = [0; MAGIC.len()];
+    if fill(&mut reader, &mut magic)? == 0 {
+        return Err(Cause::Empty.into());
+    }
+    if magic != *MAGIC {
+        return Err(malformed("the file does not begin with their signature"));
+    }
+    let mut number = || field(&mut reader, "the header").map(u64::from_le_bytes);
+    let (flags, count) = (number()?, number()?);
+    if flags > INTENSITIES | PLANES {
+        return Err(malformed("the header has an unknown flag"));
+    }
+    if count > MAX_BLOCK_BITS as u64 {
+        return Err(EventsError::TooLarge.into());
+    }
+    let form = if flags & PLANES != 0 { Form::Planes } else { Form::Runs };
+    let (mut unpacker, mut chunks) =
+        (Unpacker::new(form, Some(count as usize)), Chunks::new(reader));
+    while let Some(chunk) = chunks.next()? {
+        unpacker.push(chunk)?;
+    }
+    let events = unpacker.finish(flags & INTENSITIES != 0, None)?;
+    out.ledger.enter(Tally::of(Unit::Events, count, events.shape().len as u64));
+    out.events = Some(events);
+    Ok(())
+}
+
+pub fn write_events(events: &Events, mut out: impl Write) -> io::Result<()> {
+    let flags = PLANES | if events.has_intensities() { INTENSITIES } else { 0 };
+    let header = [*MAGIC, flags.to_le_bytes(), (events.shape().len as u64).to_le_bytes()];
+    let mut written = out.write_all(header.as_flattened());
+    events.pack(&mut |bytes| {
+        if written.is_ok() {
+            written = out.write_all(bytes);
+        }
+    });
+    written
+}
+
+fn malformed(fault: &'static str) -> Fault {
+    Cause::from(EventsError::Malformed(fault)).into()
+}

@@ -1,0 +1,108 @@
+//! Reading both parties' input together, with the checks that need both.
+
+use std::path::Path;
+use std::{panic, thread};
+
+use super::{Cause, Draft, Format, Input, InputError, Meter, Origin, Reading, Source, folder};
+use qdistill_core::events::{Mismatch, Raw};
+use qdistill_core::secrecy::Code;
+
+/// Reads both parties' bits, detecting each side by itself, and checks that they line up.
+///
+/// Of two qcrypto folders only the common epochs are read. `progress` covers both sides together.
+pub fn read_pair(
+    alice: impl Into<Origin>,
+    bob: impl Into<Origin>,
+    [alices, bobs]: [Reading; 2],
+    progress: &mut dyn FnMut(u64, u64),
+) -> Result<(Input, Input), InputError> {
+    let (hers, his) = (alice.into(), bob.into());
+    let (alice, bob): (&Path, &Path) = (&hers.path, &his.path);
+    let mut sources = (Source::find(&hers, alices.format)?, Source::find(&his, bobs.format)?);
+    if let (Source::Folder(ours), Source::Folder(theirs)) = &mut sources {
+        folder::keep_common(ours, theirs)?;
+    }
+    let (is_one_file, sides) = (hers.is_same(&his), (alices.side, bobs.side));
+    let one_source = |what| Cause::OneSource { other: alice.to_owned(), what }.at(bob);
+    if is_one_file && matches!(sources.0, Source::Pipe) {
+        return Err(one_source("this one pipe, which can be read only once"));
+    }
+    let total = sources.0.size().zip(sources.1.size()).map(|(a, b)| a.saturating_add(b));
+    let mut meter = Meter::new(total, progress);
+    let (mut first, mut second) = if let (Source::Pipe, Source::Pipe) = sources {
+        // One program may feed both pipes in any order, so neither may wait for the other.
+        let origin = his.clone();
+        let other = thread::spawn(move || {
+            Source::Pipe.load(&origin, &bobs, &mut Meter::new(None, &mut |_, _| ()))
+        });
+        let first = sources.0.load(&hers, &alices, &mut meter)?;
+        (first, other.join().unwrap_or_else(|payload| panic::resume_unwind(payload))?)
+    } else {
+        (sources.0.load(&hers, &alices, &mut meter)?, sources.1.load(&his, &bobs, &mut meter)?)
+    };
+    if let (Some(ours), Some(theirs)) = (&first.table, &second.table)
+        && (ours.may_have_index() && theirs.may_have_index())
+        && (ours.has_index() || theirs.has_index())
+    {
+        first.use_hidden_index();
+        second.use_hidden_index();
+    }
+    if is_one_file {
+        first.wrapping.share_with(&mut second.wrapping);
+    }
+    let (alices_table, bobs_table) = (first.table.as_mut(), second.table.as_mut());
+    match alices_table.zip(bobs_table) {
+        Some((ours, theirs)) if is_one_file => {
+            // Arrays of two lengths make two tables, whose columns have nothing to do with each other.
+            let is_one_table = first.wrapping.arrays_read() == second.wrapping.arrays_read();
+            if is_one_table && ours.bit == theirs.bit {
+                return Err(one_source("one column of one file"));
+            }
+            if is_one_table {
+                ours.share_with(theirs);
+            }
+        }
+        Some((ours, theirs)) => {
+            theirs.check_order(Some(ours)).map_err(|cause| cause.at(bob))?;
+            ours.check_order(Some(theirs)).map_err(|cause| cause.at(alice))?;
+        }
+        None if is_one_file => second.ledger.raise(
+            Code::OneInput,
+            "THE KEY IS NOT SECRET: both sides are this one file, so nothing was measured.",
+        ),
+        None => {}
+    }
+    check_aligned(&first, &second, bob).map_err(|cause| cause.at(alice))?;
+    Ok((first.close(alice, sides.0), second.close(bob, sides.1)))
+}
+
+fn check_aligned(ours: &Draft, theirs: &Draft, bob_path: &Path) -> Result<(), Cause> {
+    let other = bob_path.to_owned();
+    if [ours, theirs].iter().any(|input| matches!(input.raw, Raw::Events(_))) {
+        let mut mismatch = Mismatch::of_shapes(ours.raw.shape(), theirs.raw.shape());
+        if let (None, Raw::Events(sent), Raw::Events(detected)) = (mismatch, &ours.raw, &theirs.raw)
+        {
+            mismatch = Mismatch::of_events(sent, detected);
+        }
+        return mismatch.map_or(Ok(()), |mismatch| Err(Cause::Unpaired { other, mismatch }));
+    }
+    if ours.format == theirs.format {
+        let unit = if ours.format == Format::Ait { "key" } else { "epoch" };
+        if let Some((&ours, &theirs)) = ours.parts.iter().zip(&theirs.parts).find(|(a, b)| a != b) {
+            return Err(Cause::Parts { unit, ours, other, theirs });
+        }
+    }
+    let (bits, other_bits) = (ours.raw.len(), theirs.raw.len());
+    if bits == other_bits {
+        return Ok(());
+    }
+    let longer = if bits > other_bits { ours } else { theirs };
+    let padded = longer.format.is_packed() && bits.div_ceil(8) == other_bits.div_ceil(8);
+    let advice = if padded {
+        "a packed file is padded to whole bytes, so save both sides in the same format"
+    } else {
+        "both sides must hold the same sifted positions"
+    };
+    let formats = (ours.format, theirs.format);
+    Err(Cause::Lengths { bits, other, other_bits, formats, advice })
+}

@@ -1,0 +1,245 @@
+//! Telling the formats of time tags apart. Most have no header, so they are known by times that rise.
+
+use std::path::Path;
+use std::str::FromStr;
+
+use super::binary::{QUTOOLS_HEADER, QUTOOLS_MAGIC, split, split_swabian};
+use super::columns::{Layout, TagColumns};
+use super::ptu::{Device, Record};
+use super::qcrypto::Form;
+use super::{idq, ptu};
+use crate::decode::Decoder;
+use crate::names::mentions;
+use crate::{Cause, TagsError, containers, sketch};
+
+/// Random bytes pass for so many rising records with probability below 2^-64.
+const SURE_RECORDS: usize = 32;
+/// A step from one tag to the next is below this many picoseconds, or ticks of 1/256 ns: a minute or more.
+const MAX_STEP: i64 = 1 << 46;
+/// So much of a file's start is looked at.
+const SAMPLE_BYTES: usize = 4096;
+/// qutools' channels and markers are all below this.
+const QUTOOLS_CHANNELS: i16 = 256;
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum TagFormat {
+    Table,
+    Ptu,
+    Qcrypto,
+    QcryptoLegacy,
+    QcryptoHex,
+    QcryptoHalves,
+    Qutools,
+    QutoolsRaw,
+    QutoolsCompressed,
+    Swabian,
+    Idq,
+    PicoHarp,
+    HydraHarp,
+}
+
+impl TagFormat {
+    pub(crate) const NAMES: [(Self, &'static str); 13] = [
+        (Self::Table, "table"),
+        (Self::Ptu, "ptu"),
+        (Self::Qcrypto, "qcrypto-a1"),
+        (Self::QcryptoLegacy, "qcrypto-legacy"),
+        (Self::QcryptoHex, "qcrypto-a2"),
+        (Self::QcryptoHalves, "qcrypto-a0"),
+        (Self::Qutools, "qutools"),
+        (Self::QutoolsRaw, "qutools-raw"),
+        (Self::QutoolsCompressed, "qutools-compressed"),
+        (Self::Swabian, "swabian"),
+        (Self::Idq, "idq"),
+        (Self::PicoHarp, "picoharp-t2"),
+        (Self::HydraHarp, "hydraharp-t2"),
+    ];
+
+    pub fn name(self) -> &'static str {
+        Self::NAMES[self as usize].1
+    }
+
+    pub(super) fn qcrypto_form(self) -> Option<Form> {
+        match self {
+            Self::Qcrypto => Some(Form::Binary),
+            Self::QcryptoLegacy => Some(Form::Legacy),
+            Self::QcryptoHex => Some(Form::Hex),
+            Self::QcryptoHalves => Some(Form::HexHalves),
+            _ => None,
+        }
+    }
+}
+
+impl FromStr for TagFormat {
+    type Err = String;
+
+    fn from_str(name: &str) -> Result<Self, String> {
+        let found = Self::NAMES.into_iter().find(|known| known.1.eq_ignore_ascii_case(name));
+        let names = || Self::NAMES.map(|known| known.1).join(", ");
+        found
+            .map(|known| known.0)
+            .ok_or_else(|| format!("the formats of time tags are {}", names()))
+    }
+}
+
+/// The format of a file that surely holds time tags, and so no key bits.
+pub(crate) fn recognise(head: &[u8], name: &Path) -> Result<Option<TagFormat>, Cause> {
+    refuse_unreadable(head, name)?;
+    if let Some(format) = by_signature(head) {
+        return Ok(Some(format));
+    }
+    let mut decoder = Decoder::new(head);
+    let text = decoder.peek()?;
+    let is_idq_name = idq::is_binary_name(name);
+    // Times alone can pass for qcrypto's words, but few of them have just one of the four low bits.
+    let is_sure = |format: &TagFormat| {
+        let Some(form) = format.qcrypto_form().filter(|_| is_idq_name) else { return true };
+        let words = form.words(head, text);
+        let single_clicks = words.iter().flatten().filter(|&word| (word & 0xf).count_ones() == 1);
+        4 * single_clicks.count() >= 3 * words.len()
+    };
+    if let Some(format) = by_times(head, text, SURE_RECORDS).into_iter().find(is_sure) {
+        return Ok(Some(format));
+    }
+    let times = sample(head).as_chunks().0.iter().map(|&word| Some(i64::from_le_bytes(word)));
+    let has_references =
+        is_idq_name && head.len() >= 16 * SURE_RECORDS && idq::has_references(head);
+    let is_idq_binary = is_binary(head) && (has_references || rise(times, SURE_RECORDS));
+    if is_idq_binary || idq::is_text(name, text) {
+        return Ok(Some(TagFormat::Idq));
+    }
+    if let Some(format) = as_bare_records(head, SURE_RECORDS) {
+        return Err(TagsError::Bare(format.name()).into());
+    }
+    let start = &text[..text.len().min(1024)];
+    let is_table = !mentions(start, &[b"bit", b"bas"])
+        && Layout::find(start, &TagColumns::default())
+            .is_ok_and(|layout| layout.preamble.header_line.is_some());
+    Ok(is_table.then_some(TagFormat::Table))
+}
+
+/// The format of a file that is said to hold time tags.
+pub(super) fn detect(head: &[u8], name: &Path) -> Result<TagFormat, Cause> {
+    let recognised = recognise(head, name)?;
+    let mut decoder = Decoder::new(head);
+    let text = decoder.peek()?;
+    let is_table = Layout::find(text, &TagColumns::default()).is_ok();
+    let container = containers::recognise(head);
+    let is_idq_name = idq::is_binary_name(name) && container.is_none() && !is_table;
+    match (recognised, &by_times(head, text, 4)[..]) {
+        (Some(format), _) if is_idq_name || by_signature(head).is_some() => Ok(format),
+        (None, _) if is_idq_name => Ok(TagFormat::Idq),
+        (_, &[only]) => Ok(only),
+        (_, [one, other, ..]) => Err(TagsError::Ambiguous(one.name(), other.name()).into()),
+        (Some(format), []) => Ok(format),
+        (None, []) if is_table => Ok(TagFormat::Table),
+        (None, []) => Err(match container {
+            Some(container) => Cause::Container(container),
+            None => sketch::as_tags(text).unwrap_or(TagsError::Unknown).into(),
+        }),
+    }
+}
+
+/// Refuses a format that the user names, if the file's header is that of another.
+pub(super) fn check(format: TagFormat, head: &[u8], name: &Path) -> Result<TagFormat, Cause> {
+    refuse_unreadable(head, name)?;
+    let is_qutools = |format| matches!(format, TagFormat::Qutools | TagFormat::QutoolsCompressed);
+    match by_signature(head) {
+        Some(found) if found != format && !(is_qutools(found) && is_qutools(format)) => {
+            Err(TagsError::OtherFormat(found.name()).into())
+        }
+        _ => Ok(format),
+    }
+}
+
+fn refuse_unreadable(head: &[u8], name: &Path) -> Result<(), TagsError> {
+    if name.extension().is_some_and(|extension| extension.eq_ignore_ascii_case("ttbin")) {
+        return Err(TagsError::Ttbin);
+    }
+    if ptu::is_older_file(head) { Err(TagsError::OlderPicoQuant) } else { Ok(()) }
+}
+
+fn by_signature(head: &[u8]) -> Option<TagFormat> {
+    if head.starts_with(ptu::MAGIC) {
+        return Some(TagFormat::Ptu);
+    }
+    let records = head.get(QUTOOLS_HEADER..).filter(|_| head.starts_with(QUTOOLS_MAGIC))?;
+    let is_plain = qutools_times(records).all(|time| time.is_some());
+    Some(if is_plain { TagFormat::Qutools } else { TagFormat::QutoolsCompressed })
+}
+
+/// The formats without a header in which at least so many records have sound fields and rising times.
+fn by_times(head: &[u8], text: &[u8], least: usize) -> Vec<TagFormat> {
+    let head = sample(head);
+    let text = sample(text);
+    let fits = |&format: &TagFormat| match (format, format.qcrypto_form()) {
+        (_, Some(form)) if is_binary(head) || matches!(form, Form::Hex | Form::HexHalves) => {
+            let time = |word: u64| (word & 0x1f != 0).then_some((word >> 10) as i64);
+            rise(form.words(head, text).into_iter().map(|word| time(word?)), least)
+        }
+        (TagFormat::Swabian, _) => is_binary(head) && rise(swabian_times(head), least),
+        (TagFormat::QutoolsRaw, _) => is_binary(head) && rise(qutools_times(head), least),
+        _ => false,
+    };
+    TagFormat::NAMES.into_iter().map(|named| named.0).filter(fits).collect()
+}
+
+/// The time of each record, or `None` for one whose other fields are not sound.
+fn qutools_times(records: &[u8]) -> impl Iterator<Item = Option<i64>> {
+    let fields = records.as_chunks().0.iter().map(|&record| split(record));
+    fields.map(|(time, channel)| (0..QUTOOLS_CHANNELS).contains(&channel).then_some(time))
+}
+
+/// As [`qutools_times`]. The times count from the first, since the counter may wrap.
+fn swabian_times(records: &[u8]) -> impl Iterator<Item = Option<i64>> {
+    let mut first = None;
+    records.as_chunks().0.iter().map(move |&record| {
+        let (kind, channel, time) = split_swabian(record);
+        let is_sound = (1..=4).contains(&kind) || (kind == 0 && i16::try_from(channel).is_ok());
+        is_sound.then(|| time.wrapping_sub(*first.get_or_insert(time)))
+    })
+}
+
+/// The format in which these are records of T2 mode, with a rollover and at least so many tags.
+fn as_bare_records(head: &[u8], least: usize) -> Option<TagFormat> {
+    let fits = |device: Device| {
+        let mut base = 0i64;
+        let mut times = Vec::new();
+        for &record in head.as_chunks().0 {
+            match device.record(record) {
+                Record::Tag { ticks, .. } => times.push(Some(base.saturating_add(ticks))),
+                Record::Rollover(ticks) => base = base.saturating_add(ticks),
+                Record::Marker => {}
+                Record::Unknown => return false,
+            }
+        }
+        base > 0 && rise(times.into_iter(), least)
+    };
+    let formats =
+        [(TagFormat::HydraHarp, Device::Later), (TagFormat::PicoHarp, Device::PicoHarp300)];
+    formats.into_iter().find(|&(_, device)| fits(device)).map(|(format, _)| format)
+}
+
+fn sample(head: &[u8]) -> &[u8] {
+    &head[..head.len().min(SAMPLE_BYTES)]
+}
+
+fn is_binary(head: &[u8]) -> bool {
+    sample(head).iter().any(|byte| !byte.is_ascii() || *byte == 0)
+}
+
+/// Whether nearly all steps are small, and most go forwards. Real files have a few that go back.
+fn rise(times: impl Iterator<Item = Option<i64>>, least: usize) -> bool {
+    let Some(times) = times.collect::<Option<Vec<_>>>() else { return false };
+    let steps = || times.windows(2).map(|pair| pair[1].saturating_sub(pair[0]));
+    let (near, rising) = (
+        steps().filter(|step| step.unsigned_abs() < MAX_STEP as u64),
+        steps().filter(|&step| step > 0),
+    );
+    let (near, rising, falling) =
+        (near.count(), rising.count(), steps().filter(|&step| step < 0).count());
+    times.len() >= least
+        && 20 * near >= 19 * (times.len() - 1)
+        && 2 * rising >= times.len()
+        && 10 * falling <= times.len()
+}

@@ -1,0 +1,269 @@
+//! Reading time tags, a chunk at a time. Times become whole picoseconds.
+
+mod binary;
+mod columns;
+mod detect;
+mod idq;
+mod ptu;
+mod qcrypto;
+mod records;
+mod restarts;
+mod source;
+mod table;
+#[cfg(test)]
+mod tests;
+mod unit;
+
+use std::io::Read;
+use std::path::{Path, PathBuf};
+
+use zeroize::Zeroizing;
+
+pub use columns::TagColumns;
+pub use detect::TagFormat;
+pub(super) use detect::recognise;
+use ptu::Device;
+pub use records::Chunk;
+use records::Records;
+pub use unit::TimeUnit;
+
+use super::account::Ledger;
+use super::decode::Decoder;
+use super::unpack::{Opened, Wanted, Wrapping};
+use super::{Cause, Fault, InputError, Origin, TagsError};
+use qdistill_core::proto::Account;
+use qdistill_core::secrecy::{Code, Finding};
+
+/// Times that fall back so often among a file's first tags are not absolute.
+const RESTARTS: usize = 8;
+
+/// How to read one party's tags.
+#[derive(Debug, Clone, Default)]
+pub struct TagReading {
+    pub format: Option<TagFormat>,
+    /// For a file that does not say.
+    pub unit: Option<TimeUnit>,
+    pub columns: Option<TagColumns>,
+    /// In picoseconds, for times that count from a reference signal.
+    pub reference_period: Option<i64>,
+    /// The channels that the user's map names, if there is one.
+    pub mapped: Vec<i16>,
+}
+
+/// An open file of tags.
+pub struct Tags<'a> {
+    pub format: TagFormat,
+    /// `None` if neither the file nor the user has said. The times are then ticks.
+    pub unit: Option<TimeUnit>,
+    path: PathBuf,
+    records: Box<dyn Records + 'a>,
+    wrapping: Wrapping,
+    /// The findings so far.
+    ledger: Ledger,
+    /// What to do if the first tags show that their times restart. It is `None` once they have been seen.
+    on_restarts: Option<OnRestarts>,
+}
+
+#[derive(Clone, Copy)]
+enum OnRestarts {
+    /// The tags are to be paired, which would only find no lock.
+    Refuse,
+    Warn,
+}
+
+impl<'a> Tags<'a> {
+    /// A file, a pipe, or a folder with a file for each channel.
+    pub fn open(origin: impl Into<Origin>, reading: &TagReading) -> Result<Self, InputError> {
+        let origin = origin.into();
+        let path = &origin.path;
+        if origin.contents.is_none() && path.is_dir() {
+            let other_format = |head: &[u8], name: &Path| {
+                let format = detect::recognise(head, name).ok().flatten();
+                format.filter(|&format| format != TagFormat::Idq).map(TagFormat::name)
+            };
+            let records =
+                Box::new(idq::Channels::open(path, reading.reference_period, other_format)?);
+            let mut tags = Self::new(TagFormat::Idq, Some(TimeUnit::PICOSECOND), path, records);
+            tags.note_unused(reading);
+            return Ok(tags);
+        }
+        Self::of_stream(origin.open()?, path, reading)
+    }
+
+    /// `path` gives the extension, and names it in messages.
+    pub(crate) fn of_stream(
+        reader: impl Read + 'a,
+        path: &Path,
+        reading: &TagReading,
+    ) -> Result<Self, InputError> {
+        Self::parse(reader, path, reading).map_err(|fault| fault.at(path))
+    }
+
+    /// The form that `Ingest` takes, of a tagger that lost tags in so many `gaps`.
+    pub fn of_ingest(bytes: &'a [u8], gaps: u64) -> Self {
+        let records = binary::ingest(bytes, gaps);
+        Self::new(TagFormat::Table, Some(TimeUnit::PICOSECOND), Path::new("the batch"), records)
+    }
+
+    pub fn path(&self) -> &Path {
+        &self.path
+    }
+
+    /// What was opened to get at them, such as gzip.
+    pub fn layers(&self) -> &[&'static str] {
+        &self.wrapping.layers
+    }
+
+    /// Refuses a file whose times have no unit.
+    pub fn with_unit(self) -> Result<Self, InputError> {
+        if self.unit.is_some() { Ok(self) } else { Err(self.fault(TagsError::NoUnit)) }
+    }
+
+    /// Replaces the chunk's tags by the next ones, and says whether the file goes on.
+    pub fn read(&mut self, chunk: &mut Chunk) -> Result<bool, InputError> {
+        chunk.tags.clear();
+        self.read_more(chunk)
+    }
+
+    /// As [`Self::read`], but the chunk keeps its tags.
+    pub fn read_more(&mut self, chunk: &mut Chunk) -> Result<bool, InputError> {
+        let before = chunk.tags.len();
+        let goes_on = self.records.read(chunk).map_err(|fault| fault.at(&self.path))?;
+        if let Some(action) = self.on_restarts.take_if(|_| chunk.tags.len() > before)
+            && let Some(fault) = restarts::find(&chunk.tags[before..], RESTARTS)
+        {
+            match action {
+                OnRestarts::Refuse => return Err(self.fault(fault)),
+                OnRestarts::Warn => self.ledger.raise(Code::DoubtfulLayout, fault.to_string()),
+            }
+        }
+        Ok(goes_on)
+    }
+
+    /// What became of the file's records, once all of them have been read into `chunk`.
+    pub fn account(&self, chunk: &Chunk) -> Account {
+        self.close(chunk).0
+    }
+
+    /// What the file gives cause to warn of, once all of it has been read into `chunk`.
+    pub fn findings(&self, chunk: &Chunk) -> Vec<Finding> {
+        self.close(chunk).1
+    }
+
+    pub(crate) fn fault(&self, cause: TagsError) -> InputError {
+        Cause::from(cause).at(&self.path)
+    }
+
+    fn new(
+        format: TagFormat,
+        unit: Option<TimeUnit>,
+        path: &Path,
+        records: Box<dyn Records + 'a>,
+    ) -> Self {
+        Self {
+            format,
+            unit,
+            path: path.into(),
+            records,
+            wrapping: Wrapping::default(),
+            ledger: Ledger::default(),
+            on_restarts: None,
+        }
+    }
+
+    fn close(&self, chunk: &Chunk) -> (Account, Vec<Finding>) {
+        let mut ledger = self.ledger.clone();
+        if chunk.tally.read > 0 {
+            ledger.enter(chunk.tally.clone());
+        }
+        self.records.enter_rest(&mut ledger);
+        self.wrapping.around(ledger, None).close(&self.path)
+    }
+
+    /// One flag serves both sides, and only one of their files may need it. So it is no error.
+    fn note_unused(&mut self, reading: &TagReading) {
+        let flags = [
+            ("--time-unit", reading.unit.is_some() && reading.unit != self.unit),
+            ("--tag-format", reading.format.is_some_and(|format| format != self.format)),
+            ("--tag-columns", reading.columns.is_some() && self.format != TagFormat::Table),
+            (
+                "--reference-period-ns",
+                reading.reference_period.is_some() && self.format != TagFormat::Idq,
+            ),
+        ];
+        for (flag, _) in flags.into_iter().filter(|&(_, is_unused)| is_unused) {
+            let format = self.format.name();
+            self.ledger.raise(
+                Code::InputNote,
+                format!("it was read as {format}, on which {flag} has no effect"),
+            );
+        }
+    }
+
+    fn parse(reader: impl Read + 'a, path: &Path, reading: &TagReading) -> Result<Self, Fault> {
+        let columns = reading.columns.clone().unwrap_or_default().wanted();
+        let opened = Opened::new(reader, path, None, Wanted { is_table: true, columns: &columns })?;
+        let format = match reading.format {
+            Some(format) => detect::check(format, &opened.head, &opened.name)?,
+            None if reading.columns.is_some() => TagFormat::Table,
+            None => detect::detect(&opened.head, &opened.name)?,
+        };
+        let wrapping = opened.wrapping.clone();
+        let (records, unit) = open_records(opened, format, reading)?;
+        if format == TagFormat::Table && reading.unit.is_some_and(|given| unit != Some(given)) {
+            return Err(TagsError::OtherUnit.into());
+        }
+        let on_restarts =
+            Some(if reading.mapped.is_empty() { OnRestarts::Warn } else { OnRestarts::Refuse });
+        let mut tags = Self { wrapping, on_restarts, ..Self::new(format, unit, path, records) };
+        tags.note_unused(reading);
+        Ok(tags)
+    }
+}
+
+/// Also gives the unit, if the format, the file or the user has said.
+fn open_records<'a>(
+    opened: Opened<'a>,
+    format: TagFormat,
+    reading: &TagReading,
+) -> Result<(Box<dyn Records + 'a>, Option<TimeUnit>), Fault> {
+    let tick = reading.unit.unwrap_or(TimeUnit::PICOSECOND);
+    let qcrypto = |opened: Opened<'a>, form: qcrypto::Form| {
+        let first_words =
+            Zeroizing::new(form.words(&opened.head, Decoder::new(&opened.head[..]).peek()?));
+        Ok((qcrypto::open(opened.into_reader(), form, &first_words), Some(TimeUnit::QCRYPTO)))
+    };
+    match format {
+        TagFormat::Table => {
+            let coarse_columns = opened.coarse_columns.clone();
+            table::open(opened.into_reader(), reading, &coarse_columns)
+        }
+        TagFormat::Ptu => {
+            ptu::open(opened.into_reader()).map(|(records, unit)| (records, Some(unit)))
+        }
+        TagFormat::PicoHarp => {
+            let tick = reading.unit.unwrap_or(TimeUnit::PICOHARP);
+            Ok((ptu::bare(opened.into_reader(), Device::PicoHarp300, tick), Some(tick)))
+        }
+        TagFormat::HydraHarp => {
+            Ok((ptu::bare(opened.into_reader(), Device::Later, tick), Some(tick)))
+        }
+        TagFormat::Qcrypto => qcrypto(opened, qcrypto::Form::Binary),
+        TagFormat::QcryptoLegacy => qcrypto(opened, qcrypto::Form::Legacy),
+        TagFormat::QcryptoHex => qcrypto(opened, qcrypto::Form::Hex),
+        TagFormat::QcryptoHalves => qcrypto(opened, qcrypto::Form::HexHalves),
+        TagFormat::Swabian => {
+            Ok((binary::swabian(opened.into_reader()), Some(TimeUnit::PICOSECOND)))
+        }
+        TagFormat::Qutools => Ok((binary::qutools(opened.into_reader(), true, tick)?, Some(tick))),
+        TagFormat::QutoolsRaw => {
+            Ok((binary::qutools(opened.into_reader(), false, tick)?, reading.unit))
+        }
+        TagFormat::QutoolsCompressed => {
+            Ok((binary::qutools_compressed(opened.into_reader(), tick)?, Some(tick)))
+        }
+        TagFormat::Idq => {
+            Ok((idq::file(opened, reading.reference_period)?, Some(TimeUnit::PICOSECOND)))
+        }
+    }
+}

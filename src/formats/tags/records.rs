@@ -1,0 +1,230 @@
+//! What every reader of tags puts out.
+
+use std::io::Read;
+
+use crate::account::{Ledger, Reason, Tally, Unit};
+use crate::csv::whole_number;
+use crate::stream::fill;
+use crate::{Cause, Fault, TagsError};
+use qdistill_core::bits::{WipedBytes, WipedVec};
+use qdistill_core::timing::Tag;
+
+/// So many records are read at a time.
+pub(super) const RECORDS: usize = 4096;
+/// Times count from the last multiple of 25 days before the first, so that sums of them cannot overflow.
+/// A whole number of days keeps them on the tagger's steps.
+const EPOCH: i64 = 25 * 86_400 * 1_000_000_000_000;
+
+/// The latest tags, and counts of all else so far.
+pub struct Chunk {
+    pub tags: WipedVec<Tag>,
+    /// Places where the tagger says that it lost tags.
+    pub gaps: u64,
+    /// What was taken off the file's times, once there has been one.
+    origin: Option<i64>,
+    pub(super) tally: Tally,
+}
+
+/// What became of a record. Every decoder must give one, so none can pass over a record unnamed.
+#[must_use]
+#[derive(Clone, Copy)]
+pub(super) enum Fate {
+    Used,
+    LeftOut(Reason),
+}
+
+/// The kinds of record that Swabian's taggers report.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) enum EventType {
+    Tag,
+    Error,
+    OverflowBegin,
+    OverflowEnd,
+    MissedEvents,
+}
+
+/// Follows a tagger's overflows, from whose start to whose end nothing is taken.
+#[derive(Default)]
+pub(super) struct Overflows {
+    is_open: bool,
+}
+
+pub(super) trait Records {
+    /// Adds the next tags, perhaps none, and says whether the file goes on.
+    fn read(&mut self, chunk: &mut Chunk) -> Result<bool, Fault>;
+
+    /// Enters what the chunk's own tally does not cover, such as columns and files.
+    fn enter_rest(&self, _ledger: &mut Ledger) {}
+}
+
+/// Records of `N` bytes, each of which `decode` turns into tags.
+pub(super) struct Fixed<R, F, const N: usize> {
+    reader: R,
+    buffer: WipedBytes,
+    decode: F,
+    /// Whether a last record may be cut short. Where no header vouches for the format, that is a sign of another.
+    may_be_torn: bool,
+}
+
+impl Default for Chunk {
+    fn default() -> Self {
+        Self { tags: WipedVec::new(), gaps: 0, origin: None, tally: Tally::new(Unit::Records) }
+    }
+}
+
+impl Chunk {
+    /// One whose times stay as the file has them.
+    pub(super) fn from_zero() -> Self {
+        Self { origin: Some(0), ..Self::default() }
+    }
+
+    /// The time that the file has for one of this chunk's.
+    pub fn time_in_file(&self, time: i64) -> i64 {
+        time.wrapping_add(self.origin.unwrap_or(0))
+    }
+
+    /// The markers, timer ticks and fillers so far.
+    pub fn markers(&self) -> u64 {
+        self.tally.count(Reason::Marker)
+    }
+
+    /// `time` is `None` if it has overflowed. A counter of 64 bits may wrap to negative times.
+    #[inline]
+    pub(super) fn push(&mut self, time: Option<i64>, channel: i16) -> Result<Fate, TagsError> {
+        let Some(time) = time else { return Err(TagsError::Late) };
+        let time = time.wrapping_sub(*self.origin.get_or_insert_with(|| time / EPOCH * EPOCH));
+        if time.unsigned_abs() >= 1 << 61 {
+            return Err(TagsError::Late);
+        }
+        self.tags.push(Tag { time, channel });
+        Ok(Fate::Used)
+    }
+
+    /// A tag for each bit of a click mask, so that a double click stays one.
+    #[inline]
+    pub(super) fn push_mask(
+        &mut self,
+        time: Option<i64>,
+        mut mask: u64,
+        channel_of: impl Fn(u32) -> i16,
+    ) -> Result<Fate, TagsError> {
+        let mut fate = Fate::LeftOut(Reason::NoDetection);
+        while mask != 0 {
+            fate = self.push(time, channel_of(mask.trailing_zeros()))?;
+            mask &= mask - 1;
+        }
+        Ok(fate)
+    }
+}
+
+impl Fate {
+    #[inline]
+    pub(super) fn enter(self, tally: &mut Tally) {
+        match self {
+            Self::Used => tally.used += 1,
+            Self::LeftOut(reason) => tally.leave_out(reason, 1),
+        }
+    }
+}
+
+impl EventType {
+    /// In the order of their numbers.
+    const NAMES: [(Self, &'static [u8]); 5] = [
+        (Self::Tag, b"TimeTag"),
+        (Self::Error, b"Error"),
+        (Self::OverflowBegin, b"OverflowBegin"),
+        (Self::OverflowEnd, b"OverflowEnd"),
+        (Self::MissedEvents, b"MissedEvents"),
+    ];
+
+    #[inline]
+    pub(super) fn numbered(number: u64) -> Option<Self> {
+        Self::NAMES.get(usize::try_from(number).ok()?).map(|known| known.0)
+    }
+
+    /// By its number or its name, which Python prints after `TagType.`.
+    pub(super) fn of_cell(cell: &[u8]) -> Option<Self> {
+        let name = cell.strip_prefix(b"TagType.").unwrap_or(cell);
+        let named = || Self::NAMES.iter().find(|known| known.1.eq_ignore_ascii_case(name));
+        whole_number(cell).map_or_else(|| named().map(|known| known.0), Self::numbered)
+    }
+}
+
+impl Overflows {
+    /// The fate of a record of this type, unless it is a tag to be taken.
+    #[inline]
+    pub(super) fn judge(&mut self, event_type: EventType, chunk: &mut Chunk) -> Option<Fate> {
+        if event_type == EventType::Tag && !self.is_open {
+            return None;
+        }
+        chunk.gaps += u64::from(!self.is_open);
+        self.is_open = match event_type {
+            EventType::OverflowBegin => true,
+            EventType::OverflowEnd => false,
+            _ => self.is_open,
+        };
+        Some(Fate::LeftOut(Reason::Overflow))
+    }
+}
+
+impl<R: Read, F: FnMut([u8; N], &mut Chunk) -> Result<Fate, TagsError>, const N: usize>
+    Fixed<R, F, N>
+{
+    pub(super) fn boxed<'a>(reader: R, decode: F) -> Box<dyn Records + 'a>
+    where
+        Self: 'a,
+    {
+        Box::new(Self::new(reader, decode))
+    }
+
+    /// As [`Self::boxed`], but a last record that is cut short is counted, and not refused.
+    pub(super) fn maybe_torn<'a>(reader: R, decode: F) -> Box<dyn Records + 'a>
+    where
+        Self: 'a,
+    {
+        Box::new(Self { may_be_torn: true, ..Self::new(reader, decode) })
+    }
+
+    fn new(reader: R, decode: F) -> Self {
+        Self { reader, buffer: WipedBytes::zeros(N * RECORDS), decode, may_be_torn: false }
+    }
+}
+
+impl<R: Read, F: FnMut([u8; N], &mut Chunk) -> Result<Fate, TagsError>, const N: usize> Records
+    for Fixed<R, F, N>
+{
+    fn read(&mut self, chunk: &mut Chunk) -> Result<bool, Fault> {
+        let len = fill(&mut self.reader, &mut self.buffer)?;
+        let (records, torn) = self.buffer[..len].as_chunks();
+        if !torn.is_empty() && !self.may_be_torn {
+            return Err(Cause::Truncated("a record").into());
+        }
+        chunk.tally.read += len.div_ceil(N) as u64;
+        chunk.tally.leave_out(Reason::Torn, u64::from(!torn.is_empty()));
+        for &record in records {
+            (self.decode)(record, chunk)?.enter(&mut chunk.tally);
+        }
+        Ok(len == self.buffer.len())
+    }
+}
+
+/// Counts on past the end of a counter of so many bits.
+pub(super) struct Unwrapped {
+    bits: u32,
+    last: Option<i64>,
+}
+
+impl Unwrapped {
+    pub(super) fn new(bits: u32) -> Self {
+        Self { bits, last: None }
+    }
+
+    /// A step back by up to a sixteenth of the range is disorder, and a longer one a wrap.
+    #[inline]
+    pub(super) fn next(&mut self, ticks: u64) -> i64 {
+        let (last, back) = (self.last.unwrap_or(ticks as i64), 1 << (self.bits - 4));
+        let step =
+            ((ticks as i64).wrapping_sub(last).wrapping_add(back) & ((1 << self.bits) - 1)) - back;
+        *self.last.insert(last.saturating_add(step))
+    }
+}

@@ -1,0 +1,22 @@
+//! Telling times that count from a sync pulse from absolute ones.
+
+use crate::TagsError;
+use qdistill_core::timing::Tag;
+
+/// The fault of tags whose times fall back over much of their whole range, at least so many times.
+///
+/// Absolute times step back too, but by little beside the range of a few thousand tags.
+pub(super) fn find(tags: &[Tag], least: usize) -> Option<TagsError> {
+    let times = || tags.iter().map(|tag| tag.time);
+    let range = times().max()? - times().min()?;
+    let restarts = tags.windows(2).filter(|pair| pair[0].time - pair[1].time > range / 4);
+    (restarts.count() >= least).then(|| TagsError::Restarts(roughly(range)))
+}
+
+/// So many picoseconds to two digits, in a fitting unit.
+fn roughly(picoseconds: i64) -> String {
+    let rounded: f64 = format!("{:.1e}", picoseconds as f64).parse().unwrap_or_default();
+    let units = [("s", 1e12), ("ms", 1e9), ("us", 1e6), ("ns", 1e3)];
+    let (name, size) = units.into_iter().find(|&(_, size)| rounded >= size).unwrap_or(("ps", 1.0));
+    format!("{} {name}", rounded / size)
+}

@@ -1,0 +1,47 @@
+//! Hands an open file of time tags to a receiver of the core.
+
+use std::mem;
+
+use qdistill_core::bits::WipedVec;
+use qdistill_core::timing::{
+    ReadingSummary, Recording, RecordingError, Tag, TagSource, UnusableTags,
+};
+
+use super::{Chunk, Tags};
+use crate::TagsError;
+
+struct FileSource<'a> {
+    file: Tags<'a>,
+    /// It keeps the counts between reads. The tags themselves go to the receiver's buffer.
+    chunk: Chunk,
+}
+
+impl<'a> Tags<'a> {
+    /// Gives the file in the form that a receiver reads.
+    pub fn into_recording(self) -> Recording<'a> {
+        Box::new(FileSource { file: self, chunk: Chunk::default() })
+    }
+}
+
+impl TagSource for FileSource<'_> {
+    fn read(&mut self, tags: &mut WipedVec<Tag>) -> Result<bool, RecordingError> {
+        mem::swap(tags, &mut self.chunk.tags);
+        let goes_on = self.file.read_more(&mut self.chunk);
+        mem::swap(tags, &mut self.chunk.tags);
+        Ok(goes_on?)
+    }
+
+    fn summary(&self) -> ReadingSummary {
+        let (account, findings) = self.file.close(&self.chunk);
+        ReadingSummary { gaps: self.chunk.gaps, account, findings }
+    }
+
+    fn refusal(&self, reason: UnusableTags) -> RecordingError {
+        let cause = match reason {
+            UnusableTags::Unmapped => TagsError::Unmapped,
+            UnusableTags::Unsorted => TagsError::Unsorted,
+            UnusableTags::Crowded => TagsError::Crowded,
+        };
+        self.file.fault(cause).into()
+    }
+}

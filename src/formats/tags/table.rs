@@ -1,0 +1,186 @@
+//! A table of time tags, with a row for each tag or for each click mask.
+
+use std::io::Read;
+
+use super::TagReading;
+use super::columns::{Clicks, Layout, MARKERS, channel};
+use super::records::{Chunk, EventType, Fate, Overflows, RECORDS, Records};
+use super::unit::{TimeUnit, decimal};
+use crate::account::{Ledger, Reason, Tally, Unit};
+use crate::csv::{Body, Ignored, leading_number, whole_number};
+use crate::decode::Decoder;
+use crate::{Cause, Fault, TagsError, sketch};
+use qdistill_core::secrecy::Code;
+
+struct Table<R> {
+    body: Body<R>,
+    layout: Layout,
+    unit: TimeUnit,
+    /// Whether the times come from floats of so few digits that only whole ticks can be exact.
+    is_coarse: bool,
+    /// The channels of the user's map.
+    mapped: Vec<i16>,
+    /// Their sum, if the map has four powers of two, and so may name the bits of a mask by their values.
+    mapped_bits: i16,
+    /// The rows whose channel is a sum of several of those.
+    likely_masks: u64,
+    overflows: Overflows,
+    ignored: Vec<Ignored>,
+}
+
+/// Also gives the unit, if the header or the user has said.
+pub(super) fn open<'a>(
+    reader: impl Read + 'a,
+    reading: &TagReading,
+    coarse_columns: &[usize],
+) -> Result<(Box<dyn Records + 'a>, Option<TimeUnit>), Fault> {
+    let mut text = Decoder::new(reader);
+    let start = text.peek()?;
+    let mut layout = match Layout::find(start, &reading.columns.clone().unwrap_or_default()) {
+        Err(TagsError::Unknown) => Err(sketch::as_tags(start).unwrap_or(TagsError::Unknown)),
+        layout => layout,
+    }?;
+    layout.has_markers &= reading.mapped.iter().all(|&channel| channel < 100);
+    let unit = layout.unit.or(reading.unit);
+    let powers = reading.mapped.iter().filter(|&&channel| channel > 0 && channel.count_ones() == 1);
+    let powers = powers.fold(0, |sum, channel| sum | channel);
+    let unused = layout.names.iter().enumerate().filter(|&(column, _)| !layout.is_used(column));
+    let table = Table {
+        body: Body::new(text, layout.separator, layout.names.len(), layout.preamble)?,
+        unit: unit.unwrap_or(TimeUnit::PICOSECOND),
+        is_coarse: coarse_columns.contains(&layout.time),
+        mapped: reading.mapped.clone(),
+        mapped_bits: if i16::count_ones(powers) >= 4 { powers } else { 0 },
+        likely_masks: 0,
+        overflows: Overflows::default(),
+        ignored: unused.map(|(column, name)| Ignored::new(column, name)).collect(),
+        layout,
+    };
+    Ok((Box::new(table), unit))
+}
+
+/// The usual row, of just two whole numbers, and its length.
+#[inline]
+fn plain_row(text: &[u8], separator: u8) -> Option<(i64, i16, usize)> {
+    let text = text.first_chunk::<32>()?;
+    let (ticks, len) = leading_number(text)?;
+    let [_, channel @ b'0'..=b'9', b'\n', ..] = text[len..] else { return None };
+    (text[len] == separator).then_some((ticks as i64, (channel - b'0').into(), len + 3))
+}
+
+impl<R: Read> Table<R> {
+    /// Takes the next row of data, and says whether there was one.
+    fn read_row(&mut self, chunk: &mut Chunk) -> Result<bool, Fault> {
+        if !self.body.next()? {
+            return Ok(false);
+        }
+        match self.push_row(chunk) {
+            Ok(fate) => {
+                fate.enter(&mut self.body.tally);
+                let row = &self.body.row;
+                self.ignored.iter_mut().for_each(|ignored| ignored.note(row.cell(ignored.column)));
+            }
+            // Files that were joined have a header each.
+            Err(_) if self.body.row.names() == self.layout.names => {
+                self.body.tally.leave_out(Reason::Header, 1);
+            }
+            Err(cause) => return Err(cause.on_line(self.body.row.line)),
+        }
+        Ok(true)
+    }
+
+    fn push_row(&mut self, chunk: &mut Chunk) -> Result<Fate, Cause> {
+        let row = &self.body.row;
+        let width = self.layout.names.len();
+        if row.len() < width || row.filled_len() > width {
+            return Err(Cause::RowWidth { cells: row.len(), columns: width });
+        }
+        if let Some(column) = self.layout.event_type {
+            let event_type = EventType::of_cell(row.cell(column)).ok_or(TagsError::EventType)?;
+            if let Some(fate) = self.overflows.judge(event_type, chunk) {
+                return Ok(fate);
+            }
+        }
+        let clicks = channel(row.cell(self.layout.channel));
+        if self.layout.clicks == Clicks::Mask {
+            let mask = clicks.filter(|&mask| mask >= 0).ok_or(TagsError::Mask)?;
+            let by_value = self.mapped_bits & 0xf == 0xf && !self.mapped.contains(&3);
+            let channel_of = |bit: u32| if by_value { 1 << bit } else { bit as i16 + 1 };
+            return Ok(chunk.push_mask(self.time()?, mask as u64, channel_of)?);
+        }
+        let channel = clicks.ok_or(TagsError::Channel)?;
+        let time = self.time()?;
+        if self.layout.has_markers && MARKERS.iter().any(|markers| markers.contains(&channel)) {
+            return Ok(Fate::LeftOut(Reason::Marker));
+        }
+        let is_sum =
+            channel > 0 && channel & !self.mapped_bits == 0 && !self.mapped.contains(&channel);
+        self.likely_masks += u64::from(is_sum);
+        Ok(chunk.push(time, channel)?)
+    }
+
+    /// That of the current row, or `None` if it overflows.
+    fn time(&self) -> Result<Option<i64>, TagsError> {
+        let cell = self.body.row.cell(self.layout.time);
+        let (digits, power) = decimal(cell).ok_or(TagsError::Time)?;
+        // A spreadsheet's 1.23457E+11 has lost digits. R's 1e+05 has not.
+        let is_rounded =
+            (power > 0 && whole_number(cell).is_none()) || (power < 0 && self.is_coarse);
+        if is_rounded { Err(TagsError::Time) } else { Ok(self.unit.times_decimal(digits, power)) }
+    }
+}
+
+impl<R: Read> Records for Table<R> {
+    fn read(&mut self, chunk: &mut Chunk) -> Result<bool, Fault> {
+        let layout = &self.layout;
+        let has_two_columns = layout.time == 0 && layout.names.len() == 2;
+        let is_plain = has_two_columns && layout.clicks == Clicks::Channel;
+        let mut goes_on = true;
+        for _ in 0..RECORDS {
+            if is_plain
+                && let Some((ticks, channel, len)) =
+                    plain_row(self.body.text.peek()?, self.layout.separator)
+                && (self.mapped_bits == 0 || self.mapped.contains(&channel))
+            {
+                let pushed = chunk.push(self.unit.times(ticks), channel);
+                let fate =
+                    pushed.map_err(|fault| Cause::from(fault).on_line(self.body.text.line()))?;
+                fate.enter(&mut self.body.tally);
+                self.body.text.consume(len);
+            } else if !self.read_row(chunk)? {
+                goes_on = false;
+                break;
+            }
+        }
+        chunk.tally = self.body.account();
+        Ok(goes_on)
+    }
+
+    fn enter_rest(&self, ledger: &mut Ledger) {
+        let width = self.layout.names.len();
+        let used = (0..width).filter(|&column| self.layout.is_used(column)).count();
+        let mut columns = Tally::of(Unit::Columns, width as u64, used as u64);
+        for column in &self.ignored {
+            columns.leave_out_named(column.reason_among_tags(), || column.title());
+        }
+        let harmless = columns.count(Reason::Ignored);
+        ledger.enter(columns);
+        if harmless > 0 {
+            ledger.raise(
+                Code::InputNote,
+                format!("{harmless} of its columns were ignored, which its account names"),
+            );
+        }
+        if self.likely_masks > 0 {
+            let message = format!(
+                "{} of its rows have a channel that is a sum of the map's, such as 3 or 12. If the column \
+                 is a click mask, those are double clicks, and without them eps_sec is not established: \
+                 give --tag-columns time={},mask={}",
+                self.likely_masks,
+                self.layout.time + 1,
+                self.layout.channel + 1,
+            );
+            ledger.raise(Code::UnreadData, message);
+        }
+    }
+}

@@ -1,0 +1,188 @@
+//! The authentication pool: long-lived keys, and pads that are spent once, in order.
+
+use std::path::Path;
+
+use super::ledger::unsigned;
+use super::{Ledger, PoolKeys, Preshared, Result, Store, StoreError};
+use qdistill_core::protocol::{HashKeys, PAD_BYTES, Pad, PadName, Refill, Role};
+
+/// The pads that one block gave to one side.
+struct Run {
+    side: Role,
+    origin: u64,
+    file: String,
+    start: usize,
+    next: u32,
+    count: u32,
+}
+
+impl Store {
+    /// Replaces the hash keys and all pads with a pre-shared key's.
+    pub fn install_pool(&mut self, preshared: &Preshared) -> Result<()> {
+        let id = preshared.id();
+        self.state.lineage = self.lineage()?;
+        self.state.inherited_below = self.state.next_block;
+        if self.ledger.change("INSERT OR IGNORE INTO pools VALUES (?)", [id])? == 0 {
+            return Err(StoreError::PresharedReused);
+        }
+        self.retain_pads(|_| false)?;
+        if let Some(old) = self.state.pool_id.replace(id) {
+            self.erase(&keys_file(old), 0..PoolKeys::BYTES)?;
+        }
+        self.state.pool_level = preshared.pads_for_each_side();
+        self.state.next_pad = Default::default();
+        self.state.pool_health = Default::default();
+        self.add_file(&keys_file(id), preshared.expose_keys())?;
+        self.add_pads(0, Refill([self.state.pool_level; 2]), preshared.expose_pads())
+    }
+
+    pub fn pool_id(&self) -> Option<[u8; 16]> {
+        self.state.pool_id
+    }
+
+    /// The level that each side's pads are refilled to.
+    pub(crate) fn pool_level(&self) -> u32 {
+        self.state.pool_level
+    }
+
+    pub(crate) fn pool_keys(&mut self) -> Result<PoolKeys> {
+        let missing = || StoreError::Damaged("it has no authentication pool".into());
+        let file = keys_file(self.state.pool_id.ok_or_else(missing)?);
+        let bytes = self.vault.read(&file, 0..PoolKeys::BYTES)?;
+        let (hash_keys, naming_key) = bytes.split_at(HashKeys::BYTES);
+        let hash_keys = HashKeys::from_bytes(hash_keys).ok_or_else(missing)?;
+        Ok(PoolKeys { hash_keys, naming_key: naming_key.to_vec().into() })
+    }
+
+    /// The unspent pads for `side`'s tags.
+    pub(crate) fn pads_left(&self, side: Role) -> u64 {
+        self.pads_left[side.index()]
+    }
+
+    /// Those of them that came before this block.
+    pub(crate) fn pads_before(&self, side: Role, block: u64) -> Result<u64> {
+        let sql = "SELECT sum(count - next) FROM pads WHERE side = ? AND origin < ?";
+        self.ledger.count(sql, (side as i64, block as i64))
+    }
+
+    pub(crate) fn next_pad(&self, side: Role) -> PadName {
+        self.state.next_pad[side.index()]
+    }
+
+    pub(crate) fn pad_origins(&self) -> Result<Vec<u64>> {
+        self.ledger.rows("SELECT DISTINCT origin FROM pads ORDER BY 1", (), |row| unsigned(row, 0))
+    }
+
+    /// Spends the first pad that the peer is known to have too, to make a tag.
+    pub(crate) fn spend_next_pad(&mut self, side: Role) -> Result<Option<Pad>> {
+        let sql = "SELECT origin, next FROM pads WHERE side = ? AND origin NOT IN unconfirmed
+                   ORDER BY origin LIMIT 1";
+        let name = self.ledger.row(sql, [side as i64], |row| {
+            Ok(PadName { origin: unsigned(row, 0)?, offset: row.get(1)? })
+        })?;
+        name.map_or(Ok(None), |name| self.spend_pad(side, name))
+    }
+
+    /// Spends the named pad and all before it. `None` if it is spent or never existed.
+    pub(crate) fn spend_pad(&mut self, side: Role, name: PadName) -> Result<Option<Pad>> {
+        let origin = i64::try_from(name.origin).unwrap_or(-1);
+        let run = self.runs(side, origin, origin)?.pop();
+        let unspent = |run: &Run| name >= self.next_pad(side) && name.offset < run.count;
+        let Some(run) = run.filter(unspent) else { return Ok(None) };
+        let bytes = self.vault.read(&run.file, run.bytes(name.offset, name.offset + 1))?;
+        self.skip_pads(side, PadName { offset: name.offset + 1, ..name })?;
+        Ok(Pad::new(name, &bytes))
+    }
+
+    /// Erases every pad of `side` below `next`. The mark never moves back.
+    pub(crate) fn skip_pads(&mut self, side: Role, next: PadName) -> Result<()> {
+        let next = next.max(self.next_pad(side));
+        self.state.next_pad[side.index()] = next;
+        for run in self.runs(side, 0, i64::try_from(next.origin).unwrap_or(i64::MAX))? {
+            let offset = if run.origin < next.origin { run.count } else { next.offset };
+            self.cut_run(&run, offset)?;
+        }
+        Ok(())
+    }
+
+    /// Erases the pads of every origin that `keep` refuses.
+    pub(crate) fn retain_pads(&mut self, keep: impl Fn(u64) -> bool) -> Result<()> {
+        for side in Role::BOTH {
+            for run in self.runs(side, 0, i64::MAX)?.iter().filter(|run| !keep(run.origin)) {
+                self.cut_run(run, run.count)?;
+            }
+        }
+        Ok(())
+    }
+
+    pub(super) fn add_pads(&mut self, origin: u64, refill: Refill, bytes: &[u8]) -> Result<()> {
+        if bytes.is_empty() {
+            return Ok(());
+        }
+        let file = self.state.new_file("pads");
+        self.add_file(&file, bytes)?;
+        let mut start = 0;
+        for (side, count) in Role::BOTH.into_iter().zip(refill.0).filter(|&(_, count)| count > 0) {
+            let row = (side as i64, origin as i64, &file, start, count);
+            self.ledger.change("INSERT INTO pads VALUES (?, ?, ?, ?, 0, ?)", row)?;
+            self.pads_left[side.index()] += u64::from(count);
+            start += count * PAD_BYTES as u32;
+            // A later block's pads may already be in use, and then these are past.
+            self.skip_pads(side, PadName::default())?;
+        }
+        Ok(())
+    }
+
+    fn runs(&self, side: Role, first_origin: i64, last_origin: i64) -> Result<Vec<Run>> {
+        let sql = "SELECT origin, file, start, next, count FROM pads
+                   WHERE side = ? AND origin BETWEEN ? AND ?";
+        self.ledger.rows(sql, (side as i64, first_origin, last_origin), |row| {
+            let (origin, start) = (unsigned(row, 0)?, row.get::<_, u32>(2)? as usize);
+            Ok(Run {
+                side,
+                origin,
+                file: row.get(1)?,
+                start,
+                next: row.get(3)?,
+                count: row.get(4)?,
+            })
+        })
+    }
+
+    /// Erases the run's pads below `offset`.
+    fn cut_run(&mut self, run: &Run, offset: u32) -> Result<()> {
+        let (side, origin, offset) = (run.side as i64, run.origin as i64, offset.min(run.count));
+        if offset == run.count {
+            self.ledger.change("DELETE FROM pads WHERE side = ? AND origin = ?", (side, origin))?;
+        } else if offset > run.next {
+            let sql = "UPDATE pads SET next = ? WHERE side = ? AND origin = ?";
+            self.ledger.change(sql, (offset, side, origin))?;
+        }
+        let left = &mut self.pads_left[run.side.index()];
+        *left = left.saturating_sub(offset.saturating_sub(run.next).into());
+        self.erase(&run.file, run.bytes(run.next, offset))
+    }
+}
+
+impl Run {
+    fn bytes(&self, from: u32, to: u32) -> std::ops::Range<usize> {
+        self.start + from as usize * PAD_BYTES..self.start + to as usize * PAD_BYTES
+    }
+}
+
+/// The unspent pads for `side`'s tags, by the ledger.
+pub(super) fn count(ledger: &Ledger, side: Role) -> Result<u64> {
+    ledger.count("SELECT sum(count - next) FROM pads WHERE side = ?", [side as i64])
+}
+
+/// The IDs of the pool in a store's `folder`, read without opening it. A crash may have left two.
+pub fn pool_ids_in(folder: &Path) -> Vec<[u8; 16]> {
+    let id = |file: std::fs::DirEntry| {
+        hex::decode(file.file_name().to_str()?.strip_prefix("auth-")?).ok()?.try_into().ok()
+    };
+    folder.join("vault").read_dir().into_iter().flatten().flatten().filter_map(id).collect()
+}
+
+fn keys_file(pool_id: [u8; 16]) -> String {
+    format!("auth-{}", hex::encode(pool_id))
+}

@@ -1,0 +1,105 @@
+//! The link's few durable counters, kept as one checksummed row.
+
+use serde::{Deserialize, Serialize};
+use sha2::{Digest, Sha256};
+
+use super::{Ledger, Result, StoreError};
+use qdistill_core::protocol::{PadName, Role};
+
+#[derive(Debug, Clone, Default, PartialEq, Serialize, Deserialize)]
+pub struct State {
+    /// Whose share of the key this store draws from. It is fixed at the first start.
+    pub role: Option<Role>,
+    /// Counts this store's changes, as far as the peer may have heard of them.
+    pub(crate) serial: u64,
+    /// The highest serial heard from the peer.
+    pub(crate) peer_serial: u64,
+    /// One of the two stores was restored, and the operator has not yet recovered this one.
+    pub(crate) restored: bool,
+    pub(crate) next_block: u64,
+    pub(crate) blocks_attempted: u64,
+    pub(crate) blocks_ok: u64,
+    pub(crate) eps_total: f64,
+    /// Names the pre-shared key that the pool started from; `None` until one is installed.
+    pub(super) pool_id: Option<[u8; 16]>,
+    /// The level that each side's pads are refilled to.
+    pub(super) pool_level: u32,
+    /// For each side's tags, the name below which every pad is spent.
+    pub(super) next_pad: [PadName; 2],
+    /// The bytes left to draw in confirmed blocks.
+    pub(super) stored_bytes: u64,
+    /// Makes file names unique.
+    pub(super) files_made: u64,
+    /// Tells this store from any copy of it; 0 until its first start.
+    pub(super) home: i64,
+    /// Counts the transactions that have handed out held keys.
+    #[serde(default)]
+    pub(super) served: u64,
+    /// What keys and batches expire by. It advances only while the link runs, and never jumps.
+    #[serde(default)]
+    pub(crate) clock_ms: u64,
+    /// The source settings of the latest start; `None` before the first in format version 2.
+    #[serde(default)]
+    pub(super) source: Option<String>,
+    /// When they last changed, in milliseconds since 1970.
+    #[serde(default)]
+    pub(crate) source_changed_ms: u64,
+    /// The largest failure probability of a block, since no key was stored.
+    #[serde(default)]
+    pub(crate) block_eps: f64,
+    /// Names the key that the vault is sealed under.
+    #[serde(default)]
+    pub(super) seal: Option<[u8; 16]>,
+    /// Files from before the seal may still have cells in the clear.
+    #[serde(default)]
+    pub(super) is_sealing: bool,
+    #[serde(default)]
+    pub(crate) pool_health: PoolHealth,
+    /// As [`super::Store::lineage`] gives it.
+    #[serde(default)]
+    pub(crate) lineage: Option<[u8; 16]>,
+    /// Blocks below this number are from before the latest refill, and no peer has greeted since.
+    #[serde(default)]
+    pub(crate) inherited_below: u64,
+}
+
+/// What blocks that are not established have done to the authentication pool. A new pool starts afresh.
+#[derive(Debug, Clone, Default, PartialEq, Serialize, Deserialize)]
+pub(crate) struct PoolHealth {
+    /// The pool may hold pads from such a block, here or on the peer.
+    pub(crate) is_unestablished: bool,
+    /// How many of the latest blocks with key were not established.
+    pub(crate) spell: u64,
+    /// The first block whose pads were discarded here, but which an older peer keeps until the next greeting.
+    pub(crate) kept_by_peer: Option<u64>,
+    /// The peer has shown that it discards such pads too. No later greeting can take that back.
+    pub(crate) peer_has_labels: bool,
+}
+
+impl State {
+    pub(super) fn fresh() -> Self {
+        Self { next_block: 1, ..Self::default() }
+    }
+
+    pub(super) fn load(ledger: &Ledger) -> Result<Self> {
+        let row = ledger.row("SELECT json, checksum FROM state", (), |row| {
+            Ok((row.get::<_, String>(0)?, row.get::<_, Vec<u8>>(1)?))
+        })?;
+        row.filter(|(json, checksum)| Sha256::digest(json)[..] == checksum[..])
+            .and_then(|(json, _)| serde_json::from_str(&json).ok())
+            .ok_or_else(|| StoreError::Damaged("its counters fail their checksum".into()))
+    }
+
+    pub(super) fn save(&self, ledger: &Ledger) -> Result<()> {
+        let json = serde_json::to_string(self).map_err(std::io::Error::other)?;
+        ledger
+            .change("REPLACE INTO state VALUES (0, ?, ?)", (&json, &Sha256::digest(&json)[..]))?;
+        Ok(())
+    }
+
+    /// A file name that this store has never used.
+    pub(super) fn new_file(&mut self, kind: &str) -> String {
+        self.files_made += 1;
+        format!("{kind}-{}", self.files_made)
+    }
+}

@@ -1,0 +1,38 @@
+//! Stores that earlier formats wrote.
+
+use super::*;
+
+#[test]
+fn a_damaged_key_of_format_version_1_stays_damaged_until_the_store_is_recovered() {
+    let folder = copy_of_fixture("store-v1/bob");
+    let ledger = Connection::open(folder.path().join("ledger.sqlite")).unwrap();
+    assert_eq!(ledger.execute("UPDATE held SET expires = 1", ()).unwrap(), 1);
+    drop(ledger);
+    let mut store = Store::open(folder.path(), None).unwrap();
+    assert!(matches!(store.check(), Err(StoreError::Damaged(_))));
+    store.recover().and_then(|()| store.commit()).and_then(|()| store.check()).unwrap();
+}
+
+#[test]
+fn format_version_1_opens_whole() {
+    use sha2::Digest;
+    let folder = copy_of_fixture("store-v1/bob");
+    let mut store = Store::open(folder.path(), None).unwrap();
+    assert_eq!(
+        (store.stored_bytes(), store.pads_left(Role::Alice), store.state.blocks_ok),
+        (369, 16, 1)
+    );
+    let held = store.held(&["6172a138-1450-4bd0-9f7f-a9b26c6ef8bb".parse().unwrap()], 0).unwrap();
+    let spans: Vec<_> = held.iter().flat_map(HeldKey::spans).collect();
+    assert_eq!(
+        hex::encode(&*store.read_spans(&spans).unwrap()),
+        "d3a340fb5768b6158cc283ade0e185810f42d637f931c4de944ddf7fadf4901f"
+    );
+    let qdistill_core::events::Raw::Sifted(batch) = store.take_batch(2).unwrap() else {
+        panic!("it holds sifted bits")
+    };
+    assert_eq!(
+        hex::encode(sha2::Sha256::digest(&*batch.to_packed())),
+        "fd82f5784700b6220871ce0ada84da1379d83990029b25cc900bfaed7c60fd2d"
+    );
+}

@@ -1,0 +1,134 @@
+//! One block with both sides in one process.
+
+use std::sync::Arc;
+
+use super::{Distilled, Error, Input, Options, Prepared, Watcher, pair};
+use qdistill_core::cores;
+use qdistill_core::entropy::{Entropy, System};
+use qdistill_core::events::{Raw, Shape};
+use qdistill_core::proto::Clocks;
+use qdistill_core::protocol::{
+    self, DistilledKey, Plan, PublicRecord, Reason, Report, Role, local,
+};
+
+/// The memory that both sides of a block take, and that of the rest of the program.
+const BYTES_A_BIT: u64 = 3;
+const BYTES_BESIDE: u64 = 96 << 20;
+
+/// Input that fits its options. Nothing has been disclosed yet.
+pub struct Job {
+    plan: Plan,
+    sides: [Prepared; 2],
+    is_inverted: bool,
+    clocks: Option<Clocks>,
+}
+
+pub struct Finished {
+    pub report: Report,
+    pub(crate) record: PublicRecord,
+    /// Alice's and Bob's, unless the report says that the block was aborted.
+    pub(crate) keys: Option<[DistilledKey; 2]>,
+}
+
+impl Job {
+    /// Takes Alice's input and then Bob's.
+    pub fn read(
+        inputs: [Input; 2],
+        options: &Options,
+        watcher: &mut dyn Watcher,
+    ) -> Result<Self, Error> {
+        options.check()?;
+        let ([mut alice, mut bob], clocks) = pair::read(inputs, options, watcher)?;
+        check_memory(bob.raw.len())?;
+        let mut plan = plan(options, bob.raw.shape())?;
+        plan.settings.is_at_one_site = true;
+        options.invert(&mut bob.raw)?;
+        // Either side's report may be the one that is shown.
+        alice.provenance.findings.append(&mut bob.provenance.findings);
+        bob.provenance.findings = alice.provenance.findings.clone();
+        Ok(Self { plan, sides: [alice, bob], is_inverted: options.invert_bob, clocks })
+    }
+
+    /// A block that starts and is then aborted is no error: its report says why.
+    pub fn run(self) -> Result<Finished, Error> {
+        let (slip, entropy): (_, Arc<dyn Entropy>) = (self.slip(), Arc::new(System));
+        let inputs = Role::BOTH.map(|role| self.sides[role.index()].account_of(role));
+        let batches = self.sides.map(|side| (side.raw, side.provenance));
+        let outcomes =
+            cores::sharing(|| local::run_with(self.plan, batches, &entropy, local::deliver));
+        let [mut alice, bob] = outcomes.map_err(|abort| Error::System(abort.message))?;
+        protocol::explain_findings(&mut alice.report, &bob.report, Role::Bob);
+        let keys = alice.key.zip(bob.key).map(Into::into);
+        // A side that was only left waiting knows less about the cause than the one that left.
+        let (mut report, record) = match alice.report.reason.as_deref() {
+            Some("peer") => (bob.report, bob.record),
+            _ => (alice.report, alice.record),
+        };
+        if let (Some(slip), true) = (slip, report.reason() == Reason::SourceHealth.name()) {
+            report.message = Some(format!("{} {slip}", report.message()));
+        }
+        if self.is_inverted {
+            let advice = "Bob's bits look inverted, now that they have been flipped. Leave them as they are or, if only \
+                one basis is anticorrelated, name it with --invert-basis.";
+            report.message =
+                report.message.map(|message| message.replace(protocol::INVERTED, advice));
+        }
+        report.inputs = inputs.into();
+        report.clocks = self.clocks;
+        Ok(Finished { report, record, keys })
+    }
+
+    /// Under `whole`, source health ends a block before the two sides compare anything. Here both
+    /// are at hand, so the user can hear of both faults at once.
+    fn slip(&self) -> Option<&'static str> {
+        let [Raw::Sifted(alices), Raw::Sifted(bobs)] = self.sides.each_ref().map(|side| &side.raw)
+        else {
+            return None;
+        };
+        let is_wanted = self.plan.settings.is_whole() && alices.len() == bobs.len();
+        let errors = is_wanted.then(|| alices.expose().distance(bobs.expose()))?;
+        protocol::slip(errors as f64 / alices.len() as f64)
+    }
+}
+
+impl Finished {
+    pub fn into_key(self) -> Result<Distilled, Error> {
+        Distilled::new(self.keys.as_ref().map(|[alices, _]| alices), self.report)
+    }
+}
+
+/// An allocation that fails would end the process, so a block of so many `bits` that cannot fit is refused beforehand.
+fn check_memory(bits: usize) -> Result<(), Error> {
+    let needed = BYTES_A_BIT * bits as u64 + BYTES_BESIDE;
+    match qdistill_os::memory_limit().filter(|&limit| limit < needed) {
+        Some(limit) => Err(Error::Input(format!(
+            "a block of {bits} bits needs about {} MiB, and this process may use {} MiB: split it",
+            needed >> 20,
+            limit >> 20
+        ))),
+        None => Ok(()),
+    }
+}
+
+/// The block of one batch on each side, of which Bob's has this shape.
+pub(crate) fn plan(options: &Options, bobs: Shape) -> Result<Plan, Error> {
+    let (settings, bits, (has_events, has_times)) =
+        (options.settings.clone(), bobs.len, bobs.kind());
+    settings.check_block(has_events, bits).map_err(Error::Input)?;
+    let test_bits = match options.test_bits {
+        None if has_events || settings.is_whole() => Ok(0),
+        Some(_) if settings.is_whole() => {
+            Err("is for the estimate \"sample\": \"whole\" has no test".into())
+        }
+        Some(_) if has_events => {
+            Err("is for sifted bits: with events, the test is all of the other basis".into())
+        }
+        None => Ok(protocol::plan_test_bits(bits, None, settings.eps_sec)),
+        Some(chosen) if (1..bits).contains(&chosen) => Ok(chosen),
+        Some(chosen) => {
+            Err(format!("is {chosen}, but must be at least 1 and less than the {bits} sifted bits"))
+        }
+    };
+    let test_bits = test_bits.map_err(|fault| Error::Input(format!("--test-bits {fault}")))?;
+    Ok(Plan { has_events, has_times, ..Plan::alone(settings, bits, test_bits) })
+}

@@ -1,0 +1,155 @@
+//! Both sides' input as the batches of one block.
+
+use super::{Error, Input, Options, Prepared, Watcher};
+use qdistill_core::entropy::System;
+use qdistill_core::events::{Mismatch, Raw};
+use qdistill_core::proto::Clocks;
+use qdistill_core::protocol::{Plan, Reason, Report, Role, Source};
+use qdistill_core::secrecy::{Code, Finding};
+use qdistill_core::timing::{self, Receiver, TimingError};
+use qdistill_formats as formats;
+use qdistill_formats::Reading;
+use qdistill_formats::tags::Tags;
+
+/// Alice's and Bob's batch, and the clocks of entangled time tags.
+pub(super) fn read(
+    mut inputs: [Input; 2],
+    options: &Options,
+    watcher: &mut dyn Watcher,
+) -> Result<([Prepared; 2], Option<Clocks>), Error> {
+    inputs.iter().try_for_each(Input::check)?;
+    Input::share_tagger(&mut inputs);
+    let idle = idle_flags(&inputs);
+    let (mut sides, clocks) = read_by_kind(inputs, options, watcher)?;
+    sides[0].provenance.note(idle);
+    Ok((sides, clocks))
+}
+
+/// A finding that names the flags which have no effect on such input. One that describes both files needs only one that it fits.
+fn idle_flags([alice, bob]: &[Input; 2]) -> Option<Finding> {
+    let sides = [alice, bob];
+    let are_tags = sides.map(|side| side.channels.is_some());
+    let on_no_table =
+        |is_set: fn(&Input) -> bool| are_tags == [true; 2] && sides.into_iter().any(is_set);
+    let on_no_tags =
+        |is_set: fn(&Input) -> bool| are_tags == [false; 2] && sides.into_iter().any(is_set);
+    let flags = [
+        ("--alice-columns", are_tags[0] && alice.reading.columns.is_some()),
+        ("--bob-columns", are_tags[1] && bob.reading.columns.is_some()),
+        ("--format", on_no_table(|side| side.reading.format.is_some())),
+        ("--basis-labels", on_no_table(|side| side.reading.basis_labels.is_some())),
+        ("--time-unit", on_no_tags(|side| side.tag_reading.unit.is_some())),
+        ("--tag-format", on_no_tags(|side| side.tag_reading.format.is_some())),
+        ("--tag-columns", on_no_tags(|side| side.tag_reading.columns.is_some())),
+        ("--reference-period-ns", on_no_tags(|side| side.tag_reading.reference_period.is_some())),
+        ("--time-step-ps", on_no_tags(|side| side.time_step_ps.is_some())),
+    ];
+    let idle: Vec<&str> =
+        flags.into_iter().filter_map(|(flag, is_idle)| is_idle.then_some(flag)).collect();
+    let kind = if are_tags[1] { "time tags" } else { "events or sifted bits" };
+    (!idle.is_empty()).then(|| {
+        Code::InputNote.because(format!("These have no effect on {kind}: {}.", idle.join(", ")))
+    })
+}
+
+fn read_by_kind(
+    inputs: [Input; 2],
+    options: &Options,
+    watcher: &mut dyn Watcher,
+) -> Result<([Prepared; 2], Option<Clocks>), Error> {
+    let settings = &options.settings;
+    match [inputs[0].receiver(Role::Alice, settings)?, inputs[1].receiver(Role::Bob, settings)?] {
+        [Some(_), None] => Err(Error::input(
+            "only Alice's input has channels, but Bob's time tags need theirs too",
+        )),
+        [_, None] | [Some(_), _] if options.pulsed.is_some() => Err(Error::input(
+            "with a pulsed source Alice lists her events, and only Bob has time tags and channels",
+        )),
+        [Some(alices), Some(bobs)] => {
+            settings.check_entangled().map_err(Error::input)?;
+            let paired = timing::distil_pairs(
+                Input::open_both(&inputs)?.map(Tags::into_recording),
+                [alices, bobs],
+                settings.window,
+                &System,
+            );
+            let (made, summary) = paired.map_err(|error| options.explain(error))?;
+            Ok((made.map(Prepared::from), Some((&summary).into())))
+        }
+        [None, Some(bobs)] => Ok((pulsed(inputs, options, &bobs, watcher)?, None)),
+        [None, None] => {
+            let unused = inputs.iter().find_map(Input::unused_dead_time);
+            let mut sides = bits_or_events(inputs, options, watcher)?;
+            sides[1].provenance.note(unused);
+            Ok((sides, None))
+        }
+    }
+}
+
+fn bits_or_events(
+    inputs: [Input; 2],
+    options: &Options,
+    watcher: &mut dyn Watcher,
+) -> Result<[Prepared; 2], Error> {
+    let sides = Role::BOTH.map(|role| options.settings.side(role));
+    // Two files can be checked against each other in more ways.
+    if let [Some(hers), Some(his)] = inputs.each_ref().map(Input::origin) {
+        let readings =
+            [0, 1].map(|place| Reading { side: sides[place], ..inputs[place].reading.clone() });
+        let read = formats::read_pair(hers.clone(), his.clone(), readings, &mut |read, total| {
+            watcher.progress(read, total)
+        });
+        let (alice, bob) = read.map_err(Error::input)?;
+        watcher.has_read(&hers.path, &alice);
+        watcher.has_read(&his.path, &bob);
+        return Ok([alice.into(), bob.into()]);
+    }
+    let [alice, bob] = inputs;
+    paired([alice.read(sides[0], watcher)?, bob.read(sides[1], watcher)?])
+}
+
+fn pulsed(
+    [alice, bob]: [Input; 2],
+    options: &Options,
+    receiver: &Receiver,
+    watcher: &mut dyn Watcher,
+) -> Result<[Prepared; 2], Error> {
+    let source = options.pulsed_source()?.ok_or_else(|| {
+        Error::input("--bob-channels needs --alice-channels for entangled pairs, or --pulse-rate for a pulsed source")
+    })?;
+    let tags = bob.open_tags()?;
+    let alice =
+        alice.read(options.settings.side(Role::Alice), watcher)?.without_pattern(source.pattern)?;
+    let pulses = alice.raw.shape().span.unwrap_or_default().end;
+    let is_laser = options.settings.source != Source::Qubit;
+    let made = receiver.detections(tags.into_recording(), &source, pulses, is_laser, &System);
+    paired([alice, made.map_err(|error| options.explain(error))?.into()])
+}
+
+fn paired(sides: [Prepared; 2]) -> Result<[Prepared; 2], Error> {
+    let [alices, bobs] = sides.each_ref().map(|side| &side.raw);
+    let of_events = || match (alices, bobs) {
+        (Raw::Events(alices), Raw::Events(bobs)) => Mismatch::of_events(alices, bobs),
+        _ => None,
+    };
+    match Mismatch::of_shapes(alices.shape(), bobs.shape()).or_else(of_events) {
+        Some(mismatch) => Err(Error::input(mismatch)),
+        None => Ok(sides),
+    }
+}
+
+impl Options {
+    /// Tags whose clocks are not found give the report of a block that has no key.
+    pub(crate) fn explain(&self, error: TimingError) -> Error {
+        match error {
+            TimingError::NoLock(_) | TimingError::NoPulses(_) => {
+                let plan = Plan { has_events: true, ..Plan::alone(self.settings.clone(), 0, 0) };
+                Error::NoKey(Box::new(
+                    Report::opened(&plan).aborted(Reason::NoLock.because(error.to_string())),
+                ))
+            }
+            TimingError::Entropy(error) => Error::of_entropy(error),
+            _ => Error::input(error),
+        }
+    }
+}

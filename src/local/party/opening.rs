@@ -1,0 +1,229 @@
+//! From two callers' inputs to an agreed block: the greetings, the batches' outlines, and P1.
+
+use super::spent::Spent;
+use super::wire::{Greeting, Message, Wire};
+use crate::distill::{self, Error, Input, Options, Prepared, Quiet};
+use qdistill_core::bits::MAX_BLOCK_BITS;
+use qdistill_core::entropy::{Entropy, System};
+use qdistill_core::events::{BatchNonce, Mismatch, Nonces, Shape};
+use qdistill_core::protocol::{
+    Abort, Agreed, Opening, Proposal, Refill, Role, Source, VERSION, differences, plan_head_bits,
+};
+
+/// So many messages may be left over from a block that was aborted.
+const MAX_STALE: usize = 16;
+
+/// Checks that the peer has the other role, and the same settings. Says whether the two are to exchange
+/// nonces before their outlines.
+pub(super) fn greet(role: Role, options: &Options, wire: &mut Wire) -> Result<bool, Error> {
+    let (is_alice, settings) = (role == Role::Alice, options.settings.to_wire());
+    let sync_pulses = options.pulsed.map_or(0, |(_, pulses)| pulses);
+    let own = Greeting {
+        version: VERSION,
+        is_alice,
+        settings: Some(settings.clone()),
+        sync_pulses,
+        has_nonces: true,
+    };
+    wire.send(Message::Greeting(own.into())).map_err(unready)?;
+    for _ in 0..=MAX_STALE {
+        let Message::Greeting(peers) = wire.receive().map_err(unready)? else { continue };
+        let mut faults = differences(&settings, peers.settings.as_ref());
+        faults.extend((peers.sync_pulses != sync_pulses).then(|| {
+            format!("sync_pulses is {sync_pulses} here and {} on the peer", peers.sync_pulses)
+        }));
+        return match peers.version {
+            VERSION if peers.is_alice == is_alice => {
+                Err(Error::Input(format!("both sides have the role {}", role.name())))
+            }
+            VERSION if faults.is_empty() => {
+                Ok(peers.has_nonces && options.settings.devices.passive.is_some())
+            }
+            VERSION => {
+                Err(Error::Input(format!("the two sides' options differ: {}", faults.join("; "))))
+            }
+            other => {
+                Err(Error::Peer(format!("The peer has protocol {other}, and this side {VERSION}.")))
+            }
+        };
+    }
+    Err(unready(Abort::malformed("it sent no greeting")))
+}
+
+/// Alice outlines her batch first, since Bob's tags of a pulsed source are cut to her pulses.
+///
+/// `with_nonces`, a receiver outlines its clicks only once the other side has shown that it holds its batch.
+pub(super) fn agree(
+    role: Role,
+    options: &Options,
+    block: u64,
+    input: Input,
+    with_nonces: bool,
+    spent: &mut Spent,
+    wire: &mut Wire,
+) -> Result<(Agreed, Prepared), Error> {
+    input.check()?;
+    let is_pulsed = options.pulsed.is_some();
+    let mut handshake = Handshake { role, nonces: with_nonces.then_some([None; 2]) };
+    if role == Role::Alice {
+        let mut own = read(role, options, input, None)?;
+        handshake.send(wire)?;
+        if !is_pulsed {
+            handshake.receive(wire)?;
+        }
+        wire.send(Message::Outline(own.raw.shape())).map_err(unready)?;
+        handshake.receive(wire)?;
+        own.provenance.nonces = handshake.finish();
+        let bobs = outline(wire)?;
+        check_pair(own.raw.shape(), bobs)?;
+        let mut plan = distill::plan(options, bobs)?;
+        plan.block = block;
+        if plan.settings.is_whole() {
+            // One batch has one head.
+            plan.test_bits = plan_head_bits(0, bobs.len);
+        }
+        let (opening, message) = Opening::propose(plan, nonce()?);
+        wire.send(Message::Block(message)).map_err(unready)?;
+        let agreed =
+            opening.conclude(open(wire)?).map_err(|fault| unready(Abort::malformed(fault)))?;
+        spent.admit_input(&own.raw)?;
+        return Ok((agreed, own));
+    }
+
+    handshake.receive(wire)?;
+    let first_outline = (is_pulsed || !with_nonces).then(|| outline(wire)).transpose()?;
+    let mut own = read(role, options, input, first_outline)?;
+    options.invert(&mut own.raw)?;
+    handshake.send(wire)?;
+    own.provenance.nonces = handshake.finish();
+    let alices = first_outline.map_or_else(|| outline(wire), Ok)?;
+    let shape = own.raw.shape();
+    wire.send(Message::Outline(shape)).map_err(unready)?;
+    check_pair(alices, shape)?;
+    let proposal = Proposal::read(open(wire)?, &options.settings)
+        .map_err(|fault| unready(Abort::malformed(fault)))?;
+    let plan = proposal.plan();
+    let is_his = plan.batches.len() == 1
+        && plan.sifted_bits() == shape.len
+        && (plan.has_events, plan.has_times) == shape.kind();
+    if !is_his || plan.refill != Refill::default() {
+        return Err(unready(Abort::malformed("it proposed another block than this one")));
+    }
+    spent.admit_input(&own.raw)?;
+    let (agreed, answer) = proposal.accept(nonce()?);
+    wire.send(Message::Block(answer)).map_err(unready)?;
+    Ok((agreed, own))
+}
+
+/// The exchange of the batches' nonces. It does nothing where there is to be none.
+struct Handshake {
+    role: Role,
+    /// Alice's and Bob's, as far as they are known.
+    nonces: Option<[Option<BatchNonce>; 2]>,
+}
+
+impl Handshake {
+    /// This side must hold its batch.
+    fn send(&mut self, wire: &mut Wire) -> Result<(), Error> {
+        let Some(nonces) = &mut self.nonces else { return Ok(()) };
+        let own = *nonces[self.role.index()].insert(nonce()?);
+        wire.send(Message::Nonce(own)).map_err(unready)
+    }
+
+    /// Waits for the peer's, unless it has come.
+    fn receive(&mut self, wire: &mut Wire) -> Result<(), Error> {
+        let peers = self.nonces.as_mut().map(|nonces| &mut nonces[self.role.peer().index()]);
+        let Some(missing @ None) = peers else { return Ok(()) };
+        match wire.receive().map_err(unready)? {
+            Message::Nonce(nonce) => *missing = Some(nonce),
+            other => return Err(unexpected(&other)),
+        }
+        Ok(())
+    }
+
+    fn finish(self) -> Nonces {
+        match self.nonces {
+            Some([Some(alices), Some(bobs)]) => Nonces::Exchanged([alices, bobs].concat()),
+            _ => Nonces::Missing,
+        }
+    }
+}
+
+fn nonce() -> Result<[u8; 16], Error> {
+    (&System as &dyn Entropy).array().map_err(Error::of_entropy)
+}
+
+/// One side's batch. With a pulsed source, Bob has heard of `alices`.
+fn read(
+    role: Role,
+    options: &Options,
+    input: Input,
+    alices: Option<Shape>,
+) -> Result<Prepared, Error> {
+    let settings = &options.settings;
+    let side = settings.side(role);
+    let made = match (input.receiver(role, settings)?, options.pulsed_source()?, alices) {
+        (None, None, _) => {
+            let unused = input.unused_dead_time();
+            let mut own = input.read(side, &mut Quiet)?;
+            own.provenance.note(unused);
+            return Ok(own);
+        }
+        (None, Some(source), None) => {
+            return input.read(side, &mut Quiet)?.without_pattern(source.pattern);
+        }
+        (Some(receiver), None, _) => {
+            settings.check_entangled().map_err(Error::input)?;
+            receiver.timed_events(input.open_tags()?.into_recording(), &System)
+        }
+        (Some(receiver), Some(source), Some(alices)) => {
+            let pulses = alices.span.unwrap_or_default().end;
+            receiver.detections(
+                input.open_tags()?.into_recording(),
+                &source,
+                pulses,
+                settings.source != Source::Qubit,
+                &System,
+            )
+        }
+        (None, Some(_), Some(_)) | (Some(_), Some(_), None) => {
+            return Err(Error::input(
+                "with a pulsed source Alice lists her events, and only Bob has time tags and channels",
+            ));
+        }
+    };
+    let own = Prepared::from(made.map_err(|error| options.explain(error))?);
+    own.raw.check(side).map_err(Error::input)?;
+    Ok(own)
+}
+
+fn check_pair(alices: Shape, bobs: Shape) -> Result<(), Error> {
+    Mismatch::of_shapes(alices, bobs).map_or(Ok(()), |mismatch| Err(Error::input(mismatch)))
+}
+
+fn outline(wire: &mut Wire) -> Result<Shape, Error> {
+    match wire.receive().map_err(unready)? {
+        Message::Outline(shape) if shape.len <= MAX_BLOCK_BITS => Ok(shape),
+        other => Err(unexpected(&other)),
+    }
+}
+
+fn open(wire: &mut Wire) -> Result<Vec<u8>, Error> {
+    match wire.receive().map_err(unready)? {
+        Message::Block(bytes) => Ok(bytes),
+        other => Err(unexpected(&other)),
+    }
+}
+
+fn unexpected(message: &Message) -> Error {
+    match message {
+        Message::Abort(_) => {
+            Error::Peer("The peer gave up before the block began. Its own error says why.".into())
+        }
+        _ => unready(message.out_of_turn()),
+    }
+}
+
+fn unready(abort: Abort) -> Error {
+    Error::Peer(abort.message)
+}

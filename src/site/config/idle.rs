@@ -1,0 +1,193 @@
+//! The settings that a file has, but that have no effect where they stand.
+//!
+//! This works from the keys in the file, and each key must say here when it is used. One that does
+//! not is reported as idle, and fails this module's test.
+
+use toml::{Table, Value};
+
+use super::{Config, LinkConfig};
+use qdistill_core::protocol::Role;
+
+/// When a setting is used.
+#[derive(Clone, Copy)]
+enum Need {
+    Nothing,
+    /// A listener for ETSI GS QKD 014 or SKIP.
+    Rest,
+    /// Two links that are not relayed.
+    TwoHops,
+    /// A link that distils its own key.
+    Distilling,
+    Whole,
+    Sample,
+    Alice,
+    Bob,
+    Hop,
+    /// A side that has time tags.
+    Tags,
+    /// The side that chooses the coincidence window or the gate.
+    Window,
+    Watch,
+    WatchedTags,
+    WatchedBatches,
+}
+
+fn node_needs(key: &str) -> Option<&'static [Need]> {
+    Some(match key {
+        "store" | "entropy" | "max_connections" | "max_journal_bytes" | "seal_key"
+        | "seal_pkcs11" | "listen" | "tls" | "client" | "psk" | "link" => &[Need::Nothing],
+        "sizes_in_bytes" => &[Need::Rest],
+        "relay_for" => &[Need::TwoHops],
+        _ => return None,
+    })
+}
+
+fn link_needs(key: &str) -> Option<&'static [Need]> {
+    use Need::*;
+    Some(match key {
+        "name"
+        | "role"
+        | "peer"
+        | "peer_name"
+        | "peer_ca"
+        | "peer_crl"
+        | "peer_applications"
+        | "auth_key"
+        | "routes"
+        | "strict"
+        | "max_stored_bits"
+        | "max_uncollected_keys"
+        | "expiry_seconds"
+        | "peer_timeout_seconds" => &[Nothing],
+        "fill_bits" | "parcel_bytes" => &[Alice],
+        "reserve_bits" => &[Hop],
+        "source" | "intensities" | "probabilities" | "estimate" | "family" | "short_seed"
+        | "reconciler" | "eps_sec" | "eps_cor" | "block_bits" | "max_queued_bits"
+        | "max_queued_bytes" | "queue_in_memory" | "max_flight_bytes" | "watch" | "sync_pulses"
+        | "afterpulse" | "late_afterpulse" => &[Distilling],
+        "x_share"
+        | "intensity_tolerance"
+        | "vacuum_tolerance"
+        | "bit_bias"
+        | "detector_mismatch"
+        | "passive_splitter"
+        | "dark_count"
+        | "entangled"
+        | "b_step" => &[Distilling, Whole],
+        "key_basis" => &[Distilling, Sample],
+        "invert_bob" | "invert_basis" | "pulse_rate" | "batch_pulses" => &[Distilling, Bob],
+        "channels" | "delays_ns" | "dead_time_ns" | "time_step_ps" | "timing_spread_ns" => {
+            &[Distilling, Tags]
+        }
+        "window_ns" => &[Distilling, Window],
+        "watch_format" | "watch_columns" => &[Distilling, Watch],
+        "watch_time_unit" => &[Distilling, Watch, WatchedTags],
+        "watch_basis_labels" => &[Distilling, Watch, WatchedBatches],
+        _ => return None,
+    })
+}
+
+/// A link's table as it was written, and as it was understood.
+struct Written<'a> {
+    config: &'a Config,
+    link: &'a LinkConfig,
+    table: &'a Table,
+}
+
+impl Config {
+    /// A sentence for each setting of `file` that has no effect. `self` was read from it.
+    pub(super) fn find_idle(&self, file: &Table) -> Vec<String> {
+        let mut idle = idle_in(file, node_needs, |need| self.lacks(need));
+        let twice = self.tls.devices.iter().filter(|name| self.tls.applications.contains(name));
+        idle.extend(twice.map(|name| {
+            format!("{name:?} in tls.devices has no effect, since tls.applications has it too")
+        }));
+        let tables = file.get("link").and_then(Value::as_array).into_iter().flatten();
+        for (link, table) in self.links.iter().zip(tables.filter_map(Value::as_table)) {
+            let written = Written { config: self, link, table };
+            let sentences = idle_in(table, link_needs, |need| written.lacks(need));
+            idle.extend(sentences.iter().map(|words| format!("link {:?}: {words}", link.name)));
+        }
+        idle
+    }
+
+    /// Why the node does not meet a need, if it does not.
+    fn lacks(&self, need: Need) -> Option<&'static str> {
+        let has_rest = self.listen.rest.is_some() || self.listen.skip_psk.is_some();
+        let hops = self.links.iter().filter(|link| !link.is_relayed()).count();
+        match need {
+            Need::Rest if !has_rest => Some("it is for REST, and there is no listen.rest"),
+            Need::TwoHops if hops < 2 => Some("a relay needs two links that have no routes"),
+            _ => None,
+        }
+    }
+}
+
+impl Written<'_> {
+    /// Why the link does not meet a need, if it does not.
+    fn lacks(&self, need: Need) -> Option<&'static str> {
+        let has = |key: &str| self.table.contains_key(key);
+        let is_alice = self.link.role == Role::Alice;
+        let is_whole = self.table.get("estimate").and_then(Value::as_str) == Some("whole");
+        let is_pulsed = has("sync_pulses");
+        let (is_met, why_not) = match need {
+            Need::Nothing | Need::Rest | Need::TwoHops => return self.config.lacks(need),
+            Need::Distilling => (
+                !self.link.is_relayed(),
+                "a link with routes distils nothing: its key is as its hops make it",
+            ),
+            Need::Whole => (is_whole, "it is for the estimate \"whole\""),
+            Need::Sample => (
+                !is_whole,
+                "the estimate \"whole\" makes key of both bases, unless the peer holds the link at \"sample\"",
+            ),
+            Need::Alice => (is_alice, "only Alice's is used"),
+            Need::Bob => (!is_alice, "only Bob's is used"),
+            Need::Hop => (self.config.is_hop(self.link), "no route or relay_for uses this link"),
+            Need::Tags => (!(is_alice && is_pulsed), "with sync_pulses, Alice has no time tags"),
+            Need::Window if is_pulsed => (!is_alice, "with sync_pulses, Bob's gate is used"),
+            Need::Window => (is_alice, "without sync_pulses, Alice's window is used"),
+            Need::Watch => (has("watch"), "there is no folder in watch"),
+            Need::WatchedTags => (has("channels"), "without channels, the files are not time tags"),
+            Need::WatchedBatches => (!has("channels"), "with channels, the files are time tags"),
+        };
+        (!is_met).then_some(why_not)
+    }
+}
+
+fn idle_in(
+    table: &Table,
+    needs: fn(&str) -> Option<&'static [Need]>,
+    lacks: impl Fn(Need) -> Option<&'static str>,
+) -> Vec<String> {
+    let sentence = |key: &String| {
+        let reason = match needs(key) {
+            Some(needs) => needs.iter().find_map(|need| lacks(*need))?,
+            None => "nothing is known to use it",
+        };
+        Some(format!("{key} has no effect, since {reason}"))
+    };
+    table.keys().filter_map(sentence).collect()
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    /// The keys that a table takes, as its refusal of another lists them.
+    fn keys_of<T: serde::de::DeserializeOwned + std::fmt::Debug>() -> Vec<String> {
+        let refusal = toml::from_str::<T>("unknown = 0").unwrap_err();
+        let (_, listed) = refusal.message().split_once("expected").unwrap();
+        listed.split('`').skip(1).step_by(2).map(String::from).collect()
+    }
+
+    #[test]
+    fn every_key_says_when_it_is_used() {
+        let mut of_node = keys_of::<Config>();
+        let mut of_link = keys_of::<LinkConfig>();
+        assert!(of_node.len() > 10 && of_link.len() > 40);
+        of_node.retain(|key| node_needs(key).is_none());
+        of_link.retain(|key| link_needs(key).is_none());
+        assert_eq!([of_node, of_link].concat(), [""; 0], "add these to this module's tables");
+    }
+}

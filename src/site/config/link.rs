@@ -1,0 +1,351 @@
+//! One `[[link]]` table.
+
+use std::fmt::Display;
+use std::path::PathBuf;
+use std::str::FromStr;
+
+use serde::Deserialize;
+
+use super::{Preparation, check_address, in_range, value};
+use crate::NodeError;
+use qdistill_core::bits::MAX_BLOCK_BITS;
+use qdistill_core::length::whole::{Devices, Passive, Share};
+use qdistill_core::protocol::{Estimate, Role, Settings, Source};
+use qdistill_core::reconcile::Reconciler;
+use qdistill_core::timing::{self, Channels, Detectors, Pattern, Pulsed};
+use qdistill_formats::Reading;
+use qdistill_formats::tags::TagReading;
+use qdistill_link::{Policy, Relaying, check_application_id};
+
+#[derive(Debug, Clone, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct LinkConfig {
+    pub name: String,
+    pub role: Role,
+    /// Where Alice listens, and Bob dials.
+    pub peer: String,
+    /// The common name of the peer's certificate.
+    pub peer_name: String,
+    pub peer_ca: PathBuf,
+    pub peer_crl: Option<PathBuf>,
+    /// The first is the default.
+    pub peer_applications: Vec<String>,
+    pub auth_key: PathBuf,
+    /// It has no default, because the wrong one makes an unsafe key without a sign.
+    source: Option<String>,
+    #[serde(default)]
+    intensities: Vec<f64>,
+    #[serde(default)]
+    probabilities: Vec<f64>,
+    estimate: Option<String>,
+    x_share: Option<OneOrTwo>,
+    #[serde(default)]
+    intensity_tolerance: f64,
+    #[serde(default)]
+    vacuum_tolerance: f64,
+    #[serde(default)]
+    bit_bias: f64,
+    #[serde(default)]
+    detector_mismatch: f64,
+    passive_splitter: Option<f64>,
+    dark_count: Option<f64>,
+    entangled: Option<bool>,
+    #[serde(default)]
+    afterpulse: f64,
+    late_afterpulse: Option<f64>,
+    #[serde(default)]
+    strict: bool,
+    b_step: Option<bool>,
+    key_basis: Option<String>,
+    family: Option<String>,
+    #[serde(default)]
+    short_seed: bool,
+    reconciler: Option<String>,
+    eps_sec: Option<f64>,
+    eps_cor: Option<f64>,
+    #[serde(default)]
+    invert_bob: bool,
+    invert_basis: Option<String>,
+    /// For time tags.
+    channels: Option<String>,
+    #[serde(default)]
+    delays_ns: Vec<f64>,
+    dead_time_ns: Option<f64>,
+    timing_spread_ns: Option<f64>,
+    time_step_ps: Option<f64>,
+    window_ns: Option<f64>,
+    sync_pulses: Option<u64>,
+    pulse_rate: Option<f64>,
+    batch_pulses: Option<u64>,
+    /// A folder into which the device drops files, and how to read them.
+    pub watch: Option<PathBuf>,
+    watch_format: Option<String>,
+    watch_columns: Option<String>,
+    watch_basis_labels: Option<String>,
+    watch_time_unit: Option<String>,
+    #[serde(default = "value::<1_000_000>")]
+    block_bits: u64,
+    #[serde(default = "value::<{ 1 << 31 }>")]
+    max_queued_bits: u64,
+    max_queued_bytes: Option<u64>,
+    #[serde(default)]
+    queue_in_memory: bool,
+    #[serde(default = "value::<{ 1 << 30 }>")]
+    max_flight_bytes: u64,
+    #[serde(default = "value::<{ 1 << 33 }>")]
+    pub max_stored_bits: u64,
+    #[serde(default = "value::<1_000_000>")]
+    max_uncollected_keys: u64,
+    #[serde(default = "value::<86_400>")]
+    pub(crate) expiry_seconds: u64,
+    #[serde(default = "value::<60>")]
+    peer_timeout_seconds: u64,
+    /// For a relayed link: each route's relays, from Alice's end.
+    pub(super) routes: Option<Vec<Vec<String>>>,
+    pub(super) fill_bits: Option<u64>,
+    pub(super) parcel_bytes: Option<u64>,
+    pub(super) reserve_bits: Option<u64>,
+}
+
+#[derive(Debug, Clone, Deserialize)]
+#[serde(untagged, expecting = "it must be a number, or the two ends of a range as in [0.48, 0.52]")]
+enum OneOrTwo {
+    One(f64),
+    List(Vec<f64>),
+}
+
+/// What a watched folder's files hold.
+#[derive(Clone)]
+pub enum Watched {
+    Batches(Reading),
+    Tags(TagReading),
+}
+
+impl LinkConfig {
+    pub fn policy(&self, relaying: Relaying) -> Result<Policy, NodeError> {
+        let policy = Policy {
+            name: self.name.clone(),
+            role: self.role,
+            settings: self.settings().map_err(NodeError::Config)?,
+            reconciler: self.reconciler().map_err(NodeError::Config)?,
+            insists_on_sample: self.estimate.as_deref() == Some(Estimate::Sample.name()),
+            b_step: self.b_step,
+            guard_ps: self.preparation().map_err(NodeError::Config)?.guard_ps(),
+            cores: qdistill_core::cores::count(),
+            block_bits: self.block_bits as usize,
+            max_queued_bits: self.max_queued_bits,
+            max_queued_bytes: self.max_queued_bytes(),
+            queue_in_memory: self.queue_in_memory,
+            max_flight_bytes: self.max_flight_bytes,
+            max_stored_bits: self.max_stored_bits,
+            max_uncollected_keys: self.max_uncollected_keys,
+            expiry_ms: self.expiry_seconds * 1000,
+            peer_timeout_ms: self.peer_timeout_seconds * 1000,
+            relaying,
+        };
+        if !self.is_relayed() {
+            return Ok(policy);
+        }
+        // It distils nothing, so no setting for that may keep its ends apart.
+        let settings = Settings { strict: self.strict, ..Settings::default() };
+        Ok(Policy {
+            settings,
+            reconciler: None,
+            insists_on_sample: false,
+            b_step: None,
+            block_bits: 1,
+            ..policy
+        })
+    }
+
+    pub fn is_relayed(&self) -> bool {
+        self.routes.is_some()
+    }
+
+    /// Unless it is set, it grows with a `max_queued_bits` that was raised.
+    fn max_queued_bytes(&self) -> u64 {
+        self.max_queued_bytes.unwrap_or((self.max_queued_bits / 2).max(1 << 30))
+    }
+
+    /// `None` is `auto`.
+    fn reconciler(&self) -> Result<Option<Reconciler>, String> {
+        let fixed = self.reconciler.as_deref().filter(|name| *name != "auto");
+        fixed.map(str::parse).transpose().map_err(|error| format!("{error}, auto"))
+    }
+
+    /// Points Bob at another address.
+    pub fn redirect(&mut self, address: &str) -> Result<(), NodeError> {
+        check_address("--peer", address).map_err(NodeError::Config)?;
+        self.peer = address.into();
+        Ok(())
+    }
+
+    /// How the files in the watched folder are read. With a channel map they hold time tags.
+    pub fn watched(&self) -> Result<Watched, String> {
+        let (format, columns) = (&self.watch_format, &self.watch_columns);
+        if self.channels.is_some() {
+            let (format, columns) =
+                (parsed("watch_format", format)?, parsed("watch_columns", columns)?);
+            let unit = parsed("watch_time_unit", &self.watch_time_unit)?;
+            return Ok(Watched::Tags(TagReading {
+                format,
+                unit,
+                columns,
+                mapped: self.mapped_channels()?,
+                ..TagReading::default()
+            }));
+        }
+        Ok(Watched::Batches(Reading {
+            format: parsed("watch_format", format)?,
+            columns: columns.as_deref().map(str::parse).transpose()?,
+            basis_labels: parsed("watch_basis_labels", &self.watch_basis_labels)?,
+            side: self.settings()?.side(self.role),
+        }))
+    }
+
+    /// The channels that its map names, which a reader of time tags must know.
+    pub fn mapped_channels(&self) -> Result<Vec<i16>, String> {
+        let channels: Option<Channels> = parsed("channels", &self.channels)?;
+        Ok(channels.iter().flat_map(Channels::numbers).collect())
+    }
+
+    fn has_channels(&self) -> bool {
+        self.channels.is_some()
+    }
+
+    /// A sentence if its own settings already show that no rule will cover its time tags.
+    pub(super) fn warning_of_no_rule(&self) -> Option<String> {
+        let settings =
+            self.settings().ok().filter(|_| self.has_channels() && !self.is_relayed())?;
+        let missing = [
+            ("estimate = \"whole\"", settings.is_whole()),
+            ("passive_splitter", self.passive_splitter.is_some()),
+            ("dead_time_ns", self.dead_time_ns.is_some_and(|time| time > 0.0)),
+        ];
+        let (setting, _) = missing.into_iter().find(|(_, is_set)| !is_set)?;
+        let outcome = if self.strict {
+            "with strict they give no key"
+        } else {
+            "their key is not-established"
+        };
+        Some(format!(
+            "link {:?}: no rule covers time tags without {setting}, so {outcome}",
+            self.name
+        ))
+    }
+
+    pub fn preparation(&self) -> Result<Preparation, String> {
+        let (settings, pattern) =
+            (self.settings()?, self.sync_pulses.map(Pattern::new).transpose()?);
+        let pulsed = match (self.role, pattern, self.pulse_rate, self.batch_pulses) {
+            (Role::Bob, Some(pattern), Some(hertz), Some(pulses)) => Some((Pulsed::new(hertz, pattern, settings.window)?, pulses)),
+            (Role::Alice, Some(_), ..) | (_, None, None, None) => None,
+            _ => return Err("a pulsed source's time tags need sync_pulses on both nodes, and on Bob's also pulse_rate and batch_pulses".into()),
+        };
+        let channels = parsed("channels", &self.channels)?;
+        let detectors = Detectors::new(&self.delays_ns, self.dead_time_ns, self.time_step_ps)?;
+        Ok(Preparation {
+            role: self.role,
+            settings,
+            invert_bob: self.invert_bob,
+            invert_basis: parsed("invert_basis", &self.invert_basis)?,
+            channels,
+            detectors,
+            pattern,
+            pulsed,
+        })
+    }
+
+    pub fn settings(&self) -> Result<Settings, String> {
+        let usual = Settings::default();
+        let b_step = self.b_step == Some(true);
+        let source = self.source.as_deref().or(self.is_relayed().then(|| usual.source.name()));
+        let source = source.ok_or("missing field `source`: it must be \"qubit\" or \"decoy\"")?;
+        let settings = Settings {
+            estimate: parse_or(self.estimate.as_deref(), usual.estimate)?,
+            devices: self.devices()?,
+            b_step,
+            source: Source::new(source, &self.intensities, &self.probabilities)?,
+            key_basis: parse_or(self.key_basis.as_deref(), usual.key_basis)?,
+            family: parse_or(self.family.as_deref(), usual.family)?,
+            short_seed: self.short_seed,
+            reconciler: self.reconciler()?.unwrap_or(if b_step {
+                Reconciler::Cascade
+            } else {
+                usual.reconciler
+            }),
+            eps_sec: self.eps_sec.unwrap_or(usual.eps_sec),
+            eps_cor: self.eps_cor.unwrap_or(usual.eps_cor),
+            window: timing::window_of(self.window_ns)?,
+            timing_spread: timing::spread_of(self.timing_spread_ns)?,
+            names_source: true,
+            strict: self.strict,
+            ..usual
+        };
+        let settings = settings.checked().map_err(|error| error.to_string())?;
+        // A daemon may be given events at any time, and has no default share for them.
+        Settings { b_step: false, ..settings.clone() }.check_block(true, 0)?;
+        Ok(settings)
+    }
+
+    fn devices(&self) -> Result<Devices, &'static str> {
+        let share = self.x_share.as_ref().map(|share| match share {
+            OneOrTwo::One(value) => Share::new(&[*value]),
+            OneOrTwo::List(values) => Share::new(values),
+        });
+        Ok(Devices {
+            share: share.transpose()?,
+            intensity_tolerance: self.intensity_tolerance,
+            vacuum_tolerance: self.vacuum_tolerance,
+            bit_bias: self.bit_bias,
+            detector_mismatch: self.detector_mismatch,
+            passive: Passive::new(self.passive_splitter, self.dark_count)?,
+            entangled: self.entangled,
+            afterpulse: self.afterpulse,
+            late_afterpulse: self.late_afterpulse,
+        })
+    }
+
+    pub(super) fn check(&self) -> Result<(), String> {
+        // The name becomes a folder's.
+        let plain = |c: char| c.is_ascii_alphanumeric() || c == '-' || c == '_';
+        if !(1..=64).contains(&self.name.len()) || !self.name.chars().all(plain) {
+            return Err("name must be 1 to 64 letters, digits, hyphens or underscores".into());
+        }
+        check_address("peer", &self.peer)?;
+        if self.peer_applications.is_empty() {
+            return Err("peer_applications must name at least one application".into());
+        }
+        (self.peer_applications.iter().try_for_each(|id| check_application_id(id)))
+            .map_err(|fault| format!("peer_applications: {fault}"))?;
+        if (self.invert_bob || self.invert_basis.is_some()) && self.role == Role::Alice {
+            return Err(
+                "invert_bob belongs in Bob's configuration, and so does invert_basis".into()
+            );
+        }
+        in_range("block_bits", self.block_bits, 1..=MAX_BLOCK_BITS as u64)?;
+        in_range("max_queued_bits", self.max_queued_bits, self.block_bits..=1 << 44)?;
+        in_range("max_queued_bytes", self.max_queued_bytes(), 1 << 16..=1 << 44)?;
+        in_range("max_flight_bytes", self.max_flight_bytes, 1..=1 << 44)?;
+        in_range("max_stored_bits", self.max_stored_bits, 1..=1 << 44)?;
+        in_range("max_uncollected_keys", self.max_uncollected_keys, 1..=1 << 40)?;
+        in_range("expiry_seconds", self.expiry_seconds, 1..=1 << 32)?;
+        in_range("peer_timeout_seconds", self.peer_timeout_seconds, 1..=86_400)?;
+        if self.watch.is_none() && (self.watch_format.is_some() || self.watch_columns.is_some()) {
+            return Err("watch_format and watch_columns need a folder in watch".into());
+        }
+        self.preparation()?;
+        self.watched().map(drop)
+    }
+}
+
+fn parse_or<T: FromStr<Err: Display>>(name: Option<&str>, usual: T) -> Result<T, String> {
+    name.map_or(Ok(usual), |name| name.parse().map_err(|error: T::Err| error.to_string()))
+}
+
+fn parsed<T: FromStr<Err: Display>>(
+    key: &str,
+    value: &Option<String>,
+) -> Result<Option<T>, String> {
+    value.as_deref().map(str::parse).transpose().map_err(|error| format!("{key}: {error}"))
+}

@@ -1,0 +1,101 @@
+//! What a device's data goes through before its link takes it, by whichever way it came.
+
+use std::sync::Arc;
+
+use qdistill_core::entropy::Entropy;
+use qdistill_core::events::{Basis, BatchNonce, Provenance, Raw};
+use qdistill_core::protocol::{Role, Settings, Source};
+use qdistill_core::secrecy::Code;
+use qdistill_core::timing::{Channels, Detectors, Pattern, Pulsed};
+use qdistill_formats::tags::Tags;
+
+/// This side's own settings for its device.
+#[derive(Debug, Clone)]
+pub struct Preparation {
+    pub(crate) role: Role,
+    pub(crate) settings: Settings,
+    pub(crate) invert_bob: bool,
+    pub(crate) invert_basis: Option<Basis>,
+    pub(crate) channels: Option<Channels>,
+    pub(crate) detectors: Detectors,
+    /// Of a pulsed source. Bob also has its clock, and the pulses of a batch.
+    pub(crate) pattern: Option<Pattern>,
+    pub(crate) pulsed: Option<(Pulsed, u64)>,
+}
+
+/// A batch that is ready for its link.
+pub struct Ready {
+    pub raw: Raw,
+    pub provenance: Provenance,
+    /// Drawn only on a link with a passive receiver.
+    pub nonce: Option<BatchNonce>,
+}
+
+impl Preparation {
+    /// Sifted bits or events, with what their reading has `found`. For events it may wait for the entropy source.
+    pub fn batch(
+        &self,
+        mut raw: Raw,
+        found: Provenance,
+        entropy: &Arc<dyn Entropy>,
+    ) -> Result<Ready, String> {
+        if let (Role::Alice, Some(pattern)) = (self.role, self.pattern) {
+            raw = Raw::Events(pattern.leave_out(&raw)?);
+        }
+        let mut provenance = Provenance { tallies: found.tallies, ..Provenance::default() };
+        provenance.note(found.findings);
+        // A batch that does not fit is refused by its link.
+        let laser = raw.check(self.settings.side(self.role)).ok().flatten();
+        provenance.note(laser.map(|text| Code::UndeclaredLaser.because(text)));
+        self.finish(raw, provenance, entropy)
+    }
+
+    /// Time tags, by the link's channels unless others are given. It may wait for the entropy source.
+    pub fn tags(
+        &self,
+        tags: Tags,
+        channels: Option<Channels>,
+        entropy: &Arc<dyn Entropy>,
+    ) -> Result<Ready, String> {
+        let channels = channels.or_else(|| self.channels.clone());
+        let channels = channels
+            .ok_or("time tags need a channel map, such as channels = \"1=Z0,2=Z1,3=X0,4=X1\"")?;
+        let receiver = self.settings.receiver(self.role, channels, self.detectors);
+        let is_laser = self.settings.source != Source::Qubit;
+        let made = match (&self.pulsed, self.pattern) {
+            (Some((source, pulses)), _) => {
+                receiver.detections(tags.into_recording(), source, *pulses, is_laser, &**entropy)
+            }
+            (None, Some(_)) => {
+                return Err("with sync_pulses, Alice lists her events, and has no time tags".into());
+            }
+            (None, None) => {
+                self.settings.check_entangled()?;
+                receiver.timed_events(tags.into_recording(), &**entropy)
+            }
+        };
+        let made = made.map_err(|error| error.to_string())?;
+        let provenance = Provenance { tallies: made.account.tallies, ..made.provenance };
+        self.finish(Raw::Events(made.events), provenance, entropy)
+    }
+
+    /// The guard time that this side's detectors need, in picoseconds. It is 0 if they have no memory.
+    pub(crate) fn guard_ps(&self) -> u64 {
+        let has_detectors = self.role == Role::Bob || self.pattern.is_none();
+        let guard = self.detectors.guard(self.settings.timing_spread);
+        guard.filter(|_| has_detectors).map_or(0, i64::cast_unsigned)
+    }
+
+    fn finish(
+        &self,
+        mut raw: Raw,
+        provenance: Provenance,
+        entropy: &Arc<dyn Entropy>,
+    ) -> Result<Ready, String> {
+        raw.invert(self.invert_bob, self.invert_basis).map_err(|error| error.to_string())?;
+        let needs_nonce = self.settings.devices.passive.is_some() && raw.shape().span.is_some();
+        let nonce =
+            needs_nonce.then(|| entropy.array()).transpose().map_err(|error| error.to_string())?;
+        Ok(Ready { raw, provenance, nonce })
+    }
+}

@@ -1,0 +1,166 @@
+//! All of a node's TLS settings as they were loaded, and loading them again.
+
+use std::path::Path;
+use std::sync::Arc;
+
+use rustls::{CertificateError, ClientConfig, ServerConfig};
+
+use super::anchors::{Anchors, Standing};
+use super::lists::Lists;
+use super::tls::{Credentials, Protocol};
+use super::{Denied, Kind, files};
+use crate::{Config, LinkConfig, NodeError};
+
+pub(super) struct Bundle {
+    pub(super) own: Arc<Credentials>,
+    /// What the lists say of the node's own chain.
+    pub(super) own_standing: Result<Standing, rustls::Error>,
+    pub(super) clients: Arc<Anchors>,
+    pub(super) grpc: Arc<ServerConfig>,
+    pub(super) rest: Arc<ServerConfig>,
+    /// A link whose authority could not be read has the fault instead, until a reload mends it.
+    pub(super) links: Vec<Result<LinkTls, String>>,
+}
+
+pub(super) struct LinkTls {
+    pub(super) anchors: Arc<Anchors>,
+    pub(super) listening: Arc<ServerConfig>,
+    pub(super) dialling: Arc<ClientConfig>,
+}
+
+impl Bundle {
+    pub(super) fn load(config: &Config) -> Result<Self, NodeError> {
+        let tls = &config.tls;
+        let own = Credentials::load(&tls.cert, &tls.key)?;
+        let clients = Anchors::read(&tls.ca, tls.crl.as_deref())?;
+        let peers: Vec<_> = config.links.iter().map(read_peers).collect();
+        if let Some(Err(fault)) = peers.first().filter(|_| peers.iter().all(Result::is_err)) {
+            return Err(NodeError::Config(fault.clone()));
+        }
+        Self::new(Arc::new(own), Arc::new(clients), peers)
+    }
+
+    /// A file at fault keeps its old content and adds to `faults`. The others take effect all the
+    /// same, so that no mistake elsewhere holds up a revocation.
+    pub(super) fn reload(
+        &self,
+        config: &Config,
+        stands: impl Fn(&Standing) -> bool,
+        faults: &mut Vec<NodeError>,
+    ) -> Result<Self, NodeError> {
+        let tls = &config.tls;
+        let mut clients = reread(&self.clients, &tls.ca, tls.crl.as_deref(), faults);
+        let own = self.successor(config, &clients, stands).map(Arc::new).unwrap_or_else(|fault| {
+            faults.push(fault);
+            self.own.clone()
+        });
+        if is_stranger(&own, &clients) && !is_stranger(&self.own, &self.clients) {
+            faults.push(NodeError::in_file(&tls.ca)(
+                "it lacks the authority of the certificate that this node uses",
+            ));
+            let (old, lists) = (&self.clients, clients.lists.clone());
+            let kept = Anchors::new(&old.path, old.certificates.clone(), lists);
+            clients = kept.map_or_else(|_| old.clone(), Arc::new);
+        }
+        let peers = self.links.iter().zip(&config.links).map(|(old, link)| match old {
+            Ok(old) => Ok(reread(&old.anchors, &link.peer_ca, link.peer_crl.as_deref(), faults)),
+            Err(_) => read_peers(link),
+        });
+        Self::new(own, clients, peers.collect())
+    }
+
+    pub(super) fn anchors(&self) -> impl Iterator<Item = &Arc<Anchors>> {
+        [&self.clients].into_iter().chain(self.links.iter().flatten().map(|link| &link.anchors))
+    }
+
+    pub(super) fn link(&self, place: usize) -> Result<&LinkTls, String> {
+        let advise = |fault| format!("{fault}. Mend that, and reload");
+        self.links[place].as_ref().map_err(advise)
+    }
+
+    fn new(
+        own: Arc<Credentials>,
+        clients: Arc<Anchors>,
+        peers: Vec<Result<Arc<Anchors>, String>>,
+    ) -> Result<Self, NodeError> {
+        let link = |anchors: Result<Arc<Anchors>, String>| {
+            let anchors = match anchors {
+                Ok(anchors) => anchors,
+                Err(fault) => return Ok(Err(fault)),
+            };
+            Ok(Ok(LinkTls {
+                listening: own.server(&anchors, Protocol::Peer)?,
+                dialling: own.client(&anchors, Protocol::Peer)?,
+                anchors,
+            }))
+        };
+        Ok(Self {
+            own_standing: clients.standing(&own.identity.chain),
+            grpc: own.server(&clients, Protocol::Grpc)?,
+            rest: own.server(&clients, Protocol::Rest)?,
+            links: peers.into_iter().map(link).collect::<Result<_, NodeError>>()?,
+            clients,
+            own,
+        })
+    }
+
+    /// The node's new certificate, if peers and clients would take it.
+    fn successor(
+        &self,
+        config: &Config,
+        anchors: &Anchors,
+        stands: impl Fn(&Standing) -> bool,
+    ) -> Result<Credentials, NodeError> {
+        let fresh = Credentials::load(&config.tls.cert, &config.tls.key)?;
+        let (new, old) = (&fresh.identity, &self.own.identity);
+        let refuse = NodeError::in_file(&config.tls.cert);
+        if new.name != old.name {
+            return Err(refuse(format!(
+                "it names {:?}, but the peers know this node as {:?}: a new name needs a restart",
+                new.name, old.name
+            )));
+        }
+        if new.kind != Some(Kind::Node) && new.kind != old.kind {
+            return Err(refuse("it lacks the role \"node\", so the peers would refuse it".into()));
+        }
+        // A node may have an authority that only its peers and clients know.
+        let is_foreign = is_stranger(&self.own, &self.clients) && is_stranger(&fresh, anchors);
+        if new.chain != old.chain && !is_foreign {
+            let standing = anchors.vouch(&new.chain, Some(&new.name)).map_err(&refuse)?;
+            if !stands(&standing) {
+                return Err(refuse(Denied::Revoked.to_string()));
+            }
+        }
+        Ok(fresh)
+    }
+}
+
+fn read_peers(link: &LinkConfig) -> Result<Arc<Anchors>, String> {
+    let anchors = Anchors::read(&link.peer_ca, link.peer_crl.as_deref());
+    anchors.map(Arc::new).map_err(|fault| fault.to_string())
+}
+
+fn reread(
+    old: &Arc<Anchors>,
+    ca: &Path,
+    crl: Option<&Path>,
+    faults: &mut Vec<NodeError>,
+) -> Arc<Anchors> {
+    let certificates = files::certificates(ca).unwrap_or_else(|fault| {
+        faults.push(fault);
+        old.certificates.clone()
+    });
+    let fresh = Lists::read(crl).and_then(|lists| Anchors::new(ca, certificates.clone(), lists));
+    let fresh = fresh.or_else(|fault| {
+        faults.push(fault);
+        Anchors::new(ca, certificates, old.lists.clone())
+    });
+    fresh.map_or_else(|_| old.clone(), Arc::new)
+}
+
+/// Whether none of `anchors` stands above the chain.
+fn is_stranger(own: &Credentials, anchors: &Anchors) -> bool {
+    use CertificateError::{BadSignature, UnknownIssuer};
+    let verdict = anchors.find_path(&own.identity.chain, Some(&own.identity.name));
+    matches!(verdict, Err(rustls::Error::InvalidCertificate(UnknownIssuer | BadSignature)))
+}
