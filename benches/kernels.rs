@@ -13,7 +13,8 @@ fn hashes(criterion: &mut Criterion) {
     let mut group = criterion.benchmark_group("hash to half");
     for family in [Family::ModifiedToeplitz, Family::Toeplitz] {
         for bits in [100_000, 1_000_000, 10_000_000] {
-            let (input, seed) = (random(bits), random(family.seed_bits(bits, bits / 2).unwrap()));
+            let input = random(bits);
+            let seed = random(family.seed_bits(bits, bits / 2).unwrap());
             group.throughput(Throughput::Bits(bits as u64));
             group.bench_function(BenchmarkId::new(family.name(), bits), |timer| {
                 timer.iter(|| family.hash(&input, &seed, bits / 2).unwrap());

@@ -17,7 +17,8 @@ fn reconcilers(criterion: &mut Criterion) {
     for rate in [0.01, 0.02, 0.05] {
         let alices = Bits::random(BITS, &mut rng);
         let bobs = alices.iter().map(|bit| bit ^ rng.random_bool(rate)).collect();
-        let (pair, test_errors) = ([alices, bobs], (rate * TEST_BITS as f64) as usize);
+        let pair = [alices, bobs];
+        let test_errors = (rate * TEST_BITS as f64) as usize;
         let mut measure = |name: String, reconciler, path, haste| {
             let setup =
                 Setup { key_bits: BITS, test_bits: TEST_BITS, test_errors, seed: [0; 32], haste };

@@ -26,10 +26,12 @@ async fn main() -> Result<(), Box<dyn std::error::Error>> {
     let mut seed = [0; 32];
     getrandom::fill(&mut seed)?;
 
-    let (mut number, mut rng) = (first_free(&alice, &bob).await?, ChaCha20Rng::from_seed(seed));
+    let mut number = first_free(&alice, &bob).await?;
+    let mut rng = ChaCha20Rng::from_seed(seed);
     for _ in 0..batches.parse()? {
         let (sent, detected) = record(&mut rng);
-        let (sent, detected) = (alice.batch(number, sent)?, bob.batch(number, detected)?);
+        let sent = alice.batch(number, sent)?;
+        let detected = bob.batch(number, detected)?;
         // A reply may be lost, so the same batch is sent again, and never under a new number.
         match tokio::try_join!(
             patiently(async || alice.submit(&sent).await),
@@ -58,7 +60,8 @@ async fn first_free(alice: &Device, bob: &Device) -> Result<u64, Error> {
 
 /// Tries again while a daemon is down or full.
 async fn patiently<T>(call: impl AsyncFn() -> Result<T, Error>) -> Result<T, Error> {
-    let (deadline, mut pause) = (Instant::now() + PATIENCE, Duration::from_millis(100));
+    let deadline = Instant::now() + PATIENCE;
+    let mut pause = Duration::from_millis(100);
     loop {
         match call().await {
             Err(error @ Error::Unavailable(_)) if Instant::now() < deadline => {
@@ -73,10 +76,11 @@ async fn patiently<T>(call: impl AsyncFn() -> Result<T, Error>) -> Result<T, Err
 
 /// Alice lists every photon that she sent. Bob detects six in ten, with 2% errors.
 fn record(rng: &mut ChaCha20Rng) -> (Input, Input) {
-    let (mut sent, mut detected) = (Vec::new(), Vec::new());
+    let mut sent = Vec::new();
+    let mut detected = Vec::new();
     for index in 0..PULSES {
-        let (bit, [hers, his]) =
-            (rng.random(), [(); 2].map(|()| if rng.random() { Basis::X } else { Basis::Z }));
+        let bit = rng.random();
+        let [hers, his] = [(); 2].map(|()| if rng.random() { Basis::X } else { Basis::Z });
         sent.push(Event::new(index, bit, hers));
         if rng.random_bool(0.6) {
             detected.push(Event::new(

@@ -30,7 +30,8 @@ fn main() -> Result<(), Box<dyn Error>> {
     let secret = random(AuthKey::BYTES)?;
     let [hers, his] = [AuthKey::from_bytes(&secret)?, AuthKey::from_bytes(&secret)?];
     let (alices, bobs) = [record()?, record()?, record()?].into_iter().unzip();
-    let ((to_bob, from_alice), (to_alice, from_bob)) = (channel(), channel());
+    let (to_bob, from_alice) = channel();
+    let (to_alice, from_bob) = channel();
 
     let bob =
         std::thread::spawn(move || side(Role::Bob, bobs, his, Channels(to_alice, from_alice)));
@@ -63,7 +64,8 @@ fn side(
 
 /// Stands in for the devices: sifted bits with about 2% errors.
 fn record() -> io::Result<(Bits, Bits)> {
-    let (values, noise) = (random(BITS)?, random(BITS)?);
+    let values = random(BITS)?;
+    let noise = random(BITS)?;
     let alices = values.iter().map(|value| value % 2 == 1);
     Ok((
         alices.clone().collect(),

@@ -21,7 +21,8 @@ fn main() -> Result<(), Box<dyn Error>> {
     // A seeded generator makes the run repeatable. Real randomness would be uniform and secret.
     let mut rng = ChaCha8Rng::seed_from_u64(1);
     let message = Bits::from_packed(MESSAGE, 8 * MESSAGE.len())?;
-    let (mut bobs, mut eves) = (Vec::new(), Vec::new());
+    let mut bobs = Vec::new();
+    let mut eves = Vec::new();
     for bit in message.iter() {
         let randomness: Bits =
             (0..pair.subcode().dimension()).map(|_| rng.random_bool(0.5)).collect();

@@ -57,13 +57,15 @@ fn close(a: f64, b: f64) -> bool {
 /// The mutual information of a key and Eve's view, and the key's distance from a uniform one that
 /// is independent of the view. Each outcome is a view, a key and a weight.
 fn knowledge(key_bits: usize, outcomes: impl Iterator<Item = (usize, usize, f64)>) -> (f64, f64) {
-    let (mut joint, mut keys) = (HashMap::new(), vec![0.0; 1 << key_bits]);
+    let mut joint = HashMap::new();
+    let mut keys = vec![0.0; 1 << key_bits];
     for (view, key, weight) in outcomes {
         joint.entry(view).or_insert_with(|| vec![0.0; 1 << key_bits])[key] += weight;
         keys[key] += weight;
     }
     let total: f64 = keys.iter().sum();
-    let (mut information, mut distance) = (entropy(keys.iter().map(|key| key / total)), 0.0);
+    let mut information = entropy(keys.iter().map(|key| key / total));
+    let mut distance = 0.0;
     for given in joint.values() {
         let view: f64 = given.iter().sum();
         information -= view / total * entropy(given.iter().map(|key| key / view));
@@ -76,8 +78,9 @@ fn knowledge(key_bits: usize, outcomes: impl Iterator<Item = (usize, usize, f64)
 fn the_audit_agrees_with_the_definitions() {
     for (family, n, m) in small_families(5, 9) {
         let seeds = words(family.seed_bits(n, m).unwrap());
-        let (mut collisions, mut in_rows, mut bias) =
-            (vec![0.0; 1 << n], vec![0.0; 1 << n], vec![0.0; 1 << n]);
+        let mut collisions = vec![0.0; 1 << n];
+        let mut in_rows = vec![0.0; 1 << n];
+        let mut bias = vec![0.0; 1 << n];
         let share = 1.0 / seeds.clone().count() as f64;
         for seed in seeds {
             let values = values(family, n, m, &seed);
@@ -157,8 +160,8 @@ fn the_modified_toeplitz_families_are_dual() {
 fn theorem_2s_family_meets_theorem_1_with_equality() {
     for (n, m) in (2..=7).flat_map(|n| (1..n).map(move |m| (n, m))) {
         let [all, kernel] = [n, n - m].map(|bits| f64::from(1 << bits));
-        let (least, most) =
-            ((all - all / kernel) / (all - 1.0), (2.0 - 2.0 / kernel) / (1.0 - 2.0 / all));
+        let least = (all - all / kernel) / (all - 1.0);
+        let most = (2.0 - 2.0 / kernel) / (1.0 - 2.0 / all);
         for epsilon in [least, 1.0, (1.0 + most) / 2.0, most] {
             let audit = CodeFamily::tight(n, m, epsilon).unwrap().audit();
             assert!(close(audit.epsilon, epsilon), "{n} {m} {epsilon}: {audit:?}");
@@ -222,7 +225,8 @@ fn small_sources_come_as_close_to_uniform_as_the_leftover_hash_lemma_says() {
 
 #[test]
 fn eve_knows_no_more_than_bennett_brassard_and_robert_allow() {
-    let (family, n) = (Family::FiniteField, 6);
+    let family = Family::FiniteField;
+    let n = 6;
     let eves: [fn(usize) -> usize; 3] =
         [|x| x % 4, |x| x.count_ones().min(3) as usize, |x| x * x / 7 % 4];
     for safety in 1..=3 {
@@ -257,7 +261,8 @@ fn the_mean_decoding_error_is_within_theorem_7() {
     assert!(least_bound < 0.01);
 
     // The figure is that of the decoder itself. The Hamming code corrects one error and no more.
-    let (hamming, p): (Code, f64) = (HAMMING.parse().unwrap(), 0.1);
+    let hamming: Code = HAMMING.parse().unwrap();
+    let p: f64 = 0.1;
     let wrong = words(7).filter(|pattern| hamming.decode(pattern).unwrap().count_ones() > 0);
     let wrong: f64 = wrong.map(|pattern| chance(number(&pattern), 7, p)).sum();
     assert!(close(wrong, hamming.decoding_error(p).unwrap()));
@@ -266,7 +271,8 @@ fn the_mean_decoding_error_is_within_theorem_7() {
 
 #[test]
 fn the_offset_syndrome_and_wiretap_forms_leave_eve_the_same_information() {
-    let (hamming, n): (Code, _) = (HAMMING.parse().unwrap(), 7);
+    let hamming: Code = HAMMING.parse().unwrap();
+    let n = 7;
     let subcodes = [hamming.dual(), "1000110,0100101".parse().unwrap(), "0000000".parse().unwrap()];
     for (subcode, p) in subcodes.into_iter().zip([0.1, 0.2, 0.3]) {
         let pair = NestedCodes::new(hamming.clone(), subcode).unwrap();
@@ -336,7 +342,8 @@ fn lemmas_4_and_5_agree_with_all_permutations() {
 #[test]
 fn the_search_finds_the_codes_of_theorems_5_and_6() {
     for (n, t) in (1..=12).flat_map(|n| (1..=n).map(move |t| (n, t))) {
-        let (code, most) = (search_code(n, t).unwrap(), (n + 1) as f64);
+        let code = search_code(n, t).unwrap();
+        let most = (n + 1) as f64;
         assert!(code.dimension() == t && Permuted::code(&code).epsilon <= most);
         // Equation 47.
         assert!(
@@ -355,8 +362,8 @@ fn the_pauli_bounds_follow_from_the_exponent_of_equation_46() {
         [(400, 0.05, 1.0), (900, 0.02, 1001.0), (600, 0.1, 2.0), (100, 0.05, 1.0)]
     {
         let bounds = PauliBounds::new(1000, sacrificed, 100, p, epsilon).unwrap();
-        let (share, grid) =
-            (sacrificed as f64 / 1000.0, (1..400_000).map(|step| f64::from(step) / 400_000.0));
+        let share = sacrificed as f64 / 1000.0;
+        let grid = (1..400_000).map(|step| f64::from(step) / 400_000.0);
         let divergence = |q: f64| -h(q) - q * p.log2() - (1.0 - q) * (1.0 - p).log2();
         let by_types = grid.clone().map(|q| divergence(q / 2.0) + (share - h(q / 2.0)).max(0.0));
         assert!((by_types.fold(1.0, f64::min) - bounds.exponent).abs() < 1e-5, "{bounds:?}");
@@ -371,7 +378,8 @@ fn the_pauli_bounds_follow_from_the_exponent_of_equation_46() {
         let renyi = grid.map(|s| {
             s / (2.0 - s) * (share - (p.powf(1.0 - s) + (1.0 - p).powf(1.0 - s)).log2() / s)
         });
-        let (renyi, u) = (renyi.fold(0.0, f64::max), epsilon * 1001.0 / (4.0 * 2f64.ln()) + 1000.0);
+        let renyi = renyi.fold(0.0, f64::max);
+        let u = epsilon * 1001.0 / (4.0 * 2f64.ln()) + 1000.0;
         for (found, expected) in [
             (bounds.phase_error_distance, 2f64.powf(1.5) * (epsilon * failure).sqrt()),
             (bounds.phase_error_holevo, eta(100.0, epsilon * failure)),

@@ -14,7 +14,8 @@ pub fn run() {
     let chain = start(NO_END, false);
     let begun = Instant::now();
     let slowest = feed(&chain);
-    let (fed, relayed) = (begun.elapsed().as_secs_f64(), relayed(&chain));
+    let fed = begun.elapsed().as_secs_f64();
+    let relayed = relayed(&chain);
     println!(
         "While the hops distil: {:.1}% of the slowest hop's {:.0} Mbit, in {:.1} s to its {fed:.1} s",
         100.0 * relayed / slowest,
@@ -30,9 +31,11 @@ pub fn run() {
         chain.sites[0].stop();
         chain.sites[0].configure("fill_bits = 1", NO_END);
         let relays = |chain: &Chain| [1, 2].map(|relay| cpu_seconds(chain.sites[relay].pid())[0]);
-        let (before, begun) = (relays(&chain), Instant::now());
+        let before = relays(&chain);
+        let begun = Instant::now();
         serve(&mut chain.sites[0]);
-        let (megabits, after) = (self::relayed(&chain) / 1e6, relays(&chain));
+        let megabits = self::relayed(&chain) / 1e6;
+        let after = relays(&chain);
         println!(
             "From stock, {}: {:.0} Mbit/s; for each CPU-second, {:.0} Mbit at b and {:.0} at c",
             if is_sealed { "sealed" } else { "not sealed" },

@@ -45,8 +45,8 @@ pub fn run() {
         pair.alice.start(&[]);
         pair.wait_for_link();
         runtime.block_on(measure(pair));
-        let (memory, ratios) =
-            (pair.alice.resident_kib() as f64 / 1024.0, [draws / syncs, fetches / syncs]);
+        let memory = pair.alice.resident_kib() as f64 / 1024.0;
+        let ratios = [draws / syncs, fetches / syncs];
         println!(
             "| {keys} | {syncs:.0} | {draws:.0} | {:.1} | {fetches:.0} | {:.1} | {busy:.1} | {memory:.1} |",
             ratios[0], ratios[1]
@@ -75,8 +75,8 @@ pub fn run_bulk() {
                     .unwrap()
                     .into_inner()
                     .keys;
-                let (key_ids, drawn) =
-                    (keys.iter().map(|key| key.key_id.clone()).collect(), Instant::now());
+                let key_ids = keys.iter().map(|key| key.key_id.clone()).collect();
+                let drawn = Instant::now();
                 let fetched = slave.fetch(FetchRequest { key_ids, ..Default::default() }).await;
                 seconds = [
                     seconds[0] + (drawn - start).as_secs_f64(),
@@ -115,10 +115,12 @@ fn syncs_a_second(pair: &Pair) -> f64 {
 /// Draws on Alice, then fetches on Bob, one key a request. Gives both rates, and the cores busy while drawing.
 async fn measure(pair: &Pair) -> [f64; 3] {
     let rate = |start: Instant| (CLIENTS * KEYS_EACH) as f64 / start.elapsed().as_secs_f64();
-    let (masters, slaves) = (connect(&pair.alice).await, connect(&pair.bob).await);
+    let masters = connect(&pair.alice).await;
+    let slaves = connect(&pair.bob).await;
     let processes = [pair.alice.pid(), pair.bob.pid(), std::process::id()];
     let cpu = || processes.iter().map(|pid| cpu_seconds(pid)[0]).sum::<f64>();
-    let (start, before) = (Instant::now(), cpu());
+    let start = Instant::now();
+    let before = cpu();
     let draws = masters.into_iter().map(|mut client| async move {
         let mut keys = Vec::new();
         for _ in 0..KEYS_EACH {
@@ -128,7 +130,8 @@ async fn measure(pair: &Pair) -> [f64; 3] {
     });
     let drawn = draws.collect::<JoinSet<_>>().join_all().await;
     let busy = (cpu() - before) / start.elapsed().as_secs_f64();
-    let (draw_rate, start) = (rate(start), Instant::now());
+    let draw_rate = rate(start);
+    let start = Instant::now();
     let fetches = slaves.into_iter().zip(drawn).map(|(mut client, keys)| async move {
         for key in keys {
             let request = FetchRequest { key_ids: vec![key.key_id.clone()], ..Default::default() };

@@ -83,7 +83,8 @@ fn distil(binary: &str, decoy_share: f64, planes: bool, batches: &[[Batch; 2]]) 
     runtime.block_on(async {
         tokio::join!(feed(&pair.alice, batches, 0, planes), feed(&pair.bob, batches, 1, planes))
     });
-    let (after, [alices, bobs]) = (cpu(), pair.sites().map(|site| site.peak_kib() as f64 / 1024.0));
+    let after = cpu();
+    let [alices, bobs] = pair.sites().map(|site| site.peak_kib() as f64 / 1024.0);
     [after[0] - before[0], after[1] - before[1], alices, bobs]
 }
 
@@ -116,11 +117,13 @@ fn transmit([transmission, x_share, decoy_share]: [f64; 3], seed: u64) -> [Batch
         u8::from(((random & 0xf_ffff) as f64) < chance * f64::from(1 << 20))
     };
     let gains = INTENSITIES.map(|mean| 1.0 - (-mean * transmission).exp());
-    let (mut sent, mut detected) = (Vec::new(), Vec::new());
+    let mut sent = Vec::new();
+    let mut detected = Vec::new();
     for index in 0..PULSES as u64 {
         let random = rng.next_u64();
-        let (bit, basis, level) =
-            ((random >> 63) as u8, is_below(random, x_share), is_below(random >> 20, decoy_share));
+        let bit = (random >> 63) as u8;
+        let basis = is_below(random, x_share);
+        let level = is_below(random >> 20, decoy_share);
         sent.push(8 * bit + 4 * basis + level);
         if is_below(random >> 40, gains[usize::from(level)]) == 1 {
             let random = rng.next_u64();
@@ -129,7 +132,9 @@ fn transmit([transmission, x_share, decoy_share]: [f64; 3], seed: u64) -> [Batch
             detected.push((index, 8 * (bit ^ error) + 4 * bobs));
         }
     }
-    let (mut alices, mut bobs, mut end) = (Batch::default(), Batch::default(), 0);
+    let mut alices = Batch::default();
+    let mut bobs = Batch::default();
+    let mut end = 0;
     alices.push_run(0, &sent);
     for run in detected.chunk_by(|a, b| a.0 + 1 == b.0) {
         bobs.push_run(run[0].0 - end, &run.iter().map(|event| event.1).collect::<Vec<_>>());
@@ -138,10 +143,8 @@ fn transmit([transmission, x_share, decoy_share]: [f64; 3], seed: u64) -> [Batch
     sent.chunks(FRAME).for_each(|codes| alices.push_frame([1, 0, codes.len() as u64], &[], codes));
     let mut next = 0;
     for frame in detected.chunk_by(|a, b| a.0 / FRAME as u64 == b.0 / FRAME as u64) {
-        let (start, codes) = (
-            frame[0].0 / FRAME as u64 * FRAME as u64,
-            frame.iter().map(|event| event.1).collect::<Vec<_>>(),
-        );
+        let start = frame[0].0 / FRAME as u64 * FRAME as u64;
+        let codes = frame.iter().map(|event| event.1).collect::<Vec<_>>();
         if transmission > 0.1 {
             let mut mask = vec![0; FRAME / 8];
             frame

@@ -51,7 +51,8 @@ pub fn run(filters: &[String]) {
             }
             // `auto` is set against the faster of the two.
             let method = if reconciler == "auto" { "cascade" } else { reconciler };
-            let (before, mut pair) = (distill_rate(&source, method), Pair::init(&[]));
+            let before = distill_rate(&source, method);
+            let mut pair = Pair::init(&[]);
             let [wall, cpu, secret] =
                 sustain(&mut pair, BINARY, &input, load, reconciler, delay_ms);
             finished.push(empty(pair));
@@ -164,7 +165,8 @@ fn sustain(
     pair.wait_for_link();
 
     let daemons = || pair.sites().iter().map(|site| cpu_seconds(site.pid())[0]).sum::<f64>();
-    let (start, before) = (Instant::now(), daemons());
+    let start = Instant::now();
+    let before = daemons();
     let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build().unwrap();
     runtime.block_on(async {
         tokio::join!(feed(&pair.alice, &input[0], load), feed(&pair.bob, &input[1], load))
@@ -175,8 +177,9 @@ fn sustain(
         assert_eq!(status["blocks_aborted"], 0, "{status}");
         status["blocks_ok"] == load.blocks
     });
-    let (wall, cpu, total) =
-        (start.elapsed().as_secs_f64(), daemons() - before, (load.blocks * load.block_bits) as f64);
+    let wall = start.elapsed().as_secs_f64();
+    let cpu = daemons() - before;
+    let total = (load.blocks * load.block_bits) as f64;
     [total / 1e6 / wall, total / 1e6 / cpu, pair.stored_bits() as f64 / total]
 }
 

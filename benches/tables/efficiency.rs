@@ -79,7 +79,9 @@ impl Blocks {
             let pair = [Bits::zeros(self.bits), errors];
             let test_errors =
                 (0..self.test_bits).filter(|_| rng.random_bool(self.test_rate)).count();
-            let (key_bits, test_bits, seed) = (self.bits, self.test_bits, rng.random());
+            let key_bits = self.bits;
+            let test_bits = self.test_bits;
+            let seed = rng.random();
             for (&(_, reconciler, haste), cost) in METHODS.iter().zip(&mut costs) {
                 let setup = Setup { key_bits, test_bits, test_errors, seed, haste };
                 let found = local::run(reconciler, None, &setup, &pair).unwrap();

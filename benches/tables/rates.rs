@@ -31,7 +31,8 @@ pub fn print_generator() {
 }
 
 fn millions_a_second<T>(items: usize, mut work: impl FnMut() -> T) -> f64 {
-    let (start, mut done) = (Instant::now(), 0);
+    let start = Instant::now();
+    let mut done = 0;
     while start.elapsed() < Duration::from_secs(2) {
         std::hint::black_box(work());
         done += items;

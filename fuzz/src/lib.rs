@@ -85,7 +85,8 @@ pub fn events(data: &[u8]) {
         [usize::MAX, 1 + usize::from(choice / 2)].map(|piece| unpack(form, data, piece));
     assert_eq!(whole.is_ok(), cut.is_ok());
     let (Ok(whole), Ok(Raw::Events(events))) = (whole, cut) else { return };
-    let (mut finder, mut packer) = (events.finder(), Packer::new());
+    let mut finder = events.finder();
+    let mut packer = Packer::new();
     for (index, event) in events.iter() {
         assert!(finder.find(index) == Some(event));
         packer.push(index, event).expect("the events were within the limit");

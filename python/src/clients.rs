@@ -57,7 +57,8 @@ impl Device {
         decoy: Option<(Vec<f64>, Vec<f64>)>,
         passive: Option<(f64, f64)>,
     ) -> PyResult<Self> {
-        let (endpoint, role) = (endpoint(credentials), role_named(role)?);
+        let endpoint = endpoint(credentials);
+        let role = role_named(role)?;
         let options = decoy
             .iter()
             .fold(Options::new(), |options, (means, chances)| options.decoy(means, chances));
@@ -84,7 +85,8 @@ impl Device {
     }
 
     fn submit(&self, py: Python<'_>, batch: &Batch, wait: bool) -> PyResult<String> {
-        let (device, batch) = (self.0.get()?, batch.0.clone());
+        let device = self.0.get()?;
+        let batch = batch.0.clone();
         let report = ask(py, async move {
             if wait {
                 device.submit_and_wait(&batch).await
@@ -149,8 +151,8 @@ impl Application {
             .number(number)
             .size_bits(size)
             .wait(Duration::from_millis(wait_ms.into()));
-        let (application, request) =
-            (self.0.get()?, peers.iter().fold(request, |request, peer| request.peer(peer)));
+        let application = self.0.get()?;
+        let request = peers.iter().fold(request, |request, peer| request.peer(peer));
         keys(py, async move { application.get(&request).await })
     }
 

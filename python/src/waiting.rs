@@ -22,7 +22,8 @@ pub fn compute<T: Send + 'static>(
     py: Python<'_>,
     work: impl FnOnce() -> PyResult<T> + Send + 'static,
 ) -> PyResult<T> {
-    let ((sender, receiver), stop) = (channel(), Arc::new(AtomicBool::new(false)));
+    let (sender, receiver) = channel();
+    let stop = Arc::new(AtomicBool::new(false));
     let flag = stop.clone();
     thread::Builder::new().name("qdistill".into()).stack_size(8 << 20).spawn(move || {
         qdistill::embedded::stop_when(flag);

@@ -24,7 +24,8 @@ impl Axis {
 
     /// Each tick's place, with a label if it is a major one.
     pub(super) fn ticks(&self) -> Vec<(f64, Option<String>)> {
-        let (start, end) = (*self.range.start(), *self.range.end());
+        let start = *self.range.start();
+        let end = *self.range.end();
         let mut ticks = Vec::new();
         if self.logarithmic {
             for power in start.floor() as i32..=end.ceil() as i32 {

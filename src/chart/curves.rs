@@ -75,7 +75,8 @@ impl Chart {
         svg.add(&format!(r#"<rect {frame} fill="none" stroke="black"/>"#));
         self.legend(&mut svg, self.marked.map(|point| (x.place(point.0), y.place(point.1))));
 
-        let (centre, middle) = ((LEFT + RIGHT) / 2.0, (TOP + BOTTOM) / 2.0);
+        let centre = (LEFT + RIGHT) / 2.0;
+        let middle = (TOP + BOTTOM) / 2.0;
         svg.text((centre, BOTTOM + 48.0), "middle", r#" font-size="16""#, self.x_label);
         let upright = r#" font-size="16" transform="rotate(-90)""#;
         svg.text((-middle, 24.0), "middle", upright, self.y_label);
@@ -126,10 +127,12 @@ impl Chart {
     fn legend(&self, svg: &mut Svg, marked: Option<Point>) {
         let width = |name: &String| 66.0 + 7.6 * name.chars().count() as f64;
         let is_long = self.lines.iter().map(|(name, _)| width(name)).sum::<f64>() > RIGHT - LEFT;
-        let (mut left, mut row) = (LEFT, TOP - if is_long { 36.0 } else { 22.0 });
+        let mut left = LEFT;
+        let mut row = TOP - if is_long { 36.0 } else { 22.0 };
         for (index, (name, _)) in self.lines.iter().enumerate() {
             if is_long && index == 2 {
-                (left, row) = (LEFT, TOP - 15.0);
+                left = LEFT;
+                row = TOP - 15.0;
             }
             line(svg, index, [(left, row), (left + 32.0, row)], "");
             svg.text((left + 39.0, row + 5.0), "start", "", name);
@@ -147,7 +150,8 @@ impl Chart {
 /// A mark from `(x, y)` inwards, with a grid line right `across` if it is a major one.
 fn tick((x, y): Point, across: (f64, f64), major: bool) -> String {
     let stroke = |share: f64, colour| {
-        let (right, down) = (across.0 * share, across.1 * share);
+        let right = across.0 * share;
+        let down = across.1 * share;
         format!(r#"<path d="M{x:.1} {y:.1}l{right:.1} {down:.1}" stroke="{colour}"/>"#)
     };
     let pixel = 1.0 / across.0.hypot(across.1);

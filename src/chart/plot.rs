@@ -31,7 +31,8 @@ impl Plot<'_> {
             svg.text((WIDTH / 2.0, HEIGHT / 2.0), "middle", "", "Nothing to show yet");
             return svg.finish();
         };
-        let (top, label) = (self.top(), |value| escaped(&(self.label)(value)));
+        let top = self.top();
+        let label = |value| escaped(&(self.label)(value));
         // Ages run leftwards, so that a lone point stands at the right.
         let x = Axis::up_to(latest.max(1) as f64, (RIGHT, LEFT));
         let y = Axis::up_to(top, (BOTTOM, TOP));

@@ -122,7 +122,9 @@ fn of_family(args: &Args, subject: Subject, n: usize, m: usize) -> Result<Findin
 }
 
 fn of_code(args: &Args, code: &Code) -> Result<Findings, AuditError> {
-    let (permuted, n, t) = (Permuted::code(code), code.length(), code.dimension());
+    let permuted = Permuted::code(code);
+    let n = code.length();
+    let t = code.dimension();
     let mut findings = vec![("code", code.to_string().into())];
     findings.extend(of_permuted(permuted, n, n - t));
     if let Some(p) = args.error_rate {

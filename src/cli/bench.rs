@@ -33,8 +33,9 @@ fn describe(results: &Results) -> String {
         "Mbit of input a second on one core, for both sides of blocks of {block_bits} bits at 2% errors.\n"
     );
     for run in &results.reconcilers {
-        let (name, efficiency, trips) =
-            (run.name, run.efficiency.unwrap_or_default(), run.round_trips);
+        let name = run.name;
+        let efficiency = run.efficiency.unwrap_or_default();
+        let trips = run.round_trips;
         text += &format!(
             "\n{name}: efficiency {efficiency:.3}, {trips} round trips\n{}",
             lines(&run.stages)

@@ -222,8 +222,8 @@ fn issue(
     // Certificates may be issued from a read-only copy of the node's files.
     let warning = (pki::record(config, Some(&issued)).err())
         .map(|error| format!("it is not on record, so only its file can revoke it: {error}"));
-    let ([cert, key], ca) =
-        (paths.map(|path| path.display().to_string()), config.tls.ca.display().to_string());
+    let [cert, key] = paths.map(|path| path.display().to_string());
+    let ca = config.tls.ca.display().to_string();
     let key = request.is_none().then_some(key);
     output.print(
         &json!({ "name": name, "role": role.name(), "cert": cert, "key": key, "ca": ca, "warnings": warning.as_slice() }),

@@ -165,13 +165,11 @@ fn plot(found: &Alignment, clocks: Clocks) -> String {
     let percent = 100.0 / found.summary.pairs.max(1) as f64;
     peak.iter_mut().for_each(|point| point.1 *= percent);
     let top = round_up(peak.iter().map(|point| point.1).fold(1.0, f64::max));
-    let (edge, chance) =
-        (clocks.window_ns, percent * clocks.accidentals / (2.0 * clocks.window_ns));
+    let edge = clocks.window_ns;
+    let chance = percent * clocks.accidentals / (2.0 * clocks.window_ns);
     let wander = found.summary.wander();
-    let (most, last) = (
-        round_up(wander.iter().map(|point| point.1.abs()).fold(0.01, f64::max)),
-        wander.last().map_or(0.0, |last| last.0),
-    );
+    let most = round_up(wander.iter().map(|point| point.1.abs()).fold(0.01, f64::max));
+    let last = wander.last().map_or(0.0, |last| last.0);
     let charts = [
         Chart {
             caption: [

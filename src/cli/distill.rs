@@ -119,7 +119,8 @@ pub(super) fn run_on(
 ) -> Result<Key, Failure> {
     crate::cli::allocator::spare_address_space();
     let Args { invert_bob, invert_basis, test_bits, format, .. } = *args;
-    let (settings, pulsed) = (args.settings()?, args.pulse_rate.zip(args.sync_pulses));
+    let settings = args.settings()?;
+    let pulsed = args.pulse_rate.zip(args.sync_pulses);
     if args.sync_pulses.is_some() && pulsed.is_none() {
         tracing::warn!(
             "--sync-pulses has no effect, since it is for a pulsed source and --pulse-rate"
@@ -129,7 +130,8 @@ pub(super) fn run_on(
     let destination = Destination::new(args.out.as_deref(), args.transcript.as_deref())?;
     args.tags.describe(&mut inputs)?;
     for (input, columns) in inputs.iter_mut().zip([&args.alice_columns, &args.bob_columns]) {
-        let (columns, basis_labels) = (columns.clone(), args.basis_labels.clone());
+        let columns = columns.clone();
+        let basis_labels = args.basis_labels.clone();
         input.reading = Reading { format, columns, basis_labels, ..Reading::default() };
     }
 

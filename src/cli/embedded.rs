@@ -72,7 +72,8 @@ pub fn read(flags: &[OsString], input: &Input, role: Option<Role>) -> Answer {
     answer(|output| {
         let origin =
             input.origin().ok_or_else(|| Failure::usage("only a file or a table can be read"))?;
-        let (args, mut records): (inspect::Args, _) = (parse(flags, 1)?, Records::default());
+        let args: inspect::Args = parse(flags, 1)?;
+        let mut records = Records::default();
         output.print_findings(&args.examine(origin, role, &mut Quiet, &mut records)?.document())?;
         Ok(records.0)
     })

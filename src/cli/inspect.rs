@@ -86,7 +86,8 @@ impl Args {
         });
         let mut errors = Vec::new();
         for side in sides.take(if origin.lasts() { usize::MAX } else { 1 }) {
-            let (columns, basis_labels) = (self.columns.clone(), self.basis_labels.clone());
+            let columns = self.columns.clone();
+            let basis_labels = self.basis_labels.clone();
             let reading = Reading { format: self.format, columns, basis_labels, side };
             match formats::read(origin.clone(), &reading, &mut |read, total| {
                 watcher.progress(read, total)

@@ -49,10 +49,8 @@ pub(super) fn run(command: Command, output: Output) -> Result<(), Failure> {
                 .number(number)
                 .size_bits(size)
                 .wait(Duration::from_secs(wait.into()));
-            let (config, request) = (
-                config.load()?,
-                peers.iter().rev().fold(request, |request, peer| request.peer(peer)),
-            );
+            let config = config.load()?;
+            let request = peers.iter().rev().fold(request, |request, peer| request.peer(peer));
             call(async { Application::of(&config).await?.get(&request).await })?
         }
         Command::Fetch { config, key_ids, from } => {

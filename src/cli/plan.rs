@@ -171,7 +171,8 @@ impl Args {
 
     /// The source, with stand-ins for what the search is to choose.
     fn source(&self) -> Result<Source, Failure> {
-        let (mut means, mut chances) = (&self.intensities[..], &self.probabilities[..]);
+        let mut means = &self.intensities[..];
+        let mut chances = &self.probabilities[..];
         if self.source == "decoy" {
             if self.sifted {
                 return Err(Failure::usage(
@@ -211,7 +212,8 @@ fn figures(scenario: &Scenario, block: &Block, pulse_rate: Option<f64>) -> Findi
         findings
             .push(("x_share", if share.is_constant() { ends[0].into() } else { ends[..].into() }));
     }
-    let (sifted_bits, asymptote) = (block.key_bits + block.test_bits, scenario.asymptote());
+    let sifted_bits = block.key_bits + block.test_bits;
+    let asymptote = scenario.asymptote();
     findings.extend([
         ("pulses", Value::from(block.pulses.round() as u64)),
         ("block_bits", block.bits.into()),
@@ -254,7 +256,8 @@ fn figures(scenario: &Scenario, block: &Block, pulse_rate: Option<f64>) -> Findi
 
 /// Lines of TOML, with what belongs to the devices as comments.
 fn settings(scenario: &Scenario, block: &Block) -> String {
-    let (optics, settings) = (&block.optics, &scenario.settings);
+    let optics = &block.optics;
+    let settings = &scenario.settings;
     let mut lines = vec![
         "# For [[link]] in qdistill.toml on both nodes, in place of the same keys:".into(),
         format!("source = {:?}", optics.source.name()),
@@ -284,7 +287,8 @@ fn settings(scenario: &Scenario, block: &Block) -> String {
     if scenario.is_sifted {
         flags.extend((!settings.is_whole()).then(|| format!(" --test-bits {}", block.test_bits)));
     } else {
-        let (basis, share) = (optics.key_basis.name(), optics.key_basis_share);
+        let basis = optics.key_basis.name();
+        let share = optics.key_basis_share;
         let who = if settings.devices.passive.is_some() {
             "Alice chooses"
         } else {

@@ -29,7 +29,9 @@ impl Watcher for Progress {
     /// Says how a file was read, since a silent misread looks like a bad channel.
     fn has_read(&mut self, file: &Path, input: &Input) {
         self.0 = None;
-        let (file, size, format) = (file.display(), size(&input.raw), input.format);
+        let file = file.display();
+        let size = size(&input.raw);
+        let format = input.format;
         // A closed standard error is no reason to lose a key.
         let _ = writeln!(std::io::stderr(), "{file}: {size}, read as {format}");
         // With --json nobody may read the report's warnings, and this one must be seen.

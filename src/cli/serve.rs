@@ -39,7 +39,8 @@ pub(super) fn run(args: &Args) -> Result<(), Failure> {
     qdistill_os::allow_many_files();
     crate::cli::allocator::keep_freed_pages();
     host(async {
-        let (mut stop, mut hangup) = (StopSignals::listen()?, listen(SignalKind::hangup())?);
+        let mut stop = StopSignals::listen()?;
+        let mut hangup = listen(SignalKind::hangup())?;
         // Handled, a file-size limit fails the write like any full disk, instead of ending the process.
         let _file_too_large = listen(SignalKind::from_raw(rustix::process::Signal::XFSZ.as_raw()))?;
         let node = Node::start(&config).await?;

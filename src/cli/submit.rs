@@ -48,7 +48,8 @@ pub(super) fn run(args: &Args, output: Output) -> Result<(), Failure> {
     let config = args.config.load()?;
     let recorder = Recorder::of(&config, args.link.as_deref())?;
     let mut input = Input::file(&args.input);
-    let (columns, basis_labels) = (args.columns.clone(), args.basis_labels.clone());
+    let columns = args.columns.clone();
+    let basis_labels = args.basis_labels.clone();
     input.reading = Reading { format: args.format, columns, basis_labels, ..Reading::default() };
     input.tag_reading = args.tags.reading()?;
     let input = args.channels.iter().fold(input, |input, map| input.channels(map));
@@ -59,13 +60,15 @@ pub(super) fn run(args: &Args, output: Output) -> Result<(), Failure> {
     {
         return output.print_report(&report);
     }
-    let (header, warnings) = (&batch.header, batch.warnings());
+    let header = &batch.header;
+    let warnings = batch.warnings();
     let unit = match (&header.events, &header.tags) {
         (None, None) => "bits",
         (Some(_), _) => "events",
         (_, Some(_)) => "tags",
     };
-    let (bits, size) = (header.bits, format!("{} {unit}", grouped(header.bits)));
+    let bits = header.bits;
+    let size = format!("{} {unit}", grouped(header.bits));
     let document = serde_json::json!({ "status": "queued", "batch": args.batch, "bits": bits, "warnings": warnings });
     output.print(&document, || {
         let warnings: String =

@@ -80,7 +80,9 @@ impl FileArgs {
         let period = self
             .reference_period_ns
             .map(|period| timing::picoseconds("--reference-period-ns", period, 0.001..=1e12));
-        let (format, unit, columns) = (self.tag_format, self.time_unit, self.tag_columns.clone());
+        let format = self.tag_format;
+        let unit = self.time_unit;
+        let columns = self.tag_columns.clone();
         Ok(TagReading {
             format,
             unit,
@@ -98,9 +100,11 @@ impl Args {
             (alice, &self.alice_channels, &self.alice_delays_ns),
             (bob, &self.bob_channels, &self.bob_delays_ns),
         ] {
-            (input.channels, input.delays_ns, input.tag_reading) =
-                (channels.clone(), delays.clone(), self.files.reading()?);
-            (input.dead_time_ns, input.time_step_ps) = (self.dead_time_ns, self.time_step_ps);
+            input.channels = channels.clone();
+            input.delays_ns = delays.clone();
+            input.tag_reading = self.files.reading()?;
+            input.dead_time_ns = self.dead_time_ns;
+            input.time_step_ps = self.time_step_ps;
         }
         Ok(())
     }

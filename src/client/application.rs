@@ -63,8 +63,8 @@ impl Application {
         ids: impl IntoIterator<Item: Into<String>>,
         from: Option<&str>,
     ) -> Result<Vec<DeliveredKey>, Error> {
-        let (key_ids, peer_application) =
-            (ids.into_iter().map(Into::into).collect(), from.unwrap_or_default().into());
+        let key_ids = ids.into_iter().map(Into::into).collect();
+        let peer_application = from.unwrap_or_default().into();
         delivered(self.keys().fetch(FetchRequest { peer_application, key_ids }).await)
     }
 

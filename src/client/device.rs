@@ -62,7 +62,8 @@ impl Device {
         options: &Options,
     ) -> Result<Self, Error> {
         options.fault.clone().map_or(Ok(()), |fault| Err(Error::Rejected(fault)))?;
-        let (link, settings) = (link.unwrap_or_default().into(), options.settings.clone());
+        let link = link.unwrap_or_default().into();
+        let settings = options.settings.clone();
         Ok(Self {
             connection: Connection::open(endpoint).await?,
             recorder: Recorder { link, role, settings, mapped: Vec::new() },
@@ -127,7 +128,8 @@ impl Device {
 
     #[doc(hidden)]
     pub async fn send(&self, batch: &Batch, wait: bool) -> Result<Option<Report>, Error> {
-        let (data, bytes) = (batch.data.clone(), batch.data.len());
+        let data = batch.data.clone();
+        let bytes = batch.data.len();
         let chunk = move |start: usize| SubmitRequest {
             header: None,
             data: data.slice(start..bytes.min(start + CHUNK_BYTES)),
@@ -196,7 +198,8 @@ impl Recorder {
                 (&System as &dyn Entropy).array::<16>().map_err(distill::Error::of_entropy)?.into()
             }
         };
-        let (link, source) = (self.link.clone(), Some(self.settings.source.to_wire()));
+        let link = self.link.clone();
+        let source = Some(self.settings.source.to_wire());
         let mut header =
             BatchHeader { link, number, retry: true, token, source, ..Default::default() };
         if input.is_of_tags() || (!self.mapped.is_empty() && input.origin().is_some()) {
@@ -215,8 +218,8 @@ impl Recorder {
         let shape = raw.shape();
         header.bits = shape.len as u64;
         if let (Raw::Events(events), Some(span)) = (&raw, shape.span) {
-            let (rows, planes) =
-                (if span.by_position { span.end } else { 0 }, form == Form::Planes);
+            let rows = if span.by_position { span.end } else { 0 };
+            let planes = form == Form::Planes;
             header.events =
                 Some(EventsHeader { intensities: events.has_intensities(), rows, planes });
         }

@@ -63,9 +63,11 @@ impl Node {
     pub async fn start(config: &Config) -> Result<Self, NodeError> {
         qdistill_core::selftest::run().map_err(NodeError::cannot("start"))?;
         // Every file is checked before any store takes in its pre-shared key.
-        let (trust, entropy) = (Arc::new(Trust::load(config)?), config.open_entropy()?);
+        let trust = Arc::new(Trust::load(config)?);
+        let entropy = config.open_entropy()?;
         stores::check_pools(config)?;
-        let (name, seal) = (trust.name(), stores::open_seal(config)?);
+        let name = trust.name();
+        let seal = stores::open_seal(config)?;
         config.check_own_name(&name).map_err(NodeError::Config)?;
         config.warnings(&name).iter().for_each(|warning| tracing::warn!("{warning}"));
         let mut node = Self {
@@ -78,15 +80,20 @@ impl Node {
         };
         let workers = Workers::start(qdistill_core::cores::count())
             .map_err(NodeError::cannot("start a thread"))?;
-        let (mut routes, switchboard) = (Vec::new(), Arc::<Switchboard>::default());
+        let mut routes = Vec::new();
+        let switchboard = Arc::<Switchboard>::default();
         for link in &config.links {
-            let (all, own, entropy) = (config.clone(), link.clone(), entropy.clone());
-            let (name, seal) = (name.clone(), seal.clone());
+            let all = config.clone();
+            let own = link.clone();
+            let entropy = entropy.clone();
+            let name = name.clone();
+            let seal = seal.clone();
             let open = Box::new(move |now| {
                 stores::open_link(&all, &own, &name, &seal, entropy.clone(), now)
             });
             let address = Address { peer: link.peer_name.clone(), is_relayed: link.is_relayed() };
-            let (monitor, journal) = (Arc::<Monitor>::default(), Journal::new(config, link));
+            let monitor = Arc::<Monitor>::default();
+            let journal = Journal::new(config, link);
             let driver = Driver::start(
                 link.name.clone(),
                 address,
@@ -216,7 +223,8 @@ impl Node {
             let verdict = trust.authorize(identity, &[Kind::Application, Kind::Device]);
             verdict.map_err(|denied| denied.to_string())
         });
-        let (listen, stopping) = (&self.config.listen, self.stop.subscribe());
+        let listen = &self.config.listen;
+        let stopping = self.stop.subscribe();
         if let Some(address) = &listen.rest {
             let (socket, _) = listener::bind(address, "ETSI GS QKD 014 and SKIP").await?;
             self.tasks.spawn(self.door(Gate::Rest, judge.clone()).serve(

@@ -61,7 +61,8 @@ impl Notices {
 
     /// Logs what time or a changed file brings about: when it begins, at each reload, and daily.
     pub(super) async fn log(self: Arc<Self>, mut stopping: watch::Receiver<bool>) {
-        let (mut logged, mut since) = (HashSet::new(), Instant::now());
+        let mut logged = HashSet::new();
+        let mut since = Instant::now();
         let mut scan = None;
         let mut reloads = self.trust.reloads();
         loop {
@@ -86,7 +87,8 @@ impl Notices {
                 () = tokio::time::sleep(LOOK_EVERY) => false,
             };
             if reloaded || since.elapsed() > REPEAT_AFTER {
-                (logged, since) = (HashSet::new(), Instant::now());
+                logged = HashSet::new();
+                since = Instant::now();
             }
         }
     }

@@ -43,7 +43,8 @@ pub(super) fn push_lsb(bits: &mut Builder, bytes: &[u8]) {
 pub(super) fn push_digits(bits: &mut Builder, bytes: &[u8], zero: u8) -> usize {
     let mut count = 0;
     for block in bytes.as_chunks::<64>().0 {
-        let (mut word, mut stray) = (0, 0);
+        let mut word = 0;
+        let mut stray = 0;
         for (index, eight) in block.as_chunks::<8>().0.iter().enumerate() {
             let values = u64::from_le_bytes(*eight) ^ (LOW_BITS * u64::from(zero));
             stray |= values & !LOW_BITS;
@@ -56,7 +57,8 @@ pub(super) fn push_digits(bits: &mut Builder, bytes: &[u8], zero: u8) -> usize {
         bits.push_word(word, 64);
         count += 64;
     }
-    let (mut word, mut rest) = (0, 0);
+    let mut word = 0;
+    let mut rest = 0;
     for byte in bytes[count..].iter().take_while(|&byte| byte & !1 == zero) {
         word |= u64::from(byte & 1) << rest;
         rest += 1;

@@ -105,7 +105,9 @@ impl<R: Read> Decoder<R> {
     fn refill(&mut self) -> io::Result<()> {
         self.line();
         self.buffer.copy_within(self.start..self.end, 0);
-        (self.start, self.counted, self.end) = (0, 0, self.end - self.start);
+        self.end -= self.start;
+        self.start = 0;
+        self.counted = 0;
         let free = &mut self.buffer[self.end..];
         let len = match self.encoding {
             Some(Encoding { unit: 1, .. }) => {
@@ -238,7 +240,8 @@ fn unify_line_ends(text: &mut [u8], after_return: &mut bool) -> usize {
     if !*after_return && !text.contains(&b'\r') {
         return text.len();
     }
-    let (mut len, mut after) = (0, *after_return);
+    let mut len = 0;
+    let mut after = *after_return;
     for index in 0..text.len() {
         let byte = text[index];
         text[len] = if byte == b'\r' { b'\n' } else { byte };

@@ -71,7 +71,8 @@ pub(super) fn check_packed(head: &[u8], size: Option<u64>) -> Result<(), Cause> 
 /// be part of a number. One value alone is a stuck source, which source health names.
 fn few_values(bytes: &[u8]) -> Option<u32> {
     let seen = bytes.iter().fold([0u128; 2], |[low, high], &byte| {
-        let (bit, is_high) = (1 << (byte % 128), 0u128.wrapping_sub((byte >> 7).into()));
+        let bit = 1 << (byte % 128);
+        let is_high = 0u128.wrapping_sub((byte >> 7).into());
         [low | bit & !is_high, high | bit & is_high]
     });
     let values = seen[0].count_ones() + seen[1].count_ones();

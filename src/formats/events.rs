@@ -22,7 +22,8 @@ pub(super) fn parse(mut reader: impl Read, out: &mut Parsed) -> Result<(), Fault
         return Err(malformed("the file does not begin with their signature"));
     }
     let mut number = || field(&mut reader, "the header").map(u64::from_le_bytes);
-    let (flags, count) = (number()?, number()?);
+    let flags = number()?;
+    let count = number()?;
     if flags > INTENSITIES | PLANES {
         return Err(malformed("the header has an unknown flag"));
     }
@@ -30,8 +31,8 @@ pub(super) fn parse(mut reader: impl Read, out: &mut Parsed) -> Result<(), Fault
         return Err(EventsError::TooLarge.into());
     }
     let form = if flags & PLANES != 0 { Form::Planes } else { Form::Runs };
-    let (mut unpacker, mut chunks) =
-        (Unpacker::new(form, Some(count as usize)), Chunks::new(reader));
+    let mut unpacker = Unpacker::new(form, Some(count as usize));
+    let mut chunks = Chunks::new(reader);
     while let Some(chunk) = chunks.next()? {
         unpacker.push(chunk)?;
     }

@@ -109,7 +109,8 @@ pub fn read(
     progress: &mut dyn FnMut(u64, u64),
 ) -> Result<Input, InputError> {
     let origin = origin.into();
-    let (source, path) = (Source::find(&origin, reading.format)?, &origin.path);
+    let source = Source::find(&origin, reading.format)?;
+    let path = &origin.path;
     let mut meter = Meter::new(source.size(), progress);
     source.load(&origin, reading, &mut meter)?.close_alone(path, reading.side)
 }
@@ -162,7 +163,8 @@ impl Source {
         reading: &Reading,
         meter: &mut Meter,
     ) -> Result<Draft, InputError> {
-        let (path, size) = (&origin.path, self.size());
+        let path = &origin.path;
+        let size = self.size();
         let Self::Folder(folder) = self else {
             return Draft::read(meter.watch(origin.open()?), path, size, reading);
         };

@@ -74,7 +74,8 @@ impl Element {
 
     fn push_sized<const SIZE: usize>(self, bits: &mut Builder, bytes: &[u8]) -> bool {
         bytes.as_chunks::<SIZE>().0.chunks(64).all(|block| {
-            let (mut ones, mut zeros) = (0u64, 0u64);
+            let mut ones = 0u64;
+            let mut zeros = 0u64;
             for (index, element) in block.iter().enumerate() {
                 let mut wide = [0; 8];
                 wide[..SIZE].copy_from_slice(element);

@@ -16,13 +16,16 @@ pub fn read_pair(
     [alices, bobs]: [Reading; 2],
     progress: &mut dyn FnMut(u64, u64),
 ) -> Result<(Input, Input), InputError> {
-    let (hers, his) = (alice.into(), bob.into());
-    let (alice, bob): (&Path, &Path) = (&hers.path, &his.path);
+    let hers = alice.into();
+    let his = bob.into();
+    let alice: &Path = &hers.path;
+    let bob: &Path = &his.path;
     let mut sources = (Source::find(&hers, alices.format)?, Source::find(&his, bobs.format)?);
     if let (Source::Folder(ours), Source::Folder(theirs)) = &mut sources {
         folder::keep_common(ours, theirs)?;
     }
-    let (is_one_file, sides) = (hers.is_same(&his), (alices.side, bobs.side));
+    let is_one_file = hers.is_same(&his);
+    let sides = (alices.side, bobs.side);
     let one_source = |what| Cause::OneSource { other: alice.to_owned(), what }.at(bob);
     if is_one_file && matches!(sources.0, Source::Pipe) {
         return Err(one_source("this one pipe, which can be read only once"));
@@ -50,7 +53,8 @@ pub fn read_pair(
     if is_one_file {
         first.wrapping.share_with(&mut second.wrapping);
     }
-    let (alices_table, bobs_table) = (first.table.as_mut(), second.table.as_mut());
+    let alices_table = first.table.as_mut();
+    let bobs_table = second.table.as_mut();
     match alices_table.zip(bobs_table) {
         Some((ours, theirs)) if is_one_file => {
             // Arrays of two lengths make two tables, whose columns have nothing to do with each other.
@@ -92,7 +96,8 @@ fn check_aligned(ours: &Draft, theirs: &Draft, bob_path: &Path) -> Result<(), Ca
             return Err(Cause::Parts { unit, ours, other, theirs });
         }
     }
-    let (bits, other_bits) = (ours.raw.len(), theirs.raw.len());
+    let bits = ours.raw.len();
+    let other_bits = theirs.raw.len();
     if bits == other_bits {
         return Ok(());
     }

@@ -40,7 +40,8 @@ pub(super) fn parse_stream(mut reader: impl Read, out: &mut Parsed) -> Result<()
     loop {
         parse_epoch(&header, &mut reader, out)?;
         let mut bytes = [0; HEADER_BYTES];
-        let (len, next) = (fill(&mut reader, &mut bytes)?, Header::new(&bytes));
+        let len = fill(&mut reader, &mut bytes)?;
+        let next = Header::new(&bytes);
         match len {
             0 => return Ok(()),
             HEADER_BYTES if next.is_type_3() && next.epoch > header.epoch => header = next,

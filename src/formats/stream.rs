@@ -44,7 +44,8 @@ impl<R: Read> Chunks<R> {
     pub(super) fn next_into(&mut self, room: &mut [u8]) -> io::Result<usize> {
         let len =
             if self.ended { 0 } else { fill(&mut self.reader, &mut room[..self.buffer.len()])? };
-        (self.len, self.ended) = (0, len < self.buffer.len());
+        self.len = 0;
+        self.ended = len < self.buffer.len();
         Ok(len)
     }
 

@@ -52,7 +52,8 @@ pub(super) fn explain(fault: Fault, head: &[u8]) -> Fault {
     if let Some(cause) = sketch::as_letters(text) {
         return cause.into();
     }
-    let (text, is_first) = (text.trim_ascii(), matches!(fault.cause, Cause::NotBit(1)));
+    let text = text.trim_ascii();
+    let is_first = matches!(fault.cause, Cause::NotBit(1));
     let line = first_line(text);
     let after_label =
         line.iter().take(MAX_WORD).position(|byte| b":=".contains(byte)).map(|at| &line[at + 1..]);
@@ -207,7 +208,9 @@ fn push_repeats(bits: &mut Builder, text: &[u8], model: [u8; 8], len: usize) -> 
     let gap = u64::from_le_bytes(model) & ((1 << (8 * len)) - 1);
     let expected = gap | u64::from_le_bytes([b'0', model[0], 0, 0, 0, 0, 0, 0]) << (8 * len);
     let compared = u64::MAX >> (8 * (6 - len)) & !(1 << (8 * len));
-    let (mut rest, mut count, mut word) = (text, 0, 0);
+    let mut rest = text;
+    let mut count = 0;
+    let mut word = 0;
     while let Some(bytes) = rest.first_chunk().map(|bytes| u64::from_le_bytes(*bytes))
         && bytes & compared == expected
     {

@@ -59,12 +59,14 @@ impl Backoff {
             self.pad_losses += 1;
         }
         self.losses = self.losses.saturating_add(1);
-        (self.window, self.resume_ms) = (Some((blocks / 4).max(1)), now + pause);
+        self.window = Some((blocks / 4).max(1));
+        self.resume_ms = now + pause;
     }
 
     /// A block was finished. One that cannot refill the pool must not keep the pauses long.
     pub(super) fn succeed(&mut self, pool: Pool, refills: bool) {
-        (self.losses, self.window) = (0, self.window.map(|window| window.saturating_add(1)));
+        self.losses = 0;
+        self.window = self.window.map(|window| window.saturating_add(1));
         if !refills || pool.left + pool.level / SHARE_AT_RISK >= pool.level {
             self.pad_losses = 0;
         }

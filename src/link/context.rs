@@ -39,7 +39,8 @@ pub(super) struct Context {
 
 impl Context {
     pub(super) fn new(policy: Policy, store: Store, now: Now) -> Self {
-        let (peer, clock_ms) = (Connection::default(), store.state.clock_ms);
+        let peer = Connection::default();
+        let clock_ms = store.state.clock_ms;
         Self { policy, store, peer, now, clock_ms, actions: Vec::new() }
     }
 

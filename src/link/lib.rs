@@ -73,7 +73,8 @@ impl Link {
         store.check()?;
         store.use_source(&policy.settings.stamp(), policy.expiry_ms, now.wall_ms)?;
         let losses = start::settle_losses(&mut store)?;
-        let (keys, recent) = (Arc::new(store.pool_keys()?), Recent::new(store.fingerprints()?));
+        let keys = Arc::new(store.pool_keys()?);
+        let recent = Recent::new(store.fingerprints()?);
         let mut cx = Context::new(policy, store, now);
         losses.into_iter().for_each(|record| cx.record(record));
         Ok(Self {

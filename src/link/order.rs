@@ -96,14 +96,16 @@ impl Order {
         for id in slaves.iter().chain([&master]) {
             check_application_id(id).map_err(Refusal::Invalid)?;
         }
-        let (number, size_bytes) = (number as u32, (size_bits / 8) as u32);
+        let number = number as u32;
+        let size_bytes = (size_bits / 8) as u32;
         let wire = proto::Order { master, slaves, number, size_bytes, ..Default::default() };
         Ok(Self { wire, is_for_node: false })
     }
 
     /// One key, to carry a parcel over this link.
     pub(super) fn transit(size_bytes: u32) -> Option<Self> {
-        let (master, slaves) = (TRANSIT.into(), vec![TRANSIT.into()]);
+        let master = TRANSIT.into();
+        let slaves = vec![TRANSIT.into()];
         let order = proto::Order {
             master,
             slaves,
@@ -174,13 +176,16 @@ impl Order {
             bound.iter().filter_map(|block| Some((block.number, block.identity?))).collect();
         let order = self.wire.encode_length_delimited_to_vec();
         let namer = Sha256::new().chain_update(naming_key).chain_update(order);
-        let (mut keys, mut pieces, mut missing) = (Vec::new(), Vec::new(), self.wire.size_bytes);
+        let mut keys = Vec::new();
+        let mut pieces = Vec::new();
+        let mut missing = self.wire.size_bytes;
         for mut rest in spans.iter().copied() {
             while rest.len > 0 {
                 let len = rest.len.min(missing);
                 pieces.push(Span { len, ..rest });
-                (rest.offset, rest.len, missing) =
-                    (rest.offset + len, rest.len - len, missing - len);
+                rest.offset += len;
+                rest.len -= len;
+                missing -= len;
                 if missing == 0 {
                     let mut digest =
                         namer.clone().chain_update(Span::to_wire(&pieces).encode_to_vec());

@@ -65,7 +65,8 @@ pub struct Address {
 
 impl Pass {
     pub fn address(&self) -> Address {
-        let (place, last) = (self.place, self.way.path.len() - 1);
+        let place = self.place;
+        let last = self.way.path.len() - 1;
         let (peer, is_relayed) = match self.errand {
             Errand::Probe(_) | Errand::Parcel(_) if place < last => (place + 1, false),
             Errand::Probe(_) | Errand::Parcel(_) => (0, true),

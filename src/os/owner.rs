@@ -79,13 +79,15 @@ pub fn append(path: &Path, bytes: &[u8]) -> io::Result<()> {
     refuse_planted(path)?;
     let path = &if is_link { path.canonicalize()? } else { path.into() };
     let (above, name) = path.parent().zip(path.file_name()).ok_or(ErrorKind::IsADirectory)?;
-    let (folder, name) = (OwnedFolder::open(above)?, Path::new(name));
+    let folder = OwnedFolder::open(above)?;
+    let name = Path::new(name);
     let mut file = match folder.file(name, OFlags::APPEND | OFlags::CREATE | OFlags::EXCL) {
         Err(error) if error.kind() == ErrorKind::AlreadyExists => {
             folder.file(name, OFlags::APPEND)?
         }
         made => {
-            let (made, above) = (made?, folder.0.metadata()?);
+            let made = made?;
+            let above = folder.0.metadata()?;
             folder.hand_over(&made)?;
             // In a folder of root's, such as one under /etc, the daemon is not the owner.
             if above.uid() == 0 {
@@ -113,7 +115,8 @@ impl Owner {
         if !geteuid().is_root() {
             return Ok(None);
         }
-        let (mut found, mut above) = (None, PathBuf::new());
+        let mut found = None;
+        let mut above = PathBuf::new();
         let mut is_roots = true;
         for (place, meta) in steps(folder)? {
             let is_planted = meta.is_symlink() && meta.uid() != 0;
@@ -134,7 +137,8 @@ impl Owner {
     /// No other thread may be running.
     pub fn act<T>(&self, folder: &Path, beside: &Path, work: impl FnOnce() -> T) -> io::Result<T> {
         let groups: Vec<u32> = getgroups()?.iter().map(|group| group.as_raw()).collect();
-        let (gid, above) = (getegid().as_raw(), Path::new("/").join(&self.above));
+        let gid = getegid().as_raw();
+        let above = Path::new("/").join(&self.above);
         let switched = switch(self.uid, self.gid, &[self.gid]);
         if switched.is_ok() && accessat(CWD, above, Access::EXEC_OK, AtFlags::EACCESS).is_ok() {
             let result = work();

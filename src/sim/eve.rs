@@ -137,7 +137,8 @@ impl Spy {
         };
         let bit = rng.random_bool(light.chance_of_one(angle));
         if self.eve.attack == Attack::Splitting {
-            (light.photons, light.transmittance) = (light.photons - 1, self.own_fibre);
+            light.photons -= 1;
+            light.transmittance = self.own_fibre;
         } else {
             light.angle = angle + 4 * u8::from(bit);
         }
@@ -148,10 +149,13 @@ impl Spy {
 /// The fibre with which splitting keeps the signal's detection rate, or a lossless one if none does.
 fn unnoticed_transmittance(optics: &Optics) -> f64 {
     let Source::Decoy(source) = &optics.source else { return 1.0 };
-    let (mean, efficiency) = (source.means()[0], optics.detector_efficiency);
+    let mean = source.means()[0];
+    let efficiency = optics.detector_efficiency;
     let honest = 1.0 - exp(-mean * efficiency * optics.transmittance());
     let split = |transmittance: f64| {
-        let (mut gain, mut poisson, mut all_lost) = (0.0, mean * exp(-mean), 1.0);
+        let mut gain = 0.0;
+        let mut poisson = mean * exp(-mean);
+        let mut all_lost = 1.0;
         for photons in 2..64 {
             poisson *= mean / f64::from(photons);
             all_lost *= 1.0 - efficiency * transmittance;
@@ -159,7 +163,8 @@ fn unnoticed_transmittance(optics: &Optics) -> f64 {
         }
         gain
     };
-    let (mut low, mut high) = (0.0, 1.0);
+    let mut low = 0.0;
+    let mut high = 1.0;
     for _ in 0..60 {
         let middle = (low + high) / 2.0;
         *(if split(middle) < honest { &mut low } else { &mut high }) = middle;

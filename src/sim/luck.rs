@@ -19,7 +19,8 @@ impl Gamble {
     pub fn new(channel: SiftedChannel, x_share: f64, len: usize, seed: u64) -> Self {
         let mut rng = ChaCha8Rng::seed_from_u64(seed);
         let alice = Bits::random(len, &mut rng);
-        let (mut bob, mut phase_errors) = (alice.clone(), Bits::zeros(len));
+        let mut bob = alice.clone();
+        let mut phase_errors = Bits::zeros(len);
         for place in 0..len {
             if rng.random_bool(channel.intercepted / 2.0) {
                 if rng.random_bool(x_share) { &mut bob } else { &mut phase_errors }.flip(place);
@@ -46,11 +47,14 @@ impl Gamble {
     /// Cuts the line where the hidden errors lead the others by the most standard deviations.
     pub fn stop_when_luckiest(self) -> Self {
         let [alice, bob] = &self.bits;
-        let (mut lead, mut all, mut best) = (0.0, 0.0f64, (f64::MIN, alice.len()));
+        let mut lead = 0.0;
+        let mut all = 0.0f64;
+        let mut best = (f64::MIN, alice.len());
         for place in 0..alice.len() {
             let [shows, hides] =
                 [alice.get(place) != bob.get(place), self.phase_errors.get(place)].map(f64::from);
-            (lead, all) = (lead + hides - shows, all + hides + shows);
+            lead = lead + hides - shows;
+            all = all + hides + shows;
             if all > 0.0 && lead / all.sqrt() >= best.0 {
                 best = (lead / all.sqrt(), place + 1);
             }

@@ -100,8 +100,8 @@ impl Optics {
     /// A passive receiver's clicks in both arms for each pulse, on the same terms.
     pub fn expected_cross_clicks(&self) -> f64 {
         let Some(x_arm) = self.flaws.x_arm else { return 0.0 };
-        let (eta, quiet) =
-            (self.transmittance() * self.detector_efficiency, pow(1.0 - self.dark_count, 2.0));
+        let eta = self.transmittance() * self.detector_efficiency;
+        let quiet = pow(1.0 - self.dark_count, 2.0);
         let both = |unlit: &dyn Fn(f64) -> f64| {
             1.0 - quiet * (unlit(eta * x_arm) + unlit(eta * (1.0 - x_arm)))
                 + quiet * quiet * unlit(eta)

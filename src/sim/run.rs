@@ -100,7 +100,9 @@ impl Simulation {
         if index.is_multiple_of(1 << 16) {
             qdistill_core::cores::checkpoint();
         }
-        let (bit, basis, chosen) = (self.rng.random::<bool>(), self.basis(), self.basis());
+        let bit = self.rng.random::<bool>();
+        let basis = self.basis();
+        let chosen = self.basis();
         let bit = bit & !self.happens(2.0 * self.optics.flaws.bit_bias);
         let (bit, basis) = known.map_or((bit, basis), |bit| (bit, Basis::Z));
         let (intensity, photons) = self.emit(known.is_some());
@@ -110,7 +112,8 @@ impl Simulation {
         let (arms, arrived) = self.detect(index, light, chosen);
         let [in_z, in_x] = arms.map(|clicks| clicks != [false; 2]);
         let bobs_basis = if in_z == in_x { chosen } else { Basis::BOTH[usize::from(in_x)] };
-        let (clicks, is_cross_click) = (arms[bobs_basis as usize], in_z && in_x);
+        let clicks = arms[bobs_basis as usize];
+        let is_cross_click = in_z && in_x;
         let pulse =
             Pulse { index, bit, basis, intensity, bobs_basis, clicks, is_cross_click, eves };
         self.count(&pulse, photons, arrived);
@@ -119,7 +122,8 @@ impl Simulation {
 
     /// Alice's and Bob's events of the next `pulses` pulses.
     pub fn batch(&mut self, pulses: u64) -> Result<[Events; 2], EventsError> {
-        let (mut alices, mut bobs) = (Packer::new(), Packer::new());
+        let mut alices = Packer::new();
+        let mut bobs = Packer::new();
         for _ in 0..pulses {
             let Pulse { index, bit, basis, intensity, bobs_basis, clicks, is_cross_click, .. } =
                 self.pulse();
@@ -150,9 +154,11 @@ impl Simulation {
     /// The number of an intensity, and a photon number from its Poisson distribution.
     fn emit(&mut self, is_first: bool) -> (u8, u32) {
         let Some(last) = self.levels.len().checked_sub(1) else { return (0, 1) };
-        let (mut draw, mut level) = (self.rng.random::<f64>(), 0);
+        let mut draw = self.rng.random::<f64>();
+        let mut level = 0;
         while !is_first && level < last && draw >= self.levels[level][0] {
-            (draw, level) = (draw - self.levels[level][0], level + 1);
+            draw -= self.levels[level][0];
+            level += 1;
         }
         let [_, mut mean, mut term] = self.levels[level];
         if let error @ f64::MIN_POSITIVE.. = self.optics.flaws.intensity_error {
@@ -162,9 +168,11 @@ impl Simulation {
             mean *= 1.0 + error * if is_chosen { chosen } else { self.rng.random_range(-1.0..1.0) };
             term = exp(-mean);
         }
-        let (mut draw, mut photons) = (self.rng.random::<f64>(), 0);
+        let mut draw = self.rng.random::<f64>();
+        let mut photons = 0;
         while draw >= term && term > 0.0 {
-            (draw, photons) = (draw - term, photons + 1);
+            draw -= term;
+            photons += 1;
             term *= mean / f64::from(photons);
         }
         (level as u8, photons)
@@ -173,7 +181,8 @@ impl Simulation {
     /// The clicks in each basis, and the photons that reached the detectors. An active receiver
     /// has only the `chosen` basis.
     fn detect(&mut self, index: u64, light: Light, chosen: Basis) -> ([[bool; 2]; 2], u32) {
-        let (bursts, flaws) = (self.optics.bursts, self.optics.flaws);
+        let bursts = self.optics.bursts;
+        let flaws = self.optics.flaws;
         if self.happens(bursts.chance) {
             self.burst_end = index.saturating_add(bursts.pulses);
         }
@@ -226,7 +235,8 @@ impl Simulation {
             truth.eve_certain += u64::from(guess.is_certain);
         }
         let counts = if is_key { &mut truth.key } else { &mut truth.test };
-        let (error, single) = (u64::from(bobs != pulse.bit), u64::from(photons == 1));
+        let error = u64::from(bobs != pulse.bit);
+        let single = u64::from(photons == 1);
         counts.detections[usize::from(pulse.intensity)] += 1;
         counts.errors[usize::from(pulse.intensity)] += error;
         counts.singles += single;

@@ -18,8 +18,8 @@ pub fn write_tables(
         writeln!(file, "{header}").map(|()| file)
     };
     let header = if is_laser { "index,bit,basis,intensity" } else { "index,bit,basis" };
-    let (mut alices, mut bobs) =
-        (create("alice.csv", header)?, create("bob.csv", "index,bit,basis")?);
+    let mut alices = create("alice.csv", header)?;
+    let mut bobs = create("bob.csv", "index,bit,basis")?;
     let mut eves = has_eve.then(|| create("eve.csv", "index,bit,certain")).transpose()?;
     let digit = |value: u8| ["0", "1", "2"][usize::from(value)];
     for pulse in pulses {

@@ -52,14 +52,16 @@ impl Entangled {
         seed: u64,
         mut record: impl FnMut([Vec<Tag>; 2]) -> Result<(), E>,
     ) -> Result<u64, E> {
-        let (mut rng, mut recorders, mut pairs) =
-            (ChaCha8Rng::seed_from_u64(seed), taggers.map(Recorder::new), 0);
+        let mut rng = ChaCha8Rng::seed_from_u64(seed);
+        let mut recorders = taggers.map(Recorder::new);
+        let mut pairs = 0;
         for step in 0..(seconds / STEP).ceil() as u64 {
             qdistill_core::cores::checkpoint();
             let span = step as f64 * STEP..(seconds.min((step + 1) as f64 * STEP));
             let times = arrivals(self.pairs, &span, &mut rng);
             for (pair, &time) in times.iter().enumerate() {
-                let (alices, other) = (rng.random_range(0..4), rng.random_range(0..4));
+                let alices = rng.random_range(0..4);
+                let other = rng.random_range(0..4);
                 let bobs = if other / 2 == alices / 2 {
                     alices ^ usize::from(rng.random_bool(self.error_rate))
                 } else {
@@ -93,15 +95,17 @@ pub fn pulsed<E>(
     seed: u64,
     mut record: impl FnMut(&[Pulse], Vec<Tag>) -> Result<(), E>,
 ) -> Result<(), E> {
-    let (mut rng, mut recorder, mut known) =
-        (ChaCha8Rng::seed_from_u64(!seed), Recorder::new(tagger), pattern.bits());
+    let mut rng = ChaCha8Rng::seed_from_u64(!seed);
+    let mut recorder = Recorder::new(tagger);
+    let mut known = pattern.bits();
     for start in (0..pulses).step_by(1 << 16) {
         let sent: Vec<_> = (start..pulses.min(start + (1 << 16)))
             .map(|_| simulation.pulse_with(known.next()))
             .collect();
         let mut syncs = Vec::new();
         for pulse in &sent {
-            let (time, first) = (pulse.index as f64 / hertz, 2 * pulse.bobs_basis as usize);
+            let time = pulse.index as f64 / hertz;
+            let first = 2 * pulse.bobs_basis as usize;
             let other = pulse.is_cross_click.then(|| (first ^ 2) + rng.random_range(0..2));
             let clicked =
                 (0..2).filter(|&bit| pulse.clicks[bit]).map(|bit| first + bit).chain(other);
@@ -136,7 +140,8 @@ impl Recorder {
 
     /// The tags of the clicks so far. `note` gets the pairs among them.
     fn tags(&mut self, rng: &mut ChaCha8Rng, mut note: impl FnMut(usize)) -> Vec<Tag> {
-        let (tagger, mut tags) = (self.tagger, Vec::new());
+        let tagger = self.tagger;
+        let mut tags = Vec::new();
         self.clicks.sort_by(|a, b| a.0.total_cmp(&b.0));
         for (time, detector, pair) in self.clicks.drain(..) {
             if time - self.last[detector] >= tagger.dead_time {

@@ -47,10 +47,13 @@ pub(crate) async fn keep_connected(
     patience: Duration,
 ) -> io::Result<Channel> {
     let mut first = Some(handshake(config.clone(), address, name, patience).await?);
-    let (address, name) = (address.to_owned(), name.to_owned());
+    let address = address.to_owned();
+    let name = name.to_owned();
     let connector = tower::service_fn(move |_| {
-        let (first, config, address, name) =
-            (first.take(), config.clone(), address.clone(), name.clone());
+        let first = first.take();
+        let config = config.clone();
+        let address = address.clone();
+        let name = name.clone();
         async move {
             match first {
                 Some(stream) => Ok(TokioIo::new(stream)),

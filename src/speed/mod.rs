@@ -85,8 +85,8 @@ fn run_blocks(
     estimate: Estimate,
     sifted: &[Bits; 2],
 ) -> Result<Run, SpeedError> {
-    let (bits, settings) =
-        (sifted[0].len(), Settings { reconciler, estimate, ..Settings::default() });
+    let bits = sifted[0].len();
+    let settings = Settings { reconciler, estimate, ..Settings::default() };
     let test_bits = match estimate {
         Estimate::Sample => protocol::plan_test_bits(bits, Some(ERROR_RATE), settings.eps_sec),
         _ => protocol::plan_head_bits(bits, bits),
@@ -101,7 +101,8 @@ fn run_blocks(
     // The first block also builds the codes, which a daemon does once.
     let report = block().ok_or(SpeedError("a simulated block gave no key"))?;
 
-    let (before, mut blocks) = (stages::totals(), 0);
+    let before = stages::totals();
+    let mut blocks = 0;
     let whole = speed(bits, || block().map(|_| blocks += 1))?;
     let stage = |(name, time): (&str, Duration)| {
         let seconds = (time - before.get(name).copied().unwrap_or_default()).as_secs_f64();
@@ -160,7 +161,8 @@ fn on_all_cores(measure: impl Fn() -> Result<f64, SpeedError> + Sync) -> Result<
 
 /// Mbit a second of `work`, which handles `bits` each time.
 fn speed<T>(bits: usize, mut work: impl FnMut() -> Option<T>) -> Result<f64, SpeedError> {
-    let (start, mut done) = (Instant::now(), 0);
+    let start = Instant::now();
+    let mut done = 0;
     while start.elapsed() < TIME_EACH {
         std::hint::black_box(work()).ok_or(SpeedError("a measured step failed"))?;
         done += bits;

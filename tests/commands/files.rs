@@ -72,7 +72,9 @@ fn distill_writes_a_key_that_the_transcript_and_a_plain_product_reproduce() {
     let input = folder.read("in/alice.bin");
     let x: Vec<u8> =
         bits_of(&input).zip(bits_of(&mask)).filter(|pair| pair.1 == 0).map(|pair| pair.0).collect();
-    let (n, m, s) = (x.len(), 8 * key.len(), bits_of(&seed).collect::<Vec<_>>());
+    let n = x.len();
+    let m = 8 * key.len();
+    let s = bits_of(&seed).collect::<Vec<_>>();
     let row = |i: usize| {
         (0..n - m).fold(x[n - m + i], |sum, j| sum ^ s[(i + n - 1 - j) % (n - 1)] & x[j])
     };
@@ -84,7 +86,8 @@ fn distill_writes_a_key_that_the_transcript_and_a_plain_product_reproduce() {
         .map(|message| message["leak_bits"].as_u64().unwrap());
     assert_eq!(report["leak_bits"], charges.sum::<u64>());
 
-    let (errors, leak) = (&report["test_errors"], &report["leak_bits"]);
+    let errors = &report["test_errors"];
+    let leak = &report["leak_bits"];
     let length = folder.run(&format!(
         "keylength --key-bits {n} --test-bits 3001 --test-errors {errors} --leak-bits {leak} --json"
     ));
@@ -194,7 +197,9 @@ fn hash_matches_the_vectors_from_files_and_strings() {
             .map(|name| hex::decode(case[name].as_str().unwrap()).unwrap());
         folder.write("x", input);
         folder.write("s", seed);
-        let (family, n, m) = (case["family"].as_str().unwrap(), &case["n"], &case["m"]);
+        let family = case["family"].as_str().unwrap();
+        let n = &case["n"];
+        let m = &case["m"];
         let hashed = folder.run(&format!(
             "hash --family {family} --input-bits {n} --output-bits {m} --input x --seed s --out y"
         ));

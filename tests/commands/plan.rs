@@ -14,18 +14,21 @@ fn figure(document: &Value, name: &str) -> f64 {
 /// Simulates the planned block with the planned settings, and distils it.
 fn check_prediction(source: &str, km: u32) {
     let link = format!("--source {source} --distance {km} --detector-efficiency 0.9");
-    let (planned, folder) = (plan(&link), tempfile::tempdir().unwrap());
+    let planned = plan(&link);
+    let folder = tempfile::tempdir().unwrap();
     let flags = planned["settings"].as_str().unwrap().split_once("# For distill:").unwrap().1;
     let levels = flags.find("--intensities").map_or("", |start| &flags[start..]);
     let levels = levels.split("--eps-sec").next().unwrap();
-    let (pulses, share) = (&planned["pulses"], &planned["key_basis_share"]);
+    let pulses = &planned["pulses"];
+    let share = &planned["key_basis_share"];
     let simulate = format!(
         "simulate --events --out . --seed {km} {link} {levels} --pulses {pulses} --key-basis-share {share}"
     );
     let distill = format!("distill alice.csv bob.csv --out . {flags}");
     let [_, report] = [simulate, distill]
         .map(|line| run_in(folder.path(), line.split_whitespace().chain(["--json"])).json(0));
-    let (expected, found) = (figure(&planned, "secret_bits"), figure(&report, "secret_bits"));
+    let expected = figure(&planned, "secret_bits");
+    let found = figure(&report, "secret_bits");
     println!("{link}: planned {expected}, distilled {found}");
     assert!(expected > 0.0 && (expected / found - 1.0).abs() < 0.05, "{planned} against {report}");
 }
@@ -50,15 +53,17 @@ fn no_nearby_setting_gives_more_key() {
         let list = |name: &str| serde_json::from_value::<Vec<f64>>(best[name].clone()).unwrap();
         let text = |list: &[f64]| list.iter().map(f64::to_string).collect::<Vec<_>>().join(",");
         for (axis, change) in (0..4).flat_map(|axis| [(axis, -0.02), (axis, 0.0), (axis, 0.02)]) {
-            let (mut means, mut chances) = (list("intensities"), list("probabilities"));
+            let mut means = list("intensities");
+            let mut chances = list("probabilities");
             let mut share = figure(&best, "key_basis_share");
             match axis {
                 0 | 1 => means[axis] += change,
                 2 => (chances[0], chances[1]) = (chances[0] + change, chances[1] - change),
                 _ => share += change,
             }
-            let (link, means, chances) =
-                (link.replace("--intensity-count 2", ""), text(&means), text(&chances));
+            let link = link.replace("--intensity-count 2", "");
+            let means = text(&means);
+            let chances = text(&chances);
             let fixed = plan(&format!(
                 "--source decoy {link} --intensities {means} --probabilities {chances} --key-basis-share {share}"
             ));

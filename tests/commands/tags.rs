@@ -154,7 +154,8 @@ fn real_recordings_give_their_clocks_and_counts() {
 #[test]
 #[ignore = "needs the laboratory data"]
 fn real_runs_lock_only_with_their_own_even_when_thinned() {
-    let (folder, scratch) = (lab_data("tags-entangled"), tempfile::NamedTempFile::new().unwrap());
+    let folder = lab_data("tags-entangled");
+    let scratch = tempfile::NamedTempFile::new().unwrap();
     for (alices, bobs) in [("100_HZ", "1_kHZ"), ("10_kHZ", "5_kHZ")] {
         run(&folder, &format!("coincide {}Alice {}Bob {MAPS}", recording(alices), recording(bobs)))
             .json(3);

@@ -34,7 +34,8 @@ fn flawed_devices_give_the_key_that_keylength_says_and_each_flaw_has_its_cost() 
     );
     let options = told.stdout.split_once("distill with").unwrap().1.replace("--key-basis Z", "");
     let report = distill(folder.path(), "csv", &format!("{options} --reconciler cascade")).json(0);
-    let (whole, decoy) = (&report["whole"], &report["decoy"]);
+    let whole = &report["whole"];
+    let decoy = &report["decoy"];
     let costs = whole["imperfections"].as_array().unwrap();
     assert!(
         costs.len() == 4 && costs.iter().all(|flaw| flaw["cost_bits"].as_u64() > Some(100)),
@@ -178,7 +179,8 @@ fn the_planned_key_is_what_a_simulated_link_gives() {
     );
 
     let planned = plan("--distance 0 --pulses 1500000 --estimate whole");
-    let (means, chances) = (listed(&planned["intensities"]), listed(&planned["probabilities"]));
+    let means = listed(&planned["intensities"]);
+    let chances = listed(&planned["probabilities"]);
     let laser = format!("--source decoy --intensities {means} --probabilities {chances}");
     let link =
         format!("--distance 0 --pulses 1500000 --key-basis-share {}", planned["key_basis_share"]);

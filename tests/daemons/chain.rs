@@ -36,7 +36,8 @@ fn a_chain_runs_unedited_and_shows_its_route_and_what_it_waits_for() {
         wait_until("both ends know the hop", || {
             end.status()["relay"]["waiting_for"].to_string().contains("from b to c has too little")
         });
-        let (status, page) = (end.status(), end.http("/"));
+        let status = end.status();
+        let page = end.http("/");
         assert_eq!(status["relay"]["route"], json!(["a", "b", "c", "d"]));
         assert!((3e-10..3.1e-10).contains(&status["relay"]["eps"].as_f64().unwrap()), "{status}");
         assert!(
@@ -76,7 +77,8 @@ fn slips_in_a_chain_are_refused_with_their_cause() {
     assert!(files_under(folder.path()).is_empty());
 
     let chain = Chain::init();
-    let ([a, b, _, d], routes) = (&chain.sites, r#"[["b", "c"]]"#);
+    let [a, b, _, d] = &chain.sites;
+    let routes = r#"[["b", "c"]]"#;
     for (site, right, wrong, cause) in [
         (a, routes, r#"[["b", "c", "b"]]"#, "has a loop"),
         (a, routes, r#"[["b", "a", "c"]]"#, "has a loop"),
@@ -152,13 +154,15 @@ fn through_kills_and_cuts_keys_are_delivered_once_and_then_are_in_no_nodes_files
     (0..3).for_each(|hop| drop(chain.feed(hop, "--bits 2000000 --qber 0.01 --wait")));
 
     let [a, d] = [0, 3].map(|end| Rest::new(&chain.sites[end], "application"));
-    let (stop, delivered, started) =
-        (AtomicBool::new(false), Mutex::new(Vec::new()), Instant::now());
+    let stop = AtomicBool::new(false);
+    let delivered = Mutex::new(Vec::new());
+    let started = Instant::now();
     let going = || !stop.load(Ordering::Relaxed) && started.elapsed() < PATIENCE;
     let mut rng = rand_chacha::ChaCha8Rng::seed_from_u64(4);
     let [for_d, for_a] = std::thread::scope(|scope| {
         let clients = [[(&a, "a"), (&d, "d")], [(&d, "d"), (&a, "a")]].map(|ends| {
-            let (going, delivered) = (&going, &delivered);
+            let going = &going;
+            let delivered = &delivered;
             scope.spawn(move || draw_and_fetch(ends, going, delivered))
         });
         for round in 0..12 {
@@ -183,7 +187,8 @@ fn through_kills_and_cuts_keys_are_delivered_once_and_then_are_in_no_nodes_files
     });
     chain.wait_for_links();
 
-    let (held, folder) = ([for_d.clone(), for_a.clone()].concat(), chain.folder.path());
+    let held = [for_d.clone(), for_a.clone()].concat();
+    let folder = chain.folder.path();
     assert!(
         keys_on_disk(folder, &held) > held.len() / 2,
         "the search must find keys that are there"

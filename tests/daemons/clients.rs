@@ -59,10 +59,11 @@ pub async fn channel(
     mut tls: ClientConfig,
 ) -> Result<Channel, tonic::transport::Error> {
     tls.alpn_protocols = vec![b"h2".to_vec()];
-    let (connector, address) =
-        (tokio_rustls::TlsConnector::from(Arc::new(tls)), address.to_owned());
+    let connector = tokio_rustls::TlsConnector::from(Arc::new(tls));
+    let address = address.to_owned();
     let connect = tower::service_fn(move |_| {
-        let (connector, address) = (connector.clone(), address.clone());
+        let connector = connector.clone();
+        let address = address.clone();
         async move {
             let socket = tokio::net::TcpStream::connect(address).await?;
             socket.set_nodelay(true)?;

@@ -73,15 +73,17 @@ fn keys_are_delivered_once_and_then_are_in_no_file() {
     pair.bob.start(&["--peer", &proxy.address]);
     pair.distil(1, 600_000, 0.01);
     let [alice, bob] = pair.sites().map(|site| Rest::new(site, "application"));
-    let (stop, delivered, started) =
-        (AtomicBool::new(false), Mutex::new(Vec::new()), Instant::now());
+    let stop = AtomicBool::new(false);
+    let delivered = Mutex::new(Vec::new());
+    let started = Instant::now();
     let going = || !stop.load(Ordering::Relaxed) && started.elapsed() < PATIENCE;
     let mut rng = rand_chacha::ChaCha8Rng::seed_from_u64(4);
 
     let [for_bob, for_alice] = std::thread::scope(|scope| {
         let clients =
             [[(&alice, "alice"), (&bob, "bob")], [(&bob, "bob"), (&alice, "alice")]].map(|ends| {
-                let (going, delivered) = (&going, &delivered);
+                let going = &going;
+                let delivered = &delivered;
                 scope.spawn(move || draw_and_fetch(ends, going, delivered))
             });
         for batch in 2..14 {

@@ -86,7 +86,8 @@ fn a_changed_block_length_is_called_damage_at_the_start_and_can_be_recovered() {
 #[test]
 fn a_draw_under_a_name_that_the_other_node_knows_from_another_site_is_refused() {
     // Bob gets a second link, to a site that also has an application called "alice".
-    let (mut pair, unused) = (Pair::init(&[]), Pair::init(&[]));
+    let mut pair = Pair::init(&[]);
+    let unused = Pair::init(&[]);
     pair.bob.configure("[\"alice\"]", "[\"router\"]");
     let link = format!(
         "[[link]]\nname = 'second'\nrole = 'alice'\npeer = '{}'\npeer_name = 'carol'\npeer_ca = '{}'\n\

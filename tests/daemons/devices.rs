@@ -33,8 +33,8 @@ fn devices_that_ran_alone_make_key_again_and_the_queue_can_be_flushed() {
 #[test]
 fn a_repeat_is_told_from_a_clash_even_after_a_restart() {
     let mut pair = Pair::running();
-    let ([first, bobs], [other, _]) =
-        (pair.simulate(1, 50_000, 0.01), pair.simulate(2, 50_000, 0.01));
+    let [first, bobs] = pair.simulate(1, 50_000, 0.01);
+    let [other, _] = pair.simulate(2, 50_000, 0.01);
     pair.submit(7, &[first.clone(), bobs]);
     for _ in 0..2 {
         pair.alice.submit(7, &first, &[]).fails(2, "this very batch was taken before");

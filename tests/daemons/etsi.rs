@@ -76,7 +76,8 @@ fn every_get_and_post_form_works_with_sizes_in_bits() {
 #[test]
 fn every_error_has_a_json_body_and_costs_no_key() {
     let pair = Pair::with_key();
-    let ([alice, bob], stored) = (clients(&pair), pair.stored_bits());
+    let [alice, bob] = clients(&pair);
+    let stored = pair.stored_bits();
     let bodies = [
         (r#"{"size": 257}"#, 400, "size shall be a multiple of 8"),
         (r#"{"size": 32}"#, 400, "is in bits"),

@@ -73,7 +73,8 @@ impl Eve {
     }
 
     fn relay(&self, sender: &'static str, mut frames: Streaming<Frame>) -> ReceiverStream<Frame> {
-        let ((out, receiver), plan) = (mpsc::channel(64), self.plan.clone());
+        let (out, receiver) = mpsc::channel(64);
+        let plan = self.plan.clone();
         tokio::spawn(async move {
             let mut held = None;
             while let Ok(Some(frame)) = frames.message().await {
@@ -191,7 +192,8 @@ fn attack_each_kind(attack: Attack) {
     assert_eq!(kinds.len(), 20, "{kinds:?}");
     for kind in kinds {
         plan.lock().unwrap().target = Some((kind.clone(), attack));
-        let (batch, before) = (batches.next().unwrap(), pair.stored_bits());
+        let batch = batches.next().unwrap();
+        let before = pair.stored_bits();
         let runs = pair.submit(batch, &pair.simulate(batch, 20_000, 0.01));
         let after_p8 = ["Stored", "Draw", "Grant", "Cede"].iter().any(|name| kind.ends_with(name));
         // Holding a frame back behind a mere serial changes nothing, and a spoilt P1 is simply tried again.

@@ -153,7 +153,8 @@ async fn packed_events_are_checked_and_taken() {
 fn a_watched_folder_is_emptied_into_blocks() {
     let pair = watching_pair(160_000, "");
     let folders = pair.sites().map(|site| site.home.join("incoming"));
-    let (batch, epoch) = (pair.simulate(1, 80_000, 0.01), pair.simulate(2, 80_000, 0.01));
+    let batch = pair.simulate(1, 80_000, 0.01);
+    let epoch = pair.simulate(2, 80_000, 0.01);
     for (side, folder) in folders.iter().enumerate() {
         fs::copy(&batch[side], folder.join("batch-25.bin")).unwrap();
         let packed = fs::read(&epoch[side]).unwrap();
@@ -254,7 +255,8 @@ fn a_queue_in_memory_writes_no_batch_and_a_crash_leaves_its_numbers_used() {
     let mut pair = Pair::init(&[]);
     pair.alice.configure_link("queue_in_memory = true");
     pair.start();
-    let (lost, kept) = (pair.simulate(1, 100_000, 0.01), simulate(&pair, "--pulses 300000"));
+    let lost = pair.simulate(1, 100_000, 0.01);
+    let kept = simulate(&pair, "--pulses 300000");
     pair.alice.submit(1, &lost[0], &[]).json(0);
     pair.alice.submit(1, &lost[0], &["--retry"]).json(0);
     assert!(

@@ -37,7 +37,9 @@ async fn one_certificate_may_take_every_seat_but_keeps_no_other_out() {
     let mut pair = Pair::init(&[]);
     pair.alice.configure("store = ", "max_connections = 16\nstore = ");
     pair.alice.start(&[]);
-    let (site, mut idle, mut served) = (&pair.alice, Vec::new(), 0);
+    let site = &pair.alice;
+    let mut idle = Vec::new();
+    let mut served = 0;
     for _ in 0..22 {
         let mut client = StatusClient::new(grpc_as(site, "device").await);
         served += usize::from(client.get(StatusRequest {}).await.is_ok());
@@ -132,7 +134,8 @@ fn slow_and_oversized_requests_are_ended() {
     let post = |length: usize| {
         format!("POST {ENC} HTTP/1.1\r\nConnection: close\r\nContent-Length: {length}\r\n\r\n")
     };
-    let (mut slow_head, mut slow_body) = (begin("GET /capab"), begin(&(post(10) + "{")));
+    let mut slow_head = begin("GET /capab");
+    let mut slow_body = begin(&(post(10) + "{"));
     let mut large = begin(&(post((1 << 20) + 1) + &" ".repeat((1 << 20) + 1)));
     read_reply(&mut large).unwrap().fails(400, "above 1048576 bytes");
     read_reply(&mut slow_body).unwrap().fails(400, "did not come in time");

@@ -28,7 +28,9 @@ fn cross(
     pair.bob.start(&["--peer", &proxy.address]);
     pair.wait_for_link();
 
-    let (start, mut draws, mut done) = (Instant::now(), Vec::new(), 0);
+    let start = Instant::now();
+    let mut draws = Vec::new();
+    let mut done = 0;
     while done < blocks {
         wait_until("another block is done", || {
             let status = pair.bob.status();
@@ -43,7 +45,8 @@ fn cross(
             slave.collect(&keys);
         }
     }
-    let (seconds, carried) = (start.elapsed().as_secs_f64(), proxy.carried());
+    let seconds = start.elapsed().as_secs_f64();
+    let carried = proxy.carried();
     pair.stored_bits();
     assert!(pair.sites().iter().all(|site| site.status()["auth_bits"] == pads));
     draws.sort();
@@ -94,7 +97,8 @@ fn resets_during_the_seed_cost_no_pad_and_are_reported() {
     let pads = pair.alice.status()["auth_bits"].clone();
     for batch in 1..=4 {
         pair.wait_for_link();
-        let (files, before) = (pair.simulate(batch, 1_000_000, 0.001), proxy.carried()[0]);
+        let files = pair.simulate(batch, 1_000_000, 0.001);
+        let before = proxy.carried()[0];
         let runs = std::thread::scope(|scope| {
             let runs = scope.spawn(|| pair.submit(batch, &files));
             // The test and the parities take about 50 kB, and the seed 120 kB.

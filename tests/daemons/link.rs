@@ -26,7 +26,8 @@ fn blocks_become_keys_that_are_delivered_once_and_survive_a_restart() {
         assert_eq!((&status["stored_bits"], &status["auth_bits"]), (&made.into(), &pool));
     }
 
-    let (alices, bobs) = (pair.alice.draw(&["--number", "3"]), pair.bob.draw(&["--size", "1000"]));
+    let alices = pair.alice.draw(&["--number", "3"]);
+    let bobs = pair.bob.draw(&["--size", "1000"]);
     assert_eq!((alices.len(), alices[0].bytes.len(), bobs[0].bytes.len()), (3, 32, 125));
     pair.bob.collect(&alices[..1]);
     pair.alice.stop();
@@ -67,8 +68,8 @@ fn a_bad_block_gives_no_key_and_the_link_goes_on() {
 #[test]
 fn bad_batches_spend_nothing() {
     let pair = Pair::running();
-    let ([alices, bobs], [_, short]) =
-        (pair.simulate(1, 50_000, 0.01), pair.simulate(2, 49_992, 0.01));
+    let [alices, bobs] = pair.simulate(1, 50_000, 0.01);
+    let [_, short] = pair.simulate(2, 49_992, 0.01);
     for run in pair.submit(1, &[alices.clone(), short]) {
         run.fails(2, "49992");
     }

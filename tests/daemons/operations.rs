@@ -40,7 +40,8 @@ fn a_restored_store_stops_the_link_until_both_are_recovered() {
     let mut pair = Pair::with_key();
     let keys = pair.alice.draw(&[]);
     pair.bob.stop();
-    let (store, backup) = (pair.bob.home.join("store"), pair.folder.path().join("backup"));
+    let store = pair.bob.home.join("store");
+    let backup = pair.folder.path().join("backup");
     copy(&store, &backup);
     pair.bob.start(&[]);
     pair.wait_for_link();
@@ -69,7 +70,8 @@ fn a_restored_store_stops_the_link_until_both_are_recovered() {
 #[test]
 fn a_refill_keeps_the_keys_and_an_emptied_store_does_not_reuse_the_old_pads() {
     let mut pair = Pair::with_key();
-    let (keys, stored) = (pair.alice.draw(&[]), pair.stored_bits());
+    let keys = pair.alice.draw(&[]);
+    let stored = pair.stored_bits();
     install_new_key(&mut pair, &["auth", "refill"]);
     assert_eq!(pair.stored_bits(), stored);
     pair.bob.collect(&keys);
@@ -123,7 +125,8 @@ fn damage_is_never_served() {
 #[test]
 fn a_full_disk_stops_the_link_and_loses_nothing() {
     let mut pair = Pair::with_key();
-    let (keys, stored) = (pair.alice.draw(&[]), pair.stored_bits());
+    let keys = pair.alice.draw(&[]);
+    let stored = pair.stored_bits();
     pair.bob.stop();
     // No file of Bob's can grow past about half a megabyte.
     let mut command = Command::new("sh");
@@ -154,8 +157,10 @@ fn a_full_disk_stops_the_link_and_loses_nothing() {
 #[test]
 fn a_node_in_a_chain_keeps_a_pool_for_each_link() {
     // The second pair's Bob becomes Carol, and the first pair's Bob takes over her link.
-    let (mut first, mut second) = (Pair::init(&[]), Pair::init(&[]));
-    let (middle, carol) = (&mut first.bob, &mut second.bob);
+    let mut first = Pair::init(&[]);
+    let mut second = Pair::init(&[]);
+    let middle = &mut first.bob;
+    let carol = &mut second.bob;
     carol.run(&["cert", "issue", "--name", "carol", "--out", carol.home.to_str().unwrap()]).json(0);
     carol.configure("application.pem\", key = \"application.key", "carol.pem\", key = \"carol.key");
     carol.configure("peer_name = \"alice-node\"", "peer_name = \"bob-node\"");
@@ -172,7 +177,9 @@ fn a_node_in_a_chain_keeps_a_pool_for_each_link() {
         .unwrap();
     carol.start(&[]);
     first.start();
-    let (alice, middle, carol) = (&first.alice, &first.bob, &second.bob);
+    let alice = &first.alice;
+    let middle = &first.bob;
+    let carol = &second.bob;
 
     for (far, link, bits) in [(alice, "alice-bob", 40_000), (carol, "to-carol", 80_000)] {
         let files = first.simulate(bits, bits as usize, 0.01);

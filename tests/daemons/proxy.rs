@@ -31,8 +31,9 @@ impl Proxy {
             carried: Default::default(),
         };
         let carried = proxy.carried.clone();
-        let (target, sockets, closed) =
-            (target.to_owned(), proxy.sockets.clone(), proxy.closed.clone());
+        let target = target.to_owned();
+        let sockets = proxy.sockets.clone();
+        let closed = proxy.closed.clone();
         thread::spawn(move || {
             for near in
                 listener.incoming().flatten().take_while(|_| !closed.load(Ordering::Relaxed))
@@ -83,8 +84,8 @@ fn relay(
 ) {
     let (sender, receiver) = mpsc::channel::<(Instant, Vec<u8>)>();
     thread::spawn(move || {
-        let (mut buffer, mut free) =
-            (vec![0; if bits_a_second.is_finite() { 1460 } else { 1 << 16 }], Instant::now());
+        let mut buffer = vec![0; if bits_a_second.is_finite() { 1460 } else { 1 << 16 }];
+        let mut free = Instant::now();
         while let Ok(count @ 1..) = from.read(&mut buffer) {
             free = free.max(Instant::now())
                 + Duration::from_secs_f64(8.0 * count as f64 / bits_a_second);

@@ -20,7 +20,8 @@ fn parameters(name: &str, serial: u64) -> CertificateParams {
 }
 
 fn authority(name: &str, serial: u64, above: Option<&Authority>) -> Authority {
-    let (mut params, key) = (parameters(name, serial), KeyPair::generate().unwrap());
+    let mut params = parameters(name, serial);
+    let key = KeyPair::generate().unwrap();
     params.is_ca = IsCa::Ca(BasicConstraints::Unconstrained);
     match above {
         Some(above) => CertifiedIssuer::signed_by(params, key, above).unwrap(),
@@ -29,7 +30,8 @@ fn authority(name: &str, serial: u64, above: Option<&Authority>) -> Authority {
 }
 
 fn application(site: &Site, name: &str, serial: u64, issuer: &Authority) {
-    let (mut params, key) = (parameters(name, serial), KeyPair::generate().unwrap());
+    let mut params = parameters(name, serial);
+    let key = KeyPair::generate().unwrap();
     params.distinguished_name.push(DnType::OrganizationalUnitName, "application");
     write(site, &format!("{name}.pem"), &[params.signed_by(&key, issuer).unwrap().pem()]);
     write(site, &format!("{name}.key"), &[key.serialize_pem()]);
@@ -79,7 +81,8 @@ fn gets_in(site: &Site, name: &str) -> bool {
 #[test]
 fn the_newest_list_counts_in_any_order_and_one_that_is_overdue_is_reported() {
     let mut pair = Pair::init(&[]);
-    let (site, root) = (&mut pair.alice, authority("root", 1, None));
+    let site = &mut pair.alice;
+    let root = authority("root", 1, None);
     // Authorities may share a name, and their certificates a serial.
     let twin = authority("root", 1, None);
     for (name, serial, issuer) in [("held", 1, &root), ("lost", 2, &root), ("other", 2, &twin)] {
@@ -113,7 +116,8 @@ fn the_newest_list_counts_in_any_order_and_one_that_is_overdue_is_reported() {
 #[test]
 fn an_intermediate_takes_all_below_it_along() {
     let mut pair = Pair::init(&[]);
-    let (site, root) = (&mut pair.alice, authority("root", 1, None));
+    let site = &mut pair.alice;
+    let root = authority("root", 1, None);
     let names = ["listed", "revoked", "presented", "kept"];
     let middles =
         [2, 3, 4, 5].map(|serial| authority(&format!("middle {serial}"), serial, Some(&root)));
@@ -143,7 +147,8 @@ fn an_intermediate_takes_all_below_it_along() {
 #[tokio::test(flavor = "multi_thread")]
 async fn a_reload_reaches_open_connections_streams_and_the_link() {
     let pair = Pair::with_key();
-    let (site, own) = (&pair.alice, read(&pair.alice, "ca.pem"));
+    let site = &pair.alice;
+    let own = read(&pair.alice, "ca.pem");
     let roots = ["first", "second"].map(|name| authority(name, 1, None));
     application(site, "listed", 2, &roots[0]);
     application(site, "dropped", 2, &roots[1]);

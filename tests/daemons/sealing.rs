@@ -30,7 +30,8 @@ fn a_released_store_is_sealed_in_place_and_a_wrong_key_erases_nothing() {
     assert_eq!(keys_on_disk(pair.folder.path(), &held), 0);
 
     pair.alice.kill();
-    let (alice, before) = (&pair.alice, contents(&pair.alice));
+    let alice = &pair.alice;
+    let before = contents(&pair.alice);
     alice.shell("cp seal.key right.key");
     for (slip, cause) in [
         ("head -c 32 /dev/urandom >seal.key", "another key"),

@@ -71,7 +71,8 @@ fn a_missing_generator_is_retried_and_a_stalled_one_stops_no_draw() {
     let is_stalled = Arc::new(AtomicBool::new(false));
     let watched = Arc::downgrade(&is_stalled);
     std::thread::spawn(move || {
-        let (mut rng, mut bytes) = (rand_chacha::ChaCha8Rng::seed_from_u64(1), [0; 4096]);
+        let mut rng = rand_chacha::ChaCha8Rng::seed_from_u64(1);
+        let mut bytes = [0; 4096];
         while let Some(is_stalled) = watched.upgrade().map(|flag| flag.load(Ordering::Relaxed)) {
             rng.fill_bytes(&mut bytes);
             if !is_stalled {
@@ -134,7 +135,8 @@ fn a_damaged_store_stops_only_its_own_link_and_that_returns_once_it_is_mended() 
 #[test]
 fn a_failed_disk_keeps_the_last_figures_and_needs_no_restart() {
     let pair = Pair::with_key();
-    let (keys, stored) = (pair.alice.draw(&[]), pair.stored_bits());
+    let keys = pair.alice.draw(&[]);
+    let stored = pair.stored_bits();
     pair.bob.shell("cd store/alice-bob; mv vault away; touch vault");
     pair.bob.submit(2, &pair.simulate(2, 50_000, 0.01)[1], &[]).fails(1, "the link has stopped");
     pair.bob.wait_for_problem("store");

@@ -39,7 +39,8 @@ fn keys_pass_once_between_the_system_ids_that_capabilities_names() {
 #[test]
 fn entropy_is_fresh_and_costs_no_key() {
     let pair = Pair::with_key();
-    let (alice, stored) = (Rest::new(&pair.alice, "application"), pair.stored_bits());
+    let alice = Rest::new(&pair.alice, "application");
+    let stored = pair.stored_bits();
     assert_ne!(alice.get("/entropy").body["randomStr"], alice.get("/entropy").body["randomStr"]);
     let reply = alice.get("/entropy?minentropy=121").body;
     assert_eq!(
@@ -61,7 +62,8 @@ fn routers_that_are_not_the_default_applications_share_each_key_once() {
     pair.alice.configure("[\"bob\"]", "[\"bob\", \"router-b\"]");
     pair.start();
     pair.distil(1, 50_000, 0.01);
-    let (drawer, router) = (Rest::new(&pair.alice, "router-a"), Rest::new(&pair.bob, "router-b"));
+    let drawer = Rest::new(&pair.alice, "router-a");
+    let router = Rest::new(&pair.bob, "router-b");
     let remote = |rest: &Rest| {
         rest.get("/capabilities").body["remoteSystemID"][0].as_str().unwrap().to_owned()
     };

@@ -32,12 +32,14 @@ async fn soak_memory_handles_and_disk_stay_flat() {
         site.configure("reconciler = \"auto\"", "reconciler = \"ldpc\"");
     }
     pair.start();
-    let (mut devices, mut applications) = (Vec::new(), Vec::new());
+    let mut devices = Vec::new();
+    let mut applications = Vec::new();
     for site in pair.sites() {
         devices.push(IngestClient::new(grpc_as(site, "device").await));
         applications.push(KeysClient::new(grpc_as(site, "application").await));
     }
-    let (mut rng, mut samples) = (rand_chacha::ChaCha8Rng::seed_from_u64(1), Vec::new());
+    let mut rng = rand_chacha::ChaCha8Rng::seed_from_u64(1);
+    let mut samples = Vec::new();
     for number in 1..=BLOCKS {
         let mut data = vec![0; BLOCK_BYTES];
         rng.fill_bytes(&mut data);
@@ -57,8 +59,8 @@ async fn soak_memory_handles_and_disk_stay_flat() {
         }
         let report = report.unwrap();
         assert_eq!(report.status, "ok", "{report:?}");
-        let (master, size_bits) =
-            (number as usize % 2, (report.secret_bits - report.auth_bits) as u32);
+        let master = number as usize % 2;
+        let size_bits = (report.secret_bits - report.auth_bits) as u32;
         let request = GetRequest { size_bits, wait_ms: 5000, ..Default::default() };
         let keys = applications[master].get(request).await.unwrap().into_inner().keys;
         let request = FetchRequest { key_ids: vec![keys[0].key_id.clone()], ..Default::default() };
@@ -71,7 +73,8 @@ async fn soak_memory_handles_and_disk_stay_flat() {
             );
         }
     }
-    let (first, last) = (samples[0].as_flattened(), samples[samples.len() - 1].as_flattened());
+    let first = samples[0].as_flattened();
+    let last = samples[samples.len() - 1].as_flattened();
     assert!(
         first.iter().zip(last).all(|(first, last)| *last <= first + first / 5 + 2),
         "{samples:?}"

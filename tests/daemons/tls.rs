@@ -103,7 +103,8 @@ fn an_operators_own_authority_works_with_its_revocation_list() {
     params.is_ca = IsCa::Ca(BasicConstraints::Unconstrained);
     let authority = CertifiedIssuer::self_signed(params, KeyPair::generate().unwrap()).unwrap();
     for (serial, name) in [(1u64, "gateway"), (2, "retired"), (3, "unlisted")] {
-        let (key, mut params) = (KeyPair::generate().unwrap(), CertificateParams::default());
+        let key = KeyPair::generate().unwrap();
+        let mut params = CertificateParams::default();
         params.distinguished_name.push(DnType::CommonName, name);
         params.serial_number = Some(serial.into());
         let stem = pair.alice.home.join(name);

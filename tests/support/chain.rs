@@ -12,7 +12,8 @@ pub struct Chain {
 
 impl Chain {
     pub fn init() -> Self {
-        let ((base_port, _claims), folder) = (claim_ports(2), tempfile::tempdir().unwrap());
+        let (base_port, _claims) = claim_ports(2);
+        let folder = tempfile::tempdir().unwrap();
         let args = format!("init . --json --chain a,b,c,d --base-port {base_port}");
         let info = run_in(folder.path(), args.split(' ')).json(0);
         let sites = ["a", "b", "c", "d"].map(|name| Site::of(&info, folder.path(), name));

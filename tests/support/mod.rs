@@ -85,7 +85,8 @@ impl Drop for Process {
 
 #[track_caller]
 pub fn wait_until(what: &str, mut holds: impl FnMut() -> bool) {
-    let (start, mut pause) = (Instant::now(), Duration::from_millis(1));
+    let start = Instant::now();
+    let mut pause = Duration::from_millis(1);
     while !holds() {
         assert!(start.elapsed() < PATIENCE, "gave up waiting until {what}");
         std::thread::sleep(pause);
@@ -297,7 +298,8 @@ impl Site {
             status = self.status();
             status["cause"] == cause
         });
-        let (problem, ready) = (status["problem"].as_str().unwrap(), self.http("/readyz"));
+        let problem = status["problem"].as_str().unwrap();
+        let ready = self.http("/readyz");
         assert!(ready.starts_with("HTTP/1.1 503") && ready.contains(&problem[..12]), "{ready}");
         assert!(self.http("/metrics").contains(&format!("cause=\"{cause}\"}} 1")));
         assert!(self.http("/").contains("class=\"problem\">"));

@@ -34,8 +34,9 @@ pub(super) async fn show(sites: &[Site], output: Output<'_>) -> Result<(), Failu
         tokio::time::sleep(Duration::from_millis(20)).await;
     };
     let [drawn, fetched] = take_key(sites, 256).await?;
-    let (id, first, last) =
-        (&drawn.id, hex::encode(drawn.key.expose()), hex::encode(fetched.key.expose()));
+    let id = &drawn.id;
+    let first = hex::encode(drawn.key.expose());
+    let last = hex::encode(fetched.key.expose());
     let relay = link.relay.clone().unwrap_or_default();
     output.print(&json!({ "blocks": reports, "link": link, "key": { "key_ID": id, "a": first, "d": last } }), || {
         format!(

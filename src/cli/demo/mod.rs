@@ -70,7 +70,8 @@ pub(super) fn run(args: &Args, output: Output) -> Result<(), Failure> {
 }
 
 async fn show(sites: &[Site], output: Output<'_>) -> Result<(), Failure> {
-    let (alice, bob) = (&sites[0], &sites[1]);
+    let alice = &sites[0];
+    let bob = &sites[1];
     output.narrate(&format!(
         "Alice ({}) and Bob ({}) are two daemons linked by mutual TLS.\n\
          Their simulated devices send blocks of {} sifted bits.\n\n{}",
@@ -88,8 +89,9 @@ async fn show(sites: &[Site], output: Output<'_>) -> Result<(), Failure> {
     }
 
     let [drawn, fetched] = take_key(sites, 256).await?;
-    let (id, alices, bobs) =
-        (&drawn.id, hex::encode(drawn.key.expose()), hex::encode(fetched.key.expose()));
+    let id = &drawn.id;
+    let alices = hex::encode(drawn.key.expose());
+    let bobs = hex::encode(fetched.key.expose());
     output.narrate(&format!(
         "\nAn application takes key {id} at both ends:\n  Alice  {alices}\n  Bob    {bobs}\n\n\
          Now Eve intercepts every pulse and resends it:\n\n"

@@ -30,13 +30,15 @@ impl Site {
 
 /// Each Alice comes before her Bob, who is told the port that she got.
 pub(super) async fn start(files: Vec<setup::Site>) -> Result<Vec<Site>, Failure> {
-    let (mut sites, mut addresses) = (Vec::new(), HashMap::<String, String>::new());
+    let mut sites = Vec::new();
+    let mut addresses = HashMap::<String, String>::new();
     for site in files {
         let mut config = Config::load(&site.config)?;
         for link in &mut config.links {
             addresses.get(&link.name).map_or(Ok(()), |address| link.redirect(address))?;
         }
-        let (node, mut devices) = (Node::start(&config).await?, Vec::new());
+        let node = Node::start(&config).await?;
+        let mut devices = Vec::new();
         let listening = config
             .links
             .iter()
@@ -54,7 +56,8 @@ pub(super) async fn start(files: Vec<setup::Site>) -> Result<Vec<Site>, Failure>
 
 /// Draws a key from the first node, and fetches it from the last.
 pub(super) async fn take_key(sites: &[Site], size_bits: u32) -> Result<[DeliveredKey; 2], Failure> {
-    let (alice, bob) = (&sites[0], &sites[sites.len() - 1]);
+    let alice = &sites[0];
+    let bob = &sites[sites.len() - 1];
     let mut drawn = alice
         .application
         .get(&Request::new().size_bits(size_bits).wait(Duration::from_secs(30)))
@@ -76,8 +79,10 @@ pub(super) async fn distil(
 ) -> Result<Report, Failure> {
     let seed = (&System as &dyn Entropy).array().map_err(Failure::failed)?;
     let [alices, bobs] = channel.transmit(BLOCK_BITS, u64::from_le_bytes(seed)).map(Input::bits);
-    let (alice, bob) = (&sites[0].devices[sites[0].devices.len() - 1], &sites[1].devices[0]);
-    let (alices, bobs) = (alice.batch(number, alices)?, bob.batch(number, bobs)?);
+    let alice = &sites[0].devices[sites[0].devices.len() - 1];
+    let bob = &sites[1].devices[0];
+    let alices = alice.batch(number, alices)?;
+    let bobs = bob.batch(number, bobs)?;
     let (report, _) = tokio::try_join!(alice.submit_and_wait(&alices), bob.submit_and_wait(&bobs))?;
     let report = report.ok_or_else(|| Failure::failed("the daemon sent no report"))?;
     output.narrate(&row([

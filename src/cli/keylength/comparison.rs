@@ -53,8 +53,10 @@ pub(super) struct Comparison {
 
 /// `check_flags` has passed, so no default stands in for a flag that the bound needs.
 pub(super) fn evaluate(bound: Bound, args: &Args) -> Result<Findings, Failure> {
-    let (given, leak_bits) = (&args.comparison, args.leak_bits.unwrap_or(0));
-    let (key_bits, eps_sec) = (args.key_bits.unwrap_or(0), args.eps_sec.unwrap_or(DEFAULT_EPS_SEC));
+    let given = &args.comparison;
+    let leak_bits = args.leak_bits.unwrap_or(0);
+    let key_bits = args.key_bits.unwrap_or(0);
+    let eps_sec = args.eps_sec.unwrap_or(DEFAULT_EPS_SEC);
     let eps_cor = given.eps_cor.unwrap_or(DEFAULT_EPS_COR);
     let published = |length: PublishedLength| -> Findings {
         vec![
@@ -106,7 +108,8 @@ pub(super) fn evaluate(bound: Bound, args: &Args) -> Result<Findings, Failure> {
         Bound::Pauli => {
             let sacrificed = given.sacrificed_bits.unwrap_or(0);
             let secret_bits = key_bits.saturating_sub(sacrificed).saturating_sub(leak_bits);
-            let (rate, delta) = (given.phase_error_rate.unwrap_or(0.5), args.delta.unwrap_or(1));
+            let rate = given.phase_error_rate.unwrap_or(0.5);
+            let delta = args.delta.unwrap_or(1);
             let bounds = PauliBounds::new(key_bits, sacrificed, secret_bits, rate, delta as f64)?;
             vec![
                 ("exponent", bounds.exponent.into()),

@@ -99,7 +99,8 @@ const DECOY_FLAGS: &str =
 impl Args {
     /// Refuses a flag that is missing or would be ignored. True if they are a decoy source's.
     fn check_flags(&self) -> Result<bool, Failure> {
-        let (decoy, other) = (&self.decoy, &self.comparison);
+        let decoy = &self.decoy;
+        let other = &self.comparison;
         let decoy_flags = [
             ("intensities", !decoy.intensities.is_empty()),
             ("probabilities", !decoy.probabilities.is_empty()),
@@ -149,20 +150,16 @@ impl Args {
             ("sacrificed-bits", other.sacrificed_bits.is_some()),
             ("phase-error-rate", other.phase_error_rate.is_some()),
         ];
-        let (source, under) = (
-            if is_decoy { "decoy" } else { "qubit" },
-            if is_whole { " under --estimate whole" } else { "" },
-        );
+        let source = if is_decoy { "decoy" } else { "qubit" };
+        let under = if is_whole { " under --estimate whole" } else { "" };
         let own = format!("the key length of a {source} source{under}");
         let subject = other.bound.map_or(own, |bound| format!("--bound {}", bound.name()));
         for (flag, is_given) in flags.into_iter().chain(decoy_flags).chain(self.whole.given()) {
             let [is_needed, is_optional] =
                 [needed, optional].map(|list| list.split(' ').any(|name| name == flag));
             if is_given != is_needed && !is_optional {
-                let (fault, needed) = (
-                    if is_given { "is not used" } else { "is missing" },
-                    needed.replace(' ', ", --"),
-                );
+                let fault = if is_given { "is not used" } else { "is missing" };
+                let needed = needed.replace(' ', ", --");
                 return Err(Failure::Usage(format!(
                     "--{flag} {fault}: {subject} needs --{needed}"
                 )));
@@ -245,7 +242,8 @@ struct Terms {
 
 impl Terms {
     fn print(mut self, args: &Args, eps_sec: f64, output: Output) -> Result<(), Failure> {
-        let (entropy, leak) = (self.entropy_bits, args.leak_bits.unwrap_or(0));
+        let entropy = self.entropy_bits;
+        let leak = args.leak_bits.unwrap_or(0);
         let penalty = self.penalty_bits + delta_cost(self.distance, args.delta.unwrap_or(1));
         let net_leak = leak - self.refund_bits.unwrap_or(0);
         let bits =

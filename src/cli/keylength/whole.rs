@@ -47,7 +47,8 @@ impl Args {
 }
 
 pub(super) fn terms(args: &super::Args, eps_sec: f64) -> Result<Terms, Failure> {
-    let (laser, leak_bits) = (&args.decoy, args.leak_bits.unwrap_or(0));
+    let laser = &args.decoy;
+    let leak_bits = args.leak_bits.unwrap_or(0);
     let name = if laser.intensities.is_empty() { "qubit" } else { "decoy" };
     let source =
         Source::new(name, &laser.intensities, &laser.probabilities).map_err(Failure::Usage)?;
@@ -66,17 +67,18 @@ pub(super) fn terms(args: &super::Args, eps_sec: f64) -> Result<Terms, Failure> 
         ));
     }
 
-    let (costs, rule) =
-        (rule.costs(&counts, leak_bits), rule.name(counts.has_bases, settings.b_step));
-    let (trusted, phase_errors) = (length.trusted_bits, length.phase_errors);
+    let costs = rule.costs(&counts, leak_bits);
+    let rule = rule.name(counts.has_bases, settings.b_step);
+    let trusted = length.trusted_bits;
+    let phase_errors = length.phase_errors;
     let mut document = json!({
         "source": name, "rule": rule, "trusted_bits": trusted, "phase_errors": phase_errors,
         "imperfections": costs.iter().map(|(flaw, bits)| json!({ "name": flaw.name(), "cost_bits": bits })).collect::<Vec<_>>(),
     });
     let mut rows = vec![("rule", rule.into())];
     if settings.source != Source::Qubit {
-        (document["singles_key"], document["single_errors"]) =
-            (length.singles.into(), length.single_errors[0].into());
+        document["singles_key"] = length.singles.into();
+        document["single_errors"] = length.single_errors[0].into();
         rows.push(("single photons", format!("at least {}", grouped(length.singles))));
         rows.push((
             "errors on single photons",
@@ -91,7 +93,8 @@ pub(super) fn terms(args: &super::Args, eps_sec: f64) -> Result<Terms, Failure> 
     rows.extend(costs.iter().map(|(flaw, bits)| {
         ("imperfection", format!("{} cost {} bits", flaw.name(), grouped(*bits)))
     }));
-    let (entropy_bits, penalty_bits) = (length.entropy_bits, length.penalty_bits());
+    let entropy_bits = length.entropy_bits;
+    let penalty_bits = length.penalty_bits();
     Ok(Terms {
         document,
         rows,
@@ -103,7 +106,8 @@ pub(super) fn terms(args: &super::Args, eps_sec: f64) -> Result<Terms, Failure> 
 }
 
 fn counts(args: &super::Args, settings: &Settings) -> Result<Counts, Failure> {
-    let (own, intensities) = (&args.whole, settings.source.intensities());
+    let own = &args.whole;
+    let intensities = settings.source.intensities();
     let count = intensities.unwrap_or(1);
     let list = |flag: &str, values: &[u64]| -> Result<ByIntensity, Failure> {
         let fault = || {

@@ -98,7 +98,8 @@ pub(super) fn truth_rows(truth: &Truth, has_eve: bool) -> Vec<(&'static str, Str
     );
     for (name, basis) in [("key basis", &truth.key), ("test basis", &truth.test)] {
         let bits = sum(&basis.detections);
-        let (errors, singles) = (percent(sum(&basis.errors), bits), percent(basis.singles, bits));
+        let errors = percent(sum(&basis.errors), bits);
+        let singles = percent(basis.singles, bits);
         rows.push((
             name,
             format!("{} bits, {errors} errors, {singles} single photons", grouped(bits)),
@@ -120,10 +121,12 @@ pub(super) fn distill_options(optics: &Optics) -> String {
     let mut options =
         format!("--key-basis {} --source {}", optics.key_basis.name(), optics.source.name());
     if let Source::Decoy(source) = &optics.source {
-        let (means, probabilities) = (listed(source.means()), listed(source.probabilities()));
+        let means = listed(source.means());
+        let probabilities = listed(source.probabilities());
         options += &format!(" --intensities {means} --probabilities {probabilities}");
     }
-    let (flaws, is_qubit) = (optics.flaws, optics.source == Source::Qubit);
+    let flaws = optics.flaws;
+    let is_qubit = optics.source == Source::Qubit;
     let passive = |x: f64| Passive { splitter: x.min(1.0 - x), dark_count: optics.dark_count };
     let mut devices = Devices {
         share: optics.x_share(),

@@ -84,16 +84,15 @@ pub(super) fn write(
     let mut findings: Findings = vec![("alice", json!(alice)), ("bob", json!(bob))];
     let mut options = format!("--bob-channels {CHANNELS}");
     if all.events {
-        let ((optics, eve), pattern) =
-            (all.link(None)?, Pattern::new(args.sync_pulses).map_err(Failure::Usage)?);
+        let (optics, eve) = all.link(None)?;
+        let pattern = Pattern::new(args.sync_pulses).map_err(Failure::Usage)?;
         qdistill_core::timing::Pulsed::new(args.pulse_rate, pattern, None)
             .map_err(Failure::Usage)?;
-        let (pulses, is_laser) = (all.pulses(&optics)?, optics.source != Source::Qubit);
+        let pulses = all.pulses(&optics)?;
+        let is_laser = optics.source != Source::Qubit;
         create_folder(folder)?;
-        let (mut alices, mut bobs) = (
-            BufWriter::new(File::create(&alice).map_err(cannot_write)?),
-            Writer::new(&bob, args.qcrypto).map_err(cannot_write)?,
-        );
+        let mut alices = BufWriter::new(File::create(&alice).map_err(cannot_write)?);
+        let mut bobs = Writer::new(&bob, args.qcrypto).map_err(cannot_write)?;
         let mut simulation = Simulation::new(optics.clone(), eve, seed);
         writeln!(alices, "index,bit,basis{}", if is_laser { ",intensity" } else { "" })
             .map_err(cannot_write)?;

@@ -34,7 +34,8 @@ impl Builder {
 
     /// Makes room for `bits` in all, and says whether there was memory for them.
     pub fn try_reserve(&mut self, bits: usize) -> bool {
-        let (wanted, mut larger) = (bits / 64 + 2, Vec::new());
+        let wanted = bits / 64 + 2;
+        let mut larger = Vec::new();
         if wanted > self.words.len() {
             if larger.try_reserve_exact(wanted).is_err() {
                 return false;
@@ -99,16 +100,19 @@ impl Builder {
     /// Appends, for each gap, so many zeros and a one. Together they are `count` bits.
     pub(crate) fn push_gaps(&mut self, gaps: &[u8], count: usize) {
         self.make_room(self.len + count);
-        let (words, mut len) = (&mut self.words[..], self.len);
+        let words = &mut self.words[..];
+        let mut len = self.len;
         wide(
             #[inline(always)]
             || {
                 // The open word stays in a register, so that no step waits for the last one's store.
-                let (mut index, mut open) = (len / 64, words[len / 64]);
+                let mut index = len / 64;
+                let mut open = words[len / 64];
                 for &gap in gaps {
                     let place = len + usize::from(gap);
                     open = select_unpredictable(place / 64 == index, open, 0) | 1 << (place % 64);
-                    (index, len) = (place / 64, place + 1);
+                    index = place / 64;
+                    len = place + 1;
                     words[index] = open;
                 }
             },
@@ -119,7 +123,8 @@ impl Builder {
     pub(crate) fn push_range(&mut self, from: &Bits, range: Range<usize>) {
         assert!(range.end <= from.len(), "the range is out of bounds");
         // Each whole word of the range is cut from two of `from`, so the last goes by itself.
-        let (whole, shift) = (range.len().saturating_sub(1) / 64, range.start % 64);
+        let whole = range.len().saturating_sub(1) / 64;
+        let shift = range.start % 64;
         let pairs = from.words()[range.start / 64..].windows(2).take(whole);
         self.push_words(pairs.map(|pair| pair[0] >> shift | pair[1] << 1 << (63 - shift)));
         let rest = range.start + 64 * whole;
@@ -138,7 +143,9 @@ impl Builder {
     }
 
     fn push_words(&mut self, words: impl ExactSizeIterator<Item = u64>) {
-        let (index, shift, count) = (self.len / 64, self.len % 64, words.len());
+        let index = self.len / 64;
+        let shift = self.len % 64;
+        let count = words.len();
         self.make_room(self.len + 64 * count);
         let slots = &mut self.words[index..=index + count];
         self.len += 64 * count;
@@ -153,7 +160,8 @@ impl Builder {
             || {
                 let mut spill = slots[0];
                 for (slot, word) in slots.iter_mut().zip(words) {
-                    (*slot, spill) = (spill | word << shift, word >> 1 >> (63 - shift));
+                    *slot = spill | word << shift;
+                    spill = word >> 1 >> (63 - shift);
                 }
                 spill
             },

@@ -51,18 +51,21 @@ impl Bits {
         assert!(start + mask.len() <= self.len(), "the mask reaches past the end");
         let Some((last, marks)) = mask.words().split_last() else { return Self::default() };
         let len = if flips == 0 { mask.count_ones() } else { mask.len() - mask.count_ones() };
-        let (mut chosen, words, shift) =
-            (vec![0; len / 64 + 2], &self.words()[start / 64..], start % 64);
+        let mut chosen = vec![0; len / 64 + 2];
+        let words = &self.words()[start / 64..];
+        let shift = start % 64;
         wide(
             #[inline(always)]
             || {
                 let mut chosen = Cursor::new(&mut chosen);
                 for ((low, high), marks) in words.iter().zip(&words[1..]).zip(marks) {
-                    let (word, marks) = (low >> shift | high << 1 << (63 - shift), marks ^ flips);
+                    let word = low >> shift | high << 1 << (63 - shift);
+                    let marks = marks ^ flips;
                     chosen.push(extract(word, marks), marks.count_ones() as usize);
                 }
                 // Whatever this takes from past the mask's end is cut off below.
-                let (word, marks) = (self.word_at(start + 64 * marks.len()), last ^ flips);
+                let word = self.word_at(start + 64 * marks.len());
+                let marks = last ^ flips;
                 chosen.push(extract(word, marks), marks.count_ones() as usize);
                 chosen.push(0, 0);
             },
@@ -88,7 +91,8 @@ impl<'a> Cursor<'a> {
     #[inline(always)]
     fn push(&mut self, bits: u64, count: usize) {
         let used = self.len % 64;
-        let (word, spill) = (self.open | bits << used, bits >> 1 >> (63 - used));
+        let word = self.open | bits << used;
+        let spill = bits >> 1 >> (63 - used);
         self.words[self.len / 64] = word;
         self.open = std::hint::select_unpredictable(used + count < 64, word, spill);
         self.len += count;
@@ -99,7 +103,8 @@ impl<'a> Cursor<'a> {
 #[inline(always)]
 pub(super) fn extract(mut word: u64, marks: u64) -> u64 {
     if marks.count_ones() <= 32 {
-        let (mut picked, mut left) = (0, marks);
+        let mut picked = 0;
+        let mut left = marks;
         for count in 0..marks.count_ones() {
             picked |= (word >> left.trailing_zeros() & 1) << count;
             left &= left - 1;

@@ -28,7 +28,8 @@ fn wrong_lengths_padding_and_digits_are_named() {
 fn word_operations_match_bit_by_bit_ones() {
     let mut rng = ChaCha8Rng::seed_from_u64(1);
     for len in LENGTHS {
-        let (bits, mask) = (Bits::random(len, &mut rng), Bits::random(len, &mut rng));
+        let bits = Bits::random(len, &mut rng);
+        let mask = Bits::random(len, &mut rng);
         let plain = bools(&bits);
         assert_eq!(Bits::from_packed(&bits.to_packed(), len).unwrap(), bits);
         assert_eq!(bools(&bits.slice(len / 3..len)), plain[len / 3..]);

@@ -102,7 +102,8 @@ pub(crate) fn join<A: Send, B: Send>(
     if !is_long {
         return (first(), second());
     }
-    let (mut a, mut b) = (None, None);
+    let mut a = None;
+    let mut b = None;
     let tasks: [Box<dyn FnOnce() + Send>; 2] =
         [Box::new(|| a = Some(first())), Box::new(|| b = Some(second()))];
     map(tasks, |task| task());

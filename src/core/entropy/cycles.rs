@@ -35,8 +35,10 @@ impl Cycles {
 
     /// How far back the first repeat among `bytes` reaches, if there is one.
     pub(super) fn absorb(&mut self, bytes: &[u8]) -> Option<u64> {
-        let (mut window, mut distance) = (*self.window, None);
-        let ([low, high], marks) = (*self.blinding, &mut self.marks[..]);
+        let mut window = *self.window;
+        let mut distance = None;
+        let [low, high] = *self.blinding;
+        let marks = &mut self.marks[..];
         for (&byte, place) in bytes.iter().zip(self.seen + 1..) {
             window = window << 8 | u128::from(byte);
             let product =
@@ -46,10 +48,12 @@ impl Cycles {
                 distance = distance.or(Some(place - self.places[slot]));
             }
             if place.is_multiple_of(STRIDE) && expiry(place) > expiry(self.places[slot]) {
-                (marks[slot], self.places[slot]) = (window, place);
+                marks[slot] = window;
+                self.places[slot] = place;
             }
         }
-        (*self.window, self.seen) = (window, self.seen + bytes.len() as u64);
+        *self.window = window;
+        self.seen += bytes.len() as u64;
         distance
     }
 }

@@ -78,7 +78,8 @@ impl Health {
 
     /// The bytes that follow do not go on from the last.
     pub(super) fn restart(&mut self) {
-        (self.run, self.long) = (0, Columns::new());
+        self.run = 0;
+        self.long = Columns::new();
     }
 
     /// The plainest cause is named first.
@@ -99,12 +100,16 @@ impl Health {
     }
 
     fn longest_run(&mut self, piece: &[u8]) -> usize {
-        let (mut last, mut run, mut longest) = (*self.last, self.run, 0);
+        let mut last = *self.last;
+        let mut run = self.run;
+        let mut longest = 0;
         for &byte in piece {
-            (last, run) = (byte, run * usize::from(byte == last) + 1);
+            run = run * usize::from(byte == last) + 1;
+            last = byte;
             longest = longest.max(run);
         }
-        (*self.last, self.run) = (last, run);
+        *self.last = last;
+        self.run = run;
         longest
     }
 }

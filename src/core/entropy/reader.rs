@@ -107,15 +107,18 @@ impl Reader {
 
     fn next_piece(&mut self, mut file: &File) -> Result<WipedBytes, EntropyError> {
         let mut piece = WipedBytes::zeros(PIECE_BYTES);
-        let (mut filled, mut silence) = (0, Duration::ZERO);
+        let mut filled = 0;
+        let mut silence = Duration::ZERO;
         while filled < PIECE_BYTES {
             if silence > STALL || self.supply.is_closed() {
                 return Err(EntropyError::Stalled);
             }
-            let (room, asked) = (self.read_bytes.min(PIECE_BYTES - filled), Instant::now());
+            let room = self.read_bytes.min(PIECE_BYTES - filled);
+            let asked = Instant::now();
             match self.supply.watch(|| file.read(&mut piece[filled..][..room]))? {
                 Ok(count @ 1..) => {
-                    (filled, silence) = (filled + count, Duration::ZERO);
+                    filled += count;
+                    silence = Duration::ZERO;
                     let is_quick = asked.elapsed() < STALL / 30;
                     self.read_bytes =
                         if is_quick { PIECE_BYTES.min(2 * self.read_bytes) } else { LEAST_READ };

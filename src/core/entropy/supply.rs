@@ -119,7 +119,8 @@ impl Supply {
     /// Ends any fault. A piece for which there is no room was read only to test the device.
     pub(super) fn deliver(&self, piece: WipedBytes) {
         let mut state = self.lock();
-        (state.fault, state.pieces) = (None, state.pieces + 1);
+        state.fault = None;
+        state.pieces += 1;
         if let Some(stock) = state.short_stock() {
             stock.pieces.push_back(piece);
         }

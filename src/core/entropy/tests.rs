@@ -85,7 +85,8 @@ fn each_kind_of_bad_output_fails_the_start_up_test() {
 
 #[test]
 fn a_lesser_bias_of_one_bit_in_a_word_shows_in_time() {
-    let (mut bytes, mut rng) = (random(4, 64 * PIECE_BYTES), ChaCha8Rng::seed_from_u64(5));
+    let mut bytes = random(4, 64 * PIECE_BYTES);
+    let mut rng = ChaCha8Rng::seed_from_u64(5);
     bytes
         .iter_mut()
         .step_by(8)
@@ -110,7 +111,8 @@ fn a_cycle_of_any_length_is_found_early_in_its_second_round() {
 
 #[test]
 fn a_long_seed_cannot_drain_the_nonces_and_no_byte_serves_twice() {
-    let (supply, bytes) = (Supply::default(), random(7, 3 * PIECE_BYTES));
+    let supply = Supply::default();
+    let bytes = random(7, 3 * PIECE_BYTES);
     bytes.chunks(PIECE_BYTES).for_each(|piece| supply.deliver(piece.to_vec().into()));
     let mut seed = vec![0; 2 * PIECE_BYTES];
     supply.add_to(&mut seed).unwrap();
@@ -150,9 +152,11 @@ struct Generator {
 impl Generator {
     fn start(output: Output) -> Self {
         let folder = tempfile::tempdir().unwrap();
-        let (path, output) = (folder.path().join("rng"), Arc::new(Mutex::new(output)));
+        let path = folder.path().join("rng");
+        let output = Arc::new(Mutex::new(output));
         mkfifoat(CWD, &path, Mode::RUSR | Mode::WUSR).unwrap();
-        let (own_path, own_output) = (path.clone(), Arc::downgrade(&output));
+        let own_path = path.clone();
+        let own_output = Arc::downgrade(&output);
         std::thread::spawn(move || -> Option<()> {
             let mut pipe = File::options().write(true).open(own_path).ok()?;
             loop {
@@ -189,7 +193,8 @@ fn a_slow_device_serves_and_its_bytes_are_added_to_the_systems() {
     let generator = Generator::start(good(0, 16));
     let device = Device::open(&generator.path).unwrap();
     let raw: Vec<u8> = (1..=2000).flat_map(|seed| random(seed, 16)).collect();
-    let (nonce, mut seed) = (device.nonce().unwrap().unwrap(), vec![0; 5000]);
+    let nonce = device.nonce().unwrap().unwrap();
+    let mut seed = vec![0; 5000];
     device.fill(&mut seed).unwrap();
     assert!(raw.windows(16).all(|window| window != nonce && window != &seed[..16]));
     assert_eq!(device.fault(), None);

@@ -60,7 +60,8 @@ impl Frames {
                     let Some([gap]) = self.gap.read(&mut bytes)? else { break };
                     let index = index_after(self.next, gap, 1)?;
                     out.places.push(index);
-                    (self.next, self.left) = (index + 1, self.left - 1);
+                    self.next = index + 1;
+                    self.left -= 1;
                 }
                 Some(Part::Mask) => {
                     let (packed, count) = self.take(&mut bytes)?;
@@ -70,8 +71,8 @@ impl Frames {
                 }
                 Some(Part::Plane(place)) => {
                     let (packed, count) = self.take(&mut bytes)?;
-                    let (plane, (whole, rest)) =
-                        (out.planes.plane(ORDER[place]), packed.split_at(count / 8));
+                    let plane = out.planes.plane(ORDER[place]);
+                    let (whole, rest) = packed.split_at(count / 8);
                     plane.push_packed(whole);
                     rest.iter()
                         .for_each(|last| plane.push_word(last.reverse_bits().into(), count % 8));
@@ -103,8 +104,9 @@ impl Frames {
         if !(1..=MAX_LENGTH).contains(&length) {
             return Err("a frame's length must be 1 to 2^36");
         }
-        (self.kind, self.next, self.left) =
-            (kind, index_after(self.next, skipped, length)?, length);
+        self.next = index_after(self.next, skipped, length)?;
+        self.kind = kind;
+        self.left = length;
         (self.part, self.events) = match kind & (MASK | GAPS) {
             MASK => (Some(Part::Mask), 0),
             GAPS => (Some(Part::Gaps), length),
@@ -130,7 +132,8 @@ impl Frames {
         let after = if let Some(Part::Plane(place)) = self.part { place + 1 } else { 0 };
         let next =
             (after..ORDER.len()).find(|&place| place < 2 || self.kind & LEVELS[place - 2] != 0);
-        (self.part, self.left) = (next.map(Part::Plane), self.events);
+        self.part = next.map(Part::Plane);
+        self.left = self.events;
         if next.is_none() {
             out.planes.advance(self.events as usize);
         }
@@ -140,7 +143,8 @@ impl Frames {
 impl Events {
     /// The length of what [`Self::pack`] gives. The peer is told it before P1, so it depends on the indices alone.
     pub(crate) fn packed_len(&self) -> usize {
-        let (places, plane) = (self.places(), self.places().len().div_ceil(8));
+        let places = self.places();
+        let plane = self.places().len().div_ceil(8);
         let mask = places.mask().map_or(0, |mask| mask.len().div_ceil(8));
         self.header().len() + self.gaps().len() + mask + ORDER.len() * plane
     }
@@ -159,7 +163,9 @@ impl Events {
     }
 
     fn header(&self) -> Vec<u8> {
-        let (places, levels, mut header) = (self.places(), LEVELS[0] | LEVELS[1], Vec::new());
+        let places = self.places();
+        let levels = LEVELS[0] | LEVELS[1];
+        let mut header = Vec::new();
         let numbers = match places.marks() {
             _ if places.len() == 0 => return header,
             Marks::All => [levels, places.first(), places.len() as u64],

@@ -45,7 +45,8 @@ impl Events {
 
     /// Those from this index on.
     pub(crate) fn starting_at(&self, first: u64) -> Result<Self, EventsError> {
-        let (mut later, len) = (Packer::new(), self.places.len());
+        let mut later = Packer::new();
+        let len = self.places.len();
         if let Some((first, before)) = self.places.seeker().seek(first) {
             match self.has_no_gap() {
                 true => later.places.push_run(first, len - before),
@@ -110,7 +111,8 @@ impl Events {
         wanted: &Places,
         stand_in: impl Fn(u64, usize) -> Option<Event>,
     ) -> Result<Planes, u64> {
-        let (mut found, count) = (PlanesBuilder::expecting(wanted.len()), wanted.len());
+        let mut found = PlanesBuilder::expecting(wanted.len());
+        let count = wanted.len();
         let start = self.covers(wanted).then(|| (wanted.first() - self.places.first()) as usize);
         match (start, wanted.mask()) {
             (Some(start), Some(mask)) => found.push_selected(&self.planes, start, mask, count),
@@ -133,7 +135,8 @@ impl Events {
         if !self.has_cross_clicks {
             return Ok((self, Vec::new()));
         }
-        let (mut others, mut crossed) = (Packer::new(), Vec::new());
+        let mut others = Packer::new();
+        let mut crossed = Vec::new();
         for (index, event) in self.iter() {
             match event.level() {
                 Event::CROSS_CLICK => crossed.push(index),
@@ -188,8 +191,8 @@ impl Finder<'_> {
     /// Marks which of the `len` indices from `first` on have a pulse, and gives the planes, which
     /// are 0 at the others. All go on with zeros to `room` bits.
     pub(crate) fn planes(&mut self, first: u64, len: usize, room: usize) -> (Bits, Planes) {
-        let (mut listed, mut planes) =
-            (Builder::with_capacity(room), PlanesBuilder::expecting(room));
+        let mut listed = Builder::with_capacity(room);
+        let mut planes = PlanesBuilder::expecting(room);
         let end = (first + len as u64).min(self.events.places.end());
         while let Some((from, before)) =
             self.seeker.seek(first + listed.len() as u64).filter(|&(from, _)| from < end)
@@ -248,7 +251,8 @@ impl Packer {
 
     /// `rows` is for events that have no indices of their own, and counts Bob's empty rows too.
     pub fn finish(self, has_intensities: bool, rows: Option<u64>) -> Result<Events, EventsError> {
-        let (places, planes) = (self.places.finish(), self.planes.finish());
+        let places = self.places.finish();
+        let planes = self.planes.finish();
         let span = match rows {
             None => Span { first: places.first(), end: places.end(), ..Span::default() },
             Some(end) if (places.end()..=MAX_INDEX).contains(&end) => {

@@ -34,7 +34,8 @@ impl Mismatch {
     /// All that shows in the two shapes.
     pub fn of_shapes(alices: Shape, bobs: Shape) -> Option<Self> {
         let who = |is_alice| if is_alice { "Alice" } else { "Bob" };
-        let (alice, bob) = (alices.len, bobs.len);
+        let alice = alices.len;
+        let bob = bobs.len;
         let (sent, detected) = match (alices.span, bobs.span) {
             (None, None) => return (alice != bob).then_some(Self::Lengths { alice, bob }),
             (Some(sent), Some(detected)) => (sent, detected),
@@ -59,7 +60,8 @@ impl Mismatch {
 
     /// A detection in a gap of Alice's list, which shows only to someone who holds both sides.
     pub fn of_events(alices: &Events, bobs: &Events) -> Option<Self> {
-        let (mut pulses, detected) = (alices.finder(), bobs.places());
+        let mut pulses = alices.finder();
+        let detected = bobs.places();
         let is_missing = |&index: &u64| pulses.next_index(index) != Some(index);
         (!alices.covers(detected)).then(|| detected.iter().find(is_missing))?.map(Self::NoPulse)
     }

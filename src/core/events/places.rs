@@ -177,7 +177,8 @@ impl Seeker<'_> {
         };
         if let Marks::Mask(mask) = marks {
             let [from, to] = [self.indices.next, index].map(|index| (index - first) as usize);
-            (before, self.indices.next) = (before + mask.expose().count_ones_in(from..to), index);
+            before += mask.expose().count_ones_in(from..to);
+            self.indices.next = index;
         }
         self.found = self.indices.by_ref().zip(before..).find(|&(found, _)| found >= index);
         self.found
@@ -206,7 +207,8 @@ impl PlacesBuilder {
     #[inline(always)]
     pub(super) fn push(&mut self, index: u64) {
         if matches!(self.marks, Marks::All) && index == self.end {
-            (self.end, self.len) = (index + 1, self.len + 1);
+            self.end = index + 1;
+            self.len += 1;
         } else {
             self.mark(index);
         }
@@ -220,7 +222,8 @@ impl PlacesBuilder {
             }
             _ => return self.push_run(index, 1),
         }
-        (self.end, self.len) = (index + 1, self.len + 1);
+        self.end = index + 1;
+        self.len += 1;
     }
 
     /// At least one consecutive pulse.
@@ -239,7 +242,8 @@ impl PlacesBuilder {
                 gaps.resize(gaps.len() + count - 1, 0);
             }
         }
-        (self.end, self.len) = (end, self.len + count);
+        self.end = end;
+        self.len += count;
     }
 
     /// Whether so many gaps of [`Self::push_near`] are sure to stay within [`MAX_INDEX`].
@@ -261,15 +265,18 @@ impl PlacesBuilder {
             Marks::Mask(mask) => mask.push_gaps(gaps, pulses),
             Marks::Gaps(all) => all.push(gaps),
         }
-        (self.end, self.len) = (end, self.len + gaps.len());
+        self.end = end;
+        self.len += gaps.len();
     }
 
     /// The pulses that `mask` marks, from `start` on. Says how many.
     pub(super) fn push_mask(&mut self, start: u64, mask: &Bits) -> usize {
         let last = mask.words().iter().enumerate().rfind(|(_, word)| **word != 0);
         let (Some(low), Some((index, word))) = (mask.ones().next(), last) else { return 0 };
-        let (high, count) = (64 * index + word.ilog2() as usize + 1, mask.count_ones());
-        let (first, end) = (start + low as u64, start + high as u64);
+        let high = 64 * index + word.ilog2() as usize + 1;
+        let count = mask.count_ones();
+        let first = start + low as u64;
+        let end = start + high as u64;
         self.adapt(first, end, count);
         match &mut self.marks {
             Marks::All => {}
@@ -282,14 +289,16 @@ impl PlacesBuilder {
                 return count;
             }
         }
-        (self.end, self.len) = (end, self.len + count);
+        self.end = end;
+        self.len += count;
         count
     }
 
     /// The form depends on the indices alone, not on how they came.
     pub(super) fn finish(self) -> Places {
         let places = self.into_places();
-        let (pulses, len) = (places.end - places.first, places.len as u64);
+        let pulses = places.end - places.first;
+        let len = places.len as u64;
         let marks = match &places.marks {
             _ if pulses == len => Marks::All,
             Marks::Mask(_) if pulses > MASK_PULSES * len => Marks::Gaps(gaps_of(&places)),
@@ -308,16 +317,19 @@ impl PlacesBuilder {
     /// Changes to a form that can take `count` more events, which lie from `first` up to `end`.
     fn adapt(&mut self, first: u64, end: u64, count: usize) {
         if self.len == 0 {
-            (self.first, self.end) = (first, first);
+            self.first = first;
+            self.end = first;
         }
-        let (pulses, len) = (end - self.first, self.len + count);
+        let pulses = end - self.first;
+        let len = self.len + count;
         match &mut self.marks {
             Marks::All if pulses == len as u64 => {}
             Marks::Gaps(_) => {}
             _ if pulses > MASK_PULSES * len as u64 + MASK_SLACK => {
-                let (expected, places) = (self.expected, std::mem::take(self).into_places());
-                let (marks, Places { first, end, len, .. }) =
-                    (Marks::Gaps(gaps_of(&places)), places);
+                let expected = self.expected;
+                let places = std::mem::take(self).into_places();
+                let marks = Marks::Gaps(gaps_of(&places));
+                let Places { first, end, len, .. } = places;
                 // Gaps count from index 0.
                 *self = Self { first, end: if len == 0 { 0 } else { end }, len, marks, expected };
             }

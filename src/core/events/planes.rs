@@ -69,7 +69,8 @@ impl PlanesBuilder {
         if self.waiting == PIECE {
             self.flush();
         }
-        (self.codes[self.waiting], self.waiting) = (event.0, self.waiting + 1);
+        self.codes[self.waiting] = event.0;
+        self.waiting += 1;
     }
 
     /// Events' codes, a byte for each.
@@ -124,7 +125,8 @@ impl PlanesBuilder {
         self.flush();
         let mut finish =
             |place: usize| SecretBits::from(std::mem::take(self.plane(place)).finish());
-        let (bases, bits) = (finish(2), finish(3));
+        let bases = finish(2);
+        let bits = finish(3);
         let levels = [0, 1].map(|place| {
             let level = (self.planes[place].len() > 0)
                 .then(|| std::mem::take(self.plane(place)).finish().into());
@@ -187,7 +189,8 @@ fn split(nibbles: &[[u8; 32]], words: &mut [[u64; PIECE / 64]; 4], first: usize)
     #[inline(always)]
     fn exchange(word: u64, low: u32) -> u64 {
         let zeros_at = |digit: u32| u64::MAX / ((1 << (1 << digit)) + 1);
-        let (distance, lower) = (3 << low, !zeros_at(low) & zeros_at(low + 2));
+        let distance = 3 << low;
+        let lower = !zeros_at(low) & zeros_at(low + 2);
         let moved = (word >> distance ^ word) & lower;
         word ^ moved ^ moved << distance
     }
@@ -207,7 +210,10 @@ fn split(nibbles: &[[u8; 32]], words: &mut [[u64; PIECE / 64]; 4], first: usize)
                 let plane = |place: u32| {
                     four.iter().rfold(0, |word, part| word << 16 | part >> (16 * place) & 0xffff)
                 };
-                (low[at], high[at], bases[at], bits[at]) = (plane(0), plane(1), plane(2), plane(3));
+                low[at] = plane(0);
+                high[at] = plane(1);
+                bases[at] = plane(2);
+                bits[at] = plane(3);
             }
         },
     );

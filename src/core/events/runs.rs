@@ -48,14 +48,16 @@ impl Runs {
                     out.places.push_run(self.next, count)
                 }
                 out.planes.push_nibbles(nibbles, count);
-                (self.next, self.left) = (self.next + count as u64, self.left - count);
+                self.next += count as u64;
+                self.left -= count;
             } else if !(self.header.is_idle() && self.read_short(&mut bytes, out)?)
                 && let Some([gap, count]) = self.header.read(&mut bytes)?
             {
                 if count == 0 || count > MAX_BLOCK_BITS as u64 {
                     return Err("a run must have 1 to 2^30 events");
                 }
-                (self.next, self.left) = (index_after(out.end(), gap, count)?, count as usize);
+                self.next = index_after(out.end(), gap, count)?;
+                self.left = count as usize;
             }
         }
         Ok(())
@@ -77,7 +79,9 @@ impl Runs {
         let [codes, gaps] = self.short.as_chunks_mut::<{ PIECE + SHORT }>().0 else {
             unreachable!()
         };
-        let (mut rest, mut count, mut padding) = (*bytes, 0, 0);
+        let mut rest = *bytes;
+        let mut count = 0;
+        let mut padding = 0;
         while count < PIECE
             && let Some(run @ &[gap @ ..0x80, events, two, ..]) =
                 rest.first_chunk::<{ 2 + SHORT / 2 }>()
@@ -87,7 +91,8 @@ impl Runs {
             [gaps[count], gaps[count + 1]] = [gap, 0];
             let events = usize::from(events);
             if (1..=2).contains(&events) {
-                (padding, rest) = (padding | two & (0xf * (events as u8 % 2)), &rest[3..]);
+                padding |= two & (0xf * (events as u8 % 2));
+                rest = &rest[3..];
             } else if (3..=SHORT).contains(&events) {
                 for (pair, byte) in
                     codes[count..][..SHORT].as_chunks_mut().0.iter_mut().zip(&run[2..])
@@ -114,8 +119,10 @@ impl Runs {
 impl Events {
     /// The form that every daemon takes.
     pub fn to_runs(&self) -> WipedBytes {
-        let (mut packed, mut indices) = (WipedBytes::default(), self.places().iter().peekable());
-        let (mut end, mut done) = (0, 0);
+        let mut packed = WipedBytes::default();
+        let mut indices = self.places().iter().peekable();
+        let mut end = 0;
+        let mut done = 0;
         while let Some(first) = indices.next() {
             let count = (1..)
                 .find(|&count| indices.next_if_eq(&(first + count as u64)).is_none())
@@ -125,7 +132,8 @@ impl Events {
             encode_varint(count as u64, out);
             let code = |at: usize| if at < count { self.planes().get(done + at).code() } else { 0 };
             out.extend((0..count).step_by(2).map(|at| code(at) << 4 | code(at + 1)));
-            (end, done) = (first + count as u64, done + count);
+            end = first + count as u64;
+            done += count;
         }
         packed
     }

@@ -47,7 +47,8 @@ fn lists() -> Vec<Vec<(u64, u8)>> {
         &[(1, 1 << 62, 1), (5000, 1, 1), (5000, 5, 4)],
     ];
     let list = |stretches: &[(usize, u64, u8)]| {
-        let (mut next, mut list) = (0, Vec::new());
+        let mut next = 0;
+        let mut list = Vec::new();
         for &(count, most_gap, levels) in stretches {
             for _ in 0..count {
                 next += rng.random_range(1..=most_gap);
@@ -61,12 +62,14 @@ fn lists() -> Vec<Vec<(u64, u8)>> {
 
 /// Frames of any kind that fits, written a bit at a time.
 fn naive_frames(list: &[(u64, u8)], rng: &mut ChaCha8Rng) -> Vec<u8> {
-    let (mut bytes, mut rest, mut next) = (Vec::new(), list, 0);
+    let mut bytes = Vec::new();
+    let mut rest = list;
+    let mut next = 0;
     while let Some(frame @ [(first, _), ..]) =
         rest.split_off(..rest.len().min(rng.random_range(1..3000)))
     {
-        let (span, lead) =
-            (frame[frame.len() - 1].0 + 1 - first, (first - next).min(rng.random_range(0..99)));
+        let span = frame[frame.len() - 1].0 + 1 - first;
+        let lead = (first - next).min(rng.random_range(0..99));
         let kind = match rng.random_range(0..3) {
             0 if span == frame.len() as u64 => 0,
             0 | 1 if span < 1 << 20 => 4,
@@ -119,7 +122,8 @@ fn the_packed_forms_are_the_documented_ones() {
 fn either_form_cut_anywhere_gives_the_same_events_and_the_same_stored_bytes() {
     let mut rng = ChaCha8Rng::seed_from_u64(2);
     for written in lists() {
-        let (runs, stored) = (pack(&written).to_runs(), frames_of(pack(&written)));
+        let runs = pack(&written).to_runs();
+        let stored = frames_of(pack(&written));
         assert_eq!(stored.len(), pack(&written).packed_len());
         for piece in [1, 7, 61, 4099, 1 << 30] {
             let frames = naive_frames(&written, &mut rng);
@@ -230,7 +234,8 @@ fn gathering_agrees_with_one_event_at_a_time() {
         for share in [1.0, 0.9, 0.14, 0.01, 0.0] {
             let mut wanted: Vec<_> =
                 written.iter().copied().skip(5).filter(|_| rng.random_bool(share)).collect();
-            let (mut gaps, mut expected) = (Vec::new(), Vec::new());
+            let mut gaps = Vec::new();
+            let mut expected = Vec::new();
             pack(&wanted).places().write_gaps(&mut gaps);
             wanted.iter().fold(0, |next, &(index, _)| {
                 (encode_varint(index - next, &mut expected), index + 1).1

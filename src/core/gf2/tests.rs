@@ -18,14 +18,17 @@ fn windows_join_at_any_offset() {
 
 #[test]
 fn any_shape_matches_the_reference_even_with_the_most_carries() {
-    let (mut rng, paths) = (ChaCha8Rng::seed_from_u64(2), Path::testable());
+    let mut rng = ChaCha8Rng::seed_from_u64(2);
+    let paths = Path::testable();
     for round in 0..300 {
-        let (columns, rows) = (rng.random_range(1..3000), rng.random_range(1..3000));
+        let columns = rng.random_range(1..3000);
+        let rows = rng.random_range(1..3000);
         let [long, short] = [columns + rows - 1, columns].map(|len| match round % 4 {
             0 => Bits::from_words(vec![u64::MAX; len / 64 + 1], len),
             _ => Bits::random(len, &mut rng),
         });
-        let (long, short) = (Window::from(&long), Window::from(&short));
+        let long = Window::from(&long);
+        let short = Window::from(&short);
         let expected = reference::middle_product(long, short);
         for path in &paths {
             assert_eq!(path.middle_product(long, short), expected, "{path:?}, {rows} by {columns}");
@@ -45,7 +48,8 @@ fn all_paths_match_the_reference_at_every_truncation() {
         let long = Bits::random(len, &mut rng);
         let mut short = Bits::zeros(rng.random_range(1..=len));
         (0..30).for_each(|_| short.flip(rng.random_range(0..short.len())));
-        let (long, short) = (Window::from(&long), Window::from(&short));
+        let long = Window::from(&long);
+        let short = Window::from(&short);
         let expected = reference::middle_product(long, short);
         for path in &paths {
             let product = path.middle_product(long, short);

@@ -77,7 +77,8 @@ impl Window<'_> {
         *last ^= self.word_at(skipped + 64 * words.len());
 
         let start = self.start + skipped;
-        let (source, shift) = (&self.bits.words()[start / 64..], start % 64);
+        let source = &self.bits.words()[start / 64..];
+        let shift = start % 64;
         for ((word, low), high) in words.iter_mut().zip(source).zip(&source[1..]) {
             *word ^= low >> shift | high << 1 << (63 - shift);
         }

@@ -14,7 +14,8 @@ pub(super) fn affine(path: Path, input: &Bits, seed: &Bits, rows: usize) -> Secr
 /// The first `rows` input bits plus (r z, r^2 z, ...), where z is the rest and r the seed.
 pub(super) fn dual_polynomial(path: Path, input: &Bits, seed: &Bits, rows: usize) -> SecretBits {
     let (head, z) = Window::from(input).split_at(rows);
-    let (field, mut term) = (Field::at_least(z.len()), z.to_secret());
+    let field = Field::at_least(z.len());
+    let mut term = z.to_secret();
     let mut terms = Builder::with_capacity(rows);
     while terms.len() < rows {
         let len = field.degree().min(rows - terms.len());

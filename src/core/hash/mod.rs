@@ -196,7 +196,8 @@ impl Family {
         if !(1..=input_bits).contains(&output_bits) {
             return Err(HashError::OutputLength { input_bits, output_bits });
         }
-        let (n, m) = (input_bits, output_bits);
+        let n = input_bits;
+        let m = output_bits;
         match self {
             _ if self.is_identity(n, m) => Ok(0),
             Self::Toeplitz => Ok(n + m - 1),
@@ -222,7 +223,8 @@ impl Family {
         output_bits: usize,
     ) -> Result<Universality, HashError> {
         self.seed_bits(input_bits, output_bits)?;
-        let (n, m) = (input_bits as u64, output_bits as u64);
+        let n = input_bits as u64;
+        let m = output_bits as u64;
         let (epsilon, dual_epsilon) = match self {
             Self::DualPolynomial if m < n => ((m <= n - m).then_some(1), Some(m.div_ceil(n - m))),
             Self::Polynomial => (Some(n.div_ceil(m)), None),

@@ -104,12 +104,14 @@ fn the_field_families_match_their_definitions() {
     {
         let n = degree + m;
         let (input, seed) = random_operands(Family::FiniteField, n, m, &mut rng);
-        let (field, d) = (Field::at_least(n), seed.len() - m);
+        let field = Field::at_least(n);
+        let d = seed.len() - m;
         let mut expected = field.long_product(&seed.slice(0..d), &input).slice(0..m);
         expected.xor_assign(&seed.slice(d..d + m));
         check(&paths, Family::FiniteField, &input, &seed, &expected);
 
-        let (field, r) = (Field::new(degree).unwrap(), Bits::random(degree, &mut rng));
+        let field = Field::new(degree).unwrap();
+        let r = Bits::random(degree, &mut rng);
         let terms =
             std::iter::successors(Some(input.slice(m..n)), |z| Some(field.long_product(&r, z)));
         let terms: Vec<_> = terms.skip(1).take(m.div_ceil(degree)).collect();
@@ -117,7 +119,8 @@ fn the_field_families_match_their_definitions() {
         expected.xor_assign(&input.slice(0..m));
         check(&paths, Family::DualPolynomial, &input, &r, &expected);
 
-        let (mut expected, mut power) = (Bits::zeros(degree), r.clone());
+        let mut expected = Bits::zeros(degree);
+        let mut power = r.clone();
         for start in (0..n).step_by(degree).rev() {
             expected.xor_assign(
                 &field.long_product(&power, &input.slice(start..n.min(start + degree))),
@@ -143,7 +146,8 @@ fn polynomial_at_128_bits_and_the_short_seed_match_their_rfcs() {
     let bits = |text: &str| Bits::from_packed(&hex::decode(text).unwrap(), 4 * text.len()).unwrap();
     // RFC 8452, appendix A.
     let input = bits("4f4f95668c83dfb6401762bb2d01a262d1a24ddd2721d006bbe45f20d3c9f362");
-    let (key, hash) = ("25629347589242761d31f826ba4b757b", "f7a3b47b846119fae5b7866cf5e5b77e");
+    let key = "25629347589242761d31f826ba4b757b";
+    let hash = "f7a3b47b846119fae5b7866cf5e5b77e";
     check(&[Path::fastest()], Family::Polynomial, &input, &bits(key), &bits(hash));
     // RFC 8439, appendix A.1.
     let stream = bits("76b8e0ada0f13d90405d6ae55386bd28").slice(0..125);
@@ -153,7 +157,8 @@ fn polynomial_at_128_bits_and_the_short_seed_match_their_rfcs() {
 #[test]
 fn a_family_that_cannot_be_had_says_what_can() {
     let trevisan = |design, one_bit, bits| Family::Trevisan(Trevisan::new(design, one_bit, bits));
-    let (block, xor) = (WeakDesign::Block, OneBitExtractor::Xor);
+    let block = WeakDesign::Block;
+    let xor = OneBitExtractor::Xor;
     for (family, n, m, valid) in [
         (Family::DualPolynomial, 1000, 740, "are 732 and 744"),
         (Family::DualPolynomial, 261, 1, "are 5"),
@@ -203,7 +208,8 @@ fn names_parse_and_a_wrong_one_lists_them() {
 }
 
 fn check(paths: &[Path], family: Family, input: &Bits, seed: &Bits, expected: &Bits) {
-    let (n, m) = (input.len(), expected.len());
+    let n = input.len();
+    let m = expected.len();
     for &path in paths {
         let output = family.hash_by(path, input, seed, m).unwrap();
         assert_eq!(output.expose(), expected, "{path:?}, {family}, {n} to {m} bits");

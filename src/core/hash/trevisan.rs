@@ -75,7 +75,8 @@ impl Trevisan {
     }
 
     pub(super) fn seed_bits(self, input_bits: usize, rows: usize) -> Result<usize, HashError> {
-        let (given, refuse) = (self.one_bit_seed_bits, |rule| Err(HashError::Trevisan { rule }));
+        let given = self.one_bit_seed_bits;
+        let refuse = |rule| Err(HashError::Trevisan { rule });
         let (kind, least, most, step) = match self.one_bit {
             OneBitExtractor::Polynomial => ("an even number of", 2, 2 * MAX_SPARSE_DEGREE, 2),
             OneBitExtractor::Xor => ("a number of", index_bits(input_bits), MAX_XOR_SEED_BITS, 1),
@@ -127,9 +128,13 @@ impl Trevisan {
         if self.design == WeakDesign::FiniteField {
             return vec![rows];
         }
-        let (m, t, lg) = (rows as f64, self.set_size() as f64, libm::log2);
+        let m = rows as f64;
+        let t = self.set_size() as f64;
+        let lg = libm::log2;
         let steps = (lg(m - OVERLAP) - lg(t - OVERLAP)) / (lg(OVERLAP) - lg(OVERLAP - 1.0));
-        let (mut blocks, mut share, mut placed) = (Vec::new(), 0.0, 0);
+        let mut blocks = Vec::new();
+        let mut share = 0.0;
+        let mut placed = 0;
         for step in 0..(libm::ceil(steps) as usize).max(1) {
             share += libm::pow(1.0 - 1.0 / OVERLAP, step as f64) * (m / OVERLAP - 1.0);
             blocks.push(libm::ceil(share) as usize - placed);

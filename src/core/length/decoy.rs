@@ -117,7 +117,8 @@ impl Intensities {
         // ln(1/e), for e = eps_sec^2 / 64.
         let surprise = -2.0 * log(eps_sec / 8.0);
         let margin = Margin::Chernoff(surprise);
-        let (s1, t1) = (self.singles(key, margin), self.singles(test, margin));
+        let s1 = self.singles(key, margin);
+        let t1 = self.singles(test, margin);
         let v1 = self.single_errors(test.errors, margin).min(sum(test.errors));
         let phi = if s1 < 1.0 || t1 < 1.0 {
             0.5
@@ -149,8 +150,10 @@ impl Intensities {
     /// s0 from below, from the two weakest intensities.
     #[doc(hidden)]
     pub fn vacuum(&self, detections: &[u64], margin: Margin) -> f64 {
-        let (n, last) = (self.scaled(detections, margin), self.means.len() - 1);
-        let (weak, weakest) = (self.means[last - 1], self.means[last]);
+        let n = self.scaled(detections, margin);
+        let last = self.means.len() - 1;
+        let weak = self.means[last - 1];
+        let weakest = self.means[last];
         (self.tau(0) * (weak * n[last].low - weakest * n[last - 1].high) / (weak - weakest))
             .max(0.0)
     }
@@ -158,9 +161,12 @@ impl Intensities {
     /// s1.
     #[doc(hidden)]
     pub fn singles(&self, counts: BasisCounts, margin: Margin) -> f64 {
-        let (tau0, tau1, total) = (self.tau(0), self.tau(1), sum(counts.detections));
+        let tau0 = self.tau(0);
+        let tau1 = self.tau(1);
+        let total = sum(counts.detections);
         let [n1, n2, n3] = self.scaled(counts.detections, margin);
-        let (u1, u2) = (self.means[0], self.means[1]);
+        let u1 = self.means[0];
+        let u2 = self.means[1];
         let s1 = if let Some(&u3) = self.means.get(2) {
             let s0 = self.vacuum(counts.detections, margin);
             let multiple = (u2 * u2 - u3 * u3) / (u1 * u1) * (n1.high - s0 / tau0);
@@ -179,7 +185,8 @@ impl Intensities {
     /// v1, from the two weakest intensities, before it is capped.
     #[doc(hidden)]
     pub fn single_errors(&self, errors: &[u64], margin: Margin) -> f64 {
-        let (m, last) = (self.scaled(errors, margin), self.means.len() - 1);
+        let m = self.scaled(errors, margin);
+        let last = self.means.len() - 1;
         let step = self.means[last - 1] - self.means[last];
         (self.tau(1) * (m[last - 1].high - m[last].low) / step).max(0.0)
     }
@@ -221,7 +228,8 @@ impl DecoyLength {
 
 /// The q between `share` and `end` with D(share || q) = `target`, rounded towards `end`.
 fn root(share: f64, end: f64, target: f64) -> f64 {
-    let (mut inside, mut outside) = (share, end);
+    let mut inside = share;
+    let mut outside = end;
     for _ in 0..128 {
         let middle = (inside + outside) / 2.0;
         if middle == inside || middle == outside {

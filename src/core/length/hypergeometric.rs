@@ -26,12 +26,14 @@ impl Urn {
         }
         let [total, marked, draws] = [self.total, self.marked, self.draws].map(|x| x as f64);
         let mut x = hits as f64;
-        let (p, q) = (draws / total, (total - draws) / total);
+        let p = draws / total;
+        let q = (total - draws) / total;
         let ln_top = ln_binomial(x, marked, p, q) + ln_binomial(draws - x, total - marked, p, q)
             - ln_binomial(draws, total, p, q);
 
         // Below the mean the terms fall ever faster, so the sum can stop once they vanish.
-        let (mut sum, mut term) = (1.0, 1.0);
+        let mut sum = 1.0;
+        let mut term = 1.0;
         while term > sum * 1e-19 {
             term *= x * (total - marked - draws + x) / ((marked - x + 1.0) * (draws - x + 1.0));
             sum += term;

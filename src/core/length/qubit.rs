@@ -64,7 +64,8 @@ impl QubitCounts {
     pub(super) fn phase_errors(&self, ln_e: f64) -> u64 {
         // Rounding in the tail must never lower w, so the threshold gives way by more than that.
         let ln_threshold = ln_e - 1e-9;
-        let (mut plausible, mut excluded) = (0, self.key_bits + 1);
+        let mut plausible = 0;
+        let mut excluded = self.key_bits + 1;
         while excluded - plausible > 1 {
             let w = plausible + (excluded - plausible) / 2;
             let urn = Urn {

@@ -90,7 +90,8 @@ pub(super) fn share(plan: &Plan) -> Option<Share> {
 }
 
 fn of_whole(plan: &Plan, detectors: Detectors) -> Vec<String> {
-    let (devices, is_laser) = (plan.settings.devices, plan.settings.source != Source::Qubit);
+    let devices = plan.settings.devices;
+    let is_laser = plan.settings.source != Source::Qubit;
     let mut lines = match is_laser {
         true => vec![
             intensities(devices),

@@ -22,7 +22,8 @@ impl Data {
             let planned = plan.batches.iter().map(|batch| batch.bits);
             assert!(batches.iter().map(Raw::len).eq(planned), "the lengths are not the plan's");
         }
-        let (mut sifted, mut events) = (Vec::new(), Vec::new());
+        let mut sifted = Vec::new();
+        let mut events = Vec::new();
         for batch in batches {
             match batch {
                 Raw::Sifted(bits) => sifted.push(bits),

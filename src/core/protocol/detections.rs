@@ -30,7 +30,8 @@ pub(super) struct Sent<'a> {
 /// and it is no longer than the gaps. Each is let go as soon as it is listed.
 pub(super) fn list(batches: Vec<Events>, may_mask: bool) -> (Planes, proto::Detections) {
     let count = batches.iter().map(|batch| batch.shape().len).sum();
-    let (mut planes, mut message) = (PlanesBuilder::expecting(count), proto::Detections::default());
+    let mut planes = PlanesBuilder::expecting(count);
+    let mut message = proto::Detections::default();
     for (place, batch) in batches.into_iter().enumerate() {
         let places = batch.places();
         planes.push_range(batch.planes(), 0..places.len());
@@ -69,9 +70,12 @@ pub(super) fn look_up<'a>(
     announced: &proto::Detections,
     bobs: &Bits,
 ) -> Result<Detected, Abort> {
-    let (mut gaps, mut masks) = (&announced.gaps[..], announced.masks.iter().peekable());
-    let (mut marks, mut in_heads) = (Marks::new(plan.settings.key_basis), Vec::new());
-    let (mut planes, mut done) = (PlanesBuilder::expecting(bobs.len()), 0);
+    let mut gaps = &announced.gaps[..];
+    let mut masks = announced.masks.iter().peekable();
+    let mut marks = Marks::new(plan.settings.key_basis);
+    let mut in_heads = Vec::new();
+    let mut planes = PlanesBuilder::expecting(bobs.len());
+    let mut done = 0;
     for (place, (sent, &count)) in batches.zip(counts).enumerate() {
         let places = match masks.next_if(|mask| mask.batch as usize == place) {
             Some(mask) => read_mask(mask),
@@ -85,7 +89,8 @@ pub(super) fn look_up<'a>(
             sent.crossed.binary_search(&index).is_ok().then_some(other)
         };
         let found = sent.pulses.gather(&places, stand_in).map_err(|index| {
-            let (number, fault) = (plan.batches[place].number, Mismatch::NoPulse(index));
+            let number = plan.batches[place].number;
+            let fault = Mismatch::NoPulse(index);
             Reason::Peer.because(format!("In batch {number}, {fault}."))
         })?;
         let is_tested = |&(at, _): &(usize, u64)| his(at) != plan.settings.key_basis;

@@ -25,7 +25,8 @@ impl Spare {
         differing: &Bits,
         dithers: Option<[u64; 2]>,
     ) -> Self {
-        let (mut spare, mut skew) = (Vec::new(), Box::<Skew>::default());
+        let mut spare = Vec::new();
+        let mut skew = Box::<Skew>::default();
         for (place, &late) in lates.iter().enumerate().take(differing.len()) {
             let first = 2 * u8::from(bases.get(place));
             match differing.get(place) {

@@ -61,7 +61,8 @@ pub(super) fn charges(
         || party.plan.settings.devices.entangled == Some(true)
         || party.whole.counts.cross_clicks[0] > 0;
     if bob.is_none() || (measures && alice.is_none()) {
-        (alice, bob) = (None, None);
+        alice = None;
+        bob = None;
     }
     let own_entries = alice.iter().chain(&bob).map(|clicks| clicks.entries);
     let entries = own_entries.fold(party.provenance.skips.max(bobs.skips), u64::saturating_add);

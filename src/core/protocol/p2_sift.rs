@@ -196,7 +196,8 @@ impl Bob {
                 Some(packed) => Bits::from_packed(packed, len),
                 None => Ok(Bits::zeros(len)),
             };
-            let (one, two) = (level(0)?, level(1)?);
+            let one = level(0)?;
+            let two = level(1)?;
             if one.words().iter().zip(two.words()).any(|(one, two)| one & two != 0) {
                 return Err(Abort::malformed("it gives a pulse two intensities"));
             }
@@ -297,16 +298,20 @@ fn keep_matching(
     let mask = flipped_for_key(party, alices.without(&differing));
     let matching =
         |first: usize, count: usize| count - differing.count_ones_in(first..first + count);
-    let (mut starts, mut in_heads, mut detected, mut sifted) =
-        (Vec::new(), in_heads.to_vec(), 0, 0);
+    let mut starts = Vec::new();
+    let mut in_heads = in_heads.to_vec();
+    let mut detected = 0;
+    let mut sifted = 0;
     for (place, &count) in counts.iter().enumerate() {
         starts.push(sifted);
         in_heads.get_mut(place).into_iter().for_each(|count| *count = matching(detected, *count));
-        (detected, sifted) = (detected + count, sifted + matching(detected, count));
+        sifted += matching(detected, count);
+        detected += count;
     }
     let test_bits = if party.plan.settings.is_whole() { 0 } else { mask.count_ones() };
     let report = &mut party.report;
-    (report.sifted_bits, report.test_bits) = (bits.len() as u64, test_bits as u64);
+    report.sifted_bits = bits.len() as u64;
+    report.test_bits = test_bits as u64;
     report.key_bits = report.sifted_bits - report.test_bits;
     (Sifted { bits, mask, starts, in_heads }, differing)
 }
@@ -337,7 +342,8 @@ fn unmarked(bits: &Bits, mask: &Bits) -> SecretBits {
 }
 
 fn first_pulses(batches: &[Events]) -> Planes {
-    let (mut first, mut left) = (PlanesBuilder::expecting(FIRST_PULSES), FIRST_PULSES);
+    let mut first = PlanesBuilder::expecting(FIRST_PULSES);
+    let mut left = FIRST_PULSES;
     for planes in batches.iter().map(Events::planes) {
         first.push_range(planes, 0..planes.len().min(left));
         left = left.saturating_sub(planes.len());

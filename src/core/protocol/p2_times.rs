@@ -310,7 +310,8 @@ fn read_times(mut gaps: &[u8], counts: &[usize]) -> Result<Vec<Vec<i64>>, Abort>
 
 /// Batches are paired as one recording, but where either side's clock has begun anew.
 fn runs(alices: &[Events], bobs: &[Vec<i64>]) -> Vec<Range<usize>> {
-    let (mut runs, mut ends) = (Vec::<Range<usize>>::new(), [0; 2]);
+    let mut runs = Vec::<Range<usize>>::new();
+    let mut ends = [0; 2];
     for (place, (alices, bobs)) in alices.iter().zip(bobs).enumerate() {
         let spans = [
             (alices.shape().len > 0).then(|| alices.first() as i64..alices.end() as i64),

@@ -121,14 +121,16 @@ fn set_aside(
     party.whole.bases = bases.map(|bases| bases.without(&mask));
     party.key_levels = party.key_levels.without(&mask);
     let (heads, key) = split(party, sifted, mask);
-    (party.report.test_bits, party.report.key_bits) = (heads.len() as u64, key.len() as u64);
+    party.report.test_bits = heads.len() as u64;
+    party.report.key_bits = key.len() as u64;
     party.whole.count_bits(key.len(), &party.key_levels);
     (heads, key)
 }
 
 fn conclude(party: &mut Party, alices: &Bits, bobs: &Bits) -> Result<(), Abort> {
     party.report.test_errors = alices.distance(bobs) as u64;
-    let (settings, counts) = (&party.plan.settings, &party.whole.counts);
+    let settings = &party.plan.settings;
+    let counts = &party.whole.counts;
     let Some(share) = settings
         .devices
         .share

@@ -57,7 +57,8 @@ impl Alice {
             recent.repeated_head(&Starts { bits: bits.expose(), places: &starts, pulses: batches });
         let gaps = if party.plan.has_events { Vec::new() } else { sample::to_gaps(&mask) };
         let (test, key) = split(party, bits, mask);
-        let (number, places) = (party.plan.block, &party.record.test_mask);
+        let number = party.plan.block;
+        let places = &party.record.test_mask;
         if let Some(earlier) =
             earlier.or_else(|| recent.admit(number, places, &test, &starts, pulses.as_ref()))
         {
@@ -95,8 +96,8 @@ impl Bob {
         // Whether Alice goes on after the test is the source-health verdict.
         party.block.charge(1);
         let drawn = || sample::from_gaps(&sample.gaps, self.sifted.len());
-        let (mask, test_bits) =
-            (self.mask.map_or_else(drawn, Ok)?, party.report.test_bits as usize);
+        let mask = self.mask.map_or_else(drawn, Ok)?;
+        let test_bits = party.report.test_bits as usize;
         if mask.count_ones() != test_bits {
             return Err(Abort::malformed("its test is not of the agreed size"));
         }
@@ -119,7 +120,8 @@ pub(super) fn split(party: &mut Party, sifted: SecretBits, mask: Bits) -> (Bits,
 /// Checks the disclosed bits, bounds the phase errors, and aborts if even ideal correction would
 /// leave no key.
 fn conclude(party: &mut Party, alices: &Bits, bobs: &Bits) -> Result<(Setup, Budget), Abort> {
-    let (key_bits, test_bits) = (party.key_bits(), alices.len());
+    let key_bits = party.key_bits();
+    let test_bits = alices.len();
     let mut errors = bobs.clone();
     errors.xor_assign(alices);
     let test_errors = errors.count_ones();

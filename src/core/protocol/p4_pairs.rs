@@ -29,7 +29,8 @@ impl Alice {
     /// Every way to pair the bits is equally likely, and is drawn wholly from the entropy source.
     pub(super) fn pair(party: &mut Party, key: SecretBits) -> Result<Self, Abort> {
         let _step = tracing::debug_span!("B step").entered();
-        let (mut source, mut draws) = (Draws::new(&*party.entropy, key.len() / 2), Vec::new());
+        let mut source = Draws::new(&*party.entropy, key.len() / 2);
+        let mut draws = Vec::new();
         let pairs = Pairs::new(key.len(), |choices| {
             let draw = source.below(choices)?;
             encode_varint(draw.into(), &mut draws);
@@ -58,7 +59,8 @@ impl Bob {
         message: &proto::Pairs,
     ) -> Result<SecretBits, Abort> {
         let _step = tracing::debug_span!("B step").entered();
-        let (Self(key), mut draws) = (self, &message.draws[..]);
+        let Self(key) = self;
+        let mut draws = &message.draws[..];
         let malformed = || Abort::malformed("its pairs are not those of the block");
         let pairs = Pairs::new(key.len(), |choices| {
             let draw = decode_varint(&mut draws).ok().filter(|&draw| draw < choices.into());
@@ -100,12 +102,15 @@ impl Pairs {
             .for_each(|(&first, _)| mask.flip(first as usize));
         let kept = SecretBits::from(key.expose().select(0, &mask));
 
-        let (bits, dropped) = (self.0.len() as u64, dropped.count_ones() as u64);
-        (party.whole.counts, party.whole.bases) = (Counts::paired(bits, dropped, 0), None);
+        let bits = self.0.len() as u64;
+        let dropped = dropped.count_ones() as u64;
+        party.whole.counts = Counts::paired(bits, dropped, 0);
+        party.whole.bases = None;
         // A pair's parities differ with probability 2p(1 - p).
         let agreement = (1.0 - 4.0 * dropped as f64 / bits.max(1) as f64).max(0.0);
         party.report.error_rate = (dropped > 0).then(|| (1.0 - agreement.sqrt()) / 2.0);
-        (party.report.key_bits, party.record.kept_mask) = (bits, Some(mask));
+        party.report.key_bits = bits;
+        party.record.kept_mask = Some(mask);
         kept
     }
 }

@@ -69,7 +69,8 @@ pub(super) fn conclude(party: &mut Party, hopeless: &proto::Hopeless) -> Abort {
 impl Bob {
     /// Heads of which two thirds agree have shown enough.
     pub(super) fn begin(party: &mut Party, key: SecretBits, budget: Budget) -> Next {
-        let (bits, errors) = (party.report.test_bits as usize, party.report.test_errors as usize);
+        let bits = party.report.test_bits as usize;
+        let errors = party.report.test_errors as usize;
         let probe = match bits {
             ..GLANCE_BITS => GLANCE_BITS,
             _ if 3 * errors > bits => LOOK_BITS,

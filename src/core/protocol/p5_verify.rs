@@ -67,13 +67,15 @@ impl Alice {
         party: &mut Party,
         verdict: proto::Verdict,
     ) -> Result<Verdict<p4_reconcile::Alice>, Abort> {
-        let (Self(state, attempts), equal) = (self, verdict.equal);
+        let Self(state, attempts) = self;
+        let equal = verdict.equal;
         p6_verdict::hear(party, &verdict.findings);
         count(party, verdict)?;
         if !equal {
             return Ok(Verdict::Unequal(state, attempts.fail()?));
         }
-        let (located, key) = (state.located(), state.key);
+        let located = state.located();
+        let key = state.key;
         Ok(Verdict::Equal(EqualBits { key, verified: Verified(()), located }, state.budget))
     }
 }
@@ -183,7 +185,8 @@ fn count_whole(party: &mut Party, verdict: &proto::Verdict) -> Result<(), Abort>
     party.block.charge(1);
     if verdict.equal {
         party.whole.count_errors(verdict, party.plan.settings.source.intensities().unwrap_or(1))?;
-        let (report, counts) = (&mut party.report, &party.whole.counts);
+        let report = &mut party.report;
+        let counts = &party.whole.counts;
         report.corrected_errors = counts.all_errors();
         report.error_rate = Some(counts.all_errors() as f64 / counts.all_bits().max(1) as f64);
         report.note_if_flawless();

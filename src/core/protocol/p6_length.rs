@@ -42,7 +42,8 @@ impl Budget {
     ///
     /// Until P5 the key basis's errors stand at 0, where the length is at its largest.
     pub(super) fn of_counts(party: &mut Party) -> Self {
-        let (settings, report) = (&party.plan.settings, &mut party.report);
+        let settings = &party.plan.settings;
+        let report = &mut party.report;
         let bits = match (&settings.source, &mut report.decoy) {
             (Source::Decoy(source), Some(counts)) => {
                 counts.length(source, 1, settings.eps_sec).map_or(0, |length| {
@@ -104,12 +105,14 @@ impl Budget {
     /// The length of `whole`. Only `located` earns the refund, and a B step has no rule without it.
     fn of_errors(party: &mut Party, located: Option<&Located>) -> Result<Self, Abort> {
         party.whole.counts.located = located.is_some();
-        let (counts, leak_bits) = (&party.whole.counts, party.block.leak_bits());
+        let counts = &party.whole.counts;
+        let leak_bits = party.block.leak_bits();
         if counts.refund_bits() > leak_bits || (counts.dropped_pairs.is_some() && !counts.located) {
             return Err(Abort::malformed("it has corrected more bits than the parities locate"));
         }
         let has_tags = party.has_tags();
-        let (rule, report) = (party.plan.settings.rule()?, &mut party.report);
+        let rule = party.plan.settings.rule()?;
+        let report = &mut party.report;
         let length = rule.length(counts)?;
         report.refund_bits = length.refund_bits;
         let is_entangled = party.plan.settings.devices.entangled == Some(true);
@@ -120,7 +123,8 @@ impl Budget {
                 .then(|| Code::NoCrossClicks.because(NO_CROSS_CLICKS)),
         );
         if let Some(whole) = &mut report.whole {
-            (whole.trusted_bits, whole.phase_errors) = (length.trusted_bits, length.phase_errors);
+            whole.trusted_bits = length.trusted_bits;
+            whole.phase_errors = length.phase_errors;
             let costs = rule.costs(counts, leak_bits).into_iter();
             whole.imperfections = costs
                 .map(|(flaw, cost_bits)| Imperfection { name: flaw.name().into(), cost_bits })
@@ -146,7 +150,8 @@ impl Budget {
     }
 
     fn hash_bits_after(&self, party: &Party, more_leak: usize) -> Result<usize, Abort> {
-        let (settings, leak_bits) = (&party.plan.settings, party.block.leak_bits());
+        let settings = &party.plan.settings;
+        let leak_bits = party.block.leak_bits();
         let left = self.bits.saturating_sub(leak_bits + more_leak as u64);
         let allowed = |delta| left.saturating_sub(delta_cost(self.distance, delta)) as usize;
         let bits = settings.family.longest_output(party.key_bits(), allowed);

@@ -56,7 +56,8 @@ fn hash(
     length: &Length,
 ) -> Result<Hashed, Abort> {
     let _step = tracing::debug_span!("P7 amplify").entered();
-    let (settings, EqualBits { key, verified, .. }) = (&party.plan.settings, bits);
+    let settings = &party.plan.settings;
+    let EqualBits { key, verified, .. } = bits;
     if settings.short_seed {
         seed = expand_seed(&seed, length.seed_bits);
     }

@@ -118,7 +118,8 @@ impl Party {
 
     /// The reconciler's, with no test.
     pub(super) fn setup(&self) -> Setup {
-        let (seed, haste) = (self.record.public_seed, self.plan.haste);
+        let seed = self.record.public_seed;
+        let haste = self.plan.haste;
         Setup { key_bits: self.key_bits(), seed, haste, ..Setup::default() }
     }
 

@@ -42,8 +42,9 @@ impl Plan {
 
     /// A block by itself: one batch, no pool to refill, and no round trip to save.
     pub fn alone(settings: Settings, bits: usize, test_bits: usize) -> Self {
-        let (batches, refill, haste) =
-            (vec![Batch { number: 1, bits }], Refill::default(), Haste::Patient);
+        let batches = vec![Batch { number: 1, bits }];
+        let refill = Refill::default();
+        let haste = Haste::Patient;
         Self {
             settings,
             block: 1,

@@ -136,7 +136,8 @@ impl Report {
 
 impl From<&Summary> for Clocks {
     fn from(summary: &Summary) -> Self {
-        let ((offset_ns, drift_ppm), window) = (summary.line(), summary.window());
+        let (offset_ns, drift_ppm) = summary.line();
+        let window = summary.window();
         Self {
             offset_ns,
             drift_ppm,
@@ -148,7 +149,8 @@ impl From<&Summary> for Clocks {
 
 impl WholeCounts {
     fn opened(plan: &Plan) -> Self {
-        let (settings, devices) = (&plan.settings, plan.settings.devices);
+        let settings = &plan.settings;
+        let devices = plan.settings.devices;
         let rule = settings.rule().map_or("", |rule| rule.name(plan.has_events, settings.b_step));
         let free =
             devices.flaws().map(|flaw| Imperfection { name: flaw.name().into(), cost_bits: 0 });

@@ -46,7 +46,8 @@ pub(super) fn draw_mask(
 
 /// The mask's form on the wire. A test takes a small share of a long block, so this is far shorter.
 pub(super) fn to_gaps(mask: &Bits) -> Vec<u8> {
-    let (mut gaps, mut next) = (Vec::with_capacity(2 * mask.count_ones()), 0);
+    let mut gaps = Vec::with_capacity(2 * mask.count_ones());
+    let mut next = 0;
     mask.ones().for_each(|place| {
         encode_varint((place - next) as u64, &mut gaps);
         next = place + 1;
@@ -56,7 +57,8 @@ pub(super) fn to_gaps(mask: &Bits) -> Vec<u8> {
 
 /// The mask of `len` bits that `gaps` stand for.
 pub(super) fn from_gaps(mut gaps: &[u8], len: usize) -> Result<Bits, Abort> {
-    let (mut words, mut next) = (vec![0; len.div_ceil(64)], 0);
+    let mut words = vec![0; len.div_ceil(64)];
+    let mut next = 0;
     while !gaps.is_empty() {
         let gap = decode_varint(&mut gaps).ok().filter(|&gap| gap < (len - next) as u64);
         let gap =

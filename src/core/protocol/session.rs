@@ -150,11 +150,13 @@ fn step(mut party: Box<Party>, span: tracing::Span, state: Result<State, Abort>)
     let send = party.block.take_outbox();
     let next = match state {
         Ok(State::Finished(mut key)) => {
-            let (pads_only, (mut report, record)) = (party.plan.pads_only, party.finish());
+            let pads_only = party.plan.pads_only;
+            let (mut report, record) = party.finish();
             debug_assert_eq!(key.secrecy(), report.secrecy());
             report.auth_bits = 8 * key.refill().bytes() as u64;
             if pads_only {
-                (key, report.secret_bits) = (key.pads_only(), report.auth_bits);
+                key = key.pads_only();
+                report.secret_bits = report.auth_bits;
                 report.note([Code::PadsOnly.because(PADS_ONLY)]);
             }
             Next::Done(Box::new(Outcome { report, record, key: Some(key) }))

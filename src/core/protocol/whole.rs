@@ -52,7 +52,8 @@ impl Whole {
                 let in_x = verdict.x_errors.get(level).copied().unwrap_or(0);
                 let in_z = errors.wrapping_sub(in_x);
                 fits &= in_x <= counts.bits[1][level].min(errors) && in_z <= counts.bits[0][level];
-                (counts.errors[0][level], counts.errors[1][level]) = (in_z, in_x);
+                counts.errors[0][level] = in_z;
+                counts.errors[1][level] = in_x;
             }
         }
         if !fits {
@@ -68,7 +69,8 @@ impl Whole {
         let intensities = report.decoy.as_ref().map_or(1, |decoy| decoy.intensities.len());
         let listed = |list: [u64; 3]| list[..intensities].to_vec();
         if counts.has_bases {
-            (whole.x_bits, whole.x_errors) = (listed(counts.bits[1]), listed(counts.errors[1]));
+            whole.x_bits = listed(counts.bits[1]);
+            whole.x_errors = listed(counts.errors[1]);
         }
         if !whole.cross_clicks.is_empty() {
             whole.cross_clicks = counts.cross_clicks.into();

@@ -100,7 +100,8 @@ impl Layout {
     /// A Fisher-Yates shuffle that also rotates each word. The swaps of one batch are drawn while
     /// those of the last are made.
     fn permute(&self, round: u64, words: &mut [u64], is_undone: bool) {
-        let (len, is_long) = (words.len(), words.len() >= 4 * BATCH);
+        let len = words.len();
+        let is_long = words.len() >= 4 * BATCH;
         let mut starts: Vec<usize> = (0..len).step_by(BATCH).collect();
         if is_undone {
             starts.reverse();
@@ -119,8 +120,9 @@ impl Layout {
                         .get(at(step + AHEAD))
                         .into_iter()
                         .for_each(|&later| prefetch(words, later as usize / 64));
-                    let (index, other, turn) =
-                        (start + at(step), swaps[at(step)] as usize / 64, swaps[at(step)] % 64);
+                    let index = start + at(step);
+                    let other = swaps[at(step)] as usize / 64;
+                    let turn = swaps[at(step)] % 64;
                     if is_undone {
                         words.swap(index, other);
                         words[index] = words[index].rotate_right(turn);

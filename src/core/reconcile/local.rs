@@ -20,7 +20,9 @@ pub fn run(
     let mut discloser = Discloser::new(reconciler, setup);
     let (mut corrector, first) = Corrector::new(reconciler, setup);
     path.into_iter().for_each(|path| corrector.decode_on(path));
-    let (mut query, mut leak, mut round_trips) = (Some(first), 0, 0);
+    let mut query = Some(first);
+    let mut leak = 0;
+    let mut round_trips = 0;
     while let Some(asked) = query {
         let answer = discloser.answer(&asked, alices).ok()?;
         leak += answer.len();

@@ -34,7 +34,8 @@ pub fn align(
     window: Option<i64>,
     entropy: &dyn Entropy,
 ) -> Result<Alignment, TimingError> {
-    let (mut table, mut near) = ([[0; 4]; 4], vec![[[(0, 0); 4]; 4]; BINS]);
+    let mut table = [[0; 4]; 4];
+    let mut near = vec![[[(0, 0); 4]; 4]; BINS];
     let mut survey = Survey::new();
     let meet = |meeting: Meeting<Mask, Mask>| {
         if meeting.alices.is_power_of_two() && meeting.bobs.is_power_of_two() {
@@ -46,8 +47,8 @@ pub fn align(
         }
     };
     let [alices, bobs] = tags;
-    let (mut alices, mut bobs) =
-        (receivers[0].events(alices, entropy)?, receivers[1].events(bobs, entropy)?);
+    let mut alices = receivers[0].events(alices, entropy)?;
+    let mut bobs = receivers[1].events(bobs, entropy)?;
     let summary = pairing::survey(&mut alices, &mut bobs, window, SURVEY, meet);
     let seen = [alices.finish()?, bobs.finish()?];
     let summary = summary?;
@@ -67,13 +68,15 @@ pub fn align(
 impl Alignment {
     /// The near misses for each nanosecond, against their difference in nanoseconds, in so many even bins.
     pub fn peak(&self, reach: i64, bins: usize) -> Vec<(f64, f64)> {
-        let (mut counts, width) = (vec![0.0; bins], 2.0 * reach as f64 / bins as f64);
+        let mut counts = vec![0.0; bins];
+        let width = 2.0 * reach as f64 / bins as f64;
         for cells in &self.near {
             let (count, sum) = cells
                 .as_flattened()
                 .iter()
                 .fold((0, 0), |sums, cell| (sums.0 + cell.0, sums.1 + cell.1));
-            let (middle, spread) = (sum as f64 / count.max(1) as f64, 0.045);
+            let middle = sum as f64 / count.max(1) as f64;
+            let spread = 0.045;
             // A bin far out is wider than those of the picture.
             for part in 0..8 {
                 let place = (middle * (1.0 + spread * (f64::from(part) - 3.5) / 8.0)

@@ -52,7 +52,8 @@ impl<'a> Outcomes<'a> {
 
     fn coin(&mut self) -> Result<bool, EntropyError> {
         if self.used == self.coins.len() {
-            (self.coins, self.used) = (self.entropy.bits(COINS)?.into(), 0);
+            self.coins = self.entropy.bits(COINS)?.into();
+            self.used = 0;
         }
         self.used += 1;
         Ok(self.coins.expose().get(self.used - 1))

@@ -119,8 +119,8 @@ fn add(sums: &mut Sums, late: i64) {
 fn gap(one: Sums, other: Sums) -> Option<f64> {
     let [(mean, variance), (others_mean, others_variance)] = [one, other]
         .map(|[count, sum, squares]| (sum / count, squares / count - (sum / count).powi(2)));
-    let (gap, error) =
-        ((mean - others_mean).abs(), (variance / one[0] + others_variance / other[0]).sqrt());
+    let gap = (mean - others_mean).abs();
+    let error = (variance / one[0] + others_variance / other[0]).sqrt();
     (one[0].min(other[0]) >= 30.0
         && gap > SURE * error
         && gap > MATTERS * variance.min(others_variance).sqrt())

@@ -22,7 +22,8 @@ impl Window {
 
     /// That of this `width` which holds the most.
     pub(super) fn densest(sorted: &[i64], width: i64) -> Self {
-        let (mut best, mut end) = ((0, 0), 0);
+        let mut best = (0, 0);
+        let mut end = 0;
         for (start, &first) in sorted.iter().enumerate() {
             while sorted.get(end).is_some_and(|&value| value <= first + 2 * width) {
                 end += 1;
@@ -75,6 +76,7 @@ impl Window {
 
 /// The evidence, in nats, that a `count` is more than a Poisson number of this `mean`.
 pub(super) fn evidence(count: usize, mean: f64) -> f64 {
-    let (count, mean) = (count as f64, mean.max(1e-9));
+    let count = count as f64;
+    let mean = mean.max(1e-9);
     if count > mean { count * libm::log(count / mean) - count + mean } else { 0.0 }
 }

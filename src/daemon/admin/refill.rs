@@ -21,7 +21,8 @@ pub fn install(
     file: &Path,
     recover: bool,
 ) -> Result<(), NodeError> {
-    let (store, seal) = (config.store_of(link), stores::open_seal(config)?);
+    let store = config.store_of(link);
+    let seal = stores::open_seal(config)?;
     let owner = Owner::of(&store).map_err(cannot_write(&store))?;
     let key = Preshared::read(file).map_err(NodeError::in_file(file))?;
     let install = || stores::replace_pool(config, link, &seal, &key, recover);
@@ -36,7 +37,8 @@ pub fn install(
 
 /// Only if the file still holds `key`: another user may have put a link in its place meanwhile.
 fn erase(file: &Path, key: &[u8]) -> io::Result<()> {
-    let (target, mut held) = (file.canonicalize()?, WipedBytes::zeros(key.len()));
+    let target = file.canonicalize()?;
+    let mut held = WipedBytes::zeros(key.len());
     let mut opened = File::open(&target)?;
     opened.read_exact(&mut held)?;
     let meant = opened.metadata()?;

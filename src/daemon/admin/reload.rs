@@ -26,7 +26,8 @@ pub struct ConfigFile {
 
 impl ConfigFile {
     pub fn load(path: &Path) -> Result<(Self, Config), NodeError> {
-        let (config, at_start) = (Config::load(path)?, settings(path)?);
+        let config = Config::load(path)?;
+        let at_start = settings(path)?;
         Ok((Self { path: path.into(), at_start, in_use: config.clone() }, config))
     }
 
@@ -70,18 +71,22 @@ impl ConfigFile {
 
     /// Takes over the keys that are followed, and names the other edits.
     fn read_edits(&mut self) -> Result<Option<String>, NodeError> {
-        let (fresh, now) = (Config::load(&self.path)?, settings(&self.path)?);
+        let fresh = Config::load(&self.path)?;
+        let now = settings(&self.path)?;
         self.in_use.psks = fresh.psks;
         let tls = &mut self.in_use.tls;
-        (tls.cert, tls.key, tls.ca, tls.crl) =
-            (fresh.tls.cert, fresh.tls.key, fresh.tls.ca, fresh.tls.crl);
+        tls.cert = fresh.tls.cert;
+        tls.key = fresh.tls.key;
+        tls.ca = fresh.tls.ca;
+        tls.crl = fresh.tls.crl;
         for fresh in fresh.links {
             // A new peer's authority would only shut out the old peer until the restart.
             let mut links = self.in_use.links.iter_mut();
             if let Some(link) =
                 links.find(|l| l.name == fresh.name && l.peer_name == fresh.peer_name)
             {
-                (link.peer_ca, link.peer_crl) = (fresh.peer_ca, fresh.peer_crl);
+                link.peer_ca = fresh.peer_ca;
+                link.peer_crl = fresh.peer_crl;
             }
         }
         let edits = differences(&self.at_start, &now);

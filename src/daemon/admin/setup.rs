@@ -65,7 +65,8 @@ pub fn init_chain(
             && name.chars().all(|c| c.is_ascii_alphanumeric() || c == '-')
     };
     let layout = Layout { nodes, base_port };
-    let (count, names) = (layout.nodes.len(), || layout.nodes.iter().map(|node| node.0));
+    let count = layout.nodes.len();
+    let names = || layout.nodes.iter().map(|node| node.0);
     let is_distinct = |names: Vec<String>| {
         names.iter().map(|name| name.to_lowercase()).collect::<HashSet<_>>().len() == names.len()
     };
@@ -150,7 +151,8 @@ impl Layout<'_> {
     }
 
     fn site(&self, node: usize, home: &Path) -> Site {
-        let (host, hop) = (self.host(node), node.min(self.nodes.len() - 2));
+        let host = self.host(node);
+        let hop = node.min(self.nodes.len() - 2);
         Site {
             config: home.join("qdistill.toml"),
             ca: home.join("ca.pem"),
@@ -165,8 +167,8 @@ impl Layout<'_> {
     }
 
     fn configuration(&self, node: usize, site: &Site) -> String {
-        let (last, quoted) =
-            (self.nodes.len() - 1, |node: usize| format!("{:?}", self.nodes[node].0));
+        let last = self.nodes.len() - 1;
+        let quoted = |node: usize| format!("{:?}", self.nodes[node].0);
         let relay_for = format!(
             "\n# The ends between which this node passes key on. It sees their keys.\nrelay_for = [[{}, {}]]\n",
             quoted(0),

@@ -115,7 +115,8 @@ fn body<T: DeserializeOwned + Default>(call: &Call) -> Result<T, Fault> {
         [] => Ok(T::default()),
         text @ [b'{', ..] => serde_json::from_slice(text).map_err(|error| {
             // The parser's own message would repeat the client's text, at any length.
-            let (line, column) = (error.line(), error.column());
+            let line = error.line();
+            let column = error.column();
             Fault::bad(match error.is_data() {
                 true => format!(
                     "a field is missing or has a wrong value, at line {line}, column {column}"

@@ -106,8 +106,8 @@ impl Gateway {
         slaves.push(peer.into());
         let stranger =
             slaves.iter().find(|id| !route.config.peer_applications.contains(id)).cloned();
-        let (number, size_bits) =
-            (wanted.number.unwrap_or(1), wanted.size_bits.unwrap_or(limits::DEFAULT_KEY_BITS));
+        let number = wanted.number.unwrap_or(1);
+        let size_bits = wanted.size_bits.unwrap_or(limits::DEFAULT_KEY_BITS);
         let mut order = Order::new(caller.0.clone(), slaves, number, size_bits)?;
         if wanted.for_node {
             let others = route.config.peer_applications.iter().filter(|id| *id != peer);
@@ -144,7 +144,8 @@ impl Gateway {
         };
         let mut refusal = Refusal::KeyNotFound;
         for route in routes {
-            let (caller, ids) = (caller.0.clone(), ids.clone());
+            let caller = caller.0.clone();
+            let ids = ids.clone();
             let master = match master {
                 Master::Application(id) => Some(id.unwrap_or(route.default_application()).into()),
                 Master::Node(_) => None,
@@ -165,7 +166,8 @@ impl Gateway {
             let link = route.link.clone();
             tokio::spawn(async move { link.status().await })
         };
-        let (asked, mut statuses) = (self.routes.iter().map(ask).collect::<Vec<_>>(), Vec::new());
+        let asked = self.routes.iter().map(ask).collect::<Vec<_>>();
+        let mut statuses = Vec::new();
         for (place, (route, status)) in self.routes.iter().zip(asked).enumerate() {
             let mut status = status.await.unwrap_or_default();
             route.monitor.judge(&mut status);

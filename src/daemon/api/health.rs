@@ -36,7 +36,8 @@ impl health_server::Health for Service {
         &self,
         request: Request<HealthCheckRequest>,
     ) -> Result<Response<Self::WatchStream>, Status> {
-        let ((sender, receiver), gateway) = (mpsc::channel(1), self.0.clone());
+        let (sender, receiver) = mpsc::channel(1);
+        let gateway = self.0.clone();
         let service = request.into_inner().service;
         tokio::spawn(async move {
             let mut last = None;

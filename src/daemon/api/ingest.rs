@@ -133,11 +133,10 @@ impl Service {
         if let Err(refusal) = wait_for_room(&route.link, &offer).await {
             return Ok(Err(refusal));
         }
-        let (len, upload) = (
-            header.bits as usize,
-            Upload { first, second: data, stream: &mut stream, slot: &mut slot },
-        );
-        let (preparation, entropy) = (route.preparation.clone(), self.gateway.entropy.clone());
+        let len = header.bits as usize;
+        let upload = Upload { first, second: data, stream: &mut stream, slot: &mut slot };
+        let preparation = route.preparation.clone();
+        let entropy = self.gateway.entropy.clone();
         let mut ready = match (header.events, header.tags) {
             (None, None) => {
                 let bits = upload.read_bits(len).await?;
@@ -221,7 +220,8 @@ impl Upload<'_, '_> {
     }
 
     async fn read_bits(self, bits: usize) -> Result<SecretBits, Status> {
-        let (mut builder, bytes) = (Builder::default(), bits.div_ceil(8));
+        let mut builder = Builder::default();
+        let bytes = bits.div_ceil(8);
         builder.expect(8 * bytes);
         let wrong =
             |fault: &str| format!("a batch of {bits} bits takes {bytes} bytes, but {fault}");
@@ -244,8 +244,8 @@ impl Upload<'_, '_> {
     }
 
     async fn read_tags(self, tags: usize) -> Result<WipedBytes, Status> {
-        let (mut records, most) =
-            (WipedBytes::default(), (tags * INGEST_BYTES).min(u32::MAX as usize));
+        let mut records = WipedBytes::default();
+        let most = (tags * INGEST_BYTES).min(u32::MAX as usize);
         let wrong = |bytes: &dyn Display| {
             format!("the header announces {tags} tags, but {bytes} bytes came")
         };

@@ -56,7 +56,8 @@ async fn new_key(State(gateway): State<Arc<Gateway>>, call: Call) -> Answer {
 
 async fn key_by_id(State(gateway): State<Arc<Gateway>>, call: Call) -> Answer {
     call.allow(&[Method::GET])?;
-    let (master, ids) = (system(&gateway, &call)?, std::slice::from_ref(&call.tail));
+    let master = system(&gateway, &call)?;
+    let ids = std::slice::from_ref(&call.tail);
     Ok(document(&gateway.fetch(&call.application, master, ids).await.map_err(fault)?[0]))
 }
 

@@ -20,7 +20,8 @@ impl status_server::Status for Service {
         request: Request<StatusRequest>,
     ) -> Result<Response<StatusResponse>, Status> {
         self.0.admit(&caller(&request)?, &[Kind::Application, Kind::Device])?;
-        let (links, notices) = (self.0.statuses().await, self.0.notices());
+        let links = self.0.statuses().await;
+        let notices = self.0.notices();
         Ok(Response::new(message!(StatusResponse { links, notices })))
     }
 }

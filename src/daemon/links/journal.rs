@@ -89,7 +89,8 @@ impl Journal {
 
     fn reopen(&self) -> io::Result<(File, u64)> {
         let mut file = os::private_file().create(true).append(true).open(&self.path)?;
-        let (size, mut last) = (file.metadata()?.len(), *b"\n");
+        let size = file.metadata()?.len();
+        let mut last = *b"\n";
         file.read_at(&mut last, size.saturating_sub(1))?;
         // A crash may have cut the last line short, and it must not spoil the next.
         if last != *b"\n" {

@@ -132,8 +132,8 @@ impl Monitor {
     /// Adds to a link's condition what the link itself does not see.
     pub(crate) fn judge(&self, status: &mut LinkStatus) {
         let history = self.lock();
-        (status.batches_refused, status.batches_discarded) =
-            (history.refused.iter().sum(), history.discarded);
+        status.batches_refused = history.refused.iter().sum();
+        status.batches_discarded = history.discarded;
         status.keys_expired = history.keys_expired;
         status.batches_lost = history.batches_lost;
         if let Some((time, refusal)) = &history.last_refusal {

@@ -103,7 +103,9 @@ impl Peer {
     }
 
     async fn redial(&self) {
-        let (mut outage, mut gap, mut last_fault) = (Instant::now(), FIRST_RETRY, String::new());
+        let mut outage = Instant::now();
+        let mut gap = FIRST_RETRY;
+        let mut last_fault = String::new();
         loop {
             let attempt = Instant::now();
             let longest =
@@ -120,7 +122,9 @@ impl Peer {
                 self.link.report_down(fault.clone()).await;
                 last_fault = fault;
             } else if attempt.elapsed() > EARLY_RETRY {
-                (outage, gap, last_fault) = (Instant::now(), FIRST_RETRY, String::new());
+                outage = Instant::now();
+                gap = FIRST_RETRY;
+                last_fault = String::new();
             } else {
                 outage = Instant::now();
             }

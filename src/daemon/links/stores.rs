@@ -85,8 +85,8 @@ pub(crate) fn open_link(
     entropy: Arc<dyn Entropy>,
     now: Now,
 ) -> Result<Link, NodeError> {
-    let (mut store, policy) =
-        (open_store(config, link, seal)?, link.policy(config.relaying(link, node))?);
+    let mut store = open_store(config, link, seal)?;
+    let policy = link.policy(config.relaying(link, node))?;
     let open = || {
         // Format version 1 kept no label with a key. Where the journal is silent, the setting stands in.
         let unlabelled = store.unlabelled_blocks()?;
@@ -120,7 +120,8 @@ fn open_store(config: &Config, link: &LinkConfig, seal: &Seal) -> Result<Store, 
     let mut store = Store::open(&config.store_of(link), seal.as_deref()).map_err(&in_store)?;
     let role = *store.state.role.get_or_insert(link.role);
     if role != link.role {
-        let (name, role) = (&link.name, role.name());
+        let name = &link.name;
+        let role = role.name();
         return Err(NodeError::Config(format!(
             "link {name:?}: its store is {role}'s, so role must be \"{role}\""
         )));

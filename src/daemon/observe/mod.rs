@@ -81,7 +81,8 @@ pub(super) async fn serve(
         .route("/healthz", get(async |state| probe(state, |status| status.stopped).await))
         .route("/readyz", get(async |state| probe(state, |status| status.problem.is_some()).await))
         .with_state(Watched { gateway });
-    let (mut connections, mut queue) = (JoinSet::new(), Queue::new(MAX_CONNECTIONS));
+    let mut connections = JoinSet::new();
+    let mut queue = Queue::new(MAX_CONNECTIONS);
     loop {
         tokio::select! {
             _ = stopping.changed() => return,
@@ -97,7 +98,8 @@ pub(super) async fn serve(
 }
 
 async fn status_page(State(watched): State<Watched>) -> impl IntoResponse {
-    let (views, gateway) = (watched.views().await, &watched.gateway);
+    let views = watched.views().await;
+    let gateway = &watched.gateway;
     let page = page::render(&gateway.name, &gateway.notices(), &views);
     let headers =
         [(header::CONTENT_SECURITY_POLICY, CONTENT_POLICY), (header::CACHE_CONTROL, "no-store")];

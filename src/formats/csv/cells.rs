@@ -89,7 +89,8 @@ fn whole_float(cell: &[u8]) -> Option<u64> {
     let mut parts = cell.splitn(2, |byte| byte.eq_ignore_ascii_case(&b'e'));
     let mut mantissa = parts.next()?.splitn(2, |byte| b".,".contains(byte));
     let exponent = parts.next().map_or(Some(0), |e| digits(e.strip_prefix(b"+").unwrap_or(e)))?;
-    let (whole, fraction) = (digits(mantissa.next()?)?, mantissa.next().unwrap_or_default());
+    let whole = digits(mantissa.next()?)?;
+    let fraction = mantissa.next().unwrap_or_default();
     let Some((shifted, rest)) = fraction.split_at_checked(usize::try_from(exponent).ok()?) else {
         // R writes a round number so wherever that is shorter. A rounded one would have more digits.
         let scale = 10u64.checked_pow(u32::try_from(exponent - fraction.len() as u64).ok()?)?;

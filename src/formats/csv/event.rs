@@ -13,15 +13,17 @@ pub(super) fn read(
     basis: usize,
     reading: &Reading,
 ) -> Result<Option<Event>, Cause> {
-    let (cell, basis, side) = (row.cell(header.bit), row.cell(basis), reading.side);
+    let cell = row.cell(header.bit);
+    let basis = row.cell(basis);
+    let side = reading.side;
     let [doubled, crossed] =
         header.clicks.map(|column| match column.map(|column| row.cell(column)) {
             Some(flag) if !is_missing(flag) => bit(flag).ok_or(Cause::ClickFlag),
             _ => Ok(false),
         });
     let is_double = doubled? || cell.eq_ignore_ascii_case(b"both");
-    let (is_missed, basis) =
-        (!is_double && is_missing(cell), if crossed? { b"both" } else { basis });
+    let is_missed = !is_double && is_missing(cell);
+    let basis = if crossed? { b"both" } else { basis };
     // A device may well log no bit for it, or call it no detection.
     if side.is_passive && basis.eq_ignore_ascii_case(b"both") {
         return Ok(Some(Event::new(false, Basis::Z, Event::CROSS_CLICK)));

@@ -55,7 +55,8 @@ impl Header {
         }
         // Spaces come last, since a title that speaks of bit and basis would pass with them.
         for separators in [&b",;\t|"[..], b" "] {
-            let (mut found, mut end) = (None, 0);
+            let mut found = None;
+            let mut end = 0;
             for (line, number) in text.split_inclusive(|&byte| byte == b'\n').zip(1..=MAX_LINES) {
                 end += line.len();
                 let header =
@@ -87,7 +88,8 @@ impl Header {
     /// `,bit`, `index,bit` or, above R's quoted row names, only the column's name.
     pub(super) fn of_numbered_bits(text: &[u8]) -> Option<(Self, usize)> {
         let mut lines = filled_lines(text);
-        let ((first, line, end), (second, ..)) = (lines.next()?, lines.next()?);
+        let (first, line, end) = lines.next()?;
+        let (second, ..) = lines.next()?;
         let (separator, row) = split(second)
             .filter(|(_, row)| row.len() == 2 && whole_number(row.cell(0)).is_some())?;
         let header = Row::of_line(first, separator).filter(|_| bit(row.cell(1)).is_some())?;
@@ -168,7 +170,8 @@ impl Header {
 
     /// A row with a cell too many or too few has its columns shifted.
     pub(super) fn check_width(&self, row: &Row) -> Result<(), Cause> {
-        let (cells, columns) = (row.len(), self.names.len());
+        let cells = row.len();
+        let columns = self.names.len();
         let fits = cells == columns || (cells > columns && row.filled_len() <= columns);
         if fits { Ok(()) } else { Err(Cause::RowWidth { cells, columns }) }
     }
@@ -225,8 +228,10 @@ impl Header {
             };
             (0..header.names.len()).find(is_flag).filter(|_| is_wanted && header.basis.is_some())
         };
-        (header.detected, header.clicks) =
-            (flag(&DETECTED, !sends), [flag(&CLICKS[..1], true), flag(&CLICKS[1..], true)]);
+        let detected = flag(&DETECTED, !sends);
+        let clicks = [flag(&CLICKS[..1], true), flag(&CLICKS[1..], true)];
+        header.detected = detected;
+        header.clicks = clicks;
         Ok(header)
     }
 }

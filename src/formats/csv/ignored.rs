@@ -186,12 +186,15 @@ fn has_any(name: &str, words: Words) -> bool {
 impl Numbers {
     fn note(&mut self, number: u64, is_first: bool) {
         if is_first {
-            (self.first, self.last, self.least) = (number, number, number);
+            self.first = number;
+            self.last = number;
+            self.least = number;
         }
         self.restarts |= !is_first & (number == self.first);
         self.falls |= number < self.last;
-        (self.last, self.least, self.most) =
-            (number, self.least.min(number), self.most.max(number));
+        self.last = number;
+        self.least = self.least.min(number);
+        self.most = self.most.max(number);
         self.sum += u128::from(number);
         self.digest = mix(self.digest, number.wrapping_sub(self.first));
     }

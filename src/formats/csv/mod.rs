@@ -42,7 +42,8 @@ pub(super) fn parse(
     reading: &Reading,
     out: &mut Parsed,
 ) -> Result<Table, Fault> {
-    let (columns, side) = (reading.columns.clone().unwrap_or_default(), reading.side);
+    let columns = reading.columns.clone().unwrap_or_default();
+    let side = reading.side;
     let mut text = Decoder::new(reader);
     let (header, length) = Header::find(text.peek()?, &columns, side.sends)?;
     if side.sends && side.intensities.is_some() && header.intensity.is_none() {
@@ -166,7 +167,8 @@ impl Sorter {
         let mut codes = WipedBytes::default();
         self.late_events.finish(false, None)?.iter().for_each(|(_, e)| codes.push(&[e.code()]));
         self.late.sort_unstable();
-        let (mut merged, mut rising) = (Packer::new(), rising.iter().peekable());
+        let mut merged = Packer::new();
+        let mut rising = rising.iter().peekable();
         for (index, line, place) in self.late {
             while let Some((index, event)) = rising.next_if(|&(earlier, _)| earlier <= index) {
                 merged.push(index, event)?;

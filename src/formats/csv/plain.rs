@@ -21,7 +21,8 @@ pub(super) struct Plain {
 impl Plain {
     /// `None` unless every column is read, and any index comes first.
     pub(super) fn new(header: &Header, reading: &Reading) -> Option<Self> {
-        let (basis, has_index) = (header.basis?, header.index == Some(0));
+        let basis = header.basis?;
+        let has_index = header.index == Some(0);
         let code = |column: usize, cell: &[u8]| match column {
             _ if !cell[0].is_ascii_alphanumeric() && cell != b"+" => None,
             _ if column == header.bit => Some(Event::new(cells::bit(cell)?, Basis::Z, 0)),
@@ -50,14 +51,16 @@ impl Plain {
         rows: &mut u64,
         packer: &mut Packer,
     ) -> Result<usize, Cause> {
-        let (mut done, mut usual) = (0, 1);
+        let mut done = 0;
+        let mut usual = 1;
         // Most rows are as long as the last, so the next is begun before this one is read.
         'lengths: loop {
             for row in text[done..].windows(32).step_by(usual).filter_map(<[u8]>::first_chunk) {
                 let read = self.row(row, *rows).filter(|&(index, ..)| index >= packer.end());
                 let Some((index, event, len)) = read else { break };
                 packer.push(index, event)?;
-                (done, *rows) = (done + len, *rows + 1);
+                done += len;
+                *rows += 1;
                 if len != usual {
                     usual = len;
                     continue 'lengths;
@@ -91,10 +94,12 @@ impl Plain {
 /// The number of 1 to 18 digits that a text begins with, and its length.
 #[inline]
 pub(crate) fn leading_number(text: &[u8; 32]) -> Option<(u64, usize)> {
-    let (mut number, mut len) = (0, 0);
+    let mut number = 0;
+    let mut len = 0;
     for &word in &text.as_chunks().0[..3] {
         let (value, digits) = leading_digits(word);
-        (number, len) = (POWERS[digits].wrapping_mul(number).wrapping_add(value), len + digits);
+        number = POWERS[digits].wrapping_mul(number).wrapping_add(value);
+        len += digits;
         if digits < 8 {
             break;
         }

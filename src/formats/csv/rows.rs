@@ -46,7 +46,8 @@ impl Row {
         loop {
             let rest = text.peek()?;
             let end = rest.iter().position(|&byte| byte == b'\n');
-            let (taken, at_end) = (end.map_or(rest.len(), |end| end + 1), rest.is_empty());
+            let taken = end.map_or(rest.len(), |end| end + 1);
+            let at_end = rest.is_empty();
             if self.bytes.len() + taken > MAX_ROW_BYTES || lines == MAX_ROW_LINES {
                 return Err(Cause::LongRow);
             }
@@ -120,7 +121,9 @@ impl Row {
         let bytes = self.bytes.strip_suffix(b"\n").unwrap_or(&self.bytes);
         let spaced = self.separator == b' ';
         self.cells.clear();
-        let (mut start, mut quoted, mut was_quoted) = (0, false, false);
+        let mut start = 0;
+        let mut quoted = false;
+        let mut was_quoted = false;
         for (place, &byte) in bytes.iter().enumerate() {
             if byte == b'"' {
                 // Within a cell that does not start with one, a quote is a character like any other.
@@ -130,7 +133,8 @@ impl Row {
                 if !spaced || place > start {
                     self.cells.push(start..place);
                 }
-                (start, was_quoted) = (place + 1, false);
+                start = place + 1;
+                was_quoted = false;
             }
         }
         if !spaced || bytes.len() > start {

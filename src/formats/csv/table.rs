@@ -29,7 +29,8 @@ pub(crate) struct Table {
 
 impl Table {
     pub(super) fn new(header: &Header) -> Self {
-        let (used, names) = (header.used(), header.names.iter().enumerate());
+        let used = header.used();
+        let names = header.names.iter().enumerate();
         let ignored = names.filter(|&(column, _)| !used.contains(&Some(column)));
         let ignored = ignored.map(|(column, name)| Ignored::new(column, name)).collect();
         let titles = header
@@ -38,7 +39,8 @@ impl Table {
             .enumerate()
             .map(|(column, name)| Ignored::new(column, name).title())
             .collect();
-        let (by_position, is_sifted) = (header.index.is_none(), header.basis.is_none());
+        let by_position = header.index.is_none();
+        let is_sifted = header.basis.is_none();
         Self {
             bit: header.bit,
             used,
@@ -68,7 +70,8 @@ impl Table {
     /// The events by that column, which from now on counts as the index.
     pub(crate) fn take_hidden_index(&mut self) -> Option<Events> {
         let (events, _) = self.hidden.take()?;
-        (self.by_position, self.used[0]) = (false, Some(0));
+        self.by_position = false;
+        self.used[0] = Some(0);
         self.ignored.retain(|ignored| ignored.column != 0);
         Some(events)
     }

@@ -232,12 +232,11 @@ fn is_binary(head: &[u8]) -> bool {
 fn rise(times: impl Iterator<Item = Option<i64>>, least: usize) -> bool {
     let Some(times) = times.collect::<Option<Vec<_>>>() else { return false };
     let steps = || times.windows(2).map(|pair| pair[1].saturating_sub(pair[0]));
-    let (near, rising) = (
-        steps().filter(|step| step.unsigned_abs() < MAX_STEP as u64),
-        steps().filter(|&step| step > 0),
-    );
-    let (near, rising, falling) =
-        (near.count(), rising.count(), steps().filter(|&step| step < 0).count());
+    let near = steps().filter(|step| step.unsigned_abs() < MAX_STEP as u64);
+    let rising = steps().filter(|&step| step > 0);
+    let near = near.count();
+    let rising = rising.count();
+    let falling = steps().filter(|&step| step < 0).count();
     times.len() >= least
         && 20 * near >= 19 * (times.len() - 1)
         && 2 * rising >= times.len()

@@ -222,7 +222,8 @@ impl Unwrapped {
     /// A step back by up to a sixteenth of the range is disorder, and a longer one a wrap.
     #[inline]
     pub(super) fn next(&mut self, ticks: u64) -> i64 {
-        let (last, back) = (self.last.unwrap_or(ticks as i64), 1 << (self.bits - 4));
+        let last = self.last.unwrap_or(ticks as i64);
+        let back = 1 << (self.bits - 4);
         let step =
             ((ticks as i64).wrapping_sub(last).wrapping_add(back) & ((1 << self.bits) - 1)) - back;
         *self.last.insert(last.saturating_add(step))

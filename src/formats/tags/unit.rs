@@ -31,7 +31,8 @@ impl TimeUnit {
     /// So many ticks in picoseconds, rounded down.
     #[inline]
     pub(super) fn times(self, ticks: i64) -> Option<i64> {
-        let (whole, part) = (ticks.checked_mul(self.0 / PICOSECOND)?, self.0 % PICOSECOND);
+        let whole = ticks.checked_mul(self.0 / PICOSECOND)?;
+        let part = self.0 % PICOSECOND;
         if part == 0 {
             return Some(whole);
         }
@@ -42,8 +43,8 @@ impl TimeUnit {
 
     /// `digits` times ten to the `power` ticks, to the nearest picosecond.
     pub(super) fn times_decimal(self, digits: i128, power: i32) -> Option<i64> {
-        let (product, scale) =
-            (digits.checked_mul(self.0.into())?, 10i128.checked_pow(power.abs_diff(6))?);
+        let product = digits.checked_mul(self.0.into())?;
+        let scale = 10i128.checked_pow(power.abs_diff(6))?;
         let time = if power >= 6 {
             product.checked_mul(scale)?
         } else {

@@ -29,7 +29,8 @@ fn alone(text: &str, sends: bool) -> Result<Input, InputError> {
 
 fn together(alices: &str, bobs: &str) -> Result<(Input, Input), InputError> {
     let dir = tempdir().unwrap();
-    let (alice, bob) = (put(&dir, "alice.csv", alices), put(&dir, "bob.csv", bobs));
+    let alice = put(&dir, "alice.csv", alices);
+    let bob = put(&dir, "bob.csv", bobs);
     read_pair(&alice, &bob, [true, false].map(|sends| reading(sends, None)), &mut |_, _| ())
 }
 
@@ -61,22 +62,24 @@ fn every_ignored_column_is_named_and_a_likely_intensity_gets_the_laser_warning()
 fn rows_that_another_column_numbers_otherwise_are_not_paired_by_position() {
     let numbered = |name, number: fn(usize) -> usize| table(name, |row| number(row).to_string());
     for name in ["pulse", "Zähler"] {
-        let (counted, shuffled) = (numbered(name, |row| row), numbered(name, |row| row * 5 % ROWS));
+        let counted = numbered(name, |row| row);
+        let shuffled = numbered(name, |row| row * 5 % ROWS);
         assert_says(together(&counted, &shuffled).unwrap_err(), &["bob.csv", "by position"]);
         assert_says(alone(&shuffled, false).unwrap_err(), &["in another order"]);
         for (alices, bobs) in [(&counted, &numbered(name, |row| row + 1)), (&shuffled, &shuffled)] {
             assert_says(together(alices, bobs).unwrap().1.warnings().concat(), &["by position"]);
         }
     }
-    let (alices, bobs) = (numbered("id", |row| 2 * row), numbered("slot", |row| 3 * row));
+    let alices = numbered("id", |row| 2 * row);
+    let bobs = numbered("slot", |row| 3 * row);
     assert_says(together(&alices, &bobs).unwrap_err(), &["otherwise than the other side's"]);
     assert!(together(&numbered("time", |row| 2 * row), &numbered("time", |row| 3 * row)).is_ok());
 }
 
 #[test]
 fn a_first_column_with_no_name_is_the_index_where_it_does_more_than_count() {
-    let (counted, shuffled) =
-        (table("", |row| row.to_string()), table("", |row| (row * 3 % ROWS).to_string()));
+    let counted = table("", |row| row.to_string());
+    let shuffled = table("", |row| (row * 3 % ROWS).to_string());
     let by_position = |input: &Input| input.raw.shape().span.unwrap().by_position;
     let (alices, bobs) = together(&counted, &shuffled).unwrap();
     assert!(
@@ -115,7 +118,9 @@ fn plain_rows_are_read_as_the_same_rows_with_an_ignored_column() {
     let headers =
         ["index,bit,basis", "index,intensity,basis,bit", "basis,bit", "bit,basis,intensity"];
     for round in 0..400 {
-        let (header, sends, mut index) = (headers[round % 4], round % 8 < 4, 0u64);
+        let header = headers[round % 4];
+        let sends = round % 8 < 4;
+        let mut index = 0u64;
         let mut cell = |name| {
             let (usual, rare) = match name {
                 "index" => {

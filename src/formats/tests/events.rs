@@ -50,8 +50,8 @@ fn table(rows: &[Row], sends: bool, indexed: bool, rng: &mut ChaCha8Rng) -> Stri
         pick(rng, &[["0", "1"], ["Z", "X"], ["z", "x"], ["+", "×"], ["Rectilinear", "diagonal"]]);
     let levels =
         pick(rng, &[["0", "1", "2"], ["signal", "Decoy", "VACUUM"], ["0.0", "1.0", "2.0"]]);
-    let (separator, around) =
-        (pick(rng, &[",", ";", "\t", "|"]), pick(rng, &["", " ", "\"", " \u{a0}"]));
+    let separator = pick(rng, &[",", ";", "\t", "|"]);
+    let around = pick(rng, &["", " ", "\"", " \u{a0}"]);
     let note = pick(rng, &["", "5\" lens", "\"a, \"\"b\"\";\tc|\"", "\"two\nlines\"", "größer"]);
     let mut columns: Vec<usize> = (usize::from(!indexed)..5).collect();
     columns.shuffle(rng);
@@ -91,7 +91,8 @@ fn table(rows: &[Row], sends: bool, indexed: bool, rng: &mut ChaCha8Rng) -> Stri
 fn random_events_read_back_in_every_form() {
     let mut rng = ChaCha8Rng::seed_from_u64(3);
     for round in 0..400 {
-        let (sends, indexed) = (round % 2 == 0, round % 3 > 0);
+        let sends = round % 2 == 0;
+        let indexed = round % 3 > 0;
         let mut rows = random_rows(sends, indexed, &mut rng);
         let expected: Vec<_> =
             rows.iter().filter_map(|&(index, code)| Some((index, code?))).collect();

@@ -29,7 +29,8 @@ fn epoch_bits(epoch: u32) -> Vec<bool> {
 
 #[test]
 fn each_side_is_detected_by_itself_and_progress_covers_both() {
-    let (dir, bits) = (tempdir().unwrap(), random_bits(80_000, 1));
+    let dir = tempdir().unwrap();
+    let bits = random_bits(80_000, 1);
     let alice = put(&dir, "clé d'Alice.txt", digits(&bits, " ") + "\n");
     let bob = put(&dir, "bob.bin", write(Format::Packed, &bits).0);
     let mut reports = Vec::new();
@@ -148,7 +149,8 @@ fn epochs_and_keys_that_do_not_line_up_are_refused() {
 #[cfg(unix)]
 #[test]
 fn one_writer_may_feed_two_named_pipes_in_either_order() {
-    let (dir, bits) = (tempdir().unwrap(), random_bits(200_000, 2));
+    let dir = tempdir().unwrap();
+    let bits = random_bits(200_000, 2);
     let [alice, bob] = ["alice", "bob"].map(|name| dir.path().join(name));
     let made = std::process::Command::new("mkfifo").args([&alice, &bob]).status().unwrap();
     assert!(made.success());

@@ -57,8 +57,10 @@ fn mat(values: &[u8], is_compressed: bool) -> Vec<u8> {
 }
 
 fn forms(bits: &[bool]) -> Vec<(Vec<u8>, &'static [&'static str])> {
-    let (text, bytes) = (digits(bits, "\n").into_bytes(), write(Format::Bytes, bits).0);
-    let (array, halves) = (write(Format::Npy, bits).0, text.split_at(text.len() / 2));
+    let text = digits(bits, "\n").into_bytes();
+    let bytes = write(Format::Bytes, bits).0;
+    let array = write(Format::Npy, bits).0;
+    let halves = text.split_at(text.len() / 2);
     let note = npy_file("<U2", "()", b"h\0\0\0i\0\0\0");
     vec![
         (gzip(&text), &["gzip"]),
@@ -121,7 +123,8 @@ fn what_is_ambiguous_or_cut_short_is_refused() {
 
 #[test]
 fn a_damaged_wrapping_gives_an_error_or_no_more_bits() {
-    let (mut rng, forms) = (ChaCha8Rng::seed_from_u64(3), forms(&random_bits(128, 2)));
+    let mut rng = ChaCha8Rng::seed_from_u64(3);
+    let forms = forms(&random_bits(128, 2));
     for round in 0..4000 {
         let mut file = forms[round % forms.len()].0.clone();
         for _ in 0..rng.random_range(1..3) {

@@ -44,7 +44,8 @@ impl Budget {
 
 impl<R: Read> Read for Earning<R> {
     fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
-        let (count, left) = (self.0.read(buffer)?, &self.1.0);
+        let count = self.0.read(buffer)?;
+        let left = &self.1.0;
         left.set(left.get().saturating_add(count as u64 * MAX_RATIO));
         Ok(count)
     }

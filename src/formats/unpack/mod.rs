@@ -261,7 +261,8 @@ fn member<'a>(archive: &'a mut Archive, name: &str) -> Result<impl Read + use<'a
 
 /// Reads a stream into memory.
 fn hold(reader: impl Read) -> Result<WipedBytes, Cause> {
-    let (mut chunks, mut held) = (Chunks::new(reader), WipedBytes::default());
+    let mut chunks = Chunks::new(reader);
+    let mut held = WipedBytes::default();
     while let Some(chunk) = chunks.next()? {
         append(&mut held, chunk)?;
     }

@@ -94,7 +94,8 @@ impl Scenario {
     }
 
     fn caption(&self, against: Against) -> [String; 2] {
-        let (optics, settings) = (&self.optics, &self.settings);
+        let optics = &self.optics;
+        let settings = &self.settings;
         let source = match optics.source.intensities() {
             None => "Single photons".into(),
             Some(count) => format!("Decoy states, {count} intensities"),

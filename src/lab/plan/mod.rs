@@ -91,7 +91,8 @@ impl Scenario {
     /// The block of a link with these optics, if `key_share` of its sifted bits are of the key basis,
     /// or are not tested.
     fn block(&self, optics: Optics, key_share: f64, formula: Formula) -> Block {
-        let (rates, sifted_share) = (optics.expected_rates(), optics.expected_sifted_share());
+        let rates = optics.expected_rates();
+        let sifted_share = optics.expected_sifted_share();
         let probabilities = match &optics.source {
             Source::Qubit => &[1.0],
             Source::Decoy(source) => source.probabilities(),

@@ -19,8 +19,10 @@ impl Scenario {
     /// The block with the highest rate by this formula. Its settings have three decimals.
     pub fn best(&self, formula: Formula) -> Block {
         qdistill_core::cores::checkpoint();
-        let (free, levels) = (self.free, self.optics.source.intensities().unwrap_or(0));
-        let (means, chances) = (free.intensities && levels > 0, free.probabilities && levels > 0);
+        let free = self.free;
+        let levels = self.optics.source.intensities().unwrap_or(0);
+        let means = free.intensities && levels > 0;
+        let chances = free.probabilities && levels > 0;
         let share = if self.is_sifted { formula != Formula::Whole } else { free.key_basis_share };
         let is_free = [share, means, means, chances, chances && levels == 3];
         let axes: Vec<_> = (0..is_free.len()).filter(|&axis| is_free[axis]).collect();
@@ -31,12 +33,14 @@ impl Scenario {
                 |point: Point| STARTS[axis].iter().map(move |&value| moved(point, axis, value));
             starts = starts.into_iter().flat_map(along).collect();
         }
-        let (mut point, mut best) = (starts[0], self.block_at(starts[0], formula));
+        let mut point = starts[0];
+        let mut best = self.block_at(starts[0], formula);
         let mut improve = |point: &mut Point, other: Point| {
             let block = self.block_at(other, formula);
             let is_better = block.merit() > best.merit();
             if is_better {
-                (*point, best) = (other, block);
+                *point = other;
+                best = block;
             }
             is_better
         };
@@ -107,9 +111,10 @@ impl Scenario {
         if self.free.key_basis_share {
             optics.key_basis_share = share;
         }
-        let (alices, bobs) =
-            (optics.key_basis_share, optics.flaws.x_arm.unwrap_or(optics.key_basis_share));
-        let (key, test) = (alices * bobs, (1.0 - alices) * (1.0 - bobs));
+        let alices = optics.key_basis_share;
+        let bobs = optics.flaws.x_arm.unwrap_or(optics.key_basis_share);
+        let key = alices * bobs;
+        let test = (1.0 - alices) * (1.0 - bobs);
         self.block(optics, key / (key + test), formula)
     }
 }

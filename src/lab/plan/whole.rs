@@ -10,7 +10,8 @@ use qdistill_sim::Optics;
 impl Scenario {
     /// The settings of a link under `whole` that has these optics.
     pub fn whole_settings(&self, optics: &Optics) -> Settings {
-        let (devices, [alices, _]) = (self.settings.devices, optics.x_chances());
+        let devices = self.settings.devices;
+        let [alices, _] = optics.x_chances();
         let share = devices.share.or_else(|| match devices.passive {
             _ if self.is_sifted => devices.is_flawed().then_some(Share::EVEN),
             None => optics.x_share(),
@@ -20,7 +21,8 @@ impl Scenario {
                 Share::of_ranges(if is_entangled { arms } else { [alices; 2] }, arms)
             }
         });
-        let (source, devices) = (optics.source.clone(), Devices { share, ..devices });
+        let source = optics.source.clone();
+        let devices = Devices { share, ..devices };
         Settings { source, devices, estimate: Estimate::Whole, ..self.settings.clone() }
     }
 
@@ -32,7 +34,8 @@ impl Scenario {
         let settings = settings.checked().map_err(|error| error.to_string())?;
         settings.check_block(!self.is_sifted, 0)?;
         let is_true = |(declared, real): (Share, Share)| {
-            let ([low, high], [least, most]) = (declared.ends(), real.ends());
+            let [low, high] = declared.ends();
+            let [least, most] = real.ends();
             declared.is_constant() && (low - least).abs() < 1e-3
                 || low <= least + 1e-9 && most <= high + 1e-9
         };
@@ -47,8 +50,8 @@ impl Scenario {
 
     /// Completes a block whose bases Z and X have these counts.
     pub(super) fn whole(&self, block: Block, bases: [BasisCounts; 2]) -> Block {
-        let (settings, bits) =
-            (self.whole_settings(&block.optics), block.key_bits + block.test_bits);
+        let settings = self.whole_settings(&block.optics);
+        let bits = block.key_bits + block.test_bits;
         let padded = |list: &[u64]| [0, 1, 2].map(|k| list.get(k).copied().unwrap_or(0));
         let counts = if settings.b_step {
             Counts::expected_pairs(bits, block.error_rate)
@@ -67,7 +70,8 @@ impl Scenario {
         let rate =
             if settings.b_step { errors as f64 / hashed.max(1) as f64 } else { block.error_rate };
         let length = settings.rule().and_then(|rule| rule.length(&counts)).unwrap_or_default();
-        let (leak_bits, entropy_bits) = (self.leak_bits(hashed, rate), length.before_leak());
+        let leak_bits = self.leak_bits(hashed, rate);
+        let entropy_bits = length.before_leak();
         Block {
             key_bits: bits,
             test_bits: 0,

@@ -32,7 +32,8 @@ pub fn noisy_storage_entropy(bits: u64, r: f64) -> Result<f64, BoundError> {
     check_count("the number of key bits", bits, 1..=MAX_COUNT)?;
     check_up_to("the storage parameter r", r, 1.0)?;
     let collision = 1.0 - log2(1.0 + 3.0 * r * r);
-    let (mut low, mut high) = (0.0, 0.5);
+    let mut low = 0.0;
+    let mut high = 0.5;
     for _ in 0..60 {
         let y = (low + high) / 2.0;
         (low, high) = if binary_entropy(y) + y - 1.0 <= collision { (y, high) } else { (low, y) };

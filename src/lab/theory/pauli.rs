@@ -50,7 +50,9 @@ impl PauliBounds {
         check_count("the number of secret bits", secret_bits, 0..=qubits - sacrificed_bits)?;
         check_up_to("the phase error rate", phase_error_rate, 0.5)?;
         check_up_to("the dual epsilon", dual_epsilon, MAX_COUNT as f64)?;
-        let (n, p, epsilon) = (qubits as f64, phase_error_rate, dual_epsilon.max(1.0));
+        let n = qubits as f64;
+        let p = phase_error_rate;
+        let epsilon = dual_epsilon.max(1.0);
         let share = sacrificed_bits as f64 / n;
         let exponent = maximum(|s| gallager(s, p) - s * (1.0 - share));
         // Each root is taken in the exponent, where it cannot underflow first.
@@ -102,7 +104,8 @@ fn eta(bits: f64, x: f64) -> f64 {
 
 /// The maximum over 0..=1 of a function that has one peak and is 0 at 0.
 fn maximum(function: impl Fn(f64) -> f64) -> f64 {
-    let (mut low, mut high) = (0.0, 1.0);
+    let mut low = 0.0;
+    let mut high = 1.0;
     for _ in 0..90 {
         let third = (high - low) / 3.0;
         if function(low + third) < function(high - third) {

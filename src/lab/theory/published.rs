@@ -103,10 +103,12 @@ impl PublishedLength {
         source.check(test)?;
         let e = eps_sec / shares;
         let margin = Margin::Hoeffding(-log(e));
-        let (s1, t1) = (source.singles(key, margin), source.singles(test, margin));
+        let s1 = source.singles(key, margin);
+        let t1 = source.singles(test, margin);
         let b = source.single_errors(test.errors, margin) / t1;
         let phase_error_rate = if s1 > 0.0 && b > 0.0 && b < 0.5 {
-            let (spread, variance) = ((s1 + t1) / (s1 * t1), (1.0 - b) * b);
+            let spread = (s1 + t1) / (s1 * t1);
+            let variance = (1.0 - b) * b;
             let lg_odds = log2(spread / variance) - 2.0 * log2(e);
             (b + sqrt(spread * variance / LN_2 * lg_odds.max(0.0))).min(0.5)
         } else {

@@ -19,8 +19,10 @@ pub(super) enum Judgement {
 
 /// All that the peer needs to bring its store into agreement with this one.
 pub(super) fn hello(policy: &Policy, store: &Store) -> Result<proto::Hello, StoreError> {
-    let (state, blocks) = (&store.state, store.blocks()?);
-    let (role, peer) = (policy.role, policy.role.peer().index());
+    let state = &store.state;
+    let blocks = store.blocks()?;
+    let role = policy.role;
+    let peer = policy.role.peer().index();
     Ok(proto::Hello {
         version: VERSION,
         settings: Some(policy.named_settings()),
@@ -56,7 +58,8 @@ pub(super) fn judge(
     serial: u64,
     hello: &proto::Hello,
 ) -> Result<Judgement, StoreError> {
-    let (state, terms) = (&store.state, Terms::new(policy, hello));
+    let state = &store.state;
+    let terms = Terms::new(policy, hello);
     let columns = [hello.drawn_by_alice.len(), hello.drawn_by_bob.len(), hello.received.len()];
     let has_history = terms.has(Feature::History);
     let is_malformed = columns != [hello.blocks.len(); 3]

@@ -159,7 +159,8 @@ impl Line {
         if ping.place == self.delivered {
             return false;
         }
-        (self.delivered, self.moved_ms) = (ping.place, now);
+        self.delivered = ping.place;
+        self.moved_ms = now;
         self.learn(&ping, took, now);
         true
     }
@@ -188,7 +189,8 @@ impl Line {
         // A delay with little ahead is the peer's or the other direction's, and says nothing of this one.
         let was_loaded = ping.ahead >= self.allowance / 2;
         if was_loaded && took >= round_trip + QUEUE_MS / 2 {
-            (self.rate, self.full_ms) = (sample, Some(now));
+            self.rate = sample;
+            self.full_ms = Some(now);
         }
         self.rate = self.rate.max(sample);
 
@@ -213,8 +215,8 @@ impl Line {
         let end = bytes.len().min(start + most);
         let last = end == bytes.len();
         self.sent += (end - start) as u64 + if last { FRAME_BYTES } else { 0 };
-        let (data, message_bytes) =
-            (bytes.slice(start..end), if start == 0 && !last { bytes.len() as u64 } else { 0 });
+        let data = bytes.slice(start..end);
+        let message_bytes = if start == 0 && !last { bytes.len() as u64 } else { 0 };
         if !last {
             self.waiting.push_front(Parcel::Message { block, bytes, start: end });
         }
@@ -222,11 +224,14 @@ impl Line {
     }
 
     fn ping(&mut self, now: u64) -> Kind {
-        let (number, place) = (self.pings_sent, self.sent);
-        (self.pings_sent, self.next_ping_ms, self.pinged) =
-            (number + 1, now + PING_EVERY_MS, place);
+        let number = self.pings_sent;
+        let place = self.sent;
+        self.pings_sent = number + 1;
+        self.next_ping_ms = now + PING_EVERY_MS;
+        self.pinged = place;
         self.wanted.retain(|&wanted| wanted > place);
-        let (ahead, ahead_ms) = (place - self.delivered, self.moved_ms);
+        let ahead = place - self.delivered;
+        let ahead_ms = self.moved_ms;
         self.pings.push_back(Ping { number, sent_ms: now, place, ahead, ahead_ms });
         Kind::Ping(proto::Ping { time_ms: number, ..Default::default() })
     }

@@ -194,8 +194,8 @@ impl Connection {
         }
         for mut kind in self.line.release(now) {
             if let Kind::Ping(ping) = &mut kind {
-                (ping.is_working, ping.hindrance) =
-                    (is_working, hindrance.map_or("", Cause::name).into());
+                ping.is_working = is_working;
+                ping.hindrance = hindrance.map_or("", Cause::name).into();
             }
             self.transmit(kind);
         }
@@ -358,10 +358,13 @@ impl Connection {
             None if terms.falls_back => tracing::warn!("the link is open, but {FALLS_BACK}"),
             None => tracing::info!("the link is open"),
         }
-        (self.state, self.terms, self.is_vouched_for) = (State::Open, terms, true);
+        self.state = State::Open;
+        self.terms = terms;
+        self.is_vouched_for = true;
         let state = &mut store.state;
         // Counting up here covers whatever changed before the store was vouched for.
-        (state.serial, state.peer_serial) = (state.serial + 1, serial);
+        state.serial += 1;
+        state.peer_serial = serial;
         state.next_block =
             hello.next_block.clamp(state.next_block, state.next_block + MAX_BLOCK_JUMP);
         store.save_state()?;

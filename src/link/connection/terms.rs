@@ -67,9 +67,10 @@ impl Terms {
         let block_bits = policy.block_bits as u64;
         let is_shared =
             |feature: &Feature| hello.features.iter().any(|name| name == feature.name());
-        let (oldest, newest) = (hello.version, hello.max_version.max(hello.version));
-        let (mut own, mut peers) =
-            (policy.named_settings(), hello.settings.clone().unwrap_or_default());
+        let oldest = hello.version;
+        let newest = hello.max_version.max(hello.version);
+        let mut own = policy.named_settings();
+        let mut peers = hello.settings.clone().unwrap_or_default();
         let falls_back = fall_back(&mut own, &peers);
         fall_back(&mut peers, &own);
         let mut found = differences(&own, Some(&peers));

@@ -57,7 +57,8 @@ impl Transfers {
         now: u64,
     ) {
         if unheard.is_empty() {
-            (self.losses, self.resume_ms) = (0, 0);
+            self.losses = 0;
+            self.resume_ms = 0;
         } else if self.was_announced {
             let pause = (REPEAT_MS << self.losses.min(16) >> 1).min(MAX_REPEAT_MS);
             self.resume_ms = if self.losses == 0 { now } else { now + pause };
@@ -65,7 +66,8 @@ impl Transfers {
         }
         let claimed = claimed.unwrap_or_default();
         self.claimed = claimed.blocks.into_iter().zip(claimed.given).collect();
-        (self.unheard, self.was_announced) = (unheard, false);
+        self.unheard = unheard;
+        self.was_announced = false;
     }
 
     pub(super) fn are_heard(&self) -> bool {

@@ -90,7 +90,8 @@ impl Draws {
 
     /// Whether an unanswered request left before this block was confirmed.
     pub(super) fn predate(&self, block: u64) -> bool {
-        let (oldest, after) = (self.sent.keys().next(), self.confirmed.get(&block));
+        let oldest = self.sent.keys().next();
+        let after = self.confirmed.get(&block);
         oldest.zip(after).is_some_and(|(oldest, after)| oldest < after)
     }
 
@@ -142,11 +143,13 @@ impl Draws {
             match obstacle {
                 Some(refusal) if now >= draw.wait_until => self.refuse(cx, draw.asker, refusal),
                 None if now >= draw.at => {
-                    (free, draw.at) = (free - bytes, now);
+                    free -= bytes;
+                    draw.at = now;
                     if !cx.peer.terms.has(Feature::FirstCome) {
                         draw.order.narrow();
                     }
-                    let (request, order) = (self.next_request, Some(draw.order.wire.clone()));
+                    let request = self.next_request;
+                    let order = Some(draw.order.wire.clone());
                     let is_for_node = draw.order.is_for_node;
                     self.next_request += 1;
                     self.sent.insert(request, draw);
@@ -287,7 +290,8 @@ fn claim(cx: &mut Context, spans: &[Span], bytes: u64) -> Result<Option<Vec<Stor
     if total != bytes || !spans.is_sorted_by(|a, b| a.block < b.block) {
         return Ok(None);
     }
-    let (role, mut blocks) = (cx.policy.role, Vec::new());
+    let role = cx.policy.role;
+    let mut blocks = Vec::new();
     for span in spans {
         let Some(mut block) = cx.store.block(span.block)? else { return Ok(None) };
         if !(1..=block.share(role)).contains(&span.len) || block.draw(role, span.len) != *span {

@@ -27,7 +27,8 @@ pub(super) fn fetch(
     let mut masters: Vec<&String> = held.iter().map(|key| &key.order().master).collect();
     masters.dedup();
     let masters: Vec<String> = masters.into_iter().cloned().collect();
-    let (bytes, mut end) = (cx.store.read_spans(&spans)?, 0);
+    let bytes = cx.store.read_spans(&spans)?;
+    let mut end = 0;
     let cut = |key: HeldKey| {
         let start = end;
         end += key.order().size_bytes as usize;

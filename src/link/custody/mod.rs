@@ -54,7 +54,8 @@ pub(super) struct Custody {
 
 impl Custody {
     pub(super) fn new(keys: Arc<PoolKeys>) -> Self {
-        let (draws, transfers) = (Draws::new(keys.clone()), Transfers::new(keys.clone()));
+        let draws = Draws::new(keys.clone());
+        let transfers = Transfers::new(keys.clone());
         Self {
             keys,
             draws,
@@ -309,7 +310,8 @@ impl Custody {
                 return Ok(Err(proto::Refusal::TooManyUncollected));
             }
         }
-        let (peer, mut missing) = (cx.policy.role.peer(), order.bytes());
+        let peer = cx.policy.role.peer();
+        let mut missing = order.bytes();
         let Some(blocks) = self.transfers.share_for_peer(cx, &mut self.draws, missing)? else {
             return Ok(Err(proto::Refusal::TooLittleKey));
         };

@@ -142,7 +142,8 @@ impl Commits {
     }
 
     fn publish(&mut self, cx: &mut Context, report: Report, waiters: Vec<Waiter>) {
-        let (block, error_rate) = (report.block, report.error_rate);
+        let block = report.block;
+        let error_rate = report.error_rate;
         // Under `whole`, forgetting the rate could cost the next block its B step, and so its key.
         self.last_error_rate =
             error_rate.or(self.last_error_rate.filter(|_| report.whole.is_some()));

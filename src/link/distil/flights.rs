@@ -119,7 +119,9 @@ impl Flights {
             plan.epsilon() + lost_batches(cx, &plan)? as f64 * plan.settings.eps_sec;
         let (parts, provenance, waiters) = intake.take_batches(cx, &plan.batches)?;
         cx.store.state.blocks_attempted += 1;
-        let (block, keys, entropy) = (plan.block, self.keys.clone(), self.entropy.clone());
+        let block = plan.block;
+        let keys = self.keys.clone();
+        let entropy = self.entropy.clone();
         let recent = self.recent.clone();
         let seniority = Seniority { began_ms: cx.now.wall_ms, block };
         let start =
@@ -208,7 +210,8 @@ impl Flights {
         let lost = self.flights.values().filter(|flight| flight.orphaned.is_none()).count();
         // Only Alice pauses, but Bob counts too, to say what is wrong.
         if lost > 0 {
-            let (cost_a_pad, now) = (self.unanswered_tags(cx) > 0, cx.now.steady_ms);
+            let cost_a_pad = self.unanswered_tags(cx) > 0;
+            let now = cx.now.steady_ms;
             self.backoff.lose(lost, cost_a_pad, Pool::of(cx), now);
         }
         let blocks: Vec<u64> = self.flights.keys().copied().collect();
@@ -230,7 +233,8 @@ impl Flights {
 
     fn give_pad(&mut self, cx: &mut Context, flight: &mut Flight) -> Result<()> {
         let role = cx.policy.role;
-        (flight.pads_spent[role.index()], flight.signs_after) = (true, None);
+        flight.pads_spent[role.index()] = true;
+        flight.signs_after = None;
         let empty = || Reason::Authentication.because("The authentication pool is empty.");
         let pad = cx.store.spend_next_pad(role)?;
         flight.inbox.push_front(pad.map_or_else(|| Input::Abort(empty()), Input::Pad));
@@ -297,7 +301,8 @@ impl Flights {
             }
             Next::NeedPad(session) | Next::NeedPeer(session) => session,
         };
-        (flight.session, flight.since) = (Some(session), cx.now.steady_ms);
+        flight.session = Some(session);
+        flight.since = cx.now.steady_ms;
         self.flights.insert(block, flight);
         self.resume(cx, block)
     }

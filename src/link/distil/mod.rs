@@ -37,8 +37,8 @@ pub(super) struct Distiller {
 
 impl Distiller {
     pub(super) fn new(keys: Arc<PoolKeys>, recent: Recent, entropy: Arc<dyn Entropy>) -> Self {
-        let (openings, flights) =
-            (Openings::new(entropy.clone()), Flights::new(keys, recent, entropy));
+        let openings = Openings::new(entropy.clone());
+        let flights = Flights::new(keys, recent, entropy);
         Self { openings, flights, commits: Commits::default(), partial: None }
     }
 
@@ -238,9 +238,11 @@ impl Distiller {
         cx: &Context,
         status: &mut LinkStatus,
     ) -> std::result::Result<(), StoreError> {
-        let (state, flying) = (&cx.store.state, self.flights.len());
+        let state = &cx.store.state;
+        let flying = self.flights.len();
         let unfinished = (flying + cx.store.unconfirmed_blocks()?.len()) as u64;
-        (status.blocks_ok, status.eps_total) = (state.blocks_ok, state.eps_total);
+        status.blocks_ok = state.blocks_ok;
+        status.eps_total = state.eps_total;
         status.blocks_aborted = state.blocks_attempted.saturating_sub(state.blocks_ok + unfinished);
         status.blocks_in_flight = self.in_flight(cx) as u32;
         if let Some(cause) = cx.peer.hindrance() {

@@ -73,7 +73,8 @@ impl Openings {
         flights: &Flights,
         last_rate: Option<f64>,
     ) -> Result<()> {
-        let (now, error_rate) = (cx.now.steady_ms, last_rate.unwrap_or(USUAL_ERROR_RATE));
+        let now = cx.now.steady_ms;
+        let error_rate = last_rate.unwrap_or(USUAL_ERROR_RATE);
         let paused = now < self.paused_until
             || flights.backoff.pause_ms(now) > 0
             || cx.peer.hindrance() == Some(Cause::Entropy);
@@ -123,7 +124,8 @@ impl Openings {
                 }
             };
             intake.mark_proposed(&batches, true);
-            let (haste, block) = (method.haste, cx.store.state.next_block);
+            let haste = method.haste;
+            let block = cx.store.state.next_block;
             let test_bits = if settings.is_whole() {
                 plan_head_bits(cx.policy.block_bits, bits)
             } else if has_events {
@@ -183,7 +185,8 @@ impl Openings {
             if self.refusals == 0 {
                 tracing::warn!("the peer is not ready for block {block}; nothing was spent");
             }
-            (self.paused_until, self.refusals) = (now + PAUSE_MS, self.refusals.saturating_add(1));
+            self.paused_until = now + PAUSE_MS;
+            self.refusals = self.refusals.saturating_add(1);
         }
         found
     }
@@ -207,8 +210,8 @@ impl Openings {
             turn_down(cx, block);
             return Ok(None);
         }
-        let (link, proposed) =
-            (cx.settings(), read_open(&message).and_then(|open| open.settings).unwrap_or_default());
+        let link = cx.settings();
+        let proposed = read_open(&message).and_then(|open| open.settings).unwrap_or_default();
         let reconciler = cx.policy.reconciler.or(proposed.reconciler.parse().ok());
         let b_step = proposed.b_step() && link.is_whole() && cx.policy.b_step != Some(false);
         let settings =
@@ -250,11 +253,13 @@ impl Openings {
     ) -> bool {
         let flying = flights.iter().map(|flight| (&flight.plan, flight.load));
         let proposed = self.plans().map(|plan| (plan, queue.load(&plan.batches)));
-        let (Load { mut listed, mut bytes }, mut is_alone) = (queue.load(batches), true);
+        let Load { mut listed, mut bytes } = queue.load(batches);
+        let mut is_alone = true;
         let has_times = batches.iter().any(|batch| queue.kind(batch).1);
         bytes += working_bytes(settings, batches.iter().map(|batch| batch.bits).sum(), has_times);
         for (plan, load) in flying.chain(proposed) {
-            (is_alone, listed) = (false, listed + load.listed);
+            is_alone = false;
+            listed += load.listed;
             bytes += load.bytes + working_bytes(&plan.settings, plan.sifted_bits(), plan.has_times);
         }
         listed <= MAX_BLOCK_BITS && (is_alone || bytes <= cx.peer.terms.max_flight_bytes)
@@ -298,7 +303,8 @@ fn conditions(
     batches: &[Batch],
     error_rate: f64,
 ) -> Option<Conditions> {
-    let (queue, now) = (intake.queue(), cx.now.steady_ms);
+    let queue = intake.queue();
+    let now = cx.now.steady_ms;
     // A link that keeps up has no more than the next block queued behind this one.
     let supply = if queue.bits() > 2 * queue.load(batches).listed as u64 {
         Supply::Backlog

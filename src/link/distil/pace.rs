@@ -103,8 +103,8 @@ impl Conditions {
         let on_line = if self.line.is_full { self.line_seconds() } else { 0.0 };
         let window = self.window(method) as f64;
         let blocks = (window / (busy + window * on_line)).min(self.cores as f64 / working);
-        let (capacity, one_at_a_time) =
-            (blocks * self.bits as f64, self.bits as f64 / (alone + on_line));
+        let capacity = blocks * self.bits as f64;
+        let one_at_a_time = self.bits as f64 / (alone + on_line);
         let sifted_rate = match self.supply {
             Supply::Steady(rate) => capacity.min(rate),
             Supply::Backlog => capacity,
@@ -117,9 +117,12 @@ impl Conditions {
 
     /// Of a long block.
     fn key_share(self, method: Method, efficiency: f64) -> f64 {
-        let (p, h) = (self.error_rate, binary_entropy);
+        let p = self.error_rate;
+        let h = binary_entropy;
         if self.b_step {
-            let (right, wrong, theta) = ((1.0 - p) * (1.0 - p), p * p, p / (1.0 - p));
+            let right = (1.0 - p) * (1.0 - p);
+            let wrong = p * p;
+            let theta = p / (1.0 - p);
             let leak = efficiency * (right + wrong) * h(wrong / (right + wrong));
             return (right * (1.0 - h(2.0 * theta * (1.0 - theta))) + wrong - leak) / 2.0;
         }
@@ -137,11 +140,13 @@ impl Conditions {
     }
 
     fn forecast(self, method: Method) -> Forecast {
-        let (p, mut bits) = (self.error_rate, self.bits);
+        let p = self.error_rate;
+        let mut bits = self.bits;
         let mut rate = p;
         if self.b_step {
             let agreeing = 1.0 - 2.0 * p * (1.0 - p);
-            (bits, rate) = ((bits as f64 * agreeing / 2.0) as usize, p * p / agreeing);
+            bits = (bits as f64 * agreeing / 2.0) as usize;
+            rate = p * p / agreeing;
         }
         method.reconciler.forecast(bits, rate, method.haste)
     }

@@ -51,7 +51,8 @@ impl Intake {
         raw: Raw,
         reply: Waiter,
     ) -> Result<()> {
-        let (number, now) = (offer.number, cx.now.steady_ms);
+        let number = offer.number;
+        let now = cx.now.steady_ms;
         let answer = match self.take(cx, offer, demand, raw)? {
             Err(Refusal::BatchRepeated(_)) if offer.is_retry => Ok(None),
             Err(Refusal::BatchHeldBack(_)) if offer.is_retry && !offer.wait => Ok(None),
@@ -106,7 +107,8 @@ impl Intake {
     ) -> Result<Verdict<QueuedBatch>> {
         let fit = raw.check(cx.policy.settings.side(cx.policy.role));
         let fit = fit.map_err(|error| Refusal::Invalid(error.to_string()));
-        let (number, shape) = (offer.number, raw.shape());
+        let number = offer.number;
+        let shape = raw.shape();
         match self.check_offer(cx, offer).and(fit) {
             Ok(warning) => {
                 warning.iter().for_each(|warning| tracing::warn!("batch {number}: {warning}"))
@@ -152,7 +154,8 @@ impl Intake {
 
     /// What would be wrong with a batch at any time.
     fn check_offer(&self, cx: &Context, offer: &Offer) -> Verdict {
-        let (own, changed) = (&cx.policy.settings.source, cx.store.state.source_changed_ms);
+        let own = &cx.policy.settings.source;
+        let changed = cx.store.state.source_changed_ms;
         let fault = if offer.number > i64::MAX as u64 {
             "a batch number must be below 2^63".into()
         } else if offer.token.len() > MAX_TOKEN_BYTES {

@@ -26,7 +26,8 @@ impl Intake {
         let unpaired =
             self.queue.iter().filter(|queued| !self.queue.is_paired(queued.batch.number));
         status.unpaired_batches = if cx.peer.is_open() { unpaired.count() as u64 } else { 0 };
-        (status.queued_bits, status.queued_bytes) = (self.queue.bits(), self.queue.disk_bytes());
+        status.queued_bits = self.queue.bits();
+        status.queued_bytes = self.queue.disk_bytes();
         status.next_batch = self.next_batch(cx)?;
         if self.has_let_pairs_expire {
             let problem = "paired batches expire before they fill a block: lower block_bits, or raise expiry_seconds";

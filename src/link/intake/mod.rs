@@ -107,7 +107,8 @@ impl Intake {
     }
 
     pub(super) fn peer_holds(&mut self, cx: &mut Context, holding: proto::Holding) -> Result<()> {
-        let (number, now) = (holding.number, cx.now.steady_ms);
+        let number = holding.number;
+        let now = cx.now.steady_ms;
         if holding.bits > MAX_BLOCK_BITS as u64 {
             return Err(Fault::peer("it announced an impossible batch"));
         }
@@ -197,7 +198,8 @@ impl Intake {
             count +=
                 u64::from(self.discard(cx, number, "flushed", Refusal::BatchFlushed(number))?);
         }
-        (self.queue.has_overflowed, self.wanted_disk) = (false, 0);
+        self.queue.has_overflowed = false;
+        self.wanted_disk = 0;
         // The operator has given those recordings up, and their numbers start afresh.
         cx.store.forget_withdrawn_batches()?;
         Ok(count)

@@ -81,7 +81,8 @@ impl Numbering {
     }
 
     fn digest(&self, raw: &Raw) -> Zeroizing<Word> {
-        let (mut hash, shape) = (Polynomial::new(&self.key), raw.shape());
+        let mut hash = Polynomial::new(&self.key);
+        let shape = raw.shape();
         raw.pack(&mut |bytes| hash.absorb(bytes));
         let mut digest = hash.hash_with(&[]);
         let marks = [shape.len as u64, shape.span.map_or(0, |span| span.end.wrapping_add(1))];

@@ -122,7 +122,8 @@ impl Queue {
     }
 
     pub(super) fn insert(&mut self, queued: Queued) {
-        let (batch, now) = (queued.batch, queued.arrived_ms);
+        let batch = queued.batch;
+        let now = queued.arrived_ms;
         self.remove(batch.number);
         self.bits += if batch.is_held_back { 0 } else { batch.shape.len as u64 };
         self.disk_bytes += bytes_on_disk(batch.bytes);
@@ -206,7 +207,8 @@ impl Queue {
     }
 
     pub(crate) fn load(&self, batches: &[Batch]) -> Load {
-        let (mut listed, mut bytes) = (0, [0u64; 2]);
+        let mut listed = 0;
+        let mut bytes = [0u64; 2];
         for own in batches.iter().filter_map(|batch| self.usable(batch.number)) {
             listed += own.shape.len;
             if own.shape.span.is_some() {
@@ -221,7 +223,10 @@ impl Queue {
     /// Bob's lengths decide where it ends, unless her pulses would not fit; no basis or bit does.
     /// Under `whole` a gap in the numbers ends a block of sifted bits, once it has had time to close.
     pub(crate) fn next_block(&self, policy: &Policy, now: u64) -> Option<Vec<Batch>> {
-        let (mut total, mut listed, mut bytes, mut kind) = (0, 0, 0, None);
+        let mut total = 0;
+        let mut listed = 0;
+        let mut bytes = 0;
+        let mut kind = None;
         let mut batches: Vec<Batch> = Vec::new();
         for (&number, PeerBatch { holding, announced_ms, .. }) in &self.peers {
             let Some(peers) = holding else { continue };
@@ -242,7 +247,8 @@ impl Queue {
                 let paired_ms = self.own[&number].arrived_ms.max(*announced_ms);
                 return (now >= paired_ms + SETTLE_MS).then_some(batches);
             }
-            (total, listed) = (total + peers.bits as usize, listed + own.shape.len);
+            total += peers.bits as usize;
+            listed += own.shape.len;
             bytes += bytes_on_disk(own.bytes);
             batches.push(Batch { number, bits: peers.bits as usize });
             if own.closes
@@ -299,7 +305,8 @@ impl Queue {
         policy: &Policy,
         now: u64,
     ) -> Option<Vec<u64>> {
-        let (number, is_wanted) = (offer.number, |number| self.peers.contains_key(&number));
+        let number = offer.number;
+        let is_wanted = |number| self.peers.contains_key(&number);
         // Out of turn, it would have the peer think that the earlier one will never come.
         if offer.waits_behind.is_some_and(|earlier| is_wanted(earlier) || !is_wanted(number)) {
             return None;
@@ -395,7 +402,8 @@ impl Queue {
 
     fn note_pairing(&mut self, number: u64, now: u64) {
         if self.is_paired(number) {
-            (self.paired_ms, self.has_overflowed) = (Some(now), false);
+            self.paired_ms = Some(now);
+            self.has_overflowed = false;
         }
     }
 

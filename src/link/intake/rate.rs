@@ -12,7 +12,8 @@ pub(super) struct Rate {
 
 impl Rate {
     pub(super) fn count(&mut self, bits: usize, now: u64) {
-        (self.bits, self.updated_ms) = (self.at(now) * SECONDS + bits as f64, now);
+        self.bits = self.at(now) * SECONDS + bits as f64;
+        self.updated_ms = now;
     }
 
     /// In bits a second.

@@ -77,7 +77,8 @@ impl Stage {
 
 impl End {
     pub(crate) fn new(policy: &Policy, keys: Arc<PoolKeys>, entropy: Arc<dyn Entropy>) -> Self {
-        let (routes, (probe, block, backoff, ended)) = (Routes::new(policy), Default::default());
+        let routes = Routes::new(policy);
+        let (probe, block, backoff, ended) = Default::default();
         Self { keys, entropy, routes, probe, block, tickets: 0, backoff, ended, is_draining: false }
     }
 
@@ -86,10 +87,8 @@ impl End {
         if cx.policy.role != Role::Alice || !cx.peer.is_open() {
             return Ok(());
         }
-        let (now, missing) = (
-            cx.now.steady_ms,
-            cx.policy.relaying.fill_bytes.saturating_sub(cx.store.stored_bytes()),
-        );
+        let now = cx.now.steady_ms;
+        let missing = cx.policy.relaying.fill_bytes.saturating_sub(cx.store.stored_bytes());
         let is_free = self.probe.is_none() && self.block.is_none() && !committing;
         if missing == 0 {
             self.routes.forget_stale(0, now);
@@ -115,7 +114,8 @@ impl End {
 
     /// Takes what a hop of this node has for it.
     pub(crate) fn take(&mut self, cx: &mut Context, pass: Pass) -> Result<()> {
-        let (Pass { place, way, errand }, is_bob) = (pass, cx.policy.role == Role::Bob);
+        let Pass { place, way, errand } = pass;
+        let is_bob = cx.policy.role == Role::Bob;
         let refusal = match errand {
             Errand::Probe(_) | Errand::Parcel(_)
                 if !is_bob || self.routes.find(&way.path).is_none() =>
@@ -154,7 +154,8 @@ impl End {
         if block.header != header || header.bob_nonce.len() != NONCE_BYTES {
             return Err(Fault::peer("it agreed to another parcel than was proposed"));
         }
-        (block.stage, block.since) = (Stage::SETTING_OUT, cx.now.steady_ms);
+        block.stage = Stage::SETTING_OUT;
+        block.since = cx.now.steady_ms;
         let way = header.way.clone().unwrap_or_default();
         let cargo =
             Cargo { header, key: WipedBytes::default(), eps: 0.0, secrecy: Secrecy::Established };
@@ -184,7 +185,8 @@ impl End {
 
     /// P8. Bob answers only a good tag, and stores the key before his own leaves.
     pub(crate) fn receive_seal(&mut self, cx: &mut Context, seal: proto::Seal) -> Result<()> {
-        let (role, peer) = (cx.policy.role, cx.policy.role.peer());
+        let role = cx.policy.role;
+        let peer = cx.policy.role.peer();
         let Some(tag) = Tag::from_wire(seal.tag) else {
             return Err(Fault::peer("its tag is malformed"));
         };
@@ -349,7 +351,8 @@ impl End {
 
     /// Bob: answers a proposal.
     fn accept(&mut self, cx: &mut Context, mut header: ParcelHeader) -> Result<()> {
-        let (block, next) = (header.block, cx.store.state.next_block);
+        let block = header.block;
+        let next = cx.store.state.next_block;
         let is_possible = (next..next + MAX_BLOCK_JUMP).contains(&block)
             && cx.store.pool_id().is_some_and(|id| id[..] == header.pool_id)
             && Order::transit(header.bytes).is_some()
@@ -364,7 +367,8 @@ impl End {
             cx.peer.send(Kind::Abort(proto::Abort { block, reason: Reason::Peer.name().into() }));
             return Ok(());
         };
-        (cx.store.state.next_block, header.bob_nonce) = (block + 1, nonce.into());
+        cx.store.state.next_block = block + 1;
+        header.bob_nonce = nonce.into();
         cx.peer.send(Kind::Open(header.clone().into()));
         let stage = Stage::SETTING_OUT;
         self.block = Some(Block { route, header, since: cx.now.steady_ms, probe_ms: 0, stage });
@@ -392,12 +396,11 @@ impl End {
             return Ok(());
         }
         // Any value is a bound that the tags must confirm, but the store keeps only finite ones.
-        (*key, *eps) = (
-            key.take().or(new_key),
-            eps.or(new_eps.map(|eps| if eps >= 0.0 { eps.min(1.0) } else { 1.0 })),
-        );
+        *key = key.take().or(new_key);
+        *eps = eps.or(new_eps.map(|eps| if eps >= 0.0 { eps.min(1.0) } else { 1.0 }));
         let Some((eps, key)) = eps.and_then(|eps| Some((eps, key.take()?))) else { return Ok(()) };
-        let (number, now) = (block.header.block, cx.now.steady_ms);
+        let number = block.header.block;
+        let now = cx.now.steady_ms;
         let relayed = Relayed::new(&self.keys.hash_keys, &block.header, eps, secrecy, key);
         let signed = if cx.policy.role == Role::Alice {
             self.routes.resize(
@@ -410,7 +413,8 @@ impl End {
             cx.peer.send(Kind::Arrived(proto::Arrived { block: number, eps, is_unestablished }));
             Ok(())
         };
-        (block.stage, block.since) = (Stage::Sealing(relayed.into()), now);
+        block.stage = Stage::Sealing(relayed.into());
+        block.since = now;
         signed.unwrap_or_else(|abort| self.abort(cx, abort));
         Ok(())
     }
@@ -423,7 +427,8 @@ impl End {
         blame: Answer,
     ) {
         let Some(Block { route, header, stage, .. }) = self.block.take() else { return };
-        let (now, is_alice) = (cx.now.steady_ms, cx.policy.role == Role::Alice);
+        let now = cx.now.steady_ms;
+        let is_alice = cx.policy.role == Role::Alice;
         let mut report = message!(Report {
             secrecy: Secrecy::Established.name().into(),
             status: "ok".into(),
@@ -435,8 +440,8 @@ impl End {
         let sealed = if let Stage::Sealing(relayed) = &stage { Some(relayed) } else { None };
         let key = match outcome {
             Ok(key) => {
-                (report.secret_bits, report.auth_bits) =
-                    (8 * u64::from(header.bytes), 8 * key.expose_pads().len() as u64);
+                report.secret_bits = 8 * u64::from(header.bytes);
+                report.auth_bits = 8 * key.expose_pads().len() as u64;
                 report.eps_total = sealed.map_or(1.0, |relayed| relayed.eps());
                 if key.secrecy() != Secrecy::Established {
                     report.note([Code::UnestablishedHop.because(UNESTABLISHED_HOP)]);

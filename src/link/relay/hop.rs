@@ -191,8 +191,8 @@ impl Hop {
             authenticated = transcript.check(peer, &tag, pad);
         }
         let body = proto::ParcelBody::decode(&parcel.body[..]).unwrap_or_default();
-        let (header, spans) =
-            (body.header.unwrap_or_default(), Span::from_wire(body.spans.unwrap_or_default()));
+        let header = body.header.unwrap_or_default();
+        let spans = Span::from_wire(body.spans.unwrap_or_default());
         let way = checked(header.way.clone());
         if authenticated.is_none() {
             way.into_iter().for_each(|way| self.turn_away(cx, way, Obstacle::WrongTag));
@@ -456,7 +456,8 @@ fn checked(way: Option<Way>) -> Result<Way> {
 
 /// This node's place in a path by which the peer may send it key.
 fn arrival(cx: &Context, path: &[String]) -> Checked<usize> {
-    let (own, last) = (&cx.policy.relaying, path.len() - 1);
+    let own = &cx.policy.relaying;
+    let last = path.len() - 1;
     let before = path.windows(2).position(|hop| hop[0] == own.peer && hop[1] == own.node);
     let place = 1 + before.filter(|_| !has_loop(path)).ok_or(Obstacle::Loop)?;
     let is_served = |ends: &[String; 2]| ends.contains(&path[0]) && ends.contains(&path[last]);

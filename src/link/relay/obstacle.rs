@@ -17,8 +17,10 @@ pub(super) fn explain(answer: Answer, path: &[String]) -> String {
 
 fn obstacle_in_words(obstacle: Obstacle, path: &[String], hop: u32) -> String {
     let name = |place: usize| path.get(place).map_or("?", String::as_str);
-    let (near, far) = (name(hop as usize), name((hop as usize).saturating_add(1)));
-    let (first, last) = (name(0), name(path.len().saturating_sub(1)));
+    let near = name(hop as usize);
+    let far = name((hop as usize).saturating_add(1));
+    let first = name(0);
+    let last = name(path.len().saturating_sub(1));
     match obstacle {
         Obstacle::None => "nothing is in its way".into(),
         Obstacle::TooLittleKey => {

@@ -79,7 +79,8 @@ impl Routes {
         route.resume_ms = now + PROBE_PAUSE_MS;
         if is_loss {
             route.resume_ms = now + (LOSS_PAUSE_MS << route.losses.min(16)).min(MAX_PAUSE_MS);
-            (route.losses, route.most_bytes) = (route.losses.saturating_add(1), LEAST_BYTES);
+            route.losses = route.losses.saturating_add(1);
+            route.most_bytes = LEAST_BYTES;
         }
     }
 

@@ -48,7 +48,8 @@ pub(crate) enum Keeping {
 
 impl QueuedBatch {
     pub(crate) fn new(number: u64, shape: Shape, bytes: usize, expires: u64) -> Self {
-        let (bytes, [closes, is_held_back, is_disputed]) = (bytes as u64, [false; 3]);
+        let bytes = bytes as u64;
+        let [closes, is_held_back, is_disputed] = [false; 3];
         Self { number, shape, bytes, closes, expires, is_held_back, is_disputed }
     }
 }

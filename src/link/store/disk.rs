@@ -141,7 +141,8 @@ impl Disk for Folder {
 
     fn shred(&mut self, name: &str) -> io::Result<()> {
         self.unsynced.remove(name);
-        let (path, mut reusable) = (self.path.join(name), None);
+        let path = self.path.join(name);
+        let mut reusable = None;
         // A file that came from elsewhere may be open to others.
         os::overwrite_if(&path, |file| {
             reusable = (file.mode() & 0o077 == 0 && file.nlink() == 1).then_some(file.len());

@@ -85,7 +85,8 @@ impl Store {
     /// Opens the store in `folder`, creating it if need be, and finishes what a crash cut short.
     /// With a `wrapper`, it is sealed from then on.
     pub fn open(folder: &Path, wrapper: Option<&dyn Wrapper>) -> Result<Self> {
-        let (disk, key) = (Folder::lock(folder)?, StoreKey::read(folder, wrapper)?);
+        let disk = Folder::lock(folder)?;
+        let key = StoreKey::read(folder, wrapper)?;
         let mut store = Self::assemble(
             ledger::connect(&folder.join("ledger.sqlite"))?,
             Box::new(disk),
@@ -242,7 +243,9 @@ impl Store {
         self.ledger.change("DELETE FROM uncollected", ())?;
         self.ledger.change("DELETE FROM unconfirmed", ())?;
         let state = &mut self.state;
-        (state.stored_bytes, state.peer_serial, state.restored) = (0, 0, false);
+        state.stored_bytes = 0;
+        state.peer_serial = 0;
+        state.restored = false;
         state.next_block = 1;
         state.lineage = None;
         state.inherited_below = 0;

@@ -137,7 +137,8 @@ impl Store {
         let sql = "SELECT origin, file, start, next, count FROM pads
                    WHERE side = ? AND origin BETWEEN ? AND ?";
         self.ledger.rows(sql, (side as i64, first_origin, last_origin), |row| {
-            let (origin, start) = (unsigned(row, 0)?, row.get::<_, u32>(2)? as usize);
+            let origin = unsigned(row, 0)?;
+            let start = row.get::<_, u32>(2)? as usize;
             Ok(Run {
                 side,
                 origin,
@@ -151,7 +152,9 @@ impl Store {
 
     /// Erases the run's pads below `offset`.
     fn cut_run(&mut self, run: &Run, offset: u32) -> Result<()> {
-        let (side, origin, offset) = (run.side as i64, run.origin as i64, offset.min(run.count));
+        let side = run.side as i64;
+        let origin = run.origin as i64;
+        let offset = offset.min(run.count);
         if offset == run.count {
             self.ledger.change("DELETE FROM pads WHERE side = ? AND origin = ?", (side, origin))?;
         } else if offset > run.next {

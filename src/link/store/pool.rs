@@ -45,7 +45,8 @@ impl StoredBlock {
 
     /// The bytes that `side` may draw.
     pub(crate) fn share(&self, side: Role) -> u32 {
-        let (own, other) = (side.index(), side.peer().index());
+        let own = side.index();
+        let other = side.peer().index();
         let half = (self.bytes + own as u32) / 2;
         let granted = u64::from(half).saturating_add(self.given[other]);
         let used = self.given[own].saturating_add(self.drawn[own].into());
@@ -232,7 +233,9 @@ impl Store {
                 "SELECT * FROM blocks WHERE open_bob AND number > ? ORDER BY number LIMIT 1"
             }
         };
-        let (mut blocks, mut found, mut after) = (Vec::new(), 0, 0);
+        let mut blocks = Vec::new();
+        let mut found = 0;
+        let mut after = 0;
         while found < bytes {
             let Some(block) = self.ledger.row(sql, [after], StoredBlock::from_row)? else { break };
             found += count(&block);
@@ -251,7 +254,8 @@ impl Store {
         if block.left() == 0 {
             return self.ledger.change("DELETE FROM blocks WHERE number = ?", [number]).map(drop);
         }
-        let (drawn, given) = (block.drawn, block.given.map(|bytes| bytes as i64));
+        let drawn = block.drawn;
+        let given = block.given.map(|bytes| bytes as i64);
         let open = Role::BOTH.map(|side| block.share(side) > 0);
         self.ledger.change(
             "REPLACE INTO blocks VALUES (?, ?, ?, ?, ?, ?, ?, ?, ?, ?)",

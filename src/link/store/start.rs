@@ -24,7 +24,9 @@ impl Store {
     /// If the files were copied since the last start, as a restore copies them, erases the held
     /// keys and names them. The original may have delivered them without the peer hearing of it.
     pub(crate) fn settle_copy(&mut self) -> Result<Option<Vec<Uuid>>> {
-        let (home, served, mut erased) = (self.state.home, self.state.served, None);
+        let home = self.state.home;
+        let served = self.state.served;
+        let mut erased = None;
         self.state.home = match self.vault.disk.recognise(home, served)? {
             Some(home) => home,
             None => {

@@ -48,7 +48,9 @@ impl Vault {
     }
 
     pub(super) fn use_key(&mut self, key: StoreKey, salts: Vec<(String, Salt)>) {
-        (self.is_sealed, self.key, self.salts) = (true, Some(key), salts.into_iter().collect());
+        self.is_sealed = true;
+        self.key = Some(key);
+        self.salts = salts.into_iter().collect();
     }
 
     /// For a file that is about to be created, if the vault is sealed.
@@ -59,7 +61,8 @@ impl Vault {
     }
 
     pub(super) fn has_sealed_cell(&mut self, name: &str) -> Result<bool> {
-        let (checksums, mut found) = (Checksums::new(name), false);
+        let checksums = Checksums::new(name);
+        let mut found = false;
         self.revise_cells(name, |index, cell| {
             found |= cell[SEALED] != 0 && checksums.is_intact(index, cell);
             false
@@ -70,7 +73,8 @@ impl Vault {
     /// Encrypts the cells that are still in the clear, and says whether none was too damaged for that.
     pub(super) fn encrypt(&mut self, name: &str) -> Result<bool> {
         let Ok(Some(stream)) = self.stream(name) else { return Ok(false) };
-        let (checksums, mut is_whole) = (Checksums::new(name), true);
+        let checksums = Checksums::new(name);
+        let mut is_whole = true;
         self.revise_cells(name, |index, cell| {
             let is_intact = checksums.is_intact(index, cell);
             is_whole &= is_intact;
@@ -98,17 +102,21 @@ impl Vault {
         len: usize,
         fill: impl FnOnce(&mut dyn FnMut(&[u8])),
     ) -> Result<()> {
-        let (checksums, cells) = (Checksums::new(name), len.div_ceil(DATA));
+        let checksums = Checksums::new(name);
+        let cells = len.div_ceil(DATA);
         let stream = self.stream(name)?;
         let mut buffer = WipedBytes::zeros(cells.clamp(1, STRIDE) * CELL);
-        let (mut done, mut written) = (0, self.disk.create(name, cells * CELL));
+        let mut done = 0;
+        let mut written = self.disk.create(name, cells * CELL);
         fill(&mut |mut bytes| {
             while let (Ok(()), false) = (&written, bytes.is_empty()) {
-                let (index, start) = (done / DATA, done % DATA);
-                let (cell, end) =
-                    (&mut buffer.as_chunks_mut().0[index % STRIDE], DATA.min(start + bytes.len()));
+                let index = done / DATA;
+                let start = done % DATA;
+                let cell = &mut buffer.as_chunks_mut().0[index % STRIDE];
+                let end = DATA.min(start + bytes.len());
                 cell[start..end].copy_from_slice(&bytes[..end - start]);
-                (done, bytes) = (done + end - start, &bytes[end - start..]);
+                done = done + end - start;
+                bytes = &bytes[end - start..];
                 if end == DATA || done == len {
                     cell[end..].fill(0);
                     cell[DATA..][..end / 8].fill(u8::MAX);
@@ -118,7 +126,7 @@ impl Vault {
                         cell[SEALED] = 1;
                     }
                     checksums.write(index, cell);
-                    if (index + 1) % STRIDE == 0 || done == len {
+                    if (index + 1).is_multiple_of(STRIDE) || done == len {
                         let first = index / STRIDE * STRIDE;
                         written = self.disk.write(
                             name,
@@ -136,7 +144,8 @@ impl Vault {
 
     /// The bytes in `range`, if all are intact and none has been erased.
     pub(super) fn read(&mut self, name: &str, range: Range<usize>) -> Result<WipedBytes> {
-        let (mut bytes, start) = (WipedBytes::with_capacity(range.len()), range.start);
+        let mut bytes = WipedBytes::with_capacity(range.len());
+        let start = range.start;
         self.for_intact_cells(name, range, |cell, part| {
             let is_whole = cell[DATA..][..DATA / 8] == [u8::MAX; DATA / 8];
             if !is_whole && live_masks(part.clone()).any(|(place, mask)| cell[place] & mask != mask)
@@ -154,7 +163,8 @@ impl Vault {
 
     /// Checks every cell of a file, and that `live` of its bytes are not erased.
     pub(super) fn check(&mut self, name: &str, live: u64) -> Result<()> {
-        let (end, mut found) = (self.disk.len(name)? / CELL * DATA, 0);
+        let end = self.disk.len(name)? / CELL * DATA;
+        let mut found = 0;
         self.stream(name)?;
         self.for_intact_cells(name, 0..end, |cell, _| {
             let marks = cell[DATA..][..DATA / 8].iter();
@@ -170,8 +180,8 @@ impl Vault {
     /// Overwrites `range`. Doing so twice is harmless.
     pub(super) fn erase(&mut self, name: &str, range: Range<usize>) -> Result<()> {
         let checksums = Checksums::new(name);
-        let (mut cells, offset) =
-            (WipedBytes::zeros(parts(range.clone()).len() * CELL), range.start / DATA * CELL);
+        let mut cells = WipedBytes::zeros(parts(range.clone()).len() * CELL);
+        let offset = range.start / DATA * CELL;
         self.read_cells(name, offset, &mut cells)?;
         for (cell, (index, part)) in cells.as_chunks_mut::<CELL>().0.iter_mut().zip(parts(range)) {
             if !checksums.is_intact(index, cell) {
@@ -207,8 +217,8 @@ impl Vault {
     ) -> Result<()> {
         let count = self.disk.len(name)? / CELL;
         for first in (0..count).step_by(STRIDE) {
-            let (mut cells, mut is_due) =
-                (WipedBytes::zeros(STRIDE.min(count - first) * CELL), false);
+            let mut cells = WipedBytes::zeros(STRIDE.min(count - first) * CELL);
+            let mut is_due = false;
             self.read_cells(name, first * CELL, &mut cells)?;
             for (cell, index) in cells.as_chunks_mut().0.iter_mut().zip(first..) {
                 is_due |= revise(index, cell);
@@ -227,8 +237,9 @@ impl Vault {
         range: Range<usize>,
         mut visit: impl FnMut(&Cell, Range<usize>) -> Result<()>,
     ) -> Result<()> {
-        let (checksums, mut offset, mut parts) =
-            (Checksums::new(name), range.start / DATA * CELL, parts(range));
+        let checksums = Checksums::new(name);
+        let mut offset = range.start / DATA * CELL;
+        let mut parts = parts(range);
         let mut buffer = WipedBytes::zeros(parts.len().min(STRIDE) * CELL);
         // Even an empty range needs its file.
         loop {

@@ -74,7 +74,8 @@ impl Witness {
     }
 
     fn identity(&self, count: u64) -> io::Result<i64> {
-        let (witness, (lock, ledger)) = (self.path(count).metadata()?, self.lock_and_ledger()?);
+        let witness = self.path(count).metadata()?;
+        let (lock, ledger) = self.lock_and_ledger()?;
         // Inodes are reused, so a file system that keeps no birth times leaves only the change time.
         let changed = if birth(&witness) == 0 { change(&lock) } else { [0; 2] };
         let marks = [witness.ino(), birth(&witness), ledger.ino(), birth(&ledger)];

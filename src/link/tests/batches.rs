@@ -44,7 +44,8 @@ fn a_number_is_used_once_even_after_a_restart_or_an_abort() {
 #[test]
 fn unequal_lengths_spend_nothing() {
     let mut pair = Pair::new(1);
-    let ([alices, bobs], short) = (batch(1, 4000), Bits::zeros(3999));
+    let [alices, bobs] = batch(1, 4000);
+    let short = Bits::zeros(3999);
     // Both wait, and neither has yet heard of the other's batch.
     let answers = [pair.submit(Alice, 1, &alices, true), pair.submit(Bob, 1, &short, true)];
     pair.settle();

@@ -34,7 +34,8 @@ fn run_schedule(seed: u64, fault: Fault) -> bool {
         struck = true;
         // Half of the time a second crash follows, in the recovery from the first.
         if pair.rng.random() {
-            let (side, operations) = (pair.rng.random_range(0..2), pair.rng.random_range(0..12));
+            let side = pair.rng.random_range(0..2);
+            let operations = pair.rng.random_range(0..12);
             pair.sides[side].machine.fail_after(Some(operations));
         }
     });

@@ -10,7 +10,8 @@ fn either_side_can_draw_the_whole_pool_across_blocks() {
     for role in Role::BOTH {
         let mut pair = Pair::new(1);
         (1..=3).for_each(|number| assert!(pair.distil(number, 4000).is_ok()));
-        let (count, pads) = (pair.agreed_bits() / 264, pair.status(role).auth_bits);
+        let count = pair.agreed_bits() / 264;
+        let pads = pair.status(role).auth_bits;
         for _ in 0..count {
             let keys = pair.draw(role, 1, 264).unwrap();
             pair.collect(role.peer(), &keys);
@@ -53,7 +54,8 @@ fn a_fetch_is_all_or_nothing_and_only_for_the_named_applications() {
     assert_eq!(refusal(pair.begin_fetch(Alice, "bob", &[first])), Refusal::KeyNotFound);
     assert_eq!(refusal(pair.begin_fetch(Bob, "bob", &[first, Uuid::nil()])), Refusal::KeyNotFound);
     assert!(matches!(refusal(pair.begin_fetch(Bob, "bob", &[first, first])), Refusal::Invalid(_)));
-    let (caller, master) = ("bob".into(), Some("someone".into()));
+    let caller = "bob".into();
+    let master = Some("someone".into());
     let misnamed =
         pair.ask(Bob, |reply| Request::Fetch { caller, master, ids: vec![first], reply });
     assert_eq!(refusal(misnamed), Refusal::NotYourKey);

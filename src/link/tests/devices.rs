@@ -102,7 +102,8 @@ fn a_backlog_is_no_problem_and_nothing_gives_way_to_it_in_any_order() {
 #[test]
 fn held_back_batches_do_not_cut_blocks_short() {
     let mut pair = Pair::with(1, 16, |policy| {
-        (policy.settings.source, policy.max_queued_bytes) = (laser(0.1), 1 << 16);
+        policy.settings.source = laser(0.1);
+        policy.max_queued_bytes = 1 << 16;
     });
     for number in 1..=16 {
         answered(pair.offer(Bob, Offer { number, ..Offer::default() }, events(10, 1))).unwrap();

@@ -71,7 +71,8 @@ impl Field {
 
     fn strike(&mut self) {
         let pair = &mut self.workload.pair;
-        let (now, role) = (pair.now.steady_ms, Role::BOTH[pair.rng.random_range(0..2)]);
+        let now = pair.now.steady_ms;
+        let role = Role::BOTH[pair.rng.random_range(0..2)];
         let later = now + pair.rng.random_range(1000..40_000);
         let device = &mut self.devices[role.index()];
         match pair.rng.random_range(0..14) {
@@ -106,7 +107,8 @@ impl Field {
         let pair = &mut self.workload.pair;
         self.attacked_until = 0;
         for role in Role::BOTH {
-            let (side, sound) = (pair.side(role), &self.sound[role.index()]);
+            let side = pair.side(role);
+            let sound = &self.sound[role.index()];
             side.machine.fail_after(None);
             side.generator.stall(false);
             if (&side.policy.settings, side.policy.block_bits)
@@ -164,7 +166,8 @@ impl Field {
     }
 
     fn feed(&mut self, role: Role, has_faults: bool) {
-        let (pair, device) = (&mut self.workload.pair, &mut self.devices[role.index()]);
+        let pair = &mut self.workload.pair;
+        let device = &mut self.devices[role.index()];
         let now = pair.now.steady_ms;
         if now < device.stopped_until {
             return device.taken_since = None;
@@ -193,7 +196,8 @@ impl Field {
             }
         }
         for role in Role::BOTH {
-            let (now, device) = (pair.now.steady_ms, &mut self.devices[role.index()]);
+            let now = pair.now.steady_ms;
+            let device = &mut self.devices[role.index()];
             let is_due = device.taken_since.is_some_and(|since| now >= since + SILENCE_MS);
             let status = (is_due && pair.side(role).link.is_some()).then(|| pair.status(role));
             let is_quiet = |status: &proto::LinkStatus| {
@@ -211,7 +215,8 @@ fn run(seed: u64) -> u64 {
     let mut field = Field::new(seed);
     (0..FAULTS_MS / STEP_MS).for_each(|_| field.step(true));
     field.end_faults();
-    let (start, blocks) = (field.workload.pair.now.steady_ms, field.blocks_ok);
+    let start = field.workload.pair.now.steady_ms;
+    let blocks = field.blocks_ok;
     let mut delivered = None;
     while delivered.is_none_or(|before| field.workload.delivered_bits == before) {
         let pair = &mut field.workload.pair;

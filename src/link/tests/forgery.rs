@@ -79,8 +79,8 @@ fn a_forged_grant_cannot_reach_into_the_peers_share() {
 fn a_forged_transfer_moves_no_key_and_spends_its_pad() {
     let mut pair = Pair::new(1);
     pair.distil(1, 4000);
-    let (before, pad) =
-        (pair.status(Alice), pair.side(Alice).link.as_ref().unwrap().cx.store.next_pad(Bob));
+    let before = pair.status(Alice);
+    let pad = pair.side(Alice).link.as_ref().unwrap().cx.store.next_pad(Bob);
     let shares = proto::Shares { blocks: vec![1], given: vec![1000] }.encode_to_vec();
     let tag = Some(proto::Tag { pad: Some(pad.into()), value: vec![0; 16] });
     forge(&mut pair, Alice, Kind::Cede(proto::Cede { shares, tag }));

@@ -6,8 +6,10 @@ use super::*;
 
 fn slow_pair(bits_a_second: f64, adjust: impl Fn(&mut Policy)) -> Pair {
     let mut pair = Pair::with(1, 1024, |policy| {
-        (policy.max_queued_bits, policy.max_stored_bits) = (1 << 30, 1 << 30);
-        (policy.reconciler, policy.block_bits) = (None, 200_000);
+        policy.max_queued_bits = 1 << 30;
+        policy.max_stored_bits = 1 << 30;
+        policy.reconciler = None;
+        policy.block_bits = 200_000;
         adjust(policy);
     });
     pair.cut();
@@ -33,7 +35,8 @@ fn a_backlog_fills_a_slow_line_loses_nothing_and_lets_draws_pass() {
         let pads = pair.status(Alice).auth_bits;
         (1..=40).for_each(|number| drop(pair.submit_both(number, 200_000, false)));
         pair.connect();
-        let (start, mut draws) = (pair.now.steady_ms, 0);
+        let start = pair.now.steady_ms;
+        let mut draws = 0;
         while pair.status(Bob).blocks_ok < 40 {
             assert!(pair.now.steady_ms < start + 200_000 && pair.hang_ups == 0);
             let role = Role::BOTH[draws % 2];
@@ -135,7 +138,8 @@ fn reset_under_tags(pair: &mut Pair, number: &mut u64, end: u64) -> u64 {
 #[test]
 fn a_day_of_resets_leaves_the_pool_half_full_and_the_link_returns_by_itself() {
     let mut pair = Pair::with(1, 1024, |policy| (policy.cores, policy.expiry_ms) = (64, 1 << 40));
-    let (full, mut number) = (pair.status(Alice).auth_bits, 0);
+    let full = pair.status(Alice).auth_bits;
+    let mut number = 0;
     let pause = reset_under_tags(&mut pair, &mut number, 86_400_000);
     pair.settle();
     let left = pair.side(Bob).link.as_ref().unwrap().cx.store.pads_left(Alice);

@@ -67,7 +67,8 @@ fn the_window_grows_with_the_round_trip_within_its_bounds() {
 /// Bob's most blocks in flight, while ten of 4,000 bits pass. Each is forecast to take 32,000 bytes.
 fn most_in_flight(limits: [u64; 2], alice_ignores_them: bool) -> u32 {
     let mut pair = Pair::with(1, 16, |policy| {
-        (policy.reconciler, policy.cores) = (Some(Ldpc), 8);
+        policy.reconciler = Some(Ldpc);
+        policy.cores = 8;
         policy.max_flight_bytes = limits[policy.role.index()];
     });
     if alice_ignores_them {
@@ -88,7 +89,8 @@ fn most_in_flight(limits: [u64; 2], alice_ignores_them: bool) -> u32 {
 
 #[test]
 fn the_lower_memory_limit_holds_and_bob_enforces_his_own() {
-    let (low, high) = (100_000, 1 << 30);
+    let low = 100_000;
+    let high = 1 << 30;
     let honest = [[high, high], [low, high], [high, low], [1, 1]];
     assert_eq!(honest.map(|limits| most_in_flight(limits, false)), [10, 3, 3, 1]);
     assert_eq!(most_in_flight([high, low], true), 3);

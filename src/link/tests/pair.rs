@@ -63,7 +63,8 @@ impl Pair {
     }
 
     pub fn with(seed: u64, pads: u32, adjust: impl Fn(&mut Policy)) -> Self {
-        let (rng, entropy) = (ChaCha8Rng::seed_from_u64(seed), Seeded::shared(seed));
+        let rng = ChaCha8Rng::seed_from_u64(seed);
+        let entropy = Seeded::shared(seed);
         let side = |role| {
             let mut policy = Policy {
                 guard_ps: 0,
@@ -99,7 +100,9 @@ impl Pair {
                 last_pad: None,
             }
         };
-        let (sides, now, records) = (Role::BOTH.map(side), Now::default(), Vec::new());
+        let sides = Role::BOTH.map(side);
+        let now = Now::default();
+        let records = Vec::new();
         let mut pair =
             Self { sides, now, rng, hang_ups: 0, wire: None, records, tap: None, entropy };
         pair.replace_pool(pads, false);
@@ -139,7 +142,8 @@ impl Pair {
     }
 
     pub fn start(&mut self, role: Role) {
-        let (entropy, now) = (self.side(role).generator.clone(), self.now);
+        let entropy = self.side(role).generator.clone();
+        let now = self.now;
         let side = self.side(role);
         if side.link.is_none() {
             match side
@@ -159,7 +163,8 @@ impl Pair {
             && !self.sides.iter().all(|side| side.attached)
         {
             for side in &mut self.sides {
-                (side.attached, side.inbox) = (true, VecDeque::new());
+                side.attached = true;
+                side.inbox = VecDeque::new();
             }
             self.wire
                 .iter_mut()
@@ -191,7 +196,8 @@ impl Pair {
     pub fn deliver(&mut self, role: Role, most: usize) -> bool {
         let inbox = &mut self.side(role).inbox;
         let frames: Vec<_> = inbox.drain(..most.min(inbox.len())).collect();
-        let (any, ended) = (!frames.is_empty(), frames.contains(&None));
+        let any = !frames.is_empty();
+        let ended = frames.contains(&None);
         let event =
             |frame: Option<_>| frame.map_or(Event::Disconnected("it ended".into()), Event::Frame);
         if any {
@@ -315,7 +321,9 @@ impl Pair {
     }
 
     pub fn begin_fetch(&mut self, role: Role, caller: &str, ids: &[Uuid]) -> Answer<Vec<Key>> {
-        let (caller, master, ids) = (caller.into(), Some(role.peer().name().into()), ids.into());
+        let caller = caller.into();
+        let master = Some(role.peer().name().into());
+        let ids = ids.into();
         self.ask(role, |reply| Request::Fetch { caller, master, ids, reply })
     }
 

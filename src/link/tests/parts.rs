@@ -59,7 +59,8 @@ fn the_intake_pairs_batches_for_a_block() {
     let (_pair, [mut cx, _]) = contexts();
     let mut intake = Intake::new(&cx, b"secret").unwrap();
     for number in [2, 3] {
-        let (offer, (reply, answer)) = (Offer { number, ..Offer::default() }, oneshot::channel());
+        let offer = Offer { number, ..Offer::default() };
+        let (reply, answer) = oneshot::channel();
         let raw = batch(number, 4000)[0].clone().into();
         assert!(intake.submit(&mut cx, &offer, Demand::default(), raw, reply).is_ok());
         sent(&mut cx);
@@ -77,7 +78,8 @@ fn custody_serves_stored_key_with_no_intake_and_no_distilling() {
     let [mut alices, mut bobs] =
         both.each_mut().map(|cx| Custody::new(Arc::new(cx.store.pool_keys().unwrap())));
     let [alice, bob] = &mut both;
-    let ((reply, drawn), (fetch, fetched)) = (oneshot::channel(), oneshot::channel());
+    let (reply, drawn) = oneshot::channel();
+    let (fetch, fetched) = oneshot::channel();
     alices.draw(alice, Order::new("alice".into(), vec!["bob".into()], 1, 256).unwrap(), 0, reply);
     assert!(alices.proceed(alice).is_ok());
     let Some(Kind::Draw(draw)) = sent(alice).remove(0).kind else { panic!("no draw left") };
@@ -94,8 +96,8 @@ fn custody_serves_stored_key_with_no_intake_and_no_distilling() {
 #[test]
 fn distilling_drops_a_peer_that_mixes_two_messages() {
     let (pair, [_, mut cx]) = contexts();
-    let (keys, entropy) =
-        (Arc::new(cx.store.pool_keys().unwrap()), pair.sides[1].generator.clone());
+    let keys = Arc::new(cx.store.pool_keys().unwrap());
+    let entropy = pair.sides[1].generator.clone();
     let mut distiller = Distiller::new(keys, Recent::new(Vec::new()), entropy);
     let mut intake = Intake::new(&cx, b"secret").unwrap();
     let chunk = |block| proto::Chunk {

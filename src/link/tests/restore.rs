@@ -59,7 +59,8 @@ fn a_restore_stops_both_sides_until_they_are_recovered() {
 fn a_copied_store_erases_the_keys_that_the_original_may_have_delivered_unheard() {
     let mut pair = Pair::new(1);
     pair.distil(1, 4000);
-    let (keys, stored) = (pair.draw(Alice, 1, 256).unwrap(), pair.agreed_bits());
+    let keys = pair.draw(Alice, 1, 256).unwrap();
+    let stored = pair.agreed_bits();
     pair.cut();
     let backup = pair.side(Bob).machine.backup(false);
     pair.collect(Bob, &keys);

@@ -21,7 +21,8 @@ pub fn play(script: &[u8]) {
             return;
         };
         let (patch, rest) = rest.split_at(rest.len().min(usize::from(*length % 64)));
-        (script, since) = (rest, workload.frames_delivered);
+        script = rest;
+        since = workload.frames_delivered;
         let mut forged = frame.clone();
         let alter = |bytes: &mut Vec<u8>| {
             let place = usize::from(u16::from_le_bytes([*low, *high])) % (bytes.len() + 1);

@@ -8,7 +8,8 @@ use qdistill_sim::SiftedChannel;
 
 fn whole(adjust: impl Fn(&mut Policy)) -> Pair {
     Pair::with(1, 16, |policy| {
-        (policy.settings.estimate, policy.reconciler) = (Estimate::Whole, None);
+        policy.settings.estimate = Estimate::Whole;
+        policy.reconciler = None;
         adjust(policy);
     })
 }

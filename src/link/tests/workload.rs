@@ -129,7 +129,8 @@ impl Workload {
         self.draws_left -= 1;
         let rng = &mut self.pair.rng;
         let slaves = [role.peer().name(), "extra"][..rng.random_range(1..3)].to_vec();
-        let (number, bits) = (rng.random_range(1..4), 8 * rng.random_range(8..60));
+        let number = rng.random_range(1..4);
+        let bits = 8 * rng.random_range(8..60);
         let answer = self.pair.begin_draw(role, &slaves, number, bits, 0);
         self.drawing.push((role, slaves, answer));
     }

@@ -58,7 +58,9 @@ impl fmt::Debug for Event {
 
 impl Listed {
     pub(super) fn new(events: impl IntoIterator<Item = Event>) -> Result<Self, String> {
-        let (mut packer, mut has_intensities, mut has_double_clicks) = (Packer::new(), None, false);
+        let mut packer = Packer::new();
+        let mut has_intensities = None;
+        let mut has_double_clicks = false;
         for (place, Event { index, bit, basis, kind }) in events.into_iter().enumerate() {
             let is_pulse = matches!(kind, Kind::Intensity(_));
             let level = match kind {

@@ -51,7 +51,8 @@ impl Job {
 
     /// A block that starts and is then aborted is no error: its report says why.
     pub fn run(self) -> Result<Finished, Error> {
-        let (slip, entropy): (_, Arc<dyn Entropy>) = (self.slip(), Arc::new(System));
+        let slip = self.slip();
+        let entropy: Arc<dyn Entropy> = Arc::new(System);
         let inputs = Role::BOTH.map(|role| self.sides[role.index()].account_of(role));
         let batches = self.sides.map(|side| (side.raw, side.provenance));
         let outcomes =
@@ -112,8 +113,9 @@ fn check_memory(bits: usize) -> Result<(), Error> {
 
 /// The block of one batch on each side, of which Bob's has this shape.
 pub(crate) fn plan(options: &Options, bobs: Shape) -> Result<Plan, Error> {
-    let (settings, bits, (has_events, has_times)) =
-        (options.settings.clone(), bobs.len, bobs.kind());
+    let settings = options.settings.clone();
+    let bits = bobs.len;
+    let (has_events, has_times) = bobs.kind();
     settings.check_block(has_events, bits).map_err(Error::Input)?;
     let test_bits = match options.test_bits {
         None if has_events || settings.is_whole() => Ok(0),

@@ -63,13 +63,12 @@ pub fn reconcile(
     let (test_bits, test_errors) = error_rate
         .map_or((0, 0), |rate| (STATED_BITS, (rate * STATED_BITS as f64).round() as usize));
     let seed = (&System as &dyn Entropy).array().map_err(Error::of_entropy)?;
-    let (setup, mut done) = (
-        Setup { key_bits: bits, test_bits, test_errors, seed, ..Setup::default() },
-        Reconciled::default(),
-    );
+    let setup = Setup { key_bits: bits, test_bits, test_errors, seed, ..Setup::default() };
+    let mut done = Reconciled::default();
     if let Err(abort) = cores::sharing(|| done.run([alice, bob], reconciler, &setup)) {
         let Reconciled { leak_bits, round_trips, .. } = done;
-        let (key_bits, reconciler) = (bits as u64, reconciler.name().into());
+        let key_bits = bits as u64;
+        let reconciler = reconciler.name().into();
         let report = message!(Report {
             sifted_bits: key_bits,
             key_bits,
@@ -90,15 +89,15 @@ impl Reconciled {
         reconciler: Reconciler,
         setup: &Setup,
     ) -> Result<(), Abort> {
-        let (entropy, hash_bits): (&dyn Entropy, _) =
-            (&System, verification_bits(alices.len(), DEFAULT_EPS_COR));
-        let (mut discloser, (mut corrector, mut query)) =
-            (Discloser::new(reconciler, setup), Corrector::new(reconciler, setup));
+        let entropy: &dyn Entropy = &System;
+        let hash_bits = verification_bits(alices.len(), DEFAULT_EPS_COR);
+        let mut discloser = Discloser::new(reconciler, setup);
+        let (mut corrector, mut query) = Corrector::new(reconciler, setup);
         loop {
             cores::checkpoint();
             let answer = discloser.answer(&query, alices)?;
-            (self.leak_bits, self.round_trips) =
-                (self.leak_bits + answer.len() as u64, self.round_trips + 1);
+            self.leak_bits += answer.len() as u64;
+            self.round_trips += 1;
             if let Some(next) = corrector.absorb(&answer, bobs)? {
                 query = next;
                 continue;

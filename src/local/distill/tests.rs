@@ -16,7 +16,8 @@ fn noisy(bits: usize, error_rate: f64) -> [Bits; 2] {
 #[test]
 fn bits_in_memory_and_a_file_s_contents_make_a_key_together() {
     let [alices, bobs] = noisy(50_000, 0.02);
-    let (errors, options) = (alices.distance(&bobs), Options::new().estimate(Estimate::Whole));
+    let errors = alices.distance(&bobs);
+    let options = Options::new().estimate(Estimate::Whole);
     let Distilled { key, report } =
         distill(Input::bits(alices), Input::contents("bob.txt", bobs.to_string()), &options)
             .unwrap();
@@ -36,10 +37,11 @@ fn bits_in_memory_and_a_file_s_contents_make_a_key_together() {
 fn each_slip_of_a_caller_is_named() {
     let bits = || Input::bits(noisy(1000, 0.0)[0].clone());
     let events = |list: &[Event]| Input::events(list.iter().copied());
-    let (plain, pulse) =
-        (|index| Event::new(index, true, Z), |index, level| Event::pulse(index, true, X, level));
+    let plain = |index| Event::new(index, true, Z);
+    let pulse = |index, level| Event::pulse(index, true, X, level);
     let tags = || Input::tags([(1, 1)]);
-    let (usual, map) = (Options::new, "1=Z0,2=Z1,3=X0,4=X1");
+    let usual = Options::new;
+    let map = "1=Z0,2=Z1,3=X0,4=X1";
     let laser = || usual().decoy(&[0.5, 0.1], &[0.5, 0.5]);
     let cases = [
         (Input::bits(Bits::default()), bits(), usual(), "there are 0 bits"),
@@ -107,8 +109,8 @@ fn reconciling_alone_gives_alice_s_bits_and_leaks_no_less_than_it_must() {
             (60_000, 0.03, Some(0.03)),
         ] {
             let [alices, bobs] = noisy(bits, rate);
-            let (done, errors) =
-                (reconcile(&alices, &bobs, reconciler, hint).unwrap(), alices.distance(&bobs));
+            let done = reconcile(&alices, &bobs, reconciler, hint).unwrap();
+            let errors = alices.distance(&bobs);
             assert!(*done.bits.expose() == alices && done.corrected_errors == errors as u64);
             let ideal = bits as f64 * binary_entropy(errors as f64 / bits as f64);
             assert!(

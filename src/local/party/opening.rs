@@ -16,7 +16,8 @@ const MAX_STALE: usize = 16;
 /// Checks that the peer has the other role, and the same settings. Says whether the two are to exchange
 /// nonces before their outlines.
 pub(super) fn greet(role: Role, options: &Options, wire: &mut Wire) -> Result<bool, Error> {
-    let (is_alice, settings) = (role == Role::Alice, options.settings.to_wire());
+    let is_alice = role == Role::Alice;
+    let settings = options.settings.to_wire();
     let sync_pulses = options.pulsed.map_or(0, |(_, pulses)| pulses);
     let own = Greeting {
         version: VERSION,

@@ -46,14 +46,16 @@ impl Link {
     }
 
     fn of([alice, bob]: [Party; 2]) -> Self {
-        let ((to_bob, from_alice), (to_alice, from_bob)) = (channel(), channel());
+        let (to_bob, from_alice) = channel();
+        let (to_alice, from_bob) = channel();
         let end =
             |sender, receiver| End { sender, receiver, meddle: Box::new(|_, _| Ok(())), sent: 0 };
         Self([(alice, end(to_bob, from_bob)), (bob, end(to_alice, from_alice))])
     }
 
     fn run(&mut self, inputs: [Input; 2], secrets: [u64; 2]) -> Results {
-        let ([(alice, hers), (bob, his)], [alices, bobs]) = (&mut self.0, inputs);
+        let [(alice, hers), (bob, his)] = &mut self.0;
+        let [alices, bobs] = inputs;
         std::thread::scope(|scope| {
             let bob = scope.spawn(|| bob.distill(bobs, auth(secrets[1]), his));
             [alice.distill(alices, auth(secrets[0]), hers), bob.join().unwrap()]
@@ -70,7 +72,8 @@ fn sifted(error_rate: f64, seed: u64) -> [Input; 2] {
 }
 
 fn agreed([alice, bob]: Results) -> Distilled {
-    let (alice, bob) = (alice.unwrap(), bob.unwrap());
+    let alice = alice.unwrap();
+    let bob = bob.unwrap();
     assert!(alice.key == bob.key && alice.report.leak_bits == bob.report.leak_bits);
     assert_eq!(8 * alice.key.expose().len() as u64, alice.report.secret_bits);
     alice
@@ -158,7 +161,8 @@ fn other_options_and_equal_roles_are_named_on_both_sides() {
 fn an_altered_or_lost_message_gives_alice_no_key_and_bob_one_only_if_it_was_his_tag() {
     let mut rng = ChaCha8Rng::seed_from_u64(1);
     for (side, is_cut, place) in (0..120).map(|case| (case % 2, case % 4 < 2, case / 4)) {
-        let (mut link, random) = (Link::new(&Options::new()), rng.random::<u32>() as usize);
+        let mut link = Link::new(&Options::new());
+        let random = rng.random::<u32>() as usize;
         let (sender, touched) = channel();
         link.0[side].1.meddle = Box::new(move |number, message| {
             // The greeting and the outline are not under the tags, and are read but loosely.
@@ -192,10 +196,11 @@ fn an_altered_or_lost_message_gives_alice_no_key_and_bob_one_only_if_it_was_his_
 #[test]
 fn events_and_time_tags_make_keys() {
     let mut rng = ChaCha8Rng::seed_from_u64(2);
-    let (mut sent, mut detected) = (Vec::new(), Vec::new());
+    let mut sent = Vec::new();
+    let mut detected = Vec::new();
     for index in 0..100_000 {
-        let (bit, [hers, his]) =
-            (rng.random(), [(); 2].map(|()| Basis::BOTH[rng.random_range(0..2)]));
+        let bit = rng.random();
+        let [hers, his] = [(); 2].map(|()| Basis::BOTH[rng.random_range(0..2)]);
         sent.push(Event::new(index, bit, hers));
         match rng.random_range(0..200) {
             0 => detected.push(Event::double_click(index, his)),
@@ -207,7 +212,8 @@ fn events_and_time_tags_make_keys() {
             _ => {}
         }
     }
-    let (count, options) = (detected.len() as u64, Options::new().estimate(Whole).invert_bob());
+    let count = detected.len() as u64;
+    let options = Options::new().estimate(Whole).invert_bob();
     assert_eq!(
         agreed(Link::new(&options).run([sent, detected].map(Input::events), [1; 2]))
             .report
@@ -232,7 +238,8 @@ fn events_and_time_tags_make_keys() {
     let inputs =
         tags.map(|tags| Input::tags(tags).channels("1=Z0,2=Z1,3=X0,4=X1").dead_time_ns(50.0));
     let report = agreed(Link::new(&Options::new().estimate(Whole)).run(inputs, [1; 2])).report;
-    let (pairs, offset_ns) = (pairs.unwrap(), report.clocks.unwrap().offset_ns);
+    let pairs = pairs.unwrap();
+    let offset_ns = report.clocks.unwrap().offset_ns;
     assert!(
         report.detections.abs_diff(pairs) < 500 && (offset_ns - 1e6).abs() < 5.0,
         "{} of {pairs} at {offset_ns}",

@@ -35,7 +35,8 @@ impl<S: Read + Write> Transport for Framed<S> {
     }
 
     fn receive(&mut self, limit: usize) -> io::Result<Vec<u8>> {
-        let (mut length, mut message) = ([0; 8], Vec::new());
+        let mut length = [0; 8];
+        let mut message = Vec::new();
         self.0.read_exact(&mut length)?;
         let length = u64::from_be_bytes(length);
         if length > limit as u64 {

@@ -182,10 +182,11 @@ impl LinkConfig {
 
     /// How the files in the watched folder are read. With a channel map they hold time tags.
     pub fn watched(&self) -> Result<Watched, String> {
-        let (format, columns) = (&self.watch_format, &self.watch_columns);
+        let format = &self.watch_format;
+        let columns = &self.watch_columns;
         if self.channels.is_some() {
-            let (format, columns) =
-                (parsed("watch_format", format)?, parsed("watch_columns", columns)?);
+            let format = parsed("watch_format", format)?;
+            let columns = parsed("watch_columns", columns)?;
             let unit = parsed("watch_time_unit", &self.watch_time_unit)?;
             return Ok(Watched::Tags(TagReading {
                 format,
@@ -235,8 +236,8 @@ impl LinkConfig {
     }
 
     pub fn preparation(&self) -> Result<Preparation, String> {
-        let (settings, pattern) =
-            (self.settings()?, self.sync_pulses.map(Pattern::new).transpose()?);
+        let settings = self.settings()?;
+        let pattern = self.sync_pulses.map(Pattern::new).transpose()?;
         let pulsed = match (self.role, pattern, self.pulse_rate, self.batch_pulses) {
             (Role::Bob, Some(pattern), Some(hertz), Some(pulses)) => Some((Pulsed::new(hertz, pattern, settings.window)?, pulses)),
             (Role::Alice, Some(_), ..) | (_, None, None, None) => None,

@@ -181,7 +181,8 @@ impl Config {
         if self.links.is_empty() {
             return Err("there must be at least one [[link]]".into());
         }
-        let (mut names, mut applications) = (HashSet::new(), HashSet::new());
+        let mut names = HashSet::new();
+        let mut applications = HashSet::new();
         for link in &self.links {
             link.check()
                 .and_then(|()| self.check_relaying(link))

@@ -56,7 +56,8 @@ impl Config {
 }
 
 pub(crate) fn read_secret(path: &Path) -> Result<WipedBytes, NodeError> {
-    let (mut bytes, most) = (WipedBytes::default(), MAX_SECRET_BYTES + 1);
+    let mut bytes = WipedBytes::default();
+    let most = MAX_SECRET_BYTES + 1;
     let read = std::fs::File::open(path)
         .and_then(|file| file.take(most as u64).read_to_end(bytes.with_room(most)));
     if read.map_err(NodeError::in_file(path))? > MAX_SECRET_BYTES {

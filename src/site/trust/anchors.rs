@@ -70,7 +70,8 @@ impl Anchors {
             let fault = |_| format!("{:?} cannot serve as an authority", certificate.label);
             roots.add(certificate.der.clone()).map_err(fault).map_err(NodeError::in_file(path))?;
         }
-        let (roots, provider) = (Arc::new(roots), Arc::new(aws_lc_rs::default_provider()));
+        let roots = Arc::new(roots);
+        let provider = Arc::new(aws_lc_rs::default_provider());
         let clients = WebPkiClientVerifier::builder_with_provider(roots.clone(), provider.clone());
         let servers = WebPkiServerVerifier::builder_with_provider(roots, provider);
         Ok(Self {
@@ -125,7 +126,8 @@ impl Anchors {
         let presented: Result<Vec<_>, _> = chain.iter().map(Certificate::parse).collect();
         let presented = presented.map_err(|_| CertificateError::BadEncoding)?;
         let mut lineage = vec![presented.first().ok_or(Error::NoCertificatesPresented)?];
-        let (mut place, mut expires) = (0, lineage[0].expires);
+        let mut place = 0;
+        let mut expires = lineage[0].expires;
         while let Some(&child) = lineage.get(place) {
             let known = self.certificates.iter().chain(&presented);
             let issuers: Vec<_> = known.filter(|issuer| child.signed.is_by(issuer)).collect();

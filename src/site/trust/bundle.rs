@@ -58,7 +58,8 @@ impl Bundle {
             faults.push(NodeError::in_file(&tls.ca)(
                 "it lacks the authority of the certificate that this node uses",
             ));
-            let (old, lists) = (&self.clients, clients.lists.clone());
+            let old = &self.clients;
+            let lists = clients.lists.clone();
             let kept = Anchors::new(&old.path, old.certificates.clone(), lists);
             clients = kept.map_or_else(|_| old.clone(), Arc::new);
         }
@@ -112,7 +113,8 @@ impl Bundle {
         stands: impl Fn(&Standing) -> bool,
     ) -> Result<Credentials, NodeError> {
         let fresh = Credentials::load(&config.tls.cert, &config.tls.key)?;
-        let (new, old) = (&fresh.identity, &self.own.identity);
+        let new = &fresh.identity;
+        let old = &self.own.identity;
         let refuse = NodeError::in_file(&config.tls.cert);
         if new.name != old.name {
             return Err(refuse(format!(

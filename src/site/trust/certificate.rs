@@ -43,7 +43,8 @@ impl Certificate {
     pub(super) fn parse(der: &CertificateDer) -> Result<Self, String> {
         let (_, parsed) = x509_parser::parse_x509_certificate(der)
             .map_err(|_| "a certificate is damaged, or is not X.509")?;
-        let (subject, signed_part) = (parsed.subject(), parsed.tbs_certificate.as_ref());
+        let subject = parsed.subject();
+        let signed_part = parsed.tbs_certificate.as_ref();
         let has_unit = |kind: &Kind| {
             subject.iter_organizational_unit().any(|unit| unit.as_str() == Ok(kind.name()))
         };

@@ -27,7 +27,8 @@ pub enum Dated {
 
 impl Trust {
     pub fn expiries(&self) -> Vec<Expiry> {
-        let (bundle, roster) = (self.bundle(), &self.roster);
+        let bundle = self.bundle();
+        let roster = &self.roster;
         let clients: Vec<_> = roster
             .clients
             .iter()
@@ -43,8 +44,8 @@ impl Trust {
             })
             .collect();
 
-        let (issued, revoked) =
-            (roster.issued.get().unwrap_or_default(), roster.revoked().unwrap_or_default());
+        let issued = roster.issued.get().unwrap_or_default();
+        let revoked = roster.revoked().unwrap_or_default();
         let configured = || files.iter().filter_map(|(_, certificates)| certificates.first());
         let mut newest = HashMap::new();
         for certificate in issued.iter().filter(|issued| !revoked.has(&issued.fingerprint)) {
@@ -95,7 +96,9 @@ impl Expiry {
         };
         (self.time < now() + ahead).then(|| {
             let verb = if self.is_past() { "has expired, on" } else { "expires on" };
-            let (file, name, date) = (self.file.display(), &self.name, date(self.time));
+            let file = self.file.display();
+            let name = &self.name;
+            let date = date(self.time);
             format!("{file}: the {what} of {name:?} {verb} {date}: {remedy}")
         })
     }

@@ -205,7 +205,8 @@ impl Trust {
     }
 
     pub fn unread_record(&self) -> Option<String> {
-        let (file, error) = (self.roster.issued.path.display(), self.roster.issued.get().err()?);
+        let file = self.roster.issued.path.display();
+        let error = self.roster.issued.get().err()?;
         Some(format!("{file}: the record of issued certificates cannot be read: {error}"))
     }
 

@@ -88,7 +88,8 @@ pub fn revoke(
 /// The record's certificates, and how many they are. Then come those that it lacks: the configured
 /// ones, and those of an `init` that kept no record.
 fn known(config: &Config) -> Result<(usize, Vec<Certificate>), NodeError> {
-    let (roster, mut seen) = (Roster::new(config), HashSet::new());
+    let roster = Roster::new(config);
+    let mut seen = HashSet::new();
     let record = roster.issued.get().map_err(NodeError::in_file(&roster.issued.path))?;
     let mut all = record.to_vec();
     all.retain(|one| seen.insert(one.fingerprint.clone()));

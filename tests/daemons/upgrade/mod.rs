@@ -74,12 +74,12 @@ fn upgrade(order: [usize; 2], settings: impl Fn(&mut Site), batch: &str) {
     pair.feed(&format!("{batch} --seed 1 --wait"), 0);
 
     for (step, side) in (1..).zip(order) {
-        let (for_bob, for_alice) =
-            (pair.alice.draw(&["--number", "3"]), pair.bob.draw(&["--number", "3"]));
+        let for_bob = pair.alice.draw(&["--number", "3"]);
+        let for_alice = pair.bob.draw(&["--number", "3"]);
         let first = 10 * step;
         pair.feed(&format!("{batch} --seed {first} --first-batch {first}"), 0);
-        let (stored, queued) =
-            (pair.stored_bits(), pair.sites()[side].status()["queued_bits"].clone());
+        let stored = pair.stored_bits();
+        let queued = pair.sites()[side].status()["queued_bits"].clone();
         assert_ne!(queued, 0);
 
         let site = if side == 0 { &mut pair.alice } else { &mut pair.bob };

@@ -75,15 +75,18 @@ impl Kernel for Avx2 {
 
     #[inline(always)]
     fn correlate(self, [low, high]: [Self::Vector; 2], factors: &Row) -> Self::Vector {
-        let (terms, factors) = ([pairs(low), pairs(high)], pairs(self.load(factors)));
+        let terms = [pairs(low), pairs(high)];
+        let factors = pairs(self.load(factors));
         let terms = terms.as_flattened();
         // SAFETY: `self` proves the features.
         unsafe {
             let [mut even, mut odd] = [[_mm_setzero_si128(); 4]; 2];
             for lane in 0..4 {
                 for (pair, &two) in factors.iter().enumerate() {
-                    let (this, next) = (terms[lane + pair], terms[lane + pair + 1]);
-                    let (even, odd) = (&mut even[lane], &mut odd[lane]);
+                    let this = terms[lane + pair];
+                    let next = terms[lane + pair + 1];
+                    let even = &mut even[lane];
+                    let odd = &mut odd[lane];
                     *even = _mm_xor_si128(*even, _mm_clmulepi64_si128::<0x00>(this, two));
                     *even = _mm_xor_si128(*even, _mm_clmulepi64_si128::<0x11>(this, two));
                     *odd = _mm_xor_si128(*odd, _mm_clmulepi64_si128::<0x01>(this, two));
@@ -101,9 +104,10 @@ impl Avx2 {
     fn reduce(self, even: &[__m128i], odd: &[__m128i]) -> __m256i {
         // SAFETY: `self` proves the features.
         unsafe {
-            let (even, odd) =
-                (_mm256_set_m128i(even[1], even[0]), _mm256_set_m128i(odd[1], odd[0]));
-            let (low, high) = (_mm256_unpacklo_epi64(even, odd), _mm256_unpackhi_epi64(even, odd));
+            let even = _mm256_set_m128i(even[1], even[0]);
+            let odd = _mm256_set_m128i(odd[1], odd[0]);
+            let low = _mm256_unpacklo_epi64(even, odd);
+            let high = _mm256_unpackhi_epi64(even, odd);
             let spill =
                 _mm256_xor_si256(_mm256_srli_epi64::<60>(high), _mm256_srli_epi64::<61>(high));
             let high = _mm256_xor_si256(high, spill);

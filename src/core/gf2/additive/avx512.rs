@@ -82,7 +82,8 @@ impl Kernel for Avx512 {
             ];
             let [mut even, mut odd] = [_mm512_setzero_si512(); 2];
             for pair in 0..4 {
-                let (this, next) = (windows[pair], windows[pair + 1]);
+                let this = windows[pair];
+                let next = windows[pair + 1];
                 let two = _mm_set_epi64x(factors[2 * pair + 1] as i64, factors[2 * pair] as i64);
                 let two = _mm512_broadcast_i32x4(two);
                 even = self.add(even, _mm512_clmulepi64_epi128::<0x00>(this, two));
@@ -105,7 +106,8 @@ impl Avx512 {
         const TOP_BYTES: u64 = 0x8080_8080_8080_8080;
         // SAFETY: `self` proves the features.
         unsafe {
-            let (low, high) = (_mm512_unpacklo_epi64(even, odd), _mm512_unpackhi_epi64(even, odd));
+            let low = _mm512_unpacklo_epi64(even, odd);
+            let high = _mm512_unpackhi_epi64(even, odd);
             let kept = _mm512_gf2p8affine_epi64_epi8::<0>(high, _mm512_set1_epi64(MATRICES[0]));
             let carry = _mm512_gf2p8affine_epi64_epi8::<0>(high, _mm512_set1_epi64(MATRICES[1]));
             let wrap = _mm512_set1_epi64(MATRICES[2]);
@@ -123,7 +125,9 @@ const MATRICES: [i64; 3] = {
     let mut matrices = [0; 3];
     let mut entry = 0;
     while entry < 3 * 64 {
-        let (map, to, from) = (entry / 64, entry / 8 % 8, entry % 8);
+        let map = entry / 64;
+        let to = entry / 8 % 8;
+        let from = entry % 8;
         let folded = fold(1 << from);
         let image = [folded, folded >> 8, fold(folded >> 8)][map];
         matrices[map] |= (image >> to & 1) << (8 * (7 - to) + from);

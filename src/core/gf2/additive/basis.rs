@@ -64,8 +64,8 @@ fn expand<K: Kernel, const WAY: u8>(kernel: K, cells: &mut [Cell], unit: usize, 
         );
     }
     let (low, high) = cells.split_at_mut(half);
-    let (is_long, part) =
-        (high.len() >= 8 * THREAD_ROWS, |cells| expand::<K, WAY>(kernel, cells, unit, log_degree));
+    let is_long = high.len() >= 8 * THREAD_ROWS;
+    let part = |cells| expand::<K, WAY>(kernel, cells, unit, log_degree);
     cores::join(is_long, || part(low), || part(high));
     if WAY == MOMENTS_BACK {
         kernel.run(

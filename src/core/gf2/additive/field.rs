@@ -23,7 +23,8 @@ const fn sums() -> [[u64; 256]; 3] {
 
     let mut sums = [[0; 256]; 3];
     while i < 3 * 256 {
-        let (place, byte) = (i / 256, i % 256);
+        let place = i / 256;
+        let byte = i % 256;
         if byte > 0 {
             let lowest = basis[8 * place + byte.trailing_zeros() as usize];
             sums[place][byte] = sums[place][byte & (byte - 1)] ^ lowest;
@@ -34,7 +35,8 @@ const fn sums() -> [[u64; 256]; 3] {
 }
 
 const fn square(a: u64) -> u64 {
-    let (mut product, mut bit) = (0u64, 64);
+    let mut product = 0u64;
+    let mut bit = 64;
     while bit > 0 {
         bit -= 1;
         product = (product << 1) ^ ((product >> 63) * 0b1_1011) ^ ((a >> bit & 1) * a);

@@ -70,7 +70,8 @@ impl Kernel for Neon {
 
     #[inline(always)]
     fn correlate(self, terms: [Self::Vector; 2], factors: &Row) -> Self::Vector {
-        let (terms, factors) = (terms.as_flattened(), self.load(factors));
+        let terms = terms.as_flattened();
+        let factors = self.load(factors);
         let mut out = self.load(&[0; 8]);
         for (lane, out) in out.iter_mut().enumerate() {
             let [mut even, mut odd] = [*out; 2];
@@ -78,8 +79,10 @@ impl Kernel for Neon {
                 let this = terms[lane + pair];
                 // SAFETY: `self` proves the features.
                 let shifted = unsafe { vextq_u64::<1>(this, terms[lane + pair + 1]) };
-                let ([a, b], [c, d]) = (self.products(this, two), self.products(shifted, two));
-                (even, odd) = (self.xor(even, self.xor(a, b)), self.xor(odd, self.xor(c, d)));
+                let [a, b] = self.products(this, two);
+                let [c, d] = self.products(shifted, two);
+                even = self.xor(even, self.xor(a, b));
+                odd = self.xor(odd, self.xor(c, d));
             }
             *out = self.reduce(even, odd);
         }
@@ -110,7 +113,8 @@ impl Neon {
     fn reduce(self, even: Pair, odd: Pair) -> Pair {
         // SAFETY: `self` proves the features.
         unsafe {
-            let (low, high) = (vzip1q_u64(even, odd), vzip2q_u64(even, odd));
+            let low = vzip1q_u64(even, odd);
+            let high = vzip2q_u64(even, odd);
             let high = self.xor(high, self.xor(vshrq_n_u64::<60>(high), vshrq_n_u64::<61>(high)));
             let tripled = self.xor(high, vaddq_u64(high, high));
             self.xor(self.xor(low, tripled), vshlq_n_u64::<3>(tripled))

@@ -57,7 +57,8 @@ impl Kernel for Portable {
             multiples[2 * half] = from_fn(|lane| double(multiples[half][lane]));
             multiples[2 * half + 1] = self.add(multiples[2 * half], vector);
         }
-        let (mut low, mut high) = (multiples[factor as usize & 15], [0; 8]);
+        let mut low = multiples[factor as usize & 15];
+        let mut high = [0; 8];
         for shift in (4..64).step_by(4) {
             let term = &multiples[(factor >> shift) as usize & 15];
             low = from_fn(|lane| low[lane] ^ term[lane] << shift);
@@ -68,7 +69,8 @@ impl Kernel for Portable {
 
     #[inline(always)]
     fn correlate(self, terms: [Row; 2], factors: &Row) -> Row {
-        let (terms, factors) = (terms.as_flattened(), factors.map(Split::of));
+        let terms = terms.as_flattened();
+        let factors = factors.map(Split::of);
         let mut sums = [0; 8];
         for (factor, terms) in factors.iter().zip(terms.windows(8)) {
             for (sum, &term) in sums.iter_mut().zip(terms) {
@@ -90,7 +92,8 @@ impl Split {
     fn times(&self, element: u64) -> u128 {
         const PLACES: u128 = u128::MAX / 0xf;
         let wide = |a: u64, b: u64| u128::from(a) * u128::from(b);
-        let (parts, mut product) = ([0, 1, 2, 3].map(|place| element & EVERY_FOURTH << place), 0);
+        let parts = [0, 1, 2, 3].map(|place| element & EVERY_FOURTH << place);
+        let mut product = 0;
         for place in 0..4 {
             let sum =
                 (0..4).fold(0, |sum, own| sum ^ wide(self.high[own], parts[(place + 4 - own) % 4]));

@@ -101,7 +101,9 @@ impl<'a, K: Kernel> Block<'a, K> {
         if used == self.rows.len() {
             return;
         }
-        let (kernel, half, twiddle) = (self.kernel, self.rows.len() / 2, self.twiddle());
+        let kernel = self.kernel;
+        let half = self.rows.len() / 2;
+        let twiddle = self.twiddle();
         // The upper points have the moments high + twiddle * low.
         let [mut low, mut high] = self.halves();
         if used > half {
@@ -126,7 +128,8 @@ impl<'a, K: Kernel> Block<'a, K> {
     }
 
     fn top_layer<const STEP: u8>(&mut self) {
-        let (kernel, twiddle) = (self.kernel, self.twiddle());
+        let kernel = self.kernel;
+        let twiddle = self.twiddle();
         kernel.run(
             #[inline(always)]
             || butterflies::<K, STEP>(kernel, self.rows, twiddle),
@@ -158,7 +161,8 @@ fn butterflies<K: Kernel, const STEP: u8>(kernel: K, rows: &mut [Row], twiddle: 
     let (low, high) = rows.split_at_mut(rows.len() / 2);
     let (first, second) = if STEP == EVALUATE { (low, high) } else { (high, low) };
     for (first, second) in first.iter_mut().zip(second) {
-        let (mut a, mut b) = (kernel.load(first), kernel.load(second));
+        let mut a = kernel.load(first);
+        let mut b = kernel.load(second);
         if STEP == MEASURE {
             b = kernel.add(a, b);
         }
@@ -168,7 +172,8 @@ fn butterflies<K: Kernel, const STEP: u8>(kernel: K, rows: &mut [Row], twiddle: 
         if STEP != MEASURE {
             b = kernel.add(a, b);
         }
-        (*first, *second) = (kernel.store(a), kernel.store(b));
+        *first = kernel.store(a);
+        *second = kernel.store(b);
     }
 }
 
@@ -180,7 +185,8 @@ fn add_scaled<K: Kernel>(kernel: K, sums: &mut [Row], factor: u64, rows: &[Row])
         #[inline(always)]
         || {
             for (sum, row) in sums.iter_mut().zip(rows) {
-                let (a, b) = (kernel.load(sum), kernel.load(row));
+                let a = kernel.load(sum);
+                let b = kernel.load(row);
                 let total =
                     if factor == 1 { kernel.add(a, b) } else { kernel.add_scaled(a, factor, b) };
                 *sum = kernel.store(total);

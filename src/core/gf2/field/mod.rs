@@ -75,7 +75,8 @@ fn all_one_product(path: Path, a: Window<'_>, b: Window<'_>, len: usize) -> Secr
 
     // The coefficient of x^d comes first.
     let cyclic = path.middle_product(diagonals.expose().into(), b);
-    let (cyclic, starts) = (cyclic.expose(), (1..=len).step_by(64));
+    let cyclic = cyclic.expose();
+    let starts = (1..=len).step_by(64);
     let top = std::hint::black_box((cyclic.word_at(0) & 1).wrapping_neg());
     Bits::from_words(starts.map(|start| cyclic.word_at(start) ^ top).collect(), len).into()
 }

@@ -65,7 +65,8 @@ impl Sparse {
         if self.degree == 1 {
             return true;
         }
-        let (one, x) = (Element::from_iter([0]), Element::from_iter([1]));
+        let one = Element::from_iter([0]);
+        let x = Element::from_iter([1]);
         let squares = |start: Element| {
             std::iter::successors(Some(start), |square| Some(self.product(square, square)))
         };

@@ -12,7 +12,8 @@ impl Field {
             ..=MAX_SPARSE_DEGREE => Sparse::new(self.degree).lower_terms(),
             _ => (0..self.degree).map(|_| true).collect(),
         };
-        let (mut sum, mut shifted) = (Bits::zeros(self.degree), a.clone());
+        let mut sum = Bits::zeros(self.degree);
+        let mut shifted = a.clone();
         for bit in b.iter() {
             if bit {
                 sum.xor_assign(&shifted);
@@ -75,7 +76,8 @@ fn products_match_long_division_on_every_path() {
         let field = Field::at_least(least);
         let d = field.degree;
         for (b_len, len) in [(d, d), (1, d), (d, 1), (d.div_ceil(2), d.div_ceil(3))].repeat(3) {
-            let (a, b) = (Bits::random(d, &mut rng), Bits::random(b_len, &mut rng));
+            let a = Bits::random(d, &mut rng);
+            let b = Bits::random(b_len, &mut rng);
             let expected = field.long_product(&a, &b).slice(0..len);
             for &path in &paths {
                 let product = field.product(path, (&a).into(), (&b).into(), len);

@@ -61,7 +61,8 @@ impl Counts {
 
     /// The bits that are reconciled and hashed, and the errors among them.
     pub fn hashed(&self) -> (u64, u64) {
-        let (bits, errors) = (self.all_bits(), self.all_errors());
+        let bits = self.all_bits();
+        let errors = self.all_errors();
         self.dropped_pairs.map_or((bits, errors), |d| (bits / 2 - d, (errors - d) / 2))
     }
 
@@ -125,7 +126,8 @@ impl Counts {
             check_count("a number of cross clicks", clicks, 0..=MAX_COUNT)?;
         }
         let Some(dropped) = self.dropped_pairs else { return Ok(()) };
-        let (pairs, errors) = (self.all_bits() / 2, self.all_errors());
+        let pairs = self.all_bits() / 2;
+        let errors = self.all_errors();
         check_count("the number of dropped pairs", dropped, 0..=pairs)?;
         check_count("the number of errors", errors, dropped..=2 * pairs - dropped)?;
         if self.all_bits() % 2 == 1 || (errors - dropped) % 2 == 1 {

@@ -100,7 +100,8 @@ impl<'a> Rule<'a> {
         counts.check()?;
         self.check_kind(counts.has_bases, counts.dropped_pairs.is_some())?;
         let distance = if self.is_ideal() { self.eps_sec } else { self.eps_sec / 2.0 };
-        let (ln_e, refund_bits) = (2.0 * log(distance / 2.0), counts.refund_bits());
+        let ln_e = 2.0 * log(distance / 2.0);
+        let refund_bits = counts.refund_bits();
         let trusted_bits = counts.hashed().0 - refund_bits;
         let mut length = Length { trusted_bits, refund_bits, distance, ..Length::default() };
         if counts.dropped_pairs.is_some() {
@@ -132,7 +133,8 @@ impl<'a> Rule<'a> {
     /// Whether the bases show, beyond doubt, that the declared share is not the true one.
     pub(crate) fn contradicts_share(&self, counts: &Counts) -> bool {
         let (Some(share), true) = (self.devices.share, counts.has_bases) else { return false };
-        let (bits, in_x) = (counts.all_bits(), counts.bits[1].iter().sum::<u64>());
+        let bits = counts.all_bits();
+        let in_x = counts.bits[1].iter().sum::<u64>();
         // The share is that of unmarked bits. Unequal detectors move the odds of the others by at
         // most this factor, and several photons in a passive receiver may favour either basis.
         let is_laser = self.source.is_some();
@@ -165,7 +167,8 @@ impl<'a> Rule<'a> {
     /// Leaves s in `trusted_bits`, and the errors seen on clean bits in `single_errors`.
     fn bound_clean_bits(&self, counts: &Counts, length: &mut Length) {
         let ln_f = log(self.eps_sec / 12.0);
-        let (bits, wrong) = (pooled(counts.bits), pooled(counts.errors));
+        let bits = pooled(counts.bits);
+        let wrong = pooled(counts.errors);
         let lists = [wrong, counts.errors[0], counts.errors[1]];
         length.single_errors = lists.map(|list| list.iter().sum());
         if let Some(ranges) = &self.ranges {
@@ -181,7 +184,8 @@ impl<'a> Rule<'a> {
     }
 
     fn phase_errors(&self, counts: &Counts, [all, in_z, in_x]: [u64; 3], ln_e: f64) -> u64 {
-        let (share, bits) = (self.share(), counts.all_bits());
+        let share = self.share();
+        let bits = counts.all_bits();
         if !counts.has_bases {
             return unseen_at_any_stop(all, share.rarer(), ln_e).min(bits);
         }
@@ -191,7 +195,8 @@ impl<'a> Rule<'a> {
     }
 
     fn phase_errors_of_pairs(&self, counts: &Counts, trusted_bits: u64, ln_e: f64) -> u64 {
-        let (bits, errors) = (counts.all_bits(), counts.all_errors());
+        let bits = counts.all_bits();
+        let errors = counts.all_errors();
         let before = unseen_at_any_stop(errors, self.share().rarer(), ln_e - log(2.0));
         let theta = (before as f64 / (bits - errors).max(1) as f64).min(0.5);
         successes(trusted_bits, 2.0 * theta * (1.0 - theta), ln_e - log(2.0 * (bits + 1) as f64))

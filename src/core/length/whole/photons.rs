@@ -21,7 +21,8 @@ pub(super) struct Ranges {
 impl Ranges {
     pub(super) fn new(source: &Intensities, devices: &Devices) -> Result<Self, &'static str> {
         let padded = |list: &[f64]| [0, 1, 2].map(|k| list.get(k).copied().unwrap_or(0.0));
-        let (means, tolerance) = (padded(source.means()), devices.intensity_tolerance);
+        let means = padded(source.means());
+        let tolerance = devices.intensity_tolerance;
         let [low, mut high] = [1.0 - tolerance, 1.0 + tolerance].map(|by| means.map(|u| u * by));
         high[2] += devices.vacuum_tolerance;
         if low[0] <= high[1] || low[1] <= high[2] {
@@ -54,7 +55,9 @@ impl Ranges {
             let y = others().sum::<f64>() / if count == 2 { v[k] } else { 1.0 };
             -self.tau(v) * exp(v[k]) / p[k] * y / others().map(|u| v[k] - u).product::<f64>()
         };
-        let (a1, a2, last) = (a(0), a(1), count - 1);
+        let a1 = a(0);
+        let a2 = a(1);
+        let last = count - 1;
         let a0 = (a1 * p[0] * exp(-high[0]) + a2 * p[1] * exp(-low[1])) * exp(high[last]) / p[last];
         let of_right = [a1, a2, if count == 3 { -a0 } else { 0.0 }];
         let of_wrong = match (count, located) {
@@ -70,14 +73,16 @@ impl Ranges {
     pub(super) fn single_errors(&self, wrong: ByIntensity, ln_failure: f64) -> u64 {
         let Self { count, low, high, chances: p } = *self;
         let b = |i: usize, j: usize| {
-            let (mut weights, scale) = ([0.0; 3], self.tau(high) / (low[i] - high[j]));
+            let mut weights = [0.0; 3];
+            let scale = self.tau(high) / (low[i] - high[j]);
             weights[i] = scale * exp(high[i]) / p[i];
             if j < count {
                 weights[j] = -scale * exp(low[j]) / p[j];
             }
             weights
         };
-        let (bright, dim) = (b(0, count - 1), b(1, 2));
+        let bright = b(0, count - 1);
+        let dim = b(1, 2);
         let ln_part = ln_failure - libm::log(MIXTURES.len() as f64);
         let mixed = |g: f64| [0, 1, 2].map(|k| g * bright[k] + (1.0 - g) * dim[k]);
         let bounds = MIXTURES.map(|g| upper(&cells(wrong, mixed(g)), ln_part));

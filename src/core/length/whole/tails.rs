@@ -64,13 +64,15 @@ fn bounds(cells: &[Cell], extreme: f64, ln_failure: f64) -> impl Iterator<Item =
 ///
 /// From the mean up it returns 0. The true probability is then at least 1/2, above any threshold.
 pub(super) fn ln_at_most(hits: u64, trials: u64, p: f64, q: f64) -> f64 {
-    let (mut x, n) = (hits as f64, trials as f64);
+    let mut x = hits as f64;
+    let n = trials as f64;
     if x >= n * p {
         return 0.0;
     }
     let ln_top = ln_binomial(x, n, p, q);
     // Below the mean the terms fall ever faster, so the sum can stop once they vanish.
-    let (mut sum, mut term) = (1.0, 1.0);
+    let mut sum = 1.0;
+    let mut term = 1.0;
     while term > sum * 1e-19 {
         term *= x * q / ((n - x + 1.0) * p);
         sum += term;
@@ -81,7 +83,8 @@ pub(super) fn ln_at_most(hits: u64, trials: u64, p: f64, q: f64) -> f64 {
 
 /// The largest number up to `most` that `is_plausible`. 0 is, and none after one that is not.
 fn largest(most: u64, is_plausible: impl Fn(u64) -> bool) -> u64 {
-    let (mut plausible, mut excluded) = (0, most + 1);
+    let mut plausible = 0;
+    let mut excluded = most + 1;
     while excluded - plausible > 1 {
         let middle = plausible + (excluded - plausible) / 2;
         *(if is_plausible(middle) { &mut plausible } else { &mut excluded }) = middle;

@@ -34,7 +34,8 @@ fn case(rule: &str, input: &Value) -> (Option<Intensities>, Devices, Counts) {
         ..Devices::default()
     };
     let by_basis = |value: &Value| [0, 1].map(|basis| [list(value)[basis], 0, 0]);
-    let (mut source, events) = (None, Counts { has_bases: true, ..Counts::default() });
+    let mut source = None;
+    let events = Counts { has_bases: true, ..Counts::default() };
     let mut counts = match rule {
         "pairs" => Counts::paired(count("n"), count("dropped"), count("kept_errors")),
         "qubit" if input["errors"].is_u64() => Counts::sifted(count("n"), count("errors")),
@@ -48,14 +49,17 @@ fn case(rule: &str, input: &Value) -> (Option<Intensities>, Devices, Counts) {
             Counts { bits: by_basis(&input["sizes"]), errors: by_basis(&input["errors"]), ..events }
         }
         _ => {
-            let (low, high) = (numbers(&input["lo"]), numbers(&input["hi"]));
+            let low = numbers(&input["lo"]);
+            let high = numbers(&input["hi"]);
             let mut means: Vec<_> = low.iter().zip(&high).map(|(l, h)| (l + h) / 2.0).collect();
             devices.intensity_tolerance = (high[0] - low[0]) / 2.0 / means[0];
             if low.get(2) == Some(&0.0) {
-                (means[2], devices.vacuum_tolerance) = (0.0, high[2]);
+                means[2] = 0.0;
+                devices.vacuum_tolerance = high[2];
             }
             source = Some(Intensities::new(&means, &numbers(&input["p"])).unwrap());
-            let (all, errors) = (list(&input["n"]), [list(&input["m_z"]), list(&input["m_x"])]);
+            let all = list(&input["n"]);
+            let errors = [list(&input["m_z"]), list(&input["m_x"])];
             Counts { bits: [[0, 1, 2].map(|k| all[k] - errors[1][k]), errors[1]], errors, ..events }
         }
     };
@@ -83,8 +87,9 @@ fn lengths_match_the_vectors() {
     assert_eq!(lines.clone().count(), 42 + 13);
     for line in lines {
         let vector: Value = serde_json::from_str(line).unwrap();
-        let (name, input, output) =
-            (vector["rule"].as_str().unwrap(), &vector["input"], &vector["output"]);
+        let name = vector["rule"].as_str().unwrap();
+        let input = &vector["input"];
+        let output = &vector["output"];
         let (source, devices, counts) = case(name, input);
         let rule = Rule::new(source.as_ref(), devices, input["eps_sec"].as_f64().unwrap()).unwrap();
         let length = Rule { is_counted: name == "counted", ..rule }.length(&counts).unwrap();
@@ -159,8 +164,8 @@ fn more_errors_or_worse_devices_never_lengthen_a_key() {
             Some(2) => [0.885, 0.115, 0.0],
             Some(_) => [0.945, 0.055, 1e-5],
         };
-        let (size, x_share) =
-            (10f64.powf(rng.random_range(4.0..8.0)), rng.random_range(0.05..0.95));
+        let size = 10f64.powf(rng.random_range(4.0..8.0));
+        let x_share = rng.random_range(0.05..0.95);
         let bits = [1.0 - x_share, x_share].map(|share| weights.map(|w| (w * share * size) as u64));
         let rate = rng.random_range(0.0..0.04);
         let errors = bits.map(|row| row.map(|bits| (bits as f64 * rate) as u64));

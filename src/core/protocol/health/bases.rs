@@ -38,7 +38,8 @@ pub(in crate::protocol) fn check(
     let has_one =
         devices.passive.is_some() && devices.receivers(settings.source != Source::Qubit) == 1;
     if let Some(share) = devices.share.filter(|_| has_one) {
-        let ([low, high], in_x) = (share.ends(), alices.count_ones());
+        let [low, high] = share.ends();
+        let in_x = alices.count_ones();
         if is_short(in_x, SHORT_OF_FAIR * low) || is_short(all - in_x, SHORT_OF_FAIR * (1.0 - high))
         {
             return Err(Reason::SourceHealth.because(format!(

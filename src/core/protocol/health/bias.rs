@@ -51,7 +51,8 @@ impl Tally {
         bases: &Bits,
         levels: Option<[&Bits; 2]>,
     ) -> Self {
-        let (mut z, x) = (count(bits, None, levels), count(bits, Some(bases), levels));
+        let mut z = count(bits, None, levels);
+        let x = count(bits, Some(bases), levels);
         z.as_flattened_mut().iter_mut().zip(x.as_flattened()).for_each(|(all, x)| *all -= x);
         Self { counts: [z, x], has_bases: true }
     }

@@ -20,7 +20,9 @@ pub struct Fingerprint {
 
 impl Fingerprint {
     pub(super) fn matches(&self, other: &Self) -> bool {
-        let (mut ours, mut theirs, mut agreeing) = (0, 0, 0);
+        let mut ours = 0;
+        let mut theirs = 0;
+        let mut agreeing = 0;
         while let (Some(a), Some(b)) = (self.marks.get(ours), other.marks.get(theirs)) {
             agreeing += usize::from(a == b);
             if a ^ b == 1 || agreeing == AGREEING {
@@ -43,7 +45,8 @@ pub(super) fn fingerprints(
     let wanted =
         (SHARED as u64 * mask.len() as u64 / test.len().max(1) as u64).min(MAX_MARKS as u64);
     let mut tested = mask.ones().zip(test.iter()).peekable();
-    let (mut found, mut reached) = (Vec::new(), 0);
+    let mut found = Vec::new();
+    let mut reached = 0;
     for &start in batch_starts {
         if start < reached || found.len() == MAX_FOR_BLOCK {
             continue;

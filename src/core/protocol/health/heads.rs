@@ -26,17 +26,21 @@ pub(in crate::protocol) struct Starts<'a> {
 /// For each of the first batches, how many of its items lie in a head, if `most` may in all. The
 /// first head begins with the block, and each further one with the next batch that none has reached.
 pub(in crate::protocol) fn in_heads(lengths: &[usize], most: usize) -> Vec<usize> {
-    let (mut taken, mut heads, mut open) = (Vec::new(), most / HEAD_BITS, 0);
+    let mut taken = Vec::new();
+    let mut heads = most / HEAD_BITS;
+    let mut open = 0;
     let mut left: usize = lengths.iter().sum();
     for &length in lengths {
         if open == 0 {
             if heads == 0 || left < HEAD_BITS {
                 break;
             }
-            (heads, open) = (heads - 1, HEAD_BITS);
+            heads -= 1;
+            open = HEAD_BITS;
         }
         taken.push(open.min(length));
-        (open, left) = (open.saturating_sub(length), left - length);
+        open = open.saturating_sub(length);
+        left -= length;
     }
     taken
 }
@@ -53,8 +57,11 @@ pub(in crate::protocol) fn ends_of_heads(batches: &[Events], most: usize) -> Vec
 impl Starts<'_> {
     /// Those of the heads that are set aside, and whether one of them comes twice in the block.
     pub(super) fn fingerprints(&self, block: u64, most: usize) -> (Vec<Fingerprint>, bool) {
-        let (heads, lengths) = (self.heads(), self.lengths());
-        let (mut own, mut is_repeated, mut reached) = (Vec::new(), Choice::from(0), 0);
+        let heads = self.heads();
+        let lengths = self.lengths();
+        let mut own = Vec::new();
+        let mut is_repeated = Choice::from(0);
+        let mut reached = 0;
         for (batch, count) in in_heads(&lengths, most).into_iter().enumerate() {
             if let (0, 1.., Some(head)) = (reached % HEAD_BITS, count, heads.get(batch)) {
                 let later = heads.iter().zip(&lengths).skip(batch + 1);

@@ -53,7 +53,8 @@ pub(super) fn pattern(
     allowed: f64,
 ) -> Option<String> {
     let planes = if lists_all { NAMES.len() } else { LEVELS[0] };
-    let (pairs, table) = (pairs(planes), Rows::ALL.len());
+    let pairs = pairs(planes);
+    let table = Rows::ALL.len();
     let starts = starts(batches, sifted_bits);
     let doubt = Doubt::new(
         pairs.len() + planes * Rows::ALL.places(),
@@ -150,8 +151,8 @@ impl Stretch {
         }
         let ones =
             Zeroizing::new(self.planes.each_ref().map(|plane| plane.expose().count_ones() as u32));
-        let (listed, planes) =
-            (self.listed.words(), self.planes.each_ref().map(|plane| plane.expose().words()));
+        let listed = self.listed.words();
+        let planes = self.planes.each_ref().map(|plane| plane.expose().words());
         wide_counting(
             #[inline(always)]
             || {
@@ -159,7 +160,8 @@ impl Stretch {
                     pairs.iter().zip(of_pairs.as_chunks_mut().0)
                 {
                     let (earlier, later) = if lag < 0 { (other, plane) } else { (plane, other) };
-                    let (distance, both) = (lag.unsigned_abs(), [planes[earlier], planes[later]]);
+                    let distance = lag.unsigned_abs();
+                    let both = [planes[earlier], planes[later]];
                     if !(marked[plane] && marked[other]) {
                         continue;
                     } else if is_full && self.len == STRETCH {
@@ -182,7 +184,8 @@ impl Stretch {
 #[inline(always)]
 fn meet(earlier: &[u64], later: &[u64], listed: &[u64], lag: usize) -> [u32; 4] {
     const WORDS: usize = STRETCH / 64;
-    let (skipped, shift) = (lag / 64, lag % 64);
+    let skipped = lag / 64;
+    let shift = lag % 64;
     // The compiler vectorises the loop only if it sees neither that these overlap, nor how the sum is cut.
     let [low, high, listed_low, listed_high] = black_box([
         &later[skipped..],
@@ -190,9 +193,12 @@ fn meet(earlier: &[u64], later: &[u64], listed: &[u64], lag: usize) -> [u32; 4] 
         &listed[skipped..],
         &listed[skipped + 1..],
     ]);
-    let (low, high, earlier) = (&low[..WORDS], &high[..WORDS], &earlier[..WORDS]);
-    let (listed_low, listed_high, listed) =
-        (&listed_low[..WORDS], &listed_high[..WORDS], &listed[..WORDS]);
+    let low = &low[..WORDS];
+    let high = &high[..WORDS];
+    let earlier = &earlier[..WORDS];
+    let listed_low = &listed_low[..WORDS];
+    let listed_high = &listed_high[..WORDS];
+    let listed = &listed[..WORDS];
     // Each count fits 16 bits, so one sum holds all four.
     let mut sum = 0u64;
     for at in 0..WORDS {
@@ -213,7 +219,10 @@ fn meet(earlier: &[u64], later: &[u64], listed: &[u64], lag: usize) -> [u32; 4] 
 fn meet_all([earlier, later]: [&[u64]; 2], ones: [u32; 2], lag: usize) -> [u32; 4] {
     const WORDS: usize = STRETCH / 64;
     let [low, high] = black_box([&later[lag / 64..], &later[lag / 64 + 1..]]);
-    let (low, high, earlier, shift) = (&low[..WORDS], &high[..WORDS], &earlier[..WORDS], lag % 64);
+    let low = &low[..WORDS];
+    let high = &high[..WORDS];
+    let earlier = &earlier[..WORDS];
+    let shift = lag % 64;
     let mut both = 0u64;
     for at in 0..WORDS {
         both += u64::from(
@@ -253,10 +262,8 @@ fn the_short_cut_for_a_stretch_with_every_pulse_gives_the_same_counts() {
     let mut rng = <rand_chacha::ChaCha8Rng as rand::SeedableRng>::seed_from_u64(1);
     let padded = |bits: Bits| Bits::concat([&bits, &Bits::zeros(PADDING)].into_iter());
     let [earlier, later] = [(); 2].map(|()| padded(Bits::random(STRETCH, &mut rng)));
-    let (listed, ones) = (
-        padded(std::iter::repeat_n(true, STRETCH).collect()),
-        [&earlier, &later].map(|bits| bits.count_ones() as u32),
-    );
+    let listed = padded(std::iter::repeat_n(true, STRETCH).collect());
+    let ones = [&earlier, &later].map(|bits| bits.count_ones() as u32);
     for lag in 0..=MAX_LAG {
         assert_eq!(
             meet_all([earlier.words(), later.words()], ones, lag),

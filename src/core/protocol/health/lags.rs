@@ -19,7 +19,8 @@ pub(super) fn correlated_lag(bits: &Bits, allowed: f64) -> Option<usize> {
     let leaves = (0..bits.words().len()).step_by(LEAF_WORDS);
     let doubt = Doubt::new(MAX_LAG, leaves.len(), allowed);
     search(leaves.map(|first| count(bits, first)), |counts| {
-        let (of, differing) = (counts[MAX_LAG], &counts[..MAX_LAG]);
+        let of = counts[MAX_LAG];
+        let differing = &counts[..MAX_LAG];
         let excess = |&ones: &u32| Share { ones, of }.excess();
         let most = wide(
             #[inline(always)]
@@ -87,7 +88,8 @@ fn ones_by_adders(words: [u64; LEAF_WORDS]) -> u64 {
     fn add<const PAIRS: usize>(words: &mut [u64; LEAF_WORDS]) -> u64 {
         let mut digit = 0;
         for pair in 0..PAIRS {
-            let (a, b) = (words[2 * pair], words[2 * pair + 1]);
+            let a = words[2 * pair];
+            let b = words[2 * pair + 1];
             (digit, words[pair]) = (digit ^ (a ^ b), a & b | digit & (a ^ b));
         }
         digit

@@ -86,8 +86,10 @@ impl Rows {
             #[inline(always)]
             || {
                 for (&row, columns) in self.0.iter().zip(table.as_chunks_mut::<MAX_PERIOD>().0) {
-                    let (start, row) = ((first % row as u64) as u32, row as u32);
-                    let (rows, rest) = ((start + len as u32) / row, (start + len as u32) % row);
+                    let start = (first % row as u64) as u32;
+                    let row = row as u32;
+                    let rows = (start + len as u32) / row;
+                    let rest = (start + len as u32) % row;
                     for (column, total) in columns.iter_mut().enumerate() {
                         let before = |end| u32::from((column as u32) < end);
                         *total = (rows + before(rest) - before(start)) * before(row);
@@ -106,11 +108,14 @@ impl Rows {
             totals,
             #[inline(always)]
             |period, ones, totals| {
-                let (mut excess, mut most) = (0, 0);
+                let mut excess = 0;
+                let mut most = 0;
                 for (&ones, &of) in ones.iter().zip(totals) {
-                    (excess, most) = (Share { ones, of }.excess().max(excess), of.max(most));
+                    excess = Share { ones, of }.excess().max(excess);
+                    most = of.max(most);
                 }
-                (excesses[period - 1], mosts[period - 1]) = (excess, most);
+                excesses[period - 1] = excess;
+                mosts[period - 1] = most;
             },
         );
         shortest(wide(
@@ -179,7 +184,8 @@ impl Rows {
             || {
                 for (&row, (ones, totals)) in self.0.iter().zip(tables) {
                     visit(row, ones, totals);
-                    (*own, *of) = (*ones, *totals);
+                    *own = *ones;
+                    *of = *totals;
                     let mut period = row;
                     while period % 2 == 0 {
                         period /= 2;

@@ -54,7 +54,8 @@ impl Drop for Table<'_> {
 impl Table<'_> {
     /// Looks up the windows at the multiples of `step` up to `last`, and files them if asked to.
     fn finds_repeat(&mut self, step: usize, last: usize, files: bool) -> bool {
-        let (count, mut hashes) = (last / step + 1, Zeroizing::new([0; BATCH]));
+        let count = last / step + 1;
+        let mut hashes = Zeroizing::new([0; BATCH]);
         for first in (0..count).step_by(BATCH) {
             let numbers = first..count.min(first + BATCH);
             for (number, hash) in numbers.clone().zip(&mut *hashes) {
@@ -81,7 +82,8 @@ impl Table<'_> {
     /// The slot and tag for the window at `place`, or `None` if one at another place equals it.
     #[inline(always)]
     fn free_slot(&self, place: usize, hash: u64) -> Option<(usize, u32)> {
-        let (mask, tag) = (self.slots.len() - 1, (hash >> (64 - TAG_BITS)) as u32);
+        let mask = self.slots.len() - 1;
+        let tag = (hash >> (64 - TAG_BITS)) as u32;
         let mut slot = hash as usize & mask;
         while let entry @ 1.. = self.slots[slot] {
             let other = ((entry >> TAG_BITS) as usize - 1) * self.step;

@@ -96,7 +96,8 @@ impl Doubt {
     /// Whether at most `of` fair bits cannot have this [`Share::excess`], and it is gross.
     #[inline(always)]
     pub(super) fn is_unfair(self, excess: u32, of: u32) -> bool {
-        let (excess, of) = (f64::from(excess), f64::from(of.max(1)));
+        let excess = f64::from(excess);
+        let of = f64::from(of.max(1));
         // The series of D(q || 1/2) in (2q - 1)^2 has positive terms, so its start is a lower bound.
         let square = (excess / of) * (excess / of);
         let term = |sum: f64, k: u32| square * (sum + 1.0 / f64::from(2 * k * (2 * k - 1)));
@@ -109,10 +110,13 @@ impl Doubt {
     /// The true share need not be known.
     #[inline(always)]
     pub(super) fn differs(self, part: Share, all: Share) -> bool {
-        let (ones, of) = (f64::from(part.ones), f64::from(part.of));
-        let (all_ones, all_of) = (f64::from(all.ones), f64::from(all.of));
+        let ones = f64::from(part.ones);
+        let of = f64::from(part.of);
+        let all_ones = f64::from(all.ones);
+        let all_of = f64::from(all.of);
         // The difference of the two shares is `gap / sizes`.
-        let (gap, sizes) = ((ones * all_of - all_ones * of).abs(), of * (all_of - of));
+        let gap = (ones * all_of - all_ones * of).abs();
+        let sizes = of * (all_of - of);
         let rarer = (all_of - (2.0 * all_ones - all_of).abs()) / 2.0;
         // Pinsker's bound on the evidence, less the price ln 2n of not knowing either share.
         let price = LN_2 * f64::from(33 - all.of.leading_zeros());

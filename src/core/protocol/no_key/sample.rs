@@ -22,7 +22,8 @@ pub(in crate::protocol) fn explain(plan: &Plan, report: &Report, leak_bits: u64)
     if report.key_bits.min(report.test_bits) < 1000 {
         return by_test;
     }
-    let (key_bits, rate) = (report.key_bits as f64, report.error_rate_of_test());
+    let key_bits = report.key_bits as f64;
+    let rate = report.error_rate_of_test();
     let mut endless = 1.0 - binary_entropy(rate);
     if let (Source::Decoy(source), Some(counts)) = (&plan.settings.source, &report.decoy) {
         const LONGER: u64 = 1 << 13;

@@ -16,14 +16,16 @@ type Seen = [(usize, usize); 2];
 
 /// `probe` is Bob's last one, if he gave up. Otherwise the errors are P5's, or none is known yet.
 pub(in crate::protocol) fn explain(party: &Party, probe: Option<Seen>) -> Abort {
-    let (settings, report) = (&party.plan.settings, &party.report);
+    let settings = &party.plan.settings;
+    let report = &party.report;
     let mut counts =
         Counts { located: settings.reconciler == Reconciler::Cascade, ..party.whole.counts };
     let counted = [0, 1].map(|basis| {
         [counts.errors, counts.bits].map(|table| table[basis].iter().sum::<u64>() as usize).into()
     });
     let [z, x] = probe.unwrap_or(counted);
-    let (errors, bits) = (z.0 + x.0, z.1 + x.1);
+    let errors = z.0 + x.0;
+    let bits = z.1 + x.1;
     let rate = report.error_rate.unwrap_or(0.0);
     let seen = match (probe, counts.dropped_pairs) {
         (_, Some(dropped)) if rate < 0.6 => format!(

@@ -13,10 +13,8 @@ fn a_long_block_gives_the_same_messages_and_key_however_it_is_cut() {
     for reconciler in Reconciler::ALL {
         let [whole, cut] = [1, 7].map(|parts| {
             FORCED_PARTS.set(Some(parts));
-            let (plan, mut sent) = (
-                Plan::alone(Settings { reconciler, ..Settings::default() }, BITS, 100_000),
-                Vec::new(),
-            );
+            let plan = Plan::alone(Settings { reconciler, ..Settings::default() }, BITS, 100_000);
+            let mut sent = Vec::new();
             let tap = |sender: Role, output: Output| {
                 if let Output::Message(bytes) = &output {
                     sent.push(bytes.clone());

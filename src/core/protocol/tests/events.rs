@@ -71,7 +71,8 @@ fn the_key_is_the_hash_of_alices_bits_in_the_key_basis_at_the_formulas_length() 
         assert_eq!(key_of(&alice), key_of(&bob));
 
         // Sifting by hand: detections and errors, by basis and intensity.
-        let (mut key, mut counts) = (Vec::new(), [[[0; 3]; 2]; 2]);
+        let mut key = Vec::new();
+        let mut counts = [[[0; 3]; 2]; 2];
         for &(index, bobs, basis, _) in &rows[1] {
             let (_, bit, sent_in, level) = rows[0][index as usize];
             if basis == sent_in {
@@ -81,7 +82,8 @@ fn the_key_is_the_hash_of_alices_bits_in_the_key_basis_at_the_formulas_length() 
                 errors[usize::from(level)] += u64::from(bit != bobs);
             }
         }
-        let (report, key) = (&alice.report, key.into_iter().collect::<Bits>());
+        let report = &alice.report;
+        let key = key.into_iter().collect::<Bits>();
         let totals = counts.map(|basis| basis.map(|list| list.iter().sum::<u64>()));
         let reported =
             [[report.key_bits, report.corrected_errors], [report.test_bits, report.test_errors]];
@@ -215,7 +217,8 @@ fn a_pattern_by_index_is_refused_though_loss_hides_it_from_the_sifted_bits() {
         (3_500_000..3_800_000).for_each(|i| rows[0][i] = fault(&healthy[0], i));
         let [alices, bobs] = &mut rows;
         for row in bobs {
-            let (sent, was) = (alices[row.0 as usize], healthy[0][row.0 as usize]);
+            let sent = alices[row.0 as usize];
+            let was = healthy[0][row.0 as usize];
             row.1 ^= sent.1 ^ was.1;
             row.2 = Basis::BOTH[row.2 as usize ^ sent.2 as usize ^ was.2 as usize];
         }
@@ -230,7 +233,8 @@ fn a_refusal_says_the_same_at_the_same_point_whatever_its_cause() {
     // The test is too small to show this bias.
     let biased: Bits = fresh.iter().zip(0..).map(|(bit, place)| bit | (place % 7 == 0)).collect();
     for bits in [repeated, biased] {
-        let (mut sent, plan) = (Vec::new(), Plan { test_bits: 2000, ..plan(bits.len()) });
+        let mut sent = Vec::new();
+        let plan = Plan { test_bits: 2000, ..plan(bits.len()) };
         let raw = [bits.clone(), bits].map(Raw::from);
         let outcomes = run_tapped(plan, raw, &Seeded::shared(5), |sender, output| {
             sent.extend(decode(&output).filter(|_| sender == Role::Alice));
@@ -270,7 +274,8 @@ fn an_altered_sifting_message_gives_no_key() {
         |m| {
             if let Wire::Detections(d) = m {
                 let count = 8 * d.bases.len();
-                (d.gaps, d.masks) = ([[0xff; 8].into(), vec![0x7f; count]].concat(), Vec::new());
+                d.gaps = [[0xff; 8].into(), vec![0x7f; count]].concat();
+                d.masks = Vec::new();
             }
         },
         |m| {
@@ -332,7 +337,8 @@ fn wrong_probabilities_are_refused_if_alice_lists_every_pulse() {
     let with = |probabilities: [f64; 3]| {
         link(Source::new("decoy", &[0.5, 0.1, 0.0], &probabilities).unwrap())
     };
-    let (sent, set) = (with([0.65, 0.25, 0.1]), with([0.7, 0.2, 0.1]));
+    let sent = with([0.65, 0.25, 0.1]);
+    let set = with([0.7, 0.2, 0.1]);
     let rows = send(&sent, None, 1_000_000);
     assert!(distil(&sent, &rows)[0].key.is_some());
     let outcomes = distil(&set, &rows);

@@ -16,7 +16,8 @@ fn both_sides_get_the_hash_of_alices_untested_bits() {
             assert_eq!(alice.report, bob.report);
             assert_eq!(key_of(&alice), key_of(&bob));
 
-            let (report, record) = (&alice.report, &alice.record);
+            let report = &alice.report;
+            let record = &alice.record;
             let [(alice_test, alice_key), (bob_test, bob_key)] =
                 sifted.map(|bits| bits.partition(&record.test_mask));
             assert_eq!(report.test_errors as usize, alice_test.distance(&bob_test));
@@ -40,12 +41,14 @@ fn every_link_family_gives_the_longest_key_that_its_delta_allows() {
     let families = Family::ALL.iter().filter(|family| family.check_for_links().is_ok());
     assert_eq!(families.clone().count(), 5);
     for (&family, rate) in families.flat_map(|family| [(family, 0.0), (family, 0.04)]) {
-        let (sifted, mut plan) = (noisy(40_003, rate), plan(40_003));
+        let sifted = noisy(40_003, rate);
+        let mut plan = plan(40_003);
         plan.settings.family = family;
         let [alice, bob] = run(plan, sifted.clone());
         assert_eq!(key_of(&alice), key_of(&bob));
 
-        let (report, record) = (&alice.report, &alice.record);
+        let report = &alice.report;
+        let record = &alice.record;
         let (_, untested) = sifted[0].partition(&record.test_mask);
         let hash = family.hash(&untested, &record.hash_seed, record.hash_bits).unwrap();
         assert_eq!(key_of(&alice), &hash.to_packed()[..record.hash_bits / 8]);
@@ -64,7 +67,8 @@ fn every_link_family_gives_the_longest_key_that_its_delta_allows() {
 
 #[test]
 fn dual_polynomial_raises_s_until_the_output_fits() {
-    let (family, n) = (Family::DualPolynomial, 1500usize);
+    let family = Family::DualPolynomial;
+    let n = 1500usize;
     for most in (0..n).step_by(7) {
         let allowed = |delta: u64| most.saturating_sub(delta.next_power_of_two().ilog2() as usize);
         let fits =
@@ -75,7 +79,8 @@ fn dual_polynomial_raises_s_until_the_output_fits() {
 
 #[test]
 fn a_short_seed_is_agreed_on_labelled_and_never_refills() {
-    let (sifted, mut short) = (noisy(20_000, 0.01), plan(20_000));
+    let sifted = noisy(20_000, 0.01);
+    let mut short = plan(20_000);
     short.settings.short_seed = true;
     let mut sent = Vec::new();
     let tap = |from: Role, output| {

@@ -86,7 +86,9 @@ fn the_key_is_uniform_given_all_that_eve_may_know_and_a_longer_one_is_not() {
         seed: alice.record.public_seed,
         ..Setup::default()
     };
-    let (mut queries, mut answers, mut disclosed) = (Vec::new(), Vec::new(), Vec::new());
+    let mut queries = Vec::new();
+    let mut answers = Vec::new();
+    let mut disclosed = Vec::new();
     for message in wire {
         match message {
             Wire::Query(asked) => queries.push(asked.query),

@@ -23,7 +23,8 @@ fn watch(plan: Plan, error_rate: f64, seed: u64, mut reopenings: usize) -> View 
     let tap = |sender: Role, mut output| {
         wire.extend(decode(&output));
         if let (Some(Wire::Verify(mut verify)), 1..) = (decode(&output), reopenings) {
-            (verify.hash[0], reopenings) = (!verify.hash[0], reopenings - 1);
+            verify.hash[0] = !verify.hash[0];
+            reopenings -= 1;
             output = encode(Wire::Verify(verify));
         }
         vec![(sender.peer(), output)]
@@ -100,8 +101,10 @@ impl View {
     /// Whether a key of `bits` is uniform to an Eve who has the wire, the corrected bits, and as
     /// many others as the phase errors allow.
     fn is_uniform(&self, bits: usize, seed: u64) -> bool {
-        let (whole, n) = (self.alice.report.whole.as_ref().unwrap(), self.errors.len());
-        let (s, u) = (whole.trusted_bits as f64, whole.phase_errors as f64);
+        let whole = self.alice.report.whole.as_ref().unwrap();
+        let n = self.errors.len();
+        let s = whole.trusted_bits as f64;
+        let u = whole.phase_errors as f64;
         let mut right: Vec<_> = (0..n).filter(|&place| !self.errors.get(place)).collect();
         right.shuffle(&mut rand_chacha::ChaCha8Rng::seed_from_u64(seed));
         let (mut eve, _) = self.with_corrected_bits();
@@ -116,8 +119,10 @@ impl View {
 
 fn check_cascade(seeds: std::ops::Range<u64>) {
     for seed in seeds {
-        let (haste, reopenings) = (Haste::ALL[seed as usize % 3], seed as usize / 3 % 4);
-        let (b_step, heads) = (seed % 5 == 4, seed as usize % 2);
+        let haste = Haste::ALL[seed as usize % 3];
+        let reopenings = seed as usize / 3 % 4;
+        let b_step = seed % 5 == 4;
+        let heads = seed as usize % 2;
         let mut plan = Plan {
             haste,
             ..whole_plan(Reconciler::Cascade, if b_step { 7001 } else { 2500 }, heads)
@@ -151,7 +156,8 @@ fn ldpc_gets_no_refund_since_its_corrected_bits_were_not_disclosed() {
     let view = watch(whole_plan(Reconciler::Ldpc, 6000, 0), 0.05, 1, 0);
     assert_eq!(view.alice.report.refund_bits, 0);
     // It asks for some doubtful bits outright, but infers the others.
-    let (inferred, errors) = (view.with_corrected_bits().1, view.errors.count_ones());
+    let inferred = view.with_corrected_bits().1;
+    let errors = view.errors.count_ones();
     assert!(inferred > 0, "{inferred} of {errors}");
     assert!(!view.is_uniform(view.alice.record.hash_bits + errors, 1), "{inferred} of {errors}");
 }

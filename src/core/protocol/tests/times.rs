@@ -146,7 +146,8 @@ fn tags_that_were_paired_before_are_known_however_they_are_cut_and_corrected() {
             .collect();
         Times::of(&batches)
     };
-    let ([tags, _], recent) = (recorded(4), Recent::default());
+    let [tags, _] = recorded(4);
+    let recent = Recent::default();
     assert_eq!(recent.admit_times(1, &times(&[&tags[1000..9000]], &[], 0.0)), None);
     let recent = Recent::new(recent.take_unsaved());
     for cut in [1000..9000, 1100..9000, 0..1030, 8970..12_000, 4000..4200, 0..12_000] {

@@ -34,7 +34,8 @@ fn distil(settings: Settings, rows: &[Vec<Row>; 2], heads: usize) -> [Outcome; 2
 #[track_caller]
 fn assert_is_hash([alice, bob]: &[Outcome; 2], key: &Bits, settings: &Settings, counts: &Counts) {
     assert_eq!((key_of(alice), &alice.report), (key_of(bob), &bob.report));
-    let (report, record) = (&alice.report, &alice.record);
+    let report = &alice.report;
+    let record = &alice.record;
     let length = settings.rule().unwrap().length(counts).unwrap().secret_bits(report.leak_bits);
     assert_eq!((record.hash_bits as u64, report.secret_bits), (length / 8 * 8, length / 8 * 8));
     assert_eq!(
@@ -70,8 +71,8 @@ fn both_bases_of_events_become_key_and_heads_are_picked_by_place() {
         let optics = Optics { key_basis, ..link(source) };
         let mut rows = send(&optics, None, 500_000);
         rows[1].retain(|&(.., level)| level != Event::DOUBLE_CLICK);
-        let (mut key, mut counts) =
-            (Vec::new(), Counts { has_bases: true, located: true, ..Counts::default() });
+        let mut key = Vec::new();
+        let mut counts = Counts { has_bases: true, located: true, ..Counts::default() };
         for &(index, bobs, basis, _) in rows[1].iter().filter(|row| row.0 >= 128) {
             let (_, alices, sent_in, level) = rows[0][index as usize];
             if sent_in == basis {
@@ -89,7 +90,8 @@ fn both_bases_of_events_become_key_and_heads_are_picked_by_place() {
 
 #[test]
 fn a_b_step_keeps_one_bit_of_each_pair_that_agrees() {
-    let (sifted, mut wire) = (noisy(200_001, 0.11), Vec::new());
+    let sifted = noisy(200_001, 0.11);
+    let mut wire = Vec::new();
     let input = sifted.clone().map(Into::into);
     let outcomes = run_tapped(
         Plan::alone(paired(), 200_001, 0),
@@ -104,12 +106,16 @@ fn a_b_step_keeps_one_bit_of_each_pair_that_agrees() {
     else {
         panic!()
     };
-    let (mut places, mut draws) = ((0..200_000).collect::<Vec<usize>>(), &pairs.draws[..]);
-    let (mut kept, mut dropped, mut distances) = (Vec::new(), 0, 0);
+    let mut places = (0..200_000).collect::<Vec<usize>>();
+    let mut draws = &pairs.draws[..];
+    let mut kept = Vec::new();
+    let mut dropped = 0;
+    let mut distances = 0;
     for pair in 0..100_000 {
         let draw = prost::encoding::decode_varint(&mut draws).unwrap() as usize;
         places.swap(2 * pair + 1, 2 * pair + 1 + draw);
-        let (first, second) = (places[2 * pair], places[2 * pair + 1]);
+        let first = places[2 * pair];
+        let second = places[2 * pair + 1];
         let [alices, bobs] = sifted.each_ref().map(|bits| bits.get(first) ^ bits.get(second));
         if alices == bobs {
             kept.push(first)
@@ -199,7 +205,8 @@ fn faults_of_one_basis_and_split_photons_are_named() {
 
 #[test]
 fn a_share_that_the_bases_contradict_refuses_the_block() {
-    let (rows, mut settings) = (send(&link(Source::Qubit), None, 100_000), whole(Cascade));
+    let rows = send(&link(Source::Qubit), None, 100_000);
+    let mut settings = whole(Cascade);
     for (share, holds) in
         [(&[0.5][..], false), (&[0.1, 0.25], false), (&[0.25, 0.5], true), (&[0.3077], true)]
     {
@@ -226,7 +233,8 @@ fn events_that_were_sifted_before_are_refused_between_sites_and_warned_of_at_one
 fn a_passive_receivers_share_must_cover_alices_own() {
     let optics =
         Optics { flaws: Flaws { x_arm: Some(0.2), ..Flaws::default() }, ..link(Source::Qubit) };
-    let (rows, mut settings) = (send(&optics, None, 50_000), for_optics(&optics));
+    let rows = send(&optics, None, 50_000);
+    let mut settings = for_optics(&optics);
     settings.devices.passive = Some(Passive { splitter: 0.2, dark_count: 0.0 });
     settings.devices.entangled = Some(false);
     assert!(distil(settings.clone(), &rows, 0)[0].report.is_ok());
@@ -258,10 +266,9 @@ fn clicks_in_both_arms_are_counted_on_both_sides_and_cost_key() {
     });
     let mut settings = for_optics(&optics);
     settings.devices.passive = Some(Passive { splitter: 0.5, dark_count: 0.0 });
-    let (mut key, mut counts) = (
-        Vec::new(),
-        Counts { has_bases: true, located: true, cross_clicks: crossed, ..Counts::default() },
-    );
+    let mut key = Vec::new();
+    let mut counts =
+        Counts { has_bases: true, located: true, cross_clicks: crossed, ..Counts::default() };
     for &(index, bobs, basis, level) in &rows[1] {
         let (_, alices, sent_in, own_level) = rows[0][index as usize];
         if sent_in == basis && level + own_level == 0 {
@@ -284,7 +291,8 @@ fn clicks_in_both_arms_are_counted_on_both_sides_and_cost_key() {
 fn a_bias_that_is_not_declared_is_warned_of_from_bits_that_make_no_key() {
     let optics =
         Optics { flaws: Flaws { bit_bias: 0.02, ..Flaws::default() }, ..link(Source::Qubit) };
-    let (rows, mut settings) = (send(&optics, None, 100_000), for_optics(&optics));
+    let rows = send(&optics, None, 100_000);
+    let mut settings = for_optics(&optics);
     assert!(distil(settings.clone(), &rows, 0)[0].report.warnings[0].contains("bit_bias"));
     settings.devices.bit_bias = 0.02;
     let [alice, _] = distil(settings, &rows, 0);
@@ -328,8 +336,8 @@ fn a_batch_is_known_again_anywhere_in_a_block_and_under_either_estimate() {
     let under_sample = |seed| {
         let (opening, open) = Opening::propose(Plan { block: 9, ..plan(20_000) }, [0; 16]);
         let (_, answer) = Proposal::read(open, &Settings::default()).unwrap().accept([1; 16]);
-        let (agreed, keys) =
-            (opening.conclude(answer).unwrap(), HashKeys::from_bytes(&[7; 32]).unwrap());
+        let agreed = opening.conclude(answer).unwrap();
+        let keys = HashKeys::from_bytes(&[7; 32]).unwrap();
         let step = Session::start(
             agreed,
             vec![batch(seed).into()],

@@ -86,7 +86,8 @@ impl Frame {
         if self.is_solved {
             return Ok(());
         }
-        let (count, frame_bits) = (self.passes.len(), round.orders.frame_bits());
+        let count = self.passes.len();
+        let frame_bits = round.orders.frame_bits();
         match self.passes.last_mut() {
             Some(pass) if pass.grid > self.wanted_grid => {
                 pass.halve(count - 1, &mut round.query);
@@ -104,7 +105,8 @@ impl Frame {
 
     pub(super) fn ask_digest(&mut self, query: &mut Writer) {
         query.digest();
-        (self.awaits_digest, self.is_solved) = (true, false);
+        self.awaits_digest = true;
+        self.is_solved = false;
     }
 
     /// Flips what has been found, and asks about the odd leaves. Gives their number.
@@ -174,8 +176,9 @@ impl Frame {
             return Err(Malformed("the answers show an error in the padding"));
         }
         self.passes[source].flip(&places, false);
-        let (order, errors, settled) =
-            (orders.of(source), &mut self.errors[..], &mut self.settled[..]);
+        let order = orders.of(source);
+        let errors = &mut self.errors[..];
+        let settled = &mut self.settled[..];
         // Loops that only touch memory are short, so their cache misses overlap.
         let neighbours: Vec<_> =
             places[..paired].iter().map(|&place| order.back(place ^ 1)).collect();
@@ -185,7 +188,8 @@ impl Frame {
         }
         let mut repeated = 0;
         for &place in &places {
-            let (word, bit) = (&mut errors[place as usize / 64], 1 << (place % 64));
+            let word = &mut errors[place as usize / 64];
+            let bit = 1 << (place % 64);
             repeated |= *word & bit;
             *word |= bit;
         }
@@ -202,7 +206,8 @@ impl Frame {
 
     /// Opens the next pass if it is time, or finds the frame solved.
     fn go_on(&mut self, searches: usize, round: &mut Round) -> Result<(), ReconcileError> {
-        let (pace, frame_bits) = (round.pace, round.orders.frame_bits());
+        let pace = round.pace;
+        let frame_bits = round.orders.frame_bits();
         let count = self.passes.len();
         let extra_level = Pace::extra_level(frame_bits, count, self.found);
         self.age += 1;
@@ -234,13 +239,16 @@ impl Frame {
 
     /// Opens a pass at about `level`, whose blocks are then all halved down to `grid`.
     fn open(&mut self, level: u32, grid: u32, round: &mut Round) {
-        let (index, frame_bits) = (self.passes.len(), round.orders.frame_bits());
+        let index = self.passes.len();
+        let frame_bits = round.orders.frame_bits();
         let level = level.min(frame_bits.ilog2() - 1).clamp(*LEVELS.start(), *LEVELS.end());
         let sums = round.orders.of(index).running_sums(&self.errors, level);
         self.passes.push(Pass::new(&sums, frame_bits, level));
         round.query.request(index, level as usize);
         // The first passes find about half of their blocks odd.
         round.searches += if index < 2 { frame_bits >> level >> 1 } else { self.found.min(2) };
-        (self.wanted_grid, self.found, self.age) = (grid, 0, 0);
+        self.wanted_grid = grid;
+        self.found = 0;
+        self.age = 0;
     }
 }

@@ -96,8 +96,10 @@ impl Parities {
         query: &[u8],
         key: &Bits,
     ) -> Result<Bits, ReconcileError> {
-        let (requests, orders) = (self.read(query)?, &*self.orders);
-        let (layout, frame_bits) = (&orders.layout, orders.frame_bits());
+        let requests = self.read(query)?;
+        let orders = &*self.orders;
+        let layout = &orders.layout;
+        let frame_bits = orders.frame_bits();
         let words = &**self.words.get_or_insert_with(|| layout.shuffle(key));
         let length = |requests: &[(usize, Request)]| {
             requests.iter().map(|(_, request)| request.answer_bits(frame_bits)).sum::<usize>()
@@ -130,15 +132,21 @@ impl Parities {
 
     /// Each request with its frame, if the limits allow them all.
     fn read<'a>(&self, query: &'a [u8]) -> Result<Vec<(usize, Request<'a>)>, ReconcileError> {
-        let (frame_bits, slots) = (self.orders.frame_bits(), self.frames.len() * SLOTS);
+        let frame_bits = self.orders.frame_bits();
+        let slots = self.frames.len() * SLOTS;
         let mut requests = Vec::<(usize, Request)>::with_capacity(self.frames.len());
-        let (mut reader, mut next_slot, mut leak, mut has_wave) = (Reader(query), 0, 0, false);
+        let mut reader = Reader(query);
+        let mut next_slot = 0;
+        let mut leak = 0;
+        let mut has_wave = false;
         while requests.is_empty() || !reader.0.is_empty() {
             let slot = reader.rising(&mut next_slot, slots, "a query names no such frame")?;
-            let (index, frame) = (slot / SLOTS, &self.frames[slot / SLOTS]);
+            let index = slot / SLOTS;
+            let frame = &self.frames[slot / SLOTS];
             let request = frame.read(slot % SLOTS, &mut reader)?;
             if requests.last().is_none_or(|last| last.0 != index) {
-                (leak, has_wave) = (frame.leak, false);
+                leak = frame.leak;
+                has_wave = false;
             }
             if matches!(request, Request::Bisect(_)) && std::mem::replace(&mut has_wave, true) {
                 return Err(Malformed("a query has two waves in one frame"));
@@ -174,7 +182,8 @@ impl Frame {
                 level.ok_or(Malformed("a query skips a pass, or names no such block size"))?;
             return Ok(Request::Open { level });
         };
-        let (pass, end) = (slot, sums.len() * 64);
+        let pass = slot;
+        let end = sums.len() * 64;
         let (level, going_on) = match number {
             HALVE if *grid > 0 => return Ok(Request::Halve { pass, level: *grid }),
             CUTS => return Ok(Request::Cuts { pass, places: reader.names(0, end)? }),
@@ -186,7 +195,8 @@ impl Frame {
             }
             _ => return Err(Malformed("a query bisects ranges that the pass does not have")),
         };
-        let (halves, joining) = (reader.flags(going_on)?, reader.names(level, end)?);
+        let halves = reader.flags(going_on)?;
+        let joining = reader.names(level, end)?;
         let dropped = reader.flags(if level == 1 { going_on + joining.len() } else { 0 })?;
         Ok(Request::Bisect(Step { pass, level, halves, joining, dropped }))
     }
@@ -239,8 +249,10 @@ impl Pass {
 
 impl Wave {
     fn step(&mut self, step: &Step, pass: &Pass, answer: &mut Builder) {
-        let (level, going_on) = (step.level, step.halves.len());
-        (self.pass, self.level) = (step.pass, level);
+        let level = step.level;
+        let going_on = step.halves.len();
+        self.pass = step.pass;
+        self.level = level;
         self.ranges.truncate(going_on);
         for (run, flags) in self.ranges.chunks_mut(64).zip(step.halves.words()) {
             if level < WINDOW_LEVEL {

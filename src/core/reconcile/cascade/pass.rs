@@ -13,9 +13,11 @@ use crate::bits::Bits;
 
 /// For each bit of a word, the cuts that a bisection of the word makes on its way there.
 const PATHS: [u64; 64] = {
-    let (mut paths, mut entry) = ([0; 64], 0);
+    let mut paths = [0; 64];
+    let mut entry = 0;
     while entry < 64 * 6 {
-        let (place, level) = (entry % 64, entry / 64);
+        let place = entry % 64;
+        let level = entry / 64;
         paths[place] |= 1 << (((place >> level | 1) << level) - 1);
         entry += 1;
     }
@@ -118,7 +120,9 @@ impl Pass {
     /// Learns the middles of up to 64 `leaves` of `level`, and moves each to its odd half. Gives
     /// the flags of those that moved to their second half.
     pub(super) fn bisect(&mut self, leaves: &mut [Leaf], level: u32, mut answers: u64) -> u64 {
-        let (cells, half, mut flags) = (&mut self.cells[..], 1 << (level - 1), 0);
+        let cells = &mut self.cells[..];
+        let half = 1 << (level - 1);
+        let mut flags = 0;
         for leaf in leaves.iter_mut() {
             let is_second = note(cells, (leaf.start() + half - 1) as usize, answers) == leaf.sum();
             leaf.advance(half * u32::from(is_second));
@@ -137,7 +141,8 @@ impl Pass {
     /// Learns the cuts that led searches through their windows. Each leaf now starts at its error.
     pub(super) fn retrace(&mut self, leaves: &[Leaf]) {
         for leaf in leaves {
-            let (place, bits) = (leaf.start() % 64, 1 << leaf.level().min(WINDOW_LEVEL));
+            let place = leaf.start() % 64;
+            let bits = 1 << leaf.level().min(WINDOW_LEVEL);
             let inside = (u64::MAX >> 1 >> (64 - bits)) << (place & !(bits - 1));
             let path = PATHS[place as usize] & inside;
             let sums = u64::MAX << place ^ u64::from(leaf.sum()).wrapping_neg();
@@ -148,7 +153,8 @@ impl Pass {
 
     /// Takes out the errors at `places`. If another pass found them, their leaves may now be odd.
     pub(super) fn flip(&mut self, places: &[u32], is_news: bool) {
-        let (cells, words) = (&mut self.cells[..], 1 << (self.block_level - 6));
+        let cells = &mut self.cells[..];
+        let words = 1 << (self.block_level - 6);
         for &place in places {
             let word = place as usize / 64;
             cells[word].sums ^= u64::MAX << (place % 64);
@@ -188,7 +194,8 @@ impl Pass {
         // A leaf that was touched three times is here three times.
         keep(odd.iter().map(|&leaf| {
             let last = leaf.start() + (1 << leaf.level() >> 1).max(1) - 1;
-            let (cell, bit) = (&mut self.cells[last as usize / 64], 1 << (last % 64));
+            let cell = &mut self.cells[last as usize / 64];
+            let bit = 1 << (last % 64);
             let is_first = cell.known & bit == 0 || leaf.level() == 0;
             cell.known |= bit;
             (leaf, is_first)
@@ -271,7 +278,8 @@ impl DefaultIsZeroes for Cell {}
 
 /// Records the lowest bit of `answers` for the cut after `place`, and gives the sum there.
 fn note(cells: &mut [Cell], place: usize, answers: u64) -> bool {
-    let (cell, bit) = (&mut cells[place / 64], 1 << (place % 64));
+    let cell = &mut cells[place / 64];
+    let bit = 1 << (place % 64);
     cell.sums ^= bit & (answers & 1).wrapping_neg();
     cell.known |= bit;
     cell.sums & bit != 0
@@ -279,7 +287,8 @@ fn note(cells: &mut [Cell], place: usize, answers: u64) -> bool {
 
 /// The leaves that come with `true`. A branch here would be taken at random.
 fn keep(leaves: impl ExactSizeIterator<Item = (Leaf, bool)>) -> Vec<Leaf> {
-    let (mut kept, mut count) = (vec![Leaf::default(); leaves.len()], 0);
+    let mut kept = vec![Leaf::default(); leaves.len()];
+    let mut count = 0;
     for (leaf, is_kept) in leaves {
         kept[count] = leaf;
         count += usize::from(is_kept);

@@ -67,7 +67,8 @@ impl Writer {
     /// Names ranges of `level` by their starts. A bit is a range of level 0.
     pub(super) fn names(&mut self, level: u32, starts: impl ExactSizeIterator<Item = u32>) {
         put_number(&mut self.bytes, starts.len());
-        let (at, width) = (self.bytes.len(), name_bytes(level));
+        let at = self.bytes.len();
+        let width = name_bytes(level);
         self.bytes.resize(at + starts.len() * width + 1, 0);
         for (at, start) in (at..).step_by(width).zip(starts) {
             self.bytes[at..at + 3].copy_from_slice(&(start >> level).to_le_bytes()[..3]);

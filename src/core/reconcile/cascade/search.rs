@@ -103,8 +103,9 @@ impl Search {
 
     /// Each frame takes what it still waits for, and plans while it is in the cache.
     fn exchange(&mut self, answer: &Bits) -> Result<Vec<u8>, ReconcileError> {
-        let (orders, pace, sprint) =
-            (&*self.orders, self.pace, self.pace.sprint(self.searches, self.leak));
+        let orders = &*self.orders;
+        let pace = self.pace;
+        let sprint = self.pace.sprint(self.searches, self.leak);
         let count = self.frames.len().div_ceil(cores::parts(answer.len(), THREAD_BITS));
         let parts =
             cores::map(cut(&mut self.frames, count, answer), |(first, frames, mut answer)| {

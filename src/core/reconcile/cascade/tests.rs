@@ -20,7 +20,8 @@ const OPENINGS: [&[u8]; 2] = [&[0, 6], &[1, 8]];
 
 /// A frame of 6,400 bits with both passes open, and a wave at level 3 of the first.
 fn opened() -> (Parities, Bits) {
-    let (mut alice, key) = (Parities::new(&setup(6400)), key(6400));
+    let mut alice = Parities::new(&setup(6400));
+    let key = key(6400);
     for query in OPENINGS.into_iter().chain([&[0, 5, 2, 1, 0, 9, 0][..]]) {
         alice.answer(query, &key).unwrap();
     }
@@ -30,10 +31,12 @@ fn opened() -> (Parities, Bits) {
 #[test]
 fn whole_words_and_single_places_follow_the_same_permutation() {
     for columns in [64, 65, 127, 128, 1000] {
-        let (orders, frame) = (Orders::new(&setup(columns * 64)), key(columns * 64));
+        let orders = Orders::new(&setup(columns * 64));
+        let frame = key(columns * 64);
         for (pass, level) in [(0, 7), (1, 6), (2, 9)] {
             let order = orders.of(pass);
-            let (sums, mut sum) = (order.running_sums(frame.words(), level), false);
+            let sums = order.running_sums(frame.words(), level);
+            let mut sum = false;
             for place in 0..frame.len() as u32 {
                 assert_eq!(order.forward(order.back(place)), place);
                 sum = (sum && place % (1 << level) != 0) ^ frame.get(order.back(place) as usize);
@@ -114,7 +117,8 @@ fn digests_halvings_and_the_leak_are_limited() {
 fn the_orders_and_digests_have_their_fingerprint() {
     let mut hash = Sha256::new();
     for key_bits in [1, 513, 20_000, 300_001] {
-        let (mut alice, key) = (Parities::new(&setup(key_bits)), key(key_bits));
+        let mut alice = Parities::new(&setup(key_bits));
+        let key = key(key_bits);
         for query in OPENINGS.into_iter().chain([&[2, 6, 12][..], &[2, 0, 12]]) {
             hash.update(alice.answer(query, &key).unwrap().to_packed());
         }

@@ -37,7 +37,8 @@ impl Wave {
             places[leaf.level() as usize] += 1;
         }
         let level = sorted.first().map_or(0, |leaf| leaf.level());
-        let (flags, inferred) = (Vec::with_capacity(leaves.len().div_ceil(64)), Vec::new());
+        let flags = Vec::with_capacity(leaves.len().div_ceil(64));
+        let inferred = Vec::new();
         let windows = sorted.iter().map(|&leaf| pass.window(leaf)).collect();
         Self {
             pass: index,
@@ -62,7 +63,8 @@ impl Wave {
     /// Asks for the next level, unless every search has ended. `settled` marks the frame's bits
     /// that are known to be right.
     pub(super) fn ask(&mut self, order: &Order, settled: &[u64], query: &mut Writer) -> bool {
-        let (level, earlier) = (self.level, self.joined);
+        let level = self.level;
+        let earlier = self.joined;
         if level == 0 {
             return false;
         }
@@ -93,7 +95,8 @@ impl Wave {
         self.flags.clear();
         let windows = self.windows[..self.joined].chunks_mut(64);
         for (leaves, windows) in self.leaves.chunks_mut(64).zip(windows) {
-            let (leaves, answers) = (&mut leaves[..windows.len()], answer.take(windows.len()));
+            let leaves = &mut leaves[..windows.len()];
+            let answers = answer.take(windows.len());
             let flags = if level > WINDOW_LEVEL {
                 pass.bisect(leaves, level, answers)
             } else {

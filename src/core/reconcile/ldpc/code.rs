@@ -52,7 +52,8 @@ impl Code {
 
     /// What is left of layer `index` once the first `known` layers have split it.
     pub(super) fn layer(&self, index: usize, known: usize) -> impl ExactSizeIterator<Item = Edge> {
-        let (first, row) = (index / self.rows(), index % self.rows());
+        let first = index / self.rows();
+        let row = index % self.rows();
         let mut stride = (first + 1).next_power_of_two();
         while index + stride * self.rows() < known {
             stride *= 2;
@@ -186,7 +187,8 @@ impl Links {
         let mut reached = vec![0u64; self.0.len()];
         let mut fresh = reached.clone();
         reached[from] = 1 << shift;
-        let (mut frontier, mut touched) = (vec![(from, reached[from])], Vec::new());
+        let mut frontier = vec![(from, reached[from])];
+        let mut touched = Vec::new();
         for _ in 0..LONG_CYCLE {
             for (row, checks) in frontier.drain(..) {
                 for &(next, turn) in &self.0[row] {

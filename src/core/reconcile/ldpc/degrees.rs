@@ -30,7 +30,8 @@ const PROFILES: [Profile; 9] = [
 pub(super) fn column_degrees(columns: usize, rows: usize) -> Vec<usize> {
     let ratio = (rows * 1000 / columns).clamp(PROFILES[0].rows, PROFILES[PROFILES.len() - 1].rows);
     let next = PROFILES.partition_point(|profile| profile.rows < ratio).max(1);
-    let (below, above) = (&PROFILES[next - 1], &PROFILES[next]);
+    let below = &PROFILES[next - 1];
+    let above = &PROFILES[next];
     let blend = |field: fn(&Profile) -> usize| {
         let span = above.rows - below.rows;
         let sum = field(below) * (above.rows - ratio) + field(above) * (ratio - below.rows);

@@ -191,7 +191,8 @@ impl Frame {
     /// Asks for a code's rows. The pilot frame tries a few first, as a check on the rate.
     fn open(&self, round: &Round, is_pilot: bool) -> Request {
         let Account { rows, layers, codes, .. } = self.account;
-        let (best, spread) = (round.code_for(round.wanted), round.estimate.spread);
+        let best = round.code_for(round.wanted);
+        let spread = round.estimate.spread;
         let is_vague = spread > VAGUE_SPREAD;
         let close = CLOSE_ENOUGH.start - spread / 2.0..CLOSE_ENOUGH.end + spread / 2.0;
         if codes > 0 && spread < 2.0 * VAGUE_SPREAD && close.contains(&(best as f64 / rows as f64))

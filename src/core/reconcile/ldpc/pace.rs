@@ -40,7 +40,8 @@ const PACES: [(f64, Pace); 8] = [
 impl Pace {
     pub(super) fn new(error_rate: f64, key_bits: usize) -> Self {
         let next = PACES.partition_point(|entry| entry.0 < error_rate).clamp(1, PACES.len() - 1);
-        let ((low, below), (high, above)) = (PACES[next - 1], PACES[next]);
+        let (low, below) = PACES[next - 1];
+        let (high, above) = PACES[next];
         let along = ((error_rate - low) / (high - low)).clamp(0.0, 1.0);
         let blend = |below: f64, above: f64| below + along * (above - below);
         // A short block takes little time whatever happens, so it trades more sweeps for key.

@@ -61,7 +61,8 @@ impl Parities {
     ) -> Result<Bits, ReconcileError> {
         let layout = self.layout;
         let query = query::decode(query, &layout)?;
-        let (mut new_codes, mut length) = (Vec::new(), 0);
+        let mut new_codes = Vec::new();
+        let mut length = 0;
         for (frame, request) in &query {
             self.accounts[*frame].charged(request, &layout)?;
             length += request.answer_bits(&layout);
@@ -149,7 +150,9 @@ impl Account {
         match *request {
             Request::Layers { rows, count } => {
                 if rows != self.rows {
-                    (self.rows, self.layers, self.codes) = (rows, 0, self.codes + 1);
+                    self.rows = rows;
+                    self.layers = 0;
+                    self.codes += 1;
                 }
                 self.layers += count;
                 self.bits += request.answer_bits(layout);

@@ -60,7 +60,8 @@ pub(super) fn encode(query: &Query) -> Vec<u8> {
 /// Accepts only what [`encode`] makes of a query that is not empty and fits `layout`.
 pub(super) fn decode(bytes: &[u8], layout: &Layout) -> Result<Query, ReconcileError> {
     let mut reader = Reader(bytes);
-    let (mut query, mut next_frame) = (Query::new(), 0);
+    let mut query = Query::new();
+    let mut next_frame = 0;
     while query.is_empty() || !reader.0.is_empty() {
         let frame = reader.rising(&mut next_frame, layout.frames, "a query names no such frame")?;
         query.push((frame, reader.request(layout)?));
@@ -79,7 +80,8 @@ impl Reader<'_> {
                 Request::Layers { rows, count: self.count(layout.columns)? }
             }
             1 => {
-                let (bits, mut next) = (layout.frame_bits(), 0);
+                let bits = layout.frame_bits();
+                let mut next = 0;
                 let count = self.count(bits)?;
                 let mut places = Vec::with_capacity(count.min(self.0.len()));
                 for _ in 0..count {

@@ -26,7 +26,8 @@ fn key(bits: usize) -> Bits {
 fn the_shuffle_codes_and_digests_have_their_fingerprint() {
     let mut hash = Sha256::new();
     for key_bits in [513, 20_000, 262_144, 300_001] {
-        let (layout, key) = (Layout::new(&setup(key_bits)), key(key_bits));
+        let layout = Layout::new(&setup(key_bits));
+        let key = key(key_bits);
         let allowed = layout.code_rows();
         for thousandths in [0, 10, 30, 70, 110, 150, 240, 320, 400, 500, 750] {
             let rows = (layout.columns * thousandths / 1000).max(*allowed.start());
@@ -119,7 +120,9 @@ fn split_layers_share_out_the_edges_of_their_row() {
 
 #[test]
 fn parities_and_digests_match_bit_by_bit_ones() {
-    let (layout, frame, code) = (Layout::new(&setup(6400)), key(6400), Code::shared(100, 20));
+    let layout = Layout::new(&setup(6400));
+    let frame = key(6400);
+    let code = Code::shared(100, 20);
     for index in 0..60 {
         for check in 0..64 {
             let places = code.layer(index, index + 1);

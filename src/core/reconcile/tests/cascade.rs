@@ -28,8 +28,8 @@ fn each_haste_about_halves_the_round_trips_for_the_leak_that_is_forecast() {
     for (seed, rate) in (0..).zip([0.01, 0.02, 0.03, 0.05]) {
         let [patient, brisk, hurried] = Haste::ALL.map(|haste| {
             let pair = Pair::new(Cascade, 1_000_000, |_| rate, (30_000, rate), seed);
-            let (pair, forecast) =
-                (pair.hurried(haste).finish(), Cascade.forecast(1_000_000, rate, haste));
+            let pair = pair.hurried(haste).finish();
+            let forecast = Cascade.forecast(1_000_000, rate, haste);
             let efficiency = pair.efficiency();
             assert!(
                 (efficiency - forecast.efficiency).abs() < 0.015,

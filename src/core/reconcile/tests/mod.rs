@@ -134,7 +134,8 @@ fn altered_queries_are_refused_or_answered_within_the_limit() {
         let pair = Pair::new(reconciler, 5000, |_| 0.05, (500, 0.05), 1).finish();
         let mut rng = ChaCha8Rng::seed_from_u64(1);
         let mut below = |bound: usize| rng.next_u32() as usize % bound;
-        let (mut answered, mut refused) = (0, 0);
+        let mut answered = 0;
+        let mut refused = 0;
         for _ in 0..200 {
             let mut alice = Discloser::new(reconciler, &pair.setup);
             let mut leak = 0;
@@ -210,8 +211,8 @@ fn forecasts_are_near_what_blocks_take() {
                 |seed| Pair::new(reconciler, key_bits, |_| rate, (10_000, rate), seed).finish();
             let pairs: Vec<_> = (0..blocks).map(block).collect();
             let mean = |of: fn(&Pair) -> f64| pairs.iter().map(of).sum::<f64>() / blocks as f64;
-            let (efficiency, trips) =
-                (mean(Pair::efficiency), mean(|pair| pair.queries.len() as f64));
+            let efficiency = mean(Pair::efficiency);
+            let trips = mean(|pair| pair.queries.len() as f64);
             let forecast = reconciler.forecast(key_bits, rate, Haste::Patient);
             assert!((forecast.efficiency - efficiency).abs() < 0.025, "{forecast:?}: {efficiency}");
             assert!((0.65..1.5).contains(&(forecast.round_trips / trips)), "{forecast:?}: {trips}");
@@ -246,7 +247,8 @@ fn soak_loses_no_block_in_10000() {
         let mut between = |low: f64, high: f64| {
             low * (high / low).powf(f64::from(rng.next_u32()) / 2f64.powi(32))
         };
-        let (mut reopened, mut most_trips) = (0, 0);
+        let mut reopened = 0;
+        let mut most_trips = 0;
         for seed in 0..20_000 {
             let key_bits = if seed % 2 == 0 { 1_000_000 } else { between(1e4, 2e5) as usize };
             let rate = between(0.002, 0.11);

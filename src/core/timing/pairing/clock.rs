@@ -39,8 +39,8 @@ impl Clock {
 
     #[inline]
     pub(super) fn bobs_time(&self, alices: i64) -> i64 {
-        let ([offset, rate, ramp], seconds) =
-            (self.state, alices.wrapping_sub(self.at) as f64 * (1.0 / SECOND as f64));
+        let [offset, rate, ramp] = self.state;
+        let seconds = alices.wrapping_sub(self.at) as f64 * (1.0 / SECOND as f64);
         let drift = (offset + seconds * (rate + seconds * ramp / 2.0)) as i64;
         alices.saturating_add(self.base).saturating_add(drift).clamp(-1 << 62, 1 << 62)
     }
@@ -72,7 +72,8 @@ impl Clock {
 
     /// Takes in that Bob's events are so `late`, with this `variance`. Gives the offset's move.
     pub(super) fn correct(&mut self, late: f64, variance: f64) -> f64 {
-        let (column, before) = (self.covariance[0], self.state[0]);
+        let column = self.covariance[0];
+        let before = self.state[0];
         for i in 0..3 {
             let gain = column[i] / (column[0] + variance);
             self.state[i] += gain * late;
@@ -97,7 +98,8 @@ impl Clock {
         let mut dues = [0; 256];
         for (done, piece) in (0..).step_by(dues.len()).zip(alices.chunks(dues.len())) {
             dues.iter_mut().zip(piece).for_each(|(due, event)| *due = self.bobs_time(event.0));
-            let (dues, mut place) = (&dues[..piece.len()], 0);
+            let dues = &dues[..piece.len()];
+            let mut place = 0;
             // Which side's event is next cannot be predicted, so no branch depends on it.
             while let (Some(&due), Some(event)) = (dues.get(place), bobs.get(first)) {
                 if (event.0 - due + reach) as u64 <= 2 * reach as u64 {
@@ -111,7 +113,8 @@ impl Clock {
                     );
                 }
                 let is_early = event.0 < due - reach;
-                (first, place) = (first + usize::from(is_early), place + usize::from(!is_early));
+                first += usize::from(is_early);
+                place += usize::from(!is_early);
             }
         }
     }

@@ -42,19 +42,24 @@ struct Peak {
 
 /// Both sides have events that span some time.
 pub(super) fn search<A, B>(alices: &[(i64, A)], bobs: &[(i64, B)], stage: usize) -> Candidates {
-    let (start, span) = (alices[0].0, alices[alices.len() - 1].0 - alices[0].0);
-    let (bobs_start, bobs_span) = (bobs[0].0, bobs[bobs.len() - 1].0 - bobs[0].0);
+    let start = alices[0].0;
+    let span = alices[alices.len() - 1].0 - alices[0].0;
+    let bobs_start = bobs[0].0;
+    let bobs_span = bobs[bobs.len() - 1].0 - bobs[0].0;
     // A bright source fills wide bins with so many events that refining them would take long.
     let bin = USUAL_BIN.min(4 * span / alices.len() as i64).max(span / 1_000_000);
     let length = (BINS[stage] * bin).min(bobs_span).max(1);
     let bin = (length / BINS[stage]).max((span + length) / (MAX_POINTS - 1024) + 1);
     let first = bobs_start + (bobs_span - length) / 2;
-    let (stretch, middle) = (first..first + length + 1, first + length / 2);
-    let (bobs, bins) = (between(bobs, stretch.clone()), (length / bin + 1) as usize);
+    let stretch = first..first + length + 1;
+    let middle = first + length / 2;
+    let bobs = between(bobs, stretch.clone());
+    let bins = (length / bin + 1) as usize;
     let points = ((span / bin) as usize + bins + 256).next_power_of_two();
 
     let mut planner = FftPlanner::new();
-    let (forward, inverse) = (planner.plan_fft_forward(points), planner.plan_fft_inverse(points));
+    let forward = planner.plan_fft_forward(points);
+    let inverse = planner.plan_fft_inverse(points);
     let mut scratch = vec![
         Complex32::ZERO;
         forward.get_inplace_scratch_len().max(inverse.get_inplace_scratch_len())
@@ -68,7 +73,8 @@ pub(super) fn search<A, B>(alices: &[(i64, A)], bobs: &[(i64, B)], stage: usize)
     spectrum[points - points / 128..].fill(Complex32::ZERO);
 
     let trials = (MAX_DRIFT * bins as f64).round() as i64;
-    let (mut peaks, mut work) = (Vec::new(), vec![Complex32::ZERO; points]);
+    let mut peaks = Vec::new();
+    let mut work = vec![Complex32::ZERO; points];
     // Two trials share a transform, as its real and its imaginary part.
     for trial in (-trials..=trials).step_by(2) {
         crate::cores::checkpoint();
@@ -92,10 +98,8 @@ pub(super) fn search<A, B>(alices: &[(i64, A)], bobs: &[(i64, B)], stage: usize)
     }
 
     let clock = |peak: &Peak| {
-        let (at, shrink) = (
-            start + peak.lag * bin + bin / 2 + (middle - first),
-            (peak.trial * bin) as f64 / length as f64,
-        );
+        let at = start + peak.lag * bin + bin / 2 + (middle - first);
+        let shrink = (peak.trial * bin) as f64 / length as f64;
         Clock::new(at, middle - at, shrink / (1.0 - shrink) * SECOND as f64, [0.0; 2])
     };
     Candidates { stretch, bin, clocks: peaks.iter().map(clock).collect() }

@@ -51,7 +51,8 @@ pub(super) fn search<A, B>(
     let mut near = Vec::new();
     for stage in 0..stages {
         let Candidates { stretch, bin, clocks } = coarse::search(alices, bobs, stage);
-        let (length, bobs) = (stretch.end - stretch.start, between(bobs, stretch));
+        let length = stretch.end - stretch.start;
+        let bobs = between(bobs, stretch);
         let around = |clock: &Clock| between(alices, clock.at - length..clock.at + length);
         let mut sharpened = |clock: &Clock| {
             clock.list(around(clock), bobs, 3 * bin, &mut near);
@@ -87,8 +88,8 @@ fn sharpen<A>(
     let along = |near: &Near| (alices[near.alices as usize].0 - clock.at) as f64 / length as f64;
     let mut points: Vec<(f64, f64)> =
         near.iter().map(|near| (along(near), near.late as f64)).collect();
-    let (density, seconds) =
-        (points.len() as f64 / (6 * bin) as f64, length as f64 / SECOND as f64);
+    let density = points.len() as f64 / (6 * bin) as f64;
+    let seconds = length as f64 / SECOND as f64;
     let mut best: Option<Found> = None;
     for round in 0.. {
         bin /= 4;
@@ -113,8 +114,8 @@ fn sharpen<A>(
         let accidentals = density * 2.0 * bin as f64;
         let evidence = evidence(count, accidentals);
         if best.as_ref().is_none_or(|best| evidence > best.evidence || best.width > MAX_BIN) {
-            let (pair_rate, accidental_rate) =
-                ((count as f64 - accidentals) / seconds, density / seconds);
+            let pair_rate = (count as f64 - accidentals) / seconds;
+            let accidental_rate = density / seconds;
             best = Some(Found {
                 clock,
                 width: bin,
@@ -136,7 +137,8 @@ fn sharpen<A>(
 
 /// The most points in two neighbouring bins under this slope, the slope, and the edge between those bins.
 fn highest(points: &[(f64, f64)], bin: i64, slope: i64) -> (usize, i64, i64) {
-    let (mut counts, scale) = ([0usize; 4 * SLOPES as usize], 1.0 / bin as f64);
+    let mut counts = [0usize; 4 * SLOPES as usize];
+    let scale = 1.0 / bin as f64;
     for &(along, late) in points {
         let place = late * scale - slope as f64 * along + 2.0 * SLOPES as f64;
         counts
@@ -160,8 +162,8 @@ fn has_near_rival(found: &Found, near: &[Near], length: i64) -> bool {
         .filter(|late| late.abs() > OWN_PEAKS + 8 * found.width)
         .collect();
     others.sort_unstable();
-    let (count, seconds) =
-        (Window::densest(&others, found.width).of(&others).len(), length as f64 / SECOND as f64);
+    let count = Window::densest(&others, found.width).of(&others).len();
+    let seconds = length as f64 / SECOND as f64;
     let accidentals = found.accidental_rate * seconds * 2.0 * found.width as f64;
     evidence(count, accidentals) > PROMISING
         && 2.0 * (count as f64 - accidentals) > found.pair_rate * seconds

@@ -143,7 +143,9 @@ fn pair_by<A: Stream<Label: Label>, B: Stream<Label: Label>>(
         is_crowded: false,
     };
     let mut is_done = hint.is_some_and(|lock| pairer.follow(lock, &mut meet));
-    let (mut verdict, mut effort, mut searches) = (NoLock::TooFew, coarse::STAGES, 0);
+    let mut verdict = NoLock::TooFew;
+    let mut effort = coarse::STAGES;
+    let mut searches = 0;
     while !is_done && (pairer.summary.lock.is_some() || searches < MAX_FIRST_SEARCHES) {
         if searches
             > FREE_SEARCHES + (pairer.alice.passed() + pairer.bob.passed()) / EVENTS_A_SEARCH
@@ -151,7 +153,8 @@ fn pair_by<A: Stream<Label: Label>, B: Stream<Label: Label>>(
             is_done = !Head::move_on(&mut pairer.alice, &mut pairer.bob);
             continue;
         }
-        let (alices, bobs) = (pairer.alice.start(), pairer.bob.start());
+        let alices = pairer.alice.start();
+        let bobs = pairer.bob.start();
         let found = fine::search(alices, bobs, effort).and_then(|found| {
             let lock = pairer.slice.run_back(alices, bobs, &found, window).ok_or(NoLock::NoPeak)?;
             Ok((found, lock))

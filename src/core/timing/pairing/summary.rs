@@ -57,8 +57,8 @@ impl Summary {
 
     /// The straight line that fits best: Bob's time less Alice's at her time 0, in ns, and its slope, in ppm.
     pub(crate) fn line(&self) -> (f64, f64) {
-        let ((at, base), (offset, rate)) =
-            (self.longest.origin.unwrap_or_default(), self.longest.fit());
+        let (at, base) = self.longest.origin.unwrap_or_default();
+        let (offset, rate) = self.longest.fit();
         ((base as f64 + offset - rate * (at as f64 / SECOND as f64)) / 1e3, rate / 1e6)
     }
 
@@ -70,12 +70,15 @@ impl Summary {
 
     pub(super) fn add(&mut self, lock: &Lock, slice: &Slice, pairs: u64, length: i64) {
         self.locks += u32::from(self.stretch.origin.is_none());
-        (self.pairs, self.density, self.lock) =
-            (self.pairs + pairs, self.density + slice.density, Some(*lock));
+        self.pairs += pairs;
+        self.density += slice.density;
+        self.lock = Some(*lock);
         self.seconds += length as f64 / SECOND as f64;
-        let (stretch, clock) = (&mut self.stretch, lock.clock);
+        let stretch = &mut self.stretch;
+        let clock = lock.clock;
         let (at, _) = *stretch.origin.get_or_insert((clock.at, clock.base));
-        let (x, y) = ((clock.at - at) as f64 / SECOND as f64, slice.offset);
+        let x = (clock.at - at) as f64 / SECOND as f64;
+        let y = slice.offset;
         if stretch.slices > 0 && stretch.knots.last().is_some_and(|last| last.0 == x) {
             return;
         }

@@ -157,8 +157,8 @@ impl Slice {
             (count + 1, sum + late, squares + late * late)
         });
         let accidentals = self.density * 2.0 * window.width as f64;
-        let (pairs, seconds) =
-            (count as f64 - accidentals, (end - start + 1) as f64 / SECOND as f64);
+        let pairs = count as f64 - accidentals;
+        let seconds = (end - start + 1) as f64 / SECOND as f64;
         let trials = libm::log1p(5.0 * error / window.width as f64);
         if count < 4 || evidence(count, accidentals) < SHOWN + trials {
             self.offset = lock.clock.state[0];
@@ -196,14 +196,17 @@ impl Slice {
             begins: found.probe_end,
             read: None,
         };
-        let (mut samples, mut density, mut end, mut failures) =
-            (Vec::new(), 0.0, found.probe_end, 0);
+        let mut samples = Vec::new();
+        let mut density = 0.0;
+        let mut end = found.probe_end;
+        let mut failures = 0;
         let usual_reach = std::mem::replace(&mut self.least_reach, most);
         while failures < MAX_FAILURES && alices.first().is_some_and(|first| first.0 < end) {
             let start = end - lock.slice_length();
             failures += 1;
             if self.measure(&mut lock, between(alices, start..end), bobs, None, false) {
-                (lock.begins, failures) = (start - (end - start), 0);
+                lock.begins = start - (end - start);
+                failures = 0;
                 if samples.len() < SAMPLES {
                     samples.extend(self.near.iter().map(|near| near.late));
                     density += self.density;
@@ -224,7 +227,8 @@ impl Slice {
         lock.lean = (held.iter().map(|late| late - window.middle).sum::<i64>() as f64
             / pairs.max(1.0))
         .clamp(-window.width as f64, window.width as f64);
-        (lock.window, lock.clock.base) = (window.width, lock.clock.base + window.middle);
+        lock.window = window.width;
+        lock.clock.base += window.middle;
         (!held.is_empty()).then_some(lock)
     }
 }

@@ -61,7 +61,8 @@ pub(in crate::timing) fn recover(ticks: &[i64], period: f64) -> Option<Phases> {
         stretches().find_map(|(place, stretch)| Some((place, find_line(stretch, period)?)))?;
     // The light may have begun within that stretch, so the next gives the frequency better.
     let next = stretches().nth(place + 1).and_then(|(_, stretch)| find_line(stretch, period));
-    let (line, blocks) = (next.unwrap_or(first), ticks.chunks(BLOCK_TICKS).collect::<Vec<_>>());
+    let line = next.unwrap_or(first);
+    let blocks = ticks.chunks(BLOCK_TICKS).collect::<Vec<_>>();
     let (before, after) = blocks.split_at(blocks.partition_point(|block| block[0] < line.at));
     let (mut lines, _) = follow(line, before.iter().rev().copied(), period);
     let (later, end) = follow(line, after.iter().copied(), period);
@@ -78,7 +79,8 @@ pub(in crate::timing) fn recover(ticks: &[i64], period: f64) -> Option<Phases> {
 fn find_line(ticks: &[i64], period: f64) -> Option<Line> {
     let longest = MAX_POINTS as f64 / (8.0 * MAX_DRIFT) * period;
     let ticks = &ticks[..ticks.partition_point(|tick| ((tick - ticks[0]) as f64) < longest)];
-    let (first, span) = (ticks[0], (ticks[ticks.len() - 1] - ticks[0] + 1) as f64);
+    let first = ticks[0];
+    let span = (ticks[ticks.len() - 1] - ticks[0] + 1) as f64;
     let points = ((8.0 * MAX_DRIFT * span / period) as usize).next_power_of_two().max(1024);
     let mut spectrum = vec![Complex64::ZERO; points];
     for time in ticks.iter().map(|tick| (tick - first) as f64) {
@@ -91,7 +93,8 @@ fn find_line(ticks: &[i64], period: f64) -> Option<Line> {
         spectrum[step.rem_euclid(points as i64) as usize].norm_sqr() / ticks.len() as f64
     };
     let step = (-reach..=reach).max_by(|a, b| power(a).total_cmp(&power(b)))?;
-    let (rate, at) = (1.0 / period - step as f64 / (2.0 * span), ticks[ticks.len() / 2]);
+    let rate = 1.0 / period - step as f64 / (2.0 * span);
+    let at = ticks[ticks.len() / 2];
     let (phase, _) = mean_phase(ticks.iter().map(|tick| (tick - at) as f64 * rate));
     (power(&step) > SURE).then_some(Line { from: at, at, count: -phase, rate })
 }
@@ -102,11 +105,15 @@ fn follow<'a>(
     blocks: impl Iterator<Item = &'a [i64]>,
     period: f64,
 ) -> (Vec<Line>, Option<i64>) {
-    let (mut lines, mut end, mut usual) = (Vec::new(), None, None);
+    let mut lines = Vec::new();
+    let mut end = None;
+    let mut usual = None;
     for block in blocks {
-        let (middle, length) = (block[block.len() / 2], block[block.len() - 1] - block[0]);
+        let middle = block[block.len() / 2];
+        let length = block[block.len() - 1] - block[0];
         let (late, evidence) = mean_phase(block.iter().map(|&tick| line.count_at(tick)));
-        let (passed, usual) = (middle - line.at, usual.get_or_insert(length.max(period as i64)));
+        let passed = middle - line.at;
+        let usual = usual.get_or_insert(length.max(period as i64));
         if passed.abs() / MAX_COASTING > *usual {
             break;
         } else if evidence < SHOWN {

@@ -83,8 +83,8 @@ impl Pulsed {
             .map(|click| click.0)
             .collect();
         clicks.extract_if(0, |click| click.1 == SYNC).for_each(drop);
-        let (phases, period) =
-            (clock::recover(&ticks, self.period()).ok_or(NoPulses::NoClock)?, self.period());
+        let phases = clock::recover(&ticks, self.period()).ok_or(NoPulses::NoClock)?;
+        let period = self.period();
         let is_whole =
             ticks.iter().rev().nth(ticks.len() / 50).is_some_and(|&tick| phases.at(tick).is_some());
 
@@ -100,10 +100,8 @@ impl Pulsed {
         };
         let mut samples: Vec<i64> = first.iter().map(|&phase| split(phase).1).collect();
         samples.sort_unstable();
-        let (most, outer) = (
-            (period / 2.0) as i64 - 1,
-            samples.iter().filter(|late| late.abs() as f64 > 0.4 * period).count(),
-        );
+        let most = (period / 2.0) as i64 - 1;
+        let outer = samples.iter().filter(|late| late.abs() as f64 > 0.4 * period).count();
         let gate = match self.gate {
             Some(width) => Window { middle: 0, width },
             None => Window::best(&samples, outer as f64 / (0.2 * period), most.max(1)),

@@ -57,11 +57,12 @@ impl Pattern {
 
     /// The number of its first pulse. Bits that are all inverted match too.
     pub(super) fn find(self, detections: &[(i64, Mask)]) -> Option<i64> {
-        let (length, hop) = (self.first_key_pulse() as usize, i64::from(self.hop()));
+        let length = self.first_key_pulse() as usize;
+        let hop = i64::from(self.hop());
         let points = length.next_power_of_two();
         let mut planner = FftPlanner::new();
-        let (forward, inverse) =
-            (planner.plan_fft_forward(points), planner.plan_fft_inverse(points));
+        let forward = planner.plan_fft_forward(points);
+        let inverse = planner.plan_fft_inverse(points);
         let signs = self.bits().map(|bit| Complex32::from(if bit { 1.0 } else { -1.0 }));
         let mut spectrum: Vec<_> =
             signs.chain(std::iter::repeat(Complex32::ZERO)).take(points).collect();
@@ -69,7 +70,8 @@ impl Pattern {
 
         let in_z: Vec<_> =
             detections.iter().filter(|(_, mask)| matches!(mask, 0b01 | 0b10)).collect();
-        let (mut start, mut tries) = (i64::MIN, 0);
+        let mut start = i64::MIN;
+        let mut tries = 0;
         while tries < MAX_TRIES {
             let rest = &in_z[in_z.partition_point(|detection| detection.0 < start)..];
             start = start.max(rest.first()?.0 - i64::from(self.0));

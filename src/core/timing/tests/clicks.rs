@@ -14,7 +14,8 @@ fn listed(events: &Events) -> Vec<(i64, Event)> {
 }
 
 fn random_tags(count: usize, most_gap: i64, seed: u64) -> Vec<Tag> {
-    let (mut rng, mut time) = (ChaCha8Rng::seed_from_u64(seed), 0);
+    let mut rng = ChaCha8Rng::seed_from_u64(seed);
+    let mut time = 0;
     let mut next = |_| {
         time += rng.random_range(0..most_gap);
         Tag { time, channel: rng.random_range(1..=4) }
@@ -167,7 +168,8 @@ fn the_low_digits_do_not_tell_which_delay_was_taken_off() {
 
 #[test]
 fn a_beacons_slots_are_dropped_whatever_clicked_in_them() {
-    let (mut tags, period) = (random_tags(20_000, 100_000_000, 4), 1_000_123_000);
+    let mut tags = random_tags(20_000, 100_000_000, 4);
+    let period = 1_000_123_000;
     let light = |slot: i64| {
         (1..=if slot % 5 == 0 { 1 } else { 4 })
             .map(move |channel| Tag { time: slot * period + 777, channel })

@@ -50,8 +50,8 @@ fn delays_from_one_run_remove_the_leak_in_another() {
         None,
         &*Seeded::shared(1),
     );
-    let (before, after) =
-        (leaked_bits("1_kHZ", [[0.0; 4]; 2]), leaked_bits("1_kHZ", calibration.unwrap().delays_ns));
+    let before = leaked_bits("1_kHZ", [[0.0; 4]; 2]);
+    let after = leaked_bits("1_kHZ", calibration.unwrap().delays_ns);
     println!("the time difference holds {before:.3} bits, and {after:.3} without the delays");
     assert!(before > 0.55 && after < 0.02);
 }
@@ -66,7 +66,8 @@ fn a_real_lasers_photons_and_its_sync_give_its_pulse_rate() {
         ticks.sort_unstable();
         let phases =
             crate::timing::pulsed::clock::recover(&ticks, SECOND as f64 / 80.03e6).unwrap();
-        let (first, last) = (ticks[200], ticks[ticks.len() - 200]);
+        let first = ticks[200];
+        let last = ticks[ticks.len() - 200];
         let hertz = (phases.at(last).unwrap() - phases.at(first).unwrap())
             / ((last - first) as f64 / SECOND as f64);
         println!("channels {channels:?}: {hertz:.2} Hz");

@@ -108,7 +108,8 @@ fn unrelated_runs_and_rival_peaks_give_no_lock() {
 
 #[test]
 fn the_delays_are_measured() {
-    let (delays, mut taggers) = ([[0.0, -1.6, 0.7, 2.0], [0.0, 2.4, -0.9, 0.1]], taggers());
+    let delays = [[0.0, -1.6, 0.7, 2.0], [0.0, 2.4, -0.9, 0.1]];
+    let mut taggers = taggers();
     taggers
         .iter_mut()
         .zip(delays)
@@ -124,7 +125,8 @@ fn the_delays_are_measured() {
 fn times_of_any_pattern_end_in_a_lock_or_a_refusal() {
     let mut rng = ChaCha8Rng::seed_from_u64(9);
     for round in 0..12 {
-        let (mut time, most) = (-1 << 60, [1, 8, 20, 36, 44, 52][round % 6]);
+        let mut time = -1 << 60;
+        let most = [1, 8, 20, 36, 44, 52][round % 6];
         let mut next = |_| {
             let bits = rng.random_range(0..=most);
             time += rng.random_range(1..=1i64 << bits);

@@ -14,7 +14,8 @@ fn pattern() -> Pattern {
 
 fn send(tagger: Tagger, divider: u64) -> (Vec<Pulse>, Vec<Tag>) {
     let mut simulation = Simulation::new(Optics { loss_db: 10.0, ..ideal() }, None, 1);
-    let (mut sent, mut all) = (Vec::new(), Vec::new());
+    let mut sent = Vec::new();
+    let mut all = Vec::new();
     let run = tags::pulsed(
         &mut simulation,
         (HERTZ, pattern(), divider),
@@ -81,7 +82,8 @@ fn the_pattern_is_prbs_31() {
 
 #[test]
 fn a_wrong_rate_or_a_late_start_is_refused() {
-    let (tags, receiver) = (send(tagger(), 0).1, receiver(MAP, &[], 1.0));
+    let tags = send(tagger(), 0).1;
+    let receiver = receiver(MAP, &[], 1.0);
     let refusal = |tags, hertz| detect(&receiver, tags, hertz).unwrap_err().to_string();
     assert!(refusal(&tags, 1.01 * HERTZ).contains("no pulse clock"));
     assert!(refusal(&tags[tags.len() / 4..], HERTZ).contains("pattern is not at the start"));

@@ -71,7 +71,8 @@ impl Driver {
         switchboard: Arc<Switchboard>,
     ) -> Result<Self, NodeError> {
         let (inputs, receiver) = mpsc::channel(QUEUE);
-        let ((failed, opened), (done, finished)) = (oneshot::channel(), oneshot::channel::<()>());
+        let (failed, opened) = oneshot::channel();
+        let (done, finished) = oneshot::channel::<()>();
         let handle = LinkHandle { inputs, vitals: Arc::default() };
         lock(&handle.vitals).last_status.name.clone_from(&name);
         tokio::spawn(tick(handle.inputs.downgrade()));
@@ -140,7 +141,9 @@ impl Driver {
 
 impl Running {
     fn run(mut self, mut receiver: mpsc::Receiver<Input>) {
-        let (mut inputs, mut events, mut permits) = (Vec::new(), Vec::new(), Vec::new());
+        let mut inputs = Vec::new();
+        let mut events = Vec::new();
+        let mut permits = Vec::new();
         while receiver.blocking_recv_many(&mut inputs, QUEUE) > 0 {
             events.extend(std::iter::from_fn(|| self.worked.1.try_recv().ok()));
             events.extend(
@@ -194,8 +197,8 @@ impl Running {
         if !self.link.as_ref().is_err_and(|before| before.problem == problem) {
             tracing::error!("the link has stopped: {problem}");
         }
-        (self.link, self.connection) =
-            (Err(Stopped { problem, retry_at: Instant::now() + pause }), None);
+        self.link = Err(Stopped { problem, retry_at: Instant::now() + pause });
+        self.connection = None;
     }
 
     fn step(&mut self, events: &mut Vec<Event>) {
@@ -203,7 +206,8 @@ impl Running {
             self.is_draining |= events.iter().any(|event| matches!(event, Event::Drain));
             let is_look =
                 |event: &Event| matches!(event, Event::Tick | Event::Request(Request::Status(_)));
-            let (now, wants_status) = (self.now(), events.iter().any(is_look));
+            let now = self.now();
+            let wants_status = events.iter().any(is_look);
             let Ok(link) = &mut self.link else {
                 self.connection = None;
                 return events.drain(..).for_each(|event| self.refuse(event));
@@ -251,7 +255,9 @@ impl Running {
     }
 
     fn carry_out(&mut self, actions: Vec<Action>, follow_up: &mut Vec<Event>) {
-        let (mut records, mut replies, mut light) = (Vec::new(), Vec::new(), Vec::new());
+        let mut records = Vec::new();
+        let mut replies = Vec::new();
+        let mut light = Vec::new();
         for action in actions {
             match action {
                 Action::Send(frame) => {
@@ -284,8 +290,9 @@ impl Running {
     }
 
     fn spawn(&self, jobs: Vec<Job>) {
-        let (inputs, worked, span) =
-            (self.inputs.clone(), self.worked.0.clone(), tracing::Span::current());
+        let inputs = self.inputs.clone();
+        let worked = self.worked.0.clone();
+        let span = tracing::Span::current();
         let Some(seniority) = jobs.iter().map(|job| job.seniority).min() else { return };
         self.workers.run(seniority, move || {
             // If the link has stopped, the blocks go with it. If its queue is full, it is awake.

@@ -73,11 +73,12 @@ impl Watcher {
     pub(crate) fn new(route: &Route, entropy: Arc<dyn Entropy>) -> Result<Option<Self>, NodeError> {
         let Route { config, link, monitor, .. } = route;
         let Some(folder) = config.watch.clone() else { return Ok(None) };
-        let (watched, preparation) =
-            (config.watched().map_err(NodeError::Config)?, route.preparation.clone());
+        let watched = config.watched().map_err(NodeError::Config)?;
+        let preparation = route.preparation.clone();
         // A folder that cannot be made is this link's problem, and shows at the first sweep.
         let _ = os::create_private_dir(&folder);
-        let (link, monitor) = (link.clone(), monitor.clone());
+        let link = link.clone();
+        let monitor = monitor.clone();
         Ok(Some(Self {
             folder,
             reader: Reader { watched, preparation, entropy },
@@ -217,7 +218,8 @@ impl Watcher {
         {
             return fate_of(refusal);
         }
-        let (file, reader) = (path.to_owned(), self.reader.clone());
+        let file = path.to_owned();
+        let reader = self.reader.clone();
         let read =
             blocking(move || Ok((reader.read(&file), Stamp::of(&fs::symlink_metadata(&file)?))));
         let Ready { raw: bits, provenance, nonce } = match read.await {
@@ -258,7 +260,8 @@ fn list(folder: &Path) -> io::Result<BTreeMap<PathBuf, Stamp>> {
     let mut files = BTreeMap::new();
     for entry in fs::read_dir(folder)? {
         let entry = entry?;
-        let (path, is_hidden) = (entry.path(), entry.file_name().as_encoded_bytes()[0] == b'.');
+        let path = entry.path();
+        let is_hidden = entry.file_name().as_encoded_bytes()[0] == b'.';
         let is_ours = path.extension().is_none_or(|end| LEFT_ALONE.iter().all(|left| end != *left));
         // A file may be gone by now, and an empty one is yet to be written.
         if let (true, Ok(file)) = (is_ours && !is_hidden, entry.metadata())

@@ -114,7 +114,8 @@ impl Door {
         router: Router,
         mut stopping: watch::Receiver<bool>,
     ) {
-        let (mut handshakes, mut pending) = (JoinSet::new(), Queue::new(MAX_HANDSHAKES));
+        let mut handshakes = JoinSet::new();
+        let mut pending = Queue::new(MAX_HANDSHAKES);
         let mut room = Room {
             tasks: JoinSet::new(),
             seats: Seats::new(self.seats),
@@ -134,7 +135,8 @@ impl Door {
                     }
                 }
                 (stream, from) = accept(&socket) => {
-                    let (tls, tally) = (self.handshake.clone(), self.tally.clone());
+                    let tls = self.handshake.clone();
+                    let tally = self.tally.clone();
                     let begin = |has_spoken| handshakes.spawn(shake_hands(tls, stream, from, has_spoken, tally));
                     if pending.push(from, begin) {
                         self.tally.note(Turned::Flood, from, "too many handshakes are unfinished");
@@ -157,8 +159,10 @@ impl Door {
         stopping: watch::Receiver<bool>,
     ) {
         let (sender, seat) = self.find_seat(room, &identity, from).then(oneshot::channel).unzip();
-        let (name, fingerprint) = (identity.name.clone(), identity.fingerprint.clone());
-        let (gate, judge) = (self.gate, self.judge.clone());
+        let name = identity.name.clone();
+        let fingerprint = identity.fingerprint.clone();
+        let gate = self.gate;
+        let judge = self.judge.clone();
         let client = Client { stream, identity: Arc::new(identity), seat, gate, judge };
         let task = room.tasks.spawn(client.converse(router, stopping));
         match sender {

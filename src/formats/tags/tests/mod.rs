@@ -13,7 +13,8 @@ use crate::tests::{assert_balances, assert_says, counts, planted, voiding};
 
 /// In steps of 125 ps, which every format can hold.
 fn random_tags(count: usize, first: i64, seed: u64) -> Vec<Tag> {
-    let (mut rng, mut time) = (ChaCha8Rng::seed_from_u64(seed), first);
+    let mut rng = ChaCha8Rng::seed_from_u64(seed);
+    let mut time = first;
     let mut next = |_| {
         time += 125 * rng.random_range(1..1_000_000);
         Tag { time, channel: rng.random_range(1..=4) }
@@ -62,7 +63,8 @@ fn t2_records(kind: u64, tags: &[Tag]) -> Vec<u32> {
         0x0001_0204 => (33_552_000, 127 << 25, 25, 1),
         _ => (1 << 25, 127 << 25 | 1, 25, 1),
     };
-    let (mut records, mut wraps) = (Vec::new(), 0);
+    let mut records = Vec::new();
+    let mut wraps = 0;
     for tag in tags {
         let ticks = tag.time / 5;
         records.extend((wraps..ticks / wrap).map(|_| overflow));
@@ -271,7 +273,8 @@ fn plain_rows_of_any_length_are_read_exactly() {
 
 #[test]
 fn a_folder_of_channels_is_merged_by_time() {
-    let (tags, period) = (random_tags(30_000, 0, 3), 1_000_000_000);
+    let tags = random_tags(30_000, 0, 3);
+    let period = 1_000_000_000;
     for reference_period in [None, Some(period)] {
         let folder = tempfile::tempdir().unwrap();
         for channel in 1..=4 {
@@ -331,7 +334,8 @@ fn a_refusal_names_its_cause() {
 
 #[test]
 fn damaged_files_give_an_error_or_tags_within_range() {
-    let (mut rng, formats) = (ChaCha8Rng::seed_from_u64(5), single_files().collect::<Vec<_>>());
+    let mut rng = ChaCha8Rng::seed_from_u64(5);
+    let formats = single_files().collect::<Vec<_>>();
     for round in 0..4000 {
         let format = formats[round % formats.len()];
         let mut file = write(format, &random_tags(40, 0, round as u64));

@@ -57,7 +57,8 @@ impl CodeFamily {
     pub fn tight(input_bits: usize, output_bits: usize, epsilon: f64) -> Result<Self, AuditError> {
         check_lengths(input_bits, output_bits)?;
         let half_to = |bits: usize| libm::exp2(-(bits as f64));
-        let (n, t) = (input_bits, input_bits - output_bits);
+        let n = input_bits;
+        let t = input_bits - output_bits;
         // No family is below equation 2's least, and above the most p would exceed 1.
         let least = (1.0 - half_to(t)) / (1.0 - half_to(n));
         let most = (2.0 - half_to(t - 1)) / (1.0 - half_to(n - 1));
@@ -134,7 +135,8 @@ impl CodeFamily {
 
     /// Visits each kernel with its probability.
     fn each_member(&self, visit: &mut dyn FnMut(f64, &Code)) {
-        let (n, m) = (self.n, self.m);
+        let n = self.n;
+        let m = self.m;
         let mut each_seed = |seed_bits: usize, rows: &dyn Fn(&Bits) -> Vec<u32>| {
             let chance = libm::exp2(-(seed_bits as f64));
             for seed in (0..1u64 << seed_bits).map(|seed| Bits::from_words(vec![seed], seed_bits)) {
@@ -151,8 +153,8 @@ impl CodeFamily {
             }),
             Kind::Tight { share } => {
                 let within = count_subspaces(n - 1, n - m);
-                let (inside, outside) =
-                    (share / within, (1.0 - share) / (count_subspaces(n, n - m) - within));
+                let inside = share / within;
+                let outside = (1.0 - share) / (count_subspaces(n, n - m) - within);
                 each_subspace(n, n - m, &mut |rows| {
                     let orthogonal = rows.iter().all(|row| row & 1 == 0);
                     visit(
@@ -176,7 +178,8 @@ fn matrix(family: Family, n: usize, m: usize, seed: &Bits) -> Vec<u32> {
         let output = family.hash_by(Path::Reference, &Bits::from_words(vec![word], n), seed, m);
         output.expect("the lengths are checked, and this path is exact").expose().word_at(0) as u32
     };
-    let (offset, mut rows) = (hash(0), vec![0; m]);
+    let offset = hash(0);
+    let mut rows = vec![0; m];
     for place in 0..n {
         let column = hash(1 << place) ^ offset;
         rows.iter_mut().enumerate().for_each(|(index, row)| *row |= (column >> index & 1) << place);

@@ -79,7 +79,8 @@ pub enum AuditError {
 impl Audit {
     /// From the largest probabilities that a word is in the kernel and in its dual.
     fn new(members: u64, n: usize, m: usize, in_kernel: f64, in_dual: f64) -> Self {
-        let (outputs, kernel) = (libm::exp2(m as f64), libm::exp2((n - m) as f64));
+        let outputs = libm::exp2(m as f64);
+        let kernel = libm::exp2((n - m) as f64);
         let epsilon = outputs * in_kernel;
         Self {
             members,

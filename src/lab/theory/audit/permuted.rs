@@ -71,8 +71,10 @@ pub fn search_subcode(code: &Code, secret_bits: usize) -> Result<NestedCodes, Au
 
 /// The best of some random extensions. By Markov's inequality at least one in n + 1 will do.
 fn search(subcode: &Code, dimension: usize) -> Code {
-    let (n, mut rng) = (subcode.length(), ChaCha8Rng::seed_from_u64(0));
-    let (mut best, mut least) = (subcode.clone(), f64::INFINITY);
+    let n = subcode.length();
+    let mut rng = ChaCha8Rng::seed_from_u64(0);
+    let mut best = subcode.clone();
+    let mut least = f64::INFINITY;
     let mut tries = 0;
     while tries < TRIES || least > (n + 1) as f64 {
         let mut code = subcode.clone();
@@ -81,7 +83,8 @@ fn search(subcode: &Code, dimension: usize) -> Code {
         }
         let epsilon = epsilon(&code, subcode);
         if epsilon < least {
-            (best, least) = (code, epsilon);
+            best = code;
+            least = epsilon;
         }
         tries += 1;
     }
@@ -91,8 +94,11 @@ fn search(subcode: &Code, dimension: usize) -> Code {
 /// The largest share of the words of one weight that are in `code` but not `subcode`, over the
 /// share of all words that are in `code`.
 fn epsilon(code: &Code, subcode: &Code) -> f64 {
-    let (n, all, excluded) = (code.length(), code.weights(), subcode.weights());
-    let (mut words, mut largest) = (1.0, 0.0f64);
+    let n = code.length();
+    let all = code.weights();
+    let excluded = subcode.weights();
+    let mut words = 1.0;
+    let mut largest = 0.0f64;
     for weight in 1..=n {
         words = words * (n + 1 - weight) as f64 / weight as f64;
         largest = largest.max((all[weight] - excluded[weight]) as f64 / words);

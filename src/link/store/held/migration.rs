@@ -25,8 +25,11 @@ pub(in crate::store) fn migrate(ledger: &Ledger) -> Result<()> {
 
 fn read(row: &Row) -> Option<(Uuid, Run)> {
     let blob = |column: usize| row.get::<_, Vec<u8>>(column).ok();
-    let (id, order, spans) = (blob(0)?, blob(1)?, blob(2)?);
-    let (waiting, expires) = (unsigned(row, 3).ok()?, unsigned(row, 4).ok()?);
+    let id = blob(0)?;
+    let order = blob(1)?;
+    let spans = blob(2)?;
+    let waiting = unsigned(row, 3).ok()?;
+    let expires = unsigned(row, 4).ok()?;
     let numbers = [waiting, expires, order.len() as u64].map(u64::to_le_bytes);
     let digest = Sha256::digest([&id, numbers.as_flattened(), &order, &spans].concat());
     let spans = proto::Spans::decode(&spans[..])

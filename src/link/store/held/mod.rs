@@ -104,7 +104,8 @@ impl Store {
 
     /// Those of these keys that are held and do not expire by `now`, in the same order.
     pub(crate) fn held(&self, ids: &[Uuid], now: u64) -> Result<HeldKeys> {
-        let (mut held, mut loaded) = (HeldKeys::default(), BTreeMap::new());
+        let mut held = HeldKeys::default();
+        let mut loaded = BTreeMap::new();
         for (&id, &(number, key)) in ids.iter().filter_map(|id| self.held_places.get_key_value(id))
         {
             let run = *loaded.entry(number).or_insert(held.runs.len());
@@ -132,7 +133,8 @@ impl Store {
         let sql = "SELECT number FROM runs WHERE expires <= ? ORDER BY expires LIMIT ?";
         let mut expired = HeldKeys::default();
         for number in self.ledger.rows(sql, [now as i64, MAX_EXPIRING as i64], |row| row.get(0))? {
-            let (run, place) = (Run::load(&self.ledger, number)?, expired.runs.len());
+            let run = Run::load(&self.ledger, number)?;
+            let place = expired.runs.len();
             let ids = run.ids(&self.ledger)?.into_iter().enumerate();
             expired.keys.extend(
                 ids.filter(|&(key, _)| run.is_awaited(key)).map(|(key, id)| (id, place, key)),
@@ -168,7 +170,8 @@ impl Store {
             runs.iter().map(|run| vec![0; run.slaves().len()]).collect();
         let mut spent = Vec::new();
         for (id, place, key) in keys {
-            let (run, slaves) = (&mut runs[place], struck[place].len());
+            let run = &mut runs[place];
+            let slaves = struck[place].len();
             for (slave, count) in struck[place].iter_mut().enumerate() {
                 if run.awaits(key, slave) && done(&run.order, &run.slaves()[slave]) {
                     run.waiting.flip(key * slaves + slave);

@@ -58,11 +58,13 @@ impl Run {
 
     pub(super) fn spans_of(&self, key: usize) -> impl Iterator<Item = Span> {
         let size = self.order.size_bytes;
-        let (mut skipped, mut missing) = (key as u64 * u64::from(size), size);
+        let mut skipped = key as u64 * u64::from(size);
+        let mut missing = size;
         self.spans.iter().filter_map(move |span| {
             let passed = skipped.min(span.len.into()) as u32;
             let len = missing.min(span.len - passed);
-            (skipped, missing) = (skipped - u64::from(passed), missing - len);
+            skipped -= u64::from(passed);
+            missing -= len;
             (len > 0).then_some(Span { offset: span.offset + passed, len, ..*span })
         })
     }
@@ -82,11 +84,14 @@ impl Run {
         if !(1..=most).contains(&kept.len()) {
             return self.save(ledger).map(|()| Vec::new());
         }
-        let (all, slaves) = (self.ids(ledger)?, 0..self.slaves().len());
+        let all = self.ids(ledger)?;
+        let slaves = 0..self.slaves().len();
         let waiting = kept.iter().flat_map(|&key| slaves.clone().map(move |slave| (key, slave)));
         let waiting = waiting.map(|(key, slave)| self.awaits(key, slave)).collect();
         let spans = Span::joined(kept.iter().flat_map(|&key| self.spans_of(key)));
-        (self.keys, self.waiting, self.spans) = (kept.len(), waiting, spans);
+        self.keys = kept.len();
+        self.waiting = waiting;
+        self.spans = spans;
         let ids: Vec<_> = kept.into_iter().map(|key| all[key]).collect();
         self.save_with(ledger, &ids).map(|()| ids)
     }
@@ -111,8 +116,8 @@ impl Run {
         ];
         let record =
             Record { numbers: [self.number as u64, self.keys as u64, self.expires], blobs };
-        let ([number, keys, expires], [order, spans, waiting]) =
-            (record.numbers.map(|n| n as i64), &record.blobs);
+        let [number, keys, expires] = record.numbers.map(|n| n as i64);
+        let [order, spans, waiting] = &record.blobs;
         let row = (number, keys, order, spans, waiting, expires, record.checksum());
         ledger.change("REPLACE INTO runs VALUES (?, ?, ?, ?, ?, ?, ?)", row).map(drop)
     }
@@ -149,8 +154,8 @@ impl Record {
 
     fn decode(self) -> Option<Run> {
         let Self { numbers: [number, keys, expires], blobs: [order, spans, waiting] } = self;
-        let (order, spans) =
-            (proto::Order::decode(&order[..]).ok()?, proto::Spans::decode(&spans[..]).ok()?);
+        let order = proto::Order::decode(&order[..]).ok()?;
+        let spans = proto::Spans::decode(&spans[..]).ok()?;
         let run = Run::new(order, Span::from_wire(spans), keys as usize, expires);
         let waiting = Bits::from_packed(&waiting, run.waiting.len()).ok()?;
         Some(Run { number: number as i64, waiting, ..run })

@@ -47,7 +47,8 @@ impl Database {
 
     /// Of what has been committed.
     pub(super) fn copy(&self) -> Self {
-        let (copy, lent) = (Self::blank(), self.lend());
+        let copy = Self::blank();
+        let lent = self.lend();
         Borrow::<Connection>::borrow(&lent).execute("VACUUM INTO ?", [&copy.0.uri]).unwrap();
         copy
     }

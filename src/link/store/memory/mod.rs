@@ -43,7 +43,8 @@ impl Machine {
 
     #[cfg(test)]
     pub(crate) fn open_sealed(&self) -> Result<Store> {
-        let (key, disk) = (super::StoreKey::of([7; 32]), Box::new(self.platter.clone()));
+        let key = super::StoreKey::of([7; 32]);
+        let disk = Box::new(self.platter.clone());
         let mut store = Store::assemble(self.database.connect(), disk, Some(&key))?;
         store.seal(key).map(|()| store)
     }

@@ -86,7 +86,8 @@ fn a_spare_file_replaces_no_live_one_and_keeps_no_secret_past_a_crash() {
 fn a_ledger_that_was_put_back_is_noticed_as_a_copy() {
     let folder = tempfile::tempdir().unwrap();
     assert_eq!(Store::open(folder.path(), None).unwrap().settle_copy().unwrap(), None);
-    let (ledger, copy) = (folder.path().join("ledger.sqlite"), folder.path().join("copy"));
+    let ledger = folder.path().join("ledger.sqlite");
+    let copy = folder.path().join("copy");
     fs::copy(&ledger, &copy).unwrap();
     fs::rename(copy, ledger).unwrap();
     for expected in [Some(0), None] {

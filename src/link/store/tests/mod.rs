@@ -34,10 +34,8 @@ fn order(slaves: &[&str]) -> qdistill_core::proto::Order {
 }
 
 fn copy_of_fixture(name: &str) -> tempfile::TempDir {
-    let (folder, fixture) = (
-        tempfile::tempdir().unwrap(),
-        format!("{}/../../tests/fixtures/{name}/.", env!("CARGO_MANIFEST_DIR")),
-    );
+    let folder = tempfile::tempdir().unwrap();
+    let fixture = format!("{}/../../tests/fixtures/{name}/.", env!("CARGO_MANIFEST_DIR"));
     assert!(
         std::process::Command::new("cp")
             .args(["-R", &fixture])

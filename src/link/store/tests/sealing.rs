@@ -15,7 +15,8 @@ fn sealing_in_place_survives_a_power_cut_at_every_write_and_in_every_recovery() 
     let bytes = Seeded::shared(1).bits(8 * 3000).unwrap().to_packed();
     let mut cuts = 0;
     for (first, second) in (0..12).flat_map(|first| (0..12).map(move |second| (first, second))) {
-        let (machine, mut rng) = (Machine::new(), rand_chacha::ChaCha8Rng::seed_from_u64(cuts));
+        let machine = Machine::new();
+        let mut rng = rand_chacha::ChaCha8Rng::seed_from_u64(cuts);
         let mut store = machine.open().unwrap();
         store.install_pool(&preshared(1)).unwrap();
         store.add_file("key-1", &bytes).and_then(|()| store.commit()).unwrap();
@@ -68,7 +69,8 @@ fn a_name_that_is_filled_again_gets_another_stream() {
 
 #[test]
 fn a_damaged_or_lost_seal_or_salt_is_noticed_and_changes_no_file() {
-    let (folder, key) = (copy_of_fixture("store-v1/bob"), file_key(1));
+    let folder = copy_of_fixture("store-v1/bob");
+    let key = file_key(1);
     let open = || Store::open(folder.path(), Some(&key)).and_then(|mut store| store.check());
     open().unwrap();
     let vault = || -> BTreeSet<_> {
@@ -80,7 +82,8 @@ fn a_damaged_or_lost_seal_or_salt_is_noticed_and_changes_no_file() {
             .map(|file| fs::read(file.unwrap().path()).unwrap())
             .collect()
     };
-    let (path, before) = (folder.path().join("seal"), vault());
+    let path = folder.path().join("seal");
+    let before = vault();
     let good = fs::read(&path).unwrap();
     for place in 0..good.len() {
         let mut bad = good.clone();
@@ -108,7 +111,8 @@ fn a_damaged_or_lost_seal_or_salt_is_noticed_and_changes_no_file() {
 
 #[test]
 fn a_ledger_from_before_the_sealing_gives_no_wrong_key() {
-    let (folder, old) = (copy_of_fixture("store-v1/bob"), copy_of_fixture("store-v1/bob"));
+    let folder = copy_of_fixture("store-v1/bob");
+    let old = copy_of_fixture("store-v1/bob");
     let store = Store::open(folder.path(), Some(&file_key(1))).unwrap();
     assert!(store.state.block_eps > 0.0, "old blocks need a bound on their eps");
     drop(store);

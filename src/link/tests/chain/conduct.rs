@@ -42,7 +42,8 @@ fn the_ends_get_the_first_hops_bytes_and_the_wire_shows_them_only_masked() {
 #[test]
 fn distilled_blocks_feed_the_ends_at_the_slowest_hops_rate_and_leave_each_reserve() {
     let mut chain = Chain::new(2, THREE_HOPS, |policy| {
-        (policy.relaying.fill_bytes, policy.relaying.parcel_bytes) = (1 << 17, None);
+        policy.relaying.fill_bytes = 1 << 17;
+        policy.relaying.parcel_bytes = None;
         // One side's setting is enough.
         policy.relaying.reserve_bytes = if policy.role == Bob { 500 } else { 0 };
     });
@@ -51,7 +52,8 @@ fn distilled_blocks_feed_the_ends_at_the_slowest_hops_rate_and_leave_each_reserv
     }
     let before = chain.hop_bytes();
     chain.rest(1000);
-    let (after, status) = (chain.hop_bytes(), chain.pair(ENDS).status(Bob));
+    let after = chain.hop_bytes();
+    let status = chain.pair(ENDS).status(Bob);
     assert!((500..500 + 4096).contains(&after[1]), "{after:?}");
     assert!((0..3).all(|hop| before[hop] - after[hop] == before[1] - after[1]));
     let made = chain.pair(ENDS).agreed_bits() / 8;
@@ -166,7 +168,8 @@ fn an_altered_parcel_gives_no_key_and_the_next_one_does() {
 fn a_replayed_parcel_is_refused_and_goes_no_further() {
     for hop in 1..=3 {
         let mut chain = stocked(5, |_| {});
-        let (parcel, to) = (chain.stop_parcel(hop).clone(), chain.receiver(hop));
+        let parcel = chain.stop_parcel(hop).clone();
+        let to = chain.receiver(hop);
         chain.settle();
         chain.inject(to, Kind::Parcel(parcel));
         assert!(chain.pair(hop).status(to.1).problem().contains("altered or sent before"));
@@ -222,7 +225,8 @@ fn key_from_a_short_seed_is_never_relayed() {
 #[test]
 fn on_a_slow_hop_parcels_stay_small_enough_to_arrive() {
     let mut chain = Chain::new(0, THREE_HOPS, |policy| {
-        (policy.relaying.fill_bytes, policy.relaying.parcel_bytes) = (60_000, None);
+        policy.relaying.fill_bytes = 60_000;
+        policy.relaying.parcel_bytes = None;
     });
     chain.stock_all(100_000);
     chain.pair(2).wire = Some(Wire::new(64e3, 300));

@@ -22,7 +22,9 @@ enum Fault {
 /// Says whether the workload got as far as the fault.
 fn run_schedule(seed: u64, fault: Fault) -> bool {
     let mut chain = Chain::busy(seed);
-    let (mut rng, mut messages, mut struck) = (ChaCha8Rng::seed_from_u64(seed), 0, false);
+    let mut rng = ChaCha8Rng::seed_from_u64(seed);
+    let mut messages = 0;
+    let mut struck = false;
     if let Fault::Disk(place, operations) = fault {
         chain.side(place).machine.fail_after(Some(operations));
     }
@@ -49,7 +51,8 @@ impl Chain {
     /// Three hops with two blocks each, which parcels straddle, and applications on every link.
     pub(super) fn busy(seed: u64) -> Self {
         let mut chain = Self::new(seed, &[&["b", "c"]], |policy| {
-            (policy.relaying.fill_bytes, policy.relaying.parcel_bytes) = (400, Some(200));
+            policy.relaying.fill_bytes = 400;
+            policy.relaying.parcel_bytes = Some(200);
         });
         (0..2).for_each(|_| chain.stock_all(500));
         chain.links[1..].iter_mut().for_each(|hop| hop.draws_left = 2);
@@ -61,7 +64,8 @@ impl Chain {
         let is_busy =
             |&place: &Place| self.side(place).inbox.len() + self.side(place).passes.len() > 0;
         let busy: Vec<_> = self.places().filter(is_busy).collect();
-        let (link, role) = (rng.random_range(0..4), Role::BOTH[rng.random_range(0..2)]);
+        let link = rng.random_range(0..4);
+        let role = Role::BOTH[rng.random_range(0..2)];
         let mut delivered = false;
         match rng.random_range(0..40) {
             0..32 if !busy.is_empty() => {
@@ -133,12 +137,13 @@ fn explore(seed: u64, stride: usize, counts: &impl Fn() -> bool) {
 
 /// On every core, with one seed after another.
 fn run(schedules: usize, first_seed: u64, stride: usize) {
-    let (seeds, done) = (AtomicU64::new(first_seed), AtomicUsize::new(0));
+    let seeds = AtomicU64::new(first_seed);
+    let done = AtomicUsize::new(0);
     let work = || {
         while done.load(Relaxed) < schedules {
             explore(seeds.fetch_add(1, Relaxed), stride, &|| {
                 let count = done.fetch_add(1, Relaxed) + 1;
-                if count % 10_000 == 0 {
+                if count.is_multiple_of(10_000) {
                     println!("{count} schedules so far");
                 }
                 count < schedules

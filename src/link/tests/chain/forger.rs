@@ -133,7 +133,8 @@ impl Forger {
     /// Tells the first node that the stolen key has arrived, and vouches for it.
     pub(super) fn forge_confirmation(&mut self, chain: &mut Chain) {
         let Some((header, key)) = self.stolen(chain) else { return };
-        let (to, block) = ((ENDS, Alice), header.block);
+        let to = (ENDS, Alice);
+        let block = header.block;
         chain.inject(to, Kind::Arrived(proto::Arrived { block, ..Default::default() }));
         let (keys, pad) = secrets(chain, to, self.shortcut == Some(Shortcut::ConfirmationFromKey));
         let tag = Some(
@@ -175,7 +176,8 @@ pub(super) fn tagged(chain: &mut Chain, to: Place, body: Vec<u8>, is_right: bool
 
 /// What the next tag for a side is made with or, if not `is_known`, a guess.
 fn secrets(chain: &mut Chain, to: Place, is_known: bool) -> (HashKeys, Pad) {
-    let (signer, mut copy) = (to.1.peer(), chain.side(to).machine.backup(true).open().unwrap());
+    let signer = to.1.peer();
+    let mut copy = chain.side(to).machine.backup(true).open().unwrap();
     let pad = copy.spend_next_pad(signer).unwrap().unwrap();
     match is_known {
         true => (copy.pool_keys().unwrap().hash_keys, pad),

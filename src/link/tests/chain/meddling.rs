@@ -14,9 +14,11 @@ fn damage(bytes: &mut [u8], rng: &mut ChaCha8Rng) {
 
 #[test]
 fn no_meddling_panics_repeats_key_or_gives_the_ends_different_keys() {
-    let (mut delivered, mut signed) = (0, 0);
+    let mut delivered = 0;
+    let mut signed = 0;
     for seed in 0..60 {
-        let (mut chain, mut rng) = (Chain::busy(seed), ChaCha8Rng::seed_from_u64(seed));
+        let mut chain = Chain::busy(seed);
+        let mut rng = ChaCha8Rng::seed_from_u64(seed);
         chain.links.iter_mut().for_each(|link| link.honest_wire = false);
         for _ in 0..600 {
             chain.step(&mut rng);

@@ -39,18 +39,22 @@ impl Chain {
             routes.iter().map(|&relays| [&["a"], relays, &["d"]].concat()).collect();
         let joined =
             [&["a", "d"][..]].into_iter().chain(paths.iter().flat_map(|path| path.windows(2)));
-        let (mut links, mut senders) = (Vec::new(), Vec::new());
+        let mut links = Vec::new();
+        let mut senders = Vec::new();
         for (link, nodes) in joined.enumerate() {
             let sender = Role::BOTH[(seed << 1 >> link) as usize & 1];
             let mut pair = Pair::with(16 * seed + link as u64, 16, |policy| {
-                let (own, relaying) = (usize::from(policy.role != sender), &mut policy.relaying);
-                (relaying.node, relaying.peer) = (nodes[own].into(), nodes[1 - own].into());
+                let own = usize::from(policy.role != sender);
+                let relaying = &mut policy.relaying;
+                relaying.node = nodes[own].into();
+                relaying.peer = nodes[1 - own].into();
                 relaying.is_hop = link != ENDS;
                 relaying.relay_for = vec![["d".into(), "a".into()]];
                 if link == ENDS {
                     let names = |relays: &&[&str]| relays.iter().map(|&name| name.into()).collect();
                     relaying.routes = routes.iter().map(names).collect();
-                    (relaying.fill_bytes, relaying.parcel_bytes) = (1, Some(96));
+                    relaying.fill_bytes = 1;
+                    relaying.parcel_bytes = Some(96);
                 }
                 adjust(policy);
             });
@@ -86,14 +90,16 @@ impl Chain {
     fn stock(&mut self, hop: usize, bytes: usize) {
         let next = Role::BOTH.map(|role| self.store((hop, role)).state.next_block);
         let pads = Role::BOTH.map(|side| 16 - self.store((hop, Alice)).pads_left(side) as u32);
-        let (block, start) = (next[0].max(next[1]), PAD_BYTES * (pads[0] + pads[1]) as usize);
+        let block = next[0].max(next[1]);
+        let start = PAD_BYTES * (pads[0] + pads[1]) as usize;
         let key = Seeded::shared(!(block << 8 | hop as u64))
             .bits(8 * (start + bytes))
             .unwrap()
             .to_packed();
         for role in Role::BOTH {
             let store = self.store((hop, role));
-            (store.state.next_block, store.state.block_eps) = (block + 1, 1e-2);
+            store.state.next_block = block + 1;
+            store.state.block_eps = 1e-2;
             store
                 .add_block(
                     block,
@@ -120,7 +126,8 @@ impl Chain {
 
     /// Says which side took the pass.
     fn hand(&mut self, from: Place, pass: Pass) -> Option<Place> {
-        let (node, address) = (&self.side(from).policy.relaying.node, pass.address());
+        let node = &self.side(from).policy.relaying.node;
+        let address = pass.address();
         let found = self.places().find(|&place| {
             let policy = &self.side(place).policy;
             (&policy.relaying.node, &policy.relaying.peer, policy.is_relayed())

@@ -82,8 +82,8 @@ thread_local! {
 
 impl World {
     fn new(scenario: &Scenario) -> Self {
-        let (mut chain, mut forger) =
-            (Chain::new(scenario.seed, &[&["b"]], |_| {}), Forger::new(scenario.shortcut));
+        let mut chain = Chain::new(scenario.seed, &[&["b"]], |_| {});
+        let mut forger = Forger::new(scenario.shortcut);
         // Each side's share is one parcel and a half, so a second one needs a transfer.
         chain.stock_all(3 * PARCEL_BYTES as usize);
         if scenario.budget.forgeries > 0 {
@@ -104,8 +104,8 @@ impl World {
     }
 
     fn next_moves(&mut self) -> Vec<Move> {
-        let (Budget { faults, crashes, diversions, forgeries, rests }, mut moves) =
-            (self.budget, Vec::new());
+        let Budget { faults, crashes, diversions, forgeries, rests } = self.budget;
+        let mut moves = Vec::new();
         let busy: Vec<_> =
             self.chain.places().filter(|&place| !self.chain.side(place).inbox.is_empty()).collect();
         if faults + crashes > 0 {
@@ -139,8 +139,8 @@ impl World {
 
     fn make(&mut self, next: Move) {
         let Self { chain, forger, budget, .. } = self;
-        let (all, link) =
-            (chain.places().collect(), |link| Role::BOTH.map(|role| (link, role)).to_vec());
+        let all = chain.places().collect();
+        let link = |link| Role::BOTH.map(|role| (link, role)).to_vec();
         let (count, touched): (Option<&mut u8>, Vec<Place>) = match next {
             Move::Deliver(_) => (None, Vec::new()),
             Move::Rest => (Some(&mut budget.rests), all),
@@ -275,7 +275,9 @@ fn rewind(kind: &mut Kind) {
                 .into_iter()
                 .for_each(|drawn| drawn.fill(0));
             hello.received.fill(0);
-            (hello.next_alice_pad, hello.next_bob_pad, hello.next_block) = (None, None, 0);
+            hello.next_alice_pad = None;
+            hello.next_bob_pad = None;
+            hello.next_block = 0;
         }
         _ => {}
     }

@@ -94,7 +94,8 @@ fn both_ends_tell_of_a_dead_route_after_a_failover() {
 #[test]
 fn a_probe_that_overtakes_a_lost_parcel_is_answered() {
     let mut chain = stocked(0, |_| {});
-    let (parcel, to) = (chain.stop_parcel(2).clone(), chain.receiver(2));
+    let parcel = chain.stop_parcel(2).clone();
+    let to = chain.receiver(2);
     chain.pair(2).side(to.1).inbox.pop_front();
     chain.inject(to, Kind::Parcel(parcel));
     // The parcel waits inside the second relay, until the next probe has passed there.

@@ -70,7 +70,8 @@ fn a_gross_bias_is_refused_and_a_mild_one_is_warned_of() {
 #[test]
 fn the_exact_chance_that_a_fair_count_is_refused_is_below_the_stated_one() {
     for len in [72, 73, 74, 100, 500, 3000, 7000] {
-        let (mut chance, mut ln_term) = (0.0, len as f64 * 0.5f64.ln());
+        let mut chance = 0.0;
+        let mut ln_term = len as f64 * 0.5f64.ln();
         let mut bits = Bits::zeros(len);
         for ones in 0..=len {
             if Tally::of_bits(&bits).gross_bias(0.0).is_some() {
@@ -88,7 +89,9 @@ fn the_exact_chance_that_a_fair_count_is_refused_is_below_the_stated_one() {
 
 #[test]
 fn an_old_batch_is_known_by_another_test_until_it_is_forgotten() {
-    let (mut rng, entropy, recent) = (rng(), Seeded::shared(2), Recent::default());
+    let mut rng = rng();
+    let entropy = Seeded::shared(2);
+    let recent = Recent::default();
     let admit = |recent: &Recent, block, batches: &[&Bits], density: usize| {
         let bits = Bits::concat(batches.iter().copied());
         let mask = draw_mask(bits.len(), bits.len() / density, &*entropy).unwrap();
@@ -111,10 +114,12 @@ fn an_old_batch_is_known_by_another_test_until_it_is_forgotten() {
 
 #[test]
 fn old_pulses_are_known_by_the_test_basis_alone() {
-    let (mut rng, recent) = (rng(), Recent::default());
+    let mut rng = rng();
+    let recent = Recent::default();
     // Each batch is its bits and its bases, with a 1 for the test basis.
     let mut admit = |block: u64, lists: &[[&Bits; 2]]| {
-        let (mut marks, mut batches) = (Marks::new(Basis::Z), Vec::new());
+        let mut marks = Marks::new(Basis::Z);
+        let mut batches = Vec::new();
         for (place, [bits, bases]) in lists.iter().enumerate() {
             let mut packer = Packer::new();
             for ((bit, basis), index) in

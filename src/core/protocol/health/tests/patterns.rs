@@ -82,8 +82,10 @@ fn columns_are_counted_as_bit_by_bit() {
     let mut rng = rng();
     for len in [0, 1, 63, 64, 700, 8191, 8192] {
         for bits in [Bits::random(9000, &mut rng), (0..9000).map(|_| true).collect()] {
-            let (start, first) = (rng.random_range(0..800), rng.random_range(0..1u64 << 62));
-            let (mut table, mut expected) = (vec![0; Rows::ALL.len()], vec![0; Rows::ALL.len()]);
+            let start = rng.random_range(0..800);
+            let first = rng.random_range(0..1u64 << 62);
+            let mut table = vec![0; Rows::ALL.len()];
+            let mut expected = vec![0; Rows::ALL.len()];
             Rows::ALL.count(&bits, start..start + len, first, &mut table);
             for (row, columns) in (33..=64).zip(expected.chunks_mut(64)) {
                 for place in (0..len).filter(|place| bits.get(start + place)) {
@@ -99,7 +101,8 @@ fn columns_are_counted_as_bit_by_bit() {
 fn the_totals_of_the_columns_are_the_counts_of_all_ones() {
     let ones: Bits = (0..8192).map(|_| true).collect();
     for (len, first) in [(0, 7), (1, 63), (40, 1 << 62), (700, 12_345), (8192, 0), (8192, 31)] {
-        let (mut table, mut expected) = (vec![0; Rows::ALL.len()], vec![0; Rows::ALL.len()]);
+        let mut table = vec![0; Rows::ALL.len()];
+        let mut expected = vec![0; Rows::ALL.len()];
         Rows::ALL.count_all(len, first, &mut table);
         Rows::ALL.count(&ones, 0..len, first, &mut expected);
         assert_eq!(table, expected);
@@ -123,7 +126,8 @@ fn the_windows_cover_the_block_and_are_as_few_as_the_budget_says() {
 #[test]
 fn no_count_is_refused_on_less_than_the_stated_evidence() {
     // One count in one leaf has 2^-71 to spend.
-    let (doubt, least) = (Doubt::new(1, 1, 0.0), 72.0 * std::f64::consts::LN_2);
+    let doubt = Doubt::new(1, 1, 0.0);
+    let least = 72.0 * std::f64::consts::LN_2;
     let evidence = |ones: u32, of: u32, share: f64| {
         f64::from(of) * divergence(f64::from(ones) / f64::from(of), share)
     };
@@ -150,7 +154,8 @@ fn no_count_is_refused_on_less_than_the_stated_evidence() {
 fn a_list_with_gaps_is_judged_by_its_indices_and_one_batch_of_many_is_enough() {
     let mut rng = rng();
     let mut batch = |len: u64, listed: f64, is_doubled: bool| {
-        let (mut packer, mut bit) = (Packer::new(), false);
+        let mut packer = Packer::new();
+        let mut bit = false;
         for index in (1 << 40..).take(len as usize) {
             bit = if is_doubled && index % 2 == 1 { bit } else { rng.random() };
             let basis = Basis::BOTH[usize::from(rng.random_bool(0.1))];

@@ -83,8 +83,10 @@ impl Simd for Avx2 {
         unsafe {
             let run = _mm_setr_epi8(0, 1, 2, 3, 4, 5, 6, 7, 8, 9, 10, 11, 12, 13, 14, 15);
             let source = _mm256_add_epi8(_mm256_set_m128i(run, run), _mm256_set1_epi8(by as i8));
-            let (low, high) = (_mm256_shuffle_epi8(low, source), _mm256_shuffle_epi8(high, source));
-            let (by_16, by_32) = (_mm256_slli_epi16::<3>(source), _mm256_slli_epi16::<2>(source));
+            let low = _mm256_shuffle_epi8(low, source);
+            let high = _mm256_shuffle_epi8(high, source);
+            let by_16 = _mm256_slli_epi16::<3>(source);
+            let by_32 = _mm256_slli_epi16::<2>(source);
             let (low, high) = (
                 _mm256_blendv_epi8(low, _mm256_permute2x128_si256::<0x21>(low, high), by_16),
                 _mm256_blendv_epi8(high, _mm256_permute2x128_si256::<0x21>(high, low), by_16),
@@ -100,7 +102,8 @@ impl Simd for Avx2 {
         // SAFETY: the token proves that the CPU has AVX2, no instruction takes a pointer, and any
         // 64 bytes are valid as four registers.
         unsafe {
-            let (mut out, mut before) = (self.splat(0), _mm_setzero_si128());
+            let mut out = self.splat(0);
+            let mut before = _mm_setzero_si128();
             let mut index = index;
             for run in transmute::<Lanes, [__m128i; 4]>(*table) {
                 let change = _mm256_broadcastsi128_si256(_mm_xor_si128(run, before));

@@ -33,7 +33,8 @@ impl Graph {
         layers: Vec<L>,
     ) -> Self {
         let mut visits = Vec::with_capacity(layers.iter().map(|layer| layer.size_hint().0).sum());
-        let (mut degrees, mut rests) = (Vec::with_capacity(layers.len()), vec![0; columns]);
+        let mut degrees = Vec::with_capacity(layers.len());
+        let mut rests = vec![0; columns];
         for edges in layers {
             let start = visits.len();
             visits.extend(edges.map(|Edge { column, shift }| {
@@ -44,7 +45,8 @@ impl Graph {
         }
         let mut rotations = rests.clone();
         for visit in &mut visits {
-            let (column, shift) = (usize::from(visit.column), visit.turn);
+            let column = usize::from(visit.column);
+            let shift = visit.turn;
             visit.turn = shift.wrapping_sub(rotations[column]) % 64;
             visit.from_rest = shift.wrapping_sub(rests[column]) % 64;
             rotations[column] = shift;

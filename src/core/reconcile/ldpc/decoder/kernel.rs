@@ -213,8 +213,10 @@ impl SweepLayers<'_> {
         let tables = &TABLES.clone();
         let beliefs = &mut self.buffers.beliefs[..];
         let mut rest = &mut self.buffers.messages[..];
-        let (mut odd_checks, mut doubt) = (0, s.splat(0));
-        let (certain, limit) = (s.splat(63), s.splat(MAX_BELIEF));
+        let mut odd_checks = 0;
+        let mut doubt = s.splat(0);
+        let certain = s.splat(63);
+        let limit = s.splat(MAX_BELIEF);
         let (mut of_edges, of_layers) = self.notes.map_or((&mut [][..], &mut [][..]), |notes| {
             (&mut notes.edges[..], &mut notes.layers[..])
         });
@@ -223,7 +225,8 @@ impl SweepLayers<'_> {
             rest = later;
 
             // Gather what each bit believes apart from this layer. It waits in the message's place.
-            let (mut signs, mut weakest) = (s.spread(parities), certain);
+            let mut signs = s.spread(parities);
+            let mut weakest = certain;
             let mut others = PhiSum::<S, WIDE> { high: s.splat(0), low: s.splat(0) };
             let run = if WIDE { NIBBLES_PER_CARRY } else { usize::MAX };
             for (visits, messages) in visits.chunks(run).zip(messages.chunks_mut(run)) {
@@ -282,11 +285,12 @@ impl Kernel for Recall<'_> {
 
     #[inline(always)]
     fn run<S: Simd>(self, s: S) {
-        let (beliefs, limit) = (&mut self.buffers.beliefs[..], s.splat(MAX_BELIEF));
+        let beliefs = &mut self.buffers.beliefs[..];
+        let limit = s.splat(MAX_BELIEF);
         let mut edges = self.buffers.messages.iter_mut().zip(self.notes.edges.iter());
         for (visits, [to_weakest, to_others]) in self.graph.layers().zip(self.notes.layers.iter()) {
-            let (to_others, change) =
-                (s.load(to_others), s.xor(s.load(to_weakest), s.load(to_others)));
+            let to_others = s.load(to_others);
+            let change = s.xor(s.load(to_weakest), to_others);
             for (visit, (message, &[negative, weakest])) in visits.iter().zip(&mut edges) {
                 let belief = s.rotate(s.load(&beliefs[usize::from(visit.column)]), visit.turn);
                 let gain = s.xor(to_others, s.and(change, s.spread(weakest)));

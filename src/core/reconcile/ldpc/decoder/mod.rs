@@ -115,8 +115,10 @@ impl Decoder {
         if !self.buffers.beliefs.is_empty() {
             return;
         }
-        let (graph, buffers) = (&*self.graph, &mut self.buffers);
-        (*buffers, self.pinned) = (spare(), 0);
+        let graph = &*self.graph;
+        let buffers = &mut self.buffers;
+        *buffers = spare();
+        self.pinned = 0;
         refill(&mut buffers.beliefs, graph.rests.len(), Lanes([self.prior; 64]));
         match &mut self.notes {
             Some(notes) if !notes.layers.is_empty() => {
@@ -145,7 +147,8 @@ impl Decoder {
     pub(super) fn run(&mut self, pins: &[Pin], least_progress: f64, errors: &mut [u64]) -> Outcome {
         self.pin(&pins[self.pinned..]);
         self.pinned = pins.len();
-        let (mut doubt, mut may_be_last) = (f64::MAX, false);
+        let mut doubt = f64::MAX;
+        let mut may_be_last = false;
         for left in (0..MAX_SWEEPS).rev() {
             let Self { graph, parities, buffers, notes, .. } = self;
             let may_end = may_be_last || left == 0 || notes.is_none();
@@ -178,7 +181,8 @@ impl Decoder {
         let beliefs = &self.buffers.beliefs[..];
         let mut weak = Zeroizing::new(vec![0; beliefs.len()]);
         let mut weaker = weak.clone();
-        let (mut weak_bits, mut weaker_bits) = (0, 0);
+        let mut weak_bits = 0;
+        let mut weaker_bits = 0;
         for limit in [1, 2, 3, 4, 6, 8, 12, 16, 24, 32, 48, 64, MAX_BELIEF] {
             swap(&mut weak, &mut weaker);
             weaker_bits = weak_bits;
@@ -188,8 +192,11 @@ impl Decoder {
             }
         }
         // Take all the weaker bits, and an even sample of the rest.
-        let (wanted, offered) = (count.min(weak_bits) - weaker_bits, weak_bits - weaker_bits);
-        let (mut places, mut taken, mut credit) = (vec![0; count + 1], 0, 0);
+        let wanted = count.min(weak_bits) - weaker_bits;
+        let offered = weak_bits - weaker_bits;
+        let mut places = vec![0; count + 1];
+        let mut taken = 0;
+        let mut credit = 0;
         for (column, &rest) in self.graph.rests.iter().enumerate() {
             let [mut weak, weaker] = [&weak, &weaker].map(|m| m[column].rotate_left(rest.into()));
             while weak != 0 {

@@ -114,7 +114,8 @@ impl Simd for Neon {
 
     #[inline(always)]
     fn spread(self, bits: u64) -> V {
-        let (bytes, own) = (self.load(&Lanes(from_fn(|lane| lane as u8 / 8))), self.own_bits());
+        let bytes = self.load(&Lanes(from_fn(|lane| lane as u8 / 8)));
+        let own = self.own_bits();
         // SAFETY: the token proves that the CPU has NEON.
         unsafe {
             let bits = vreinterpretq_u8_u64(vdupq_n_u64(bits));

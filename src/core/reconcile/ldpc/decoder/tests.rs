@@ -31,7 +31,9 @@ fn history(
     let graph = Graph::new(columns, (0..rows).map(|row| code.layer(row, rows)).collect());
     let mut decoder = Decoder::new(DecoderPath(path), graph.into(), parities, rate, !keeps);
 
-    let (mut pins, mut found, mut history) = (Vec::new(), vec![0; columns], Vec::new());
+    let mut pins = Vec::new();
+    let mut found = vec![0; columns];
+    let mut history = Vec::new();
     while history.len() < 100 {
         decoder.take_up(Buffers::default);
         let outcome = decoder.run(&pins, 0.02, &mut found);

@@ -49,8 +49,8 @@ pub(crate) fn by_psk(trust: Arc<Trust>) -> Result<Handshake, NodeError> {
         );
     }
     Ok(Arc::new(move |socket| {
-        let (ssl, lookup) =
-            (Ssl::new(&context), Lookup { trust: trust.clone(), found: None, was_asked: false });
+        let ssl = Ssl::new(&context);
+        let lookup = Lookup { trust: trust.clone(), found: None, was_asked: false };
         Box::pin(async {
             let mut ssl = ssl?;
             ssl.set_ex_data(*LOOKUP, lookup);
@@ -126,7 +126,8 @@ impl tls13::Find for Finder {
 
 fn look_up(ssl: &mut SslRef, id: &[u8]) -> Option<Arc<Psk>> {
     let lookup = ssl.ex_data_mut(*LOOKUP)?;
-    (lookup.found, lookup.was_asked) = (lookup.trust.psk(id), true);
+    lookup.found = lookup.trust.psk(id);
+    lookup.was_asked = true;
     lookup.found.clone()
 }
 

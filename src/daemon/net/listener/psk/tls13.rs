@@ -35,7 +35,8 @@ pub(super) fn find_keys_with<F: Find>(context: &mut SslContextBuilder) {
 
 /// The extension `pre_shared_key`. It is `None` outside the callback for the client's hello.
 pub(super) fn offered_keys(ssl: &SslRef) -> Option<&[u8]> {
-    let (mut start, mut len) = (ptr::null(), 0);
+    let mut start = ptr::null();
+    let mut len = 0;
     // SAFETY: `ssl` is live. The bytes last until the handshake goes on, which needs it mutably.
     unsafe {
         let has = openssl_sys::SSL_client_hello_get0_ext(
@@ -68,7 +69,8 @@ unsafe extern "C" fn find_session<F: Find>(
         *out = ptr::null_mut();
         let id = if len == 0 { &[] } else { slice::from_raw_parts(id, len) };
         let Some(psk) = F::find(SslRef::from_ptr_mut(ssl), id) else { return 1 };
-        let (cipher, session) = (SSL_get_pending_cipher(ssl), SSL_SESSION_new());
+        let cipher = SSL_get_pending_cipher(ssl);
+        let session = SSL_SESSION_new();
         let is_set = !cipher.is_null()
             && !session.is_null()
             && SSL_SESSION_set1_master_key(session, psk.key.as_ptr(), psk.key.len()) == 1
