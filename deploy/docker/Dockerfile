@@ -1,8 +1,8 @@
-# From the repository's root: docker build -f deploy/docker/Dockerfile -t qdistill .
+# deploy/docker/build builds this image, and tags it with the version.
 FROM rust:1-bookworm AS build
 WORKDIR /source
 COPY . .
-RUN cargo build --release --locked --features psk,pkcs11
+RUN cargo build --release --locked -p qdistill --features psk,pkcs11
 
 FROM debian:bookworm-slim
 RUN apt-get update && apt-get install -y --no-install-recommends libssl3 && rm -rf /var/lib/apt/lists

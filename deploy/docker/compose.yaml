@@ -3,7 +3,7 @@
 name: qdistill
 
 x-common: &common
-  image: qdistill
+  image: qdistill:0.3.0
   volumes: [pair:/var/lib/qdistill]
   read_only: true
   tmpfs: [/tmp]

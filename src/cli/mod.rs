@@ -46,7 +46,7 @@ use output::Output;
 
 use qdistill_site::brief;
 
-/// Turns the sifted bits of a quantum key distribution link into secret keys.
+/// Turns the time tags, events or sifted bits of a quantum key distribution link into secret keys.
 #[derive(Parser)]
 #[command(
     name = "qdistill",

@@ -1,4 +1,4 @@
-//! `qdistill status`: the state of a daemon's links.
+//! `qdistill status`: the state of a daemon's links, and its version.
 
 use super::daemon::{ConfigArg, call};
 use super::output::{grouped, table};
@@ -13,8 +13,16 @@ pub(super) fn run(config: &ConfigArg, output: Output) -> Result<(), Failure> {
     let status = call(async { Connection::of(&config, kind).await?.status().await })?;
     let notices = status.notices.iter().map(|notice| format!("notice: {notice}\n"));
     output.print(&status, || {
-        status.links.iter().map(describe).chain(notices).collect::<Vec<_>>().join("\n")
+        let links = status.links.iter().map(describe);
+        let version = describe_version(status.version.as_deref());
+        links.chain([version]).chain(notices).collect::<Vec<_>>().join("\n")
     })
+}
+
+/// The only releases that send no version are the two that call themselves 0.1.0.
+fn describe_version(version: Option<&str>) -> String {
+    let version = version.unwrap_or("0.1.0 (inferred, since the daemon reports none)");
+    format!("daemon version: {version}\n")
 }
 
 fn describe(link: &LinkStatus) -> String {

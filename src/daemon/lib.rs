@@ -36,6 +36,8 @@ use qdistill_site::{Config, Kind, NodeError};
 use qdistill_core::protocol::Role;
 use qdistill_link::Address;
 
+/// The release that this daemon reports. Every crate takes it from the workspace's `Cargo.toml`.
+const VERSION: &str = env!("CARGO_PKG_VERSION");
 /// How long blocks in flight get to finish when the daemon is told to stop.
 const DRAIN_TIME: Duration = Duration::from_secs(20);
 

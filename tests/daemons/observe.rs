@@ -70,6 +70,22 @@ fn metrics_the_page_and_the_journal_tell_the_same_story() {
 }
 
 #[test]
+fn the_command_the_status_the_metric_and_the_page_give_the_manifests_version() {
+    let manifest = include_str!("../../Cargo.toml");
+    let line = manifest.lines().find_map(|line| line.strip_prefix("version = "));
+    let version = line.unwrap().trim_matches('"');
+    assert_eq!(run(["--version"]).stdout, format!("qdistill {version}\n"));
+
+    let pair = Pair::running();
+    assert_eq!(pair.alice.run(&["status"]).json(0)["version"], version);
+    let text = run(["status", "--config", pair.alice.get("config")]).stdout;
+    assert!(text.contains(&format!("\ndaemon version: {version}\n")), "{text}");
+    let metric = format!("\nqdistill_build_info{{version=\"{version}\"}} 1");
+    assert!(pair.alice.http("/metrics").contains(&metric));
+    assert!(pair.alice.http("/").contains(&format!("qdistill {version}")));
+}
+
+#[test]
 fn the_journal_stays_within_its_size() {
     let mut pair = Pair::init(&[]);
     pair.alice.configure("store = ", "max_journal_bytes = 65536\nstore = ");

@@ -1,9 +1,11 @@
 """What is shipped: the package, the unit, the manifests, the monitoring files and the licences."""
 
+import importlib.metadata
 import json
 import os
 import re
 import sys
+import tomllib
 import urllib.request
 from pathlib import Path
 
@@ -11,12 +13,16 @@ import yaml
 from conftest import ROOT, assert_demo_runs, daemons, free_base_port, qdistill, run
 
 DEPLOY = ROOT / "deploy"
+MANIFEST = tomllib.loads((ROOT / "Cargo.toml").read_text())
+VERSION = MANIFEST["workspace"]["package"]["version"]
 
 
 def test_the_debian_package_and_its_unit(tmp_path):
     package = run(
         DEPLOY / "debian/build", os.environ["QDISTILL_FULL"], tmp_path
     ).stdout.strip()
+    assert run("dpkg-deb", "--field", package, "Version").stdout.strip() == VERSION
+    assert Path(package).name.startswith(f"qdistill_{VERSION}_")
     # The unit reloads with /bin/kill.
     depends = run("dpkg-deb", "--field", package, "Depends").stdout
     assert "procps" in depends and "libssl3" in depends
@@ -30,6 +36,23 @@ def test_the_debian_package_and_its_unit(tmp_path):
     unit.write_text(unit.read_text().replace("/usr/bin/", f"{root}/usr/bin/"))
     assert "qdistill" not in run("systemd-analyze", "verify", "--man=no", unit).stderr
     run("systemd-analyze", "security", "--offline=true", "--threshold=20", unit)
+
+
+def test_the_image_is_built_and_used_under_the_versions_tag(tmp_path):
+    docker = tmp_path / "docker"
+    docker.write_text('#!/bin/sh\necho "$@"\n')
+    docker.chmod(0o700)
+    path = f"{tmp_path}:{os.environ['PATH']}"
+    called = run(DEPLOY / "docker/build", env={**os.environ, "PATH": path}).stdout
+    assert f" --tag qdistill:{VERSION} " in called
+    for file in ["docker/compose.yaml", "kubernetes/link.yaml"]:
+        images = re.findall(r"image: (?:&image )?(\w\S*)", (DEPLOY / file).read_text())
+        assert images == [f"qdistill:{VERSION}"], file
+
+
+def test_the_python_package_has_the_version():
+    package = importlib.import_module("qdistill")
+    assert package.__version__ == importlib.metadata.version("qdistill") == VERSION
 
 
 def test_every_dependency_has_a_permissive_licence():

@@ -6,6 +6,7 @@ use tonic::{Request, Response, Status};
 
 use super::gateway::Gateway;
 use super::grpc::caller;
+use crate::VERSION;
 use qdistill_core::message;
 use qdistill_core::proto::{StatusRequest, StatusResponse};
 use qdistill_site::Kind;
@@ -22,6 +23,7 @@ impl status_server::Status for Service {
         self.0.admit(&caller(&request)?, &[Kind::Application, Kind::Device])?;
         let links = self.0.statuses().await;
         let notices = self.0.notices();
-        Ok(Response::new(message!(StatusResponse { links, notices })))
+        let version = Some(VERSION.into());
+        Ok(Response::new(message!(StatusResponse { links, notices, version })))
     }
 }

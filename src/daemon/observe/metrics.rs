@@ -10,7 +10,7 @@ use prometheus_client::registry::Registry;
 use super::View;
 use crate::api::Gateway;
 use crate::net::listener::Turned;
-use crate::stages;
+use crate::{VERSION, stages};
 use qdistill_core::protocol::Reason;
 use qdistill_core::secrecy::{Code, Secrecy};
 use qdistill_link::{Cause, Refusal};
@@ -155,6 +155,9 @@ fn collect_secrecy(registry: &mut Registry, views: &[View]) {
 }
 
 fn collect_node(registry: &mut Registry, gateway: &Gateway) {
+    let version = gauges([(vec![("version", VERSION.into())], 1.0)].into_iter());
+    registry.register("build_info", "Always 1, with the daemon's version as a label", version);
+
     let single = |value: usize| gauges([(Labels::new(), value as f64)].into_iter());
     let fault = gateway.fault().is_some();
     registry.register("node_fault", "1 while the node lets nobody in", single(fault.into()));

@@ -4,6 +4,7 @@ use indicatif::HumanCount;
 use maud::{DOCTYPE, Markup, PreEscaped, html};
 
 use super::View;
+use crate::VERSION;
 use crate::links::monitor::{History, STEP_SECONDS};
 use qdistill_chart::Plot;
 use qdistill_core::proto::LinkStatus;
@@ -26,7 +27,7 @@ pub(super) fn render(node: &str, notices: &[String], views: &[View]) -> Markup {
                 script src="page.js" defer {}
             }
             body {
-                header { h1 { (node) } span { "qdistill " (env!("CARGO_PKG_VERSION")) } }
+                header { h1 { (node) } span { "qdistill " (VERSION) } }
                 p #stale .problem role="alert" hidden { "The daemon does not answer. What is shown is out of date." }
                 main {
                     @for notice in notices { p.problem.notice { (notice) } }

@@ -115,6 +115,20 @@ fn upgrade(order: [usize; 2], settings: impl Fn(&mut Site), batch: &str) {
 
 #[test]
 #[ignore = "tests/upgrade runs it"]
+fn status_names_the_version_of_a_daemon_that_sends_none() {
+    let mut pair = Pair::init(&[]);
+    start_released(&mut pair.alice);
+    let own_words = String::from_utf8(released().arg("--version").output().unwrap().stdout);
+    let own_words = own_words.unwrap();
+    let version = own_words.trim().strip_prefix("qdistill ").unwrap();
+
+    assert!(pair.alice.run(&["status"]).json(0)["version"].is_null());
+    let text = run(["status", "--config", pair.alice.get("config")]).stdout;
+    assert!(text.contains(&format!("daemon version: {version} (inferred")), "{text}");
+}
+
+#[test]
+#[ignore = "tests/upgrade runs it"]
 fn either_site_may_go_first() {
     for order in [[0, 1], [1, 0]] {
         upgrade(order, |site| site.name_no_estimate(), "--bits 300000 --qber 0.02");
