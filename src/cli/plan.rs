@@ -6,12 +6,13 @@ use std::path::PathBuf;
 use serde_json::Value;
 
 use super::output::{Findings, listed};
-use super::{Failure, Output, estimate};
-use crate::bounds::DEFAULT_EPS_SEC;
+use super::{Failure, Output, settings};
+use crate::cli::settings::{Selection, SettingFlags};
 use qdistill_core::bits::MAX_BLOCK_BITS;
 use qdistill_core::length::whole::Share;
-use qdistill_core::protocol::{DEFAULT_EPS_COR, Settings, Source};
-use qdistill_core::reconcile::Reconciler;
+use qdistill_core::protocol::Declared;
+use qdistill_core::protocol::settings::{Setting, Topic};
+use qdistill_core::protocol::{Settings, Source};
 use qdistill_lab::plan::{Against, Block, Formula, Free, Scenario, Size};
 use qdistill_sim::{Bursts, Drift, Flaws, Optics};
 
@@ -57,15 +58,6 @@ pub(super) struct Args {
     /// The devices sift, with unbiased bases
     #[arg(long, conflicts_with = "key_basis_share")]
     sifted: bool,
-    /// How errors are corrected
-    #[arg(long, default_value = "ldpc", default_value_if("b_step", "true", "cascade"))]
-    reconciler: Reconciler,
-    /// Secrecy: the key's distance from an ideal one [default: 1e-10]
-    #[arg(long, value_name = "E", allow_hyphen_values = true)]
-    eps_sec: Option<f64>,
-    /// Correctness: the chance that the two keys differ [default: 1e-15]
-    #[arg(long, value_name = "E", allow_hyphen_values = true)]
-    eps_cor: Option<f64>,
     /// Draw the key rate as an SVG: both estimates, beside the published bound and the asymptote
     #[arg(long, value_name = "FILE")]
     plot: Option<PathBuf>,
@@ -81,8 +73,8 @@ pub(super) struct Args {
     /// How often each intensity is sent
     #[arg(long, value_name = "P,..", value_delimiter = ',', help_heading = FIXED)]
     probabilities: Vec<f64>,
-    #[command(flatten, next_help_heading = estimate::HEADING)]
-    estimate: estimate::Args,
+    #[command(flatten)]
+    settings: SettingFlags<Args>,
 }
 
 const FIXED: &str = "Chosen for the most key, unless given";
@@ -109,17 +101,22 @@ pub(super) fn run(args: &Args, output: Output) -> Result<(), Failure> {
     output.narrate(&settings.map_or(String::new(), |settings| format!("\n{settings}")))
 }
 
+impl Selection for Args {
+    /// The source and the dark counts describe the link here, and have flags of their own.
+    fn takes(setting: &Setting) -> bool {
+        (setting.topic == Topic::Estimation && setting.name != "dark_count")
+            || ["reconciler", "eps_sec", "eps_cor"].contains(&setting.name)
+    }
+}
+
 impl Args {
     fn scenario(&self) -> Result<Scenario, Failure> {
-        let settings = Settings {
-            source: self.source()?,
-            reconciler: self.reconciler,
-            eps_sec: self.eps_sec.unwrap_or(DEFAULT_EPS_SEC),
-            eps_cor: self.eps_cor.unwrap_or(DEFAULT_EPS_COR),
-            ..Settings::default()
-        };
-        let dark_count = self.estimate.is_passive().then_some(self.dark_count);
-        let settings = self.estimate.apply(settings, dark_count)?;
+        let source = self.source()?;
+        let declared = &self.settings.declared;
+        let dark_count = declared.passive_splitter.map(|_| self.dark_count);
+        let others =
+            Declared { dark_count, ..declared.clone() }.resolve().map_err(Failure::usage)?;
+        let settings = Settings { source, ..others };
         let devices = settings.devices;
         // A splitter picks for both sides of an entangled link, and a declared share leaves no choice.
         let has_two_splitters =
@@ -189,7 +186,7 @@ impl Args {
         } else if self.intensity_count.is_some() {
             return Err(Failure::usage("--intensity-count needs --source decoy"));
         }
-        Source::new(&self.source, means, chances).map_err(Failure::Usage)
+        Source::new(&self.source, means, chances).map_err(Failure::usage)
     }
 }
 
@@ -276,7 +273,7 @@ fn settings(scenario: &Scenario, block: &Block) -> String {
         let whole = scenario.whole_settings(optics);
         lines.extend(whole.declared().iter().map(|(name, value)| format!("{name} = {value}")));
         lines.extend(whole.b_step.then(|| "b_step = true".into()));
-        flags += &estimate::flags(&whole);
+        flags += &settings::flags(&whole);
     }
     lines.extend([
         format!("reconciler = {:?}", settings.reconciler.name()),

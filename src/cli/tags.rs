@@ -63,7 +63,7 @@ pub(super) struct Args {
     time_step_ps: Option<f64>,
     /// The half-width of the coincidence window or the gate [default: the best for the key]
     #[arg(long, value_name = "W", allow_hyphen_values = true, requires = "bob_channels")]
-    window_ns: Option<f64>,
+    pub(super) window_ns: Option<f64>,
     #[command(flatten)]
     pub(super) files: FileArgs,
 }
@@ -87,7 +87,7 @@ impl FileArgs {
             format,
             unit,
             columns,
-            reference_period: period.transpose().map_err(Failure::Usage)?,
+            reference_period: period.transpose().map_err(Failure::usage)?,
             mapped: Vec::new(),
         })
     }
@@ -110,6 +110,6 @@ impl Args {
     }
 
     pub(super) fn window(&self) -> Result<Option<i64>, Failure> {
-        timing::window_of(self.window_ns).map_err(Failure::Usage)
+        timing::window_of(self.window_ns).map_err(Failure::usage)
     }
 }

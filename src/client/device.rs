@@ -61,9 +61,8 @@ impl Device {
         role: Role,
         options: &Options,
     ) -> Result<Self, Error> {
-        options.fault.clone().map_or(Ok(()), |fault| Err(Error::Rejected(fault)))?;
         let link = link.unwrap_or_default().into();
-        let settings = options.settings.clone();
+        let settings = options.settings().map_err(Error::of_input)?;
         Ok(Self {
             connection: Connection::open(endpoint).await?,
             recorder: Recorder { link, role, settings, mapped: Vec::new() },

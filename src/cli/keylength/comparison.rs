@@ -56,7 +56,7 @@ pub(super) fn evaluate(bound: Bound, args: &Args) -> Result<Findings, Failure> {
     let given = &args.comparison;
     let leak_bits = args.leak_bits.unwrap_or(0);
     let key_bits = args.key_bits.unwrap_or(0);
-    let eps_sec = args.eps_sec.unwrap_or(DEFAULT_EPS_SEC);
+    let eps_sec = args.settings.declared.eps_sec.unwrap_or(DEFAULT_EPS_SEC);
     let eps_cor = given.eps_cor.unwrap_or(DEFAULT_EPS_COR);
     let published = |length: PublishedLength| -> Findings {
         vec![

@@ -6,12 +6,15 @@ mod whole;
 use serde_json::json;
 
 use super::output::{grouped, percent, table};
-use super::{Failure, Output, estimate};
+use super::{Failure, Output};
+use crate::cli::settings::{Selection, SettingFlags};
 use comparison::{Bound, Comparison};
 use qdistill_core::length::{
     BasisCounts, BoundError, DEFAULT_EPS_SEC, Intensities, QubitCounts, delta_cost,
 };
-use qdistill_core::protocol::{Estimate, Settings};
+use qdistill_core::protocol::Declared;
+use qdistill_core::protocol::Estimate;
+use qdistill_core::protocol::settings::{Setting, Topic};
 
 #[derive(clap::Args)]
 pub(super) struct Args {
@@ -30,16 +33,10 @@ pub(super) struct Args {
     /// The hash family's dual epsilon [default: 1]
     #[arg(long, value_name = "D", value_parser = clap::value_parser!(u64).range(1..=1 << 44))]
     delta: Option<u64>,
-    /// Secrecy: the key's distance from an ideal one [default: 1e-10]
-    #[arg(long, value_name = "E", allow_hyphen_values = true)]
-    eps_sec: Option<f64>,
     #[command(flatten, next_help_heading = "For a decoy source, each a list by intensity")]
     decoy: Decoy,
-    #[command(flatten, next_help_heading = estimate::HEADING)]
-    estimate: estimate::Args,
-    /// With --passive-splitter: the most chance of a dark count, for each detector and pulse
-    #[arg(long, value_name = "D", allow_hyphen_values = true)]
-    dark_count: Option<f64>,
+    #[command(flatten)]
+    settings: SettingFlags<Args>,
     #[command(flatten, next_help_heading = "The other counts of `whole`, as its report has them")]
     whole: whole::Args,
     #[command(flatten, next_help_heading = "For comparison")]
@@ -82,8 +79,8 @@ pub(super) fn run(args: &Args, output: Output) -> Result<(), Failure> {
     if let Some(bound) = args.comparison.bound {
         return output.print_findings(&comparison::evaluate(bound, args)?);
     }
-    let eps_sec = args.eps_sec.unwrap_or(DEFAULT_EPS_SEC);
-    let terms = match args.estimate.estimate {
+    let eps_sec = args.settings.declared.eps_sec.unwrap_or(DEFAULT_EPS_SEC);
+    let terms = match args.estimate() {
         Estimate::Whole => whole::terms(args, eps_sec)?,
         Estimate::Sample if is_decoy => decoy(args, eps_sec)?,
         Estimate::Sample => qubit(args, eps_sec)?,
@@ -96,7 +93,17 @@ const QUBIT_FLAGS: &str = "key-bits test-bits test-errors leak-bits";
 const DECOY_FLAGS: &str =
     "intensities probabilities key-detections key-errors test-detections test-errors leak-bits";
 
+impl Selection for Args {
+    fn takes(setting: &Setting) -> bool {
+        setting.topic == Topic::Estimation || setting.name == "eps_sec"
+    }
+}
+
 impl Args {
+    fn estimate(&self) -> Estimate {
+        self.settings.declared.estimate.unwrap_or_default()
+    }
+
     /// Refuses a flag that is missing or would be ignored. True if they are a decoy source's.
     fn check_flags(&self) -> Result<bool, Failure> {
         let decoy = &self.decoy;
@@ -108,13 +115,14 @@ impl Args {
             ("key-errors", !decoy.key_errors.is_empty()),
             ("test-detections", !decoy.test_detections.is_empty()),
         ];
-        let is_whole = self.estimate.estimate == Estimate::Whole;
+        let is_whole = self.estimate() == Estimate::Whole;
         let is_decoy = decoy_flags
             .iter()
             .any(|&(flag, is_given)| is_given && !(is_whole && flag == "key-errors"));
         if !is_whole {
-            self.estimate
-                .apply(Settings::default(), self.dark_count)?
+            Declared { eps_sec: None, ..self.settings.declared.clone() }
+                .resolve()
+                .map_err(Failure::usage)?
                 .checked()
                 .map_err(Failure::usage)?;
         }
@@ -142,7 +150,7 @@ impl Args {
             ("test-errors", !self.test_errors.is_empty()),
             ("leak-bits", self.leak_bits.is_some()),
             ("delta", self.delta.is_some()),
-            ("eps-sec", self.eps_sec.is_some()),
+            ("eps-sec", self.settings.declared.eps_sec.is_some()),
             ("eps-cor", other.eps_cor.is_some()),
             ("min-entropy", other.min_entropy.is_some()),
             ("safety-bits", other.safety_bits.is_some()),
@@ -248,7 +256,7 @@ impl Terms {
         let net_leak = leak - self.refund_bits.unwrap_or(0);
         let bits =
             [entropy, leak, penalty, entropy.saturating_sub(net_leak).saturating_sub(penalty)];
-        self.document["estimate"] = args.estimate.estimate.name().into();
+        self.document["estimate"] = args.estimate().name().into();
         self.document["eps_sec"] = eps_sec.into();
         let names = ["entropy_bits", "leak_bits", "penalty_bits", "secret_bits"];
         names.into_iter().zip(bits).for_each(|(name, bits)| self.document[name] = bits.into());

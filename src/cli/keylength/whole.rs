@@ -5,6 +5,7 @@ use serde_json::json;
 use super::{Failure, Terms};
 use crate::cli::output::{grouped, percent};
 use qdistill_core::length::whole::{ByIntensity, Counts};
+use qdistill_core::protocol::Declared;
 use qdistill_core::protocol::{Settings, Source};
 use qdistill_core::reconcile::Reconciler;
 
@@ -51,14 +52,12 @@ pub(super) fn terms(args: &super::Args, eps_sec: f64) -> Result<Terms, Failure> 
     let leak_bits = args.leak_bits.unwrap_or(0);
     let name = if laser.intensities.is_empty() { "qubit" } else { "decoy" };
     let source =
-        Source::new(name, &laser.intensities, &laser.probabilities).map_err(Failure::Usage)?;
-    let usual = if args.estimate.b_step { Reconciler::Cascade } else { Reconciler::Ldpc };
-    let reconciler = args.whole.reconciler.unwrap_or(usual);
-    let settings = Settings { source, reconciler, eps_sec, ..Settings::default() };
-    let settings =
-        args.estimate.apply(settings, args.dark_count)?.checked().map_err(Failure::usage)?;
+        Source::new(name, &laser.intensities, &laser.probabilities).map_err(Failure::usage)?;
+    let declared = Declared { reconciler: args.whole.reconciler, ..args.settings.declared.clone() };
+    let others = declared.resolve().map_err(Failure::usage)?;
+    let settings = Settings { source, eps_sec, ..others }.checked().map_err(Failure::usage)?;
     let counts = counts(args, &settings)?;
-    settings.check_block(counts.has_bases, 0).map_err(Failure::Usage)?;
+    settings.check_block(counts.has_bases, 0).map_err(Failure::usage)?;
     let rule = settings.rule()?;
     let length = rule.length(&counts)?;
     if length.refund_bits > leak_bits {

@@ -6,8 +6,8 @@ use std::path::Path;
 use serde_json::json;
 
 use super::{Args, Failure, Output};
-use crate::cli::estimate;
 use crate::cli::output::{create_folder, grouped, listed, percent, table};
+use crate::cli::settings;
 use qdistill_core::length::whole::{Devices, Passive, Share};
 use qdistill_core::protocol::{Estimate, Role, Settings, Source};
 use qdistill_formats as formats;
@@ -138,5 +138,5 @@ pub(super) fn distill_options(optics: &Optics) -> String {
     };
     devices.entangled = (is_qubit && devices.is_flawed()).then_some(false);
     options
-        + &estimate::flags(&Settings { estimate: Estimate::Whole, devices, ..Settings::default() })
+        + &settings::flags(&Settings { estimate: Estimate::Whole, devices, ..Settings::default() })
 }

@@ -153,7 +153,7 @@ impl Args {
         };
         let means = or_usual(&self.intensities, [0.5, 0.1, 0.0]);
         let probabilities = or_usual(&self.probabilities, [0.7, 0.2, 0.1]);
-        Source::new(name, &means, &probabilities).map_err(Failure::Usage)
+        Source::new(name, &means, &probabilities).map_err(Failure::usage)
     }
 }
 

@@ -85,9 +85,9 @@ pub(super) fn write(
     let mut options = format!("--bob-channels {CHANNELS}");
     if all.events {
         let (optics, eve) = all.link(None)?;
-        let pattern = Pattern::new(args.sync_pulses).map_err(Failure::Usage)?;
+        let pattern = Pattern::new(args.sync_pulses).map_err(Failure::usage)?;
         qdistill_core::timing::Pulsed::new(args.pulse_rate, pattern, None)
-            .map_err(Failure::Usage)?;
+            .map_err(Failure::usage)?;
         let pulses = all.pulses(&optics)?;
         let is_laser = optics.source != Source::Qubit;
         create_folder(folder)?;

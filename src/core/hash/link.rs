@@ -3,9 +3,20 @@
 use super::Family;
 use crate::gf2::Field;
 
+/// A hash family under which no key length is proven.
+#[derive(Debug, thiserror::Error)]
+#[error(
+    "the {family} family cannot make keys: {reason}. Choose toeplitz, modified-toeplitz, \
+     modified-toeplitz-dual, finite-field or dual-polynomial"
+)]
+pub struct UnfitFamily {
+    family: Family,
+    reason: &'static str,
+}
+
 impl Family {
-    /// Why a link may not use the family, if it may not.
-    pub(crate) fn check_for_links(self) -> Result<(), String> {
+    /// Refuses a family that a link may not use.
+    pub(crate) fn check_for_links(self) -> Result<(), UnfitFamily> {
         let reason = match self {
             Self::Toeplitz
             | Self::ModifiedToeplitz
@@ -23,10 +34,7 @@ impl Family {
                  that is (Theorem 9 of Tsurumaru and Hayashi; see `qdistill audit --family counterexample`)"
             }
         };
-        Err(format!(
-            "the {self} family cannot make keys: {reason}. Choose toeplitz, modified-toeplitz, \
-             modified-toeplitz-dual, finite-field or dual-polynomial"
-        ))
+        Err(UnfitFamily { family: self, reason })
     }
 
     /// The longest output, or 0, that is within `allowed(delta)` for its own delta. It is in

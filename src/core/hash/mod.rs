@@ -18,6 +18,7 @@ use rand_chacha::ChaCha20Rng;
 use crate::bits::{Bits, SecretBits};
 use crate::gf2::{Field, Path};
 
+pub use link::UnfitFamily;
 pub use trevisan::{OneBitExtractor, Trevisan, WeakDesign};
 
 /// The longest input that any family takes.

@@ -38,7 +38,6 @@ mod crossings;
 mod data;
 mod detections;
 mod device_tests;
-mod differences;
 mod draws;
 mod health;
 mod levels;
@@ -49,7 +48,7 @@ mod relayed;
 mod report;
 mod role;
 mod sample;
-mod settings;
+pub mod settings;
 mod tag;
 mod whole;
 
@@ -58,7 +57,6 @@ mod tests;
 
 pub use abort::{Abort, Reason};
 pub use block::{Disclosure, Output};
-pub use differences::differences;
 pub use health::{Fingerprint, MAX_FINGERPRINTS, Recent, Tables};
 pub use no_key::{INVERTED, slip};
 pub use p1_open::{Agreed, Opening, Proposal, VERSION, read_open};
@@ -72,6 +70,7 @@ pub use report::{PublicRecord, Report};
 pub use role::Role;
 pub use sample::{USUAL_ERROR_RATE, plan_test_bits};
 pub use session::{Input, Next, Outcome, Session, Step};
-pub use settings::Estimate;
-pub use settings::{DEFAULT_EPS_COR, Settings, Source};
+pub use settings::{
+    DEFAULT_EPS_COR, Declared, Estimate, Settings, SettingsError, Source, differences,
+};
 pub use tag::{HashKeys, PAD_BYTES, Pad, PadName, Purpose, Tag, Transcript};

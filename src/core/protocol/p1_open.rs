@@ -146,7 +146,9 @@ impl Plan {
             require(open.test_bits <= total, "sets more bits aside than it has")?;
             let is_one_run = open.batch_numbers.is_sorted_by(|a, b| b - a == 1);
             require(open.has_events || is_one_run, "joins sifted batches across a gap")?;
-            settings.check_block(open.has_events, total as usize).map_err(Disagreement)?;
+            settings
+                .check_block(open.has_events, total as usize)
+                .map_err(|error| Disagreement(error.to_string()))?;
         } else if open.has_events {
             require(open.test_bits == 0, "names a test size for events")?;
         } else {

@@ -3,6 +3,8 @@
 use std::fmt;
 use std::str::FromStr;
 
+use super::SetupError;
+
 /// In the order of their bits in a [`Mask`].
 pub const DETECTORS: [&str; 4] = ["Z0", "Z1", "X0", "X1"];
 
@@ -19,7 +21,7 @@ pub(super) const CROSS: Mask = 1 << 5;
 pub(super) const BRIGHT: Mask = 1 << 6 | 0b1111;
 
 /// A map may call so many channels unused.
-const MAX_UNUSED: usize = 256;
+pub(super) const MAX_UNUSED: usize = 256;
 /// So much of a wrong entry is quoted.
 const QUOTED_CHARS: usize = 40;
 
@@ -41,10 +43,10 @@ pub(super) fn is_in_x(mask: Mask) -> bool {
 }
 
 impl FromStr for Channels {
-    type Err = String;
+    type Err = SetupError;
 
     /// Reads a map such as `1=Z0,2=Z1,3=X0,4=X1`.
-    fn from_str(map: &str) -> Result<Self, String> {
+    fn from_str(map: &str) -> Result<Self, SetupError> {
         let mut channels = [NONE; 5];
         let mut unused = Vec::new();
         for entry in map.split(',').map(str::trim).filter(|entry| !entry.is_empty()) {
@@ -54,26 +56,20 @@ impl FromStr for Channels {
                 Some((channel.trim().parse::<i16>().ok()?, place?))
             });
             let entry: String = entry.chars().take(QUOTED_CHARS).collect();
-            let (channel, place) = read.ok_or_else(|| {
-                format!("{entry:?} is not CHANNEL=DETECTOR, as in 1=Z0,2=Z1,3=X0,4=X1, 5=sync or 6=unused")
-            })?;
+            let (channel, place) =
+                read.ok_or_else(|| SetupError::MalformedChannel(entry.clone()))?;
             let is_named = channels.contains(&channel.into()) || unused.contains(&channel);
             if is_named || channels.get(place).is_some_and(|&taken| taken != NONE) {
-                return Err(format!(
-                    "the channel map names the channel or the detector of {entry:?} twice"
-                ));
+                return Err(SetupError::RepeatedChannel(entry));
             }
             match channels.get_mut(place) {
                 Some(taken) => *taken = channel.into(),
                 None if unused.len() < MAX_UNUSED => unused.push(channel),
-                None => return Err(format!("a map may call at most {MAX_UNUSED} channels unused")),
+                None => return Err(SetupError::TooManyUnused),
             }
         }
         match channels[..4].iter().position(|&channel| channel == NONE) {
-            Some(place) => Err(format!(
-                "the channel map has no channel for {}, and BB84 needs all four detectors",
-                DETECTORS[place]
-            )),
+            Some(place) => Err(SetupError::MissingDetector(DETECTORS[place])),
             None => Ok(Self { used: channels, unused }),
         }
     }

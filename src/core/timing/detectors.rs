@@ -1,5 +1,6 @@
 //! One side's detectors, as its operator describes them.
 
+use super::SetupError;
 use super::memory::Memory;
 use super::step;
 
@@ -20,10 +21,10 @@ impl Detectors {
         delays_ns: &[f64],
         dead_time_ns: Option<f64>,
         time_step_ps: Option<f64>,
-    ) -> Result<Self, String> {
+    ) -> Result<Self, SetupError> {
         let mut delays = [0; 4];
         if ![0, 4].contains(&delays_ns.len()) {
-            return Err("delays_ns takes four numbers, for the detectors Z0, Z1, X0 and X1".into());
+            return Err(SetupError::DelayCount);
         }
         for (delay, &given) in delays.iter_mut().zip(delays_ns) {
             *delay = super::picoseconds("a delay in delays_ns", given, -1e5..=1e5)?;
@@ -31,7 +32,12 @@ impl Detectors {
         let dead_time = super::picoseconds("dead_time_ns", dead_time_ns.unwrap_or(0.0), 0.0..=1e7)?;
         match time_step_ps {
             Some(step) if !(1.0..=step::MAX as f64).contains(&step) => {
-                Err(format!("time_step_ps is {step}, but must be from 1 to {}", step::MAX))
+                Err(SetupError::OutOfRange {
+                    name: "time_step_ps",
+                    value: step,
+                    least: 1.0,
+                    most: step::MAX as f64,
+                })
             }
             step => Ok(Self { delays, dead_time, step }),
         }

@@ -10,6 +10,7 @@ mod clicks;
 mod detectors;
 mod dither;
 mod entangled;
+mod error;
 mod isolation;
 mod memory;
 mod merging;
@@ -35,6 +36,7 @@ pub use channels::{Channels, DETECTORS};
 pub use detectors::Detectors;
 pub(crate) use dither::check_jitter;
 pub use entangled::distil_pairs;
+pub use error::SetupError;
 pub use pulsed::{Pattern, Pulsed};
 pub(crate) use receiver::ORIGIN;
 pub use receiver::{Made, Receiver, TimingError};
@@ -53,27 +55,28 @@ const TOGETHER: i64 = 10 * NANOSECOND;
 
 /// A setting in nanoseconds, which must lie within `range`.
 pub fn picoseconds(
-    name: &str,
+    name: &'static str,
     nanoseconds: f64,
     range: std::ops::RangeInclusive<f64>,
-) -> Result<i64, String> {
+) -> Result<i64, SetupError> {
     match range.contains(&nanoseconds) {
         true => Ok((nanoseconds * NANOSECOND as f64).round() as i64),
-        false => Err(format!(
-            "{name} is {nanoseconds}, but must be from {} to {}",
-            range.start(),
-            range.end()
-        )),
+        false => Err(SetupError::OutOfRange {
+            name,
+            value: nanoseconds,
+            least: *range.start(),
+            most: *range.end(),
+        }),
     }
 }
 
 /// The half-width of a coincidence window or a gate.
-pub fn window_of(nanoseconds: Option<f64>) -> Result<Option<i64>, String> {
+pub fn window_of(nanoseconds: Option<f64>) -> Result<Option<i64>, SetupError> {
     nanoseconds.map(|width| picoseconds("window_ns", width, 0.001..=1000.0)).transpose()
 }
 
 /// The whole range of the detectors' latency.
-pub fn spread_of(nanoseconds: Option<f64>) -> Result<Option<i64>, String> {
+pub fn spread_of(nanoseconds: Option<f64>) -> Result<Option<i64>, SetupError> {
     nanoseconds.map(|spread| picoseconds("timing_spread_ns", spread, 0.0..=1e6)).transpose()
 }
 

@@ -163,7 +163,10 @@ impl Service {
             (None, Some(TagsHeader { channels, gaps })) => {
                 let records = upload.read_tags(len).await?;
                 prepare(move || {
-                    let channels = optional(&channels).map(str::parse).transpose()?;
+                    let channels = optional(&channels)
+                        .map(str::parse)
+                        .transpose()
+                        .map_err(|error: qdistill_core::timing::SetupError| error.to_string())?;
                     preparation.tags(Tags::of_ingest(&records, gaps), channels, &entropy)
                 })
                 .await?

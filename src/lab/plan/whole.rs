@@ -32,7 +32,7 @@ impl Scenario {
         let settings =
             if is_whole { self.whole_settings(&self.optics) } else { self.settings.clone() };
         let settings = settings.checked().map_err(|error| error.to_string())?;
-        settings.check_block(!self.is_sifted, 0)?;
+        settings.check_block(!self.is_sifted, 0).map_err(|error| error.to_string())?;
         let is_true = |(declared, real): (Share, Share)| {
             let [low, high] = declared.ends();
             let [least, most] = real.ends();

@@ -20,7 +20,7 @@ pub(super) fn settings(
     has_events: bool,
     bits: usize,
 ) -> Option<Settings> {
-    let reconciler = policy.reconciler.unwrap_or(Reconciler::Cascade);
+    let reconciler = policy.reconciler.unwrap_or(Settings::B_STEP_RECONCILER);
     let paired = Settings { b_step: true, reconciler, ..link.clone() };
     let may = link.is_whole() && policy.b_step != Some(false);
     (may && paired.check_block(has_events, bits).is_ok()).then_some(paired)

@@ -80,7 +80,10 @@ struct Seconds {
 impl Conditions {
     /// The method that gives the most key a second, or nearly as much with less leak.
     pub(crate) fn best(self) -> Method {
-        let is_allowed = |method: Method| !self.b_step || method.reconciler == Reconciler::Cascade;
+        let is_allowed = |method: Method| {
+            !self.b_step
+                || method.reconciler == qdistill_core::protocol::Settings::B_STEP_RECONCILER
+        };
         let rates =
             METHODS.map(|method| if is_allowed(method) { self.key_rate(method) } else { 0.0 });
         let most = rates.into_iter().fold(0.0, f64::max);

@@ -207,7 +207,7 @@ impl Input {
     pub fn receiver(&self, role: Role, settings: &Settings) -> Result<Option<Receiver>, Error> {
         let Some(channels) = self.channels.clone() else { return Ok(None) };
         let detectors = Detectors::new(&self.delays_ns, self.dead_time_ns, self.time_step_ps)
-            .map_err(Error::Input)?;
+            .map_err(Error::input)?;
         Ok(Some(settings.receiver(role, channels, detectors)))
     }
 
@@ -356,7 +356,7 @@ impl From<Made> for Prepared {
 impl Prepared {
     /// Alice's events of a pulsed source, without the pulses that make no key.
     pub(crate) fn without_pattern(mut self, pattern: Pattern) -> Result<Self, Error> {
-        let kept = pattern.leave_out(&self.raw).map_err(Error::Input)?;
+        let kept = pattern.leave_out(&self.raw).map_err(Error::input)?;
         let read = self.raw.len() as u64;
         let used = kept.shape().len as u64;
         let left_out = vec![message!(LeftOut {

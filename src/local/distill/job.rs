@@ -113,10 +113,10 @@ fn check_memory(bits: usize) -> Result<(), Error> {
 
 /// The block of one batch on each side, of which Bob's has this shape.
 pub(crate) fn plan(options: &Options, bobs: Shape) -> Result<Plan, Error> {
-    let settings = options.settings.clone();
+    let settings = options.settings()?;
     let bits = bobs.len;
     let (has_events, has_times) = bobs.kind();
-    settings.check_block(has_events, bits).map_err(Error::Input)?;
+    settings.check_block(has_events, bits).map_err(Error::input)?;
     let test_bits = match options.test_bits {
         None if has_events || settings.is_whole() => Ok(0),
         Some(_) if settings.is_whole() => {

@@ -57,12 +57,12 @@ fn read_by_kind(
     options: &Options,
     watcher: &mut dyn Watcher,
 ) -> Result<([Prepared; 2], Option<Clocks>), Error> {
-    let settings = &options.settings;
+    let settings = &options.settings()?;
     match [inputs[0].receiver(Role::Alice, settings)?, inputs[1].receiver(Role::Bob, settings)?] {
         [Some(_), None] => Err(Error::input(
             "only Alice's input has channels, but Bob's time tags need theirs too",
         )),
-        [_, None] | [Some(_), _] if options.pulsed.is_some() => Err(Error::input(
+        [_, None] | [Some(_), _] if options.pulse_rate.is_some() => Err(Error::input(
             "with a pulsed source Alice lists her events, and only Bob has time tags and channels",
         )),
         [Some(alices), Some(bobs)] => {
@@ -91,7 +91,8 @@ fn bits_or_events(
     options: &Options,
     watcher: &mut dyn Watcher,
 ) -> Result<[Prepared; 2], Error> {
-    let sides = Role::BOTH.map(|role| options.settings.side(role));
+    let settings = options.settings()?;
+    let sides = Role::BOTH.map(|role| settings.side(role));
     // Two files can be checked against each other in more ways.
     if let [Some(hers), Some(his)] = inputs.each_ref().map(Input::origin) {
         let readings =
@@ -118,10 +119,11 @@ fn pulsed(
         Error::input("--bob-channels needs --alice-channels for entangled pairs, or --pulse-rate for a pulsed source")
     })?;
     let tags = bob.open_tags()?;
-    let alice =
-        alice.read(options.settings.side(Role::Alice), watcher)?.without_pattern(source.pattern)?;
+    let alice = alice
+        .read(options.settings()?.side(Role::Alice), watcher)?
+        .without_pattern(source.pattern)?;
     let pulses = alice.raw.shape().span.unwrap_or_default().end;
-    let is_laser = options.settings.source != Source::Qubit;
+    let is_laser = options.settings()?.source != Source::Qubit;
     let made = receiver.detections(tags.into_recording(), &source, pulses, is_laser, &System);
     paired([alice, made.map_err(|error| options.explain(error))?.into()])
 }
@@ -143,7 +145,10 @@ impl Options {
     pub(crate) fn explain(&self, error: TimingError) -> Error {
         match error {
             TimingError::NoLock(_) | TimingError::NoPulses(_) => {
-                let plan = Plan { has_events: true, ..Plan::alone(self.settings.clone(), 0, 0) };
+                let plan = Plan {
+                    has_events: true,
+                    ..Plan::alone(self.settings().unwrap_or_default(), 0, 0)
+                };
                 Error::NoKey(Box::new(
                     Report::opened(&plan).aborted(Reason::NoLock.because(error.to_string())),
                 ))

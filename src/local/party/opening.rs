@@ -17,8 +17,8 @@ const MAX_STALE: usize = 16;
 /// nonces before their outlines.
 pub(super) fn greet(role: Role, options: &Options, wire: &mut Wire) -> Result<bool, Error> {
     let is_alice = role == Role::Alice;
-    let settings = options.settings.to_wire();
-    let sync_pulses = options.pulsed.map_or(0, |(_, pulses)| pulses);
+    let settings = options.settings()?.to_wire();
+    let sync_pulses = options.declared.sync_pulses.unwrap_or(0);
     let own = Greeting {
         version: VERSION,
         is_alice,
@@ -30,7 +30,10 @@ pub(super) fn greet(role: Role, options: &Options, wire: &mut Wire) -> Result<bo
     for _ in 0..=MAX_STALE {
         let Message::Greeting(peers) = wire.receive().map_err(unready)? else { continue };
         let mut faults = differences(&settings, peers.settings.as_ref());
-        faults.extend((peers.sync_pulses != sync_pulses).then(|| {
+        // The comparison above passes over a side that has no pattern, or that is of version 0.1.0.
+        let was_compared = settings.sync_pulses.is_some()
+            && peers.settings.as_ref().is_some_and(|peers| peers.sync_pulses.is_some());
+        faults.extend((!was_compared && peers.sync_pulses != sync_pulses).then(|| {
             format!("sync_pulses is {sync_pulses} here and {} on the peer", peers.sync_pulses)
         }));
         return match peers.version {
@@ -38,7 +41,7 @@ pub(super) fn greet(role: Role, options: &Options, wire: &mut Wire) -> Result<bo
                 Err(Error::Input(format!("both sides have the role {}", role.name())))
             }
             VERSION if faults.is_empty() => {
-                Ok(peers.has_nonces && options.settings.devices.passive.is_some())
+                Ok(peers.has_nonces && options.settings()?.devices.passive.is_some())
             }
             VERSION => {
                 Err(Error::Input(format!("the two sides' options differ: {}", faults.join("; "))))
@@ -64,7 +67,7 @@ pub(super) fn agree(
     wire: &mut Wire,
 ) -> Result<(Agreed, Prepared), Error> {
     input.check()?;
-    let is_pulsed = options.pulsed.is_some();
+    let is_pulsed = options.pulse_rate.is_some();
     let mut handshake = Handshake { role, nonces: with_nonces.then_some([None; 2]) };
     if role == Role::Alice {
         let mut own = read(role, options, input, None)?;
@@ -101,7 +104,7 @@ pub(super) fn agree(
     let shape = own.raw.shape();
     wire.send(Message::Outline(shape)).map_err(unready)?;
     check_pair(alices, shape)?;
-    let proposal = Proposal::read(open(wire)?, &options.settings)
+    let proposal = Proposal::read(open(wire)?, &options.settings()?)
         .map_err(|fault| unready(Abort::malformed(fault)))?;
     let plan = proposal.plan();
     let is_his = plan.batches.len() == 1
@@ -161,7 +164,7 @@ fn read(
     input: Input,
     alices: Option<Shape>,
 ) -> Result<Prepared, Error> {
-    let settings = &options.settings;
+    let settings = &options.settings()?;
     let side = settings.side(role);
     let made = match (input.receiver(role, settings)?, options.pulsed_source()?, alices) {
         (None, None, _) => {

@@ -9,110 +9,87 @@ use serde::Deserialize;
 use super::{Preparation, check_address, in_range, value};
 use crate::NodeError;
 use qdistill_core::bits::MAX_BLOCK_BITS;
-use qdistill_core::length::whole::{Devices, Passive, Share};
-use qdistill_core::protocol::{Estimate, Role, Settings, Source};
+use qdistill_core::protocol::settings::{SettingType, Value};
+use qdistill_core::protocol::{Declared, Estimate, Role, Settings, SettingsError};
 use qdistill_core::reconcile::Reconciler;
-use qdistill_core::timing::{self, Channels, Detectors, Pattern, Pulsed};
+use qdistill_core::timing::{Channels, Detectors, Pulsed};
 use qdistill_formats::Reading;
 use qdistill_formats::tags::TagReading;
 use qdistill_link::{Policy, Relaying, check_application_id};
 
-#[derive(Debug, Clone, Deserialize)]
-#[serde(deny_unknown_fields)]
-pub struct LinkConfig {
-    pub name: String,
-    pub role: Role,
-    /// Where Alice listens, and Bob dials.
-    pub peer: String,
-    /// The common name of the peer's certificate.
-    pub peer_name: String,
-    pub peer_ca: PathBuf,
-    pub peer_crl: Option<PathBuf>,
-    /// The first is the default.
-    pub peer_applications: Vec<String>,
-    pub auth_key: PathBuf,
-    /// It has no default, because the wrong one makes an unsafe key without a sign.
-    source: Option<String>,
-    #[serde(default)]
-    intensities: Vec<f64>,
-    #[serde(default)]
-    probabilities: Vec<f64>,
-    estimate: Option<String>,
-    x_share: Option<OneOrTwo>,
-    #[serde(default)]
-    intensity_tolerance: f64,
-    #[serde(default)]
-    vacuum_tolerance: f64,
-    #[serde(default)]
-    bit_bias: f64,
-    #[serde(default)]
-    detector_mismatch: f64,
-    passive_splitter: Option<f64>,
-    dark_count: Option<f64>,
-    entangled: Option<bool>,
-    #[serde(default)]
-    afterpulse: f64,
-    late_afterpulse: Option<f64>,
-    #[serde(default)]
-    strict: bool,
-    b_step: Option<bool>,
-    key_basis: Option<String>,
-    family: Option<String>,
-    #[serde(default)]
-    short_seed: bool,
-    reconciler: Option<String>,
-    eps_sec: Option<f64>,
-    eps_cor: Option<f64>,
-    #[serde(default)]
-    invert_bob: bool,
-    invert_basis: Option<String>,
-    /// For time tags.
-    channels: Option<String>,
-    #[serde(default)]
-    delays_ns: Vec<f64>,
-    dead_time_ns: Option<f64>,
-    timing_spread_ns: Option<f64>,
-    time_step_ps: Option<f64>,
-    window_ns: Option<f64>,
-    sync_pulses: Option<u64>,
-    pulse_rate: Option<f64>,
-    batch_pulses: Option<u64>,
-    /// A folder into which the device drops files, and how to read them.
-    pub watch: Option<PathBuf>,
-    watch_format: Option<String>,
-    watch_columns: Option<String>,
-    watch_basis_labels: Option<String>,
-    watch_time_unit: Option<String>,
-    #[serde(default = "value::<1_000_000>")]
-    block_bits: u64,
-    #[serde(default = "value::<{ 1 << 31 }>")]
-    max_queued_bits: u64,
-    max_queued_bytes: Option<u64>,
-    #[serde(default)]
-    queue_in_memory: bool,
-    #[serde(default = "value::<{ 1 << 30 }>")]
-    max_flight_bytes: u64,
-    #[serde(default = "value::<{ 1 << 33 }>")]
-    pub max_stored_bits: u64,
-    #[serde(default = "value::<1_000_000>")]
-    max_uncollected_keys: u64,
-    #[serde(default = "value::<86_400>")]
-    pub(crate) expiry_seconds: u64,
-    #[serde(default = "value::<60>")]
-    peer_timeout_seconds: u64,
-    /// For a relayed link: each route's relays, from Alice's end.
-    pub(super) routes: Option<Vec<Vec<String>>>,
-    pub(super) fill_bits: Option<u64>,
-    pub(super) parcel_bytes: Option<u64>,
-    pub(super) reserve_bits: Option<u64>,
+/// Declares [`LinkConfig`], with a key for each of the protocol's settings beside the daemon's own keys.
+macro_rules! link_config {
+    ($($section:ident {$(
+        $(#[$help:meta])+ $name:ident: $type:ty $(= $default:expr)?, $placeholder:literal, $topic:ident
+        $(, wire $wire:expr, shown $shown:expr)?;
+    )*})*) => {
+        #[derive(Debug, Clone, Deserialize)]
+        #[serde(deny_unknown_fields)]
+        pub struct LinkConfig {
+            pub name: String,
+            pub role: Role,
+            /// Where Alice listens, and Bob dials.
+            pub peer: String,
+            /// The common name of the peer's certificate.
+            pub peer_name: String,
+            pub peer_ca: PathBuf,
+            pub peer_crl: Option<PathBuf>,
+            /// The first is the default.
+            pub peer_applications: Vec<String>,
+            pub auth_key: PathBuf,
+            $($($name: Option<<$type as SettingType>::Written>,)*)*
+            #[serde(default)]
+            invert_bob: bool,
+            invert_basis: Option<String>,
+            /// For time tags.
+            channels: Option<String>,
+            #[serde(default)]
+            delays_ns: Vec<f64>,
+            dead_time_ns: Option<f64>,
+            time_step_ps: Option<f64>,
+            pulse_rate: Option<f64>,
+            batch_pulses: Option<u64>,
+            /// A folder into which the device drops files, and how to read them.
+            pub watch: Option<PathBuf>,
+            watch_format: Option<String>,
+            watch_columns: Option<String>,
+            watch_basis_labels: Option<String>,
+            watch_time_unit: Option<String>,
+            #[serde(default = "value::<1_000_000>")]
+            block_bits: u64,
+            #[serde(default = "value::<{ 1 << 31 }>")]
+            max_queued_bits: u64,
+            max_queued_bytes: Option<u64>,
+            #[serde(default)]
+            queue_in_memory: bool,
+            #[serde(default = "value::<{ 1 << 30 }>")]
+            max_flight_bytes: u64,
+            #[serde(default = "value::<{ 1 << 33 }>")]
+            pub max_stored_bits: u64,
+            #[serde(default = "value::<1_000_000>")]
+            max_uncollected_keys: u64,
+            #[serde(default = "value::<86_400>")]
+            pub(crate) expiry_seconds: u64,
+            #[serde(default = "value::<60>")]
+            peer_timeout_seconds: u64,
+            /// For a relayed link: each route's relays, from Alice's end.
+            pub(super) routes: Option<Vec<Vec<String>>>,
+            pub(super) fill_bits: Option<u64>,
+            pub(super) parcel_bytes: Option<u64>,
+            pub(super) reserve_bits: Option<u64>,
+        }
+
+        impl LinkConfig {
+            /// The protocol's settings that the table gives, by their keys.
+            fn given_settings(&self) -> Vec<(&'static str, Value)> {
+                let all = [$($((stringify!($name), self.$name.clone().map(Value::from)),)*)*];
+                all.into_iter().filter_map(|(key, value)| Some((key, value?))).collect()
+            }
+        }
+    };
 }
 
-#[derive(Debug, Clone, Deserialize)]
-#[serde(untagged, expecting = "it must be a number, or the two ends of a range as in [0.48, 0.52]")]
-enum OneOrTwo {
-    One(f64),
-    List(Vec<f64>),
-}
+qdistill_core::with_settings!(link_config);
 
 /// What a watched folder's files hold.
 #[derive(Clone)]
@@ -147,7 +124,7 @@ impl LinkConfig {
             return Ok(policy);
         }
         // It distils nothing, so no setting for that may keep its ends apart.
-        let settings = Settings { strict: self.strict, ..Settings::default() };
+        let settings = Settings { strict: self.strict == Some(true), ..Settings::default() };
         Ok(Policy {
             settings,
             reconciler: None,
@@ -224,7 +201,7 @@ impl LinkConfig {
             ("dead_time_ns", self.dead_time_ns.is_some_and(|time| time > 0.0)),
         ];
         let (setting, _) = missing.into_iter().find(|(_, is_set)| !is_set)?;
-        let outcome = if self.strict {
+        let outcome = if settings.strict {
             "with strict they give no key"
         } else {
             "their key is not-established"
@@ -237,14 +214,15 @@ impl LinkConfig {
 
     pub fn preparation(&self) -> Result<Preparation, String> {
         let settings = self.settings()?;
-        let pattern = self.sync_pulses.map(Pattern::new).transpose()?;
+        let pattern = settings.sync_pattern;
         let pulsed = match (self.role, pattern, self.pulse_rate, self.batch_pulses) {
-            (Role::Bob, Some(pattern), Some(hertz), Some(pulses)) => Some((Pulsed::new(hertz, pattern, settings.window)?, pulses)),
+            (Role::Bob, Some(pattern), Some(hertz), Some(pulses)) => Some((Pulsed::new(hertz, pattern, settings.window).map_err(|error| error.to_string())?, pulses)),
             (Role::Alice, Some(_), ..) | (_, None, None, None) => None,
             _ => return Err("a pulsed source's time tags need sync_pulses on both nodes, and on Bob's also pulse_rate and batch_pulses".into()),
         };
         let channels = parsed("channels", &self.channels)?;
-        let detectors = Detectors::new(&self.delays_ns, self.dead_time_ns, self.time_step_ps)?;
+        let detectors = Detectors::new(&self.delays_ns, self.dead_time_ns, self.time_step_ps)
+            .map_err(|error| error.to_string())?;
         Ok(Preparation {
             role: self.role,
             settings,
@@ -258,53 +236,25 @@ impl LinkConfig {
     }
 
     pub fn settings(&self) -> Result<Settings, String> {
-        let usual = Settings::default();
-        let b_step = self.b_step == Some(true);
-        let source = self.source.as_deref().or(self.is_relayed().then(|| usual.source.name()));
-        let source = source.ok_or("missing field `source`: it must be \"qubit\" or \"decoy\"")?;
-        let settings = Settings {
-            estimate: parse_or(self.estimate.as_deref(), usual.estimate)?,
-            devices: self.devices()?,
-            b_step,
-            source: Source::new(source, &self.intensities, &self.probabilities)?,
-            key_basis: parse_or(self.key_basis.as_deref(), usual.key_basis)?,
-            family: parse_or(self.family.as_deref(), usual.family)?,
-            short_seed: self.short_seed,
-            reconciler: self.reconciler()?.unwrap_or(if b_step {
-                Reconciler::Cascade
-            } else {
-                usual.reconciler
-            }),
-            eps_sec: self.eps_sec.unwrap_or(usual.eps_sec),
-            eps_cor: self.eps_cor.unwrap_or(usual.eps_cor),
-            window: timing::window_of(self.window_ns)?,
-            timing_spread: timing::spread_of(self.timing_spread_ns)?,
-            names_source: true,
-            strict: self.strict,
-            ..usual
-        };
-        let settings = settings.checked().map_err(|error| error.to_string())?;
+        // Here the source has no default, because the wrong one makes an unsafe key without a sign.
+        if self.source.is_none() && !self.is_relayed() {
+            return Err("missing field `source`: it must be \"qubit\" or \"decoy\"".into());
+        }
+        self.resolve(self.reconciler()?).map_err(|error| error.to_string())
+    }
+
+    /// The `reconciler` is read apart from the other settings, since a daemon also takes `auto`.
+    fn resolve(&self, reconciler: Option<Reconciler>) -> Result<Settings, SettingsError> {
+        let mut declared = Declared { reconciler, ..Declared::default() };
+        for (key, value) in self.given_settings() {
+            if key != "reconciler" {
+                declared.set(key, value)?;
+            }
+        }
+        let settings = declared.resolve()?.checked()?;
         // A daemon may be given events at any time, and has no default share for them.
         Settings { b_step: false, ..settings.clone() }.check_block(true, 0)?;
         Ok(settings)
-    }
-
-    fn devices(&self) -> Result<Devices, &'static str> {
-        let share = self.x_share.as_ref().map(|share| match share {
-            OneOrTwo::One(value) => Share::new(&[*value]),
-            OneOrTwo::List(values) => Share::new(values),
-        });
-        Ok(Devices {
-            share: share.transpose()?,
-            intensity_tolerance: self.intensity_tolerance,
-            vacuum_tolerance: self.vacuum_tolerance,
-            bit_bias: self.bit_bias,
-            detector_mismatch: self.detector_mismatch,
-            passive: Passive::new(self.passive_splitter, self.dark_count)?,
-            entangled: self.entangled,
-            afterpulse: self.afterpulse,
-            late_afterpulse: self.late_afterpulse,
-        })
     }
 
     pub(super) fn check(&self) -> Result<(), String> {
@@ -338,10 +288,6 @@ impl LinkConfig {
         self.preparation()?;
         self.watched().map(drop)
     }
-}
-
-fn parse_or<T: FromStr<Err: Display>>(name: Option<&str>, usual: T) -> Result<T, String> {
-    name.map_or(Ok(usual), |name| name.parse().map_err(|error: T::Err| error.to_string()))
 }
 
 fn parsed<T: FromStr<Err: Display>>(

@@ -40,7 +40,7 @@ impl Preparation {
         entropy: &Arc<dyn Entropy>,
     ) -> Result<Ready, String> {
         if let (Role::Alice, Some(pattern)) = (self.role, self.pattern) {
-            raw = Raw::Events(pattern.leave_out(&raw)?);
+            raw = Raw::Events(pattern.leave_out(&raw).map_err(|error| error.to_string())?);
         }
         let mut provenance = Provenance { tallies: found.tallies, ..Provenance::default() };
         provenance.note(found.findings);
@@ -70,7 +70,7 @@ impl Preparation {
                 return Err("with sync_pulses, Alice lists her events, and has no time tags".into());
             }
             (None, None) => {
-                self.settings.check_entangled()?;
+                self.settings.check_entangled().map_err(|error| error.to_string())?;
                 receiver.timed_events(tags.into_recording(), &**entropy)
             }
         };

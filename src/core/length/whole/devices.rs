@@ -53,19 +53,32 @@ pub enum Flaw {
     Afterpulse,
 }
 
+/// Values that cannot describe a device.
+#[derive(Debug, Clone, Copy, thiserror::Error)]
+pub enum DeviceError {
+    #[error("x_share must lie between 0 and 1, since a key needs both bases")]
+    ShareOutOfRange,
+    #[error("x_share is one number, or the lower and then the upper end of a range")]
+    ShareNotARange,
+    #[error(
+        "passive_splitter needs dark_count: the most chance that a detector clicks by itself in one pulse"
+    )]
+    SplitterWithoutDarkCount,
+    #[error("dark_count is for a passive receiver, and needs passive_splitter")]
+    DarkCountWithoutSplitter,
+}
+
 impl Share {
     pub const EVEN: Self = Self([0.5; 2]);
 
     /// From one value, or the two ends of a range.
-    pub fn new(values: &[f64]) -> Result<Self, &'static str> {
+    pub fn new(values: &[f64]) -> Result<Self, DeviceError> {
         let is_possible = |value: &f64| (1e-9..=1.0 - 1e-9).contains(value);
         match *values {
-            _ if !values.iter().all(is_possible) => {
-                Err("x_share must lie between 0 and 1, since a key needs both bases")
-            }
+            _ if !values.iter().all(is_possible) => Err(DeviceError::ShareOutOfRange),
             [only] => Ok(Self([only; 2])),
             [low, high] if low <= high => Ok(Self([low, high])),
-            _ => Err("x_share is one number, or the lower and then the upper end of a range"),
+            _ => Err(DeviceError::ShareNotARange),
         }
     }
 
@@ -108,16 +121,12 @@ impl Passive {
     pub fn new(
         splitter: Option<f64>,
         dark_count: Option<f64>,
-    ) -> Result<Option<Self>, &'static str> {
+    ) -> Result<Option<Self>, DeviceError> {
         match (splitter, dark_count) {
             (Some(splitter), Some(dark_count)) => Ok(Some(Self { splitter, dark_count })),
             (None, None) => Ok(None),
-            (Some(_), None) => Err(
-                "passive_splitter needs dark_count: the most chance that a detector clicks by itself in one pulse",
-            ),
-            (None, Some(_)) => {
-                Err("dark_count is for a passive receiver, and needs passive_splitter")
-            }
+            (Some(_), None) => Err(DeviceError::SplitterWithoutDarkCount),
+            (None, Some(_)) => Err(DeviceError::DarkCountWithoutSplitter),
         }
     }
 }

@@ -12,7 +12,7 @@ use libm::log;
 pub(crate) use counts::pooled;
 pub use counts::{ByIntensity, Counts, Receiver};
 pub(crate) use devices::Flaw;
-pub use devices::{Devices, Passive, Share};
+pub use devices::{DeviceError, Devices, Passive, Share};
 use photons::Ranges;
 use tails::{successes, unseen, unseen_at_any_stop};
 

@@ -6,6 +6,7 @@ mod pattern;
 pub use pattern::Pattern;
 
 use super::SECOND;
+use super::SetupError;
 use super::channels::{BRIGHT, CROSS, Mask, SYNC, is_in_x};
 use super::outcome::is_in_both_arms;
 use super::photons;
@@ -53,14 +54,12 @@ pub(super) struct Gated {
 }
 
 impl Pulsed {
-    pub fn new(hertz: f64, pattern: Pattern, gate: Option<i64>) -> Result<Self, String> {
+    pub fn new(hertz: f64, pattern: Pattern, gate: Option<i64>) -> Result<Self, SetupError> {
         let pulsed = Self { hertz, pattern, gate };
         if !(1e3..=1e10).contains(&hertz) {
-            return Err(format!(
-                "pulse_rate is {hertz}, but must be from 1e3 to 1e10 pulses a second"
-            ));
+            return Err(SetupError::PulseRate(hertz));
         } else if gate.is_some_and(|gate| 2.0 * gate as f64 >= pulsed.period()) {
-            return Err("window_ns must be less than half of the time between two pulses, or the gates would overlap".into());
+            return Err(SetupError::GatesOverlap);
         }
         Ok(pulsed)
     }

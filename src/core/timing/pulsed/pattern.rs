@@ -5,6 +5,7 @@ use rustfft::num_complex::Complex32;
 
 use crate::bits::WipedVec;
 use crate::events::{Basis, Event, Events, Raw};
+use crate::timing::SetupError;
 use crate::timing::channels::Mask;
 
 /// The first 31 bits of the shift register, with the oldest highest.
@@ -19,11 +20,16 @@ const MAX_TRIES: usize = 64;
 pub struct Pattern(u32);
 
 impl Pattern {
-    pub fn new(pulses: u64) -> Result<Self, String> {
+    pub fn new(pulses: u64) -> Result<Self, SetupError> {
         match pulses {
             1024..=0x100_0000 => Ok(Self(pulses as u32)),
-            _ => Err(format!("sync_pulses is {pulses}, but must be from 1024 to 16777216")),
+            _ => Err(SetupError::PatternLength(pulses)),
         }
+    }
+
+    /// The number of pulses that it has.
+    pub fn pulses(self) -> u64 {
+        self.0.into()
     }
 
     pub fn bits(self) -> impl Iterator<Item = bool> {
@@ -39,20 +45,17 @@ impl Pattern {
     }
 
     /// Alice's events without those that make no key. The pattern's own may be listed or not.
-    pub fn leave_out(self, batch: &Raw) -> Result<Events, String> {
+    pub fn leave_out(self, batch: &Raw) -> Result<Events, SetupError> {
         let Raw::Events(events) = batch else {
-            return Err("with sync_pulses, Alice must list her events, with index 0 for the pattern's first pulse".into());
+            return Err(SetupError::PatternNeedsEvents);
         };
         let differs = |((index, event), (place, bit)): ((u64, Event), (u64, bool))| {
             index == place && (event.bit() != bit || event.basis() != Basis::Z)
         };
         if events.iter().zip((0..).zip(self.bits())).any(differs) {
-            return Err(format!(
-                "Alice's events do not begin with the public pattern of {} pulses: check sync_pulses",
-                self.0
-            ));
+            return Err(SetupError::PatternMissing(self.pulses()));
         }
-        events.starting_at(self.first_key_pulse()).map_err(|error| error.to_string())
+        Ok(events.starting_at(self.first_key_pulse())?)
     }
 
     /// The number of its first pulse. Bits that are all inverted match too.

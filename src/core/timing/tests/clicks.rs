@@ -195,6 +195,6 @@ fn disorder_beyond_the_bound_and_a_wrong_map_are_refused() {
         ("1=Z0,2=Z0", "twice"),
         ("1=H", "CHANNEL=DETECTOR"),
     ] {
-        assert!(map.parse::<Channels>().unwrap_err().contains(cause), "{map}");
+        assert!(map.parse::<Channels>().unwrap_err().to_string().contains(cause), "{map}");
     }
 }

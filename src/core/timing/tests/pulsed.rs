@@ -87,7 +87,7 @@ fn a_wrong_rate_or_a_late_start_is_refused() {
     let refusal = |tags, hertz| detect(&receiver, tags, hertz).unwrap_err().to_string();
     assert!(refusal(&tags, 1.01 * HERTZ).contains("no pulse clock"));
     assert!(refusal(&tags[tags.len() / 4..], HERTZ).contains("pattern is not at the start"));
-    assert!(Pulsed::new(HERTZ, pattern(), Some(5000)).unwrap_err().contains("overlap"));
+    assert!(Pulsed::new(HERTZ, pattern(), Some(5000)).unwrap_err().to_string().contains("overlap"));
 }
 
 #[test]

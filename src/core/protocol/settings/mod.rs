@@ -1,0 +1,167 @@
+//! The settings of the protocol.
+//!
+//! [`declaration`] lists them. A front end collects what its user gave in a [`Declared`], which
+//! resolves to the [`Settings`] that a block runs under.
+
+mod declaration;
+mod declared;
+mod error;
+mod estimate;
+mod source;
+#[cfg(test)]
+mod tests;
+mod value;
+mod wire;
+
+pub use declared::{Declared, Setting, Topic};
+pub use error::SettingsError;
+pub use estimate::Estimate;
+pub use source::Source;
+pub use value::{Kind, SettingType, Value};
+pub use wire::differences;
+
+use super::Role;
+use crate::events::{Basis, Side};
+use crate::hash::Family;
+use crate::length::whole::{Devices, Rule};
+use crate::length::{self, BoundError};
+use crate::reconcile::Reconciler;
+use crate::timing::{Channels, Detectors, Pattern, Receiver};
+
+/// The default correctness of one block: the chance that the two sides' keys differ.
+pub const DEFAULT_EPS_COR: f64 = 1e-15;
+
+/// The floor is what a 128-bit polynomial hash can promise for the largest block.
+const EPS_COR_RANGE: std::ops::RangeInclusive<f64> = 1e-30..=0.5;
+
+/// Advantage distillation holds four bytes for each bit, and sends about two.
+const MAX_B_STEP_BITS: usize = 1 << 28;
+
+/// What one side of a block runs under. [`Declared`] says what each setting means.
+#[derive(Debug, Clone, PartialEq)]
+pub struct Settings {
+    pub source: Source,
+    pub estimate: Estimate,
+    /// What the operator vouches for about the devices. Only [`Estimate::Whole`] has rules for flaws.
+    pub devices: Devices,
+    /// Whether the block takes one step of advantage distillation.
+    pub b_step: bool,
+    pub key_basis: Basis,
+    pub family: Family,
+    pub short_seed: bool,
+    pub reconciler: Reconciler,
+    pub eps_sec: f64,
+    pub eps_cor: f64,
+    /// The public pattern with which a pulsed source begins each batch.
+    pub sync_pattern: Option<Pattern>,
+    pub strict: bool,
+    /// The range of this side's detectors' latency, in picoseconds.
+    pub timing_spread: Option<i64>,
+    /// The half-width of the coincidence window or the gate, in picoseconds.
+    pub window: Option<i64>,
+    /// The user has named the source. Otherwise it is assumed to be [`Source::Qubit`].
+    pub names_source: bool,
+    /// This side is set to `whole`, and uses `sample` only because its peer named no estimate.
+    pub has_fallen_back: bool,
+    /// Both sides' input is in one place, so it may have been sifted there without Eve's hearing of it.
+    pub is_at_one_site: bool,
+}
+
+impl Default for Settings {
+    fn default() -> Self {
+        Declared::default().resolve().expect("the defaults go together")
+    }
+}
+
+impl Settings {
+    /// The rule for advantage distillation needs every error located, which only this reconciler does.
+    pub const B_STEP_RECONCILER: Reconciler = Reconciler::Cascade;
+
+    /// Refuses settings under which no block would have a rule.
+    pub fn checked(self) -> Result<Self, SettingsError> {
+        self.family.check_for_links()?;
+        length::check_epsilon("eps_sec", self.eps_sec, length::EPS_SEC_RANGE)?;
+        length::check_epsilon("eps_cor", self.eps_cor, EPS_COR_RANGE)?;
+        if self.is_whole() {
+            let always_has_events = self.source != Source::Qubit || self.devices.passive.is_some();
+            self.check_block(always_has_events, 0)?;
+        } else if self.devices != Devices::default() || self.b_step {
+            let name = self.declared().first().map_or("b_step", |(name, _)| name);
+            return Err(SettingsError::NeedsWhole(name));
+        }
+        Ok(self)
+    }
+
+    /// Refuses a block of so many `bits` that has no rule under these settings.
+    pub fn check_block(&self, has_events: bool, bits: usize) -> Result<(), SettingsError> {
+        if !self.is_whole() {
+            return Ok(());
+        }
+        self.rule()?.check_kind(has_events, self.b_step)?;
+        if self.devices.passive.is_some() && !has_events {
+            Err(SettingsError::PassiveNeedsEvents)
+        } else if self.b_step && self.reconciler != Self::B_STEP_RECONCILER {
+            Err(SettingsError::BStepNeedsCascade)
+        } else if self.b_step && bits > MAX_B_STEP_BITS {
+            Err(SettingsError::BStepTooLong)
+        } else {
+            Ok(())
+        }
+    }
+
+    /// Refuses time tags on both sides, which only entangled pairs give, if the settings say otherwise.
+    pub fn check_entangled(&self) -> Result<(), SettingsError> {
+        let is_prepared = self.source != Source::Qubit
+            || self.devices.entangled == Some(false)
+            || self.devices.bit_bias > 0.0;
+        if is_prepared { Err(SettingsError::TagsOfPreparedStates) } else { Ok(()) }
+    }
+
+    pub fn is_whole(&self) -> bool {
+        self.estimate == Estimate::Whole
+    }
+
+    /// The key-length rule that these settings have under [`Estimate::Whole`].
+    pub fn rule(&self) -> Result<Rule<'_>, BoundError> {
+        let laser = match &self.source {
+            Source::Qubit => None,
+            Source::Decoy(intensities) => Some(intensities),
+        };
+        Rule::new(laser, self.devices, self.eps_sec)
+    }
+
+    /// The same link under [`Estimate::Sample`], which knows nothing of the devices.
+    pub fn sampled(self) -> Self {
+        Self {
+            estimate: Estimate::Sample,
+            devices: Devices::default(),
+            b_step: false,
+            has_fallen_back: true,
+            ..self
+        }
+    }
+
+    /// All that a batch rests on, in words that are stored with it and so must never change.
+    pub fn stamp(&self) -> String {
+        let add = |stamp, (name, value)| format!("{stamp}; {name} {value}");
+        self.declared().into_iter().fold(self.source.stamp(), add)
+    }
+
+    /// How far the declared flaws can move the share of ones among Alice's detected bits from 1/2, without Eve.
+    pub(crate) fn most_bias(&self) -> f64 {
+        self.devices.most_bias(self.devices.receivers(self.source != Source::Qubit))
+    }
+
+    /// One side's receiver, for its time tags.
+    pub fn receiver(&self, role: Role, channels: Channels, detectors: Detectors) -> Receiver {
+        Receiver::new(role.title(), channels, detectors, self.devices, self.timing_spread)
+    }
+
+    /// What one side's batches may hold.
+    pub fn side(&self, role: Role) -> Side {
+        let intensities = self.source.intensities().map(|count| count as u8);
+        let receives = role == Role::Bob || self.devices.receivers(intensities.is_some()) == 2;
+        let is_passive = receives && self.devices.passive.is_some();
+        Side { sends: role == Role::Alice, intensities, is_passive, forbids_gaps: self.is_whole() }
+    }
+}
