@@ -1,4 +1,5 @@
-//! `qdistill auth` and `qdistill recover`: new pre-shared keys, for an empty pool or a restored store.
+//! `qdistill auth` and `qdistill recover`: new pre-shared keys, for a link that has used up its
+//! authentication key or whose store was restored.
 
 use std::path::{Path, PathBuf};
 
@@ -21,7 +22,7 @@ pub(super) enum Command {
         #[arg(long, value_name = "DIR")]
         out: PathBuf,
         #[command(flatten)]
-        pool: PadsArg,
+        pads: PadsArg,
     },
     /// Replace a stopped node's pool with a pre-shared key. Stored keys are kept
     Refill(InstallArgs),
@@ -47,11 +48,11 @@ pub(super) struct InstallArgs {
 }
 
 pub(super) fn run(command: &Command, output: Output) -> Result<(), Failure> {
-    let (out, pool) = match command {
+    let (out, pads) = match command {
         Command::Refill(args) => return install(args, false, output),
-        Command::New { out, pool } => (out, pool),
+        Command::New { out, pads } => (out, pads),
     };
-    let preshared = Preshared::generate(pool.auth_pads, &System).map_err(Failure::failed)?;
+    let preshared = Preshared::generate(pads.auth_pads, &System).map_err(Failure::failed)?;
     let paths = Role::BOTH.map(|role| out.join(format!("{}-auth.key", role.name())));
     write_secrets(out, &paths, &[preshared.expose_file(); 2])?;
     let [alice, bob] = paths.map(|path| path.display().to_string());
@@ -60,7 +61,7 @@ pub(super) fn run(command: &Command, output: Output) -> Result<(), Failure> {
     })
 }
 
-/// With `recover`, every stored key and batch is discarded too.
+/// Installs a pre-shared key. With `recover`, every stored key and batch is discarded too.
 pub(super) fn install(args: &InstallArgs, recover: bool, output: Output) -> Result<(), Failure> {
     let config = args.config.load()?;
     let link = config.link(args.link.as_deref())?;

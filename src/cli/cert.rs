@@ -79,7 +79,7 @@ pub(super) fn run(command: &Command, output: Output) -> Result<(), Failure> {
     }
 }
 
-/// What is to be revoked. It has a certificate, or is a site.
+/// What is to be revoked: at least one certificate, a whole site, or both.
 struct Target {
     name: String,
     certificates: Vec<Certificate>,
@@ -96,7 +96,8 @@ impl Target {
         })
     }
 
-    /// A peer is meant unless an application or a device of this node has the name.
+    /// Finds what `--name` means. It is the peer of that name, unless one of this node's
+    /// applications or devices has the name.
     fn named(config: &Config, name: &str) -> Result<Self, Failure> {
         let certificates = pki::named(config, name)?;
         let are_nodes = certificates.iter().all(|one| one.kind == Some(Kind::Node));
@@ -131,7 +132,7 @@ fn list(config: &Config, output: Output) -> Result<(), Failure> {
         json!({
             "name": label,
             "role": kind.map(Kind::name),
-            "status": status,
+            "status": status.name(),
             "expires": time.and_then(|time| time.format(&Rfc3339).ok()),
             "fingerprint": fingerprint,
         })
@@ -150,7 +151,7 @@ fn list(config: &Config, output: Output) -> Result<(), Failure> {
         let mut rows = vec![("name", line("role", "status", "expires", "fingerprint"))];
         rows.extend(entries.iter().map(|pki::Entry { certificate: one, status }| {
             let role = one.kind.map_or("none", Kind::name);
-            (one.label.as_str(), line(role, status, &date(one.expires), &one.fingerprint))
+            (one.label.as_str(), line(role, status.name(), &date(one.expires), &one.fingerprint))
         }));
         for (fingerprint, name) in &revoked.certificates {
             if entries.iter().all(|entry| entry.certificate.fingerprint != *fingerprint) {
@@ -166,7 +167,8 @@ fn list(config: &Config, output: Output) -> Result<(), Failure> {
 
 fn revoke(config: &Config, target: &Target, output: Output) -> Result<(), Failure> {
     let Target { name, certificates, is_site } = target;
-    let mut warnings = Vec::from_iter(pki::revoke(config, certificates, is_site.then_some(name))?);
+    let fault = pki::revoke(config, certificates, is_site.then_some(name))?;
+    let mut warnings = Vec::from_iter(fault.map(|fault| fault.to_string()));
     if !is_site && is_peer(config, name) {
         warnings.push(format!(
             "the peer {name:?} is still let in with any other certificate of its authority. To shut it out, run `qdistill cert revoke --site {name}`"

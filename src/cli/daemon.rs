@@ -39,7 +39,7 @@ pub(super) fn host<T>(daemons: impl Future<Output = Result<T, Failure>>) -> Resu
     result
 }
 
-/// SIGTERM and SIGINT.
+/// Listens for SIGTERM and SIGINT.
 pub(super) struct StopSignals([Signal; 2]);
 
 impl StopSignals {

@@ -26,17 +26,17 @@ pub(super) struct Args {
     #[arg(value_parser = clap::value_parser!(u16).range(1..=i64::from(u16::MAX - 2 * NODE_PORTS + 1)))]
     base_port: u16,
     #[command(flatten)]
-    pool: PadsArg,
+    pads: PadsArg,
 }
 
 pub(super) fn run(args: &Args, output: Output) -> Result<(), Failure> {
-    let Args { dir, base_port, pool, .. } = args;
+    let Args { dir, base_port, pads, .. } = args;
     let sites = if args.chain.is_empty() {
-        setup::init(dir, [&args.alice_host, &args.bob_host], *base_port, pool.auth_pads)?
+        setup::init(dir, [&args.alice_host, &args.bob_host], *base_port, pads.auth_pads)?
     } else {
         let nodes =
             args.chain.iter().map(|node| node.split_once('=').unwrap_or((node, "127.0.0.1")));
-        setup::init_chain(dir, nodes.collect(), *base_port, pool.auth_pads)?
+        setup::init_chain(dir, nodes.collect(), *base_port, pads.auth_pads)?
     };
     for site in &sites {
         pki::record(&Config::load(&site.config)?, None)?;

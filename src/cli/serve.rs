@@ -41,7 +41,8 @@ pub(super) fn run(args: &Args) -> Result<(), Failure> {
     host(async {
         let mut stop = StopSignals::listen()?;
         let mut hangup = listen(SignalKind::hangup())?;
-        // Handled, a file-size limit fails the write like any full disk, instead of ending the process.
+        // With this signal handled, a limit on file size fails the write as a full disk does,
+        // instead of ending the process.
         let _file_too_large = listen(SignalKind::from_raw(rustix::process::Signal::XFSZ.as_raw()))?;
         let node = Node::start(&config).await?;
         tell_systemd(NotifyState::Ready);
@@ -53,7 +54,8 @@ pub(super) fn run(args: &Args) -> Result<(), Failure> {
         }
         tracing::info!("stopping once the blocks in flight have ended");
         tell_systemd(NotifyState::Stopping);
-        // A second signal means now. The stores take that as they take a crash.
+        // A second signal stops the daemon at once. The stores survive that as they survive a
+        // crash.
         tokio::select! {
             () = node.stop() => {}
             () = stop.next() => {}
@@ -62,7 +64,7 @@ pub(super) fn run(args: &Args) -> Result<(), Failure> {
     })
 }
 
-/// Does nothing unless systemd started the process.
+/// Tells systemd the daemon's state, if systemd started the process.
 fn tell_systemd(state: NotifyState) {
     let address = std::env::var("NOTIFY_SOCKET").unwrap_or_default();
     let sent = match address.strip_prefix('@') {
@@ -74,7 +76,8 @@ fn tell_systemd(state: NotifyState) {
     }
 }
 
-/// The crate takes every address for a path, but container managers give one in the abstract namespace.
+/// Notifies an address in the abstract namespace, as container managers give. The `sd-notify` crate
+/// takes every address for a path.
 #[cfg(target_os = "linux")]
 fn send_to_abstract(name: &str, state: &NotifyState) -> io::Result<()> {
     use std::os::linux::net::SocketAddrExt;

@@ -1,4 +1,4 @@
-//! Taking keys from a daemon.
+//! The client with which an application takes keys from a daemon.
 
 use std::path::Path;
 use std::time::Duration;
@@ -16,22 +16,24 @@ use qdistill_site::{Config, Endpoint, Kind};
 #[derive(Debug, Clone)]
 pub struct Application(Connection);
 
-/// Which keys to draw. By default, one of 256 bits for the link's usual application, at once or not at all.
+/// Which keys to request. By default, it asks for one key of 256 bits for the link's default
+/// application, and does not wait.
 #[derive(Debug, Clone)]
 #[must_use]
 pub struct Request(GetRequest);
 
-/// A key, and the name by which the other side fetches it.
+/// A key, and the ID by which the other side fetches it.
 #[derive(Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct DeliveredKey {
     /// A UUID, which may be sent in the clear.
     pub id: String,
-    /// The daemon has erased its own copy.
+    /// The key itself. The daemon has erased its own copy.
     pub key: Key,
     /// The worst label of any block that it came from.
     pub secrecy: Secrecy,
-    /// It is at best computationally secret: `secrecy` is anything but [`Secrecy::Established`].
+    /// Whether the key is at best computationally secret, which is when `secrecy` is anything but
+    /// [`Secrecy::Established`].
     pub is_computational: bool,
 }
 
@@ -46,7 +48,8 @@ impl Application {
         Self::of(&Config::load(path.as_ref()).map_err(Error::of_setup)?).await
     }
 
-    /// Draws new keys, all or none. The other side can fetch them as soon as this returns.
+    /// Requests new keys, and gets all of them or none. The other side can fetch them as soon as
+    /// this returns.
     pub async fn get(&self, request: &Request) -> Result<Vec<DeliveredKey>, Error> {
         if request.0.number == 0 || request.0.size_bits == 0 {
             return Err(Error::Rejected(
@@ -56,8 +59,8 @@ impl Application {
         delivered(self.keys().get(request.0.clone()).await)
     }
 
-    /// Takes keys that an application on the other node drew: `from`, or else the link's usual one.
-    /// Each is served once, so a key whose reply was lost is gone.
+    /// Fetches keys that an application on the other node requested. That is `from`, or else the
+    /// link's default application. Each key is delivered once, so one whose reply was lost is gone.
     pub async fn fetch(
         &self,
         ids: impl IntoIterator<Item: Into<String>>,
@@ -78,29 +81,31 @@ impl Application {
         Connection::of(config, Kind::Application).await.map(Self)
     }
 
-    /// A reply that was too long to read would lose its keys.
+    /// The gRPC client. It has no limit on a reply's size, since a reply that was too long to read
+    /// would lose its keys.
     fn keys(&self) -> KeysClient<Channel> {
         KeysClient::new(self.0.0.clone()).max_decoding_message_size(usize::MAX)
     }
 }
 
 impl Request {
-    /// The defaults.
+    /// Makes the default request.
     pub fn new() -> Self {
         Self(GetRequest { number: 1, size_bits: 256, ..GetRequest::default() })
     }
 
-    /// How many keys.
+    /// Sets the number of keys. The default is 1.
     pub fn number(self, number: u32) -> Self {
         Self(GetRequest { number, ..self.0 })
     }
 
-    /// The size of each, a multiple of 8.
+    /// Sets the size of each key, which must be a multiple of 8. The default is 256.
     pub fn size_bits(self, size_bits: u32) -> Self {
         Self(GetRequest { size_bits, ..self.0 })
     }
 
-    /// An application on the other node that may fetch them. Repeat it for several.
+    /// Names an application on the other node that may fetch the keys. Call it again for each
+    /// further one.
     pub fn peer(mut self, application: &str) -> Self {
         match self.0.peer_application.is_empty() {
             true => self.0.peer_application = application.into(),
@@ -109,7 +114,8 @@ impl Request {
         self
     }
 
-    /// How long to wait for key, or for the link.
+    /// Sets how long to wait for key, or for the link to open. By default the request fails at
+    /// once.
     pub fn wait(self, time: Duration) -> Self {
         Self(GetRequest { wait_ms: time.as_millis().try_into().unwrap_or(u32::MAX), ..self.0 })
     }

@@ -1,4 +1,4 @@
-//! What both kinds of client have.
+//! The connection to a daemon, which devices and applications both use.
 
 use tonic::transport::Channel;
 

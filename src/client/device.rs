@@ -1,4 +1,4 @@
-//! Giving a daemon batches of raw key.
+//! The client with which a device gives a daemon batches of raw data.
 
 use std::fmt;
 use std::path::Path;
@@ -31,7 +31,7 @@ pub struct Device {
     recorder: Recorder,
 }
 
-/// All that a device needs to make batches.
+/// Makes batches for one side of one link. It needs no connection.
 #[derive(Debug, Clone)]
 pub struct Recorder {
     pub link: String,
@@ -143,7 +143,8 @@ impl Device {
         let reply = IngestClient::new(self.connection.0.clone()).submit(requests).await;
         let mut report = reply.map_err(Error::of_status)?.into_inner().report;
         if let Some(report) = &mut report {
-            // A released daemon knows no findings, and any other has put these into its report.
+            // A daemon of 0.1.0 knows no findings. Any later one has put these into its report
+            // already.
             if report.secrecy.is_empty() {
                 report.note(batch.findings.clone());
             }
@@ -186,7 +187,8 @@ impl Recorder {
                 "a daemon takes delays_ns, dead_time_ns and time_step_ps from its own configuration",
             ));
         }
-        // A file is known as a repeat even to a later process.
+        // A file's token comes from its metadata, so that the daemon recognises a repeat even from
+        // another process.
         let file = input
             .origin()
             .filter(|origin| origin.contents.is_none())
@@ -212,7 +214,7 @@ impl Recorder {
         }
         let Prepared { raw, provenance, account, format } =
             input.read(self.settings.side(self.role), watcher)?;
-        // A daemon that has yet to be upgraded takes only runs.
+        // Runs are the default, because a daemon that has yet to be upgraded takes nothing else.
         let form = if format == Some(Format::Events) { Form::Planes } else { Form::Runs };
         let shape = raw.shape();
         header.bits = shape.len as u64;

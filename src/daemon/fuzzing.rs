@@ -11,7 +11,7 @@ use tower::ServiceExt;
 use crate::admin::setup;
 use crate::api;
 use crate::api::Gateway;
-use crate::links::Route;
+use crate::links::RunningLink;
 use crate::links::driver::LinkHandle;
 use crate::net::listener::Caller;
 use crate::notices::Notices;
@@ -32,20 +32,20 @@ static NODE: LazyLock<(Runtime, Router, Caller)> = LazyLock::new(|| {
     let alice = &setup::init(folder.path(), ["127.0.0.1"; 2], 0, 16).unwrap()[0];
     let config = Config::load(&alice.config).unwrap();
     let identity = Identity::read(&config.client.application.as_ref().unwrap().cert).unwrap();
-    let route = Route {
+    let link = RunningLink {
         config: config.links[0].clone(),
         preparation: Arc::new(config.links[0].preparation().unwrap()),
-        link: LinkHandle::stopped(),
+        handle: LinkHandle::stopped(),
         monitor: Arc::default(),
-        contact: Arc::default(),
+        peer_state: Arc::default(),
     };
     let notices = Arc::new(Notices::new(Arc::new(Trust::load(&config).unwrap()), config.clone()));
-    let gateway = Gateway::new(vec![route], notices, config.open_entropy().unwrap(), Vec::new());
+    let gateway = Gateway::new(vec![link], notices, config.open_entropy().unwrap(), Vec::new());
     let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build().unwrap();
     (
         runtime,
         api::rest_router(&Arc::new(gateway)),
-        Caller { identity: Arc::new(identity), surplus: false },
+        Caller { identity: Arc::new(identity), is_admitted: true },
     )
 });
 

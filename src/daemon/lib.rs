@@ -1,5 +1,6 @@
-//! The daemon. From the bottom up, it has the `net`work's listeners, the running `links`, the `api` for
-//! devices and applications, what an operator can `observe`, and `admin`istration.
+//! The daemon. From the bottom up, `net` accepts connections, `links` runs each link, `api` serves
+//! devices and applications, `observe` shows the node's state to an operator, and `admin` makes and
+//! checks its files.
 
 mod admin;
 mod api;
@@ -22,15 +23,15 @@ use tokio::task::JoinSet;
 pub use admin::reload::ConfigFile;
 pub use admin::{folders, refill, setup, validate};
 use api::Gateway;
-use links::contact::Contact;
 use links::driver::{Driver, Switchboard};
 use links::journal::Journal;
 use links::monitor::Monitor;
+use links::peer_state::PeerState;
 use links::workers::Workers;
-use links::{Route, folder, peer, stores};
-use net::listener::{self, Door, Handshake, Judge};
+use links::{RunningLink, folder, peer, stores};
+use net::listener::{self, Authoriser, Handshake, Listener};
 use notices::Notices;
-use qdistill_site::trust::{Gate, Trust};
+use qdistill_site::trust::{Interface, Trust};
 use qdistill_site::{Config, Kind, NodeError};
 
 use qdistill_core::protocol::Role;
@@ -51,12 +52,12 @@ pub struct Node {
     drivers: Vec<Driver>,
 }
 
-/// Where a node listens, with the ports that the system chose for any given as 0.
+/// The addresses on which a node listens, with the ports that the system chose for any given as 0.
 #[derive(Default)]
 pub struct Addresses {
     pub grpc: String,
     pub metrics: Option<SocketAddr>,
-    /// For each link on which it is Alice.
+    /// There is one address for each link on which this node is Alice.
     pub peers: Vec<SocketAddr>,
 }
 
@@ -67,7 +68,7 @@ impl Node {
         // Every file is checked before any store takes in its pre-shared key.
         let trust = Arc::new(Trust::load(config)?);
         let entropy = config.open_entropy()?;
-        stores::check_pools(config)?;
+        stores::check_preshared_keys(config)?;
         let name = trust.name();
         let seal = stores::open_seal(config)?;
         config.check_own_name(&name).map_err(NodeError::Config)?;
@@ -82,7 +83,7 @@ impl Node {
         };
         let workers = Workers::start(qdistill_core::cores::count())
             .map_err(NodeError::cannot("start a thread"))?;
-        let mut routes = Vec::new();
+        let mut links = Vec::new();
         let switchboard = Arc::<Switchboard>::default();
         for link in &config.links {
             let all = config.clone();
@@ -106,30 +107,30 @@ impl Node {
                 switchboard.clone(),
             )?;
             let preparation = Arc::new(link.preparation().map_err(NodeError::Config)?);
-            routes.push(Route {
+            links.push(RunningLink {
                 config: link.clone(),
                 preparation,
-                link: driver.handle(),
+                handle: driver.handle(),
                 monitor,
-                contact: Arc::new(Contact::new(config.clash_of(link).is_some())),
+                peer_state: Arc::new(PeerState::new(config.clash_of(link).is_some())),
             });
             node.drivers.push(driver);
         }
         Driver::wait_for_stores(&mut node.drivers).await?;
         node.tasks.spawn(node.notices.clone().log(node.stop.subscribe()));
-        let mut unheard = Vec::new();
-        for (place, route) in routes.iter().enumerate() {
-            if let Some(watcher) = folder::Watcher::new(route, entropy.clone())? {
+        let mut unreachable = Vec::new();
+        for (index, link) in links.iter().enumerate() {
+            if let Some(watcher) = folder::Watcher::new(link, entropy.clone())? {
                 node.tasks.spawn(watcher.run(node.stop.subscribe()));
             }
-            unheard.extend(node.meet_peer(place, route).await.err());
+            unreachable.extend(node.connect_peer(index, link).await.err());
         }
-        // One link's fault is its own, unless it leaves the node nothing to do.
-        if unheard.len() == routes.len() {
-            return Err(unheard.swap_remove(0));
+        // A link that cannot reach its peer does not stop the node, unless no link can.
+        if unreachable.len() == links.len() {
+            return Err(unreachable.swap_remove(0));
         }
         let gateway =
-            Gateway::new(routes, node.notices.clone(), entropy, config.sizes_in_bytes.clone());
+            Gateway::new(links, node.notices.clone(), entropy, config.sizes_in_bytes.clone());
         node.serve_clients(Arc::new(gateway)).await?;
         Ok(node)
     }
@@ -154,41 +155,40 @@ impl Node {
         }
     }
 
-    /// Listens for the peer or dials it. If that fails, the link shows why, and a busy port is tried again.
-    async fn meet_peer(&mut self, place: usize, route: &Route) -> Result<(), NodeError> {
+    /// Listens for the link's peer, or dials it. If that fails, the link's status says why, and a
+    /// busy port is tried again.
+    async fn connect_peer(&mut self, index: usize, link: &RunningLink) -> Result<(), NodeError> {
         let stopping = self.stop.subscribe();
-        let peer = peer::Peer::new(place, route, self.notices.trust.clone(), stopping.clone());
-        if let Some(clash) = self.config.clash_of(&route.config) {
-            let error = NodeError::Config(clash.clone());
+        let peer = peer::Peer::new(index, link, self.notices.trust.clone(), stopping.clone());
+        if let Some(clash) = self.config.clash_of(&link.config) {
+            let error = NodeError::Config(clash.to_string());
             self.tasks.spawn(async move {
-                let never = || std::future::ready(Err::<(), _>(clash.clone()));
-                peer.insist(clash.clone(), never).await;
+                // Only a restart mends a clash, so the attempt fails each time.
+                let attempt = || std::future::ready(Err::<(), _>(&clash));
+                peer.retry(&clash, attempt).await;
             });
             return Err(error);
         }
-        if route.config.role == Role::Bob {
+        if link.config.role == Role::Bob {
             self.tasks.spawn(peer.dial());
             return Ok(());
         }
-        let judge = peer.clone();
-        let door = self.door(Gate::Peer(place), Arc::new(move |identity| judge.check(identity)));
-        let address = route.config.peer.clone();
+        let checker = peer.clone();
+        let authoriser: Authoriser = Arc::new(move |identity| checker.check(identity));
+        let listener = self.listener(Interface::Peer(index), authoriser);
+        let address = link.config.peer.clone();
         match listener::bind(&address, "the peer").await {
             Ok((socket, bound)) => {
                 self.addresses.peers.push(bound);
-                self.tasks.spawn(door.serve(socket, peer.into_router(), stopping));
+                self.tasks.spawn(listener.serve(socket, peer.into_router(), stopping));
                 Ok(())
             }
             Err(error) => {
                 let fault = error.to_string();
                 self.tasks.spawn(async move {
-                    let bind = || async {
-                        listener::bind(&address, "the peer")
-                            .await
-                            .map_err(|error| error.to_string())
-                    };
-                    if let Some((socket, _)) = peer.insist(fault, bind).await {
-                        door.serve(socket, peer.into_router(), stopping).await;
+                    let bind = || listener::bind(&address, "the peer");
+                    if let Some((socket, _)) = peer.retry(fault, bind).await {
+                        listener.serve(socket, peer.into_router(), stopping).await;
                     }
                 });
                 Err(error)
@@ -196,40 +196,51 @@ impl Node {
         }
     }
 
-    fn door(&self, gate: Gate, judge: Judge) -> Door {
-        let name = match gate {
-            Gate::Grpc => "grpc".into(),
-            Gate::Rest => "rest".into(),
-            Gate::Peer(place) => format!("peer/{}", self.config.links[place].name),
+    fn listener(&self, interface: Interface, authoriser: Authoriser) -> Listener {
+        let name = match interface {
+            Interface::Grpc => "grpc".into(),
+            Interface::Rest => "rest".into(),
+            Interface::Peer(index) => format!("peer/{}", self.config.links[index].name),
         };
-        self.door_with(
+        self.listener_with(
             name,
-            gate,
-            listener::by_certificate(self.notices.trust.clone(), gate),
-            judge,
+            interface,
+            listener::by_certificate(self.notices.trust.clone(), interface),
+            authoriser,
         )
     }
 
-    fn door_with(&self, name: String, gate: Gate, handshake: Handshake, judge: Judge) -> Door {
-        let seats = if matches!(gate, Gate::Peer(_)) {
+    fn listener_with(
+        &self,
+        name: String,
+        interface: Interface,
+        handshake: Handshake,
+        authoriser: Authoriser,
+    ) -> Listener {
+        let max_connections = if matches!(interface, Interface::Peer(_)) {
             peer::MAX_CONNECTIONS
         } else {
             self.config.max_connections as usize
         };
-        Door { gate, seats, handshake, tally: self.notices.add_listener(name), judge }
+        Listener {
+            interface,
+            max_connections,
+            handshake,
+            stats: self.notices.add_listener(name),
+            authoriser,
+        }
     }
 
     async fn serve_clients(&mut self, gateway: Arc<Gateway>) -> Result<(), NodeError> {
         let trust = self.notices.trust.clone();
-        let judge: Judge = Arc::new(move |identity| {
-            let verdict = trust.authorize(identity, &[Kind::Application, Kind::Device]);
-            verdict.map_err(|denied| denied.to_string())
+        let authoriser: Authoriser = Arc::new(move |identity| {
+            Ok(trust.authorize(identity, &[Kind::Application, Kind::Device])?)
         });
         let listen = &self.config.listen;
         let stopping = self.stop.subscribe();
         if let Some(address) = &listen.rest {
             let (socket, _) = listener::bind(address, "ETSI GS QKD 014 and SKIP").await?;
-            self.tasks.spawn(self.door(Gate::Rest, judge.clone()).serve(
+            self.tasks.spawn(self.listener(Interface::Rest, authoriser.clone()).serve(
                 socket,
                 api::rest_router(&gateway),
                 stopping.clone(),
@@ -238,23 +249,23 @@ impl Node {
         #[cfg(feature = "psk")]
         if let Some(address) = &listen.skip_psk {
             let (socket, _) = listener::bind(address, "SKIP with pre-shared keys").await?;
-            let door = self.door_with(
+            let listener = self.listener_with(
                 "skip-psk".into(),
-                Gate::Rest,
+                Interface::Rest,
                 listener::by_psk(self.notices.trust.clone())?,
-                judge.clone(),
+                authoriser.clone(),
             );
-            self.tasks.spawn(door.serve(socket, api::skip_router(&gateway), stopping.clone()));
+            self.tasks.spawn(listener.serve(socket, api::skip_router(&gateway), stopping.clone()));
         }
         if let Some(address) = &listen.metrics {
             let (socket, address) = listener::bind(address, "metrics and the status page").await?;
             self.addresses.metrics = Some(address);
             self.tasks.spawn(observe::serve(socket, gateway.clone(), stopping.clone()));
         }
-        // Last, so that whoever gets an answer here finds the other listeners up.
+        // gRPC comes last, so that a client that gets an answer there finds the other listeners up.
         let (socket, address) = listener::bind(&listen.grpc, "gRPC").await?;
         self.addresses.grpc = address.to_string();
-        self.tasks.spawn(self.door(Gate::Grpc, judge).serve(
+        self.tasks.spawn(self.listener(Interface::Grpc, authoriser).serve(
             socket,
             api::grpc_router(&gateway)?,
             stopping,

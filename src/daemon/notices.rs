@@ -8,11 +8,11 @@ use std::time::{Duration, Instant};
 use tokio::sync::watch;
 use tokio::task::JoinHandle;
 
-use crate::net::listener::Tally;
+use crate::net::listener::ListenerStats;
 use qdistill_site::Config;
 use qdistill_site::trust::Trust;
 
-const LOOK_EVERY: Duration = Duration::from_secs(10);
+const SCAN_EVERY: Duration = Duration::from_secs(10);
 const REPEAT_AFTER: Duration = Duration::from_secs(86_400);
 
 pub(super) struct Notices {
@@ -20,9 +20,9 @@ pub(super) struct Notices {
     pub(super) config: Config,
     pub(super) is_stopping: AtomicBool,
     of_reload: Mutex<Vec<String>>,
-    /// The stores of removed links, as they were at the latest look.
+    /// The notices about the stores of removed links, from the latest scan.
     of_stores: Mutex<Vec<String>>,
-    listeners: Mutex<Vec<Arc<Tally>>>,
+    listeners: Mutex<Vec<Arc<ListenerStats>>>,
 }
 
 impl Notices {
@@ -40,26 +40,27 @@ impl Notices {
     pub(super) fn all(&self) -> Vec<String> {
         let mut all = self.of_files();
         all.extend(lock(&self.of_reload).iter().cloned());
-        all.extend(self.listeners().iter().filter_map(|tally| tally.notice()));
+        all.extend(self.listeners().iter().filter_map(|stats| stats.notice()));
         all
     }
 
-    /// What the latest reload left undone.
+    /// Replaces the notices of what the latest reload left undone.
     pub(super) fn set_reload(&self, notices: Vec<String>) {
         *lock(&self.of_reload) = notices;
     }
 
-    pub(super) fn add_listener(&self, name: String) -> Arc<Tally> {
-        let tally = Arc::new(Tally::new(name));
-        lock(&self.listeners).push(tally.clone());
-        tally
+    pub(super) fn add_listener(&self, name: String) -> Arc<ListenerStats> {
+        let stats = Arc::new(ListenerStats::new(name));
+        lock(&self.listeners).push(stats.clone());
+        stats
     }
 
-    pub(super) fn listeners(&self) -> Vec<Arc<Tally>> {
+    pub(super) fn listeners(&self) -> Vec<Arc<ListenerStats>> {
         lock(&self.listeners).clone()
     }
 
-    /// Logs what time or a changed file brings about: when it begins, at each reload, and daily.
+    /// Logs the notices that come from the passing of time or from a changed file. Each is logged
+    /// when it first appears, at each reload, and once a day.
     pub(super) async fn log(self: Arc<Self>, mut stopping: watch::Receiver<bool>) {
         let mut logged = HashSet::new();
         let mut since = Instant::now();
@@ -71,7 +72,7 @@ impl Notices {
                 tracing::warn!("{notice}");
             }
             logged = current.into_iter().collect();
-            // On a thread of its own, since the store's disk may hang.
+            // The scan has a thread of its own, since the store's disk may hang.
             if scan.as_ref().is_none_or(JoinHandle::is_finished) {
                 scan = Some(tokio::task::spawn_blocking({
                     let notices = self.clone();
@@ -84,7 +85,7 @@ impl Notices {
             let reloaded = tokio::select! {
                 _ = stopping.changed() => return,
                 _ = reloads.changed() => true,
-                () = tokio::time::sleep(LOOK_EVERY) => false,
+                () = tokio::time::sleep(SCAN_EVERY) => false,
             };
             if reloaded || since.elapsed() > REPEAT_AFTER {
                 logged = HashSet::new();
@@ -94,7 +95,8 @@ impl Notices {
     }
 
     fn of_files(&self) -> Vec<String> {
-        let of_trust = self.trust.fault().into_iter().chain(self.trust.warnings());
+        let of_trust = self.trust.fault().map(|fault| fault.to_string());
+        let of_trust = of_trust.into_iter().chain(self.trust.warnings());
         of_trust.chain(lock(&self.of_stores).clone()).collect()
     }
 }

@@ -17,12 +17,12 @@ thread_local! {
     static ENTERED: RefCell<Vec<Instant>> = const { RefCell::new(Vec::new()) };
 }
 
-/// Since the process started, by step, over all links and both roles.
+/// The time spent in each step since the process started, summed over all links and both roles.
 pub fn totals() -> BTreeMap<&'static str, Duration> {
     TOTALS.lock().unwrap_or_else(PoisonError::into_inner).clone()
 }
 
-/// Does the gathering, whatever the log level.
+/// The tracing layer that measures the steps, whatever the log level.
 pub fn layer<S: Subscriber + for<'a> LookupSpan<'a>>() -> impl Layer<S> {
     let is_step = |meta: &Metadata| {
         let labelled = matches!(meta.name().as_bytes(), [b'P', b'1'..=b'9', b' ', ..]);

@@ -1,4 +1,4 @@
-//! The few things asked of the operating system, mostly on behalf of secrets.
+//! The few services that qdistill needs from the operating system, mostly to protect secrets.
 
 mod owner;
 
@@ -30,6 +30,7 @@ pub fn allow_many_files() {
     }
 }
 
+/// How many files this process may have open.
 pub fn open_file_limit() -> usize {
     getrlimit(Resource::Nofile)
         .current
@@ -71,7 +72,8 @@ pub fn shred(path: &Path) -> io::Result<()> {
     std::fs::remove_file(path)
 }
 
-/// As [`shred`], for a path that the operator chose: a link is removed, and its target overwritten.
+/// Erases a file as [`shred`] does, for a path that the operator chose. A symbolic link is removed,
+/// and its target is overwritten.
 pub fn shred_through_links(path: &Path) -> io::Result<()> {
     overwrite_if(&path.canonicalize()?, |_| true)?;
     std::fs::remove_file(path)
@@ -97,7 +99,7 @@ pub fn overwrite_if(path: &Path, is_meant: impl FnOnce(&Metadata) -> bool) -> io
     Ok(true)
 }
 
-/// A folder and all below it.
+/// Lists a folder and everything below it.
 pub fn tree(root: &Path) -> Vec<PathBuf> {
     let entries = root.read_dir().into_iter().flatten().flatten();
     let below = entries.flat_map(|entry| match entry.file_type() {
@@ -107,7 +109,8 @@ pub fn tree(root: &Path) -> Vec<PathBuf> {
     below.chain([root.into()]).collect()
 }
 
-/// Names a file as it is now. Its size is left out, since in some formats that counts the ones.
+/// Makes a token that identifies a file in its present state. The size is left out, since in some
+/// formats it reveals the number of ones.
 pub fn token_of(file: &Metadata) -> Vec<u8> {
     let born = file.created().ok().and_then(|time| time.duration_since(UNIX_EPOCH).ok());
     let born = born.unwrap_or_default().as_nanos() as i64;

@@ -1,5 +1,5 @@
-//! Letting root write in the folder of the daemon's user. What it makes must be that user's, and
-//! no link that the user planted may lead root anywhere else.
+//! Lets root write in the folder of the daemon's user. What root makes there must belong to that
+//! user, and no symbolic link that the user planted may lead root anywhere else.
 
 use std::fs::{File, Metadata, Permissions};
 use std::io::{self, ErrorKind, Write};
@@ -18,7 +18,8 @@ pub struct Owner {
     gid: u32,
     /// The part of the path that exists, or the first link on it that is not root's.
     place: PathBuf,
-    /// The folder above the first on the path that is not root's. The user has no say over it.
+    /// The deepest folder on the path that, like all above it, belongs to root. The user has no
+    /// control over it.
     above: PathBuf,
 }
 
@@ -37,7 +38,7 @@ impl OwnedFolder {
                     made => made?,
                 }
                 let made = openat(&above.0, name, flags | OFlags::NOFOLLOW, Mode::empty())?.into();
-                above.hand_over(&made)?;
+                above.give_to_owner(&made)?;
                 Ok(Self(made))
             }
             (opened, _) => Ok(Self(opened?.into())),
@@ -47,7 +48,7 @@ impl OwnedFolder {
     /// Writes a new private file durably. It replaces nothing, and leaves nothing if it fails.
     pub fn write_new(&self, name: &Path, bytes: &[u8]) -> io::Result<()> {
         let mut file = self.file(name, OFlags::CREATE | OFlags::EXCL)?;
-        let written = self.hand_over(&file).and_then(|()| file.write_all(bytes));
+        let written = self.give_to_owner(&file).and_then(|()| file.write_all(bytes));
         written.and_then(|()| file.sync_all()).inspect_err(|_| {
             // The write's error is the one to report.
             let _ = unlinkat(&self.0, name, AtFlags::empty());
@@ -59,7 +60,7 @@ impl OwnedFolder {
         Ok(openat(&self.0, name, flags, Mode::RUSR | Mode::WUSR)?.into())
     }
 
-    fn hand_over(&self, made: &File) -> io::Result<()> {
+    fn give_to_owner(&self, made: &File) -> io::Result<()> {
         let folder = self.0.metadata()?;
         // Where all may write, as in /tmp, the folder's owner has no claim.
         let is_shared = folder.mode() & 0o1002 == 0o1002;
@@ -88,7 +89,7 @@ pub fn append(path: &Path, bytes: &[u8]) -> io::Result<()> {
         made => {
             let made = made?;
             let above = folder.0.metadata()?;
-            folder.hand_over(&made)?;
+            folder.give_to_owner(&made)?;
             // In a folder of root's, such as one under /etc, the daemon is not the owner.
             if above.uid() == 0 {
                 made.set_permissions(Permissions::from_mode(0o600 | above.mode() & 0o044))?;
@@ -110,7 +111,8 @@ pub fn append(path: &Path, bytes: &[u8]) -> io::Result<()> {
 }
 
 impl Owner {
-    /// Whose `folder` is or would be. `None` unless this process is root and that is someone else.
+    /// Finds the user who owns `folder`, or would own it once it is made. It gives `None` unless
+    /// this process is root and that user is someone else.
     pub fn of(folder: &Path) -> io::Result<Option<Self>> {
         if !geteuid().is_root() {
             return Ok(None);
@@ -118,7 +120,7 @@ impl Owner {
         let mut found = None;
         let mut above = PathBuf::new();
         let mut is_roots = true;
-        for (place, meta) in steps(folder)? {
+        for (place, meta) in existing_ancestors(folder)? {
             let is_planted = meta.is_symlink() && meta.uid() != 0;
             let meta = if meta.is_symlink() && !is_planted { place.metadata()? } else { meta };
             is_roots &= meta.uid() == 0;
@@ -154,7 +156,7 @@ impl Owner {
         let before: Vec<_> = present().collect();
         before.iter().try_for_each(|path| refuse_planted(path))?;
         let result = work();
-        let above = steps(folder)?.into_iter().map(|(place, _)| place);
+        let above = existing_ancestors(folder)?.into_iter().map(|(place, _)| place);
         let made = above.filter(|place| place.starts_with(&self.place) && *place != self.place);
         for path in made.chain(present().filter(|path| !before.contains(path))) {
             lchown(path, Some(self.uid), Some(self.gid))?;
@@ -177,13 +179,14 @@ fn switch(uid: u32, gid: u32, groups: &[u32]) -> io::Result<()> {
     if is_done { super::forbid_core_dumps() } else { Err(io::Error::last_os_error()) }
 }
 
-/// Root follows only its own symbolic links, and those that lead to what their owner owns anyway.
+/// Refuses a path through a planted symbolic link. Root follows only its own links, and those that
+/// lead to what their owner owns anyway.
 fn refuse_planted(path: &Path) -> io::Result<()> {
     let is_planted = |(place, meta): &(PathBuf, Metadata)| {
         let is_own = || place != path && place.metadata().is_ok_and(|end| end.uid() == meta.uid());
         geteuid().is_root() && meta.is_symlink() && meta.uid() != 0 && !is_own()
     };
-    match steps(path)?.into_iter().find(is_planted) {
+    match existing_ancestors(path)?.into_iter().find(is_planted) {
         None => Ok(()),
         Some((link, _)) => Err(io::Error::other(format!(
             "{} is another user's symbolic link, which root does not follow: run this as that user",
@@ -192,8 +195,8 @@ fn refuse_planted(path: &Path) -> io::Result<()> {
     }
 }
 
-/// The beginnings of `path` that exist, shortest first.
-fn steps(path: &Path) -> io::Result<Vec<(PathBuf, Metadata)>> {
+/// The ancestors of `path` that exist, itself included, shortest first.
+fn existing_ancestors(path: &Path) -> io::Result<Vec<(PathBuf, Metadata)>> {
     let path = std::path::absolute(path)?;
     let places: Vec<&Path> = path.ancestors().collect();
     let step = |place: &Path| Some((place.into(), place.symlink_metadata().ok()?));

@@ -1,4 +1,4 @@
-//! Keeping a message short, however much of a user's text it quotes.
+//! Keeps a message short, however much of a user's text it quotes.
 
 /// No sentence of our own is this long.
 const MAX_LINE_CHARS: usize = 1200;
@@ -6,7 +6,8 @@ const MAX_LINE_CHARS: usize = 1200;
 const KEPT_CHARS: usize = 300;
 const MAX_LINES: usize = 200;
 
-/// `message`, without the middle of any very long line, and without lines beyond a screenful or two.
+/// Shortens `message`. It cuts the middle out of any very long line, and drops the lines beyond the
+/// first 200.
 pub fn brief(message: &str) -> String {
     let mut lines = message.split('\n');
     let mut kept: Vec<String> = lines.by_ref().take(MAX_LINES).map(brief_line).collect();

@@ -1,4 +1,4 @@
-//! Dialling a node, as Bob and the clients do.
+//! Dials a node, as Bob and the clients do.
 
 use std::io;
 use std::sync::Arc;
@@ -14,9 +14,11 @@ use tonic::transport::{Channel, Endpoint};
 
 use crate::trust::{Identity, tls};
 
+/// How often an idle connection is pinged.
 pub const KEEP_ALIVE: Duration = Duration::from_secs(5);
+/// How long a ping or a handshake may go unanswered.
 pub const KEEP_ALIVE_TIMEOUT: Duration = Duration::from_secs(10);
-/// Enough for 1 Gbit/s across a 60 ms round trip.
+/// HTTP/2's window for a stream, which is enough for 1 Gbit/s across a 60 ms round trip.
 pub const STREAM_WINDOW: u32 = 8 << 20;
 /// HTTP/2's default of 16 KiB would cut every batch and seed into many frames. With much more,
 /// one frame would take so long on a slow line that the connection would seem dead.
@@ -27,9 +29,9 @@ pub async fn connect(
     config: Arc<ClientConfig>,
     address: &str,
     name: &str,
-    patience: Duration,
+    connect_timeout: Duration,
 ) -> io::Result<(Channel, Identity)> {
-    let stream = handshake(config, address, name, patience).await?;
+    let stream = handshake(config, address, name, connect_timeout).await?;
     let identity = tls::peer_identity(stream.get_ref().1)?;
     // The channel gets this one stream, and so cannot reconnect behind the caller's back.
     let mut stream = Some(TokioIo::new(stream));
@@ -39,14 +41,14 @@ pub async fn connect(
     Ok((endpoint().connect_with_connector(connector).await.map_err(io::Error::other)?, identity))
 }
 
-/// As [`connect`], but a call that finds the connection lost dials again.
+/// Connects as [`connect`] does, but a later call that finds the connection lost dials again.
 pub(crate) async fn keep_connected(
     config: Arc<ClientConfig>,
     address: &str,
     name: &str,
-    patience: Duration,
+    connect_timeout: Duration,
 ) -> io::Result<Channel> {
-    let mut first = Some(handshake(config.clone(), address, name, patience).await?);
+    let mut first = Some(handshake(config.clone(), address, name, connect_timeout).await?);
     let address = address.to_owned();
     let name = name.to_owned();
     let connector = tower::service_fn(move |_| {
@@ -57,7 +59,7 @@ pub(crate) async fn keep_connected(
         async move {
             match first {
                 Some(stream) => Ok(TokioIo::new(stream)),
-                None => handshake(config, &address, &name, patience).await.map(TokioIo::new),
+                None => handshake(config, &address, &name, connect_timeout).await.map(TokioIo::new),
             }
         }
     });
@@ -68,10 +70,10 @@ async fn handshake(
     config: Arc<ClientConfig>,
     address: &str,
     name: &str,
-    patience: Duration,
+    connect_timeout: Duration,
 ) -> io::Result<TlsStream<TcpStream>> {
     let name = ServerName::try_from(name.to_owned()).map_err(io::Error::other)?;
-    let socket = tokio::time::timeout(patience, TcpStream::connect(address)).await??;
+    let socket = tokio::time::timeout(connect_timeout, TcpStream::connect(address)).await??;
     socket.set_nodelay(true)?;
     tokio::time::timeout(KEEP_ALIVE_TIMEOUT, TlsConnector::from(config).connect(name, socket))
         .await?

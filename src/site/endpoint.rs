@@ -1,4 +1,4 @@
-//! Reaching a node as one of its clients.
+//! How a client reaches a node.
 
 use std::io;
 use std::path::PathBuf;
@@ -22,8 +22,9 @@ pub struct Endpoint {
 }
 
 impl Endpoint {
-    /// `address` is a host and a port, and `node` a name in the node's certificate, for which `ca`
-    /// vouches. `cert` and `key` are the client's own. All three are PEM files, as `qdistill cert issue` writes them.
+    /// Describes a node and a client. `address` is a host and a port, and `node` is a name in the
+    /// node's certificate, for which `ca` vouches. `cert` and `key` are the client's own. All three
+    /// are PEM files, as `qdistill cert issue` writes them.
     pub fn new(
         address: &str,
         node: &str,
@@ -62,7 +63,8 @@ impl Endpoint {
         ))
     }
 
-    /// The outer error is a fault of the files.
+    /// Connects to the node. The outer error is a fault of the client's files, and the inner one is
+    /// the network's.
     #[doc(hidden)]
     pub async fn dial(&self) -> Result<io::Result<Channel>, NodeError> {
         let tls = tls::for_command(&self.cert, &self.key, &self.ca)?;

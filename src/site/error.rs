@@ -6,6 +6,7 @@ use std::path::{Path, PathBuf};
 use super::brief;
 use qdistill_link::store::StoreError;
 
+/// An error as the operator reads it. Its variant decides the command's exit code.
 #[derive(Debug, thiserror::Error)]
 pub enum NodeError {
     /// The operator's settings, or a file that they name, are wrong.
@@ -19,10 +20,12 @@ pub enum NodeError {
 }
 
 impl NodeError {
+    /// Makes an error about the contents of the file at `path`.
     pub fn in_file<E: Display>(path: &Path) -> impl Fn(E) -> Self {
         move |error| Self::Config(brief(&format!("{}: {error}", path.display())))
     }
 
+    /// Makes an error about an action that the machine refused.
     pub fn cannot<E: Display>(what: impl Display) -> impl Fn(E) -> Self {
         move |error| Self::System(format!("cannot {what}: {error}"))
     }

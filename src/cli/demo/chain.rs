@@ -52,7 +52,7 @@ pub(super) async fn show(sites: &[Site], output: Output<'_>) -> Result<(), Failu
     })
 }
 
-/// A block a second on each hop.
+/// Distils a block a second on each hop, until it is interrupted.
 pub(super) async fn watch(sites: &[Site], output: Output<'_>) -> Result<(), Failure> {
     let pages: BTreeMap<_, _> = NAMES.into_iter().zip(sites.iter().map(Site::page)).collect();
     output.print(&pages, || {

@@ -34,7 +34,7 @@ pub(super) fn run(args: &Args, output: Output) -> Result<(), Failure> {
     let folder = folder
         .map_err(|error| Failure::Failed(format!("cannot make a temporary folder: {error}")))?;
     host(async {
-        // Caught, a signal still lets the folder be removed.
+        // Signals are caught, so that the folder is still removed.
         let mut stop = StopSignals::listen()?;
         let sites = sites::start(match args.chain {
             true => setup::init_chain(
@@ -109,7 +109,7 @@ async fn show(sites: &[Site], output: Output<'_>) -> Result<(), Failure> {
     )
 }
 
-/// A block a second from a drifting channel, with a visit from Eve now and then.
+/// Distils a block a second from a drifting channel, which Eve attacks now and then.
 async fn watch(sites: &[Site], output: Output<'_>) -> Result<(), Failure> {
     let [alice, bob] = [&sites[0], &sites[1]].map(Site::page);
     output.print(&json!({ "alice": alice, "bob": bob }), || {
@@ -126,7 +126,8 @@ async fn watch(sites: &[Site], output: Output<'_>) -> Result<(), Failure> {
         let report =
             distil(sites, number, number, SiftedChannel { error_rate, intercepted }, output)
                 .await?;
-        // Once there is a stock, an application takes each block's worth, so the store stays small.
+        // Once the key pool has some key, an application takes each block's worth, so the store
+        // stays small.
         if report.is_ok() && number > 20 {
             take_key(sites, (report.secret_bits - report.auth_bits) as u32).await?;
         }

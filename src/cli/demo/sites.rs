@@ -18,7 +18,7 @@ pub(super) const BLOCK_BITS: usize = 1_000_000;
 pub(super) struct Site {
     pub(super) node: Node,
     pub(super) application: Application,
-    /// For each of its hops, in order.
+    /// A device for each of the node's hops, in order.
     devices: Vec<Device>,
 }
 
@@ -28,7 +28,7 @@ impl Site {
     }
 }
 
-/// Each Alice comes before her Bob, who is told the port that she got.
+/// Starts the daemons. Each Alice comes before her Bob, who is told the port that she got.
 pub(super) async fn start(files: Vec<setup::Site>) -> Result<Vec<Site>, Failure> {
     let mut sites = Vec::new();
     let mut addresses = HashMap::<String, String>::new();
@@ -54,7 +54,7 @@ pub(super) async fn start(files: Vec<setup::Site>) -> Result<Vec<Site>, Failure>
     Ok(sites)
 }
 
-/// Draws a key from the first node, and fetches it from the last.
+/// Requests a key from the first node, and fetches it from the last.
 pub(super) async fn take_key(sites: &[Site], size_bits: u32) -> Result<[DeliveredKey; 2], Failure> {
     let alice = &sites[0];
     let bob = &sites[sites.len() - 1];

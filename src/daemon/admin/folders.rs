@@ -1,4 +1,4 @@
-//! The folders under `store`: erasing one, and resealing them all.
+//! Erases one link's store, or changes the key under which all the stores are sealed.
 
 use std::path::{Path, PathBuf};
 
@@ -8,14 +8,15 @@ use qdistill_os::Owner;
 use qdistill_site::config::name_of;
 use qdistill_site::{Config, NodeError};
 
-/// Where the key is that the stores were sealed under until now.
+/// Where to find the key under which the stores were sealed until now.
 pub enum OldSeal<'a> {
     File(&'a Path),
-    /// As an earlier configuration names it.
+    /// The key that an earlier configuration names.
     Configured(&'a Config),
 }
 
-/// Erases a link's store, and keeps its journal. That of a configured link goes only with `force`.
+/// Erases a link's store, but keeps its journal. The store of a link that is still configured is
+/// erased only with `force`.
 pub fn erase(config: &Config, link: &str, force: bool) -> Result<PathBuf, NodeError> {
     let folders = config.store_folders();
     let Some(folder) = folders.iter().find(|folder| name_of(folder) == link) else {
@@ -70,7 +71,7 @@ pub fn reseal(config: &Config, old: &OldSeal) -> Result<Vec<String>, NodeError> 
     Ok(pending.iter().map(|(store, _)| name_of(store.path())).collect())
 }
 
-/// Root does `work` with no more than the rights of the folder's owner.
+/// Runs `work`. If this process is root, it has only the rights of the folder's owner meanwhile.
 fn as_owner<T>(
     config: &Config,
     folder: &Path,

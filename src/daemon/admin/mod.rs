@@ -1,4 +1,5 @@
-//! What an operator does to a node: making its files, checking them, reloading them, and calling it.
+//! What an operator does to a node: making, checking and reloading its files, and maintaining its
+//! stores.
 
 pub mod folders;
 pub mod refill;

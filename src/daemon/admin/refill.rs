@@ -14,7 +14,8 @@ use qdistill_os as os;
 use qdistill_os::Owner;
 use qdistill_site::{Config, LinkConfig, NodeError};
 
-/// Takes in `file` and erases it. With `recover`, every stored key and batch is discarded too.
+/// Installs the pre-shared key in `file`, and erases the file. With `recover`, every stored key and
+/// batch is discarded too.
 pub fn install(
     config: &Config,
     link: &LinkConfig,
@@ -25,7 +26,7 @@ pub fn install(
     let seal = stores::open_seal(config)?;
     let owner = Owner::of(&store).map_err(cannot_write(&store))?;
     let key = Preshared::read(file).map_err(NodeError::in_file(file))?;
-    let install = || stores::replace_pool(config, link, &seal, &key, recover);
+    let install = || stores::replace_auth_key(config, link, &seal, &key, recover);
     let Some(owner) = owner else { return install().and_then(|()| stores::erase(file)) };
     // Root reads and erases the key's file, which may be its own. The store's owner does the rest.
     let install =
@@ -35,7 +36,8 @@ pub fn install(
         .map_err(NodeError::cannot(format!("erase the installed key {}", file.display())))
 }
 
-/// Only if the file still holds `key`: another user may have put a link in its place meanwhile.
+/// Erases `file`, but only if it still holds `key`. Another user may have put a symbolic link in
+/// its place meanwhile.
 fn erase(file: &Path, key: &[u8]) -> io::Result<()> {
     let target = file.canonicalize()?;
     let mut held = WipedBytes::zeros(key.len());

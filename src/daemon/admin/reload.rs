@@ -9,18 +9,18 @@ use crate::notices::Notices;
 use qdistill_site::config::read_toml;
 use qdistill_site::{Config, NodeError};
 
-/// The keys that a reload follows to other files.
-const FOLLOWED: [&str; 7] =
+/// The settings that take effect at a reload. All others need a restart.
+const RELOADED: [&str; 7] =
     ["psk", "tls.cert", "tls.key", "tls.ca", "tls.crl", "peer_ca", "peer_crl"];
 
-/// Each value by its link, if it has one, and its key.
+/// Each setting's value, by the name of its link, if it has one, and its own name.
 type Settings = BTreeMap<(Option<String>, String), Value>;
 
 /// A running daemon's `qdistill.toml`.
 pub struct ConfigFile {
     path: PathBuf,
     at_start: Settings,
-    /// As at the start, but for the keys that are followed.
+    /// The configuration as it was at the start, except for the settings in [`RELOADED`].
     in_use: Config,
 }
 
@@ -52,7 +52,8 @@ impl ConfigFile {
         }
     }
 
-    /// A mistake elsewhere in the file must not hold up a revocation. Gives words for those that stay.
+    /// Removes the pre-shared TLS keys that the file no longer lists, since a mistake elsewhere in
+    /// the file must not hold up a revocation. Gives a clause that names those that stay.
     fn keep_listed_psks(&mut self) -> String {
         if let Ok(now) = settings(&self.path) {
             let tables =
@@ -69,7 +70,7 @@ impl ConfigFile {
         }
     }
 
-    /// Takes over the keys that are followed, and names the other edits.
+    /// Takes over the settings in [`RELOADED`], and gives a notice of any other edits.
     fn read_edits(&mut self) -> Result<Option<String>, NodeError> {
         let fresh = Config::load(&self.path)?;
         let now = settings(&self.path)?;
@@ -123,13 +124,13 @@ fn settings(path: &Path) -> Result<Settings, NodeError> {
 }
 
 fn differences(old: &Settings, new: &Settings) -> Vec<String> {
-    let edited = old.keys().chain(new.keys()).filter(|place| old.get(place) != new.get(place));
+    let edited = old.keys().chain(new.keys()).filter(|index| old.get(index) != new.get(index));
     let name = |(link, key): &(Option<String>, String)| {
         let has = |settings: &Settings| settings.contains_key(&(link.clone(), "name".into()));
         match link {
             Some(link) if !has(old) => Some(format!("the new link {link:?}")),
             Some(link) if !has(new) => Some(format!("the removed link {link:?}")),
-            _ if FOLLOWED.contains(&key.as_str()) || key == "tls.ca_key" => None,
+            _ if RELOADED.contains(&key.as_str()) || key == "tls.ca_key" => None,
             Some(link) => Some(format!("{key} of link {link:?}")),
             None => Some(key.clone()),
         }

@@ -1,4 +1,4 @@
-//! Making the files of a pair of nodes, or of a chain.
+//! Makes the files of a pair of nodes, or of a chain.
 
 use std::collections::HashSet;
 use std::net::Ipv6Addr;
@@ -13,10 +13,10 @@ use qdistill_os as os;
 use qdistill_site::trust::pki::Authority;
 use qdistill_site::{Kind, NodeError};
 
-/// Each node's ports lie within this many.
+/// Each node gets this many consecutive ports.
 pub const NODE_PORTS: u16 = 10;
 
-/// Two nodes' names must fit in a link's.
+/// A link's name joins the names of its two nodes, so each may have only this many bytes.
 const MAX_NAME_BYTES: usize = 31;
 
 /// A new node, as `init --json` prints it.
@@ -27,15 +27,17 @@ pub struct Site {
     cert: PathBuf,
     key: PathBuf,
     pub sae_id: String,
-    /// The address of its hop to the next node or, on the last, from the one before.
+    /// The address of its hop to the next node. For the last node, it is that of the hop from the
+    /// one before.
     pub peer: String,
     pub grpc: String,
     pub rest: String,
     metrics: String,
 }
 
+/// The nodes that are to be made, in the order of the chain.
 struct Layout<'a> {
-    /// Each with its host.
+    /// Each node's name and host.
     nodes: Vec<(&'a str, &'a str)>,
     base_port: u16,
 }
@@ -209,7 +211,8 @@ impl Layout<'_> {
         text
     }
 
-    /// Each one's Alice and Bob. The relayed one comes first, and so is its ends' default.
+    /// Each link's Alice and Bob, as indices of nodes. The relayed link comes first, which makes it
+    /// the default link of the two ends.
     fn links(&self) -> impl Iterator<Item = [usize; 2]> {
         let last = self.nodes.len() - 1;
         self.is_chain()
@@ -230,7 +233,7 @@ impl Layout<'_> {
         ends.map(|node| self.nodes[node].0).join("-")
     }
 
-    /// Of a link's files.
+    /// What the names of a link's files begin with.
     fn prefix(&self, ends: [usize; 2]) -> String {
         if self.is_chain() { self.link_name(ends) + "-" } else { String::new() }
     }

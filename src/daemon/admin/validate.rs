@@ -4,34 +4,36 @@ use std::os::unix::fs::PermissionsExt;
 
 use crate::links::stores;
 use qdistill_link::store::{Preshared, pool_ids_in};
-use qdistill_site::trust::{Dated, Trust};
+use qdistill_site::trust::{Expiring, Trust};
 use qdistill_site::{Config, Kind, LinkConfig, NodeError};
 
+/// What is wrong with a node's files, as sentences for its operator. Any error makes them invalid.
 #[derive(Default)]
-pub struct Findings {
+pub struct Validation {
     pub errors: Vec<String>,
     pub warnings: Vec<String>,
 }
 
-pub fn validate(config: &Config) -> Findings {
-    let mut findings = Findings::default();
-    findings.note(config.open_entropy().map(drop));
-    findings.note(stores::check_pools(config));
-    findings.note(stores::check_seal(config));
-    findings.check_certificates(config);
-    findings.check_modes(config);
-    findings.errors.extend(config.clashes());
-    findings.warnings.extend(config.removed_links());
+pub fn validate(config: &Config) -> Validation {
+    let mut validation = Validation::default();
+    validation.note(config.open_entropy().map(drop));
+    validation.note(stores::check_preshared_keys(config));
+    validation.note(stores::check_seal(config));
+    validation.check_certificates(config);
+    validation.check_modes(config);
+    validation.errors.extend(config.clashes().iter().map(ToString::to_string));
+    validation.warnings.extend(config.removed_links());
     for link in &config.links {
-        let started = has_pool(config, link);
+        let started = has_auth_key(config, link);
         match Preshared::read(&link.auth_key) {
-            // It is for a new link, which has taken the name that this one no longer needs.
+            // The file is for a new link, which has taken over a name that this link no longer
+            // needs.
             Ok(_) if config.links.iter().any(|other| is_new_user(config, other, link)) => {}
-            Ok(_) if started => findings.warnings.push(format!(
+            Ok(_) if started => validation.warnings.push(format!(
                 "{} lies beside the store of {:?}: install it with `qdistill auth refill` if the peer is the same as before, with `qdistill recover` if it is another, or erase it",
                 link.auth_key.display(), link.name
             )),
-            Err(error) if !started => findings.note(Err(stores::no_key(link, &error))),
+            Err(error) if !started => validation.note(Err(stores::no_key(link, &error))),
             _ => {}
         }
     }
@@ -39,23 +41,24 @@ pub fn validate(config: &Config) -> Findings {
         ["127.", "[::1]:", "localhost:"].iter().any(|start| address.starts_with(start))
     };
     if let Some(address) = config.listen.metrics.as_ref().filter(|address| !loopback(address)) {
-        findings.warnings.push(format!(
+        validation.warnings.push(format!(
             "listen.metrics is {address}: anyone who reaches it can read the link's state"
         ));
     }
-    findings
+    validation
 }
 
 fn is_new_user(config: &Config, other: &LinkConfig, link: &LinkConfig) -> bool {
-    other.auth_key == link.auth_key && !has_pool(config, other)
+    other.auth_key == link.auth_key && !has_auth_key(config, other)
 }
 
-/// A start that found no pre-shared key has left a folder, but no pool.
-fn has_pool(config: &Config, link: &LinkConfig) -> bool {
+/// Whether the link's store holds authentication key. A start that found no pre-shared key leaves a
+/// folder without any.
+fn has_auth_key(config: &Config, link: &LinkConfig) -> bool {
     !pool_ids_in(&config.store_of(link)).is_empty()
 }
 
-impl Findings {
+impl Validation {
     fn note(&mut self, result: Result<(), NodeError>) {
         self.errors.extend(result.err().map(|error| error.to_string()));
     }
@@ -65,7 +68,7 @@ impl Findings {
             Ok(trust) => trust,
             Err(error) => return self.note(Err(error)),
         };
-        self.errors.extend(trust.unread_authorities());
+        self.errors.extend(trust.unread_authorities().iter().map(ToString::to_string));
         self.warnings.extend(config.warnings(&trust.name()));
         self.note(config.check_own_name(&trust.name()).map_err(NodeError::Config));
         self.note(trust.verify(&config.tls.cert, &config.tls.key, Kind::Node));
@@ -75,7 +78,7 @@ impl Findings {
             self.note(pair.iter().try_for_each(|pair| trust.verify(&pair.cert, &pair.key, kind)));
         }
         for expiry in trust.expiries() {
-            let is_error = expiry.of == Dated::Configured && expiry.is_past();
+            let is_error = expiry.of == Expiring::Configured && expiry.is_past();
             if is_error { &mut self.errors } else { &mut self.warnings }.extend(expiry.warning());
         }
         self.warnings.extend(trust.unread_record());

@@ -1,4 +1,4 @@
-//! ETSI GS QKD 014 v1.1.1.
+//! Key delivery over the REST interface of ETSI GS QKD 014 v1.1.1.
 
 use std::sync::Arc;
 
@@ -12,20 +12,20 @@ use serde::de::DeserializeOwned;
 use serde_json::{Value, json};
 
 use super::gateway::Gateway;
-use super::gateway::{Master, Wanted};
-use super::rest::{Answer, Call, Document, Fault, no_such_route};
+use super::gateway::{KeyRequest, Master};
+use super::rest::{Answer, Call, Document, RestError, no_such_path};
 use qdistill_link::{Key, limits};
 
-/// The one extension. It has each key say whether its secrecy is only computational.
+/// The only supported extension. With it, each delivered key comes with its secrecy label.
 const SECURITY: &str = "qdistill_security";
 
 pub(super) fn routes() -> Router<Arc<Gateway>> {
     Router::new().route("/api/v1/keys/{*tail}", any(dispatch))
 }
 
-/// Unknown fields are ignored, since real clients send some.
+/// The body of `enc_keys`. Unknown fields are ignored, since real clients send some.
 #[derive(Default, Deserialize)]
-struct KeyRequest {
+struct EncKeysBody {
     number: Option<u64>,
     size: Option<u64>,
     #[serde(rename = "additional_slave_SAE_IDs")]
@@ -36,6 +36,7 @@ struct KeyRequest {
     extension_optional: Value,
 }
 
+/// The body of `dec_keys`.
 #[derive(Default, Deserialize)]
 struct KeyIds {
     #[serde(rename = "key_IDs")]
@@ -56,20 +57,20 @@ async fn dispatch(State(gateway): State<Arc<Gateway>>, call: Call) -> Answer {
         Some((slave, "status")) => status(&gateway, &call, slave).await,
         Some((slave, "enc_keys")) => enc_keys(&gateway, &call, slave).await,
         Some((master, "dec_keys")) => dec_keys(&gateway, &call, master).await,
-        _ => Err(no_such_route().await),
+        _ => Err(no_such_path().await),
     }
 }
 
 async fn status(gateway: &Gateway, call: &Call, slave: &str) -> Answer {
     call.allow(&[Method::GET])?;
-    let (route, _) = gateway.route_to(Some(slave))?;
+    let (link, _) = gateway.link_to(Some(slave))?;
     // The last block may take the store past its limit, and clients insist on counts that fit and are ordered.
-    let most = (route.config.max_stored_bits / limits::DEFAULT_KEY_BITS).clamp(1, i32::MAX as u64);
-    let stored = route.link.status().await.stored_bits / limits::DEFAULT_KEY_BITS;
+    let most = (link.config.max_stored_bits / limits::DEFAULT_KEY_BITS).clamp(1, i32::MAX as u64);
+    let stored = link.handle.status().await.stored_bits / limits::DEFAULT_KEY_BITS;
     let unit = gateway.size_unit(&call.application);
     Ok(Document(json!({
         "source_KME_ID": gateway.name,
-        "target_KME_ID": route.config.peer_name,
+        "target_KME_ID": link.config.peer_name,
         "master_SAE_ID": call.application.id(),
         "slave_SAE_ID": slave,
         "key_size": limits::DEFAULT_KEY_BITS / unit,
@@ -84,20 +85,20 @@ async fn status(gateway: &Gateway, call: &Call, slave: &str) -> Answer {
 
 async fn enc_keys(gateway: &Gateway, call: &Call, slave: &str) -> Answer {
     call.allow(&[Method::GET, Method::POST])?;
-    let request: KeyRequest = body(call)?;
-    if names(&request.extension_mandatory, &|name| name != SECURITY) {
-        return Err(Fault::bad("not all extension_mandatory parameters are supported"));
+    let request: EncKeysBody = body(call)?;
+    if has_extension(&request.extension_mandatory, &|name| name != SECURITY) {
+        return Err(RestError::MandatoryExtension);
     }
-    let wanted = Wanted {
+    let key_request = KeyRequest {
         peer: Some(slave.into()),
         additional: request.additional_slaves.unwrap_or_default(),
         number: request.number.or(call.number("number")?),
         size_bits: call.bits(gateway, request.size.or(call.number("size")?)),
-        ..Wanted::default()
+        ..KeyRequest::default()
     };
     let labels =
         [request.extension_mandatory, request.extension_optional].iter().any(asks_for_labels);
-    Ok(container(&gateway.draw(&call.application, wanted).await?, labels))
+    Ok(container(&gateway.request_keys(&call.application, key_request).await?, labels))
 }
 
 async fn dec_keys(gateway: &Gateway, call: &Call, master: &str) -> Answer {
@@ -109,40 +110,40 @@ async fn dec_keys(gateway: &Gateway, call: &Call, master: &str) -> Answer {
     Ok(container(&keys, asks_for_labels(&extension)))
 }
 
-/// An empty body asks for the defaults.
-fn body<T: DeserializeOwned + Default>(call: &Call) -> Result<T, Fault> {
+/// Parses a request's JSON body. An empty body asks for the defaults.
+fn body<T: DeserializeOwned + Default>(call: &Call) -> Result<T, RestError> {
     match call.body.trim_ascii().strip_prefix(b"\xef\xbb\xbf").unwrap_or(call.body.trim_ascii()) {
         [] => Ok(T::default()),
         text @ [b'{', ..] => serde_json::from_slice(text).map_err(|error| {
             // The parser's own message would repeat the client's text, at any length.
             let line = error.line();
             let column = error.column();
-            Fault::bad(match error.is_data() {
-                true => format!(
-                    "a field is missing or has a wrong value, at line {line}, column {column}"
-                ),
-                false => format!("the body is not valid JSON, at line {line}, column {column}"),
-            })
+            match error.is_data() {
+                true => RestError::WrongField { line, column },
+                false => RestError::NotJson { line, column },
+            }
         }),
-        _ => Err(Fault::bad("the body must be a JSON object")),
+        _ => Err(RestError::NotAnObject),
     }
 }
 
-/// The standard has a list of objects, and some clients send one bare object.
-fn names(extensions: &Value, is_meant: &dyn Fn(&str) -> bool) -> bool {
+/// Whether any of `extensions` has a name that `is_meant`. The standard has a list of objects, but
+/// some clients send one bare object.
+fn has_extension(extensions: &Value, is_meant: &dyn Fn(&str) -> bool) -> bool {
     match extensions {
         Value::Null => false,
-        Value::Array(entries) => entries.iter().any(|entry| names(entry, is_meant)),
+        Value::Array(entries) => entries.iter().any(|entry| has_extension(entry, is_meant)),
         Value::Object(entries) => entries.keys().any(|name| is_meant(name)),
         _ => is_meant(""),
     }
 }
 
 fn asks_for_labels(extensions: &Value) -> bool {
-    names(extensions, &|name| name == SECURITY)
+    has_extension(extensions, &|name| name == SECURITY)
 }
 
-/// Some clients reject a field that they do not know, so labels come only on request.
+/// The standard's key container. Labels are included only on request, since some clients reject a
+/// field that they do not know.
 fn container(keys: &[Key], has_labels: bool) -> Document {
     let entry = |key: &Key| {
         let mut entry =

@@ -1,11 +1,12 @@
-//! The one way from every interface to the links: who may ask, and which link answers.
+//! Every interface reaches the links through [`Gateway`], which decides who may ask and which link
+//! answers.
 
 use std::sync::Arc;
 use std::sync::atomic::Ordering;
 
 use uuid::Uuid;
 
-use crate::links::Route;
+use crate::links::RunningLink;
 use crate::net::listener::Caller;
 use crate::notices::Notices;
 use qdistill_core::entropy::Entropy;
@@ -13,14 +14,14 @@ use qdistill_core::proto::LinkStatus;
 use qdistill_link::AddProblem;
 use qdistill_link::{Cause, Key, Order, Refusal, Request, check_application_id, limits};
 use qdistill_site::config::find_link;
-use qdistill_site::trust::Denied;
+use qdistill_site::trust::{Denied, NodeFault};
 use qdistill_site::{Kind, brief};
 
 pub(crate) struct Gateway {
     /// This node's common name.
     pub(crate) name: String,
     pub(crate) entropy: Arc<dyn Entropy>,
-    routes: Vec<Route>,
+    links: Vec<RunningLink>,
     pub(crate) node: Arc<Notices>,
     sizes_in_bytes: Vec<String>,
 }
@@ -29,10 +30,10 @@ pub(crate) struct Gateway {
 #[derive(Clone)]
 pub(crate) struct Application(String);
 
-/// Who must have drawn the keys of a fetch.
+/// Who must have requested the keys that are being fetched. ETSI GS QKD 014 calls it the master.
 #[derive(Clone, Copy)]
 pub(crate) enum Master<'a> {
-    /// The link's default application if `None`.
+    /// This application, or the link's default one if it is `None`.
     Application(Option<&'a str>),
     /// Any application of the peer node with this name.
     Node(&'a str),
@@ -40,20 +41,20 @@ pub(crate) enum Master<'a> {
 
 /// Why a caller is not let in.
 #[derive(Debug, thiserror::Error)]
-pub(crate) enum Barred {
+pub(crate) enum AccessError {
     #[error(transparent)]
     Denied(#[from] Denied),
     #[error("this node has too many connections: close one, or try again later")]
     Crowded,
 }
 
-/// A request for new keys, as any interface words it.
+/// A request for new keys, in the form that all the interfaces share.
 #[derive(Clone, Default)]
-pub(crate) struct Wanted {
-    /// The first link's default application if `None`.
+pub(crate) struct KeyRequest {
+    /// The application that may fetch the keys. `None` means the first link's default one.
     pub(crate) peer: Option<String>,
     pub(crate) additional: Vec<String>,
-    /// In place of `peer`, any application of its node may fetch the keys, if it comes first.
+    /// Whether any application of the peer's node may fetch the keys, if it is the first to ask.
     pub(crate) for_node: bool,
     pub(crate) number: Option<u64>,
     pub(crate) size_bits: Option<u64>,
@@ -61,17 +62,18 @@ pub(crate) struct Wanted {
 }
 
 impl Gateway {
-    /// `routes` is not empty.
+    /// `links` must not be empty.
     pub(crate) fn new(
-        routes: Vec<Route>,
+        links: Vec<RunningLink>,
         node: Arc<Notices>,
         entropy: Arc<dyn Entropy>,
         sizes_in_bytes: Vec<String>,
     ) -> Self {
-        Self { name: node.trust.name(), entropy, routes, node, sizes_in_bytes }
+        Self { name: node.trust.name(), entropy, links, node, sizes_in_bytes }
     }
 
-    /// The bits in the unit in which the caller gives and reads sizes over REST.
+    /// How many bits are in the unit of this caller's key sizes over REST: 8 for bytes, and
+    /// otherwise 1.
     pub(crate) fn size_unit(&self, caller: &Application) -> u64 {
         if self.sizes_in_bytes.contains(&caller.0) { 8 } else { 1 }
     }
@@ -82,46 +84,47 @@ impl Gateway {
     }
 
     /// Why the node lets nobody in, if that is so.
-    pub(crate) fn fault(&self) -> Option<String> {
+    pub(crate) fn fault(&self) -> Option<NodeFault> {
         self.node.trust.fault()
     }
 
-    pub(crate) fn admit(&self, caller: &Caller, kinds: &[Kind]) -> Result<(), Barred> {
+    /// Lets a caller in if it has one of these roles, and its connection is within the limit.
+    pub(crate) fn admit(&self, caller: &Caller, kinds: &[Kind]) -> Result<(), AccessError> {
         self.node.trust.authorize(&caller.identity, kinds)?;
-        if caller.surplus { Err(Barred::Crowded) } else { Ok(()) }
+        if caller.is_admitted { Ok(()) } else { Err(AccessError::Crowded) }
     }
 
-    pub(crate) fn application(&self, caller: &Caller) -> Result<Application, Barred> {
+    pub(crate) fn application(&self, caller: &Caller) -> Result<Application, AccessError> {
         self.admit(caller, &[Kind::Application])?;
         Ok(Application(caller.identity.name.clone()))
     }
 
-    pub(crate) async fn draw(
+    /// Requests new keys from the link that leads to the peer application.
+    pub(crate) async fn request_keys(
         &self,
         caller: &Application,
-        wanted: Wanted,
+        request: KeyRequest,
     ) -> Result<Vec<Key>, Refusal> {
-        let (route, peer) = self.route_to(wanted.peer.as_deref())?;
-        let mut slaves = wanted.additional;
+        let (link, peer) = self.link_to(request.peer.as_deref())?;
+        let mut slaves = request.additional;
         slaves.push(peer.into());
-        let stranger =
-            slaves.iter().find(|id| !route.config.peer_applications.contains(id)).cloned();
-        let number = wanted.number.unwrap_or(1);
-        let size_bits = wanted.size_bits.unwrap_or(limits::DEFAULT_KEY_BITS);
+        let unknown = slaves.iter().find(|id| !link.config.peer_applications.contains(id)).cloned();
+        let number = request.number.unwrap_or(1);
+        let size_bits = request.size_bits.unwrap_or(limits::DEFAULT_KEY_BITS);
         let mut order = Order::new(caller.0.clone(), slaves, number, size_bits)?;
-        if wanted.for_node {
-            let others = route.config.peer_applications.iter().filter(|id| *id != peer);
+        if request.for_node {
+            let others = link.config.peer_applications.iter().filter(|id| *id != peer);
             order = order.or_first_of(&others.cloned().collect::<Vec<_>>())?;
         }
-        if let Some(stranger) = stranger {
+        if let Some(unknown) = unknown {
             return Err(Refusal::Invalid(format!(
-                "{stranger:?} is no application on the same node as {peer:?}"
+                "{unknown:?} is no application on the same node as {peer:?}"
             )));
         }
-        route.link.ask(|reply| Request::Draw { order, wait_ms: wanted.wait_ms, reply }).await
+        link.handle.ask(|reply| Request::Draw { order, wait_ms: request.wait_ms, reply }).await
     }
 
-    /// Takes keys that `master` drew for the caller.
+    /// Fetches keys that `master` requested for the caller.
     pub(crate) async fn fetch(
         &self,
         caller: &Application,
@@ -133,24 +136,24 @@ impl Gateway {
                 .map_err(|_| Refusal::Invalid("a key ID is not a UUID".into()))
         };
         let ids: Vec<Uuid> = ids.iter().map(parse).collect::<Result<_, _>>()?;
-        let routes = self.routes.iter();
-        let routes: Vec<&Route> = match master {
-            Master::Node(name) => routes.filter(|route| route.config.peer_name == name).collect(),
-            Master::Application(id) => match id.map(|id| self.route_to(Some(id))) {
-                Some(Ok((route, _))) => vec![route],
+        let links = self.links.iter();
+        let links: Vec<&RunningLink> = match master {
+            Master::Node(name) => links.filter(|link| link.config.peer_name == name).collect(),
+            Master::Application(id) => match id.map(|id| self.link_to(Some(id))) {
+                Some(Ok((link, _))) => vec![link],
                 // The peer may have let in an application that this node has not been told of.
-                _ => routes.collect(),
+                _ => links.collect(),
             },
         };
         let mut refusal = Refusal::KeyNotFound;
-        for route in routes {
+        for link in links {
             let caller = caller.0.clone();
             let ids = ids.clone();
             let master = match master {
-                Master::Application(id) => Some(id.unwrap_or(route.default_application()).into()),
+                Master::Application(id) => Some(id.unwrap_or(link.default_application()).into()),
                 Master::Node(_) => None,
             };
-            match route.link.ask(|reply| Request::Fetch { caller, master, ids, reply }).await {
+            match link.handle.ask(|reply| Request::Fetch { caller, master, ids, reply }).await {
                 Ok(keys) => return Ok(keys),
                 Err(Refusal::KeyNotFound) => {}
                 Err(other) => refusal = other,
@@ -159,21 +162,23 @@ impl Gateway {
         Err(refusal)
     }
 
-    /// Each link's condition, with what the node adds to it. All that is shown of a link comes from here.
+    /// Each link's status, with what the rest of the node knows about it. Every view of a link is
+    /// made from these.
     pub(crate) async fn statuses(&self) -> Vec<LinkStatus> {
-        // All at once, so that a slow link delays the answer only once.
-        let ask = |route: &Route| {
-            let link = route.link.clone();
-            tokio::spawn(async move { link.status().await })
+        // All the links are asked at once, so that slow ones delay the answer only once.
+        let ask = |link: &RunningLink| {
+            let handle = link.handle.clone();
+            tokio::spawn(async move { handle.status().await })
         };
-        let asked = self.routes.iter().map(ask).collect::<Vec<_>>();
+        let asked = self.links.iter().map(ask).collect::<Vec<_>>();
         let mut statuses = Vec::new();
-        for (place, (route, status)) in self.routes.iter().zip(asked).enumerate() {
+        for (index, (link, status)) in self.links.iter().zip(asked).enumerate() {
             let mut status = status.await.unwrap_or_default();
-            route.monitor.judge(&mut status);
-            route.contact.describe(&mut status);
-            let of_link = self.node.trust.fault_of_link(place, &route.config.peer_name);
-            if let Some(fault) = self.fault().or(of_link) {
+            link.monitor.describe(&mut status);
+            link.peer_state.describe(&mut status);
+            let of_link = self.node.trust.fault_of_link(index, &link.config.peer_name);
+            let of_node = self.fault().map(|fault| fault.to_string());
+            if let Some(fault) = of_node.or(of_link.map(|fault| fault.to_string())) {
                 status.add_problem(Cause::Certificates, fault);
             }
             if self.node.is_stopping.load(Ordering::Relaxed) {
@@ -187,29 +192,29 @@ impl Gateway {
         statuses
     }
 
-    pub(crate) fn routes(&self) -> &[Route] {
-        &self.routes
+    pub(crate) fn links(&self) -> &[RunningLink] {
+        &self.links
     }
 
     /// The link that leads to a peer application, and that application.
-    pub(crate) fn route_to<'a>(
+    pub(crate) fn link_to<'a>(
         &'a self,
         peer: Option<&'a str>,
-    ) -> Result<(&'a Route, &'a str), Refusal> {
+    ) -> Result<(&'a RunningLink, &'a str), Refusal> {
         let Some(peer) = peer else {
-            return Ok((&self.routes[0], self.routes[0].default_application()));
+            return Ok((&self.links[0], self.links[0].default_application()));
         };
         check_application_id(peer).map_err(Refusal::Invalid)?;
-        let route = self
-            .routes
+        let link = self
+            .links
             .iter()
-            .find(|route| route.config.peer_applications.iter().any(|id| id == peer));
-        route.map(|route| (route, peer)).ok_or_else(|| Refusal::UnknownApplication(peer.into()))
+            .find(|link| link.config.peer_applications.iter().any(|id| id == peer));
+        link.map(|link| (link, peer)).ok_or_else(|| Refusal::UnknownApplication(peer.into()))
     }
 
-    pub(crate) fn route_named(&self, name: Option<&str>) -> Result<&Route, Refusal> {
-        let place = find_link(self.routes.iter().map(|route| &route.config), name);
-        place.map(|place| &self.routes[place]).map_err(Refusal::Invalid)
+    pub(crate) fn link_named(&self, name: Option<&str>) -> Result<&RunningLink, Refusal> {
+        let index = find_link(self.links.iter().map(|link| &link.config), name);
+        index.map(|index| &self.links[index]).map_err(Refusal::Invalid)
     }
 }
 

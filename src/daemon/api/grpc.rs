@@ -2,7 +2,7 @@
 
 use tonic::{Code, Request, Status};
 
-use super::gateway::Barred;
+use super::gateway::AccessError;
 use crate::net::listener::Caller;
 use qdistill_link::Refusal;
 use qdistill_site::brief;
@@ -16,20 +16,20 @@ pub(super) fn caller<T>(request: &Request<T>) -> Result<Caller, Status> {
         .ok_or_else(|| Status::unauthenticated("there is no certificate"))
 }
 
-/// In proto3, an empty string is how a field is left out.
+/// Gives `None` for an empty string, which is how proto3 leaves a field out.
 pub(super) fn optional(text: &str) -> Option<&str> {
     Some(text).filter(|text| !text.is_empty())
 }
 
-impl From<Barred> for Status {
-    fn from(barred: Barred) -> Self {
-        let code = match barred {
-            Barred::Denied(Denied::Revoked | Denied::Distrusted(_)) => Code::Unauthenticated,
-            Barred::Denied(Denied::WrongKind(_)) => Code::PermissionDenied,
-            Barred::Denied(Denied::Unsure(_)) => Code::Unavailable,
-            Barred::Crowded => Code::ResourceExhausted,
+impl From<AccessError> for Status {
+    fn from(error: AccessError) -> Self {
+        let code = match error {
+            AccessError::Denied(Denied::Revoked | Denied::Distrusted(_)) => Code::Unauthenticated,
+            AccessError::Denied(Denied::WrongKind(_)) => Code::PermissionDenied,
+            AccessError::Denied(Denied::Unsure(_)) => Code::Unavailable,
+            AccessError::Crowded => Code::ResourceExhausted,
         };
-        Self::new(code, barred.to_string())
+        Self::new(code, error.to_string())
     }
 }
 

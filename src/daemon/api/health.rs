@@ -26,7 +26,7 @@ impl health_server::Health for Service {
         &self,
         request: Request<HealthCheckRequest>,
     ) -> Result<Response<HealthCheckResponse>, Status> {
-        match judge(&request.get_ref().service, &self.0.statuses().await) {
+        match serving_status(&request.get_ref().service, &self.0.statuses().await) {
             ServingStatus::ServiceUnknown => Err(Status::not_found("there is no such service")),
             status => Ok(Response::new(HealthCheckResponse { status: status.into() })),
         }
@@ -42,7 +42,7 @@ impl health_server::Health for Service {
         tokio::spawn(async move {
             let mut last = None;
             while let Ok(slot) = sender.reserve().await {
-                let status = judge(&service, &gateway.statuses().await);
+                let status = serving_status(&service, &gateway.statuses().await);
                 if last.replace(status) != Some(status) {
                     slot.send(Ok(HealthCheckResponse { status: status.into() }));
                 }
@@ -53,8 +53,9 @@ impl health_server::Health for Service {
     }
 }
 
-/// A client that heeds these must still come to draw, fetch or submit while a link makes no key.
-fn judge(service: &str, links: &[LinkStatus]) -> ServingStatus {
+/// The health of one service. `Keys` and `Ingest` count as serving through most problems, because a
+/// client should still come to request, fetch or submit while a link makes no key.
+fn serving_status(service: &str, links: &[LinkStatus]) -> ServingStatus {
     let any_without = |causes: &[Cause]| {
         links.iter().any(|link| causes.iter().all(|cause| link.cause() != cause.name()))
     };

@@ -1,19 +1,20 @@
 //! `qdistill.v1.Ingest`: batches from devices.
 
 use std::collections::HashMap;
-use std::fmt::Display;
+
 use std::sync::Arc;
 use std::time::Duration;
 
 use prost::bytes::Bytes;
 use tokio::time::{Instant, sleep, timeout};
-use tonic::{Code, Request, Response, Status, Streaming};
+use tonic::{Request, Response, Status, Streaming};
 
 use super::gateway::Gateway;
 use super::grpc::{caller, optional};
+use super::submit_error::{MalformedBatch, SubmitError};
 use super::uploads::{FREE_BYTES, Slot, Uploads};
 use crate::api::grpc::status_of;
-use crate::links::Route;
+use crate::links::RunningLink;
 use crate::links::driver::LinkHandle;
 use crate::net::listener::{Caller, SLOW_CLIENT};
 use qdistill_core::bits::{Bits, Builder, MAX_BLOCK_BITS, SecretBits, WipedBytes};
@@ -42,8 +43,8 @@ pub(super) struct Service {
 
 impl Service {
     pub(super) fn new(gateway: Arc<Gateway>) -> Self {
-        let permits = |route: &Route| (route.config.name.clone(), Uploads::new());
-        Self { uploads: gateway.routes().iter().map(permits).collect(), gateway }
+        let permits = |link: &RunningLink| (link.config.name.clone(), Uploads::new());
+        Self { uploads: gateway.links().iter().map(permits).collect(), gateway }
     }
 }
 
@@ -61,14 +62,14 @@ impl ingest_server::Ingest for Service {
         let header = first
             .header
             .ok_or_else(|| Status::invalid_argument("the first message must have the header"))?;
-        let route = self.gateway.route_named(optional(&header.link)).map_err(status_of)?;
-        let answer = match self.receive(route, &caller, header, data, stream).await {
-            Err(status) if status.code() == Code::InvalidArgument => {
-                Err(Refusal::Invalid(status.message().into()))
-            }
-            answer => answer?,
+        let link = self.gateway.link_named(optional(&header.link)).map_err(status_of)?;
+        let answer = match self.receive(link, &caller, header, data, stream).await {
+            Ok(report) => Ok(report),
+            Err(SubmitError::Refused(refusal)) => Err(refusal),
+            Err(SubmitError::Malformed(fault)) => Err(Refusal::Invalid(fault.to_string())),
+            Err(SubmitError::Call(status)) => return Err(status),
         };
-        route.monitor.note_batch(answer.as_ref().err());
+        link.monitor.note_batch(answer.as_ref().err());
         Ok(Response::new(SubmitResponse { report: answer.map_err(status_of)? }))
     }
 
@@ -77,10 +78,9 @@ impl ingest_server::Ingest for Service {
         request: Request<FlushRequest>,
     ) -> Result<Response<FlushResponse>, Status> {
         self.gateway.admit(&caller(&request)?, &[Kind::Device])?;
-        let route =
-            self.gateway.route_named(optional(&request.get_ref().link)).map_err(status_of)?;
+        let link = self.gateway.link_named(optional(&request.get_ref().link)).map_err(status_of)?;
         Ok(Response::new(FlushResponse {
-            batches: route.link.ask(link::Request::Flush).await.map_err(status_of)?,
+            batches: link.handle.ask(link::Request::Flush).await.map_err(status_of)?,
         }))
     }
 }
@@ -89,23 +89,18 @@ impl Service {
     /// Reads the rest of a batch, and gives the link's answer to it.
     async fn receive(
         &self,
-        route: &Route,
+        link: &RunningLink,
         caller: &Caller,
         header: BatchHeader,
         mut data: Bytes,
         mut stream: Streaming<SubmitRequest>,
-    ) -> Result<Result<Option<Report>, Refusal>, Status> {
-        let may_be_empty = header.events.is_some() && route.config.role == Role::Bob;
+    ) -> Result<Option<Report>, SubmitError> {
+        let may_be_empty = header.events.is_some() && link.config.role == Role::Bob;
         if !(u64::from(!may_be_empty)..=MAX_BLOCK_BITS as u64).contains(&header.bits) {
-            let bits = header.bits;
-            return Err(Status::invalid_argument(format!(
-                "the batch has {bits} bits, but must have 1 to {MAX_BLOCK_BITS}"
-            )));
+            return Err(MalformedBatch::Length(header.bits).into());
         }
         if header.findings.len() > MAX_FINDINGS {
-            return Err(Status::invalid_argument(format!(
-                "a header may have at most {MAX_FINDINGS} findings"
-            )));
+            return Err(MalformedBatch::TooManyFindings { most: MAX_FINDINGS }.into());
         }
         let mut received = Provenance::default();
         received.note_received(header.findings);
@@ -117,9 +112,7 @@ impl Service {
             wait: header.wait,
             is_retry: header.retry,
             token: header.token,
-            source: source
-                .transpose()
-                .map_err(|_| Status::invalid_argument("the header's source is no possible one"))?,
+            source: source.transpose().map_err(|_| MalformedBatch::Source)?,
             ..Offer::default()
         };
         let mut first = WipedBytes::default();
@@ -128,62 +121,57 @@ impl Service {
         {
             first.push(&std::mem::replace(&mut data, more));
         }
-        // Room is checked in the slot, so only that many batches can overshoot the queue.
-        let mut slot = self.uploads[&route.config.name].slot(&caller.identity.fingerprint).await?;
-        if let Err(refusal) = wait_for_room(&route.link, &offer).await {
-            return Ok(Err(refusal));
-        }
+        // The queue's room is checked while the slot is held, so only as many batches as there are
+        // slots can overshoot its limit.
+        let mut slot = self.uploads[&link.config.name].slot(&caller.identity.fingerprint).await?;
+        wait_for_room(&link.handle, &offer).await?;
         let len = header.bits as usize;
         let upload = Upload { first, second: data, stream: &mut stream, slot: &mut slot };
-        let preparation = route.preparation.clone();
+        let preparation = link.preparation.clone();
         let entropy = self.gateway.entropy.clone();
         let mut ready = match (header.events, header.tags) {
             (None, None) => {
                 let bits = upload.read_bits(len).await?;
                 preparation
                     .batch(bits.into(), Provenance::default(), &entropy)
-                    .map_err(Status::invalid_argument)?
+                    .map_err(MalformedBatch::contents)?
             }
             (Some(EventsHeader { intensities, rows, planes }), None) => {
                 let mut unpacker =
                     Unpacker::new(if planes { Form::Planes } else { Form::Runs }, Some(len));
-                upload
-                    .read(|bytes| unpacker.push(bytes).map_err(|error| error.to_string()))
-                    .await?;
+                upload.read(|bytes| unpacker.push(bytes).map_err(MalformedBatch::contents)).await?;
                 prepare(move || {
                     let events = unpacker.finish(intensities, (rows > 0).then_some(rows));
-                    preparation.batch(
-                        Raw::Events(events.map_err(|error| error.to_string())?),
-                        Provenance::default(),
-                        &entropy,
-                    )
+                    let raw = Raw::Events(events.map_err(MalformedBatch::contents)?);
+                    preparation
+                        .batch(raw, Provenance::default(), &entropy)
+                        .map_err(MalformedBatch::contents)
                 })
                 .await?
             }
             (None, Some(TagsHeader { channels, gaps })) => {
                 let records = upload.read_tags(len).await?;
                 prepare(move || {
-                    let channels = optional(&channels)
-                        .map(str::parse)
-                        .transpose()
-                        .map_err(|error: qdistill_core::timing::SetupError| error.to_string())?;
-                    preparation.tags(Tags::of_ingest(&records, gaps), channels, &entropy)
+                    let channels = optional(&channels).map(str::parse).transpose();
+                    let channels = channels.map_err(MalformedBatch::contents)?;
+                    let tags = Tags::of_ingest(&records, gaps);
+                    preparation.tags(tags, channels, &entropy).map_err(MalformedBatch::contents)
                 })
                 .await?
             }
             (Some(_), Some(_)) => {
-                return Err(Status::invalid_argument("a batch holds events or tags, not both"));
+                return Err(MalformedBatch::EventsAndTags.into());
             }
         };
         ready.provenance.note(received.findings);
         let Ready { raw: bits, provenance, nonce } = ready;
         let offer = Offer { provenance, nonce, ..offer };
         // The upload may have outlasted the certificate.
-        self.gateway.admit(caller, &[Kind::Device])?;
-        let answer = route.link.tell(|reply| link::Request::Submit { offer, bits, reply }).await;
+        self.gateway.admit(caller, &[Kind::Device]).map_err(Status::from)?;
+        let answer = link.handle.tell(|reply| link::Request::Submit { offer, bits, reply }).await;
         // The batch takes memory until the link has written it.
-        route.link.release(slot.permit).await;
-        Ok(answer.await)
+        link.handle.release(slot.permit).await;
+        Ok(answer.await?)
     }
 }
 
@@ -201,7 +189,8 @@ async fn wait_for_room(link: &LinkHandle, offer: &Offer) -> Result<(), Refusal> 
 
 /// A batch's data. Memory grows with the bytes that arrive, not with the length that the header claims.
 struct Upload<'a, 'b> {
-    /// These two came before it had a slot.
+    /// The data that came before the upload had a slot: all but its last piece, and then that
+    /// piece.
     first: WipedBytes,
     second: Bytes,
     stream: &'a mut Streaming<SubmitRequest>,
@@ -210,74 +199,71 @@ struct Upload<'a, 'b> {
 
 impl Upload<'_, '_> {
     /// Gives `take` each piece as it comes.
-    async fn read(self, mut take: impl FnMut(&[u8]) -> Result<(), String>) -> Result<(), Status> {
+    async fn read(
+        self,
+        mut take: impl FnMut(&[u8]) -> Result<(), MalformedBatch>,
+    ) -> Result<(), SubmitError> {
         let Self { first, second, stream, slot } = self;
-        take(&first).and_then(|()| take(&second)).map_err(Status::invalid_argument)?;
+        take(&first)?;
+        take(&second)?;
         // The transport's buffer is used again only once nothing holds a piece of it.
         drop(second);
         while let Some(more) = next_data(stream).await? {
             slot.received(more.len())?;
-            take(&more).map_err(Status::invalid_argument)?;
+            take(&more)?;
         }
         Ok(())
     }
 
-    async fn read_bits(self, bits: usize) -> Result<SecretBits, Status> {
+    async fn read_bits(self, bits: usize) -> Result<SecretBits, SubmitError> {
         let mut builder = Builder::default();
         let bytes = bits.div_ceil(8);
         builder.expect(8 * bytes);
-        let wrong =
-            |fault: &str| format!("a batch of {bits} bits takes {bytes} bytes, but {fault}");
+
         self.read(|data| {
             let fits = builder.len() / 8 + data.len() <= bytes;
-            fits.then(|| builder.push_packed(data)).ok_or_else(|| wrong("more came"))
+            fits.then(|| builder.push_packed(data)).ok_or(MalformedBatch::TooManyBytes { bits })
         })
         .await?;
         if builder.len() / 8 < bytes {
-            return Err(Status::invalid_argument(wrong(&format!(
-                "only {} came",
-                builder.len() / 8
-            ))));
+            return Err(MalformedBatch::TooFewBytes { bits, came: builder.len() / 8 }.into());
         }
         let padded = SecretBits::from(builder.finish());
         if padded.expose().word_at(bits) != 0 {
-            return Err(Status::invalid_argument(wrong("the last is not padded with zeros")));
+            return Err(MalformedBatch::Padding { bits }.into());
         }
         Ok(if padded.len() == bits { padded } else { Bits::slice(padded.expose(), 0..bits).into() })
     }
 
-    async fn read_tags(self, tags: usize) -> Result<WipedBytes, Status> {
+    async fn read_tags(self, tags: usize) -> Result<WipedBytes, SubmitError> {
         let mut records = WipedBytes::default();
         let most = (tags * INGEST_BYTES).min(u32::MAX as usize);
-        let wrong = |bytes: &dyn Display| {
-            format!("the header announces {tags} tags, but {bytes} bytes came")
-        };
+
         self.read(|data| {
             let fits = records.len() + data.len() <= most;
-            fits.then(|| records.push(data)).ok_or_else(|| wrong(&format!("over {most}")))
+            fits.then(|| records.push(data)).ok_or(MalformedBatch::TooManyTagBytes { tags, most })
         })
         .await?;
         match records.len() {
             bytes if bytes == tags * INGEST_BYTES => Ok(records),
-            bytes => Err(Status::invalid_argument(wrong(&bytes))),
+            came => Err(MalformedBatch::TooFewTagBytes { tags, came }.into()),
         }
     }
 }
 
 /// Makes the batch on a thread that may take its time.
 async fn prepare(
-    work: impl FnOnce() -> Result<Ready, String> + Send + 'static,
-) -> Result<Ready, Status> {
+    work: impl FnOnce() -> Result<Ready, MalformedBatch> + Send + 'static,
+) -> Result<Ready, SubmitError> {
     let made = tokio::task::spawn_blocking(work).await;
-    made.map_err(|_| Status::internal("the batch could not be checked"))?
-        .map_err(Status::invalid_argument)
+    Ok(made.map_err(|_| Status::internal("the batch could not be checked"))??)
 }
 
-async fn next_data(stream: &mut Streaming<SubmitRequest>) -> Result<Option<Bytes>, Status> {
+async fn next_data(stream: &mut Streaming<SubmitRequest>) -> Result<Option<Bytes>, SubmitError> {
     let Some(SubmitRequest { header, data }) = next(stream).await? else { return Ok(None) };
     match header {
         None => Ok(Some(data)),
-        Some(_) => Err(Status::invalid_argument("only the first message may have a header")),
+        Some(_) => Err(MalformedBatch::SecondHeader.into()),
     }
 }
 

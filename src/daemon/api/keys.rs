@@ -5,7 +5,7 @@ use std::sync::Arc;
 use tonic::{Request, Response, Status};
 
 use super::gateway::Gateway;
-use super::gateway::{Master, Wanted};
+use super::gateway::{KeyRequest, Master};
 use super::grpc::{caller, optional};
 use super::stream;
 use crate::api::grpc::status_of;
@@ -23,7 +23,7 @@ impl keys_server::Keys for Service {
         let caller = caller(&request)?;
         let keys = self
             .0
-            .draw(&self.0.application(&caller)?, wanted(request.into_inner()))
+            .request_keys(&self.0.application(&caller)?, key_request(request.into_inner()))
             .await
             .map_err(status_of)?;
         // The wait may have outlasted the certificate.
@@ -47,13 +47,13 @@ impl keys_server::Keys for Service {
         &self,
         request: Request<GetRequest>,
     ) -> Result<Response<Self::StreamStream>, Status> {
-        stream::open(&self.0, &request, wanted(request.get_ref().clone()), list)
+        stream::open(&self.0, &request, key_request(request.get_ref().clone()), list)
     }
 }
 
-fn wanted(request: GetRequest) -> Wanted {
+fn key_request(request: GetRequest) -> KeyRequest {
     let given = |value: u32| (value != 0).then_some(value.into());
-    Wanted {
+    KeyRequest {
         peer: optional(&request.peer_application).map(String::from),
         additional: request.additional_applications,
         for_node: false,

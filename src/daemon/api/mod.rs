@@ -1,4 +1,5 @@
-//! The interfaces for devices and applications, a file each. All go through [`Gateway`].
+//! The interfaces for devices and applications, with a file for each. They all go through
+//! [`Gateway`].
 
 mod etsi;
 mod gateway;
@@ -10,6 +11,7 @@ mod rest;
 mod skip;
 mod status;
 mod stream;
+mod submit_error;
 mod uploads;
 
 use std::sync::Arc;
@@ -27,7 +29,8 @@ use qdistill_site::grpc::ingest_server::IngestServer;
 use qdistill_site::grpc::keys_server::KeysServer;
 use qdistill_site::grpc::status_server::StatusServer;
 
-/// The largest request for keys or status, over gRPC or REST. The most key IDs take a quarter of it.
+/// The largest request for keys or status, over gRPC or REST. The longest allowed list of key IDs
+/// takes a quarter of it.
 const MAX_REQUEST_BYTES: usize = 1 << 20;
 
 pub(super) fn grpc_router(gateway: &Arc<Gateway>) -> Result<Router, NodeError> {
@@ -56,14 +59,14 @@ pub(super) fn grpc_router(gateway: &Arc<Gateway>) -> Result<Router, NodeError> {
             StatusServer::new(status::Service(gateway.clone()))
                 .max_decoding_message_size(MAX_REQUEST_BYTES),
         );
-    Ok(routes.prepare().into_axum_router().layer(map_response(stream::heed_resets)))
+    Ok(routes.prepare().into_axum_router().layer(map_response(stream::apply_resets)))
 }
 
 pub(super) fn rest_router(gateway: &Arc<Gateway>) -> Router {
-    etsi::routes().merge(skip::routes()).fallback(rest::no_such_route).with_state(gateway.clone())
+    etsi::routes().merge(skip::routes()).fallback(rest::no_such_path).with_state(gateway.clone())
 }
 
 #[cfg(feature = "psk")]
 pub(super) fn skip_router(gateway: &Arc<Gateway>) -> Router {
-    skip::routes().fallback(rest::no_such_route).with_state(gateway.clone())
+    skip::routes().fallback(rest::no_such_path).with_state(gateway.clone())
 }

@@ -1,4 +1,5 @@
-//! Bounds the batches being read into memory, in a way that no device can turn against another.
+//! Limits how many batches are read into memory at once, in such a way that no device can starve
+//! another.
 
 use std::collections::HashMap;
 use std::sync::atomic::{AtomicUsize, Ordering};
@@ -12,13 +13,13 @@ use tonic::Status;
 /// An upload needs no slot until this much has come. HTTP/2 would buffer more for it anyway.
 pub(super) const FREE_BYTES: usize = 64 << 10;
 
-/// Besides these, each certificate has one slot of its own.
+/// The slots that all devices share. Each certificate also has one slot of its own.
 const SHARED_SLOTS: usize = 7;
 /// While others wait, an upload in a shared slot may fall only `SLACK` behind this pace.
 const BYTES_A_SECOND: f64 = 1024.0;
 const SLACK: Duration = Duration::from_secs(5);
 
-/// One link's slots. Uploads without one wait, held back by HTTP/2's flow control.
+/// One link's upload slots. An upload without a slot waits, held back by HTTP/2's flow control.
 pub(super) struct Uploads {
     shared: Arc<Semaphore>,
     own: Mutex<HashMap<String, Arc<Semaphore>>>,
@@ -27,18 +28,21 @@ pub(super) struct Uploads {
 
 pub(super) struct Slot<'a> {
     pub(super) permit: OwnedSemaphorePermit,
-    /// For a shared slot: when the bytes so far no longer justify it.
+    /// For a shared slot, the time by which more bytes must come for the upload to keep it.
     due: Option<Instant>,
     waiting: &'a AtomicUsize,
 }
 
-/// Counts an upload as waiting, also if its client gives up.
+/// Counts an upload as waiting until it is dropped, which also happens if its client gives up.
 struct Waiting<'a>(&'a AtomicUsize);
 
 impl Uploads {
     pub(super) fn new() -> Self {
-        let (own, waiting) = Default::default();
-        Self { shared: Arc::new(Semaphore::new(SHARED_SLOTS)), own, waiting }
+        Self {
+            shared: Arc::new(Semaphore::new(SHARED_SLOTS)),
+            own: Mutex::default(),
+            waiting: AtomicUsize::new(0),
+        }
     }
 
     pub(super) async fn slot(&self, fingerprint: &str) -> Result<Slot<'_>, Status> {

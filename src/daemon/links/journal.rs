@@ -1,4 +1,5 @@
-//! The append-only record of every block's report and of who took which key ID, as JSON lines.
+//! A link's journal: an append-only file of JSON lines, with every block's report and who took
+//! which key ID.
 
 use std::collections::HashMap;
 use std::fs::{self, File};
@@ -16,7 +17,8 @@ use qdistill_site::{Config, LinkConfig};
 
 pub(crate) struct Journal {
     path: PathBuf,
-    /// The current file and its predecessor each get half of the allowance.
+    /// The size at which a new file is begun. The current file and its predecessor each get half of
+    /// `max_journal_bytes`.
     file_limit: u64,
     open: Option<(File, u64)>,
     failing: bool,
@@ -43,7 +45,8 @@ impl Journal {
         Self { path, file_limit: config.max_journal_bytes / 2, open: None, failing: false }
     }
 
-    /// A failure is logged once and does not stop the link, whose keys do not depend on this file.
+    /// Appends `records`, and gives a notice if that fails. A failure is logged once, and does not
+    /// stop the link, whose keys do not depend on this file.
     pub(crate) fn append(&mut self, records: &[Record]) -> Option<String> {
         let fault = self.write(records).err();
         let fault = fault.map(|error| format!("cannot write {}: {error}", self.path.display()));
@@ -54,7 +57,7 @@ impl Journal {
         fault
     }
 
-    /// For each block that gave key, as far as the journal goes back: whether it had a short seed.
+    /// Whether each block that gave key had a short seed, as far as the journal goes back.
     pub(crate) fn short_seeds(&self) -> HashMap<u64, bool> {
         let files = [self.path.with_extension("1.jsonl"), self.path.clone()].map(File::open);
         let lines = files

@@ -1,34 +1,34 @@
-//! Running links: each one's thread, store, connection to its peer and watched folder, the workers
-//! that they share, and the records that they leave.
+//! Runs the links. Each has a thread, a store, a connection to its peer, a journal and perhaps a
+//! watched folder, and they all share the worker threads.
 
-pub(super) mod contact;
 pub(super) mod driver;
 pub(super) mod folder;
 pub(super) mod journal;
 pub(super) mod monitor;
 pub(super) mod peer;
+pub(super) mod peer_state;
 pub(super) mod stores;
 pub(super) mod workers;
 
 use std::sync::Arc;
 
-use contact::Contact;
 use driver::LinkHandle;
 use monitor::Monitor;
+use peer_state::PeerState;
 
 use qdistill_site::LinkConfig;
 use qdistill_site::config::Preparation;
 
 /// A running link, as the rest of the daemon knows it.
-pub(super) struct Route {
+pub(super) struct RunningLink {
     pub(super) config: LinkConfig,
     pub(super) preparation: Arc<Preparation>,
-    pub(super) link: LinkHandle,
+    pub(super) handle: LinkHandle,
     pub(super) monitor: Arc<Monitor>,
-    pub(super) contact: Arc<Contact>,
+    pub(super) peer_state: Arc<PeerState>,
 }
 
-impl Route {
+impl RunningLink {
     pub(super) fn default_application(&self) -> &str {
         &self.config.peer_applications[0]
     }

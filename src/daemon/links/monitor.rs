@@ -12,7 +12,7 @@ use qdistill_core::secrecy::{Code, Secrecy};
 use qdistill_link::AddProblem;
 use qdistill_link::{Cause, Record, Refusal};
 
-/// The blocks that the page plots.
+/// How many blocks the status page plots.
 const RECENT_BLOCKS: usize = 120;
 /// The key rate is kept in this many steps of this length.
 const RATE_STEPS: u64 = 60;
@@ -27,19 +27,19 @@ pub(crate) struct Monitor(Mutex<History>);
 #[derive(Clone)]
 pub(crate) struct History {
     started: Instant,
-    /// Oldest first.
+    /// The latest blocks, oldest first, with the time at which each ended.
     pub(crate) blocks: VecDeque<(OffsetDateTime, Report)>,
     pub(crate) aborts: BTreeMap<String, u64>,
-    /// The blocks that gave key.
+    /// How many blocks gave key, by its secrecy.
     pub(crate) secrecies: BTreeMap<Secrecy, u64>,
     pub(crate) findings: BTreeMap<Code, u64>,
     pub(crate) sifted_bits: u64,
     pub(crate) secret_bits: u64,
     pub(crate) keys_drawn: u64,
     pub(crate) keys_fetched: u64,
-    /// Of this link's key, what has carried parcels.
+    /// The amount of this link's key that was spent as hop key.
     pub(crate) transit_bytes: u64,
-    /// Batches that were not taken, by their place in [`Refusal::OF_BATCHES`].
+    /// How many batches were refused, for each reason in [`Refusal::OF_BATCHES`].
     pub(crate) refused: [u64; Refusal::OF_BATCHES.len()],
     /// Batches that were erased before they joined a block.
     pub(crate) discarded: u64,
@@ -48,7 +48,7 @@ pub(crate) struct History {
     /// Batches that were in memory when the link stopped.
     batches_lost: u64,
     last_refusal: Option<(Instant, String)>,
-    /// Refusals that were the sender's fault, since a batch was last taken.
+    /// How many refusals were the sender's fault, since a batch was last taken.
     faults_in_a_row: u64,
     last_discard: Option<(Instant, u64, &'static str)>,
     folder: FolderState,
@@ -66,11 +66,10 @@ pub(crate) struct FolderState {
 
 impl Default for History {
     fn default() -> Self {
-        let (blocks, aborts, made) = Default::default();
         Self {
             started: Instant::now(),
-            blocks,
-            aborts,
+            blocks: VecDeque::new(),
+            aborts: BTreeMap::new(),
             secrecies: BTreeMap::new(),
             findings: BTreeMap::new(),
             sifted_bits: 0,
@@ -87,7 +86,7 @@ impl Default for History {
             last_discard: None,
             folder: FolderState::default(),
             journal_fault: None,
-            made,
+            made: BTreeMap::new(),
         }
     }
 }
@@ -129,8 +128,8 @@ impl Monitor {
         self.lock().journal_fault = fault;
     }
 
-    /// Adds to a link's condition what the link itself does not see.
-    pub(crate) fn judge(&self, status: &mut LinkStatus) {
+    /// Adds to a link's status what the link itself does not see.
+    pub(crate) fn describe(&self, status: &mut LinkStatus) {
         let history = self.lock();
         status.batches_refused = history.refused.iter().sum();
         status.batches_discarded = history.discarded;
@@ -187,7 +186,7 @@ impl History {
         self.made.range(first..).map(|(_, &bits)| bits).sum::<u64>() as f64 / seconds.max(1.0)
     }
 
-    /// That of the latest block that measured one.
+    /// The QBER of the latest block that measured one.
     pub(crate) fn error_rate(&self) -> Option<f64> {
         self.blocks.iter().rev().find_map(|(_, report)| report.error_rate)
     }

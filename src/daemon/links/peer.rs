@@ -1,6 +1,7 @@
 //! The connection between two daemons: Alice listens, and Bob dials until he gets through.
 
 use std::error::Error;
+use std::fmt::Display;
 use std::pin::Pin;
 use std::sync::Arc;
 use std::time::Duration;
@@ -12,9 +13,9 @@ use tokio_stream::{Stream, StreamExt};
 use tonic::service::Routes;
 use tonic::{Request, Response, Status, Streaming};
 
-use super::Route;
-use super::contact::Contact;
+use super::RunningLink;
 use super::driver::{Attachment, LinkHandle};
+use super::peer_state::PeerState;
 use crate::net::listener::Caller;
 use qdistill_core::proto::Frame;
 use qdistill_core::protocol::Role;
@@ -24,9 +25,10 @@ use qdistill_site::dial;
 use qdistill_site::dial::KEEP_ALIVE_TIMEOUT;
 use qdistill_site::grpc::peer_client::PeerClient;
 use qdistill_site::grpc::peer_server::{self, PeerServer};
-use qdistill_site::trust::{Trust, describe};
+use qdistill_site::trust::{Trust, Unauthorised, describe};
 
-/// Only one is the link. The rest leave room for dead ones that have not timed out.
+/// The connection limit of a link's listener. Only one connection carries the link, and the rest
+/// leave room for dead ones that have not timed out.
 pub(crate) const MAX_CONNECTIONS: usize = 64;
 
 const FIRST_RETRY: Duration = Duration::from_millis(100);
@@ -34,66 +36,83 @@ const FIRST_RETRY: Duration = Duration::from_millis(100);
 const EARLY_RETRY: Duration = Duration::from_millis(1500);
 const LATE_RETRY: Duration = Duration::from_secs(5);
 
+/// Makes and checks one link's connections to its peer.
 #[derive(Clone)]
 pub(crate) struct Peer {
-    /// The link's place in the configuration.
-    place: usize,
+    /// The link's index in the configuration.
+    index: usize,
     role: Role,
     address: String,
     name: String,
     link: LinkHandle,
-    contact: Arc<Contact>,
+    peer_state: Arc<PeerState>,
     trust: Arc<Trust>,
     stopping: watch::Receiver<bool>,
 }
 
+/// Why an open connection to the peer was ended.
+#[derive(Debug, thiserror::Error)]
+enum Disconnection {
+    #[error("the daemon is shutting down")]
+    Stopping,
+    #[error("the peer closed the connection")]
+    Closed,
+    #[error("the connection failed: {}", describe(.0))]
+    Failed(Status),
+    #[error(transparent)]
+    Unauthorised(#[from] Unauthorised),
+    #[error("a certificate of the peer was revoked, so it must connect again")]
+    NewRevocation,
+}
+
 impl Peer {
     pub(crate) fn new(
-        place: usize,
-        route: &Route,
+        index: usize,
+        link: &RunningLink,
         trust: Arc<Trust>,
         stopping: watch::Receiver<bool>,
     ) -> Self {
         Self {
-            place,
-            role: route.config.role,
-            address: route.config.peer.clone(),
-            name: route.config.peer_name.clone(),
-            link: route.link.clone(),
-            contact: route.contact.clone(),
+            index,
+            role: link.config.role,
+            address: link.config.peer.clone(),
+            name: link.config.peer_name.clone(),
+            link: link.handle.clone(),
+            peer_state: link.peer_state.clone(),
             trust,
             stopping,
         }
     }
 
-    /// Alice's service.
+    /// The gRPC service with which Alice waits for Bob.
     pub(crate) fn into_router(self) -> axum::Router {
         Routes::new(PeerServer::new(self)).into_axum_router()
     }
 
-    /// Keeps telling the link why it has no way to its peer, until `attempt` gives a result or the
-    /// daemon stops.
-    pub(crate) async fn insist<T, F: Future<Output = Result<T, String>>>(
+    /// Repeats `attempt` until it succeeds or the daemon stops. Meanwhile the link's status shows
+    /// the latest fault, beginning with `first_fault`.
+    pub(crate) async fn retry<T, E: Display, F: Future<Output = Result<T, E>>>(
         &self,
-        mut fault: String,
+        first_fault: impl Display,
         attempt: impl Fn() -> F,
     ) -> Option<T> {
+        let mut fault = first_fault.to_string();
         let mut stopping = self.stopping.clone();
         tracing::error!("{fault}");
         loop {
-            // A link whose store has been opened again has forgotten it.
+            // The fault is repeated, because a link forgets it when its store is opened again.
             self.link.report_down(fault).await;
             if timeout(EARLY_RETRY, stopping.changed()).await.is_ok() {
                 return None;
             }
             match attempt().await {
                 Ok(result) => return Some(result),
-                Err(again) => fault = again,
+                Err(again) => fault = again.to_string(),
             }
         }
     }
 
-    /// Bob's loop.
+    /// Dials Alice, and dials again whenever the connection ends, until the daemon stops.
     pub(crate) async fn dial(self) {
         let mut stopping = self.stopping.clone();
         tokio::select! {
@@ -133,31 +152,33 @@ impl Peer {
         }
     }
 
-    /// Returns when a connection that was made has ended.
-    async fn call(&self, patience: Duration) -> Result<(), Box<dyn Error + Send + Sync>> {
-        let tls = self.trust.dialling(self.place)?;
-        let (channel, identity) = dial::connect(tls, &self.address, &self.name, patience).await?;
+    /// Dials once. If that makes a connection, this returns when it has ended.
+    async fn call(&self, connect_timeout: Duration) -> Result<(), Box<dyn Error + Send + Sync>> {
+        let tls = self.trust.dialling(self.index)?;
+        let (channel, identity) =
+            dial::connect(tls, &self.address, &self.name, connect_timeout).await?;
         self.check(&identity)?;
         let (attachment, frames) = self.link.attach().await;
         let mut client = PeerClient::new(channel);
         let response =
             timeout(KEEP_ALIVE_TIMEOUT, client.link(ReceiverStream::new(frames))).await??;
-        self.clone().pump(attachment, response.into_inner(), Arc::new(identity)).await;
+        self.clone().forward_frames(attachment, response.into_inner(), Arc::new(identity)).await;
         Ok(())
     }
 
-    pub(crate) fn check(&self, identity: &Identity) -> Result<(), String> {
+    /// Checks that a certificate is that of the configured peer, and is still trusted.
+    pub(crate) fn check(&self, identity: &Identity) -> Result<(), Unauthorised> {
         if identity.name != self.name {
-            return Err(format!(
-                "Alice and Bob disagree on a name: peer_name is {:?}, but the certificate presented is for {:?}",
-                self.name, identity.name
-            ));
+            return Err(Unauthorised::WrongName {
+                expected: self.name.clone(),
+                presented: identity.name.clone(),
+            });
         }
-        self.trust.authorize_peer(identity, self.place, self.role)
+        self.trust.authorize_peer(identity, self.index, self.role)
     }
 
     /// Passes the peer's frames to the link until either ends the connection.
-    async fn pump(
+    async fn forward_frames(
         mut self,
         mut attachment: Attachment,
         mut frames: Streaming<Frame>,
@@ -166,30 +187,31 @@ impl Peer {
         let mut recheck = tokio::time::interval(Duration::from_secs(1));
         let mut reloads = self.trust.reloads();
         let revocations = self.trust.revocations_of(&peer.name);
-        self.contact.meet(&peer);
+        self.peer_state.note_connected(&peer);
         let reason = loop {
             tokio::select! {
-                _ = &mut attachment.released => return self.contact.part(&peer),
-                _ = self.stopping.changed() => break "the daemon is shutting down".into(),
+                _ = &mut attachment.released => return self.peer_state.note_disconnected(&peer),
+                _ = self.stopping.changed() => break Disconnection::Stopping,
                 _ = reloads.changed() => recheck.reset_immediately(),
                 _ = recheck.tick() => if let Err(fault) = self.recheck(&peer, revocations) { break fault },
                 frame = frames.message() => match frame {
-                    Ok(Some(frame)) => attachment.pass(Event::Frame(frame)).await,
-                    Ok(None) => break "the peer closed the connection".into(),
-                    Err(status) => break format!("the connection failed: {}", describe(&status)),
+                    Ok(Some(frame)) => attachment.forward(Event::Frame(frame)).await,
+                    Ok(None) => break Disconnection::Closed,
+                    Err(status) => break Disconnection::Failed(status),
                 },
             }
         };
-        self.contact.part(&peer);
-        attachment.pass(Event::Disconnected(reason)).await;
+        self.peer_state.note_disconnected(&peer);
+        attachment.forward(Event::Disconnected(reason.to_string())).await;
     }
 
-    /// Judges an open connection, which began when so many certificates of the peer were revoked.
-    fn recheck(&self, peer: &Identity, revocations: usize) -> Result<(), String> {
+    /// Checks an open connection again. When it began, `revocations` certificates of the peer were
+    /// revoked.
+    fn recheck(&self, peer: &Identity, revocations: usize) -> Result<(), Disconnection> {
         self.check(peer)?;
         // The peer may have renewed its certificate since. Only a new handshake shows the one that it has.
         if self.trust.revocations_of(&peer.name) > revocations {
-            return Err("a certificate of the peer was revoked, so it must connect again".into());
+            return Err(Disconnection::NewRevocation);
         }
         Ok(())
     }
@@ -205,9 +227,9 @@ impl peer_server::Peer for Peer {
     ) -> Result<Response<Self::LinkStream>, Status> {
         let caller = request.extensions().get::<Caller>().map(|caller| caller.identity.clone());
         let identity = caller.ok_or_else(|| Status::unauthenticated("there is no certificate"))?;
-        self.check(&identity).map_err(Status::permission_denied)?;
+        self.check(&identity).map_err(|error| Status::permission_denied(error.to_string()))?;
         let (attachment, frames) = self.link.attach().await;
-        tokio::spawn(self.clone().pump(attachment, request.into_inner(), identity));
+        tokio::spawn(self.clone().forward_frames(attachment, request.into_inner(), identity));
         Ok(Response::new(Box::pin(ReceiverStream::new(frames).map(Ok))))
     }
 }

@@ -1,4 +1,4 @@
-//! Opening a link's store, and giving it an authentication pool that no other link has had.
+//! Opens a link's store, and gives it a pre-shared key that no other link has had.
 
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
@@ -12,12 +12,13 @@ use qdistill_os as os;
 use qdistill_site::config::Seal;
 use qdistill_site::{Config, LinkConfig, NodeError};
 
-/// Holds an empty file for each pre-shared key that this node has installed. No link can have this name.
+/// This folder holds an empty file for each pre-shared key that the node has installed. No link can
+/// have its name.
 const INSTALLED: &str = ".installed";
 
-/// Replaces a stopped link's pool with a pre-shared key.
-/// With `recover`, every key and batch goes too, and the link may open again after a restore.
-pub(crate) fn replace_pool(
+/// Replaces a stopped link's authentication key with a pre-shared key. With `recover`, every key
+/// and batch is discarded too, and the link may open again after a restore.
+pub(crate) fn replace_auth_key(
     config: &Config,
     link: &LinkConfig,
     seal: &Seal,
@@ -46,14 +47,15 @@ pub(crate) fn replace_pool(
 }
 
 /// Refuses two links that have, or are about to take, one pre-shared key. They would spend the same pads.
-pub(crate) fn check_pools(config: &Config) -> Result<(), NodeError> {
+pub(crate) fn check_preshared_keys(config: &Config) -> Result<(), NodeError> {
     let check = |link| {
-        pools_of(config, link).into_iter().try_for_each(|id| check_unshared(config, link, id))
+        preshared_ids(config, link).into_iter().try_for_each(|id| check_unshared(config, link, id))
     };
     config.links.iter().try_for_each(check)
 }
 
-/// Gives the configured seal, unless it is not that of some store. A new link would be sealed under a wrong one.
+/// Opens the configured sealing key, and fails if any store is sealed under another. A new link's
+/// store would otherwise be sealed under a wrong key.
 pub(crate) fn open_seal(config: &Config) -> Result<Seal, NodeError> {
     let seal = config.open_seal()?;
     let is_wrong = |(_, error): &(_, StoreError)| matches!(error, StoreError::Sealed(_));
@@ -61,7 +63,8 @@ pub(crate) fn open_seal(config: &Config) -> Result<Seal, NodeError> {
     wrong.map_or(Ok(seal), |(link, error)| Err(NodeError::in_file(&config.store_of(link))(error)))
 }
 
-/// The same, and also finds the faults that would stop just one link.
+/// Checks the sealing key as [`open_seal`] does, and also reports the faults that would stop just
+/// one link.
 pub(crate) fn check_seal(config: &Config) -> Result<(), NodeError> {
     let seal = config.open_seal()?;
     let fault = seal_faults(config, &seal).next();
@@ -76,7 +79,7 @@ fn seal_faults<'a>(
     config.links.iter().filter_map(move |link| Some((link, read(link).err()?)))
 }
 
-/// `node` is this node's name.
+/// Opens a link's store, and makes the link. `node` is this node's name.
 pub(crate) fn open_link(
     config: &Config,
     link: &LinkConfig,
@@ -106,7 +109,7 @@ pub(crate) fn open_link(
     open().map_err(in_store(config, link))
 }
 
-/// For a link that has neither a store nor a readable pre-shared key.
+/// The error for a link that has neither a store nor a readable pre-shared key.
 pub(crate) fn no_key(link: &LinkConfig, error: &std::io::Error) -> NodeError {
     NodeError::Config(format!(
         "{}: {error}. A new store needs a new pre-shared key: see \"Recovery\" in docs/guides/operations.md",
@@ -114,7 +117,7 @@ pub(crate) fn no_key(link: &LinkConfig, error: &std::io::Error) -> NodeError {
     ))
 }
 
-/// At the first start it takes in the pre-shared key.
+/// Opens a link's store. At the first start, this installs the pre-shared key and erases its file.
 fn open_store(config: &Config, link: &LinkConfig, seal: &Seal) -> Result<Store, NodeError> {
     let in_store = in_store(config, link);
     let mut store = Store::open(&config.store_of(link), seal.as_deref()).map_err(&in_store)?;
@@ -143,7 +146,7 @@ fn open_store(config: &Config, link: &LinkConfig, seal: &Seal) -> Result<Store, 
 
 fn check_unshared(config: &Config, link: &LinkConfig, id: [u8; 16]) -> Result<(), NodeError> {
     let shares =
-        |other: &&LinkConfig| other.name != link.name && pools_of(config, other).contains(&id);
+        |other: &&LinkConfig| other.name != link.name && preshared_ids(config, other).contains(&id);
     let Some(other) = config.links.iter().find(shares) else { return Ok(()) };
     Err(NodeError::Config(format!(
         "the links {:?} and {:?} have the same pre-shared key, and would spend the same pads. Make each \
@@ -152,8 +155,8 @@ fn check_unshared(config: &Config, link: &LinkConfig, id: [u8; 16]) -> Result<()
     )))
 }
 
-/// The ID of the pool that a link has, or will have once it starts.
-fn pools_of(config: &Config, link: &LinkConfig) -> Vec<[u8; 16]> {
+/// The IDs of the pre-shared keys that a link has, or will have once it starts.
+fn preshared_ids(config: &Config, link: &LinkConfig) -> Vec<[u8; 16]> {
     let mut ids = pool_ids_in(&config.store_of(link));
     if ids.is_empty() {
         ids.extend(Preshared::read(&link.auth_key).map(|preshared| preshared.id()));
@@ -166,7 +169,8 @@ fn install(config: &Config, store: &mut Store, preshared: &Preshared) -> Result<
     store.install_pool(preshared)
 }
 
-/// A store remembers its own pools. The node also remembers those of stores that are gone.
+/// Refuses a pre-shared key that this node has installed before. A store remembers its own, but the
+/// node also remembers those of stores that are gone.
 fn check_unused(config: &Config, preshared: &Preshared) -> Result<(), StoreError> {
     if marker(config, preshared.id()).exists() {
         return Err(StoreError::PresharedReused);

@@ -11,10 +11,12 @@ use std::time::{Duration, Instant};
 use qdistill_core::cores;
 use qdistill_link::Seniority;
 
-/// A job that has waited this long goes first, or on a slow node the peer would give up on it.
-const PATIENCE: Duration = Duration::from_secs(2);
+/// A job that has waited this long goes first. Otherwise, on a slow node, the peer would give up on
+/// its block.
+const MAX_WAIT: Duration = Duration::from_secs(2);
 
-/// The threads end when this is dropped. The links bound the queue, by their blocks in flight.
+/// The worker threads, which end when this is dropped. Their queue is bounded by the links' blocks
+/// in flight.
 pub(crate) struct Workers {
     shared: Arc<Shared>,
     count: usize,
@@ -28,7 +30,7 @@ struct Shared {
 
 #[derive(Default)]
 struct Queue {
-    /// In the order of their arrival.
+    /// The tasks are in the order of their arrival.
     tasks: VecDeque<Task>,
     idle: usize,
     is_closed: bool,
@@ -96,11 +98,11 @@ impl Shared {
 
 impl Queue {
     fn pop(&mut self, now: Instant) -> Option<Task> {
-        if now - self.tasks.front()?.arrived >= PATIENCE {
+        if now - self.tasks.front()?.arrived >= MAX_WAIT {
             return self.tasks.pop_front();
         }
-        let place = (0..self.tasks.len()).min_by_key(|&place| self.tasks[place].seniority)?;
-        self.tasks.remove(place)
+        let index = (0..self.tasks.len()).min_by_key(|&index| self.tasks[index].seniority)?;
+        self.tasks.remove(index)
     }
 }
 
@@ -122,6 +124,6 @@ mod tests {
             std::iter::from_fn(|| queue.pop(now)).map(|task| task.seniority.block).collect()
         };
         assert_eq!(order(start + Duration::from_secs(1)), [7, 8, 1]);
-        assert_eq!(order(start + PATIENCE), [1, 7, 8]);
+        assert_eq!(order(start + MAX_WAIT), [1, 7, 8]);
     }
 }

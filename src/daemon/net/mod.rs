@@ -1,3 +1,3 @@
-//! Listening and dialling, always over mutual TLS.
+//! Accepts the connections of peers and clients, always over mutual TLS.
 
 pub(super) mod listener;

@@ -9,17 +9,18 @@ use prometheus_client::registry::Registry;
 
 use super::View;
 use crate::api::Gateway;
-use crate::net::listener::Turned;
+use crate::net::listener::Rejection;
 use crate::{VERSION, stages};
 use qdistill_core::protocol::Reason;
 use qdistill_core::secrecy::{Code, Secrecy};
 use qdistill_link::{Cause, Refusal};
-use qdistill_site::trust::{Dated, Expiry, Kind};
+use qdistill_site::trust::{Expiring, Expiry, Kind};
 
 type Labels = Vec<(&'static str, String)>;
+/// A metric's name, its help text, and how to read its value for a link that has it.
 type Reading = (&'static str, &'static str, fn(&View) -> Option<f64>);
 
-/// Amounts are in bytes, as Prometheus has it.
+/// The gauges of each link. Amounts are in bytes, as is usual in Prometheus.
 const GAUGES: [Reading; 21] = [
     ("link_connected", "1 while the link is open", |v| flag(v.status.connected)),
     ("link_stopped", "1 while the link needs its operator", |v| flag(v.status.stopped)),
@@ -165,21 +166,21 @@ fn collect_node(registry: &mut Registry, gateway: &Gateway) {
     registry.register("node_notices", help, single(gateway.notices().len()));
 
     let listeners = gateway.node.listeners();
-    let seated = listeners.iter().map(|tally| {
-        (vec![("listener", tally.listener.clone())], tally.seated.load(Ordering::Relaxed) as f64)
+    let admitted = listeners.iter().map(|stats| {
+        (vec![("listener", stats.listener.clone())], stats.admitted.load(Ordering::Relaxed) as f64)
     });
-    registry.register("connections", "Open connections that have a seat", gauges(seated));
-    let refused = listeners.iter().flat_map(|tally| {
-        Turned::ALL.map(|reason| {
+    registry.register("connections", "Open connections that were admitted", gauges(admitted));
+    let refused = listeners.iter().flat_map(|stats| {
+        Rejection::ALL.map(|reason| {
             let labels =
-                vec![("listener", tally.listener.clone()), ("reason", reason.name().into())];
-            (labels, tally.refused(reason) as f64)
+                vec![("listener", stats.listener.clone()), ("reason", reason.name().into())];
+            (labels, stats.refused(reason) as f64)
         })
     });
     registry.register("connections_refused", "Connections turned away", counters(refused));
 
     let (lists, certificates): (Vec<_>, _) =
-        gateway.node.trust.expiries().into_iter().partition(|expiry| expiry.of == Dated::List);
+        gateway.node.trust.expiries().into_iter().partition(|expiry| expiry.of == Expiring::List);
     for (name, help, expiries) in [
         (
             "certificate_expiry_timestamp_seconds",
@@ -196,10 +197,10 @@ fn expiry(expiry: &Expiry) -> (Labels, f64) {
     let plain = |text: &str| text.replace(|c: char| c.is_control() || c == '"' || c == '\\', "_");
     let mut labels = vec![("file", plain(&expiry.file.to_string_lossy()))];
     match expiry.of {
-        Dated::Configured => {}
-        Dated::Issued(kind) => labels
+        Expiring::Configured => {}
+        Expiring::Issued(kind) => labels
             .extend([("name", plain(&expiry.name)), ("role", kind.map_or("", Kind::name).into())]),
-        Dated::List => labels.push(("issuer", plain(&expiry.name))),
+        Expiring::List => labels.push(("issuer", plain(&expiry.name))),
     }
     (labels, expiry.time as f64)
 }

@@ -19,9 +19,9 @@ use tokio::sync::watch;
 use tokio::task::JoinSet;
 
 use crate::api::Gateway;
-use crate::links::Route;
+use crate::links::RunningLink;
 use crate::links::monitor::History;
-use crate::net::listener::{Queue, SLOW_CLIENT, accept};
+use crate::net::listener::{PendingConnections, SLOW_CLIENT, accept};
 use qdistill_core::proto::LinkStatus;
 use qdistill_core::protocol::Role;
 use qdistill_link::Cause;
@@ -31,20 +31,15 @@ const MAX_CONNECTIONS: usize = 64;
 /// The page loads nothing but its own two files.
 const CONTENT_POLICY: &str = "default-src 'none'; style-src 'self'; script-src 'self'; connect-src 'self'; img-src data:; frame-ancestors 'none'";
 
-#[derive(Clone)]
-struct Watched {
-    gateway: Arc<Gateway>,
-}
-
-/// One link at one moment.
+/// The state of one link at one moment.
 struct View {
     status: LinkStatus,
     peer: String,
     role: Role,
     max_stored_bits: u64,
-    /// On a relayed link, the stored key below which Alice sends for more.
+    /// On a relayed link, the size of the key pool below which Alice relays more key.
     fill_bits: u64,
-    /// On a hop, the stored key that parcels leave.
+    /// On a hop, the reserve: the part of the key pool that is not used for relaying.
     reserve_bits: Option<u64>,
     history: History,
 }
@@ -59,7 +54,8 @@ impl View {
             && match (&status.relay, self.role) {
                 (None, _) => true,
                 (Some(_), Role::Alice) => status.stored_bits < self.fill_bits,
-                // He does not know her level, but she tells him when a parcel is held up.
+                // Bob does not know Alice's `fill_bits`, but she tells him when a relay message is
+                // held up.
                 (Some(relay), Role::Bob) => relay.waiting_for.is_some(),
             }
     }
@@ -80,9 +76,9 @@ pub(super) async fn serve(
         .route("/metrics", get(scrape))
         .route("/healthz", get(async |state| probe(state, |status| status.stopped).await))
         .route("/readyz", get(async |state| probe(state, |status| status.problem.is_some()).await))
-        .with_state(Watched { gateway });
+        .with_state(gateway);
     let mut connections = JoinSet::new();
-    let mut queue = Queue::new(MAX_CONNECTIONS);
+    let mut pending = PendingConnections::new(MAX_CONNECTIONS);
     loop {
         tokio::select! {
             _ = stopping.changed() => return,
@@ -91,34 +87,34 @@ pub(super) async fn serve(
                 let service = TowerToHyperService::new(router.clone());
                 let mut server = http1::Builder::new();
                 let connection = server.keep_alive(false).max_buf_size(16 << 10).serve_connection(TokioIo::new(stream), service);
-                queue.push(from, |_| connections.spawn(tokio::time::timeout(SLOW_CLIENT, connection)));
+                pending.push(from, |_| connections.spawn(tokio::time::timeout(SLOW_CLIENT, connection)));
             }
         }
     }
 }
 
-async fn status_page(State(watched): State<Watched>) -> impl IntoResponse {
-    let views = watched.views().await;
-    let gateway = &watched.gateway;
+async fn status_page(State(gateway): State<Arc<Gateway>>) -> impl IntoResponse {
+    let views = views(&gateway).await;
+
     let page = page::render(&gateway.name, &gateway.notices(), &views);
     let headers =
         [(header::CONTENT_SECURITY_POLICY, CONTENT_POLICY), (header::CACHE_CONTROL, "no-store")];
     (headers, Html(page.into_string()))
 }
 
-async fn scrape(State(watched): State<Watched>) -> Result<impl IntoResponse, StatusCode> {
-    let views = watched.views().await;
-    let registry = metrics::collect(&views, &watched.gateway);
+async fn scrape(State(gateway): State<Arc<Gateway>>) -> Result<impl IntoResponse, StatusCode> {
+    let views = views(&gateway).await;
+    let registry = metrics::collect(&views, &gateway);
     let mut text = String::new();
     prometheus_text::encode(&mut text, &registry).map_err(|_| StatusCode::INTERNAL_SERVER_ERROR)?;
     Ok(([(header::CONTENT_TYPE, prometheus_text::CONTENT_TYPE)], text))
 }
 
 async fn probe(
-    State(watched): State<Watched>,
+    State(gateway): State<Arc<Gateway>>,
     fails: fn(&LinkStatus) -> bool,
 ) -> (StatusCode, String) {
-    let views = watched.views().await;
+    let views = views(&gateway).await;
     let failing = views.iter().map(|view| &view.status).filter(|status| fails(status));
     let problems: String =
         failing.map(|status| format!("{}: {}\n", status.name, status.problem())).collect();
@@ -129,20 +125,18 @@ async fn probe(
     }
 }
 
-impl Watched {
-    async fn views(&self) -> Vec<View> {
-        let view = |(route, status): (&Route, LinkStatus)| {
-            let relaying = self.gateway.node.config.relaying(&route.config, &self.gateway.name);
-            View {
-                status,
-                peer: route.config.peer_name.clone(),
-                role: route.config.role,
-                max_stored_bits: route.config.max_stored_bits,
-                fill_bits: 8 * relaying.fill_bytes,
-                reserve_bits: relaying.is_hop.then_some(8 * relaying.reserve_bytes),
-                history: route.monitor.history(),
-            }
-        };
-        self.gateway.routes().iter().zip(self.gateway.statuses().await).map(view).collect()
-    }
+async fn views(gateway: &Gateway) -> Vec<View> {
+    let view = |(link, status): (&RunningLink, LinkStatus)| {
+        let relaying = gateway.node.config.relaying(&link.config, &gateway.name);
+        View {
+            status,
+            peer: link.config.peer_name.clone(),
+            role: link.config.role,
+            max_stored_bits: link.config.max_stored_bits,
+            fill_bits: 8 * relaying.fill_bytes,
+            reserve_bits: relaying.is_hop.then_some(8 * relaying.reserve_bytes),
+            history: link.monitor.history(),
+        }
+    };
+    gateway.links().iter().zip(gateway.statuses().await).map(view).collect()
 }

@@ -88,7 +88,7 @@ fn link(view: &View) -> Markup {
     }
 }
 
-/// What the link's key is, if it is anything less than established.
+/// Warns of key whose secrecy is not simply established.
 fn secrecy(status: &LinkStatus) -> Markup {
     html! {
         @if status.security() == Secrecy::NotEstablished.name() {
@@ -166,7 +166,7 @@ fn rate(bits_a_second: f64) -> String {
     bits(bits_a_second) + "/s"
 }
 
-/// To three figures, with a metric prefix.
+/// Writes a number of bits to three figures, with a metric prefix.
 fn bits(count: f64) -> String {
     let scales = [(1e12, "T"), (1e9, "G"), (1e6, "M"), (1e3, "k")];
     let (scale, prefix) =

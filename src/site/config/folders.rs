@@ -6,6 +6,7 @@ use super::Config;
 use qdistill_link::store::Closed;
 
 impl Config {
+    /// Every folder under `store` that holds a link's store, in the order of their names.
     pub fn store_folders(&self) -> Vec<PathBuf> {
         let entries = self.store.read_dir().into_iter().flatten().flatten();
         let mut folders: Vec<PathBuf> =
@@ -35,6 +36,7 @@ impl Config {
     }
 }
 
+/// The last component of a path.
 pub fn name_of(path: &Path) -> String {
     path.file_name().unwrap_or_default().to_string_lossy().into()
 }

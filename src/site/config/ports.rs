@@ -1,14 +1,35 @@
-//! Addresses that are given twice, so that only one of their users could work.
+//! Finds addresses that are configured twice, so that only one of their users could work.
 
 use std::net::{SocketAddr, ToSocketAddrs};
 
 use super::{Config, LinkConfig};
 use qdistill_core::protocol::Role;
 
+/// Two of a node's listeners or links have the same address.
+#[derive(Debug, thiserror::Error)]
+pub enum Clash {
+    #[error(
+        "the link {link:?} has the address {address}, and so has {rival}: give each a port of its own, and restart"
+    )]
+    OfLink { link: String, address: String, rival: Rival },
+    #[error("{key} is {address}, and so is {rival}: give each a port of its own")]
+    OfListener { key: &'static str, address: String, rival: &'static str },
+}
+
+/// What has a link's address already.
+#[derive(Debug, thiserror::Error)]
+pub enum Rival {
+    /// The listener with this configuration key.
+    #[error("{0}")]
+    Listener(&'static str),
+    #[error("the link {0:?}")]
+    Link(String),
+}
+
 impl Config {
     /// Why a link cannot use its address, if it cannot. The node's own listeners come first, and
     /// then the links in their order.
-    pub fn clash_of(&self, link: &LinkConfig) -> Option<String> {
+    pub fn clash_of(&self, link: &LinkConfig) -> Option<Clash> {
         let address = &link.peer;
         let earlier = self.links.iter().take_while(|other| other.name != link.name);
         let mut rivals = earlier.filter(|other| other.role == link.role);
@@ -16,27 +37,24 @@ impl Config {
             Role::Alice => {
                 let listener = self.listeners().find(|(_, taken)| overlap(taken, address));
                 let other = rivals.find(|other| overlap(&other.peer, address));
-                let other = other.map(|other| format!("the link {:?}", other.name));
-                listener.map(|(key, _)| key.into()).or(other)?
+                let other = other.map(|other| Rival::Link(other.name.clone()));
+                listener.map(|(key, _)| Rival::Listener(key)).or(other)?
             }
             // Both would reach one link of the peer, and keep taking its connection from each other.
             Role::Bob => {
                 let other = rivals.find(|other| overlap(&other.peer, address))?;
-                format!("the link {:?}", other.name)
+                Rival::Link(other.name.clone())
             }
         };
-        Some(format!(
-            "the link {:?} has the address {address}, and so has {rival}: give each a port of its own, and restart",
-            link.name
-        ))
+        Some(Clash::OfLink { link: link.name.clone(), address: address.clone(), rival })
     }
 
     /// Every clash, of the links and of the node's own listeners.
-    pub fn clashes(&self) -> Vec<String> {
+    pub fn clashes(&self) -> Vec<Clash> {
         let of_listeners = self.listeners().enumerate().filter_map(|(place, (key, address))| {
             let mut earlier = self.listeners().take(place);
             let (rival, _) = earlier.find(|(_, taken)| overlap(taken, address))?;
-            Some(format!("{key} is {address}, and so is {rival}: give each a port of its own"))
+            Some(Clash::OfListener { key, address: address.clone(), rival })
         });
         of_listeners.chain(self.links.iter().filter_map(|link| self.clash_of(link))).collect()
     }

@@ -13,6 +13,7 @@ use qdistill_link::store::{FileKey, Wrapper};
 
 const MAX_SECRET_BYTES: usize = 4096;
 
+/// The key that seals the node's stores, or `None` if they are not sealed.
 pub type Seal = Option<Arc<dyn Wrapper>>;
 
 #[derive(Debug, Clone, Deserialize)]

@@ -32,8 +32,9 @@ pub(super) struct Token {
 }
 
 impl Token {
-    /// Only what cannot mend itself is a wrong setting. A service manager tries the rest again, and
-    /// must not try a wrong PIN until the token locks.
+    /// Opens the token, and checks that its key works. Only a fault that cannot mend itself is
+    /// reported as a wrong setting. A service manager restarts the daemon after any other, and must
+    /// not repeat a wrong PIN until the token locks.
     pub(super) fn open(path: &Path, token: &str, key: &str, pin: &[u8]) -> Result<Self, NodeError> {
         let pin =
             str::from_utf8(pin).map_err(|_| NodeError::Config("the PIN is not text".into()))?;
@@ -53,7 +54,7 @@ impl Token {
             session.decrypt(&mechanism, own, &session.encrypt(&mechanism, own, &probe)?)
         })?;
         if *returned != probe {
-            return Err(NodeError::Config(opened.words("it does not give back what it wraps")));
+            return Err(NodeError::Config(opened.describe("it does not give back what it wraps")));
         }
         Ok(opened)
     }
@@ -72,7 +73,7 @@ impl Token {
             output.map(WipedBytes::from).map_err(|error| self.fault(error))
         });
         if let Err(error) = self.module.clone().finalize() {
-            tracing::warn!("{}", self.words(format!("its module cannot be finalised: {error}")));
+            tracing::warn!("{}", self.describe(format!("its module cannot be finalised: {error}")));
         }
         result
     }
@@ -85,7 +86,7 @@ impl Token {
         slots
             .into_iter()
             .find(is_it)
-            .ok_or_else(|| NodeError::System(self.words("it is not there")))
+            .ok_or_else(|| NodeError::System(self.describe("it is not there")))
     }
 
     fn log_in(&self) -> Result<Session, NodeError> {
@@ -102,7 +103,7 @@ impl Token {
                 PinIncorrect | PinInvalid | PinLenRange | PinExpired | PinLocked,
                 _,
             )) => {
-                let refusal = || self.words("it refuses the PIN: mend pin_file, and restart");
+                let refusal = || self.describe("it refuses the PIN: mend pin_file, and restart");
                 Err(NodeError::Config(self.refusal.get_or_init(refusal).clone()))
             }
             Err(error) => Err(self.fault(error)),
@@ -117,7 +118,7 @@ impl Token {
         ];
         match session.find_objects(&wanted).map_err(|error| self.fault(error))?[..] {
             [key] => Ok(key),
-            ref keys => Err(NodeError::Config(self.words(format!(
+            ref keys => Err(NodeError::Config(self.describe(format!(
                 "it has {} AES keys with the label {:?}, and must have one",
                 keys.len(),
                 self.key
@@ -127,7 +128,7 @@ impl Token {
 
     fn fault(&self, error: Error) -> NodeError {
         use RvError::*;
-        let words = self.words(&error);
+        let describe = self.describe(&error);
         match error {
             Error::Pkcs11(
                 FunctionNotSupported
@@ -139,17 +140,18 @@ impl Token {
                 | UserPinNotInitialized
                 | UserTypeInvalid,
                 _,
-            ) => NodeError::Config(words),
-            _ => NodeError::System(words),
+            ) => NodeError::Config(describe),
+            _ => NodeError::System(describe),
         }
     }
 
-    fn words(&self, cause: impl std::fmt::Display) -> String {
+    fn describe(&self, cause: impl std::fmt::Display) -> String {
         format!("the token {:?}: {cause}", self.token)
     }
 }
 
-/// Root loads no code that another user could have written, although that user owns the configuration.
+/// Resolves the module's path. Root loads no code that another user could have written, even if
+/// that user owns the configuration.
 fn trusted(module: &Path) -> Result<PathBuf, NodeError> {
     let found = module.canonicalize().map_err(NodeError::in_file(module))?;
     let is_roots =
@@ -162,7 +164,7 @@ fn trusted(module: &Path) -> Result<PathBuf, NodeError> {
     Ok(found)
 }
 
-/// Every token has CBC. The seal's own check shows a wrong key.
+/// This uses CBC, which every token has. The seal has its own check, which shows a wrong key.
 impl Wrapper for Token {
     fn wrap(&self, nonce: &[u8; 16], key: &[u8]) -> Result<WipedBytes, String> {
         self.with_key(|session, own| session.encrypt(&Mechanism::AesCbc(*nonce), own, key))

@@ -18,35 +18,38 @@ use rustls::{
     RootCertStore, SignatureScheme,
 };
 
-use super::explain::explain;
-use super::lists::Lists;
+use super::error::OwnChainError;
+use super::lists::{ListStatus, RevocationLists};
 use super::revoked::Revoked;
 use super::{Certificate, files, now};
 use crate::NodeError;
 
-/// Above webpki's longest path. It bounds the signatures that a stranger can have checked.
+/// The most certificates in a chain. It is above webpki's longest path, and bounds the signatures
+/// that a stranger can have checked.
 const MAX_CHAIN: usize = 10;
 
+/// The trust anchors of one listener or link: the authorities in a file, and their revocation
+/// lists.
 pub(super) struct Anchors {
     pub(super) path: PathBuf,
     pub(super) certificates: Vec<Certificate>,
-    pub(super) lists: Lists,
+    pub(super) lists: RevocationLists,
     pub(super) of_servers: Arc<WebPkiServerVerifier>,
     of_clients: Arc<dyn ClientCertVerifier>,
 }
 
-/// What a chain that passed still depends on.
+/// A chain that has been verified. It may still expire, or be revoked in the node's own list.
 #[derive(Debug, Clone)]
-pub(super) struct Standing {
-    /// Of the holder's certificate and all above it.
+pub(super) struct VerifiedChain {
+    /// The fingerprints of the holder's certificate, and of all above it.
     fingerprints: Vec<String>,
     pub(super) expires: i64,
     /// Whether a configured authority is among them.
     pub(super) is_anchored: bool,
 }
 
-impl Standing {
-    pub(super) fn holds(&self, revoked: &Revoked) -> bool {
+impl VerifiedChain {
+    pub(super) fn is_in_force(&self, revoked: &Revoked) -> bool {
         self.expires >= now() && !self.is_revoked(revoked)
     }
 
@@ -57,13 +60,13 @@ impl Standing {
 
 impl Anchors {
     pub(super) fn read(ca: &Path, crl: Option<&Path>) -> Result<Self, NodeError> {
-        Self::new(ca, files::certificates(ca)?, Lists::read(crl)?)
+        Self::new(ca, files::certificates(ca)?, RevocationLists::read(crl)?)
     }
 
     pub(super) fn new(
         path: &Path,
         certificates: Vec<Certificate>,
-        lists: Lists,
+        lists: RevocationLists,
     ) -> Result<Self, NodeError> {
         let mut roots = RootCertStore::empty();
         for certificate in &certificates {
@@ -83,28 +86,28 @@ impl Anchors {
         })
     }
 
-    /// Judges the chain of a client or, with its name, of a server.
-    pub(super) fn judge(
+    /// Verifies the chain of a client or, if `server` gives its name, of a server.
+    pub(super) fn verify(
         &self,
         chain: &[CertificateDer],
         server: Option<&str>,
-    ) -> Result<Standing, Error> {
+    ) -> Result<VerifiedChain, Error> {
         self.find_path(chain, server)?;
-        self.standing(chain)
+        self.check_revocation(chain)
     }
 
-    /// Judges a chain of this node's own: a client's or, with its name, one that serves both ways.
-    pub(super) fn vouch(
+    /// Verifies one of this node's own chains. If `node` gives its name, it must be valid for a
+    /// server as well as for a client.
+    pub(super) fn verify_own(
         &self,
         chain: &[CertificateDer],
         node: Option<&str>,
-    ) -> Result<Standing, String> {
-        (self.find_path(chain, None).and_then(|()| self.judge(chain, node))).map_err(|error| {
-            format!("{} does not vouch for it: {}", self.path.display(), explain(&error))
-        })
+    ) -> Result<VerifiedChain, OwnChainError> {
+        let verified = self.find_path(chain, None).and_then(|()| self.verify(chain, node));
+        verified.map_err(|error| OwnChainError::Untrusted { authorities: self.path.clone(), error })
     }
 
-    /// The part of the verdict that leaves out revocation.
+    /// Checks that the chain leads to an authority, without looking at revocation.
     pub(super) fn find_path(
         &self,
         chain: &[CertificateDer],
@@ -118,28 +121,32 @@ impl Anchors {
         self.of_servers.verify_server_cert(leaf, rest, &name, &[], UnixTime::now()).map(drop)
     }
 
-    /// One revoked certificate above the holder is enough, even if another path avoids it.
-    pub(super) fn standing(&self, chain: &[CertificateDer]) -> Result<Standing, Error> {
+    /// Checks the revocation lists, and finds when the chain expires. One revoked certificate above
+    /// the holder is enough to refuse it, even if another path avoids that certificate.
+    pub(super) fn check_revocation(
+        &self,
+        chain: &[CertificateDer],
+    ) -> Result<VerifiedChain, Error> {
         if chain.len() > MAX_CHAIN {
             return Err(Error::General(format!("a chain has over {MAX_CHAIN} certificates")));
         }
         let presented: Result<Vec<_>, _> = chain.iter().map(Certificate::parse).collect();
         let presented = presented.map_err(|_| CertificateError::BadEncoding)?;
         let mut lineage = vec![presented.first().ok_or(Error::NoCertificatesPresented)?];
-        let mut place = 0;
+        let mut index = 0;
         let mut expires = lineage[0].expires;
-        while let Some(&child) = lineage.get(place) {
+        while let Some(&child) = lineage.get(index) {
             let known = self.certificates.iter().chain(&presented);
             let issuers: Vec<_> = known.filter(|issuer| child.signed.is_by(issuer)).collect();
             // No list has a say over a root, whose serial may well recur among those that it issued.
-            let is_root = place > 0
+            let is_root = index > 0
                 && child.subject == child.signed.issuer
                 && issuers.iter().all(|issuer| issuer.key == child.key);
-            for issuer in (0..issuers.len().max(1)).map(|place| issuers.get(place).copied()) {
-                match self.lists.revoke(child, issuer) {
-                    Some(true) if !is_root => return Err(CertificateError::Revoked.into()),
-                    None => return Err(CertRevocationListError::BadSignature.into()),
-                    Some(_) => {}
+            for issuer in (0..issuers.len().max(1)).map(|index| issuers.get(index).copied()) {
+                match self.lists.status_of(child, issuer) {
+                    ListStatus::Revoked if !is_root => return Err(CertificateError::Revoked.into()),
+                    ListStatus::Forged => return Err(CertRevocationListError::BadSignature.into()),
+                    ListStatus::Revoked | ListStatus::NotRevoked => {}
                 }
             }
             expires = expires.min(self.lasts_until(&issuers));
@@ -148,11 +155,11 @@ impl Anchors {
                     lineage.push(issuer);
                 }
             }
-            place += 1;
+            index += 1;
         }
         let fingerprints = lineage.iter().map(|member| member.fingerprint.clone()).collect();
         let is_anchored = lineage.iter().any(|member| self.has(member));
-        Ok(Standing { fingerprints, expires, is_anchored })
+        Ok(VerifiedChain { fingerprints, expires, is_anchored })
     }
 
     /// When an issuer expires, given all known certificates for its name and key.
@@ -181,7 +188,7 @@ impl ClientCertVerifier for Anchors {
     ) -> Result<ClientCertVerified, Error> {
         let verified = self.of_clients.verify_client_cert(leaf, rest, now)?;
         if !self.lists.is_empty() {
-            self.standing(&[std::slice::from_ref(leaf), rest].concat())?;
+            self.check_revocation(&[std::slice::from_ref(leaf), rest].concat())?;
         }
         Ok(verified)
     }

@@ -10,8 +10,8 @@ use time::{Duration, OffsetDateTime};
 use zeroize::Zeroizing;
 
 use super::anchors::Anchors;
-use super::lists::Lists;
-use super::roster::Roster;
+use super::lists::RevocationLists;
+use super::records::Records;
 use super::tls::UNUSABLE_KEY;
 use super::{Certificate, Kind, date, files, now};
 use crate::{Config, NodeError};
@@ -20,10 +20,11 @@ use qdistill_link::check_application_id;
 const AUTHORITY_DAYS: i64 = 20 * 365;
 const CERTIFICATE_DAYS: i64 = 5 * 365;
 
+/// Issues certificates with the node's `tls.ca_key`.
 pub struct Authority {
     key: KeyPair,
     certificate: Certificate,
-    /// They must take whatever is issued.
+    /// The node's trust anchors, which must accept every certificate that is issued.
     anchors: Anchors,
     files: Issued,
 }
@@ -44,8 +45,11 @@ impl Authority {
             params.is_ca = IsCa::Ca(BasicConstraints::Constrained(0));
             params.key_usages = vec![KeyUsagePurpose::KeyCertSign, KeyUsagePurpose::CrlSign];
             let certificate = Certificate::parse(params.self_signed(&key)?.der())?;
-            let anchors =
-                Anchors::new("ca.pem".as_ref(), vec![certificate.clone()], Lists::default())?;
+            let anchors = Anchors::new(
+                "ca.pem".as_ref(),
+                vec![certificate.clone()],
+                RevocationLists::default(),
+            )?;
             Ok(Self::new(key, certificate, anchors))
         };
         make().map_err(NodeError::cannot("make a certificate authority"))
@@ -77,9 +81,9 @@ impl Authority {
         if certificate.expires < now() {
             return Err(refuse(&format!("expired on {}: renew it", date(certificate.expires))));
         }
-        let revoked = Roster::new(config).revoked().map_err(NodeError::in_file(&tls.revoked))?;
-        let standing = anchors.standing(std::slice::from_ref(&certificate.der));
-        if standing.is_ok_and(|standing| !standing.holds(&revoked)) {
+        let revoked = Records::new(config).revoked().map_err(NodeError::in_file(&tls.revoked))?;
+        let verified = anchors.check_revocation(std::slice::from_ref(&certificate.der));
+        if verified.is_ok_and(|verified| !verified.is_in_force(&revoked)) {
             return Err(refuse("is revoked, or stands below one that is revoked or has expired"));
         }
         Ok(Self::new(key, certificate, anchors))
@@ -89,13 +93,14 @@ impl Authority {
         &self.files
     }
 
-    /// A new key, and its certificate.
+    /// Makes a new key, and issues its certificate.
     pub fn issue(&self, kind: Kind, name: &str, hosts: &[&str]) -> Result<Issued, NodeError> {
         let key = KeyPair::generate().map_err(NodeError::cannot("make a key"))?;
         Ok(Issued { cert: self.certify(kind, name, hosts, &key)?, key: key.serialize_pem().into() })
     }
 
-    /// Its common name is `name`, and its organisational unit is its role.
+    /// Issues a certificate for `key`, in PEM. Its common name is `name`, and its organisational
+    /// unit is its role.
     pub fn certify(
         &self,
         kind: Kind,
@@ -121,7 +126,7 @@ impl Authority {
         };
         let der = make().map_err(NodeError::cannot("issue a certificate"))?;
         let mut cert = pem(&der);
-        (self.anchors.vouch(&[der.into()], (kind == Kind::Node).then_some(name))).map_err(
+        (self.anchors.verify_own(&[der.into()], (kind == Kind::Node).then_some(name))).map_err(
             |fault| {
                 NodeError::Config(format!(
                     "the new certificate would not work, so none is written: {fault}"
@@ -140,10 +145,10 @@ impl Authority {
         Self { key, certificate, anchors, files }
     }
 
-    /// rcgen keeps only one attribute of each type in a name, such as one DC. So its draft gets
-    /// the issuer's name byte for byte, and is signed again.
+    /// Signs a certificate. rcgen keeps only one attribute of each type in a name, such as one DC.
+    /// So its draft gets the issuer's name byte for byte, and is signed again.
     fn sign(&self, params: &CertificateParams, holder: &impl PublicKeyData) -> Made<Vec<u8>> {
-        /// After the version, the serial and the algorithm.
+        /// The issuer's name comes after the version, the serial and the algorithm.
         const ISSUER: usize = 3;
         let mut own = CertificateParams::default();
         own.key_identifier_method =
@@ -152,7 +157,7 @@ impl Authority {
         let split = |der: &[u8]| {
             let parts =
                 yasna::parse_der(der, |all| all.collect_sequence_of(|part| part.read_der()));
-            parts.map_err(|error| error.to_string())
+            parts.map_err(|error| std::io::Error::other(error.to_string()))
         };
         let join = |parts: &[Vec<u8>]| {
             yasna::construct_der(|all| {
@@ -183,11 +188,12 @@ fn parameters(name: &str, hosts: &[&str], days: i64) -> Result<CertificateParams
     let mut params = CertificateParams::new(hosts)?;
     params.distinguished_name = DistinguishedName::new();
     params.distinguished_name.push(DnType::CommonName, name);
-    // By default it would follow from the key, and a renewal from the same request would repeat it.
+    // By default the serial would follow from the key, and a renewal from the same request would
+    // repeat it.
     let mut serial = [0; 16];
     getrandom::fill(&mut serial).or(Err(rcgen::Error::RingUnspecified))?;
     params.serial_number = Some([&[1], &serial[..]].concat().into());
-    // A day early, for a site whose clock is behind.
+    // It is valid from a day ago, for a site whose clock is behind.
     params.not_before = OffsetDateTime::now_utc() - Duration::days(1);
     params.not_after = params.not_before + Duration::days(days);
     Ok(params)

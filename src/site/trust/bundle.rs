@@ -1,25 +1,26 @@
-//! All of a node's TLS settings as they were loaded, and loading them again.
+//! All of a node's TLS settings as they were last loaded, and how they are loaded again.
 
 use std::path::Path;
 use std::sync::Arc;
 
 use rustls::{CertificateError, ClientConfig, ServerConfig};
 
-use super::anchors::{Anchors, Standing};
-use super::lists::Lists;
+use super::anchors::{Anchors, VerifiedChain};
+use super::error::{LinkFault, OwnChainError};
+use super::lists::RevocationLists;
 use super::tls::{Credentials, Protocol};
 use super::{Denied, Kind, files};
 use crate::{Config, LinkConfig, NodeError};
 
 pub(super) struct Bundle {
     pub(super) own: Arc<Credentials>,
-    /// What the lists say of the node's own chain.
-    pub(super) own_standing: Result<Standing, rustls::Error>,
+    /// What the revocation lists say about the node's own chain.
+    pub(super) own_chain: Result<VerifiedChain, rustls::Error>,
     pub(super) clients: Arc<Anchors>,
     pub(super) grpc: Arc<ServerConfig>,
     pub(super) rest: Arc<ServerConfig>,
     /// A link whose authority could not be read has the fault instead, until a reload mends it.
-    pub(super) links: Vec<Result<LinkTls, String>>,
+    pub(super) links: Vec<Result<LinkTls, Arc<NodeError>>>,
 }
 
 pub(super) struct LinkTls {
@@ -35,26 +36,29 @@ impl Bundle {
         let clients = Anchors::read(&tls.ca, tls.crl.as_deref())?;
         let peers: Vec<_> = config.links.iter().map(read_peers).collect();
         if let Some(Err(fault)) = peers.first().filter(|_| peers.iter().all(Result::is_err)) {
-            return Err(NodeError::Config(fault.clone()));
+            return Err(NodeError::Config(fault.to_string()));
         }
         Self::new(Arc::new(own), Arc::new(clients), peers)
     }
 
-    /// A file at fault keeps its old content and adds to `faults`. The others take effect all the
-    /// same, so that no mistake elsewhere holds up a revocation.
+    /// Loads the files again. One that is at fault keeps its old content, and adds to `faults`. The
+    /// others take effect all the same, so that no mistake elsewhere holds up a revocation.
     pub(super) fn reload(
         &self,
         config: &Config,
-        stands: impl Fn(&Standing) -> bool,
+        is_in_force: impl Fn(&VerifiedChain) -> bool,
         faults: &mut Vec<NodeError>,
     ) -> Result<Self, NodeError> {
         let tls = &config.tls;
         let mut clients = reread(&self.clients, &tls.ca, tls.crl.as_deref(), faults);
-        let own = self.successor(config, &clients, stands).map(Arc::new).unwrap_or_else(|fault| {
-            faults.push(fault);
-            self.own.clone()
-        });
-        if is_stranger(&own, &clients) && !is_stranger(&self.own, &self.clients) {
+        let own = self
+            .renewed_credentials(config, &clients, is_in_force)
+            .map(Arc::new)
+            .unwrap_or_else(|fault| {
+                faults.push(fault);
+                self.own.clone()
+            });
+        if has_unknown_issuer(&own, &clients) && !has_unknown_issuer(&self.own, &self.clients) {
             faults.push(NodeError::in_file(&tls.ca)(
                 "it lacks the authority of the certificate that this node uses",
             ));
@@ -74,17 +78,16 @@ impl Bundle {
         [&self.clients].into_iter().chain(self.links.iter().flatten().map(|link| &link.anchors))
     }
 
-    pub(super) fn link(&self, place: usize) -> Result<&LinkTls, String> {
-        let advise = |fault| format!("{fault}. Mend that, and reload");
-        self.links[place].as_ref().map_err(advise)
+    pub(super) fn link(&self, index: usize) -> Result<&LinkTls, LinkFault> {
+        self.links[index].as_ref().map_err(|error| LinkFault::UnreadAuthority(error.clone()))
     }
 
     fn new(
         own: Arc<Credentials>,
         clients: Arc<Anchors>,
-        peers: Vec<Result<Arc<Anchors>, String>>,
+        peers: Vec<Result<Arc<Anchors>, Arc<NodeError>>>,
     ) -> Result<Self, NodeError> {
-        let link = |anchors: Result<Arc<Anchors>, String>| {
+        let link = |anchors: Result<Arc<Anchors>, Arc<NodeError>>| {
             let anchors = match anchors {
                 Ok(anchors) => anchors,
                 Err(fault) => return Ok(Err(fault)),
@@ -96,7 +99,7 @@ impl Bundle {
             }))
         };
         Ok(Self {
-            own_standing: clients.standing(&own.identity.chain),
+            own_chain: clients.check_revocation(&own.identity.chain),
             grpc: own.server(&clients, Protocol::Grpc)?,
             rest: own.server(&clients, Protocol::Rest)?,
             links: peers.into_iter().map(link).collect::<Result<_, NodeError>>()?,
@@ -106,40 +109,41 @@ impl Bundle {
     }
 
     /// The node's new certificate, if peers and clients would take it.
-    fn successor(
+    fn renewed_credentials(
         &self,
         config: &Config,
         anchors: &Anchors,
-        stands: impl Fn(&Standing) -> bool,
+        is_in_force: impl Fn(&VerifiedChain) -> bool,
     ) -> Result<Credentials, NodeError> {
         let fresh = Credentials::load(&config.tls.cert, &config.tls.key)?;
         let new = &fresh.identity;
         let old = &self.own.identity;
         let refuse = NodeError::in_file(&config.tls.cert);
         if new.name != old.name {
-            return Err(refuse(format!(
-                "it names {:?}, but the peers know this node as {:?}: a new name needs a restart",
-                new.name, old.name
-            )));
+            return Err(refuse(OwnChainError::NewName {
+                new: new.name.clone(),
+                old: old.name.clone(),
+            }));
         }
         if new.kind != Some(Kind::Node) && new.kind != old.kind {
-            return Err(refuse("it lacks the role \"node\", so the peers would refuse it".into()));
+            return Err(refuse(OwnChainError::NotANode));
         }
         // A node may have an authority that only its peers and clients know.
-        let is_foreign = is_stranger(&self.own, &self.clients) && is_stranger(&fresh, anchors);
+        let is_foreign =
+            has_unknown_issuer(&self.own, &self.clients) && has_unknown_issuer(&fresh, anchors);
         if new.chain != old.chain && !is_foreign {
-            let standing = anchors.vouch(&new.chain, Some(&new.name)).map_err(&refuse)?;
-            if !stands(&standing) {
-                return Err(refuse(Denied::Revoked.to_string()));
+            let verified = anchors.verify_own(&new.chain, Some(&new.name)).map_err(&refuse)?;
+            if !is_in_force(&verified) {
+                return Err(refuse(Denied::Revoked.into()));
             }
         }
         Ok(fresh)
     }
 }
 
-fn read_peers(link: &LinkConfig) -> Result<Arc<Anchors>, String> {
+fn read_peers(link: &LinkConfig) -> Result<Arc<Anchors>, Arc<NodeError>> {
     let anchors = Anchors::read(&link.peer_ca, link.peer_crl.as_deref());
-    anchors.map(Arc::new).map_err(|fault| fault.to_string())
+    anchors.map(Arc::new).map_err(Arc::new)
 }
 
 fn reread(
@@ -152,7 +156,8 @@ fn reread(
         faults.push(fault);
         old.certificates.clone()
     });
-    let fresh = Lists::read(crl).and_then(|lists| Anchors::new(ca, certificates.clone(), lists));
+    let fresh =
+        RevocationLists::read(crl).and_then(|lists| Anchors::new(ca, certificates.clone(), lists));
     let fresh = fresh.or_else(|fault| {
         faults.push(fault);
         Anchors::new(ca, certificates, old.lists.clone())
@@ -160,8 +165,8 @@ fn reread(
     fresh.map_or_else(|_| old.clone(), Arc::new)
 }
 
-/// Whether none of `anchors` stands above the chain.
-fn is_stranger(own: &Credentials, anchors: &Anchors) -> bool {
+/// Whether the chain of `own` comes from an authority that `anchors` do not know.
+fn has_unknown_issuer(own: &Credentials, anchors: &Anchors) -> bool {
     use CertificateError::{BadSignature, UnknownIssuer};
     let verdict = anchors.find_path(&own.identity.chain, Some(&own.identity.name));
     matches!(verdict, Err(rustls::Error::InvalidCertificate(UnknownIssuer | BadSignature)))

@@ -6,19 +6,20 @@ use sha2::{Digest, Sha256};
 use x509_parser::prelude::{AlgorithmIdentifier, ParsedExtension, X509Extension, X509Name};
 
 use super::Kind;
+use super::error::{FileError, NameError, NameFault};
 use super::explain::printable;
 
 #[derive(Debug, Clone)]
 pub struct Certificate {
     pub(super) der: CertificateDer<'static>,
     /// The common name, or why there is none to go by.
-    pub(super) name: Result<String, String>,
+    pub(super) name: Result<String, NameError>,
     /// The common name or else the whole subject, for messages.
     pub label: String,
     pub kind: Option<Kind>,
-    /// SHA-256 of the signed part, which, unlike the signature, its holder cannot vary.
+    /// The SHA-256 of the signed part. The signature is left out, because the holder could vary it.
     pub fingerprint: String,
-    /// In seconds since 1970.
+    /// When it expires, in seconds since 1970.
     pub expires: i64,
     pub is_authority: bool,
     pub(super) is_version_3: bool,
@@ -40,9 +41,9 @@ pub(super) struct Signed {
 }
 
 impl Certificate {
-    pub(super) fn parse(der: &CertificateDer) -> Result<Self, String> {
-        let (_, parsed) = x509_parser::parse_x509_certificate(der)
-            .map_err(|_| "a certificate is damaged, or is not X.509")?;
+    pub(super) fn parse(der: &CertificateDer) -> Result<Self, FileError> {
+        let (_, parsed) =
+            x509_parser::parse_x509_certificate(der).map_err(|_| FileError::DamagedCertificate)?;
         let subject = parsed.subject();
         let signed_part = parsed.tbs_certificate.as_ref();
         let has_unit = |kind: &Kind| {
@@ -99,8 +100,9 @@ impl Signed {
         }
     }
 
-    /// Names alone prove nothing: every `init` gives its authorities the same two. The algorithms
-    /// are those of TLS, so that each step that a handshake accepts is also found here.
+    /// Whether `signer` made this signature. Names alone prove nothing, since every `init` gives
+    /// its authorities the same two. The algorithms are those of TLS, so that each step that a
+    /// handshake accepts is also found here.
     pub(super) fn is_by(&self, signer: &Certificate) -> bool {
         self.issuer == signer.subject
             && aws_lc_rs::default_provider().signature_verification_algorithms.all.iter().any(
@@ -120,17 +122,14 @@ pub(super) fn label(name: &X509Name) -> String {
     printable(&common_name(name).unwrap_or_else(|_| name.to_string()))
 }
 
-fn common_name(subject: &X509Name) -> Result<String, String> {
+fn common_name(subject: &X509Name) -> Result<String, NameError> {
     let fault = match subject.iter_common_name().collect::<Vec<_>>()[..] {
         [name] => match name.as_str() {
             Ok(name) => return Ok(name.into()),
-            Err(_) => "a common name that is not in UTF-8".into(),
+            Err(_) => NameFault::NotUtf8,
         },
-        [] => "no common name".into(),
-        ref names => format!("{} common names", names.len()),
+        [] => NameFault::Missing,
+        ref names => NameFault::Several(names.len()),
     };
-    Err(format!(
-        "the certificate of {:?} has {fault}: issue one with exactly one common name, which is its holder's ID",
-        printable(&subject.to_string())
-    ))
+    Err(NameError { subject: printable(&subject.to_string()), fault })
 }

@@ -7,29 +7,32 @@ use super::{Certificate, Kind, Trust, date, now};
 
 const WARNING_SECONDS: i64 = 30 * 86_400;
 
+/// When one certificate or revocation list runs out.
 pub struct Expiry {
     pub file: PathBuf,
-    pub of: Dated,
+    pub of: Expiring,
     /// The certificate's holder, or the list's issuer.
     pub name: String,
-    /// In seconds since 1970.
+    /// When it expires, in seconds since 1970.
     pub time: i64,
 }
 
+/// What it is that expires.
 #[derive(Clone, Copy, PartialEq)]
-pub enum Dated {
-    /// The first to expire in a file that the configuration names.
+pub enum Expiring {
+    /// The first certificate to expire in a file that the configuration names.
     Configured,
-    /// The newest that was issued for a name and role.
+    /// The newest certificate that was issued for a name and role.
     Issued(Option<Kind>),
+    /// An issuer's revocation list.
     List,
 }
 
 impl Trust {
     pub fn expiries(&self) -> Vec<Expiry> {
         let bundle = self.bundle();
-        let roster = &self.roster;
-        let clients: Vec<_> = roster
+        let records = &self.records;
+        let clients: Vec<_> = records
             .clients
             .iter()
             .map(|file| (&file.path, file.get().unwrap_or_default()))
@@ -40,12 +43,12 @@ impl Trust {
         let mut expiries: Vec<_> = (files.iter())
             .filter_map(|(path, certificates)| {
                 let first = certificates.iter().min_by_key(|certificate| certificate.expires)?;
-                Some(Expiry::new(path, Dated::Configured, first))
+                Some(Expiry::new(path, Expiring::Configured, first))
             })
             .collect();
 
-        let issued = roster.issued.get().unwrap_or_default();
-        let revoked = roster.revoked().unwrap_or_default();
+        let issued = records.issued.get().unwrap_or_default();
+        let revoked = records.revoked().unwrap_or_default();
         let configured = || files.iter().filter_map(|(_, certificates)| certificates.first());
         let mut newest = HashMap::new();
         for certificate in issued.iter().filter(|issued| !revoked.has(&issued.fingerprint)) {
@@ -56,13 +59,14 @@ impl Trust {
             !configured()
                 .any(|own| (&own.label, own.kind) == *holder && own.expires >= issued.expires)
         });
-        let path = &roster.issued.path;
-        expiries.extend(newest.values().map(|one| Expiry::new(path, Dated::Issued(one.kind), one)));
+        let path = &records.issued.path;
+        expiries
+            .extend(newest.values().map(|one| Expiry::new(path, Expiring::Issued(one.kind), one)));
 
         for lists in bundle.anchors().map(|anchors| &anchors.lists) {
             expiries.extend(lists.in_force().map(|list| Expiry {
                 file: lists.path.clone(),
-                of: Dated::List,
+                of: Expiring::List,
                 name: list.issuer.clone(),
                 time: list.expires,
             }));
@@ -75,7 +79,7 @@ impl Trust {
 }
 
 impl Expiry {
-    fn new(file: &Path, of: Dated, certificate: &Certificate) -> Self {
+    fn new(file: &Path, of: Expiring, certificate: &Certificate) -> Self {
         Self { file: file.into(), of, name: certificate.label.clone(), time: certificate.expires }
     }
 
@@ -83,12 +87,15 @@ impl Expiry {
         self.time < now()
     }
 
-    /// Many lists last only days, so one is reported only once it is overdue.
+    /// A warning, if it expires within 30 days. Many revocation lists last only days, so a list is
+    /// reported only once it is overdue.
     pub fn warning(&self) -> Option<String> {
         let (what, ahead, remedy) = match self.of {
-            Dated::Configured => ("certificate", WARNING_SECONDS, "renew it"),
-            Dated::Issued(_) => ("certificate", WARNING_SECONDS, "issue a new one, or revoke it"),
-            Dated::List => (
+            Expiring::Configured => ("certificate", WARNING_SECONDS, "renew it"),
+            Expiring::Issued(_) => {
+                ("certificate", WARNING_SECONDS, "issue a new one, or revoke it")
+            }
+            Expiring::List => (
                 "revocation list",
                 0,
                 "it still counts, but lacks whatever was revoked since. Get a new one, and reload",

@@ -1,4 +1,4 @@
-//! The libraries' errors in an operator's words.
+//! Puts the errors of the TLS and HTTP libraries into words that an operator can act on.
 
 use std::error::Error;
 use std::io;
@@ -11,7 +11,8 @@ pub(super) const VERSION_1: &str = "the certificate is of X.509 version 1, which
 
 const SILENT: &str = "the other end does not answer: it may be frozen, or the line to it cut";
 
-/// The cause of a transport error. It may be the other end's words, so it is cut short and escaped.
+/// Describes a transport error. The text may come from the other end, so it is cut short and
+/// escaped.
 pub fn describe(error: &(dyn Error + 'static)) -> String {
     let mut text = String::new();
     for cause in std::iter::successors(Some(error), |&error| error.source()) {
@@ -28,7 +29,8 @@ pub fn describe(error: &(dyn Error + 'static)) -> String {
         let status = cause.downcast_ref::<tonic::Status>();
         text = status.map_or_else(|| cause.to_string(), |status| status.message().into());
     }
-    // HTTP/2 says no more than the first two when a ping goes unanswered. The third is TLS's.
+    // These libraries have no error types for the following, so their texts are matched. HTTP/2
+    // gives the first two when a ping goes unanswered, and the third is from TLS.
     let vague = [
         "not a result of an error",
         "because of a broken pipe",
@@ -117,13 +119,13 @@ fn explain_certificate(fault: &CertificateError) -> String {
     fixed.into()
 }
 
-/// Someone else's text, fit for one line of a log.
+/// Makes someone else's text fit for one line of a log.
 pub(super) fn printable(text: &str) -> String {
     let tame = |c: char| if c.is_control() { char::REPLACEMENT_CHARACTER } else { c };
     text.chars().take(300).map(tame).collect()
 }
 
-/// Seconds since 1970, as a date and time.
+/// Writes seconds since 1970 as a date and time.
 pub fn date(seconds: i64) -> String {
     OffsetDateTime::from_unix_timestamp(seconds).map_or_else(
         |_| "a date out of range".into(),

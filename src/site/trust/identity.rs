@@ -1,49 +1,38 @@
 //! Who is calling: the name and role in a chain that TLS has verified.
 
-use std::io;
 use std::path::Path;
 use std::sync::{Arc, Mutex, PoisonError, Weak};
 
 use rustls::pki_types::CertificateDer;
 
-use super::anchors::{Anchors, Standing};
-use super::explain::explain;
+use super::anchors::{Anchors, VerifiedChain};
+use super::error::FileError;
 use super::{Certificate, Kind, files};
 use crate::NodeError;
 use qdistill_core::message;
 use qdistill_core::proto::PeerCertificate;
 
+/// The holder of a connection's certificate or pre-shared TLS key.
 #[derive(Debug)]
 pub struct Identity {
     /// The common name.
     pub name: String,
     pub fingerprint: String,
     pub(super) kind: Option<Kind>,
-    /// In seconds since 1970.
+    /// When the certificate expires, in seconds since 1970.
     expires: i64,
-    /// As presented, so that it can be judged again after a reload. It is empty for a pre-shared key.
+    /// The chain as it was presented, so that it can be verified again after a reload. It is empty
+    /// for a pre-shared TLS key.
     pub(super) chain: Vec<CertificateDer<'static>>,
-    /// The latest verdict, and whose it is.
+    /// The latest verdict on the chain, and the trust anchors that gave it.
     verdict: Mutex<Option<(Weak<Anchors>, Verdict)>>,
 }
 
-type Verdict = Result<Arc<Standing>, rustls::Error>;
-
-#[derive(Debug, thiserror::Error)]
-pub enum Denied {
-    #[error("the certificate is revoked or has expired, or an authority above it")]
-    Revoked,
-    #[error("{}", explain(.0))]
-    Distrusted(rustls::Error),
-    #[error("this needs a certificate with the role \"{}\"", .0.name())]
-    WrongKind(Kind),
-    #[error("the list of revoked certificates cannot be read, so nobody is let in: {0}")]
-    Unsure(io::Error),
-}
+type Verdict = Result<Arc<VerifiedChain>, rustls::Error>;
 
 impl Identity {
-    pub(super) fn of(chain: Vec<CertificateDer<'static>>) -> Result<Self, String> {
-        let leaf = Certificate::parse(chain.first().ok_or("no certificate was presented")?)?;
+    pub(super) fn of(chain: Vec<CertificateDer<'static>>) -> Result<Self, FileError> {
+        let leaf = Certificate::parse(chain.first().ok_or(FileError::EmptyChain)?)?;
         let Certificate { name, fingerprint, kind, expires, .. } = leaf;
         Ok(Self { name: name?, fingerprint, kind, expires, chain, verdict: Mutex::default() })
     }
@@ -59,8 +48,8 @@ impl Identity {
         }
     }
 
-    /// Whom the chain in a PEM file names.
-    pub(crate) fn read(path: &Path) -> Result<Self, NodeError> {
+    /// Reads the identity of the chain in a PEM file.
+    pub fn read(path: &Path) -> Result<Self, NodeError> {
         let chain = files::certificates(path)?.into_iter().map(|certificate| certificate.der);
         Self::of(chain.collect()).map_err(NodeError::in_file(path))
     }
@@ -73,14 +62,15 @@ impl Identity {
         })
     }
 
-    /// Checks signatures only when `anchors` are new to it.
-    pub(super) fn judged_by(&self, anchors: &Arc<Anchors>, is_server: bool) -> Verdict {
+    /// Verifies the chain. The verdict is kept, so signatures are checked again only for other
+    /// `anchors`.
+    pub(super) fn verified_by(&self, anchors: &Arc<Anchors>, is_server: bool) -> Verdict {
         let mut latest = self.verdict.lock().unwrap_or_else(PoisonError::into_inner);
-        latest.take_if(|(judge, _)| judge.as_ptr() != Arc::as_ptr(anchors));
-        let judge = || {
-            let verdict = anchors.judge(&self.chain, is_server.then_some(&self.name));
+        latest.take_if(|(earlier, _)| earlier.as_ptr() != Arc::as_ptr(anchors));
+        let verify = || {
+            let verdict = anchors.verify(&self.chain, is_server.then_some(&self.name));
             (Arc::downgrade(anchors), verdict.map(Arc::new))
         };
-        latest.get_or_insert_with(judge).1.clone()
+        latest.get_or_insert_with(verify).1.clone()
     }
 }

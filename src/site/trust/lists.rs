@@ -1,4 +1,5 @@
-//! Authorities' revocation lists. The newest of each issuer counts, wherever it stands in the file.
+//! The certificate revocation lists of the authorities. The newest of each issuer applies, wherever
+//! it stands in the file.
 
 use std::collections::HashSet;
 use std::path::{Path, PathBuf};
@@ -7,11 +8,12 @@ use x509_parser::num_bigint::BigUint;
 use x509_parser::oid_registry::OID_X509_EXT_ISSUER_DISTRIBUTION_POINT;
 
 use super::certificate::{Signed, label};
+use super::error::{FileError, ListFault};
 use super::{Certificate, files};
 use crate::NodeError;
 
 #[derive(Clone, Default)]
-pub(super) struct Lists {
+pub(super) struct RevocationLists {
     pub(super) path: PathBuf,
     all: Vec<List>,
 }
@@ -19,7 +21,7 @@ pub(super) struct Lists {
 #[derive(Clone)]
 pub(super) struct List {
     pub(super) issuer: String,
-    /// When the next one is due. Past that it still counts, and is reported.
+    /// When the next list is due. After that this one still applies, and is reported as overdue.
     pub(super) expires: i64,
     made: i64,
     number: Option<BigUint>,
@@ -31,14 +33,23 @@ pub(super) struct List {
     signer: Option<Vec<u8>>,
 }
 
-impl Lists {
+/// What the revocation lists say about one certificate.
+pub(super) enum ListStatus {
+    NotRevoked,
+    Revoked,
+    /// There are lists in its issuer's name, but none bears that issuer's signature.
+    Forged,
+}
+
+impl RevocationLists {
     pub(super) fn read(path: Option<&Path>) -> Result<Self, NodeError> {
         let Some(path) = path else { return Ok(Self::default()) };
         let all: Result<_, _> = files::lists(path)?.iter().map(|der| List::parse(der)).collect();
         Ok(Self { path: path.into(), all: all.map_err(NodeError::in_file(path))? })
     }
 
-    /// Checks the signatures, since a forged list with a high number would undo the true one.
+    /// Checks the lists' signatures, since a forged list with a high number would undo the true
+    /// one.
     pub(super) fn signed_by(mut self, authorities: &[Certificate]) -> Result<Self, NodeError> {
         for list in &mut self.all {
             let signer = authorities.iter().find(|authority| list.signed.is_by(authority));
@@ -54,13 +65,13 @@ impl Lists {
         Ok(self)
     }
 
-    /// Whether `certificate` is revoked, or `None` if its issuer's lists are all forged. With no
-    /// `issuer` at hand, as above an intermediate that is trusted alone, they are taken as they are.
-    pub(super) fn revoke(
+    /// What the lists say about `certificate`. With no `issuer` at hand, as above an intermediate
+    /// that is trusted alone, their signatures are not checked.
+    pub(super) fn status_of(
         &self,
         certificate: &Certificate,
         issuer: Option<&Certificate>,
-    ) -> Option<bool> {
+    ) -> ListStatus {
         let named = self.all.iter().filter(|list| list.signed.issuer == certificate.signed.issuer);
         let (own, others): (Vec<&List>, _) = named.partition(|list| match (issuer, &list.signer) {
             (Some(issuer), Some(signer)) => *signer == issuer.key,
@@ -68,13 +79,14 @@ impl Lists {
             (None, _) => list.may_be_by(&certificate.signed.issuer_key_id),
         });
         if issuer.is_some() && own.is_empty() && others.iter().any(|list| list.signer.is_none()) {
-            return None;
+            return ListStatus::Forged;
         }
         let mut newest = own.iter().filter(|list| !own.iter().any(|other| other.replaces(list)));
-        Some(newest.any(|list| list.serials.contains(&certificate.serial)))
+        let is_listed = newest.any(|list| list.serials.contains(&certificate.serial));
+        if is_listed { ListStatus::Revoked } else { ListStatus::NotRevoked }
     }
 
-    /// Those that no newer one replaces.
+    /// The lists that no newer one replaces.
     pub(super) fn in_force(&self) -> impl Iterator<Item = &List> {
         self.all.iter().filter(|list| {
             !self.all.iter().any(|other| {
@@ -91,24 +103,18 @@ impl Lists {
 }
 
 impl List {
-    fn parse(der: &[u8]) -> Result<Self, String> {
-        let (_, list) = x509_parser::parse_x509_crl(der)
-            .map_err(|_| "a revocation list in it is damaged: get the list again")?;
+    fn parse(der: &[u8]) -> Result<Self, FileError> {
+        let (_, list) = x509_parser::parse_x509_crl(der).map_err(|_| FileError::DamagedList)?;
         let issuer = label(list.issuer());
         if let Err(error) = webpki::OwnedCertRevocationList::from_der(der) {
             let fault = match error {
-                _ if list.extensions().is_empty() => {
-                    "has no number, as a version 1 list has none: set `crlnumber` in the authority's \
-                     OpenSSL configuration, and make the list again".into()
-                }
-                _ if list.next_update().is_none() => "has no date for the next one: make it with one".into(),
-                webpki::Error::UnsupportedDeltaCrl => "is a delta list: use the full one".into(),
-                webpki::Error::UnsupportedIndirectCrl => {
-                    "is an indirect list: use each authority's own".into()
-                }
-                other => format!("has a form that is not supported ({other}): use a plain, full list"),
+                _ if list.extensions().is_empty() => ListFault::NoNumber,
+                _ if list.next_update().is_none() => ListFault::NoNextUpdate,
+                webpki::Error::UnsupportedDeltaCrl => ListFault::Delta,
+                webpki::Error::UnsupportedIndirectCrl => ListFault::Indirect,
+                other => ListFault::Other(other),
             };
-            return Err(format!("the revocation list of {issuer:?} {fault}"));
+            return Err(FileError::UnsupportedList { issuer, fault });
         }
         let part = list.tbs_cert_list.find_extension(&OID_X509_EXT_ISSUER_DISTRIBUTION_POINT);
         let revoked = list.iter_revoked_certificates();
@@ -130,7 +136,8 @@ impl List {
         })
     }
 
-    /// Where number and date disagree on which is newer, both lists count.
+    /// Whether this list is newer than `other`. Where number and date disagree, neither replaces
+    /// the other, and both apply.
     fn replaces(&self, other: &Self) -> bool {
         let by_date = self.made.cmp(&other.made);
         let numbers = self.number.as_ref().zip(other.number.as_ref());
@@ -138,7 +145,8 @@ impl List {
         self.part == other.part && by_date.min(by_number).is_ge() && by_date.max(by_number).is_gt()
     }
 
-    /// False only if the list names another key as its signer's.
+    /// Whether the key with this ID may have signed the list. It is false only if the list names
+    /// another key.
     fn may_be_by(&self, key_id: &Option<Vec<u8>>) -> bool {
         self.signed.issuer_key_id.is_none()
             || key_id.is_none()

@@ -1,9 +1,10 @@
-//! Whom a node lets in: certificates, their revocation, and TLS.
+//! Decides whom a node lets in. It holds the certificates, the revocations and the TLS settings.
 
 mod anchors;
 mod authority;
 mod bundle;
 mod certificate;
+mod error;
 mod expiry;
 mod explain;
 mod files;
@@ -13,9 +14,9 @@ mod lists;
 pub mod pki;
 mod psk;
 mod pss;
+mod records;
 mod request;
 mod revoked;
-mod roster;
 pub mod tls;
 
 use std::path::Path;
@@ -24,17 +25,19 @@ use std::sync::{Arc, PoisonError, RwLock};
 use rustls::{ClientConfig, ServerConfig};
 use tokio::sync::watch;
 
-use anchors::Standing;
+use anchors::VerifiedChain;
 use bundle::Bundle;
 pub use certificate::Certificate;
-pub use expiry::{Dated, Expiry};
+pub use error::{Denied, LinkFault, NodeFault, Unauthorised};
+use error::{Invalidity, OwnChainError};
+pub use expiry::{Expiring, Expiry};
 pub use explain::date;
 pub use explain::describe;
-pub use identity::Denied;
+
 pub use identity::Identity;
 pub use kind::Kind;
 pub use psk::Psk;
-use roster::Roster;
+use records::Records;
 use tls::Credentials;
 
 use super::{Config, NodeError, config};
@@ -45,16 +48,16 @@ pub struct Trust {
     roles: config::Tls,
     bundle: RwLock<Arc<Bundle>>,
     reloads: watch::Sender<()>,
-    roster: Roster,
+    records: Records,
     psks: RwLock<Vec<Arc<Psk>>>,
 }
 
-/// One of the node's listeners.
+/// Which of the node's interfaces a listener serves.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub enum Gate {
+pub enum Interface {
     Grpc,
     Rest,
-    /// That of the link at this place.
+    /// The listener for the peer of the link with this index.
     Peer(usize),
 }
 
@@ -68,15 +71,17 @@ impl Trust {
             roles: config.tls.clone(),
             bundle: RwLock::new(Arc::new(Bundle::load(config)?)),
             reloads: watch::Sender::new(()),
-            roster: Roster::new(config),
+            records: Records::new(config),
         })
     }
 
-    /// Reads the files again, for open connections too. Gives the faults of those that stay as they were.
+    /// Reads the files again, which also affects open connections. A file that is at fault keeps
+    /// its old content, and its fault is returned.
     pub fn reload(&self, config: &Config) -> Vec<NodeError> {
         let mut faults = Vec::new();
-        let stands = |own: &Standing| !matches!(self.still_stands(own), Err(Denied::Revoked));
-        match self.bundle().reload(config, stands, &mut faults) {
+        let is_in_force =
+            |own: &VerifiedChain| !matches!(self.check_in_force(own), Err(Denied::Revoked));
+        match self.bundle().reload(config, is_in_force, &mut faults) {
             Ok(fresh) => {
                 *self.bundle.write().unwrap_or_else(PoisonError::into_inner) = Arc::new(fresh)
             }
@@ -86,14 +91,15 @@ impl Trust {
         faults
     }
 
-    /// Gives the faults of those that are now shut out. Open connections hear of it at the next [`Self::reload`].
+    /// Reads the pre-shared TLS keys again. One whose file is at fault is shut out, and its fault
+    /// is returned. Open connections learn of this at the next [`Self::reload`].
     pub fn reload_psks(&self, config: &Config) -> Vec<NodeError> {
         let mut faults = Vec::new();
         *self.psks.write().unwrap_or_else(PoisonError::into_inner) = psk::load(config, &mut faults);
         faults
     }
 
-    /// Changes after each reload.
+    /// A channel that is notified after each reload.
     pub fn reloads(&self) -> watch::Receiver<()> {
         self.reloads.subscribe()
     }
@@ -103,18 +109,20 @@ impl Trust {
         self.bundle().own.identity.name.clone()
     }
 
-    /// It fails only for a link whose authority could not be read.
-    pub fn listening(&self, gate: Gate) -> Result<Arc<ServerConfig>, String> {
+    /// The TLS settings of a listener. This fails only for a link whose authority could not be
+    /// read.
+    pub fn listening(&self, interface: Interface) -> Result<Arc<ServerConfig>, LinkFault> {
         let bundle = self.bundle();
-        Ok(match gate {
-            Gate::Grpc => bundle.grpc.clone(),
-            Gate::Rest => bundle.rest.clone(),
-            Gate::Peer(link) => bundle.link(link)?.listening.clone(),
+        Ok(match interface {
+            Interface::Grpc => bundle.grpc.clone(),
+            Interface::Rest => bundle.rest.clone(),
+            Interface::Peer(link) => bundle.link(link)?.listening.clone(),
         })
     }
 
-    /// The handshake leaves revocation to [`Self::authorize_peer`].
-    pub fn dialling(&self, link: usize) -> Result<Arc<ClientConfig>, String> {
+    /// The TLS settings for dialling a link's peer. The handshake leaves revocation to
+    /// [`Self::authorize_peer`].
+    pub fn dialling(&self, link: usize) -> Result<Arc<ClientConfig>, LinkFault> {
         Ok(self.bundle().link(link)?.dialling.clone())
     }
 
@@ -129,74 +137,68 @@ impl Trust {
             self.find_psk(|psk| psk.fingerprint == identity.fingerprint).ok_or(Denied::Revoked)?;
             return self.has_role(identity, wanted);
         }
-        let standing = identity.judged_by(&self.bundle().clients, false);
-        self.still_stands(&*standing.map_err(Denied::Distrusted)?)?;
+        let verified = identity.verified_by(&self.bundle().clients, false);
+        self.check_in_force(&*verified.map_err(Denied::Distrusted)?)?;
         self.has_role(identity, wanted)
     }
 
-    /// Lets in the other end of the link at this place, on which this node has `role`.
+    /// Lets in the peer of the link with this index, on which this node has `role`.
     pub fn authorize_peer(
         &self,
         identity: &Identity,
         link: usize,
         role: Role,
-    ) -> Result<(), String> {
+    ) -> Result<(), Unauthorised> {
         self.fault_of_link(link, &identity.name).map_or(Ok(()), Err)?;
-        let standing = identity.judged_by(&self.bundle().link(link)?.anchors, role == Role::Bob);
-        let verdict = standing
-            .map_err(Denied::Distrusted)
-            .and_then(|standing| self.still_stands(&standing))
-            .and_then(|()| self.has_role(identity, &[Kind::Node]));
-        verdict.map_err(|denied| denied.to_string())
+        let verified = identity.verified_by(&self.bundle().link(link)?.anchors, role == Role::Bob);
+        self.check_in_force(&*verified.map_err(Denied::Distrusted)?)?;
+        Ok(self.has_role(identity, &[Kind::Node])?)
     }
 
-    /// Why the link at this place lets in no certificate of its `peer` at all, if that is so.
-    pub fn fault_of_link(&self, link: usize, peer: &str) -> Option<String> {
-        let is_shut_out = self.roster.revoked().is_ok_and(|revoked| revoked.sites.contains(peer));
-        let file = self.roster.revoked.path.display();
-        let shut_out = is_shut_out.then(|| {
-            format!("the site {peer:?} is revoked by name: to let it in again, remove its line from {file}")
-        });
-        shut_out.or_else(|| self.bundle().link(link).err())
+    /// Why the link with this index lets in no certificate of its `peer` at all, if that is so.
+    pub fn fault_of_link(&self, link: usize, peer: &str) -> Option<LinkFault> {
+        if self.records.revoked().is_ok_and(|revoked| revoked.sites.contains(peer)) {
+            let file = self.records.revoked.path.clone();
+            return Some(LinkFault::SiteRevoked { peer: peer.into(), file });
+        }
+        self.bundle().link(link).err()
     }
 
     /// The faults of the links whose authorities could not be read.
-    pub fn unread_authorities(&self) -> Vec<String> {
+    pub fn unread_authorities(&self) -> Vec<Arc<NodeError>> {
         self.bundle().links.iter().filter_map(|link| link.as_ref().err().cloned()).collect()
     }
 
     /// How many certificates of this holder the node has revoked.
     pub fn revocations_of(&self, holder: &str) -> usize {
-        self.roster.revoked().map_or(0, |revoked| revoked.count_of(holder))
+        self.records.revoked().map_or(0, |revoked| revoked.count_of(holder))
     }
 
     /// Checks a certificate of this node as a handshake with it would, and its role.
     pub fn verify(&self, cert: &Path, key: &Path, kind: Kind) -> Result<(), NodeError> {
-        self.vouch(&Credentials::load(cert, key)?.identity, kind).map_err(NodeError::in_file(cert))
+        self.verify_own(&Credentials::load(cert, key)?.identity, kind)
+            .map_err(NodeError::in_file(cert))
     }
 
     /// Why nobody can get in, if that is so.
-    pub fn fault(&self) -> Option<String> {
+    pub fn fault(&self) -> Option<NodeFault> {
         let bundle = self.bundle();
-        let revoked = match self.roster.revoked() {
+        let revoked = match self.records.revoked() {
             Ok(revoked) => revoked,
             Err(error) => {
-                let file = self.roster.revoked.path.display();
-                return Some(format!("{file}: {}", Denied::Unsure(error)));
+                let file = self.records.revoked.path.clone();
+                return Some(NodeFault::Revocations { file, denied: Denied::Unsure(error) });
             }
         };
-        let fault = match &bundle.own_standing {
-            Ok(own) if own.expires < now() => format!("expired on {}", date(own.expires)),
+        let state = match &bundle.own_chain {
+            Ok(own) if own.expires < now() => Invalidity::Expired(own.expires),
             Ok(own) if !own.is_revoked(&revoked) => return None,
             Ok(_) | Err(rustls::Error::InvalidCertificate(rustls::CertificateError::Revoked)) => {
-                "is revoked".into()
+                Invalidity::Revoked
             }
-            Err(error) => format!("is not valid ({})", explain::explain(error)),
+            Err(error) => Invalidity::Other(error.clone()),
         };
-        Some(format!(
-            "{}: this node's certificate, or an authority above it, {fault}: put a new one in place, and reload",
-            bundle.own.path.display()
-        ))
+        Some(NodeFault::OwnCertificate { file: bundle.own.path.clone(), state })
     }
 
     /// What expires soon or has expired, and records that cannot be read.
@@ -204,23 +206,24 @@ impl Trust {
         self.expiries().iter().filter_map(Expiry::warning).chain(self.unread_record()).collect()
     }
 
+    /// A warning, if the record of issued certificates cannot be read.
     pub fn unread_record(&self) -> Option<String> {
-        let file = self.roster.issued.path.display();
-        let error = self.roster.issued.get().err()?;
+        let file = self.records.issued.path.display();
+        let error = self.records.issued.get().err()?;
         Some(format!("{file}: the record of issued certificates cannot be read: {error}"))
     }
 
-    fn vouch(&self, identity: &Identity, kind: Kind) -> Result<(), String> {
+    fn verify_own(&self, identity: &Identity, kind: Kind) -> Result<(), OwnChainError> {
         let anchors = self.bundle().clients.clone();
-        let standing =
-            anchors.vouch(&identity.chain, (kind == Kind::Node).then_some(&identity.name))?;
-        let allowed = self.still_stands(&standing).and_then(|()| self.has_role(identity, &[kind]));
-        allowed.map_err(|denied| denied.to_string())
+        let verified =
+            anchors.verify_own(&identity.chain, (kind == Kind::Node).then_some(&identity.name))?;
+        self.check_in_force(&verified)?;
+        Ok(self.has_role(identity, &[kind])?)
     }
 
-    fn still_stands(&self, standing: &Standing) -> Result<(), Denied> {
-        let revoked = self.roster.revoked().map_err(Denied::Unsure)?;
-        if standing.holds(&revoked) { Ok(()) } else { Err(Denied::Revoked) }
+    fn check_in_force(&self, verified: &VerifiedChain) -> Result<(), Denied> {
+        let revoked = self.records.revoked().map_err(Denied::Unsure)?;
+        if verified.is_in_force(&revoked) { Ok(()) } else { Err(Denied::Revoked) }
     }
 
     fn has_role(&self, identity: &Identity, wanted: &[Kind]) -> Result<(), Denied> {
@@ -249,7 +252,7 @@ impl Trust {
     }
 }
 
-/// In seconds since 1970.
+/// The present time, in seconds since 1970.
 fn now() -> i64 {
     time::OffsetDateTime::now_utc().unix_timestamp()
 }

@@ -7,17 +7,38 @@ use std::sync::Arc;
 use super::anchors::Anchors;
 pub use super::authority::Authority;
 use super::authority::pem;
+use super::records::{Records, issued_file};
 pub use super::request::Request;
 pub(crate) use super::revoked::Revoked;
-use super::roster::{Roster, issued_file};
-use super::{Certificate, Kind, Trust, files, now};
+use super::{Certificate, Kind, NodeFault, Trust, files, now};
 use crate::{Config, NodeError};
 use qdistill_os as os;
 
-/// One of the node's certificates, and whether it is `valid`, `revoked`, `expired` or `untrusted`.
+/// One of the node's certificates, as `cert list` shows it.
 pub struct Entry {
     pub certificate: Certificate,
-    pub status: &'static str,
+    pub status: Status,
+}
+
+/// Whether the node would let a certificate in.
+#[derive(Clone, Copy)]
+pub enum Status {
+    Valid,
+    Revoked,
+    Expired,
+    /// No configured authority stands above it.
+    Untrusted,
+}
+
+impl Status {
+    pub fn name(self) -> &'static str {
+        match self {
+            Self::Valid => "valid",
+            Self::Revoked => "revoked",
+            Self::Expired => "expired",
+            Self::Untrusted => "untrusted",
+        }
+    }
 }
 
 /// Notes `issued` in the node's record, with any certificate of the node's that is not yet there.
@@ -25,33 +46,36 @@ pub fn record(config: &Config, issued: Option<&str>) -> Result<(), NodeError> {
     let file = issued_file(config);
     let (recorded, mut all) = known(config)?;
     if let Some(issued) = issued {
-        let chain = files::parse_certificates(issued.as_bytes()).map_err(NodeError::System)?;
+        let chain = files::parse_certificates(issued.as_bytes())
+            .map_err(|error| NodeError::System(error.to_string()))?;
         all.extend(chain.into_iter().next());
     }
     append(&file, all[recorded..].iter().map(|one| format!("# {:?}\n{}", one.label, pem(&one.der))))
 }
 
-/// Oldest first.
+/// RevocationLists the node's certificates, oldest first.
 pub fn list(config: &Config) -> Result<Vec<Entry>, NodeError> {
     let anchors = Anchors::read(&config.tls.ca, config.tls.crl.as_deref())?;
     let revoked = revoked(config)?;
     let entry = |certificate: Certificate| {
-        let standing = anchors.standing(std::slice::from_ref(&certificate.der));
-        let status = match standing {
-            Err(rustls::Error::InvalidCertificate(rustls::CertificateError::Revoked)) => "revoked",
-            Ok(standing) if standing.is_revoked(&revoked) => "revoked",
-            Ok(standing) if standing.expires < now() => "expired",
-            Ok(standing) if standing.is_anchored => "valid",
-            _ => "untrusted",
+        let verified = anchors.check_revocation(std::slice::from_ref(&certificate.der));
+        let status = match verified {
+            Err(rustls::Error::InvalidCertificate(rustls::CertificateError::Revoked)) => {
+                Status::Revoked
+            }
+            Ok(verified) if verified.is_revoked(&revoked) => Status::Revoked,
+            Ok(verified) if verified.expires < now() => Status::Expired,
+            Ok(verified) if verified.is_anchored => Status::Valid,
+            _ => Status::Untrusted,
         };
         Entry { certificate, status }
     };
     Ok(known(config)?.1.into_iter().map(entry).collect())
 }
 
-/// All that the node's own list has, certificates of other authorities included.
+/// Reads the node's own list of revocations, which may include certificates of other authorities.
 pub fn revoked(config: &Config) -> Result<Arc<Revoked>, NodeError> {
-    Roster::new(config).revoked().map_err(NodeError::in_file(&config.tls.revoked))
+    Records::new(config).revoked().map_err(NodeError::in_file(&config.tls.revoked))
 }
 
 /// The first certificate in a file.
@@ -62,7 +86,7 @@ pub fn in_file(file: &Path) -> Result<Certificate, NodeError> {
 /// Every certificate of the node's with this common name.
 pub fn named(config: &Config, name: &str) -> Result<Vec<Certificate>, NodeError> {
     let (_, mut all) = known(config)?;
-    all.retain(|one| one.name.as_deref() == Ok(name));
+    all.retain(|one| one.name.as_ref().is_ok_and(|own| own == name));
     // In a chain, a node and its application have one name.
     if all.iter().any(|one| one.kind != Some(Kind::Node))
         && let Ok(own) = in_file(&config.tls.cert)
@@ -78,24 +102,25 @@ pub fn revoke(
     config: &Config,
     certificates: &[Certificate],
     site: Option<&str>,
-) -> Result<Option<String>, NodeError> {
+) -> Result<Option<NodeFault>, NodeError> {
     let lines =
         certificates.iter().map(|one| Revoked::line_of_certificate(&one.fingerprint, &one.label));
     append(&config.tls.revoked, lines.chain(site.map(Revoked::line_of_site)))?;
     Ok(Trust::load(config).ok().and_then(|trust| trust.fault()))
 }
 
-/// The record's certificates, and how many they are. Then come those that it lacks: the configured
-/// ones, and those of an `init` that kept no record.
+/// Gives the number of certificates in the node's record, and all that the node knows. The recorded
+/// ones come first, and then those that the record lacks: the configured ones, and those of an
+/// `init` that kept no record.
 fn known(config: &Config) -> Result<(usize, Vec<Certificate>), NodeError> {
-    let roster = Roster::new(config);
+    let records = Records::new(config);
     let mut seen = HashSet::new();
-    let record = roster.issued.get().map_err(NodeError::in_file(&roster.issued.path))?;
+    let record = records.issued.get().map_err(NodeError::in_file(&records.issued.path))?;
     let mut all = record.to_vec();
     all.retain(|one| seen.insert(one.fingerprint.clone()));
     let recorded = all.len();
     let of_init = ["application.pem", "device.pem"].map(|name| config.tls.ca.with_file_name(name));
-    let clients = roster.clients.iter().map(|file| &file.path);
+    let clients = records.clients.iter().map(|file| &file.path);
     let others = [&config.tls.cert].into_iter().chain(clients).chain(&of_init);
     all.extend(
         others

@@ -18,11 +18,11 @@ pub struct Psk {
     pub id: String,
     pub key: WipedBytes,
     application: String,
-    /// Changes with any of the others, so that an open connection ends then.
+    /// A hash of the other fields. An open connection is closed once no key has its fingerprint.
     pub(super) fingerprint: String,
 }
 
-/// One whose file is at fault is left out, and adds to `faults`.
+/// Reads the configured keys. One whose file is at fault is left out, and adds to `faults`.
 pub(super) fn load(config: &Config, faults: &mut Vec<NodeError>) -> Vec<Arc<Psk>> {
     let mut psks: Vec<Arc<Psk>> = Vec::new();
     for psk in config.psks.iter().map(Psk::read) {

@@ -1,7 +1,7 @@
-//! Checking an RSA-PSS signature with a salt of any length, as section 9.1.2 of RFC 8017 has it.
+//! Checks an RSA-PSS signature with a salt of any length, as section 9.1.2 of RFC 8017 describes.
 //!
-//! The TLS library takes only a salt as long as the hash, and OpenSSL's requests have the longest
-//! that fits. All that passes through here is public.
+//! The TLS library takes only a salt as long as the hash, but OpenSSL's requests have the longest
+//! that fits. All the data that passes through here is public.
 
 use aws_lc_rs::digest::{self, Algorithm, Context};
 use x509_parser::num_bigint::BigUint;
@@ -43,7 +43,8 @@ pub(super) fn verify(
     }
 }
 
-/// The encoded message, which has a bit less than the modulus, and the bits of its first byte that count.
+/// Recovers the encoded message, which is one bit shorter than the modulus. Also gives a mask of
+/// the bits that count in its first byte.
 fn recover(key: &RSAPublicKey, signature: &[u8]) -> Option<(Vec<u8>, u8)> {
     let modulus = BigUint::from_bytes_be(key.modulus);
     let exponent = BigUint::from(key.try_exponent().ok().filter(|exponent| *exponent >= 3)?);

@@ -1,4 +1,5 @@
-//! Equipment's requests for a certificate (PKCS#10). Only the key and the common name are taken from one.
+//! Reads a certificate signing request (PKCS#10) from a piece of equipment. Only its key and its
+//! common name are used.
 
 use std::path::Path;
 
@@ -23,8 +24,29 @@ pub struct Request {
     pub key: SubjectPublicKeyInfo,
 }
 
+/// Why a file holds no request that can be granted.
+#[derive(Debug, thiserror::Error)]
+enum RequestError {
+    #[error("it holds no whole certificate request, in PEM, base64 or DER")]
+    Missing,
+    #[error("an RSA key must have 2048 to 8192 bits")]
+    RsaSize,
+    #[error(
+        "its key is restricted to RSA-PSS, and TLS here could not let its holder in: make an ordinary RSA key, which may still sign with PSS"
+    )]
+    PssOnlyKey,
+    #[error("{UNUSABLE_KEY}")]
+    UnusableKey,
+    #[error(
+        "its signature is of a kind that is not taken: make it with SHA-256 or SHA-384, and a key of P-256, P-384, Ed25519 or RSA"
+    )]
+    SignatureKind,
+    #[error("its signature is wrong, so it is damaged or not from the key's holder")]
+    WrongSignature,
+}
+
 impl Request {
-    /// In PEM, bare base64 or DER.
+    /// Reads a request in PEM, bare base64 or DER, and checks its signature.
     pub fn read(path: &Path) -> Result<Self, NodeError> {
         let bytes = std::fs::read(path).map_err(NodeError::in_file(path))?;
         let is_der = X509CertificationRequest::from_der(&bytes).is_ok();
@@ -32,32 +54,30 @@ impl Request {
         Self::parse(&der).map_err(NodeError::in_file(path))
     }
 
-    fn parse(der: &[u8]) -> Result<Self, &'static str> {
-        let (_, request) = X509CertificationRequest::from_der(der)
-            .or(Err("it holds no whole certificate request, in PEM, base64 or DER"))?;
+    fn parse(der: &[u8]) -> Result<Self, RequestError> {
+        let (_, request) =
+            X509CertificationRequest::from_der(der).or(Err(RequestError::Missing))?;
         let info = &request.certification_request_info;
         if matches!(info.subject_pki.parsed(), Ok(PublicKey::RSA(key)) if !(2048..=8192).contains(&key.key_size()))
         {
-            return Err("an RSA key must have 2048 to 8192 bits");
+            return Err(RequestError::RsaSize);
         }
         if info.subject_pki.algorithm.algorithm == OID_PKCS1_RSASSAPSS {
-            return Err(
-                "its key is restricted to RSA-PSS, and TLS here could not let its holder in: make an ordinary RSA key, which may still sign with PSS",
-            );
+            return Err(RequestError::PssOnlyKey);
         }
-        let key = SubjectPublicKeyInfo::from_der(info.subject_pki.raw).or(Err(UNUSABLE_KEY))?;
+        let key = SubjectPublicKeyInfo::from_der(info.subject_pki.raw)
+            .or(Err(RequestError::UnusableKey))?;
         verify(&request).map_err(|error| match error {
-            X509Error::SignatureUnsupportedAlgorithm => {
-                "its signature is of a kind that is not taken: make it with SHA-256 or SHA-384, and a key of P-256, P-384, Ed25519 or RSA"
-            }
-            _ => "its signature is wrong, so it is damaged or not from the key's holder",
+            X509Error::SignatureUnsupportedAlgorithm => RequestError::SignatureKind,
+            _ => RequestError::WrongSignature,
         })?;
         let name = info.subject.iter_common_name().next().and_then(text_of);
         Ok(Self { name, key })
     }
 }
 
-/// The request in `text`, or nothing. A router prints bare base64 between lines of its own words.
+/// Decodes the request in `text`, or gives no bytes. A router prints bare base64 between lines of
+/// its own words.
 fn decode(text: &str) -> Vec<u8> {
     // Some routers still write the older label.
     let text = text.replace(" NEW CERTIFICATE REQUEST", " CERTIFICATE REQUEST");
@@ -80,7 +100,7 @@ fn verify(request: &X509CertificationRequest) -> Result<(), X509Error> {
     }
 }
 
-/// A name in any of the string types that X.500 allows.
+/// Decodes a name from any of the string types that X.500 allows.
 fn text_of(name: &AttributeTypeAndValue) -> Option<String> {
     let bytes = name.as_slice();
     match name.attr_value().tag() {

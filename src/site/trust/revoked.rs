@@ -4,22 +4,25 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 
+use super::error::FileError;
+
 const SITE: &str = "site";
 const FINGERPRINT_DIGITS: usize = 64;
 
 #[derive(Default)]
 pub struct Revoked {
-    /// Each one's holder, by its fingerprint. The name is empty where a line was written without it.
+    /// The holder of each revoked certificate, by its fingerprint. The name is empty where a line
+    /// was written without it.
     pub certificates: BTreeMap<String, String>,
     /// The peers that are shut out, whatever certificate they present.
     pub sites: BTreeSet<String>,
 }
 
 impl Revoked {
-    pub(super) fn parse(bytes: &[u8]) -> Result<Self, String> {
+    pub(super) fn parse(bytes: &[u8]) -> Result<Self, FileError> {
         // In UTF-16 no fingerprint would match, and all would be let in.
         let text = str::from_utf8(bytes).ok().filter(|text| !text.contains('\0'));
-        let text = text.ok_or("it is not UTF-8 text")?.replace('\u{feff}', "");
+        let text = text.ok_or(FileError::NotUtf8)?.replace('\u{feff}', "");
         let mut revoked = Self::default();
         for line in text.lines() {
             let (first, rest) = line.trim().split_once(char::is_whitespace).unwrap_or_default();

@@ -31,7 +31,7 @@ pub(super) struct Credentials {
     key: Arc<SingleCertAndKey>,
 }
 
-/// For a client of a node, which `ca` vouches for.
+/// The TLS settings for a client of a node, which `ca` must vouch for.
 pub(crate) fn for_command(
     cert: &Path,
     key: &Path,
@@ -40,7 +40,7 @@ pub(crate) fn for_command(
     Credentials::load(cert, key)?.client(&Anchors::read(ca, None)?, Protocol::Grpc)
 }
 
-/// Whom a finished handshake has verified.
+/// The identity that a finished handshake has verified.
 pub fn peer_identity(connection: &CommonState) -> io::Result<Identity> {
     Identity::of(connection.peer_certificates().unwrap_or_default().to_vec())
         .map_err(|fault| io::Error::new(io::ErrorKind::InvalidData, fault))
@@ -67,7 +67,7 @@ impl Credentials {
         Ok(Self { path: cert.into(), certificates, identity, key: Arc::new(certified.into()) })
     }
 
-    /// For a listener whose clients `anchors` vouch for.
+    /// The TLS settings for a listener whose clients `anchors` must vouch for.
     pub(super) fn server(
         &self,
         anchors: &Arc<Anchors>,
@@ -85,7 +85,7 @@ impl Credentials {
         Ok(Arc::new(config))
     }
 
-    /// For dialling a server that `anchors` vouch for.
+    /// The TLS settings for dialling a server that `anchors` must vouch for.
     pub(super) fn client(
         &self,
         anchors: &Anchors,

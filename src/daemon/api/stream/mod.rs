@@ -1,4 +1,5 @@
-//! `Keys.Stream`: it draws only a little ahead of its reader, and takes back what grows stale unread.
+//! `Keys.Stream`. It requests keys only a little ahead of its reader, and resets the stream if keys
+//! grow stale before they are read.
 
 mod reset;
 mod unread;
@@ -15,10 +16,10 @@ use tokio_stream::{Stream, StreamExt};
 use tonic::{Request, Response, Status};
 
 use reset::Reset;
-pub(super) use reset::heed_resets;
+pub(super) use reset::apply_resets;
 use unread::Unread;
 
-use super::gateway::{Gateway, Wanted};
+use super::gateway::{Gateway, KeyRequest};
 use super::grpc::caller;
 use crate::api::grpc::status_of;
 use crate::net::listener::{Caller, Credit, Flow};
@@ -27,39 +28,40 @@ use qdistill_link::{Key, Refusal};
 
 /// A stream's caller is checked again after each wait of this length, so that revoking ends it.
 const WAIT_MS: u64 = 1000;
-/// What gRPC puts before each message.
+/// The length of the prefix that gRPC puts before each message.
 const MESSAGE_HEADER_BYTES: u64 = 5;
 
 pub(super) type Replies = Pin<Box<dyn Stream<Item = Result<KeyList, Status>> + Send>>;
 
-/// Draws for one stream.
-struct Drawer {
+/// Makes the key requests of one stream.
+struct Producer {
     gateway: Arc<Gateway>,
     caller: Caller,
-    wanted: Wanted,
+    key_request: KeyRequest,
     list: fn(&[Key]) -> KeyList,
 }
 
-/// The far end of one stream.
+/// The client of one stream, and what it has yet to read.
 struct Reader {
     replies: mpsc::Sender<Result<KeyList, Status>>,
     credits: watch::Receiver<Credit>,
     unread: Unread,
-    /// The credits come for as long as this is kept.
+    /// The client's credit is followed for as long as this is kept.
     _flow: Flow,
 }
 
+/// Why a stream ends.
 enum End {
     Cancelled,
     Stale,
     Refused(Status),
 }
 
-/// Answers `request` with what is `wanted`, again and again. `list` makes a reply of keys.
+/// Opens a stream that repeats `key_request`. `list` makes a reply out of keys.
 pub(super) fn open<T>(
     gateway: &Arc<Gateway>,
     request: &Request<T>,
-    wanted: Wanted,
+    key_request: KeyRequest,
     list: fn(&[Key]) -> KeyList,
 ) -> Result<Response<Replies>, Status> {
     let caller = caller(request)?;
@@ -74,12 +76,12 @@ pub(super) fn open<T>(
         unread: Unread::new(user_agent.unwrap_or_default()),
         _flow: flow,
     };
-    let wanted = Wanted { wait_ms: WAIT_MS, ..wanted };
-    let drawer = Drawer { gateway: gateway.clone(), caller: caller.clone(), wanted, list };
+    let key_request = KeyRequest { wait_ms: WAIT_MS, ..key_request };
+    let producer = Producer { gateway: gateway.clone(), caller: caller.clone(), key_request, list };
     let reset = Reset::default();
-    tokio::spawn(drawer.run(reader, reset.clone()));
+    tokio::spawn(producer.run(reader, reset.clone()));
 
-    // Keys that were drawn ahead may have outlasted the certificate.
+    // The certificate may have been revoked since these keys were requested.
     let gateway = gateway.clone();
     let checked = ReceiverStream::new(receiver).map(move |keys| {
         gateway.application(&caller)?;
@@ -90,7 +92,7 @@ pub(super) fn open<T>(
     Ok(response)
 }
 
-impl Drawer {
+impl Producer {
     async fn run(self, mut reader: Reader, reset: Reset) {
         let end = loop {
             if let Err(end) = self.send_next(&mut reader).await {
@@ -99,31 +101,32 @@ impl Drawer {
         };
         match end {
             End::Cancelled => {}
-            End::Stale => self.take_back(&reset),
+            End::Stale => self.reset_stale(&reset),
             End::Refused(status) => {
                 // The status would queue behind the unread keys, which must not outlast their time.
                 let is_read = |unread: &Unread| unread.stale_at().is_none().then_some(());
                 match reader.wait(std::future::pending(), is_read).await {
-                    Err(End::Stale) => self.take_back(&reset),
+                    Err(End::Stale) => self.reset_stale(&reset),
                     _ => drop(reader.replies.send(Err(status)).await),
                 }
             }
         }
     }
 
-    fn take_back(&self, reset: &Reset) {
+    fn reset_stale(&self, reset: &Reset) {
         tracing::warn!(
             "a key stream of {:?} was reset, since keys waited in it unread for half of their lifetime",
             self.caller.identity.name
         );
-        reset.order();
+        reset.trigger();
     }
 
     async fn send_next(&self, reader: &mut Reader) -> Result<(), End> {
         reader.wait(std::future::pending(), |unread| unread.has_room().then_some(())).await?;
         let slot = reader.wait(reader.replies.clone().reserve_owned(), |_| None).await?;
         let slot = slot.map_err(|_| End::Cancelled)?;
-        let (keys, lifetime) = reader.wait(self.draw(), |_| None).await?.map_err(End::Refused)?;
+        let (keys, lifetime) =
+            reader.wait(self.request_keys(), |_| None).await?.map_err(End::Refused)?;
 
         // The other half is for the key's ID to reach the peer, and for its fetch.
         let fresh_for = lifetime / 2;
@@ -138,11 +141,11 @@ impl Drawer {
         Ok(())
     }
 
-    /// Waits for key and for the link. It also gives how long the peer holds the keys.
-    async fn draw(&self) -> Result<(Vec<Key>, Duration), Status> {
+    /// Waits until the link gives keys. Also gives the time for which the peer holds them.
+    async fn request_keys(&self) -> Result<(Vec<Key>, Duration), Status> {
         loop {
             let application = self.gateway.application(&self.caller)?;
-            match self.gateway.draw(&application, self.wanted.clone()).await {
+            match self.gateway.request_keys(&application, self.key_request.clone()).await {
                 Err(
                     Refusal::TooLittleKey { .. }
                     | Refusal::TooManyUncollected
@@ -159,16 +162,16 @@ impl Drawer {
 }
 
 impl Reader {
-    /// Waits until `work` or `look` gives a result, and follows the reader's progress meanwhile.
+    /// Waits until `work` or `check` gives a result, and follows the reader's progress meanwhile.
     async fn wait<T>(
         &mut self,
         work: impl Future<Output = T>,
-        look: impl Fn(&Unread) -> Option<T>,
+        check: impl Fn(&Unread) -> Option<T>,
     ) -> Result<T, End> {
         let mut work = pin!(work);
         loop {
             self.unread.note_credit(*self.credits.borrow_and_update());
-            if let Some(result) = look(&self.unread) {
+            if let Some(result) = check(&self.unread) {
                 return Ok(result);
             }
             let stale_at = self.unread.stale_at();

@@ -1,5 +1,5 @@
-//! Ending a response by resetting its stream, upon which gRPC's C core drops what it has buffered.
-//! It would deliver all of that before an ordinary status.
+//! Ends a response by resetting its HTTP/2 stream, which makes gRPC's C core drop what it has
+//! buffered. Before an ordinary error status, it would deliver all of that.
 
 use std::pin::Pin;
 use std::sync::Arc;
@@ -10,7 +10,7 @@ use axum::body::{Body, Bytes};
 use axum::response::Response;
 use hyper::body::Frame;
 
-/// An extension of a response. Once it is ordered, the next part of the body is a reset.
+/// An extension of a response. Once it is triggered, the next part of the body is a reset.
 #[derive(Clone, Default)]
 pub(super) struct Reset(Arc<AtomicBool>);
 
@@ -20,13 +20,14 @@ struct Resettable {
 }
 
 impl Reset {
-    pub(super) fn order(&self) {
+    pub(super) fn trigger(&self) {
         self.0.store(true, Ordering::Release);
     }
 }
 
-/// A layer over the gRPC services, since tonic turns every error of theirs into a status.
-pub(in crate::api) async fn heed_resets(mut response: Response) -> Response {
+/// Makes a response obey its [`Reset`]. This is a layer above the gRPC services, because tonic
+/// turns every error within them into a status.
+pub(in crate::api) async fn apply_resets(mut response: Response) -> Response {
     match response.extensions_mut().remove::<Reset>() {
         Some(reset) => response.map(|body| Body::new(Resettable { body, reset })),
         None => response,

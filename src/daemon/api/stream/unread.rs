@@ -10,12 +10,13 @@ use tokio::time::Instant;
 
 use crate::net::listener::Credit;
 
-/// So many replies fill a window, unless they would be larger than [`MAX_PADDED_BYTES`].
+/// Replies are padded so that this many fill a window, unless they would exceed
+/// [`MAX_PADDED_BYTES`].
 const REPLIES_IN_WINDOW: u64 = 256;
-/// Above the 8 KiB for which gRPC's C core gives credit at once.
+/// This is above the 8 KiB for which gRPC's C core gives credit at once.
 const MIN_PADDED_BYTES: u64 = 9 << 10;
 const MAX_PADDED_BYTES: u64 = 64 << 10;
-/// The limit for a reader that gives credit for each reply.
+/// The most unread replies for a reader that gives credit after each reply.
 const MAX_UNREAD_REPLIES: usize = 32;
 /// The C core gives credit for the next message's header while it waits for one.
 const SLACK_BYTES: u64 = 8;
@@ -29,12 +30,12 @@ pub(super) struct Unread {
     /// Credit that was given beyond what had been sent, and so only widened the window.
     widening: u64,
     sent: u64,
-    /// Oldest first.
+    /// The replies that may be unread, oldest first.
     replies: VecDeque<Reply>,
 }
 
 struct Reply {
-    /// The place of its last byte in the stream.
+    /// The offset in the stream at which the reply ends.
     end: u64,
     stale_at: Instant,
 }
@@ -85,7 +86,8 @@ impl Unread {
         self.replies.front().filter(|_| is_known).map(|reply| reply.stale_at)
     }
 
-    /// A proxy may stand before the client, so this must be seen as well as claimed.
+    /// Whether the client gives credit after each reply. Its user agent does not settle that, since
+    /// a proxy may stand in between, so it must also have been observed.
     fn is_prompt(&self) -> bool {
         self.is_on_core && self.credit.least_step.is_some_and(|step| step < self.window() / 8)
     }

@@ -12,23 +12,26 @@ use qdistill_core::proto::{Frame, LinkStatus};
 use qdistill_link::AddProblem;
 use qdistill_link::{Cause, Event, Refusal, Reply, Request};
 
-/// Frames that may wait for a peer. It is above the most that draws and the line's allowance can bring.
+/// How many frames may wait to be sent to the peer. It is more than key requests and the paced
+/// messages of blocks can produce.
 const OUTBOUND_FRAMES: usize = 1 << 18;
 
-/// One group of events takes this long only if the disk hangs. It is below a client's usual patience.
+/// One group of events takes this long only if the disk hangs. It is shorter than a client's usual
+/// timeout.
 const HUNG: Duration = Duration::from_secs(8);
 /// After this long, the link's last figures stand in for fresh ones.
 const STATUS_WAIT: Duration = Duration::from_secs(2);
 
+/// Sends messages to one link's thread. It can be cloned freely.
 #[derive(Clone)]
 pub(crate) struct LinkHandle {
-    pub(super) inputs: mpsc::Sender<Input>,
-    pub(super) vitals: Arc<Mutex<Vitals>>,
+    pub(super) mailbox: mpsc::Sender<Message>,
+    pub(super) snapshot: Arc<Mutex<Snapshot>>,
 }
 
 /// What is known of a link without asking its thread.
 #[derive(Default)]
-pub(super) struct Vitals {
+pub(super) struct Snapshot {
     pub(super) busy_since: Option<Instant>,
     pub(super) last_status: LinkStatus,
 }
@@ -44,37 +47,46 @@ pub(crate) struct Attachment {
 /// Tells one connection's frames from those of an earlier one.
 pub(super) type Token = u64;
 
-pub(super) enum Input {
+/// What a link's thread receives.
+pub(super) enum Message {
     Event(Event),
     /// A job has ended, or another link has handed something over.
     Wake,
-    /// Dropped once the inputs before it have been handled.
+    /// The permit is released once the earlier messages have been handled.
     Barrier(OwnedSemaphorePermit),
     Attach(Connection),
     FromPeer(Token, Event),
     Stop,
 }
 
+/// The link's end of one connection to the peer.
 pub(super) struct Connection {
     pub(super) token: Token,
     pub(super) outbound: mpsc::Sender<Frame>,
     _released: oneshot::Sender<()>,
 }
 
+/// A link's thread has been busy with one group of events for this long.
+#[derive(Debug, thiserror::Error)]
+#[error("the store's disk has not answered for {} s", .0.as_secs())]
+pub(super) struct Hang(Duration);
+
 impl LinkHandle {
     #[cfg(fuzzing)]
     pub(crate) fn stopped() -> Self {
-        Self { inputs: mpsc::channel(1).0, vitals: Arc::default() }
+        Self { mailbox: mpsc::channel(1).0, snapshot: Arc::default() }
     }
 
-    /// Gives up on a link that hangs, so it is not for a request that must be known to have failed.
+    /// Sends a request, and waits for its answer. It gives up if the link hangs, although the
+    /// request may still be carried out later. Use [`Self::tell`] where an error must mean that
+    /// nothing happened.
     pub(crate) async fn ask<T>(
         &self,
         request: impl FnOnce(Reply<T>) -> Request,
     ) -> Result<T, Refusal> {
         tokio::select! {
             biased;
-            problem = self.hangs() => Err(Refusal::Stopped(problem)),
+            hang = self.hangs() => Err(Refusal::Stopped(hang.to_string())),
             answer = async { self.tell(request).await.await } => answer,
         }
     }
@@ -95,17 +107,18 @@ impl LinkHandle {
         }
     }
 
-    /// It always comes, and soon.
+    /// The link's status. If the link's thread does not answer soon, this is its last known status,
+    /// with any problem of the thread added.
     pub(crate) async fn status(&self) -> LinkStatus {
-        let patience = if self.hang().is_some() { Duration::ZERO } else { STATUS_WAIT };
-        let fresh = timeout(patience, async { self.post(Request::Status).await.await }).await;
+        let wait = if self.hang().is_some() { Duration::ZERO } else { STATUS_WAIT };
+        let fresh = timeout(wait, async { self.post(Request::Status).await.await }).await;
         if let Ok(Ok(Ok(status))) = fresh {
             return status;
         }
-        let mut status = lock(&self.vitals).last_status.clone();
-        if let Some(problem) = self.hang() {
-            status.add_problem(Cause::Store, problem);
-        } else if self.inputs.is_closed() {
+        let mut status = lock(&self.snapshot).last_status.clone();
+        if let Some(hang) = self.hang() {
+            status.add_problem(Cause::Store, hang.to_string());
+        } else if self.mailbox.is_closed() {
             status.add_problem(Cause::Store, "the link's thread has ended");
         }
         status
@@ -113,7 +126,7 @@ impl LinkHandle {
 
     /// Gives up `permit` once the link has handled the requests queued so far.
     pub(crate) async fn release(&self, permit: OwnedSemaphorePermit) {
-        self.send(Input::Barrier(permit)).await;
+        self.send(Message::Barrier(permit)).await;
     }
 
     /// Makes this the link's connection, in place of any other. Also gives the frames to send on it.
@@ -122,13 +135,13 @@ impl LinkHandle {
         let token = TOKENS.fetch_add(1, Ordering::Relaxed);
         let (outbound, frames) = mpsc::channel(OUTBOUND_FRAMES);
         let (_released, released) = oneshot::channel();
-        self.send(Input::Attach(Connection { token, outbound, _released })).await;
+        self.send(Message::Attach(Connection { token, outbound, _released })).await;
         (Attachment { link: self.clone(), token, released }, frames)
     }
 
     /// Returns once no block is in flight. None begins after this.
     pub(crate) async fn drain(self) {
-        self.send(Input::Event(Event::Drain)).await;
+        self.send(Message::Event(Event::Drain)).await;
         while self.ask(Request::Status).await.is_ok_and(|status| status.blocks_in_flight > 0) {
             sleep(TICK / 10).await;
         }
@@ -136,28 +149,28 @@ impl LinkHandle {
 
     /// Records why the peer cannot be reached. No connection may be attached.
     pub(crate) async fn report_down(&self, reason: String) {
-        self.send(Input::Event(Event::Disconnected(reason))).await;
+        self.send(Message::Event(Event::Disconnected(reason))).await;
     }
 
-    /// Resolves, with the problem, once the link's thread is stuck.
-    pub(super) async fn hangs(&self) -> String {
+    /// Resolves once the link's thread is stuck.
+    pub(super) async fn hangs(&self) -> Hang {
         loop {
             match self.hang() {
-                Some(problem) => return problem,
+                Some(hang) => return hang,
                 None => sleep(HUNG / 16).await,
             }
         }
     }
 
-    pub(super) async fn send(&self, input: Input) {
-        // Once the driver has stopped, the input is dropped and whoever waits on it sees that.
-        let _ = self.inputs.send(input).await;
+    pub(super) async fn send(&self, message: Message) {
+        // Once the driver has stopped, the message is dropped, and whoever waits for its answer
+        // sees that.
+        let _ = self.mailbox.send(message).await;
     }
 
-    fn hang(&self) -> Option<String> {
-        let busy = lock(&self.vitals).busy_since?.elapsed();
-        (busy >= HUNG)
-            .then(|| format!("the store's disk has not answered for {} s", busy.as_secs()))
+    fn hang(&self) -> Option<Hang> {
+        let busy = lock(&self.snapshot).busy_since?.elapsed();
+        (busy >= HUNG).then_some(Hang(busy))
     }
 
     async fn post<T>(
@@ -165,17 +178,17 @@ impl LinkHandle {
         request: impl FnOnce(Reply<T>) -> Request,
     ) -> oneshot::Receiver<Result<T, Refusal>> {
         let (reply, answer) = oneshot::channel();
-        self.send(Input::Event(Event::Request(request(reply)))).await;
+        self.send(Message::Event(Event::Request(request(reply)))).await;
         answer
     }
 }
 
 impl Attachment {
-    pub(crate) async fn pass(&self, event: Event) {
-        self.link.send(Input::FromPeer(self.token, event)).await;
+    pub(crate) async fn forward(&self, event: Event) {
+        self.link.send(Message::FromPeer(self.token, event)).await;
     }
 }
 
-pub(super) fn lock(vitals: &Mutex<Vitals>) -> MutexGuard<'_, Vitals> {
-    vitals.lock().unwrap_or_else(PoisonError::into_inner)
+pub(super) fn lock(snapshot: &Mutex<Snapshot>) -> MutexGuard<'_, Snapshot> {
+    snapshot.lock().unwrap_or_else(PoisonError::into_inner)
 }

@@ -1,5 +1,6 @@
-//! Runs one link on its own thread, so that disk waits and computation stay off the async ones. A link
-//! whose store fails is dropped, and opened again until that works.
+//! Runs one link on a thread of its own, so that disk waits and computation stay off the
+//! asynchronous threads. If the link's store fails, the link is dropped, and is opened again until
+//! that works.
 
 mod handle;
 mod switchboard;
@@ -10,7 +11,7 @@ use std::time::{Duration, Instant, SystemTime};
 use tokio::sync::{mpsc, oneshot};
 
 pub(crate) use handle::{Attachment, LinkHandle};
-use handle::{Connection, Input, Vitals, lock};
+use handle::{Connection, Message, Snapshot, lock};
 pub(crate) use switchboard::Switchboard;
 
 use crate::links::journal::Journal;
@@ -21,37 +22,43 @@ use qdistill_link::store::StoreError;
 use qdistill_link::{Action, Address, Cause, Event, Job, Link, Now, Pass, Refusal, Request};
 use qdistill_site::NodeError;
 
-/// Inputs that may wait. The driver takes all that are waiting as one group, with one commit.
+/// How many messages may wait. The driver takes all that are waiting as one group, with one commit.
 const QUEUE: usize = 256;
 /// This many light jobs are worth waking a worker for. Fewer run on the link's own thread.
 const BUNDLE: usize = 8;
 const TICK: Duration = Duration::from_millis(100);
 
-/// Before a failed store is opened again, beside ten times what the last attempt took.
+/// How long to wait before a failed store is opened again. Ten times the length of the last attempt
+/// is added.
 const RETRY: Duration = Duration::from_secs(3);
 
+/// Opens the link's store, and makes the link from it.
 pub(crate) type Opener = Box<dyn Fn(Now) -> Result<Link, NodeError> + Send>;
 
+/// Owns one link's thread.
 pub(crate) struct Driver {
     handle: LinkHandle,
     opened: oneshot::Receiver<NodeError>,
     finished: oneshot::Receiver<()>,
 }
 
+/// The state of a link's thread.
 struct Running {
     open: Opener,
     link: Result<Link, Stopped>,
     is_draining: bool,
     connection: Option<Connection>,
-    inputs: mpsc::WeakSender<Input>,
-    /// Workers serve every link, so they never wait for one. The blocks in flight bound this queue.
-    worked: (mpsc::UnboundedSender<Event>, mpsc::UnboundedReceiver<Event>),
+    mailbox: mpsc::WeakSender<Message>,
+    /// Workers send the results of jobs here. They serve every link, so they must never wait for
+    /// one. The blocks in flight bound this queue.
+    result_sender: mpsc::UnboundedSender<Event>,
+    results: mpsc::UnboundedReceiver<Event>,
     workers: Arc<Workers>,
     switchboard: Arc<Switchboard>,
     passes: mpsc::Receiver<Box<Pass>>,
     journal: Journal,
     monitor: Arc<Monitor>,
-    vitals: Arc<Mutex<Vitals>>,
+    snapshot: Arc<Mutex<Snapshot>>,
     started: Instant,
 }
 
@@ -70,25 +77,27 @@ impl Driver {
         workers: Arc<Workers>,
         switchboard: Arc<Switchboard>,
     ) -> Result<Self, NodeError> {
-        let (inputs, receiver) = mpsc::channel(QUEUE);
+        let (mailbox, receiver) = mpsc::channel(QUEUE);
         let (failed, opened) = oneshot::channel();
         let (done, finished) = oneshot::channel::<()>();
-        let handle = LinkHandle { inputs, vitals: Arc::default() };
-        lock(&handle.vitals).last_status.name.clone_from(&name);
-        tokio::spawn(tick(handle.inputs.downgrade()));
+        let handle = LinkHandle { mailbox, snapshot: Arc::default() };
+        lock(&handle.snapshot).last_status.name.clone_from(&name);
+        tokio::spawn(tick(handle.mailbox.downgrade()));
+        let (result_sender, results) = mpsc::unbounded_channel();
         let mut running = Running {
             open,
             link: Err(Stopped { problem: String::new(), retry_at: Instant::now() }),
             is_draining: false,
             connection: None,
-            inputs: handle.inputs.downgrade(),
-            worked: mpsc::unbounded_channel(),
+            mailbox: handle.mailbox.downgrade(),
+            result_sender,
+            results,
             workers,
-            passes: switchboard.plug(address, handle.inputs.downgrade()),
+            passes: switchboard.register(address, handle.mailbox.downgrade()),
             switchboard,
             journal,
             monitor,
-            vitals: handle.vitals.clone(),
+            snapshot: handle.snapshot.clone(),
             started: Instant::now(),
         };
         let thread = std::thread::Builder::new().name(format!("link {name}"));
@@ -105,8 +114,9 @@ impl Driver {
         Ok(Self { handle, opened, finished })
     }
 
-    /// Waits for each link's first attempt to open its store. One link's fault is its own, so this
-    /// fails only if another daemon has a store, or if no link could work without a restart.
+    /// Waits for each link's first attempt to open its store. One link's fault does not stop the
+    /// others, so this fails only if another daemon has a store, or if no link could work without a
+    /// restart.
     pub(crate) async fn wait_for_stores(drivers: &mut [Self]) -> Result<(), NodeError> {
         let mut lasting = Vec::new();
         for driver in &mut *drivers {
@@ -134,27 +144,27 @@ impl Driver {
     pub(crate) async fn stop(self) {
         tokio::select! {
             _ = self.handle.hangs() => {}
-            _ = async { self.handle.send(Input::Stop).await; self.finished.await } => {}
+            _ = async { self.handle.send(Message::Stop).await; self.finished.await } => {}
         }
     }
 }
 
 impl Running {
-    fn run(mut self, mut receiver: mpsc::Receiver<Input>) {
-        let mut inputs = Vec::new();
+    fn run(mut self, mut receiver: mpsc::Receiver<Message>) {
+        let mut messages = Vec::new();
         let mut events = Vec::new();
         let mut permits = Vec::new();
-        while receiver.blocking_recv_many(&mut inputs, QUEUE) > 0 {
-            events.extend(std::iter::from_fn(|| self.worked.1.try_recv().ok()));
+        while receiver.blocking_recv_many(&mut messages, QUEUE) > 0 {
+            events.extend(std::iter::from_fn(|| self.results.try_recv().ok()));
             events.extend(
                 std::iter::from_fn(|| self.passes.try_recv().ok()).take(QUEUE * 4).map(Event::Pass),
             );
-            for input in inputs.drain(..) {
-                match input {
-                    Input::Event(event) => events.push(event),
-                    Input::Wake => {}
-                    Input::Barrier(permit) => permits.push(permit),
-                    Input::FromPeer(token, event) => {
+            for message in messages.drain(..) {
+                match message {
+                    Message::Event(event) => events.push(event),
+                    Message::Wake => {}
+                    Message::Barrier(permit) => permits.push(permit),
+                    Message::FromPeer(token, event) => {
                         let current = |connection: &Connection| connection.token == token;
                         if matches!(event, Event::Disconnected(_)) {
                             events.extend(self.connection.take_if(|c| current(c)).map(|_| event));
@@ -162,13 +172,13 @@ impl Running {
                             events.push(event);
                         }
                     }
-                    Input::Attach(connection) => {
+                    Message::Attach(connection) => {
                         // What answers the old connection must not go out on the new one.
                         self.step(&mut events);
                         self.connection = Some(connection);
                         events.push(Event::Connected);
                     }
-                    Input::Stop => return self.step(&mut events),
+                    Message::Stop => return self.step(&mut events),
                 }
             }
             self.step(&mut events);
@@ -182,13 +192,13 @@ impl Running {
 
     fn reopen(&mut self) -> Result<(), NodeError> {
         let began = Instant::now();
-        lock(&self.vitals).busy_since = Some(began);
+        lock(&self.snapshot).busy_since = Some(began);
         let opened = (self.open)(self.now()).map(|link| self.link = Ok(link));
         match &opened {
             Ok(()) => self.note_status(),
             Err(error) => self.stop(error, RETRY + 10 * began.elapsed()),
         }
-        lock(&self.vitals).busy_since = None;
+        lock(&self.snapshot).busy_since = None;
         opened
     }
 
@@ -204,15 +214,15 @@ impl Running {
     fn step(&mut self, events: &mut Vec<Event>) {
         while !events.is_empty() {
             self.is_draining |= events.iter().any(|event| matches!(event, Event::Drain));
-            let is_look =
+            let needs_status =
                 |event: &Event| matches!(event, Event::Tick | Event::Request(Request::Status(_)));
             let now = self.now();
-            let wants_status = events.iter().any(is_look);
+            let wants_status = events.iter().any(needs_status);
             let Ok(link) = &mut self.link else {
                 self.connection = None;
                 return events.drain(..).for_each(|event| self.refuse(event));
             };
-            lock(&self.vitals).busy_since = Some(Instant::now());
+            lock(&self.snapshot).busy_since = Some(Instant::now());
             match link.handle(events.drain(..), now) {
                 Ok(actions) => self.carry_out(actions, events),
                 Err(error) => self.stop(&error, RETRY),
@@ -220,13 +230,13 @@ impl Running {
             if wants_status {
                 self.note_status();
             }
-            lock(&self.vitals).busy_since = None;
+            lock(&self.snapshot).busy_since = None;
         }
     }
 
     fn note_status(&self) {
         if let Ok(Ok(status)) = self.link.as_ref().map(Link::status) {
-            lock(&self.vitals).last_status = status;
+            lock(&self.snapshot).last_status = status;
         }
     }
 
@@ -244,7 +254,7 @@ impl Running {
         let Request::Status(reply) = request else {
             return request.refuse(Refusal::Stopped(problem.clone()));
         };
-        let mut status = lock(&self.vitals).last_status.clone();
+        let mut status = lock(&self.snapshot).last_status.clone();
         status.connected = false;
         status.blocks_in_flight = 0;
         status.cause = None;
@@ -290,15 +300,15 @@ impl Running {
     }
 
     fn spawn(&self, jobs: Vec<Job>) {
-        let inputs = self.inputs.clone();
-        let worked = self.worked.0.clone();
+        let mailbox = self.mailbox.clone();
+        let results = self.result_sender.clone();
         let span = tracing::Span::current();
         let Some(seniority) = jobs.iter().map(|job| job.seniority).min() else { return };
         self.workers.run(seniority, move || {
             // If the link has stopped, the blocks go with it. If its queue is full, it is awake.
-            span.in_scope(|| jobs.into_iter().for_each(|job| drop(worked.send(job.run()))));
-            if let Some(inputs) = inputs.upgrade() {
-                let _ = inputs.try_send(Input::Wake);
+            span.in_scope(|| jobs.into_iter().for_each(|job| drop(results.send(job.run()))));
+            if let Some(mailbox) = mailbox.upgrade() {
+                let _ = mailbox.try_send(Message::Wake);
             }
         });
     }
@@ -312,11 +322,11 @@ impl Running {
     }
 }
 
-async fn tick(inputs: mpsc::WeakSender<Input>) {
-    while let Some(inputs) = inputs.upgrade()
-        && inputs.send(Input::Event(Event::Tick)).await.is_ok()
+async fn tick(mailbox: mpsc::WeakSender<Message>) {
+    while let Some(mailbox) = mailbox.upgrade()
+        && mailbox.send(Message::Event(Event::Tick)).await.is_ok()
     {
-        drop(inputs);
+        drop(mailbox);
         tokio::time::sleep(TICK).await;
     }
 }

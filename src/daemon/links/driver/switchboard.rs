@@ -1,49 +1,52 @@
-//! Carries what one link of this node hands another. No link ever waits for another.
+//! Carries relay messages and probes from one link of this node to another. No link ever waits for
+//! another.
 
 use std::collections::HashMap;
 use std::sync::{PoisonError, RwLock};
 
 use tokio::sync::mpsc;
 
-use super::handle::Input;
+use super::handle::Message;
 use qdistill_link::{Address, Pass};
 
-/// Passes that may wait for one link. More are lost, which the ends notice.
+/// How many messages may wait for one link. Any more are lost, which the ends of the chain notice.
 const QUEUE: usize = 1024;
 
 #[derive(Default)]
-pub(crate) struct Switchboard(RwLock<HashMap<Address, Socket>>);
+pub(crate) struct Switchboard(RwLock<HashMap<Address, Mailbox>>);
 
-struct Socket {
+struct Mailbox {
     passes: mpsc::Sender<Box<Pass>>,
-    inputs: mpsc::WeakSender<Input>,
+    mailbox: mpsc::WeakSender<Message>,
 }
 
 impl Switchboard {
-    /// Only a node that is in no chain has several links at one address.
-    pub(super) fn plug(
+    /// Gives a link its queue. Several links have one address only on a node that is in no chain,
+    /// where nothing is carried.
+    pub(super) fn register(
         &self,
         address: Address,
-        inputs: mpsc::WeakSender<Input>,
+        mailbox: mpsc::WeakSender<Message>,
     ) -> mpsc::Receiver<Box<Pass>> {
         let (passes, receiver) = mpsc::channel(QUEUE);
         self.0
             .write()
             .unwrap_or_else(PoisonError::into_inner)
             .entry(address)
-            .or_insert(Socket { passes, inputs });
+            .or_insert(Mailbox { passes, mailbox });
         receiver
     }
 
     pub(super) fn carry(&self, pass: Box<Pass>) {
-        let sockets = self.0.read().unwrap_or_else(PoisonError::into_inner);
-        let Some(socket) = sockets.get(&pass.address()) else {
-            drop(sockets);
+        let mailboxes = self.0.read().unwrap_or_else(PoisonError::into_inner);
+        let Some(mailbox) = mailboxes.get(&pass.address()) else {
+            drop(mailboxes);
             return pass.bounce(false).into_iter().for_each(|answer| self.carry(answer.into()));
         };
         // If the link's own queue is full, it is awake.
-        if let (Ok(()), Some(inputs)) = (socket.passes.try_send(pass), socket.inputs.upgrade()) {
-            let _ = inputs.try_send(Input::Wake);
+        if let (Ok(()), Some(mailbox)) = (mailbox.passes.try_send(pass), mailbox.mailbox.upgrade())
+        {
+            let _ = mailbox.try_send(Message::Wake);
         }
     }
 }

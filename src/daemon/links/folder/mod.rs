@@ -1,4 +1,4 @@
-//! Taking batches from a folder into which a device drops files.
+//! Takes batches from a folder into which a device drops files.
 
 mod reader;
 #[cfg(test)]
@@ -16,7 +16,7 @@ use tokio::sync::watch;
 use tokio::task::spawn_blocking;
 use tokio::time::{Instant, sleep};
 
-use crate::links::Route;
+use crate::links::RunningLink;
 use crate::links::driver::LinkHandle;
 use crate::links::monitor::FolderState;
 use crate::links::monitor::Monitor;
@@ -32,7 +32,7 @@ use reader::Reader;
 const POLL: Duration = Duration::from_millis(200);
 /// A file that has not changed for this long is taken to be whole.
 const SETTLE: Duration = Duration::from_secs(1);
-/// Endings of files that are still being written, or were refused.
+/// The extensions of files that are still being written, or were refused.
 const LEFT_ALONE: [&str; 4] = ["tmp", "part", "partial", "rejected"];
 const UNNUMBERED: &str = "is left alone: name it by its batch number, as 17.csv or batch-17.bin";
 
@@ -46,22 +46,32 @@ pub(crate) struct Watcher {
     held_up: Option<String>,
 }
 
-/// Changes whenever a file does.
+/// Identifies one state of a file. It changes whenever the file does.
 #[derive(Clone, Copy, PartialEq)]
-struct Stamp([i64; 4]);
+struct Stamp {
+    inode: u64,
+    len: u64,
+    changed_seconds: i64,
+    changed_nanoseconds: i64,
+}
 
+/// Removes a file from the folder, in one way or another, if it still has this stamp.
 type Disposal = fn(&Path, Stamp) -> io::Result<()>;
 
+/// What is known of a file that is still in the folder.
 enum State {
-    /// It has been as it is since then.
+    /// The file has not changed since this time.
     Settling(Instant),
     Unnumbered,
-    /// It was dealt with but for this step, which is tried again without reading it.
+    /// The file has been dealt with, but could not be removed. The removal is tried again without
+    /// reading the file, and the text is the problem that the status shows.
     Stuck(Disposal, String),
 }
 
-enum Fate {
-    /// The daemon has its bits, now or from before, so it may be the input of a key.
+/// What came of offering a file to the link.
+enum Outcome {
+    /// The daemon has its bits, now or from before. They may become key, so the file must be
+    /// erased.
     Taken,
     Rejected(Refusal),
     Wait(Refusal),
@@ -69,21 +79,23 @@ enum Fate {
 }
 
 impl Watcher {
-    /// `None` if the link watches no folder. The folder is made if need be.
-    pub(crate) fn new(route: &Route, entropy: Arc<dyn Entropy>) -> Result<Option<Self>, NodeError> {
-        let Route { config, link, monitor, .. } = route;
+    /// Gives `None` if the link watches no folder. The folder is made if need be.
+    pub(crate) fn new(
+        link: &RunningLink,
+        entropy: Arc<dyn Entropy>,
+    ) -> Result<Option<Self>, NodeError> {
+        let RunningLink { config, handle, monitor, .. } = link;
         let Some(folder) = config.watch.clone() else { return Ok(None) };
         let watched = config.watched().map_err(NodeError::Config)?;
-        let preparation = route.preparation.clone();
+        let preparation = link.preparation.clone();
         // A folder that cannot be made is this link's problem, and shows at the first sweep.
         let _ = os::create_private_dir(&folder);
-        let link = link.clone();
-        let monitor = monitor.clone();
+
         Ok(Some(Self {
             folder,
             reader: Reader { watched, preparation, entropy },
-            link,
-            monitor,
+            link: handle.clone(),
+            monitor: monitor.clone(),
             seen: HashMap::new(),
             held_up: None,
         }))
@@ -95,7 +107,10 @@ impl Watcher {
             let listing =
                 blocking(move || os::create_private_dir(&folder).and_then(|()| list(&folder)));
             let (unreadable, held_up) = match listing.await {
-                Ok(files) => (None, self.sweep(files, &stopping).await.err()),
+                Ok(files) => {
+                    let refusal = self.sweep(files, &stopping).await.err();
+                    (None, refusal.map(|refusal| refusal.to_string()))
+                }
                 Err(error) => (
                     Some(format!("the watched folder {:?} cannot be read: {error}", self.folder)),
                     Some(error.to_string()),
@@ -131,7 +146,7 @@ impl Watcher {
         &mut self,
         files: BTreeMap<PathBuf, Stamp>,
         stopping: &watch::Receiver<bool>,
-    ) -> Result<(), String> {
+    ) -> Result<(), Refusal> {
         self.seen.retain(|path, (stamp, _)| files.get(path) == Some(stamp));
         let mut settled = Vec::new();
         for (path, stamp) in files {
@@ -157,19 +172,19 @@ impl Watcher {
                 continue;
             };
             match self.take(&path, number, stamp, waiting).await {
-                Fate::Taken => self.dispose(path, stamp, [erase, remove]).await,
-                Fate::Rejected(refusal) => {
+                Outcome::Taken => self.dispose(path, stamp, [erase, remove]).await,
+                Outcome::Rejected(refusal) => {
                     tracing::error!("{path:?} is set aside as .rejected: {refusal}");
                     self.monitor.note_batch(Some(&refusal));
                     self.dispose(path, stamp, [set_aside, set_aside]).await;
                 }
                 // There may still be room for a later batch that the peer holds.
-                Fate::Wait(Refusal::QueueFull) => waiting = waiting.or(Some(number)),
-                Fate::Wait(refusal) => return Err(refusal.to_string()),
-                Fate::Changed => {}
+                Outcome::Wait(Refusal::QueueFull) => waiting = waiting.or(Some(number)),
+                Outcome::Wait(refusal) => return Err(refusal),
+                Outcome::Changed => {}
             }
         }
-        waiting.map_or(Ok(()), |_| Err(Refusal::QueueFull.to_string()))
+        waiting.map_or(Ok(()), |_| Err(Refusal::QueueFull))
     }
 
     async fn dispose(&mut self, path: PathBuf, stamp: Stamp, [first, again]: [Disposal; 2]) {
@@ -180,7 +195,10 @@ impl Watcher {
         // Overwriting it has changed its stamp.
         let file = path.clone();
         let now = blocking(move || fs::symlink_metadata(file)).await.map(|file| Stamp::of(&file));
-        let stamp = now.ok().filter(|now| now.0[..2] == stamp.0[..2]).unwrap_or(stamp);
+        let stamp = now
+            .ok()
+            .filter(|now| now.inode == stamp.inode && now.len == stamp.len)
+            .unwrap_or(stamp);
         self.seen.insert(path, (stamp, State::Stuck(again, problem)));
     }
 
@@ -190,14 +208,14 @@ impl Watcher {
         number: u64,
         stamp: Stamp,
         waits_behind: Option<u64>,
-    ) -> Fate {
-        let fate_of = |refusal: Refusal| match refusal.is_senders_fault() {
-            true => Fate::Rejected(refusal),
-            false => Fate::Wait(refusal),
+    ) -> Outcome {
+        let outcome_of = |refusal: Refusal| match refusal.is_senders_fault() {
+            true => Outcome::Rejected(refusal),
+            false => Outcome::Wait(refusal),
         };
         let file = path.to_owned();
         let Ok(file) = blocking(move || fs::symlink_metadata(file)).await else {
-            return Fate::Changed;
+            return Outcome::Changed;
         };
         let written_ms = Some(
             u64::try_from(
@@ -216,7 +234,7 @@ impl Watcher {
         if let Err(refusal) =
             self.link.ask(|reply| Request::Admit { offer: offer.clone(), reply }).await
         {
-            return fate_of(refusal);
+            return outcome_of(refusal);
         }
         let file = path.to_owned();
         let reader = self.reader.clone();
@@ -224,38 +242,43 @@ impl Watcher {
             blocking(move || Ok((reader.read(&file), Stamp::of(&fs::symlink_metadata(&file)?))));
         let Ready { raw: bits, provenance, nonce } = match read.await {
             Ok((Ok(Some(ready)), after)) if after == stamp => ready,
-            Ok((Ok(None), after)) if after == stamp => return Fate::Taken,
+            Ok((Ok(None), after)) if after == stamp => return Outcome::Taken,
             Ok((Err(cause), after)) if after == stamp => {
-                return Fate::Rejected(Refusal::Invalid(cause));
+                return Outcome::Rejected(Refusal::Invalid(cause.to_string()));
             }
-            _ => return Fate::Changed,
+            _ => return Outcome::Changed,
         };
         let offer = Offer { provenance, nonce, ..offer };
         let answer = self.link.tell(|reply| Request::Submit { offer, bits, reply }).await;
-        answer.await.map_or_else(fate_of, |_| {
+        answer.await.map_or_else(outcome_of, |_| {
             self.monitor.note_batch(None);
-            Fate::Taken
+            Outcome::Taken
         })
     }
 }
 
 impl Stamp {
     fn of(file: &Metadata) -> Self {
-        Self([file.ino() as i64, file.len() as i64, file.ctime(), file.ctime_nsec()])
+        Self {
+            inode: file.ino(),
+            len: file.len(),
+            changed_seconds: file.ctime(),
+            changed_nanoseconds: file.ctime_nsec(),
+        }
     }
 
     fn is_at(self, path: &Path) -> bool {
         fs::symlink_metadata(path).is_ok_and(|file| Self::of(&file) == self)
     }
 
-    /// Unlike the rest of the stamp, the inode outlasts overwriting.
+    /// Whether the same file is at `path`, even if it has been overwritten since.
     fn has_inode_at(self, path: &Path) -> bool {
-        fs::symlink_metadata(path)
-            .is_ok_and(|file| file.is_file() && file.ino() as i64 == self.0[0])
+        fs::symlink_metadata(path).is_ok_and(|file| file.is_file() && file.ino() == self.inode)
     }
 }
 
-/// Regular files only: erasing through a link would reach outside the folder.
+/// Lists the files that may be batches. It leaves out symbolic links, since erasing through one
+/// would reach outside the folder.
 fn list(folder: &Path) -> io::Result<BTreeMap<PathBuf, Stamp>> {
     let mut files = BTreeMap::new();
     for entry in fs::read_dir(folder)? {
@@ -274,7 +297,8 @@ fn list(folder: &Path) -> io::Result<BTreeMap<PathBuf, Stamp>> {
     Ok(files)
 }
 
-/// A qcrypto epoch, or the decimal number that the name ends in before its extension.
+/// The batch number in a file's name. It is a qcrypto epoch, or the decimal number before the
+/// extension.
 fn number_of(path: &Path) -> Option<u64> {
     formats::epoch_of(path).map(u64::from).or_else(|| {
         let name = path.file_name()?.to_str()?;

@@ -1,4 +1,4 @@
-//! One file of a watched folder as a batch.
+//! Reads one file of a watched folder as a batch.
 
 use std::path::Path;
 use std::sync::Arc;
@@ -17,29 +17,44 @@ pub(super) struct Reader {
     pub(super) entropy: Arc<dyn Entropy>,
 }
 
+/// Why a file is no batch for its link.
+#[derive(Debug, thiserror::Error)]
+pub(super) enum ReadError {
+    #[error(transparent)]
+    Unreadable(#[from] formats::InputError),
+    #[error("only a qcrypto epoch may be named by 8 hex digits; give it an extension")]
+    NamedLikeAnEpoch,
+    /// The file was read, but its data does not fit the link's settings.
+    #[error("{0}")]
+    Unfit(Box<dyn std::error::Error + Send + Sync>),
+}
+
 impl Reader {
-    /// `None` for an epoch with no coincidences, which has nothing to pair.
-    pub(super) fn read(&self, path: &Path) -> Result<Option<Ready>, String> {
+    /// Gives `None` for a qcrypto epoch with no coincidences, which has nothing to pair.
+    pub(super) fn read(&self, path: &Path) -> Result<Option<Ready>, ReadError> {
         let reading = match &self.watched {
             Watched::Batches(reading) => reading,
             Watched::Tags(reading) => {
-                let tags = Tags::open(path, reading)
-                    .and_then(Tags::with_unit)
-                    .map_err(|error| error.to_string())?;
-                return self.preparation.tags(tags, None, &self.entropy).map(Some);
+                let tags = Tags::open(path, reading).and_then(Tags::with_unit)?;
+                return self
+                    .preparation
+                    .tags(tags, None, &self.entropy)
+                    .map(Some)
+                    .map_err(|error| ReadError::Unfit(error.into()));
             }
         };
         let input = match formats::read(path, reading, &mut |_, _| ()) {
             Err(error) if error.is_empty_epoch() => return Ok(None),
-            input => input.map_err(|error| error.to_string())?,
+            input => input?,
         };
         if formats::epoch_of(path).is_some() && input.format != Format::Qcrypto {
-            return Err(
-                "only a qcrypto epoch may be named by 8 hex digits; give it an extension".into()
-            );
+            return Err(ReadError::NamedLikeAnEpoch);
         }
         let tallies = input.account.tallies;
         let found = Provenance { findings: input.findings, tallies, ..Provenance::default() };
-        self.preparation.batch(input.raw, found, &self.entropy).map(Some)
+        self.preparation
+            .batch(input.raw, found, &self.entropy)
+            .map(Some)
+            .map_err(|error| ReadError::Unfit(error.into()))
     }
 }

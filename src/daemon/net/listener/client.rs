@@ -1,4 +1,4 @@
-//! Serving HTTP on one connection, for as long as its certificate counts.
+//! Serves HTTP on one connection, for as long as its certificate is trusted.
 
 use std::pin::{Pin, pin};
 use std::sync::Arc;
@@ -16,9 +16,11 @@ use tokio::time::{sleep, timeout};
 use tower::Layer;
 
 use super::handshake::Secured;
-use super::windows::Watched;
-use super::{Caller, Judge, KEEP_ALIVE, KEEP_ALIVE_TIMEOUT, MAX_FRAME, SLOW_CLIENT, STREAM_WINDOW};
-use qdistill_site::trust::{Gate, Identity};
+use super::windows::FlowObserver;
+use super::{
+    Authoriser, Caller, KEEP_ALIVE, KEEP_ALIVE_TIMEOUT, MAX_FRAME, SLOW_CLIENT, STREAM_WINDOW,
+};
+use qdistill_site::trust::{Identity, Interface};
 
 const MAX_STREAMS: u32 = 256;
 /// The connection's window holds every stream's, so uploads that wait cannot starve those that run.
@@ -26,44 +28,46 @@ const CLIENT_WINDOW: u32 = 256 << 10;
 /// How long a connection may go on after it has been told to end.
 const GRACE: Duration = Duration::from_secs(2);
 
+/// A connection that has finished its TLS handshake.
 pub(super) struct Client {
     pub(super) stream: Secured,
     pub(super) identity: Arc<Identity>,
-    pub(super) judge: Judge,
-    /// Resolves when the seat is taken away.
-    pub(super) seat: Option<oneshot::Receiver<()>>,
-    pub(super) gate: Gate,
+    pub(super) authoriser: Authoriser,
+    /// This resolves when the connection must give way to another. It is `None` for a connection
+    /// that was not admitted, and stays open only long enough to be told so.
+    pub(super) eviction: Option<oneshot::Receiver<()>>,
+    pub(super) interface: Interface,
 }
 
 impl Client {
-    pub(super) async fn converse(self, router: Router, mut stopping: watch::Receiver<bool>) {
-        let surplus = self.seat.is_none();
-        let caller = Extension(Caller { identity: self.identity.clone(), surplus });
+    pub(super) async fn serve(self, router: Router, mut stopping: watch::Receiver<bool>) {
+        let is_admitted = self.eviction.is_some();
+        let caller = Extension(Caller { identity: self.identity.clone(), is_admitted });
         let service = caller.layer(router);
         let time_is_up = async {
-            let Some(seat) = self.seat else { return sleep(GRACE).await };
-            let while_welcome = async {
+            let Some(eviction) = self.eviction else { return sleep(GRACE).await };
+            let while_authorised = async {
                 while timeout(KEEP_ALIVE, stopping.changed()).await.is_err()
-                    && (self.judge)(&self.identity).is_ok()
+                    && (self.authoriser)(&self.identity).is_ok()
                 {}
             };
             tokio::select! {
-                _ = seat => {}
-                () = while_welcome => {}
+                _ = eviction => {}
+                () = while_authorised => {}
             }
         };
-        if self.gate == Gate::Rest {
+        if self.interface == Interface::Rest {
             let connection = http1::Builder::new()
                 .timer(TokioTimer::new())
                 .header_read_timeout(SLOW_CLIENT)
-                .keep_alive(!surplus)
+                .keep_alive(is_admitted)
                 .max_buf_size(64 << 10)
                 .serve_connection(TokioIo::new(self.stream), TowerToHyperService::new(service));
             run_until(connection, time_is_up, |connection| connection.graceful_shutdown()).await;
         } else {
             // Only applications take streams of keys, and only those need their reading followed.
-            let (stream, flows): (Secured, _) = if self.gate == Gate::Grpc {
-                let (stream, flows) = Watched::new(self.stream);
+            let (stream, flows): (Secured, _) = if self.interface == Interface::Grpc {
+                let (stream, flows) = FlowObserver::new(self.stream);
                 (Box::new(stream), Some(flows))
             } else {
                 (self.stream, None)
@@ -81,7 +85,7 @@ impl Client {
                 .keep_alive_timeout(KEEP_ALIVE_TIMEOUT)
                 .max_concurrent_streams(MAX_STREAMS)
                 .max_frame_size(MAX_FRAME)
-                .initial_stream_window_size(if matches!(self.gate, Gate::Peer(_)) {
+                .initial_stream_window_size(if matches!(self.interface, Interface::Peer(_)) {
                     STREAM_WINDOW
                 } else {
                     CLIENT_WINDOW

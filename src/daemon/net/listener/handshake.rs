@@ -1,4 +1,4 @@
-//! From a socket to an encrypted stream, and who is at its other end.
+//! Turns a socket into an encrypted stream, and finds out who is at its other end.
 
 use std::io;
 use std::pin::Pin;
@@ -8,7 +8,7 @@ use tokio::io::{AsyncRead, AsyncWrite};
 use tokio::net::TcpStream;
 use tokio_rustls::TlsAcceptor;
 
-use qdistill_site::trust::{Gate, Identity, Trust, tls};
+use qdistill_site::trust::{Identity, Interface, Trust, tls};
 
 pub(crate) trait Duplex: AsyncRead + AsyncWrite + Send + Unpin {}
 
@@ -16,15 +16,16 @@ impl<T: AsyncRead + AsyncWrite + Send + Unpin> Duplex for T {}
 
 pub(super) type Secured = Box<dyn Duplex>;
 
-/// A fault of TLS itself has the kind `InvalidData`. A client that passed it may still have no name.
-type Shaken = io::Result<(Secured, io::Result<Identity>)>;
+/// The result of a handshake. A fault of TLS itself has the kind `InvalidData`. The inner error is
+/// for a client that passed TLS, but whose certificate has no usable name.
+type Outcome = io::Result<(Secured, io::Result<Identity>)>;
 
 pub(crate) type Handshake =
-    Arc<dyn Fn(TcpStream) -> Pin<Box<dyn Future<Output = Shaken> + Send>> + Send + Sync>;
+    Arc<dyn Fn(TcpStream) -> Pin<Box<dyn Future<Output = Outcome> + Send>> + Send + Sync>;
 
-pub(crate) fn by_certificate(trust: Arc<Trust>, gate: Gate) -> Handshake {
+pub(crate) fn by_certificate(trust: Arc<Trust>, interface: Interface) -> Handshake {
     Arc::new(move |socket| {
-        let config = trust.listening(gate);
+        let config = trust.listening(interface);
         Box::pin(async {
             let stream =
                 TlsAcceptor::from(config.map_err(io::Error::other)?).accept(socket).await?;

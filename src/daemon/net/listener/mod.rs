@@ -1,12 +1,12 @@
-//! Accepting TLS connections, within limits.
+//! Accepts TLS connections, and limits how many are open.
 
 mod client;
 mod handshake;
+mod limit;
+mod pending;
 #[cfg(feature = "psk")]
 mod psk;
-mod queue;
-mod seats;
-mod tally;
+mod stats;
 mod throttle;
 mod windows;
 
@@ -25,60 +25,64 @@ use tokio::time::{sleep, timeout};
 use client::Client;
 use handshake::Secured;
 pub(crate) use handshake::{Handshake, by_certificate};
+use limit::{ConnectionLimit, Vacancy};
+pub(crate) use pending::PendingConnections;
 #[cfg(feature = "psk")]
 pub(crate) use psk::by_psk;
-pub(crate) use queue::Queue;
-use seats::{Offer, Seats};
-pub(crate) use tally::{Tally, Turned};
+pub(crate) use stats::{ListenerStats, Rejection};
 use throttle::Throttle;
 pub(crate) use windows::{Credit, Flow};
 
 use qdistill_site::NodeError;
 use qdistill_site::dial::{KEEP_ALIVE, KEEP_ALIVE_TIMEOUT, MAX_FRAME, STREAM_WINDOW};
-use qdistill_site::trust::{Gate, Identity, describe};
+use qdistill_site::trust::{Identity, Interface, Unauthorised, describe};
 
-/// For a handshake, a request's head, its body, or a chunk of a batch.
+/// How long a client may insert over a handshake, a request's head, its body, or a chunk of a batch.
 pub(crate) const SLOW_CLIENT: Duration = Duration::from_secs(20);
 
-/// Also the most connections that may be waiting to be told that they have no seat.
+/// The most unfinished handshakes. It also limits the connections that wait to be told that they
+/// were not admitted.
 const MAX_HANDSHAKES: usize = 512;
 
-/// For troubles that are no one listener's.
-static MISHAPS: LazyLock<[Throttle; 2]> = LazyLock::new(Default::default);
+/// These limit the log lines about errors that belong to no one listener.
+static ACCEPT_ERRORS: LazyLock<Throttle> = LazyLock::new(Throttle::default);
+static LOST_CONNECTIONS: LazyLock<Throttle> = LazyLock::new(Throttle::default);
 
 /// What every request knows about its connection.
 #[derive(Clone)]
 pub(crate) struct Caller {
     pub(crate) identity: Arc<Identity>,
-    /// The connection has no seat. It lives only long enough to be told so.
-    pub(crate) surplus: bool,
+    /// Whether the connection counts towards the listener's limit. One that was not admitted stays
+    /// open only long enough to be told so.
+    pub(crate) is_admitted: bool,
 }
 
-/// The terms on which one listener lets clients in.
-pub(crate) struct Door {
-    pub(crate) gate: Gate,
-    pub(crate) seats: usize,
+/// One listener, with the terms on which it lets clients in.
+pub(crate) struct Listener {
+    pub(crate) interface: Interface,
+    pub(crate) max_connections: usize,
     pub(crate) handshake: Handshake,
-    pub(crate) tally: Arc<Tally>,
-    /// A certificate that is of no use here gets no seat, and loses the one that it has.
-    pub(crate) judge: Judge,
+    pub(crate) stats: Arc<ListenerStats>,
+    /// A connection that this refuses is not admitted, or is closed if it is already open.
+    pub(crate) authoriser: Authoriser,
 }
 
-pub(crate) type Judge = Arc<dyn Fn(&Identity) -> Result<(), String> + Send + Sync>;
+/// Decides whether a certificate may use a listener.
+pub(crate) type Authoriser = Arc<dyn Fn(&Identity) -> Result<(), Unauthorised> + Send + Sync>;
 
 /// A listener's connections, once they are through TLS.
-struct Room {
+struct Connections {
     tasks: JoinSet<()>,
-    seats: Seats<Seated>,
-    seatless: Queue,
+    admitted: ConnectionLimit<Admitted>,
+    turned_away: PendingConnections,
 }
 
-struct Seated {
+struct Admitted {
     name: String,
     from: SocketAddr,
     task: AbortHandle,
     /// Dropping this tells the connection to end.
-    _seat: oneshot::Sender<()>,
+    _eviction: oneshot::Sender<()>,
 }
 
 pub(crate) async fn bind(
@@ -92,13 +96,13 @@ pub(crate) async fn bind(
     Ok((socket, address))
 }
 
-/// Outlasts errors, such as running out of file handles.
+/// Waits for the next connection. It goes on through errors, such as running out of file handles.
 pub(crate) async fn accept(socket: &TcpListener) -> (TcpStream, SocketAddr) {
     loop {
         match socket.accept().await {
             Ok(accepted) => return accepted,
             Err(error) => {
-                if let Some(cause) = MISHAPS[0].pass(&error.to_string()) {
+                if let Some(cause) = ACCEPT_ERRORS.pass(&error.to_string()) {
                     tracing::warn!("cannot accept a connection: {cause}");
                 }
             }
@@ -107,7 +111,7 @@ pub(crate) async fn accept(socket: &TcpListener) -> (TcpStream, SocketAddr) {
     }
 }
 
-impl Door {
+impl Listener {
     pub(crate) async fn serve(
         self,
         socket: TcpListener,
@@ -115,82 +119,93 @@ impl Door {
         mut stopping: watch::Receiver<bool>,
     ) {
         let mut handshakes = JoinSet::new();
-        let mut pending = Queue::new(MAX_HANDSHAKES);
-        let mut room = Room {
+        let mut pending = PendingConnections::new(MAX_HANDSHAKES);
+        let mut connections = Connections {
             tasks: JoinSet::new(),
-            seats: Seats::new(self.seats),
-            seatless: Queue::new(MAX_HANDSHAKES),
+            admitted: ConnectionLimit::new(self.max_connections),
+            turned_away: PendingConnections::new(MAX_HANDSHAKES),
         };
         loop {
             tokio::select! {
-                // Accepting comes last, so that a flood cannot hold up those who are through.
+                // Accepting comes last, so that a flood cannot hold up the clients that have
+                // finished TLS.
                 biased;
                 _ = stopping.changed() => break,
-                Some(ended) = room.tasks.join_next_with_id() => {
-                    room.seats.leave(ended.map_or_else(|error| error.id(), |(task, ())| task));
+                Some(ended) = connections.tasks.join_next_with_id() => {
+                    connections.admitted.remove(ended.map_or_else(|error| error.id(), |(task, ())| task));
                 }
                 Some(handshake) = handshakes.join_next() => {
                     if let Ok(Some(arrival)) = handshake {
-                        self.admit(&mut room, arrival, router.clone(), stopping.clone());
+                        self.admit(&mut connections, arrival, router.clone(), stopping.clone());
                     }
                 }
                 (stream, from) = accept(&socket) => {
                     let tls = self.handshake.clone();
-                    let tally = self.tally.clone();
-                    let begin = |has_spoken| handshakes.spawn(shake_hands(tls, stream, from, has_spoken, tally));
+                    let stats = self.stats.clone();
+                    let begin = |has_spoken| handshakes.spawn(shake_hands(tls, stream, from, has_spoken, stats));
                     if pending.push(from, begin) {
-                        self.tally.note(Turned::Flood, from, "too many handshakes are unfinished");
+                        self.stats.note(Rejection::Flood, from, "too many handshakes are unfinished");
                         // Lets the ended task close its socket before the next one is opened.
                         tokio::task::yield_now().await;
                     }
                 }
             }
-            self.tally.seated.store(room.seats.taken() as u64, Ordering::Relaxed);
+            self.stats.admitted.store(connections.admitted.len() as u64, Ordering::Relaxed);
         }
         drop(socket);
-        while room.tasks.join_next().await.is_some() {}
+        while connections.tasks.join_next().await.is_some() {}
     }
 
     fn admit(
         &self,
-        room: &mut Room,
-        (stream, identity, from): Arrival,
+        connections: &mut Connections,
+        Arrival { stream, identity, from }: Arrival,
         router: Router,
         stopping: watch::Receiver<bool>,
     ) {
-        let (sender, seat) = self.find_seat(room, &identity, from).then(oneshot::channel).unzip();
+        let (sender, eviction) =
+            self.may_admit(connections, &identity, from).then(oneshot::channel).unzip();
         let name = identity.name.clone();
         let fingerprint = identity.fingerprint.clone();
-        let gate = self.gate;
-        let judge = self.judge.clone();
-        let client = Client { stream, identity: Arc::new(identity), seat, gate, judge };
-        let task = room.tasks.spawn(client.converse(router, stopping));
+        let interface = self.interface;
+        let authoriser = self.authoriser.clone();
+        let client =
+            Client { stream, identity: Arc::new(identity), eviction, interface, authoriser };
+        let task = connections.tasks.spawn(client.serve(router, stopping));
         match sender {
-            Some(_seat) => {
-                room.seats.take(&fingerprint, task.id(), Seated { name, from, task, _seat })
-            }
-            None => drop(room.seatless.push(from, |_| task)),
+            Some(_eviction) => connections.admitted.insert(
+                &fingerprint,
+                task.id(),
+                Admitted { name, from, task, _eviction },
+            ),
+            None => drop(connections.turned_away.push(from, |_| task)),
         }
     }
 
-    fn find_seat(&self, room: &mut Room, identity: &Identity, from: SocketAddr) -> bool {
-        if let Err(fault) = (self.judge)(identity) {
-            self.tally.note(Turned::Certificate, from, &format!("{:?}: {fault}", identity.name));
+    /// Decides whether a connection is admitted. It may evict another connection to make space.
+    fn may_admit(
+        &self,
+        connections: &mut Connections,
+        identity: &Identity,
+        from: SocketAddr,
+    ) -> bool {
+        if let Err(fault) = (self.authoriser)(identity) {
+            self.stats.note(Rejection::Certificate, from, &format!("{:?}: {fault}", identity.name));
             return false;
         }
         let crowded = |name: &str, from| {
-            let seats = self.seats;
+            let limit = self.max_connections;
             let cause =
-                format!("too many connections: all {seats} are taken, and {name:?} has its share");
-            self.tally.note(Turned::Share, from, &cause);
+                format!("too many connections: all {limit} are taken, and {name:?} has its share");
+            self.stats.note(Rejection::Share, from, &cause);
         };
-        match room.seats.make_room(&identity.fingerprint) {
-            Offer::Free => {}
-            Offer::TakenFrom(loser) => {
-                crowded(&loser.name, loser.from);
-                room.seatless.push(loser.from, |_| loser.task);
+        match connections.admitted.make_room(&identity.fingerprint) {
+            Vacancy::Free => {}
+            Vacancy::Evicted(evicted) => {
+                crowded(&evicted.name, evicted.from);
+                connections.turned_away.push(evicted.from, |_| evicted.task);
             }
-            Offer::None => {
+            Vacancy::None => {
                 crowded(&identity.name, from);
                 return false;
             }
@@ -199,14 +214,19 @@ impl Door {
     }
 }
 
-type Arrival = (Secured, Identity, SocketAddr);
+/// A connection that has just finished its handshake.
+struct Arrival {
+    stream: Secured,
+    identity: Identity,
+    from: SocketAddr,
+}
 
 async fn shake_hands(
     tls: Handshake,
     socket: TcpStream,
     from: SocketAddr,
     has_spoken: Arc<AtomicBool>,
-    tally: Arc<Tally>,
+    stats: Arc<ListenerStats>,
 ) -> Option<Arrival> {
     let attempt = async {
         socket.set_nodelay(true)?;
@@ -220,15 +240,15 @@ async fn shake_hands(
     };
     let note = |error: &io::Error| {
         if error.kind() == ErrorKind::InvalidData {
-            tally.note(Turned::Handshake, from, &describe(error));
-        } else if let Some(cause) = MISHAPS[1].pass(&describe(error)) {
+            stats.note(Rejection::Handshake, from, &describe(error));
+        } else if let Some(cause) = LOST_CONNECTIONS.pass(&describe(error)) {
             // Port probes are not worth a warning.
             tracing::debug!("lost a connection from {from}: {cause}");
         }
     };
-    let shaken = timeout(SLOW_CLIENT, attempt).await.unwrap_or_else(|late| Err(late.into()));
-    let (stream, identity) = shaken.inspect_err(note).ok()?;
-    let nameless = |error: &io::Error| tally.note(Turned::Certificate, from, &error.to_string());
+    let outcome = timeout(SLOW_CLIENT, attempt).await.unwrap_or_else(|late| Err(late.into()));
+    let (stream, identity) = outcome.inspect_err(note).ok()?;
+    let nameless = |error: &io::Error| stats.note(Rejection::Certificate, from, &error.to_string());
     let identity = identity.inspect_err(nameless).ok()?;
-    Some((stream, identity, from))
+    Some(Arrival { stream, identity, from })
 }

@@ -1,4 +1,4 @@
-//! Keeps those who can cause a log line at will from filling the log.
+//! Limits the log lines that a stranger can cause at will.
 
 use std::collections::HashSet;
 use std::sync::{Mutex, PoisonError};
@@ -7,7 +7,7 @@ use std::time::{Duration, Instant};
 const PERIOD: Duration = Duration::from_secs(60);
 const CAUSES: usize = 16;
 
-/// Lets each cause through once a minute, and only so many causes.
+/// Lets each cause through once a minute, and at most [`CAUSES`] different ones.
 #[derive(Default)]
 pub(crate) struct Throttle(Mutex<Period>);
 

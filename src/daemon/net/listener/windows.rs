@@ -30,11 +30,11 @@ const RESERVED_BIT: u32 = 1 << 31;
 /// What a client has allowed on one stream.
 #[derive(Debug, Clone, Copy, Default)]
 pub(crate) struct Credit {
-    /// The bytes that may be sent before it reads any.
+    /// The bytes that may be sent before the client reads any.
     pub(crate) window: u64,
     /// The further bytes that it has allowed since, which it does as it reads.
     pub(crate) returned: u64,
-    /// The least that it has returned at a time, once it has returned any.
+    /// The smallest amount of credit that it has returned at once, if it has returned any.
     pub(crate) least_step: Option<u64>,
 }
 
@@ -54,11 +54,11 @@ struct Streams {
 }
 
 /// A connection whose incoming frames are watched.
-pub(super) struct Watched {
+pub(super) struct FlowObserver {
     stream: Secured,
     flows: Flows,
     part: Part,
-    /// What has come of a frame's header, of a setting or of an update.
+    /// The bytes so far of the frame header, setting or window update that is being read.
     field: Vec<u8>,
     /// A request's head is complete, and hyper has yet to pass it on.
     must_pause: bool,
@@ -116,7 +116,7 @@ impl Flows {
     }
 }
 
-impl Watched {
+impl FlowObserver {
     pub(super) fn new(stream: Secured) -> (Self, Flows) {
         let streams = Streams { window: FIRST_WINDOW, latest: 0, followed: HashMap::new() };
         let flows = Flows(Arc::new(Mutex::new(streams)));
@@ -134,7 +134,7 @@ impl Watched {
     }
 
     /// Takes note of `bytes`, which are no more than are [wanted](Self::wanted).
-    fn pass(&mut self, bytes: &[u8]) {
+    fn observe(&mut self, bytes: &[u8]) {
         match self.part {
             Part::Header => {
                 self.field.extend_from_slice(bytes);
@@ -146,14 +146,14 @@ impl Watched {
             }
             Part::Payload { header, left } => {
                 if matches!(header.kind, SETTINGS | WINDOW_UPDATE) {
-                    bytes.iter().for_each(|byte| self.pass_in_field(header, *byte));
+                    bytes.iter().for_each(|byte| self.observe_in_field(header, *byte));
                 }
                 self.go_on(header, left - bytes.len());
             }
         }
     }
 
-    fn pass_in_field(&mut self, header: Header, byte: u8) {
+    fn observe_in_field(&mut self, header: Header, byte: u8) {
         self.field.push(byte);
         match (header.kind, &self.field[..]) {
             (SETTINGS, &[n0, n1, v0, v1, v2, v3]) if [n0, n1] == INITIAL_WINDOW_SIZE => {
@@ -185,7 +185,7 @@ impl Watched {
     }
 }
 
-impl AsyncRead for Watched {
+impl AsyncRead for FlowObserver {
     fn poll_read(
         mut self: Pin<&mut Self>,
         cx: &mut Context<'_>,
@@ -198,14 +198,14 @@ impl AsyncRead for Watched {
         let room = self.wanted().min(buffer.remaining());
         let mut piece = ReadBuf::new(buffer.initialize_unfilled_to(room));
         ready!(Pin::new(&mut self.stream).poll_read(cx, &mut piece))?;
-        self.pass(piece.filled());
+        self.observe(piece.filled());
         let count = piece.filled().len();
         buffer.advance(count);
         Poll::Ready(Ok(()))
     }
 }
 
-impl AsyncWrite for Watched {
+impl AsyncWrite for FlowObserver {
     fn poll_write(
         mut self: Pin<&mut Self>,
         cx: &mut Context<'_>,

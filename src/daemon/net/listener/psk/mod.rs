@@ -22,7 +22,7 @@ use super::handshake::{Handshake, Secured};
 use qdistill_site::NodeError;
 use qdistill_site::trust::{Psk, Trust};
 
-/// Those with forward secrecy first.
+/// The cipher suites for TLS 1.2. Those with forward secrecy come first.
 const TLS_1_2: &str = "DHE-PSK-AES256-GCM-SHA384:DHE-PSK-AES256-CBC-SHA384:DHE-PSK-AES256-CBC-SHA:PSK-AES256-GCM-SHA384:PSK-AES256-CBC-SHA384";
 /// A key of TLS 1.3 is used with one hash, which only the length of the client's binder shows.
 const WITH_SHA_384: &str = "TLS_AES_256_GCM_SHA384";
@@ -31,7 +31,7 @@ const WITH_SHA_256: &str = "TLS_CHACHA20_POLY1305_SHA256:TLS_AES_128_GCM_SHA256"
 static LOOKUP: LazyLock<Index<Ssl, Lookup>> =
     LazyLock::new(|| Ssl::new_ex_index().expect("there is memory"));
 
-/// One connection's.
+/// The search for one connection's pre-shared key.
 struct Lookup {
     trust: Arc<Trust>,
     /// OpenSSL checks the last key that it was given. Under TLS 1.3 it does not say whose that was.
@@ -110,7 +110,8 @@ fn context() -> Result<SslContext, ErrorStack> {
     Ok(context.build())
 }
 
-/// A hardened OpenSSL may lack a suite, and then drops it from a longer list in silence.
+/// Whether this system's OpenSSL lacks a suite. A hardened one may, and then drops it from a longer
+/// list in silence.
 fn is_lacking(suite: &str) -> bool {
     SslContext::builder(SslMethod::tls_server())
         .is_ok_and(|mut context| context.set_cipher_list(suite).is_err())

@@ -33,7 +33,8 @@ pub(super) fn find_keys_with<F: Find>(context: &mut SslContextBuilder) {
     unsafe { SSL_CTX_set_psk_find_session_callback(context.as_ptr(), find_session::<F>) }
 }
 
-/// The extension `pre_shared_key`. It is `None` outside the callback for the client's hello.
+/// The bytes of the extension `pre_shared_key`. This is `None` outside the callback for the
+/// client's hello.
 pub(super) fn offered_keys(ssl: &SslRef) -> Option<&[u8]> {
     let mut start = ptr::null();
     let mut len = 0;

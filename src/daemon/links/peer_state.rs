@@ -1,4 +1,4 @@
-//! What the node knows of a link's way to its peer, apart from what the link itself sees.
+//! What the node knows about a link's connection to its peer, beyond what the link itself sees.
 
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError, Weak};
 
@@ -6,25 +6,25 @@ use qdistill_core::proto::LinkStatus;
 use qdistill_site::Identity;
 
 #[derive(Default)]
-pub(crate) struct Contact {
+pub(crate) struct PeerState {
     /// Whether another listener or link of this node has the link's address.
     has_clash: bool,
-    /// The connection owns it, so it is gone when that is.
+    /// The certificate of the connected peer. The connection owns it, so it is gone once that ends.
     peer: Mutex<Weak<Identity>>,
 }
 
-impl Contact {
+impl PeerState {
     pub(crate) fn new(has_clash: bool) -> Self {
         Self { has_clash, peer: Mutex::default() }
     }
 
     /// Notes who is at the other end of the link's new connection.
-    pub(super) fn meet(&self, peer: &Arc<Identity>) {
+    pub(super) fn note_connected(&self, peer: &Arc<Identity>) {
         *self.peer() = Arc::downgrade(peer);
     }
 
     /// Forgets `peer`, unless a newer connection has taken its place.
-    pub(super) fn part(&self, peer: &Arc<Identity>) {
+    pub(super) fn note_disconnected(&self, peer: &Arc<Identity>) {
         let mut current = self.peer();
         if current.ptr_eq(&Arc::downgrade(peer)) {
             *current = Weak::new();

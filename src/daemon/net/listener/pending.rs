@@ -1,4 +1,5 @@
-//! Bounds the connections that have proved nothing, so that strangers can only delay others.
+//! Limits the connections that have not been authenticated, so that strangers can only delay
+//! others.
 
 use std::collections::HashMap;
 use std::net::{IpAddr, Ipv6Addr, SocketAddr};
@@ -7,8 +8,8 @@ use std::sync::atomic::{AtomicBool, Ordering};
 
 use tokio::task::AbortHandle;
 
-/// Tasks of which only so many may be unfinished.
-pub(crate) struct Queue {
+/// The tasks of such connections, of which only a limited number may be unfinished.
+pub(crate) struct PendingConnections {
     waiting: Vec<Waiting>,
     limit: usize,
 }
@@ -19,7 +20,7 @@ struct Waiting {
     has_spoken: Arc<AtomicBool>,
 }
 
-impl Queue {
+impl PendingConnections {
     pub(crate) fn new(limit: usize) -> Self {
         // Strangers must not take the file handles that the stores need.
         Self { waiting: Vec::new(), limit: limit.min(qdistill_os::open_file_limit() / 16).max(8) }
@@ -37,8 +38,8 @@ impl Queue {
         if is_full {
             let groups =
                 self.waiting.iter().map(|w| (w.source, w.has_spoken.load(Ordering::Relaxed)));
-            let place = pick(&groups.collect::<Vec<_>>(), getrandom::u32().unwrap_or(0) as usize);
-            self.waiting.swap_remove(place).task.abort();
+            let index = pick(&groups.collect::<Vec<_>>(), getrandom::u32().unwrap_or(0) as usize);
+            self.waiting.swap_remove(index).task.abort();
         }
         let has_spoken = Arc::<AtomicBool>::default();
         let task = spawn(has_spoken.clone());
@@ -47,17 +48,19 @@ impl Queue {
     }
 }
 
-/// A member of the largest group, so that a flood pushes out its own. It is drawn by lot: ending
-/// the oldest would end a slow line's handshake every time, wherever a proxy hides the sources.
-fn pick(groups: &[(IpAddr, bool)], lot: usize) -> usize {
+/// Picks the task to end. It is from the largest group, so that a flood pushes out its own
+/// connections. Within the group it is chosen at random: ending the oldest would end a slow
+/// client's handshake every time, wherever a proxy hides the sources.
+fn pick(groups: &[(IpAddr, bool)], random: usize) -> usize {
     let mut sizes = HashMap::new();
     groups.iter().for_each(|group| *sizes.entry(group).or_insert(0) += 1);
     let largest = sizes.values().max();
     let places: Vec<_> = (0..groups.len()).filter(|&i| sizes.get(&groups[i]) == largest).collect();
-    places[lot % places.len()]
+    places[random % places.len()]
 }
 
-/// One host may have a whole IPv6 network.
+/// The address by which connections are grouped. For IPv6 it is the /64 network, since one host may
+/// have all of that.
 fn source(address: IpAddr) -> IpAddr {
     match address.to_canonical() {
         IpAddr::V6(address) => Ipv6Addr::from_bits(address.to_bits() >> 64 << 64).into(),
@@ -74,8 +77,8 @@ mod tests {
         let from = |address: String| (source(address.parse().unwrap()), true);
         let mut groups = vec![from("2001:db8:1::1".into())];
         groups.extend((1..9).map(|host| from(format!("2001:db8:2::{host}"))));
-        assert!((0..100).all(|lot| pick(&groups, lot) != 0));
+        assert!((0..100).all(|random| pick(&groups, random) != 0));
         groups.fill(from("192.0.2.1".into()));
-        assert_eq!((0..90).filter(|&lot| pick(&groups, lot) == 0).count(), 10);
+        assert_eq!((0..90).filter(|&random| pick(&groups, random) == 0).count(), 10);
     }
 }

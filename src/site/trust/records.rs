@@ -5,23 +5,23 @@ use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 use super::Certificate;
-use super::files::{Watched, parse_certificates};
+use super::files::{WatchedFile, parse_certificates};
 use super::revoked::Revoked;
 use crate::Config;
 
-pub(super) struct Roster {
-    pub(super) revoked: Watched<Revoked>,
-    pub(super) issued: Watched<Vec<Certificate>>,
-    /// Those that the commands act with. The daemon only looks at their dates.
-    pub(super) clients: Vec<Watched<Vec<Certificate>>>,
+pub(super) struct Records {
+    pub(super) revoked: WatchedFile<Revoked>,
+    pub(super) issued: WatchedFile<Vec<Certificate>>,
+    /// The certificates that the commands use as clients. The daemon only looks at their dates.
+    pub(super) clients: Vec<WatchedFile<Vec<Certificate>>>,
 }
 
-impl Roster {
+impl Records {
     pub(super) fn new(config: &Config) -> Self {
-        let watch = |path: &Path| Watched::new(path, parse_certificates);
+        let watch = |path: &Path| WatchedFile::new(path, parse_certificates);
         let clients = [&config.client.application, &config.client.device].into_iter().flatten();
         Self {
-            revoked: Watched::new(&config.tls.revoked, Revoked::parse),
+            revoked: WatchedFile::new(&config.tls.revoked, Revoked::parse),
             issued: watch(&issued_file(config)),
             clients: clients.map(|pair| watch(&pair.cert)).collect(),
         }

@@ -1,4 +1,5 @@
-//! Whom a listener has turned away, for the log, the metrics and the notices.
+//! Counts a listener's connections, and those that it has turned away, for the log, the metrics and
+//! the notices.
 
 use std::net::SocketAddr;
 use std::sync::atomic::{AtomicU64, Ordering};
@@ -7,31 +8,32 @@ use std::time::{Duration, Instant};
 
 use super::Throttle;
 
-/// How long a notice outlasts the crowding.
-const MEMORY: Duration = Duration::from_secs(300);
+/// How long the notice stays after the listener was last overloaded.
+const NOTICE_LASTS: Duration = Duration::from_secs(300);
 
-pub(crate) struct Tally {
+pub(crate) struct ListenerStats {
     pub(crate) listener: String,
-    pub(crate) seated: AtomicU64,
-    /// Each reason has its own throttle, so that strangers cannot drown out the others.
-    refused: [(AtomicU64, Throttle); Turned::ALL.len()],
+    pub(crate) admitted: AtomicU64,
+    /// The count for each reason. Each also has its own throttle, so that strangers cannot drown
+    /// out the other reasons in the log.
+    refused: [(AtomicU64, Throttle); Rejection::ALL.len()],
     crowding: Mutex<Option<(Instant, String)>>,
 }
 
 /// Why a connection was turned away.
 #[derive(Clone, Copy, PartialEq)]
-pub(crate) enum Turned {
+pub(crate) enum Rejection {
     /// TLS failed.
     Handshake,
     /// Too many handshakes were unfinished.
     Flood,
-    /// A trusted authority's certificate is of no use here.
+    /// The certificate is from a trusted authority, but may not use this listener.
     Certificate,
-    /// There was no seat for it, or it had to give its seat up.
+    /// The connection limit was reached, and the certificate already had its share.
     Share,
 }
 
-impl Turned {
+impl Rejection {
     pub(crate) const ALL: [Self; 4] =
         [Self::Handshake, Self::Flood, Self::Certificate, Self::Share];
 
@@ -40,31 +42,35 @@ impl Turned {
     }
 }
 
-impl Tally {
+impl ListenerStats {
     pub(crate) fn new(listener: String) -> Self {
-        let (seated, refused, crowding) = Default::default();
-        Self { listener, seated, refused, crowding }
+        Self {
+            listener,
+            admitted: AtomicU64::new(0),
+            refused: Default::default(),
+            crowding: Mutex::default(),
+        }
     }
 
-    pub(super) fn note(&self, reason: Turned, from: SocketAddr, cause: &str) {
+    pub(super) fn note(&self, reason: Rejection, from: SocketAddr, cause: &str) {
         let (count, throttle) = &self.refused[reason as usize];
         count.fetch_add(1, Ordering::Relaxed);
         if let Some(cause) = throttle.pass(cause) {
             tracing::warn!(listener = self.listener, "refused a connection from {from}: {cause}");
         }
-        if matches!(reason, Turned::Share | Turned::Flood) {
+        if matches!(reason, Rejection::Share | Rejection::Flood) {
             *self.crowding.lock().unwrap_or_else(PoisonError::into_inner) =
                 Some((Instant::now(), cause.into()));
         }
     }
 
-    pub(crate) fn refused(&self, reason: Turned) -> u64 {
+    pub(crate) fn refused(&self, reason: Rejection) -> u64 {
         self.refused[reason as usize].0.load(Ordering::Relaxed)
     }
 
     pub(crate) fn notice(&self) -> Option<String> {
         let crowding = self.crowding.lock().unwrap_or_else(PoisonError::into_inner);
-        let (_, cause) = crowding.as_ref().filter(|(time, _)| time.elapsed() < MEMORY)?;
+        let (_, cause) = crowding.as_ref().filter(|(time, _)| time.elapsed() < NOTICE_LASTS)?;
         Some(format!("the {} listener has lately turned connections away: {cause}", self.listener))
     }
 }
