@@ -15,7 +15,7 @@ use qdistill_core::protocol::Role;
 use qdistill_core::secrecy::{Code, Finding};
 use qdistill_formats as formats;
 use qdistill_formats::tags::{Chunk, Tags};
-use qdistill_formats::{BasisLabels, Columns, Format, Input, InputError, Origin, Reading};
+use qdistill_formats::{BasisLabels, Columns, FileData, Format, InputError, Origin, Reading};
 use qdistill_local::distill::Watcher;
 
 #[derive(clap::Args)]
@@ -147,7 +147,7 @@ impl Examined {
     }
 }
 
-fn of_bits(mut input: Input) -> Examined {
+fn of_bits(mut input: FileData) -> Examined {
     let shape = input.raw.shape();
     let mut facts = named(input.format.name(), &input.layers);
     match (&input.raw, shape.span) {

@@ -8,7 +8,7 @@ use indicatif::{ProgressBar, ProgressFinish, ProgressStyle};
 use super::output::grouped;
 use qdistill_core::events::{LASER_WARNING, Raw};
 use qdistill_core::secrecy::Code;
-use qdistill_formats::Input;
+use qdistill_formats::FileData;
 use qdistill_local::distill::Watcher;
 
 const LARGE_FILE_BYTES: u64 = 32 << 20;
@@ -27,7 +27,7 @@ impl Watcher for Progress {
     }
 
     /// Says how a file was read, since a silent misread looks like a bad channel.
-    fn has_read(&mut self, file: &Path, input: &Input) {
+    fn has_read(&mut self, file: &Path, input: &FileData) {
         self.0 = None;
         let file = file.display();
         let size = size(&input.raw);

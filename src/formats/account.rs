@@ -28,7 +28,7 @@ pub(super) enum Unit {
     Events,
     Bytes,
     Bits,
-    /// Those after the end of compressed data.
+    /// The bytes after the end of compressed data.
     TrailingBytes,
 }
 
@@ -60,10 +60,11 @@ macro_rules! reasons {
     };
 }
 
+/// What it means for secrecy that something was left out.
 enum Effect {
     /// It cannot bear on secrecy, and shows only in the account.
     Counted,
-    /// It is a finding too. The text goes on from "... left out".
+    /// It also raises a finding with this code. The text continues the sentence "... left out".
     Raises(Code, &'static str),
 }
 
@@ -92,7 +93,7 @@ reasons! {
     Ignored = "ignored" => Counted,
     ShortArray = "short-array" => Raises(Code::InputNote, ", as too short to describe the rows that were read"),
     OtherFile = "other-file" => Raises(Code::InputNote, ", as not named like the folder's data"),
-    /// The recording's end, where only one side has it. A gap is a finding of its own.
+    /// Epochs at the recording's end that only one side has. A gap is a finding of its own.
     Unpaired = "unpaired" => Raises(Code::InputNote, ", since the other side lacks those epochs"),
     Torn = "torn" => Raises(Code::InputNote, ", since the file ends in the middle of its last record"),
     BeyondCount = "beyond-count" => Raises(Code::InputNote, ", after the number that the header announces"),
@@ -151,10 +152,11 @@ reasons! {
 #[derive(Debug, Clone)]
 pub(super) struct Tally {
     unit: Unit,
-    /// Counted where the input is cut into such things, and never worked out from the other counts.
+    /// This is counted where the input is cut into items. It is never worked out from the other
+    /// counts, or a missed case could not show.
     pub(super) read: u64,
     pub(super) used: u64,
-    /// By the place of each reason in [`Reason::ALL`].
+    /// How many were left out for each reason, in the order of [`Reason::ALL`].
     left_out: [u64; Reason::ALL.len()],
     names: Vec<(Reason, String)>,
 }
@@ -163,7 +165,7 @@ pub(super) struct Tally {
 #[derive(Debug, Clone, Default)]
 pub(super) struct Ledger {
     tallies: Vec<Tally>,
-    /// Their messages do not name the file yet.
+    /// The findings, whose messages do not name the file yet.
     findings: Vec<Finding>,
 }
 
@@ -199,7 +201,7 @@ impl Tally {
         self.left_out[reason as usize] += count;
     }
 
-    /// Leaves out one thing. Only the first few of each reason are asked for their names.
+    /// Leaves out one item. `name` is called only for the first few of each reason.
     pub(super) fn leave_out_named(&mut self, reason: Reason, name: impl FnOnce() -> String) {
         self.leave_out(reason, 1);
         if self.count(reason) <= MAX_NAMES as u64 {
@@ -236,7 +238,7 @@ impl Tally {
         named.map(|(_, name)| name.clone()).collect()
     }
 
-    /// Puts down any difference between the totals as unaccounted for.
+    /// Counts any difference between the totals as [`Reason::Unaccounted`].
     fn balance(&mut self) {
         let explained = self.used + self.left_out.iter().sum::<u64>();
         let difference = self.read.abs_diff(explained);
@@ -278,7 +280,7 @@ impl Tally {
 }
 
 impl Ledger {
-    /// Tallies of one unit are added up.
+    /// Adds a tally. If there is one of the same unit already, the two are summed.
     pub(super) fn enter(&mut self, tally: Tally) {
         match self.tallies.iter_mut().find(|known| known.unit == tally.unit) {
             Some(known) => known.add(&tally),
@@ -295,7 +297,8 @@ impl Ledger {
         self.findings.extend(other.findings);
     }
 
-    /// Takes back the header that arrays were given, so that they could be read as a table.
+    /// Removes from the account the header line that was made up for arrays, so that they could be
+    /// read as a table.
     pub(super) fn forget_header(&mut self) {
         let has_header = |tally: &&mut Tally| tally.count(Reason::Header) > 0;
         if let Some(tally) = self.tallies.iter_mut().find(has_header) {
@@ -304,7 +307,7 @@ impl Ledger {
         }
     }
 
-    /// The balanced account, and the findings, each of which begins with the file's name.
+    /// Gives the balanced account, and the findings, each of which begins with the file's name.
     pub(super) fn close(mut self, path: &Path) -> (proto::Account, Vec<Finding>) {
         for tally in &mut self.tallies {
             tally.balance();
@@ -318,7 +321,7 @@ impl Ledger {
     }
 }
 
-/// A user's text in quotes, cut short and made safe for a terminal or a log.
+/// Quotes a user's text, cut short and made safe for a terminal or a log.
 pub(super) fn quoted(text: &str) -> String {
     match text.char_indices().nth(MAX_QUOTED) {
         Some((end, _)) => format!("{:?}...", &text[..end]),
@@ -326,7 +329,7 @@ pub(super) fn quoted(text: &str) -> String {
     }
 }
 
-/// The first few of these names, each as [`quoted`] gives it.
+/// Lists the first few of these names, each as [`quoted`] gives it.
 pub(super) fn listed(names: &[String]) -> String {
     let mut shown: Vec<_> = names.iter().take(MAX_NAMES).map(|name| quoted(name)).collect();
     shown.extend((names.len() > MAX_NAMES).then(|| format!("{} in all", names.len())));

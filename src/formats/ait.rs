@@ -8,7 +8,8 @@ use super::stream::{field, fill, for_chunks};
 use super::{Cause, Fault, Parsed, Part};
 
 const SIFTED: u8 = 2;
-/// The strings name an authentication scheme and its state, in far fewer bytes than this.
+/// The longest string that a record may have. The strings name an authentication scheme and its
+/// state, which takes far fewer bytes.
 const MAX_STRING: u64 = 1 << 16;
 const RECORD: &str = "an AIT record";
 

@@ -19,7 +19,7 @@ pub(super) struct Variables {
 }
 
 impl Variables {
-    /// Takes text that begins with a comment, and refuses a second variable.
+    /// Looks at text that begins with a comment, and refuses a second variable.
     pub(super) fn note(&mut self, text: &[u8]) -> Result<(), Cause> {
         let Some(name) = octave_variable(text) else { return Ok(()) };
         match self.first.replace(name.clone()) {
@@ -28,7 +28,7 @@ impl Variables {
         }
     }
 
-    /// Takes each line of the start of a file.
+    /// Does the same for each line of the start of a file.
     pub(super) fn note_all(&mut self, text: &[u8]) -> Result<(), Cause> {
         let mut rest = text;
         while !rest.is_empty() {

@@ -1,13 +1,24 @@
-//! Files that wrap or compress their data, known by how they start.
+//! Recognises files that wrap or compress their data, by how they start.
 //!
 //! Each signature fixes about 32 bits or more, so that packed key bits are seldom mistaken for one.
 
-pub(super) const GZIP: &str = "compressed with gzip";
+use super::Cause;
+
+/// A kind of file that holds its data inside some other structure.
+#[derive(Clone, Copy)]
+pub(super) enum Container {
+    Gzip,
+    Zip,
+    Mat,
+    /// A kind that cannot be opened, described in words that follow "is".
+    Unsupported(&'static str),
+}
+
 pub(super) const ZIP: &str = "a zip archive, such as .npz or .xlsx";
 pub(super) const MAT: &str = "a MAT-file";
 
-const SIGNATURES: &[(&[u8], &str)] = &[
-    (b"PK\x03\x04", ZIP),
+/// The signatures of the kinds that cannot be opened.
+const UNSUPPORTED: &[(&[u8], &str)] = &[
     (b"PK\x05\x06", "an empty zip archive"),
     (b"\xfd7zXZ\0", "compressed with xz"),
     (b"\x28\xb5\x2f\xfd", "compressed with zstd"),
@@ -19,7 +30,6 @@ const SIGNATURES: &[(&[u8], &str)] = &[
     (b"Rar!\x1a\x07", "a RAR archive"),
     (b"\x89HDF", "an HDF5 file (read it with h5py, and save its columns with numpy.savez)"),
     (b"MATLAB 7.3", "a MAT-file of version 7.3, which is HDF5 (save it with -v7)"),
-    (b"MATLAB ", MAT),
     (b"CDF\x01\0", "a netCDF file"),
     (b"CDF\x02\0", "a netCDF file"),
     (b"TDSm", "a TDMS file"),
@@ -39,10 +49,32 @@ const SIGNATURES: &[(&[u8], &str)] = &[
     (b"age-encryption", "encrypted with age"),
 ];
 
-/// What the file is, in words that follow "is".
-pub(super) fn recognise(head: &[u8]) -> Option<&'static str> {
+/// The kind of container that a file with this start is, if it is any.
+pub(super) fn recognise(head: &[u8]) -> Option<Container> {
+    if let [0x1f, 0x8b, 8, 0..32, _, _, _, _, 0 | 2 | 4, _, ..] = *head {
+        return Some(Container::Gzip);
+    }
+    match describe_unsupported(head) {
+        Some(description) => Some(Container::Unsupported(description)),
+        None if head.starts_with(b"PK\x03\x04") => Some(Container::Zip),
+        None if head.starts_with(b"MATLAB ") => Some(Container::Mat),
+        None => None,
+    }
+}
+
+impl From<Container> for Cause {
+    fn from(container: Container) -> Self {
+        Self::Container(match container {
+            Container::Gzip => "compressed with gzip",
+            Container::Zip => ZIP,
+            Container::Mat => MAT,
+            Container::Unsupported(description) => description,
+        })
+    }
+}
+
+fn describe_unsupported(head: &[u8]) -> Option<&'static str> {
     match *head {
-        [0x1f, 0x8b, 8, 0..32, _, _, _, _, 0 | 2 | 4, _, ..] => Some(GZIP),
         [b'B', b'Z', b'h', b'1'..=b'9', b'1', b'A', b'Y', ..] => Some("compressed with bzip2"),
         // Random bits do not compress, so they are stored after their length and its complement.
         [0x78, 0x01 | 0x5e | 0x9c | 0xda, 0 | 1, a, b, c, d, ..] if [a, b] == [!c, !d] => {
@@ -54,12 +86,13 @@ pub(super) fn recognise(head: &[u8]) -> Option<&'static str> {
         | [0x80, 2, b'c', b'_', b'c', b'o', ..] => Some("a Python pickle"),
         _ if is_mat_4(head) => Some("a MAT-file of version 4 (save it with -v7)"),
         _ if head.get(257..262) == Some(b"ustar") => Some("a tar archive"),
-        _ => SIGNATURES.iter().find(|(start, _)| head.starts_with(start)).map(|&(_, what)| what),
+        _ => UNSUPPORTED.iter().find(|(start, _)| head.starts_with(start)).map(|&(_, what)| what),
     }
 }
 
-/// Version 4 has no signature. It begins with a matrix's type, its lengths, whether it is complex,
-/// the length of its name, and that name. Random bytes do so less than once in 2^80 tries.
+/// Whether this is a MAT-file of version 4, which has no signature. It begins with a matrix's type,
+/// its lengths, whether it is complex, the length of its name, and that name. Random bytes do so
+/// less than once in 2^80 tries.
 fn is_mat_4(head: &[u8]) -> bool {
     let Some((fields, rest)) = head.split_first_chunk::<20>() else { return false };
     [u32::from_le_bytes, u32::from_be_bytes].into_iter().any(|read| {
@@ -72,7 +105,8 @@ fn is_mat_4(head: &[u8]) -> bool {
     })
 }
 
-/// The width of a number at the start that counts the bytes or the bits after it.
+/// If the file starts with a number that counts the bytes or the bits after it, gives that number's
+/// width.
 pub(super) fn length_prefix(head: &[u8], size: u64) -> Option<usize> {
     [8, 4].into_iter().find(|&width| {
         let Some((prefix, [_, ..])) = head.split_at_checked(width) else { return false };

@@ -22,7 +22,8 @@ pub(super) struct Decoder<R> {
     end: usize,
     ended: bool,
     after_return: bool,
-    /// The line of `buffer[counted]`. Counting waits until someone asks.
+    /// The line number of `buffer[counted]`. Lines are counted only when someone asks for the
+    /// number.
     line: u64,
     counted: usize,
     /// Whether the text so far ends in the middle of a line.
@@ -90,7 +91,7 @@ impl<R: Read> Decoder<R> {
         self.line
     }
 
-    /// At the end of the text: whether its last line has no line end.
+    /// Whether the text's last line has no line end. It is meaningful only at the end of the text.
     pub(super) fn has_open_line(&self) -> bool {
         self.has_open_line
     }
@@ -131,7 +132,8 @@ impl<R: Read> Decoder<R> {
 }
 
 impl Encoding {
-    /// Takes the byte-order mark off. Without one, the zeros beside ASCII characters tell.
+    /// Finds the encoding, and takes the byte-order mark off `raw`. Without a mark, the zeros
+    /// beside ASCII characters show the encoding.
     fn take_mark(raw: &mut &[u8]) -> Self {
         let (mark, unit, big_endian) = match **raw {
             [0xef, 0xbb, 0xbf, ..] => (3, 1, false),
@@ -149,7 +151,8 @@ impl Encoding {
         Self { unit, big_endian }
     }
 
-    /// Half a unit and each half of a surrogate pair become U+FFFD, which no parser takes as data.
+    /// Decodes `raw` into `text`, and gives the length. Half a unit and each half of a surrogate
+    /// pair become U+FFFD, which no parser takes as data.
     fn decode(self, raw: &[u8], text: &mut [u8]) -> usize {
         if self.unit == 1 {
             text[..raw.len()].copy_from_slice(raw);
@@ -172,8 +175,8 @@ impl Encoding {
     }
 }
 
-/// A small file's text, from UTF-8, UTF-16 or UTF-32 with or without a byte-order mark. Unlike a
-/// [`Decoder`], it keeps every character and line end, refuses what is damaged, and wipes nothing.
+/// Decodes a small file from UTF-8, UTF-16 or UTF-32, with or without a byte-order mark. Unlike a
+/// `Decoder`, it keeps every character and line end, refuses what is damaged, and wipes nothing.
 pub fn decode_text(mut bytes: &[u8]) -> io::Result<String> {
     let Encoding { unit, big_endian } = Encoding::take_mark(&mut bytes);
     let codes = bytes.chunks(unit).map(|unit| {

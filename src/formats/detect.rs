@@ -1,4 +1,4 @@
-//! Choosing a format from a file's first chunk and its name. The parser then checks all of the file.
+//! Chooses a format from a file's first chunk and its name. The parser then checks the whole file.
 
 use std::path::Path;
 
@@ -9,7 +9,7 @@ use qdistill_core::bits::Builder;
 
 /// Fewer values than this could all be 0 or 1 by chance.
 const MIN_VALUES: usize = 64;
-/// So many bytes show how many values a file has.
+/// How many bytes are looked at to count a file's different values.
 pub(super) const SAMPLE_BYTES: usize = 4096;
 /// The types that `tofile` and `fwrite` most often leave in a file with no header.
 const WIDE_TYPES: [&str; 5] = ["<i8", "<i4", "<i2", "<f8", "<f4"];
@@ -29,8 +29,8 @@ pub(super) fn detect(head: &[u8], name: &Path) -> Result<Format, Fault> {
     let mut decoder = Decoder::new(head);
     let text = decoder.peek()?;
     let is_readable = || text.iter().all(|byte| !byte.is_ascii_control() || is_plain(byte));
-    if let Some(what) = containers::recognise(head).filter(|_| head.starts_with(b"MATLAB ")) {
-        return Err(Cause::Container(what).into());
+    if let Some(container) = containers::recognise(head).filter(|_| head.starts_with(b"MATLAB ")) {
+        return Err(Cause::from(container).into());
     }
     if is_surely_text(text) || (!is_named("bin") && is_readable()) {
         if heading::events_header(text).is_some() || csv::has_header(text) {
@@ -41,7 +41,7 @@ pub(super) fn detect(head: &[u8], name: &Path) -> Result<Format, Fault> {
     if is_named("bin") {
         return Ok(Format::Packed);
     }
-    Err(containers::recognise(head).map_or(Cause::Unknown, Cause::Container).into())
+    Err(containers::recognise(head).map_or(Cause::Unknown, Cause::from).into())
 }
 
 /// Refuses bytes that are to be read as packed bits, though random ones would not start so.
@@ -50,7 +50,7 @@ pub(super) fn detect(head: &[u8], name: &Path) -> Result<Format, Fault> {
 /// random.
 pub(super) fn check_packed(head: &[u8], size: Option<u64>) -> Result<(), Cause> {
     let refuse = |cause: Option<Cause>| cause.map_or(Ok(()), Err);
-    refuse(containers::recognise(head).map(Cause::Container))?;
+    refuse(containers::recognise(head).map(Cause::from))?;
     refuse(by_signature(head).map(Cause::OtherFormat))?;
     refuse(wide_numbers(head).map(Cause::WideNumbers))?;
     let mut decoder = Decoder::new(head);
@@ -82,9 +82,9 @@ fn few_values(bytes: &[u8]) -> Option<u32> {
     ((2..16).contains(&values) && is_sure()).then_some(values)
 }
 
-/// A warning for a file that the parser of `format` takes, though it looks like something else.
-/// Only one that is too short for [`check_packed`] to be sure gets as far as to show it.
-pub(super) fn doubt(head: &[u8], format: Format) -> Option<String> {
+/// Warns of a file that the parser of `format` accepts, although it looks like another format. This
+/// only matters for a file that is too short for [`check_packed`] to refuse.
+pub(super) fn misread_warning(head: &[u8], format: Format) -> Option<String> {
     let mut decoder = match format {
         Format::Packed | Format::PackedLsb | Format::Hex => Decoder::new(head),
         _ => return None,

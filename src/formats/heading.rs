@@ -13,13 +13,13 @@ use super::{Cause, Fault};
 const MAX_HEADINGS: usize = 32;
 /// What programs write for a missing value, which must not pass for a column's name.
 const MISSING: &[&[u8]] = &[b"nan", b"na", b"n/a", b"none", b"null", b"<na>", b"inf", b"infinity"];
-/// How the line starts that tells Excel a file's separator.
+/// The start of the line that tells Excel a file's separator.
 const EXCEL_SEPARATOR: &[u8] = b"sep=";
 /// Octave writes the lengths of an array of booleans or integers on the line after this one.
 const OCTAVE_LENGTHS: &[u8] = b"# ndims: 2\n";
 
 /// What a format's data looks like, so that none of it is skipped as a title.
-pub(super) struct Data {
+pub(super) struct Syntax {
     pub(super) is_digit: fn(&u8) -> bool,
     pub(super) is_value: fn(&[u8]) -> bool,
 }
@@ -28,7 +28,7 @@ pub(super) struct Data {
 /// words of the last title. Whatever is in doubt is left for the parser to refuse.
 pub(super) fn skip(
     text: &mut Decoder<impl Read>,
-    data: &Data,
+    data: &Syntax,
     lines: &mut Lines,
 ) -> Result<Vec<String>, Fault> {
     let mut headings = 0;
@@ -100,7 +100,7 @@ pub(super) fn events_header(text: &[u8]) -> Option<u64> {
     None
 }
 
-fn is_heading(line: &[u8], data: &Data) -> bool {
+fn is_heading(line: &[u8], data: &Syntax) -> bool {
     if line.iter().any(|&b| b.is_ascii_control() && b != b'\t') {
         return false;
     }

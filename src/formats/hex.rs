@@ -3,20 +3,20 @@
 use std::io::Read;
 
 use super::decode::{Decoder, separator};
-use super::heading::{self, Data};
+use super::heading::{self, Syntax};
 use super::lines::Lines;
 use super::{Cause, Fault, Parsed};
 use qdistill_core::bits::Builder;
 
-const DATA: Data = Data {
+const SYNTAX: Syntax = Syntax {
     is_digit: u8::is_ascii_hexdigit,
     is_value: |word| word[prefix(word)..].iter().all(u8::is_ascii_hexdigit),
 };
 
 pub(super) fn parse(reader: impl Read, out: &mut Parsed) -> Result<(), Fault> {
     let mut text = Decoder::new(reader);
-    let mut lines = Lines::new(|word| word.len().is_multiple_of(2) && (DATA.is_value)(word));
-    heading::skip(&mut text, &DATA, &mut lines)?;
+    let mut lines = Lines::new(|word| word.len().is_multiple_of(2) && (SYNTAX.is_value)(word));
+    heading::skip(&mut text, &SYNTAX, &mut lines)?;
     read_groups(&mut text, &mut lines, out).map_err(|cause| cause.on_line(text.line()))?;
     lines.finish(&mut text, &mut out.ledger);
     Ok(())

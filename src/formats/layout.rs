@@ -7,10 +7,11 @@ use qdistill_core::secrecy::Code;
 
 /// Rows of several cells with fewer bits than this are a table's, not a wrapped sequence's.
 const MIN_WRAP: usize = 8;
-/// Up to so many lines of one length, each of at least [`LONG_LINE`] bits, may be a table on its side.
+/// Up to this many lines of one length, each of at least [`LONG_LINE`] bits, may be a transposed
+/// table.
 const FEW_LINES: usize = 8;
 const LONG_LINE: usize = 256;
-/// A group of up to so many bits may have been written as a number, without its leading zeros.
+/// A group of up to this many bits may have been written as a number, without its leading zeros.
 const WIDEST_NUMBER: usize = 64;
 
 /// What stands between two cells.
@@ -54,7 +55,7 @@ struct Row {
 }
 
 impl Layout {
-    /// Takes the gap before a cell.
+    /// Notes the gap before a cell.
     pub(super) fn gap(&mut self, gap: Gap) -> Result<(), Cause> {
         if gap.new_line && self.cells > 0 {
             if self.had_bare_cell && self.row.cells > 1 && self.row.bits < MIN_WRAP {
@@ -72,7 +73,7 @@ impl Layout {
         Ok(())
     }
 
-    /// Takes a cell of `width` bits.
+    /// Notes a cell of `width` bits.
     pub(super) fn cell(&mut self, width: usize) -> Result<(), Cause> {
         // Only the last group may be a single bit, so a group followed by one must end the file.
         let after_single = self.width == 1;
@@ -99,7 +100,7 @@ impl Layout {
         settled && self.width == 1 && !self.had_short_end
     }
 
-    /// Takes `count` such bits.
+    /// Notes `count` single bits, each after `gap`, for which [`Self::is_steady`] holds.
     pub(super) fn repeat(&mut self, gap: Gap, count: usize) {
         self.cells += count;
         if gap.new_line {
@@ -122,7 +123,7 @@ impl Layout {
         if self.lists > 1 && self.lists < self.cells { Err(Cause::Table) } else { Ok(()) }
     }
 
-    /// Takes the end of the file, and raises a finding if the shape leaves room for doubt.
+    /// Checks the whole file's shape, and raises a finding if that leaves room for doubt.
     pub(super) fn finish(mut self, ledger: &mut Ledger) -> Result<(), Cause> {
         if self.depth > 0 || (self.lists > 0 && self.had_bare_cell) {
             return Err(Cause::Brackets);

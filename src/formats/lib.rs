@@ -1,8 +1,8 @@
-//! Reading sifted bits, events and time tags from files, folders and pipes.
+//! Reads sifted bits, events and time tags from files, folders and pipes.
 //!
-//! A misread file looks like a 50% error rate and costs the block, so whatever could be read in
-//! two ways is refused. Everything that is read is used, or counted in the [`account`] under a named
-//! reason. No error or warning quotes a file's content, but for its columns' names.
+//! A misread file looks like a QBER of 50% and costs the block, so whatever could be read in two
+//! ways is refused. Everything that is read is either used, or counted in the input's account under
+//! a named reason. No error or warning quotes a file's content, except for its columns' names.
 
 mod account;
 mod ait;
@@ -16,6 +16,7 @@ mod error;
 mod events;
 mod folder;
 mod format;
+mod guess;
 mod heading;
 mod hex;
 mod layout;
@@ -27,7 +28,6 @@ mod pair;
 mod parsed;
 mod part;
 mod qcrypto;
-mod sketch;
 mod spelling;
 mod stream;
 pub mod tags;
@@ -44,7 +44,7 @@ use std::path::Path;
 use account::{Ledger, listed, quoted};
 use comments::Variables;
 use csv::Table;
-pub use csv::{BasisLabels, Columns};
+pub use csv::{BasisLabels, ColumnMapError, Columns, InvalidBasisLabels};
 use decode::Decoder;
 pub use decode::decode_text;
 pub use error::InputError;
@@ -67,24 +67,24 @@ use unpack::{Opened, Wanted, Wrapping};
 /// How to read one party's input.
 #[derive(Debug, Clone, Default)]
 pub struct Reading {
-    /// Detected, if there is neither this nor a column map.
+    /// The format is detected if there is neither this nor a column map.
     pub format: Option<Format>,
     pub columns: Option<Columns>,
     pub basis_labels: Option<BasisLabels>,
     pub side: Side,
 }
 
-/// One party's sifted bits or events.
+/// One party's sifted bits or events as they were read from a file, and how they were read.
 #[derive(Debug)]
-pub struct Input {
+pub struct FileData {
     pub raw: Raw,
     /// The format that was named or detected.
     pub format: Format,
-    /// What was opened to get at it, such as gzip.
+    /// The containers that were opened to reach the data, such as gzip.
     pub layers: Vec<&'static str>,
-    /// Of a table: each field that was read, or `None`, with the title of its column.
+    /// For each column of a table: the field that was read from it, if any, and its title.
     pub columns: Vec<(Option<&'static str>, String)>,
-    /// Most of their messages name the file.
+    /// What the reader has noticed. Most of the messages name the file.
     pub findings: Vec<Finding>,
     pub account: Account,
 }
@@ -107,32 +107,33 @@ pub fn read(
     origin: impl Into<Origin>,
     reading: &Reading,
     progress: &mut dyn FnMut(u64, u64),
-) -> Result<Input, InputError> {
+) -> Result<FileData, InputError> {
     let origin = origin.into();
-    let source = Source::find(&origin, reading.format)?;
+    let source = PathKind::find(&origin, reading.format)?;
     let path = &origin.path;
     let mut meter = Meter::new(source.size(), progress);
     source.load(&origin, reading, &mut meter)?.close_alone(path, reading.side)
 }
 
-/// Reads what is already open. `path` gives the extension and names it in messages.
+/// Reads a stream that is already open. `path` gives the extension, and names the stream in
+/// messages.
 pub fn read_stream(
     reader: impl Read,
     path: &Path,
     size: Option<u64>,
     reading: &Reading,
-) -> Result<Input, InputError> {
+) -> Result<FileData, InputError> {
     Draft::read(reader, path, size, reading)?.close_alone(path, reading.side)
 }
 
 /// What a path leads to.
-enum Source {
+enum PathKind {
     File { size: u64 },
     Pipe,
     Folder(Box<Folder>),
 }
 
-impl Source {
+impl PathKind {
     fn find(
         Origin { path, contents }: &Origin,
         format: Option<Format>,
@@ -174,7 +175,7 @@ impl Source {
 }
 
 #[cfg(test)]
-impl Input {
+impl FileData {
     /// The messages of its findings.
     pub(crate) fn warnings(&self) -> Vec<String> {
         self.findings.iter().map(|finding| finding.message.clone()).collect()
@@ -211,16 +212,16 @@ impl Draft {
     }
 
     /// Takes the first column, which has no name, for the index.
-    fn use_hidden_index(&mut self) {
-        if let Some(events) = self.table.as_mut().and_then(Table::take_hidden_index) {
+    fn use_unnamed_index(&mut self) {
+        if let Some(events) = self.table.as_mut().and_then(Table::take_unnamed_index) {
             self.raw = Raw::Events(events);
         }
     }
 
-    /// For an input that is read without the other side's.
-    fn close_alone(mut self, path: &Path, side: Side) -> Result<Input, InputError> {
-        if self.table.as_ref().is_some_and(Table::has_hidden_index) {
-            self.use_hidden_index();
+    /// Closes the account of an input that is read without the other side's.
+    fn close_alone(mut self, path: &Path, side: Side) -> Result<FileData, InputError> {
+        if self.table.as_ref().is_some_and(Table::has_unnamed_index) {
+            self.use_unnamed_index();
         }
         if let Some(table) = &self.table {
             table.check_order(None).map_err(|cause| cause.at(path))?;
@@ -228,7 +229,7 @@ impl Draft {
         Ok(self.close(path, side))
     }
 
-    fn close(mut self, path: &Path, side: Side) -> Input {
+    fn close(mut self, path: &Path, side: Side) -> FileData {
         if let Some(table) = &self.table {
             table.enter(side, &mut self.ledger);
         }
@@ -237,7 +238,7 @@ impl Draft {
         if has_intensities || findings.iter().any(|finding| finding.code == Code::UndeclaredLaser) {
             findings.insert(0, Code::UndeclaredLaser.because(LASER_WARNING));
         }
-        Input {
+        FileData {
             raw: self.raw,
             format: self.format,
             layers: self.wrapping.layers,
@@ -285,8 +286,8 @@ fn parse(
     if matches!(format, Format::Packed | Format::PackedLsb) {
         detect::check_packed(&head, size)?;
     }
-    if let Some(doubt) = detect::doubt(&head, format) {
-        out.ledger.raise(Code::DoubtfulLayout, doubt);
+    if let Some(warning) = detect::misread_warning(&head, format) {
+        out.ledger.raise(Code::DoubtfulLayout, warning);
     }
 
     let mut table = None;
@@ -305,7 +306,7 @@ fn parse(
     if format == Format::Hex {
         let size = out.bits.len() as u64 / 8;
         let looks_like_text =
-            || detect::doubt(&head, format).map(|_| Cause::OtherFormat(Format::Text));
+            || detect::misread_warning(&head, format).map(|_| Cause::OtherFormat(Format::Text));
         detect::check_packed(&out.bits.head(detect::SAMPLE_BYTES), Some(size))
             .map_err(|cause| looks_like_text().unwrap_or_else(|| Cause::InHex(Box::new(cause))))?;
     }

@@ -1,4 +1,4 @@
-//! The account of the lines of `text` and `hex`.
+//! Accounts for the lines of the formats `text` and `hex`.
 
 use std::io::Read;
 
@@ -12,7 +12,7 @@ use qdistill_core::secrecy::Code;
 /// A longer run of `#` is a ruler, and not a spreadsheet's cell.
 const WIDEST_CELL: usize = 20;
 
-/// Gives each line its reason as the parser passes its end.
+/// Counts each line as used or left out, when the parser passes its end.
 pub(super) struct Lines {
     tally: Tally,
     /// What the current line holds so far.
@@ -34,7 +34,7 @@ pub(super) struct Lines {
 enum Holds {
     Nothing,
     Bits,
-    /// No bits, for this reason, on the line with this number.
+    /// The line has no bits. It is left out for this reason, and has this number.
     Other(Reason, u64),
 }
 
@@ -53,7 +53,7 @@ impl Lines {
         }
     }
 
-    /// The current line has bits.
+    /// Notes that the current line has bits.
     #[inline]
     pub(super) fn bits(&mut self) {
         self.holds = Holds::Bits;
@@ -65,7 +65,7 @@ impl Lines {
         self.joined_section = self.joined_section.or(self.section);
     }
 
-    /// The current line is left out for this reason, unless it has bits too.
+    /// Notes that the current line is left out for this reason, unless it has bits too.
     pub(super) fn other(&mut self, reason: Reason, line: u64) {
         if self.holds == Holds::Nothing {
             self.holds = Holds::Other(reason, line);
@@ -117,7 +117,8 @@ impl Lines {
         }
     }
 
-    /// Takes `count` more bits, each after a gap of so many line ends and nothing else of note.
+    /// Notes `count` more bits, each after a gap that has `line_ends` line ends and nothing else of
+    /// note.
     pub(super) fn repeat(&mut self, count: u64, line_ends: u64) {
         if line_ends > 0 {
             self.tally.used += count;
@@ -125,7 +126,7 @@ impl Lines {
         }
     }
 
-    /// Takes the end of the text.
+    /// Enters the account of the lines, at the end of the text.
     pub(super) fn finish(mut self, text: &mut Decoder<impl Read>, ledger: &mut Ledger) {
         if text.has_open_line() {
             self.end_line();

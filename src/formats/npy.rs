@@ -19,7 +19,7 @@ const HEADER: &str = "the NumPy header";
 pub(super) struct Element {
     pub(super) size: usize,
     one: u64,
-    /// A float's other zero.
+    /// The bits of a float's negative zero.
     minus_zero: u64,
 }
 
@@ -90,7 +90,7 @@ impl Element {
     }
 }
 
-/// The text of the header.
+/// Reads the text of the header.
 pub(super) fn read_dictionary(reader: &mut impl Read) -> Result<String, Cause> {
     let [magic @ .., major, _] = field::<8>(reader, HEADER)?;
     let len = match major {

@@ -9,15 +9,17 @@ use prost::bytes::Bytes;
 
 use super::{Cause, InputError};
 
+/// A path to read, or a file's contents in memory.
 #[derive(Clone)]
 pub struct Origin {
-    /// For contents in memory, it only gives the extension and names them in messages.
+    /// For contents in memory, the path only gives the extension, and names them in messages.
     pub path: PathBuf,
     pub contents: Option<Bytes>,
 }
 
 impl Origin {
-    /// Links and other spellings of a path lead to the same inode.
+    /// Whether both are one input. Symbolic links and other spellings of a path lead to the same
+    /// inode.
     pub fn is_same(&self, other: &Self) -> bool {
         let inode = |path| fs::metadata(path).ok().map(|metadata| (metadata.dev(), metadata.ino()));
         match (&self.contents, &other.contents) {

@@ -1,9 +1,9 @@
-//! Reading both parties' input together, with the checks that need both.
+//! Reads both parties' input together, with the checks that need both.
 
 use std::path::Path;
 use std::{panic, thread};
 
-use super::{Cause, Draft, Format, Input, InputError, Meter, Origin, Reading, Source, folder};
+use super::{Cause, Draft, FileData, Format, InputError, Meter, Origin, PathKind, Reading, folder};
 use qdistill_core::events::{Mismatch, Raw};
 use qdistill_core::secrecy::Code;
 
@@ -15,28 +15,28 @@ pub fn read_pair(
     bob: impl Into<Origin>,
     [alices, bobs]: [Reading; 2],
     progress: &mut dyn FnMut(u64, u64),
-) -> Result<(Input, Input), InputError> {
+) -> Result<(FileData, FileData), InputError> {
     let hers = alice.into();
     let his = bob.into();
     let alice: &Path = &hers.path;
     let bob: &Path = &his.path;
-    let mut sources = (Source::find(&hers, alices.format)?, Source::find(&his, bobs.format)?);
-    if let (Source::Folder(ours), Source::Folder(theirs)) = &mut sources {
+    let mut sources = (PathKind::find(&hers, alices.format)?, PathKind::find(&his, bobs.format)?);
+    if let (PathKind::Folder(ours), PathKind::Folder(theirs)) = &mut sources {
         folder::keep_common(ours, theirs)?;
     }
     let is_one_file = hers.is_same(&his);
     let sides = (alices.side, bobs.side);
     let one_source = |what| Cause::OneSource { other: alice.to_owned(), what }.at(bob);
-    if is_one_file && matches!(sources.0, Source::Pipe) {
+    if is_one_file && matches!(sources.0, PathKind::Pipe) {
         return Err(one_source("this one pipe, which can be read only once"));
     }
     let total = sources.0.size().zip(sources.1.size()).map(|(a, b)| a.saturating_add(b));
     let mut meter = Meter::new(total, progress);
-    let (mut first, mut second) = if let (Source::Pipe, Source::Pipe) = sources {
+    let (mut first, mut second) = if let (PathKind::Pipe, PathKind::Pipe) = sources {
         // One program may feed both pipes in any order, so neither may wait for the other.
         let origin = his.clone();
         let other = thread::spawn(move || {
-            Source::Pipe.load(&origin, &bobs, &mut Meter::new(None, &mut |_, _| ()))
+            PathKind::Pipe.load(&origin, &bobs, &mut Meter::new(None, &mut |_, _| ()))
         });
         let first = sources.0.load(&hers, &alices, &mut meter)?;
         (first, other.join().unwrap_or_else(|payload| panic::resume_unwind(payload))?)
@@ -47,8 +47,8 @@ pub fn read_pair(
         && (ours.may_have_index() && theirs.may_have_index())
         && (ours.has_index() || theirs.has_index())
     {
-        first.use_hidden_index();
-        second.use_hidden_index();
+        first.use_unnamed_index();
+        second.use_unnamed_index();
     }
     if is_one_file {
         first.wrapping.share_with(&mut second.wrapping);

@@ -10,7 +10,7 @@ use qdistill_core::events::Events;
 #[derive(Default)]
 pub(super) struct Parsed {
     pub(super) bits: Builder,
-    /// Takes the place of the bits.
+    /// A format of events fills this instead of `bits`.
     pub(super) events: Option<Events>,
     pub(super) ledger: Ledger,
     pub(super) parts: Vec<Part>,
@@ -19,8 +19,8 @@ pub(super) struct Parsed {
 }
 
 impl Parsed {
-    /// Refuses a file whose size shows that it holds too much. Nothing is allocated yet, since a
-    /// header may show the same.
+    /// Prepares for a file, and refuses one whose size shows that it holds too much. Nothing is
+    /// allocated yet, since the file's header may still show that.
     pub(super) fn for_file(format: Format, size: Option<u64>) -> Result<Self, Cause> {
         let most = size.unwrap_or(0).saturating_mul(match format {
             Format::Text | Format::Bytes | Format::Npy | Format::Csv | Format::Events => 1,

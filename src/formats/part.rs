@@ -10,13 +10,14 @@ pub(super) struct Part {
 }
 
 impl Part {
-    /// The numbers before and after it.
+    /// The numbers before and after the first gap in the parts' numbering.
     pub(super) fn first_gap(parts: &[Self]) -> Option<(u32, u32)> {
         let mut steps = parts.windows(2).map(|pair| (pair[0].id, pair[1].id));
         steps.find(|&(before, after)| after.abs_diff(before) > 1)
     }
 
-    /// Once the devices have announced their bases, Eve knows which parts she would like to be lost.
+    /// Warns of a gap. It bears on secrecy, because once the devices have announced their bases,
+    /// Eve knows which parts she would like to be lost.
     pub(super) fn gap_warning(parts: &[Self], noun: &str) -> Option<String> {
         let (before, after) = Self::first_gap(parts)?;
         Some(format!(

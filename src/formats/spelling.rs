@@ -4,7 +4,7 @@ pub(super) fn is_bit(byte: &u8) -> bool {
     byte & !1 == b'0'
 }
 
-/// One bit as programs print it: `1`, `1.`, `1.000e+00`, `True`, `np.int64(1)` or `np.True_`.
+/// Reads one bit as programs print it: `1`, `1.`, `1.000e+00`, `True`, `np.int64(1)` or `np.True_`.
 pub(super) fn spelled_bit(word: &[u8]) -> Option<bool> {
     let word = match word.strip_prefix(b"np.") {
         Some([inner @ .., b'_']) => inner,

@@ -1,11 +1,12 @@
-//! Reading in chunks that are wiped, and reporting progress.
+//! Reads streams in chunks that are wiped, and reports the progress.
 
 use std::io::{self, Read};
 
 use super::Cause;
 use qdistill_core::bits::WipedBytes;
 
-/// A multiple of every element size, and small enough to stay in the cache.
+/// The size of a chunk. It is a multiple of every element size, and small enough to stay in the
+/// cache.
 pub(super) const CHUNK: usize = 1 << 16;
 
 /// Cuts a stream into chunks that are all full but the last.
@@ -28,7 +29,8 @@ impl<R: Read> Chunks<R> {
         Self::up_to(reader, CHUNK as u64)
     }
 
-    /// For a stream of at most `bytes`, so that a short record does not pay to wipe a long buffer.
+    /// Prepares for a stream of at most `bytes`, so that a short record does not pay to wipe a long
+    /// buffer.
     pub(super) fn up_to(reader: R, bytes: u64) -> Self {
         let buffer = WipedBytes::zeros(bytes.min(CHUNK as u64) as usize);
         Self { reader, buffer, len: 0, ended: false }
@@ -40,7 +42,7 @@ impl<R: Read> Chunks<R> {
         Ok((self.len > 0).then(|| &self.buffer[..self.len]))
     }
 
-    /// As [`Self::next`], but straight to the start of `room`. Gives its length.
+    /// Reads the next chunk straight into the start of `room`, and gives its length.
     pub(super) fn next_into(&mut self, room: &mut [u8]) -> io::Result<usize> {
         let len =
             if self.ended { 0 } else { fill(&mut self.reader, &mut room[..self.buffer.len()])? };
@@ -62,16 +64,16 @@ impl<'a> Meter<'a> {
     }
 
     pub(super) fn watch(&mut self, reader: impl Read) -> impl Read {
-        Watched { reader, meter: self }
+        MeteredReader { reader, meter: self }
     }
 }
 
-struct Watched<'m, 'a, R> {
+struct MeteredReader<'m, 'a, R> {
     reader: R,
     meter: &'m mut Meter<'a>,
 }
 
-impl<R: Read> Read for Watched<'_, '_, R> {
+impl<R: Read> Read for MeteredReader<'_, '_, R> {
     fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
         let count = self.reader.read(buffer)?;
         let Meter { done, total, report } = self.meter;

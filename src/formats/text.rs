@@ -5,14 +5,14 @@ use std::io::Read;
 use super::account::{Reason, listed};
 use super::binary::push_digits;
 use super::decode::{Decoder, LOOKAHEAD, first_line, padding, separator, word_len, words};
-use super::heading::{self, Data};
+use super::heading::{self, Syntax};
 use super::layout::{Gap, Layout};
 use super::lines::Lines;
 use super::spelling::{is_bit, spelled_bit};
-use super::{Cause, Fault, Parsed, sketch};
+use super::{Cause, Fault, Parsed, guess};
 use qdistill_core::bits::Builder;
 
-const DATA: Data = Data {
+const SYNTAX: Syntax = Syntax {
     is_digit: is_bit,
     is_value: |word| word.iter().all(is_bit) || spelled_bit(word).is_some(),
 };
@@ -26,8 +26,8 @@ pub(super) fn parse(reader: impl Read, out: &mut Parsed) -> Result<(), Fault> {
     if text.peek()?.starts_with(NUMPY_CALL) {
         text.consume(NUMPY_CALL.len() - 1);
     }
-    let mut lines = Lines::new(DATA.is_value);
-    let names = heading::skip(&mut text, &DATA, &mut lines)?;
+    let mut lines = Lines::new(SYNTAX.is_value);
+    let names = heading::skip(&mut text, &SYNTAX, &mut lines)?;
     let row = first_line(text.peek()?);
     let is_table = names.len() > 1 && words(row).count() == names.len();
     if is_table && !row.iter().any(|byte| b"[#".contains(byte)) {
@@ -39,17 +39,18 @@ pub(super) fn parse(reader: impl Read, out: &mut Parsed) -> Result<(), Fault> {
     if out.bits.len() == 0 && !names.is_empty() { Err(Cause::Empty.into()) } else { Ok(()) }
 }
 
-/// Puts a better cause in place of a first line that was not understood.
+/// Replaces the fault of a file that was not understood by a more helpful one, if its start
+/// suggests what it holds.
 pub(super) fn explain(fault: Fault, head: &[u8]) -> Fault {
     let mut decoder = Decoder::new(head);
     let Ok(text) = decoder.peek() else { return fault };
-    if let Some(cause) = sketch::as_tags(text) {
+    if let Some(cause) = guess::as_tags(text) {
         return cause.into();
     }
     if !matches!(fault.cause, Cause::Empty | Cause::NotBit(_)) {
         return fault;
     }
-    if let Some(cause) = sketch::as_letters(text) {
+    if let Some(cause) = guess::as_letters(text) {
         return cause.into();
     }
     let text = text.trim_ascii();

@@ -8,7 +8,7 @@ use crate::account::{Reason, Tally, Unit};
 use crate::comments::{Variables, is_cell_error, is_hashes};
 use crate::decode::Decoder;
 
-/// No value in a row of data is longer, but for a number.
+/// In a row of data, only a number can be longer than this.
 const MAX_WORD: usize = 12;
 
 /// The lines above the first row of data.
@@ -21,7 +21,7 @@ pub(crate) struct Preamble {
 
 /// Hands out the rows that hold data. The caller enters in `tally` what became of each.
 pub(crate) struct Body<R> {
-    /// A fast path may take whole rows from here by itself.
+    /// The text. A fast path may consume whole rows from it directly.
     pub(crate) text: Decoder<R>,
     /// The row that [`Self::next`] has moved to.
     pub(crate) row: Row,
@@ -33,7 +33,7 @@ pub(crate) struct Body<R> {
 }
 
 impl<R: Read> Body<R> {
-    /// Moves `text` over the preamble of a table with so many columns.
+    /// Moves `text` past the preamble of a table with `width` columns.
     pub(crate) fn new(
         mut text: Decoder<R>,
         separator: u8,
@@ -111,7 +111,8 @@ impl<R: Read> Body<R> {
         }
     }
 
-    /// A stray quote swallows the rows up to the next one, which a note of several lines does not.
+    /// Accounts for the further lines of a quoted cell. They are harmless in a note of several
+    /// lines, but a stray quote swallows whole rows up to the next quote.
     #[cold]
     fn count_further_lines(&mut self) {
         let lines = self.row.text().split_inclusive(|&byte| byte == b'\n');
@@ -129,7 +130,8 @@ impl<R: Read> Body<R> {
     }
 }
 
-/// Whether a line that is not read, less any `#` before it, is like a row of a table with so many columns.
+/// Whether a line that is not read, without any `#` before it, looks like a row of a table with
+/// `width` columns.
 fn looks_like_data(line: &[u8], separator: u8, width: usize) -> bool {
     let line = line.trim_ascii_start();
     let is_error = is_cell_error(line) || is_hashes(line);

@@ -15,15 +15,20 @@ const MISSING: [&[u8]; 8] = [b"", b"na", b"nan", b"<na>", b"none", b"null", b"n/
 #[derive(Debug, Clone)]
 pub struct BasisLabels([String; 2]);
 
+/// A text that is not two different words with a comma between them.
+#[derive(Debug, Clone, PartialEq, Eq, thiserror::Error)]
+#[error("give two different words, as in HV,DA")]
+pub struct InvalidBasisLabels;
+
 impl FromStr for BasisLabels {
-    type Err = &'static str;
+    type Err = InvalidBasisLabels;
 
     fn from_str(text: &str) -> Result<Self, Self::Err> {
         match text.split(',').map(str::trim).collect::<Vec<_>>()[..] {
             [z, x] if !z.is_empty() && !x.is_empty() && !is_same(z.as_bytes(), x.as_bytes()) => {
                 Ok(Self([z, x].map(String::from)))
             }
-            _ => Err("give two different words, as in HV,DA"),
+            _ => Err(InvalidBasisLabels),
         }
     }
 }
@@ -78,7 +83,8 @@ pub(super) fn intensity(cell: &[u8], last: u8) -> Result<u8, Cause> {
         .ok_or(Cause::EventIntensity(last))
 }
 
-/// A whole number, also as a float such as `12.0` or `1.20e+01`, if no digit was rounded away.
+/// Reads a whole number. It may be written as a float, such as `12.0` or `1.20e+01`, if no digit
+/// was rounded away.
 #[inline]
 pub(crate) fn whole_number(cell: &[u8]) -> Option<u64> {
     digits(cell).or_else(|| whole_float(cell))
@@ -92,7 +98,8 @@ fn whole_float(cell: &[u8]) -> Option<u64> {
     let whole = digits(mantissa.next()?)?;
     let fraction = mantissa.next().unwrap_or_default();
     let Some((shifted, rest)) = fraction.split_at_checked(usize::try_from(exponent).ok()?) else {
-        // R writes a round number so wherever that is shorter. A rounded one would have more digits.
+        // R writes a round number with an exponent wherever that is shorter. One that was rounded
+        // would have more digits.
         let scale = 10u64.checked_pow(u32::try_from(exponent - fraction.len() as u64).ok()?)?;
         let is_shorter =
             cell.contains(&b'e') && (1..10).contains(&whole) && cell.len() as u64 <= exponent;

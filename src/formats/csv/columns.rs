@@ -7,15 +7,27 @@ use crate::account::quoted;
 
 pub(super) const FIELDS: [&str; 4] = ["index", "bit", "basis", "intensity"];
 
-/// The header that each of [`FIELDS`] goes by, where that is not its own name, or its column's number.
+/// For each of the fields index, bit, basis and intensity: the header or the number of its column,
+/// if the user has given one.
 #[derive(Debug, Clone, Default, PartialEq, Eq)]
 pub struct Columns([Option<String>; 4]);
 
+/// Why a text is no column map. The user's words in it are quoted and cut short.
+#[derive(Debug, Clone, PartialEq, Eq, thiserror::Error)]
+pub enum ColumnMapError {
+    #[error("{0} is not FIELD=HEADER for one of the fields {fields}", fields = FIELDS.join(", "))]
+    Entry(String),
+    #[error("the column map names {0} twice")]
+    FieldTwice(&'static str),
+    #[error("the column map reads two fields from {0}")]
+    ColumnTwice(String),
+}
+
 impl FromStr for Columns {
-    type Err = String;
+    type Err = ColumnMapError;
 
     /// Reads a map such as `index=qubit_id,bit=tx_state`.
-    fn from_str(map: &str) -> Result<Self, String> {
+    fn from_str(map: &str) -> Result<Self, ColumnMapError> {
         let mut columns = Self::default();
         for entry in map.split(',').filter(|entry| !entry.trim().is_empty()) {
             let named = entry.split_once('=').filter(|(_, header)| !header.trim().is_empty());
@@ -24,22 +36,14 @@ impl FromStr for Columns {
                     FIELDS.iter().position(|known| known.eq_ignore_ascii_case(field.trim()));
                 Some((place?, header.trim()))
             });
-            let (place, header) = found.ok_or_else(|| {
-                format!(
-                    "{} is not FIELD=HEADER for one of the fields {}",
-                    quoted(entry),
-                    FIELDS.join(", ")
-                )
-            })?;
+            let (place, header) = found.ok_or_else(|| ColumnMapError::Entry(quoted(entry)))?;
             if columns.0[place].replace(header.into()).is_some() {
-                return Err(format!("the column map names {} twice", FIELDS[place]));
+                return Err(ColumnMapError::FieldTwice(FIELDS[place]));
             }
         }
         let names = [0, 1, 2, 3].map(|field| columns.name(field).to_lowercase());
         match (1..4).find(|&field| names[..field].contains(&names[field])) {
-            Some(field) => {
-                Err(format!("the column map reads two fields from {}", quoted(&names[field])))
-            }
+            Some(field) => Err(ColumnMapError::ColumnTwice(quoted(&names[field]))),
             None => Ok(columns),
         }
     }
@@ -70,7 +74,7 @@ impl Columns {
     }
 
     /// The columns of `row` that have this field's name, or its number.
-    pub(super) fn places(&self, field: usize, row: &Row) -> Vec<usize> {
+    pub(super) fn matching(&self, field: usize, row: &Row) -> Vec<usize> {
         let wanted = self.name(field).to_lowercase();
         let is_it = |&column: &usize| match number(&wanted) {
             Some(number) => column + 1 == number,
@@ -80,7 +84,7 @@ impl Columns {
     }
 }
 
-/// Columns count from 1.
+/// Reads a column's number, which counts from 1.
 fn number(name: &str) -> Option<usize> {
     name.parse().ok().filter(|&number| number > 0)
 }

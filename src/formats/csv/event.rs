@@ -1,4 +1,4 @@
-//! One row as an event.
+//! Reads one row of a table as an event.
 
 use super::cells::{self, bit, intensity, is_missing};
 use super::header::Header;
@@ -6,7 +6,7 @@ use super::rows::Row;
 use crate::{Cause, Reading};
 use qdistill_core::events::{Basis, Event};
 
-/// `None` for a pulse that Bob did not detect.
+/// Gives `None` for a pulse that Bob did not detect. `basis` is the basis's column.
 pub(super) fn read(
     row: &Row,
     header: &Header,
@@ -24,7 +24,7 @@ pub(super) fn read(
     let is_double = doubled? || cell.eq_ignore_ascii_case(b"both");
     let is_missed = !is_double && is_missing(cell);
     let basis = if crossed? { b"both" } else { basis };
-    // A device may well log no bit for it, or call it no detection.
+    // For a cross click, a device may well log no bit, or call it no detection.
     if side.is_passive && basis.eq_ignore_ascii_case(b"both") {
         return Ok(Some(Event::new(false, Basis::Z, Event::CROSS_CLICK)));
     }

@@ -1,4 +1,4 @@
-//! Finding a table's header, and the columns that it names.
+//! Finds a table's header, and the columns that it names.
 
 use super::cells::{bit, is_missing, whole_number};
 use super::columns::Columns;
@@ -10,30 +10,32 @@ use crate::{Cause, Fault};
 
 /// Names that leave no doubt that a 0 in the column is a missed pulse.
 const DETECTED: [&str; 5] = ["detected", "is_detected", "rx_detected", "bob_detected", "clicked"];
-/// Flags that stand for the word `both`, as the bit and as the basis, in a table that has only numbers.
+/// The columns that flag double clicks and cross clicks. In a table that has only numbers, they
+/// replace the word `both` as the bit and as the basis.
 pub(super) const CLICKS: [&str; 2] = ["double_click", "cross_click"];
 /// How far down the header may be.
 const MAX_LINES: u64 = 256;
 
-/// Where the columns are.
+/// Which column holds each field.
 pub(super) struct Header {
     pub(super) index: Option<usize>,
     pub(super) bit: usize,
-    /// `None` for sifted bits.
+    /// This is `None` for sifted bits.
     pub(super) basis: Option<usize>,
     pub(super) intensity: Option<usize>,
-    /// Says of each of Bob's rows whether it is a detection.
+    /// The column that says whether each of Bob's rows is a detection.
     pub(super) detected: Option<usize>,
-    /// Those of [`CLICKS`].
+    /// The columns that [`CLICKS`] names.
     pub(super) clicks: [Option<usize>; 2],
     pub(super) separator: u8,
-    /// That of the header, or of the first row if there is none.
+    /// The line number of the header, or of the first row if there is no header.
     pub(super) line: u64,
     pub(super) names: Vec<String>,
 }
 
 impl Header {
-    /// Also gives the length of `text` up to the first row of data. Only Alice has intensities.
+    /// Finds the header, and gives the length of `text` up to the first row of data. Only the side
+    /// that `sends` has intensities.
     pub(super) fn find(
         text: &[u8],
         columns: &Columns,
@@ -46,7 +48,7 @@ impl Header {
             let is_sifted = |row: &Row| {
                 columns.is_for_sifted_bits() && row.len() > 0 && !mentions(line, &[b"bas"])
             };
-            let has = |field, row: &Row| !columns.places(field, row).is_empty();
+            let has = |field, row: &Row| !columns.matching(field, row).is_empty();
             let names = |row: &Row| has(1, row) && (has(2, row) || is_sifted(row));
             Row::of_line(line, separator).filter(names)
         };
@@ -84,8 +86,8 @@ impl Header {
         Err(Cause::NoHeader { bit, basis }.on_line(line))
     }
 
-    /// Sifted bits beside their row numbers, as pandas and R write one column. The header is
-    /// `,bit`, `index,bit` or, above R's quoted row names, only the column's name.
+    /// Recognises sifted bits beside their row numbers, which is how pandas and R write one column.
+    /// The header is `,bit`, `index,bit` or, above R's quoted row names, only the column's name.
     pub(super) fn of_numbered_bits(text: &[u8]) -> Option<(Self, usize)> {
         let mut lines = filled_lines(text);
         let (first, line, end) = lines.next()?;
@@ -121,7 +123,7 @@ impl Header {
         (!is_other).then_some((header, end))
     }
 
-    /// The map gives the columns' numbers, so there may be no header.
+    /// Finds the columns by the numbers in the map. The table then need not have a header.
     fn by_numbers(text: &[u8], columns: &Columns, sends: bool) -> Result<(Self, usize), Fault> {
         let (first, line, end) = filled_lines(text).next().ok_or(Cause::Empty)?;
         let (separator, row) = split(first).ok_or(Cause::OpenQuote.on_line(line))?;
@@ -140,7 +142,8 @@ impl Header {
         Ok((header.past_row_names(&text[end..]), end))
     }
 
-    /// R's `write.table` starts each row with its name in quotes, and gives that column no header.
+    /// Shifts the columns past R's row names, if the table has them. `write.table` starts each row
+    /// with its name in quotes, and gives that column no header.
     fn past_row_names(mut self, rows: &[u8]) -> Self {
         let is_named = |line: &[u8]| {
             let has_more = |row: Row| {
@@ -159,7 +162,7 @@ impl Header {
     }
 
     /// Whether the events have no index, but a first column with no name.
-    pub(super) fn may_hide_index(&self) -> bool {
+    pub(super) fn may_have_unnamed_index(&self) -> bool {
         let is_unnamed = ["", "Unnamed: 0"].contains(&&*self.names[0])
             && self.names.iter().any(|name| !name.is_empty());
         self.index.is_none()
@@ -168,7 +171,7 @@ impl Header {
             && !self.used().contains(&Some(0))
     }
 
-    /// A row with a cell too many or too few has its columns shifted.
+    /// Refuses a row with a cell too many or too few, since its columns are shifted.
     pub(super) fn check_width(&self, row: &Row) -> Result<(), Cause> {
         let cells = row.len();
         let columns = self.names.len();
@@ -198,7 +201,7 @@ impl Header {
         line: u64,
     ) -> Result<Self, Cause> {
         let missing = |field| Cause::NoColumn(columns.name(field).into());
-        let place = |field: usize| match columns.places(field, row)[..] {
+        let place = |field: usize| match columns.matching(field, row)[..] {
             [] if columns.is_mapped(field) => Err(missing(field)),
             [] => Ok(None),
             [column] => Ok(Some(column)),
@@ -251,7 +254,8 @@ fn filled_lines(text: &[u8]) -> impl Iterator<Item = (&[u8], u64, usize)> {
     })
 }
 
-/// A line as a row, with the separator that it uses. A comma may be a decimal one, so others go first.
+/// Splits a line into a row, and gives the separator that it uses. A comma may be a decimal mark,
+/// so the other separators are tried first.
 pub(crate) fn split(line: &[u8]) -> Option<(u8, Row)> {
     let separator = b";\t|,".iter().copied().find(|mark| line.contains(mark)).unwrap_or(b' ');
     Some((separator, Row::of_line(line, separator)?))

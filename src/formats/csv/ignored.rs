@@ -1,4 +1,4 @@
-//! What a column that is not read may be, by its name and the shape of its values.
+//! Guesses what a column that is not read may hold, from its name and the shape of its values.
 
 use zeroize::Zeroizing;
 
@@ -6,21 +6,25 @@ use super::cells::whole_number;
 use crate::account::{Reason, quoted};
 use crate::spelling::spelled_bit;
 
-/// A name matches a word of up to three letters by having it as a word, and a longer one anywhere.
+/// Words to look for in a name. One of up to three letters must stand as a whole word, and a longer
+/// one may be anywhere.
 type Words = &'static [&'static str];
 
 const LASER: Words = &["intens", "decoy", "mu", "nu", "µ", "μ", "mpn", "nbar", "photon", "vacuum"];
-/// In Bob's file these are more likely about his detectors.
+/// These suggest intensities only in Alice's file. In Bob's they are more likely about his
+/// detectors.
 const BRIGHTNESS: Words = &["level", "lvl", "int", "signal", "power", "atten", "ampl", "bright"];
 /// Columns that have two or three values for another reason.
 const NO_INTENSITY: Words =
     &["bit", "bits", "basis", "bases", "base", "match", "sift", "error", "bob", "rx", "result"];
 const FLAG: Words =
     &["detect", "click", "valid", "lost", "loss", "miss", "receiv", "arriv", "hit", "double", "ok"];
-/// Any value but 0 under such a name says that something is missing, and any 0 under one of the next.
+/// Under one of these names, any value but 0 says that something is missing.
 const LOSS: Words = &["missed", "lost", "overflow", "invalid", "dropped"];
+/// Under one of these names, any 0 says that something is missing.
 const SOUND: Words = &["valid", "good", "ok"];
-/// With a flag's word, these name a property of the setup.
+/// A name with one of these is about a property of the setup, even if it also has a word of
+/// [`FLAG`].
 const PROPERTY: Words = &["detector", "efficien", "transmis", "emission", "prob", "rate"];
 /// In a table of time tags, these may mark the rows that are no clicks.
 const STATUS: Words = &["type", "kind", "overflow", "error", "status", "flag", "mask", "pattern"];
@@ -31,13 +35,14 @@ const INDEX: Words = &[
 /// Fewer rows than this have any shape by chance.
 const LEAST_ROWS: u64 = 16;
 
-pub(crate) struct Ignored {
+/// A column that is not read, with a summary of its values.
+pub(crate) struct IgnoredColumn {
     pub(crate) column: usize,
     name: String,
     /// Digests of its first four different values. They may be the other side's bits.
     values: Zeroizing<[u64; 4]>,
     different: usize,
-    /// While every cell is a whole number.
+    /// This is kept for as long as every cell is a whole number.
     numbers: Option<Numbers>,
     rows: u64,
     empty_cells: u64,
@@ -54,13 +59,23 @@ struct Numbers {
     most: u64,
     sum: u128,
     falls: bool,
-    /// The first comes again, as in files that were joined, so it cannot be an index.
+    /// Whether the first number comes again, as in files that were joined. The column then cannot
+    /// be an index.
     restarts: bool,
-    /// Of their distances from the first.
+    /// A digest of the numbers' distances from the first.
     digest: u64,
 }
 
-impl Ignored {
+/// How a column numbers the rows. Two columns that agree have equal ones.
+#[derive(Clone, Copy, PartialEq)]
+pub(super) struct Numbering {
+    /// A digest of the numbers, which ignores where they start.
+    digest: u64,
+    /// Whether any number is below the one before.
+    pub(super) falls: bool,
+}
+
+impl IgnoredColumn {
     pub(crate) fn new(column: usize, name: &str) -> Self {
         Self {
             column,
@@ -124,7 +139,7 @@ impl Ignored {
         (is_named && !counts) || (sends && has_levels && !is_other)
     }
 
-    /// Whether its name is that of a flag, of whichever values.
+    /// Whether it is named like a flag, and has few enough different values to be one.
     pub(super) fn is_flag(&self) -> bool {
         names_flag(&self.name) && self.different < 4
     }
@@ -146,15 +161,16 @@ impl Ignored {
         self.different + usize::from(self.empty_cells > 0) > 1
     }
 
-    /// If it looks like an index: a digest that ignores where it starts, and whether it ever falls.
-    pub(super) fn numbering(&self) -> Option<(u64, bool)> {
+    /// How the column numbers the rows, if it looks like an index.
+    pub(super) fn numbering(&self) -> Option<Numbering> {
         let numbers = self.numbers.as_ref().filter(|numbers| !numbers.restarts)?;
         let Numbers { least, most, sum, .. } = *numbers;
         let is_every_number = self.rows >= LEAST_ROWS
             && most - least == self.rows - 1
             && 2 * sum == (u128::from(least) + u128::from(most)) * u128::from(self.rows);
         let is_named = self.name.is_empty() || (self.is_named(INDEX) && !self.is_named(&["time"]));
-        (is_every_number || is_named).then_some((numbers.digest, numbers.falls))
+        (is_every_number || is_named)
+            .then_some(Numbering { digest: numbers.digest, falls: numbers.falls })
     }
 
     fn is_named(&self, words: Words) -> bool {

@@ -4,9 +4,9 @@ mod body;
 mod cells;
 mod columns;
 mod event;
+mod fast_path;
 mod header;
 mod ignored;
-mod plain;
 mod rows;
 mod table;
 
@@ -17,18 +17,19 @@ use super::decode::Decoder;
 use super::names::mentions;
 use super::{Cause, Fault, Parsed, Reading};
 pub(super) use body::{Body, Preamble};
-pub use cells::BasisLabels;
 pub(super) use cells::whole_number;
-pub use columns::Columns;
+pub use cells::{BasisLabels, InvalidBasisLabels};
+pub use columns::{ColumnMapError, Columns};
+use fast_path::FastPath;
+pub(super) use fast_path::leading_number;
 use header::Header;
 pub(super) use header::split;
-pub(super) use ignored::{Ignored, names_flag, names_laser, names_loss};
-use plain::Plain;
-pub(super) use plain::leading_number;
+pub(super) use ignored::{IgnoredColumn, names_flag, names_laser, names_loss};
 use qdistill_core::bits::WipedBytes;
 use qdistill_core::events::{Event, Events, Packer};
 pub(super) use rows::Row;
 pub(super) use table::Table;
+use table::UnnamedIndex;
 
 /// Whether the start of a file has a header with the usual names, or is bits beside their row numbers.
 pub(super) fn has_header(text: &[u8]) -> bool {
@@ -36,7 +37,7 @@ pub(super) fn has_header(text: &[u8]) -> bool {
         || Header::of_numbered_bits(text).is_some()
 }
 
-/// Also tells which columns were read.
+/// Reads the table into `out`, and gives which columns were read.
 pub(super) fn parse(
     reader: impl Read,
     reading: &Reading,
@@ -60,11 +61,12 @@ pub(super) fn parse(
     let mut sorter = Sorter::new();
     let mut rows = 0;
     let mut table = Table::new(&header);
-    let mut hidden = header.may_hide_index().then(Hidden::new);
-    let plain = Plain::new(&header, reading);
+    let mut candidate = header.may_have_unnamed_index().then(IndexCandidate::new);
+    let fast_path = FastPath::new(&header, reading);
     loop {
-        while let Some(plain) = &plain
-            && let length @ 1.. = plain.read(body.text.peek()?, &mut rows, &mut sorter.rising)?
+        while let Some(fast_path) = &fast_path
+            && let length @ 1.. =
+                fast_path.read(body.text.peek()?, &mut rows, &mut sorter.rising)?
         {
             body.text.consume(length);
         }
@@ -79,7 +81,7 @@ pub(super) fn parse(
             };
             let index = header.index.map_or(Ok(rows), |column| cells::index(row.cell(column)))?;
             let event = event::read(row, &header, basis, reading)?;
-            hidden.take_if(|hidden| !hidden.push(row, rows, event));
+            candidate.take_if(|candidate| !candidate.push(row, rows, event));
             event.map_or(Ok(false), |event| sorter.push(index, event, row.line).map(|()| true))
         });
         match is_detection {
@@ -101,10 +103,11 @@ pub(super) fn parse(
     if header.basis.is_some() {
         let has_intensities = header.intensity.is_some();
         out.events = Some(sorter.finish(has_intensities, header.index.is_none().then_some(rows))?);
-        let by_index = |Hidden { sorter, first }| {
-            Some((sorter.finish(has_intensities, None).ok()?, first.is_some()))
+        let by_index = |IndexCandidate { sorter, first }| {
+            let events = sorter.finish(has_intensities, None).ok()?;
+            Some(UnnamedIndex { events, only_counts_rows: first.is_some() })
         };
-        table.hidden = hidden.and_then(by_index);
+        table.unnamed_index = candidate.and_then(by_index);
     }
     let used = out.events.as_ref().map_or(out.bits.len(), |events| events.shape().len);
     body.tally.used = used as u64;
@@ -112,20 +115,21 @@ pub(super) fn parse(
     Ok(table)
 }
 
-/// The events by a first column that has no name. pandas and R write an index there, or else only
-/// count the rows.
-struct Hidden {
+/// The events as they would be indexed by a first column that has no name. pandas and R write a
+/// real index there, or else only count the rows.
+struct IndexCandidate {
     sorter: Sorter,
-    /// Its first number, while each row has the next.
+    /// The column's first number, for as long as each row has the next number.
     first: Option<u64>,
 }
 
-impl Hidden {
+impl IndexCandidate {
     fn new() -> Self {
         Self { sorter: Sorter::new(), first: None }
     }
 
-    /// Says whether the column can still be an index. `rows` came before this one.
+    /// Adds a row, and says whether the column can still be an index. `rows` is the number of
+    /// earlier rows.
     fn push(&mut self, row: &Row, rows: u64, event: Option<Event>) -> bool {
         let Ok(index) = cells::index(row.cell(0)) else { return false };
         self.first =
@@ -137,7 +141,8 @@ impl Hidden {
 /// Packs events as they come, and sets aside those that come out of order.
 struct Sorter {
     rising: Packer,
-    /// The index, the line and the place in `late_events` of each.
+    /// For each event that came out of order: its index, its line, and its position in
+    /// `late_events`.
     late: Vec<(u64, u32, u32)>,
     late_events: Packer,
 }

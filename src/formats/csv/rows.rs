@@ -12,7 +12,8 @@ use crate::decode::{Decoder, padding};
 use qdistill_core::bits::WipedBytes;
 
 const MAX_ROW_BYTES: usize = 1 << 16;
-/// A quoted cell may hold line ends. The row is split anew after each.
+/// The most lines in one row. A quoted cell may hold line ends, and the row is split anew after
+/// each.
 const MAX_ROW_LINES: usize = 64;
 
 /// The row that was read last.
@@ -21,7 +22,7 @@ pub(crate) struct Row {
     separator: u8,
     bytes: WipedBytes,
     cells: Vec<Range<usize>>,
-    /// Where it starts.
+    /// The number of the line on which the row starts.
     pub(crate) line: u64,
     /// The line ends within its quoted cells.
     further_lines: usize,
@@ -64,7 +65,7 @@ impl Row {
         }
     }
 
-    /// One line as a row, unless a quote stays open.
+    /// Splits one line into a row. Gives `None` if a quote stays open.
     pub(crate) fn of_line(line: &[u8], separator: u8) -> Option<Self> {
         let mut row = Self { bytes: line.to_vec().into(), ..Self::new(separator) };
         row.split().then_some(row)
@@ -79,7 +80,7 @@ impl Row {
         (0..self.len()).rfind(|&column| !self.cell(column).is_empty()).map_or(0, |last| last + 1)
     }
 
-    /// Without the spaces and quotes around it.
+    /// A cell, without the spaces and quotes around it.
     #[inline]
     pub(crate) fn cell(&self, column: usize) -> &[u8] {
         let cell = &self.bytes[self.cells[column].clone()];
@@ -148,7 +149,8 @@ pub(crate) fn trimmed(mut cell: &[u8]) -> &[u8] {
     while let gap @ 1.. = padding(cell) {
         cell = &cell[gap..];
     }
-    // The longest first, since a no-break space in UTF-8 ends as one in Latin-1 does.
+    // The longest padding is tried first, since a no-break space in UTF-8 ends as one in Latin-1
+    // does.
     let ends_with =
         |cell: &[u8], gap: usize| gap <= cell.len() && padding(&cell[cell.len() - gap..]) == gap;
     while let Some(gap) = (1..=3).rev().find(|&gap| ends_with(cell, gap)) {

@@ -4,7 +4,7 @@ use std::fmt;
 
 use super::columns::FIELDS;
 use super::header::CLICKS;
-use super::ignored::Ignored;
+use super::ignored::{IgnoredColumn, Numbering};
 use super::{Header, Row};
 use crate::Cause;
 use crate::account::{Ledger, Reason, Tally, Unit};
@@ -20,11 +20,18 @@ pub(crate) struct Table {
     by_position: bool,
     is_sifted: bool,
     titles: Vec<String>,
-    ignored: Vec<Ignored>,
-    /// The columns that the other side reads from the same file, or speaks of.
-    other_sides: Vec<Ignored>,
-    /// The events by a first column that has no name, and whether it only counts the rows.
-    pub(super) hidden: Option<(Events, bool)>,
+    ignored: Vec<IgnoredColumn>,
+    /// The columns of a shared file that the other side reads, or accounts for.
+    other_sides: Vec<IgnoredColumn>,
+    pub(super) unnamed_index: Option<UnnamedIndex>,
+}
+
+/// A first column that has no name, but could be the index.
+pub(super) struct UnnamedIndex {
+    /// The events as that column indexes them.
+    pub(super) events: Events,
+    /// Whether each row just has the next number.
+    pub(super) only_counts_rows: bool,
 }
 
 impl Table {
@@ -32,12 +39,12 @@ impl Table {
         let used = header.used();
         let names = header.names.iter().enumerate();
         let ignored = names.filter(|&(column, _)| !used.contains(&Some(column)));
-        let ignored = ignored.map(|(column, name)| Ignored::new(column, name)).collect();
+        let ignored = ignored.map(|(column, name)| IgnoredColumn::new(column, name)).collect();
         let titles = header
             .names
             .iter()
             .enumerate()
-            .map(|(column, name)| Ignored::new(column, name).title())
+            .map(|(column, name)| IgnoredColumn::new(column, name).title())
             .collect();
         let by_position = header.index.is_none();
         let is_sifted = header.basis.is_none();
@@ -49,27 +56,27 @@ impl Table {
             titles,
             ignored,
             other_sides: Vec::new(),
-            hidden: None,
+            unnamed_index: None,
         }
     }
 
     /// Whether a first column with no name does more than count the rows.
-    pub(crate) fn has_hidden_index(&self) -> bool {
-        matches!(self.hidden, Some((_, false)))
+    pub(crate) fn has_unnamed_index(&self) -> bool {
+        self.unnamed_index.as_ref().is_some_and(|index| !index.only_counts_rows)
     }
 
     /// Whether the rows have an index, or a first column with no name that could be one.
     pub(crate) fn may_have_index(&self) -> bool {
-        !self.by_position || self.hidden.is_some()
+        !self.by_position || self.unnamed_index.is_some()
     }
 
     pub(crate) fn has_index(&self) -> bool {
-        !self.by_position || self.has_hidden_index()
+        !self.by_position || self.has_unnamed_index()
     }
 
-    /// The events by that column, which from now on counts as the index.
-    pub(crate) fn take_hidden_index(&mut self) -> Option<Events> {
-        let (events, _) = self.hidden.take()?;
+    /// Makes the unnamed first column the index, and gives the events as it indexes them.
+    pub(crate) fn take_unnamed_index(&mut self) -> Option<Events> {
+        let events = self.unnamed_index.take()?.events;
         self.by_position = false;
         self.used[0] = Some(0);
         self.ignored.retain(|ignored| ignored.column != 0);
@@ -91,20 +98,21 @@ impl Table {
             .collect()
     }
 
-    /// The row has the header's width.
+    /// Notes a row's cells in the ignored columns. The row must have the header's width.
     pub(super) fn note(&mut self, row: &Row) {
         self.ignored.iter_mut().for_each(|ignored| ignored.note(row.cell(ignored.column)));
     }
 
-    /// Refuses to pair by position rows that an ignored column numbers otherwise than the other
-    /// side's file does. Where that file is not at hand, a sorted or shuffled one still shows.
+    /// Refuses to pair rows by their position if an ignored column numbers them differently from
+    /// the other side's file. Without that file, it still refuses rows whose numbers show that they
+    /// were sorted or shuffled.
     pub(crate) fn check_order(&self, other: Option<&Self>) -> Result<(), Cause> {
         let theirs: Vec<_> = other.into_iter().flat_map(Self::numberings).collect();
         let is_shared = |ours| theirs.iter().any(|&(_, numbering)| numbering == ours);
         let none_agrees = !theirs.is_empty() && !self.numberings().any(|(_, ours)| is_shared(ours));
-        for (column, (_, falls)) in self.numberings().filter(|&(_, ours)| !is_shared(ours)) {
+        for (column, numbering) in self.numberings().filter(|&(_, ours)| !is_shared(ours)) {
             let title = column.title();
-            if falls {
+            if numbering.falls {
                 return Err(Cause::HiddenIndex(title, "in another order"));
             } else if none_agrees || theirs.iter().any(|(column, _)| column.title() == title) {
                 return Err(Cause::HiddenIndex(title, "otherwise than the other side's file"));
@@ -113,12 +121,12 @@ impl Table {
         Ok(())
     }
 
-    /// For one file with both sides: a column that either reads is not ignored, and Alice speaks of
-    /// the rest, except where it matters to Bob alone.
+    /// Divides the ignored columns of a file that holds both sides. A column that either side reads
+    /// is not ignored. Alice accounts for the rest, except those that matter only to Bob.
     pub(crate) fn share_with(&mut self, bobs: &mut Self) {
         let used = [self.used, bobs.used].concat();
-        let is_read = |column: &Ignored| used.contains(&Some(column.column));
-        let is_bobs = |column: &Ignored| column.is_flag() || column.may_mark_rows();
+        let is_read = |column: &IgnoredColumn| used.contains(&Some(column.column));
+        let is_bobs = |column: &IgnoredColumn| column.is_flag() || column.may_mark_rows();
         self.other_sides = self.ignored.extract_if(.., |c| is_read(c) || c.is_flag()).collect();
         bobs.other_sides = bobs.ignored.extract_if(.., |c| is_read(c) || !is_bobs(c)).collect();
     }
@@ -142,7 +150,7 @@ impl Table {
         }
         ledger.enter(tally);
 
-        let is_counter = |column: &Ignored| self.is_sifted && column.numbering().is_some();
+        let is_counter = |column: &IgnoredColumn| self.is_sifted && column.numbering().is_some();
         if let Some(columns) = self.titles(|column| !is_counter(column)) {
             let pairing = match self.by_position && !self.is_sifted {
                 true => "rows were paired by position, for want of an index; ",
@@ -152,12 +160,12 @@ impl Table {
         }
     }
 
-    fn numberings(&self) -> impl Iterator<Item = (&Ignored, (u64, bool))> {
+    fn numberings(&self) -> impl Iterator<Item = (&IgnoredColumn, Numbering)> {
         let unused = self.ignored.iter().filter(|_| self.by_position);
         unused.filter_map(|column| Some((column, column.numbering()?)))
     }
 
-    fn titles(&self, is_meant: impl Fn(&Ignored) -> bool) -> Option<String> {
+    fn titles(&self, is_meant: impl Fn(&IgnoredColumn) -> bool) -> Option<String> {
         let meant: Vec<_> = self.ignored.iter().filter(|column| is_meant(column)).collect();
         let mut titles: Vec<_> = meant.iter().take(MAX_NAMED).map(|c| c.title()).collect();
         titles.extend((meant.len() > MAX_NAMED).then(|| format!("{} in all", meant.len())));

@@ -2,7 +2,9 @@
 
 use std::io::Read;
 
-use super::records::{Chunk, EventType, Fate, Fixed, Overflows, Records, Unwrapped};
+use super::records::{
+    Chunk, EventType, FixedRecords, Outcome, Overflows, Records, WrappingCounter,
+};
 use super::unit::TimeUnit;
 use crate::account::Reason;
 use crate::stream::field;
@@ -11,40 +13,41 @@ use crate::{Cause, TagsError};
 pub(super) const QUTOOLS_MAGIC: &[u8] = b"\x87\xb3\x91\xfa";
 pub(super) const QUTOOLS_HEADER: usize = 40;
 
-/// A time and a channel, as both ingest and qutools have them.
+/// Splits a record into its time and its channel. Ingest and qutools have the same form.
 pub(super) fn split([time @ .., low, high]: [u8; 10]) -> (i64, i16) {
     (i64::from_le_bytes(time), i16::from_le_bytes([low, high]))
 }
 
 pub(super) fn ingest(bytes: &[u8], gaps: u64) -> Box<dyn Records + '_> {
-    Fixed::boxed(bytes, move |record, chunk| {
+    FixedRecords::boxed(bytes, move |record, chunk| {
         chunk.gaps = gaps;
         let (time, channel) = split(record);
         chunk.push(Some(time), channel)
     })
 }
 
-/// A record's type, channel and time.
+/// Splits one of Swabian's records into its type, channel and time.
 pub(super) fn split_swabian([kind, _, _, _, a, b, c, d, time @ ..]: [u8; 16]) -> (u8, i32, i64) {
     (kind, i32::from_le_bytes([a, b, c, d]), i64::from_le_bytes(time))
 }
 
 pub(super) fn swabian<'a>(reader: impl Read + 'a) -> Box<dyn Records + 'a> {
     let mut overflows = Overflows::default();
-    Fixed::boxed(reader, move |record, chunk| {
+    FixedRecords::boxed(reader, move |record, chunk| {
         let (kind, channel, time) = split_swabian(record);
         let Some(event_type) = EventType::numbered(kind.into()) else {
             return Err(TagsError::Record("a Swabian dump"));
         };
-        match (overflows.judge(event_type, chunk), channel.try_into()) {
-            (Some(fate), _) => Ok(fate),
+        match (overflows.note(event_type, chunk), channel.try_into()) {
+            (Some(outcome), _) => Ok(outcome),
             (None, Ok(channel)) => chunk.push(Some(time), channel),
             (None, Err(_)) => Err(TagsError::Channel),
         }
     })
 }
 
-/// The file counts channels from 0, and the vendor's software from 1. From 100 up they are markers and timer ticks.
+/// Reads qutools' records. The file counts channels from 0, but they are given as the vendor's
+/// software counts them, from 1. Those from 100 up are markers and timer ticks.
 pub(super) fn qutools<'a>(
     mut reader: impl Read + 'a,
     has_header: bool,
@@ -54,22 +57,27 @@ pub(super) fn qutools<'a>(
         field::<QUTOOLS_HEADER>(&mut reader, "the header")?;
     }
     let decode = move |record, chunk: &mut Chunk| match split(record) {
-        (_, 100..) => Ok(Fate::LeftOut(Reason::Marker)),
+        (_, 100..) => Ok(Outcome::LeftOut(Reason::Marker)),
         (ticks, channel @ 0..100) => chunk.push(unit.times(ticks), channel + 1),
         _ => Err(TagsError::Record("qutools")),
     };
     // With no header, an odd length more likely shows another format.
-    Ok(if has_header { Fixed::maybe_torn(reader, decode) } else { Fixed::boxed(reader, decode) })
+    Ok(if has_header {
+        FixedRecords::maybe_torn(reader, decode)
+    } else {
+        FixedRecords::boxed(reader, decode)
+    })
 }
 
-/// The time has the low 37 bits of five bytes, so a pause of over 0.12 s is taken for a shorter one.
+/// Reads qutools' compressed records. The time is the low 37 bits of five bytes, so a pause of over
+/// 0.12 s is taken for a shorter one.
 pub(super) fn qutools_compressed<'a>(
     mut reader: impl Read + 'a,
     unit: TimeUnit,
 ) -> Result<Box<dyn Records + 'a>, Cause> {
     field::<QUTOOLS_HEADER>(&mut reader, "the header")?;
-    let mut clock = Unwrapped::new(37);
-    Ok(Fixed::boxed(reader, move |[a, b, c, d, e], chunk| {
+    let mut clock = WrappingCounter::new(37);
+    Ok(FixedRecords::boxed(reader, move |[a, b, c, d, e], chunk| {
         let word = u64::from_le_bytes([a, b, c, d, e, 0, 0, 0]);
         chunk.push(unit.times(clock.next(word & ((1 << 37) - 1))), (word >> 37) as i16 + 1)
     }))

@@ -12,7 +12,7 @@ use crate::csv::{Preamble, Row, split, whole_number};
 const TIME_NAMES: [&str; 9] =
     ["time", "times", "t", "timestamp", "timestamps", "timetag", "timetags", "tag", "ticks"];
 const CHANNEL_NAMES: [&str; 6] = ["channel", "channels", "ch", "chan", "detector", "det"];
-/// A header's letters, without any plural `s`.
+/// The headers of a click mask, as [`letters`] gives them.
 const MASK_NAMES: [&str; 4] = ["mask", "clickmask", "channelmask", "detectormask"];
 const EVENT_TYPE: &str = "eventtype";
 /// These are taken for event types only if the first row has that of a plain tag.
@@ -34,20 +34,20 @@ pub struct TagColumns {
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub(super) enum Clicks {
     Channel,
-    /// A bit for each input.
+    /// A click mask, which has a bit for each input of the tagger.
     Mask,
 }
 
-/// Where the columns are.
+/// Which column holds each field.
 pub(super) struct Layout {
     pub(super) separator: u8,
     pub(super) time: usize,
     pub(super) channel: usize,
     pub(super) clicks: Clicks,
     pub(super) event_type: Option<usize>,
-    /// One for each column. They are empty if there is no header.
+    /// The header of each column. They are empty if the table has no header.
     pub(super) names: Vec<String>,
-    /// That of a header such as `time_ps`.
+    /// The unit that a header such as `time_ps` names.
     pub(super) unit: Option<TimeUnit>,
     pub(super) preamble: Preamble,
     /// Whether it may be qutools' text, in which some channels are [`MARKERS`].
@@ -63,15 +63,21 @@ struct Header {
     line: u64,
 }
 
+/// A text that is no column map for time tags.
+#[derive(Debug, Clone, PartialEq, Eq, thiserror::Error)]
+#[error(
+    "a column map for time tags has the fields time, channel or mask, and type, each at most once, \
+     as in time=t,channel=2"
+)]
+pub struct InvalidTagColumns;
+
 impl FromStr for TagColumns {
-    type Err = &'static str;
+    type Err = InvalidTagColumns;
 
     fn from_str(map: &str) -> Result<Self, Self::Err> {
-        const FIELDS: &str = "a column map for time tags has the fields time, channel or mask, and type, each \
-                              at most once, as in time=t,channel=2";
         let mut columns = Self::default();
         for entry in map.split(',') {
-            let (field, name) = entry.split_once('=').ok_or(FIELDS)?;
+            let (field, name) = entry.split_once('=').ok_or(InvalidTagColumns)?;
             let name = name.trim().to_lowercase();
             let is_new = match field.trim() {
                 "time" => columns.time.replace(name).is_none(),
@@ -81,7 +87,7 @@ impl FromStr for TagColumns {
                 _ => false,
             };
             if !is_new {
-                return Err(FIELDS);
+                return Err(InvalidTagColumns);
             }
         }
         Ok(columns)
@@ -100,7 +106,7 @@ impl TagColumns {
 }
 
 impl Layout {
-    /// Without a header or a map, there must be just the two columns.
+    /// Finds the columns. Without a header or a map, the table must have just two.
     pub(super) fn find(text: &[u8], columns: &TagColumns) -> Result<Self, TagsError> {
         let mut start = 0;
         let mut header = None;
@@ -160,7 +166,7 @@ impl Layout {
 
 /// The first row of data.
 struct FirstRow<'a> {
-    /// From its start on.
+    /// The text from the row's start on.
     text: &'a [u8],
     row: Row,
     separator: u8,

@@ -1,26 +1,28 @@
-//! Telling the formats of time tags apart. Most have no header, so they are known by times that rise.
+//! Tells the formats of time tags apart. Most have no header, so they are recognised by times that
+//! rise.
 
 use std::path::Path;
 use std::str::FromStr;
 
 use super::binary::{QUTOOLS_HEADER, QUTOOLS_MAGIC, split, split_swabian};
 use super::columns::{Layout, TagColumns};
-use super::ptu::{Device, Record};
+use super::ptu::{Record, RecordLayout};
 use super::qcrypto::Form;
 use super::{idq, ptu};
 use crate::decode::Decoder;
 use crate::names::mentions;
-use crate::{Cause, TagsError, containers, sketch};
+use crate::{Cause, TagsError, containers, guess};
 
-/// Random bytes pass for so many rising records with probability below 2^-64.
+/// Random bytes pass for this many rising records with probability below 2^-64.
 const SURE_RECORDS: usize = 32;
 /// A step from one tag to the next is below this many picoseconds, or ticks of 1/256 ns: a minute or more.
 const MAX_STEP: i64 = 1 << 46;
-/// So much of a file's start is looked at.
+/// How much of a file's start is looked at.
 const SAMPLE_BYTES: usize = 4096;
 /// qutools' channels and markers are all below this.
 const QUTOOLS_CHANNELS: i16 = 256;
 
+/// A way to store time tags. `docs/reference/formats.md` describes each.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum TagFormat {
     Table,
@@ -39,7 +41,8 @@ pub enum TagFormat {
 }
 
 impl TagFormat {
-    pub(crate) const NAMES: [(Self, &'static str); 13] = [
+    /// Every format, with the name that `--tag-format` takes.
+    pub const NAMES: [(Self, &'static str); 13] = [
         (Self::Table, "table"),
         (Self::Ptu, "ptu"),
         (Self::Qcrypto, "qcrypto-a1"),
@@ -70,19 +73,21 @@ impl TagFormat {
     }
 }
 
-impl FromStr for TagFormat {
-    type Err = String;
+/// A name that is no [`TagFormat`]'s.
+#[derive(Debug, Clone, PartialEq, Eq, thiserror::Error)]
+#[error("the formats of time tags are {}", TagFormat::NAMES.map(|known| known.1).join(", "))]
+pub struct UnknownTagFormat;
 
-    fn from_str(name: &str) -> Result<Self, String> {
+impl FromStr for TagFormat {
+    type Err = UnknownTagFormat;
+
+    fn from_str(name: &str) -> Result<Self, UnknownTagFormat> {
         let found = Self::NAMES.into_iter().find(|known| known.1.eq_ignore_ascii_case(name));
-        let names = || Self::NAMES.map(|known| known.1).join(", ");
-        found
-            .map(|known| known.0)
-            .ok_or_else(|| format!("the formats of time tags are {}", names()))
+        found.map(|known| known.0).ok_or(UnknownTagFormat)
     }
 }
 
-/// The format of a file that surely holds time tags, and so no key bits.
+/// The file's format, if it surely holds time tags and so cannot be key bits.
 pub(crate) fn recognise(head: &[u8], name: &Path) -> Result<Option<TagFormat>, Cause> {
     refuse_unreadable(head, name)?;
     if let Some(format) = by_signature(head) {
@@ -104,7 +109,7 @@ pub(crate) fn recognise(head: &[u8], name: &Path) -> Result<Option<TagFormat>, C
     let times = sample(head).as_chunks().0.iter().map(|&word| Some(i64::from_le_bytes(word)));
     let has_references =
         is_idq_name && head.len() >= 16 * SURE_RECORDS && idq::has_references(head);
-    let is_idq_binary = is_binary(head) && (has_references || rise(times, SURE_RECORDS));
+    let is_idq_binary = is_binary(head) && (has_references || are_rising(times, SURE_RECORDS));
     if is_idq_binary || idq::is_text(name, text) {
         return Ok(Some(TagFormat::Idq));
     }
@@ -118,7 +123,7 @@ pub(crate) fn recognise(head: &[u8], name: &Path) -> Result<Option<TagFormat>, C
     Ok(is_table.then_some(TagFormat::Table))
 }
 
-/// The format of a file that is said to hold time tags.
+/// Finds the format of a file that the user says holds time tags.
 pub(super) fn detect(head: &[u8], name: &Path) -> Result<TagFormat, Cause> {
     let recognised = recognise(head, name)?;
     let mut decoder = Decoder::new(head);
@@ -134,8 +139,8 @@ pub(super) fn detect(head: &[u8], name: &Path) -> Result<TagFormat, Cause> {
         (Some(format), []) => Ok(format),
         (None, []) if is_table => Ok(TagFormat::Table),
         (None, []) => Err(match container {
-            Some(container) => Cause::Container(container),
-            None => sketch::as_tags(text).unwrap_or(TagsError::Unknown).into(),
+            Some(container) => container.into(),
+            None => guess::as_tags(text).unwrap_or(TagsError::Unknown).into(),
         }),
     }
 }
@@ -168,17 +173,18 @@ fn by_signature(head: &[u8]) -> Option<TagFormat> {
     Some(if is_plain { TagFormat::Qutools } else { TagFormat::QutoolsCompressed })
 }
 
-/// The formats without a header in which at least so many records have sound fields and rising times.
+/// The formats without a header in which at least `least` records have valid fields and rising
+/// times.
 fn by_times(head: &[u8], text: &[u8], least: usize) -> Vec<TagFormat> {
     let head = sample(head);
     let text = sample(text);
     let fits = |&format: &TagFormat| match (format, format.qcrypto_form()) {
         (_, Some(form)) if is_binary(head) || matches!(form, Form::Hex | Form::HexHalves) => {
             let time = |word: u64| (word & 0x1f != 0).then_some((word >> 10) as i64);
-            rise(form.words(head, text).into_iter().map(|word| time(word?)), least)
+            are_rising(form.words(head, text).into_iter().map(|word| time(word?)), least)
         }
-        (TagFormat::Swabian, _) => is_binary(head) && rise(swabian_times(head), least),
-        (TagFormat::QutoolsRaw, _) => is_binary(head) && rise(qutools_times(head), least),
+        (TagFormat::Swabian, _) => is_binary(head) && are_rising(swabian_times(head), least),
+        (TagFormat::QutoolsRaw, _) => is_binary(head) && are_rising(qutools_times(head), least),
         _ => false,
     };
     TagFormat::NAMES.into_iter().map(|named| named.0).filter(fits).collect()
@@ -190,7 +196,8 @@ fn qutools_times(records: &[u8]) -> impl Iterator<Item = Option<i64>> {
     fields.map(|(time, channel)| (0..QUTOOLS_CHANNELS).contains(&channel).then_some(time))
 }
 
-/// As [`qutools_times`]. The times count from the first, since the counter may wrap.
+/// The time of each of Swabian's records, or `None` for one whose other fields are not valid. The
+/// times count from the first, since the counter may wrap.
 fn swabian_times(records: &[u8]) -> impl Iterator<Item = Option<i64>> {
     let mut first = None;
     records.as_chunks().0.iter().map(move |&record| {
@@ -200,24 +207,27 @@ fn swabian_times(records: &[u8]) -> impl Iterator<Item = Option<i64>> {
     })
 }
 
-/// The format in which these are records of T2 mode, with a rollover and at least so many tags.
+/// The format, if any, in which these are PicoQuant's T2 records with a rollover and at least
+/// `least` tags.
 fn as_bare_records(head: &[u8], least: usize) -> Option<TagFormat> {
-    let fits = |device: Device| {
+    let fits = |layout: RecordLayout| {
         let mut base = 0i64;
         let mut times = Vec::new();
         for &record in head.as_chunks().0 {
-            match device.record(record) {
+            match layout.record(record) {
                 Record::Tag { ticks, .. } => times.push(Some(base.saturating_add(ticks))),
                 Record::Rollover(ticks) => base = base.saturating_add(ticks),
                 Record::Marker => {}
                 Record::Unknown => return false,
             }
         }
-        base > 0 && rise(times.into_iter(), least)
+        base > 0 && are_rising(times.into_iter(), least)
     };
-    let formats =
-        [(TagFormat::HydraHarp, Device::Later), (TagFormat::PicoHarp, Device::PicoHarp300)];
-    formats.into_iter().find(|&(_, device)| fits(device)).map(|(format, _)| format)
+    let formats = [
+        (TagFormat::HydraHarp, RecordLayout::Later),
+        (TagFormat::PicoHarp, RecordLayout::PicoHarp300),
+    ];
+    formats.into_iter().find(|&(_, layout)| fits(layout)).map(|(format, _)| format)
 }
 
 fn sample(head: &[u8]) -> &[u8] {
@@ -229,7 +239,7 @@ fn is_binary(head: &[u8]) -> bool {
 }
 
 /// Whether nearly all steps are small, and most go forwards. Real files have a few that go back.
-fn rise(times: impl Iterator<Item = Option<i64>>, least: usize) -> bool {
+fn are_rising(times: impl Iterator<Item = Option<i64>>, least: usize) -> bool {
     let Some(times) = times.collect::<Option<Vec<_>>>() else { return false };
     let steps = || times.windows(2).map(|pair| pair[1].saturating_sub(pair[0]));
     let near = steps().filter(|step| step.unsigned_abs() < MAX_STEP as u64);

@@ -4,7 +4,7 @@ use std::fs::{self, File};
 use std::io::Read;
 use std::path::{Path, PathBuf};
 
-use super::records::{Chunk, Fixed, RECORDS, Records};
+use super::records::{Chunk, FixedRecords, RECORDS, Records};
 use super::restarts;
 use crate::account::{Ledger, Reason, Tally, Unit};
 use crate::csv::{Body, Preamble, Row, whole_number};
@@ -14,9 +14,9 @@ use crate::unpack::{Opened, Wanted};
 use crate::{Cause, Fault, InputError, TagsError};
 
 const MAX_CHANNELS: usize = 64;
-/// One channel's times may step back by so many picoseconds, as the pairing allows.
+/// One channel's times may step back by this many picoseconds, which the pairing allows.
 const MAX_DISORDER: i64 = 1_000_000_000;
-/// So many rising words cannot be pairs of a time and a reference's number.
+/// This many rising words cannot be pairs of a time and the number of a reference pulse.
 const SURE_WORDS: usize = 8;
 
 /// Names the format that a file's start surely has, unless that is ID Quantique's.
@@ -30,7 +30,7 @@ pub(super) struct Channels {
 
 struct Channel {
     records: Box<dyn Records>,
-    /// Read, but later than another channel has come.
+    /// The tags that have been read, but are later than another channel has got to.
     waiting: Chunk,
     goes_on: bool,
 }
@@ -38,12 +38,12 @@ struct Channel {
 /// The forms of a channel's file. Of a folder, only those of the first form that it has are read.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 enum Naming {
-    /// As `timestamps_C1.bin`.
+    /// A name such as `timestamps_C1.bin`.
     Binary,
-    /// As `timestamps_C1-10.bin`.
+    /// A name such as `timestamps_C1-10.bin`.
     NumberedBinary,
     Text,
-    /// With another extension.
+    /// A name with any other extension.
     Unknown,
 }
 
@@ -98,7 +98,8 @@ fn words(head: &[u8]) -> impl Iterator<Item = u64> {
     head.as_chunks().0.iter().map(|&word| u64::from_le_bytes(word))
 }
 
-/// With a `reference_period`, each time is followed by the number of the reference pulse that it counts from.
+/// Opens one channel's file. With a `reference_period`, each time is followed by the number of the
+/// reference pulse from which it counts.
 pub(super) fn file<'a>(
     opened: Opened<'a>,
     reference_period: Option<i64>,
@@ -115,12 +116,14 @@ pub(super) fn file<'a>(
         Some(_) if head.len() >= 8 * SURE_WORDS && words(head).is_sorted() => {
             Err(TagsError::NeedlessReference.into())
         }
-        Some(period) => Ok(Fixed::boxed(opened.into_reader(), move |record: [u8; 16], chunk| {
-            let word = |place: usize| i64::from_le_bytes(record.as_chunks().0[place]);
-            chunk.push(absolute(word(0), word(1), period), channel)
-        })),
+        Some(period) => {
+            Ok(FixedRecords::boxed(opened.into_reader(), move |record: [u8; 16], chunk| {
+                let word = |place: usize| i64::from_le_bytes(record.as_chunks().0[place]);
+                chunk.push(absolute(word(0), word(1), period), channel)
+            }))
+        }
         None if has_references(head) => Err(TagsError::NoReference.into()),
-        None => Ok(Fixed::boxed(opened.into_reader(), move |record, chunk| {
+        None => Ok(FixedRecords::boxed(opened.into_reader(), move |record, chunk| {
             chunk.push(Some(i64::from_le_bytes(record)), channel)
         })),
     }
@@ -131,7 +134,7 @@ fn absolute(since: i64, pulse: i64, period: i64) -> Option<i64> {
 }
 
 impl<R: Read> Text<R> {
-    /// That of the current row, or `None` if it overflows.
+    /// The time of the current row, or `None` if it overflows.
     fn time(&self) -> Result<Option<i64>, TagsError> {
         let row = &self.body.row;
         let number = |column| {
@@ -154,8 +157,8 @@ impl<R: Read> Records for Text<R> {
         let mut rows = 0;
         while rows < RECORDS && self.body.next()? {
             let pushed = self.time().and_then(|time| chunk.push(time, self.channel));
-            let fate = pushed.map_err(|cause| Cause::from(cause).on_line(self.body.row.line))?;
-            fate.enter(&mut self.body.tally);
+            let outcome = pushed.map_err(|cause| Cause::from(cause).on_line(self.body.row.line))?;
+            outcome.enter(&mut self.body.tally);
             rows += 1;
         }
         chunk.tally = self.body.account();
@@ -209,7 +212,7 @@ impl Channels {
 }
 
 impl Channel {
-    /// `None` for a channel that never clicked.
+    /// Gives `None` for a channel that never clicked.
     fn open(
         path: &Path,
         reference_period: Option<i64>,
@@ -226,7 +229,8 @@ impl Channel {
         Ok(Some(Self { records, waiting: Chunk::from_zero(), goes_on: true }))
     }
 
-    /// The merging would hide times that fall back, so they are refused here.
+    /// Reads the channel's next tags. Times that fall back are refused here, since the merging
+    /// would hide them.
     fn advance(&mut self) -> Result<(), Fault> {
         self.goes_on = self.records.read(&mut self.waiting)?;
         let tags = &self.waiting.tags;

@@ -1,4 +1,4 @@
-//! Reading time tags, a chunk at a time. Times become whole picoseconds.
+//! Reads time tags, a chunk at a time. All times become whole picoseconds.
 
 mod binary;
 mod columns;
@@ -19,13 +19,13 @@ use std::path::{Path, PathBuf};
 
 use zeroize::Zeroizing;
 
-pub use columns::TagColumns;
-pub use detect::TagFormat;
+pub use columns::{InvalidTagColumns, TagColumns};
 pub(super) use detect::recognise;
-use ptu::Device;
+pub use detect::{TagFormat, UnknownTagFormat};
+use ptu::RecordLayout;
 pub use records::Chunk;
 use records::Records;
-pub use unit::TimeUnit;
+pub use unit::{InvalidTimeUnit, TimeUnit};
 
 use super::account::Ledger;
 use super::decode::Decoder;
@@ -34,17 +34,17 @@ use super::{Cause, Fault, InputError, Origin, TagsError};
 use qdistill_core::proto::Account;
 use qdistill_core::secrecy::{Code, Finding};
 
-/// Times that fall back so often among a file's first tags are not absolute.
+/// Times that fall back this often among a file's first tags are not absolute.
 const RESTARTS: usize = 8;
 
 /// How to read one party's tags.
 #[derive(Debug, Clone, Default)]
 pub struct TagReading {
     pub format: Option<TagFormat>,
-    /// For a file that does not say.
+    /// The unit of the times, for a file that does not state it.
     pub unit: Option<TimeUnit>,
     pub columns: Option<TagColumns>,
-    /// In picoseconds, for times that count from a reference signal.
+    /// The period of the reference signal in picoseconds, for times that count from one.
     pub reference_period: Option<i64>,
     /// The channels that the user's map names, if there is one.
     pub mapped: Vec<i16>,
@@ -53,7 +53,7 @@ pub struct TagReading {
 /// An open file of tags.
 pub struct Tags<'a> {
     pub format: TagFormat,
-    /// `None` if neither the file nor the user has said. The times are then ticks.
+    /// This is `None` if neither the file nor the user has stated a unit. The times are then ticks.
     pub unit: Option<TimeUnit>,
     path: PathBuf,
     records: Box<dyn Records + 'a>,
@@ -66,13 +66,13 @@ pub struct Tags<'a> {
 
 #[derive(Clone, Copy)]
 enum OnRestarts {
-    /// The tags are to be paired, which would only find no lock.
+    /// The tags are to be paired, which could only fail to synchronise the clocks.
     Refuse,
     Warn,
 }
 
 impl<'a> Tags<'a> {
-    /// A file, a pipe, or a folder with a file for each channel.
+    /// Opens a file, a pipe, or a folder with a file for each channel.
     pub fn open(origin: impl Into<Origin>, reading: &TagReading) -> Result<Self, InputError> {
         let origin = origin.into();
         let path = &origin.path;
@@ -90,8 +90,9 @@ impl<'a> Tags<'a> {
         Self::of_stream(origin.open()?, path, reading)
     }
 
-    /// `path` gives the extension, and names it in messages.
-    pub(crate) fn of_stream(
+    /// Reads a stream that is already open. `path` gives the extension, and names the stream in
+    /// messages.
+    pub fn of_stream(
         reader: impl Read + 'a,
         path: &Path,
         reading: &TagReading,
@@ -99,7 +100,8 @@ impl<'a> Tags<'a> {
         Self::parse(reader, path, reading).map_err(|fault| fault.at(path))
     }
 
-    /// The form that `Ingest` takes, of a tagger that lost tags in so many `gaps`.
+    /// Reads tags in the form that `Ingest` takes. `gaps` is the number of times that the tagger
+    /// lost tags.
     pub fn of_ingest(bytes: &'a [u8], gaps: u64) -> Self {
         let records = binary::ingest(bytes, gaps);
         Self::new(TagFormat::Table, Some(TimeUnit::PICOSECOND), Path::new("the batch"), records)
@@ -109,7 +111,7 @@ impl<'a> Tags<'a> {
         &self.path
     }
 
-    /// What was opened to get at them, such as gzip.
+    /// The containers that were opened to reach the tags, such as gzip.
     pub fn layers(&self) -> &[&'static str] {
         &self.wrapping.layers
     }
@@ -125,7 +127,7 @@ impl<'a> Tags<'a> {
         self.read_more(chunk)
     }
 
-    /// As [`Self::read`], but the chunk keeps its tags.
+    /// Adds the next tags to those in the chunk, and says whether the file goes on.
     pub fn read_more(&mut self, chunk: &mut Chunk) -> Result<bool, InputError> {
         let before = chunk.tags.len();
         let goes_on = self.records.read(chunk).map_err(|fault| fault.at(&self.path))?;
@@ -145,7 +147,7 @@ impl<'a> Tags<'a> {
         self.close(chunk).0
     }
 
-    /// What the file gives cause to warn of, once all of it has been read into `chunk`.
+    /// The file's findings, once all of it has been read into `chunk`.
     pub fn findings(&self, chunk: &Chunk) -> Vec<Finding> {
         self.close(chunk).1
     }
@@ -180,7 +182,8 @@ impl<'a> Tags<'a> {
         self.wrapping.around(ledger, None).close(&self.path)
     }
 
-    /// One flag serves both sides, and only one of their files may need it. So it is no error.
+    /// Notes each option that has no effect on this file. That is no error, because one option
+    /// serves both sides, and only one of their files may need it.
     fn note_unused(&mut self, reading: &TagReading) {
         let flags = [
             ("--time-unit", reading.unit.is_some() && reading.unit != self.unit),
@@ -221,7 +224,8 @@ impl<'a> Tags<'a> {
     }
 }
 
-/// Also gives the unit, if the format, the file or the user has said.
+/// Opens the records of a file in `format`. Also gives the unit of time, if the format, the file or
+/// the user has stated it.
 fn open_records<'a>(
     opened: Opened<'a>,
     format: TagFormat,
@@ -243,10 +247,10 @@ fn open_records<'a>(
         }
         TagFormat::PicoHarp => {
             let tick = reading.unit.unwrap_or(TimeUnit::PICOHARP);
-            Ok((ptu::bare(opened.into_reader(), Device::PicoHarp300, tick), Some(tick)))
+            Ok((ptu::bare(opened.into_reader(), RecordLayout::PicoHarp300, tick), Some(tick)))
         }
         TagFormat::HydraHarp => {
-            Ok((ptu::bare(opened.into_reader(), Device::Later, tick), Some(tick)))
+            Ok((ptu::bare(opened.into_reader(), RecordLayout::Later, tick), Some(tick)))
         }
         TagFormat::Qcrypto => qcrypto(opened, qcrypto::Form::Binary),
         TagFormat::QcryptoLegacy => qcrypto(opened, qcrypto::Form::Legacy),

@@ -2,7 +2,7 @@
 
 use std::io::{self, Read};
 
-use super::records::{Chunk, Fate, Fixed, Records};
+use super::records::{Chunk, FixedRecords, Outcome, Records};
 use super::unit::TimeUnit;
 use crate::account::Reason;
 use crate::stream::field;
@@ -17,9 +17,9 @@ const PICOHARP_WRAP: i64 = 210_698_240;
 const FIRST_HYDRAHARP_WRAP: i64 = 33_552_000;
 const MAX_ENTRIES: usize = 1 << 16;
 
-/// The layouts of a record.
+/// The layout of a record, which depends on the device that wrote it.
 #[derive(Clone, Copy, PartialEq, Eq)]
-pub(super) enum Device {
+pub(super) enum RecordLayout {
     PicoHarp300,
     HydraHarpV1,
     /// Later HydraHarps, TimeHarp 260, MultiHarp and PicoHarp 330.
@@ -33,7 +33,7 @@ pub(super) enum Record {
         ticks: i64,
         channel: i16,
     },
-    /// So many ticks are added to all later times.
+    /// This many ticks are added to all later times.
     Rollover(i64),
     Marker,
     Unknown,
@@ -44,7 +44,7 @@ pub(super) enum Record {
 struct Header {
     record_type: Option<u64>,
     mode: Option<u64>,
-    /// The bits of a float, in seconds.
+    /// The length of a tick in seconds, as the bits of a float.
     resolution: Option<u64>,
     records: Option<u64>,
 }
@@ -70,9 +70,9 @@ pub(super) fn open<'a>(
         match header.record_type.ok_or(TagsError::Ptu("the header has no type of record"))? {
             kind if kind >> 8 & 0xff == 3 => return Err(TagsError::T3.into()),
             _ if header.mode == Some(3) => return Err(TagsError::T3NamedT2.into()),
-            0x0001_0203 => Device::PicoHarp300,
-            0x0001_0204 => Device::HydraHarpV1,
-            0x0101_0204 | 0x0001_0205..=0x0001_0207 => Device::Later,
+            0x0001_0203 => RecordLayout::PicoHarp300,
+            0x0001_0204 => RecordLayout::HydraHarpV1,
+            0x0101_0204 | 0x0001_0205..=0x0001_0207 => RecordLayout::Later,
             _ => return Err(TagsError::Ptu("its type of record is not known").into()),
         };
     let unit = header.resolution.map(f64::from_bits).and_then(TimeUnit::of_seconds);
@@ -83,26 +83,26 @@ pub(super) fn open<'a>(
     Ok((Box::new(Counted { records, announced: announced.unwrap_or(0) }), unit))
 }
 
-/// Records with no header, as PicoQuant's libraries hand them out.
+/// Reads records with no header, as PicoQuant's libraries hand them out.
 pub(super) fn bare<'a>(
     reader: impl Read + 'a,
-    device: Device,
+    device: RecordLayout,
     unit: TimeUnit,
 ) -> Box<dyn Records + 'a> {
     decode(reader, device, unit, u64::MAX)
 }
 
-/// No more than `most` records are used.
+/// Decodes records, and leaves out any beyond the first `most`.
 fn decode<'a>(
     reader: impl Read + 'a,
-    device: Device,
+    device: RecordLayout,
     unit: TimeUnit,
     mut most: u64,
 ) -> Box<dyn Records + 'a> {
     let mut base = 0i64;
-    Fixed::maybe_torn(reader, move |record, chunk| {
+    FixedRecords::maybe_torn(reader, move |record, chunk| {
         if most == 0 {
-            return Ok(Fate::LeftOut(Reason::BeyondCount));
+            return Ok(Outcome::LeftOut(Reason::BeyondCount));
         }
         most -= 1;
         match device.record(record) {
@@ -111,10 +111,10 @@ fn decode<'a>(
             }
             Record::Rollover(ticks) => {
                 base = base.saturating_add(ticks);
-                Ok(Fate::LeftOut(Reason::Rollover))
+                Ok(Outcome::LeftOut(Reason::Rollover))
             }
-            Record::Marker => Ok(Fate::LeftOut(Reason::Marker)),
-            Record::Unknown => Ok(Fate::LeftOut(Reason::UnknownRecord)),
+            Record::Marker => Ok(Outcome::LeftOut(Reason::Marker)),
+            Record::Unknown => Ok(Outcome::LeftOut(Reason::UnknownRecord)),
         }
     })
 }
@@ -141,8 +141,9 @@ impl Header {
     }
 }
 
-impl Device {
-    /// The sync input, which may have a detector, is channel 0. The others count from 1.
+impl RecordLayout {
+    /// Decodes one record. The sync input, which may have a detector, is channel 0. The others
+    /// count from 1.
     #[inline]
     pub(super) fn record(self, bytes: [u8; 4]) -> Record {
         let record = u32::from_le_bytes(bytes);

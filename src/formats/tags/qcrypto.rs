@@ -2,7 +2,7 @@
 
 use std::io::Read;
 
-use super::records::{Chunk, Fate, Fixed, RECORDS, Records, Unwrapped};
+use super::records::{Chunk, FixedRecords, Outcome, RECORDS, Records, WrappingCounter};
 use crate::account::Reason;
 use crate::decode::{Decoder, first_line};
 use crate::{Cause, Fault, TagsError};
@@ -17,16 +17,16 @@ const ONLY_PHASE: u64 = 0x03e0;
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(super) enum Form {
     Binary,
-    /// With the halves of each word swapped.
+    /// Binary, with the halves of each word swapped.
     Legacy,
     Hex,
     /// Each word takes two lines, its low half first.
     HexHalves,
 }
 
-/// Turns words into tags.
+/// Turns the words of one timestamp card into tags.
 struct Card {
-    clock: Unwrapped,
+    clock: WrappingCounter,
     /// The bits that mean nothing on this card.
     ignored: u64,
 }
@@ -37,7 +37,7 @@ struct Hex<R> {
     card: Card,
 }
 
-/// `first_words` are those of the start of the file, which show the kind of card.
+/// Opens the records. `first_words` are from the start of the file, and show the kind of card.
 pub(super) fn open<'a>(
     reader: impl Read + 'a,
     form: Form,
@@ -47,10 +47,10 @@ pub(super) fn open<'a>(
     let has_phases = words().all(|word| word & ALWAYS_ZERO_IN_OLDER == 0)
         && 2 * words().filter(|&word| word & ONLY_PHASE != 0).count() > words().count();
     let ignored = if has_phases { BELOW_OLDER_TIME } else { 0 };
-    let mut card = Card { clock: Unwrapped::new(54), ignored };
+    let mut card = Card { clock: WrappingCounter::new(54), ignored };
     match form {
         Form::Hex | Form::HexHalves => Box::new(Hex { text: Decoder::new(reader), form, card }),
-        _ => Fixed::boxed(reader, move |record, chunk| card.push(form.word(record), chunk)),
+        _ => FixedRecords::boxed(reader, move |record, chunk| card.push(form.word(record), chunk)),
     }
 }
 
@@ -85,12 +85,13 @@ impl Form {
 }
 
 impl Card {
-    /// The top 54 bits are the time, and the low 4 say which detectors clicked.
+    /// Adds the tags of one word. Its top 54 bits are the time, and its low 4 say which detectors
+    /// clicked.
     #[inline]
-    fn push(&mut self, word: u64, chunk: &mut Chunk) -> Result<Fate, TagsError> {
+    fn push(&mut self, word: u64, chunk: &mut Chunk) -> Result<Outcome, TagsError> {
         let word = word & !self.ignored;
         if word & FILLER != 0 {
-            return Ok(Fate::LeftOut(Reason::Marker));
+            return Ok(Outcome::LeftOut(Reason::Marker));
         }
         let picoseconds = (i128::from(self.clock.next(word >> 10)) * 1000) >> 8;
         chunk.push_mask(picoseconds.try_into().ok(), word & 0xf, |bit| bit as i16 + 1)
@@ -98,7 +99,7 @@ impl Card {
 }
 
 impl<R: Read> Hex<R> {
-    /// The next line that is not empty.
+    /// Reads the number on the next line that is not empty.
     fn next(&mut self) -> Result<Option<u64>, Fault> {
         loop {
             let rest = self.text.peek()?;

@@ -1,4 +1,4 @@
-//! What every reader of tags puts out.
+//! What the readers of all the formats of time tags share.
 
 use std::io::Read;
 
@@ -9,18 +9,18 @@ use crate::{Cause, Fault, TagsError};
 use qdistill_core::bits::{WipedBytes, WipedVec};
 use qdistill_core::timing::Tag;
 
-/// So many records are read at a time.
+/// How many records are read at a time.
 pub(super) const RECORDS: usize = 4096;
 /// Times count from the last multiple of 25 days before the first, so that sums of them cannot overflow.
 /// A whole number of days keeps them on the tagger's steps.
 const EPOCH: i64 = 25 * 86_400 * 1_000_000_000_000;
 
-/// The latest tags, and counts of all else so far.
+/// The tags that were read last, and the counts of everything so far.
 pub struct Chunk {
     pub tags: WipedVec<Tag>,
-    /// Places where the tagger says that it lost tags.
+    /// How many times the tagger has reported that it lost tags.
     pub gaps: u64,
-    /// What was taken off the file's times, once there has been one.
+    /// The offset that is subtracted from the file's times. The first time fixes it.
     origin: Option<i64>,
     pub(super) tally: Tally,
 }
@@ -28,7 +28,7 @@ pub struct Chunk {
 /// What became of a record. Every decoder must give one, so none can pass over a record unnamed.
 #[must_use]
 #[derive(Clone, Copy)]
-pub(super) enum Fate {
+pub(super) enum Outcome {
     Used,
     LeftOut(Reason),
 }
@@ -43,12 +43,13 @@ pub(super) enum EventType {
     MissedEvents,
 }
 
-/// Follows a tagger's overflows, from whose start to whose end nothing is taken.
+/// Follows a tagger's overflows. No tag between the start and the end of one is used.
 #[derive(Default)]
 pub(super) struct Overflows {
     is_open: bool,
 }
 
+/// The reader of one format.
 pub(super) trait Records {
     /// Adds the next tags, perhaps none, and says whether the file goes on.
     fn read(&mut self, chunk: &mut Chunk) -> Result<bool, Fault>;
@@ -58,11 +59,12 @@ pub(super) trait Records {
 }
 
 /// Records of `N` bytes, each of which `decode` turns into tags.
-pub(super) struct Fixed<R, F, const N: usize> {
+pub(super) struct FixedRecords<R, F, const N: usize> {
     reader: R,
     buffer: WipedBytes,
     decode: F,
-    /// Whether a last record may be cut short. Where no header vouches for the format, that is a sign of another.
+    /// Whether the last record may be cut short. In a format without a header, that is more likely
+    /// a sign of another format.
     may_be_torn: bool,
 }
 
@@ -73,7 +75,7 @@ impl Default for Chunk {
 }
 
 impl Chunk {
-    /// One whose times stay as the file has them.
+    /// Makes a chunk whose times stay as the file has them.
     pub(super) fn from_zero() -> Self {
         Self { origin: Some(0), ..Self::default() }
     }
@@ -88,36 +90,37 @@ impl Chunk {
         self.tally.count(Reason::Marker)
     }
 
-    /// `time` is `None` if it has overflowed. A counter of 64 bits may wrap to negative times.
+    /// Adds a tag. `time` is `None` if it has overflowed. A counter of 64 bits may wrap to negative
+    /// times.
     #[inline]
-    pub(super) fn push(&mut self, time: Option<i64>, channel: i16) -> Result<Fate, TagsError> {
+    pub(super) fn push(&mut self, time: Option<i64>, channel: i16) -> Result<Outcome, TagsError> {
         let Some(time) = time else { return Err(TagsError::Late) };
         let time = time.wrapping_sub(*self.origin.get_or_insert_with(|| time / EPOCH * EPOCH));
         if time.unsigned_abs() >= 1 << 61 {
             return Err(TagsError::Late);
         }
         self.tags.push(Tag { time, channel });
-        Ok(Fate::Used)
+        Ok(Outcome::Used)
     }
 
-    /// A tag for each bit of a click mask, so that a double click stays one.
+    /// Adds a tag for each bit of a click mask, so that a double click is kept as one.
     #[inline]
     pub(super) fn push_mask(
         &mut self,
         time: Option<i64>,
         mut mask: u64,
         channel_of: impl Fn(u32) -> i16,
-    ) -> Result<Fate, TagsError> {
-        let mut fate = Fate::LeftOut(Reason::NoDetection);
+    ) -> Result<Outcome, TagsError> {
+        let mut outcome = Outcome::LeftOut(Reason::NoDetection);
         while mask != 0 {
-            fate = self.push(time, channel_of(mask.trailing_zeros()))?;
+            outcome = self.push(time, channel_of(mask.trailing_zeros()))?;
             mask &= mask - 1;
         }
-        Ok(fate)
+        Ok(outcome)
     }
 }
 
-impl Fate {
+impl Outcome {
     #[inline]
     pub(super) fn enter(self, tally: &mut Tally) {
         match self {
@@ -128,7 +131,7 @@ impl Fate {
 }
 
 impl EventType {
-    /// In the order of their numbers.
+    /// The types with their names, in the order of their numbers.
     const NAMES: [(Self, &'static [u8]); 5] = [
         (Self::Tag, b"TimeTag"),
         (Self::Error, b"Error"),
@@ -142,7 +145,7 @@ impl EventType {
         Self::NAMES.get(usize::try_from(number).ok()?).map(|known| known.0)
     }
 
-    /// By its number or its name, which Python prints after `TagType.`.
+    /// Reads a type from its number or its name, which Python prints after `TagType.`.
     pub(super) fn of_cell(cell: &[u8]) -> Option<Self> {
         let name = cell.strip_prefix(b"TagType.").unwrap_or(cell);
         let named = || Self::NAMES.iter().find(|known| known.1.eq_ignore_ascii_case(name));
@@ -151,9 +154,10 @@ impl EventType {
 }
 
 impl Overflows {
-    /// The fate of a record of this type, unless it is a tag to be taken.
+    /// Notes a record of this type, and gives why it is left out. Gives `None` for a tag that is to
+    /// be used.
     #[inline]
-    pub(super) fn judge(&mut self, event_type: EventType, chunk: &mut Chunk) -> Option<Fate> {
+    pub(super) fn note(&mut self, event_type: EventType, chunk: &mut Chunk) -> Option<Outcome> {
         if event_type == EventType::Tag && !self.is_open {
             return None;
         }
@@ -163,12 +167,12 @@ impl Overflows {
             EventType::OverflowEnd => false,
             _ => self.is_open,
         };
-        Some(Fate::LeftOut(Reason::Overflow))
+        Some(Outcome::LeftOut(Reason::Overflow))
     }
 }
 
-impl<R: Read, F: FnMut([u8; N], &mut Chunk) -> Result<Fate, TagsError>, const N: usize>
-    Fixed<R, F, N>
+impl<R: Read, F: FnMut([u8; N], &mut Chunk) -> Result<Outcome, TagsError>, const N: usize>
+    FixedRecords<R, F, N>
 {
     pub(super) fn boxed<'a>(reader: R, decode: F) -> Box<dyn Records + 'a>
     where
@@ -177,7 +181,7 @@ impl<R: Read, F: FnMut([u8; N], &mut Chunk) -> Result<Fate, TagsError>, const N:
         Box::new(Self::new(reader, decode))
     }
 
-    /// As [`Self::boxed`], but a last record that is cut short is counted, and not refused.
+    /// Makes a reader that counts a last record that is cut short, instead of refusing it.
     pub(super) fn maybe_torn<'a>(reader: R, decode: F) -> Box<dyn Records + 'a>
     where
         Self: 'a,
@@ -190,8 +194,8 @@ impl<R: Read, F: FnMut([u8; N], &mut Chunk) -> Result<Fate, TagsError>, const N:
     }
 }
 
-impl<R: Read, F: FnMut([u8; N], &mut Chunk) -> Result<Fate, TagsError>, const N: usize> Records
-    for Fixed<R, F, N>
+impl<R: Read, F: FnMut([u8; N], &mut Chunk) -> Result<Outcome, TagsError>, const N: usize> Records
+    for FixedRecords<R, F, N>
 {
     fn read(&mut self, chunk: &mut Chunk) -> Result<bool, Fault> {
         let len = fill(&mut self.reader, &mut self.buffer)?;
@@ -208,18 +212,19 @@ impl<R: Read, F: FnMut([u8; N], &mut Chunk) -> Result<Fate, TagsError>, const N:
     }
 }
 
-/// Counts on past the end of a counter of so many bits.
-pub(super) struct Unwrapped {
+/// Extends a counter of `bits` bits, which wraps, to 64 bits.
+pub(super) struct WrappingCounter {
     bits: u32,
     last: Option<i64>,
 }
 
-impl Unwrapped {
+impl WrappingCounter {
     pub(super) fn new(bits: u32) -> Self {
         Self { bits, last: None }
     }
 
-    /// A step back by up to a sixteenth of the range is disorder, and a longer one a wrap.
+    /// Gives the extended value of the next reading. A step back by up to a sixteenth of the range
+    /// is taken for disorder, and a longer one for a wrap.
     #[inline]
     pub(super) fn next(&mut self, ticks: u64) -> i64 {
         let last = self.last.unwrap_or(ticks as i64);

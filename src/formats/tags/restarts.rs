@@ -1,11 +1,13 @@
-//! Telling times that count from a sync pulse from absolute ones.
+//! Tells times that count from a sync pulse from absolute times.
 
 use crate::TagsError;
 use qdistill_core::timing::Tag;
 
-/// The fault of tags whose times fall back over much of their whole range, at least so many times.
+/// Finds the fault of tags whose times fall back over much of their whole range at least `least`
+/// times.
 ///
-/// Absolute times step back too, but by little beside the range of a few thousand tags.
+/// Absolute times step back too, but only by a little compared with the range of a few thousand
+/// tags.
 pub(super) fn find(tags: &[Tag], least: usize) -> Option<TagsError> {
     let times = || tags.iter().map(|tag| tag.time);
     let range = times().max()? - times().min()?;
@@ -13,7 +15,7 @@ pub(super) fn find(tags: &[Tag], least: usize) -> Option<TagsError> {
     (restarts.count() >= least).then(|| TagsError::Restarts(roughly(range)))
 }
 
-/// So many picoseconds to two digits, in a fitting unit.
+/// Writes a time to two digits, in a fitting unit.
 fn roughly(picoseconds: i64) -> String {
     let rounded: f64 = format!("{:.1e}", picoseconds as f64).parse().unwrap_or_default();
     let units = [("s", 1e12), ("ms", 1e9), ("us", 1e6), ("ns", 1e3)];

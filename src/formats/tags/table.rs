@@ -4,12 +4,12 @@ use std::io::Read;
 
 use super::TagReading;
 use super::columns::{Clicks, Layout, MARKERS, channel};
-use super::records::{Chunk, EventType, Fate, Overflows, RECORDS, Records};
+use super::records::{Chunk, EventType, Outcome, Overflows, RECORDS, Records};
 use super::unit::{TimeUnit, decimal};
 use crate::account::{Ledger, Reason, Tally, Unit};
-use crate::csv::{Body, Ignored, leading_number, whole_number};
+use crate::csv::{Body, IgnoredColumn, leading_number, whole_number};
 use crate::decode::Decoder;
-use crate::{Cause, Fault, TagsError, sketch};
+use crate::{Cause, Fault, TagsError, guess};
 use qdistill_core::secrecy::Code;
 
 struct Table<R> {
@@ -20,15 +20,16 @@ struct Table<R> {
     is_coarse: bool,
     /// The channels of the user's map.
     mapped: Vec<i16>,
-    /// Their sum, if the map has four powers of two, and so may name the bits of a mask by their values.
+    /// The sum of the map's channels that are powers of two, if it has at least four. Such a map
+    /// may name the bits of a click mask by their values.
     mapped_bits: i16,
     /// The rows whose channel is a sum of several of those.
     likely_masks: u64,
     overflows: Overflows,
-    ignored: Vec<Ignored>,
+    ignored: Vec<IgnoredColumn>,
 }
 
-/// Also gives the unit, if the header or the user has said.
+/// Opens a table. Also gives the unit of time, if the header or the user has stated it.
 pub(super) fn open<'a>(
     reader: impl Read + 'a,
     reading: &TagReading,
@@ -37,7 +38,7 @@ pub(super) fn open<'a>(
     let mut text = Decoder::new(reader);
     let start = text.peek()?;
     let mut layout = match Layout::find(start, &reading.columns.clone().unwrap_or_default()) {
-        Err(TagsError::Unknown) => Err(sketch::as_tags(start).unwrap_or(TagsError::Unknown)),
+        Err(TagsError::Unknown) => Err(guess::as_tags(start).unwrap_or(TagsError::Unknown)),
         layout => layout,
     }?;
     layout.has_markers &= reading.mapped.iter().all(|&channel| channel < 100);
@@ -53,13 +54,14 @@ pub(super) fn open<'a>(
         mapped_bits: if i16::count_ones(powers) >= 4 { powers } else { 0 },
         likely_masks: 0,
         overflows: Overflows::default(),
-        ignored: unused.map(|(column, name)| Ignored::new(column, name)).collect(),
+        ignored: unused.map(|(column, name)| IgnoredColumn::new(column, name)).collect(),
         layout,
     };
     Ok((Box::new(table), unit))
 }
 
-/// The usual row, of just two whole numbers, and its length.
+/// Reads the usual row, which has just two whole numbers. Gives its ticks, its channel and its
+/// length.
 #[inline]
 fn plain_row(text: &[u8], separator: u8) -> Option<(i64, i16, usize)> {
     let text = text.first_chunk::<32>()?;
@@ -75,8 +77,8 @@ impl<R: Read> Table<R> {
             return Ok(false);
         }
         match self.push_row(chunk) {
-            Ok(fate) => {
-                fate.enter(&mut self.body.tally);
+            Ok(outcome) => {
+                outcome.enter(&mut self.body.tally);
                 let row = &self.body.row;
                 self.ignored.iter_mut().for_each(|ignored| ignored.note(row.cell(ignored.column)));
             }
@@ -89,7 +91,7 @@ impl<R: Read> Table<R> {
         Ok(true)
     }
 
-    fn push_row(&mut self, chunk: &mut Chunk) -> Result<Fate, Cause> {
+    fn push_row(&mut self, chunk: &mut Chunk) -> Result<Outcome, Cause> {
         let row = &self.body.row;
         let width = self.layout.names.len();
         if row.len() < width || row.filled_len() > width {
@@ -97,8 +99,8 @@ impl<R: Read> Table<R> {
         }
         if let Some(column) = self.layout.event_type {
             let event_type = EventType::of_cell(row.cell(column)).ok_or(TagsError::EventType)?;
-            if let Some(fate) = self.overflows.judge(event_type, chunk) {
-                return Ok(fate);
+            if let Some(outcome) = self.overflows.note(event_type, chunk) {
+                return Ok(outcome);
             }
         }
         let clicks = channel(row.cell(self.layout.channel));
@@ -111,7 +113,7 @@ impl<R: Read> Table<R> {
         let channel = clicks.ok_or(TagsError::Channel)?;
         let time = self.time()?;
         if self.layout.has_markers && MARKERS.iter().any(|markers| markers.contains(&channel)) {
-            return Ok(Fate::LeftOut(Reason::Marker));
+            return Ok(Outcome::LeftOut(Reason::Marker));
         }
         let is_sum =
             channel > 0 && channel & !self.mapped_bits == 0 && !self.mapped.contains(&channel);
@@ -119,7 +121,7 @@ impl<R: Read> Table<R> {
         Ok(chunk.push(time, channel)?)
     }
 
-    /// That of the current row, or `None` if it overflows.
+    /// The time of the current row, or `None` if it overflows.
     fn time(&self) -> Result<Option<i64>, TagsError> {
         let cell = self.body.row.cell(self.layout.time);
         let (digits, power) = decimal(cell).ok_or(TagsError::Time)?;
@@ -143,9 +145,9 @@ impl<R: Read> Records for Table<R> {
                 && (self.mapped_bits == 0 || self.mapped.contains(&channel))
             {
                 let pushed = chunk.push(self.unit.times(ticks), channel);
-                let fate =
+                let outcome =
                     pushed.map_err(|fault| Cause::from(fault).on_line(self.body.text.line()))?;
-                fate.enter(&mut self.body.tally);
+                outcome.enter(&mut self.body.tally);
                 self.body.text.consume(len);
             } else if !self.read_row(chunk)? {
                 goes_on = false;

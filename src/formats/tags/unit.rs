@@ -2,7 +2,7 @@
 
 use std::str::FromStr;
 
-/// In attoseconds, from 1 fs to 1 s.
+/// The length of a tick in attoseconds. It is from 1 fs to 1 s.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub struct TimeUnit(i64);
 
@@ -13,7 +13,7 @@ const PICOSECOND: i64 = 1_000_000;
 impl TimeUnit {
     pub(super) const PICOSECOND: Self = Self(PICOSECOND);
     pub(super) const PICOHARP: Self = Self(4 * PICOSECOND);
-    /// 1/256 ns.
+    /// qcrypto's tick is 1/256 ns.
     pub(super) const QCRYPTO: Self = Self(3_906_250);
 
     pub(super) fn of_seconds(seconds: f64) -> Option<Self> {
@@ -28,7 +28,7 @@ impl TimeUnit {
         self.0 as f64 / PICOSECOND as f64
     }
 
-    /// So many ticks in picoseconds, rounded down.
+    /// Converts ticks to picoseconds, rounding down.
     #[inline]
     pub(super) fn times(self, ticks: i64) -> Option<i64> {
         let whole = ticks.checked_mul(self.0 / PICOSECOND)?;
@@ -41,7 +41,7 @@ impl TimeUnit {
         whole.checked_add(rest)
     }
 
-    /// `digits` times ten to the `power` ticks, to the nearest picosecond.
+    /// Converts `digits` times ten to the `power` ticks to the nearest picosecond.
     pub(super) fn times_decimal(self, digits: i128, power: i32) -> Option<i64> {
         let product = digits.checked_mul(self.0.into())?;
         let scale = 10i128.checked_pow(power.abs_diff(6))?;
@@ -54,16 +54,22 @@ impl TimeUnit {
     }
 }
 
+/// A text that is neither the name of a unit nor a tick's length.
+#[derive(Debug, Clone, PartialEq, Eq, thiserror::Error)]
+#[error("it is ps, ns, us, ms, s, or a tick's length in seconds, such as 78.125e-12")]
+pub struct InvalidTimeUnit;
+
 impl FromStr for TimeUnit {
-    type Err = &'static str;
+    type Err = InvalidTimeUnit;
 
     fn from_str(text: &str) -> Result<Self, Self::Err> {
         let unit = Self::named(text).or_else(|| Self::of_seconds(text.parse().ok()?));
-        unit.ok_or("it is ps, ns, us, ms, s, or a tick's length in seconds, such as 78.125e-12")
+        unit.ok_or(InvalidTimeUnit)
     }
 }
 
-/// A number as its digits and a power of ten, with no rounding. Its mark may be a comma.
+/// Reads a number as its digits and a power of ten, with no rounding. Its decimal mark may be a
+/// comma.
 pub(super) fn decimal(cell: &[u8]) -> Option<(i128, i32)> {
     let text = str::from_utf8(cell).ok()?;
     let (number, power) = text

@@ -9,7 +9,7 @@ use super::*;
 
 const NONE: [&str; 0] = [];
 
-fn text(content: &str) -> Result<Input, String> {
+fn text(content: &str) -> Result<FileData, String> {
     load(content.as_bytes(), "key.txt", None)
 }
 
@@ -56,8 +56,8 @@ fn every_line_of_text_meets_the_fate_that_was_planted() {
         let kinds = rng.random_range(1..=others.len());
         for (place, &bit) in bits.iter().enumerate() {
             while place > 0 && rng.random_ratio(1, 20) {
-                let (line, fate) = others[rng.random_range(0..kinds)];
-                lines.push((line.into(), fate));
+                let (line, outcome) = others[rng.random_range(0..kinds)];
+                lines.push((line.into(), outcome));
             }
             lines.push((u8::from(bit).to_string(), "used"));
         }
@@ -80,7 +80,7 @@ fn every_row_of_events_meets_the_fate_that_was_planted() {
         let mut lines = vec![("Run 7".to_owned(), "title"), (header.clone(), "header")];
         let kinds = rng.random_range(8..=12);
         for index in 0..if round % 50 < 2 { 9000 } else { rng.random_range(1..100) } {
-            let (line, fate) = match rng.random_range(0..kinds) {
+            let (line, outcome) = match rng.random_range(0..kinds) {
                 8 if index > 0 => (format!("{index},,{note}"), "no-detection"),
                 9 if index > 0 => {
                     [(header.clone(), "header"), (",,".into(), "empty")][index % 2].clone()
@@ -89,7 +89,7 @@ fn every_row_of_events_meets_the_fate_that_was_planted() {
                 11 if index > 0 => (format!("#{index},1,Z{note}"), "skipped-data"),
                 _ => (format!("{index},{},X{note}", index % 2), "used"),
             };
-            lines.push((line, fate));
+            lines.push((line, outcome));
         }
         lines.push((format!("99999,0,Z{note}"), "used"));
         let input = load_as(&saved(&lines, &mut rng), "run.csv", &as_side(false, "")).unwrap();
@@ -203,7 +203,7 @@ fn arrays_that_the_other_side_reads_are_no_cause_for_doubt() {
     let file = put(&folder, "run.npz", npz(&[alices, bobs].concat()));
     let readings =
         [as_side(true, "index=ai,bit=ab,basis=ax"), as_side(false, "index=bi,bit=bb,basis=bx")];
-    for input in <[Input; 2]>::from(read_pair(&file, &file, readings, &mut |_, _| ()).unwrap()) {
+    for input in <[FileData; 2]>::from(read_pair(&file, &file, readings, &mut |_, _| ()).unwrap()) {
         assert_eq!(counts(&input.account, "arrays"), planted(["used", "other-side"].repeat(3)));
         assert_eq!(input.findings, []);
     }
@@ -356,8 +356,8 @@ fn letters_alone_are_refused_as_bases_or_as_states() {
 fn a_users_text_is_quoted_short() {
     let long = "x".repeat(50_000);
     let refusals = [
-        long.parse::<Columns>().unwrap_err(),
-        format!("bit={long},basis={long}").parse::<Columns>().unwrap_err(),
+        long.parse::<Columns>().unwrap_err().to_string(),
+        format!("bit={long},basis={long}").parse::<Columns>().unwrap_err().to_string(),
         long.parse::<Format>().unwrap_err().to_string(),
         load_as(b"a,b\n0,1\n", "run.csv", &as_side(true, &format!("bit={long},basis=b")))
             .unwrap_err(),

@@ -22,12 +22,12 @@ fn reading(sends: bool, map: Option<&str>) -> Reading {
     Reading { columns, side: Side { sends, ..Side::default() }, ..Reading::default() }
 }
 
-fn alone(text: &str, sends: bool) -> Result<Input, InputError> {
+fn alone(text: &str, sends: bool) -> Result<FileData, InputError> {
     let dir = tempdir().unwrap();
     read(&put(&dir, "run.csv", text), &reading(sends, None), &mut |_, _| ())
 }
 
-fn together(alices: &str, bobs: &str) -> Result<(Input, Input), InputError> {
+fn together(alices: &str, bobs: &str) -> Result<(FileData, FileData), InputError> {
     let dir = tempdir().unwrap();
     let alice = put(&dir, "alice.csv", alices);
     let bob = put(&dir, "bob.csv", bobs);
@@ -80,7 +80,7 @@ fn rows_that_another_column_numbers_otherwise_are_not_paired_by_position() {
 fn a_first_column_with_no_name_is_the_index_where_it_does_more_than_count() {
     let counted = table("", |row| row.to_string());
     let shuffled = table("", |row| (row * 3 % ROWS).to_string());
-    let by_position = |input: &Input| input.raw.shape().span.unwrap().by_position;
+    let by_position = |input: &FileData| input.raw.shape().span.unwrap().by_position;
     let (alices, bobs) = together(&counted, &shuffled).unwrap();
     assert!(
         !by_position(&alices)

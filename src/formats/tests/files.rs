@@ -11,7 +11,7 @@ pub(super) fn put(dir: &TempDir, name: &str, content: impl AsRef<[u8]>) -> PathB
     path
 }
 
-fn pair(alice: &Path, bob: &Path) -> Result<(Input, Input), InputError> {
+fn pair(alice: &Path, bob: &Path) -> Result<(FileData, FileData), InputError> {
     read_pair(alice, bob, Default::default(), &mut |_, _| ())
 }
 

@@ -23,7 +23,7 @@ fn named(format: Option<Format>) -> Reading {
     Reading { format, ..Reading::default() }
 }
 
-fn bits_of(input: &Input) -> &Bits {
+fn bits_of(input: &FileData) -> &Bits {
     let Raw::Sifted(bits) = &input.raw else { panic!("these are events") };
     bits.expose()
 }
@@ -34,12 +34,12 @@ fn random_bits(len: usize, seed: u64) -> Vec<bool> {
 }
 
 /// Reads `bytes` as a file called `name`.
-fn load(bytes: &[u8], name: &str, format: Option<Format>) -> Result<Input, String> {
+fn load(bytes: &[u8], name: &str, format: Option<Format>) -> Result<FileData, String> {
     load_as(bytes, name, &named(format))
 }
 
 /// Every file that any test reads must balance by itself.
-fn load_as(bytes: &[u8], name: &str, reading: &Reading) -> Result<Input, String> {
+fn load_as(bytes: &[u8], name: &str, reading: &Reading) -> Result<FileData, String> {
     let input = read_stream(bytes, Path::new(name), Some(bytes.len() as u64), reading);
     input.inspect(|input| assert_balances(&input.account)).map_err(|error| error.to_string())
 }
@@ -68,7 +68,7 @@ pub(super) fn counts(account: &Account, unit: &str) -> BTreeMap<String, u64> {
 /// What [`counts`] should give for things that met these fates.
 pub(super) fn planted<'a>(fates: impl IntoIterator<Item = &'a str>) -> BTreeMap<String, u64> {
     let mut counts = BTreeMap::new();
-    for name in fates.into_iter().flat_map(|fate| [fate, "read"]) {
+    for name in fates.into_iter().flat_map(|outcome| [outcome, "read"]) {
         *counts.entry(name.into()).or_default() += 1;
     }
     counts
@@ -81,7 +81,7 @@ pub(super) fn voiding(findings: &[Finding]) -> Vec<&'static str> {
 }
 
 #[track_caller]
-fn assert_holds(input: &Input, format: Format, bits: &[bool]) {
+fn assert_holds(input: &FileData, format: Format, bits: &[bool]) {
     assert_eq!(input.format, format);
     assert_eq!(*bits_of(input), bits.iter().copied().collect::<Bits>());
 }

@@ -1,6 +1,6 @@
 use super::*;
 
-fn text(content: &str) -> Result<Input, String> {
+fn text(content: &str) -> Result<FileData, String> {
     load(content.as_bytes(), "key.txt", None)
 }
 

@@ -2,8 +2,8 @@
 
 use std::io::{self, Read};
 
-use super::choice::{Array, Arrays, Content};
-use super::grid::{Column, Grid, TOO_WIDE};
+use super::choice::{Array, Arrays, Content, Flaw};
+use super::grid::{Column, Grid};
 use super::scalar::Scalar;
 use super::{Archive, Wanted, Wrapping, hold_exactly, member};
 use crate::stream::fill;
@@ -11,13 +11,13 @@ use crate::{Cause, npy};
 
 /// An array's columns, as they lie from the start of its data.
 struct Layout {
-    /// Or why it has none, in words that follow "which".
-    columns: Result<Vec<Column>, &'static str>,
+    /// The columns, or why the array cannot be read as any.
+    columns: Result<Vec<Column>, Flaw>,
     values: u64,
     bytes: u64,
 }
 
-/// Whether the `.npy` file that starts so is to be read as a table.
+/// Whether the `.npy` file with this start is to be read as a table.
 pub(super) fn is_table(mut head: &[u8], wanted: Wanted) -> bool {
     let Ok(Layout { columns: Ok(columns), .. }) = Layout::read(&mut head, "") else { return false };
     columns.iter().any(|column| !column.name.is_empty()) || (wanted.is_table && columns.len() > 1)
@@ -80,23 +80,24 @@ impl Layout {
             npy::value(&header, "fortran_order").is_some_and(|rest| rest.starts_with("True"));
         let shape = match lengths[..] {
             _ if values >= 1 << 40 || lengths.iter().any(|length| length >> 32 > 0) => {
-                Err("is too large")
+                Err(Flaw::TooLarge)
             }
             [] => Ok([1, 1]),
             [rows] => Ok([rows as usize, 1]),
             [rows, columns] => Ok([rows as usize, columns as usize]),
-            _ => Err("has more than two dimensions"),
+            _ => Err(Flaw::Dimensions),
         };
         let found = shape.and_then(|shape| match described.strip_prefix('[') {
-            Some(list) if shape[1] == 1 => {
-                fields(list, shape[0]).ok_or("has a field of another type")
-            }
-            Some(_) => Err("has named fields in two dimensions"),
+            Some(list) if shape[1] == 1 => fields(list, shape[0]).ok_or(Flaw::FieldType),
+            Some(_) => Err(Flaw::FieldsInTwoDimensions),
             None => {
                 let kind = string(described).map_or("", |(kind, _)| kind);
                 let scalar = Scalar::named(kind).ok_or_else(|| flaw_of(kind))?;
                 let steps = if is_by_columns { [1, shape[0]] } else { [shape[1], 1] };
-                Ok((Column::of_array(name, scalar, shape, steps).ok_or(TOO_WIDE)?, scalar.size))
+                Ok((
+                    Column::of_array(name, scalar, shape, steps).ok_or(Flaw::TooWide)?,
+                    scalar.size,
+                ))
             }
         });
         let bytes = found.as_ref().map_or(0, |(_, size)| values.saturating_mul(*size as u64));
@@ -104,15 +105,16 @@ impl Layout {
     }
 }
 
-fn flaw_of(kind: &str) -> &'static str {
+fn flaw_of(kind: &str) -> Flaw {
     match kind.as_bytes().get(1) {
-        Some(b'O') => "holds Python objects",
-        Some(b'S' | b'U') => "holds long strings",
-        _ => "holds neither real numbers nor strings",
+        Some(b'O') => Flaw::PythonObjects,
+        Some(b'S' | b'U') => Flaw::LongStrings,
+        _ => Flaw::OtherType,
     }
 }
 
-/// From a list such as `('time (ps)', '<i8'), ('channel', '|u1')]`. Also gives the size of a row.
+/// Reads the columns from a list such as `('time (ps)', '<i8'), ('channel', '|u1')]`. Also gives
+/// the size of a row.
 fn fields(mut list: &str, rows: usize) -> Option<(Vec<Column>, usize)> {
     let mut columns = Vec::new();
     let mut size = 0;

@@ -1,10 +1,12 @@
-//! How far a file may expand. All that is unpacked from it counts, at every depth.
+//! Limits how far a compressed file may expand. All that is unpacked from it counts, at every
+//! depth.
 
 use std::cell::Cell;
 use std::io::{self, Read};
 use std::rc::Rc;
 
-/// Data may expand to this many bytes and so many times its packed size. Random bits never need more.
+/// Data may expand to this many bytes, plus [`MAX_RATIO`] times its packed size. Random bits never
+/// need more.
 const FREE_BYTES: u64 = 16 << 20;
 const MAX_RATIO: u64 = 400;
 
@@ -21,12 +23,12 @@ impl Budget {
         Self(Rc::new(Cell::new(FREE_BYTES)))
     }
 
-    /// The file itself, each byte of which allows more.
+    /// Wraps the packed file, so that each byte that is read from it adds to the budget.
     pub(super) fn earn_from<R: Read>(&self, file: R) -> impl Read + use<R> {
         Earning(file, self.clone())
     }
 
-    /// What a decoder gives.
+    /// Wraps a decoder, so that each byte that it gives is taken from the budget.
     pub(super) fn guard<R: Read>(&self, decoder: R) -> impl Read + use<R> {
         Spending(decoder, self.clone())
     }

@@ -10,9 +10,9 @@ use crate::account::{Reason, listed, quoted};
 use crate::csv::{names_flag, names_loss};
 use qdistill_core::bits::WipedBytes;
 
-/// An array of up to so many values is a parameter, unless its name says otherwise.
+/// An array of up to this many values is a parameter, unless its name says otherwise.
 const FEW_VALUES: u64 = 64;
-/// Each column keeps a copy of its array's name.
+/// An array's name is limited, because each column keeps a copy of it.
 const MAX_NAME_BYTES: usize = 255;
 
 /// One array of an `.npz`, or one variable of a MAT-file.
@@ -25,11 +25,43 @@ pub(super) enum Content {
     /// Its columns, of which there is at least one. All lie within the bytes.
     Columns(Vec<Column>, WipedBytes),
     Unreadable {
-        /// Words that follow "which", such as "holds Python objects".
-        flaw: &'static str,
+        flaw: Flaw,
         /// How many values it has, or the best guess.
         values: u64,
     },
+}
+
+/// Why an array cannot be read as columns. Each text follows the word "which".
+#[derive(Debug, Clone, Copy, thiserror::Error)]
+pub(super) enum Flaw {
+    #[error("is too large")]
+    TooLarge,
+    #[error("is empty, or has over 64 columns")]
+    TooWide,
+    #[error("has more than two dimensions")]
+    Dimensions,
+    #[error("has a field of another type")]
+    FieldType,
+    #[error("has named fields in two dimensions")]
+    FieldsInTwoDimensions,
+    #[error("holds Python objects")]
+    PythonObjects,
+    #[error("holds long strings")]
+    LongStrings,
+    #[error("holds neither real numbers nor strings")]
+    OtherType,
+    #[error("holds complex numbers")]
+    Complex,
+    #[error("is a string, category or table")]
+    MatlabObject,
+    #[error("holds the data of objects")]
+    MatlabObjectData,
+    #[error("is a cell array, a structure or a sparse matrix")]
+    Nested,
+    #[error("has letters beyond ASCII")]
+    NotAscii,
+    #[error("is a matrix of letters")]
+    LetterMatrix,
 }
 
 /// The arrays of a file, as they are read.
@@ -63,21 +95,22 @@ impl Array {
         names.any(|own| own.to_lowercase() == name.to_lowercase())
     }
 
-    /// Why it may be left out of a table of so many rows. One that was asked for may not.
+    /// Why the array may be left out of a table with this many rows. It is an error to leave out
+    /// one that was asked for.
     fn reason(&self, rows: usize, wanted: Wanted, is_guess: bool) -> Result<Reason, Cause> {
         let values = self.values();
         let is_as_long = values > 1 && values >= rows as u64 / 4;
         let is_wanted = wanted.columns.iter().any(|name| self.is_named(name));
         if is_wanted && (is_as_long || values > FEW_VALUES) {
             let flaw = match &self.content {
-                Content::Unreadable { flaw, .. } => (*flaw).into(),
+                Content::Unreadable { flaw, .. } => flaw.to_string(),
                 Content::Columns(columns, _) => format!("has {} rows, not {rows}", columns[0].rows),
             };
             return Err(Cause::UnreadArray { name: quoted(&self.name), flaw });
         }
         let is_text =
             self.columns().iter().all(|column| matches!(column.scalar.kind, Kind::Text(_)));
-        // As "time_ps_2" is, beside "time_ps".
+        // For example, "time_ps_2" may be a further part of "time_ps".
         let is_further_part = wanted
             .columns
             .iter()
@@ -114,7 +147,8 @@ impl Arrays {
         if self.held_bytes > MAX_HELD_BYTES { Err(Cause::HeldTooLarge) } else { Ok(()) }
     }
 
-    /// The arrays that are as long as the first wanted one, or else as the longest, side by side.
+    /// Puts arrays side by side as a table. It takes those that are as long as the first wanted
+    /// one, or else as the longest.
     pub(super) fn table(
         self,
         wanted: Wanted,

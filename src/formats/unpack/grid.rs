@@ -9,11 +9,10 @@ use qdistill_core::bits::WipedBytes;
 
 /// An array with more columns than this, and more rows too, is no table.
 const MAX_COLUMNS: usize = 64;
-pub(super) const TOO_WIDE: &str = "is empty, or has over 64 columns";
 
 #[derive(Clone)]
 pub(super) struct Column {
-    /// Empty if it has only its number.
+    /// The name is empty if the column has only its number.
     pub(super) name: String,
     pub(super) scalar: Scalar,
     /// Which of the grid's buffers holds it.
@@ -24,13 +23,14 @@ pub(super) struct Column {
     pub(super) rows: usize,
 }
 
+/// A table of binary values, which can be read as comma-separated text.
 pub(super) struct Grid<R> {
     columns: Vec<Column>,
     buffers: Vec<WipedBytes>,
     /// The next row, and how many the buffers hold.
     row: usize,
     held: usize,
-    /// Where the rows lie one after another, those that are still to be read.
+    /// For a table that is streamed, the source of the rows that are still to be read.
     source: Option<R>,
     left: usize,
     text: WipedBytes,
@@ -38,8 +38,9 @@ pub(super) struct Grid<R> {
 }
 
 impl Column {
-    /// Those of an array whose longer side is taken for its rows, unless it is [`TOO_WIDE`]. `steps`
-    /// are the distances between neighbours along each side, in values.
+    /// The columns of an array, whose longer side is taken for its rows. Gives `None` if it has no
+    /// columns, or too many. `steps` are the distances between neighbours along each side, in
+    /// values.
     pub(super) fn of_array(
         name: &str,
         scalar: Scalar,
@@ -62,7 +63,7 @@ impl Column {
 }
 
 impl<R: Read> Grid<R> {
-    /// Of columns of one length, which lie within their buffers.
+    /// Makes a table of columns of one length, which lie within their buffers.
     pub(super) fn held(columns: Vec<Column>, buffers: Vec<WipedBytes>) -> Self {
         let held = columns.first().map_or(0, |column| column.rows);
         let text = WipedBytes::default();
@@ -76,7 +77,7 @@ impl<R: Read> Grid<R> {
         grid
     }
 
-    /// Of rows that lie one after another in `source`, and end it.
+    /// Makes a table of rows that lie one after another in `source`, up to its end.
     pub(super) fn streamed(columns: Vec<Column>, source: R) -> Self {
         let grid = Self::held(columns, Vec::new());
         Self { left: grid.held, held: 0, source: Some(source), ..grid }
@@ -86,7 +87,7 @@ impl<R: Read> Grid<R> {
         self.columns.iter().any(|column| !column.name.is_empty())
     }
 
-    /// The places of the columns whose floats have too few digits for a time.
+    /// The indices of the columns whose floats have too few digits for a time.
     pub(super) fn coarse_columns(&self) -> Vec<usize> {
         (0..self.columns.len()).filter(|&place| self.columns[place].scalar.is_coarse()).collect()
     }

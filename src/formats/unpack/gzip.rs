@@ -9,13 +9,13 @@ use flate2::bufread::GzDecoder;
 use crate::stream::CHUNK;
 
 pub(super) struct Members<R> {
-    /// `None` once the stream has ended.
+    /// This is `None` once the stream has ended.
     member: Option<GzDecoder<BufReader<R>>>,
     padding: Arc<AtomicU64>,
 }
 
 impl<R: Read> Members<R> {
-    /// The zeros at the end are added to `padding`.
+    /// Reads `packed`, and adds the number of zeros at its end to `padding`.
     pub(super) fn new(packed: R, padding: Arc<AtomicU64>) -> Self {
         Self { member: Some(GzDecoder::new(BufReader::with_capacity(CHUNK, packed))), padding }
     }

@@ -6,8 +6,8 @@ use std::io::{self, Read};
 
 use flate2::read::ZlibDecoder;
 
-use super::choice::{Array, Arrays, Content};
-use super::grid::{Column, TOO_WIDE};
+use super::choice::{Array, Arrays, Content, Flaw};
+use super::grid::Column;
 use super::scalar::{Kind, Scalar};
 use super::{Budget, Wrapping, append};
 use crate::csv::names_laser;
@@ -37,12 +37,12 @@ struct File {
     is_big_endian: bool,
 }
 
-/// Version 7.3 is HDF5 behind the same header.
+/// Whether the header is that of level 5. Version 7.3 starts alike, but is HDF5.
 pub(super) fn is_level_5(head: &[u8]) -> bool {
     matches!(head.get(124..HEADER_BYTES), Some(b"\0\x01IM" | b"\x01\0MI"))
 }
 
-/// Its variables, which it counts in `wrapping`.
+/// Reads the file's variables, and counts them in `wrapping`.
 pub(super) fn variables(
     mut reader: impl Read,
     budget: &Budget,
@@ -99,7 +99,7 @@ impl File {
         Ok(kind & 0xffff)
     }
 
-    /// A short element, such as a name.
+    /// Reads a short element, such as a name.
     fn read_small(&self, reader: &mut impl Read) -> Result<WipedBytes, Cause> {
         let mut bytes = WipedBytes::default();
         self.read_element(&mut reader.take(1024), &mut bytes).map(|_| bytes)
@@ -118,28 +118,25 @@ impl File {
         let values = product(&lengths);
         let unreadable = |flaw, values| Content::Unreadable { flaw, values };
         let content = match lengths[..] {
-            _ if class == OPAQUE => unreadable("is a string, category or table", values),
+            _ if class == OPAQUE => unreadable(Flaw::MatlabObject, values),
             _ if name.is_empty() => {
-                let content = unreadable("holds the data of objects", values / 4);
+                let content = unreadable(Flaw::MatlabObjectData, values / 4);
                 return Ok(Array { name: "(strings, categories and tables)".into(), content });
             }
             _ if class != CHARACTERS && !NUMBERS.contains(&class) => {
                 let mut fields = Vec::new();
                 let inner = self.values_within(reader, MAX_DEPTH, &mut fields)?;
-                let content = unreadable(
-                    "is a cell array, a structure or a sparse matrix",
-                    values.max(inner),
-                );
+                let content = unreadable(Flaw::Nested, values.max(inner));
                 // The account goes by names, and so must hear of a field such as `mu`.
                 let telling = fields.iter().find(|field| names_laser(field));
                 let name = telling.map_or(name.clone(), |field| format!("{name}.{field}"));
                 return Ok(Array { name, content });
             }
-            _ if flags & COMPLEX != 0 => unreadable("holds complex numbers", values),
+            _ if flags & COMPLEX != 0 => unreadable(Flaw::Complex, values),
             [rows, columns] => {
                 self.read_values(reader, &name, class, [rows as usize, columns as usize])?
             }
-            _ => unreadable("has more than two dimensions", values),
+            _ => unreadable(Flaw::Dimensions, values),
         };
         Ok(Array { name, content })
     }
@@ -172,20 +169,21 @@ impl File {
         let unreadable = |flaw| Ok(Content::Unreadable { flaw, values });
         // Text with letters beyond ASCII has more bytes than characters.
         match values.checked_mul(size as u64) == Some(held.len() as u64) {
-            false if is_text => return unreadable("has letters beyond ASCII"),
+            false if is_text => return unreadable(Flaw::NotAscii),
             false => return Err(DAMAGED),
             true if is_text && shape[0].min(shape[1]) > 1 => {
-                return unreadable("is a matrix of letters");
+                return unreadable(Flaw::LetterMatrix);
             }
             true => {}
         }
         match Column::of_array(name, scalar, shape, [1, shape[0]]) {
             Some(columns) => Ok(Content::Columns(columns, held)),
-            None => unreadable(TOO_WIDE),
+            None => unreadable(Flaw::TooWide),
         }
     }
 
-    /// The values of all matrices among the elements up to the end of `reader`. The names of the first `fields` are added too.
+    /// Counts the values of all the matrices up to the end of `reader`. It also adds the first
+    /// names of structures' fields to `fields`.
     fn values_within(
         &self,
         mut reader: &mut dyn Read,

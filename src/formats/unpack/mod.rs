@@ -18,6 +18,7 @@ use std::path::{Path, PathBuf};
 use zip::ZipArchive;
 
 use super::account::{Reason, Tally, Unit, listed, quoted};
+use super::containers::Container;
 use super::stream::{CHUNK, Chunks, for_chunks};
 use super::{Cause, containers, npy};
 use budget::Budget;
@@ -40,11 +41,12 @@ struct Archive {
 pub(super) struct Opened<'a> {
     pub(super) head: WipedBytes,
     rest: Box<dyn Read + 'a>,
-    /// Only its extension matters.
+    /// The file's name, of which only the extension matters.
     pub(super) name: PathBuf,
     pub(super) size: Option<u64>,
     pub(super) wrapping: Wrapping,
-    /// Of a table that was made of arrays: the columns whose floats have too few digits for a time.
+    /// For a table that was made of arrays, the columns whose floats have too few digits for a
+    /// time.
     pub(super) coarse_columns: Vec<usize>,
 }
 
@@ -59,16 +61,17 @@ enum Layer {
 /// What lies within a layer.
 enum Inner<'a> {
     File(Box<dyn Read + 'a>),
-    /// Comma-separated text, with the places of its coarse columns.
+    /// Comma-separated text, with the indices of its coarse columns.
     Table(Box<dyn Read + 'a>, Vec<usize>),
 }
 
 /// Which arrays are to be read as a table.
 #[derive(Clone, Copy, Default)]
 pub(super) struct Wanted<'a> {
-    /// Columns are asked for, so an array of two dimensions is no mistake.
+    /// Whether columns are asked for, in which case an array of two dimensions is no mistake.
     pub(super) is_table: bool,
-    /// The names of those that are read if they are there. The first says how long the others must be.
+    /// The names of the columns that are read if they are there. The first decides how long the
+    /// others must be.
     pub(super) columns: &'a [String],
 }
 
@@ -127,7 +130,7 @@ impl<'a> Opened<'a> {
         Cursor::new(self.head).chain(self.rest)
     }
 
-    /// As [`Self::into_reader`], but with a copy of the head to keep.
+    /// Gives a copy of the head to keep, and a reader of all the data.
     pub(super) fn split(self) -> (WipedBytes, impl Read + 'a) {
         (self.head.to_vec().into(), self.into_reader())
     }
@@ -151,12 +154,12 @@ impl<'a> Opened<'a> {
 }
 
 impl Layer {
-    /// That of a file that starts so.
+    /// The outer layer of a file with this start, if it has one.
     fn of(head: &[u8], wanted: Wanted) -> Option<Self> {
         match containers::recognise(head) {
-            Some(containers::GZIP) => Some(Self::Gzip),
-            Some(containers::ZIP) => Some(Self::Zip),
-            Some(containers::MAT) if mat::is_level_5(head) => Some(Self::Mat),
+            Some(Container::Gzip) => Some(Self::Gzip),
+            Some(Container::Zip) => Some(Self::Zip),
+            Some(Container::Mat) if mat::is_level_5(head) => Some(Self::Mat),
             None if head.starts_with(npy::MAGIC) && arrays::is_table(head, wanted) => {
                 Some(Self::Npy)
             }
@@ -203,7 +206,8 @@ impl Archive {
     }
 }
 
-/// A workbook's sheet, NumPy's arrays, or the one file of any other archive.
+/// Opens the data in a zip archive: a workbook's sheet, NumPy's arrays, or the one file of any
+/// other archive.
 fn unzip(
     mut archive: Archive,
     name: &mut PathBuf,
@@ -269,7 +273,7 @@ fn hold(reader: impl Read) -> Result<WipedBytes, Cause> {
     Ok(held)
 }
 
-/// Reads an array of so many bytes into memory.
+/// Reads an array of exactly `bytes` bytes into memory.
 fn hold_exactly(reader: &mut impl Read, bytes: u64) -> Result<WipedBytes, Cause> {
     let mut room = Vec::new();
     room.try_reserve_exact(bytes.min(TRUSTED_BYTES) as usize).map_err(|_| Cause::Memory)?;

@@ -23,7 +23,7 @@ pub(super) enum Kind {
     Unsigned,
     Signed,
     Float,
-    /// Letters of so many bytes each.
+    /// A string, in which each letter takes this many bytes.
     Text(usize),
 }
 
@@ -80,8 +80,9 @@ impl Scalar {
     }
 }
 
-/// From `exact` up, the type holds only some whole numbers. The parsers refuse a number whose
-/// exponent is greater than its count of decimals, so such a value is written with few.
+/// Writes a float. From `exact` up, its type holds only some whole numbers, so the value may have
+/// been rounded. It is then written with few decimals, because the parsers refuse a number whose
+/// exponent is greater than its count of decimals.
 fn write_float(value: f64, exact: u64, text: &mut Vec<u8>) -> io::Result<()> {
     match value.abs() {
         size if size >= exact as f64 => write!(text, "{value:.2E}"),
@@ -102,8 +103,9 @@ fn half(bits: u64) -> f64 {
     if bits >> 15 == 1 { -size } else { size }
 }
 
-/// NumPy gives one name to x87's 80 bits, padded with anything, and to IEEE's 128. Their exponents
-/// lie in different places, so nearly every value makes sense in only one form.
+/// Writes a long double. NumPy gives one name to x87's 80 bits, padded with anything, and to IEEE's
+/// 128. Their exponents lie in different places, so nearly every value makes sense in only one of
+/// the forms.
 fn write_long_double(low: u64, high: u64, text: &mut Vec<u8>) -> io::Result<()> {
     let power =
         |field: u64| Some((field & 0x7fff) as i32 - BIAS).filter(|power| POWERS.contains(power));

@@ -31,7 +31,7 @@ const HUGE_CELL: Cause = Cause::Workbook("a cell of over 128 KiB");
 /// The parts of the XML that matter.
 enum Piece<'a> {
     Open(&'a BytesStart<'a>),
-    /// Within a value or a string.
+    /// The text within a value or a string.
     Text(&'a str),
     Close(&'a str),
 }
@@ -61,7 +61,7 @@ struct Sheet<'a> {
 
 #[derive(Default)]
 struct Cell {
-    /// From 1, and 0 before a row's first cell.
+    /// The column counts from 1. It is 0 before a row's first cell.
     column: usize,
     value: WipedBytes,
     /// The attribute `t`, which is `s` for a shared string and `str` for a formula's text.
@@ -167,7 +167,8 @@ impl<'a> Sheet<'a> {
     }
 
     fn end_row(&mut self) -> Result<(), Cause> {
-        // Rows that are left out, and shared strings, make text of next to nothing.
+        // The budget is charged, because rows that are left out and shared strings can make much
+        // text out of a tiny file.
         self.budget.spend(ROW_COST + self.width as u64)?;
         // In a single column an empty row may be a missing value, which CSV writers put so.
         if self.width == 1 && self.filled == 0 && self.has_a_value {
@@ -193,7 +194,7 @@ impl<'a> Sheet<'a> {
         Ok(())
     }
 
-    /// A cell that only has a format takes no place.
+    /// Writes the cell's value. A cell that only has a format does not widen the table.
     fn end_cell(&mut self) -> Result<(), Cause> {
         let mut cell = std::mem::take(&mut self.cell);
         let value = match (&cell.value[..], &*cell.kind) {

@@ -9,9 +9,9 @@ use qdistill_core::events::Side;
 
 #[derive(Clone, Default)]
 pub(crate) struct Wrapping {
-    /// From the outside in.
+    /// The containers, from the outside in.
     pub(crate) layers: Vec<&'static str>,
-    /// The files of archives, and the sheets of workbooks.
+    /// The account of the files of archives, and the sheets of workbooks.
     pub(super) ledger: Ledger,
     /// How many arrays the file has, as its reader counted them.
     pub(super) arrays_found: u64,
@@ -30,7 +30,8 @@ impl Wrapping {
         read.map(|(name, _)| name.clone()).collect()
     }
 
-    /// For one file with both sides: an array that either reads is no cause for doubt.
+    /// For a file that holds both sides, marks each array that one side reads as harmless for the
+    /// other to leave out.
     pub(crate) fn share_with(&mut self, other: &mut Self) {
         for ((_, ours), (_, theirs)) in self.arrays.iter_mut().zip(&mut other.arrays) {
             match (&ours, &theirs) {

@@ -71,7 +71,7 @@ pub struct Prepared {
 pub trait Watcher {
     /// The bytes read, and their total.
     fn progress(&mut self, _read: u64, _total: u64) {}
-    fn has_read(&mut self, _file: &Path, _input: &formats::Input) {}
+    fn has_read(&mut self, _file: &Path, _input: &formats::FileData) {}
 }
 
 pub struct Quiet;
@@ -340,8 +340,8 @@ impl fmt::Debug for Input {
     }
 }
 
-impl From<formats::Input> for Prepared {
-    fn from(read: formats::Input) -> Self {
+impl From<formats::FileData> for Prepared {
+    fn from(read: formats::FileData) -> Self {
         let provenance = Provenance { findings: read.findings, ..Provenance::default() };
         Self { raw: read.raw, provenance, account: read.account, format: Some(read.format) }
     }

@@ -175,7 +175,11 @@ impl LinkConfig {
         }
         Ok(Watched::Batches(Reading {
             format: parsed("watch_format", format)?,
-            columns: columns.as_deref().map(str::parse).transpose()?,
+            columns: columns
+                .as_deref()
+                .map(str::parse)
+                .transpose()
+                .map_err(|error: qdistill_formats::ColumnMapError| error.to_string())?,
             basis_labels: parsed("watch_basis_labels", &self.watch_basis_labels)?,
             side: self.settings()?.side(self.role),
         }))

@@ -5,7 +5,7 @@ use super::*;
 const NONE: [&str; 0] = [];
 const INPUTS: [i16; 4] = [1, 2, 3, 4];
 
-/// One record of a format, with the fate that it must meet. `pick` chooses among the kinds that it has.
+/// One record of a format, with the outcome that it must meet. `pick` chooses among the kinds that it has.
 fn record(format: TagFormat, tag: &Tag, pick: usize) -> (Vec<u8>, &'static str) {
     let Tag { time, channel } = *tag;
     let t2 = |word: u32| word.to_le_bytes().to_vec();
@@ -66,7 +66,7 @@ fn every_record_meets_the_fate_that_was_planted() {
         assert_eq!(read.chunk.gaps, expected.get("overflow").copied().unwrap_or(0));
         let doubts = ["overflow", "skipped-data", "unknown-record"]
             .iter()
-            .filter(|fate| expected.contains_key(**fate));
+            .filter(|outcome| expected.contains_key(**outcome));
         assert_eq!(voiding(&read.findings).len(), doubts.count(), "{format:?}");
     }
 }

@@ -1,4 +1,5 @@
-//! A guess at what a text file holds, for the refusal of one that no parser has understood.
+//! Guesses what a text file holds, so that the refusal of one that no parser understood can give
+//! advice.
 
 use std::collections::BTreeSet;
 
@@ -7,14 +8,14 @@ use super::csv::{Row, split};
 use super::decode::words;
 use super::{Cause, TagsError};
 
-/// So many lines are looked at.
+/// How many lines are looked at.
 const MAX_LINES: usize = 512;
 /// Fewer rows than this have any shape by chance.
 const LEAST_ROWS: usize = 16;
 /// A column with more different values than this holds no channels.
 const MAX_CHANNELS: usize = 12;
 
-/// How the values of one column go.
+/// The pattern of one column's values.
 #[derive(Clone, Copy, PartialEq, Eq)]
 enum Shape {
     Bits,

@@ -1,4 +1,5 @@
-//! The usual row of events, read without splitting it: a number, and one character in each other cell.
+//! The fast path for the usual row of events, which has an index and then one character in each
+//! other cell. It reads such a row without splitting it.
 
 use std::array::from_fn;
 
@@ -8,18 +9,18 @@ use crate::{Cause, Reading};
 use qdistill_core::events::{Basis, Event, Packer};
 
 const POWERS: [u64; 9] = [1, 10, 100, 1000, 10_000, 100_000, 1_000_000, 10_000_000, 100_000_000];
-/// In a table of characters: the general reader must judge this one.
+/// Marks a character that only the general reader can handle.
 const OTHER: u8 = 0x80;
 
-pub(super) struct Plain {
+pub(super) struct FastPath {
     has_index: bool,
     separator: u8,
     /// For each cell after the index, what each character adds to the event's code.
     cells: Vec<[u8; 256]>,
 }
 
-impl Plain {
-    /// `None` unless every column is read, and any index comes first.
+impl FastPath {
+    /// Gives `None` unless every column is read, and any index comes first.
     pub(super) fn new(header: &Header, reading: &Reading) -> Option<Self> {
         let basis = header.basis?;
         let has_index = header.index == Some(0);
@@ -44,7 +45,8 @@ impl Plain {
         Some(Self { has_index, separator: header.separator, cells })
     }
 
-    /// Takes such rows for as long as their indices rise, counts them in `rows`, and gives their length.
+    /// Reads usual rows for as long as their indices rise. It counts them in `rows`, and gives
+    /// their length in bytes.
     pub(super) fn read(
         &self,
         text: &[u8],
