@@ -31,7 +31,8 @@ fn main() -> Result<(), Box<dyn Error>> {
     let files = FILES.map(|name| format!("qdistill/v1/{name}.proto"));
     let descriptors = protox::compile(files, [PROTO_FOLDER])?;
     let mut config = prost_build::Config::new();
-    // Nobody reads the comments of the others, and indented ones would be run as examples.
+    // Only the public messages keep their comments. Nobody reads those of the others, and indented
+    // ones would be run as examples.
     let messages = descriptors.file.iter().flat_map(|file| &file.message_type);
     let names = messages.map(|message| message.name());
     let private =

@@ -1,4 +1,4 @@
-//! The one verdict on a key's secrecy, and the findings that it follows from.
+//! The one verdict on a key's secrecy, and the findings from which it follows.
 //!
 //! Whatever doubts a key raises a [`Finding`], and nothing else decides the verdict. So a warning
 //! cannot say that a key is not secret while its label says that it is.
@@ -21,8 +21,10 @@ pub enum Secrecy {
 /// Something that a user should know about a block or its input.
 #[derive(Debug, Clone, PartialEq, Eq)]
 pub struct Finding {
+    /// The kind of finding, which decides its effect on secrecy.
     pub code: Code,
-    /// Whole sentences with the cause and the remedy. They hold no secret, and none of the peer's words.
+    /// The cause and the remedy, in whole sentences. They hold no secret, and none of the peer's
+    /// words.
     pub message: String,
 }
 
@@ -36,15 +38,17 @@ macro_rules! codes {
         }
 
         impl Code {
+            /// Every kind of finding.
             pub const ALL: &[Self] = &[$(Self::$variant,)*];
 
+            /// Returns the name that reports, the store and the wire have for this kind.
             pub fn name(self) -> &'static str {
                 match self {
                     $(Self::$variant => $name,)*
                 }
             }
 
-            /// The best label that a key with such a finding can have.
+            /// Returns the best label that a key with such a finding can have.
             pub(crate) fn secrecy(self) -> Secrecy {
                 match self {
                     $(Self::$variant => Secrecy::$secrecy,)*
@@ -55,31 +59,31 @@ macro_rules! codes {
 }
 
 codes! {
-    // Of the files.
+    // These findings are about the files.
     /// A file was read in a way that its user should know of, but that cannot bear on secrecy.
     InputNote = "input-note" => Established,
     /// Part of a file was left out, and it could bear on secrecy.
     UnreadData = "unread-data" => NotEstablished,
     /// A file's shape allows another reading, under which Eve would know some of its bits.
     DoubtfulLayout = "doubtful-layout" => NotEstablished,
-    /// Both sides are one file.
+    /// Both sides' inputs are the same file.
     OneInput = "one-input" => NotEstablished,
     /// The data show a laser, and the source is not declared as one.
     UndeclaredLaser = "undeclared-laser" => NotEstablished,
     /// Sifted bits are missing from the middle of the block, and Eve may have chosen which.
     Gap = "gap" => NotEstablished,
-    /// A tagger lost tags.
+    /// A time tagger lost time tags.
     LostTags = "lost-tags" => NotEstablished,
-    /// Tags were left out because the channel map does not name their channels.
+    /// Time tags were left out because the channel map does not name their channels.
     UnmappedChannels = "unmapped-channels" => NotEstablished,
 
-    // Of the settings.
+    // These findings are about the settings.
     /// The hash's seed was expanded from a short one.
     ShortSeed = "short-seed" => Computational,
     /// No rule covers the declared devices with this kind of input.
     NoRule = "no-rule" => NotEstablished,
 
-    // Of the devices.
+    // These findings are about the devices.
     /// The block has no error at all, as when both inputs are copies of one side.
     NoErrors = "no-errors" => NotEstablished,
     /// Zeros and ones are not equally likely, beyond what is declared.
@@ -88,11 +92,11 @@ codes! {
     SiftedBefore = "sifted-before" => NotEstablished,
     /// A passive receiver never clicked in both arms.
     NoCrossClicks = "no-cross-clicks" => NotEstablished,
-    /// The public times tell detectors apart.
+    /// The public times reveal which detector clicked.
     UnequalDelays = "unequal-delays" => NotEstablished,
     /// The dither of the delays does not hide the detector.
     Dither = "dither" => NotEstablished,
-    /// Bits of differing bases are correlated.
+    /// The two sides' bits are correlated where their bases differ.
     BasesNotConjugate = "bases-not-conjugate" => NotEstablished,
     /// The coincidence window keeps the pairs of some detectors out.
     WindowSelects = "window-selects" => NotEstablished,
@@ -102,17 +106,17 @@ codes! {
     DetectorMemory = "detector-memory" => NotEstablished,
     /// No channel could give a laser's counts at its declared intensities.
     ImpossibleGains = "impossible-gains" => NotEstablished,
-    /// The slots of bright, regular pulses were left out.
+    /// The clicks around a beacon's bright, regular pulses were left out.
     Beacon = "beacon" => Established,
     /// The pulse clock was lost before the recording ended.
     LostClock = "lost-clock" => Established,
 
-    // Of the link.
+    // These findings are about the link.
     /// A passive receiver's batch became known before both sides held theirs.
     NoNonces = "no-nonces" => NotEstablished,
     /// The peer is of a release that takes no part in the tests of the devices.
     OlderPeer = "older-peer" => Established,
-    /// The block kept only authentication key, since the store is full.
+    /// The block only replenished the authentication key, since the key pool is full.
     PadsOnly = "pads-only" => Established,
     /// The block was authenticated with key whose own secrecy is not established.
     UnestablishedAuthentication = "unestablished-authentication" => NotEstablished,
@@ -123,7 +127,7 @@ codes! {
 }
 
 impl Secrecy {
-    /// The word that reports and delivered keys have for it.
+    /// Returns the word that reports and delivered keys have for this label.
     pub fn name(self) -> &'static str {
         match self {
             Self::Established => "established",
@@ -132,7 +136,7 @@ impl Secrecy {
         }
     }
 
-    /// The label with this name. A word that is not known is taken for the worst.
+    /// Returns the label with this name. A word that is not known is taken for the worst label.
     #[doc(hidden)]
     pub fn named(name: &str) -> Self {
         let better = [Self::Established, Self::Computational];
@@ -147,15 +151,17 @@ impl fmt::Display for Secrecy {
 }
 
 impl Code {
-    /// The code with this name, or [`Self::Unknown`].
+    /// Returns the code with this name, or [`Self::Unknown`] if there is none.
     pub fn named(name: &str) -> Self {
         Self::ALL.iter().copied().find(|known| known.name() == name).unwrap_or(Self::Unknown)
     }
 
+    /// Returns whether such a finding makes a key's secrecy not established.
     pub fn voids_secrecy(self) -> bool {
         self.secrecy() == Secrecy::NotEstablished
     }
 
+    /// Makes a finding of this kind, with its message.
     pub fn because(self, message: impl Into<String>) -> Finding {
         Finding { code: self, message: message.into() }
     }

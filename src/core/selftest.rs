@@ -11,15 +11,17 @@ use crate::length::QubitCounts;
 use crate::length::whole::{Counts, Devices, Rule};
 use crate::reconcile::{Reconciler, Setup, local};
 
+/// The error for a self-test that gave a wrong answer. It names what was tested.
 #[derive(Debug, thiserror::Error)]
 #[error("the self-test of {0} gave a wrong answer: this build or this machine is faulty")]
 pub struct SelfTestError(&'static str);
 
-/// Long enough to reach the FFT, and no multiple of a word.
+/// The input is long enough to reach the FFT, and is not a whole number of words.
 const INPUT_BITS: usize = 300_007;
 const OUTPUT_BITS: usize = 100_003;
 const TOEPLITZ_SHA256: &str = "f272b6235c5191b9d064d9883814d275551be03fedcad603a03ca8f8041c2329";
 
+/// Tests the hashes, both reconcilers and the key length against known answers.
 pub fn run() -> Result<(), SelfTestError> {
     type Test = fn() -> Option<bool>;
     let tests: [(_, Test); 4] = [
@@ -44,7 +46,7 @@ fn toeplitz() -> Option<bool> {
     Some(hex::encode(Sha256::digest(&*output.to_packed())) == TOEPLITZ_SHA256)
 }
 
-/// The POLYVAL example of RFC 8452.
+/// Checks the POLYVAL example of RFC 8452.
 fn polynomial() -> Option<bool> {
     let hash = Polynomial::new(&0x25629347589242761d31f826ba4b757b_u128.to_be_bytes());
     let words = [0x4f4f95668c83dfb6401762bb2d01a262_u128, 0xd1a24ddd2721d006bbe45f20d3c9f362];

@@ -14,7 +14,8 @@ pub(crate) fn wide<T>(work: impl FnOnce() -> T) -> T {
     work()
 }
 
-/// As [`wide`], for work that counts ones: some CPUs do that for a whole vector at once.
+/// Does what [`wide`] does, for work that counts ones. Some CPUs can count them in a whole vector
+/// at once.
 #[inline(always)]
 pub(crate) fn wide_counting<T>(work: impl FnOnce() -> T) -> T {
     #[cfg(target_arch = "x86_64")]
@@ -24,7 +25,7 @@ pub(crate) fn wide_counting<T>(work: impl FnOnce() -> T) -> T {
     wide(work)
 }
 
-/// Whether [`wide_counting`] counts a vector's ones in about one instruction.
+/// Returns whether [`wide_counting`] counts a vector's ones in about one instruction.
 pub(crate) fn counts_vectors() -> bool {
     #[cfg(target_arch = "x86_64")]
     return x86::VectorPopcount::detect().is_some();
@@ -32,7 +33,8 @@ pub(crate) fn counts_vectors() -> bool {
     cfg!(target_arch = "aarch64")
 }
 
-/// A hint that `items[index]` will soon be used. The index need not be valid. Only x86-64 takes it.
+/// Hints that `items[index]` will soon be used. The index need not be valid. The hint has an effect
+/// only on x86-64.
 #[inline(always)]
 pub(crate) fn prefetch<T>(items: &[T], index: usize) {
     #[cfg(target_arch = "x86_64")]
@@ -49,12 +51,12 @@ mod x86 {
     use std::arch::x86_64::{_MM_HINT_T0, _mm_prefetch, _pext_u64};
     use std::sync::LazyLock;
 
-    /// What the CPU is proven to have.
+    /// An instruction set that the CPU is proven to have.
     #[derive(Clone, Copy)]
     pub(super) enum Level {
-        /// AVX2, BMI1, BMI2, LZCNT and POPCNT.
+        /// The CPU has AVX2, BMI1, BMI2, LZCNT and POPCNT.
         Avx2,
-        /// Those, and AVX-512 F, BW and VL.
+        /// The CPU has all of [`Level::Avx2`], and AVX-512 F, BW and VL.
         Avx512,
     }
 
@@ -123,14 +125,15 @@ mod x86 {
     }
 
     impl Pext {
-        /// AMD's CPUs before Zen 3 run it as a loop in microcode. None of them has either extension.
+        /// Looks for PEXT together with VPCLMULQDQ or AVX-512. AMD's CPUs before Zen 3 run PEXT as
+        /// a loop in microcode, and none of them has either extension.
         pub(crate) fn detect() -> Option<Self> {
             let is_recent =
                 is_x86_feature_detected!("vpclmulqdq") || is_x86_feature_detected!("avx512f");
             (is_recent && is_x86_feature_detected!("bmi2")).then_some(Self(()))
         }
 
-        /// The bits of `word` that `mask` marks, moved together at the low end.
+        /// Returns the bits of `word` that `mask` marks, moved together at the low end.
         #[inline(always)]
         pub(crate) fn extract(self, word: u64, mask: u64) -> u64 {
             // SAFETY: `self` proves that the CPU has BMI2.

@@ -6,7 +6,7 @@ use super::account::{Tally, Unit};
 use super::stream::{Chunks, field, fill};
 use super::{Cause, Fault, Parsed};
 use qdistill_core::bits::MAX_BLOCK_BITS;
-use qdistill_core::events::{Events, EventsError, Form, Unpacker};
+use qdistill_core::events::{Events, EventsError, Form, PackingError, Unpacker};
 
 pub(super) const MAGIC: &[u8; 8] = b"\x89QDEVNT\n";
 
@@ -19,13 +19,13 @@ pub(super) fn parse(mut reader: impl Read, out: &mut Parsed) -> Result<(), Fault
         return Err(Cause::Empty.into());
     }
     if magic != *MAGIC {
-        return Err(malformed("the file does not begin with their signature"));
+        return Err(malformed(PackingError::FileSignature));
     }
     let mut number = || field(&mut reader, "the header").map(u64::from_le_bytes);
     let flags = number()?;
     let count = number()?;
     if flags > INTENSITIES | PLANES {
-        return Err(malformed("the header has an unknown flag"));
+        return Err(malformed(PackingError::FileFlag));
     }
     if count > MAX_BLOCK_BITS as u64 {
         return Err(EventsError::TooLarge.into());
@@ -54,6 +54,6 @@ pub fn write_events(events: &Events, mut out: impl Write) -> io::Result<()> {
     written
 }
 
-fn malformed(fault: &'static str) -> Fault {
+fn malformed(fault: PackingError) -> Fault {
     Cause::from(EventsError::Malformed(fault)).into()
 }

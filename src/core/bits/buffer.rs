@@ -5,21 +5,24 @@ use std::ops::{Deref, DerefMut};
 
 use zeroize::optimization_barrier;
 
-/// It leaves no copy behind when it grows or is dropped, whatever the allocator. Sort it unstably,
-/// since a stable sort makes a copy.
+/// A vector that leaves no copy behind when it grows or is dropped, whatever the allocator. Sort it
+/// unstably, since a stable sort makes a copy.
 pub struct WipedVec<T: Copy>(Vec<T>);
 
 impl<T: Copy> WipedVec<T> {
+    /// Makes an empty vector.
     pub fn new() -> Self {
         Self(Vec::new())
     }
 
+    /// Appends one item.
     #[inline]
     pub fn push(&mut self, item: T) {
         self.make_room(1);
         self.0.push(item);
     }
 
+    /// Removes all items. Their memory is wiped when the vector grows or is dropped.
     pub fn clear(&mut self) {
         self.0.clear();
     }
@@ -28,7 +31,8 @@ impl<T: Copy> WipedVec<T> {
         self.0.drain(..count);
     }
 
-    /// Takes out those from `start` on that are `meant`, as far as the iterator is run.
+    /// Removes and yields the items from `start` on that `meant` selects. Items that the iterator
+    /// does not reach stay in the vector.
     pub fn extract_if(
         &mut self,
         start: usize,

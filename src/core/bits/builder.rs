@@ -14,7 +14,8 @@ pub struct Builder {
     expected: usize,
 }
 
-/// An expected length is believed up to this many times the usual growth, or up to 4 MiB.
+/// An announced length is not trusted far. One step of growth reserves at most this many times the
+/// usual amount, or 4 MiB if that is more.
 const TRUST: usize = 4;
 const TRUSTED_BITS: usize = 1 << 25;
 
@@ -23,16 +24,18 @@ impl Builder {
         Self { words: vec![0; bits / 64 + 2], len: 0, expected: 0 }
     }
 
-    /// Has it grow towards `bits` in few steps. A false claim takes little memory.
+    /// Announces a final length of `bits`, so that the string grows in few steps. A false
+    /// announcement takes little memory.
     pub fn expect(&mut self, bits: usize) {
         self.expected = bits;
     }
 
+    /// Returns the number of bits so far.
     pub fn len(&self) -> usize {
         self.len
     }
 
-    /// Makes room for `bits` in all, and says whether there was memory for them.
+    /// Makes room for `bits` bits in all. Returns whether there was memory for them.
     pub fn try_reserve(&mut self, bits: usize) -> bool {
         let wanted = bits / 64 + 2;
         let mut larger = Vec::new();
@@ -47,7 +50,7 @@ impl Builder {
         true
     }
 
-    /// The first whole bytes, at most `most` of them, top bit first.
+    /// Returns the first whole bytes, top bit first, and at most `most` of them.
     pub fn head(&self, most: usize) -> WipedBytes {
         let mut bytes = WipedBytes::zeros(most.min(self.len / 8));
         let packed = self.words.iter().flat_map(|word| word.reverse_bits().to_be_bytes());
@@ -55,6 +58,7 @@ impl Builder {
         bytes
     }
 
+    /// Appends one bit.
     pub fn push(&mut self, bit: bool) {
         self.push_word(u64::from(bit), 1);
     }
@@ -97,7 +101,8 @@ impl Builder {
         self.len = self.len.max(len);
     }
 
-    /// Appends, for each gap, so many zeros and a one. Together they are `count` bits.
+    /// Appends, for each gap, that many zeros and then a one. `count` is the number of bits that
+    /// this makes in all.
     pub(crate) fn push_gaps(&mut self, gaps: &[u8], count: usize) {
         self.make_room(self.len + count);
         let words = &mut self.words[..];
@@ -105,7 +110,8 @@ impl Builder {
         wide(
             #[inline(always)]
             || {
-                // The open word stays in a register, so that no step waits for the last one's store.
+                // The current word stays in a register, so that no step waits for the previous
+                // step's store.
                 let mut index = len / 64;
                 let mut open = words[len / 64];
                 for &gap in gaps {
@@ -122,7 +128,8 @@ impl Builder {
 
     pub(crate) fn push_range(&mut self, from: &Bits, range: Range<usize>) {
         assert!(range.end <= from.len(), "the range is out of bounds");
-        // Each whole word of the range is cut from two of `from`, so the last goes by itself.
+        // Each whole word of the range is cut from two words of `from`, so the last word is
+        // appended separately.
         let whole = range.len().saturating_sub(1) / 64;
         let shift = range.start % 64;
         let pairs = from.words()[range.start / 64..].windows(2).take(whole);
@@ -131,12 +138,13 @@ impl Builder {
         self.push_word(from.word_at(rest), range.end - rest);
     }
 
+    /// Returns the finished string. Wrap it in `SecretBits` if it is secret.
     pub fn finish(self) -> Bits {
         let len = self.len;
         self.finish_at(len)
     }
 
-    /// The first `len` bits, which may go on into the zeros of the capacity.
+    /// Returns the first `len` bits. `len` may reach past the end, into the zeros of the capacity.
     pub(super) fn finish_at(mut self, len: usize) -> Bits {
         self.words.truncate(len.max(self.len).div_ceil(64));
         Bits::from_words(std::mem::take(&mut self.words), len)

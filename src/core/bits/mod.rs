@@ -33,11 +33,11 @@ pub const MAX_BLOCK_BITS: usize = 1 << 30;
 /// A string of bits. Wrap it in [`SecretBits`] if it must stay secret.
 #[derive(Clone, Default)]
 pub struct Bits {
-    /// Starts at bit 0 of its first word, and the unused bits of its last word are zero.
+    /// The bits start at bit 0 of the first word, and the unused bits of the last word are zero.
     inner: BitVec<u64, Lsb0>,
 }
 
-/// Why bytes or text are not the bit string that they were said to be.
+/// The reason why bytes or text are not the bit string that they were said to be.
 #[derive(Debug, Clone, PartialEq, Eq, thiserror::Error)]
 #[non_exhaustive]
 pub enum BitsError {
@@ -55,13 +55,13 @@ pub enum BitsError {
     /// A character is not a binary digit.
     #[error("character {position} is not 0 or 1")]
     Digit {
-        /// Its place, counted from 1.
+        /// The character's position, counted from 1.
         position: usize,
     },
 }
 
 impl Bits {
-    /// `len` zeros.
+    /// Makes a string of `len` zeros.
     pub fn zeros(len: usize) -> Self {
         Self::from_words(vec![0; len.div_ceil(64)], len)
     }
@@ -87,27 +87,27 @@ impl Bits {
         bytes
     }
 
-    /// The number of bits.
+    /// Returns the number of bits.
     pub fn len(&self) -> usize {
         self.inner.len()
     }
 
-    /// Whether there are no bits.
+    /// Returns whether there are no bits.
     pub fn is_empty(&self) -> bool {
         self.inner.is_empty()
     }
 
-    /// The number of ones.
+    /// Returns the number of ones.
     pub fn count_ones(&self) -> usize {
         self.count_ones_in(0..self.len())
     }
 
-    /// The bits in order.
+    /// Lists the bits in order.
     pub fn iter(&self) -> impl ExactSizeIterator<Item = bool> + '_ {
         self.inner.iter().by_vals()
     }
 
-    /// The first `len` bits of `bytes`, with zeros where they run out.
+    /// Reads the first `len` bits of `bytes`, and pads with zeros if they run out.
     #[doc(hidden)]
     pub fn from_packed_prefix(bytes: &[u8], len: usize) -> Self {
         let mut out = Builder::with_capacity(len.next_multiple_of(8));
@@ -115,7 +115,8 @@ impl Bits {
         out.finish_at(len)
     }
 
-    /// Gives `sink` the bytes of [`Self::to_packed`], in pieces that stay in the cache. All but the last have 16 KiB.
+    /// Gives `sink` the bytes of [`Self::to_packed`], in pieces that stay in the cache. All pieces
+    /// but the last have 16 KiB.
     pub(crate) fn pack(&self, sink: &mut dyn FnMut(&[u8])) {
         const PIECE_WORDS: usize = 1 << 11;
         let mut left = self.len().div_ceil(8);
@@ -128,7 +129,7 @@ impl Bits {
         }
     }
 
-    /// The first `len` bits of `words`, which must hold that many. The allocation is kept.
+    /// Takes the first `len` bits of `words`, which must hold that many. The allocation is reused.
     #[doc(hidden)]
     pub fn from_words(mut words: Vec<u64>, len: usize) -> Self {
         assert!(len <= words.len() * 64, "too few words for {len} bits");
@@ -139,35 +140,39 @@ impl Bits {
         Self { inner }
     }
 
-    /// `len` bits from a generator. Not for secrets: those come from the entropy source.
+    /// Draws `len` bits from a generator. It is not for secrets, which must come from the entropy
+    /// source.
     #[doc(hidden)]
     pub fn random(len: usize, rng: &mut impl rand::Rng) -> Self {
         let words = (0..len.div_ceil(64)).map(|_| rng.next_u64()).collect();
         Self::from_words(words, len)
     }
 
-    /// The words. Bits past the end are zero.
+    /// Returns the words that hold the bits. Bits past the end are zero.
     #[inline]
     pub(crate) fn words(&self) -> &[u64] {
         self.inner.as_raw_slice()
     }
 
+    /// Returns the bit at `index`, which must be in range.
     #[doc(hidden)]
     pub fn get(&self, index: usize) -> bool {
         self.inner[index]
     }
 
+    /// Flips the bit at `index`, which must be in range.
     #[doc(hidden)]
     pub fn flip(&mut self, index: usize) {
         self.flip_if(index, true);
     }
 
-    /// With no branch on `condition`.
+    /// Flips the bit at `index` if `condition` holds, without branching on it.
     pub(crate) fn flip_if(&mut self, index: usize, condition: bool) {
         assert!(index < self.len(), "bit {index} is out of range");
         self.inner.as_raw_mut_slice()[index / 64] ^= u64::from(condition) << (index % 64);
     }
 
+    /// Flips every bit.
     #[doc(hidden)]
     pub fn invert(&mut self) {
         for word in self.inner.as_raw_mut_slice() {
@@ -185,7 +190,8 @@ impl Bits {
         }
     }
 
-    /// The number of places where this and a string of the same length differ.
+    /// Returns the number of positions at which this string differs from another of the same
+    /// length.
     #[doc(hidden)]
     pub fn distance(&self, other: &Self) -> usize {
         assert_eq!(self.len(), other.len(), "lengths differ");
@@ -209,7 +215,7 @@ impl Bits {
         whole + below(range.end) - below(range.start)
     }
 
-    /// The places of the ones, rising.
+    /// Lists the positions of the ones, in rising order.
     pub(crate) fn ones(&self) -> impl Iterator<Item = usize> + '_ {
         self.words().iter().enumerate().flat_map(|(index, &word)| {
             let rests = std::iter::successors(Some(word), |rest| Some(rest & rest.wrapping_sub(1)));
@@ -218,7 +224,7 @@ impl Bits {
         })
     }
 
-    /// The 64 bits from `start` on, with zeros past the end.
+    /// Returns the 64 bits from `start` on, with zeros past the end.
     #[inline]
     #[doc(hidden)]
     pub fn word_at(&self, start: usize) -> u64 {
@@ -226,7 +232,7 @@ impl Bits {
         ((word(start / 64) | word(start / 64 + 1) << 64) >> (start % 64)) as u64
     }
 
-    /// A copy of the bits in `range`.
+    /// Returns a copy of the bits in `range`.
     #[doc(hidden)]
     pub fn slice(&self, range: Range<usize>) -> Self {
         let mut out = Builder::with_capacity(range.len());
@@ -234,7 +240,7 @@ impl Bits {
         out.finish()
     }
 
-    /// The strings one after another.
+    /// Joins the strings end to end.
     pub(crate) fn concat<'a>(parts: impl Iterator<Item = &'a Self> + Clone) -> Self {
         let mut out = Builder::with_capacity(parts.clone().map(Self::len).sum());
         parts.for_each(|part| out.push_range(part, 0..part.len()));
@@ -290,7 +296,8 @@ impl fmt::Display for Bits {
 }
 
 impl fmt::Debug for Bits {
-    /// Only the length: a secret is borrowed as this type, and must not reach a log that way.
+    /// Prints only the length. A secret is borrowed as this type, and must not reach a log that
+    /// way.
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         write!(f, "Bits({})", self.len())
     }

@@ -11,12 +11,12 @@ use super::{Bits, WipedBytes, wipe};
 pub struct SecretBits(Bits);
 
 impl SecretBits {
-    /// The number of bits, which is public.
+    /// Returns the number of bits, which is public.
     pub fn len(&self) -> usize {
         self.0.len()
     }
 
-    /// Whether there are no bits.
+    /// Returns whether there are no bits.
     pub fn is_empty(&self) -> bool {
         self.0.is_empty()
     }
@@ -26,12 +26,13 @@ impl SecretBits {
         &self.0
     }
 
+    /// Lends the bits out to be changed in place.
     #[doc(hidden)]
     pub fn expose_mut(&mut self) -> &mut Bits {
         &mut self.0
     }
 
-    /// The packed bytes, in a buffer that wipes itself.
+    /// Returns the packed bytes, in a buffer that wipes itself.
     #[doc(hidden)]
     pub fn to_packed(&self) -> WipedBytes {
         self.0.to_packed().into()

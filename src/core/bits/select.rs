@@ -4,27 +4,28 @@ use super::Bits;
 use crate::cores;
 use crate::simd::wide;
 
-/// Going through so many is worth a thread.
+/// Going through this many bits is worth a thread.
 const THREAD_BITS: usize = 1 << 23;
 
 impl Bits {
-    /// The bits where `mask` is 1 and the bits where it is 0, each in their original order.
+    /// Returns the bits where `mask` is 1, and the bits where it is 0, each in their original
+    /// order.
     pub(crate) fn partition(&self, mask: &Self) -> (Self, Self) {
         cores::join(self.len() >= THREAD_BITS, || self.select(0, mask), || self.without(mask))
     }
 
-    /// The bits that `mask` marks, if it is laid over those from `start` on.
+    /// Returns the bits that `mask` marks, where the mask's bit 0 stands for the bit `start`.
     pub(crate) fn select(&self, start: usize, mask: &Self) -> Self {
         self.gather(start, mask, 0)
     }
 
-    /// The bits where `mask` is 0.
+    /// Returns the bits where `mask` is 0.
     pub(crate) fn without(&self, mask: &Self) -> Self {
         assert_eq!(self.len(), mask.len(), "the mask has another length");
         self.gather(0, mask, u64::MAX)
     }
 
-    /// Each word of the mask counts with `flips` added.
+    /// Returns the bits that `mask` marks after each of its words has been XORed with `flips`.
     fn gather(&self, start: usize, mask: &Self, flips: u64) -> Self {
         #[cfg(target_arch = "x86_64")]
         if let Some(pext) = crate::simd::Pext::detect() {
@@ -39,7 +40,7 @@ impl Bits {
         self.gather_by(start, mask, flips, extract)
     }
 
-    /// `extract` does the same to one word.
+    /// Does the work of [`Self::gather`]. `extract` selects the marked bits of one word.
     #[inline(always)]
     pub(super) fn gather_by(
         &self,
@@ -74,11 +75,12 @@ impl Bits {
     }
 }
 
-/// Appends to words that have room. Unlike a builder, it lives in registers.
+/// A writer that appends bits to words that already have room. Unlike a builder, it fits in
+/// registers.
 struct Cursor<'a> {
     words: &'a mut [u64],
     len: usize,
-    /// The word at the end, which is stored by the next push.
+    /// The unfinished word at the end, which the next push stores.
     open: u64,
 }
 
@@ -87,7 +89,7 @@ impl<'a> Cursor<'a> {
         Self { words, len: 0, open: 0 }
     }
 
-    /// `bits` has no one beyond the first `count`.
+    /// Appends the low `count` bits of `bits`, whose other bits must be zero.
     #[inline(always)]
     fn push(&mut self, bits: u64, count: usize) {
         let used = self.len % 64;
@@ -99,7 +101,8 @@ impl<'a> Cursor<'a> {
     }
 }
 
-/// The marked bits of `word`, moved together at the low end, in a step for each of the rarer kind.
+/// Returns the marked bits of `word`, moved together at the low end. It takes one step for each
+/// marked bit or for each unmarked bit, whichever are fewer.
 #[inline(always)]
 pub(super) fn extract(mut word: u64, marks: u64) -> u64 {
     if marks.count_ones() <= 32 {
@@ -111,7 +114,7 @@ pub(super) fn extract(mut word: u64, marks: u64) -> u64 {
         }
         return picked;
     }
-    // From the top down, so that lower bits keep their places.
+    // The unmarked bits are removed from the top down, so that lower bits keep their positions.
     let mut unmarked = !marks;
     while unmarked != 0 {
         let below = (1u64 << unmarked.ilog2()) - 1;

@@ -5,25 +5,29 @@ use std::ops::{Deref, DerefMut};
 use subtle::ConstantTimeEq;
 use zeroize::{Zeroize, optimization_barrier};
 
-/// Bytes that leave no copy behind when they grow or are dropped. They are wiped as one slice,
-/// which is many times faster than `Zeroizing` going byte by byte, so this is the one type for them.
+/// Bytes that leave no copy behind when they grow or are dropped. Use this type for all secret
+/// bytes: it wipes them as one slice, which is many times faster than `Zeroizing` going byte by
+/// byte.
 #[derive(Default)]
 pub struct WipedBytes(Vec<u8>);
 
 impl WipedBytes {
+    /// Makes a buffer of `len` zeros.
     pub fn zeros(len: usize) -> Self {
         Self(vec![0; len])
     }
 
+    /// Makes an empty buffer with room for `len` bytes.
     pub fn with_capacity(len: usize) -> Self {
         Self(Vec::with_capacity(len))
     }
 
+    /// Appends `bytes`.
     pub fn push(&mut self, bytes: &[u8]) {
         self.with_room(bytes.len()).extend_from_slice(bytes);
     }
 
-    /// As [`Self::push`], but says whether there was memory for them.
+    /// Appends `bytes` if there is memory for them, and returns whether there was.
     pub fn try_push(&mut self, bytes: &[u8]) -> bool {
         if self.0.capacity() - self.0.len() < bytes.len() {
             let mut larger = Vec::new();
@@ -37,12 +41,14 @@ impl WipedBytes {
         true
     }
 
-    /// What is cut off stays in the allocation, and is wiped with it.
+    /// Shortens the buffer to `len` bytes. What is cut off stays in the allocation, and is wiped
+    /// with it.
     pub fn truncate(&mut self, len: usize) {
         self.0.truncate(len);
     }
 
-    /// The bytes, to which the caller may append at most `more`.
+    /// Lends out the vector, with room for `more` bytes. The caller must append no more than that,
+    /// or the vector would move and leave a copy behind.
     pub fn with_room(&mut self, more: usize) -> &mut Vec<u8> {
         if self.0.capacity() - self.0.len() < more {
             let mut larger = Vec::with_capacity(2 * self.0.len() + more);

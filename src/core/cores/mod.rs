@@ -15,24 +15,26 @@ use zeroize::zeroize_stack;
 
 static COUNT: LazyLock<usize> =
     LazyLock::new(|| thread::available_parallelism().map_or(1, usize::from));
-/// The threads that are within [`sharing`], helpers included.
+/// The number of threads that are within [`sharing`], helpers included.
 static BUSY: AtomicUsize = AtomicUsize::new(0);
 
 thread_local! {
     static IS_SHARING: Cell<bool> = const { Cell::new(false) };
-    /// What [`parts`] says whatever the machine and the work.
+    /// A number that tests can make [`parts`] return, whatever the machine and the work.
     #[cfg(test)]
     pub(crate) static FORCED_PARTS: Cell<Option<usize>> = const { Cell::new(None) };
 }
 
-/// One core that is counted as busy.
+/// A claim on one core, which counts as busy until the claim is dropped.
 struct Claim(());
 
+/// Returns the number of cores that this process may use.
 pub fn count() -> usize {
     *COUNT
 }
 
-/// Runs `work`, and lets it use the cores that no other such call is using. Elsewhere all work stays on its thread.
+/// Runs `work`, and lets it use the cores that no other such call is using. Outside such a call,
+/// all work stays on its own thread.
 pub fn sharing<T>(work: impl FnOnce() -> T) -> T {
     if IS_SHARING.get() {
         return work();
@@ -41,7 +43,8 @@ pub fn sharing<T>(work: impl FnOnce() -> T) -> T {
     Claim(()).run(work)
 }
 
-/// Into how many parts to cut work of which `least` is worth a thread: some 0.2 ms. With no idle core it is 1.
+/// Returns into how many parts to cut an amount of `work`. `least` is the amount that is worth a
+/// thread, which should take about 0.2 ms. With no idle core the result is 1.
 pub(crate) fn parts(work: usize, least: usize) -> usize {
     #[cfg(test)]
     if let Some(parts) = FORCED_PARTS.get() {
@@ -51,7 +54,8 @@ pub(crate) fn parts(work: usize, least: usize) -> usize {
     if idle == 0 { 1 } else { (work / least).clamp(1, 4 * (idle + 1)) }
 }
 
-/// What `work` gives for each item, in order. Each should be worth a thread.
+/// Applies `work` to each item, on idle cores if there are any, and returns the results in order.
+/// Each item should be worth a thread.
 pub(crate) fn map<I: Send, T: Send>(
     items: impl IntoIterator<Item = I>,
     work: impl Fn(I) -> T + Sync,
@@ -93,7 +97,7 @@ pub(crate) fn map<I: Send, T: Send>(
     results.into_iter().map(|(_, result)| result).collect()
 }
 
-/// Runs both, and side by side if each `is_long` enough to be worth a thread.
+/// Runs both closures. They may run side by side if `is_long` says that each is worth a thread.
 pub(crate) fn join<A: Send, B: Send>(
     is_long: bool,
     first: impl FnOnce() -> A + Send,

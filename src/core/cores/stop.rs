@@ -13,7 +13,8 @@ pub fn stop_when(flag: Arc<AtomicBool>) {
     FLAG.set(Some(flag));
 }
 
-/// Long loops pass here several times a second. It does nothing on a thread that has no flag.
+/// Ends this thread if its flag from [`stop_when`] is set. Long loops call it several times a
+/// second. It does nothing on a thread that has no flag.
 pub fn checkpoint() {
     if FLAG.with_borrow(|flag| flag.as_ref().is_some_and(|flag| flag.load(Relaxed))) {
         // Unlike a panic, this prints nothing.

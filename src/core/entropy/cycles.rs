@@ -1,22 +1,26 @@
-//! Recognising output that a generator has given before, however long ago, in fixed memory.
+//! Recognising, in a fixed amount of memory, output that a generator has given before, however long
+//! ago.
 //!
-//! At every multiple of [`STRIDE`] the last 16 bytes are filed as a mark, and at every byte they are
-//! looked up. Where two marks want one slot, that with the later expiry keeps it. A mark's life is
-//! in proportion to the largest power of two that divides its place, so marks thin out with age,
-//! and a cycle of any length meets a live one early in its second round.
+//! At every multiple of [`STRIDE`] the last 16 bytes go into a hash table as a sample, and at every
+//! byte they are looked up in it. If two samples need one slot, the one that expires later keeps
+//! it. A sample's life is proportional to the largest power of two that divides its position. So
+//! samples thin out with age, and a cycle of any length meets a live one early in its second round.
 
 use zeroize::Zeroizing;
 
 const STRIDE: u64 = 16;
 const SLOT_BITS: u32 = 14;
-/// Marks that are filed every s bytes live for this many times s.
+/// Samples that are taken every s bytes live for this many times s bytes.
 const LIFE: u64 = 128;
 
+/// The table of samples of earlier output.
 pub(super) struct Cycles {
     marks: Zeroizing<Vec<u128>>,
-    /// How many bytes had been seen when each was filed, or 0 in an empty slot.
+    /// For each slot, the number of bytes that had been seen when its sample was taken, or 0 if it
+    /// is empty.
     places: Vec<u64>,
-    /// The slots come from secret bytes, so they pass through a hash with a secret key.
+    /// The secret key of the table's hash. It is needed because the slots are chosen by secret
+    /// bytes.
     blinding: Zeroizing<[u64; 2]>,
     window: Zeroizing<u128>,
     seen: u64,
@@ -33,7 +37,8 @@ impl Cycles {
         }
     }
 
-    /// How far back the first repeat among `bytes` reaches, if there is one.
+    /// Takes in the next bytes. If they repeat earlier output, returns how many bytes back the
+    /// first repeat reaches.
     pub(super) fn absorb(&mut self, bytes: &[u8]) -> Option<u64> {
         let mut window = *self.window;
         let mut distance = None;

@@ -7,12 +7,12 @@ use super::reader::Reader;
 use super::supply::Supply;
 use super::{Entropy, EntropyError, System};
 
-/// Its tested bytes, added to the system's. Only a thread of its own touches the device, so a
-/// driver that hangs holds up nobody else.
+/// A hardware generator, whose bytes are tested and then XORed with the operating system's. Only a
+/// thread of its own touches the device, so a driver that hangs holds up nobody else.
 pub struct Device(Arc<Supply>);
 
 impl Device {
-    /// Waits for the start-up test.
+    /// Opens the device at `path`, and waits until it has passed the start-up test.
     pub fn open(path: &Path) -> Result<Self, EntropyError> {
         let device = Self(Arc::default());
         let reader = Reader::new(path, device.0.clone())?;
@@ -22,7 +22,7 @@ impl Device {
     }
 }
 
-// The system's bytes are drawn only now, so that no result exists before it is asked for.
+// The system's bytes are drawn only at the call, so that no result exists before it is asked for.
 impl Entropy for Device {
     fn fill(&self, bytes: &mut [u8]) -> Result<(), EntropyError> {
         System.fill(bytes)?;

@@ -10,22 +10,30 @@ use super::{Entropy, EntropyError, System};
 use crate::length::divergence;
 use crate::simd::wide;
 
-/// Bytes are tested, and then released, this many at a time: whole windows and whole rows.
+/// Bytes are tested, and then released, in pieces of this size. A piece is a whole number of
+/// windows, and of rows.
 pub(super) const PIECE_BYTES: usize = 9 * WINDOW;
-/// The cutoffs of SP 800-90B, 4.4.1 and 4.4.2, for 6 bits of entropy in a byte and alpha = 2^-96.
+/// The cutoff of the repetition count test of NIST SP 800-90B, 4.4.1, for 6 bits of entropy in a
+/// byte and alpha = 2^-96.
 pub(super) const RUN_CUTOFF: usize = 17;
+/// The cutoff of the adaptive proportion test of NIST SP 800-90B, 4.4.2, for the same entropy and
+/// alpha.
 pub(super) const PROPORTION_CUTOFF: usize = 58;
+/// The number of bytes in a window of the adaptive proportion test.
 pub(super) const WINDOW: usize = 512;
-/// A window of uniform bytes has about 221 values.
+/// The fewest different bytes that a window may have. Uniform bytes give about 221.
 pub(super) const FEWEST_VALUES: u32 = 150;
-/// The ones are counted at each bit of a row, which holds whole words of every usual width.
+/// The number of bytes in a row, at each bit of which the ones are counted. A row holds whole words
+/// of every usual width.
 const ROW: usize = 96;
-/// A lesser bias shows in the counts of up to this many pieces.
+/// The counts of up to this many pieces are added together, so that a smaller bias shows too.
 const LONG_PIECES: u64 = 64;
-/// By Chernoff's bound, a fair count has this much evidence against it with probability 2^-96.
+/// The evidence, in nats, at which a piece fails. By Chernoff's bound, fair bits give this much
+/// with a probability of at most 2^-96.
 const REFUSE: f64 = 97.0 * LN_2;
 
-/// The test that failed. It names places and lengths, and never a value.
+/// The health test that a generator has failed. It names positions and lengths, but never a value
+/// of the output.
 #[derive(Debug, Clone, PartialEq, Eq, thiserror::Error)]
 pub enum Flaw {
     #[error("is stuck: it gave one byte {RUN_CUTOFF} times in a row (repetition count test)")]
@@ -44,22 +52,24 @@ pub enum Flaw {
     Correlation { lag: usize },
 }
 
+/// The state of the continuous health tests of one generator.
 pub(super) struct Health {
-    /// It outlasts a restart, since a generator that starts again from its seed repeats itself.
+    /// The samples of earlier output. They outlast a restart, since a generator that starts again
+    /// from its seed repeats itself.
     cycles: Cycles,
     last: Zeroizing<u8>,
     run: usize,
     long: Columns,
 }
 
-/// The ones at each bit of a row.
+/// The number of ones at each bit of a row, over some number of pieces.
 struct Columns {
     ones: Zeroizing<[u32; 8 * ROW]>,
     pieces: u64,
 }
 
 impl Flaw {
-    /// How long a test must be before it shows that this flaw has gone.
+    /// Returns how many pieces must pass before they show that this fault has gone.
     pub(super) fn pieces_to_see_again(&self) -> u64 {
         4 + match *self {
             Self::Cycle { distance } => distance / PIECE_BYTES as u64 / 8,
@@ -76,13 +86,15 @@ impl Health {
         Ok(Self { cycles, last: 0.into(), run: 0, long: Columns::new() })
     }
 
-    /// The bytes that follow do not go on from the last.
+    /// Prepares for bytes that do not continue the previous ones, as after the device was opened
+    /// again.
     pub(super) fn restart(&mut self) {
         self.run = 0;
         self.long = Columns::new();
     }
 
-    /// The plainest cause is named first.
+    /// Runs all tests on one piece. If several fail, it reports the one that names the cause most
+    /// plainly.
     pub(super) fn check(&mut self, piece: &[u8]) -> Result<(), Flaw> {
         let cycle = self.cycles.absorb(piece);
         let require = |holds: bool, flaw: Flaw| if holds { Ok(()) } else { Err(flaw) };
@@ -120,7 +132,7 @@ impl Columns {
     }
 
     fn of(piece: &[u8]) -> Self {
-        // Eight counts to a word: a piece has too few rows for one to overflow.
+        // Each word holds eight counts. A piece has too few rows for one of them to overflow.
         let mut lanes = Zeroizing::new([[0u64; 8]; ROW / 8]);
         for row in piece.as_chunks::<ROW>().0 {
             for (word, lanes) in row.as_chunks().0.iter().zip(&mut *lanes) {
@@ -170,7 +182,8 @@ fn values(window: &[u8]) -> u32 {
     low.count_ones() + high.count_ones()
 }
 
-/// Finds bits, bytes and words that are written twice, and a generator that is sampled too fast.
+/// Returns a distance at which bits are grossly correlated. This finds bits, bytes and words that
+/// are written twice, and a generator that is sampled too fast.
 fn correlated_lag(piece: &[u8]) -> Option<usize> {
     let words = piece.as_chunks().0.iter().map(|word| u64::from_le_bytes(*word));
     let words = Zeroizing::new(words.collect::<Vec<_>>());
@@ -192,9 +205,10 @@ fn correlated_lag(piece: &[u8]) -> Option<usize> {
     })
 }
 
-/// Whether the share of ones is outside 7/16 to 9/16, beyond doubt.
+/// Returns whether the share of ones is outside 7/16 to 9/16 beyond doubt.
 fn is_gross(ones: u32, of: usize) -> bool {
-    // A shortcut: n D is at most ln 2 times the square of the excess over n.
+    // The cheap conditions come first. The evidence n D is at most ln 2 times the square of the
+    // excess, divided by n.
     let excess = (2 * u64::from(ones)).abs_diff(of as u64);
     (8 * excess > of as u64) & (excess * excess > 96 * of as u64)
         && of as f64 * divergence(f64::from(ones) / of as f64, 0.5) > REFUSE

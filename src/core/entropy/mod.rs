@@ -16,22 +16,26 @@ use crate::cores;
 pub use device::Device;
 use health::Flaw;
 
+/// A source of secret, uniformly random bytes.
 pub trait Entropy: Send + Sync {
-    /// May wait for a slow device, so a link's own thread must not call it.
+    /// Fills `bytes` with random bytes. It may wait for a slow device, so a link's own thread must
+    /// not call it.
     fn fill(&self, bytes: &mut [u8]) -> Result<(), EntropyError>;
 
-    /// Never waits. `None` means that the source is healthy but has no bytes ready: ask again shortly.
+    /// Draws a nonce, and never waits. `None` means that the source is healthy but has no bytes
+    /// ready, so the caller should ask again shortly.
     fn nonce(&self) -> Result<Option<[u8; 16]>, EntropyError> {
         let mut nonce = [0; 16];
         self.fill(&mut nonce).map(|()| Some(nonce))
     }
 
-    /// Why the source gives nothing now. Never waits.
+    /// Returns the reason why the source gives nothing now, if it is at fault. It never waits.
     fn fault(&self) -> Option<String> {
         None
     }
 }
 
+/// The reason why the entropy source gives no bytes.
 #[derive(Debug, Clone, thiserror::Error)]
 pub enum EntropyError {
     #[error("the entropy source cannot be read: {0}")]
@@ -49,8 +53,8 @@ pub enum EntropyError {
 }
 
 impl EntropyError {
-    /// Whether the device is missing or gives nothing now, which waiting may mend. A wrong setting
-    /// and bad output need an operator.
+    /// Returns whether the device is missing or gives nothing for now, which waiting may mend. A
+    /// wrong setting or bad output needs an operator instead.
     pub fn is_absent(&self) -> bool {
         use ErrorKind::{InvalidFilename, InvalidInput, NotADirectory, PermissionDenied};
         match self {
@@ -71,12 +75,14 @@ impl From<io::Error> for EntropyError {
 }
 
 impl dyn Entropy + '_ {
+    /// Draws `N` random bytes.
     pub fn array<const N: usize>(&self) -> Result<[u8; N], EntropyError> {
         let mut bytes = [0; N];
         self.fill(&mut bytes)?;
         Ok(bytes)
     }
 
+    /// Draws `len` random bits.
     pub fn bits(&self, len: usize) -> Result<Bits, EntropyError> {
         let mut bytes = WipedBytes::zeros(len.div_ceil(8));
         self.fill(&mut bytes)?;
@@ -84,12 +90,12 @@ impl dyn Entropy + '_ {
     }
 }
 
-/// The operating system's generator, which is itself computational.
+/// The operating system's generator, which is itself only computationally secure.
 pub struct System;
 
 impl Entropy for System {
     fn fill(&self, bytes: &mut [u8]) -> Result<(), EntropyError> {
-        /// So many are worth a thread.
+        /// Drawing this many bytes is worth a thread.
         const THREAD_BYTES: usize = 1 << 18;
         let each = bytes.len().div_ceil(cores::parts(bytes.len(), THREAD_BYTES)).max(1);
         let filled: Result<(), _> =

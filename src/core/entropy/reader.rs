@@ -17,9 +17,10 @@ use super::supply::{STALL, Supply};
 use crate::bits::WipedBytes;
 
 const RETRY: Duration = Duration::from_millis(500);
-/// With nothing drawn for this long, the device is read all the same, so that a fault shows.
+/// If no bytes are drawn for this long, the device is read all the same, so that a fault shows.
 const IDLE: Duration = Duration::from_secs(1);
-/// More than a pipe usually buffers, so that a read of this many reaches the generator behind it.
+/// This many pieces are more than a pipe usually buffers, so reading them reaches the generator
+/// behind it.
 const BUFFERED_PIECES: usize = 16;
 /// Bad output this soon after a recovery means that the start-up test was too short.
 const RELAPSE: Duration = Duration::from_secs(600);
@@ -27,17 +28,21 @@ const RELAPSE: Duration = Duration::from_secs(600);
 const LONGEST_TRIAL: u64 = 1 << 8;
 const LEAST_READ: usize = 64;
 
+/// The state of the thread that reads a device.
 pub(super) struct Reader {
     path: PathBuf,
     supply: Arc<Supply>,
     health: Health,
-    /// A pipe stays open until it has been opened again, or its writer would be killed.
+    /// The device, if it is a pipe. A pipe stays open until it has been opened again, or its writer
+    /// would be killed.
     pipe: Option<File>,
-    /// How many bytes to ask for, so that a driver that blocks is soon back even if it is slow.
+    /// The number of bytes to ask for in one read. It adapts, so that a driver that blocks returns
+    /// soon even if it is slow.
     read_bytes: usize,
-    /// How many pieces in a row must pass before one is used.
+    /// The length of the start-up test: the number of pieces in a row that must pass before one is
+    /// used.
     trial: u64,
-    /// When it last passed a trial that followed bad output.
+    /// The time at which the device last passed a start-up test that followed bad output.
     recovered: Option<Instant>,
     gave_bad_output: bool,
 }
@@ -56,6 +61,7 @@ impl Reader {
         })
     }
 
+    /// Reads the device until the supply is closed, and opens it again after each fault.
     pub(super) fn run(mut self) {
         while !self.supply.is_closed() {
             let Err(fault) = self.open().and_then(|file| self.serve(&file));
@@ -126,7 +132,8 @@ impl Reader {
                 Err(error) if !matches!(error.kind(), WouldBlock | Interrupted) => {
                     return Err(error.into());
                 }
-                // The naps are added up, so that a pause of this process is not held against the device.
+                // The sleeps are added up instead of reading the clock, so that a pause of this
+                // process is not held against the device.
                 _ => {
                     let nap = (silence / 4).clamp(Duration::from_micros(200), STALL / 100);
                     std::thread::sleep(nap);
@@ -139,7 +146,7 @@ impl Reader {
     }
 }
 
-/// Also says whether it is a pipe.
+/// Opens the device without blocking. Returns the file, and whether it is a pipe.
 fn open(path: &Path) -> Result<(File, bool), EntropyError> {
     let flags = OFlags::NONBLOCK | OFlags::NOCTTY;
     let file = File::options().read(true).custom_flags(flags.bits() as i32).open(path)?;

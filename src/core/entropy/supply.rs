@@ -1,5 +1,5 @@
-//! Where the thread that reads a device meets those that use its bytes. Nobody holds the lock for
-//! longer than it takes to copy a piece.
+//! The stock of tested bytes, which the thread that reads a device shares with the threads that use
+//! them. Nobody holds its lock for longer than it takes to copy a piece.
 
 use std::collections::VecDeque;
 use std::sync::{Condvar, Mutex, MutexGuard, PoisonError};
@@ -13,11 +13,13 @@ use crate::bits::WipedBytes;
 
 /// A device that is asked for bytes, and gives none for this long, has stalled.
 pub(super) const STALL: Duration = Duration::from_secs(3);
-/// A caller gives up on a device that trickles, if no whole piece comes in this time.
+/// A caller gives up on a slow device if no whole piece comes in this time.
 const PATIENCE: Duration = Duration::from_secs(30);
-/// Enough for a few blocks of the usual size, so that they seldom wait for a slow device.
+/// The size of the main stock. It is enough for a few blocks of the usual size, so that they seldom
+/// wait for a slow device.
 const POOL_BYTES: usize = 1 << 20;
-/// A draw this short may use the reserve's upper half, or it would queue behind a long seed.
+/// A request of at most this many bytes may use the upper half of the reserve. Otherwise it would
+/// queue behind a long seed.
 const SHORT_BYTES: usize = 64;
 
 #[derive(Default)]
@@ -29,12 +31,13 @@ pub(super) struct Supply {
 
 #[derive(Default)]
 struct State {
-    /// For nonces. It is filled first.
+    /// The bytes that are kept back for nonces. This stock is filled first.
     reserve: Stock,
     pool: Stock,
     pieces: u64,
     fault: Option<EntropyError>,
-    /// Some drivers block whatever they are asked, and the reader cannot report that itself.
+    /// The time at which the current call to the device began. Some drivers block even when asked
+    /// not to, and the reader cannot report that itself.
     reading_since: Option<Instant>,
     is_closed: bool,
 }
@@ -43,11 +46,11 @@ struct State {
 #[derive(Default)]
 struct Stock {
     pieces: VecDeque<WipedBytes>,
-    /// Of the first piece.
+    /// The number of bytes of the first piece that have been given out.
     used: usize,
 }
 
-/// The users' side.
+/// These methods are for the threads that use the bytes.
 impl Supply {
     pub(super) fn fault(&self) -> Option<EntropyError> {
         self.lock().check().err()
@@ -57,7 +60,7 @@ impl Supply {
         self.wait_until(|state| state.pieces > 0).map(drop)
     }
 
-    /// Adds the device's bytes to `bytes`, modulo 2.
+    /// XORs the device's bytes into `bytes`, and waits for them if necessary.
     pub(super) fn add_to(&self, mut bytes: &mut [u8]) -> Result<(), EntropyError> {
         let is_short = bytes.len() <= SHORT_BYTES;
         let may_borrow = |state: &State| is_short && state.reserve.len() > PIECE_BYTES / 2;
@@ -70,7 +73,8 @@ impl Supply {
         self.lock().check()
     }
 
-    /// Whether there were bytes to add.
+    /// XORs bytes of the reserve into `nonce` without waiting. Returns whether the reserve had
+    /// enough.
     pub(super) fn add_to_nonce(&self, mut nonce: &mut [u8]) -> Result<bool, EntropyError> {
         let mut state = self.lock();
         state.check()?;
@@ -114,9 +118,10 @@ impl Supply {
     }
 }
 
-/// The reader's side.
+/// These methods are for the thread that reads the device.
 impl Supply {
-    /// Ends any fault. A piece for which there is no room was read only to test the device.
+    /// Adds a piece that has passed the tests, which ends any fault. If there is no room for it, it
+    /// was read only to test the device, and is dropped.
     pub(super) fn deliver(&self, piece: WipedBytes) {
         let mut state = self.lock();
         state.fault = None;
@@ -127,7 +132,8 @@ impl Supply {
         self.changed.notify_all();
     }
 
-    /// A device fails before a test can tell, so the bytes in stock go too.
+    /// Records a fault. A device fails some time before a test can tell, so the bytes in stock are
+    /// erased too.
     pub(super) fn fail(&self, fault: EntropyError) {
         let mut state = self.lock();
         (state.reserve, state.pool) = Default::default();
@@ -135,7 +141,8 @@ impl Supply {
         self.changed.notify_all();
     }
 
-    /// Runs one call to the device, and counts it as a stall if the users may have seen it as one.
+    /// Runs one call to the device. If it took so long that the users may have seen a stall, it
+    /// counts as one.
     pub(super) fn watch<T>(&self, call: impl FnOnce() -> T) -> Result<T, EntropyError> {
         self.lock().reading_since = Some(Instant::now());
         let result = call();
@@ -149,7 +156,7 @@ impl Supply {
         Ok(result)
     }
 
-    /// Waits while the stocks are full, and says whether they stayed so for all of `time`.
+    /// Waits while the stocks are full. Returns whether they stayed full for all of `time`.
     pub(super) fn rest(&self, time: Duration) -> bool {
         let is_idle = |state: &mut State| !state.is_closed && state.short_stock().is_none();
         let woken = self.drawn.wait_timeout_while(self.lock(), time, is_idle);
@@ -182,7 +189,8 @@ impl Stock {
         self.pieces.len() * PIECE_BYTES - self.used
     }
 
-    /// Adds from the first piece alone, and gives back the bytes that it did not reach.
+    /// XORs bytes of the first piece into `bytes`. Returns the part of `bytes` that the piece did
+    /// not reach.
     fn add_to<'a>(&mut self, bytes: &'a mut [u8]) -> &'a mut [u8] {
         let Some(piece) = self.pieces.front_mut() else { return bytes };
         let (now, later) = bytes.split_at_mut(bytes.len().min(PIECE_BYTES - self.used));

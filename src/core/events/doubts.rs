@@ -1,32 +1,41 @@
-//! What a side's time tags gave cause to warn of. It stays with the batch, and reaches both reports.
+//! The warning flags that a side raises while it turns time tags into events. They stay with the
+//! batch, and reach the reports of both sides.
 
 use std::ops::BitOr;
 
 use crate::secrecy::{Code, Finding};
 
-/// Flags, as they are stored and sent.
+/// A set of warning flags, as the byte in which they are stored and sent.
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
 pub struct Doubts(pub u8);
 
 impl Doubts {
-    /// The events were made from time tags, which rests on one more assumption.
+    /// The events were made from time tags, so their secrecy rests on one more assumption.
     pub const FROM_TAGS: Self = Self(1);
+    /// No dead time is declared for the detectors.
     pub(crate) const NO_DEAD_TIME: Self = Self(2);
+    /// Some events had clicks in both bases, and were given a random basis.
     pub(crate) const BOTH_ARMS: Self = Self(4);
+    /// The time tagger lost time tags.
     pub(crate) const LOST_TAGS: Self = Self(8);
+    /// A beacon was found, and the time tags around its pulses were left out.
     pub(crate) const BEACON: Self = Self(16);
+    /// The pulse clock was lost before the recording ended.
     pub(crate) const LOST_CLOCK: Self = Self(32);
+    /// The detectors have unequal delays.
     pub(crate) const UNEQUAL_DELAYS: Self = Self(64);
 
+    /// Returns these flags if the condition `holds`, and otherwise none.
     pub(crate) fn when(self, holds: bool) -> Self {
         if holds { self } else { Self::default() }
     }
 
+    /// Returns whether `flag` is raised.
     pub fn has(self, flag: Self) -> bool {
         self.0 & flag.0 != 0
     }
 
-    /// Sentences about the side that is called `who`.
+    /// Returns a finding for each raised flag. Its message calls the side `who`.
     pub(crate) fn findings(self, who: &str) -> impl Iterator<Item = Finding> {
         let raised = WARNINGS.into_iter().filter(move |(flag, ..)| self.has(*flag));
         raised.map(move |(_, code, text)| code.because(format!("{who} {text}")))

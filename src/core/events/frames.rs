@@ -1,41 +1,47 @@
-//! The packed form with bit planes. A frame is three varints: its kind, the pulses skipped before it
-//! and its length. Then come any mask or gaps, and each plane, padded to whole bytes.
+//! The packed form of events that uses bit planes.
+//!
+//! The data is a series of frames. A frame begins with three varints: its kind, the number of
+//! pulses skipped before it, and its length. Any mask or gaps follow, and then each plane, padded
+//! to whole bytes.
 
 use prost::encoding::encode_varint;
 
 use super::numbers::{Numbers, index_after};
 use super::places::Marks;
-use super::{Events, Packer};
+use super::{Events, Packer, PackingError};
 use crate::bits::{Bits, SecretBits};
 
-/// The flags of a frame's kind. Without a mask or gaps, every pulse has an event.
+/// A frame's kind is a set of flags. These two say that the planes of the level's low and high bit
+/// are present. If neither [`MASK`] nor [`GAPS`] is set, every pulse has an event.
 const LEVELS: [u64; 2] = [1, 2];
 const MASK: u64 = 4;
 const GAPS: u64 = 8;
 
-/// The planes in a frame's order, by the place of their bit in an event's code.
+/// The order of the planes in a frame. Each is named by the position of its bit in an event's code.
 const ORDER: [usize; 4] = [3, 2, 0, 1];
 
 const MAX_LENGTH: u64 = 1 << 36;
 
+/// A reader of frames, which takes their bytes in pieces that may be cut anywhere.
 pub(super) struct Frames {
     header: Numbers<3>,
     gap: Numbers<1>,
     kind: u64,
     part: Option<Part>,
-    /// The bits or gaps of that part that are to come.
+    /// The number of bits or gaps of the current part that are still to come.
     left: u64,
-    /// The index that the next pulse has.
+    /// The index of the next pulse.
     next: u64,
-    /// Of the open frame.
+    /// The number of events in the current frame.
     events: u64,
 }
 
+/// A part of a frame, after its header.
 #[derive(Clone, Copy, PartialEq)]
 enum Part {
     Mask,
     Gaps,
-    /// By its place in [`ORDER`].
+    /// A plane, named by its position in [`ORDER`].
     Plane(usize),
 }
 
@@ -52,7 +58,8 @@ impl Frames {
         }
     }
 
-    pub(super) fn read(&mut self, mut bytes: &[u8], out: &mut Packer) -> Result<(), &'static str> {
+    /// Reads the next piece, and appends its events to `out`.
+    pub(super) fn read(&mut self, mut bytes: &[u8], out: &mut Packer) -> Result<(), PackingError> {
         while !bytes.is_empty() {
             match self.part {
                 None => self.header.read(&mut bytes)?.map_or(Ok(()), |header| self.open(header))?,
@@ -89,20 +96,21 @@ impl Frames {
         Ok(())
     }
 
-    pub(super) fn check_end(&self) -> Result<(), &'static str> {
+    /// Refuses data that ends in the middle of a frame.
+    pub(super) fn check_end(&self) -> Result<(), PackingError> {
         if self.part.is_none() && self.header.is_idle() {
             Ok(())
         } else {
-            Err("a frame is cut short")
+            Err(PackingError::CutFrame)
         }
     }
 
-    fn open(&mut self, [kind, skipped, length]: [u64; 3]) -> Result<(), &'static str> {
+    fn open(&mut self, [kind, skipped, length]: [u64; 3]) -> Result<(), PackingError> {
         if kind >= MASK | GAPS {
-            return Err("a frame's kind must be below 12");
+            return Err(PackingError::FrameKind);
         }
         if !(1..=MAX_LENGTH).contains(&length) {
-            return Err("a frame's length must be 1 to 2^36");
+            return Err(PackingError::FrameLength);
         }
         self.next = index_after(self.next, skipped, length)?;
         self.kind = kind;
@@ -115,19 +123,20 @@ impl Frames {
         Ok(())
     }
 
-    /// As much of the open string of bits as has come: its bytes, and how many bits they hold.
-    fn take<'a>(&mut self, bytes: &mut &'a [u8]) -> Result<(&'a [u8], usize), &'static str> {
+    /// Takes as much of the current mask or plane as has arrived. Returns its bytes, and the number
+    /// of bits that they hold.
+    fn take<'a>(&mut self, bytes: &mut &'a [u8]) -> Result<(&'a [u8], usize), PackingError> {
         let count = self.left.min(8 * bytes.len().min(1 << 16) as u64) as usize;
         let packed;
         (packed, *bytes) = bytes.split_at(count.div_ceil(8));
         self.left -= count as u64;
         match packed.get(count / 8) {
-            Some(last) if last << (count % 8) != 0 => Err("a plane is not padded with zeros"),
+            Some(last) if last << (count % 8) != 0 => Err(PackingError::PlanePadding),
             _ => Ok((packed, count)),
         }
     }
 
-    /// To the frame's next plane, or past its end.
+    /// Moves on to the frame's next plane, or past the frame's end.
     fn go_on(&mut self, out: &mut Packer) {
         let after = if let Some(Part::Plane(place)) = self.part { place + 1 } else { 0 };
         let next =
@@ -141,7 +150,8 @@ impl Frames {
 }
 
 impl Events {
-    /// The length of what [`Self::pack`] gives. The peer is told it before P1, so it depends on the indices alone.
+    /// Returns the number of bytes that [`Self::pack`] gives. The peer is told it before P1, so it
+    /// depends on the pulse indices alone.
     pub(crate) fn packed_len(&self) -> usize {
         let places = self.places();
         let plane = self.places().len().div_ceil(8);
@@ -149,7 +159,8 @@ impl Events {
         self.header().len() + self.gaps().len() + mask + ORDER.len() * plane
     }
 
-    /// Gives `sink` the events as one frame, or nothing if there are none. The pieces depend on the events alone.
+    /// Gives `sink` the events as one frame, or nothing if there are none. How the bytes are cut
+    /// into pieces depends on the events alone.
     pub fn pack(&self, sink: &mut dyn FnMut(&[u8])) {
         sink(&self.header());
         sink(self.gaps());

@@ -1,39 +1,41 @@
-//! A batch of events in memory: which pulses they are of, and their fields as planes.
+//! A batch of events in memory: their pulse indices, and their fields as bit planes.
 
 use std::fmt;
 
 use super::doubts::Doubts;
 use super::places::{MAX_INDEX, PlacesBuilder, Seeker};
-use super::{Basis, Event, EventsError, Places, Planes, PlanesBuilder, Shape, Span};
+use super::{Basis, Event, EventsError, PackingError, Places, Planes, PlanesBuilder, Shape, Span};
 use crate::bits::{Bits, Builder, MAX_BLOCK_BITS, SecretBits};
 
+/// The most bytes that the packed events of one batch may take.
 pub(super) const MAX_PACKED_BYTES: usize = u32::MAX as usize;
 
-/// Events by rising index.
+/// A list of events, in the order of their rising pulse indices.
 pub struct Events {
     places: Places,
     planes: Planes,
     span: Span,
     has_intensities: bool,
-    /// Cross clicks aside.
+    /// The highest level of any event that is not a cross click.
     top_level: u8,
     has_cross_clicks: bool,
 }
 
-/// Looks up pulses by rising index.
+/// A cursor that looks up events by pulse index. The indices that it is asked for must not fall.
 pub(crate) struct Finder<'a> {
     events: &'a Events,
     seeker: Seeker<'a>,
 }
 
-/// Collects events that come by rising index.
+/// A builder of [`Events`], which takes them in the order of their rising pulse indices.
 pub struct Packer {
     pub(super) places: PlacesBuilder,
     pub(super) planes: PlanesBuilder,
 }
 
 impl Events {
-    /// The same events, as time tags gave them.
+    /// Records that these events were made from time tags, with the warning flags that this raised.
+    /// `is_timed` means that their indices are times, which are yet to be paired.
     pub fn of_tags(mut self, is_timed: bool, doubts: Doubts) -> Self {
         self.span = Span { is_timed, doubts, ..self.span };
         self
@@ -43,7 +45,7 @@ impl Events {
         self.span.doubts
     }
 
-    /// Those from this index on.
+    /// Returns the events whose pulse index is `first` or higher.
     pub(crate) fn starting_at(&self, first: u64) -> Result<Self, EventsError> {
         let mut later = Packer::new();
         let len = self.places.len();
@@ -65,30 +67,32 @@ impl Events {
         &self.planes
     }
 
+    /// Returns the public outline of the batch.
     pub fn shape(&self) -> Shape {
         Shape { len: self.places.len(), span: Some(self.span) }
     }
 
+    /// Returns whether the input gave an intensity index for each event.
     pub fn has_intensities(&self) -> bool {
         self.has_intensities
     }
 
-    /// Whether every pulse from the batch's start to its end is listed.
+    /// Returns whether every pulse from the batch's start to its end is listed.
     pub(crate) fn is_gapless(&self) -> bool {
         self.span.end - self.span.first == self.places.len() as u64
     }
 
-    /// The index at which the batch starts.
+    /// Returns the pulse index at which the batch starts.
     pub(crate) fn first(&self) -> u64 {
         self.span.first
     }
 
-    /// The index after its last pulse.
+    /// Returns the index that follows the batch's last pulse.
     pub(crate) fn end(&self) -> u64 {
         self.span.end
     }
 
-    /// Each event with the index of its pulse.
+    /// Lists each event with its pulse index.
     pub fn iter(&self) -> impl Iterator<Item = (u64, Event)> + '_ {
         self.places.iter().enumerate().map(|(place, index)| (index, self.planes.get(place)))
     }
@@ -97,15 +101,18 @@ impl Events {
         Finder { events: self, seeker: self.places.seeker() }
     }
 
-    /// Whether it has no gap, and reaches over all of `wanted`.
+    /// Returns whether this list has no gap, and spans all the indices in `wanted`.
     pub(super) fn covers(&self, wanted: &Places) -> bool {
         self.has_no_gap()
             && self.places.first() <= wanted.first()
             && wanted.end() <= self.places.end()
     }
 
-    /// The events at `wanted`. Where there is none, `stand_in` is told the index and how many came
-    /// before it. If it has none either, that index is the error.
+    /// Collects the events at the pulse indices in `wanted`.
+    ///
+    /// Where the list has no event, `stand_in` is asked for one. It is given the pulse index, and
+    /// the number of wanted indices before it. If it has none either, that pulse index is returned
+    /// as the error.
     pub(crate) fn gather(
         &self,
         wanted: &Places,
@@ -130,7 +137,8 @@ impl Events {
         Ok(found.finish())
     }
 
-    /// The other events, and the indices of the clicks in both arms.
+    /// Takes out the cross clicks. Returns the other events, and the pulse indices of the cross
+    /// clicks.
     pub(crate) fn without_cross_clicks(self) -> Result<(Self, Vec<u64>), EventsError> {
         if !self.has_cross_clicks {
             return Ok((self, Vec::new()));
@@ -154,7 +162,7 @@ impl Events {
         self.top_level
     }
 
-    /// Flips the bits of these bases.
+    /// Flips the bits of basis Z if `in_z` is set, and those of basis X if `in_x` is.
     pub(super) fn invert(&mut self, [in_z, in_x]: [bool; 2]) {
         let Planes { bits, bases, .. } = &mut self.planes;
         if in_z {
@@ -177,19 +185,21 @@ impl fmt::Debug for Events {
 }
 
 impl Finder<'_> {
+    /// Returns the event at this pulse index, if there is one.
     #[inline]
     pub(crate) fn find(&mut self, index: u64) -> Option<Event> {
         let (_, before) = self.seeker.seek(index).filter(|&(found, _)| found == index)?;
         Some(self.events.planes.get(before))
     }
 
-    /// The first index from this one on that has a pulse.
+    /// Returns the first pulse index from `index` on that has an event.
     pub(crate) fn next_index(&mut self, index: u64) -> Option<u64> {
         self.seeker.seek(index).map(|(found, _)| found)
     }
 
-    /// Marks which of the `len` indices from `first` on have a pulse, and gives the planes, which
-    /// are 0 at the others. All go on with zeros to `room` bits.
+    /// Returns a mask of which of the `len` pulse indices from `first` on have an event, and the
+    /// planes of those indices, which are 0 where there is none. The mask and the planes are padded
+    /// with zeros to `room` bits.
     pub(crate) fn planes(&mut self, first: u64, len: usize, room: usize) -> (Bits, Planes) {
         let mut listed = Builder::with_capacity(room);
         let mut planes = PlanesBuilder::expecting(room);
@@ -218,6 +228,7 @@ impl Finder<'_> {
 }
 
 impl Packer {
+    /// Starts an empty list.
     pub fn new() -> Self {
         Self::expecting(0)
     }
@@ -226,11 +237,16 @@ impl Packer {
         Self { places: PlacesBuilder::expecting(events), planes: PlanesBuilder::expecting(events) }
     }
 
-    /// The lowest index that may come next.
+    /// Returns the lowest pulse index that may come next.
     pub fn end(&self) -> u64 {
         self.places.end()
     }
 
+    /// Appends an event, and refuses one that would make the batch too large.
+    ///
+    /// # Panics
+    ///
+    /// If `index` is below [`Self::end`] or above [`MAX_INDEX`].
     #[inline]
     pub fn push(&mut self, index: u64, event: Event) -> Result<(), EventsError> {
         assert!((self.end()..=MAX_INDEX).contains(&index), "the indices do not rise");
@@ -242,14 +258,15 @@ impl Packer {
         Ok(())
     }
 
-    /// Appends so many clicks in both arms, where sifting will count them.
+    /// Appends `count` cross clicks, so that sifting will count them.
     pub(crate) fn push_cross_clicks(&mut self, count: u64) -> Result<(), EventsError> {
         (0..count).try_for_each(|_| {
             self.push(self.end(), Event::new(false, Basis::Z, Event::CROSS_CLICK))
         })
     }
 
-    /// `rows` is for events that have no indices of their own, and counts Bob's empty rows too.
+    /// Completes the list. If the events had no pulse indices of their own and were numbered by
+    /// their rows in a file, `rows` is the number of those rows, including Bob's empty ones.
     pub fn finish(self, has_intensities: bool, rows: Option<u64>) -> Result<Events, EventsError> {
         let places = self.places.finish();
         let planes = self.planes.finish();
@@ -258,7 +275,7 @@ impl Packer {
             Some(end) if (places.end()..=MAX_INDEX).contains(&end) => {
                 Span { first: 0, end, by_position: true, ..Span::default() }
             }
-            Some(_) => return Err(EventsError::Malformed("the number of rows does not fit them")),
+            Some(_) => return Err(EventsError::Malformed(PackingError::RowCount)),
         };
         let [ones, twos, threes] = levels_among(&planes.levels);
         let top_level = if twos { 2 } else { u8::from(ones) };
@@ -268,7 +285,8 @@ impl Packer {
     }
 }
 
-/// Whether any event has the level 1, the level 2 and the level 3.
+/// Returns whether any event has the level 1, whether any has the level 2, and whether any has the
+/// level 3.
 fn levels_among([low, high]: &[SecretBits; 2]) -> [bool; 3] {
     if low.is_empty() || high.is_empty() {
         return [!low.is_empty(), !high.is_empty(), false];

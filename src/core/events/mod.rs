@@ -1,4 +1,4 @@
-//! What a device hands over: sifted bits, or the events from before sifting.
+//! The raw data that a device hands over: either sifted bits, or the events from before sifting.
 
 mod doubts;
 mod frames;
@@ -26,20 +26,26 @@ pub(crate) use places::Places;
 pub(crate) use planes::{Planes, PlanesBuilder};
 pub use provenance::{BatchNonce, Nonces, Provenance};
 pub use shape::{Shape, Span};
-pub use unpack::{Form, Unpacker};
+pub use unpack::{Form, PackingError, Unpacker};
 
-/// Said wherever Alice's pulses have intensities that the key length ignores.
+/// The warning that is given wherever Alice's pulses have intensities that the key length ignores.
 pub const LASER_WARNING: &str = "THE KEY IS NOT SECRET IF THE SOURCE IS A LASER: Alice's \
     events have intensities, but the source is set to qubit, which ignores them. Set it to decoy.";
 
-/// One side's batch.
+/// One side's raw data for one batch.
 #[derive(Debug)]
 pub enum Raw {
+    /// Bits that the devices have already sifted.
     Sifted(SecretBits),
+    /// Pulses or detections with their bases, which P2 will sift.
     Events(Events),
 }
 
-/// One pulse or detection, in four bits: from the top, its bit, its basis and a level of two bits.
+/// One pulse or detection, as a code of four bits. From the top they are its bit, its basis, and
+/// the two bits of its *level*.
+///
+/// For Alice's pulse the level is the intensity index. For a detection it marks a double click or a
+/// cross click.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub struct Event(u8);
 
@@ -53,20 +59,21 @@ pub enum Basis {
     X,
 }
 
-/// Who a batch is for, which decides what it may hold.
+/// The properties of a side that decide what its batches may hold.
 #[derive(Debug, Clone, Copy, Default)]
 pub struct Side {
-    /// Alice sends pulses, and Bob detects them.
+    /// Whether this side sends the pulses, as Alice does. Bob detects them.
     pub sends: bool,
-    /// How many a decoy source has.
+    /// The number of a decoy source's intensities, or `None` for a qubit source.
     pub intensities: Option<u8>,
-    /// It has a passive receiver, whose clicks in both arms are among its events.
+    /// Whether this side has a passive receiver, whose cross clicks are among its events.
     pub is_passive: bool,
-    /// Sifted bits must be one unbroken run, as the `whole` estimate needs.
+    /// Whether sifted bits must be one unbroken run, as parameter estimation after error correction
+    /// needs.
     pub forbids_gaps: bool,
 }
 
-/// Why a batch cannot be taken.
+/// The reason why a batch is refused.
 #[derive(Debug, Clone, PartialEq, Eq, thiserror::Error)]
 pub enum EventsError {
     #[error("a decoy source needs events with their bases and intensities, not sifted bits")]
@@ -94,15 +101,16 @@ pub enum EventsError {
     #[error("the header announces {announced} events, but more came")]
     MoreThan { announced: usize },
     #[error("the packed events are malformed: {0}")]
-    Malformed(&'static str),
+    Malformed(PackingError),
 }
 
 impl Raw {
-    /// The number of sifted bits or of events.
+    /// Returns the number of sifted bits or of events.
     pub fn len(&self) -> usize {
         self.shape().len
     }
 
+    /// Returns the public outline of the batch.
     pub fn shape(&self) -> Shape {
         match self {
             Self::Sifted(bits) => Shape { len: bits.len(), span: None },
@@ -110,7 +118,7 @@ impl Raw {
         }
     }
 
-    /// The length of what [`Self::pack`] gives.
+    /// Returns the number of bytes that [`Self::pack`] gives.
     pub fn packed_len(&self) -> usize {
         match self {
             Self::Sifted(bits) => bits.len().div_ceil(8),
@@ -118,7 +126,8 @@ impl Raw {
         }
     }
 
-    /// Gives `sink` the bytes that ingest takes and the store keeps. Events are in [`Form::Planes`].
+    /// Gives `sink` the packed bytes, in the form that the `Ingest` service takes and the store
+    /// keeps. Events are in [`Form::Planes`].
     pub fn pack(&self, sink: &mut dyn FnMut(&[u8])) {
         match self {
             Self::Sifted(bits) => bits.expose().pack(sink),
@@ -126,13 +135,14 @@ impl Raw {
         }
     }
 
+    /// Returns the bytes of [`Self::pack`] in one buffer, which wipes itself.
     pub fn to_packed(&self) -> WipedBytes {
         let mut packed = WipedBytes::with_capacity(self.packed_len());
         self.pack(&mut |bytes| packed.push(bytes));
         packed
     }
 
-    /// Flips all bits if `all` is set, and then those of one basis.
+    /// Flips all bits if `all` is set, and then flips the bits of `basis` if one is given.
     pub fn invert(&mut self, all: bool, basis: Option<Basis>) -> Result<(), EventsError> {
         match self {
             _ if !all && basis.is_none() => {}
@@ -145,7 +155,8 @@ impl Raw {
         Ok(())
     }
 
-    /// Refuses a batch that this side could make no key from, and may give a warning.
+    /// Refuses a batch from which this side could make no key. A batch that is accepted may come
+    /// with a warning.
     pub fn check(&self, side: Side) -> Result<Option<&'static str>, EventsError> {
         let Self::Events(events) = self else {
             return match side.intensities {
@@ -185,56 +196,67 @@ impl From<Bits> for Raw {
 }
 
 impl Event {
-    /// The level of a detection in which both detectors fired. Its bit means nothing.
+    /// The level of a double click, in which both detectors of one basis clicked. The event's bit
+    /// means nothing.
     pub const DOUBLE_CLICK: u8 = 1;
-    /// The level of a click in both arms of a passive receiver. Its bit and basis mean nothing.
+    /// The level of a cross click, in which both arms of a passive receiver clicked. The event's
+    /// bit and basis mean nothing.
     pub const CROSS_CLICK: u8 = 3;
 
-    /// `level` is the number of Alice's intensity, or for a receiver 0 or one of the above.
+    /// Makes an event. For Alice's pulse, `level` is the intensity index. For a detection it is 0,
+    /// [`Self::DOUBLE_CLICK`] or [`Self::CROSS_CLICK`].
     pub fn new(bit: bool, basis: Basis, level: u8) -> Self {
         Self(u8::from(bit) << 3 | (basis as u8) << 2 | level & 3)
     }
 
+    /// Makes an event from the low four bits of `code`.
     pub fn from_code(code: u8) -> Self {
         Self(code & 0xf)
     }
 
+    /// Returns the bit that was sent or measured.
     pub fn bit(self) -> bool {
         self.0 & 8 != 0
     }
 
+    /// Returns the basis in which the bit was sent or measured.
     pub fn basis(self) -> Basis {
         Basis::BOTH[usize::from(self.0 >> 2 & 1)]
     }
 
-    /// The number of its detector: Z0, Z1, X0 or X1.
+    /// Returns the number of the event's detector, from 0 to 3 in the order Z0, Z1, X0, X1.
     pub fn detector(self) -> usize {
         2 * self.basis() as usize + usize::from(self.bit())
     }
 
+    /// Returns the intensity index of a pulse, or the kind of click of a detection.
     pub fn level(self) -> u8 {
         self.0 & 3
     }
 
+    /// Returns the event's code of four bits.
     pub fn code(self) -> u8 {
         self.0
     }
 }
 
 impl Basis {
+    /// The two bases, in the order of their numbers.
     #[doc(hidden)]
     pub const BOTH: [Self; 2] = [Self::Z, Self::X];
 
+    /// Returns the letter by which files and messages name the basis.
     #[doc(hidden)]
     pub fn name(self) -> &'static str {
         ["Z", "X"][self as usize]
     }
 
+    /// Returns the basis that `word` names, in any of the spellings that laboratories use.
     #[doc(hidden)]
     pub fn spelled(word: &[u8]) -> Option<Self> {
         match word {
             b"0" | b"Z" | b"z" | b"+" => Some(Self::Z),
-            // The multiplication sign, in UTF-8 and in Latin-1.
+            // The last two spellings are the multiplication sign, in UTF-8 and in Latin-1.
             b"1" | b"X" | b"x" | b"\xc3\x97" | b"\xd7" => Some(Self::X),
             b"HV" | b"hv" | b"H/V" | b"\xe2\x8a\x95" => Some(Self::Z),
             b"DA" | b"da" | b"D/A" | b"AD" | b"\xe2\x8a\x97" => Some(Self::X),
@@ -254,6 +276,7 @@ impl FromStr for Basis {
 }
 
 impl Side {
+    /// Returns the highest intensity index that this side's pulses may have.
     pub fn last_intensity(self) -> u8 {
         self.intensities.unwrap_or(3) - 1
     }

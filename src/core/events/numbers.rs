@@ -1,8 +1,9 @@
-//! The varints that head a run or a frame of packed events.
+//! The varints with which a run or a frame of packed events begins.
 
+use super::PackingError;
 use super::places::MAX_INDEX;
 
-/// Reads `N` varints.
+/// A reader of `N` varints, whose bytes may arrive in several pieces.
 pub(super) struct Numbers<const N: usize> {
     values: [u64; N],
     whole: usize,
@@ -14,17 +15,18 @@ impl<const N: usize> Numbers<N> {
         Self { values: [0; N], whole: 0, shift: 0 }
     }
 
-    /// Whether it has read nothing since it last gave its numbers.
+    /// Returns whether it has read nothing since it last gave its numbers.
     pub(super) fn is_idle(&self) -> bool {
         self.whole == 0 && self.shift == 0
     }
 
-    /// `None` if the bytes end first.
+    /// Takes bytes off the front until all `N` numbers are complete. Returns `None` if the bytes
+    /// end first.
     #[inline]
-    pub(super) fn read(&mut self, bytes: &mut &[u8]) -> Result<Option<[u64; N]>, &'static str> {
+    pub(super) fn read(&mut self, bytes: &mut &[u8]) -> Result<Option<[u64; N]>, PackingError> {
         while let Some(&byte) = bytes.split_off_first() {
             if self.shift == 63 && byte > 1 {
-                return Err("a varint is too long");
+                return Err(PackingError::LongVarint);
             }
             self.values[self.whole] |= u64::from(byte & 0x7f) << self.shift;
             (self.whole, self.shift) =
@@ -37,12 +39,13 @@ impl<const N: usize> Numbers<N> {
     }
 }
 
-/// The index that lies `gap` after `next`, if `count` pulses from there on are possible.
-pub(super) fn index_after(next: u64, gap: u64, count: u64) -> Result<u64, &'static str> {
+/// Returns the pulse index that lies `gap` after `next`. It is refused unless `count` pulses from
+/// there on all have valid indices.
+pub(super) fn index_after(next: u64, gap: u64, count: u64) -> Result<u64, PackingError> {
     let first = next.saturating_add(gap);
     if first.saturating_add(count) <= MAX_INDEX + 1 {
         Ok(first)
     } else {
-        Err("an index must be below 2^63 - 1")
+        Err(PackingError::IndexTooHigh)
     }
 }

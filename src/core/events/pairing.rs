@@ -1,7 +1,8 @@
-//! Whether Alice's and Bob's batch can be of the same stretch of the transmission.
+//! Checking that Alice's and Bob's batches can come from the same stretch of the transmission.
 
 use super::{Events, Shape};
 
+/// The reason why Alice's and Bob's batches cannot belong together.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, thiserror::Error)]
 pub enum Mismatch {
     #[error("Alice has {alice} bits and Bob {bob}")]
@@ -31,7 +32,7 @@ pub enum Mismatch {
 }
 
 impl Mismatch {
-    /// All that shows in the two shapes.
+    /// Returns any mismatch that shows in the public outlines of the two batches.
     pub fn of_shapes(alices: Shape, bobs: Shape) -> Option<Self> {
         let who = |is_alice| if is_alice { "Alice" } else { "Bob" };
         let alice = alices.len;
@@ -58,7 +59,8 @@ impl Mismatch {
         }
     }
 
-    /// A detection in a gap of Alice's list, which shows only to someone who holds both sides.
+    /// Looks for a detection that lies in a gap of Alice's list. Only a caller that holds both
+    /// sides' events can check this.
     pub fn of_events(alices: &Events, bobs: &Events) -> Option<Self> {
         let mut pulses = alices.finder();
         let detected = bobs.places();

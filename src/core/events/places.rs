@@ -1,66 +1,74 @@
-//! Which pulses have an event: rising indices, in the form that suits their density.
+//! The pulse indices of a list of events, held in the encoding that suits their density.
 
 use prost::encoding::{decode_varint, encode_varint};
 
 use crate::bits::{Bits, Builder, SecretBits, WipedBytes};
 
-/// The highest index of a pulse. One more still fits a signed 64-bit number.
+/// The highest pulse index. The index after it still fits a signed 64-bit number.
 pub const MAX_INDEX: u64 = i64::MAX as u64 - 1;
 
-/// Up to this many pulses for each event, a mask is worth its size: it is sifted a word at a time.
+/// A mask is used while there are at most this many pulses for each event. It is worth its size
+/// there, because it can be sifted a word at a time.
 const MASK_PULSES: u64 = 32;
-/// The first few events say little of the density, so a mask may have this many more while it grows.
+/// The first few events say little about the density, so a mask that is still growing may span this
+/// many more pulses.
 const MASK_SLACK: u64 = 1 << 16;
 
+/// A rising list of pulse indices.
 #[derive(Default)]
 pub(crate) struct Places {
     first: u64,
-    /// The index after the last.
+    /// The index after the last one in the list.
     end: u64,
     len: usize,
     marks: Marks<SecretBits>,
 }
 
+/// The encoding of a list of pulse indices. `M` is a finished mask, or one that is still being
+/// built.
 #[derive(Default)]
 pub(super) enum Marks<M> {
-    /// Every pulse from the first to the last.
+    /// Every pulse from the first to the last is in the list.
     #[default]
     All,
-    /// A bit for each of those.
+    /// A mask has one bit for each pulse from the first to the last.
     Mask(M),
-    /// A varint for each event: the pulses skipped since the last one, or since index 0.
+    /// Each index is a varint, which counts the pulses skipped since the previous one, or since
+    /// index 0.
     Gaps(WipedBytes),
 }
 
-/// Takes indices that rise, and do not pass [`MAX_INDEX`].
+/// A builder of [`Places`]. The indices that it is given must rise, and must not pass
+/// [`MAX_INDEX`].
 #[derive(Default)]
 pub(crate) struct PlacesBuilder {
     first: u64,
     end: u64,
     len: usize,
     marks: Marks<Builder>,
-    /// The number of events that are said to come.
+    /// The number of events that have been announced.
     expected: usize,
 }
 
-/// The indices in order.
+/// An iterator over the pulse indices, in rising order.
 pub(crate) struct Indices<'a> {
     places: &'a Places,
-    /// The lowest that may come.
+    /// The lowest index that may come next.
     next: u64,
-    /// The bytes of the gaps that have been read.
+    /// The number of bytes of the gaps that have been read.
     read: usize,
 }
 
-/// Looks up places by rising index.
+/// A cursor that looks up pulse indices. The indices that it is asked for must not fall.
 pub(super) struct Seeker<'a> {
     indices: Indices<'a>,
-    /// The latest answer.
+    /// The latest result of [`Self::seek`].
     found: Option<(u64, usize)>,
 }
 
 impl Places {
-    /// `None` unless the mask begins and ends with a one, and its indices are possible.
+    /// Makes the list from a mask whose bit 0 stands for the pulse `first`. Returns `None` unless
+    /// the mask begins and ends with a one, and all its indices are valid.
     pub(crate) fn of_mask(first: u64, mask: Bits) -> Option<Self> {
         let end = first.checked_add(mask.len() as u64).filter(|&end| end <= MAX_INDEX + 1)?;
         let is_trimmed = !mask.is_empty() && mask.get(0) && mask.get(mask.len() - 1);
@@ -72,7 +80,8 @@ impl Places {
         })
     }
 
-    /// Takes `count` varints off the front. `None` if they are fewer, or an index is impossible.
+    /// Makes the list from `count` varints, which it takes off the front of `gaps`. Returns `None`
+    /// if there are fewer, or if an index is too high.
     pub(crate) fn of_gaps(gaps: &mut &[u8], count: usize) -> Option<Self> {
         let mut places = PlacesBuilder::expecting(count);
         while let more @ 1.. = (count - places.len).min(1 << 10) {
@@ -100,7 +109,7 @@ impl Places {
         self.end
     }
 
-    /// If they are held as one, with bit 0 for [`Self::first`].
+    /// Returns the mask, if that is the encoding. Its bit 0 stands for the pulse [`Self::first`].
     pub(crate) fn mask(&self) -> Option<&Bits> {
         if let Marks::Mask(mask) = &self.marks { Some(mask.expose()) } else { None }
     }
@@ -114,7 +123,7 @@ impl Places {
         Indices { places: self, next, read: 0 }
     }
 
-    /// Appends what [`Self::of_gaps`] reads.
+    /// Appends the indices to `out` as gaps, in the form that [`Self::of_gaps`] reads.
     pub(crate) fn write_gaps(&self, out: &mut Vec<u8>) {
         if let Marks::Gaps(gaps) = &self.marks {
             return out.extend_from_slice(gaps);
@@ -163,7 +172,7 @@ impl Iterator for Indices<'_> {
 }
 
 impl Seeker<'_> {
-    /// The first place from `index` on, and how many come before it.
+    /// Returns the first listed index from `index` on, and the number of listed indices before it.
     #[inline]
     pub(super) fn seek(&mut self, index: u64) -> Option<(u64, usize)> {
         let Places { first, end, marks, .. } = self.indices.places;
@@ -194,12 +203,13 @@ impl PlacesBuilder {
         self.len
     }
 
-    /// The lowest index that may come next.
+    /// Returns the lowest index that may come next.
     pub(super) fn end(&self) -> u64 {
         self.end
     }
 
-    /// Those of the gaps. A mask is far below any limit on them.
+    /// Returns the number of bytes that the gaps take. It is 0 for a mask, which stays far below
+    /// any limit on bytes.
     pub(super) fn gap_bytes(&self) -> usize {
         if let Marks::Gaps(gaps) = &self.marks { gaps.len() } else { 0 }
     }
@@ -226,7 +236,7 @@ impl PlacesBuilder {
         self.len += 1;
     }
 
-    /// At least one consecutive pulse.
+    /// Appends `count` consecutive indices from `first` on. `count` must be at least 1.
     pub(super) fn push_run(&mut self, first: u64, count: usize) {
         let end = first + count as u64;
         self.adapt(first, end, count);
@@ -246,12 +256,13 @@ impl PlacesBuilder {
         self.len += count;
     }
 
-    /// Whether so many gaps of [`Self::push_near`] are sure to stay within [`MAX_INDEX`].
+    /// Returns whether `count` gaps of [`Self::push_near`] are sure to stay within [`MAX_INDEX`].
     pub(super) fn has_room_for_near(&self, count: usize) -> bool {
         self.end <= MAX_INDEX - 128 * count as u64
     }
 
-    /// An event after each of some thousand gaps, all below 128.
+    /// Appends an index after each of the `gaps`. They must all be below 128, and there may be a
+    /// few thousand of them.
     pub(super) fn push_near(&mut self, mut gaps: &[u8]) {
         if let (0, Some(&gap)) = (self.len, gaps.first()) {
             self.push(gap.into());
@@ -269,7 +280,8 @@ impl PlacesBuilder {
         self.len += gaps.len();
     }
 
-    /// The pulses that `mask` marks, from `start` on. Says how many.
+    /// Appends the pulses that `mask` marks, where its bit 0 stands for the pulse `start`. Returns
+    /// their number.
     pub(super) fn push_mask(&mut self, start: u64, mask: &Bits) -> usize {
         let last = mask.words().iter().enumerate().rfind(|(_, word)| **word != 0);
         let (Some(low), Some((index, word))) = (mask.ones().next(), last) else { return 0 };
@@ -294,7 +306,8 @@ impl PlacesBuilder {
         count
     }
 
-    /// The form depends on the indices alone, not on how they came.
+    /// Completes the list. Its encoding depends on the indices alone, and not on how they were
+    /// appended.
     pub(super) fn finish(self) -> Places {
         let places = self.into_places();
         let pulses = places.end - places.first;
@@ -314,7 +327,8 @@ impl PlacesBuilder {
         Places { marks, ..places }
     }
 
-    /// Changes to a form that can take `count` more events, which lie from `first` up to `end`.
+    /// Changes to an encoding that can take `count` more indices, which lie from `first` up to
+    /// `end`.
     fn adapt(&mut self, first: u64, end: u64, count: usize) {
         if self.len == 0 {
             self.first = first;
@@ -353,7 +367,8 @@ impl PlacesBuilder {
     }
 }
 
-/// A little more than the pulses that `events` will lie among, if `len` have taken `pulses`.
+/// Estimates, a little generously, how many pulses `events` events will span, given that the first
+/// `len` have spanned `pulses`.
 fn pulses_for(events: usize, pulses: u64, len: usize) -> usize {
     (1.02 * events as f64 * (pulses as f64 / len as f64).min(MASK_PULSES as f64)) as usize
 }
@@ -366,7 +381,7 @@ fn gaps_of(places: &Places) -> WipedBytes {
     gaps.into()
 }
 
-/// Takes one off the front. Most have a single byte.
+/// Takes one varint off the front of `bytes`. Most have a single byte, so that case is fast.
 #[inline(always)]
 fn varint(bytes: &mut &[u8]) -> Option<u64> {
     match *bytes {

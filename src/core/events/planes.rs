@@ -1,4 +1,4 @@
-//! Events as a string of bits for each of their fields.
+//! Events as bit planes: one string of bits for each bit of an event's code.
 
 use std::ops::Range;
 
@@ -8,23 +8,27 @@ use super::Event;
 use crate::bits::{Bits, Builder, SecretBits, WipedBytes};
 use crate::simd::wide;
 
-/// So many events are turned into planes at a time.
+/// The number of events that are turned into planes at a time.
 const PIECE: usize = 1 << 12;
 
+/// The fields of a list of events. Bit i of each plane belongs to event i.
 pub(crate) struct Planes {
     pub(crate) bits: SecretBits,
     pub(crate) bases: SecretBits,
-    /// The level's low and high bit. Once cross clicks are taken out, they mark the levels 1 and 2.
-    /// One that has no mark is empty, until [`Planes::filled`].
+    /// The low and the high bit of each event's level. Once cross clicks are taken out, they mark
+    /// Alice's intensity indices 1 and 2. A plane that would be all zeros is left empty, until
+    /// [`Planes::filled`] is called.
     pub(crate) levels: [SecretBits; 2],
 }
 
+/// A builder of [`Planes`].
 pub(crate) struct PlanesBuilder {
-    /// By the place of their bit in an event's code. A level's plane may be behind, and go on with zeros.
+    /// The planes, in the order of their bits in an event's code. A plane of the level may be
+    /// shorter than the others, and its missing bits are then zeros.
     planes: [Builder; 4],
-    /// The events in the planes.
+    /// The number of events that are already in the planes.
     len: usize,
-    /// Later ones, a byte for each.
+    /// The codes of later events, one in each byte. The first `waiting` of them are in use.
     codes: WipedBytes,
     waiting: usize,
 }
@@ -34,7 +38,7 @@ impl Planes {
         self.bits.len()
     }
 
-    /// With both planes of levels at their full length.
+    /// Returns the same planes, with both planes of the level at their full length.
     pub(crate) fn filled(mut self) -> Self {
         for level in self.levels.iter_mut().filter(|level| level.is_empty()) {
             *level = Bits::zeros(self.bits.len()).into();
@@ -49,7 +53,7 @@ impl Planes {
         Event(self.by_code().into_iter().rfold(0, |code, plane| code << 1 | bit(plane) as u8))
     }
 
-    /// By the place of their bit in an event's code.
+    /// Returns the planes in the order of their bits in an event's code.
     #[inline]
     pub(super) fn by_code(&self) -> [&Bits; 4] {
         [&self.levels[0], &self.levels[1], &self.bases, &self.bits].map(SecretBits::expose)
@@ -57,7 +61,7 @@ impl Planes {
 }
 
 impl PlanesBuilder {
-    /// `events` is how many are said to come, or 0.
+    /// Starts empty planes. `events` is the number of events that have been announced, or 0.
     pub(crate) fn expecting(events: usize) -> Self {
         let mut planes: [Builder; 4] = Default::default();
         planes.iter_mut().for_each(|plane| plane.expect(events));
@@ -73,7 +77,7 @@ impl PlanesBuilder {
         self.waiting += 1;
     }
 
-    /// Events' codes, a byte for each.
+    /// Appends events from their codes, one in each byte.
     pub(super) fn push_codes(&mut self, mut codes: &[u8]) {
         while let Some(first) = codes.split_off(..codes.len().min(PIECE - self.waiting)) {
             self.codes[self.waiting..][..first.len()].copy_from_slice(first);
@@ -85,7 +89,7 @@ impl PlanesBuilder {
         }
     }
 
-    /// `count` events, two to a byte from the top.
+    /// Appends `count` events that are packed two to a byte, with the first in the high half.
     pub(super) fn push_nibbles(&mut self, nibbles: &[u8], count: usize) {
         if count < PIECE / 8 {
             return (0..count)
@@ -99,14 +103,16 @@ impl PlanesBuilder {
         self.append(range.len(), from, |plane, from| plane.push_range(from, range.clone()));
     }
 
-    /// The `count` events that `mask` marks, if it is laid over those from `start` on.
+    /// Appends the `count` events of `from` that `mask` marks, where the mask's bit 0 stands for
+    /// the event `start`.
     pub(super) fn push_selected(&mut self, from: &Planes, start: usize, mask: &Bits, count: usize) {
         self.append(count, from, |plane, from| {
             plane.push_range(SecretBits::from(from.select(start, mask)).expose(), 0..count)
         });
     }
 
-    /// For those who append to each plane by itself, and then call [`Self::advance`].
+    /// Lends out one plane, for a caller that appends to each plane separately and then calls
+    /// [`Self::advance`].
     pub(super) fn plane(&mut self, place: usize) -> &mut Builder {
         self.planes[place].pad_to(self.len);
         &mut self.planes[place]
@@ -185,7 +191,8 @@ impl PlanesBuilder {
 
 /// Turns each 64 events into a word of each plane, from the word `first` on.
 fn split(nibbles: &[[u8; 32]], words: &mut [[u64; PIECE / 64]; 4], first: usize) {
-    /// Exchanges each bit with that whose place has the binary digits `low` and `low + 2` the other way round.
+    /// Swaps each bit with the one whose position has the binary digits `low` and `low + 2` the
+    /// other way round.
     #[inline(always)]
     fn exchange(word: u64, low: u32) -> u64 {
         let zeros_at = |digit: u32| u64::MAX / ((1 << (1 << digit)) + 1);

@@ -1,50 +1,55 @@
-//! What is known of a batch beside its bits. It stays with the batch until its block begins.
+//! What is known about a batch apart from its bits. It stays with the batch until its block begins.
 
 use crate::proto;
 use crate::secrecy::{Code, Finding};
 
-/// A block keeps so many findings of each code. Its batches may be thousands.
+/// The most findings of one code that a block keeps. A block may have thousands of batches.
 const MAX_OF_A_CODE: usize = 4;
-/// A block names so many of the columns or channels that were left out for one reason.
+/// The most columns or channels that a block names as left out for one reason.
 const MAX_NAMES: usize = 8;
-/// So much is kept of a message that a device sent.
+/// The most characters that are kept of a message from a device.
 const MAX_MESSAGE_CHARS: usize = 600;
 
-/// One side's, of one batch or of all the batches of a block.
+/// What one side knows about the origin of one batch, or of all the batches of a block.
 #[derive(Debug, Clone, Default)]
 pub struct Provenance {
-    /// What reading and preparing it gave cause to warn of.
+    /// The findings that were raised while the data was read and prepared.
     pub findings: Vec<Finding>,
-    /// What became of all that a daemon itself has read of it.
+    /// How much of the data was used and how much was left out, for whatever a daemon has read
+    /// itself.
     pub tallies: Vec<proto::Tally>,
-    /// Present if it was made from time tags under the rule for detector memory.
+    /// The counts of clicks, if the events were made from time tags under the rule for detector
+    /// memory.
     pub clicks: Option<proto::Clicks>,
+    /// The nonces that the two sides exchanged for the batches.
     pub nonces: Nonces,
-    /// How many of the batches do not directly follow the last one used.
+    /// The number of batches that do not directly follow the last one used.
     pub skips: u64,
 }
 
-/// What shows that nothing of a side's clicks was known before the other side held its own.
+/// The evidence that nothing about a side's clicks was known before the other side had finished
+/// recording its own.
 #[derive(Debug, Clone, Default, PartialEq, Eq)]
 pub enum Nonces {
+    /// At least one batch has no such evidence.
     #[default]
     Missing,
-    /// Both sides' data are in one process, so nothing was ever sent.
+    /// Both sides' data are in one process, so nothing was ever sent and no nonce is needed.
     Needless,
-    /// Alice's and then Bob's nonce of each batch, as this side saw them.
+    /// The bytes are Alice's and then Bob's nonce for each batch, as this side saw them.
     Exchanged(Vec<u8>),
 }
 
-/// Drawn by a side once it holds a batch.
+/// The nonce that a side draws once it holds a batch.
 pub type BatchNonce = [u8; 16];
 
 impl Provenance {
-    /// That of a block, from its batches' in order.
+    /// Combines the provenance of a block's batches, which must be given in order.
     pub fn join(batches: impl IntoIterator<Item = Self>) -> Self {
         batches.into_iter().reduce(Self::followed_by).unwrap_or_default()
     }
 
-    /// Adds findings, but for repeats and those beyond the limit of their code.
+    /// Adds findings, except for repeats and for those beyond the limit for their code.
     pub fn note(&mut self, findings: impl IntoIterator<Item = Finding>) {
         for finding in findings {
             let alike = self.findings.iter().filter(|known| known.code == finding.code);
@@ -54,17 +59,19 @@ impl Provenance {
         }
     }
 
-    /// Adds what a device, or the store, says. A finding that is not known here keeps its effect on the verdict.
+    /// Adds findings that come from a device or from the store. A finding that this version does
+    /// not know keeps its effect on secrecy.
     pub fn note_received(&mut self, findings: impl IntoIterator<Item = proto::Finding>) {
         self.note(findings.into_iter().map(|finding| {
             let code = match Code::named(&finding.code) {
                 Code::Unknown if !finding.voids_secrecy => Code::InputNote,
-                // It follows from the settings, and would reach only this side's label.
+                // This finding must follow from the settings. From a device it would reach only
+                // this side's label.
                 Code::ShortSeed => Code::Unknown,
                 known if finding.voids_secrecy && !known.voids_secrecy() => Code::Unknown,
                 known => known,
             };
-            // The message reaches logs.
+            // The message reaches logs, so control characters are replaced.
             let printable = |c: char| if c.is_control() { ' ' } else { c };
             code.because(
                 finding.message.chars().take(MAX_MESSAGE_CHARS).map(printable).collect::<String>(),

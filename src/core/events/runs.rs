@@ -1,25 +1,28 @@
-//! The packed form with runs of consecutive pulses. A run is a varint that counts the pulses skipped
-//! before it, a varint that counts its events, and the events, two to a byte from the top.
+//! The packed form of events that uses runs of consecutive pulses.
+//!
+//! A run is a varint that counts the pulses skipped before it, a varint that counts its events, and
+//! then the events. Those are packed two to a byte, with the first in the high half.
 
 use prost::encoding::encode_varint;
 
 use super::numbers::{Numbers, index_after};
-use super::{Events, Packer};
+use super::{Events, Packer, PackingError};
 use crate::bits::{MAX_BLOCK_BITS, WipedBytes};
 
-/// So many events of short runs are unpacked at a time.
+/// The number of events of short runs that are unpacked at a time.
 const PIECE: usize = 1 << 12;
-/// The most events of a short run.
+/// The most events that a short run has.
 const SHORT: usize = 16;
 
-const UNPADDED: &str = "a run is not padded with zeros";
-
+/// A reader of runs, which takes their bytes in pieces that may be cut anywhere.
 pub(super) struct Runs {
     header: Numbers<2>,
-    /// Of the open run: its next index, and the events to come.
+    /// The pulse index of the next event in the current run.
     next: u64,
+    /// The number of events of the current run that are still to come.
     left: usize,
-    /// For the events of short runs: the code of each, and then the gap before each.
+    /// Working space for the events of short runs. It holds the code of each, and then the gap
+    /// before each.
     short: WipedBytes,
 }
 
@@ -33,14 +36,15 @@ impl Runs {
         }
     }
 
-    pub(super) fn read(&mut self, mut bytes: &[u8], out: &mut Packer) -> Result<(), &'static str> {
+    /// Reads the next piece, and appends its events to `out`.
+    pub(super) fn read(&mut self, mut bytes: &[u8], out: &mut Packer) -> Result<(), PackingError> {
         while !bytes.is_empty() {
             if self.left > 0 {
                 let count = self.left.min(2 * bytes.len());
                 let nibbles;
                 (nibbles, bytes) = bytes.split_at(count.div_ceil(2));
                 if count % 2 == 1 && nibbles[count / 2] & 0xf != 0 {
-                    return Err(UNPADDED);
+                    return Err(PackingError::RunPadding);
                 }
                 if count == 1 {
                     out.places.push(self.next)
@@ -54,7 +58,7 @@ impl Runs {
                 && let Some([gap, count]) = self.header.read(&mut bytes)?
             {
                 if count == 0 || count > MAX_BLOCK_BITS as u64 {
-                    return Err("a run must have 1 to 2^30 events");
+                    return Err(PackingError::RunLength);
                 }
                 self.next = index_after(out.end(), gap, count)?;
                 self.left = count as usize;
@@ -63,16 +67,18 @@ impl Runs {
         Ok(())
     }
 
-    pub(super) fn check_end(&self) -> Result<(), &'static str> {
+    /// Refuses data that ends in the middle of a run.
+    pub(super) fn check_end(&self) -> Result<(), PackingError> {
         match self.left {
-            _ if !self.header.is_idle() => Err("a varint is cut short"),
+            _ if !self.header.is_idle() => Err(PackingError::CutVarint),
             0 => Ok(()),
-            _ => Err("a run is cut short"),
+            _ => Err(PackingError::CutRun),
         }
     }
 
-    /// Takes runs of the usual kind for detections, a few events after a gap of one byte. Says if there were any.
-    fn read_short(&mut self, bytes: &mut &[u8], out: &mut Packer) -> Result<bool, &'static str> {
+    /// Reads runs of the kind that is usual for detections: a few events after a gap of one byte.
+    /// Returns whether there were any.
+    fn read_short(&mut self, bytes: &mut &[u8], out: &mut Packer) -> Result<bool, PackingError> {
         if !out.places.has_room_for_near(PIECE + SHORT) {
             return Ok(false);
         }
@@ -112,12 +118,12 @@ impl Runs {
             out.planes.push_codes(&codes[..count]);
         }
         *bytes = rest;
-        if padding == 0 { Ok(count > 0) } else { Err(UNPADDED) }
+        if padding == 0 { Ok(count > 0) } else { Err(PackingError::RunPadding) }
     }
 }
 
 impl Events {
-    /// The form that every daemon takes.
+    /// Packs the events as runs, the form that every version of the daemon takes.
     pub fn to_runs(&self) -> WipedBytes {
         let mut packed = WipedBytes::default();
         let mut indices = self.places().iter().peekable();

@@ -1,5 +1,5 @@
-//! Reading events from their packed forms, in pieces that are cut anywhere.
-//! `proto/qdistill/v1/ingest.proto` gives both forms.
+//! Reading events from their packed forms, in pieces that may be cut anywhere.
+//! `proto/qdistill/v1/ingest.proto` specifies both forms.
 
 use super::frames::Frames;
 use super::list::MAX_PACKED_BYTES;
@@ -7,15 +7,49 @@ use super::runs::Runs;
 use super::{Events, EventsError, Packer};
 use crate::bits::MAX_BLOCK_BITS;
 
+/// A way of packing events into bytes.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum Form {
-    /// Four bits for each event.
+    /// The events are in runs of consecutive pulses, with four bits for each event.
     Runs,
-    /// Frames with a string of bits for each field. The store keeps this form.
+    /// The events are in frames, with a string of bits for each field. The store keeps this form.
     Planes,
 }
 
-/// Its memory grows with the bytes that come, not with what they claim.
+/// The way in which packed events break their format. It is the cause in
+/// [`EventsError::Malformed`], whose message it completes.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, thiserror::Error)]
+pub enum PackingError {
+    #[error("a varint is too long")]
+    LongVarint,
+    #[error("a varint is cut short")]
+    CutVarint,
+    #[error("an index must be below 2^63 - 1")]
+    IndexTooHigh,
+    #[error("a run must have 1 to 2^30 events")]
+    RunLength,
+    #[error("a run is not padded with zeros")]
+    RunPadding,
+    #[error("a run is cut short")]
+    CutRun,
+    #[error("a frame's kind must be below 12")]
+    FrameKind,
+    #[error("a frame's length must be 1 to 2^36")]
+    FrameLength,
+    #[error("a plane is not padded with zeros")]
+    PlanePadding,
+    #[error("a frame is cut short")]
+    CutFrame,
+    #[error("the number of rows does not fit them")]
+    RowCount,
+    #[error("the file does not begin with their signature")]
+    FileSignature,
+    #[error("the header has an unknown flag")]
+    FileFlag,
+}
+
+/// A reader of packed events. Its memory grows with the bytes that arrive, and not with the counts
+/// that they claim.
 pub struct Unpacker {
     reader: Reader,
     packer: Packer,
@@ -29,7 +63,8 @@ enum Reader {
 }
 
 impl Unpacker {
-    /// `expected` is the number of events that a header has announced.
+    /// Starts reading events in `form`. `expected` is the number of events that a header has
+    /// announced, if any.
     pub fn new(form: Form, expected: Option<usize>) -> Self {
         let reader = match form {
             Form::Runs => Reader::Runs(Runs::new()),
@@ -38,6 +73,7 @@ impl Unpacker {
         Self { reader, packer: Packer::expecting(expected.unwrap_or(0)), expected, bytes: 0 }
     }
 
+    /// Reads the next piece of the packed bytes.
     pub fn push(&mut self, bytes: &[u8]) -> Result<(), EventsError> {
         self.bytes += bytes.len();
         // The limits are checked before one piece can make many events.
@@ -60,7 +96,8 @@ impl Unpacker {
         Ok(())
     }
 
-    /// The arguments are those of [`Packer::finish`].
+    /// Completes the list, and refuses one that is cut short or not of the announced length. The
+    /// arguments are the same as for [`Packer::finish`].
     pub fn finish(self, has_intensities: bool, rows: Option<u64>) -> Result<Events, EventsError> {
         match &self.reader {
             Reader::Runs(runs) => runs.check_end(),

@@ -18,7 +18,8 @@ pub(crate) use window::Window;
 /// A way to compute the product. All give the same bits.
 #[derive(Clone, Copy, Debug)]
 pub enum Path {
-    /// The definition, in quadratic time. Not for secrets: it branches on the bits.
+    /// The product is computed from its definition, in quadratic time. This is not for secrets,
+    /// since it branches on the bits.
     Reference,
     /// The additive FFT, for any CPU.
     Portable,
@@ -39,7 +40,7 @@ impl Path {
         available.unwrap_or(Self::Portable)
     }
 
-    /// Each path's name, fastest first, with the path itself if this CPU has it.
+    /// Returns each path's name, fastest first, with the path itself if this CPU has it.
     pub fn detect() -> Vec<(&'static str, Option<Self>)> {
         vec![
             #[cfg(target_arch = "x86_64")]
@@ -52,7 +53,8 @@ impl Path {
         ]
     }
 
-    /// The paths that this CPU has. The others are named on standard error, past the test capture.
+    /// Returns the paths that this CPU has. The others are named on standard error, past the test
+    /// capture.
     #[cfg(test)]
     pub(crate) fn testable() -> Vec<Self> {
         use std::io::{Write, stderr};
@@ -64,7 +66,8 @@ impl Path {
         paths.into_iter().filter_map(|(_, path)| path).collect()
     }
 
-    /// The coefficients of `long` times `short` to which every bit of `short` contributes.
+    /// Returns the middle product: those coefficients of `long` times `short` to which every bit of
+    /// `short` contributes.
     ///
     /// With k bits in `short` and k+m-1 in `long`, bit i < m of the result is the sum over j of
     /// `long[k-1+i-j] short[j]`. Both k and m must be at least 1.
@@ -86,7 +89,7 @@ impl Path {
     }
 }
 
-/// The number of bits in the middle product.
+/// Returns the number of bits in the middle product.
 fn middle_len(long: Window<'_>, short: Window<'_>) -> usize {
     long.len() - short.len() + 1
 }

@@ -3,7 +3,7 @@
 use super::{Window, middle_len};
 use crate::bits::{Bits, SecretBits};
 
-/// Adds up the matrix's columns where `short` has a one. Not constant-time.
+/// Adds up the matrix's columns where `short` has a one. It is not constant-time.
 pub(super) fn middle_product(long: Window<'_>, short: Window<'_>) -> SecretBits {
     let rows = middle_len(long, short);
     let mut sum = vec![0; rows.div_ceil(64)];

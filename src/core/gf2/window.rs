@@ -29,7 +29,7 @@ impl Window<'_> {
         self.join(self.part(0, 0))
     }
 
-    /// These bits followed by those of `next`.
+    /// Returns these bits followed by those of `next`.
     pub(crate) fn join(self, next: Window<'_>) -> SecretBits {
         let len = self.len + next.len;
         let mut words = vec![0; len.div_ceil(64)];
@@ -38,14 +38,15 @@ impl Window<'_> {
         Bits::from_words(words, len).into()
     }
 
-    /// `sum`, which is at least as long, with these bits added to its first ones.
+    /// Returns `sum`, which must be at least as long, with these bits added to its first bits
+    /// modulo 2.
     pub(crate) fn added_to(self, sum: SecretBits) -> SecretBits {
         let mut words = sum.expose().words().to_vec();
         self.add_to(&mut words, 0);
         Bits::from_words(words, sum.len()).into()
     }
 
-    /// Pieces of `len` bits. The last may be shorter.
+    /// Cuts the bits into pieces of `len`. The last may be shorter.
     pub(crate) fn pieces(self, len: usize) -> impl Iterator<Item = Self> {
         (0..self.len).step_by(len).map(move |start| self.part(start, len))
     }
@@ -54,13 +55,13 @@ impl Window<'_> {
         out.push_range(self.bits, self.start..self.start + self.len);
     }
 
-    /// The `len` bits from `start` on, or as many of them as there are.
+    /// Returns the `len` bits from `start` on, or as many of them as there are.
     pub(super) fn part(self, start: usize, len: usize) -> Self {
         let start = start.min(self.len);
         Self { bits: self.bits, start: self.start + start, len: len.min(self.len - start) }
     }
 
-    /// The 64 bits from `start` on, with zeros past the end.
+    /// Returns the 64 bits from `start` on, with zeros past the end.
     pub(super) fn word_at(self, start: usize) -> u64 {
         let kept = self.len.saturating_sub(start).min(64);
         self.bits.word_at(self.start + start) & ((1u128 << kept) - 1) as u64

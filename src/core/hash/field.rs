@@ -4,14 +4,16 @@ use super::polynomial::{Polynomial, Word};
 use crate::bits::{Bits, Builder, SecretBits, WipedBytes};
 use crate::gf2::{Field, Path, Window};
 
-/// The first `rows` bits of a x + b. The seed is a, and then those bits of b.
+/// Computes the family `finite-field`: the first `rows` bits of a x + b. The seed is a, and then
+/// those bits of b.
 pub(super) fn affine(path: Path, input: &Bits, seed: &Bits, rows: usize) -> SecretBits {
     let field = Field::at_least(input.len());
     let (a, b) = Window::from(seed).split_at(field.degree());
     b.added_to(field.product(path, a, input.into(), rows))
 }
 
-/// The first `rows` input bits plus (r z, r^2 z, ...), where z is the rest and r the seed.
+/// Computes the family `dual-polynomial`: the first `rows` input bits plus (r z, r^2 z, ...), where
+/// z is the rest of the input and r is the seed.
 pub(super) fn dual_polynomial(path: Path, input: &Bits, seed: &Bits, rows: usize) -> SecretBits {
     let (head, z) = Window::from(input).split_at(rows);
     let field = Field::at_least(z.len());
@@ -25,7 +27,8 @@ pub(super) fn dual_polynomial(path: Path, input: &Bits, seed: &Bits, rows: usize
     head.added_to(terms.finish().into())
 }
 
-/// The sum of x_i r^(L+1-i) over the input's L pieces of `rows` bits, where r is the seed.
+/// Computes the family `polynomial`: the sum of x_i r^(L+1-i) over the input's L pieces of `rows`
+/// bits, where r is the seed.
 pub(super) fn polynomial(path: Path, input: &Bits, seed: &Bits, rows: usize) -> SecretBits {
     if let Ok(key) = Word::try_from(seed.to_packed())
         && rows == 8 * key.len()

@@ -1,9 +1,9 @@
-//! What it takes for a family to make a link's keys.
+//! Which hash families may make a link's keys, and at which output lengths.
 
 use super::Family;
 use crate::gf2::Field;
 
-/// A hash family under which no key length is proven.
+/// The error for a hash family under which no key length is proven.
 #[derive(Debug, thiserror::Error)]
 #[error(
     "the {family} family cannot make keys: {reason}. Choose toeplitz, modified-toeplitz, \
@@ -37,16 +37,18 @@ impl Family {
         Err(UnfitFamily { family: self, reason })
     }
 
-    /// The longest output, or 0, that is within `allowed(delta)` for its own delta. It is in
-    /// whole bytes for the families that can have any length.
+    /// Returns the longest output that is within `allowed(delta)`, where delta is the family's dual
+    /// epsilon at that output length. It is 0 if there is none. For the families that can have any
+    /// length, it is a whole number of bytes.
     ///
-    /// `allowed` is below `input_bits`, and does not grow with delta.
+    /// `allowed` must give less than `input_bits`, and must not grow with delta.
     pub(crate) fn longest_output(self, input_bits: usize, allowed: impl Fn(u64) -> usize) -> usize {
         let mut output_bits = allowed(1);
         if self != Self::DualPolynomial {
             return output_bits / 8 * 8;
         }
-        // Padding z instead would lose the dual universality, so s is raised by shortening the output.
+        // The field's degree s = n - m must be a known one. Padding z would lose the dual
+        // universality, so s is raised by shortening the output instead.
         while output_bits > 0 {
             let s = Field::at_least(input_bits - output_bits).degree();
             output_bits = input_bits.saturating_sub(s);

@@ -2,7 +2,7 @@
 
 use crate::bits::{Bits, SecretBits};
 
-/// M x, where the seed lists M row by row.
+/// Returns the product M x, where the seed lists the matrix M row by row.
 pub(super) fn product(input: &Bits, seed: &Bits, rows: usize) -> SecretBits {
     let row_times_input = |row: usize| {
         let words = input.words().iter().zip((row * input.len()..).step_by(64));

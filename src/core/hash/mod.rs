@@ -60,7 +60,7 @@ pub enum Family {
     /// Trevisan's extractor. n m may be at most 2^34.
     Trevisan(Trevisan),
     /// The sum of x_i r^(L+1-i) over the input's L pieces of m bits, in GF(2^m), which must be
-    /// known. The seed is r. With m = 128 it is POLYVAL, the hash in a link's tags.
+    /// known. The seed is r. With m = 128 it is POLYVAL, the hash in a link's authentication tags.
     ///
     /// It is almost universal, which is not enough for privacy amplification.
     Polynomial,
@@ -86,7 +86,7 @@ pub struct Universality {
     pub dual_epsilon: Option<u64>,
 }
 
-/// Why there is no hash.
+/// The reason why a hash cannot be computed.
 #[derive(Debug, Clone, PartialEq, Eq, thiserror::Error)]
 #[non_exhaustive]
 pub enum HashError {
@@ -110,7 +110,7 @@ pub enum HashError {
         /// The length asked for.
         output_bits: usize,
     },
-    /// The seed's length is not that of [`Family::seed_bits`].
+    /// The seed does not have the length that [`Family::seed_bits`] gives.
     #[error("{family} needs a seed of {expected} bits at these lengths, not {actual}")]
     SeedLength {
         /// The family.
@@ -134,7 +134,7 @@ pub enum HashError {
         /// Output lengths that can be used with this input.
         nearest: Vec<usize>,
     },
-    /// The family is for small sizes.
+    /// The lengths are too large for a family that is meant for small sizes.
     #[error(
         "{family} is for small sizes: input bits times output bits must be 1 to {most}, not {size}"
     )]
@@ -149,10 +149,11 @@ pub enum HashError {
     /// The parts of [`Trevisan`] do not fit each other or the lengths.
     #[error("trevisan needs {rule}")]
     Trevisan {
-        /// What would be valid.
+        /// The rule that the parts break.
         rule: String,
     },
-    /// Never returned: every path is exact. It is here for programs that name it.
+    /// This error is never returned, since every path is exact. It remains for programs that name
+    /// it.
     #[error("the floating-point FFT exceeded its error bound: this machine's arithmetic is faulty")]
     Rounding,
 }
@@ -170,7 +171,7 @@ impl Family {
         Self::Polynomial,
     ];
 
-    /// The name used on the command line, in configuration and in reports.
+    /// Returns the name that is used on the command line, in configuration and in reports.
     pub fn name(self) -> &'static str {
         match self {
             Self::Toeplitz => "toeplitz",
@@ -184,12 +185,12 @@ impl Family {
         }
     }
 
-    /// The length of the seed for hashing `input_bits` down to `output_bits`.
+    /// Returns the length of the seed for hashing `input_bits` down to `output_bits`.
     ///
     /// # Errors
     ///
-    /// Unless 1 <= `output_bits` <= `input_bits` <= [`MAX_INPUT_BITS`], and the family can be
-    /// had at these lengths.
+    /// Fails unless 1 <= `output_bits` <= `input_bits` <= [`MAX_INPUT_BITS`], and the family exists
+    /// at these lengths.
     pub fn seed_bits(self, input_bits: usize, output_bits: usize) -> Result<usize, HashError> {
         if !(1..=MAX_INPUT_BITS).contains(&input_bits) {
             return Err(HashError::InputLength { input_bits });
@@ -213,11 +214,11 @@ impl Family {
         }
     }
 
-    /// How universal and dual universal the family is proven to be.
+    /// Returns how universal and how dual universal the family is proven to be.
     ///
     /// # Errors
     ///
-    /// If [`Family::seed_bits`] refuses the lengths.
+    /// Fails if [`Family::seed_bits`] refuses the lengths.
     pub fn universality(
         self,
         input_bits: usize,
@@ -257,6 +258,7 @@ impl Family {
         self.hash_by(Path::fastest(), input, seed, output_bits)
     }
 
+    /// Does what [`Family::hash`] does, by the given `path`.
     #[doc(hidden)]
     pub fn hash_by(
         self,
@@ -282,7 +284,8 @@ impl Family {
         })
     }
 
-    /// Whether the matrix is an identity beside a part that has no columns.
+    /// Returns whether the matrix is just the identity, because the part beside the identity has no
+    /// columns.
     fn is_identity(self, n: usize, m: usize) -> bool {
         n == m
             && matches!(
@@ -291,7 +294,8 @@ impl Family {
             )
     }
 
-    /// `degree`, if its field is known. `output_for` gives the output length that needs a degree.
+    /// Returns `degree` if its field is known. Otherwise the error suggests output lengths, and
+    /// `output_for` turns a known degree into such a length.
     fn check_field(
         self,
         degree: usize,
@@ -313,7 +317,8 @@ impl Family {
     }
 }
 
-/// The first `len` bits of ChaCha20's stream for this key and a nonce of zeros.
+/// Expands a short seed. Returns the first `len` bits of ChaCha20's stream, with `short` as the key
+/// and a nonce of zeros.
 ///
 /// A hash with such a seed is outside the security proof: its key is only computationally secret.
 pub fn expand_seed(short: &Bits, len: usize) -> Bits {

@@ -11,12 +11,14 @@ use zeroize::Zeroizing;
 /// One element of the field: a key, a pad or a hash.
 pub type Word = [u8; 16];
 
+/// The running hash of a message under one key.
 pub struct Polynomial {
     state: Polyval,
     words: u64,
 }
 
 impl Polynomial {
+    /// Starts the hash of an empty message.
     pub fn new(key: &Word) -> Self {
         Self { state: Polyval::new(key.into()), words: 0 }
     }
@@ -27,11 +29,12 @@ impl Polynomial {
         self.words += bytes.len().div_ceil(16) as u64;
     }
 
+    /// Returns the number of words that have been absorbed.
     pub(crate) fn words(&self) -> u64 {
         self.words
     }
 
-    /// The hash of all that was absorbed, followed by `last`.
+    /// Returns the hash of all that was absorbed, followed by `last`.
     pub fn hash_with(&self, last: &[u8]) -> Zeroizing<Word> {
         let mut state = self.state.clone();
         state.update_padded(last);
@@ -43,7 +46,8 @@ impl Polynomial {
 mod tests {
     use super::*;
 
-    /// a b / x^128 modulo x^128 + x^127 + x^126 + x^121 + 1, one bit at a time.
+    /// Multiplies one bit at a time, and returns a b / x^128 modulo x^128 + x^127 + x^126 + x^121 +
+    /// 1.
     fn dot(a: u128, b: u128) -> u128 {
         (0..128).fold(0, |sum, bit| {
             let sum = sum ^ (b * (a >> bit & 1));

@@ -3,12 +3,13 @@
 use crate::bits::{Bits, Builder, SecretBits};
 use crate::gf2::{Path, Window};
 
-/// T x, for a Toeplitz matrix T of `rows` rows.
+/// Computes the family `toeplitz`: T x, for a Toeplitz matrix T of `rows` rows.
 pub(super) fn plain(path: Path, input: &Bits, seed: &Bits, rows: usize) -> SecretBits {
     product(path, input.into(), seed, rows)
 }
 
-/// (T | I) x, where the identity takes the last `rows` bits of the input.
+/// Computes the family `modified-toeplitz`: (T | I) x, where the identity takes the last `rows`
+/// bits of the input.
 pub(super) fn modified(path: Path, input: &Bits, seed: &Bits, rows: usize) -> SecretBits {
     let (head, tail) = Window::from(input).split_at(input.len() - rows);
     let mut output = product(path, head, seed, rows);
@@ -16,7 +17,8 @@ pub(super) fn modified(path: Path, input: &Bits, seed: &Bits, rows: usize) -> Se
     output
 }
 
-/// (I | T transposed) x, for the T that the seed gives [`modified`] with the other rows.
+/// Computes the family `modified-toeplitz-dual`: (I | T transposed) x. T is the matrix that the
+/// same seed gives [`modified`] for n - `rows` outputs.
 pub(super) fn dual(path: Path, input: &Bits, seed: &Bits, rows: usize) -> SecretBits {
     // Transposing negates the seed's indices: all of it but the first bit is reversed.
     let mut transposed = Builder::with_capacity(seed.len());
@@ -29,7 +31,9 @@ pub(super) fn dual(path: Path, input: &Bits, seed: &Bits, rows: usize) -> Secret
     head.added_to(product(path, tail, &transposed.finish(), rows))
 }
 
-/// The seed holds the first column from the top, then the rest of the first row from the right.
+/// Multiplies `vector` by the Toeplitz matrix of `seed`.
+///
+/// The seed holds the first column from the top, and then the rest of the first row from the right.
 /// Swapping the two parts lists the diagonals from the top right corner to the bottom left.
 fn product(path: Path, vector: Window<'_>, seed: &Bits, rows: usize) -> SecretBits {
     let (column, row) = Window::from(seed).split_at(rows);

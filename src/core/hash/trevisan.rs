@@ -12,8 +12,8 @@ const OVERLAP: f64 = 2.0 * E;
 /// The longest seed of the XOR extractor.
 const MAX_XOR_SEED_BITS: usize = 4096;
 
-/// The parts of [`Family::Trevisan`](super::Family::Trevisan): each output bit is a one-bit
-/// extractor's, seeded by the bits of the seed that one set of a weak design picks.
+/// The parts of [`Family::Trevisan`](super::Family::Trevisan). Each output bit comes from a one-bit
+/// extractor, whose own seed is the bits of the whole seed that one set of a weak design picks.
 ///
 /// ```
 /// # mod qdistill { pub use qdistill_core::{hash, length as bounds}; }
@@ -26,21 +26,24 @@ const MAX_XOR_SEED_BITS: usize = 4096;
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct Trevisan {
-    /// Its sets have t members, for the first prime t from `one_bit_seed_bits` up.
+    /// The weak design. Its sets have t members, where t is the first prime from
+    /// `one_bit_seed_bits` up.
     pub design: WeakDesign,
-    /// What makes each output bit.
+    /// The extractor that makes each output bit.
     pub one_bit: OneBitExtractor,
     /// The length of the one-bit extractor's seed.
     pub one_bit_seed_bits: usize,
 }
 
-/// Sets of seed bits that overlap little.
+/// A weak design: a family of sets of seed bits that overlap little.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub enum WeakDesign {
-    /// The graphs of polynomials over GF(t): t² seed bits, and an overlap of 2e.
+    /// The sets are the graphs of polynomials over GF(t). This takes t² seed bits, and has an
+    /// overlap of 2e.
     FiniteField,
-    /// Several of those side by side: a longer seed, and an overlap of 1.
+    /// Several finite-field designs lie side by side. This takes a longer seed, and has an overlap
+    /// of 1.
     Block,
 }
 
@@ -48,14 +51,16 @@ pub enum WeakDesign {
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub enum OneBitExtractor {
-    /// A Reed-Solomon symbol that half the seed picks, times the other half.
+    /// Half of the seed picks a Reed-Solomon symbol of the input, and the bit is that symbol's
+    /// inner product with the other half.
     Polynomial,
-    /// The sum of the input bits that the seed names.
+    /// The bit is the sum of the input bits that the seed names.
     Xor,
 }
 
 impl Default for Trevisan {
-    /// The finite-field design and the polynomial extractor, with 256 bits for its seed.
+    /// Returns the finite-field design and the polynomial extractor, with a one-bit seed of 256
+    /// bits.
     fn default() -> Self {
         Self::DEFAULT
     }
@@ -92,7 +97,7 @@ impl Trevisan {
         Ok(self.blocks(rows).len() * self.set_size().pow(2))
     }
 
-    /// The caller has checked the lengths.
+    /// Extracts `rows` bits from `input`. The caller has checked the lengths.
     pub(super) fn extract(self, input: &Bits, seed: &Bits, rows: usize) -> SecretBits {
         let t = self.set_size();
         let blocks = self.blocks(rows).into_iter().enumerate();
@@ -123,7 +128,7 @@ impl Trevisan {
         size
     }
 
-    /// How many sets each finite-field design gives.
+    /// Returns how many sets each of the finite-field designs gives.
     fn blocks(self, rows: usize) -> Vec<usize> {
         if self.design == WeakDesign::FiniteField {
             return vec![rows];
@@ -145,7 +150,7 @@ impl Trevisan {
     }
 }
 
-/// The value at `point` of the polynomial whose coefficients are the digits of `set` in base `t`.
+/// Evaluates at `point` the polynomial whose coefficients are the digits of `set` in base `t`.
 fn evaluate(set: usize, point: usize, t: usize) -> usize {
     if set < t { set } else { (evaluate(set / t, point, t) * point + set) % t }
 }

@@ -7,7 +7,8 @@ use super::{
     hashing_penalty,
 };
 
-/// The mean photon numbers u1 > u2 (> u3), and the probability with which Alice picks each.
+/// The intensities of a decoy source: the mean photon numbers u1 > u2 (> u3), and the probability
+/// with which Alice picks each.
 ///
 /// ```
 /// # mod qdistill { pub use qdistill_core::{hash, length as bounds}; }
@@ -25,38 +26,40 @@ pub struct Intensities {
     probabilities: Vec<f64>,
 }
 
-/// What one basis saw, by intensity.
+/// The counts of one basis. Each list has one entry for each intensity.
 #[derive(Debug, Clone, Copy)]
 pub struct BasisCounts<'a> {
-    /// The sifted bits.
+    /// The numbers of sifted bits.
     pub detections: &'a [u64],
-    /// The errors among them.
+    /// The numbers of errors among the sifted bits.
     pub errors: &'a [u64],
 }
 
-/// The terms of the key length, all but the leak.
+/// The terms of a decoy source's key length, except for the leak of error correction.
 #[derive(Debug, Clone, Copy, PartialEq)]
 #[non_exhaustive]
 pub struct DecoyLength {
-    /// s1: at least this many of the key basis's detections came from single photons.
+    /// The lower bound s1 on the number of single-photon detections in the key basis.
     pub singles_key: f64,
-    /// t1: the same of the test basis.
+    /// The lower bound t1 on the number of single-photon detections in the test basis.
     pub singles_test: f64,
-    /// v1: at most this many of the test's errors did.
+    /// The upper bound v1 on the number of errors that single photons had in the test basis.
     pub single_errors_test: f64,
-    /// phi: the bound on the single photons' phase error rate.
+    /// The upper bound phi on the single photons' phase error rate.
     pub phase_error_rate: f64,
-    /// floor(s1 (1 - h(phi))).
+    /// The key length before the leak and the penalty are subtracted: floor(s1 (1 - h(phi))).
     pub entropy_bits: u64,
-    /// ceil(lg(4 / `eps_sec`²)).
+    /// The fixed cost of privacy amplification: ceil(lg(4 / `eps_sec`²)).
     pub penalty_bits: u64,
 }
 
-/// A kind of confidence interval, with ln(1/e) for its failure probability e.
+/// The inequality that gives the confidence interval of a count. Each variant holds ln(1/e), where
+/// e is the probability that one end of the interval fails.
 #[derive(Clone, Copy)]
 pub enum Margin {
+    /// Chernoff's bound, which qdistill's own key length uses.
     Chernoff(f64),
-    /// As the published bounds have it.
+    /// Hoeffding's bound, which the published key lengths use.
     Hoeffding(f64),
 }
 
@@ -68,7 +71,8 @@ struct Interval {
 }
 
 impl Intensities {
-    /// Two or three means from high to low, the first above the sum of the others.
+    /// Describes a source by two or three mean photon numbers, and the probability of each. The
+    /// means go from high to low, and the first must be above the sum of the others.
     pub fn new(means: &[f64], probabilities: &[f64]) -> Result<Self, BoundError> {
         let require = |holds, rule| if holds { Ok(()) } else { Err(BoundError::Decoy(rule)) };
         require((2..=3).contains(&means.len()), "there must be two or three intensities")?;
@@ -93,18 +97,20 @@ impl Intensities {
         Ok(Self { means, probabilities: probabilities.into() })
     }
 
-    /// The mean photon numbers.
+    /// Returns the mean photon numbers, from high to low.
     pub fn means(&self) -> &[f64] {
         &self.means
     }
 
-    /// How often each is sent.
+    /// Returns the probability with which each intensity is sent.
     pub fn probabilities(&self) -> &[f64] {
         &self.probabilities
     }
 
-    /// The length for a hash family with delta = 1. It never grows with the key basis's errors, so
-    /// giving none for them bounds it from above.
+    /// Computes the key length for a hash family with delta = 1.
+    ///
+    /// The length never grows with the errors of the key basis. While those are unknown, giving
+    /// them as 0 therefore yields an upper bound.
     pub fn length(
         &self,
         key: BasisCounts,
@@ -114,7 +120,7 @@ impl Intensities {
         check_epsilon("eps_sec", eps_sec, EPS_SEC_RANGE)?;
         self.check(key)?;
         self.check(test)?;
-        // ln(1/e), for e = eps_sec^2 / 64.
+        // This is ln(1/e), where e = eps_sec^2 / 64 is the failure probability of each estimate.
         let surprise = -2.0 * log(eps_sec / 8.0);
         let margin = Margin::Chernoff(surprise);
         let s1 = self.singles(key, margin);
@@ -135,6 +141,7 @@ impl Intensities {
         })
     }
 
+    /// Refuses counts that are impossible, or that do not have one entry for each intensity.
     #[doc(hidden)]
     pub fn check(&self, counts: BasisCounts) -> Result<(), BoundError> {
         if [counts.detections.len(), counts.errors.len()] != [self.means.len(); 2] {
@@ -147,7 +154,8 @@ impl Intensities {
         Ok(())
     }
 
-    /// s0 from below, from the two weakest intensities.
+    /// Returns the lower bound s0 on the number of vacuum detections, from the two weakest
+    /// intensities.
     #[doc(hidden)]
     pub fn vacuum(&self, detections: &[u64], margin: Margin) -> f64 {
         let n = self.scaled(detections, margin);
@@ -158,7 +166,8 @@ impl Intensities {
             .max(0.0)
     }
 
-    /// s1.
+    /// Returns the lower bound on the number of single-photon detections in one basis: s1 for the
+    /// key basis, and t1 for the test basis.
     #[doc(hidden)]
     pub fn singles(&self, counts: BasisCounts, margin: Margin) -> f64 {
         let tau0 = self.tau(0);
@@ -178,11 +187,12 @@ impl Intensities {
             let ratio = u2 * u2 / (u1 * u1);
             tau1 * u1 / (u2 * (u1 - u2)) * (n2.low - ratio * n1.high - (1.0 - ratio) * s0 / tau0)
         };
-        // In this order a value that is no number becomes 0.
+        // With `max` before `min`, a NaN becomes 0.
         s1.max(0.0).min(total)
     }
 
-    /// v1, from the two weakest intensities, before it is capped.
+    /// Returns the upper bound v1 on the single photons' errors, from the two weakest intensities.
+    /// It is not yet capped at the number of errors that were seen.
     #[doc(hidden)]
     pub fn single_errors(&self, errors: &[u64], margin: Margin) -> f64 {
         let m = self.scaled(errors, margin);
@@ -191,13 +201,14 @@ impl Intensities {
         (self.tau(1) * (m[last - 1].high - m[last].low) / step).max(0.0)
     }
 
-    /// The chance that a pulse has 0 or 1 photons.
+    /// Returns tau_0 or tau_1: the probability that a pulse has no photon, or exactly one.
     fn tau(&self, photons: u8) -> f64 {
         let term = |(&u, p): (&f64, &f64)| p * exp(-u) * if photons == 0 { 1.0 } else { u };
         self.means.iter().zip(&self.probabilities).map(term).sum()
     }
 
-    /// x_i- and x_i+.
+    /// Returns the confidence interval from x_i- to x_i+ for the count at each intensity, rescaled
+    /// by exp(u_i) / p_i.
     fn scaled(&self, counts: &[u64], margin: Margin) -> [Interval; 3] {
         let total = sum(counts);
         std::array::from_fn(|i| {
@@ -220,13 +231,15 @@ impl Intensities {
 }
 
 impl DecoyLength {
-    /// l, in bits, once `leak_bits` have been disclosed. A leak too large gives 0.
+    /// Returns the key length l in bits, once `leak_bits` have been disclosed. It is 0 if the leak
+    /// is too large.
     pub fn secret_bits(&self, leak_bits: u64) -> u64 {
         self.entropy_bits.saturating_sub(leak_bits).saturating_sub(self.penalty_bits)
     }
 }
 
-/// The q between `share` and `end` with D(share || q) = `target`, rounded towards `end`.
+/// Finds by bisection the q between `share` and `end` for which D(share || q) = `target`. The
+/// result is rounded towards `end`, which widens the confidence interval.
 fn root(share: f64, end: f64, target: f64) -> f64 {
     let mut inside = share;
     let mut outside = end;

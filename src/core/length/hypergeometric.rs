@@ -7,7 +7,8 @@ use std::f64::consts::TAU;
 
 use libm::{lgamma, log, log1p};
 
-/// `draws` items are taken, without replacement, from `total` of which `marked` are marked.
+/// A hypergeometric experiment: `draws` items are taken without replacement from `total` items, of
+/// which `marked` are marked.
 pub(super) struct Urn {
     pub(super) total: u64,
     pub(super) marked: u64,
@@ -15,7 +16,7 @@ pub(super) struct Urn {
 }
 
 impl Urn {
-    /// ln P[at most `hits` marked items are drawn], for a possible `hits` below the mean.
+    /// Returns ln P[at most `hits` marked items are drawn], for a possible `hits` below the mean.
     ///
     /// From the mean up it returns 0. The true probability is then at least 1/2, far above any
     /// threshold in use, and overstating it can only shorten a key.
@@ -43,7 +44,7 @@ impl Urn {
     }
 }
 
-/// ln P[x successes in n trials], where q = 1 - p.
+/// Returns ln P[x successes in n trials], where p is the probability of a success and q = 1 - p.
 pub(super) fn ln_binomial(x: f64, n: f64, p: f64, q: f64) -> f64 {
     if x == 0.0 {
         return n * log1p(-p);
@@ -59,7 +60,7 @@ pub(super) fn ln_binomial(x: f64, n: f64, p: f64, q: f64) -> f64 {
         - 0.5 * log(TAU * x * (n - x) / n)
 }
 
-/// ln n! less Stirling's approximation of it.
+/// Returns ln n! minus Stirling's approximation of it.
 fn stirling_error(n: f64) -> f64 {
     if n < 64.0 {
         return lgamma(n + 1.0) - (n + 0.5) * log(n) + n - 0.5 * log(TAU);
@@ -68,7 +69,7 @@ fn stirling_error(n: f64) -> f64 {
     (1.0 / 12.0 - (1.0 / 360.0 - 1.0 / (1260.0 * square)) / square) / n
 }
 
-/// x ln(x / mean) + mean - x.
+/// Returns the deviance term of Loader's formula, x ln(x / mean) + mean - x.
 fn deviance(x: f64, mean: f64) -> f64 {
     let excess = x - mean;
     x * log1p(excess / mean) - excess

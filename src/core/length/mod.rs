@@ -1,4 +1,5 @@
-//! The key lengths that P6 uses: counts in, length out.
+//! The finite-key length formulas of step P6, which turn a block's counts into a number of secret
+//! bits.
 //!
 //! All functions come from `libm`, so that two machines get the same length from the same counts.
 
@@ -16,22 +17,24 @@ pub use decoy::{BasisCounts, DecoyLength, Intensities};
 pub(crate) use qubit::best_test_bits;
 pub use qubit::{QubitCounts, QubitLength};
 
-/// The default secrecy of one block: half the trace distance from an ideal key.
+/// The default secrecy parameter of one block, which bounds half the trace distance from an ideal
+/// key.
 pub const DEFAULT_EPS_SEC: f64 = 1e-10;
 
+/// The values that the secrecy parameter `eps_sec` may take.
 pub const EPS_SEC_RANGE: RangeInclusive<f64> = 1e-100..=0.5;
 
-/// The largest count, which keeps sums of counts exact in an `f64`.
+/// The largest count that a formula takes. The limit keeps sums of counts exact in an `f64`.
 pub const MAX_COUNT: u64 = 1 << 44;
 
-/// Why counts or parameters have no key length.
+/// The reason why no key length can be computed from some counts or parameters.
 #[derive(Debug, Clone, PartialEq, thiserror::Error)]
 #[non_exhaustive]
 pub enum BoundError {
     /// A count is impossible.
     #[error("{name} is {value}, but must be from {least} to {most}")]
     Count {
-        /// What is counted.
+        /// The name of the count.
         name: &'static str,
         /// The count given.
         value: u64,
@@ -43,7 +46,7 @@ pub enum BoundError {
     /// A failure probability is out of range.
     #[error("{name} is {value:e}, but must be from {least:e} to {most}")]
     Epsilon {
-        /// Which one.
+        /// The name of the failure probability.
         name: &'static str,
         /// The value given.
         value: f64,
@@ -55,7 +58,7 @@ pub enum BoundError {
     /// A rate or another real parameter is out of range.
     #[error("{name} is {value}, but must be from {least} to {most}")]
     Range {
-        /// Which one.
+        /// The name of the parameter.
         name: &'static str,
         /// The value given.
         value: f64,
@@ -64,13 +67,13 @@ pub enum BoundError {
         /// The largest valid value.
         most: f64,
     },
-    /// A decoy source's intensities, probabilities or lists of counts, or the devices' settings, break
-    /// this rule.
+    /// A decoy source's intensities, probabilities or lists of counts, or the devices' settings,
+    /// break a rule. The text states that rule.
     #[error("{0}")]
     Decoy(&'static str),
 }
 
-/// The binary entropy in bits, taken as 1 from 1/2 up.
+/// Returns the binary entropy h(p) in bits. It is taken as 1 for every p from 1/2 up.
 pub fn binary_entropy(p: f64) -> f64 {
     if p <= 0.0 {
         0.0
@@ -81,7 +84,7 @@ pub fn binary_entropy(p: f64) -> f64 {
     }
 }
 
-/// The binary relative entropy D(p || q), in nats.
+/// Returns the binary relative entropy D(p || q), in nats.
 pub(crate) fn divergence(p: f64, q: f64) -> f64 {
     // Near p = q the logarithm of the ratio would lose the digits that matter.
     let term = |weight: f64, excess: f64, base: f64| {
@@ -90,6 +93,7 @@ pub(crate) fn divergence(p: f64, q: f64) -> f64 {
     term(p, p - q, q) + term(1.0 - p, q - p, 1.0 - q)
 }
 
+/// Refuses a failure probability that lies outside `range`. The error calls it `name`.
 pub fn check_epsilon(
     name: &'static str,
     value: f64,
@@ -101,6 +105,7 @@ pub fn check_epsilon(
     Err(BoundError::Epsilon { name, value, least: *range.start(), most: *range.end() })
 }
 
+/// Refuses a count that lies outside `range`. The error calls it `name`.
 pub fn check_count(
     name: &'static str,
     value: u64,
@@ -112,12 +117,14 @@ pub fn check_count(
     Err(BoundError::Count { name, value, least: *range.start(), most: *range.end() })
 }
 
-/// The bits by which a family whose dual epsilon is `delta` shortens the key, beside one of 1.
+/// Returns how many bits shorter the key is with a hash family whose dual epsilon is `delta` than
+/// with one whose dual epsilon is 1.
 pub fn delta_cost(eps_sec: f64, delta: u64) -> u64 {
     hashing_penalty(eps_sec, delta) - hashing_penalty(eps_sec, 1)
 }
 
-/// ceil(lg(4 delta / eps_sec^2)): the bits given up so that phase decoding succeeds.
+/// Returns the fixed cost of privacy amplification, ceil(lg(4 delta / eps_sec^2)). These bits are
+/// given up so that the phase-error correction of the proof succeeds.
 fn hashing_penalty(eps_sec: f64, delta: u64) -> u64 {
     libm::ceil(2.0 - 2.0 * libm::log2(eps_sec) + libm::log2(delta.max(1) as f64)) as u64
 }

@@ -6,7 +6,8 @@ use super::{
     hashing_penalty,
 };
 
-/// What the test of one block from a qubit source found.
+/// The result of parameter estimation from a sample, for one block of single photons or entangled
+/// pairs.
 ///
 /// ```
 /// # mod qdistill { pub use qdistill_core::{hash, length as bounds}; }
@@ -19,28 +20,32 @@ use super::{
 /// ```
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub struct QubitCounts {
+    /// The number n of sifted bits that were not disclosed.
     #[doc(hidden)]
     pub key_bits: u64,
+    /// The number k of bits in the sample.
     #[doc(hidden)]
     pub test_bits: u64,
+    /// The number c of errors in the sample.
     #[doc(hidden)]
     pub test_errors: u64,
 }
 
-/// The terms of the key length that are known before reconciliation.
+/// The terms of the key length that are known before error correction.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct QubitLength {
-    /// w: the key bits hold more phase errors than this with probability at most `eps_sec`² / 4.
+    /// The upper bound w on the phase errors of the key bits. They hold more than this with a
+    /// probability of at most `eps_sec`² / 4.
     pub phase_errors: u64,
-    /// floor(n (1 - h(w/n))).
+    /// The key length before the leak and the penalty are subtracted: floor(n (1 - h(w/n))).
     pub entropy_bits: u64,
-    /// ceil(lg(4 / `eps_sec`²)).
+    /// The fixed cost of privacy amplification: ceil(lg(4 / `eps_sec`²)).
     pub penalty_bits: u64,
 }
 
 impl QubitCounts {
-    /// n key bits, and c errors among k test bits.
+    /// Describes a block of n key bits, whose sample of k test bits showed c errors.
     pub fn new(key_bits: u64, test_bits: u64, test_errors: u64) -> Result<Self, BoundError> {
         check_count("the number of key bits", key_bits, 1..=MAX_COUNT)?;
         check_count("the number of test bits", test_bits, 1..=MAX_COUNT)?;
@@ -48,7 +53,8 @@ impl QubitCounts {
         Ok(Self { key_bits, test_bits, test_errors })
     }
 
-    /// The length for a hash family that is dual universal with delta = 1, as both Toeplitz ones are.
+    /// Computes the key length for a hash family that is dual universal with delta = 1, as both
+    /// Toeplitz families are.
     pub fn length(&self, eps_sec: f64) -> Result<QubitLength, BoundError> {
         check_epsilon("eps_sec", eps_sec, EPS_SEC_RANGE)?;
         let n = self.key_bits as f64;
@@ -60,9 +66,14 @@ impl QubitCounts {
         })
     }
 
-    /// The largest w whose tail F(w) is above e. F falls as w grows, and F(0) = 1.
+    /// Returns the upper bound on the phase errors, which is the largest w for which F(w) is above
+    /// the failure probability e.
+    ///
+    /// F(w) is the probability that the sample shows no more errors than it did, if the key bits
+    /// hold w. It falls as w grows, and F(0) = 1.
     pub(super) fn phase_errors(&self, ln_e: f64) -> u64 {
-        // Rounding in the tail must never lower w, so the threshold gives way by more than that.
+        // Rounding in the tail must never lower w, so the threshold is lowered by more than the
+        // rounding error.
         let ln_threshold = ln_e - 1e-9;
         let mut plausible = 0;
         let mut excluded = self.key_bits + 1;
@@ -84,20 +95,24 @@ impl QubitCounts {
 }
 
 impl QubitLength {
-    /// l, in bits, once `leak_bits` have been disclosed. A leak too large gives 0.
+    /// Returns the key length l in bits, once `leak_bits` have been disclosed. It is 0 if the leak
+    /// is too large.
     pub fn secret_bits(&self, leak_bits: u64) -> u64 {
         self.entropy_bits.saturating_sub(leak_bits).saturating_sub(self.penalty_bits)
     }
 }
 
-/// The efficiency that planning assumes of reconciliation. The best test size barely depends on it.
+/// The efficiency of error correction that is assumed in choosing the sample size. The best size
+/// barely depends on it.
 const PLANNED_EFFICIENCY: f64 = 1.1;
 
-/// The test size that gives the most key from `sifted_bits` at `error_rate`, if any size gives some.
+/// Returns the sample size that gives the most key from `sifted_bits` at `error_rate`, or `None` if
+/// no size gives any.
 pub(crate) fn best_test_bits(sifted_bits: u64, error_rate: f64, eps_sec: f64) -> Option<u64> {
     let key_at = |test_bits: u64| {
         let key_bits = sifted_bits.saturating_sub(test_bits);
-        // Rounded up: a tiny test that happens to expect no error is not to look attractive.
+        // The errors are rounded up, so that a tiny sample does not look attractive just because it
+        // expects none.
         let errors = libm::ceil(error_rate * test_bits as f64) as u64;
         let leak = PLANNED_EFFICIENCY * key_bits as f64 * binary_entropy(error_rate);
         let length = QubitCounts::new(key_bits, test_bits, errors).and_then(|c| c.length(eps_sec));

@@ -1,4 +1,4 @@
-//! The key's error rate, inferred from the test and from the checks that disagree.
+//! Estimating the key's error rate from the sample, and from the parity checks that disagree.
 
 use std::collections::BTreeMap;
 
@@ -10,55 +10,60 @@ use crate::reconcile::Setup;
 const GRID_POINTS: usize = 1100;
 const GRID_STEP: f64 = 0.01;
 
-/// The prior chance that the key's rate is not the test's, as when the bases differ.
+/// The prior probability that the key's error rate is not the sample's, as when the two are in
+/// different bases.
 const UNLIKE_TEST: f64 = 0.1;
 
-/// The standard deviation of the logarithm of their ratio in that case.
+/// The standard deviation of the logarithm of the two rates' ratio, if they are not the same.
 const UNLIKE_SPREAD: f64 = 1.0;
 
-/// The weight that every rate has, whatever the test says.
+/// The prior weight that every rate has, whatever the sample says.
 const ANY_RATE: f64 = 0.002;
 
 /// A rate is dropped when its weight falls this far behind the best, in nats.
 const HOPELESS: f64 = 40.0;
 
+/// A Bayesian estimator of the error rate, over a grid of candidate rates.
 pub(super) struct Evidence {
-    /// The rates that are still credible, falling.
+    /// The rates that are still credible, from high to low.
     candidates: Vec<Candidate>,
-    /// Between their logarithms.
+    /// The distance between the logarithms of neighbouring candidates.
     step: f64,
-    /// By degree, the checks not yet weighed and how many of them were odd.
+    /// For each degree (the number of bits in a check), the number of checks that are not yet
+    /// weighed, and how many of them were odd.
     pending: BTreeMap<usize, (usize, usize)>,
 }
 
 struct Candidate {
     log_rate: f64,
-    /// ln(1 - 2 rate).
+    /// The value of ln(1 - 2 rate).
     log_agreement: f64,
     /// The logarithm of its posterior weight, up to a constant.
     weight: f64,
 }
 
+/// The median of the error rate's posterior distribution, and how uncertain it is.
 #[derive(Clone, Copy)]
 pub(super) struct Estimate {
     pub(super) rate: f64,
-    /// About one standard deviation lower.
+    /// A rate that is about one standard deviation lower.
     pub(super) low_rate: f64,
-    /// The true rate is all but surely higher.
+    /// A rate that the true one is all but sure to exceed.
     pub(super) least_rate: f64,
     /// About one standard deviation of the rate's logarithm.
     pub(super) spread: f64,
 }
 
 impl Evidence {
-    /// Without a test, the search starts at `guess`, which weighs as half an error does.
+    /// Makes the prior from the sample. Without a sample the prior is centred on `guess`, which has
+    /// the weight of half an error.
     pub(super) fn new(setup: &Setup, guess: f64) -> Self {
         let (errors, trials) = match setup.test_bits {
             0 => (0.5, 0.5 / guess),
             bits => (setup.test_errors.min(bits) as f64 + 0.5, bits as f64 + 1.0),
         };
         let center = log((errors / trials).clamp(exp(log_rate(GRID_POINTS - 1)), 0.2));
-        // The test and the key are both samples.
+        // The errors of the sample and those of the key both fluctuate.
         let variance = 1.0 / errors + 1.0 / (exp(center) * setup.key_bits as f64 + 1.0);
         let normal = |x: f64, variance: f64| exp(-x * x / (2.0 * variance)) / sqrt(variance);
         let candidate = |point| {
@@ -69,13 +74,15 @@ impl Evidence {
             let log_rate = log_rate(point);
             Candidate { log_rate, log_agreement: log1p(-2.0 * exp(log_rate)), weight }
         };
-        // With no test, many rates stay credible for long, and a short block cannot tell neighbours apart.
+        // With no sample, many rates stay credible for long, and a short block cannot tell
+        // neighbouring ones apart.
         let stride = if setup.test_bits == 0 && setup.key_bits < 1 << 18 { 3 } else { 1 };
         let candidates = (0..GRID_POINTS).step_by(stride).map(candidate).collect();
         Self { candidates, step: stride as f64 * GRID_STEP, pending: BTreeMap::new() }
     }
 
-    /// Notes `checks` parities of `degree` error bits each, of which `odd` were odd.
+    /// Records `checks` parities of `degree` bits of the error pattern each, of which `odd` were
+    /// odd.
     pub(super) fn observe(&mut self, degree: usize, checks: usize, odd: usize) {
         if degree > 0 {
             let counts = self.pending.entry(degree).or_default();
@@ -83,6 +90,7 @@ impl Evidence {
         }
     }
 
+    /// Weighs the checks that were recorded, and returns the estimate.
     pub(super) fn estimate(&mut self) -> Estimate {
         for (degree, (checks, odd)) in std::mem::take(&mut self.pending) {
             for Candidate { log_agreement, weight, .. } in &mut self.candidates {
@@ -95,7 +103,7 @@ impl Evidence {
         let best = self.best_weight();
         let masses: Vec<_> = self.candidates.iter().map(|c| exp(c.weight - best)).collect();
         let total: f64 = masses.iter().sum();
-        // Quantiles, because the prior's long tails would swamp a mean and a variance.
+        // Quantiles are used because the prior's long tails would swamp a mean and a variance.
         let [high, median, low, least] = [0.16, 0.5, 0.84, 0.9999].map(|share| {
             let mut left = share * total;
             for (candidate, &mass) in self.candidates.iter().zip(&masses) {

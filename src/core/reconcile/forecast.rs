@@ -1,26 +1,28 @@
-//! What a block will cost each reconciler, by interpolation in measured figures.
+//! Forecasting what a block will cost with each reconciler, by interpolating measured figures.
 
 use super::{Forecast, Haste, Reconciler};
 use crate::length::binary_entropy;
 
-/// The error rates of the tables' columns. Others are interpolated in the logarithm.
+/// The error rates of the tables' columns. Other rates are interpolated in the logarithm.
 const RATES: [f64; 7] = [0.001, 0.005, 0.01, 0.02, 0.05, 0.08, 0.12];
 
 const TABLE_BITS: f64 = 1e6;
 
-/// Means for blocks of [`TABLE_BITS`], and how they change with the length.
+/// One reconciler's mean costs for blocks of [`TABLE_BITS`] bits, and how they change with the
+/// length.
 struct Model {
     efficiency: [f64; 7],
     round_trips: [f64; 7],
-    /// For each bit.
+    /// The CPU time for each bit.
     nanoseconds: [f64; 7],
-    /// The efficiency has a term of this over the root of the block's entropy.
+    /// The efficiency has a term that is this number divided by the square root of the block's
+    /// entropy.
     shortness: f64,
     /// The factors for blocks of each length in [`LENGTHS`].
     trips_by_length: [f64; 5],
     time_by_length: [f64; 5],
     bytes_by_length: [f64; 5],
-    /// What each haste adds to the efficiency, and its factor for the round trips.
+    /// For each latency level, what it adds to the efficiency, and its factor for the round trips.
     by_haste: [(f64, f64); 3],
 }
 
@@ -49,7 +51,8 @@ const CASCADE: Model = Model {
 };
 
 impl Reconciler {
-    /// An error rate outside 0.1% to 12% counts as the nearer of the two.
+    /// Forecasts the cost of one block. An error rate outside 0.1% to 12% counts as the nearer of
+    /// the two.
     #[doc(hidden)]
     pub fn forecast(self, key_bits: usize, error_rate: f64, haste: Haste) -> Forecast {
         let model = self.model();
@@ -72,7 +75,8 @@ impl Reconciler {
         }
     }
 
-    /// Bob's memory for a block while he waits for an answer; never 0. Alice needs less.
+    /// Estimates the bytes of memory that Bob needs for a block while he waits for an answer. It is
+    /// never 0. Alice needs less.
     #[doc(hidden)]
     pub fn bytes(self, key_bits: usize) -> u64 {
         let bits = key_bits.max(1) as f64;
@@ -87,7 +91,7 @@ impl Reconciler {
     }
 }
 
-/// Linear in the logarithm of `x`, and level beyond the ends.
+/// Interpolates linearly in the logarithm of `x`. Beyond the ends the result is constant.
 fn interpolate<const N: usize>(xs: &[f64; N], ys: &[f64; N], x: f64) -> f64 {
     let next = xs.partition_point(|&known| known < x).clamp(1, N - 1);
     let along = libm::log(x / xs[next - 1]) / libm::log(xs[next] / xs[next - 1]);

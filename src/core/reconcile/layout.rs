@@ -10,7 +10,8 @@ use crate::bits::{Bits, SecretBits};
 use crate::cores;
 use crate::simd::{prefetch, wide};
 
-/// Longer frames leak less, but their decoder no longer fits in the cache.
+/// The most words in a frame. Longer frames leak less, but their decoder no longer fits in the
+/// cache.
 pub(super) const MAX_COLUMNS: usize = 4096;
 
 /// A block this short is disclosed as it is: no code would leave any key.
@@ -18,19 +19,21 @@ const MAX_UNCODED_BITS: usize = 512;
 
 const SHUFFLE_ROUNDS: u64 = 2;
 
-/// The swaps that are drawn at once, and how far ahead their words are fetched.
+/// The number of swaps that are drawn at once.
 const BATCH: usize = 1 << 17;
+/// The words of a swap are prefetched this many swaps ahead.
 const AHEAD: usize = 32;
 
 /// Streams of the block's seed below this one belong to the shuffle.
 const FIRST_DIGEST_STREAM: u64 = 16;
 const FIRST_PASS_STREAM: u64 = 32;
 
+/// The division of one block into frames, and the seed of its shuffle.
 #[derive(Clone, Copy)]
 pub(super) struct Layout {
     pub(super) key_bits: usize,
     pub(super) frames: usize,
-    /// Words in each frame. Zeros pad the block to fill them.
+    /// The number of words in each frame. The block is padded with zeros to fill them.
     pub(super) columns: usize,
     seed: [u8; 32],
 }
@@ -40,13 +43,14 @@ impl Layout {
         Self::at_least(setup, 1)
     }
 
-    /// Pads a short block to `columns` words.
+    /// Lays out a block, and pads a short one to at least `columns` words.
     pub(super) fn at_least(setup: &Setup, columns: usize) -> Self {
         let words = setup.key_bits.div_ceil(64).max(columns);
         let frames = words.div_ceil(MAX_COLUMNS);
         Self { key_bits: setup.key_bits, frames, columns: words.div_ceil(frames), seed: setup.seed }
     }
 
+    /// Returns whether the block is long enough for a code. A shorter one is disclosed whole.
     pub(super) fn is_coded(&self) -> bool {
         self.key_bits > MAX_UNCODED_BITS
     }
@@ -55,23 +59,23 @@ impl Layout {
         if self.is_coded() { self.columns * 64 } else { self.key_bits }
     }
 
-    /// Where a frame lies in the shuffled words.
+    /// Returns where a frame lies among the shuffled words.
     pub(super) fn words_of(&self, frame: usize) -> Range<usize> {
         frame * self.columns..(frame + 1) * self.columns
     }
 
-    /// The numbers of rows that a frame's code may have.
+    /// Returns the numbers of rows that a frame's code may have.
     pub(super) fn code_rows(&self) -> RangeInclusive<usize> {
         (self.columns / 256).max(4)..=self.columns * 3 / 4
     }
 
-    /// The random words behind every frame's `index`th digest.
+    /// Returns the public random words that define every frame's digest number `index`.
     pub(super) fn digest_key(&self, index: usize) -> Vec<u64> {
         let mut draws = Draws::new(self.seed, FIRST_DIGEST_STREAM + index as u64);
         (0..self.columns + 64).map(|_| draws.word()).collect()
     }
 
-    /// The random words behind the order of a Cascade pass.
+    /// Returns the public randomness that defines the order of a Cascade pass.
     pub(super) fn pass_draws(&self, pass: usize) -> Draws {
         Draws::new(self.seed, FIRST_PASS_STREAM + pass as u64)
     }
@@ -88,7 +92,7 @@ impl Layout {
         words
     }
 
-    /// The inverse of [`Self::shuffle`].
+    /// Undoes [`Self::shuffle`].
     pub(super) fn unshuffle(&self, mut words: Vec<u64>) -> SecretBits {
         for round in self.rounds().rev() {
             untranspose_squares(&mut words);
@@ -97,8 +101,8 @@ impl Layout {
         Bits::from_words(words, self.key_bits).into()
     }
 
-    /// A Fisher-Yates shuffle that also rotates each word. The swaps of one batch are drawn while
-    /// those of the last are made.
+    /// Applies or undoes a Fisher-Yates shuffle that also rotates each word. The swaps of one batch
+    /// are drawn while those of the previous batch are made.
     fn permute(&self, round: u64, words: &mut [u64], is_undone: bool) {
         let len = words.len();
         let is_long = words.len() >= 4 * BATCH;
@@ -140,7 +144,8 @@ impl Layout {
         0..if self.is_coded() { SHUFFLE_ROUNDS } else { 0 }
     }
 
-    /// For each of these words, 64 times the one that it changes places with, plus its rotation.
+    /// Draws the swap for each of these words. A swap is encoded as 64 times the index of the other
+    /// word, plus the rotation.
     fn swaps(&self, round: u64, indices: Range<usize>) -> Vec<u32> {
         let mut draws = vec![[0; 8]; indices.len()];
         Draws::new(self.seed, round).words_at(indices.start, &mut draws);
@@ -152,7 +157,8 @@ impl Layout {
     }
 }
 
-/// A universal hash of up to 64 `bits`: bit `j` is the frame's product with `key` from word `j` on.
+/// Computes a frame's digest, a universal hash of up to 64 `bits`. Bit `j` is the frame's inner
+/// product with `key` from word `j` on.
 pub(super) fn digest(key: &[u64], bits: usize, frame: &[u64]) -> u64 {
     wide(
         #[inline(always)]

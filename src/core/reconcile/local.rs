@@ -1,16 +1,18 @@
-//! Both sides in one process, for the self-test and the benchmarks.
+//! Running both sides of error correction in one process, for the self-test and the benchmarks.
 
 use super::{Corrector, DecoderPath, Discloser, Reconciler, Setup};
 use crate::bits::{Bits, SecretBits};
 
-/// What Bob found, and what it cost.
+/// The errors that Bob found, and what that cost.
 pub struct Found {
     pub(crate) errors: SecretBits,
+    /// The number of bits that Alice disclosed.
     pub leak: usize,
+    /// The number of queries that Bob sent.
     pub round_trips: usize,
 }
 
-/// Runs P4 by itself on Alice's and Bob's bits.
+/// Runs P4 by itself on Alice's and Bob's bits. Returns `None` if either side gives up.
 pub fn run(
     reconciler: Reconciler,
     path: Option<DecoderPath>,

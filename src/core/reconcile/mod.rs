@@ -1,7 +1,9 @@
-//! Step P4: Alice discloses parities until Bob knows where his bits differ from hers.
+//! Error correction (step P4): Alice discloses parities until Bob knows where his bits differ from
+//! hers.
 //!
-//! Bob asks and Alice answers. He puts each query to his own bits too, and only the difference
-//! between the two answers reaches the search, so all he sends depends on the error pattern alone.
+//! Bob sends queries and Alice answers them. He also evaluates each query on his own bits, and only
+//! the difference between the two answers reaches his search for errors. So everything that he
+//! sends depends on the error pattern alone.
 
 mod cascade;
 mod draws;
@@ -22,74 +24,83 @@ pub use ldpc::DecoderPath;
 
 use crate::bits::{Bits, SecretBits};
 
-/// How often one block may be reopened after a failed verification.
+/// The most times that one block may be reopened after a failed verification.
 pub(crate) const MAX_REOPENINGS: usize = 3;
 
-/// A method of reconciliation.
+/// A method of error correction.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub enum Reconciler {
-    /// Syndromes of LDPC codes, in about 14 round trips.
+    /// Alice sends the syndromes of LDPC codes, in about 14 round trips.
     Ldpc,
-    /// It leaks less and computes less, in about 200 round trips.
+    /// Cascade leaks less and computes less than LDPC, but takes about 200 round trips.
     Cascade,
 }
 
-/// How much leak Cascade trades for round trips. Each step about halves them. LDPC ignores it.
+/// The latency level, which says how much leak Cascade trades for round trips. Each higher level
+/// about halves them. LDPC ignores it.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub enum Haste {
+    /// Level 0 leaks the least.
     #[default]
     Patient,
+    /// Level 1 takes about half the round trips of level 0.
     Brisk,
+    /// Level 2 takes about a quarter of the round trips of level 0.
     Hurried,
 }
 
 /// The expected cost of reconciling one block.
 #[derive(Clone, Copy, Debug)]
 pub struct Forecast {
-    /// The leak, with 55 bits for verification, over n h(error rate).
+    /// The leak, including 55 bits for verification, divided by the Shannon limit n h(error rate).
     pub efficiency: f64,
+    /// The number of queries, each of which waits for its answer.
     pub round_trips: f64,
-    /// Both sides together, on the machine that `docs/reference/performance.md` names.
+    /// The CPU time of both sides together, on the machine that `docs/reference/performance.md`
+    /// names.
     pub cpu_seconds: f64,
 }
 
-/// A name that no [`Reconciler`] has.
+/// The error for a name that no [`Reconciler`] has.
 #[derive(Debug, thiserror::Error)]
 #[error("unknown reconciler; the choices are: {}", Reconciler::ALL.map(Reconciler::name).join(", "))]
 pub struct UnknownReconciler;
 
-/// What both sides know of a block. All of it is public.
+/// What both sides know about a block before error correction. All of it is public.
 #[derive(Clone, Debug, Default)]
 pub struct Setup {
-    /// At most 2^30.
+    /// The number of bits to correct, which is at most 2^30.
     pub key_bits: usize,
-    /// 0 if there was no test. The error rate is then found from the parities alone.
+    /// The size of the sample for parameter estimation. It is 0 if there was none, and the error
+    /// rate is then found from the parities alone.
     pub test_bits: usize,
+    /// The number of errors in the sample.
     pub test_errors: usize,
-    /// Fresh for each block.
+    /// The seed of the shuffles and the digests. It must be fresh for each block.
     pub seed: [u8; 32],
+    /// The latency level that Cascade uses.
     pub haste: Haste,
 }
 
-/// Why a block cannot be reconciled.
+/// The reason why a block cannot be reconciled.
 #[derive(Debug, thiserror::Error)]
 pub enum ReconcileError {
-    /// The peer's fault.
+    /// The peer sent a message that breaks the rules.
     #[error("bad reconciliation message: {0}")]
     Malformed(&'static str),
     #[error("reconciliation needs more round trips, parities or reopenings than its limits allow")]
     GaveUp,
 }
 
-/// Alice's side.
+/// Alice's side of error correction, which answers queries with parities.
 #[derive(Clone)]
 pub struct Discloser {
     parities: Parities,
     round_trips_left: usize,
 }
 
-/// Bob's side.
+/// Bob's side of error correction, which sends queries and finds the errors.
 pub struct Corrector {
     /// Answers Bob's queries from his own bits, under the limits that Alice applies.
     mirror: Discloser,
@@ -98,18 +109,20 @@ pub struct Corrector {
     reopenings: usize,
 }
 
+/// The part of either reconciler that answers queries.
 #[derive(Clone)]
 enum Parities {
     Ldpc(ldpc::Parities),
     Cascade(cascade::Parities),
 }
 
+/// The part of either reconciler that searches for the errors.
 enum Search {
     Ldpc(ldpc::Search),
     Cascade(cascade::Search),
 }
 
-/// Takes the same method or field of whichever reconciler's half `$value` holds.
+/// Calls the same method, or reads the same field, of whichever reconciler's part `$value` holds.
 macro_rules! either {
     ($kind:ident, $value:expr, $($call:tt)+) => {
         match $value {
@@ -120,9 +133,11 @@ macro_rules! either {
 }
 
 impl Reconciler {
+    /// Every reconciler.
     #[doc(hidden)]
     pub const ALL: [Self; 2] = [Self::Ldpc, Self::Cascade];
 
+    /// Returns the name that is used in settings and reports.
     #[doc(hidden)]
     pub fn name(self) -> &'static str {
         match self {
@@ -131,7 +146,7 @@ impl Reconciler {
         }
     }
 
-    /// The most queries that either side accepts in one block, reopenings included.
+    /// Returns the most queries that either side accepts in one block, reopenings included.
     pub(crate) fn max_round_trips(self) -> usize {
         match self {
             Self::Ldpc => ldpc::MAX_ROUND_TRIPS,
@@ -141,7 +156,7 @@ impl Reconciler {
 }
 
 impl Haste {
-    /// In the order of their numbers on the wire.
+    /// Every latency level, in the order of their numbers on the wire.
     pub const ALL: [Self; 3] = [Self::Patient, Self::Brisk, Self::Hurried];
 }
 
@@ -154,6 +169,7 @@ impl FromStr for Reconciler {
 }
 
 impl Discloser {
+    /// Starts Alice's side for one block.
     pub fn new(reconciler: Reconciler, setup: &Setup) -> Self {
         let parities = match reconciler {
             Reconciler::Ldpc => Parities::Ldpc(ldpc::Parities::new(setup)),
@@ -162,8 +178,8 @@ impl Discloser {
         Self { parities, round_trips_left: reconciler.max_round_trips() }
     }
 
-    /// Each bit of the answer is a GF(2)-linear function of `key`, fixed by the setup and the
-    /// queries. `key` has the setup's length, and is the same on every call.
+    /// Answers one query. Each bit of the answer is a GF(2)-linear function of `key`, fixed by the
+    /// setup and the queries. `key` must have the setup's length, and be the same on every call.
     pub fn answer(&mut self, query: &[u8], key: &Bits) -> Result<Bits, ReconcileError> {
         if self.round_trips_left == 0 {
             return Err(ReconcileError::GaveUp);
@@ -173,7 +189,8 @@ impl Discloser {
         Ok(answer)
     }
 
-    /// The proof that the errors which Bob finds from these answers are located, if they are.
+    /// Returns the proof that the errors which Bob finds from these answers are located, or `None`
+    /// if this reconciler does not locate them.
     pub(crate) fn located(&self) -> Option<Located> {
         match &self.parities {
             Parities::Cascade(parities) => Some(Located::by(parities)),
@@ -183,7 +200,7 @@ impl Discloser {
 }
 
 impl Corrector {
-    /// Also gives the first query.
+    /// Starts Bob's side for one block. Returns it with the first query.
     pub fn new(reconciler: Reconciler, setup: &Setup) -> (Self, Vec<u8>) {
         let (search, query) = match reconciler {
             Reconciler::Ldpc => {
@@ -206,13 +223,13 @@ impl Corrector {
         }
     }
 
-    /// The length of the answer to the open query, or 0 if none is open.
+    /// Returns the length of the answer to the open query, or 0 if none is open.
     pub(crate) fn answer_bits(&self) -> usize {
         either!(Search, &self.search, answer_bits())
     }
 
-    /// Gives the next query, or `None` once the pattern is believed found. `key` is Bob's
-    /// uncorrected bits, the same on every call.
+    /// Takes Alice's answer. Returns the next query, or `None` once Bob believes that he has found
+    /// the error pattern. `key` is his uncorrected bits, and must be the same on every call.
     pub fn absorb(&mut self, answer: &Bits, key: &Bits) -> Result<Option<Vec<u8>>, ReconcileError> {
         if answer.len() != self.answer_bits() {
             return Err(ReconcileError::Malformed("an answer has the wrong length"));
@@ -225,22 +242,23 @@ impl Corrector {
         next.map(|next| self.open(next)).transpose()
     }
 
-    /// An error rate that the parities so far all but rule out going below.
+    /// Returns a lower bound on the error rate, which the parities so far make all but certain.
     pub(crate) fn least_error_rate(&self) -> f64 {
         either!(Search, &self.search, least_rate)
     }
 
-    /// As [`Discloser::located`].
+    /// Returns the same proof as [`Discloser::located`], for Bob's side.
     pub(crate) fn located(&self) -> Option<Located> {
         self.mirror.located()
     }
 
-    /// The estimated error pattern.
+    /// Returns the error pattern that Bob has found, with a one at each bit to flip.
     pub fn errors(&self) -> SecretBits {
         either!(Search, &self.search, errors())
     }
 
-    /// After a failed verification: a query that finds the wrong frames. `absorb` mends them.
+    /// Reopens the block after a failed verification. Returns a query that finds the frames that
+    /// are still wrong, which further calls of [`Self::absorb`] then correct.
     pub fn reopen(&mut self) -> Result<Vec<u8>, ReconcileError> {
         if self.open_query.is_some() {
             return Err(ReconcileError::Malformed("a block was reopened with a query open"));

@@ -9,13 +9,13 @@ pub(super) fn put_number(bytes: &mut Vec<u8>, number: usize) {
     if number >= 1 << 14 {
         return encode_varint(number as u64, bytes);
     }
-    // One or two bytes, at random: a branch would be slower.
+    // A number has one or two bytes unpredictably, so a branch would be slower.
     let is_long = number >= 128;
     bytes.extend_from_slice(&[number as u8 | u8::from(is_long) << 7, (number >> 7) as u8]);
     bytes.truncate(bytes.len() - usize::from(!is_long));
 }
 
-/// What is left of a query.
+/// A reader of the bytes that are left of a query.
 pub(super) struct Reader<'a>(pub(super) &'a [u8]);
 
 impl<'a> Reader<'a> {
@@ -23,7 +23,8 @@ impl<'a> Reader<'a> {
         self.0.split_off(..count).ok_or(Malformed("a query is cut short"))
     }
 
-    /// An index below `end`, sent as its distance from `next`.
+    /// Reads an index below `end` that was sent as its distance from `next`, and moves `next` past
+    /// it.
     #[inline]
     pub(super) fn rising(
         &mut self,

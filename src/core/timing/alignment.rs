@@ -1,4 +1,5 @@
-//! What two recordings show of an experiment, by detector. It is for data that never becomes key.
+//! What two recordings of time tags show about an experiment, detector by detector. It is only for
+//! data that never becomes key.
 
 use super::channels::Mask;
 use super::pairing::{self, Meeting, Summary};
@@ -8,26 +9,37 @@ use super::seen::Seen;
 use super::tags::Recording;
 use crate::entropy::Entropy;
 
-/// Near misses are counted in bins of a sixteenth of an octave, which suits a peak of any width.
+/// Time differences are counted in bins of a sixteenth of an octave, which suits a peak of any
+/// width.
 const BINS_AN_OCTAVE: usize = 16;
 const BINS: usize = 2 * 24 * BINS_AN_OCTAVE;
 
-/// Of the 16 pairs of detectors, four see only errors.
+/// The number of peaks that should stand out. Of the 16 combinations of detectors, the other four
+/// see only errors.
 const BRIGHT_PEAKS: usize = 12;
 
+/// The coincidences of two recordings, and the detectors' delays that they show.
 pub struct Alignment {
+    /// What the pairing saw of the two clocks.
     pub summary: Summary,
+    /// What became of Alice's time tags, and of Bob's.
     pub seen: [Seen; 2],
-    /// The pairs of single clicks, by Alice's detector and Bob's.
+    /// The numbers of coincidences between single clicks, by Alice's detector and then by Bob's.
     pub table: [[u64; 4]; 4],
-    /// Each side's, in nanoseconds and with those that were given. Z0 has none.
+    /// The delays of each side's detectors in nanoseconds, relative to its Z0. They include the
+    /// delays that were already given.
     pub delays_ns: [[f64; 4]; 2],
-    /// The peak of some two detectors lies outside the window, so their pairs are missing from the table.
+    /// Whether the peak of some two detectors lies outside the coincidence window, so that their
+    /// coincidences are missing from the table.
     pub misses_a_peak: bool,
-    /// For each bin, by detectors as in the table: the near misses, and the sum of their differences.
+    /// A histogram of the time differences of nearby events. For each bin and each two detectors,
+    /// it holds their number and their sum.
     near: Vec<[[(u64, i64); 4]; 4]>,
 }
 
+/// Synchronises Alice's and Bob's recordings, counts their coincidences and measures the detectors'
+/// delays. `window` is the half-width of the coincidence window, or `None` to choose it from the
+/// data.
 pub fn align(
     tags: [Recording; 2],
     receivers: [&Receiver; 2],
@@ -55,7 +67,8 @@ pub fn align(
     let peaks = survey.peaks();
     let misses_a_peak =
         peaks.as_flattened().iter().any(|peak| peak.1.abs() > summary.window() as f64);
-    // Each peak's own surroundings hold the fewest accidentals, but weak or wide ones may not stand out.
+    // Measuring around each peak takes in the fewest accidentals, but weak or wide peaks may not
+    // stand out.
     let are_found = peaks.as_flattened().iter().filter(|peak| peak.0 > 0.0).count() >= BRIGHT_PEAKS
         && summary.window() <= WIDEST_PEAK;
     let mut alignment =
@@ -66,7 +79,8 @@ pub fn align(
 }
 
 impl Alignment {
-    /// The near misses for each nanosecond, against their difference in nanoseconds, in so many even bins.
+    /// Returns a histogram of the time differences within `reach` of 0, in `bins` equal bins. Each
+    /// point is a time difference in nanoseconds, and the count for each nanosecond there.
     pub fn peak(&self, reach: i64, bins: usize) -> Vec<(f64, f64)> {
         let mut counts = vec![0.0; bins];
         let width = 2.0 * reach as f64 / bins as f64;
@@ -77,7 +91,8 @@ impl Alignment {
                 .fold((0, 0), |sums, cell| (sums.0 + cell.0, sums.1 + cell.1));
             let middle = sum as f64 / count.max(1) as f64;
             let spread = 0.045;
-            // A bin far out is wider than those of the picture.
+            // A stored bin far from 0 is wider than those of the result, so it is spread over
+            // several.
             for part in 0..8 {
                 let place = (middle * (1.0 + spread * (f64::from(part) - 3.5) / 8.0)
                     + reach as f64)
@@ -95,12 +110,13 @@ impl Alignment {
         counts.iter().enumerate().map(point).collect()
     }
 
-    /// Each two detectors' mean difference about the window.
+    /// Returns the mean time difference of each two detectors, from the events in and around the
+    /// coincidence window.
     fn near_peaks(&self) -> [[Peak; 4]; 4] {
         let reach =
             (2 * self.summary.window()).max(self.summary.window() + 4000).min(self.summary.reach());
         let bins = &self.near[bin_of(-reach)..=bin_of(reach)];
-        // Accidentals add nothing to a sum, but must be taken off its count.
+        // On average, accidentals add nothing to a sum, but they must be taken off its count.
         let chance = self.summary.accidentals(reach) / 16.0;
         let cell = |alices: usize, bobs: usize| {
             let (count, sum) = bins
@@ -115,7 +131,8 @@ impl Alignment {
     }
 }
 
-/// Least squares on each two detectors' mean difference, which is Bob's delay less Alice's.
+/// Fits the detectors' delays by least squares. The mean time difference of two detectors is Bob's
+/// delay less Alice's.
 fn fit_delays(cells: [[Peak; 4]; 4]) -> [[f64; 4]; 2] {
     let mean = |terms: [(f64, f64); 4]| {
         terms.iter().map(|(weight, value)| weight * value).sum::<f64>()

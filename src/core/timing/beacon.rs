@@ -1,8 +1,10 @@
-//! Dropping the slots of a beacon: bright, regular pulses that some links send to find their clocks.
+//! Dropping the clicks around a *beacon*: bright, regular pulses that some links send to
+//! synchronise their clocks. The interval around one such pulse is a *slot*.
 //!
-//! Events with three clicks or more show where the slots are. Whatever falls into a slot goes,
-//! however many detectors it hit. A bright event moves only the slots that come a set time after it,
-//! so that Eve cannot move a slot over a click once she knows that her probe of it was noticed.
+//! Bright events, with three clicks or more, show where the slots are. Every event in a slot is
+//! dropped, however many detectors it hit. A bright event moves only the slots that come a set time
+//! after it, so that Eve cannot move a slot over a click once she knows that her probe of it was
+//! noticed.
 
 use std::collections::VecDeque;
 
@@ -11,25 +13,28 @@ use super::stream::Stream;
 use super::{NANOSECOND, SECOND};
 use crate::bits::WipedVec;
 
-/// A slot reaches this far each way.
+/// A slot reaches this far on either side of its pulse.
 const SLOT: i64 = 100 * NANOSECOND;
 const LEAST_PERIOD: i64 = 50 * SLOT;
-/// It is looked for in the first second, or in so many events.
+/// A beacon is looked for in the first second of a recording, or in this many events if those are
+/// fewer.
 const HEAD_EVENTS: usize = 1 << 20;
 const LEAST_PULSES: usize = 16;
-/// After so many bright events in a row outside the slots, the beacon has moved.
+/// After this many bright events in a row outside the slots, the beacon is taken to have moved.
 const MAX_MISSES: u32 = 8;
 
-/// The detectors' events, without a beacon's or a sync channel's.
+/// A filter that passes on the detectors' events, and drops those in a beacon's slots and those of
+/// a sync channel.
 pub(super) struct Beaconless<S> {
     pub(super) inner: S,
-    /// `None` until it has been looked for.
+    /// The beacon, if there is one. The outer option is `None` until it has been looked for.
     beacon: Option<Option<Beacon>>,
-    /// How long a bright event waits before it may move a slot.
+    /// The time that must pass after a bright event before it may move a slot.
     lag: i64,
     pub(super) dropped: u64,
 }
 
+/// The period and the phase of a beacon, as they are tracked.
 struct Beacon {
     period: i64,
     /// The middle of the slot that the latest bright event placed.
@@ -37,7 +42,7 @@ struct Beacon {
     /// The middle of the current or the next slot.
     slot: i64,
     misses: u32,
-    /// Bright events that are too recent to move a slot.
+    /// The times of bright events that are still too recent to move a slot.
     waiting: VecDeque<i64>,
 }
 
@@ -46,6 +51,7 @@ impl<S> Beaconless<S> {
         Self { inner, beacon: None, lag, dropped: 0 }
     }
 
+    /// Returns the beacon's pulse rate, if one was found.
     pub(super) fn hertz(&self) -> Option<f64> {
         Some(SECOND as f64 / self.beacon.as_ref()?.as_ref()?.period as f64)
     }
@@ -108,7 +114,8 @@ impl Beacon {
         (10 * regular >= 7 * gaps.len()).then_some(beacon)
     }
 
-    /// Whether an event is in a slot. Only events from more than `lag` before it have placed that.
+    /// Returns whether an event at `time` is in a slot. Only events from more than `lag` before it
+    /// have placed that slot.
     #[inline]
     fn covers(&mut self, time: i64, is_bright: bool, lag: i64) -> bool {
         while let Some(&bright) = self.waiting.front().filter(|&&bright| bright < time - lag) {

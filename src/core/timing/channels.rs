@@ -1,42 +1,45 @@
-//! Which detector is on which of the tagger's channels.
+//! The channel map, which says which detector is on which channel of the time tagger.
 
 use std::fmt;
 use std::str::FromStr;
 
 use super::SetupError;
 
-/// In the order of their bits in a [`Mask`].
+/// The names of the detectors, in the order of their bits in a [`Mask`].
 pub const DETECTORS: [&str; 4] = ["Z0", "Z1", "X0", "X1"];
 
-/// The detectors that clicked together, or [`SYNC`].
+/// The set of detectors that clicked together, with one bit for each. It may instead be [`SYNC`] or
+/// [`BRIGHT`], or carry the flag [`CROSS`].
 pub(crate) type Mask = u8;
 
-/// A pulse of the source's own clock.
+/// The mask of a tick of the source's own clock, from a sync channel.
 pub(super) const SYNC: Mask = 1 << 4;
 
-/// Marks a cross click. Its arm is given as that arm's first detector.
+/// The flag that marks a cross click. Its arm is given as that arm's first detector.
 pub(super) const CROSS: Mask = 1 << 5;
 
-/// Stands for no click, but says that three detectors or more clicked together, as under a beacon.
+/// A mask that stands for no click of its own. It says that three detectors or more clicked
+/// together, as under a beacon.
 pub(super) const BRIGHT: Mask = 1 << 6 | 0b1111;
 
-/// A map may call so many channels unused.
+/// The most channels that a map may call unused.
 pub(super) const MAX_UNUSED: usize = 256;
-/// So much of a wrong entry is quoted.
+/// The most characters of a wrong entry that an error quotes.
 const QUOTED_CHARS: usize = 40;
 
-/// No channel has this number.
+/// A number that no channel has.
 const NONE: i32 = i32::MIN;
 
-/// Which of the tagger's channels has what.
+/// A channel map: what is connected to each channel of the time tagger.
 #[derive(Debug, Clone)]
 pub struct Channels {
-    /// The channel of each detector, and of the sync.
+    /// The channel of each of the four detectors, and then the sync channel.
     used: [i32; 5],
-    /// Those on which the operator vouches that there is no detector of this side.
+    /// The channels on which the operator declares that this side has no detector.
     unused: Vec<i16>,
 }
 
+/// Returns whether a detector of basis X clicked.
 #[inline]
 pub(super) fn is_in_x(mask: Mask) -> bool {
     mask & 0b1100 != 0
@@ -76,23 +79,26 @@ impl FromStr for Channels {
 }
 
 impl Channels {
-    /// 0 for a channel that is not in the map. It takes the same time for each.
+    /// Returns the mask of whatever is on `channel`, or 0 if the map has nothing there. It takes
+    /// the same time for every channel, since the channel is secret.
     #[inline]
     pub(super) fn mask(&self, channel: i16) -> Mask {
         (0..5)
             .fold(0, |mask, place| mask | u8::from(self.used[place] == i32::from(channel)) << place)
     }
 
+    /// Returns whether the two maps put detectors on the same channel.
     pub fn overlaps(&self, other: &Self) -> bool {
         self.used[..4].iter().any(|channel| other.used[..4].contains(channel))
     }
 
-    /// The channels that it names.
+    /// Lists the channels of the detectors and of the sync signal.
     pub fn numbers(&self) -> impl Iterator<Item = i16> {
         self.used.into_iter().filter_map(|channel| i16::try_from(channel).ok())
     }
 
-    /// For a file that holds both sides: the other's channels are none of this side's.
+    /// Marks the `other` side's channels as unused by this side. This is for a file that holds both
+    /// sides.
     pub fn beside(mut self, other: &Self) -> Self {
         self.unused.extend(other.numbers().chain(other.unused.iter().copied()));
         self

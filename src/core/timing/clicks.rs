@@ -1,4 +1,5 @@
-//! One side's own work on its tags: mapping the channels, taking off the delays, and sorting by time.
+//! One side's own work on its time tags: mapping the channels, subtracting the delays, and sorting
+//! by time.
 
 use super::NANOSECOND;
 use super::channels::{Channels, Mask, SYNC};
@@ -12,31 +13,33 @@ use super::stream::Stream;
 use super::tags::{Recording, RecordingError, Tag, UnusableTags};
 use crate::bits::WipedVec;
 
-/// A tag may come this late. Real files have steps back of up to 100 µs.
+/// The time by which a time tag may be out of order. Real files have steps back of up to 100 µs.
 const MAX_DISORDER: i64 = 1_000_000 * NANOSECOND;
 const MAX_WAITING: usize = 1 << 22;
-/// A tag that must pass more than so many others is left to a full sort.
+/// Time tags are sorted by insertion. If one must move past more than this many others, a full sort
+/// takes over.
 const MAX_SHIFTS: usize = 16;
 
-/// How sorted clicks become events.
+/// The way in which sorted clicks become events: by isolation under the rule for detector memory,
+/// and otherwise by merging.
 pub(super) enum Selection {
     Merging(Merging),
     Isolation(Isolation),
 }
 
-/// A side's events, by rising time.
+/// A stream of one side's events, in the order of their times.
 pub(super) struct Clicks<'a> {
     recording: Recording<'a>,
-    /// The tags that were read last.
+    /// The time tags that were read last.
     chunk: WipedVec<Tag>,
     channels: Channels,
     detectors: Detectors,
     seed: [u8; 32],
-    /// `None` until the first tags have been read.
+    /// How the delays are subtracted. It is `None` until the first time tags have been read.
     removal: Option<Removal>,
-    /// Sorted tags, before which a late one may still come.
+    /// Time tags that are sorted but held back, since an earlier one may still arrive.
     waiting: WipedVec<(i64, Mask)>,
-    /// All up to here have left `waiting`.
+    /// All time tags before this time have left `waiting`.
     released: i64,
     selection: Selection,
     seen: Seen,
@@ -44,7 +47,7 @@ pub(super) struct Clicks<'a> {
 }
 
 impl<'a> Clicks<'a> {
-    /// `seed` is for the dither, and must be fresh and secret.
+    /// Starts reading `recording`. `seed` is for the dither, and must be fresh and secret.
     pub(super) fn new(
         recording: Recording<'a>,
         channels: Channels,
@@ -67,7 +70,8 @@ impl<'a> Clicks<'a> {
         }
     }
 
-    /// What became of the tags, once the stream has ended. A fault of the file ends the stream, and shows only here.
+    /// Returns what became of the time tags, once the stream has ended. A fault of the file ends
+    /// the stream early, and is reported only here.
     pub(super) fn finish(self) -> Result<Seen, RecordingError> {
         let mut seen = self.seen;
         if let Some(error) = self.error {
@@ -163,7 +167,8 @@ impl<'a> Clicks<'a> {
         }
     }
 
-    /// Reads on until the tags show their step, if that is needed. Says whether the file goes on.
+    /// Decides how the delays are subtracted. If that needs the time tagger's step, it reads on
+    /// until the time tags show it. Returns whether the file goes on.
     fn choose_removal(&mut self, mut goes_on: bool) -> Result<bool, RecordingError> {
         let mut times = Vec::new();
         let mut seen = 0;

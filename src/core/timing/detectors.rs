@@ -4,19 +4,23 @@ use super::SetupError;
 use super::memory::Memory;
 use super::step;
 
-/// What `delays_ns`, `dead_time_ns` and `time_step_ps` say. All times are picoseconds.
+/// The settings `delays_ns`, `dead_time_ns` and `time_step_ps` of one side. All times are in
+/// picoseconds.
 #[derive(Debug, Clone, Copy)]
 pub struct Detectors {
-    /// How late each detector's tags come.
+    /// The fixed delay of each detector's time tags.
     pub(super) delays: [i64; 4],
-    /// The memory time: every detector has fully recovered so long after its click. 0 if it is not set.
+    /// The memory time: every detector has fully recovered this long after its click. It is 0 if it
+    /// is not set.
     pub(super) dead_time: i64,
-    /// The tagger's step. Unless it is given, it is estimated if there are delays to take off.
+    /// The time tagger's step. If it is not given and there are delays to subtract, it is
+    /// estimated.
     pub(super) step: Option<f64>,
 }
 
 impl Detectors {
-    /// `delays_ns` are in the order of [`super::DETECTORS`], or empty.
+    /// Checks and converts the three settings. `delays_ns` is in the order of [`super::DETECTORS`],
+    /// or is empty.
     pub fn new(
         delays_ns: &[f64],
         dead_time_ns: Option<f64>,
@@ -43,14 +47,16 @@ impl Detectors {
         }
     }
 
-    /// The setting that would also take off what is `left` of each delay, in ns beside that of Z0.
+    /// Returns the value of `delays_ns` that would also subtract what is `left` of each delay. It
+    /// is in nanoseconds, relative to the detector Z0.
     pub(super) fn delays_ns_with(&self, left: [f64; 4]) -> [f64; 4] {
         let total = |k: usize| left[k] - left[0] + (self.delays[k] - self.delays[0]) as f64;
         // Adding 0 turns -0 into 0.
         [0, 1, 2, 3].map(|k| total(k).round() / 1e3 + 0.0)
     }
 
-    /// The memory time plus the timing `spread`, if the former is set.
+    /// Returns the guard time, which is the memory time plus the timing `spread`. It is `None` if
+    /// no memory time is set.
     pub fn guard(&self, spread: Option<i64>) -> Option<i64> {
         self.has_dead_time().then(|| Memory::new(self.dead_time, spread, false).guard)
     }

@@ -1,7 +1,9 @@
-//! Taking off the detectors' delays, so that the low digits of a time do not tell which was taken off.
+//! Subtracting the detectors' delays in such a way that the low digits of a time do not reveal
+//! which delay was subtracted.
 //!
-//! A tagger's times lie on a lattice. A delay of whole steps keeps them there. Any other delay would
-//! give each detector a lattice of its own, which secret Gaussian dither of one step then blurs.
+//! A time tagger's times lie on a lattice. A delay of whole steps keeps them there. Any other delay
+//! would give each detector a lattice of its own, so secret Gaussian noise of one step, called
+//! *dither*, is added to blur them.
 
 use rand::{RngExt, SeedableRng};
 use rand_chacha::ChaCha20Rng;
@@ -12,28 +14,30 @@ use super::detectors::Detectors;
 use super::step;
 use crate::secrecy::{Code, Finding};
 
-/// The dither is cut off at so many standard deviations.
+/// The dither is cut off at this many standard deviations.
 const MOST_DEVIATIONS: f64 = 6.0;
-/// The dither, and the jitter that must go with it, each span twice that.
+/// The least timing spread that dither needs, in steps. The dither, and the detectors' jitter that
+/// must go with it, each span twice [`MOST_DEVIATIONS`].
 const STEPS_OF_SPREAD: i64 = 24;
 
-/// How one recording's delays are taken off.
+/// The way in which the delays are subtracted from one recording.
 pub(super) struct Removal {
     delays: [i64; 4],
-    /// The dither's standard deviation, or 0 if the delays come off exactly.
+    /// The dither's standard deviation, or 0 if the delays are subtracted exactly.
     pub(super) dither: i64,
-    /// The step was estimated from the tags, which is a choice with hindsight.
+    /// Whether the step was estimated from the time tags, which is a choice with hindsight.
     pub(super) is_estimated: bool,
     random: ChaCha20Rng,
 }
 
 impl Removal {
-    /// Whether [`Self::new`] needs the recording's first times.
+    /// Returns whether [`Self::new`] needs the recording's first times.
     pub(super) fn needs_times(detectors: &Detectors) -> bool {
         detectors.step.is_some() || detectors.delays != [0; 4]
     }
 
-    /// `times` are the first of the detectors' tags. `seed` must be fresh and secret.
+    /// Decides whether dither is needed. `times` are those of the detectors' first time tags.
+    /// `seed` must be fresh and secret.
     pub(super) fn new(detectors: &Detectors, times: &[i64], seed: [u8; 32]) -> Self {
         let delays = detectors.delays;
         let random = ChaCha20Rng::from_seed(seed);
@@ -45,7 +49,8 @@ impl Removal {
             let distance = distance as f64;
             (distance - (distance / step).round() * step).abs()
         };
-        // A step that is no whole picosecond leaves each time rounded by up to one.
+        // If the step is not a whole number of picoseconds, each time has been rounded by up to
+        // one.
         let rounding = if step.fract() == 0.0 { 0.0 } else { 1.0 };
         let is_one_lattice = times.iter().all(|time| off_lattice(time - times[0]) <= rounding);
         let are_whole_steps = delays.iter().all(|delay| off_lattice(delay - delays[0]) < 1e-6);
@@ -53,7 +58,8 @@ impl Removal {
         Self { delays, dither, is_estimated: detectors.step.is_none(), random }
     }
 
-    /// Corrects each detector's time. A sync channel's stays as it is.
+    /// Subtracts each detector's delay, and adds any dither. The times of a sync channel stay as
+    /// they are.
     pub(super) fn apply(&mut self, tags: &mut [(i64, Mask)]) {
         if self.dither == 0 && self.delays == [0; 4] {
             return;
@@ -72,7 +78,8 @@ impl Removal {
     }
 }
 
-/// A finding if the declared timing `spread` has no room for a `dither` of this standard deviation.
+/// Returns a finding if the declared timing `spread` has no room for a `dither` of this standard
+/// deviation.
 pub(super) fn check_spread(dither: i64, spread: i64) -> Option<Finding> {
     (spread < STEPS_OF_SPREAD * dither).then(|| {
         Code::Dither.because(format!(
@@ -84,7 +91,8 @@ pub(super) fn check_spread(dither: i64, spread: i64) -> Option<Finding> {
     })
 }
 
-/// A finding if the timing peak, of this `variance`, is too narrow for the sides' `dithers` to hide the detector.
+/// Returns a finding if the timing peak, which has this `variance`, is too narrow for the two
+/// sides' `dithers` to hide which detector clicked.
 pub(crate) fn check_jitter(variance: f64, dithers: [u64; 2]) -> Option<Finding> {
     let least: f64 = dithers.iter().map(|&dither| 2.0 * (dither as f64).powi(2)).sum();
     (variance < least).then(|| {

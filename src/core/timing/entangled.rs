@@ -1,4 +1,5 @@
-//! Both sides' tags of entangled pairs, paired on one machine. Only the pairs stay in memory.
+//! Finding the coincidences of entangled pairs when both sides' time tags are on one machine. Only
+//! the coincidences stay in memory.
 
 use super::beacon::Beaconless;
 use super::channels::{CROSS, Mask, is_in_x};
@@ -14,18 +15,20 @@ use crate::bits::WipedVec;
 use crate::entropy::Entropy;
 use crate::events::Packer;
 
-/// One side's events. With no rule, a passive receiver's events in both arms are only counted.
+/// One side's stream of events. If no rule covers a passive receiver, its events with clicks in
+/// both arms are counted and dropped here.
 struct Arms<'a> {
     events: Beaconless<Clicks<'a>>,
     drops_both_arms: bool,
     dropped: u64,
 }
 
-/// One side's events of the pairs so far.
+/// One side's events of the coincidences that have been found so far.
 struct Paired<'a> {
     packer: Packer,
     outcomes: Outcomes<'a>,
-    /// F: its cross clicks whose corridor held the other side's isolated click in the same basis.
+    /// The count F: this side's cross clicks whose corridor held an isolated click of the other
+    /// side in the same basis.
     cross_clicks: u64,
 }
 
@@ -42,7 +45,8 @@ impl Stream for Arms<'_> {
     }
 }
 
-/// Alice's and Bob's events, in which pair k has the index k, and what the pairing saw of the clocks.
+/// Finds the coincidences of two recordings. Returns Alice's and Bob's events, in which coincidence
+/// k has the index k, and what the pairing saw of the clocks.
 pub fn distil_pairs(
     tags: [Recording; 2],
     mut receivers: [Receiver; 2],

@@ -1,4 +1,4 @@
-//! Why the description of a receiver or of a pulsed source is refused.
+//! The errors in the description of a receiver or of a pulsed source.
 
 use super::channels::MAX_UNUSED;
 use crate::events::EventsError;

@@ -13,14 +13,14 @@ use super::memory::Memory;
 use super::recovery::Successions;
 use crate::bits::WipedVec;
 
-/// Sorts one unbroken recording.
+/// The classifier of the clicks of one unbroken recording.
 pub(super) struct Isolation {
     memory: Memory,
-    /// The clicks that are yet to be sorted, after those of the guard time before them.
+    /// The clicks that are yet to be classified, preceded by those of the guard time before them.
     held: WipedVec<(i64, Mask)>,
-    /// So many at the front of `held` have been sorted.
+    /// The number of clicks at the front of `held` that have been classified.
     sorted: usize,
-    /// Clicks up to this time are too near the recording's start.
+    /// Clicks up to this time are too near the recording's start to be classified.
     settled: Option<i64>,
     pub(super) clicks: u64,
     pub(super) isolated: u64,
@@ -42,16 +42,17 @@ impl Isolation {
         }
     }
 
-    /// How many clicks it keeps in memory.
+    /// Returns the number of clicks that it keeps in memory.
     pub(super) fn held(&self) -> usize {
         self.held.len()
     }
 
-    /// Takes the next clicks, by rising time. An isolated one goes to `out` with its detector, and a
-    /// cross click with [`CROSS`] and its arm. A [`BRIGHT`] marks where three detectors clicked together.
+    /// Takes the next clicks, in the order of their times. An isolated click goes to `out` with its
+    /// detector, and a cross click with [`CROSS`] and its arm. A [`BRIGHT`] marks where three
+    /// detectors clicked together.
     ///
-    /// A click is sorted only once a later one lies beyond its guard time. So those within that
-    /// time of the recording's end are never given out.
+    /// A click is classified only once a later one lies beyond its guard time. So the clicks within
+    /// that time of the recording's end are never given out.
     pub(super) fn push(&mut self, clicks: &[(i64, Mask)], out: &mut WipedVec<(i64, Mask)>) {
         let before = self.held.len();
         self.held.extend(clicks.iter().copied());
@@ -92,12 +93,13 @@ impl Isolation {
     }
 }
 
-/// Places in the held clicks that only move forwards, so that dense clicks take no quadratic time.
+/// Positions among the held clicks. They only move forwards, so that dense clicks do not take
+/// quadratic time.
 #[derive(Default)]
 struct Cluster {
-    /// The first click from t - g on.
+    /// The position of the first click from t - g on.
     simultaneous: usize,
-    /// The first click of each arm from there on.
+    /// The position of each arm's first click from t - g on.
     of_arm: [usize; 2],
 }
 
@@ -121,7 +123,7 @@ impl Cluster {
     }
 }
 
-/// Whether three detectors or more clicked together with the first of `clicks`.
+/// Returns whether three detectors or more clicked together with the first of `clicks`.
 fn is_bright(clicks: &[(i64, Mask)]) -> bool {
     let together = clicks.iter().take_while(|click| click.0 - clicks[0].0 <= TOGETHER);
     together.fold(0, |all, click| all | click.1).count_ones() >= 3

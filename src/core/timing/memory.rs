@@ -2,19 +2,20 @@
 
 use super::NANOSECOND;
 
-/// `timing_spread_ns`, unless it is set.
+/// The default of `timing_spread_ns`.
 const USUAL_SPREAD: i64 = 10 * NANOSECOND;
 /// No afterpulse comes later than this after its click.
 const LATEST_AFTERPULSE: i64 = 1_000_000 * NANOSECOND;
 
-/// The times that the operator's settings give.
+/// The times of the rule for detector memory, as they follow from the operator's settings.
 #[derive(Debug, Clone, Copy)]
 pub(super) struct Memory {
-    /// T: the memory time plus the timing spread.
+    /// The guard time T, which is the memory time plus the timing spread.
     pub(super) guard: i64,
-    /// g.
+    /// The timing spread g, which is the whole range of the detectors' latency.
     pub(super) spread: i64,
-    /// For so long after a recording's first click, one from before the recording may still act.
+    /// For this long after a recording's first click, a click from before the recording may still
+    /// have an effect.
     pub(super) settling: i64,
 }
 

@@ -1,7 +1,8 @@
-//! From time tags to events. `docs/internals/time-tags.md` has the methods, and why they keep a key secret.
+//! Turning time tags into events. `docs/internals/time-tags.md` describes the methods, and why they
+//! keep a key secret.
 //!
-//! A [`Receiver`] does each side's own work, and sees its channels. [`pairing`] brings two sides together,
-//! and is given only their times. All times are picoseconds.
+//! A [`Receiver`] does one side's own work, and sees which detector clicked. [`pairing`] finds the
+//! coincidences between two sides, and is given only their times. All times are in picoseconds.
 
 mod alignment;
 mod beacon;
@@ -47,13 +48,16 @@ pub use tags::{
     INGEST_BYTES, ReadingSummary, Recording, RecordingError, Tag, TagSource, UnusableTags,
 };
 
+/// One nanosecond, in picoseconds.
 pub(crate) const NANOSECOND: i64 = 1000;
+/// One second, in picoseconds.
 pub const SECOND: i64 = 1_000_000_000_000;
 
 /// Clicks this close are taken to come from one flash of light.
 const TOGETHER: i64 = 10 * NANOSECOND;
 
-/// A setting in nanoseconds, which must lie within `range`.
+/// Converts the setting `name` from nanoseconds to picoseconds, and refuses a value outside
+/// `range`.
 pub fn picoseconds(
     name: &'static str,
     nanoseconds: f64,
@@ -70,17 +74,20 @@ pub fn picoseconds(
     }
 }
 
-/// The half-width of a coincidence window or a gate.
+/// Converts the setting `window_ns`, the half-width of a coincidence window or a gate, to
+/// picoseconds.
 pub fn window_of(nanoseconds: Option<f64>) -> Result<Option<i64>, SetupError> {
     nanoseconds.map(|width| picoseconds("window_ns", width, 0.001..=1000.0)).transpose()
 }
 
-/// The whole range of the detectors' latency.
+/// Converts the setting `timing_spread_ns`, the whole range of the detectors' latency, to
+/// picoseconds.
 pub fn spread_of(nanoseconds: Option<f64>) -> Result<Option<i64>, SetupError> {
     nanoseconds.map(|spread| picoseconds("timing_spread_ns", spread, 0.0..=1e6)).transpose()
 }
 
-/// For events or sifted bits of detectors whose dead time is declared.
+/// Returns the finding for events or sifted bits that come from detectors with a declared dead
+/// time. No rule covers those.
 pub fn memory_without_tags() -> Finding {
     Code::NoRule.because(
         "dead_time_ns is set, but events and sifted bits have a rule only for detectors without memory, so eps_sec \

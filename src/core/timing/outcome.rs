@@ -1,4 +1,4 @@
-//! The bit and basis of an event in which one or more detectors clicked.
+//! Assigning a bit and a basis to an event in which one or more detectors clicked.
 
 use super::channels::{CROSS, Mask, is_in_x};
 use crate::bits::SecretBits;
@@ -7,10 +7,13 @@ use crate::events::{Basis, Event};
 
 const COINS: usize = 256;
 
-/// No event is dropped for having several clicks, since Eve could choose which those are.
+/// Turns the set of detectors that clicked into an event, with a secret random bit for a double
+/// click. No event is dropped for having several clicks, since Eve could choose which events those
+/// are.
 pub(super) struct Outcomes<'a> {
     entropy: &'a dyn Entropy,
-    /// The passive receiver's rule counts clicks in both arms. Without it they get a random basis.
+    /// Whether the receiver is declared passive. Its rule counts the events with clicks in both
+    /// arms, which otherwise get a random basis.
     is_passive: bool,
     coins: SecretBits,
     used: usize,
@@ -44,7 +47,7 @@ impl<'a> Outcomes<'a> {
         Ok(Event::new(bit, Basis::BOTH[usize::from(is_x)], 0))
     }
 
-    /// How many got a random basis, if any did.
+    /// Returns a sentence that says how many events got a random basis, if any did.
     pub(super) fn detail(&self) -> Option<String> {
         let count = self.in_both_arms;
         (count > 0 && !self.is_passive).then(|| format!("{count} events had clicks in both bases."))

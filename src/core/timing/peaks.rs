@@ -1,25 +1,28 @@
-//! Each two detectors' own peak of coincidences, wherever their delays have put it.
+//! Finding the coincidence peak of each two detectors, wherever their delays have put it.
 
 use super::NANOSECOND;
 use super::window::evidence;
 
-/// Peaks are looked for so far each way from the one that the clocks follow.
+/// Peaks are looked for this far on either side of the one that the clocks follow.
 pub(super) const SURVEY: i64 = 200 * NANOSECOND;
 const BIN: i64 = NANOSECOND / 2;
 const BINS: usize = (2 * SURVEY / BIN) as usize;
-/// The widths, in bins, that a peak is tried at.
+/// The widths, in bins, at which a peak is tried.
 const WIDTHS: [usize; 4] = [2, 4, 8, 16];
-/// The half-width up to which a peak is taken whole.
+/// The greatest half-width of a peak that is still measured whole.
 pub(super) const WIDEST_PEAK: i64 = 16 * BIN;
-/// Chance gives this much evidence, in nats, at some place and width in under one survey of 10,000.
+/// The evidence, in nats, that a peak needs. Chance gives this much at some position and width in
+/// under one survey of 10,000.
 const SHOWN: f64 = 20.0;
-/// A weaker peak than this share of the strongest may be one of the accidentals of a pulsed pump.
+/// A peak that is weaker than this share of the strongest is ignored, since it may come from the
+/// accidentals of a pulsed pump.
 const LEAST_SHARE: f64 = 0.2;
 
-/// How much a mean time difference is worth, as about the pairs behind it, and that difference.
+/// A peak's weight, which is about the number of coincidences in it, and its mean time difference.
 pub(super) type Peak = (f64, f64);
 
-/// By Alice's detector and Bob's, and then for each bin: the near misses, and the sum of their differences.
+/// Histograms of the time differences of nearby events, by Alice's detector and then by Bob's. Each
+/// bin holds their number and their sum.
 pub(super) struct Survey([[Vec<(u64, i64)>; 4]; 4]);
 
 impl Survey {
@@ -35,7 +38,7 @@ impl Survey {
         }
     }
 
-    /// The peak of each two detectors. Two that have none weigh 0.
+    /// Returns the peak of each two detectors. Where there is none, the weight is 0.
     pub(super) fn peaks(&self) -> [[Peak; 4]; 4] {
         let peaks = self.0.each_ref().map(|row| row.each_ref().map(|bins| peak_of(bins)));
         let strongest = peaks.as_flattened().iter().map(|peak| peak.0).fold(0.0, f64::max);
@@ -57,7 +60,7 @@ fn peak_of(bins: &[(u64, i64)]) -> Peak {
     let best = judged.max_by(|one, other| one.0.total_cmp(&other.0));
     let Some((_, core)) = best.filter(|best| best.0 > SHOWN) else { return (0.0, 0.0) };
 
-    // The place with the most evidence leaves out the peak's tails.
+    // The interval with the most evidence leaves out the peak's tails, so it is widened.
     let margin = core.len() / 2;
     let place = core.start.saturating_sub(margin)..BINS.min(core.end + margin);
     let inside = count(&bins[place.clone()]) as f64;

@@ -1,4 +1,4 @@
-//! What the pulses with several clicks show of the source and the receiver.
+//! What the pulses with several clicks reveal about the source and the receiver.
 
 use crate::length::divergence;
 use crate::secrecy::{Code, Finding};
@@ -6,10 +6,12 @@ use crate::secrecy::{Code, Finding};
 /// Background light and dark counts also click beside a single photon. While the error rate leaves
 /// any key, they do so less than this share as often as a laser's second photon would.
 const BACKGROUND_SHARE: f64 = 0.5;
-/// An honest count has this much evidence against it, in nats, in under one block of 1e5.
+/// The evidence, in nats, that a finding needs. Honest devices give this much in under one block of
+/// 1e5.
 const EVIDENCE: f64 = 12.0;
 
-/// A finding if two detectors clicked in one pulse so often, where a laser would give `of_a_laser`.
+/// Returns a finding if two detectors clicked in one pulse too often for single photons. That
+/// happened `seen` times, and a laser would give `of_a_laser`.
 pub(crate) fn check_coincidences(seen: u64, of_a_laser: f64) -> Option<Finding> {
     let count = seen as f64;
     let allowed = (BACKGROUND_SHARE * of_a_laser).max(1.0);
@@ -23,7 +25,8 @@ pub(crate) fn check_coincidences(seen: u64, of_a_laser: f64) -> Option<Finding> 
     })
 }
 
-/// A finding if so few clicks are `in_both_arms` beside these `doubles`, though they must be the `least_share` of the two.
+/// Returns a finding if too few pulses had clicks `in_both_arms`, compared with the `doubles` that
+/// had two clicks in one arm. The former must be at least `least_share` of the two together.
 pub(crate) fn check_both_arms(
     in_both_arms: u64,
     doubles: u64,

@@ -1,4 +1,4 @@
-//! A receiver's tags as the events that the protocol takes.
+//! Turning a receiver's time tags into the events that the protocol takes.
 
 use super::TOGETHER;
 use super::beacon::Beaconless;
@@ -22,30 +22,34 @@ use crate::length::whole::Devices;
 use crate::proto::{self, Account};
 use crate::secrecy::Code;
 
-/// Added to a time, it gives an index, which cannot be negative.
+/// The offset that is added to a time to make it an index, since an index cannot be negative.
 pub(crate) const ORIGIN: i64 = 1 << 50;
 
-/// One side's detectors and their tagger.
+/// One side's detectors and their time tagger.
 #[derive(Debug, Clone)]
 pub struct Receiver {
-    /// "Alice" or "Bob", for findings.
+    /// The name by which findings call this side: "Alice" or "Bob".
     pub(super) owner: &'static str,
     pub(crate) channels: Channels,
     pub(crate) detectors: Detectors,
     pub(super) devices: Devices,
-    /// It is declared as passive, so its clicks in both arms are counted and dropped.
+    /// Whether it is declared passive, so that its clicks in both arms are counted and dropped.
     pub(super) is_passive: bool,
-    /// Present if the rule for detector memory covers it.
+    /// The times of the rule for detector memory, if that rule covers this receiver.
     pub(super) memory: Option<Memory>,
 }
 
-/// The events that a recording gave, and what else is known of it.
+/// The events that a recording gave, and what else is known about it.
 pub struct Made {
+    /// The events that may go on to sifting.
     pub events: Events,
+    /// The findings and the counts of clicks, which stay with the batch.
     pub provenance: Provenance,
+    /// How many of the records and clicks were used, and why the others were left out.
     pub account: Account,
 }
 
+/// The reason why a recording gives no events.
 #[derive(Debug, thiserror::Error)]
 pub enum TimingError {
     #[error(transparent)]
@@ -63,7 +67,8 @@ pub enum TimingError {
 }
 
 impl Receiver {
-    /// `spread` is the declared timing spread, in picoseconds.
+    /// Describes the receiver of the side `owner`. `spread` is the declared timing spread, in
+    /// picoseconds.
     pub(crate) fn new(
         owner: &'static str,
         channels: Channels,
@@ -77,7 +82,8 @@ impl Receiver {
         Self { owner, channels, detectors, devices, is_passive, memory }
     }
 
-    /// For entangled pairs between two sites: every event, with its time for an index.
+    /// Makes the events for entangled pairs between two sites. Every event is listed, with its time
+    /// as its index, and the protocol finds the coincidences later.
     pub fn timed_events(
         &self,
         tags: Recording,
@@ -93,7 +99,8 @@ impl Receiver {
             goes_on = events.fill(&mut piece);
             for &(time, mask) in piece.iter() {
                 let index = u64::try_from(time + ORIGIN).or(Err(TimingError::Early))?;
-                // Two cross clicks may have one time, but no two events one index.
+                // Two cross clicks may have the same time, but no two events may have the same
+                // index.
                 packer.push(index.max(packer.end()), outcomes.event(mask)?)?;
             }
         }
@@ -102,7 +109,8 @@ impl Receiver {
         Ok(self.made(events, &seen, &outcomes, "unpaired"))
     }
 
-    /// Bob's detections of a pulsed source's first so many `pulses`. `is_laser` is what was declared.
+    /// Makes Bob's detections of a pulsed source, for its first `pulses` pulses. `is_laser` says
+    /// whether the source was declared as a laser.
     pub fn detections(
         &self,
         tags: Recording,
@@ -140,7 +148,7 @@ impl Receiver {
         Ok(made)
     }
 
-    /// Its events, without those in a beacon's slots.
+    /// Returns the stream of the recording's events, without those in a beacon's slots.
     pub(super) fn events<'a>(
         &self,
         tags: Recording<'a>,
@@ -150,6 +158,7 @@ impl Receiver {
         Ok(Beaconless::new(self.clicks(tags, TOGETHER, entropy)?, lag))
     }
 
+    /// Returns the warning flags that the recording has raised.
     pub(super) fn doubts(&self, seen: &Seen, outcomes: &Outcomes) -> Doubts {
         Doubts::FROM_TAGS
             | Doubts::NO_DEAD_TIME.when(!self.detectors.has_dead_time())
@@ -158,7 +167,8 @@ impl Receiver {
             | Doubts::BEACON.when(seen.beacon_hz.is_some())
     }
 
-    /// Puts `events` beside what was `seen`. Whatever else is missing from them went for `reason`.
+    /// Adds the findings, the counts of clicks and the account to `events`. Time tags that are
+    /// missing from the events, and that `seen` does not explain, are put down to `reason`.
     pub(super) fn made(
         &self,
         events: Events,
@@ -192,7 +202,8 @@ impl Receiver {
         }
     }
 
-    /// With no rule, clicks within `together` are one event.
+    /// Returns the stream of the recording's events. If no rule covers the receiver, clicks within
+    /// the time `together` are merged into one event.
     fn clicks<'a>(
         &self,
         tags: Recording<'a>,
@@ -208,7 +219,8 @@ impl Receiver {
 }
 
 impl Beaconless<Clicks<'_>> {
-    /// Reads what is left of the recording, so that every tag is counted.
+    /// Reads what is left of the recording, so that every time tag is counted, and returns the
+    /// counts.
     pub(super) fn finish(mut self) -> Result<Seen, RecordingError> {
         let mut rest = WipedVec::new();
         while self.fill(&mut rest) {

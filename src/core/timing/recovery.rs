@@ -1,8 +1,11 @@
-//! Whether a receiver's own clicks contradict what is declared of its detectors.
+//! Testing whether a receiver's own clicks contradict what is declared about its detectors.
 //!
-//! Once all detectors have recovered, a click's detector is independent of the previous click's. One that is still dead
-//! repeats too seldom, and one with afterpulses too often. These tests read key bits, but they can only void secrecy,
-//! which for an established key is as an abort. Only gross faults show.
+//! Once all detectors have recovered, a click's detector is independent of the previous click's. A
+//! detector that is still dead repeats too seldom, and one with afterpulses too often. Only gross
+//! faults show.
+//!
+//! These tests read key bits, but all that they can do is void secrecy. For a key whose secrecy is
+//! established, that reveals no more than an abort would.
 
 use zeroize::Zeroize;
 
@@ -14,16 +17,18 @@ use crate::secrecy::{Code, Finding};
 
 /// Gaps between clicks are counted in bins of a quarter of an octave, up to about 1 ms.
 const BINS: usize = 4 * 29;
-/// With its few hundred trials, a test has this much evidence by chance, in nats, in under one block of 1e5.
+/// The evidence, in nats, that a finding needs. Over the few hundred trials of a test, chance gives
+/// this much in under one block of 1e5.
 const EVIDENCE: f64 = 18.0;
-/// A share or odds must be off by this factor, beyond what is declared.
+/// A share or odds must be off by this factor, beyond what is declared, to raise a finding.
 const GROSS: f64 = 2.0;
 
-/// The counts of one recording.
+/// How often, in one recording, a click came from the same detector as the previous click.
 pub(super) struct Successions {
-    /// By the gap to the previous click: all clicks, and those of the same detector as that one.
+    /// For each bin of the gap to the previous click, the number of all clicks, and the number from
+    /// the same detector as that previous click.
     by_gap: [[u64; 2]; BINS + 1],
-    /// By detector.
+    /// The number of clicks of each detector.
     clicks: [u64; 4],
 }
 
@@ -32,7 +37,7 @@ impl Successions {
         Self { by_gap: [[0; 2]; BINS + 1], clicks: [0; 4] }
     }
 
-    /// Counts all of the rising `clicks` but the first.
+    /// Counts all of `clicks` but the first. They must be in the order of their times.
     pub(super) fn count(&mut self, clicks: &[(i64, Mask)]) {
         for pair in clicks.windows(2) {
             let bin = &mut self.by_gap[bin_of(pair[1].0 - pair[0].0)];
@@ -44,7 +49,7 @@ impl Successions {
         }
     }
 
-    /// `who` has the receiver.
+    /// Returns the findings of the tests. Their messages call the receiver's side `who`.
     pub(super) fn findings(&self, who: &str, memory: Memory, devices: Devices) -> Vec<Finding> {
         let all: u64 = self.clicks.iter().sum();
         let by_chance: f64 =
@@ -88,7 +93,8 @@ impl Successions {
         findings
     }
 
-    /// The repeats and all clicks whose gaps are over `shortest`, and under ever longer limits.
+    /// Lists the numbers of repeats and of all clicks among the gaps that are longer than
+    /// `shortest`, up to ever longer limits.
     fn windows_from(&self, shortest: i64) -> impl Iterator<Item = (f64, f64)> {
         let bins = self.by_gap[..BINS].iter().skip(bin_of(shortest) + 1);
         bins.scan((0.0, 0.0), |sums, &[clicks, same]| {
@@ -114,12 +120,12 @@ impl Drop for Successions {
     }
 }
 
-/// Whether a `count` in so many `trials` is less than the `share`, beyond doubt.
+/// Returns whether `count` out of `trials` is less than `share` of them, beyond doubt.
 fn is_below(count: f64, trials: f64, share: f64) -> bool {
     count < share * trials && trials * divergence(count / trials, share) > EVIDENCE
 }
 
-/// All gaps that are too long for the others go to the bin [`BINS`].
+/// Returns the bin of a gap. All gaps that are too long for the other bins go to the bin [`BINS`].
 #[inline]
 fn bin_of(gap: i64) -> usize {
     let size = gap.max(4) as u64;

@@ -1,42 +1,50 @@
-//! What became of a side's tags. Each is used, or counted under one reason.
+//! What became of one side's time tags. Each is either used, or counted under one reason for
+//! leaving it out.
 
 use super::channels::Channels;
 use super::recovery::Successions;
 use crate::proto::{Account, LeftOut, Tally};
 use crate::secrecy::{Code, Finding};
 
-/// So many channels are named, of those that the map does not know.
+/// The most channels that are named, among those that the map does not know.
 const MAX_NAMED: usize = 8;
 
-/// The fields that are serialised are those that `coincide` prints.
+/// The counts of what became of one recording's time tags. The fields that are serialised are the
+/// ones that `qdistill coincide` prints.
 #[derive(Default, serde::Serialize)]
 pub struct Seen {
+    /// The number of time tags that were read.
     pub tags: u64,
-    /// On channels that the map gives to no detector.
+    /// The number of time tags on channels that the map gives to no detector.
     pub unmapped: u64,
-    /// Places where the tagger lost tags.
+    /// The number of points at which the time tagger lost time tags.
     pub gaps: u64,
-    /// Events that came within the dead time after a click.
+    /// The number of events that came within the dead time after a click.
     pub in_dead_time: u64,
-    /// Events in the slots of a beacon, and its rate.
+    /// The number of events in the slots of a beacon.
     pub in_beacon: u64,
+    /// The beacon's pulse rate, if one was found.
     pub beacon_hz: Option<f64>,
-    /// Of the unmapped tags, those on channels that the map does not call unused; and the first such channels.
+    /// The number of unmapped time tags on channels that the map does not call unused.
     #[serde(skip)]
     unknown: u64,
+    /// The first few of those channels.
     #[serde(skip)]
     unknown_channels: Vec<i16>,
-    /// Ticks of the source's clock.
+    /// The number of ticks of the source's clock.
     #[serde(skip)]
     pub(super) sync: u64,
-    /// Clicks that joined another's event.
+    /// The number of clicks that joined another click's event.
     #[serde(skip)]
     pub(super) merged: u64,
-    /// Under the rule for detector memory: the clicks of each kind.
+    /// The number of isolated clicks. This and the next three fields are used only under the rule
+    /// for detector memory.
     #[serde(skip)]
     pub(super) isolated: u64,
+    /// The number of cross clicks.
     #[serde(skip)]
     pub(super) crossed: u64,
+    /// The number of clicks that are neither isolated nor cross clicks.
     #[serde(skip)]
     pub(super) not_isolated: u64,
     #[serde(skip)]
@@ -44,10 +52,11 @@ pub struct Seen {
     /// The standard deviation of the dither, in picoseconds, or 0.
     #[serde(skip)]
     pub(super) dither: i64,
-    /// The choices that were made with hindsight: estimates of the step, and beacons that were found.
+    /// The number of choices that were made with hindsight: estimates of the step, and beacons that
+    /// were found.
     #[serde(skip)]
     pub(super) entries: u64,
-    /// What the reader says of the file.
+    /// The reader's own account of the file.
     #[serde(skip)]
     pub(super) file: Account,
     #[serde(skip)]
@@ -67,7 +76,8 @@ impl Seen {
         }
     }
 
-    /// The reader's findings, and one for tags that may be clicks. `who` has the tags.
+    /// Returns the reader's findings, and one more if unmapped time tags may have been clicks. Its
+    /// message calls the side `who`.
     pub fn findings(&self, who: &str) -> Vec<Finding> {
         let unknown = self.unknown_channels.first().map(|first| {
             Code::UnmappedChannels.because(format!(
@@ -81,8 +91,8 @@ impl Seen {
         self.findings.iter().cloned().chain(unknown).collect()
     }
 
-    /// The file's account, and one more tally for its tags, of which so many are `used`. Any that no
-    /// reason here covers were events that `other_reason` left out.
+    /// Returns the file's account with one more tally, for its time tags, of which `used` became
+    /// events. Any that no count here explains are put down to `other_reason`.
     pub(super) fn account(&self, used: u64, other_reason: &'static str) -> Account {
         let mut reasons = vec![
             ("unmapped-channel", self.unknown),

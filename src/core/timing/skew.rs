@@ -1,12 +1,15 @@
-//! Whether a pair's time difference tells which detectors clicked, as it does if their delays differ.
+//! Testing whether the time difference of a coincidence reveals which detectors clicked, as it does
+//! if their delays differ.
 
 use crate::secrecy::{Code, Finding};
 
-/// By so many standard errors, and by this share of the peak's width, two means differ.
+/// Two means differ for sure if they are this many standard errors apart.
 const SURE: f64 = 5.0;
+/// A difference matters if it is more than this share of the peak's width.
 const MATTERS: f64 = 0.1;
 
-/// A peak reaches so many median deviations from its middle, which for a Gaussian is 5.4 standard deviations.
+/// A peak reaches this many median deviations from its middle. For a Gaussian that is 5.4 standard
+/// deviations.
 const MEDIAN_DEVIATIONS: i64 = 8;
 
 const GROUPS: [&str; 5] = [
@@ -20,27 +23,28 @@ const GROUPS: [&str; 5] = [
 /// The count, sum and sum of squares of some time differences.
 type Sums = [f64; 3];
 
-/// Those of pairs, by Alice's detector and Bob's.
+/// The sums of the time differences of coincidences, by Alice's detector and then by Bob's.
 #[derive(Default)]
 pub(crate) struct Skew([[Sums; 4]; 4]);
 
-/// Two groups of detectors whose times differ.
+/// Two groups of detectors whose mean times differ.
 #[derive(Clone, Copy)]
 pub(crate) struct Unequal {
-    /// Its place in [`GROUPS`].
+    /// Which two groups they are, as a position in [`GROUPS`].
     pub(crate) groups: usize,
     pub(crate) gap_ps: u32,
 }
 
 impl Skew {
-    /// Where the bases match the pair makes key, so only its basis is read, and it counts as Z0's or X0's.
+    /// Adds one coincidence. If the bases match it makes key, so only its basis is read, and it is
+    /// counted under Z0 or X0.
     #[inline]
     pub(crate) fn add(&mut self, alices: usize, bobs: usize, late: i64) {
         let read = if alices / 2 == bobs / 2 { 0b10 } else { 0b11 };
         add(&mut self.0[alices & read][bobs & read], late);
     }
 
-    /// The variance of all the time differences.
+    /// Returns the variance of all the time differences.
     pub(crate) fn variance(&self) -> f64 {
         let cells = self.0.as_flattened();
         let [count, sum, squares] =
@@ -48,6 +52,7 @@ impl Skew {
         squares / count - (sum / count).powi(2)
     }
 
+    /// Returns the two groups of detectors whose times differ most, if any differ.
     pub(crate) fn worst(&self) -> Option<Unequal> {
         let of = |holds: &dyn Fn(usize, usize) -> bool| {
             let cells = (0..16)
@@ -60,7 +65,8 @@ impl Skew {
                 .map(|detector| of(&|alices, bobs| [alices, bobs][side] == detector));
             gap(zero, one)
         };
-        // Offsets of the two sides that cancel in the one show in the other.
+        // The two bases are compared both where the sides' bases differ and where they match.
+        // Offsets of the two sides that cancel in one comparison show in the other.
         let across = gap(of(&|alices, _| alices < 2), of(&|alices, _| alices >= 2))
             .or(gap(self.0[0][0], self.0[2][2]));
         let gaps = [within(0, 0), within(0, 2), within(1, 0), within(1, 2), across]
@@ -83,10 +89,11 @@ impl Unequal {
     }
 }
 
-/// How late each of one side's detectors was for known pulses, on average, if they differ.
+/// Returns the mean delay of each of one side's detectors, if they differ. Each item is a detector,
+/// and the time difference between its click and a known pulse.
 ///
-/// Stray clicks come at any time of the period, and a few would drown a peak. So only those near
-/// their detector's median count.
+/// Stray clicks come at any time of the period, and a few would drown a peak. So only the clicks
+/// near their detector's median count.
 pub(super) fn unequal_delays(lates: impl Iterator<Item = (usize, i64)>) -> Option<[f64; 4]> {
     let lates: Vec<(usize, i64)> = lates.collect();
     let medians = [0, 1, 2, 3].map(|detector| {
@@ -103,7 +110,7 @@ pub(super) fn unequal_delays(lates: impl Iterator<Item = (usize, i64)>) -> Optio
     differ.then_some(means)
 }
 
-/// It is 0 if there are no `values`.
+/// Returns the median, or 0 if there are no `values`.
 fn median(mut values: Vec<i64>) -> i64 {
     values.sort_unstable();
     values.get(values.len() / 2).copied().unwrap_or(0)
@@ -115,7 +122,7 @@ fn add(sums: &mut Sums, late: i64) {
     sums.iter_mut().zip([1.0, late, late * late]).for_each(|(sum, term)| *sum += term);
 }
 
-/// The distance between two groups' means, if it is sure and matters.
+/// Returns the distance between two groups' means, if it is both sure and large enough to matter.
 fn gap(one: Sums, other: Sums) -> Option<f64> {
     let [(mean, variance), (others_mean, others_variance)] = [one, other]
         .map(|[count, sum, squares]| (sum / count, squares / count - (sum / count).powi(2)));

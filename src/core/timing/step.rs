@@ -1,19 +1,21 @@
-//! Estimating a tagger's step from its times.
+//! Estimating a time tagger's step, the spacing of the times that it can record, from its times.
 
-/// So many tags show the step.
+/// The number of time tags that it takes to show the step.
 pub(super) const SHOWING_TAGS: usize = 2048;
 
+/// The longest step, in picoseconds.
 pub(super) const MAX: u64 = 100_000;
-/// How far rounding each time can move a distance that has been subtracted twice over.
+/// How far the rounding of the times can move a distance after two rounds of subtraction.
 const BLUR: u64 = 4;
-/// A few tags off the lattice cannot put so many values together.
+/// The number of values that make a cluster. A few time tags off the lattice cannot put so many
+/// together.
 const CLUSTER: usize = 8;
 
-/// About the step of the times as they were recorded, or more. A file's unit does not tell it: ticks of
-/// 78.125 ps are often written as picoseconds.
+/// Estimates the step of the times as they were recorded. The result is about right, or too long. A
+/// file's unit does not tell the step: ticks of 78.125 ps are often written as picoseconds.
 ///
-/// Distances are multiples of the step, and so are the gaps between sorted distances, which are far
-/// shorter. Two rounds of that leave a cluster at one step.
+/// Distances between times are multiples of the step. So are the gaps between the sorted distances,
+/// which are far shorter. Two rounds of that leave a cluster of values at one step.
 pub(super) fn of(times: &[i64]) -> i64 {
     let mut values: Vec<u64> = times.windows(2).map(|pair| pair[1].abs_diff(pair[0])).collect();
     let mut units: Vec<_> =
@@ -38,8 +40,8 @@ pub(super) fn of(times: &[i64]) -> i64 {
     (mean * unit as f64).min(MAX as f64).ceil() as i64
 }
 
-/// For times that fill their unit. A power of ten may be only how they were written, and hide a
-/// step of a few units.
+/// Returns the step to assume for times that take every value of their unit. A unit that is a power
+/// of ten may be only how they were written, and may hide a step of a few units.
 fn unseen(unit: u64) -> i64 {
     match unit as i64 {
         1 => 32,

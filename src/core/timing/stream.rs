@@ -1,15 +1,16 @@
-//! Times that rise, each with a label, which come a piece at a time.
+//! Streams of rising times, each with a label, which arrive a piece at a time.
 
 use crate::bits::WipedVec;
 
+/// A source of events in the order of their times.
 pub(crate) trait Stream {
     type Label: Copy;
 
-    /// Appends the next ones, perhaps none, and says whether more may follow.
+    /// Appends the next events to `out`, perhaps none. Returns whether more may follow.
     fn fill(&mut self, out: &mut WipedVec<(i64, Self::Label)>) -> bool;
 }
 
-/// Those of an iterator.
+/// A stream whose events come from an iterator.
 pub(crate) struct Listed<I>(pub(crate) I);
 
 impl<L: Copy, I: Iterator<Item = (i64, L)>> Stream for Listed<I> {

@@ -26,7 +26,7 @@ pub type RecordingError = Box<dyn std::error::Error + Send + Sync>;
 
 /// A reader of time tags.
 pub trait TagSource {
-    /// Appends the next tags, perhaps none, and says whether the recording goes on.
+    /// Appends the next time tags, perhaps none, and returns whether the recording goes on.
     fn read(&mut self, tags: &mut WipedVec<Tag>) -> Result<bool, RecordingError>;
 
     /// Says what became of the recording's records, once all of them have been read.
@@ -36,29 +36,30 @@ pub trait TagSource {
     fn refusal(&self, reason: UnusableTags) -> RecordingError;
 }
 
-/// What a reader knows of a recording beside its tags.
+/// What a reader knows about a recording apart from its time tags.
 pub struct ReadingSummary {
-    /// The number of places where the tagger says that it lost tags.
+    /// The number of points at which the time tagger says that it lost time tags.
     pub gaps: u64,
     /// The count of every record that was used or left out.
     pub account: Account,
-    /// What the file itself gives cause to warn of.
+    /// The findings that the file itself has raised.
     pub findings: Vec<Finding>,
 }
 
-/// Why a receiver cannot use tags that were read without fault.
+/// The reason why a receiver cannot use time tags that were read without fault.
 #[derive(Debug, Clone, Copy)]
 pub enum UnusableTags {
-    /// No tag is on a channel of the receiver's map.
+    /// No time tag is on a channel of the receiver's map.
     Unmapped,
-    /// A tag comes too long after a later one to be sorted in.
+    /// A time tag comes too long after a later one to be sorted in.
     Unsorted,
-    /// Too many tags lie within the time that is held back for sorting.
+    /// Too many time tags lie within the time that is held back for sorting.
     Crowded,
 }
 
 impl Tag {
-    /// Packs the tag as the `Ingest` service takes it: the time and then the channel, little-endian.
+    /// Packs the time tag as the `Ingest` service takes it: the time and then the channel,
+    /// little-endian.
     pub fn to_ingest(self) -> [u8; INGEST_BYTES] {
         let mut record = [0; INGEST_BYTES];
         record[..8].copy_from_slice(&self.time.to_le_bytes());

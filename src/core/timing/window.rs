@@ -1,26 +1,27 @@
-//! Choosing a window around a peak of time differences, from those alone.
+//! Choosing a coincidence window or a gate around a peak, from the time differences alone.
 
 use crate::length::binary_entropy;
 
-/// The error rate that true pairs are taken to have. Their own must not be looked at.
+/// The error rate that true coincidences are assumed to have. Their real error rate must not
+/// influence the window.
 const PRIOR_ERROR_RATE: f64 = 0.02;
 
 /// An interval of time differences.
 #[derive(Clone, Copy)]
 pub(super) struct Window {
     pub(super) middle: i64,
-    /// Each way.
+    /// The half-width: the window reaches this far on either side of its middle.
     pub(super) width: i64,
 }
 
 impl Window {
-    /// Its part of the `sorted` differences.
+    /// Returns those of the `sorted` time differences that lie in the window.
     pub(super) fn of(self, sorted: &[i64]) -> &[i64] {
         let start = sorted.partition_point(|&value| value < self.middle - self.width);
         &sorted[start..sorted.partition_point(|&value| value <= self.middle + self.width)]
     }
 
-    /// That of this `width` which holds the most.
+    /// Returns the window of the half-width `width` that holds the most time differences.
     pub(super) fn densest(sorted: &[i64], width: i64) -> Self {
         let mut best = (0, 0);
         let mut end = 0;
@@ -37,7 +38,7 @@ impl Window {
         Self { middle: best.1, width }
     }
 
-    /// Moved to the mean of what it holds.
+    /// Returns the window moved to the mean of the time differences that it holds.
     pub(super) fn centred(mut self, sorted: &[i64]) -> Self {
         for _ in 0..4 {
             let held = self.of(sorted);
@@ -47,8 +48,9 @@ impl Window {
         self
     }
 
-    /// The one that promises the most key, of those that hold 0 and reach no further than `most`.
-    /// Accidentals lie evenly, so many for each picosecond, and half of them are errors.
+    /// Returns the window that promises the most key, among those that hold 0 and reach no further
+    /// than `most`. Accidentals are spread evenly, with `density` of them in each picosecond, and
+    /// half of them are errors.
     pub(super) fn best(sorted: &[i64], density: f64, most: i64) -> Self {
         let edges: Vec<i64> = (0..64)
             .map(|step| (most as f64 * libm::pow(0.88, step.into())).ceil() as i64)
@@ -63,7 +65,8 @@ impl Window {
             let accidental = all.min(density * 2.0 * window.width as f64);
             let error_rate =
                 PRIOR_ERROR_RATE + (0.5 - PRIOR_ERROR_RATE) * accidental / all.max(1.0);
-            // Where no window gives a key, the peak stands out best in this one.
+            // If no window gives a key, the second figure picks the one in which the peak stands
+            // out best.
             let merit = [
                 (all * (1.0 - 2.1 * binary_entropy(error_rate))).max(0.0),
                 (all - accidental) / all.max(1.0).sqrt(),
@@ -74,7 +77,7 @@ impl Window {
     }
 }
 
-/// The evidence, in nats, that a `count` is more than a Poisson number of this `mean`.
+/// Returns the evidence, in nats, that `count` is too high for a Poisson variable with this `mean`.
 pub(super) fn evidence(count: usize, mean: f64) -> f64 {
     let count = count as f64;
     let mean = mean.max(1e-9);

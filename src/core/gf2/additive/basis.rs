@@ -8,10 +8,13 @@
 use super::{Kernel, PACKED, THREAD_ROWS};
 use crate::cores;
 
+/// The change of a polynomial's coefficients to the novel basis.
 const COEFFICIENTS: u8 = 0;
-/// The inverse transpose of [`COEFFICIENTS`]: the same additions, each in the other direction.
+/// The change of moments to the novel basis. It is the inverse transpose of [`COEFFICIENTS`], so it
+/// makes the same additions, each in the other direction.
 const MOMENTS: u8 = 1;
-/// The inverse of [`MOMENTS`]: the same additions, in the opposite order.
+/// The change of moments back from the novel basis. It is the inverse of [`MOMENTS`], so it makes
+/// the same additions in the opposite order.
 const MOMENTS_BACK: u8 = 2;
 
 /// The words that are added at once.
@@ -51,7 +54,8 @@ fn convert<K: Kernel, const WAY: u8>(kernel: K, cells: &mut [Cell], unit: usize)
     }
 }
 
-/// The Taylor expansion in y^(2^`log_degree`) + y, and the change within each of its terms.
+/// Makes the Taylor expansion in y^(2^`log_degree`) + y, and the change of basis within each of its
+/// terms.
 fn expand<K: Kernel, const WAY: u8>(kernel: K, cells: &mut [Cell], unit: usize, log_degree: u32) {
     if cells.len() <= unit << log_degree {
         return convert::<K, WAY>(kernel, cells, unit);
@@ -97,7 +101,7 @@ fn add<const WAY: u8>(lower: &mut [Cell], upper: &mut [Cell]) {
     }
 }
 
-/// [`convert`] for 16 coefficients, unrolled so that they stay in registers.
+/// Does what [`convert`] does for 16 coefficients, unrolled so that they stay in registers.
 #[inline(always)]
 fn convert_sixteen<const WAY: u8>(cells: &mut [Cell], unit: usize) {
     for column in 0..unit {

@@ -5,7 +5,8 @@
 /// For each byte of an index, the sums of the basis elements that its bits select.
 static SUMS: [[u64; 256]; 3] = sums();
 
-/// The sum of b(i) over the bits i of `index`, which must be under 2^24.
+/// Returns the evaluation point number `index`, which must be under 2^24. It is the sum of b(i)
+/// over the bits i of `index`.
 #[inline(always)]
 pub(super) fn point(index: usize) -> u64 {
     SUMS[0][index & 255] ^ SUMS[1][index >> 8 & 255] ^ SUMS[2][index >> 16]

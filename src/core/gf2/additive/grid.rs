@@ -13,7 +13,7 @@ pub(super) struct Grid {
 }
 
 impl Grid {
-    /// At most 1/16 more than `points`.
+    /// Makes a grid of at least `points` points, and at most 1/16 more.
     pub(super) fn new(points: usize) -> Self {
         let width = (points.next_power_of_two() / 32).clamp(1, 4096);
         Self { height: points.div_ceil(width), width, strip_width: width.min(32) }
@@ -59,8 +59,9 @@ impl Grid {
         });
     }
 
-    /// `work` gets each strip's first column, its piece of each line, and room for the strip. The rows
-    /// that it says it has left there then replace the pieces.
+    /// Calls `work` for each strip, with the strip's first column, its piece of each line, and a
+    /// buffer for it. `work` returns the number of rows that it has left in the buffer, and those
+    /// then replace the pieces.
     fn for_strips(
         &self,
         rows: &mut [Row],

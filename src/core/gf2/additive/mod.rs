@@ -40,13 +40,13 @@ pub(crate) use portable::Portable;
 /// Eight field elements.
 type Row = [u64; 8];
 
-/// The operand bits in one row.
+/// The number of an operand's bits in one row.
 const ROW_BITS: usize = 256;
 
-/// The words that those bits take before they are spread over a row.
+/// The number of words that one row's bits take before they are spread over the row.
 const PACKED: usize = ROW_BITS / 64;
 
-/// One stage of the work on so many rows is worth a thread.
+/// One stage of the work on this many rows is worth a thread.
 const THREAD_ROWS: usize = 1 << 13;
 
 /// Arithmetic on rows. A value of the type proves that the CPU has its instructions.
@@ -59,20 +59,22 @@ pub(super) trait Kernel: Copy + Send + Sync {
 
     fn load(self, row: &Row) -> Self::Vector;
 
-    /// Gives each half of each word a lane.
+    /// Spreads the words over a row, with one lane for each half of each word.
     fn widen(self, words: &[u64; PACKED]) -> Self::Vector;
 
     fn store(self, vector: Self::Vector) -> Row;
 
     fn add(self, a: Self::Vector, b: Self::Vector) -> Self::Vector;
 
-    /// `sum + factor * vector`, for a public factor.
+    /// Returns `sum + factor * vector`. The factor must be public.
     fn add_scaled(self, sum: Self::Vector, factor: u64, vector: Self::Vector) -> Self::Vector;
 
-    /// Lane r is the sum over s of `terms[r + s] * factors[s]`, with the two terms end to end.
+    /// Returns the row whose lane r is the sum over s of `terms[r + s] * factors[s]`, with the two
+    /// `terms` laid end to end.
     fn correlate(self, terms: [Self::Vector; 2], factors: &Row) -> Self::Vector;
 }
 
+/// Computes the middle product of `long` and `short` with the arithmetic of `kernel`.
 #[inline(never)]
 pub(super) fn middle_product<K: Kernel>(
     kernel: K,
@@ -163,7 +165,7 @@ fn overlap<K: Kernel>(kernel: K, elements: &[u64], len: usize) -> SecretBits {
     Bits::from_words(words, len).into()
 }
 
-/// Zeroed rows, each in one cache line, that are wiped on drop.
+/// A buffer of zeroed rows, each in one cache line, that is wiped on drop.
 struct Memory(Vec<u64>);
 
 impl Memory {

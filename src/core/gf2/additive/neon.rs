@@ -97,7 +97,7 @@ impl Neon {
         unsafe { veorq_u64(a, b) }
     }
 
-    /// That of the low lanes, and that of the high ones.
+    /// Returns the carry-less product of the low lanes, and that of the high lanes.
     #[inline(always)]
     fn products(self, a: Pair, b: Pair) -> [Pair; 2] {
         // SAFETY: `self` proves the features.

@@ -12,7 +12,8 @@ pub(crate) struct Portable;
 
 const EVERY_FOURTH: u64 = 0x1111_1111_1111_1111;
 
-/// A factor's bits by their place modulo 4. Sixteen terms could carry too far, so its lowest four are apart.
+/// A factor's bits, split by their position modulo 4. Sixteen terms could carry too far, so its
+/// lowest four bits are kept apart.
 #[derive(Clone, Copy)]
 struct Split {
     high: [u64; 4],
@@ -87,7 +88,7 @@ impl Split {
         Self { high: from_fn(|place| factor & !0xf & EVERY_FOURTH << place), low: factor & 0xf }
     }
 
-    /// The carry-less product.
+    /// Returns the carry-less product of the factor and `element`.
     #[inline(always)]
     fn times(&self, element: u64) -> u128 {
         const PLACES: u128 = u128::MAX / 0xf;
@@ -115,7 +116,7 @@ fn reduce(product: u128) -> u64 {
     product as u64 ^ fold(high ^ high >> 60 ^ high >> 61)
 }
 
-/// The low word of `high` times x^64, which is x^4 + x^3 + x + 1.
+/// Returns the low word of `high` times x^64, which is x^4 + x^3 + x + 1.
 #[inline(always)]
 fn fold(high: u64) -> u64 {
     let tripled = high ^ high << 1;

@@ -4,18 +4,21 @@
 
 use super::{Kernel, Row, field};
 
-/// Coefficients to values.
+/// The transform from coefficients to values.
 pub(super) const EVALUATE: u8 = 0;
-/// Weights to moments: the transpose of [`EVALUATE`].
+/// The transform from weights to moments, which is the transpose of [`EVALUATE`].
 pub(super) const MEASURE: u8 = 1;
-/// Moments to weights: the inverse of [`MEASURE`].
+/// The transform from moments to weights, which is the inverse of [`MEASURE`].
 pub(super) const WEIGH: u8 = 2;
 
-/// Blocks up to this size fit the first cache, and are swept layer by layer.
+/// Runs of up to this many rows fit the first-level cache, and are swept layer by layer.
 const SWEPT_ROWS: usize = 256;
 
-/// The `index`th run of points of its size, which is a power of two. Each point has `unit` rows,
-/// which are transformed independently. Counts in arguments are of rows, and multiples of `unit`.
+/// The part of a transform that works on one run of points. The run's size is a power of two, and
+/// it is the run number `index` of that size.
+///
+/// Each point has `unit` rows, which are transformed independently. Counts in arguments are of
+/// rows, and are multiples of `unit`.
 pub(super) struct Block<'a, K> {
     kernel: K,
     rows: &'a mut [Row],
@@ -28,7 +31,7 @@ impl<'a, K: Kernel> Block<'a, K> {
         Self { kernel, rows, index, unit }
     }
 
-    /// The transform `STEP` on all the points.
+    /// Applies the transform `STEP` to all the points.
     pub(super) fn whole<const STEP: u8>(&mut self) {
         if self.rows.len() <= SWEPT_ROWS.max(self.unit) {
             return self.sweep::<STEP>();
@@ -42,7 +45,8 @@ impl<'a, K: Kernel> Block<'a, K> {
         }
     }
 
-    /// The first `wanted` values of the polynomial in the first `filled` rows, a power of two.
+    /// Computes the first `wanted` values of the polynomial in the first `filled` rows. `filled`
+    /// must be a power of two.
     pub(super) fn evaluate(&mut self, filled: usize, wanted: usize) {
         // While the upper half is zero, a butterfly only copies.
         for start in (0..wanted).step_by(filled).rev() {
@@ -56,13 +60,14 @@ impl<'a, K: Kernel> Block<'a, K> {
         }
     }
 
-    /// The weights on the first `used` points that have the moments in the first `used` rows.
+    /// Computes the weights on the first `used` points that have the moments in the first `used`
+    /// rows.
     pub(super) fn weigh(&mut self, used: usize) {
         self.extend_moments(used);
         self.prefix::<WEIGH>(used);
     }
 
-    /// The first `wanted` moments of the weights in the first `used` rows.
+    /// Computes the first `wanted` moments of the weights in the first `used` rows.
     pub(super) fn measure(&mut self, used: usize, wanted: usize) {
         let half = self.rows.len() / 2;
         if used.min(wanted) == self.rows.len() {
@@ -82,7 +87,7 @@ impl<'a, K: Kernel> Block<'a, K> {
         }
     }
 
-    /// The first `wanted` outputs of a transform that starts from the top layer.
+    /// Computes the first `wanted` outputs of a transform that starts from the top layer.
     fn prefix<const STEP: u8>(&mut self, wanted: usize) {
         let half = self.rows.len() / 2;
         if wanted == self.rows.len() {
@@ -96,7 +101,8 @@ impl<'a, K: Kernel> Block<'a, K> {
         }
     }
 
-    /// Adds the moments after the first `used` for which the weights after the first `used` vanish.
+    /// Fills in the moments after the first `used`, in such a way that the weights after the first
+    /// `used` vanish.
     fn extend_moments(&mut self, used: usize) {
         if used == self.rows.len() {
             return;
@@ -122,7 +128,8 @@ impl<'a, K: Kernel> Block<'a, K> {
             .map(|(rows, side)| Block::new(self.kernel, rows, 2 * self.index + side, self.unit))
     }
 
-    /// In a Cantor basis it does not depend on the block's size.
+    /// Returns the factor of the top layer's butterflies. In a Cantor basis it does not depend on
+    /// the size of the run.
     fn twiddle(&self) -> u64 {
         field::point(2 * self.index)
     }

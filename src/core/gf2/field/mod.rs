@@ -14,19 +14,20 @@ use crate::bits::{Bits, Builder, SecretBits};
 
 pub(crate) use sparse::{Element, MAX_SPARSE_DEGREE, Sparse};
 
+/// A field GF(2^d) for which a modulus is known.
 #[derive(Clone, Copy, Debug)]
 pub(crate) struct Field {
     degree: usize,
 }
 
 impl Field {
-    /// The field of exactly this degree, if it is known.
+    /// Returns the field of exactly this degree, if it is known.
     pub(crate) fn new(degree: usize) -> Option<Self> {
         let known = (1..=MAX_SPARSE_DEGREE).contains(&degree) || two_is_primitive(degree + 1);
         known.then_some(Self { degree })
     }
 
-    /// The smallest known field of at least this degree.
+    /// Returns the smallest known field of at least this degree.
     pub(crate) fn at_least(mut degree: usize) -> Self {
         loop {
             match Self::new(degree) {
@@ -36,7 +37,7 @@ impl Field {
         }
     }
 
-    /// The largest known field of at most this degree, or GF(2).
+    /// Returns the largest known field of at most this degree, or else GF(2).
     pub(crate) fn at_most(degree: usize) -> Self {
         (1..=degree).rev().find_map(Self::new).unwrap_or(Self { degree: 1 })
     }
@@ -45,9 +46,10 @@ impl Field {
         self.degree
     }
 
-    /// The first `len` bits of the element `a` times `b`, which zeros pad to an element.
+    /// Returns the first `len` bits of the product of the element `a` and `b`, which is padded with
+    /// zeros to an element.
     ///
-    /// No branch or address depends on either.
+    /// No branch or address depends on either factor.
     pub(crate) fn product(
         self,
         path: Path,
@@ -64,8 +66,8 @@ impl Field {
     }
 }
 
-/// The modulus divides x^p + 1, so the product is a cyclic one of length p = d + 1, in which x^d
-/// then stands for all the lower powers.
+/// Multiplies in a field whose modulus is 1 + x + ... + x^d. That divides x^p + 1, so the product
+/// is a cyclic one of length p = d + 1, in which x^d then stands for the sum of all lower powers.
 fn all_one_product(path: Path, a: Window<'_>, b: Window<'_>, len: usize) -> SecretBits {
     let mut diagonals = Builder::with_capacity(b.len() + len);
     a.part(a.len() + 1 - b.len(), b.len()).append_to(&mut diagonals);
@@ -81,7 +83,7 @@ fn all_one_product(path: Path, a: Window<'_>, b: Window<'_>, len: usize) -> Secr
     Bits::from_words(starts.map(|start| cyclic.word_at(start) ^ top).collect(), len).into()
 }
 
-/// Whether 2 has order p - 1 modulo p. By Lucas's test that also proves p prime.
+/// Returns whether 2 has order p - 1 modulo p. By Lucas's test that also proves p prime.
 fn two_is_primitive(p: usize) -> bool {
     let power_of_two = |exponent: usize| {
         (0..usize::BITS - exponent.leading_zeros())
@@ -93,7 +95,7 @@ fn two_is_primitive(p: usize) -> bool {
         && prime_factors(p - 1).all(|q| power_of_two((p - 1) / q) != 1)
 }
 
-/// The distinct primes that divide a positive number, rising.
+/// Lists the distinct primes that divide a positive number, in rising order.
 pub(crate) fn prime_factors(mut rest: usize) -> impl Iterator<Item = usize> {
     let mut least = 2;
     std::iter::from_fn(move || {

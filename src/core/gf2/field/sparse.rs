@@ -14,11 +14,11 @@ pub(crate) const MAX_SPARSE_DEGREE: usize = 64 * WORDS;
 
 const WORDS: usize = 4;
 
-/// Coefficients, lowest first. It is wiped on drop.
+/// An element of a small field, as its coefficients with the lowest first. It is wiped on drop.
 #[derive(Clone, Default, PartialEq, Eq)]
 pub(crate) struct Element([u64; WORDS]);
 
-/// Polynomials modulo one of the given degree.
+/// The ring of polynomials modulo one sparse polynomial of the given degree.
 pub(crate) struct Sparse {
     degree: usize,
     /// The modulus, without x^256 if it has that.
@@ -26,7 +26,7 @@ pub(crate) struct Sparse {
 }
 
 impl Sparse {
-    /// The field of a degree from 1 to [`MAX_SPARSE_DEGREE`].
+    /// Returns the field of a degree from 1 to [`MAX_SPARSE_DEGREE`].
     pub(crate) fn new(degree: usize) -> &'static Self {
         static FOUND: [OnceLock<Sparse>; MAX_SPARSE_DEGREE] =
             [const { OnceLock::new() }; MAX_SPARSE_DEGREE];
@@ -40,7 +40,7 @@ impl Sparse {
         })
     }
 
-    /// Horner's rule on the bits of `a`, with masks in place of branches.
+    /// Multiplies by Horner's rule on the bits of `a`, with masks instead of branches.
     pub(crate) fn product(&self, a: &Element, b: &Element) -> Element {
         let mut sum = Element::default();
         for power in (0..self.degree).rev() {
@@ -54,13 +54,14 @@ impl Sparse {
         sum
     }
 
-    /// The ring modulo x^`degree` + 1 plus the `middle` powers.
+    /// Makes the ring whose modulus is x^`degree` + 1 plus the `middle` powers of x.
     pub(super) fn modulo(degree: usize, middle: &[usize]) -> Self {
         let powers = [0, degree].into_iter().filter(|&power| power < MAX_SPARSE_DEGREE);
         Self { degree, modulus: powers.chain(middle.iter().copied()).collect() }
     }
 
-    /// Rabin's test: x^(2^d) = x, and x^(2^(d/q)) + x is a unit for each prime q that divides d.
+    /// Returns whether the modulus is irreducible, by Rabin's test: x^(2^d) = x, and x^(2^(d/q)) +
+    /// x is a unit for each prime q that divides d.
     pub(super) fn is_field(&self) -> bool {
         if self.degree == 1 {
             return true;
@@ -91,13 +92,13 @@ impl Element {
         Self(array::from_fn(|index| self.0[index] ^ other.0[index]))
     }
 
-    /// The inner product of the coefficients.
+    /// Returns the inner product of the two elements' coefficients.
     pub(crate) fn dot(&self, other: &Self) -> bool {
         self.0.iter().zip(&other.0).fold(0, |sum, (a, b)| sum ^ (a & b)).count_ones() % 2 == 1
     }
 
-    /// The element whose `degree` coefficients are `bits` with the highest power first, padded
-    /// with zeros at the low end.
+    /// Makes the element whose `degree` coefficients are `bits` with the highest power first,
+    /// padded with zeros at the low end.
     pub(crate) fn from_highest(bits: Window<'_>, degree: usize) -> Self {
         let mut element = Self::default();
         for (place, power) in (0..degree).rev().enumerate() {
@@ -110,7 +111,7 @@ impl Element {
         Bits::from_words(self.0.to_vec(), len).into()
     }
 
-    /// All ones if the coefficient of this power is 1.
+    /// Returns a word of all ones if the coefficient of this power is 1, and otherwise 0.
     fn mask(&self, power: usize) -> u64 {
         (self.0[power / 64] >> (power % 64) & 1).wrapping_neg()
     }
@@ -123,7 +124,7 @@ impl From<Window<'_>> for Element {
 }
 
 impl FromIterator<usize> for Element {
-    /// The sum of these powers of x.
+    /// Makes the sum of these powers of x.
     fn from_iter<I: IntoIterator<Item = usize>>(powers: I) -> Self {
         let mut sum = Self::default();
         powers.into_iter().for_each(|power| sum.0[power / 64] ^= 1 << (power % 64));

@@ -1,45 +1,54 @@
-//! What the operator vouches for about the devices, and how many bits their flaws may have marked.
+//! What the operator declares about the devices, and how many bits their flaws may have *marked*. A
+//! marked bit is one that the key length treats as known to Eve.
 
 use std::f64::consts::LN_2;
 use std::fmt;
 
 use super::counts::{Counts, Receiver};
 use super::tails::{successes, unseen_at_any_stop};
+use crate::length::BoundError;
 
-/// The mismatch that is left between the detectors of a side that dithers its times.
+/// The further detector mismatch that is charged to a side that dithers its times.
 const DITHER_MISMATCH: f64 = 0.0003;
 
-/// The default is ideal devices, of which nothing is said.
+/// The declared properties of a link's devices. The default describes ideal devices, of which
+/// nothing is declared.
 #[derive(Debug, Clone, Copy, Default, PartialEq)]
 pub struct Devices {
+    /// The setting `x_share`, if it is given.
     pub share: Option<Share>,
-    /// Intensity u lies within u (1 ± this).
+    /// The relative uncertainty of the intensities: an intensity u lies within u (1 ± this).
     pub intensity_tolerance: f64,
-    /// The third intensity may be brighter by this much more.
+    /// A further absolute amount by which the third intensity may be brighter than declared.
     pub vacuum_tolerance: f64,
-    /// beta.
+    /// The bias beta of the source: each bit is 0 with a probability within this of 1/2.
     pub bit_bias: f64,
-    /// M.
+    /// The detector mismatch M: each efficiency and each dark count rate is at least 1 - M times
+    /// the largest.
     pub detector_mismatch: f64,
+    /// The description of the receivers if they choose their basis passively, and otherwise `None`.
     pub passive: Option<Passive>,
-    /// A: the most chance that a click causes another.
+    /// The afterpulse probability A: a click causes another with at most this probability.
     pub afterpulse: f64,
-    /// A': the part of that which comes after the detectors' memory time. Unless it is given, it is all of A.
+    /// The part A' of the afterpulse probability that comes after the detectors' memory time.
+    /// Unless it is given, it is all of A.
     pub late_afterpulse: Option<f64>,
-    /// Whether Alice has a receiver too, if the operator has said.
+    /// Whether the source gives entangled pairs, so that Alice has a receiver too. It is `None` if
+    /// the operator has not said.
     pub entangled: Option<bool>,
 }
 
-/// The least and the most chance that a sifted bit is of basis X.
+/// The setting `x_share`: the lowest and the highest probability that a sifted bit is of basis X.
 #[derive(Debug, Clone, Copy, PartialEq)]
 pub struct Share([f64; 2]);
 
-/// A receiver whose beam splitter picks the basis.
+/// A passive receiver, in which a beam splitter picks the basis.
 #[derive(Debug, Clone, Copy, PartialEq)]
 pub struct Passive {
-    /// a: each arm gets at least this share.
+    /// The splitting ratio a: each arm gets at least this share of the light.
     pub splitter: f64,
-    /// d.
+    /// The dark count probability d: a detector clicks by itself in one pulse with at most this
+    /// probability.
     pub dark_count: f64,
 }
 
@@ -53,7 +62,7 @@ pub enum Flaw {
     Afterpulse,
 }
 
-/// Values that cannot describe a device.
+/// The reason why some values cannot describe a device.
 #[derive(Debug, Clone, Copy, thiserror::Error)]
 pub enum DeviceError {
     #[error("x_share must lie between 0 and 1, since a key needs both bases")]
@@ -69,9 +78,10 @@ pub enum DeviceError {
 }
 
 impl Share {
+    /// Both bases are equally likely.
     pub const EVEN: Self = Self([0.5; 2]);
 
-    /// From one value, or the two ends of a range.
+    /// Takes one probability, or the lower and the upper end of a range.
     pub fn new(values: &[f64]) -> Result<Self, DeviceError> {
         let is_possible = |value: &f64| (1e-9..=1.0 - 1e-9).contains(value);
         match *values {
@@ -82,33 +92,36 @@ impl Share {
         }
     }
 
-    /// That of two sides that pick X with chances in these ranges, unless a basis never comes up.
+    /// Computes the share for two sides that each pick X with a probability in the given range.
+    /// Returns `None` if one basis would never come up.
     pub fn of_ranges(alices: [f64; 2], bobs: [f64; 2]) -> Option<Self> {
         let of = |a: f64, b: f64| a * b / (a * b + (1.0 - a) * (1.0 - b));
         Self::new(&[0, 1].map(|end| of(alices[end], bobs[end]))).ok()
     }
 
-    /// The chance of X with which both sides give the middle of this share.
+    /// Returns the probability with which both sides must pick X to give the middle of this range.
     pub fn chance_of_each(self) -> f64 {
         let middle = (self.0[0] + self.0[1]) / 2.0;
         1.0 / (1.0 + libm::sqrt((1.0 - middle) / middle))
     }
 
+    /// Returns the lowest and the highest probability.
     pub fn ends(self) -> [f64; 2] {
         self.0
     }
 
+    /// Returns whether the range is a single number.
     pub fn is_constant(self) -> bool {
         self.0[0] == self.0[1]
     }
 
-    /// r: the least chance of either basis.
+    /// Returns r, the lowest probability that either basis can have.
     pub(super) fn rarer(self) -> f64 {
         self.0[0].min(1.0 - self.0[1])
     }
 }
 
-/// As the flag takes it.
+/// Writes the share in the form that the flag `--x-share` takes.
 impl fmt::Display for Share {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         let [low, high] = self.0;
@@ -117,7 +130,8 @@ impl fmt::Display for Share {
 }
 
 impl Passive {
-    /// From the two settings, which go together.
+    /// Takes the settings `passive_splitter` and `dark_count`, of which both or neither must be
+    /// given. Neither means an active receiver.
     pub fn new(
         splitter: Option<f64>,
         dark_count: Option<f64>,
@@ -132,7 +146,7 @@ impl Passive {
 }
 
 impl Flaw {
-    /// That of its setting.
+    /// Returns the name of the setting that declares this flaw.
     pub fn name(self) -> &'static str {
         match self {
             Self::Intensities => "intensity_tolerance",
@@ -145,6 +159,7 @@ impl Flaw {
 }
 
 impl Devices {
+    /// Lists the flaws that are declared.
     pub(crate) fn flaws(self) -> impl Iterator<Item = Flaw> {
         [
             Flaw::Intensities,
@@ -157,32 +172,36 @@ impl Devices {
         .filter(move |&flaw| self.without(flaw) != self)
     }
 
+    /// Returns whether any flaw is declared.
     pub fn is_flawed(self) -> bool {
         self.flaws().next().is_some()
     }
 
-    /// A'.
+    /// Returns A', the probability of an afterpulse that comes after the detectors' memory time.
     pub(crate) fn late_afterpulse(self) -> f64 {
         self.late_afterpulse.unwrap_or(self.afterpulse)
     }
 
-    /// M + A: the share by which one detector of a receiver may fall short of another.
+    /// Returns M + A, the share by which one detector of a receiver may fall short of another.
     pub(crate) fn imbalance(self) -> f64 {
         self.detector_mismatch + self.afterpulse
     }
 
-    /// kappa: the least chance that several photons make both arms of a passive receiver click.
+    /// Returns kappa, the lowest probability that several photons make both arms of a passive
+    /// receiver click. It is `None` for an active receiver.
     pub(crate) fn chance_of_both_arms(self) -> Option<f64> {
         let seen = 1.0 - self.detector_mismatch;
         self.passive.map(|Passive { splitter, .. }| 2.0 * splitter * (1.0 - splitter) * seen * seen)
     }
 
-    /// How far the flaws of the source and of so many `receivers` can move the share of ones from 1/2, without Eve.
+    /// Returns how far the flaws of the source, and of this many `receivers`, can move the share of
+    /// ones from 1/2 when there is no Eve.
     pub(crate) fn most_bias(self, receivers: usize) -> f64 {
         let least_odds = libm::pow((1.0 - self.imbalance()).max(0.0), receivers as f64);
         (self.bit_bias + 0.5 - least_odds / (1.0 + least_odds)).min(0.5)
     }
 
+    /// Returns the same devices without one flaw.
     pub(super) fn without(self, flaw: Flaw) -> Self {
         match flaw {
             Flaw::Intensities => Self { intensity_tolerance: 0.0, vacuum_tolerance: 0.0, ..self },
@@ -193,14 +212,16 @@ impl Devices {
         }
     }
 
-    /// A qubit source may be entangled pairs, so it counts two unless it is said not to be.
+    /// Returns the number of receivers on the link. A qubit source may give entangled pairs, so it
+    /// is taken to have two unless `entangled` is false.
     pub fn receivers(self, is_laser: bool) -> usize {
         1 + usize::from(self.entangled.unwrap_or(!is_laser))
     }
 
-    /// Refuses values outside the rules' conditions, for a source with so many `intensities`.
-    pub(super) fn check(self, intensities: Option<usize>) -> Result<(), &'static str> {
-        let require = |holds: bool, rule| if holds { Ok(()) } else { Err(rule) };
+    /// Refuses values that lie outside the rules' conditions. `intensities` is the number of a
+    /// laser's intensities, or `None` for a qubit source.
+    pub(super) fn check(self, intensities: Option<usize>) -> Result<(), BoundError> {
+        let require = |holds: bool, rule| if holds { Ok(()) } else { Err(BoundError::Decoy(rule)) };
         let below = |value: f64, limit: f64| (0.0..limit).contains(&value);
         require(
             below(self.intensity_tolerance, 1.0),
@@ -268,7 +289,7 @@ impl Devices {
         )
     }
 
-    /// The most of `bits` that the flaws have marked.
+    /// Returns an upper bound on how many of `bits` the flaws have marked.
     pub(super) fn marked(self, bits: u64, counts: &Counts, is_laser: bool, ln_failure: f64) -> u64 {
         let chance = match counts.memory {
             None => self.marking_chance(is_laser),
@@ -282,7 +303,8 @@ impl Devices {
         by_chance.saturating_add(self.exposed(counts, is_laser, ln_failure))
     }
 
-    /// The most detections of passive receivers that came with a further photon, or that an afterpulse gave away.
+    /// Returns an upper bound on the detections of passive receivers that came with a further
+    /// photon, or whose bit an afterpulse gave away.
     pub(super) fn exposed(self, counts: &Counts, is_laser: bool, ln_failure: f64) -> u64 {
         let (Some(Passive { splitter, .. }), Some(kappa)) =
             (self.passive, self.chance_of_both_arms())
@@ -317,12 +339,13 @@ impl Devices {
         self.detector_mismatch + if receiver.is_dithered { DITHER_MISMATCH } else { 0.0 }
     }
 
-    /// The source's part of rho.
+    /// Returns the source's part of rho, the probability that a bit is marked.
     fn bias_chance(self) -> f64 {
         4.0 * self.bit_bias / (1.0 + 2.0 * self.bit_bias)
     }
 
-    /// rho for detectors without memory, summed over the devices.
+    /// Returns rho, the probability that a bit is marked, for detectors without memory. It is the
+    /// sum over the source and the receivers.
     fn marking_chance(self, is_laser: bool) -> f64 {
         let mismatch = self.detector_mismatch;
         let of_receiver = match self.passive {

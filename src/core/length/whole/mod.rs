@@ -1,4 +1,5 @@
-//! The `whole` estimate: the key length without a test sample. `docs/internals/whole.md` derives it.
+//! The key length with parameter estimation after error correction (`estimate = "whole"`), which
+//! gives up no sample. `docs/internals/whole.md` derives it, and defines the symbols used here.
 
 mod counts;
 mod devices;
@@ -21,57 +22,66 @@ use super::{
     hashing_penalty,
 };
 
-/// By Chernoff's bound, a true share has this much evidence against it with probability 2^-72.
+/// The evidence, in nats, at which a deviation is beyond doubt. By Chernoff's bound, the counts
+/// give this much evidence against a true `x_share` with a probability of at most 2^-72.
 const BEYOND_DOUBT: f64 = 73.0 * std::f64::consts::LN_2;
 
 const NO_SHARE: &str = "x_share is missing: a decoy source, imperfect devices and the B step need \
     the chance that a sifted bit is of basis X. If the sides pick X with the chances a and b, it \
     is ab / (ab + (1-a)(1-b))";
 
-/// All that is fixed before a block's errors are seen.
+/// A key-length formula with its parameters. It holds everything that must be fixed before a
+/// block's errors are seen.
 #[derive(Debug, Clone, Copy)]
 pub struct Rule<'a> {
     source: Option<&'a Intensities>,
     ranges: Option<Ranges>,
     devices: Devices,
     eps_sec: f64,
-    /// Where P2 sifts, each basis is the test of the other.
+    /// Whether the rule `counted` applies to events that P2 sifts. Under it, each basis serves as
+    /// the sample for the other.
     is_counted: bool,
 }
 
-/// The terms of the key length, all but the leak.
+/// The terms of the key length, except for the leak of error correction.
 #[derive(Debug, Clone, Copy, Default, PartialEq)]
 pub struct Length {
-    /// s: the fewest bits that are clean and, if errors are located, right.
+    /// The lower bound s on the trusted bits. Those are the clean bits (from one photon or pair,
+    /// and marked by no flaw), less the corrected ones if the errors are located.
     pub trusted_bits: u64,
-    /// u: the most phase errors among them.
+    /// The upper bound u on the phase errors among the trusted bits.
     pub phase_errors: u64,
-    /// Of a laser: s before the marked bits are taken off, and V, V_Z and V_X.
+    /// The bound s before the marked bits are subtracted. For a laser it counts single photons.
     pub singles: u64,
+    /// The upper bounds V, V_Z and V_X on the errors that showed on clean bits: in both bases
+    /// together, in Z and in X.
     pub single_errors: [u64; 3],
+    /// The key length before the leak and the penalty are subtracted: floor(s (1 - h(u/s))).
     pub entropy_bits: u64,
+    /// The refund R: the part of the leak that is not charged, because it only located errors.
     pub refund_bits: u64,
-    /// q: the part of `eps_sec` that is left for phase errors and hashing.
+    /// The part q of `eps_sec` that is left for phase errors and hashing.
     pub distance: f64,
 }
 
 impl<'a> Rule<'a> {
-    /// `source` is a laser's intensities. Settings outside the rules' conditions are refused.
+    /// Fixes the rule, and refuses settings that lie outside its conditions. `source` holds a
+    /// laser's intensities, and is `None` for a qubit source.
     pub(crate) fn new(
         source: Option<&'a Intensities>,
         devices: Devices,
         eps_sec: f64,
     ) -> Result<Self, BoundError> {
         check_epsilon("eps_sec", eps_sec, EPS_SEC_RANGE)?;
-        devices.check(source.map(|source| source.means().len())).map_err(BoundError::Decoy)?;
-        let ranges = source.map(|source| Ranges::new(source, &devices));
-        let ranges = ranges.transpose().map_err(BoundError::Decoy)?;
+        devices.check(source.map(|source| source.means().len()))?;
+        let ranges = source.map(|source| Ranges::new(source, &devices)).transpose()?;
         let mut rule = Self { source, ranges, devices, eps_sec, is_counted: false };
         rule.is_counted = rule.is_ideal() && devices.share.is_none_or(Share::is_constant);
         Ok(rule)
     }
 
-    /// Refuses a kind of block that has no rule under these settings.
+    /// Refuses a kind of block that has no rule under these settings. `has_bases` means events and
+    /// not sifted bits, and `b_step` means advantage distillation.
     pub(crate) fn check_kind(&self, has_bases: bool, b_step: bool) -> Result<(), BoundError> {
         let fault = if b_step && !self.is_ideal() {
             "the B step has a rule only for a qubit source with ideal devices"
@@ -85,7 +95,7 @@ impl<'a> Rule<'a> {
         Err(BoundError::Decoy(fault))
     }
 
-    /// The name by which reports and the manual know the rule for such a block.
+    /// Returns the name by which reports and the manual know the rule for such a block.
     pub fn name(&self, has_bases: bool, b_step: bool) -> &'static str {
         match (self.source, has_bases) {
             _ if b_step => "b-step",
@@ -96,6 +106,8 @@ impl<'a> Rule<'a> {
         }
     }
 
+    /// Computes the terms of a block's key length. It refuses impossible counts, and a kind of
+    /// block that has no rule.
     pub fn length(&self, counts: &Counts) -> Result<Length, BoundError> {
         counts.check()?;
         self.check_kind(counts.has_bases, counts.dropped_pairs.is_some())?;
@@ -116,7 +128,8 @@ impl<'a> Rule<'a> {
         Ok(length)
     }
 
-    /// For each flaw, by how many bits the key would be longer without it, from the same counts.
+    /// Returns, for each declared flaw, how many bits longer the key would be without that flaw,
+    /// given the same counts.
     pub fn costs(&self, counts: &Counts, leak_bits: u64) -> Vec<(Flaw, u64)> {
         let bits =
             |rule: Self| rule.length(counts).map_or(0, |length| length.secret_bits(leak_bits));
@@ -130,19 +143,21 @@ impl<'a> Rule<'a> {
         self.devices.flaws().map(cost).collect()
     }
 
-    /// Whether the bases show, beyond doubt, that the declared share is not the true one.
+    /// Returns whether the sifted bases show beyond doubt that the declared `x_share` is not the
+    /// true one.
     pub(crate) fn contradicts_share(&self, counts: &Counts) -> bool {
         let (Some(share), true) = (self.devices.share, counts.has_bases) else { return false };
         let bits = counts.all_bits();
         let in_x = counts.bits[1].iter().sum::<u64>();
-        // The share is that of unmarked bits. Unequal detectors move the odds of the others by at
-        // most this factor, and several photons in a passive receiver may favour either basis.
+        // `x_share` describes the unmarked bits. Unequal detectors move the odds of the marked ones
+        // by at most this factor, and several photons in a passive receiver may favour either
+        // basis.
         let is_laser = self.source.is_some();
         let mut factor = libm::pow(
             (1.0 - self.devices.imbalance()).max(0.0),
             self.devices.receivers(is_laser) as f64,
         );
-        // Isolation thins the rarer basis more.
+        // Keeping only isolated clicks removes more of the rarer basis than of the other.
         for receiver in counts.memory.iter().flatten().flatten() {
             factor *= receiver.isolated as f64 / receiver.clicks.max(1) as f64;
         }
@@ -159,12 +174,14 @@ impl<'a> Rule<'a> {
         self.source.is_none() && !self.devices.is_flawed()
     }
 
-    /// Where the devices sift, they are taken to pick their bases evenly unless a share is given.
+    /// Returns `x_share`. If none is declared, devices that sift for themselves are taken to pick
+    /// their bases evenly.
     fn share(&self) -> Share {
         self.devices.share.unwrap_or(Share::EVEN)
     }
 
-    /// Leaves s in `trusted_bits`, and the errors seen on clean bits in `single_errors`.
+    /// Bounds the clean bits and their errors. It sets s in `trusted_bits` and `singles`, and V,
+    /// V_Z and V_X in `single_errors`.
     fn bound_clean_bits(&self, counts: &Counts, length: &mut Length) {
         let ln_f = log(self.eps_sec / 12.0);
         let bits = pooled(counts.bits);
@@ -183,6 +200,8 @@ impl<'a> Rule<'a> {
         length.trusted_bits = length.singles.saturating_sub(marked);
     }
 
+    /// Returns the upper bound u on the phase errors, from V, V_Z and V_X. Devices that sift for
+    /// themselves announce their bases as they go, so their bound must allow for optional stopping.
     fn phase_errors(&self, counts: &Counts, [all, in_z, in_x]: [u64; 3], ln_e: f64) -> u64 {
         let share = self.share();
         let bits = counts.all_bits();
@@ -194,6 +213,8 @@ impl<'a> Rule<'a> {
         hidden(all, share.rarer()).min(hidden(in_x, low) + hidden(in_z, 1.0 - high))
     }
 
+    /// Returns the upper bound u on the phase errors of the bits that advantage distillation has
+    /// kept.
     fn phase_errors_of_pairs(&self, counts: &Counts, trusted_bits: u64, ln_e: f64) -> u64 {
         let bits = counts.all_bits();
         let errors = counts.all_errors();
@@ -202,7 +223,8 @@ impl<'a> Rule<'a> {
         successes(trusted_bits, 2.0 * theta * (1.0 - theta), ln_e - log(2.0 * (bits + 1) as f64))
     }
 
-    /// The rule that needs no share, or the pooled bound if a share is given and that is larger.
+    /// Applies the rule `counted`, which needs no `x_share`. If one is declared, the bound on both
+    /// bases together is computed too, and the longer key is taken.
     fn counted(&self, counts: &Counts, length: Length, ln_e: f64) -> Length {
         let [bits, errors] = [counts.bits, counts.errors].map(|[z, x]| [z[0], x[0]]);
         let ln_part = ln_e - log(3.0);
@@ -224,12 +246,13 @@ impl<'a> Rule<'a> {
 }
 
 impl Length {
-    /// ceil(lg(4 / q²)).
+    /// Returns the fixed cost of privacy amplification, ceil(lg(4 / q²)).
     pub fn penalty_bits(&self) -> u64 {
         hashing_penalty(self.distance, 1)
     }
 
-    /// The length from which the whole leak is still to be taken, if that is no less than the refund.
+    /// Returns the key length before the leak is subtracted. The refund is already added, so this
+    /// is valid only for a leak that is no less than the refund.
     pub fn before_leak(&self) -> u64 {
         match self.entropy_bits {
             0 => 0,
@@ -237,20 +260,22 @@ impl Length {
         }
     }
 
-    /// l for a hash family with delta = 1. `leak_bits` is before the refund, and never less than it.
+    /// Returns the key length l for a hash family with delta = 1. `leak_bits` is the whole leak,
+    /// before the refund, and is never less than the refund.
     pub fn secret_bits(&self, leak_bits: u64) -> u64 {
         let net_leak = leak_bits.saturating_sub(self.refund_bits);
         self.entropy_bits.saturating_sub(net_leak).saturating_sub(self.penalty_bits())
     }
 }
 
-/// s (1 - h(u/s)).
+/// Returns the entropy of the trusted bits, s (1 - h(u/s)).
 fn entropy(trusted_bits: u64, phase_errors: u64) -> f64 {
     let bits = trusted_bits as f64;
     if trusted_bits == 0 { 0.0 } else { bits * (1.0 - binary_entropy(phase_errors as f64 / bits)) }
 }
 
-/// By more than [`entropy`] can have rounded up.
+/// Rounds down to whole bits, after subtracting more than the rounding error that [`entropy`] can
+/// have made.
 fn rounded_down(bits: f64) -> u64 {
     (bits * (1.0 - 1e-14) - 1e-6) as u64
 }

@@ -1,15 +1,18 @@
-//! What a laser's counts say of its single photons, when each intensity is known only within a range.
+//! The decoy-state bounds on a laser's single photons, when each intensity is known only to lie
+//! within a range.
 
 use libm::exp;
 
 use super::tails::{Cell, lower, upper};
 use super::{ByIntensity, Devices};
-use crate::length::Intensities;
+use crate::length::{BoundError, Intensities};
 
-/// The mixtures G of two bounds on the errors, each of which takes a part of the failure probability.
+/// The weights G with which two bounds on the errors are mixed. Each mixture takes an equal part of
+/// the failure probability.
 const MIXTURES: [f64; 4] = [0.0, 1.0 / 3.0, 2.0 / 3.0, 1.0];
 
-/// Intensity k lies from `low[k]` to `high[k]`. Of two intensities, the third entries are 0.
+/// The ranges of a laser's intensities: intensity k lies from `low[k]` to `high[k]`. If there are
+/// only two intensities, the third entries are 0.
 #[derive(Debug, Clone, Copy)]
 pub(super) struct Ranges {
     count: usize,
@@ -19,18 +22,24 @@ pub(super) struct Ranges {
 }
 
 impl Ranges {
-    pub(super) fn new(source: &Intensities, devices: &Devices) -> Result<Self, &'static str> {
+    /// Widens the intensities by the declared tolerances, and refuses ranges for which the bounds
+    /// do not hold.
+    pub(super) fn new(source: &Intensities, devices: &Devices) -> Result<Self, BoundError> {
         let padded = |list: &[f64]| [0, 1, 2].map(|k| list.get(k).copied().unwrap_or(0.0));
         let means = padded(source.means());
         let tolerance = devices.intensity_tolerance;
         let [low, mut high] = [1.0 - tolerance, 1.0 + tolerance].map(|by| means.map(|u| u * by));
         high[2] += devices.vacuum_tolerance;
         if low[0] <= high[1] || low[1] <= high[2] {
-            return Err("the intensities' ranges overlap, so their counts say nothing of photon \
-                        numbers: set the intensities further apart, or calibrate them better");
+            return Err(BoundError::Decoy(
+                "the intensities' ranges overlap, so their counts say nothing of photon \
+                        numbers: set the intensities further apart, or calibrate them better",
+            ));
         }
         if low != high && high[0] > 1.0 {
-            return Err("with a tolerance, the first intensity's range must end at 1 or below");
+            return Err(BoundError::Decoy(
+                "with a tolerance, the first intensity's range must end at 1 or below",
+            ));
         }
         let chances = padded(source.probabilities());
         Ok(Self { count: source.means().len(), low, high, chances })
@@ -40,7 +49,8 @@ impl Ranges {
         self.count
     }
 
-    /// s: the fewest single photons among the `right` bits or, unless `located`, among all.
+    /// Returns the lower bound s on the single photons. If the errors are `located` it counts only
+    /// those among the `right` bits, and otherwise those among all bits.
     pub(super) fn singles(
         &self,
         right: ByIntensity,
@@ -69,7 +79,7 @@ impl Ranges {
         lower(&[cells(right, of_right), cells(wrong, of_wrong)].concat(), ln_failure)
     }
 
-    /// V: the most single photons among the `wrong` bits.
+    /// Returns the upper bound V on the single photons among the `wrong` bits.
     pub(super) fn single_errors(&self, wrong: ByIntensity, ln_failure: f64) -> u64 {
         let Self { count, low, high, chances: p } = *self;
         let b = |i: usize, j: usize| {
@@ -89,7 +99,7 @@ impl Ranges {
         bounds.into_iter().fold(wrong.iter().sum(), u64::min)
     }
 
-    /// The chance of exactly one photon, at these intensities.
+    /// Returns the probability that a pulse has exactly one photon, if the intensities are `means`.
     fn tau(&self, means: [f64; 3]) -> f64 {
         means.into_iter().zip(self.chances).map(|(u, p)| p * u * exp(-u)).sum()
     }

@@ -1,31 +1,35 @@
-//! The tail bounds of the `whole` estimate. Each takes ln x for its failure probability x, and rounds
-//! against the key.
+//! The tail bounds W, W', Q, Lower and Upper of `docs/internals/whole.md`. Each takes ln x, where x
+//! is its failure probability, and rounds towards a shorter key.
 
 use libm::{ceil, exp2, floor, log, log1p};
 
 use crate::length::hypergeometric::ln_binomial;
 
-/// A threshold gives way by this much, in nats, which is more than a tail's rounding error.
+/// Every threshold is lowered by this many nats, which is more than the rounding error of a tail.
 const GIVE: f64 = 1e-9;
-/// A sum gives way by this share of its terms' sizes.
+/// Every sum is moved towards a shorter key by this share of the total size of its terms.
 const SLACK: f64 = 1e-13;
-/// The values of z, each of which takes an equal part of the failure probability.
+/// The integers i that give the values z = 1 / (1 + 2^(i/2)). Each value takes an equal part of the
+/// failure probability.
 const TILTS: std::ops::Range<i32> = -8..24;
 
-/// How many items fell into a cell, and the cell's weight.
+/// One observable cell: the number of items that fell into it, and its weight.
 pub(super) type Cell = (u64, f64);
 
-/// W: the most errors, up to `most`, that hide while `seen` show, if each shows with `chance`.
+/// Returns W, the upper bound on the errors that stay hidden while `seen` errors show, if each
+/// shows with the probability `chance`. It is capped at `most`.
 pub(super) fn unseen(seen: u64, chance: f64, ln_failure: f64, most: u64) -> u64 {
     largest(most, |w| ln_at_most(seen, seen + w, chance, 1.0 - chance) > ln_failure - GIVE)
 }
 
-/// W': as [`unseen`], wherever Eve stops.
+/// Returns W', the counterpart of [`unseen`] that allows for optional stopping: it holds wherever
+/// Eve ends the block.
 pub(super) fn unseen_at_any_stop(seen: u64, chance: f64, ln_failure: f64) -> u64 {
     upper(&[(seen, 1.0 / chance)], ln_failure).saturating_sub(seen)
 }
 
-/// Q: the most successes in `trials` of this `chance`.
+/// Returns Q, the upper bound on the successes in `trials` trials that each succeed with the
+/// probability `chance`.
 pub(super) fn successes(trials: u64, chance: f64, ln_failure: f64) -> u64 {
     if chance <= 0.0 {
         return 0;
@@ -33,21 +37,23 @@ pub(super) fn successes(trials: u64, chance: f64, ln_failure: f64) -> u64 {
     largest(trials, |t| ln_at_most(trials - t, trials, 1.0 - chance, chance) > ln_failure - GIVE)
 }
 
-/// Lower: the fewest targets. Some weight must be negative.
+/// Returns Lower, the lower bound on the number of targets, such as detections of single photons.
+/// At least one weight must be negative.
 pub(super) fn lower(cells: &[Cell], ln_failure: f64) -> u64 {
     let least = cells.iter().map(|cell| cell.1).fold(0.0, f64::min);
     let bounds = bounds(cells, least, ln_failure).map(|(bound, slack)| bound - slack);
     ceil(bounds.fold(0.0, f64::max)) as u64
 }
 
-/// Upper: the most targets. Some weight must be positive.
+/// Returns Upper, the upper bound on the number of targets. At least one weight must be positive.
 pub(super) fn upper(cells: &[Cell], ln_failure: f64) -> u64 {
     let most = cells.iter().map(|cell| cell.1).fold(0.0, f64::max);
     let bounds = bounds(cells, most, ln_failure).map(|(bound, slack)| bound + slack);
     floor(bounds.fold(f64::INFINITY, f64::min)) as u64
 }
 
-/// B(-z / `extreme`) for each z where it is a number, with room for its rounding error.
+/// Returns the bound B(-z / `extreme`) for each z at which it is finite, together with a margin for
+/// its rounding error.
 fn bounds(cells: &[Cell], extreme: f64, ln_failure: f64) -> impl Iterator<Item = (f64, f64)> {
     let surprise = log(TILTS.len() as f64) - ln_failure;
     let at = move |step: i32| {
@@ -60,7 +66,7 @@ fn bounds(cells: &[Cell], extreme: f64, ln_failure: f64) -> impl Iterator<Item =
     TILTS.map(at).filter(|(bound, slack)| bound.is_finite() && slack.is_finite() && *slack > 0.0)
 }
 
-/// ln P[Bin(`trials`, p) <= `hits`], where q = 1 - p.
+/// Returns ln P[Bin(`trials`, p) <= `hits`], where q = 1 - p.
 ///
 /// From the mean up it returns 0. The true probability is then at least 1/2, above any threshold.
 pub(super) fn ln_at_most(hits: u64, trials: u64, p: f64, q: f64) -> f64 {
@@ -81,7 +87,8 @@ pub(super) fn ln_at_most(hits: u64, trials: u64, p: f64, q: f64) -> f64 {
     ln_top + log(sum)
 }
 
-/// The largest number up to `most` that `is_plausible`. 0 is, and none after one that is not.
+/// Finds by bisection the largest number up to `most` that `is_plausible`. The predicate must hold
+/// for 0, and stay false once it has become false.
 fn largest(most: u64, is_plausible: impl Fn(u64) -> bool) -> u64 {
     let mut plausible = 0;
     let mut excluded = most + 1;

@@ -1,4 +1,4 @@
-//! Counting zeros and ones by basis and intensity, and judging the counts.
+//! Counting zeros and ones by basis and intensity, and testing the counts for bias.
 
 use std::f64::consts::LN_2;
 use std::fmt;
@@ -11,23 +11,28 @@ use crate::length::divergence;
 use crate::secrecy::{Code, Finding};
 use crate::simd::wide_counting;
 
-/// By Chernoff's bound, a fair count has this much evidence against it with probability 2^-72.
+/// The evidence, in nats, at which a block is refused. By Chernoff's bound, fair bits give this
+/// much with a probability of at most 2^-72.
 const REFUSE: f64 = 73.0 * LN_2;
-/// ln 1e4: an ideal source gets a warning in about one block of that many.
+/// The evidence at which a warning is given. It is ln 1e4, so an ideal source gets a warning in
+/// about one block of 10,000.
 const WARN: f64 = 9.2;
-/// ln 1e5, since there are up to three of these.
+/// The evidence for a warning about one intensity or basis. It is ln 1e5, since there are up to
+/// three such tests.
 const WARN_AT_LEVEL: f64 = 11.5;
-/// A share is gross when it is off by this part of the rarer outcome's: by 1/16 for a fair bit.
+/// A deviation is gross if it exceeds this part of the rarer outcome's share. For a fair bit that
+/// is 1/16.
 const GROSS: f64 = 0.125;
 
-/// Counts by basis, intensity and bit. It may count key bits, so it wipes itself.
+/// The numbers of zeros and ones, by basis and intensity index. It may count key bits, so it wipes
+/// itself.
 #[derive(Default)]
 pub(in crate::protocol) struct Tally {
     counts: [[[u64; 2]; 3]; 2],
     has_bases: bool,
 }
 
-/// The bits of one basis or both, at one intensity or all.
+/// A selection of bits: those of one basis or of both, at one intensity or at all.
 #[derive(Clone, Copy, Default)]
 pub(in crate::protocol) struct Group {
     basis: Option<Basis>,
@@ -39,7 +44,8 @@ impl Tally {
         Self::by_level(bits, None)
     }
 
-    /// `levels` mark the bits of intensity 1 and of intensity 2.
+    /// Counts bits whose bases are not known. The two masks in `levels` mark the bits with the
+    /// intensity indices 1 and 2.
     pub(in crate::protocol) fn by_level(bits: &Bits, levels: Option<&[Bits; 2]>) -> Self {
         let mut tally = Self::default();
         tally.counts[0] = count(bits, None, levels.map(<[Bits; 2]>::each_ref));
@@ -61,11 +67,12 @@ impl Tally {
         self.counts
     }
 
-    /// The zeros and ones at each intensity.
+    /// Returns the numbers of zeros and ones at each intensity.
     pub(in crate::protocol) fn levels(&self) -> [[u64; 2]; 3] {
         [0, 1, 2].map(|level| self.count(Group { basis: None, level: Some(level) }))
     }
 
+    /// Returns the numbers of zeros and ones in `group`.
     pub(super) fn count(&self, group: Group) -> [u64; 2] {
         let cells = Basis::BOTH.into_iter().flat_map(|basis| (0..3).map(move |l| (basis, l)));
         cells
@@ -75,8 +82,8 @@ impl Tally {
             .fold([0; 2], |sum, cell| [sum[0] + cell[0], sum[1] + cell[1]])
     }
 
-    /// Of at most 12 groups, the one whose bits are most surely far from fair, if that is beyond doubt.
-    /// A share of ones within `allowed` of 1/2 counts as fair.
+    /// Returns a group whose bits are grossly biased beyond doubt. Of the at most 12 groups, it is
+    /// the one with the most evidence. A share of ones within `allowed` of 1/2 counts as fair.
     pub(super) fn gross_bias(&self, allowed: f64) -> Option<Group> {
         let bases = [None, Some(Basis::Z), Some(Basis::X)];
         let bases = &bases[..if self.has_bases { 3 } else { 1 }];
@@ -90,7 +97,8 @@ impl Tally {
         gross.min_by(|a, b| doubt(a).total_cmp(&doubt(b)))
     }
 
-    /// An intensity whose bases are far from those of all pulses, beyond doubt.
+    /// Returns the index of an intensity at which the share of each basis is, beyond doubt, far
+    /// from its share among all pulses.
     pub(super) fn skewed_bases(&self) -> Option<usize> {
         let bases = |level| {
             Basis::BOTH.map(|basis| self.count(Group { basis: Some(basis), level }).iter().sum())
@@ -98,7 +106,8 @@ impl Tally {
         (0..3).rev().find(|&level| is_gross(bases(Some(level)), share(bases(None))))
     }
 
-    /// The share of each intensity, if one of them differs from its probability beyond doubt.
+    /// Returns the share of each intensity, if one of them differs from its probability beyond
+    /// doubt.
     pub(super) fn unexpected_shares(&self, probabilities: &[f64]) -> Option<Vec<f64>> {
         let sent = self.levels().map(|[zeros, ones]| zeros + ones);
         let total: u64 = sent.iter().sum();
@@ -110,7 +119,7 @@ impl Tally {
 }
 
 impl Group {
-    /// Its basis, if it has all of one basis's bits.
+    /// Returns the group's basis, if the group is all the bits of one basis.
     pub(super) fn basis(self) -> Option<Basis> {
         self.basis.filter(|_| self.level.is_none())
     }
@@ -130,7 +139,8 @@ impl fmt::Display for Group {
     }
 }
 
-/// A warning of a mild bias, from the tally of Alice's test bits and the places where Bob's differ.
+/// Returns a finding if the sample shows a mild bias. `alices` are Alice's test bits, `tally`
+/// counts them, and `errors` marks where Bob's differ.
 pub(in crate::protocol) fn mild_bias(
     tally: &Tally,
     alices: &Bits,
@@ -162,7 +172,8 @@ pub(in crate::protocol) fn mild_bias(
     )))
 }
 
-/// A warning of more bias than is `allowed`, from the `tally` of Alice's bits where the bases differ. None is a key bit.
+/// Returns a finding if Alice's bits have more bias than is `allowed`. `tally` counts her bits
+/// where the two sides' bases differ, so none of them is a key bit.
 pub(in crate::protocol) fn bias_of_dropped(tally: &Tally, allowed: f64) -> Option<Finding> {
     let groups = [None, Some(Basis::Z), Some(Basis::X)].map(|basis| Group { basis, level: None });
     let is_biased = |&group: &Group| {
@@ -178,12 +189,12 @@ pub(in crate::protocol) fn bias_of_dropped(tally: &Tally, allowed: f64) -> Optio
     })
 }
 
-/// Of the shares within `allowed` of 1/2, the one nearest to that of the `counts`.
+/// Returns the share within `allowed` of 1/2 that is nearest to the share of ones in `counts`.
 fn nearest_allowed(counts: [u64; 2], allowed: f64) -> f64 {
     share(counts).clamp(0.5 - allowed, 0.5 + allowed)
 }
 
-/// The zeros and ones at each intensity, among the bits that `within` marks.
+/// Counts the zeros and ones at each intensity, among the bits that `within` marks.
 fn count(bits: &Bits, within: Option<&Bits>, levels: Option<[&Bits; 2]>) -> [[u64; 2]; 3] {
     let marked = |masks: &[Option<&Bits>]| -> u64 {
         let masks: Vec<&Bits> = masks.iter().flatten().copied().collect();
@@ -222,7 +233,8 @@ fn is_gross(counts: [u64; 2], expected: f64) -> bool {
     far & (evidence(counts, expected) > REFUSE)
 }
 
-/// n D(share || `expected`), in nats.
+/// Returns the evidence that `counts` give against the probability `expected` of a one. It is n
+/// D(share || `expected`), in nats.
 fn evidence(counts: [u64; 2], expected: f64) -> f64 {
     match counts[0] + counts[1] {
         0 => 0.0,

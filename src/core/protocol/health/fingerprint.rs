@@ -1,24 +1,36 @@
-//! The first test bits of a batch, by which it is known if it comes again.
+//! Replay fingerprints, by which a batch is recognised if it comes again, and how they are made
+//! from a block's disclosed sample.
 
 use crate::bits::Bits;
 
+/// The most fingerprints of one kind that are kept for a block.
 pub(super) const MAX_FOR_BLOCK: usize = 8;
-/// Fresh bits agree in this many places with probability 2^-77.
+/// Two fingerprints match if they agree at this many positions. Fresh bits do so with a probability
+/// of 2^-77.
 const AGREEING: usize = 77;
-/// A fingerprint is long enough to share this many places with another test of the same density.
+/// A fingerprint is made long enough to share this many positions with another sample of the same
+/// density.
 const SHARED: usize = 256;
 const MAX_MARKS: usize = 1 << 16;
 
-/// The first test bits from the start of a batch on.
+/// What Alice's store remembers of a recent batch, so that a replay of it can be refused.
+///
+/// It is one of three kinds: the batch's first test bits, a prefix fingerprint of its first 128
+/// bits or pulses, or runs of its block's times.
 #[derive(Debug, Clone, PartialEq, Eq)]
 pub struct Fingerprint {
+    /// The number of the block that the batch was in.
     pub block: u64,
-    /// Twice the place, plus the bit; rising. Places count sifted bits, or pulses. The kinds need no
-    /// label, since fresh bits agree with either only by chance.
+    /// The remembered bits in rising order, each as twice its position plus its value. Positions
+    /// count either sifted bits or pulses, from the start of the batch. Those two need no label,
+    /// since fresh bits agree with either only by chance. A fingerprint of times has a layout of
+    /// its own.
     pub marks: Vec<u32>,
 }
 
 impl Fingerprint {
+    /// Returns whether the two fingerprints agree at the first [`AGREEING`] positions that both
+    /// have.
     pub(super) fn matches(&self, other: &Self) -> bool {
         let mut ours = 0;
         let mut theirs = 0;
@@ -35,7 +47,9 @@ impl Fingerprint {
     }
 }
 
-/// One from the block's start, and each further one from the next batch that the last did not reach.
+/// Makes a block's fingerprints from its `test` bits, whose positions `mask` marks. The first
+/// begins at the block's start, and each further one at the next batch that the previous one did
+/// not reach.
 pub(super) fn fingerprints(
     block: u64,
     mask: &Bits,

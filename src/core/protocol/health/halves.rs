@@ -1,20 +1,24 @@
-//! Whether half of a block is no key at all, as when the sifted bits were saved together with their bases.
+//! Checking whether half of a block is public data, as when the sifted bits were saved together
+//! with their bases.
 //!
-//! Both sides have the same bases, so that half has no error. This reads only the places of the errors, which Eve is given.
+//! Both sides have the same bases, so that half has no error. The check reads only the positions of
+//! the errors, which Eve is given anyway.
 
 use crate::bits::Bits;
 use crate::secrecy::{Code, Finding};
 
-/// Errors that fall at random miss a half so many times in under one block of 1e8.
+/// The check needs this many errors. If they fall at random, they all miss one half in under one
+/// block of 1e8.
 const LEAST_ERRORS: usize = 30;
 const EVEN_PLACES: u64 = 0x5555_5555_5555_5555;
 
-/// A finding if the `errors` lie all over one half of the places, and nowhere in the other.
+/// Returns a finding if the `errors` lie all over one half of the positions, and nowhere in the
+/// other half.
 pub(in crate::protocol) fn public_half(errors: &Bits) -> Option<Finding> {
     let len = errors.len();
     let has_any =
         |from: usize, to: usize| errors.count_ones_in(len * from / 100..len * to / 100) > 0;
-    // A burst ends anywhere, and not just at the middle.
+    // The errors must reach the middle and end there. A mere burst of errors may end anywhere.
     let in_first_half = has_any(38, 52) && !has_any(52, 100);
     let in_second_half = has_any(48, 62) && !has_any(0, 48);
     let misses = |places: u64| errors.words().iter().all(|word| word & places == 0);

@@ -1,7 +1,9 @@
-//! Recognising a batch by its *head*: Alice's first 128 bits or pulses from its start on.
+//! Recognising a batch by its *prefix fingerprint*, which is Alice's first 128 bits or pulses from
+//! the batch's start on.
 //!
-//! The `whole` estimate has no test bits, so it sets a few heads aside and remembers those. Other
-//! heads are key bits: they are compared in constant time, and only to abort.
+//! This is the replay fingerprint for parameter estimation after error correction, which has no
+//! test bits to remember. A block sets a few prefixes aside and stores those. The other prefixes
+//! are key bits, so they are compared in constant time, and only to decide whether to abort.
 
 use subtle::{Choice, ConstantTimeEq};
 use zeroize::Zeroizing;
@@ -10,21 +12,28 @@ use super::fingerprint::{Fingerprint, MAX_FOR_BLOCK};
 use crate::bits::Bits;
 use crate::events::Events;
 
+/// The length of a prefix fingerprint.
 pub(in crate::protocol) const HEAD_BITS: usize = 128;
+/// The most prefix fingerprints that one block sets aside.
 pub(in crate::protocol) const MAX_HEADS: usize = MAX_FOR_BLOCK;
 
-/// Fresh bits agree in this many places with probability 2^-96.
+/// A batch repeats a stored sample if they agree at this many positions. Fresh bits do so with a
+/// probability of 2^-96.
 const AGREEING: usize = 96;
 
-/// Alice's sifted bits, the places at which her batches start among them, and any pulses.
+/// A block as Alice sees it: her sifted bits, the positions among them at which her batches start,
+/// and her pulses if she has events.
 pub(in crate::protocol) struct Starts<'a> {
     pub(in crate::protocol) bits: &'a Bits,
     pub(in crate::protocol) places: &'a [usize],
     pub(in crate::protocol) pulses: Option<&'a [Events]>,
 }
 
-/// For each of the first batches, how many of its items lie in a head, if `most` may in all. The
-/// first head begins with the block, and each further one with the next batch that none has reached.
+/// Returns how many bits or pulses of each of the first batches are set aside as prefix
+/// fingerprints, if at most `most` may be in all.
+///
+/// The first prefix begins with the block, and each further one with the next batch that no prefix
+/// has reached.
 pub(in crate::protocol) fn in_heads(lengths: &[usize], most: usize) -> Vec<usize> {
     let mut taken = Vec::new();
     let mut heads = most / HEAD_BITS;
@@ -45,7 +54,8 @@ pub(in crate::protocol) fn in_heads(lengths: &[usize], most: usize) -> Vec<usize
     taken
 }
 
-/// As [`in_heads`], but the index after each batch's last such pulse.
+/// Returns, for each of the first batches, the pulse index after the last pulse that [`in_heads`]
+/// sets aside.
 pub(in crate::protocol) fn ends_of_heads(batches: &[Events], most: usize) -> Vec<u64> {
     let lengths: Vec<_> = batches.iter().map(|batch| batch.shape().len).collect();
     let end = |(batch, count): (&Events, usize)| {
@@ -55,7 +65,8 @@ pub(in crate::protocol) fn ends_of_heads(batches: &[Events], most: usize) -> Vec
 }
 
 impl Starts<'_> {
-    /// Those of the heads that are set aside, and whether one of them comes twice in the block.
+    /// Returns the fingerprints of the prefixes that are set aside, and whether one of those
+    /// prefixes comes twice in the block.
     pub(super) fn fingerprints(&self, block: u64, most: usize) -> (Vec<Fingerprint>, bool) {
         let heads = self.heads();
         let lengths = self.lengths();
@@ -76,7 +87,8 @@ impl Starts<'_> {
         (own, is_repeated.into())
     }
 
-    /// The first of the `known` heads that a batch begins with.
+    /// Looks among the `known` fingerprints for a prefix with which one of the batches begins.
+    /// Returns the block of the first such fingerprint.
     pub(super) fn repeated_head<'k>(
         &self,
         known: impl Iterator<Item = &'k Fingerprint>,
@@ -89,7 +101,8 @@ impl Starts<'_> {
         known.find(is_repeated).map(|(block, _)| block)
     }
 
-    /// Whether one of the first batches has the test bits that a block disclosed under `sample`.
+    /// Returns whether one of the first batches repeats the test bits that an earlier block
+    /// disclosed as its sample.
     pub(super) fn repeats_test(&self, known: &Fingerprint) -> bool {
         let Some(marks) = known.marks.get(..AGREEING).filter(|_| head_of(known).is_none()) else {
             return false;
@@ -111,7 +124,7 @@ impl Starts<'_> {
             || self.pulses.unwrap_or_default().iter().take(MAX_HEADS).any(in_pulses)
     }
 
-    /// The bits or pulses of each batch.
+    /// Returns the number of bits or pulses in each batch.
     fn lengths(&self) -> Vec<usize> {
         if let Some(batches) = self.pulses {
             return batches.iter().map(|batch| batch.shape().len).collect();
@@ -120,7 +133,8 @@ impl Starts<'_> {
         ends.zip(self.places).map(|(end, start)| end - start).collect()
     }
 
-    /// Of each batch, up to the last that has a whole one.
+    /// Returns the prefix of each batch, up to the last batch from whose start a whole prefix
+    /// remains.
     fn heads(&self) -> Zeroizing<Vec<u128>> {
         let head = |batch: usize| match self.pulses {
             Some(batches) => {
@@ -141,7 +155,8 @@ impl Starts<'_> {
     }
 }
 
-/// The marks rise, so 128 that end at place 127 are a head.
+/// Returns the 128 bits of a prefix fingerprint, or `None` for another kind. The positions rise, so
+/// 128 entries that end at position 127 can only be a prefix.
 fn head_of(fingerprint: &Fingerprint) -> Option<u128> {
     let marks = &fingerprint.marks;
     let is_head = marks.len() == HEAD_BITS && marks[HEAD_BITS - 1] as usize >> 1 == HEAD_BITS - 1;

@@ -17,26 +17,30 @@ use crate::simd::wide_counting;
 
 const STRETCH: usize = 4096;
 const PADDING: usize = MAX_LAG + 64;
-/// Stretches cover at least this many indices, or all. A list with gaps has fewer pulses in each.
+/// The stretches cover at least this many pulse indices, or all of them. A list with gaps has fewer
+/// pulses in each stretch, and so needs more.
 const LEAST: u64 = 1 << 18;
 const LEAST_WITH_GAPS: u64 = 1 << 20;
 
-/// The choices that she makes for each pulse, as planes of a [`Stretch`].
+/// The names of the choices that Alice makes for each pulse, in the order of the planes of a
+/// [`Stretch`].
 const NAMES: [&str; 4] = ["bits", "bases", "intensities", "intensities"];
 const BITS: usize = 0;
 const BASES: usize = 1;
 const LEVELS: [usize; 2] = [2, 3];
 
-/// Its strings go on with zeros, as far as any lag reaches.
+/// Up to [`STRETCH`] consecutive pulse indices. Its strings of bits are padded with zeros as far as
+/// any lag reaches.
 struct Stretch {
     first: u64,
     len: usize,
-    /// Marks the indices that her list has. The planes are 0 at the others.
+    /// A mask of the indices that Alice's list has. The planes are 0 at the others.
     listed: Bits,
     planes: [SecretBits; 4],
 }
 
-/// One plane, which must not depend on another's value this many pulses later.
+/// One test of independence: the value in `plane` must not depend on the value in `other` that
+/// comes `lag` pulses later.
 #[derive(Clone, Copy)]
 struct Pair {
     plane: usize,
@@ -44,8 +48,9 @@ struct Pair {
     lag: isize,
 }
 
-/// What is wrong with her choices, in words. Intensities are judged only if she lists every pulse,
-/// since a channel that fades changes their shares among the detected ones.
+/// Searches Alice's choices for a pattern, and describes any that it finds. Intensities are tested
+/// only if she lists every pulse, since a channel that fades changes their shares among the
+/// detected ones.
 pub(super) fn pattern(
     batches: &[Events],
     sifted_bits: usize,
@@ -65,7 +70,8 @@ pub(super) fn pattern(
         let mut pulses = batch.finder();
         starts.iter().map(move |&first| Stretch::new(&mut pulses, first, batch.end()))
     });
-    // Most lasers have two intensities, and so no mark in the last plane. Its counts are 0, and pass.
+    // Most lasers have two intensities, so the last plane is all zeros. Its counts are then 0, and
+    // pass.
     let is_marked = |plane: usize| {
         !LEVELS.contains(&plane)
             || batches.iter().any(|batch| !batch.planes().levels[plane - LEVELS[0]].is_empty())
@@ -95,7 +101,7 @@ pub(super) fn pattern(
     })
 }
 
-/// The first index of each stretch, for each batch.
+/// Returns the first pulse index of each stretch, for each batch.
 fn starts(batches: &[Events], sifted_bits: usize) -> Vec<Vec<u64>> {
     let least = if batches.iter().all(Events::is_gapless) { LEAST } else { LEAST_WITH_GAPS };
     let span =
@@ -131,8 +137,9 @@ impl Stretch {
         Self { first, len, listed, planes: [bits, bases, one, two] }
     }
 
-    /// A table of places for the listed pulses and for each plane, then four counts for each pair.
-    /// Only the planes that are `marked` are counted.
+    /// Counts the stretch. The result has a table by period for the listed pulses, one such table
+    /// for each plane, and then four counts for each pair. Only the planes that are `marked` are
+    /// counted.
     fn count(&self, planes: usize, pairs: &[Pair], marked: [bool; 4]) -> Counts {
         let tables = (1 + planes) * Rows::ALL.len();
         let mut counts = Counts(vec![0; tables + 4 * pairs.len()]);
@@ -179,14 +186,16 @@ impl Stretch {
     }
 }
 
-/// Among the listed pulses that are `lag` apart: the ones in both planes, in the later, in the
-/// earlier, and the number of such pairs.
+/// Counts the pairs of listed pulses that are `lag` apart. Returns how many have a one in both
+/// planes, how many in the later plane, how many in the earlier plane, and how many pairs there
+/// are.
 #[inline(always)]
 fn meet(earlier: &[u64], later: &[u64], listed: &[u64], lag: usize) -> [u32; 4] {
     const WORDS: usize = STRETCH / 64;
     let skipped = lag / 64;
     let shift = lag % 64;
-    // The compiler vectorises the loop only if it sees neither that these overlap, nor how the sum is cut.
+    // The compiler vectorises the loop only if it sees neither that these slices overlap, nor how
+    // the sum is split afterwards.
     let [low, high, listed_low, listed_high] = black_box([
         &later[skipped..],
         &later[skipped + 1..],
@@ -214,7 +223,8 @@ fn meet(earlier: &[u64], later: &[u64], listed: &[u64], lag: usize) -> [u32; 4] 
     [0, 16, 32, 48].map(|shift| u32::from((sum >> shift) as u16))
 }
 
-/// As [`meet`] for a whole stretch that has every pulse, given the `ones` of the two planes.
+/// Gives the same counts as [`meet`], but faster, for a whole stretch in which every pulse is
+/// listed. `ones` are the numbers of ones in the two planes.
 #[inline(always)]
 fn meet_all([earlier, later]: [&[u64]; 2], ones: [u32; 2], lag: usize) -> [u32; 4] {
     const WORDS: usize = STRETCH / 64;

@@ -8,11 +8,12 @@ use super::windows::{Counts, Doubt, Share, search};
 use crate::bits::Bits;
 use crate::simd::{counts_vectors, wide, wide_counting};
 
-/// A longer stretch that is written twice is a repeat.
+/// The longest distance that is tested. A longer stretch that is written twice is found by the
+/// search for repeats.
 pub(super) const MAX_LAG: usize = 128;
 const LEAF_WORDS: usize = 16;
 
-/// A distance at which bits agree, or differ, far too often in some part of the string.
+/// Returns a distance at which bits agree, or differ, far too often in some part of the string.
 ///
 /// Adding the bit at a fixed distance, or 0 past the end, maps uniform strings to uniform strings.
 pub(super) fn correlated_lag(bits: &Bits, allowed: f64) -> Option<usize> {
@@ -31,7 +32,8 @@ pub(super) fn correlated_lag(bits: &Bits, allowed: f64) -> Option<usize> {
     })
 }
 
-/// The differences at each lag for the leaf that starts at word `first`, and then its length.
+/// Counts the leaf (the shortest window) that starts at word `first`. The result has the number of
+/// differing bits at each lag, and then the leaf's length.
 fn count(bits: &Bits, first: usize) -> Counts {
     let words = &bits.words()[first..];
     let mut leaf = Zeroizing::new([0; LEAF_WORDS + MAX_LAG / 64]);
@@ -48,7 +50,7 @@ fn count(bits: &Bits, first: usize) -> Counts {
     counts
 }
 
-/// Each lane of a vector takes one lag.
+/// Counts the bits that differ at each lag. Each lane of a vector takes one lag.
 #[inline(always)]
 fn differences(
     leaf: &[u64; LEAF_WORDS + MAX_LAG / 64],
@@ -80,10 +82,11 @@ fn differences(
     );
 }
 
-/// Adds the words place by place, so that only the five digits of the sums have their ones counted.
+/// Counts the ones in all the words. It first adds the words position by position, so that only the
+/// five binary digits of those sums need their ones counted.
 #[inline(always)]
 fn ones_by_adders(words: [u64; LEAF_WORDS]) -> u64 {
-    /// Gives the sum's digit, and leaves the carries in the first half.
+    /// Returns one binary digit of the sums, and leaves the carries in the first half of `words`.
     #[inline(always)]
     fn add<const PAIRS: usize>(words: &mut [u64; LEAF_WORDS]) -> u64 {
         let mut digit = 0;

@@ -1,7 +1,9 @@
-//! Source health: refusing input that a random source would not have made. `docs/internals/source-health.md`
-//! shows that an ideal source is refused with probability below 2^-64.
+//! The checks of source health, which refuse input that a random source would not have made.
+//! `docs/internals/source-health.md` shows that an ideal source is refused with a probability below
+//! 2^-64.
 //!
-//! [`verdict`] and [`heads`] look at key bits, and only to abort. All else here sees no key bit.
+//! [`verdict`] and the comparison of [prefix fingerprints](heads) read key bits, but only to decide
+//! whether to abort. Nothing else here sees a key bit.
 
 mod bases;
 mod bias;
@@ -38,29 +40,36 @@ pub(super) use tables::Outcome;
 pub use tables::Tables;
 pub(super) use times::Times;
 
-/// How many of a block's first pulses Alice examines, detected or not. Loss hides a repeating
-/// pattern from the sifted bits, and leaves too few vacuum pulses among them to judge.
+/// The number of a block's first pulses that Alice examines, whether or not they were detected.
+/// Loss hides a repeating pattern from the sifted bits, and leaves too few vacuum pulses among them
+/// to test.
 pub(super) const FIRST_PULSES: usize = 1 << 18;
 
-/// One search of so many bits is worth a thread.
+/// A search through this many bits is worth a thread of its own.
 const THREAD_BITS: usize = 1 << 20;
 
 const EITHER_SIDE: &str = " Unequal detectors on either side bias the detected bits too: declare them as detector_mismatch.";
 
-/// What Alice knows of her events beyond the sifted bits.
+/// What Alice knows about her events beyond the sifted bits.
 pub(super) struct Unsifted {
+    /// The bits of the block's first [`FIRST_PULSES`] pulses.
     pub(super) first_bits: SecretBits,
-    /// Her list has pulses that Bob did not detect.
+    /// Whether her list includes pulses that Bob did not detect.
     pub(super) lists_undetected: bool,
-    /// Of the first pulses, the detected ones and the sifted ones.
+    /// The counts of the first pulses, of the detected pulses and of the sifted ones.
     pub(super) tallies: [Tally; 3],
-    /// Those of a decoy source, if she lists every pulse. Detection favours the bright ones.
+    /// The declared probabilities of a decoy source's intensities, if she lists every pulse. The
+    /// detected pulses alone cannot be compared with them, because detection favours the bright
+    /// ones.
     pub(super) probabilities: Option<Vec<f64>>,
     pub(super) pulses: Pulses,
 }
 
-/// Alice's one pass-or-fail verdict. Its message stays with her, and holds no count of key bits.
-/// The declared flaws explain a share of ones that is `allowed` away from 1/2.
+/// Runs Alice's checks of her key bits, which give a single pass-or-fail verdict. Returns the
+/// refusal, if there is one.
+///
+/// Its message stays with her, and holds no count of key bits. `allowed` is how far from 1/2 the
+/// declared flaws can move the share of ones.
 pub(super) fn verdict(
     sifted: &SecretBits,
     batch_starts: &[usize],
@@ -92,7 +101,8 @@ pub(super) fn verdict(
     })
 }
 
-/// A gross bias among Alice's events, put down to the side that the counts point to.
+/// Looks for a gross bias among Alice's events. The refusal names the side that the counts point
+/// to.
 fn bias_of_events(unsifted: &Unsifted, allowed: f64) -> Option<Abort> {
     let [first, detected, sifted] = &unsifted.tallies;
     if let Some(group) = first.gross_bias(allowed) {
@@ -126,7 +136,8 @@ fn three_states(finding: &str) -> Abort {
     ))
 }
 
-/// Whether there is a repeat, and any pattern. One by index comes first, since its distances are the device's own.
+/// Searches for repeats and patterns. Returns whether there is a repeat, and the description of any
+/// pattern. A pattern by pulse index is reported first, since its distances are the device's own.
 fn findings(
     bits: &Bits,
     batch_starts: &[usize],
@@ -182,7 +193,8 @@ fn biased_at(what: &str, period: usize, unit: &str) -> String {
     }
 }
 
-/// The check that both sides make of Alice's disclosed bits.
+/// Refuses a block whose disclosed sample of Alice's bits is grossly biased. Both sides make this
+/// check.
 pub(super) fn check_test(tally: &Tally, has_events: bool) -> Result<(), Abort> {
     let Some(group) = tally.gross_bias(0.0) else { return Ok(()) };
     let [zeros, ones] = tally.count(group);
@@ -192,7 +204,7 @@ pub(super) fn check_test(tally: &Tally, has_events: bool) -> Result<(), Abort> {
     Err(if has_events && is_constant { three_states(&finding) } else { not_random(&finding) })
 }
 
-/// All that Bob learns of a refusal.
+/// Returns Bob's abort for a block that Alice has refused. It is all that he learns of her verdict.
 pub(super) fn refused_by_alice() -> Abort {
     Reason::SourceHealth.because(
         "Alice refused the block: her choices are biased or correlated, or repeat themselves or a \
@@ -201,6 +213,7 @@ pub(super) fn refused_by_alice() -> Abort {
     )
 }
 
+/// Returns the abort for a block whose bits repeat those of the earlier `block`.
 pub(super) fn replayed(block: u64) -> Abort {
     Reason::SourceHealth.because(format!(
         "Alice's bits repeat those of block {block}. Raw bits serve once, even if their block was \

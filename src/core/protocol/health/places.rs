@@ -1,7 +1,7 @@
-//! Bias at places that recur, such as a stuck data line leaves.
+//! Finding a bias at positions that recur with some period, as a stuck data line causes.
 //!
-//! The bits are cut into rows, and the ones are counted in each column. A shorter period needs no count
-//! of its own, since halving some row gives it.
+//! The bits are cut into rows, and the ones are counted in each column. A short period needs no
+//! count of its own, since halving the length of some row gives it.
 
 use std::ops::Range;
 
@@ -11,17 +11,21 @@ use crate::simd::wide;
 
 const MAX_PERIOD: usize = 64;
 const HALF: usize = MAX_PERIOD / 2;
-/// A column of this many bits has a count that fits a byte.
+/// The length of a leaf, the shortest window that is tested. With this many bits, the count of a
+/// column still fits a byte.
 const LEAF_BITS: usize = 8192;
 
 type Columns = [u32; MAX_PERIOD];
 
-/// Lengths of rows, from 33 to 64. A table of counts has [`MAX_PERIOD`] columns for each, of
-/// which those past the row's end are 0, so that all loops are of whole vectors.
+/// A set of row lengths, each from 33 to 64.
+///
+/// A table of counts has [`MAX_PERIOD`] columns for each row length. Those past the row's end are
+/// 0, so that all loops work on whole vectors.
 #[derive(Clone, Copy)]
 pub(super) struct Rows(&'static [usize]);
 
-/// A period at one place of which the sifted bits are grossly biased, in some part of the block.
+/// Returns a period at one position of which the sifted bits are grossly biased, in some part of
+/// the block.
 pub(super) fn biased_period(bits: &Bits, batch_starts: &[usize], allowed: f64) -> Option<usize> {
     // A device may begin each batch with a new word.
     let by_batch =
@@ -29,7 +33,8 @@ pub(super) fn biased_period(bits: &Bits, batch_starts: &[usize], allowed: f64) -
     Rows::ALL.search(bits, &[0], allowed).or_else(by_batch)
 }
 
-/// A period at one place of which a bit follows its neighbour, as when two data lines touch.
+/// Returns a period at one position of which a bit is grossly correlated with the next, as when two
+/// data lines touch.
 pub(super) fn tied_period(bits: &Bits, allowed: f64) -> Option<usize> {
     let words = bits.words();
     let next = |index: usize| words.get(index + 1).copied().unwrap_or(0);
@@ -39,26 +44,27 @@ pub(super) fn tied_period(bits: &Bits, allowed: f64) -> Option<usize> {
 }
 
 impl Rows {
-    /// Every period up to [`MAX_PERIOD`].
+    /// The row lengths that cover every period up to [`MAX_PERIOD`].
     pub(super) const ALL: Self = Self(&[
         33, 34, 35, 36, 37, 38, 39, 40, 41, 42, 43, 44, 45, 46, 47, 48, 49, 50, 51, 52, 53, 54, 55,
         56, 57, 58, 59, 60, 61, 62, 63, 64,
     ]);
-    /// The usual widths of a word.
+    /// The row lengths that cover the usual widths of a word.
     const WORDS: Self = Self(&[48, 64]);
 
-    /// The length of a table.
+    /// Returns the number of counts in a table.
     pub(super) const fn len(self) -> usize {
         self.0.len() * MAX_PERIOD
     }
 
-    /// The places of all periods together.
+    /// Returns the number of positions in all periods together.
     pub(super) fn places(self) -> usize {
         let halvings = |&row: &usize| (0..=row.trailing_zeros()).map(move |times| row >> times);
         self.0.iter().flat_map(halvings).sum()
     }
 
-    /// Fills a table with the ones of at most [`LEAF_BITS`] bits, whose first has the place `first`.
+    /// Fills `table` with the numbers of ones in `range`, which has at most [`LEAF_BITS`] bits. The
+    /// first of them is counted as being at the position `first`.
     pub(super) fn count(self, bits: &Bits, range: Range<usize>, first: u64, table: &mut [u32]) {
         // With a byte for each bit, a row is added as one vector.
         let len = range.len();
@@ -80,7 +86,7 @@ impl Rows {
         );
     }
 
-    /// As [`Self::count`], for `len` bits that are all ones.
+    /// Fills `table` as [`Self::count`] would for `len` bits that are all ones.
     pub(super) fn count_all(self, len: usize, first: u64, table: &mut [u32]) {
         wide(
             #[inline(always)]
@@ -99,7 +105,8 @@ impl Rows {
         );
     }
 
-    /// The shortest period at one place of which bits that should be fair are not.
+    /// Returns the shortest period at one position of which bits that should be fair are grossly
+    /// biased.
     pub(super) fn unfair(self, ones: &[u32], totals: &[u32], doubt: Doubt) -> Option<usize> {
         let mut worst = Counts(vec![0; 2 * MAX_PERIOD]);
         let (excesses, mosts) = worst.0.split_at_mut(MAX_PERIOD);
@@ -130,7 +137,8 @@ impl Rows {
         ))
     }
 
-    /// The shortest period at one place of which the share of ones is not that of the others.
+    /// Returns the shortest period at one position of which the share of ones differs grossly from
+    /// the share at the other positions.
     pub(super) fn uneven(self, ones: &[u32], totals: &[u32], doubt: Doubt) -> Option<usize> {
         let [all_ones, of] = [ones, totals].map(|table| table[..MAX_PERIOD].iter().sum());
         let all = Share { ones: all_ones, of };
@@ -150,7 +158,7 @@ impl Rows {
         shortest(failed)
     }
 
-    /// Places count from the latest of `starts`.
+    /// Searches all windows for a biased period. Positions are counted from the latest of `starts`.
     fn search(self, bits: &Bits, starts: &[usize], allowed: f64) -> Option<usize> {
         let ends = starts.iter().copied().skip(1).chain([bits.len()]);
         let leaves = starts.iter().zip(ends).flat_map(|(&start, end)| {
@@ -169,7 +177,8 @@ impl Rows {
         })
     }
 
-    /// Shows `visit` each period once, with the ones and the totals at its places.
+    /// Calls `visit` once for each period, with the numbers of ones and of all bits at its
+    /// positions.
     fn each_period(
         self,
         ones: &[u32],
@@ -199,7 +208,7 @@ impl Rows {
     }
 }
 
-/// Bit 0 of `periods` marks the period 1.
+/// Returns the shortest period in a set of periods, whose bit 0 stands for the period 1.
 fn shortest(periods: u64) -> Option<usize> {
     (periods != 0).then(|| periods.trailing_zeros() as usize + 1)
 }
@@ -214,7 +223,7 @@ fn fold(columns: &mut Columns, period: usize) {
     }
 }
 
-/// A byte for each bit, low bit first.
+/// Writes each bit of `word` into a byte of its own, low bit first.
 #[inline(always)]
 fn spread_word(word: u64, bytes: &mut [u8; 64]) {
     const LOW: u64 = 0x0101_0101_0101_0101;
@@ -224,11 +233,11 @@ fn spread_word(word: u64, bytes: &mut [u8; 64]) {
     }
 }
 
-/// The sums of the columns. Each load reaches past its row's end, where the sums mean nothing.
+/// Adds up the columns. Each load reaches past its row's end, and the sums there are discarded.
 #[inline(always)]
 fn add_rows(mut bytes: &[u8], row: usize, columns: &mut Columns) {
     let mut sums = [0u64; 8];
-    // Four rows at a time, so that the loads do not wait for the one sum.
+    // Four rows are added at a time, so that the loads do not all wait for the one sum.
     while let Some(four) = bytes.get(..3 * row + MAX_PERIOD) {
         let mut part = [0; 8];
         for place in 0..4 {

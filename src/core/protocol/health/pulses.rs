@@ -8,21 +8,24 @@ use zeroize::Zeroizing;
 use super::fingerprint::{Fingerprint, MAX_FOR_BLOCK};
 use crate::events::{Basis, Event, Events};
 
-/// Fresh bits agree in this many places with probability 2^-96.
+/// A batch repeats a fingerprint if they agree at this many positions. Fresh bits do so with a
+/// probability of 2^-96.
 const AGREEING: usize = 96;
-/// If the bits repeat and the bases do not, only the test basis's share of these can be compared.
+/// The number of test bits in a fingerprint of pulses. It is generous because, if the bits repeat
+/// and the bases do not, only the test basis's share of them can be compared.
 const MARKS: usize = 2048;
 
-/// Alice's batches, and the first test bits of some of them.
+/// Alice's batches of pulses, and the first test bits of some of them.
 pub(in crate::protocol) struct Pulses {
     batches: Vec<Events>,
     marks: Marks,
 }
 
-/// Test bits as in a [`Fingerprint`], whose places are offsets from the first pulse of a batch.
+/// The first test bits of some batches. They are encoded as in a [`Fingerprint`], with positions
+/// that are offsets from the first pulse of the batch.
 pub(in crate::protocol) struct Marks {
     key_basis: Basis,
-    /// Each list with its batch's place in the block.
+    /// Each list of test bits, with the position of its batch in the block.
     lists: Vec<(usize, Zeroizing<Vec<u32>>)>,
 }
 
@@ -31,8 +34,9 @@ impl Marks {
         Self { key_basis, lists: Vec::new() }
     }
 
-    /// Notes the first test bits of a batch, given its pulses that Bob `detected` in the test basis.
-    /// Where a list has gaps, its first pulse says little of its start.
+    /// Records the first test bits of a batch, given those of its pulses that Bob `detected` in the
+    /// test basis. A list with gaps is skipped, since its first pulse says little about where the
+    /// batch starts.
     pub(in crate::protocol) fn note(
         &mut self,
         place: usize,
@@ -64,12 +68,12 @@ impl Pulses {
         &self.batches
     }
 
-    /// Whether a batch has the bits that an earlier block disclosed.
+    /// Returns whether one of the batches has the bits that an earlier block disclosed.
     pub(super) fn repeat(&self, known: &Fingerprint) -> bool {
         self.batches.iter().any(|batch| self.agrees(batch, &known.marks))
     }
 
-    /// Whether one batch has the test bits of another.
+    /// Returns whether one batch has the test bits of another.
     pub(super) fn repeat_each_other(&self) -> bool {
         self.marks.lists.iter().any(|(own, marks)| {
             let mut batches = self.batches.iter().enumerate();
@@ -77,7 +81,7 @@ impl Pulses {
         })
     }
 
-    /// Whether [`Self::fingerprints`] can stand for those of the sifted bits.
+    /// Returns whether [`Self::fingerprints`] can replace the fingerprints of the sifted bits.
     pub(super) fn are_marked(&self) -> bool {
         !self.marks.lists.is_empty() && self.batches.iter().all(Events::is_gapless)
     }

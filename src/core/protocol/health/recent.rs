@@ -1,7 +1,7 @@
-//! Recognising a recent block by its test bits, its heads or its times.
+//! Recognising a recent block by its test bits, its prefix fingerprints or its times.
 //!
-//! Two tests of the same bits share some places, and agree there. Alice compares before she discloses
-//! the new test, because its other places are key bits of the earlier block.
+//! Two samples of the same bits share some positions, and agree there. Alice compares them before
+//! she discloses the new sample, because its other positions are key bits of the earlier block.
 
 use std::collections::VecDeque;
 use std::sync::{Mutex, MutexGuard, PoisonError};
@@ -13,9 +13,11 @@ use super::times::{Times, is_of_times};
 use crate::bits::Bits;
 use crate::timing::pairing::Lock;
 
+/// The number of replay fingerprints that a link keeps.
 pub const MAX_FINGERPRINTS: usize = 256;
 
-/// A link's latest fingerprints. Its blocks in flight share them, so that they see each other.
+/// A link's latest replay fingerprints. Its blocks in flight share them, so that they are compared
+/// with each other too.
 #[derive(Default)]
 pub struct Recent(Mutex<Memory>);
 
@@ -23,22 +25,25 @@ pub struct Recent(Mutex<Memory>);
 struct Memory {
     known: VecDeque<Fingerprint>,
     unsaved: Vec<Fingerprint>,
-    /// With time tags, the last batch that was paired, and how the clocks stood at its end. It is not stored.
+    /// With time tags, the number of the last batch that was paired, and the lock of the clocks at
+    /// its end. It is not kept in the store.
     lock: Option<(u64, Lock)>,
 }
 
 impl Recent {
-    /// From stored fingerprints, oldest first.
+    /// Starts from the fingerprints in the store, oldest first.
     pub fn new(known: Vec<Fingerprint>) -> Self {
         Self(Mutex::new(Memory { known: known.into(), ..Memory::default() }))
     }
 
-    /// Those added since the last call. They must be durable before their test bits are sent.
+    /// Takes the fingerprints that were added since the last call. They must be durably stored
+    /// before their test bits are sent.
     pub fn take_unsaved(&self) -> Vec<Fingerprint> {
         std::mem::take(&mut self.memory().unsaved)
     }
 
-    /// Gives the block that this one repeats, which may be itself, or else remembers it.
+    /// Checks a block's sample against the fingerprints. Returns the number of the block that it
+    /// repeats, which may be its own. If it repeats none, its fingerprints are remembered.
     pub(in crate::protocol) fn admit(
         &self,
         block: u64,
@@ -68,7 +73,8 @@ impl Recent {
         None
     }
 
-    /// As [`Self::admit`], for a block that has no test and sets up to `most` bits aside as heads.
+    /// Does what [`Self::admit`] does, for a block that has no sample and sets up to `most` bits
+    /// aside as prefix fingerprints.
     pub(in crate::protocol) fn admit_heads(
         &self,
         block: u64,
@@ -88,12 +94,13 @@ impl Recent {
         repeated
     }
 
-    /// The block whose head a batch begins with. A link may go back from `whole` to `sample`.
+    /// Returns the number of a block with whose prefix fingerprint one of these batches begins. A
+    /// block with a sample needs this check too, since a link may go back from `whole` to `sample`.
     pub(in crate::protocol) fn repeated_head(&self, starts: &Starts) -> Option<u64> {
         starts.repeated_head(self.memory().of_bits())
     }
 
-    /// As [`Self::admit`], for Alice's time tags.
+    /// Does what [`Self::admit`] does, for the times of Alice's time tags.
     pub(in crate::protocol) fn admit_times(&self, block: u64, times: &Times) -> Option<u64> {
         let itself = times.repeat_each_other().then_some(block);
         let mut memory = self.memory();
@@ -108,7 +115,7 @@ impl Recent {
         repeated
     }
 
-    /// The latest lock, for a block that begins with this `batch`.
+    /// Returns the latest lock of the clocks, for a block that begins with this `batch`.
     pub(in crate::protocol) fn lock_for(&self, batch: u64) -> Option<Lock> {
         let (last, lock) = self.memory().lock?;
         Some(if last + 1 == batch { lock } else { lock.after_a_gap() })

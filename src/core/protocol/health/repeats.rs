@@ -1,8 +1,8 @@
-//! Finding a stretch that occurs twice, at any offset, without looking at every place.
+//! Finding a stretch of bits that occurs twice, at any offset, without looking at every position.
 //!
-//! Windows at the multiples of s go into a table, and those at the multiples of s - 1 are looked up.
-//! The two steps are coprime, so of any s (s - 1) places in a row, one is filed while the place at
-//! the given offset from it is looked up.
+//! The windows at the multiples of a step s go into a hash table, and those at the multiples of s -
+//! 1 are looked up in it. The two steps are coprime. So among any s (s - 1) positions in a row,
+//! there is one that is in the table while the position at the given offset from it is looked up.
 
 use zeroize::Zeroizing;
 
@@ -10,25 +10,26 @@ use crate::bits::{Bits, wipe};
 use crate::simd::prefetch;
 
 const WINDOW: usize = 128;
-/// A slot holds a window's number above this many bits of its hash.
+/// A slot of the table holds a window's number above this many bits of its hash.
 const TAG_BITS: u32 = 7;
 /// Windows are hashed this many at a time, so that their slots miss the cache together.
 const BATCH: usize = 64;
 
-/// Finds every repeat of s (s - 1) + 127 bits or more, and none shorter than 128.
+/// Returns whether the bits repeat a stretch of themselves. It finds every repeat of s (s - 1) +
+/// 127 bits or more, and none shorter than 128.
 ///
 /// The table's addresses come from secret bits, so they pass through a hash with a fresh secret key.
 pub(super) fn has_repeat(bits: &Bits, blinding: [u64; 2]) -> bool {
     let Some(last) = bits.len().checked_sub(WINDOW) else { return false };
     let step = step(bits.len());
     let filed = last / step + 1;
-    // A sparse table is faster, and a block past the cache has more use for the memory.
+    // A sparse table is faster, but a block that outgrows the cache has better uses for the memory.
     let slots = (filed * if filed < 1 << 20 { 4 } else { 2 }).next_power_of_two();
     let mut table = Table { bits, blinding, step, slots: vec![0; slots] };
     table.finds_repeat(step, last, true) || table.finds_repeat(step - 1, last, false)
 }
 
-/// s.
+/// Returns the step s for a string of `len` bits.
 pub(super) fn step(len: usize) -> usize {
     match len.div_ceil(1 << 18) {
         0..=1 => 16,
@@ -38,6 +39,7 @@ pub(super) fn step(len: usize) -> usize {
     }
 }
 
+/// A hash table of windows, with linear probing.
 struct Table<'a> {
     bits: &'a Bits,
     blinding: [u64; 2],
@@ -52,7 +54,8 @@ impl Drop for Table<'_> {
 }
 
 impl Table<'_> {
-    /// Looks up the windows at the multiples of `step` up to `last`, and files them if asked to.
+    /// Looks up the windows at the multiples of `step` up to `last`, and returns whether one is in
+    /// the table. If `files` is set, each is then added to the table.
     fn finds_repeat(&mut self, step: usize, last: usize, files: bool) -> bool {
         let count = last / step + 1;
         let mut hashes = Zeroizing::new([0; BATCH]);
@@ -79,7 +82,8 @@ impl Table<'_> {
         (low * high) as u64 ^ ((low * high) >> 64) as u64
     }
 
-    /// The slot and tag for the window at `place`, or `None` if one at another place equals it.
+    /// Returns a free slot for the window at `place`, and the bits of its hash that go there.
+    /// Returns `None` if the table has an equal window from another position.
     #[inline(always)]
     fn free_slot(&self, place: usize, hash: u64) -> Option<(usize, u32)> {
         let mask = self.slots.len() - 1;

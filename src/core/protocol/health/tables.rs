@@ -12,7 +12,8 @@ use crate::length::divergence;
 use crate::secrecy::{Code, Finding};
 use crate::simd::wide_counting;
 
-/// The evidence, in nats, that excludes a probability for a refusal and for a warning.
+/// The evidence, in nats, at which a probability is excluded for a refusal. [`WARN`] is the same
+/// for a warning.
 const REFUSE: f64 = 73.0 * LN_2;
 const WARN: f64 = 12.0;
 
@@ -20,25 +21,30 @@ const WARN: f64 = 12.0;
 const GROSS_CORRELATION: f64 = 0.4;
 /// The two sides' bases may be correlated by this much without a warning.
 const MILD_CORRELATION: f64 = 0.1;
-/// Every threshold that follows from the settings gives way by this much.
+/// Every threshold that follows from the settings is relaxed by this much.
 const MARGIN: f64 = 0.01;
 
-/// Counts by Alice's value and then by Bob's.
+/// A table of two by two counts, by Alice's value and then by Bob's.
 pub(crate) type Table = [[u64; 2]; 2];
 
-/// One block's counts.
+/// One block's counts for the tests of the devices.
 #[derive(Debug, Clone, Copy)]
 pub struct Tables {
-    /// Of the bits where Alice has Z and Bob X, and the other way round.
+    /// The table of the bits where Alice has Z and Bob X, and the table of those where she has X
+    /// and he Z.
     pub(crate) differing: [Table; 2],
-    /// The sifted bits of basis Z and of X.
+    /// The numbers of sifted bits in basis Z and in basis X.
     pub(crate) sifted: [u64; 2],
 }
 
+/// The result of one test of the devices.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum Outcome {
+    /// The counts agree with the model of the devices.
     Pass,
+    /// The block may make a key, but its secrecy is not established.
     Warn,
+    /// The block gives no key.
     Refuse,
 }
 
@@ -46,7 +52,8 @@ pub enum Outcome {
 type Interval = [f64; 2];
 
 impl Tables {
-    /// From Alice's bases, her bits and Bob's, at the detections whose bases differ.
+    /// Counts the tables from Alice's bases, her bits and Bob's bits, at the detections whose bases
+    /// differ.
     pub(crate) fn count([bases, alices, bobs]: [&Bits; 3], sifted: [u64; 2]) -> Self {
         let mut cells = [0u64; 8];
         wide_counting(
@@ -72,7 +79,8 @@ impl Tables {
         Self { differing: [table(0), table(4)], sifted }
     }
 
-    /// What the three tests find in an alignment's `pairs`, by Alice's detector and Bob's, with no flaw declared.
+    /// Returns the findings of the three tests for an alignment, with no flaw declared. `pairs`
+    /// counts the coincidences by Alice's detector and then by Bob's.
     pub fn findings_of_pairs(pairs: &[[u64; 4]; 4]) -> Vec<Finding> {
         let table = |alices: usize, bobs: usize| -> Table {
             [0, 1].map(|row| [0, 1].map(|column| pairs[2 * alices + row][2 * bobs + column]))
@@ -92,7 +100,8 @@ impl Tables {
         failed.map(|(_, finding)| finding).collect()
     }
 
-    /// Whether the bases are conjugate. Only a warning needs each basis's `errors` and bits.
+    /// Tests whether the bases are conjugate. `errors` holds each basis's numbers of errors and of
+    /// bits. Without it the test can refuse, but cannot warn.
     pub(crate) fn of_bases(&self, errors: Option<[(u64, u64); 2]>) -> Outcome {
         // Unequal efficiencies and a rotated channel cancel in the mean of the two correlations.
         let least = |evidence| {
@@ -110,7 +119,8 @@ impl Tables {
         }
     }
 
-    /// For entangled time tags: whether the two sides' bases are independent among the pairs.
+    /// Tests whether the two sides' bases are independent among the coincidences. It applies to the
+    /// time tags of entangled pairs.
     pub(crate) fn of_window(&self) -> Outcome {
         let [zx, xz] = self.differing.map(|table| table.as_flattened().iter().sum());
         let table = [[self.sifted[0], zx], [xz, self.sifted[1]]];
@@ -123,12 +133,14 @@ impl Tables {
         }
     }
 
-    /// Whether one of Bob's detectors falls short of its partner by more than the share `tolerated`.
+    /// Tests whether one of Bob's detectors falls short of its partner by more than the share
+    /// `tolerated`.
     pub(crate) fn of_bobs_balance(&self, tolerated: f64) -> Outcome {
         if self.bobs_balance() < 1.0 - MARGIN - tolerated { Outcome::Warn } else { Outcome::Pass }
     }
 
-    /// The most that Bob's weaker detector can have of its partner's efficiency, in the worse arm.
+    /// Returns an upper bound on the efficiency of Bob's weaker detector, as a share of its
+    /// partner's, in the arm where that is lower.
     fn bobs_balance(&self) -> f64 {
         let of_table = |table: Table| {
             let [zero, one] = table.map(|row| log_odds(row, WARN));
@@ -137,6 +149,7 @@ impl Tables {
         of_table(self.differing[0]).min(of_table(self.differing[1]))
     }
 
+    /// Words the finding for a failure of [`Self::of_bases`].
     pub(crate) fn bases_finding(&self) -> Finding {
         let agreeing: u64 = self.differing.iter().map(|table| table[0][0] + table[1][1]).sum();
         let all: u64 = self.differing.as_flattened().as_flattened().iter().sum();
@@ -150,6 +163,7 @@ impl Tables {
         ))
     }
 
+    /// Words the finding for a failure of [`Self::of_window`].
     pub(crate) fn window_finding(&self) -> Finding {
         Code::WindowSelects.because(
             "Among the pairs, Bob's basis depends on Alice's, though the two choose independently. Unequal delays \
@@ -158,6 +172,7 @@ impl Tables {
         )
     }
 
+    /// Words the finding for a failure of [`Self::of_bobs_balance`].
     pub(crate) fn balance_finding(&self, tolerated: f64) -> Finding {
         Code::DetectorImbalance.because(format!(
             "Bob's detectors are unequal, or the light that reaches them is unbalanced: where the bases differ, one \
@@ -169,7 +184,8 @@ impl Tables {
     }
 }
 
-/// Yule's coefficient of colligation, which scaling a row or a column does not change.
+/// Returns a confidence interval for the table's correlation Y. That is Yule's coefficient of
+/// colligation, which does not change when a row or a column is scaled.
 fn correlation(table: Table, evidence: f64) -> Interval {
     let [zero, one] = table.map(|row| log_odds(row, evidence));
     [zero[0] - one[1], zero[1] - one[0]].map(|difference| tanh(difference / 4.0))
@@ -180,7 +196,8 @@ fn log_odds(row: [u64; 2], evidence: f64) -> Interval {
     shares(row, evidence).map(|share| log(share / (1.0 - share)).clamp(-100.0, 100.0))
 }
 
-/// The probabilities of the first outcome against which the `counts` have no more than this `evidence`.
+/// Returns a confidence interval for the probability of the first outcome. It holds every
+/// probability against which the `counts` give no more than this `evidence`.
 fn shares(counts: [u64; 2], evidence: f64) -> Interval {
     let total = (counts[0] + counts[1]) as f64;
     if total == 0.0 {

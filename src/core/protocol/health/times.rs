@@ -1,24 +1,29 @@
-//! Recognising time tags that were paired before, though the recording be cut elsewhere.
+//! Recognising time tags that were paired before, even if the recording is now cut at other points.
 //!
-//! A block is known by runs of Alice's times. They hold no bit, and dither moves them only a little.
+//! A block is remembered by runs of Alice's times. They hold no bit, and dither moves them only a
+//! little.
 
 use super::fingerprint::Fingerprint;
 use crate::events::Events;
 
-/// Such a fingerprint starts so, unlike any list of rising marks. Then each time takes two words.
+/// The first two words of a fingerprint of times, with which no fingerprint of bits can begin.
+/// After them, each time takes two words.
 const LABEL: [u32; 2] = [u32::MAX; 2];
 const RUN: usize = 28;
-/// So many of a run must each have a time of their own in the batch, within 1/64 of the mean gap of the run
-/// and of the batch at that place. Fresh ones do with probability 2^-105, however dense either is.
+/// A run recurs if this many of its times each match a different time in the batch. A match must be
+/// within 1/64 of the mean gap, both of the run and of the batch at that position. Fresh times do
+/// so with a probability of 2^-105, however dense either is.
 const AGREEING: usize = 24;
 const NEARNESS: u64 = 64;
-/// A block has about so many runs, but each batch at least its first and its last.
+/// A block's fingerprint has about this many runs, but at least the first and the last run of each
+/// batch.
 const RUNS: usize = 128;
 const MAX_BATCHES: usize = 512;
 
 /// The times of each of a block's batches.
 pub(in crate::protocol) struct Times(Vec<Vec<u64>>);
 
+/// Returns whether a fingerprint holds times, and not bits.
 pub(super) fn is_of_times(known: &Fingerprint) -> bool {
     known.marks.starts_with(&LABEL)
 }
@@ -28,6 +33,7 @@ impl Times {
         Self(batches.iter().map(|batch| batch.iter().map(|(time, _)| time).collect()).collect())
     }
 
+    /// Returns whether a run of the `known` fingerprint recurs in one of the batches.
     pub(super) fn repeat(&self, known: &Fingerprint) -> bool {
         let words = known.marks[LABEL.len()..].as_chunks().0.iter();
         let times: Vec<_> =
@@ -35,7 +41,7 @@ impl Times {
         times.chunks_exact(RUN).any(|run| self.0.iter().any(|batch| holds(batch, run)))
     }
 
-    /// Whether two of the batches overlap.
+    /// Returns whether two of the batches overlap.
     pub(super) fn repeat_each_other(&self) -> bool {
         let others = |own| self.0.iter().enumerate().filter(move |(place, _)| *place != own);
         self.runs().any(|(own, run)| others(own).any(|(_, batch)| holds(batch, run)))
@@ -49,7 +55,8 @@ impl Times {
         Fingerprint { block, marks: LABEL.into_iter().chain(words).collect() }
     }
 
-    /// Spread evenly, each with the place of its batch.
+    /// Lists the runs that are remembered, each with the position of its batch in the block. They
+    /// are spread evenly.
     fn runs(&self) -> impl Iterator<Item = (usize, &[u64])> {
         let steps = (RUNS / self.0.len().max(1)).max(1);
         let spread = self.0.iter().enumerate().step_by(self.0.len().div_ceil(MAX_BATCHES).max(1));
@@ -69,7 +76,7 @@ fn holds(batch: &[u64], run: &[u64]) -> bool {
             (batch[after] - batch[before]) / (NEARNESS * (after - before).max(1) as u64);
         batch[place].abs_diff(time) <= near_in_run.min(near_in_batch)
     };
-    // The first place of the batch that no time of the run has taken.
+    // This is the first position in the batch that no time of the run has matched yet.
     let mut free = 0;
     let mut missing = 0;
     for &time in run {

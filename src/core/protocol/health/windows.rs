@@ -1,40 +1,45 @@
-//! Judging counts over short and long parts of a block, so that a passing fault is not diluted.
+//! Testing counts over short and long windows of a block, so that a passing fault is not diluted.
+//! The shortest windows are called *leaves*.
 //!
-//! Counts of key bits go through arithmetic alone. The only branch on them is the verdict.
+//! Counts of key bits go through arithmetic alone. The only branch that depends on them is the
+//! verdict.
 
 use std::f64::consts::LN_2;
 
 use crate::bits::wipe;
 use crate::simd::wide;
 
-/// So many windows make the next longer one.
+/// The number of windows that together make the next longer one.
 const PARTS: usize = 4;
 
-/// They are wiped as one slice, since `Zeroizing` would take longer than the counting.
+/// The counts of one window. They are wiped as one slice, since `Zeroizing` would take longer than
+/// the counting.
 pub(super) struct Counts(pub(super) Vec<u32>);
 
-/// What one search refuses.
+/// The thresholds at which one search refuses a block.
 #[derive(Clone, Copy)]
 pub(super) struct Doubt {
-    /// The evidence, in nats, that an ideal source gives anywhere in the search with probability 2^-70.
+    /// The evidence, in nats, that is beyond doubt. An ideal source gives this much anywhere in the
+    /// search with a probability of at most 2^-70.
     evidence: f64,
-    /// A [`Share::excess`] is gross beyond this share of the bits.
+    /// A [`Share::excess`] is gross if it is more than this share of the bits.
     gross: f64,
 }
 
-/// Some trials, and the ones among them.
+/// A number of `ones` out `of` some number of bits.
 #[derive(Clone, Copy)]
 pub(super) struct Share {
     pub(super) ones: u32,
     pub(super) of: u32,
 }
 
-/// Judges each leaf, each 4 leaves, each 16 and so on up to all of them: under two windows for a leaf.
+/// Applies `judge` to each leaf, then to each 4 leaves together, each 16, and so on up to all of
+/// them. That makes fewer than two windows for each leaf. Returns the first failure.
 pub(super) fn search<T>(
     leaves: impl Iterator<Item = Counts>,
     judge: impl Fn(&[u32]) -> Option<T>,
 ) -> Option<T> {
-    // The unfinished window of each length, and how many parts it has.
+    // For each length, this holds the unfinished window and the number of parts that it has so far.
     let mut open: Vec<Option<(Counts, usize)>> = Vec::new();
     for mut window in leaves {
         for level in 0.. {
@@ -87,13 +92,15 @@ impl Drop for Counts {
 }
 
 impl Doubt {
-    /// For a [`search`] that judges this many counts in each window. The declared flaws explain a bias of `allowed`.
+    /// Sets the thresholds for a [`search`] over this many `leaves`, which tests this many `counts`
+    /// in each window. `allowed` is the bias that the declared flaws explain.
     pub(super) fn new(counts: usize, leaves: usize, allowed: f64) -> Self {
         let evidence = 71.0 * LN_2 + libm::log(2.0 * counts as f64 * leaves.max(1) as f64);
         Self { evidence, gross: 2.0 * (1.0 / 16.0 + allowed) }
     }
 
-    /// Whether at most `of` fair bits cannot have this [`Share::excess`], and it is gross.
+    /// Returns whether this [`Share::excess`] is gross, and is beyond doubt for `of` or fewer fair
+    /// bits.
     #[inline(always)]
     pub(super) fn is_unfair(self, excess: u32, of: u32) -> bool {
         let excess = f64::from(excess);
@@ -102,12 +109,13 @@ impl Doubt {
         let square = (excess / of) * (excess / of);
         let term = |sum: f64, k: u32| square * (sum + 1.0 / f64::from(2 * k * (2 * k - 1)));
         let evidence = of * (1..=12).rev().fold(0.0, term);
-        // Four deviations past 1/16, or among so many windows a mild bias would pass for a gross one.
+        // The bias must pass 1/16 by four standard deviations. Otherwise, among so many windows, a
+        // mild bias would somewhere look like a gross one.
         (evidence > self.evidence) & (excess > of * self.gross + 4.0 * of.sqrt())
     }
 
-    /// Whether `part` has another share of ones than the rest of `all`, grossly and beyond doubt.
-    /// The true share need not be known.
+    /// Returns whether the share of ones in `part` differs from that in the rest of `all`, grossly
+    /// and beyond doubt. The true share need not be known.
     #[inline(always)]
     pub(super) fn differs(self, part: Share, all: Share) -> bool {
         let ones = f64::from(part.ones);
@@ -118,7 +126,8 @@ impl Doubt {
         let gap = (ones * all_of - all_ones * of).abs();
         let sizes = of * (all_of - of);
         let rarer = (all_of - (2.0 * all_ones - all_of).abs()) / 2.0;
-        // Pinsker's bound on the evidence, less the price ln 2n of not knowing either share.
+        // The evidence is taken as Pinsker's lower bound on it, less ln 2n, which is the price of
+        // not knowing either share.
         let price = LN_2 * f64::from(33 - all.of.leading_zeros());
         (2.0 * gap * gap > (self.evidence + price) * sizes * all_of)
             & (4.0 * gap * all_of > rarer * sizes)
@@ -126,7 +135,7 @@ impl Doubt {
 }
 
 impl Share {
-    /// How far the ones outnumber the zeros, or the zeros the ones.
+    /// Returns by how many the ones outnumber the zeros, or the zeros the ones.
     #[inline(always)]
     pub(super) fn excess(self) -> u32 {
         self.ones.abs_diff(self.of - self.ones)

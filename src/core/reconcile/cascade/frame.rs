@@ -10,20 +10,22 @@ use super::wave::Wave;
 use crate::reconcile::MAX_REOPENINGS;
 use crate::reconcile::ReconcileError::{self, GaveUp, Malformed};
 
+/// Bob's state of one frame.
 pub(super) struct Frame {
     pub(super) passes: Vec<Pass>,
     wave: Option<Wave>,
     /// The level to which the latest pass's blocks are all halved before any search.
     pub(super) wanted_grid: u32,
-    /// Each of these is a true error: nothing is ever guessed.
+    /// The errors found so far. Each is a true error, since nothing is ever guessed.
     errors: Zeroizing<Vec<u64>>,
     /// The bits that are known to be right, once the errors are flipped.
     settled: Zeroizing<Vec<u64>>,
     digests: Zeroizing<Vec<u64>>,
     awaits_digest: bool,
     is_solved: bool,
-    /// The errors found and the round trips spent since the latest pass opened.
+    /// The number of errors found since the latest pass opened.
     found: usize,
+    /// The number of round trips since the latest pass opened.
     age: usize,
     leak: usize,
     /// The pass of the latest wave.
@@ -34,10 +36,11 @@ pub(super) struct Frame {
 pub(super) struct Round<'a> {
     pub(super) orders: &'a Orders,
     pub(super) pace: Pace,
-    /// Once few searches are left, all passes work at once and descend this many levels.
+    /// The depth of a sprint, if there is one. Once few searches are left, all passes work at once
+    /// and descend this many levels in a round trip.
     pub(super) sprint: Option<u32>,
     pub(super) query: Writer,
-    /// The searches under way, or about to be.
+    /// The number of searches that are under way, or about to be.
     pub(super) searches: usize,
 }
 
@@ -109,7 +112,8 @@ impl Frame {
         self.is_solved = false;
     }
 
-    /// Flips what has been found, and asks about the odd leaves. Gives their number.
+    /// Flips the errors that have been found, and asks about the odd leaves. Returns the number of
+    /// those.
     fn search(&mut self, round: &mut Round) -> Result<usize, ReconcileError> {
         loop {
             if let Some(wave) = &mut self.wave
@@ -153,8 +157,8 @@ impl Frame {
         Ok(searches)
     }
 
-    /// Flips the errors at `places` of a pass in every pass. The first `paired` of them have a
-    /// neighbour that is right.
+    /// Flips, in every pass, the errors that the pass `source` has found at `places`. The first
+    /// `paired` of them have a neighbour that is known to be right.
     fn correct(
         &mut self,
         source: usize,
@@ -204,7 +208,7 @@ impl Frame {
         Ok(())
     }
 
-    /// Opens the next pass if it is time, or finds the frame solved.
+    /// Opens the next pass if it is time for that, or marks the frame as solved.
     fn go_on(&mut self, searches: usize, round: &mut Round) -> Result<(), ReconcileError> {
         let pace = round.pace;
         let frame_bits = round.orders.frame_bits();

@@ -1,4 +1,4 @@
-//! The order of a frame's bits in each pass. It can be applied to whole words or to one place.
+//! The order of a frame's bits in each pass. It can be applied to a whole frame or to one position.
 
 use std::sync::OnceLock;
 
@@ -10,23 +10,26 @@ use crate::reconcile::layout::{Layout, digest, transpose_squares};
 use crate::reconcile::{MAX_REOPENINGS, Setup};
 use crate::simd::wide;
 
-/// The bits in a square of 64 words. A frame has at least one.
+/// The number of bits in a square of 64 words. A frame has at least one square.
 const SQUARE: u32 = 64 * 64;
 
-/// Every pass's order and every digest's key, drawn when first needed. All frames use the same.
+/// Every pass's order and every digest's key, each drawn when it is first needed. All frames use
+/// the same ones.
 pub(super) struct Orders {
     pub(super) layout: Layout,
     drawn: [OnceLock<Order>; MAX_PASSES],
     digest_keys: [OnceLock<Vec<u64>>; MAX_REOPENINGS + 1],
 }
 
-/// Rounds of a word permutation, word rotations and transposes. The first pass has none.
+/// One pass's order, as rounds of a word permutation, word rotations and transposes. The first pass
+/// has no rounds.
 pub(super) struct Order {
     rounds: Vec<Round>,
     frame_bits: u32,
 }
 
-/// For each word, the place that its bit 0 comes from, and the place that its bit 0 goes to.
+/// One round's permutation and rotations. For each word, it has the position that the word's bit 0
+/// comes from, and the position that its bit 0 goes to.
 struct Round {
     sources: Vec<u32>,
     targets: Vec<u32>,
@@ -61,8 +64,9 @@ impl Orders {
 }
 
 impl Order {
-    /// Bit `i` is the parity of `frame`'s bits in this order, from the start of `i`'s block up to
-    /// and with `i`. Zeros pad the frame to whole blocks. `level` is at least 6.
+    /// Returns the running parities of `frame`'s bits in this order. Bit `i` is the parity from the
+    /// start of `i`'s block up to and including `i`. The frame is padded with zeros to whole
+    /// blocks. `level` must be at least 6.
     pub(super) fn running_sums(&self, frame: &[u64], level: u32) -> Zeroizing<Vec<u64>> {
         let block_words = 1 << (level - 6);
         let mut sums = Zeroizing::new(vec![0; frame.len().next_multiple_of(block_words)]);
@@ -90,7 +94,7 @@ impl Order {
         sums
     }
 
-    /// Where the frame's bit `place` is in this order.
+    /// Returns the position in this order of the frame's bit `place`.
     #[inline(always)]
     pub(super) fn forward(&self, place: u32) -> u32 {
         self.rounds.iter().fold(place, |place, round| {
@@ -99,7 +103,7 @@ impl Order {
         })
     }
 
-    /// The inverse of [`Self::forward`].
+    /// Undoes [`Self::forward`].
     #[inline(always)]
     pub(super) fn back(&self, place: u32) -> u32 {
         self.rounds.iter().rfold(place, |place, round| {
@@ -114,7 +118,8 @@ impl Order {
         if place < self.frame_bits / SQUARE * SQUARE { transposed(place) } else { place }
     }
 
-    /// Words that fill no whole square are part of one that ends with the frame.
+    /// Applies `map` to a position in the last square. Words that fill no whole square are part of
+    /// an overlapping one that ends with the frame.
     fn in_overlap(&self, place: u32, map: impl Fn(u32) -> u32) -> u32 {
         let start = self.frame_bits - SQUARE;
         let is_inside = place >= start && !start.is_multiple_of(SQUARE);

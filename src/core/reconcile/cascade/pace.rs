@@ -1,25 +1,27 @@
-//! Block sizes and when to hurry: the trade between leak and round trips.
+//! Cascade's schedule: the sizes of the blocks, and when to sprint. It trades leak against round
+//! trips.
 //!
-//! A bisection costs its ideal leak unless it ends at an error that another odd leaf also held.
-//! That happens once for every two odd blocks of the second pass. Longer blocks there waste less,
-//! but leave fewer searches to share the work, and so take more round trips. Each step of
-//! haste halves those blocks.
+//! A bisection costs only its ideal leak, unless it ends at an error that another odd leaf also
+//! held. That happens once for every two odd blocks of the second pass. Longer blocks there waste
+//! less, but leave fewer searches to share the work, and so take more round trips. Each higher
+//! latency level halves those blocks.
 
 use crate::reconcile::Haste;
 
 /// Every frame has this many passes. It gets more if a digest shows errors, or if it is stuck.
 pub(super) const USUAL_PASSES: usize = 3;
 
-/// The first pass opens this many levels too high, in case the test overstated the error rate.
+/// The first pass opens this many levels too high, in case the sample overstated the error rate.
 const HEADROOM: u32 = 2;
 
-/// Every error found costs a step for each word of its block, so the first blocks stay short.
+/// The highest level of the first pass. Every error found costs a step for each word of its block,
+/// so those blocks must stay short.
 const MAX_FIRST_LEVEL: u32 = 10;
 
 /// The third pass opens once a wave has fewer searches than this for each block of the second.
 const LAST_SEARCHES: f64 = 0.012;
 
-/// The share of the leak so far that one round trip of a sprint may waste, by haste.
+/// For each latency level, the share of the leak so far that one round trip of a sprint may waste.
 const SPRINT_WASTE: [f64; 3] = [8e-5, 8e-5, 3e-4];
 
 /// What a search wastes in each round trip when passes work at once, in bits.
@@ -27,9 +29,10 @@ const COLLISION_WASTE: f64 = 0.3;
 
 const MAX_SPRINT_DEPTH: u32 = 5;
 
+/// The schedule for one error rate and latency level.
 #[derive(Clone, Copy)]
 pub(super) struct Pace {
-    /// lg(1 / error rate).
+    /// The value of lg(1 / error rate).
     rarity: f64,
     haste: Haste,
 }
@@ -47,12 +50,13 @@ impl Pace {
         (self.first_level() + HEADROOM).min(MAX_FIRST_LEVEL)
     }
 
-    /// Blocks of about 0.6 to 1.3 errors.
+    /// Returns the level of the first pass, whose blocks hold about 0.6 to 1.3 errors.
     pub(super) fn first_level(self) -> u32 {
         ((0.93 * self.rarity + 0.65) as u32).min(MAX_FIRST_LEVEL)
     }
 
-    /// Without haste, blocks that held about 3 to 7 errors before the first pass.
+    /// Returns the level of the second pass. At latency level 0, its blocks held about 3 to 7
+    /// errors before the first pass.
     pub(super) fn second_level(self) -> u32 {
         (0.88 * self.rarity + 3.3) as u32 - self.haste as u32
     }
@@ -65,14 +69,16 @@ impl Pace {
         searches as f64 <= LAST_SEARCHES * (frame_bits >> self.second_level()) as f64
     }
 
-    /// Whether searches that have gone on for `age` round trips since the last of `passes` opened
-    /// are too few for the errors. That follows an error rate that was badly underestimated.
+    /// Returns whether the searches are too few for the errors, given that they have gone on for
+    /// `age` round trips since the last of `passes` opened. That happens when the error rate was
+    /// badly underestimated.
     pub(super) fn is_stuck(passes: usize, age: usize) -> bool {
         age > if passes <= 2 { 320 } else { 96 }
     }
 
-    /// For a frame that still has errors after `passes`, the last of which `found` this many.
-    /// The blocks shrink until, at worst, they are single bits.
+    /// Returns the level of a further pass, for a frame that still has errors after `passes`
+    /// passes. The last of those `found` this many. The blocks shrink until, at worst, they are
+    /// single bits.
     pub(super) fn extra_level(frame_bits: usize, passes: usize, found: usize) -> u32 {
         let earlier = passes.saturating_sub(USUAL_PASSES);
         let blocks = 32 << earlier << earlier.saturating_sub(6);
@@ -81,8 +87,9 @@ impl Pace {
         (frame_bits / left.max(blocks)).max(1).ilog2()
     }
 
-    /// How many levels each of `searches` can afford to descend in one round trip, with all passes
-    /// at work. Descending d levels takes 2^d - 1 parities instead of d.
+    /// Returns how many levels each of `searches` can afford to descend in one round trip, with all
+    /// passes at work. It is `None` if they cannot afford a sprint. Descending d levels takes 2^d -
+    /// 1 parities instead of d.
     pub(super) fn sprint(self, searches: usize, leak: usize) -> Option<u32> {
         let spare = SPRINT_WASTE[self.haste as usize] * leak as f64 / searches.max(1) as f64;
         let waste = |depth: u32| f64::from((1 << depth) - 1 - depth) + COLLISION_WASTE;

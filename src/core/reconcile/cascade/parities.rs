@@ -18,7 +18,7 @@ use crate::reconcile::secret::reserve;
 use crate::reconcile::wire::Reader;
 use crate::reconcile::{MAX_REOPENINGS, Setup};
 
-/// So many answers are worth a thread.
+/// Computing this many bits of an answer is worth a thread.
 const THREAD_BITS: usize = 1 << 16;
 
 #[derive(Clone)]
@@ -29,6 +29,7 @@ pub(in crate::reconcile) struct Parities {
     words: Option<Zeroizing<Vec<u64>>>,
 }
 
+/// What has been disclosed about one frame, and the state that later answers need.
 #[derive(Clone, Default)]
 struct Frame {
     passes: Vec<Pass>,
@@ -39,7 +40,7 @@ struct Frame {
 
 #[derive(Clone)]
 struct Pass {
-    /// Bit `i` answers the cut after bit `i`.
+    /// The running parities of the key. Bit `i` answers the cut after bit `i`.
     sums: Zeroizing<Vec<u64>>,
     /// The level down to which all blocks have been halved.
     grid: u32,
@@ -50,32 +51,34 @@ struct Pass {
 struct Wave {
     pass: usize,
     level: u32,
-    /// Their starts, or from `WINDOW_LEVEL` down their windows.
+    /// The starts of the ranges or, from `WINDOW_LEVEL` down, their windows.
     ranges: Zeroizing<Vec<u64>>,
 }
 
-/// One level of a wave.
+/// A request for one level of a wave.
 struct Step<'a> {
     pass: usize,
     level: u32,
-    /// For each range of the last step, whether its second half goes on and not its first.
+    /// For each range of the previous step, whether the search goes on in its second half instead
+    /// of its first.
     halves: Flags<'a>,
     joining: Names<'a>,
     /// At level 1, the pairs that Bob does not ask about after all.
     dropped: Flags<'a>,
 }
 
+/// One request of a query.
 enum Request<'a> {
-    /// The parity of each block of the next pass.
+    /// Asks for the parity of each block of the next pass.
     Open {
         level: u32,
     },
-    /// The middle of every range of `level`.
+    /// Asks for the cut in the middle of every range of `level`.
     Halve {
         pass: usize,
         level: u32,
     },
-    /// The cuts after these bits.
+    /// Asks for the cuts after these bits.
     Cuts {
         pass: usize,
         places: Names<'a>,
@@ -90,7 +93,7 @@ impl Parities {
         Self { frames: vec![Frame::default(); orders.layout.frames], orders, words: None }
     }
 
-    /// A query that is refused changes nothing.
+    /// Answers one query. A query that is refused changes nothing.
     pub(in crate::reconcile) fn answer(
         &mut self,
         query: &[u8],
@@ -130,7 +133,8 @@ impl Parities {
         Ok(Bits::concat(parts.iter().map(SecretBits::expose)))
     }
 
-    /// Each request with its frame, if the limits allow them all.
+    /// Parses a query into its requests, each with its frame. It is refused unless the limits allow
+    /// them all.
     fn read<'a>(&self, query: &'a [u8]) -> Result<Vec<(usize, Request<'a>)>, ReconcileError> {
         let frame_bits = self.orders.frame_bits();
         let slots = self.frames.len() * SLOTS;

@@ -1,4 +1,5 @@
-//! One pass of a frame on Bob's side: every parity disclosed, less the errors found since.
+//! One pass of a frame on Bob's side. It holds every parity that has been disclosed, corrected for
+//! the errors that have been found since.
 //!
 //! The known cuts divide the pass into *leaves*. A leaf is odd if it holds an odd number of errors
 //! that are yet to be found.
@@ -31,13 +32,13 @@ pub(super) struct Pass {
     /// The level down to which all blocks have been halved.
     pub(super) grid: u32,
     awaited: Awaited,
-    /// No leaf has been searched, so any may be odd.
+    /// Whether no leaf has been searched yet, so that any may be odd.
     is_new: bool,
-    /// Otherwise every odd leaf holds one of these bits.
+    /// Once the pass is no longer new, every odd leaf holds one of these bits.
     touched: Vec<u32>,
 }
 
-/// Bit `i` of each word stands for the cut after bit `i`.
+/// The cuts of one word of the pass. Bit `i` of each field stands for the cut after bit `i`.
 #[derive(Clone, Copy, Default)]
 struct Cell {
     /// The parity of the errors found in the block before the cut, plus its answer if it has one.
@@ -45,7 +46,7 @@ struct Cell {
     known: u64,
 }
 
-/// The request that is open, apart from a wave's.
+/// The request whose answer the pass waits for, apart from a wave's.
 enum Awaited {
     Nothing,
     Blocks,
@@ -53,15 +54,15 @@ enum Awaited {
     Cuts(Vec<u32>),
 }
 
-/// An odd leaf: its start, its level, and the sum at its start.
+/// An odd leaf, with its start, its level and the sum at its start packed into one word.
 #[derive(Clone, Copy, Default)]
 pub(super) struct Leaf(u32);
 
-/// An answer, and how much of it has been used.
+/// An answer, and the number of its bits that have been used.
 pub(super) struct Answer<'a>(pub(super) &'a Bits, pub(super) usize);
 
 impl Pass {
-    /// `sums` are the running sums of the errors found so far.
+    /// Opens a pass. `sums` are the running parities of the errors found so far.
     pub(super) fn new(sums: &[u64], frame_bits: usize, level: u32) -> Self {
         Self {
             cells: Zeroizing::new(sums.iter().map(|&sums| Cell { sums, known: 0 }).collect()),
@@ -117,8 +118,8 @@ impl Pass {
         }
     }
 
-    /// Learns the middles of up to 64 `leaves` of `level`, and moves each to its odd half. Gives
-    /// the flags of those that moved to their second half.
+    /// Records the answers for the middles of up to 64 `leaves` of `level`, and moves each leaf to
+    /// its odd half. Returns a flag for each, which is set if it moved to its second half.
     pub(super) fn bisect(&mut self, leaves: &mut [Leaf], level: u32, mut answers: u64) -> u64 {
         let cells = &mut self.cells[..];
         let half = 1 << (level - 1);
@@ -132,13 +133,14 @@ impl Pass {
         flags >> (64 - leaves.len())
     }
 
-    /// The window of a leaf that fits one, less the sum at its start.
+    /// Returns the window of a leaf that fits in one word, less the sum at the leaf's start.
     pub(super) fn window(&self, leaf: Leaf) -> u64 {
         let sums = self.cells[leaf.start() as usize / 64].sums >> (leaf.start() % 64);
         sums ^ u64::from(leaf.sum()).wrapping_neg()
     }
 
-    /// Learns the cuts that led searches through their windows. Each leaf now starts at its error.
+    /// Records the cuts that led searches through their windows. Each leaf must now start at its
+    /// error.
     pub(super) fn retrace(&mut self, leaves: &[Leaf]) {
         for leaf in leaves {
             let place = leaf.start() % 64;
@@ -158,7 +160,7 @@ impl Pass {
         for &place in places {
             let word = place as usize / 64;
             cells[word].sums ^= u64::MAX << (place % 64);
-            // The same number of steps for every place keeps the branch predictable.
+            // Taking the same number of steps for every position keeps the branch predictable.
             let block = cells[word & !(words - 1)..][..words].iter_mut().enumerate().skip(1);
             for (index, cell) in block {
                 cell.sums ^= u64::from(index > word & (words - 1)).wrapping_neg();
@@ -169,12 +171,12 @@ impl Pass {
         }
     }
 
-    /// Whether no leaf can be odd.
+    /// Returns whether no leaf can be odd.
     pub(super) fn is_even(&self) -> bool {
         !self.is_new && self.touched.is_empty()
     }
 
-    /// The leaves of one bit that are odd, apart from those of a new pass.
+    /// Returns the positions of the odd leaves that are single bits. A new pass gives none.
     pub(super) fn odd_bits(&self) -> Vec<u32> {
         let is_odd_bit = |&place: &u32| self.level_at(place) == 0 && self.leaf(place, 0).1;
         self.touched.iter().copied().filter(is_odd_bit).collect()
@@ -202,8 +204,9 @@ impl Pass {
         }))
     }
 
-    /// Of every second whole leaf of a new pass, how many are odd and how many there are. The
-    /// others follow from these and the longer blocks, which have been weighed already.
+    /// Looks at every second whole leaf of a new pass, and returns how many of those are odd and
+    /// how many there are. The other leaves add nothing, since they follow from these and from the
+    /// longer blocks, which have been weighed already.
     pub(super) fn odd_share(&self) -> (usize, usize) {
         let starts = (0..=self.frame_bits as u32 - (1 << self.grid)).step_by(2 << self.grid);
         starts.fold((0, 0), |(odd, all), start| {
@@ -211,7 +214,7 @@ impl Pass {
         })
     }
 
-    /// The range between two known cuts, and whether it is odd.
+    /// Returns the range between two known cuts, and whether it is odd.
     fn leaf(&self, start: u32, level: u32) -> (Leaf, bool) {
         let sum = |place: u32| self.cells[place as usize / 64].sums >> (place % 64) & 1 == 1;
         let before = (start & ((1 << self.block_level) - 1) != 0) & sum(start.saturating_sub(1));
@@ -219,7 +222,7 @@ impl Pass {
         (leaf, before != sum(start + (1 << level) - 1))
     }
 
-    /// The level of the leaf that holds `place`.
+    /// Returns the level of the leaf that holds `place`.
     fn level_at(&self, place: u32) -> u32 {
         let known = self.cells[place as usize / 64].known;
         if self.grid <= 6 || known << 1 != 0 {
@@ -251,7 +254,7 @@ impl Leaf {
         self.0 % (1 << 24)
     }
 
-    /// The level that it had when its search began.
+    /// Returns the level that the leaf had when its search began.
     pub(super) fn level(self) -> u32 {
         self.0 >> 24 & 31
     }
@@ -267,7 +270,8 @@ impl Leaf {
 }
 
 impl Answer<'_> {
-    /// The next `count` bits, at most 64, in the low bits of a word. The rest are left undefined.
+    /// Takes the next `count` bits, at most 64, into the low bits of a word. The word's other bits
+    /// are undefined.
     pub(super) fn take(&mut self, count: usize) -> u64 {
         self.1 += count;
         self.0.word_at(self.1 - count)
@@ -276,7 +280,7 @@ impl Answer<'_> {
 
 impl DefaultIsZeroes for Cell {}
 
-/// Records the lowest bit of `answers` for the cut after `place`, and gives the sum there.
+/// Records the lowest bit of `answers` for the cut after `place`, and returns the sum there.
 fn note(cells: &mut [Cell], place: usize, answers: u64) -> bool {
     let cell = &mut cells[place / 64];
     let bit = 1 << (place % 64);
@@ -285,7 +289,8 @@ fn note(cells: &mut [Cell], place: usize, answers: u64) -> bool {
     cell.sums & bit != 0
 }
 
-/// The leaves that come with `true`. A branch here would be taken at random.
+/// Returns the leaves that come with `true`. It does not branch, since a branch here would be
+/// unpredictable.
 fn keep(leaves: impl ExactSizeIterator<Item = (Leaf, bool)>) -> Vec<Leaf> {
     let mut kept = vec![Leaf::default(); leaves.len()];
     let mut count = 0;

@@ -11,7 +11,7 @@ use crate::reconcile::wire::{Reader, put_number};
 
 pub(super) const MAX_PASSES: usize = 15;
 
-/// A frame has a slot for each pass, and then this one.
+/// The slot for a digest. A frame has a slot for each pass, and then this one.
 pub(super) const DIGEST_SLOT: usize = MAX_PASSES;
 pub(super) const SLOTS: usize = MAX_PASSES + 1;
 
@@ -20,31 +20,35 @@ pub(super) const DIGEST_BITS: usize = 16;
 /// The levels at which a pass may open. Smaller blocks come from halving all of them.
 pub(super) const LEVELS: RangeInclusive<u32> = 6..=14;
 
-/// The kinds of request to an open pass. A wave that begins at level l is `GO_ON + l`.
+/// The kind of request to an open pass that halves all its blocks.
 pub(super) const HALVE: usize = 0;
+/// The kind of request that asks for the cuts after some named bits.
 pub(super) const CUTS: usize = 1;
+/// The kind of request that takes the next step of a wave. A wave that begins at level l has the
+/// kind `GO_ON + l`.
 pub(super) const GO_ON: usize = 2;
 
 /// From this level up, the number of a range fits in two bytes.
 const SHORT_NAMES: u32 = 2;
 const _: () = assert!((MAX_COLUMNS * 64) >> SHORT_NAMES <= 1 << 16);
 
-/// The most bits that all answers about one frame may total.
+/// Returns the most bits that all answers about one frame may total.
 pub(super) fn leak_limit(frame_bits: usize) -> usize {
     3 * frame_bits
 }
 
-/// The last bit of each block of `level`.
+/// Lists the last bit of each block of `level`.
 pub(super) fn block_ends(frame_bits: usize, level: u32) -> StepBy<Range<usize>> {
     ((1 << level) - 1..frame_bits.next_multiple_of(1 << level)).step_by(1 << level)
 }
 
-/// The last bit of the first half of each range of `level`.
+/// Lists the last bit of the first half of each range of `level`.
 pub(super) fn middles(frame_bits: usize, level: u32) -> StepBy<Range<usize>> {
     ((1 << (level - 1)) - 1..frame_bits.next_multiple_of(1 << level)).step_by(1 << level)
 }
 
-/// A query in the making. Requests come by rising frame, and within a frame by rising slot.
+/// A query that is being written. Requests must come by rising frame, and within a frame by rising
+/// slot.
 #[derive(Default)]
 pub(super) struct Writer {
     pub(super) bytes: Vec<u8>,
@@ -76,7 +80,7 @@ impl Writer {
         self.bytes.pop();
     }
 
-    /// The first `count` bits of `words`, whose other bits are zero.
+    /// Appends the first `count` bits of `words` as flags. The other bits must be zero.
     pub(super) fn flags(&mut self, words: &[u64], count: usize) {
         let end = self.bytes.len() + count.div_ceil(8);
         words.iter().for_each(|word| self.bytes.extend_from_slice(&word.to_le_bytes()));
@@ -100,20 +104,20 @@ impl Writer {
     }
 }
 
-/// Ranges of one level, by their numbers.
+/// A list of ranges of one level, each named by its number.
 pub(super) struct Names<'a> {
     bytes: &'a [u8],
     level: u32,
 }
 
-/// Bits, the first in the lowest bit of the first byte.
+/// A list of flags, with the first in the lowest bit of the first byte.
 pub(super) struct Flags<'a> {
     bytes: &'a [u8],
     count: usize,
 }
 
 impl<'a> Reader<'a> {
-    /// Ranges of `level` that lie below `end`.
+    /// Reads a list of ranges of `level`, which must lie below `end`.
     pub(super) fn names(&mut self, level: u32, end: usize) -> Result<Names<'a>, ReconcileError> {
         let count = self.number()?;
         let names = Names { bytes: self.bytes(count.saturating_mul(name_bytes(level)))?, level };

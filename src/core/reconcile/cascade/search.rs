@@ -10,27 +10,28 @@ use crate::cores;
 use crate::reconcile::estimate::Evidence;
 use crate::reconcile::{ReconcileError, Setup};
 
-/// The work that so many answers bring is worth a thread.
+/// The work that this many bits of an answer bring is worth a thread.
 const THREAD_BITS: usize = 1 << 12;
 
 pub(in crate::reconcile) struct Search {
     orders: Box<Orders>,
     frames: Vec<Frame>,
-    /// Kept until the first pass's block size is fixed.
+    /// The estimator of the error rate. It is kept until the first pass's block size is fixed.
     evidence: Option<Evidence>,
     pub(in crate::reconcile) least_rate: f64,
     pace: Pace,
-    /// How many searches the latest query had.
+    /// The number of searches in the latest query.
     searches: usize,
     answer_bits: usize,
     leak: usize,
 }
 
 impl Search {
-    /// Also gives the first query.
+    /// Starts the search. Returns it with the first query.
     pub(in crate::reconcile) fn new(setup: &Setup) -> (Self, Vec<u8>) {
         let orders = Box::new(Orders::new(setup));
-        // Blocks that prove too long are halved, and no parity is wasted. Short ones cannot grow.
+        // The guess is low. Blocks that prove too long are halved and no parity is wasted, whereas
+        // short ones cannot grow.
         let mut evidence = Evidence::new(setup, 0.004);
         let mut search = Self {
             frames: (0..orders.layout.frames).map(|_| Frame::new(orders.layout.columns)).collect(),
@@ -50,7 +51,8 @@ impl Search {
         self.answer_bits
     }
 
-    /// Takes the open query's answer on the error pattern, and gives the next query if any.
+    /// Takes the open query's answer for the error pattern. Returns the next query, if there is
+    /// one.
     pub(in crate::reconcile) fn absorb(
         &mut self,
         answer: &Bits,
@@ -76,8 +78,10 @@ impl Search {
         self.orders.layout.unshuffle(frames.concat())
     }
 
-    /// The first pass opens with blocks that are too long, and halves them all until their
-    /// parities say that they suit the key's own error rate. That costs no extra parity.
+    /// Updates the estimate of the error rate from the first pass's parities.
+    ///
+    /// That pass opens with blocks that are too long, and halves them all until their parities show
+    /// that they suit the key's own error rate. This costs no extra parity.
     fn weigh(&mut self, answer: &Bits) {
         let Some(mut evidence) = self.evidence.take() else { return };
         let count = self.frames.len().div_ceil(cores::parts(answer.len(), 8 * THREAD_BITS));
@@ -90,7 +94,8 @@ impl Search {
         });
         let grid = self.frames[0].passes[0].grid;
         shares.into_iter().for_each(|(odd, all)| evidence.observe(1 << grid, all, odd));
-        // Parities that look random only bound the rate from below, so the pace errs high.
+        // Parities that look random only bound the rate from below, so the schedule errs towards a
+        // higher rate.
         let estimate = evidence.estimate();
         self.least_rate = estimate.least_rate;
         self.pace = self
@@ -101,7 +106,8 @@ impl Search {
         self.evidence = (grid > wanted).then_some(evidence);
     }
 
-    /// Each frame takes what it still waits for, and plans while it is in the cache.
+    /// Gives each frame the part of `answer` that it still waits for, and returns the next query.
+    /// Each frame plans its requests at once, while it is in the cache.
     fn exchange(&mut self, answer: &Bits) -> Result<Vec<u8>, ReconcileError> {
         let orders = &*self.orders;
         let pace = self.pace;
@@ -130,7 +136,8 @@ impl Search {
     }
 }
 
-/// Parts of `count` frames, each with the number of its first and with its answers.
+/// Cuts `frames` into parts of `count`. Each part comes with the number of its first frame, and
+/// with its part of the answer.
 fn cut<'a>(
     frames: &'a mut [Frame],
     count: usize,

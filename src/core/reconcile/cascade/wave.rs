@@ -9,18 +9,19 @@ use super::query::{GO_ON, LEVELS, Writer};
 use super::window::{self, WINDOW_LEVEL};
 use crate::simd::wide;
 
+/// The searches of one wave.
 pub(super) struct Wave {
     pub(super) pass: usize,
-    /// By falling level.
+    /// The odd leaves that are being searched, from the highest level down.
     leaves: Vec<Leaf>,
-    /// Of each leaf, once it fits one.
+    /// The window of each leaf, once the leaf fits in one word.
     windows: Vec<u64>,
-    /// This many of the first leaves have joined, and are at `level`.
+    /// The number of leaves at the front that have joined the wave. They are all at `level`.
     joined: usize,
     level: u32,
-    /// Which half each took in the latest step.
+    /// For each leaf, a flag that says which half it took in the latest step.
     flags: Vec<u64>,
-    /// The searches that needed no last question.
+    /// The searches whose error was inferred without a last question.
     inferred: Vec<Leaf>,
     is_asking: bool,
 }
@@ -60,8 +61,8 @@ impl Wave {
         if self.is_asking { self.joined } else { 0 }
     }
 
-    /// Asks for the next level, unless every search has ended. `settled` marks the frame's bits
-    /// that are known to be right.
+    /// Asks for the next level, unless every search has ended, and returns whether it asked.
+    /// `settled` marks the frame's bits that are known to be right.
     pub(super) fn ask(&mut self, order: &Order, settled: &[u64], query: &mut Writer) -> bool {
         let level = self.level;
         let earlier = self.joined;
@@ -112,8 +113,8 @@ impl Wave {
         }
     }
 
-    /// The errors found, in the pass's order, and how many of the first have a neighbour that is
-    /// now known to be right.
+    /// Ends the wave. Returns the positions of the errors in the pass's order, and how many at the
+    /// front of that list have a neighbour that is now known to be right.
     pub(super) fn finish(self, pass: &mut Pass) -> (Vec<u32>, usize) {
         pass.retrace(&self.inferred);
         pass.retrace(&self.leaves);
@@ -121,7 +122,8 @@ impl Wave {
         (places.collect(), self.inferred.len() + self.joined)
     }
 
-    /// An odd pair with a bit that is known to be right needs no question. Gives their flags.
+    /// Ends the searches whose odd pair has a bit that is known to be right, since those need no
+    /// question. Returns a flag for each search, which is set if it has ended so.
     fn infer(&mut self, order: &Order, settled: &[u64]) -> Vec<u64> {
         // Only false answers lead into the padding, and the frame then refuses the error.
         let last_pair = settled.len() as u32 * 64 - 2;
@@ -150,7 +152,8 @@ impl Wave {
     }
 }
 
-/// As [`Pass::bisect`], but the pass learns the cuts only at the end.
+/// Does what [`Pass::bisect`] does, for leaves that fit in one word. The pass records their cuts
+/// only at the end.
 fn bisect_windows(leaves: &mut [Leaf], windows: &mut [u64], level: u32, answers: u64) -> u64 {
     let flags = !(window::middles(windows, level) ^ answers) & u64::MAX >> (64 - leaves.len());
     window::descend(windows, level - 1, flags);

@@ -1,4 +1,5 @@
-//! The codes: built on demand for any shape, from a fixed seed, in integers only.
+//! The LDPC codes. One is built on demand for any shape, from a fixed seed and with integer
+//! arithmetic only.
 
 use std::collections::VecDeque;
 use std::sync::{Arc, Mutex, PoisonError};
@@ -8,7 +9,7 @@ use crate::reconcile::draws::Draws;
 
 const SEED: [u8; 32] = *b"qdistill quasi-cyclic LDPC codes";
 
-/// Each takes under 250 KiB.
+/// The number of codes that are cached. Each takes under 250 KiB.
 const CACHED_CODES: usize = 64;
 
 /// The search for short cycles among the columns of degree 2 stops at this length.
@@ -27,14 +28,14 @@ pub(super) struct Edge {
 /// parities split that layer in two.
 pub(super) struct Code {
     columns: usize,
-    /// This many of the first columns have degree 2.
+    /// The number of columns of degree 2, which come first.
     pub(super) twos: usize,
     /// The edges of each row, by rising column.
     rows: Vec<Vec<Edge>>,
 }
 
 impl Code {
-    /// The code of this shape, which needs at least 4 rows.
+    /// Returns the code of this shape, from the cache if it is there. It needs at least 4 rows.
     pub(super) fn shared(columns: usize, rows: usize) -> Arc<Self> {
         static CACHE: Mutex<VecDeque<Arc<Code>>> = Mutex::new(VecDeque::new());
         let mut cache = CACHE.lock().unwrap_or_else(PoisonError::into_inner);
@@ -50,7 +51,7 @@ impl Code {
         self.rows.len()
     }
 
-    /// What is left of layer `index` once the first `known` layers have split it.
+    /// Lists the edges that are left of layer `index` once the first `known` layers have split it.
     pub(super) fn layer(&self, index: usize, known: usize) -> impl ExactSizeIterator<Item = Edge> {
         let first = index / self.rows();
         let row = index % self.rows();
@@ -61,13 +62,14 @@ impl Code {
         self.rows[row].get(first..).unwrap_or_default().iter().step_by(stride).copied()
     }
 
-    /// The 64 parities of layer `index` before any split. Only the code steers addresses.
+    /// Returns the 64 parities of layer `index` before any split. Addresses depend only on the
+    /// code, and not on the frame.
     pub(super) fn parities(&self, index: usize, frame: &[u64]) -> u64 {
         let word = |edge: Edge| frame[usize::from(edge.column)].rotate_right(edge.shift.into());
         self.layer(index, index + 1).fold(0, |sum, edge| sum ^ word(edge))
     }
 
-    /// The layer that layer `index` splits, unless it is a row.
+    /// Returns the layer that layer `index` splits, or `None` if it is a row of the base matrix.
     pub(super) fn parent(&self, index: usize) -> Option<usize> {
         (index / self.rows()).checked_ilog2().map(|level| index - (self.rows() << level))
     }
@@ -110,12 +112,14 @@ impl Code {
     }
 }
 
-/// Deals out every row once before any twice, so all rows get a like share of each degree.
+/// A deck of rows from which the edges are dealt. Every row is dealt once before any is dealt
+/// twice, so all rows get a similar share of each degree.
 struct Deck {
     rows: Vec<usize>,
     dealt: usize,
-    /// The edges yet to be dealt, and the highest degree.
+    /// The number of edges that are yet to be dealt.
     left: usize,
+    /// The highest degree of any column.
     spare: usize,
 }
 
@@ -140,8 +144,9 @@ impl Deck {
     }
 }
 
-/// For each pair of rows, the differences of shifts that columns have used: a repeat would close a
-/// cycle of length 4. In a large matrix pairs share a slot, which only forbids a few more.
+/// For each pair of rows, the differences of shifts that columns have used. Repeating one would
+/// close a cycle of length 4. In a large matrix several pairs share a slot, which only forbids a
+/// few more shifts.
 struct Offsets(Vec<u64>);
 
 impl Offsets {
@@ -149,7 +154,7 @@ impl Offsets {
         Self(vec![0; (rows * rows / 2).next_power_of_two().min(1 << 15)])
     }
 
-    /// The shifts in `row` that repeat no difference.
+    /// Returns the set of shifts in `row` that repeat no difference.
     fn unused(&self, placed: &[(usize, usize)], row: usize) -> u64 {
         !placed.iter().fold(0, |used, &(other, shift)| {
             let slot = self.0[self.slot(row, other)];
@@ -181,8 +186,8 @@ impl Links {
         self.0[b].push((a, (64 + shift_a - shift_b) as u32));
     }
 
-    /// The shifts in row `to` that close the longest cycles, by a breadth-first search in which a
-    /// word holds the 64 checks of a row.
+    /// Returns the set of shifts in row `to` that close the longest cycles. It uses a breadth-first
+    /// search, in which one word holds the 64 checks of a row.
     fn farthest(&self, (from, shift): (usize, usize), to: usize) -> u64 {
         let mut reached = vec![0u64; self.0.len()];
         let mut fresh = reached.clone();

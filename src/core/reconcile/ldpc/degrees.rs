@@ -4,16 +4,18 @@ use std::iter::repeat_n;
 
 /// A degree distribution. Shares are in thousandths, and the remaining columns have degree 3.
 struct Profile {
-    /// Rows for each column.
+    /// The number of rows for every thousand columns.
     rows: usize,
-    /// Columns of degree 2 for each row.
+    /// The number of columns of degree 2 for every thousand rows.
     twos: usize,
-    /// Share of the columns, and their degree.
+    /// The share of the columns that have the middle degree, and that degree. `high` is the same
+    /// for the high degree.
     middle: (usize, usize),
     high: (usize, usize),
 }
 
-/// Found by a search with the real decoder; see `docs/internals/reconciliation.md`.
+/// The degree distributions, which a search with the real decoder has found; see
+/// `docs/internals/reconciliation.md`.
 const PROFILES: [Profile; 9] = [
     Profile { rows: 4, twos: 0, middle: (600, 4), high: (400, 6) },
     Profile { rows: 13, twos: 550, middle: (340, 7), high: (150, 18) },
@@ -26,7 +28,8 @@ const PROFILES: [Profile; 9] = [
     Profile { rows: 446, twos: 880, middle: (25, 9), high: (62, 13) },
 ];
 
-/// The degree of each column, rising. Between two profiles the distribution is interpolated.
+/// Returns the degree of each column, in rising order. Between two profiles the distribution is
+/// interpolated.
 pub(super) fn column_degrees(columns: usize, rows: usize) -> Vec<usize> {
     let ratio = (rows * 1000 / columns).clamp(PROFILES[0].rows, PROFILES[PROFILES.len() - 1].rows);
     let next = PROFILES.partition_point(|profile| profile.rows < ratio).max(1);

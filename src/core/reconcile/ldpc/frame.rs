@@ -17,7 +17,9 @@ use crate::reconcile::estimate::{Estimate, Evidence};
 use crate::reconcile::layout::{Layout, digest};
 use crate::reconcile::secret::reserve;
 
-/// The pilot's share of all the layers that the block is expected to need.
+/// The size of the *pilot*, as a share of all the layers that the block is expected to need. The
+/// pilot is a few layers of the first frame, which show the error rate before the other frames
+/// choose a code.
 const PILOT_SHARE: f64 = 0.015;
 const MIN_PILOT_LAYERS: usize = 3;
 
@@ -30,11 +32,13 @@ const MAX_AIM: f64 = 0.1;
 /// While the estimate's spread is above this, the pilot tries again.
 pub(super) const VAGUE_SPREAD: f64 = 0.2;
 
+/// Bob's state of one frame.
 pub(super) struct Frame {
     account: Account,
-    /// The last is the current code; any others are pilots at a rate that proved wrong.
+    /// The syndrome for each code that the frame has tried. The last is for the current code, and
+    /// any others are pilots at a rate that proved wrong.
     syndromes: Vec<Syndrome>,
-    /// The padding, and the bits disclosed.
+    /// The bits of the error pattern that are known: the padding, and those that were disclosed.
     pins: Zeroizing<Vec<Pin>>,
     digests: Zeroizing<Vec<u64>>,
     errors: Zeroizing<Vec<u64>>,
@@ -49,7 +53,7 @@ pub(super) struct Round<'a> {
     layout: &'a Layout,
     estimate: Estimate,
     pace: Pace,
-    /// The layers that a frame should have before it is decoded.
+    /// The number of layers that a frame should have before it is decoded.
     wanted: usize,
     path: DecoderPath,
     pool: &'a Pool,
@@ -78,12 +82,14 @@ impl<'a> Round<'a> {
         pool: &'a Pool,
     ) -> Self {
         let pace = Pace::new(estimate.rate, layout.key_bits);
-        // Too few can be made up for, but too many cannot be given back.
+        // The low estimate is used, since too few layers can be made up for, but too many cannot be
+        // given back.
         let wanted = pace.opening_layers(estimate.low_rate, layout.columns);
         Self { layout, estimate, pace, wanted, path, pool }
     }
 
-    /// The code for about `layers` layers. Rounding to 7 binary digits lets blocks share codes.
+    /// Returns the number of rows of the code for about `layers` layers. Rounding it to 7 binary
+    /// digits lets blocks share codes.
     fn code_for(&self, layers: usize) -> usize {
         let dropped = layers.max(1).ilog2().saturating_sub(6);
         let allowed = self.layout.code_rows();
@@ -92,7 +98,7 @@ impl<'a> Round<'a> {
 }
 
 impl Frame {
-    /// `real` marks the bits that are not padding.
+    /// Starts a frame. `real` marks the bits that are not padding.
     pub(super) fn new(real: &[u64]) -> Self {
         let padding = Bits::from_words(real.iter().map(|word| !word).collect(), real.len() * 64);
         Self {
@@ -112,7 +118,7 @@ impl Frame {
         self.state == State::Solved
     }
 
-    /// Whether every row of a code is known.
+    /// Returns whether the parities of every row of a code are known.
     pub(super) fn has_code(&self) -> bool {
         self.account.whole || self.account.layers >= self.account.rows.max(1)
     }
@@ -121,7 +127,7 @@ impl Frame {
         &self.errors
     }
 
-    /// Takes the answer to `request` on the error pattern.
+    /// Takes the answer to `request` for the error pattern.
     pub(super) fn absorb(
         &mut self,
         request: &Request,
@@ -159,8 +165,9 @@ impl Frame {
         Ok(())
     }
 
-    /// Works on an unsolved frame. Gives what it needs next, or `None` if it is now solved.
-    /// Unless it `keeps` its decoder's memory while it waits, it keeps only notes.
+    /// Works on an unsolved frame. Returns what it needs next, or `None` if it is now solved.
+    /// Unless it `keeps` its decoder's memory while it waits, it keeps only a summary of the last
+    /// sweep.
     pub(super) fn advance(
         &mut self,
         round: &Round,
@@ -178,7 +185,8 @@ impl Frame {
         Some(if affordable { request } else { Request::Whole })
     }
 
-    /// Whether the estimate has risen so far that another code is better than splitting this one.
+    /// Returns whether the estimate has risen so far that another code is better than splitting
+    /// this one.
     fn is_outgrown(&self, round: &Round) -> bool {
         let Account { layers, codes, .. } = self.account;
         // An estimate that is still vague is a lower bound, from checks that look random. A code
@@ -256,7 +264,8 @@ impl Frame {
             Outcome::Stalled { doubt } => {
                 let count = round.pace.step(self.account.bits, self.stalls, doubt);
                 self.stalls += 1;
-                // So many bits cannot all be in real doubt, and checks then tell more.
+                // So many bits cannot all be really uncertain, and further checks then tell more
+                // than single bits do.
                 if count * 8 > self.account.bits {
                     round.pool.give_back(decoder.put_down());
                     return Some(self.more_layers(count.div_ceil(64)));
@@ -271,8 +280,11 @@ impl Frame {
         }
     }
 
-    /// The wrong pattern differs from the true one by a light codeword. The decoder preferred it,
-    /// so some errors it found are false, most likely in the columns of degree 2.
+    /// Returns the next request for a frame whose error pattern failed a digest.
+    ///
+    /// The wrong pattern differs from the true one by a codeword of low weight. The decoder
+    /// preferred it, so some of the errors that it found are false, most likely in the columns of
+    /// degree 2.
     fn mend(&mut self) -> Request {
         self.state = State::Searching;
         self.refutations += 1;
@@ -298,7 +310,7 @@ impl Frame {
         Request::Layers { rows: self.account.rows, count }
     }
 
-    /// Holds `errors`, which fits every check, against the digests.
+    /// Checks `errors`, which fits every parity check, against the digests.
     fn judge(&mut self, layout: &Layout) {
         let mut digests = self.digests.iter().enumerate();
         let fits = digests.all(|(index, &known)| {

@@ -1,31 +1,36 @@
-//! How much Bob asks for, and when: the trade between leak, sweeps and round trips.
+//! The schedule of LDPC: how much Bob asks for, and when. It trades leak against decoder sweeps and
+//! round trips.
 //!
-//! A frame opens with too few parities. The bits then disclosed are those that the decoder finds
-//! most doubtful, so each tells nearly a whole bit, and a lighter, faster code will do.
+//! A frame opens with too few parities. The bits that are then disclosed are those about which the
+//! decoder is least certain. Each therefore tells nearly a whole bit, and a lighter, faster code
+//! will do.
 
 use crate::length::binary_entropy;
 
-/// A stall with less doubt than this for each check is close to being solved.
+/// A stall with less uncertainty than this for each check is close to being solved.
 const NEAR_DOUBT: f64 = 0.57;
 
-/// The least step, over the root of the frame's leak: the leak it needs varies by about that root.
+/// The least step, as a multiple of the square root of the frame's leak. The leak that a frame
+/// needs varies by about that root.
 const LEAST_STEP: f64 = 0.45;
 
 /// After this many stalls each step is larger than the last, which bounds the round trips.
 const PATIENT_STALLS: usize = 6;
 const STEP_GROWTH: f64 = 1.4;
 
+/// The schedule for one error rate.
 #[derive(Clone, Copy)]
 pub(super) struct Pace {
-    /// The parities that a frame opens with, for each bit of its errors' entropy.
+    /// The number of parities that a frame opens with, for each bit of its errors' entropy.
     opening: f64,
-    /// A sweep that removes less than this share of the doubt is a stall.
+    /// A sweep that removes less than this share of the uncertainty is a stall.
     pub(super) least_progress: f64,
-    /// The step, as a share of the leak, for each unit of doubt above [`NEAR_DOUBT`].
+    /// The step, as a share of the leak, for each unit of uncertainty above [`NEAR_DOUBT`].
     gain: f64,
 }
 
-/// By error rate. Found together with the degree distributions.
+/// The schedule for each of several error rates. They were found together with the degree
+/// distributions.
 const PACES: [(f64, Pace); 8] = [
     (0.001, Pace { opening: 1.13, least_progress: 0.025, gain: 0.042 }),
     (0.005, Pace { opening: 1.06, least_progress: 0.042, gain: 0.044 }),
@@ -53,13 +58,13 @@ impl Pace {
         }
     }
 
-    /// The layers that a frame should have before it is decoded.
+    /// Returns the number of layers that a frame should have before it is decoded.
     pub(super) fn opening_layers(&self, error_rate: f64, columns: usize) -> usize {
         (self.opening * binary_entropy(error_rate) * columns as f64) as usize
     }
 
-    /// How many more bits to ask for, when a frame that has leaked `leak` and stalled `stalls`
-    /// times before stalls with `doubt` for each check.
+    /// Returns how many more bits to ask for when a frame stalls with `doubt` for each check. The
+    /// frame has leaked `leak` bits, and has stalled `stalls` times before.
     pub(super) fn step(&self, leak: usize, stalls: usize, doubt: f64) -> usize {
         let leak = leak as f64;
         let step = (self.gain * (doubt - NEAR_DOUBT) * leak).max(LEAST_STEP * libm::sqrt(leak));

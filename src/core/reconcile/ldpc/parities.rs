@@ -14,13 +14,14 @@ use crate::reconcile::ReconcileError::{self, Malformed};
 use crate::reconcile::layout::{Layout, digest};
 use crate::reconcile::{MAX_REOPENINGS, Setup};
 
-/// How many codes one frame may try.
+/// The most codes that one frame may try.
 pub(super) const MAX_CODES: usize = 4;
 
-/// How many codes one query may cause to be built: one for the pilot frame, one for the others.
+/// The most codes that one query may cause to be built: one for the pilot frame, and one for the
+/// others.
 const MAX_NEW_CODES: usize = 2;
 
-/// So many answers are worth a thread.
+/// Computing this many bits of an answer is worth a thread.
 const THREAD_BITS: usize = 1 << 18;
 
 #[derive(Clone)]
@@ -33,14 +34,14 @@ pub(in crate::reconcile) struct Parities {
     words: Option<Arc<Zeroizing<Vec<u64>>>>,
 }
 
-/// What has been disclosed of one frame.
+/// The counts of what has been disclosed about one frame.
 #[derive(Clone, Copy, Default)]
 pub(super) struct Account {
-    /// Of the current code.
+    /// The number of rows of the current code. `layers` counts that code's disclosed layers.
     pub(super) rows: usize,
     pub(super) layers: usize,
     pub(super) codes: usize,
-    /// The parities of layers and the single bits.
+    /// The number of parities of layers, and of single bits, that have been disclosed.
     pub(super) bits: usize,
     pub(super) digests: usize,
     pub(super) whole: bool,
@@ -53,7 +54,7 @@ impl Parities {
         Self { layout, accounts, codes: Vec::new(), words: None }
     }
 
-    /// A query that is refused changes nothing.
+    /// Answers one query. A query that is refused changes nothing.
     pub(in crate::reconcile) fn answer(
         &mut self,
         query: &[u8],
@@ -106,7 +107,7 @@ impl Parities {
         self.codes.iter().find(|code| code.rows() == rows)
     }
 
-    /// `account` already includes `request`.
+    /// Appends the answer to one request. `account` must already include that request.
     fn evaluate(&self, request: &Request, account: &Account, frame: &[u64], out: &mut Builder) {
         match request {
             Request::Layers { rows, count } => {
@@ -138,7 +139,7 @@ impl Parities {
 }
 
 impl Account {
-    /// The account after `request`, if the limits allow it.
+    /// Returns the counts as they are after `request`, or refuses it if it breaks a limit.
     pub(super) fn charged(
         mut self,
         request: &Request,

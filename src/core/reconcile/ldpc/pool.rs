@@ -1,12 +1,15 @@
-//! What the frames of a block share, so that it is made once and stays in the cache.
+//! The graphs and buffers that the frames of a block share, so that each is made once and stays in
+//! the CPU's cache.
 
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError, Weak};
 
 use super::decoder::{Buffers, Graph};
 
-/// For each code that a frame has, its rows and the layers that are known.
+/// For each code that a frame has, the number of its rows and the number of its layers that are
+/// known.
 pub(super) type Shape = Vec<(usize, usize)>;
 
+/// The decoder graphs that are in use, by their shape, and the buffers that are free.
 #[derive(Default)]
 pub(super) struct Pool {
     graphs: Mutex<Vec<(Shape, Weak<Graph>)>>,

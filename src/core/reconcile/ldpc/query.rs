@@ -6,18 +6,20 @@ use crate::reconcile::wire::{Reader, put_number};
 
 pub(super) const DIGEST_BITS: usize = 32;
 
-/// At most one request for each frame, by rising frame.
+/// A query has at most one request for each frame, in the order of the frames.
 pub(super) type Query = Vec<(usize, Request)>;
 
+/// A request about one frame.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub(super) enum Request {
-    /// The next `count` layers of the code with `rows` rows; its first, if the frame had another.
+    /// Asks for the next `count` layers of the code with `rows` rows. If the frame had another
+    /// code, they start from the first layer.
     Layers { rows: usize, count: usize },
-    /// The bits at these rising places.
+    /// Asks for the bits at these rising positions.
     Bits(Vec<u32>),
-    /// A fresh universal hash of the frame.
+    /// Asks for a fresh universal hash of the frame.
     Digest,
-    /// Every bit.
+    /// Asks for every bit of the frame.
     Whole,
 }
 

@@ -11,14 +11,15 @@ use crate::reconcile::estimate::Evidence;
 use crate::reconcile::layout::Layout;
 use crate::reconcile::{MAX_REOPENINGS, ReconcileError, Setup};
 
-/// From this round on, unsolved frames are disclosed whole. That leaves two for each reopening.
+/// From this round on, unsolved frames are disclosed whole. That leaves two rounds for each
+/// reopening.
 const LAST_CALL: usize = MAX_ROUND_TRIPS - 2 * MAX_REOPENINGS - 1;
 
 /// The other frames wait for all the pilot's rows while the estimate's spread is above this.
 const SETTLED_SPREAD: f64 = 0.03;
 
-/// A decoder takes about 7 bytes for each bit, so only this many frames keep theirs while they wait.
-/// The others keep notes, of under 2 bytes.
+/// A decoder takes about 7 bytes for each bit, so only this many frames keep theirs while they
+/// wait. The others keep a summary of their last sweep, in under 2 bytes for each bit.
 const KEPT_DECODERS: usize = 12;
 
 pub(in crate::reconcile) struct Search {
@@ -33,7 +34,7 @@ pub(in crate::reconcile) struct Search {
 }
 
 impl Search {
-    /// Also gives the first query.
+    /// Starts the search. Returns it with the first query.
     pub(in crate::reconcile) fn new(setup: &Setup) -> (Self, Vec<u8>) {
         let layout = Layout::new(setup);
         let mut real = Bits::zeros(layout.key_bits);
@@ -61,7 +62,8 @@ impl Search {
         self.open.iter().map(|(_, request)| request.answer_bits(&self.layout)).sum()
     }
 
-    /// Takes the open query's answer on the error pattern, and gives the next query if any.
+    /// Takes the open query's answer for the error pattern. Returns the next query, if there is
+    /// one.
     pub(in crate::reconcile) fn absorb(
         &mut self,
         answer: &Bits,

@@ -1,26 +1,31 @@
-//! How Bob's clock runs against Alice's, as a Kalman filter, and which events it brings together.
+//! A Kalman filter for how Bob's clock runs against Alice's, and the listing of the events that it
+//! brings together.
 
 use crate::timing::SECOND;
 
-/// The clocks wander as random walks, by this variance a second: the offset in ps, its rate in ps/s,
-/// and that rate's ramp in ps/s². They are generous for quartz.
+/// The variance that the clocks' random walks add in a second: to the offset in ps, to its rate in
+/// ps/s, and to that rate's ramp in ps/s². The values are generous for quartz.
 const WANDER: [f64; 3] = [1e4, 1e7, 2e7];
-/// Nothing is known of the ramp at first, but that it is within some times this.
+/// The standard error of the ramp at the start, when nothing is known about it.
 const FIRST_RAMP: f64 = 2e4;
-/// More near misses than these in one slice are no recording's.
+/// The most nearby pairs of events that are listed for one slice. No real recording has more.
 pub(super) const MAX_NEAR: usize = 1 << 22;
 
+/// The filter's estimate of Bob's clock against Alice's.
 #[derive(Debug, Clone, Copy)]
 pub(super) struct Clock {
-    /// On Alice's clock, the time that the state is for.
+    /// The time on Alice's clock for which the state holds.
     pub(super) at: i64,
-    /// Bob's time less hers is `base` and the state's first entry.
+    /// The fixed part of the offset. Bob's time less Alice's is `base` plus the state's first
+    /// entry.
     pub(super) base: i64,
+    /// The rest of the offset, its rate, and that rate's ramp.
     pub(super) state: [f64; 3],
     covariance: [[f64; 3]; 3],
 }
 
-/// Two events by their places, and how late Bob's is.
+/// Two nearby events by their positions in the two lists, and how much later Bob's came than
+/// predicted.
 #[derive(Clone, Copy)]
 pub(super) struct Near {
     pub(super) alices: u32,
@@ -29,7 +34,7 @@ pub(super) struct Near {
 }
 
 impl Clock {
-    /// `errors` are the standard errors of the offset and of its rate.
+    /// Starts the filter. `errors` are the standard errors of the offset and of its rate.
     pub(super) fn new(at: i64, base: i64, rate: f64, errors: [f64; 2]) -> Self {
         let errors = [errors[0], errors[1], FIRST_RAMP];
         let covariance =
@@ -37,6 +42,7 @@ impl Clock {
         Self { at, base, state: [0.0, rate, 0.0], covariance }
     }
 
+    /// Converts a time on Alice's clock to the predicted time on Bob's.
     #[inline]
     pub(super) fn bobs_time(&self, alices: i64) -> i64 {
         let [offset, rate, ramp] = self.state;
@@ -45,18 +51,19 @@ impl Clock {
         alices.saturating_add(self.base).saturating_add(drift).clamp(-1 << 62, 1 << 62)
     }
 
-    /// The standard error of the offset.
+    /// Returns the standard error of the offset.
     pub(super) fn error(&self) -> f64 {
         self.covariance[0][0].max(0.0).sqrt()
     }
 
-    /// At another time, earlier or later.
+    /// Returns the filter's prediction for another time, which may be earlier or later.
     pub(super) fn moved_to(self, at: i64) -> Self {
         let t = at.wrapping_sub(self.at) as f64 / SECOND as f64;
         let step = [[1.0, t, t * t / 2.0], [0.0, 1.0, t], [0.0, 0.0, 1.0]];
         let carried =
             |row: [f64; 3], values: [f64; 3]| (0..3).map(|k| row[k] * values[k]).sum::<f64>();
-        // A walk that starts in entry k reaches entry i as the time to the power k - i, over its factorial.
+        // A random walk that starts in entry k of the state reaches entry i as the time to the
+        // power k - i, divided by the factorial of k - i.
         let wander = |i: usize, j: usize| {
             let of_walk = |k: usize| {
                 WANDER[k] * t.abs() * step[i][k] * step[j][k] / (2 * k - i - j + 1) as f64
@@ -70,7 +77,8 @@ impl Clock {
         Self { at, state: step.map(|row| carried(row, self.state)), covariance, ..self }
     }
 
-    /// Takes in that Bob's events are so `late`, with this `variance`. Gives the offset's move.
+    /// Updates the filter with a measurement: Bob's events came `late` after the prediction, with
+    /// this `variance`. Returns how far that moved the offset.
     pub(super) fn correct(&mut self, late: f64, variance: f64) -> f64 {
         let column = self.covariance[0];
         let before = self.state[0];

@@ -1,5 +1,5 @@
-//! The first look for the clocks: a stretch of Bob's events is correlated with all of Alice's, by
-//! FFT, under each of some differences of frequency.
+//! The coarse search for the clocks. A stretch of Bob's events is correlated with all of Alice's by
+//! FFT, once for each trial difference of frequency.
 
 use std::ops::Range;
 
@@ -10,25 +10,25 @@ use super::clock::Clock;
 use super::head::between;
 use crate::timing::{NANOSECOND, SECOND};
 
-/// The bins of the stretch at each stage. The peak stands out by their root, and the time taken grows
-/// at least as fast as they do.
+/// The number of bins in the stretch at each stage. The peak stands out in proportion to the square
+/// root of that number, and the time taken grows at least in proportion to the number itself.
 const BINS: [i64; 4] = [12_500, 50_000, 200_000, 400_000];
 pub(super) const STAGES: usize = BINS.len();
 
-/// How far the two frequencies may differ.
+/// The greatest relative difference between the two clocks' frequencies.
 const MAX_DRIFT: f64 = 250e-6;
 const USUAL_BIN: i64 = 8000 * NANOSECOND;
 const MAX_POINTS: i64 = 1 << 21;
-/// A candidate stands this many standard deviations high.
+/// A candidate peak must be this many standard deviations high.
 const LEAST_HEIGHT: f32 = 4.0;
 const MAX_CANDIDATES: usize = 16;
 
-/// What one stage has found.
+/// The candidate peaks that one stage has found.
 pub(super) struct Candidates {
-    /// On Bob's clock.
+    /// The stretch that was searched, on Bob's clock.
     pub(super) stretch: Range<i64>,
     pub(super) bin: i64,
-    /// The highest first, each for the middle of the stretch.
+    /// A clock for each peak, with the highest peak first. Each is for the middle of the stretch.
     pub(super) clocks: Vec<Clock>,
 }
 
@@ -40,7 +40,7 @@ struct Peak {
     trial: i64,
 }
 
-/// Both sides have events that span some time.
+/// Runs one stage of the search. Both sides must have events that span some time.
 pub(super) fn search<A, B>(alices: &[(i64, A)], bobs: &[(i64, B)], stage: usize) -> Candidates {
     let start = alices[0].0;
     let span = alices[alices.len() - 1].0 - alices[0].0;
@@ -68,7 +68,8 @@ pub(super) fn search<A, B>(alices: &[(i64, A)], bobs: &[(i64, B)], stage: usize)
     alices.iter().for_each(|event| spectrum[((event.0 - start) / bin) as usize].re += 1.0);
     remove_mean(&mut spectrum[..=(span / bin) as usize]);
     forward.process_with_scratch(&mut spectrum, &mut scratch);
-    // Light that swells and fades would raise broad hills.
+    // Light whose brightness varies slowly would raise broad hills, so the low frequencies are
+    // removed.
     spectrum[..points / 128].fill(Complex32::ZERO);
     spectrum[points - points / 128..].fill(Complex32::ZERO);
 
@@ -110,7 +111,8 @@ fn remove_mean(values: &mut [Complex32]) {
     values.iter_mut().for_each(|value| *value -= mean);
 }
 
-/// A peak may lie across two bins, so neighbours are summed. The last `bins` lags are negative.
+/// Adds the high points of `correlation` to `peaks`. A peak may lie across two bins, so neighbours
+/// are summed. The last `bins` lags are negative.
 fn add_peaks(
     correlation: &[Complex32],
     bins: usize,
@@ -120,7 +122,8 @@ fn add_peaks(
 ) {
     let points = correlation.len();
     let sums = || correlation.windows(2).map(|pair| part(pair[0] + pair[1]));
-    // Where the two recordings do not overlap there is no noise, so the squares weigh themselves.
+    // Where the two recordings do not overlap there is no noise. Each square is therefore weighted
+    // by itself, so that those lags do not lower the estimate.
     let squares = sums().step_by(8).map(|sum| f64::from(sum) * f64::from(sum));
     let (second, fourth) = squares
         .fold((0.0, 0.0), |(second, fourth), square| (second + square, fourth + square * square));
@@ -131,7 +134,8 @@ fn add_peaks(
     peaks.extend(high.map(|(place, sum)| Peak { height: sum / deviation, lag: lag(place), trial }));
 }
 
-/// One peak shows under many trials, smeared the wider the further they are off.
+/// Keeps the highest peaks, and each only once. One peak shows under many trial frequencies, and is
+/// smeared more widely the further they are off.
 fn keep_highest(peaks: &mut Vec<Peak>) {
     peaks.sort_unstable_by(|a, b| b.height.total_cmp(&a.height));
     let mut kept: Vec<Peak> = Vec::new();

@@ -1,7 +1,9 @@
-//! A lock that was found with hindsight, cut down to a number of bits that the key can pay for.
+//! An *entry*: a lock that was found with hindsight, rounded to a number of bits that the key can
+//! pay for.
 //!
-//! Eve can steer a search towards the places where her probes went unnoticed. The bound on those
-//! probes therefore holds for every lock at once, which it can only if there are few enough locks.
+//! Eve can steer a search towards the times at which her probes went unnoticed. The bound on those
+//! probes must therefore hold for every possible lock at once, and it can do so only if there are
+//! few enough of them.
 
 use super::clock::Clock;
 use super::track::Lock;
@@ -10,23 +12,24 @@ use crate::timing::SECOND;
 /// The start has 32 bits, in steps of about 17 µs.
 const START_STEP: i64 = 1 << 24;
 const START_RANGE: i128 = (START_STEP as i128) << 32;
-/// The offset has 48 bits, in steps of so many picoseconds.
+/// The offset has 48 bits, in steps of this many picoseconds.
 const OFFSET_STEP: i64 = 16;
 const OFFSET_RANGE: i128 = (OFFSET_STEP as i128) << 47;
-/// The frequency has 20 bits, in steps of so many picoseconds a second.
+/// The frequency has 20 bits, in steps of this many picoseconds a second.
 const RATE_STEP: f64 = 500.0;
 const RATE_STEPS: f64 = (1 << 19) as f64 - 1.0;
 
-/// The window and the two rates have 8 bits each, on a logarithmic scale.
+/// The window, the rate of pairs and the rate of accidentals have 8 bits each, on a logarithmic
+/// scale.
 const WINDOW: Scale = Scale { lowest_octave: 0.0, steps_an_octave: 12.0 };
 const PAIR_RATE: Scale = Scale { lowest_octave: -4.0, steps_an_octave: 8.0 };
 const ACCIDENTAL_RATE: Scale = Scale { lowest_octave: -48.0, steps_an_octave: 4.0 };
 
-/// All that the filter starts from: 124 bits.
+/// All the values that the filter starts from, which take 124 bits.
 pub(super) struct Entry {
-    /// On Alice's clock.
+    /// The time at which the filter starts, on Alice's clock.
     pub(super) start: i64,
-    /// Bob's time less Alice's at the start, and its rate.
+    /// Bob's time less Alice's at the start. `rate` is how fast that changes.
     offset: i64,
     rate: f64,
     window: i64,
@@ -34,13 +37,15 @@ pub(super) struct Entry {
     accidental_rate: f64,
 }
 
+/// A logarithmic scale of 256 values.
 struct Scale {
     lowest_octave: f64,
     steps_an_octave: f64,
 }
 
 impl Entry {
-    /// The entry nearest to `lock` that starts no earlier than `start`. A `window` that is a setting needs no bits.
+    /// Returns the entry nearest to `lock` that starts no earlier than `start`. A `window` that a
+    /// setting gives is taken exactly, since it needs no bits.
     pub(super) fn of(lock: &Lock, start: i64, window: Option<i64>) -> Self {
         let start = (start.div_euclid(START_STEP) + 1) * START_STEP;
         let offset = lock.bobs_time(start) - start + lock.lean as i64;
@@ -55,7 +60,7 @@ impl Entry {
         }
     }
 
-    /// The filter, from these values alone.
+    /// Starts the filter from these values alone.
     pub(super) fn lock(&self) -> Lock {
         let Self { start, offset, rate, window, pair_rate, accidental_rate } = *self;
         let clock = |errors| Clock::new(start, offset, rate, errors);
@@ -75,7 +80,8 @@ impl Entry {
         lock
     }
 
-    /// How many entries it is charged as: one, or two if its times are too far from both sides' `origins` for their bits.
+    /// Returns how many entries this is charged as. It is one, or two if its times are too far from
+    /// the sides' `origins` to fit their bits.
     pub(super) fn cost(&self, origins: [i64; 2]) -> u64 {
         let [alices, bobs] = origins.map(i128::from);
         let start = i128::from(self.start) - alices;
@@ -85,10 +91,10 @@ impl Entry {
 }
 
 impl Scale {
-    /// The nearest of the scale's 256 values.
+    /// Returns the nearest of the scale's 256 values.
     fn round(&self, value: f64) -> f64 {
         let steps = (libm::log2(value) - self.lowest_octave) * self.steps_an_octave;
-        // Anything that is not a positive number takes the lowest.
+        // Anything that is not a positive number takes the lowest value.
         let step = steps.round() as u8;
         libm::exp2(self.lowest_octave + f64::from(step) / self.steps_an_octave)
     }

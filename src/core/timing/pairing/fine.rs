@@ -1,4 +1,5 @@
-//! Sharpening the coarse candidates down to the detectors' jitter, and judging them.
+//! The fine search for the clocks, which sharpens the coarse candidates down to the detectors'
+//! jitter and tests them.
 
 use super::NoLock;
 use super::clock::{Clock, Near};
@@ -7,35 +8,37 @@ use super::head::{FEW, between};
 use crate::timing::window::{Window, evidence};
 use crate::timing::{NANOSECOND, SECOND};
 
-/// A lock needs this much evidence, in nats. All the trials of a search account for about 30.
+/// A lock needs this much evidence, in nats. Chance gives about 30 over all the trials of a search.
 const SURE: f64 = 60.0;
-/// After the first two rounds, a candidate with less is given up.
+/// After the first two rounds, a candidate with less evidence than this is given up.
 const PROMISING: f64 = 16.0;
 const LEAST_BIN: i64 = 30;
-/// A wider peak is no detector's.
+/// The widest peak that detectors can give.
 const MAX_BIN: i64 = 100 * NANOSECOND;
-/// Within this, another peak may be that of a detector with another delay.
+/// A second peak within this distance is no rival, since it may come from a detector with another
+/// delay.
 const OWN_PEAKS: i64 = 64 * NANOSECOND;
-/// Each round tries slopes of up to so many new bins, and offsets of up to twice as many, each way.
+/// Each round tries slopes of up to this many of its bins, and offsets of up to twice as many, in
+/// both directions.
 const SLOPES: i64 = 6;
 
-/// A peak beyond doubt.
+/// A peak of coincidences that is beyond doubt.
 #[derive(Clone)]
 pub(super) struct Found {
     pub(super) clock: Clock,
-    /// About its half-width.
+    /// The peak's approximate half-width.
     pub(super) width: i64,
-    /// Its pairs a second.
+    /// The number of true pairs in a second.
     pub(super) pair_rate: f64,
-    /// Accidentals a second, for each picosecond of a window.
+    /// The number of accidentals in a second, for each picosecond of a window.
     pub(super) accidental_rate: f64,
     pub(super) stage: usize,
-    /// Where the stretch that showed it ends, on Alice's clock.
+    /// The time on Alice's clock at which the stretch that showed the peak ends.
     pub(super) probe_end: i64,
     evidence: f64,
 }
 
-/// Takes up to so many `stages` of the coarse search.
+/// Searches for the clocks, through at most this many `stages` of the coarse search.
 pub(super) fn search<A, B>(
     alices: &[(i64, A)],
     bobs: &[(i64, B)],
@@ -76,7 +79,8 @@ pub(super) fn search<A, B>(
     Err(NoLock::NoPeak)
 }
 
-/// Quarters the bin again and again, each time at the best slope, and keeps the round with the most evidence.
+/// Sharpens one candidate. It quarters the bin again and again, each time at the best slope, and
+/// returns the round with the most evidence.
 fn sharpen<A>(
     mut clock: Clock,
     alices: &[(i64, A)],
@@ -84,7 +88,7 @@ fn sharpen<A>(
     mut bin: i64,
     length: i64,
 ) -> Option<Found> {
-    // Each difference with its place along the stretch, from -1/2 to 1/2.
+    // Each point is a position along the stretch, from -1/2 to 1/2, and a time difference.
     let along = |near: &Near| (alices[near.alices as usize].0 - clock.at) as f64 / length as f64;
     let mut points: Vec<(f64, f64)> =
         near.iter().map(|near| (along(near), near.late as f64)).collect();
@@ -135,7 +139,8 @@ fn sharpen<A>(
     best.filter(|best| best.evidence >= SURE && best.width <= MAX_BIN)
 }
 
-/// The most points in two neighbouring bins under this slope, the slope, and the edge between those bins.
+/// Finds the two neighbouring bins that hold the most points under this slope. Returns their count,
+/// the slope, and the edge between them.
 fn highest(points: &[(f64, f64)], bin: i64, slope: i64) -> (usize, i64, i64) {
     let mut counts = [0usize; 4 * SLOPES as usize];
     let scale = 1.0 / bin as f64;
@@ -154,7 +159,8 @@ fn highest(points: &[(f64, f64)], bin: i64, slope: i64) -> (usize, i64, i64) {
     sums.max_by_key(|&(count, _, edge)| (count, -edge.abs())).unwrap_or_default()
 }
 
-/// Whether a comb has another tooth that is half as high, too near for the coarse search to tell apart.
+/// Returns whether there is another peak that is at least half as high, but too near for the coarse
+/// search to tell apart. Periodic light makes a comb of such peaks.
 fn has_near_rival(found: &Found, near: &[Near], length: i64) -> bool {
     let mut others: Vec<i64> = near
         .iter()

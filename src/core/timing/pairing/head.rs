@@ -1,4 +1,4 @@
-//! The part of a stream that is in memory.
+//! The part of a stream of events that is held in memory.
 
 use std::ops::Range;
 
@@ -6,33 +6,34 @@ use crate::bits::WipedVec;
 use crate::timing::SECOND;
 use crate::timing::stream::Stream;
 
-/// A search sees this much of each side, and more of a dim one.
+/// A search sees this much time of each side, and more if the side has few events.
 const SPAN: i64 = 8 * SECOND;
 const LEAST_EVENTS: usize = 20_000;
 const MAX_SPAN: i64 = 64 * SECOND;
 const SEARCHED_EVENTS: usize = 1 << 20;
-/// No more are read ahead, whatever their times.
+/// The most events that are read ahead, whatever their times.
 const MAX_EVENTS: usize = 1 << 22;
-/// Fewer than these are strays before the recording, or its end.
+/// Fewer events than this are taken for stray clicks before the recording, or for its end.
 pub(super) const FEW: usize = 64;
 
+/// A stream, and those of its events that have been read but not yet dropped.
 pub(super) struct Head<S: Stream> {
     stream: S,
     events: WipedVec<(i64, S::Label)>,
-    /// So many at the front are done with.
+    /// The number of events at the front of `events` that have been dropped.
     dropped: usize,
-    /// So many more were, and have left memory.
+    /// The number of earlier dropped events, which have left memory.
     gone: usize,
     has_ended: bool,
 }
 
-/// Those whose times lie in a range.
+/// Returns the events whose times lie in a range.
 pub(super) fn between<L>(events: &[(i64, L)], times: Range<i64>) -> &[(i64, L)] {
     let events = &events[events.partition_point(|event| event.0 < times.start)..];
     &events[..events.partition_point(|event| event.0 < times.end)]
 }
 
-/// Those later than `time`.
+/// Returns the events that are later than `time`.
 pub(super) fn after<L>(events: &[(i64, L)], time: i64) -> &[(i64, L)] {
     &events[events.partition_point(|event| event.0 <= time)..]
 }
@@ -42,7 +43,8 @@ impl<S: Stream> Head<S> {
         Self { stream, events: WipedVec::new(), dropped: 0, gone: 0, has_ended: false }
     }
 
-    /// All that is held, once that reaches `time` or the stream has ended.
+    /// Reads on until `time` is reached or the stream has ended, and returns all events that are
+    /// held.
     pub(super) fn up_to(&mut self, time: i64) -> &[(i64, S::Label)] {
         self.fill(|held| held.last().is_none_or(|last| last.0 < time))
     }
@@ -51,7 +53,7 @@ impl<S: Stream> Head<S> {
         self.up_to(i64::MIN).first().map(|first| first.0)
     }
 
-    /// What a search looks at.
+    /// Returns the events that a search should look at next.
     pub(super) fn start(&mut self) -> &[(i64, S::Label)] {
         let is_short = |first: i64, last: i64, count: usize| {
             count < SEARCHED_EVENTS
@@ -63,6 +65,7 @@ impl<S: Stream> Head<S> {
         &held[..count.unwrap_or(held.len())]
     }
 
+    /// Returns the number of events that have been dropped so far.
     pub(super) fn passed(&self) -> usize {
         self.gone + self.dropped
     }
@@ -71,7 +74,8 @@ impl<S: Stream> Head<S> {
         self.dropped += self.events[self.dropped..].partition_point(|event| event.0 < time);
     }
 
-    /// Drops what a failed search has ruled out, alike on both sides. Says whether more is to come.
+    /// Drops the events that a failed search has ruled out, for the same length of time on both
+    /// sides. Returns whether more are to come.
     pub(super) fn move_on<B: Stream>(alice: &mut Self, bob: &mut Head<B>) -> bool {
         let (Some(alices), Some(bobs)) = (alice.extent(), bob.extent()) else { return false };
         if alices.1 < FEW || bobs.1 < FEW {

@@ -1,8 +1,13 @@
-//! Pairing two sides' events by their times. The labels are of any type, so nothing here can read a detector.
+//! Finding the coincidences between two sides' events from their times. The code is generic in the
+//! labels that go with the times, so it cannot read which detector clicked.
 //!
-//! Under the rule for detector memory no choice may use hindsight for free. A search may read all
-//! times, but its result is an *entry* that the key pays for. From there the filter runs forwards, and
-//! fixes each slice's *corridor* before it reads the slice.
+//! A search first finds the offset and the drift between the two clocks, which is called a *lock*.
+//! A Kalman filter then tracks them through one *slice* of time after another.
+//!
+//! Under the rule for detector memory, no choice may use hindsight for free. A search may read all
+//! times, but its result is an *entry* that the key pays for. From there the filter runs only
+//! forwards. Before it reads a slice it fixes the slice's *corridor*, the range of time differences
+//! in which coincidences may be found.
 
 mod clock;
 mod coarse;
@@ -20,13 +25,14 @@ use track::{MAX_FAILURES, Slice};
 use super::channels::{CROSS, Mask};
 use super::stream::Stream;
 
-/// Until a first lock, the search moves on through the recordings this often.
+/// Until there is a first lock, at most this many searches move on through the recordings.
 const MAX_FIRST_SEARCHES: usize = 4;
-/// After it, there are so many searches, and one more for every so many events, so that the time
-/// taken stays in proportion to the input.
+/// After the first lock this many searches are allowed, and one more for every [`EVENTS_A_SEARCH`]
+/// events. That keeps the time taken proportional to the input.
 const FREE_SEARCHES: usize = 16;
 const EVENTS_A_SEARCH: usize = 100_000;
 
+/// The reason why the two sides' clocks could not be synchronised.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, thiserror::Error)]
 pub enum NoLock {
     #[error("There are too few tags to find the clocks")]
@@ -46,9 +52,9 @@ pub enum NoLock {
     Crowded,
 }
 
-/// All that the pairing may know of an event beside its time.
+/// All that the pairing may know about an event apart from its time.
 pub(crate) trait Label: Copy {
-    /// A cross click makes no pair.
+    /// Returns whether the event is a cross click, which is never paired.
     fn is_cross_click(self) -> bool;
 }
 
@@ -58,41 +64,48 @@ impl Label for Mask {
     }
 }
 
-/// Two events that are near each other.
+/// One of Alice's events and one of Bob's that are near each other in time, by their labels.
 #[derive(Clone, Copy)]
 pub(crate) struct Meeting<A, B> {
     pub(crate) alices: A,
     pub(crate) bobs: B,
-    /// How much later Bob's came than the clocks say.
+    /// How much later Bob's event came than the clocks predict.
     pub(crate) late: i64,
-    /// They are within the window, and neither has an earlier partner. Pairs come in the order of both sides' times.
+    /// Whether they are a coincidence: they are within the window, and neither has an earlier
+    /// partner. Coincidences come in the order of both sides' times.
     pub(crate) is_pair: bool,
-    /// One is a cross click, and the other an isolated click in its corridor.
+    /// Whether one is a cross click, and the other an isolated click in its corridor.
     pub(crate) is_crossing: bool,
 }
 
+/// The state of pairing two streams.
 struct Pairer<A: Stream, B: Stream> {
     alice: Head<A>,
     bob: Head<B>,
     slice: Slice,
-    /// The times of the last pair.
+    /// Alice's and Bob's times of the last coincidence.
     taken: [i64; 2],
     summary: Summary,
-    /// The half-width of the window, if it is a setting.
+    /// The half-width of the coincidence window, if a setting gives it.
     window: Option<i64>,
-    /// Under the rule for detector memory: each side's guard time.
+    /// Each side's guard time, under the rule for detector memory.
     guards: Option<[i64; 2]>,
-    /// Each side's first time, from which entries count theirs.
+    /// Each side's first time, from which the times in entries are counted.
     origins: [i64; 2],
-    /// How far all slices have read each side, and how far the last one that gave pairs had.
+    /// The time up to which all slices so far have read each side.
     read: [i64; 2],
+    /// The value that `read` had after the last slice that was kept.
     read_when_held: [i64; 2],
     is_crowded: bool,
 }
 
-/// Gives `meet` every pair, and the events that are only near each other. `hint` is an earlier lock
-/// of the same clocks, and `window` a half-width that is not to be chosen. With each side's `guards`,
-/// the rule for detector memory holds, and `meet` gets every crossing too.
+/// Pairs two sides' events. It calls `meet` for every coincidence, and also for events that are
+/// only near each other.
+///
+/// `hint` is an earlier lock of the same clocks. `window` is the half-width of the coincidence
+/// window, or `None` to choose it from the data. If `guards` gives each side's guard time, the rule
+/// for detector memory holds, and `meet` also gets every cross click that has an isolated click in
+/// its corridor.
 pub(crate) fn pair<A: Stream<Label: Label>, B: Stream<Label: Label>>(
     alice: A,
     bob: B,
@@ -104,7 +117,8 @@ pub(crate) fn pair<A: Stream<Label: Label>, B: Stream<Label: Label>>(
     pair_by(Slice::default(), alice, bob, hint, window, guards, meet)
 }
 
-/// As [`pair`] for data that make no key, and `meet` gets all events that are within `reach` of each other.
+/// Does what [`pair`] does, for data that makes no key. `meet` gets all events that are within
+/// `reach` of each other.
 pub(crate) fn survey<A: Stream<Label: Label>, B: Stream<Label: Label>>(
     alice: A,
     bob: B,
@@ -189,7 +203,7 @@ fn pair_by<A: Stream<Label: Label>, B: Stream<Label: Label>>(
 }
 
 impl<A: Stream<Label: Label>, B: Stream<Label: Label>> Pairer<A, B> {
-    /// Pairs slice by slice, until the lock is lost. Says whether a recording ended first.
+    /// Pairs slice by slice, until the lock is lost. Returns whether a recording ended first.
     fn follow(
         &mut self,
         mut lock: Lock,
@@ -244,7 +258,8 @@ impl<A: Stream<Label: Label>, B: Stream<Label: Label>> Pairer<A, B> {
                     self.taken = [hers.0, his.0];
                     pairs += 1;
                 }
-                // A crossing counts even in a slice that is dropped, or Eve could hide hers that way.
+                // A cross click counts even in a slice that is dropped, or Eve could hide her
+                // probes that way.
                 let is_crossing = crossed[0] != crossed[1];
                 if is_kept || is_crossing {
                     meet(Meeting {
@@ -277,15 +292,17 @@ impl<A: Stream<Label: Label>, B: Stream<Label: Label>> Pairer<A, B> {
         false
     }
 
-    /// Readies a lock for its first slice at `start`, and says how many entries it costs.
+    /// Prepares a lock for its first slice at `start`. Returns the number of entries that it costs.
     fn begin_without_hindsight(&mut self, lock: &mut Lock, start: &mut i64) -> u64 {
         match lock.read {
-            // It is carried over, and knows only earlier clicks, and this first one.
+            // The lock is carried over from the previous batch, and depends only on earlier clicks
+            // and on this first one.
             Some(read) if read[0] < *start => {
                 self.read = [*start, read[1].max(lock.bobs_time(*start))];
                 0
             }
-            // An entry ends the run before it at its own start, so slices that failed may be read again.
+            // An entry ends the previous run of the filter at its own start, so slices that failed
+            // may be read again.
             _ => {
                 self.read = self.read_when_held;
                 let entry = entry::Entry::of(lock, *start, self.window);

@@ -3,66 +3,71 @@
 use super::track::{Lock, Slice};
 use crate::timing::SECOND;
 
-/// No more points of the drift are kept.
+/// The most points that are kept for a chart of the drift.
 const MAX_KNOTS: usize = 1024;
 
+/// The totals of one pairing, and what it measured of the two clocks.
 #[derive(Default)]
 pub struct Summary {
+    /// The number of coincidences.
     pub pairs: u64,
-    /// Those expected by chance, for each picosecond of a window.
+    /// The number of accidentals that are expected for each picosecond of a window.
     density: f64,
     /// The time for which the lock held.
     pub(crate) seconds: f64,
-    /// How often a lock began.
+    /// The number of times that a lock began.
     pub locks: u32,
-    /// Under the rule for detector memory: the entries that the locks cost.
+    /// The number of entries that the locks cost, under the rule for detector memory.
     pub(crate) entries: u64,
-    /// The last.
+    /// The last lock.
     pub(crate) lock: Option<Lock>,
     stretch: Stretch,
-    /// That with the most pairs.
+    /// The finished stretch that has the most coincidences.
     longest: Stretch,
 }
 
 /// The offsets that one unbroken lock measured.
 #[derive(Default)]
 struct Stretch {
-    /// Alice's time and the clock's base at its first slice.
+    /// Alice's time, and the clock's base, at the stretch's first slice.
     origin: Option<(i64, i64)>,
-    /// Over seconds x and offsets y, weighted by pairs: the sums of 1, x, y, x² and xy.
+    /// The sums of 1, x, y, x² and xy over the slices, each weighted by its coincidences. Here x is
+    /// the time in seconds and y is the offset.
     sums: [f64; 5],
-    /// The filter's own rate, for a stretch too short to fit.
+    /// The filter's own rate, which serves for a stretch that is too short to fit a line to.
     rate: f64,
     knots: Vec<(f64, f64)>,
     slices: usize,
-    /// One slice in two to this power gives a knot.
+    /// One slice in every 2^`thinning` gives a point of the chart.
     thinning: u32,
 }
 
 impl Summary {
-    /// The half-width.
+    /// Returns the half-width of the coincidence window.
     pub(crate) fn window(&self) -> i64 {
         self.lock.map_or(0, |lock| lock.window())
     }
 
-    /// Near misses have been given this far out.
+    /// Returns the time difference up to which nearby events were listed.
     pub fn reach(&self) -> i64 {
         self.lock.map_or(0, |lock| lock.reach())
     }
 
-    /// Those expected by chance within a `width` each way.
+    /// Returns the number of accidentals that are expected in a window of the half-width `width`.
     pub(crate) fn accidentals(&self, width: i64) -> f64 {
         self.density * 2.0 * width as f64
     }
 
-    /// The straight line that fits best: Bob's time less Alice's at her time 0, in ns, and its slope, in ppm.
+    /// Returns the straight line that fits the offsets best. Its intercept is Bob's time less
+    /// Alice's at her time 0, in ns, and its slope is in ppm.
     pub(crate) fn line(&self) -> (f64, f64) {
         let (at, base) = self.longest.origin.unwrap_or_default();
         let (offset, rate) = self.longest.fit();
         ((base as f64 + offset - rate * (at as f64 / SECOND as f64)) / 1e3, rate / 1e6)
     }
 
-    /// How far the offset was from that line, in ns, at some seconds from the lock's start.
+    /// Returns how far the offset strayed from the best straight line. Each point is a time in
+    /// seconds from the lock's start, and a distance in ns.
     pub fn wander(&self) -> Vec<(f64, f64)> {
         let (offset, rate) = self.longest.fit();
         self.longest.knots.iter().map(|&(x, y)| (x, (y - offset - rate * x) / 1e3)).collect()
@@ -107,7 +112,7 @@ impl Summary {
 }
 
 impl Stretch {
-    /// The offset at its start, and the rate.
+    /// Fits a line to the offsets. Returns the offset at the stretch's start, and its rate.
     fn fit(&self) -> (f64, f64) {
         let [_, x, y, xx, xy] = self.sums.map(|sum| sum / self.sums[0].max(1.0));
         let rate =

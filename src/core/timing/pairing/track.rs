@@ -1,4 +1,4 @@
-//! Following the peak through one slice of time after another.
+//! Tracking the coincidence peak through one slice of time after another.
 
 use super::clock::{Clock, MAX_NEAR, Near};
 use super::fine::Found;
@@ -8,50 +8,54 @@ use crate::timing::{NANOSECOND, SECOND};
 
 /// A slice must show its peak with this much evidence, in nats, or it is dropped.
 const SHOWN: f64 = 7.0;
-/// The window is chosen within this of the peak, which leaves room for detectors with unequal delays.
+/// The window is chosen within this distance of the peak, which leaves room for detectors with
+/// unequal delays.
 const USUAL_REACH: i64 = 24 * NANOSECOND;
-/// A clock that is less sure than this has lost its lock.
+/// The lock is lost if the standard error of the offset grows beyond this.
 const MAX_ERROR: f64 = 250.0 * NANOSECOND as f64;
-/// So have so many slices in a row with no peak.
+/// The lock is also lost if this many slices in a row show no peak.
 pub(super) const MAX_FAILURES: usize = 4;
-/// So many differences are enough to choose the window.
+/// This many time differences are enough to choose the window.
 const SAMPLES: usize = 50_000;
 
-/// All that is known of two clocks, which a later batch can go on from.
+/// All that is known about two clocks, from which a later batch can go on.
 #[derive(Debug, Clone, Copy)]
 pub(crate) struct Lock {
     pub(super) clock: Clock,
     pub(super) window: i64,
-    /// From the middle of the window to the mean of the peak.
+    /// The distance from the middle of the window to the mean of the peak.
     pub(super) lean: f64,
     pub(super) pair_rate: f64,
     pub(super) accidental_rate: f64,
-    /// Earlier times showed no peak.
+    /// The time at which the peak begins. Earlier times showed none.
     pub(super) begins: i64,
-    /// If it may be carried into later clicks at no charge: the latest times that it knows of each side.
+    /// The latest time of each side on which the lock depends, if it may be carried into later
+    /// clicks without being charged as an entry.
     pub(super) read: Option<[i64; 2]>,
 }
 
-/// The latest slice's near misses, and what they showed.
+/// The nearby pairs of events in the latest slice, and what they showed.
 #[derive(Default)]
 pub(super) struct Slice {
     near: Vec<Near>,
     sorted: Vec<i64>,
-    /// The offset that it measured, beside the clock's base.
+    /// The offset that the slice measured, relative to the clock's base.
     pub(super) offset: f64,
-    /// Its accidentals, for each picosecond of a window.
+    /// The number of accidentals that it should have, for each picosecond of a window.
     pub(super) density: f64,
-    /// Near misses are listed at least this far out.
+    /// Nearby events are listed at least up to this time difference.
     pub(super) least_reach: i64,
 }
 
 impl Lock {
-    /// For batches that do not directly follow its own. Eve may have chosen them, so it costs an entry there.
+    /// Returns the lock for batches that do not directly follow its own. Eve may have chosen those,
+    /// so it costs an entry there.
     pub(crate) fn after_a_gap(self) -> Self {
         Self { read: None, ..self }
     }
 
-    /// The half-width of the corridor of the slice that ends at `end`; `None` if the clock is too unsure.
+    /// Returns the half-width of the corridor for the slice that ends at `end`, or `None` if the
+    /// clock is too uncertain.
     pub(super) fn corridor(&self, end: i64) -> Option<i64> {
         let error = self.clock.moved_to(end).error();
         (error <= MAX_ERROR).then(|| 2 * self.window + 5 * error as i64)
@@ -61,7 +65,7 @@ impl Lock {
         self.window
     }
 
-    /// How far out near misses are listed, at least.
+    /// Returns the time difference up to which nearby events are always listed.
     pub(super) fn reach(&self) -> i64 {
         (3 * self.window).max(10 * NANOSECOND)
     }
@@ -70,21 +74,26 @@ impl Lock {
         self.clock.bobs_time(alices)
     }
 
-    /// None of Bob's events before this can be the partner of one of Alice's from `time` on.
+    /// Returns a time on Bob's clock before which no event can be the partner of one of Alice's
+    /// from `time` on.
     pub(super) fn first_partner(&self, time: i64) -> i64 {
         self.bobs_time(time) - self.reach() - 8 * MAX_ERROR as i64
     }
 
+    /// Returns a time on Bob's clock after which no event can be the partner of one of Alice's up
+    /// to `time`.
     pub(super) fn last_partner(&self, time: i64) -> i64 {
         self.bobs_time(time) + self.reach() + 8 * MAX_ERROR as i64
     }
 
-    /// Where to begin, if Alice's events begin at `first`. A later batch begins at its own first.
+    /// Returns the time at which pairing begins, if Alice's events begin at `first`. Any later
+    /// batch begins at its own first event.
     pub(super) fn resumes_at(&mut self, first: i64) -> i64 {
         first.max(std::mem::replace(&mut self.begins, i64::MIN))
     }
 
-    /// Short enough to follow a ramp, but with pairs enough to stand out.
+    /// Returns the length of the next slice. It is short enough to follow a ramp, but has enough
+    /// pairs for the peak to stand out.
     pub(super) fn slice_length(&self) -> i64 {
         let pairs = (0.05 * self.pair_rate).min(2000.0).max(self.needed_pairs());
         ((pairs / self.pair_rate).clamp(1e-5, 2.0) * SECOND as f64) as i64
@@ -100,13 +109,16 @@ impl Slice {
         &self.near
     }
 
-    /// Whether there were more near misses than could be listed.
+    /// Returns whether there were more nearby pairs of events than could be listed.
     pub(super) fn is_crowded(&self) -> bool {
         self.near.len() == MAX_NEAR
     }
 
-    /// Lists a slice's near misses, which with a `corridor` are all that lie in that, and corrects the clock by them. Says whether they may be paired.
-    /// A short slice, such as the last, may be if it `follows` one that showed its peak.
+    /// Lists a slice's nearby pairs of events, and corrects the clock by them. With a `corridor`,
+    /// it lists all that lie in the corridor.
+    ///
+    /// Returns whether the slice is kept, so that its events may be paired. A slice that is too
+    /// short to show a peak, such as the last, is kept if it `follows` one that did.
     pub(super) fn measure<A, B>(
         &mut self,
         lock: &mut Lock,
@@ -118,7 +130,7 @@ impl Slice {
         self.near.clear();
         let (Some(first), Some(last)) = (alices.first(), alices.last()) else { return false };
         let bobs_span = bobs.first().zip(bobs.last()).map_or(0..0, |(first, last)| first.0..last.0);
-        // Only the part that both sides have counts.
+        // Only the part of the slice that both sides have recorded counts.
         let [start, end] = [first.0, last.0]
             .map(|time| lock.bobs_time(time).clamp(bobs_span.start, bobs_span.end));
         let middle = first.0

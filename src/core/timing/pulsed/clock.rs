@@ -5,37 +5,43 @@ use std::f64::consts::TAU;
 use rustfft::FftPlanner;
 use rustfft::num_complex::Complex64;
 
-/// The frequency comes from so many ticks, and the phase anew from each block.
+/// The frequency is found from this many ticks. The phase is then measured anew in each block of
+/// [`BLOCK_TICKS`].
 const FIRST_TICKS: usize = 2000;
 const BLOCK_TICKS: usize = 100;
 const MAX_DRIFT: f64 = 250e-6;
 const MAX_POINTS: usize = 1 << 22;
-/// A line must have this much evidence, in nats, and a block's phase this much.
+/// A spectral line needs this much evidence, in nats.
 const SURE: f64 = 60.0;
+/// The phase of a block of ticks needs this much evidence, in nats.
 const SHOWN: f64 = 7.0;
-/// So many stretches of dark counts may come before the light.
+/// This many stretches of dark counts may come before the light.
 const MAX_TRIES: usize = 64;
-/// After this many blocks' time with no phase, or a step of this part of a period, the count of pulses is in doubt.
+/// The count of pulses is in doubt after this many blocks' time without a phase.
 const MAX_COASTING: i64 = 16;
+/// The count is also in doubt if the phase jumps by more than this part of a period.
 const MAX_STEP: f64 = 0.3;
 
-/// The count of pulses, as it runs on from each block's start.
+/// The recovered clock: the count of pulses as a function of time, with one straight line for each
+/// block of ticks.
 pub(in crate::timing) struct Phases {
     lines: Vec<Line>,
     end: i64,
 }
 
+/// The count of pulses as a straight line, which holds from the time `from` on.
 #[derive(Clone, Copy)]
 struct Line {
     from: i64,
-    /// The count at a time, and the pulses a picosecond.
+    /// The line passes through `count` at this time, and rises by `rate` pulses in a picosecond.
     at: i64,
     count: f64,
     rate: f64,
 }
 
 impl Phases {
-    /// A whole number at each pulse. `None` where the clock did not hold.
+    /// Returns the count of pulses at `time`, which is a whole number at each pulse. It is `None`
+    /// where the clock did not hold.
     pub(in crate::timing) fn at(&self, time: i64) -> Option<f64> {
         let place = self.lines.partition_point(|line| line.from <= time).checked_sub(1)?;
         (time <= self.end).then(|| self.lines[place].count_at(time))
@@ -48,7 +54,7 @@ impl Line {
     }
 }
 
-/// The mean of some phases, in periods, and the evidence that they are not spread evenly.
+/// Returns the mean of some phases, in periods, and the evidence that they are not spread evenly.
 pub(super) fn mean_phase(phases: impl ExactSizeIterator<Item = f64>) -> (f64, f64) {
     let count = phases.len().max(1) as f64;
     let sum: Complex64 = phases.map(|phase| Complex64::cis(TAU * phase.fract())).sum();
@@ -99,7 +105,8 @@ fn find_line(ticks: &[i64], period: f64) -> Option<Line> {
     (power(&step) > SURE).then_some(Line { from: at, at, count: -phase, rate })
 }
 
-/// A phase-locked loop over blocks in either direction. Also gives the last tick that it holds for.
+/// Runs a phase-locked loop over blocks of ticks, in either direction. Returns a line for each
+/// block, and the last tick for which the loop held.
 fn follow<'a>(
     mut line: Line,
     blocks: impl Iterator<Item = &'a [i64]>,

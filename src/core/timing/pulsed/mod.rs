@@ -1,4 +1,5 @@
-//! A pulsed source: from Bob's tags to the numbers of Alice's pulses. It is all his own work.
+//! Finding, for a pulsed source, the index of Alice's pulse to which each of Bob's time tags
+//! belongs. Bob does all of this alone.
 
 pub(super) mod clock;
 mod pattern;
@@ -15,18 +16,21 @@ use super::window::Window;
 use crate::bits::WipedVec;
 use crate::secrecy::Finding;
 
-/// So many detections are enough to choose the gate.
+/// This many detections are enough to choose the gate.
 const SAMPLES: usize = 50_000;
 
+/// The description of a pulsed source.
 #[derive(Debug, Clone, Copy)]
 pub struct Pulsed {
-    /// The nominal one.
+    /// The nominal pulse rate.
     hertz: f64,
+    /// The public pattern with which each batch begins.
     pub pattern: Pattern,
-    /// The gate's half-width, unless it is to be chosen.
+    /// The gate's half-width, or `None` to choose it from the data.
     gate: Option<i64>,
 }
 
+/// The reason why Bob's time tags could not be matched to Alice's pulses.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, thiserror::Error)]
 pub enum NoPulses {
     #[error(
@@ -40,20 +44,24 @@ pub enum NoPulses {
     NoPattern,
 }
 
+/// Bob's clicks once they have been assigned to pulses, and what they showed about the devices.
 pub(super) struct Gated {
-    /// The events that fall into a gate, by the index of their pulse, from the first that may make key.
+    /// The events that fall into a gate, each with its pulse index, from the first pulse that may
+    /// make key.
     pub(super) events: WipedVec<(u64, Mask)>,
-    /// The clock held to the end.
+    /// Whether the recovered clock held to the end of the recording.
     pub(super) is_whole: bool,
     /// What is left of the detectors' delays, if the public pulses show that they differ.
     pub(super) delays: Option<[f64; 4]>,
-    /// That of the clicks' times within the gate, in ps².
+    /// The variance of the clicks' times within the gate, in ps².
     pub(super) variance: f64,
-    /// Present if both arms click in one gate as often as they do under a laser.
+    /// A finding, if both arms click in one gate as often as they would with a laser.
     pub(super) several_photons: Option<Finding>,
 }
 
 impl Pulsed {
+    /// Describes a source with the pulse rate `hertz`. `gate` is the gate's half-width in
+    /// picoseconds, or `None` to choose it from the data.
     pub fn new(hertz: f64, pattern: Pattern, gate: Option<i64>) -> Result<Self, SetupError> {
         let pulsed = Self { hertz, pattern, gate };
         if !(1e3..=1e10).contains(&hertz) {
@@ -64,11 +72,13 @@ impl Pulsed {
         Ok(pulsed)
     }
 
+    /// Returns the nominal time between two pulses, in picoseconds.
     pub(super) fn period(&self) -> f64 {
         SECOND as f64 / self.hertz
     }
 
-    /// If the `clicks` `are_isolated`, a pulse keeps its first. Otherwise its clicks are one event.
+    /// Recovers the clock, and assigns the clicks to pulses. If the clicks `are_isolated`, each
+    /// pulse keeps its first click. Otherwise all clicks of a pulse become one event.
     pub(super) fn gate(
         &self,
         mut clicks: WipedVec<(i64, Mask)>,
@@ -149,7 +159,8 @@ fn variance(values: &[i64]) -> f64 {
     values.iter().map(|&value| (value as f64 - mean).powi(2)).sum::<f64>() / count
 }
 
-/// A laser's photons reach the two arms independently of each other.
+/// Returns a finding if both arms click in one pulse as often as with a laser, whose photons reach
+/// the two arms independently of each other.
 fn several_photons(events: &[(u64, Mask)]) -> Option<Finding> {
     let pulses = events.last()?.0 - events.first()?.0 + 1;
     let in_both = events.iter().filter(|event| is_in_both_arms(event.1)).count();

@@ -10,16 +10,19 @@ use crate::timing::channels::Mask;
 
 /// The first 31 bits of the shift register, with the oldest highest.
 const SEED: u32 = 0x2545_f491;
-/// A match needs this much evidence, in nats, which takes 120 right detections.
+/// A match needs this much evidence, in nats, which takes 120 detections that agree with the
+/// pattern.
 const SURE: f32 = 60.0;
-/// So many stretches that are not dark are searched.
+/// The most stretches that are searched, not counting those with too few detections.
 const MAX_TRIES: usize = 64;
 
-/// So many pulses in basis Z, at the first intensity, with the bits of PRBS-31.
+/// The synchronisation pattern, by its number of pulses. They are in basis Z and at the first
+/// intensity, and their bits are the sequence PRBS-31.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub struct Pattern(u32);
 
 impl Pattern {
+    /// Makes the pattern for the setting `sync_pulses`, and refuses a length that is out of range.
     pub fn new(pulses: u64) -> Result<Self, SetupError> {
         match pulses {
             1024..=0x100_0000 => Ok(Self(pulses as u32)),
@@ -27,11 +30,12 @@ impl Pattern {
         }
     }
 
-    /// The number of pulses that it has.
+    /// Returns the number of pulses in the pattern.
     pub fn pulses(self) -> u64 {
         self.0.into()
     }
 
+    /// Lists the bits of the pattern's pulses.
     pub fn bits(self) -> impl Iterator<Item = bool> {
         let states = std::iter::successors(Some(SEED), |state| {
             Some(state << 1 | (state >> 30 ^ state >> 27) & 1)
@@ -39,12 +43,14 @@ impl Pattern {
         states.map(|state| state >> 30 & 1 == 1).take(self.0 as usize)
     }
 
-    /// The search reads Bob's bits up to here, so no earlier pulse may make key.
+    /// Returns the index of the first pulse that may make key. The search for the pattern reads
+    /// Bob's bits up to there.
     pub(crate) fn first_key_pulse(self) -> u64 {
         u64::from(self.0 + self.hop())
     }
 
-    /// Alice's events without those that make no key. The pattern's own may be listed or not.
+    /// Returns Alice's events without those that may make no key. The pattern's own pulses may be
+    /// listed or not, and are checked if they are.
     pub fn leave_out(self, batch: &Raw) -> Result<Events, SetupError> {
         let Raw::Events(events) = batch else {
             return Err(SetupError::PatternNeedsEvents);
@@ -58,7 +64,8 @@ impl Pattern {
         Ok(events.starting_at(self.first_key_pulse())?)
     }
 
-    /// The number of its first pulse. Bits that are all inverted match too.
+    /// Finds the pattern among Bob's detections, and returns the number of its first pulse. Bits
+    /// that are all inverted match too.
     pub(super) fn find(self, detections: &[(i64, Mask)]) -> Option<i64> {
         let length = self.first_key_pulse() as usize;
         let hop = i64::from(self.hop());
@@ -81,7 +88,7 @@ impl Pattern {
             let stretch =
                 &rest[..rest.partition_point(|detection| detection.0 < start + length as i64)];
             if stretch.len() as f32 >= 2.0 * SURE {
-                // A stretch beyond the pattern holds key bits.
+                // A stretch beyond the pattern holds key bits, so the buffers are wiped.
                 let room = forward.get_inplace_scratch_len().max(inverse.get_inplace_scratch_len());
                 let [mut work, mut scratch]: [WipedVec<_>; 2] =
                     [points, room].map(|len| std::iter::repeat_n(Complex32::ZERO, len).collect());

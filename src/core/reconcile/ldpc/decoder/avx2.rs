@@ -117,7 +117,7 @@ impl Simd for Avx2 {
         }
     }
 
-    /// As `lookup`, but an index drops out when it passes a run's end, by turning negative.
+    /// Works like `lookup`, but an index drops out when it passes a run's end, by turning negative.
     #[inline(always)]
     fn lookup_short(self, table: &Lanes, index: V) -> V {
         let [below_16, below_32] =

@@ -1,21 +1,22 @@
-//! The checks of one frame, in the form that the sweeps want.
+//! The parity checks of one frame, in the form that the decoder's sweeps need.
 
 use crate::reconcile::ldpc::code::Edge;
 
 /// A sweep fetches the data of the edge this far ahead. A frame outgrows the nearer caches.
 pub(super) const LOOKAHEAD: usize = 48;
 
-/// Layers of checks.
+/// The layers of checks of one frame.
 ///
 /// A sweep leaves each column rotated as its last layer wanted it, which saves rotating it back.
 pub(in crate::reconcile::ldpc) struct Graph {
     visits: Vec<Visit>,
     degrees: Vec<usize>,
-    /// Between sweeps, lane `i` of a column holds its bit `(i + rest) % 64`.
+    /// Each column's *rest*, which is its rotation between sweeps. Lane `i` of the column then
+    /// holds its bit `(i + rest) % 64`.
     pub(super) rests: Vec<u8>,
 }
 
-/// An edge, as the rotation from the column's previous one.
+/// An edge, whose shift is given as the rotation from the column's previous edge.
 #[derive(Clone, Copy)]
 pub(super) struct Visit {
     pub(super) column: u16,
@@ -27,7 +28,7 @@ pub(super) struct Visit {
 }
 
 impl Graph {
-    /// The edges of each layer are in different columns.
+    /// Builds the graph. The edges of each layer must be in different columns.
     pub(in crate::reconcile::ldpc) fn new<L: Iterator<Item = Edge>>(
         columns: usize,
         layers: Vec<L>,
@@ -74,7 +75,8 @@ impl Graph {
         })
     }
 
-    /// `errors` has each column rotated to its rest.
+    /// Returns whether `errors` has these `parities`. Each of its columns must be rotated to its
+    /// rest.
     pub(super) fn is_satisfied_by(&self, errors: &[u64], parities: &[u64]) -> bool {
         self.layers().zip(parities).all(|(visits, &parities)| {
             let word = |v: &Visit| errors[usize::from(v.column)].rotate_right(v.from_rest.into());

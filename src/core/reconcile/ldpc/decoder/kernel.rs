@@ -14,10 +14,11 @@ use super::graph::LOOKAHEAD;
 use super::{Buffers, Graph, Notes};
 use crate::simd::prefetch;
 
-/// The unit of beliefs and messages.
+/// The number of steps in one nat. A step is the unit of beliefs and messages.
 pub(super) const STEPS_PER_NAT: f64 = 5.0;
 
-/// The unit of sums of phi: a full high byte then gives a message of less than one step.
+/// The number of units in a phi of 1. With this scale, a sum that fills the high byte gives a
+/// message of less than one step.
 const UNITS_PER_PHI: f64 = 1536.0;
 
 /// With these limits a belief less a message always fits in a byte. Saturating there instead
@@ -25,13 +26,13 @@ const UNITS_PER_PHI: f64 = 1536.0;
 const MAX_MESSAGE: u8 = 40;
 pub(super) const MAX_BELIEF: u8 = 127 - MAX_MESSAGE;
 
-/// From this mean degree up, the many small terms of a check need the low nibble.
+/// From this mean degree up a check is *wide*, and its many small terms need the low nibble.
 const WIDE_CHECK: usize = 44;
 
 /// In a narrow check, a bit this strong adds nothing to the sum.
 const NARROW_CERTAIN: usize = 32;
 
-/// How many low nibbles can be added to one before a byte overflows.
+/// The number of low nibbles that can be added to one before a byte overflows.
 const NIBBLES_PER_CARRY: usize = 16;
 
 /// 64 bytes, signed or not as each operation says.
@@ -46,16 +47,16 @@ pub(super) trait Simd: Copy {
     fn load(self, lanes: &Lanes) -> Self::V;
     fn store(self, v: Self::V) -> Lanes;
     fn splat(self, byte: u8) -> Self::V;
-    /// Lane `i` takes lane `(i + by) % 64`, for `by` below 64.
+    /// Rotates the lanes: lane `i` takes lane `(i + by) % 64`. `by` must be below 64.
     fn rotate(self, v: Self::V, by: u8) -> Self::V;
-    /// Every index is below 64.
+    /// Looks up each lane's index in `table`. Every index must be below 64.
     fn lookup(self, table: &Lanes, index: Self::V) -> Self::V;
-    /// As `lookup`, in a table whose second half is zero.
+    /// Works like `lookup`, for a table whose second half is zero.
     #[inline(always)]
     fn lookup_short(self, table: &Lanes, index: Self::V) -> Self::V {
         self.lookup(table, index)
     }
-    /// One of those two, in a table that every edge needs.
+    /// Looks up phi, which every edge needs. `SHORT` says that the table's second half is zero.
     #[inline(always)]
     fn lookup_phi<const SHORT: bool>(self, table: &Phi, index: Self::V) -> Self::V {
         if SHORT {
@@ -66,25 +67,25 @@ pub(super) trait Simd: Copy {
     }
     fn xor(self, a: Self::V, b: Self::V) -> Self::V;
     fn and(self, a: Self::V, b: Self::V) -> Self::V;
-    /// Wrapping.
+    /// Adds, wrapping on overflow, as `sub` does too.
     fn add(self, a: Self::V, b: Self::V) -> Self::V;
     fn sub(self, a: Self::V, b: Self::V) -> Self::V;
     fn min_signed(self, a: Self::V, b: Self::V) -> Self::V;
-    /// Unsigned.
+    /// Adds with saturation. The lanes are unsigned here, and in `min` and `max`.
     fn add_saturating(self, a: Self::V, b: Self::V) -> Self::V;
     fn min(self, a: Self::V, b: Self::V) -> Self::V;
     fn max(self, a: Self::V, b: Self::V) -> Self::V;
-    /// From signed to unsigned.
+    /// Turns each signed lane into its unsigned magnitude.
     fn abs(self, v: Self::V) -> Self::V;
-    /// A quarter, rounded down.
+    /// Divides each lane by four, rounding down.
     fn quarter(self, v: Self::V) -> Self::V;
-    /// `then` where `a` equals `b`, and `otherwise` elsewhere.
+    /// Returns `then` where `a` equals `b`, and `otherwise` elsewhere.
     fn if_equal(self, a: Self::V, b: Self::V, then: Self::V, otherwise: Self::V) -> Self::V;
-    /// `v`, negated where `sign` is negative.
+    /// Returns `v`, negated where `sign` is negative.
     fn negate_where(self, sign: Self::V, v: Self::V) -> Self::V;
-    /// The top bit of each lane.
+    /// Returns the top bit of each lane.
     fn signs(self, v: Self::V) -> u64;
-    /// -1 where `bits` has a one, and 0 elsewhere.
+    /// Returns -1 in the lanes where `bits` has a one, and 0 elsewhere.
     fn spread(self, bits: u64) -> Self::V;
     /// Adds each run of 8 unsigned lanes to a 64-bit total.
     fn tally(self, totals: Self::V, v: Self::V) -> Self::V;
@@ -105,14 +106,15 @@ pub(super) struct SweepLayers<'a> {
     pub(super) notes: Option<&'a mut Notes>,
 }
 
-/// Adds the messages of a noted sweep to beliefs that are all the same.
+/// Rebuilds the beliefs from the summary of a sweep, by adding its messages to beliefs that are all
+/// the same.
 pub(super) struct Recall<'a> {
     pub(super) graph: &'a Graph,
     pub(super) notes: &'a Notes,
     pub(super) buffers: &'a mut Buffers,
 }
 
-/// How far the checks were from settled, each as its turn came.
+/// How far the checks were from being satisfied during one sweep, each as its turn came.
 #[derive(Debug, Default, PartialEq, Eq)]
 pub(super) struct Sweep {
     pub(super) odd_checks: usize,
@@ -133,10 +135,12 @@ pub(super) struct MarkBelow<'a> {
     pub(super) marks: &'a mut [u64],
 }
 
+/// A table of phi by strength.
 #[derive(Clone)]
 pub(super) struct Phi {
     singles: Lanes,
-    /// For a CPU that cannot shuffle bytes: at 64 b + a, the entries for a and then for b.
+    /// The table for a CPU that cannot shuffle bytes. At 64 b + a it has the entries for a and then
+    /// for b.
     pub(super) pairs: &'static [u16; 64 * 64],
 }
 
@@ -144,13 +148,14 @@ pub(super) struct Phi {
 struct Tables {
     phi_high: Phi,
     phi_low: Phi,
-    /// Phi in whole high bytes, and strength by such a sum.
+    /// Phi in whole high bytes, for narrow checks. `inverse_narrow` turns a sum of those back into
+    /// a strength.
     phi_narrow: Phi,
     inverse_narrow: Lanes,
-    /// Saturating.
+    /// Each index times 16, with saturation.
     times_16: Lanes,
-    /// Strength by sum / 4, by sum / 16 and by sum / 64. Where a table is too coarse or too short
-    /// it errs upwards, so the least of the three is right.
+    /// The strength for a sum, indexed by sum / 4, by sum / 16 and by sum / 64. Where a table is
+    /// too coarse or too short it errs upwards, so the least of the three is right.
     inverse: [Lanes; 3],
     doubt: Lanes,
 }
@@ -224,7 +229,8 @@ impl SweepLayers<'_> {
             let (messages, later) = rest.split_at_mut(visits.len());
             rest = later;
 
-            // Gather what each bit believes apart from this layer. It waits in the message's place.
+            // Gather what each bit believes apart from this layer, and keep it in the message's
+            // slot for now.
             let mut signs = s.spread(parities);
             let mut weakest = certain;
             let mut others = PhiSum::<S, WIDE> { high: s.splat(0), low: s.splat(0) };
@@ -316,7 +322,7 @@ impl Kernel for MarkErrors<'_> {
 }
 
 impl Kernel for MarkBelow<'_> {
-    /// How many were marked.
+    /// The number of bits that were marked.
     type Output = usize;
 
     #[inline(always)]
@@ -330,7 +336,7 @@ impl Kernel for MarkBelow<'_> {
     }
 }
 
-/// `16 * high + low` units of phi. `low` stays 0 unless the checks are `WIDE`.
+/// A sum of phi, which is `16 * high + low` units. `low` stays 0 unless the checks are `WIDE`.
 struct PhiSum<S: Simd, const WIDE: bool> {
     high: S::V,
     low: S::V,
@@ -354,7 +360,7 @@ impl<S: Simd, const WIDE: bool> PhiSum<S, WIDE> {
         self.low = s.and(self.low, s.splat(15));
     }
 
-    /// Phi of a sum that has just been carried.
+    /// Returns the strength for this sum, which is phi of it. The sum must just have been carried.
     #[inline(always)]
     fn strength(&self, s: S, tables: &Tables) -> S::V {
         let [by_4, by_16, by_64] = &tables.inverse;

@@ -1,4 +1,5 @@
-//! Layered belief propagation in 8 bits. It finds a likely error pattern with given parities.
+//! The LDPC decoder: layered belief propagation with beliefs of 8 bits. It finds a likely error
+//! pattern that has the given parities. A *sweep* is one iteration over all layers.
 
 #[cfg(target_arch = "x86_64")]
 mod avx2;
@@ -21,23 +22,24 @@ use zeroize::{DefaultIsZeroes, Zeroizing};
 pub(super) use graph::Graph;
 use kernel::{Lanes, MAX_BELIEF, MarkBelow, MarkErrors, Recall, STEPS_PER_NAT, SweepLayers};
 
-/// Bounds the work that one answer can cause.
+/// The most sweeps in one run, which bounds the work that one answer can cause.
 const MAX_SWEEPS: usize = 100;
 
 /// After a sweep with less than this many times the least progress, the next may stall.
 const NEAR_STALL: f64 = 3.0;
 
-/// Keeps its beliefs between runs, so that it goes on from where it stalled.
+/// The decoder of one frame. It keeps its beliefs between runs, so that it goes on from where it
+/// stalled.
 pub(super) struct Decoder {
     path: Path,
     graph: Arc<Graph>,
-    /// Of each layer.
+    /// The 64 parities of each layer.
     parities: Zeroizing<Vec<u64>>,
     prior: u8,
-    /// Empty while it is put down.
+    /// The working memory, which is empty while the decoder has released it.
     buffers: Buffers,
     notes: Option<Notes>,
-    /// How many of the pins the beliefs hold already.
+    /// The number of known bits that the beliefs hold already.
     pinned: usize,
 }
 
@@ -50,29 +52,33 @@ pub(super) struct Buffers {
     messages: Zeroizing<Vec<Lanes>>,
 }
 
-/// What the checks said in the latest sweep. That gives the messages and beliefs again, but for
-/// the order in which they met their limit.
+/// A summary of what the checks sent in the latest sweep. The messages and beliefs can be rebuilt
+/// from it, except for the order in which they reached their limit.
 struct Notes {
-    /// For each edge: where its input was negative, and where it was the check's weakest.
+    /// For each edge, a mask of where its input was negative, and a mask of where it was the
+    /// check's weakest.
     edges: Zeroizing<Vec<[u64; 2]>>,
-    /// For each layer: its gain for the weakest input, and for the others.
+    /// For each layer, what it sent to the weakest input, and what it sent to the others.
     layers: Zeroizing<Vec<[Lanes; 2]>>,
 }
 
-/// A bit of the error pattern that is known: its place, then its value in the lowest bit.
+/// A bit of the error pattern that is known. It is packed as twice its position plus its value.
 #[derive(Clone, Copy, Default)]
 pub(super) struct Pin(u32);
 
+/// The way in which one run of the decoder ended.
 #[derive(Debug, PartialEq)]
 pub(super) enum Outcome {
     Solved,
-    /// With this mean entropy of a check's parity under the beliefs, from 0 to 1.
+    /// The decoder makes no more progress. `doubt` is the mean entropy of a check's parity under
+    /// the beliefs, from 0 to 1.
     Stalled {
         doubt: f64,
     },
 }
 
-/// An instruction set that this CPU has. All give the same beliefs, bit for bit.
+/// An instruction set that this CPU has, for the decoder to use. All of them give the same beliefs,
+/// bit for bit.
 #[derive(Clone, Copy)]
 pub struct DecoderPath(Path);
 
@@ -88,7 +94,8 @@ enum Path {
 }
 
 impl Decoder {
-    /// One that `takes_notes` can go on after it was put down.
+    /// Starts a decoder, with no working memory yet. One that `takes_notes` can go on after it has
+    /// released its memory.
     pub(super) fn new(
         path: DecoderPath,
         graph: Arc<Graph>,
@@ -110,7 +117,8 @@ impl Decoder {
         }
     }
 
-    /// Gives it memory to run in, unless it has some.
+    /// Gives the decoder working memory, unless it has some. If it has a summary of its last sweep,
+    /// the beliefs are rebuilt from that.
     pub(super) fn take_up(&mut self, spare: impl FnOnce() -> Buffers) {
         if !self.buffers.beliefs.is_empty() {
             return;
@@ -137,13 +145,13 @@ impl Decoder {
         }
     }
 
-    /// Gives up its memory.
+    /// Gives up the working memory, so that another frame can use it.
     pub(super) fn put_down(&mut self) -> Buffers {
         std::mem::take(&mut self.buffers)
     }
 
-    /// Sweeps until `errors` fits every check and pin, or a sweep removes less than the share
-    /// `least_progress` of the doubt. `pins` only grows from run to run.
+    /// Sweeps until `errors` fits every check and every known bit, or until a sweep removes less
+    /// than the share `least_progress` of the uncertainty. `pins` may only grow from run to run.
     pub(super) fn run(&mut self, pins: &[Pin], least_progress: f64, errors: &mut [u64]) -> Outcome {
         self.pin(&pins[self.pinned..]);
         self.pinned = pins.len();
@@ -170,13 +178,14 @@ impl Decoder {
             if may_end && now >= before * (1.0 - least_progress) {
                 break;
             }
-            // Notes take time, and only the last sweep's are needed.
+            // A summary takes time, and only the last sweep's is needed.
             may_be_last = before == f64::MAX || now >= before * (1.0 - NEAR_STALL * least_progress);
         }
         Outcome::Stalled { doubt }
     }
 
-    /// The rising places of up to `count` of the bits with the weakest beliefs.
+    /// Returns, in rising order, the positions of up to `count` of the bits with the weakest
+    /// beliefs.
     pub(super) fn least_reliable(&self, count: usize) -> Vec<u32> {
         let beliefs = &self.buffers.beliefs[..];
         let mut weak = Zeroizing::new(vec![0; beliefs.len()]);
@@ -212,7 +221,8 @@ impl Decoder {
         places
     }
 
-    /// Whether the likeliest pattern fits every check. Only then is it left in `errors`.
+    /// Returns whether the likeliest error pattern fits every check. Only then does `errors` hold
+    /// that pattern.
     fn decide(&self, errors: &mut [u64]) -> bool {
         self.path.run(MarkErrors { beliefs: &self.buffers.beliefs, marks: errors });
         let fits = self.graph.is_satisfied_by(errors, &self.parities);
@@ -255,7 +265,7 @@ impl Pin {
 impl DefaultIsZeroes for Pin {}
 
 impl DecoderPath {
-    /// The fastest first, and the portable one last.
+    /// Lists the paths that this CPU has, with the fastest first and the portable one last.
     pub fn available() -> impl Iterator<Item = Self> {
         let paths = [
             #[cfg(target_arch = "x86_64")]
@@ -269,6 +279,7 @@ impl DecoderPath {
         paths.into_iter().flatten().map(Self)
     }
 
+    /// Returns the name by which benchmarks and the manual know this path.
     pub fn name(self) -> &'static str {
         match self.0 {
             #[cfg(target_arch = "x86_64")]
