@@ -9,10 +9,10 @@ from typing import Any
 @dataclass
 class Types:
     crate: Any
-    public: dict[int, str]
+    public: dict[str, str]
 
-    def item(self, number: int) -> Any:
-        return self.crate["index"][str(number)]
+    def item(self, item_id: str) -> Any:
+        return self.crate["index"][item_id]
 
     def name(self, kind: Any, owner: str = "") -> str:
         """`owner` stands in for `Self`."""
@@ -77,13 +77,16 @@ class Types:
             f"<{', '.join(arguments)}>" if arguments else ""
         )
 
-    def place(self, number: int) -> str:
-        if number in self.public:
-            return self.public[number]
+    def place(self, item_id: str) -> str:
+        if item_id in self.public:
+            return self.public[item_id]
         # rustdoc gives where an item is defined, which is often a private module.
-        crate, *modules, name = self.crate["paths"][str(number)]["path"]
+        crate, *modules, name = self.crate["paths"][item_id]["path"]
         if crate in {"alloc", "core", "std"}:
             return f"std::{modules[0]}::{name}"
+        if crate.startswith("qdistill"):
+            # No user can write this path, and `is_public` says so.
+            return f"qdistill::private::{name}"
         if crate == "bitvec":
             return f"bitvec::prelude::{name}"
         return f"{crate.removesuffix('_core')}::{name}"

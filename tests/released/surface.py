@@ -12,7 +12,8 @@ At a release, renew the baseline from that commit's source and binary:
 
     python3 tests/released/surface.py record BINARY --source FOLDER
 
-Add a call to outputs.py or daemons.py first for each new command, output or route.
+With `--baseline FOLDER`, it writes the files there instead, or checks against those. That shows
+all that a release would make public. Add a call to outputs.py or daemons.py first for each new command, output or route.
 """
 
 import argparse
@@ -32,8 +33,8 @@ from binary import Binary
 BASELINE = Path(__file__).resolve().parent / "baseline"
 
 
-def survey(path: Path, source: Path) -> dict[str, set[str]]:
-    defaults = (BASELINE / "defaults.txt").read_text().splitlines()
+def survey(path: Path, source: Path, baseline: Path) -> dict[str, set[str]]:
+    defaults = (baseline / "defaults.txt").read_text().splitlines()
     with tempfile.TemporaryDirectory() as folder:
         binary = Binary(path.resolve(), Path(folder))
         return {
@@ -46,11 +47,11 @@ def survey(path: Path, source: Path) -> dict[str, set[str]]:
         }
 
 
-def check(path: Path, source: Path) -> int:
+def check(path: Path, source: Path, baseline: Path) -> int:
     lost = [
         f"{kind}: {fact}"
-        for kind, facts in survey(path, source).items()
-        for fact in (BASELINE / f"{kind}.txt").read_text().splitlines()
+        for kind, facts in survey(path, source, baseline).items()
+        for fact in (baseline / f"{kind}.txt").read_text().splitlines()
         if fact not in facts
     ]
     if lost:
@@ -58,12 +59,13 @@ def check(path: Path, source: Path) -> int:
     return 1 if lost else 0
 
 
-def record(path: Path, source: Path) -> int:
+def record(path: Path, source: Path, baseline: Path) -> int:
     def write(name: str, lines: list[str]) -> None:
-        (BASELINE / name).write_text("".join(f"{line}\n" for line in lines))
+        (baseline / name).write_text("".join(f"{line}\n" for line in lines))
 
+    baseline.mkdir(exist_ok=True)
     write("defaults.txt", sorted(configuration.documented_defaults(source)))
-    for kind, facts in survey(path, source).items():
+    for kind, facts in survey(path, source, baseline).items():
         write(f"{kind}.txt", sorted(facts))
     write("api.rs", rust_api.program(source))
     return 0
@@ -76,5 +78,7 @@ if __name__ == "__main__":
     parser.add_argument("action", choices=["check", "record"])
     parser.add_argument("binary", type=Path)
     parser.add_argument("--source", type=Path, default=BASELINE.parents[2])
+    parser.add_argument("--baseline", type=Path, default=BASELINE)
     args = parser.parse_args()
-    sys.exit({"check": check, "record": record}[args.action](args.binary, args.source))
+    action = {"check": check, "record": record}[args.action]
+    sys.exit(action(args.binary, args.source, args.baseline))
