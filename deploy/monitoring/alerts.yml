@@ -87,7 +87,7 @@ groups:
         labels: { severity: warning }
         annotations:
           summary: "Link {{ $labels.link }} has room for key, and has made none for an hour."
-      # Parcels take a hop's key down to its reserve. If that is too little for them, the chain's ends run low.
+      # Relaying uses a hop's key down to its reserve. If a hop has too little to spare, the chain's ends run low.
       - alert: QdistillKeyLow
         expr: qdistill_stored_key_bytes < 3200 unless qdistill_stored_key_bytes >= qdistill_stored_key_reserve_bytes
         for: 10m
@@ -100,7 +100,7 @@ groups:
         labels: { severity: warning }
         annotations:
           summary: "Link {{ $labels.link }} spends pads faster than blocks refill them."
-      # The total never falls, so this watches its pace, which a lower eps_sec does change.
+      # The total never falls, so this alerts on how fast it grows. A lower eps_sec slows that.
       - alert: QdistillEpsHigh
         expr: deriv(qdistill_accumulated_eps[1h]) * 365 * 86400 > 1e-3
         for: 1h

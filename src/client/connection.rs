@@ -7,6 +7,7 @@ use qdistill_core::proto::{StatusRequest, StatusResponse};
 use qdistill_site::grpc::status_client::StatusClient;
 use qdistill_site::{Config, Endpoint, Kind, describe};
 
+/// A gRPC channel to one daemon, which dials again if the connection is lost.
 #[derive(Debug, Clone)]
 pub struct Connection(pub(super) Channel);
 

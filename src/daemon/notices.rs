@@ -15,6 +15,7 @@ use qdistill_site::trust::Trust;
 const SCAN_EVERY: Duration = Duration::from_secs(10);
 const REPEAT_AFTER: Duration = Duration::from_secs(86_400);
 
+/// The node's notices, and the state from which they are worked out.
 pub(super) struct Notices {
     pub(super) trust: Arc<Trust>,
     pub(super) config: Config,

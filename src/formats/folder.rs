@@ -7,6 +7,7 @@ use std::path::{Path, PathBuf};
 use super::account::{Reason, Tally, Unit, quoted};
 use super::{Cause, Format, InputError, Meter, Parsed, qcrypto};
 
+/// The epochs that a folder holds, before they are read.
 pub(super) struct Folder {
     path: PathBuf,
     /// Each epoch's file and its size.

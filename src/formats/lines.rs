@@ -30,6 +30,7 @@ pub(super) struct Lines {
     variables: Variables,
 }
 
+/// What a line has been seen to hold.
 #[derive(Clone, Copy, PartialEq, Eq)]
 enum Holds {
     Nothing,

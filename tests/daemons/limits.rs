@@ -23,13 +23,13 @@ fn connections_past_the_limit_are_told_so_and_strangers_hold_no_seat() {
     let _silent: Vec<_> = (0..550).map(|_| TcpStream::connect(&alice.address).unwrap()).collect();
     assert_eq!(alice.get("/capabilities").code, 200);
     let mut seated = Vec::new();
-    wait_until("all seats are taken", || {
+    wait_until("the connection limit is reached", || {
         seated.push(handshake(&alice.address, alice.tls.clone()).unwrap());
         seated.len() >= 4 && alice.get("/capabilities").code != 200
     });
     alice.get("/capabilities").fails(503, "too many connections");
     drop(seated);
-    wait_until("a seat is free", || alice.get("/capabilities").code == 200);
+    wait_until("a connection is admitted again", || alice.get("/capabilities").code == 200);
 }
 
 #[tokio::test(flavor = "multi_thread")]
@@ -111,7 +111,7 @@ fn strangers_neither_push_out_a_slow_handshake_nor_fill_the_log() {
     wait_until("strangers are pushed out", || pair.alice.log().contains("too many handshakes"));
     let (mut socket, mut bob) = greetings.pop().unwrap();
     bob.complete_io(&mut socket).unwrap();
-    wait_until("the peer has a seat", || {
+    wait_until("the peer is admitted", || {
         metric(&pair.alice, "connections{listener=\"peer/") == 1.0
     });
     for (socket, _) in &mut greetings {

@@ -66,6 +66,10 @@ class Types:
         )
 
     def path(self, path: Any, owner: str, more: Iterable[str] = ()) -> str:
+        inner = self.crate["index"].get(path["id"], {}).get("inner", {})
+        if "type_alias" in inner and path["id"] not in self.public:
+            # One crate's own name for a type, which users know by another.
+            return self.name(inner["type_alias"]["type"], owner)
         given = (path["args"] or {}).get("angle_bracketed", {})
         arguments = [
             "'_" if "lifetime" in argument else self.name(argument["type"], owner)

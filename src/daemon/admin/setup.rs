@@ -186,7 +186,7 @@ impl Layout<'_> {
                 ("{metrics}", &site.metrics),
             ],
         );
-        let reserve = "# Parcels leave this much for the two neighbours' own applications.\nreserve_bits = 8192\n";
+        let reserve = "# Relaying leaves this much key for the two neighbours' own applications.\nreserve_bits = 8192\n";
         for ends @ [alice, bob] in self.links().filter(|ends| ends.contains(&node)) {
             let (role, peer) = if node == alice { (Role::Alice, bob) } else { (Role::Bob, alice) };
             let rest = if bob > alice + 1 {

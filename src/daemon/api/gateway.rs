@@ -17,12 +17,15 @@ use qdistill_site::config::find_link;
 use qdistill_site::trust::{Denied, NodeFault};
 use qdistill_site::{Kind, brief};
 
+/// The node as its interfaces see it.
 pub(crate) struct Gateway {
     /// This node's common name.
     pub(crate) name: String,
     pub(crate) entropy: Arc<dyn Entropy>,
     links: Vec<RunningLink>,
+    /// The node's certificates, its configuration and its notices.
     pub(crate) node: Arc<Notices>,
+    /// The applications that give key sizes in bytes over REST.
     sizes_in_bytes: Vec<String>,
 }
 

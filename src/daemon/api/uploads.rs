@@ -26,6 +26,7 @@ pub(super) struct Uploads {
     waiting: AtomicUsize,
 }
 
+/// The right to read one batch into memory.
 pub(super) struct Slot<'a> {
     pub(super) permit: OwnedSemaphorePermit,
     /// For a shared slot, the time by which more bytes must come for the upload to keep it.

@@ -15,6 +15,7 @@ use qdistill_link::store::has_room_for_journal;
 use qdistill_os as os;
 use qdistill_site::{Config, LinkConfig};
 
+/// Writes one link's journal, and begins a new file when the current one is full.
 pub(crate) struct Journal {
     path: PathBuf,
     /// The size at which a new file is begun. The current file and its predecessor each get half of

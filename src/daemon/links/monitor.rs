@@ -21,9 +21,11 @@ pub(crate) const STEP_SECONDS: u64 = 5;
 /// How long after the last refusal a run of them is still a problem.
 const REFUSALS_LAST: Duration = Duration::from_secs(600);
 
+/// Collects one link's [`History`] from its thread, its devices and its watched folder.
 #[derive(Default)]
 pub(crate) struct Monitor(Mutex<History>);
 
+/// One link's counts and latest blocks, from which the metrics and the status page are made.
 #[derive(Clone)]
 pub(crate) struct History {
     started: Instant,

@@ -5,6 +5,7 @@ use std::sync::{Arc, Mutex, MutexGuard, PoisonError, Weak};
 use qdistill_core::proto::LinkStatus;
 use qdistill_site::Identity;
 
+/// The part of a link's status that comes from its connection.
 #[derive(Default)]
 pub(crate) struct PeerState {
     /// Whether another listener or link of this node has the link's address.

@@ -12,6 +12,7 @@ const POWERS: [u64; 9] = [1, 10, 100, 1000, 10_000, 100_000, 1_000_000, 10_000_0
 /// Marks a character that only the general reader can handle.
 const OTHER: u8 = 0x80;
 
+/// The lookup tables with which the usual rows of one file are read.
 pub(super) struct FastPath {
     has_index: bool,
     separator: u8,

@@ -14,6 +14,7 @@ use qdistill_core::secrecy::Code;
 /// A warning names at most this many columns.
 const MAX_NAMED: usize = 64;
 
+/// The columns of a table that has been read.
 pub(crate) struct Table {
     pub(crate) bit: usize,
     used: [Option<usize>; 7],

@@ -64,6 +64,7 @@ pub struct Tags<'a> {
     on_restarts: Option<OnRestarts>,
 }
 
+/// What to do about times that keep restarting, as those do that count from a sync pulse.
 #[derive(Clone, Copy)]
 enum OnRestarts {
     /// The tags are to be paired, which could only fail to synchronise the clocks.

@@ -14,8 +14,10 @@ const MAX_RATIO: u64 = 400;
 #[derive(Clone)]
 pub(super) struct Budget(Rc<Cell<u64>>);
 
+/// A reader whose bytes add to the budget.
 struct Earning<R>(R, Budget);
 
+/// A reader whose bytes are taken from the budget.
 struct Spending<R>(R, Budget);
 
 impl Budget {

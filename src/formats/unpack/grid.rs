@@ -10,6 +10,7 @@ use qdistill_core::bits::WipedBytes;
 /// An array with more columns than this, and more rows too, is no table.
 const MAX_COLUMNS: usize = 64;
 
+/// One column of values, and where they lie.
 #[derive(Clone)]
 pub(super) struct Column {
     /// The name is empty if the column has only its number.

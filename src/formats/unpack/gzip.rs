@@ -8,6 +8,7 @@ use flate2::bufread::GzDecoder;
 
 use crate::stream::CHUNK;
 
+/// Unpacks all the members of a gzip file as one stream.
 pub(super) struct Members<R> {
     /// This is `None` once the stream has ended.
     member: Option<GzDecoder<BufReader<R>>>,

@@ -32,6 +32,7 @@ const MAX_LAYERS: usize = 3;
 /// Room for an array is made at once if it has no more bytes than this, and else as they come.
 const TRUSTED_BYTES: u64 = 64 << 20;
 
+/// A zip archive in memory.
 struct Archive {
     files: ZipArchive<Cursor<WipedBytes>>,
     budget: Budget,
@@ -50,6 +51,7 @@ pub(super) struct Opened<'a> {
     pub(super) coarse_columns: Vec<usize>,
 }
 
+/// A container that can be opened.
 #[derive(Clone, Copy)]
 enum Layer {
     Gzip,

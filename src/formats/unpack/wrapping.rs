@@ -7,6 +7,7 @@ use crate::account::{Ledger, Reason, Tally, Unit, quoted};
 use crate::csv::names_laser;
 use qdistill_core::events::Side;
 
+/// The containers around a file's data, with the account of what they held besides.
 #[derive(Clone, Default)]
 pub(crate) struct Wrapping {
     /// The containers, from the outside in.

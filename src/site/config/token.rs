@@ -22,6 +22,7 @@ use qdistill_link::store::Wrapper;
 /// A module's start and a login are for the whole process, so tokens are used one at a time.
 static TURN: Mutex<()> = Mutex::new(());
 
+/// A PKCS#11 module, and the token and key that are used through it.
 pub(super) struct Token {
     module: Pkcs11,
     token: String,

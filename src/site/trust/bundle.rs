@@ -12,6 +12,8 @@ use super::tls::{Credentials, Protocol};
 use super::{Denied, Kind, files};
 use crate::{Config, LinkConfig, NodeError};
 
+/// The node's certificate, its authorities, and the TLS settings that are made from them. A reload
+/// replaces it as a whole.
 pub(super) struct Bundle {
     pub(super) own: Arc<Credentials>,
     /// What the revocation lists say about the node's own chain.
@@ -23,6 +25,7 @@ pub(super) struct Bundle {
     pub(super) links: Vec<Result<LinkTls, Arc<NodeError>>>,
 }
 
+/// One link's authorities, and its TLS settings for either role.
 pub(super) struct LinkTls {
     pub(super) anchors: Arc<Anchors>,
     pub(super) listening: Arc<ServerConfig>,

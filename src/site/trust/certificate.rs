@@ -9,6 +9,7 @@ use super::Kind;
 use super::error::{FileError, NameError, NameFault};
 use super::explain::printable;
 
+/// A parsed X.509 certificate.
 #[derive(Debug, Clone)]
 pub struct Certificate {
     pub(super) der: CertificateDer<'static>,

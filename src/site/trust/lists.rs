@@ -12,12 +12,14 @@ use super::error::{FileError, ListFault};
 use super::{Certificate, files};
 use crate::NodeError;
 
+/// The revocation lists in one file.
 #[derive(Clone, Default)]
 pub(super) struct RevocationLists {
     pub(super) path: PathBuf,
     all: Vec<List>,
 }
 
+/// One revocation list.
 #[derive(Clone)]
 pub(super) struct List {
     pub(super) issuer: String,

@@ -13,6 +13,7 @@ use qdistill_core::bits::WipedBytes;
 
 const KEY_BYTES: RangeInclusive<usize> = 16..=64;
 
+/// A pre-shared TLS key, and the application that it stands for.
 #[cfg_attr(not(feature = "psk"), allow(dead_code))]
 pub struct Psk {
     pub id: String,

@@ -9,6 +9,7 @@ use super::files::{WatchedFile, parse_certificates};
 use super::revoked::Revoked;
 use crate::Config;
 
+/// The node's record files, each of which is read again when it changes.
 pub(super) struct Records {
     pub(super) revoked: WatchedFile<Revoked>,
     pub(super) issued: WatchedFile<Vec<Certificate>>,

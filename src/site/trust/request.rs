@@ -19,6 +19,7 @@ use super::tls::UNUSABLE_KEY;
 use crate::NodeError;
 use crate::config::read_text;
 
+/// A request whose signature has been checked.
 pub struct Request {
     pub name: Option<String>,
     pub key: SubjectPublicKeyInfo,

@@ -9,6 +9,7 @@ use super::error::FileError;
 const SITE: &str = "site";
 const FINGERPRINT_DIGITS: usize = 64;
 
+/// The contents of the file that `tls.revoked` names.
 #[derive(Default)]
 pub struct Revoked {
     /// The holder of each revoked certificate, by its fingerprint. The name is empty where a line

@@ -16,6 +16,7 @@ use super::explain::{VERSION_1, explain};
 use super::{Certificate, Identity, files};
 use crate::NodeError;
 
+/// What a connection carries, which decides its TLS versions and its key exchange.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub(super) enum Protocol {
     Peer,

@@ -14,6 +14,7 @@ use hyper::body::Frame;
 #[derive(Clone, Default)]
 pub(super) struct Reset(Arc<AtomicBool>);
 
+/// A response's body, which fails once its [`Reset`] is triggered.
 struct Resettable {
     body: Body,
     reset: Reset,

@@ -23,6 +23,7 @@ const SLACK_BYTES: u64 = 8;
 /// The version of the C core in gRPC 1.52. Much older ones give credit as other libraries do.
 const PROMPT_CORE: u32 = 30;
 
+/// Follows how much of one stream its client has read.
 pub(super) struct Unread {
     /// Whether the client names gRPC's C core, on which grpcio and the C++ library are built.
     is_on_core: bool,
@@ -34,6 +35,7 @@ pub(super) struct Unread {
     replies: VecDeque<Reply>,
 }
 
+/// A reply that has been sent.
 struct Reply {
     /// The offset in the stream at which the reply ends.
     end: u64,

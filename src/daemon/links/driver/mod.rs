@@ -62,6 +62,7 @@ struct Running {
     started: Instant,
 }
 
+/// Why a link is not running, and when its store is to be opened again.
 struct Stopped {
     problem: String,
     retry_at: Instant,

@@ -12,9 +12,11 @@ use qdistill_link::{Address, Pass};
 /// How many messages may wait for one link. Any more are lost, which the ends of the chain notice.
 const QUEUE: usize = 1024;
 
+/// Each link's mailbox, by the link's address.
 #[derive(Default)]
 pub(crate) struct Switchboard(RwLock<HashMap<Address, Mailbox>>);
 
+/// One link's queue, and the way to wake its thread.
 struct Mailbox {
     passes: mpsc::Sender<Box<Pass>>,
     mailbox: mpsc::WeakSender<Message>,

@@ -36,6 +36,7 @@ const SETTLE: Duration = Duration::from_secs(1);
 const LEFT_ALONE: [&str; 4] = ["tmp", "part", "partial", "rejected"];
 const UNNUMBERED: &str = "is left alone: name it by its batch number, as 17.csv or batch-17.bin";
 
+/// Polls one link's watched folder.
 pub(crate) struct Watcher {
     folder: PathBuf,
     reader: Reader,

@@ -10,6 +10,7 @@ use qdistill_formats::Format;
 use qdistill_formats::tags::Tags;
 use qdistill_site::config::{Preparation, Ready, Watched};
 
+/// How one link's files are read.
 #[derive(Clone)]
 pub(super) struct Reader {
     pub(super) watched: Watched,

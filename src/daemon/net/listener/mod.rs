@@ -77,6 +77,7 @@ struct Connections {
     turned_away: PendingConnections,
 }
 
+/// A connection that counts towards the limit.
 struct Admitted {
     name: String,
     from: SocketAddr,

@@ -11,6 +11,7 @@ use super::Throttle;
 /// How long the notice stays after the listener was last overloaded.
 const NOTICE_LASTS: Duration = Duration::from_secs(300);
 
+/// The counts of one listener.
 pub(crate) struct ListenerStats {
     pub(crate) listener: String,
     pub(crate) admitted: AtomicU64,

@@ -64,6 +64,7 @@ pub(super) struct FlowObserver {
     must_pause: bool,
 }
 
+/// The part of an HTTP/2 frame that is being read.
 enum Part {
     Header,
     Payload { header: Header, left: usize },

@@ -223,6 +223,7 @@ impl fmt::Display for Code {
     }
 }
 
+#[doc(hidden)]
 pub fn check_length(
     name: &'static str,
     actual: usize,

@@ -24,6 +24,7 @@ unsafe extern "C" {
     fn SSL_SESSION_set_protocol_version(session: *mut SSL_SESSION, version: c_int) -> c_int;
 }
 
+/// Finds the pre-shared key with the ID that a client names.
 pub(super) trait Find {
     fn find(ssl: &mut SslRef, id: &[u8]) -> Option<Arc<Psk>>;
 }
