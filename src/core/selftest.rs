@@ -57,7 +57,7 @@ fn polynomial() -> Option<bool> {
 /// Each reconciler must find a known error pattern, and disclose far less than the block to do so.
 fn reconciliation() -> Option<bool> {
     let [alices, _] = operands().map(|bits| bits.slice(0..20_000));
-    let errors: Bits = (0..alices.len()).map(|place| place * place % 101 == 1).collect();
+    let errors: Bits = (0..alices.len()).map(|position| position * position % 101 == 1).collect();
     let mut bobs = alices.clone();
     bobs.xor_assign(&errors);
     let setup = Setup {

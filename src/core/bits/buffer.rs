@@ -31,14 +31,14 @@ impl<T: Copy> WipedVec<T> {
         self.0.drain(..count);
     }
 
-    /// Removes and yields the items from `start` on that `meant` selects. Items that the iterator
+    /// Removes and yields the items from `start` on that `selects` selects. Items that the iterator
     /// does not reach stay in the vector.
     pub fn extract_if(
         &mut self,
         start: usize,
-        meant: impl FnMut(&mut T) -> bool,
+        selects: impl FnMut(&mut T) -> bool,
     ) -> impl Iterator<Item = T> {
-        self.0.extract_if(start.., meant)
+        self.0.extract_if(start.., selects)
     }
 
     #[inline]

@@ -16,7 +16,7 @@ pub struct Builder {
 
 /// An announced length is not trusted far. One step of growth reserves at most this many times the
 /// usual amount, or 4 MiB if that is more.
-const TRUST: usize = 4;
+const MAX_GROWTH_FACTOR: usize = 4;
 const TRUSTED_BITS: usize = 1 << 25;
 
 impl Builder {
@@ -115,10 +115,11 @@ impl Builder {
                 let mut index = len / 64;
                 let mut open = words[len / 64];
                 for &gap in gaps {
-                    let place = len + usize::from(gap);
-                    open = select_unpredictable(place / 64 == index, open, 0) | 1 << (place % 64);
-                    index = place / 64;
-                    len = place + 1;
+                    let position = len + usize::from(gap);
+                    open = select_unpredictable(position / 64 == index, open, 0)
+                        | 1 << (position % 64);
+                    index = position / 64;
+                    len = position + 1;
                     words[index] = open;
                 }
             },
@@ -187,7 +188,7 @@ impl Builder {
     fn grow(&mut self, bits: usize) {
         let doubled = bits.max(128 * self.words.len()) + 512;
         let room = if self.expected >= bits {
-            self.expected.min(TRUSTED_BITS.max(TRUST * doubled))
+            self.expected.min(TRUSTED_BITS.max(MAX_GROWTH_FACTOR * doubled))
         } else {
             doubled
         };

@@ -204,9 +204,9 @@ impl Bits {
 
     pub(crate) fn count_ones_in(&self, range: Range<usize>) -> usize {
         let words = &self.words()[range.start / 64..range.end / 64];
-        let below = |place: usize| {
-            let word = self.words().get(place / 64).copied().unwrap_or(0);
-            (word & !(u64::MAX << (place % 64))).count_ones() as usize
+        let below = |end: usize| {
+            let word = self.words().get(end / 64).copied().unwrap_or(0);
+            (word & !(u64::MAX << (end % 64))).count_ones() as usize
         };
         let whole = wide(
             #[inline(always)]

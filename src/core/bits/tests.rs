@@ -46,7 +46,7 @@ fn word_operations_match_bit_by_bit_ones() {
             let inside = Bits::concat([&mask, &bits, &mask].into_iter());
             assert_eq!(inside.gather_by(len, &mask, flips, select::extract), keep(want));
         }
-        assert!(bits.ones().eq((0..len).filter(|&place| plain[place])));
+        assert!(bits.ones().eq((0..len).filter(|&position| plain[position])));
 
         let mut inverse = bits.clone();
         inverse.invert();
@@ -79,7 +79,7 @@ fn ranges_and_bytes_are_appended_at_any_offset() {
 #[test]
 fn a_prefix_is_cut_from_long_bytes_and_padded_after_short_ones() {
     for len in LENGTHS {
-        let expected: Bits = (0..len).map(|place| place < 72).collect();
+        let expected: Bits = (0..len).map(|position| position < 72).collect();
         assert_eq!(Bits::from_packed_prefix(&[0xff; 9], len), expected);
     }
 }

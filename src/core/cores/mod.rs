@@ -72,8 +72,9 @@ pub(crate) fn map<I: Send, T: Send>(
     }
     let queue = Mutex::new(items.into_iter().enumerate());
     let next = || queue.lock().unwrap_or_else(PoisonError::into_inner).next();
-    let drain =
-        || std::iter::from_fn(next).map(|(place, item)| (place, work(item))).collect::<Vec<_>>();
+    let drain = || {
+        std::iter::from_fn(next).map(|(position, item)| (position, work(item))).collect::<Vec<_>>()
+    };
     let mut results = thread::scope(|scope| {
         let help = |claim: Claim| {
             let body = || {
@@ -93,7 +94,7 @@ pub(crate) fn map<I: Send, T: Send>(
         );
         results
     });
-    results.sort_unstable_by_key(|(place, _)| *place);
+    results.sort_unstable_by_key(|(position, _)| *position);
     results.into_iter().map(|(_, result)| result).collect()
 }
 

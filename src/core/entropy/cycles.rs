@@ -15,10 +15,10 @@ const LIFE: u64 = 128;
 
 /// The table of samples of earlier output.
 pub(super) struct Cycles {
-    marks: Zeroizing<Vec<u128>>,
+    samples: Zeroizing<Vec<u128>>,
     /// For each slot, the number of bytes that had been seen when its sample was taken, or 0 if it
     /// is empty.
-    places: Vec<u64>,
+    positions: Vec<u64>,
     /// The secret key of the table's hash. It is needed because the slots are chosen by secret
     /// bytes.
     blinding: Zeroizing<[u64; 2]>,
@@ -29,8 +29,8 @@ pub(super) struct Cycles {
 impl Cycles {
     pub(super) fn new(blinding: [u64; 2]) -> Self {
         Self {
-            marks: vec![0; 1 << SLOT_BITS].into(),
-            places: vec![0; 1 << SLOT_BITS],
+            samples: vec![0; 1 << SLOT_BITS].into(),
+            positions: vec![0; 1 << SLOT_BITS],
             blinding: blinding.into(),
             window: 0.into(),
             seen: 0,
@@ -43,18 +43,18 @@ impl Cycles {
         let mut window = *self.window;
         let mut distance = None;
         let [low, high] = *self.blinding;
-        let marks = &mut self.marks[..];
-        for (&byte, place) in bytes.iter().zip(self.seen + 1..) {
+        let samples = &mut self.samples[..];
+        for (&byte, position) in bytes.iter().zip(self.seen + 1..) {
             window = window << 8 | u128::from(byte);
             let product =
                 u128::from(window as u64 ^ low) * u128::from((window >> 64) as u64 ^ high);
             let slot = ((product as u64 ^ (product >> 64) as u64) >> (64 - SLOT_BITS)) as usize;
-            if marks[slot] == window && self.places[slot] > 0 {
-                distance = distance.or(Some(place - self.places[slot]));
+            if samples[slot] == window && self.positions[slot] > 0 {
+                distance = distance.or(Some(position - self.positions[slot]));
             }
-            if place.is_multiple_of(STRIDE) && expiry(place) > expiry(self.places[slot]) {
-                marks[slot] = window;
-                self.places[slot] = place;
+            if position.is_multiple_of(STRIDE) && expiry(position) > expiry(self.positions[slot]) {
+                samples[slot] = window;
+                self.positions[slot] = position;
             }
         }
         *self.window = window;
@@ -63,6 +63,6 @@ impl Cycles {
     }
 }
 
-fn expiry(place: u64) -> u64 {
-    place.saturating_add((place & place.wrapping_neg()).saturating_mul(LIFE))
+fn expiry(position: u64) -> u64 {
+    position.saturating_add((position & position.wrapping_neg()).saturating_mul(LIFE))
 }

@@ -35,7 +35,7 @@ const REFUSE: f64 = 97.0 * LN_2;
 /// The health test that a generator has failed. It names positions and lengths, but never a value
 /// of the output.
 #[derive(Debug, Clone, PartialEq, Eq, thiserror::Error)]
-pub enum Flaw {
+pub enum OutputFault {
     #[error("is stuck: it gave one byte {RUN_CUTOFF} times in a row (repetition count test)")]
     Run,
     #[error("gives text, such as hex, base64 or decimal digits: it must give raw bytes")]
@@ -53,7 +53,7 @@ pub enum Flaw {
 }
 
 /// The state of the continuous health tests of one generator.
-pub(super) struct Health {
+pub(super) struct HealthTests {
     /// The samples of earlier output. They outlast a restart, since a generator that starts again
     /// from its seed repeats itself.
     cycles: Cycles,
@@ -68,7 +68,7 @@ struct Columns {
     pieces: u64,
 }
 
-impl Flaw {
+impl OutputFault {
     /// Returns how many pieces must pass before they show that this fault has gone.
     pub(super) fn pieces_to_see_again(&self) -> u64 {
         4 + match *self {
@@ -79,7 +79,7 @@ impl Flaw {
     }
 }
 
-impl Health {
+impl HealthTests {
     pub(super) fn new() -> Result<Self, EntropyError> {
         let system: &dyn Entropy = &System;
         let cycles = Cycles::new([system.array()?, system.array()?].map(u64::from_le_bytes));
@@ -95,18 +95,21 @@ impl Health {
 
     /// Runs all tests on one piece. If several fail, it reports the one that names the cause most
     /// plainly.
-    pub(super) fn check(&mut self, piece: &[u8]) -> Result<(), Flaw> {
+    pub(super) fn check(&mut self, piece: &[u8]) -> Result<(), OutputFault> {
         let cycle = self.cycles.absorb(piece);
-        let require = |holds: bool, flaw: Flaw| if holds { Ok(()) } else { Err(flaw) };
+        let require = |holds: bool, flaw: OutputFault| if holds { Ok(()) } else { Err(flaw) };
         let windows = || piece.chunks(WINDOW);
-        require(self.longest_run(piece) < RUN_CUTOFF, Flaw::Run)?;
-        require(!windows().any(is_text), Flaw::Text)?;
-        cycle.map_or(Ok(()), |distance| Err(Flaw::Cycle { distance }))?;
-        require(windows().all(|bytes| like_first(bytes) < PROPORTION_CUTOFF), Flaw::Proportion)?;
+        require(self.longest_run(piece) < RUN_CUTOFF, OutputFault::Run)?;
+        require(!windows().any(is_text), OutputFault::Text)?;
+        cycle.map_or(Ok(()), |distance| Err(OutputFault::Cycle { distance }))?;
+        require(
+            windows().all(|bytes| like_first(bytes) < PROPORTION_CUTOFF),
+            OutputFault::Proportion,
+        )?;
         let columns = Columns::of(piece);
         columns.check()?;
-        require(windows().all(|bytes| values(bytes) >= FEWEST_VALUES), Flaw::FewValues)?;
-        correlated_lag(piece).map_or(Ok(()), |lag| Err(Flaw::Correlation { lag }))?;
+        require(windows().all(|bytes| values(bytes) >= FEWEST_VALUES), OutputFault::FewValues)?;
+        correlated_lag(piece).map_or(Ok(()), |lag| Err(OutputFault::Correlation { lag }))?;
         self.long.add(&columns);
         if self.long.pieces.is_power_of_two() { self.long.check() } else { Ok(()) }
     }
@@ -153,12 +156,12 @@ impl Columns {
         self.pieces += other.pieces;
     }
 
-    fn check(&self) -> Result<(), Flaw> {
+    fn check(&self) -> Result<(), OutputFault> {
         for width in (1..=ROW).filter(|&width| ROW.is_multiple_of(width)) {
             let words = self.pieces as usize * PIECE_BYTES / width;
             let ones = |bit: usize| self.ones[bit..].iter().step_by(8 * width).sum();
             if let Some(bit) = (0..8 * width).find(|&bit| is_gross(ones(bit), words)) {
-                return Err(Flaw::Bit { width, bit, pieces: self.pieces });
+                return Err(OutputFault::Bit { width, bit, pieces: self.pieces });
             }
         }
         Ok(())

@@ -14,7 +14,7 @@ use std::sync::Arc;
 use crate::bits::{Bits, WipedBytes};
 use crate::cores;
 pub use device::Device;
-use health::Flaw;
+use health::OutputFault;
 
 /// A source of secret, uniformly random bytes.
 pub trait Entropy: Send + Sync {
@@ -47,7 +47,7 @@ pub enum EntropyError {
     #[error("the entropy source is stuck: it repeats its output")]
     Stuck,
     #[error("the entropy source {0}")]
-    Unhealthy(Flaw),
+    Unhealthy(OutputFault),
     #[error("the entropy source must be a character device or a pipe: a file would repeat itself")]
     NotADevice,
 }

@@ -12,7 +12,7 @@ use std::time::{Duration, Instant};
 use rustix::fs::OFlags;
 
 use super::EntropyError;
-use super::health::{Health, PIECE_BYTES};
+use super::health::{HealthTests, PIECE_BYTES};
 use super::supply::{STALL, Supply};
 use crate::bits::WipedBytes;
 
@@ -25,14 +25,14 @@ const BUFFERED_PIECES: usize = 16;
 /// Bad output this soon after a recovery means that the start-up test was too short.
 const RELAPSE: Duration = Duration::from_secs(600);
 /// Relapses alone lengthen the start-up test to at most this many pieces.
-const LONGEST_TRIAL: u64 = 1 << 8;
+const MAX_STARTUP_PIECES: u64 = 1 << 8;
 const LEAST_READ: usize = 64;
 
 /// The state of the thread that reads a device.
 pub(super) struct Reader {
     path: PathBuf,
     supply: Arc<Supply>,
-    health: Health,
+    health: HealthTests,
     /// The device, if it is a pipe. A pipe stays open until it has been opened again, or its writer
     /// would be killed.
     pipe: Option<File>,
@@ -41,7 +41,7 @@ pub(super) struct Reader {
     read_bytes: usize,
     /// The length of the start-up test: the number of pieces in a row that must pass before one is
     /// used.
-    trial: u64,
+    startup_pieces: u64,
     /// The time at which the device last passed a start-up test that followed bad output.
     recovered: Option<Instant>,
     gave_bad_output: bool,
@@ -52,10 +52,10 @@ impl Reader {
         Ok(Self {
             path: path.into(),
             supply,
-            health: Health::new()?,
+            health: HealthTests::new()?,
             pipe: None,
             read_bytes: LEAST_READ,
-            trial: 1,
+            startup_pieces: 1,
             recovered: None,
             gave_bad_output: false,
         })
@@ -67,11 +67,12 @@ impl Reader {
             let Err(fault) = self.open().and_then(|file| self.serve(&file));
             if let EntropyError::Unhealthy(flaw) = &fault {
                 if self.recovered.take().is_some_and(|time| time.elapsed() < RELAPSE) {
-                    self.trial = self.trial.max(LONGEST_TRIAL.min(4 * self.trial));
+                    self.startup_pieces =
+                        self.startup_pieces.max(MAX_STARTUP_PIECES.min(4 * self.startup_pieces));
                 } else if !self.gave_bad_output {
-                    self.trial = 1;
+                    self.startup_pieces = 1;
                 }
-                self.trial = self.trial.max(flaw.pieces_to_see_again());
+                self.startup_pieces = self.startup_pieces.max(flaw.pieces_to_see_again());
                 self.gave_bad_output = true;
             }
             self.supply.fail(fault);
@@ -94,7 +95,7 @@ impl Reader {
             if self.pipe.is_some() {
                 let _ = file.read(&mut WipedBytes::zeros(BUFFERED_PIECES * PIECE_BYTES));
             }
-            (1..self.trial).try_for_each(|_| self.next_piece(file).map(drop))?;
+            (1..self.startup_pieces).try_for_each(|_| self.next_piece(file).map(drop))?;
         }
         let mut owed = 0;
         loop {
@@ -135,9 +136,9 @@ impl Reader {
                 // The sleeps are added up instead of reading the clock, so that a pause of this
                 // process is not held against the device.
                 _ => {
-                    let nap = (silence / 4).clamp(Duration::from_micros(200), STALL / 100);
-                    std::thread::sleep(nap);
-                    silence += nap;
+                    let pause = (silence / 4).clamp(Duration::from_micros(200), STALL / 100);
+                    std::thread::sleep(pause);
+                    silence += pause;
                 }
             }
         }

@@ -17,7 +17,7 @@ pub(super) const STALL: Duration = Duration::from_secs(3);
 const PATIENCE: Duration = Duration::from_secs(30);
 /// The size of the main stock. It is enough for a few blocks of the usual size, so that they seldom
 /// wait for a slow device.
-const POOL_BYTES: usize = 1 << 20;
+const MAIN_STOCK_BYTES: usize = 1 << 20;
 /// A request of at most this many bytes may use the upper half of the reserve. Otherwise it would
 /// queue behind a long seed.
 const SHORT_BYTES: usize = 64;
@@ -33,7 +33,7 @@ pub(super) struct Supply {
 struct State {
     /// The bytes that are kept back for nonces. This stock is filled first.
     reserve: Stock,
-    pool: Stock,
+    main_stock: Stock,
     pieces: u64,
     fault: Option<EntropyError>,
     /// The time at which the current call to the device began. Some drivers block even when asked
@@ -65,8 +65,10 @@ impl Supply {
         let is_short = bytes.len() <= SHORT_BYTES;
         let may_borrow = |state: &State| is_short && state.reserve.len() > PIECE_BYTES / 2;
         while !bytes.is_empty() {
-            let mut state = self.wait_until(|state| state.pool.len() > 0 || may_borrow(state))?;
-            let stock = if state.pool.len() > 0 { &mut state.pool } else { &mut state.reserve };
+            let mut state =
+                self.wait_until(|state| state.main_stock.len() > 0 || may_borrow(state))?;
+            let stock =
+                if state.main_stock.len() > 0 { &mut state.main_stock } else { &mut state.reserve };
             bytes = stock.add_to(bytes);
             self.drawn.notify_one();
         }
@@ -136,7 +138,7 @@ impl Supply {
     /// erased too.
     pub(super) fn fail(&self, fault: EntropyError) {
         let mut state = self.lock();
-        (state.reserve, state.pool) = Default::default();
+        (state.reserve, state.main_stock) = Default::default();
         state.fault = Some(fault);
         self.changed.notify_all();
     }
@@ -179,7 +181,7 @@ impl State {
     }
 
     fn short_stock(&mut self) -> Option<&mut Stock> {
-        let stocks = [(&mut self.reserve, PIECE_BYTES), (&mut self.pool, POOL_BYTES)];
+        let stocks = [(&mut self.reserve, PIECE_BYTES), (&mut self.main_stock, MAIN_STOCK_BYTES)];
         stocks.into_iter().find(|(stock, wanted)| stock.len() < *wanted).map(|(stock, _)| stock)
     }
 }

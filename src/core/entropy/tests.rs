@@ -9,7 +9,9 @@ use rand::{Rng, RngExt, SeedableRng};
 use rand_chacha::ChaCha8Rng;
 use rustix::fs::{CWD, Mode, mkfifoat};
 
-use super::health::{FEWEST_VALUES, Health, PIECE_BYTES, PROPORTION_CUTOFF, RUN_CUTOFF, WINDOW};
+use super::health::{
+    FEWEST_VALUES, HealthTests, PIECE_BYTES, PROPORTION_CUTOFF, RUN_CUTOFF, WINDOW,
+};
 use super::supply::Supply;
 use super::*;
 
@@ -20,13 +22,13 @@ fn random(seed: u64, len: usize) -> Vec<u8> {
 }
 
 /// The first flaw, and how many bytes were released before it.
-fn first_flaw(bytes: &[u8]) -> Option<(Flaw, usize)> {
-    let mut health = Health::new().unwrap();
+fn first_flaw(bytes: &[u8]) -> Option<(OutputFault, usize)> {
+    let mut health = HealthTests::new().unwrap();
     let mut pieces = bytes.chunks_exact(PIECE_BYTES).enumerate();
     pieces.find_map(|(number, piece)| Some((health.check(piece).err()?, number * PIECE_BYTES)))
 }
 
-fn at_start_up(bytes: impl IntoIterator<Item = u8>) -> Option<Flaw> {
+fn at_start_up(bytes: impl IntoIterator<Item = u8>) -> Option<OutputFault> {
     let piece: Vec<u8> = bytes.into_iter().take(PIECE_BYTES).collect();
     assert_eq!(piece.len(), PIECE_BYTES);
     first_flaw(&piece).map(|(flaw, _)| flaw)
@@ -61,20 +63,24 @@ fn the_cutoffs_have_the_stated_chances() {
 fn each_kind_of_bad_output_fails_the_start_up_test() {
     let good = random(3, PIECE_BYTES);
     let changed = |change: &dyn Fn(usize, u8) -> u8| {
-        at_start_up(good.iter().enumerate().map(|(place, &byte)| change(place, byte)))
+        at_start_up(good.iter().enumerate().map(|(position, &byte)| change(position, byte)))
     };
-    let run = |len| changed(&|place, byte| if (99..99 + len).contains(&place) { 7 } else { byte });
-    assert_eq!((run(RUN_CUTOFF - 1), run(RUN_CUTOFF)), (None, Some(Flaw::Run)));
-    assert_eq!(changed(&|_, byte| if byte < 64 { 0 } else { byte }), Some(Flaw::Proportion));
+    let run =
+        |len| changed(&|position, byte| if (99..99 + len).contains(&position) { 7 } else { byte });
+    assert_eq!((run(RUN_CUTOFF - 1), run(RUN_CUTOFF)), (None, Some(OutputFault::Run)));
+    assert_eq!(changed(&|_, byte| if byte < 64 { 0 } else { byte }), Some(OutputFault::Proportion));
     let decimal: String = good.iter().map(|byte| format!("{byte}\r\n")).collect();
     for text in [hex::encode(&good), base64::prelude::BASE64_STANDARD.encode(&good), decimal] {
-        assert_eq!(at_start_up(text.bytes()), Some(Flaw::Text));
+        assert_eq!(at_start_up(text.bytes()), Some(OutputFault::Text));
     }
     let with_parity = |_, byte: u8| byte ^ (byte.count_ones() % 2) as u8;
-    assert_eq!(changed(&with_parity), Some(Flaw::FewValues));
+    assert_eq!(changed(&with_parity), Some(OutputFault::FewValues));
     for width in [1, 2, 3, 4, 6, 8, 16, 32] {
-        let stuck = changed(&|place, byte| byte | u8::from(place % width == width - 1) << 5);
-        assert!(matches!(stuck, Some(Flaw::Bit { bit, .. }) if bit % 8 == 5), "{width}: {stuck:?}");
+        let stuck = changed(&|position, byte| byte | u8::from(position % width == width - 1) << 5);
+        assert!(
+            matches!(stuck, Some(OutputFault::Bit { bit, .. }) if bit % 8 == 5),
+            "{width}: {stuck:?}"
+        );
     }
     for width in [1, 2, 4, 8, 16, 32, 64] {
         let twice = good.chunks(width).flat_map(|word| [word, word]).flatten().copied();
@@ -91,7 +97,7 @@ fn a_lesser_bias_of_one_bit_in_a_word_shows_in_time() {
         .iter_mut()
         .step_by(8)
         .for_each(|byte| *byte = *byte & !1 | u8::from(rng.random_bool(0.6)));
-    assert!(matches!(first_flaw(&bytes), Some((Flaw::Bit { width: 8, bit: 0, .. }, _))));
+    assert!(matches!(first_flaw(&bytes), Some((OutputFault::Bit { width: 8, bit: 0, .. }, _))));
 }
 
 #[test]
@@ -103,7 +109,9 @@ fn a_cycle_of_any_length_is_found_early_in_its_second_round() {
                 bytes.push(bytes[bytes.len() - period]);
             }
             let (flaw, released) = first_flaw(&bytes).unwrap();
-            assert!(matches!(flaw, Flaw::Cycle { distance } if distance % period as u64 == 0));
+            assert!(
+                matches!(flaw, OutputFault::Cycle { distance } if distance % period as u64 == 0)
+            );
             assert!(released <= before + period + period / 8 + 512, "{period}: {released}");
         }
     }

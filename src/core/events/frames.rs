@@ -6,8 +6,8 @@
 
 use prost::encoding::encode_varint;
 
-use super::numbers::{Numbers, index_after};
-use super::places::Marks;
+use super::indices::Encoding;
+use super::varints::{Varints, index_after};
 use super::{Events, Packer, PackingError};
 use crate::bits::{Bits, SecretBits};
 
@@ -24,8 +24,8 @@ const MAX_LENGTH: u64 = 1 << 36;
 
 /// A reader of frames, which takes their bytes in pieces that may be cut anywhere.
 pub(super) struct Frames {
-    header: Numbers<3>,
-    gap: Numbers<1>,
+    header: Varints<3>,
+    gap: Varints<1>,
     kind: u64,
     part: Option<Part>,
     /// The number of bits or gaps of the current part that are still to come.
@@ -48,8 +48,8 @@ enum Part {
 impl Frames {
     pub(super) fn new() -> Self {
         Self {
-            header: Numbers::new(),
-            gap: Numbers::new(),
+            header: Varints::new(),
+            gap: Varints::new(),
             kind: 0,
             part: None,
             left: 0,
@@ -76,21 +76,21 @@ impl Frames {
                     self.events += out.places.push_mask(self.next, mask.expose()) as u64;
                     self.next += count as u64;
                 }
-                Some(Part::Plane(place)) => {
+                Some(Part::Plane(position)) => {
                     let (packed, count) = self.take(&mut bytes)?;
-                    let plane = out.planes.plane(ORDER[place]);
+                    let plane = out.planes.plane(ORDER[position]);
                     let (whole, rest) = packed.split_at(count / 8);
                     plane.push_packed(whole);
                     rest.iter()
                         .for_each(|last| plane.push_word(last.reverse_bits().into(), count % 8));
-                    if place == 0 && self.kind & (MASK | GAPS) == 0 {
+                    if position == 0 && self.kind & (MASK | GAPS) == 0 {
                         out.places.push_run(self.next, count);
                         self.next += count as u64;
                     }
                 }
             }
             while self.left == 0 && self.part.is_some() {
-                self.go_on(out);
+                self.next_part(out);
             }
         }
         Ok(())
@@ -137,10 +137,10 @@ impl Frames {
     }
 
     /// Moves on to the frame's next plane, or past the frame's end.
-    fn go_on(&mut self, out: &mut Packer) {
-        let after = if let Some(Part::Plane(place)) = self.part { place + 1 } else { 0 };
-        let next =
-            (after..ORDER.len()).find(|&place| place < 2 || self.kind & LEVELS[place - 2] != 0);
+    fn next_part(&mut self, out: &mut Packer) {
+        let after = if let Some(Part::Plane(position)) = self.part { position + 1 } else { 0 };
+        let next = (after..ORDER.len())
+            .find(|&position| position < 2 || self.kind & LEVELS[position - 2] != 0);
         self.part = next.map(Part::Plane);
         self.left = self.events;
         if next.is_none() {
@@ -165,7 +165,7 @@ impl Events {
         sink(&self.header());
         sink(self.gaps());
         self.places().mask().into_iter().for_each(|mask| mask.pack(sink));
-        for plane in ORDER.map(|place| self.planes().by_code()[place]) {
+        for plane in ORDER.map(|position| self.planes().by_code()[position]) {
             match plane.is_empty() {
                 true => Bits::zeros(self.places().len()).pack(sink),
                 false => plane.pack(sink),
@@ -177,17 +177,17 @@ impl Events {
         let places = self.places();
         let levels = LEVELS[0] | LEVELS[1];
         let mut header = Vec::new();
-        let numbers = match places.marks() {
+        let varints = match places.encoding() {
             _ if places.len() == 0 => return header,
-            Marks::All => [levels, places.first(), places.len() as u64],
-            Marks::Mask(mask) => [levels | MASK, places.first(), mask.len() as u64],
-            Marks::Gaps(_) => [levels | GAPS, 0, places.len() as u64],
+            Encoding::All => [levels, places.first(), places.len() as u64],
+            Encoding::Mask(mask) => [levels | MASK, places.first(), mask.len() as u64],
+            Encoding::Gaps(_) => [levels | GAPS, 0, places.len() as u64],
         };
-        numbers.into_iter().for_each(|number| encode_varint(number, &mut header));
+        varints.into_iter().for_each(|number| encode_varint(number, &mut header));
         header
     }
 
     fn gaps(&self) -> &[u8] {
-        if let Marks::Gaps(gaps) = self.places().marks() { gaps } else { &[] }
+        if let Encoding::Gaps(gaps) = self.places().encoding() { gaps } else { &[] }
     }
 }

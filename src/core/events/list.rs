@@ -3,7 +3,7 @@
 use std::fmt;
 
 use super::doubts::Doubts;
-use super::places::{MAX_INDEX, PlacesBuilder, Seeker};
+use super::indices::{MAX_INDEX, PulseIndicesBuilder, Seeker};
 use super::{Basis, Event, EventsError, PackingError, Places, Planes, PlanesBuilder, Shape, Span};
 use crate::bits::{Bits, Builder, MAX_BLOCK_BITS, SecretBits};
 
@@ -29,7 +29,7 @@ pub(crate) struct Finder<'a> {
 
 /// A builder of [`Events`], which takes them in the order of their rising pulse indices.
 pub struct Packer {
-    pub(super) places: PlacesBuilder,
+    pub(super) places: PulseIndicesBuilder,
     pub(super) planes: PlanesBuilder,
 }
 
@@ -94,7 +94,7 @@ impl Events {
 
     /// Lists each event with its pulse index.
     pub fn iter(&self) -> impl Iterator<Item = (u64, Event)> + '_ {
-        self.places.iter().enumerate().map(|(place, index)| (index, self.planes.get(place)))
+        self.places.iter().enumerate().map(|(position, index)| (index, self.planes.get(position)))
     }
 
     pub(crate) fn finder(&self) -> Finder<'_> {
@@ -234,7 +234,10 @@ impl Packer {
     }
 
     pub(super) fn expecting(events: usize) -> Self {
-        Self { places: PlacesBuilder::expecting(events), planes: PlanesBuilder::expecting(events) }
+        Self {
+            places: PulseIndicesBuilder::expecting(events),
+            planes: PlanesBuilder::expecting(events),
+        }
     }
 
     /// Returns the lowest pulse index that may come next.

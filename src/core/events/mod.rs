@@ -2,10 +2,9 @@
 
 mod doubts;
 mod frames;
+mod indices;
 mod list;
-mod numbers;
 mod pairing;
-mod places;
 mod planes;
 mod provenance;
 mod runs;
@@ -13,16 +12,17 @@ mod shape;
 #[cfg(test)]
 mod tests;
 mod unpack;
+mod varints;
 
 use std::str::FromStr;
 
 use crate::bits::{Bits, SecretBits, WipedBytes};
 pub use doubts::Doubts;
+pub use indices::MAX_INDEX;
+pub(crate) use indices::Places;
 pub(crate) use list::Finder;
 pub use list::{Events, Packer};
 pub use pairing::Mismatch;
-pub use places::MAX_INDEX;
-pub(crate) use places::Places;
 pub(crate) use planes::{Planes, PlanesBuilder};
 pub use provenance::{BatchNonce, Nonces, Provenance};
 pub use shape::{Shape, Span};

@@ -47,9 +47,10 @@ impl Planes {
     }
 
     #[inline]
-    pub(crate) fn get(&self, place: usize) -> Event {
-        let bit =
-            |plane: &Bits| plane.words().get(place / 64).map_or(0, |word| word >> (place % 64) & 1);
+    pub(crate) fn get(&self, position: usize) -> Event {
+        let bit = |plane: &Bits| {
+            plane.words().get(position / 64).map_or(0, |word| word >> (position % 64) & 1)
+        };
         Event(self.by_code().into_iter().rfold(0, |code, plane| code << 1 | bit(plane) as u8))
     }
 
@@ -113,9 +114,9 @@ impl PlanesBuilder {
 
     /// Lends out one plane, for a caller that appends to each plane separately and then calls
     /// [`Self::advance`].
-    pub(super) fn plane(&mut self, place: usize) -> &mut Builder {
-        self.planes[place].pad_to(self.len);
-        &mut self.planes[place]
+    pub(super) fn plane(&mut self, position: usize) -> &mut Builder {
+        self.planes[position].pad_to(self.len);
+        &mut self.planes[position]
     }
 
     pub(super) fn advance(&mut self, count: usize) {
@@ -130,12 +131,12 @@ impl PlanesBuilder {
     pub(crate) fn finish(mut self) -> Planes {
         self.flush();
         let mut finish =
-            |place: usize| SecretBits::from(std::mem::take(self.plane(place)).finish());
+            |position: usize| SecretBits::from(std::mem::take(self.plane(position)).finish());
         let bases = finish(2);
         let bits = finish(3);
-        let levels = [0, 1].map(|place| {
-            let level = (self.planes[place].len() > 0)
-                .then(|| std::mem::take(self.plane(place)).finish().into());
+        let levels = [0, 1].map(|position| {
+            let level = (self.planes[position].len() > 0)
+                .then(|| std::mem::take(self.plane(position)).finish().into());
             level
                 .filter(|level: &SecretBits| level.expose().ones().next().is_some())
                 .unwrap_or_default()
@@ -145,10 +146,10 @@ impl PlanesBuilder {
 
     fn append(&mut self, count: usize, from: &Planes, push: impl Fn(&mut Builder, &Bits)) {
         self.flush();
-        for (place, from) in
+        for (position, from) in
             from.by_code().into_iter().enumerate().filter(|(_, from)| !from.is_empty())
         {
-            push(self.plane(place), from);
+            push(self.plane(position), from);
         }
         self.advance(count);
     }
@@ -177,11 +178,11 @@ impl PlanesBuilder {
             split(whole, &mut words, 0);
             split(&[*last][..rest.len().min(1)], &mut words, whole.len());
             let count = (count - start).min(PIECE);
-            for (place, words) in words.iter().enumerate() {
-                if place >= 2
+            for (position, words) in words.iter().enumerate() {
+                if position >= 2
                     || words[..count.div_ceil(64)].iter().fold(0, |any, word| any | word) != 0
                 {
-                    self.plane(place).push_prefix(words, count);
+                    self.plane(position).push_prefix(words, count);
                 }
             }
             self.advance(count);
@@ -214,8 +215,8 @@ fn split(nibbles: &[[u8; 32]], words: &mut [[u64; PIECE / 64]; 4], first: usize)
                     let pairs = u64::from_le_bytes(*bytes);
                     *word = (0..4).fold((pairs & LOW) << 4 | pairs >> 4 & LOW, exchange);
                 }
-                let plane = |place: u32| {
-                    four.iter().rfold(0, |word, part| word << 16 | part >> (16 * place) & 0xffff)
+                let plane = |position: u32| {
+                    four.iter().rfold(0, |word, part| word << 16 | part >> (16 * position) & 0xffff)
                 };
                 low[at] = plane(0);
                 high[at] = plane(1);

@@ -5,7 +5,7 @@
 
 use prost::encoding::encode_varint;
 
-use super::numbers::{Numbers, index_after};
+use super::varints::{Varints, index_after};
 use super::{Events, Packer, PackingError};
 use crate::bits::{MAX_BLOCK_BITS, WipedBytes};
 
@@ -16,7 +16,7 @@ const SHORT: usize = 16;
 
 /// A reader of runs, which takes their bytes in pieces that may be cut anywhere.
 pub(super) struct Runs {
-    header: Numbers<2>,
+    header: Varints<2>,
     /// The pulse index of the next event in the current run.
     next: u64,
     /// The number of events of the current run that are still to come.
@@ -29,7 +29,7 @@ pub(super) struct Runs {
 impl Runs {
     pub(super) fn new() -> Self {
         Self {
-            header: Numbers::new(),
+            header: Varints::new(),
             next: 0,
             left: 0,
             short: WipedBytes::zeros(2 * (PIECE + SHORT)),
@@ -79,7 +79,7 @@ impl Runs {
     /// Reads runs of the kind that is usual for detections: a few events after a gap of one byte.
     /// Returns whether there were any.
     fn read_short(&mut self, bytes: &mut &[u8], out: &mut Packer) -> Result<bool, PackingError> {
-        if !out.places.has_room_for_near(PIECE + SHORT) {
+        if !out.places.has_room_for_short_gaps(PIECE + SHORT) {
             return Ok(false);
         }
         let [codes, gaps] = self.short.as_chunks_mut::<{ PIECE + SHORT }>().0 else {
@@ -114,7 +114,7 @@ impl Runs {
             count += events;
         }
         if count > 0 {
-            out.places.push_near(&gaps[..count]);
+            out.places.push_short_gaps(&gaps[..count]);
             out.planes.push_codes(&codes[..count]);
         }
         *bytes = rest;
@@ -126,12 +126,12 @@ impl Events {
     /// Packs the events as runs, the form that every version of the daemon takes.
     pub fn to_runs(&self) -> WipedBytes {
         let mut packed = WipedBytes::default();
-        let mut indices = self.places().iter().peekable();
+        let mut remaining = self.places().iter().peekable();
         let mut end = 0;
         let mut done = 0;
-        while let Some(first) = indices.next() {
+        while let Some(first) = remaining.next() {
             let count = (1..)
-                .find(|&count| indices.next_if_eq(&(first + count as u64)).is_none())
+                .find(|&count| remaining.next_if_eq(&(first + count as u64)).is_none())
                 .unwrap_or(1usize);
             let out = packed.with_room(20 + count.div_ceil(2));
             encode_varint(first - end, out);

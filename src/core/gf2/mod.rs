@@ -2,18 +2,18 @@
 //! the finite fields that are built on them.
 
 mod additive;
+mod bit_range;
 mod field;
 mod reference;
 #[cfg(test)]
 mod tests;
-mod window;
 
 use zeroize::zeroize_stack;
 
 use crate::bits::SecretBits;
 
+pub(crate) use bit_range::BitRange;
 pub(crate) use field::{Element, Field, MAX_SPARSE_DEGREE, Sparse, prime_factors};
-pub(crate) use window::Window;
 
 /// A way to compute the product. All give the same bits.
 #[derive(Clone, Copy, Debug)]
@@ -71,7 +71,7 @@ impl Path {
     ///
     /// With k bits in `short` and k+m-1 in `long`, bit i < m of the result is the sum over j of
     /// `long[k-1+i-j] short[j]`. Both k and m must be at least 1.
-    pub(crate) fn middle_product(self, long: Window<'_>, short: Window<'_>) -> SecretBits {
+    pub(crate) fn middle_product(self, long: BitRange<'_>, short: BitRange<'_>) -> SecretBits {
         assert!((1..=long.len()).contains(&short.len()), "the product has no middle");
         let product = match self {
             Self::Reference => reference::middle_product(long, short),
@@ -90,6 +90,6 @@ impl Path {
 }
 
 /// Returns the number of bits in the middle product.
-fn middle_len(long: Window<'_>, short: Window<'_>) -> usize {
+fn middle_len(long: BitRange<'_>, short: BitRange<'_>) -> usize {
     long.len() - short.len() + 1
 }

@@ -1,10 +1,10 @@
 //! The middle product from its definition, for checking the other paths and for tiny public inputs.
 
-use super::{Window, middle_len};
+use super::{BitRange, middle_len};
 use crate::bits::{Bits, SecretBits};
 
 /// Adds up the matrix's columns where `short` has a one. It is not constant-time.
-pub(super) fn middle_product(long: Window<'_>, short: Window<'_>) -> SecretBits {
+pub(super) fn middle_product(long: BitRange<'_>, short: BitRange<'_>) -> SecretBits {
     let rows = middle_len(long, short);
     let mut sum = vec![0; rows.div_ceil(64)];
     for column in (0..short.len()).filter(|&column| short.word_at(column) & 1 == 1) {

@@ -3,14 +3,14 @@
 use rand::{RngExt, SeedableRng};
 use rand_chacha::ChaCha8Rng;
 
-use super::{Path, Window, reference};
+use super::{BitRange, Path, reference};
 use crate::bits::Bits;
 
 #[test]
 fn windows_join_at_any_offset() {
     let bits = Bits::random(400, &mut ChaCha8Rng::seed_from_u64(1));
     for middle in 0..=bits.len() {
-        let (head, tail) = Window::from(&bits).split_at(middle);
+        let (head, tail) = BitRange::from(&bits).split_at(middle);
         let expected: Bits = bits.iter().skip(middle).chain(bits.iter().take(middle)).collect();
         assert_eq!(tail.join(head).expose(), &expected, "split at {middle}");
     }
@@ -27,8 +27,8 @@ fn any_shape_matches_the_reference_even_with_the_most_carries() {
             0 => Bits::from_words(vec![u64::MAX; len / 64 + 1], len),
             _ => Bits::random(len, &mut rng),
         });
-        let long = Window::from(&long);
-        let short = Window::from(&short);
+        let long = BitRange::from(&long);
+        let short = BitRange::from(&short);
         let expected = reference::middle_product(long, short);
         for path in &paths {
             assert_eq!(path.middle_product(long, short), expected, "{path:?}, {rows} by {columns}");
@@ -48,8 +48,8 @@ fn all_paths_match_the_reference_at_every_truncation() {
         let long = Bits::random(len, &mut rng);
         let mut short = Bits::zeros(rng.random_range(1..=len));
         (0..30).for_each(|_| short.flip(rng.random_range(0..short.len())));
-        let long = Window::from(&long);
-        let short = Window::from(&short);
+        let long = BitRange::from(&long);
+        let short = BitRange::from(&short);
         let expected = reference::middle_product(long, short);
         for path in &paths {
             let product = path.middle_product(long, short);

@@ -2,20 +2,20 @@
 
 use super::polynomial::{Polynomial, Word};
 use crate::bits::{Bits, Builder, SecretBits, WipedBytes};
-use crate::gf2::{Field, Path, Window};
+use crate::gf2::{BitRange, Field, Path};
 
 /// Computes the family `finite-field`: the first `rows` bits of a x + b. The seed is a, and then
 /// those bits of b.
 pub(super) fn affine(path: Path, input: &Bits, seed: &Bits, rows: usize) -> SecretBits {
     let field = Field::at_least(input.len());
-    let (a, b) = Window::from(seed).split_at(field.degree());
+    let (a, b) = BitRange::from(seed).split_at(field.degree());
     b.added_to(field.product(path, a, input.into(), rows))
 }
 
 /// Computes the family `dual-polynomial`: the first `rows` input bits plus (r z, r^2 z, ...), where
 /// z is the rest of the input and r is the seed.
 pub(super) fn dual_polynomial(path: Path, input: &Bits, seed: &Bits, rows: usize) -> SecretBits {
-    let (head, z) = Window::from(input).split_at(rows);
+    let (head, z) = BitRange::from(input).split_at(rows);
     let field = Field::at_least(z.len());
     let mut term = z.to_secret();
     let mut terms = Builder::with_capacity(rows);
@@ -37,7 +37,7 @@ pub(super) fn polynomial(path: Path, input: &Bits, seed: &Bits, rows: usize) -> 
         return Bits::from_packed_prefix(&*hash, rows).into();
     }
     let field = Field::at_least(rows);
-    Window::from(input).pieces(rows).fold(Bits::zeros(rows).into(), |sum, piece| {
+    BitRange::from(input).pieces(rows).fold(Bits::zeros(rows).into(), |sum, piece| {
         field.product(path, seed.into(), piece.added_to(sum).expose().into(), rows)
     })
 }

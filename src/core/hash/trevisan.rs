@@ -4,7 +4,7 @@ use std::f64::consts::E;
 
 use super::HashError;
 use crate::bits::{Bits, SecretBits};
-use crate::gf2::{Element, MAX_SPARSE_DEGREE, Sparse, Window, prime_factors};
+use crate::gf2::{BitRange, Element, MAX_SPARSE_DEGREE, Sparse, prime_factors};
 
 /// The overlap of the finite-field design, relative to the number of its sets.
 const OVERLAP: f64 = 2.0 * E;
@@ -104,8 +104,8 @@ impl Trevisan {
         let sets = blocks.flat_map(|(block, sets)| (0..sets).map(move |set| (block, set)));
         let seeds = sets.map(|(block, set)| {
             crate::cores::checkpoint();
-            let place = |point| (block * t + evaluate(set, point, t)) * t + point;
-            (0..self.one_bit_seed_bits).map(|point| seed.get(place(point))).collect::<Bits>()
+            let position = |point| (block * t + evaluate(set, point, t)) * t + point;
+            (0..self.one_bit_seed_bits).map(|point| seed.get(position(point))).collect::<Bits>()
         });
         let output: Bits = match self.one_bit {
             OneBitExtractor::Xor => seeds.map(|seed| xor_bit(input, &seed)).collect(),
@@ -156,7 +156,7 @@ fn evaluate(set: usize, point: usize, t: usize) -> usize {
 }
 
 fn elements(bits: &Bits, degree: usize) -> Vec<Element> {
-    Window::from(bits).pieces(degree).map(|piece| Element::from_highest(piece, degree)).collect()
+    BitRange::from(bits).pieces(degree).map(|piece| Element::from_highest(piece, degree)).collect()
 }
 
 fn polynomial_bit(field: &Sparse, symbols: &[Element], seed: &[Element]) -> bool {

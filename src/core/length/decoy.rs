@@ -121,15 +121,16 @@ impl Intensities {
         self.check(key)?;
         self.check(test)?;
         // This is ln(1/e), where e = eps_sec^2 / 64 is the failure probability of each estimate.
-        let surprise = -2.0 * log(eps_sec / 8.0);
-        let margin = Margin::Chernoff(surprise);
+        let log_inverse_failure = -2.0 * log(eps_sec / 8.0);
+        let margin = Margin::Chernoff(log_inverse_failure);
         let s1 = self.singles(key, margin);
         let t1 = self.singles(test, margin);
         let v1 = self.single_errors(test.errors, margin).min(sum(test.errors));
         let phi = if s1 < 1.0 || t1 < 1.0 {
             0.5
         } else {
-            (v1 / t1 + sqrt((s1 + t1) / (s1 * t1) * (t1 + 1.0) / t1 * surprise / 2.0)).min(0.5)
+            (v1 / t1 + sqrt((s1 + t1) / (s1 * t1) * (t1 + 1.0) / t1 * log_inverse_failure / 2.0))
+                .min(0.5)
         };
         Ok(DecoyLength {
             singles_key: s1,
@@ -181,9 +182,10 @@ impl Intensities {
             let multiple = (u2 * u2 - u3 * u3) / (u1 * u1) * (n1.high - s0 / tau0);
             tau1 * u1 * (n2.low - n3.high - multiple) / ((u2 - u3) * (u1 - u2 - u3))
         } else {
-            let (Margin::Chernoff(surprise) | Margin::Hoeffding(surprise)) = margin;
+            let (Margin::Chernoff(log_inverse_failure) | Margin::Hoeffding(log_inverse_failure)) =
+                margin;
             let [_, m2, _] = self.scaled(counts.errors, margin);
-            let s0 = (2.0 * (tau0 * m2.high + sqrt(total / 2.0 * surprise))).min(total);
+            let s0 = (2.0 * (tau0 * m2.high + sqrt(total / 2.0 * log_inverse_failure))).min(total);
             let ratio = u2 * u2 / (u1 * u1);
             tau1 * u1 / (u2 * (u1 - u2)) * (n2.low - ratio * n1.high - (1.0 - ratio) * s0 / tau0)
         };
@@ -218,11 +220,11 @@ impl Intensities {
             let scale = exp(self.means[i]) / self.probabilities[i] * total;
             let share = count as f64 / total;
             let [low, high] = match margin {
-                Margin::Chernoff(surprise) => {
-                    [0.0, 1.0].map(|end| root(share, end, surprise / total))
+                Margin::Chernoff(log_inverse_failure) => {
+                    [0.0, 1.0].map(|end| root(share, end, log_inverse_failure / total))
                 }
-                Margin::Hoeffding(surprise) => {
-                    [-1.0, 1.0].map(|sign| share + sign * sqrt(surprise / (2.0 * total)))
+                Margin::Hoeffding(log_inverse_failure) => {
+                    [-1.0, 1.0].map(|sign| share + sign * sqrt(log_inverse_failure / (2.0 * total)))
                 }
             };
             Interval { low: scale * low, high: scale * high }

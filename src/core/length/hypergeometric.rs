@@ -9,13 +9,13 @@ use libm::{lgamma, log, log1p};
 
 /// A hypergeometric experiment: `draws` items are taken without replacement from `total` items, of
 /// which `marked` are marked.
-pub(super) struct Urn {
+pub(super) struct Hypergeometric {
     pub(super) total: u64,
     pub(super) marked: u64,
     pub(super) draws: u64,
 }
 
-impl Urn {
+impl Hypergeometric {
     /// Returns ln P[at most `hits` marked items are drawn], for a possible `hits` below the mean.
     ///
     /// From the mean up it returns 0. The true probability is then at least 1/2, far above any

@@ -1,6 +1,6 @@
 //! The key length for single photons and entangled pairs.
 
-use super::hypergeometric::Urn;
+use super::hypergeometric::Hypergeometric;
 use super::{
     BoundError, EPS_SEC_RANGE, MAX_COUNT, binary_entropy, check_count, check_epsilon,
     hashing_penalty,
@@ -79,12 +79,12 @@ impl QubitCounts {
         let mut excluded = self.key_bits + 1;
         while excluded - plausible > 1 {
             let w = plausible + (excluded - plausible) / 2;
-            let urn = Urn {
+            let distribution = Hypergeometric {
                 total: self.key_bits + self.test_bits,
                 marked: self.test_errors + w,
                 draws: self.test_bits,
             };
-            if urn.ln_lower_tail(self.test_errors) > ln_threshold {
+            if distribution.ln_lower_tail(self.test_errors) > ln_threshold {
                 plausible = w;
             } else {
                 excluded = w;

@@ -1,4 +1,4 @@
-use super::hypergeometric::Urn;
+use super::hypergeometric::Hypergeometric;
 use super::*;
 
 #[test]
@@ -27,7 +27,7 @@ fn the_tail_matches_exact_integer_counting() {
         for hits in (marked + draws).saturating_sub(total)..=marked.min(draws) {
             ways += choose(marked, hits) * choose(total - marked, draws - hits);
             let exact = (ways as f64 / choose(total, draws) as f64).ln();
-            let tail = Urn { total, marked, draws }.ln_lower_tail(hits);
+            let tail = Hypergeometric { total, marked, draws }.ln_lower_tail(hits);
             if hits * total < marked * draws {
                 assert!((tail - exact).abs() < 1e-11, "{marked} {draws} {hits}: {tail} {exact}");
             } else {
@@ -81,14 +81,14 @@ fn decoy_lengths_match_the_vectors() {
             source.length(BasisCounts { detections: &lists[0], errors }, test, number("eps_sec"))
         };
         let length = length_with(&lists[1]).unwrap();
-        for (name, value, slack) in [
+        for (name, value, margin) in [
             ("singles_key", length.singles_key, 1e-6),
             ("singles_test", length.singles_test, 1e-6),
             ("single_errors_test", length.single_errors_test, 1e-6),
             ("phase_error_rate", length.phase_error_rate, 0.0),
             ("secret_bits", length.secret_bits(number("leak_bits") as u64) as f64, 1.0),
         ] {
-            let allowed = f64::max(slack, 1e-8 * number(name));
+            let allowed = f64::max(margin, 1e-8 * number(name));
             assert!((value - number(name)).abs() <= allowed, "{name} is {value}: {line}");
         }
         // The abort in P3 counts on this.

@@ -24,7 +24,7 @@ const ANY_RATE: f64 = 0.002;
 const HOPELESS: f64 = 40.0;
 
 /// A Bayesian estimator of the error rate, over a grid of candidate rates.
-pub(super) struct Evidence {
+pub(super) struct RateEstimator {
     /// The rates that are still credible, from high to low.
     candidates: Vec<Candidate>,
     /// The distance between the logarithms of neighbouring candidates.
@@ -44,7 +44,7 @@ struct Candidate {
 
 /// The median of the error rate's posterior distribution, and how uncertain it is.
 #[derive(Clone, Copy)]
-pub(super) struct Estimate {
+pub(super) struct RateEstimate {
     pub(super) rate: f64,
     /// A rate that is about one standard deviation lower.
     pub(super) low_rate: f64,
@@ -54,7 +54,7 @@ pub(super) struct Estimate {
     pub(super) spread: f64,
 }
 
-impl Evidence {
+impl RateEstimator {
     /// Makes the prior from the sample. Without a sample the prior is centred on `guess`, which has
     /// the weight of half an error.
     pub(super) fn new(setup: &Setup, guess: f64) -> Self {
@@ -91,7 +91,7 @@ impl Evidence {
     }
 
     /// Weighs the checks that were recorded, and returns the estimate.
-    pub(super) fn estimate(&mut self) -> Estimate {
+    pub(super) fn estimate(&mut self) -> RateEstimate {
         for (degree, (checks, odd)) in std::mem::take(&mut self.pending) {
             for Candidate { log_agreement, weight, .. } in &mut self.candidates {
                 let chance = -expm1(degree as f64 * *log_agreement) / 2.0;
@@ -115,7 +115,7 @@ impl Evidence {
             unreachable!("a share below 1 is less than the total")
         });
         let [rate, low_rate, least_rate] = [median, low, least].map(exp);
-        Estimate { rate, low_rate, least_rate, spread: (high - low) / 2.0 }
+        RateEstimate { rate, low_rate, least_rate, spread: (high - low) / 2.0 }
     }
 
     fn best_weight(&self) -> f64 {

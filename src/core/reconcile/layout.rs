@@ -5,7 +5,7 @@ use std::ops::{Range, RangeInclusive};
 use zeroize::Zeroizing;
 
 use super::Setup;
-use super::draws::Draws;
+use super::randomness::PublicRandomness;
 use crate::bits::{Bits, SecretBits};
 use crate::cores;
 use crate::simd::{prefetch, wide};
@@ -71,13 +71,13 @@ impl Layout {
 
     /// Returns the public random words that define every frame's digest number `index`.
     pub(super) fn digest_key(&self, index: usize) -> Vec<u64> {
-        let mut draws = Draws::new(self.seed, FIRST_DIGEST_STREAM + index as u64);
-        (0..self.columns + 64).map(|_| draws.word()).collect()
+        let mut randomness = PublicRandomness::new(self.seed, FIRST_DIGEST_STREAM + index as u64);
+        (0..self.columns + 64).map(|_| randomness.word()).collect()
     }
 
     /// Returns the public randomness that defines the order of a Cascade pass.
-    pub(super) fn pass_draws(&self, pass: usize) -> Draws {
-        Draws::new(self.seed, FIRST_PASS_STREAM + pass as u64)
+    pub(super) fn pass_randomness(&self, pass: usize) -> PublicRandomness {
+        PublicRandomness::new(self.seed, FIRST_PASS_STREAM + pass as u64)
     }
 
     /// Pads and permutes `bits`, which spreads bursts and drift evenly over the frames.
@@ -114,7 +114,7 @@ impl Layout {
             start.map_or(Vec::new(), |&start| self.swaps(round, start..len.min(start + BATCH)))
         };
         let mut swaps = draw(starts.first());
-        for (place, &start) in starts.iter().enumerate() {
+        for (position, &start) in starts.iter().enumerate() {
             let make = || {
                 for step in 0..swaps.len() {
                     let at = |step: usize| {
@@ -136,7 +136,7 @@ impl Layout {
                     }
                 }
             };
-            swaps = cores::join(is_long, make, || draw(starts.get(place + 1))).1;
+            swaps = cores::join(is_long, make, || draw(starts.get(position + 1))).1;
         }
     }
 
@@ -147,13 +147,13 @@ impl Layout {
     /// Draws the swap for each of these words. A swap is encoded as 64 times the index of the other
     /// word, plus the rotation.
     fn swaps(&self, round: u64, indices: Range<usize>) -> Vec<u32> {
-        let mut draws = vec![[0; 8]; indices.len()];
-        Draws::new(self.seed, round).words_at(indices.start, &mut draws);
+        let mut randomness = vec![[0; 8]; indices.len()];
+        PublicRandomness::new(self.seed, round).words_at(indices.start, &mut randomness);
         let swap = |(index, draw): (usize, [u8; 8])| {
             let draw = u64::from_le_bytes(draw);
             (((draw >> 32) * (index as u64 + 1)) >> 32) as u32 * 64 + draw as u32 % 64
         };
-        indices.zip(draws).map(swap).collect()
+        indices.zip(randomness).map(swap).collect()
     }
 }
 

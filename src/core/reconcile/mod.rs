@@ -6,12 +6,12 @@
 //! sends depends on the error pattern alone.
 
 mod cascade;
-mod draws;
 mod estimate;
 mod forecast;
 mod layout;
 mod ldpc;
 pub mod local;
+mod randomness;
 mod secret;
 #[cfg(test)]
 mod tests;

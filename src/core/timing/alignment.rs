@@ -94,12 +94,12 @@ impl Alignment {
             // A stored bin far from 0 is wider than those of the result, so it is spread over
             // several.
             for part in 0..8 {
-                let place = (middle * (1.0 + spread * (f64::from(part) - 3.5) / 8.0)
+                let position = (middle * (1.0 + spread * (f64::from(part) - 3.5) / 8.0)
                     + reach as f64)
                     / width;
                 counts
-                    .get_mut(place as usize)
-                    .filter(|_| place >= 0.0)
+                    .get_mut(position as usize)
+                    .filter(|_| position >= 0.0)
                     .into_iter()
                     .for_each(|total| *total += count as f64 / 8.0);
             }

@@ -18,14 +18,14 @@ const SLOT: i64 = 100 * NANOSECOND;
 const LEAST_PERIOD: i64 = 50 * SLOT;
 /// A beacon is looked for in the first second of a recording, or in this many events if those are
 /// fewer.
-const HEAD_EVENTS: usize = 1 << 20;
+const SEARCHED_EVENTS: usize = 1 << 20;
 const LEAST_PULSES: usize = 16;
 /// After this many bright events in a row outside the slots, the beacon is taken to have moved.
 const MAX_MISSES: u32 = 8;
 
 /// A filter that passes on the detectors' events, and drops those in a beacon's slots and those of
 /// a sync channel.
-pub(super) struct Beaconless<S> {
+pub(super) struct BeaconFilter<S> {
     pub(super) inner: S,
     /// The beacon, if there is one. The outer option is `None` until it has been looked for.
     beacon: Option<Option<Beacon>>,
@@ -46,7 +46,7 @@ struct Beacon {
     waiting: VecDeque<i64>,
 }
 
-impl<S> Beaconless<S> {
+impl<S> BeaconFilter<S> {
     pub(super) fn new(inner: S, lag: i64) -> Self {
         Self { inner, beacon: None, lag, dropped: 0 }
     }
@@ -57,16 +57,16 @@ impl<S> Beaconless<S> {
     }
 }
 
-impl<S: Stream<Label = Mask>> Stream for Beaconless<S> {
+impl<S: Stream<Label = Mask>> Stream for BeaconFilter<S> {
     type Label = Mask;
 
     fn fill(&mut self, out: &mut WipedVec<(i64, Mask)>) -> bool {
         let start = out.len();
         let mut goes_on = self.inner.fill(out);
         let beacon = self.beacon.get_or_insert_with(|| {
-            let is_short = |head: &[(i64, Mask)]| {
-                head.len() < HEAD_EVENTS
-                    && head.last().is_none_or(|last| last.0 - head[0].0 < SECOND)
+            let is_short = |first_events: &[(i64, Mask)]| {
+                first_events.len() < SEARCHED_EVENTS
+                    && first_events.last().is_none_or(|last| last.0 - first_events[0].0 < SECOND)
             };
             while goes_on && is_short(&out[start..]) {
                 goes_on = self.inner.fill(out);
@@ -91,9 +91,9 @@ impl<S: Stream<Label = Mask>> Stream for Beaconless<S> {
 }
 
 impl Beacon {
-    fn find(head: &[(i64, Mask)]) -> Option<Self> {
+    fn find(first_events: &[(i64, Mask)]) -> Option<Self> {
         let bright: Vec<i64> =
-            head.iter().filter(|event| is_bright(event.1)).map(|event| event.0).collect();
+            first_events.iter().filter(|event| is_bright(event.1)).map(|event| event.0).collect();
         let mut gaps: Vec<i64> = bright.windows(2).map(|pair| pair[1] - pair[0]).collect();
         gaps.sort_unstable();
         // A pulse may be missed, so the period is among the shorter gaps.
@@ -108,7 +108,7 @@ impl Beacon {
         let period = sum / count;
         let regular = gaps.iter().filter(|&&gap| (gap + SLOT) % period <= 2 * SLOT).count();
         let first = bright.windows(2).find(|pair| is_one(pair[1] - pair[0]))?[0];
-        let slots = (first - head[0].0) / period + 1;
+        let slots = (first - first_events[0].0) / period + 1;
         let slot = first - slots * period;
         let beacon = Self { period, placed: slot, slot, misses: 0, waiting: VecDeque::new() };
         (10 * regular >= 7 * gaps.len()).then_some(beacon)
@@ -135,10 +135,10 @@ impl Beacon {
     fn follow(&mut self, bright: i64) {
         let slots = (bright - self.placed + self.period / 2).div_euclid(self.period);
         let nearest = self.placed + slots * self.period;
-        let late = bright - nearest;
-        if late.abs() <= SLOT {
-            self.period = (self.period + late / (16 * slots.max(1))).max(LEAST_PERIOD);
-            self.placed = nearest + late / 2;
+        let time_difference = bright - nearest;
+        if time_difference.abs() <= SLOT {
+            self.period = (self.period + time_difference / (16 * slots.max(1))).max(LEAST_PERIOD);
+            self.placed = nearest + time_difference / 2;
             self.misses = 0;
         } else {
             self.misses += 1;

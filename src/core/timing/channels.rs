@@ -55,24 +55,24 @@ impl FromStr for Channels {
         for entry in map.split(',').map(str::trim).filter(|entry| !entry.is_empty()) {
             let read = entry.split_once('=').and_then(|(channel, name)| {
                 let mut names = DETECTORS.iter().chain(&["sync", "unused"]);
-                let place = names.position(|known| known.eq_ignore_ascii_case(name.trim()));
-                Some((channel.trim().parse::<i16>().ok()?, place?))
+                let position = names.position(|known| known.eq_ignore_ascii_case(name.trim()));
+                Some((channel.trim().parse::<i16>().ok()?, position?))
             });
             let entry: String = entry.chars().take(QUOTED_CHARS).collect();
-            let (channel, place) =
+            let (channel, position) =
                 read.ok_or_else(|| SetupError::MalformedChannel(entry.clone()))?;
             let is_named = channels.contains(&channel.into()) || unused.contains(&channel);
-            if is_named || channels.get(place).is_some_and(|&taken| taken != NONE) {
+            if is_named || channels.get(position).is_some_and(|&taken| taken != NONE) {
                 return Err(SetupError::RepeatedChannel(entry));
             }
-            match channels.get_mut(place) {
+            match channels.get_mut(position) {
                 Some(taken) => *taken = channel.into(),
                 None if unused.len() < MAX_UNUSED => unused.push(channel),
                 None => return Err(SetupError::TooManyUnused),
             }
         }
         match channels[..4].iter().position(|&channel| channel == NONE) {
-            Some(place) => Err(SetupError::MissingDetector(DETECTORS[place])),
+            Some(position) => Err(SetupError::MissingDetector(DETECTORS[position])),
             None => Ok(Self { used: channels, unused }),
         }
     }
@@ -83,8 +83,9 @@ impl Channels {
     /// the same time for every channel, since the channel is secret.
     #[inline]
     pub(super) fn mask(&self, channel: i16) -> Mask {
-        (0..5)
-            .fold(0, |mask, place| mask | u8::from(self.used[place] == i32::from(channel)) << place)
+        (0..5).fold(0, |mask, position| {
+            mask | u8::from(self.used[position] == i32::from(channel)) << position
+        })
     }
 
     /// Returns whether the two maps put detectors on the same channel.

@@ -4,7 +4,7 @@
 use super::NANOSECOND;
 use super::channels::{Channels, Mask, SYNC};
 use super::detectors::Detectors;
-use super::dither::Removal;
+use super::dither::DelayRemoval;
 use super::isolation::Isolation;
 use super::merging::Merging;
 use super::seen::Seen;
@@ -36,7 +36,7 @@ pub(super) struct Clicks<'a> {
     detectors: Detectors,
     seed: [u8; 32],
     /// How the delays are subtracted. It is `None` until the first time tags have been read.
-    removal: Option<Removal>,
+    removal: Option<DelayRemoval>,
     /// Time tags that are sorted but held back, since an earlier one may still arrive.
     waiting: WipedVec<(i64, Mask)>,
     /// All time tags before this time have left `waiting`.
@@ -96,7 +96,7 @@ impl<'a> Clicks<'a> {
                 seen.isolated = isolation.isolated;
                 seen.crossed = isolation.crossed;
                 seen.not_isolated = isolation.clicks - isolation.isolated - isolation.crossed;
-                seen.successions = Some(isolation.successions);
+                seen.repeat_counts = Some(isolation.repeat_counts);
             }
         }
         Ok(seen)
@@ -156,13 +156,13 @@ impl<'a> Clicks<'a> {
         }
         let waiting = &mut self.waiting[..];
         for next in start.max(1)..waiting.len() {
-            let mut place = next;
-            while place > 0 && waiting[place - 1].0 > waiting[place].0 {
-                if next - place == MAX_SHIFTS {
+            let mut position = next;
+            while position > 0 && waiting[position - 1].0 > waiting[position].0 {
+                if next - position == MAX_SHIFTS {
                     return waiting.sort_unstable_by_key(|tag| tag.0);
                 }
-                waiting.swap(place - 1, place);
-                place -= 1;
+                waiting.swap(position - 1, position);
+                position -= 1;
             }
         }
     }
@@ -172,7 +172,7 @@ impl<'a> Clicks<'a> {
     fn choose_removal(&mut self, mut goes_on: bool) -> Result<bool, RecordingError> {
         let mut times = Vec::new();
         let mut seen = 0;
-        while Removal::needs_times(&self.detectors) {
+        while DelayRemoval::needs_times(&self.detectors) {
             let clicks = self.chunk[seen..]
                 .iter()
                 .filter(|tag| self.channels.mask(tag.channel) & !SYNC != 0);
@@ -183,7 +183,7 @@ impl<'a> Clicks<'a> {
             }
             goes_on = self.recording.read(&mut self.chunk)?;
         }
-        self.removal = Some(Removal::new(&self.detectors, &times, self.seed));
+        self.removal = Some(DelayRemoval::new(&self.detectors, &times, self.seed));
         Ok(goes_on)
     }
 }

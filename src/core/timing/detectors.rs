@@ -1,7 +1,7 @@
 //! One side's detectors, as its operator describes them.
 
 use super::SetupError;
-use super::memory::Memory;
+use super::memory::DetectorMemory;
 use super::step;
 
 /// The settings `delays_ns`, `dead_time_ns` and `time_step_ps` of one side. All times are in
@@ -58,7 +58,7 @@ impl Detectors {
     /// Returns the guard time, which is the memory time plus the timing `spread`. It is `None` if
     /// no memory time is set.
     pub fn guard(&self, spread: Option<i64>) -> Option<i64> {
-        self.has_dead_time().then(|| Memory::new(self.dead_time, spread, false).guard)
+        self.has_dead_time().then(|| DetectorMemory::new(self.dead_time, spread, false).guard)
     }
 
     pub(crate) fn has_dead_time(&self) -> bool {

@@ -21,7 +21,7 @@ const MOST_DEVIATIONS: f64 = 6.0;
 const STEPS_OF_SPREAD: i64 = 24;
 
 /// The way in which the delays are subtracted from one recording.
-pub(super) struct Removal {
+pub(super) struct DelayRemoval {
     delays: [i64; 4],
     /// The dither's standard deviation, or 0 if the delays are subtracted exactly.
     pub(super) dither: i64,
@@ -30,7 +30,7 @@ pub(super) struct Removal {
     random: ChaCha20Rng,
 }
 
-impl Removal {
+impl DelayRemoval {
     /// Returns whether [`Self::new`] needs the recording's first times.
     pub(super) fn needs_times(detectors: &Detectors) -> bool {
         detectors.step.is_some() || detectors.delays != [0; 4]

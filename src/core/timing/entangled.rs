@@ -1,11 +1,11 @@
 //! Finding the coincidences of entangled pairs when both sides' time tags are on one machine. Only
 //! the coincidences stay in memory.
 
-use super::beacon::Beaconless;
+use super::assignment::{BitAssigner, is_in_both_arms};
+use super::beacon::BeaconFilter;
 use super::channels::{CROSS, Mask, is_in_x};
 use super::clicks::Clicks;
 use super::dither::check_jitter;
-use super::outcome::{Outcomes, is_in_both_arms};
 use super::pairing::{self, Meeting, Summary};
 use super::receiver::{Made, Receiver, TimingError};
 use super::skew::{Skew, Unequal};
@@ -17,8 +17,8 @@ use crate::events::Packer;
 
 /// One side's stream of events. If no rule covers a passive receiver, its events with clicks in
 /// both arms are counted and dropped here.
-struct Arms<'a> {
-    events: Beaconless<Clicks<'a>>,
+struct SideEvents<'a> {
+    events: BeaconFilter<Clicks<'a>>,
     drops_both_arms: bool,
     dropped: u64,
 }
@@ -26,13 +26,13 @@ struct Arms<'a> {
 /// One side's events of the coincidences that have been found so far.
 struct Paired<'a> {
     packer: Packer,
-    outcomes: Outcomes<'a>,
+    assigner: BitAssigner<'a>,
     /// The count F: this side's cross clicks whose corridor held an isolated click of the other
     /// side in the same basis.
     cross_clicks: u64,
 }
 
-impl Stream for Arms<'_> {
+impl Stream for SideEvents<'_> {
     type Label = Mask;
 
     fn fill(&mut self, out: &mut WipedVec<(i64, Mask)>) -> bool {
@@ -61,14 +61,18 @@ pub fn distil_pairs(
     }
     let arms = |tags, receiver: &Receiver| {
         let drops_both_arms = receiver.is_passive && guards.is_none();
-        receiver.events(tags, entropy).map(|events| Arms { events, drops_both_arms, dropped: 0 })
+        receiver.events(tags, entropy).map(|events| SideEvents {
+            events,
+            drops_both_arms,
+            dropped: 0,
+        })
     };
     let [alices, bobs] = tags;
     let mut alices = arms(alices, &receivers[0])?;
     let mut bobs = arms(bobs, &receivers[1])?;
     let mut sides = receivers.each_ref().map(|receiver| Paired {
         packer: Packer::new(),
-        outcomes: Outcomes::new(entropy, receiver.is_passive),
+        assigner: BitAssigner::new(entropy, receiver.is_passive),
         cross_clicks: 0,
     });
 
@@ -80,7 +84,7 @@ pub fn distil_pairs(
         } else if meeting.is_pair {
             let mut detectors = [0; 2];
             for ((side, mask), detector) in sides.iter_mut().zip(masks).zip(&mut detectors) {
-                let event = side.outcomes.event(mask)?;
+                let event = side.assigner.event(mask)?;
                 *detector = event.detector();
                 side.packer.push(side.packer.end(), event)?;
             }
@@ -97,17 +101,18 @@ pub fn distil_pairs(
     let seen = [alices.events.finish()?, bobs.events.finish()?];
     let summary = packed.and(summary.map_err(Into::into))?;
 
-    let finish = |place: usize, mut side: Paired, in_both_arms: u64| -> Result<Made, TimingError> {
-        let receiver = &receivers[place];
-        side.packer.push_cross_clicks(in_both_arms)?;
-        let doubts = receiver.doubts(&seen[place], &side.outcomes);
-        let events = side.packer.finish(false, None)?.of_tags(false, doubts);
-        let mut made = receiver.made(events, &seen[place], &side.outcomes, "unpaired");
-        if let Some(clicks) = &mut made.provenance.clicks {
-            clicks.cross_clicks = side.cross_clicks;
-        }
-        Ok(made)
-    };
+    let finish =
+        |position: usize, mut side: Paired, in_both_arms: u64| -> Result<Made, TimingError> {
+            let receiver = &receivers[position];
+            side.packer.push_cross_clicks(in_both_arms)?;
+            let doubts = receiver.doubts(&seen[position], &side.assigner);
+            let events = side.packer.finish(false, None)?.of_tags(false, doubts);
+            let mut made = receiver.made(events, &seen[position], &side.assigner, "unpaired");
+            if let Some(clicks) = &mut made.provenance.clicks {
+                clicks.cross_clicks = side.cross_clicks;
+            }
+            Ok(made)
+        };
     let [hers, his] = sides;
     let mut alice = finish(0, hers, alices.dropped)?;
     let bob = finish(1, his, bobs.dropped)?;

@@ -9,13 +9,13 @@
 
 use super::TOGETHER;
 use super::channels::{BRIGHT, CROSS, Mask, SYNC, is_in_x};
-use super::memory::Memory;
-use super::recovery::Successions;
+use super::memory::DetectorMemory;
+use super::recovery::RepeatCounts;
 use crate::bits::WipedVec;
 
 /// The classifier of the clicks of one unbroken recording.
 pub(super) struct Isolation {
-    memory: Memory,
+    memory: DetectorMemory,
     /// The clicks that are yet to be classified, preceded by those of the guard time before them.
     held: WipedVec<(i64, Mask)>,
     /// The number of clicks at the front of `held` that have been classified.
@@ -25,11 +25,11 @@ pub(super) struct Isolation {
     pub(super) clicks: u64,
     pub(super) isolated: u64,
     pub(super) crossed: u64,
-    pub(super) successions: Box<Successions>,
+    pub(super) repeat_counts: Box<RepeatCounts>,
 }
 
 impl Isolation {
-    pub(super) fn new(memory: Memory) -> Self {
+    pub(super) fn new(memory: DetectorMemory) -> Self {
         Self {
             memory,
             held: WipedVec::new(),
@@ -38,7 +38,7 @@ impl Isolation {
             clicks: 0,
             isolated: 0,
             crossed: 0,
-            successions: Box::new(Successions::new()),
+            repeat_counts: Box::new(RepeatCounts::new()),
         }
     }
 
@@ -60,8 +60,8 @@ impl Isolation {
             out.extend(self.held.extract_if(before, |click| click.1 == SYNC));
         }
         self.clicks += (self.held.len() - before) as u64;
-        self.successions.count(&self.held[before.saturating_sub(1)..]);
-        let Memory { guard, settling, .. } = self.memory;
+        self.repeat_counts.count(&self.held[before.saturating_sub(1)..]);
+        let DetectorMemory { guard, settling, .. } = self.memory;
         let held = &self.held[..];
         let Some(&(latest, _)) = held.last() else { return };
         let settled = *self.settled.get_or_insert(held[0].0 + settling);
@@ -69,18 +69,19 @@ impl Isolation {
         let end = held.partition_point(|click| click.0 < latest - guard);
 
         let mut cluster = Cluster::default();
-        for place in first..end {
-            let (time, mask) = held[place];
-            let since = place.checked_sub(1).map_or(i64::MAX, |previous| time - held[previous].0);
-            if since > guard && held[place + 1].0 - time > guard {
+        for position in first..end {
+            let (time, mask) = held[position];
+            let since =
+                position.checked_sub(1).map_or(i64::MAX, |previous| time - held[previous].0);
+            if since > guard && held[position + 1].0 - time > guard {
                 self.isolated += 1;
                 out.push((time, mask));
                 continue;
             }
-            if since > TOGETHER && is_bright(&held[place..]) {
+            if since > TOGETHER && is_bright(&held[position..]) {
                 out.push((time, BRIGHT));
             }
-            if cluster.is_cross_click(held, place, self.memory) {
+            if cluster.is_cross_click(held, position, self.memory) {
                 self.crossed += 1;
                 out.push((time, CROSS | if is_in_x(mask) { 0b0100 } else { 0b0001 }));
             }
@@ -104,8 +105,13 @@ struct Cluster {
 }
 
 impl Cluster {
-    fn is_cross_click(&mut self, held: &[(i64, Mask)], place: usize, memory: Memory) -> bool {
-        let (time, mask) = held[place];
+    fn is_cross_click(
+        &mut self,
+        held: &[(i64, Mask)],
+        position: usize,
+        memory: DetectorMemory,
+    ) -> bool {
+        let (time, mask) = held[position];
         while held[self.simultaneous].0 < time - memory.spread {
             self.simultaneous += 1;
         }

@@ -9,7 +9,7 @@ const LATEST_AFTERPULSE: i64 = 1_000_000 * NANOSECOND;
 
 /// The times of the rule for detector memory, as they follow from the operator's settings.
 #[derive(Debug, Clone, Copy)]
-pub(super) struct Memory {
+pub(super) struct DetectorMemory {
     /// The guard time T, which is the memory time plus the timing spread.
     pub(super) guard: i64,
     /// The timing spread g, which is the whole range of the detectors' latency.
@@ -19,7 +19,7 @@ pub(super) struct Memory {
     pub(super) settling: i64,
 }
 
-impl Memory {
+impl DetectorMemory {
     pub(super) fn new(dead_time: i64, spread: Option<i64>, has_late_afterpulses: bool) -> Self {
         let spread = spread.unwrap_or(USUAL_SPREAD);
         let guard = dead_time + spread;

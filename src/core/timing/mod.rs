@@ -5,6 +5,7 @@
 //! coincidences between two sides, and is given only their times. All times are in picoseconds.
 
 mod alignment;
+mod assignment;
 mod beacon;
 mod channels;
 mod clicks;
@@ -15,7 +16,6 @@ mod error;
 mod isolation;
 mod memory;
 mod merging;
-mod outcome;
 pub(crate) mod pairing;
 mod peaks;
 pub(crate) mod photons;

@@ -31,10 +31,10 @@ impl Survey {
     }
 
     #[inline]
-    pub(super) fn add(&mut self, alices: usize, bobs: usize, late: i64) {
-        if late.abs() < SURVEY {
-            let bin = &mut self.0[alices][bobs][((late + SURVEY) / BIN) as usize];
-            *bin = (bin.0 + 1, bin.1 + late);
+    pub(super) fn add(&mut self, alices: usize, bobs: usize, time_difference: i64) {
+        if time_difference.abs() < SURVEY {
+            let bin = &mut self.0[alices][bobs][((time_difference + SURVEY) / BIN) as usize];
+            *bin = (bin.0 + 1, bin.1 + time_difference);
         }
     }
 
@@ -51,23 +51,26 @@ impl Survey {
 fn peak_of(bins: &[(u64, i64)]) -> Peak {
     let count = |bins: &[(u64, i64)]| bins.iter().map(|bin| bin.0).sum::<u64>();
     let by_chance = count(bins) as f64 / BINS as f64;
-    let places = WIDTHS
+    let positions = WIDTHS
         .into_iter()
         .flat_map(|width| (0..=BINS - width).map(move |start| start..start + width));
-    let judged = places.map(|place| {
-        (evidence(count(&bins[place.clone()]) as usize, by_chance * place.len() as f64), place)
+    let judged = positions.map(|position| {
+        (
+            evidence(count(&bins[position.clone()]) as usize, by_chance * position.len() as f64),
+            position,
+        )
     });
     let best = judged.max_by(|one, other| one.0.total_cmp(&other.0));
     let Some((_, core)) = best.filter(|best| best.0 > SHOWN) else { return (0.0, 0.0) };
 
     // The interval with the most evidence leaves out the peak's tails, so it is widened.
     let margin = core.len() / 2;
-    let place = core.start.saturating_sub(margin)..BINS.min(core.end + margin);
-    let inside = count(&bins[place.clone()]) as f64;
+    let position = core.start.saturating_sub(margin)..BINS.min(core.end + margin);
+    let inside = count(&bins[position.clone()]) as f64;
     let accidentals =
-        (count(bins) as f64 - inside) * place.len() as f64 / (BINS - place.len()) as f64;
-    let middle = ((place.start + place.end) as i64 * BIN / 2 - SURVEY) as f64;
-    let sum: i64 = bins[place].iter().map(|bin| bin.1).sum();
+        (count(bins) as f64 - inside) * position.len() as f64 / (BINS - position.len()) as f64;
+    let middle = ((position.start + position.end) as i64 * BIN / 2 - SURVEY) as f64;
+    let sum: i64 = bins[position].iter().map(|bin| bin.1).sum();
     let pairs = (inside - accidentals).max(1.0);
     (pairs, (sum as f64 - accidentals * middle) / pairs)
 }

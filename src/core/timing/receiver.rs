@@ -1,15 +1,15 @@
 //! Turning a receiver's time tags into the events that the protocol takes.
 
 use super::TOGETHER;
-use super::beacon::Beaconless;
+use super::assignment::BitAssigner;
+use super::beacon::BeaconFilter;
 use super::channels::Channels;
 use super::clicks::{Clicks, Selection};
 use super::detectors::Detectors;
 use super::dither;
 use super::isolation::Isolation;
-use super::memory::Memory;
+use super::memory::DetectorMemory;
 use super::merging::Merging;
-use super::outcome::Outcomes;
 use super::pairing::NoLock;
 use super::pulsed::{Gated, NoPulses, Pulsed};
 use super::seen::Seen;
@@ -36,7 +36,7 @@ pub struct Receiver {
     /// Whether it is declared passive, so that its clicks in both arms are counted and dropped.
     pub(super) is_passive: bool,
     /// The times of the rule for detector memory, if that rule covers this receiver.
-    pub(super) memory: Option<Memory>,
+    pub(super) memory: Option<DetectorMemory>,
 }
 
 /// The events that a recording gave, and what else is known about it.
@@ -77,8 +77,9 @@ impl Receiver {
         spread: Option<i64>,
     ) -> Self {
         let is_passive = devices.passive.is_some();
-        let memory = (is_passive && detectors.has_dead_time())
-            .then(|| Memory::new(detectors.dead_time, spread, devices.late_afterpulse() > 0.0));
+        let memory = (is_passive && detectors.has_dead_time()).then(|| {
+            DetectorMemory::new(detectors.dead_time, spread, devices.late_afterpulse() > 0.0)
+        });
         Self { owner, channels, detectors, devices, is_passive, memory }
     }
 
@@ -90,7 +91,7 @@ impl Receiver {
         entropy: &dyn Entropy,
     ) -> Result<Made, TimingError> {
         let mut events = self.events(tags, entropy)?;
-        let mut outcomes = Outcomes::new(entropy, self.is_passive);
+        let mut assigner = BitAssigner::new(entropy, self.is_passive);
         let mut packer = Packer::new();
         let mut piece = WipedVec::new();
         let mut goes_on = true;
@@ -101,12 +102,12 @@ impl Receiver {
                 let index = u64::try_from(time + ORIGIN).or(Err(TimingError::Early))?;
                 // Two cross clicks may have the same time, but no two events may have the same
                 // index.
-                packer.push(index.max(packer.end()), outcomes.event(mask)?)?;
+                packer.push(index.max(packer.end()), assigner.event(mask)?)?;
             }
         }
         let seen = events.finish()?;
-        let events = packer.finish(false, None)?.of_tags(true, self.doubts(&seen, &outcomes));
-        Ok(self.made(events, &seen, &outcomes, "unpaired"))
+        let events = packer.finish(false, None)?.of_tags(true, self.doubts(&seen, &assigner));
+        Ok(self.made(events, &seen, &assigner, "unpaired"))
     }
 
     /// Makes Bob's detections of a pulsed source, for its first `pulses` pulses. `is_laser` says
@@ -126,15 +127,15 @@ impl Receiver {
         let Gated { events: gated, is_whole, delays, variance, several_photons } =
             source.gate(all, self.channels.has_sync(), self.memory.is_some())?;
         let mut packer = Packer::new();
-        let mut outcomes = Outcomes::new(entropy, self.is_passive);
+        let mut assigner = BitAssigner::new(entropy, self.is_passive);
         for &(index, mask) in gated.iter().take_while(|&&(index, _)| index < pulses) {
-            packer.push(index, outcomes.event(mask)?)?;
+            packer.push(index, assigner.event(mask)?)?;
         }
-        let doubts = self.doubts(&seen, &outcomes)
+        let doubts = self.doubts(&seen, &assigner)
             | Doubts::LOST_CLOCK.when(!is_whole)
             | Doubts::UNEQUAL_DELAYS.when(delays.is_some());
         let events = packer.finish(false, None)?.of_tags(false, doubts);
-        let mut made = self.made(events, &seen, &outcomes, "ungated");
+        let mut made = self.made(events, &seen, &assigner, "ungated");
         let findings = &mut made.provenance.findings;
         findings.extend(delays.map(|found| {
             let total = self.detectors.delays_ns_with(found);
@@ -153,16 +154,16 @@ impl Receiver {
         &self,
         tags: Recording<'a>,
         entropy: &dyn Entropy,
-    ) -> Result<Beaconless<Clicks<'a>>, EntropyError> {
+    ) -> Result<BeaconFilter<Clicks<'a>>, EntropyError> {
         let lag = self.memory.map_or(0, |memory| 2 * memory.guard);
-        Ok(Beaconless::new(self.clicks(tags, TOGETHER, entropy)?, lag))
+        Ok(BeaconFilter::new(self.clicks(tags, TOGETHER, entropy)?, lag))
     }
 
     /// Returns the warning flags that the recording has raised.
-    pub(super) fn doubts(&self, seen: &Seen, outcomes: &Outcomes) -> Doubts {
+    pub(super) fn doubts(&self, seen: &Seen, assigner: &BitAssigner) -> Doubts {
         Doubts::FROM_TAGS
             | Doubts::NO_DEAD_TIME.when(!self.detectors.has_dead_time())
-            | Doubts::BOTH_ARMS.when(outcomes.detail().is_some())
+            | Doubts::BOTH_ARMS.when(assigner.detail().is_some())
             | Doubts::LOST_TAGS.when(seen.gaps > 0)
             | Doubts::BEACON.when(seen.beacon_hz.is_some())
     }
@@ -173,17 +174,17 @@ impl Receiver {
         &self,
         events: Events,
         seen: &Seen,
-        outcomes: &Outcomes,
+        assigner: &BitAssigner,
         reason: &'static str,
     ) -> Made {
         let mut findings = seen.findings(self.owner);
-        let in_both_arms = outcomes.detail().map(|detail| format!("{}: {detail}", self.owner));
+        let in_both_arms = assigner.detail().map(|detail| format!("{}: {detail}", self.owner));
         findings.extend(in_both_arms.map(|detail| Code::NoRule.because(detail)));
         findings.extend(
             self.memory.and_then(|memory| dither::check_spread(seen.dither, memory.spread)),
         );
-        if let (Some(memory), Some(successions)) = (self.memory, &seen.successions) {
-            findings.extend(successions.findings(self.owner, memory, self.devices));
+        if let (Some(memory), Some(repeat_counts)) = (self.memory, &seen.repeat_counts) {
+            findings.extend(repeat_counts.findings(self.owner, memory, self.devices));
         }
         let clicks = self.memory.map(|memory| proto::Clicks {
             guard_ps: memory.guard as u64,
@@ -218,7 +219,7 @@ impl Receiver {
     }
 }
 
-impl Beaconless<Clicks<'_>> {
+impl BeaconFilter<Clicks<'_>> {
     /// Reads what is left of the recording, so that every time tag is counted, and returns the
     /// counts.
     pub(super) fn finish(mut self) -> Result<Seen, RecordingError> {

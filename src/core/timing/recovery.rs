@@ -10,7 +10,7 @@
 use zeroize::Zeroize;
 
 use super::channels::{DETECTORS, Mask};
-use super::memory::Memory;
+use super::memory::DetectorMemory;
 use crate::length::divergence;
 use crate::length::whole::Devices;
 use crate::secrecy::{Code, Finding};
@@ -24,7 +24,7 @@ const EVIDENCE: f64 = 18.0;
 const GROSS: f64 = 2.0;
 
 /// How often, in one recording, a click came from the same detector as the previous click.
-pub(super) struct Successions {
+pub(super) struct RepeatCounts {
     /// For each bin of the gap to the previous click, the number of all clicks, and the number from
     /// the same detector as that previous click.
     by_gap: [[u64; 2]; BINS + 1],
@@ -32,7 +32,7 @@ pub(super) struct Successions {
     clicks: [u64; 4],
 }
 
-impl Successions {
+impl RepeatCounts {
     pub(super) fn new() -> Self {
         Self { by_gap: [[0; 2]; BINS + 1], clicks: [0; 4] }
     }
@@ -50,7 +50,12 @@ impl Successions {
     }
 
     /// Returns the findings of the tests. Their messages call the receiver's side `who`.
-    pub(super) fn findings(&self, who: &str, memory: Memory, devices: Devices) -> Vec<Finding> {
+    pub(super) fn findings(
+        &self,
+        who: &str,
+        memory: DetectorMemory,
+        devices: Devices,
+    ) -> Vec<Finding> {
         let all: u64 = self.clicks.iter().sum();
         let by_chance: f64 =
             self.clicks.iter().map(|&count| (count as f64 / all.max(1) as f64).powi(2)).sum();
@@ -113,7 +118,7 @@ impl Successions {
     }
 }
 
-impl Drop for Successions {
+impl Drop for RepeatCounts {
     fn drop(&mut self) {
         self.by_gap.zeroize();
         self.clicks.zeroize();

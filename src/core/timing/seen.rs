@@ -2,7 +2,7 @@
 //! leaving it out.
 
 use super::channels::Channels;
-use super::recovery::Successions;
+use super::recovery::RepeatCounts;
 use crate::proto::{Account, LeftOut, Tally};
 use crate::secrecy::{Code, Finding};
 
@@ -48,7 +48,7 @@ pub struct Seen {
     #[serde(skip)]
     pub(super) not_isolated: u64,
     #[serde(skip)]
-    pub(super) successions: Option<Box<Successions>>,
+    pub(super) repeat_counts: Option<Box<RepeatCounts>>,
     /// The standard deviation of the dither, in picoseconds, or 0.
     #[serde(skip)]
     pub(super) dither: i64,

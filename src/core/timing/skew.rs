@@ -39,9 +39,9 @@ impl Skew {
     /// Adds one coincidence. If the bases match it makes key, so only its basis is read, and it is
     /// counted under Z0 or X0.
     #[inline]
-    pub(crate) fn add(&mut self, alices: usize, bobs: usize, late: i64) {
+    pub(crate) fn add(&mut self, alices: usize, bobs: usize, time_difference: i64) {
         let read = if alices / 2 == bobs / 2 { 0b10 } else { 0b11 };
-        add(&mut self.0[alices & read][bobs & read], late);
+        add(&mut self.0[alices & read][bobs & read], time_difference);
     }
 
     /// Returns the variance of all the time differences.
@@ -94,16 +94,27 @@ impl Unequal {
 ///
 /// Stray clicks come at any time of the period, and a few would drown a peak. So only the clicks
 /// near their detector's median count.
-pub(super) fn unequal_delays(lates: impl Iterator<Item = (usize, i64)>) -> Option<[f64; 4]> {
-    let lates: Vec<(usize, i64)> = lates.collect();
+pub(super) fn unequal_delays(
+    time_differences: impl Iterator<Item = (usize, i64)>,
+) -> Option<[f64; 4]> {
+    let time_differences: Vec<(usize, i64)> = time_differences.collect();
     let medians = [0, 1, 2, 3].map(|detector| {
-        median(lates.iter().filter(|late| late.0 == detector).map(|late| late.1).collect())
+        median(
+            time_differences
+                .iter()
+                .filter(|time_difference| time_difference.0 == detector)
+                .map(|time_difference| time_difference.1)
+                .collect(),
+        )
     });
-    let deviation = |&(detector, late): &(usize, i64)| (late - medians[detector]).abs();
-    let reach = MEDIAN_DEVIATIONS * median(lates.iter().map(deviation).collect()).max(1);
+    let deviation =
+        |&(detector, time_difference): &(usize, i64)| (time_difference - medians[detector]).abs();
+    let reach = MEDIAN_DEVIATIONS * median(time_differences.iter().map(deviation).collect()).max(1);
     let mut sums = [Sums::default(); 4];
-    for &(detector, late) in lates.iter().filter(|late| deviation(late) <= reach) {
-        add(&mut sums[detector], late);
+    for &(detector, time_difference) in
+        time_differences.iter().filter(|time_difference| deviation(time_difference) <= reach)
+    {
+        add(&mut sums[detector], time_difference);
     }
     let differ = sums.iter().any(|&one| sums.iter().any(|&other| gap(one, other).is_some()));
     let means = sums.map(|[count, sum, _]| sum / count.max(1.0));
@@ -117,9 +128,11 @@ fn median(mut values: Vec<i64>) -> i64 {
 }
 
 #[inline]
-fn add(sums: &mut Sums, late: i64) {
-    let late = late as f64;
-    sums.iter_mut().zip([1.0, late, late * late]).for_each(|(sum, term)| *sum += term);
+fn add(sums: &mut Sums, time_difference: i64) {
+    let time_difference = time_difference as f64;
+    sums.iter_mut()
+        .zip([1.0, time_difference, time_difference * time_difference])
+        .for_each(|(sum, term)| *sum += term);
 }
 
 /// Returns the distance between two groups' means, if it is both sure and large enough to matter.

@@ -34,7 +34,9 @@ pub(super) fn of(times: &[i64]) -> i64 {
     all.sort_unstable();
     let cluster = all.windows(CLUSTER).position(|near| near[CLUSTER - 1] - near[0] <= BLUR);
     let from = &all[cluster.unwrap_or(0)..];
-    let Some(&least) = from.first().filter(|&&least| least > 2 * BLUR) else { return unseen(unit) };
+    let Some(&least) = from.first().filter(|&&least| least > 2 * BLUR) else {
+        return assumed_step(unit);
+    };
     let near = &from[..from.partition_point(|&value| value - least <= 2 * BLUR)];
     let mean = near.iter().map(|&value| value as f64).sum::<f64>() / near.len() as f64;
     (mean * unit as f64).min(MAX as f64).ceil() as i64
@@ -42,7 +44,7 @@ pub(super) fn of(times: &[i64]) -> i64 {
 
 /// Returns the step to assume for times that take every value of their unit. A unit that is a power
 /// of ten may be only how they were written, and may hide a step of a few units.
-fn unseen(unit: u64) -> i64 {
+fn assumed_step(unit: u64) -> i64 {
     match unit as i64 {
         1 => 32,
         10 => 160,

@@ -57,10 +57,10 @@ impl Window {
             .rev()
             .collect();
         let mut best = ([f64::MIN; 2], Self { middle: 0, width: most });
-        for (&early, &late) in
-            edges.iter().flat_map(|early| edges.iter().map(move |late| (early, late)))
+        for (&before, &after) in
+            edges.iter().flat_map(|before| edges.iter().map(move |after| (before, after)))
         {
-            let window = Self { middle: (late - early) / 2, width: (late + early + 1) / 2 };
+            let window = Self { middle: (after - before) / 2, width: (after + before + 1) / 2 };
             let all = window.of(sorted).len() as f64;
             let accidental = all.min(density * 2.0 * window.width as f64);
             let error_rate =

@@ -24,11 +24,11 @@ const fn sums() -> [[u64; 256]; 3] {
 
     let mut sums = [[0; 256]; 3];
     while i < 3 * 256 {
-        let place = i / 256;
+        let position = i / 256;
         let byte = i % 256;
         if byte > 0 {
-            let lowest = basis[8 * place + byte.trailing_zeros() as usize];
-            sums[place][byte] = sums[place][byte & (byte - 1)] ^ lowest;
+            let lowest = basis[8 * position + byte.trailing_zeros() as usize];
+            sums[position][byte] = sums[position][byte & (byte - 1)] ^ lowest;
         }
         i += 1;
     }

@@ -1,7 +1,7 @@
 //! The upper layers of the transforms, arranged to pass through memory once.
 
-use super::transform::Block;
-use super::{Kernel, Memory, PACKED, Row, THREAD_ROWS};
+use super::transform::Subtransform;
+use super::{Kernel, PACKED, Row, RowBuffer, THREAD_ROWS};
 use crate::cores;
 
 /// The points, as `height` lines of `width`. A transform runs down the columns, a narrow strip
@@ -28,7 +28,7 @@ impl Grid {
         let used = self.height * self.strip_width;
         self.for_strips(to, |column, _, strip| {
             self.spread(kernel, from, column, &mut strip[..used]);
-            Block::new(kernel, strip, 0, self.strip_width).weigh(used);
+            Subtransform::new(kernel, strip, 0, self.strip_width).weigh(used);
             used
         });
     }
@@ -40,7 +40,7 @@ impl Grid {
             from.len().div_ceil(PACKED * self.width).next_power_of_two() * self.strip_width;
         self.for_strips(to, |column, _, strip| {
             self.spread(kernel, from, column, &mut strip[..filled]);
-            Block::new(kernel, strip, 0, self.strip_width).evaluate(filled, used);
+            Subtransform::new(kernel, strip, 0, self.strip_width).evaluate(filled, used);
             used
         });
     }
@@ -54,7 +54,7 @@ impl Grid {
                 .chunks_mut(self.strip_width)
                 .zip(pieces)
                 .for_each(|(own, piece)| own.copy_from_slice(piece));
-            Block::new(kernel, strip, 0, self.strip_width).measure(used, wanted);
+            Subtransform::new(kernel, strip, 0, self.strip_width).measure(used, wanted);
             wanted
         });
     }
@@ -78,7 +78,7 @@ impl Grid {
         }
         let count = strips.len().div_ceil(cores::parts(self.rows(), THREAD_ROWS));
         cores::map(strips.chunks_mut(count), |strips| {
-            let mut memory = Memory::new(self.height.next_power_of_two() * self.strip_width);
+            let mut memory = RowBuffer::new(self.height.next_power_of_two() * self.strip_width);
             let strip = memory.rows();
             for (column, pieces) in strips {
                 let made = work(*column, pieces, strip);

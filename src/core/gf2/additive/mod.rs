@@ -23,11 +23,11 @@ mod neon;
 mod portable;
 mod transform;
 
-use super::{Window, middle_len};
+use super::{BitRange, middle_len};
 use crate::bits::{Bits, SecretBits, wipe};
 use crate::cores;
 use grid::Grid;
-use transform::{Block, EVALUATE, MEASURE, WEIGH};
+use transform::{EVALUATE, MEASURE, Subtransform, WEIGH};
 
 #[cfg(target_arch = "x86_64")]
 pub(crate) use avx2::Avx2;
@@ -78,17 +78,17 @@ pub(super) trait Kernel: Copy + Send + Sync {
 #[inline(never)]
 pub(super) fn middle_product<K: Kernel>(
     kernel: K,
-    long: Window<'_>,
-    short: Window<'_>,
+    long: BitRange<'_>,
+    short: BitRange<'_>,
 ) -> SecretBits {
     let len = middle_len(long, short);
     let short_rows = short.len().div_ceil(ROW_BITS);
     // An element of the result spills into the next 32 bits, so one more element is needed.
     let result_rows = (len + 32).div_ceil(ROW_BITS);
     let grid = Grid::new(short_rows + result_rows);
-    let mut memory = Memory::new(2 * grid.rows());
+    let mut memory = RowBuffer::new(2 * grid.rows());
     let (weights, values) = memory.rows().split_at_mut(grid.rows());
-    let mut packed = Memory::new(short_rows.div_ceil(2));
+    let mut packed = RowBuffer::new(short_rows.div_ceil(2));
     let moments = &mut values.as_flattened_mut()[..PACKED * grid.rows()];
     let reversed = &mut packed.rows().as_flattened_mut()[..PACKED * short_rows];
 
@@ -129,8 +129,8 @@ pub(super) fn middle_product<K: Kernel>(
 
 /// Finishes both transforms on one line of the grid, multiplies, and starts the way back.
 fn multiply_line<K: Kernel>(kernel: K, weights: &mut [Row], values: &mut [Row], index: usize) {
-    Block::new(kernel, weights, index, 1).whole::<WEIGH>();
-    Block::new(kernel, values, index, 1).whole::<EVALUATE>();
+    Subtransform::new(kernel, weights, index, 1).whole::<WEIGH>();
+    Subtransform::new(kernel, values, index, 1).whole::<EVALUATE>();
     let first = index * weights.len();
     kernel.run(
         #[inline(always)]
@@ -144,7 +144,7 @@ fn multiply_line<K: Kernel>(kernel: K, weights: &mut [Row], values: &mut [Row], 
             }
         },
     );
-    Block::new(kernel, weights, index, 1).whole::<MEASURE>();
+    Subtransform::new(kernel, weights, index, 1).whole::<MEASURE>();
 }
 
 /// Adds up elements that lie 32 bits apart, and keeps `len` bits from the start of the second.
@@ -166,9 +166,9 @@ fn overlap<K: Kernel>(kernel: K, elements: &[u64], len: usize) -> SecretBits {
 }
 
 /// A buffer of zeroed rows, each in one cache line, that is wiped on drop.
-struct Memory(Vec<u64>);
+struct RowBuffer(Vec<u64>);
 
-impl Memory {
+impl RowBuffer {
     fn new(rows: usize) -> Self {
         Self(vec![0; 8 * rows + 7])
     }
@@ -179,7 +179,7 @@ impl Memory {
     }
 }
 
-impl Drop for Memory {
+impl Drop for RowBuffer {
     fn drop(&mut self) {
         wipe(&mut self.0);
     }

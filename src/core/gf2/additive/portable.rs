@@ -85,21 +85,24 @@ impl Kernel for Portable {
 impl Split {
     #[inline(always)]
     fn of(factor: u64) -> Self {
-        Self { high: from_fn(|place| factor & !0xf & EVERY_FOURTH << place), low: factor & 0xf }
+        Self {
+            high: from_fn(|position| factor & !0xf & EVERY_FOURTH << position),
+            low: factor & 0xf,
+        }
     }
 
     /// Returns the carry-less product of the factor and `element`.
     #[inline(always)]
     fn times(&self, element: u64) -> u128 {
-        const PLACES: u128 = u128::MAX / 0xf;
+        const POSITIONS: u128 = u128::MAX / 0xf;
         let wide = |a: u64, b: u64| u128::from(a) * u128::from(b);
-        let parts = [0, 1, 2, 3].map(|place| element & EVERY_FOURTH << place);
+        let parts = [0, 1, 2, 3].map(|position| element & EVERY_FOURTH << position);
         let mut product = 0;
-        for place in 0..4 {
-            let sum =
-                (0..4).fold(0, |sum, own| sum ^ wide(self.high[own], parts[(place + 4 - own) % 4]));
+        for position in 0..4 {
+            let sum = (0..4)
+                .fold(0, |sum, own| sum ^ wide(self.high[own], parts[(position + 4 - own) % 4]));
             // Four bits times every fourth one cannot carry at all.
-            product ^= sum & PLACES << place ^ wide(self.low, parts[place]);
+            product ^= sum & POSITIONS << position ^ wide(self.low, parts[position]);
         }
         product
     }

@@ -19,14 +19,14 @@ const SWEPT_ROWS: usize = 256;
 ///
 /// Each point has `unit` rows, which are transformed independently. Counts in arguments are of
 /// rows, and are multiples of `unit`.
-pub(super) struct Block<'a, K> {
+pub(super) struct Subtransform<'a, K> {
     kernel: K,
     rows: &'a mut [Row],
     index: usize,
     unit: usize,
 }
 
-impl<'a, K: Kernel> Block<'a, K> {
+impl<'a, K: Kernel> Subtransform<'a, K> {
     pub(super) fn new(kernel: K, rows: &'a mut [Row], index: usize, unit: usize) -> Self {
         Self { kernel, rows, index, unit }
     }
@@ -39,7 +39,7 @@ impl<'a, K: Kernel> Block<'a, K> {
         if STEP != MEASURE {
             self.top_layer::<STEP>();
         }
-        self.halves().iter_mut().for_each(Block::whole::<STEP>);
+        self.halves().iter_mut().for_each(Subtransform::whole::<STEP>);
         if STEP == MEASURE {
             self.top_layer::<STEP>();
         }
@@ -55,7 +55,7 @@ impl<'a, K: Kernel> Block<'a, K> {
             }
             let index = (self.index * self.rows.len() + start) / filled;
             let mut copy =
-                Block::new(self.kernel, &mut self.rows[start..][..filled], index, self.unit);
+                Subtransform::new(self.kernel, &mut self.rows[start..][..filled], index, self.unit);
             copy.prefix::<EVALUATE>(filled.min(wanted - start));
         }
     }
@@ -122,10 +122,11 @@ impl<'a, K: Kernel> Block<'a, K> {
         add_scaled(kernel, high.rows, twiddle, low.rows);
     }
 
-    fn halves(&mut self) -> [Block<'_, K>; 2] {
+    fn halves(&mut self) -> [Subtransform<'_, K>; 2] {
         let (low, high) = self.rows.split_at_mut(self.rows.len() / 2);
-        [(low, 0), (high, 1)]
-            .map(|(rows, side)| Block::new(self.kernel, rows, 2 * self.index + side, self.unit))
+        [(low, 0), (high, 1)].map(|(rows, side)| {
+            Subtransform::new(self.kernel, rows, 2 * self.index + side, self.unit)
+        })
     }
 
     /// Returns the factor of the top layer's butterflies. In a Cantor basis it does not depend on

@@ -9,7 +9,7 @@ mod sparse;
 #[cfg(test)]
 mod tests;
 
-use super::{Path, Window};
+use super::{BitRange, Path};
 use crate::bits::{Bits, Builder, SecretBits};
 
 pub(crate) use sparse::{Element, MAX_SPARSE_DEGREE, Sparse};
@@ -53,8 +53,8 @@ impl Field {
     pub(crate) fn product(
         self,
         path: Path,
-        a: Window<'_>,
-        b: Window<'_>,
+        a: BitRange<'_>,
+        b: BitRange<'_>,
         len: usize,
     ) -> SecretBits {
         assert!(a.len() == self.degree && b.len().max(len) <= self.degree, "not of this field");
@@ -68,7 +68,7 @@ impl Field {
 
 /// Multiplies in a field whose modulus is 1 + x + ... + x^d. That divides x^p + 1, so the product
 /// is a cyclic one of length p = d + 1, in which x^d then stands for the sum of all lower powers.
-fn all_one_product(path: Path, a: Window<'_>, b: Window<'_>, len: usize) -> SecretBits {
+fn all_one_product(path: Path, a: BitRange<'_>, b: BitRange<'_>, len: usize) -> SecretBits {
     let mut diagonals = Builder::with_capacity(b.len() + len);
     a.part(a.len() + 1 - b.len(), b.len()).append_to(&mut diagonals);
     diagonals.push(false);

@@ -8,7 +8,7 @@ use zeroize::Zeroize;
 
 use super::prime_factors;
 use crate::bits::{Bits, SecretBits};
-use crate::gf2::Window;
+use crate::gf2::BitRange;
 
 pub(crate) const MAX_SPARSE_DEGREE: usize = 64 * WORDS;
 
@@ -99,10 +99,10 @@ impl Element {
 
     /// Makes the element whose `degree` coefficients are `bits` with the highest power first,
     /// padded with zeros at the low end.
-    pub(crate) fn from_highest(bits: Window<'_>, degree: usize) -> Self {
+    pub(crate) fn from_highest(bits: BitRange<'_>, degree: usize) -> Self {
         let mut element = Self::default();
-        for (place, power) in (0..degree).rev().enumerate() {
-            element.0[power / 64] |= (bits.word_at(place) & 1) << (power % 64);
+        for (position, power) in (0..degree).rev().enumerate() {
+            element.0[power / 64] |= (bits.word_at(position) & 1) << (power % 64);
         }
         element
     }
@@ -117,8 +117,8 @@ impl Element {
     }
 }
 
-impl From<Window<'_>> for Element {
-    fn from(bits: Window<'_>) -> Self {
+impl From<BitRange<'_>> for Element {
+    fn from(bits: BitRange<'_>) -> Self {
         Self(array::from_fn(|index| bits.word_at(64 * index)))
     }
 }

@@ -5,7 +5,7 @@ use std::f64::consts::LN_2;
 use std::fmt;
 
 use super::counts::{Counts, Receiver};
-use super::tails::{successes, unseen_at_any_stop};
+use super::tails::{hidden_under_optional_stopping, successes};
 use crate::length::BoundError;
 
 /// The further detector mismatch that is charged to a side that dithers its times.
@@ -315,7 +315,8 @@ impl Devices {
         let ln_failure = ln_failure - counts.hindsight_bits as f64 * LN_2;
         let Some(receivers) = counts.memory else {
             let of_receivers = counts.cross_clicks.into_iter().rev().take(self.receivers(is_laser));
-            let passed = of_receivers.map(|clicks| unseen_at_any_stop(clicks, kappa, ln_failure));
+            let passed = of_receivers
+                .map(|clicks| hidden_under_optional_stopping(clicks, kappa, ln_failure));
             return passed.fold(0, u64::saturating_add);
         };
         // A receiver's two bounds share one failure probability.
@@ -323,10 +324,11 @@ impl Devices {
         let of_receiver = |(receiver, cross_clicks): (Option<Receiver>, u64)| {
             let Some(receiver) = receiver else { return 0 };
             let noticed = (splitter * (1.0 - self.mismatch_of(&receiver))).max(1e-12);
-            let probed = unseen_at_any_stop(cross_clicks + receiver.stretches, noticed, ln_half);
+            let probed =
+                hidden_under_optional_stopping(cross_clicks + receiver.stretches, noticed, ln_half);
             let late = self.late_afterpulse();
             let afterpulses = if late > 0.0 {
-                unseen_at_any_stop(receiver.clicks, 1.0 - late, ln_half)
+                hidden_under_optional_stopping(receiver.clicks, 1.0 - late, ln_half)
             } else {
                 0
             };

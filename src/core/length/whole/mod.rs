@@ -14,8 +14,8 @@ pub(crate) use counts::pooled;
 pub use counts::{ByIntensity, Counts, Receiver};
 pub(crate) use devices::Flaw;
 pub use devices::{DeviceError, Devices, Passive, Share};
-use photons::Ranges;
-use tails::{successes, unseen, unseen_at_any_stop};
+use photons::IntensityRanges;
+use tails::{hidden_errors, hidden_under_optional_stopping, successes};
 
 use super::{
     BoundError, EPS_SEC_RANGE, Intensities, QubitCounts, binary_entropy, check_epsilon, divergence,
@@ -35,7 +35,7 @@ const NO_SHARE: &str = "x_share is missing: a decoy source, imperfect devices an
 #[derive(Debug, Clone, Copy)]
 pub struct Rule<'a> {
     source: Option<&'a Intensities>,
-    ranges: Option<Ranges>,
+    ranges: Option<IntensityRanges>,
     devices: Devices,
     eps_sec: f64,
     /// Whether the rule `counted` applies to events that P2 sifts. Under it, each basis serves as
@@ -74,7 +74,7 @@ impl<'a> Rule<'a> {
     ) -> Result<Self, BoundError> {
         check_epsilon("eps_sec", eps_sec, EPS_SEC_RANGE)?;
         devices.check(source.map(|source| source.means().len()))?;
-        let ranges = source.map(|source| Ranges::new(source, &devices)).transpose()?;
+        let ranges = source.map(|source| IntensityRanges::new(source, &devices)).transpose()?;
         let mut rule = Self { source, ranges, devices, eps_sec, is_counted: false };
         rule.is_counted = rule.is_ideal() && devices.share.is_none_or(Share::is_constant);
         Ok(rule)
@@ -137,7 +137,7 @@ impl<'a> Rule<'a> {
             // Taking one flaw away must not change the number of receivers, or the rule.
             let entangled = Some(self.devices.receivers(self.source.is_some()) == 2);
             let devices = Devices { entangled, ..self.devices.without(flaw) };
-            let ranges = self.source.and_then(|source| Ranges::new(source, &devices).ok());
+            let ranges = self.source.and_then(|source| IntensityRanges::new(source, &devices).ok());
             (flaw, bits(Self { devices, ranges, ..*self }).saturating_sub(bits(*self)))
         };
         self.devices.flaws().map(cost).collect()
@@ -206,9 +206,9 @@ impl<'a> Rule<'a> {
         let share = self.share();
         let bits = counts.all_bits();
         if !counts.has_bases {
-            return unseen_at_any_stop(all, share.rarer(), ln_e).min(bits);
+            return hidden_under_optional_stopping(all, share.rarer(), ln_e).min(bits);
         }
-        let hidden = |seen, chance| unseen(seen, chance, ln_e - log(3.0), bits);
+        let hidden = |seen, chance| hidden_errors(seen, chance, ln_e - log(3.0), bits);
         let [low, high] = share.ends();
         hidden(all, share.rarer()).min(hidden(in_x, low) + hidden(in_z, 1.0 - high))
     }
@@ -218,7 +218,7 @@ impl<'a> Rule<'a> {
     fn phase_errors_of_pairs(&self, counts: &Counts, trusted_bits: u64, ln_e: f64) -> u64 {
         let bits = counts.all_bits();
         let errors = counts.all_errors();
-        let before = unseen_at_any_stop(errors, self.share().rarer(), ln_e - log(2.0));
+        let before = hidden_under_optional_stopping(errors, self.share().rarer(), ln_e - log(2.0));
         let theta = (before as f64 / (bits - errors).max(1) as f64).min(0.5);
         successes(trusted_bits, 2.0 * theta * (1.0 - theta), ln_e - log(2.0 * (bits + 1) as f64))
     }
@@ -237,7 +237,8 @@ impl<'a> Rule<'a> {
         let [z, x] = [(0, 1), (1, 0)].map(of_basis);
         let mut best = (z.0 + x.0, z.1 + x.1);
         if let Some(share) = self.devices.share {
-            let pooled = unseen(counts.all_errors(), share.rarer(), ln_part, counts.all_bits());
+            let pooled =
+                hidden_errors(counts.all_errors(), share.rarer(), ln_part, counts.all_bits());
             let bits = entropy(length.trusted_bits, pooled);
             best = if bits > best.0 { (bits, pooled) } else { best };
         }

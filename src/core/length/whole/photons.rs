@@ -14,14 +14,14 @@ const MIXTURES: [f64; 4] = [0.0, 1.0 / 3.0, 2.0 / 3.0, 1.0];
 /// The ranges of a laser's intensities: intensity k lies from `low[k]` to `high[k]`. If there are
 /// only two intensities, the third entries are 0.
 #[derive(Debug, Clone, Copy)]
-pub(super) struct Ranges {
+pub(super) struct IntensityRanges {
     count: usize,
     low: [f64; 3],
     high: [f64; 3],
     chances: [f64; 3],
 }
 
-impl Ranges {
+impl IntensityRanges {
     /// Widens the intensities by the declared tolerances, and refuses ranges for which the bounds
     /// do not hold.
     pub(super) fn new(source: &Intensities, devices: &Devices) -> Result<Self, BoundError> {

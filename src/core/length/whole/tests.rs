@@ -127,8 +127,8 @@ fn binomial_bounds_are_those_of_exact_counting_and_ties_go_against_the_key() {
             assert!((ln_at_most(hits, trials, p, 1.0 - p) - exact).abs() < 1e-12);
             if exact < -2.0 {
                 // At a threshold equal to the tail, exact arithmetic would give one fewer.
-                assert_eq!(unseen(hits, p, exact, 1000), trials - hits);
-                assert_eq!(unseen(hits, p, exact + 1e-6, 1000), trials - hits - 1);
+                assert_eq!(hidden_errors(hits, p, exact, 1000), trials - hits);
+                assert_eq!(hidden_errors(hits, p, exact + 1e-6, 1000), trials - hits - 1);
                 assert_eq!(successes(trials, 1.0 - p, exact), trials - hits);
                 assert_eq!(successes(trials, 1.0 - p, exact + 1e-6), trials - hits - 1);
             }

@@ -19,7 +19,7 @@ const REFUSE: f64 = 73.0 * LN_2;
 const WARN: f64 = 9.2;
 /// The evidence for a warning about one intensity or basis. It is ln 1e5, since there are up to
 /// three such tests.
-const WARN_AT_LEVEL: f64 = 11.5;
+const WARN_IN_GROUP: f64 = 11.5;
 /// A deviation is gross if it exceeds this part of the rarer outcome's share. For a fair bit that
 /// is 1/16.
 const GROSS: f64 = 0.125;
@@ -36,7 +36,7 @@ pub(in crate::protocol) struct Tally {
 #[derive(Clone, Copy, Default)]
 pub(in crate::protocol) struct Group {
     basis: Option<Basis>,
-    level: Option<usize>,
+    intensity: Option<usize>,
 }
 
 impl Tally {
@@ -69,7 +69,7 @@ impl Tally {
 
     /// Returns the numbers of zeros and ones at each intensity.
     pub(in crate::protocol) fn levels(&self) -> [[u64; 2]; 3] {
-        [0, 1, 2].map(|level| self.count(Group { basis: None, level: Some(level) }))
+        [0, 1, 2].map(|intensity| self.count(Group { basis: None, intensity: Some(intensity) }))
     }
 
     /// Returns the numbers of zeros and ones in `group`.
@@ -77,8 +77,8 @@ impl Tally {
         let cells = Basis::BOTH.into_iter().flat_map(|basis| (0..3).map(move |l| (basis, l)));
         cells
             .filter(|&(basis, _)| group.basis.is_none_or(|own| own == basis))
-            .filter(|&(_, level)| group.level.is_none_or(|own| own == level))
-            .map(|(basis, level)| self.counts[basis as usize][level])
+            .filter(|&(_, intensity)| group.intensity.is_none_or(|own| own == intensity))
+            .map(|(basis, intensity)| self.counts[basis as usize][intensity])
             .fold([0; 2], |sum, cell| [sum[0] + cell[0], sum[1] + cell[1]])
     }
 
@@ -89,21 +89,22 @@ impl Tally {
         let bases = &bases[..if self.has_bases { 3 } else { 1 }];
         let levels = [None, Some(0), Some(1), Some(2)].into_iter();
         let groups =
-            levels.flat_map(|level| bases.iter().map(move |&basis| Group { basis, level }));
-        let doubt = |group: &Group| -evidence(self.count(*group), 0.5);
+            levels.flat_map(|intensity| bases.iter().map(move |&basis| Group { basis, intensity }));
+        let negated_evidence = |group: &Group| -evidence(self.count(*group), 0.5);
         let gross = groups.filter(|&group| {
             is_gross(self.count(group), nearest_allowed(self.count(group), allowed))
         });
-        gross.min_by(|a, b| doubt(a).total_cmp(&doubt(b)))
+        gross.min_by(|a, b| negated_evidence(a).total_cmp(&negated_evidence(b)))
     }
 
     /// Returns the index of an intensity at which the share of each basis is, beyond doubt, far
     /// from its share among all pulses.
     pub(super) fn skewed_bases(&self) -> Option<usize> {
-        let bases = |level| {
-            Basis::BOTH.map(|basis| self.count(Group { basis: Some(basis), level }).iter().sum())
+        let bases = |intensity| {
+            Basis::BOTH
+                .map(|basis| self.count(Group { basis: Some(basis), intensity }).iter().sum())
         };
-        (0..3).rev().find(|&level| is_gross(bases(Some(level)), share(bases(None))))
+        (0..3).rev().find(|&intensity| is_gross(bases(Some(intensity)), share(bases(None))))
     }
 
     /// Returns the share of each intensity, if one of them differs from its probability beyond
@@ -121,7 +122,7 @@ impl Tally {
 impl Group {
     /// Returns the group's basis, if the group is all the bits of one basis.
     pub(super) fn basis(self) -> Option<Basis> {
-        self.basis.filter(|_| self.level.is_none())
+        self.basis.filter(|_| self.intensity.is_none())
     }
 }
 
@@ -135,7 +136,7 @@ impl fmt::Display for Group {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.write_str("bits")?;
         self.basis.iter().try_for_each(|basis| write!(f, " in basis {}", basis.name()))?;
-        self.level.iter().try_for_each(|level| write!(f, " at intensity {level}"))
+        self.intensity.iter().try_for_each(|intensity| write!(f, " at intensity {intensity}"))
     }
 }
 
@@ -163,8 +164,8 @@ pub(in crate::protocol) fn mild_bias(
         )
     } else {
         let mut levels = tally.levels().into_iter().enumerate();
-        let (level, bits) = levels.find(|&(_, bits)| evidence(bits, 0.5) > WARN_AT_LEVEL)?;
-        format!("{:.1}% of Alice's test bits at intensity {level} are ones", percent(bits))
+        let (intensity, bits) = levels.find(|&(_, bits)| evidence(bits, 0.5) > WARN_IN_GROUP)?;
+        format!("{:.1}% of Alice's test bits at intensity {intensity} are ones", percent(bits))
     };
     Some(Code::Bias.because(format!(
         "The data shows a bias: {finding}. The proof assumes that zeros and ones are sent and \
@@ -175,10 +176,11 @@ pub(in crate::protocol) fn mild_bias(
 /// Returns a finding if Alice's bits have more bias than is `allowed`. `tally` counts her bits
 /// where the two sides' bases differ, so none of them is a key bit.
 pub(in crate::protocol) fn bias_of_dropped(tally: &Tally, allowed: f64) -> Option<Finding> {
-    let groups = [None, Some(Basis::Z), Some(Basis::X)].map(|basis| Group { basis, level: None });
+    let groups =
+        [None, Some(Basis::Z), Some(Basis::X)].map(|basis| Group { basis, intensity: None });
     let is_biased = |&group: &Group| {
         let counts = tally.count(group);
-        evidence(counts, nearest_allowed(counts, allowed)) > WARN_AT_LEVEL
+        evidence(counts, nearest_allowed(counts, allowed)) > WARN_IN_GROUP
     };
     groups.into_iter().find(is_biased).map(|group| {
         Code::Bias.because(format!(
@@ -205,11 +207,12 @@ fn count(bits: &Bits, within: Option<&Bits>, levels: Option<[&Bits; 2]>) -> [[u6
             [a, b, c, ..] => common_ones([a, b, c]),
         }
     };
-    let pair = |level| {
-        let ones = marked(&[within, level, Some(bits)]);
-        [marked(&[within, level]) - ones, ones]
+    let pair = |intensity| {
+        let ones = marked(&[within, intensity, Some(bits)]);
+        [marked(&[within, intensity]) - ones, ones]
     };
-    let [one, two] = levels.map_or([[0; 2]; 2], |levels| levels.map(|level| pair(Some(level))));
+    let [one, two] =
+        levels.map_or([[0; 2]; 2], |levels| levels.map(|intensity| pair(Some(intensity))));
     let all = pair(None);
     [[0, 1].map(|bit| all[bit] - one[bit] - two[bit]), one, two]
 }

@@ -65,8 +65,9 @@ pub(super) fn fingerprints(
         if start < reached || found.len() == MAX_FOR_BLOCK {
             continue;
         }
-        while tested.next_if(|&(place, _)| place < start).is_some() {}
-        let mark = |(place, bit): (usize, bool)| ((place - start) as u32) << 1 | u32::from(bit);
+        while tested.next_if(|&(position, _)| position < start).is_some() {}
+        let mark =
+            |(position, bit): (usize, bool)| ((position - start) as u32) << 1 | u32::from(bit);
         let marks: Vec<u32> = tested.by_ref().take(wanted as usize).map(mark).collect();
         let Some(last) = marks.get(AGREEING - 1..).and_then(<[u32]>::last) else { break };
         reached = start + (last >> 1) as usize + 1;

@@ -10,7 +10,7 @@ use crate::secrecy::{Code, Finding};
 /// The check needs this many errors. If they fall at random, they all miss one half in under one
 /// block of 1e8.
 const LEAST_ERRORS: usize = 30;
-const EVEN_PLACES: u64 = 0x5555_5555_5555_5555;
+const EVEN_POSITIONS: u64 = 0x5555_5555_5555_5555;
 
 /// Returns a finding if the `errors` lie all over one half of the positions, and nowhere in the
 /// other half.
@@ -21,16 +21,19 @@ pub(in crate::protocol) fn public_half(errors: &Bits) -> Option<Finding> {
     // The errors must reach the middle and end there. A mere burst of errors may end anywhere.
     let in_first_half = has_any(38, 52) && !has_any(52, 100);
     let in_second_half = has_any(48, 62) && !has_any(0, 48);
-    let misses = |places: u64| errors.words().iter().all(|word| word & places == 0);
+    let misses = |positions: u64| errors.words().iter().all(|word| word & positions == 0);
     // Errors with a longer period, as of a stuck data line, are another fault.
     let has_period_two = || {
         let first = errors.ones().next().unwrap_or(0);
-        errors.ones().fold(0, |divisor, place| common_divisor(divisor, place - first)) == 2
+        errors.ones().fold(0, |divisor, position| common_divisor(divisor, position - first)) == 2
     };
     let halves = [
         ("its second half", in_first_half && has_any(0, 12)),
         ("its first half", in_second_half && has_any(88, 100)),
-        ("every second place", (misses(EVEN_PLACES) || misses(!EVEN_PLACES)) && has_period_two()),
+        (
+            "every second place",
+            (misses(EVEN_POSITIONS) || misses(!EVEN_POSITIONS)) && has_period_two(),
+        ),
     ];
     let (half, _) = halves
         .into_iter()

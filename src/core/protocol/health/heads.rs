@@ -79,7 +79,7 @@ impl Starts<'_> {
                 later
                     .filter(|(_, length)| **length > 0)
                     .for_each(|(other, _)| is_repeated |= other.ct_eq(head));
-                let mark = |place: u32| place << 1 | (head >> place) as u32 & 1;
+                let mark = |position: u32| position << 1 | (head >> position) as u32 & 1;
                 own.push(Fingerprint { block, marks: (0..u128::BITS).map(mark).collect() });
             }
             reached += count;
@@ -112,13 +112,13 @@ impl Starts<'_> {
             marks.iter().map(differs).sum::<Option<u32>>() == Some(0)
         };
         let in_bits = |&start: &usize| {
-            agrees(&mut |place| {
-                (start + place < self.bits.len()).then(|| self.bits.get(start + place))
+            agrees(&mut |position| {
+                (start + position < self.bits.len()).then(|| self.bits.get(start + position))
             })
         };
         let in_pulses = |batch: &Events| {
             let mut finder = batch.finder();
-            agrees(&mut |place| Some(finder.find(batch.first() + place as u64)?.bit()))
+            agrees(&mut |position| Some(finder.find(batch.first() + position as u64)?.bit()))
         };
         self.places.iter().take(MAX_HEADS).any(in_bits)
             || self.pulses.unwrap_or_default().iter().take(MAX_HEADS).any(in_pulses)

@@ -9,8 +9,8 @@ use std::ops::RangeInclusive;
 use zeroize::Zeroizing;
 
 use super::lags::MAX_LAG;
-use super::places::Rows;
-use super::windows::{Counts, Doubt, Share, search};
+use super::periods::Rows;
+use super::windows::{Proportion, Thresholds, WindowCounts, search};
 use crate::bits::{Bits, SecretBits};
 use crate::events::{Events, Finder, Planes};
 use crate::simd::wide_counting;
@@ -27,7 +27,7 @@ const LEAST_WITH_GAPS: u64 = 1 << 20;
 const NAMES: [&str; 4] = ["bits", "bases", "intensities", "intensities"];
 const BITS: usize = 0;
 const BASES: usize = 1;
-const LEVELS: [usize; 2] = [2, 3];
+const INTENSITIES: [usize; 2] = [2, 3];
 
 /// Up to [`STRETCH`] consecutive pulse indices. Its strings of bits are padded with zeros as far as
 /// any lag reaches.
@@ -57,12 +57,12 @@ pub(super) fn pattern(
     lists_all: bool,
     allowed: f64,
 ) -> Option<String> {
-    let planes = if lists_all { NAMES.len() } else { LEVELS[0] };
+    let planes = if lists_all { NAMES.len() } else { INTENSITIES[0] };
     let pairs = pairs(planes);
     let table = Rows::ALL.len();
     let starts = starts(batches, sifted_bits);
-    let doubt = Doubt::new(
-        pairs.len() + planes * Rows::ALL.places(),
+    let thresholds = Thresholds::new(
+        pairs.len() + planes * Rows::ALL.positions(),
         starts.iter().flatten().count(),
         allowed,
     );
@@ -73,28 +73,28 @@ pub(super) fn pattern(
     // Most lasers have two intensities, so the last plane is all zeros. Its counts are then 0, and
     // pass.
     let is_marked = |plane: usize| {
-        !LEVELS.contains(&plane)
-            || batches.iter().any(|batch| !batch.planes().levels[plane - LEVELS[0]].is_empty())
+        !INTENSITIES.contains(&plane)
+            || batches.iter().any(|batch| !batch.planes().levels[plane - INTENSITIES[0]].is_empty())
     };
     let marked = [0, 1, 2, 3].map(is_marked);
     search(stretches.map(|stretch| stretch.count(planes, &pairs, marked)), |counts| {
         let (totals, counts) = counts.split_at(table);
         let (tables, of_pairs) = counts.split_at(planes * table);
-        let by_place =
+        let by_position =
             tables.chunks(table).enumerate().filter(|&(plane, _)| marked[plane]).find_map(
                 |(plane, ones)| {
-                    let judge = if plane == BITS { Rows::unfair } else { Rows::uneven };
+                    let test = if plane == BITS { Rows::unfair } else { Rows::uneven };
                     Some(super::biased_at(
                         NAMES[plane],
-                        judge(Rows::ALL, ones, totals, doubt)?,
+                        test(Rows::ALL, ones, totals, thresholds)?,
                         "pulses",
                     ))
                 },
             );
-        by_place.or_else(|| {
+        by_position.or_else(|| {
             let mut counted = pairs.iter().zip(of_pairs.as_chunks().0);
             let (pair, _) = counted.find(|&(_, &[both, marked, ones, of])| {
-                doubt.differs(Share { ones: both, of: marked }, Share { ones, of })
+                thresholds.differs(Proportion { ones: both, of: marked }, Proportion { ones, of })
             })?;
             Some(pair.describe())
         })
@@ -123,8 +123,8 @@ fn pairs(planes: usize) -> Vec<Pair> {
     add(BITS, BITS, 1..=MAX_LAG as isize);
     add(BITS, BASES, -64..=64);
     (BASES..planes).for_each(|plane| add(plane, plane, 1..=64));
-    for level in LEVELS {
-        [BITS, BASES].into_iter().for_each(|plane| add(plane, level, -8..=8));
+    for intensity in INTENSITIES {
+        [BITS, BASES].into_iter().for_each(|plane| add(plane, intensity, -8..=8));
     }
     pairs
 }
@@ -140,9 +140,9 @@ impl Stretch {
     /// Counts the stretch. The result has a table by period for the listed pulses, one such table
     /// for each plane, and then four counts for each pair. Only the planes that are `marked` are
     /// counted.
-    fn count(&self, planes: usize, pairs: &[Pair], marked: [bool; 4]) -> Counts {
+    fn count(&self, planes: usize, pairs: &[Pair], marked: [bool; 4]) -> WindowCounts {
         let tables = (1 + planes) * Rows::ALL.len();
-        let mut counts = Counts(vec![0; tables + 4 * pairs.len()]);
+        let mut counts = WindowCounts(vec![0; tables + 4 * pairs.len()]);
         let (tables, of_pairs) = counts.0.split_at_mut(tables);
         let (totals, tables) = tables.split_at_mut(Rows::ALL.len());
         let is_full = self.listed.count_ones() == self.len;
@@ -172,9 +172,10 @@ impl Stretch {
                     if !(marked[plane] && marked[other]) {
                         continue;
                     } else if is_full && self.len == STRETCH {
-                        *counts = meet_all(both, [ones[earlier], ones[later]], distance);
+                        *counts =
+                            joint_counts_without_gaps(both, [ones[earlier], ones[later]], distance);
                     } else {
-                        *counts = meet(both[0], both[1], listed, distance);
+                        *counts = joint_counts(both[0], both[1], listed, distance);
                     }
                     if lag < 0 {
                         counts.swap(1, 2);
@@ -190,7 +191,7 @@ impl Stretch {
 /// planes, how many in the later plane, how many in the earlier plane, and how many pairs there
 /// are.
 #[inline(always)]
-fn meet(earlier: &[u64], later: &[u64], listed: &[u64], lag: usize) -> [u32; 4] {
+fn joint_counts(earlier: &[u64], later: &[u64], listed: &[u64], lag: usize) -> [u32; 4] {
     const WORDS: usize = STRETCH / 64;
     let skipped = lag / 64;
     let shift = lag % 64;
@@ -213,20 +214,24 @@ fn meet(earlier: &[u64], later: &[u64], listed: &[u64], lag: usize) -> [u32; 4] 
     for at in 0..WORDS {
         let late = low[at] >> shift | high[at] << 1 << (63 - shift);
         let both = (listed_low[at] >> shift | listed_high[at] << 1 << (63 - shift)) & listed[at];
-        for (place, marks) in
+        for (position, marks) in
             [earlier[at] & late, late & both, earlier[at] & both, both].into_iter().enumerate()
         {
-            sum = sum.wrapping_add(u64::from(marks.count_ones()) << (16 * place));
+            sum = sum.wrapping_add(u64::from(marks.count_ones()) << (16 * position));
         }
     }
     let sum = black_box(sum);
     [0, 16, 32, 48].map(|shift| u32::from((sum >> shift) as u16))
 }
 
-/// Gives the same counts as [`meet`], but faster, for a whole stretch in which every pulse is
+/// Gives the same counts as [`joint_counts`], but faster, for a whole stretch in which every pulse is
 /// listed. `ones` are the numbers of ones in the two planes.
 #[inline(always)]
-fn meet_all([earlier, later]: [&[u64]; 2], ones: [u32; 2], lag: usize) -> [u32; 4] {
+fn joint_counts_without_gaps(
+    [earlier, later]: [&[u64]; 2],
+    ones: [u32; 2],
+    lag: usize,
+) -> [u32; 4] {
     const WORDS: usize = STRETCH / 64;
     let [low, high] = black_box([&later[lag / 64..], &later[lag / 64 + 1..]]);
     let low = &low[..WORDS];
@@ -258,11 +263,11 @@ impl Pair {
         let Self { plane, other, lag } = self;
         let with =
             if plane == other { "each other".into() } else { format!("her {}", NAMES[other]) };
-        let place = match lag.unsigned_abs() {
+        let position = match lag.unsigned_abs() {
             0 => "in the same pulse".into(),
             distance => format!("at a distance of {distance} in her pulses"),
         };
-        format!("Alice's {} are grossly correlated with {with} {place}", NAMES[plane])
+        format!("Alice's {} are grossly correlated with {with} {position}", NAMES[plane])
     }
 }
 
@@ -276,8 +281,8 @@ fn the_short_cut_for_a_stretch_with_every_pulse_gives_the_same_counts() {
     let ones = [&earlier, &later].map(|bits| bits.count_ones() as u32);
     for lag in 0..=MAX_LAG {
         assert_eq!(
-            meet_all([earlier.words(), later.words()], ones, lag),
-            meet(earlier.words(), later.words(), listed.words(), lag)
+            joint_counts_without_gaps([earlier.words(), later.words()], ones, lag),
+            joint_counts(earlier.words(), later.words(), listed.words(), lag)
         );
     }
 }

@@ -4,7 +4,7 @@ use std::hint::black_box;
 
 use zeroize::Zeroizing;
 
-use super::windows::{Counts, Doubt, Share, search};
+use super::windows::{Proportion, Thresholds, WindowCounts, search};
 use crate::bits::Bits;
 use crate::simd::{counts_vectors, wide, wide_counting};
 
@@ -18,27 +18,28 @@ const LEAF_WORDS: usize = 16;
 /// Adding the bit at a fixed distance, or 0 past the end, maps uniform strings to uniform strings.
 pub(super) fn correlated_lag(bits: &Bits, allowed: f64) -> Option<usize> {
     let leaves = (0..bits.words().len()).step_by(LEAF_WORDS);
-    let doubt = Doubt::new(MAX_LAG, leaves.len(), allowed);
+    let thresholds = Thresholds::new(MAX_LAG, leaves.len(), allowed);
     search(leaves.map(|first| count(bits, first)), |counts| {
         let of = counts[MAX_LAG];
         let differing = &counts[..MAX_LAG];
-        let excess = |&ones: &u32| Share { ones, of }.excess();
+        let excess = |&ones: &u32| Proportion { ones, of }.excess();
         let most = wide(
             #[inline(always)]
             || differing.iter().map(excess).fold(0, u32::max),
         );
-        let lag = || differing.iter().position(|ones| excess(ones) == most).map(|place| place + 1);
-        doubt.is_unfair(most, of).then(lag)?
+        let lag =
+            || differing.iter().position(|ones| excess(ones) == most).map(|position| position + 1);
+        thresholds.is_unfair(most, of).then(lag)?
     })
 }
 
 /// Counts the leaf (the shortest window) that starts at word `first`. The result has the number of
 /// differing bits at each lag, and then the leaf's length.
-fn count(bits: &Bits, first: usize) -> Counts {
+fn count(bits: &Bits, first: usize) -> WindowCounts {
     let words = &bits.words()[first..];
     let mut leaf = Zeroizing::new([0; LEAF_WORDS + MAX_LAG / 64]);
     leaf.iter_mut().zip(words).for_each(|(own, word)| *own = *word);
-    let mut counts = Counts(vec![0; MAX_LAG + 1]);
+    let mut counts = WindowCounts(vec![0; MAX_LAG + 1]);
     if counts_vectors() {
         differences(&leaf, &mut counts.0, |words| {
             words.iter().map(|word| u64::from(word.count_ones())).sum()
@@ -113,7 +114,7 @@ fn ones_by_adders(words: [u64; LEAF_WORDS]) -> u64 {
 fn a_leafs_counts_are_those_of_comparing_bit_by_bit() {
     let bits =
         Bits::random(1100, &mut <rand_chacha::ChaCha8Rng as rand::SeedableRng>::seed_from_u64(1));
-    let bit = |place: usize| place < bits.len() && bits.get(place);
+    let bit = |position: usize| position < bits.len() && bits.get(position);
     for first in [0, LEAF_WORDS] {
         let differing = |lag: usize| {
             (64 * first..).take(64 * LEAF_WORDS).filter(|&at| bit(at) != bit(at + lag)).count()

@@ -13,7 +13,7 @@ mod halves;
 mod heads;
 mod indexed;
 mod lags;
-mod places;
+mod periods;
 mod pulses;
 mod recent;
 mod repeats;
@@ -120,7 +120,7 @@ fn bias_of_events(unsifted: &Unsifted, allowed: f64) -> Option<Abort> {
              failed later in the block."
         )));
     }
-    first.skewed_bases().map(|level| biased(format_args!("bases at intensity {level}"), ""))
+    first.skewed_bases().map(|intensity| biased(format_args!("bases at intensity {intensity}"), ""))
 }
 
 fn biased(what: impl Display, other_causes: &str) -> Abort {
@@ -170,10 +170,10 @@ fn findings(
     let of_two = 2.0 * allowed * allowed;
     let searches: [&(dyn Fn() -> Option<String> + Sync); 5] = [
         &|| unsifted.and_then(by_index),
-        &|| places::biased_period(bits, batch_starts, allowed).map(biased),
+        &|| periods::biased_period(bits, batch_starts, allowed).map(biased),
         &|| lags::correlated_lag(bits, of_two).map(correlated),
         &|| has_repeat().then(String::new),
-        &|| places::tied_period(bits, of_two).map(tied),
+        &|| periods::tied_period(bits, of_two).map(tied),
     ];
     let each = if cores::parts(bits.len(), THREAD_BITS) > 1 { 1 } else { searches.len() };
     let mut found = cores::map(searches.chunks(each), |part| {

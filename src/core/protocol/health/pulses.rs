@@ -39,7 +39,7 @@ impl Marks {
     /// batch starts.
     pub(in crate::protocol) fn note(
         &mut self,
-        place: usize,
+        position: usize,
         batch: &Events,
         detected: impl Iterator<Item = (u64, Event)>,
     ) {
@@ -54,7 +54,7 @@ impl Marks {
             }),
         );
         if list.len() >= AGREEING {
-            self.lists.push((place, list));
+            self.lists.push((position, list));
         }
     }
 }
@@ -77,7 +77,7 @@ impl Pulses {
     pub(super) fn repeat_each_other(&self) -> bool {
         self.marks.lists.iter().any(|(own, marks)| {
             let mut batches = self.batches.iter().enumerate();
-            batches.any(|(place, batch)| place != *own && self.agrees(batch, marks))
+            batches.any(|(position, batch)| position != *own && self.agrees(batch, marks))
         })
     }
 

@@ -19,10 +19,10 @@ pub const MAX_FINGERPRINTS: usize = 256;
 /// A link's latest replay fingerprints. Its blocks in flight share them, so that they are compared
 /// with each other too.
 #[derive(Default)]
-pub struct Recent(Mutex<Memory>);
+pub struct Recent(Mutex<State>);
 
 #[derive(Default)]
-struct Memory {
+struct State {
     known: VecDeque<Fingerprint>,
     unsaved: Vec<Fingerprint>,
     /// With time tags, the number of the last batch that was paired, and the lock of the clocks at
@@ -33,13 +33,13 @@ struct Memory {
 impl Recent {
     /// Starts from the fingerprints in the store, oldest first.
     pub fn new(known: Vec<Fingerprint>) -> Self {
-        Self(Mutex::new(Memory { known: known.into(), ..Memory::default() }))
+        Self(Mutex::new(State { known: known.into(), ..State::default() }))
     }
 
     /// Takes the fingerprints that were added since the last call. They must be durably stored
     /// before their test bits are sent.
     pub fn take_unsaved(&self) -> Vec<Fingerprint> {
-        std::mem::take(&mut self.memory().unsaved)
+        std::mem::take(&mut self.state().unsaved)
     }
 
     /// Checks a block's sample against the fingerprints. Returns the number of the block that it
@@ -56,11 +56,11 @@ impl Recent {
             return Some(block);
         }
         let mut own = fingerprints(block, mask, test, batch_starts);
-        let mut memory = self.memory();
+        let mut state = self.state();
         let repeated = |known: &&Fingerprint| {
             own.iter().any(|own| own.matches(known)) || pulses.is_some_and(|all| all.repeat(known))
         };
-        if let Some(known) = memory.of_bits().find(repeated) {
+        if let Some(known) = state.of_bits().find(repeated) {
             return Some(known.block);
         }
         if let Some(pulses) = pulses {
@@ -69,7 +69,7 @@ impl Recent {
             }
             own.extend(pulses.fingerprints(block));
         }
-        memory.add(own);
+        state.add(own);
         None
     }
 
@@ -82,14 +82,14 @@ impl Recent {
         most: usize,
     ) -> Option<u64> {
         let (own, repeats_itself) = starts.fingerprints(block, most);
-        let mut memory = self.memory();
-        let repeated = (starts.repeated_head(memory.of_bits()))
+        let mut state = self.state();
+        let repeated = (starts.repeated_head(state.of_bits()))
             .or_else(|| {
-                memory.of_bits().find(|known| starts.repeats_test(known)).map(|known| known.block)
+                state.of_bits().find(|known| starts.repeats_test(known)).map(|known| known.block)
             })
             .or(repeats_itself.then_some(block));
         if repeated.is_none() {
-            memory.add(own);
+            state.add(own);
         }
         repeated
     }
@@ -97,40 +97,40 @@ impl Recent {
     /// Returns the number of a block with whose prefix fingerprint one of these batches begins. A
     /// block with a sample needs this check too, since a link may go back from `whole` to `sample`.
     pub(in crate::protocol) fn repeated_head(&self, starts: &Starts) -> Option<u64> {
-        starts.repeated_head(self.memory().of_bits())
+        starts.repeated_head(self.state().of_bits())
     }
 
     /// Does what [`Self::admit`] does, for the times of Alice's time tags.
     pub(in crate::protocol) fn admit_times(&self, block: u64, times: &Times) -> Option<u64> {
         let itself = times.repeat_each_other().then_some(block);
-        let mut memory = self.memory();
+        let mut state = self.state();
         // A refused block adds no fingerprint, so without an age limit one could refuse a link's blocks for ever.
         let is_recent =
             |known: &Fingerprint| block.saturating_sub(known.block) <= MAX_FINGERPRINTS as u64;
-        let mut known = memory.known.iter().filter(|known| is_of_times(known) && is_recent(known));
+        let mut known = state.known.iter().filter(|known| is_of_times(known) && is_recent(known));
         let repeated = known.find(|known| times.repeat(known)).map(|known| known.block).or(itself);
         if repeated.is_none() {
-            memory.add(vec![times.fingerprint(block)]);
+            state.add(vec![times.fingerprint(block)]);
         }
         repeated
     }
 
     /// Returns the latest lock of the clocks, for a block that begins with this `batch`.
     pub(in crate::protocol) fn lock_for(&self, batch: u64) -> Option<Lock> {
-        let (last, lock) = self.memory().lock?;
+        let (last, lock) = self.state().lock?;
         Some(if last + 1 == batch { lock } else { lock.after_a_gap() })
     }
 
     pub(in crate::protocol) fn keep_lock(&self, last_batch: u64, lock: Option<Lock>) {
-        self.memory().lock = lock.map(|lock| (last_batch, lock));
+        self.state().lock = lock.map(|lock| (last_batch, lock));
     }
 
-    fn memory(&self) -> MutexGuard<'_, Memory> {
+    fn state(&self) -> MutexGuard<'_, State> {
         self.0.lock().unwrap_or_else(PoisonError::into_inner)
     }
 }
 
-impl Memory {
+impl State {
     fn of_bits(&self) -> impl Iterator<Item = &Fingerprint> {
         self.known.iter().filter(|known| !is_of_times(known))
     }

@@ -11,7 +11,7 @@ use crate::simd::prefetch;
 
 const WINDOW: usize = 128;
 /// A slot of the table holds a window's number above this many bits of its hash.
-const TAG_BITS: u32 = 7;
+const HASH_BITS: u32 = 7;
 /// Windows are hashed this many at a time, so that their slots miss the cache together.
 const BATCH: usize = 64;
 
@@ -22,10 +22,10 @@ const BATCH: usize = 64;
 pub(super) fn has_repeat(bits: &Bits, blinding: [u64; 2]) -> bool {
     let Some(last) = bits.len().checked_sub(WINDOW) else { return false };
     let step = step(bits.len());
-    let filed = last / step + 1;
+    let inserted = last / step + 1;
     // A sparse table is faster, but a block that outgrows the cache has better uses for the memory.
-    let slots = (filed * if filed < 1 << 20 { 4 } else { 2 }).next_power_of_two();
-    let mut table = Table { bits, blinding, step, slots: vec![0; slots] };
+    let slots = (inserted * if inserted < 1 << 20 { 4 } else { 2 }).next_power_of_two();
+    let mut table = WindowTable { bits, blinding, step, slots: vec![0; slots] };
     table.finds_repeat(step, last, true) || table.finds_repeat(step - 1, last, false)
 }
 
@@ -40,23 +40,23 @@ pub(super) fn step(len: usize) -> usize {
 }
 
 /// A hash table of windows, with linear probing.
-struct Table<'a> {
+struct WindowTable<'a> {
     bits: &'a Bits,
     blinding: [u64; 2],
     step: usize,
     slots: Vec<u32>,
 }
 
-impl Drop for Table<'_> {
+impl Drop for WindowTable<'_> {
     fn drop(&mut self) {
         wipe(&mut self.slots);
     }
 }
 
-impl Table<'_> {
+impl WindowTable<'_> {
     /// Looks up the windows at the multiples of `step` up to `last`, and returns whether one is in
-    /// the table. If `files` is set, each is then added to the table.
-    fn finds_repeat(&mut self, step: usize, last: usize, files: bool) -> bool {
+    /// the table. If `inserts` is set, each is then added to the table.
+    fn finds_repeat(&mut self, step: usize, last: usize, inserts: bool) -> bool {
         let count = last / step + 1;
         let mut hashes = Zeroizing::new([0; BATCH]);
         for first in (0..count).step_by(BATCH) {
@@ -66,9 +66,11 @@ impl Table<'_> {
                 prefetch(&self.slots, *hash as usize & (self.slots.len() - 1));
             }
             for (number, &hash) in numbers.zip(&*hashes) {
-                let Some((slot, tag)) = self.free_slot(number * step, hash) else { return true };
-                if files {
-                    self.slots[slot] = (number as u32 + 1) << TAG_BITS | tag;
+                let Some((slot, short_hash)) = self.free_slot(number * step, hash) else {
+                    return true;
+                };
+                if inserts {
+                    self.slots[slot] = (number as u32 + 1) << HASH_BITS | short_hash;
                 }
             }
         }
@@ -76,34 +78,34 @@ impl Table<'_> {
     }
 
     #[inline(always)]
-    fn hash(&self, place: usize) -> u64 {
-        let window = self.window(place);
+    fn hash(&self, position: usize) -> u64 {
+        let window = self.window(position);
         let [low, high] = [0, 1].map(|half| u128::from(window[half] ^ self.blinding[half]));
         (low * high) as u64 ^ ((low * high) >> 64) as u64
     }
 
-    /// Returns a free slot for the window at `place`, and the bits of its hash that go there.
+    /// Returns a free slot for the window at `position`, and the bits of its hash that go there.
     /// Returns `None` if the table has an equal window from another position.
     #[inline(always)]
-    fn free_slot(&self, place: usize, hash: u64) -> Option<(usize, u32)> {
+    fn free_slot(&self, position: usize, hash: u64) -> Option<(usize, u32)> {
         let mask = self.slots.len() - 1;
-        let tag = (hash >> (64 - TAG_BITS)) as u32;
+        let short_hash = (hash >> (64 - HASH_BITS)) as u32;
         let mut slot = hash as usize & mask;
         while let entry @ 1.. = self.slots[slot] {
-            let other = ((entry >> TAG_BITS) as usize - 1) * self.step;
-            if entry % (1 << TAG_BITS) == tag
-                && other != place
-                && self.window(other) == self.window(place)
+            let other = ((entry >> HASH_BITS) as usize - 1) * self.step;
+            if entry % (1 << HASH_BITS) == short_hash
+                && other != position
+                && self.window(other) == self.window(position)
             {
                 return None;
             }
             slot = (slot + 1) & mask;
         }
-        Some((slot, tag))
+        Some((slot, short_hash))
     }
 
     #[inline(always)]
-    fn window(&self, place: usize) -> [u64; 2] {
-        [self.bits.word_at(place), self.bits.word_at(place + 64)]
+    fn window(&self, position: usize) -> [u64; 2] {
+        [self.bits.word_at(position), self.bits.word_at(position + 64)]
     }
 }

@@ -63,8 +63,8 @@ impl Tables {
                     bases.words().iter().zip(alices.words()).zip(bobs.words())
                 {
                     for (cell, count) in cells.iter_mut().enumerate().skip(1) {
-                        let is = |word: u64, place: usize| {
-                            if cell >> place & 1 == 1 { word } else { !word }
+                        let is = |word: u64, position: usize| {
+                            if cell >> position & 1 == 1 { word } else { !word }
                         };
                         *count +=
                             u64::from((is(*basis, 2) & is(*hers, 1) & is(*his, 0)).count_ones());

@@ -43,7 +43,7 @@ impl Times {
 
     /// Returns whether two of the batches overlap.
     pub(super) fn repeat_each_other(&self) -> bool {
-        let others = |own| self.0.iter().enumerate().filter(move |(place, _)| *place != own);
+        let others = |own| self.0.iter().enumerate().filter(move |(position, _)| *position != own);
         self.runs().any(|(own, run)| others(own).any(|(_, batch)| holds(batch, run)))
     }
 
@@ -60,21 +60,21 @@ impl Times {
     fn runs(&self) -> impl Iterator<Item = (usize, &[u64])> {
         let steps = (RUNS / self.0.len().max(1)).max(1);
         let spread = self.0.iter().enumerate().step_by(self.0.len().div_ceil(MAX_BATCHES).max(1));
-        spread.filter(|(_, batch)| batch.len() >= RUN).flat_map(move |(place, batch)| {
+        spread.filter(|(_, batch)| batch.len() >= RUN).flat_map(move |(position, batch)| {
             (0..=steps)
-                .map(move |step| (place, &batch[(batch.len() - RUN) * step / steps..][..RUN]))
+                .map(move |step| (position, &batch[(batch.len() - RUN) * step / steps..][..RUN]))
         })
     }
 }
 
 fn holds(batch: &[u64], run: &[u64]) -> bool {
     let near_in_run = run[RUN - 1].saturating_sub(run[0]) / (NEARNESS * (RUN as u64 - 1));
-    let is_near = |place: usize, time: u64| {
-        let before = place.saturating_sub(1);
-        let after = (place + 1).min(batch.len() - 1);
+    let is_near = |position: usize, time: u64| {
+        let before = position.saturating_sub(1);
+        let after = (position + 1).min(batch.len() - 1);
         let near_in_batch =
             (batch[after] - batch[before]) / (NEARNESS * (after - before).max(1) as u64);
-        batch[place].abs_diff(time) <= near_in_run.min(near_in_batch)
+        batch[position].abs_diff(time) <= near_in_run.min(near_in_batch)
     };
     // This is the first position in the batch that no time of the run has matched yet.
     let mut free = 0;
@@ -82,8 +82,8 @@ fn holds(batch: &[u64], run: &[u64]) -> bool {
     for &time in run {
         let next = batch.partition_point(|&own| own < time);
         let mut neighbours = next.saturating_sub(1).max(free)..(next + 1).min(batch.len());
-        match neighbours.find(|&place| is_near(place, time)) {
-            Some(place) => free = place + 1,
+        match neighbours.find(|&position| is_near(position, time)) {
+            Some(position) => free = position + 1,
             None if missing == RUN - AGREEING => return false,
             None => missing += 1,
         }

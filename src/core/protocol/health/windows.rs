@@ -14,36 +14,36 @@ const PARTS: usize = 4;
 
 /// The counts of one window. They are wiped as one slice, since `Zeroizing` would take longer than
 /// the counting.
-pub(super) struct Counts(pub(super) Vec<u32>);
+pub(super) struct WindowCounts(pub(super) Vec<u32>);
 
 /// The thresholds at which one search refuses a block.
 #[derive(Clone, Copy)]
-pub(super) struct Doubt {
+pub(super) struct Thresholds {
     /// The evidence, in nats, that is beyond doubt. An ideal source gives this much anywhere in the
     /// search with a probability of at most 2^-70.
     evidence: f64,
-    /// A [`Share::excess`] is gross if it is more than this share of the bits.
+    /// A [`Proportion::excess`] is gross if it is more than this share of the bits.
     gross: f64,
 }
 
 /// A number of `ones` out `of` some number of bits.
 #[derive(Clone, Copy)]
-pub(super) struct Share {
+pub(super) struct Proportion {
     pub(super) ones: u32,
     pub(super) of: u32,
 }
 
-/// Applies `judge` to each leaf, then to each 4 leaves together, each 16, and so on up to all of
+/// Applies `test` to each leaf, then to each 4 leaves together, each 16, and so on up to all of
 /// them. That makes fewer than two windows for each leaf. Returns the first failure.
 pub(super) fn search<T>(
-    leaves: impl Iterator<Item = Counts>,
-    judge: impl Fn(&[u32]) -> Option<T>,
+    leaves: impl Iterator<Item = WindowCounts>,
+    test: impl Fn(&[u32]) -> Option<T>,
 ) -> Option<T> {
     // For each length, this holds the unfinished window and the number of parts that it has so far.
-    let mut open: Vec<Option<(Counts, usize)>> = Vec::new();
+    let mut open: Vec<Option<(WindowCounts, usize)>> = Vec::new();
     for mut window in leaves {
         for level in 0.. {
-            if let Some(finding) = judge(&window.0) {
+            if let Some(finding) = test(&window.0) {
                 return Some(finding);
             }
             if level == open.len() {
@@ -64,7 +64,7 @@ pub(super) fn search<T>(
             Some(shorter) => join(Some(unfinished), shorter),
             None => unfinished,
         };
-        if let Some(finding) = (parts > 1).then(|| judge(&window.0)).flatten() {
+        if let Some(finding) = (parts > 1).then(|| test(&window.0)).flatten() {
             return Some(finding);
         }
         rest = Some(window);
@@ -72,7 +72,7 @@ pub(super) fn search<T>(
     None
 }
 
-fn join(unfinished: Option<(Counts, usize)>, part: Counts) -> (Counts, usize) {
+fn join(unfinished: Option<(WindowCounts, usize)>, part: WindowCounts) -> (WindowCounts, usize) {
     let Some((mut sums, parts)) = unfinished else { return (part, 1) };
     wide(
         #[inline(always)]
@@ -85,13 +85,13 @@ fn join(unfinished: Option<(Counts, usize)>, part: Counts) -> (Counts, usize) {
     (sums, parts + 1)
 }
 
-impl Drop for Counts {
+impl Drop for WindowCounts {
     fn drop(&mut self) {
         wipe(&mut self.0);
     }
 }
 
-impl Doubt {
+impl Thresholds {
     /// Sets the thresholds for a [`search`] over this many `leaves`, which tests this many `counts`
     /// in each window. `allowed` is the bias that the declared flaws explain.
     pub(super) fn new(counts: usize, leaves: usize, allowed: f64) -> Self {
@@ -99,7 +99,7 @@ impl Doubt {
         Self { evidence, gross: 2.0 * (1.0 / 16.0 + allowed) }
     }
 
-    /// Returns whether this [`Share::excess`] is gross, and is beyond doubt for `of` or fewer fair
+    /// Returns whether this [`Proportion::excess`] is gross, and is beyond doubt for `of` or fewer fair
     /// bits.
     #[inline(always)]
     pub(super) fn is_unfair(self, excess: u32, of: u32) -> bool {
@@ -117,7 +117,7 @@ impl Doubt {
     /// Returns whether the share of ones in `part` differs from that in the rest of `all`, grossly
     /// and beyond doubt. The true share need not be known.
     #[inline(always)]
-    pub(super) fn differs(self, part: Share, all: Share) -> bool {
+    pub(super) fn differs(self, part: Proportion, all: Proportion) -> bool {
         let ones = f64::from(part.ones);
         let of = f64::from(part.of);
         let all_ones = f64::from(all.ones);
@@ -134,7 +134,7 @@ impl Doubt {
     }
 }
 
-impl Share {
+impl Proportion {
     /// Returns by how many the ones outnumber the zeros, or the zeros the ones.
     #[inline(always)]
     pub(super) fn excess(self) -> u32 {

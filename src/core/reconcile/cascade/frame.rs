@@ -3,9 +3,9 @@
 use zeroize::Zeroizing;
 
 use super::order::Orders;
-use super::pace::{Pace, USUAL_PASSES};
 use super::pass::{Answer, Pass};
 use super::query::{self, DIGEST_BITS, LEVELS, MAX_PASSES, Writer};
+use super::schedule::{Schedule, USUAL_PASSES};
 use super::wave::Wave;
 use crate::reconcile::MAX_REOPENINGS;
 use crate::reconcile::ReconcileError::{self, GaveUp, Malformed};
@@ -35,7 +35,7 @@ pub(super) struct Frame {
 /// What the frames share while one query is planned.
 pub(super) struct Round<'a> {
     pub(super) orders: &'a Orders,
-    pub(super) pace: Pace,
+    pub(super) schedule: Schedule,
     /// The depth of a sprint, if there is one. Once few searches are left, all passes work at once
     /// and descend this many levels in a round trip.
     pub(super) sprint: Option<u32>,
@@ -99,7 +99,7 @@ impl Frame {
             _ => {
                 let searches = self.search(round)?;
                 round.searches += searches;
-                self.go_on(searches, round)?;
+                self.open_next_pass(searches, round)?;
             }
         }
         let is_affordable = self.leak + self.answer_bits() <= query::leak_limit(frame_bits);
@@ -123,8 +123,8 @@ impl Frame {
             }
             if let Some(wave) = self.wave.take() {
                 let pass = wave.pass;
-                let (places, paired) = wave.finish(&mut self.passes[pass]);
-                self.correct(pass, places, paired, round.orders)?;
+                let (positions, paired) = wave.finish(&mut self.passes[pass]);
+                self.correct(pass, positions, paired, round.orders)?;
             }
             // A pass of single bits has nothing to split.
             if let Some(depth) =
@@ -145,8 +145,8 @@ impl Frame {
         let odd_bits = |(index, pass): (usize, &Pass)| {
             Some((index, pass.odd_bits())).filter(|found| !found.1.is_empty())
         };
-        while let Some((pass, places)) = self.passes.iter().enumerate().find_map(odd_bits) {
-            self.correct(pass, places, 0, round.orders)?;
+        while let Some((pass, positions)) = self.passes.iter().enumerate().find_map(odd_bits) {
+            self.correct(pass, positions, 0, round.orders)?;
         }
         let mut searches = 0;
         for (index, pass) in self.passes.iter_mut().enumerate() {
@@ -157,70 +157,73 @@ impl Frame {
         Ok(searches)
     }
 
-    /// Flips, in every pass, the errors that the pass `source` has found at `places`. The first
+    /// Flips, in every pass, the errors that the pass `source` has found at `positions`. The first
     /// `paired` of them have a neighbour that is known to be right.
     fn correct(
         &mut self,
         source: usize,
-        mut places: Vec<u32>,
+        mut positions: Vec<u32>,
         paired: usize,
         orders: &Orders,
     ) -> Result<(), ReconcileError> {
-        if paired < places.len() {
+        if paired < positions.len() {
             // A leaf of one bit is listed each time that it is touched.
-            let mut singles = places.split_off(paired);
+            let mut singles = positions.split_off(paired);
             singles.sort_unstable();
             singles.dedup();
-            places.append(&mut singles);
+            positions.append(&mut singles);
         }
-        if places
+        if positions
             .iter()
-            .fold(false, |beyond, &place| beyond | (place >= orders.frame_bits() as u32))
+            .fold(false, |beyond, &position| beyond | (position >= orders.frame_bits() as u32))
         {
             return Err(Malformed("the answers show an error in the padding"));
         }
-        self.passes[source].flip(&places, false);
+        self.passes[source].flip(&positions, false);
         let order = orders.of(source);
         let errors = &mut self.errors[..];
         let settled = &mut self.settled[..];
         // Loops that only touch memory are short, so their cache misses overlap.
         let neighbours: Vec<_> =
-            places[..paired].iter().map(|&place| order.back(place ^ 1)).collect();
-        places.iter_mut().for_each(|place| *place = order.back(*place));
-        for &place in neighbours.iter().chain(&places) {
-            settled[place as usize / 64] |= 1 << (place % 64);
+            positions[..paired].iter().map(|&position| order.back(position ^ 1)).collect();
+        positions.iter_mut().for_each(|position| *position = order.back(*position));
+        for &position in neighbours.iter().chain(&positions) {
+            settled[position as usize / 64] |= 1 << (position % 64);
         }
         let mut repeated = 0;
-        for &place in &places {
-            let word = &mut errors[place as usize / 64];
-            let bit = 1 << (place % 64);
+        for &position in &positions {
+            let word = &mut errors[position as usize / 64];
+            let bit = 1 << (position % 64);
             repeated |= *word & bit;
             *word |= bit;
         }
         if repeated != 0 {
             return Err(Malformed("the answers contradict each other"));
         }
-        self.found += places.len();
+        self.found += positions.len();
         for (index, pass) in self.passes.iter_mut().enumerate().filter(|pass| pass.0 != source) {
             let order = orders.of(index);
-            pass.flip(&places.iter().map(|&place| order.forward(place)).collect::<Vec<_>>(), true);
+            pass.flip(
+                &positions.iter().map(|&position| order.forward(position)).collect::<Vec<_>>(),
+                true,
+            );
         }
         Ok(())
     }
 
     /// Opens the next pass if it is time for that, or marks the frame as solved.
-    fn go_on(&mut self, searches: usize, round: &mut Round) -> Result<(), ReconcileError> {
-        let pace = round.pace;
+    fn open_next_pass(&mut self, searches: usize, round: &mut Round) -> Result<(), ReconcileError> {
+        let schedule = round.schedule;
         let frame_bits = round.orders.frame_bits();
         let count = self.passes.len();
-        let extra_level = Pace::extra_level(frame_bits, count, self.found);
+        let extra_level = Schedule::extra_level(frame_bits, count, self.found);
         self.age += 1;
         let level = match count {
-            0 => pace.first_level(),
-            1 if searches == 0 => pace.second_level(),
+            0 => schedule.first_level(),
+            1 if searches == 0 => schedule.second_level(),
             1 => return Ok(()),
-            2 if pace.wants_third_pass(frame_bits, searches) => pace.third_level(),
-            _ if searches > 0 && count < MAX_PASSES && Pace::is_stuck(count, self.age) => {
+            2 if schedule.wants_third_pass(frame_bits, searches) => schedule.third_level(),
+            _ if searches > 0 && count < MAX_PASSES && Schedule::is_stuck(count, self.age) => {
                 extra_level
             }
             _ if searches > 0 => return Ok(()),
@@ -234,7 +237,7 @@ impl Frame {
                 }
             }
         };
-        self.open(if count == 0 { pace.opening_level() } else { level }, level, round);
+        self.open(if count == 0 { schedule.opening_level() } else { level }, level, round);
         if self.passes.len() == USUAL_PASSES {
             self.ask_digest(&mut round.query);
         }

@@ -7,10 +7,10 @@
 
 mod frame;
 mod order;
-mod pace;
 mod parities;
 mod pass;
 mod query;
+mod schedule;
 mod search;
 #[cfg(test)]
 mod tests;

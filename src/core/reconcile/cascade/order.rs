@@ -5,8 +5,8 @@ use std::sync::OnceLock;
 use zeroize::Zeroizing;
 
 use super::query::{DIGEST_BITS, MAX_PASSES};
-use crate::reconcile::draws::Draws;
 use crate::reconcile::layout::{Layout, digest, transpose_squares};
+use crate::reconcile::randomness::PublicRandomness;
 use crate::reconcile::{MAX_REOPENINGS, Setup};
 use crate::simd::wide;
 
@@ -55,9 +55,9 @@ impl Orders {
 
     pub(super) fn of(&self, pass: usize) -> &Order {
         self.drawn[pass].get_or_init(|| {
-            let mut draws = self.layout.pass_draws(pass);
+            let mut randomness = self.layout.pass_randomness(pass);
             let rounds = if pass == 0 { 0..0 } else { 0..2 };
-            let rounds = rounds.map(|_| Round::new(self.layout.columns, &mut draws)).collect();
+            let rounds = rounds.map(|_| Round::new(self.layout.columns, &mut randomness)).collect();
             Order { rounds, frame_bits: self.frame_bits() as u32 }
         })
     }
@@ -94,44 +94,46 @@ impl Order {
         sums
     }
 
-    /// Returns the position in this order of the frame's bit `place`.
+    /// Returns the position in this order of the frame's bit `position`.
     #[inline(always)]
-    pub(super) fn forward(&self, place: u32) -> u32 {
-        self.rounds.iter().fold(place, |place, round| {
-            let place = self.across_whole(follow(&round.targets, place));
-            self.in_overlap(place, |place| transposed(place & !63 | (place + place / 64) & 63))
+    pub(super) fn forward(&self, position: u32) -> u32 {
+        self.rounds.iter().fold(position, |position, round| {
+            let position = self.across_whole(follow(&round.targets, position));
+            self.in_overlap(position, |position| {
+                transposed(position & !63 | (position + position / 64) & 63)
+            })
         })
     }
 
     /// Undoes [`Self::forward`].
     #[inline(always)]
-    pub(super) fn back(&self, place: u32) -> u32 {
-        self.rounds.iter().rfold(place, |place, round| {
-            let place = self.in_overlap(place, |place| {
-                transposed((place + SQUARE - (place & 63) * 64) % SQUARE)
+    pub(super) fn back(&self, position: u32) -> u32 {
+        self.rounds.iter().rfold(position, |position, round| {
+            let position = self.in_overlap(position, |position| {
+                transposed((position + SQUARE - (position & 63) * 64) % SQUARE)
             });
-            follow(&round.sources, self.across_whole(place))
+            follow(&round.sources, self.across_whole(position))
         })
     }
 
-    fn across_whole(&self, place: u32) -> u32 {
-        if place < self.frame_bits / SQUARE * SQUARE { transposed(place) } else { place }
+    fn across_whole(&self, position: u32) -> u32 {
+        if position < self.frame_bits / SQUARE * SQUARE { transposed(position) } else { position }
     }
 
     /// Applies `map` to a position in the last square. Words that fill no whole square are part of
     /// an overlapping one that ends with the frame.
-    fn in_overlap(&self, place: u32, map: impl Fn(u32) -> u32) -> u32 {
+    fn in_overlap(&self, position: u32, map: impl Fn(u32) -> u32) -> u32 {
         let start = self.frame_bits - SQUARE;
-        let is_inside = place >= start && !start.is_multiple_of(SQUARE);
-        if is_inside { start + map(place - start) } else { place }
+        let is_inside = position >= start && !start.is_multiple_of(SQUARE);
+        if is_inside { start + map(position - start) } else { position }
     }
 }
 
 impl Round {
-    fn new(columns: usize, draws: &mut Draws) -> Self {
+    fn new(columns: usize, randomness: &mut PublicRandomness) -> Self {
         let mut sources = vec![0; columns];
         for word in 0..columns {
-            let draw = draws.below((word + 1) * 64);
+            let draw = randomness.below((word + 1) * 64);
             sources[word] = sources[draw / 64];
             sources[draw / 64] = (word * 64 + draw % 64) as u32;
         }
@@ -150,11 +152,11 @@ impl Round {
     }
 }
 
-fn follow(table: &[u32], place: u32) -> u32 {
-    let first = table[place as usize / 64];
-    first & !63 | (first + place) & 63
+fn follow(table: &[u32], position: u32) -> u32 {
+    let first = table[position as usize / 64];
+    first & !63 | (first + position) & 63
 }
 
-fn transposed(place: u32) -> u32 {
-    place & !(SQUARE - 1) | (place & 63) << 6 | place >> 6 & 63
+fn transposed(position: u32) -> u32 {
+    position & !(SQUARE - 1) | (position & 63) << 6 | position >> 6 & 63
 }

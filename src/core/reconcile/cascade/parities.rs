@@ -81,7 +81,7 @@ enum Request<'a> {
     /// Asks for the cuts after these bits.
     Cuts {
         pass: usize,
-        places: Names<'a>,
+        positions: Names<'a>,
     },
     Bisect(Step<'a>),
     Digest,
@@ -190,7 +190,7 @@ impl Frame {
         let end = sums.len() * 64;
         let (level, going_on) = match number {
             HALVE if *grid > 0 => return Ok(Request::Halve { pass, level: *grid }),
-            CUTS => return Ok(Request::Cuts { pass, places: reader.names(0, end)? }),
+            CUTS => return Ok(Request::Cuts { pass, positions: reader.names(0, end)? }),
             GO_ON if self.wave.pass == pass && self.wave.level > 1 => {
                 (self.wave.level - 1, self.wave.ranges.len())
             }
@@ -225,8 +225,8 @@ impl Frame {
                 self.passes[pass].disclose(query::middles(frame_bits, level), answer);
                 self.passes[pass].grid -= 1;
             }
-            Request::Cuts { pass, ref places } => {
-                self.passes[pass].disclose(places.starts(), answer);
+            Request::Cuts { pass, ref positions } => {
+                self.passes[pass].disclose(positions.starts(), answer);
             }
             Request::Bisect(ref step) => self.wave.step(step, &self.passes[step.pass], answer),
             Request::Digest => {
@@ -239,12 +239,12 @@ impl Frame {
 }
 
 impl Pass {
-    fn disclose(&self, mut places: impl ExactSizeIterator<Item = usize>, answer: &mut Builder) {
+    fn disclose(&self, mut positions: impl ExactSizeIterator<Item = usize>, answer: &mut Builder) {
         let sums = &self.sums[..];
-        while let count @ 1.. = places.len().min(64) {
+        while let count @ 1.. = positions.len().min(64) {
             let mut word = 0;
-            for place in places.by_ref().take(count) {
-                word = word >> 1 | sums[place / 64] >> (place % 64) << 63;
+            for position in positions.by_ref().take(count) {
+                word = word >> 1 | sums[position / 64] >> (position % 64) << 63;
             }
             answer.push_word(word >> (64 - count), count);
         }
@@ -292,7 +292,7 @@ impl Request<'_> {
         match self {
             Self::Open { level } => query::block_ends(frame_bits, *level).len(),
             Self::Halve { level, .. } => query::middles(frame_bits, *level).len(),
-            Self::Cuts { places, .. } => places.len(),
+            Self::Cuts { positions, .. } => positions.len(),
             Self::Bisect(step) => {
                 step.halves.len() + step.joining.len() - step.dropped.count_ones()
             }

@@ -17,9 +17,9 @@ const PATHS: [u64; 64] = {
     let mut paths = [0; 64];
     let mut entry = 0;
     while entry < 64 * 6 {
-        let place = entry % 64;
+        let position = entry % 64;
         let level = entry / 64;
-        paths[place] |= 1 << (((place >> level | 1) << level) - 1);
+        paths[position] |= 1 << (((position >> level | 1) << level) - 1);
         entry += 1;
     }
     paths
@@ -83,17 +83,17 @@ impl Pass {
 
     /// Asks for every cut in `leaves`, down to `depth` levels below each.
     pub(super) fn split(&mut self, index: usize, leaves: &[Leaf], depth: u32, query: &mut Writer) {
-        let mut places = Vec::new();
+        let mut positions = Vec::new();
         for leaf in leaves {
             let part = 1 << leaf.level().saturating_sub(depth);
             let starts = (leaf.start()..leaf.start() + (1 << leaf.level())).step_by(part);
             self.touched.extend(starts.clone());
-            places.extend(starts.skip(1).map(|start| start - 1));
+            positions.extend(starts.skip(1).map(|start| start - 1));
         }
-        if !places.is_empty() {
+        if !positions.is_empty() {
             query.request(index, CUTS);
-            query.names(0, places.iter().copied());
-            self.awaited = Awaited::Cuts(places);
+            query.names(0, positions.iter().copied());
+            self.awaited = Awaited::Cuts(positions);
         }
     }
 
@@ -102,7 +102,7 @@ impl Pass {
             Awaited::Nothing => 0,
             Awaited::Blocks => query::block_ends(self.frame_bits, self.grid).len(),
             Awaited::Middles => query::middles(self.frame_bits, self.grid).len(),
-            Awaited::Cuts(places) => places.len(),
+            Awaited::Cuts(positions) => positions.len(),
         }
     }
 
@@ -114,7 +114,9 @@ impl Pass {
                 self.learn(query::middles(self.frame_bits, self.grid), answer);
                 self.grid -= 1;
             }
-            Awaited::Cuts(places) => self.learn(places.iter().map(|&place| place as usize), answer),
+            Awaited::Cuts(positions) => {
+                self.learn(positions.iter().map(|&position| position as usize), answer)
+            }
         }
     }
 
@@ -143,31 +145,31 @@ impl Pass {
     /// error.
     pub(super) fn retrace(&mut self, leaves: &[Leaf]) {
         for leaf in leaves {
-            let place = leaf.start() % 64;
+            let position = leaf.start() % 64;
             let bits = 1 << leaf.level().min(WINDOW_LEVEL);
-            let inside = (u64::MAX >> 1 >> (64 - bits)) << (place & !(bits - 1));
-            let path = PATHS[place as usize] & inside;
-            let sums = u64::MAX << place ^ u64::from(leaf.sum()).wrapping_neg();
+            let inside = (u64::MAX >> 1 >> (64 - bits)) << (position & !(bits - 1));
+            let path = PATHS[position as usize] & inside;
+            let sums = u64::MAX << position ^ u64::from(leaf.sum()).wrapping_neg();
             let cell = &mut self.cells[leaf.start() as usize / 64];
             *cell = Cell { sums: cell.sums & !path | sums & path, known: cell.known | path };
         }
     }
 
-    /// Takes out the errors at `places`. If another pass found them, their leaves may now be odd.
-    pub(super) fn flip(&mut self, places: &[u32], is_news: bool) {
+    /// Takes out the errors at `positions`. If another pass found them, their leaves may now be odd.
+    pub(super) fn flip(&mut self, positions: &[u32], is_from_other_pass: bool) {
         let cells = &mut self.cells[..];
         let words = 1 << (self.block_level - 6);
-        for &place in places {
-            let word = place as usize / 64;
-            cells[word].sums ^= u64::MAX << (place % 64);
+        for &position in positions {
+            let word = position as usize / 64;
+            cells[word].sums ^= u64::MAX << (position % 64);
             // Taking the same number of steps for every position keeps the branch predictable.
             let block = cells[word & !(words - 1)..][..words].iter_mut().enumerate().skip(1);
             for (index, cell) in block {
                 cell.sums ^= u64::from(index > word & (words - 1)).wrapping_neg();
             }
         }
-        if is_news && !self.is_new {
-            self.touched.extend_from_slice(places);
+        if is_from_other_pass && !self.is_new {
+            self.touched.extend_from_slice(positions);
         }
     }
 
@@ -178,7 +180,7 @@ impl Pass {
 
     /// Returns the positions of the odd leaves that are single bits. A new pass gives none.
     pub(super) fn odd_bits(&self) -> Vec<u32> {
-        let is_odd_bit = |&place: &u32| self.level_at(place) == 0 && self.leaf(place, 0).1;
+        let is_odd_bit = |&position: &u32| self.level_at(position) == 0 && self.leaf(position, 0).1;
         self.touched.iter().copied().filter(is_odd_bit).collect()
     }
 
@@ -189,9 +191,9 @@ impl Pass {
             return keep(starts.map(|start| self.leaf(start, self.grid)));
         }
         let touched = take(&mut self.touched);
-        let odd = keep(touched.iter().map(|&place| {
-            let level = self.level_at(place);
-            self.leaf(place >> level << level, level)
+        let odd = keep(touched.iter().map(|&position| {
+            let level = self.level_at(position);
+            self.leaf(position >> level << level, level)
         }));
         // A leaf that was touched three times is here three times.
         keep(odd.iter().map(|&leaf| {
@@ -216,33 +218,34 @@ impl Pass {
 
     /// Returns the range between two known cuts, and whether it is odd.
     fn leaf(&self, start: u32, level: u32) -> (Leaf, bool) {
-        let sum = |place: u32| self.cells[place as usize / 64].sums >> (place % 64) & 1 == 1;
+        let sum =
+            |position: u32| self.cells[position as usize / 64].sums >> (position % 64) & 1 == 1;
         let before = (start & ((1 << self.block_level) - 1) != 0) & sum(start.saturating_sub(1));
         let leaf = Leaf(start | level << 24 | u32::from(before) << 31);
         (leaf, before != sum(start + (1 << level) - 1))
     }
 
-    /// Returns the level of the leaf that holds `place`.
-    fn level_at(&self, place: u32) -> u32 {
-        let known = self.cells[place as usize / 64].known;
+    /// Returns the level of the leaf that holds `position`.
+    fn level_at(&self, position: u32) -> u32 {
+        let known = self.cells[position as usize / 64].known;
         if self.grid <= 6 || known << 1 != 0 {
-            let after = u64::MAX << (place % 64);
+            let after = u64::MAX << (position % 64);
             let end = ((known | 1 << 63) & after).trailing_zeros() + 1;
             return (end + (known & !after).leading_zeros() - 64).ilog2();
         }
         let is_cut = |level: u32| {
-            let middle = (place >> level | 1) << level;
+            let middle = (position >> level | 1) << level;
             self.cells[(middle - 1) as usize / 64].known >> 63 == 1
         };
         (6..self.grid).find(|&level| is_cut(level)).unwrap_or(self.grid)
     }
 
-    fn learn(&mut self, mut places: impl ExactSizeIterator<Item = usize>, answer: &mut Answer) {
+    fn learn(&mut self, mut positions: impl ExactSizeIterator<Item = usize>, answer: &mut Answer) {
         let cells = &mut self.cells[..];
-        while let count @ 1.. = places.len().min(64) {
+        while let count @ 1.. = positions.len().min(64) {
             let mut answers = answer.take(count);
-            for place in places.by_ref().take(count) {
-                note(cells, place, answers);
+            for position in positions.by_ref().take(count) {
+                note(cells, position, answers);
                 answers >>= 1;
             }
         }
@@ -280,10 +283,10 @@ impl Answer<'_> {
 
 impl DefaultIsZeroes for Cell {}
 
-/// Records the lowest bit of `answers` for the cut after `place`, and returns the sum there.
-fn note(cells: &mut [Cell], place: usize, answers: u64) -> bool {
-    let cell = &mut cells[place / 64];
-    let bit = 1 << (place % 64);
+/// Records the lowest bit of `answers` for the cut after `position`, and returns the sum there.
+fn note(cells: &mut [Cell], position: usize, answers: u64) -> bool {
+    let cell = &mut cells[position / 64];
+    let bit = 1 << (position % 64);
     cell.sums ^= bit & (answers & 1).wrapping_neg();
     cell.known |= bit;
     cell.sums & bit != 0

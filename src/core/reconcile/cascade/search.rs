@@ -2,12 +2,12 @@
 
 use super::frame::{Frame, Round};
 use super::order::Orders;
-use super::pace::Pace;
 use super::pass::Answer;
 use super::query::Writer;
+use super::schedule::Schedule;
 use crate::bits::{Bits, SecretBits};
 use crate::cores;
-use crate::reconcile::estimate::Evidence;
+use crate::reconcile::estimate::RateEstimator;
 use crate::reconcile::{ReconcileError, Setup};
 
 /// The work that this many bits of an answer bring is worth a thread.
@@ -17,9 +17,9 @@ pub(in crate::reconcile) struct Search {
     orders: Box<Orders>,
     frames: Vec<Frame>,
     /// The estimator of the error rate. It is kept until the first pass's block size is fixed.
-    evidence: Option<Evidence>,
+    estimator: Option<RateEstimator>,
     pub(in crate::reconcile) least_rate: f64,
-    pace: Pace,
+    schedule: Schedule,
     /// The number of searches in the latest query.
     searches: usize,
     answer_bits: usize,
@@ -32,12 +32,12 @@ impl Search {
         let orders = Box::new(Orders::new(setup));
         // The guess is low. Blocks that prove too long are halved and no parity is wasted, whereas
         // short ones cannot grow.
-        let mut evidence = Evidence::new(setup, 0.004);
+        let mut estimator = RateEstimator::new(setup, 0.004);
         let mut search = Self {
             frames: (0..orders.layout.frames).map(|_| Frame::new(orders.layout.columns)).collect(),
             orders,
-            pace: Pace::new(evidence.estimate().rate, setup.haste),
-            evidence: Some(evidence),
+            schedule: Schedule::new(estimator.estimate().rate, setup.haste),
+            estimator: Some(estimator),
             least_rate: 0.0,
             searches: 0,
             answer_bits: 0,
@@ -83,7 +83,7 @@ impl Search {
     /// That pass opens with blocks that are too long, and halves them all until their parities show
     /// that they suit the key's own error rate. This costs no extra parity.
     fn weigh(&mut self, answer: &Bits) {
-        let Some(mut evidence) = self.evidence.take() else { return };
+        let Some(mut estimator) = self.estimator.take() else { return };
         let count = self.frames.len().div_ceil(cores::parts(answer.len(), 8 * THREAD_BITS));
         let shares = cores::map(cut(&mut self.frames, count, answer), |(_, frames, mut answer)| {
             frames.iter_mut().fold((0, 0), |(odd, all), frame| {
@@ -93,30 +93,30 @@ impl Search {
             })
         });
         let grid = self.frames[0].passes[0].grid;
-        shares.into_iter().for_each(|(odd, all)| evidence.observe(1 << grid, all, odd));
+        shares.into_iter().for_each(|(odd, all)| estimator.observe(1 << grid, all, odd));
         // Parities that look random only bound the rate from below, so the schedule errs towards a
         // higher rate.
-        let estimate = evidence.estimate();
+        let estimate = estimator.estimate();
         self.least_rate = estimate.least_rate;
-        self.pace = self
-            .pace
+        self.schedule = self
+            .schedule
             .at_rate(estimate.rate * libm::exp(2.0 * estimate.spread * estimate.spread.min(1.0)));
-        let wanted = self.pace.first_level();
+        let wanted = self.schedule.first_level();
         self.frames.iter_mut().for_each(|frame| frame.wanted_grid = wanted);
-        self.evidence = (grid > wanted).then_some(evidence);
+        self.estimator = (grid > wanted).then_some(estimator);
     }
 
     /// Gives each frame the part of `answer` that it still waits for, and returns the next query.
     /// Each frame plans its requests at once, while it is in the cache.
     fn exchange(&mut self, answer: &Bits) -> Result<Vec<u8>, ReconcileError> {
         let orders = &*self.orders;
-        let pace = self.pace;
-        let sprint = self.pace.sprint(self.searches, self.leak);
+        let schedule = self.schedule;
+        let sprint = self.schedule.sprint(self.searches, self.leak);
         let count = self.frames.len().div_ceil(cores::parts(answer.len(), THREAD_BITS));
         let parts =
             cores::map(cut(&mut self.frames, count, answer), |(first, frames, mut answer)| {
                 let mut round =
-                    Round { orders, pace, sprint, query: Writer::default(), searches: 0 };
+                    Round { orders, schedule, sprint, query: Writer::default(), searches: 0 };
                 for (index, frame) in (first..).zip(frames) {
                     frame.absorb(&mut answer);
                     round.query.frame = index;

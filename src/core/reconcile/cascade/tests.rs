@@ -37,10 +37,11 @@ fn whole_words_and_single_places_follow_the_same_permutation() {
             let order = orders.of(pass);
             let sums = order.running_sums(frame.words(), level);
             let mut sum = false;
-            for place in 0..frame.len() as u32 {
-                assert_eq!(order.forward(order.back(place)), place);
-                sum = (sum && place % (1 << level) != 0) ^ frame.get(order.back(place) as usize);
-                assert_eq!(sums[place as usize / 64] >> (place % 64) & 1 == 1, sum);
+            for position in 0..frame.len() as u32 {
+                assert_eq!(order.forward(order.back(position)), position);
+                sum = (sum && position % (1 << level) != 0)
+                    ^ frame.get(order.back(position) as usize);
+                assert_eq!(sums[position as usize / 64] >> (position % 64) & 1 == 1, sum);
             }
         }
     }
@@ -63,7 +64,7 @@ fn each_kind_of_request_gives_the_parities_that_it_names() {
     ];
     for (query, pass, cuts) in cases {
         let block = [64, 256][pass];
-        let bit = |place| frame.get(orders.of(pass).back(place) as usize);
+        let bit = |position| frame.get(orders.of(pass).back(position) as usize);
         let parity = |&cut: &u32| (cut / block * block..cut).filter(|&p| bit(p)).count() % 2 == 1;
         assert_eq!(alice.answer(query, &key).unwrap(), cuts.iter().map(parity).collect());
     }

@@ -29,13 +29,13 @@ pub(super) struct Wave {
 impl Wave {
     pub(super) fn new(index: usize, pass: &mut Pass) -> Self {
         let leaves = pass.take_odd_leaves();
-        let mut places = [0; *LEVELS.end() as usize + 1];
-        leaves.iter().for_each(|leaf| places[leaf.level() as usize] += 1);
-        places.iter_mut().rfold(0, |start, place| start + std::mem::replace(place, start));
+        let mut positions = [0; *LEVELS.end() as usize + 1];
+        leaves.iter().for_each(|leaf| positions[leaf.level() as usize] += 1);
+        positions.iter_mut().rfold(0, |start, position| start + std::mem::replace(position, start));
         let mut sorted = vec![Leaf::default(); leaves.len()];
         for &leaf in &leaves {
-            sorted[places[leaf.level() as usize]] = leaf;
-            places[leaf.level() as usize] += 1;
+            sorted[positions[leaf.level() as usize]] = leaf;
+            positions[leaf.level() as usize] += 1;
         }
         let level = sorted.first().map_or(0, |leaf| leaf.level());
         let flags = Vec::with_capacity(leaves.len().div_ceil(64));
@@ -118,8 +118,8 @@ impl Wave {
     pub(super) fn finish(self, pass: &mut Pass) -> (Vec<u32>, usize) {
         pass.retrace(&self.inferred);
         pass.retrace(&self.leaves);
-        let places = self.inferred.iter().chain(&self.leaves).map(|leaf| leaf.start());
-        (places.collect(), self.inferred.len() + self.joined)
+        let positions = self.inferred.iter().chain(&self.leaves).map(|leaf| leaf.start());
+        (positions.collect(), self.inferred.len() + self.joined)
     }
 
     /// Ends the searches whose odd pair has a bit that is known to be right, since those need no
@@ -127,7 +127,7 @@ impl Wave {
     fn infer(&mut self, order: &Order, settled: &[u64]) -> Vec<u64> {
         // Only false answers lead into the padding, and the frame then refuses the error.
         let last_pair = settled.len() as u32 * 64 - 2;
-        let is_settled = |place: u32| settled[place as usize / 64] >> (place % 64) & 1;
+        let is_settled = |position: u32| settled[position as usize / 64] >> (position % 64) & 1;
         let runs = self.leaves[..self.joined].chunks(64).map(|run| {
             let mut pairs = [[0; 2]; 64];
             for (pair, leaf) in pairs.iter_mut().zip(run) {

@@ -5,7 +5,7 @@ use std::collections::VecDeque;
 use std::sync::{Arc, Mutex, PoisonError};
 
 use super::degrees::column_degrees;
-use crate::reconcile::draws::Draws;
+use crate::reconcile::randomness::PublicRandomness;
 
 const SEED: [u8; 32] = *b"qdistill quasi-cyclic LDPC codes";
 
@@ -39,8 +39,8 @@ impl Code {
     pub(super) fn shared(columns: usize, rows: usize) -> Arc<Self> {
         static CACHE: Mutex<VecDeque<Arc<Code>>> = Mutex::new(VecDeque::new());
         let mut cache = CACHE.lock().unwrap_or_else(PoisonError::into_inner);
-        let place = cache.iter().position(|c| (c.columns, c.rows()) == (columns, rows));
-        let code = place.and_then(|place| cache.remove(place));
+        let position = cache.iter().position(|c| (c.columns, c.rows()) == (columns, rows));
+        let code = position.and_then(|position| cache.remove(position));
         let code = code.unwrap_or_else(|| Arc::new(Self::build(columns, rows)));
         cache.truncate(CACHED_CODES - 1);
         cache.push_front(code.clone());
@@ -76,7 +76,7 @@ impl Code {
 
     fn build(columns: usize, rows: usize) -> Self {
         let degrees = column_degrees(columns, rows);
-        let mut draws = Draws::new(SEED, (columns as u64) << 32 | rows as u64);
+        let mut randomness = PublicRandomness::new(SEED, (columns as u64) << 32 | rows as u64);
         let chain = degrees.iter().take(rows - 1).filter(|&&degree| degree == 2).count();
         let left = degrees.iter().sum::<usize>() - 2 * chain;
         let mut deck =
@@ -91,13 +91,14 @@ impl Code {
             // The first columns of degree 2 chain the rows together, which closes no cycle.
             let chained = degree == 2 && column + 1 < rows;
             placed.clear();
-            for place in 0..degree {
-                let row = if chained { column + place } else { deck.deal(&placed, &mut draws) };
+            for position in 0..degree {
+                let row =
+                    if chained { column + position } else { deck.deal(&placed, &mut randomness) };
                 let allowed = match placed[..] {
                     [first] if degree == 2 && !chained => links.farthest(first, row),
                     _ => offsets.unused(&placed, row),
                 };
-                let start = draws.below(64);
+                let start = randomness.below(64);
                 let shift =
                     (start + allowed.rotate_right(start as u32).trailing_zeros() as usize) % 64;
                 offsets.record(&placed, row, shift);
@@ -124,7 +125,7 @@ struct Deck {
 }
 
 impl Deck {
-    fn deal(&mut self, placed: &[(usize, usize)], draws: &mut Draws) -> usize {
+    fn deal(&mut self, placed: &[(usize, usize)], randomness: &mut PublicRandomness) -> usize {
         self.dealt %= self.rows.len();
         if self.dealt == 0 && self.left + self.spare < self.rows.len() {
             // The longer rows come together, so the decoder's loops end predictably.
@@ -133,7 +134,7 @@ impl Deck {
         self.left -= 1;
         loop {
             // The column's rows are all from this pass or the end of the last, so one is free.
-            let pick = self.dealt + draws.below(self.rows.len() - self.dealt);
+            let pick = self.dealt + randomness.below(self.rows.len() - self.dealt);
             let row = self.rows[pick];
             if placed.iter().all(|&(taken, _)| taken != row) {
                 self.rows.swap(self.dealt, pick);

@@ -5,15 +5,15 @@ use std::sync::Arc;
 
 use zeroize::{DefaultIsZeroes, Zeroizing};
 
+use super::cache::DecoderCache;
 use super::code::{Code, Edge};
-use super::decoder::{Decoder, DecoderPath, Graph, Outcome, Pin};
-use super::pace::Pace;
-use super::parities::{Account, MAX_CODES};
-use super::pool::Pool;
+use super::decoder::{Decoder, DecoderPath, DecoderResult, Graph, KnownBit};
+use super::parities::{Disclosed, MAX_CODES};
 use super::query::{DIGEST_BITS, Request};
+use super::schedule::Schedule;
 use crate::bits::{Bits, SecretBits};
 use crate::reconcile::ReconcileError;
-use crate::reconcile::estimate::{Estimate, Evidence};
+use crate::reconcile::estimate::{RateEstimate, RateEstimator};
 use crate::reconcile::layout::{Layout, digest};
 use crate::reconcile::secret::reserve;
 
@@ -34,12 +34,12 @@ pub(super) const VAGUE_SPREAD: f64 = 0.2;
 
 /// Bob's state of one frame.
 pub(super) struct Frame {
-    account: Account,
+    disclosed: Disclosed,
     /// The syndrome for each code that the frame has tried. The last is for the current code, and
     /// any others are pilots at a rate that proved wrong.
     syndromes: Vec<Syndrome>,
     /// The bits of the error pattern that are known: the padding, and those that were disclosed.
-    pins: Zeroizing<Vec<Pin>>,
+    known_bits: Zeroizing<Vec<KnownBit>>,
     digests: Zeroizing<Vec<u64>>,
     errors: Zeroizing<Vec<u64>>,
     decoder: Option<Decoder>,
@@ -51,12 +51,12 @@ pub(super) struct Frame {
 /// What the frames share while one query is planned.
 pub(super) struct Round<'a> {
     layout: &'a Layout,
-    estimate: Estimate,
-    pace: Pace,
+    estimate: RateEstimate,
+    schedule: Schedule,
     /// The number of layers that a frame should have before it is decoded.
     wanted: usize,
     path: DecoderPath,
-    pool: &'a Pool,
+    cache: &'a DecoderCache,
 }
 
 #[derive(Clone, Copy, PartialEq)]
@@ -77,15 +77,15 @@ struct Syndrome {
 impl<'a> Round<'a> {
     pub(super) fn new(
         layout: &'a Layout,
-        estimate: Estimate,
+        estimate: RateEstimate,
         path: DecoderPath,
-        pool: &'a Pool,
+        cache: &'a DecoderCache,
     ) -> Self {
-        let pace = Pace::new(estimate.rate, layout.key_bits);
+        let schedule = Schedule::new(estimate.rate, layout.key_bits);
         // The low estimate is used, since too few layers can be made up for, but too many cannot be
         // given back.
-        let wanted = pace.opening_layers(estimate.low_rate, layout.columns);
-        Self { layout, estimate, pace, wanted, path, pool }
+        let wanted = schedule.opening_layers(estimate.low_rate, layout.columns);
+        Self { layout, estimate, schedule, wanted, path, cache }
     }
 
     /// Returns the number of rows of the code for about `layers` layers. Rounding it to 7 binary
@@ -102,9 +102,11 @@ impl Frame {
     pub(super) fn new(real: &[u64]) -> Self {
         let padding = Bits::from_words(real.iter().map(|word| !word).collect(), real.len() * 64);
         Self {
-            account: Account::default(),
+            disclosed: Disclosed::default(),
             syndromes: Vec::new(),
-            pins: Zeroizing::new(padding.ones().map(|place| Pin::new(place, false)).collect()),
+            known_bits: Zeroizing::new(
+                padding.ones().map(|position| KnownBit::new(position, false)).collect(),
+            ),
             digests: Zeroizing::default(),
             errors: Zeroizing::new(vec![0; real.len()]),
             decoder: None,
@@ -120,7 +122,7 @@ impl Frame {
 
     /// Returns whether the parities of every row of a code are known.
     pub(super) fn has_code(&self) -> bool {
-        self.account.whole || self.account.layers >= self.account.rows.max(1)
+        self.disclosed.whole || self.disclosed.layers >= self.disclosed.rows.max(1)
     }
 
     pub(super) fn errors(&self) -> &[u64] {
@@ -133,33 +135,36 @@ impl Frame {
         request: &Request,
         answer: &Bits,
         layout: &Layout,
-        evidence: &mut Evidence,
+        estimator: &mut RateEstimator,
     ) -> Result<(), ReconcileError> {
-        self.account = self.account.charged(request, layout)?;
+        self.disclosed = self.disclosed.charged(request, layout)?;
         match request {
             Request::Layers { rows, .. } => {
-                if self.syndromes.len() < self.account.codes {
+                if self.syndromes.len() < self.disclosed.codes {
                     let code = Code::shared(layout.columns, *rows);
                     self.syndromes.push(Syndrome { code, layers: Zeroizing::default() });
                 }
-                self.syndromes[self.account.codes - 1].extend(answer.words(), evidence);
+                self.syndromes[self.disclosed.codes - 1].extend(answer.words(), estimator);
                 self.decoder = None;
             }
-            Request::Bits(places) => {
-                let pins = places.iter().zip(answer.iter());
-                append(&mut self.pins, pins.map(|(&place, bit)| Pin::new(place as usize, bit)));
+            Request::Bits(positions) => {
+                let known_bits = positions.iter().zip(answer.iter());
+                append(
+                    &mut self.known_bits,
+                    known_bits.map(|(&position, bit)| KnownBit::new(position as usize, bit)),
+                );
             }
             Request::Digest => {
                 append(&mut self.digests, answer.words().iter().copied());
-                self.judge(layout);
+                self.check_digests(layout);
             }
             Request::Whole => {
                 self.errors[..answer.words().len()].copy_from_slice(answer.words());
                 self.decoder = None;
-                self.judge(layout);
+                self.check_digests(layout);
             }
         }
-        if self.account.whole && !self.is_solved() {
+        if self.disclosed.whole && !self.is_solved() {
             return Err(ReconcileError::Malformed("the answers contradict each other"));
         }
         Ok(())
@@ -175,20 +180,20 @@ impl Frame {
         keeps: bool,
     ) -> Option<Request> {
         let request = match self.state {
-            State::Refuted => self.mend(),
+            State::Refuted => self.retry(),
             _ if !self.has_code() || (is_pilot && self.is_outgrown(round)) => {
                 self.open(round, is_pilot)
             }
             _ => self.catch_up(round).or_else(|| self.decode(round, keeps))?,
         };
-        let affordable = self.account.charged(&request, round.layout).is_ok();
+        let affordable = self.disclosed.charged(&request, round.layout).is_ok();
         Some(if affordable { request } else { Request::Whole })
     }
 
     /// Returns whether the estimate has risen so far that another code is better than splitting
     /// this one.
     fn is_outgrown(&self, round: &Round) -> bool {
-        let Account { layers, codes, .. } = self.account;
+        let Disclosed { layers, codes, .. } = self.disclosed;
         // An estimate that is still vague is a lower bound, from checks that look random. A code
         // of few rows is then cheap to give up.
         let is_blind = round.estimate.spread > VAGUE_SPREAD && layers * 16 < round.layout.columns;
@@ -198,7 +203,7 @@ impl Frame {
 
     /// Asks for a code's rows. The pilot frame tries a few first, as a check on the rate.
     fn open(&self, round: &Round, is_pilot: bool) -> Request {
-        let Account { rows, layers, codes, .. } = self.account;
+        let Disclosed { rows, layers, codes, .. } = self.disclosed;
         let best = round.code_for(round.wanted);
         let spread = round.estimate.spread;
         let is_vague = spread > VAGUE_SPREAD;
@@ -220,7 +225,7 @@ impl Frame {
         let is_rising = codes > 0 && best > rows;
         let margin = if is_rising { libm::exp(2.0 * spread) } else { 1.0 };
         let aim = (round.estimate.rate * margin).min(MAX_AIM.max(round.estimate.rate));
-        let aim = round.pace.opening_layers(aim, round.layout.columns);
+        let aim = round.schedule.opening_layers(aim, round.layout.columns);
         let rows = if codes == 0 { best } else { round.code_for(aim) };
         let count = (PILOT_SHARE * (rows.min(2 * best) * round.layout.frames) as f64) as usize;
         Request::Layers { rows, count: count.clamp(MIN_PILOT_LAYERS, rows) }
@@ -228,10 +233,10 @@ impl Frame {
 
     /// Splits layers if the estimate has risen too far for single bits to make up for it.
     fn catch_up(&self, round: &Round) -> Option<Request> {
-        let missing = round.wanted.saturating_sub(self.account.bits / 64);
+        let missing = round.wanted.saturating_sub(self.disclosed.bits / 64);
         // Checks that nearly all look random say little, so the estimate is not followed far.
-        let count = missing.min(self.account.layers);
-        (missing * 18 > self.account.layers).then(|| self.more_layers(count))
+        let count = missing.min(self.disclosed.layers);
+        (missing * 18 > self.disclosed.layers).then(|| self.more_layers(count))
     }
 
     fn decode(&mut self, round: &Round, keeps: bool) -> Option<Request> {
@@ -248,34 +253,34 @@ impl Frame {
             self.syndromes.iter().for_each(|own| append(&mut parities, own.layers.iter().copied()));
             Decoder::new(
                 round.path,
-                round.pool.graph(shape, build),
+                round.cache.graph(shape, build),
                 parities,
                 round.estimate.rate,
                 !keeps,
             )
         });
-        decoder.take_up(|| round.pool.take());
-        match decoder.run(&self.pins, round.pace.least_progress, &mut self.errors) {
-            Outcome::Solved => {
-                round.pool.give_back(decoder.put_down());
-                self.judge(round.layout);
-                (!self.is_solved()).then(|| self.mend())
+        decoder.acquire_buffers(|| round.cache.take());
+        match decoder.run(&self.known_bits, round.schedule.least_progress, &mut self.errors) {
+            DecoderResult::Solved => {
+                round.cache.give_back(decoder.release_buffers());
+                self.check_digests(round.layout);
+                (!self.is_solved()).then(|| self.retry())
             }
-            Outcome::Stalled { doubt } => {
-                let count = round.pace.step(self.account.bits, self.stalls, doubt);
+            DecoderResult::Stalled { uncertainty } => {
+                let count = round.schedule.step(self.disclosed.bits, self.stalls, uncertainty);
                 self.stalls += 1;
                 // So many bits cannot all be really uncertain, and further checks then tell more
                 // than single bits do.
-                if count * 8 > self.account.bits {
-                    round.pool.give_back(decoder.put_down());
+                if count * 8 > self.disclosed.bits {
+                    round.cache.give_back(decoder.release_buffers());
                     return Some(self.more_layers(count.div_ceil(64)));
                 }
-                let places = decoder.least_reliable(count);
+                let positions = decoder.least_reliable(count);
                 if !keeps {
-                    round.pool.give_back(decoder.put_down());
+                    round.cache.give_back(decoder.release_buffers());
                 }
                 self.decoder = Some(decoder);
-                Some(self.bits_or_layers(places))
+                Some(self.bits_or_layers(positions))
             }
         }
     }
@@ -285,7 +290,7 @@ impl Frame {
     /// The wrong pattern differs from the true one by a codeword of low weight. The decoder
     /// preferred it, so some of the errors that it found are false, most likely in the columns of
     /// degree 2.
-    fn mend(&mut self) -> Request {
+    fn retry(&mut self) -> Request {
         self.state = State::Searching;
         self.refutations += 1;
         let columns = match self.refutations {
@@ -295,23 +300,23 @@ impl Frame {
         };
         let suspects = Bits::from_words(self.errors[..columns].to_vec(), columns * 64);
         let suspects = SecretBits::from(suspects);
-        self.bits_or_layers(suspects.expose().ones().map(|place| place as u32).collect())
+        self.bits_or_layers(suspects.expose().ones().map(|position| position as u32).collect())
     }
 
-    fn bits_or_layers(&self, places: Vec<u32>) -> Request {
-        if places.is_empty() {
-            self.more_layers(self.account.layers.div_ceil(4))
+    fn bits_or_layers(&self, positions: Vec<u32>) -> Request {
+        if positions.is_empty() {
+            self.more_layers(self.disclosed.layers.div_ceil(4))
         } else {
-            Request::Bits(places)
+            Request::Bits(positions)
         }
     }
 
     fn more_layers(&self, count: usize) -> Request {
-        Request::Layers { rows: self.account.rows, count }
+        Request::Layers { rows: self.disclosed.rows, count }
     }
 
     /// Checks `errors`, which fits every parity check, against the digests.
-    fn judge(&mut self, layout: &Layout) {
+    fn check_digests(&mut self, layout: &Layout) {
         let mut digests = self.digests.iter().enumerate();
         let fits = digests.all(|(index, &known)| {
             digest(&layout.digest_key(index), DIGEST_BITS, &self.errors) == known
@@ -321,12 +326,12 @@ impl Frame {
 }
 
 impl Syndrome {
-    fn extend(&mut self, words: &[u64], evidence: &mut Evidence) {
+    fn extend(&mut self, words: &[u64], estimator: &mut RateEstimator) {
         let start = self.layers.len();
         append(&mut self.layers, words.iter().copied());
         for (index, word) in (start..).zip(words) {
             let degree = self.code.layer(index, index + 1).len();
-            evidence.observe(degree, 64, word.count_ones() as usize);
+            estimator.observe(degree, 64, word.count_ones() as usize);
             if let Some(parent) = self.code.parent(index) {
                 self.layers[parent] ^= word;
             }

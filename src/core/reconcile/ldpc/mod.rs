@@ -3,14 +3,14 @@
 //! The codes are lifted by 64, so a column of the base matrix is one word of a frame, and a row
 //! is a *layer* of 64 checks whose parities are one word too.
 
+mod cache;
 mod code;
 mod decoder;
 mod degrees;
 mod frame;
-mod pace;
 mod parities;
-mod pool;
 mod query;
+mod schedule;
 mod search;
 #[cfg(test)]
 mod tests;

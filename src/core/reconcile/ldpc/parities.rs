@@ -27,7 +27,7 @@ const THREAD_BITS: usize = 1 << 18;
 #[derive(Clone)]
 pub(in crate::reconcile) struct Parities {
     layout: Layout,
-    accounts: Vec<Account>,
+    disclosed_by_frame: Vec<Disclosed>,
     /// The codes named so far. Holding them keeps a peer from forcing one to be built twice.
     codes: Vec<Arc<Code>>,
     /// The key, shuffled when the first query came.
@@ -36,7 +36,7 @@ pub(in crate::reconcile) struct Parities {
 
 /// The counts of what has been disclosed about one frame.
 #[derive(Clone, Copy, Default)]
-pub(super) struct Account {
+pub(super) struct Disclosed {
     /// The number of rows of the current code. `layers` counts that code's disclosed layers.
     pub(super) rows: usize,
     pub(super) layers: usize,
@@ -50,8 +50,8 @@ pub(super) struct Account {
 impl Parities {
     pub(in crate::reconcile) fn new(setup: &Setup) -> Self {
         let layout = Layout::new(setup);
-        let accounts = vec![Account::default(); layout.frames];
-        Self { layout, accounts, codes: Vec::new(), words: None }
+        let disclosed_by_frame = vec![Disclosed::default(); layout.frames];
+        Self { layout, disclosed_by_frame, codes: Vec::new(), words: None }
     }
 
     /// Answers one query. A query that is refused changes nothing.
@@ -65,7 +65,7 @@ impl Parities {
         let mut new_codes = Vec::new();
         let mut length = 0;
         for (frame, request) in &query {
-            self.accounts[*frame].charged(request, &layout)?;
+            self.disclosed_by_frame[*frame].charged(request, &layout)?;
             length += request.answer_bits(&layout);
             if let Request::Layers { rows, .. } = *request
                 && self.code(rows).is_none()
@@ -81,7 +81,8 @@ impl Parities {
 
         let words = self.words.get_or_insert_with(|| Arc::new(layout.shuffle(key))).clone();
         for (frame, request) in &query {
-            self.accounts[*frame] = self.accounts[*frame].charged(request, &layout)?;
+            self.disclosed_by_frame[*frame] =
+                self.disclosed_by_frame[*frame].charged(request, &layout)?;
         }
         let parts = cores::map(
             query.chunks(query.len().div_ceil(cores::parts(length, THREAD_BITS))),
@@ -92,7 +93,7 @@ impl Parities {
                 for (frame, request) in query {
                     self.evaluate(
                         request,
-                        &self.accounts[*frame],
+                        &self.disclosed_by_frame[*frame],
                         &words[layout.words_of(*frame)],
                         &mut answer,
                     );
@@ -107,18 +108,18 @@ impl Parities {
         self.codes.iter().find(|code| code.rows() == rows)
     }
 
-    /// Appends the answer to one request. `account` must already include that request.
-    fn evaluate(&self, request: &Request, account: &Account, frame: &[u64], out: &mut Builder) {
+    /// Appends the answer to one request. `disclosed` must already include that request.
+    fn evaluate(&self, request: &Request, disclosed: &Disclosed, frame: &[u64], out: &mut Builder) {
         match request {
             Request::Layers { rows, count } => {
                 let code = self.code(*rows).expect("the query's codes were just built");
-                for index in account.layers - count..account.layers {
+                for index in disclosed.layers - count..disclosed.layers {
                     out.push_word(code.parities(index, frame), 64);
                 }
             }
-            Request::Bits(places) => {
-                let bit = |&place: &u32| frame[place as usize / 64] >> (place % 64) & 1;
-                for run in places.chunks(64) {
+            Request::Bits(positions) => {
+                let bit = |&position: &u32| frame[position as usize / 64] >> (position % 64) & 1;
+                for run in positions.chunks(64) {
                     out.push_word(
                         run.iter().rev().fold(0, |word, p| word << 1 | bit(p)),
                         run.len(),
@@ -126,7 +127,7 @@ impl Parities {
                 }
             }
             Request::Digest => {
-                let key = self.layout.digest_key(account.digests - 1);
+                let key = self.layout.digest_key(disclosed.digests - 1);
                 out.push_word(digest(&key, DIGEST_BITS, frame), DIGEST_BITS);
             }
             Request::Whole => {
@@ -138,7 +139,7 @@ impl Parities {
     }
 }
 
-impl Account {
+impl Disclosed {
     /// Returns the counts as they are after `request`, or refuses it if it breaks a limit.
     pub(super) fn charged(
         mut self,

@@ -27,7 +27,7 @@ impl Request {
     pub(super) fn answer_bits(&self, layout: &Layout) -> usize {
         match self {
             Self::Layers { count, .. } => count * 64,
-            Self::Bits(places) => places.len(),
+            Self::Bits(positions) => positions.len(),
             Self::Digest => DIGEST_BITS,
             Self::Whole => layout.frame_bits(),
         }
@@ -43,13 +43,13 @@ pub(super) fn encode(query: &Query) -> Vec<u8> {
         next_frame = frame + 1;
         match request {
             Request::Layers { rows, count } => [0, *rows, *count].into_iter().for_each(&mut put),
-            Request::Bits(places) => {
+            Request::Bits(positions) => {
                 put(1);
-                put(places.len());
-                let mut next_place = 0;
-                for &place in places {
-                    put(place as usize - next_place);
-                    next_place = place as usize + 1;
+                put(positions.len());
+                let mut next_position = 0;
+                for &position in positions {
+                    put(position as usize - next_position);
+                    next_position = position as usize + 1;
                 }
             }
             Request::Digest => put(2),
@@ -85,11 +85,12 @@ impl Reader<'_> {
                 let bits = layout.frame_bits();
                 let mut next = 0;
                 let count = self.count(bits)?;
-                let mut places = Vec::with_capacity(count.min(self.0.len()));
+                let mut positions = Vec::with_capacity(count.min(self.0.len()));
                 for _ in 0..count {
-                    places.push(self.rising(&mut next, bits, "a query names no such bit")? as u32);
+                    positions
+                        .push(self.rising(&mut next, bits, "a query names no such bit")? as u32);
                 }
-                Request::Bits(places)
+                Request::Bits(positions)
             }
             2 => Request::Digest,
             3 => Request::Whole,

@@ -1,19 +1,19 @@
 //! Bob's search for the error pattern of a block. It never sees a key, only parities of errors.
 
 use super::MAX_ROUND_TRIPS;
+use super::cache::DecoderCache;
 use super::decoder::DecoderPath;
 use super::frame::{Frame, Round, VAGUE_SPREAD};
-use super::pool::Pool;
 use super::query::{self, Query, Request};
 use crate::bits::{Bits, SecretBits};
 use crate::cores;
-use crate::reconcile::estimate::Evidence;
+use crate::reconcile::estimate::RateEstimator;
 use crate::reconcile::layout::Layout;
 use crate::reconcile::{MAX_REOPENINGS, ReconcileError, Setup};
 
 /// From this round on, unsolved frames are disclosed whole. That leaves two rounds for each
 /// reopening.
-const LAST_CALL: usize = MAX_ROUND_TRIPS - 2 * MAX_REOPENINGS - 1;
+const LAST_DECODING_ROUND: usize = MAX_ROUND_TRIPS - 2 * MAX_REOPENINGS - 1;
 
 /// The other frames wait for all the pilot's rows while the estimate's spread is above this.
 const SETTLED_SPREAD: f64 = 0.03;
@@ -25,11 +25,11 @@ const KEPT_DECODERS: usize = 12;
 pub(in crate::reconcile) struct Search {
     layout: Layout,
     frames: Vec<Frame>,
-    evidence: Evidence,
+    estimator: RateEstimator,
     pub(in crate::reconcile) least_rate: f64,
     open: Query,
     rounds: usize,
-    pool: Pool,
+    cache: DecoderCache,
     pub(in crate::reconcile) path: DecoderPath,
 }
 
@@ -42,15 +42,16 @@ impl Search {
         let real = layout.shuffle(&real);
         let frames = real.chunks(layout.columns).map(Frame::new).collect();
         // A short block has one frame, which must not settle on a code for too low a rate.
-        let evidence = Evidence::new(setup, if setup.key_bits < 1 << 16 { 0.2 } else { 0.02 });
+        let estimator =
+            RateEstimator::new(setup, if setup.key_bits < 1 << 16 { 0.2 } else { 0.02 });
         let mut search = Self {
             layout,
             frames,
-            evidence,
+            estimator,
             least_rate: 0.0,
             open: Query::new(),
             rounds: 0,
-            pool: Pool::default(),
+            cache: DecoderCache::default(),
             path: DecoderPath::fastest(),
         };
         search.plan();
@@ -72,7 +73,12 @@ impl Search {
         for (frame, request) in std::mem::take(&mut self.open) {
             let end = start + request.answer_bits(&self.layout);
             let part = SecretBits::from(answer.slice(start..end));
-            self.frames[frame].absorb(&request, part.expose(), &self.layout, &mut self.evidence)?;
+            self.frames[frame].absorb(
+                &request,
+                part.expose(),
+                &self.layout,
+                &mut self.estimator,
+            )?;
             start = end;
         }
         self.rounds += 1;
@@ -93,23 +99,23 @@ impl Search {
 
     /// Decodes what can be decoded, and collects what the other frames need.
     fn plan(&mut self) {
-        let estimate = self.evidence.estimate();
+        let estimate = self.estimator.estimate();
         self.least_rate = estimate.least_rate;
         let pilot = &self.frames[0];
         let enough = if pilot.has_code() { VAGUE_SPREAD } else { SETTLED_SPREAD };
         let settled = pilot.is_solved() || (self.rounds > 0 && estimate.spread < enough);
-        let is_last_call = self.rounds >= LAST_CALL || !self.layout.is_coded();
+        let must_disclose = self.rounds >= LAST_DECODING_ROUND || !self.layout.is_coded();
         let frames = self.frames.iter_mut().enumerate().filter(|(_, frame)| !frame.is_solved());
         let mut frames: Vec<_> = frames.collect();
-        let round = Round::new(&self.layout, estimate, self.path, &self.pool);
+        let round = Round::new(&self.layout, estimate, self.path, &self.cache);
         let advance = |(index, frame): (usize, &mut Frame)| {
-            let request = match is_last_call {
+            let request = match must_disclose {
                 true => Some(Request::Whole),
                 false => frame.advance(&round, index == 0, index < KEPT_DECODERS),
             };
             Some((index, request?))
         };
-        if !(settled || is_last_call) {
+        if !(settled || must_disclose) {
             self.open.extend(frames.drain(..1).filter_map(advance));
         }
         // A pilot that has just been solved has settled the rate too.
@@ -117,7 +123,7 @@ impl Search {
             self.open = cores::map(frames, advance).into_iter().flatten().collect();
         }
         if self.open.is_empty() {
-            self.pool = Pool::default();
+            self.cache = DecoderCache::default();
         }
     }
 }

@@ -6,9 +6,9 @@ use super::code::Code;
 use super::query::{self, Request};
 use super::*;
 use crate::bits::Bits;
-use crate::reconcile::draws::Draws;
-use crate::reconcile::estimate::Evidence;
+use crate::reconcile::estimate::RateEstimator;
 use crate::reconcile::layout::{Layout, digest};
+use crate::reconcile::randomness::PublicRandomness;
 use crate::reconcile::{ReconcileError, Setup};
 
 fn setup(key_bits: usize) -> Setup {
@@ -16,8 +16,8 @@ fn setup(key_bits: usize) -> Setup {
 }
 
 fn key(bits: usize) -> Bits {
-    let mut draws = Draws::new([1; 32], 0);
-    Bits::from_words((0..bits.div_ceil(64)).map(|_| draws.word()).collect(), bits)
+    let mut randomness = PublicRandomness::new([1; 32], 0);
+    Bits::from_words((0..bits.div_ceil(64)).map(|_| randomness.word()).collect(), bits)
 }
 
 /// Peers of different builds must compute the same functions. A new value needs a new protocol
@@ -50,9 +50,9 @@ fn the_shuffle_is_a_permutation_and_can_be_undone() {
     for key_bits in [1, 512, 513, 4032, 4097, 9000] {
         let layout = Layout::new(&setup(key_bits));
         let mut images = HashSet::new();
-        for place in 0..key_bits {
+        for position in 0..key_bits {
             let mut unit = Bits::zeros(key_bits);
-            unit.flip(place);
+            unit.flip(position);
             let image = Bits::from_words(layout.shuffle(&unit).to_vec(), layout.columns * 64);
             assert_eq!(image.count_ones(), 1);
             assert!(images.insert(image.ones().next()));
@@ -125,28 +125,28 @@ fn parities_and_digests_match_bit_by_bit_ones() {
     let code = Code::shared(100, 20);
     for index in 0..60 {
         for check in 0..64 {
-            let places = code.layer(index, index + 1);
-            let places =
-                places.map(|e| usize::from(e.column) * 64 + (check + usize::from(e.shift)) % 64);
-            let ones = places.filter(|&place| frame.get(place)).count();
+            let positions = code.layer(index, index + 1);
+            let positions =
+                positions.map(|e| usize::from(e.column) * 64 + (check + usize::from(e.shift)) % 64);
+            let ones = positions.filter(|&position| frame.get(position)).count();
             assert_eq!(code.parities(index, frame.words()) >> check & 1, ones as u64 % 2);
         }
     }
     let string = Bits::from_words(layout.digest_key(1), 132 * 64);
     for bit in 0..32 {
-        let ones = frame.ones().filter(|place| string.get(place + 64 * bit)).count();
+        let ones = frame.ones().filter(|position| string.get(position + 64 * bit)).count();
         assert_eq!(digest(string.words(), 32, frame.words()) >> bit & 1, ones as u64 % 2);
     }
 }
 
 #[test]
 fn the_checks_overrule_a_misleading_test() {
-    let mut evidence =
-        Evidence::new(&Setup { test_bits: 50_000, test_errors: 500, ..setup(1 << 20) }, 0.02);
-    assert!((evidence.estimate().rate - 0.01).abs() < 0.001);
+    let mut estimator =
+        RateEstimator::new(&Setup { test_bits: 50_000, test_errors: 500, ..setup(1 << 20) }, 0.02);
+    assert!((estimator.estimate().rate - 0.01).abs() < 0.001);
     let odd = (1.0 - 0.94f64.powi(20)) / 2.0;
-    evidence.observe(20, 100_000, (odd * 1e5) as usize);
-    let estimate = evidence.estimate();
+    estimator.observe(20, 100_000, (odd * 1e5) as usize);
+    let estimate = estimator.estimate();
     assert!((estimate.rate - 0.03).abs() < 0.0003 && estimate.spread < 0.01);
 }
 

@@ -56,10 +56,10 @@ fn a_misleading_test_costs_little() {
 fn bursts_drift_and_periodic_errors_cost_no_more_than_even_ones() {
     for reconciler in Reconciler::ALL {
         let shapes: [fn(usize) -> f64; 4] = [
-            |place| if place < 36_000 { 0.5 } else { 0.0 },
-            |place| if place % 5000 < 150 { 1.0 } else { 0.0 },
-            |place| place as f64 * 1e-7,
-            |place| if place % 64 < 2 { 0.96 } else { 0.0 },
+            |position| if position < 36_000 { 0.5 } else { 0.0 },
+            |position| if position % 5000 < 150 { 1.0 } else { 0.0 },
+            |position| position as f64 * 1e-7,
+            |position| if position % 64 < 2 { 0.96 } else { 0.0 },
         ];
         for (seed, shape) in (0..).zip(shapes) {
             let pair = Pair::new(reconciler, 600_000, shape, (30_000, 0.03), seed).finish();
@@ -141,11 +141,11 @@ fn altered_queries_are_refused_or_answered_within_the_limit() {
             let mut leak = 0;
             for true_query in pair.queries.iter().cycle().take(100) {
                 let mut query = true_query.clone();
-                let place = below(query.len());
+                let position = below(query.len());
                 match below(3) {
-                    0 => query[place] = below(256) as u8,
-                    1 => query.truncate(place),
-                    _ => query.insert(place, below(4) as u8),
+                    0 => query[position] = below(256) as u8,
+                    1 => query.truncate(position),
+                    _ => query.insert(position, below(4) as u8),
                 }
                 // The true query follows, which keeps Alice near the states that honest ones reach.
                 for query in [&query, true_query] {

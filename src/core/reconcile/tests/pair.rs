@@ -35,7 +35,7 @@ impl Pair {
         let mut seed = [0; 32];
         rng.fill_bytes(&mut seed);
         let mut happens = |chance: f64| f64::from(rng.next_u32()) < chance * 2f64.powi(32);
-        let errors: Bits = (0..key_bits).map(|place| happens(rate(place))).collect();
+        let errors: Bits = (0..key_bits).map(|position| happens(rate(position))).collect();
         let test_errors = (0..test.0).filter(|_| happens(test.1)).count();
         Self::with(
             reconciler,
@@ -117,9 +117,9 @@ impl Pair {
     /// errors that end there and change no answer so far, or `None` if the place adds to the rank.
     pub(super) fn eliminate(&self) -> impl Iterator<Item = Option<Bits>> {
         let mut basis: Vec<(usize, Bits, Bits)> = Vec::new();
-        (0..self.setup.key_bits).map(move |place| {
+        (0..self.setup.key_bits).map(move |position| {
             let mut errors = Bits::zeros(self.setup.key_bits);
-            errors.flip(place);
+            errors.flip(position);
             let mut answers = self.replay(&errors);
             for (pivot, other_answers, other_errors) in &basis {
                 if answers.get(*pivot) {

@@ -27,10 +27,10 @@ pub(super) struct Clock {
 /// Two nearby events by their positions in the two lists, and how much later Bob's came than
 /// predicted.
 #[derive(Clone, Copy)]
-pub(super) struct Near {
+pub(super) struct NearbyPair {
     pub(super) alices: u32,
     pub(super) bobs: u32,
-    pub(super) late: i64,
+    pub(super) time_difference: i64,
 }
 
 impl Clock {
@@ -77,14 +77,14 @@ impl Clock {
         Self { at, state: step.map(|row| carried(row, self.state)), covariance, ..self }
     }
 
-    /// Updates the filter with a measurement: Bob's events came `late` after the prediction, with
+    /// Updates the filter with a measurement: Bob's events came `time_difference` after the prediction, with
     /// this `variance`. Returns how far that moved the offset.
-    pub(super) fn correct(&mut self, late: f64, variance: f64) -> f64 {
+    pub(super) fn correct(&mut self, time_difference: f64, variance: f64) -> f64 {
         let column = self.covariance[0];
         let before = self.state[0];
         for i in 0..3 {
             let gain = column[i] / (column[0] + variance);
-            self.state[i] += gain * late;
+            self.state[i] += gain * time_difference;
             (0..3).for_each(|j| self.covariance[i][j] -= gain * column[j]);
         }
         self.state[0] - before
@@ -96,7 +96,7 @@ impl Clock {
         alices: &[(i64, A)],
         bobs: &[(i64, B)],
         reach: i64,
-        out: &mut Vec<Near>,
+        out: &mut Vec<NearbyPair>,
     ) {
         out.clear();
         let Some(start) = alices.first().map(|first| self.bobs_time(first.0) - reach) else {
@@ -107,22 +107,23 @@ impl Clock {
         for (done, piece) in (0..).step_by(dues.len()).zip(alices.chunks(dues.len())) {
             dues.iter_mut().zip(piece).for_each(|(due, event)| *due = self.bobs_time(event.0));
             let dues = &dues[..piece.len()];
-            let mut place = 0;
+            let mut position = 0;
             // Which side's event is next cannot be predicted, so no branch depends on it.
-            while let (Some(&due), Some(event)) = (dues.get(place), bobs.get(first)) {
+            while let (Some(&due), Some(event)) = (dues.get(position), bobs.get(first)) {
                 if (event.0 - due + reach) as u64 <= 2 * reach as u64 {
-                    let near = (first..).zip(&bobs[first..]).map(|(bobs, event)| Near {
-                        alices: done + place as u32,
+                    let near = (first..).zip(&bobs[first..]).map(|(bobs, event)| NearbyPair {
+                        alices: done + position as u32,
                         bobs: bobs as u32,
-                        late: event.0 - due,
+                        time_difference: event.0 - due,
                     });
                     out.extend(
-                        near.take_while(|near| near.late <= reach).take(MAX_NEAR - out.len()),
+                        near.take_while(|near| near.time_difference <= reach)
+                            .take(MAX_NEAR - out.len()),
                     );
                 }
                 let is_early = event.0 < due - reach;
                 first += usize::from(is_early);
-                place += usize::from(!is_early);
+                position += usize::from(!is_early);
             }
         }
     }

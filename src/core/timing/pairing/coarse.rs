@@ -7,7 +7,7 @@ use rustfft::FftPlanner;
 use rustfft::num_complex::Complex32;
 
 use super::clock::Clock;
-use super::head::between;
+use super::lookahead::between;
 use crate::timing::{NANOSECOND, SECOND};
 
 /// The number of bins in the stretch at each stage. The peak stands out in proportion to the square
@@ -81,12 +81,12 @@ pub(super) fn search<A, B>(alices: &[(i64, A)], bobs: &[(i64, B)], stage: usize)
         crate::cores::checkpoint();
         work.fill(Complex32::ZERO);
         for (trial, unit) in [(trial, Complex32::ONE), (trial + 1, -Complex32::I)] {
-            let place = |time: i64| {
+            let position = |time: i64| {
                 (time - first) as f64 / bin as f64
                     - trial as f64 * (time - middle) as f64 / length as f64
             };
             bobs.iter().for_each(|event| {
-                work[(place(event.0) as i64).rem_euclid(points as i64) as usize] += unit
+                work[(position(event.0) as i64).rem_euclid(points as i64) as usize] += unit
             });
         }
         remove_mean(&mut work[..bins]);
@@ -130,8 +130,14 @@ fn add_peaks(
     let mean_square = second / (points / 8) as f64;
     let deviation = (fourth / second / 3.0).max(mean_square).min(2.0 * mean_square).sqrt() as f32;
     let high = sums().enumerate().filter(|&(_, sum)| sum > LEAST_HEIGHT * deviation);
-    let lag = |place: usize| place as i64 - if place >= points - bins { points as i64 } else { 0 };
-    peaks.extend(high.map(|(place, sum)| Peak { height: sum / deviation, lag: lag(place), trial }));
+    let lag = |position: usize| {
+        position as i64 - if position >= points - bins { points as i64 } else { 0 }
+    };
+    peaks.extend(high.map(|(position, sum)| Peak {
+        height: sum / deviation,
+        lag: lag(position),
+        trial,
+    }));
 }
 
 /// Keeps the highest peaks, and each only once. One peak shows under many trial frequencies, and is

@@ -48,7 +48,7 @@ impl Entry {
     /// setting gives is taken exactly, since it needs no bits.
     pub(super) fn of(lock: &Lock, start: i64, window: Option<i64>) -> Self {
         let start = (start.div_euclid(START_STEP) + 1) * START_STEP;
-        let offset = lock.bobs_time(start) - start + lock.lean as i64;
+        let offset = lock.bobs_time(start) - start + lock.peak_offset as i64;
         let rate = lock.clock.moved_to(start).state[1];
         Self {
             start,
@@ -67,7 +67,7 @@ impl Entry {
         let mut lock = Lock {
             clock: clock([0.0; 2]),
             window,
-            lean: 0.0,
+            peak_offset: 0.0,
             pair_rate,
             accidental_rate,
             begins: i64::MIN,

@@ -2,9 +2,9 @@
 //! jitter and tests them.
 
 use super::NoLock;
-use super::clock::{Clock, Near};
+use super::clock::{Clock, NearbyPair};
 use super::coarse::{self, Candidates};
-use super::head::{FEW, between};
+use super::lookahead::{FEW, between};
 use crate::timing::window::{Window, evidence};
 use crate::timing::{NANOSECOND, SECOND};
 
@@ -24,7 +24,7 @@ const SLOPES: i64 = 6;
 
 /// A peak of coincidences that is beyond doubt.
 #[derive(Clone)]
-pub(super) struct Found {
+pub(super) struct SharpPeak {
     pub(super) clock: Clock,
     /// The peak's approximate half-width.
     pub(super) width: i64,
@@ -43,7 +43,7 @@ pub(super) fn search<A, B>(
     alices: &[(i64, A)],
     bobs: &[(i64, B)],
     stages: usize,
-) -> Result<Found, NoLock> {
+) -> Result<SharpPeak, NoLock> {
     let is_short =
         |count: usize, span: &dyn Fn() -> i64| count < FEW || span() < 1_000_000 * NANOSECOND / 10;
     if is_short(alices.len(), &|| alices[alices.len() - 1].0 - alices[0].0)
@@ -61,11 +61,11 @@ pub(super) fn search<A, B>(
             clock.list(around(clock), bobs, 3 * bin, &mut near);
             sharpen(*clock, around(clock), &near, bin, length)
         };
-        let found: Vec<Found> = clocks.iter().filter_map(&mut sharpened).collect();
+        let found: Vec<SharpPeak> = clocks.iter().filter_map(&mut sharpened).collect();
         let Some(best) = found.iter().max_by(|a, b| a.evidence.total_cmp(&b.evidence)) else {
             continue;
         };
-        let is_rival = |other: &Found| {
+        let is_rival = |other: &SharpPeak| {
             let apart =
                 (other.clock.bobs_time(best.clock.at) - best.clock.bobs_time(best.clock.at)).abs();
             apart > OWN_PEAKS + 8 * best.width && 2.0 * other.evidence > best.evidence
@@ -74,7 +74,7 @@ pub(super) fn search<A, B>(
         if found.iter().any(is_rival) || has_near_rival(best, &near, length) {
             return Err(NoLock::Rival);
         }
-        return Ok(Found { stage, ..best.clone() });
+        return Ok(SharpPeak { stage, ..best.clone() });
     }
     Err(NoLock::NoPeak)
 }
@@ -84,17 +84,18 @@ pub(super) fn search<A, B>(
 fn sharpen<A>(
     mut clock: Clock,
     alices: &[(i64, A)],
-    near: &[Near],
+    near: &[NearbyPair],
     mut bin: i64,
     length: i64,
-) -> Option<Found> {
+) -> Option<SharpPeak> {
     // Each point is a position along the stretch, from -1/2 to 1/2, and a time difference.
-    let along = |near: &Near| (alices[near.alices as usize].0 - clock.at) as f64 / length as f64;
+    let along =
+        |near: &NearbyPair| (alices[near.alices as usize].0 - clock.at) as f64 / length as f64;
     let mut points: Vec<(f64, f64)> =
-        near.iter().map(|near| (along(near), near.late as f64)).collect();
+        near.iter().map(|near| (along(near), near.time_difference as f64)).collect();
     let density = points.len() as f64 / (6 * bin) as f64;
     let seconds = length as f64 / SECOND as f64;
-    let mut best: Option<Found> = None;
+    let mut best: Option<SharpPeak> = None;
     for round in 0.. {
         bin /= 4;
         if bin < LEAST_BIN {
@@ -104,9 +105,9 @@ fn sharpen<A>(
             .map(|slope| highest(&points, bin, slope))
             .max_by_key(|&(count, slope, _)| (count, -slope.abs()))?;
         let [slope, middle] = [slope, middle].map(|bins| (bins * bin) as f64);
-        points.retain_mut(|(along, late)| {
-            *late -= middle + slope * *along;
-            late.abs() <= 4.0 * bin as f64
+        points.retain_mut(|(along, time_difference)| {
+            *time_difference -= middle + slope * *along;
+            time_difference.abs() <= 4.0 * bin as f64
         });
         let errors = [bin as f64, 2.0 * bin as f64 / seconds];
         clock = Clock::new(
@@ -120,7 +121,7 @@ fn sharpen<A>(
         if best.as_ref().is_none_or(|best| evidence > best.evidence || best.width > MAX_BIN) {
             let pair_rate = (count as f64 - accidentals) / seconds;
             let accidental_rate = density / seconds;
-            best = Some(Found {
+            best = Some(SharpPeak {
                 clock,
                 width: bin,
                 pair_rate,
@@ -144,11 +145,11 @@ fn sharpen<A>(
 fn highest(points: &[(f64, f64)], bin: i64, slope: i64) -> (usize, i64, i64) {
     let mut counts = [0usize; 4 * SLOPES as usize];
     let scale = 1.0 / bin as f64;
-    for &(along, late) in points {
-        let place = late * scale - slope as f64 * along + 2.0 * SLOPES as f64;
+    for &(along, time_difference) in points {
+        let position = time_difference * scale - slope as f64 * along + 2.0 * SLOPES as f64;
         counts
-            .get_mut(place as usize)
-            .filter(|_| place >= 0.0)
+            .get_mut(position as usize)
+            .filter(|_| position >= 0.0)
             .into_iter()
             .for_each(|count| *count += 1);
     }
@@ -161,11 +162,11 @@ fn highest(points: &[(f64, f64)], bin: i64, slope: i64) -> (usize, i64, i64) {
 
 /// Returns whether there is another peak that is at least half as high, but too near for the coarse
 /// search to tell apart. Periodic light makes a comb of such peaks.
-fn has_near_rival(found: &Found, near: &[Near], length: i64) -> bool {
+fn has_near_rival(found: &SharpPeak, near: &[NearbyPair], length: i64) -> bool {
     let mut others: Vec<i64> = near
         .iter()
-        .map(|near| near.late)
-        .filter(|late| late.abs() > OWN_PEAKS + 8 * found.width)
+        .map(|near| near.time_difference)
+        .filter(|time_difference| time_difference.abs() > OWN_PEAKS + 8 * found.width)
         .collect();
     others.sort_unstable();
     let count = Window::densest(&others, found.width).of(&others).len();

@@ -13,11 +13,11 @@ mod clock;
 mod coarse;
 mod entry;
 mod fine;
-mod head;
+mod lookahead;
 mod summary;
 mod track;
 
-use head::Head;
+use lookahead::Lookahead;
 pub(crate) use summary::Summary;
 pub(crate) use track::Lock;
 use track::{MAX_FAILURES, Slice};
@@ -80,8 +80,8 @@ pub(crate) struct Meeting<A, B> {
 
 /// The state of pairing two streams.
 struct Pairer<A: Stream, B: Stream> {
-    alice: Head<A>,
-    bob: Head<B>,
+    alice: Lookahead<A>,
+    bob: Lookahead<B>,
     slice: Slice,
     /// Alice's and Bob's times of the last coincidence.
     taken: [i64; 2],
@@ -140,8 +140,8 @@ fn pair_by<A: Stream<Label: Label>, B: Stream<Label: Label>>(
     guards: Option<[i64; 2]>,
     mut meet: impl FnMut(Meeting<A::Label, B::Label>),
 ) -> Result<Summary, NoLock> {
-    let mut alice = Head::new(alice);
-    let mut bob = Head::new(bob);
+    let mut alice = Lookahead::new(alice);
+    let mut bob = Lookahead::new(bob);
     let origins = [alice.first_time(), bob.first_time()].map(Option::unwrap_or_default);
     let mut pairer = Pairer {
         alice,
@@ -164,7 +164,7 @@ fn pair_by<A: Stream<Label: Label>, B: Stream<Label: Label>>(
         if searches
             > FREE_SEARCHES + (pairer.alice.passed() + pairer.bob.passed()) / EVENTS_A_SEARCH
         {
-            is_done = !Head::move_on(&mut pairer.alice, &mut pairer.bob);
+            is_done = !Lookahead::move_on(&mut pairer.alice, &mut pairer.bob);
             continue;
         }
         let alices = pairer.alice.start();
@@ -187,7 +187,7 @@ fn pair_by<A: Stream<Label: Label>, B: Stream<Label: Label>>(
                     failure
                 };
                 effort = if pairer.summary.lock.is_some() { effort } else { 2 };
-                is_done = !Head::move_on(&mut pairer.alice, &mut pairer.bob);
+                is_done = !Lookahead::move_on(&mut pairer.alice, &mut pairer.bob);
             }
         }
     }
@@ -224,13 +224,13 @@ impl<A: Stream<Label: Label>, B: Stream<Label: Label>> Pairer<A, B> {
             let mut bobs = self.bob.up_to(lock.last_partner(end));
             let latest = [alices.last().map(|last| last.0), bobs.last().map(|last| last.0)];
             let is_last = latest[0] < Some(end) || latest[1] < Some(lock.bobs_time(end));
-            alices = head::between(alices, start..end);
+            alices = lookahead::between(alices, start..end);
             let mut corridor = None;
             if let Some(guards) = self.guards {
                 let Some(half_width) = lock.corridor(end) else { return false };
                 corridor = Some(half_width);
-                alices = head::after(alices, self.read[0].saturating_add(2 * guards[0]));
-                bobs = head::after(bobs, self.read[1].saturating_add(2 * guards[1]));
+                alices = lookahead::after(alices, self.read[0].saturating_add(2 * guards[0]));
+                bobs = lookahead::after(bobs, self.read[1].saturating_add(2 * guards[1]));
                 let reached = [end, lock.bobs_time(end) + half_width];
                 for side in 0..2 {
                     let reached = reached[side].min(latest[side].unwrap_or(i64::MIN));
@@ -251,7 +251,7 @@ impl<A: Stream<Label: Label>, B: Stream<Label: Label>> Pairer<A, B> {
                 let crossed = [hers.1.is_cross_click(), his.1.is_cross_click()];
                 let is_pair = is_kept
                     && crossed == [false; 2]
-                    && near.late.abs() <= lock.window()
+                    && near.time_difference.abs() <= lock.window()
                     && hers.0 > self.taken[0]
                     && his.0 > self.taken[1];
                 if is_pair {
@@ -265,7 +265,7 @@ impl<A: Stream<Label: Label>, B: Stream<Label: Label>> Pairer<A, B> {
                     meet(Meeting {
                         alices: hers.1,
                         bobs: his.1,
-                        late: near.late,
+                        late: near.time_difference,
                         is_pair,
                         is_crossing,
                     });

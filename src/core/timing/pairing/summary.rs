@@ -4,7 +4,7 @@ use super::track::{Lock, Slice};
 use crate::timing::SECOND;
 
 /// The most points that are kept for a chart of the drift.
-const MAX_KNOTS: usize = 1024;
+const MAX_CHART_POINTS: usize = 1024;
 
 /// The totals of one pairing, and what it measured of the two clocks.
 #[derive(Default)]
@@ -36,7 +36,7 @@ struct Stretch {
     sums: [f64; 5],
     /// The filter's own rate, which serves for a stretch that is too short to fit a line to.
     rate: f64,
-    knots: Vec<(f64, f64)>,
+    chart_points: Vec<(f64, f64)>,
     slices: usize,
     /// One slice in every 2^`thinning` gives a point of the chart.
     thinning: u32,
@@ -70,7 +70,7 @@ impl Summary {
     /// seconds from the lock's start, and a distance in ns.
     pub fn wander(&self) -> Vec<(f64, f64)> {
         let (offset, rate) = self.longest.fit();
-        self.longest.knots.iter().map(|&(x, y)| (x, (y - offset - rate * x) / 1e3)).collect()
+        self.longest.chart_points.iter().map(|&(x, y)| (x, (y - offset - rate * x) / 1e3)).collect()
     }
 
     pub(super) fn add(&mut self, lock: &Lock, slice: &Slice, pairs: u64, length: i64) {
@@ -84,7 +84,7 @@ impl Summary {
         let (at, _) = *stretch.origin.get_or_insert((clock.at, clock.base));
         let x = (clock.at - at) as f64 / SECOND as f64;
         let y = slice.offset;
-        if stretch.slices > 0 && stretch.knots.last().is_some_and(|last| last.0 == x) {
+        if stretch.slices > 0 && stretch.chart_points.last().is_some_and(|last| last.0 == x) {
             return;
         }
         stretch
@@ -94,11 +94,11 @@ impl Summary {
             .for_each(|(sum, term)| *sum += pairs as f64 * term);
         stretch.rate = clock.state[1];
         stretch
-            .knots
+            .chart_points
             .extend(stretch.slices.is_multiple_of(1 << stretch.thinning).then_some((x, y)));
         stretch.slices += 1;
-        if stretch.knots.len() == MAX_KNOTS {
-            stretch.knots = stretch.knots.iter().copied().step_by(2).collect();
+        if stretch.chart_points.len() == MAX_CHART_POINTS {
+            stretch.chart_points = stretch.chart_points.iter().copied().step_by(2).collect();
             stretch.thinning += 1;
         }
     }

@@ -1,8 +1,8 @@
 //! Tracking the coincidence peak through one slice of time after another.
 
-use super::clock::{Clock, MAX_NEAR, Near};
-use super::fine::Found;
-use super::head::between;
+use super::clock::{Clock, MAX_NEAR, NearbyPair};
+use super::fine::SharpPeak;
+use super::lookahead::between;
 use crate::timing::window::{Window, evidence};
 use crate::timing::{NANOSECOND, SECOND};
 
@@ -24,7 +24,7 @@ pub(crate) struct Lock {
     pub(super) clock: Clock,
     pub(super) window: i64,
     /// The distance from the middle of the window to the mean of the peak.
-    pub(super) lean: f64,
+    pub(super) peak_offset: f64,
     pub(super) pair_rate: f64,
     pub(super) accidental_rate: f64,
     /// The time at which the peak begins. Earlier times showed none.
@@ -37,7 +37,7 @@ pub(crate) struct Lock {
 /// The nearby pairs of events in the latest slice, and what they showed.
 #[derive(Default)]
 pub(super) struct Slice {
-    near: Vec<Near>,
+    near: Vec<NearbyPair>,
     sorted: Vec<i64>,
     /// The offset that the slice measured, relative to the clock's base.
     pub(super) offset: f64,
@@ -105,7 +105,7 @@ impl Lock {
 }
 
 impl Slice {
-    pub(super) fn near(&self) -> &[Near] {
+    pub(super) fn near(&self) -> &[NearbyPair] {
         &self.near
     }
 
@@ -151,23 +151,23 @@ impl Slice {
         if !is_sure {
             self.sorted.clear();
             self.sorted.extend(
-                self.near
-                    .iter()
-                    .map(|near| near.late)
-                    .filter(|late| late.abs() <= lock.window + 5 * error as i64),
+                self.near.iter().map(|near| near.time_difference).filter(|time_difference| {
+                    time_difference.abs() <= lock.window + 5 * error as i64
+                }),
             );
             self.sorted.sort_unstable();
             window.middle = Window::densest(&self.sorted, lock.window).centred(&self.sorted).middle
-                - lock.lean as i64;
+                - lock.peak_offset as i64;
         }
         let within = self
             .near
             .iter()
-            .map(|near| (near.late - window.middle) as f64)
-            .filter(|late| late.abs() <= window.width as f64);
-        let (count, sum, squares) = within.fold((0, 0.0, 0.0), |(count, sum, squares), late| {
-            (count + 1, sum + late, squares + late * late)
-        });
+            .map(|near| (near.time_difference - window.middle) as f64)
+            .filter(|time_difference| time_difference.abs() <= window.width as f64);
+        let (count, sum, squares) =
+            within.fold((0, 0.0, 0.0), |(count, sum, squares), time_difference| {
+                (count + 1, sum + time_difference, squares + time_difference * time_difference)
+            });
         let accidentals = self.density * 2.0 * window.width as f64;
         let pairs = count as f64 - accidentals;
         let seconds = (end - start + 1) as f64 / SECOND as f64;
@@ -177,10 +177,10 @@ impl Slice {
             return follows && is_sure && lock.pair_rate * seconds < lock.needed_pairs() / 2.0;
         }
 
-        let late = window.middle as f64 + sum / pairs - lock.lean;
-        self.offset = clock.state[0] + late;
-        let moved = clock.correct(late, squares / (pairs * pairs) + 100.0) as i64;
-        self.near.iter_mut().for_each(|near| near.late -= moved);
+        let time_difference = window.middle as f64 + sum / pairs - lock.peak_offset;
+        self.offset = clock.state[0] + time_difference;
+        let moved = clock.correct(time_difference, squares / (pairs * pairs) + 100.0) as i64;
+        self.near.iter_mut().for_each(|near| near.time_difference -= moved);
         let weight = 0.2 * (seconds * SECOND as f64 / lock.slice_length() as f64).min(1.0);
         lock.pair_rate += weight * (pairs / seconds - lock.pair_rate);
         lock.accidental_rate += weight * (self.density / seconds - lock.accidental_rate);
@@ -194,15 +194,15 @@ impl Slice {
         &mut self,
         alices: &[(i64, A)],
         bobs: &[(i64, B)],
-        found: &Found,
+        found: &SharpPeak,
         width: Option<i64>,
     ) -> Option<Lock> {
-        let Found { clock, pair_rate, accidental_rate, .. } = *found;
+        let SharpPeak { clock, pair_rate, accidental_rate, .. } = *found;
         let most = USUAL_REACH.max(6 * found.width);
         let mut lock = Lock {
             clock,
             window: 2 * found.width,
-            lean: 0.0,
+            peak_offset: 0.0,
             pair_rate,
             accidental_rate,
             begins: found.probe_end,
@@ -220,7 +220,7 @@ impl Slice {
                 lock.begins = start - (end - start);
                 failures = 0;
                 if samples.len() < SAMPLES {
-                    samples.extend(self.near.iter().map(|near| near.late));
+                    samples.extend(self.near.iter().map(|near| near.time_difference));
                     density += self.density;
                 }
             }
@@ -236,9 +236,11 @@ impl Slice {
         };
         let held = window.of(&samples);
         let pairs = held.len() as f64 - density * 2.0 * window.width as f64;
-        lock.lean = (held.iter().map(|late| late - window.middle).sum::<i64>() as f64
-            / pairs.max(1.0))
-        .clamp(-window.width as f64, window.width as f64);
+        lock.peak_offset =
+            (held.iter().map(|time_difference| time_difference - window.middle).sum::<i64>()
+                as f64
+                / pairs.max(1.0))
+            .clamp(-window.width as f64, window.width as f64);
         lock.window = window.width;
         lock.clock.base += window.middle;
         (!held.is_empty()).then_some(lock)

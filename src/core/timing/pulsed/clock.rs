@@ -43,8 +43,8 @@ impl Phases {
     /// Returns the count of pulses at `time`, which is a whole number at each pulse. It is `None`
     /// where the clock did not hold.
     pub(in crate::timing) fn at(&self, time: i64) -> Option<f64> {
-        let place = self.lines.partition_point(|line| line.from <= time).checked_sub(1)?;
-        (time <= self.end).then(|| self.lines[place].count_at(time))
+        let position = self.lines.partition_point(|line| line.from <= time).checked_sub(1)?;
+        (time <= self.end).then(|| self.lines[position].count_at(time))
     }
 }
 
@@ -63,10 +63,10 @@ pub(super) fn mean_phase(phases: impl ExactSizeIterator<Item = f64>) -> (f64, f6
 
 pub(in crate::timing) fn recover(ticks: &[i64], period: f64) -> Option<Phases> {
     let stretches = || ticks.chunks(FIRST_TICKS).enumerate().take(MAX_TRIES);
-    let (place, first) =
-        stretches().find_map(|(place, stretch)| Some((place, find_line(stretch, period)?)))?;
+    let (position, first) = stretches()
+        .find_map(|(position, stretch)| Some((position, find_line(stretch, period)?)))?;
     // The light may have begun within that stretch, so the next gives the frequency better.
-    let next = stretches().nth(place + 1).and_then(|(_, stretch)| find_line(stretch, period));
+    let next = stretches().nth(position + 1).and_then(|(_, stretch)| find_line(stretch, period));
     let line = next.unwrap_or(first);
     let blocks = ticks.chunks(BLOCK_TICKS).collect::<Vec<_>>();
     let (before, after) = blocks.split_at(blocks.partition_point(|block| block[0] < line.at));
@@ -118,20 +118,26 @@ fn follow<'a>(
     for block in blocks {
         let middle = block[block.len() / 2];
         let length = block[block.len() - 1] - block[0];
-        let (late, evidence) = mean_phase(block.iter().map(|&tick| line.count_at(tick)));
+        let (phase_error, evidence) = mean_phase(block.iter().map(|&tick| line.count_at(tick)));
         let passed = middle - line.at;
         let usual = usual.get_or_insert(length.max(period as i64));
         if passed.abs() / MAX_COASTING > *usual {
             break;
         } else if evidence < SHOWN {
             continue;
-        } else if late.abs() > MAX_STEP {
+        } else if phase_error.abs() > MAX_STEP {
             break;
         }
         *usual += (length.min(2 * *usual) - *usual) / 8;
         let rate = line.rate
-            - 0.2 * late / (passed.abs().max(*usual) * if passed < 0 { -1 } else { 1 }) as f64;
-        line = Line { from: block[0], at: middle, count: line.count_at(middle) - 0.7 * late, rate };
+            - 0.2 * phase_error
+                / (passed.abs().max(*usual) * if passed < 0 { -1 } else { 1 }) as f64;
+        line = Line {
+            from: block[0],
+            at: middle,
+            count: line.count_at(middle) - 0.7 * phase_error,
+            rate,
+        };
         lines.push(line);
         end = block.last().copied();
     }

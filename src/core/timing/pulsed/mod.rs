@@ -8,8 +8,8 @@ pub use pattern::Pattern;
 
 use super::SECOND;
 use super::SetupError;
+use super::assignment::is_in_both_arms;
 use super::channels::{BRIGHT, CROSS, Mask, SYNC, is_in_x};
-use super::outcome::is_in_both_arms;
 use super::photons;
 use super::skew::unequal_delays;
 use super::window::Window;
@@ -110,22 +110,28 @@ impl Pulsed {
         let mut samples: Vec<i64> = first.iter().map(|&phase| split(phase).1).collect();
         samples.sort_unstable();
         let most = (period / 2.0) as i64 - 1;
-        let outer = samples.iter().filter(|late| late.abs() as f64 > 0.4 * period).count();
+        let outer = samples
+            .iter()
+            .filter(|time_difference| time_difference.abs() as f64 > 0.4 * period)
+            .count();
         let gate = match self.gate {
             Some(width) => Window { middle: 0, width },
             None => Window::best(&samples, outer as f64 / (0.2 * period), most.max(1)),
         };
 
         let placed = || {
-            let place = |&(time, mask): &(i64, Mask)| {
-                phases.at(time).map(split).map(|(pulse, late)| (pulse, late, mask))
+            let position = |&(time, mask): &(i64, Mask)| {
+                phases
+                    .at(time)
+                    .map(split)
+                    .map(|(pulse, time_difference)| (pulse, time_difference, mask))
             };
-            clicks.iter().filter_map(place)
+            clicks.iter().filter_map(position)
         };
         let mut gated: WipedVec<(i64, Mask)> = WipedVec::new();
-        for (pulse, late, mask) in placed() {
+        for (pulse, time_difference, mask) in placed() {
             match gated.last_mut() {
-                _ if (late - gate.middle).abs() > gate.width => {}
+                _ if (time_difference - gate.middle).abs() > gate.width => {}
                 Some(last) if last.0 == pulse && (!are_isolated || last.1 & mask & CROSS != 0) => {
                     last.1 |= mask
                 }
@@ -138,7 +144,9 @@ impl Pulsed {
         let public = placed()
             .take_while(|click| click.0 < first_key)
             .filter(|click| click.0 >= start && click.2.is_power_of_two());
-        let delays = unequal_delays(public.map(|(_, late, mask)| (mask.ilog2() as usize, late)));
+        let delays = unequal_delays(
+            public.map(|(_, time_difference, mask)| (mask.ilog2() as usize, time_difference)),
+        );
         let later = gated.iter().copied().filter(|&(pulse, _)| pulse >= first_key);
         let events: WipedVec<_> =
             later.map(|(pulse, mask)| ((pulse - start) as u64, mask)).collect();

@@ -55,8 +55,8 @@ impl Pattern {
         let Raw::Events(events) = batch else {
             return Err(SetupError::PatternNeedsEvents);
         };
-        let differs = |((index, event), (place, bit)): ((u64, Event), (u64, bool))| {
-            index == place && (event.bit() != bit || event.basis() != Basis::Z)
+        let differs = |((index, event), (position, bit)): ((u64, Event), (u64, bool))| {
+            index == position && (event.bit() != bit || event.basis() != Basis::Z)
         };
         if events.iter().zip((0..).zip(self.bits())).any(differs) {
             return Err(SetupError::PatternMissing(self.pulses()));

@@ -28,8 +28,9 @@ fn sorting_merging_and_the_dead_time_agree_with_a_naive_reference() {
     for (seed, dead_time) in [0, 25, 200].into_iter().enumerate() {
         let mut tags = random_tags(30_000, 300 * NANOSECOND, seed as u64);
         let mut expected: Vec<(i64, Vec<usize>, bool)> = Vec::new();
-        for (place, tag) in tags.iter().enumerate() {
-            let is_live = place == 0 || tag.time - tags[place - 1].time >= dead_time * NANOSECOND;
+        for (position, tag) in tags.iter().enumerate() {
+            let is_live =
+                position == 0 || tag.time - tags[position - 1].time >= dead_time * NANOSECOND;
             if expected.last().is_none_or(|last| tag.time - last.0 > 10 * NANOSECOND) {
                 expected.push((tag.time, Vec::new(), is_live));
             }

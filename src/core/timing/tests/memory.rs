@@ -9,11 +9,11 @@ use crate::events::Event;
 use crate::secrecy::Code;
 use crate::timing::channels::{CROSS, Mask};
 use crate::timing::isolation::Isolation;
-use crate::timing::memory::Memory;
+use crate::timing::memory::DetectorMemory;
 use crate::timing::pairing::{Lock, Summary, pair};
 
 /// Each click's kind, with the clicks given to the product in pieces of this length.
-fn kinds(clicks: &[(i64, Mask)], memory: Memory, piece: usize) -> Vec<&'static str> {
+fn kinds(clicks: &[(i64, Mask)], memory: DetectorMemory, piece: usize) -> Vec<&'static str> {
     let mut isolation = Isolation::new(memory);
     let mut out = crate::bits::WipedVec::new();
     clicks.chunks(piece).for_each(|piece| isolation.push(piece, &mut out));
@@ -29,9 +29,9 @@ fn kinds(clicks: &[(i64, Mask)], memory: Memory, piece: usize) -> Vec<&'static s
 
 /// Straight from the definitions.
 fn naive_kinds(clicks: &[(i64, Mask)], guard: i64, spread: i64) -> Vec<&'static str> {
-    let kind = |(place, &(time, mask)): (usize, &(i64, Mask))| {
-        let near = place.saturating_sub(200)..clicks.len().min(place + 200);
-        let others = || near.clone().filter(|&other| other != place).map(|other| clicks[other]);
+    let kind = |(position, &(time, mask)): (usize, &(i64, Mask))| {
+        let near = position.saturating_sub(200)..clicks.len().min(position + 200);
+        let others = || near.clone().filter(|&other| other != position).map(|other| clicks[other]);
         let is_other_arm = |other: Mask| (other < 4) != (mask < 4);
         if time - clicks[0].0 <= guard || clicks[clicks.len() - 1].0 - time <= guard {
             "neither"
@@ -68,7 +68,7 @@ fn the_kinds_match_the_vectors() {
             .map(|time| time.as_i64().unwrap())
             .zip(list("detectors").map(mask))
             .collect();
-        let memory = Memory::new(
+        let memory = DetectorMemory::new(
             input["dead_time_ps"].as_i64().unwrap(),
             input["timing_spread_ps"].as_i64(),
             input["late_afterpulse"].as_f64() > Some(0.0),
@@ -95,7 +95,7 @@ fn the_kinds_match_the_definitions_however_the_clicks_come_in_pieces() {
                 || ["isolated", "cross", "neither"].iter().all(|kind| expected.contains(kind))
         );
         for piece in [1, 7, 1000] {
-            assert_eq!(kinds(&clicks, Memory::new(12, Some(4), false), piece), expected);
+            assert_eq!(kinds(&clicks, DetectorMemory::new(12, Some(4), false), piece), expected);
         }
     }
 }
@@ -167,9 +167,9 @@ fn cross_clicks_count_even_in_slices_that_are_dropped() {
     let attacked = bobs[bobs.len() / 2].time..bobs[bobs.len() / 2].time + SECOND / 8;
     for kept_one_in in [1, 250] {
         let mut probed = 0;
-        let mut probe = |(place, &tag): (usize, &Tag)| match attacked.contains(&tag.time) {
+        let mut probe = |(position, &tag): (usize, &Tag)| match attacked.contains(&tag.time) {
             false => vec![tag],
-            true if place % kept_one_in != 0 => vec![],
+            true if position % kept_one_in != 0 => vec![],
             true => {
                 probed += 1;
                 // Both arms click at once, so one of the two is in Alice's basis.
@@ -204,13 +204,13 @@ fn a_carried_lock_is_free_and_reads_nothing_ahead() {
     let crossings = |to: usize, lock| {
         let crossed =
             part(&bobs, 2, to).into_iter().map(|(time, mask)| (time, mask | CROSS)).collect();
-        let mut lates = Vec::new();
+        let mut time_differences = Vec::new();
         let summary =
             pair(listed(part(&alices, 2, to)), listed(crossed), lock, None, guards, |meeting| {
                 assert!(meeting.is_crossing && !meeting.is_pair);
-                lates.push(meeting.late);
+                time_differences.push(meeting.late);
             });
-        (lates, summary.unwrap().entries)
+        (time_differences, summary.unwrap().entries)
     };
     let (shorter, entries) = crossings(5, first.lock);
     let (longer, _) = crossings(8, first.lock);

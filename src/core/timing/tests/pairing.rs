@@ -61,7 +61,7 @@ fn each_event_has_one_partner_and_the_earliest() {
         pairs.extend(met.is_pair.then_some((met.alices, met.bobs)))
     })
     .unwrap();
-    assert!(pairs.into_iter().eq((0..alices.len()).map(|place| (place, 2 * place))));
+    assert!(pairs.into_iter().eq((0..alices.len()).map(|position| (position, 2 * position))));
 }
 
 #[test]

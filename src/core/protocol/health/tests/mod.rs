@@ -30,9 +30,9 @@ fn a_stretch_of_the_stated_length_is_found_at_every_offset() {
             let to = if round == 0 { len - stretch } else { rng.random_range(1..=len - stretch) };
             let from = rng.random_range(0..to);
             let mut bits = fresh.clone();
-            for place in 0..stretch {
-                if bits.get(to + place) != bits.get(from + place) {
-                    bits.flip(to + place);
+            for position in 0..stretch {
+                if bits.get(to + position) != bits.get(from + position) {
+                    bits.flip(to + position);
                 }
             }
             assert!(repeats::has_repeat(&bits, rng.random()), "{from} and {to} of {len}");
@@ -95,7 +95,7 @@ fn an_old_batch_is_known_by_another_test_until_it_is_forgotten() {
     let admit = |recent: &Recent, block, batches: &[&Bits], density: usize| {
         let bits = Bits::concat(batches.iter().copied());
         let mask = draw_mask(bits.len(), bits.len() / density, &*entropy).unwrap();
-        let starts: Vec<usize> = (0..batches.len()).map(|place| place * 100_000).collect();
+        let starts: Vec<usize> = (0..batches.len()).map(|position| position * 100_000).collect();
         recent.admit(block, &mask, &bits.partition(&mask).0, &starts, None)
     };
     let [a, b, c, d] = [(); 4].map(|()| Bits::random(100_000, &mut rng));
@@ -120,7 +120,7 @@ fn old_pulses_are_known_by_the_test_basis_alone() {
     let mut admit = |block: u64, lists: &[[&Bits; 2]]| {
         let mut marks = Marks::new(Basis::Z);
         let mut batches = Vec::new();
-        for (place, [bits, bases]) in lists.iter().enumerate() {
+        for (position, [bits, bases]) in lists.iter().enumerate() {
             let mut packer = Packer::new();
             for ((bit, basis), index) in
                 bits.iter().zip(bases.iter()).zip(rng.random_range(0..999)..)
@@ -129,7 +129,7 @@ fn old_pulses_are_known_by_the_test_basis_alone() {
             }
             let batch = packer.finish(false, None).unwrap();
             let detected = batch.iter().filter(|_| rng.random_bool(0.05));
-            marks.note(place, &batch, detected);
+            marks.note(position, &batch, detected);
             batches.push(batch);
         }
         let none = Bits::default();

@@ -2,8 +2,8 @@
 
 use std::cell::RefCell;
 
-use super::super::places::Rows;
-use super::super::windows::{Counts, Doubt, Share, search};
+use super::super::periods::Rows;
+use super::super::windows::{Proportion, Thresholds, WindowCounts, search};
 use super::*;
 use crate::length::divergence;
 
@@ -14,8 +14,8 @@ fn faulty(
     mut rule: impl FnMut(&[bool], bool) -> bool,
 ) -> Bits {
     let mut bits = Vec::new();
-    for (place, fresh) in Bits::random(len, &mut rng()).iter().enumerate() {
-        bits.push(if part.contains(&place) { rule(&bits, fresh) } else { fresh });
+    for (position, fresh) in Bits::random(len, &mut rng()).iter().enumerate() {
+        bits.push(if part.contains(&position) { rule(&bits, fresh) } else { fresh });
     }
     bits.into_iter().collect()
 }
@@ -40,7 +40,7 @@ fn a_stuck_line_is_found_at_every_period_and_in_part_of_a_block() {
             let rule = |bits: &[bool], fresh| {
                 if bits.len() % period == period / 3 { period % 2 == 0 } else { fresh }
             };
-            let found = places::biased_period(&faulty(len, part, rule), &[0], 0.0);
+            let found = periods::biased_period(&faulty(len, part, rule), &[0], 0.0);
             // A period's divisor may show it first.
             assert!(found.is_some_and(|found| period % found == 0), "{period}: {found:?}");
         }
@@ -56,10 +56,12 @@ fn the_usual_faults_of_a_recorder_are_refused() {
         };
         refusal(faulty(len, 1..len, rule))
     };
-    assert!(copied(800, |place| (place % 2) as f64).unwrap().contains("distance of 1,"));
-    assert!(copied(800, |place| (place % 3).min(1) as f64).is_some());
+    assert!(copied(800, |position| (position % 2) as f64).unwrap().contains("distance of 1,"));
+    assert!(copied(800, |position| (position % 3).min(1) as f64).is_some());
     assert!(copied(800, |_| 0.7).is_some() && copied(100_000, |_| 0.16).is_some());
-    assert!(copied(8000, |place| f64::from(place % 32 == 5)).unwrap().contains("lines touch"));
+    assert!(
+        copied(8000, |position| f64::from(position % 32 == 5)).unwrap().contains("lines touch")
+    );
     assert_eq!(copied(1_000_000, |_| 0.1), None);
 }
 
@@ -67,8 +69,8 @@ fn the_usual_faults_of_a_recorder_are_refused() {
 fn a_stuck_line_is_found_in_short_batches_that_each_begin_a_word() {
     let bits = faulty(50_000, 0..50_000, |bits, fresh| fresh | (bits.len() % 501 % 32 == 9));
     let starts: Vec<usize> = (0..bits.len()).step_by(501).collect();
-    assert_eq!(places::biased_period(&bits, &[0], 0.0), None);
-    assert!(places::biased_period(&bits, &starts, 0.0).is_some());
+    assert_eq!(periods::biased_period(&bits, &[0], 0.0), None);
+    assert!(periods::biased_period(&bits, &starts, 0.0).is_some());
 }
 
 #[test]
@@ -88,8 +90,8 @@ fn columns_are_counted_as_bit_by_bit() {
             let mut expected = vec![0; Rows::ALL.len()];
             Rows::ALL.count(&bits, start..start + len, first, &mut table);
             for (row, columns) in (33..=64).zip(expected.chunks_mut(64)) {
-                for place in (0..len).filter(|place| bits.get(start + place)) {
-                    columns[((first + place as u64) % row) as usize] += 1;
+                for position in (0..len).filter(|position| bits.get(start + position)) {
+                    columns[((first + position as u64) % row) as usize] += 1;
                 }
             }
             assert_eq!(table, expected);
@@ -107,14 +109,14 @@ fn the_totals_of_the_columns_are_the_counts_of_all_ones() {
         Rows::ALL.count(&ones, 0..len, first, &mut expected);
         assert_eq!(table, expected);
     }
-    assert_eq!(Rows::ALL.places(), (1..=64).sum::<usize>());
+    assert_eq!(Rows::ALL.positions(), (1..=64).sum::<usize>());
 }
 
 #[test]
 fn the_windows_cover_the_block_and_are_as_few_as_the_budget_says() {
     for leaves in 1..300 {
         let sizes = RefCell::new(Vec::new());
-        search((0..leaves).map(|_| Counts(vec![1])), |counts| {
+        search((0..leaves).map(|_| WindowCounts(vec![1])), |counts| {
             sizes.borrow_mut().push(counts[0]);
             None::<()>
         });
@@ -126,23 +128,26 @@ fn the_windows_cover_the_block_and_are_as_few_as_the_budget_says() {
 #[test]
 fn no_count_is_refused_on_less_than_the_stated_evidence() {
     // One count in one leaf has 2^-71 to spend.
-    let doubt = Doubt::new(1, 1, 0.0);
+    let thresholds = Thresholds::new(1, 1, 0.0);
     let least = 72.0 * std::f64::consts::LN_2;
     let evidence = |ones: u32, of: u32, share: f64| {
         f64::from(of) * divergence(f64::from(ones) / f64::from(of), share)
     };
     for of in [72, 75, 100, 1000, 5000] {
-        for ones in (0..=of).filter(|&ones| doubt.is_unfair(Share { ones, of }.excess(), of)) {
+        for ones in
+            (0..=of).filter(|&ones| thresholds.is_unfair(Proportion { ones, of }.excess(), of))
+        {
             assert!(evidence(ones, of, 0.5) > least);
         }
-        assert_eq!(doubt.is_unfair(of, of), of > 72);
+        assert_eq!(thresholds.is_unfair(of, of), of > 72);
     }
     let mut rng = rng();
     for _ in 0..20_000 {
         let [(a, m), (b, n)] = [(); 2]
             .map(|()| rng.random_range(1..2000))
             .map(|of: u32| (rng.random_range(0..=of), of));
-        if doubt.differs(Share { ones: a, of: m }, Share { ones: a + b, of: m + n }) {
+        if thresholds.differs(Proportion { ones: a, of: m }, Proportion { ones: a + b, of: m + n })
+        {
             let share = f64::from(a + b) / f64::from(m + n);
             let price = (2.0 * f64::from(m + n)).ln();
             assert!(evidence(a, m, share) + evidence(b, n, share) > least + price);

@@ -24,7 +24,7 @@ fn the_tests_match_the_vectors() {
     assert_eq!(vectors.len(), 10);
     for vector in vectors {
         let input = &vector["input"];
-        let pair = |value: &Value| [0, 1].map(|place| value[place].as_u64().unwrap());
+        let pair = |value: &Value| [0, 1].map(|position| value[position].as_u64().unwrap());
         let differing = ["zx", "xz"].map(|table| [0, 1].map(|row| pair(&input[table][row])));
         let sifted = pair(&input["sizes"]);
         let errors = [0, 1].map(|basis| (pair(&input["errors"])[basis], sifted[basis]));
@@ -45,8 +45,9 @@ fn the_cells_are_those_of_counting_one_by_one() {
         let planes = [0.3, 0.5, 0.8]
             .map(|chance| (0..len).map(|_| rng.random_bool(chance)).collect::<Bits>());
         let mut expected = [[[0; 2]; 2]; 2];
-        for place in 0..len {
-            let [basis, hers, his] = planes.each_ref().map(|plane| usize::from(plane.get(place)));
+        for position in 0..len {
+            let [basis, hers, his] =
+                planes.each_ref().map(|plane| usize::from(plane.get(position)));
             expected[basis][hers][his] += 1;
         }
         assert_eq!(Tables::count(planes.each_ref(), [0; 2]).differing, expected);

@@ -11,7 +11,7 @@ use libm::{exp, log, log2, round, tanh};
 use zeroize::DefaultIsZeroes;
 
 use super::graph::LOOKAHEAD;
-use super::{Buffers, Graph, Notes};
+use super::{Buffers, Graph, SweepSummary};
 use crate::simd::prefetch;
 
 /// The number of steps in one nat. A step is the unit of beliefs and messages.
@@ -103,14 +103,14 @@ pub(super) struct SweepLayers<'a> {
     pub(super) graph: &'a Graph,
     pub(super) parities: &'a [u64],
     pub(super) buffers: &'a mut Buffers,
-    pub(super) notes: Option<&'a mut Notes>,
+    pub(super) summary: Option<&'a mut SweepSummary>,
 }
 
 /// Rebuilds the beliefs from the summary of a sweep, by adding its messages to beliefs that are all
 /// the same.
-pub(super) struct Recall<'a> {
+pub(super) struct Rebuild<'a> {
     pub(super) graph: &'a Graph,
-    pub(super) notes: &'a Notes,
+    pub(super) summary: &'a SweepSummary,
     pub(super) buffers: &'a mut Buffers,
 }
 
@@ -119,7 +119,7 @@ pub(super) struct Recall<'a> {
 pub(super) struct Sweep {
     pub(super) odd_checks: usize,
     /// The entropy of their parities under the beliefs, in 255ths of a bit.
-    pub(super) doubt: u64,
+    pub(super) uncertainty: u64,
 }
 
 /// Marks, for each column, the bits that are more likely wrong than right.
@@ -157,7 +157,7 @@ struct Tables {
     /// The strength for a sum, indexed by sum / 4, by sum / 16 and by sum / 64. Where a table is
     /// too coarse or too short it errs upwards, so the least of the three is right.
     inverse: [Lanes; 3],
-    doubt: Lanes,
+    uncertainty: Lanes,
 }
 
 static TABLES: LazyLock<Tables> = LazyLock::new(|| {
@@ -193,7 +193,7 @@ static TABLES: LazyLock<Tables> = LazyLock::new(|| {
         inverse_narrow: table(&|high| strength((high * 16).max(4) as f64)),
         times_16: table(&|high| (high as u8).saturating_mul(16)),
         inverse: [4, 16, 64].map(inverse),
-        doubt: table(&|steps| round(255.0 * entropy(1.0 / (1.0 + exp(nats(steps))))) as u8),
+        uncertainty: table(&|steps| round(255.0 * entropy(1.0 / (1.0 + exp(nats(steps))))) as u8),
     }
 });
 
@@ -202,7 +202,8 @@ impl Kernel for SweepLayers<'_> {
 
     #[inline(always)]
     fn run<S: Simd>(self, s: S) -> Sweep {
-        match (self.graph.edges() * 64 >= WIDE_CHECK * self.graph.checks(), self.notes.is_some()) {
+        match (self.graph.edges() * 64 >= WIDE_CHECK * self.graph.checks(), self.summary.is_some())
+        {
             (true, true) => self.sweep::<S, true, true>(s),
             (true, false) => self.sweep::<S, true, false>(s),
             (false, true) => self.sweep::<S, false, true>(s),
@@ -213,18 +214,19 @@ impl Kernel for SweepLayers<'_> {
 
 impl SweepLayers<'_> {
     #[inline(always)]
-    fn sweep<S: Simd, const WIDE: bool, const NOTES: bool>(self, s: S) -> Sweep {
+    fn sweep<S: Simd, const WIDE: bool, const SUMMARISES: bool>(self, s: S) -> Sweep {
         // A copy that no store can alias stays in registers.
         let tables = &TABLES.clone();
         let beliefs = &mut self.buffers.beliefs[..];
         let mut rest = &mut self.buffers.messages[..];
         let mut odd_checks = 0;
-        let mut doubt = s.splat(0);
+        let mut uncertainty = s.splat(0);
         let certain = s.splat(63);
         let limit = s.splat(MAX_BELIEF);
-        let (mut of_edges, of_layers) = self.notes.map_or((&mut [][..], &mut [][..]), |notes| {
-            (&mut notes.edges[..], &mut notes.layers[..])
-        });
+        let (mut of_edges, of_layers) =
+            self.summary.map_or((&mut [][..], &mut [][..]), |summary| {
+                (&mut summary.edges[..], &mut summary.layers[..])
+            });
         for (layer, (visits, &parities)) in self.graph.layers().zip(self.parities).enumerate() {
             let (messages, later) = rest.split_at_mut(visits.len());
             rest = later;
@@ -253,9 +255,9 @@ impl SweepLayers<'_> {
             let all = others.strength(s, tables);
             let to_others = s.negate_where(signs, all);
             odd_checks += s.signs(signs).count_ones() as usize;
-            doubt = s.tally(doubt, s.lookup(&tables.doubt, all));
+            uncertainty = s.tally(uncertainty, s.lookup(&tables.uncertainty, all));
 
-            if NOTES {
+            if SUMMARISES {
                 of_layers[layer] = [s.store(to_weakest), s.store(to_others)];
                 let (own, later) = of_edges.split_at_mut(visits.len());
                 of_edges = later;
@@ -281,20 +283,22 @@ impl SweepLayers<'_> {
                 beliefs[usize::from(visit.column)] = s.store(s.add(input, output));
             }
         }
-        let doubt = s.store(doubt).0.as_chunks().0.iter().copied().map(u64::from_le_bytes).sum();
-        Sweep { odd_checks, doubt }
+        let uncertainty =
+            s.store(uncertainty).0.as_chunks().0.iter().copied().map(u64::from_le_bytes).sum();
+        Sweep { odd_checks, uncertainty }
     }
 }
 
-impl Kernel for Recall<'_> {
+impl Kernel for Rebuild<'_> {
     type Output = ();
 
     #[inline(always)]
     fn run<S: Simd>(self, s: S) {
         let beliefs = &mut self.buffers.beliefs[..];
         let limit = s.splat(MAX_BELIEF);
-        let mut edges = self.buffers.messages.iter_mut().zip(self.notes.edges.iter());
-        for (visits, [to_weakest, to_others]) in self.graph.layers().zip(self.notes.layers.iter()) {
+        let mut edges = self.buffers.messages.iter_mut().zip(self.summary.edges.iter());
+        for (visits, [to_weakest, to_others]) in self.graph.layers().zip(self.summary.layers.iter())
+        {
             let to_others = s.load(to_others);
             let change = s.xor(s.load(to_weakest), to_others);
             for (visit, (message, &[negative, weakest])) in visits.iter().zip(&mut edges) {

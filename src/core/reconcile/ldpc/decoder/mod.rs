@@ -20,7 +20,7 @@ use std::sync::Arc;
 use zeroize::{DefaultIsZeroes, Zeroizing};
 
 pub(super) use graph::Graph;
-use kernel::{Lanes, MAX_BELIEF, MarkBelow, MarkErrors, Recall, STEPS_PER_NAT, SweepLayers};
+use kernel::{Lanes, MAX_BELIEF, MarkBelow, MarkErrors, Rebuild, STEPS_PER_NAT, SweepLayers};
 
 /// The most sweeps in one run, which bounds the work that one answer can cause.
 const MAX_SWEEPS: usize = 100;
@@ -38,9 +38,9 @@ pub(super) struct Decoder {
     prior: u8,
     /// The working memory, which is empty while the decoder has released it.
     buffers: Buffers,
-    notes: Option<Notes>,
+    summary: Option<SweepSummary>,
     /// The number of known bits that the beliefs hold already.
-    pinned: usize,
+    known_applied: usize,
 }
 
 /// A decoder's memory, which the next frame can use again.
@@ -54,7 +54,7 @@ pub(super) struct Buffers {
 
 /// A summary of what the checks sent in the latest sweep. The messages and beliefs can be rebuilt
 /// from it, except for the order in which they reached their limit.
-struct Notes {
+struct SweepSummary {
     /// For each edge, a mask of where its input was negative, and a mask of where it was the
     /// check's weakest.
     edges: Zeroizing<Vec<[u64; 2]>>,
@@ -64,16 +64,16 @@ struct Notes {
 
 /// A bit of the error pattern that is known. It is packed as twice its position plus its value.
 #[derive(Clone, Copy, Default)]
-pub(super) struct Pin(u32);
+pub(super) struct KnownBit(u32);
 
 /// The way in which one run of the decoder ended.
 #[derive(Debug, PartialEq)]
-pub(super) enum Outcome {
+pub(super) enum DecoderResult {
     Solved,
-    /// The decoder makes no more progress. `doubt` is the mean entropy of a check's parity under
+    /// The decoder makes no more progress. `uncertainty` is the mean entropy of a check's parity under
     /// the beliefs, from 0 to 1.
     Stalled {
-        doubt: f64,
+        uncertainty: f64,
     },
 }
 
@@ -94,50 +94,50 @@ enum Path {
 }
 
 impl Decoder {
-    /// Starts a decoder, with no working memory yet. One that `takes_notes` can go on after it has
+    /// Starts a decoder, with no working memory yet. One that `keeps_summary` can go on after it has
     /// released its memory.
     pub(super) fn new(
         path: DecoderPath,
         graph: Arc<Graph>,
         parities: Zeroizing<Vec<u64>>,
         error_rate: f64,
-        takes_notes: bool,
+        keeps_summary: bool,
     ) -> Self {
         let prior = libm::log((1.0 - error_rate) / error_rate).clamp(0.5, 7.0) * STEPS_PER_NAT;
-        let notes = takes_notes
-            .then(|| Notes { edges: Zeroizing::default(), layers: Zeroizing::default() });
+        let summary = keeps_summary
+            .then(|| SweepSummary { edges: Zeroizing::default(), layers: Zeroizing::default() });
         Self {
             path: path.0,
             graph,
             parities,
             prior: libm::round(prior) as u8,
             buffers: Buffers::default(),
-            notes,
-            pinned: 0,
+            summary,
+            known_applied: 0,
         }
     }
 
     /// Gives the decoder working memory, unless it has some. If it has a summary of its last sweep,
     /// the beliefs are rebuilt from that.
-    pub(super) fn take_up(&mut self, spare: impl FnOnce() -> Buffers) {
+    pub(super) fn acquire_buffers(&mut self, spare: impl FnOnce() -> Buffers) {
         if !self.buffers.beliefs.is_empty() {
             return;
         }
         let graph = &*self.graph;
         let buffers = &mut self.buffers;
         *buffers = spare();
-        self.pinned = 0;
+        self.known_applied = 0;
         refill(&mut buffers.beliefs, graph.rests.len(), Lanes([self.prior; 64]));
-        match &mut self.notes {
-            Some(notes) if !notes.layers.is_empty() => {
+        match &mut self.summary {
+            Some(summary) if !summary.layers.is_empty() => {
                 if buffers.messages.len() != graph.edges() {
                     refill(&mut buffers.messages, graph.edges(), Lanes::default());
                 }
-                self.path.run(Recall { graph, notes, buffers });
+                self.path.run(Rebuild { graph, summary, buffers });
             }
-            notes => {
+            summary => {
                 refill(&mut buffers.messages, graph.edges(), Lanes::default());
-                if let Some(Notes { edges, layers }) = notes {
+                if let Some(SweepSummary { edges, layers }) = summary {
                     **edges = vec![[0; 2]; graph.edges()];
                     **layers = vec![Default::default(); graph.layers().len()];
                 }
@@ -146,42 +146,47 @@ impl Decoder {
     }
 
     /// Gives up the working memory, so that another frame can use it.
-    pub(super) fn put_down(&mut self) -> Buffers {
+    pub(super) fn release_buffers(&mut self) -> Buffers {
         std::mem::take(&mut self.buffers)
     }
 
     /// Sweeps until `errors` fits every check and every known bit, or until a sweep removes less
-    /// than the share `least_progress` of the uncertainty. `pins` may only grow from run to run.
-    pub(super) fn run(&mut self, pins: &[Pin], least_progress: f64, errors: &mut [u64]) -> Outcome {
-        self.pin(&pins[self.pinned..]);
-        self.pinned = pins.len();
-        let mut doubt = f64::MAX;
+    /// than the share `least_progress` of the uncertainty. `known_bits` may only grow from run to run.
+    pub(super) fn run(
+        &mut self,
+        known_bits: &[KnownBit],
+        least_progress: f64,
+        errors: &mut [u64],
+    ) -> DecoderResult {
+        self.apply_known(&known_bits[self.known_applied..]);
+        self.known_applied = known_bits.len();
+        let mut uncertainty = f64::MAX;
         let mut may_be_last = false;
         for left in (0..MAX_SWEEPS).rev() {
-            let Self { graph, parities, buffers, notes, .. } = self;
-            let may_end = may_be_last || left == 0 || notes.is_none();
+            let Self { graph, parities, buffers, summary, .. } = self;
+            let may_end = may_be_last || left == 0 || summary.is_none();
             let sweep = self.path.run(SweepLayers {
                 graph,
                 parities,
                 buffers,
-                notes: notes.as_mut().filter(|_| may_end),
+                summary: summary.as_mut().filter(|_| may_end),
             });
             // The count lags behind the beliefs, so the last sweep may still see some odd checks.
             if sweep.odd_checks <= self.graph.checks() / 64 + 16 && self.decide(errors) {
-                if pins.iter().all(|pin| pin.fits(errors)) {
-                    return Outcome::Solved;
+                if known_bits.iter().all(|known_bit| known_bit.fits(errors)) {
+                    return DecoderResult::Solved;
                 }
-                self.pin(pins);
+                self.apply_known(known_bits);
             }
-            let now = sweep.doubt as f64 / (255 * self.graph.checks()) as f64;
-            let before = replace(&mut doubt, now);
+            let now = sweep.uncertainty as f64 / (255 * self.graph.checks()) as f64;
+            let before = replace(&mut uncertainty, now);
             if may_end && now >= before * (1.0 - least_progress) {
                 break;
             }
             // A summary takes time, and only the last sweep's is needed.
             may_be_last = before == f64::MAX || now >= before * (1.0 - NEAR_STALL * least_progress);
         }
-        Outcome::Stalled { doubt }
+        DecoderResult::Stalled { uncertainty }
     }
 
     /// Returns, in rising order, the positions of up to `count` of the bits with the weakest
@@ -203,7 +208,7 @@ impl Decoder {
         // Take all the weaker bits, and an even sample of the rest.
         let wanted = count.min(weak_bits) - weaker_bits;
         let offered = weak_bits - weaker_bits;
-        let mut places = vec![0; count + 1];
+        let mut positions = vec![0; count + 1];
         let mut taken = 0;
         let mut credit = 0;
         for (column, &rest) in self.graph.rests.iter().enumerate() {
@@ -212,13 +217,13 @@ impl Decoder {
                 let bit = weak.trailing_zeros();
                 weak &= weak - 1;
                 credit += select_unpredictable(weaker >> bit & 1 == 1, offered, wanted);
-                places[taken] = column as u32 * 64 + bit;
+                positions[taken] = column as u32 * 64 + bit;
                 taken += usize::from(credit >= offered);
                 credit -= select_unpredictable(credit >= offered, offered, 0);
             }
         }
-        places.truncate(taken);
-        places
+        positions.truncate(taken);
+        positions
     }
 
     /// Returns whether the likeliest error pattern fits every check. Only then does `errors` hold
@@ -234,22 +239,22 @@ impl Decoder {
         fits
     }
 
-    fn pin(&mut self, pins: &[Pin]) {
-        for pin in pins {
-            let column = pin.place() / 64;
-            let lane = (pin.place() as u8).wrapping_sub(self.graph.rests[column]) % 64;
-            let belief = if pin.is_error() { MAX_BELIEF.wrapping_neg() } else { MAX_BELIEF };
+    fn apply_known(&mut self, known_bits: &[KnownBit]) {
+        for known_bit in known_bits {
+            let column = known_bit.position() / 64;
+            let lane = (known_bit.position() as u8).wrapping_sub(self.graph.rests[column]) % 64;
+            let belief = if known_bit.is_error() { MAX_BELIEF.wrapping_neg() } else { MAX_BELIEF };
             self.buffers.beliefs[column].0[usize::from(lane)] = belief;
         }
     }
 }
 
-impl Pin {
-    pub(super) fn new(place: usize, is_error: bool) -> Self {
-        Self((place as u32) << 1 | u32::from(is_error))
+impl KnownBit {
+    pub(super) fn new(position: usize, is_error: bool) -> Self {
+        Self((position as u32) << 1 | u32::from(is_error))
     }
 
-    fn place(self) -> usize {
+    fn position(self) -> usize {
         self.0 as usize >> 1
     }
 
@@ -258,11 +263,11 @@ impl Pin {
     }
 
     fn fits(self, errors: &[u64]) -> bool {
-        (errors[self.place() / 64] >> (self.place() % 64) & 1 == 1) == self.is_error()
+        (errors[self.position() / 64] >> (self.position() % 64) & 1 == 1) == self.is_error()
     }
 }
 
-impl DefaultIsZeroes for Pin {}
+impl DefaultIsZeroes for KnownBit {}
 
 impl DecoderPath {
     /// Lists the paths that this CPU has, with the fastest first and the portable one last.

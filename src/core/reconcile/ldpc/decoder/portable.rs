@@ -77,17 +77,17 @@ impl Simd for Portable {
 
     #[inline(always)]
     fn lookup_phi<const SHORT: bool>(self, table: &Phi, index: V) -> V {
-        let mut places = [0; 32];
-        for (place, pair) in places.iter_mut().zip(index.as_chunks().0) {
+        let mut positions = [0; 32];
+        for (position, pair) in positions.iter_mut().zip(index.as_chunks().0) {
             let pair = u16::from_le_bytes(*pair);
-            *place = pair & 63 | pair >> 2 & 0xfc0;
+            *position = pair & 63 | pair >> 2 & 0xfc0;
         }
         let mut out = [0; 64];
         // A length that the compiler cannot see keeps it from moving each entry through a vector.
-        let places: &[[u16; 8]] = black_box(places.as_chunks().0);
-        for (out, places) in out.as_chunks_mut::<16>().0.iter_mut().zip(places) {
-            for (out, &place) in out.as_chunks_mut().0.iter_mut().zip(places) {
-                *out = table.pairs[usize::from(place) % table.pairs.len()].to_le_bytes();
+        let positions: &[[u16; 8]] = black_box(positions.as_chunks().0);
+        for (out, positions) in out.as_chunks_mut::<16>().0.iter_mut().zip(positions) {
+            for (out, &position) in out.as_chunks_mut().0.iter_mut().zip(positions) {
+                *out = table.pairs[usize::from(position) % table.pairs.len()].to_le_bytes();
             }
         }
         out

@@ -1,8 +1,8 @@
 use std::io::Write;
 
 use super::*;
-use crate::reconcile::draws::Draws;
 use crate::reconcile::ldpc::code::{Code, Edge};
+use crate::reconcile::randomness::PublicRandomness;
 
 /// The SIMD paths that this CPU has. It says which it lacks, past the harness's capture of output.
 fn simd_paths() -> Vec<Path> {
@@ -22,31 +22,32 @@ fn history(
     rows: usize,
     rate: f64,
     keeps: bool,
-) -> Vec<(Outcome, Vec<Lanes>)> {
-    let mut draws = Draws::new([3; 32], rows as u64);
-    let mut bit = || u64::from((draws.below(1 << 20) as f64) < rate * f64::from(1 << 20));
+) -> Vec<(DecoderResult, Vec<Lanes>)> {
+    let mut randomness = PublicRandomness::new([3; 32], rows as u64);
+    let mut bit = || u64::from((randomness.below(1 << 20) as f64) < rate * f64::from(1 << 20));
     let errors: Vec<u64> = (0..columns).map(|_| (0..64).fold(0, |w, _| w << 1 | bit())).collect();
     let code = Code::shared(columns, rows);
     let parities = Zeroizing::new((0..rows).map(|row| code.parities(row, &errors)).collect());
     let graph = Graph::new(columns, (0..rows).map(|row| code.layer(row, rows)).collect());
     let mut decoder = Decoder::new(DecoderPath(path), graph.into(), parities, rate, !keeps);
 
-    let mut pins = Vec::new();
+    let mut known_bits = Vec::new();
     let mut found = vec![0; columns];
     let mut history = Vec::new();
     while history.len() < 100 {
-        decoder.take_up(Buffers::default);
-        let outcome = decoder.run(&pins, 0.02, &mut found);
-        let solved = outcome == Outcome::Solved;
+        decoder.acquire_buffers(Buffers::default);
+        let outcome = decoder.run(&known_bits, 0.02, &mut found);
+        let solved = outcome == DecoderResult::Solved;
         history.push((outcome, [&decoder.buffers.beliefs[..], &decoder.buffers.messages].concat()));
         if solved {
             break;
         }
-        for place in decoder.least_reliable(rows).into_iter().map(|place| place as usize) {
-            pins.push(Pin::new(place, errors[place / 64] >> (place % 64) & 1 == 1));
+        for position in decoder.least_reliable(rows).into_iter().map(|position| position as usize) {
+            known_bits
+                .push(KnownBit::new(position, errors[position / 64] >> (position % 64) & 1 == 1));
         }
         if !keeps {
-            decoder.put_down();
+            decoder.release_buffers();
         }
     }
     assert_eq!(found, errors);
@@ -72,14 +73,15 @@ fn every_path_decodes_alike_bit_for_bit() {
 
 #[test]
 fn a_check_follows_the_tanh_rule_to_within_a_step_or_so() {
-    let mut draws = Draws::new([4; 32], 0);
+    let mut randomness = PublicRandomness::new([4; 32], 0);
     for (degree, floor) in
         [(2, 0), (3, 0), (10, 5), (16, 0), (17, 15), (40, 15), (44, 15), (65, 22), (300, 25)]
     {
-        let mut belief = |_| (floor + draws.below(40 - floor)) as i8 * [1, -1][draws.below(2)];
+        let mut belief =
+            |_| (floor + randomness.below(40 - floor)) as i8 * [1, -1][randomness.below(2)];
         let inputs: Vec<[i8; 64]> = (0..degree).map(|_| std::array::from_fn(&mut belief)).collect();
         let edges = (0..degree).map(|column| Edge { column: column as u16, shift: 0 });
-        let parities = draws.word();
+        let parities = randomness.word();
         let graph = Graph::new(degree, vec![edges]);
         let mut buffers = Buffers::default();
         buffers.beliefs.extend(inputs.iter().map(|lanes| Lanes(lanes.map(|lane| lane as u8))));
@@ -88,7 +90,7 @@ fn a_check_follows_the_tanh_rule_to_within_a_step_or_so() {
             graph: &graph,
             parities: &[parities],
             buffers: &mut buffers,
-            notes: None,
+            summary: None,
         });
 
         for lane in 0..64 {

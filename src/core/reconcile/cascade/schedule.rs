@@ -31,13 +31,13 @@ const MAX_SPRINT_DEPTH: u32 = 5;
 
 /// The schedule for one error rate and latency level.
 #[derive(Clone, Copy)]
-pub(super) struct Pace {
+pub(super) struct Schedule {
     /// The value of lg(1 / error rate).
     rarity: f64,
     haste: Haste,
 }
 
-impl Pace {
+impl Schedule {
     pub(super) fn new(error_rate: f64, haste: Haste) -> Self {
         Self { rarity: -libm::log2(error_rate.min(0.5)), haste }
     }

@@ -11,12 +11,12 @@ pub(super) type Shape = Vec<(usize, usize)>;
 
 /// The decoder graphs that are in use, by their shape, and the buffers that are free.
 #[derive(Default)]
-pub(super) struct Pool {
+pub(super) struct DecoderCache {
     graphs: Mutex<Vec<(Shape, Weak<Graph>)>>,
     spare: Mutex<Vec<Buffers>>,
 }
 
-impl Pool {
+impl DecoderCache {
     pub(super) fn graph(&self, shape: Shape, build: impl FnOnce() -> Graph) -> Arc<Graph> {
         let mut graphs = lock(&self.graphs);
         let known =

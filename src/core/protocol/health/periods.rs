@@ -5,7 +5,7 @@
 
 use std::ops::Range;
 
-use super::windows::{Counts, Doubt, Share, search};
+use super::windows::{Proportion, Thresholds, WindowCounts, search};
 use crate::bits::{Bits, SecretBits, WipedBytes};
 use crate::simd::wide;
 
@@ -58,7 +58,7 @@ impl Rows {
     }
 
     /// Returns the number of positions in all periods together.
-    pub(super) fn places(self) -> usize {
+    pub(super) fn positions(self) -> usize {
         let halvings = |&row: &usize| (0..=row.trailing_zeros()).map(move |times| row >> times);
         self.0.iter().flat_map(halvings).sum()
     }
@@ -107,8 +107,13 @@ impl Rows {
 
     /// Returns the shortest period at one position of which bits that should be fair are grossly
     /// biased.
-    pub(super) fn unfair(self, ones: &[u32], totals: &[u32], doubt: Doubt) -> Option<usize> {
-        let mut worst = Counts(vec![0; 2 * MAX_PERIOD]);
+    pub(super) fn unfair(
+        self,
+        ones: &[u32],
+        totals: &[u32],
+        thresholds: Thresholds,
+    ) -> Option<usize> {
+        let mut worst = WindowCounts(vec![0; 2 * MAX_PERIOD]);
         let (excesses, mosts) = worst.0.split_at_mut(MAX_PERIOD);
         self.each_period(
             ones,
@@ -118,7 +123,7 @@ impl Rows {
                 let mut excess = 0;
                 let mut most = 0;
                 for (&ones, &of) in ones.iter().zip(totals) {
-                    excess = Share { ones, of }.excess().max(excess);
+                    excess = Proportion { ones, of }.excess().max(excess);
                     most = of.max(most);
                 }
                 excesses[period - 1] = excess;
@@ -129,8 +134,8 @@ impl Rows {
             #[inline(always)]
             || {
                 let mut failed = 0;
-                for (place, (&excess, &most)) in excesses.iter().zip(&*mosts).enumerate() {
-                    failed |= u64::from(doubt.is_unfair(excess, most)) << place;
+                for (position, (&excess, &most)) in excesses.iter().zip(&*mosts).enumerate() {
+                    failed |= u64::from(thresholds.is_unfair(excess, most)) << position;
                 }
                 failed
             },
@@ -139,9 +144,14 @@ impl Rows {
 
     /// Returns the shortest period at one position of which the share of ones differs grossly from
     /// the share at the other positions.
-    pub(super) fn uneven(self, ones: &[u32], totals: &[u32], doubt: Doubt) -> Option<usize> {
+    pub(super) fn uneven(
+        self,
+        ones: &[u32],
+        totals: &[u32],
+        thresholds: Thresholds,
+    ) -> Option<usize> {
         let [all_ones, of] = [ones, totals].map(|table| table[..MAX_PERIOD].iter().sum());
-        let all = Share { ones: all_ones, of };
+        let all = Proportion { ones: all_ones, of };
         let mut failed = 0;
         self.each_period(
             ones,
@@ -150,7 +160,7 @@ impl Rows {
             |period, ones, totals| {
                 let mut differs = false;
                 for (&ones, &of) in ones.iter().zip(totals) {
-                    differs |= doubt.differs(Share { ones, of }, all);
+                    differs |= thresholds.differs(Proportion { ones, of }, all);
                 }
                 failed |= u64::from(differs) << (period - 1);
             },
@@ -164,16 +174,16 @@ impl Rows {
         let leaves = starts.iter().zip(ends).flat_map(|(&start, end)| {
             (start..end).step_by(LEAF_BITS).map(move |at| (at..end.min(at + LEAF_BITS), at - start))
         });
-        let doubt = Doubt::new(self.places(), leaves.clone().count(), allowed);
+        let thresholds = Thresholds::new(self.positions(), leaves.clone().count(), allowed);
         let count = |(range, first): (Range<usize>, usize)| {
-            let mut counts = Counts(vec![0; 2 * self.len()]);
+            let mut counts = WindowCounts(vec![0; 2 * self.len()]);
             let (ones, totals) = counts.0.split_at_mut(self.len());
             self.count_all(range.len(), first as u64, totals);
             self.count(bits, range, first as u64, ones);
             counts
         };
         search(leaves.map(count), |counts| {
-            self.unfair(&counts[..self.len()], &counts[self.len()..], doubt)
+            self.unfair(&counts[..self.len()], &counts[self.len()..], thresholds)
         })
     }
 
@@ -185,7 +195,7 @@ impl Rows {
         totals: &[u32],
         mut visit: impl FnMut(usize, &[u32], &[u32]),
     ) {
-        let mut room = Counts(vec![0; 2 * MAX_PERIOD]);
+        let mut room = WindowCounts(vec![0; 2 * MAX_PERIOD]);
         let [own, of] = room.0.as_chunks_mut().0 else { unreachable!() };
         let tables = ones.as_chunks::<MAX_PERIOD>().0.iter().zip(totals.as_chunks().0);
         wide(
@@ -218,8 +228,8 @@ fn shortest(periods: u64) -> Option<usize> {
 fn fold(columns: &mut Columns, period: usize) {
     let mut later = [0; HALF];
     later.copy_from_slice(&columns[period..][..HALF]);
-    for (place, (sum, later)) in columns.iter_mut().zip(later).enumerate() {
-        *sum = sum.wrapping_add(later) * u32::from((place as u32) < period as u32);
+    for (position, (sum, later)) in columns.iter_mut().zip(later).enumerate() {
+        *sum = sum.wrapping_add(later) * u32::from((position as u32) < period as u32);
     }
 }
 
@@ -227,8 +237,8 @@ fn fold(columns: &mut Columns, period: usize) {
 #[inline(always)]
 fn spread_word(word: u64, bytes: &mut [u8; 64]) {
     const LOW: u64 = 0x0101_0101_0101_0101;
-    for (place, bytes) in bytes.as_chunks_mut().0.iter_mut().enumerate() {
-        let own = (word >> (8 * place) & 0xff).wrapping_mul(LOW) & 0x8040_2010_0804_0201;
+    for (position, bytes) in bytes.as_chunks_mut().0.iter_mut().enumerate() {
+        let own = (word >> (8 * position) & 0xff).wrapping_mul(LOW) & 0x8040_2010_0804_0201;
         *bytes = (own.wrapping_add(0x7f * LOW) >> 7 & LOW).to_le_bytes();
     }
 }
@@ -240,8 +250,8 @@ fn add_rows(mut bytes: &[u8], row: usize, columns: &mut Columns) {
     // Four rows are added at a time, so that the loads do not all wait for the one sum.
     while let Some(four) = bytes.get(..3 * row + MAX_PERIOD) {
         let mut part = [0; 8];
-        for place in 0..4 {
-            add_row(&mut part, &four[place * row..]);
+        for position in 0..4 {
+            add_row(&mut part, &four[position * row..]);
         }
         for (sum, part) in sums.iter_mut().zip(part) {
             *sum = sum.wrapping_add(part);

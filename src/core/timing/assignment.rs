@@ -10,7 +10,7 @@ const COINS: usize = 256;
 /// Turns the set of detectors that clicked into an event, with a secret random bit for a double
 /// click. No event is dropped for having several clicks, since Eve could choose which events those
 /// are.
-pub(super) struct Outcomes<'a> {
+pub(super) struct BitAssigner<'a> {
     entropy: &'a dyn Entropy,
     /// Whether the receiver is declared passive. Its rule counts the events with clicks in both
     /// arms, which otherwise get a random basis.
@@ -24,7 +24,7 @@ pub(super) fn is_in_both_arms(mask: Mask) -> bool {
     (mask & 0b0011 != 0) & (mask & 0b1100 != 0)
 }
 
-impl<'a> Outcomes<'a> {
+impl<'a> BitAssigner<'a> {
     pub(super) fn new(entropy: &'a dyn Entropy, is_passive: bool) -> Self {
         Self { entropy, is_passive, coins: SecretBits::default(), used: 0, in_both_arms: 0 }
     }

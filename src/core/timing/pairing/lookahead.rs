@@ -17,7 +17,7 @@ const MAX_EVENTS: usize = 1 << 22;
 pub(super) const FEW: usize = 64;
 
 /// A stream, and those of its events that have been read but not yet dropped.
-pub(super) struct Head<S: Stream> {
+pub(super) struct Lookahead<S: Stream> {
     stream: S,
     events: WipedVec<(i64, S::Label)>,
     /// The number of events at the front of `events` that have been dropped.
@@ -38,7 +38,7 @@ pub(super) fn after<L>(events: &[(i64, L)], time: i64) -> &[(i64, L)] {
     &events[events.partition_point(|event| event.0 <= time)..]
 }
 
-impl<S: Stream> Head<S> {
+impl<S: Stream> Lookahead<S> {
     pub(super) fn new(stream: S) -> Self {
         Self { stream, events: WipedVec::new(), dropped: 0, gone: 0, has_ended: false }
     }
@@ -76,7 +76,7 @@ impl<S: Stream> Head<S> {
 
     /// Drops the events that a failed search has ruled out, for the same length of time on both
     /// sides. Returns whether more are to come.
-    pub(super) fn move_on<B: Stream>(alice: &mut Self, bob: &mut Head<B>) -> bool {
+    pub(super) fn move_on<B: Stream>(alice: &mut Self, bob: &mut Lookahead<B>) -> bool {
         let (Some(alices), Some(bobs)) = (alice.extent(), bob.extent()) else { return false };
         if alices.1 < FEW || bobs.1 < FEW {
             alice.dropped += if alices.1 < FEW { alices.1 } else { 0 };

@@ -4,19 +4,19 @@ use crate::bits::{Bits, Builder, SecretBits};
 
 /// A polynomial whose coefficients, lowest first, are consecutive bits of a string.
 #[derive(Clone, Copy)]
-pub(crate) struct Window<'a> {
+pub(crate) struct BitRange<'a> {
     bits: &'a Bits,
     start: usize,
     len: usize,
 }
 
-impl<'a> From<&'a Bits> for Window<'a> {
+impl<'a> From<&'a Bits> for BitRange<'a> {
     fn from(bits: &'a Bits) -> Self {
         Self { bits, start: 0, len: bits.len() }
     }
 }
 
-impl Window<'_> {
+impl BitRange<'_> {
     pub(crate) fn len(self) -> usize {
         self.len
     }
@@ -30,7 +30,7 @@ impl Window<'_> {
     }
 
     /// Returns these bits followed by those of `next`.
-    pub(crate) fn join(self, next: Window<'_>) -> SecretBits {
+    pub(crate) fn join(self, next: BitRange<'_>) -> SecretBits {
         let len = self.len + next.len;
         let mut words = vec![0; len.div_ceil(64)];
         self.add_to(&mut words, 0);

@@ -21,13 +21,13 @@ pub(crate) struct Places {
     /// The index after the last one in the list.
     end: u64,
     len: usize,
-    marks: Marks<SecretBits>,
+    encoding: Encoding<SecretBits>,
 }
 
 /// The encoding of a list of pulse indices. `M` is a finished mask, or one that is still being
 /// built.
 #[derive(Default)]
-pub(super) enum Marks<M> {
+pub(super) enum Encoding<M> {
     /// Every pulse from the first to the last is in the list.
     #[default]
     All,
@@ -41,17 +41,17 @@ pub(super) enum Marks<M> {
 /// A builder of [`Places`]. The indices that it is given must rise, and must not pass
 /// [`MAX_INDEX`].
 #[derive(Default)]
-pub(crate) struct PlacesBuilder {
+pub(crate) struct PulseIndicesBuilder {
     first: u64,
     end: u64,
     len: usize,
-    marks: Marks<Builder>,
+    encoding: Encoding<Builder>,
     /// The number of events that have been announced.
     expected: usize,
 }
 
 /// An iterator over the pulse indices, in rising order.
-pub(crate) struct Indices<'a> {
+pub(crate) struct IndexIter<'a> {
     places: &'a Places,
     /// The lowest index that may come next.
     next: u64,
@@ -61,7 +61,7 @@ pub(crate) struct Indices<'a> {
 
 /// A cursor that looks up pulse indices. The indices that it is asked for must not fall.
 pub(super) struct Seeker<'a> {
-    indices: Indices<'a>,
+    iter: IndexIter<'a>,
     /// The latest result of [`Self::seek`].
     found: Option<(u64, usize)>,
 }
@@ -76,17 +76,17 @@ impl Places {
             first,
             end,
             len: mask.count_ones(),
-            marks: Marks::Mask(mask.into()),
+            encoding: Encoding::Mask(mask.into()),
         })
     }
 
     /// Makes the list from `count` varints, which it takes off the front of `gaps`. Returns `None`
     /// if there are fewer, or if an index is too high.
     pub(crate) fn of_gaps(gaps: &mut &[u8], count: usize) -> Option<Self> {
-        let mut places = PlacesBuilder::expecting(count);
+        let mut places = PulseIndicesBuilder::expecting(count);
         while let more @ 1.. = (count - places.len).min(1 << 10) {
-            if gaps.get(..more)?.is_ascii() && places.has_room_for_near(more) {
-                places.push_near(gaps.split_off(..more)?);
+            if gaps.get(..more)?.is_ascii() && places.has_room_for_short_gaps(more) {
+                places.push_short_gaps(gaps.split_off(..more)?);
                 continue;
             }
             for _ in 0..more {
@@ -111,21 +111,21 @@ impl Places {
 
     /// Returns the mask, if that is the encoding. Its bit 0 stands for the pulse [`Self::first`].
     pub(crate) fn mask(&self) -> Option<&Bits> {
-        if let Marks::Mask(mask) = &self.marks { Some(mask.expose()) } else { None }
+        if let Encoding::Mask(mask) = &self.encoding { Some(mask.expose()) } else { None }
     }
 
-    pub(super) fn marks(&self) -> &Marks<SecretBits> {
-        &self.marks
+    pub(super) fn encoding(&self) -> &Encoding<SecretBits> {
+        &self.encoding
     }
 
-    pub(crate) fn iter(&self) -> Indices<'_> {
-        let next = if matches!(self.marks, Marks::Gaps(_)) { 0 } else { self.first };
-        Indices { places: self, next, read: 0 }
+    pub(crate) fn iter(&self) -> IndexIter<'_> {
+        let next = if matches!(self.encoding, Encoding::Gaps(_)) { 0 } else { self.first };
+        IndexIter { places: self, next, read: 0 }
     }
 
     /// Appends the indices to `out` as gaps, in the form that [`Self::of_gaps`] reads.
     pub(crate) fn write_gaps(&self, out: &mut Vec<u8>) {
-        if let Marks::Gaps(gaps) = &self.marks {
+        if let Encoding::Gaps(gaps) = &self.encoding {
             return out.extend_from_slice(gaps);
         }
         out.reserve(self.len + self.len / 32);
@@ -136,31 +136,31 @@ impl Places {
     }
 
     pub(super) fn seeker(&self) -> Seeker<'_> {
-        Seeker { indices: self.iter(), found: None }
+        Seeker { iter: self.iter(), found: None }
     }
 }
 
-impl Iterator for Indices<'_> {
+impl Iterator for IndexIter<'_> {
     type Item = u64;
 
     #[inline]
     fn next(&mut self) -> Option<u64> {
-        let Places { first, end, marks, .. } = self.places;
+        let Places { first, end, encoding, .. } = self.places;
         if self.next >= *end {
             return None;
         }
-        match marks {
-            Marks::All => {}
-            Marks::Mask(mask) => loop {
-                let place = (self.next - first) as usize;
-                let rest = mask.expose().words()[place / 64] >> (place % 64);
+        match encoding {
+            Encoding::All => {}
+            Encoding::Mask(mask) => loop {
+                let position = (self.next - first) as usize;
+                let rest = mask.expose().words()[position / 64] >> (position % 64);
                 if rest != 0 {
                     self.next += u64::from(rest.trailing_zeros());
                     break;
                 }
-                self.next += 64 - place as u64 % 64;
+                self.next += 64 - position as u64 % 64;
             },
-            Marks::Gaps(gaps) => {
+            Encoding::Gaps(gaps) => {
                 let mut rest = &gaps[self.read..];
                 self.next += varint(&mut rest)?;
                 self.read = gaps.len() - rest.len();
@@ -175,26 +175,26 @@ impl Seeker<'_> {
     /// Returns the first listed index from `index` on, and the number of listed indices before it.
     #[inline]
     pub(super) fn seek(&mut self, index: u64) -> Option<(u64, usize)> {
-        let Places { first, end, marks, .. } = self.indices.places;
+        let Places { first, end, encoding, .. } = self.iter.places;
         let index = Some(index.max(*first)).filter(|index| index < end)?;
-        if let Marks::All = marks {
+        if let Encoding::All = encoding {
             return Some((index, (index - first) as usize));
         }
         let mut before = match self.found {
             Some((found, _)) if found >= index => return self.found,
             found => found.map_or(0, |(_, before)| before + 1),
         };
-        if let Marks::Mask(mask) = marks {
-            let [from, to] = [self.indices.next, index].map(|index| (index - first) as usize);
+        if let Encoding::Mask(mask) = encoding {
+            let [from, to] = [self.iter.next, index].map(|index| (index - first) as usize);
             before += mask.expose().count_ones_in(from..to);
-            self.indices.next = index;
+            self.iter.next = index;
         }
-        self.found = self.indices.by_ref().zip(before..).find(|&(found, _)| found >= index);
+        self.found = self.iter.by_ref().zip(before..).find(|&(found, _)| found >= index);
         self.found
     }
 }
 
-impl PlacesBuilder {
+impl PulseIndicesBuilder {
     pub(super) fn expecting(events: usize) -> Self {
         Self { expected: events, ..Self::default() }
     }
@@ -211,23 +211,23 @@ impl PlacesBuilder {
     /// Returns the number of bytes that the gaps take. It is 0 for a mask, which stays far below
     /// any limit on bytes.
     pub(super) fn gap_bytes(&self) -> usize {
-        if let Marks::Gaps(gaps) = &self.marks { gaps.len() } else { 0 }
+        if let Encoding::Gaps(gaps) = &self.encoding { gaps.len() } else { 0 }
     }
 
     #[inline(always)]
     pub(super) fn push(&mut self, index: u64) {
-        if matches!(self.marks, Marks::All) && index == self.end {
+        if matches!(self.encoding, Encoding::All) && index == self.end {
             self.end = index + 1;
             self.len += 1;
         } else {
-            self.mark(index);
+            self.push_after_gap(index);
         }
     }
 
-    fn mark(&mut self, index: u64) {
-        match &mut self.marks {
-            Marks::Gaps(gaps) => encode_varint(index - self.end, gaps.with_room(10)),
-            Marks::Mask(mask) if index - self.end < MASK_PULSES => {
+    fn push_after_gap(&mut self, index: u64) {
+        match &mut self.encoding {
+            Encoding::Gaps(gaps) => encode_varint(index - self.end, gaps.with_room(10)),
+            Encoding::Mask(mask) if index - self.end < MASK_PULSES => {
                 mask.push_word(1 << (index - self.end), (index - self.end) as usize + 1)
             }
             _ => return self.push_run(index, 1),
@@ -240,13 +240,13 @@ impl PlacesBuilder {
     pub(super) fn push_run(&mut self, first: u64, count: usize) {
         let end = first + count as u64;
         self.adapt(first, end, count);
-        match &mut self.marks {
-            Marks::All => {}
-            Marks::Mask(mask) => {
+        match &mut self.encoding {
+            Encoding::All => {}
+            Encoding::Mask(mask) => {
                 mask.pad_to((first - self.first) as usize);
                 mask.push_ones(count);
             }
-            Marks::Gaps(gaps) => {
+            Encoding::Gaps(gaps) => {
                 let gaps = gaps.with_room(10 + count);
                 encode_varint(first - self.end, gaps);
                 gaps.resize(gaps.len() + count - 1, 0);
@@ -256,14 +256,14 @@ impl PlacesBuilder {
         self.len += count;
     }
 
-    /// Returns whether `count` gaps of [`Self::push_near`] are sure to stay within [`MAX_INDEX`].
-    pub(super) fn has_room_for_near(&self, count: usize) -> bool {
+    /// Returns whether `count` gaps of [`Self::push_short_gaps`] are sure to stay within [`MAX_INDEX`].
+    pub(super) fn has_room_for_short_gaps(&self, count: usize) -> bool {
         self.end <= MAX_INDEX - 128 * count as u64
     }
 
     /// Appends an index after each of the `gaps`. They must all be below 128, and there may be a
     /// few thousand of them.
-    pub(super) fn push_near(&mut self, mut gaps: &[u8]) {
+    pub(super) fn push_short_gaps(&mut self, mut gaps: &[u8]) {
         if let (0, Some(&gap)) = (self.len, gaps.first()) {
             self.push(gap.into());
             gaps = &gaps[1..];
@@ -271,10 +271,10 @@ impl PlacesBuilder {
         let pulses = gaps.iter().map(|&gap| u32::from(gap)).sum::<u32>() as usize + gaps.len();
         let end = self.end + pulses as u64;
         self.adapt(self.end, end, gaps.len());
-        match &mut self.marks {
-            Marks::All => {}
-            Marks::Mask(mask) => mask.push_gaps(gaps, pulses),
-            Marks::Gaps(all) => all.push(gaps),
+        match &mut self.encoding {
+            Encoding::All => {}
+            Encoding::Mask(mask) => mask.push_gaps(gaps, pulses),
+            Encoding::Gaps(all) => all.push(gaps),
         }
         self.end = end;
         self.len += gaps.len();
@@ -290,14 +290,14 @@ impl PlacesBuilder {
         let first = start + low as u64;
         let end = start + high as u64;
         self.adapt(first, end, count);
-        match &mut self.marks {
-            Marks::All => {}
-            Marks::Mask(own) => {
+        match &mut self.encoding {
+            Encoding::All => {}
+            Encoding::Mask(own) => {
                 own.pad_to((first - self.first) as usize);
                 own.push_range(mask, low..high);
             }
-            Marks::Gaps(_) => {
-                mask.ones().for_each(|place| self.push(start + place as u64));
+            Encoding::Gaps(_) => {
+                mask.ones().for_each(|position| self.push(start + position as u64));
                 return count;
             }
         }
@@ -312,19 +312,19 @@ impl PlacesBuilder {
         let places = self.into_places();
         let pulses = places.end - places.first;
         let len = places.len as u64;
-        let marks = match &places.marks {
-            _ if pulses == len => Marks::All,
-            Marks::Mask(_) if pulses > MASK_PULSES * len => Marks::Gaps(gaps_of(&places)),
-            Marks::Gaps(_) if pulses <= MASK_PULSES * len => {
+        let encoding = match &places.encoding {
+            _ if pulses == len => Encoding::All,
+            Encoding::Mask(_) if pulses > MASK_PULSES * len => Encoding::Gaps(gaps_of(&places)),
+            Encoding::Gaps(_) if pulses <= MASK_PULSES * len => {
                 let mut mask = SecretBits::from(Bits::zeros(pulses as usize));
                 places
                     .iter()
                     .for_each(|index| mask.expose_mut().flip((index - places.first) as usize));
-                Marks::Mask(mask)
+                Encoding::Mask(mask)
             }
             _ => return places,
         };
-        Places { marks, ..places }
+        Places { encoding, ..places }
     }
 
     /// Changes to an encoding that can take `count` more indices, which lie from `first` up to
@@ -336,34 +336,35 @@ impl PlacesBuilder {
         }
         let pulses = end - self.first;
         let len = self.len + count;
-        match &mut self.marks {
-            Marks::All if pulses == len as u64 => {}
-            Marks::Gaps(_) => {}
+        match &mut self.encoding {
+            Encoding::All if pulses == len as u64 => {}
+            Encoding::Gaps(_) => {}
             _ if pulses > MASK_PULSES * len as u64 + MASK_SLACK => {
                 let expected = self.expected;
                 let places = std::mem::take(self).into_places();
-                let marks = Marks::Gaps(gaps_of(&places));
+                let encoding = Encoding::Gaps(gaps_of(&places));
                 let Places { first, end, len, .. } = places;
                 // Gaps count from index 0.
-                *self = Self { first, end: if len == 0 { 0 } else { end }, len, marks, expected };
+                *self =
+                    Self { first, end: if len == 0 { 0 } else { end }, len, encoding, expected };
             }
-            Marks::Mask(mask) => mask.expect(pulses_for(self.expected, pulses, len)),
-            Marks::All => {
+            Encoding::Mask(mask) => mask.expect(pulses_for(self.expected, pulses, len)),
+            Encoding::All => {
                 let mut mask = Builder::default();
                 mask.expect(pulses_for(self.expected, pulses, len));
                 mask.push_ones(self.len);
-                self.marks = Marks::Mask(mask);
+                self.encoding = Encoding::Mask(mask);
             }
         }
     }
 
     fn into_places(self) -> Places {
-        let marks = match self.marks {
-            Marks::All => Marks::All,
-            Marks::Mask(mask) => Marks::Mask(mask.finish().into()),
-            Marks::Gaps(gaps) => Marks::Gaps(gaps),
+        let encoding = match self.encoding {
+            Encoding::All => Encoding::All,
+            Encoding::Mask(mask) => Encoding::Mask(mask.finish().into()),
+            Encoding::Gaps(gaps) => Encoding::Gaps(gaps),
         };
-        Places { first: self.first, end: self.end, len: self.len, marks }
+        Places { first: self.first, end: self.end, len: self.len, encoding }
     }
 }
 

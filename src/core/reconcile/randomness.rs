@@ -5,9 +5,9 @@ use rand_chacha::ChaCha8Rng;
 
 /// Public random choices that both sides must make alike. Only ChaCha's raw output is used,
 /// because `rand` may change how it samples ranges.
-pub(super) struct Draws(ChaCha8Rng);
+pub(super) struct PublicRandomness(ChaCha8Rng);
 
-impl Draws {
+impl PublicRandomness {
     pub(super) fn new(seed: [u8; 32], stream: u64) -> Self {
         let mut rng = ChaCha8Rng::from_seed(seed);
         rng.set_stream(stream);

@@ -1,16 +1,16 @@
 //! The varints with which a run or a frame of packed events begins.
 
 use super::PackingError;
-use super::places::MAX_INDEX;
+use super::indices::MAX_INDEX;
 
 /// A reader of `N` varints, whose bytes may arrive in several pieces.
-pub(super) struct Numbers<const N: usize> {
+pub(super) struct Varints<const N: usize> {
     values: [u64; N],
     whole: usize,
     shift: u32,
 }
 
-impl<const N: usize> Numbers<N> {
+impl<const N: usize> Varints<N> {
     pub(super) fn new() -> Self {
         Self { values: [0; N], whole: 0, shift: 0 }
     }
