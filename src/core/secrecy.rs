@@ -126,6 +126,31 @@ codes! {
     Unknown = "unknown" => NotEstablished,
 }
 
+/// The findings of one block, from which its verdict follows.
+#[derive(Debug, Default)]
+pub(crate) struct Findings(Vec<Finding>);
+
+impl Findings {
+    /// Adds the findings that are not there yet.
+    pub(crate) fn note(&mut self, findings: impl IntoIterator<Item = Finding>) {
+        for finding in findings {
+            if !self.0.contains(&finding) {
+                self.0.push(finding);
+            }
+        }
+    }
+
+    /// The best label that all the findings allow.
+    pub(crate) fn secrecy(&self) -> Secrecy {
+        self.iter().map(|finding| finding.code.secrecy()).max().unwrap_or(Secrecy::Established)
+    }
+
+    /// Goes through the findings in the order in which they were raised.
+    pub(crate) fn iter(&self) -> impl Iterator<Item = &Finding> {
+        self.0.iter()
+    }
+}
+
 impl Secrecy {
     /// Returns the word that reports and delivered keys have for this label.
     pub fn name(self) -> &'static str {

@@ -7,6 +7,7 @@ use serde::Serialize;
 use super::{SpeedError, speed};
 use qdistill_core::cores;
 use qdistill_core::entropy::{Entropy, System};
+use qdistill_core::events::BatchKind;
 use qdistill_core::events::{Basis, Form, Raw, Unpacker};
 use qdistill_core::length::whole::Devices;
 use qdistill_core::protocol::{self, Estimate, Plan, Report, Settings, Source};
@@ -56,7 +57,7 @@ pub(super) fn measure(block_bits: u64) -> Result<Laser, SpeedError> {
         devices,
         ..Settings::default()
     };
-    let plan = Plan { has_events: true, ..Plan::alone(settings, sides[1].1, 0) };
+    let plan = Plan { kind: BatchKind::Events, ..Plan::alone(settings, sides[1].1, 0) };
     let entropy: Arc<dyn Entropy> = Arc::new(System);
     let take = |side: usize| {
         let mut unpacker = Unpacker::new(Form::Planes, Some(sides[side].1));

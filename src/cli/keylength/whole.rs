@@ -4,6 +4,7 @@ use serde_json::json;
 
 use super::{Failure, Terms};
 use crate::cli::output::{grouped, percent};
+use qdistill_core::events::BatchKind;
 use qdistill_core::length::whole::{ByIntensity, Counts};
 use qdistill_core::protocol::Declared;
 use qdistill_core::protocol::{Settings, Source};
@@ -57,7 +58,8 @@ pub(super) fn terms(args: &super::Args, eps_sec: f64) -> Result<Terms, Failure> 
     let others = declared.resolve().map_err(Failure::usage)?;
     let settings = Settings { source, eps_sec, ..others }.checked().map_err(Failure::usage)?;
     let counts = counts(args, &settings)?;
-    settings.check_block(counts.has_bases, 0).map_err(Failure::usage)?;
+    let kind = if counts.has_bases { BatchKind::Events } else { BatchKind::SiftedBits };
+    settings.check_block(kind, 0).map_err(Failure::usage)?;
     let rule = settings.rule()?;
     let length = rule.length(&counts)?;
     if length.refund_bits > leak_bits {

@@ -25,7 +25,7 @@ pub use list::{Events, Packer};
 pub use pairing::Mismatch;
 pub(crate) use planes::{Planes, PlanesBuilder};
 pub use provenance::{BatchNonce, Nonces, Provenance};
-pub use shape::{Shape, Span};
+pub use shape::{BatchKind, Shape, Span};
 pub use unpack::{Form, PackingError, Unpacker};
 
 /// The warning that is given wherever Alice's pulses have intensities that the key length ignores.

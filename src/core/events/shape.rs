@@ -24,13 +24,44 @@ pub struct Span {
     pub doubts: Doubts,
 }
 
+/// What a batch holds. All batches of a block are of one kind.
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
+pub enum BatchKind {
+    /// Bits that the devices have sifted themselves.
+    #[default]
+    SiftedBits,
+    /// Alice's pulses or Bob's detections, each with its bit and basis, by pulse index.
+    Events,
+    /// The detections of entangled pairs, by the time of this side's own clock.
+    TimedEvents,
+}
+
 impl Shape {
     pub(crate) fn is_timed(self) -> bool {
         self.span.is_some_and(|span| span.is_timed)
     }
 
-    /// Whether it holds events, and whether those have times. A block's batches are of one kind.
-    pub fn kind(self) -> (bool, bool) {
-        (self.span.is_some(), self.is_timed())
+    /// What the batch holds.
+    pub fn kind(self) -> BatchKind {
+        match self.span {
+            None => BatchKind::SiftedBits,
+            Some(span) if span.is_timed => BatchKind::TimedEvents,
+            Some(_) => BatchKind::Events,
+        }
+    }
+}
+
+impl BatchKind {
+    /// Whether the batch holds events from before sifting, which P2 then sifts.
+    pub fn has_events(self) -> bool {
+        match self {
+            Self::SiftedBits => false,
+            Self::Events | Self::TimedEvents => true,
+        }
+    }
+
+    /// Whether P2 must first find the coincidences.
+    pub fn has_times(self) -> bool {
+        self == Self::TimedEvents
     }
 }

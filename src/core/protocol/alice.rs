@@ -9,9 +9,10 @@ use super::health::Unsifted;
 use super::p2_delays::Spare;
 use super::p2_sift::Sifted;
 use super::p5_verify::{Attempts, Verdict};
-use super::p6_length::Budget;
+use super::p6_length::{self, Budget};
 use super::p7_amplify::Hashed;
 use super::party::Party;
+use super::scheme::Steps;
 use super::{
     Abort, Recent, device_tests, p2_sift, p2_times, p3_heads, p3_test, p4_pairs, p4_probe,
     p4_reconcile, p5_verify, p6_verdict, p7_amplify,
@@ -33,12 +34,14 @@ impl Alice {
     /// Events wait for Bob's detections. Sifted bits skip P2.
     pub(super) fn start(party: &mut Party, data: Data, recent: Arc<Recent>) -> Result<Self, Abort> {
         let sifted = match data {
-            Data::Events(batches) if party.plan.has_times => {
+            Data::Events(batches) if party.plan.kind.has_times() => {
                 return Ok(Self::Timing(p2_times::Alice(batches), recent));
             }
             Data::Events(batches) => return Ok(Self::Sifting(p2_sift::Alice(batches), recent)),
-            Data::Sifted(bits) if party.plan.settings.is_whole() => p3_heads::locate(party, bits),
-            Data::Sifted(bits) => p3_test::draw(party, bits)?,
+            Data::Sifted(bits) => match party.scheme.steps() {
+                Steps::Sample { .. } => p3_test::draw(party, bits)?,
+                Steps::AfterCorrection { .. } => p3_heads::locate(party, bits),
+            },
         };
         Self::disclose(party, sifted, None, &recent)
     }
@@ -75,9 +78,10 @@ impl Alice {
             (Self::SettingAside(state), Wire::SampleReply(reply)) => {
                 device_tests::judge(party, &reply.spare)?;
                 let key = state.compare(party, &reply)?;
-                match party.plan.settings.b_step {
-                    true => Self::Pairing(p4_pairs::Alice::pair(party, key)?),
-                    false => Self::reconcile_untested(party, key)?,
+                if party.scheme.steps().distils_advantage() {
+                    Self::Pairing(p4_pairs::Alice::pair(party, key)?)
+                } else {
+                    Self::reconcile_untested(party, key)?
                 }
             }
             (Self::Pairing(state), Wire::PairsReply(reply)) => {
@@ -100,8 +104,8 @@ impl Alice {
             (Self::Verifying(state), Wire::Verdict(verdict)) => {
                 match state.conclude(party, verdict)? {
                     Verdict::Unequal(state, attempts) => Self::Reconciling(state, attempts),
-                    Verdict::Equal(equal, budget) => {
-                        let length = budget.fix_length(party, equal.located.as_ref())?;
+                    Verdict::Equal(equal) => {
+                        let length = p6_length::fix(party, equal.located.as_ref())?;
                         p6_verdict::decide(party)?;
                         return p7_amplify::as_alice(party, equal, length).map(Break);
                     }
@@ -117,17 +121,19 @@ impl Alice {
         unsifted: Option<Unsifted>,
         recent: &Recent,
     ) -> Result<Self, Abort> {
-        match party.plan.settings.is_whole() {
-            true => {
+        match party.scheme.steps() {
+            Steps::AfterCorrection { .. } => {
                 p3_heads::Alice::disclose(party, sifted, unsifted, recent).map(Self::SettingAside)
             }
-            false => p3_test::Alice::disclose(party, sifted, unsifted, recent).map(Self::Testing),
+            Steps::Sample { .. } => {
+                p3_test::Alice::disclose(party, sifted, unsifted, recent).map(Self::Testing)
+            }
         }
     }
 
-    fn reconcile_untested(party: &Party, key: SecretBits) -> Result<Self, Abort> {
-        let state =
-            p4_reconcile::Alice::new(party, key, &party.setup(), Budget::without_errors(party)?);
+    fn reconcile_untested(party: &mut Party, key: SecretBits) -> Result<Self, Abort> {
+        let budget = Budget::unless_empty(party)?;
+        let state = p4_reconcile::Alice::new(party, key, &party.setup(), budget);
         Ok(Self::Reconciling(state, Attempts::default()))
     }
 }

@@ -6,9 +6,10 @@ use super::block::{Wire, unexpected};
 use super::data::Data;
 use super::p4_reconcile::Decoded;
 use super::p5_verify::{Attempts, Verdict};
-use super::p6_length::Budget;
+use super::p6_length::{self, Budget};
 use super::p7_amplify::Hashed;
 use super::party::Party;
+use super::scheme::Steps;
 use super::{
     Abort, health, p2_delays, p2_sift, p2_times, p3_heads, p3_test, p4_pairs, p4_probe,
     p4_reconcile, p5_verify, p6_verdict, p7_amplify,
@@ -32,7 +33,7 @@ impl Bob {
     /// Sifted bits skip P2.
     pub(super) fn start(party: &mut Party, data: Data) -> Result<Self, Abort> {
         Ok(match data {
-            Data::Events(batches) if party.plan.has_times => {
+            Data::Events(batches) if party.plan.kind.has_times() => {
                 Self::Timing(p2_times::Bob::announce(party, batches))
             }
             Data::Events(batches) => Self::Sifting(p2_sift::Bob::announce(party, batches)?),
@@ -50,7 +51,7 @@ impl Bob {
                 let batches = state.keep(party, &matches)?;
                 Self::Sifting(p2_sift::Bob::announce(party, batches)?)
             }
-            (Self::Sifting(state), Wire::Bases(bases)) if party.plan.has_times => {
+            (Self::Sifting(state), Wire::Bases(bases)) if party.plan.kind.has_times() => {
                 Self::CheckingDelays(state.sift(party, &bases)?)
             }
             (Self::CheckingDelays(sifted), Wire::Delays(verdict)) => {
@@ -73,9 +74,10 @@ impl Bob {
             }
             (Self::SettingAside(state), Wire::Sample(sample)) => {
                 let key = state.compare(party, &sample)?;
-                match party.plan.settings.b_step {
-                    true => Self::Pairing(p4_pairs::Bob(key)),
-                    false => Self::reconcile_untested(party, key)?,
+                if party.scheme.steps().distils_advantage() {
+                    Self::Pairing(p4_pairs::Bob(key))
+                } else {
+                    Self::reconcile_untested(party, key)?
                 }
             }
             (Self::Pairing(state), Wire::Pairs(pairs)) => {
@@ -92,8 +94,8 @@ impl Bob {
             }
             (Self::Verifying(state), Wire::Verify(verify)) => match state.judge(party, &verify)? {
                 Verdict::Unequal(state, attempts) => Self::Reconciling(state, attempts),
-                Verdict::Equal(equal, budget) => {
-                    let length = budget.fix_length(party, equal.located.as_ref())?;
+                Verdict::Equal(equal) => {
+                    let length = p6_length::fix(party, equal.located.as_ref())?;
                     Self::Amplifying(p7_amplify::Bob(equal, length))
                 }
             },
@@ -107,14 +109,16 @@ impl Bob {
 
     /// `mask` is that of [`p2_sift::Sifted`].
     fn sifted(party: &Party, sifted: SecretBits, mask: Option<Bits>) -> Self {
-        match party.plan.settings.is_whole() {
-            true => Self::SettingAside(p3_heads::Bob { sifted, bases: mask }),
-            false => Self::Testing(p3_test::Bob { sifted, mask }),
+        match party.scheme.steps() {
+            Steps::AfterCorrection { .. } => {
+                Self::SettingAside(p3_heads::Bob { sifted, bases: mask })
+            }
+            Steps::Sample { .. } => Self::Testing(p3_test::Bob { sifted, mask }),
         }
     }
 
     fn reconcile_untested(party: &mut Party, key: SecretBits) -> Result<Self, Abort> {
-        let budget = Budget::without_errors(party)?;
+        let budget = Budget::unless_empty(party)?;
         Ok(p4_probe::Bob::begin(party, key, budget).into())
     }
 }

@@ -18,7 +18,7 @@ impl Data {
 
     pub(super) fn join(plan: &Plan, role: Role, batches: Vec<Raw>) -> Self {
         // Alice's pulses outnumber the detections that the plan counts.
-        if !plan.has_events || role == Role::Bob {
+        if !plan.kind.has_events() || role == Role::Bob {
             let planned = plan.batches.iter().map(|batch| batch.bits);
             assert!(batches.iter().map(Raw::len).eq(planned), "the lengths are not the plan's");
         }
@@ -30,7 +30,7 @@ impl Data {
                 Raw::Events(batch) => events.push(batch),
             }
         }
-        let of_kind = if plan.has_events { events.len() } else { sifted.len() };
+        let of_kind = if plan.kind.has_events() { events.len() } else { sifted.len() };
         assert_eq!(of_kind, plan.batches.len(), "the batches are not of the plan's kind");
         match sifted.len() {
             0 => Self::Events(events),

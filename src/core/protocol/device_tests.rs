@@ -35,24 +35,15 @@ pub(super) fn judge(party: &mut Party, spare: &[u8]) -> Result<(), Abort> {
 /// Alice, once P5 has counted the errors: whether the bases are further from conjugate than those explain.
 pub(super) fn judge_with_errors(party: &mut Party) {
     let DeviceTests::Counted(tables) = party.device_tests else { return };
-    let report = &party.report;
-    let counts = &party.whole.counts;
-    let errors = if !party.plan.settings.is_whole() {
-        [(report.test_errors, report.test_bits), (report.corrected_errors, report.key_bits)]
-    } else if counts.has_bases {
-        [0, 1].map(|basis| (counts.errors[basis].iter().sum(), counts.bits[basis].iter().sum()))
-    } else {
-        // A B step has mixed the bases.
-        [(counts.all_errors(), counts.all_bits()); 2]
-    };
+    let errors =
+        party.scheme.errors_by_basis(&party.counts).map(|basis| (basis.errors, basis.bits));
     note(party, tables.of_bases(Some(errors)), || tables.bases_finding());
 }
 
 /// Either side, once P5 has counted the errors: whether a laser's counts are possible.
 pub(super) fn judge_gains(party: &mut Party) {
-    party.whole.describe(&mut party.report);
-    let Some(counts) = &party.report.decoy else { return };
-    let outcome = gains::judge(counts, party.plan.settings.devices);
+    let Some(counts) = party.scheme.gains() else { return };
+    let outcome = gains::judge(&counts, party.plan.settings.devices);
     note(party, outcome, gains::finding);
 }
 
@@ -65,5 +56,5 @@ fn note(party: &mut Party, outcome: Outcome, finding: impl FnOnce() -> Finding) 
     if outcome == Outcome::Refuse {
         party.refusal.get_or_insert_with(|| Reason::SourceHealth.because(&finding.message));
     }
-    party.report.note([finding]);
+    party.findings.note([finding]);
 }

@@ -30,10 +30,14 @@ mod bob;
 pub mod local;
 mod session;
 
+// What a block is.
+mod scheme;
+
 // What they work with.
 mod abort;
 mod assumptions;
 mod block;
+mod counts;
 mod crossings;
 mod data;
 mod detections;
@@ -41,7 +45,6 @@ mod device_tests;
 mod draws;
 mod health;
 mod levels;
-mod no_key;
 mod party;
 mod plan;
 mod relayed;
@@ -49,8 +52,8 @@ mod report;
 mod role;
 mod sample;
 pub mod settings;
+mod slips;
 mod tag;
-mod whole;
 
 #[cfg(test)]
 mod tests;
@@ -58,11 +61,9 @@ mod tests;
 pub use abort::{Abort, Reason};
 pub use block::{Disclosure, Output};
 pub use health::{Fingerprint, MAX_FINGERPRINTS, Recent, Tables};
-pub use no_key::{INVERTED, slip};
 pub use p1_open::{Agreed, Opening, Proposal, VERSION, read_open};
 pub use p3_heads::plan_head_bits;
 pub use p5_verify::{hash as verification_hash, hash_bits as verification_bits};
-pub use p6_verdict::explain_findings;
 pub use p9_commit::DistilledKey;
 pub use plan::{Batch, Plan, Refill};
 pub use relayed::Relayed;
@@ -73,4 +74,5 @@ pub use session::{Input, Next, Outcome, Session, Step};
 pub use settings::{
     DEFAULT_EPS_COR, Declared, Estimate, Settings, SettingsError, Source, differences,
 };
+pub use slips::slip;
 pub use tag::{HashKeys, PAD_BYTES, Pad, PadName, Purpose, Tag, Transcript};

@@ -7,9 +7,10 @@ use sha2::{Digest, Sha256};
 
 use super::block::Block;
 use super::party::{Party, Peer};
-use super::{Batch, HashKeys, Plan, Refill, Role, Settings, Source, differences};
+use super::{Batch, HashKeys, Plan, Refill, Role, Settings, SettingsError, differences};
 use crate::bits::MAX_BLOCK_BITS;
 use crate::entropy::Entropy;
+use crate::events::BatchKind;
 use crate::proto::{self, BlockMessage, block_message};
 use crate::reconcile::Haste;
 
@@ -20,8 +21,52 @@ pub(crate) type Nonce = [u8; 16];
 
 /// The two sides do not mean the same block. Nothing has been spent.
 #[derive(Debug, thiserror::Error)]
-#[error("{0}")]
-pub struct Disagreement(String);
+pub enum Disagreement {
+    #[error("the peer did not begin by opening the block")]
+    NotAnOpening,
+    #[error("the peer answered with another block")]
+    OtherBlock,
+    /// Each entry names a setting that differs, with both values.
+    #[error("{}", .0.join("; "))]
+    Settings(Vec<String>),
+    #[error(transparent)]
+    NoRule(#[from] SettingsError),
+    #[error("the peer's opening message {0}")]
+    Malformed(#[from] OpeningFault),
+}
+
+/// What is wrong with an opening message that no honest peer would send.
+#[derive(Debug, Clone, Copy, thiserror::Error)]
+pub enum OpeningFault {
+    #[error("has another protocol version")]
+    Version,
+    #[error("shows that it is set to \"whole\", which its greeting did not say")]
+    FalseFallback,
+    #[error("has no 128-bit nonce")]
+    Nonce,
+    #[error("does not list its batches once each, in order")]
+    BatchOrder,
+    #[error("names an impossible length")]
+    Length,
+    #[error("refills the pool from a computational key")]
+    ComputationalRefill,
+    #[error("keeps neither pads nor key")]
+    KeepsNothing,
+    #[error("sets more bits aside than it has")]
+    TooManyFingerprintBits,
+    #[error("joins sifted batches across a gap")]
+    GapInSiftedBatches,
+    #[error("names a test size for events")]
+    SampleSizeForEvents,
+    #[error("leaves no bit untested")]
+    NoKeyBits,
+    #[error("has no events for the decoy source")]
+    DecoyWithoutEvents,
+    #[error("has times that are not of entangled pairs")]
+    TimesWithoutPairs,
+    #[error("names an unknown haste")]
+    LatencyLevel,
+}
 
 /// Alice, waiting for Bob's answer.
 pub struct Opening {
@@ -43,6 +88,13 @@ pub struct Agreed {
     messages: [Vec<u8>; 2],
 }
 
+impl OpeningFault {
+    /// Fails with this fault unless the condition `holds`.
+    pub(super) fn unless(self, holds: bool) -> Result<(), Disagreement> {
+        if holds { Ok(()) } else { Err(self.into()) }
+    }
+}
+
 impl Opening {
     /// `nonce` must be drawn after the data is in hand.
     pub fn propose(plan: Plan, nonce: Nonce) -> (Self, Vec<u8>) {
@@ -56,7 +108,7 @@ impl Opening {
 
     pub fn conclude(self, answer: Vec<u8>) -> Result<Agreed, Disagreement> {
         if Plan::decode(&answer, &self.plan.settings)? != self.plan {
-            return Err(Disagreement("the peer answered with another block".into()));
+            return Err(Disagreement::OtherBlock);
         }
         Ok(Agreed { role: Role::Alice, plan: self.plan, messages: [self.message, answer] })
     }
@@ -107,73 +159,56 @@ impl Plan {
             refill_bob: self.refill.0[1],
             pads_only: self.pads_only,
             nonce: nonce.to_vec(),
-            has_events: self.has_events,
-            has_times: self.has_times,
+            has_events: self.kind.has_events(),
+            has_times: self.kind.has_times(),
             haste: self.haste as u32,
             has_fallen_back: self.settings.has_fallen_back,
-            takes_masks: self.has_events,
+            takes_masks: self.kind.has_events(),
             strict: Some(self.settings.strict),
         };
         BlockMessage { step: Some(block_message::Step::Open(open)) }.encode_to_vec()
     }
 
     fn decode(message: &[u8], settings: &Settings) -> Result<Self, Disagreement> {
-        let require = |holds: bool, fault: &str| match holds {
-            true => Ok(()),
-            false => Err(Disagreement(format!("the peer's opening message {fault}"))),
-        };
-        let Some(open) = read_open(message) else {
-            return Err(Disagreement("the peer did not begin by opening the block".into()));
-        };
-        require(open.version == VERSION, "has another protocol version")?;
+        let open = read_open(message).ok_or(Disagreement::NotAnOpening)?;
+        OpeningFault::Version.unless(open.version == VERSION)?;
         let differences = differences(&settings.to_wire(), open.settings.as_ref());
         if !differences.is_empty() {
-            return Err(Disagreement(differences.join("; ")));
+            return Err(Disagreement::Settings(differences));
         }
-        let is_forged = open.has_fallen_back && settings.has_fallen_back;
-        require(!is_forged, "shows that it is set to \"whole\", which its greeting did not say")?;
-        require(open.nonce.len() == size_of::<Nonce>(), "has no 128-bit nonce")?;
-        let rising = open.batch_numbers.is_sorted_by(|a, b| a < b);
-        let paired = open.batch_numbers.len() == open.batch_bits.len();
-        require(rising && paired, "does not list its batches once each, in order")?;
+        // If both sides fell back to `sample`, somebody has altered their greetings.
+        OpeningFault::FalseFallback.unless(!(open.has_fallen_back && settings.has_fallen_back))?;
+        OpeningFault::Nonce.unless(open.nonce.len() == size_of::<Nonce>())?;
+        let is_rising = open.batch_numbers.is_sorted_by(|a, b| a < b);
+        let is_paired = open.batch_numbers.len() == open.batch_bits.len();
+        OpeningFault::BatchOrder.unless(is_rising && is_paired)?;
         let total = open.batch_bits.iter().fold(0u64, |sum, &bits| sum.saturating_add(bits));
-        let possible = total <= MAX_BLOCK_BITS as u64 && !open.batch_bits.is_empty();
-        require(possible, "names an impossible length")?;
+        OpeningFault::Length
+            .unless(total <= MAX_BLOCK_BITS as u64 && !open.batch_bits.is_empty())?;
         let refills = open.refill_alice > 0 || open.refill_bob > 0;
-        require(!(refills && settings.short_seed), "refills the pool from a computational key")?;
-        require(refills || !open.pads_only, "keeps neither pads nor key")?;
-        if settings.is_whole() {
-            require(open.test_bits <= total, "sets more bits aside than it has")?;
-            let is_one_run = open.batch_numbers.is_sorted_by(|a, b| b - a == 1);
-            require(open.has_events || is_one_run, "joins sifted batches across a gap")?;
-            settings
-                .check_block(open.has_events, total as usize)
-                .map_err(|error| Disagreement(error.to_string()))?;
-        } else if open.has_events {
-            require(open.test_bits == 0, "names a test size for events")?;
-        } else {
-            require(open.test_bits < total, "leaves no bit untested")?;
-            require(settings.source == Source::Qubit, "has no events for the decoy source")?;
-        }
-        require(
-            !open.has_times || (open.has_events && settings.source == Source::Qubit),
-            "has times that are not of entangled pairs",
-        )?;
-        let haste = Haste::ALL.get(open.haste as usize).copied();
-        require(haste.is_some(), "names an unknown haste")?;
+        OpeningFault::ComputationalRefill.unless(!(refills && settings.short_seed))?;
+        OpeningFault::KeepsNothing.unless(refills || !open.pads_only)?;
+        let kind = match (open.has_events, open.has_times) {
+            (false, false) => BatchKind::SiftedBits,
+            (true, false) => BatchKind::Events,
+            (true, true) => BatchKind::TimedEvents,
+            (false, true) => return Err(OpeningFault::TimesWithoutPairs.into()),
+        };
+        let haste = Haste::ALL.get(open.haste as usize).ok_or(OpeningFault::LatencyLevel)?;
 
         let batch = |(number, bits): (u64, u64)| Batch { number, bits: bits as usize };
-        Ok(Self {
+        let plan = Self {
             settings: settings.clone(),
             block: open.block,
             batches: open.batch_numbers.into_iter().zip(open.batch_bits).map(batch).collect(),
-            has_events: open.has_events,
-            has_times: open.has_times,
-            test_bits: open.test_bits as usize,
+            kind,
+            test_bits: usize::try_from(open.test_bits).unwrap_or(usize::MAX),
             refill: Refill([open.refill_alice, open.refill_bob]),
             pads_only: open.pads_only,
-            haste: haste.unwrap_or_default(),
-        })
+            haste: *haste,
+        };
+        plan.scheme().check_plan(&plan)?;
+        Ok(plan)
     }
 }
 

@@ -46,12 +46,14 @@ impl Spare {
         let describe = |Unequal { groups, gap_ps }| proto::Delays { groups: groups as u32, gap_ps };
         let verdict = skew.worst().map(describe).unwrap_or_default();
         note(party, verdict);
-        party.report.note(dithers.and_then(|dithers| check_jitter(skew.variance(), dithers)));
+        party.findings.note(dithers.and_then(|dithers| check_jitter(skew.variance(), dithers)));
         party.block.send(Wire::Delays(verdict));
         Ok(())
     }
 }
 
 pub(super) fn note(party: &mut Party, proto::Delays { groups, gap_ps }: proto::Delays) {
-    party.report.note((gap_ps > 0).then(|| Unequal { groups: groups as usize, gap_ps }.finding()));
+    party
+        .findings
+        .note((gap_ps > 0).then(|| Unequal { groups: groups as usize, gap_ps }.finding()));
 }

@@ -49,17 +49,17 @@ pub(super) fn charges(
         Nonces::Needless => true,
         Nonces::Exchanged(own) => *own == bobs.batch_nonces,
     };
-    party.report.note((!has_nonces).then(|| Code::NoNonces.because(NO_NONCES)));
+    party.findings.note((!has_nonces).then(|| Code::NoNonces.because(NO_NONCES)));
 
     let mut alice = party.provenance.clicks;
     let mut bob = bobs.clicks;
-    if let (Some(alice), Some(bob), true) = (&mut alice, &mut bob, party.plan.has_times) {
+    if let (Some(alice), Some(bob), true) = (&mut alice, &mut bob, party.plan.kind.has_times()) {
         [alice.cross_clicks, bob.cross_clicks] = party.crossings.count(&bobs.asked_bases)?;
         alice.entries += party.crossings.entries;
     }
     let measures = party.doubts.has(Doubts::FROM_TAGS)
         || party.plan.settings.devices.entangled == Some(true)
-        || party.whole.counts.cross_clicks[0] > 0;
+        || party.counts.receivers.cross_clicks[0] > 0;
     if bob.is_none() || (measures && alice.is_none()) {
         alice = None;
         bob = None;
@@ -74,10 +74,10 @@ pub(super) fn settle(party: &mut Party, charges: Option<proto::Charges>) -> Resu
     let is_passive = party.plan.settings.devices.passive.is_some();
     match charges.filter(|_| is_passive) {
         Some(charges) => count(party, charges)?,
-        None => party.report.note(is_passive.then(|| Code::NoNonces.because(OLDER_PEER))),
+        None => party.findings.note(is_passive.then(|| Code::NoNonces.because(OLDER_PEER))),
     }
-    let is_untested = !party.peer.has_verdict() && !party.plan.has_times;
-    party.report.note(is_untested.then(|| Code::OlderPeer.because(NO_DEVICE_TESTS)));
+    let is_untested = !party.peer.has_verdict() && !party.plan.kind.has_times();
+    party.findings.note(is_untested.then(|| Code::OlderPeer.because(NO_DEVICE_TESTS)));
     note_if_uncovered(party);
     Ok(())
 }
@@ -85,18 +85,18 @@ pub(super) fn settle(party: &mut Party, charges: Option<proto::Charges>) -> Resu
 /// For a block whose P2 is over, or that has none.
 pub(super) fn note_if_uncovered(party: &mut Party) {
     let settings = &party.plan.settings;
-    let cause = match (party.has_tags(), party.whole.counts.memory) {
+    let cause = match (party.counts.receivers.has_tags(), party.counts.receivers.memory) {
         (_, Some(_)) => return,
         (false, None) if settings.devices.afterpulse > 0.0 => {
-            return party.report.note([Code::NoRule.because(AFTERPULSES_WITHOUT_TAGS)]);
+            return party.findings.note([Code::NoRule.because(AFTERPULSES_WITHOUT_TAGS)]);
         }
         (false, None) => return,
-        (true, None) if !settings.is_whole() => "the estimate is \"sample\"",
+        (true, None) if party.scheme.steps().has_sample() => "the estimate is \"sample\"",
         (true, None) if settings.devices.passive.is_none() => "passive_splitter is not set",
         (true, None) if !party.peer.has_verdict() => "the peer is an older version",
         (true, None) => "a receiver has no dead_time_ns, or gave events in place of its tags",
     };
-    party.report.note([Code::NoRule.because(format!(
+    party.findings.note([Code::NoRule.because(format!(
         "No rule covers these time tags, since {cause}. An Eve who probes the detectors' dead time may know the \
          key, so eps_sec is not established. Time tags have a rule under the estimate \"whole\", with passive \
          receivers (passive_splitter) whose dead_time_ns is set. An active receiver's tags have none."
@@ -112,7 +112,7 @@ fn count(party: &mut Party, charges: proto::Charges) -> Result<(), Abort> {
     if charges.entries > MAX_COUNT || !sides.iter().flatten().all(is_possible) {
         return Err(Abort::malformed("its counts of clicks are impossible"));
     }
-    let counts = &mut party.whole.counts;
+    let counts = &mut party.counts.receivers;
     counts.hindsight_bits = ENTRY_BITS * charges.entries;
     if sides[Role::Bob.index()].is_some() {
         let receiver = |side: proto::Clicks| Receiver {

@@ -7,6 +7,7 @@ use super::health::{self, FIRST_PULSES, Pulses, Tally, Unsifted};
 use super::levels::Levels;
 use super::p2_delays::Spare;
 use super::party::{DeviceTests, Party};
+use super::scheme::{AnnouncedBases, Steps};
 use super::{Abort, Reason, Role, Source, detections, p2_receivers};
 use crate::bits::{Bits, MAX_BLOCK_BITS, SecretBits};
 use crate::events::{Basis, Doubts, Events, LASER_WARNING, Planes, PlanesBuilder};
@@ -52,7 +53,7 @@ impl Alice {
         let (batches, crossed) = without_cross_clicks(self.0)?;
         let cross_clicks = crossed.iter().map(|indices| indices.len() as u64).sum();
         let counts = detections::counts(&party.plan, &announced.cross_clicks)?;
-        party.whole.counts.cross_clicks = [cross_clicks, announced.cross_clicks.iter().sum()];
+        party.counts.receivers.cross_clicks = [cross_clicks, announced.cross_clicks.iter().sum()];
         let charges = p2_receivers::charges(party, &announced)?;
         p2_receivers::settle(party, charges)?;
         let bobs = Bits::from_packed(&announced.bases, counts.iter().sum())?;
@@ -79,7 +80,7 @@ impl Alice {
         let bases = detected.bases.expose();
         let (sifted, differing) =
             keep_matching(party, &detected.bits, [bases, &bobs], &counts, &in_heads);
-        let spare = party.plan.has_times.then(|| {
+        let spare = party.plan.kind.has_times().then(|| {
             let dithers =
                 charges.and_then(|both| Some([both.alice?.dither_ps, both.bob?.dither_ps]));
             Spare::of(
@@ -101,11 +102,8 @@ impl Alice {
         let tallies = [tally(&first), tally(&detected), of_sifted];
         let spare_bits = detected.bits.expose().select(0, &differing);
         let spare_bases = bases.select(0, &differing);
-        if party.plan.settings.is_whole() {
-            let tally = Tally::by_basis(&spare_bits, &spare_bases, None);
-            party.report.note(health::bias_of_dropped(&tally, party.plan.settings.most_bias()));
-        }
-        if party.plan.has_times || party.peer.has_verdict() {
+        party.findings.note(party.scheme.check_dropped_bits(&spare_bits, &spare_bases));
+        if party.plan.kind.has_times() || party.peer.has_verdict() {
             let in_x = sifted_bases.count_ones() as u64;
             let sifted = [sifted_bases.len() as u64 - in_x, in_x];
             party.device_tests =
@@ -125,7 +123,7 @@ impl Alice {
                 levels[..count - 1].iter().map(|level| level.to_packed()).collect();
             sort_intensities(party, levels, &sifted.mask);
         } else if levels.iter().any(|level| level.count_ones() > 0) {
-            party.report.note([Code::UndeclaredLaser.because(LASER_WARNING)]);
+            party.findings.note([Code::UndeclaredLaser.because(LASER_WARNING)]);
         }
         party.block.send(Wire::Bases(message));
         check_bases(party, [bases, &bobs], &sifted)?;
@@ -148,7 +146,7 @@ impl Bob {
     pub(super) fn announce(party: &mut Party, batches: Vec<Events>) -> Result<Self, Abort> {
         let _step = tracing::debug_span!("P2 sift").entered();
         let (batches, cross_clicks) = counting_cross_clicks(party, batches)?;
-        party.whole.counts.cross_clicks[1] = cross_clicks.iter().sum();
+        party.counts.receivers.cross_clicks[1] = cross_clicks.iter().sum();
         let counts = batches.iter().map(|batch| batch.shape().len).collect();
         let pulses = batches.iter().map(|batch| (batch.end() - batch.first()) as f64).sum();
         let (Planes { mut bits, bases, levels: [doubles, _] }, listed) =
@@ -177,7 +175,7 @@ impl Bob {
         let alices = Bits::from_packed(&answer.bases, self.bases.len())?;
         let (sifted, differing) =
             keep_matching(party, &self.bits, [&alices, &self.bases], &self.counts, &[]);
-        party.whole.counts.cross_clicks[0] = answer.cross_clicks;
+        party.counts.receivers.cross_clicks[0] = answer.cross_clicks;
         if answer.cross_clicks > MAX_BLOCK_BITS as u64 {
             return Err(Abort::malformed("its clicks in both arms do not fit its batches"));
         }
@@ -205,7 +203,7 @@ impl Bob {
         }
         check_bases(party, [&alices, &self.bases], &sifted)?;
         let spare = || self.bits.expose().select(0, &differing).to_packed();
-        if party.plan.has_times {
+        if party.plan.kind.has_times() {
             party.block.send(Wire::Spare(proto::Spare { bits: spare() }));
         } else if party.peer.has_verdict() {
             party.device_tests = DeviceTests::Spare(spare());
@@ -219,22 +217,22 @@ impl Bob {
         if let (Some(least_share), false) = (devices.chance_of_both_arms(), self.doubles.is_empty())
         {
             let doubles = self.doubles.expose().select(0, differing).count_ones() as u64;
-            let in_both_arms = party.whole.counts.cross_clicks[1];
-            party.report.note(photons::check_both_arms(in_both_arms, doubles, least_share));
+            let in_both_arms = party.counts.receivers.cross_clicks[1];
+            party.findings.note(photons::check_both_arms(in_both_arms, doubles, least_share));
         }
     }
 
     /// For prepared states that are declared as single photons. Time tags have had this check when they were gated.
     fn check_single_photons(&self, party: &mut Party, differing: &Bits) {
         let settings = &party.plan.settings;
-        if settings.source != Source::Qubit || party.has_tags() {
+        if settings.source.is_laser() || party.counts.receivers.has_tags() {
             return;
         }
         let detections = self.bases.len() as f64;
         let in_x = self.bases.count_ones() as f64;
         let finding = if settings.devices.passive.is_some() {
             photons::check_coincidences(
-                party.whole.counts.cross_clicks[1],
+                party.counts.receivers.cross_clicks[1],
                 (detections - in_x) * in_x / self.pulses,
             )
         } else if self.doubles.is_empty() {
@@ -247,20 +245,17 @@ impl Bob {
                 differing.count_ones() as f64 * detections / self.pulses / 4.0,
             )
         };
-        party.report.note(finding);
+        party.findings.note(finding);
     }
 }
 
 fn check_bases(party: &mut Party, bases: [&Bits; 2], sifted: &Sifted) -> Result<(), Abort> {
-    let are_paired_tags =
-        party.plan.has_times || party.plan.settings.is_at_one_site && party.from_tags == [true; 2];
-    let finding = health::check_bases(
-        &party.plan.settings,
-        bases,
-        bases[0].len() - sifted.bits.len(),
-        are_paired_tags,
-    )?;
-    party.report.note(finding);
+    let are_paired_tags = party.plan.kind.has_times()
+        || party.plan.settings.is_at_one_site && party.counts.receivers.from_tags == [true; 2];
+    let differing = bases[0].len() - sifted.bits.len();
+    let finding =
+        party.scheme.check_bases(&AnnouncedBases { sides: bases, differing, are_paired_tags })?;
+    party.findings.note(finding);
     Ok(())
 }
 
@@ -308,30 +303,29 @@ fn keep_matching(
         sifted += matching(detected, count);
         detected += count;
     }
-    let test_bits = if party.plan.settings.is_whole() { 0 } else { mask.count_ones() };
-    let report = &mut party.report;
-    report.sifted_bits = bits.len() as u64;
-    report.test_bits = test_bits as u64;
-    report.key_bits = report.sifted_bits - report.test_bits;
+    let counts = &mut party.counts;
+    counts.sifted_bits = bits.len() as u64;
+    counts.disclosed_bits =
+        if party.scheme.steps().has_sample() { mask.count_ones() as u64 } else { 0 };
+    counts.key_bits = counts.sifted_bits - counts.disclosed_bits;
     (Sifted { bits, mask, starts, in_heads }, differing)
 }
 
-/// Counts the test bits and the key bits of each intensity.
+/// Keeps the intensity of each sifted bit. If a basis is the sample, the scheme can now count by them.
 fn sort_intensities(party: &mut Party, levels: [&Bits; 2], mask: &Bits) {
-    if party.plan.settings.is_whole() {
-        party.key_levels = Levels::of(levels);
-        return;
-    }
-    (party.test_levels, party.key_levels) = Levels::partition(levels, mask);
-    if let Some(counts) = &mut party.report.decoy {
-        counts.test_detections = party.test_levels.count_bits(counts.intensities.len());
-        counts.key_detections = party.key_levels.count_bits(counts.intensities.len());
+    let labels = &mut party.counts.labels;
+    match party.scheme.steps() {
+        Steps::Sample { .. } => {
+            (labels.test_intensities, labels.key_intensities) = Levels::partition(levels, mask);
+            party.scheme.count_bits(&party.counts);
+        }
+        Steps::AfterCorrection { .. } => labels.key_intensities = Levels::of(levels),
     }
 }
 
-/// Turns bases into the mask of the test, and back.
+/// Turns the mask of basis X into [`Sifted::mask`], and back.
 fn flipped_for_key(party: &Party, mut bases: Bits) -> Bits {
-    if party.plan.settings.key_basis == Basis::X && !party.plan.settings.is_whole() {
+    if party.scheme.steps() == (Steps::Sample { test_basis: Basis::Z }) {
         bases.invert();
     }
     bases

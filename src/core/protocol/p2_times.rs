@@ -125,7 +125,7 @@ impl Alice {
                     let mut clocks = proto::Clocks::from(&summary);
                     // The line was drawn back to the index 0, which lies before the time 0.
                     clocks.offset_ns += clocks.drift_ppm * 1e-9 * ORIGIN as f64;
-                    party.report.clocks = Some(clocks);
+                    party.clocks = Some(clocks);
                     party.crossings.entries += summary.entries;
                     lock = summary.lock.map(|lock| lock.after_a_gap());
                     recent.keep_lock(numbers[numbers.len() - 1], summary.lock);
@@ -133,12 +133,12 @@ impl Alice {
                 Err(failure) => verdict = failure,
             }
             if verdict == NoLock::Crowded {
-                party.report.clocks = None;
+                party.clocks = None;
                 break;
             }
         }
         packed.map_err(too_large)?;
-        if party.report.clocks.is_none() {
+        if party.clocks.is_none() {
             party
                 .block
                 .send(Wire::Matches(proto::Matches { has_no_lock: true, ..Default::default() }));
@@ -338,7 +338,7 @@ fn replan(party: &mut Party, pairs: &[u64], cross_clicks: &[u64]) {
     for (place, batch) in party.plan.batches.iter_mut().enumerate() {
         batch.bits = (pairs[place] + cross_clicks.get(place).unwrap_or(&0)) as usize;
     }
-    party.report.detections = pairs.iter().sum();
+    party.counts.detections = pairs.iter().sum();
 }
 
 /// Clicks in both arms follow the pairs, where sifting counts them.

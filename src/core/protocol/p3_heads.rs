@@ -6,7 +6,7 @@ use super::health::{self, HEAD_BITS, MAX_HEADS, Starts, Unsifted};
 use super::p2_sift::Sifted;
 use super::p3_test::{refuse, split};
 use super::party::Party;
-use super::{Abort, Reason, Recent, device_tests, sample};
+use super::{Abort, Recent, device_tests, sample};
 use crate::bits::{Bits, SecretBits};
 use crate::proto;
 
@@ -70,7 +70,8 @@ impl Alice {
         let places = starts.iter().zip(in_heads).flat_map(|(&start, count)| start..start + count);
         places.for_each(|place| mask.flip(place));
         let gaps = sample::to_gaps(&mask);
-        let (heads, key) = set_aside(party, bits, mask, party.plan.has_events.then_some(bases));
+        let (heads, key) =
+            set_aside(party, bits, mask, party.plan.kind.has_events().then_some(bases));
         party.block.send(Wire::Sample(proto::Sample { gaps, bits: heads.to_packed() }));
         // That she goes on is the source-health verdict.
         party.block.charge(1);
@@ -118,30 +119,18 @@ fn set_aside(
     mask: Bits,
     bases: Option<Bits>,
 ) -> (Bits, SecretBits) {
-    party.whole.bases = bases.map(|bases| bases.without(&mask));
-    party.key_levels = party.key_levels.without(&mask);
+    party.counts.labels.key_bases = bases.map(|bases| bases.without(&mask));
+    party.counts.labels.key_intensities = party.counts.labels.key_intensities.without(&mask);
     let (heads, key) = split(party, sifted, mask);
-    party.report.test_bits = heads.len() as u64;
-    party.report.key_bits = key.len() as u64;
-    party.whole.count_bits(key.len(), &party.key_levels);
+    party.counts.disclosed_bits = heads.len() as u64;
+    party.counts.key_bits = key.len() as u64;
+    party.scheme.count_bits(&party.counts);
     (heads, key)
 }
 
 fn conclude(party: &mut Party, alices: &Bits, bobs: &Bits) -> Result<(), Abort> {
-    party.report.test_errors = alices.distance(bobs) as u64;
-    let settings = &party.plan.settings;
-    let counts = &party.whole.counts;
-    let Some(share) = settings
-        .devices
-        .share
-        .filter(|_| settings.rule().is_ok_and(|rule| rule.contradicts_share(counts)))
-    else {
-        return Ok(());
-    };
-    let in_x = counts.bits[1].iter().sum::<u64>() as f64 / counts.all_bits() as f64;
-    Err(Reason::SourceHealth.because(format!(
-        "A share of {in_x:.4} of the sifted bits is of basis X, but x_share is {share}. The key length \
-         holds only for the true share: mend the setting on both sides, or the devices. If they pick X \
-         with the chances a and b, it is ab / (ab + (1-a)(1-b))."
-    )))
+    let mut errors = bobs.clone();
+    errors.xor_assign(alices);
+    party.counts.disclosed_errors = errors.count_ones() as u64;
+    party.scheme.count_disclosed_errors(&party.counts, &errors)
 }

@@ -55,7 +55,7 @@ impl Alice {
         let batches = pulses.as_ref().map(|pulses| pulses.batches());
         let earlier =
             recent.repeated_head(&Starts { bits: bits.expose(), places: &starts, pulses: batches });
-        let gaps = if party.plan.has_events { Vec::new() } else { sample::to_gaps(&mask) };
+        let gaps = if party.plan.kind.has_events() { Vec::new() } else { sample::to_gaps(&mask) };
         let (test, key) = split(party, bits, mask);
         let number = party.plan.block;
         let places = &party.record.test_mask;
@@ -97,7 +97,7 @@ impl Bob {
         party.block.charge(1);
         let drawn = || sample::from_gaps(&sample.gaps, self.sifted.len());
         let mask = self.mask.map_or_else(drawn, Ok)?;
-        let test_bits = party.report.test_bits as usize;
+        let test_bits = party.counts.disclosed_bits as usize;
         if mask.count_ones() != test_bits {
             return Err(Abort::malformed("its test is not of the agreed size"));
         }
@@ -125,27 +125,25 @@ fn conclude(party: &mut Party, alices: &Bits, bobs: &Bits) -> Result<(Setup, Bud
     let mut errors = bobs.clone();
     errors.xor_assign(alices);
     let test_errors = errors.count_ones();
-    party.report.test_errors = test_errors as u64;
-    party.report.error_rate = (test_errors > 0).then(|| party.report.error_rate_of_test());
-    if let Some(counts) = &mut party.report.decoy {
-        counts.test_errors = party.test_levels.count_ones(&errors, counts.intensities.len());
-    }
-    let budget = Budget::of_counts(party);
+    party.counts.disclosed_errors = test_errors as u64;
+    party.counts.error_rate = (test_errors > 0).then(|| party.counts.disclosed_error_rate());
+    party.scheme.count_disclosed_errors(&party.counts, &errors)?;
+    let budget = Budget::new(party);
     // A test of the other basis says nothing of the key's own errors: there may be none.
-    let rate = if party.plan.has_events { 0.0 } else { party.report.error_rate_of_test() };
+    let rate = if party.plan.kind.has_events() { 0.0 } else { party.counts.disclosed_error_rate() };
     let ideal = key_bits as f64 * binary_entropy(rate);
     let left = budget.check(party, ideal as usize + p5_verify::disclosed_bits(party));
 
-    let tally = party.test_levels.tally(alices);
+    let tally = party.counts.labels.test_intensities.tally(alices);
     let too_noisy = left.as_ref().err().filter(|abort| abort.reason == Reason::ErrorRate);
-    health::check_test(&tally, party.plan.has_events).map_err(|mut abort| {
+    health::check_test(&tally, party.plan.kind.has_events()).map_err(|mut abort| {
         if let Some(other) = too_noisy {
             abort.message = format!("{} {}", abort.message, other.message);
         }
         abort
     })?;
     if too_noisy.is_none() {
-        party.report.note(health::mild_bias(&tally, alices, &errors));
+        party.findings.note(health::mild_bias(&tally, alices, &errors));
     }
     left?;
     Ok((Setup { test_bits, test_errors, ..party.setup() }, budget))

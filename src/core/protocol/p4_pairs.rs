@@ -10,7 +10,6 @@ use super::block::Wire;
 use super::draws::Draws;
 use super::party::Party;
 use crate::bits::{Bits, SecretBits};
-use crate::length::whole::Counts;
 use crate::proto;
 
 /// She has sent her parities, and waits to hear which differ.
@@ -104,12 +103,12 @@ impl Pairs {
 
         let bits = self.0.len() as u64;
         let dropped = dropped.count_ones() as u64;
-        party.whole.counts = Counts::paired(bits, dropped, 0);
-        party.whole.bases = None;
+        party.counts.dropped_pairs = Some(dropped);
+        party.counts.labels.key_bases = None;
         // A pair's parities differ with probability 2p(1 - p).
         let agreement = (1.0 - 4.0 * dropped as f64 / bits.max(1) as f64).max(0.0);
-        party.report.error_rate = (dropped > 0).then(|| (1.0 - agreement.sqrt()) / 2.0);
-        party.report.key_bits = bits;
+        party.counts.error_rate = (dropped > 0).then(|| (1.0 - agreement.sqrt()) / 2.0);
+        party.counts.key_bits = bits;
         party.record.kept_mask = Some(mask);
         kept
     }

@@ -6,9 +6,10 @@
 //! sees is charged.
 
 use super::block::Wire;
+use super::counts::Compared;
 use super::p6_length::Budget;
 use super::party::Party;
-use super::{Abort, no_key, p4_reconcile};
+use super::{Abort, p4_reconcile};
 use crate::bits::{Bits, SecretBits};
 use crate::proto;
 
@@ -38,11 +39,11 @@ pub(super) fn answer(
     probe: &proto::Probe,
 ) -> Result<(), Abort> {
     let bits = probe.bits as usize;
-    let is_allowed = party.plan.settings.is_whole() && party.whole.probes.len() < MAX_PROBES;
+    let is_allowed = !party.scheme.steps().has_sample() && party.probes.len() < MAX_PROBES;
     if !is_allowed || bits > key.len().min(LAST_BITS) {
         return Err(Abort::malformed("it asks for more single bits than it may"));
     }
-    party.whole.probes.push(bits);
+    party.probes.push(bits);
     party.block.send(Wire::Parities(proto::Parities {
         bits: probed(key.expose(), bits).expose().to_packed(),
     }));
@@ -52,25 +53,30 @@ pub(super) fn answer(
 
 /// Says why the block ends, from Bob's errors in the last probe.
 pub(super) fn conclude(party: &mut Party, hopeless: &proto::Hopeless) -> Abort {
-    let bits = party.whole.probes.last().copied().unwrap_or(0);
-    let in_x =
-        party.whole.bases.as_ref().map_or(0, |bases| probed(bases, bits).expose().count_ones());
-    let seen = [(hopeless.z_errors as usize, bits - in_x), (hopeless.x_errors as usize, in_x)];
-    if bits == 0 || seen.iter().any(|(errors, bits)| errors > bits) {
+    let bits = party.probes.last().copied().unwrap_or(0);
+    let in_x = party
+        .counts
+        .labels
+        .key_bases
+        .as_ref()
+        .map_or(0, |bases| probed(bases, bits).expose().count_ones());
+    let z = Compared { errors: hopeless.z_errors.into(), bits: (bits - in_x) as u64 };
+    let x = Compared { errors: hopeless.x_errors.into(), bits: in_x as u64 };
+    if bits == 0 || z.errors > z.bits || x.errors > x.bits {
         return Abort::malformed("its errors do not fit its probe");
     }
-    let rate = (seen[0].0 + seen[1].0) as f64 / bits as f64;
+    let rate = (z.errors + x.errors) as f64 / bits as f64;
     // After a B step the dropped pairs have told the rate, unless the bits are inverted.
-    let rate = party.report.error_rate.filter(|_| rate < 0.6).unwrap_or(rate);
-    party.report.error_rate = Some(rate);
-    no_key::explain_whole(party, Some(seen))
+    let rate = party.counts.error_rate.filter(|_| rate < 0.6).unwrap_or(rate);
+    party.counts.error_rate = Some(rate);
+    party.scheme.explain_no_key(&party.counts, party.block.leak_bits(), Some([z, x]))
 }
 
 impl Bob {
     /// Heads of which two thirds agree have shown enough.
     pub(super) fn begin(party: &mut Party, key: SecretBits, budget: Budget) -> Next {
-        let bits = party.report.test_bits as usize;
-        let errors = party.report.test_errors as usize;
+        let bits = party.counts.disclosed_bits as usize;
+        let errors = party.counts.disclosed_errors as usize;
         let probe = match bits {
             ..GLANCE_BITS => GLANCE_BITS,
             _ if 3 * errors > bits => LOOK_BITS,
@@ -89,13 +95,13 @@ impl Bob {
         party: &mut Party,
         answer: &proto::Parities,
     ) -> Result<Next, Abort> {
-        let bits = party.whole.probes.last().copied().unwrap_or(0);
+        let bits = party.probes.last().copied().unwrap_or(0);
         let mut errors = Bits::from_packed(&answer.bits, bits)?;
         charge(party, bits);
         errors.xor_assign(probed(self.key.expose(), bits).expose());
         let Self { key, budget: Some(budget) } = self else {
             let in_x = |bases| errors.select(0, probed(bases, bits).expose()).count_ones() as u32;
-            let x_errors = party.whole.bases.as_ref().map_or(0, in_x);
+            let x_errors = party.counts.labels.key_bases.as_ref().map_or(0, in_x);
             let hopeless =
                 proto::Hopeless { z_errors: errors.count_ones() as u32 - x_errors, x_errors };
             party.block.send(Wire::Hopeless(hopeless));
@@ -104,7 +110,7 @@ impl Bob {
         let most_errors = if bits == GLANCE_BITS { bits / 2 } else { bits * 3 / 8 };
         Ok(if errors.count_ones() <= most_errors {
             reconcile(party, key, budget)
-        } else if bits == GLANCE_BITS && party.whole.probes.len() == 1 {
+        } else if bits == GLANCE_BITS && party.probes.len() == 1 {
             Next::Probing(Self { key, budget: Some(budget) }.ask(party, LOOK_BITS))
         } else {
             Next::Probing(Self::give_up(party, key))
@@ -113,7 +119,7 @@ impl Bob {
 
     fn ask(self, party: &mut Party, bits: usize) -> Self {
         let bits = bits.min(self.key.len());
-        party.whole.probes.push(bits);
+        party.probes.push(bits);
         party.block.send(Wire::Probe(proto::Probe { bits: bits as u32 }));
         self
     }
@@ -131,5 +137,5 @@ fn reconcile(party: &mut Party, key: SecretBits, budget: Budget) -> Next {
 
 fn charge(party: &mut Party, bits: usize) {
     party.block.charge(bits);
-    party.report.round_trips += 1;
+    party.counts.round_trips += 1;
 }

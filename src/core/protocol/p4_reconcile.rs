@@ -13,7 +13,7 @@ use crate::reconcile::{Corrector, Discloser, Located, Setup};
 /// She waits for a query, or for Bob to say that he has corrected his bits.
 pub(super) struct Alice {
     pub(super) key: SecretBits,
-    pub(super) budget: Budget,
+    budget: Budget,
     discloser: Discloser,
 }
 
@@ -24,7 +24,7 @@ pub(super) struct Bob(Correction);
 pub(super) struct Correction {
     /// As he received it, errors and all.
     pub(super) key: SecretBits,
-    pub(super) budget: Budget,
+    budget: Budget,
     corrector: Box<Corrector>,
 }
 
@@ -70,7 +70,8 @@ impl Bob {
         let parities = Bits::from_packed(&parities.bits, state.corrector.answer_bits())?;
         charge(party, &parities, &state.budget)?;
         if let Some(query) = state.corrector.absorb(&parities, state.key.expose())? {
-            if state.budget.is_hopeless(party, state.corrector.least_error_rate()) {
+            let may_give_up = !party.scheme.steps().has_sample();
+            if may_give_up && state.budget.is_hopeless(party, state.corrector.least_error_rate()) {
                 return Ok(Decoded::Hopeless(state.key));
             }
             return Ok(Decoded::Partly(state.ask(party, query)));
@@ -106,6 +107,6 @@ impl Correction {
 /// left to Bob, who alone can tell why.
 fn charge(party: &mut Party, parities: &Bits, budget: &Budget) -> Result<(), Abort> {
     party.block.charge(parities.len());
-    party.report.round_trips += 1;
-    if party.plan.settings.is_whole() { Ok(()) } else { budget.check(party, 0) }
+    party.counts.round_trips += 1;
+    if party.scheme.steps().has_sample() { budget.check(party, 0) } else { Ok(()) }
 }

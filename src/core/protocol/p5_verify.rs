@@ -6,16 +6,18 @@
 
 use super::block::Wire;
 use super::p4_reconcile::{self, Correction};
-use super::p6_length::Budget;
 use super::party::Party;
 use super::{Abort, Reason, health, p6_verdict};
 use crate::bits::{Bits, SecretBits};
 use crate::hash::polynomial::{Polynomial, Word};
 use crate::proto;
 use crate::reconcile::Located;
+use crate::secrecy::Code;
 
 /// How often a block may be verified. The attempts share `eps_cor` equally.
 pub(super) const ATTEMPTS: usize = 4;
+
+const NO_ERRORS: &str = "The block has no error at all, which a real channel hardly gives. If the two inputs are copies of one side, or were corrected already, the test saw nothing of Eve and the key is not secret.";
 
 pub(crate) type Seed = [Word; 2];
 
@@ -31,7 +33,7 @@ pub(super) struct Attempts(usize);
 
 /// On to P6, or back to a state of P4.
 pub(super) enum Verdict<Reconciling> {
-    Equal(EqualBits, Budget),
+    Equal(EqualBits),
     Unequal(Reconciling, Attempts),
 }
 
@@ -70,13 +72,13 @@ impl Alice {
         let Self(state, attempts) = self;
         let equal = verdict.equal;
         p6_verdict::hear(party, &verdict.findings);
-        count(party, verdict)?;
+        count(party, &verdict)?;
         if !equal {
             return Ok(Verdict::Unequal(state, attempts.fail()?));
         }
         let located = state.located();
         let key = state.key;
-        Ok(Verdict::Equal(EqualBits { key, verified: Verified(()), located }, state.budget))
+        Ok(Verdict::Equal(EqualBits { key, verified: Verified(()), located }))
     }
 }
 
@@ -96,27 +98,24 @@ impl Bob {
         party.block.charge(alices.len());
 
         let errors = state.errors();
-        let corrected_errors = errors.expose().count_ones() as u64;
-        let by_intensity = (party.plan.settings.source.intensities())
-            .map_or(Vec::new(), |count| party.key_levels.count_ones(errors.expose(), count));
-        let intensities = by_intensity.len().max(1);
-        let x_errors = party.whole.x_errors(errors.expose(), &party.key_levels, intensities);
-        let is_sifted = !party.plan.has_events && party.whole.counts.dropped_pairs.is_none();
+        let intensities = party.plan.settings.source.intensities();
+        let sorted_errors = party.counts.labels.sort_errors(errors.expose(), intensities);
+        let is_sifted = !party.plan.kind.has_events() && party.counts.dropped_pairs.is_none();
         let layout = is_sifted.then(|| health::public_half(errors.expose())).flatten();
         let mut key = errors;
         key.expose_mut().xor_assign(state.key.expose());
         let equal = hash(key.expose(), &[inner, outer], alices.len()) == alices.into();
-        party.report.note(layout.filter(|_| equal));
+        party.findings.note(layout.filter(|_| equal));
         let findings = p6_verdict::codes(party);
-        let verdict = proto::Verdict { equal, corrected_errors, by_intensity, x_errors, findings };
+        let verdict = proto::Verdict { equal, findings, ..sorted_errors };
         party.block.send(Wire::Verdict(verdict.clone()));
-        count(party, verdict)?;
+        count(party, &verdict)?;
         if !equal {
             let attempts = attempts.fail()?;
             return Ok(Verdict::Unequal(state.reopen(party)?, attempts));
         }
         let located = state.located();
-        Ok(Verdict::Equal(EqualBits { key, verified: Verified(()), located }, state.budget))
+        Ok(Verdict::Equal(EqualBits { key, verified: Verified(()), located }))
     }
 }
 
@@ -150,46 +149,11 @@ pub fn hash(key: &Bits, seed: &Seed, bits: usize) -> SecretBits {
 }
 
 /// Charges Bob's verdict, and takes in his counts of the key bits that he flipped.
-fn count(party: &mut Party, verdict: proto::Verdict) -> Result<(), Abort> {
-    if party.plan.settings.is_whole() {
-        return count_whole(party, &verdict);
-    }
-    let proto::Verdict { equal, corrected_errors, by_intensity, .. } = verdict;
-    let report = &mut party.report;
-    let possible = report.decoy.as_ref().is_none_or(|counts| {
-        by_intensity.len() == counts.key_detections.len()
-            && by_intensity.iter().zip(&counts.key_detections).all(|(m, n)| m <= n)
-            && by_intensity.iter().sum::<u64>() == corrected_errors
-    });
-    if !possible || corrected_errors > report.key_bits {
-        return Err(Abort::malformed("its counts of errors do not fit the key bits"));
-    }
+fn count(party: &mut Party, verdict: &proto::Verdict) -> Result<(), Abort> {
     party.block.charge(1);
-    report.corrected_errors = corrected_errors;
-    if equal || corrected_errors > 0 {
-        let bits = (report.test_bits + report.key_bits).max(1);
-        report.error_rate = Some((report.test_errors + corrected_errors) as f64 / bits as f64);
-    }
-    if equal {
-        report.note_if_flawless();
-        if let Some(counts) = &mut report.decoy {
-            counts.key_errors = by_intensity;
-        }
-    }
-    Ok(())
-}
-
-/// The key's length rests on these counts. If P5 has wrongly passed they are false, but `eps_cor`
-/// has paid for that.
-fn count_whole(party: &mut Party, verdict: &proto::Verdict) -> Result<(), Abort> {
-    party.block.charge(1);
-    if verdict.equal {
-        party.whole.count_errors(verdict, party.plan.settings.source.intensities().unwrap_or(1))?;
-        let report = &mut party.report;
-        let counts = &party.whole.counts;
-        report.corrected_errors = counts.all_errors();
-        report.error_rate = Some(counts.all_errors() as f64 / counts.all_bits().max(1) as f64);
-        report.note_if_flawless();
-    }
+    party.scheme.count_corrected_errors(&mut party.counts, verdict)?;
+    let all_errors = party.counts.disclosed_errors + party.counts.corrected_errors;
+    let is_flawless = verdict.equal && all_errors == 0;
+    party.findings.note(is_flawless.then(|| Code::NoErrors.because(NO_ERRORS)));
     Ok(())
 }

@@ -4,14 +4,14 @@
 
 use super::block::Wire;
 use super::party::Party;
-use super::{Abort, Reason, Report, Role, device_tests};
+use super::{Abort, Outcome, Reason, Report, Role, device_tests};
 use crate::proto;
-use crate::secrecy::{Code, Secrecy};
+use crate::secrecy::Code;
 
 /// The codes of the findings so far that void secrecy.
 pub(super) fn codes(party: &Party) -> Vec<String> {
-    let voiding = party.report.findings.iter().filter(|finding| finding.voids_secrecy);
-    let mut codes: Vec<String> = voiding.map(|finding| finding.code.clone()).collect();
+    let voiding = party.findings.iter().filter(|finding| finding.code.voids_secrecy());
+    let mut codes: Vec<String> = voiding.map(|finding| finding.code.name().into()).collect();
     codes.sort_unstable();
     codes.dedup();
     codes
@@ -23,19 +23,30 @@ pub(super) fn hear(party: &mut Party, codes: &[String]) {
     for name in codes {
         let code =
             Some(Code::named(name)).filter(|code| code.voids_secrecy()).unwrap_or(Code::Unknown);
-        if !party.report.findings.iter().any(|known| known.code == code.name()) {
-            party.report.note([code.because(heard_of(peer, code.name()))]);
+        if !party.findings.iter().any(|known| known.code == code) {
+            party.findings.note([code.because(heard_of(peer, code.name()))]);
+            party.heard_findings.push(code);
         }
     }
 }
 
-/// Where both sides' reports are at hand: puts the `peers` own words in place of the `report`'s pointers to them.
-pub fn explain_findings(report: &mut Report, peers: &Report, peer: Role) {
-    for theirs in &peers.findings {
-        let pointer = heard_of(peer, &theirs.code);
-        let findings = report.findings.iter_mut().map(|finding| &mut finding.message);
-        for text in findings.chain(&mut report.warnings).chain(&mut report.message) {
-            *text = text.replace(&pointer, &theirs.message);
+impl Outcome {
+    /// Where both sides' reports are at hand: gives the findings that only the peer raised in the peer's own words.
+    pub fn explain_findings(&mut self, peers: &Report) {
+        let report = &mut self.report;
+        for code in self.heard_findings.drain(..) {
+            let has_code = |finding: &proto::Finding| finding.code == code.name();
+            let own = report.findings.iter().position(has_code);
+            let theirs = peers.findings.iter().position(has_code);
+            if let (Some(own), Some(theirs)) = (own, theirs) {
+                // The warnings are the findings' messages, in the same order.
+                report.findings[own].message.clone_from(&peers.findings[theirs].message);
+                report.warnings[own].clone_from(&peers.findings[theirs].message);
+            }
+        }
+        if report.reason() == Reason::NotEstablished.name() {
+            let first = report.findings.iter().find(|finding| finding.voids_secrecy);
+            report.message = Some(strict_refusal(first.map_or("", |first| &first.message)).message);
         }
     }
 }
@@ -82,11 +93,11 @@ pub(super) fn follow(party: &mut Party, amplify: &proto::Amplify) -> Result<(), 
 
 fn refusal_if_strict(party: &Party) -> Option<Abort> {
     let is_strict = party.plan.settings.strict || party.peer.strict == Some(true);
-    (is_strict && party.report.secrecy() == Secrecy::NotEstablished).then(|| {
-        let first = party.report.findings.iter().find(|finding| finding.voids_secrecy);
-        Reason::NotEstablished.because(format!(
-            "The key's secrecy is not established, and strict is set. {}",
-            first.map_or("", |finding| &finding.message)
-        ))
-    })
+    let first = party.findings.iter().find(|finding| finding.code.voids_secrecy())?;
+    is_strict.then(|| strict_refusal(&first.message))
+}
+
+fn strict_refusal(finding: &str) -> Abort {
+    Reason::NotEstablished
+        .because(format!("The key's secrecy is not established, and strict is set. {finding}"))
 }

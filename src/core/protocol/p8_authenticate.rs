@@ -60,7 +60,7 @@ fn check(party: &mut Party, hashed: Hashed, tag: &Tag, pad: Pad) -> Result<Disti
     Ok(DistilledKey::new(
         &hashed.secret,
         party.plan.refill,
-        party.report.secrecy(),
+        party.findings.secrecy(),
         hashed.verified,
         authenticated,
     ))

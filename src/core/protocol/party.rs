@@ -3,37 +3,43 @@
 use std::sync::Arc;
 
 use super::block::Block;
+use super::counts::BlockCounts;
 use super::crossings::Crossings;
 use super::health::Tables;
-use super::levels::Levels;
-use super::whole::Whole;
-use super::{Abort, Plan, PublicRecord, Report};
-use super::{Role, assumptions};
+use super::scheme::Scheme;
+use super::{Abort, Plan, PublicRecord, Report, Role, report};
 use crate::bits::Bits;
 use crate::entropy::Entropy;
 use crate::events::{Doubts, Provenance};
 use crate::length::binary_entropy;
+use crate::proto::{Account, Clocks};
 use crate::reconcile::Setup;
+use crate::secrecy::{Code, Findings};
 
+/// One side's state of a block, apart from its key bits.
 pub(super) struct Party {
     pub(super) plan: Plan,
+    /// What the block is. P1 has fixed it.
+    pub(super) scheme: Box<dyn Scheme>,
     pub(super) block: Block,
     pub(super) entropy: Arc<dyn Entropy>,
-    /// The counts so far, but for the leak, which is the block's.
-    pub(super) report: Report,
-    /// What is public so far, but for the messages, which are the block's.
+    /// The counts so far. The leak is counted apart, where the messages are sent.
+    pub(super) counts: BlockCounts,
+    /// The findings so far, from which the verdict on secrecy follows.
+    pub(super) findings: Findings,
+    /// The findings that only the peer raised, of which this side knows no more than the code.
+    pub(super) heard_findings: Vec<Code>,
+    /// What is public so far, apart from the messages.
     pub(super) record: PublicRecord,
-    /// The intensities of the test bits and of the key bits, which P2 makes public.
-    pub(super) test_levels: Levels,
-    pub(super) key_levels: Levels,
-    pub(super) whole: Whole,
-    /// Alice, with time tags: how late Bob's event of each pair was. They never leave her.
+    /// The number of bits in each of Bob's probes so far.
+    pub(super) probes: Vec<usize>,
+    /// Alice, with time tags: how far apart the two clocks are.
+    pub(super) clocks: Option<Clocks>,
+    /// Alice, with time tags: how late Bob's event of each pair was. These never leave her.
     pub(super) lates: Vec<i32>,
-    /// Those about this side's own time tags.
+    /// The warning flags of this side's own time tags.
     pub(super) doubts: Doubts,
-    /// Whether Alice's events, and whether Bob's, were made from time tags.
-    pub(super) from_tags: [bool; 2],
-    /// That of this side's batches. Its findings are in the report.
+    /// Where this side's batches came from. Its findings have moved to `findings`.
     pub(super) provenance: Provenance,
     pub(super) crossings: Crossings,
     pub(super) device_tests: DeviceTests,
@@ -79,68 +85,59 @@ impl Party {
         entropy: Arc<dyn Entropy>,
         peer: Peer,
     ) -> Self {
+        let scheme = plan.scheme();
         Self {
-            report: Report::opened(&plan),
+            counts: BlockCounts::planned(&plan, scheme.steps().has_sample()),
+            findings: plan.findings(),
+            heard_findings: Vec::new(),
             record: PublicRecord { public_seed, ..PublicRecord::default() },
-            test_levels: Levels::default(),
-            key_levels: Levels::default(),
-            whole: Whole::default(),
+            probes: Vec::new(),
+            clocks: None,
             lates: Vec::new(),
             doubts: Doubts::default(),
-            from_tags: [false; 2],
             provenance: Provenance::default(),
             crossings: Crossings::default(),
             device_tests: DeviceTests::default(),
             refusal: None,
             peer,
             plan,
+            scheme,
             block,
             entropy,
         }
     }
 
-    /// Reports the doubts about either side's time tags.
+    /// Takes in the warning flags of either side's time tags.
     pub(super) fn doubt(&mut self, side: Role, doubts: Doubts) {
-        self.report.note(doubts.findings(side.title()));
-        self.from_tags[side.index()] |= doubts.has(Doubts::FROM_TAGS);
+        self.findings.note(doubts.findings(side.title()));
+        self.counts.receivers.from_tags[side.index()] |= doubts.has(Doubts::FROM_TAGS);
     }
 
-    /// Whether either side's events were made from time tags.
-    pub(super) fn has_tags(&self) -> bool {
-        self.from_tags.contains(&true)
-    }
-
-    /// The bits that are reconciled and hashed.
+    /// The number of bits that are reconciled and hashed.
     pub(super) fn key_bits(&self) -> usize {
-        let dropped = self.whole.counts.dropped_pairs;
-        dropped.map_or(self.report.key_bits, |dropped| self.report.key_bits / 2 - dropped) as usize
+        self.counts.hashed_bits() as usize
     }
 
-    /// The reconciler's, with no test.
+    /// What the reconciler needs to know of a block that has no sample.
     pub(super) fn setup(&self) -> Setup {
         let seed = self.record.public_seed;
         let haste = self.plan.haste;
         Setup { key_bits: self.key_bits(), seed, haste, ..Setup::default() }
     }
 
-    /// Completes both with what the block has counted.
+    /// Makes the report and the public record, now that the block has ended.
     pub(super) fn finish(self) -> (Report, PublicRecord) {
-        let key_bits = self.key_bits() as f64;
-        let has_tags = self.has_tags();
-        let Self { plan, block, mut report, record, whole, .. } = self;
-        let detectors = match whole.counts.memory {
-            Some(_) => assumptions::Detectors::WithMemory,
-            None if has_tags => assumptions::Detectors::Uncovered,
-            None => assumptions::Detectors::Memoryless,
-        };
-        report.assumptions = assumptions::of(&plan, detectors);
-        let is_paired = whole.counts.dropped_pairs.is_some();
-        let errors = if is_paired { whole.counts.hashed().1 } else { report.corrected_errors };
-        let ideal = key_bits * binary_entropy(errors as f64 / key_bits);
-        whole.describe(&mut report);
-        report.leak_bits = block.leak_bits();
-        report.efficiency = (ideal > 0.0).then(|| report.leak_bits as f64 / ideal);
-        report.eps_total += block.forgery_probability();
-        (report, PublicRecord { messages: block.into_messages(), ..record })
+        let mut report = report::of(&self.plan, &*self.scheme, &self.counts, &self.findings);
+        let hashed_bits = self.counts.hashed_bits() as f64;
+        let ideal_leak =
+            hashed_bits * binary_entropy(self.counts.hashed_errors() as f64 / hashed_bits);
+        report.leak_bits = self.block.leak_bits();
+        report.efficiency = (ideal_leak > 0.0).then(|| report.leak_bits as f64 / ideal_leak);
+        report.eps_total += self.block.forgery_probability();
+        report.clocks = self.clocks;
+        let side = self.block.role().name().into();
+        let tallies = self.provenance.tallies;
+        report.inputs.extend((!tallies.is_empty()).then_some(Account { side, tallies }));
+        (report, PublicRecord { messages: self.block.into_messages(), ..self.record })
     }
 }

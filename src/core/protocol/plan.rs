@@ -1,7 +1,12 @@
 //! What the two sides agree on in P1.
 
+use super::scheme::{self, Scheme};
 use super::{PAD_BYTES, Settings};
+use crate::events::BatchKind;
 use crate::reconcile::Haste;
+use crate::secrecy::{Code, Finding, Findings};
+
+const SHORT_SEED: &str = "The key's secrecy is only computational: ChaCha20 expanded the hash's seed from a short one, so eps_sec is not established.";
 
 /// All that is fixed about a block before it starts.
 #[derive(Debug, Clone, PartialEq)]
@@ -9,10 +14,10 @@ pub struct Plan {
     pub settings: Settings,
     pub block: u64,
     pub batches: Vec<Batch>,
-    pub has_events: bool,
-    /// The events' indices are times, and P2 begins by finding the pairs.
-    pub has_times: bool,
-    /// The size of the test, or 0 where a basis is the test. Under `whole`, the most that P3 sets aside.
+    /// What the batches hold.
+    pub kind: BatchKind,
+    /// The size of the sample, or 0 where a basis is the sample. A block that has no sample discloses
+    /// at most this many bits as replay fingerprints.
     pub test_bits: usize,
     pub refill: Refill,
     /// The store is full, so the key beyond the refill is discarded.
@@ -37,7 +42,8 @@ impl Plan {
 
     /// In bytes. A query names a bit in at most four, and Bob a detection in ten.
     pub fn largest_message(&self) -> usize {
-        Self::SMALL_MESSAGE_BYTES + (if self.has_events { 10 } else { 4 }) * self.sifted_bits()
+        Self::SMALL_MESSAGE_BYTES
+            + (if self.kind.has_events() { 10 } else { 4 }) * self.sifted_bits()
     }
 
     /// A block by itself: one batch, no pool to refill, and no round trip to save.
@@ -49,8 +55,7 @@ impl Plan {
             settings,
             block: 1,
             batches,
-            has_events: false,
-            has_times: false,
+            kind: BatchKind::SiftedBits,
             test_bits,
             refill,
             pads_only: false,
@@ -67,7 +72,20 @@ impl Plan {
 
     /// Whether every batch number costs `eps_sec`.
     pub fn counts_batches(&self) -> bool {
-        self.settings.is_whole() && !self.has_events
+        self.scheme().counts_batches()
+    }
+
+    /// The scheme that the settings and the batches make of this block, with nothing counted yet.
+    pub(super) fn scheme(&self) -> Box<dyn Scheme> {
+        scheme::of(&self.settings, self.kind)
+    }
+
+    /// The findings that stand before any bit has been looked at.
+    pub(super) fn findings(&self) -> Findings {
+        let mut findings = Findings::default();
+        findings.note(self.settings.short_seed.then(|| Code::ShortSeed.because(SHORT_SEED)));
+        findings.note(gap_finding(self));
+        findings
     }
 
     /// Where each batch starts among the block's sifted bits or detections.
@@ -91,4 +109,15 @@ impl Refill {
     pub(super) fn least_key_bits(self) -> usize {
         8 * (1 + self.bytes().min(2 * PAD_BYTES))
     }
+}
+
+/// Once the devices have announced their bases, Eve knows which stretches she would like to be lost.
+fn gap_finding(plan: &Plan) -> Option<Finding> {
+    let mut steps = plan.batches.windows(2).map(|pair| (pair[0].number, pair[1].number));
+    let (before, after) =
+        steps.find(|&(before, after)| !plan.kind.has_events() && after.abs_diff(before) > 1)?;
+    Some(Code::Gap.because(format!(
+        "The block spans a gap in the batch numbers, between {before} and {after}. If sifted data \
+         was lost there, Eve may have chosen which, and eps_sec is not established."
+    )))
 }

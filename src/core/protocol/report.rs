@@ -1,10 +1,13 @@
 //! What a block tells its users: the report, and the record of what was public.
+//!
+//! The report is made last, from the typed counts and findings. No step reads it.
 
-use super::{Abort, Disclosure, Plan, Source, assumptions};
+use super::counts::BlockCounts;
+use super::scheme::Scheme;
+use super::{Abort, Disclosure, Plan, assumptions};
 use crate::bits::Bits;
-use crate::length::{BasisCounts, DecoyLength, Intensities};
-use crate::proto::{Clocks, DecoyCounts, Imperfection, WholeCounts};
-use crate::secrecy::{Code, Finding, Secrecy};
+use crate::proto::Clocks;
+use crate::secrecy::{Finding, Findings, Secrecy};
 use crate::timing::pairing::Summary;
 
 /// The block report. The gRPC message and the JSON document are one type, so they cannot drift apart.
@@ -17,7 +20,7 @@ pub struct PublicRecord {
     pub public_seed: [u8; 32],
     /// Marks the sifted bits that were disclosed.
     pub test_mask: Bits,
-    /// After a B step, marks those of the others that were kept.
+    /// After advantage distillation, marks those of the other bits that were kept.
     pub kept_mask: Option<Bits>,
     /// The family's whole seed, expanded if a short one was sent.
     pub hash_seed: Bits,
@@ -26,59 +29,52 @@ pub struct PublicRecord {
     pub messages: Vec<Disclosure>,
 }
 
-const SHORT_SEED: &str = "The key's secrecy is only computational: ChaCha20 expanded the hash's seed from a short one, so eps_sec is not established.";
-const NO_ERRORS: &str = "The block has no error at all, which a real channel hardly gives. If the two inputs are copies of one side, or were corrected already, the test saw nothing of Eve and the key is not secret.";
+/// The report of a block with these counts and findings, apart from what its messages cost.
+pub(super) fn of(
+    plan: &Plan,
+    scheme: &dyn Scheme,
+    counts: &BlockCounts,
+    findings: &Findings,
+) -> Report {
+    let settings = &plan.settings;
+    let assumptions = assumptions::of(scheme, settings.devices, counts);
+    let mut report = Report {
+        status: "ok".into(),
+        block: plan.block,
+        batches: plan.batches.iter().map(|batch| batch.number).collect(),
+        detections: counts.detections,
+        key_basis: plan.kind.has_events().then(|| settings.key_basis.name().into()),
+        sifted_bits: counts.sifted_bits,
+        key_bits: counts.key_bits,
+        test_bits: counts.disclosed_bits,
+        test_errors: counts.disclosed_errors,
+        corrected_errors: counts.corrected_errors,
+        error_rate: counts.error_rate,
+        round_trips: counts.round_trips,
+        secret_bits: counts.secret_bits,
+        estimate: settings.estimate.name().into(),
+        eps_sec: settings.eps_sec,
+        eps_cor: settings.eps_cor,
+        eps_total: plan.epsilon(),
+        source: settings.source.name().into(),
+        reconciler: settings.reconciler.name().into(),
+        family: settings.family.name().into(),
+        secrecy: Secrecy::Established.name().into(),
+        assumptions: assumptions.iter().map(ToString::to_string).collect(),
+        ..Report::default()
+    };
+    scheme.describe(counts, &mut report);
+    report.note(findings.iter().cloned());
+    report
+}
 
 impl Report {
     /// The report of a block that has just been agreed on.
     #[doc(hidden)]
     pub fn opened(plan: &Plan) -> Self {
-        let settings = &plan.settings;
-        let decoy = match &settings.source {
-            Source::Qubit => None,
-            Source::Decoy(source) => {
-                let zeros = vec![0; source.means().len()];
-                let counts = DecoyCounts {
-                    intensities: source.means().into(),
-                    probabilities: source.probabilities().into(),
-                    key_detections: zeros.clone(),
-                    key_errors: zeros.clone(),
-                    test_detections: zeros.clone(),
-                    test_errors: zeros,
-                    singles_key: 0.0,
-                    phase_error_rate: 0.5,
-                };
-                Some(counts)
-            }
-        };
-        let (detections, sifted_bits) =
-            if plan.has_events { (plan.sifted_bits(), 0) } else { (0, plan.sifted_bits()) };
-        let test_bits = if settings.is_whole() { 0 } else { plan.test_bits };
-        let mut report = Self {
-            status: "ok".into(),
-            block: plan.block,
-            batches: plan.batches.iter().map(|batch| batch.number).collect(),
-            detections: detections as u64,
-            key_basis: plan.has_events.then(|| settings.key_basis.name().into()),
-            decoy,
-            sifted_bits: sifted_bits as u64,
-            key_bits: (sifted_bits - test_bits) as u64,
-            test_bits: test_bits as u64,
-            estimate: settings.estimate.name().into(),
-            whole: settings.is_whole().then(|| WholeCounts::opened(plan)),
-            eps_sec: settings.eps_sec,
-            eps_cor: settings.eps_cor,
-            eps_total: plan.epsilon(),
-            source: settings.source.name().into(),
-            reconciler: settings.reconciler.name().into(),
-            family: settings.family.name().into(),
-            secrecy: Secrecy::Established.name().into(),
-            assumptions: assumptions::of(plan, assumptions::Detectors::Memoryless),
-            ..Self::default()
-        };
-        report.note(settings.short_seed.then(|| Code::ShortSeed.because(SHORT_SEED)));
-        report.note(gap_finding(plan));
-        report
+        let scheme = plan.scheme();
+        let counts = BlockCounts::planned(plan, scheme.steps().has_sample());
+        of(plan, &*scheme, &counts, &plan.findings())
     }
 
     /// Keeps the counts reached so far, but claims no key.
@@ -113,12 +109,6 @@ impl Report {
         }
     }
 
-    /// P5 has passed, so every error has been counted.
-    pub(super) fn note_if_flawless(&mut self) {
-        let is_flawless = self.test_errors + self.corrected_errors == 0;
-        self.note(is_flawless.then(|| Code::NoErrors.because(NO_ERRORS)));
-    }
-
     /// The verdict on the key. A report of a released daemon that has none counts as not established.
     pub fn secrecy(&self) -> Secrecy {
         Secrecy::named(&self.secrecy)
@@ -127,10 +117,6 @@ impl Report {
     /// Whether the block gave a key.
     pub fn is_ok(&self) -> bool {
         self.reason.is_none()
-    }
-
-    pub(super) fn error_rate_of_test(&self) -> f64 {
-        self.test_errors as f64 / self.test_bits.max(1) as f64
     }
 }
 
@@ -145,49 +131,4 @@ impl From<&Summary> for Clocks {
             accidentals: summary.accidentals(window),
         }
     }
-}
-
-impl WholeCounts {
-    fn opened(plan: &Plan) -> Self {
-        let settings = &plan.settings;
-        let devices = plan.settings.devices;
-        let rule = settings.rule().map_or("", |rule| rule.name(plan.has_events, settings.b_step));
-        let free =
-            devices.flaws().map(|flaw| Imperfection { name: flaw.name().into(), cost_bits: 0 });
-        Self {
-            rule: rule.into(),
-            x_share: assumptions::share(plan).map_or(Vec::new(), |share| share.ends().into()),
-            cross_clicks: devices.passive.map_or(Vec::new(), |_| vec![0; 2]),
-            imperfections: free.collect(),
-            ..Self::default()
-        }
-    }
-}
-
-impl DecoyCounts {
-    /// The length of a block with `times` these counts.
-    pub(super) fn length(
-        &self,
-        source: &Intensities,
-        times: u64,
-        eps_sec: f64,
-    ) -> Option<DecoyLength> {
-        let lists =
-            [&self.key_detections, &self.key_errors, &self.test_detections, &self.test_errors]
-                .map(|list| list.iter().map(|count| count * times).collect::<Vec<_>>());
-        let basis =
-            |place: usize| BasisCounts { detections: &lists[place], errors: &lists[place + 1] };
-        source.length(basis(0), basis(2), eps_sec).ok()
-    }
-}
-
-/// Once the devices have announced their bases, Eve knows which stretches she would like to be lost.
-fn gap_finding(plan: &Plan) -> Option<Finding> {
-    let mut steps = plan.batches.windows(2).map(|pair| (pair[0].number, pair[1].number));
-    let (before, after) =
-        steps.find(|&(before, after)| !plan.has_events && after.abs_diff(before) > 1)?;
-    Some(Code::Gap.because(format!(
-        "The block spans a gap in the batch numbers, between {before} and {after}. If sifted data \
-         was lost there, Eve may have chosen which, and eps_sec is not established."
-    )))
 }

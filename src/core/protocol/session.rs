@@ -9,12 +9,11 @@ use super::data::Data;
 use super::p8_authenticate::{AliceChecking, AliceSigning, BobChecking, BobSigning};
 use super::party::Party;
 use super::{
-    Abort, Agreed, DistilledKey, HashKeys, Output, Pad, PublicRecord, Reason, Recent, Report, Role,
-    Tag, p2_receivers,
+    Abort, Agreed, DistilledKey, HashKeys, Output, Pad, Plan, PublicRecord, Reason, Recent, Report,
+    Role, Tag, p2_receivers,
 };
 use crate::entropy::Entropy;
 use crate::events::{Provenance, Raw};
-use crate::proto::Account;
 use crate::secrecy::{Code, Secrecy};
 
 const PADS_ONLY: &str =
@@ -53,6 +52,8 @@ pub struct Outcome {
     pub report: Report,
     pub record: PublicRecord,
     pub key: Option<DistilledKey>,
+    /// The findings of which the report has only the peer's code.
+    pub(super) heard_findings: Vec<Code>,
 }
 
 enum State {
@@ -63,6 +64,14 @@ enum State {
     BobChecking(BobChecking),
     BobSigning(BobSigning),
     Finished(DistilledKey),
+}
+
+impl Outcome {
+    /// The outcome of a block that was agreed on, and ended before it began.
+    pub fn aborted(plan: &Plan, abort: Abort) -> Self {
+        let report = Report::opened(plan).aborted(abort);
+        Self { report, record: PublicRecord::default(), key: None, heard_findings: Vec::new() }
+    }
 }
 
 impl Session {
@@ -78,13 +87,10 @@ impl Session {
         let mut party = Box::new(agreed.begin(keys, entropy));
         let data = Data::join(&party.plan, party.block.role(), batches);
         party.doubts = data.doubts();
-        party.report.note(std::mem::take(&mut provenance.findings));
-        let tallies = std::mem::take(&mut provenance.tallies);
-        let side = party.block.role().name().into();
-        party.report.inputs.extend((!tallies.is_empty()).then_some(Account { side, tallies }));
+        party.findings.note(std::mem::take(&mut provenance.findings));
         party.provenance = provenance;
         party.doubt(party.block.role(), party.doubts);
-        if !party.plan.has_events {
+        if !party.plan.kind.has_events() {
             p2_receivers::note_if_uncovered(&mut party);
         }
         let span = tracing::info_span!("block", number = party.plan.block);
@@ -98,7 +104,7 @@ impl Session {
 
     /// The verdict so far, which is final once the session needs a pad.
     pub fn secrecy(&self) -> Secrecy {
-        self.party.report.secrecy()
+        self.party.findings.secrecy()
     }
 
     /// Whether it is within P4.
@@ -148,6 +154,7 @@ fn transition(party: &mut Party, state: State, input: Input) -> Result<State, Ab
 
 fn step(mut party: Box<Party>, span: tracing::Span, state: Result<State, Abort>) -> Step {
     let send = party.block.take_outbox();
+    let heard_findings = party.heard_findings.clone();
     let next = match state {
         Ok(State::Finished(mut key)) => {
             let pads_only = party.plan.pads_only;
@@ -159,7 +166,7 @@ fn step(mut party: Box<Party>, span: tracing::Span, state: Result<State, Abort>)
                 report.secret_bits = report.auth_bits;
                 report.note([Code::PadsOnly.because(PADS_ONLY)]);
             }
-            Next::Done(Box::new(Outcome { report, record, key: Some(key) }))
+            Next::Done(Box::new(Outcome { report, record, key: Some(key), heard_findings }))
         }
         Ok(state @ (State::AliceSigning(_) | State::BobSigning(_))) => {
             Next::NeedPad(Session { party, span, state })
@@ -170,7 +177,12 @@ fn step(mut party: Box<Party>, span: tracing::Span, state: Result<State, Abort>)
             let refusal = party.refusal.take().filter(|_| abort.reason == Reason::TooShort);
             let abort = refusal.unwrap_or(abort);
             let (report, record) = party.finish();
-            Next::Done(Box::new(Outcome { report: report.aborted(abort), record, key: None }))
+            Next::Done(Box::new(Outcome {
+                report: report.aborted(abort),
+                record,
+                key: None,
+                heard_findings,
+            }))
         }
     };
     Step { send, next }

@@ -1,6 +1,7 @@
 //! A planned block under the `whole` estimate.
 
 use super::{Block, Scenario};
+use qdistill_core::events::BatchKind;
 use qdistill_core::length::BasisCounts;
 use qdistill_core::length::whole::{Counts, Devices, Share};
 use qdistill_core::protocol::{Estimate, Settings, Source};
@@ -32,7 +33,8 @@ impl Scenario {
         let settings =
             if is_whole { self.whole_settings(&self.optics) } else { self.settings.clone() };
         let settings = settings.checked().map_err(|error| error.to_string())?;
-        settings.check_block(!self.is_sifted, 0).map_err(|error| error.to_string())?;
+        let kind = if self.is_sifted { BatchKind::SiftedBits } else { BatchKind::Events };
+        settings.check_block(kind, 0).map_err(|error| error.to_string())?;
         let is_true = |(declared, real): (Share, Share)| {
             let [low, high] = declared.ends();
             let [least, most] = real.ends();

@@ -3,6 +3,7 @@
 use std::ops::Range;
 
 use crate::policy::Policy;
+use qdistill_core::events::BatchKind;
 use qdistill_core::length::binary_entropy;
 use qdistill_core::length::whole::Counts;
 use qdistill_core::protocol::Settings;
@@ -17,13 +18,13 @@ const BETTER_BET: f64 = 0.095;
 pub(super) fn settings(
     policy: &Policy,
     link: &Settings,
-    has_events: bool,
+    kind: BatchKind,
     bits: usize,
 ) -> Option<Settings> {
     let reconciler = policy.reconciler.unwrap_or(Settings::B_STEP_RECONCILER);
     let paired = Settings { b_step: true, reconciler, ..link.clone() };
     let may = link.is_whole() && policy.b_step != Some(false);
-    (may && paired.check_block(has_events, bits).is_ok()).then_some(paired)
+    (may && paired.check_block(kind, bits).is_ok()).then_some(paired)
 }
 
 /// For a block of about so many `sifted_bits`.

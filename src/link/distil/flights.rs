@@ -179,8 +179,7 @@ impl Flights {
         let Some(flight) = self.flights.get(&block) else { return Ok(()) };
         let step = step.unwrap_or_else(|| {
             let abort = Reason::Reconciliation.because("An internal fault ended the block.");
-            let report = Report::opened(&flight.plan).aborted(abort);
-            let outcome = Outcome { report, record: Default::default(), key: None };
+            let outcome = Outcome::aborted(&flight.plan, abort);
             Step { send: Vec::new(), next: Next::Done(Box::new(outcome)) }
         });
         self.follow(cx, block, step)
@@ -308,7 +307,7 @@ impl Flights {
     }
 
     fn conclude(&mut self, cx: &mut Context, flight: Flight, outcome: Outcome) {
-        let Outcome { report, record, key } = outcome;
+        let Outcome { report, record, key, .. } = outcome;
         let identity = Identity::of(&record.public_seed);
         // `launch` counted the rest.
         cx.store.state.eps_total += report.eps_total - flight.plan.epsilon();

@@ -15,6 +15,7 @@ use crate::refills;
 use crate::refusal::Refusal;
 use qdistill_core::bits::MAX_BLOCK_BITS;
 use qdistill_core::entropy::Entropy;
+use qdistill_core::events::BatchKind;
 use qdistill_core::proto;
 use qdistill_core::proto::frame::Kind;
 use qdistill_core::protocol::{
@@ -92,7 +93,9 @@ impl Openings {
             };
             let Conditions { bits, has_events, .. } = conditions;
             let sifted_bits = if has_events { bits / 2 } else { bits };
-            let b_step = b_step::settings(&cx.policy, &cx.settings(), has_events, bits)
+            let kind =
+                batches.first().map_or(BatchKind::SiftedBits, |batch| intake.queue().kind(batch));
+            let b_step = b_step::settings(&cx.policy, &cx.settings(), kind, bits)
                 .is_some_and(|paired| b_step::gains(&cx.policy, &paired, sifted_bits, last_rate));
             let conditions = Conditions { b_step, ..conditions };
             let method = cx.policy.reconciler.map_or_else(|| conditions.best(), Method::from);
@@ -133,13 +136,11 @@ impl Openings {
             } else {
                 self.test_size.bits(bits, error_rate, settings.eps_sec)
             };
-            let has_times = batches.iter().all(|batch| intake.queue().kind(batch).1);
             let plan = Plan {
                 settings,
                 block,
                 batches,
-                has_events,
-                has_times,
+                kind,
                 test_bits,
                 refill,
                 pads_only: is_full,
@@ -223,8 +224,7 @@ impl Openings {
         }
         // He may still be finishing blocks that she has given up.
         let has_room = self.may_distil(cx) && flights.len() < 2 * MAX_IN_FLIGHT;
-        let holds =
-            |batch| queue.holds(batch) && queue.kind(batch) == (plan.has_events, plan.has_times);
+        let holds = |batch| queue.holds(batch) && queue.kind(batch) == plan.kind;
         let ready = has_room
             && plan.batches.iter().all(holds)
             && self.has_memory_for(cx, queue, flights, &plan.batches, &settings);
@@ -255,12 +255,13 @@ impl Openings {
         let proposed = self.plans().map(|plan| (plan, queue.load(&plan.batches)));
         let Load { mut listed, mut bytes } = queue.load(batches);
         let mut is_alone = true;
-        let has_times = batches.iter().any(|batch| queue.kind(batch).1);
+        let has_times = batches.iter().any(|batch| queue.kind(batch).has_times());
         bytes += working_bytes(settings, batches.iter().map(|batch| batch.bits).sum(), has_times);
         for (plan, load) in flying.chain(proposed) {
             is_alone = false;
             listed += load.listed;
-            bytes += load.bytes + working_bytes(&plan.settings, plan.sifted_bits(), plan.has_times);
+            bytes += load.bytes
+                + working_bytes(&plan.settings, plan.sifted_bits(), plan.kind.has_times());
         }
         listed <= MAX_BLOCK_BITS && (is_alone || bytes <= cx.peer.terms.max_flight_bytes)
     }
@@ -315,7 +316,7 @@ fn conditions(
     };
     Some(Conditions {
         bits: batches.iter().map(|batch| batch.bits).sum(),
-        has_events: batches.iter().all(|batch| queue.kind(batch).0),
+        has_events: batches.iter().all(|batch| queue.kind(batch).has_events()),
         error_rate,
         clean_share: cx
             .settings()

@@ -7,6 +7,7 @@ use crate::policy::Policy;
 use crate::refusal::Refusal;
 use crate::store::{QueuedBatch, bytes_on_disk};
 use qdistill_core::bits::MAX_BLOCK_BITS;
+use qdistill_core::events::BatchKind;
 use qdistill_core::events::{BatchNonce, Mismatch, Shape, Span};
 use qdistill_core::proto;
 use qdistill_core::protocol::{Batch, Role};
@@ -201,9 +202,9 @@ impl Queue {
         self.usable(batch.number).is_some_and(|own| own.shape.len == batch.bits)
     }
 
-    /// That of [`Shape::kind`].
-    pub(crate) fn kind(&self, batch: &Batch) -> (bool, bool) {
-        self.usable(batch.number).map_or((false, false), |own| own.shape.kind())
+    /// What a batch of the queue holds.
+    pub(crate) fn kind(&self, batch: &Batch) -> BatchKind {
+        self.usable(batch.number).map_or(BatchKind::SiftedBits, |own| own.shape.kind())
     }
 
     pub(crate) fn load(&self, batches: &[Batch]) -> Load {

@@ -19,7 +19,6 @@ const BYTES_BESIDE: u64 = 96 << 20;
 pub struct Job {
     plan: Plan,
     sides: [Prepared; 2],
-    is_inverted: bool,
     clocks: Option<Clocks>,
 }
 
@@ -42,11 +41,12 @@ impl Job {
         check_memory(bob.raw.len())?;
         let mut plan = plan(options, bob.raw.shape())?;
         plan.settings.is_at_one_site = true;
+        plan.settings.has_flipped_bob = options.invert_bob;
         options.invert(&mut bob.raw)?;
         // Either side's report may be the one that is shown.
         alice.provenance.findings.append(&mut bob.provenance.findings);
         bob.provenance.findings = alice.provenance.findings.clone();
-        Ok(Self { plan, sides: [alice, bob], is_inverted: options.invert_bob, clocks })
+        Ok(Self { plan, sides: [alice, bob], clocks })
     }
 
     /// A block that starts and is then aborted is no error: its report says why.
@@ -58,7 +58,7 @@ impl Job {
         let outcomes =
             cores::sharing(|| local::run_with(self.plan, batches, &entropy, local::deliver));
         let [mut alice, bob] = outcomes.map_err(|abort| Error::System(abort.message))?;
-        protocol::explain_findings(&mut alice.report, &bob.report, Role::Bob);
+        alice.explain_findings(&bob.report);
         let keys = alice.key.zip(bob.key).map(Into::into);
         // A side that was only left waiting knows less about the cause than the one that left.
         let (mut report, record) = match alice.report.reason.as_deref() {
@@ -67,12 +67,6 @@ impl Job {
         };
         if let (Some(slip), true) = (slip, report.reason() == Reason::SourceHealth.name()) {
             report.message = Some(format!("{} {slip}", report.message()));
-        }
-        if self.is_inverted {
-            let advice = "Bob's bits look inverted, now that they have been flipped. Leave them as they are or, if only \
-                one basis is anticorrelated, name it with --invert-basis.";
-            report.message =
-                report.message.map(|message| message.replace(protocol::INVERTED, advice));
         }
         report.inputs = inputs.into();
         report.clocks = self.clocks;
@@ -88,7 +82,7 @@ impl Job {
         };
         let is_wanted = self.plan.settings.is_whole() && alices.len() == bobs.len();
         let errors = is_wanted.then(|| alices.expose().distance(bobs.expose()))?;
-        protocol::slip(errors as f64 / alices.len() as f64)
+        protocol::slip(errors as f64 / alices.len() as f64, &self.plan.settings)
     }
 }
 
@@ -115,8 +109,9 @@ fn check_memory(bits: usize) -> Result<(), Error> {
 pub(crate) fn plan(options: &Options, bobs: Shape) -> Result<Plan, Error> {
     let settings = options.settings()?;
     let bits = bobs.len;
-    let (has_events, has_times) = bobs.kind();
-    settings.check_block(has_events, bits).map_err(Error::input)?;
+    let kind = bobs.kind();
+    let has_events = kind.has_events();
+    settings.check_block(kind, bits).map_err(Error::input)?;
     let test_bits = match options.test_bits {
         None if has_events || settings.is_whole() => Ok(0),
         Some(_) if settings.is_whole() => {
@@ -132,5 +127,5 @@ pub(crate) fn plan(options: &Options, bobs: Shape) -> Result<Plan, Error> {
         }
     };
     let test_bits = test_bits.map_err(|fault| Error::Input(format!("--test-bits {fault}")))?;
-    Ok(Plan { has_events, has_times, ..Plan::alone(settings, bits, test_bits) })
+    Ok(Plan { kind, ..Plan::alone(settings, bits, test_bits) })
 }

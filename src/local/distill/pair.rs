@@ -2,6 +2,7 @@
 
 use super::{Error, Input, Options, Prepared, Watcher};
 use qdistill_core::entropy::System;
+use qdistill_core::events::BatchKind;
 use qdistill_core::events::{Mismatch, Raw};
 use qdistill_core::proto::Clocks;
 use qdistill_core::protocol::{Plan, Reason, Report, Role, Source};
@@ -146,7 +147,7 @@ impl Options {
         match error {
             TimingError::NoLock(_) | TimingError::NoPulses(_) => {
                 let plan = Plan {
-                    has_events: true,
+                    kind: BatchKind::Events,
                     ..Plan::alone(self.settings().unwrap_or_default(), 0, 0)
                 };
                 Error::NoKey(Box::new(

@@ -143,7 +143,10 @@ fn run(role: Role, mut step: Step, auth: AuthKey, wire: &mut Wire) -> Outcome {
         });
         let (session, input) = match (step.next, sent) {
             (Next::Done(outcome), Err(abort)) if outcome.key.is_some() => {
-                return Outcome { report: outcome.report.aborted(abort), key: None, ..*outcome };
+                let mut outcome = *outcome;
+                outcome.report = outcome.report.aborted(abort);
+                outcome.key = None;
+                return outcome;
             }
             (Next::Done(outcome), _) => return *outcome,
             (Next::NeedPad(session) | Next::NeedPeer(session), Err(abort)) => {

@@ -107,9 +107,8 @@ pub(super) fn agree(
     let proposal = Proposal::read(open(wire)?, &options.settings()?)
         .map_err(|fault| unready(Abort::malformed(fault)))?;
     let plan = proposal.plan();
-    let is_his = plan.batches.len() == 1
-        && plan.sifted_bits() == shape.len
-        && (plan.has_events, plan.has_times) == shape.kind();
+    let is_his =
+        plan.batches.len() == 1 && plan.sifted_bits() == shape.len && plan.kind == shape.kind();
     if !is_his || plan.refill != Refill::default() {
         return Err(unready(Abort::malformed("it proposed another block than this one")));
     }

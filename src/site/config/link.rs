@@ -9,6 +9,7 @@ use serde::Deserialize;
 use super::{Preparation, check_address, in_range, value};
 use crate::NodeError;
 use qdistill_core::bits::MAX_BLOCK_BITS;
+use qdistill_core::events::BatchKind;
 use qdistill_core::protocol::settings::{SettingType, Value};
 use qdistill_core::protocol::{Declared, Estimate, Role, Settings, SettingsError};
 use qdistill_core::reconcile::Reconciler;
@@ -257,7 +258,7 @@ impl LinkConfig {
         }
         let settings = declared.resolve()?.checked()?;
         // A daemon may be given events at any time, and has no default share for them.
-        Settings { b_step: false, ..settings.clone() }.check_block(true, 0)?;
+        Settings { b_step: false, ..settings.clone() }.check_block(BatchKind::Events, 0)?;
         Ok(settings)
     }
 

@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use qdistill_core::entropy::Entropy;
 use qdistill_core::events::{Basis, BatchNonce, Provenance, Raw};
-use qdistill_core::protocol::{Role, Settings, Source};
+use qdistill_core::protocol::{Role, Settings};
 use qdistill_core::secrecy::Code;
 use qdistill_core::timing::{Channels, Detectors, Pattern, Pulsed};
 use qdistill_formats::tags::Tags;
@@ -61,7 +61,7 @@ impl Preparation {
         let channels = channels
             .ok_or("time tags need a channel map, such as channels = \"1=Z0,2=Z1,3=X0,4=X1\"")?;
         let receiver = self.settings.receiver(self.role, channels, self.detectors);
-        let is_laser = self.settings.source != Source::Qubit;
+        let is_laser = self.settings.source.is_laser();
         let made = match (&self.pulsed, self.pattern) {
             (Some((source, pulses)), _) => {
                 receiver.detections(tags.into_recording(), source, *pulses, is_laser, &**entropy)

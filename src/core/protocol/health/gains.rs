@@ -9,8 +9,8 @@ use std::f64::consts::LN_2;
 use libm::{exp, log, log1p};
 
 use super::Outcome;
+use crate::length::Intensities;
 use crate::length::whole::Devices;
-use crate::proto::DecoyCounts;
 use crate::secrecy::{Code, Finding};
 
 /// The evidence, in nats, for a refusal and for a warning.
@@ -21,7 +21,14 @@ const GROSS: f64 = 1.5;
 /// So many stakes are tried, each half of the one before.
 const STAKES: i32 = 16;
 
-pub(in crate::protocol) fn judge(counts: &DecoyCounts, devices: Devices) -> Outcome {
+/// A laser's sifted detections in both bases, and the errors among them, with an entry for each intensity.
+pub(in crate::protocol) struct Gains<'a> {
+    pub(in crate::protocol) intensities: &'a Intensities,
+    pub(in crate::protocol) detections: Vec<u64>,
+    pub(in crate::protocol) errors: Vec<u64>,
+}
+
+pub(in crate::protocol) fn judge(counts: &Gains, devices: Devices) -> Outcome {
     if evidence(&cells(counts, devices, GROSS)) > REFUSE {
         Outcome::Refuse
     } else if evidence(&cells(counts, devices, 1.0)) > WARN {
@@ -41,11 +48,12 @@ pub(in crate::protocol) fn finding() -> Finding {
 
 /// Counts with their weights. For every photon number, and all intensities that the `devices` allow, a detection's
 /// mean weight is at least 0. A `slack` above 1 makes it greater still.
-fn cells(counts: &DecoyCounts, devices: Devices, slack: f64) -> Vec<(u64, f64)> {
-    let low = |level: usize| counts.intensities[level] * (1.0 - devices.intensity_tolerance);
-    let high = |level: usize| counts.intensities[level] * (1.0 + devices.intensity_tolerance);
-    let detections = |level: usize| counts.key_detections[level] + counts.test_detections[level];
-    let chances = &counts.probabilities;
+fn cells(counts: &Gains, devices: Devices, slack: f64) -> Vec<(u64, f64)> {
+    let means = counts.intensities.means();
+    let low = |level: usize| means[level] * (1.0 - devices.intensity_tolerance);
+    let high = |level: usize| means[level] * (1.0 + devices.intensity_tolerance);
+    let detections = |level: usize| counts.detections[level];
+    let chances = counts.intensities.probabilities();
     let of_one_photon = |mean: f64| mean * exp(-mean);
     let most_of_second = of_one_photon(1f64.clamp(low(1), high(1)));
     let first = slack * most_of_second / of_one_photon(low(0)).min(of_one_photon(high(0)));
@@ -53,12 +61,12 @@ fn cells(counts: &DecoyCounts, devices: Devices, slack: f64) -> Vec<(u64, f64)> 
     let vacuum = (exp(-low(1)) - first * exp(-high(0))).max(0.0);
 
     let mut cells = vec![(detections(0), first / chances[0])];
-    if counts.intensities.len() == 3 {
+    if means.len() == 3 {
         let third = vacuum * exp(high(2) + devices.vacuum_tolerance);
         cells.extend([(detections(1), -1.0 / chances[1]), (detections(2), third / chances[2])]);
     } else {
         // Half of the vacuum's detections are wrong.
-        let wrong = counts.key_errors[1] + counts.test_errors[1];
+        let wrong = counts.errors[1];
         let of_wrong = 2.0 * vacuum * exp(low(1)) - 1.0;
         let right = detections(1).saturating_sub(wrong);
         cells.extend([(right, -1.0 / chances[1]), (wrong, of_wrong / chances[1])]);
@@ -100,14 +108,10 @@ mod tests {
                 .map(|(&mean, chance)| (1e8 * chance * gain(mean)) as u64)
                 .collect()
         };
-        let counts = DecoyCounts {
-            intensities: declared.into(),
-            key_detections: counted(&chance_of),
-            key_errors: counted(&|photons| if photons == 0 { chance_of(0) / 2.0 } else { 0.0 }),
-            test_detections: vec![0; real.len()],
-            test_errors: vec![0; real.len()],
-            probabilities,
-            ..DecoyCounts::default()
+        let counts = Gains {
+            intensities: &Intensities::new(declared, &probabilities).unwrap(),
+            detections: counted(&chance_of),
+            errors: counted(&|photons| if photons == 0 { chance_of(0) / 2.0 } else { 0.0 }),
         };
         judge(&counts, Devices { intensity_tolerance: tolerance, ..Devices::default() })
     }

@@ -5,7 +5,6 @@
 //! [`verdict`] and the comparison of [prefix fingerprints](heads) read key bits, but only to decide
 //! whether to abort. Nothing else here sees a key bit.
 
-mod bases;
 mod bias;
 mod fingerprint;
 pub(super) mod gains;
@@ -29,7 +28,6 @@ use super::{Abort, Reason};
 use crate::bits::{Bits, SecretBits};
 use crate::cores;
 use crate::entropy::Entropy;
-pub(super) use bases::check as check_bases;
 pub(super) use bias::{Tally, bias_of_dropped, mild_bias};
 pub use fingerprint::Fingerprint;
 pub(super) use halves::public_half;

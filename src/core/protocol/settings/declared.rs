@@ -169,6 +169,7 @@ impl Declared {
             names_source: self.source.is_some(),
             has_fallen_back: false,
             is_at_one_site: false,
+            has_flipped_bob: false,
         })
     }
 }

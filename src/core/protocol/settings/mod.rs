@@ -21,7 +21,7 @@ pub use value::{Kind, SettingType, Value};
 pub use wire::differences;
 
 use super::Role;
-use crate::events::{Basis, Side};
+use crate::events::{Basis, BatchKind, Side};
 use crate::hash::Family;
 use crate::length::whole::{Devices, Rule};
 use crate::length::{self, BoundError};
@@ -65,6 +65,8 @@ pub struct Settings {
     pub has_fallen_back: bool,
     /// Both sides' input is in one place, so it may have been sifted there without Eve's hearing of it.
     pub is_at_one_site: bool,
+    /// Bob's bits were flipped before the block began. This changes only the advice when they look inverted.
+    pub has_flipped_bob: bool,
 }
 
 impl Default for Settings {
@@ -83,8 +85,9 @@ impl Settings {
         length::check_epsilon("eps_sec", self.eps_sec, length::EPS_SEC_RANGE)?;
         length::check_epsilon("eps_cor", self.eps_cor, EPS_COR_RANGE)?;
         if self.is_whole() {
-            let always_has_events = self.source != Source::Qubit || self.devices.passive.is_some();
-            self.check_block(always_has_events, 0)?;
+            let needs_events = self.source.is_laser() || self.devices.passive.is_some();
+            let kind = if needs_events { BatchKind::Events } else { BatchKind::SiftedBits };
+            self.check_block(kind, 0)?;
         } else if self.devices != Devices::default() || self.b_step {
             let name = self.declared().first().map_or("b_step", |(name, _)| name);
             return Err(SettingsError::NeedsWhole(name));
@@ -93,10 +96,11 @@ impl Settings {
     }
 
     /// Refuses a block of so many `bits` that has no rule under these settings.
-    pub fn check_block(&self, has_events: bool, bits: usize) -> Result<(), SettingsError> {
+    pub fn check_block(&self, kind: BatchKind, bits: usize) -> Result<(), SettingsError> {
         if !self.is_whole() {
             return Ok(());
         }
+        let has_events = kind.has_events();
         self.rule()?.check_kind(has_events, self.b_step)?;
         if self.devices.passive.is_some() && !has_events {
             Err(SettingsError::PassiveNeedsEvents)
@@ -111,7 +115,7 @@ impl Settings {
 
     /// Refuses time tags on both sides, which only entangled pairs give, if the settings say otherwise.
     pub fn check_entangled(&self) -> Result<(), SettingsError> {
-        let is_prepared = self.source != Source::Qubit
+        let is_prepared = self.source.is_laser()
             || self.devices.entangled == Some(false)
             || self.devices.bit_bias > 0.0;
         if is_prepared { Err(SettingsError::TagsOfPreparedStates) } else { Ok(()) }
@@ -149,7 +153,7 @@ impl Settings {
 
     /// How far the declared flaws can move the share of ones among Alice's detected bits from 1/2, without Eve.
     pub(crate) fn most_bias(&self) -> f64 {
-        self.devices.most_bias(self.devices.receivers(self.source != Source::Qubit))
+        self.devices.most_bias(self.devices.receivers(self.source.is_laser()))
     }
 
     /// One side's receiver, for its time tags.

@@ -27,6 +27,14 @@ impl Source {
         }
     }
 
+    /// Whether a pulse may hold several photons, so that only decoy states bound the single ones.
+    pub fn is_laser(&self) -> bool {
+        match self {
+            Self::Qubit => false,
+            Self::Decoy(_) => true,
+        }
+    }
+
     pub fn name(&self) -> &'static str {
         match self {
             Self::Qubit => "qubit",

@@ -41,7 +41,7 @@ fn distil_tapped(
         ..Settings::default()
     };
     let batches = vec![Batch { number: 7, bits: rows[1].len() }];
-    let plan = Plan { settings, batches, has_events: true, test_bits: 0, ..plan(1) };
+    let plan = Plan { settings, batches, kind: BatchKind::Events, test_bits: 0, ..plan(1) };
     let raw = rows.each_ref().map(|rows| Raw::Events(pack(rows)));
     run_tapped(plan, raw, &Seeded::shared(5), tap).unwrap()
 }

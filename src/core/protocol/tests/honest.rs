@@ -232,8 +232,9 @@ fn verification_attempts_together_stay_within_eps_cor() {
 #[test]
 fn sifted_input_lists_what_it_assumes_of_the_devices_and_warns_of_a_gap() {
     let report = |numbers: [u64; 3], has_events| {
+        let kind = if has_events { BatchKind::Events } else { BatchKind::SiftedBits };
         let batches = numbers.map(|number| Batch { number, bits: 1000 }).into();
-        Report::opened(&Plan { batches, has_events, test_bits: 0, ..plan(3000) })
+        Report::opened(&Plan { batches, kind, test_bits: 0, ..plan(3000) })
     };
     let whole = report([4, 5, 6], false);
     let assumed = whole.assumptions.concat();

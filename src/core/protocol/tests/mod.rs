@@ -13,6 +13,7 @@ use prost::Message;
 use super::block::Wire;
 use super::{p5_verify as verify, *};
 use crate::bits::Bits;
+use crate::events::BatchKind;
 use crate::proto::BlockMessage;
 use crate::sim::Seeded;
 use crate::sim::SiftedChannel;

@@ -19,11 +19,8 @@ fn distil(
 ) -> [Outcome; 2] {
     let events = [0, 1].map(|side| timed(&receiver(maps[side], &[], 50.0), &tags[side]).unwrap());
     let settings = Settings { estimate: Estimate::Whole, ..Settings::default() };
-    let plan = Plan {
-        has_events: true,
-        has_times: true,
-        ..Plan::alone(settings, events[1].shape().len, 0)
-    };
+    let plan =
+        Plan { kind: BatchKind::TimedEvents, ..Plan::alone(settings, events[1].shape().len, 0) };
     run_tapped(plan, events.map(Raw::Events), &Seeded::shared(5), tap).unwrap()
 }
 

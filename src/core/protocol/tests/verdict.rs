@@ -64,11 +64,7 @@ fn of_tags(made: [Made; 2]) -> [Outcome; 2] {
     let settings =
         Settings { estimate: Estimate::Whole, devices: passive(), ..Settings::default() };
     let shape = made[1].events.shape();
-    let plan = Plan {
-        has_events: true,
-        has_times: shape.is_timed(),
-        ..Plan::alone(settings, shape.len, 0)
-    };
+    let plan = Plan { kind: shape.kind(), ..Plan::alone(settings, shape.len, 0) };
     let batches = made.map(|side| (Raw::Events(side.events), side.provenance));
     local::run_with(plan, batches, &Seeded::shared(5), local::deliver).unwrap()
 }

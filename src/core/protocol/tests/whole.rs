@@ -26,7 +26,8 @@ fn for_optics(optics: &Optics) -> Settings {
 }
 
 fn distil(settings: Settings, rows: &[Vec<Row>; 2], heads: usize) -> [Outcome; 2] {
-    let plan = Plan { has_events: true, ..Plan::alone(settings, rows[1].len(), 128 * heads) };
+    let plan =
+        Plan { kind: BatchKind::Events, ..Plan::alone(settings, rows[1].len(), 128 * heads) };
     local::run(plan, rows.each_ref().map(|rows| Raw::Events(pack(rows))), &Seeded::shared(5))
         .unwrap()
 }

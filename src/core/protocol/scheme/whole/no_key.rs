@@ -1,32 +1,23 @@
-//! Why a block under the `whole` estimate gave no key.
+//! Tells the user why a block that is estimated after error correction gave no key. Nothing here decides a length.
 
-use super::causes::slip;
+use super::{Whole, compared_by_basis};
 use crate::events::Basis;
 use crate::length::binary_entropy;
 use crate::length::whole::{Counts, Devices};
-use crate::protocol::party::Party;
-use crate::protocol::{Abort, Reason, Role, Settings, Source};
-use crate::reconcile::Reconciler;
+use crate::protocol::counts::{BlockCounts, Compared};
+use crate::protocol::{Abort, Reason, Role, Settings, slip};
 
 /// A block this many times as long has next to no finite-size cost.
 const LONGER: u64 = 1 << 13;
 
-/// The errors, and the bits compared, in basis Z and in X.
-type Seen = [(usize, usize); 2];
-
 /// `probe` is Bob's last one, if he gave up. Otherwise the errors are P5's, or none is known yet.
-pub(in crate::protocol) fn explain(party: &Party, probe: Option<Seen>) -> Abort {
-    let settings = &party.plan.settings;
-    let report = &party.report;
-    let mut counts =
-        Counts { located: settings.reconciler == Reconciler::Cascade, ..party.whole.counts };
-    let counted = [0, 1].map(|basis| {
-        [counts.errors, counts.bits].map(|table| table[basis].iter().sum::<u64>() as usize).into()
-    });
-    let [z, x] = probe.unwrap_or(counted);
-    let errors = z.0 + x.0;
-    let bits = z.1 + x.1;
-    let rate = report.error_rate.unwrap_or(0.0);
+pub(super) fn explain(scheme: &Whole, block: &BlockCounts, probe: Option<[Compared; 2]>) -> Abort {
+    let settings = &scheme.settings;
+    let mut counts = scheme.expected_counts(block);
+    let [z, x] = probe.unwrap_or(compared_by_basis(&counts));
+    let errors = z.errors + x.errors;
+    let bits = z.bits + x.bits;
+    let rate = block.error_rate.unwrap_or(0.0);
     let seen = match (probe, counts.dropped_pairs) {
         (_, Some(dropped)) if rate < 0.6 => format!(
             "{dropped} of {} pairs differ, as they do at {:.2}% errors",
@@ -52,21 +43,21 @@ pub(in crate::protocol) fn explain(party: &Party, probe: Option<Seen>) -> Abort 
         return Reason::TooShort.because(format!(
             "{} sifted bits are too few for a key, and only {} of {}'s {} clicks are isolated. Either the click \
              rate times dead_time_ns is too high (keep it below 0.1), a channel rings, or Eve is probing the detectors.",
-            report.sifted_bits, receiver.isolated, role.title(), receiver.clicks
+            block.sifted_bits, receiver.isolated, role.title(), receiver.clicks
         ));
     }
 
     // A few bits, or a few unlucky ones, say nothing about what a longer block would give.
-    let is_qubit = settings.source == Source::Qubit;
+    let is_qubit = !settings.source.is_laser();
     let is_telling = counts.all_bits() >= 1000 && (!is_qubit || settings.devices.is_flawed());
     if gives_key_in_the_end(settings, counts) || !(is_telling || errors >= 16) {
-        let when = report.error_rate.map_or(String::new(), |_| format!(" when {seen}"));
-        let gaps = if party.plan.has_events {
+        let when = block.error_rate.map_or(String::new(), |_| format!(" when {seen}"));
+        let gaps = if scheme.kind.has_events() {
             ""
         } else {
             " In a daemon, a gap in the batch numbers ends a block."
         };
-        let sifted = report.sifted_bits;
+        let sifted = block.sifted_bits;
         let or = if settings.b_step && rate < 0.09 { ", or no B step" } else { "" };
         return Reason::TooShort.because(format!(
             "{sifted} sifted bits are too few for a key{when}. Use a longer block{or}.{gaps}"
@@ -86,18 +77,18 @@ pub(in crate::protocol) fn explain(party: &Party, probe: Option<Seen>) -> Abort 
                  cross clicks at Alice and {bobs} at Bob, against {} sifted bits. Either the click rate times \
                  dead_time_ns is too high (keep it below 0.1), a channel rings, detector_mismatch or afterpulse is \
                  too large, or Eve is probing the detectors.",
-                report.sifted_bits
+                block.sifted_bits
             ));
         }
         let flaws: Vec<_> = settings.devices.flaws().map(|flaw| flaw.name()).collect();
-        let when = report.error_rate.map_or(String::new(), |_| format!(" when {seen}"));
+        let when = block.error_rate.map_or(String::new(), |_| format!(" when {seen}"));
         return Reason::ErrorRate.because(format!(
             "Ideal devices would give a key, but what is declared as {} leaves none{when}.",
             flaws.join(" and ")
         ));
     }
     if !is_qubit && rate < 0.1 {
-        let when = report.error_rate.map_or(String::new(), |_| format!(", when {seen}"));
+        let when = block.error_rate.map_or(String::new(), |_| format!(", when {seen}"));
         return Reason::ErrorRate.because(format!(
             "The decoy counts leave too few single photons, or too many errors among them{when}. Eve \
              may be splitting photon numbers, or the intensities and probabilities are not those of the source."
@@ -105,7 +96,7 @@ pub(in crate::protocol) fn explain(party: &Party, probe: Option<Seen>) -> Abort 
     }
     Reason::ErrorRate.because(format!(
         "The error rate is too high: {seen}. {}",
-        cause(settings, party.plan.has_events, rate, [z, x])
+        cause(settings, scheme.kind.has_events(), rate, [z, x])
     ))
 }
 
@@ -119,8 +110,9 @@ fn gives_key_in_the_end(settings: &Settings, counts: Counts) -> bool {
     length.is_ok_and(|length| length.secret_bits(leak as u64) > 0)
 }
 
-fn cause(settings: &Settings, has_events: bool, rate: f64, seen: Seen) -> String {
-    let rates = seen.map(|(errors, bits)| (bits >= 16).then(|| errors as f64 / bits as f64));
+fn cause(settings: &Settings, has_events: bool, rate: f64, seen: [Compared; 2]) -> String {
+    let rates =
+        seen.map(|Compared { errors, bits }| (bits >= 16).then(|| errors as f64 / bits as f64));
     for (basis, other) in [(0, 1), (1, 0)] {
         let name = Basis::BOTH[basis].name();
         match (rates[basis], rates[other]) {
@@ -138,8 +130,8 @@ fn cause(settings: &Settings, has_events: bool, rate: f64, seen: Seen) -> String
         }
     }
     let could_pair =
-        !settings.b_step && settings.source == Source::Qubit && !settings.devices.is_flawed();
-    slip(rate).unwrap_or(match rate {
+        !settings.b_step && !settings.source.is_laser() && !settings.devices.is_flawed();
+    slip(rate, settings).unwrap_or(match rate {
         0.09..0.14 if could_pair && has_events && settings.devices.share.is_none() => {
             "No key is left above about 11%, but one B step with Cascade reaches about 13.5%. \
              With events it needs x_share: set that, and for distill add --b-step."

@@ -1,0 +1,168 @@
+//! What a block is: the scheme under which its key length is proven.
+//!
+//! The steps P1 to P9 are the same for every block. Wherever they depend on the source or on the method
+//! of parameter estimation, they ask the block's [`Scheme`], which P1 fixes through [`of`].
+//!
+//! | Folder | Source | Parameter estimation | Formula |
+//! |---|---|---|---|
+//! | [`qubit`] | Single photons or entangled pairs | From a sample | `length/qubit.rs` |
+//! | [`decoy`] | A laser with decoy states | From a sample | `length/decoy.rs` |
+//! | [`whole`] | Either, with declared flaws | After error correction | `length/whole` |
+//!
+//! A new scheme is one more folder and one more arm in [`of`]. The trait has no default methods, so a
+//! scheme cannot inherit a bound, a check or an assumption by accident.
+
+mod decoy;
+mod qubit;
+mod sampling;
+mod whole;
+
+use super::assumptions::Assumption;
+use super::counts::{BlockCounts, Compared};
+use super::health::gains::Gains;
+use super::p1_open::Disagreement;
+use super::{Abort, Estimate, Plan, Report, Settings, Source};
+use crate::bits::Bits;
+use crate::events::{Basis, BatchKind};
+use crate::length::Intensities;
+use crate::proto;
+use crate::secrecy::Finding;
+
+/// Picks the scheme of a block of this `kind`. This is the only place where a bound is chosen.
+pub(super) fn of(settings: &Settings, kind: BatchKind) -> Box<dyn Scheme> {
+    match (settings.estimate, &settings.source) {
+        (Estimate::Sample, Source::Qubit) => Box::new(qubit::QubitSample::new(settings, kind)),
+        (Estimate::Sample, Source::Decoy(intensities)) => {
+            Box::new(decoy::DecoySample::new(settings, intensities, kind))
+        }
+        (Estimate::Whole, Source::Qubit) => Box::new(whole::Whole::new(settings, None, kind)),
+        (Estimate::Whole, Source::Decoy(intensities)) => {
+            Box::new(whole::Whole::new(settings, Some(intensities), kind))
+        }
+    }
+}
+
+/// One block's scheme, with the counts that only it needs. The methods are in the order of the steps.
+pub(super) trait Scheme: Send {
+    /// P1: refuses a plan that the scheme's proof does not cover.
+    fn check_plan(&self, plan: &Plan) -> Result<(), Disagreement>;
+
+    /// Whether every batch number costs `eps_sec`, because Eve can have the block begin at any batch.
+    fn counts_batches(&self) -> bool;
+
+    /// Which of the steps P3 and P4 the block runs.
+    fn steps(&self) -> Steps;
+
+    /// P2: checks the two sides' bases, which are public.
+    fn check_bases(&self, bases: &AnnouncedBases) -> Result<Option<Finding>, Abort>;
+
+    /// P2, Alice: checks her `bits` of the detections that sifting drops, which have these `bases`.
+    fn check_dropped_bits(&self, bits: &Bits, bases: &Bits) -> Option<Finding>;
+
+    /// P2 or P3: counts the bits, as soon as it is known which are disclosed and which make the key.
+    fn count_bits(&mut self, counts: &BlockCounts);
+
+    /// P3: takes in the `errors` among the disclosed bits.
+    fn count_disclosed_errors(&mut self, counts: &BlockCounts, errors: &Bits) -> Result<(), Abort>;
+
+    /// P3 and P4: the most that [`Self::bound`] can still give, if the QBER is at least `error_rate`.
+    /// It only ever ends a block early, and no key's length comes from it.
+    fn best_case(&mut self, counts: &BlockCounts, error_rate: f64) -> Bound;
+
+    /// P5: takes in the errors of Bob's `verdict`, and refuses counts that cannot be true.
+    fn count_corrected_errors(
+        &mut self,
+        counts: &mut BlockCounts,
+        verdict: &proto::Verdict,
+    ) -> Result<(), Abort>;
+
+    /// P6: the key's length before the leak is taken off.
+    fn bound(
+        &mut self,
+        counts: &BlockCounts,
+        reconciliation: Reconciliation,
+    ) -> Result<Bound, Abort>;
+
+    /// P6: the errors in each of the two bases, for the test of whether the bases are conjugate.
+    fn errors_by_basis(&self, counts: &BlockCounts) -> [Compared; 2];
+
+    /// P6: a laser's detections at each intensity, for the test of whether any channel could give them.
+    fn gains(&self) -> Option<Gains<'_>>;
+
+    /// Tells the user why no key is left. `probe` holds the errors in bases Z and X of the bits that
+    /// Bob looked at when he gave up, if he did.
+    fn explain_no_key(
+        &self,
+        counts: &BlockCounts,
+        leak_bits: u64,
+        probe: Option<[Compared; 2]>,
+    ) -> Abort;
+
+    /// What the bound assumes of the source and of the input.
+    fn assumptions(&self, counts: &BlockCounts) -> Vec<Assumption>;
+
+    /// Writes the scheme's own counts, and the terms of its bound, into the block's `report`.
+    fn describe(&self, counts: &BlockCounts, report: &mut Report);
+}
+
+/// The steps by which a block estimates its errors.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub(super) enum Steps {
+    /// P3 discloses a sample. With events, the sample is all of `test_basis`.
+    Sample { test_basis: Basis },
+    /// P3 discloses only replay fingerprints, and the errors are counted once P5 has passed.
+    /// Bob may probe single bits in P4.
+    AfterCorrection { distils_advantage: bool },
+}
+
+/// The bases that the two sides have announced in P2.
+pub(super) struct AnnouncedBases<'a> {
+    /// Marks the detections of basis X, at Alice and at Bob.
+    pub(super) sides: [&'a Bits; 2],
+    /// The number of detections whose bases differ.
+    pub(super) differing: usize,
+    /// Both sides' events are time tags that were paired here, so nobody can have sifted them before.
+    pub(super) are_paired_tags: bool,
+}
+
+/// What P4 and P5 have done, as far as a bound depends on it.
+#[derive(Clone, Copy)]
+pub(super) struct Reconciliation {
+    pub(super) leak_bits: u64,
+    /// Alice's bit at every corrected index is a sum of disclosed parities.
+    pub(super) has_located_errors: bool,
+}
+
+/// A key length before any leak, for a hash family with delta = 1.
+pub(super) struct Bound {
+    pub(super) bits: u64,
+    /// The part of `eps_sec` against which a larger delta is charged.
+    pub(super) distance: f64,
+    /// A doubt about the counts on which the length rests.
+    pub(super) finding: Option<Finding>,
+}
+
+impl Steps {
+    pub(super) fn has_sample(self) -> bool {
+        matches!(self, Self::Sample { .. })
+    }
+
+    pub(super) fn distils_advantage(self) -> bool {
+        self == Self::AfterCorrection { distils_advantage: true }
+    }
+}
+
+/// The report's part for a laser, before anything has been counted.
+fn uncounted_decoy(intensities: &Intensities) -> proto::DecoyCounts {
+    let zeros = vec![0; intensities.means().len()];
+    proto::DecoyCounts {
+        intensities: intensities.means().into(),
+        probabilities: intensities.probabilities().into(),
+        key_detections: zeros.clone(),
+        key_errors: zeros.clone(),
+        test_detections: zeros.clone(),
+        test_errors: zeros,
+        singles_key: 0.0,
+        phase_error_rate: 0.5,
+    }
+}

@@ -1,0 +1,260 @@
+//! Parameter estimation after error correction: every sifted bit makes key, and the errors that
+//! reconciliation finds bound the phase errors. It covers both sources, and declared flaws of the devices.
+//!
+//! `docs/internals/whole.md` derives the bound.
+
+mod assumptions;
+mod checks;
+mod no_key;
+mod report;
+
+use super::{AnnouncedBases, Bound, Reconciliation, Scheme, Steps};
+use crate::bits::Bits;
+use crate::events::BatchKind;
+use crate::length::Intensities;
+use crate::length::whole::{ByIntensity, Counts, Flaw, Length, Share, pooled};
+use crate::proto;
+use crate::protocol::assumptions::Assumption;
+use crate::protocol::counts::{BlockCounts, Compared, impossible_errors};
+use crate::protocol::health::gains::Gains;
+use crate::protocol::health::{Tally, bias_of_dropped};
+use crate::protocol::p1_open::{Disagreement, OpeningFault};
+use crate::protocol::{Abort, Plan, Report, Settings};
+use crate::reconcile::Reconciler;
+use crate::secrecy::Finding;
+
+pub(super) struct Whole {
+    settings: Settings,
+    /// A laser's intensities. It is `None` for single photons and entangled pairs.
+    laser: Option<Intensities>,
+    kind: BatchKind,
+    /// The key bits in bases Z and X. Where the devices sifted, all stand under Z.
+    bits: [ByIntensity; 2],
+    /// The errors among `bits`. They are 0 until P5 has passed.
+    errors: [ByIntensity; 2],
+    /// After advantage distillation, the errors among the bits that it kept.
+    kept_errors: u64,
+    /// The terms of the bound, once P6 has worked it out.
+    terms: Option<Terms>,
+}
+
+struct Terms {
+    length: Length,
+    /// For each declared flaw, by how many bits the key would be longer without it.
+    costs: Vec<(Flaw, u64)>,
+}
+
+impl Whole {
+    pub(super) fn new(settings: &Settings, laser: Option<&Intensities>, kind: BatchKind) -> Self {
+        Self {
+            settings: settings.clone(),
+            laser: laser.cloned(),
+            kind,
+            bits: Default::default(),
+            errors: Default::default(),
+            kept_errors: 0,
+            terms: None,
+        }
+    }
+
+    /// The counts as the formula takes them. `located` says whether the parities give away Alice's bit
+    /// at every error, which earns the refund.
+    fn formula_counts(&self, counts: &BlockCounts, located: bool) -> Counts {
+        if let Some(dropped) = counts.dropped_pairs {
+            return Counts {
+                located,
+                ..Counts::paired(counts.key_bits, dropped, self.kept_errors)
+            };
+        }
+        Counts {
+            bits: self.bits,
+            errors: self.errors,
+            has_bases: counts.labels.key_bases.is_some(),
+            cross_clicks: counts.receivers.cross_clicks,
+            memory: counts.receivers.memory,
+            hindsight_bits: counts.receivers.hindsight_bits,
+            dropped_pairs: None,
+            located,
+        }
+    }
+
+    /// The counts so far, with the refund that the block's reconciler can be expected to earn.
+    fn expected_counts(&self, counts: &BlockCounts) -> Counts {
+        self.formula_counts(counts, self.settings.reconciler == Reconciler::Cascade)
+    }
+
+    /// A qubit source counts as one intensity.
+    fn intensity_count(&self) -> usize {
+        self.laser.as_ref().map_or(1, |laser| laser.means().len())
+    }
+
+    /// The share of basis X that the rule takes for this block, if it takes one.
+    fn x_share(&self) -> Option<Share> {
+        self.settings.devices.share.or((!self.kind.has_events()).then_some(Share::EVEN))
+    }
+
+    /// Sorts the errors of a verdict by basis and intensity, unless they cannot be true.
+    fn sort_errors(&self, verdict: &proto::Verdict) -> Option<[ByIntensity; 2]> {
+        let mut sorted = [[0; 3]; 2];
+        for (intensity, &errors) in self.errors_by_intensity(verdict).iter().enumerate() {
+            let in_x = verdict.x_errors.get(intensity).copied().unwrap_or(0);
+            let in_z = errors.checked_sub(in_x)?;
+            if in_z > self.bits[0][intensity] || in_x > self.bits[1][intensity] {
+                return None;
+            }
+            sorted[0][intensity] = in_z;
+            sorted[1][intensity] = in_x;
+        }
+        Some(sorted)
+    }
+
+    fn errors_by_intensity<'a>(&self, verdict: &'a proto::Verdict) -> &'a [u64] {
+        match self.laser {
+            Some(_) => &verdict.by_intensity,
+            None => std::slice::from_ref(&verdict.corrected_errors),
+        }
+    }
+}
+
+impl Scheme for Whole {
+    fn check_plan(&self, plan: &Plan) -> Result<(), Disagreement> {
+        OpeningFault::TooManyFingerprintBits.unless(plan.test_bits <= plan.sifted_bits())?;
+        let is_one_run = plan.batches.is_sorted_by(|a, b| b.number - a.number == 1);
+        OpeningFault::GapInSiftedBatches.unless(plan.kind.has_events() || is_one_run)?;
+        self.settings.check_block(plan.kind, plan.sifted_bits())?;
+        OpeningFault::TimesWithoutPairs.unless(!plan.kind.has_times() || self.laser.is_none())
+    }
+
+    /// Devices that sift announce their bases early, so Eve knows where she would like a block to begin.
+    fn counts_batches(&self) -> bool {
+        !self.kind.has_events()
+    }
+
+    fn steps(&self) -> Steps {
+        Steps::AfterCorrection { distils_advantage: self.settings.b_step }
+    }
+
+    fn check_bases(&self, bases: &AnnouncedBases) -> Result<Option<Finding>, Abort> {
+        checks::of_announced_bases(&self.settings, bases)
+    }
+
+    fn check_dropped_bits(&self, bits: &Bits, bases: &Bits) -> Option<Finding> {
+        bias_of_dropped(&Tally::by_basis(bits, bases, None), self.settings.most_bias())
+    }
+
+    fn count_bits(&mut self, counts: &BlockCounts) {
+        self.bits = match &counts.labels.key_bases {
+            None => Counts::sifted(counts.key_bits, 0).bits,
+            Some(bases) => {
+                let cells = counts.labels.key_intensities.cells(bases, Some(bases));
+                cells.map(|basis| basis.map(|[zeros, ones]| zeros + ones))
+            }
+        };
+    }
+
+    /// The fingerprints' errors bound nothing. Both sides now know the key bits' bases, and check their share.
+    fn count_disclosed_errors(&mut self, counts: &BlockCounts, _: &Bits) -> Result<(), Abort> {
+        checks::of_x_share(&self.settings, &self.expected_counts(counts))
+    }
+
+    fn best_case(&mut self, counts: &BlockCounts, error_rate: f64) -> Bound {
+        // A laser's errors may lie at any intensity, and where they lie decides much.
+        let rate = if self.laser.is_some() { 0.0 } else { error_rate };
+        let counts = self.expected_counts(counts).with_kindest_errors(rate);
+        let length = self.settings.rule().and_then(|rule| rule.length(&counts)).unwrap_or_default();
+        Bound { bits: length.before_leak(), distance: self.settings.eps_sec, finding: None }
+    }
+
+    /// The key's length rests on these counts. If P5 has wrongly passed they are false, but `eps_cor`
+    /// has paid for that.
+    fn count_corrected_errors(
+        &mut self,
+        counts: &mut BlockCounts,
+        verdict: &proto::Verdict,
+    ) -> Result<(), Abort> {
+        if !verdict.equal {
+            return Ok(());
+        }
+        let intensities = self.intensity_count();
+        let x_entries = if counts.labels.key_bases.is_some() { intensities } else { 0 };
+        if self.errors_by_intensity(verdict).len() != intensities
+            || verdict.x_errors.len() != x_entries
+        {
+            return Err(impossible_errors());
+        }
+        if counts.dropped_pairs.is_none() {
+            self.errors = self.sort_errors(verdict).ok_or_else(impossible_errors)?;
+        } else if verdict.corrected_errors <= counts.hashed_bits() {
+            self.kept_errors = verdict.corrected_errors;
+        } else {
+            return Err(impossible_errors());
+        }
+        let all = self.expected_counts(counts);
+        counts.corrected_errors = all.all_errors();
+        counts.error_rate = Some(all.all_errors() as f64 / all.all_bits().max(1) as f64);
+        Ok(())
+    }
+
+    /// Only located errors earn the refund, and advantage distillation has no rule without them.
+    fn bound(
+        &mut self,
+        counts: &BlockCounts,
+        reconciliation: Reconciliation,
+    ) -> Result<Bound, Abort> {
+        let Reconciliation { leak_bits, has_located_errors } = reconciliation;
+        let has_tags = counts.receivers.has_tags();
+        let counts = self.formula_counts(counts, has_located_errors);
+        if counts.refund_bits() > leak_bits || (counts.dropped_pairs.is_some() && !counts.located) {
+            return Err(Abort::malformed("it has corrected more bits than the parities locate"));
+        }
+        let rule = self.settings.rule()?;
+        let length = rule.length(&counts)?;
+        let finding = checks::of_cross_clicks(&self.settings, &counts, has_tags);
+        self.terms = Some(Terms { length, costs: rule.costs(&counts, leak_bits) });
+        Ok(Bound { bits: length.before_leak(), distance: length.distance, finding })
+    }
+
+    fn errors_by_basis(&self, counts: &BlockCounts) -> [Compared; 2] {
+        let counts = self.expected_counts(counts);
+        if counts.has_bases {
+            compared_by_basis(&counts)
+        } else {
+            // Advantage distillation has mixed the bases.
+            [Compared { errors: counts.all_errors(), bits: counts.all_bits() }; 2]
+        }
+    }
+
+    fn gains(&self) -> Option<Gains<'_>> {
+        let both_bases = |table| pooled(table)[..self.intensity_count()].to_vec();
+        Some(Gains {
+            intensities: self.laser.as_ref()?,
+            detections: both_bases(self.bits),
+            errors: both_bases(self.errors),
+        })
+    }
+
+    fn explain_no_key(
+        &self,
+        counts: &BlockCounts,
+        _leak_bits: u64,
+        probe: Option<[Compared; 2]>,
+    ) -> Abort {
+        no_key::explain(self, counts, probe)
+    }
+
+    fn assumptions(&self, counts: &BlockCounts) -> Vec<Assumption> {
+        assumptions::list(self, counts)
+    }
+
+    fn describe(&self, counts: &BlockCounts, report: &mut Report) {
+        report::describe(self, counts, report);
+    }
+}
+
+/// The errors and bits of bases Z and X, over all intensities.
+fn compared_by_basis(counts: &Counts) -> [Compared; 2] {
+    [0, 1].map(|basis| Compared {
+        errors: counts.errors[basis].iter().sum(),
+        bits: counts.bits[basis].iter().sum(),
+    })
+}
