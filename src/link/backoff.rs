@@ -31,14 +31,14 @@ pub(super) struct Backoff {
 
 /// One side's pads.
 #[derive(Clone, Copy)]
-pub(super) struct Pool {
+pub(super) struct AuthKeyStock {
     left: u64,
     level: u64,
 }
 
-impl Pool {
+impl AuthKeyStock {
     pub(super) fn of(cx: &Context) -> Self {
-        Self { left: cx.store.pads_left(cx.policy.role), level: cx.store.pool_level().into() }
+        Self { left: cx.store.pads_left(cx.policy.role), level: cx.store.auth_level().into() }
     }
 
     /// Once so many more have been stored.
@@ -49,7 +49,7 @@ impl Pool {
 
 impl Backoff {
     /// A connection has ended under `blocks`. The first time costs no pause.
-    pub(super) fn lose(&mut self, blocks: usize, cost_a_pad: bool, pool: Pool, now: u64) {
+    pub(super) fn lose(&mut self, blocks: usize, cost_a_pad: bool, pool: AuthKeyStock, now: u64) {
         let doubled = BLOCK_STEP_MS << self.losses.min(8) >> 1;
         let mut pause = if self.losses == 0 { 0 } else { doubled.min(MAX_BLOCK_PAUSE_MS) };
         if cost_a_pad {
@@ -64,7 +64,7 @@ impl Backoff {
     }
 
     /// A block was finished. One that cannot refill the pool must not keep the pauses long.
-    pub(super) fn succeed(&mut self, pool: Pool, refills: bool) {
+    pub(super) fn succeed(&mut self, pool: AuthKeyStock, refills: bool) {
         self.losses = 0;
         self.window = self.window.map(|window| window.saturating_add(1));
         if !refills || pool.left + pool.level / SHARE_AT_RISK >= pool.level {
@@ -87,7 +87,7 @@ impl Backoff {
     }
 
     /// How many tags may be unanswered.
-    pub(super) fn most_tags(&self, pool: Pool) -> usize {
+    pub(super) fn most_tags(&self, pool: AuthKeyStock) -> usize {
         if self.pad_losses > 0 { 1 } else { (pool.level / SHARE_AT_RISK).max(2) as usize }
     }
 }

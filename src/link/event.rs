@@ -5,8 +5,9 @@ use std::panic::{AssertUnwindSafe, catch_unwind};
 use tokio::sync::oneshot;
 use uuid::Uuid;
 
+use super::handoff::Handoff;
 use super::order::{Key, Order};
-use super::pass::Pass;
+use super::problem::Condition;
 use super::refusal::Refusal;
 use qdistill_core::events::{BatchNonce, Provenance, Raw};
 use qdistill_core::proto;
@@ -35,7 +36,7 @@ pub enum Event {
     Worked(u64, Option<Step>),
     Request(Request),
     /// From another link of this node.
-    Pass(Box<Pass>),
+    Handoff(Box<Handoff>),
 }
 
 /// For a batch that is to be answered with its block's report.
@@ -57,7 +58,7 @@ pub enum Request {
     },
     /// Erases the queued batches, and says how many.
     Flush(Reply<u64>),
-    Draw {
+    NewKeys {
         order: Order,
         wait_ms: u64,
         reply: Reply<Vec<Key>>,
@@ -69,7 +70,7 @@ pub enum Request {
         ids: Vec<Uuid>,
         reply: Reply<Vec<Key>>,
     },
-    Status(Reply<proto::LinkStatus>),
+    Status(Reply<Condition>),
 }
 
 /// What a batch's sender says of it.
@@ -103,7 +104,7 @@ pub enum Action {
     Reply(Box<dyn FnOnce() + Send>),
     Record(Record),
     /// Give this to another link of this node.
-    Pass(Box<Pass>),
+    Handoff(Box<Handoff>),
 }
 
 /// Something that has happened for good, for the journal and the metrics. It holds no secret.
@@ -111,12 +112,13 @@ pub enum Action {
 #[serde(tag = "event", rename_all = "lowercase")]
 pub enum Record {
     Block(Box<Report>),
-    Draw(Delivery),
+    #[serde(rename = "draw")]
+    NewKeys(Delivery),
     Fetch(Delivery),
     /// A batch was erased before it joined a block.
     Discard {
         batch: u64,
-        reason: &'static str,
+        reason: DiscardReason,
     },
     /// Keys that the peer drew were erased before every application here had fetched them.
     Expire {
@@ -134,6 +136,35 @@ pub enum Record {
         block: u64,
         bytes: u32,
     },
+}
+
+/// Why a batch was erased before it joined a block.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum DiscardReason {
+    /// The peer has already spent its number.
+    UsedOnPeer,
+    Expired,
+    Flushed,
+    /// It had no partner, and a newer batch needed its room in the queue.
+    GaveWay,
+}
+
+impl DiscardReason {
+    /// Gives the name that the journal and the status use.
+    pub fn name(self) -> &'static str {
+        match self {
+            Self::UsedOnPeer => "used-on-peer",
+            Self::Expired => "expired",
+            Self::Flushed => "flushed",
+            Self::GaveWay => "gave-way",
+        }
+    }
+}
+
+impl serde::Serialize for DiscardReason {
+    fn serialize<S: serde::Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
+        serializer.serialize_str(self.name())
+    }
 }
 
 /// Why held keys were erased.
@@ -196,7 +227,9 @@ impl Request {
         match self {
             Self::Admit { reply, .. } => drop(reply.send(Err(refusal))),
             Self::Submit { reply, .. } => drop(reply.send(Err(refusal))),
-            Self::Draw { reply, .. } | Self::Fetch { reply, .. } => drop(reply.send(Err(refusal))),
+            Self::NewKeys { reply, .. } | Self::Fetch { reply, .. } => {
+                drop(reply.send(Err(refusal)))
+            }
             Self::Flush(reply) => drop(reply.send(Err(refusal))),
             Self::Status(reply) => drop(reply.send(Err(refusal))),
         }

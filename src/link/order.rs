@@ -6,28 +6,12 @@ use prost::Message;
 use sha2::{Digest, Sha256};
 use uuid::Uuid;
 
-use super::refusal::Refusal;
+use super::limits::*;
+use super::refusal::{Invalid, InvalidId, Refusal};
 use crate::store::{Identity, Span, StoredBlock};
 use qdistill_core::bits::WipedBytes;
 use qdistill_core::proto;
 use qdistill_core::secrecy::Secrecy;
-
-pub mod limits {
-    pub const DEFAULT_KEY_BITS: u64 = 256;
-    /// Above 32, which some clients send when they mean bytes.
-    pub const MIN_KEY_BITS: u64 = 64;
-    pub const MAX_KEY_BITS: u64 = 1 << 23;
-    pub const MAX_KEYS: u64 = 4096;
-    /// Of all keys in one request. It keeps a reply within gRPC's usual 4 MiB.
-    pub(crate) const MAX_REQUEST_BITS: u64 = 1 << 24;
-    pub const MAX_ADDITIONAL_SLAVES: usize = 16;
-    /// Of an order for whichever comes first.
-    pub(crate) const MAX_CANDIDATES: usize = 256;
-    pub(crate) const MAX_ID_BYTES: usize = 128;
-    pub const MAX_HOPS: usize = 8;
-    pub const MIN_PARCEL_BYTES: u32 = 64;
-    pub const MAX_PARCEL_BYTES: u32 = 256 << 10;
-}
 
 /// Draws and holds a parcel's bytes. No application can have this ID.
 pub(super) const TRANSIT: &str = "\0transit";
@@ -70,31 +54,19 @@ impl Order {
         number: u64,
         size_bits: u64,
     ) -> Result<Self, Refusal> {
-        use limits::*;
-        let require = |holds: bool, rule: &dyn Fn() -> String| match holds {
-            true => Ok(()),
-            false => Err(Refusal::Invalid(rule())),
-        };
-        // The wording of the first rule is fixed by ETSI GS QKD 014.
-        require(size_bits.is_multiple_of(8), &|| "size shall be a multiple of 8".into())?;
-        require((MIN_KEY_BITS..=MAX_KEY_BITS).contains(&size_bits), &|| {
-            format!(
-                "size is {size_bits}, but is in bits and must be from {MIN_KEY_BITS} to {MAX_KEY_BITS}"
-            )
-        })?;
-        require((1..=MAX_KEYS).contains(&number), &|| {
-            format!("number is {number}, but must be from 1 to {MAX_KEYS}")
-        })?;
-        require(number * size_bits <= MAX_REQUEST_BITS, &|| {
-            format!("one request may take at most {MAX_REQUEST_BITS} bits of key")
-        })?;
+        let require = |holds: bool, fault: Invalid| if holds { Ok(()) } else { Err(fault) };
+        require(size_bits.is_multiple_of(8), Invalid::SizeNotInWholeBytes)?;
+        require((MIN_KEY_BITS..=MAX_KEY_BITS).contains(&size_bits), Invalid::KeySize(size_bits))?;
+        require((1..=MAX_KEYS).contains(&number), Invalid::KeyCount(number))?;
+        require(number * size_bits <= MAX_REQUEST_BITS, Invalid::TooMuchKey)?;
         slaves.sort();
         slaves.dedup();
-        require((1..=1 + MAX_ADDITIONAL_SLAVES).contains(&slaves.len()), &|| {
-            format!("a request may name at most {MAX_ADDITIONAL_SLAVES} additional applications")
-        })?;
+        require(
+            (1..=1 + MAX_ADDITIONAL_SLAVES).contains(&slaves.len()),
+            Invalid::TooManyApplications,
+        )?;
         for id in slaves.iter().chain([&master]) {
-            check_application_id(id).map_err(Refusal::Invalid)?;
+            check_application_id(id)?;
         }
         let number = number as u32;
         let size_bytes = (size_bits / 8) as u32;
@@ -114,20 +86,17 @@ impl Order {
             first_come: false,
             transit: true,
         };
-        (limits::MIN_PARCEL_BYTES..=limits::MAX_PARCEL_BYTES)
+        (MIN_RELAY_MESSAGE_BYTES..=MAX_RELAY_MESSAGE_BYTES)
             .contains(&size_bytes)
             .then_some(Self { wire: order, is_for_node: false })
     }
 
     /// Lets any of `others` fetch a key in place of the order's one slave, if it comes first.
     pub fn or_first_of(mut self, others: &[String]) -> Result<Self, Refusal> {
-        if others.len() >= limits::MAX_CANDIDATES {
-            let most = limits::MAX_CANDIDATES;
-            return Err(Refusal::Invalid(format!(
-                "that node has more than {most} applications, so name one of them"
-            )));
+        if others.len() >= MAX_CANDIDATES {
+            return Err(Invalid::TooManyCandidates.into());
         }
-        others.iter().try_for_each(|id| check_application_id(id)).map_err(Refusal::Invalid)?;
+        others.iter().try_for_each(|id| check_application_id(id))?;
         self.is_for_node = true;
         self.wire.first_come = !others.is_empty();
         self.wire.slaves.extend_from_slice(others);
@@ -202,12 +171,8 @@ impl Order {
     }
 }
 
-pub fn check_application_id(id: &str) -> Result<(), String> {
-    if (1..=limits::MAX_ID_BYTES).contains(&id.len()) && !id.chars().any(char::is_control) {
-        return Ok(());
-    }
-    Err(format!(
-        "an ID must be 1 to {} bytes long, with no control characters",
-        limits::MAX_ID_BYTES
-    ))
+/// Checks that a string can be the ID of an application or a node.
+pub fn check_application_id(id: &str) -> Result<(), InvalidId> {
+    let is_valid = (1..=MAX_ID_BYTES).contains(&id.len()) && !id.chars().any(char::is_control);
+    if is_valid { Ok(()) } else { Err(InvalidId) }
 }

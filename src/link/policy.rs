@@ -1,82 +1,61 @@
-//! A link's part of the configuration.
+//! The settings that every link has, and what the link's other parts know of its source of key.
 
 use qdistill_core::proto::{BlockSettings, Way};
-use qdistill_core::protocol::{Estimate, Role, Settings};
-use qdistill_core::reconcile::Reconciler;
+use qdistill_core::protocol::Role;
 
+/// The settings of a link that do not depend on where its key comes from.
 #[derive(Debug, Clone)]
-pub struct Policy {
+pub struct CommonPolicy {
     pub name: String,
     pub role: Role,
-    /// Their reconciler and B step are replaced, for each block, as `reconciler` and `b_step` say.
-    pub settings: Settings,
-    /// The configuration names `sample`, so a peer that names `whole` disagrees.
-    pub insists_on_sample: bool,
-    /// Whether the first block takes a B step; earlier blocks decide for the later ones. `Some(false)` is never.
-    pub b_step: Option<bool>,
-    /// `None` is `auto`: Alice picks for each block.
-    pub reconciler: Option<Reconciler>,
-    /// The guard time that this side's detectors need, or 0 if they have no memory.
-    pub guard_ps: u64,
-    pub cores: usize,
-    /// Batches are joined until a block has this many bits.
-    pub block_bits: usize,
-    pub max_queued_bits: u64,
-    /// On disk.
-    pub max_queued_bytes: u64,
-    /// Batches are not written to the disk, so a restart loses them.
-    pub queue_in_memory: bool,
-    /// The memory that the blocks in flight may take. The lower of the two nodes' limits holds.
-    pub max_flight_bytes: u64,
+    /// This node's name, as its certificate gives it.
+    pub node: String,
+    /// The name of the node at the other end.
+    pub peer: String,
+    /// The size of the key pool at which no more blocks are made.
     pub max_stored_bits: u64,
-    /// For each application on this node.
+    /// How many keys may wait to be fetched by each application on this node.
     pub max_uncollected_keys: u64,
     /// How long an uncollected key, or a batch that the peer never gets, is kept while the link runs.
     pub expiry_ms: u64,
     /// How long the peer may make no progress when it owes a message.
     pub peer_timeout_ms: u64,
-    pub relaying: Relaying,
+    pub hop: HopPolicy,
 }
 
-/// A link's part in chains: it is filled by relays if it has routes, and may be a hop if not.
+/// The settings for carrying the key of relayed links. The default is a link that is in no chain.
 #[derive(Debug, Clone, Default)]
-pub struct Relaying {
-    pub node: String,
-    pub peer: String,
-    /// The pairs of ends, in either order, between which this node passes key on.
+pub struct HopPolicy {
+    /// The pairs of ends, in either order, between which this node relays key.
     pub relay_for: Vec<[String; 2]>,
-    /// This node relays, or has a route that begins with this link.
-    pub is_hop: bool,
-    /// No parcel takes the stored key below this.
+    /// Whether this node is a relay, or has a route that begins with this link.
+    pub is_in_chain: bool,
+    /// The key that is kept for this link's own applications. No relay message takes any of it.
     pub reserve_bytes: u64,
-    /// The relays of each, from Alice's end.
-    pub routes: Vec<Vec<String>>,
-    pub fill_bytes: u64,
-    /// `None` lets parcels grow.
-    pub parcel_bytes: Option<u32>,
 }
 
-impl Policy {
-    pub(super) fn is_relayed(&self) -> bool {
-        !self.relaying.routes.is_empty()
-    }
+/// All that the connection, the store and custody know of the link's source of key.
+pub(crate) struct Profile {
+    pub(crate) declaration: Declaration,
+    /// The source settings under which batches are taken, in the words that the store keeps.
+    pub(crate) stamp: String,
+    /// Whether this side refuses key whose secrecy is not established.
+    pub(crate) is_strict: bool,
+    /// Whether the key is only computationally secret. Such key is never used for pads, or relayed.
+    pub(crate) is_computational: bool,
+    /// Whether the key may carry the key of a relayed link.
+    pub(crate) can_be_hop: bool,
+    /// The disk space, beyond the store's reserve, without which the source starts no block.
+    pub(crate) disk_bytes_for_block: u64,
+}
 
-    /// Each route's whole path.
-    pub(super) fn ways(&self) -> Vec<Way> {
-        let Relaying { node, peer, routes, .. } = &self.relaying;
-        let (first, last) = if self.role == Role::Alice { (node, peer) } else { (peer, node) };
-        let path = |relays| [first].into_iter().chain(relays).chain([last]).cloned().collect();
-        routes.iter().map(|relays| Way { path: path(relays), ticket: 0 }).collect()
-    }
-
-    /// The settings as they are configured, which for the reconciler may be `auto`.
-    pub(super) fn named_settings(&self) -> BlockSettings {
-        let reconciler = self.reconciler.map_or("auto", |fixed| fixed.name()).into();
-        let b_step = self.b_step.filter(|_| self.settings.is_whole());
-        let mut named = BlockSettings { reconciler, b_step, ..self.settings.to_wire() };
-        if self.insists_on_sample {
-            named.estimate = Estimate::Sample.name().into();
-        }
-        named
-    }
+/// What a node's greeting says of its source of key. The two nodes make blocks only if theirs agree.
+#[derive(Clone, Default)]
+pub(crate) struct Declaration {
+    pub(crate) settings: BlockSettings,
+    pub(crate) block_bits: u64,
+    /// The whole path of each relay route.
+    pub(crate) routes: Vec<Way>,
+    /// The two nodes need not agree on this limit, since the lower one holds.
+    pub(crate) max_flight_bytes: u64,
 }

@@ -1,23 +1,34 @@
 //! The kinds of thing that keep a link from making key, and which of them counts as its problem.
 
+use std::fmt::Display;
+use std::ops::{Deref, DerefMut};
+
 use qdistill_core::proto::{LinkStatus, Passage};
 use qdistill_core::protocol::Reason;
 
+// Each of these sentences is shown in several places.
 pub(super) const RESTORED: &str = "a store of this link was restored from a backup, so its keys and \
     pads may have been used: run `qdistill recover` on both nodes (docs/guides/operations.md)";
-pub(super) const STRANGERS: &str = "the two stores have not made their key together, so they share \
-    none. If `peer` or a store's folder was mixed up, put it back: nothing was erased. To make these two \
-    nodes a new link, run `qdistill recover` on both, and not `auth refill` (docs/guides/operations.md)";
-pub(super) const NO_PAD_TO_COMPARE: &str = "the authentication pool is empty, and the nodes need a pad \
-    to compare the key that older daemons stored: run `qdistill auth refill` on both nodes \
-    (docs/guides/operations.md)";
-pub(super) const POOL_EMPTY: &str = "the authentication pool is empty, so no block can be made: run \
-    `qdistill auth refill` on both nodes (docs/guides/operations.md)";
-
+pub(super) const AUTH_KEY_EMPTY: &str = "the authentication pool is empty, so no block can be made: \
+    run `qdistill auth refill` on both nodes (docs/guides/operations.md)";
+pub(super) const AUTH_KEY_UNESTABLISHED: &str = "the authentication pool was refilled with key whose \
+    secrecy is not established, so no later key is established either. Mend the findings of the blocks' \
+    reports, and then run `qdistill auth refill` on both nodes (docs/guides/operations.md)";
+pub(super) const DISK_FULL: &str =
+    "the disk failed or is full: it has no room for another batch or parcel";
+pub(super) const STORE_FULL: &str =
+    "the key store is full: no batch is taken until applications draw keys";
 pub(super) const FALLS_BACK: &str = "the estimate is \"sample\", with its assumptions, until the \
     peer's configuration names \"whole\" too";
 
-pub(super) const SILENT: &str = "the peer does not answer";
+/// A link's status while its parts and its node are adding their problems to it.
+///
+/// It dereferences to the message that is sent to clients, and knows the cause of its problem.
+#[derive(Debug, Clone, Default)]
+pub struct Condition {
+    message: LinkStatus,
+    cause: Option<Cause>,
+}
 
 /// The kinds of problem, gravest first.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
@@ -29,8 +40,8 @@ pub enum Cause {
     Certificates,
     Down,
     Settings,
-    PoolEmpty,
-    PoolUnestablished,
+    AuthKeyEmpty,
+    AuthKeyUnestablished,
     Entropy,
     DiskFull,
     StoreFull,
@@ -44,25 +55,98 @@ pub enum Cause {
     Folder,
 }
 
+/// What keeps this side from making blocks, whatever the peer does.
+#[derive(Debug, thiserror::Error)]
+pub(super) enum Hindrance {
+    #[error("{AUTH_KEY_EMPTY}")]
+    AuthKeyEmpty,
+    #[error("{AUTH_KEY_UNESTABLISHED}")]
+    AuthKeyUnestablished,
+    /// The random generator has failed, and says why.
+    #[error("{0}")]
+    Entropy(String),
+    #[error("{DISK_FULL}")]
+    DiskFull,
+    #[error("{STORE_FULL}")]
+    StoreFull,
+    #[error(transparent)]
+    Resets(Resets),
+}
+
+/// Blocks keep being lost, so Alice waits `pause_ms` before she starts the next.
+#[derive(Debug, Clone, Copy, thiserror::Error)]
+pub(super) enum Resets {
+    #[error(
+        "the connection keeps being lost during blocks, which costs raw bits and may cost pads.{} \
+         Is the line faulty, or is someone resetting it?",
+        next_block_waits(*pause_ms)
+    )]
+    DuringBlocks { pause_ms: u64 },
+    #[error(
+        "parcels keep failing after their tags, which costs pads. The next waits {} s",
+        pause_ms.div_ceil(1000)
+    )]
+    AfterConfirmationTags { pause_ms: u64 },
+}
+
 /// Why a hop gets no new key, as the ends of its chains are told.
 #[derive(Debug, Clone, Copy, Default, PartialEq)]
-pub(super) struct Trouble {
+pub(super) struct HopTrouble {
     /// The hop's problem, if it has one.
     pub(super) cause: Option<Cause>,
     /// Why its last block gave no key, if it gave none.
     pub(super) reason: Option<Reason>,
 }
 
-impl Trouble {
-    /// Only words that this version knows are taken from the wire.
-    pub(super) fn of(passage: &Passage) -> Self {
-        let reason = Reason::ALL.into_iter().find(|known| known.name() == passage.reason);
-        Self { cause: Cause::named(&passage.cause), reason }
+impl Condition {
+    /// Gives the cause of the link's problem, if it has one.
+    pub fn cause(&self) -> Option<Cause> {
+        self.cause
     }
 
-    /// The hop has a problem, and this side of it knows as much as the other.
-    pub(super) fn is_definite(self) -> bool {
-        self.cause.is_some_and(|cause| cause != Cause::Peer) && self.reason != Some(Reason::Peer)
+    /// Enters a problem. The gravest one is shown as the link's problem, and the others as notices.
+    pub fn add_problem(&mut self, cause: Cause, problem: impl Display) {
+        use Cause::{AuthKeyEmpty, AuthKeyUnestablished, Restored, Store, Strangers};
+        let message = &mut self.message;
+        message.stopped |=
+            matches!(cause, Store | Restored | Strangers | AuthKeyEmpty | AuthKeyUnestablished);
+        message.serving &= cause > Cause::Down;
+        if self.cause.is_some_and(|graver| graver <= cause) {
+            return message.notices.push(problem.to_string());
+        }
+        self.cause = Some(cause);
+        message.cause = Some(cause.name().into());
+        message.notices.splice(..0, message.problem.replace(problem.to_string()));
+    }
+
+    /// Forgets the link's problem, but keeps its figures and notices.
+    pub fn clear_problem(&mut self) {
+        self.cause = None;
+        self.message.cause = None;
+        self.message.problem = None;
+    }
+
+    pub fn into_message(self) -> LinkStatus {
+        self.message
+    }
+
+    /// Starts from a link's figures, among which there is no problem yet.
+    pub fn of_figures(message: LinkStatus) -> Self {
+        Self { message, cause: None }
+    }
+}
+
+impl Deref for Condition {
+    type Target = LinkStatus;
+
+    fn deref(&self) -> &LinkStatus {
+        &self.message
+    }
+}
+
+impl DerefMut for Condition {
+    fn deref_mut(&mut self) -> &mut LinkStatus {
+        &mut self.message
     }
 }
 
@@ -75,8 +159,8 @@ impl Cause {
         (Self::Certificates, "certificates"),
         (Self::Down, "down"),
         (Self::Settings, "settings"),
-        (Self::PoolEmpty, "pool-empty"),
-        (Self::PoolUnestablished, "pool-not-established"),
+        (Self::AuthKeyEmpty, "pool-empty"),
+        (Self::AuthKeyUnestablished, "pool-not-established"),
         (Self::Entropy, "entropy"),
         (Self::DiskFull, "disk-full"),
         (Self::StoreFull, "store-full"),
@@ -90,31 +174,47 @@ impl Cause {
         (Self::Folder, "folder"),
     ];
 
+    /// Gives the name that the status, the metrics and the wire use.
     pub fn name(self) -> &'static str {
         Self::NAMES[self as usize].1
     }
 
+    /// Reads a name from the wire. One that this version does not know gives `None`.
     pub(super) fn named(name: &str) -> Option<Self> {
         Self::NAMES.into_iter().find(|known| known.1 == name).map(|known| known.0)
     }
 }
 
-/// Lets each part of a link enter its problems in the link's status.
-pub trait AddProblem {
-    /// The gravest problem is the link's, and the others become notices.
-    fn add_problem(&mut self, cause: Cause, problem: impl ToString);
+impl Hindrance {
+    pub(super) fn cause(&self) -> Cause {
+        match self {
+            Self::AuthKeyEmpty => Cause::AuthKeyEmpty,
+            Self::AuthKeyUnestablished => Cause::AuthKeyUnestablished,
+            Self::Entropy(_) => Cause::Entropy,
+            Self::DiskFull => Cause::DiskFull,
+            Self::StoreFull => Cause::StoreFull,
+            Self::Resets(_) => Cause::Resets,
+        }
+    }
 }
 
-impl AddProblem for LinkStatus {
-    fn add_problem(&mut self, cause: Cause, problem: impl ToString) {
-        use Cause::{PoolEmpty, PoolUnestablished, Restored, Store, Strangers};
-        self.stopped |=
-            matches!(cause, Store | Restored | Strangers | PoolEmpty | PoolUnestablished);
-        self.serving &= cause > Cause::Down;
-        if Cause::named(self.cause()).is_some_and(|graver| graver <= cause) {
-            return self.notices.push(problem.to_string());
-        }
-        self.cause = Some(cause.name().into());
-        self.notices.splice(..0, self.problem.replace(problem.to_string()));
+impl HopTrouble {
+    /// Reads it from a probe reply, and ignores any name that this version does not know.
+    pub(super) fn from_wire(reply: &Passage) -> Self {
+        let reason = Reason::ALL.into_iter().find(|known| known.name() == reply.reason);
+        Self { cause: Cause::named(&reply.cause), reason }
+    }
+
+    /// Says whether the hop has a problem of which this side knows as much as the other.
+    pub(super) fn is_definite(self) -> bool {
+        self.cause.is_some_and(|cause| cause != Cause::Peer) && self.reason != Some(Reason::Peer)
+    }
+}
+
+fn next_block_waits(pause_ms: u64) -> String {
+    if pause_ms > 0 {
+        format!(" The next waits {} s.", pause_ms.div_ceil(1000))
+    } else {
+        String::new()
     }
 }

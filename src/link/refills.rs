@@ -9,17 +9,15 @@
 //! before its own tag leaves, and so before the peer can use such a pad.
 
 use super::connection::Feature;
-use super::context::{Context, Result};
-use qdistill_core::proto::{self, LinkStatus};
+use super::context::Context;
+use super::fault::Result;
+use super::problem::{AUTH_KEY_UNESTABLISHED, Condition};
+use qdistill_core::proto;
 use qdistill_core::protocol::{Abort, PadName, Reason, Refill, Report};
 use qdistill_core::secrecy::{Code, Secrecy};
 
 /// So many blocks in a row that are not established are no accident.
-const LASTING_SPELL: u64 = 2;
-
-pub(super) const UNESTABLISHED_POOL: &str = "the authentication pool was refilled with key whose \
-    secrecy is not established, so no later key is established either. Mend the findings of the blocks' \
-    reports, and then run `qdistill auth refill` on both nodes (docs/guides/operations.md)";
+const LASTING_STREAK: u64 = 2;
 
 const FINDING: &str = "The authentication pool holds key whose secrecy is not established, so the \
     block's messages may have been forged. Once the link's blocks have no other such finding, run \
@@ -32,12 +30,12 @@ pub(super) fn plan(
     wanted: Refill,
     others: impl IntoIterator<Item = Refill>,
 ) -> Option<Refill> {
-    let health = &cx.store.state.pool_health;
+    let health = &cx.store.state.auth_health;
     if health.is_unestablished {
         return Some(wanted);
     }
-    let level = cx.store.pool_level();
-    let refill = if health.spell < LASTING_SPELL {
+    let level = cx.store.auth_level();
+    let refill = if health.unestablished_streak < LASTING_STREAK {
         wanted
     } else if wanted.0.iter().any(|&pads| pads > level / 2) {
         // Parcels stop at half of the pool.
@@ -46,21 +44,22 @@ pub(super) fn plan(
         Refill::default()
     };
     // A block that may spoil the pool goes alone, so that both sides judge its neighbours alike.
-    let must_wait = |other| is_whole_pool(cx, refill) || is_whole_pool(cx, other);
+    let must_wait = |other| is_whole_stock(cx, refill) || is_whole_stock(cx, other);
     (!others.into_iter().any(must_wait)).then_some(refill)
 }
 
 /// Decides, before this side signs a block, whether its pads will spoil the pool.
 pub(super) fn before_tag(cx: &mut Context, planned: Refill, secrecy: Secrecy) {
-    let health = &cx.store.state.pool_health;
+    let health = &cx.store.state.auth_health;
     // An older peer keeps all pads, and drops them only at a greeting. Below half of the pool it would need one for each block.
     let is_half_gone =
-        cx.store.pads_left(cx.policy.role.peer()) <= (cx.store.pool_level() / 2).into();
-    let cannot_discard =
-        !health.peer_has_labels && health.spell + 1 >= LASTING_SPELL && is_half_gone;
+        cx.store.pads_left(cx.policy.role.peer()) <= (cx.store.auth_level() / 2).into();
+    let cannot_discard = !health.peer_has_labels
+        && health.unestablished_streak + 1 >= LASTING_STREAK
+        && is_half_gone;
     if secrecy == Secrecy::NotEstablished
         && planned != Refill::default()
-        && (is_whole_pool(cx, planned) || cannot_discard)
+        && (is_whole_stock(cx, planned) || cannot_discard)
     {
         spoil(cx);
     }
@@ -68,14 +67,14 @@ pub(super) fn before_tag(cx: &mut Context, planned: Refill, secrecy: Secrecy) {
 
 /// Why no block may give key, if this side is strict and its pool is spoiled.
 pub(super) fn veto(cx: &Context) -> Option<Abort> {
-    let is_barred = cx.policy.settings.strict && cx.store.state.pool_health.is_unestablished;
+    let is_barred = cx.profile.is_strict && cx.store.state.auth_health.is_unestablished;
     is_barred.then(|| Reason::NotEstablished.because(format!("The link is strict. {FINDING}")))
 }
 
 /// Adds the pool's finding to the report of a block that has ended, and counts the block.
 pub(super) fn conclude(cx: &mut Context, report: &mut Report) {
     let is_peer_older = !cx.peer.terms.has(Feature::Labels);
-    let health = &mut cx.store.state.pool_health;
+    let health = &mut cx.store.state.auth_health;
     if health.is_unestablished {
         report.note([Code::UnestablishedAuthentication.because(FINDING)]);
     }
@@ -83,10 +82,10 @@ pub(super) fn conclude(cx: &mut Context, report: &mut Report) {
         return;
     }
     if report.secrecy() != Secrecy::NotEstablished {
-        health.spell = 0;
+        health.unestablished_streak = 0;
         return;
     }
-    health.spell += 1;
+    health.unestablished_streak += 1;
     if is_peer_older && !health.is_unestablished && report.auth_bits > 0 {
         health.kept_by_peer.get_or_insert(report.block);
     }
@@ -94,17 +93,17 @@ pub(super) fn conclude(cx: &mut Context, report: &mut Report) {
 
 /// Whether an older peer is about to reach pads that were discarded here. A new greeting has it drop them.
 pub(super) fn needs_greeting(cx: &Context, is_busy: bool) -> Result<bool> {
-    let Some(block) = cx.store.state.pool_health.kept_by_peer.filter(|_| cx.peer.is_open()) else {
+    let Some(block) = cx.store.state.auth_health.kept_by_peer.filter(|_| cx.peer.is_open()) else {
         return Ok(false);
     };
-    let margin = cx.store.pool_level() / if is_busy { 4 } else { 2 };
+    let margin = cx.store.auth_level() / if is_busy { 4 } else { 2 };
     Ok(cx.store.pads_before(cx.policy.role.peer(), block)? <= margin.into())
 }
 
 pub(super) fn meet_peer(cx: &mut Context, hello: &proto::Hello) {
     let marks = [hello.next_alice_pad, hello.next_bob_pad];
     let peers_next = PadName::from(marks[cx.policy.role.peer().index()].unwrap_or_default());
-    let health = &mut cx.store.state.pool_health;
+    let health = &mut cx.store.state.auth_health;
     health.peer_has_labels |= cx.peer.terms.has(Feature::Labels);
     let has_used_them = health.kept_by_peer.take().is_some_and(|block| peers_next.origin >= block);
     if has_used_them || hello.pool_is_unestablished {
@@ -113,29 +112,29 @@ pub(super) fn meet_peer(cx: &mut Context, hello: &proto::Hello) {
 }
 
 /// Adds what an operator should know of the pool.
-pub(super) fn describe(cx: &Context, status: &mut LinkStatus) {
-    let health = &cx.store.state.pool_health;
+pub(super) fn describe(cx: &Context, status: &mut Condition) {
+    let health = &cx.store.state.auth_health;
     if health.is_unestablished {
         // For a strict link it is the problem.
-        status.notices.extend(veto(cx).is_none().then(|| UNESTABLISHED_POOL.into()));
-    } else if health.spell >= LASTING_SPELL {
+        status.notices.extend(veto(cx).is_none().then(|| AUTH_KEY_UNESTABLISHED.into()));
+    } else if health.unestablished_streak >= LASTING_STREAK {
         status.notices.push(format!(
             "the secrecy of the last {} blocks is not established, so they have not refilled the \
              authentication pool. Once half of it is gone they will, and then no key is established \
              until `qdistill auth refill`. See the findings of their reports",
-            health.spell
+            health.unestablished_streak
         ));
     }
 }
 
 /// Transfers and parcels leave a quarter of the pool, so only its last pads or Alice's choice ask for this much.
-fn is_whole_pool(cx: &Context, refill: Refill) -> bool {
-    let level = cx.store.pool_level();
+fn is_whole_stock(cx: &Context, refill: Refill) -> bool {
+    let level = cx.store.auth_level();
     refill.0.iter().any(|&pads| pads >= level - level / 8)
 }
 
 fn spoil(cx: &mut Context) {
-    if !std::mem::replace(&mut cx.store.state.pool_health.is_unestablished, true) {
-        tracing::warn!("{UNESTABLISHED_POOL}");
+    if !std::mem::replace(&mut cx.store.state.auth_health.is_unestablished, true) {
+        tracing::warn!("{AUTH_KEY_UNESTABLISHED}");
     }
 }

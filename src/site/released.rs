@@ -44,7 +44,7 @@ fn leaving_a_key_out_is_the_same_as_giving_its_released_default() {
         std::fs::write(&file, text).unwrap();
         let config = Config::load(file.path()).unwrap();
         let link = &config.links[0];
-        let applied = (link.settings().unwrap(), config.relaying(link, "bob"));
+        let applied = (link.settings().unwrap(), config.hop_policy(link), link.relayed_policy());
         (format!("{config:?}"), format!("{applied:?}"))
     };
     let relayed = LEAST.replace("source = \"qubit\"", "routes = [[\"relay\"]]") + HOP;

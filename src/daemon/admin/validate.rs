@@ -3,7 +3,7 @@
 use std::os::unix::fs::PermissionsExt;
 
 use crate::links::stores;
-use qdistill_link::store::{Preshared, pool_ids_in};
+use qdistill_link::store::{Preshared, preshared_ids_in};
 use qdistill_site::trust::{Expiring, Trust};
 use qdistill_site::{Config, Kind, LinkConfig, NodeError};
 
@@ -55,7 +55,7 @@ fn is_new_user(config: &Config, other: &LinkConfig, link: &LinkConfig) -> bool {
 /// Whether the link's store holds authentication key. A start that found no pre-shared key leaves a
 /// folder without any.
 fn has_auth_key(config: &Config, link: &LinkConfig) -> bool {
-    !pool_ids_in(&config.store_of(link)).is_empty()
+    !preshared_ids_in(&config.store_of(link)).is_empty()
 }
 
 impl Validation {

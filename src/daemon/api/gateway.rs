@@ -10,9 +10,8 @@ use crate::links::RunningLink;
 use crate::net::listener::Caller;
 use crate::notices::Notices;
 use qdistill_core::entropy::Entropy;
-use qdistill_core::proto::LinkStatus;
-use qdistill_link::AddProblem;
-use qdistill_link::{Cause, Key, Order, Refusal, Request, check_application_id, limits};
+use qdistill_link::Condition;
+use qdistill_link::{Cause, Invalid, Key, Order, Refusal, Request, check_application_id, limits};
 use qdistill_site::config::find_link;
 use qdistill_site::trust::{Denied, NodeFault};
 use qdistill_site::{Kind, brief};
@@ -120,11 +119,12 @@ impl Gateway {
             order = order.or_first_of(&others.cloned().collect::<Vec<_>>())?;
         }
         if let Some(unknown) = unknown {
-            return Err(Refusal::Invalid(format!(
+            return Err(Invalid::Interface(format!(
                 "{unknown:?} is no application on the same node as {peer:?}"
-            )));
+            ))
+            .into());
         }
-        link.handle.ask(|reply| Request::Draw { order, wait_ms: request.wait_ms, reply }).await
+        link.handle.ask(|reply| Request::NewKeys { order, wait_ms: request.wait_ms, reply }).await
     }
 
     /// Fetches keys that `master` requested for the caller.
@@ -134,10 +134,7 @@ impl Gateway {
         master: Master<'_>,
         ids: &[String],
     ) -> Result<Vec<Key>, Refusal> {
-        let parse = |id: &String| {
-            Uuid::try_parse(id.trim())
-                .map_err(|_| Refusal::Invalid("a key ID is not a UUID".into()))
-        };
+        let parse = |id: &String| Uuid::try_parse(id.trim()).map_err(|_| Invalid::KeyIdMalformed);
         let ids: Vec<Uuid> = ids.iter().map(parse).collect::<Result<_, _>>()?;
         let links = self.links.iter();
         let links: Vec<&RunningLink> = match master {
@@ -167,7 +164,7 @@ impl Gateway {
 
     /// Each link's status, with what the rest of the node knows about it. Every view of a link is
     /// made from these.
-    pub(crate) async fn statuses(&self) -> Vec<LinkStatus> {
+    pub(crate) async fn statuses(&self) -> Vec<Condition> {
         // All the links are asked at once, so that slow ones delay the answer only once.
         let ask = |link: &RunningLink| {
             let handle = link.handle.clone();
@@ -187,7 +184,8 @@ impl Gateway {
             if self.node.is_stopping.load(Ordering::Relaxed) {
                 status.add_problem(Cause::Stopping, "the daemon is shutting down");
             }
-            for text in status.problem.iter_mut().chain(&mut status.notices) {
+            let message = &mut *status;
+            for text in message.problem.iter_mut().chain(&mut message.notices) {
                 *text = brief(text);
             }
             statuses.push(status);
@@ -207,7 +205,7 @@ impl Gateway {
         let Some(peer) = peer else {
             return Ok((&self.links[0], self.links[0].default_application()));
         };
-        check_application_id(peer).map_err(Refusal::Invalid)?;
+        check_application_id(peer)?;
         let link = self
             .links
             .iter()
@@ -217,7 +215,9 @@ impl Gateway {
 
     pub(crate) fn link_named(&self, name: Option<&str>) -> Result<&RunningLink, Refusal> {
         let index = find_link(self.links.iter().map(|link| &link.config), name);
-        index.map(|index| &self.links[index]).map_err(Refusal::Invalid)
+        index
+            .map(|index| &self.links[index])
+            .map_err(|fault| Invalid::Interface(fault.to_string()).into())
     }
 }
 

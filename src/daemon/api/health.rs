@@ -10,8 +10,8 @@ use tonic_health::pb::health_check_response::ServingStatus;
 use tonic_health::pb::{HealthCheckRequest, HealthCheckResponse, health_server};
 
 use super::gateway::Gateway;
-use qdistill_core::proto::LinkStatus;
 use qdistill_link::Cause;
+use qdistill_link::Condition;
 use qdistill_site::grpc::{ingest_server, keys_server, status_server};
 
 const WATCH_EVERY: Duration = Duration::from_millis(500);
@@ -55,9 +55,9 @@ impl health_server::Health for Service {
 
 /// The health of one service. `Keys` and `Ingest` count as serving through most problems, because a
 /// client should still come to request, fetch or submit while a link makes no key.
-fn serving_status(service: &str, links: &[LinkStatus]) -> ServingStatus {
+fn serving_status(service: &str, links: &[Condition]) -> ServingStatus {
     let any_without = |causes: &[Cause]| {
-        links.iter().any(|link| causes.iter().all(|cause| link.cause() != cause.name()))
+        links.iter().any(|link| causes.iter().all(|cause| link.cause() != Some(*cause)))
     };
     let named = |name: &str| links.iter().find(|link| link.name == name);
     let is_serving = match service {

@@ -66,7 +66,9 @@ impl ingest_server::Ingest for Service {
         let answer = match self.receive(link, &caller, header, data, stream).await {
             Ok(report) => Ok(report),
             Err(SubmitError::Refused(refusal)) => Err(refusal),
-            Err(SubmitError::Malformed(fault)) => Err(Refusal::Invalid(fault.to_string())),
+            Err(SubmitError::Malformed(fault)) => {
+                Err(link::Invalid::BatchContent(fault.to_string()).into())
+            }
             Err(SubmitError::Call(status)) => return Err(status),
         };
         link.monitor.note_batch(answer.as_ref().err());

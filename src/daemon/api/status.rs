@@ -9,6 +9,7 @@ use super::grpc::caller;
 use crate::VERSION;
 use qdistill_core::message;
 use qdistill_core::proto::{StatusRequest, StatusResponse};
+use qdistill_link::Condition;
 use qdistill_site::Kind;
 use qdistill_site::grpc::status_server;
 
@@ -21,7 +22,7 @@ impl status_server::Status for Service {
         request: Request<StatusRequest>,
     ) -> Result<Response<StatusResponse>, Status> {
         self.0.admit(&caller(&request)?, &[Kind::Application, Kind::Device])?;
-        let links = self.0.statuses().await;
+        let links = self.0.statuses().await.into_iter().map(Condition::into_message).collect();
         let notices = self.0.notices();
         let version = Some(VERSION.into());
         Ok(Response::new(message!(StatusResponse { links, notices, version })))

@@ -6,11 +6,9 @@ use std::time::{Duration, Instant};
 
 use time::OffsetDateTime;
 
-use qdistill_core::proto::LinkStatus;
 use qdistill_core::protocol::Report;
 use qdistill_core::secrecy::{Code, Secrecy};
-use qdistill_link::AddProblem;
-use qdistill_link::{Cause, Record, Refusal};
+use qdistill_link::{BatchRefusal, Cause, Condition, DiscardReason, Record, Refusal};
 
 /// How many blocks the status page plots.
 const RECENT_BLOCKS: usize = 120;
@@ -41,8 +39,8 @@ pub(crate) struct History {
     pub(crate) keys_fetched: u64,
     /// The amount of this link's key that was spent as hop key.
     pub(crate) transit_bytes: u64,
-    /// How many batches were refused, for each reason in [`Refusal::OF_BATCHES`].
-    pub(crate) refused: [u64; Refusal::OF_BATCHES.len()],
+    /// How many batches were refused, for each reason in [`BatchRefusal::ALL`].
+    pub(crate) refused: [u64; BatchRefusal::ALL.len()],
     /// Batches that were erased before they joined a block.
     pub(crate) discarded: u64,
     /// Keys that were erased before they were fetched.
@@ -52,7 +50,7 @@ pub(crate) struct History {
     last_refusal: Option<(Instant, String)>,
     /// How many refusals were the sender's fault, since a batch was last taken.
     faults_in_a_row: u64,
-    last_discard: Option<(Instant, u64, &'static str)>,
+    last_discard: Option<(Instant, u64, DiscardReason)>,
     folder: FolderState,
     journal_fault: Option<String>,
     /// Secret bits by the step in which they were made.
@@ -98,7 +96,7 @@ impl Monitor {
         let mut history = self.lock();
         match record {
             Record::Block(report) => history.add_block(*report),
-            Record::Draw(delivery) => history.keys_drawn += delivery.key_ids.len() as u64,
+            Record::NewKeys(delivery) => history.keys_drawn += delivery.key_ids.len() as u64,
             Record::Fetch(delivery) => history.keys_fetched += delivery.key_ids.len() as u64,
             Record::Transit { bytes, .. } => history.transit_bytes += u64::from(bytes),
             Record::Expire { key_ids, .. } => history.keys_expired += key_ids.len() as u64,
@@ -115,7 +113,7 @@ impl Monitor {
         let mut history = self.lock();
         let Some(refusal) = refusal else { return history.faults_in_a_row = 0 };
         let Some(kind) = refusal.of_batch() else { return };
-        history.refused[kind] += 1;
+        history.refused[kind as usize] += 1;
         if refusal.is_senders_fault() {
             history.faults_in_a_row += 1;
             history.last_refusal = Some((Instant::now(), refusal.to_string()));
@@ -131,7 +129,7 @@ impl Monitor {
     }
 
     /// Adds to a link's status what the link itself does not see.
-    pub(crate) fn describe(&self, status: &mut LinkStatus) {
+    pub(crate) fn describe(&self, status: &mut Condition) {
         let history = self.lock();
         status.batches_refused = history.refused.iter().sum();
         status.batches_discarded = history.discarded;
@@ -151,8 +149,9 @@ impl Monitor {
         }
         if let Some((time, batch, reason)) = history.last_discard {
             status.notices.push(format!(
-                "batch {batch} was discarded {} s ago ({reason})",
-                time.elapsed().as_secs()
+                "batch {batch} was discarded {} s ago ({})",
+                time.elapsed().as_secs(),
+                reason.name()
             ));
         }
         history

@@ -6,7 +6,7 @@ use std::sync::Arc;
 use super::journal::Journal;
 use qdistill_core::entropy::Entropy;
 use qdistill_core::secrecy::Secrecy;
-use qdistill_link::store::{Preshared, Store, StoreError, StoreKey, pool_ids_in};
+use qdistill_link::store::{Preshared, Store, StoreError, StoreKey, preshared_ids_in};
 use qdistill_link::{Link, Now};
 use qdistill_os as os;
 use qdistill_site::config::Seal;
@@ -89,14 +89,15 @@ pub(crate) fn open_link(
     now: Now,
 ) -> Result<Link, NodeError> {
     let mut store = open_store(config, link, seal)?;
-    let policy = link.policy(config.relaying(link, node))?;
+    let policy = config.policy(link, node)?;
     let open = || {
         // Format version 1 kept no label with a key. Where the journal is silent, the setting stands in.
         let unlabelled = store.unlabelled_blocks()?;
         if !unlabelled.is_empty() {
             let known = Journal::new(config, link).short_seeds();
             for block in unlabelled {
-                let has_short_seed = *known.get(&block).unwrap_or(&policy.settings.short_seed);
+                let has_short_seed =
+                    known.get(&block).copied().unwrap_or_else(|| policy.is_computational());
                 let label =
                     if has_short_seed { Secrecy::Computational } else { Secrecy::Established };
                 store.label_block(block, label)?;
@@ -130,7 +131,7 @@ fn open_store(config: &Config, link: &LinkConfig, seal: &Seal) -> Result<Store, 
         )));
     }
     let preshared = Preshared::read(&link.auth_key);
-    if store.pool_id().is_none() {
+    if store.preshared_id().is_none() {
         let preshared = preshared.as_ref().map_err(|error| no_key(link, error))?;
         check_unshared(config, link, preshared.id())?;
         install(config, &mut store, preshared).map_err(&in_store)?;
@@ -138,7 +139,7 @@ fn open_store(config: &Config, link: &LinkConfig, seal: &Seal) -> Result<Store, 
     store.save_state().and_then(|()| store.commit()).map_err(&in_store)?;
     note_installed(config, &store).map_err(&in_store)?;
     // Left in place, the file would let an emptied store start again from pads that are spent.
-    if preshared.is_ok_and(|preshared| store.pool_id() == Some(preshared.id())) {
+    if preshared.is_ok_and(|preshared| store.preshared_id() == Some(preshared.id())) {
         erase(&link.auth_key)?;
     }
     Ok(store)
@@ -157,7 +158,7 @@ fn check_unshared(config: &Config, link: &LinkConfig, id: [u8; 16]) -> Result<()
 
 /// The IDs of the pre-shared keys that a link has, or will have once it starts.
 fn preshared_ids(config: &Config, link: &LinkConfig) -> Vec<[u8; 16]> {
-    let mut ids = pool_ids_in(&config.store_of(link));
+    let mut ids = preshared_ids_in(&config.store_of(link));
     if ids.is_empty() {
         ids.extend(Preshared::read(&link.auth_key).map(|preshared| preshared.id()));
     }
@@ -166,7 +167,7 @@ fn preshared_ids(config: &Config, link: &LinkConfig) -> Vec<[u8; 16]> {
 
 fn install(config: &Config, store: &mut Store, preshared: &Preshared) -> Result<(), StoreError> {
     check_unused(config, preshared)?;
-    store.install_pool(preshared)
+    store.install_preshared(preshared)
 }
 
 /// Refuses a pre-shared key that this node has installed before. A store remembers its own, but the
@@ -179,7 +180,9 @@ fn check_unused(config: &Config, preshared: &Preshared) -> Result<(), StoreError
 }
 
 fn note_installed(config: &Config, store: &Store) -> Result<(), StoreError> {
-    if let Some(path) = store.pool_id().map(|id| marker(config, id)).filter(|path| !path.exists()) {
+    if let Some(path) =
+        store.preshared_id().map(|id| marker(config, id)).filter(|path| !path.exists())
+    {
         os::create_private_dir(&installed(config))?;
         os::write_new(&path, &[])?;
     }

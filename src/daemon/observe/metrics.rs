@@ -13,7 +13,7 @@ use crate::net::listener::Rejection;
 use crate::{VERSION, stages};
 use qdistill_core::protocol::Reason;
 use qdistill_core::secrecy::{Code, Secrecy};
-use qdistill_link::{Cause, Refusal};
+use qdistill_link::{BatchRefusal, Cause};
 use qdistill_site::trust::{Expiring, Expiry, Kind};
 
 type Labels = Vec<(&'static str, String)>;
@@ -107,13 +107,14 @@ pub(super) fn collect(views: &[View], gateway: &Gateway) -> Registry {
     });
     registry.register("aborts", "Aborted blocks by reason", counters(aborts));
     let refused = views.iter().flat_map(|view| {
-        let counts = Refusal::OF_BATCHES.into_iter().zip(view.history.refused);
+        let counts =
+            BatchRefusal::ALL.map(BatchRefusal::name).into_iter().zip(view.history.refused);
         counts.map(|(reason, count)| (vec![link(view), ("reason", reason.into())], count as f64))
     });
     registry.register("batches_refused", "Batches that were not taken", counters(refused));
     let problems = views.iter().flat_map(|view| {
-        let is_it = |name: &str| f64::from(u8::from(view.status.cause() == name));
-        Cause::NAMES.map(|(_, name)| (vec![link(view), ("cause", name.into())], is_it(name)))
+        let is_it = |cause| f64::from(u8::from(view.status.cause() == Some(cause)));
+        Cause::NAMES.map(|(cause, name)| (vec![link(view), ("cause", name.into())], is_it(cause)))
     });
     registry.register("link_problem", "1 for the cause of the link's problem", gauges(problems));
     let stages = stages::totals()

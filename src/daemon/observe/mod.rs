@@ -22,9 +22,9 @@ use crate::api::Gateway;
 use crate::links::RunningLink;
 use crate::links::monitor::History;
 use crate::net::listener::{PendingConnections, SLOW_CLIENT, accept};
-use qdistill_core::proto::LinkStatus;
+
 use qdistill_core::protocol::Role;
-use qdistill_link::Cause;
+use qdistill_link::{Cause, Condition};
 
 const MAX_CONNECTIONS: usize = 64;
 
@@ -33,7 +33,7 @@ const CONTENT_POLICY: &str = "default-src 'none'; style-src 'self'; script-src '
 
 /// The state of one link at one moment.
 struct View {
-    status: LinkStatus,
+    status: Condition,
     peer: String,
     role: Role,
     max_stored_bits: u64,
@@ -49,7 +49,7 @@ impl View {
     fn wants_key(&self) -> bool {
         let status = &self.status;
         let has_room =
-            status.stored_bits < self.max_stored_bits && status.cause() != Cause::StoreFull.name();
+            status.stored_bits < self.max_stored_bits && status.cause() != Some(Cause::StoreFull);
         has_room
             && match (&status.relay, self.role) {
                 (None, _) => true,
@@ -112,7 +112,7 @@ async fn scrape(State(gateway): State<Arc<Gateway>>) -> Result<impl IntoResponse
 
 async fn probe(
     State(gateway): State<Arc<Gateway>>,
-    fails: fn(&LinkStatus) -> bool,
+    fails: fn(&Condition) -> bool,
 ) -> (StatusCode, String) {
     let views = views(&gateway).await;
     let failing = views.iter().map(|view| &view.status).filter(|status| fails(status));
@@ -126,15 +126,15 @@ async fn probe(
 }
 
 async fn views(gateway: &Gateway) -> Vec<View> {
-    let view = |(link, status): (&RunningLink, LinkStatus)| {
-        let relaying = gateway.node.config.relaying(&link.config, &gateway.name);
+    let view = |(link, status): (&RunningLink, Condition)| {
+        let hop = gateway.node.config.hop_policy(&link.config);
         View {
             status,
             peer: link.config.peer_name.clone(),
             role: link.config.role,
             max_stored_bits: link.config.max_stored_bits,
-            fill_bits: 8 * relaying.fill_bytes,
-            reserve_bits: relaying.is_hop.then_some(8 * relaying.reserve_bytes),
+            fill_bits: link.config.relayed_policy().map_or(0, |relayed| 8 * relayed.fill_bytes),
+            reserve_bits: hop.is_in_chain.then_some(8 * hop.reserve_bytes),
             history: link.monitor.history(),
         }
     };

@@ -6,12 +6,11 @@
 
 use std::collections::HashMap;
 
-use crate::store::{Identity, Span, Store, StoreError, StoredBlock};
+use crate::authentication;
+use crate::store::{Identity, Span, Store, StoreResult, StoredBlock};
 use qdistill_core::proto;
-use qdistill_core::protocol::{Purpose, Role, Tag, Transcript};
+use qdistill_core::protocol::{Purpose, Role, Transcript};
 use qdistill_core::secrecy::Secrecy;
-
-type Result<T> = std::result::Result<T, StoreError>;
 
 /// A block that both stores list.
 struct Common {
@@ -28,11 +27,11 @@ pub(super) struct Comparison {
     alices_tag: Vec<u8>,
 }
 
-pub(super) fn is_of_another_pair(store: &Store, hello: &proto::Hello) -> Result<bool> {
+pub(super) fn is_of_another_pair(store: &Store, hello: &proto::Hello) -> StoreResult<bool> {
     Ok(store.lineage()?.zip(lineage(hello)).is_some_and(|(own, peers)| own != peers))
 }
 
-pub(super) fn has_other_blocks(store: &Store, hello: &proto::Hello) -> Result<bool> {
+pub(super) fn has_other_blocks(store: &Store, hello: &proto::Hello) -> StoreResult<bool> {
     let differs = |block: &Common| {
         block.own.identity.zip(block.peers_identity).is_some_and(|(own, peers)| own != peers)
     };
@@ -45,14 +44,16 @@ pub(super) fn is_refill_with_a_new_store(
     store: &Store,
     serial: u64,
     hello: &proto::Hello,
-) -> Result<bool> {
+) -> StoreResult<bool> {
     let state = &store.state;
     Ok(match (store.lineage()?, lineage(hello)) {
         (Some(own), None) => {
-            Some(own) != store.pool_id() && hello.seen_serial == 0 && serial < state.peer_serial
+            Some(own) != store.preshared_id()
+                && hello.seen_serial == 0
+                && serial < state.peer_serial
         }
         (None, Some(peers)) => {
-            Some(peers) != store.pool_id()
+            Some(peers) != store.preshared_id()
                 && state.peer_serial == 0
                 && state.serial < hello.seen_serial
         }
@@ -65,9 +66,9 @@ pub(super) fn adopt(
     store: &mut Store,
     hello: &proto::Hello,
     comparison: Option<&Comparison>,
-) -> Result<()> {
+) -> StoreResult<()> {
     let tag = comparison.map_or(&[][..], |comparison| &comparison.alices_tag);
-    store.state.lineage = store.lineage()?.or(lineage(hello)).or(store.pool_id());
+    store.state.lineage = store.lineage()?.or(lineage(hello)).or(store.preshared_id());
     store.state.inherited_below = 0;
     for block in common_blocks(store, hello)?.iter().filter(|block| block.own.identity.is_none()) {
         let mut adopted = block.own;
@@ -79,8 +80,8 @@ pub(super) fn adopt(
 
 impl Comparison {
     /// `None` if the greetings leave no doubt. Both sides come to the same answer.
-    pub(super) fn if_needed(store: &mut Store, hello: &proto::Hello) -> Result<Option<Self>> {
-        let is_exposed = store.state.pool_health.is_unestablished || hello.pool_is_unestablished;
+    pub(super) fn if_needed(store: &mut Store, hello: &proto::Hello) -> StoreResult<Option<Self>> {
+        let is_exposed = store.state.auth_health.is_unestablished || hello.pool_is_unestablished;
         let lacks_pads = hello.pad_origins.is_empty() || store.pad_origins()?.is_empty();
         // A comparison would then cost the key. The one pre-shared key that both have had vouches for it instead.
         if (is_exposed || lacks_pads) && !(hello.was_refilled || store.was_refilled()?) {
@@ -91,7 +92,8 @@ impl Comparison {
         if doubtful.is_empty() {
             return Ok(None);
         }
-        let mut transcript = Transcript::new(Purpose::Adoption, &store.pool_keys()?.hash_keys);
+        let mut transcript =
+            Transcript::new(Purpose::Adoption, &store.long_lived_keys()?.hash_keys);
         for block in doubtful {
             let Span { block: number, offset, .. } = block.left;
             let place = [number, block.identity(store, &[]).number(), offset.into()];
@@ -106,11 +108,15 @@ impl Comparison {
     }
 
     /// `None` if the pool is empty.
-    pub(super) fn sign(&mut self, store: &mut Store, role: Role) -> Result<Option<proto::Tag>> {
+    pub(super) fn sign(
+        &mut self,
+        store: &mut Store,
+        role: Role,
+    ) -> StoreResult<Option<proto::Tag>> {
         if store.pads_left(role.peer()) == 0 {
             return Ok(None);
         }
-        let tag = store.spend_next_pad(role)?.map(|pad| self.transcript.sign(role, pad).to_wire());
+        let tag = authentication::sign(store, role, &self.transcript)?;
         if let (Role::Alice, Some(tag)) = (role, &tag) {
             self.alices_tag = tag.value.clone();
         }
@@ -118,21 +124,23 @@ impl Comparison {
     }
 
     /// Whether the peer's tag shows that it holds the same key.
-    pub(super) fn check(&mut self, store: &mut Store, peer: Role, tag: proto::Tag) -> Result<bool> {
+    pub(super) fn check(
+        &mut self,
+        store: &mut Store,
+        peer: Role,
+        tag: proto::Tag,
+    ) -> StoreResult<bool> {
         if peer == Role::Alice {
             self.alices_tag = tag.value.clone();
         }
-        let Some(tag) = Tag::from_wire(Some(tag)) else { return Ok(false) };
-        let Some(pad) = store.spend_pad(peer, tag.pad)? else { return Ok(false) };
-        store.state.eps_total += self.transcript.forgery_probability();
-        Ok(self.transcript.check(peer, &tag, pad).is_some())
+        authentication::verify(store, peer, &self.transcript, Some(tag))
     }
 }
 
 impl Common {
     /// The one that either side has, or else one that both can work out from the `tag` of their comparison.
     fn identity(&self, store: &Store, tag: &[u8]) -> Identity {
-        let pool = store.pool_id().unwrap_or_default();
+        let pool = store.preshared_id().unwrap_or_default();
         let made_up = || Identity::of(&[&pool[..], tag, &self.own.number.to_le_bytes()].concat());
         self.own.identity.or(self.peers_identity).unwrap_or_else(made_up)
     }
@@ -143,7 +151,7 @@ fn lineage(hello: &proto::Hello) -> Option<[u8; 16]> {
 }
 
 /// The greeting's columns must have one length.
-fn common_blocks(store: &Store, hello: &proto::Hello) -> Result<Vec<Common>> {
+fn common_blocks(store: &Store, hello: &proto::Hello) -> StoreResult<Vec<Common>> {
     let places: HashMap<u64, usize> = hello.blocks.iter().copied().zip(0..).collect();
     let common = |own: StoredBlock| {
         let place = *places.get(&own.number)?;

@@ -13,8 +13,10 @@ pub(super) use line::Throughput;
 pub(super) use terms::{Feature, Terms};
 
 use super::event::Action;
-use super::policy::Policy;
-use super::problem::{Cause, FALLS_BACK, NO_PAD_TO_COMPARE, RESTORED, SILENT, STRANGERS};
+use super::fault::PeerFault;
+use super::outage::{Disagreement, Outage};
+use super::policy::{CommonPolicy, Declaration};
+use super::problem::{Cause, FALLS_BACK};
 use crate::store::{Store, StoreError};
 use qdistill_core::proto;
 use qdistill_core::proto::frame::Kind;
@@ -27,6 +29,8 @@ pub(super) const ANSWER_MS: u64 = 8000;
 
 #[derive(Default)]
 pub(super) struct Connection {
+    /// What this node's greeting says of its source of key.
+    declared: Declaration,
     state: State,
     /// The link has opened since this process started, so the store is known not to be a restored one.
     is_vouched_for: bool,
@@ -38,15 +42,14 @@ pub(super) struct Connection {
 }
 
 enum State {
-    /// With the reason.
-    Down(String),
+    Down(Outage),
     /// Our `Hello` is sent, and the peer's is due by this time.
     Greeting(u64),
     /// The stores' old blocks are being compared, and the peer's tag is due.
     Comparing(Box<Pending>),
     Open,
     /// The peer was reached, but the two cannot work together. It stays connected and unheard.
-    Refused(Cause, String),
+    Refused(Disagreement),
 }
 
 /// A greeting that opens the link once the peer's tag has checked.
@@ -73,23 +76,27 @@ pub(super) enum Arrival {
     Nothing,
     /// The link has opened with this greeting.
     Opened(Box<proto::Hello>),
-    Refused(String),
+    Refused(Disagreement),
     /// The peer broke the protocol.
-    Fault(&'static str),
+    Fault(PeerFault),
     /// It is for one of the other parts.
     Frame(Kind),
 }
 
 impl Default for State {
     fn default() -> Self {
-        Self::Down("the peer has not been reached yet".into())
+        Self::Down(Outage::NotReached)
     }
 }
 
 impl Connection {
+    pub(super) fn new(declared: Declaration) -> Self {
+        Self { declared, ..Self::default() }
+    }
+
     pub(super) fn greet(
         &mut self,
-        policy: &Policy,
+        policy: &CommonPolicy,
         store: &Store,
         now: u64,
     ) -> Result<(), StoreError> {
@@ -97,12 +104,14 @@ impl Connection {
         self.send_hello(policy, store)
     }
 
-    pub(super) fn close(&mut self, reason: String) {
+    pub(super) fn close(&mut self, outage: Outage) {
         if self.is_open() {
-            tracing::warn!("the link is down: {reason}");
+            tracing::warn!("the link is down: {outage}");
         }
-        self.state = State::Down(reason);
-        (self.line, self.heard, self.terms) = Default::default();
+        self.state = State::Down(outage);
+        self.line = Line::default();
+        self.heard = Heard::default();
+        self.terms = Terms::default();
     }
 
     /// Has the driver end the connection.
@@ -113,7 +122,7 @@ impl Connection {
     pub(super) fn receive(
         &mut self,
         frame: proto::Frame,
-        policy: &Policy,
+        policy: &CommonPolicy,
         store: &mut Store,
         now: u64,
     ) -> Result<Arrival, StoreError> {
@@ -129,10 +138,8 @@ impl Connection {
             (State::Comparing(_), Some(Kind::Proof(tag))) => {
                 self.hear_proof(frame.serial, tag, policy, store)?
             }
-            (State::Comparing(_), _) => {
-                Arrival::Fault("it did not show that it holds the same key")
-            }
-            (State::Greeting(_), _) => Arrival::Fault("it did not begin with a greeting"),
+            (State::Comparing(_), _) => Arrival::Fault(PeerFault::NoProofOfKey),
+            (State::Greeting(_), _) => Arrival::Fault(PeerFault::NoGreeting),
             (State::Down(_) | State::Refused(..), _) => Arrival::Nothing,
             (State::Open, kind) => {
                 store.state.peer_serial = store.state.peer_serial.max(frame.serial);
@@ -231,19 +238,22 @@ impl Connection {
     }
 
     /// Why no frame can be sent.
-    pub(super) fn outage(&self) -> Option<&str> {
+    pub(super) fn outage(&self) -> Option<Outage> {
         match &self.state {
             State::Open => None,
-            State::Greeting(_) | State::Comparing(_) => Some("it is still opening"),
-            State::Down(reason) | State::Refused(_, reason) => Some(reason),
+            State::Greeting(_) | State::Comparing(_) => Some(Outage::Opening),
+            State::Down(outage) => Some(outage.clone()),
+            State::Refused(disagreement) => Some(Outage::Disagreement(disagreement.clone())),
         }
     }
 
     /// Why the peer, though reached, can make no block with this node.
-    pub(super) fn difference(&self) -> Option<&String> {
+    pub(super) fn disagreement(&self) -> Option<&Disagreement> {
         match &self.state {
-            State::Refused(_, reason) => Some(reason),
-            _ => self.terms.difference.as_ref(),
+            State::Refused(disagreement) => Some(disagreement),
+            State::Down(_) | State::Greeting(_) | State::Comparing(_) | State::Open => {
+                self.terms.disagreement.as_ref()
+            }
         }
     }
 
@@ -272,38 +282,35 @@ impl Connection {
         }
     }
 
-    pub(super) fn problem(&self, now: u64) -> Option<(Cause, String)> {
-        Some(match &self.state {
-            State::Down(reason) => (Cause::Down, reason.clone()),
-            State::Refused(cause, reason) => (*cause, reason.clone()),
-            State::Greeting(_) | State::Comparing(_) => {
-                (Cause::Down, "the peer has not greeted yet".into())
-            }
-            State::Open if self.silence_ms(now) >= ANSWER_MS => (Cause::Down, SILENT.into()),
-            State::Open => (Cause::Settings, self.terms.difference.clone()?),
-        })
+    /// Gives what the status is to say of the connection, if anything is wrong with it.
+    pub(super) fn problem(&self, now: u64) -> Option<Outage> {
+        match &self.state {
+            State::Down(_) | State::Refused(_) => self.outage(),
+            State::Greeting(_) | State::Comparing(_) => Some(Outage::NotGreeted),
+            State::Open if self.silence_ms(now) >= ANSWER_MS => Some(Outage::Silent),
+            State::Open => self.terms.disagreement.clone().map(Outage::Disagreement),
+        }
     }
 
     fn hear_hello(
         &mut self,
         serial: u64,
         hello: Box<proto::Hello>,
-        policy: &Policy,
+        policy: &CommonPolicy,
         store: &mut Store,
         now: u64,
     ) -> Result<Arrival, StoreError> {
-        let terms = match greeting::judge(policy, store, serial, &hello)? {
+        let terms = match greeting::judge(&self.declared, store, serial, &hello)? {
             Judgement::Open(terms) => terms,
-            Judgement::Malformed => return Ok(Arrival::Fault("its greeting is malformed")),
-            Judgement::Refused(reason) => return Ok(self.refuse(Cause::Settings, reason)),
-            Judgement::Strangers => return Ok(self.refuse(Cause::Strangers, STRANGERS.into())),
+            Judgement::Malformed => return Ok(Arrival::Fault(PeerFault::MalformedGreeting)),
+            Judgement::Refused(disagreement) => return Ok(self.refuse(disagreement)),
             Judgement::Restored => {
                 self.is_vouched_for = false;
                 if !std::mem::replace(&mut store.state.restored, true) {
                     store.save_state()?;
                     self.send_hello(policy, store)?;
                 }
-                return Ok(self.refuse(Cause::Restored, RESTORED.into()));
+                return Ok(self.refuse(Disagreement::Restored));
             }
         };
         let comparison =
@@ -312,7 +319,7 @@ impl Connection {
             return self.open(serial, hello, terms, None, store);
         };
         let Some(tag) = comparison.sign(store, policy.role)? else {
-            return Ok(self.refuse(Cause::PoolEmpty, NO_PAD_TO_COMPARE.into()));
+            return Ok(self.refuse(Disagreement::NoPadToCompare));
         };
         self.transmit(Kind::Proof(tag));
         let due = now + policy.peer_timeout_ms;
@@ -324,7 +331,7 @@ impl Connection {
         &mut self,
         serial: u64,
         tag: proto::Tag,
-        policy: &Policy,
+        policy: &CommonPolicy,
         store: &mut Store,
     ) -> Result<Arrival, StoreError> {
         if let State::Comparing(pending) = std::mem::take(&mut self.state) {
@@ -334,7 +341,7 @@ impl Connection {
                 return self.open(serial, hello, terms, Some(&comparison), store);
             }
         }
-        Ok(self.refuse(Cause::Strangers, STRANGERS.into()))
+        Ok(self.refuse(Disagreement::Strangers))
     }
 
     fn open(
@@ -349,11 +356,11 @@ impl Connection {
             history::adopt(store, &hello, comparison)?;
         } else {
             // It is all that an older peer's store can know of its lineage, once that is migrated.
-            store.state.lineage = store.pool_id();
+            store.state.lineage = store.preshared_id();
         }
-        match &terms.difference {
-            Some(difference) => {
-                tracing::error!("the link serves stored key, but can make none: {difference}")
+        match &terms.disagreement {
+            Some(disagreement) => {
+                tracing::error!("the link serves stored key, but can make none: {disagreement}")
             }
             None if terms.falls_back => tracing::warn!("the link is open, but {FALLS_BACK}"),
             None => tracing::info!("the link is open"),
@@ -371,14 +378,14 @@ impl Connection {
         Ok(Arrival::Opened(hello))
     }
 
-    fn refuse(&mut self, cause: Cause, reason: String) -> Arrival {
-        tracing::error!("the link cannot open: {reason}");
-        self.state = State::Refused(cause, reason.clone());
-        Arrival::Refused(reason)
+    fn refuse(&mut self, disagreement: Disagreement) -> Arrival {
+        tracing::error!("the link cannot open: {disagreement}");
+        self.state = State::Refused(disagreement.clone());
+        Arrival::Refused(disagreement)
     }
 
-    fn send_hello(&mut self, policy: &Policy, store: &Store) -> Result<(), StoreError> {
-        self.transmit(Kind::Hello(Box::new(greeting::hello(policy, store)?)));
+    fn send_hello(&mut self, policy: &CommonPolicy, store: &Store) -> Result<(), StoreError> {
+        self.transmit(Kind::Hello(Box::new(greeting::hello(policy.role, &self.declared, store)?)));
         Ok(())
     }
 

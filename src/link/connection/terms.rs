@@ -3,7 +3,8 @@
 //! Custody works alike in every version from 2 on, and changes only by features. So two daemons that
 //! share no version, or whose settings differ, still serve the key that they have.
 
-use crate::policy::Policy;
+use crate::outage::{Difference, Disagreement};
+use crate::policy::Declaration;
 use qdistill_core::proto;
 use qdistill_core::protocol::{Estimate, VERSION, differences};
 
@@ -30,7 +31,7 @@ pub(crate) enum Feature {
 pub(crate) struct Terms {
     pub(crate) features: Vec<Feature>,
     /// Why no block can be made.
-    pub(crate) difference: Option<String>,
+    pub(crate) disagreement: Option<Disagreement>,
     /// This node is set to `whole`, but its peer names no estimate, as an older daemon does.
     pub(crate) falls_back: bool,
     /// The lower of the two nodes' limits.
@@ -63,44 +64,35 @@ impl Feature {
 
 impl Terms {
     /// Both sides come to the same terms, since each compares the same two greetings.
-    pub(super) fn new(policy: &Policy, hello: &proto::Hello) -> Self {
-        let block_bits = policy.block_bits as u64;
+    pub(super) fn new(declared: &Declaration, hello: &proto::Hello) -> Self {
         let is_shared =
             |feature: &Feature| hello.features.iter().any(|name| name == feature.name());
         let oldest = hello.version;
         let newest = hello.max_version.max(hello.version);
-        let mut own = policy.named_settings();
+        let mut own = declared.settings.clone();
         let mut peers = hello.settings.clone().unwrap_or_default();
         let falls_back = fall_back(&mut own, &peers);
         fall_back(&mut peers, &own);
-        let mut found = differences(&own, Some(&peers));
-        if block_bits != hello.block_bits {
-            found.push(format!(
-                "block_bits is {block_bits} here and {} on the peer",
-                hello.block_bits
-            ));
+        let mut found: Vec<_> =
+            differences(&own, Some(&peers)).into_iter().map(Difference::Protocol).collect();
+        if declared.block_bits != hello.block_bits {
+            found
+                .push(Difference::BlockBits { here: declared.block_bits, there: hello.block_bits });
         }
-        if policy.ways() != hello.routes {
-            // Beside a link that is not relayed, its settings mean nothing.
-            found = vec![
-                "routes must be equal, with each route's relays in order from Alice's end".into(),
-            ];
+        if declared.routes != hello.routes {
+            // If only one of the two links is relayed, comparing their other settings would mislead.
+            found = vec![Difference::Routes];
         }
-        let difference = if !(oldest..=newest).contains(&VERSION) {
-            let theirs =
-                if newest > oldest { format!("{oldest} to {newest}") } else { oldest.to_string() };
-            Some(format!(
-                "the protocol version is {VERSION} here and {theirs} on the peer: upgrade the older daemon"
-            ))
+        let disagreement = if !(oldest..=newest).contains(&VERSION) {
+            Some(Disagreement::Version { oldest, newest })
         } else {
-            (!found.is_empty())
-                .then(|| format!("the two daemons' settings differ: {}", found.join("; ")))
+            (!found.is_empty()).then_some(Disagreement::Settings(found))
         };
         Self {
             features: Feature::ALL.into_iter().filter(is_shared).collect(),
-            falls_back: falls_back && difference.is_none(),
-            difference,
-            max_flight_bytes: policy.max_flight_bytes.min(hello.max_flight_bytes),
+            falls_back: falls_back && disagreement.is_none(),
+            disagreement,
+            max_flight_bytes: declared.max_flight_bytes.min(hello.max_flight_bytes),
         }
     }
 

@@ -4,11 +4,13 @@ use std::collections::HashSet;
 
 use uuid::Uuid;
 
-use crate::context::{Context, Result, Verdict};
+use crate::context::Context;
+use crate::fault::Result;
+
 use crate::event::{Delivery, Record};
+use crate::limits::{MAX_KEYS, MAX_REQUEST_BITS};
 use crate::order::Key;
-use crate::order::limits::{MAX_KEYS, MAX_REQUEST_BITS};
-use crate::refusal::Refusal;
+use crate::refusal::{Invalid, Refusal, Verdict};
 use crate::store::{HeldKey, HeldKeys, Span};
 
 /// All of the keys, or none. With no `master`, it does not matter who drew them.
@@ -47,12 +49,12 @@ fn find_all(
     master: Option<&str>,
     ids: &[Uuid],
 ) -> Result<Verdict<HeldKeys>> {
-    let invalid = |rule: String| Ok(Err(Refusal::Invalid(rule)));
+    let invalid = |fault| Ok(Err(Refusal::Invalid(fault)));
     if !(1..=MAX_KEYS).contains(&(ids.len() as u64)) {
-        return invalid(format!("a request must name 1 to {MAX_KEYS} keys"));
+        return invalid(Invalid::KeyIdCount);
     }
     if ids.iter().collect::<HashSet<_>>().len() != ids.len() {
-        return invalid("a key ID is named twice".into());
+        return invalid(Invalid::KeyIdRepeated);
     }
     let keys = cx.store.held(ids, cx.clock_ms)?;
     let is_callers = |key: HeldKey| {
@@ -70,7 +72,7 @@ fn find_all(
     }
     if keys.iter().map(|key| 8 * u64::from(key.order().size_bytes)).sum::<u64>() > MAX_REQUEST_BITS
     {
-        return invalid(format!("one request may take at most {MAX_REQUEST_BITS} bits of key"));
+        return invalid(Invalid::TooMuchKey);
     }
     Ok(Ok(keys))
 }

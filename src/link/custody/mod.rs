@@ -3,9 +3,9 @@
 //! It is handed finished blocks, and does not know where they came from. It needs only the store and
 //! the connection, so it works while no block can be made.
 
-mod cede;
-mod draw;
 mod fetch;
+mod rebalancing;
+mod requests;
 mod transit;
 
 use std::collections::{BTreeMap, HashMap, HashSet};
@@ -13,15 +13,17 @@ use std::sync::Arc;
 
 use uuid::Uuid;
 
-use cede::Transfers;
-pub(super) use draw::Drawn;
-use draw::{Asker, Draws, name_keys};
+use rebalancing::Rebalancing;
+pub(super) use requests::HopKey;
+use requests::{KeyRequests, Requester, name_keys};
 
 use super::connection::Feature;
-use super::context::{Context, Fault, Result};
+use super::context::Context;
 use super::event::{Expiry, Record, Reply};
+use super::fault::{PeerFault, Result};
 use super::order::{Key, Order};
-use crate::store::{Expired, Identity, PoolKeys, Span, StoreError};
+use super::outage::Outage;
+use crate::store::{Expired, Identity, LongLivedKeys, Span, StoreResult};
 use qdistill_core::proto;
 use qdistill_core::proto::frame::Kind;
 use qdistill_core::protocol::{DistilledKey, PadName, Role};
@@ -35,9 +37,9 @@ const NOT_YET_COMPARED: &str = "the store has key from an older daemon, and has 
     pre-shared key. Until the peer is upgraded, nothing shows that it holds the same key";
 
 pub(super) struct Custody {
-    keys: Arc<PoolKeys>,
-    draws: Draws,
-    transfers: Transfers,
+    keys: Arc<LongLivedKeys>,
+    draws: KeyRequests,
+    transfers: Rebalancing,
     /// By block, the bytes that are stored here but not yet known to be on the peer.
     coming: BTreeMap<u64, u64>,
     /// Since the link started: key from before a refill, which an older peer could not show that it holds.
@@ -53,9 +55,9 @@ pub(super) struct Custody {
 }
 
 impl Custody {
-    pub(super) fn new(keys: Arc<PoolKeys>) -> Self {
-        let draws = Draws::new(keys.clone());
-        let transfers = Transfers::new(keys.clone());
+    pub(super) fn new(keys: Arc<LongLivedKeys>) -> Self {
+        let draws = KeyRequests::new(keys.clone());
+        let transfers = Rebalancing::new(keys.clone());
         Self {
             keys,
             draws,
@@ -99,14 +101,14 @@ impl Custody {
         self.transfers.promised_pads = pads as u64;
     }
 
-    pub(super) fn draw(
+    pub(super) fn request_keys(
         &mut self,
         cx: &mut Context,
         order: Order,
         wait_ms: u64,
         reply: Reply<Vec<Key>>,
     ) {
-        self.draws.request(cx, order, wait_ms, Asker::Application(Some(reply)));
+        self.draws.request(cx, order, wait_ms, Requester::Application(Some(reply)));
     }
 
     /// With no `master`, it does not matter who drew the keys.
@@ -126,7 +128,7 @@ impl Custody {
     }
 
     /// The peer's side of a draw.
-    pub(super) fn answer_draw(&mut self, cx: &mut Context, draw: proto::Draw) -> Result<()> {
+    pub(super) fn answer_key_request(&mut self, cx: &mut Context, draw: proto::Draw) -> Result<()> {
         let granted = match Order::from_wire(draw.order) {
             // A fetch that names the node, and not the drawer, finds such a key all the same.
             Some(Order { wire, .. })
@@ -157,7 +159,7 @@ impl Custody {
         self.draws.receive_grant(cx, grant)
     }
 
-    pub(super) fn receive_cede(&mut self, cx: &mut Context, cede: proto::Cede) -> Result<()> {
+    pub(super) fn receive_transfer(&mut self, cx: &mut Context, cede: proto::Cede) -> Result<()> {
         self.transfers.receive(cx, cede)
     }
 
@@ -187,13 +189,13 @@ impl Custody {
         let mut unheard = BTreeMap::new();
         for block in cx.store.blocks()? {
             let Some(&place) = places.get(&block.number) else {
-                cx.store.skip_drawn(block, [u32::MAX; 2])?;
+                cx.store.skip_taken(block, [u32::MAX; 2])?;
                 continue;
             };
             if unestablished.contains(&block.number) {
                 cx.store.label_block(block.number, Secrecy::NotEstablished)?;
             }
-            cx.store.skip_drawn(block, [hello.drawn_by_alice[place], hello.drawn_by_bob[place]])?;
+            cx.store.skip_taken(block, [hello.drawn_by_alice[place], hello.drawn_by_bob[place]])?;
             if hello.received[place] < block.given[cx.policy.role.index()] {
                 unheard.insert(block.number, hello.received[place]);
             }
@@ -202,8 +204,8 @@ impl Custody {
         self.transfers.repeat(cx)
     }
 
-    pub(super) fn forget_peer(&mut self, cx: &mut Context, reason: &str) {
-        self.draws.fail(cx, reason);
+    pub(super) fn forget_peer(&mut self, cx: &mut Context, outage: &Outage) {
+        self.draws.fail(cx, outage);
     }
 
     /// Sends whatever has become due.
@@ -232,11 +234,11 @@ impl Custody {
     }
 
     #[cfg(test)]
-    pub(super) fn gifts_are_heard(&self) -> bool {
+    pub(super) fn transfers_are_heard(&self) -> bool {
         self.transfers.are_heard()
     }
 
-    pub(super) fn notices(&self, cx: &Context) -> std::result::Result<Vec<String>, StoreError> {
+    pub(super) fn notices(&self, cx: &Context) -> StoreResult<Vec<String>> {
         let namesake = self.namesake.iter().map(|name| {
             format!(
                 "draws by the peer's application {name:?} are refused, since another link has that name \
@@ -246,7 +248,7 @@ impl Custody {
         let mut notices: Vec<String> = namesake.chain(self.unproven_notice()).collect();
         notices.extend(self.orphaned_notice());
         notices.extend(self.has_too_many_uncollected.then(|| TOO_MANY_UNCOLLECTED.into()));
-        if cx.policy.settings.strict && cx.store.stocks_unestablished_key()? {
+        if cx.profile.is_strict && cx.store.stocks_unestablished_key()? {
             notices.push(FROM_BEFORE_STRICT.into());
         }
         if cx.peer.is_open()
@@ -288,11 +290,11 @@ impl Custody {
         }
         for block in doubtful {
             self.unproven_bytes += u64::from(block.left());
-            cx.store.skip_drawn(block, [u32::MAX; 2])?;
+            cx.store.skip_taken(block, [u32::MAX; 2])?;
         }
         self.unproven_notice().inspect(|notice| tracing::warn!("{notice}"));
         // This side's greeting has listed those blocks. The next one has the peer erase its own.
-        Err(Fault::peer("it must erase the key from before the refill too"))
+        Err(PeerFault::KeepsKeyFromBeforeRefill.into())
     }
 
     fn grant(

@@ -1,8 +1,10 @@
 //! A hop's key for parcels. It is drawn and held as an application's is, but above the reserve and never for one.
 
-use super::{Asker, Custody, Drawn};
-use crate::context::{Context, Result, Verdict};
+use super::{Custody, HopKey, Requester};
+use crate::context::Context;
+use crate::fault::Result;
 use crate::order::{Order, TRANSIT};
+use crate::refusal::Verdict;
 use crate::store::Span;
 use qdistill_core::bits::WipedBytes;
 use qdistill_core::secrecy::Secrecy;
@@ -16,30 +18,31 @@ const WAIT_MS: u64 = 5000;
 impl Custody {
     /// What a parcel may take.
     pub(crate) fn spare_bytes(&self, cx: &Context) -> u64 {
-        let taken = self.draws.outstanding_bytes() + cx.policy.relaying.reserve_bytes;
-        if cx.policy.is_relayed() { 0 } else { cx.store.stored_bytes().saturating_sub(taken) }
+        let taken = self.draws.outstanding_bytes() + cx.policy.hop.reserve_bytes;
+        if cx.profile.can_be_hop { cx.store.stored_bytes().saturating_sub(taken) } else { 0 }
     }
 
     pub(crate) fn has_pad_for_probe(&self, cx: &Context) -> bool {
-        cx.store.pads_left(cx.policy.role) > cx.parcel_floor() + self.transfers.promised_pads
+        cx.store.pads_left(cx.policy.role)
+            > cx.pads_kept_from_relaying() + self.transfers.promised_pads
     }
 
     /// It asks less than its probe did: pads may have gone since, and the hops have spent their key.
-    pub(crate) fn has_pad_for_parcel(&self, cx: &Context) -> bool {
+    pub(crate) fn has_pad_for_relay_message(&self, cx: &Context) -> bool {
         self.transfers.has_pad_to_spare(cx)
     }
 
-    /// [`Self::drawn_for_parcels`] will have its answer.
-    pub(crate) fn draw_for_parcel(&mut self, cx: &mut Context, order: Order, ticket: u64) {
-        self.draws.request(cx, order, WAIT_MS, Asker::Parcel(ticket));
+    /// [`Self::take_hop_keys`] will have its answer.
+    pub(crate) fn request_hop_key(&mut self, cx: &mut Context, order: Order, ticket: u64) {
+        self.draws.request(cx, order, WAIT_MS, Requester::Hop(ticket));
     }
 
-    pub(crate) fn drawn_for_parcels(&mut self) -> Vec<(u64, Verdict<Drawn>)> {
-        std::mem::take(&mut self.draws.for_parcels)
+    pub(crate) fn take_hop_keys(&mut self) -> Vec<(u64, Verdict<HopKey>)> {
+        std::mem::take(&mut self.draws.hop_keys)
     }
 
     /// Erases and gives the bytes that the peer drew for a parcel, with their label, if exactly these are held for one.
-    pub(crate) fn take_for_parcel(
+    pub(crate) fn take_held_hop_key(
         &self,
         cx: &mut Context,
         order: &Order,

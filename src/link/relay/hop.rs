@@ -6,21 +6,22 @@ use std::sync::Arc;
 use prost::Message;
 
 use super::obstacle::explain;
-use super::routes::LEAST_BYTES;
-use super::{NOTICE_MS, SILENCE_MS, label_from_wire};
+use super::{LEAST_BYTES, NOTICE_MS, SILENCE_MS, label_from_wire};
+use crate::authentication;
 use crate::connection::{ANSWER_MS, Feature};
-use crate::context::{Context, Fault, Result};
-use crate::custody::{Custody, Drawn};
+use crate::context::Context;
+use crate::custody::{Custody, HopKey};
 use crate::event::Record;
-use crate::order::limits::MAX_HOPS;
+use crate::fault::{PeerFault, Result};
+use crate::handoff::{Handoff, Payload, Probe, ProbeReply, RelayMessage};
+use crate::limits::MAX_HOPS;
 use crate::order::{Order, check_application_id};
-use crate::pass::{Answer, Cargo, Errand, Pass, Want};
-use crate::problem::Trouble;
+use crate::problem::HopTrouble;
 use crate::refusal::Refusal;
-use crate::store::{PoolKeys, Span};
+use crate::store::{LongLivedKeys, Span};
 use qdistill_core::proto::frame::Kind;
 use qdistill_core::proto::{self, Obstacle, Passage, RouteProbe, Way};
-use qdistill_core::protocol::{Purpose, Role, Tag, Transcript};
+use qdistill_core::protocol::Purpose;
 use qdistill_core::secrecy::Secrecy;
 
 /// Routes that may be using one hop at a time.
@@ -30,7 +31,7 @@ const MAX_CLAIMS: usize = 1024;
 const MAX_PROBES: usize = 64;
 
 pub(crate) struct Hop {
-    keys: Arc<PoolKeys>,
+    keys: Arc<LongLivedKeys>,
     /// By path. They keep two routes from counting on the same key, and so wasting their earlier hops'.
     claims: BTreeMap<Vec<String>, Claim>,
     /// The parcels whose bytes are being drawn.
@@ -41,8 +42,7 @@ pub(crate) struct Hop {
     /// Why this node last turned a route away, and when.
     refused: Option<(String, u64)>,
     /// As of the latest tick.
-    pub(crate) trouble: Trouble,
-    pub(crate) is_draining: bool,
+    trouble: HopTrouble,
 }
 
 struct Claim {
@@ -60,14 +60,14 @@ struct Waiting {
     /// This node's.
     place: usize,
     way: Way,
-    cargo: Cargo,
+    message: RelayMessage,
     until: u64,
 }
 
 type Checked<T> = std::result::Result<T, Obstacle>;
 
 impl Hop {
-    pub(crate) fn new(keys: Arc<PoolKeys>) -> Self {
+    pub(crate) fn new(keys: Arc<LongLivedKeys>) -> Self {
         Self {
             keys,
             claims: BTreeMap::new(),
@@ -75,27 +75,26 @@ impl Hop {
             draws: 0,
             probes: VecDeque::new(),
             refused: None,
-            trouble: Trouble::default(),
-            is_draining: false,
+            trouble: HopTrouble::default(),
         }
     }
 
     /// Takes what another link of this node wants sent to the peer.
-    pub(crate) fn take(
+    pub(crate) fn receive_handoff(
         &mut self,
         cx: &mut Context,
         custody: &mut Custody,
-        pass: Pass,
+        pass: Handoff,
     ) -> Result<()> {
-        let Pass { place, way, errand } = pass;
-        let sent = match errand {
-            Errand::Probe(_) if self.probes.len() >= MAX_PROBES => Err(Obstacle::Silent),
-            Errand::Probe(want) => self.claim(cx, custody, &way, want, Some(place))?.map(|want| {
+        let Handoff { place, way, payload } = pass;
+        let sent = match payload {
+            Payload::Probe(_) if self.probes.len() >= MAX_PROBES => Err(Obstacle::Silent),
+            Payload::Probe(want) => self.claim(cx, custody, &way, want, Some(place))?.map(|want| {
                 self.probes.push_back(cx.now.steady_ms);
                 cx.peer.send(Kind::Probe(want.to_wire(way.clone())))
             }),
-            Errand::Parcel(cargo) => {
-                let order = Order::transit(cargo.header.bytes).ok_or(Obstacle::NotHeld);
+            Payload::Message(message) => {
+                let order = Order::transit(message.header.bytes).ok_or(Obstacle::NotHeld);
                 self.note(cx, &way, 0, Some(place));
                 // A hop that is only down is waited for.
                 let is_old = cx.peer.is_open() && !cx.peer.terms.has(Feature::Transit);
@@ -103,38 +102,42 @@ impl Hop {
                     self.draws += 1;
                     let until = cx.now.steady_ms + SILENCE_MS;
                     self.drawing
-                        .insert(self.draws, Waiting { place, way: way.clone(), cargo, until });
-                    custody.draw_for_parcel(cx, order, self.draws);
+                        .insert(self.draws, Waiting { place, way: way.clone(), message, until });
+                    custody.request_hop_key(cx, order, self.draws);
                 })
             }
-            Errand::Passage(answer) => {
+            Payload::Reply(answer) => {
                 let answer = self.amend(cx, &way, answer, place - 1)?;
                 cx.peer.send(Kind::Passage(answer.to_wire(Some(way))));
                 return Ok(());
             }
-            Errand::Sent(_) => Ok(()),
+            Payload::FirstHopKey(_) => Ok(()),
         };
         if let Err(obstacle) = sent {
-            cx.pass(Pass { place, way, errand: Errand::Passage(self.refusal(obstacle, place)) });
+            cx.hand_off(Handoff {
+                place,
+                way,
+                payload: Payload::Reply(self.refusal(obstacle, place)),
+            });
         }
         Ok(())
     }
 
     /// Sends the parcels whose bytes have been drawn.
     pub(crate) fn proceed(&mut self, cx: &mut Context, custody: &mut Custody) -> Result<()> {
-        for (ticket, drawn) in custody.drawn_for_parcels() {
-            let Some(Waiting { place, way, cargo, .. }) = self.drawing.remove(&ticket) else {
+        for (ticket, drawn) in custody.take_hop_keys() {
+            let Some(Waiting { place, way, message, .. }) = self.drawing.remove(&ticket) else {
                 continue;
             };
             let sent = match drawn {
                 Err(Refusal::LinkDown(_) | Refusal::Invalid(_)) => Err(Obstacle::Down),
                 Err(_) => Err(Obstacle::TooLittleKey),
                 Ok(_) if !cx.peer.is_open() => Err(Obstacle::Down),
-                Ok(_) if !custody.has_pad_for_parcel(cx) => Err(Obstacle::NoPad),
-                Ok(drawn) => self.send(cx, place, &way, cargo, drawn)?,
+                Ok(_) if !custody.has_pad_for_relay_message(cx) => Err(Obstacle::NoPad),
+                Ok(drawn) => self.send(cx, place, &way, message, drawn)?,
             };
             if let Err(obstacle) = sent {
-                cx.pass(Pass::refusal(place, way, obstacle));
+                cx.hand_off(Handoff::refusal(place, way, obstacle));
             }
         }
         Ok(())
@@ -146,22 +149,22 @@ impl Hop {
         custody: &Custody,
         probe: RouteProbe,
     ) -> Result<()> {
-        let want = Want::from_wire(&probe);
+        let want = Probe::from_wire(&probe);
         let way = checked(probe.way)?;
         let passed = match arrival(cx, &way.path) {
             Ok(place) => self.claim(cx, custody, &way, want, None)?.map(|want| (place, want)),
             Err(obstacle) => Err(obstacle),
         };
         match passed {
-            Ok((place, want)) => cx.pass(Pass { place, way, errand: Errand::Probe(want) }),
+            Ok((place, want)) => cx.hand_off(Handoff { place, way, payload: Payload::Probe(want) }),
             Err(obstacle) => self.turn_away(cx, way, obstacle),
         }
         Ok(())
     }
 
     /// Only the first answer to what this side has sent goes on.
-    pub(crate) fn receive_passage(&mut self, cx: &mut Context, passage: Passage) -> Result<()> {
-        let answer = Answer::from_wire(&passage);
+    pub(crate) fn receive_probe_reply(&mut self, cx: &mut Context, passage: Passage) -> Result<()> {
+        let answer = ProbeReply::from_wire(&passage);
         let way = checked(passage.way)?;
         self.probes.pop_front();
         if let Some(Claim { sender: Some(place), is_answered: is_answered @ false, .. }) =
@@ -170,38 +173,33 @@ impl Hop {
             let place = *place;
             *is_answered = true;
             let answer = self.amend(cx, &way, answer, place)?;
-            cx.pass(Pass { place, way, errand: Errand::Passage(answer) });
+            cx.hand_off(Handoff { place, way, payload: Payload::Reply(answer) });
         }
         Ok(())
     }
 
-    pub(crate) fn receive_parcel(
+    pub(crate) fn receive_relay_message(
         &mut self,
         cx: &mut Context,
         custody: &Custody,
         parcel: proto::Parcel,
     ) -> Result<()> {
         let peer = cx.policy.role.peer();
-        let transcript = self.transcript_of(peer, &parcel.body);
-        let mut authenticated = None;
-        if let Some(tag) = Tag::from_wire(parcel.tag)
-            && let Some(pad) = cx.store.spend_pad(peer, tag.pad)?
-        {
-            cx.store.state.eps_total += transcript.forgery_probability();
-            authenticated = transcript.check(peer, &tag, pad);
-        }
+        let transcript =
+            authentication::transcript_of(Purpose::Parcel, &self.keys, peer, &parcel.body);
+        let is_authentic = authentication::verify(&mut cx.store, peer, &transcript, parcel.tag)?;
         let body = proto::ParcelBody::decode(&parcel.body[..]).unwrap_or_default();
         let header = body.header.unwrap_or_default();
         let spans = Span::from_wire(body.spans.unwrap_or_default());
         let way = checked(header.way.clone());
-        if authenticated.is_none() {
+        if !is_authentic {
             way.into_iter().for_each(|way| self.turn_away(cx, way, Obstacle::WrongTag));
-            return Err(Fault::peer("its parcel was altered or sent before"));
+            return Err(PeerFault::ForgedRelayMessage.into());
         }
         let way = way?;
         self.settle(&way, 0);
         let held = match Order::transit(header.bytes) {
-            Some(order) => custody.take_for_parcel(cx, &order, &spans)?,
+            Some(order) => custody.take_held_hop_key(cx, &order, &spans)?,
             None => None,
         };
         let opened = arrival(cx, &way.path).and_then(|place| {
@@ -225,8 +223,8 @@ impl Hop {
                     bytes: header.bytes,
                 });
                 let eps = body.eps + transcript.forgery_probability();
-                let cargo = Cargo { header, key, eps, secrecy };
-                cx.pass(Pass { place, way, errand: Errand::Parcel(cargo) });
+                let message = RelayMessage { header, key, eps, secrecy };
+                cx.hand_off(Handoff { place, way, payload: Payload::Message(message) });
             }
             Err(obstacle) => self.turn_away(cx, way, obstacle),
         }
@@ -242,12 +240,17 @@ impl Hop {
                 .values()
                 .any(|Waiting { way, .. }| way.path == path && way.ticket == claim.ticket);
             if let (Some(place), false) = (claim.sender, is_unsent) {
-                cx.pass(Pass::refusal(place, Way { path, ticket: claim.ticket }, Obstacle::Down));
+                cx.hand_off(Handoff::refusal(
+                    place,
+                    Way { path, ticket: claim.ticket },
+                    Obstacle::Down,
+                ));
             }
         }
     }
 
-    pub(crate) fn tick(&mut self, now: u64) {
+    pub(crate) fn tick(&mut self, trouble: HopTrouble, now: u64) {
+        self.trouble = trouble;
         self.claims.retain(|_, claim| now < claim.until);
         self.drawing.retain(|_, parcel| now < parcel.until);
         self.probes.retain(|since| now < since + ANSWER_MS);
@@ -264,17 +267,17 @@ impl Hop {
         cx: &mut Context,
         place: usize,
         way: &Way,
-        cargo: Cargo,
-        drawn: Drawn,
+        message: RelayMessage,
+        drawn: HopKey,
     ) -> Result<Checked<()>> {
-        let secrecy = match onward_label(cx, &cargo.header, drawn.secrecy, cargo.secrecy) {
+        let secrecy = match onward_label(cx, &message.header, drawn.secrecy, message.secrecy) {
             Ok(secrecy) => secrecy,
             Err(obstacle) => return Ok(Err(obstacle)),
         };
         let role = cx.policy.role;
         let Some(pad) = cx.store.spend_next_pad(role)? else { return Ok(Err(Obstacle::NoPad)) };
-        let Cargo { header, key, eps, .. } = cargo;
-        let Drawn { spans, mut bytes, block_eps, .. } = drawn;
+        let RelayMessage { header, key, eps, .. } = message;
+        let HopKey { spans, mut bytes, block_eps, .. } = drawn;
         let eps = eps + spans.len() as f64 * block_eps;
         cx.record(Record::Transit {
             route: way.path.clone(),
@@ -289,17 +292,18 @@ impl Hop {
             is_unestablished: secrecy == Secrecy::NotEstablished,
         };
         if place == 0 {
-            cx.pass(Pass {
+            cx.hand_off(Handoff {
                 place,
                 way: way.clone(),
-                errand: Errand::Sent(Cargo { header, key: bytes, eps, secrecy }),
+                payload: Payload::FirstHopKey(RelayMessage { header, key: bytes, eps, secrecy }),
             });
         } else {
             xor(&mut bytes, &key);
             body.masked = bytes.to_vec();
         }
         let body = body.encode_to_vec();
-        let tag = Some(self.transcript_of(role, &body).sign(role, pad).to_wire());
+        let transcript = authentication::transcript_of(Purpose::Parcel, &self.keys, role, &body);
+        let tag = Some(transcript.sign(role, pad).to_wire());
         cx.peer.send(Kind::Parcel(proto::Parcel { body, tag }));
         self.note(cx, way, 0, Some(place));
         Ok(Ok(()))
@@ -314,9 +318,9 @@ impl Hop {
         cx: &Context,
         custody: &Custody,
         way: &Way,
-        want: Want,
+        want: Probe,
         sender: Option<usize>,
-    ) -> Result<Checked<Want>> {
+    ) -> Result<Checked<Probe>> {
         self.claims.remove(&way.path);
         let claimed = self.claims.values().map(|claim| u64::from(claim.bytes)).sum();
         let bytes = custody.spare_bytes(cx).saturating_sub(claimed).min(want.bytes.into()) as u32;
@@ -324,11 +328,11 @@ impl Hop {
         let wants_key = !is_short && want.least_bytes > 0;
         Ok(Err(if has_loop(&way.path) {
             Obstacle::Loop
-        } else if !cx.peer.is_answering(cx.now.steady_ms) || self.is_draining {
+        } else if !cx.peer.is_answering(cx.now.steady_ms) || cx.is_draining {
             Obstacle::Down
         } else if !cx.peer.terms.has(Feature::Transit) {
             Obstacle::OldPeer
-        } else if cx.policy.settings.short_seed
+        } else if cx.profile.is_computational
             || cx.store.labelled_bytes(Secrecy::Computational)? > 0
         {
             Obstacle::Computational
@@ -344,9 +348,9 @@ impl Hop {
             Obstacle::NoPad
         } else {
             let want = if wants_key {
-                Want { bytes, ..want }
+                Probe { bytes, ..want }
             } else {
-                Want { least_bytes: 0, bytes: 0, ..want }
+                Probe { least_bytes: 0, bytes: 0, ..want }
             };
             self.note(cx, way, want.bytes, sender);
             self.claims.entry(way.path.clone()).and_modify(|claim| claim.is_short = is_short);
@@ -355,7 +359,13 @@ impl Hop {
     }
 
     /// Settles a claim by the answer that comes back over this hop, and adds what stands in the way here.
-    fn amend(&mut self, cx: &Context, way: &Way, answer: Answer, hop: usize) -> Result<Answer> {
+    fn amend(
+        &mut self,
+        cx: &Context,
+        way: &Way,
+        answer: ProbeReply,
+        hop: usize,
+    ) -> Result<ProbeReply> {
         let is_short = self.settle(way, answer.bytes).is_some_and(|claim| claim.is_short);
         // An older daemon may ask for a pad although no key is wanted.
         if is_short && (!answer.is_fault() || answer.obstacle == Obstacle::NoPad) {
@@ -369,10 +379,10 @@ impl Hop {
         Ok(answer)
     }
 
-    fn refusal(&self, obstacle: Obstacle, hop: usize) -> Answer {
+    fn refusal(&self, obstacle: Obstacle, hop: usize) -> ProbeReply {
         let lacks_a_block = matches!(obstacle, Obstacle::TooLittleKey | Obstacle::NoPad);
-        let trouble = if lacks_a_block { self.trouble } else { Trouble::default() };
-        Answer { trouble, ..Answer::refusal(obstacle, hop as u32) }
+        let trouble = if lacks_a_block { self.trouble } else { HopTrouble::default() };
+        ProbeReply { trouble, ..ProbeReply::refusal(obstacle, hop as u32) }
     }
 
     fn note(&mut self, cx: &Context, way: &Way, bytes: u32, sender: Option<usize>) {
@@ -399,7 +409,7 @@ impl Hop {
     }
 
     fn turn_away(&mut self, cx: &mut Context, way: Way, obstacle: Obstacle) {
-        let hop = way.path.iter().position(|name| *name == cx.policy.relaying.peer).unwrap_or(0);
+        let hop = way.path.iter().position(|name| *name == cx.policy.peer).unwrap_or(0);
         let answer = self.refusal(obstacle, hop);
         if matches!(
             obstacle,
@@ -417,17 +427,11 @@ impl Hop {
         }
         cx.peer.send(Kind::Passage(answer.to_wire(Some(way))));
     }
-
-    fn transcript_of(&self, sender: Role, body: &[u8]) -> Transcript {
-        let mut transcript = Transcript::new(Purpose::Parcel, &self.keys.hash_keys);
-        transcript.absorb(sender, body);
-        transcript
-    }
 }
 
 /// Whether a parcel over this hop might not be established.
 fn is_unestablished(cx: &Context) -> Result<bool> {
-    Ok(cx.store.state.pool_health.is_unestablished || cx.store.stocks_unestablished_key()?)
+    Ok(cx.store.state.auth_health.is_unestablished || cx.store.stocks_unestablished_key()?)
 }
 
 /// A parcel's label once this hop's pads and its `own` bytes have carried it, if its route may carry that label.
@@ -437,7 +441,7 @@ fn onward_label(
     own: Secrecy,
     before: Secrecy,
 ) -> Checked<Secrecy> {
-    let pads = label_from_wire(cx.store.state.pool_health.is_unestablished);
+    let pads = label_from_wire(cx.store.state.auth_health.is_unestablished);
     match own.max(before).max(pads) {
         Secrecy::Computational => Err(Obstacle::Computational),
         Secrecy::NotEstablished if !header.takes_unestablished => Err(Obstacle::NotEstablished),
@@ -451,17 +455,17 @@ fn checked(way: Option<Way>) -> Result<Way> {
         (3..=MAX_HOPS + 1).contains(&way.path.len())
             && way.path.iter().all(|name| check_application_id(name).is_ok())
     };
-    way.filter(is_sound).ok_or_else(|| Fault::peer("it sent a malformed route"))
+    way.filter(is_sound).ok_or(PeerFault::MalformedRoute.into())
 }
 
 /// This node's place in a path by which the peer may send it key.
 fn arrival(cx: &Context, path: &[String]) -> Checked<usize> {
-    let own = &cx.policy.relaying;
+    let own = &cx.policy;
     let last = path.len() - 1;
     let before = path.windows(2).position(|hop| hop[0] == own.peer && hop[1] == own.node);
     let place = 1 + before.filter(|_| !has_loop(path)).ok_or(Obstacle::Loop)?;
     let is_served = |ends: &[String; 2]| ends.contains(&path[0]) && ends.contains(&path[last]);
-    if place == last || own.relay_for.iter().any(is_served) {
+    if place == last || own.hop.relay_for.iter().any(is_served) {
         Ok(place)
     } else {
         Err(Obstacle::NotServed)

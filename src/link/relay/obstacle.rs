@@ -1,10 +1,10 @@
 //! Why a route carries nothing, in words.
 
-use crate::pass::Answer;
+use crate::handoff::ProbeReply;
 use qdistill_core::proto::Obstacle;
 
 /// The names must have been checked, and the answer's hop may be any number.
-pub(super) fn explain(answer: Answer, path: &[String]) -> String {
+pub(crate) fn explain(answer: ProbeReply, path: &[String]) -> String {
     let mut words = obstacle_in_words(answer.obstacle, path, answer.hop);
     if let Some(cause) = answer.trouble.cause {
         words += &format!(", and its status gives the cause \"{}\"", cause.name());

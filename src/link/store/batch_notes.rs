@@ -2,7 +2,7 @@
 
 use prost::Message;
 
-use super::{Result, Store, StoreError};
+use super::{Damage, Result, Store, StoreError};
 use qdistill_core::proto;
 
 /// The notes of withdrawn batches are kept while they are among so many with the highest numbers.
@@ -33,7 +33,7 @@ impl Store {
         let sql = "SELECT notes FROM batch_notes WHERE number = ?";
         let bytes: Option<Vec<u8>> = self.ledger.row(sql, [number as i64], |row| row.get(0))?;
         BatchNotes::decode(&bytes.unwrap_or_default()[..])
-            .map_err(|_| StoreError::Damaged(format!("the notes of batch {number} cannot be read")))
+            .map_err(|_| StoreError::Damaged(Damage::BatchNotes(number)))
     }
 
     pub(crate) fn set_batch_notes(&mut self, number: u64, notes: &BatchNotes) -> Result<()> {

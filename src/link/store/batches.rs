@@ -3,7 +3,7 @@
 use rusqlite::Row;
 
 use super::ledger::unsigned;
-use super::{Result, Store, StoreError};
+use super::{Damage, Result, Store, StoreError};
 use qdistill_core::bits::Bits;
 use qdistill_core::events::{Doubts, Form, Raw, Shape, Span, Unpacker};
 
@@ -173,7 +173,7 @@ impl Store {
                 Bits::from_packed_prefix(&self.vault.read(&name, 0..bytes)?, shape.len).into()
             );
         };
-        let unfit = || StoreError::Damaged(format!("batch {number} does not fit its ledger"));
+        let unfit = || StoreError::Damaged(Damage::BatchShape(number));
         let mut unpacker = Unpacker::new(form, Some(shape.len));
         for start in (0..bytes).step_by(READ_BYTES) {
             let piece = self.vault.read(&name, start..bytes.min(start + READ_BYTES))?;
@@ -257,9 +257,8 @@ impl Store {
                 form,
             })
         };
-        (self.ledger.row(sql, [number as i64], read)?).ok_or_else(|| {
-            StoreError::Damaged(format!("batch {number} is missing from its ledger"))
-        })
+        (self.ledger.row(sql, [number as i64], read)?)
+            .ok_or_else(|| StoreError::Damaged(Damage::BatchMissing(number)))
     }
 }
 

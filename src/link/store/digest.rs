@@ -8,7 +8,7 @@ use rusqlite::types::ValueRef;
 use rusqlite::{Connection, Row};
 use sha2::{Digest, Sha256};
 
-use super::{Result, StoreError};
+use super::{Damage, Result, StoreError};
 
 /// A table, and the columns that stand for each of its rows.
 struct Table {
@@ -29,7 +29,7 @@ pub(super) fn check(ledger: &Connection) -> Result<()> {
     let mut statement = ledger.prepare_cached("SELECT tables, content FROM digest")?;
     let (definitions, rows): (i64, i64) = statement.query_row((), |row| row.try_into())?;
     if definitions != sum_of_definitions(ledger)? || rows != sum_of_rows(ledger)? {
-        return Err(StoreError::Damaged("its ledger fails its checksum".into()));
+        return Err(StoreError::Damaged(Damage::LedgerChecksum));
     }
     Ok(())
 }

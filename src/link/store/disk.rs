@@ -7,9 +7,9 @@ use std::os::unix::fs::{FileExt, MetadataExt};
 use std::path::{Path, PathBuf};
 
 use super::StoreError;
+use super::copy_marker::CopyMarker;
 use super::room::Ballast;
 use super::spares::Spares;
-use super::witness::Witness;
 use qdistill_os as os;
 
 /// Nothing is durable until `sync` has returned.
@@ -43,7 +43,7 @@ pub(super) struct Folder {
     path: PathBuf,
     /// Held for as long as the store is open.
     _lock: File,
-    witness: Witness,
+    marker: CopyMarker,
     unsynced: HashMap<String, File>,
     has_new_names: bool,
     spares: Spares,
@@ -74,7 +74,7 @@ impl Folder {
             ballast,
             path,
             _lock: lock,
-            witness: Witness::of(store),
+            marker: CopyMarker::of(store),
             unsynced: HashMap::new(),
             has_new_names: false,
             spares: Spares::default(),
@@ -175,15 +175,15 @@ impl Disk for Folder {
     }
 
     fn recognise(&mut self, home: i64, served: u64) -> io::Result<Option<i64>> {
-        self.witness.recognise(home, served)
+        self.marker.recognise(home, served)
     }
 
     fn make_home(&mut self, served: u64) -> io::Result<i64> {
-        self.witness.replace(served)
+        self.marker.replace(served)
     }
 
     fn note_served(&mut self, served: u64) -> io::Result<()> {
-        self.witness.advance(served)
+        self.marker.advance(served)
     }
 }
 

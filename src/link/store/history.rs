@@ -36,7 +36,7 @@ impl Store {
     /// Earlier formats did not record it. It is then known only if the store has had a single pool.
     pub(crate) fn lineage(&self) -> Result<Option<[u8; 16]>> {
         let is_implied = self.state.peer_serial > 0 && !self.was_refilled()?;
-        Ok(self.state.lineage.or(self.state.pool_id.filter(|_| is_implied)))
+        Ok(self.state.lineage.or(self.state.preshared_id.filter(|_| is_implied)))
     }
 
     /// Whether it has had more than one pre-shared key, and so perhaps more than one peer.

@@ -6,7 +6,7 @@ use std::time::Duration;
 
 use rusqlite::{Connection, MAIN_DB, OptionalExtension, Params, Row};
 
-use super::{Result, StoreError, digest};
+use super::{Damage, Result, StoreError, digest};
 use qdistill_os as os;
 
 const FORMAT_VERSION: i64 = 5;
@@ -38,14 +38,14 @@ pub(super) fn connect(path: &Path) -> Result<Handle> {
     check_version(&connection)?;
     // The file was just opened for writing, so only its header can forbid that.
     if connection.is_readonly(MAIN_DB)? {
-        return Err(StoreError::Damaged("its ledger has a wrong header".into()));
+        return Err(StoreError::Damaged(Damage::LedgerHeader));
     }
     connection.execute_batch("PRAGMA journal_mode = WAL")?;
     // Unlike the quick check, this compares each index with its table.
     let verdict: String =
         connection.query_row("PRAGMA integrity_check(1)", (), |row| row.get(0))?;
     if verdict != "ok" {
-        return Err(StoreError::Damaged(format!("its ledger fails SQLite's check ({verdict})")));
+        return Err(StoreError::Damaged(Damage::LedgerIntegrity(verdict)));
     }
     Ok(Box::new(connection))
 }
@@ -79,7 +79,7 @@ impl Ledger {
         connection.set_prepared_statement_cache_capacity(128);
         let found = check_version(connection)?.max(0);
         if found == 0 && !vault_is_empty {
-            return Err(StoreError::Damaged("it has keys, but its ledger is gone".into()));
+            return Err(StoreError::Damaged(Damage::LedgerGone));
         }
         if found >= FIRST_WITH_DIGEST {
             digest::check(connection)?;

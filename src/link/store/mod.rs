@@ -4,11 +4,14 @@
 //! database, says what they are. Changes gather in one transaction until [`Store::commit`], and
 //! nothing that depends on them may leave the process before it returns.
 
+mod auth_key;
 mod batch_notes;
 mod batches;
 mod cipher;
+mod copy_marker;
 mod digest;
 mod disk;
+mod epsilon;
 mod error;
 mod fingerprints;
 mod held;
@@ -18,7 +21,6 @@ mod ledger;
 #[cfg(any(test, fuzzing))]
 #[cfg_attr(fuzzing, allow(dead_code))]
 pub(crate) mod memory;
-mod pads;
 mod pool;
 mod preshared;
 mod room;
@@ -31,28 +33,28 @@ mod state;
 mod tests;
 mod upkeep;
 mod vault;
-mod witness;
 
 use std::collections::{BTreeSet, HashMap, HashSet};
 use std::ops::Range;
 use std::path::Path;
 
+pub use auth_key::preshared_ids_in;
 pub(crate) use batch_notes::BatchNotes;
 pub(crate) use batches::{Keeping, QueuedBatch};
 use disk::{Disk, Folder};
-pub use error::StoreError;
+pub(crate) use epsilon::Charge;
+pub use error::{Damage, SealMismatch, StoreError, WrapError};
 pub(crate) use held::{Expired, HeldKey, HeldKeys};
 pub(crate) use history::Identity;
 use ledger::Ledger;
-pub use pads::pool_ids_in;
 pub(crate) use pool::{Span, StoredBlock};
-pub(crate) use preshared::PoolKeys;
+pub(crate) use preshared::LongLivedKeys;
 pub use preshared::{DEFAULT_PADS, PADS_RANGE, Preshared};
 pub(crate) use room::DISK_RESERVE;
 pub use room::has_room_for_journal;
-pub use seal::{FileKey, StoreKey, Wrapper};
+pub use seal::{FileKey, StoreKey, WeakSealKey, Wrapper};
 #[cfg(test)]
-pub(crate) use state::PoolHealth;
+pub(crate) use state::AuthKeyHealth;
 pub(crate) use state::State;
 pub use upkeep::Closed;
 use vault::Vault;
@@ -61,7 +63,8 @@ pub(crate) use vault::bytes_on_disk;
 use qdistill_core::events::Raw;
 use qdistill_core::protocol::Role;
 
-type Result<T> = std::result::Result<T, StoreError>;
+pub(crate) type StoreResult<T> = std::result::Result<T, StoreError>;
+type Result<T> = StoreResult<T>;
 
 pub struct Store {
     ledger: Ledger,
@@ -131,21 +134,20 @@ impl Store {
         }
         vault.is_sealed = state.seal.is_some();
         if state.seal.is_some() && state.seal != key.map(StoreKey::id) {
-            return Err(StoreError::Sealed(
-                "but its file `seal` is missing, or is another store's".into(),
-            ));
+            return Err(StoreError::Sealed(SealMismatch::FileMissing));
         }
         let known: HashSet<String> =
             ledger.rows("SELECT name FROM files", (), |row| row.get(0))?.into_iter().collect();
         if let Some(missing) = known.iter().find(|name| !files.contains(*name)) {
-            return Err(StoreError::Damaged(format!("the file {missing} is missing")));
+            return Err(StoreError::Damaged(Damage::MissingFile(missing.clone())));
         }
         let erasures = ledger.rows("SELECT file, start, end FROM erasures", (), |row| {
             Ok((row.get(0)?, row.get::<_, u32>(1)? as usize..row.get::<_, u32>(2)? as usize))
         })?;
         let dead_files = files.difference(&known).cloned().collect();
         let saved_state = state.clone();
-        let pads_left = [pads::count(&ledger, Role::Alice)?, pads::count(&ledger, Role::Bob)?];
+        let pads_left =
+            [auth_key::count(&ledger, Role::Alice)?, auth_key::count(&ledger, Role::Bob)?];
         let mut store = Self {
             held_places: held::read_index(&ledger)?,
             ledger,

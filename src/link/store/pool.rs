@@ -9,7 +9,7 @@ use std::ops::Range;
 use rusqlite::Row;
 
 use super::ledger::unsigned;
-use super::{Identity, Result, Store, StoreError};
+use super::{Damage, Identity, Result, Store, StoreError};
 use qdistill_core::bits::WipedBytes;
 use qdistill_core::proto;
 use qdistill_core::protocol::{DistilledKey, Role};
@@ -73,7 +73,7 @@ impl StoredBlock {
     }
 
     /// All that `side` has ceded of these blocks.
-    pub(crate) fn given_by(side: Role, blocks: &[Self]) -> proto::Shares {
+    pub(crate) fn transferred_by(side: Role, blocks: &[Self]) -> proto::Shares {
         let gifts = blocks.iter().map(|block| (block.number, block.given[side.index()]));
         let (blocks, given) = gifts.filter(|&(_, given)| given > 0).unzip();
         proto::Shares { blocks, given }
@@ -146,7 +146,7 @@ impl Store {
     ) -> Result<()> {
         let label = label.max(key.secrecy());
         self.ledger.change("INSERT INTO unconfirmed VALUES (?)", [number as i64])?;
-        if label != Secrecy::NotEstablished || self.state.pool_health.is_unestablished {
+        if label != Secrecy::NotEstablished || self.state.auth_health.is_unestablished {
             self.add_pads(number, key.refill(), key.expose_pads())?;
         }
         let bytes = key.expose_key().len() as u32;
@@ -183,7 +183,7 @@ impl Store {
             Some(block) if peer_has_it => {
                 self.save_block(&StoredBlock { confirmed: true, ..block })
             }
-            Some(block) => self.skip_drawn(block, [u32::MAX; 2]),
+            Some(block) => self.skip_taken(block, [u32::MAX; 2]),
             None => Ok(()),
         }
     }
@@ -197,7 +197,7 @@ impl Store {
     pub(super) fn check_blocks(&self) -> Result<()> {
         let drawable: u64 = self.blocks()?.iter().map(|block| u64::from(block.drawable())).sum();
         if drawable != self.state.stored_bytes {
-            return Err(StoreError::Damaged("its ledger's blocks do not fit its counters".into()));
+            return Err(StoreError::Damaged(Damage::BlocksAgainstCounters));
         }
         Ok(())
     }
@@ -276,7 +276,7 @@ impl Store {
     }
 
     /// Raises the drawn counts to `drawn`, and erases what that passes over.
-    pub(crate) fn skip_drawn(&mut self, mut block: StoredBlock, drawn: [u32; 2]) -> Result<()> {
+    pub(crate) fn skip_taken(&mut self, mut block: StoredBlock, drawn: [u32; 2]) -> Result<()> {
         let skipped = Role::BOTH.map(|side| {
             block.draw(side, drawn[side.index()].saturating_sub(block.drawn[side.index()]))
         });

@@ -20,19 +20,19 @@ pub const PADS_RANGE: RangeInclusive<u32> = 16..=16_384;
 
 const SIGNATURE: &[u8; 16] = b"qdistill auth 1\n";
 const ID_END: usize = 32;
-const KEYS_END: usize = ID_END + PoolKeys::BYTES;
+const KEYS_END: usize = ID_END + LongLivedKeys::BYTES;
 const CHECKSUM_BYTES: usize = 32;
 
 pub struct Preshared(WipedBytes);
 
 /// The secrets that last as long as the pool.
-pub(crate) struct PoolKeys {
+pub(crate) struct LongLivedKeys {
     pub(crate) hash_keys: HashKeys,
     /// Keys the hash that names drawn keys, so that only the two daemons can compute an ID.
     pub(crate) naming_key: WipedBytes,
 }
 
-impl PoolKeys {
+impl LongLivedKeys {
     pub(super) const BYTES: usize = HashKeys::BYTES + 32;
 }
 

@@ -11,7 +11,7 @@ use subtle::ConstantTimeEq;
 use zeroize::Zeroizing;
 
 use super::cipher::{Stream, digest};
-use super::{Result, StoreError};
+use super::{Damage, Result, SealMismatch, StoreError, WrapError};
 use qdistill_core::bits::WipedBytes;
 use qdistill_core::entropy::{Entropy, System};
 use qdistill_os as os;
@@ -25,18 +25,22 @@ pub(super) type Salt = [u8; 24];
 
 /// The operator's key. It keeps the length of what it wraps, and need not notice a wrong key.
 pub trait Wrapper: Send + Sync {
-    fn wrap(&self, nonce: &[u8; 16], key: &[u8]) -> std::result::Result<WipedBytes, String>;
-    fn unwrap(&self, nonce: &[u8; 16], wrapped: &[u8]) -> std::result::Result<WipedBytes, String>;
+    fn wrap(&self, nonce: &[u8; 16], key: &[u8]) -> std::result::Result<WipedBytes, WrapError>;
+    fn unwrap(
+        &self,
+        nonce: &[u8; 16],
+        wrapped: &[u8],
+    ) -> std::result::Result<WipedBytes, WrapError>;
 
     fn wrap_checked(
         &self,
         nonce: &[u8; 16],
         key: &[u8],
-    ) -> std::result::Result<WipedBytes, String> {
+    ) -> std::result::Result<WipedBytes, WrapError> {
         let wrapped = self.wrap(nonce, key)?;
         let is_sound =
             wrapped.len() == key.len() && self.unwrap(nonce, &wrapped)?.ct_eq(key).into();
-        is_sound.then_some(wrapped).ok_or_else(|| "it does not give back what it wraps".into())
+        is_sound.then_some(wrapped).ok_or(WrapError::NotReversible)
     }
 }
 
@@ -45,29 +49,36 @@ pub struct FileKey(Zeroizing<[u8; 32]>);
 
 pub struct StoreKey(WipedBytes);
 
+/// A file is too short or too regular to be a seal key.
+#[derive(Debug, thiserror::Error)]
+#[error("a seal key must be at least 32 random bytes, as from `head -c 32 /dev/urandom`")]
+pub struct WeakSealKey;
+
 impl FileKey {
-    pub fn new(bytes: &[u8]) -> std::result::Result<Self, &'static str> {
+    pub fn new(bytes: &[u8]) -> std::result::Result<Self, WeakSealKey> {
         // Even 32 hexadecimal digits have fewer with a chance below 1e-8.
         let values = (0..=u8::MAX)
             .filter(|value| bytes.iter().fold(false, |has, byte| has | (byte == value)))
             .count();
         if bytes.len() < KEY_BYTES || values < 7 {
-            return Err(
-                "a seal key must be at least 32 random bytes, as from `head -c 32 /dev/urandom`",
-            );
+            return Err(WeakSealKey);
         }
         Ok(Self(digest(&[b"qdistill file key", bytes])))
     }
 }
 
 impl Wrapper for FileKey {
-    fn wrap(&self, nonce: &[u8; 16], key: &[u8]) -> std::result::Result<WipedBytes, String> {
+    fn wrap(&self, nonce: &[u8; 16], key: &[u8]) -> std::result::Result<WipedBytes, WrapError> {
         let mut bytes = WipedBytes::from(key.to_vec());
         Stream::new(&[&*self.0, nonce]).apply(0, &mut bytes);
         Ok(bytes)
     }
 
-    fn unwrap(&self, nonce: &[u8; 16], wrapped: &[u8]) -> std::result::Result<WipedBytes, String> {
+    fn unwrap(
+        &self,
+        nonce: &[u8; 16],
+        wrapped: &[u8],
+    ) -> std::result::Result<WipedBytes, WrapError> {
         self.wrap(nonce, wrapped)
     }
 }
@@ -85,13 +96,11 @@ impl StoreKey {
         if signature != SIGNATURE || digest(&[&bytes[..80]])[..] != bytes[80..] {
             return Err(damaged());
         }
-        let wrapper = wrapper.ok_or_else(|| {
-            StoreError::Sealed("so the configuration needs its seal_key or seal_pkcs11".into())
-        })?;
+        let wrapper = wrapper.ok_or(StoreError::Sealed(SealMismatch::NoKeyConfigured))?;
         let key = Self(wrapper.unwrap(nonce, &bytes[32..64]).map_err(StoreError::Wrapping)?);
         match bool::from(key.id().ct_eq(id)) {
             true => Ok(Some(key)),
-            false => Err(StoreError::Sealed("under another key than the configured one".into())),
+            false => Err(StoreError::Sealed(SealMismatch::OtherKey)),
         }
     }
 
@@ -163,5 +172,5 @@ fn random() -> Result<[u8; 16]> {
 }
 
 fn damaged() -> StoreError {
-    StoreError::Damaged("its file `seal` fails its checksum".into())
+    StoreError::Damaged(Damage::SealFile)
 }

@@ -1,7 +1,7 @@
 //! Sealing a store in place. Each cell says whether it is sealed, so a crash only leaves some to do.
 
 use super::seal::new_salt;
-use super::{Result, Store, StoreError, StoreKey};
+use super::{Damage, Result, Store, StoreError, StoreKey};
 
 impl Store {
     /// `key` is the vault's own, if it has one.
@@ -12,9 +12,7 @@ impl Store {
             for name in &names {
                 // Under a new salt it would give wrong keys without a sign.
                 if self.vault.has_sealed_cell(name)? {
-                    return Err(StoreError::Damaged(
-                        "its ledger is from before its vault was sealed".into(),
-                    ));
+                    return Err(StoreError::Damaged(Damage::LedgerFromBeforeSeal));
                 }
                 self.ledger
                     .change("UPDATE files SET salt = ? WHERE name = ?", (new_salt(name)?, name))?;

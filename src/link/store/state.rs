@@ -3,7 +3,7 @@
 use serde::{Deserialize, Serialize};
 use sha2::{Digest, Sha256};
 
-use super::{Ledger, Result, StoreError};
+use super::{Damage, Ledger, Result, StoreError};
 use qdistill_core::protocol::{PadName, Role};
 
 #[derive(Debug, Clone, Default, PartialEq, Serialize, Deserialize)]
@@ -19,11 +19,13 @@ pub struct State {
     pub(crate) next_block: u64,
     pub(crate) blocks_attempted: u64,
     pub(crate) blocks_ok: u64,
-    pub(crate) eps_total: f64,
+    pub(super) eps_total: f64,
     /// Names the pre-shared key that the pool started from; `None` until one is installed.
-    pub(super) pool_id: Option<[u8; 16]>,
+    #[serde(rename = "pool_id")]
+    pub(super) preshared_id: Option<[u8; 16]>,
     /// The level that each side's pads are refilled to.
-    pub(super) pool_level: u32,
+    #[serde(rename = "pool_level")]
+    pub(super) auth_level: u32,
     /// For each side's tags, the name below which every pad is spent.
     pub(super) next_pad: [PadName; 2],
     /// The bytes left to draw in confirmed blocks.
@@ -53,8 +55,8 @@ pub struct State {
     /// Files from before the seal may still have cells in the clear.
     #[serde(default)]
     pub(super) is_sealing: bool,
-    #[serde(default)]
-    pub(crate) pool_health: PoolHealth,
+    #[serde(default, rename = "pool_health")]
+    pub(crate) auth_health: AuthKeyHealth,
     /// As [`super::Store::lineage`] gives it.
     #[serde(default)]
     pub(crate) lineage: Option<[u8; 16]>,
@@ -65,11 +67,12 @@ pub struct State {
 
 /// What blocks that are not established have done to the authentication pool. A new pool starts afresh.
 #[derive(Debug, Clone, Default, PartialEq, Serialize, Deserialize)]
-pub(crate) struct PoolHealth {
+pub(crate) struct AuthKeyHealth {
     /// The pool may hold pads from such a block, here or on the peer.
     pub(crate) is_unestablished: bool,
     /// How many of the latest blocks with key were not established.
-    pub(crate) spell: u64,
+    #[serde(rename = "spell")]
+    pub(crate) unestablished_streak: u64,
     /// The first block whose pads were discarded here, but which an older peer keeps until the next greeting.
     pub(crate) kept_by_peer: Option<u64>,
     /// The peer has shown that it discards such pads too. No later greeting can take that back.
@@ -87,7 +90,7 @@ impl State {
         })?;
         row.filter(|(json, checksum)| Sha256::digest(json)[..] == checksum[..])
             .and_then(|(json, _)| serde_json::from_str(&json).ok())
-            .ok_or_else(|| StoreError::Damaged("its counters fail their checksum".into()))
+            .ok_or_else(|| StoreError::Damaged(Damage::CountersChecksum))
     }
 
     pub(super) fn save(&self, ledger: &Ledger) -> Result<()> {

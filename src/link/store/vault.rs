@@ -15,7 +15,7 @@ use subtle::ConstantTimeEq;
 
 use super::cipher::Stream;
 use super::seal::{self, Salt, StoreKey};
-use super::{Disk, Result, StoreError};
+use super::{Damage, Disk, Result, StoreError};
 use qdistill_core::bits::WipedBytes;
 use qdistill_core::hash::polynomial::{Polynomial, Word};
 
@@ -150,9 +150,7 @@ impl Vault {
             let is_whole = cell[DATA..][..DATA / 8] == [u8::MAX; DATA / 8];
             if !is_whole && live_masks(part.clone()).any(|(place, mask)| cell[place] & mask != mask)
             {
-                return Err(StoreError::Damaged(format!(
-                    "its ledger lists erased bytes of {name}"
-                )));
+                return Err(StoreError::Damaged(Damage::ErasedBytesListed(name.into())));
             }
             bytes.push(&cell[part]);
             Ok(())
@@ -172,7 +170,7 @@ impl Vault {
             Ok(())
         })?;
         if found < live {
-            return Err(StoreError::Damaged(format!("bytes of {name} are missing")));
+            return Err(StoreError::Damaged(Damage::MissingBytes(name.into())));
         }
         Ok(())
     }
@@ -260,7 +258,7 @@ impl Vault {
     }
 
     fn stream(&self, name: &str) -> Result<Option<Stream>> {
-        let damaged = || StoreError::Damaged(format!("the salt of {name} fails its checksum"));
+        let damaged = || StoreError::Damaged(Damage::Salt(name.into()));
         let of = |key: &StoreKey| {
             self.salts.get(name).and_then(|salt| key.stream(name, salt)).ok_or_else(damaged)
         };
@@ -272,7 +270,7 @@ impl Vault {
             Err(error)
                 if matches!(error.kind(), ErrorKind::UnexpectedEof | ErrorKind::NotFound) =>
             {
-                Err(StoreError::Damaged(format!("the file {name} is missing or cut short")))
+                Err(StoreError::Damaged(Damage::ShortFile(name.into())))
             }
             result => Ok(result?),
         }
@@ -280,7 +278,7 @@ impl Vault {
 }
 
 fn bad_cell(name: &str, index: usize) -> StoreError {
-    StoreError::Damaged(format!("cell {index} of {name} fails its checksum"))
+    StoreError::Damaged(Damage::Cell { file: name.into(), index })
 }
 
 /// Checksums that hold only for one place in one file.

@@ -24,8 +24,8 @@ fn batches_are_joined_in_order_until_the_size_or_a_wait() {
 #[test]
 fn a_number_is_used_once_even_after_a_restart_or_an_abort() {
     let mut pair = Pair::new(1);
-    assert!(pair.distil(1, 4000).is_ok());
-    assert_eq!(pair.distil(3, 10).reason(), "too-short");
+    assert!(pair.distill(1, 4000).is_ok());
+    assert_eq!(pair.distill(3, 10).reason(), "too-short");
     pair.submit_both(2, 100, false);
     Role::BOTH.into_iter().for_each(|role| pair.crash(role));
     pair.heal();
@@ -35,7 +35,7 @@ fn a_number_is_used_once_even_after_a_restart_or_an_abort() {
             [0, 1].map(|_| Refusal::BatchUsed { number, next: 4 })
         );
     }
-    assert_eq!(pair.distil(4, 3000).batches, [2, 4]);
+    assert_eq!(pair.distill(4, 3000).batches, [2, 4]);
     let status = pair.status(Alice);
     assert_eq!((status.blocks_ok, status.blocks_aborted), (2, 1));
     assert!((status.eps_total - 0.03).abs() < 1e-9);
@@ -66,7 +66,7 @@ fn unequal_lengths_spend_nothing() {
 fn differing_settings_are_named_and_spend_nothing() {
     let mut pair = Pair::new(1);
     pair.crash(Bob);
-    pair.side(Bob).policy.settings.eps_sec = 1e-3;
+    pair.side(Bob).policy.distilled().settings.eps_sec = 1e-3;
     pair.settle();
     let early = pair.submit(Alice, 1, &batch(1, 4000)[0], true);
     pair.heal();
@@ -78,9 +78,9 @@ fn differing_settings_are_named_and_spend_nothing() {
     assert!(!pair.status(Bob).connected);
 
     pair.crash(Bob);
-    pair.side(Bob).policy.settings.eps_sec = 1e-2;
+    pair.side(Bob).policy.distilled().settings.eps_sec = 1e-2;
     pair.heal();
-    assert!(pair.distil(1, 4000).is_ok());
+    assert!(pair.distill(1, 4000).is_ok());
 }
 
 #[test]
@@ -90,8 +90,8 @@ fn blocks_restore_the_pool_and_outlast_the_preshared_pads() {
         pair.submit_both(number, 4000, false);
     }
     pair.settle();
-    assert_eq!(pair.distil(13, 10).auth_bits, 0);
-    assert_eq!(pair.distil(14, 4000).auth_bits, 256);
+    assert_eq!(pair.distill(13, 10).auth_bits, 0);
+    assert_eq!(pair.distill(14, 4000).auth_bits, 256);
     pair.agreed_bits();
     let status = pair.status(Bob);
     assert_eq!((status.blocks_ok, status.auth_bits), (13, 6 * 128));
@@ -100,7 +100,7 @@ fn blocks_restore_the_pool_and_outlast_the_preshared_pads() {
 #[test]
 fn an_empty_pool_stops_blocks_until_it_is_refilled_and_keys_survive_that() {
     let mut pair = Pair::with(1, 2, |_| {});
-    pair.distil(1, 4000);
+    pair.distill(1, 4000);
     let keys = pair.draw(Alice, 1, 256).unwrap();
     // Eve spoils each of Alice's tags.
     for number in 2..=3 {
@@ -118,23 +118,24 @@ fn an_empty_pool_stops_blocks_until_it_is_refilled_and_keys_survive_that() {
         assert!(refusal(answer).to_string().contains("qdistill auth refill"));
     }
     let stored = pair.agreed_bits();
-    pair.replace_pool(8, false);
+    pair.replace_preshared(8, false);
     assert_eq!(pair.agreed_bits(), stored);
     pair.collect(Bob, &keys);
-    assert!(pair.distil(4, 4000).is_ok());
+    assert!(pair.distill(4, 4000).is_ok());
 }
 
 #[test]
 fn a_full_store_or_queue_pushes_back() {
-    let mut pair =
-        Pair::with(1, 16, |policy| (policy.max_stored_bits, policy.max_queued_bits) = (2000, 4000));
+    let mut pair = Pair::with(1, 16, |policy| {
+        (policy.common.max_stored_bits, policy.distilled().max_queued_bits) = (2000, 4000)
+    });
     let admit = |pair: &mut Pair, number| {
         answered(pair.ask(Alice, |reply| Request::Admit {
             offer: Offer { number, ..Offer::default() },
             reply,
         }))
     };
-    pair.distil(1, 4000);
+    pair.distill(1, 4000);
     assert_eq!(admit(&mut pair, 2), Err(Refusal::StoreFull));
     pair.draw(Alice, 1, 2000).unwrap();
     assert_eq!(admit(&mut pair, 2), Ok(()));
@@ -148,10 +149,10 @@ fn a_full_store_or_queue_pushes_back() {
 
 #[test]
 fn blocks_with_a_short_seed_use_the_pool_up() {
-    let mut pair = Pair::with(1, 8, |policy| policy.settings.short_seed = true);
+    let mut pair = Pair::with(1, 8, |policy| policy.distilled().settings.short_seed = true);
     for number in 1..=3 {
         let before = pair.status(Alice).auth_bits;
-        let report = pair.distil(number, 4000);
+        let report = pair.distill(number, 4000);
         assert_eq!(
             (&report.status[..], report.security(), report.auth_bits),
             ("ok", "computational", 0)
@@ -167,7 +168,7 @@ fn sifted_batches_do_not_outlast_a_change_to_a_decoy_source() {
     for role in Role::BOTH {
         pair.crash(role);
         let source = qdistill_core::protocol::Source::new("decoy", &[0.5, 0.1], &[0.7, 0.3]);
-        pair.side(role).policy.settings.source = source.unwrap();
+        pair.side(role).policy.distilled().settings.source = source.unwrap();
     }
     pair.heal();
     assert_eq!(Role::BOTH.map(|role| pair.status(role).queued_bits), [0, 0]);

@@ -2,6 +2,7 @@
 
 use super::pair::{answered, batch, ids, refusal};
 use super::*;
+use qdistill_core::message;
 
 fn assert_serves(pair: &mut Pair) {
     for role in Role::BOTH {
@@ -20,7 +21,7 @@ fn causes(pair: &mut Pair) -> [String; 2] {
 fn a_stalled_generator_stops_new_blocks_but_no_draw_and_both_sides_say_so() {
     for (role, expected) in [(Alice, ["entropy", "peer"]), (Bob, ["peer", "entropy"])] {
         let mut pair = Pair::new(1);
-        pair.distil(1, 4000);
+        pair.distill(1, 4000);
         pair.side(role).generator.stall(true);
         drop(pair.submit_both(2, 4000, false));
         assert_eq!(causes(&mut pair), expected);
@@ -34,7 +35,7 @@ fn a_stalled_generator_stops_new_blocks_but_no_draw_and_both_sides_say_so() {
 #[test]
 fn a_nearly_full_disk_refuses_batches_but_no_draw() {
     let mut pair = Pair::new(1);
-    pair.distil(1, 4000);
+    pair.distill(1, 4000);
     pair.side(Bob).machine.report_free(Some(100_000));
     assert_eq!(refusal(pair.submit(Bob, 2, &batch(2, 4000)[1], false)), Refusal::DiskFull);
     assert_eq!(causes(&mut pair), ["peer", "disk-full"]);
@@ -46,12 +47,12 @@ fn a_nearly_full_disk_refuses_batches_but_no_draw() {
 #[test]
 fn blocks_that_keep_failing_and_batches_that_never_pair_are_problems() {
     let mut pair = Pair::new(1);
-    pair.distil(1, 4000);
-    pair.distil(2, 10);
+    pair.distill(1, 4000);
+    pair.distill(2, 10);
     assert!(causes(&mut pair) == ["", ""] && pair.status(Bob).notices[0].contains("too-short"));
-    pair.distil(3, 10);
+    pair.distill(3, 10);
     assert!(pair.status(Alice).problem().contains("the last 2 blocks gave no key (too-short)"));
-    pair.distil(4, 4000);
+    pair.distill(4, 4000);
     assert_eq!(causes(&mut pair), ["", ""]);
 
     (5..7).for_each(|number| drop(pair.submit(Alice, number, &batch(number, 4000)[0], false)));
@@ -59,7 +60,7 @@ fn blocks_that_keep_failing_and_batches_that_never_pair_are_problems() {
     pair.run_for(8000);
     assert_eq!(causes(&mut pair), ["unpaired", "unpaired"]);
     assert!(pair.status(Bob).problem().contains("this node's device has stopped"));
-    pair.distil(7, 4000);
+    pair.distill(7, 4000);
     assert_eq!(
         (causes(&mut pair), pair.status(Alice).unpaired_batches),
         (["".into(), "".into()], 2)
@@ -68,13 +69,13 @@ fn blocks_that_keep_failing_and_batches_that_never_pair_are_problems() {
 
 #[test]
 fn pairs_that_expire_before_they_fill_a_block_are_a_problem() {
-    let mut pair = Pair::with(1, 16, |policy| policy.expiry_ms = 5000);
+    let mut pair = Pair::with(1, 16, |policy| policy.common.expiry_ms = 5000);
     for number in 1..=4 {
         drop(pair.submit_both(number, 100, false));
         causes(&mut pair);
     }
     assert_eq!(causes(&mut pair), ["expiry", "expiry"]);
-    pair.distil(5, 4000);
+    pair.distill(5, 4000);
     assert_eq!(causes(&mut pair), ["", ""]);
 }
 
@@ -87,20 +88,20 @@ fn bob_reports_lost_blocks_even_if_alice_has_forgotten_them() {
         pair.reconfigure(Alice, |_| {});
     }
     assert_eq!(causes(&mut pair), ["peer", "resets"]);
-    pair.distil(3, 4000);
+    pair.distill(3, 4000);
     assert_eq!(causes(&mut pair), ["", ""]);
 }
 
 #[test]
 fn the_gravest_problem_is_the_links_and_none_is_lost() {
     assert!(Cause::NAMES.iter().enumerate().all(|(place, (cause, _))| *cause as usize == place));
-    let mut status = message!(proto::LinkStatus { serving: true });
+    let mut status = Condition::of_figures(message!(proto::LinkStatus { serving: true }));
     status.add_problem(Cause::Aborts, "b");
     status.add_problem(Cause::Folder, "c");
     assert!(status.serving && !status.stopped);
     status.add_problem(Cause::Store, "a");
     assert_eq!(
-        (status.problem(), status.cause(), status.notices.concat()),
+        (status.problem(), status.cause.as_deref().unwrap(), status.notices.concat()),
         ("a", "store", "bc".into())
     );
     assert!(!status.serving && status.stopped);
@@ -109,7 +110,7 @@ fn the_gravest_problem_is_the_links_and_none_is_lost() {
 #[test]
 fn a_jump_of_the_wall_clock_erases_nothing_and_running_time_still_counts() {
     let mut pair = Pair::new(1);
-    pair.distil(1, 4000);
+    pair.distill(1, 4000);
     let keys = [(); 2].map(|()| pair.draw(Alice, 1, 64).unwrap());
     answered(pair.submit(Bob, 2, &batch(2, 4000)[1], false)).unwrap();
     for wall_ms in [2 * 86_400_000, 0, 1 << 50] {
@@ -126,12 +127,12 @@ fn a_jump_of_the_wall_clock_erases_nothing_and_running_time_still_counts() {
 
 #[test]
 fn the_label_of_a_short_seed_stays_with_the_key() {
-    let mut pair = Pair::with(1, 16, |policy| policy.settings.short_seed = true);
-    let labelled = pair.distil(1, 4000).secret_bits;
-    Role::BOTH
-        .into_iter()
-        .for_each(|role| pair.reconfigure(role, |policy| policy.settings.short_seed = false));
-    pair.distil(2, 4000);
+    let mut pair = Pair::with(1, 16, |policy| policy.distilled().settings.short_seed = true);
+    let labelled = pair.distill(1, 4000).secret_bits;
+    Role::BOTH.into_iter().for_each(|role| {
+        pair.reconfigure(role, |policy| policy.distilled().settings.short_seed = false)
+    });
+    pair.distill(2, 4000);
     assert_eq!(
         (pair.status(Bob).security(), pair.status(Bob).computational_bits),
         ("computational", labelled)

@@ -68,7 +68,7 @@ fn without_faults_both_ends_draw_at_once_and_no_key_is_lost() {
         let mut workload = Workload::new(seed);
         let mut made = BTreeMap::new();
         workload.run(|workload| {
-            let waiting = workload.pair.side(Alice).link.as_ref().unwrap().distiller.unconfirmed();
+            let waiting = workload.pair.side(Alice).link.as_ref().unwrap().commits.unconfirmed();
             made.extend(
                 waiting.map(|report| (report.block, report.secret_bits - report.auth_bits)),
             );

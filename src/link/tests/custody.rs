@@ -9,7 +9,7 @@ use super::*;
 fn either_side_can_draw_the_whole_pool_across_blocks() {
     for role in Role::BOTH {
         let mut pair = Pair::new(1);
-        (1..=3).for_each(|number| assert!(pair.distil(number, 4000).is_ok()));
+        (1..=3).for_each(|number| assert!(pair.distill(number, 4000).is_ok()));
         let count = pair.agreed_bits() / 264;
         let pads = pair.status(role).auth_bits;
         for _ in 0..count {
@@ -24,8 +24,8 @@ fn either_side_can_draw_the_whole_pool_across_blocks() {
 
 #[test]
 fn a_refused_request_costs_no_key() {
-    let mut pair = Pair::with(1, 16, |policy| policy.max_uncollected_keys = 3);
-    pair.distil(1, 4000);
+    let mut pair = Pair::with(1, 16, |policy| policy.common.max_uncollected_keys = 3);
+    pair.distill(1, 4000);
     let first = pair.draw(Alice, 2, 64).unwrap();
     let stored = pair.agreed_bits();
     assert_eq!(pair.draw(Alice, 2, 64).err(), Some(Refusal::TooManyUncollected));
@@ -45,8 +45,8 @@ fn a_refused_request_costs_no_key() {
 #[test]
 fn a_fetch_is_all_or_nothing_and_only_for_the_named_applications() {
     let mut pair = Pair::new(1);
-    pair.distil(1, 4000);
-    let answer = pair.begin_draw(Alice, &["bob", "carol"], 2, 128, 0);
+    pair.distill(1, 4000);
+    let answer = pair.begin_request(Alice, &["bob", "carol"], 2, 128, 0);
     pair.settle();
     let keys = answered(answer).unwrap();
     let [first, second] = ids(&keys)[..] else { panic!() };
@@ -71,7 +71,7 @@ fn a_fetch_is_all_or_nothing_and_only_for_the_named_applications() {
 #[test]
 fn an_uncollected_key_is_erased_when_it_expires() {
     let mut pair = Pair::new(1);
-    pair.distil(1, 4000);
+    pair.distill(1, 4000);
     let keys = pair.draw(Bob, 1, 128).unwrap();
     pair.pass_time(86_399_000);
     assert!(pair.side(Alice).machine.retains(&keys[0].bytes));
@@ -85,11 +85,11 @@ fn an_uncollected_key_is_erased_when_it_expires() {
 fn a_request_may_wait_for_key_until_its_deadline() {
     let mut pair = Pair::new(1);
     let [patient, hasty, gone] =
-        [5000, 1000, 5000].map(|wait| pair.begin_draw(Bob, &["alice"], 1, 256, wait));
+        [5000, 1000, 5000].map(|wait| pair.begin_request(Bob, &["alice"], 1, 256, wait));
     drop(gone);
     pair.pass_time(1000);
     assert!(matches!(refusal(hasty), Refusal::TooLittleKey { .. }));
-    let report = pair.distil(1, 4000);
+    let report = pair.distill(1, 4000);
     pair.collect(Alice, &answered(patient).unwrap());
     assert_eq!(pair.agreed_bits(), report.secret_bits - report.auth_bits - 256);
 }
@@ -109,12 +109,15 @@ fn a_key_can_be_requested_from_alice_as_soon_as_bob_has_reported() {
 #[test]
 fn a_caller_is_told_before_it_gives_up_on_a_slow_peer() {
     let mut pair = Pair::new(1);
-    pair.distil(1, 4000);
-    let answer = pair.begin_draw(Alice, &["bob"], 1, 256, 0);
+    pair.distill(1, 4000);
+    let answer = pair.begin_request(Alice, &["bob"], 1, 256, 0);
     pair.pass_time(8000);
     assert!(matches!(refusal(answer), Refusal::LinkDown(_)));
     // Its retry is refused without being sent, so it costs no more key.
-    assert!(matches!(refusal(pair.begin_draw(Alice, &["bob"], 1, 256, 0)), Refusal::LinkDown(_)));
+    assert!(matches!(
+        refusal(pair.begin_request(Alice, &["bob"], 1, 256, 0)),
+        Refusal::LinkDown(_)
+    ));
     pair.settle();
     let keys = pair.draw(Alice, 1, 256).unwrap();
     pair.collect(Bob, &keys);
@@ -123,12 +126,12 @@ fn a_caller_is_told_before_it_gives_up_on_a_slow_peer() {
 #[test]
 fn one_applications_waiting_requests_hold_up_no_other() {
     let mut pair = Pair::new(1);
-    pair.distil(1, 4000);
+    pair.distill(1, 4000);
     let _parked: Vec<_> =
-        (0..1024).map(|_| pair.begin_draw(Alice, &["bob"], 1, 1 << 20, 60_000)).collect();
+        (0..1024).map(|_| pair.begin_request(Alice, &["bob"], 1, 1 << 20, 60_000)).collect();
     assert_eq!(pair.draw(Alice, 1, 64).err(), Some(Refusal::Busy));
     let order = Order::new("other".into(), vec!["bob".into()], 1, 64).unwrap();
-    let answer = pair.ask(Alice, |reply| Request::Draw { order, wait_ms: 0, reply });
+    let answer = pair.ask(Alice, |reply| Request::NewKeys { order, wait_ms: 0, reply });
     pair.settle();
     assert_eq!(answered(answer).unwrap().len(), 1);
 }
@@ -139,6 +142,6 @@ fn the_raw_bits_are_erased_once_their_block_opens() {
     let raw = super::pair::batch(1, 2000)[0].to_packed();
     pair.submit_both(1, 2000, false);
     assert!(pair.side(Alice).machine.retains(&raw[..16]));
-    pair.distil(2, 2000);
+    pair.distill(2, 2000);
     assert!(!pair.side(Alice).machine.retains(&raw[..16]));
 }

@@ -7,7 +7,7 @@ use qdistill_core::events::{Basis, Event, Packer, Raw};
 use qdistill_core::protocol::Source;
 
 fn small_queues() -> Pair {
-    Pair::with(1, 16, |policy| policy.max_queued_bits = 12_000)
+    Pair::with(1, 16, |policy| policy.distilled().max_queued_bits = 12_000)
 }
 
 fn submit(pair: &mut Pair, role: Role, number: u64) -> std::result::Result<(), Refusal> {
@@ -18,7 +18,7 @@ fn submit(pair: &mut Pair, role: Role, number: u64) -> std::result::Result<(), R
 
 fn discarded(pair: &Pair, side: Role) -> Vec<(u64, &'static str)> {
     let of_side = |(role, record): &(Role, Record)| match record {
-        Record::Discard { batch, reason } if *role == side => Some((*batch, *reason)),
+        Record::Discard { batch, reason } if *role == side => Some((*batch, reason.name())),
         _ => None,
     };
     pair.records.iter().filter_map(of_side).collect()
@@ -102,15 +102,15 @@ fn a_backlog_is_no_problem_and_nothing_gives_way_to_it_in_any_order() {
 #[test]
 fn held_back_batches_do_not_cut_blocks_short() {
     let mut pair = Pair::with(1, 16, |policy| {
-        policy.settings.source = laser(0.1);
-        policy.max_queued_bytes = 1 << 16;
+        policy.distilled().settings.source = laser(0.1);
+        policy.distilled().max_queued_bytes = 1 << 16;
     });
     for number in 1..=16 {
         answered(pair.offer(Bob, Offer { number, ..Offer::default() }, events(10, 1))).unwrap();
     }
-    Role::BOTH
-        .into_iter()
-        .for_each(|role| pair.reconfigure(role, |policy| policy.settings.source = Source::Qubit));
+    Role::BOTH.into_iter().for_each(|role| {
+        pair.reconfigure(role, |policy| policy.distilled().settings.source = Source::Qubit)
+    });
     (21..=24).for_each(|number| drop(pair.submit_both(number, 1000, false)));
     pair.settle();
     assert_eq!((pair.status(Bob).blocks_ok, pair.status(Bob).blocks_aborted), (1, 0));
@@ -123,7 +123,7 @@ fn flushing_erases_the_queue_and_frees_its_numbers() {
     assert_eq!(answered(pair.ask(Alice, Request::Flush)), Ok(1));
     assert_eq!(refusal(waiting), Refusal::BatchFlushed(1));
     assert!(!pair.side(Alice).machine.retains(&batch(7, 4000)[0].to_packed()[..16]));
-    assert!(pair.distil(1, 4000).is_ok());
+    assert!(pair.distill(1, 4000).is_ok());
 }
 
 #[test]
@@ -156,7 +156,7 @@ fn a_retry_is_told_from_a_clash_whether_the_batch_is_queued_or_spent() {
 #[test]
 fn a_restarted_counter_does_not_pair_with_a_stale_batch() {
     let mut pair = Pair::new(1);
-    (0..3).for_each(|number| drop(pair.distil(number, 4000)));
+    (0..3).for_each(|number| drop(pair.distill(number, 4000)));
     submit(&mut pair, Alice, 3).unwrap();
     pair.run_for(1000);
     let mut anew =
@@ -186,10 +186,12 @@ fn an_acknowledged_batch_that_did_not_pair_can_be_replaced_even_after_a_restart(
 #[test]
 fn a_batch_never_runs_under_other_source_settings_than_it_was_taken_under() {
     for later in [laser(0.08), Source::Qubit] {
-        let mut pair = Pair::with(1, 16, |policy| policy.settings.source = laser(0.1));
+        let mut pair = Pair::with(1, 16, |policy| policy.distilled().settings.source = laser(0.1));
         let change = |pair: &mut Pair, source: &Source| {
             Role::BOTH.into_iter().for_each(|role| pair.crash(role));
-            pair.sides.iter_mut().for_each(|side| side.policy.settings.source = source.clone());
+            pair.sides
+                .iter_mut()
+                .for_each(|side| side.policy.distilled().settings.source = source.clone());
             pair.heal();
             Role::BOTH.map(|role| pair.status(role))
         };
@@ -222,9 +224,9 @@ fn a_batch_never_runs_under_other_source_settings_than_it_was_taken_under() {
 #[test]
 fn a_backlog_that_both_sides_hold_keeps_within_the_limit() {
     let mut pair = Pair::with(1, 16, |policy| {
-        policy.max_queued_bytes = 200_000;
-        policy.block_bits = 30_000;
-        policy.max_flight_bytes = 1;
+        policy.distilled().max_queued_bytes = 200_000;
+        policy.distilled().block_bits = 30_000;
+        policy.distilled().max_flight_bytes = 1;
     });
     for number in 1..=8 {
         for role in Role::BOTH {
@@ -241,7 +243,7 @@ fn a_backlog_that_both_sides_hold_keeps_within_the_limit() {
 fn the_limits_count_the_bytes_of_events() {
     // A lone detection takes 2.5 bytes, so each batch takes 90,112 on Bob's disk.
     let mut pair = Pair::with(1, 16, |policy| {
-        (policy.max_queued_bytes, policy.block_bits) = (200_000, 30_000)
+        (policy.distilled().max_queued_bytes, policy.distilled().block_bits) = (200_000, 30_000)
     });
     let offer = |pair: &mut Pair, role, number, raw| {
         answered(pair.offer(role, Offer { number, ..Offer::default() }, raw))
@@ -252,8 +254,9 @@ fn the_limits_count_the_bytes_of_events() {
 
     // Alice's 100,000 pulses take 50 kB, and as much again while she sifts.
     for (limit, most) in [(1 << 30, 4), (300_000, 2), (1, 1)] {
-        let mut pair =
-            Pair::with(1, 16, |policy| (policy.max_flight_bytes, policy.cores) = (limit, 8));
+        let mut pair = Pair::with(1, 16, |policy| {
+            (policy.distilled().max_flight_bytes, policy.distilled().cores) = (limit, 8)
+        });
         for number in 1..=4 {
             offer(&mut pair, Alice, number, events(100_000, 1)).unwrap();
             offer(&mut pair, Bob, number, events(4000, 20)).unwrap();

@@ -48,9 +48,10 @@ struct Device {
 impl Field {
     fn new(seed: u64) -> Self {
         let mut pair = Pair::with(seed, 64, |policy| {
-            policy.max_queued_bits = 8 * BATCH_BITS as u64;
-            policy.reconciler = None;
-            policy.settings.estimate = [Estimate::Sample, Estimate::Whole][seed as usize % 2];
+            policy.distilled().max_queued_bits = 8 * BATCH_BITS as u64;
+            policy.distilled().reconciler = None;
+            policy.distilled().settings.estimate =
+                [Estimate::Sample, Estimate::Whole][seed as usize % 2];
         });
         let rng = &mut pair.rng;
         let wire = Wire::new(2e4 * 50f64.powf(rng.random()), rng.random_range(1..80));
@@ -90,10 +91,10 @@ impl Field {
                 pair.crash(role);
                 let policy = &mut pair.sides[role.index()].policy;
                 match (change, pair.rng.random_range(0..3)) {
-                    (11, 0) => policy.block_bits = 3000,
-                    (11, 1) => policy.settings.eps_sec = 1e-3,
+                    (11, 0) => policy.distilled().block_bits = 3000,
+                    (11, 1) => policy.distilled().settings.eps_sec = 1e-3,
                     (11, _) => {
-                        policy.settings.source =
+                        policy.distilled().settings.source =
                             Source::new("decoy", &[0.5, 0.1], &[0.7, 0.3]).unwrap()
                     }
                     _ => *policy = self.sound[role.index()].clone(),
@@ -108,12 +109,11 @@ impl Field {
         self.attacked_until = 0;
         for role in Role::BOTH {
             let side = pair.side(role);
-            let sound = &self.sound[role.index()];
+            let sound = &mut self.sound[role.index()];
             side.machine.fail_after(None);
             side.generator.stall(false);
-            if (&side.policy.settings, side.policy.block_bits)
-                != (&sound.settings, sound.block_bits)
-            {
+            let [used, right] = [side.policy.distilled(), sound.distilled()];
+            if used.settings != right.settings || used.block_bits != right.block_bits {
                 side.policy = sound.clone();
                 pair.crash(role);
             }

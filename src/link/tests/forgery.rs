@@ -14,7 +14,7 @@ fn no_meddling_repeats_a_key_or_pad_or_gives_the_ends_different_keys() {
         let mut workload = Workload::new(seed);
         workload.honest_wire = false;
         // Eve begins once there is key to go after.
-        (101..104).for_each(|number| assert!(workload.pair.distil(number, 4000).is_ok()));
+        (101..104).for_each(|number| assert!(workload.pair.distill(number, 4000).is_ok()));
         let mut recorded: Vec<proto::Frame> = Vec::new();
         workload.run(|workload| {
             let pair = &mut workload.pair;
@@ -62,9 +62,9 @@ fn forge(pair: &mut Pair, to: Role, kind: Kind) {
 #[test]
 fn a_forged_grant_cannot_reach_into_the_peers_share() {
     let mut pair = Pair::new(1);
-    pair.distil(1, 4000);
+    pair.distill(1, 4000);
     let bytes = pair.agreed_bits() / 8;
-    let answer = pair.begin_draw(Alice, &["bob"], 1, 8 * bytes, 0);
+    let answer = pair.begin_request(Alice, &["bob"], 1, 8 * bytes, 0);
     let spans = proto::Spans { blocks: vec![1], offsets: vec![0], lengths: vec![bytes as u32] };
     forge(
         &mut pair,
@@ -78,7 +78,7 @@ fn a_forged_grant_cannot_reach_into_the_peers_share() {
 #[test]
 fn a_forged_transfer_moves_no_key_and_spends_its_pad() {
     let mut pair = Pair::new(1);
-    pair.distil(1, 4000);
+    pair.distill(1, 4000);
     let before = pair.status(Alice);
     let pad = pair.side(Alice).link.as_ref().unwrap().cx.store.next_pad(Bob);
     let shares = proto::Shares { blocks: vec![1], given: vec![1000] }.encode_to_vec();
@@ -94,8 +94,8 @@ fn a_forged_transfer_moves_no_key_and_spends_its_pad() {
 #[test]
 fn a_redirected_order_gives_the_other_application_no_usable_id() {
     let mut pair = Pair::new(1);
-    pair.distil(1, 4000);
-    let answer = pair.begin_draw(Alice, &["bob"], 1, 256, 0);
+    pair.distill(1, 4000);
+    let answer = pair.begin_request(Alice, &["bob"], 1, 256, 0);
     for frame in pair.side(Bob).inbox.iter_mut().flatten() {
         if let Some(Kind::Draw(proto::Draw { order: Some(order), .. })) = &mut frame.kind {
             order.slaves = vec!["eve".into()];
@@ -125,7 +125,7 @@ fn the_link_heals_after_forged_block_numbers() {
         pair.cut();
         pair.heal();
     }
-    assert!(pair.distil(1, 4000).is_ok());
+    assert!(pair.distill(1, 4000).is_ok());
 }
 
 #[test]
@@ -141,7 +141,7 @@ fn a_silent_peer_is_dropped_and_its_block_ends() {
     pair.pass_time(61_000);
     assert!(answered(alices).unwrap().unwrap().message().contains("did not answer in time"));
     pair.heal();
-    assert!(pair.distil(2, 4000).is_ok());
+    assert!(pair.distill(2, 4000).is_ok());
     assert_eq!(Role::BOTH.map(|role| pair.status(role).blocks_aborted), [1, 1]);
 }
 

@@ -23,8 +23,14 @@ fn as_released(hello: &mut proto::Hello) {
 fn stored_key_is_served_and_batches_queue_whatever_differs() {
     type Change = fn(&mut Pair);
     let changes: [(Change, &str); 3] = [
-        (|pair| pair.reconfigure(Bob, |policy| policy.block_bits = 3000), "block_bits is"),
-        (|pair| pair.reconfigure(Alice, |policy| policy.settings.eps_sec = 1e-3), "eps_sec is"),
+        (
+            |pair| pair.reconfigure(Bob, |policy| policy.distilled().block_bits = 3000),
+            "block_bits is",
+        ),
+        (
+            |pair| pair.reconfigure(Alice, |policy| policy.distilled().settings.eps_sec = 1e-3),
+            "eps_sec is",
+        ),
         (
             |pair| meet_as(pair, |hello| (hello.version, hello.max_version) = (3, 4)),
             "2 here and 3 to 4",
@@ -32,7 +38,7 @@ fn stored_key_is_served_and_batches_queue_whatever_differs() {
     ];
     for (change, difference) in changes {
         let mut pair = Pair::new(1);
-        pair.distil(1, 4000);
+        pair.distill(1, 4000);
         let policies = pair.sides.each_ref().map(|side| side.policy.clone());
         change(&mut pair);
         pair.submit_both(2, 4000, false)
@@ -61,13 +67,13 @@ fn a_later_daemon_and_a_released_one_both_make_key() {
     meet_as(&mut pair, |hello| {
         (hello.max_version, hello.features) = (9, vec!["first-come".into(), "later".into()])
     });
-    assert!(pair.distil(1, 4000).is_ok());
+    assert!(pair.distill(1, 4000).is_ok());
     assert_eq!(pair.status(Alice).features, ["first-come"]);
     meet_as(&mut pair, as_released);
-    assert!(pair.distil(2, 4000).is_ok() && pair.status(Bob).features.is_empty());
+    assert!(pair.distill(2, 4000).is_ok() && pair.status(Bob).features.is_empty());
 
     // A released daemon would not answer, so a draw is refused at once and with the cause.
-    pair.reconfigure(Bob, |policy| policy.block_bits = 3000);
+    pair.reconfigure(Bob, |policy| policy.distilled().block_bits = 3000);
     meet_as(&mut pair, as_released);
     assert!(pair.draw(Alice, 1, 64).err().unwrap().to_string().contains("block_bits"));
     answered(pair.submit(Alice, 3, &super::pair::batch(3, 4000)[0], false)).unwrap();
@@ -77,13 +83,13 @@ fn a_later_daemon_and_a_released_one_both_make_key() {
 fn a_key_for_the_first_to_come_reaches_one_application() {
     for (is_released, winner) in [(false, "router"), (false, "bob"), (true, "bob")] {
         let mut pair = Pair::new(1);
-        pair.distil(1, 4000);
+        pair.distill(1, 4000);
         if is_released {
             meet_as(&mut pair, as_released);
         }
         let order = Order::new("alice".into(), vec!["bob".into()], 1, 256).unwrap();
         let order = order.or_first_of(&["router".into()]).unwrap();
-        let answer = pair.ask(Alice, |reply| Request::Draw { order, wait_ms: 0, reply });
+        let answer = pair.ask(Alice, |reply| Request::NewKeys { order, wait_ms: 0, reply });
         pair.settle();
         let keys = answered(answer).unwrap();
         assert_eq!(pair.status(Bob).uncollected_keys, 1);

@@ -8,7 +8,7 @@ use qdistill_core::protocol::Report;
 const BITS: usize = 10_000;
 
 fn distil_unestablished(pair: &mut Pair, number: u64) -> Report {
-    let report = pair.distil_bits(number, flawless_batch(number, BITS));
+    let report = pair.distill_bits(number, flawless_batch(number, BITS));
     assert!(report.is_ok() && report.secrecy() == Secrecy::NotEstablished, "{report:?}");
     report
 }
@@ -40,17 +40,17 @@ fn pair_of_older_peers() -> Pair {
     pair
 }
 
-fn health(pair: &mut Pair, role: Role) -> &mut crate::store::PoolHealth {
-    &mut pair.side(role).link.as_mut().unwrap().cx.store.state.pool_health
+fn health(pair: &mut Pair, role: Role) -> &mut crate::store::AuthKeyHealth {
+    &mut pair.side(role).link.as_mut().unwrap().cx.store.state.auth_health
 }
 
 #[test]
 fn a_key_has_the_worst_label_of_its_bytes_through_restarts_transfers_and_holding() {
     let mut pair = Pair::new(1);
     let stored = |report: Report| report.secret_bits - report.auth_bits;
-    let good_bits = stored(pair.distil(1, BITS));
+    let good_bits = stored(pair.distill(1, BITS));
     let bad_bits = stored(distil_unestablished(&mut pair, 2));
-    pair.distil(3, BITS);
+    pair.distill(3, BITS);
     Role::BOTH.into_iter().for_each(|role| pair.reconfigure(role, |_| {}));
     for role in Role::BOTH {
         let status = pair.status(role);
@@ -74,18 +74,24 @@ fn a_key_has_the_worst_label_of_its_bytes_through_restarts_transfers_and_holding
 
 #[test]
 fn a_short_spell_gives_no_pad_and_the_pool_heals_by_itself() {
-    for spell in [1, 2, 7] {
+    for unestablished_streak in [1, 2, 7] {
         let mut pair = Pair::new(1);
         pair.tap = Some(Vec::new());
-        (1..=spell).for_each(|number| drop(distil_unestablished(&mut pair, number)));
+        (1..=unestablished_streak).for_each(|number| drop(distil_unestablished(&mut pair, number)));
         let notices = pair.status(Bob).notices.concat();
-        assert_eq!(notices.contains("have not refilled the authentication pool"), spell > 1);
-        for number in spell + 1..spell + 20 {
-            assert_eq!(pair.distil(number, BITS).secrecy(), Secrecy::Established);
+        assert_eq!(
+            notices.contains("have not refilled the authentication pool"),
+            unestablished_streak > 1
+        );
+        for number in unestablished_streak + 1..unestablished_streak + 20 {
+            assert_eq!(pair.distill(number, BITS).secrecy(), Secrecy::Established);
         }
         let origins = pad_origins(&pair);
-        assert!(origins.iter().all(|origin| !(1..=spell).contains(origin)), "{origins:?}");
-        assert!(origins.iter().any(|&origin| origin > spell));
+        assert!(
+            origins.iter().all(|origin| !(1..=unestablished_streak).contains(origin)),
+            "{origins:?}"
+        );
+        assert!(origins.iter().any(|&origin| origin > unestablished_streak));
         assert_eq!(pair.status(Alice).auth_bits, pair.status(Bob).auth_level_bits);
     }
 }
@@ -99,7 +105,7 @@ fn a_stray_block_spoils_no_pool_that_transfers_have_drained() {
         store.commit().unwrap();
     }
     assert!(!blames_the_pool(&distil_unestablished(&mut pair, 1)));
-    assert_eq!(pair.distil(2, BITS).secrecy(), Secrecy::Established);
+    assert_eq!(pair.distill(2, BITS).secrecy(), Secrecy::Established);
 }
 
 #[test]
@@ -114,7 +120,7 @@ fn a_link_that_makes_nothing_better_keeps_running_and_says_what_its_pool_needs()
     }
     assert!(pad_origins(&pair).contains(&9));
     Role::BOTH.into_iter().for_each(|role| pair.reconfigure(role, |_| {}));
-    let report = pair.distil(25, BITS);
+    let report = pair.distill(25, BITS);
     assert!(blames_the_pool(&report) && report.findings.len() == 1);
     assert_eq!(report.security(), "not-established");
     for role in Role::BOTH {
@@ -124,7 +130,7 @@ fn a_link_that_makes_nothing_better_keeps_running_and_says_what_its_pool_needs()
     }
 
     for (number, strict) in (26..).zip(Role::BOTH) {
-        pair.reconfigure(strict, |policy| policy.settings.strict = true);
+        pair.reconfigure(strict, |policy| policy.distilled().settings.strict = true);
         let stored = pair.agreed_bits();
         let answers = pair.submit_both(number, BITS, true);
         pair.settle();
@@ -132,11 +138,11 @@ fn a_link_that_makes_nothing_better_keeps_running_and_says_what_its_pool_needs()
         assert_eq!(reports[strict.index()].reason(), "not-established");
         assert_eq!(pair.agreed_bits(), stored);
         assert_eq!(pair.status(strict).cause(), "pool-not-established");
-        pair.reconfigure(strict, |policy| policy.settings.strict = false);
+        pair.reconfigure(strict, |policy| policy.distilled().settings.strict = false);
     }
 
-    pair.replace_pool(16, false);
-    assert_eq!(pair.distil(28, BITS).secrecy(), Secrecy::Established);
+    pair.replace_preshared(16, false);
+    assert_eq!(pair.distill(28, BITS).secrecy(), Secrecy::Established);
 }
 
 #[test]
@@ -151,16 +157,17 @@ fn each_side_marks_its_pool_before_the_peer_can_have_such_pads() {
     pair.start(Alice);
     assert_eq!(Role::BOTH.map(|role| health(&mut pair, role).is_unestablished), [true, false]);
     pair.heal();
-    assert!(blames_the_pool(&pair.distil(10, BITS)));
+    assert!(blames_the_pool(&pair.distill(10, BITS)));
 }
 
 #[test]
 fn an_older_peer_is_made_to_drop_a_short_spells_pads() {
-    for spell in [1, 2, 5] {
+    for unestablished_streak in [1, 2, 5] {
         let mut pair = pair_of_older_peers();
-        let last = (1..=spell).map(|number| distil_unestablished(&mut pair, number)).last();
+        let last =
+            (1..=unestablished_streak).map(|number| distil_unestablished(&mut pair, number)).last();
         assert!(!blames_the_pool(&last.unwrap()));
-        let mut number = spell;
+        let mut number = unestablished_streak;
         while pair.hang_ups == 0 {
             number += 1;
             assert!(number < 12, "the peer is about to use the first block's pads");
@@ -170,7 +177,7 @@ fn an_older_peer_is_made_to_drop_a_short_spells_pads() {
             pair.settle();
         }
         meet_as(&mut pair, without_labels);
-        assert!(!blames_the_pool(&pair.distil(number + 1, BITS)));
+        assert!(!blames_the_pool(&pair.distill(number + 1, BITS)));
     }
 }
 
@@ -181,7 +188,7 @@ fn a_store_learns_the_labels_of_its_blocks_that_only_the_peer_has_kept() {
         let block = distil_unestablished(&mut pair, 1).block;
         let store = &mut pair.side(forgetful).link.as_mut().unwrap().cx.store;
         store.label_block(block, Secrecy::Established).and_then(|()| store.commit()).unwrap();
-        pair.reconfigure(forgetful, |policy| policy.settings.strict = true);
+        pair.reconfigure(forgetful, |policy| policy.distilled().settings.strict = true);
         assert_eq!(pair.draw(forgetful, 1, 64).unwrap()[0].label(), Some("not-established"));
         assert!(pair.status(forgetful).notices.concat().contains("still served"));
     }

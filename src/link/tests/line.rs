@@ -6,10 +6,10 @@ use super::*;
 
 fn slow_pair(bits_a_second: f64, adjust: impl Fn(&mut Policy)) -> Pair {
     let mut pair = Pair::with(1, 1024, |policy| {
-        policy.max_queued_bits = 1 << 30;
-        policy.max_stored_bits = 1 << 30;
-        policy.reconciler = None;
-        policy.block_bits = 200_000;
+        policy.distilled().max_queued_bits = 1 << 30;
+        policy.common.max_stored_bits = 1 << 30;
+        policy.distilled().reconciler = None;
+        policy.distilled().block_bits = 200_000;
         adjust(policy);
     });
     pair.cut();
@@ -31,7 +31,7 @@ fn is_seed(kind: &Kind) -> bool {
 #[test]
 fn a_backlog_fills_a_slow_line_loses_nothing_and_lets_draws_pass() {
     for (bits_a_second, slowest_draw_ms) in [(1e6, 600), (2e5, 1000)] {
-        let mut pair = slow_pair(bits_a_second, |policy| policy.peer_timeout_ms = 5000);
+        let mut pair = slow_pair(bits_a_second, |policy| policy.common.peer_timeout_ms = 5000);
         let pads = pair.status(Alice).auth_bits;
         (1..=40).for_each(|number| drop(pair.submit_both(number, 200_000, false)));
         pair.connect();
@@ -41,7 +41,8 @@ fn a_backlog_fills_a_slow_line_loses_nothing_and_lets_draws_pass() {
             assert!(pair.now.steady_ms < start + 200_000 && pair.hang_ups == 0);
             let role = Role::BOTH[draws % 2];
             let has_key = pair.status(role).stored_bits > 0;
-            let answer = has_key.then(|| pair.begin_draw(role, &[role.peer().name()], 1, 256, 0));
+            let answer =
+                has_key.then(|| pair.begin_request(role, &[role.peer().name()], 1, 256, 0));
             pair.run_for(slowest_draw_ms);
             if let Some(answer) = answer {
                 pair.collect(role.peer(), &answered(answer).unwrap());
@@ -63,7 +64,7 @@ fn a_backlog_fills_a_slow_line_loses_nothing_and_lets_draws_pass() {
 
 #[test]
 fn no_deadline_passes_under_a_message_that_takes_many_time_outs() {
-    let mut pair = slow_pair(5e4, |policy| policy.peer_timeout_ms = 3000);
+    let mut pair = slow_pair(5e4, |policy| policy.common.peer_timeout_ms = 3000);
     pair.connect();
     let [alices, _bobs] = pair.submit_both(1, 1_000_000, true);
     (0..120).for_each(|_| pair.run_for(250));
@@ -107,7 +108,7 @@ fn a_reset_before_the_peer_has_the_seed_costs_no_pad_and_is_reported_as_such() {
         pair.run_for(6000);
     }
     assert_eq!(pair.status(Bob).auth_bits, pads);
-    assert!(pair.distil(41, 4000).is_ok());
+    assert!(pair.distill(41, 4000).is_ok());
 }
 
 /// Cuts the line whenever Alice's tags are on it, until `end`. Says for how long she last paused.
@@ -124,7 +125,10 @@ fn reset_under_tags(pair: &mut Pair, number: &mut u64, end: u64) -> u64 {
         pair.connect();
         let now = pair.now.steady_ms;
         let link = pair.side(Alice).link.as_ref().unwrap();
-        let pause = link.distiller.pause_ms(&link.cx);
+        let pause = match link.source.resets(&link.cx) {
+            Some(problem::Resets::DuringBlocks { pause_ms }) => pause_ms,
+            _ => 0,
+        };
         if now + pause > end {
             return pause;
         }
@@ -137,7 +141,9 @@ fn reset_under_tags(pair: &mut Pair, number: &mut u64, end: u64) -> u64 {
 
 #[test]
 fn a_day_of_resets_leaves_the_pool_half_full_and_the_link_returns_by_itself() {
-    let mut pair = Pair::with(1, 1024, |policy| (policy.cores, policy.expiry_ms) = (64, 1 << 40));
+    let mut pair = Pair::with(1, 1024, |policy| {
+        (policy.distilled().cores, policy.common.expiry_ms) = (64, 1 << 40)
+    });
     let full = pair.status(Alice).auth_bits;
     let mut number = 0;
     let pause = reset_under_tags(&mut pair, &mut number, 86_400_000);
@@ -153,7 +159,7 @@ fn a_day_of_resets_leaves_the_pool_half_full_and_the_link_returns_by_itself() {
 
 #[test]
 fn even_the_smallest_pool_outlasts_a_day_of_resets() {
-    let mut pair = Pair::with(1, 16, |policy| policy.expiry_ms = 1 << 40);
+    let mut pair = Pair::with(1, 16, |policy| policy.common.expiry_ms = 1 << 40);
     let pause = reset_under_tags(&mut pair, &mut 0, 86_400_000);
     pair.settle();
     assert!(!pair.status(Alice).stopped);

@@ -31,5 +31,6 @@ use pair::Pair;
 
 use super::*;
 use qdistill_core::protocol::Role::{Alice, Bob};
-use qdistill_core::protocol::{Estimate, Settings};
+use qdistill_core::protocol::{Estimate, PAD_BYTES, Role, Settings};
 use qdistill_core::reconcile::Reconciler;
+use qdistill_core::secrecy::Secrecy;

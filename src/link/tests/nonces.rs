@@ -12,8 +12,8 @@ use qdistill_sim::fixtures::passive;
 
 fn link() -> Pair {
     Pair::with(1, 16, |policy| {
-        policy.settings.estimate = Estimate::Whole;
-        policy.settings.devices = passive();
+        policy.distilled().settings.estimate = Estimate::Whole;
+        policy.distilled().settings.devices = passive();
     })
 }
 
@@ -118,7 +118,7 @@ fn a_queued_batch_is_held_to_the_dead_time_that_is_set_when_its_block_begins() {
         let clicks_of_bob = made_under.map(|clicks| proto::Clicks { stretches: 1, ..clicks });
         let provenance = Provenance { clicks: clicks_of_bob, ..Provenance::default() };
         pair.offer(Bob, Offer { provenance, ..offer(1, Bob, false) }, clicks(1, Bob));
-        pair.reconfigure(Bob, |policy| policy.guard_ps = 1_010_000);
+        pair.reconfigure(Bob, |policy| policy.distilled().guard_ps = 1_010_000);
         assert_eq!(finish(&mut pair, 1).secrecy, "not-established");
         let says_so = |(role, record): &(Role, Record)| matches!(record, Record::Block(report) if *role == Bob && report.warnings.concat().contains(cause));
         assert!(pair.records.iter().any(says_so), "{cause}");

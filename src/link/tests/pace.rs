@@ -1,9 +1,9 @@
 //! What `auto` picks.
 
 use super::super::connection::Throughput;
-use super::super::distil::pace::{Conditions, Method, Supply};
 use super::pair::answered;
 use super::*;
+use crate::source::distilled::pace::{Conditions, Method, Supply};
 use qdistill_core::reconcile::Haste::{Brisk, Hurried, Patient};
 use qdistill_core::reconcile::Reconciler::{Cascade, Ldpc};
 
@@ -67,9 +67,9 @@ fn the_window_grows_with_the_round_trip_within_its_bounds() {
 /// Bob's most blocks in flight, while ten of 4,000 bits pass. Each is forecast to take 32,000 bytes.
 fn most_in_flight(limits: [u64; 2], alice_ignores_them: bool) -> u32 {
     let mut pair = Pair::with(1, 16, |policy| {
-        policy.reconciler = Some(Ldpc);
-        policy.cores = 8;
-        policy.max_flight_bytes = limits[policy.role.index()];
+        policy.distilled().reconciler = Some(Ldpc);
+        policy.distilled().cores = 8;
+        policy.distilled().max_flight_bytes = limits[policy.common.role.index()];
     });
     if alice_ignores_them {
         pair.side(Alice).link.as_mut().unwrap().cx.peer.terms.max_flight_bytes = u64::MAX;
@@ -99,8 +99,9 @@ fn the_lower_memory_limit_holds_and_bob_enforces_his_own() {
 #[test]
 fn the_link_measures_its_round_trip_and_both_reports_name_the_choice() {
     for (delay_ms, expected) in [(0, "cascade"), (400, "ldpc")] {
-        let mut pair =
-            Pair::with(1, 16, |policy| (policy.reconciler, policy.block_bits) = (None, 1_000_000));
+        let mut pair = Pair::with(1, 16, |policy| {
+            (policy.distilled().reconciler, policy.distilled().block_bits) = (None, 1_000_000)
+        });
         pair.cut();
         pair.connect();
         Role::BOTH.into_iter().for_each(|role| assert!(pair.deliver(role, 1)));
@@ -118,8 +119,9 @@ fn the_link_measures_its_round_trip_and_both_reports_name_the_choice() {
 
 #[test]
 fn auto_on_one_side_only_is_a_difference() {
-    let mut pair =
-        Pair::with(1, 16, |policy| policy.reconciler = Some(Ldpc).filter(|_| policy.role == Alice));
+    let mut pair = Pair::with(1, 16, |policy| {
+        policy.distilled().reconciler = Some(Ldpc).filter(|_| policy.common.role == Alice)
+    });
     assert!(
         pair.status(Bob).problem().contains("reconciler is \"auto\" here and \"ldpc\" on the peer")
     );

@@ -50,7 +50,7 @@ pub struct Side {
     pub inbox: VecDeque<Option<proto::Frame>>,
     pub jobs: VecDeque<Job>,
     /// For the other links of its node.
-    pub passes: VecDeque<Pass>,
+    pub handoffs: VecDeque<Handoff>,
     pub generator: Arc<Generator>,
     attached: bool,
     last_pad: Option<PadName>,
@@ -66,35 +66,40 @@ impl Pair {
         let rng = ChaCha8Rng::seed_from_u64(seed);
         let entropy = Seeded::shared(seed);
         let side = |role| {
-            let mut policy = Policy {
-                guard_ps: 0,
+            let common = CommonPolicy {
                 name: "test".into(),
                 role,
+                node: String::new(),
+                peer: String::new(),
+                max_stored_bits: 1 << 20,
+                max_uncollected_keys: 1000,
+                expiry_ms: 86_400_000,
+                peer_timeout_ms: 60_000,
+                hop: HopPolicy::default(),
+            };
+            let distilled = DistilledPolicy {
                 settings: Settings { eps_sec: 1e-2, ..Settings::default() },
                 reconciler: Some(Reconciler::ALL[seed as usize / 2 % 2]),
                 insists_on_sample: false,
-                b_step: None,
+                advantage_distillation: None,
+                guard_ps: 0,
                 cores: 2,
                 block_bits: 4000,
                 max_queued_bits: 1 << 20,
                 max_queued_bytes: 1 << 30,
                 queue_in_memory: false,
                 max_flight_bytes: 1 << 30,
-                max_stored_bits: 1 << 20,
-                max_uncollected_keys: 1000,
-                expiry_ms: 86_400_000,
-                peer_timeout_ms: 60_000,
-                relaying: Relaying::default(),
             };
+            let mut policy = Policy { common, source: SourcePolicy::Distilled(distilled.into()) };
             adjust(&mut policy);
-            let (inbox, jobs, passes) = Default::default();
+
             Side {
                 machine: Machine::new(),
                 policy,
                 link: None,
-                inbox,
-                jobs,
-                passes,
+                inbox: VecDeque::new(),
+                jobs: VecDeque::new(),
+                handoffs: VecDeque::new(),
                 generator: Arc::new(Generator { bytes: entropy.clone(), is_stalled: false.into() }),
                 attached: false,
                 last_pad: None,
@@ -105,12 +110,12 @@ impl Pair {
         let records = Vec::new();
         let mut pair =
             Self { sides, now, rng, hang_ups: 0, wire: None, records, tap: None, entropy };
-        pair.replace_pool(pads, false);
+        pair.replace_preshared(pads, false);
         pair
     }
 
     /// What the operator does with `auth refill` or `recover`, and the restart after it.
-    pub fn replace_pool(&mut self, pads: u32, recover: bool) {
+    pub fn replace_preshared(&mut self, pads: u32, recover: bool) {
         let preshared = Preshared::generate(pads, &*self.entropy).unwrap();
         Role::BOTH.into_iter().for_each(|role| self.install(role, &preshared, recover));
         self.heal();
@@ -120,7 +125,7 @@ impl Pair {
     pub fn install(&mut self, role: Role, preshared: &Preshared, recover: bool) {
         self.crash(role);
         let mut store = self.side(role).machine.open().unwrap();
-        store.install_pool(preshared).unwrap();
+        store.install_preshared(preshared).unwrap();
         if recover {
             store.recover().unwrap();
         }
@@ -136,7 +141,9 @@ impl Pair {
     pub fn crash(&mut self, role: Role) {
         self.detach(role);
         let side = &mut self.sides[role.index()];
-        (side.link, side.jobs, side.passes) = Default::default();
+        side.link = None;
+        side.jobs.clear();
+        side.handoffs.clear();
         side.machine.fail_after(None);
         side.machine.lose_power(|| self.rng.random());
     }
@@ -283,11 +290,11 @@ impl Pair {
     }
 
     /// Makes one block of one batch, and gives the report that both sides got.
-    pub fn distil(&mut self, number: u64, len: usize) -> Report {
-        self.distil_bits(number, batch(number, len))
+    pub fn distill(&mut self, number: u64, len: usize) -> Report {
+        self.distill_bits(number, batch(number, len))
     }
 
-    pub fn distil_bits(&mut self, number: u64, bits: [Bits; 2]) -> Report {
+    pub fn distill_bits(&mut self, number: u64, bits: [Bits; 2]) -> Report {
         let answers = Role::BOTH.map(|role| self.submit(role, number, &bits[role.index()], true));
         self.settle();
         let [alices, bobs] = answers.map(|answer| answered(answer).unwrap().unwrap());
@@ -296,7 +303,7 @@ impl Pair {
     }
 
     /// The side's own application asks for keys for `slaves`.
-    pub fn begin_draw(
+    pub fn begin_request(
         &mut self,
         role: Role,
         slaves: &[&str],
@@ -306,7 +313,7 @@ impl Pair {
     ) -> Answer<Vec<Key>> {
         let slaves = slaves.iter().map(|&slave| slave.into()).collect();
         let order = Order::new(role.name().into(), slaves, number, bits).unwrap();
-        self.ask(role, |reply| Request::Draw { order, wait_ms, reply })
+        self.ask(role, |reply| Request::NewKeys { order, wait_ms, reply })
     }
 
     pub fn draw(
@@ -315,7 +322,7 @@ impl Pair {
         number: u64,
         bits: u64,
     ) -> std::result::Result<Vec<Key>, Refusal> {
-        let answer = self.begin_draw(role, &[role.peer().name()], number, bits, 0);
+        let answer = self.begin_request(role, &[role.peer().name()], number, bits, 0);
         self.settle();
         answered(answer)
     }
@@ -339,7 +346,7 @@ impl Pair {
     }
 
     pub fn status(&mut self, role: Role) -> proto::LinkStatus {
-        answered(self.ask(role, Request::Status)).unwrap()
+        answered(self.ask(role, Request::Status)).unwrap().into_message()
     }
 
     /// The stored bits, on which the two sides must agree, as on their pads and blocks.
@@ -377,7 +384,7 @@ impl Pair {
                 self.detach(role);
             }
             Action::Work(job) => self.side(role).jobs.push_back(job),
-            Action::Pass(pass) => self.side(role).passes.push_back(*pass),
+            Action::Handoff(pass) => self.side(role).handoffs.push_back(*pass),
             Action::Reply(reply) => reply(),
             Action::Record(record) => self.records.push((role, record)),
         }
@@ -402,6 +409,25 @@ impl Pair {
     fn disk_failed(&mut self, role: Role, error: &StoreError) {
         assert!(matches!(error, StoreError::Disk(_)), "{error}");
         self.crash(role);
+    }
+}
+
+impl Policy {
+    pub(crate) fn is_relayed(&self) -> bool {
+        matches!(self.source, SourcePolicy::Relayed(_))
+    }
+
+    pub(crate) fn distilled(&mut self) -> &mut DistilledPolicy {
+        let SourcePolicy::Distilled(policy) = &mut self.source else {
+            panic!("it is not distilled")
+        };
+        policy
+    }
+
+    pub(crate) fn if_relayed(&mut self, adjust: impl FnOnce(&mut RelayedPolicy)) {
+        if let SourcePolicy::Relayed(policy) = &mut self.source {
+            adjust(policy);
+        }
     }
 }
 

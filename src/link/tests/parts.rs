@@ -3,19 +3,20 @@
 use tokio::sync::oneshot;
 
 use super::super::connection::Connection;
-use super::super::intake::Demand;
 use super::pair::{answered, batch};
 use super::*;
+use crate::source::distilled::intake::{Demand, Intake};
 
 /// Two stores that hold one block, each with its connection open.
 fn contexts() -> (Pair, [Context; 2]) {
     let mut pair = Pair::new(1);
-    pair.distil(1, 4000);
+    pair.distill(1, 4000);
     let mut both = Role::BOTH.map(|role| {
         pair.crash(role);
         let side = pair.side(role);
-        let mut cx =
-            Context::new(side.policy.clone(), side.machine.open().unwrap(), Now::default());
+        let Policy { common, source } = side.policy.clone();
+        let profile = source.setup().profile(&common);
+        let mut cx = Context::new(common, profile, side.machine.open().unwrap(), Now::default());
         cx.peer.greet(&cx.policy, &cx.store, 0).unwrap();
         cx
     });
@@ -56,8 +57,9 @@ fn the_connection_holds_block_data_back_and_lets_a_draw_pass() {
 
 #[test]
 fn the_intake_pairs_batches_for_a_block() {
-    let (_pair, [mut cx, _]) = contexts();
-    let mut intake = Intake::new(&cx, b"secret").unwrap();
+    let (mut pair, [mut cx, _]) = contexts();
+    let policy = Arc::new(pair.side(Alice).policy.distilled().clone());
+    let mut intake = Intake::new(&cx, policy, b"secret").unwrap();
     for number in [2, 3] {
         let offer = Offer { number, ..Offer::default() };
         let (reply, answer) = oneshot::channel();
@@ -66,24 +68,29 @@ fn the_intake_pairs_batches_for_a_block() {
         sent(&mut cx);
         assert_eq!(answered(answer), Ok(None));
     }
-    assert_eq!(intake.queue().next_block(&cx.policy, 0), None);
+    assert_eq!(intake.queue().next_block(0), None);
     let holding = proto::Holding { number: 3, bits: 4000, ..Default::default() };
     assert!(intake.peer_holds(&mut cx, holding).is_ok());
-    assert_eq!(intake.queue().next_block(&cx.policy, 0).unwrap()[0].number, 3);
+    assert_eq!(intake.queue().next_block(0).unwrap()[0].number, 3);
 }
 
 #[test]
 fn custody_serves_stored_key_with_no_intake_and_no_distilling() {
     let (_pair, mut both) = contexts();
     let [mut alices, mut bobs] =
-        both.each_mut().map(|cx| Custody::new(Arc::new(cx.store.pool_keys().unwrap())));
+        both.each_mut().map(|cx| Custody::new(Arc::new(cx.store.long_lived_keys().unwrap())));
     let [alice, bob] = &mut both;
     let (reply, drawn) = oneshot::channel();
     let (fetch, fetched) = oneshot::channel();
-    alices.draw(alice, Order::new("alice".into(), vec!["bob".into()], 1, 256).unwrap(), 0, reply);
+    alices.request_keys(
+        alice,
+        Order::new("alice".into(), vec!["bob".into()], 1, 256).unwrap(),
+        0,
+        reply,
+    );
     assert!(alices.proceed(alice).is_ok());
     let Some(Kind::Draw(draw)) = sent(alice).remove(0).kind else { panic!("no draw left") };
-    assert!(bobs.answer_draw(bob, draw).is_ok());
+    assert!(bobs.answer_key_request(bob, draw).is_ok());
     let Some(Kind::Grant(grant)) = sent(bob).remove(0).kind else { panic!("no grant left") };
     assert!(alices.receive_grant(alice, grant).is_ok());
     sent(alice);
@@ -96,17 +103,16 @@ fn custody_serves_stored_key_with_no_intake_and_no_distilling() {
 #[test]
 fn distilling_drops_a_peer_that_mixes_two_messages() {
     let (pair, [_, mut cx]) = contexts();
-    let keys = Arc::new(cx.store.pool_keys().unwrap());
+    let keys = Arc::new(cx.store.long_lived_keys().unwrap());
     let entropy = pair.sides[1].generator.clone();
-    let mut distiller = Distiller::new(keys, Recent::new(Vec::new()), entropy);
-    let mut intake = Intake::new(&cx, b"secret").unwrap();
+    let mut source = pair.sides[1].policy.source.setup().start(&cx, keys, entropy).unwrap();
     let chunk = |block| proto::Chunk {
         block,
         data: vec![0; 10].into(),
         last: false,
         message_bytes: u64::MAX,
     };
-    assert!(distiller.receive_chunk(&mut cx, &mut intake, chunk(2)).is_ok());
-    let fault = distiller.receive_chunk(&mut cx, &mut intake, chunk(3));
-    assert!(matches!(fault, Err(Fault::Peer(fault)) if fault.contains("mixed")));
+    assert!(source.receive(&mut cx, Kind::Chunk(chunk(2))).is_ok());
+    let fault = source.receive(&mut cx, Kind::Chunk(chunk(3)));
+    assert!(matches!(fault, Err(Fault::Peer(PeerFault::MixedChunks))));
 }

@@ -7,7 +7,7 @@ use super::*;
 fn a_restore_stops_both_sides_until_they_are_recovered() {
     type Change = fn(&mut Pair, Role, &[Key]);
     let changes: [Change; 4] = [
-        |pair, _, _| drop(pair.distil(2, 4000)),
+        |pair, _, _| drop(pair.distill(2, 4000)),
         |pair, role, _| drop(pair.draw(role, 1, 64)),
         |pair, role, _| drop(pair.draw(role.peer(), 1, 64)),
         |pair, role, keys| pair.collect(role, keys),
@@ -16,7 +16,7 @@ fn a_restore_stops_both_sides_until_they_are_recovered() {
         Role::BOTH.into_iter().flat_map(|role| changes.map(|change| (role, change)))
     {
         let mut pair = Pair::new(1);
-        pair.distil(1, 4000);
+        pair.distill(1, 4000);
         let keys = pair.draw(role.peer(), 1, 256).unwrap();
         let backup = pair.side(role).machine.backup(true);
         change(&mut pair, role, &keys);
@@ -43,13 +43,13 @@ fn a_restore_stops_both_sides_until_they_are_recovered() {
                 pair.crash(side);
             }
         }
-        pair.replace_pool(16, false);
+        pair.replace_preshared(16, false);
         assert!(!pair.status(Alice).connected, "new pads alone are no recovery");
 
-        pair.replace_pool(16, true);
+        pair.replace_preshared(16, true);
         assert_eq!([pair.status(Alice).stored_bits, pair.status(Bob).stored_bits], [0, 0]);
         assert!(!pair.side(role).machine.retains(&keys[0].bytes));
-        assert!(pair.distil(3, 4000).is_ok());
+        assert!(pair.distill(3, 4000).is_ok());
         let fresh = pair.draw(role, 1, 256).unwrap();
         pair.collect(role.peer(), &fresh);
     }
@@ -58,7 +58,7 @@ fn a_restore_stops_both_sides_until_they_are_recovered() {
 #[test]
 fn a_copied_store_erases_the_keys_that_the_original_may_have_delivered_unheard() {
     let mut pair = Pair::new(1);
-    pair.distil(1, 4000);
+    pair.distill(1, 4000);
     let keys = pair.draw(Alice, 1, 256).unwrap();
     let stored = pair.agreed_bits();
     pair.cut();
@@ -79,7 +79,7 @@ fn a_greeting_that_was_held_up_is_no_restore() {
     pair.connect();
     let late = pair.side(Alice).inbox[0].clone().unwrap();
     pair.settle();
-    pair.distil(1, 4000);
+    pair.distill(1, 4000);
     pair.handle(Alice, vec![Event::Connected, Event::Frame(late)]);
     pair.cut();
     pair.heal();

@@ -10,7 +10,7 @@ pub fn play(script: &[u8]) {
     let Some((&seed, mut script)) = script.split_first() else { return };
     let mut workload = Workload::new(seed.into());
     workload.honest_wire = false;
-    workload.pair.distil(101, 4000);
+    workload.pair.distill(101, 4000);
     let mut since = 0;
     workload.run(|workload| {
         let [wait, kind, low, high, length, rest @ ..] = script else { return };

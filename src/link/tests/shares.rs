@@ -22,8 +22,8 @@ fn an_older_block_that_confirms_while_both_sides_draw_drops_no_peer() {
 
     // Alice will grant from block 2, while Bob confirms block 1 and then cedes to her.
     let bits = pair.status(Alice).stored_bits;
-    let bobs = pair.begin_draw(Bob, &["alice"], 1, 256, 0);
-    let alices = pair.begin_draw(Alice, &["bob"], 1, bits - 512, 0);
+    let bobs = pair.begin_request(Bob, &["alice"], 1, 256, 0);
+    let alices = pair.begin_request(Alice, &["bob"], 1, bits - 512, 0);
     assert!(pair.deliver(Bob, usize::MAX));
     assert!(pair.is_coming(Alice, is_cede));
     pair.settle();
@@ -35,7 +35,7 @@ fn an_older_block_that_confirms_while_both_sides_draw_drops_no_peer() {
 /// Bob cedes nearly all of his share to Alice, who never hears of it.
 fn lose_a_transfer(pair: &mut Pair) {
     let bits = pair.agreed_bits();
-    let _lost = pair.begin_draw(Alice, &["bob"], 1, bits / 16 * 8 + 64, 0);
+    let _lost = pair.begin_request(Alice, &["bob"], 1, bits / 16 * 8 + 64, 0);
     assert!(pair.settle_until(|pair| pair.is_coming(Alice, is_cede)));
     pair.cut();
 }
@@ -43,8 +43,8 @@ fn lose_a_transfer(pair: &mut Pair) {
 #[test]
 fn resets_under_a_transfer_take_few_pads_and_never_the_reserve() {
     for (pads, least_left) in [(1024, 1024 - 40), (16, 4)] {
-        let mut pair = Pair::with(1, pads, |policy| policy.expiry_ms = 1 << 40);
-        pair.distil(1, 4000);
+        let mut pair = Pair::with(1, pads, |policy| policy.common.expiry_ms = 1 << 40);
+        pair.distill(1, 4000);
         lose_a_transfer(&mut pair);
         for step in 0..2000 {
             pair.connect();
@@ -59,14 +59,14 @@ fn resets_under_a_transfer_take_few_pads_and_never_the_reserve() {
 #[test]
 fn while_a_transfer_cannot_be_repeated_both_sides_draw_what_is_surely_theirs() {
     let mut pair = Pair::new(1);
-    pair.distil(1, 4000);
+    pair.distill(1, 4000);
     lose_a_transfer(&mut pair);
     pair.connect();
     assert!(pair.settle_until(|pair| pair.is_coming(Alice, is_cede)));
     pair.cut();
     pair.heal();
-    pair.distil(2, 4000);
-    assert!(!pair.side(Bob).link.as_ref().unwrap().custody.gifts_are_heard());
+    pair.distill(2, 4000);
+    assert!(!pair.side(Bob).link.as_ref().unwrap().custody.transfers_are_heard());
     for role in Role::BOTH {
         let keys = pair.draw(role, 1, 512).unwrap();
         pair.collect(role.peer(), &keys);

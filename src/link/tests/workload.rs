@@ -88,7 +88,7 @@ impl Workload {
         self.take_answers();
         assert!(self.drawing.is_empty(), "a request was never answered");
         self.fetch_all();
-        assert!(self.pair.distil(BATCHES + 1, 2 * BATCH_BITS).is_ok());
+        assert!(self.pair.distill(BATCHES + 1, 2 * BATCH_BITS).is_ok());
         self.empty_pool();
     }
 
@@ -131,7 +131,7 @@ impl Workload {
         let slaves = [role.peer().name(), "extra"][..rng.random_range(1..3)].to_vec();
         let number = rng.random_range(1..4);
         let bits = 8 * rng.random_range(8..60);
-        let answer = self.pair.begin_draw(role, &slaves, number, bits, 0);
+        let answer = self.pair.begin_request(role, &slaves, number, bits, 0);
         self.drawing.push((role, slaves, answer));
     }
 

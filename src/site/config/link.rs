@@ -16,7 +16,9 @@ use qdistill_core::reconcile::Reconciler;
 use qdistill_core::timing::{Channels, Detectors, Pulsed};
 use qdistill_formats::Reading;
 use qdistill_formats::tags::TagReading;
-use qdistill_link::{Policy, Relaying, check_application_id};
+use qdistill_link::{
+    CommonPolicy, DistilledPolicy, HopPolicy, Policy, SourcePolicy, check_application_id,
+};
 
 /// Declares [`LinkConfig`], with a key for each of the protocol's settings beside the daemon's own keys.
 macro_rules! link_config {
@@ -100,14 +102,26 @@ pub enum Watched {
 }
 
 impl LinkConfig {
-    pub fn policy(&self, relaying: Relaying) -> Result<Policy, NodeError> {
-        let policy = Policy {
+    pub(super) fn policy(&self, node: &str, hop: HopPolicy) -> Result<Policy, NodeError> {
+        let common = CommonPolicy {
             name: self.name.clone(),
             role: self.role,
+            node: node.into(),
+            peer: self.peer_name.clone(),
+            max_stored_bits: self.max_stored_bits,
+            max_uncollected_keys: self.max_uncollected_keys,
+            expiry_ms: self.expiry_seconds * 1000,
+            peer_timeout_ms: self.peer_timeout_seconds * 1000,
+            hop,
+        };
+        if let Some(relayed) = self.relayed_policy() {
+            return Ok(Policy { common, source: SourcePolicy::Relayed(relayed) });
+        }
+        let distilled = DistilledPolicy {
             settings: self.settings().map_err(NodeError::Config)?,
             reconciler: self.reconciler().map_err(NodeError::Config)?,
             insists_on_sample: self.estimate.as_deref() == Some(Estimate::Sample.name()),
-            b_step: self.b_step,
+            advantage_distillation: self.b_step,
             guard_ps: self.preparation().map_err(NodeError::Config)?.guard_ps(),
             cores: qdistill_core::cores::count(),
             block_bits: self.block_bits as usize,
@@ -115,25 +129,12 @@ impl LinkConfig {
             max_queued_bytes: self.max_queued_bytes(),
             queue_in_memory: self.queue_in_memory,
             max_flight_bytes: self.max_flight_bytes,
-            max_stored_bits: self.max_stored_bits,
-            max_uncollected_keys: self.max_uncollected_keys,
-            expiry_ms: self.expiry_seconds * 1000,
-            peer_timeout_ms: self.peer_timeout_seconds * 1000,
-            relaying,
         };
-        if !self.is_relayed() {
-            return Ok(policy);
-        }
-        // It distils nothing, so no setting for that may keep its ends apart.
-        let settings = Settings { strict: self.strict == Some(true), ..Settings::default() };
-        Ok(Policy {
-            settings,
-            reconciler: None,
-            insists_on_sample: false,
-            b_step: None,
-            block_bits: 1,
-            ..policy
-        })
+        Ok(Policy { common, source: SourcePolicy::Distilled(distilled.into()) })
+    }
+
+    pub(super) fn is_strict(&self) -> bool {
+        self.strict == Some(true)
     }
 
     pub fn is_relayed(&self) -> bool {

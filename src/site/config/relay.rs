@@ -3,25 +3,38 @@
 use std::collections::HashSet;
 
 use super::{Config, LinkConfig, in_range};
+use crate::NodeError;
 use qdistill_core::protocol::Role;
-use qdistill_link::limits::{MAX_HOPS, MAX_PARCEL_BYTES, MIN_PARCEL_BYTES};
-use qdistill_link::{Relaying, check_application_id};
+use qdistill_link::limits::{MAX_HOPS, MAX_RELAY_MESSAGE_BYTES, MIN_RELAY_MESSAGE_BYTES};
+use qdistill_link::{HopPolicy, Policy, RelayedPolicy, check_application_id};
 
 const DEFAULT_FILL_BITS: u64 = 1 << 26;
 const MAX_ROUTES: usize = 16;
 
+impl LinkConfig {
+    /// Gives the link's routes and sizes, if it is relayed.
+    pub fn relayed_policy(&self) -> Option<RelayedPolicy> {
+        Some(RelayedPolicy {
+            routes: self.routes.clone()?,
+            fill_bytes: self.fill_bits.unwrap_or(DEFAULT_FILL_BITS).div_ceil(8),
+            message_bytes: self.parcel_bytes.map(|bytes| bytes as u32),
+            strict: self.is_strict(),
+        })
+    }
+}
+
 impl Config {
-    /// `node` is this node's name.
-    pub fn relaying(&self, link: &LinkConfig, node: &str) -> Relaying {
-        Relaying {
-            node: node.into(),
-            peer: link.peer_name.clone(),
+    /// Gives all that a link needs of the configuration. `node` is this node's name.
+    pub fn policy(&self, link: &LinkConfig, node: &str) -> Result<Policy, NodeError> {
+        link.policy(node, self.hop_policy(link))
+    }
+
+    /// Gives a link's part in carrying the key of relayed links.
+    pub fn hop_policy(&self, link: &LinkConfig) -> HopPolicy {
+        HopPolicy {
             relay_for: self.relay_for.clone(),
-            is_hop: self.is_hop(link),
+            is_in_chain: self.is_hop(link),
             reserve_bytes: link.reserve_bits.unwrap_or(0).div_ceil(8),
-            routes: link.routes.clone().unwrap_or_default(),
-            fill_bytes: link.fill_bits.unwrap_or(DEFAULT_FILL_BITS).div_ceil(8),
-            parcel_bytes: link.parcel_bytes.map(|bytes| bytes as u32),
         }
     }
 
@@ -60,7 +73,7 @@ impl Config {
                 return Err(format!("in a chain, a node has only one hop to {:?}", link.peer_name));
             }
             // A full store must have a parcel to spare.
-            let parcel_bits = 8 * u64::from(MAX_PARCEL_BYTES);
+            let parcel_bits = 8 * u64::from(MAX_RELAY_MESSAGE_BYTES);
             if self.is_hop(link) && link.max_stored_bits < parcel_bits {
                 return Err(format!("on a hop, max_stored_bits must be at least {parcel_bits}"));
             }
@@ -82,7 +95,7 @@ impl Config {
             return Err(format!("only one link to {:?} may have routes", link.peer_name));
         }
         in_range("fill_bits", link.fill_bits.unwrap_or(1), 1..=link.max_stored_bits)?;
-        let sizes = MIN_PARCEL_BYTES.into()..=MAX_PARCEL_BYTES.into();
+        let sizes = MIN_RELAY_MESSAGE_BYTES.into()..=MAX_RELAY_MESSAGE_BYTES.into();
         link.parcel_bytes.map_or(Ok(()), |bytes| in_range("parcel_bytes", bytes, sizes))?;
         if !(1..=MAX_ROUTES).contains(&routes.len())
             || routes.iter().collect::<HashSet<_>>().len() < routes.len()

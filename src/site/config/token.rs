@@ -17,7 +17,7 @@ use cryptoki::types::AuthPin;
 
 use crate::NodeError;
 use qdistill_core::bits::WipedBytes;
-use qdistill_link::store::Wrapper;
+use qdistill_link::store::{WrapError, Wrapper};
 
 /// A module's start and a login are for the whole process, so tokens are used one at a time.
 static TURN: Mutex<()> = Mutex::new(());
@@ -167,13 +167,13 @@ fn trusted(module: &Path) -> Result<PathBuf, NodeError> {
 
 /// This uses CBC, which every token has. The seal has its own check, which shows a wrong key.
 impl Wrapper for Token {
-    fn wrap(&self, nonce: &[u8; 16], key: &[u8]) -> Result<WipedBytes, String> {
+    fn wrap(&self, nonce: &[u8; 16], key: &[u8]) -> Result<WipedBytes, WrapError> {
         self.with_key(|session, own| session.encrypt(&Mechanism::AesCbc(*nonce), own, key))
-            .map_err(|error| error.to_string())
+            .map_err(|error| WrapError::Token(error.into()))
     }
 
-    fn unwrap(&self, nonce: &[u8; 16], wrapped: &[u8]) -> Result<WipedBytes, String> {
+    fn unwrap(&self, nonce: &[u8; 16], wrapped: &[u8]) -> Result<WipedBytes, WrapError> {
         self.with_key(|session, own| session.decrypt(&Mechanism::AesCbc(*nonce), own, wrapped))
-            .map_err(|error| error.to_string())
+            .map_err(|error| WrapError::Token(error.into()))
     }
 }

@@ -108,7 +108,7 @@ impl Authority {
         hosts: &[&str],
         key: &impl PublicKeyData,
     ) -> Result<String, NodeError> {
-        check_application_id(name).map_err(NodeError::Config)?;
+        check_application_id(name).map_err(|fault| NodeError::Config(fault.to_string()))?;
         if let Some(host) = hosts.iter().find(|host| ServerName::try_from(**host).is_err()) {
             return Err(NodeError::Config(format!("{host:?} is not a host name or an IP address")));
         }

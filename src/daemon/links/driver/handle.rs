@@ -8,9 +8,8 @@ use tokio::sync::{OwnedSemaphorePermit, mpsc, oneshot};
 use tokio::time::{sleep, timeout};
 
 use super::TICK;
-use qdistill_core::proto::{Frame, LinkStatus};
-use qdistill_link::AddProblem;
-use qdistill_link::{Cause, Event, Refusal, Reply, Request};
+use qdistill_core::proto::Frame;
+use qdistill_link::{Cause, Condition, Event, Refusal, Reply, Request, Stop};
 
 /// How many frames may wait to be sent to the peer. It is more than key requests and the paced
 /// messages of blocks can produce.
@@ -33,7 +32,7 @@ pub(crate) struct LinkHandle {
 #[derive(Default)]
 pub(super) struct Snapshot {
     pub(super) busy_since: Option<Instant>,
-    pub(super) last_status: LinkStatus,
+    pub(super) last_status: Condition,
 }
 
 /// The network's end of one connection to the peer.
@@ -86,7 +85,7 @@ impl LinkHandle {
     ) -> Result<T, Refusal> {
         tokio::select! {
             biased;
-            hang = self.hangs() => Err(Refusal::Stopped(hang.to_string())),
+            hang = self.hangs() => Err(Refusal::Stopped(Stop::Driver(hang.to_string()))),
             answer = async { self.tell(request).await.await } => answer,
         }
     }
@@ -102,14 +101,14 @@ impl LinkHandle {
                 return answer;
             }
             // The request went down with the link, whose status now has the cause.
-            let problem = self.status().await.problem;
-            Err(Refusal::Stopped(problem.unwrap_or_else(|| "it was restarted".into())))
+            let problem = self.status().await.into_message().problem;
+            Err(Refusal::Stopped(problem.map_or(Stop::Restarted, Stop::Driver)))
         }
     }
 
     /// The link's status. If the link's thread does not answer soon, this is its last known status,
     /// with any problem of the thread added.
-    pub(crate) async fn status(&self) -> LinkStatus {
+    pub(crate) async fn status(&self) -> Condition {
         let wait = if self.hang().is_some() { Duration::ZERO } else { STATUS_WAIT };
         let fresh = timeout(wait, async { self.post(Request::Status).await.await }).await;
         if let Ok(Ok(Ok(status))) = fresh {

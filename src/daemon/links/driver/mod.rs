@@ -17,9 +17,10 @@ pub(crate) use switchboard::Switchboard;
 use crate::links::journal::Journal;
 use crate::links::monitor::Monitor;
 use crate::links::workers::Workers;
-use qdistill_link::AddProblem;
 use qdistill_link::store::StoreError;
-use qdistill_link::{Action, Address, Cause, Event, Job, Link, Now, Pass, Refusal, Request};
+use qdistill_link::{
+    Action, Address, Cause, Event, Handoff, Job, Link, Now, Refusal, Request, Stop,
+};
 use qdistill_site::NodeError;
 
 /// How many messages may wait. The driver takes all that are waiting as one group, with one commit.
@@ -55,7 +56,7 @@ struct Running {
     results: mpsc::UnboundedReceiver<Event>,
     workers: Arc<Workers>,
     switchboard: Arc<Switchboard>,
-    passes: mpsc::Receiver<Box<Pass>>,
+    handoffs: mpsc::Receiver<Box<Handoff>>,
     journal: Journal,
     monitor: Arc<Monitor>,
     snapshot: Arc<Mutex<Snapshot>>,
@@ -94,7 +95,7 @@ impl Driver {
             result_sender,
             results,
             workers,
-            passes: switchboard.register(address, handle.mailbox.downgrade()),
+            handoffs: switchboard.register(address, handle.mailbox.downgrade()),
             switchboard,
             journal,
             monitor,
@@ -158,7 +159,9 @@ impl Running {
         while receiver.blocking_recv_many(&mut messages, QUEUE) > 0 {
             events.extend(std::iter::from_fn(|| self.results.try_recv().ok()));
             events.extend(
-                std::iter::from_fn(|| self.passes.try_recv().ok()).take(QUEUE * 4).map(Event::Pass),
+                std::iter::from_fn(|| self.handoffs.try_recv().ok())
+                    .take(QUEUE * 4)
+                    .map(Event::Handoff),
             );
             for message in messages.drain(..) {
                 match message {
@@ -243,8 +246,8 @@ impl Running {
 
     /// Answers for a link that has stopped.
     fn refuse(&self, event: Event) {
-        if let Event::Pass(pass) = event {
-            return pass
+        if let Event::Handoff(handoff) = event {
+            return handoff
                 .bounce(true)
                 .into_iter()
                 .for_each(|answer| self.switchboard.carry(answer.into()));
@@ -253,13 +256,12 @@ impl Running {
             return;
         };
         let Request::Status(reply) = request else {
-            return request.refuse(Refusal::Stopped(problem.clone()));
+            return request.refuse(Refusal::Stopped(Stop::Driver(problem.clone())));
         };
         let mut status = lock(&self.snapshot).last_status.clone();
         status.connected = false;
         status.blocks_in_flight = 0;
-        status.cause = None;
-        status.problem = None;
+        status.clear_problem();
         status.notices.clear();
         status.add_problem(Cause::Store, problem);
         drop(reply.send(Ok(status)));
@@ -282,7 +284,7 @@ impl Running {
                 Action::Work(job) if job.is_light => light.push(job),
                 Action::Work(job) => self.spawn(vec![job]),
                 Action::Record(record) => records.push(record),
-                Action::Pass(pass) => self.switchboard.carry(pass),
+                Action::Handoff(handoff) => self.switchboard.carry(handoff),
                 Action::Reply(reply) => replies.push(reply),
             }
         }

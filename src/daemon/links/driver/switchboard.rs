@@ -7,7 +7,7 @@ use std::sync::{PoisonError, RwLock};
 use tokio::sync::mpsc;
 
 use super::handle::Message;
-use qdistill_link::{Address, Pass};
+use qdistill_link::{Address, Handoff};
 
 /// How many messages may wait for one link. Any more are lost, which the ends of the chain notice.
 const QUEUE: usize = 1024;
@@ -18,7 +18,7 @@ pub(crate) struct Switchboard(RwLock<HashMap<Address, Mailbox>>);
 
 /// One link's queue, and the way to wake its thread.
 struct Mailbox {
-    passes: mpsc::Sender<Box<Pass>>,
+    handoffs: mpsc::Sender<Box<Handoff>>,
     mailbox: mpsc::WeakSender<Message>,
 }
 
@@ -29,24 +29,25 @@ impl Switchboard {
         &self,
         address: Address,
         mailbox: mpsc::WeakSender<Message>,
-    ) -> mpsc::Receiver<Box<Pass>> {
-        let (passes, receiver) = mpsc::channel(QUEUE);
+    ) -> mpsc::Receiver<Box<Handoff>> {
+        let (handoffs, receiver) = mpsc::channel(QUEUE);
         self.0
             .write()
             .unwrap_or_else(PoisonError::into_inner)
             .entry(address)
-            .or_insert(Mailbox { passes, mailbox });
+            .or_insert(Mailbox { handoffs, mailbox });
         receiver
     }
 
-    pub(super) fn carry(&self, pass: Box<Pass>) {
+    pub(super) fn carry(&self, handoff: Box<Handoff>) {
         let mailboxes = self.0.read().unwrap_or_else(PoisonError::into_inner);
-        let Some(mailbox) = mailboxes.get(&pass.address()) else {
+        let Some(mailbox) = mailboxes.get(&handoff.address()) else {
             drop(mailboxes);
-            return pass.bounce(false).into_iter().for_each(|answer| self.carry(answer.into()));
+            return handoff.bounce(false).into_iter().for_each(|answer| self.carry(answer.into()));
         };
         // If the link's own queue is full, it is awake.
-        if let (Ok(()), Some(mailbox)) = (mailbox.passes.try_send(pass), mailbox.mailbox.upgrade())
+        if let (Ok(()), Some(mailbox)) =
+            (mailbox.handoffs.try_send(handoff), mailbox.mailbox.upgrade())
         {
             let _ = mailbox.try_send(Message::Wake);
         }

@@ -22,7 +22,7 @@ use crate::links::monitor::FolderState;
 use crate::links::monitor::Monitor;
 use qdistill_core::entropy::Entropy;
 use qdistill_formats as formats;
-use qdistill_link::{Offer, Refusal, Request};
+use qdistill_link::{Invalid, Offer, Refusal, Request};
 use qdistill_os as os;
 use qdistill_os::token_of;
 use qdistill_site::NodeError;
@@ -245,7 +245,7 @@ impl Watcher {
             Ok((Ok(Some(ready)), after)) if after == stamp => ready,
             Ok((Ok(None), after)) if after == stamp => return Outcome::Taken,
             Ok((Err(cause), after)) if after == stamp => {
-                return Outcome::Rejected(Refusal::Invalid(cause.to_string()));
+                return Outcome::Rejected(Invalid::BatchContent(cause.to_string()).into());
             }
             _ => return Outcome::Changed,
         };

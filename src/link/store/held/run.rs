@@ -6,7 +6,7 @@ use sha2::{Digest, Sha256};
 use uuid::Uuid;
 
 use crate::store::ledger::{Ledger, unsigned};
-use crate::store::{Result, Span, StoreError};
+use crate::store::{Damage, Result, Span, StoreError};
 use qdistill_core::bits::Bits;
 use qdistill_core::proto;
 
@@ -172,5 +172,5 @@ fn checksum(numbers: &[u64], blobs: &[&[u8]]) -> [u8; 16] {
 }
 
 fn damaged(run: i64) -> StoreError {
-    StoreError::Damaged(format!("record {run} of the uncollected keys fails its checksum"))
+    StoreError::Damaged(Damage::HeldKeys(run))
 }

@@ -9,7 +9,7 @@ use qdistill_core::protocol::{PadName, Refill};
 fn pads_only_advance_and_a_preshared_key_serves_once() {
     let machine = memory::Machine::new();
     let mut store = machine.open().unwrap();
-    store.install_pool(&preshared(1)).unwrap();
+    store.install_preshared(&preshared(1)).unwrap();
     let mut spend =
         |origin, offset| store.spend_pad(Role::Bob, PadName { origin, offset }).unwrap().is_some();
     let tries = [(0, 5), (0, 5), (0, 2), (0, 40), (u64::MAX, u32::MAX), (0, 6)];
@@ -21,13 +21,13 @@ fn pads_only_advance_and_a_preshared_key_serves_once() {
     store.add_pads(9, Refill([2, 3]), &[0; 80]).unwrap();
     store.skip_pads(Role::Bob, PadName { origin: 9, offset: 1 }).unwrap();
     assert_eq!(Role::BOTH.map(|side| store.pads_left(side)), [42, 2]);
-    assert_eq!(Role::BOTH.map(|side| pads::count(&store.ledger, side).unwrap()), [42, 2]);
+    assert_eq!(Role::BOTH.map(|side| auth_key::count(&store.ledger, side).unwrap()), [42, 2]);
 
-    store.install_pool(&preshared(2)).unwrap();
+    store.install_preshared(&preshared(2)).unwrap();
     store.commit().unwrap();
     assert!(!machine.retains(&preshared(1).expose_keys()[..16]));
     assert!(!machine.retains(&preshared(1).expose_pads()[..16]));
-    assert!(matches!(store.install_pool(&preshared(1)), Err(StoreError::PresharedReused)));
+    assert!(matches!(store.install_preshared(&preshared(1)), Err(StoreError::PresharedReused)));
 }
 
 #[test]

@@ -75,11 +75,11 @@ fn a_spare_file_replaces_no_live_one_and_keeps_no_secret_past_a_crash() {
     drop(store);
 
     // The ledger knows none of these files, as when a rename or a commit was lost.
-    let witness = folder.path().join("witness");
-    fs::hard_link(vault.join("b"), &witness).unwrap();
+    let marker = folder.path().join("witness");
+    fs::hard_link(vault.join("b"), &marker).unwrap();
     let _store = Store::open(folder.path(), None).unwrap();
     assert_eq!(fs::read_dir(vault).unwrap().count(), 0);
-    assert_eq!(fs::read(witness).unwrap(), [0; 12 * 512]);
+    assert_eq!(fs::read(marker).unwrap(), [0; 12 * 512]);
 }
 
 #[test]
@@ -142,7 +142,7 @@ fn file_commands_that_change_no_content_are_no_copy_but_a_restore_in_place_is() 
 fn a_second_process_a_newer_format_and_a_lost_ledger_are_refused() {
     let folder = tempfile::tempdir().unwrap();
     let mut store = Store::open(folder.path(), None).unwrap();
-    store.install_pool(&preshared(1)).unwrap();
+    store.install_preshared(&preshared(1)).unwrap();
     store.commit().unwrap();
     assert!(error_of(folder.path()).contains("in use by another"));
     drop(store);

@@ -18,7 +18,7 @@ fn sealing_in_place_survives_a_power_cut_at_every_write_and_in_every_recovery() 
         let machine = Machine::new();
         let mut rng = rand_chacha::ChaCha8Rng::seed_from_u64(cuts);
         let mut store = machine.open().unwrap();
-        store.install_pool(&preshared(1)).unwrap();
+        store.install_preshared(&preshared(1)).unwrap();
         store.add_file("key-1", &bytes).and_then(|()| store.commit()).unwrap();
         // The first start also has an erasure to finish.
         store.erase("key-1", 100..1003).unwrap();
@@ -36,7 +36,9 @@ fn sealing_in_place_survives_a_power_cut_at_every_write_and_in_every_recovery() 
         assert_eq!(store.vault.read("key-1", 0..100).unwrap()[..], bytes[..100]);
         assert_eq!(store.vault.read("key-1", 1003..3000).unwrap()[..], bytes[1003..]);
         assert!(store.vault.read("key-1", 1002..1003).is_err());
-        assert!(store.pool_keys().unwrap().naming_key[..] == preshared(1).expose_keys()[32..]);
+        assert!(
+            store.long_lived_keys().unwrap().naming_key[..] == preshared(1).expose_keys()[32..]
+        );
         assert!(
             bytes
                 .chunks(40)

@@ -5,12 +5,12 @@ use prost::Message;
 use super::audit::xor;
 use super::steps::{THREE_HOPS, stocked};
 use super::*;
+use crate::handoff::{Probe, ProbeReply};
 use crate::order::TRANSIT;
-use crate::pass::{Answer, Want};
 use crate::tests::pair::refusal;
 use crate::tests::wire::Wire;
 
-const WANT: Want = Want { least_bytes: 96, bytes: 96, takes_unestablished: true };
+const WANT: Probe = Probe { least_bytes: 96, bytes: 96, takes_unestablished: true };
 
 #[test]
 fn the_ends_get_the_first_hops_bytes_and_the_wire_shows_them_only_masked() {
@@ -42,13 +42,13 @@ fn the_ends_get_the_first_hops_bytes_and_the_wire_shows_them_only_masked() {
 #[test]
 fn distilled_blocks_feed_the_ends_at_the_slowest_hops_rate_and_leave_each_reserve() {
     let mut chain = Chain::new(2, THREE_HOPS, |policy| {
-        policy.relaying.fill_bytes = 1 << 17;
-        policy.relaying.parcel_bytes = None;
+        policy.if_relayed(|relayed| relayed.fill_bytes = 1 << 17);
+        policy.if_relayed(|relayed| relayed.message_bytes = None);
         // One side's setting is enough.
-        policy.relaying.reserve_bytes = if policy.role == Bob { 500 } else { 0 };
+        policy.common.hop.reserve_bytes = if policy.common.role == Bob { 500 } else { 0 };
     });
     for (hop, bits) in [(1, 300_000), (2, 200_000), (3, 250_000)] {
-        assert!(chain.pair(hop).distil(1, bits).is_ok());
+        assert!(chain.pair(hop).distill(1, bits).is_ok());
     }
     let before = chain.hop_bytes();
     chain.rest(1000);
@@ -66,7 +66,7 @@ fn distilled_blocks_feed_the_ends_at_the_slowest_hops_rate_and_leave_each_reserv
 fn a_reserve_holds_although_an_application_draws_after_the_probe() {
     for role in Role::BOTH {
         let mut chain = stocked(0, |policy| {
-            policy.relaying.reserve_bytes = if policy.role == role { 800 } else { 0 }
+            policy.common.hop.reserve_bytes = if policy.common.role == role { 800 } else { 0 }
         });
         chain.stop_parcel(1);
         chain.pair(2).draw(Bob, 1, 8 * 150).unwrap();
@@ -78,14 +78,14 @@ fn a_reserve_holds_although_an_application_draws_after_the_probe() {
 #[test]
 fn a_route_that_is_not_served_or_not_there_costs_nothing_and_names_its_fault() {
     let mut chain =
-        stocked(0, |policy| policy.relaying.relay_for.retain(|_| policy.relaying.node != "c"));
+        stocked(0, |policy| policy.common.hop.relay_for.retain(|_| policy.common.node != "c"));
     chain.rest(1000);
     chain.is_blocked_by("c does not have a and d in its relay_for");
     assert!(chain.pair(2).status(Bob).notices[0].contains("was refused"));
     assert_eq!(chain.hop_bytes(), [1000; 3]);
     chain
         .pair(2)
-        .reconfigure(Bob, |policy| policy.relaying.relay_for = vec![["a".into(), "d".into()]]);
+        .reconfigure(Bob, |policy| policy.common.hop.relay_for = vec![["a".into(), "d".into()]]);
     chain.rest(1000);
     chain.serves_a_key();
 
@@ -94,11 +94,9 @@ fn a_route_that_is_not_served_or_not_there_costs_nothing_and_names_its_fault() {
         (&["b", "c", "b"], "it has a loop"),
     ] {
         let mut chain = stocked(0, |policy| {
-            policy
-                .relaying
-                .routes
-                .iter_mut()
-                .for_each(|route| *route = relays.iter().map(|&name| name.into()).collect());
+            policy.if_relayed(|relayed| {
+                relayed.routes = vec![relays.iter().map(|&name| name.into()).collect()]
+            });
         });
         chain.rest(1000);
         chain.is_blocked_by(cause);
@@ -110,7 +108,9 @@ fn a_route_that_is_not_served_or_not_there_costs_nothing_and_names_its_fault() {
 fn ends_with_different_routes_say_so_and_still_serve() {
     let mut chain = stocked(0, |_| {});
     chain.settle();
-    chain.pair(ENDS).reconfigure(Bob, |policy| policy.relaying.routes[0].reverse());
+    chain
+        .pair(ENDS)
+        .reconfigure(Bob, |policy| policy.if_relayed(|relayed| relayed.routes[0].reverse()));
     let status = chain.pair(ENDS).status(Alice);
     assert!(status.cause() == "settings" && status.problem().contains("route"), "{status:?}");
     chain.serves_a_key();
@@ -186,7 +186,7 @@ fn bytes_that_are_held_for_a_lost_parcel_go_to_no_application_and_expire() {
     chain.pair(2).side(Bob).inbox.pop_front();
     let lost = chain.audit.parcels[1].drawn.clone();
     let spans = crate::store::Span::from_wire(chain.audit.parcels[1].body.spans.clone().unwrap());
-    let naming_key = chain.store((2, Bob)).pool_keys().unwrap().naming_key;
+    let naming_key = chain.store((2, Bob)).long_lived_keys().unwrap().naming_key;
     let id = Order::transit(96).unwrap().cut(&spans, &naming_key, &[])[0].0;
     assert!(matches!(refusal(chain.pair(2).begin_fetch(Bob, "bob", &[id])), Refusal::NotYourKey));
     assert!(
@@ -225,8 +225,8 @@ fn key_from_a_short_seed_is_never_relayed() {
 #[test]
 fn on_a_slow_hop_parcels_stay_small_enough_to_arrive() {
     let mut chain = Chain::new(0, THREE_HOPS, |policy| {
-        policy.relaying.fill_bytes = 60_000;
-        policy.relaying.parcel_bytes = None;
+        policy.if_relayed(|relayed| relayed.fill_bytes = 60_000);
+        policy.if_relayed(|relayed| relayed.message_bytes = None);
     });
     chain.stock_all(100_000);
     chain.pair(2).wire = Some(Wire::new(64e3, 300));
@@ -256,7 +256,7 @@ fn a_flood_on_one_line_does_not_fill_the_next() {
     flood(
         &mut chain,
         (2, Alice),
-        Kind::Passage(Answer { bytes: 96, ..Answer::default() }.to_wire(Some(way.clone()))),
+        Kind::Passage(ProbeReply { bytes: 96, ..ProbeReply::default() }.to_wire(Some(way.clone()))),
     );
     assert_eq!(chain.side((1, Alice)).inbox.len(), 1);
 

@@ -51,8 +51,8 @@ impl Chain {
     /// Three hops with two blocks each, which parcels straddle, and applications on every link.
     pub(super) fn busy(seed: u64) -> Self {
         let mut chain = Self::new(seed, &[&["b", "c"]], |policy| {
-            policy.relaying.fill_bytes = 400;
-            policy.relaying.parcel_bytes = Some(200);
+            policy.if_relayed(|relayed| relayed.fill_bytes = 400);
+            policy.if_relayed(|relayed| relayed.message_bytes = Some(200));
         });
         (0..2).for_each(|_| chain.stock_all(500));
         chain.links[1..].iter_mut().for_each(|hop| hop.draws_left = 2);
@@ -62,7 +62,7 @@ impl Chain {
     /// Says whether a message was delivered.
     pub(super) fn step(&mut self, rng: &mut ChaCha8Rng) -> bool {
         let is_busy =
-            |&place: &Place| self.side(place).inbox.len() + self.side(place).passes.len() > 0;
+            |&place: &Place| self.side(place).inbox.len() + self.side(place).handoffs.len() > 0;
         let busy: Vec<_> = self.places().filter(is_busy).collect();
         let link = rng.random_range(0..4);
         let role = Role::BOTH[rng.random_range(0..2)];

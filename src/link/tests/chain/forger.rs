@@ -4,7 +4,7 @@ use prost::Message;
 
 use super::audit::xor;
 use super::*;
-use crate::pass::{Cargo, Errand};
+use crate::handoff::{Payload, RelayMessage};
 use crate::tests::pair::Answer;
 use qdistill_core::protocol::{Purpose, Transcript};
 
@@ -31,7 +31,7 @@ pub(super) struct Forger {
     /// Bytes that she has drawn, and that the last node holds for a parcel.
     planted: Option<(proto::Spans, Vec<u8>)>,
     /// What the relay last sent on.
-    kept: Option<Pass>,
+    kept: Option<Handoff>,
 }
 
 impl Forger {
@@ -48,7 +48,7 @@ impl Forger {
 
     /// Her application asks for as much as a parcel takes.
     pub(super) fn draw(&mut self, chain: &mut Chain, (hop, role): Place) {
-        let answer = chain.pair(hop).begin_draw(role, &["eve"], 1, (8 * PARCEL_BYTES).into(), 0);
+        let answer = chain.pair(hop).begin_request(role, &["eve"], 1, (8 * PARCEL_BYTES).into(), 0);
         self.asked.push(((hop, role), answer));
     }
 
@@ -146,20 +146,20 @@ impl Forger {
     }
 
     /// What the relay hands on in place of `pass`.
-    pub(super) fn relay(&mut self, pass: Pass) -> Pass {
-        match &pass.errand {
+    pub(super) fn relay(&mut self, pass: Handoff) -> Handoff {
+        match &pass.payload {
             _ if self.shortcut != Some(Shortcut::Resending) || pass.place != 1 => pass,
-            Errand::Parcel(Cargo { header, key, eps, secrecy }) => {
-                let errand = Errand::Parcel(Cargo {
+            Payload::Message(RelayMessage { header, key, eps, secrecy }) => {
+                let payload = Payload::Message(RelayMessage {
                     header: header.clone(),
                     key: key.to_vec().into(),
                     eps: *eps,
                     secrecy: *secrecy,
                 });
-                self.kept = Some(Pass { place: 1, way: pass.way.clone(), errand });
+                self.kept = Some(Handoff { place: 1, way: pass.way.clone(), payload });
                 pass
             }
-            Errand::Passage(answer) if answer.bytes == 0 => self.kept.take().unwrap_or(pass),
+            Payload::Reply(answer) if answer.bytes == 0 => self.kept.take().unwrap_or(pass),
             _ => pass,
         }
     }
@@ -180,7 +180,7 @@ fn secrets(chain: &mut Chain, to: Place, is_known: bool) -> (HashKeys, Pad) {
     let mut copy = chain.side(to).machine.backup(true).open().unwrap();
     let pad = copy.spend_next_pad(signer).unwrap().unwrap();
     match is_known {
-        true => (copy.pool_keys().unwrap().hash_keys, pad),
+        true => (copy.long_lived_keys().unwrap().hash_keys, pad),
         false => (no_keys(), no_pad(chain.store(to).next_pad(signer))),
     }
 }

@@ -35,7 +35,7 @@ fn the_ends_get_the_worst_label_that_either_side_of_any_hop_knows() {
         for is_of_the_pool in [false, true] {
             let mut chain = stocked(0, |_| {});
             if is_of_the_pool {
-                chain.store((hop, role)).state.pool_health.is_unestablished = true;
+                chain.store((hop, role)).state.auth_health.is_unestablished = true;
             } else {
                 label(&mut chain, hop, &[role]);
             }
@@ -73,7 +73,8 @@ fn a_label_that_is_taken_off_on_the_way_gives_no_key() {
 fn a_strict_end_gets_no_such_key_and_wastes_none() {
     for (strict, hop) in [(Alice, 3), (Bob, 1)] {
         let mut chain = stocked(0, |policy| {
-            policy.settings.strict = policy.is_relayed() && policy.role == strict
+            let is_strict = policy.common.role == strict;
+            policy.if_relayed(|relayed| relayed.strict = is_strict)
         });
         label(&mut chain, hop, &Role::BOTH);
         chain.rest(1000);
@@ -112,8 +113,8 @@ fn such_key_crosses_no_route_on_which_a_node_drops_the_fields_that_it_does_not_k
 
 #[test]
 fn ends_that_get_nothing_better_keep_running_on_a_marked_pool() {
-    let mut chain = stocked(0, |policy| policy.relaying.fill_bytes = 1 << 16);
-    chain.store((2, Alice)).state.pool_health.is_unestablished = true;
+    let mut chain = stocked(0, |policy| policy.if_relayed(|relayed| relayed.fill_bytes = 1 << 16));
+    chain.store((2, Alice)).state.auth_health.is_unestablished = true;
     for _ in 0..5 {
         chain.rest(1000);
         chain.stock_all(1000);

@@ -44,17 +44,19 @@ impl Chain {
         for (link, nodes) in joined.enumerate() {
             let sender = Role::BOTH[(seed << 1 >> link) as usize & 1];
             let mut pair = Pair::with(16 * seed + link as u64, 16, |policy| {
-                let own = usize::from(policy.role != sender);
-                let relaying = &mut policy.relaying;
-                relaying.node = nodes[own].into();
-                relaying.peer = nodes[1 - own].into();
-                relaying.is_hop = link != ENDS;
-                relaying.relay_for = vec![["d".into(), "a".into()]];
+                let own = usize::from(policy.common.role != sender);
+                policy.common.node = nodes[own].into();
+                policy.common.peer = nodes[1 - own].into();
+                policy.common.hop.is_in_chain = link != ENDS;
+                policy.common.hop.relay_for = vec![["d".into(), "a".into()]];
                 if link == ENDS {
                     let names = |relays: &&[&str]| relays.iter().map(|&name| name.into()).collect();
-                    relaying.routes = routes.iter().map(names).collect();
-                    relaying.fill_bytes = 1;
-                    relaying.parcel_bytes = Some(96);
+                    policy.source = SourcePolicy::Relayed(RelayedPolicy {
+                        routes: routes.iter().map(names).collect(),
+                        fill_bytes: 1,
+                        message_bytes: Some(96),
+                        strict: false,
+                    });
                 }
                 adjust(policy);
             });
@@ -119,24 +121,24 @@ impl Chain {
 
     /// Hands on one of a side's passes, as its node would, and says whether it had any.
     fn carry(&mut self, from: Place) -> bool {
-        let Some(pass) = self.pair(from.0).side(from.1).passes.pop_front() else { return false };
+        let Some(pass) = self.pair(from.0).side(from.1).handoffs.pop_front() else { return false };
         self.hand(from, pass);
         true
     }
 
     /// Says which side took the pass.
-    fn hand(&mut self, from: Place, pass: Pass) -> Option<Place> {
-        let node = &self.side(from).policy.relaying.node;
+    fn hand(&mut self, from: Place, pass: Handoff) -> Option<Place> {
+        let node = &self.side(from).policy.common.node;
         let address = pass.address();
         let found = self.places().find(|&place| {
             let policy = &self.side(place).policy;
-            (&policy.relaying.node, &policy.relaying.peer, policy.is_relayed())
+            (&policy.common.node, &policy.common.peer, policy.is_relayed())
                 == (node, &address.peer, address.is_relayed)
         });
         let Some((link, role)) = found.filter(|&place| self.side(place).link.is_some()) else {
             return self.hand(from, pass.bounce(found.is_some())?);
         };
-        self.pair(link).handle(role, vec![Event::Pass(pass.into())]);
+        self.pair(link).handle(role, vec![Event::Handoff(pass.into())]);
         found
     }
 
@@ -174,7 +176,7 @@ impl Chain {
     }
 
     fn sides_of(&self, node: &str) -> Vec<Place> {
-        self.places().filter(|&place| self.side(place).policy.relaying.node == node).collect()
+        self.places().filter(|&place| self.side(place).policy.common.node == node).collect()
     }
 
     fn crash(&mut self, node: &str) {

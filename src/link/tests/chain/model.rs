@@ -227,7 +227,7 @@ impl World {
     }
 
     fn carry(&mut self, from: Place) -> bool {
-        let Some(pass) = self.chain.pair(from.0).side(from.1).passes.pop_front() else {
+        let Some(pass) = self.chain.pair(from.0).side(from.1).handoffs.pop_front() else {
             return false;
         };
         let origin = self.histories[from.0][from.1.index()];

@@ -6,9 +6,9 @@ use super::*;
 /// The second hop is full on these sides, and the ends have used all the pads that parcels may.
 fn short_of_pads(full: &[Role]) -> Chain {
     let mut chain = Chain::new(0, &[&["b"]], |policy| {
-        policy.relaying.fill_bytes = 1 << 16;
-        let is_full = policy.relaying.is_hop && full.contains(&policy.role);
-        policy.max_stored_bits = if is_full { 8 * 1000 } else { 1 << 20 };
+        policy.if_relayed(|relayed| relayed.fill_bytes = 1 << 16);
+        let is_full = policy.common.hop.is_in_chain && full.contains(&policy.common.role);
+        policy.common.max_stored_bits = if is_full { 8 * 1000 } else { 1 << 20 };
     });
     chain.stock_all(10_000);
     chain.rest(1000);
@@ -25,7 +25,7 @@ fn a_full_hop_makes_blocks_for_their_pads_alone_and_never_grows() {
         let mut chain = short_of_pads(full);
         for round in 1..=4 {
             let before = chain.hop_bytes()[1];
-            let report = chain.pair(2).distil(round, 50_000);
+            let report = chain.pair(2).distill(round, 50_000);
             assert_eq!((report.secret_bits, report.auth_bits), (1280, 1280), "{report:?}");
             assert!(report.warnings.iter().any(|warning| warning.contains("only the pads")));
             assert_eq!(chain.hop_bytes()[1], before);
@@ -44,7 +44,7 @@ fn parcels_leave_the_pads_that_bring_an_application_all_of_a_hops_key() {
     let all = chain.pair(2).agreed_bits();
     let keys = chain.pair(2).draw(Bob, 1, all).unwrap();
     chain.pair(2).collect(Alice, &keys);
-    let report = chain.pair(2).distil(1, 50_000);
+    let report = chain.pair(2).distill(1, 50_000);
     assert_eq!(chain.pair(2).agreed_bits(), report.secret_bits - report.auth_bits);
     assert!(report.secret_bits > 20_000, "a hop with room keeps its key");
 }
@@ -70,8 +70,9 @@ fn a_resting_route_keeps_its_cause_through_a_reset_of_the_ends_line() {
 
 #[test]
 fn both_ends_tell_of_a_dead_route_after_a_failover() {
-    let mut chain =
-        Chain::new(0, &[&["b", "c"], &["e"]], |policy| policy.relaying.fill_bytes = 1000);
+    let mut chain = Chain::new(0, &[&["b", "c"], &["e"]], |policy| {
+        policy.if_relayed(|relayed| relayed.fill_bytes = 1000)
+    });
     chain.rest(700_000);
     chain.stock(1, 1000);
     chain.crash("c");
@@ -99,7 +100,7 @@ fn a_probe_that_overtakes_a_lost_parcel_is_answered() {
     chain.pair(2).side(to.1).inbox.pop_front();
     chain.inject(to, Kind::Parcel(parcel));
     // The parcel waits inside the second relay, until the next probe has passed there.
-    let late = chain.pair(2).side(to.1).passes.pop_front().unwrap();
+    let late = chain.pair(2).side(to.1).handoffs.pop_front().unwrap();
     chain.pair(ENDS).cut();
     chain.mend(ENDS);
     chain.pass_time(1000);
@@ -112,7 +113,7 @@ fn a_probe_that_overtakes_a_lost_parcel_is_answered() {
 
 #[test]
 fn a_relay_discards_a_key_whose_next_hop_grants_too_late() {
-    let mut chain = stocked(0, |policy| policy.peer_timeout_ms = 100_000);
+    let mut chain = stocked(0, |policy| policy.common.peer_timeout_ms = 100_000);
     let is_grant = |kind: &Kind| matches!(kind, Kind::Grant(_));
     assert!(chain.settle_until(|chain| chain.links[2].pair.is_coming(Alice, is_grant)));
     chain.pair(2).pass_time(31_000);
@@ -122,7 +123,8 @@ fn a_relay_discards_a_key_whose_next_hop_grants_too_late() {
 
 #[test]
 fn both_ends_tell_of_the_pause_after_lost_tags_and_a_parcel_ends_it() {
-    let mut chain = stocked(0, |policy| policy.relaying.parcel_bytes = Some(128));
+    let mut chain =
+        stocked(0, |policy| policy.if_relayed(|relayed| relayed.message_bytes = Some(128)));
     let lose_a_tag = |chain: &mut Chain| {
         let is_seal = |kind: &Kind| matches!(kind, Kind::Seal(_));
         assert!(chain.settle_until(|chain| chain.links[ENDS].pair.is_coming(Bob, is_seal)));
@@ -178,7 +180,7 @@ fn a_tag_that_comes_after_its_block_has_ended_costs_both_sides_its_pad() {
 #[test]
 fn a_tag_that_comes_after_an_end_gave_up_costs_both_ends_its_pad() {
     for late_at in Role::BOTH {
-        let mut chain = stocked(0, |policy| policy.peer_timeout_ms = 100_000);
+        let mut chain = stocked(0, |policy| policy.common.peer_timeout_ms = 100_000);
         let is_seal = |kind: &Kind| matches!(kind, Kind::Seal(_));
         assert!(chain.settle_until(|chain| chain.links[ENDS].pair.is_coming(late_at, is_seal)));
         let ends = chain.pair(ENDS);

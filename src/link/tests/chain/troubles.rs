@@ -6,7 +6,7 @@ use qdistill_sim::SiftedChannel;
 
 fn intercept(chain: &mut Chain, hop: usize, number: u64) {
     let bits = SiftedChannel { error_rate: 0.25, intercepted: 0.0 }.transmit(4000, number);
-    assert_eq!(chain.pair(hop).distil_bits(number, bits).reason(), "error-rate");
+    assert_eq!(chain.pair(hop).distill_bits(number, bits).reason(), "error-rate");
 }
 
 #[test]
@@ -22,7 +22,7 @@ fn a_hop_that_aborts_is_named_with_its_cause_even_behind_hops_that_lack_key() {
              \"aborts\" (its last block was aborted for the reason \"error-rate\")"
         ));
 
-        assert!(chain.pair(hop).distil(2, 4000).is_ok());
+        assert!(chain.pair(hop).distill(2, 4000).is_ok());
         chain.rest(10_000);
         assert_eq!(chain.pair(ENDS).status(Bob).problem, None);
     }

@@ -55,7 +55,7 @@ fn a_refill_with_a_store_that_is_new_marks_neither_as_restored_and_can_be_undone
 
     pair.crash(Bob);
     pair.side(Bob).machine = own_machine;
-    pair.replace_pool(16, false);
+    pair.replace_preshared(16, false);
     assert_eq!(pair.agreed_bits(), STORED_BITS - 64);
 }
 
@@ -70,8 +70,8 @@ fn key_that_only_a_recovered_peer_had_is_erased_with_a_notice() {
 
 #[test]
 fn a_draw_that_finds_too_many_keys_uncollected_shows_on_both_nodes_until_the_next() {
-    let mut pair = Pair::with(1, 16, |policy| policy.max_uncollected_keys = 2);
-    pair.distil(1, 4000);
+    let mut pair = Pair::with(1, 16, |policy| policy.common.max_uncollected_keys = 2);
+    pair.distill(1, 4000);
     let held = pair.draw(Alice, 2, 64).unwrap();
     assert!(pair.draw(Alice, 1, 64).is_err());
     let has_notice = |pair: &mut Pair| {
@@ -88,8 +88,8 @@ fn a_recovery_makes_strangers_a_new_link() {
     let mut network = Network::new(Past::Own, Daemons::Current);
     network.act(Deed::Repatch);
     let pair = &mut network.links[0];
-    pair.replace_pool(16, true);
-    assert!(pair.distil(1, 4000).is_ok());
+    pair.replace_preshared(16, true);
+    assert!(pair.distill(1, 4000).is_ok());
     let keys = pair.draw(Alice, 1, 256).unwrap();
     pair.collect(Bob, &keys);
 }
@@ -127,7 +127,7 @@ fn migrated_blocks_wait_for_a_refill_if_no_pad_is_left_to_compare_them() {
     pair.cut();
     pair.heal();
     assert!(pair.status(Bob).problem().contains("need a pad to compare"));
-    pair.replace_pool(16, false);
+    pair.replace_preshared(16, false);
     assert_eq!(pair.agreed_bits(), STORED_BITS);
 }
 
@@ -145,7 +145,7 @@ fn with_an_older_peer_a_refill_costs_the_stored_key_and_the_link_goes_on() {
         pair.status(Alice).notices[0]
             .contains("8000 bits of key from before `qdistill auth refill`")
     );
-    assert!(pair.distil(1, 4000).is_ok());
+    assert!(pair.distill(1, 4000).is_ok());
     network.exchange(0, Bob);
     assert_eq!((network.shared, network.has_clash), (1, false));
 }

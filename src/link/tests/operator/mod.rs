@@ -130,8 +130,8 @@ impl Network {
             Deed::ReuseKey(link, role) => self.install(link, role, false),
             Deed::Revoke(link, heard) => {
                 let pair = &mut self.links[link];
-                let _lost =
-                    Role::BOTH.map(|role| pair.begin_draw(role, &[role.peer().name()], 1, 64, 0));
+                let _lost = Role::BOTH
+                    .map(|role| pair.begin_request(role, &[role.peer().name()], 1, 64, 0));
                 pair.deliver(heard.peer(), 1);
                 pair.cut();
                 self.connect(link);
@@ -146,7 +146,7 @@ impl Network {
         let preshared = Preshared::generate(16, &*Seeded::shared(self.keys_made)).unwrap();
         let pair = &mut self.links[link];
         pair.start(role);
-        if pair.side(role).link.as_ref().unwrap().cx.store.pool_id() == Some(preshared.id()) {
+        if pair.side(role).link.as_ref().unwrap().cx.store.preshared_id() == Some(preshared.id()) {
             return;
         }
         pair.install(role, &preshared, recover);
@@ -192,7 +192,7 @@ impl Network {
     /// One side's application draws a key, and the other's asks for its ID.
     fn exchange(&mut self, link: usize, role: Role) {
         let pair = &mut self.links[link];
-        let mut answer = pair.begin_draw(role, &[role.peer().name()], 1, 128, 0);
+        let mut answer = pair.begin_request(role, &[role.peer().name()], 1, 128, 0);
         pair.settle();
         // Where only the peer has refused the link, the draw waits until it is given up.
         let Ok(Ok(drawn)) = answer.try_recv() else { return };

@@ -5,27 +5,42 @@
 
 use std::collections::{BTreeMap, HashSet};
 
-use super::flights::Ended;
-use crate::AddProblem;
-use crate::context::{Context, Fault, Result};
+use crate::context::Context;
 use crate::custody::Custody;
 use crate::event::{Record, Waiter};
-use crate::problem::Cause;
+use crate::fault::{PeerFault, Result};
+use crate::problem::{Cause, Condition};
 use crate::refills;
+use crate::store::{Charge, Identity};
+use qdistill_core::proto;
 use qdistill_core::proto::frame::Kind;
-use qdistill_core::proto::{self, LinkStatus};
-use qdistill_core::protocol::{Reason, Report, Role};
+use qdistill_core::protocol::{DistilledKey, Reason, Report, Role};
 
+/// A block with which its source has finished.
+pub(super) struct FinishedBlock {
+    pub(super) report: Report,
+    pub(super) identity: Identity,
+    /// This is `None` if the block was aborted.
+    pub(super) key: Option<DistilledKey>,
+    /// The part of the report's epsilon that the link was charged when the block started.
+    pub(super) planned_eps: f64,
+    /// The submitters who wait for the report.
+    pub(super) waiters: Vec<Waiter>,
+}
+
+/// The blocks that wait for the peer's confirmation, and how the latest blocks have ended.
 #[derive(Default)]
 pub(super) struct Commits {
     unconfirmed: BTreeMap<u64, Unconfirmed>,
-    /// The latest block's, for which the next is planned.
-    pub(super) last_error_rate: Option<f64>,
+    last_error_rate: Option<f64>,
     has_made_key: bool,
-    /// Since a block last gave key: how many were aborted, and why the last was.
-    aborts: Option<(u64, String)>,
-    /// The reason of the last of those.
-    pub(super) last_abort: Option<Reason>,
+    aborts: Option<Aborts>,
+}
+
+/// The blocks that were aborted since one last gave key. Those lost with a connection do not count.
+struct Aborts {
+    count: u64,
+    latest: Report,
 }
 
 /// A block that is stored here, until the peer says that it has it too.
@@ -36,8 +51,25 @@ struct Unconfirmed {
 }
 
 impl Commits {
-    /// The reports of the blocks that wait for the peer's word.
-    pub(super) fn unconfirmed(&self) -> impl ExactSizeIterator<Item = &Report> {
+    /// Counts the blocks whose confirmation can still come on this connection.
+    pub(super) fn in_flight(&self, cx: &Context) -> usize {
+        if cx.peer.is_open() { self.unconfirmed.len() } else { 0 }
+    }
+
+    /// Gives the QBER of the latest block, for which the next is planned.
+    pub(super) fn last_error_rate(&self) -> Option<f64> {
+        self.last_error_rate
+    }
+
+    /// Says why the last block gave no key, if it gave none.
+    pub(super) fn last_abort(&self) -> Option<Reason> {
+        let name = self.aborts.as_ref()?.latest.reason();
+        Reason::ALL.into_iter().find(|known| known.name() == name)
+    }
+
+    /// Gives the reports of the blocks that wait for the peer's confirmation.
+    #[cfg(test)]
+    pub(super) fn unconfirmed(&self) -> impl Iterator<Item = &Report> {
         self.unconfirmed.values().map(|block| &block.report)
     }
 
@@ -54,9 +86,10 @@ impl Commits {
         &mut self,
         cx: &mut Context,
         custody: &mut Custody,
-        ended: Ended,
+        finished: FinishedBlock,
     ) -> Result<()> {
-        let Ended { mut report, identity, key, waiters } = ended;
+        let FinishedBlock { mut report, identity, key, planned_eps, waiters } = finished;
+        cx.store.charge(Charge::BlockFinished { reported_eps: report.eps_total, planned_eps });
         let block = report.block;
         refills::conclude(cx, &mut report);
         let Some(key) = key else {
@@ -100,7 +133,7 @@ impl Commits {
         block: u64,
     ) -> Result<()> {
         if !self.unconfirmed.contains_key(&block) {
-            return Err(Fault::peer("it confirmed a block that is not waiting for that"));
+            return Err(PeerFault::UnexpectedConfirmation.into());
         }
         if cx.policy.role == Role::Bob {
             cx.peer.send(Kind::Stored(proto::Stored { block }));
@@ -127,17 +160,15 @@ impl Commits {
         Ok(())
     }
 
-    pub(super) fn describe(&self, status: &mut LinkStatus) {
-        match &self.aborts {
-            None => {}
-            Some((1, why)) if self.has_made_key => {
-                status.notices.push(format!("the last block gave no key {why}"))
-            }
-            Some((1, why)) => {
-                status.add_problem(Cause::Aborts, format!("the last block gave no key {why}"))
-            }
-            Some((count, why)) => status
-                .add_problem(Cause::Aborts, format!("the last {count} blocks gave no key {why}")),
+    pub(super) fn describe(&self, status: &mut Condition) {
+        let Some(Aborts { count, latest }) = &self.aborts else { return };
+        let blocks = if *count == 1 { "block".into() } else { format!("{count} blocks") };
+        let text =
+            format!("the last {blocks} gave no key ({}): {}", latest.reason(), latest.message());
+        if *count == 1 && self.has_made_key {
+            status.notices.push(text);
+        } else {
+            status.add_problem(Cause::Aborts, text);
         }
     }
 
@@ -163,11 +194,9 @@ impl Commits {
         if report.is_ok() {
             self.has_made_key = true;
             self.aborts = None;
-            self.last_abort = None;
         } else if report.reason() != Reason::Connection.name() {
-            let count = self.aborts.as_ref().map_or(0, |(count, _)| *count);
-            self.aborts = Some((count + 1, format!("({}): {}", report.reason(), report.message())));
-            self.last_abort = Reason::ALL.into_iter().find(|known| known.name() == report.reason());
+            let count = self.aborts.as_ref().map_or(0, |aborts| aborts.count) + 1;
+            self.aborts = Some(Aborts { count, latest: report.clone() });
         }
         report.warnings.iter().for_each(|warning| tracing::warn!(block, "{warning}"));
         for waiter in waiters {

@@ -3,7 +3,7 @@
 use std::path::Path;
 
 use super::ledger::unsigned;
-use super::{Ledger, PoolKeys, Preshared, Result, Store, StoreError};
+use super::{Damage, Ledger, LongLivedKeys, Preshared, Result, Store, StoreError};
 use qdistill_core::protocol::{HashKeys, PAD_BYTES, Pad, PadName, Refill, Role};
 
 /// The pads that one block gave to one side.
@@ -18,7 +18,7 @@ struct Run {
 
 impl Store {
     /// Replaces the hash keys and all pads with a pre-shared key's.
-    pub fn install_pool(&mut self, preshared: &Preshared) -> Result<()> {
+    pub fn install_preshared(&mut self, preshared: &Preshared) -> Result<()> {
         let id = preshared.id();
         self.state.lineage = self.lineage()?;
         self.state.inherited_below = self.state.next_block;
@@ -26,32 +26,32 @@ impl Store {
             return Err(StoreError::PresharedReused);
         }
         self.retain_pads(|_| false)?;
-        if let Some(old) = self.state.pool_id.replace(id) {
-            self.erase(&keys_file(old), 0..PoolKeys::BYTES)?;
+        if let Some(old) = self.state.preshared_id.replace(id) {
+            self.erase(&keys_file(old), 0..LongLivedKeys::BYTES)?;
         }
-        self.state.pool_level = preshared.pads_for_each_side();
+        self.state.auth_level = preshared.pads_for_each_side();
         self.state.next_pad = Default::default();
-        self.state.pool_health = Default::default();
+        self.state.auth_health = Default::default();
         self.add_file(&keys_file(id), preshared.expose_keys())?;
-        self.add_pads(0, Refill([self.state.pool_level; 2]), preshared.expose_pads())
+        self.add_pads(0, Refill([self.state.auth_level; 2]), preshared.expose_pads())
     }
 
-    pub fn pool_id(&self) -> Option<[u8; 16]> {
-        self.state.pool_id
+    pub fn preshared_id(&self) -> Option<[u8; 16]> {
+        self.state.preshared_id
     }
 
     /// The level that each side's pads are refilled to.
-    pub(crate) fn pool_level(&self) -> u32 {
-        self.state.pool_level
+    pub(crate) fn auth_level(&self) -> u32 {
+        self.state.auth_level
     }
 
-    pub(crate) fn pool_keys(&mut self) -> Result<PoolKeys> {
-        let missing = || StoreError::Damaged("it has no authentication pool".into());
-        let file = keys_file(self.state.pool_id.ok_or_else(missing)?);
-        let bytes = self.vault.read(&file, 0..PoolKeys::BYTES)?;
+    pub(crate) fn long_lived_keys(&mut self) -> Result<LongLivedKeys> {
+        let missing = || StoreError::Damaged(Damage::NoAuthKey);
+        let file = keys_file(self.state.preshared_id.ok_or_else(missing)?);
+        let bytes = self.vault.read(&file, 0..LongLivedKeys::BYTES)?;
         let (hash_keys, naming_key) = bytes.split_at(HashKeys::BYTES);
         let hash_keys = HashKeys::from_bytes(hash_keys).ok_or_else(missing)?;
-        Ok(PoolKeys { hash_keys, naming_key: naming_key.to_vec().into() })
+        Ok(LongLivedKeys { hash_keys, naming_key: naming_key.to_vec().into() })
     }
 
     /// The unspent pads for `side`'s tags.
@@ -179,7 +179,7 @@ pub(super) fn count(ledger: &Ledger, side: Role) -> Result<u64> {
 }
 
 /// The IDs of the pool in a store's `folder`, read without opening it. A crash may have left two.
-pub fn pool_ids_in(folder: &Path) -> Vec<[u8; 16]> {
+pub fn preshared_ids_in(folder: &Path) -> Vec<[u8; 16]> {
     let id = |file: std::fs::DirEntry| {
         hex::decode(file.file_name().to_str()?.strip_prefix("auth-")?).ok()?.try_into().ok()
     };

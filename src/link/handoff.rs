@@ -1,32 +1,32 @@
 //! What the links of one node hand each other along a route. It is in memory only, and may be lost.
 
-use super::problem::{Cause, Trouble};
+use super::problem::{Cause, HopTrouble};
 use qdistill_core::bits::WipedBytes;
 use qdistill_core::proto::{Obstacle, ParcelHeader, Passage, RouteProbe, Way};
 use qdistill_core::protocol::Reason;
 use qdistill_core::secrecy::Secrecy;
 
-pub struct Pass {
+pub struct Handoff {
     /// This node's, in the path.
     pub(super) place: usize,
     pub(super) way: Way,
-    pub(super) errand: Errand,
+    pub(super) payload: Payload,
 }
 
-pub(super) enum Errand {
+pub(super) enum Payload {
     /// For the next hop or, on the last node, for the end.
-    Probe(Want),
+    Probe(Probe),
     /// Likewise. On the first node it has no key yet.
-    Parcel(Cargo),
+    Message(RelayMessage),
     /// For the first end: the key that its hop has sent off.
-    Sent(Cargo),
+    FirstHopKey(RelayMessage),
     /// For the hop before or, on the first node, for the end.
-    Passage(Answer),
+    Reply(ProbeReply),
 }
 
 /// What a probe asks of each hop.
 #[derive(Clone, Copy)]
-pub(super) struct Want {
+pub(super) struct Probe {
     /// It is 0 after a hop that lacks key. The probe then only looks for a fault further on.
     pub(super) least_bytes: u32,
     pub(super) bytes: u32,
@@ -36,18 +36,18 @@ pub(super) struct Want {
 
 /// A probe's answer, or a parcel's refusal.
 #[derive(Clone, Copy, Default)]
-pub(super) struct Answer {
+pub(super) struct ProbeReply {
     /// With no obstacle: what every hop can spare.
     pub(super) bytes: u32,
-    /// With no obstacle: as in [`Want`], for the whole route.
+    /// With no obstacle: as in [`Probe`], for the whole route.
     pub(super) takes_unestablished: bool,
     pub(super) obstacle: Obstacle,
     pub(super) hop: u32,
     /// That of the hop, if it lacks key or pads.
-    pub(super) trouble: Trouble,
+    pub(super) trouble: HopTrouble,
 }
 
-pub(super) struct Cargo {
+pub(super) struct RelayMessage {
     pub(super) header: ParcelHeader,
     pub(super) key: WipedBytes,
     /// Of the blocks and tags so far.
@@ -63,15 +63,15 @@ pub struct Address {
     pub is_relayed: bool,
 }
 
-impl Pass {
+impl Handoff {
     pub fn address(&self) -> Address {
         let place = self.place;
         let last = self.way.path.len() - 1;
-        let (peer, is_relayed) = match self.errand {
-            Errand::Probe(_) | Errand::Parcel(_) if place < last => (place + 1, false),
-            Errand::Probe(_) | Errand::Parcel(_) => (0, true),
-            Errand::Passage(_) if place > 0 => (place - 1, false),
-            Errand::Passage(_) | Errand::Sent(_) => (last, true),
+        let (peer, is_relayed) = match self.payload {
+            Payload::Probe(_) | Payload::Message(_) if place < last => (place + 1, false),
+            Payload::Probe(_) | Payload::Message(_) => (0, true),
+            Payload::Reply(_) if place > 0 => (place - 1, false),
+            Payload::Reply(_) | Payload::FirstHopKey(_) => (last, true),
         };
         Address { peer: self.way.path[peer].clone(), is_relayed }
     }
@@ -84,18 +84,18 @@ impl Pass {
             (false, false) => Obstacle::NoLink,
             (false, true) => Obstacle::UnknownRoute,
         };
-        let is_onward = matches!(self.errand, Errand::Probe(_) | Errand::Parcel(_));
+        let is_onward = matches!(self.payload, Payload::Probe(_) | Payload::Message(_));
         is_onward.then(|| Self::refusal(self.place, self.way, obstacle))
     }
 
     /// From the hop after `place`, or the last end.
     pub(super) fn refusal(place: usize, way: Way, obstacle: Obstacle) -> Self {
         let hop = place.min(way.path.len() - 2) as u32;
-        Self { place, way, errand: Errand::Passage(Answer::refusal(obstacle, hop)) }
+        Self { place, way, payload: Payload::Reply(ProbeReply::refusal(obstacle, hop)) }
     }
 }
 
-impl Want {
+impl Probe {
     pub(super) fn from_wire(probe: &RouteProbe) -> Self {
         let RouteProbe { least_bytes, bytes, takes_unestablished, .. } = *probe;
         Self { least_bytes, bytes, takes_unestablished }
@@ -107,7 +107,7 @@ impl Want {
     }
 }
 
-impl Answer {
+impl ProbeReply {
     pub(super) fn refusal(obstacle: Obstacle, hop: u32) -> Self {
         Self { obstacle, hop, ..Self::default() }
     }
@@ -125,7 +125,7 @@ impl Answer {
             takes_unestablished: passage.takes_unestablished,
             obstacle: Obstacle::try_from(passage.obstacle).unwrap_or(Obstacle::Down),
             hop: passage.hop,
-            trouble: Trouble::of(passage),
+            trouble: HopTrouble::from_wire(passage),
         }
     }
 

@@ -10,28 +10,28 @@ use std::sync::Arc;
 use uuid::Uuid;
 
 use crate::connection::{ANSWER_MS, Feature};
-use crate::context::{Context, Fault, Result, Verdict};
+use crate::context::Context;
+use crate::fault::{PeerFault, Result};
+
 use crate::event::{Delivery, Record, Reply};
 use crate::order::{Key, Order};
-use crate::problem::SILENT;
-use crate::refusal::Refusal;
-use crate::store::{PoolKeys, Span, StoredBlock};
+use crate::outage::Outage;
+use crate::refusal::{Invalid, Refusal, Verdict};
+use crate::store::{LongLivedKeys, Span, StoredBlock};
 use qdistill_core::bits::WipedBytes;
 use qdistill_core::proto;
 use qdistill_core::proto::frame::Kind;
 use qdistill_core::secrecy::Secrecy;
 
 /// One application's requests that may be waiting for key or for the peer.
-const MAX_DRAWS: usize = 1024;
-
-const UNHEARD: &str = "a transfer of key to the peer was lost, and waits for a pad";
+const MAX_REQUESTS: usize = 1024;
 
 /// Before a waiting request that the peer refused is tried again.
 const RETRY_MS: u64 = 100;
 
 /// This side's requests.
-pub(super) struct Draws {
-    keys: Arc<PoolKeys>,
+pub(super) struct KeyRequests {
+    keys: Arc<LongLivedKeys>,
     waiting: VecDeque<Draw>,
     sent: BTreeMap<u64, Draw>,
     next_request: u64,
@@ -40,11 +40,11 @@ pub(super) struct Draws {
     /// Whether this side has drawn since it last ceded.
     pub(super) active: bool,
     /// The answers to draws for parcels, by their tickets.
-    pub(super) for_parcels: Vec<(u64, Verdict<Drawn>)>,
+    pub(super) hop_keys: Vec<(u64, Verdict<HopKey>)>,
 }
 
 /// Bytes that are erased here, and held on the peer.
-pub(crate) struct Drawn {
+pub(crate) struct HopKey {
     pub(crate) spans: Vec<Span>,
     pub(crate) bytes: WipedBytes,
     pub(crate) secrecy: Secrecy,
@@ -52,25 +52,32 @@ pub(crate) struct Drawn {
     pub(crate) block_eps: f64,
 }
 
-pub(super) enum Asker {
+pub(super) enum Requester {
     /// `None` once the caller has been told that the peer is too slow.
     Application(Option<Reply<Vec<Key>>>),
     /// With a ticket.
-    Parcel(u64),
+    Hop(u64),
 }
 
 struct Draw {
     order: Order,
-    asker: Asker,
+    requester: Requester,
     wait_until: u64,
     /// When it was sent or, while it waits, when it may be.
     at: u64,
 }
 
-impl Draws {
-    pub(super) fn new(keys: Arc<PoolKeys>) -> Self {
-        let (waiting, sent, confirmed, for_parcels) = Default::default();
-        Self { keys, waiting, sent, next_request: 0, confirmed, active: false, for_parcels }
+impl KeyRequests {
+    pub(super) fn new(keys: Arc<LongLivedKeys>) -> Self {
+        Self {
+            keys,
+            waiting: VecDeque::new(),
+            sent: BTreeMap::new(),
+            next_request: 0,
+            confirmed: BTreeMap::new(),
+            active: false,
+            hop_keys: Vec::new(),
+        }
     }
 
     /// The bytes that the peer may be granting to this side right now.
@@ -95,44 +102,51 @@ impl Draws {
         oldest.zip(after).is_some_and(|(oldest, after)| oldest < after)
     }
 
-    pub(super) fn request(&mut self, cx: &mut Context, order: Order, wait_ms: u64, asker: Asker) {
+    pub(super) fn request(
+        &mut self,
+        cx: &mut Context,
+        order: Order,
+        wait_ms: u64,
+        requester: Requester,
+    ) {
         let all = self.waiting.iter().chain(self.sent.values());
-        let crowded = self.waiting.len() + self.sent.len() >= MAX_DRAWS;
+        let crowded = self.waiting.len() + self.sent.len() >= MAX_REQUESTS;
         if crowded
-            && all.filter(|draw| draw.order.wire.master == order.wire.master).count() >= MAX_DRAWS
+            && all.filter(|draw| draw.order.wire.master == order.wire.master).count()
+                >= MAX_REQUESTS
         {
-            return self.refuse(cx, asker, Refusal::Busy);
+            return self.refuse(cx, requester, Refusal::Busy);
         }
         let now = cx.now.steady_ms;
         let wait_until = now.saturating_add(wait_ms);
-        self.waiting.push_back(Draw { order, asker, wait_until, at: now });
+        self.waiting.push_back(Draw { order, requester, wait_until, at: now });
     }
 
     /// Sends the requests that there is key for, and refuses those that will wait no longer.
     ///
     /// The peer may already have reported the bytes that are `coming`, so a request for them waits for its word.
-    pub(super) fn send(&mut self, cx: &mut Context, coming: u64, gifts_are_heard: bool) {
+    pub(super) fn send(&mut self, cx: &mut Context, coming: u64, transfers_are_heard: bool) {
         if self.waiting.is_empty() {
             return;
         }
         let now = cx.now.steady_ms;
         let stalled = self.owed_since().is_some_and(|since| since + ANSWER_MS <= now);
         // Without the feature, the peer would grant bytes that this side has given up.
-        let misled = !gifts_are_heard && !cx.peer.terms.has(Feature::CededShares);
+        let misled = !transfers_are_heard && !cx.peer.terms.has(Feature::CededShares);
         let mut free = cx.store.stored_bytes().saturating_sub(self.outstanding_bytes());
         for mut draw in std::mem::take(&mut self.waiting) {
-            if matches!(&draw.asker, Asker::Application(reply) if reply.as_ref().is_none_or(Reply::is_closed))
+            if matches!(&draw.requester, Requester::Application(reply) if reply.as_ref().is_none_or(Reply::is_closed))
             {
                 continue;
             }
             let bytes = draw.order.bytes();
             let needed =
-                bytes + if draw.order.wire.transit { cx.policy.relaying.reserve_bytes } else { 0 };
+                bytes + if draw.order.wire.transit { cx.policy.hop.reserve_bytes } else { 0 };
             let obstacle = match cx.peer.outage() {
-                Some(reason) => Some(Refusal::LinkDown(reason.into())),
+                Some(outage) => Some(Refusal::LinkDown(outage)),
                 // Its late answer would use up key for a caller who has gone.
-                None if stalled => Some(Refusal::LinkDown(SILENT.into())),
-                None if misled => Some(Refusal::LinkDown(UNHEARD.into())),
+                None if stalled => Some(Refusal::LinkDown(Outage::Silent)),
+                None if misled => Some(Refusal::LinkDown(Outage::TransferLost)),
                 None if needed <= free => None,
                 None if needed <= free + coming && now < draw.at + ANSWER_MS => {
                     self.waiting.push_back(draw);
@@ -141,7 +155,7 @@ impl Draws {
                 None => Some(Refusal::TooLittleKey { wanted: 8 * bytes, stored: 8 * free }),
             };
             match obstacle {
-                Some(refusal) if now >= draw.wait_until => self.refuse(cx, draw.asker, refusal),
+                Some(refusal) if now >= draw.wait_until => self.refuse(cx, draw.requester, refusal),
                 None if now >= draw.at => {
                     free -= bytes;
                     draw.at = now;
@@ -162,7 +176,7 @@ impl Draws {
 
     pub(super) fn receive_grant(&mut self, cx: &mut Context, grant: proto::Grant) -> Result<()> {
         let Some(mut draw) = self.sent.remove(&grant.request) else {
-            return Err(Fault::peer("it answered a request that was not made"));
+            return Err(PeerFault::UnrequestedGrant.into());
         };
         let refusal = match (grant.refusal(), grant.spans) {
             (proto::Refusal::None, Some(spans)) => {
@@ -176,29 +190,27 @@ impl Draws {
                 stored: 8 * cx.store.stored_bytes(),
             },
             (proto::Refusal::TooManyUncollected, _) => Refusal::TooManyUncollected,
-            (proto::Refusal::NameTaken, _) => Refusal::Invalid(format!(
-                "the other node knows {:?} as an application of another site, so the key could not be \
-                 fetched there. Give this application another name",
-                draw.order.wire.master
-            )),
-            _ => Refusal::Invalid("the peer does not accept the request".into()),
+            (proto::Refusal::NameTaken, _) => {
+                Invalid::NameTaken(draw.order.wire.master.clone()).into()
+            }
+            _ => Invalid::RefusedByPeer.into(),
         };
         draw.at = cx.now.steady_ms + RETRY_MS;
         if draw.at < draw.wait_until && !matches!(refusal, Refusal::Invalid(_)) {
             self.waiting.push_back(draw);
         } else {
-            self.refuse(cx, draw.asker, refusal);
+            self.refuse(cx, draw.requester, refusal);
         }
         Ok(())
     }
 
     /// The connection is gone. Whatever the peer granted on it is skipped at the next greeting.
-    pub(super) fn fail(&mut self, cx: &mut Context, reason: &str) {
+    pub(super) fn fail(&mut self, cx: &mut Context, outage: &Outage) {
         for draw in std::mem::take(&mut self.sent).into_values() {
             if draw.wait_until > cx.now.steady_ms {
                 self.waiting.push_back(draw);
             } else {
-                self.refuse(cx, draw.asker, Refusal::LinkDown(reason.into()));
+                self.refuse(cx, draw.requester, Refusal::LinkDown(outage.clone()));
             }
         }
     }
@@ -206,8 +218,8 @@ impl Draws {
     pub(super) fn time_out(&mut self, cx: &mut Context) {
         let now = cx.now.steady_ms;
         let late = self.sent.values_mut().filter(|d| now >= d.wait_until.max(d.at + ANSWER_MS));
-        for reply in late.filter_map(|draw| draw.asker.take_reply()).collect::<Vec<_>>() {
-            cx.reply(reply, Err(Refusal::LinkDown(SILENT.into())));
+        for reply in late.filter_map(|draw| draw.requester.take_reply()).collect::<Vec<_>>() {
+            cx.reply(reply, Err(Refusal::LinkDown(Outage::Silent)));
         }
     }
 
@@ -222,23 +234,23 @@ impl Draws {
             self.sent.insert(self.next_request, draw);
             // The peer is blamed only by a ledger that is whole.
             cx.store.check_ledger()?;
-            return Err(Fault::peer("it granted key that is not this side's to draw"));
+            return Err(PeerFault::GrantOutsideShare.into());
         };
         self.active = true;
         let bytes = cx.store.read_spans(spans)?;
         let labels = cx.store.labels(spans)?;
         cx.store.erase_spans(spans)?;
-        let reply = match draw.asker {
-            Asker::Application(None) => return Ok(()),
-            Asker::Application(Some(reply)) => reply,
-            Asker::Parcel(ticket) => {
-                let drawn = Drawn {
+        let reply = match draw.requester {
+            Requester::Application(None) => return Ok(()),
+            Requester::Application(Some(reply)) => reply,
+            Requester::Hop(ticket) => {
+                let drawn = HopKey {
                     spans: spans.into(),
                     bytes,
                     secrecy: labels.of(spans.iter().copied()),
                     block_eps: cx.store.state.block_eps,
                 };
-                self.for_parcels.push((ticket, Ok(drawn)));
+                self.hop_keys.push((ticket, Ok(drawn)));
                 return Ok(());
             }
         };
@@ -251,21 +263,21 @@ impl Draws {
             lifetime_ms,
         };
         let keys: Vec<_> = keys.zip(bytes.chunks(order.size_bytes as usize)).map(key).collect();
-        cx.record(Record::Draw(Delivery::new(&order.master, &order.slaves, &keys)));
+        cx.record(Record::NewKeys(Delivery::new(&order.master, &order.slaves, &keys)));
         cx.reply(reply, Ok(keys));
         Ok(())
     }
 
-    fn refuse(&mut self, cx: &mut Context, asker: Asker, refusal: Refusal) {
-        match asker {
-            Asker::Application(None) => {}
-            Asker::Application(Some(reply)) => cx.reply(reply, Err(refusal)),
-            Asker::Parcel(ticket) => self.for_parcels.push((ticket, Err(refusal))),
+    fn refuse(&mut self, cx: &mut Context, requester: Requester, refusal: Refusal) {
+        match requester {
+            Requester::Application(None) => {}
+            Requester::Application(Some(reply)) => cx.reply(reply, Err(refusal)),
+            Requester::Hop(ticket) => self.hop_keys.push((ticket, Err(refusal))),
         }
     }
 }
 
-impl Asker {
+impl Requester {
     fn take_reply(&mut self) -> Option<Reply<Vec<Key>>> {
         if let Self::Application(reply) = self { reply.take() } else { None }
     }
@@ -274,7 +286,7 @@ impl Asker {
 /// Cuts the `spans` of these `blocks` into keys, and names them as the peer does.
 pub(super) fn name_keys(
     cx: &Context,
-    keys: &PoolKeys,
+    keys: &LongLivedKeys,
     order: &Order,
     spans: &[Span],
     blocks: &[StoredBlock],

@@ -16,13 +16,13 @@ use qdistill_os as os;
 
 const PREFIX: &str = "served-";
 
-pub(super) struct Witness {
+pub(super) struct CopyMarker {
     store: PathBuf,
     /// The count in its name, once it has been found or made.
     served: u64,
 }
 
-impl Witness {
+impl CopyMarker {
     pub(super) fn of(store: &Path) -> Self {
         Self { store: store.into(), served: 0 }
     }
@@ -74,11 +74,11 @@ impl Witness {
     }
 
     fn identity(&self, count: u64) -> io::Result<i64> {
-        let witness = self.path(count).metadata()?;
+        let marker = self.path(count).metadata()?;
         let (lock, ledger) = self.lock_and_ledger()?;
         // Inodes are reused, so a file system that keeps no birth times leaves only the change time.
-        let changed = if birth(&witness) == 0 { change(&lock) } else { [0; 2] };
-        let marks = [witness.ino(), birth(&witness), ledger.ino(), birth(&ledger)];
+        let changed = if birth(&marker) == 0 { change(&lock) } else { [0; 2] };
+        let marks = [marker.ino(), birth(&marker), ledger.ino(), birth(&ledger)];
         Ok(digest(&[&marks[..], &changed].concat()))
     }
 

@@ -7,8 +7,9 @@
 
 use super::Intake;
 use crate::connection::Feature;
-use crate::context::{Context, Fault, Result};
+use crate::context::Context;
 use crate::event::Offer;
+use crate::fault::{PeerFault, Result};
 use crate::store::{BatchNotes, QueuedBatch};
 use qdistill_core::events::{BatchNonce, Nonces, Provenance, Span};
 use qdistill_core::proto;
@@ -21,7 +22,7 @@ impl Intake {
         if batch.is_held_back || !cx.peer.is_open() {
             return Ok(());
         }
-        if hides_sizes(cx) {
+        if self.hides_sizes(cx) {
             // A batch that a released daemon queued has none, and counts as exposed.
             let mut nonce = cx.store.batch_notes(batch.number)?.nonce;
             nonce.resize(size_of::<BatchNonce>(), 0);
@@ -37,25 +38,25 @@ impl Intake {
     ) -> Result<()> {
         let number = drawn.number;
         let Ok(nonce) = BatchNonce::try_from(drawn.nonce) else {
-            return Err(Fault::peer("its nonce of a batch is malformed"));
+            return Err(PeerFault::MalformedBatchNonce.into());
         };
         if self.is_spent_here(cx, number)? {
             return Ok(());
         }
         if !self.queue.peer_drew_nonce(number, nonce, cx.now.steady_ms) {
-            return Err(Fault::peer("it announced too many batches"));
+            return Err(PeerFault::TooManyBatches.into());
         }
         match self.queue.get(number).map(|queued| queued.batch) {
-            Some(own) if hides_sizes(cx) && !own.is_held_back => self.tell_size(cx, own),
+            Some(own) if self.hides_sizes(cx) && !own.is_held_back => self.tell_size(cx, own),
             _ => Ok(()),
         }
     }
 
     /// Sends `Holding`, unless it must wait for the peer's nonce. The store notes what it was sent under.
     fn tell_size(&mut self, cx: &mut Context, batch: QueuedBatch) -> Result<()> {
-        if is_passive(cx) {
-            let peer_nonce = self.queue.peer_nonce(batch.number).filter(|_| hides_sizes(cx));
-            if hides_sizes(cx) && peer_nonce.is_none() {
+        if self.is_passive() {
+            let peer_nonce = self.queue.peer_nonce(batch.number).filter(|_| self.hides_sizes(cx));
+            if self.hides_sizes(cx) && peer_nonce.is_none() {
                 return Ok(());
             }
             let before = cx.store.batch_notes(batch.number)?;
@@ -66,7 +67,7 @@ impl Intake {
             let has_changed =
                 !before.peer_nonce.is_empty() && before.peer_nonce != notes.peer_nonce;
             // The size of a list of pulses tells nothing, whenever it was told.
-            let has_clicks = cx.policy.settings.side(cx.policy.role).is_passive;
+            let has_clicks = self.policy.settings.side(cx.policy.role).is_passive;
             notes.is_exposed |= has_clicks && (has_changed || peer_nonce.is_none());
             if notes != before {
                 cx.store.set_batch_notes(batch.number, &notes)?;
@@ -74,6 +75,15 @@ impl Intake {
         }
         cx.peer.send(holding(batch));
         Ok(())
+    }
+
+    /// Says whether a batch's size is told only once the peer's nonce has come.
+    pub(super) fn hides_sizes(&self, cx: &Context) -> bool {
+        self.is_passive() && cx.peer.terms.has(Feature::BatchNonces)
+    }
+
+    fn is_passive(&self) -> bool {
+        self.policy.settings.devices.passive.is_some()
     }
 }
 
@@ -87,11 +97,6 @@ pub(super) fn store_notes(cx: &mut Context, offer: &Offer) -> Result<()> {
         ..cx.store.batch_notes(offer.number)?
     };
     Ok(cx.store.set_batch_notes(offer.number, &notes)?)
-}
-
-/// Whether a batch's size waits for the peer's nonce.
-pub(super) fn hides_sizes(cx: &Context) -> bool {
-    is_passive(cx) && cx.peer.terms.has(Feature::BatchNonces)
 }
 
 pub(super) fn holding(batch: QueuedBatch) -> Kind {
@@ -127,8 +132,4 @@ pub(super) fn provenance(notes: BatchNotes, role: Role) -> Provenance {
     };
     provenance.note_received(notes.findings);
     provenance
-}
-
-fn is_passive(cx: &Context) -> bool {
-    cx.policy.settings.devices.passive.is_some()
 }

@@ -8,23 +8,27 @@ use std::sync::Arc;
 
 use prost::Message;
 
-use super::draw::Draws;
-use crate::context::{Context, Fault, Result};
-use crate::store::{PoolKeys, StoredBlock};
+use super::requests::KeyRequests;
+use crate::authentication;
+use crate::context::Context;
+use crate::fault::{PeerFault, Result};
+use crate::store::{LongLivedKeys, StoredBlock};
 use qdistill_core::proto;
 use qdistill_core::proto::frame::Kind;
-use qdistill_core::protocol::{Purpose, Role, Tag, Transcript};
+use qdistill_core::protocol::{Purpose, Role};
 
-/// The most that is given beyond the need. It bounds the work of one transfer.
-const MAX_EXTRA_BYTES: u64 = 4 << 20;
+/// A transfer looks at no more blocks once they hold this much beyond what the peer needs, which
+/// bounds its work. An idle side gives all of that surplus, and a side that is requesting keys gives
+/// half. The last block is counted whole, so the surplus can exceed this by up to one block's share.
+const SURPLUS_BYTES: u64 = 8 << 20;
 
 /// Before a transfer is repeated for the second time. It doubles each time, up to the next.
 const REPEAT_MS: u64 = 1000;
 const MAX_REPEAT_MS: u64 = 3_600_000;
 
 /// Until a transfer that was lost with a connection is repeated, neither side draws its bytes.
-pub(super) struct Transfers {
-    keys: Arc<PoolKeys>,
+pub(super) struct Rebalancing {
+    keys: Arc<LongLivedKeys>,
     /// The pads that others count on.
     pub(super) promised_pads: u64,
     /// By block, the smaller gift of ours that the peer knows of.
@@ -36,14 +40,13 @@ pub(super) struct Transfers {
     resume_ms: u64,
 }
 
-impl Transfers {
-    pub(super) fn new(keys: Arc<PoolKeys>) -> Self {
-        let (unheard, claimed) = Default::default();
+impl Rebalancing {
+    pub(super) fn new(keys: Arc<LongLivedKeys>) -> Self {
         Self {
             keys,
             promised_pads: 0,
-            unheard,
-            claimed,
+            unheard: BTreeMap::new(),
+            claimed: BTreeMap::new(),
             was_announced: false,
             losses: 0,
             resume_ms: 0,
@@ -89,7 +92,7 @@ impl Transfers {
     pub(super) fn share_for_peer(
         &mut self,
         cx: &mut Context,
-        draws: &mut Draws,
+        draws: &mut KeyRequests,
         bytes: u64,
     ) -> Result<Option<Vec<StoredBlock>>> {
         let peer = cx.policy.role.peer();
@@ -115,7 +118,7 @@ impl Transfers {
         for &number in self.unheard.keys() {
             blocks.extend(cx.store.block(number)?);
         }
-        if blocks.is_empty() || self.announce_ceded(cx, &blocks)? {
+        if blocks.is_empty() || self.announce_transfers(cx, &blocks)? {
             self.unheard.clear();
         }
         Ok(())
@@ -123,17 +126,11 @@ impl Transfers {
 
     pub(super) fn receive(&mut self, cx: &mut Context, cede: proto::Cede) -> Result<()> {
         let peer = cx.policy.role.peer();
-        let transcript = self.transcript_of(peer, &cede.shares);
-        let mut authenticated = None;
-        if let Some(tag) = Tag::from_wire(cede.tag)
-            && let Some(pad) = cx.store.spend_pad(peer, tag.pad)?
-        {
-            cx.store.state.eps_total += transcript.forgery_probability();
-            authenticated = transcript.check(peer, &tag, pad);
-        }
-        let Some(shares) = authenticated.and_then(|_| proto::Shares::decode(&cede.shares[..]).ok())
-        else {
-            return Err(Fault::peer("its transfer of key has a wrong tag"));
+        let transcript =
+            authentication::transcript_of(Purpose::Cede, &self.keys, peer, &cede.shares);
+        let is_authentic = authentication::verify(&mut cx.store, peer, &transcript, cede.tag)?;
+        let Some(Ok(shares)) = is_authentic.then(|| proto::Shares::decode(&cede.shares[..])) else {
+            return Err(PeerFault::ForgedTransfer.into());
         };
         for (number, given) in shares.blocks.into_iter().zip(shares.given) {
             if let Some(mut block) = cx.store.block(number)? {
@@ -146,14 +143,14 @@ impl Transfers {
     }
 
     /// Gives the peer at least `missing` bytes, if that many can be spared.
-    fn cede(&mut self, cx: &mut Context, draws: &mut Draws, missing: u64) -> Result<bool> {
+    fn cede(&mut self, cx: &mut Context, draws: &mut KeyRequests, missing: u64) -> Result<bool> {
         let role = cx.policy.role;
         let share = |block: &StoredBlock| u64::from(block.share(role));
         // The peer may be granting the front of this share to our own requests right now. It may
         // have passed over a block that was confirmed since they left, so that one covers none of them.
         let mut keep = draws.outstanding_bytes();
         let sure = |block: &StoredBlock| if draws.predate(block.number) { 0 } else { share(block) };
-        let blocks = cx.store.share_of(role, keep + missing + 2 * MAX_EXTRA_BYTES, sure)?;
+        let blocks = cx.store.share_of(role, keep + missing + SURPLUS_BYTES, sure)?;
         let spare_of = |block: StoredBlock| {
             let spare = share(&block).saturating_sub(keep);
             keep = keep.saturating_sub(sure(&block));
@@ -172,7 +169,7 @@ impl Transfers {
             (given > 0).then_some(block)
         };
         let blocks: Vec<StoredBlock> = spares.into_iter().filter_map(give).collect();
-        if !self.announce_ceded(cx, &blocks)? {
+        if !self.announce_transfers(cx, &blocks)? {
             return Ok(false);
         }
         draws.active = false;
@@ -182,24 +179,21 @@ impl Transfers {
 
     /// Transfers and parcels must never starve the blocks, which are what refills the pool.
     pub(super) fn has_pad_to_spare(&self, cx: &Context) -> bool {
-        let reserve = u64::from(cx.store.pool_level() / 4) + self.promised_pads;
+        let reserve = u64::from(cx.store.auth_level() / 4) + self.promised_pads;
         cx.store.pads_left(cx.policy.role) > reserve
     }
 
     /// Tells the peer all that has been given of these blocks. False if no pad is left for that.
-    fn announce_ceded(&mut self, cx: &mut Context, blocks: &[StoredBlock]) -> Result<bool> {
+    fn announce_transfers(&mut self, cx: &mut Context, blocks: &[StoredBlock]) -> Result<bool> {
         let role = cx.policy.role;
-        let Some(pad) = cx.store.spend_next_pad(role)? else { return Ok(false) };
-        let shares = StoredBlock::given_by(role, blocks).encode_to_vec();
-        let tag = Some(self.transcript_of(role, &shares).sign(role, pad).to_wire());
-        cx.peer.send(Kind::Cede(proto::Cede { shares, tag }));
+
+        let shares = StoredBlock::transferred_by(role, blocks).encode_to_vec();
+        let transcript = authentication::transcript_of(Purpose::Cede, &self.keys, role, &shares);
+        let Some(tag) = authentication::sign(&mut cx.store, role, &transcript)? else {
+            return Ok(false);
+        };
+        cx.peer.send(Kind::Cede(proto::Cede { shares, tag: Some(tag) }));
         self.was_announced = true;
         Ok(true)
-    }
-
-    fn transcript_of(&self, sender: Role, shares: &[u8]) -> Transcript {
-        let mut transcript = Transcript::new(Purpose::Cede, &self.keys.hash_keys);
-        transcript.absorb(sender, shares);
-        transcript
     }
 }

@@ -1,10 +1,11 @@
 //! The batches that wait for a block, here and on the peer, and which of them pair.
 
 use std::collections::BTreeMap;
+use std::sync::Arc;
 
 use crate::event::{Offer, Waiter};
-use crate::policy::Policy;
 use crate::refusal::Refusal;
+use crate::source::distilled::DistilledPolicy;
 use crate::store::{QueuedBatch, bytes_on_disk};
 use qdistill_core::bits::MAX_BLOCK_BITS;
 use qdistill_core::events::BatchKind;
@@ -27,6 +28,7 @@ const MAX_GAP_MS: u64 = 600_000;
 const COPIES_IN_FLIGHT: u64 = 2;
 
 pub(crate) struct Queue {
+    policy: Arc<DistilledPolicy>,
     role: Role,
     own: BTreeMap<u64, Queued>,
     /// Of those that are not held back.
@@ -84,19 +86,18 @@ pub(super) struct Strays {
 }
 
 impl Queue {
-    pub(super) fn new(role: Role) -> Self {
-        let (own, peers) = Default::default();
-        let (met_ms, latest, paired_ms) = Default::default();
+    pub(super) fn new(policy: Arc<DistilledPolicy>, role: Role) -> Self {
         Self {
+            policy,
             role,
-            own,
+            own: BTreeMap::new(),
             bits: 0,
             disk_bytes: 0,
             held_back_bytes: 0,
-            peers,
-            met_ms,
-            latest,
-            paired_ms,
+            peers: BTreeMap::new(),
+            met_ms: None,
+            latest: None,
+            paired_ms: None,
             has_overflowed: false,
         }
     }
@@ -147,7 +148,9 @@ impl Queue {
     }
 
     pub(super) fn forget_peer(&mut self) {
-        (self.peers, self.met_ms, self.latest) = Default::default();
+        self.peers.clear();
+        self.met_ms = None;
+        self.latest = None;
     }
 
     /// Says whether the peer keeps within what any queue can hold.
@@ -223,7 +226,7 @@ impl Queue {
     /// Alice: the batches of the next block, if enough of those not yet proposed are held by both sides.
     /// Bob's lengths decide where it ends, unless her pulses would not fit; no basis or bit does.
     /// Under `whole` a gap in the numbers ends a block of sifted bits, once it has had time to close.
-    pub(crate) fn next_block(&self, policy: &Policy, now: u64) -> Option<Vec<Batch>> {
+    pub(crate) fn next_block(&self, now: u64) -> Option<Vec<Batch>> {
         let mut total = 0;
         let mut listed = 0;
         let mut bytes = 0;
@@ -244,7 +247,7 @@ impl Queue {
                 return Some(batches);
             }
             let follows = batches.last().is_none_or(|last| last.number + 1 == number);
-            if !follows && !has_events && policy.settings.is_whole() {
+            if !follows && !has_events && self.policy.settings.is_whole() {
                 let paired_ms = self.own[&number].arrived_ms.max(*announced_ms);
                 return (now >= paired_ms + SETTLE_MS).then_some(batches);
             }
@@ -254,9 +257,9 @@ impl Queue {
             batches.push(Batch { number, bits: peers.bits as usize });
             if own.closes
                 || peers.closes
-                || total >= policy.block_bits
-                || listed as u64 >= policy.max_queued_bits
-                || bytes >= policy.max_queued_bytes
+                || total >= self.policy.block_bits
+                || listed as u64 >= self.policy.max_queued_bits
+                || bytes >= self.policy.max_queued_bytes
                 || batches.len() == MAX_BATCHES_IN_BLOCK
             {
                 return Some(batches);
@@ -266,9 +269,8 @@ impl Queue {
     }
 
     /// Whether batches have paired, but too few for a block.
-    pub(super) fn is_filling(&self, policy: &Policy, now: u64) -> bool {
-        self.own.keys().any(|&number| self.is_paired(number))
-            && self.next_block(policy, now).is_none()
+    pub(super) fn is_filling(&self, now: u64) -> bool {
+        self.own.keys().any(|&number| self.is_paired(number)) && self.next_block(now).is_none()
     }
 
     /// Why a batch of this shape does not pair with the peer's of the same number.
@@ -299,20 +301,15 @@ impl Queue {
     /// The batches that must go before this one fits, oldest first; `None` if those that may go are too few.
     ///
     /// While a link `is_busy` with blocks, a full queue is a backlog, and partners are still to come.
-    pub(super) fn make_room(
-        &mut self,
-        offer: &Offer,
-        is_busy: bool,
-        policy: &Policy,
-        now: u64,
-    ) -> Option<Vec<u64>> {
+    pub(super) fn make_room(&mut self, offer: &Offer, is_busy: bool, now: u64) -> Option<Vec<u64>> {
         let number = offer.number;
         let is_wanted = |number| self.peers.contains_key(&number);
         // Out of turn, it would have the peer think that the earlier one will never come.
         if offer.waits_behind.is_some_and(|earlier| is_wanted(earlier) || !is_wanted(number)) {
             return None;
         }
-        let limits = [MAX_QUEUED_BATCHES as u64, policy.max_queued_bits, policy.max_queued_bytes];
+        let limits =
+            [MAX_QUEUED_BATCHES as u64, self.policy.max_queued_bits, self.policy.max_queued_bytes];
         // Two queues that are full of batches which the other lacks would block each other. So a batch
         // that the peer waits for gets more room, as long as such batches alone keep within the limits.
         let needs_more_room = is_wanted(number) && is_below(self.used_by_wanted(), limits);
@@ -329,7 +326,7 @@ impl Queue {
         }
         let is_stuck = !is_busy
             && self.paired_ms.is_none_or(|paired| now >= paired + GRACE_MS)
-            && self.next_block(policy, now).is_none();
+            && self.next_block(now).is_none();
         self.has_overflowed |= is_stuck;
         let can_wait = offer.written_ms.is_some();
         let may_go = |queued: &&Queued| {

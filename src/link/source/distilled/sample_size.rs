@@ -7,7 +7,7 @@ const SAME_RATE: f64 = 0.03;
 
 /// The best number of test bits for the latest block's length and error rate.
 #[derive(Default)]
-pub(super) struct TestSize(Option<Test>);
+pub(super) struct SampleSize(Option<Test>);
 
 #[derive(Clone, Copy)]
 struct Test {
@@ -16,7 +16,7 @@ struct Test {
     test_bits: usize,
 }
 
-impl TestSize {
+impl SampleSize {
     /// The search is slow and its maximum broad, so it is repeated only once the rate has moved.
     pub(super) fn bits(&mut self, sifted_bits: usize, error_rate: f64, eps_sec: f64) -> usize {
         let fits = |test: &Test| {

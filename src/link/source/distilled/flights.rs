@@ -5,18 +5,21 @@
 use std::collections::{BTreeMap, VecDeque};
 use std::sync::Arc;
 
-use crate::backoff::{Backoff, Pool};
-use crate::context::{Context, Fault, Result};
+use super::intake::{Intake, Load, TakenBatches};
+use crate::backoff::{AuthKeyStock, Backoff};
+use crate::commit::FinishedBlock;
+use crate::context::Context;
 use crate::event::{Job, Seniority, Waiter};
-use crate::intake::{Intake, Load};
+use crate::fault::{PeerFault, Result};
+use crate::outage::Outage;
 use crate::refills;
-use crate::store::{Identity, PoolKeys};
+use crate::store::{Charge, Identity, LongLivedKeys};
 use qdistill_core::entropy::Entropy;
 use qdistill_core::proto;
 use qdistill_core::proto::frame::Kind;
 use qdistill_core::protocol::{
-    Abort, Agreed, Batch, DistilledKey, Input, Next, Outcome, Output, Plan, Reason, Recent, Report,
-    Role, Session, Step, Tag,
+    Abort, Agreed, Batch, Input, Next, Outcome, Output, Plan, Reason, Recent, Report, Role,
+    Session, Step, Tag,
 };
 use qdistill_core::reconcile::Reconciler;
 
@@ -29,9 +32,9 @@ const LIGHT_BITS: usize = 1 << 22;
 pub(super) struct Flights {
     flights: BTreeMap<u64, Flight>,
     /// Those that have ended since they were last taken.
-    ended: VecDeque<Ended>,
+    finished: VecDeque<FinishedBlock>,
     pub(super) backoff: Backoff,
-    keys: Arc<PoolKeys>,
+    keys: Arc<LongLivedKeys>,
     recent: Arc<Recent>,
     entropy: Arc<dyn Entropy>,
 }
@@ -53,13 +56,6 @@ pub(super) struct Flight {
     waiters: Vec<Waiter>,
 }
 
-pub(crate) struct Ended {
-    pub(crate) report: Report,
-    pub(crate) identity: Identity,
-    pub(crate) key: Option<DistilledKey>,
-    pub(crate) waiters: Vec<Waiter>,
-}
-
 impl Flight {
     fn is_working(&self) -> bool {
         self.session.is_none()
@@ -71,9 +67,15 @@ impl Flight {
 }
 
 impl Flights {
-    pub(super) fn new(keys: Arc<PoolKeys>, recent: Recent, entropy: Arc<dyn Entropy>) -> Self {
-        let (flights, ended, backoff) = Default::default();
-        Self { flights, ended, backoff, keys, recent: Arc::new(recent), entropy }
+    pub(super) fn new(keys: Arc<LongLivedKeys>, recent: Recent, entropy: Arc<dyn Entropy>) -> Self {
+        Self {
+            flights: BTreeMap::new(),
+            finished: VecDeque::new(),
+            backoff: Backoff::default(),
+            keys,
+            recent: Arc::new(recent),
+            entropy,
+        }
     }
 
     pub(super) fn len(&self) -> usize {
@@ -88,8 +90,8 @@ impl Flights {
         self.flights.values()
     }
 
-    pub(super) fn next_ended(&mut self) -> Option<Ended> {
-        self.ended.pop_front()
+    pub(super) fn next_finished(&mut self) -> Option<FinishedBlock> {
+        self.finished.pop_front()
     }
 
     pub(super) fn is_working(&self) -> bool {
@@ -102,8 +104,8 @@ impl Flights {
     }
 
     /// No pad is left for one of the sides, and no block in flight could bring one.
-    pub(super) fn pool_is_empty(&self, cx: &Context) -> bool {
-        Role::BOTH.iter().any(|&side| cx.store.pads_left(side) == 0) && self.flights.is_empty()
+    pub(super) fn is_auth_key_empty(&self, cx: &Context) -> bool {
+        cx.lacks_pads() && self.flights.is_empty()
     }
 
     /// Spends an agreed block's batches. Its job, like any action, starts only once that is durable.
@@ -115,9 +117,12 @@ impl Flights {
     ) -> Result<()> {
         let plan = agreed.plan().clone();
         let load = intake.queue().load(&plan.batches);
-        cx.store.state.eps_total +=
-            plan.epsilon() + lost_batches(cx, &plan)? as f64 * plan.settings.eps_sec;
-        let (parts, provenance, waiters) = intake.take_batches(cx, &plan.batches)?;
+        cx.store.charge(Charge::BlockStarted {
+            planned_eps: plan.epsilon(),
+            lost_batches: lost_batches(cx, &plan)?,
+            eps_sec: plan.settings.eps_sec,
+        });
+        let TakenBatches { parts, provenance, waiters } = intake.take_batches(cx, &plan.batches)?;
         cx.store.state.blocks_attempted += 1;
         let block = plan.block;
         let keys = self.keys.clone();
@@ -145,17 +150,17 @@ impl Flights {
     }
 
     /// P8: the named pad is spent on arrival, so that pads go in the order of the stream.
-    pub(super) fn receive_seal(&mut self, cx: &mut Context, seal: proto::Seal) -> Result<()> {
+    pub(super) fn receive_tag(&mut self, cx: &mut Context, seal: proto::Seal) -> Result<()> {
         let peer = cx.policy.role.peer();
         let Some(tag) = Tag::from_wire(seal.tag) else {
-            return Err(Fault::peer("its tag is malformed"));
+            return Err(PeerFault::MalformedTag.into());
         };
         let Some(flight) = self.flights.get_mut(&seal.block) else {
             // The block has ended here, but the two sides must still count the same pads.
             return Ok(cx.store.spend_pad(peer, tag.pad).map(drop)?);
         };
         if std::mem::replace(&mut flight.pads_spent[peer.index()], true) {
-            return Err(Fault::peer("it sent two tags for one block"));
+            return Err(PeerFault::TwoTags.into());
         }
         let input = match cx.store.spend_pad(peer, tag.pad)? {
             Some(pad) => Input::Tag(tag, pad),
@@ -167,7 +172,7 @@ impl Flights {
         self.deliver(cx, seal.block, input)
     }
 
-    pub(super) fn worked(
+    pub(super) fn finish_job(
         &mut self,
         cx: &mut Context,
         block: u64,
@@ -194,7 +199,8 @@ impl Flights {
         if due.is_empty() {
             return Ok(());
         }
-        let room = self.backoff.most_tags(Pool::of(cx)).saturating_sub(self.unanswered_tags(cx));
+        let room =
+            self.backoff.most_tags(AuthKeyStock::of(cx)).saturating_sub(self.unanswered_tags(cx));
         for block in due.into_iter().take(room) {
             let Some(mut flight) = self.flights.remove(&block) else { continue };
             self.give_pad(cx, &mut flight)?;
@@ -205,20 +211,20 @@ impl Flights {
     }
 
     /// The connection is gone, and its blocks go with it.
-    pub(super) fn orphan(&mut self, cx: &mut Context, reason: Reason, cause: &str) -> Result<()> {
+    pub(super) fn orphan(&mut self, cx: &mut Context, outage: &Outage) -> Result<()> {
         let lost = self.flights.values().filter(|flight| flight.orphaned.is_none()).count();
         // Only Alice pauses, but Bob counts too, to say what is wrong.
         if lost > 0 {
             let cost_a_pad = self.unanswered_tags(cx) > 0;
             let now = cx.now.steady_ms;
-            self.backoff.lose(lost, cost_a_pad, Pool::of(cx), now);
+            self.backoff.lose(lost, cost_a_pad, AuthKeyStock::of(cx), now);
         }
         let blocks: Vec<u64> = self.flights.keys().copied().collect();
         for block in blocks {
             if let Some(flight) = self.flights.get_mut(&block) {
                 let cost = if flight.pads_spent.contains(&true) { " It cost a pad." } else { "" };
-                let message = format!("The link was lost during the block: {cause}.{cost}");
-                flight.orphaned.get_or_insert(reason.because(message));
+                let message = format!("The link was lost during the block: {outage}.{cost}");
+                flight.orphaned.get_or_insert(outage.abort_reason().because(message));
             }
             self.resume(cx, block)?;
         }
@@ -243,7 +249,7 @@ impl Flights {
     pub(super) fn deliver(&mut self, cx: &mut Context, block: u64, input: Input) -> Result<()> {
         let Some(flight) = self.flights.get_mut(&block) else { return Ok(()) };
         if flight.inbox.len() == MAX_INBOX {
-            return Err(Fault::peer("it sent messages out of turn"));
+            return Err(PeerFault::MessagesOutOfTurn.into());
         }
         flight.inbox.push_back(input);
         self.resume(cx, block)
@@ -309,15 +315,20 @@ impl Flights {
     fn conclude(&mut self, cx: &mut Context, flight: Flight, outcome: Outcome) {
         let Outcome { report, record, key, .. } = outcome;
         let identity = Identity::of(&record.public_seed);
-        // `launch` counted the rest.
-        cx.store.state.eps_total += report.eps_total - flight.plan.epsilon();
+
         if key.is_none() && flight.orphaned.is_none() {
             cx.peer.send(Kind::Abort(proto::Abort {
                 block: report.block,
                 reason: report.reason().into(),
             }));
         }
-        self.ended.push_back(Ended { report, identity, key, waiters: flight.waiters });
+        self.finished.push_back(FinishedBlock {
+            report,
+            identity,
+            key,
+            planned_eps: flight.plan.epsilon(),
+            waiters: flight.waiters,
+        });
     }
 }
 

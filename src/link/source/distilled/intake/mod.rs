@@ -8,15 +8,19 @@ mod numbering;
 mod queue;
 mod rate;
 
+use std::sync::Arc;
+
 use numbering::Numbering;
 use queue::Queued;
 pub(super) use queue::{Load, Queue};
 use rate::Rate;
 
-use super::context::{Context, Fault, Result};
-use super::event::{Record, Waiter};
-use super::refusal::Refusal;
-use crate::store::StoreError;
+use super::DistilledPolicy;
+use crate::context::Context;
+use crate::event::{DiscardReason, Record, Waiter};
+use crate::fault::{PeerFault, Result};
+use crate::refusal::Refusal;
+use crate::store::StoreResult;
 use qdistill_core::bits::MAX_BLOCK_BITS;
 use qdistill_core::events::{Doubts, Provenance, Raw};
 use qdistill_core::proto;
@@ -28,7 +32,8 @@ use qdistill_core::timing;
 const SHORTER_GUARD: &str = "A batch of time tags was queued before dead_time_ns or timing_spread_ns was raised. \
     Its clicks were isolated by too short a time, so eps_sec is not established.";
 
-pub(super) struct Intake {
+pub(crate) struct Intake {
+    policy: Arc<DistilledPolicy>,
     queue: Queue,
     numbering: Numbering,
     rate: Rate,
@@ -43,23 +48,36 @@ pub(super) struct Intake {
 
 /// All that the intake is told of distilling.
 #[derive(Clone, Copy, Default)]
-pub(super) struct Demand {
+pub(crate) struct Demand {
     /// Blocks are in flight.
     pub(super) is_busy: bool,
-    pub(super) pool_is_empty: bool,
+    pub(super) is_auth_key_empty: bool,
+}
+
+/// The batches of one block, once they have been spent.
+pub(super) struct TakenBatches {
+    pub(super) parts: Vec<Raw>,
+    pub(super) provenance: Provenance,
+    /// The submitters who wait for the block's report.
+    pub(super) waiters: Vec<Waiter>,
 }
 
 impl Intake {
     /// `secret` keys the digests by which repeats are known.
-    pub(super) fn new(cx: &Context, secret: &[u8]) -> std::result::Result<Self, StoreError> {
-        let mut queue = Queue::new(cx.policy.role);
+    pub(crate) fn new(
+        cx: &Context,
+        policy: Arc<DistilledPolicy>,
+        secret: &[u8],
+    ) -> StoreResult<Self> {
+        let mut queue = Queue::new(policy.clone(), cx.policy.role);
         for mut batch in cx.store.queued_batches()? {
             // Format version 1 did not say what a batch was taken under, but sifted bits are no laser's.
             batch.is_held_back |=
-                cx.policy.settings.source.intensities().is_some() && batch.shape.span.is_none();
+                policy.settings.source.intensities().is_some() && batch.shape.span.is_none();
             queue.insert(Queued::new(batch, cx.now.steady_ms));
         }
         Ok(Self {
+            policy,
             queue,
             numbering: Numbering::new(secret),
             rate: Rate::default(),
@@ -70,7 +88,7 @@ impl Intake {
         })
     }
 
-    pub(super) fn queue(&self) -> &Queue {
+    pub(crate) fn queue(&self) -> &Queue {
         &self.queue
     }
 
@@ -106,18 +124,18 @@ impl Intake {
         batches.into_iter().try_for_each(|batch| self.announce(cx, batch))
     }
 
-    pub(super) fn peer_holds(&mut self, cx: &mut Context, holding: proto::Holding) -> Result<()> {
+    pub(crate) fn peer_holds(&mut self, cx: &mut Context, holding: proto::Holding) -> Result<()> {
         let number = holding.number;
         let now = cx.now.steady_ms;
         if holding.bits > MAX_BLOCK_BITS as u64 {
-            return Err(Fault::peer("it announced an impossible batch"));
+            return Err(PeerFault::ImpossibleBatch.into());
         }
         if self.is_spent_here(cx, number)? {
             return Ok(());
         }
         self.rate.count(holding.bits as usize, now);
         if !self.queue.peer_holds(holding, now) {
-            return Err(Fault::peer("it announced too many batches"));
+            return Err(PeerFault::TooManyBatches.into());
         }
         let Some(own) = self.queue.get(number).map(|queued| queued.batch) else { return Ok(()) };
         let dispute = self.queue.dispute(number, own.shape).filter(|_| !own.is_held_back);
@@ -142,7 +160,7 @@ impl Intake {
         self.queue.peer_released(number);
         if spent {
             let refusal = Refusal::BatchUsed { number, next: self.next_batch(cx)? };
-            self.discard(cx, number, "used-on-peer", refusal)?;
+            self.discard(cx, number, DiscardReason::UsedOnPeer, refusal)?;
         }
         Ok(())
     }
@@ -152,7 +170,7 @@ impl Intake {
         &mut self,
         cx: &mut Context,
         batches: &[Batch],
-    ) -> Result<(Vec<Raw>, Provenance, Vec<Waiter>)> {
+    ) -> Result<TakenBatches> {
         let mut parts = Vec::new();
         let mut provenances = Vec::new();
         let mut waiters = Vec::new();
@@ -163,7 +181,7 @@ impl Intake {
             provenance.skips =
                 u64::from(self.last_used.replace(number).map(|last| last + 1) != Some(number));
             let raw = cx.store.take_batch(number)?;
-            provenance.note(check_guard(&raw, &provenance, cx.policy.guard_ps));
+            provenance.note(check_guard(&raw, &provenance, self.policy.guard_ps));
             provenances.push(provenance);
             // It was queued before this start, and the reply to it may have been lost then.
             if !self.numbering.knows(number) {
@@ -171,7 +189,7 @@ impl Intake {
             }
             parts.push(raw);
         }
-        Ok((parts, Provenance::join(provenances), waiters))
+        Ok(TakenBatches { parts, provenance: Provenance::join(provenances), waiters })
     }
 
     /// Hands back every batch whose submitter is waiting.
@@ -185,9 +203,8 @@ impl Intake {
     pub(super) fn expire_batches(&mut self, cx: &mut Context) -> Result<()> {
         for number in self.queued_where(|queued| queued.batch.expires <= cx.clock_ms) {
             self.has_let_pairs_expire = self.has_let_pairs_expire
-                || self.queue.is_paired(number)
-                    && self.queue.is_filling(&cx.policy, cx.now.steady_ms);
-            self.discard(cx, number, "expired", Refusal::BatchExpired(number))?;
+                || self.queue.is_paired(number) && self.queue.is_filling(cx.now.steady_ms);
+            self.discard(cx, number, DiscardReason::Expired, Refusal::BatchExpired(number))?;
         }
         Ok(())
     }
@@ -195,8 +212,12 @@ impl Intake {
     pub(super) fn flush(&mut self, cx: &mut Context) -> Result<u64> {
         let mut count = 0;
         for number in self.queued_where(|_| true) {
-            count +=
-                u64::from(self.discard(cx, number, "flushed", Refusal::BatchFlushed(number))?);
+            count += u64::from(self.discard(
+                cx,
+                number,
+                DiscardReason::Flushed,
+                Refusal::BatchFlushed(number),
+            )?);
         }
         self.queue.has_overflowed = false;
         self.wanted_disk = 0;
@@ -206,7 +227,7 @@ impl Intake {
     }
 
     /// Above every number that is known to be taken.
-    fn next_batch(&self, cx: &Context) -> std::result::Result<u64, StoreError> {
+    fn next_batch(&self, cx: &Context) -> StoreResult<u64> {
         let last = cx.store.last_spent()?.max(self.queue.last_number());
         Ok(last.map_or(1, |last| last + 1))
     }
@@ -214,7 +235,7 @@ impl Intake {
     /// Whether a number that the peer has announced is used here, in which case the peer is told so.
     fn is_spent_here(&self, cx: &mut Context, number: u64) -> Result<bool> {
         if number > i64::MAX as u64 {
-            return Err(Fault::peer("it announced an impossible batch"));
+            return Err(PeerFault::ImpossibleBatch.into());
         }
         let is_spent = cx.store.is_spent(number)?;
         if is_spent {
@@ -232,7 +253,7 @@ impl Intake {
         &mut self,
         cx: &mut Context,
         batch: u64,
-        reason: &'static str,
+        reason: DiscardReason,
         refusal: Refusal,
     ) -> Result<bool> {
         let is_spent = matches!(refusal, Refusal::BatchUsed { .. });

@@ -1,16 +1,14 @@
 //! A relayed link's routes: which to try next, with how large a parcel, and what stands in the way of each.
 
-use super::obstacle::explain;
-use crate::AddProblem;
-use crate::order::limits::MAX_PARCEL_BYTES;
-use crate::pass::Answer;
-use crate::policy::Policy;
-use crate::problem::Cause;
-use qdistill_core::message;
-use qdistill_core::proto::{LinkStatus, Obstacle, Passages, RelayStatus, Way};
+use super::RelayedPolicy;
+use crate::handoff::ProbeReply;
+use crate::limits::MAX_RELAY_MESSAGE_BYTES;
+use crate::relay::{LEAST_BYTES, explain};
 
-/// Unless a size is set, no parcel is smaller. Its three pads and more then cost about 1%.
-pub(super) const LEAST_BYTES: u32 = 4 << 10;
+use crate::problem::{Cause, Condition};
+use qdistill_core::message;
+use qdistill_core::proto::{Obstacle, Passages, RelayStatus};
+
 /// Parcels grow while the lines add less than this to their journey, since they hold up draws.
 const QUICK_MS: u64 = 500;
 
@@ -31,22 +29,22 @@ pub(super) struct Routes {
 struct Route {
     path: Vec<String>,
     /// What stood in its way when it was last tried.
-    answer: Answer,
+    answer: ProbeReply,
     resume_ms: u64,
     losses: u32,
     most_bytes: u32,
 }
 
 impl Routes {
-    pub(super) fn new(policy: &Policy) -> Self {
-        let route = |Way { path, .. }| Route {
+    pub(super) fn new(paths: Vec<Vec<String>>) -> Self {
+        let route = |path| Route {
             path,
-            answer: Answer::default(),
+            answer: ProbeReply::default(),
             resume_ms: 0,
             losses: 0,
             most_bytes: LEAST_BYTES,
         };
-        Self { routes: policy.ways().into_iter().map(route).collect(), latest: None, told: None }
+        Self { routes: paths.into_iter().map(route).collect(), latest: None, told: None }
     }
 
     pub(super) fn path(&self, route: usize) -> &[String] {
@@ -66,14 +64,19 @@ impl Routes {
     }
 
     /// The least and the most that the next parcel should have.
-    pub(super) fn sizes(&self, policy: &Policy, route: usize, missing_bytes: u64) -> (u32, u32) {
+    pub(super) fn sizes(
+        &self,
+        policy: &RelayedPolicy,
+        route: usize,
+        missing_bytes: u64,
+    ) -> (u32, u32) {
         let wanted =
             missing_bytes.clamp(LEAST_BYTES.into(), self.routes[route].most_bytes.into()) as u32;
-        policy.relaying.parcel_bytes.map_or((LEAST_BYTES, wanted), |fixed| (fixed, fixed))
+        policy.message_bytes.map_or((LEAST_BYTES, wanted), |fixed| (fixed, fixed))
     }
 
     /// `is_loss` says that key or time was lost.
-    pub(super) fn fail(&mut self, route: usize, answer: Answer, is_loss: bool, now: u64) {
+    pub(super) fn fail(&mut self, route: usize, answer: ProbeReply, is_loss: bool, now: u64) {
         let route = &mut self.routes[route];
         route.answer = answer;
         route.resume_ms = now + PROBE_PAUSE_MS;
@@ -88,11 +91,11 @@ impl Routes {
     pub(super) fn resize(&mut self, route: usize, bytes: u32, extra_ms: u64) {
         let most = &mut self.routes[route].most_bytes;
         let fitting = if extra_ms < QUICK_MS { (2 * bytes).max(*most) } else { bytes / 2 };
-        *most = fitting.clamp(LEAST_BYTES, MAX_PARCEL_BYTES);
+        *most = fitting.clamp(LEAST_BYTES, MAX_RELAY_MESSAGE_BYTES);
     }
 
     pub(super) fn succeed(&mut self, route: usize, eps: f64) {
-        self.routes[route].answer = Answer::default();
+        self.routes[route].answer = ProbeReply::default();
         self.routes[route].losses = 0;
         self.latest = Some((route, eps));
     }
@@ -100,7 +103,7 @@ impl Routes {
     /// What is known of a route goes stale once it could have been tried for `untried_ms`, and has not.
     pub(super) fn forget_stale(&mut self, untried_ms: u64, now: u64) {
         let stale = self.routes.iter_mut().filter(|route| route.resume_ms + untried_ms <= now);
-        stale.for_each(|route| route.answer = Answer::default());
+        stale.for_each(|route| route.answer = ProbeReply::default());
     }
 
     /// Alice: how they stand, if Bob has yet to hear that.
@@ -112,7 +115,7 @@ impl Routes {
 
     pub(super) fn hear(&mut self, news: &Passages) {
         for (route, word) in self.routes.iter_mut().zip(&news.routes) {
-            route.answer = Answer::from_wire(word);
+            route.answer = ProbeReply::from_wire(word);
         }
     }
 
@@ -122,7 +125,7 @@ impl Routes {
     }
 
     /// It is the link's problem if every route has a fault.
-    pub(super) fn describe(&self, status: &mut LinkStatus) {
+    pub(super) fn describe(&self, status: &mut Condition) {
         let word = |route: &Route| {
             format!(
                 "on the route {}, {}",

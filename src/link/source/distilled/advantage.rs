@@ -2,7 +2,7 @@
 
 use std::ops::Range;
 
-use crate::policy::Policy;
+use super::DistilledPolicy;
 use qdistill_core::events::BatchKind;
 use qdistill_core::length::binary_entropy;
 use qdistill_core::length::whole::Counts;
@@ -16,25 +16,25 @@ const BETTER_BET: f64 = 0.095;
 
 /// The link's settings for a block that takes one, if it may.
 pub(super) fn settings(
-    policy: &Policy,
+    policy: &DistilledPolicy,
     link: &Settings,
     kind: BatchKind,
     bits: usize,
 ) -> Option<Settings> {
     let reconciler = policy.reconciler.unwrap_or(Settings::B_STEP_RECONCILER);
     let paired = Settings { b_step: true, reconciler, ..link.clone() };
-    let may = link.is_whole() && policy.b_step != Some(false);
+    let may = link.is_whole() && policy.advantage_distillation != Some(false);
     (may && paired.check_block(kind, bits).is_ok()).then_some(paired)
 }
 
 /// For a block of about so many `sifted_bits`.
 pub(super) fn gains(
-    policy: &Policy,
+    policy: &DistilledPolicy,
     paired: &Settings,
     sifted_bits: usize,
     last_rate: Option<f64>,
 ) -> bool {
-    let Some(rate) = last_rate else { return policy.b_step == Some(true) };
+    let Some(rate) = last_rate else { return policy.advantage_distillation == Some(true) };
     let secret_bits = |counts: Counts| {
         let (bits, errors) = counts.hashed();
         let rate = errors as f64 / bits.max(1) as f64;

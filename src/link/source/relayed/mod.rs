@@ -1,24 +1,36 @@
 //! One end of a relayed link. Alice sends for one parcel at a time, and its key becomes a block.
 
+mod leftovers;
+mod policy;
+mod routes;
+
+use std::collections::VecDeque;
 use std::sync::Arc;
 
-use super::obstacle::explain;
-use super::routes::Routes;
-use super::{NOTICE_MS, SILENCE_MS, label_from_wire};
-use crate::backoff::{Backoff, Pool};
+use leftovers::Leftovers;
+pub use policy::RelayedPolicy;
+use routes::Routes;
+
+use super::{BatchRequest, KeySource, Setup};
+use crate::backoff::{AuthKeyStock, Backoff};
+use crate::commit::{Commits, FinishedBlock};
 use crate::connection::{ANSWER_MS, MAX_BLOCK_JUMP};
-use crate::context::{Context, Fault, Result};
-use crate::distil::Ended;
+use crate::context::Context;
+use crate::fault::{PeerFault, Result};
+use crate::handoff::{Handoff, Payload, Probe, ProbeReply, RelayMessage};
 use crate::order::Order;
-use crate::pass::{Answer, Cargo, Errand, Pass, Want};
-use crate::policy::Policy;
+use crate::outage::Outage;
+use crate::policy::{CommonPolicy, Profile};
+use crate::problem::{Condition, Resets};
 use crate::refills;
-use crate::store::{Identity, PoolKeys};
+use crate::refusal::Invalid;
+use crate::relay::{NOTICE_MS, SILENCE_MS, explain, label_from_wire};
+use crate::store::{Identity, LongLivedKeys, StoreResult};
 use qdistill_core::bits::WipedBytes;
 use qdistill_core::entropy::Entropy;
 use qdistill_core::message;
 use qdistill_core::proto::frame::Kind;
-use qdistill_core::proto::{self, LinkStatus, Obstacle, ParcelHeader, Way};
+use qdistill_core::proto::{self, Obstacle, ParcelHeader, Way};
 use qdistill_core::protocol::{Abort, DistilledKey, Reason, Refill, Relayed, Report, Role, Tag};
 use qdistill_core::secrecy::{Code, Secrecy};
 
@@ -28,8 +40,9 @@ const TRUSTED: &str = "Every relay of the route is trusted: it has seen this key
 
 const UNESTABLISHED_HOP: &str = "The key crossed a hop whose key or authentication is not established. See the status and the reports of the route's hops.";
 
-pub(crate) struct End {
-    keys: Arc<PoolKeys>,
+struct End {
+    policy: RelayedPolicy,
+    keys: Arc<LongLivedKeys>,
     entropy: Arc<dyn Entropy>,
     routes: Routes,
     /// Alice's latest probe, until it is answered.
@@ -38,8 +51,8 @@ pub(crate) struct End {
     tickets: u64,
     backoff: Backoff,
     /// The blocks that have ended since they were last taken.
-    pub(crate) ended: Vec<Ended>,
-    pub(crate) is_draining: bool,
+    finished: VecDeque<FinishedBlock>,
+    leftovers: Leftovers,
 }
 
 struct Try {
@@ -75,21 +88,122 @@ impl Stage {
         Self::Travelling { key: None, eps: None, secrecy: Secrecy::Established };
 }
 
-impl End {
-    pub(crate) fn new(policy: &Policy, keys: Arc<PoolKeys>, entropy: Arc<dyn Entropy>) -> Self {
-        let routes = Routes::new(policy);
-        let (probe, block, backoff, ended) = Default::default();
-        Self { keys, entropy, routes, probe, block, tickets: 0, backoff, ended, is_draining: false }
+impl Setup for RelayedPolicy {
+    fn profile(&self, common: &CommonPolicy) -> Profile {
+        self.to_profile(common)
+    }
+
+    fn start(
+        &self,
+        cx: &Context,
+        keys: Arc<LongLivedKeys>,
+        entropy: Arc<dyn Entropy>,
+    ) -> StoreResult<Box<dyn KeySource>> {
+        Ok(Box::new(End {
+            policy: self.clone(),
+            keys,
+            entropy,
+            routes: Routes::new(self.paths(&cx.policy)),
+            probe: None,
+            block: None,
+            tickets: 0,
+            backoff: Backoff::default(),
+            finished: VecDeque::new(),
+            leftovers: Leftovers::load(cx)?,
+        }))
+    }
+}
+
+impl KeySource for End {
+    fn receive(&mut self, cx: &mut Context, frame: Kind) -> Result<()> {
+        match frame {
+            Kind::Open(header) => self.receive_open(cx, *header)?,
+            Kind::Arrived(arrived) => self.receive_arrived(cx, arrived)?,
+            Kind::Seal(tag) => self.receive_tag(cx, tag)?,
+            Kind::Passages(news) => self.receive_news(cx, &news),
+            Kind::Abort(abort) => {
+                if self.has(abort.block) {
+                    self.abort(cx, Abort::by_peer(&abort.reason));
+                }
+            }
+            // A peer whose link has no routes announces its batches. The status shows the disagreement.
+            Kind::BatchNonce(_) | Kind::Holding(_) | Kind::Released(_) | Kind::Chunk(_) => {}
+            // The link's other parts take these.
+            Kind::Hello(_)
+            | Kind::Proof(_)
+            | Kind::Ping(_)
+            | Kind::Stored(_)
+            | Kind::Draw(_)
+            | Kind::Grant(_)
+            | Kind::Cede(_)
+            | Kind::Probe(_)
+            | Kind::Passage(_)
+            | Kind::Parcel(_) => {}
+        }
+        Ok(())
+    }
+
+    fn answer(
+        &mut self,
+        cx: &mut Context,
+        _commits: &Commits,
+        request: BatchRequest,
+    ) -> Result<()> {
+        let refusal = Invalid::BatchForRelayedLink.into();
+        match request {
+            BatchRequest::Admit { reply, .. } => cx.reply(reply, Err(refusal)),
+            BatchRequest::Submit { reply, .. } => cx.reply(reply, Err(refusal)),
+            BatchRequest::Flush(reply) => {
+                let count = self.leftovers.flush(cx)?;
+                cx.reply(reply, Ok(count));
+            }
+        }
+        Ok(())
+    }
+
+    /// Takes what a hop of this node has for it.
+    fn receive_handoff(&mut self, cx: &mut Context, pass: Handoff) -> Result<()> {
+        let Handoff { place, way, payload } = pass;
+        let is_bob = cx.policy.role == Role::Bob;
+        let refusal = match payload {
+            Payload::Probe(_) | Payload::Message(_)
+                if !is_bob || self.routes.find(&way.path).is_none() =>
+            {
+                Obstacle::UnknownRoute
+            }
+            Payload::Probe(want) if self.is_ready(cx)? => {
+                let takes_unestablished = want.takes_unestablished && !cx.profile.is_strict;
+                let answer =
+                    ProbeReply { bytes: want.bytes, takes_unestablished, ..ProbeReply::default() };
+                cx.hand_off(Handoff { place, way, payload: Payload::Reply(answer) });
+                return Ok(());
+            }
+            Payload::Message(RelayMessage { header, key, eps, secrecy })
+                if self.awaits(&header) =>
+            {
+                return self.gather(cx, Some(key), Some(eps), secrecy);
+            }
+            Payload::Probe(_) | Payload::Message(_) => Obstacle::NotAwaited,
+            Payload::FirstHopKey(RelayMessage { header, key, secrecy, .. })
+                if !is_bob && self.awaits(&header) =>
+            {
+                return self.gather(cx, Some(key), None, secrecy);
+            }
+            Payload::Reply(answer) if !is_bob => return self.hear(cx, &way, answer),
+            Payload::FirstHopKey(_) | Payload::Reply(_) => return Ok(()),
+        };
+        cx.hand_off(Handoff::refusal(place, way, refusal));
+        Ok(())
     }
 
     /// Alice: probes a route if key is wanted. The last block may still be `committing`.
-    pub(crate) fn proceed(&mut self, cx: &mut Context, committing: bool) -> Result<()> {
+    fn proceed(&mut self, cx: &mut Context, commits: &Commits) -> Result<()> {
         if cx.policy.role != Role::Alice || !cx.peer.is_open() {
             return Ok(());
         }
         let now = cx.now.steady_ms;
-        let missing = cx.policy.relaying.fill_bytes.saturating_sub(cx.store.stored_bytes());
-        let is_free = self.probe.is_none() && self.block.is_none() && !committing;
+        let missing = self.policy.fill_bytes.saturating_sub(cx.store.stored_bytes());
+        let is_free = self.probe.is_none() && self.block.is_none() && commits.in_flight(cx) == 0;
         if missing == 0 {
             self.routes.forget_stale(0, now);
         } else if let Some(route) =
@@ -101,48 +215,85 @@ impl End {
             self.tickets =
                 self.tickets.max(cx.store.state.next_block.saturating_mul(1 << 20)).wrapping_add(1);
             let way = Way { path: self.routes.path(route).into(), ticket: self.tickets };
-            let (least_bytes, bytes) = self.routes.sizes(&cx.policy, route, missing);
-            let want = Want { least_bytes, bytes, takes_unestablished: !cx.policy.settings.strict };
-            cx.pass(Pass { place: 0, way: way.clone(), errand: Errand::Probe(want) });
+            let (least_bytes, bytes) = self.routes.sizes(&self.policy, route, missing);
+            let want = Probe { least_bytes, bytes, takes_unestablished: !cx.profile.is_strict };
+            cx.hand_off(Handoff { place: 0, way: way.clone(), payload: Payload::Probe(want) });
             self.probe = Some(Try { route, way, since: now, least_bytes, most_bytes: bytes });
         }
-        if let Some(news) = self.routes.news().filter(|_| cx.peer.difference().is_none()) {
+        if let Some(news) = self.routes.news().filter(|_| cx.peer.disagreement().is_none()) {
             cx.peer.send(Kind::Passages(news));
         }
         Ok(())
     }
 
-    /// Takes what a hop of this node has for it.
-    pub(crate) fn take(&mut self, cx: &mut Context, pass: Pass) -> Result<()> {
-        let Pass { place, way, errand } = pass;
-        let is_bob = cx.policy.role == Role::Bob;
-        let refusal = match errand {
-            Errand::Probe(_) | Errand::Parcel(_)
-                if !is_bob || self.routes.find(&way.path).is_none() =>
-            {
-                Obstacle::UnknownRoute
-            }
-            Errand::Probe(want) if self.is_ready(cx)? => {
-                let takes_unestablished = want.takes_unestablished && !cx.policy.settings.strict;
-                let answer = Answer { bytes: want.bytes, takes_unestablished, ..Answer::default() };
-                cx.pass(Pass { place, way, errand: Errand::Passage(answer) });
-                return Ok(());
-            }
-            Errand::Parcel(Cargo { header, key, eps, secrecy }) if self.awaits(&header) => {
-                return self.gather(cx, Some(key), Some(eps), secrecy);
-            }
-            Errand::Probe(_) | Errand::Parcel(_) => Obstacle::NotAwaited,
-            Errand::Sent(Cargo { header, key, secrecy, .. }) if !is_bob && self.awaits(&header) => {
-                return self.gather(cx, Some(key), None, secrecy);
-            }
-            Errand::Passage(answer) if !is_bob => return self.hear(cx, &way, answer),
-            Errand::Sent(_) | Errand::Passage(_) => return Ok(()),
-        };
-        cx.pass(Pass::refusal(place, way, refusal));
+    fn tick(&mut self, cx: &mut Context) -> Result<()> {
+        let now = cx.now.steady_ms;
+        if !cx.peer.is_open() {
+            self.routes.forget_stale(0, now);
+        }
+        if let Some(probe) = self.probe.take_if(|probe| probe.since + ANSWER_MS <= now) {
+            self.routes.fail(probe.route, ProbeReply::refusal(Obstacle::Silent, 0), true, now);
+        }
+        if self.block.as_ref().is_some_and(|block| block.since + SILENCE_MS <= now) {
+            self.finish(
+                cx,
+                Err(Reason::Route.because("Nothing was heard of the parcel in time.")),
+                ProbeReply::refusal(Obstacle::Silent, 0),
+            );
+        }
+        Ok(self.leftovers.expire(cx)?)
+    }
+
+    fn next_finished(&mut self) -> Option<FinishedBlock> {
+        self.finished.pop_front()
+    }
+
+    fn forget_peer(&mut self, cx: &mut Context, outage: &Outage) -> Result<()> {
+        self.abort(
+            cx,
+            outage.abort_reason().because(format!("The link was lost during the block: {outage}.")),
+        );
+        self.probe = None;
+        self.routes.forget_peer(cx.now.steady_ms);
         Ok(())
     }
 
-    pub(crate) fn receive_open(&mut self, cx: &mut Context, header: ParcelHeader) -> Result<()> {
+    fn has_batches(&self) -> bool {
+        !self.leftovers.is_empty()
+    }
+
+    fn resets(&self, cx: &Context) -> Option<Resets> {
+        let pause_ms = self.backoff.pause_ms(cx.now.steady_ms);
+        (pause_ms > 0).then_some(Resets::AfterConfirmationTags { pause_ms })
+    }
+
+    fn describe(
+        &self,
+        cx: &Context,
+        _commits: &Commits,
+        status: &mut Condition,
+    ) -> StoreResult<()> {
+        status.blocks_in_flight += u32::from(self.block.is_some());
+        self.leftovers.describe(cx, status)
+    }
+
+    fn complete_status(&self, cx: &Context, status: &mut Condition) {
+        self.routes.describe(status);
+        let has_problem = status.cause().is_some();
+        let is_full =
+            cx.store.stored_bytes() >= self.policy.fill_bytes && cx.policy.role == Role::Alice;
+        if let Some(relay) = status.relay.as_mut().filter(|relay| relay.waiting_for.is_none()) {
+            relay.waiting_for = if has_problem {
+                Some("the end of the link's problem".into())
+            } else {
+                is_full.then(|| "applications to draw the key below fill_bits".into())
+            };
+        }
+    }
+}
+
+impl End {
+    fn receive_open(&mut self, cx: &mut Context, header: ParcelHeader) -> Result<()> {
         if cx.policy.role == Role::Bob {
             return self.accept(cx, header);
         }
@@ -152,43 +303,43 @@ impl End {
         let Some(block) = self.block.as_mut().filter(is_it) else { return Ok(()) };
         block.header.bob_nonce.clone_from(&header.bob_nonce);
         if block.header != header || header.bob_nonce.len() != NONCE_BYTES {
-            return Err(Fault::peer("it agreed to another parcel than was proposed"));
+            return Err(PeerFault::AlteredRelayHeader.into());
         }
         block.stage = Stage::SETTING_OUT;
         block.since = cx.now.steady_ms;
         let way = header.way.clone().unwrap_or_default();
-        let cargo =
-            Cargo { header, key: WipedBytes::default(), eps: 0.0, secrecy: Secrecy::Established };
-        cx.pass(Pass { place: 0, way, errand: Errand::Parcel(cargo) });
+        let message = RelayMessage {
+            header,
+            key: WipedBytes::default(),
+            eps: 0.0,
+            secrecy: Secrecy::Established,
+        };
+        cx.hand_off(Handoff { place: 0, way, payload: Payload::Message(message) });
         Ok(())
     }
 
-    pub(crate) fn receive_arrived(
-        &mut self,
-        cx: &mut Context,
-        arrived: proto::Arrived,
-    ) -> Result<()> {
+    fn receive_arrived(&mut self, cx: &mut Context, arrived: proto::Arrived) -> Result<()> {
         match cx.policy.role {
             Role::Alice if self.has(arrived.block) => {
                 self.gather(cx, None, Some(arrived.eps), label_from_wire(arrived.is_unestablished))
             }
             Role::Alice => Ok(()),
-            Role::Bob => Err(Fault::peer("it announced a parcel out of turn")),
+            Role::Bob => Err(PeerFault::ArrivalOutOfTurn.into()),
         }
     }
 
-    pub(crate) fn receive_news(&mut self, cx: &Context, news: &proto::Passages) {
+    fn receive_news(&mut self, cx: &Context, news: &proto::Passages) {
         if cx.policy.role == Role::Bob {
             self.routes.hear(news);
         }
     }
 
     /// P8. Bob answers only a good tag, and stores the key before his own leaves.
-    pub(crate) fn receive_seal(&mut self, cx: &mut Context, seal: proto::Seal) -> Result<()> {
+    fn receive_tag(&mut self, cx: &mut Context, seal: proto::Seal) -> Result<()> {
         let role = cx.policy.role;
         let peer = cx.policy.role.peer();
         let Some(tag) = Tag::from_wire(seal.tag) else {
-            return Err(Fault::peer("its tag is malformed"));
+            return Err(PeerFault::MalformedTag.into());
         };
         let Some(block) = self.block.as_ref().filter(|block| block.header.block == seal.block)
         else {
@@ -196,7 +347,7 @@ impl End {
             return Ok(cx.store.spend_pad(peer, tag.pad).map(drop)?);
         };
         let Stage::Sealing(relayed) = &block.stage else {
-            return Err(Fault::peer("its tag is out of turn"));
+            return Err(PeerFault::TagOutOfTurn.into());
         };
         let key = cx.store.spend_pad(peer, tag.pad)?.and_then(|pad| relayed.check(peer, &tag, pad));
         let outcome = match key {
@@ -206,71 +357,27 @@ impl End {
             Some(key) if role == Role::Alice => Ok(key),
             Some(key) => sign(cx, seal.block, relayed)?.map(|()| key),
         };
-        self.finish(cx, outcome, Answer::refusal(Obstacle::Unconfirmed, 0));
+        self.finish(cx, outcome, ProbeReply::refusal(Obstacle::Unconfirmed, 0));
         Ok(())
     }
 
-    pub(crate) fn has(&self, block: u64) -> bool {
+    fn has(&self, block: u64) -> bool {
         self.block.as_ref().is_some_and(|own| own.header.block == block)
     }
 
     /// Ends the block in hand, if there is one, and discards its key.
-    pub(crate) fn abort(&mut self, cx: &mut Context, abort: Abort) {
+    fn abort(&mut self, cx: &mut Context, abort: Abort) {
         let is_opening =
             self.block.as_ref().is_some_and(|block| matches!(block.stage, Stage::Opening));
         let obstacle = if is_opening { Obstacle::NotAwaited } else { Obstacle::Unconfirmed };
-        self.finish(cx, Err(abort), Answer::refusal(obstacle, 0));
-    }
-
-    pub(crate) fn forget_peer(&mut self, cx: &mut Context, blame: Reason, cause: &str) {
-        self.abort(cx, blame.because(format!("The link was lost during the block: {cause}.")));
-        self.probe = None;
-        self.routes.forget_peer(cx.now.steady_ms);
-    }
-
-    pub(crate) fn tick(&mut self, cx: &mut Context) {
-        let now = cx.now.steady_ms;
-        if !cx.peer.is_open() {
-            self.routes.forget_stale(0, now);
-        }
-        if let Some(probe) = self.probe.take_if(|probe| probe.since + ANSWER_MS <= now) {
-            self.routes.fail(probe.route, Answer::refusal(Obstacle::Silent, 0), true, now);
-        }
-        if self.block.as_ref().is_some_and(|block| block.since + SILENCE_MS <= now) {
-            self.finish(
-                cx,
-                Err(Reason::Route.because("Nothing was heard of the parcel in time.")),
-                Answer::refusal(Obstacle::Silent, 0),
-            );
-        }
-    }
-
-    /// Why Alice holds the next parcel back, if she does.
-    pub(crate) fn resets(&self, cx: &Context) -> Option<String> {
-        let seconds = self.backoff.pause_ms(cx.now.steady_ms).div_ceil(1000);
-        (seconds > 0).then(|| format!("parcels keep failing after their tags, which costs pads. The next waits {seconds} s"))
-    }
-
-    pub(crate) fn describe(&self, cx: &Context, status: &mut LinkStatus) {
-        status.estimate.clear();
-        status.blocks_in_flight += u32::from(self.block.is_some());
-        self.routes.describe(status);
-        let is_full = cx.store.stored_bytes() >= cx.policy.relaying.fill_bytes
-            && cx.policy.role == Role::Alice;
-        if let Some(relay) = status.relay.as_mut().filter(|relay| relay.waiting_for.is_none()) {
-            relay.waiting_for = match status.problem {
-                Some(_) => Some("the end of the link's problem".into()),
-                None => is_full.then(|| "applications to draw the key below fill_bits".into()),
-            };
-        }
+        self.finish(cx, Err(abort), ProbeReply::refusal(obstacle, 0));
     }
 
     fn is_ready(&self, cx: &Context) -> Result<bool> {
-        let has_pads = Role::BOTH.iter().all(|&side| cx.store.pads_left(side) > 0);
-        let is_linked = cx.peer.is_answering(cx.now.steady_ms) && cx.peer.difference().is_none();
+        let is_linked = cx.peer.is_answering(cx.now.steady_ms) && cx.peer.disagreement().is_none();
         Ok(is_linked
-            && has_pads
-            && !self.is_draining
+            && !cx.lacks_pads()
+            && !cx.is_draining
             && !cx.is_short_of_disk()
             && refills::veto(cx).is_none()
             && self.entropy.fault().is_none()
@@ -284,7 +391,7 @@ impl End {
     }
 
     /// Alice: a probe's answer, or a parcel's refusal.
-    fn hear(&mut self, cx: &mut Context, way: &Way, answer: Answer) -> Result<()> {
+    fn hear(&mut self, cx: &mut Context, way: &Way, answer: ProbeReply) -> Result<()> {
         let now = cx.now.steady_ms;
         let obstacle = answer.obstacle;
         if let Some(probe) = self.probe.take_if(|probe| probe.way == *way) {
@@ -293,7 +400,7 @@ impl End {
                     self.propose(cx, answer, probe)?
                 }
                 Obstacle::None => {
-                    let answer = Answer::refusal(Obstacle::TooLittleKey, answer.hop);
+                    let answer = ProbeReply::refusal(Obstacle::TooLittleKey, answer.hop);
                     self.routes.fail(probe.route, answer, false, now)
                 }
                 _ => self.routes.fail(probe.route, answer, false, now),
@@ -315,20 +422,20 @@ impl End {
         Ok(())
     }
 
-    fn propose(&mut self, cx: &mut Context, answer: Answer, probe: Try) -> Result<()> {
+    fn propose(&mut self, cx: &mut Context, answer: ProbeReply, probe: Try) -> Result<()> {
         let now = cx.now.steady_ms;
         let Some(Ok(Some(nonce))) = self.is_ready(cx)?.then(|| self.entropy.nonce()) else {
-            self.routes.fail(probe.route, Answer::default(), false, now);
+            self.routes.fail(probe.route, ProbeReply::default(), false, now);
             return Ok(());
         };
         let missing = |side| {
-            (u64::from(cx.store.pool_level()) + 1).saturating_sub(cx.store.pads_left(side)) as u32
+            (u64::from(cx.store.auth_level()) + 1).saturating_sub(cx.store.pads_left(side)) as u32
         };
         let wanted = Refill(Role::BOTH.map(missing));
         let Refill([alice_pads, bob_pads]) = refills::plan(cx, wanted, []).unwrap_or(wanted);
         let header = ParcelHeader {
             way: Some(probe.way),
-            pool_id: cx.store.pool_id().unwrap_or_default().into(),
+            pool_id: cx.store.preshared_id().unwrap_or_default().into(),
             block: cx.store.state.next_block,
             bytes: answer.bytes.min(probe.most_bytes),
             alice_nonce: nonce.into(),
@@ -354,13 +461,13 @@ impl End {
         let block = header.block;
         let next = cx.store.state.next_block;
         let is_possible = (next..next + MAX_BLOCK_JUMP).contains(&block)
-            && cx.store.pool_id().is_some_and(|id| id[..] == header.pool_id)
+            && cx.store.preshared_id().is_some_and(|id| id[..] == header.pool_id)
             && Order::transit(header.bytes).is_some()
             && (header.alice_nonce.len(), header.bob_nonce.len()) == (NONCE_BYTES, 0)
-            && header.alice_pads.max(header.bob_pads) <= cx.store.pool_level();
+            && header.alice_pads.max(header.bob_pads) <= cx.store.auth_level();
         let route = header.way.as_ref().and_then(|way| self.routes.find(&way.path));
         let Some(route) = route.filter(|_| is_possible) else {
-            return Err(Fault::peer("it proposed an impossible parcel, or an unknown route"));
+            return Err(PeerFault::ImpossibleRelayMessage.into());
         };
         self.abort(cx, Reason::Peer.because("The peer began another block."));
         let Some(Ok(Some(nonce))) = self.is_ready(cx)?.then(|| self.entropy.nonce()) else {
@@ -388,7 +495,7 @@ impl End {
         *secrecy = label.max(*secrecy);
         let secrecy = *secrecy;
         let is_unestablished = secrecy == Secrecy::NotEstablished;
-        if is_unestablished && cx.policy.settings.strict {
+        if is_unestablished && cx.profile.is_strict {
             self.abort(
                 cx,
                 Reason::NotEstablished.because(format!("The link is strict. {UNESTABLISHED_HOP}")),
@@ -424,7 +531,7 @@ impl End {
         &mut self,
         cx: &mut Context,
         outcome: std::result::Result<DistilledKey, Abort>,
-        blame: Answer,
+        blame: ProbeReply,
     ) {
         let Some(Block { route, header, stage, .. }) = self.block.take() else { return };
         let now = cx.now.steady_ms;
@@ -449,15 +556,17 @@ impl End {
                 self.routes.succeed(route, report.eps_total);
                 if is_alice {
                     self.routes.forget_stale(NOTICE_MS, now);
-                    self.backoff
-                        .succeed(Pool::of(cx).with(key.refill().0[Role::Alice.index()]), true);
+                    self.backoff.succeed(
+                        AuthKeyStock::of(cx).with(key.refill().0[Role::Alice.index()]),
+                        true,
+                    );
                 }
                 Some(key)
             }
             Err(abort) => {
                 report.eps_total = sealed.map_or(0.0, |relayed| relayed.forgery_probability());
                 if is_alice && sealed.is_some() {
-                    self.backoff.lose(1, true, Pool::of(cx), now);
+                    self.backoff.lose(1, true, AuthKeyStock::of(cx), now);
                 }
                 if is_alice {
                     self.routes.fail(route, blame, true, now);
@@ -470,9 +579,15 @@ impl End {
                 None
             }
         };
-        cx.store.state.eps_total += report.eps_total;
+
         let identity = Identity::of(&[header.alice_nonce, header.bob_nonce].concat());
-        self.ended.push(Ended { report, identity, key, waiters: Vec::new() });
+        self.finished.push_back(FinishedBlock {
+            report,
+            identity,
+            key,
+            planned_eps: 0.0,
+            waiters: Vec::new(),
+        });
     }
 }
 

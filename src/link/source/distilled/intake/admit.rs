@@ -2,19 +2,19 @@
 
 use super::queue::Queued;
 use super::{Demand, Intake, nonces};
-use crate::context::{Context, Result, Verdict};
-use crate::event::{Offer, Waiter};
-use crate::problem::POOL_EMPTY;
-use crate::refusal::Refusal;
-use crate::store::{Keeping, QueuedBatch, bytes_on_disk};
+use crate::context::Context;
+use crate::fault::Result;
+
+use crate::event::{DiscardReason, Offer, Waiter};
+use crate::limits::MAX_TOKEN_BYTES;
+
+use crate::refusal::{Invalid, Refusal, Stop, Verdict};
+use crate::store::{DISK_RESERVE, Keeping, QueuedBatch, bytes_on_disk};
 use qdistill_core::events::{Doubts, Raw};
 use qdistill_core::proto;
 use qdistill_core::proto::frame::Kind;
 use qdistill_core::protocol::Role;
 
-const MAX_TOKEN_BYTES: usize = 32;
-/// No batch takes the last of the disk, which draws and fetches need for the ledger.
-const DISK_RESERVE: u64 = 512 << 10;
 /// While the queue takes less than this part of `max_flight_bytes`, its batches stay in memory too.
 const COPIED_SHARE: u64 = 4;
 
@@ -30,7 +30,7 @@ impl Intake {
             Ok(()) if !self.is_used(cx, offer.number)? => {
                 match self.check_link(cx, offer, demand) {
                     Ok(())
-                        if cx.store_is_full()? && (demand.is_busy || !cx.parcels_need_pads()) =>
+                        if cx.store_is_full()? && (demand.is_busy || !cx.relaying_needs_pads()) =>
                     {
                         Err(Refusal::StoreFull)
                     }
@@ -83,9 +83,9 @@ impl Intake {
             Err(refusal) => return Ok(Err(refusal)),
         };
         let queued = self.queue.disk_bytes() + bytes_on_disk(batch.bytes);
-        let keeping = match cx.policy.queue_in_memory {
+        let keeping = match self.policy.queue_in_memory {
             true => Keeping::InMemory,
-            false if queued <= cx.policy.max_flight_bytes / COPIED_SHARE => Keeping::Both,
+            false if queued <= self.policy.max_flight_bytes / COPIED_SHARE => Keeping::Both,
             false => Keeping::OnDisk,
         };
         cx.store.queue_batch(batch, raw, keeping)?;
@@ -105,8 +105,8 @@ impl Intake {
         demand: Demand,
         raw: &Raw,
     ) -> Result<Verdict<QueuedBatch>> {
-        let fit = raw.check(cx.policy.settings.side(cx.policy.role));
-        let fit = fit.map_err(|error| Refusal::Invalid(error.to_string()));
+        let fit = raw.check(self.policy.settings.side(cx.policy.role));
+        let fit = fit.map_err(|error| Invalid::BatchContent(error.to_string()).into());
         let number = offer.number;
         let shape = raw.shape();
         match self.check_offer(cx, offer).and(fit) {
@@ -139,11 +139,11 @@ impl Intake {
         match self.check_disk(cx, batch).and_then(|()| self.find_room(cx, offer, demand)) {
             Ok(giving_way) => {
                 for old in giving_way {
-                    self.discard(cx, old, "gave-way", Refusal::BatchGaveWay(old))?;
+                    self.discard(cx, old, DiscardReason::GaveWay, Refusal::BatchGaveWay(old))?;
                 }
             }
             // Uploads that were admitted together may pass the limit on bits, but not that on the disk.
-            Err(Refusal::QueueFull) if self.queue.disk_bytes() < cx.policy.max_queued_bytes => {}
+            Err(Refusal::QueueFull) if self.queue.disk_bytes() < self.policy.max_queued_bytes => {}
             Err(refusal) => return Ok(Err(refusal)),
         }
         self.remove_batch(cx, number, false, Refusal::BatchGaveWay(number))?;
@@ -154,23 +154,16 @@ impl Intake {
 
     /// What would be wrong with a batch at any time.
     fn check_offer(&self, cx: &Context, offer: &Offer) -> Verdict {
-        let own = &cx.policy.settings.source;
+        let own = &self.policy.settings.source;
         let changed = cx.store.state.source_changed_ms;
         let fault = if offer.number > i64::MAX as u64 {
-            "a batch number must be below 2^63".into()
+            Invalid::BatchNumber
         } else if offer.token.len() > MAX_TOKEN_BYTES {
-            format!("a batch's token may have at most {MAX_TOKEN_BYTES} bytes")
+            Invalid::BatchToken
         } else if let Some(source) = offer.source.as_ref().filter(|source| *source != own) {
-            format!(
-                "the batch is of the source {}, but the daemon runs with {}. An edit of its \
-                 configuration needs a restart",
-                source.stamp(),
-                own.stamp()
-            )
+            Invalid::OtherSource { declared: source.stamp(), configured: own.stamp() }
         } else if offer.written_ms.is_some_and(|ms| ms < changed && changed <= cx.now.wall_ms) {
-            "it was written before the source's settings changed. If it was recorded with the new \
-             ones, touch it and give it back its name"
-                .into()
+            Invalid::OlderThanSettings
         } else {
             return Ok(());
         };
@@ -178,10 +171,10 @@ impl Intake {
     }
 
     fn check_link(&self, cx: &Context, offer: &Offer, demand: Demand) -> Verdict {
-        match cx.peer.difference() {
+        match cx.peer.disagreement() {
             // Its block cannot come, whereas a batch that nobody waits for can be kept until it can.
-            Some(reason) if offer.wait => Err(Refusal::Disagreement(reason.clone())),
-            _ if demand.pool_is_empty => Err(Refusal::Stopped(POOL_EMPTY.into())),
+            Some(disagreement) if offer.wait => Err(Refusal::Disagreement(disagreement.clone())),
+            _ if demand.is_auth_key_empty => Err(Refusal::Stopped(Stop::AuthKeyEmpty)),
             _ => Ok(()),
         }
     }
@@ -191,7 +184,7 @@ impl Intake {
         let Some(refusal) = self.queue.dispute(number, batch.shape) else { return Ok(()) };
         // The peer hears of it too, since either of the two may be the one to mend. A size that
         // must wait for nonces is told only of a batch that is kept.
-        if !nonces::hides_sizes(cx) {
+        if !self.hides_sizes(cx) {
             cx.peer.send(nonces::holding(batch));
             cx.peer.send(Kind::Released(proto::Released { number, spent: false }));
             let kept =
@@ -203,15 +196,13 @@ impl Intake {
 
     fn check_disk(&mut self, cx: &Context, batch: QueuedBatch) -> Verdict {
         let wanted =
-            DISK_RESERVE + if cx.policy.queue_in_memory { 0 } else { bytes_on_disk(batch.bytes) };
+            DISK_RESERVE + if self.policy.queue_in_memory { 0 } else { bytes_on_disk(batch.bytes) };
         self.wanted_disk = if cx.store.free_bytes() < wanted { wanted } else { 0 };
         if self.wanted_disk > 0 { Err(Refusal::DiskFull) } else { Ok(()) }
     }
 
     fn find_room(&mut self, cx: &Context, offer: &Offer, demand: Demand) -> Verdict<Vec<u64>> {
-        self.queue
-            .make_room(offer, demand.is_busy, &cx.policy, cx.now.steady_ms)
-            .ok_or(Refusal::QueueFull)
+        self.queue.make_room(offer, demand.is_busy, cx.now.steady_ms).ok_or(Refusal::QueueFull)
     }
 
     /// Bob: whether his disk's share is full before he has a block's detections. Alice sees to her own.
@@ -219,8 +210,8 @@ impl Intake {
         let bytes = self.queue.usable_bytes() + bytes_on_disk(batch.bytes);
         let bits = self.queue.bits() + batch.shape.len as u64;
         cx.policy.role == Role::Bob
-            && bytes >= cx.policy.max_queued_bytes
-            && bits < cx.policy.block_bits as u64
+            && bytes >= self.policy.max_queued_bytes
+            && bits < self.policy.block_bits as u64
     }
 
     /// A batch that is held back, or that did not pair with the peer's, may be replaced.

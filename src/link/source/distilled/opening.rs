@@ -3,16 +3,17 @@
 use std::collections::BTreeMap;
 use std::sync::Arc;
 
-use super::b_step;
 use super::flights::Flights;
+use super::intake::{Intake, Load, Queue};
 use super::pace::{Conditions, MAX_IN_FLIGHT, Method, Supply};
-use super::test_size::TestSize;
+use super::sample_size::SampleSize;
+use super::{DistilledPolicy, advantage};
 use crate::connection::MAX_BLOCK_JUMP;
-use crate::context::{Context, Fault, Result};
-use crate::intake::{Intake, Load, Queue};
-use crate::problem::{Cause, POOL_EMPTY};
+use crate::context::Context;
+use crate::fault::{PeerFault, Result};
+use crate::problem::Cause;
 use crate::refills;
-use crate::refusal::Refusal;
+use crate::refusal::{Refusal, Stop};
 use qdistill_core::bits::MAX_BLOCK_BITS;
 use qdistill_core::entropy::Entropy;
 use qdistill_core::events::BatchKind;
@@ -27,28 +28,28 @@ use qdistill_core::protocol::{
 const PAUSE_MS: u64 = 500;
 
 pub(super) struct Openings {
+    policy: Arc<DistilledPolicy>,
     entropy: Arc<dyn Entropy>,
     /// Alice's proposals that Bob has yet to answer, each with the time at which it was made.
     open: BTreeMap<u64, (Opening, u64)>,
     paused_until: u64,
     /// How many Bob has turned down since he last accepted one.
     pub(super) refusals: u32,
-    pub(super) is_draining: bool,
-    test_size: TestSize,
+
+    sample_size: SampleSize,
     /// So many blocks in flight were found to leave no room for the next.
     full_window: Option<usize>,
 }
 
 impl Openings {
-    pub(super) fn new(entropy: Arc<dyn Entropy>) -> Self {
-        let (open, test_size) = Default::default();
+    pub(super) fn new(policy: Arc<DistilledPolicy>, entropy: Arc<dyn Entropy>) -> Self {
         Self {
+            policy,
             entropy,
-            open,
+            open: BTreeMap::new(),
             paused_until: 0,
             refusals: 0,
-            is_draining: false,
-            test_size,
+            sample_size: SampleSize::default(),
             full_window: None,
         }
     }
@@ -79,7 +80,7 @@ impl Openings {
         let paused = now < self.paused_until
             || flights.backoff.pause_ms(now) > 0
             || cx.peer.hindrance() == Some(Cause::Entropy);
-        if cx.policy.role != Role::Alice || !self.may_distil(cx) || paused {
+        if cx.policy.role != Role::Alice || !self.may_distill(cx) || paused {
             return Ok(());
         }
         loop {
@@ -87,19 +88,24 @@ impl Openings {
             if busy >= self.full_window.unwrap_or(usize::MAX).min(flights.backoff.most_blocks()) {
                 break;
             }
-            let Some(batches) = intake.queue().next_block(&cx.policy, now) else { break };
-            let Some(conditions) = conditions(cx, intake, flights, &batches, error_rate) else {
+            let Some(batches) = intake.queue().next_block(now) else { break };
+            let Some(conditions) =
+                conditions(cx, &self.policy, intake, flights, &batches, error_rate)
+            else {
                 break;
             };
             let Conditions { bits, has_events, .. } = conditions;
             let sifted_bits = if has_events { bits / 2 } else { bits };
             let kind =
                 batches.first().map_or(BatchKind::SiftedBits, |batch| intake.queue().kind(batch));
-            let b_step = b_step::settings(&cx.policy, &cx.settings(), kind, bits)
-                .is_some_and(|paired| b_step::gains(&cx.policy, &paired, sifted_bits, last_rate));
+            let agreed = self.policy.agreed_settings(&cx.peer.terms);
+            let b_step =
+                advantage::settings(&self.policy, &agreed, kind, bits).is_some_and(|paired| {
+                    advantage::gains(&self.policy, &paired, sifted_bits, last_rate)
+                });
             let conditions = Conditions { b_step, ..conditions };
-            let method = cx.policy.reconciler.map_or_else(|| conditions.best(), Method::from);
-            let settings = Settings { reconciler: method.reconciler, b_step, ..cx.settings() };
+            let method = self.policy.reconciler.map_or_else(|| conditions.best(), Method::from);
+            let settings = Settings { reconciler: method.reconciler, b_step, ..agreed };
             if busy >= conditions.window(method)
                 || !self.has_memory_for(cx, intake.queue(), flights, &batches, &settings)
             {
@@ -108,13 +114,13 @@ impl Openings {
             }
             // A full hop still makes the blocks that bring pads, or its key could never move again.
             let is_full = cx.store_is_full()?
-                || (cx.policy.relaying.is_hop && cx.peer.hindrance() == Some(Cause::StoreFull));
-            if is_full && (busy > 0 || !cx.parcels_need_pads()) {
+                || (cx.policy.hop.is_in_chain && cx.peer.hindrance() == Some(Cause::StoreFull));
+            if is_full && (busy > 0 || !cx.relaying_needs_pads()) {
                 break;
             }
             let Some(refill) = self.refill(cx, flights) else {
-                if flights.pool_is_empty(cx) {
-                    intake.withdraw_awaited(cx, &Refusal::Stopped(POOL_EMPTY.into()))?;
+                if flights.is_auth_key_empty(cx) {
+                    intake.withdraw_awaited(cx, &Refusal::Stopped(Stop::AuthKeyEmpty))?;
                 }
                 break;
             };
@@ -123,18 +129,19 @@ impl Openings {
                 Ok(None) => break,
                 Err(error) => {
                     self.paused_until = now + PAUSE_MS;
-                    return intake.withdraw_awaited(cx, &Refusal::Stopped(error.to_string()));
+                    return intake
+                        .withdraw_awaited(cx, &Refusal::Stopped(Stop::Entropy(error.to_string())));
                 }
             };
             intake.mark_proposed(&batches, true);
             let haste = method.haste;
             let block = cx.store.state.next_block;
             let test_bits = if settings.is_whole() {
-                plan_head_bits(cx.policy.block_bits, bits)
+                plan_head_bits(self.policy.block_bits, bits)
             } else if has_events {
                 0
             } else {
-                self.test_size.bits(bits, error_rate, settings.eps_sec)
+                self.sample_size.bits(bits, error_rate, settings.eps_sec)
             };
             let plan = Plan {
                 settings,
@@ -176,7 +183,9 @@ impl Openings {
             return self.accept(cx, intake.queue(), flights, block, message);
         };
         self.refusals = 0;
-        opening.conclude(message).map(Some).map_err(Fault::peer)
+        let agreed =
+            opening.conclude(message).map_err(|error| PeerFault::Opening(error.to_string()))?;
+        Ok(Some(agreed))
     }
 
     /// Takes back a proposal that Bob has turned down, and says whether there was one. Nothing is spent.
@@ -194,7 +203,8 @@ impl Openings {
 
     pub(super) fn forget_peer(&mut self, intake: &mut Intake) {
         self.plans().for_each(|plan| intake.mark_proposed(&plan.batches, false));
-        (self.open, self.refusals) = Default::default();
+        self.open.clear();
+        self.refusals = 0;
     }
 
     /// Bob: answers a proposal.
@@ -207,23 +217,26 @@ impl Openings {
         message: Vec<u8>,
     ) -> Result<Option<Agreed>> {
         // An older Alice cannot see every difference, and proposes all the same.
-        if cx.peer.difference().is_some() {
+        if cx.peer.disagreement().is_some() {
             turn_down(cx, block);
             return Ok(None);
         }
-        let link = cx.settings();
+        let link = self.policy.agreed_settings(&cx.peer.terms);
         let proposed = read_open(&message).and_then(|open| open.settings).unwrap_or_default();
-        let reconciler = cx.policy.reconciler.or(proposed.reconciler.parse().ok());
-        let b_step = proposed.b_step() && link.is_whole() && cx.policy.b_step != Some(false);
+        let reconciler = self.policy.reconciler.or(proposed.reconciler.parse().ok());
+        let b_step = proposed.b_step()
+            && link.is_whole()
+            && self.policy.advantage_distillation != Some(false);
         let settings =
             Settings { reconciler: reconciler.unwrap_or(link.reconciler), b_step, ..link };
-        let proposal = Proposal::read(message, &settings).map_err(Fault::peer)?;
+        let proposal = Proposal::read(message, &settings)
+            .map_err(|error| PeerFault::Opening(error.to_string()))?;
         let plan = proposal.plan();
-        if plan.block != block || plan.refill.0.iter().any(|&pads| pads > cx.store.pool_level()) {
-            return Err(Fault::peer("it proposed an impossible block"));
+        if plan.block != block || plan.refill.0.iter().any(|&pads| pads > cx.store.auth_level()) {
+            return Err(PeerFault::ImpossibleBlock.into());
         }
         // He may still be finishing blocks that she has given up.
-        let has_room = self.may_distil(cx) && flights.len() < 2 * MAX_IN_FLIGHT;
+        let has_room = self.may_distill(cx) && flights.len() < 2 * MAX_IN_FLIGHT;
         let holds = |batch| queue.holds(batch) && queue.kind(batch) == plan.kind;
         let ready = has_room
             && plan.batches.iter().all(holds)
@@ -238,8 +251,8 @@ impl Openings {
         Ok(Some(agreed))
     }
 
-    fn may_distil(&self, cx: &Context) -> bool {
-        cx.peer.is_open() && cx.peer.difference().is_none() && !self.is_draining
+    fn may_distill(&self, cx: &Context) -> bool {
+        cx.peer.is_open() && cx.peer.disagreement().is_none() && !cx.is_draining
     }
 
     /// Whether one more block fits beside those in flight. One alone always may.
@@ -277,9 +290,9 @@ impl Openings {
                 busy.iter().map(|(plan, _)| u64::from(plan.refill.0[side.index()])).sum();
             let spare = cx.store.pads_left(side).checked_sub(owed + 1)?;
             // Pads from a computational key would make every later tag computational too.
-            if !cx.policy.settings.short_seed {
+            if !cx.profile.is_computational {
                 refill.0[side.index()] =
-                    u64::from(cx.store.pool_level()).saturating_sub(spare + coming) as u32;
+                    u64::from(cx.store.auth_level()).saturating_sub(spare + coming) as u32;
             }
         }
         refills::plan(cx, refill, busy.iter().map(|(plan, _)| plan.refill))
@@ -299,6 +312,7 @@ impl Openings {
 /// What a block of these batches would meet; `None` until the round trip is known.
 fn conditions(
     cx: &Context,
+    policy: &DistilledPolicy,
     intake: &Intake,
     flights: &Flights,
     batches: &[Batch],
@@ -318,14 +332,14 @@ fn conditions(
         bits: batches.iter().map(|batch| batch.bits).sum(),
         has_events: batches.iter().all(|batch| queue.kind(batch).has_events()),
         error_rate,
-        clean_share: cx
-            .settings()
+        clean_share: policy
+            .agreed_settings(&cx.peer.terms)
             .is_whole()
-            .then(|| cx.policy.settings.source.single_photon_share()),
+            .then(|| policy.settings.source.single_photon_share()),
         b_step: false,
         round_trip_seconds: cx.peer.round_trip_seconds()?,
         line: cx.peer.throughput(now),
-        cores: cx.policy.cores,
+        cores: policy.cores,
         max_flight_bytes: cx.peer.terms.max_flight_bytes,
         supply,
     })

@@ -2,11 +2,9 @@
 
 use super::queue::{SETTLE_MS, Strays};
 use super::{Demand, Intake};
-use crate::AddProblem;
 use crate::context::Context;
-use crate::problem::Cause;
-use crate::store::StoreError;
-use qdistill_core::proto::LinkStatus;
+use crate::problem::{Cause, Condition};
+use crate::store::StoreResult;
 
 /// How long several batches may go without a partner before that is a problem. One gets the peer's time-out.
 const STRAYS_MS: u64 = 10_000;
@@ -21,8 +19,8 @@ impl Intake {
         &self,
         cx: &Context,
         demand: Demand,
-        status: &mut LinkStatus,
-    ) -> Result<(), StoreError> {
+        status: &mut Condition,
+    ) -> StoreResult<()> {
         let unpaired =
             self.queue.iter().filter(|queued| !self.queue.is_paired(queued.batch.number));
         status.unpaired_batches = if cx.peer.is_open() { unpaired.count() as u64 } else { 0 };
@@ -37,7 +35,7 @@ impl Intake {
         Ok(())
     }
 
-    fn judge_queue(&self, cx: &Context, demand: Demand, status: &mut LinkStatus) {
+    fn judge_queue(&self, cx: &Context, demand: Demand, status: &mut Condition) {
         let mut report = |is_problem: bool, text: String| match is_problem {
             true => status.add_problem(Cause::Unpaired, text),
             false => status.notices.push(text),
@@ -65,8 +63,8 @@ impl Intake {
             }
         }
         let is_idle = cx.peer.is_open() && !demand.is_busy;
-        if is_idle && self.queue.is_filling(&cx.policy, cx.now.steady_ms) {
-            let wanted = cx.policy.block_bits;
+        if is_idle && self.queue.is_filling(cx.now.steady_ms) {
+            let wanted = self.policy.block_bits;
             report(
                 false,
                 format!("the paired batches wait for more, since block_bits is {wanted}"),

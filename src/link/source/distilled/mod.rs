@@ -1,0 +1,257 @@
+//! Key that the two nodes distill from the batches of their QKD devices.
+//!
+//! The `intake` takes batches and pairs them with the peer's. Paired batches become a block, which is
+//! first an `opening` (P1), and then one of the `flights` (P2 to P8).
+
+mod advantage;
+mod flights;
+pub(crate) mod intake;
+mod opening;
+pub(crate) mod pace;
+mod policy;
+mod sample_size;
+
+use std::sync::Arc;
+
+use flights::{Flight, Flights};
+use intake::{Demand, Intake};
+use opening::Openings;
+pub use policy::DistilledPolicy;
+
+use super::{BatchRequest, KeySource, Setup};
+use crate::backoff::AuthKeyStock;
+use crate::commit::{Commits, FinishedBlock};
+use crate::context::Context;
+use crate::fault::{PeerFault, Result};
+use crate::outage::Outage;
+use crate::policy::{CommonPolicy, Profile};
+use crate::problem::{Cause, Condition, Resets};
+use crate::refusal::Refusal;
+use crate::store::{LongLivedKeys, StoreResult};
+use qdistill_core::entropy::Entropy;
+use qdistill_core::proto;
+use qdistill_core::proto::frame::Kind;
+use qdistill_core::protocol::{Abort, Input, Plan, Recent, Role, Step};
+
+/// The source of a link that distills its own key.
+struct Distiller {
+    policy: Arc<DistilledPolicy>,
+    intake: Intake,
+    openings: Openings,
+    flights: Flights,
+    partial: Option<PartialMessage>,
+}
+
+/// A message of a block whose chunks are still arriving.
+struct PartialMessage {
+    block: u64,
+    bytes: Vec<u8>,
+}
+
+impl Setup for DistilledPolicy {
+    fn profile(&self, _common: &CommonPolicy) -> Profile {
+        self.to_profile()
+    }
+
+    fn start(
+        &self,
+        cx: &Context,
+        keys: Arc<LongLivedKeys>,
+        entropy: Arc<dyn Entropy>,
+    ) -> StoreResult<Box<dyn KeySource>> {
+        let policy = Arc::new(self.clone());
+        let recent = Recent::new(cx.store.fingerprints()?);
+        Ok(Box::new(Distiller {
+            intake: Intake::new(cx, policy.clone(), &keys.naming_key)?,
+            openings: Openings::new(policy.clone(), entropy.clone()),
+            flights: Flights::new(keys, recent, entropy),
+            policy,
+            partial: None,
+        }))
+    }
+}
+
+impl KeySource for Distiller {
+    fn receive(&mut self, cx: &mut Context, frame: Kind) -> Result<()> {
+        match frame {
+            Kind::BatchNonce(nonce) => self.intake.peer_drew_nonce(cx, nonce),
+            Kind::Holding(holding) => self.intake.peer_holds(cx, holding),
+            Kind::Released(released) => self.intake.peer_released(cx, released),
+            Kind::Chunk(chunk) => self.receive_chunk(cx, chunk),
+            Kind::Seal(tag) => self.flights.receive_tag(cx, tag),
+            Kind::Abort(abort) => self.receive_abort(cx, &abort),
+            Kind::Open(_) | Kind::Arrived(_) | Kind::Passages(_) => {
+                Err(PeerFault::TakesLinkForRelayed.into())
+            }
+            // The link's other parts take these.
+            Kind::Hello(_)
+            | Kind::Proof(_)
+            | Kind::Ping(_)
+            | Kind::Stored(_)
+            | Kind::Draw(_)
+            | Kind::Grant(_)
+            | Kind::Cede(_)
+            | Kind::Probe(_)
+            | Kind::Passage(_)
+            | Kind::Parcel(_) => Ok(()),
+        }
+    }
+
+    fn answer(&mut self, cx: &mut Context, commits: &Commits, request: BatchRequest) -> Result<()> {
+        let demand = self.demand(cx, commits);
+        match request {
+            BatchRequest::Admit { offer, reply } => {
+                let verdict = self.intake.admit(cx, &offer, demand)?;
+                cx.reply(reply, verdict);
+            }
+            BatchRequest::Submit { offer, bits, reply } => {
+                self.intake.submit(cx, &offer, demand, bits, reply)?
+            }
+            BatchRequest::Flush(reply) => {
+                let count = self.intake.flush(cx)?;
+                cx.reply(reply, Ok(count));
+            }
+        }
+        Ok(())
+    }
+
+    fn finish_job(&mut self, cx: &mut Context, block: u64, step: Option<Step>) -> Result<()> {
+        self.flights.finish_job(cx, block, step)
+    }
+
+    fn proceed(&mut self, cx: &mut Context, commits: &Commits) -> Result<()> {
+        self.flights.sign(cx)?;
+        self.openings.propose(cx, &mut self.intake, &self.flights, commits.last_error_rate())
+    }
+
+    fn tick(&mut self, cx: &mut Context) -> Result<()> {
+        self.openings.reconsider();
+        self.intake.expire_batches(cx)
+    }
+
+    fn next_finished(&mut self) -> Option<FinishedBlock> {
+        self.flights.next_finished()
+    }
+
+    fn note_key_stored(&mut self, cx: &Context) {
+        self.flights.backoff.succeed(AuthKeyStock::of(cx), !cx.profile.is_computational);
+        self.intake.note_key_made();
+    }
+
+    fn meet_peer(&mut self, cx: &mut Context) -> Result<()> {
+        self.intake.meet_peer(cx)
+    }
+
+    fn forget_peer(&mut self, cx: &mut Context, outage: &Outage) -> Result<()> {
+        self.partial = None;
+        self.intake.forget_peer();
+        self.openings.forget_peer(&mut self.intake);
+        self.flights.orphan(cx, outage)
+    }
+
+    fn refuse_waiting(&mut self, cx: &mut Context, refusal: &Refusal) -> Result<()> {
+        self.intake.withdraw_awaited(cx, refusal)
+    }
+
+    fn proposed_blocks(&self) -> usize {
+        self.openings.len()
+    }
+
+    fn running_blocks(&self) -> usize {
+        self.flights.len()
+    }
+
+    fn is_computing(&self) -> bool {
+        self.flights.is_working()
+    }
+
+    /// The peer gets a second for each megabit in flight.
+    fn computing_ms(&self) -> u64 {
+        self.flights.iter().map(|flight| flight.plan.sifted_bits() as u64).sum::<u64>() / 1000
+    }
+
+    fn owed_since(&self) -> Option<u64> {
+        self.openings.owed_since().into_iter().chain(self.flights.owed_since()).min()
+    }
+
+    fn has_batches(&self) -> bool {
+        !self.intake.is_empty()
+    }
+
+    fn queued_bits(&self) -> u64 {
+        self.intake.queue().bits()
+    }
+
+    fn is_short_of_disk(&self, cx: &Context) -> bool {
+        self.intake.is_short_of_disk(cx)
+    }
+
+    fn resets(&self, cx: &Context) -> Option<Resets> {
+        let backoff = &self.flights.backoff;
+        let pause_ms = match cx.policy.role {
+            Role::Alice => backoff.pause_ms(cx.now.steady_ms),
+            Role::Bob => 0,
+        };
+        (pause_ms > 0 || backoff.losses() > 1).then_some(Resets::DuringBlocks { pause_ms })
+    }
+
+    fn describe(&self, cx: &Context, commits: &Commits, status: &mut Condition) -> StoreResult<()> {
+        status.estimate = self.policy.agreed_settings(&cx.peer.terms).estimate.name().into();
+        self.intake.describe(cx, self.demand(cx, commits), status)?;
+        let is_stuck =
+            self.openings.refusals > 2 && self.flights.len() == 0 && status.queued_bits > 0;
+        // If the peer has named a cause, the status shows that instead.
+        if is_stuck && cx.peer.hindrance().is_none() {
+            status.add_problem(Cause::Peer, "the peer turns down every block: see its log");
+        }
+        Ok(())
+    }
+}
+
+impl Distiller {
+    fn receive_chunk(&mut self, cx: &mut Context, chunk: proto::Chunk) -> Result<()> {
+        let block = chunk.block;
+        let most =
+            self.flights.get(block).map_or(Plan::SMALL_MESSAGE_BYTES, Flight::largest_message);
+        let mut message = match self.partial.take() {
+            None => Vec::with_capacity(chunk.message_bytes.min(most as u64) as usize),
+            Some(partial) if partial.block == block => partial.bytes,
+            Some(_) => return Err(PeerFault::MixedChunks.into()),
+        };
+        message.extend_from_slice(&chunk.data);
+        match self.flights.get(block) {
+            Some(_) if message.len() > most => {
+                return Err(PeerFault::MessageTooLarge.into());
+            }
+            // It comes late, for a block that was aborted.
+            None if !self.openings.expects(cx, block) => {}
+            None if message.len() > most => {
+                return Err(PeerFault::OpeningTooLarge.into());
+            }
+            _ if !chunk.last => self.partial = Some(PartialMessage { block, bytes: message }),
+            Some(_) => self.flights.deliver(cx, block, Input::Message(message))?,
+            None => {
+                if let Some(agreed) =
+                    self.openings.receive(cx, &mut self.intake, &self.flights, block, message)?
+                {
+                    self.flights.launch(cx, &mut self.intake, agreed)?;
+                }
+            }
+        }
+        Ok(())
+    }
+
+    fn receive_abort(&mut self, cx: &mut Context, abort: &proto::Abort) -> Result<()> {
+        if self.openings.withdraw(&mut self.intake, abort.block, cx.now.steady_ms) {
+            return Ok(());
+        }
+        self.flights.deliver(cx, abort.block, Input::Abort(Abort::by_peer(&abort.reason)))
+    }
+
+    fn demand(&self, cx: &Context, commits: &Commits) -> Demand {
+        Demand {
+            is_busy: self.openings.len() + self.flights.len() + commits.in_flight(cx) > 0,
+            is_auth_key_empty: self.flights.is_auth_key_empty(cx),
+        }
+    }
+}

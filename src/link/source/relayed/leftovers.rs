@@ -1,0 +1,61 @@
+//! The batches that a store still holds from a time when its link distilled its own key.
+//!
+//! They can join no block of a relayed link. They are raw key all the same, so they are erased when
+//! they expire or are flushed, as on any other link.
+
+use crate::context::Context;
+use crate::event::{DiscardReason, Record};
+use crate::problem::Condition;
+use crate::refusal::Refusal;
+use crate::store::{QueuedBatch, StoreResult, bytes_on_disk};
+
+pub(super) struct Leftovers(Vec<QueuedBatch>);
+
+impl Leftovers {
+    pub(super) fn load(cx: &Context) -> StoreResult<Self> {
+        cx.store.queued_batches().map(Self)
+    }
+
+    pub(super) fn is_empty(&self) -> bool {
+        self.0.is_empty()
+    }
+
+    pub(super) fn expire(&mut self, cx: &mut Context) -> StoreResult<()> {
+        let now = cx.clock_ms;
+        for batch in self.0.extract_if(.., |batch| batch.expires <= now) {
+            discard(cx, batch.number, DiscardReason::Expired, Refusal::BatchExpired(batch.number))?;
+        }
+        Ok(())
+    }
+
+    /// Erases them all, and says how many there were.
+    pub(super) fn flush(&mut self, cx: &mut Context) -> StoreResult<u64> {
+        let count = self.0.len() as u64;
+        for batch in self.0.drain(..) {
+            discard(cx, batch.number, DiscardReason::Flushed, Refusal::BatchFlushed(batch.number))?;
+        }
+        cx.store.forget_withdrawn_batches()?;
+        Ok(count)
+    }
+
+    pub(super) fn describe(&self, cx: &Context, status: &mut Condition) -> StoreResult<()> {
+        let usable = self.0.iter().filter(|batch| !batch.is_held_back);
+        status.queued_bits = usable.map(|batch| batch.shape.len as u64).sum();
+        status.queued_bytes = self.0.iter().map(|batch| bytes_on_disk(batch.bytes)).sum();
+        status.unpaired_batches = if cx.peer.is_open() { self.0.len() as u64 } else { 0 };
+        let last = self.0.iter().map(|batch| batch.number).max().max(cx.store.last_spent()?);
+        status.next_batch = last.map_or(1, |last| last + 1);
+        Ok(())
+    }
+}
+
+fn discard(
+    cx: &mut Context,
+    batch: u64,
+    reason: DiscardReason,
+    refusal: Refusal,
+) -> StoreResult<()> {
+    tracing::warn!("a batch is discarded: {refusal}");
+    cx.record(Record::Discard { batch, reason });
+    cx.store.withdraw_batch(batch)
+}
