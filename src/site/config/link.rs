@@ -154,7 +154,7 @@ impl LinkConfig {
 
     /// Points Bob at another address.
     pub fn redirect(&mut self, address: &str) -> Result<(), NodeError> {
-        check_address("--peer", address).map_err(NodeError::Config)?;
+        check_address("--peer", address).map_err(|error| NodeError::Config(error.to_string()))?;
         self.peer = address.into();
         Ok(())
     }

@@ -1,5 +1,7 @@
-//! `qdistill.toml`. Unknown keys are errors, and paths are relative to the file.
+//! The configuration file, `qdistill.toml`, which `docs/reference/configuration.md` describes.
+//! Unknown keys are errors, and paths are relative to the file.
 
+mod error;
 mod folders;
 mod idle;
 mod link;
@@ -18,6 +20,8 @@ use std::sync::Arc;
 
 use serde::Deserialize;
 
+use error::ConfigError;
+pub use error::{UnknownLink, ValueError};
 pub use folders::name_of;
 pub use link::LinkConfig;
 pub use link::Watched;
@@ -31,20 +35,21 @@ use qdistill_core::entropy::{self, Entropy};
 use qdistill_formats as formats;
 use qdistill_link::check_application_id;
 
-/// SKIP lets a client limit a system ID to this.
+/// SKIP lets a client cut a system ID to this many bytes.
 pub const SKIP_ID_BYTES: usize = 32;
 
+/// One node's configuration.
 #[derive(Debug, Clone, Deserialize)]
 #[serde(deny_unknown_fields)]
 pub struct Config {
-    /// Holds a folder for each link.
+    /// This folder holds a store for each link.
     pub store: PathBuf,
     /// A hardware generator to use instead of the operating system's.
     pub(crate) entropy: Option<PathBuf>,
-    /// For each of the gRPC and REST listeners.
+    /// The connection limit of each of the gRPC and REST listeners.
     #[serde(default = "value::<1024>")]
     pub max_connections: u64,
-    /// For each link.
+    /// The most disk space that each link's journal may take.
     #[serde(default = "value::<{ 256 << 20 }>")]
     pub max_journal_bytes: u64,
     pub seal_key: Option<PathBuf>,
@@ -68,6 +73,7 @@ pub struct Config {
     idle: Vec<String>,
 }
 
+/// The table `[listen]`: the addresses on which the node serves its clients.
 #[derive(Debug, Clone, Deserialize)]
 #[serde(deny_unknown_fields)]
 pub struct Listen {
@@ -87,14 +93,15 @@ pub struct Psk {
     pub(crate) application: Option<String>,
 }
 
+/// The table `[tls]`: the node's certificate, and its own authority.
 #[derive(Debug, Clone, Deserialize)]
 #[serde(deny_unknown_fields)]
 pub struct Tls {
     pub cert: PathBuf,
     pub key: PathBuf,
-    /// Vouches for this node, its applications and its devices.
+    /// The authority that vouches for this node, its applications and its devices.
     pub ca: PathBuf,
-    /// Only `cert issue` reads it.
+    /// The authority's private key, which only `cert issue` reads.
     pub ca_key: Option<PathBuf>,
     pub crl: Option<PathBuf>,
     /// The list that `cert revoke` adds to.
@@ -107,7 +114,7 @@ pub struct Tls {
     pub(crate) devices: Vec<String>,
 }
 
-/// Who the commands act as.
+/// The table `[client]`: the credentials with which the commands call the daemon.
 #[derive(Debug, Clone, Default, Deserialize)]
 #[serde(deny_unknown_fields)]
 pub struct Clients {
@@ -115,6 +122,7 @@ pub struct Clients {
     pub device: Option<KeyPair>,
 }
 
+/// The files of a certificate and its private key.
 #[derive(Debug, Clone, Deserialize)]
 #[serde(deny_unknown_fields)]
 pub struct KeyPair {
@@ -133,7 +141,8 @@ impl Config {
         Ok(config)
     }
 
-    /// What is allowed, but is unlikely to do what was meant. `node` is this node's name.
+    /// Warns of settings that are allowed, but are unlikely to do what was meant. `node` is this
+    /// node's name.
     pub fn warnings(&self, node: &str) -> Vec<String> {
         let has_skip = self.listen.rest.is_some() || self.listen.skip_psk.is_some();
         let names = self.links.iter().map(|link| &link.peer_name[..]).chain([node]);
@@ -147,8 +156,8 @@ impl Config {
     /// The named link or, with no name, the only one.
     pub fn link(&self, name: Option<&str>) -> Result<&LinkConfig, NodeError> {
         find_link(self.links.iter(), name)
-            .map(|place| &self.links[place])
-            .map_err(NodeError::Config)
+            .map(|index| &self.links[index])
+            .map_err(|error| NodeError::Config(error.to_string()))
     }
 
     pub fn store_of(&self, link: &LinkConfig) -> PathBuf {
@@ -158,7 +167,8 @@ impl Config {
     pub fn open_entropy(&self) -> Result<Arc<dyn Entropy>, NodeError> {
         Ok(match &self.entropy {
             Some(path) => Arc::new(entropy::Device::open(path).map_err(|error| {
-                // A device may appear later, and a service manager retries only what is not a wrong setting.
+                // A device may appear later, so its absence is not a wrong setting, after which a
+                // service manager would give up.
                 let kind = if error.is_absent() { NodeError::System } else { NodeError::Config };
                 kind(format!("{}: {error}", path.display()))
             })?),
@@ -166,7 +176,7 @@ impl Config {
         })
     }
 
-    fn check(&self) -> Result<(), String> {
+    fn check(&self) -> Result<(), ConfigError> {
         in_range("max_connections", self.max_connections, 1..=1 << 20)?;
         in_range("max_journal_bytes", self.max_journal_bytes, 1 << 16..=1 << 50)?;
         check_address("listen.grpc", &self.listen.grpc)?;
@@ -177,61 +187,56 @@ impl Config {
             .try_for_each(|address| check_address("listen.metrics", address))?;
         self.check_psks()?;
         self.check_seal()?;
-        self.check_relay_for()?;
+        self.check_relay_for().map_err(|fault| ConfigError::RelayFor(fault.into()))?;
         if self.links.is_empty() {
-            return Err("there must be at least one [[link]]".into());
+            return Err(ConfigError::NoLink);
         }
         let mut names = HashSet::new();
         let mut applications = HashSet::new();
         for link in &self.links {
-            link.check()
-                .and_then(|()| self.check_relaying(link))
-                .map_err(|fault| format!("link {:?}: {fault}", link.name))?;
+            link.check().and_then(|()| self.check_relaying(link)).map_err(|fault| {
+                ConfigError::Link { name: link.name.clone(), fault: fault.into() }
+            })?;
             if !names.insert(link.name.to_lowercase()) {
-                return Err(format!("two links are named {:?}", link.name));
+                return Err(ConfigError::LinkTwice(link.name.clone()));
             }
             if let Some(twice) = link.peer_applications.iter().find(|id| !applications.insert(*id))
             {
-                return Err(format!(
-                    "the peer application {twice:?} is listed twice, so it picks no one link"
-                ));
+                return Err(ConfigError::PeerApplicationTwice(twice.clone()));
             }
         }
         Ok(())
     }
 
-    fn check_psks(&self) -> Result<(), String> {
+    fn check_psks(&self) -> Result<(), ConfigError> {
         match &self.listen.skip_psk {
             Some(_) if !cfg!(feature = "psk") => {
-                return Err(
-                    "listen.skip_psk needs a qdistill that was built with the feature psk".into()
-                );
+                return Err(ConfigError::NoPskFeature);
             }
             Some(address) => check_address("listen.skip_psk", address)?,
             None if self.psks.is_empty() => {}
-            None => return Err("a [[psk]] needs an address in listen.skip_psk".into()),
+            None => return Err(ConfigError::NoPskListener),
         }
         let mut ids = HashSet::new();
         for Psk { id, key, application } in &self.psks {
-            // A folder above it may well be named by a hash.
+            // Only the file's own name is looked at, since a folder above it may well be named by a
+            // hash.
             let name = key.file_name().unwrap_or_default().to_string_lossy();
             if name.split(|c: char| !c.is_ascii_hexdigit()).any(is_like_a_key) {
-                return Err(format!(
-                    "psk {id:?}: its key must name a file, and not be the digits themselves"
-                ));
+                return Err(ConfigError::PskInline(id.clone()));
             }
             [id].into_iter()
                 .chain(application)
                 .try_for_each(|name| check_application_id(name))
-                .map_err(|fault| format!("psk {id:?}: {fault}"))?;
+                .map_err(|fault| ConfigError::PskId { id: id.clone(), fault: fault.into() })?;
             if !ids.insert(id) {
-                return Err(format!("two of [[psk]] have the id {id:?}"));
+                return Err(ConfigError::PskTwice(id.clone()));
             }
         }
         Ok(())
     }
 
-    /// Makes them relative to `base`, and gives them all.
+    /// Makes every path in the configuration relative to `base`, and gives them all.
     fn resolve_paths(&mut self, base: &Path) -> Vec<PathBuf> {
         let Tls { cert, key, ca, ca_key, crl, revoked, .. } = &mut self.tls;
         let mut paths = vec![&mut self.store, cert, key, ca, revoked];
@@ -256,40 +261,40 @@ impl Config {
     }
 }
 
-/// In UTF-8 or, as some editors save it, UTF-16.
+/// Reads a text file in UTF-8 or, as some editors save it, UTF-16.
 pub(crate) fn read_text(path: &Path) -> Result<String, NodeError> {
     std::fs::read(path)
         .and_then(|bytes| formats::decode_text(&bytes))
         .map_err(NodeError::in_file(path))
 }
 
-/// The place of the named link or, with no name, of the only one.
+/// The index of the named link or, with no name, of the only one.
 pub fn find_link<'a>(
     links: impl Iterator<Item = &'a LinkConfig>,
     name: Option<&str>,
-) -> Result<usize, String> {
+) -> Result<usize, UnknownLink> {
     let names: Vec<&str> = links.map(|link| link.name.as_str()).collect();
     let only = (names.len() == 1).then_some(0);
-    let place = name.map_or(only, |name| names.iter().position(|known| *known == name));
-    place.ok_or_else(|| format!("the link must be named, as one of: {}", names.join(", ")))
+    let index = name.map_or(only, |name| names.iter().position(|known| *known == name));
+    index.ok_or_else(|| UnknownLink { known: names.into_iter().map(String::from).collect() })
 }
 
-fn check_address(key: &str, address: &str) -> Result<(), String> {
+fn check_address(key: &'static str, address: &str) -> Result<(), ValueError> {
     match address.rsplit_once(':') {
         Some((host, port))
             if !host.is_empty() && !host.contains('/') && port.parse::<u16>().is_ok() =>
         {
             Ok(())
         }
-        _ => Err(format!("{key} is {address:?}, but must be HOST:PORT")),
+        _ => Err(ValueError::Address { key, address: address.into() }),
     }
 }
 
-fn in_range(key: &str, value: u64, range: RangeInclusive<u64>) -> Result<(), String> {
+fn in_range(key: &'static str, value: u64, range: RangeInclusive<u64>) -> Result<(), ValueError> {
     if range.contains(&value) {
         return Ok(());
     }
-    Err(format!("{key} is {value}, but must be from {} to {}", range.start(), range.end()))
+    Err(ValueError::OutOfRange { key, value, range })
 }
 
 fn value<const N: u64>() -> u64 {
@@ -300,7 +305,8 @@ fn revoked_list() -> PathBuf {
     "revoked.txt".into()
 }
 
-/// Its errors reach the log and the status page, so they leave out a key or PIN that was written into the file.
+/// Reads a TOML file. Its errors reach the log and the status page, so a key or PIN that was
+/// written into the file is removed from the parser's message.
 pub fn read_toml<T: serde::de::DeserializeOwned>(path: &Path) -> Result<T, NodeError> {
     toml::from_str(&read_text(path)?).map_err(|error| {
         let quoted = error.to_string();

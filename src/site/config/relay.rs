@@ -78,7 +78,7 @@ impl Config {
                 return Err(format!("on a hop, max_stored_bits must be at least {parcel_bits}"));
             }
             let most = link.max_stored_bits.saturating_sub(parcel_bits);
-            return in_range("reserve_bits", link.reserve_bits.unwrap_or(0), 0..=most);
+            return Ok(in_range("reserve_bits", link.reserve_bits.unwrap_or(0), 0..=most)?);
         };
         if link.watch.is_some() || link.reserve_bits.is_some() {
             return Err(

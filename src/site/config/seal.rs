@@ -6,7 +6,7 @@ use std::sync::Arc;
 
 use serde::Deserialize;
 
-use super::Config;
+use super::{Config, ConfigError};
 use crate::NodeError;
 use qdistill_core::bits::WipedBytes;
 use qdistill_link::store::{FileKey, Wrapper};
@@ -16,6 +16,7 @@ const MAX_SECRET_BYTES: usize = 4096;
 /// The key that seals the node's stores, or `None` if they are not sealed.
 pub type Seal = Option<Arc<dyn Wrapper>>;
 
+/// The table `[seal_pkcs11]`, which names a key in a token.
 #[derive(Debug, Clone, Deserialize)]
 #[serde(deny_unknown_fields)]
 #[cfg_attr(not(feature = "pkcs11"), allow(dead_code))]
@@ -45,12 +46,10 @@ impl Config {
         Ok(Arc::new(FileKey::new(&read_secret(path)?).map_err(NodeError::in_file(path))?))
     }
 
-    pub(super) fn check_seal(&self) -> Result<(), &'static str> {
+    pub(super) fn check_seal(&self) -> Result<(), ConfigError> {
         match (&self.seal_key, &self.seal_pkcs11) {
-            (Some(_), Some(_)) => Err("give seal_key or seal_pkcs11, and not both"),
-            (_, Some(_)) if !cfg!(feature = "pkcs11") => {
-                Err("seal_pkcs11 needs a qdistill that was built with the feature pkcs11")
-            }
+            (Some(_), Some(_)) => Err(ConfigError::TwoSeals),
+            (_, Some(_)) if !cfg!(feature = "pkcs11") => Err(ConfigError::NoPkcs11Feature),
             _ => Ok(()),
         }
     }

@@ -1,17 +1,18 @@
-//! Keeping the watched folders apart from each other and from the node's own files, since the daemon erases what it takes.
+//! Keeps the watched folders apart from each other and from the node's own files, since the daemon
+//! erases what it takes from them.
 
 use std::collections::HashSet;
 use std::path::{Component, Path, PathBuf};
 
-use super::Config;
+use super::{Config, ConfigError};
 
 impl Config {
-    /// `files` are all that the configuration names.
-    pub(super) fn check_watched(&self, files: &[PathBuf]) -> Result<(), String> {
+    /// Checks the watched folders. `files` are all the files that the configuration names.
+    pub(super) fn check_watched(&self, files: &[PathBuf]) -> Result<(), ConfigError> {
         let mut folders = HashSet::new();
         for folder in self.links.iter().filter_map(|link| link.watch.as_deref()).map(real) {
             if folder.starts_with(real(&self.store)) {
-                return Err("a watched folder may not lie in the store".into());
+                return Err(ConfigError::WatchInStore);
             }
             // Only a name with a number can pass for a batch's.
             let is_numbered =
@@ -20,20 +21,17 @@ impl Config {
                 is_numbered(file) && !file.is_dir() && real(file).parent() == Some(&folder)
             };
             if let Some(file) = files.iter().find(is_at_risk) {
-                return Err(format!(
-                    "{} lies in a watched folder, where it could be taken for a batch and erased: watch another folder",
-                    file.display()
-                ));
+                return Err(ConfigError::FileInWatched(file.clone()));
             }
             if !folders.insert(folder) {
-                return Err("two links watch the same folder".into());
+                return Err(ConfigError::WatchTwice);
             }
         }
         Ok(())
     }
 }
 
-/// One spelling for each place, whether or not it exists yet.
+/// Gives the one spelling of a path, whether or not it exists yet.
 fn real(path: &Path) -> PathBuf {
     let absolute = std::path::absolute(path).unwrap_or_else(|_| path.into());
     absolute.components().fold(PathBuf::new(), |mut so_far, part| {

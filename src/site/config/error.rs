@@ -1,0 +1,67 @@
+//! What can be wrong with a configuration that has been parsed.
+
+use std::error::Error;
+use std::ops::RangeInclusive;
+use std::path::PathBuf;
+
+/// Why a configuration is refused. The caller adds the file's name.
+#[derive(Debug, thiserror::Error)]
+pub(super) enum ConfigError {
+    #[error(transparent)]
+    Value(#[from] ValueError),
+    #[error("there must be at least one [[link]]")]
+    NoLink,
+    #[error("link {name:?}: {fault}")]
+    Link { name: String, fault: Box<dyn Error> },
+    #[error("two links are named {0:?}")]
+    LinkTwice(String),
+    #[error("the peer application {0:?} is listed twice, so it picks no one link")]
+    PeerApplicationTwice(String),
+    #[error("{0}")]
+    RelayFor(Box<dyn Error>),
+    #[error("listen.skip_psk needs a qdistill that was built with the feature psk")]
+    NoPskFeature,
+    #[error("a [[psk]] needs an address in listen.skip_psk")]
+    NoPskListener,
+    #[error("psk {0:?}: its key must name a file, and not be the digits themselves")]
+    PskInline(String),
+    #[error("psk {id:?}: {fault}")]
+    PskId { id: String, fault: Box<dyn Error> },
+    #[error("two of [[psk]] have the id {0:?}")]
+    PskTwice(String),
+    #[error("give seal_key or seal_pkcs11, and not both")]
+    TwoSeals,
+    #[error("seal_pkcs11 needs a qdistill that was built with the feature pkcs11")]
+    NoPkcs11Feature,
+    #[error("a watched folder may not lie in the store")]
+    WatchInStore,
+    #[error(
+        "{} lies in a watched folder, where it could be taken for a batch and erased: watch another folder",
+        .0.display()
+    )]
+    FileInWatched(PathBuf),
+    #[error("two links watch the same folder")]
+    WatchTwice,
+}
+
+/// The value of one key is not among those that it may have.
+#[derive(Debug, thiserror::Error)]
+pub enum ValueError {
+    #[error("{key} is {address:?}, but must be HOST:PORT")]
+    Address { key: &'static str, address: String },
+    #[error("{key} is {value}, but must be from {} to {}", range.start(), range.end())]
+    OutOfRange { key: &'static str, value: u64, range: RangeInclusive<u64> },
+}
+
+/// A caller named no link on a node with several, or one that the node does not have.
+#[derive(Debug, thiserror::Error)]
+#[error("the link must be named, as one of: {}", known.join(", "))]
+pub struct UnknownLink {
+    pub(super) known: Vec<String>,
+}
+
+impl From<ValueError> for String {
+    fn from(error: ValueError) -> Self {
+        error.to_string()
+    }
+}
