@@ -5,8 +5,11 @@
 //! | Make a key from both sides' data, on one machine | [`distill()`], with an [`Input`] for each side |
 //! | Run one side, over a transport of your own | [`party`] |
 //! | Correct errors, and count the leak | [`reconcile()`] |
+//! | Predict a link's key rate, or simulate it | [`plan()`], [`simulate()`] |
+//! | See how a file is read, or align two recordings of time tags | [`inspect()`], [`coincide()`] |
+//! | Compute the key length from a block's counts | [`key_length()`], or the formulas in [`bounds`] |
 //! | Feed a daemon, or take its keys | `client` |
-//! | Hash, or compute a key length | [`hash`], [`bounds`] |
+//! | Apply a privacy-amplification hash | [`hash`] |
 //! | Study hash families and small codes | [`audit`], [`codes`] |
 //!
 //! The default `daemon` feature holds `client` and the `qdistill` command. Without it, the library
@@ -21,8 +24,13 @@ mod cli;
 #[cfg(feature = "daemon")]
 #[path = "clients.rs"]
 pub mod client;
+pub mod coincide;
 pub mod hash;
+pub mod inspect;
+pub mod key_length;
+pub mod plan;
 pub mod report;
+pub mod simulate;
 #[cfg(feature = "daemon")]
 mod speed;
 
@@ -33,16 +41,22 @@ pub use qdistill_core::proto::BlockReport as Report;
 pub use qdistill_core::protocol::{Estimate, Role};
 pub use qdistill_core::reconcile::Reconciler;
 pub use qdistill_core::secrecy::Secrecy;
+pub use qdistill_lab::coincide::coincide;
+pub use qdistill_lab::inspect::inspect;
+pub use qdistill_lab::key_length::key_length;
+pub use qdistill_lab::plan::plan;
+pub use qdistill_lab::request::{Cause, OutOfRange};
+pub use qdistill_lab::simulate::simulate;
 pub use qdistill_lab::theory::{audit, codes};
 pub use qdistill_local::distill::{
     Distilled, Error, Event, Input, Key, Options, Reconciled, distill, reconcile,
 };
 pub use qdistill_local::party;
 
-/// For the package in `python/` alone, which is built from the same commit. It may change at any time.
+/// What the Python package needs of the command: to run it, as the package installs it too, and to
+/// tune the same allocator. The package is built from the same commit, so this may change at any time.
 #[cfg(feature = "daemon")]
 #[doc(hidden)]
-pub mod embedded {
-    pub use crate::cli::embedded::{Answer, call, hash, read, stop_when};
-    pub use crate::cli::exit_code;
+pub mod command {
+    pub use crate::cli::{exit_code, spare_address_space};
 }

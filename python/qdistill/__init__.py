@@ -4,9 +4,9 @@
     result = qdistill.distill(alice, bob, estimate="whole", reconciler="cascade")
     result.key, result.report.secret_bits
 
-Keywords are the flags of the command with the function's name, with underscores for hyphens, and
-`qdistill COMMAND --help` explains them. Python cannot wipe its objects, so keys and arrays may stay
-in this process's memory after their last use.
+`help()` on a function explains its keywords. They have the names and defaults of the matching
+command's flags, and None leaves one at its default. Python cannot wipe its objects, so keys and
+arrays may stay in this process's memory after their last use.
 """
 
 import pkgutil as _pkgutil

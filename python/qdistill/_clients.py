@@ -1,21 +1,28 @@
 """Clients of a running daemon. Threads may share one, and it dials again after its daemon has restarted."""
 
-import json
 import numbers
 import os
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field
-from typing import Literal, Self, Unpack
+from typing import Literal, Self
 
-from . import _data, _keywords, _native
-from ._command import Command, count
-from ._errors import DaemonError, KeywordError, NumberUsed, Rejected, Unavailable, warn
-from ._keywords import Count, Path
+from . import _data, _native
+from ._errors import (
+    DaemonError,
+    KeywordError,
+    NumberUsed,
+    Rejected,
+    Unavailable,
+    raise_if_aborted,
+    warn,
+)
+from ._keywords import Count, Keywords, Map, Path, checked, count, given
 from ._results import Record, Report
 
 ERRORS = {"rejected": Rejected, "number-used": NumberUsed, "unavailable": Unavailable}
 MAX_U32 = 2**32 - 1
+MAX_BATCH = 2**63 - 1
 
 
 @dataclass(frozen=True, eq=False)
@@ -64,7 +71,7 @@ class Device:
         passive_splitter: float | None = None,
         dark_count: float = 0.0,
     ) -> Self:
-        """With its own credentials. `node` is the name in the daemon's certificate. A laser states its intensities."""
+        """Connects without a configuration file. `node` is the name in the daemon's certificate. A laser states its intensities."""
         decoy = (
             (list(intensities), list(probabilities))
             if len(intensities) + len(probabilities)
@@ -78,51 +85,113 @@ class Device:
             )
         return device
 
+    @checked
     def batch(
-        self, number: Count, data: _data.Data, **keywords: Unpack[_keywords.Submit]
+        self,
+        number: Count,
+        data: _data.Data,
+        *,
+        format: str | None = None,
+        columns: Map | None = None,
+        basis_labels: str | Sequence[str] | None = None,
+        time_unit: str | float | None = None,
+        tag_format: str | None = None,
+        tag_columns: Map | None = None,
+        reference_period_ns: float | None = None,
+        channels: Map | None = None,
     ) -> Batch:
-        """Reads and packs one batch. The other side gives the same stretch the same number, and no number serves twice."""
-        command = Command(_keywords.Submit, keywords)
-        source = _data.alone(data, keywords)
-        with _refusals(command):
-            inner = self._inner.batch(
-                count("number", number, 2**63 - 1), source, command.texts()
-            )
-        warn(map(command.reworded, inner.warnings()))
-        return Batch(inner)
+        """Reads and packs one batch.
 
+        The other side must give the same stretch of data the same `number`, and no
+        number may serve twice.
+
+        For bits and events:
+            format: The format of a file of bits or events, such as "packed". By default
+                it is detected.
+            columns: Other headers for the columns, or their numbers, as in {"index":
+                "id", "bit": "state", "basis": 3}.
+            basis_labels: The table's words for basis Z and for X, as in ["HV", "RL"].
+
+        For time tags:
+            time_unit: The unit of the times, where the data does not say. It is "ps",
+                "ns", "us", "ms", "s", or a tick in seconds.
+            tag_format: The format of a file of time tags, such as "ptu" or "swabian".
+                By default it is detected.
+            tag_columns: Other headers for the columns of time tags, or their numbers,
+                as in {"time": "t", "channel": 3}.
+            reference_period_ns: For ID Quantique's times that count from a reference
+                signal, that signal's period.
+            channels: Which detector each channel has, as in {1: "Z0", 2: "Z1", 3: "X0",
+                4: "X1"}. By default the link's configuration says.
+        """
+        return self._batch(number, data, given(locals(), "self", "number", "data"))
+
+    @checked
     def submit(
         self,
         data: Batch | _data.Data,
         *,
         batch: Count | None = None,
         wait: bool = False,
-        **keywords: Unpack[_keywords.Submit],
+        format: str | None = None,
+        columns: Map | None = None,
+        basis_labels: str | Sequence[str] | None = None,
+        time_unit: str | float | None = None,
+        tag_format: str | None = None,
+        tag_columns: Map | None = None,
+        reference_period_ns: float | None = None,
+        channels: Map | None = None,
     ) -> Report | None:
-        """Submits a `Batch`, or data under the number `batch`. A repeat of the same `Batch` or file succeeds.
+        """Submits a `Batch`, or other data under the number `batch`.
 
-        With `wait` it ends the block, and gives its report or raises `NoKey`. A repeat whose block has begun has no report.
+        A repeat of the same `Batch` or file succeeds. With `wait`, the batch ends its
+        block, and the call gives the block's report or raises `NoKey`. A repeat whose
+        block has begun has no report.
+
+        For bits and events:
+            format: The format of a file of bits or events, such as "packed". By default
+                it is detected.
+            columns: Other headers for the columns, or their numbers, as in {"index":
+                "id", "bit": "state", "basis": 3}.
+            basis_labels: The table's words for basis Z and for X, as in ["HV", "RL"].
+
+        For time tags:
+            time_unit: The unit of the times, where the data does not say. It is "ps",
+                "ns", "us", "ms", "s", or a tick in seconds.
+            tag_format: The format of a file of time tags, such as "ptu" or "swabian".
+                By default it is detected.
+            tag_columns: Other headers for the columns of time tags, or their numbers,
+                as in {"time": "t", "channel": 3}.
+            reference_period_ns: For ID Quantique's times that count from a reference
+                signal, that signal's period.
+            channels: Which detector each channel has, as in {1: "Z0", 2: "Z1", 3: "X0",
+                4: "X1"}. By default the link's configuration says.
         """
-        command = Command(_keywords.Submit, keywords)
+        keywords = given(locals(), "self", "data", "batch", "wait")
         if not isinstance(data, Batch):
-            data = self.batch(count("batch", batch, 2**63 - 1), data, **keywords)
+            data = self._batch(count("batch", batch, MAX_BATCH), data, keywords)
         elif batch is not None or keywords:
             raise KeywordError("a Batch has been read and numbered already")
         with _refusals():
-            document = json.loads(self._inner.submit(data._inner, bool(wait)))
+            document = self._inner.submit(data._inner, bool(wait))
         if document is None:
             return None
-        if document["status"] != "ok":
-            raise command.no_key(document)
-        warn(
-            doubt
-            for doubt in document["warnings"]
-            if doubt not in data._inner.warnings()
-        )
+        raise_if_aborted(document)
+        shown = data._inner.warnings()
+        warn(message for message in document["warnings"] if message not in shown)
         return Report(document)
 
+    def _batch(self, number: Count, data: _data.Data, keywords: Keywords) -> Batch:
+        source = _data.alone(data, keywords)
+        with _refusals():
+            inner = self._inner.batch(
+                count("number", number, MAX_BATCH), source, keywords
+            )
+        warn(inner.warnings())
+        return Batch(inner)
+
     def next_batch(self) -> int:
-        """A free number. After a restart, both devices ask their daemons, and go on from the larger answer."""
+        """Gives a free batch number. After a restart, both devices ask their daemons, and go on from the larger answer."""
         with _refusals():
             return self._inner.next_batch()
 
@@ -132,9 +201,9 @@ class Device:
             return self._inner.flush()
 
     def status(self) -> Record:
-        """The state of the node's `links`."""
+        """Gives the state of the node's `links`."""
         with _refusals():
-            return Record(json.loads(self._inner.status()))
+            return Record(self._inner.status())
 
 
 class Application:
@@ -148,7 +217,7 @@ class Application:
     def connect(
         cls, address: str, *, node: str, ca: Path, cert: Path, key: Path
     ) -> Self:
-        """With its own credentials. `node` is the name in the daemon's certificate."""
+        """Connects without a configuration file. `node` is the name in the daemon's certificate."""
         application = cls.__new__(cls)
         with _refusals():
             application._inner = _native.Application.connect(
@@ -164,7 +233,7 @@ class Application:
         peers: str | Iterable[str] = (),
         wait: float = 0,
     ) -> list[Key]:
-        """Draws so many new keys of `size` bits, all or none, for `peers` or the link's usual application.
+        """Requests so many new keys of `size` bits, all or none, for `peers` or the link's usual application.
 
         It waits up to `wait` seconds for key, or for the link.
         """
@@ -181,7 +250,7 @@ class Application:
         return [Key(*key) for key in keys]
 
     def fetch(self, ids: str | Iterable[str], *, peer: str | None = None) -> list[Key]:
-        """Takes keys that `peer`, or the link's usual application, drew on the other node. Each is served once."""
+        """Takes keys that `peer`, or the link's usual application, requested on the other node. Each is served once."""
         names = [ids] if isinstance(ids, str) else list(ids)
         if not all(isinstance(name, str) for name in names):
             raise KeywordError("ids must be strings, such as the id of a Key")
@@ -189,9 +258,9 @@ class Application:
             return [Key(*key) for key in self._inner.fetch(names, peer)]
 
     def status(self) -> Record:
-        """The state of the node's `links`."""
+        """Gives the state of the node's `links`."""
         with _refusals():
-            return Record(json.loads(self._inner.status()))
+            return Record(self._inner.status())
 
 
 def _credentials(
@@ -201,11 +270,9 @@ def _credentials(
 
 
 @contextmanager
-def _refusals(command: Command | None = None) -> Iterator[None]:
+def _refusals() -> Iterator[None]:
     try:
         yield
     except _native.Refusal as refusal:
         kind, message = refusal.args
-        raise ERRORS.get(kind, DaemonError)(
-            command.reworded(message) if command else message
-        ) from None
+        raise ERRORS.get(kind, DaemonError)(message) from None

@@ -22,14 +22,14 @@ class Frame(Protocol):
 
 Data: TypeAlias = ArrayLike | Frame | Mapping[str, Any] | os.PathLike[str] | str | bytes
 Packed: TypeAlias = tuple[bytes, int]
-# Packed bits, a name with the contents of a file, or a path.
-Native: TypeAlias = Packed | tuple[str, bytes] | str
+# A name for messages, what a file would hold, and whether that was made from a table.
+Contents: TypeAlias = tuple[str, bytes, bool]
+# Packed bits, contents, or a path.
+Native: TypeAlias = Packed | Contents | str
 
 # What pandas calls a column with no name, which the readers may take for the index.
 UNNAMED = "Unnamed: 0"
 PLAIN_NAME = re.compile(r"[\w :.()\[\]/µ-]{1,64}", re.ASCII)
-# Marks a name whose lines are a header and then the rows, until `in_rows` takes it off.
-TABLE = "\N{INVISIBLE SEPARATOR}"
 # Text that is more likely data than the name of a missing file.
 LIKE_DATA = re.compile(
     r"[\W01]{64}.*|.*\n.*|.{1024,}|(0[bx])?[\W\da-fA-F]{16,}", re.DOTALL
@@ -66,7 +66,7 @@ def native(
     if isinstance(data, (str, os.PathLike)):
         return os.fsdecode(data)
     if isinstance(data, (bytes, bytearray, memoryview)):
-        return name, bytes(data)
+        return name, bytes(data), False
     if isinstance(data, Mapping):
         indexes = [
             values.index for values in data.values() if hasattr(values, "reindex")
@@ -89,9 +89,9 @@ def native(
     if array.dtype.names:
         return _table(name, [(label, array[label]) for label in array.dtype.names])
     if array.ndim == 2 and min(array.shape) > 1:
-        return name, saved(_plain(array))
+        return name, saved(_plain(array)), False
     if array.dtype == np.uint8 and keywords.get("format") not in (None, "npy"):
-        return name, array.tobytes()
+        return name, array.tobytes(), False
     return packed(name, array)
 
 
@@ -129,7 +129,7 @@ def both(
 
 
 def alone(data: object, keywords: Mapping[str, object]) -> Native:
-    """One side's data, by the same rule."""
+    """Converts one side's data, and keeps a frame's index by the same rule as `both`."""
     refuse_oversized("data", data, False, MAX_VALUES)
     with_index = not _says_index(keywords, "") and _has_telling_index(data)
     return native("data", data, keywords, with_index)
@@ -155,7 +155,7 @@ def _has_telling_index(data: Any) -> bool:
 
 
 def packed(name: str, array: NDArray[Any]) -> Packed:
-    """An array of 0s and 1s, of any type."""
+    """Packs an array of 0s and 1s, of any type."""
     if array.ndim == 0 or array.size not in array.shape:
         raise ValueError(
             f"{name} has the shape {array.shape}, but bits are one row or one column"
@@ -190,15 +190,6 @@ def packed(name: str, array: NDArray[Any]) -> Packed:
                 place = start + wrong.argmax()
                 raise ValueError(f"{name}: the element at index {place} is not 0 or 1")
     return np.packbits(ones).tobytes(), array.size
-
-
-def in_rows(message: str) -> str:
-    """Counts a table's rows from 0, in place of the lines of a file."""
-    return re.sub(
-        TABLE + r", line (\d+)",
-        lambda line: f", row {int(line[1]) - 2}" * (int(line[1]) > 1),
-        message,
-    ).replace(TABLE, "")
 
 
 def unpacked(data: bytes, bits: int) -> NDArray[np.uint8]:
@@ -255,12 +246,12 @@ def _frame(name: str, frame: Any, with_index: bool) -> Native:
     elif index_name is not None and index_name not in labels:
         columns.insert(0, (str(index_name), frame.index))
     elif len(labels) > 1 and labels == list(range(len(labels))):
-        return name, saved(_plain(_array(name, frame)))
+        return name, saved(_plain(_array(name, frame))), False
     return _table(name, columns)
 
 
 def _unnamed_index(data: Any) -> NDArray[Any] | None:
-    """That of a frame that has no other."""
+    """Gives a frame's unnamed index of whole numbers, unless a column is the index."""
     if (
         not hasattr(data, "columns")
         or getattr(getattr(data, "index", None), "name", "") is not None
@@ -291,18 +282,15 @@ def _table(name: str, columns: list[tuple[str, Any]]) -> Native:
         and len(set(labels)) == len(labels)
         and all(map(PLAIN_NAME.fullmatch, labels))
     ):
-        return name + TABLE, saved(
-            np.rec.fromarrays(
-                arrays, [(label, array.dtype) for label, array in zip(labels, arrays)]
-            )
-        )
+        fields = [(label, array.dtype) for label, array in zip(labels, arrays)]
+        return name, saved(np.rec.fromarrays(arrays, fields)), True
     text = io.StringIO()
     csv.writer(text).writerows([labels, *zip(*(array.tolist() for array in arrays))])
-    return name + TABLE, text.getvalue().encode()
+    return name, text.getvalue().encode(), True
 
 
 def _plain(array: NDArray[Any]) -> NDArray[Any]:
-    """In a type that the readers know."""
+    """Converts an array to a type that the readers know."""
     kind = array.dtype.kind
     if kind in "biuf":
         return array

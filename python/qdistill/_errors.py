@@ -1,7 +1,10 @@
 """What can go wrong. No message holds a key or a bit of the input."""
 
+import sys
 import warnings
 from collections.abc import Iterable
+from types import FrameType
+from typing import Any
 
 from ._results import Report
 
@@ -44,7 +47,18 @@ class Unavailable(DaemonError):
     """The daemon cannot be reached, its link is down, or it has no room or no key. Try again later."""
 
 
-def warn(doubts: Iterable[str]) -> None:
-    """Shows them at the line that called the caller."""
-    for doubt in doubts:
-        warnings.warn(doubt, Doubt, stacklevel=3)
+def raise_if_aborted(document: dict[str, Any]) -> None:
+    """Raises `NoKey` if a result is the report of an aborted block."""
+    if document.get("status") == "aborted":
+        raise NoKey(f"{document['reason']}: {document['message']}", Report(document))
+
+
+def warn(messages: Iterable[str]) -> None:
+    """Shows each message as a `Doubt`, at the line that called into this package."""
+    level = 1
+    frame: FrameType | None = sys._getframe()
+    while frame is not None and frame.f_globals.get("__package__") == __package__:
+        level += 1
+        frame = frame.f_back
+    for message in messages:
+        warnings.warn(message, Doubt, stacklevel=level)

@@ -1,182 +1,100 @@
-"""Each function's keywords. They are its command's flags, and None leaves one at its default."""
+"""The types of keywords, and how their values are handed to the compiled part."""
 
+import difflib
+import functools
+import inspect
+import numbers
 import os
-from collections.abc import Mapping, Sequence
-from typing import Any, TypeAlias, TypedDict
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from typing import Any, ParamSpec, TypeAlias, TypeVar
 
+import numpy as np
 from numpy.typing import NDArray
 
+from ._errors import KeywordError
+
 Path: TypeAlias = str | os.PathLike[str]
+# A whole number, which may be written as 1e6.
 Count: TypeAlias = int | float
+# One number, several, or a string with commas.
 Numbers: TypeAlias = float | Sequence[float] | NDArray[Any] | str
-# As the flag has it, or as in {"bit": "state"} and {1: "Z0", 2: "Z1", 3: "X0", 4: "X1"}.
+# A dictionary such as {"bit": "state"} or {1: "Z0", 2: "Z1"}, or a string such as "bit=state".
 Map: TypeAlias = str | Mapping[Any, Any]
 
+Scalar: TypeAlias = bool | int | float | str
+Keywords: TypeAlias = dict[str, Scalar | list[Scalar]]
 
-class Nothing(TypedDict):
-    pass
+# No keyword takes a longer list, and a longer one may be data that an error would then show.
+MAX_ITEMS = 8
 
-
-class Devices(TypedDict, total=False):
-    estimate: str | None
-    reconciler: str | None
-    x_share: Numbers | None
-    intensities: Numbers | None
-    probabilities: Numbers | None
-    intensity_tolerance: float | None
-    vacuum_tolerance: float | None
-    bit_bias: float | None
-    detector_mismatch: float | None
-    passive_splitter: float | None
-    dark_count: float | None
-    eps_sec: float | None
-    eps_cor: float | None
-    entangled: bool | None
-    b_step: bool | None
+Parameters = ParamSpec("Parameters")
+Result = TypeVar("Result")
 
 
-class TagFiles(TypedDict, total=False):
-    time_unit: str | float | None
-    tag_format: str | None
-    tag_columns: Map | None
-    reference_period_ns: float | None
+def checked(function: Callable[Parameters, Result]) -> Callable[Parameters, Result]:
+    """Makes an unknown keyword a `KeywordError` that suggests the nearest one."""
+    names = [name for name in inspect.signature(function).parameters if name != "self"]
+
+    @functools.wraps(function)
+    def call(*arguments: Parameters.args, **keywords: Parameters.kwargs) -> Result:
+        for name in keywords.keys() - names:
+            near = difflib.get_close_matches(name, names, 1)
+            advice = (
+                f"did you mean {near[0]!r}?" if near else f"they are {', '.join(names)}"
+            )
+            raise KeywordError(f"there is no keyword {name!r}; {advice}")
+        return function(*arguments, **keywords)
+
+    return call
 
 
-class Tags(TagFiles, total=False):
-    alice_channels: Map | None
-    bob_channels: Map | None
-    alice_delays_ns: Numbers | None
-    bob_delays_ns: Numbers | None
-    dead_time_ns: float | None
-    time_step_ps: float | None
-    window_ns: float | None
+def given(arguments: Mapping[str, object], *others: str) -> Keywords:
+    """Picks from a function's `locals()` all that is not None, except for `others`."""
+    return {
+        name: _plain(name, value)
+        for name, value in arguments.items()
+        if value is not None and name not in others
+    }
 
 
-class Read(TagFiles, total=False):
-    format: str | None
-    columns: Map | None
-    basis_labels: str | Sequence[str] | None
+def count(name: str, value: object, most: int) -> int:
+    """Checks a whole number, which may be written as 1e6."""
+    number = _scalar(name, value) if isinstance(value, numbers.Real) else None
+    if type(number) is not int or not 0 <= number <= most:
+        raise KeywordError(f"{name} must be a whole number from 0 to {most}")
+    return number
 
 
-class Submit(Read, total=False):
-    channels: Map | None
+def _plain(name: str, value: object) -> Scalar | list[Scalar]:
+    """Turns a value into Python's own types. A map becomes a string such as "bit=state"."""
+    if isinstance(value, np.ndarray) and value.ndim == 0:
+        value = value.item()
+    if isinstance(value, Iterable) and not isinstance(
+        value, (str, bytes, bytearray, memoryview, set)
+    ):
+        items = [item for item, _ in zip(value, range(MAX_ITEMS + 1))]
+        if isinstance(value, Mapping) and len(items) <= MAX_ITEMS:
+            return ",".join(
+                f"{_scalar(name, key)}={_scalar(name, value[key])}" for key in items
+            )
+        if len(items) <= MAX_ITEMS:
+            return [_scalar(name, item) for item in items]
+    return _scalar(name, value)
 
 
-class Coincide(Tags, total=False):
-    plot: Path | None
-
-
-class Distill(Devices, Tags, total=False):
-    out: Path | None
-    transcript: Path | None
-    format: str | None
-    key_basis: str | None
-    invert_basis: str | None
-    family: str | None
-    source: str | None
-    alice_columns: Map | None
-    bob_columns: Map | None
-    basis_labels: str | Sequence[str] | None
-    invert_bob: bool | None
-    short_seed: bool | None
-    strict: bool | None
-    timing_spread_ns: float | None
-    afterpulse: float | None
-    late_afterpulse: float | None
-    test_bits: Count | None
-    sync_pulses: Count | None
-    pulse_rate: float | None
-
-
-class Hash(TypedDict, total=False):
-    family: str | None
-    weak_design: str | None
-    one_bit_extractor: str | None
-    one_bit_seed_bits: Count | None
-    short_seed: bool | None
-
-
-class KeyLength(Devices, total=False):
-    key_bits: Count | None
-    test_bits: Count | None
-    leak_bits: Count | None
-    delta: Count | None
-    dropped_pairs: Count | None
-    safety_bits: Count | None
-    sacrificed_bits: Count | None
-    test_errors: Numbers | None
-    key_detections: Numbers | None
-    key_errors: Numbers | None
-    errors: Numbers | None
-    corrected_errors: Numbers | None
-    test_detections: Numbers | None
-    x_bits: Numbers | None
-    x_errors: Numbers | None
-    cross_clicks: Numbers | None
-    bound: str | None
-    min_entropy: float | None
-    storage_r: float | None
-    phase_error_rate: float | None
-
-
-class Plan(Devices, total=False):
-    source: str | None
-    against: str | None
-    intensity_count: Count | None
-    block_bits: Count | None
-    pulses: Count | None
-    distance: float | None
-    attenuation: float | None
-    loss: float | None
-    detector_efficiency: float | None
-    misalignment: float | None
-    pulse_rate: float | None
-    key_basis_share: float | None
-    sifted: bool | None
-    plot: Path | None
-
-
-class Simulate(TypedDict, total=False):
-    out: Path | None
-    bits: Count | None
-    seed: Count | None
-    pulses: Count | None
-    drift_period: Count | None
-    burst_pulses: Count | None
-    sync_pulses: Count | None
-    sync_divider: Count | None
-    events: bool | None
-    packed: bool | None
-    tags: bool | None
-    qcrypto: bool | None
-    eve: str | None
-    source: str | None
-    key_basis: str | None
-    intensities: Numbers | None
-    probabilities: Numbers | None
-    alice_delays_ns: Numbers | None
-    bob_delays_ns: Numbers | None
-    qber: float | None
-    eve_share: float | None
-    key_basis_share: float | None
-    distance: float | None
-    attenuation: float | None
-    detector_efficiency: float | None
-    dark_count: float | None
-    misalignment: float | None
-    drift: float | None
-    burst_chance: float | None
-    burst_error: float | None
-    intensity_error: float | None
-    bit_bias: float | None
-    detector_mismatch: float | None
-    passive_splitter: float | None
-    seconds: float | None
-    pair_rate: float | None
-    single_rate: float | None
-    pulse_rate: float | None
-    jitter_ns: float | None
-    dead_time_ns: float | None
-    offset_ns: float | None
-    drift_ppm: float | None
-    ramp: float | None
+def _scalar(name: str, value: object) -> Scalar:
+    if isinstance(value, np.ndarray) and value.ndim == 0:
+        value = value.item()
+    if isinstance(value, (bool, np.bool_)):
+        return bool(value)
+    if isinstance(value, (str, os.PathLike)):
+        return os.fsdecode(value)
+    if isinstance(value, numbers.Integral):
+        # The compiled part holds 128 bits, and refuses the digits of a longer number by name.
+        return int(value) if abs(int(value)) < 2**127 else str(value)
+    if isinstance(value, numbers.Real):
+        number = float(value)
+        return int(number) if number.is_integer() and abs(number) < 2**63 else number
+    raise KeywordError(
+        f"{name} takes a number, a word or a short list of them, and not this {type(value).__name__}"
+    )

@@ -1,100 +1,420 @@
 """Aligning, predicting and simulating a link."""
 
 import functools
-import json
+import pathlib
 import tempfile
-from pathlib import Path
-from typing import Any, Unpack
+from typing import Any
 
-from . import _data, _keywords, _native, _reading
-from ._command import Command
-from ._errors import warn
+from numpy.typing import NDArray
+
+from . import _data, _native, _reading
+from ._errors import raise_if_aborted, warn
+from ._keywords import Count, Keywords, Map, Numbers, Path, checked, given
 from ._results import Against, Coincidences, KeyLength, Plan, Plot, Simulation
 
 
+@checked
 def coincide(
-    alice: _data.Data, bob: _data.Data, **keywords: Unpack[_keywords.Coincide]
+    alice: _data.Data,
+    bob: _data.Data,
+    *,
+    alice_channels: Map | None = None,
+    bob_channels: Map | None = None,
+    alice_delays_ns: Numbers | None = None,
+    bob_delays_ns: Numbers | None = None,
+    dead_time_ns: float | None = None,
+    time_step_ps: float | None = None,
+    window_ns: float | None = None,
+    time_unit: str | float | None = None,
+    tag_format: str | None = None,
+    tag_columns: Map | None = None,
+    reference_period_ns: float | None = None,
+    plot: Path | None = None,
 ) -> Coincidences:
     """Finds the clocks of two recordings of time tags, and counts their pairs by detector.
 
-    It reads the bits of every pair, so make no key from the same recording. With no lock it raises `NoKey`.
+    It compares the bits of every pair, so make no key from the same recording. If it
+    finds no coincidence peak, it raises `NoKey`.
+
+    For time tags:
+        alice_channels: Which detector each of Alice's channels has, as in {1: "Z0", 2:
+            "Z1", 3: "X0", 4: "X1"}.
+        bob_channels: The detectors of Bob's channels. A pulsed source's clock may be
+            among them, as "sync".
+        alice_delays_ns: How late Alice's detectors Z0, Z1, X0 and X1 report, as
+            `coincide` measures it.
+        bob_delays_ns: How late Bob's detectors report.
+        dead_time_ns: The time after a click by which every detector has fully
+            recovered.
+        time_step_ps: The taggers' step. By default it is found from the time tags.
+        window_ns: The half-width of the coincidence window or the gate. The default is
+            best for the key.
+        time_unit: The unit of the times, where the data does not say. It is "ps", "ns",
+            "us", "ms", "s", or a tick in seconds.
+        tag_format: The format of a file of time tags, such as "ptu" or "swabian". By
+            default it is detected.
+        tag_columns: Other headers for the columns of time tags, or their numbers, as in
+            {"time": "t", "channel": 3}.
+        reference_period_ns: For ID Quantique's times that count from a reference
+            signal, that signal's period.
+
+    Files to write:
+        plot: The file for an SVG of the peak and the drift, which the result's `plot()`
+            also gives.
     """
-    with tempfile.TemporaryDirectory() as folder:
-        plot = keywords.get("plot") or Path(folder, "plot.svg")
-        command = Command(_keywords.Coincide, {**keywords, "plot": plot})
-        document = _run("coincide", command, _data.both(alice, bob, keywords))
-        warn(map(command.reworded, document["warnings"]))
-        return Coincidences(document, Plot(Path(plot).read_text(encoding="utf-8")))
+    keywords = given(locals(), "alice", "bob", "plot")
+    document, svg = _native.coincide(*_data.both(alice, bob, keywords), keywords)
+    raise_if_aborted(document)
+    if plot:
+        Plot(svg).save(plot)
+    warn(document["warnings"])
+    return Coincidences(document, Plot(svg))
 
 
-def key_length(**keywords: Unpack[_keywords.KeyLength]) -> KeyLength:
-    """The key length for a block's counts, as `qdistill keylength` gives it."""
-    return KeyLength(_run("keylength", Command(_keywords.KeyLength, keywords)))
+@checked
+def key_length(
+    *,
+    key_bits: Count | None = None,
+    test_bits: Count | None = None,
+    test_errors: Numbers | None = None,
+    leak_bits: Count | None = None,
+    delta: Count | None = None,
+    eps_sec: float | None = None,
+    intensities: Numbers | None = None,
+    probabilities: Numbers | None = None,
+    key_detections: Numbers | None = None,
+    key_errors: Numbers | None = None,
+    errors: Numbers | None = None,
+    corrected_errors: Numbers | None = None,
+    test_detections: Numbers | None = None,
+    estimate: str | None = None,
+    b_step: bool | None = None,
+    x_share: Numbers | None = None,
+    intensity_tolerance: float | None = None,
+    vacuum_tolerance: float | None = None,
+    bit_bias: float | None = None,
+    detector_mismatch: float | None = None,
+    passive_splitter: float | None = None,
+    entangled: bool | None = None,
+    dark_count: float | None = None,
+    reconciler: str | None = None,
+    x_bits: Numbers | None = None,
+    x_errors: Numbers | None = None,
+    cross_clicks: Numbers | None = None,
+    dropped_pairs: Count | None = None,
+    bound: str | None = None,
+    eps_cor: float | None = None,
+    min_entropy: float | None = None,
+    safety_bits: Count | None = None,
+    storage_r: float | None = None,
+    sacrificed_bits: Count | None = None,
+    phase_error_rate: float | None = None,
+) -> KeyLength:
+    """Gives the finite-key length for a block's counts, with the terms of its formula.
 
+    Each formula needs some of the counts, and refuses those that it would ignore.
 
-def plan(**keywords: Unpack[_keywords.Plan]) -> Plan:
-    """Predicts the key rate of a link, and chooses its settings."""
-    return Plan(
-        _run("plan", Command(_keywords.Plan, keywords)),
-        functools.partial(_draw, keywords),
-    )
+    The counts, as a report has them:
+        key_bits: For a qubit source, the sifted bits that make the key.
+        test_bits: For a qubit source, the bits of the sample.
+        test_errors: The errors in the sample. A decoy source has a count for each
+            intensity.
+        leak_bits: All the bits that were disclosed, including the verification hash and
+            the verdicts.
+        delta: The hash family's dual epsilon. Default 1.
+        eps_sec: Secrecy, as the key's distance from an ideal one. Default 1e-10.
 
+    For a decoy source, each a list by intensity:
+        intensities: A decoy source's two or three mean photon numbers, from high to
+            low.
+        probabilities: How often each intensity is sent.
+        key_detections: The sifted bits of the key basis or, under the estimate "whole",
+            of both bases.
+        key_errors: The errors among key_detections or, under the estimate "whole",
+            among key_bits.
+        errors: Another name for key_errors.
+        corrected_errors: Another name for key_errors, as a report has it.
+        test_detections: The sifted bits of the test basis.
 
-def simulate(**keywords: Unpack[_keywords.Simulate]) -> Simulation:
-    """Simulates sifted bits or, with `events` or `tags`, those. Its arrays are as `read` gives them.
+    Parameter estimation, and the flaws of the devices, for which only "whole" has rules:
+        estimate: "sample" (the default) gives up test bits. "whole" counts the errors
+            after correction, and makes key of every sifted bit.
+        b_step: Take one step of advantage distillation, which gains from about 9.5%
+            errors.
+        x_share: The chance that a sifted bit is of basis X, or the ends of its range.
+            Default 0.5 for sifted bits.
+        intensity_tolerance: The largest relative error of a pulse's intensity. Default
+            0.
+        vacuum_tolerance: The mean photon number by which the third intensity may be
+            brighter still. Default 0.
+        bit_bias: How far the chance of a prepared 0 may be from 1/2. Default 0.
+        detector_mismatch: The share by which a detector's efficiency or dark counts may
+            fall short of the best one's. Default 0.
+        passive_splitter: A beam splitter picks the basis, and gives each arm at least
+            this share.
+        entangled: Whether Alice has a receiver too. Default True for a qubit source.
+        dark_count: With passive_splitter, the most chance of a dark count for each
+            detector and pulse.
 
-    With `out`, the command's files are kept too. Nothing that it gives is secret.
+    The other counts under the estimate "whole":
+        reconciler: "cascade" locates the errors, which earns a refund. "ldpc" does not,
+            and is the default without b_step.
+        x_bits: For events, how many of the key bits are of basis X, by intensity.
+        x_errors: The errors among x_bits.
+        cross_clicks: With passive_splitter, Bob's clicks in both arms, or Alice's and
+            Bob's.
+        dropped_pairs: With b_step, the pairs that were dropped. key_errors is then this
+            number plus twice the errors among the bits that were kept.
+
+    For comparison, with bounds that no link uses:
+        bound: "tomamichel2012", "lim2014", "rusca2018", "leftover-hash", "bbr1988",
+            "noisy-storage" or "pauli".
+        eps_cor: Correctness, which the published bounds charge in place of the
+            verification hash. Default 1e-15.
+        min_entropy: For "leftover-hash", the bits of min-entropy that the input has for
+            Eve.
+        safety_bits: For "bbr1988", the bits that are given up beyond those that Eve
+            knows.
+        storage_r: For "noisy-storage", the chance that the depolarising memory keeps a
+            qubit.
+        sacrificed_bits: For "pauli", the bits that privacy amplification removes.
+        phase_error_rate: For "pauli", the channel's chance of a phase error.
     """
-    with tempfile.TemporaryDirectory() as folder:
-        chosen: dict[str, object] = {**keywords}
-        if keywords.get("out") is None:
-            chosen.update(
-                out=folder,
-                packed=bool(keywords.get("events")) and not keywords.get("tags"),
-            )
-        document = _run("simulate", Command(_keywords.Simulate, chosen))
-        files = {side: document.pop(side) for side in ("alice", "bob")}
-        if "bits" in document:
-            sides: list[Any] = [
-                _data.unpacked(Path(file).read_bytes(), document["bits"])
-                for file in files.values()
-            ]
-        else:
-            sides = [
-                _reading.load(file, Command(_keywords.Nothing, {}), side)[0]
-                for side, file in files.items()
-            ]
-    return Simulation(document, sides, _keywords_of(document.get("distill_with", "")))
+    return KeyLength(_native.key_length(given(locals())))
 
 
-def _run(
-    name: str, command: Command, inputs: tuple[_data.Native, _data.Native] | None = None
-) -> dict[str, Any]:
-    code, text, _ = _native.call(name, command.flags(), inputs)
-    return command.document(code, text)
+@checked
+def plan(
+    *,
+    source: str | None = None,
+    distance: float | None = None,
+    attenuation: float | None = None,
+    detector_efficiency: float | None = None,
+    dark_count: float | None = None,
+    misalignment: float | None = None,
+    loss: float | None = None,
+    pulse_rate: float | None = None,
+    sifted: bool | None = None,
+    block_bits: Count | None = None,
+    pulses: Count | None = None,
+    reconciler: str | None = None,
+    eps_sec: float | None = None,
+    eps_cor: float | None = None,
+    key_basis_share: float | None = None,
+    intensities: Numbers | None = None,
+    probabilities: Numbers | None = None,
+    intensity_count: Count | None = None,
+    estimate: str | None = None,
+    b_step: bool | None = None,
+    x_share: Numbers | None = None,
+    intensity_tolerance: float | None = None,
+    vacuum_tolerance: float | None = None,
+    bit_bias: float | None = None,
+    detector_mismatch: float | None = None,
+    passive_splitter: float | None = None,
+    entangled: bool | None = None,
+    plot: Path | None = None,
+    against: str | None = None,
+) -> Plan:
+    """Predicts the secret key rate of a link, and chooses the settings that give most.
+
+    The link:
+        source: "qubit" (the default) for single photons or entangled pairs, or "decoy"
+            for a laser.
+        distance: The fibre's length in km. Default 10.
+        attenuation: The fibre's loss in dB/km. Default 0.2.
+        detector_efficiency: The chance that a detector sees a photon. Default 0.5.
+        dark_count: The chance of a dark count, for each detector and pulse. Default
+            1e-6.
+        misalignment: The chance that a photon reaches the wrong detector. Default 0.01.
+        loss: The loss in dB besides the fibre's, as in connectors and Bob's optics.
+            Default 0.
+        pulse_rate: The pulses a second, for a rate in bits a second.
+        sifted: The devices sift by themselves, with unbiased bases.
+
+    The protocol:
+        block_bits: Bob's detections in a block or, with sifted, its sifted bits.
+            Default 1e6.
+        pulses: The block's size in pulses, in place of block_bits.
+        reconciler: "ldpc" (the default), or "cascade", which leaks less and which
+            b_step implies.
+        eps_sec: Secrecy, as the key's distance from an ideal one. Default 1e-10.
+        eps_cor: Correctness, as the chance that the two keys differ. Default 1e-15.
+
+    Chosen for the most key, unless they are given:
+        key_basis_share: How often each side picks the key basis.
+        intensities: A decoy source's two or three mean photon numbers, from high to
+            low.
+        probabilities: How often each intensity is sent.
+        intensity_count: How many intensities to choose, 2 or 3. Default 3, of which the
+            last is vacuum.
+
+    Parameter estimation, and the flaws of the devices, for which only "whole" has rules:
+        estimate: "sample" (the default) gives up test bits. "whole" counts the errors
+            after correction, and makes key of every sifted bit.
+        b_step: Take one step of advantage distillation, which gains from about 9.5%
+            errors.
+        x_share: The chance that a sifted bit is of basis X, or the ends of its range.
+            Default 0.5 for sifted bits.
+        intensity_tolerance: The largest relative error of a pulse's intensity. Default
+            0.
+        vacuum_tolerance: The mean photon number by which the third intensity may be
+            brighter still. Default 0.
+        bit_bias: How far the chance of a prepared 0 may be from 1/2. Default 0.
+        detector_mismatch: The share by which a detector's efficiency or dark counts may
+            fall short of the best one's. Default 0.
+        passive_splitter: A beam splitter picks the basis, and gives each arm at least
+            this share.
+        entangled: Whether Alice has a receiver too. Default True for a qubit source.
+
+    Files to write:
+        plot: The file for an SVG of the key rate, which the result's `plot()` also
+            gives.
+        against: What that plot varies. It is "distance" (the default) or "block-size".
+    """
+    keywords = given(locals(), "plot", "against")
+    if plot is None and against is not None:
+        raise ValueError("with against, another keyword is required: plot")
+    drawing = {} if plot is None else given({"against": against or "distance"})
+    document, svg = _native.plan(keywords | drawing)
+    if plot is not None:
+        Plot(svg).save(plot)
+    return Plan(document, functools.partial(_draw, keywords))
 
 
-def _draw(keywords: _keywords.Plan, against: Against) -> Plot:
-    with tempfile.TemporaryDirectory() as folder:
-        plot = Path(folder, "plot.svg")
-        _run(
-            "plan",
-            Command(_keywords.Plan, {**keywords, "plot": plot, "against": against}),
+@checked
+def simulate(
+    *,
+    bits: Count | None = None,
+    qber: float | None = None,
+    events: bool | None = None,
+    tags: bool | None = None,
+    eve: str | None = None,
+    eve_share: float | None = None,
+    seed: Count | None = None,
+    pulses: Count | None = None,
+    source: str | None = None,
+    intensities: Numbers | None = None,
+    probabilities: Numbers | None = None,
+    key_basis: str | None = None,
+    key_basis_share: float | None = None,
+    distance: float | None = None,
+    attenuation: float | None = None,
+    detector_efficiency: float | None = None,
+    dark_count: float | None = None,
+    misalignment: float | None = None,
+    drift: float | None = None,
+    drift_period: Count | None = None,
+    burst_chance: float | None = None,
+    burst_pulses: Count | None = None,
+    burst_error: float | None = None,
+    intensity_error: float | None = None,
+    bit_bias: float | None = None,
+    detector_mismatch: float | None = None,
+    passive_splitter: float | None = None,
+    seconds: float | None = None,
+    pair_rate: float | None = None,
+    single_rate: float | None = None,
+    pulse_rate: float | None = None,
+    sync_pulses: Count | None = None,
+    sync_divider: Count | None = None,
+    jitter_ns: float | None = None,
+    dead_time_ns: float | None = None,
+    offset_ns: float | None = None,
+    drift_ppm: float | None = None,
+    ramp: float | None = None,
+    alice_delays_ns: Numbers | None = None,
+    bob_delays_ns: Numbers | None = None,
+    out: Path | None = None,
+    packed: bool | None = None,
+    qcrypto: bool | None = None,
+) -> Simulation:
+    """Simulates sifted bits, events or time tags. Its arrays are as `read` gives them.
+
+    Sifted bits need `bits` and `qber`. Nothing that it gives is secret.
+
+    What to simulate:
+        bits: How many sifted bits or, with events, about how many.
+        qber: The error rate of the sifted bits or of entangled pairs. With events, it
+            stands for misalignment.
+        events: Simulate every pulse, and give the events from before sifting.
+        tags: Give both sides' time tags of entangled pairs or, with events, Bob's of a
+            pulsed source.
+        eve: Eve's attack. On sifted bits it is "intercept-resend" or "lucky-stop". With
+            events it is "intercept-resend", "breidbart", "key-basis", "pns",
+            "time-shift" or "intensities".
+        eve_share: The share of pulses that Eve attacks. Default 1 with eve, and else 0.
+        seed: The same seed gives the same data. The default is a random one.
+
+    With events:
+        pulses: How many pulses Alice sends, unless bits is given. Default 2e6.
+        source: "qubit" (the default) for single photons, or "decoy" for a laser.
+        intensities: A decoy source's mean photon numbers. Default [0.5, 0.1, 0].
+        probabilities: How often each intensity is sent. Default [0.7, 0.2, 0.1].
+        key_basis: The basis that is to make the key. Default "Z".
+        key_basis_share: How often each side picks the key basis. Default 0.7.
+        distance: The fibre's length in km. Default 10.
+        attenuation: The fibre's loss in dB/km. Default 0.2.
+        detector_efficiency: The chance that a detector sees a photon. Default 0.5.
+        dark_count: The chance of a dark count, for each detector and pulse. Default
+            1e-6.
+        misalignment: The chance that a photon reaches the wrong detector. Default 0.01.
+        drift: How far the misalignment rises before it falls back again. Default 0.
+        drift_period: The pulses from one peak of the drift to the next. Default 1e6.
+        burst_chance: The chance that a burst of errors starts at a pulse. Default 0.
+        burst_pulses: How many pulses a burst lasts. Default 1000.
+        burst_error: The misalignment during a burst. Default 0.5.
+        intensity_error: The largest relative error of a pulse's intensity. Default 0.
+        bit_bias: How far the chance of a 0 is above 1/2. Default 0.
+        detector_mismatch: The share by which the detectors for 1 are less efficient
+            than those for 0. Default 0.
+        passive_splitter: Bob's receiver is passive, and sends this share of the photons
+            to basis X.
+
+    With tags:
+        seconds: How long entangled pairs are recorded. Default 10.
+        pair_rate: The pairs a second that both sides detect. Default 1e4.
+        single_rate: The detections a second, on each side, that have no partner.
+            Default 6e4.
+        pulse_rate: With events, the source's pulses a second. Default 1e8.
+        sync_pulses: With events, how many of the first pulses are the public pattern.
+            Default 65536.
+        sync_divider: With events, Bob's channel 5 gets one tick of Alice's clock for so
+            many pulses. The default, 0, gives him none.
+        jitter_ns: The standard deviation of a time tag. Default 0.3.
+        dead_time_ns: How long a detector sees nothing after it has clicked. Default 50.
+        offset_ns: How far Bob's clock is ahead of Alice's. Default 1234567.
+        drift_ppm: How much faster Bob's clock runs. Default 10.
+        ramp: How fast that drift changes, in ns/s². Default 0.
+        alice_delays_ns: How late Alice's detectors Z0, Z1, X0 and X1 report. By default
+            they have no delay.
+        bob_delays_ns: How late Bob's detectors report.
+
+    Files to keep:
+        out: The folder for the files that `qdistill simulate` would write.
+        packed: Write events in the packed form, which is far smaller than tables.
+        qcrypto: Write time tags in qcrypto's binary form, in place of tables.
+    """
+    keywords = given(locals(), "out")
+    if out is None:
+        keywords["packed"] = bool(events) and not tags
+    with tempfile.TemporaryDirectory() as temporary:
+        document, options = _native.simulate(
+            temporary if out is None else out, keywords
         )
-        return Plot(plot.read_text(encoding="utf-8"))
+        sides = [_load(document, side) for side in ("alice", "bob")]
+    del document["alice"], document["bob"]
+    return Simulation(document, sides, options)
 
 
-def _keywords_of(flags: str) -> dict[str, Any]:
-    """Of flags that each have a value."""
+def _draw(keywords: Keywords, against: Against) -> Plot:
+    _, svg = _native.plan(keywords | given({"against": against or "distance"}))
+    return Plot(svg)
 
-    def value(text: str) -> Any:
-        try:
-            return json.loads(f"[{text}]" if "," in text else text)
-        except ValueError:
-            return text
 
-    words = flags.split()
-    return {
-        flag[2:].replace("-", "_"): value(text)
-        for flag, text in zip(words[::2], words[1::2], strict=True)
-    }
+def _load(written: dict[str, Any], side: str) -> NDArray[Any]:
+    """Reads back the file that was written for one side."""
+    if "bits" in written:
+        return _data.unpacked(pathlib.Path(written[side]).read_bytes(), written["bits"])
+    array, _ = _reading.load(written[side], {}, side)
+    return array

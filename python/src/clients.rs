@@ -1,18 +1,20 @@
 //! The library's clients, as calls that block.
 
-use std::collections::HashMap;
 use std::path::PathBuf;
 use std::process;
 use std::sync::Arc;
 use std::time::Duration;
 
-use pyo3::exceptions::{PyException, PyRuntimeError, PyValueError};
+use pyo3::exceptions::{PyException, PyRuntimeError};
 use pyo3::prelude::*;
 use pyo3::types::PyBytes;
+use qdistill::Options;
 use qdistill::client::{self, DeliveredKey, Endpoint, Error, Request};
-use qdistill::{Input, Options};
 
-use crate::data::{Data, role_named};
+use crate::data::{Data, describe_one, role_named};
+use crate::document::Document;
+use crate::errors::message;
+use crate::keywords::Keywords;
 use crate::waiting::{call, compute};
 
 pyo3::create_exception!(
@@ -24,27 +26,30 @@ pyo3::create_exception!(
 
 /// An address, a node's name, and the files of the authority, the certificate and its key.
 type Credentials = (String, String, PathBuf, PathBuf, PathBuf);
-/// Each key's ID and bytes, and whether it is only computationally secret.
+/// Each key's ID and bytes, whether it is only computationally secret, and its secrecy label.
 type Keys<'py> = PyResult<Vec<(String, Bound<'py, PyBytes>, bool, &'static str)>>;
 
 #[pyclass(frozen, module = "qdistill._native")]
-pub struct Device(Own<client::Device>);
+pub struct Device(PerProcess<client::Device>);
 
 #[pyclass(frozen, module = "qdistill._native")]
-pub struct Application(Own<client::Application>);
+pub struct Application(PerProcess<client::Application>);
 
 #[pyclass(frozen, module = "qdistill._native")]
 pub struct Batch(Arc<client::Batch>);
 
 /// A client, and the process whose connection it has.
-struct Own<T>(T, u32);
+struct PerProcess<T> {
+    client: T,
+    process: u32,
+}
 
 #[pymethods]
 impl Device {
     #[staticmethod]
     fn from_config(py: Python<'_>, path: PathBuf, link: Option<String>) -> PyResult<Self> {
         ask(py, async move { client::Device::from_config(path, link.as_deref()).await })
-            .map(Own::new)
+            .map(PerProcess::new)
             .map(Self)
     }
 
@@ -65,7 +70,7 @@ impl Device {
         let options = passive
             .iter()
             .fold(options, |options, &(splitter, dark)| options.passive_splitter(splitter, dark));
-        ask(py, async move { client::Device::connect(&endpoint, link.as_deref(), role, &options).await }).map(Own::new).map(Self)
+        ask(py, async move { client::Device::connect(&endpoint, link.as_deref(), role, &options).await }).map(PerProcess::new).map(Self)
     }
 
     fn batch(
@@ -73,18 +78,18 @@ impl Device {
         py: Python<'_>,
         number: u64,
         data: Data,
-        reading: HashMap<String, String>,
+        mut keywords: Keywords,
     ) -> PyResult<Batch> {
         let device = self.0.get()?;
         compute(py, move || {
-            let input = reading.iter().try_fold(data.into_input()?, |input, (name, value)| {
-                described(input, name, value)
-            })?;
+            let input = describe_one(&mut keywords, data.into_input()?)
+                .map_err(|fault| refusal(Error::Rejected(message(fault))))?;
+            keywords.finish()?;
             device.batch(number, input).map(|batch| Batch(Arc::new(batch))).map_err(refusal)
         })
     }
 
-    fn submit(&self, py: Python<'_>, batch: &Batch, wait: bool) -> PyResult<String> {
+    fn submit(&self, py: Python<'_>, batch: &Batch, wait: bool) -> PyResult<Document> {
         let device = self.0.get()?;
         let batch = batch.0.clone();
         let report = ask(py, async move {
@@ -94,7 +99,7 @@ impl Device {
                 device.submit(&batch).await.map(|()| None)
             }
         })?;
-        Ok(serde_json::json!(report).to_string())
+        Document::of(&report)
     }
 
     fn next_batch(&self, py: Python<'_>) -> PyResult<u64> {
@@ -107,9 +112,9 @@ impl Device {
         ask(py, async move { device.flush().await })
     }
 
-    fn status(&self, py: Python<'_>) -> PyResult<String> {
+    fn status(&self, py: Python<'_>) -> PyResult<Document> {
         let device = self.0.get()?;
-        Ok(serde_json::json!(ask(py, async move { device.status().await })?).to_string())
+        Document::of(&ask(py, async move { device.status().await })?)
     }
 }
 
@@ -128,14 +133,14 @@ impl Batch {
 impl Application {
     #[staticmethod]
     fn from_config(py: Python<'_>, path: PathBuf) -> PyResult<Self> {
-        ask(py, client::Application::from_config(path)).map(Own::new).map(Self)
+        ask(py, client::Application::from_config(path)).map(PerProcess::new).map(Self)
     }
 
     #[staticmethod]
     fn connect(py: Python<'_>, credentials: Credentials) -> PyResult<Self> {
         let endpoint = endpoint(credentials);
         ask(py, async move { client::Application::connect(&endpoint).await })
-            .map(Own::new)
+            .map(PerProcess::new)
             .map(Self)
     }
 
@@ -161,20 +166,20 @@ impl Application {
         keys(py, async move { application.fetch(ids, drawer.as_deref()).await })
     }
 
-    fn status(&self, py: Python<'_>) -> PyResult<String> {
+    fn status(&self, py: Python<'_>) -> PyResult<Document> {
         let application = self.0.get()?;
-        Ok(serde_json::json!(ask(py, async move { application.status().await })?).to_string())
+        Document::of(&ask(py, async move { application.status().await })?)
     }
 }
 
-impl<T: Clone> Own<T> {
+impl<T: Clone> PerProcess<T> {
     fn new(client: T) -> Self {
-        Self(client, process::id())
+        Self { client, process: process::id() }
     }
 
     fn get(&self) -> PyResult<T> {
-        match self.1 == process::id() {
-            true => Ok(self.0.clone()),
+        match self.process == process::id() {
+            true => Ok(self.client.clone()),
             false => Err(PyRuntimeError::new_err(
                 "a client does not survive a fork: make a new one in this process",
             )),
@@ -184,20 +189,6 @@ impl<T: Clone> Own<T> {
 
 fn endpoint((address, node, ca, cert, key): Credentials) -> Endpoint {
     Endpoint::new(&address, &node, ca, cert, key)
-}
-
-fn described(input: Input, name: &str, value: &str) -> PyResult<Input> {
-    Ok(match (name, value.parse()) {
-        ("format", _) => input.format(value),
-        ("columns", _) => input.columns(value),
-        ("basis_labels", _) => input.basis_labels(value),
-        ("channels", _) => input.channels(value),
-        ("tag_format", _) => input.tag_format(value),
-        ("tag_columns", _) => input.tag_columns(value),
-        ("time_unit", _) => input.time_unit(value),
-        ("reference_period_ns", Ok(period)) => input.reference_period_ns(period),
-        _ => return Err(PyValueError::new_err(format!("{name} has no such value"))),
-    })
 }
 
 fn keys(

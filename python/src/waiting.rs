@@ -9,15 +9,18 @@ use std::{process, thread};
 
 use pyo3::exceptions::PyRuntimeError;
 use pyo3::prelude::*;
+use qdistill_core::cores;
+use qdistill_core::wording::Audience;
 use tokio::runtime::{Builder, Runtime};
 
 const POLL: Duration = Duration::from_millis(50);
 /// Work that has not stopped by then, as in a read from a pipe, is left to stop by itself.
 const GRACE: Duration = Duration::from_millis(500);
 
-/// With the process that made it, since a fork does not copy its thread.
+/// The clients' runtime, with the process that made it, since a fork does not copy its thread.
 static RUNTIME: Mutex<Option<(u32, &Runtime)>> = Mutex::new(None);
 
+/// Runs `work` on a thread of its own, whose messages are worded for Python.
 pub fn compute<T: Send + 'static>(
     py: Python<'_>,
     work: impl FnOnce() -> PyResult<T> + Send + 'static,
@@ -26,7 +29,8 @@ pub fn compute<T: Send + 'static>(
     let stop = Arc::new(AtomicBool::new(false));
     let flag = stop.clone();
     thread::Builder::new().name("qdistill".into()).stack_size(8 << 20).spawn(move || {
-        qdistill::embedded::stop_when(flag);
+        cores::stop_when(flag);
+        Audience::Python { tables: Vec::new() }.address();
         let result = apart(work);
         zeroize::zeroize_stack::<{ 256 << 10 }>();
         // Nobody listens after Ctrl-C.
@@ -35,6 +39,7 @@ pub fn compute<T: Send + 'static>(
     wait(py, receiver, || stop.store(true, Ordering::Relaxed))?
 }
 
+/// Runs `future` on the clients' runtime.
 pub fn call<T: Send + 'static>(
     py: Python<'_>,
     future: impl Future<Output = T> + Send + 'static,

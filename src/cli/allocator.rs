@@ -14,7 +14,7 @@ pub(super) fn keep_freed_pages() {
 
 /// Under a limit on memory, has both allocators reserve no more addresses than they use.
 #[allow(unsafe_code)]
-pub(super) fn spare_address_space() {
+pub fn spare_address_space() {
     /// `mi_option_arena_reserve`, which the bindings leave out.
     const ARENA_RESERVE: libmimalloc_sys::mi_option_t = 23;
     if memory_limit().is_none() {

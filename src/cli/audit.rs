@@ -5,12 +5,12 @@ use std::str::FromStr;
 use clap::ArgGroup;
 
 use super::hash::TrevisanArgs;
-use super::output::Findings;
+use super::output::Fields;
 use super::{Failure, Output};
 use crate::audit::{AuditError, CodeFamily, Permuted, search_code, search_subcode};
 use crate::bounds::decoding_error_bound;
 use crate::codes::{Code, NestedCodes, check_length};
-use qdistill_core::hash::Family;
+use qdistill_core::hash::{Family, HashError};
 
 #[derive(clap::Args)]
 #[command(group = ArgGroup::new("subject").required(true).multiple(true))]
@@ -50,17 +50,19 @@ enum Subject {
     Tight,
 }
 
-impl FromStr for Subject {
-    type Err = String;
+/// The name is neither a hash family's nor that of a family which only `audit` has.
+#[derive(Debug, thiserror::Error)]
+#[error("{0}, counterexample, tight")]
+struct UnknownSubject(HashError);
 
-    fn from_str(name: &str) -> Result<Self, String> {
+impl FromStr for Subject {
+    type Err = UnknownSubject;
+
+    fn from_str(name: &str) -> Result<Self, UnknownSubject> {
         match name {
             "counterexample" => Ok(Self::Counterexample),
             "tight" => Ok(Self::Tight),
-            _ => name
-                .parse()
-                .map(Self::Hash)
-                .map_err(|error| format!("{error}, counterexample, tight")),
+            _ => name.parse().map(Self::Hash).map_err(UnknownSubject),
         }
     }
 }
@@ -68,13 +70,13 @@ impl FromStr for Subject {
 pub(super) fn run(args: &Args, output: Output) -> Result<(), Failure> {
     let mut subject = args.family;
     match &mut subject {
-        Some(Subject::Hash(family)) => *family = args.trevisan.apply(*family)?,
-        _ => args.trevisan.refuse_any()?,
+        Some(Subject::Hash(family)) => *family = args.trevisan.parts()?.apply(*family)?,
+        _ => args.trevisan.parts()?.refuse_any()?,
     }
     if args.epsilon.is_some() && !matches!(subject, Some(Subject::Tight)) {
         return Err(Failure::usage("--epsilon needs --family tight"));
     }
-    let findings = match (subject, &args.code, args.input_bits, args.output_bits) {
+    let fields = match (subject, &args.code, args.input_bits, args.output_bits) {
         (Some(subject), _, Some(n), Some(m)) => of_family(args, subject, n, m),
         (None, Some(code), _, Some(m)) if args.search => {
             search_subcode(code, m).and_then(|pair| of_pair(args, &pair))
@@ -92,10 +94,10 @@ pub(super) fn run(args: &Args, output: Output) -> Result<(), Failure> {
         (_, None, ..) => return Err(Failure::usage("--search needs --input-bits or --code")),
         _ => return Err(Failure::usage("with --code, --output-bits needs --search")),
     };
-    output.print_findings(&findings.map_err(Failure::usage)?)
+    output.print_fields(&fields.map_err(Failure::usage)?)
 }
 
-fn of_family(args: &Args, subject: Subject, n: usize, m: usize) -> Result<Findings, AuditError> {
+fn of_family(args: &Args, subject: Subject, n: usize, m: usize) -> Result<Fields, AuditError> {
     let (name, family) = match subject {
         Subject::Hash(family) => (family.name(), CodeFamily::of_hash(family, n, m)?),
         Subject::Counterexample => ("counterexample", CodeFamily::counterexample(n, m)?),
@@ -105,7 +107,7 @@ fn of_family(args: &Args, subject: Subject, n: usize, m: usize) -> Result<Findin
     let means = |p| Ok::<_, AuditError>((p, family.leaked_bits(p)?, family.decoding_error(p)?));
     let means = args.error_rate.map(means).transpose()?;
     let audit = family.audit();
-    let mut findings = vec![
+    let mut fields = vec![
         ("family", name.into()),
         ("input_bits", n.into()),
         ("output_bits", m.into()),
@@ -116,19 +118,19 @@ fn of_family(args: &Args, subject: Subject, n: usize, m: usize) -> Result<Findin
         ("delta_bias", audit.delta_bias.into()),
     ];
     if let Some((p, leaked_bits, decoding_error)) = means {
-        findings.extend(on_a_channel(leaked_bits, decoding_error, [n, n - m], audit.epsilon, p));
+        fields.extend(on_a_channel(leaked_bits, decoding_error, [n, n - m], audit.epsilon, p));
     }
-    Ok(findings)
+    Ok(fields)
 }
 
-fn of_code(args: &Args, code: &Code) -> Result<Findings, AuditError> {
+fn of_code(args: &Args, code: &Code) -> Result<Fields, AuditError> {
     let permuted = Permuted::code(code);
     let n = code.length();
     let t = code.dimension();
-    let mut findings = vec![("code", code.to_string().into())];
-    findings.extend(of_permuted(permuted, n, n - t));
+    let mut fields = vec![("code", code.to_string().into())];
+    fields.extend(of_permuted(permuted, n, n - t));
     if let Some(p) = args.error_rate {
-        findings.extend(on_a_channel(
+        fields.extend(on_a_channel(
             code.leaked_bits(p)?,
             code.decoding_error(p)?,
             [n, t],
@@ -136,22 +138,22 @@ fn of_code(args: &Args, code: &Code) -> Result<Findings, AuditError> {
             p,
         ));
     }
-    Ok(findings)
+    Ok(fields)
 }
 
-fn of_pair(args: &Args, pair: &NestedCodes) -> Result<Findings, AuditError> {
-    let mut findings = vec![
+fn of_pair(args: &Args, pair: &NestedCodes) -> Result<Fields, AuditError> {
+    let mut fields = vec![
         ("code", pair.code().to_string().into()),
         ("subcode", pair.subcode().to_string().into()),
     ];
-    findings.extend(of_permuted(Permuted::pair(pair), pair.code().length(), pair.secret_bits()));
+    fields.extend(of_permuted(Permuted::pair(pair), pair.code().length(), pair.secret_bits()));
     if let Some(p) = args.error_rate {
-        findings.push(("leaked_bits", pair.leaked_bits(p)?.into()));
+        fields.push(("leaked_bits", pair.leaked_bits(p)?.into()));
     }
-    Ok(findings)
+    Ok(fields)
 }
 
-fn of_permuted(permuted: Permuted, n: usize, m: usize) -> Findings {
+fn of_permuted(permuted: Permuted, n: usize, m: usize) -> Fields {
     vec![
         ("input_bits", n.into()),
         ("output_bits", m.into()),
@@ -167,7 +169,7 @@ fn on_a_channel(
     [n, t]: [usize; 2],
     epsilon: f64,
     p: f64,
-) -> Findings {
+) -> Fields {
     let bound = decoding_error_bound(n as u64, t as u64, epsilon, p).ok();
     vec![
         ("leaked_bits", leaked_bits.into()),

@@ -2,25 +2,12 @@
 
 use std::path::PathBuf;
 
-use serde_json::json;
-
-use super::output::{grouped, listed, percent, table};
+use super::output::{grouped, listed, percent, table, write_plot};
 use super::report::of_finding;
 use super::{Failure, Output, tags};
-use qdistill_chart::Chart;
-use qdistill_core::entropy::System;
-use qdistill_core::proto::{Clocks, Finding};
-use qdistill_core::protocol::{Role, Settings, Tables};
-use qdistill_core::secrecy::Code;
-use qdistill_core::timing::{self, Alignment, DETECTORS, Seen, TimingError};
+use qdistill_core::timing::DETECTORS;
+use qdistill_lab::coincide::{BasisCounts, Coincidences, Delays, Error, Request, Side, coincide};
 use qdistill_local::distill::Input;
-
-const NOT_FOR_KEY: &str =
-    "These figures come from the bits of every pair, so make no key from this recording.";
-const MISSED_PEAKS: &str = "Unequal delays keep the pairs of some detectors out of the window. The errors and \
-    the table shown here are therefore wrong, and a link with many errors can look perfect. Run this again with the delays \
-    that it gives.";
-const PEAK_BINS: usize = 80;
 
 #[derive(clap::Args)]
 pub(super) struct Args {
@@ -36,95 +23,51 @@ pub(super) struct Args {
 }
 
 pub(super) fn run(args: &Args, output: Output) -> Result<(), Failure> {
-    run_on([&args.alice_file, &args.bob_file].map(Input::file), args, output)
-}
-
-pub(super) fn run_on(mut inputs: [Input; 2], args: &Args, output: Output) -> Result<(), Failure> {
+    let mut inputs = [&args.alice_file, &args.bob_file].map(Input::file);
     args.tags.describe(&mut inputs)?;
-    Input::share_tagger(&mut inputs);
-    let receiver = |role: Role| inputs[role.index()].receiver(role, &Settings::default());
-    let [Some(alices), Some(bobs)] = [receiver(Role::Alice)?, receiver(Role::Bob)?] else {
-        return Err(Failure::usage(
-            "--alice-channels and --bob-channels are needed, as in 1=Z0,2=Z1,3=X0,4=X1",
-        ));
-    };
-    let files = Input::open_both(&inputs)?;
-    let formats = files.each_ref().map(|tags| tags.format.name());
-    let found = match timing::align(
-        files.map(|tags| tags.into_recording()),
-        [&alices, &bobs],
-        args.tags.window()?,
-        &System,
-    ) {
-        Err(error @ TimingError::NoLock(_)) => {
-            let document =
-                json!({ "status": "aborted", "reason": "no-lock", "message": error.to_string() });
-            return output
-                .print(&document, || format!("no lock: {error}\n"))
-                .and(Err(Failure::NoKey));
+    let [alice, bob] = inputs;
+    let mut request = Request::default();
+    request.window_ns = args.tags.window_ns;
+    let found = match coincide(alice, bob, &request) {
+        Err(Error::NoLock(cause)) => {
+            output.print(&Error::no_lock_report(&cause), || format!("no lock: {cause}\n"))?;
+            return Err(Failure::NoKey);
         }
         found => found.map_err(Failure::usage)?,
     };
-    let clocks = Clocks::from(&found.summary);
     if let Some(path) = &args.plot {
-        std::fs::write(path, plot(&found, clocks))
-            .map_err(|error| Failure::cannot_write(path, error))?;
+        write_plot(path, &found.plot())?;
     }
-    // Of each basis: the errors, and the sifted pairs.
-    let [z, x] = [0, 2].map(|zero| {
-        let errors = found.table[zero][zero + 1] + found.table[zero + 1][zero];
-        (errors, errors + found.table[zero][zero] + found.table[zero + 1][zero + 1])
-    });
-    let side = |side: usize| json!({ "format": formats[side], "delays_ns": found.delays_ns[side], "seen": found.seen[side] });
-    let basis = |(errors, sifted): (u64, u64)| json!({ "errors": errors, "sifted": sifted });
-    let findings = findings(&found);
-    let warnings: Vec<&str> = findings.iter().map(|finding| &*finding.message).collect();
-    let document = json!({
-        "status": "ok", "offset_ns": clocks.offset_ns, "drift_ppm": clocks.drift_ppm, "window_ns": clocks.window_ns,
-        "coincidences": found.summary.pairs, "accidentals": clocks.accidentals, "locks": found.summary.locks,
-        "table": found.table, "z": basis(z), "x": basis(x), "alice": side(0), "bob": side(1),
-        "delays_ns": { "alice": found.delays_ns[0], "bob": found.delays_ns[1] }, "warning": NOT_FOR_KEY,
-        "findings": findings, "warnings": warnings,
-    });
-    output.print(&document, || {
-        let errors = |(errors, sifted)| {
-            format!("{} of {} ({})", grouped(errors), grouped(sifted), percent(errors, sifted))
-        };
-        let mut rows = vec![
-            ("Alice", describe(formats[0], &found.seen[0])),
-            ("Bob", describe(formats[1], &found.seen[1])),
-            ("offset", format!("{:.1} ns", clocks.offset_ns)),
-            ("drift", format!("{:.4} ppm", clocks.drift_ppm)),
-            ("window", format!("±{:.2} ns", clocks.window_ns)),
-            (
-                "coincidences",
-                format!(
-                    "{}, of which about {:.0} are accidental",
-                    grouped(found.summary.pairs),
-                    clocks.accidentals
-                ),
-            ),
-            ("errors in Z", errors(z)),
-            ("errors in X", errors(x)),
-        ];
-        rows.extend((found.summary.locks > 1).then(|| {
-            ("locks", format!("{}: the line is that of the longest", found.summary.locks))
-        }));
-        rows.extend(findings.iter().map(of_finding));
-        format!("{}\n{}\n{}\n{NOT_FOR_KEY}\n", table(&rows), by_detector(&found), delays(&found))
-    })
+    output.print_result(&found, |_| text(&found))
 }
 
-/// What would void the secrecy of a key from such a recording, or is worth knowing of it.
-fn findings(found: &Alignment) -> Vec<Finding> {
-    let of_side = |role: Role| found.seen[role.index()].findings(role.title());
-    let mut findings = Role::BOTH.map(of_side).concat();
-    findings.extend(found.misses_a_peak.then(|| Code::UnequalDelays.because(MISSED_PEAKS)));
-    findings.extend(Tables::findings_of_pairs(&found.table));
-    findings.into_iter().map(Into::into).collect()
+fn text(found: &Coincidences) -> String {
+    let errors = |BasisCounts { errors, sifted, .. }| {
+        format!("{} of {} ({})", grouped(errors), grouped(sifted), percent(errors, sifted))
+    };
+    let pairs = grouped(found.coincidences);
+    let mut rows = vec![
+        ("Alice", describe(&found.alice)),
+        ("Bob", describe(&found.bob)),
+        ("offset", format!("{:.1} ns", found.offset_ns)),
+        ("drift", format!("{:.4} ppm", found.drift_ppm)),
+        ("window", format!("±{:.2} ns", found.window_ns)),
+        (
+            "coincidences",
+            format!("{pairs}, of which about {:.0} are accidental", found.accidentals),
+        ),
+        ("errors in Z", errors(found.z)),
+        ("errors in X", errors(found.x)),
+    ];
+    if found.locks > 1 {
+        rows.push(("locks", format!("{}: the line is that of the longest", found.locks)));
+    }
+    rows.extend(found.findings.iter().map(of_finding));
+    let parts = [table(&rows), by_detector(found), delays(&found.delays_ns)];
+    format!("{}\n{}\n", parts.join("\n"), found.warning)
 }
 
-fn describe(format: &str, seen: &Seen) -> String {
+fn describe(Side { format, seen, .. }: &Side) -> String {
     let mut parts = vec![format!("{} tags, read as {format}", grouped(seen.tags))];
     parts.extend(
         (seen.unmapped > 0).then(|| format!("{} on other channels", grouped(seen.unmapped))),
@@ -140,7 +83,7 @@ fn describe(format: &str, seen: &Seen) -> String {
     parts.join("; ")
 }
 
-fn by_detector(found: &Alignment) -> String {
+fn by_detector(found: &Coincidences) -> String {
     let row = |name: &str, cells: [String; 4]| {
         format!("{name:12}{}\n", cells.map(|cell| format!("{cell:>11}")).concat())
     };
@@ -151,70 +94,11 @@ fn by_detector(found: &Alignment) -> String {
     row("", DETECTORS.map(|name| format!("Bob {name}"))) + &rows.collect::<String>()
 }
 
-fn delays(found: &Alignment) -> String {
-    let [alices, bobs] = found.delays_ns.map(|delays| listed(&delays));
+fn delays(delays: &Delays) -> String {
+    let alices = listed(&delays.alice);
+    let bobs = listed(&delays.bob);
     format!(
         "The detectors' delays, for distill: --alice-delays-ns={alices} --bob-delays-ns={bobs}\n\
          For Alice's [[link]]: delays_ns = [{alices}]\nFor Bob's [[link]]:   delays_ns = [{bobs}]\n"
     )
-}
-
-fn plot(found: &Alignment, clocks: Clocks) -> String {
-    let reach = round_up(2.0 * clocks.window_ns).min(found.summary.reach() as f64 / 1e3);
-    let mut peak = found.peak((reach * 1e3) as i64, PEAK_BINS);
-    let percent = 100.0 / found.summary.pairs.max(1) as f64;
-    peak.iter_mut().for_each(|point| point.1 *= percent);
-    let top = round_up(peak.iter().map(|point| point.1).fold(1.0, f64::max));
-    let edge = clocks.window_ns;
-    let chance = percent * clocks.accidentals / (2.0 * clocks.window_ns);
-    let wander = found.summary.wander();
-    let most = round_up(wander.iter().map(|point| point.1.abs()).fold(0.01, f64::max));
-    let last = wander.last().map_or(0.0, |last| last.0);
-    let charts = [
-        Chart {
-            caption: [
-                format!("{} coincidences within ±{edge:.2} ns.", grouped(found.summary.pairs)),
-                String::new(),
-            ],
-            x_label: "Bob's time less that which the clocks predict (ns)",
-            x_is_logarithmic: false,
-            y_label: "Share of the coincidences (% a ns)",
-            y_range: Some(0.0..=top),
-            lines: vec![
-                ("Pairs".into(), peak),
-                ("Window".into(), vec![(-edge, 0.0), (-edge, top), (edge, top), (edge, 0.0)]),
-                ("Accidentals".into(), vec![(-reach, chance), (reach, chance)]),
-            ],
-            marked: None,
-        },
-        Chart {
-            caption: [
-                format!(
-                    "The line has an offset of {:.1} ns and a drift of {:.4} ppm.",
-                    clocks.offset_ns, clocks.drift_ppm
-                ),
-                String::new(),
-            ],
-            x_label: "Time since the lock began (s)",
-            x_is_logarithmic: false,
-            y_label: "Offset less its straight line (ns)",
-            y_range: Some(-most..=most),
-            lines: vec![
-                ("Measured".into(), wander),
-                ("Straight line".into(), vec![(0.0, 0.0), (last.max(1e-3), 0.0)]),
-            ],
-            marked: None,
-        },
-    ];
-    Chart::stacked(&charts)
-}
-
-/// To 1, 2 or 4 times a power of ten.
-fn round_up(value: f64) -> f64 {
-    let unit = 10f64.powf(value.log10().floor());
-    [1.0, 2.0, 4.0]
-        .into_iter()
-        .map(|digit| digit * unit)
-        .find(|&round| round >= value)
-        .unwrap_or(10.0 * unit)
 }

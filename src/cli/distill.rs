@@ -2,18 +2,13 @@
 
 use std::path::PathBuf;
 
-use super::output::{already_exists, create_folder};
 use super::progress::Progress;
-use super::{Failure, Output, tags};
-use crate::cli::settings::{Selection, SettingFlags};
-use qdistill_core::cores;
+use super::settings::{Selection, SettingFlags};
+use super::{Failure, Output, allocator, tags};
 use qdistill_core::events::Basis;
-use qdistill_core::protocol::Declared;
 use qdistill_core::protocol::settings::Setting;
 use qdistill_formats::{BasisLabels, Columns, Format, Reading};
-use qdistill_local::distill::{
-    Destination, DestinationError, Error, Input, Job, Key, Options, Watcher,
-};
+use qdistill_local::distill::{Destination, Error, Input, Options, distill_to};
 
 #[derive(clap::Args)]
 pub(super) struct Args {
@@ -22,8 +17,8 @@ pub(super) struct Args {
     /// Bob's sifted bits, events or time tags
     bob_file: PathBuf,
     /// The folder for alice.key and bob.key
-    #[arg(long, value_name = "DIR", required = true)]
-    out: Option<PathBuf>,
+    #[arg(long, value_name = "DIR")]
+    out: PathBuf,
     /// Also write what was public, as JSON
     #[arg(long, value_name = "FILE")]
     transcript: Option<PathBuf>,
@@ -58,48 +53,44 @@ pub(super) struct Args {
 }
 
 pub(super) fn run(args: &Args, output: Output) -> Result<(), Failure> {
-    let inputs = [&args.alice_file, &args.bob_file].map(Input::file);
-    run_on(inputs, args, &mut Progress::default(), output).map(drop)
+    allocator::spare_address_space();
+    let options = args.options();
+    let destination =
+        Destination { folder: Some(args.out.clone()), transcript: args.transcript.clone() };
+    match distill_to(args.inputs()?, &options, &destination, &mut Progress::default()) {
+        Ok(distilled) => output.print_report(&distilled.report),
+        Err(Error::NoKey(report)) => output.print_report(&report),
+        Err(error) => Err(error.into()),
+    }
 }
 
-/// The steps of [`qdistill_local::distill()`], with the files written between them.
-pub(super) fn run_on(
-    mut inputs: [Input; 2],
-    args: &Args,
-    watcher: &mut dyn Watcher,
-    output: Output,
-) -> Result<Key, Failure> {
-    crate::cli::allocator::spare_address_space();
-    let Args { invert_bob, invert_basis, test_bits, format, .. } = *args;
-    let pulse_rate = args.pulse_rate;
-    let mut declared =
-        Declared { window_ns: args.tags.window_ns, ..args.settings.declared.clone() };
-    if declared.sync_pulses.take_if(|_| pulse_rate.is_none()).is_some() {
-        tracing::warn!(
-            "--sync-pulses has no effect, since it is for a pulsed source and --pulse-rate"
-        );
-    }
-    let options =
-        Options { declared, invert_bob, invert_basis, test_bits, pulse_rate, fault: None };
-    options.check()?;
-    let destination = Destination::new(args.out.as_deref(), args.transcript.as_deref())?;
-    args.tags.describe(&mut inputs)?;
-    for (input, columns) in inputs.iter_mut().zip([&args.alice_columns, &args.bob_columns]) {
-        let columns = columns.clone();
-        let basis_labels = args.basis_labels.clone();
-        input.reading = Reading { format, columns, basis_labels, ..Reading::default() };
+impl Args {
+    fn options(&self) -> Options {
+        let Self { invert_bob, invert_basis, test_bits, pulse_rate, .. } = *self;
+        let mut options =
+            Options { invert_bob, invert_basis, test_bits, pulse_rate, ..self.settings.options() };
+        options.declared.window_ns = self.tags.window_ns;
+        if options.declared.sync_pulses.take_if(|_| pulse_rate.is_none()).is_some() {
+            tracing::warn!(
+                "--sync-pulses has no effect, since it is for a pulsed source and --pulse-rate"
+            );
+        }
+        options
     }
 
-    let job = match Job::read(inputs, &options, watcher) {
-        Err(Error::NoKey(report)) => return output.print_report(&report).and(Err(Failure::NoKey)),
-        job => job?,
-    };
-    args.out.as_deref().map_or(Ok(()), create_folder)?;
-    let finished = job.run()?;
-    cores::checkpoint();
-    destination.write(&finished)?;
-    output.print_report(&finished.report)?;
-    Ok(finished.into_key()?.key)
+    fn inputs(&self) -> Result<[Input; 2], Failure> {
+        let mut inputs = [&self.alice_file, &self.bob_file].map(Input::file);
+        self.tags.describe(&mut inputs)?;
+        for (input, columns) in inputs.iter_mut().zip([&self.alice_columns, &self.bob_columns]) {
+            input.reading = Reading {
+                format: self.format,
+                columns: columns.clone(),
+                basis_labels: self.basis_labels.clone(),
+                ..Reading::default()
+            };
+        }
+        Ok(inputs)
+    }
 }
 
 impl Selection for Args {
@@ -113,19 +104,6 @@ impl Selection for Args {
             "timing_spread_ns" => flag.requires("bob_channels"),
             "sync_pulses" => flag.requires("pulse_rate"),
             _ => flag,
-        }
-    }
-}
-
-impl From<DestinationError> for Failure {
-    fn from(error: DestinationError) -> Self {
-        match error {
-            DestinationError::KeyExists(path) => already_exists(&path),
-            DestinationError::NotATranscript(path) => Self::Usage(format!(
-                "--transcript would overwrite {}, which is not a transcript",
-                path.display()
-            )),
-            DestinationError::CannotWrite(..) => Self::failed(error),
         }
     }
 }

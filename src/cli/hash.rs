@@ -1,17 +1,16 @@
 //! `qdistill hash`: one privacy-amplification hash, on files or on strings.
 
 use std::fs::File;
-use std::io::{Read, Write};
+use std::io::{self, Read, Write};
 use std::path::{Path, PathBuf};
 
 use clap::ArgGroup;
 
 use super::output::{grouped, table};
 use super::{Failure, Output};
-use qdistill_core::bits::{Bits, SecretBits, WipedBytes};
-use qdistill_core::hash::{
-    Family, HashError, OneBitExtractor, SHORT_SEED_BITS, WeakDesign, expand_seed,
-};
+use qdistill_core::bits::{Bits, BitsError, SecretBits, WipedBytes};
+use qdistill_core::hash::{Family, HashError};
+use qdistill_local::amplify::{Hasher, PartsError, SHORT_SEED_WARNING, TrevisanParts};
 use qdistill_os as os;
 
 #[derive(clap::Args)]
@@ -66,29 +65,30 @@ pub(super) struct TrevisanArgs {
     one_bit_seed_bits: Option<usize>,
 }
 
-impl TrevisanArgs {
-    /// The family with these parts.
-    pub(super) fn apply(&self, family: Family) -> Result<Family, Failure> {
-        let Family::Trevisan(mut parts) = family else {
-            return self.refuse_any().map(|()| family);
-        };
-        if self.weak_design.as_deref() == Some("block") {
-            parts.design = WeakDesign::Block;
-        }
-        if self.one_bit_extractor.as_deref() == Some("xor") {
-            parts.one_bit = OneBitExtractor::Xor;
-        }
-        parts.one_bit_seed_bits = self.one_bit_seed_bits.unwrap_or(parts.one_bit_seed_bits);
-        Ok(Family::Trevisan(parts))
-    }
+/// Why a file does not hold the packed bits that it should.
+#[derive(Debug, thiserror::Error)]
+enum PackedFileError {
+    #[error(transparent)]
+    Unreadable(#[from] io::Error),
+    #[error("{bits} bits take {bytes} bytes, but there are more")]
+    TooLong { bits: usize, bytes: u64 },
+    #[error(transparent)]
+    Malformed(#[from] BitsError),
+}
 
-    pub(super) fn refuse_any(&self) -> Result<(), Failure> {
-        match self {
-            Self { weak_design: None, one_bit_extractor: None, one_bit_seed_bits: None } => Ok(()),
-            _ => {
-                Err(Failure::usage("--weak-design and the --one-bit flags need --family trevisan"))
-            }
-        }
+impl TrevisanArgs {
+    pub(super) fn parts(&self) -> Result<TrevisanParts, PartsError> {
+        Ok(TrevisanParts {
+            weak_design: self.weak_design.as_deref().map(str::parse).transpose()?,
+            one_bit_extractor: self.one_bit_extractor.as_deref().map(str::parse).transpose()?,
+            one_bit_seed_bits: self.one_bit_seed_bits,
+        })
+    }
+}
+
+impl From<PartsError> for Failure {
+    fn from(error: PartsError) -> Self {
+        Self::usage(error)
     }
 }
 
@@ -99,19 +99,19 @@ impl From<HashError> for Failure {
 }
 
 pub(super) fn run(args: &Args, output: Output) -> Result<(), Failure> {
+    let family = args.trevisan.parts()?.apply(args.family)?;
+    let hasher = Hasher::new(family, args.input_bits, args.output_bits, args.short_seed)?;
+    let seed_bits = hasher.seed_bits();
     if args.describe {
-        let (family, seed_bits) = args.family()?;
         return describe(args, family, seed_bits, output);
     }
-    let hash = args.hash(|seed_bits| {
-        Ok([
-            operand("input", args.input.as_deref(), args.input_string.as_deref(), args.input_bits)?,
-            operand("seed", args.seed.as_deref(), args.seed_string.as_deref(), seed_bits)?,
-        ])
-    })?;
+    let input =
+        operand("input", args.input.as_deref(), args.input_string.as_deref(), args.input_bits)?;
+    let seed = operand("seed", args.seed.as_deref(), args.seed_string.as_deref(), seed_bits)?;
+    let hash = hasher.hash(input.expose(), seed.expose())?;
     let mut document = serde_json::json!({ "output_bits": args.output_bits });
     if args.short_seed {
-        tracing::warn!("the seed is expanded by ChaCha20: the output's secrecy is computational");
+        tracing::warn!("{SHORT_SEED_WARNING}");
         document["security"] = "computational".into();
     }
     match &args.out {
@@ -126,29 +126,6 @@ pub(super) fn run(args: &Args, output: Output) -> Result<(), Failure> {
             document["output"] = text.as_str().into();
             output.print(&document, || format!("{text}\n"))
         }
-    }
-}
-
-impl Args {
-    /// `operands` is told the seed's length, and gives the input and the seed.
-    pub(super) fn hash(
-        &self,
-        operands: impl FnOnce(usize) -> Result<[SecretBits; 2], Failure>,
-    ) -> Result<SecretBits, Failure> {
-        let (family, seed_bits) = self.family()?;
-        let [input, mut seed] = operands(seed_bits)?;
-        if self.short_seed {
-            seed = expand_seed(seed.expose(), family.seed_bits(self.input_bits, self.output_bits)?)
-                .into();
-        }
-        Ok(family.hash(input.expose(), seed.expose(), self.output_bits)?)
-    }
-
-    /// Also gives the length of the seed that is to be given.
-    fn family(&self) -> Result<(Family, usize), Failure> {
-        let family = self.trevisan.apply(self.family)?;
-        let full_bits = family.seed_bits(self.input_bits, self.output_bits)?;
-        Ok((family, if self.short_seed { SHORT_SEED_BITS } else { full_bits }))
     }
 }
 
@@ -175,7 +152,7 @@ fn describe(args: &Args, family: Family, seed_bits: usize, output: Output) -> Re
     })
 }
 
-/// Exactly `bits` bits, from a file or a string.
+/// Reads exactly `bits` bits, from a file or a string.
 fn operand(
     name: &str,
     file: Option<&Path>,
@@ -195,13 +172,13 @@ fn operand(
     Ok(parsed.into())
 }
 
-fn read_packed(path: &Path, bits: usize) -> Result<SecretBits, Box<dyn std::error::Error>> {
+fn read_packed(path: &Path, bits: usize) -> Result<SecretBits, PackedFileError> {
     let file = File::open(path)?;
     let wanted = bits.div_ceil(8) as u64;
     let mut bytes = WipedBytes::with_capacity(file.metadata()?.len().min(wanted) as usize + 1);
     file.take(wanted + 1).read_to_end(bytes.with_room(0))?;
     if bytes.len() as u64 > wanted {
-        return Err(format!("{bits} bits take {wanted} bytes, but there are more").into());
+        return Err(PackedFileError::TooLong { bits, bytes: wanted });
     }
     Ok(Bits::from_packed(&bytes, bits)?.into())
 }

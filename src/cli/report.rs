@@ -1,13 +1,11 @@
 //! A block's report, for a person.
 
-use super::output::{grouped, listed, percent, table};
+use super::output::{Rows, grouped, listed, percent, table};
 use super::{Failure, Output};
 use qdistill_core::proto::{Account, Clocks, DecoyCounts, Finding, LeftOut, Tally, WholeCounts};
 use qdistill_core::protocol::Report;
 
-type Rows = Vec<(&'static str, String)>;
-
-impl Output<'_> {
+impl Output {
     /// Prints a block's report, and fails with exit 3 if the block was aborted.
     pub(super) fn print_report(self, report: &Report) -> Result<(), Failure> {
         self.print(report, || table(&rows(report)))?;
@@ -86,7 +84,7 @@ fn counts(report: &Report) -> Rows {
     rows
 }
 
-/// Its row names its effect on the verdict.
+/// Returns a finding's row, which is named for its effect on the key's secrecy.
 pub(super) fn of_finding(finding: &Finding) -> (&'static str, String) {
     let effect = if finding.voids_secrecy { "voids secrecy" } else { "warning" };
     (effect, format!("[{}] {}", finding.code, finding.message))
@@ -101,7 +99,7 @@ fn of_account(account: &Account) -> Rows {
     account.tallies.iter().map(|tally| (name, described(tally))).collect()
 }
 
-/// One line of an account.
+/// Writes one line of an account.
 pub(super) fn described(tally: &Tally) -> String {
     let left_out = |LeftOut { reason, count, names, .. }: &LeftOut| match names.join(", ") {
         names if names.is_empty() => format!("; {} {reason}", grouped(*count)),

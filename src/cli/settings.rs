@@ -6,7 +6,8 @@ use clap::error::ErrorKind;
 use clap::{Arg, ArgAction, ArgMatches, Command, value_parser};
 
 use qdistill_core::protocol::settings::{Kind, Setting, Topic, Value};
-use qdistill_core::protocol::{Declared, Settings, SettingsError};
+use qdistill_core::protocol::{Declared, SettingsError};
+use qdistill_local::distill::Options;
 
 const ESTIMATION_HEADING: &str =
     "The estimate, and what you vouch for about the devices under `whole`";
@@ -27,14 +28,11 @@ pub(super) struct SettingFlags<S> {
     selection: PhantomData<S>,
 }
 
-/// The flags that declare these settings' estimate and devices, each after a space.
-pub(super) fn flags(settings: &Settings) -> String {
-    let flag = |(name, value): (&str, String)| {
-        format!(" --{} {}", flag_name(name), value.replace(['[', ']', ' '], ""))
-    };
-    let declared: String = settings.declared().into_iter().map(flag).collect();
-    let b_step = if settings.b_step { " --b-step" } else { "" };
-    format!(" --estimate {}{declared}{b_step}", settings.estimate.name())
+impl<S> SettingFlags<S> {
+    /// Returns the library's options with just these settings.
+    pub(super) fn options(&self) -> Options {
+        Options { declared: self.declared.clone(), ..Options::default() }
+    }
 }
 
 impl<S: Selection> clap::Args for SettingFlags<S> {

@@ -7,7 +7,7 @@ use qdistill_local::distill::Input;
 
 pub(super) const HEADING: &str = "For time tags";
 
-/// How a file of tags is read.
+/// The flags that say how a file of time tags is read.
 #[derive(clap::Args)]
 #[group(id = "tag-files")]
 pub(super) struct FileArgs {
@@ -27,7 +27,7 @@ pub(super) struct FileArgs {
     reference_period_ns: Option<f64>,
 }
 
-/// Both sides' detectors.
+/// The flags that describe both sides' detectors.
 #[derive(clap::Args)]
 #[group(id = "tag-sides")]
 pub(super) struct Args {
@@ -69,13 +69,6 @@ pub(super) struct Args {
 }
 
 impl FileArgs {
-    pub(super) fn is_given(&self) -> bool {
-        self.time_unit.is_some()
-            || self.tag_format.is_some()
-            || self.tag_columns.is_some()
-            || self.reference_period_ns.is_some()
-    }
-
     pub(super) fn reading(&self) -> Result<TagReading, Failure> {
         let period = self
             .reference_period_ns
@@ -107,9 +100,5 @@ impl Args {
             input.time_step_ps = self.time_step_ps;
         }
         Ok(())
-    }
-
-    pub(super) fn window(&self) -> Result<Option<i64>, Failure> {
-        timing::window_of(self.window_ns).map_err(Failure::usage)
     }
 }

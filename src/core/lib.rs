@@ -27,3 +27,4 @@ pub mod selftest;
 mod sim;
 mod simd;
 pub mod timing;
+pub mod wording;

@@ -9,6 +9,7 @@ use std::path::Path;
 use qdistill_core::message;
 use qdistill_core::proto;
 use qdistill_core::secrecy::{Code, Finding};
+use qdistill_core::wording::SettingName;
 
 /// An account or a message names at most this many things of one kind.
 const MAX_NAMES: usize = 16;
@@ -51,7 +52,7 @@ macro_rules! reasons {
             }
 
             fn effect(self) -> Effect {
-                use Effect::{Counted, Raises};
+                use Effect::{Advises, Counted, Raises};
                 match self {
                     $(Self::$variant => $effect,)*
                 }
@@ -66,6 +67,8 @@ enum Effect {
     Counted,
     /// It also raises a finding with this code. The text continues the sentence "... left out".
     Raises(Code, &'static str),
+    /// The same, with advice that names a setting between two texts.
+    Advises(Code, &'static str, SettingName, &'static str),
 }
 
 reasons! {
@@ -103,12 +106,13 @@ reasons! {
         ", which may hold a laser's intensities. If so, name Alice's in her column map \
          (intensity=HEADER) and set the source to decoy; if not, remove it"
     ),
-    MayMarkRows = "may-mark-rows" => Raises(
+    MayMarkRows = "may-mark-rows" => Advises(
         Code::UnreadData,
         ", which may say which rows are detections, double clicks or losses, but every row was \
          taken as it stands. So eps_sec is not established. In events, leave a missed pulse's bit \
-         empty and write a double click as `both`. In time tags, name a column of event types with \
-         --tag-columns type=HEADER. Remove it if it is something else"
+         empty and write a double click as `both`. In time tags, name a column of event types with ",
+        SettingName("tag_columns"),
+        " type=HEADER. Remove it if it is something else"
     ),
     UnreadArray = "unread-array" => Raises(
         Code::UnreadData,
@@ -251,7 +255,13 @@ impl Tally {
     }
 
     fn finding(&self, reason: Reason) -> Option<Finding> {
-        let Effect::Raises(code, why) = reason.effect() else { return None };
+        let (code, why) = match reason.effect() {
+            Effect::Counted => return None,
+            Effect::Raises(code, why) => (code, why.into()),
+            Effect::Advises(code, before, setting, after) => {
+                (code, format!("{before}{setting}{after}"))
+            }
+        };
         let count = self.count(reason);
         let names = self.names_of(reason);
         let more = if count > names.len() as u64 { ", ..." } else { "" };

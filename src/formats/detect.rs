@@ -6,6 +6,7 @@ use super::decode::{Decoder, words};
 use super::npy::Element;
 use super::{Cause, Fault, Format, ait, containers, csv, events, heading, npy, qcrypto};
 use qdistill_core::bits::Builder;
+use qdistill_core::wording::SettingName;
 
 /// Fewer values than this could all be 0 or 1 by chance.
 const MIN_VALUES: usize = 64;
@@ -97,7 +98,8 @@ pub(super) fn misread_warning(head: &[u8], format: Format) -> Option<String> {
         by_signature(head).or(bytes).or(is_surely_text(text).then_some(Format::Text))
     }?;
     Some(format!(
-        "it was read as {format}, but looks like {other}, so eps_sec is not established; check --format"
+        "it was read as {format}, but looks like {other}, so eps_sec is not established; check {}",
+        SettingName("format")
     ))
 }
 

@@ -8,10 +8,11 @@ use super::tags_error::TagsError;
 use super::{Format, Part};
 use qdistill_core::bits::MAX_BLOCK_BITS;
 use qdistill_core::events::{EventsError, Mismatch};
+use qdistill_core::wording::{Position, SettingName};
 
 /// A refused input: the file, the line where there is one, the cause and what to do about it.
 #[derive(Debug, thiserror::Error)]
-#[error("{}{}: {}", path.display(), fault.place(), fault.cause)]
+#[error("{}: {}", Position { input: path, line: fault.line }, fault.cause)]
 pub struct InputError {
     path: PathBuf,
     fault: Box<Fault>,
@@ -46,7 +47,10 @@ pub(super) enum Cause {
     #[error("goes on after the {0} bits that its header announces; save one key in each file")]
     Trailing(u64),
 
-    #[error("cannot tell the format; give --format with one of {}", Format::names())]
+    #[error(
+        "cannot tell the format; give {format} with one of {names}", names = Format::names(),
+        format = SettingName("format")
+    )]
     Unknown,
     #[error("is {0}; unpack or export the bits first")]
     Container(&'static str),
@@ -68,8 +72,11 @@ pub(super) enum Cause {
     )]
     UnreadArray { name: String, flaw: String },
     #[error(
-        "has several arrays ({names}); name that of the bits in a column map, as in --alice-columns \
-         bit={first}, or --columns for one side. Time tags need --tag-columns"
+        "has several arrays ({names}); name that of the bits in a column map, as in {alice_columns} \
+         bit={first}, or {columns} for one side. Time tags need {tag_columns}",
+        alice_columns = SettingName("alice_columns"),
+        columns = SettingName("columns"),
+        tag_columns = SettingName("tag_columns")
     )]
     SeveralArrays { names: String, first: String },
     #[error("goes on after its array, as when numpy.save is called twice; use numpy.savez")]
@@ -86,12 +93,17 @@ pub(super) enum Cause {
     #[error("has several sheets that are filled; keep one, or save that one as CSV")]
     Sheets,
     #[error(
-        "holds time tags ({0}); say which detector each channel is, as in --alice-channels 1=Z0,2=Z1,3=X0,4=X1, or --channels for one side"
+        "holds time tags ({0}); say which detector each channel is, as in {alice_channels} 1=Z0,2=Z1,3=X0,4=X1, or {channels} for one side",
+        alice_channels = SettingName("alice_channels"),
+        channels = SettingName("channels")
     )]
     Tags(&'static str),
     #[error(transparent)]
     BadTags(#[from] TagsError),
-    #[error("holds hex digits; if they spell packed bits, give --format hex")]
+    #[error(
+        "holds hex digits; if they spell packed bits, give {format} hex",
+        format = SettingName("format")
+    )]
     LooksHex,
     #[error("is a JSON object; save the list of bits by itself")]
     JsonObject,
@@ -106,7 +118,10 @@ pub(super) enum Cause {
          stands for one bit, save the bits as 0 and 1, as text or one byte each"
     )]
     FewValues(u32),
-    #[error("is not packed random bits: it looks like {0}; check --format")]
+    #[error(
+        "is not packed random bits: it looks like {0}; check {format}",
+        format = SettingName("format")
+    )]
     OtherFormat(Format),
     #[error(
         "starts with its own length in {0} bytes, as LabVIEW and Fortran write arrays, and that is \
@@ -199,10 +214,14 @@ pub(super) enum Cause {
     )]
     UnsentBit,
     #[error(
-        "the basis is not one of 0/1, Z/X, +/x or rectilinear/diagonal; name any other two words with --basis-labels, such as --basis-labels HV,RL"
+        "the basis is not one of 0/1, Z/X, +/x or rectilinear/diagonal; name any other two words with {basis_labels}, such as {basis_labels} HV,RL",
+        basis_labels = SettingName("basis_labels")
     )]
     EventBasis,
-    #[error("the basis is neither of the two in --basis-labels")]
+    #[error(
+        "the basis is neither of the two in {basis_labels}",
+        basis_labels = SettingName("basis_labels")
+    )]
     UnlabelledBasis,
     #[error("the bit is not 0 or 1; every sifted position needs one")]
     SiftedBit,
@@ -222,8 +241,9 @@ pub(super) enum Cause {
 
     #[error(
         "bit {0} is not 0, 1, true or false; keep only the bits, start other lines with #, \
-         or give --format if this is not text. A table with no header needs a column map, such as bit=2,basis=3, \
-         and time tags need a channel map"
+         or give {format} if this is not text. A table with no header needs a column map, such as bit=2,basis=3, \
+         and time tags need a channel map",
+        format = SettingName("format")
     )]
     NotBit(usize),
     #[error("bits were left out at `...`; save the array with numpy.save, not by printing it")]
@@ -237,7 +257,8 @@ pub(super) enum Cause {
     Table,
     #[error(
         "this is a table of several columns ({0}); name that of the bits in a column map, such as \
-         bit=2, or those of time tags in --tag-columns, such as time=2,channel=1"
+         bit=2, or those of time tags in {tag_columns}, such as time=2,channel=1",
+        tag_columns = SettingName("tag_columns")
     )]
     NamedTable(String),
     #[error(
@@ -256,7 +277,10 @@ pub(super) enum Cause {
     #[error("a group has an odd number of hex digits; write two for every byte, and no offsets")]
     OddHex,
 
-    #[error("byte {0} is not 0x00 or 0x01; for eight bits a byte give --format packed")]
+    #[error(
+        "byte {0} is not 0x00 or 0x01; for eight bits a byte give {format} packed",
+        format = SettingName("format")
+    )]
     NotByte(usize),
     #[error("is not a NumPy array as numpy.save writes it: {0}")]
     NpyHeader(&'static str),
@@ -354,10 +378,6 @@ impl Cause {
 impl Fault {
     pub(super) fn at(self, path: &Path) -> InputError {
         InputError { path: path.to_owned(), fault: Box::new(self) }
-    }
-
-    fn place(&self) -> String {
-        self.line.map(|line| format!(", line {line}")).unwrap_or_default()
     }
 }
 

@@ -6,6 +6,7 @@ use std::{panic, thread};
 use super::{Cause, Draft, FileData, Format, InputError, Meter, Origin, PathKind, Reading, folder};
 use qdistill_core::events::{Mismatch, Raw};
 use qdistill_core::secrecy::Code;
+use qdistill_core::wording::Audience;
 
 /// Reads both parties' bits, detecting each side by itself, and checks that they line up.
 ///
@@ -35,7 +36,9 @@ pub fn read_pair(
     let (mut first, mut second) = if let (PathKind::Pipe, PathKind::Pipe) = sources {
         // One program may feed both pipes in any order, so neither may wait for the other.
         let origin = his.clone();
+        let audience = Audience::current();
         let other = thread::spawn(move || {
+            audience.address();
             PathKind::Pipe.load(&origin, &bobs, &mut Meter::new(None, &mut |_, _| ()))
         });
         let first = sources.0.load(&hers, &alices, &mut meter)?;

@@ -1,19 +1,30 @@
 //! Why a file of time tags was refused.
 
+use qdistill_core::wording::SettingName;
+
 #[derive(Debug, thiserror::Error)]
 pub(crate) enum TagsError {
     #[error(
-        "is no known file of time tags; a table needs the columns time and channel, and --tag-format \
-         names a format that has no header"
+        "is no known file of time tags; a table needs the columns time and channel, and {tag_format} \
+         names a format that has no header",
+        tag_format = SettingName("tag_format")
     )]
     Unknown,
-    #[error("could be the time tags of {0} or of {1}; say which with --tag-format")]
+    #[error(
+        "could be the time tags of {0} or of {1}; say which with {tag_format}",
+        tag_format = SettingName("tag_format")
+    )]
     Ambiguous(&'static str, &'static str),
     #[error(
-        "does not say the unit of its times; give --time-unit, such as ps, or 80.955e-12 for a quTAU"
+        "does not say the unit of its times; give {time_unit}, such as ps, or 80.955e-12 for a quTAU",
+        time_unit = SettingName("time_unit")
     )]
     NoUnit,
-    #[error("has a unit of time of its own, which is not that of --time-unit; leave the flag out")]
+    #[error(
+        "has a unit of time of its own, which is not that of {time_unit}; leave the {flag} out",
+        time_unit = SettingName("time_unit"),
+        flag = SettingName::noun()
+    )]
     OtherUnit,
     #[error(
         "is a Swabian .ttbin file, whose layout is not published; read it with TimeTagger.FileReader, \
@@ -32,16 +43,20 @@ pub(crate) enum TagsError {
     T3NamedT2,
     #[error(
         "is one of PicoQuant's older .ht2 or .pt2 files (or their T3 kin), from before PTU; convert it \
-         to PTU, or cut off its header and give --tag-format hydraharp-t2 or picoharp-t2"
+         to PTU, or cut off its header and give {tag_format} hydraharp-t2 or picoharp-t2",
+        tag_format = SettingName("tag_format")
     )]
     OlderPicoQuant,
     #[error(
         "seems to hold PicoQuant's bare records, which say neither their mode nor their unit. If they \
-         are time tags of T2 mode, give --tag-format {0}"
+         are time tags of T2 mode, give {tag_format} {0}",
+        tag_format = SettingName("tag_format")
     )]
     Bare(&'static str),
     #[error(
-        "has the header of {0}, which is not the format that --tag-format names; leave the flag out"
+        "has the header of {0}, which is not the format that {tag_format} names; leave the {flag} out",
+        tag_format = SettingName("tag_format"),
+        flag = SettingName::noun()
     )]
     OtherFormat(&'static str),
     #[error(
@@ -49,8 +64,9 @@ pub(crate) enum TagsError {
     )]
     NotIdq(&'static str),
     #[error(
-        "seems to hold time tags, in a table with {headers}; name its columns, as in --tag-columns \
-         time={time},channel={channel}"
+        "seems to hold time tags, in a table with {headers}; name its columns, as in {tag_columns} \
+         time={time},channel={channel}",
+        tag_columns = SettingName("tag_columns")
     )]
     Columns { headers: String, time: usize, channel: usize },
     #[error(
@@ -63,7 +79,10 @@ pub(crate) enum TagsError {
          or else are not sorted. Record or export absolute times, in their order"
     )]
     Restarts(String),
-    #[error("has no column {0}; check --tag-columns")]
+    #[error(
+        "has no column {0}; check {tag_columns}",
+        tag_columns = SettingName("tag_columns")
+    )]
     NoColumn(String),
     #[error("the click mask is not a whole number from 0 to 32767")]
     Mask,
@@ -84,7 +103,8 @@ pub(crate) enum TagsError {
     )]
     Time,
     #[error(
-        "has a time beyond 106 days, or times that span many days; check --time-unit, or subtract the time of the start"
+        "has a time beyond 106 days, or times that span many days; check {time_unit}, or subtract the time of the start",
+        time_unit = SettingName("time_unit")
     )]
     Late,
     #[error("the channel is not a whole number from -32768 to 32767")]
@@ -93,12 +113,19 @@ pub(crate) enum TagsError {
         "has a time more than 1 ms before an earlier one; sort the tags by time, and keep each run in a file of its own"
     )]
     Unsorted,
-    #[error("has over four million tags within 1 ms; check --time-unit")]
+    #[error(
+        "has over four million tags within 1 ms; check {time_unit}",
+        time_unit = SettingName("time_unit")
+    )]
     Crowded,
-    #[error("counts its times from a reference signal; give that signal's --reference-period-ns")]
+    #[error(
+        "counts its times from a reference signal; give that signal's {reference_period_ns}",
+        reference_period_ns = SettingName("reference_period_ns")
+    )]
     NoReference,
     #[error(
-        "has times alone, with no reference's number, so --reference-period-ns does not apply; leave it out"
+        "has times alone, with no reference's number, so {reference_period_ns} does not apply; leave it out",
+        reference_period_ns = SettingName("reference_period_ns")
     )]
     NeedlessReference,
     #[error("holds time tags with no channel; name each channel's file like timestamps_C1.bin")]

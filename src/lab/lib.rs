@@ -1,4 +1,14 @@
 //! Tools for the laboratory and for study. They predict, simulate and describe a link, and make no key.
 
+#[warn(missing_docs)]
+pub mod coincide;
+#[warn(missing_docs)]
+pub mod inspect;
+#[warn(missing_docs)]
+pub mod key_length;
+#[warn(missing_docs)]
 pub mod plan;
+pub mod request;
+#[warn(missing_docs)]
+pub mod simulate;
 pub mod theory;

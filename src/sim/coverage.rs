@@ -32,17 +32,16 @@ fn share_that(trials: u64, holds: impl Fn(u64) -> bool) -> f64 {
 }
 
 /// Whether these stretches, as one block, hold more phase errors than the rule allows.
-fn beats(gambles: &[Gamble], devices: Devices, claims_hidden_bases: bool) -> bool {
-    let sum = |count: fn(&Gamble) -> usize| gambles.iter().map(count).sum::<usize>() as u64;
-    let mut counts = Counts::sifted(sum(|gamble| gamble.bits[0].len()), sum(Gamble::errors));
+fn beats(runs: &[OptionalStopping], devices: Devices, claims_hidden_bases: bool) -> bool {
+    let sum = |count: fn(&OptionalStopping) -> usize| runs.iter().map(count).sum::<usize>() as u64;
+    let mut counts = Counts::sifted(sum(|run| run.bits[0].len()), sum(OptionalStopping::errors));
     if claims_hidden_bases {
         // All that she causes shows in basis X.
         counts.has_bases = true;
         counts.bits.swap(0, 1);
         counts.errors.swap(0, 1);
     }
-    sum(|gamble| gamble.phase_errors.count_ones())
-        > length(Source::Qubit, devices, &counts).phase_errors
+    sum(|run| run.phase_errors.count_ones()) > length(Source::Qubit, devices, &counts).phase_errors
 }
 
 fn counts_of(truth: &Truth, located: bool) -> Counts {
@@ -61,9 +60,9 @@ fn counts_of(truth: &Truth, located: bool) -> Counts {
 fn stopping_when_lucky_beats_only_the_rule_for_hidden_bases() {
     let fails = |stops: bool, claims_hidden_bases| {
         share_that(400, |seed| {
-            let gamble = Gamble::new(SPIED_ON, 0.5, 20_000, seed);
-            let gamble = if stops { gamble.stop_when_luckiest() } else { gamble };
-            beats(&[gamble], with_share(&[0.5, 0.5001]), claims_hidden_bases)
+            let run = OptionalStopping::new(SPIED_ON, 0.5, 20_000, seed);
+            let run = if stops { run.stop_at_best_moment() } else { run };
+            beats(&[run], with_share(&[0.5, 0.5001]), claims_hidden_bases)
         })
     };
     let [sifted, hidden, control] = [fails(true, false), fails(false, true), fails(true, true)];
@@ -72,14 +71,17 @@ fn stopping_when_lucky_beats_only_the_rule_for_hidden_bases() {
 
 #[test]
 fn jamming_beats_only_blocks_that_are_joined_across_gaps() {
-    let batches =
-        |seed: u64| (0..60).map(move |batch| Gamble::new(SPIED_ON, 0.5, 300, seed << 8 | batch));
+    let batches = |seed: u64| {
+        (0..60).map(move |batch| OptionalStopping::new(SPIED_ON, 0.5, 300, seed << 8 | batch))
+    };
     let runs = share_that(100, |seed| {
         let batches: Vec<_> = batches(seed).collect();
-        batches.split(Gamble::is_unlucky).any(|run| beats(run, Devices::default(), false))
+        batches
+            .split(OptionalStopping::is_worth_jamming)
+            .any(|run| beats(run, Devices::default(), false))
     });
     let joined = share_that(100, |seed| {
-        let passed: Vec<_> = batches(seed).filter(|batch| !batch.is_unlucky()).collect();
+        let passed: Vec<_> = batches(seed).filter(|batch| !batch.is_worth_jamming()).collect();
         beats(&passed, Devices::default(), false)
     });
     // Each batch number is allowed E, and sixty of them hardly use more than that once.
@@ -90,7 +92,7 @@ fn jamming_beats_only_blocks_that_are_joined_across_gaps() {
 fn a_wrong_share_is_beaten_and_a_true_one_is_not() {
     let fails = |declared: &[f64]| {
         share_that(200, |seed| {
-            beats(&[Gamble::new(SPIED_ON, 0.4, 8000, seed)], with_share(declared), false)
+            beats(&[OptionalStopping::new(SPIED_ON, 0.4, 8000, seed)], with_share(declared), false)
         })
     };
     let [point, range, control] = [&[0.4][..], &[0.4, 0.6], &[0.5]].map(fails);
@@ -100,11 +102,15 @@ fn a_wrong_share_is_beaten_and_a_true_one_is_not() {
 #[test]
 fn the_b_step_covers_the_phase_errors_of_its_pairs() {
     let beats = |seed, is_shuffled: bool| {
-        let gamble =
-            Gamble::new(SiftedChannel { error_rate: 0.0, intercepted: 0.45 }, 0.5, 20_000, seed);
-        let is_wrong = |place: usize| gamble.bits[0].get(place) != gamble.bits[1].get(place);
+        let run = OptionalStopping::new(
+            SiftedChannel { error_rate: 0.0, intercepted: 0.45 },
+            0.5,
+            20_000,
+            seed,
+        );
+        let is_wrong = |place: usize| run.bits[0].get(place) != run.bits[1].get(place);
         let (hidden, others): (Vec<_>, Vec<_>) =
-            (0..20_000).partition(|&place| gamble.phase_errors.get(place));
+            (0..20_000).partition(|&place| run.phase_errors.get(place));
         // An Eve who knew the pairs would put errors that show side by side, and the others apart.
         let (wrong, right): (Vec<_>, Vec<_>) =
             others.into_iter().partition(|&place| is_wrong(place));
@@ -120,7 +126,7 @@ fn the_b_step_covers_the_phase_errors_of_its_pairs() {
         let dropped = count(&|[a, b]| is_wrong(a) != is_wrong(b));
         let counts = Counts::paired(20_000, dropped, count(&|[a, b]| is_wrong(a) && is_wrong(b)));
         let odd = count(&|[a, b]| {
-            !is_wrong(a) && !is_wrong(b) && gamble.phase_errors.get(a) != gamble.phase_errors.get(b)
+            !is_wrong(a) && !is_wrong(b) && run.phase_errors.get(a) != run.phase_errors.get(b)
         });
         odd as f64 / length(Source::Qubit, Devices::default(), &counts).phase_errors as f64
     };

@@ -9,6 +9,7 @@ use super::Optics;
 use qdistill_core::events::Basis;
 use qdistill_core::protocol::Source;
 
+/// An eavesdropper on a simulated link.
 #[derive(Debug, Clone, Copy)]
 pub struct Eve {
     pub attack: Attack,
@@ -16,26 +17,37 @@ pub struct Eve {
     pub share: f64,
 }
 
+/// What Eve does. It parses from the names that `qdistill simulate --eve` takes.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
+#[non_exhaustive]
 pub enum Attack {
     /// She measures in a random basis, and resends what she saw.
     InterceptResend,
-    /// The same, halfway between the two bases.
+    /// She measures halfway between the two bases, and resends what she saw.
     Breidbart,
-    /// The same, always in the key basis.
+    /// She always measures in the key basis, and resends what she saw.
     KeyBasis,
     /// She blocks single photons. Of more, she keeps one until the bases are announced, and sends
     /// the rest on over a better fibre.
-    Splitting,
+    PhotonNumberSplitting,
     /// She delays half of the pulses, which makes the other detector the weaker one, and bets on the stronger.
     TimeShift,
     /// Within the source's error, she dims the signal and brightens the decoy, which feigns single photons.
     Intensities,
-    /// For bits that the devices sift: she measures, and ends each batch where she has been luckiest.
+    /// She measures bits that the devices sift, and ends each batch where most of her errors are hidden.
     LuckyStop,
-    /// The same, but she jams the batches in which she was unlucky.
+    /// She measures bits that the devices sift, and jams the batches in which most of her errors show.
     Jam,
 }
+
+/// The name is not that of an [`Attack`].
+#[derive(Debug, Clone, thiserror::Error)]
+#[error(
+    "the attacks are intercept-resend, breidbart, key-basis and pns, and for flawed devices time-shift, \
+     intensities, lucky-stop and jam"
+)]
+#[non_exhaustive]
+pub struct UnknownAttack;
 
 /// Photons of one linear polarisation, in steps of 22.5 degrees.
 #[derive(Clone, Copy)]
@@ -66,24 +78,22 @@ impl Attack {
         ("intercept-resend", Self::InterceptResend),
         ("breidbart", Self::Breidbart),
         ("key-basis", Self::KeyBasis),
-        ("pns", Self::Splitting),
+        ("pns", Self::PhotonNumberSplitting),
         ("time-shift", Self::TimeShift),
         ("intensities", Self::Intensities),
         ("lucky-stop", Self::LuckyStop),
         ("jam", Self::Jam),
         ("intercept", Self::InterceptResend),
-        ("photon-number-splitting", Self::Splitting),
+        ("photon-number-splitting", Self::PhotonNumberSplitting),
     ];
 }
 
 impl FromStr for Attack {
-    type Err = &'static str;
+    type Err = UnknownAttack;
 
     fn from_str(name: &str) -> Result<Self, Self::Err> {
         let found = Self::NAMES.into_iter().find(|(known, _)| known.eq_ignore_ascii_case(name));
-        let (_, attack) =
-            found.ok_or("the attacks are intercept-resend, breidbart, key-basis and pns, and for flawed devices time-shift, intensities, lucky-stop and jam")?;
-        Ok(attack)
+        found.map(|(_, attack)| attack).ok_or(UnknownAttack)
     }
 }
 
@@ -128,7 +138,7 @@ impl Spy {
             }
             Attack::Breidbart => 1,
             Attack::KeyBasis => Light::angle(self.key_basis, false),
-            Attack::Splitting => announced,
+            Attack::PhotonNumberSplitting => announced,
             Attack::TimeShift => {
                 light.is_late = rng.random();
                 return Some(Guess { bit: light.is_late, is_certain: false });
@@ -136,7 +146,7 @@ impl Spy {
             Attack::Intensities | Attack::LuckyStop | Attack::Jam => return None,
         };
         let bit = rng.random_bool(light.chance_of_one(angle));
-        if self.eve.attack == Attack::Splitting {
+        if self.eve.attack == Attack::PhotonNumberSplitting {
             light.photons -= 1;
             light.transmittance = self.own_fibre;
         } else {

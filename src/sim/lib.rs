@@ -4,8 +4,8 @@
 mod coverage;
 mod eve;
 pub mod fixtures;
-mod luck;
 mod optics;
+mod optional_stopping;
 mod run;
 mod seeded;
 mod sifted;
@@ -14,11 +14,10 @@ pub mod tags;
 #[cfg(test)]
 mod tests;
 
-pub use eve::{Attack, Eve};
-pub use luck::Gamble;
+pub use eve::{Attack, Eve, UnknownAttack};
 pub use optics::{Bursts, Drift, Flaws, Optics};
-pub(crate) use run::Pulse;
-pub use run::{Simulation, Truth};
+pub use optional_stopping::OptionalStopping;
+pub use run::{BasisTruth, Pulse, Simulation, Truth};
 pub use seeded::Seeded;
 pub use sifted::SiftedChannel;
 pub use tables::write_tables;

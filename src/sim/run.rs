@@ -36,33 +36,44 @@ pub struct Pulse {
     pub(crate) eves: Option<Guess>,
 }
 
-/// The counts so far. A double click counts with a random bit of the simulator's own.
+/// What happened on a simulated link. A double click counts with a random bit of the simulator's own.
 #[derive(Debug, Clone, Default, Serialize)]
+#[non_exhaustive]
 pub struct Truth {
+    /// How many pulses Alice sent.
     pub pulses: u64,
+    /// How many of them Bob detected.
     pub detections: u64,
+    /// In how many detections both detectors of one basis clicked.
     pub double_clicks: u64,
-    /// Of a passive receiver. They are no detections.
+    /// How often both arms of a passive receiver clicked. These are not counted as detections.
     pub cross_clicks: u64,
-    /// The sifted bits for which several photons reached the detectors.
-    pub(crate) multiples: u64,
+    /// For how many sifted bits several photons reached the detectors.
+    pub multiples: u64,
+    /// The sifted bits of the key basis.
     pub key: BasisTruth,
+    /// The sifted bits of the other basis.
     pub test: BasisTruth,
-    /// The key basis's bits that Eve measured, those that she has right, and those she is sure of.
+    /// How many bits of the key basis Eve measured.
     pub eve_measured: u64,
+    /// How many of those she has right.
     pub eve_right: u64,
+    /// How many of those she is sure of.
     pub eve_certain: u64,
 }
 
 /// The sifted bits of one basis.
 #[derive(Debug, Clone, Default, Serialize)]
+#[non_exhaustive]
 pub struct BasisTruth {
-    /// By intensity.
+    /// How many there are at each intensity.
     pub detections: Vec<u64>,
+    /// How many are errors at each intensity.
     pub errors: Vec<u64>,
-    /// From pulses that left Alice with exactly one photon.
+    /// How many come from pulses that left Alice with exactly one photon.
     pub singles: u64,
-    pub(crate) single_errors: u64,
+    /// How many of those are errors.
+    pub single_errors: u64,
 }
 
 impl Simulation {

@@ -34,6 +34,16 @@ pub struct Entangled {
     pub error_rate: f64,
 }
 
+/// A pulsed source whose first pulses are the public pattern.
+#[derive(Debug, Clone, Copy)]
+pub struct PulsedSource {
+    /// The pulses a second.
+    pub pulse_rate: f64,
+    pub pattern: Pattern,
+    /// Bob's channel 5 gets one tick of Alice's clock for so many pulses, unless this is 0.
+    pub sync_divider: u64,
+}
+
 /// A tagger at work.
 struct Recorder {
     tagger: Tagger,
@@ -85,42 +95,44 @@ impl Entangled {
     }
 }
 
-/// A pulsed source that begins with the public pattern. Gives `record` a stretch of Alice's pulses at
-/// a time, with Bob's tags. His channel 5 has every `divider`-th pulse of her clock, if that is not 0.
-pub fn pulsed<E>(
-    simulation: &mut Simulation,
-    (hertz, pattern, divider): (f64, Pattern, u64),
-    tagger: Tagger,
-    pulses: u64,
-    seed: u64,
-    mut record: impl FnMut(&[Pulse], Vec<Tag>) -> Result<(), E>,
-) -> Result<(), E> {
-    let mut rng = ChaCha8Rng::seed_from_u64(!seed);
-    let mut recorder = Recorder::new(tagger);
-    let mut known = pattern.bits();
-    for start in (0..pulses).step_by(1 << 16) {
-        let sent: Vec<_> = (start..pulses.min(start + (1 << 16)))
-            .map(|_| simulation.pulse_with(known.next()))
-            .collect();
-        let mut syncs = Vec::new();
-        for pulse in &sent {
-            let time = pulse.index as f64 / hertz;
-            let first = 2 * pulse.bobs_basis as usize;
-            let other = pulse.is_cross_click.then(|| (first ^ 2) + rng.random_range(0..2));
-            let clicked =
-                (0..2).filter(|&bit| pulse.clicks[bit]).map(|bit| first + bit).chain(other);
-            recorder.clicks.extend(clicked.map(|detector| (time, detector, None)));
-            syncs.extend(
-                (divider > 0 && pulse.index.is_multiple_of(divider))
-                    .then(|| Tag { time: tagger.shown(time + 0.37 / hertz), channel: 5 }),
-            );
+impl PulsedSource {
+    /// Gives `record` a stretch of Alice's pulses at a time, with Bob's time tags.
+    pub fn run<E>(
+        self,
+        simulation: &mut Simulation,
+        tagger: Tagger,
+        pulses: u64,
+        seed: u64,
+        mut record: impl FnMut(&[Pulse], Vec<Tag>) -> Result<(), E>,
+    ) -> Result<(), E> {
+        let Self { pulse_rate: hertz, pattern, sync_divider: divider } = self;
+        let mut rng = ChaCha8Rng::seed_from_u64(!seed);
+        let mut recorder = Recorder::new(tagger);
+        let mut known = pattern.bits();
+        for start in (0..pulses).step_by(1 << 16) {
+            let sent: Vec<_> = (start..pulses.min(start + (1 << 16)))
+                .map(|_| simulation.pulse_with(known.next()))
+                .collect();
+            let mut syncs = Vec::new();
+            for pulse in &sent {
+                let time = pulse.index as f64 / hertz;
+                let first = 2 * pulse.bobs_basis as usize;
+                let other = pulse.is_cross_click.then(|| (first ^ 2) + rng.random_range(0..2));
+                let clicked =
+                    (0..2).filter(|&bit| pulse.clicks[bit]).map(|bit| first + bit).chain(other);
+                recorder.clicks.extend(clicked.map(|detector| (time, detector, None)));
+                syncs.extend(
+                    (divider > 0 && pulse.index.is_multiple_of(divider))
+                        .then(|| Tag { time: tagger.shown(time + 0.37 / hertz), channel: 5 }),
+                );
+            }
+            let mut tags = recorder.tags(&mut rng, drop);
+            tags.extend(syncs);
+            tags.sort_by_key(|tag| tag.time);
+            record(&sent, tags)?;
         }
-        let mut tags = recorder.tags(&mut rng, drop);
-        tags.extend(syncs);
-        tags.sort_by_key(|tag| tag.time);
-        record(&sent, tags)?;
+        Ok(())
     }
-    Ok(())
 }
 
 impl Tagger {

@@ -81,7 +81,12 @@ fn each_attack_has_the_error_rates_and_the_knowledge_of_theory() {
 fn splitting_keeps_the_signals_rate_adds_no_error_and_learns_every_bit() {
     let optics = Optics { source: laser(3), loss_db: 10.0, ..ideal() };
     let honest = optics.expected_rates();
-    let truth = truth_of(optics, Some(Eve { attack: Attack::Splitting, share: 1.0 }), 2_000_000, 3);
+    let truth = truth_of(
+        optics,
+        Some(Eve { attack: Attack::PhotonNumberSplitting, share: 1.0 }),
+        2_000_000,
+        3,
+    );
     assert_share(truth.key.detections[0], truth.pulses, 0.6 * 0.25 * honest[0].gain);
     assert_eq!((truth.key.errors.iter().chain(&truth.test.errors)).sum::<u64>(), 0);
     assert_eq!((truth.eve_certain, truth.key.singles), (truth.key.detections.iter().sum(), 0));
@@ -114,7 +119,12 @@ fn drift_and_bursts_move_the_error_rate_in_time() {
 #[ignore = "slow; .ci/run runs it"]
 fn the_decoy_bounds_cover_the_true_values_in_thousands_of_runs() {
     const RUNS: u64 = 2000;
-    let attacks = [Attack::InterceptResend, Attack::Breidbart, Attack::KeyBasis, Attack::Splitting];
+    let attacks = [
+        Attack::InterceptResend,
+        Attack::Breidbart,
+        Attack::KeyBasis,
+        Attack::PhotonNumberSplitting,
+    ];
     let mut rng = rand_chacha::ChaCha8Rng::seed_from_u64(5);
     let mut telling = 0;
     for seed in 0..RUNS {

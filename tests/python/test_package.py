@@ -1,9 +1,11 @@
 """The installed Python package gives what the commands give."""
 
 import base64
+import inspect
 import json
 import os
 import pickle
+import pydoc
 import re
 import sys
 import warnings
@@ -17,7 +19,6 @@ import qdistill
 from conftest import ROOT, run
 from conftest import qdistill as command
 from galois import GF2
-from qdistill import _keywords
 from randextract import ToeplitzHashing
 
 MAP = "1=Z0,2=Z1,3=X0,4=X1"
@@ -75,38 +76,87 @@ def sifted():
     return qdistill.simulate(bits=40_000, qber=0.02, seed=1)
 
 
+def keywords_of(function):
+    """The type of each keyword that is not data."""
+    parameters = inspect.signature(function).parameters.values()
+    return {
+        one.name: one.annotation for one in parameters if one.kind == one.KEYWORD_ONLY
+    }
+
+
 @pytest.mark.parametrize(
-    ("name", "known", "others"),
+    ("name", "function", "others"),
     [
-        ("distill", _keywords.Distill, ""),
-        ("coincide", _keywords.Coincide, ""),
-        ("plan", _keywords.Plan, ""),
-        ("inspect", _keywords.Read, ""),
-        ("keylength", _keywords.KeyLength, "errors corrected_errors"),
-        ("submit", _keywords.Submit, "config batch link wait retry"),
-        ("simulate", _keywords.Simulate, "feed link batches first_batch wait"),
+        ("distill", qdistill.distill, ""),
+        ("coincide", qdistill.coincide, ""),
+        ("plan", qdistill.plan, ""),
+        ("inspect", qdistill.read, "side"),
+        ("inspect", qdistill.inspect, "side"),
+        ("keylength", qdistill.key_length, "errors corrected_errors"),
+        ("submit", qdistill.Device.batch, "config batch link wait retry"),
+        ("simulate", qdistill.simulate, "feed link batches first_batch wait"),
         (
             "hash",
-            _keywords.Hash,
+            qdistill.seed_bits,
             "input_bits output_bits input seed out input_string seed_string describe",
         ),
     ],
 )
-def test_the_keywords_are_the_flags(name, known, others):
+def test_the_keywords_are_the_flags(name, function, others):
     listed = re.findall(
         r"^ {6}--([a-z-]+)( <)?",
         run(os.environ["QDISTILL"], name, "--help").stdout,
         re.MULTILINE,
     )
     takes_value = {flag.replace("-", "_"): bool(value) for flag, value in listed}
-    assert takes_value.keys() ^ known.__annotations__.keys() == {
-        "json",
-        *others.split(),
-    }
-    for keyword, kind in known.__annotations__.items():
+    known = keywords_of(function)
+    assert takes_value.keys() ^ known.keys() == {"json", *others.split()}
+    for keyword, kind in known.items():
         assert takes_value.get(keyword, True) == (
             kind != bool | None or keyword == "entangled"
         )
+
+
+FUNCTIONS = [
+    function
+    for function in (getattr(qdistill, name) for name in qdistill.__all__)
+    if inspect.isfunction(function)
+]
+
+
+@pytest.mark.parametrize("function", [*FUNCTIONS, qdistill.Device.batch])
+def test_help_shows_and_explains_every_keyword(function):
+    shown = pydoc.render_doc(function, renderer=pydoc.plaintext)
+    assert "**" not in shown and "--" not in shown
+    for keyword in keywords_of(function):
+        # It is named in the signature, and at the start of its explanation.
+        assert len(re.findall(rf"\b{keyword}: ", shown)) == 2
+
+
+@pytest.mark.parametrize(
+    ("function", "data"),
+    [
+        (qdistill.distill, ([0, 1], [1, 1])),
+        (qdistill.coincide, ([0, 1], [1, 1])),
+        (qdistill.key_length, ()),
+        (qdistill.plan, ()),
+        (qdistill.simulate, ()),
+        (qdistill.inspect, (b"0101",)),
+        (qdistill.seed_bits, (100, 10)),
+    ],
+)
+def test_no_keyword_is_ignored_or_unknown_to_the_library(function, data):
+    needed = {"bits": 8, "qber": 0} if function is qdistill.simulate else {}
+    for keyword in keywords_of(function).keys() - {"out", "transcript", "plot"}:
+        with pytest.raises(ValueError) as caught:
+            function(*data, **needed | {keyword: "=?"})
+        assert "no keyword" not in str(caught.value) and "--" not in str(caught.value)
+
+
+def test_a_warning_points_at_the_caller_s_line():
+    with pytest.warns(qdistill.Doubt, match="ChaCha20") as caught:
+        qdistill.hash([1] * 300, [1] * 256, 8, short_seed=True)
+    assert caught[0].filename == __file__
 
 
 def test_the_report_declares_the_fields_of_the_proto_file():

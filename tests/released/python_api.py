@@ -11,7 +11,6 @@ def facts(package: Path) -> Iterator[str]:
     modules = {
         file.stem: ast.parse(file.read_text()) for file in sorted(package.glob("*.py"))
     }
-    keywords = definitions(modules.pop("_keywords"))
     defined = {
         name: definition
         for module in modules.values()
@@ -21,9 +20,9 @@ def facts(package: Path) -> Iterator[str]:
         yield name
         match defined[name]:
             case ast.FunctionDef() as function:
-                yield from of_function(name, function, keywords)
+                yield from of_function(name, function)
             case ast.ClassDef():
-                yield from of_class(name, name, defined, keywords)
+                yield from of_class(name, name, defined)
 
 
 def definitions(module: ast.Module) -> dict[str, Definition]:
@@ -43,7 +42,6 @@ def of_class(
     owner: str,
     name: str,
     defined: dict[str, Definition],
-    keywords: dict[str, Definition],
 ) -> Iterator[str]:
     """What `owner` has from the class `name`, which is itself or one of its ancestors."""
     if name != owner and not name.startswith("_"):
@@ -55,16 +53,14 @@ def of_class(
         match member:
             case ast.FunctionDef(name=method) if not method.startswith("_"):
                 yield f"{owner}.{method}"
-                yield from of_function(f"{owner}.{method}", member, keywords)
+                yield from of_function(f"{owner}.{method}", member)
             case ast.AnnAssign(target=ast.Name(id=field)):
                 yield f"{owner}.{field}"
     for base in definition.bases:
-        yield from of_class(owner, ast.unparse(base), defined, keywords)
+        yield from of_class(owner, ast.unparse(base), defined)
 
 
-def of_function(
-    name: str, function: ast.FunctionDef, keywords: dict[str, Definition]
-) -> Iterator[str]:
+def of_function(name: str, function: ast.FunctionDef) -> Iterator[str]:
     arguments = function.args
     positional = arguments.posonlyargs + arguments.args
     for place, argument in enumerate(positional):
@@ -77,18 +73,3 @@ def of_function(
     for argument, default in defaults:
         if default is not None:
             yield f"{name} {argument.arg} defaults to {ast.unparse(default)}"
-    match arguments.kwarg:
-        case ast.arg(annotation=ast.Subscript(slice=unpacked)):
-            listed = ast.unparse(unpacked).rpartition(".")[2]
-            yield from (f"{name} takes {word}" for word in words(listed, keywords))
-
-
-def words(name: str, keywords: dict[str, Definition]) -> Iterator[str]:
-    """The keys of a TypedDict, with those that it inherits."""
-    definition = keywords.get(name)
-    if isinstance(definition, ast.ClassDef):
-        for member in definition.body:
-            if isinstance(member, ast.AnnAssign):
-                yield ast.unparse(member.target)
-        for base in definition.bases:
-            yield from words(ast.unparse(base), keywords)

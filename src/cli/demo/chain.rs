@@ -15,7 +15,7 @@ use qdistill_sim::SiftedChannel;
 pub(super) const NAMES: [&str; 4] = ["a", "b", "c", "d"];
 const ERROR_RATES: [f64; 3] = [0.01, 0.04, 0.025];
 
-pub(super) async fn show(sites: &[Site], output: Output<'_>) -> Result<(), Failure> {
+pub(super) async fn show(sites: &[Site], output: Output) -> Result<(), Failure> {
     output.narrate(&format!(
         "a, b, c and d are four daemons in a row, and only neighbours share a fibre.\n\
          Each hop distils a block of {} sifted bits.\n\n{}",
@@ -53,7 +53,7 @@ pub(super) async fn show(sites: &[Site], output: Output<'_>) -> Result<(), Failu
 }
 
 /// Distils a block a second on each hop, until it is interrupted.
-pub(super) async fn watch(sites: &[Site], output: Output<'_>) -> Result<(), Failure> {
+pub(super) async fn watch(sites: &[Site], output: Output) -> Result<(), Failure> {
     let pages: BTreeMap<_, _> = NAMES.into_iter().zip(sites.iter().map(Site::page)).collect();
     output.print(&pages, || {
         let lines: String = pages
@@ -73,7 +73,7 @@ pub(super) async fn watch(sites: &[Site], output: Output<'_>) -> Result<(), Fail
     Ok(())
 }
 
-async fn feed(sites: &[Site], number: u64, output: Output<'_>) -> Result<Vec<Report>, Failure> {
+async fn feed(sites: &[Site], number: u64, output: Output) -> Result<Vec<Report>, Failure> {
     let mut reports = Vec::new();
     for (hop, error_rate) in ERROR_RATES.into_iter().enumerate() {
         let channel = SiftedChannel { error_rate, intercepted: 0.0 };

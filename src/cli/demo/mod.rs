@@ -69,7 +69,7 @@ pub(super) fn run(args: &Args, output: Output) -> Result<(), Failure> {
     })
 }
 
-async fn show(sites: &[Site], output: Output<'_>) -> Result<(), Failure> {
+async fn show(sites: &[Site], output: Output) -> Result<(), Failure> {
     let alice = &sites[0];
     let bob = &sites[1];
     output.narrate(&format!(
@@ -110,7 +110,7 @@ async fn show(sites: &[Site], output: Output<'_>) -> Result<(), Failure> {
 }
 
 /// Distils a block a second from a drifting channel, which Eve attacks now and then.
-async fn watch(sites: &[Site], output: Output<'_>) -> Result<(), Failure> {
+async fn watch(sites: &[Site], output: Output) -> Result<(), Failure> {
     let [alice, bob] = [&sites[0], &sites[1]].map(Site::page);
     output.print(&json!({ "alice": alice, "bob": bob }), || {
         format!(

@@ -75,7 +75,7 @@ pub(super) async fn distil(
     label: impl ToString,
     number: u64,
     channel: SiftedChannel,
-    output: Output<'_>,
+    output: Output,
 ) -> Result<Report, Failure> {
     let seed = (&System as &dyn Entropy).array().map_err(Failure::failed)?;
     let [alices, bobs] = channel.transmit(BLOCK_BITS, u64::from_le_bytes(seed)).map(Input::bits);

@@ -4,15 +4,14 @@ use std::path::PathBuf;
 
 use serde_json::json;
 
-use super::files::truth_rows;
+use super::print::truth_rows;
 use super::{Failure, Output};
 use crate::cli::daemon::host;
 use crate::cli::output::{grouped, table};
 use qdistill_client::{Device, Recorder};
-use qdistill_core::events::Raw;
 use qdistill_core::protocol::{Report, Role};
+use qdistill_lab::simulate::{Batches, Request};
 use qdistill_local::distill::Input;
-use qdistill_sim::Simulation;
 use qdistill_site::Config;
 
 #[derive(clap::Args)]
@@ -35,23 +34,14 @@ pub(super) struct Args {
     wait: bool,
 }
 
-pub(super) fn run(all: &super::Args, seed: u64, output: Output) -> Result<(), Failure> {
-    let args = &all.feeding;
+pub(super) fn run(args: &Args, request: &Request, output: Output) -> Result<(), Failure> {
     let configs = [Config::load(&args.feed[0])?, Config::load(&args.feed[1])?];
     let link = |role: Role| configs[role.index()].link(args.link.as_deref());
     let links = [link(Role::Alice)?, link(Role::Bob)?];
     if links.map(|link| link.role) != Role::BOTH {
         return Err(Failure::usage("--feed takes Alice's configuration and then Bob's"));
     }
-    let (optics, eve) = all.link(Some(links[0].settings().map_err(Failure::Usage)?))?;
-    let mut simulation = Simulation::new(optics.clone(), eve, seed);
-    let mut next_batch = |count: u64| -> Result<Option<[Raw; 2]>, Failure> {
-        if all.events {
-            let batch = simulation.batch(all.pulses(&optics)?).map_err(Failure::usage)?;
-            return Ok(Some(batch.map(Raw::Events)));
-        }
-        Ok(all.sifted(seed.wrapping_add(count))?.map(|bits| bits.map(Raw::from)))
-    };
+    let mut batches = Batches::new(request, &links[0].settings().map_err(Failure::Usage)?)?;
 
     let mut reports: Vec<Report> = Vec::new();
     host(async {
@@ -61,7 +51,7 @@ pub(super) fn run(all: &super::Args, seed: u64, output: Output) -> Result<(), Fa
         let (alice, bob) = tokio::try_join!(connect(0), connect(1))?;
         for count in 0..args.batches {
             let number = args.first_batch + count;
-            let Some([alices, bobs]) = next_batch(count)? else {
+            let Some([alices, bobs]) = batches.next_batch()? else {
                 output.narrate(&format!("batch {number}: jammed\n"))?;
                 continue;
             };
@@ -83,11 +73,12 @@ pub(super) fn run(all: &super::Args, seed: u64, output: Output) -> Result<(), Fa
         }
         Ok(())
     })?;
-    let truth = all.events.then(|| simulation.truth());
+    let truth = batches.truth();
+    let seed = batches.seed;
     let document =
         json!({ "batches": args.batches, "blocks": reports, "truth": truth, "seed": seed });
     output.print(&document, || {
-        let mut rows = truth.map_or(Vec::new(), |truth| truth_rows(truth, eve.is_some()));
+        let mut rows = truth.map_or(Vec::new(), |truth| truth_rows(truth, request.has_eve()));
         rows.push(("seed", seed.to_string()));
         table(&rows)
     })?;

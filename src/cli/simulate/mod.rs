@@ -1,16 +1,16 @@
 //! `qdistill simulate`: input from a simulated link, as files or for two running daemons.
 
 mod feed;
-mod files;
 mod physics;
+mod print;
 mod tags;
 
 use std::path::PathBuf;
 
+use super::output::table;
+use super::ranges::{count, fraction};
 use super::{Failure, Output};
-use qdistill_core::bits::{Bits, MAX_BLOCK_BITS};
-use qdistill_core::entropy::{Entropy, System};
-use qdistill_sim::{Attack, Gamble, SiftedChannel};
+use qdistill_lab::simulate::{self, Attack, Encoding, Error, Link, Recording, Request};
 
 #[derive(clap::Args)]
 pub(super) struct Args {
@@ -51,47 +51,44 @@ pub(super) struct Args {
 }
 
 pub(super) fn run(args: &Args, output: Output) -> Result<(), Failure> {
-    let seed = match args.seed {
-        Some(seed) => seed,
-        None => u64::from_le_bytes((&System as &dyn Entropy).array().map_err(Failure::failed)?),
-    };
-    match &args.out {
-        None => feed::run(args, seed, output),
-        Some(folder) if args.tags => tags::write(args, folder, seed, output),
-        Some(folder) if args.events => files::write_events(args, folder, seed, output),
-        Some(folder) => files::write_sifted(args, folder, seed, output),
-    }
+    let request = args.request()?;
+    let Some(folder) = &args.out else { return feed::run(&args.feeding, &request, output) };
+    let is_binary = args.packed || args.tagging.qcrypto;
+    let encoding = if is_binary { Encoding::Binary } else { Encoding::Tables };
+    let written = simulate::write(&request, folder, encoding)?;
+    output.print_result(&written, |_| table(&print::rows(&written, request.has_eve())))
 }
 
 impl Args {
-    /// Alice's and Bob's bits without `--events`, unless Eve jams them.
-    fn sifted(&self, seed: u64) -> Result<Option<[Bits; 2]>, Failure> {
-        let channel =
-            SiftedChannel { error_rate: self.qber.unwrap_or(0.0), intercepted: self.eve_share() };
-        let bits = self.bits.unwrap_or(0) as usize;
-        let gamble = || Gamble::new(channel, 0.5, bits, seed);
-        match self.eve.unwrap_or(Attack::InterceptResend) {
-            Attack::InterceptResend => Ok(Some(channel.transmit(bits, seed))),
-            Attack::LuckyStop => Ok(Some(gamble().stop_when_luckiest().bits)),
-            Attack::Jam if self.out.is_some() => Ok(None),
-            Attack::Jam => {
-                Ok(Some(gamble()).filter(|gamble| !gamble.is_unlucky()).map(|gamble| gamble.bits))
-            }
-            _ => Err(Failure::usage("this attack needs --events")),
-        }
+    fn request(&self) -> Result<Request, Error> {
+        let tagging = &self.tagging;
+        let recording = match (self.events, self.tags) {
+            (false, false) => Recording::SiftedBits {
+                bits: self.bits.unwrap_or(0),
+                qber: self.qber.unwrap_or(0.0),
+            },
+            (true, false) => Recording::Events(self.link()?),
+            (true, true) => Recording::PulsedTags(self.link()?, tagging.clock(), tagging.taggers()),
+            (false, true) if self.bits.is_some() => return Err(Error::NotForEntangledPairs),
+            (false, true) => Recording::EntangledTags(tagging.pairs(self.qber), tagging.taggers()),
+        };
+        let mut request = Request::new(recording);
+        request.eve = self.eve;
+        request.eve_share = self.eve_share;
+        request.seed = self.seed;
+        Ok(request)
     }
 
-    fn eve_share(&self) -> f64 {
-        self.eve_share.unwrap_or(if self.eve.is_some() { 1.0 } else { 0.0 })
+    fn link(&self) -> Result<Link, Error> {
+        let mut link = self.physics.link()?;
+        link.bits = self.bits;
+        link.misalignment = self.qber.unwrap_or(link.misalignment);
+        Ok(link)
     }
 }
 
-fn count(text: &str) -> Result<u64, String> {
-    let value = text.parse().ok().filter(|value| (1..=MAX_BLOCK_BITS as u64).contains(value));
-    value.ok_or_else(|| format!("it must be a whole number from 1 to {MAX_BLOCK_BITS}"))
-}
-
-fn fraction(text: &str) -> Result<f64, &'static str> {
-    let value = text.parse().ok().filter(|value| (0.0..=1.0).contains(value));
-    value.ok_or("it must be a fraction from 0 to 1, such as 0.03 for 3%")
+impl From<Error> for Failure {
+    fn from(error: Error) -> Self {
+        if error.is_of_machine() { Self::failed(error) } else { Self::usage(error) }
+    }
 }

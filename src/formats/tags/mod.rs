@@ -33,6 +33,7 @@ use super::unpack::{Opened, Wanted, Wrapping};
 use super::{Cause, Fault, InputError, Origin, TagsError};
 use qdistill_core::proto::Account;
 use qdistill_core::secrecy::{Code, Finding};
+use qdistill_core::wording::SettingName;
 
 /// Times that fall back this often among a file's first tags are not absolute.
 const RESTARTS: usize = 8;
@@ -187,11 +188,14 @@ impl<'a> Tags<'a> {
     /// serves both sides, and only one of their files may need it.
     fn note_unused(&mut self, reading: &TagReading) {
         let flags = [
-            ("--time-unit", reading.unit.is_some() && reading.unit != self.unit),
-            ("--tag-format", reading.format.is_some_and(|format| format != self.format)),
-            ("--tag-columns", reading.columns.is_some() && self.format != TagFormat::Table),
+            (SettingName("time_unit"), reading.unit.is_some() && reading.unit != self.unit),
+            (SettingName("tag_format"), reading.format.is_some_and(|format| format != self.format)),
             (
-                "--reference-period-ns",
+                SettingName("tag_columns"),
+                reading.columns.is_some() && self.format != TagFormat::Table,
+            ),
+            (
+                SettingName("reference_period_ns"),
                 reading.reference_period.is_some() && self.format != TagFormat::Idq,
             ),
         ];

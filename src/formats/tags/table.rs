@@ -11,6 +11,7 @@ use crate::csv::{Body, IgnoredColumn, leading_number, whole_number};
 use crate::decode::Decoder;
 use crate::{Cause, Fault, TagsError, guess};
 use qdistill_core::secrecy::Code;
+use qdistill_core::wording::SettingName;
 
 struct Table<R> {
     body: Body<R>,
@@ -177,8 +178,9 @@ impl<R: Read> Records for Table<R> {
             let message = format!(
                 "{} of its rows have a channel that is a sum of the map's, such as 3 or 12. If the column \
                  is a click mask, those are double clicks, and without them eps_sec is not established: \
-                 give --tag-columns time={},mask={}",
+                 give {} time={},mask={}",
                 self.likely_masks,
+                SettingName("tag_columns"),
                 self.layout.time + 1,
                 self.layout.channel + 1,
             );

@@ -1,6 +1,8 @@
 //! The key rate against distance or block size, with the settings chosen anew at each point.
 
-use super::{Block, Formula, Scenario, Size};
+use std::str::FromStr;
+
+use super::scenario::{ExpectedBlock, Formula, Scenario, Size};
 use qdistill_chart::Chart;
 use qdistill_core::bits::MAX_BLOCK_BITS;
 
@@ -12,15 +14,38 @@ const LEAST_BITS: f64 = 1e3;
 /// The distance axis ends where the asymptote has fallen by this factor.
 const FALL: f64 = 1e-7;
 
-#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+/// What a plot of the key rate varies. It parses from `distance` and `block-size`.
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
+#[non_exhaustive]
 pub enum Against {
+    /// The length of the fibre.
+    #[default]
     Distance,
+    /// The size of a block.
     BlockSize,
 }
 
+/// The name is not that of an [`Against`].
+#[derive(Debug, Clone, thiserror::Error)]
+#[error("a plot is against distance or block-size")]
+#[non_exhaustive]
+pub struct UnknownAxis;
+
+impl FromStr for Against {
+    type Err = UnknownAxis;
+
+    fn from_str(name: &str) -> Result<Self, UnknownAxis> {
+        match name {
+            "distance" => Ok(Self::Distance),
+            "block-size" => Ok(Self::BlockSize),
+            _ => Err(UnknownAxis),
+        }
+    }
+}
+
 impl Scenario {
-    /// An SVG on which `planned` is marked. Against distance, the fibre must have some loss.
-    pub fn plot(&self, against: Against, planned: &Block) -> String {
+    /// Returns an SVG on which `planned` is marked. Against distance, the fibre must have some loss.
+    pub(super) fn plot(&self, against: Against, planned: &ExpectedBlock) -> String {
         let reach = if against == Against::Distance { self.reach_km() } else { 0.0 };
         let least_bits = LEAST_BITS.min(planned.bits.max(1) as f64);
         let vary = |step: u32| {
@@ -75,7 +100,7 @@ impl Scenario {
         chart.to_svg()
     }
 
-    /// `None` where a block would have more pulses than Alice can list.
+    /// Returns the best rate, or `None` where a block would have more pulses than Alice can list.
     fn possible_rate(&self, formula: Formula) -> Option<f64> {
         let block = self.best(formula);
         (self.is_sifted || block.pulses <= MAX_BLOCK_BITS as f64).then(|| block.rate())
@@ -85,7 +110,7 @@ impl Scenario {
         Self { distance_km, ..self.clone() }
     }
 
-    /// A little past where the asymptote ends, and past the link itself.
+    /// Returns the end of the distance axis, a little past both the link and the asymptote's end.
     fn reach_km(&self) -> f64 {
         let floor = FALL * self.at_distance(0.0).asymptote();
         let mut distances = (1..=100).map(|db| f64::from(db) / self.db_per_km);
@@ -122,7 +147,7 @@ impl Scenario {
     }
 }
 
-/// A number as a paper would print it, with its exponent raised.
+/// Writes a number as a paper would print it, with its exponent raised.
 fn power(value: f64) -> String {
     let text = format!("{value:.2e}");
     let Some((digits, exponent)) = text.split_once('e').filter(|_| value > 0.0) else {

@@ -2,12 +2,13 @@
 
 use libm::exp;
 
-use super::{Block, Formula, Scenario};
+use super::scenario::{ExpectedBlock, Formula, Scenario};
 use qdistill_core::length::{Intensities, binary_entropy};
 use qdistill_core::protocol::Source;
 use qdistill_sim::Optics;
 
-/// Log odds, so that every point is a possible link. In order: the key's share, the first intensity
+/// A choice of settings, as log odds so that every point is a possible link. They are, in order:
+/// the key's share, the first intensity
 /// within 1, the second within the first, the first's probability, and the second's within the rest.
 type Point = [f64; 5];
 
@@ -17,14 +18,14 @@ const STARTS: [&[f64]; 5] =
 
 impl Scenario {
     /// The block with the highest rate by this formula. Its settings have three decimals.
-    pub fn best(&self, formula: Formula) -> Block {
+    pub(super) fn best(&self, formula: Formula) -> ExpectedBlock {
         qdistill_core::cores::checkpoint();
         let free = self.free;
-        let levels = self.optics.source.intensities().unwrap_or(0);
-        let means = free.intensities && levels > 0;
-        let chances = free.probabilities && levels > 0;
+        let intensities = self.optics.source.intensities().unwrap_or(0);
+        let means = free.intensities && intensities > 0;
+        let chances = free.probabilities && intensities > 0;
         let share = if self.is_sifted { formula != Formula::Whole } else { free.key_basis_share };
-        let is_free = [share, means, means, chances, chances && levels == 3];
+        let is_free = [share, means, means, chances, chances && intensities == 3];
         let axes: Vec<_> = (0..is_free.len()).filter(|&axis| is_free[axis]).collect();
 
         let mut starts = vec![Point::default()];
@@ -62,7 +63,7 @@ impl Scenario {
 
     /// Secret bits for each pulse with an endless block, a vanishing test, correction at the Shannon
     /// limit and, for a laser, exact knowledge of the photon numbers at the best intensity.
-    pub fn asymptote(&self) -> f64 {
+    pub(super) fn asymptote(&self) -> f64 {
         let rates = |source| {
             Optics { source, loss_db: self.loss_db(), ..self.optics.clone() }.expected_rates()
         };
@@ -82,22 +83,25 @@ impl Scenario {
         rate.max(0.0) * if self.is_sifted { 0.5 } else { 1.0 }
     }
 
-    fn block_at(&self, point: Point, formula: Formula) -> Block {
+    fn block_at(&self, point: Point, formula: Formula) -> ExpectedBlock {
         let [key, first, second, chance, next] = point.map(|odds| 1.0 / (1.0 + exp(-odds)));
         let mut optics = Optics { loss_db: self.loss_db(), ..self.optics.clone() };
         if let Source::Decoy(source) = &mut optics.source {
-            let levels = source.means().len();
+            let intensities = source.means().len();
             let first = thousandths(first).max(2.0);
             let means = [first, (first * second).round().clamp(1.0, first - 1.0), 0.0];
             let chance = thousandths(chance).min(998.0);
             let rest = 1000.0 - chance;
             let next =
-                if levels == 2 { rest } else { (rest * next).round().clamp(1.0, rest - 1.0) };
+                if intensities == 2 { rest } else { (rest * next).round().clamp(1.0, rest - 1.0) };
             let [means, chances] =
                 [means, [chance, next, rest - next]].map(|list| list.map(|x| x / 1000.0));
-            let means = if self.free.intensities { &means[..levels] } else { source.means() };
-            let chances =
-                if self.free.probabilities { &chances[..levels] } else { source.probabilities() };
+            let means = if self.free.intensities { &means[..intensities] } else { source.means() };
+            let chances = if self.free.probabilities {
+                &chances[..intensities]
+            } else {
+                source.probabilities()
+            };
             *source = Intensities::new(means, chances).expect("the clamps keep every rule");
         }
         let share = thousandths(key) / 1000.0;
@@ -119,7 +123,7 @@ impl Scenario {
     }
 }
 
-impl Block {
+impl ExpectedBlock {
     /// The rate or, where there is no key, a negative measure of how far off one is.
     fn merit(&self) -> f64 {
         let surplus = self.entropy_bits as f64 - self.leak_bits as f64;

@@ -1,6 +1,7 @@
 //! A planned block under the `whole` estimate.
 
-use super::{Block, Scenario};
+use super::Error;
+use super::scenario::{ExpectedBlock, Scenario};
 use qdistill_core::events::BatchKind;
 use qdistill_core::length::BasisCounts;
 use qdistill_core::length::whole::{Counts, Devices, Share};
@@ -10,7 +11,7 @@ use qdistill_sim::Optics;
 
 impl Scenario {
     /// The settings of a link under `whole` that has these optics.
-    pub fn whole_settings(&self, optics: &Optics) -> Settings {
+    pub(super) fn whole_settings(&self, optics: &Optics) -> Settings {
         let devices = self.settings.devices;
         let [alices, _] = optics.x_chances();
         let share = devices.share.or_else(|| match devices.passive {
@@ -28,30 +29,29 @@ impl Scenario {
     }
 
     /// Refuses settings that have no rule. Those that are free count with their stand-ins.
-    pub fn check(&self) -> Result<(), String> {
+    pub(super) fn check(&self) -> Result<(), Error> {
         let is_whole = self.settings.is_whole();
         let settings =
             if is_whole { self.whole_settings(&self.optics) } else { self.settings.clone() };
-        let settings = settings.checked().map_err(|error| error.to_string())?;
+        let settings = settings.checked().map_err(Error::settings)?;
         let kind = if self.is_sifted { BatchKind::SiftedBits } else { BatchKind::Events };
-        settings.check_block(kind, 0).map_err(|error| error.to_string())?;
-        let is_true = |(declared, real): (Share, Share)| {
+        settings.check_block(kind, 0).map_err(Error::settings)?;
+        let is_true = |declared: Share, real: Share| {
             let [low, high] = declared.ends();
             let [least, most] = real.ends();
             declared.is_constant() && (low - least).abs() < 1e-3
                 || low <= least + 1e-9 && most <= high + 1e-9
         };
         match self.settings.devices.share.zip(self.optics.x_share()).filter(|_| !self.is_sifted) {
-            Some(shares) if !is_true(shares) => Err(format!(
-                "x_share is {}, but the devices' choices of basis give {}",
-                shares.0, shares.1
-            )),
+            Some((declared, real)) if !is_true(declared, real) => {
+                Err(Error::WrongShare { declared: declared.ends(), real: real.ends() })
+            }
             _ => Ok(()),
         }
     }
 
     /// Completes a block whose bases Z and X have these counts.
-    pub(super) fn whole(&self, block: Block, bases: [BasisCounts; 2]) -> Block {
+    pub(super) fn whole(&self, block: ExpectedBlock, bases: [BasisCounts; 2]) -> ExpectedBlock {
         let settings = self.whole_settings(&block.optics);
         let bits = block.key_bits + block.test_bits;
         let padded = |list: &[u64]| [0, 1, 2].map(|k| list.get(k).copied().unwrap_or(0));
@@ -74,7 +74,7 @@ impl Scenario {
         let length = settings.rule().and_then(|rule| rule.length(&counts)).unwrap_or_default();
         let leak_bits = self.leak_bits(hashed, rate);
         let entropy_bits = length.before_leak();
-        Block {
+        ExpectedBlock {
             key_bits: bits,
             test_bits: 0,
             leak_bits,

@@ -4,56 +4,106 @@ use std::fs::{self, File};
 use std::io::{self, Read};
 use std::path::{Path, PathBuf};
 
-use super::job::Finished;
+use super::job::{Finished, Job};
+use super::{Distilled, Error, Input, Options, Watcher};
+use qdistill_core::cores;
 use qdistill_core::protocol::{Disclosure, DistilledKey, PublicRecord, Role};
+use qdistill_core::wording::SettingName;
 use qdistill_os as os;
 
-/// How an earlier transcript is told from other files.
+/// An earlier transcript begins with these bytes, which tell it from other files.
 const TRANSCRIPT_START: &[u8] = b"{\"test_mask\":";
 
-/// Paths at which nothing of value lay when they were checked.
+/// Where the results of a block are written. By default nothing is.
+#[derive(Debug, Clone, Default)]
 pub struct Destination {
-    keys: Option<[PathBuf; 2]>,
-    transcript: Option<PathBuf>,
+    /// The folder for `alice.key` and `bob.key`.
+    pub folder: Option<PathBuf>,
+    /// The file for all that was public, which is written even if the block is aborted.
+    pub transcript: Option<PathBuf>,
 }
 
 #[derive(Debug, thiserror::Error)]
-pub enum DestinationError {
-    #[error("{} already exists, and is never overwritten", .0.display())]
+enum DestinationError {
+    #[error(
+        "{} already exists, and is never overwritten: choose another {}",
+        .0.display(),
+        SettingName("out")
+    )]
     KeyExists(PathBuf),
-    #[error("{} is not a transcript, and is never overwritten", .0.display())]
+    #[error("{} would overwrite {}, which is not a transcript", SettingName("transcript"), .0.display())]
     NotATranscript(PathBuf),
+    #[error("cannot create the folder {}: {}", .0.display(), .1)]
+    CannotCreate(PathBuf, io::Error),
     #[error("cannot write {}: {}", .0.display(), .1)]
     CannotWrite(PathBuf, io::Error),
 }
 
+/// Does what [`distill`](super::distill) does with Alice's and Bob's input, and also writes files.
+///
+/// A destination that cannot be used is refused before the input is spent.
+pub fn distill_to(
+    inputs: [Input; 2],
+    options: &Options,
+    destination: &Destination,
+    watcher: &mut dyn Watcher,
+) -> Result<Distilled, Error> {
+    options.check()?;
+    destination.check()?;
+    let job = Job::read(inputs, options, watcher)?;
+    destination.create_folder()?;
+    let finished = job.run()?;
+    // A caller that has given up must not find files afterwards.
+    cores::checkpoint();
+    destination.write(&finished)?;
+    finished.into_key()
+}
+
 impl Destination {
-    /// Refuses, before any work, to write over a key or over anything but an earlier transcript.
-    pub fn new(folder: Option<&Path>, transcript: Option<&Path>) -> Result<Self, DestinationError> {
-        let keys =
-            folder.map(|folder| Role::BOTH.map(|role| folder.join(format!("{}.key", role.name()))));
+    fn key_paths(&self) -> Option<[PathBuf; 2]> {
+        let folder = self.folder.as_ref()?;
+        Some(Role::BOTH.map(|role| folder.join(format!("{}.key", role.name()))))
+    }
+
+    /// Refuses to write over a key, or over anything but an earlier transcript.
+    fn check(&self) -> Result<(), DestinationError> {
+        let keys = self.key_paths();
         if let Some(taken) = keys.iter().flatten().find(|path| path.symlink_metadata().is_ok()) {
             return Err(DestinationError::KeyExists(taken.clone()));
         }
-        if let Some(path) = transcript {
+        if let Some(path) = &self.transcript {
             let start = start_of(path).map_err(cannot_write(path))?;
             if keys.iter().flatten().any(|key| key == path) || !TRANSCRIPT_START.starts_with(&start)
             {
-                return Err(DestinationError::NotATranscript(path.into()));
+                return Err(DestinationError::NotATranscript(path.clone()));
             }
         }
-        Ok(Self { keys, transcript: transcript.map(Into::into) })
+        Ok(())
     }
 
-    /// The keys' folder must exist by now.
-    pub fn write(&self, finished: &Finished) -> Result<(), DestinationError> {
+    fn create_folder(&self) -> Result<(), DestinationError> {
+        let Some(folder) = &self.folder else { return Ok(()) };
+        os::create_private_dir(folder)
+            .map_err(|cause| DestinationError::CannotCreate(folder.clone(), cause))
+    }
+
+    fn write(&self, finished: &Finished) -> Result<(), DestinationError> {
         if let Some(path) = &self.transcript {
             write_transcript(path, &finished.record).map_err(cannot_write(path))?;
         }
-        self.keys
-            .as_ref()
-            .zip(finished.keys.as_ref())
-            .map_or(Ok(()), |(paths, keys)| write_keys(paths, keys))
+        match (self.key_paths(), &finished.keys) {
+            (Some(paths), Some(keys)) => write_keys(&paths, keys),
+            _ => Ok(()),
+        }
+    }
+}
+
+impl From<DestinationError> for Error {
+    fn from(error: DestinationError) -> Self {
+        match error {
+            DestinationError::CannotWrite(..) => Self::System(error.to_string()),
+            _ => Self::input(error),
+        }
     }
 }
 

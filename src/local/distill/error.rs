@@ -5,7 +5,7 @@ use std::fmt::Display;
 use qdistill_core::entropy::EntropyError;
 use qdistill_core::protocol::Report;
 
-/// Why a call gave no key. No message holds a secret. Options are named as the commands' flags are.
+/// Why a call gave no key. No message holds a secret. Options are named by the commands' flags.
 #[derive(Debug, thiserror::Error)]
 #[non_exhaustive]
 pub enum Error {

@@ -2,6 +2,7 @@
 
 use std::fmt;
 
+use super::refusal::{EventFault, Refusal, SideFault};
 use qdistill_core::events::{self, Basis, Events, MAX_INDEX, Packer, Side};
 
 /// A pulse that Alice sent, or a detection. `index` is the pulse's number, which both sides count alike.
@@ -57,46 +58,39 @@ impl fmt::Debug for Event {
 }
 
 impl Listed {
-    pub(super) fn new(events: impl IntoIterator<Item = Event>) -> Result<Self, String> {
+    pub(super) fn new(events: impl IntoIterator<Item = Event>) -> Result<Self, Refusal> {
         let mut packer = Packer::new();
         let mut has_intensities = None;
         let mut has_double_clicks = false;
-        for (place, Event { index, bit, basis, kind }) in events.into_iter().enumerate() {
+        for (number, Event { index, bit, basis, kind }) in events.into_iter().enumerate() {
             let is_pulse = matches!(kind, Kind::Intensity(_));
             let level = match kind {
-                _ if index > MAX_INDEX => Err("an index must be below 2^63 - 1"),
-                _ if index < packer.end() => Err("the indices must rise"),
+                _ if index > MAX_INDEX => Err(EventFault::IndexTooLarge),
+                _ if index < packer.end() => Err(EventFault::OutOfOrder),
                 _ if *has_intensities.get_or_insert(is_pulse) != is_pulse => {
-                    Err("all events need an intensity, or none")
+                    Err(EventFault::MixedIntensities)
                 }
                 Kind::Plain => Ok(0),
                 Kind::Intensity(level @ ..3) => Ok(level),
-                Kind::Intensity(_) => Err("an intensity is 0, 1 or 2"),
+                Kind::Intensity(_) => Err(EventFault::UnknownIntensity),
                 Kind::DoubleClick => Ok(events::Event::DOUBLE_CLICK),
                 Kind::CrossClick => Ok(events::Event::CROSS_CLICK),
             };
-            let level = level.map_err(|fault| format!("event {place}, counted from 0: {fault}"))?;
+            let level = level.map_err(|fault| Refusal::Event { number, fault })?;
             has_double_clicks |= matches!(kind, Kind::DoubleClick);
-            packer
-                .push(index, events::Event::new(bit, basis, level))
-                .map_err(|error| error.to_string())?;
+            packer.push(index, events::Event::new(bit, basis, level)).map_err(Refusal::worded)?;
         }
-        let events = packer
-            .finish(has_intensities == Some(true), None)
-            .map_err(|error| error.to_string())?;
+        let events = packer.finish(has_intensities == Some(true), None).map_err(Refusal::worded)?;
         Ok(Self { events, has_double_clicks })
     }
 
-    /// An intensity and a double click share their place, so each would pass for the other.
-    pub(super) fn of(self, side: Side) -> Result<Events, &'static str> {
+    /// Returns the events if they can be those of `side`. An intensity and a double click are stored in
+    /// the same two bits, so nothing later could tell that the sides were swapped.
+    pub(super) fn of(self, side: Side) -> Result<Events, SideFault> {
         match side.sends {
-            true if self.events.shape().len == 0 => Err("there are no events"),
-            true if self.has_double_clicks => Err(
-                "only Bob lists double clicks. Are the two swapped? With entangled pairs, give Alice's a secret random bit",
-            ),
-            false if self.events.has_intensities() => {
-                Err("only Alice's events have intensities. Are the two swapped?")
-            }
+            true if self.events.shape().len == 0 => Err(SideFault::NoEvents),
+            true if self.has_double_clicks => Err(SideFault::AlicesDoubleClicks),
+            false if self.events.has_intensities() => Err(SideFault::BobsIntensities),
             _ => Ok(self.events),
         }
     }

@@ -9,6 +9,7 @@ use subtle::ConstantTimeEq;
 
 use super::Error;
 use super::event::{Event, Listed};
+use super::refusal::{Refusal, SideFault};
 use qdistill_core::bits::{MAX_BLOCK_BITS, SecretBits, WipedBytes};
 use qdistill_core::events::{Provenance, Raw, Side};
 use qdistill_core::message;
@@ -34,7 +35,7 @@ use qdistill_formats::{Format, Origin, Reading};
 #[must_use]
 pub struct Input {
     data: Data,
-    /// All but its side.
+    /// How bits or events are read. Its `side` is filled in when they are.
     #[doc(hidden)]
     pub reading: Reading,
     #[doc(hidden)]
@@ -47,14 +48,15 @@ pub struct Input {
     pub dead_time_ns: Option<f64>,
     #[doc(hidden)]
     pub time_step_ps: Option<f64>,
-    fault: Option<String>,
+    /// The first thing that was wrong with the data or with a method's argument.
+    fault: Option<Refusal>,
 }
 
 enum Data {
     File(Origin),
     Raw(Raw),
     Events(Listed),
-    /// As ingest takes them.
+    /// Time tags, in the records that a daemon takes from a device.
     Tags(WipedBytes),
 }
 
@@ -63,17 +65,19 @@ pub struct Prepared {
     pub raw: Raw,
     pub provenance: Provenance,
     pub account: Account,
-    /// That of a file.
+    /// The format of the file, if the batch was read from one.
     pub format: Option<Format>,
 }
 
 /// Hears how files are being read.
 pub trait Watcher {
-    /// The bytes read, and their total.
+    /// Hears how many bytes have been read, and how many there are.
     fn progress(&mut self, _read: u64, _total: u64) {}
+    /// Hears what a file turned out to hold.
     fn has_read(&mut self, _file: &Path, _input: &formats::FileData) {}
 }
 
+/// A watcher that shows nothing.
 pub struct Quiet;
 
 impl Watcher for Quiet {}
@@ -82,8 +86,8 @@ impl Input {
     /// Bits that the devices have sifted.
     pub fn bits(bits: impl Into<SecretBits>) -> Self {
         let bits = bits.into();
-        let fault = (!(1..=MAX_BLOCK_BITS).contains(&bits.len()))
-            .then(|| format!("there are {} bits, but a block has 1 to 2^30", bits.len()));
+        let fault =
+            (!(1..=MAX_BLOCK_BITS).contains(&bits.len())).then(|| Refusal::BitCount(bits.len()));
         Self { fault, ..Self::of_raw(bits.into()) }
     }
 
@@ -202,7 +206,7 @@ impl Input {
         !self.delays_ns.is_empty() || self.dead_time_ns.is_some() || self.time_step_ps.is_some()
     }
 
-    /// Its detectors, if it is to be read as time tags.
+    /// Returns its detectors, if it is to be read as time tags.
     #[doc(hidden)]
     pub fn receiver(&self, role: Role, settings: &Settings) -> Result<Option<Receiver>, Error> {
         let Some(channels) = self.channels.clone() else { return Ok(None) };
@@ -222,9 +226,7 @@ impl Input {
                 Tags::open(origin.clone(), &reading).and_then(Tags::with_unit).map_err(Error::input)
             }
             Data::Tags(records) => Ok(Tags::of_ingest(records, 0)),
-            Data::Raw(_) | Data::Events(_) => {
-                Err(Error::input("time tags are expected, but the input is bits or events"))
-            }
+            Data::Raw(_) | Data::Events(_) => Err(Refusal::NotTags.into()),
         }
     }
 
@@ -244,7 +246,7 @@ impl Input {
         }
     }
 
-    /// Both sides' tags, which must not be the same.
+    /// Opens both sides' time tags, which must not be the same.
     #[doc(hidden)]
     pub fn open_both([alice, bob]: &[Self; 2]) -> Result<[Tags<'_>; 2], Error> {
         let is_one = alice.origin().zip(bob.origin()).is_some_and(|(hers, his)| hers.is_same(his));
@@ -255,19 +257,16 @@ impl Input {
                 .zip(bob.channels.as_ref())
                 .is_some_and(|(hers, his)| hers.overlaps(his))
         {
-            return Err(Error::input(
-                "both sides are the same channels of one file, so nothing could be measured",
-            ));
+            return Err(Refusal::SameChannels.into());
         }
         Ok([alice.open_tags()?, bob.open_tags()?])
     }
 
-    /// Its sifted bits or events, which fit `side`.
+    /// Reads its sifted bits or events, which must fit `side`.
     #[doc(hidden)]
     pub fn read(self, side: Side, watcher: &mut dyn Watcher) -> Result<Prepared, Error> {
-        let unfit = |fault: &dyn Display| {
-            Error::Input(format!("{}'s input: {fault}", if side.sends { "Alice" } else { "Bob" }))
-        };
+        let role = if side.sends { Role::Alice } else { Role::Bob };
+        let unfit = |fault| Refusal::OfSide { role, fault };
         let raw = match self.data {
             Data::File(origin) => {
                 let reading = Reading { side, ..self.reading };
@@ -279,12 +278,14 @@ impl Input {
                 return Ok(read.into());
             }
             Data::Raw(raw) => raw,
-            Data::Events(listed) => Raw::Events(listed.of(side).map_err(|fault| unfit(&fault))?),
+            Data::Events(listed) => Raw::Events(listed.of(side).map_err(unfit)?),
             Data::Tags(_) => {
-                return Err(unfit(&"time tags need their channels, as in 1=Z0,2=Z1,3=X0,4=X1"));
+                return Err(unfit(SideFault::NoChannels).into());
             }
         };
-        let laser = raw.check(side).map_err(|fault| unfit(&fault))?;
+        let laser = raw
+            .check(side)
+            .map_err(|cause| Error::Input(format!("{}'s input: {cause}", role.title())))?;
         let findings = Vec::from_iter(laser.map(|text| Code::UndeclaredLaser.because(text)));
         let unit = if raw.shape().span.is_some() { "events" } else { "bits" };
         let count = raw.len() as u64;
@@ -299,16 +300,23 @@ impl Input {
         })
     }
 
-    /// A finding if it has a dead time, and is not to be read as the time tags that this needs.
+    /// Returns a finding if it has a dead time, and is not to be read as the time tags that this needs.
     pub(crate) fn unused_dead_time(&self) -> Option<Finding> {
         let has_dead_time = self.dead_time_ns.is_some_and(|time| time > 0.0);
         (has_dead_time && self.channels.is_none()).then(timing::memory_without_tags)
     }
 
     fn new(data: Data) -> Self {
-        let (reading, tag_reading, channels, delays_ns, dead_time_ns, time_step_ps, fault) =
-            Default::default();
-        Self { data, reading, tag_reading, channels, delays_ns, dead_time_ns, time_step_ps, fault }
+        Self {
+            data,
+            reading: Reading::default(),
+            tag_reading: TagReading::default(),
+            channels: None,
+            delays_ns: Vec::new(),
+            dead_time_ns: None,
+            time_step_ps: None,
+            fault: None,
+        }
     }
 
     fn parse<T: FromStr<Err: Display>>(
@@ -326,7 +334,7 @@ impl Input {
     ) -> Self {
         match value {
             Ok(value) => *field(&mut self) = Some(value),
-            Err(fault) => self.fault = self.fault.or(Some(fault.to_string())),
+            Err(fault) => self.fault = self.fault.or(Some(Refusal::worded(fault))),
         }
         self
     }
@@ -354,7 +362,7 @@ impl From<Made> for Prepared {
 }
 
 impl Prepared {
-    /// Alice's events of a pulsed source, without the pulses that make no key.
+    /// Takes the public pattern, which makes no key, out of Alice's events of a pulsed source.
     pub(crate) fn without_pattern(mut self, pattern: Pattern) -> Result<Self, Error> {
         let kept = pattern.leave_out(&self.raw).map_err(Error::input)?;
         let read = self.raw.len() as u64;
@@ -368,7 +376,7 @@ impl Prepared {
         Ok(Self { raw: Raw::Events(kept), ..self })
     }
 
-    /// Its account, for a report.
+    /// Returns its account, labelled with its side for a report.
     pub(crate) fn account_of(&self, role: Role) -> Account {
         message!(Account { side: role.name().into(), tallies: self.account.tallies.clone() })
     }

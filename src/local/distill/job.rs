@@ -2,6 +2,7 @@
 
 use std::sync::Arc;
 
+use super::refusal::Refusal;
 use super::{Distilled, Error, Input, Options, Prepared, Watcher, pair};
 use qdistill_core::cores;
 use qdistill_core::entropy::{Entropy, System};
@@ -16,13 +17,14 @@ const BYTES_A_BIT: u64 = 3;
 const BYTES_BESIDE: u64 = 96 << 20;
 
 /// Input that fits its options. Nothing has been disclosed yet.
-pub struct Job {
+pub(super) struct Job {
     plan: Plan,
     sides: [Prepared; 2],
     clocks: Option<Clocks>,
 }
 
-pub struct Finished {
+/// A block that has run, whether or not it gave a key.
+pub(super) struct Finished {
     pub report: Report,
     pub(crate) record: PublicRecord,
     /// Alice's and Bob's, unless the report says that the block was aborted.
@@ -31,7 +33,7 @@ pub struct Finished {
 
 impl Job {
     /// Takes Alice's input and then Bob's.
-    pub fn read(
+    pub(super) fn read(
         inputs: [Input; 2],
         options: &Options,
         watcher: &mut dyn Watcher,
@@ -50,7 +52,7 @@ impl Job {
     }
 
     /// A block that starts and is then aborted is no error: its report says why.
-    pub fn run(self) -> Result<Finished, Error> {
+    pub(super) fn run(self) -> Result<Finished, Error> {
         let slip = self.slip();
         let entropy: Arc<dyn Entropy> = Arc::new(System);
         let inputs = Role::BOTH.map(|role| self.sides[role.index()].account_of(role));
@@ -87,7 +89,7 @@ impl Job {
 }
 
 impl Finished {
-    pub fn into_key(self) -> Result<Distilled, Error> {
+    pub(super) fn into_key(self) -> Result<Distilled, Error> {
         Distilled::new(self.keys.as_ref().map(|[alices, _]| alices), self.report)
     }
 }
@@ -96,11 +98,9 @@ impl Finished {
 fn check_memory(bits: usize) -> Result<(), Error> {
     let needed = BYTES_A_BIT * bits as u64 + BYTES_BESIDE;
     match qdistill_os::memory_limit().filter(|&limit| limit < needed) {
-        Some(limit) => Err(Error::Input(format!(
-            "a block of {bits} bits needs about {} MiB, and this process may use {} MiB: split it",
-            needed >> 20,
-            limit >> 20
-        ))),
+        Some(limit) => {
+            Err(Refusal::Memory { bits, needed_mib: needed >> 20, limit_mib: limit >> 20 }.into())
+        }
         None => Ok(()),
     }
 }
@@ -113,19 +113,12 @@ pub(crate) fn plan(options: &Options, bobs: Shape) -> Result<Plan, Error> {
     let has_events = kind.has_events();
     settings.check_block(kind, bits).map_err(Error::input)?;
     let test_bits = match options.test_bits {
-        None if has_events || settings.is_whole() => Ok(0),
-        Some(_) if settings.is_whole() => {
-            Err("is for the estimate \"sample\": \"whole\" has no test".into())
-        }
-        Some(_) if has_events => {
-            Err("is for sifted bits: with events, the test is all of the other basis".into())
-        }
-        None => Ok(protocol::plan_test_bits(bits, None, settings.eps_sec)),
-        Some(chosen) if (1..bits).contains(&chosen) => Ok(chosen),
-        Some(chosen) => {
-            Err(format!("is {chosen}, but must be at least 1 and less than the {bits} sifted bits"))
-        }
+        None if has_events || settings.is_whole() => 0,
+        None => protocol::plan_test_bits(bits, None, settings.eps_sec),
+        Some(_) if settings.is_whole() => return Err(Refusal::SampleUnderWhole.into()),
+        Some(_) if has_events => return Err(Refusal::SampleOfEvents.into()),
+        Some(chosen) if (1..bits).contains(&chosen) => chosen,
+        Some(chosen) => return Err(Refusal::SampleSize { chosen, bits }.into()),
     };
-    let test_bits = test_bits.map_err(|fault| Error::Input(format!("--test-bits {fault}")))?;
     Ok(Plan { kind, ..Plan::alone(settings, bits, test_bits) })
 }

@@ -27,11 +27,6 @@ impl Key {
         Self(bytes)
     }
 
-    #[doc(hidden)]
-    pub fn into_wiped(self) -> WipedBytes {
-        self.0
-    }
-
     /// Lends the bytes out. A copy made from them is the caller's to wipe.
     pub fn expose(&self) -> &[u8] {
         &self.0

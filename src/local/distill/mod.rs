@@ -9,15 +9,16 @@ mod key;
 mod options;
 mod pair;
 mod reconciled;
+mod refusal;
 #[cfg(test)]
 mod tests;
 
-pub use destination::{Destination, DestinationError};
+pub use destination::{Destination, distill_to};
 pub use error::Error;
 pub use event::Event;
 pub use input::Input;
 pub use input::{Prepared, Quiet, Watcher};
-pub use job::Job;
+use job::Job;
 pub(crate) use job::plan;
 pub use key::{Distilled, Key};
 pub use options::Options;

@@ -195,11 +195,16 @@ impl Options {
         self
     }
 
-    /// The protocol's settings, of which each value is valid by itself.
+    /// Returns the settings as they were given, without their defaults.
+    #[doc(hidden)]
+    pub fn declared(&self) -> Result<&Declared, Error> {
+        self.fault.map_or(Ok(&self.declared), |fault| Err(Error::input(fault)))
+    }
+
+    /// Returns the protocol's settings, of which each value is valid by itself.
     #[doc(hidden)]
     pub fn settings(&self) -> Result<Settings, Error> {
-        self.fault.map_or(Ok(()), |fault| Err(Error::input(fault)))?;
-        self.declared.resolve().map_err(Error::input)
+        self.declared()?.resolve().map_err(Error::input)
     }
 
     /// Refuses options that do not go together, or that no rule covers.

@@ -1,5 +1,6 @@
 //! Both sides' input as the batches of one block.
 
+use super::refusal::Refusal;
 use super::{Error, Input, Options, Prepared, Watcher};
 use qdistill_core::entropy::System;
 use qdistill_core::events::BatchKind;
@@ -8,11 +9,12 @@ use qdistill_core::proto::Clocks;
 use qdistill_core::protocol::{Plan, Reason, Report, Role, Source};
 use qdistill_core::secrecy::{Code, Finding};
 use qdistill_core::timing::{self, Receiver, TimingError};
+use qdistill_core::wording::SettingName;
 use qdistill_formats as formats;
 use qdistill_formats::Reading;
 use qdistill_formats::tags::Tags;
 
-/// Alice's and Bob's batch, and the clocks of entangled time tags.
+/// Returns Alice's and Bob's batch, and the clocks of entangled time tags.
 pub(super) fn read(
     mut inputs: [Input; 2],
     options: &Options,
@@ -20,33 +22,39 @@ pub(super) fn read(
 ) -> Result<([Prepared; 2], Option<Clocks>), Error> {
     inputs.iter().try_for_each(Input::check)?;
     Input::share_tagger(&mut inputs);
-    let idle = idle_flags(&inputs);
+    let idle = idle_settings(&inputs);
     let (mut sides, clocks) = read_by_kind(inputs, options, watcher)?;
     sides[0].provenance.note(idle);
     Ok((sides, clocks))
 }
 
-/// A finding that names the flags which have no effect on such input. One that describes both files needs only one that it fits.
-fn idle_flags([alice, bob]: &[Input; 2]) -> Option<Finding> {
+/// Returns a finding that names the settings which have no effect on such input. A setting that
+/// describes both files is not named if it fits one of them.
+fn idle_settings([alice, bob]: &[Input; 2]) -> Option<Finding> {
     let sides = [alice, bob];
     let are_tags = sides.map(|side| side.channels.is_some());
     let on_no_table =
         |is_set: fn(&Input) -> bool| are_tags == [true; 2] && sides.into_iter().any(is_set);
     let on_no_tags =
         |is_set: fn(&Input) -> bool| are_tags == [false; 2] && sides.into_iter().any(is_set);
-    let flags = [
-        ("--alice-columns", are_tags[0] && alice.reading.columns.is_some()),
-        ("--bob-columns", are_tags[1] && bob.reading.columns.is_some()),
-        ("--format", on_no_table(|side| side.reading.format.is_some())),
-        ("--basis-labels", on_no_table(|side| side.reading.basis_labels.is_some())),
-        ("--time-unit", on_no_tags(|side| side.tag_reading.unit.is_some())),
-        ("--tag-format", on_no_tags(|side| side.tag_reading.format.is_some())),
-        ("--tag-columns", on_no_tags(|side| side.tag_reading.columns.is_some())),
-        ("--reference-period-ns", on_no_tags(|side| side.tag_reading.reference_period.is_some())),
-        ("--time-step-ps", on_no_tags(|side| side.time_step_ps.is_some())),
+    let settings = [
+        (SettingName("alice_columns"), are_tags[0] && alice.reading.columns.is_some()),
+        (SettingName("bob_columns"), are_tags[1] && bob.reading.columns.is_some()),
+        (SettingName("format"), on_no_table(|side| side.reading.format.is_some())),
+        (SettingName("basis_labels"), on_no_table(|side| side.reading.basis_labels.is_some())),
+        (SettingName("time_unit"), on_no_tags(|side| side.tag_reading.unit.is_some())),
+        (SettingName("tag_format"), on_no_tags(|side| side.tag_reading.format.is_some())),
+        (SettingName("tag_columns"), on_no_tags(|side| side.tag_reading.columns.is_some())),
+        (
+            SettingName("reference_period_ns"),
+            on_no_tags(|side| side.tag_reading.reference_period.is_some()),
+        ),
+        (SettingName("time_step_ps"), on_no_tags(|side| side.time_step_ps.is_some())),
     ];
-    let idle: Vec<&str> =
-        flags.into_iter().filter_map(|(flag, is_idle)| is_idle.then_some(flag)).collect();
+    let idle: Vec<String> = settings
+        .into_iter()
+        .filter_map(|(name, is_idle)| is_idle.then(|| name.to_string()))
+        .collect();
     let kind = if are_tags[1] { "time tags" } else { "events or sifted bits" };
     (!idle.is_empty()).then(|| {
         Code::InputNote.because(format!("These have no effect on {kind}: {}.", idle.join(", ")))
@@ -60,12 +68,10 @@ fn read_by_kind(
 ) -> Result<([Prepared; 2], Option<Clocks>), Error> {
     let settings = &options.settings()?;
     match [inputs[0].receiver(Role::Alice, settings)?, inputs[1].receiver(Role::Bob, settings)?] {
-        [Some(_), None] => Err(Error::input(
-            "only Alice's input has channels, but Bob's time tags need theirs too",
-        )),
-        [_, None] | [Some(_), _] if options.pulse_rate.is_some() => Err(Error::input(
-            "with a pulsed source Alice lists her events, and only Bob has time tags and channels",
-        )),
+        [Some(_), None] => Err(Refusal::OnlyAlicesChannels.into()),
+        [_, None] | [Some(_), _] if options.pulse_rate.is_some() => {
+            Err(Refusal::NotPulsedInput.into())
+        }
         [Some(alices), Some(bobs)] => {
             settings.check_entangled().map_err(Error::input)?;
             let paired = timing::distil_pairs(
@@ -116,9 +122,7 @@ fn pulsed(
     receiver: &Receiver,
     watcher: &mut dyn Watcher,
 ) -> Result<[Prepared; 2], Error> {
-    let source = options.pulsed_source()?.ok_or_else(|| {
-        Error::input("--bob-channels needs --alice-channels for entangled pairs, or --pulse-rate for a pulsed source")
-    })?;
+    let source = options.pulsed_source()?.ok_or(Refusal::OnlyBobsChannels)?;
     let tags = bob.open_tags()?;
     let alice = alice
         .read(options.settings()?.side(Role::Alice), watcher)?

@@ -1,6 +1,7 @@
-//! Steps P4 and P5 by themselves.
+//! Error correction and verification (steps P4 and P5) by themselves.
 
 use super::Error;
+use super::refusal::Refusal;
 use qdistill_core::bits::{Bits, MAX_BLOCK_BITS, SecretBits};
 use qdistill_core::cores;
 use qdistill_core::entropy::{Entropy, System};
@@ -51,14 +52,9 @@ pub fn reconcile(
 ) -> Result<Reconciled, Error> {
     let bits = alice.len();
     if bits != bob.len() || !(1..=MAX_BLOCK_BITS).contains(&bits) {
-        return Err(Error::Input(format!(
-            "Alice has {bits} bits and Bob {}, but both need the same number, from 1 to 2^30",
-            bob.len()
-        )));
+        return Err(Refusal::Lengths { alices: bits, bobs: bob.len() }.into());
     } else if error_rate.is_some_and(|rate| !(0.0..=0.5).contains(&rate)) {
-        return Err(Error::input(
-            "error_rate must be a fraction from 0 to 0.5, such as 0.03 for 3%",
-        ));
+        return Err(Refusal::ErrorRate.into());
     }
     let (test_bits, test_errors) = error_rate
         .map_or((0, 0), |rate| (STATED_BITS, (rate * STATED_BITS as f64).round() as usize));

@@ -115,7 +115,11 @@ fn splitting_gets_no_key_made_in_decoy_mode_but_would_as_a_qubit_source() {
     for intensities in [2, 3] {
         let optics = Optics { loss_db: 8.0, ..link(laser(intensities)) };
         assert!(distil(&optics, &send(&optics, None, 6_000_000))[0].key.is_some());
-        let rows = send(&optics, Some(Eve { attack: Attack::Splitting, share: 1.0 }), 6_000_000);
+        let rows = send(
+            &optics,
+            Some(Eve { attack: Attack::PhotonNumberSplitting, share: 1.0 }),
+            6_000_000,
+        );
         assert_refused(&distil(&optics, &rows), "error-rate", "splitting photon numbers");
         let [fooled, _] = distil(&Optics { source: Source::Qubit, ..optics }, &rows);
         assert!(fooled.report.secret_bits > fooled.report.key_bits / 2);

@@ -200,7 +200,7 @@ fn faults_of_one_basis_and_split_photons_are_named() {
     let rows = send(&optics, eve(Attack::KeyBasis), 50_000);
     assert_refused(&distil(whole(Cascade), &rows, 0), "error-rate", "unrelated in basis X alone");
     let optics = Optics { loss_db: 10.0, ..link(laser(3)) };
-    let rows = send(&optics, eve(Attack::Splitting), 1_000_000);
+    let rows = send(&optics, eve(Attack::PhotonNumberSplitting), 1_000_000);
     assert_refused(&distil(for_optics(&optics), &rows, 0), "error-rate", "splitting");
 }
 

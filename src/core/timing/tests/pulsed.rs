@@ -16,18 +16,13 @@ fn send(tagger: Tagger, divider: u64) -> (Vec<Pulse>, Vec<Tag>) {
     let mut simulation = Simulation::new(Optics { loss_db: 10.0, ..ideal() }, None, 1);
     let mut sent = Vec::new();
     let mut all = Vec::new();
-    let run = tags::pulsed(
-        &mut simulation,
-        (HERTZ, pattern(), divider),
-        tagger,
-        PULSES,
-        1,
-        |pulses, tags| {
-            sent.extend_from_slice(pulses);
-            all.extend(tags);
-            Ok::<_, ()>(())
-        },
-    );
+    let source =
+        tags::PulsedSource { pulse_rate: HERTZ, pattern: pattern(), sync_divider: divider };
+    let run = source.run(&mut simulation, tagger, PULSES, 1, |pulses, tags| {
+        sent.extend_from_slice(pulses);
+        all.extend(tags);
+        Ok::<_, ()>(())
+    });
     run.map(|()| (sent, all)).unwrap()
 }
 

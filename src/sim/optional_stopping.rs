@@ -8,13 +8,13 @@ use qdistill_core::bits::Bits;
 
 /// Sifted bits, some of which she measured in basis Z. Half of those have an error: one that shows
 /// if the bit was of basis X, and otherwise a phase error.
-pub struct Gamble {
+pub struct OptionalStopping {
     /// Alice's and Bob's.
     pub bits: [Bits; 2],
     pub(crate) phase_errors: Bits,
 }
 
-impl Gamble {
+impl OptionalStopping {
     /// Noise makes as many phase errors as it shows.
     pub fn new(channel: SiftedChannel, x_share: f64, len: usize, seed: u64) -> Self {
         let mut rng = ChaCha8Rng::seed_from_u64(seed);
@@ -40,12 +40,12 @@ impl Gamble {
     }
 
     /// Whether more errors show than hide, so that she would rather have these bits lost.
-    pub fn is_unlucky(&self) -> bool {
+    pub fn is_worth_jamming(&self) -> bool {
         self.errors() > self.phase_errors.count_ones()
     }
 
     /// Cuts the line where the hidden errors lead the others by the most standard deviations.
-    pub fn stop_when_luckiest(self) -> Self {
+    pub fn stop_at_best_moment(self) -> Self {
         let [alice, bob] = &self.bits;
         let mut lead = 0.0;
         let mut all = 0.0f64;

@@ -1,0 +1,20 @@
+//! Computing the finite-key length from a block's counts, with [`key_length`](crate::key_length()).
+//!
+//! ```
+//! use qdistill::key_length::Request;
+//! use qdistill::{Estimate, Options};
+//!
+//! let mut counts = Request::default();
+//! counts.key_bits = Some(1_000_000);
+//! counts.key_errors = vec![20_000];
+//! counts.leak_bits = Some(150_000);
+//!
+//! let length = qdistill::key_length(&counts, &Options::new().estimate(Estimate::Whole))?;
+//! assert!((690_000..710_000).contains(&length.secret_bits));
+//! # Ok::<(), qdistill::key_length::Error>(())
+//! ```
+
+pub use qdistill_lab::key_length::{
+    Bound, Error, Estimation, Formula, Imperfection, KeyLength, LinkTerms, Request, Terms,
+    UnknownBound,
+};

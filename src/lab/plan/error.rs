@@ -1,0 +1,63 @@
+//! Why a link cannot be planned.
+
+use super::scenario::MAX_LOSS_DB;
+use crate::request::{Cause, OutOfRange};
+use qdistill_core::wording::SettingName;
+
+/// Why a link cannot be planned, or its plan cannot be drawn.
+#[derive(Debug, thiserror::Error)]
+#[non_exhaustive]
+pub enum Error {
+    /// A number of the request is outside its range.
+    #[error(transparent)]
+    OutOfRange(#[from] OutOfRange),
+    /// An option is wrong, or no rule covers the options together.
+    #[error(transparent)]
+    Settings(Cause),
+    /// Two settings were given that each decide the same thing.
+    #[error("{} cannot be used with {}", SettingName(.0), SettingName(.1))]
+    Conflict(&'static str, &'static str),
+    /// Devices that sift were given a laser.
+    #[error("{} is for a qubit source: decoy states need events", SettingName("sifted"))]
+    SiftedLaser,
+    /// A number of intensities was given for a qubit source.
+    #[error("{} needs {} decoy", SettingName("intensity_count"), SettingName("source"))]
+    IntensityCountNeedsLaser,
+    /// The declared share of basis X is not the one that the devices' choices give.
+    #[error(
+        "x_share is {}, but the devices' choices of basis give {}",
+        range(declared),
+        range(real)
+    )]
+    WrongShare {
+        /// The ends of the declared range.
+        declared: [f64; 2],
+        /// The ends of the true range.
+        real: [f64; 2],
+    },
+    /// The fibre and the other parts together lose so many dB that no rate can be computed.
+    #[error("the whole loss is {0} dB, but must be from 0 to {MAX_LOSS_DB}")]
+    LossTooHigh(f64),
+    /// The pulses that were given make a block of more than 2^30 bits.
+    #[error(
+        "a block holds at most 2^30 bits, so on this link {} must be from 1 to about {most_pulses:.1e}",
+        SettingName("pulses")
+    )]
+    BlockTooLarge {
+        /// About the most pulses that a block can have on this link.
+        most_pulses: f64,
+    },
+    /// A plot against distance was asked of a fibre with next to no loss.
+    #[error("a plot against distance needs an {} from 0.001 to 100", SettingName("attenuation"))]
+    PlotNeedsAttenuation,
+}
+
+impl Error {
+    pub(super) fn settings(cause: impl Into<Cause>) -> Self {
+        Self::Settings(cause.into())
+    }
+}
+
+fn range([low, high]: &[f64; 2]) -> String {
+    if low == high { low.to_string() } else { format!("{low},{high}") }
+}

@@ -1,0 +1,192 @@
+//! The settings of `distill` that declare the simulated devices as they are.
+
+use std::fmt;
+
+use serde::{Serialize, Serializer};
+use serde_json::{Map, Value};
+
+use super::{PulseClock, Taggers};
+use qdistill_core::protocol::{Estimate, Source};
+use qdistill_core::wording::SettingName;
+use qdistill_local::distill::{Input, Options};
+use qdistill_sim::Optics;
+
+const CHANNELS: &str = "1=Z0,2=Z1,3=X0,4=X1";
+const CHANNELS_WITH_SYNC: &str = "1=Z0,2=Z1,3=X0,4=X1,5=sync";
+
+/// The settings that describe the simulated devices. It is displayed and serialised as the flags of
+/// `qdistill distill`.
+#[derive(Debug, Clone, Default)]
+pub struct Declaration {
+    arguments: Vec<Argument>,
+    options: Options,
+    /// The channel map of Alice's time tags and of Bob's, for the sides that have time tags.
+    channels: [Option<&'static str>; 2],
+    dead_time_ns: f64,
+}
+
+#[derive(Debug, Clone)]
+struct Argument {
+    setting: SettingName,
+    value: Value,
+    /// The value as it is written after the flag.
+    text: String,
+}
+
+impl Declaration {
+    /// Returns each setting's value under its name, which is a keyword in Python.
+    #[doc(hidden)]
+    pub fn keywords(&self) -> Map<String, Value> {
+        let keyword = |argument: &Argument| (argument.setting.0.into(), argument.value.clone());
+        self.arguments.iter().map(keyword).collect()
+    }
+
+    pub(super) fn of_events(optics: &Optics) -> Self {
+        let mut declaration = Self::default();
+        declaration.declare_link(optics);
+        declaration
+    }
+
+    pub(super) fn of_pulsed_tags(optics: &Optics, clock: &PulseClock, taggers: &Taggers) -> Self {
+        let channels = if clock.sync_divider > 0 { CHANNELS_WITH_SYNC } else { CHANNELS };
+        let mut declaration = Self { channels: [None, Some(channels)], ..Self::default() };
+        declaration.list("bob_channels", channels);
+        declaration.list_as("pulse_rate", clock.pulse_rate, format!("{:e}", clock.pulse_rate));
+        declaration.list("sync_pulses", clock.sync_pulses);
+        declaration.set(|options| options.pulsed(clock.pulse_rate, clock.sync_pulses));
+        declaration.declare_link(optics);
+        declaration.declare_dead_time(taggers);
+        declaration
+    }
+
+    pub(super) fn of_entangled_tags(taggers: &Taggers) -> Self {
+        let mut declaration = Self { channels: [Some(CHANNELS); 2], ..Self::default() };
+        declaration.list("alice_channels", CHANNELS);
+        declaration.list("bob_channels", CHANNELS);
+        declaration.declare_estimate();
+        declaration.declare_dead_time(taggers);
+        declaration
+    }
+
+    pub(super) fn options(&self) -> Options {
+        self.options.clone()
+    }
+
+    /// Tells each input that is time tags of its detectors.
+    pub(super) fn describe(&self, [alice, bob]: [Input; 2]) -> [Input; 2] {
+        let describe = |input: Input, channels: Option<&str>| match channels {
+            Some(map) => input.channels(map).dead_time_ns(self.dead_time_ns),
+            None => input,
+        };
+        [describe(alice, self.channels[0]), describe(bob, self.channels[1])]
+    }
+
+    fn declare_link(&mut self, optics: &Optics) {
+        self.list("key_basis", optics.key_basis.name());
+        self.set(|options| options.key_basis(optics.key_basis));
+        self.list("source", optics.source.name());
+        match &optics.source {
+            Source::Qubit => self.set(Options::qubit),
+            Source::Decoy(laser) => {
+                self.list_numbers("intensities", laser.means());
+                self.list_numbers("probabilities", laser.probabilities());
+                self.set(|options| options.decoy(laser.means(), laser.probabilities()));
+            }
+        }
+        self.declare_estimate();
+        if let Some([low, high]) = x_share(optics) {
+            if low == high {
+                self.list_as("x_share", low, format!("{low:?}"));
+            } else {
+                self.list_as("x_share", vec![low, high], format!("{low:?},{high:?}"));
+            }
+            self.set(|options| options.x_share(low, high));
+        }
+        self.declare_flaws(optics);
+    }
+
+    fn declare_flaws(&mut self, optics: &Optics) {
+        let flaws = optics.flaws;
+        let listed_before = self.arguments.len();
+        self.declare_flaw(
+            "intensity_tolerance",
+            flaws.intensity_error,
+            Options::intensity_tolerance,
+        );
+        self.declare_flaw("bit_bias", flaws.bit_bias, Options::bit_bias);
+        self.declare_flaw("detector_mismatch", flaws.detector_mismatch, Options::detector_mismatch);
+        let is_flawed = self.arguments.len() > listed_before || flaws.x_arm.is_some();
+
+        let weaker_arm = flaws.x_arm.map(|x| without_rounding_error(x.min(1.0 - x)));
+        if let Some(splitter) = weaker_arm.filter(|&share| share > 0.0) {
+            let dark_count = optics.dark_count;
+            self.list_as("passive_splitter", splitter, format!("{splitter:?}"));
+            self.list_as("dark_count", dark_count, format!("{dark_count:?}"));
+            self.set(|options| options.passive_splitter(splitter, dark_count));
+        }
+        // A flawed qubit source is otherwise taken for entangled pairs, whose rule charges two receivers.
+        if is_flawed && optics.source == Source::Qubit {
+            self.list("entangled", false);
+            self.set(|options| options.entangled(false));
+        }
+    }
+
+    fn declare_flaw(&mut self, name: &'static str, size: f64, set: fn(Options, f64) -> Options) {
+        if size != 0.0 {
+            self.list_as(name, size, format!("{size:?}"));
+            self.set(|options| set(options, size));
+        }
+    }
+
+    fn declare_estimate(&mut self) {
+        self.list("estimate", Estimate::Whole.name());
+        self.set(|options| options.estimate(Estimate::Whole));
+    }
+
+    fn declare_dead_time(&mut self, taggers: &Taggers) {
+        self.list("dead_time_ns", taggers.dead_time_ns);
+        self.dead_time_ns = taggers.dead_time_ns;
+    }
+
+    fn set(&mut self, change: impl FnOnce(Options) -> Options) {
+        self.options = change(std::mem::take(&mut self.options));
+    }
+
+    fn list(&mut self, name: &'static str, value: impl Into<Value> + fmt::Display) {
+        let text = value.to_string();
+        self.list_as(name, value, text);
+    }
+
+    fn list_numbers(&mut self, name: &'static str, values: &[f64]) {
+        let texts: Vec<String> = values.iter().map(f64::to_string).collect();
+        self.list_as(name, values, texts.join(","));
+    }
+
+    fn list_as(&mut self, name: &'static str, value: impl Into<Value>, text: String) {
+        self.arguments.push(Argument { setting: SettingName(name), value: value.into(), text });
+    }
+}
+
+impl fmt::Display for Declaration {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let flag = |argument: &Argument| format!("{} {}", argument.setting.flag(), argument.text);
+        f.write_str(&self.arguments.iter().map(flag).collect::<Vec<_>>().join(" "))
+    }
+}
+
+impl Serialize for Declaration {
+    fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
+        serializer.collect_str(self)
+    }
+}
+
+/// Returns the least and the most chance that a sifted bit is of basis X, if both bases come up.
+pub(super) fn x_share(optics: &Optics) -> Option<[f64; 2]> {
+    optics.x_share().map(|share| share.ends().map(without_rounding_error))
+}
+
+/// Restores a short decimal that arithmetic has missed by its last digit, as 1 - 0.7 misses 0.3.
+fn without_rounding_error(fraction: f64) -> f64 {
+    let short = (fraction * 1e6).round() / 1e6;
+    if short > 0.0 && (short - fraction).abs() <= 2.0 * f64::EPSILON { short } else { fraction }
+}

@@ -1,0 +1,98 @@
+//! Why a simulation was refused, or could not be written.
+
+use std::io;
+use std::path::{Path, PathBuf};
+
+use crate::request::{Cause, OutOfRange};
+use qdistill_core::wording::SettingName;
+
+/// Why a simulation gave no data.
+#[derive(Debug, thiserror::Error)]
+#[non_exhaustive]
+pub enum Error {
+    /// A number of the request is outside its range.
+    #[error(transparent)]
+    OutOfRange(#[from] OutOfRange),
+    /// The source or its clock is impossible.
+    #[error(transparent)]
+    Settings(Cause),
+    /// The attack acts on pulses, and the recording is of sifted bits.
+    #[error("this attack needs {}", SettingName("events"))]
+    AttackNeedsEvents,
+    /// The attack chooses among sifted bits, and the recording is of pulses.
+    #[error(
+        "this attack is for bits that the devices sift, so it takes no {}",
+        SettingName("events")
+    )]
+    AttackNeedsSiftedBits,
+    /// Jamming chooses among batches, and there is only one.
+    #[error("jam needs batches, and so --feed")]
+    JamNeedsBatches,
+    /// Batches for daemons were asked for as time tags.
+    #[error("batches are simulated as sifted bits or events, and not as time tags")]
+    TagsInBatches,
+    /// Photon-number splitting was asked of a source of single photons.
+    #[error("a qubit source has no photons to split: pns needs a decoy source")]
+    NoPhotonsToSplit,
+    /// The time-shift attack was asked of equal detectors.
+    #[error("time-shift needs a {}", SettingName("detector_mismatch"))]
+    TimeShiftNeedsMismatch,
+    /// The attack on the intensities was asked of an exact source.
+    #[error("the attack intensities needs an {}", SettingName("intensity_error"))]
+    AttackNeedsIntensityError,
+    /// An error of the intensities was given for a source of single photons.
+    #[error("{} needs a decoy source", SettingName("intensity_error"))]
+    IntensityErrorNeedsLaser,
+    /// The bias would make the chance of a 0 greater than 1.
+    #[error("{} must be from 0 to 0.5", SettingName("bit_bias"))]
+    BitBiasTooLarge,
+    /// So many sifted bits take more pulses than a block may have.
+    #[error("{} {bits} takes more than 2^30 pulses on this link", SettingName("bits"))]
+    TooManyPulses {
+        /// The sifted bits that were asked for.
+        bits: u64,
+    },
+    /// An attack or a number of bits was given for entangled pairs, which have neither.
+    #[error(
+        "entangled pairs take {} and {}, and no {} or {}",
+        SettingName("seconds"),
+        SettingName("qber"),
+        SettingName("bits"),
+        SettingName("eve")
+    )]
+    NotForEntangledPairs,
+    /// A list of delays does not have one for each detector.
+    #[error("the delays are four numbers, for Z0, Z1, X0 and X1")]
+    DelayCount,
+    /// The events do not fit into a batch.
+    #[error(transparent)]
+    TooLarge(Cause),
+    /// The folder for the files cannot be made.
+    #[error("cannot create the folder {}: {}", .0.display(), .1)]
+    CannotCreate(PathBuf, io::Error),
+    /// This file, or one in this folder, cannot be written.
+    #[error("cannot write {}: {}", .0.display(), .1)]
+    CannotWrite(PathBuf, io::Error),
+    /// The machine has no random numbers for a seed.
+    #[error(transparent)]
+    NoSeed(Cause),
+}
+
+impl Error {
+    /// Returns whether the machine failed, so that the same request may succeed elsewhere.
+    pub fn is_of_machine(&self) -> bool {
+        matches!(self, Self::CannotWrite(..) | Self::NoSeed(_))
+    }
+
+    pub(super) fn settings(cause: impl Into<Cause>) -> Self {
+        Self::Settings(cause.into())
+    }
+
+    pub(super) fn too_large(cause: impl Into<Cause>) -> Self {
+        Self::TooLarge(cause.into())
+    }
+
+    pub(super) fn cannot_write(path: &Path) -> impl Fn(io::Error) -> Self {
+        move |cause| Self::CannotWrite(path.into(), cause)
+    }
+}

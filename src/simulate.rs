@@ -1,0 +1,22 @@
+//! Simulating a link, in memory with [`simulate`](crate::simulate()) or into files with [`write()`].
+//!
+//! ```
+//! use qdistill::simulate::{Link, Recording, Request};
+//!
+//! let mut link = Link::default();
+//! link.pulses = 200_000;
+//! link.distance = 5.0;
+//! let mut request = Request::new(Recording::Events(link));
+//! request.seed = Some(1);
+//!
+//! let simulated = qdistill::simulate(&request)?;
+//! let distilled = qdistill::distill(simulated.alice, simulated.bob, &simulated.options)?;
+//! assert!(distilled.report.secret_bits > 10_000);
+//! # Ok::<(), Box<dyn std::error::Error>>(())
+//! ```
+
+pub use qdistill_lab::simulate::{
+    Attack, BasisTruth, Counts, Declaration, Encoding, EntangledPairs, Error, Laser, Link,
+    PulseClock, Recording, Request, Simulated, Summary, Taggers, Truth, UnknownAttack, Written,
+    write,
+};
