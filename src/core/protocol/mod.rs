@@ -74,5 +74,5 @@ pub use session::{Input, Next, Outcome, Session, Step};
 pub use settings::{
     DEFAULT_EPS_COR, Declared, Estimate, Settings, SettingsError, Source, differences,
 };
-pub use slips::slip;
+pub use slips::Slip;
 pub use tag::{HashKeys, PAD_BYTES, Pad, PadName, Purpose, Tag, Transcript};

@@ -9,7 +9,7 @@ use qdistill_core::entropy::{Entropy, System};
 use qdistill_core::events::{Raw, Shape};
 use qdistill_core::proto::Clocks;
 use qdistill_core::protocol::{
-    self, DistilledKey, Plan, PublicRecord, Reason, Report, Role, local,
+    self, DistilledKey, Plan, PublicRecord, Reason, Report, Role, Slip, local,
 };
 
 /// The memory that both sides of a block take, and that of the rest of the program.
@@ -27,7 +27,7 @@ pub(super) struct Job {
 pub(super) struct Finished {
     pub report: Report,
     pub(crate) record: PublicRecord,
-    /// Alice's and Bob's, unless the report says that the block was aborted.
+    /// Alice's key and Bob's, unless the report says that the block was aborted.
     pub(crate) keys: Option<[DistilledKey; 2]>,
 }
 
@@ -77,14 +77,14 @@ impl Job {
 
     /// Under `whole`, source health ends a block before the two sides compare anything. Here both
     /// are at hand, so the user can hear of both faults at once.
-    fn slip(&self) -> Option<&'static str> {
+    fn slip(&self) -> Option<Slip> {
         let [Raw::Sifted(alices), Raw::Sifted(bobs)] = self.sides.each_ref().map(|side| &side.raw)
         else {
             return None;
         };
         let is_wanted = self.plan.settings.is_whole() && alices.len() == bobs.len();
         let errors = is_wanted.then(|| alices.expose().distance(bobs.expose()))?;
-        protocol::slip(errors as f64 / alices.len() as f64, &self.plan.settings)
+        Slip::of(errors as f64 / alices.len() as f64, &self.plan.settings)
     }
 }
 
@@ -105,7 +105,7 @@ fn check_memory(bits: usize) -> Result<(), Error> {
     }
 }
 
-/// The block of one batch on each side, of which Bob's has this shape.
+/// Plans the block of one batch on each side, of which Bob's has this shape.
 pub(crate) fn plan(options: &Options, bobs: Shape) -> Result<Plan, Error> {
     let settings = options.settings()?;
     let bits = bobs.len;

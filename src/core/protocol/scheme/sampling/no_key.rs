@@ -3,7 +3,8 @@
 use crate::events::BatchKind;
 use crate::length::binary_entropy;
 use crate::protocol::counts::BlockCounts;
-use crate::protocol::{Abort, Reason, Settings, slip};
+use crate::protocol::{Abort, Reason, Settings, Slip};
+use crate::wording::SettingName;
 
 /// `endless_entropy` gives the secret share of the key bits that a far longer block would have before
 /// any leak, or the scheme's own reason why even that block would give no key.
@@ -39,8 +40,9 @@ pub(in crate::protocol::scheme) fn explain(
     if spent > 0.5 * endless && spent > 2.0 * binary_entropy(rate) + 0.1 {
         return Reason::ErrorRate.because(format!(
             "Correction used up the key: the key basis has many more errors than the test basis, \
-             which has {:.2}%. If only the key basis is anticorrelated, try --invert-basis.",
-            100.0 * rate
+             which has {:.2}%. If only the key basis is anticorrelated, try {}.",
+            100.0 * rate,
+            SettingName("invert_basis")
         ));
     }
     by_sample
@@ -64,14 +66,14 @@ fn by_sample(settings: &Settings, has_events: bool, counts: &BlockCounts) -> Abo
                  or a better {test}."
         ));
     }
-    let cause = match rate {
-        0.4..0.6 if has_events => {
+    let cause = match Slip::of(rate, settings) {
+        Some(Slip::Unrelated) if has_events => {
             "The two sides look unrelated in the test basis: check for misalignment (an offset \
                  between the indices, or swapped names of the bases). Or Eve measures the key basis."
+                .into()
         }
-        _ => slip(rate, settings).unwrap_or(
-            "No key is left above about 10%: the channel is too noisy, or Eve is listening.",
-        ),
+        Some(slip) => slip.to_string(),
+        None => "No key is left above about 10%: the channel is too noisy, or Eve is listening.".into(),
     };
     Reason::ErrorRate.because(format!("The error rate is too high: {seen}. {cause}"))
 }

@@ -5,7 +5,8 @@ use crate::events::Basis;
 use crate::length::binary_entropy;
 use crate::length::whole::{Counts, Devices};
 use crate::protocol::counts::{BlockCounts, Compared};
-use crate::protocol::{Abort, Reason, Role, Settings, slip};
+use crate::protocol::{Abort, Reason, Role, Settings, Slip};
+use crate::wording::SettingName;
 
 /// A block this many times as long has next to no finite-size cost.
 const LONGER: u64 = 1 << 13;
@@ -118,7 +119,8 @@ fn cause(settings: &Settings, has_events: bool, rate: f64, seen: [Compared; 2]) 
         match (rates[basis], rates[other]) {
             (Some(0.85..), Some(..0.15)) => {
                 return format!(
-                    "Bob's bits look inverted in basis {name} alone: try --invert-basis {name} (invert_basis in a daemon's configuration)."
+                    "Bob's bits look inverted in basis {name} alone: try {} {name} (invert_basis in a daemon's configuration).",
+                    SettingName("invert_basis")
                 );
             }
             (Some(0.4..0.6), Some(..0.15)) => {
@@ -131,19 +133,22 @@ fn cause(settings: &Settings, has_events: bool, rate: f64, seen: [Compared; 2]) 
     }
     let could_pair =
         !settings.b_step && !settings.source.is_laser() && !settings.devices.is_flawed();
-    slip(rate, settings).unwrap_or(match rate {
-        0.09..0.14 if could_pair && has_events && settings.devices.share.is_none() => {
+    if let Some(slip) = Slip::of(rate, settings) {
+        return slip.to_string();
+    }
+    let b_step = SettingName("b_step");
+    match rate {
+        0.09..0.14 if could_pair && has_events && settings.devices.share.is_none() => format!(
             "No key is left above about 11%, but one B step with Cascade reaches about 13.5%. \
-             With events it needs x_share: set that, and for distill add --b-step."
-        }
-        0.09..0.14 if could_pair => {
+             With events it needs x_share: set that, and for distill add {b_step}."
+        ),
+        0.09..0.14 if could_pair => format!(
             "No key is left above about 11%, but one B step with Cascade reaches about 13.5%: try \
-             --b-step. A daemon takes it for the next block, where its settings allow."
-        }
+             {b_step}. A daemon takes it for the next block, where its settings allow."
+        ),
         _ if settings.b_step => {
-            "Even with a B step no key is left above about 13.5%: the channel is too noisy, or Eve is listening."
+            "Even with a B step no key is left above about 13.5%: the channel is too noisy, or Eve is listening.".into()
         }
-        _ => "No key is left above about 11%: the channel is too noisy, or Eve is listening.",
-    })
-    .into()
+        _ => "No key is left above about 11%: the channel is too noisy, or Eve is listening.".into(),
+    }
 }
