@@ -5,16 +5,16 @@ use rand::{RngExt, SeedableRng};
 use qdistill_chart::Chart;
 use qdistill_core::bits::Bits;
 use qdistill_core::length::binary_entropy;
-use qdistill_core::reconcile::{Haste, Reconciler, Setup, local};
+use qdistill_core::reconcile::{LatencyLevel, Reconciler, Setup, local};
 
 const RATES: [f64; 7] = [0.001, 0.005, 0.01, 0.02, 0.05, 0.08, 0.1];
 const VERIFICATION_BITS: usize = 55;
 
-const METHODS: [(&str, Reconciler, Haste); 4] = [
-    ("Cascade", Reconciler::Cascade, Haste::Patient),
-    ("LDPC", Reconciler::Ldpc, Haste::Patient),
-    ("Haste 1", Reconciler::Cascade, Haste::Brisk),
-    ("Haste 2", Reconciler::Cascade, Haste::Hurried),
+const METHODS: [(&str, Reconciler, LatencyLevel); 4] = [
+    ("Cascade", Reconciler::Cascade, LatencyLevel::LeastLeak),
+    ("LDPC", Reconciler::Ldpc, LatencyLevel::LeastLeak),
+    ("Haste 1", Reconciler::Cascade, LatencyLevel::Balanced),
+    ("Haste 2", Reconciler::Cascade, LatencyLevel::FewestRoundTrips),
 ];
 
 /// Some blocks of one kind.
@@ -82,8 +82,8 @@ impl Blocks {
             let key_bits = self.bits;
             let test_bits = self.test_bits;
             let seed = rng.random();
-            for (&(_, reconciler, haste), cost) in METHODS.iter().zip(&mut costs) {
-                let setup = Setup { key_bits, test_bits, test_errors, seed, haste };
+            for (&(_, reconciler, latency_level), cost) in METHODS.iter().zip(&mut costs) {
+                let setup = Setup { key_bits, test_bits, test_errors, seed, latency_level };
                 let found = local::run(reconciler, None, &setup, &pair).unwrap();
                 let ideal = self.bits as f64 * binary_entropy(self.rate);
                 let efficiency = (found.leak + VERIFICATION_BITS) as f64 / ideal;

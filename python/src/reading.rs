@@ -4,7 +4,7 @@ use pyo3::prelude::*;
 use pyo3::types::PyBytes;
 use qdistill_core::bits::WipedBytes;
 use qdistill_core::events::{Event, Raw};
-use qdistill_core::timing::Tag;
+use qdistill_core::timing::TimeTag;
 use qdistill_formats::tags::Chunk;
 use qdistill_lab::inspect::{self, Sink};
 use qdistill_local::distill::Quiet;
@@ -61,7 +61,7 @@ impl Sink for Records {
     }
 
     fn take_tags(&mut self, chunk: &Chunk) -> bool {
-        let as_in_file = |tag: &Tag| Tag { time: chunk.time_in_file(tag.time), ..*tag };
+        let as_in_file = |tag: &TimeTag| TimeTag { time: chunk.time_in_file(tag.time), ..*tag };
         chunk.tags.iter().all(|tag| self.0.try_push(&as_in_file(tag).to_ingest()))
     }
 }

@@ -1,5 +1,5 @@
-//! The part of qdistill that makes a key. An evaluator who reads this crate has read everything that
-//! decides a key's length, its bits and its secrecy label.
+//! The part of qdistill that makes a key. An evaluator who reads this crate has read everything
+//! that decides a key's length, its bits and its secrecy label.
 //!
 //! It has no file formats, no command line and no network. Data and messages come in as values, and
 //! messages and a key go out. Start with [`protocol`], which has one file for each step of a block.

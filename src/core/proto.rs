@@ -11,8 +11,9 @@ mod generated {
 
 /// Builds a message from some of its fields, and gives the others their defaults.
 ///
-/// The messages that the library makes public are `non_exhaustive`, so that they can gain fields. That
-/// forbids a struct expression in the other crates of the workspace, and this stands in for one.
+/// The messages that the library makes public are `non_exhaustive`, so that they can gain fields.
+/// That forbids a struct expression in the other crates of the workspace, and this stands in for
+/// one.
 #[macro_export]
 macro_rules! message {
     ($($kind:ident)::+ { $($field:ident $(: $value:expr)?),* $(,)? }) => {{

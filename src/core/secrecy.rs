@@ -1,7 +1,7 @@
 //! The one verdict on a key's secrecy, and the findings from which it follows.
 //!
-//! Whatever doubts a key raises a [`Finding`], and nothing else decides the verdict. So a warning
-//! cannot say that a key is not secret while its label says that it is.
+//! Whatever casts doubt on a key raises a [`Finding`], and nothing else decides the verdict. So a
+//! warning cannot say that a key is not secret while its label says that it is.
 
 use std::fmt;
 
@@ -12,7 +12,8 @@ use std::fmt;
 pub enum Secrecy {
     /// A rule covers the declared devices, and nothing in the data or the files contradicts them.
     Established,
-    /// As [`Self::Established`], but the hash's seed was expanded from a short one.
+    /// The conditions of [`Self::Established`] hold, but the hash's seed was expanded from a short
+    /// one.
     Computational,
     /// No rule covers the devices, or something contradicts them. The key may be known to Eve.
     NotEstablished,

@@ -1,4 +1,5 @@
-//! Known-answer tests of the kernels that this CPU has chosen. A daemon that fails one does not start.
+//! Known-answer tests of the kernels that this CPU has chosen. A daemon that fails one does not
+//! start.
 
 use rand::SeedableRng;
 use rand_chacha::ChaCha8Rng;

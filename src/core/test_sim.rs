@@ -1,6 +1,7 @@
 //! The simulator, compiled once more for the tests of this crate.
 //!
-//! As a dependency it would be built against another copy of this crate, whose types the tests cannot use.
+//! As a dependency it would be built against another copy of this crate, whose types the tests
+//! cannot use.
 
 #![allow(dead_code, unused_imports, reason = "these tests need only a part of the simulator")]
 

@@ -3,7 +3,7 @@
 use qdistill_core::events::Basis;
 use qdistill_core::length::whole::{Devices, Passive, Share};
 use qdistill_core::protocol::Source;
-use qdistill_core::timing::Tag;
+use qdistill_core::timing::TimeTag;
 
 use super::tags::{Entangled, Tagger};
 use super::{Bursts, Drift, Flaws, Optics};
@@ -46,7 +46,7 @@ pub fn record(
     taggers: [Tagger; 2],
     seconds: f64,
     seed: u64,
-) -> ([Vec<Tag>; 2], u64) {
+) -> ([Vec<TimeTag>; 2], u64) {
     let mut all = [Vec::new(), Vec::new()];
     let pairs = source.run(taggers, seconds, seed, |sides| {
         all.iter_mut().zip(sides).for_each(|(all, more)| all.extend(more));

@@ -4,7 +4,7 @@ use rand::{RngExt, SeedableRng};
 use rand_chacha::ChaCha8Rng;
 
 use super::{Pulse, Simulation};
-use qdistill_core::timing::Tag;
+use qdistill_core::timing::TimeTag;
 use qdistill_core::timing::{Pattern, SECOND};
 
 /// Tags are made, and sorted, for this many seconds at a time.
@@ -60,7 +60,7 @@ impl Entangled {
         taggers: [Tagger; 2],
         seconds: f64,
         seed: u64,
-        mut record: impl FnMut([Vec<Tag>; 2]) -> Result<(), E>,
+        mut record: impl FnMut([Vec<TimeTag>; 2]) -> Result<(), E>,
     ) -> Result<u64, E> {
         let mut rng = ChaCha8Rng::seed_from_u64(seed);
         let mut recorders = taggers.map(Recorder::new);
@@ -103,7 +103,7 @@ impl PulsedSource {
         tagger: Tagger,
         pulses: u64,
         seed: u64,
-        mut record: impl FnMut(&[Pulse], Vec<Tag>) -> Result<(), E>,
+        mut record: impl FnMut(&[Pulse], Vec<TimeTag>) -> Result<(), E>,
     ) -> Result<(), E> {
         let Self { pulse_rate: hertz, pattern, sync_divider: divider } = self;
         let mut rng = ChaCha8Rng::seed_from_u64(!seed);
@@ -123,7 +123,7 @@ impl PulsedSource {
                 recorder.clicks.extend(clicked.map(|detector| (time, detector, None)));
                 syncs.extend(
                     (divider > 0 && pulse.index.is_multiple_of(divider))
-                        .then(|| Tag { time: tagger.shown(time + 0.37 / hertz), channel: 5 }),
+                        .then(|| TimeTag { time: tagger.shown(time + 0.37 / hertz), channel: 5 }),
                 );
             }
             let mut tags = recorder.tags(&mut rng, drop);
@@ -151,7 +151,7 @@ impl Recorder {
     }
 
     /// The tags of the clicks so far. `note` gets the pairs among them.
-    fn tags(&mut self, rng: &mut ChaCha8Rng, mut note: impl FnMut(usize)) -> Vec<Tag> {
+    fn tags(&mut self, rng: &mut ChaCha8Rng, mut note: impl FnMut(usize)) -> Vec<TimeTag> {
         let tagger = self.tagger;
         let mut tags = Vec::new();
         self.clicks.sort_by(|a, b| a.0.total_cmp(&b.0));
@@ -160,7 +160,7 @@ impl Recorder {
                 self.last[detector] = time;
                 let normal = libm::sqrt(-2.0 * libm::log1p(-rng.random::<f64>()))
                     * libm::cos(std::f64::consts::TAU * rng.random::<f64>());
-                tags.push(Tag {
+                tags.push(TimeTag {
                     time: tagger.shown(time + tagger.delays[detector] + tagger.jitter * normal),
                     channel: detector as i16 + 1,
                 });

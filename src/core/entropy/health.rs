@@ -1,5 +1,5 @@
-//! Continuous tests of a generator's raw bytes. `docs/internals/source-health.md` shows that a piece of
-//! uniform bytes fails with probability below 2^-83.
+//! Continuous tests of a generator's raw bytes. `docs/internals/source-health.md` shows that a
+//! piece of uniform bytes fails with probability below 2^-83.
 
 use std::f64::consts::LN_2;
 

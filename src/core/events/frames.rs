@@ -66,14 +66,14 @@ impl Frames {
                 Some(Part::Gaps) => {
                     let Some([gap]) = self.gap.read(&mut bytes)? else { break };
                     let index = index_after(self.next, gap, 1)?;
-                    out.places.push(index);
+                    out.indices.push(index);
                     self.next = index + 1;
                     self.left -= 1;
                 }
                 Some(Part::Mask) => {
                     let (packed, count) = self.take(&mut bytes)?;
                     let mask = SecretBits::from(Bits::from_packed_prefix(packed, count));
-                    self.events += out.places.push_mask(self.next, mask.expose()) as u64;
+                    self.events += out.indices.push_mask(self.next, mask.expose()) as u64;
                     self.next += count as u64;
                 }
                 Some(Part::Plane(position)) => {
@@ -84,7 +84,7 @@ impl Frames {
                     rest.iter()
                         .for_each(|last| plane.push_word(last.reverse_bits().into(), count % 8));
                     if position == 0 && self.kind & (MASK | GAPS) == 0 {
-                        out.places.push_run(self.next, count);
+                        out.indices.push_run(self.next, count);
                         self.next += count as u64;
                     }
                 }
@@ -153,9 +153,9 @@ impl Events {
     /// Returns the number of bytes that [`Self::pack`] gives. The peer is told it before P1, so it
     /// depends on the pulse indices alone.
     pub(crate) fn packed_len(&self) -> usize {
-        let places = self.places();
-        let plane = self.places().len().div_ceil(8);
-        let mask = places.mask().map_or(0, |mask| mask.len().div_ceil(8));
+        let indices = self.indices();
+        let plane = self.indices().len().div_ceil(8);
+        let mask = indices.mask().map_or(0, |mask| mask.len().div_ceil(8));
         self.header().len() + self.gaps().len() + mask + ORDER.len() * plane
     }
 
@@ -164,30 +164,30 @@ impl Events {
     pub fn pack(&self, sink: &mut dyn FnMut(&[u8])) {
         sink(&self.header());
         sink(self.gaps());
-        self.places().mask().into_iter().for_each(|mask| mask.pack(sink));
+        self.indices().mask().into_iter().for_each(|mask| mask.pack(sink));
         for plane in ORDER.map(|position| self.planes().by_code()[position]) {
             match plane.is_empty() {
-                true => Bits::zeros(self.places().len()).pack(sink),
+                true => Bits::zeros(self.indices().len()).pack(sink),
                 false => plane.pack(sink),
             }
         }
     }
 
     fn header(&self) -> Vec<u8> {
-        let places = self.places();
+        let indices = self.indices();
         let levels = LEVELS[0] | LEVELS[1];
         let mut header = Vec::new();
-        let varints = match places.encoding() {
-            _ if places.len() == 0 => return header,
-            Encoding::All => [levels, places.first(), places.len() as u64],
-            Encoding::Mask(mask) => [levels | MASK, places.first(), mask.len() as u64],
-            Encoding::Gaps(_) => [levels | GAPS, 0, places.len() as u64],
+        let varints = match indices.encoding() {
+            _ if indices.len() == 0 => return header,
+            Encoding::All => [levels, indices.first(), indices.len() as u64],
+            Encoding::Mask(mask) => [levels | MASK, indices.first(), mask.len() as u64],
+            Encoding::Gaps(_) => [levels | GAPS, 0, indices.len() as u64],
         };
         varints.into_iter().for_each(|number| encode_varint(number, &mut header));
         header
     }
 
     fn gaps(&self) -> &[u8] {
-        if let Encoding::Gaps(gaps) = self.places().encoding() { gaps } else { &[] }
+        if let Encoding::Gaps(gaps) = self.indices().encoding() { gaps } else { &[] }
     }
 }

@@ -16,7 +16,7 @@ const MASK_SLACK: u64 = 1 << 16;
 
 /// A rising list of pulse indices.
 #[derive(Default)]
-pub(crate) struct Places {
+pub(crate) struct PulseIndices {
     first: u64,
     /// The index after the last one in the list.
     end: u64,
@@ -38,7 +38,7 @@ pub(super) enum Encoding<M> {
     Gaps(WipedBytes),
 }
 
-/// A builder of [`Places`]. The indices that it is given must rise, and must not pass
+/// A builder of [`PulseIndices`]. The indices that it is given must rise, and must not pass
 /// [`MAX_INDEX`].
 #[derive(Default)]
 pub(crate) struct PulseIndicesBuilder {
@@ -52,7 +52,7 @@ pub(crate) struct PulseIndicesBuilder {
 
 /// An iterator over the pulse indices, in rising order.
 pub(crate) struct IndexIter<'a> {
-    places: &'a Places,
+    indices: &'a PulseIndices,
     /// The lowest index that may come next.
     next: u64,
     /// The number of bytes of the gaps that have been read.
@@ -66,7 +66,7 @@ pub(super) struct Seeker<'a> {
     found: Option<(u64, usize)>,
 }
 
-impl Places {
+impl PulseIndices {
     /// Makes the list from a mask whose bit 0 stands for the pulse `first`. Returns `None` unless
     /// the mask begins and ends with a one, and all its indices are valid.
     pub(crate) fn of_mask(first: u64, mask: Bits) -> Option<Self> {
@@ -83,18 +83,18 @@ impl Places {
     /// Makes the list from `count` varints, which it takes off the front of `gaps`. Returns `None`
     /// if there are fewer, or if an index is too high.
     pub(crate) fn of_gaps(gaps: &mut &[u8], count: usize) -> Option<Self> {
-        let mut places = PulseIndicesBuilder::expecting(count);
-        while let more @ 1.. = (count - places.len).min(1 << 10) {
-            if gaps.get(..more)?.is_ascii() && places.has_room_for_short_gaps(more) {
-                places.push_short_gaps(gaps.split_off(..more)?);
+        let mut indices = PulseIndicesBuilder::expecting(count);
+        while let more @ 1.. = (count - indices.len).min(1 << 10) {
+            if gaps.get(..more)?.is_ascii() && indices.has_room_for_short_gaps(more) {
+                indices.push_short_gaps(gaps.split_off(..more)?);
                 continue;
             }
             for _ in 0..more {
-                let index = places.end.checked_add(varint(gaps)?);
-                places.push(index.filter(|&index| index <= MAX_INDEX)?);
+                let index = indices.end.checked_add(varint(gaps)?);
+                indices.push(index.filter(|&index| index <= MAX_INDEX)?);
             }
         }
-        Some(places.finish())
+        Some(indices.finish())
     }
 
     pub(crate) fn len(&self) -> usize {
@@ -120,7 +120,7 @@ impl Places {
 
     pub(crate) fn iter(&self) -> IndexIter<'_> {
         let next = if matches!(self.encoding, Encoding::Gaps(_)) { 0 } else { self.first };
-        IndexIter { places: self, next, read: 0 }
+        IndexIter { indices: self, next, read: 0 }
     }
 
     /// Appends the indices to `out` as gaps, in the form that [`Self::of_gaps`] reads.
@@ -145,7 +145,7 @@ impl Iterator for IndexIter<'_> {
 
     #[inline]
     fn next(&mut self) -> Option<u64> {
-        let Places { first, end, encoding, .. } = self.places;
+        let PulseIndices { first, end, encoding, .. } = self.indices;
         if self.next >= *end {
             return None;
         }
@@ -175,7 +175,7 @@ impl Seeker<'_> {
     /// Returns the first listed index from `index` on, and the number of listed indices before it.
     #[inline]
     pub(super) fn seek(&mut self, index: u64) -> Option<(u64, usize)> {
-        let Places { first, end, encoding, .. } = self.iter.places;
+        let PulseIndices { first, end, encoding, .. } = self.iter.indices;
         let index = Some(index.max(*first)).filter(|index| index < end)?;
         if let Encoding::All = encoding {
             return Some((index, (index - first) as usize));
@@ -256,7 +256,8 @@ impl PulseIndicesBuilder {
         self.len += count;
     }
 
-    /// Returns whether `count` gaps of [`Self::push_short_gaps`] are sure to stay within [`MAX_INDEX`].
+    /// Returns whether `count` gaps of [`Self::push_short_gaps`] are sure to stay within
+    /// [`MAX_INDEX`].
     pub(super) fn has_room_for_short_gaps(&self, count: usize) -> bool {
         self.end <= MAX_INDEX - 128 * count as u64
     }
@@ -308,23 +309,23 @@ impl PulseIndicesBuilder {
 
     /// Completes the list. Its encoding depends on the indices alone, and not on how they were
     /// appended.
-    pub(super) fn finish(self) -> Places {
-        let places = self.into_places();
-        let pulses = places.end - places.first;
-        let len = places.len as u64;
-        let encoding = match &places.encoding {
+    pub(super) fn finish(self) -> PulseIndices {
+        let indices = self.into_places();
+        let pulses = indices.end - indices.first;
+        let len = indices.len as u64;
+        let encoding = match &indices.encoding {
             _ if pulses == len => Encoding::All,
-            Encoding::Mask(_) if pulses > MASK_PULSES * len => Encoding::Gaps(gaps_of(&places)),
+            Encoding::Mask(_) if pulses > MASK_PULSES * len => Encoding::Gaps(gaps_of(&indices)),
             Encoding::Gaps(_) if pulses <= MASK_PULSES * len => {
                 let mut mask = SecretBits::from(Bits::zeros(pulses as usize));
-                places
+                indices
                     .iter()
-                    .for_each(|index| mask.expose_mut().flip((index - places.first) as usize));
+                    .for_each(|index| mask.expose_mut().flip((index - indices.first) as usize));
                 Encoding::Mask(mask)
             }
-            _ => return places,
+            _ => return indices,
         };
-        Places { encoding, ..places }
+        PulseIndices { encoding, ..indices }
     }
 
     /// Changes to an encoding that can take `count` more indices, which lie from `first` up to
@@ -341,9 +342,9 @@ impl PulseIndicesBuilder {
             Encoding::Gaps(_) => {}
             _ if pulses > MASK_PULSES * len as u64 + MASK_SLACK => {
                 let expected = self.expected;
-                let places = std::mem::take(self).into_places();
-                let encoding = Encoding::Gaps(gaps_of(&places));
-                let Places { first, end, len, .. } = places;
+                let indices = std::mem::take(self).into_places();
+                let encoding = Encoding::Gaps(gaps_of(&indices));
+                let PulseIndices { first, end, len, .. } = indices;
                 // Gaps count from index 0.
                 *self =
                     Self { first, end: if len == 0 { 0 } else { end }, len, encoding, expected };
@@ -358,13 +359,13 @@ impl PulseIndicesBuilder {
         }
     }
 
-    fn into_places(self) -> Places {
+    fn into_places(self) -> PulseIndices {
         let encoding = match self.encoding {
             Encoding::All => Encoding::All,
             Encoding::Mask(mask) => Encoding::Mask(mask.finish().into()),
             Encoding::Gaps(gaps) => Encoding::Gaps(gaps),
         };
-        Places { first: self.first, end: self.end, len: self.len, encoding }
+        PulseIndices { first: self.first, end: self.end, len: self.len, encoding }
     }
 }
 
@@ -374,11 +375,11 @@ fn pulses_for(events: usize, pulses: u64, len: usize) -> usize {
     (1.02 * events as f64 * (pulses as f64 / len as f64).min(MASK_PULSES as f64)) as usize
 }
 
-fn gaps_of(places: &Places) -> WipedBytes {
+fn gaps_of(indices: &PulseIndices) -> WipedBytes {
     // No gap takes more than a byte for each 128 pulses, and one besides.
     let mut gaps =
-        Vec::with_capacity(2 * places.len + (places.end - places.first) as usize / 128 + 10);
-    places.write_gaps(&mut gaps);
+        Vec::with_capacity(2 * indices.len + (indices.end - indices.first) as usize / 128 + 10);
+    indices.write_gaps(&mut gaps);
     gaps.into()
 }
 

@@ -2,9 +2,11 @@
 
 use std::fmt;
 
-use super::doubts::Doubts;
 use super::indices::{MAX_INDEX, PulseIndicesBuilder, Seeker};
-use super::{Basis, Event, EventsError, PackingError, Places, Planes, PlanesBuilder, Shape, Span};
+use super::warning_flags::WarningFlags;
+use super::{
+    Basis, Event, EventsError, PackingError, Planes, PlanesBuilder, PulseIndices, Shape, Span,
+};
 use crate::bits::{Bits, Builder, MAX_BLOCK_BITS, SecretBits};
 
 /// The most bytes that the packed events of one batch may take.
@@ -12,7 +14,7 @@ pub(super) const MAX_PACKED_BYTES: usize = u32::MAX as usize;
 
 /// A list of events, in the order of their rising pulse indices.
 pub struct Events {
-    places: Places,
+    indices: PulseIndices,
     planes: Planes,
     span: Span,
     has_intensities: bool,
@@ -29,38 +31,40 @@ pub(crate) struct Finder<'a> {
 
 /// A builder of [`Events`], which takes them in the order of their rising pulse indices.
 pub struct Packer {
-    pub(super) places: PulseIndicesBuilder,
+    pub(super) indices: PulseIndicesBuilder,
     pub(super) planes: PlanesBuilder,
 }
 
 impl Events {
     /// Records that these events were made from time tags, with the warning flags that this raised.
     /// `is_timed` means that their indices are times, which are yet to be paired.
-    pub fn of_tags(mut self, is_timed: bool, doubts: Doubts) -> Self {
-        self.span = Span { is_timed, doubts, ..self.span };
+    pub fn of_time_tags(mut self, is_timed: bool, warning_flags: WarningFlags) -> Self {
+        self.span = Span { is_timed, warning_flags, ..self.span };
         self
     }
 
-    pub(crate) fn doubts(&self) -> Doubts {
-        self.span.doubts
+    pub(crate) fn warning_flags(&self) -> WarningFlags {
+        self.span.warning_flags
     }
 
     /// Returns the events whose pulse index is `first` or higher.
     pub(crate) fn starting_at(&self, first: u64) -> Result<Self, EventsError> {
         let mut later = Packer::new();
-        let len = self.places.len();
-        if let Some((first, before)) = self.places.seeker().seek(first) {
+        let len = self.indices.len();
+        if let Some((first, before)) = self.indices.seeker().seek(first) {
             match self.has_no_gap() {
-                true => later.places.push_run(first, len - before),
-                false => self.places.iter().skip(before).for_each(|index| later.places.push(index)),
+                true => later.indices.push_run(first, len - before),
+                false => {
+                    self.indices.iter().skip(before).for_each(|index| later.indices.push(index))
+                }
             }
             later.planes.push_range(&self.planes, before..len);
         }
         later.finish(self.has_intensities, None)
     }
 
-    pub(crate) fn places(&self) -> &Places {
-        &self.places
+    pub(crate) fn indices(&self) -> &PulseIndices {
+        &self.indices
     }
 
     pub(crate) fn planes(&self) -> &Planes {
@@ -69,7 +73,7 @@ impl Events {
 
     /// Returns the public outline of the batch.
     pub fn shape(&self) -> Shape {
-        Shape { len: self.places.len(), span: Some(self.span) }
+        Shape { len: self.indices.len(), span: Some(self.span) }
     }
 
     /// Returns whether the input gave an intensity index for each event.
@@ -79,7 +83,7 @@ impl Events {
 
     /// Returns whether every pulse from the batch's start to its end is listed.
     pub(crate) fn is_gapless(&self) -> bool {
-        self.span.end - self.span.first == self.places.len() as u64
+        self.span.end - self.span.first == self.indices.len() as u64
     }
 
     /// Returns the pulse index at which the batch starts.
@@ -94,18 +98,18 @@ impl Events {
 
     /// Lists each event with its pulse index.
     pub fn iter(&self) -> impl Iterator<Item = (u64, Event)> + '_ {
-        self.places.iter().enumerate().map(|(position, index)| (index, self.planes.get(position)))
+        self.indices.iter().enumerate().map(|(position, index)| (index, self.planes.get(position)))
     }
 
     pub(crate) fn finder(&self) -> Finder<'_> {
-        Finder { events: self, seeker: self.places.seeker() }
+        Finder { events: self, seeker: self.indices.seeker() }
     }
 
     /// Returns whether this list has no gap, and spans all the indices in `wanted`.
-    pub(super) fn covers(&self, wanted: &Places) -> bool {
+    pub(super) fn covers(&self, wanted: &PulseIndices) -> bool {
         self.has_no_gap()
-            && self.places.first() <= wanted.first()
-            && wanted.end() <= self.places.end()
+            && self.indices.first() <= wanted.first()
+            && wanted.end() <= self.indices.end()
     }
 
     /// Collects the events at the pulse indices in `wanted`.
@@ -115,12 +119,12 @@ impl Events {
     /// as the error.
     pub(crate) fn gather(
         &self,
-        wanted: &Places,
+        wanted: &PulseIndices,
         stand_in: impl Fn(u64, usize) -> Option<Event>,
     ) -> Result<Planes, u64> {
         let mut found = PlanesBuilder::expecting(wanted.len());
         let count = wanted.len();
-        let start = self.covers(wanted).then(|| (wanted.first() - self.places.first()) as usize);
+        let start = self.covers(wanted).then(|| (wanted.first() - self.indices.first()) as usize);
         match (start, wanted.mask()) {
             (Some(start), Some(mask)) => found.push_selected(&self.planes, start, mask, count),
             (Some(start), None) if wanted.end() - wanted.first() == count as u64 => {
@@ -174,13 +178,13 @@ impl Events {
     }
 
     fn has_no_gap(&self) -> bool {
-        self.places.end() - self.places.first() == self.places.len() as u64
+        self.indices.end() - self.indices.first() == self.indices.len() as u64
     }
 }
 
 impl fmt::Debug for Events {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        write!(f, "Events({} hidden)", self.places.len())
+        write!(f, "Events({} hidden)", self.indices.len())
     }
 }
 
@@ -203,7 +207,7 @@ impl Finder<'_> {
     pub(crate) fn planes(&mut self, first: u64, len: usize, room: usize) -> (Bits, Planes) {
         let mut listed = Builder::with_capacity(room);
         let mut planes = PlanesBuilder::expecting(room);
-        let end = (first + len as u64).min(self.events.places.end());
+        let end = (first + len as u64).min(self.events.indices.end());
         while let Some((from, before)) =
             self.seeker.seek(first + listed.len() as u64).filter(|&(from, _)| from < end)
         {
@@ -235,14 +239,14 @@ impl Packer {
 
     pub(super) fn expecting(events: usize) -> Self {
         Self {
-            places: PulseIndicesBuilder::expecting(events),
+            indices: PulseIndicesBuilder::expecting(events),
             planes: PlanesBuilder::expecting(events),
         }
     }
 
     /// Returns the lowest pulse index that may come next.
     pub fn end(&self) -> u64 {
-        self.places.end()
+        self.indices.end()
     }
 
     /// Appends an event, and refuses one that would make the batch too large.
@@ -253,10 +257,10 @@ impl Packer {
     #[inline]
     pub fn push(&mut self, index: u64, event: Event) -> Result<(), EventsError> {
         assert!((self.end()..=MAX_INDEX).contains(&index), "the indices do not rise");
-        if self.places.len() == MAX_BLOCK_BITS || self.places.gap_bytes() > MAX_PACKED_BYTES {
+        if self.indices.len() == MAX_BLOCK_BITS || self.indices.gap_bytes() > MAX_PACKED_BYTES {
             return Err(EventsError::TooLarge);
         }
-        self.places.push(index);
+        self.indices.push(index);
         self.planes.push(event);
         Ok(())
     }
@@ -271,11 +275,11 @@ impl Packer {
     /// Completes the list. If the events had no pulse indices of their own and were numbered by
     /// their rows in a file, `rows` is the number of those rows, including Bob's empty ones.
     pub fn finish(self, has_intensities: bool, rows: Option<u64>) -> Result<Events, EventsError> {
-        let places = self.places.finish();
+        let indices = self.indices.finish();
         let planes = self.planes.finish();
         let span = match rows {
-            None => Span { first: places.first(), end: places.end(), ..Span::default() },
-            Some(end) if (places.end()..=MAX_INDEX).contains(&end) => {
+            None => Span { first: indices.first(), end: indices.end(), ..Span::default() },
+            Some(end) if (indices.end()..=MAX_INDEX).contains(&end) => {
                 Span { first: 0, end, by_position: true, ..Span::default() }
             }
             Some(_) => return Err(EventsError::Malformed(PackingError::RowCount)),
@@ -283,7 +287,7 @@ impl Packer {
         let [ones, twos, threes] = levels_among(&planes.levels);
         let top_level = if twos { 2 } else { u8::from(ones) };
         let events =
-            Events { places, planes, span, has_intensities, top_level, has_cross_clicks: threes };
+            Events { indices, planes, span, has_intensities, top_level, has_cross_clicks: threes };
         if events.packed_len() > MAX_PACKED_BYTES { Err(EventsError::TooLarge) } else { Ok(events) }
     }
 }

@@ -1,6 +1,5 @@
 //! The raw data that a device hands over: either sifted bits, or the events from before sifting.
 
-mod doubts;
 mod frames;
 mod indices;
 mod list;
@@ -13,13 +12,13 @@ mod shape;
 mod tests;
 mod unpack;
 mod varints;
+mod warning_flags;
 
 use std::str::FromStr;
 
 use crate::bits::{Bits, SecretBits, WipedBytes};
-pub use doubts::Doubts;
 pub use indices::MAX_INDEX;
-pub(crate) use indices::Places;
+pub(crate) use indices::PulseIndices;
 pub(crate) use list::Finder;
 pub use list::{Events, Packer};
 pub use pairing::Mismatch;
@@ -27,6 +26,7 @@ pub(crate) use planes::{Planes, PlanesBuilder};
 pub use provenance::{BatchNonce, Nonces, Provenance};
 pub use shape::{BatchKind, Shape, Span};
 pub use unpack::{Form, PackingError, Unpacker};
+pub use warning_flags::WarningFlags;
 
 /// The warning that is given wherever Alice's pulses have intensities that the key length ignores.
 pub const LASER_WARNING: &str = "THE KEY IS NOT SECRET IF THE SOURCE IS A LASER: Alice's \

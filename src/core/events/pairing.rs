@@ -63,7 +63,7 @@ impl Mismatch {
     /// sides' events can check this.
     pub fn of_events(alices: &Events, bobs: &Events) -> Option<Self> {
         let mut pulses = alices.finder();
-        let detected = bobs.places();
+        let detected = bobs.indices();
         let is_missing = |&index: &u64| pulses.next_index(index) != Some(index);
         (!alices.covers(detected)).then(|| detected.iter().find(is_missing))?.map(Self::NoPulse)
     }

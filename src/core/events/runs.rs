@@ -47,9 +47,9 @@ impl Runs {
                     return Err(PackingError::RunPadding);
                 }
                 if count == 1 {
-                    out.places.push(self.next)
+                    out.indices.push(self.next)
                 } else {
-                    out.places.push_run(self.next, count)
+                    out.indices.push_run(self.next, count)
                 }
                 out.planes.push_nibbles(nibbles, count);
                 self.next += count as u64;
@@ -79,7 +79,7 @@ impl Runs {
     /// Reads runs of the kind that is usual for detections: a few events after a gap of one byte.
     /// Returns whether there were any.
     fn read_short(&mut self, bytes: &mut &[u8], out: &mut Packer) -> Result<bool, PackingError> {
-        if !out.places.has_room_for_short_gaps(PIECE + SHORT) {
+        if !out.indices.has_room_for_short_gaps(PIECE + SHORT) {
             return Ok(false);
         }
         let [codes, gaps] = self.short.as_chunks_mut::<{ PIECE + SHORT }>().0 else {
@@ -114,7 +114,7 @@ impl Runs {
             count += events;
         }
         if count > 0 {
-            out.places.push_short_gaps(&gaps[..count]);
+            out.indices.push_short_gaps(&gaps[..count]);
             out.planes.push_codes(&codes[..count]);
         }
         *bytes = rest;
@@ -126,7 +126,7 @@ impl Events {
     /// Packs the events as runs, the form that every version of the daemon takes.
     pub fn to_runs(&self) -> WipedBytes {
         let mut packed = WipedBytes::default();
-        let mut remaining = self.places().iter().peekable();
+        let mut remaining = self.indices().iter().peekable();
         let mut end = 0;
         let mut done = 0;
         while let Some(first) = remaining.next() {

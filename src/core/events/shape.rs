@@ -1,6 +1,6 @@
 //! A batch's outline, which is public.
 
-use super::doubts::Doubts;
+use super::warning_flags::WarningFlags;
 
 /// What the two sides tell each other of a batch before P1. It holds no bit, basis or intensity.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -21,7 +21,7 @@ pub struct Span {
     /// The indices are times, in picoseconds of this side's own clock. The pairs have yet to be found.
     pub is_timed: bool,
     /// These are told only in P2.
-    pub doubts: Doubts,
+    pub warning_flags: WarningFlags,
 }
 
 /// What a batch holds. All batches of a block are of one kind.

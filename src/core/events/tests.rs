@@ -236,16 +236,17 @@ fn gathering_agrees_with_one_event_at_a_time() {
                 written.iter().copied().skip(5).filter(|_| rng.random_bool(share)).collect();
             let mut gaps = Vec::new();
             let mut expected = Vec::new();
-            pack(&wanted).places().write_gaps(&mut gaps);
+            pack(&wanted).indices().write_gaps(&mut gaps);
             wanted.iter().fold(0, |next, &(index, _)| {
                 (encode_varint(index - next, &mut expected), index + 1).1
             });
             assert!(
-                gaps == expected && Places::of_gaps(&mut &gaps[..], wanted.len() + 1).is_none()
+                gaps == expected
+                    && PulseIndices::of_gaps(&mut &gaps[..], wanted.len() + 1).is_none()
             );
 
-            let places = Places::of_gaps(&mut &gaps[..], wanted.len()).unwrap();
-            let found = events.gather(&places, |_, _| None).unwrap();
+            let indices = PulseIndices::of_gaps(&mut &gaps[..], wanted.len()).unwrap();
+            let found = events.gather(&indices, |_, _| None).unwrap();
             assert!(
                 (0..found.len())
                     .map(|at| found.get(at).code())
@@ -253,7 +254,7 @@ fn gathering_agrees_with_one_event_at_a_time() {
             );
             wanted.push((events.end(), 0));
             assert_eq!(
-                events.gather(pack(&wanted).places(), |_, _| None).err(),
+                events.gather(pack(&wanted).indices(), |_, _| None).err(),
                 Some(events.end())
             );
         }

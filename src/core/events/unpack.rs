@@ -83,12 +83,12 @@ impl Unpacker {
                 Reader::Planes(frames) => frames.read(piece, &mut self.packer),
             }
             .map_err(EventsError::Malformed)?;
-            let len = self.packer.places.len();
+            let len = self.packer.indices.len();
             if let Some(announced) = self.expected.filter(|&expected| len > expected) {
                 return Err(EventsError::MoreThan { announced });
             }
             if len > MAX_BLOCK_BITS
-                || self.bytes.max(self.packer.places.gap_bytes()) > MAX_PACKED_BYTES
+                || self.bytes.max(self.packer.indices.gap_bytes()) > MAX_PACKED_BYTES
             {
                 return Err(EventsError::TooLarge);
             }
@@ -104,7 +104,7 @@ impl Unpacker {
             Reader::Planes(frames) => frames.check_end(),
         }
         .map_err(EventsError::Malformed)?;
-        match (self.expected, self.packer.places.len()) {
+        match (self.expected, self.packer.indices.len()) {
             (Some(announced), found) if found != announced => {
                 Err(EventsError::Count { announced, found })
             }

@@ -33,7 +33,8 @@ const MAX_MATRIX_BITS: u64 = 1 << 28;
 /// The most that n m may be for `trevisan`, whose time grows with it.
 const MAX_TREVISAN_STEPS: u64 = 1 << 34;
 
-/// A family of linear or affine maps from n bits `x` to m bits `y`, of which the seed `s` picks one.
+/// A family of linear or affine maps from n bits `x` to m bits `y`, of which the seed `s` picks
+/// one.
 ///
 /// Indices start at 0, and sums are modulo 2. An element of a field is written lowest power first.
 /// GF(2^d) is *known* for every d up to 256, and above where 2 is a primitive root modulo d + 1.

@@ -1,4 +1,5 @@
-//! The key length for an attenuated laser with two or three intensities. `docs/internals/decoy.md` derives it.
+//! The key length for an attenuated laser with two or three intensities. `docs/internals/decoy.md`
+//! derives it.
 
 use libm::{exp, log, sqrt};
 

@@ -3,7 +3,7 @@
 use super::levels::Levels;
 use super::{Abort, Plan};
 use crate::bits::Bits;
-use crate::length::whole::Receiver;
+use crate::length::whole::ReceiverClicks;
 use crate::proto;
 
 /// The counts that every block has. The steps fill them in, and the scheme's bound reads them.
@@ -40,7 +40,7 @@ pub(super) struct ReceiverCounts {
     /// Alice's and Bob's clicks in both arms of a passive receiver.
     pub(super) cross_clicks: [u64; 2],
     /// Under the rule for detector memory: the clicks of Alice's receiver, if she has one, and of Bob's.
-    pub(super) memory: Option<[Option<Receiver>; 2]>,
+    pub(super) memory: Option<[Option<ReceiverClicks>; 2]>,
     /// The bits that describe all choices that were made with hindsight.
     pub(super) hindsight_bits: u64,
 }

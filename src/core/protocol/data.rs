@@ -2,7 +2,7 @@
 
 use super::{Plan, Role};
 use crate::bits::{Bits, SecretBits};
-use crate::events::{Doubts, Events, Raw};
+use crate::events::{Events, Raw, WarningFlags};
 
 /// All its batches, of the kind and the lengths that were agreed.
 pub(super) enum Data {
@@ -11,9 +11,9 @@ pub(super) enum Data {
 }
 
 impl Data {
-    pub(super) fn doubts(&self) -> Doubts {
-        let Self::Events(batches) = self else { return Doubts::default() };
-        batches.iter().fold(Doubts::default(), |all, batch| all | batch.doubts())
+    pub(super) fn doubts(&self) -> WarningFlags {
+        let Self::Events(batches) = self else { return WarningFlags::default() };
+        batches.iter().fold(WarningFlags::default(), |all, batch| all | batch.warning_flags())
     }
 
     pub(super) fn join(plan: &Plan, role: Role, batches: Vec<Raw>) -> Self {

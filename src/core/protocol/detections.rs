@@ -1,9 +1,9 @@
 //! For P2: Bob's detections on the wire, as a mask of each batch's pulses or the gaps between them.
 
-use super::health::Marks;
+use super::health::PulseTestBits;
 use super::{Abort, Plan, Reason};
 use crate::bits::Bits;
-use crate::events::{Basis, Event, Events, Mismatch, Places, Planes, PlanesBuilder};
+use crate::events::{Basis, Event, Events, Mismatch, Planes, PlanesBuilder, PulseIndices};
 use crate::proto;
 
 const GAPS: &str = "its detections are not of the agreed number";
@@ -12,9 +12,9 @@ const GAPS: &str = "its detections are not of the agreed number";
 pub(super) struct Detected {
     pub(super) planes: Planes,
     /// The first test bits among them.
-    pub(super) marks: Marks,
+    pub(super) marks: PulseTestBits,
     /// For each of the first batches, how many of them lie in a head.
-    pub(super) in_heads: Vec<usize>,
+    pub(super) in_prefixes: Vec<usize>,
 }
 
 /// What Alice has for one batch.
@@ -33,7 +33,7 @@ pub(super) fn list(batches: Vec<Events>, may_mask: bool) -> (Planes, proto::Dete
     let mut planes = PlanesBuilder::expecting(count);
     let mut message = proto::Detections::default();
     for (place, batch) in batches.into_iter().enumerate() {
-        let places = batch.places();
+        let places = batch.indices();
         planes.push_range(batch.planes(), 0..places.len());
         match places.mask().filter(|mask| may_mask && mask.len() / 8 + 32 <= places.len()) {
             Some(mask) => message.masks.push(proto::Mask {
@@ -72,14 +72,14 @@ pub(super) fn look_up<'a>(
 ) -> Result<Detected, Abort> {
     let mut gaps = &announced.gaps[..];
     let mut masks = announced.masks.iter().peekable();
-    let mut marks = Marks::new(plan.settings.key_basis);
-    let mut in_heads = Vec::new();
+    let mut marks = PulseTestBits::new(plan.settings.key_basis);
+    let mut in_prefixes = Vec::new();
     let mut planes = PlanesBuilder::expecting(bobs.len());
     let mut done = 0;
     for (place, (sent, &count)) in batches.zip(counts).enumerate() {
         let places = match masks.next_if(|mask| mask.batch as usize == place) {
             Some(mask) => read_mask(mask),
-            None => Places::of_gaps(&mut gaps, count),
+            None => PulseIndices::of_gaps(&mut gaps, count),
         };
         let places =
             places.filter(|places| places.len() == count).ok_or_else(|| Abort::malformed(GAPS))?;
@@ -96,7 +96,7 @@ pub(super) fn look_up<'a>(
         let is_tested = |&(at, _): &(usize, u64)| his(at) != plan.settings.key_basis;
         let tested = places.iter().enumerate().filter(is_tested);
         marks.note(place, sent.pulses, tested.map(|(at, index)| (index, found.get(at))));
-        in_heads.extend(
+        in_prefixes.extend(
             sent.head_end.map(|end| places.iter().take_while(|&index| index < end).count()),
         );
         planes.push_range(&found, 0..count);
@@ -105,9 +105,12 @@ pub(super) fn look_up<'a>(
     if !gaps.is_empty() || masks.next().is_some() {
         return Err(Abort::malformed(GAPS));
     }
-    Ok(Detected { planes: planes.finish().filled(), marks, in_heads })
+    Ok(Detected { planes: planes.finish().filled(), marks, in_prefixes })
 }
 
-fn read_mask(mask: &proto::Mask) -> Option<Places> {
-    Places::of_mask(mask.first, Bits::from_packed(&mask.bits, mask.pulses.try_into().ok()?).ok()?)
+fn read_mask(mask: &proto::Mask) -> Option<PulseIndices> {
+    PulseIndices::of_mask(
+        mask.first,
+        Bits::from_packed(&mask.bits, mask.pulses.try_into().ok()?).ok()?,
+    )
 }

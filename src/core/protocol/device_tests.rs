@@ -1,11 +1,11 @@
 //! Running the tests of the devices on a block of events. For the [`Tables`], Bob discloses his bits where the bases
 //! differ, and Alice judges.
 
-use super::health::{Outcome, Tables, gains};
+use super::health::{Tables, TestResult, gains};
 use super::party::{DeviceTests, Party};
 use super::{Abort, Reason};
 use crate::bits::Bits;
-use crate::events::Doubts;
+use crate::events::WarningFlags;
 use crate::secrecy::Finding;
 
 /// Bob: the bits to send.
@@ -24,7 +24,7 @@ pub(super) fn judge(party: &mut Party, spare: &[u8]) -> Result<(), Abort> {
     party.device_tests = DeviceTests::Counted(tables);
 
     note(party, tables.of_bases(None), || tables.bases_finding());
-    if party.doubts.has(Doubts::FROM_TAGS) {
+    if party.doubts.has(WarningFlags::FROM_TIME_TAGS) {
         note(party, tables.of_window(), || tables.window_finding());
     }
     let tolerated = party.plan.settings.devices.imbalance();
@@ -48,12 +48,12 @@ pub(super) fn judge_gains(party: &mut Party) {
 }
 
 /// A refusal waits for P6. If the block has too many errors for a key, those are the better explanation.
-fn note(party: &mut Party, outcome: Outcome, finding: impl FnOnce() -> Finding) {
-    if outcome == Outcome::Pass {
+fn note(party: &mut Party, outcome: TestResult, finding: impl FnOnce() -> Finding) {
+    if outcome == TestResult::Pass {
         return;
     }
     let finding = finding();
-    if outcome == Outcome::Refuse {
+    if outcome == TestResult::Refuse {
         party.refusal.get_or_insert_with(|| Reason::SourceHealth.because(&finding.message));
     }
     party.findings.note([finding]);

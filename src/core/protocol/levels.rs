@@ -1,6 +1,6 @@
 //! Counting bits by the intensity of their pulses.
 
-use super::health::Tally;
+use super::health::BitCounts;
 use crate::bits::Bits;
 
 /// Marks the bits of intensities 1 and 2 in a string. A qubit source has no marks.
@@ -20,7 +20,9 @@ impl Levels {
     /// The zeros and ones of `bits`, by basis and intensity.
     pub(super) fn cells(&self, bits: &Bits, bases: Option<&Bits>) -> [[[u64; 2]; 3]; 2] {
         let marks = self.0.as_ref().map(<[Bits; 2]>::each_ref);
-        bases.map_or_else(|| self.tally(bits), |bases| Tally::by_basis(bits, bases, marks)).cells()
+        bases
+            .map_or_else(|| self.tally(bits), |bases| BitCounts::by_basis(bits, bases, marks))
+            .cells()
     }
 
     /// Those of the bits that `mask` marks, and those of the others.
@@ -29,8 +31,8 @@ impl Levels {
         (Self(Some([in_one, in_two])), Self(Some([out_one, out_two])))
     }
 
-    pub(super) fn tally(&self, bits: &Bits) -> Tally {
-        Tally::by_level(bits, self.0.as_ref())
+    pub(super) fn tally(&self, bits: &Bits) -> BitCounts {
+        BitCounts::of_intensities(bits, self.0.as_ref())
     }
 
     /// How many bits there are at each of the source's intensities.
@@ -42,6 +44,6 @@ impl Levels {
 
     /// How many ones `bits` has at each of the source's intensities.
     pub(super) fn count_ones(&self, bits: &Bits, intensities: usize) -> Vec<u64> {
-        self.tally(bits).levels()[..intensities].iter().map(|&[_, ones]| ones).collect()
+        self.tally(bits).by_intensity()[..intensities].iter().map(|&[_, ones]| ones).collect()
     }
 }

@@ -60,7 +60,7 @@ mod tests;
 
 pub use abort::{Abort, Reason};
 pub use block::{Disclosure, Output};
-pub use health::{Fingerprint, MAX_FINGERPRINTS, Recent, Tables};
+pub use health::{MAX_FINGERPRINTS, Recent, ReplayFingerprint, Tables};
 pub use p1_open::{Agreed, Opening, Proposal, VERSION, read_open};
 pub use p3_heads::plan_head_bits;
 pub use p5_verify::{hash as verification_hash, hash_bits as verification_bits};

@@ -12,7 +12,7 @@ use crate::bits::MAX_BLOCK_BITS;
 use crate::entropy::Entropy;
 use crate::events::BatchKind;
 use crate::proto::{self, BlockMessage, block_message};
-use crate::reconcile::Haste;
+use crate::reconcile::LatencyLevel;
 
 /// Changes whenever two builds could not make a key together.
 pub const VERSION: u32 = 2;
@@ -161,7 +161,7 @@ impl Plan {
             nonce: nonce.to_vec(),
             has_events: self.kind.has_events(),
             has_times: self.kind.has_times(),
-            haste: self.haste as u32,
+            haste: self.latency_level as u32,
             has_fallen_back: self.settings.has_fallen_back,
             takes_masks: self.kind.has_events(),
             strict: Some(self.settings.strict),
@@ -194,7 +194,8 @@ impl Plan {
             (true, true) => BatchKind::TimedEvents,
             (false, true) => return Err(OpeningFault::TimesWithoutPairs.into()),
         };
-        let haste = Haste::ALL.get(open.haste as usize).ok_or(OpeningFault::LatencyLevel)?;
+        let latency_level =
+            LatencyLevel::ALL.get(open.haste as usize).ok_or(OpeningFault::LatencyLevel)?;
 
         let batch = |(number, bits): (u64, u64)| Batch { number, bits: bits as usize };
         let plan = Self {
@@ -205,7 +206,7 @@ impl Plan {
             test_bits: usize::try_from(open.test_bits).unwrap_or(usize::MAX),
             refill: Refill([open.refill_alice, open.refill_bob]),
             pads_only: open.pads_only,
-            haste: *haste,
+            latency_level: *latency_level,
         };
         plan.scheme().check_plan(&plan)?;
         Ok(plan)

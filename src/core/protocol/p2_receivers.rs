@@ -5,8 +5,8 @@
 
 use super::party::Party;
 use super::{Abort, Role};
-use crate::events::{Doubts, Nonces};
-use crate::length::whole::Receiver;
+use crate::events::{Nonces, WarningFlags};
+use crate::length::whole::ReceiverClicks;
 use crate::proto;
 use crate::secrecy::Code;
 
@@ -57,7 +57,7 @@ pub(super) fn charges(
         [alice.cross_clicks, bob.cross_clicks] = party.crossings.count(&bobs.asked_bases)?;
         alice.entries += party.crossings.entries;
     }
-    let measures = party.doubts.has(Doubts::FROM_TAGS)
+    let measures = party.doubts.has(WarningFlags::FROM_TIME_TAGS)
         || party.plan.settings.devices.entangled == Some(true)
         || party.counts.receivers.cross_clicks[0] > 0;
     if bob.is_none() || (measures && alice.is_none()) {
@@ -115,7 +115,7 @@ fn count(party: &mut Party, charges: proto::Charges) -> Result<(), Abort> {
     let counts = &mut party.counts.receivers;
     counts.hindsight_bits = ENTRY_BITS * charges.entries;
     if sides[Role::Bob.index()].is_some() {
-        let receiver = |side: proto::Clicks| Receiver {
+        let receiver = |side: proto::Clicks| ReceiverClicks {
             clicks: side.clicks,
             isolated: side.isolated,
             stretches: side.stretches,

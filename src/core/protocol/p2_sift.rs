@@ -3,14 +3,14 @@
 
 use super::block::Wire;
 use super::detections::{Detected, Sent};
-use super::health::{self, FIRST_PULSES, Pulses, Tally, Unsifted};
+use super::health::{self, BitCounts, FIRST_PULSES, Pulses, Unsifted};
 use super::levels::Levels;
 use super::p2_delays::Spare;
 use super::party::{DeviceTests, Party};
 use super::scheme::{AnnouncedBases, Steps};
 use super::{Abort, Reason, Role, Source, detections, p2_receivers};
 use crate::bits::{Bits, MAX_BLOCK_BITS, SecretBits};
-use crate::events::{Basis, Doubts, Events, LASER_WARNING, Planes, PlanesBuilder};
+use crate::events::{Basis, Events, LASER_WARNING, Planes, PlanesBuilder, WarningFlags};
 use crate::proto;
 use crate::secrecy::Code;
 use crate::timing::photons;
@@ -23,7 +23,7 @@ pub(super) struct Sifted {
     /// Where each batch starts among them.
     pub(super) starts: Vec<usize>,
     /// Alice, under `whole`: for each of the first batches, how many of its bits lie in a head.
-    pub(super) in_heads: Vec<usize>,
+    pub(super) in_prefixes: Vec<usize>,
 }
 
 /// Her pulses, waiting for Bob's detections.
@@ -49,7 +49,7 @@ impl Alice {
         announced: proto::Detections,
     ) -> Result<(Sifted, Unsifted, Option<Spare>), Abort> {
         let _step = tracing::debug_span!("P2 sift").entered();
-        party.doubt(Role::Bob, Doubts(announced.doubts as u8));
+        party.doubt(Role::Bob, WarningFlags(announced.doubts as u8));
         let (batches, crossed) = without_cross_clicks(self.0)?;
         let cross_clicks = crossed.iter().map(|indices| indices.len() as u64).sum();
         let counts = detections::counts(&party.plan, &announced.cross_clicks)?;
@@ -57,11 +57,11 @@ impl Alice {
         let charges = p2_receivers::charges(party, &announced)?;
         p2_receivers::settle(party, charges)?;
         let bobs = Bits::from_packed(&announced.bases, counts.iter().sum())?;
-        let ends = health::ends_of_heads(&batches, party.plan.test_bits);
+        let ends = health::ends_of_prefixes(&batches, party.plan.test_bits);
         let sent = batches.iter().zip(&crossed).enumerate().map(|(place, (pulses, crossed))| {
             Sent { pulses, crossed, head_end: ends.get(place).copied() }
         });
-        let Detected { planes: detected, marks, in_heads } =
+        let Detected { planes: detected, marks, in_prefixes } =
             detections::look_up(&party.plan, sent, &counts, &announced, &bobs)?;
         // It is the longest message, and what follows can use its memory.
         drop(announced);
@@ -79,7 +79,7 @@ impl Alice {
 
         let bases = detected.bases.expose();
         let (sifted, differing) =
-            keep_matching(party, &detected.bits, [bases, &bobs], &counts, &in_heads);
+            keep_matching(party, &detected.bits, [bases, &bobs], &counts, &in_prefixes);
         let spare = party.plan.kind.has_times().then(|| {
             let dithers =
                 charges.and_then(|both| Some([both.alice?.dither_ps, both.bob?.dither_ps]));
@@ -94,11 +94,11 @@ impl Alice {
         let levels = detected.levels.each_ref().map(|level| unmarked(level.expose(), &differing));
         let tally = |planes: &Planes| {
             let levels = planes.levels.each_ref().map(SecretBits::expose);
-            Tally::by_basis(planes.bits.expose(), planes.bases.expose(), Some(levels))
+            BitCounts::by_basis(planes.bits.expose(), planes.bases.expose(), Some(levels))
         };
         let levels = levels.each_ref().map(SecretBits::expose);
         let sifted_bases = flipped_for_key(party, sifted.mask.clone());
-        let of_sifted = Tally::by_basis(sifted.bits.expose(), &sifted_bases, Some(levels));
+        let of_sifted = BitCounts::by_basis(sifted.bits.expose(), &sifted_bases, Some(levels));
         let tallies = [tally(&first), tally(&detected), of_sifted];
         let spare_bits = detected.bits.expose().select(0, &differing);
         let spare_bases = bases.select(0, &differing);
@@ -171,7 +171,7 @@ impl Bob {
 
     pub(super) fn sift(self, party: &mut Party, answer: &proto::Bases) -> Result<Sifted, Abort> {
         let _step = tracing::debug_span!("P2 sift").entered();
-        party.doubt(Role::Alice, Doubts(answer.doubts as u8));
+        party.doubt(Role::Alice, WarningFlags(answer.doubts as u8));
         let alices = Bits::from_packed(&answer.bases, self.bases.len())?;
         let (sifted, differing) =
             keep_matching(party, &self.bits, [&alices, &self.bases], &self.counts, &[]);
@@ -279,13 +279,13 @@ fn counting_cross_clicks(
 }
 
 /// Also gives the mask of the detections whose bases differ. Of each batch's `counts` detections,
-/// the first `in_heads` lie in a head.
+/// the first `in_prefixes` lie in a head.
 fn keep_matching(
     party: &mut Party,
     own: &SecretBits,
     [alices, bobs]: [&Bits; 2],
     counts: &[usize],
-    in_heads: &[usize],
+    in_prefixes: &[usize],
 ) -> (Sifted, Bits) {
     let mut differing = alices.clone();
     differing.xor_assign(bobs);
@@ -294,12 +294,15 @@ fn keep_matching(
     let matching =
         |first: usize, count: usize| count - differing.count_ones_in(first..first + count);
     let mut starts = Vec::new();
-    let mut in_heads = in_heads.to_vec();
+    let mut in_prefixes = in_prefixes.to_vec();
     let mut detected = 0;
     let mut sifted = 0;
     for (place, &count) in counts.iter().enumerate() {
         starts.push(sifted);
-        in_heads.get_mut(place).into_iter().for_each(|count| *count = matching(detected, *count));
+        in_prefixes
+            .get_mut(place)
+            .into_iter()
+            .for_each(|count| *count = matching(detected, *count));
         sifted += matching(detected, count);
         detected += count;
     }
@@ -308,7 +311,7 @@ fn keep_matching(
     counts.disclosed_bits =
         if party.scheme.steps().has_sample() { mask.count_ones() as u64 } else { 0 };
     counts.key_bits = counts.sifted_bits - counts.disclosed_bits;
-    (Sifted { bits, mask, starts, in_heads }, differing)
+    (Sifted { bits, mask, starts, in_prefixes }, differing)
 }
 
 /// Keeps the intensity of each sifted bit. If a basis is the sample, the scheme can now count by them.

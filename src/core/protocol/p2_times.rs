@@ -10,9 +10,9 @@ use super::health::Times;
 use super::party::Party;
 use super::{Abort, Reason, Recent, Role, detections};
 use crate::bits::Bits;
-use crate::events::{Basis, Event, Events, EventsError, Packer, Places};
+use crate::events::{Basis, Event, Events, EventsError, Packer, PulseIndices};
 use crate::proto;
-use crate::timing::pairing::{self, Label, Meeting, NoLock};
+use crate::timing::pairing::{self, Label, NearbyEvents, NoLock};
 use crate::timing::{Listed, ORIGIN};
 
 /// Beyond any that a reader of tags lets through.
@@ -94,8 +94,8 @@ impl Alice {
                     .map(click)
             });
             let bobs = run.flat_map(|batch| times.merged(batch, &starts));
-            let meet = |meeting: Meeting<AlicesClick, BobsClick>| {
-                let Meeting { alices, bobs, .. } = meeting;
+            let meet = |meeting: NearbyEvents<AlicesClick, BobsClick>| {
+                let NearbyEvents { alices, bobs, .. } = meeting;
                 // Only its own batch's nonces show that a click came before its partner's batch was known.
                 if guards.is_some() && alices.batch != bobs.batch {
                     return;
@@ -109,7 +109,7 @@ impl Alice {
                 } else if meeting.is_pair && packed.is_ok() {
                     let packer = &mut packers[bobs.batch as usize];
                     paired.flip(bobs.place as usize);
-                    party.lates.push(meeting.late as i32);
+                    party.lates.push(meeting.time_difference as i32);
                     packed = packer.push(packer.end(), alices.event);
                 }
             };
@@ -297,7 +297,7 @@ fn write_times(batch: &Events, crossed: bool, gaps: &mut Vec<u8>) {
 
 fn read_times(mut gaps: &[u8], counts: &[usize]) -> Result<Vec<Vec<i64>>, Abort> {
     let mut of_batch = |&count: &usize| {
-        let times: Vec<u64> = Places::of_gaps(&mut gaps, count)?.iter().collect();
+        let times: Vec<u64> = PulseIndices::of_gaps(&mut gaps, count)?.iter().collect();
         // They rise, so the last is the highest.
         let is_sound = times.last().is_none_or(|&last| last < MAX_TIME);
         is_sound.then(|| times.into_iter().map(u64::cast_signed).collect())

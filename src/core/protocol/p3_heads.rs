@@ -2,7 +2,7 @@
 //! she will know a replay. Heads are picked by place alone, and are left out of every count.
 
 use super::block::Wire;
-use super::health::{self, HEAD_BITS, MAX_HEADS, Starts, Unsifted};
+use super::health::{self, BatchStarts, MAX_PREFIXES, PREFIX_BITS, Unsifted};
 use super::p2_sift::Sifted;
 use super::p3_test::{refuse, split};
 use super::party::Party;
@@ -31,16 +31,16 @@ pub(super) struct Bob {
 /// The number of heads follows from the setting `block_bits`, and not from the block's own length.
 /// Where the devices sift, Eve chooses that length with hindsight.
 pub fn plan_head_bits(block_bits: usize, bits: usize) -> usize {
-    let heads = (1 + block_bits / BITS_FOR_A_HEAD).min(MAX_HEADS);
+    let heads = (1 + block_bits / BITS_FOR_A_HEAD).min(MAX_PREFIXES);
     // A block has no room for more in any case.
-    HEAD_BITS * heads.min(bits / HEAD_BITS)
+    PREFIX_BITS * heads.min(bits / PREFIX_BITS)
 }
 
 /// Alice: finds the heads of bits that the devices sifted.
 pub(super) fn locate(party: &Party, bits: SecretBits) -> Sifted {
     let lengths: Vec<_> = party.plan.batches.iter().map(|batch| batch.bits).collect();
-    let in_heads = health::in_heads(&lengths, party.plan.test_bits);
-    Sifted { bits, mask: Bits::default(), starts: party.plan.starts(), in_heads }
+    let in_prefixes = health::in_prefixes(&lengths, party.plan.test_bits);
+    Sifted { bits, mask: Bits::default(), starts: party.plan.starts(), in_prefixes }
 }
 
 impl Alice {
@@ -52,7 +52,7 @@ impl Alice {
         recent: &Recent,
     ) -> Result<Self, Abort> {
         let _step = tracing::debug_span!("P3 test").entered();
-        let Sifted { bits, mask: bases, starts, in_heads } = sifted;
+        let Sifted { bits, mask: bases, starts, in_prefixes } = sifted;
         let refusal = health::verdict(
             &bits,
             &starts,
@@ -61,13 +61,14 @@ impl Alice {
             &*party.entropy,
         )?;
         let pulses = unsifted.as_ref().map(|unsifted| unsifted.pulses.batches());
-        let own = Starts { bits: bits.expose(), places: &starts, pulses };
-        let earlier = recent.admit_heads(party.plan.block, &own, party.plan.test_bits);
+        let own = BatchStarts { bits: bits.expose(), positions: &starts, pulses };
+        let earlier = recent.admit_prefixes(party.plan.block, &own, party.plan.test_bits);
         if let Some(refusal) = refusal.or(earlier.map(health::replayed)) {
             return Err(refuse(party, refusal));
         }
         let mut mask = Bits::zeros(bits.len());
-        let places = starts.iter().zip(in_heads).flat_map(|(&start, count)| start..start + count);
+        let places =
+            starts.iter().zip(in_prefixes).flat_map(|(&start, count)| start..start + count);
         places.for_each(|place| mask.flip(place));
         let gaps = sample::to_gaps(&mask);
         let (heads, key) =

@@ -3,7 +3,7 @@
 //! With events the test is a whole basis. For sifted bits Alice draws the places, once.
 
 use super::block::Wire;
-use super::health::{self, Starts, Unsifted};
+use super::health::{self, BatchStarts, Unsifted};
 use super::p2_sift::Sifted;
 use super::p6_length::Budget;
 use super::party::Party;
@@ -31,7 +31,7 @@ pub(super) struct Bob {
 /// Alice: picks the test places of bits that the devices sifted.
 pub(super) fn draw(party: &Party, bits: SecretBits) -> Result<Sifted, Abort> {
     let mask = sample::draw_mask(bits.len(), party.plan.test_bits, &*party.entropy)?;
-    Ok(Sifted { bits, mask, starts: party.plan.starts(), in_heads: Vec::new() })
+    Ok(Sifted { bits, mask, starts: party.plan.starts(), in_prefixes: Vec::new() })
 }
 
 impl Alice {
@@ -53,8 +53,11 @@ impl Alice {
         )?;
         let pulses = unsifted.map(|unsifted| unsifted.pulses);
         let batches = pulses.as_ref().map(|pulses| pulses.batches());
-        let earlier =
-            recent.repeated_head(&Starts { bits: bits.expose(), places: &starts, pulses: batches });
+        let earlier = recent.repeated_prefix(&BatchStarts {
+            bits: bits.expose(),
+            positions: &starts,
+            pulses: batches,
+        });
         let gaps = if party.plan.kind.has_events() { Vec::new() } else { sample::to_gaps(&mask) };
         let (test, key) = split(party, bits, mask);
         let number = party.plan.block;

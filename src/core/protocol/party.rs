@@ -10,7 +10,7 @@ use super::scheme::Scheme;
 use super::{Abort, Plan, PublicRecord, Report, Role, report};
 use crate::bits::Bits;
 use crate::entropy::Entropy;
-use crate::events::{Doubts, Provenance};
+use crate::events::{Provenance, WarningFlags};
 use crate::length::binary_entropy;
 use crate::proto::{Account, Clocks};
 use crate::reconcile::Setup;
@@ -38,7 +38,7 @@ pub(super) struct Party {
     /// Alice, with time tags: how late Bob's event of each pair was. These never leave her.
     pub(super) lates: Vec<i32>,
     /// The warning flags of this side's own time tags.
-    pub(super) doubts: Doubts,
+    pub(super) doubts: WarningFlags,
     /// Where this side's batches came from. Its findings have moved to `findings`.
     pub(super) provenance: Provenance,
     pub(super) crossings: Crossings,
@@ -94,7 +94,7 @@ impl Party {
             probes: Vec::new(),
             clocks: None,
             lates: Vec::new(),
-            doubts: Doubts::default(),
+            doubts: WarningFlags::default(),
             provenance: Provenance::default(),
             crossings: Crossings::default(),
             device_tests: DeviceTests::default(),
@@ -108,9 +108,9 @@ impl Party {
     }
 
     /// Takes in the warning flags of either side's time tags.
-    pub(super) fn doubt(&mut self, side: Role, doubts: Doubts) {
+    pub(super) fn doubt(&mut self, side: Role, doubts: WarningFlags) {
         self.findings.note(doubts.findings(side.title()));
-        self.counts.receivers.from_tags[side.index()] |= doubts.has(Doubts::FROM_TAGS);
+        self.counts.receivers.from_tags[side.index()] |= doubts.has(WarningFlags::FROM_TIME_TAGS);
     }
 
     /// The number of bits that are reconciled and hashed.
@@ -121,8 +121,8 @@ impl Party {
     /// What the reconciler needs to know of a block that has no sample.
     pub(super) fn setup(&self) -> Setup {
         let seed = self.record.public_seed;
-        let haste = self.plan.haste;
-        Setup { key_bits: self.key_bits(), seed, haste, ..Setup::default() }
+        let latency_level = self.plan.latency_level;
+        Setup { key_bits: self.key_bits(), seed, latency_level, ..Setup::default() }
     }
 
     /// Makes the report and the public record, now that the block has ended.

@@ -3,7 +3,7 @@
 use super::scheme::{self, Scheme};
 use super::{PAD_BYTES, Settings};
 use crate::events::BatchKind;
-use crate::reconcile::Haste;
+use crate::reconcile::LatencyLevel;
 use crate::secrecy::{Code, Finding, Findings};
 
 const SHORT_SEED: &str = "The key's secrecy is only computational: ChaCha20 expanded the hash's seed from a short one, so eps_sec is not established.";
@@ -22,7 +22,7 @@ pub struct Plan {
     pub refill: Refill,
     /// The store is full, so the key beyond the refill is discarded.
     pub pads_only: bool,
-    pub haste: Haste,
+    pub latency_level: LatencyLevel,
 }
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -50,7 +50,7 @@ impl Plan {
     pub fn alone(settings: Settings, bits: usize, test_bits: usize) -> Self {
         let batches = vec![Batch { number: 1, bits }];
         let refill = Refill::default();
-        let haste = Haste::Patient;
+        let latency_level = LatencyLevel::LeastLeak;
         Self {
             settings,
             block: 1,
@@ -59,7 +59,7 @@ impl Plan {
             test_bits,
             refill,
             pads_only: false,
-            haste,
+            latency_level,
         }
     }
 

@@ -1,6 +1,6 @@
 //! Forecasting what a block will cost with each reconciler, by interpolating measured figures.
 
-use super::{Forecast, Haste, Reconciler};
+use super::{Forecast, LatencyLevel, Reconciler};
 use crate::length::binary_entropy;
 
 /// The error rates of the tables' columns. Other rates are interpolated in the logarithm.
@@ -23,7 +23,7 @@ struct Model {
     time_by_length: [f64; 5],
     bytes_by_length: [f64; 5],
     /// For each latency level, what it adds to the efficiency, and its factor for the round trips.
-    by_haste: [(f64, f64); 3],
+    by_latency_level: [(f64, f64); 3],
 }
 
 const LENGTHS: [f64; 5] = [2e4, TABLE_BITS, 3e6, 1e7, 1e8];
@@ -36,7 +36,7 @@ const LDPC: Model = Model {
     trips_by_length: [0.85, 1.0, 1.0, 1.0, 1.0],
     time_by_length: [1.6, 1.0, 1.2, 1.4, 1.7],
     bytes_by_length: [8.0, 8.0, 8.0, 4.2, 3.0],
-    by_haste: [(0.0, 1.0); 3],
+    by_latency_level: [(0.0, 1.0); 3],
 };
 
 const CASCADE: Model = Model {
@@ -47,14 +47,19 @@ const CASCADE: Model = Model {
     trips_by_length: [0.8, 1.0, 1.05, 1.05, 1.05],
     time_by_length: [5.0, 1.0, 1.0, 1.1, 1.4],
     bytes_by_length: [4.0, 2.2, 2.0, 2.0, 2.0],
-    by_haste: [(0.0, 1.0), (0.012, 0.49), (0.042, 0.27)],
+    by_latency_level: [(0.0, 1.0), (0.012, 0.49), (0.042, 0.27)],
 };
 
 impl Reconciler {
     /// Forecasts the cost of one block. An error rate outside 0.1% to 12% counts as the nearer of
     /// the two.
     #[doc(hidden)]
-    pub fn forecast(self, key_bits: usize, error_rate: f64, haste: Haste) -> Forecast {
+    pub fn forecast(
+        self,
+        key_bits: usize,
+        error_rate: f64,
+        latency_level: LatencyLevel,
+    ) -> Forecast {
         let model = self.model();
         let bits = key_bits.max(1) as f64;
         let rate = RATES[0].max(error_rate).min(RATES[RATES.len() - 1]);
@@ -62,7 +67,7 @@ impl Reconciler {
         let shortness = |bits: f64| model.shortness / libm::sqrt(bits * entropy);
         let at_rate = |table| interpolate(&RATES, table, rate);
         let at_length = |table| interpolate(&LENGTHS, table, bits);
-        let (extra_leak, fewer_trips) = model.by_haste[haste as usize];
+        let (extra_leak, fewer_trips) = model.by_latency_level[latency_level as usize];
         Forecast {
             efficiency: at_rate(&model.efficiency) + shortness(bits.min(TABLE_BITS))
                 - shortness(TABLE_BITS)

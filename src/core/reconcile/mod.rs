@@ -40,14 +40,14 @@ pub enum Reconciler {
 /// The latency level, which says how much leak Cascade trades for round trips. Each higher level
 /// about halves them. LDPC ignores it.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-pub enum Haste {
+pub enum LatencyLevel {
     /// Level 0 leaks the least.
     #[default]
-    Patient,
+    LeastLeak,
     /// Level 1 takes about half the round trips of level 0.
-    Brisk,
+    Balanced,
     /// Level 2 takes about a quarter of the round trips of level 0.
-    Hurried,
+    FewestRoundTrips,
 }
 
 /// The expected cost of reconciling one block.
@@ -80,7 +80,7 @@ pub struct Setup {
     /// The seed of the shuffles and the digests. It must be fresh for each block.
     pub seed: [u8; 32],
     /// The latency level that Cascade uses.
-    pub haste: Haste,
+    pub latency_level: LatencyLevel,
 }
 
 /// The reason why a block cannot be reconciled.
@@ -155,9 +155,9 @@ impl Reconciler {
     }
 }
 
-impl Haste {
+impl LatencyLevel {
     /// Every latency level, in the order of their numbers on the wire.
-    pub const ALL: [Self; 3] = [Self::Patient, Self::Brisk, Self::Hurried];
+    pub const ALL: [Self; 3] = [Self::LeastLeak, Self::Balanced, Self::FewestRoundTrips];
 }
 
 impl FromStr for Reconciler {

@@ -2,10 +2,10 @@
 //! data that never becomes key.
 
 use super::channels::Mask;
-use super::pairing::{self, Meeting, Summary};
+use super::counts::TimeTagCounts;
+use super::pairing::{self, NearbyEvents, Summary};
 use super::peaks::{Peak, SURVEY, Survey, WIDEST_PEAK};
 use super::receiver::{Receiver, TimingError};
-use super::seen::Seen;
 use super::tags::Recording;
 use crate::entropy::Entropy;
 
@@ -23,7 +23,7 @@ pub struct Alignment {
     /// What the pairing saw of the two clocks.
     pub summary: Summary,
     /// What became of Alice's time tags, and of Bob's.
-    pub seen: [Seen; 2],
+    pub seen: [TimeTagCounts; 2],
     /// The numbers of coincidences between single clicks, by Alice's detector and then by Bob's.
     pub table: [[u64; 4]; 4],
     /// The delays of each side's detectors in nanoseconds, relative to its Z0. They include the
@@ -49,13 +49,13 @@ pub fn align(
     let mut table = [[0; 4]; 4];
     let mut near = vec![[[(0, 0); 4]; 4]; BINS];
     let mut survey = Survey::new();
-    let meet = |meeting: Meeting<Mask, Mask>| {
+    let meet = |meeting: NearbyEvents<Mask, Mask>| {
         if meeting.alices.is_power_of_two() && meeting.bobs.is_power_of_two() {
             let [alices, bobs] = [meeting.alices, meeting.bobs].map(|mask| mask.ilog2() as usize);
             table[alices][bobs] += u64::from(meeting.is_pair);
-            survey.add(alices, bobs, meeting.late);
-            let cell = &mut near[bin_of(meeting.late)][alices][bobs];
-            *cell = (cell.0 + 1, cell.1 + meeting.late);
+            survey.add(alices, bobs, meeting.time_difference);
+            let cell = &mut near[bin_of(meeting.time_difference)][alices][bobs];
+            *cell = (cell.0 + 1, cell.1 + meeting.time_difference);
         }
     };
     let [alices, bobs] = tags;

@@ -5,7 +5,7 @@ use std::str::FromStr;
 
 use super::SetupError;
 
-/// The names of the detectors, in the order of their bits in a [`Mask`].
+/// The names of the detectors, in the order of their bits in a `Mask`.
 pub const DETECTORS: [&str; 4] = ["Z0", "Z1", "X0", "X1"];
 
 /// The set of detectors that clicked together, with one bit for each. It may instead be [`SYNC`] or

@@ -3,14 +3,14 @@
 
 use super::NANOSECOND;
 use super::channels::{Channels, Mask, SYNC};
+use super::counts::TimeTagCounts;
 use super::detectors::Detectors;
 use super::dither::DelayRemoval;
 use super::isolation::Isolation;
 use super::merging::Merging;
-use super::seen::Seen;
 use super::step;
 use super::stream::Stream;
-use super::tags::{Recording, RecordingError, Tag, UnusableTags};
+use super::tags::{Recording, RecordingError, TimeTag, UnusableTags};
 use crate::bits::WipedVec;
 
 /// The time by which a time tag may be out of order. Real files have steps back of up to 100 µs.
@@ -31,7 +31,7 @@ pub(super) enum Selection {
 pub(super) struct Clicks<'a> {
     recording: Recording<'a>,
     /// The time tags that were read last.
-    chunk: WipedVec<Tag>,
+    chunk: WipedVec<TimeTag>,
     channels: Channels,
     detectors: Detectors,
     seed: [u8; 32],
@@ -42,7 +42,7 @@ pub(super) struct Clicks<'a> {
     /// All time tags before this time have left `waiting`.
     released: i64,
     selection: Selection,
-    seen: Seen,
+    seen: TimeTagCounts,
     error: Option<RecordingError>,
 }
 
@@ -65,14 +65,14 @@ impl<'a> Clicks<'a> {
             waiting: WipedVec::new(),
             released: i64::MIN,
             selection,
-            seen: Seen::default(),
+            seen: TimeTagCounts::default(),
             error: None,
         }
     }
 
     /// Returns what became of the time tags, once the stream has ended. A fault of the file ends
     /// the stream early, and is reported only here.
-    pub(super) fn finish(self) -> Result<Seen, RecordingError> {
+    pub(super) fn finish(self) -> Result<TimeTagCounts, RecordingError> {
         let mut seen = self.seen;
         if let Some(error) = self.error {
             return Err(error);

@@ -6,8 +6,8 @@ use super::beacon::BeaconFilter;
 use super::channels::{CROSS, Mask, is_in_x};
 use super::clicks::Clicks;
 use super::dither::check_jitter;
-use super::pairing::{self, Meeting, Summary};
-use super::receiver::{Made, Receiver, TimingError};
+use super::pairing::{self, NearbyEvents, Summary};
+use super::receiver::{Receiver, RecordedEvents, TimingError};
 use super::skew::{Skew, Unequal};
 use super::stream::Stream;
 use super::tags::Recording;
@@ -52,7 +52,7 @@ pub fn distil_pairs(
     mut receivers: [Receiver; 2],
     window: Option<i64>,
     entropy: &dyn Entropy,
-) -> Result<([Made; 2], Summary), TimingError> {
+) -> Result<([RecordedEvents; 2], Summary), TimingError> {
     let guards =
         receivers[0].memory.zip(receivers[1].memory).map(|(hers, his)| [hers.guard, his.guard]);
     if guards.is_none() {
@@ -77,7 +77,7 @@ pub fn distil_pairs(
     });
 
     let mut skew = Skew::default();
-    let mut add = |meeting: Meeting<Mask, Mask>| -> Result<(), TimingError> {
+    let mut add = |meeting: NearbyEvents<Mask, Mask>| -> Result<(), TimingError> {
         let masks = [meeting.alices, meeting.bobs];
         if meeting.is_crossing && is_in_x(masks[0]) == is_in_x(masks[1]) {
             sides[usize::from(masks[1] & CROSS != 0)].cross_clicks += 1;
@@ -88,7 +88,7 @@ pub fn distil_pairs(
                 *detector = event.detector();
                 side.packer.push(side.packer.end(), event)?;
             }
-            skew.add(detectors[0], detectors[1], meeting.late);
+            skew.add(detectors[0], detectors[1], meeting.time_difference);
         }
         Ok(())
     };
@@ -101,18 +101,20 @@ pub fn distil_pairs(
     let seen = [alices.events.finish()?, bobs.events.finish()?];
     let summary = packed.and(summary.map_err(Into::into))?;
 
-    let finish =
-        |position: usize, mut side: Paired, in_both_arms: u64| -> Result<Made, TimingError> {
-            let receiver = &receivers[position];
-            side.packer.push_cross_clicks(in_both_arms)?;
-            let doubts = receiver.doubts(&seen[position], &side.assigner);
-            let events = side.packer.finish(false, None)?.of_tags(false, doubts);
-            let mut made = receiver.made(events, &seen[position], &side.assigner, "unpaired");
-            if let Some(clicks) = &mut made.provenance.clicks {
-                clicks.cross_clicks = side.cross_clicks;
-            }
-            Ok(made)
-        };
+    let finish = |position: usize,
+                  mut side: Paired,
+                  in_both_arms: u64|
+     -> Result<RecordedEvents, TimingError> {
+        let receiver = &receivers[position];
+        side.packer.push_cross_clicks(in_both_arms)?;
+        let warning_flags = receiver.warning_flags(&seen[position], &side.assigner);
+        let events = side.packer.finish(false, None)?.of_time_tags(false, warning_flags);
+        let mut made = receiver.made(events, &seen[position], &side.assigner, "unpaired");
+        if let Some(clicks) = &mut made.provenance.clicks {
+            clicks.cross_clicks = side.cross_clicks;
+        }
+        Ok(made)
+    };
     let [hers, his] = sides;
     let mut alice = finish(0, hers, alices.dropped)?;
     let bob = finish(1, his, bobs.dropped)?;

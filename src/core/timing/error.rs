@@ -3,7 +3,8 @@
 use super::channels::MAX_UNUSED;
 use crate::events::EventsError;
 
-/// A setting for time tags is wrong, or does not fit the data. Messages name settings by their keys.
+/// A setting for time tags is wrong, or does not fit the data. Messages name settings by their
+/// keys.
 #[derive(Debug, thiserror::Error)]
 pub enum SetupError {
     #[error("{name} is {value}, but must be from {least} to {most}")]

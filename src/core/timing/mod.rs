@@ -1,7 +1,7 @@
 //! Turning time tags into events. `docs/internals/time-tags.md` describes the methods, and why they
 //! keep a key secret.
 //!
-//! A [`Receiver`] does one side's own work, and sees which detector clicked. [`pairing`] finds the
+//! A [`Receiver`] does one side's own work, and sees which detector clicked. `pairing` finds the
 //! coincidences between two sides, and is given only their times. All times are in picoseconds.
 
 mod alignment;
@@ -9,6 +9,7 @@ mod assignment;
 mod beacon;
 mod channels;
 mod clicks;
+mod counts;
 mod detectors;
 mod dither;
 mod entangled;
@@ -22,7 +23,6 @@ pub(crate) mod photons;
 mod pulsed;
 mod receiver;
 mod recovery;
-mod seen;
 mod skew;
 mod step;
 mod stream;
@@ -34,18 +34,18 @@ mod window;
 use crate::secrecy::{Code, Finding};
 pub use alignment::{Alignment, align};
 pub use channels::{Channels, DETECTORS};
+pub use counts::TimeTagCounts;
 pub use detectors::Detectors;
 pub(crate) use dither::check_jitter;
 pub use entangled::distil_pairs;
 pub use error::SetupError;
 pub use pulsed::{Pattern, Pulsed};
 pub(crate) use receiver::ORIGIN;
-pub use receiver::{Made, Receiver, TimingError};
-pub use seen::Seen;
+pub use receiver::{Receiver, RecordedEvents, TimingError};
 pub(crate) use skew::{Skew, Unequal};
 pub(crate) use stream::Listed;
 pub use tags::{
-    INGEST_BYTES, ReadingSummary, Recording, RecordingError, Tag, TagSource, UnusableTags,
+    INGEST_BYTES, ReadingSummary, Recording, RecordingError, TagSource, TimeTag, UnusableTags,
 };
 
 /// One nanosecond, in picoseconds.

@@ -5,6 +5,7 @@ use super::assignment::BitAssigner;
 use super::beacon::BeaconFilter;
 use super::channels::Channels;
 use super::clicks::{Clicks, Selection};
+use super::counts::TimeTagCounts;
 use super::detectors::Detectors;
 use super::dither;
 use super::isolation::Isolation;
@@ -12,12 +13,11 @@ use super::memory::DetectorMemory;
 use super::merging::Merging;
 use super::pairing::NoLock;
 use super::pulsed::{Gated, NoPulses, Pulsed};
-use super::seen::Seen;
 use super::stream::Stream;
 use super::tags::{Recording, RecordingError};
 use crate::bits::WipedVec;
 use crate::entropy::{Entropy, EntropyError};
-use crate::events::{Doubts, Events, EventsError, Packer, Provenance};
+use crate::events::{Events, EventsError, Packer, Provenance, WarningFlags};
 use crate::length::whole::Devices;
 use crate::proto::{self, Account};
 use crate::secrecy::Code;
@@ -40,7 +40,7 @@ pub struct Receiver {
 }
 
 /// The events that a recording gave, and what else is known about it.
-pub struct Made {
+pub struct RecordedEvents {
     /// The events that may go on to sifting.
     pub events: Events,
     /// The findings and the counts of clicks, which stay with the batch.
@@ -89,7 +89,7 @@ impl Receiver {
         &self,
         tags: Recording,
         entropy: &dyn Entropy,
-    ) -> Result<Made, TimingError> {
+    ) -> Result<RecordedEvents, TimingError> {
         let mut events = self.events(tags, entropy)?;
         let mut assigner = BitAssigner::new(entropy, self.is_passive);
         let mut packer = Packer::new();
@@ -106,7 +106,8 @@ impl Receiver {
             }
         }
         let seen = events.finish()?;
-        let events = packer.finish(false, None)?.of_tags(true, self.doubts(&seen, &assigner));
+        let events =
+            packer.finish(false, None)?.of_time_tags(true, self.warning_flags(&seen, &assigner));
         Ok(self.made(events, &seen, &assigner, "unpaired"))
     }
 
@@ -119,7 +120,7 @@ impl Receiver {
         pulses: u64,
         is_laser: bool,
         entropy: &dyn Entropy,
-    ) -> Result<Made, TimingError> {
+    ) -> Result<RecordedEvents, TimingError> {
         let mut clicks = self.clicks(tags, TOGETHER.min(source.period() as i64 / 2), entropy)?;
         let mut all = WipedVec::new();
         while clicks.fill(&mut all) {}
@@ -131,10 +132,10 @@ impl Receiver {
         for &(index, mask) in gated.iter().take_while(|&&(index, _)| index < pulses) {
             packer.push(index, assigner.event(mask)?)?;
         }
-        let doubts = self.doubts(&seen, &assigner)
-            | Doubts::LOST_CLOCK.when(!is_whole)
-            | Doubts::UNEQUAL_DELAYS.when(delays.is_some());
-        let events = packer.finish(false, None)?.of_tags(false, doubts);
+        let warning_flags = self.warning_flags(&seen, &assigner)
+            | WarningFlags::LOST_CLOCK.when(!is_whole)
+            | WarningFlags::UNEQUAL_DELAYS.when(delays.is_some());
+        let events = packer.finish(false, None)?.of_time_tags(false, warning_flags);
         let mut made = self.made(events, &seen, &assigner, "ungated");
         let findings = &mut made.provenance.findings;
         findings.extend(delays.map(|found| {
@@ -160,12 +161,16 @@ impl Receiver {
     }
 
     /// Returns the warning flags that the recording has raised.
-    pub(super) fn doubts(&self, seen: &Seen, assigner: &BitAssigner) -> Doubts {
-        Doubts::FROM_TAGS
-            | Doubts::NO_DEAD_TIME.when(!self.detectors.has_dead_time())
-            | Doubts::BOTH_ARMS.when(assigner.detail().is_some())
-            | Doubts::LOST_TAGS.when(seen.gaps > 0)
-            | Doubts::BEACON.when(seen.beacon_hz.is_some())
+    pub(super) fn warning_flags(
+        &self,
+        seen: &TimeTagCounts,
+        assigner: &BitAssigner,
+    ) -> WarningFlags {
+        WarningFlags::FROM_TIME_TAGS
+            | WarningFlags::NO_DEAD_TIME.when(!self.detectors.has_dead_time())
+            | WarningFlags::BOTH_ARMS.when(assigner.detail().is_some())
+            | WarningFlags::LOST_TAGS.when(seen.gaps > 0)
+            | WarningFlags::BEACON.when(seen.beacon_hz.is_some())
     }
 
     /// Adds the findings, the counts of clicks and the account to `events`. Time tags that are
@@ -173,10 +178,10 @@ impl Receiver {
     pub(super) fn made(
         &self,
         events: Events,
-        seen: &Seen,
+        seen: &TimeTagCounts,
         assigner: &BitAssigner,
         reason: &'static str,
-    ) -> Made {
+    ) -> RecordedEvents {
         let mut findings = seen.findings(self.owner);
         let in_both_arms = assigner.detail().map(|detail| format!("{}: {detail}", self.owner));
         findings.extend(in_both_arms.map(|detail| Code::NoRule.because(detail)));
@@ -196,7 +201,7 @@ impl Receiver {
             dither_ps: seen.dither as u64,
         });
         let account = seen.account(events.shape().len as u64, reason);
-        Made {
+        RecordedEvents {
             events,
             provenance: Provenance { findings, clicks, ..Provenance::default() },
             account,
@@ -222,7 +227,7 @@ impl Receiver {
 impl BeaconFilter<Clicks<'_>> {
     /// Reads what is left of the recording, so that every time tag is counted, and returns the
     /// counts.
-    pub(super) fn finish(mut self) -> Result<Seen, RecordingError> {
+    pub(super) fn finish(mut self) -> Result<TimeTagCounts, RecordingError> {
         let mut rest = WipedVec::new();
         while self.fill(&mut rest) {
             rest.clear();

@@ -11,7 +11,7 @@ pub const INGEST_BYTES: usize = 10;
 
 /// One detector's click. Its channel is a secret.
 #[derive(Clone, Copy, Default, PartialEq)]
-pub struct Tag {
+pub struct TimeTag {
     /// The time in picoseconds from the recording's origin. It lies within 2^61 of that.
     pub time: i64,
     /// The channel, numbered as the vendor's software shows it.
@@ -27,7 +27,7 @@ pub type RecordingError = Box<dyn std::error::Error + Send + Sync>;
 /// A reader of time tags.
 pub trait TagSource {
     /// Appends the next time tags, perhaps none, and returns whether the recording goes on.
-    fn read(&mut self, tags: &mut WipedVec<Tag>) -> Result<bool, RecordingError>;
+    fn read(&mut self, tags: &mut WipedVec<TimeTag>) -> Result<bool, RecordingError>;
 
     /// Says what became of the recording's records, once all of them have been read.
     fn summary(&self) -> ReadingSummary;
@@ -57,7 +57,7 @@ pub enum UnusableTags {
     Crowded,
 }
 
-impl Tag {
+impl TimeTag {
     /// Packs the time tag as the `Ingest` service takes it: the time and then the channel,
     /// little-endian.
     pub fn to_ingest(self) -> [u8; INGEST_BYTES] {
@@ -68,7 +68,7 @@ impl Tag {
     }
 }
 
-impl fmt::Debug for Tag {
+impl fmt::Debug for TimeTag {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.debug_struct("Tag").field("time", &self.time).finish_non_exhaustive()
     }

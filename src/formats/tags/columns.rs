@@ -156,7 +156,9 @@ impl Layout {
         Ok(free.find(|&column| {
             let name = letters(&self.names[column]);
             match EventType::of_cell(first.cell(column)) {
-                Some(EventType::Tag) => name == EVENT_TYPE || OTHER_TYPE_NAMES.contains(&&*name),
+                Some(EventType::TimeTag) => {
+                    name == EVENT_TYPE || OTHER_TYPE_NAMES.contains(&&*name)
+                }
                 Some(_) => name == EVENT_TYPE,
                 None => false,
             }

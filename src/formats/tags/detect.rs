@@ -215,7 +215,7 @@ fn as_bare_records(head: &[u8], least: usize) -> Option<TagFormat> {
         let mut times = Vec::new();
         for &record in head.as_chunks().0 {
             match layout.record(record) {
-                Record::Tag { ticks, .. } => times.push(Some(base.saturating_add(ticks))),
+                Record::TimeTag { ticks, .. } => times.push(Some(base.saturating_add(ticks))),
                 Record::Rollover(ticks) => base = base.saturating_add(ticks),
                 Record::Marker => {}
                 Record::Unknown => return false,

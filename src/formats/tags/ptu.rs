@@ -29,7 +29,7 @@ pub(super) enum RecordLayout {
 /// What one record says.
 #[derive(Clone, Copy)]
 pub(super) enum Record {
-    Tag {
+    TimeTag {
         ticks: i64,
         channel: i16,
     },
@@ -106,7 +106,7 @@ fn decode<'a>(
         }
         most -= 1;
         match device.record(record) {
-            Record::Tag { ticks, channel } => {
+            Record::TimeTag { ticks, channel } => {
                 chunk.push(unit.times(base.saturating_add(ticks)), channel)
             }
             Record::Rollover(ticks) => {
@@ -151,7 +151,7 @@ impl RecordLayout {
             return match (record >> 28, i64::from(record & 0x0fff_ffff)) {
                 (15, ticks) if ticks & 0xf == 0 => Record::Rollover(PICOHARP_WRAP),
                 (15, _) => Record::Marker,
-                (channel, ticks) => Record::Tag { ticks, channel: channel as i16 },
+                (channel, ticks) => Record::TimeTag { ticks, channel: channel as i16 },
             };
         }
         let ticks = i64::from(record & 0x01ff_ffff);
@@ -160,7 +160,7 @@ impl RecordLayout {
             127 => Record::Rollover(ticks.max(1) << 25),
             80.. => Record::Unknown,
             65.. => Record::Marker,
-            code => Record::Tag { ticks, channel: (code + 1) % 65 },
+            code => Record::TimeTag { ticks, channel: (code + 1) % 65 },
         }
     }
 }

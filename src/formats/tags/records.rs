@@ -7,7 +7,7 @@ use crate::csv::whole_number;
 use crate::stream::fill;
 use crate::{Cause, Fault, TagsError};
 use qdistill_core::bits::{WipedBytes, WipedVec};
-use qdistill_core::timing::Tag;
+use qdistill_core::timing::TimeTag;
 
 /// How many records are read at a time.
 pub(super) const RECORDS: usize = 4096;
@@ -17,7 +17,7 @@ const EPOCH: i64 = 25 * 86_400 * 1_000_000_000_000;
 
 /// The tags that were read last, and the counts of everything so far.
 pub struct Chunk {
-    pub tags: WipedVec<Tag>,
+    pub tags: WipedVec<TimeTag>,
     /// How many times the tagger has reported that it lost tags.
     pub gaps: u64,
     /// The offset that is subtracted from the file's times. The first time fixes it.
@@ -36,7 +36,7 @@ pub(super) enum Outcome {
 /// The kinds of record that Swabian's taggers report.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(super) enum EventType {
-    Tag,
+    TimeTag,
     Error,
     OverflowBegin,
     OverflowEnd,
@@ -99,7 +99,7 @@ impl Chunk {
         if time.unsigned_abs() >= 1 << 61 {
             return Err(TagsError::Late);
         }
-        self.tags.push(Tag { time, channel });
+        self.tags.push(TimeTag { time, channel });
         Ok(Outcome::Used)
     }
 
@@ -133,7 +133,7 @@ impl Outcome {
 impl EventType {
     /// The types with their names, in the order of their numbers.
     const NAMES: [(Self, &'static [u8]); 5] = [
-        (Self::Tag, b"TimeTag"),
+        (Self::TimeTag, b"TimeTag"),
         (Self::Error, b"Error"),
         (Self::OverflowBegin, b"OverflowBegin"),
         (Self::OverflowEnd, b"OverflowEnd"),
@@ -158,7 +158,7 @@ impl Overflows {
     /// be used.
     #[inline]
     pub(super) fn note(&mut self, event_type: EventType, chunk: &mut Chunk) -> Option<Outcome> {
-        if event_type == EventType::Tag && !self.is_open {
+        if event_type == EventType::TimeTag && !self.is_open {
             return None;
         }
         chunk.gaps += u64::from(!self.is_open);

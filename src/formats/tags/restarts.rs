@@ -1,14 +1,14 @@
 //! Tells times that count from a sync pulse from absolute times.
 
 use crate::TagsError;
-use qdistill_core::timing::Tag;
+use qdistill_core::timing::TimeTag;
 
 /// Finds the fault of tags whose times fall back over much of their whole range at least `least`
 /// times.
 ///
 /// Absolute times step back too, but only by a little compared with the range of a few thousand
 /// tags.
-pub(super) fn find(tags: &[Tag], least: usize) -> Option<TagsError> {
+pub(super) fn find(tags: &[TimeTag], least: usize) -> Option<TagsError> {
     let times = || tags.iter().map(|tag| tag.time);
     let range = times().max()? - times().min()?;
     let restarts = tags.windows(2).filter(|pair| pair[0].time - pair[1].time > range / 4);

@@ -4,7 +4,7 @@ use std::mem;
 
 use qdistill_core::bits::WipedVec;
 use qdistill_core::timing::{
-    ReadingSummary, Recording, RecordingError, Tag, TagSource, UnusableTags,
+    ReadingSummary, Recording, RecordingError, TagSource, TimeTag, UnusableTags,
 };
 
 use super::{Chunk, Tags};
@@ -24,7 +24,7 @@ impl<'a> Tags<'a> {
 }
 
 impl TagSource for FileSource<'_> {
-    fn read(&mut self, tags: &mut WipedVec<Tag>) -> Result<bool, RecordingError> {
+    fn read(&mut self, tags: &mut WipedVec<TimeTag>) -> Result<bool, RecordingError> {
         mem::swap(tags, &mut self.chunk.tags);
         let goes_on = self.file.read_more(&mut self.chunk);
         mem::swap(tags, &mut self.chunk.tags);

@@ -11,7 +11,7 @@ use qdistill_core::entropy::System;
 use qdistill_core::proto::{Clocks, Finding};
 use qdistill_core::protocol::{Role, Settings, Tables};
 use qdistill_core::secrecy::Code;
-use qdistill_core::timing::{self, Alignment, Seen, TimingError};
+use qdistill_core::timing::{self, Alignment, TimeTagCounts, TimingError};
 use qdistill_core::wording::SettingName;
 use qdistill_local::distill::Input;
 
@@ -209,7 +209,7 @@ impl BasisCounts {
 }
 
 impl TagCounts {
-    fn of(seen: &Seen) -> Self {
+    fn of(seen: &TimeTagCounts) -> Self {
         Self {
             tags: seen.tags,
             unmapped: seen.unmapped,

@@ -3,7 +3,7 @@
 use crate::theory::PublishedLength;
 use qdistill_core::length::{BasisCounts, QubitCounts, binary_entropy};
 use qdistill_core::protocol::{Settings, Source};
-use qdistill_core::reconcile::Haste;
+use qdistill_core::reconcile::LatencyLevel;
 use qdistill_sim::Optics;
 
 /// Beyond this loss, `f64` cannot tell a pulse's chance of detection from 0.
@@ -137,8 +137,11 @@ impl Scenario {
     }
 
     pub(super) fn leak_bits(&self, key_bits: u64, error_rate: f64) -> u64 {
-        let forecast =
-            self.settings.reconciler.forecast(key_bits as usize, error_rate, Haste::Patient);
+        let forecast = self.settings.reconciler.forecast(
+            key_bits as usize,
+            error_rate,
+            LatencyLevel::LeastLeak,
+        );
         let leak = forecast.efficiency * key_bits as f64 * binary_entropy(error_rate);
         (leak as u64).max(VERIFICATION_BITS)
     }

@@ -8,7 +8,7 @@ use serde::{Serialize, Serializer};
 
 use super::experiment::{Apparatus, Experiment, PulsedLink};
 use super::{Counts, Error, Request, Summary};
-use qdistill_core::timing::Tag;
+use qdistill_core::timing::TimeTag;
 use qdistill_sim::tags::{Entangled, PulsedSource, Tagger};
 use qdistill_sim::{Pulse, write_tables};
 
@@ -182,8 +182,8 @@ impl TagFile {
         Ok(Self { file, encoding })
     }
 
-    fn write(&mut self, tags: &[Tag]) -> io::Result<()> {
-        tags.iter().try_for_each(|&Tag { time, channel }| match self.encoding {
+    fn write(&mut self, tags: &[TimeTag]) -> io::Result<()> {
+        tags.iter().try_for_each(|&TimeTag { time, channel }| match self.encoding {
             Encoding::Tables => writeln!(self.file, "{time},{channel}"),
             Encoding::Binary if channel > 4 => {
                 Err(io::Error::other("qcrypto's form has only four channels"))

@@ -20,7 +20,7 @@ pub use summary::{Counts, Summary};
 
 use experiment::{Apparatus, Experiment, PulsedLink};
 use qdistill_core::events::{Event, Packer, Raw};
-use qdistill_core::timing::Tag;
+use qdistill_core::timing::TimeTag;
 use qdistill_local::distill::{Input, Options};
 use qdistill_sim::tags::{PulsedSource, Tagger};
 
@@ -95,6 +95,6 @@ fn pulsed_tags(
     Ok(([Input::of_raw(Raw::Events(sent)), input_of_tags(detected)], counts))
 }
 
-fn input_of_tags(tags: Vec<Tag>) -> Input {
+fn input_of_tags(tags: Vec<TimeTag>) -> Input {
     Input::tags(tags.into_iter().map(|tag| (tag.time, tag.channel)))
 }

@@ -5,7 +5,7 @@ use rusqlite::Row;
 use super::ledger::unsigned;
 use super::{Damage, Result, Store, StoreError};
 use qdistill_core::bits::Bits;
-use qdistill_core::events::{Doubts, Form, Raw, Shape, Span, Unpacker};
+use qdistill_core::events::{Form, Raw, Shape, Span, Unpacker, WarningFlags};
 
 /// Twice the batches that a queue can hold.
 const MAX_TOKENS: i64 = 1 << 16;
@@ -181,7 +181,8 @@ impl Store {
         }
         // Whether the levels are intensities mattered only to the check that let the batch in.
         let events = unpacker.finish(true, span.by_position.then_some(span.end));
-        let events = events.ok().map(|events| events.of_tags(span.is_timed, span.doubts));
+        let events =
+            events.ok().map(|events| events.of_time_tags(span.is_timed, span.warning_flags));
         events.filter(|events| events.shape() == shape).map(Raw::Events).ok_or_else(unfit)
     }
 
@@ -266,7 +267,7 @@ impl Store {
 fn flags(span: Span) -> u16 {
     u16::from(span.by_position)
         | u16::from(span.is_timed) << 1
-        | u16::from(span.doubts.0) << 2
+        | u16::from(span.warning_flags.0) << 2
         | PLANES
 }
 
@@ -278,7 +279,7 @@ fn shape(row: &Row) -> rusqlite::Result<Shape> {
             end: unsigned(row, 2)?,
             by_position: flags & 1 != 0,
             is_timed: flags & 2 != 0,
-            doubts: Doubts((flags >> 2) as u8),
+            warning_flags: WarningFlags((flags >> 2) as u8),
         })
     };
     let span: Option<rusqlite::Result<_>> = row.get::<_, Option<u16>>(3)?.map(span);

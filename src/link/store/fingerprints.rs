@@ -2,20 +2,20 @@
 
 use super::ledger::unsigned;
 use super::{Result, Store};
-use qdistill_core::protocol::{Fingerprint, MAX_FINGERPRINTS};
+use qdistill_core::protocol::{MAX_FINGERPRINTS, ReplayFingerprint};
 
 impl Store {
     /// Oldest first.
-    pub(crate) fn fingerprints(&self) -> Result<Vec<Fingerprint>> {
+    pub(crate) fn fingerprints(&self) -> Result<Vec<ReplayFingerprint>> {
         self.ledger.rows("SELECT block, marks FROM fingerprints ORDER BY id", (), |row| {
             let bytes: Vec<u8> = row.get(1)?;
             let marks = bytes.as_chunks().0.iter().copied().map(u32::from_le_bytes).collect();
-            Ok(Fingerprint { block: unsigned(row, 0)?, marks })
+            Ok(ReplayFingerprint { block: unsigned(row, 0)?, marks })
         })
     }
 
     /// Adds one, and forgets the oldest beyond the limit.
-    pub(crate) fn add_fingerprint(&mut self, fingerprint: &Fingerprint) -> Result<()> {
+    pub(crate) fn add_fingerprint(&mut self, fingerprint: &ReplayFingerprint) -> Result<()> {
         let bytes: Vec<u8> = fingerprint.marks.iter().flat_map(|mark| mark.to_le_bytes()).collect();
         let insert = "INSERT INTO fingerprints (block, marks) VALUES (?, ?)";
         self.ledger.change(insert, (fingerprint.block as i64, bytes))?;

@@ -4,7 +4,7 @@ use super::super::connection::Throughput;
 use super::pair::answered;
 use super::*;
 use crate::source::distilled::pace::{Conditions, Method, Supply};
-use qdistill_core::reconcile::Haste::{Brisk, Hurried, Patient};
+use qdistill_core::reconcile::LatencyLevel::{Balanced, FewestRoundTrips, LeastLeak};
 use qdistill_core::reconcile::Reconciler::{Cascade, Ldpc};
 
 fn conditions(bits: usize, round_trip_seconds: f64, supply: Supply) -> Conditions {
@@ -25,19 +25,19 @@ fn conditions(bits: usize, round_trip_seconds: f64, supply: Supply) -> Condition
 #[test]
 fn more_is_leaked_only_where_round_trips_cost_key() {
     let cases = [
-        (1_000_000, 0.0, Supply::Steady(1e5), Cascade, Patient),
-        (1_000_000, 0.02, Supply::Steady(1e5), Cascade, Patient),
-        (1_000_000, 0.0, Supply::OneAtATime(5e5), Cascade, Patient),
-        (1_000_000, 0.02, Supply::OneAtATime(1e5), Ldpc, Patient),
-        (1_000_000, 0.0, Supply::Backlog, Cascade, Hurried),
-        (32_000_000, 0.02, Supply::Backlog, Cascade, Brisk),
-        (1_000_000, 0.2, Supply::Steady(3e7), Ldpc, Patient),
-        (32_000_000, 0.0, Supply::Backlog, Cascade, Patient),
-        (32_000_000, 0.1, Supply::Backlog, Ldpc, Patient),
+        (1_000_000, 0.0, Supply::Steady(1e5), Cascade, LeastLeak),
+        (1_000_000, 0.02, Supply::Steady(1e5), Cascade, LeastLeak),
+        (1_000_000, 0.0, Supply::OneAtATime(5e5), Cascade, LeastLeak),
+        (1_000_000, 0.02, Supply::OneAtATime(1e5), Ldpc, LeastLeak),
+        (1_000_000, 0.0, Supply::Backlog, Cascade, FewestRoundTrips),
+        (32_000_000, 0.02, Supply::Backlog, Cascade, Balanced),
+        (1_000_000, 0.2, Supply::Steady(3e7), Ldpc, LeastLeak),
+        (32_000_000, 0.0, Supply::Backlog, Cascade, LeastLeak),
+        (32_000_000, 0.1, Supply::Backlog, Ldpc, LeastLeak),
     ];
-    for (bits, seconds, supply, reconciler, haste) in cases {
+    for (bits, seconds, supply, reconciler, latency_level) in cases {
         let best = conditions(bits, seconds, supply).best();
-        assert_eq!(best, Method { reconciler, haste }, "{bits} bits across {seconds} s");
+        assert_eq!(best, Method { reconciler, latency_level }, "{bits} bits across {seconds} s");
     }
 }
 

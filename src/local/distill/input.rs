@@ -16,8 +16,8 @@ use qdistill_core::message;
 use qdistill_core::proto::{Account, LeftOut, Tally};
 use qdistill_core::protocol::{Role, Settings};
 use qdistill_core::secrecy::{Code, Finding};
-use qdistill_core::timing::Tag;
-use qdistill_core::timing::{self, Channels, Detectors, Made, Pattern, Receiver};
+use qdistill_core::timing::TimeTag;
+use qdistill_core::timing::{self, Channels, Detectors, Pattern, Receiver, RecordedEvents};
 use qdistill_formats as formats;
 use qdistill_formats::tags::{TagReading, Tags};
 use qdistill_formats::{Format, Origin, Reading};
@@ -105,7 +105,7 @@ impl Input {
     pub fn tags(tags: impl IntoIterator<Item = (i64, i16)>) -> Self {
         let mut records = WipedBytes::default();
         tags.into_iter()
-            .for_each(|(time, channel)| records.push(&Tag { time, channel }.to_ingest()));
+            .for_each(|(time, channel)| records.push(&TimeTag { time, channel }.to_ingest()));
         Self::new(Data::Tags(records))
     }
 
@@ -355,8 +355,8 @@ impl From<formats::FileData> for Prepared {
     }
 }
 
-impl From<Made> for Prepared {
-    fn from(Made { events, provenance, account }: Made) -> Self {
+impl From<RecordedEvents> for Prepared {
+    fn from(RecordedEvents { events, provenance, account }: RecordedEvents) -> Self {
         Self { raw: Raw::Events(events), provenance, account, format: None }
     }
 }

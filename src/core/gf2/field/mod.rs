@@ -1,4 +1,5 @@
-//! The fields GF(2^d) whose modulus is proven irreducible. An element is d bits, lowest power first.
+//! The fields GF(2^d) whose modulus is proven irreducible. An element is d bits, lowest power
+//! first.
 //!
 //! Up to degree 256 the modulus is sparse, and Rabin's test proves it when it is first used. Above,
 //! it is 1 + x + ... + x^d, the cyclotomic polynomial of a prime p = d + 1. That splits over GF(2)

@@ -22,7 +22,7 @@ pub struct Counts {
     pub cross_clicks: [u64; 2],
     /// The clicks of Alice's receiver, if she has one, and of Bob's. They are present only under
     /// the rule for detector memory.
-    pub memory: Option<[Option<Receiver>; 2]>,
+    pub memory: Option<[Option<ReceiverClicks>; 2]>,
     /// The number of bits that it takes to describe all choices that were made with hindsight.
     pub hindsight_bits: u64,
     /// The number D of pairs that advantage distillation dropped, or `None` if the block had no
@@ -35,7 +35,7 @@ pub struct Counts {
 
 /// The counts of one receiver's clicks in a block of time tags.
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
-pub struct Receiver {
+pub struct ReceiverClicks {
     /// The number N of all its clicks.
     pub(crate) clicks: u64,
     /// The number of clicks that had no other within the guard time.
@@ -97,7 +97,7 @@ impl Counts {
 
     /// Returns the counts of a qubit source with as many errors as [`Self::with_errors`] gives, but
     /// all in the larger basis, where they cost the least key.
-    pub(crate) fn with_kindest_errors(self, rate: f64) -> Self {
+    pub(crate) fn with_cheapest_errors(self, rate: f64) -> Self {
         let mut counts = self.with_errors(rate);
         if self.has_bases {
             let larger = usize::from(self.bits[1][0] > self.bits[0][0]);
@@ -119,7 +119,7 @@ impl Counts {
     pub(crate) fn times(self, times: u64) -> Self {
         let [bits, errors] = [self.bits, self.errors].map(|t| t.map(|row| row.map(|x| x * times)));
         let cross_clicks = self.cross_clicks.map(|clicks| clicks * times);
-        let longer = |receiver: Receiver| Receiver {
+        let longer = |receiver: ReceiverClicks| ReceiverClicks {
             clicks: receiver.clicks * times,
             isolated: receiver.isolated * times,
             ..receiver

@@ -4,7 +4,7 @@
 use std::f64::consts::LN_2;
 use std::fmt;
 
-use super::counts::{Counts, Receiver};
+use super::counts::{Counts, ReceiverClicks};
 use super::tails::{hidden_under_optional_stopping, successes};
 use crate::length::BoundError;
 
@@ -295,7 +295,7 @@ impl Devices {
             None => self.marking_chance(is_laser),
             Some(receivers) => {
                 let of_receiver =
-                    |receiver: &Receiver| self.mismatch_of(receiver) + self.afterpulse;
+                    |receiver: &ReceiverClicks| self.mismatch_of(receiver) + self.afterpulse;
                 self.bias_chance() + receivers.iter().flatten().map(of_receiver).sum::<f64>()
             }
         };
@@ -321,7 +321,7 @@ impl Devices {
         };
         // A receiver's two bounds share one failure probability.
         let ln_half = ln_failure - LN_2;
-        let of_receiver = |(receiver, cross_clicks): (Option<Receiver>, u64)| {
+        let of_receiver = |(receiver, cross_clicks): (Option<ReceiverClicks>, u64)| {
             let Some(receiver) = receiver else { return 0 };
             let noticed = (splitter * (1.0 - self.mismatch_of(&receiver))).max(1e-12);
             let probed =
@@ -337,7 +337,7 @@ impl Devices {
         receivers.into_iter().zip(counts.cross_clicks).map(of_receiver).fold(0, u64::saturating_add)
     }
 
-    fn mismatch_of(self, receiver: &Receiver) -> f64 {
+    fn mismatch_of(self, receiver: &ReceiverClicks) -> f64 {
         self.detector_mismatch + if receiver.is_dithered { DITHER_MISMATCH } else { 0.0 }
     }
 

@@ -11,7 +11,7 @@ mod tests;
 use libm::log;
 
 pub(crate) use counts::pooled;
-pub use counts::{ByIntensity, Counts, Receiver};
+pub use counts::{ByIntensity, Counts, ReceiverClicks};
 pub(crate) use devices::Flaw;
 pub use devices::{DeviceError, Devices, Passive, Share};
 use photons::IntensityRanges;

@@ -24,8 +24,8 @@ pub(super) fn hidden_errors(seen: u64, chance: f64, ln_failure: f64, most: u64) 
     })
 }
 
-/// Returns W', the counterpart of [`hidden_errors`] that allows for optional stopping: it holds wherever
-/// Eve ends the block.
+/// Returns W', the counterpart of [`hidden_errors`] that allows for optional stopping: it holds
+/// wherever Eve ends the block.
 pub(super) fn hidden_under_optional_stopping(seen: u64, chance: f64, ln_failure: f64) -> u64 {
     upper(&[(seen, 1.0 / chance)], ln_failure).saturating_sub(seen)
 }
@@ -72,7 +72,7 @@ fn bounds(cells: &[Cell], extreme: f64, ln_failure: f64) -> impl Iterator<Item =
     TILTS.map(at).filter(|(bound, margin)| bound.is_finite() && margin.is_finite() && *margin > 0.0)
 }
 
-/// Returns ln P[Bin(`trials`, p) <= `hits`], where q = 1 - p.
+/// Returns `ln P[Bin(trials, p) <= hits]`, where q = 1 - p.
 ///
 /// From the mean up it returns 0. The true probability is then at least 1/2, above any threshold.
 pub(super) fn ln_at_most(hits: u64, trials: u64, p: f64, q: f64) -> f64 {

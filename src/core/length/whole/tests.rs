@@ -72,7 +72,8 @@ fn case(rule: &str, input: &Value) -> (Option<Intensities>, Devices, Counts) {
         for (side, receiver) in memory.iter_mut().rev().zip(&receivers) {
             let [clicks, stretches] =
                 ["clicks", "stretches"].map(|name| real(&receiver[name]) as u64);
-            *side = Some(Receiver { clicks, isolated: clicks, stretches, is_dithered: false });
+            *side =
+                Some(ReceiverClicks { clicks, isolated: clicks, stretches, is_dithered: false });
         }
         counts = Counts { memory: Some(memory), hindsight_bits, ..counts };
     }

@@ -27,7 +27,7 @@ const GROSS: f64 = 0.125;
 /// The numbers of zeros and ones, by basis and intensity index. It may count key bits, so it wipes
 /// itself.
 #[derive(Default)]
-pub(in crate::protocol) struct Tally {
+pub(in crate::protocol) struct BitCounts {
     counts: [[[u64; 2]; 3]; 2],
     has_bases: bool,
 }
@@ -39,26 +39,29 @@ pub(in crate::protocol) struct Group {
     intensity: Option<usize>,
 }
 
-impl Tally {
+impl BitCounts {
     pub(in crate::protocol) fn of_bits(bits: &Bits) -> Self {
-        Self::by_level(bits, None)
+        Self::of_intensities(bits, None)
     }
 
-    /// Counts bits whose bases are not known. The two masks in `levels` mark the bits with the
+    /// Counts bits whose bases are not known. The two masks in `intensities` mark the bits with the
     /// intensity indices 1 and 2.
-    pub(in crate::protocol) fn by_level(bits: &Bits, levels: Option<&[Bits; 2]>) -> Self {
+    pub(in crate::protocol) fn of_intensities(
+        bits: &Bits,
+        intensities: Option<&[Bits; 2]>,
+    ) -> Self {
         let mut tally = Self::default();
-        tally.counts[0] = count(bits, None, levels.map(<[Bits; 2]>::each_ref));
+        tally.counts[0] = count(bits, None, intensities.map(<[Bits; 2]>::each_ref));
         tally
     }
 
     pub(in crate::protocol) fn by_basis(
         bits: &Bits,
         bases: &Bits,
-        levels: Option<[&Bits; 2]>,
+        intensities: Option<[&Bits; 2]>,
     ) -> Self {
-        let mut z = count(bits, None, levels);
-        let x = count(bits, Some(bases), levels);
+        let mut z = count(bits, None, intensities);
+        let x = count(bits, Some(bases), intensities);
         z.as_flattened_mut().iter_mut().zip(x.as_flattened()).for_each(|(all, x)| *all -= x);
         Self { counts: [z, x], has_bases: true }
     }
@@ -68,7 +71,7 @@ impl Tally {
     }
 
     /// Returns the numbers of zeros and ones at each intensity.
-    pub(in crate::protocol) fn levels(&self) -> [[u64; 2]; 3] {
+    pub(in crate::protocol) fn by_intensity(&self) -> [[u64; 2]; 3] {
         [0, 1, 2].map(|intensity| self.count(Group { basis: None, intensity: Some(intensity) }))
     }
 
@@ -87,9 +90,9 @@ impl Tally {
     pub(super) fn gross_bias(&self, allowed: f64) -> Option<Group> {
         let bases = [None, Some(Basis::Z), Some(Basis::X)];
         let bases = &bases[..if self.has_bases { 3 } else { 1 }];
-        let levels = [None, Some(0), Some(1), Some(2)].into_iter();
-        let groups =
-            levels.flat_map(|intensity| bases.iter().map(move |&basis| Group { basis, intensity }));
+        let intensities = [None, Some(0), Some(1), Some(2)].into_iter();
+        let groups = intensities
+            .flat_map(|intensity| bases.iter().map(move |&basis| Group { basis, intensity }));
         let negated_evidence = |group: &Group| -evidence(self.count(*group), 0.5);
         let gross = groups.filter(|&group| {
             is_gross(self.count(group), nearest_allowed(self.count(group), allowed))
@@ -110,12 +113,12 @@ impl Tally {
     /// Returns the share of each intensity, if one of them differs from its probability beyond
     /// doubt.
     pub(super) fn unexpected_shares(&self, probabilities: &[f64]) -> Option<Vec<f64>> {
-        let sent = self.levels().map(|[zeros, ones]| zeros + ones);
+        let sent = self.by_intensity().map(|[zeros, ones]| zeros + ones);
         let total: u64 = sent.iter().sum();
         let counts = sent.map(|count| [total - count, count]);
-        let levels = || counts.into_iter().zip(probabilities);
-        let differs = levels().any(|(counts, &expected)| evidence(counts, expected) > REFUSE);
-        differs.then(|| levels().map(|(counts, _)| share(counts)).collect())
+        let intensities = || counts.into_iter().zip(probabilities);
+        let differs = intensities().any(|(counts, &expected)| evidence(counts, expected) > REFUSE);
+        differs.then(|| intensities().map(|(counts, _)| share(counts)).collect())
     }
 }
 
@@ -126,7 +129,7 @@ impl Group {
     }
 }
 
-impl Drop for Tally {
+impl Drop for BitCounts {
     fn drop(&mut self) {
         self.counts.zeroize();
     }
@@ -143,7 +146,7 @@ impl fmt::Display for Group {
 /// Returns a finding if the sample shows a mild bias. `alices` are Alice's test bits, `tally`
 /// counts them, and `errors` marks where Bob's differ.
 pub(in crate::protocol) fn mild_bias(
-    tally: &Tally,
+    tally: &BitCounts,
     alices: &Bits,
     errors: &Bits,
 ) -> Option<Finding> {
@@ -163,8 +166,9 @@ pub(in crate::protocol) fn mild_bias(
             percent(of_ones)
         )
     } else {
-        let mut levels = tally.levels().into_iter().enumerate();
-        let (intensity, bits) = levels.find(|&(_, bits)| evidence(bits, 0.5) > WARN_IN_GROUP)?;
+        let mut intensities = tally.by_intensity().into_iter().enumerate();
+        let (intensity, bits) =
+            intensities.find(|&(_, bits)| evidence(bits, 0.5) > WARN_IN_GROUP)?;
         format!("{:.1}% of Alice's test bits at intensity {intensity} are ones", percent(bits))
     };
     Some(Code::Bias.because(format!(
@@ -175,7 +179,7 @@ pub(in crate::protocol) fn mild_bias(
 
 /// Returns a finding if Alice's bits have more bias than is `allowed`. `tally` counts her bits
 /// where the two sides' bases differ, so none of them is a key bit.
-pub(in crate::protocol) fn bias_of_dropped(tally: &Tally, allowed: f64) -> Option<Finding> {
+pub(in crate::protocol) fn bias_of_dropped(tally: &BitCounts, allowed: f64) -> Option<Finding> {
     let groups =
         [None, Some(Basis::Z), Some(Basis::X)].map(|basis| Group { basis, intensity: None });
     let is_biased = |&group: &Group| {
@@ -197,7 +201,7 @@ fn nearest_allowed(counts: [u64; 2], allowed: f64) -> f64 {
 }
 
 /// Counts the zeros and ones at each intensity, among the bits that `within` marks.
-fn count(bits: &Bits, within: Option<&Bits>, levels: Option<[&Bits; 2]>) -> [[u64; 2]; 3] {
+fn count(bits: &Bits, within: Option<&Bits>, intensities: Option<[&Bits; 2]>) -> [[u64; 2]; 3] {
     let marked = |masks: &[Option<&Bits>]| -> u64 {
         let masks: Vec<&Bits> = masks.iter().flatten().copied().collect();
         match masks[..] {
@@ -211,8 +215,8 @@ fn count(bits: &Bits, within: Option<&Bits>, levels: Option<[&Bits; 2]>) -> [[u6
         let ones = marked(&[within, intensity, Some(bits)]);
         [marked(&[within, intensity]) - ones, ones]
     };
-    let [one, two] =
-        levels.map_or([[0; 2]; 2], |levels| levels.map(|intensity| pair(Some(intensity))));
+    let [one, two] = intensities
+        .map_or([[0; 2]; 2], |intensities| intensities.map(|intensity| pair(Some(intensity))));
     let all = pair(None);
     [[0, 1].map(|bit| all[bit] - one[bit] - two[bit]), one, two]
 }

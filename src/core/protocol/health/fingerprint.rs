@@ -18,7 +18,7 @@ const MAX_MARKS: usize = 1 << 16;
 /// It is one of three kinds: the batch's first test bits, a prefix fingerprint of its first 128
 /// bits or pulses, or runs of its block's times.
 #[derive(Debug, Clone, PartialEq, Eq)]
-pub struct Fingerprint {
+pub struct ReplayFingerprint {
     /// The number of the block that the batch was in.
     pub block: u64,
     /// The remembered bits in rising order, each as twice its position plus its value. Positions
@@ -28,7 +28,7 @@ pub struct Fingerprint {
     pub marks: Vec<u32>,
 }
 
-impl Fingerprint {
+impl ReplayFingerprint {
     /// Returns whether the two fingerprints agree at the first [`AGREEING`] positions that both
     /// have.
     pub(super) fn matches(&self, other: &Self) -> bool {
@@ -55,7 +55,7 @@ pub(super) fn fingerprints(
     mask: &Bits,
     test: &Bits,
     batch_starts: &[usize],
-) -> Vec<Fingerprint> {
+) -> Vec<ReplayFingerprint> {
     let wanted =
         (SHARED as u64 * mask.len() as u64 / test.len().max(1) as u64).min(MAX_MARKS as u64);
     let mut tested = mask.ones().zip(test.iter()).peekable();
@@ -71,7 +71,7 @@ pub(super) fn fingerprints(
         let marks: Vec<u32> = tested.by_ref().take(wanted as usize).map(mark).collect();
         let Some(last) = marks.get(AGREEING - 1..).and_then(<[u32]>::last) else { break };
         reached = start + (last >> 1) as usize + 1;
-        found.push(Fingerprint { block, marks });
+        found.push(ReplayFingerprint { block, marks });
     }
     found
 }

@@ -8,7 +8,7 @@ use std::f64::consts::LN_2;
 
 use libm::{exp, log, log1p};
 
-use super::Outcome;
+use super::TestResult;
 use crate::length::Intensities;
 use crate::length::whole::Devices;
 use crate::secrecy::{Code, Finding};
@@ -28,13 +28,13 @@ pub(in crate::protocol) struct Gains<'a> {
     pub(in crate::protocol) errors: Vec<u64>,
 }
 
-pub(in crate::protocol) fn judge(counts: &Gains, devices: Devices) -> Outcome {
+pub(in crate::protocol) fn judge(counts: &Gains, devices: Devices) -> TestResult {
     if evidence(&cells(counts, devices, GROSS)) > REFUSE {
-        Outcome::Refuse
+        TestResult::Refuse
     } else if evidence(&cells(counts, devices, 1.0)) > WARN {
-        Outcome::Warn
+        TestResult::Warn
     } else {
-        Outcome::Pass
+        TestResult::Pass
     }
 }
 
@@ -94,7 +94,7 @@ mod tests {
         real: &[f64],
         tolerance: f64,
         chance_of: fn(i32) -> f64,
-    ) -> Outcome {
+    ) -> TestResult {
         let probabilities = if real.len() == 3 { vec![0.7, 0.2, 0.1] } else { vec![0.7, 0.3] };
         let counted = |chance_of: &dyn Fn(i32) -> f64| -> Vec<u64> {
             let gain = |mean: f64| {
@@ -128,14 +128,17 @@ mod tests {
         for levels in [2, 3] {
             let declared = &[0.5, 0.1, 0.0][..levels];
             for channel in channels {
-                assert_eq!(outcome(declared, declared, 0.0, channel), Outcome::Pass);
+                assert_eq!(outcome(declared, declared, 0.0, channel), TestResult::Pass);
                 assert_eq!(
                     outcome(declared, &[0.45, 0.11, 0.0][..levels], 0.1, channel),
-                    Outcome::Pass
+                    TestResult::Pass
                 );
             }
-            assert_eq!(outcome(declared, &[0.5, 0.2, 0.0][..levels], 0.0, fibre), Outcome::Warn);
-            assert_eq!(outcome(declared, &[0.5, 0.5, 0.0][..levels], 0.0, fibre), Outcome::Refuse);
+            assert_eq!(outcome(declared, &[0.5, 0.2, 0.0][..levels], 0.0, fibre), TestResult::Warn);
+            assert_eq!(
+                outcome(declared, &[0.5, 0.5, 0.0][..levels], 0.0, fibre),
+                TestResult::Refuse
+            );
         }
     }
 }

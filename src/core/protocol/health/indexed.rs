@@ -224,8 +224,8 @@ fn joint_counts(earlier: &[u64], later: &[u64], listed: &[u64], lag: usize) -> [
     [0, 16, 32, 48].map(|shift| u32::from((sum >> shift) as u16))
 }
 
-/// Gives the same counts as [`joint_counts`], but faster, for a whole stretch in which every pulse is
-/// listed. `ones` are the numbers of ones in the two planes.
+/// Gives the same counts as [`joint_counts`], but faster, for a whole stretch in which every pulse
+/// is listed. `ones` are the numbers of ones in the two planes.
 #[inline(always)]
 fn joint_counts_without_gaps(
     [earlier, later]: [&[u64]; 2],

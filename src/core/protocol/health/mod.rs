@@ -2,17 +2,17 @@
 //! `docs/internals/source-health.md` shows that an ideal source is refused with a probability below
 //! 2^-64.
 //!
-//! [`verdict`] and the comparison of [prefix fingerprints](heads) read key bits, but only to decide
-//! whether to abort. Nothing else here sees a key bit.
+//! [`verdict`] and the comparison of [prefix fingerprints](prefixes) read key bits, but only to
+//! decide whether to abort. Nothing else here sees a key bit.
 
 mod bias;
 mod fingerprint;
 pub(super) mod gains;
 mod halves;
-mod heads;
 mod indexed;
 mod lags;
 mod periods;
+mod prefixes;
 mod pulses;
 mod recent;
 mod repeats;
@@ -28,14 +28,14 @@ use super::{Abort, Reason};
 use crate::bits::{Bits, SecretBits};
 use crate::cores;
 use crate::entropy::Entropy;
-pub(super) use bias::{Tally, bias_of_dropped, mild_bias};
-pub use fingerprint::Fingerprint;
+pub(super) use bias::{BitCounts, bias_of_dropped, mild_bias};
+pub use fingerprint::ReplayFingerprint;
 pub(super) use halves::public_half;
-pub(super) use heads::{HEAD_BITS, MAX_HEADS, Starts, ends_of_heads, in_heads};
-pub(super) use pulses::{Marks, Pulses};
+pub(super) use prefixes::{BatchStarts, MAX_PREFIXES, PREFIX_BITS, ends_of_prefixes, in_prefixes};
+pub(super) use pulses::{PulseTestBits, Pulses};
 pub use recent::{MAX_FINGERPRINTS, Recent};
-pub(super) use tables::Outcome;
 pub use tables::Tables;
+pub(super) use tables::TestResult;
 pub(super) use times::Times;
 
 /// The number of a block's first pulses that Alice examines, whether or not they were detected.
@@ -55,7 +55,7 @@ pub(super) struct Unsifted {
     /// Whether her list includes pulses that Bob did not detect.
     pub(super) lists_undetected: bool,
     /// The counts of the first pulses, of the detected pulses and of the sifted ones.
-    pub(super) tallies: [Tally; 3],
+    pub(super) tallies: [BitCounts; 3],
     /// The declared probabilities of a decoy source's intensities, if she lists every pulse. The
     /// detected pulses alone cannot be compared with them, because detection favours the bright
     /// ones.
@@ -82,7 +82,7 @@ pub(super) fn verdict(
     let (repeats, pattern) =
         findings(sifted.expose(), batch_starts, unsifted, allowed, &has_repeat);
     let biased = match unsifted {
-        None => Tally::of_bits(sifted.expose())
+        None => BitCounts::of_bits(sifted.expose())
             .gross_bias(allowed)
             .map(|group| biased(group, EITHER_SIDE)),
         Some(unsifted) => bias_of_events(unsifted, allowed),
@@ -193,7 +193,7 @@ fn biased_at(what: &str, period: usize, unit: &str) -> String {
 
 /// Refuses a block whose disclosed sample of Alice's bits is grossly biased. Both sides make this
 /// check.
-pub(super) fn check_test(tally: &Tally, has_events: bool) -> Result<(), Abort> {
+pub(super) fn check_test(tally: &BitCounts, has_events: bool) -> Result<(), Abort> {
     let Some(group) = tally.gross_bias(0.0) else { return Ok(()) };
     let [zeros, ones] = tally.count(group);
     let test = if has_events { "test basis" } else { "test" };

@@ -5,7 +5,7 @@
 
 use zeroize::Zeroizing;
 
-use super::fingerprint::{Fingerprint, MAX_FOR_BLOCK};
+use super::fingerprint::{MAX_FOR_BLOCK, ReplayFingerprint};
 use crate::events::{Basis, Event, Events};
 
 /// A batch repeats a fingerprint if they agree at this many positions. Fresh bits do so with a
@@ -18,18 +18,18 @@ const MARKS: usize = 2048;
 /// Alice's batches of pulses, and the first test bits of some of them.
 pub(in crate::protocol) struct Pulses {
     batches: Vec<Events>,
-    marks: Marks,
+    marks: PulseTestBits,
 }
 
-/// The first test bits of some batches. They are encoded as in a [`Fingerprint`], with positions
-/// that are offsets from the first pulse of the batch.
-pub(in crate::protocol) struct Marks {
+/// The first test bits of some batches. They are encoded as in a [`ReplayFingerprint`], with
+/// positions that are offsets from the first pulse of the batch.
+pub(in crate::protocol) struct PulseTestBits {
     key_basis: Basis,
     /// Each list of test bits, with the position of its batch in the block.
     lists: Vec<(usize, Zeroizing<Vec<u32>>)>,
 }
 
-impl Marks {
+impl PulseTestBits {
     pub(in crate::protocol) fn new(key_basis: Basis) -> Self {
         Self { key_basis, lists: Vec::new() }
     }
@@ -60,7 +60,7 @@ impl Marks {
 }
 
 impl Pulses {
-    pub(in crate::protocol) fn new(batches: Vec<Events>, marks: Marks) -> Self {
+    pub(in crate::protocol) fn new(batches: Vec<Events>, marks: PulseTestBits) -> Self {
         Self { batches, marks }
     }
 
@@ -69,7 +69,7 @@ impl Pulses {
     }
 
     /// Returns whether one of the batches has the bits that an earlier block disclosed.
-    pub(super) fn repeat(&self, known: &Fingerprint) -> bool {
+    pub(super) fn repeat(&self, known: &ReplayFingerprint) -> bool {
         self.batches.iter().any(|batch| self.agrees(batch, &known.marks))
     }
 
@@ -86,8 +86,11 @@ impl Pulses {
         !self.marks.lists.is_empty() && self.batches.iter().all(Events::is_gapless)
     }
 
-    pub(super) fn fingerprints(&self, block: u64) -> impl Iterator<Item = Fingerprint> + '_ {
-        self.marks.lists.iter().map(move |(_, marks)| Fingerprint { block, marks: marks.to_vec() })
+    pub(super) fn fingerprints(&self, block: u64) -> impl Iterator<Item = ReplayFingerprint> + '_ {
+        self.marks
+            .lists
+            .iter()
+            .map(move |(_, marks)| ReplayFingerprint { block, marks: marks.to_vec() })
     }
 
     fn agrees(&self, batch: &Events, marks: &[u32]) -> bool {

@@ -6,8 +6,8 @@
 use std::collections::VecDeque;
 use std::sync::{Mutex, MutexGuard, PoisonError};
 
-use super::fingerprint::{Fingerprint, fingerprints};
-use super::heads::Starts;
+use super::fingerprint::{ReplayFingerprint, fingerprints};
+use super::prefixes::BatchStarts;
 use super::pulses::Pulses;
 use super::times::{Times, is_of_times};
 use crate::bits::Bits;
@@ -23,8 +23,8 @@ pub struct Recent(Mutex<State>);
 
 #[derive(Default)]
 struct State {
-    known: VecDeque<Fingerprint>,
-    unsaved: Vec<Fingerprint>,
+    known: VecDeque<ReplayFingerprint>,
+    unsaved: Vec<ReplayFingerprint>,
     /// With time tags, the number of the last batch that was paired, and the lock of the clocks at
     /// its end. It is not kept in the store.
     lock: Option<(u64, Lock)>,
@@ -32,13 +32,13 @@ struct State {
 
 impl Recent {
     /// Starts from the fingerprints in the store, oldest first.
-    pub fn new(known: Vec<Fingerprint>) -> Self {
+    pub fn new(known: Vec<ReplayFingerprint>) -> Self {
         Self(Mutex::new(State { known: known.into(), ..State::default() }))
     }
 
     /// Takes the fingerprints that were added since the last call. They must be durably stored
     /// before their test bits are sent.
-    pub fn take_unsaved(&self) -> Vec<Fingerprint> {
+    pub fn take_unsaved(&self) -> Vec<ReplayFingerprint> {
         std::mem::take(&mut self.state().unsaved)
     }
 
@@ -57,7 +57,7 @@ impl Recent {
         }
         let mut own = fingerprints(block, mask, test, batch_starts);
         let mut state = self.state();
-        let repeated = |known: &&Fingerprint| {
+        let repeated = |known: &&ReplayFingerprint| {
             own.iter().any(|own| own.matches(known)) || pulses.is_some_and(|all| all.repeat(known))
         };
         if let Some(known) = state.of_bits().find(repeated) {
@@ -75,15 +75,15 @@ impl Recent {
 
     /// Does what [`Self::admit`] does, for a block that has no sample and sets up to `most` bits
     /// aside as prefix fingerprints.
-    pub(in crate::protocol) fn admit_heads(
+    pub(in crate::protocol) fn admit_prefixes(
         &self,
         block: u64,
-        starts: &Starts,
+        starts: &BatchStarts,
         most: usize,
     ) -> Option<u64> {
         let (own, repeats_itself) = starts.fingerprints(block, most);
         let mut state = self.state();
-        let repeated = (starts.repeated_head(state.of_bits()))
+        let repeated = (starts.repeated_prefix(state.of_bits()))
             .or_else(|| {
                 state.of_bits().find(|known| starts.repeats_test(known)).map(|known| known.block)
             })
@@ -96,17 +96,19 @@ impl Recent {
 
     /// Returns the number of a block with whose prefix fingerprint one of these batches begins. A
     /// block with a sample needs this check too, since a link may go back from `whole` to `sample`.
-    pub(in crate::protocol) fn repeated_head(&self, starts: &Starts) -> Option<u64> {
-        starts.repeated_head(self.state().of_bits())
+    pub(in crate::protocol) fn repeated_prefix(&self, starts: &BatchStarts) -> Option<u64> {
+        starts.repeated_prefix(self.state().of_bits())
     }
 
     /// Does what [`Self::admit`] does, for the times of Alice's time tags.
     pub(in crate::protocol) fn admit_times(&self, block: u64, times: &Times) -> Option<u64> {
         let itself = times.repeat_each_other().then_some(block);
         let mut state = self.state();
-        // A refused block adds no fingerprint, so without an age limit one could refuse a link's blocks for ever.
-        let is_recent =
-            |known: &Fingerprint| block.saturating_sub(known.block) <= MAX_FINGERPRINTS as u64;
+        // A refused block adds no fingerprint, so without an age limit one could refuse a link's
+        // blocks for ever.
+        let is_recent = |known: &ReplayFingerprint| {
+            block.saturating_sub(known.block) <= MAX_FINGERPRINTS as u64
+        };
         let mut known = state.known.iter().filter(|known| is_of_times(known) && is_recent(known));
         let repeated = known.find(|known| times.repeat(known)).map(|known| known.block).or(itself);
         if repeated.is_none() {
@@ -131,11 +133,11 @@ impl Recent {
 }
 
 impl State {
-    fn of_bits(&self) -> impl Iterator<Item = &Fingerprint> {
+    fn of_bits(&self) -> impl Iterator<Item = &ReplayFingerprint> {
         self.known.iter().filter(|known| !is_of_times(known))
     }
 
-    fn add(&mut self, fingerprints: Vec<Fingerprint>) {
+    fn add(&mut self, fingerprints: Vec<ReplayFingerprint>) {
         self.unsaved.extend_from_slice(&fingerprints);
         self.known.extend(fingerprints);
         let surplus = self.known.len().saturating_sub(MAX_FINGERPRINTS);

@@ -18,7 +18,8 @@ const BATCH: usize = 64;
 /// Returns whether the bits repeat a stretch of themselves. It finds every repeat of s (s - 1) +
 /// 127 bits or more, and none shorter than 128.
 ///
-/// The table's addresses come from secret bits, so they pass through a hash with a fresh secret key.
+/// The table's addresses come from secret bits, so they pass through a hash with a fresh secret
+/// key.
 pub(super) fn has_repeat(bits: &Bits, blinding: [u64; 2]) -> bool {
     let Some(last) = bits.len().checked_sub(WINDOW) else { return false };
     let step = step(bits.len());

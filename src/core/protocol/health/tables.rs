@@ -39,7 +39,7 @@ pub struct Tables {
 
 /// The result of one test of the devices.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub enum Outcome {
+pub enum TestResult {
     /// The counts agree with the model of the devices.
     Pass,
     /// The block may make a key, but its secrecy is not established.
@@ -96,13 +96,13 @@ impl Tables {
             (tables.of_window(), tables.window_finding()),
             (tables.of_bobs_balance(0.0), tables.balance_finding(0.0)),
         ];
-        let failed = tests.into_iter().filter(|(outcome, _)| *outcome != Outcome::Pass);
+        let failed = tests.into_iter().filter(|(outcome, _)| *outcome != TestResult::Pass);
         failed.map(|(_, finding)| finding).collect()
     }
 
     /// Tests whether the bases are conjugate. `errors` holds each basis's numbers of errors and of
     /// bits. Without it the test can refuse, but cannot warn.
-    pub(crate) fn of_bases(&self, errors: Option<[(u64, u64); 2]>) -> Outcome {
+    pub(crate) fn of_bases(&self, errors: Option<[(u64, u64); 2]>) -> TestResult {
         // Unequal efficiencies and a rotated channel cancel in the mean of the two correlations.
         let least = |evidence| {
             let [zx, xz] = self.differing.map(|table| correlation(table, evidence));
@@ -111,32 +111,36 @@ impl Tables {
         let highest_rate = |(errors, bits): (u64, u64)| shares([errors, bits - errors], WARN)[1];
         let error_sum = errors.map_or(1.0, |errors| errors.map(highest_rate).iter().sum());
         if least(REFUSE) > GROSS_CORRELATION {
-            Outcome::Refuse
+            TestResult::Refuse
         } else if error_sum < 0.5 && least(WARN) > error_sum / (1.0 - 2.0 * error_sum) + MARGIN {
-            Outcome::Warn
+            TestResult::Warn
         } else {
-            Outcome::Pass
+            TestResult::Pass
         }
     }
 
     /// Tests whether the two sides' bases are independent among the coincidences. It applies to the
     /// time tags of entangled pairs.
-    pub(crate) fn of_window(&self) -> Outcome {
+    pub(crate) fn of_window(&self) -> TestResult {
         let [zx, xz] = self.differing.map(|table| table.as_flattened().iter().sum());
         let table = [[self.sifted[0], zx], [xz, self.sifted[1]]];
         if distance_from_zero(correlation(table, REFUSE)) > GROSS_CORRELATION {
-            Outcome::Refuse
+            TestResult::Refuse
         } else if distance_from_zero(correlation(table, WARN)) > MILD_CORRELATION {
-            Outcome::Warn
+            TestResult::Warn
         } else {
-            Outcome::Pass
+            TestResult::Pass
         }
     }
 
     /// Tests whether one of Bob's detectors falls short of its partner by more than the share
     /// `tolerated`.
-    pub(crate) fn of_bobs_balance(&self, tolerated: f64) -> Outcome {
-        if self.bobs_balance() < 1.0 - MARGIN - tolerated { Outcome::Warn } else { Outcome::Pass }
+    pub(crate) fn of_bobs_balance(&self, tolerated: f64) -> TestResult {
+        if self.bobs_balance() < 1.0 - MARGIN - tolerated {
+            TestResult::Warn
+        } else {
+            TestResult::Pass
+        }
     }
 
     /// Returns an upper bound on the efficiency of Bob's weaker detector, as a share of its

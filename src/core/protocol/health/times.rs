@@ -3,7 +3,7 @@
 //! A block is remembered by runs of Alice's times. They hold no bit, and dither moves them only a
 //! little.
 
-use super::fingerprint::Fingerprint;
+use super::fingerprint::ReplayFingerprint;
 use crate::events::Events;
 
 /// The first two words of a fingerprint of times, with which no fingerprint of bits can begin.
@@ -24,7 +24,7 @@ const MAX_BATCHES: usize = 512;
 pub(in crate::protocol) struct Times(Vec<Vec<u64>>);
 
 /// Returns whether a fingerprint holds times, and not bits.
-pub(super) fn is_of_times(known: &Fingerprint) -> bool {
+pub(super) fn is_of_times(known: &ReplayFingerprint) -> bool {
     known.marks.starts_with(&LABEL)
 }
 
@@ -34,7 +34,7 @@ impl Times {
     }
 
     /// Returns whether a run of the `known` fingerprint recurs in one of the batches.
-    pub(super) fn repeat(&self, known: &Fingerprint) -> bool {
+    pub(super) fn repeat(&self, known: &ReplayFingerprint) -> bool {
         let words = known.marks[LABEL.len()..].as_chunks().0.iter();
         let times: Vec<_> =
             words.map(|&[low, high]| u64::from(high) << 32 | u64::from(low)).collect();
@@ -47,12 +47,12 @@ impl Times {
         self.runs().any(|(own, run)| others(own).any(|(_, batch)| holds(batch, run)))
     }
 
-    pub(super) fn fingerprint(&self, block: u64) -> Fingerprint {
+    pub(super) fn fingerprint(&self, block: u64) -> ReplayFingerprint {
         let words = self
             .runs()
             .flat_map(|(_, run)| run)
             .flat_map(|&time| [time as u32, (time >> 32) as u32]);
-        Fingerprint { block, marks: LABEL.into_iter().chain(words).collect() }
+        ReplayFingerprint { block, marks: LABEL.into_iter().chain(words).collect() }
     }
 
     /// Lists the runs that are remembered, each with the position of its batch in the block. They

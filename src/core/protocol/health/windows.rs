@@ -99,13 +99,14 @@ impl Thresholds {
         Self { evidence, gross: 2.0 * (1.0 / 16.0 + allowed) }
     }
 
-    /// Returns whether this [`Proportion::excess`] is gross, and is beyond doubt for `of` or fewer fair
-    /// bits.
+    /// Returns whether this [`Proportion::excess`] is gross, and is beyond doubt for `of` or fewer
+    /// fair bits.
     #[inline(always)]
     pub(super) fn is_unfair(self, excess: u32, of: u32) -> bool {
         let excess = f64::from(excess);
         let of = f64::from(of.max(1));
-        // The series of D(q || 1/2) in (2q - 1)^2 has positive terms, so its start is a lower bound.
+        // The series of D(q || 1/2) in (2q - 1)^2 has positive terms, so its start is a lower
+        // bound.
         let square = (excess / of) * (excess / of);
         let term = |sum: f64, k: u32| square * (sum + 1.0 / f64::from(2 * k * (2 * k - 1)));
         let evidence = of * (1..=12).rev().fold(0.0, term);

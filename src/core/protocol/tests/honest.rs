@@ -3,7 +3,7 @@
 use super::*;
 use crate::hash::Family;
 use crate::length::QubitCounts;
-use crate::reconcile::{Haste, Reconciler};
+use crate::reconcile::{LatencyLevel, Reconciler};
 
 #[test]
 fn both_sides_get_the_hash_of_alices_untested_bits() {
@@ -204,15 +204,17 @@ fn a_test_mask_travels_as_gaps_that_must_stay_inside_the_block() {
 #[test]
 fn haste_is_agreed_in_p1_and_saves_round_trips() {
     let settings = Settings { reconciler: Reconciler::Cascade, ..Settings::default() };
-    let plan = |haste| Plan { haste, ..Plan::alone(settings.clone(), 200_000, 20_000) };
-    let [patient, hurried] = [Haste::Patient, Haste::Hurried].map(|haste| {
-        let [alice, bob] = run(plan(haste), noisy(200_000, 0.02));
-        assert!(alice.report.is_ok() && alice.report == bob.report);
-        alice.report
-    });
+    let plan =
+        |latency_level| Plan { latency_level, ..Plan::alone(settings.clone(), 200_000, 20_000) };
+    let [patient, hurried] =
+        [LatencyLevel::LeastLeak, LatencyLevel::FewestRoundTrips].map(|latency_level| {
+            let [alice, bob] = run(plan(latency_level), noisy(200_000, 0.02));
+            assert!(alice.report.is_ok() && alice.report == bob.report);
+            alice.report
+        });
     assert!(2 * hurried.round_trips < patient.round_trips && hurried.leak_bits > patient.leak_bits);
 
-    let (_, mut open) = Opening::propose(plan(Haste::Hurried), [0; 16]);
+    let (_, mut open) = Opening::propose(plan(LatencyLevel::FewestRoundTrips), [0; 16]);
     // The haste's value comes before the three bytes of `strict`.
     let place = open.len() - 4;
     open[place] = 3;

@@ -7,7 +7,7 @@ use super::rank::{Span, apply, hash_rows, matrix_of};
 use super::*;
 use crate::length::binary_entropy;
 use crate::protocol::p4_probe::probed;
-use crate::reconcile::{Discloser, Haste, Reconciler, Setup};
+use crate::reconcile::{Discloser, LatencyLevel, Reconciler, Setup};
 
 /// One block as Eve sees it, over the bits that were hashed.
 struct View {
@@ -42,7 +42,7 @@ fn watch(plan: Plan, error_rate: f64, seed: u64, mut reopenings: usize) -> View 
     let setup = Setup {
         key_bits: key.len(),
         seed: record.public_seed,
-        haste: plan.haste,
+        latency_level: plan.latency_level,
         ..Setup::default()
     };
     let fresh = Discloser::new(plan.settings.reconciler, &setup);
@@ -119,12 +119,12 @@ impl View {
 
 fn check_cascade(seeds: std::ops::Range<u64>) {
     for seed in seeds {
-        let haste = Haste::ALL[seed as usize % 3];
+        let latency_level = LatencyLevel::ALL[seed as usize % 3];
         let reopenings = seed as usize / 3 % 4;
         let b_step = seed % 5 == 4;
         let heads = seed as usize % 2;
         let mut plan = Plan {
-            haste,
+            latency_level,
             ..whole_plan(Reconciler::Cascade, if b_step { 7001 } else { 2500 }, heads)
         };
         plan.settings.b_step = b_step;

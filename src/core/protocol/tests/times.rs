@@ -5,15 +5,15 @@ use crate::events::Raw;
 use crate::protocol::health::Times;
 use crate::sim::fixtures::{SOURCE, record, taggers};
 use crate::sim::tags::Tagger;
-use crate::timing::Tag;
+use crate::timing::TimeTag;
 use crate::timing::tests::{MAP, receiver, timed};
 
-fn recorded(seed: u64) -> [Vec<Tag>; 2] {
+fn recorded(seed: u64) -> [Vec<TimeTag>; 2] {
     record(SOURCE, taggers(), 0.5, seed).0
 }
 
 fn distil(
-    tags: &[Vec<Tag>; 2],
+    tags: &[Vec<TimeTag>; 2],
     maps: [&str; 2],
     tap: impl FnMut(Role, Output) -> Vec<(Role, Output)>,
 ) -> [Outcome; 2] {
@@ -136,7 +136,7 @@ fn unequal_delays_on_either_side_reach_both_reports() {
 
 #[test]
 fn tags_that_were_paired_before_are_known_however_they_are_cut_and_corrected() {
-    let times = |pieces: &[&[Tag]], delays: &[f64], dead_time| {
+    let times = |pieces: &[&[TimeTag]], delays: &[f64], dead_time| {
         let batches: Vec<_> = pieces
             .iter()
             .map(|tags| timed(&receiver(MAP, delays, dead_time), tags).unwrap())

@@ -5,7 +5,7 @@ use crate::events::{Provenance, Raw};
 use crate::secrecy::{Code, Secrecy};
 use crate::sim::fixtures::{SOURCE, passive, record, taggers};
 use crate::timing::tests::{covered, listed};
-use crate::timing::{Made, Receiver, distil_pairs};
+use crate::timing::{Receiver, RecordedEvents, distil_pairs};
 
 fn codes(outcome: &Outcome) -> Vec<&str> {
     outcome.report.findings.iter().map(|finding| &finding.code[..]).collect()
@@ -60,7 +60,7 @@ fn a_finding_that_is_struck_out_on_the_line_leaves_no_key() {
     }
 }
 
-fn of_tags(made: [Made; 2]) -> [Outcome; 2] {
+fn of_tags(made: [RecordedEvents; 2]) -> [Outcome; 2] {
     let settings =
         Settings { estimate: Estimate::Whole, devices: passive(), ..Settings::default() };
     let shape = made[1].events.shape();

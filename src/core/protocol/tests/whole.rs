@@ -7,7 +7,7 @@ use super::*;
 use crate::events::{Basis, Event, Raw};
 use crate::hash::Family;
 use crate::length::whole::{Counts, Devices, Passive, Share};
-use crate::protocol::health::{Starts, in_heads};
+use crate::protocol::health::{BatchStarts, in_prefixes};
 use crate::reconcile::Reconciler::{self, Cascade, Ldpc};
 use crate::sim::fixtures::laser;
 use crate::sim::{Attack, Eve, Flaws, Optics};
@@ -309,9 +309,9 @@ fn bob_refuses_sifted_batches_that_span_a_gap() {
 
 #[test]
 fn heads_run_on_through_short_batches_and_stop_at_their_limit() {
-    assert_eq!(in_heads(&[500, 100, 0, 20, 50, 500, 500], 384), [128, 100, 0, 20, 8, 128]);
-    assert_eq!(in_heads(&[500, 100], 1024), [128]);
-    assert!(in_heads(&[500], 0).is_empty());
+    assert_eq!(in_prefixes(&[500, 100, 0, 20, 50, 500, 500], 384), [128, 100, 0, 20, 8, 128]);
+    assert_eq!(in_prefixes(&[500, 100], 1024), [128]);
+    assert!(in_prefixes(&[500], 0).is_empty());
     assert_eq!(
         [127, 256, 70_000, 1 << 30].map(|bits| plan_head_bits(bits, bits)),
         [0, 128, 256, 1024]
@@ -324,7 +324,11 @@ fn a_batch_is_known_again_anywhere_in_a_block_and_under_either_estimate() {
     let admit = |recent: &Recent, block, seeds: &[u64]| {
         let bits = Bits::concat(seeds.iter().map(|&seed| batch(seed)).collect::<Vec<_>>().iter());
         let places: Vec<_> = (0..seeds.len()).map(|place| place * 20_000).collect();
-        recent.admit_heads(block, &Starts { bits: &bits, places: &places, pulses: None }, 256)
+        recent.admit_prefixes(
+            block,
+            &BatchStarts { bits: &bits, positions: &places, pulses: None },
+            256,
+        )
     };
     let recent = Arc::new(Recent::default());
     assert_eq!(admit(&recent, 1, &[1, 2, 3]), None);

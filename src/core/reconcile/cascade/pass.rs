@@ -155,7 +155,8 @@ impl Pass {
         }
     }
 
-    /// Takes out the errors at `positions`. If another pass found them, their leaves may now be odd.
+    /// Takes out the errors at `positions`. If another pass found them, their leaves may now be
+    /// odd.
     pub(super) fn flip(&mut self, positions: &[u32], is_from_other_pass: bool) {
         let cells = &mut self.cells[..];
         let words = 1 << (self.block_level - 6);

@@ -6,7 +6,7 @@
 //! less, but leave fewer searches to share the work, and so take more round trips. Each higher
 //! latency level halves those blocks.
 
-use crate::reconcile::Haste;
+use crate::reconcile::LatencyLevel;
 
 /// Every frame has this many passes. It gets more if a digest shows errors, or if it is stuck.
 pub(super) const USUAL_PASSES: usize = 3;
@@ -34,16 +34,16 @@ const MAX_SPRINT_DEPTH: u32 = 5;
 pub(super) struct Schedule {
     /// The value of lg(1 / error rate).
     rarity: f64,
-    haste: Haste,
+    latency_level: LatencyLevel,
 }
 
 impl Schedule {
-    pub(super) fn new(error_rate: f64, haste: Haste) -> Self {
-        Self { rarity: -libm::log2(error_rate.min(0.5)), haste }
+    pub(super) fn new(error_rate: f64, latency_level: LatencyLevel) -> Self {
+        Self { rarity: -libm::log2(error_rate.min(0.5)), latency_level }
     }
 
     pub(super) fn at_rate(self, error_rate: f64) -> Self {
-        Self::new(error_rate, self.haste)
+        Self::new(error_rate, self.latency_level)
     }
 
     pub(super) fn opening_level(self) -> u32 {
@@ -58,7 +58,7 @@ impl Schedule {
     /// Returns the level of the second pass. At latency level 0, its blocks held about 3 to 7
     /// errors before the first pass.
     pub(super) fn second_level(self) -> u32 {
-        (0.88 * self.rarity + 3.3) as u32 - self.haste as u32
+        (0.88 * self.rarity + 3.3) as u32 - self.latency_level as u32
     }
 
     pub(super) fn third_level(self) -> u32 {
@@ -91,7 +91,8 @@ impl Schedule {
     /// passes at work. It is `None` if they cannot afford a sprint. Descending d levels takes 2^d -
     /// 1 parities instead of d.
     pub(super) fn sprint(self, searches: usize, leak: usize) -> Option<u32> {
-        let spare = SPRINT_WASTE[self.haste as usize] * leak as f64 / searches.max(1) as f64;
+        let spare =
+            SPRINT_WASTE[self.latency_level as usize] * leak as f64 / searches.max(1) as f64;
         let waste = |depth: u32| f64::from((1 << depth) - 1 - depth) + COLLISION_WASTE;
         (1..=MAX_SPRINT_DEPTH).take_while(|&depth| waste(depth) <= spare).last()
     }

@@ -36,7 +36,7 @@ impl Search {
         let mut search = Self {
             frames: (0..orders.layout.frames).map(|_| Frame::new(orders.layout.columns)).collect(),
             orders,
-            schedule: Schedule::new(estimator.estimate().rate, setup.haste),
+            schedule: Schedule::new(estimator.estimate().rate, setup.latency_level),
             estimator: Some(estimator),
             least_rate: 0.0,
             searches: 0,

@@ -1,4 +1,5 @@
-//! Reconciliation by the syndromes of quasi-cyclic LDPC codes; see `docs/internals/reconciliation.md`.
+//! Reconciliation by the syndromes of quasi-cyclic LDPC codes; see
+//! `docs/internals/reconciliation.md`.
 //!
 //! The codes are lifted by 64, so a column of the base matrix is one word of a frame, and a row
 //! is a *layer* of 64 checks whose parities are one word too.

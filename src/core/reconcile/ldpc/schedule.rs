@@ -64,8 +64,8 @@ impl Schedule {
         (self.opening * binary_entropy(error_rate) * columns as f64) as usize
     }
 
-    /// Returns how many more bits to ask for when a frame stalls with `uncertainty` for each check. The
-    /// frame has leaked `leak` bits, and has stalled `stalls` times before.
+    /// Returns how many more bits to ask for when a frame stalls with `uncertainty` for each check.
+    /// The frame has leaked `leak` bits, and has stalled `stalls` times before.
     pub(super) fn step(&self, leak: usize, stalls: usize, uncertainty: f64) -> usize {
         let leak = leak as f64;
         let step = (self.gain * (uncertainty - NEAR_UNCERTAINTY) * leak)

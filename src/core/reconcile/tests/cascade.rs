@@ -26,14 +26,14 @@ fn first_blocks_that_were_too_long_cost_round_trips_but_little_leak() {
 #[test]
 fn each_haste_about_halves_the_round_trips_for_the_leak_that_is_forecast() {
     for (seed, rate) in (0..).zip([0.01, 0.02, 0.03, 0.05]) {
-        let [patient, brisk, hurried] = Haste::ALL.map(|haste| {
+        let [patient, brisk, hurried] = LatencyLevel::ALL.map(|latency_level| {
             let pair = Pair::new(Cascade, 1_000_000, |_| rate, (30_000, rate), seed);
-            let pair = pair.hurried(haste).finish();
-            let forecast = Cascade.forecast(1_000_000, rate, haste);
+            let pair = pair.hurried(latency_level).finish();
+            let forecast = Cascade.forecast(1_000_000, rate, latency_level);
             let efficiency = pair.efficiency();
             assert!(
                 (efficiency - forecast.efficiency).abs() < 0.015,
-                "{efficiency} at {rate}, {haste:?}"
+                "{efficiency} at {rate}, {latency_level:?}"
             );
             pair.queries.len()
         });
@@ -46,12 +46,12 @@ fn each_haste_about_halves_the_round_trips_for_the_leak_that_is_forecast() {
 
 #[test]
 fn haste_loses_no_block_however_short_or_noisy() {
-    for haste in [Haste::Brisk, Haste::Hurried] {
+    for latency_level in [LatencyLevel::Balanced, LatencyLevel::FewestRoundTrips] {
         for (seed, key_bits) in (0..).zip([1, 65, 577, 4097, 20_001]) {
             for rate in [0.0, 0.002, 0.12, 0.3, 0.5] {
                 for test in [(0, 0.0), (500, 0.0), (500, rate)] {
                     let pair = Pair::new(Cascade, key_bits, |_| rate, test, seed);
-                    assert!(pair.hurried(haste).finish().leak <= 2 * key_bits + 4096);
+                    assert!(pair.hurried(latency_level).finish().leak <= 2 * key_bits + 4096);
                 }
             }
         }

@@ -213,12 +213,12 @@ fn forecasts_are_near_what_blocks_take() {
             let mean = |of: fn(&Pair) -> f64| pairs.iter().map(of).sum::<f64>() / blocks as f64;
             let efficiency = mean(Pair::efficiency);
             let trips = mean(|pair| pair.queries.len() as f64);
-            let forecast = reconciler.forecast(key_bits, rate, Haste::Patient);
+            let forecast = reconciler.forecast(key_bits, rate, LatencyLevel::LeastLeak);
             assert!((forecast.efficiency - efficiency).abs() < 0.025, "{forecast:?}: {efficiency}");
             assert!((0.65..1.5).contains(&(forecast.round_trips / trips)), "{forecast:?}: {trips}");
         }
         for (key_bits, rate) in [(0, 0.0), (1, f64::NAN), (1 << 30, 1.0)] {
-            let forecast = reconciler.forecast(key_bits, rate, Haste::Hurried);
+            let forecast = reconciler.forecast(key_bits, rate, LatencyLevel::FewestRoundTrips);
             let figures = [forecast.efficiency, forecast.round_trips, forecast.cpu_seconds];
             assert!(figures.iter().all(|figure| figure.is_normal() && *figure > 0.0));
         }
@@ -241,8 +241,9 @@ fn every_decoder_path_asks_the_same_queries() {
 #[test]
 #[ignore = "a long soak"]
 fn soak_loses_no_block_in_10000() {
-    let cascades = Haste::ALL.map(|haste| (Cascade, haste));
-    for (reconciler, haste) in cascades.into_iter().chain([(Ldpc, Haste::Patient)]) {
+    let cascades = LatencyLevel::ALL.map(|latency_level| (Cascade, latency_level));
+    for (reconciler, latency_level) in cascades.into_iter().chain([(Ldpc, LatencyLevel::LeastLeak)])
+    {
         let mut rng = ChaCha8Rng::seed_from_u64(1);
         let mut between = |low: f64, high: f64| {
             low * (high / low).powf(f64::from(rng.next_u32()) / 2f64.powi(32))
@@ -254,7 +255,7 @@ fn soak_loses_no_block_in_10000() {
             let rate = between(0.002, 0.11);
             let tested = if seed % 3 == 0 { between(rate / 3.0, rate * 3.0) } else { rate };
             let pair = Pair::new(reconciler, key_bits, |_| rate, (key_bits / 20, tested), seed);
-            let mut pair = pair.hurried(haste);
+            let mut pair = pair.hurried(latency_level);
             pair.exchange();
             reopened += usize::from(!pair.is_right());
             while !pair.is_right() {
@@ -263,7 +264,7 @@ fn soak_loses_no_block_in_10000() {
             most_trips = most_trips.max(pair.queries.len());
         }
         println!(
-            "{reconciler:?}, {haste:?}: {reopened} blocks reopened, at most {most_trips} round trips"
+            "{reconciler:?}, {latency_level:?}: {reopened} blocks reopened, at most {most_trips} round trips"
         );
     }
 }

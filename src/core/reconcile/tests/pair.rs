@@ -39,7 +39,13 @@ impl Pair {
         let test_errors = (0..test.0).filter(|_| happens(test.1)).count();
         Self::with(
             reconciler,
-            Setup { key_bits, test_bits: test.0, test_errors, seed, haste: Haste::Patient },
+            Setup {
+                key_bits,
+                test_bits: test.0,
+                test_errors,
+                seed,
+                latency_level: LatencyLevel::LeastLeak,
+            },
             alice_key,
             errors,
         )
@@ -70,8 +76,13 @@ impl Pair {
     }
 
     /// The same block, begun afresh.
-    pub(super) fn hurried(self, haste: Haste) -> Self {
-        Self::with(self.reconciler, Setup { haste, ..self.setup }, self.alice_key, self.errors)
+    pub(super) fn hurried(self, latency_level: LatencyLevel) -> Self {
+        Self::with(
+            self.reconciler,
+            Setup { latency_level, ..self.setup },
+            self.alice_key,
+            self.errors,
+        )
     }
 
     /// Answers queries, from the last one on, until Bob has no more.

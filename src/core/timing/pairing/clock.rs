@@ -77,8 +77,8 @@ impl Clock {
         Self { at, state: step.map(|row| carried(row, self.state)), covariance, ..self }
     }
 
-    /// Updates the filter with a measurement: Bob's events came `time_difference` after the prediction, with
-    /// this `variance`. Returns how far that moved the offset.
+    /// Updates the filter with a measurement: Bob's events came `time_difference` after the
+    /// prediction, with this `variance`. Returns how far that moved the offset.
     pub(super) fn correct(&mut self, time_difference: f64, variance: f64) -> f64 {
         let column = self.covariance[0];
         let before = self.state[0];
@@ -90,7 +90,8 @@ impl Clock {
         self.state[0] - before
     }
 
-    /// Lists every two events that are within `reach` of each other, in the order of both sides' times.
+    /// Lists every two events that are within `reach` of each other, in the order of both sides'
+    /// times.
     pub(super) fn list<A, B>(
         &self,
         alices: &[(i64, A)],

@@ -73,7 +73,8 @@ impl Entry {
             begins: i64::MIN,
             read: None,
         };
-        // The prediction may be off by an eighth of the window at the start, and by as much more a slice later.
+        // The prediction may be off by an eighth of the window at the start, and by as much more a
+        // slice later.
         let error = (window as f64 / 8.0).max(OFFSET_STEP as f64);
         let seconds = lock.slice_length() as f64 / SECOND as f64;
         lock.clock = clock([error, (error / seconds).max(RATE_STEP)]);

@@ -66,11 +66,11 @@ impl Label for Mask {
 
 /// One of Alice's events and one of Bob's that are near each other in time, by their labels.
 #[derive(Clone, Copy)]
-pub(crate) struct Meeting<A, B> {
+pub(crate) struct NearbyEvents<A, B> {
     pub(crate) alices: A,
     pub(crate) bobs: B,
     /// How much later Bob's event came than the clocks predict.
-    pub(crate) late: i64,
+    pub(crate) time_difference: i64,
     /// Whether they are a coincidence: they are within the window, and neither has an earlier
     /// partner. Coincidences come in the order of both sides' times.
     pub(crate) is_pair: bool,
@@ -112,7 +112,7 @@ pub(crate) fn pair<A: Stream<Label: Label>, B: Stream<Label: Label>>(
     hint: Option<Lock>,
     window: Option<i64>,
     guards: Option<[i64; 2]>,
-    meet: impl FnMut(Meeting<A::Label, B::Label>),
+    meet: impl FnMut(NearbyEvents<A::Label, B::Label>),
 ) -> Result<Summary, NoLock> {
     pair_by(Slice::default(), alice, bob, hint, window, guards, meet)
 }
@@ -124,7 +124,7 @@ pub(crate) fn survey<A: Stream<Label: Label>, B: Stream<Label: Label>>(
     bob: B,
     window: Option<i64>,
     reach: i64,
-    meet: impl FnMut(Meeting<A::Label, B::Label>),
+    meet: impl FnMut(NearbyEvents<A::Label, B::Label>),
 ) -> Result<Summary, NoLock> {
     let mut slice = Slice::default();
     slice.least_reach = reach;
@@ -138,7 +138,7 @@ fn pair_by<A: Stream<Label: Label>, B: Stream<Label: Label>>(
     hint: Option<Lock>,
     window: Option<i64>,
     guards: Option<[i64; 2]>,
-    mut meet: impl FnMut(Meeting<A::Label, B::Label>),
+    mut meet: impl FnMut(NearbyEvents<A::Label, B::Label>),
 ) -> Result<Summary, NoLock> {
     let mut alice = Lookahead::new(alice);
     let mut bob = Lookahead::new(bob);
@@ -207,7 +207,7 @@ impl<A: Stream<Label: Label>, B: Stream<Label: Label>> Pairer<A, B> {
     fn follow(
         &mut self,
         mut lock: Lock,
-        meet: &mut impl FnMut(Meeting<A::Label, B::Label>),
+        meet: &mut impl FnMut(NearbyEvents<A::Label, B::Label>),
     ) -> bool {
         self.summary.end_stretch();
         let Some(first) = self.alice.first_time() else { return true };
@@ -262,10 +262,10 @@ impl<A: Stream<Label: Label>, B: Stream<Label: Label>> Pairer<A, B> {
                 // probes that way.
                 let is_crossing = crossed[0] != crossed[1];
                 if is_kept || is_crossing {
-                    meet(Meeting {
+                    meet(NearbyEvents {
                         alices: hers.1,
                         bobs: his.1,
-                        late: near.time_difference,
+                        time_difference: near.time_difference,
                         is_pair,
                         is_crossing,
                     });

@@ -6,19 +6,19 @@ use rand::{RngExt, SeedableRng};
 use rand_chacha::ChaCha8Rng;
 
 use super::*;
-use crate::events::{Doubts, Event};
+use crate::events::{Event, WarningFlags};
 use crate::timing::receiver::ORIGIN;
 
 fn listed(events: &Events) -> Vec<(i64, Event)> {
     events.iter().map(|(index, event)| (index as i64 - ORIGIN, event)).collect()
 }
 
-fn random_tags(count: usize, most_gap: i64, seed: u64) -> Vec<Tag> {
+fn random_tags(count: usize, most_gap: i64, seed: u64) -> Vec<TimeTag> {
     let mut rng = ChaCha8Rng::seed_from_u64(seed);
     let mut time = 0;
     let mut next = |_| {
         time += rng.random_range(0..most_gap);
-        Tag { time, channel: rng.random_range(1..=4) }
+        TimeTag { time, channel: rng.random_range(1..=4) }
     };
     (0..count).map(&mut next).collect()
 }
@@ -37,7 +37,7 @@ fn sorting_merging_and_the_dead_time_agree_with_a_naive_reference() {
             expected.last_mut().unwrap().1.push(tag.channel as usize - 1);
         }
         expected.retain(|event| event.2);
-        tags.chunks_mut(500).step_by(7).for_each(<[Tag]>::reverse);
+        tags.chunks_mut(500).step_by(7).for_each(<[TimeTag]>::reverse);
         let events = listed(&timed(&receiver(MAP, &[], dead_time as f64), &tags).unwrap());
         assert_eq!(events.len(), expected.len());
         assert!(
@@ -55,7 +55,7 @@ fn several_clicks_are_one_event_with_a_fair_outcome() {
             .zip(0..)
             .map(|(tag, n)| tag.time + n * 100_000);
         let tags: Vec<_> = times
-            .flat_map(|time| channels.iter().map(move |&channel| Tag { time, channel }))
+            .flat_map(|time| channels.iter().map(move |&channel| TimeTag { time, channel }))
             .collect();
         timed(&Receiver { is_passive, ..receiver(MAP, &[], 1.0) }, &tags).unwrap()
     };
@@ -74,7 +74,7 @@ fn several_clicks_are_one_event_with_a_fair_outcome() {
                     .all(|(&count, share)| count.abs_diff(1000 * share) < 130),
             "{counts:?}"
         );
-        assert_eq!(events.doubts().has(Doubts::BOTH_ARMS), channels != [1, 2]);
+        assert_eq!(events.warning_flags().has(WarningFlags::BOTH_ARMS), channels != [1, 2]);
     }
     assert!(
         together(&[2, 3], true)
@@ -98,7 +98,7 @@ fn the_step_is_found_whatever_unit_the_times_were_written_in() {
             (156.25, 156..=158),
             (2000.0, 2000..=2000),
         ] {
-            let stepped = |tag: &Tag| ((tag.time as f64 / step).floor() * step) as i64;
+            let stepped = |tag: &TimeTag| ((tag.time as f64 / step).floor() * step) as i64;
             let found =
                 step::of(&random_tags(4096, most_gap, 2).iter().map(stepped).collect::<Vec<_>>());
             assert!(
@@ -122,7 +122,7 @@ fn neither_decimals_nor_stray_tags_make_the_step_seem_shorter() {
         (1666.7, 1000),
         (20_000.0, 1),
     ] {
-        let written = |tag: &Tag| {
+        let written = |tag: &TimeTag| {
             ((tag.time as f64 / step).floor() * step / unit as f64).round() as i64 * unit
         };
         let mut times: Vec<_> = random_tags(4096, 20_000_000, 6).iter().map(written).collect();
@@ -173,20 +173,20 @@ fn a_beacons_slots_are_dropped_whatever_clicked_in_them() {
     let period = 1_000_123_000;
     let light = |slot: i64| {
         (1..=if slot % 5 == 0 { 1 } else { 4 })
-            .map(move |channel| Tag { time: slot * period + 777, channel })
+            .map(move |channel| TimeTag { time: slot * period + 777, channel })
     };
     tags.extend((0..1000).flat_map(light));
     tags.sort_by_key(|tag| tag.time);
     let events = timed(&receiver(MAP, &[], 0.0), &tags).unwrap();
     assert!(listed(&events).iter().all(|(time, _)| (time + 90_000) % period > 180_000));
-    assert!(events.shape().len > 19_950 && events.doubts().has(Doubts::BEACON));
+    assert!(events.shape().len > 19_950 && events.warning_flags().has(WarningFlags::BEACON));
 }
 
 #[test]
 fn disorder_beyond_the_bound_and_a_wrong_map_are_refused() {
     let mut tags = random_tags(20_000, 10_000_000, 5);
     let refusal =
-        |map, tags: &[Tag]| timed(&receiver(map, &[], 0.0), tags).unwrap_err().to_string();
+        |map, tags: &[TimeTag]| timed(&receiver(map, &[], 0.0), tags).unwrap_err().to_string();
     assert!(refusal("5=Z0,6=Z1,7=X0,8=X1", &tags).contains("no tag on a channel of the map"));
     tags.rotate_left(10_000);
     assert!(refusal(MAP, &tags).contains("sort the tags"));

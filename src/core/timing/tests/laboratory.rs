@@ -7,12 +7,12 @@ use crate::length::binary_entropy;
 use crate::timing::pairing::pair;
 
 /// All tags of a file. The reader was built against another copy of this crate, so they are copied over.
-fn read(file: &str) -> Vec<Tag> {
+fn read(file: &str) -> Vec<TimeTag> {
     let path = PathBuf::from(std::env::var_os("QDISTILL_LAB_DATA").unwrap()).join(file);
     let mut tags = qdistill_formats::tags::Tags::open(&path, &Default::default()).unwrap();
     let mut all = qdistill_formats::tags::Chunk::default();
     while tags.read_more(&mut all).unwrap() {}
-    all.tags.iter().map(|tag| Tag { time: tag.time, channel: tag.channel }).collect()
+    all.tags.iter().map(|tag| TimeTag { time: tag.time, channel: tag.channel }).collect()
 }
 
 fn open(run: &str, side: &str) -> Recording<'static> {
@@ -28,8 +28,8 @@ fn leaked_bits(run: &str, delays_ns: [[f64; 4]; 2]) -> f64 {
     let mut counts = [[0.0; 2]; 24];
     let summary = pair(alices, bobs, None, Some(9 * NANOSECOND), None, |met| {
         if met.is_pair && met.alices < 3 && met.bobs < 3 {
-            counts[(met.late + 12 * NANOSECOND) as usize / 1000][usize::from(met.alices - 1)] +=
-                1.0;
+            counts[(met.time_difference + 12 * NANOSECOND) as usize / 1000]
+                [usize::from(met.alices - 1)] += 1.0;
         }
     });
     assert!(summary.unwrap().pairs > 5000);

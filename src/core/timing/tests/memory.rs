@@ -50,7 +50,7 @@ fn naive_kinds(clicks: &[(i64, Mask)], guard: i64, spread: i64) -> Vec<&'static 
     clicks.iter().enumerate().map(kind).collect()
 }
 
-fn masks(tags: &[Tag]) -> Vec<(i64, Mask)> {
+fn masks(tags: &[TimeTag]) -> Vec<(i64, Mask)> {
     tags.iter().map(|tag| (tag.time, 1 << (tag.channel - 1))).collect()
 }
 
@@ -103,7 +103,7 @@ fn the_kinds_match_the_definitions_however_the_clicks_come_in_pieces() {
 #[test]
 fn delays_of_whole_steps_come_off_exactly_and_others_get_one_step_of_dither() {
     let tags: Vec<_> = (1..20_000)
-        .map(|n| Tag {
+        .map(|n| TimeTag {
             time: n * 1_000_000 + n % 7 * 250,
             channel: (n * n % 10_007 % 4 + 1) as i16,
         })
@@ -114,7 +114,7 @@ fn delays_of_whole_steps_come_off_exactly_and_others_get_one_step_of_dither() {
             let receiver = Receiver::new("Bob", MAP.parse().unwrap(), detectors, passive(), spread);
             receiver.timed_events(listed(&tags), &*Seeded::shared(1)).unwrap()
         };
-        let shift = |((index, event), tag): ((u64, Event), &Tag)| {
+        let shift = |((index, event), tag): ((u64, Event), &TimeTag)| {
             let delay = if event.detector() == 1 { 1e3 * delay } else { 0.0 };
             (index as i64 - ORIGIN - tag.time) as f64 + delay
         };
@@ -141,7 +141,7 @@ fn delays_of_whole_steps_come_off_exactly_and_others_get_one_step_of_dither() {
     assert!(check_jitter(3.9 * 250.0 * 250.0, [250, 250]).is_some());
 }
 
-fn paired(tags: &[Vec<Tag>; 2]) -> ([Made; 2], Summary) {
+fn paired(tags: &[Vec<TimeTag>; 2]) -> ([RecordedEvents; 2], Summary) {
     let receivers = [(); 2].map(|()| covered(50.0, passive()));
     distil_pairs(tags.each_ref().map(|tags| listed(tags)), receivers, None, &*Seeded::shared(1))
         .unwrap()
@@ -167,16 +167,16 @@ fn cross_clicks_count_even_in_slices_that_are_dropped() {
     let attacked = bobs[bobs.len() / 2].time..bobs[bobs.len() / 2].time + SECOND / 8;
     for kept_one_in in [1, 250] {
         let mut probed = 0;
-        let mut probe = |(position, &tag): (usize, &Tag)| match attacked.contains(&tag.time) {
+        let mut probe = |(position, &tag): (usize, &TimeTag)| match attacked.contains(&tag.time) {
             false => vec![tag],
             true if position % kept_one_in != 0 => vec![],
             true => {
                 probed += 1;
                 // Both arms click at once, so one of the two is in Alice's basis.
-                vec![tag, Tag { channel: (tag.channel + 1) % 4 + 1, ..tag }]
+                vec![tag, TimeTag { channel: (tag.channel + 1) % 4 + 1, ..tag }]
             }
         };
-        let bobs: Vec<Tag> = bobs.iter().enumerate().flat_map(&mut probe).collect();
+        let bobs: Vec<TimeTag> = bobs.iter().enumerate().flat_map(&mut probe).collect();
         let ([_, bob], _) = paired(&[alices.clone(), bobs]);
         let counted = bob.provenance.clicks.unwrap().cross_clicks;
         assert!(
@@ -208,7 +208,7 @@ fn a_carried_lock_is_free_and_reads_nothing_ahead() {
         let summary =
             pair(listed(part(&alices, 2, to)), listed(crossed), lock, None, guards, |meeting| {
                 assert!(meeting.is_crossing && !meeting.is_pair);
-                time_differences.push(meeting.late);
+                time_differences.push(meeting.time_difference);
             });
         (time_differences, summary.unwrap().entries)
     };

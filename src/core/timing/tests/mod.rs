@@ -25,11 +25,11 @@ pub(crate) fn covered(dead_time_ns: f64, devices: Devices) -> Receiver {
     Receiver::new("Bob", MAP.parse().unwrap(), detectors, devices, None)
 }
 
-pub(crate) fn timed(receiver: &Receiver, tags: &[Tag]) -> Result<Events, TimingError> {
+pub(crate) fn timed(receiver: &Receiver, tags: &[TimeTag]) -> Result<Events, TimingError> {
     receiver.timed_events(listed(tags), &*Seeded::shared(1)).map(|made| made.events)
 }
 
-fn aligned(tags: &[Vec<Tag>; 2]) -> Result<Alignment, TimingError> {
+fn aligned(tags: &[Vec<TimeTag>; 2]) -> Result<Alignment, TimingError> {
     let receiver = receiver(MAP, &[], 0.0);
     align(tags.each_ref().map(|tags| listed(tags)), [&receiver; 2], None, &*Seeded::shared(1))
 }
@@ -41,17 +41,17 @@ impl super::pairing::Label for usize {
 }
 
 /// A recording of tags in memory, which come in pieces as a file's do.
-pub(crate) fn listed(tags: &[Tag]) -> Recording<'static> {
+pub(crate) fn listed(tags: &[TimeTag]) -> Recording<'static> {
     Box::new(ListedTags { tags: tags.to_vec(), read: 0 })
 }
 
 struct ListedTags {
-    tags: Vec<Tag>,
+    tags: Vec<TimeTag>,
     read: usize,
 }
 
 impl TagSource for ListedTags {
-    fn read(&mut self, tags: &mut WipedVec<Tag>) -> Result<bool, RecordingError> {
+    fn read(&mut self, tags: &mut WipedVec<TimeTag>) -> Result<bool, RecordingError> {
         const PIECE: usize = 4096;
         let before = self.read;
         self.read = self.tags.len().min(before + PIECE);

@@ -10,7 +10,7 @@ fn kept(found: &Alignment, pairs: u64) -> f64 {
     (found.summary.pairs as f64 - found.summary.accidentals(found.summary.window())) / pairs as f64
 }
 
-fn times(tags: &[Tag]) -> Listed<impl Iterator<Item = (i64, usize)>> {
+fn times(tags: &[TimeTag]) -> Listed<impl Iterator<Item = (i64, usize)>> {
     Listed(tags.iter().map(|tag| tag.time).zip(0..))
 }
 
@@ -48,12 +48,12 @@ fn a_ramping_drift_keeps_nearly_all_pairs() {
 fn each_event_has_one_partner_and_the_earliest() {
     let alices: Vec<_> = record(SOURCE, taggers(), 0.2, 3).0[0]
         .iter()
-        .map(|tag| Tag { time: tag.time / 100_000 * 100_000, ..*tag })
+        .map(|tag| TimeTag { time: tag.time / 100_000 * 100_000, ..*tag })
         .collect();
     let mut alices: Vec<_> = alices.chunk_by(|a, b| a.time == b.time).map(|same| same[0]).collect();
     let bobs: Vec<_> = alices
         .iter()
-        .flat_map(|tag| [5000, 5400].map(|late| Tag { time: tag.time + late, ..*tag }))
+        .flat_map(|tag| [5000, 5400].map(|late| TimeTag { time: tag.time + late, ..*tag }))
         .collect();
     alices.pop();
     let mut pairs = Vec::new();
@@ -95,12 +95,13 @@ fn a_lock_carries_over_to_a_stretch_too_short_to_give_one() {
 fn unrelated_runs_and_rival_peaks_give_no_lock() {
     let source = Entangled { pairs: 5e3, singles: 5e3, ..SOURCE };
     let ([alices, bobs], _) = record(source, taggers(), 0.02, 6);
-    let failure = |bobs: &[Tag]| pair(times(&alices), times(bobs), None, None, None, drop).err();
+    let failure =
+        |bobs: &[TimeTag]| pair(times(&alices), times(bobs), None, None, None, drop).err();
     assert_eq!(failure(&record(source, taggers(), 0.02, 7).0[1]), Some(NoLock::NoPeak));
     assert_eq!((failure(&bobs), failure(&bobs[..20])), (None, Some(NoLock::TooFew)));
     for echo in [300 * NANOSECOND, SECOND / 5000] {
         let mut both: Vec<_> =
-            bobs.iter().flat_map(|&tag| [tag, Tag { time: tag.time + echo, ..tag }]).collect();
+            bobs.iter().flat_map(|&tag| [tag, TimeTag { time: tag.time + echo, ..tag }]).collect();
         both.sort_by_key(|tag| tag.time);
         assert_eq!(failure(&both), Some(NoLock::Rival), "{echo}");
     }
@@ -130,12 +131,12 @@ fn times_of_any_pattern_end_in_a_lock_or_a_refusal() {
         let mut next = |_| {
             let bits = rng.random_range(0..=most);
             time += rng.random_range(1..=1i64 << bits);
-            Tag { time, channel: 1 }
+            TimeTag { time, channel: 1 }
         };
         let alices: Vec<_> = (0..300).map(&mut next).collect();
         let bobs: Vec<_> = alices
             .iter()
-            .map(|tag| Tag { time: tag.time + ((round as i64 / 6) << 60), ..*tag })
+            .map(|tag| TimeTag { time: tag.time + ((round as i64 / 6) << 60), ..*tag })
             .collect();
         let mut last = None;
         let _ = pair(times(&alices), times(&bobs), None, None, None, |met| {

@@ -1,7 +1,7 @@
 //! From Bob's tags to Alice's pulse numbers.
 
 use super::*;
-use crate::events::{Basis, Doubts};
+use crate::events::{Basis, WarningFlags};
 use crate::sim::fixtures::ideal;
 use crate::sim::{Optics, Pulse, Simulation, tags};
 
@@ -12,7 +12,7 @@ fn pattern() -> Pattern {
     Pattern::new(32_768).unwrap()
 }
 
-fn send(tagger: Tagger, divider: u64) -> (Vec<Pulse>, Vec<Tag>) {
+fn send(tagger: Tagger, divider: u64) -> (Vec<Pulse>, Vec<TimeTag>) {
     let mut simulation = Simulation::new(Optics { loss_db: 10.0, ..ideal() }, None, 1);
     let mut sent = Vec::new();
     let mut all = Vec::new();
@@ -28,7 +28,7 @@ fn send(tagger: Tagger, divider: u64) -> (Vec<Pulse>, Vec<Tag>) {
 
 fn detect(
     receiver: &Receiver,
-    tags: &[Tag],
+    tags: &[TimeTag],
     hertz: f64,
 ) -> Result<(Events, Vec<String>), TimingError> {
     let source = Pulsed::new(hertz, pattern(), None).unwrap();
@@ -59,7 +59,7 @@ fn every_detection_gets_its_true_pulse_and_none_is_of_the_pattern() {
                 "pulse {index}"
             );
         }
-        assert_eq!(events.doubts(), Doubts::FROM_TAGS);
+        assert_eq!(events.warning_flags(), WarningFlags::FROM_TIME_TAGS);
         assert!(
             sent.iter()
                 .zip(pattern().bits())
@@ -91,7 +91,9 @@ fn no_pulse_is_numbered_after_the_clock_has_jumped() {
     let half = tags.len() / 2;
     tags[half..].iter_mut().for_each(|tag| tag.time += 4_500);
     let (events, _) = detect(&receiver(MAP, &[], 1.0), &tags, HERTZ).unwrap();
-    assert!(events.doubts().has(Doubts::LOST_CLOCK) && events.end() < PULSES * 51 / 100);
+    assert!(
+        events.warning_flags().has(WarningFlags::LOST_CLOCK) && events.end() < PULSES * 51 / 100
+    );
     assert!(
         events.iter().all(|(index, event)| sent[index as usize].clicks[usize::from(event.bit())])
     );
@@ -101,12 +103,12 @@ fn no_pulse_is_numbered_after_the_clock_has_jumped() {
 fn unequal_delays_are_measured_on_the_public_pulses() {
     let tags = send(Tagger { delays: [0.0, 1.5e-9, 0.0, -1e-9], ..tagger() }, 0).1;
     let (events, details) = detect(&receiver(MAP, &[], 1.0), &tags, HERTZ).unwrap();
-    assert!(events.doubts().has(Doubts::UNEQUAL_DELAYS));
+    assert!(events.warning_flags().has(WarningFlags::UNEQUAL_DELAYS));
     let listed = details[0].split(['[', ']']).nth(1).unwrap();
     let delays: Vec<f64> = listed.split(", ").map(|delay| delay.parse().unwrap()).collect();
     assert_eq!(
-        detect(&receiver(MAP, &delays, 1.0), &tags, HERTZ).unwrap().0.doubts(),
-        Doubts::FROM_TAGS,
+        detect(&receiver(MAP, &delays, 1.0), &tags, HERTZ).unwrap().0.warning_flags(),
+        WarningFlags::FROM_TIME_TAGS,
         "{delays:?}"
     );
 }

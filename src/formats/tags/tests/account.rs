@@ -6,8 +6,8 @@ const NONE: [&str; 0] = [];
 const INPUTS: [i16; 4] = [1, 2, 3, 4];
 
 /// One record of a format, with the outcome that it must meet. `pick` chooses among the kinds that it has.
-fn record(format: TagFormat, tag: &Tag, pick: usize) -> (Vec<u8>, &'static str) {
-    let Tag { time, channel } = *tag;
+fn record(format: TagFormat, tag: &TimeTag, pick: usize) -> (Vec<u8>, &'static str) {
+    let TimeTag { time, channel } = *tag;
     let t2 = |word: u32| word.to_le_bytes().to_vec();
     match (format, pick) {
         (TagFormat::Table, 0) => (format!("{time},{channel},4\n").into(), "overflow"),
@@ -22,7 +22,7 @@ fn record(format: TagFormat, tag: &Tag, pick: usize) -> (Vec<u8>, &'static str) 
         }
         (TagFormat::Swabian, 0) => (swabian_record(4, tag), "overflow"),
         (TagFormat::Swabian, 1) => (swabian_record(1, tag), "overflow"),
-        (TagFormat::QutoolsRaw, 0) => (Tag { time, channel: 203 }.to_ingest().into(), "marker"),
+        (TagFormat::QutoolsRaw, 0) => (TimeTag { time, channel: 203 }.to_ingest().into(), "marker"),
         (TagFormat::HydraHarp, 0) => (t2(66 << 25), "marker"),
         (TagFormat::HydraHarp, 1) => (t2(127 << 25 | 2), "rollover"),
         (TagFormat::HydraHarp, 2) => (t2(100 << 25), "unknown-record"),

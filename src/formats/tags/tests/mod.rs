@@ -6,27 +6,27 @@ mod vendors;
 use rand::{RngExt, SeedableRng};
 use rand_chacha::ChaCha8Rng;
 
-use qdistill_core::timing::Tag;
+use qdistill_core::timing::TimeTag;
 
 use super::*;
 use crate::tests::{assert_balances, assert_says, counts, planted, voiding};
 
 /// In steps of 125 ps, which every format can hold.
-fn random_tags(count: usize, first: i64, seed: u64) -> Vec<Tag> {
+fn random_tags(count: usize, first: i64, seed: u64) -> Vec<TimeTag> {
     let mut rng = ChaCha8Rng::seed_from_u64(seed);
     let mut time = first;
     let mut next = |_| {
         time += 125 * rng.random_range(1..1_000_000);
-        Tag { time, channel: rng.random_range(1..=4) }
+        TimeTag { time, channel: rng.random_range(1..=4) }
     };
     (0..count).map(&mut next).collect()
 }
 
-fn qcrypto_word(tag: &Tag) -> u64 {
+fn qcrypto_word(tag: &TimeTag) -> u64 {
     ((tag.time / 125 * 32) as u64) << 10 | 1 << (tag.channel - 1)
 }
 
-fn swabian_record(kind: u8, tag: &Tag) -> Vec<u8> {
+fn swabian_record(kind: u8, tag: &TimeTag) -> Vec<u8> {
     [&[kind, 0, 0, 0][..], &i32::from(tag.channel).to_le_bytes(), &tag.time.to_le_bytes()].concat()
 }
 
@@ -52,12 +52,12 @@ fn ptu(kind: u64, records: &[u32]) -> Vec<u8> {
         .collect()
 }
 
-fn ptu_file(kind: u64, tags: &[Tag]) -> Vec<u8> {
+fn ptu_file(kind: u64, tags: &[TimeTag]) -> Vec<u8> {
     ptu(kind, &t2_records(kind, tags))
 }
 
 /// In ticks of 5 ps.
-fn t2_records(kind: u64, tags: &[Tag]) -> Vec<u32> {
+fn t2_records(kind: u64, tags: &[TimeTag]) -> Vec<u32> {
     let (wrap, overflow, shift, first) = match kind {
         0x0001_0203 => (210_698_240, 15 << 28, 28, 0),
         0x0001_0204 => (33_552_000, 127 << 25, 25, 1),
@@ -74,9 +74,9 @@ fn t2_records(kind: u64, tags: &[Tag]) -> Vec<u32> {
     records
 }
 
-fn write(format: TagFormat, tags: &[Tag]) -> Vec<u8> {
-    let each = |record: fn(&Tag) -> Vec<u8>| tags.iter().flat_map(record).collect::<Vec<_>>();
-    let qutools = |tag: &Tag| Tag { channel: tag.channel - 1, ..*tag }.to_ingest().to_vec();
+fn write(format: TagFormat, tags: &[TimeTag]) -> Vec<u8> {
+    let each = |record: fn(&TimeTag) -> Vec<u8>| tags.iter().flat_map(record).collect::<Vec<_>>();
+    let qutools = |tag: &TimeTag| TimeTag { channel: tag.channel - 1, ..*tag }.to_ingest().to_vec();
     let header = [&b"\x87\xb3\x91\xfa"[..], &[0; 36]].concat();
     match format {
         TagFormat::Table => [
@@ -97,7 +97,7 @@ fn write(format: TagFormat, tags: &[Tag]) -> Vec<u8> {
         TagFormat::Qutools => [header, each(qutools)].concat(),
         TagFormat::QutoolsRaw => each(qutools),
         TagFormat::QutoolsCompressed => {
-            let record = |tag: &Tag| {
+            let record = |tag: &TimeTag| {
                 (tag.time % (1 << 37) + (i64::from(tag.channel - 1) << 37)).to_le_bytes()[..5]
                     .into()
             };
@@ -232,8 +232,9 @@ fn markers_fillers_and_overflows_are_no_detections() {
     assert_eq!((pairs(&chunk), chunk.markers()), (vec![(35, 0), (5 * (3 << 25 | 9), 3)], 1));
 
     let kinds = [0, 2, 0, 4, 3, 0, 4, 0].into_iter().zip(1..);
-    let dump: Vec<_> =
-        kinds.flat_map(|(kind, time)| swabian_record(kind, &Tag { time, channel: -2 })).collect();
+    let dump: Vec<_> = kinds
+        .flat_map(|(kind, time)| swabian_record(kind, &TimeTag { time, channel: -2 }))
+        .collect();
     let (_, chunk) = load(&dump, "run", &named(TagFormat::Swabian)).unwrap();
     assert_eq!((pairs(&chunk), chunk.gaps), (vec![(1, -2), (6, -2), (8, -2)], 2));
 }

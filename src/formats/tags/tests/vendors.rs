@@ -6,7 +6,7 @@ use super::*;
 
 const DAY: i64 = 86_400_000_000_000_000;
 
-fn lines(tags: &[Tag], line: impl Fn(i64, i16) -> String) -> String {
+fn lines(tags: &[TimeTag], line: impl Fn(i64, i16) -> String) -> String {
     tags.iter().map(|tag| line(tag.time, tag.channel) + "\n").collect()
 }
 
@@ -15,7 +15,7 @@ fn detected(file: impl AsRef<[u8]>, name: &str) -> Chunk {
 }
 
 /// A file for each channel, whose number takes the place of `#` in its name.
-fn folder(name: &str, tags: &[Tag], record: impl Fn(i64) -> Vec<u8>) -> TempDir {
+fn folder(name: &str, tags: &[TimeTag], record: impl Fn(i64) -> Vec<u8>) -> TempDir {
     let folder = tempdir().unwrap();
     for channel in 1..=4 {
         let own = tags.iter().filter(|tag| tag.channel == channel);
@@ -52,7 +52,7 @@ fn the_older_qcrypto_cards_phase_pattern_marks_no_filler() {
 #[test]
 fn every_qutools_channel_from_100_up_is_a_marker() {
     let tags = random_tags(100, 0, 3);
-    let markers = [105, 203].map(|channel| Tag { time: DAY, channel }.to_ingest());
+    let markers = [105, 203].map(|channel| TimeTag { time: DAY, channel }.to_ingest());
     let chunk =
         detected([&write(TagFormat::Qutools, &tags), markers.as_flattened()].concat(), "run.bin");
     assert!(*chunk.tags == tags && chunk.markers() == 2);
@@ -63,13 +63,14 @@ fn a_swabian_dump_is_read_on_any_day_and_any_channel() {
     let tags = random_tags(100, 0, 4);
     for (start, first_channel) in [(27 * DAY, 1), (i64::MAX - 1_000_000_000, 0), (-80 * DAY, 2001)]
     {
-        let moved = |tag: &Tag| Tag {
+        let moved = |tag: &TimeTag| TimeTag {
             time: tag.time.wrapping_add(start),
             channel: tag.channel - 1 + first_channel,
         };
         let written: Vec<_> = tags.iter().map(moved).collect();
         let chunk = detected(write(TagFormat::Swabian, &written), "run.dump");
-        let read = chunk.tags.iter().map(|tag| Tag { time: chunk.time_in_file(tag.time), ..*tag });
+        let read =
+            chunk.tags.iter().map(|tag| TimeTag { time: chunk.time_in_file(tag.time), ..*tag });
         assert!(read.eq(written) && chunk.tags.is_sorted_by_key(|tag| tag.time));
     }
 }

@@ -7,7 +7,7 @@ use qdistill_core::events::BatchKind;
 use qdistill_core::length::binary_entropy;
 use qdistill_core::length::whole::Counts;
 use qdistill_core::protocol::Settings;
-use qdistill_core::reconcile::{Haste, Reconciler};
+use qdistill_core::reconcile::{LatencyLevel, Reconciler};
 
 /// Outside these error rates a B step gains nothing, even if the rate was measured roughly.
 const WORTH_A_THOUGHT: Range<f64> = 0.07..0.15;
@@ -39,7 +39,7 @@ pub(super) fn gains(
         let (bits, errors) = counts.hashed();
         let rate = errors as f64 / bits.max(1) as f64;
         let efficiency =
-            Reconciler::Cascade.forecast(bits as usize, rate, Haste::Patient).efficiency;
+            Reconciler::Cascade.forecast(bits as usize, rate, LatencyLevel::LeastLeak).efficiency;
         let leak = efficiency * bits as f64 * binary_entropy(rate);
         let length =
             paired.rule().and_then(|rule| rule.length(&Counts { located: true, ..counts }));

@@ -134,7 +134,7 @@ impl Openings {
                 }
             };
             intake.mark_proposed(&batches, true);
-            let haste = method.haste;
+            let latency_level = method.latency_level;
             let block = cx.store.state.next_block;
             let test_bits = if settings.is_whole() {
                 plan_head_bits(self.policy.block_bits, bits)
@@ -151,7 +151,7 @@ impl Openings {
                 test_bits,
                 refill,
                 pads_only: is_full,
-                haste,
+                latency_level,
             };
             cx.store.state.next_block = block + 1;
             let (opening, message) = Opening::propose(plan, nonce);

@@ -3,17 +3,17 @@
 
 use crate::connection::Throughput;
 use qdistill_core::length::binary_entropy;
-use qdistill_core::reconcile::{Forecast, Haste, Reconciler};
+use qdistill_core::reconcile::{Forecast, LatencyLevel, Reconciler};
 
 /// The most blocks in flight.
 pub(crate) const MAX_IN_FLIGHT: usize = 256;
 
 /// What `auto` picks from, by rising leak.
 const METHODS: [Method; 4] = [
-    Method { reconciler: Reconciler::Cascade, haste: Haste::Patient },
-    Method { reconciler: Reconciler::Cascade, haste: Haste::Brisk },
-    Method { reconciler: Reconciler::Cascade, haste: Haste::Hurried },
-    Method { reconciler: Reconciler::Ldpc, haste: Haste::Patient },
+    Method { reconciler: Reconciler::Cascade, latency_level: LatencyLevel::LeastLeak },
+    Method { reconciler: Reconciler::Cascade, latency_level: LatencyLevel::Balanced },
+    Method { reconciler: Reconciler::Cascade, latency_level: LatencyLevel::FewestRoundTrips },
+    Method { reconciler: Reconciler::Ldpc, latency_level: LatencyLevel::LeastLeak },
 ];
 /// Leaked key is gone for good, while a backlog may pass. So a method this close to the best will do.
 const GOOD_ENOUGH: f64 = 0.95;
@@ -38,7 +38,7 @@ const BUSY_WAIT: f64 = 2e-3;
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub(crate) struct Method {
     pub(crate) reconciler: Reconciler,
-    pub(crate) haste: Haste,
+    pub(crate) latency_level: LatencyLevel,
 }
 
 /// One block, and the link that it meets.
@@ -151,7 +151,7 @@ impl Conditions {
             bits = (bits as f64 * agreeing / 2.0) as usize;
             rate = p * p / agreeing;
         }
-        method.reconciler.forecast(bits, rate, method.haste)
+        method.reconciler.forecast(bits, rate, method.latency_level)
     }
 
     fn seconds(self, forecast: Forecast) -> Seconds {
@@ -167,6 +167,6 @@ impl Conditions {
 impl From<Reconciler> for Method {
     /// A reconciler that the operator has named leaks the least that it can.
     fn from(reconciler: Reconciler) -> Self {
-        Self { reconciler, haste: Haste::Patient }
+        Self { reconciler, latency_level: LatencyLevel::LeastLeak }
     }
 }

@@ -2,7 +2,7 @@
 
 use super::*;
 use qdistill_core::events::{Form, Unpacker};
-use qdistill_core::protocol::{Fingerprint, MAX_FINGERPRINTS};
+use qdistill_core::protocol::{MAX_FINGERPRINTS, ReplayFingerprint};
 
 #[test]
 fn spent_numbers_match_a_plain_set_and_are_kept_as_runs() {
@@ -70,7 +70,7 @@ fn batches_of_events_come_back_in_either_form_and_leave_no_file() {
 fn only_the_latest_fingerprints_are_kept() {
     let mut store = memory::Machine::new().open().unwrap();
     let all: Vec<_> =
-        (0..300).map(|n| Fingerprint { block: n.into(), marks: vec![n, 999] }).collect();
+        (0..300).map(|n| ReplayFingerprint { block: n.into(), marks: vec![n, 999] }).collect();
     all.iter().for_each(|fingerprint| store.add_fingerprint(fingerprint).unwrap());
     assert_eq!(store.fingerprints().unwrap(), all[300 - MAX_FINGERPRINTS..]);
 }

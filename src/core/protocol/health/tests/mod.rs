@@ -56,7 +56,7 @@ fn a_gross_bias_is_refused_and_a_mild_one_is_warned_of() {
         assert!(refusal(biased(share)).unwrap().contains("grossly biased"), "{share}");
     }
     let warning = |bits: &Bits| {
-        mild_bias(&Tally::of_bits(bits), bits, &Bits::zeros(bits.len()))
+        mild_bias(&BitCounts::of_bits(bits), bits, &Bits::zeros(bits.len()))
             .map(|finding| finding.message)
     };
     for share in [0.45, 0.48, 0.52, 0.55] {
@@ -74,7 +74,7 @@ fn the_exact_chance_that_a_fair_count_is_refused_is_below_the_stated_one() {
         let mut ln_term = len as f64 * 0.5f64.ln();
         let mut bits = Bits::zeros(len);
         for ones in 0..=len {
-            if Tally::of_bits(&bits).gross_bias(0.0).is_some() {
+            if BitCounts::of_bits(&bits).gross_bias(0.0).is_some() {
                 chance += ln_term.exp();
             }
             if ones < len {
@@ -118,7 +118,7 @@ fn old_pulses_are_known_by_the_test_basis_alone() {
     let recent = Recent::default();
     // Each batch is its bits and its bases, with a 1 for the test basis.
     let mut admit = |block: u64, lists: &[[&Bits; 2]]| {
-        let mut marks = Marks::new(Basis::Z);
+        let mut marks = PulseTestBits::new(Basis::Z);
         let mut batches = Vec::new();
         for (position, [bits, bases]) in lists.iter().enumerate() {
             let mut packer = Packer::new();

@@ -4,15 +4,15 @@ use rand::{RngExt, SeedableRng};
 use rand_chacha::ChaCha8Rng;
 use serde_json::Value;
 
-use super::super::{Outcome, Recent, Tables, Times};
+use super::super::{Recent, Tables, TestResult, Times};
 use crate::bits::Bits;
 use crate::events::{Basis, Event, Packer};
 
-fn name(outcome: Outcome) -> &'static str {
+fn name(outcome: TestResult) -> &'static str {
     match outcome {
-        Outcome::Pass => "pass",
-        Outcome::Warn => "warn",
-        Outcome::Refuse => "refuse",
+        TestResult::Pass => "pass",
+        TestResult::Warn => "warn",
+        TestResult::Refuse => "refuse",
     }
 }
 

@@ -17,7 +17,7 @@ use crate::proto;
 use crate::protocol::assumptions::Assumption;
 use crate::protocol::counts::{BlockCounts, Compared, impossible_errors};
 use crate::protocol::health::gains::Gains;
-use crate::protocol::health::{Tally, bias_of_dropped};
+use crate::protocol::health::{BitCounts, bias_of_dropped};
 use crate::protocol::p1_open::{Disagreement, OpeningFault};
 use crate::protocol::{Abort, Plan, Report, Settings};
 use crate::reconcile::Reconciler;
@@ -139,7 +139,7 @@ impl Scheme for Whole {
     }
 
     fn check_dropped_bits(&self, bits: &Bits, bases: &Bits) -> Option<Finding> {
-        bias_of_dropped(&Tally::by_basis(bits, bases, None), self.settings.most_bias())
+        bias_of_dropped(&BitCounts::by_basis(bits, bases, None), self.settings.most_bias())
     }
 
     fn count_bits(&mut self, counts: &BlockCounts) {
@@ -160,7 +160,7 @@ impl Scheme for Whole {
     fn best_case(&mut self, counts: &BlockCounts, error_rate: f64) -> Bound {
         // A laser's errors may lie at any intensity, and where they lie decides much.
         let rate = if self.laser.is_some() { 0.0 } else { error_rate };
-        let counts = self.expected_counts(counts).with_kindest_errors(rate);
+        let counts = self.expected_counts(counts).with_cheapest_errors(rate);
         let length = self.settings.rule().and_then(|rule| rule.length(&counts)).unwrap_or_default();
         Bound { bits: length.before_leak(), distance: self.settings.eps_sec, finding: None }
     }

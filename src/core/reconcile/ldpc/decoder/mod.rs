@@ -70,8 +70,8 @@ pub(super) struct KnownBit(u32);
 #[derive(Debug, PartialEq)]
 pub(super) enum DecoderResult {
     Solved,
-    /// The decoder makes no more progress. `uncertainty` is the mean entropy of a check's parity under
-    /// the beliefs, from 0 to 1.
+    /// The decoder makes no more progress. `uncertainty` is the mean entropy of a check's parity
+    /// under the beliefs, from 0 to 1.
     Stalled {
         uncertainty: f64,
     },
@@ -94,8 +94,8 @@ enum Path {
 }
 
 impl Decoder {
-    /// Starts a decoder, with no working memory yet. One that `keeps_summary` can go on after it has
-    /// released its memory.
+    /// Starts a decoder, with no working memory yet. One that `keeps_summary` can go on after it
+    /// has released its memory.
     pub(super) fn new(
         path: DecoderPath,
         graph: Arc<Graph>,
@@ -151,7 +151,8 @@ impl Decoder {
     }
 
     /// Sweeps until `errors` fits every check and every known bit, or until a sweep removes less
-    /// than the share `least_progress` of the uncertainty. `known_bits` may only grow from run to run.
+    /// than the share `least_progress` of the uncertainty. `known_bits` may only grow from run to
+    /// run.
     pub(super) fn run(
         &mut self,
         known_bits: &[KnownBit],

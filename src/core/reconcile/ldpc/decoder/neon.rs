@@ -32,7 +32,8 @@ macro_rules! quarterwise {
         fn $name(self, $($arg: V),+) -> V {
             from_fn(|quarter| {
                 $(let $arg = $arg[quarter];)+
-                // SAFETY: the token proves that the CPU has NEON, and no instruction takes a pointer.
+                // SAFETY: the token proves that the CPU has NEON, and no instruction takes a
+                // pointer.
                 unsafe { $quarter }
             })
         }

@@ -10,7 +10,7 @@ use crate::limits::MAX_TOKEN_BYTES;
 
 use crate::refusal::{Invalid, Refusal, Stop, Verdict};
 use crate::store::{DISK_RESERVE, Keeping, QueuedBatch, bytes_on_disk};
-use qdistill_core::events::{Doubts, Raw};
+use qdistill_core::events::{Raw, WarningFlags};
 use qdistill_core::proto;
 use qdistill_core::proto::frame::Kind;
 use qdistill_core::protocol::Role;
@@ -229,7 +229,10 @@ impl Intake {
             cx.store.with_batch(number, |queued| self.numbering.remember(number, queued))?;
         }
         // Tags become events by random choices, so only the token shows that they have come again.
-        let is_from_tags = raw.shape().span.is_some_and(|span| span.doubts.has(Doubts::FROM_TAGS));
+        let is_from_tags = raw
+            .shape()
+            .span
+            .is_some_and(|span| span.warning_flags.has(WarningFlags::FROM_TIME_TAGS));
         match self.numbering.is_same(number, raw) {
             Some(is_same) if is_same || !is_from_tags => Ok(is_same),
             _ => Ok(cx.store.has_token(number, &offer.token)?),

@@ -22,7 +22,7 @@ use crate::fault::{PeerFault, Result};
 use crate::refusal::Refusal;
 use crate::store::StoreResult;
 use qdistill_core::bits::MAX_BLOCK_BITS;
-use qdistill_core::events::{Doubts, Provenance, Raw};
+use qdistill_core::events::{Provenance, Raw, WarningFlags};
 use qdistill_core::proto;
 use qdistill_core::proto::frame::Kind;
 use qdistill_core::protocol::Batch;
@@ -295,7 +295,13 @@ fn check_guard(raw: &Raw, provenance: &Provenance, guard_ps: u64) -> Option<Find
     match provenance.clicks {
         Some(clicks) => (clicks.guard_ps < guard_ps).then(|| Code::NoRule.because(SHORTER_GUARD)),
         // The block itself says why no rule covers such tags.
-        None if raw.shape().span.is_some_and(|span| span.doubts.has(Doubts::FROM_TAGS)) => None,
+        None if raw
+            .shape()
+            .span
+            .is_some_and(|span| span.warning_flags.has(WarningFlags::FROM_TIME_TAGS)) =>
+        {
+            None
+        }
         None => (guard_ps > 0).then(timing::memory_without_tags),
     }
 }

@@ -8,14 +8,14 @@
 use subtle::{Choice, ConstantTimeEq};
 use zeroize::Zeroizing;
 
-use super::fingerprint::{Fingerprint, MAX_FOR_BLOCK};
+use super::fingerprint::{MAX_FOR_BLOCK, ReplayFingerprint};
 use crate::bits::Bits;
 use crate::events::Events;
 
 /// The length of a prefix fingerprint.
-pub(in crate::protocol) const HEAD_BITS: usize = 128;
+pub(in crate::protocol) const PREFIX_BITS: usize = 128;
 /// The most prefix fingerprints that one block sets aside.
-pub(in crate::protocol) const MAX_HEADS: usize = MAX_FOR_BLOCK;
+pub(in crate::protocol) const MAX_PREFIXES: usize = MAX_FOR_BLOCK;
 
 /// A batch repeats a stored sample if they agree at this many positions. Fresh bits do so with a
 /// probability of 2^-96.
@@ -23,9 +23,9 @@ const AGREEING: usize = 96;
 
 /// A block as Alice sees it: her sifted bits, the positions among them at which her batches start,
 /// and her pulses if she has events.
-pub(in crate::protocol) struct Starts<'a> {
+pub(in crate::protocol) struct BatchStarts<'a> {
     pub(in crate::protocol) bits: &'a Bits,
-    pub(in crate::protocol) places: &'a [usize],
+    pub(in crate::protocol) positions: &'a [usize],
     pub(in crate::protocol) pulses: Option<&'a [Events]>,
 }
 
@@ -34,18 +34,18 @@ pub(in crate::protocol) struct Starts<'a> {
 ///
 /// The first prefix begins with the block, and each further one with the next batch that no prefix
 /// has reached.
-pub(in crate::protocol) fn in_heads(lengths: &[usize], most: usize) -> Vec<usize> {
+pub(in crate::protocol) fn in_prefixes(lengths: &[usize], most: usize) -> Vec<usize> {
     let mut taken = Vec::new();
-    let mut heads = most / HEAD_BITS;
+    let mut prefixes = most / PREFIX_BITS;
     let mut open = 0;
     let mut left: usize = lengths.iter().sum();
     for &length in lengths {
         if open == 0 {
-            if heads == 0 || left < HEAD_BITS {
+            if prefixes == 0 || left < PREFIX_BITS {
                 break;
             }
-            heads -= 1;
-            open = HEAD_BITS;
+            prefixes -= 1;
+            open = PREFIX_BITS;
         }
         taken.push(open.min(length));
         open = open.saturating_sub(length);
@@ -54,33 +54,33 @@ pub(in crate::protocol) fn in_heads(lengths: &[usize], most: usize) -> Vec<usize
     taken
 }
 
-/// Returns, for each of the first batches, the pulse index after the last pulse that [`in_heads`]
-/// sets aside.
-pub(in crate::protocol) fn ends_of_heads(batches: &[Events], most: usize) -> Vec<u64> {
+/// Returns, for each of the first batches, the pulse index after the last pulse that
+/// [`in_prefixes`] sets aside.
+pub(in crate::protocol) fn ends_of_prefixes(batches: &[Events], most: usize) -> Vec<u64> {
     let lengths: Vec<_> = batches.iter().map(|batch| batch.shape().len).collect();
     let end = |(batch, count): (&Events, usize)| {
         batch.iter().take(count).last().map_or(0, |(index, _)| index + 1)
     };
-    batches.iter().zip(in_heads(&lengths, most)).map(end).collect()
+    batches.iter().zip(in_prefixes(&lengths, most)).map(end).collect()
 }
 
-impl Starts<'_> {
+impl BatchStarts<'_> {
     /// Returns the fingerprints of the prefixes that are set aside, and whether one of those
     /// prefixes comes twice in the block.
-    pub(super) fn fingerprints(&self, block: u64, most: usize) -> (Vec<Fingerprint>, bool) {
-        let heads = self.heads();
+    pub(super) fn fingerprints(&self, block: u64, most: usize) -> (Vec<ReplayFingerprint>, bool) {
+        let prefixes = self.prefixes();
         let lengths = self.lengths();
         let mut own = Vec::new();
         let mut is_repeated = Choice::from(0);
         let mut reached = 0;
-        for (batch, count) in in_heads(&lengths, most).into_iter().enumerate() {
-            if let (0, 1.., Some(head)) = (reached % HEAD_BITS, count, heads.get(batch)) {
-                let later = heads.iter().zip(&lengths).skip(batch + 1);
+        for (batch, count) in in_prefixes(&lengths, most).into_iter().enumerate() {
+            if let (0, 1.., Some(prefix)) = (reached % PREFIX_BITS, count, prefixes.get(batch)) {
+                let later = prefixes.iter().zip(&lengths).skip(batch + 1);
                 later
                     .filter(|(_, length)| **length > 0)
-                    .for_each(|(other, _)| is_repeated |= other.ct_eq(head));
-                let mark = |position: u32| position << 1 | (head >> position) as u32 & 1;
-                own.push(Fingerprint { block, marks: (0..u128::BITS).map(mark).collect() });
+                    .for_each(|(other, _)| is_repeated |= other.ct_eq(prefix));
+                let mark = |position: u32| position << 1 | (prefix >> position) as u32 & 1;
+                own.push(ReplayFingerprint { block, marks: (0..u128::BITS).map(mark).collect() });
             }
             reached += count;
         }
@@ -89,22 +89,24 @@ impl Starts<'_> {
 
     /// Looks among the `known` fingerprints for a prefix with which one of the batches begins.
     /// Returns the block of the first such fingerprint.
-    pub(super) fn repeated_head<'k>(
+    pub(super) fn repeated_prefix<'k>(
         &self,
-        known: impl Iterator<Item = &'k Fingerprint>,
+        known: impl Iterator<Item = &'k ReplayFingerprint>,
     ) -> Option<u64> {
-        let mut known = known.filter_map(|known| Some((known.block, head_of(known)?))).peekable();
-        let heads = known.peek().map(|_| self.heads())?;
+        let mut known = known.filter_map(|known| Some((known.block, prefix_of(known)?))).peekable();
+        let prefixes = known.peek().map(|_| self.prefixes())?;
         let is_repeated = |(_, known): &(u64, u128)| {
-            bool::from(heads.iter().fold(Choice::from(0), |found, head| found | head.ct_eq(known)))
+            bool::from(
+                prefixes.iter().fold(Choice::from(0), |found, prefix| found | prefix.ct_eq(known)),
+            )
         };
         known.find(is_repeated).map(|(block, _)| block)
     }
 
     /// Returns whether one of the first batches repeats the test bits that an earlier block
     /// disclosed as its sample.
-    pub(super) fn repeats_test(&self, known: &Fingerprint) -> bool {
-        let Some(marks) = known.marks.get(..AGREEING).filter(|_| head_of(known).is_none()) else {
+    pub(super) fn repeats_test(&self, known: &ReplayFingerprint) -> bool {
+        let Some(marks) = known.marks.get(..AGREEING).filter(|_| prefix_of(known).is_none()) else {
             return false;
         };
         let agrees = |bit_at: &mut dyn FnMut(usize) -> Option<bool>| {
@@ -120,8 +122,8 @@ impl Starts<'_> {
             let mut finder = batch.finder();
             agrees(&mut |position| Some(finder.find(batch.first() + position as u64)?.bit()))
         };
-        self.places.iter().take(MAX_HEADS).any(in_bits)
-            || self.pulses.unwrap_or_default().iter().take(MAX_HEADS).any(in_pulses)
+        self.positions.iter().take(MAX_PREFIXES).any(in_bits)
+            || self.pulses.unwrap_or_default().iter().take(MAX_PREFIXES).any(in_pulses)
     }
 
     /// Returns the number of bits or pulses in each batch.
@@ -129,36 +131,38 @@ impl Starts<'_> {
         if let Some(batches) = self.pulses {
             return batches.iter().map(|batch| batch.shape().len).collect();
         }
-        let ends = self.places.iter().skip(1).copied().chain([self.bits.len()]);
-        ends.zip(self.places).map(|(end, start)| end - start).collect()
+        let ends = self.positions.iter().skip(1).copied().chain([self.bits.len()]);
+        ends.zip(self.positions).map(|(end, start)| end - start).collect()
     }
 
     /// Returns the prefix of each batch, up to the last batch from whose start a whole prefix
     /// remains.
-    fn heads(&self) -> Zeroizing<Vec<u128>> {
-        let head = |batch: usize| match self.pulses {
+    fn prefixes(&self) -> Zeroizing<Vec<u128>> {
+        let prefix = |batch: usize| match self.pulses {
             Some(batches) => {
-                let pulses = batches[batch..].iter().flat_map(Events::iter).take(HEAD_BITS);
-                let add = |(head, count), bit: bool| (head | u128::from(bit) << count, count + 1);
-                let (head, count) = pulses.map(|(_, pulse)| pulse.bit()).fold((0, 0), add);
-                (count == HEAD_BITS).then_some(head)
+                let pulses = batches[batch..].iter().flat_map(Events::iter).take(PREFIX_BITS);
+                let add =
+                    |(prefix, count), bit: bool| (prefix | u128::from(bit) << count, count + 1);
+                let (prefix, count) = pulses.map(|(_, pulse)| pulse.bit()).fold((0, 0), add);
+                (count == PREFIX_BITS).then_some(prefix)
             }
             None => {
-                let start = self.places[batch];
+                let start = self.positions[batch];
                 let [low, high] = [start, start + 64].map(|at| u128::from(self.bits.word_at(at)));
-                (start + HEAD_BITS <= self.bits.len()).then_some(low | high << 64)
+                (start + PREFIX_BITS <= self.bits.len()).then_some(low | high << 64)
             }
         };
-        let mut heads = Zeroizing::new(Vec::with_capacity(self.places.len()));
-        heads.extend((0..self.places.len()).map_while(head));
-        heads
+        let mut prefixes = Zeroizing::new(Vec::with_capacity(self.positions.len()));
+        prefixes.extend((0..self.positions.len()).map_while(prefix));
+        prefixes
     }
 }
 
 /// Returns the 128 bits of a prefix fingerprint, or `None` for another kind. The positions rise, so
 /// 128 entries that end at position 127 can only be a prefix.
-fn head_of(fingerprint: &Fingerprint) -> Option<u128> {
+fn prefix_of(fingerprint: &ReplayFingerprint) -> Option<u128> {
     let marks = &fingerprint.marks;
-    let is_head = marks.len() == HEAD_BITS && marks[HEAD_BITS - 1] as usize >> 1 == HEAD_BITS - 1;
-    is_head.then(|| marks.iter().rfold(0, |head, mark| head << 1 | u128::from(mark & 1)))
+    let is_prefix =
+        marks.len() == PREFIX_BITS && marks[PREFIX_BITS - 1] as usize >> 1 == PREFIX_BITS - 1;
+    is_prefix.then(|| marks.iter().rfold(0, |prefix, mark| prefix << 1 | u128::from(mark & 1)))
 }

@@ -7,11 +7,11 @@ use crate::secrecy::{Code, Finding};
 
 /// A set of warning flags, as the byte in which they are stored and sent.
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
-pub struct Doubts(pub u8);
+pub struct WarningFlags(pub u8);
 
-impl Doubts {
+impl WarningFlags {
     /// The events were made from time tags, so their secrecy rests on one more assumption.
-    pub const FROM_TAGS: Self = Self(1);
+    pub const FROM_TIME_TAGS: Self = Self(1);
     /// No dead time is declared for the detectors.
     pub(crate) const NO_DEAD_TIME: Self = Self(2);
     /// Some events had clicks in both bases, and were given a random basis.
@@ -42,7 +42,7 @@ impl Doubts {
     }
 }
 
-impl BitOr for Doubts {
+impl BitOr for WarningFlags {
     type Output = Self;
 
     fn bitor(self, other: Self) -> Self {
@@ -50,38 +50,38 @@ impl BitOr for Doubts {
     }
 }
 
-const WARNINGS: [(Doubts, Code, &str); 6] = [
+const WARNINGS: [(WarningFlags, Code, &str); 6] = [
     (
-        Doubts::NO_DEAD_TIME,
+        WarningFlags::NO_DEAD_TIME,
         Code::NoRule,
         "has set no dead time. Eve can use a detector's dead time to learn the key without causing errors, \
          so eps_sec is not established: set dead_time_ns to the time in which all four have fully recovered.",
     ),
     (
-        Doubts::BOTH_ARMS,
+        WarningFlags::BOTH_ARMS,
         Code::NoRule,
         "had events with clicks in both bases, which got a random basis. The proof covers those only with \
          passive_splitter, under the estimate \"whole\".",
     ),
     (
-        Doubts::LOST_TAGS,
+        WarningFlags::LOST_TAGS,
         Code::LostTags,
         "has a tagger that lost tags. If it lost more of one detector's than of another's, eps_sec is not \
          established: lower the count rate.",
     ),
     (
-        Doubts::BEACON,
+        WarningFlags::BEACON,
         Code::Beacon,
         "saw bright, regular pulses, and left out their slots. If the link has no beacon, someone else is \
          shining light into it.",
     ),
     (
-        Doubts::LOST_CLOCK,
+        WarningFlags::LOST_CLOCK,
         Code::LostClock,
         "lost the pulse clock, and left out the tags after that.",
     ),
     (
-        Doubts::UNEQUAL_DELAYS,
+        WarningFlags::UNEQUAL_DELAYS,
         Code::UnequalDelays,
         "has detectors with unequal delays. Eve can shift a pulse so that only some of them meet the gate, \
          so eps_sec is not established: set delays_ns.",

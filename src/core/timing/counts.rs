@@ -12,7 +12,7 @@ const MAX_NAMED: usize = 8;
 /// The counts of what became of one recording's time tags. The fields that are serialised are the
 /// ones that `qdistill coincide` prints.
 #[derive(Default, serde::Serialize)]
-pub struct Seen {
+pub struct TimeTagCounts {
     /// The number of time tags that were read.
     pub tags: u64,
     /// The number of time tags on channels that the map gives to no detector.
@@ -63,7 +63,7 @@ pub struct Seen {
     pub(super) findings: Vec<Finding>,
 }
 
-impl Seen {
+impl TimeTagCounts {
     pub(super) fn count_unmapped(&mut self, channel: i16, channels: &Channels) {
         self.unmapped += 1;
         if channels.is_unused(channel) {
