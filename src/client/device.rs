@@ -157,12 +157,14 @@ impl Device {
 impl Recorder {
     pub fn of(config: &Config, link: Option<&str>) -> Result<Self, Error> {
         let link = config.link(link).map_err(Error::of_setup)?;
-        let settings = link.settings().map_err(Error::Rejected)?;
+        // A relayed link has no settings for batches, and its daemon refuses them.
+        let distilled = link.distilled();
+        let settings = distilled.map(|config| config.policy.settings.clone()).unwrap_or_default();
         Ok(Self {
             link: link.name.clone(),
             role: link.role,
             settings,
-            mapped: link.mapped_channels().map_err(Error::Rejected)?,
+            mapped: distilled.map(|config| config.mapped_channels()).unwrap_or_default(),
         })
     }
 

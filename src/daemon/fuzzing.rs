@@ -34,7 +34,7 @@ static NODE: LazyLock<(Runtime, Router, Caller)> = LazyLock::new(|| {
     let identity = Identity::read(&config.client.application.as_ref().unwrap().cert).unwrap();
     let link = RunningLink {
         config: config.links[0].clone(),
-        preparation: Arc::new(config.links[0].preparation().unwrap()),
+
         handle: LinkHandle::stopped(),
         monitor: Arc::default(),
         peer_state: Arc::default(),

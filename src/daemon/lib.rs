@@ -71,7 +71,7 @@ impl Node {
         stores::check_preshared_keys(config)?;
         let name = trust.name();
         let seal = stores::open_seal(config)?;
-        config.check_own_name(&name).map_err(NodeError::Config)?;
+        config.check_own_name(&name)?;
         config.warnings(&name).iter().for_each(|warning| tracing::warn!("{warning}"));
         let mut node = Self {
             addresses: Addresses::default(),
@@ -106,10 +106,9 @@ impl Node {
                 workers.clone(),
                 switchboard.clone(),
             )?;
-            let preparation = Arc::new(link.preparation().map_err(NodeError::Config)?);
+
             links.push(RunningLink {
                 config: link.clone(),
-                preparation,
                 handle: driver.handle(),
                 monitor,
                 peer_state: Arc::new(PeerState::new(config.clash_of(link).is_some())),
@@ -120,7 +119,7 @@ impl Node {
         node.tasks.spawn(node.notices.clone().log(node.stop.subscribe()));
         let mut unreachable = Vec::new();
         for (index, link) in links.iter().enumerate() {
-            if let Some(watcher) = folder::Watcher::new(link, entropy.clone())? {
+            if let Some(watcher) = folder::Watcher::new(link, entropy.clone()) {
                 node.tasks.spawn(watcher.run(node.stop.subscribe()));
             }
             unreachable.extend(node.connect_peer(index, link).await.err());

@@ -44,7 +44,11 @@ fn leaving_a_key_out_is_the_same_as_giving_its_released_default() {
         std::fs::write(&file, text).unwrap();
         let config = Config::load(file.path()).unwrap();
         let link = &config.links[0];
-        let applied = (link.settings().unwrap(), config.hop_policy(link), link.relayed_policy());
+        let applied = (
+            link.distilled().map(|config| &config.policy.settings),
+            config.hop_policy(link),
+            link.relayed(),
+        );
         (format!("{config:?}"), format!("{applied:?}"))
     };
     let relayed = LEAST.replace("source = \"qubit\"", "routes = [[\"relay\"]]") + HOP;

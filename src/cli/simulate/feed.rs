@@ -41,7 +41,8 @@ pub(super) fn run(args: &Args, request: &Request, output: Output) -> Result<(), 
     if links.map(|link| link.role) != Role::BOTH {
         return Err(Failure::usage("--feed takes Alice's configuration and then Bob's"));
     }
-    let mut batches = Batches::new(request, &links[0].settings().map_err(Failure::Usage)?)?;
+    let settings = links[0].distilled().map(|config| config.policy.settings.clone());
+    let mut batches = Batches::new(request, &settings.unwrap_or_default())?;
 
     let mut reports: Vec<Report> = Vec::new();
     host(async {

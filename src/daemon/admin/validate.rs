@@ -70,7 +70,7 @@ impl Validation {
         };
         self.errors.extend(trust.unread_authorities().iter().map(ToString::to_string));
         self.warnings.extend(config.warnings(&trust.name()));
-        self.note(config.check_own_name(&trust.name()).map_err(NodeError::Config));
+        self.note(config.check_own_name(&trust.name()).map_err(NodeError::from));
         self.note(trust.verify(&config.tls.cert, &config.tls.key, Kind::Node));
         for (pair, kind) in
             [(&config.client.application, Kind::Application), (&config.client.device, Kind::Device)]

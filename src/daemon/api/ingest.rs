@@ -129,7 +129,9 @@ impl Service {
         wait_for_room(&link.handle, &offer).await?;
         let len = header.bits as usize;
         let upload = Upload { first, second: data, stream: &mut stream, slot: &mut slot };
-        let preparation = link.preparation.clone();
+        let distilled =
+            link.config.distilled().ok_or(Refusal::Invalid(link::Invalid::BatchForRelayedLink))?;
+        let preparation = distilled.preparation.clone();
         let entropy = self.gateway.entropy.clone();
         let mut ready = match (header.events, header.tags) {
             (None, None) => {

@@ -17,12 +17,11 @@ use monitor::Monitor;
 use peer_state::PeerState;
 
 use qdistill_site::LinkConfig;
-use qdistill_site::config::Preparation;
 
 /// A running link, as the rest of the daemon knows it.
 pub(super) struct RunningLink {
     pub(super) config: LinkConfig,
-    pub(super) preparation: Arc<Preparation>,
+
     pub(super) handle: LinkHandle,
     pub(super) monitor: Arc<Monitor>,
     pub(super) peer_state: Arc<PeerState>,

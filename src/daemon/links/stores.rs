@@ -89,7 +89,7 @@ pub(crate) fn open_link(
     now: Now,
 ) -> Result<Link, NodeError> {
     let mut store = open_store(config, link, seal)?;
-    let policy = config.policy(link, node)?;
+    let policy = config.policy(link, node);
     let open = || {
         // Format version 1 kept no label with a key. Where the journal is silent, the setting stands in.
         let unlabelled = store.unlabelled_blocks()?;

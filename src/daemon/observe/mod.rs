@@ -133,7 +133,7 @@ async fn views(gateway: &Gateway) -> Vec<View> {
             peer: link.config.peer_name.clone(),
             role: link.config.role,
             max_stored_bits: link.config.max_stored_bits,
-            fill_bits: link.config.relayed_policy().map_or(0, |relayed| 8 * relayed.fill_bytes),
+            fill_bits: link.config.relayed().map_or(0, |relayed| 8 * relayed.fill_bytes),
             reserve_bits: hop.is_in_chain.then_some(8 * hop.reserve_bytes),
             history: link.monitor.history(),
         }

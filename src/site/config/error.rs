@@ -4,21 +4,26 @@ use std::error::Error;
 use std::ops::RangeInclusive;
 use std::path::PathBuf;
 
+use super::LinkError;
+use qdistill_link::InvalidId;
+
 /// Why a configuration is refused. The caller adds the file's name.
 #[derive(Debug, thiserror::Error)]
-pub(super) enum ConfigError {
+pub enum ConfigError {
     #[error(transparent)]
     Value(#[from] ValueError),
     #[error("there must be at least one [[link]]")]
     NoLink,
     #[error("link {name:?}: {fault}")]
-    Link { name: String, fault: Box<dyn Error> },
+    Link { name: String, fault: LinkError },
     #[error("two links are named {0:?}")]
     LinkTwice(String),
     #[error("the peer application {0:?} is listed twice, so it picks no one link")]
     PeerApplicationTwice(String),
-    #[error("{0}")]
-    RelayFor(Box<dyn Error>),
+    #[error("relay_for: {0}")]
+    RelayForName(InvalidId),
+    #[error("relay_for pairs {0:?} with itself")]
+    RelayForItself(String),
     #[error("listen.skip_psk needs a qdistill that was built with the feature psk")]
     NoPskFeature,
     #[error("a [[psk]] needs an address in listen.skip_psk")]
@@ -26,7 +31,7 @@ pub(super) enum ConfigError {
     #[error("psk {0:?}: its key must name a file, and not be the digits themselves")]
     PskInline(String),
     #[error("psk {id:?}: {fault}")]
-    PskId { id: String, fault: Box<dyn Error> },
+    PskId { id: String, fault: InvalidId },
     #[error("two of [[psk]] have the id {0:?}")]
     PskTwice(String),
     #[error("give seal_key or seal_pkcs11, and not both")]
@@ -51,6 +56,8 @@ pub enum ValueError {
     Address { key: &'static str, address: String },
     #[error("{key} is {value}, but must be from {} to {}", range.start(), range.end())]
     OutOfRange { key: &'static str, value: u64, range: RangeInclusive<u64> },
+    #[error("{key}: {error}")]
+    Unreadable { key: &'static str, error: Box<dyn Error + Send + Sync> },
 }
 
 /// A caller named no link on a node with several, or one that the node does not have.
@@ -60,8 +67,9 @@ pub struct UnknownLink {
     pub(super) known: Vec<String>,
 }
 
-impl From<ValueError> for String {
-    fn from(error: ValueError) -> Self {
-        error.to_string()
+impl LinkError {
+    /// Says which link has this fault.
+    pub(super) fn in_link(self, name: &str) -> ConfigError {
+        ConfigError::Link { name: name.into(), fault: self }
     }
 }

@@ -8,24 +8,24 @@ use toml::{Table, Value};
 use super::{Config, LinkConfig};
 use qdistill_core::protocol::Role;
 
-/// When a setting is used.
+/// A condition without which a setting has no effect.
 #[derive(Clone, Copy)]
 enum Need {
     Nothing,
-    /// A listener for ETSI GS QKD 014 or SKIP.
+    /// The node has a listener for ETSI GS QKD 014 or SKIP.
     Rest,
-    /// Two links that are not relayed.
+    /// The node has two links that are not relayed.
     TwoHops,
-    /// A link that distils its own key.
+    /// The link distills its own key.
     Distilling,
     Whole,
     Sample,
     Alice,
     Bob,
     Hop,
-    /// A side that has time tags.
+    /// This side has time tags.
     Tags,
-    /// The side that chooses the coincidence window or the gate.
+    /// This side chooses the coincidence window or the gate.
     Window,
     Watch,
     WatchedTags,
@@ -95,7 +95,7 @@ struct Written<'a> {
 }
 
 impl Config {
-    /// A sentence for each setting of `file` that has no effect. `self` was read from it.
+    /// Gives a sentence for each setting of `file` that has no effect. `self` was read from it.
     pub(super) fn find_idle(&self, file: &Table) -> Vec<String> {
         let mut idle = idle_in(file, node_needs, |need| self.lacks(need));
         let twice = self.tls.devices.iter().filter(|name| self.tls.applications.contains(name));
@@ -111,7 +111,7 @@ impl Config {
         idle
     }
 
-    /// Why the node does not meet a need, if it does not.
+    /// Says why the node does not meet a need, if it does not.
     fn lacks(&self, need: Need) -> Option<&'static str> {
         let has_rest = self.listen.rest.is_some() || self.listen.skip_psk.is_some();
         let hops = self.links.iter().filter(|link| !link.is_relayed()).count();
@@ -124,7 +124,7 @@ impl Config {
 }
 
 impl Written<'_> {
-    /// Why the link does not meet a need, if it does not.
+    /// Says why the link does not meet a need, if it does not.
     fn lacks(&self, need: Need) -> Option<&'static str> {
         let has = |key: &str| self.table.contains_key(key);
         let is_alice = self.link.role == Role::Alice;
@@ -173,8 +173,9 @@ fn idle_in(
 #[cfg(test)]
 mod tests {
     use super::*;
+    use crate::config::LinkTable;
 
-    /// The keys that a table takes, as its refusal of another lists them.
+    /// Gives the keys that a table takes, as its refusal of another lists them.
     fn keys_of<T: serde::de::DeserializeOwned + std::fmt::Debug>() -> Vec<String> {
         let refusal = toml::from_str::<T>("unknown = 0").unwrap_err();
         let (_, listed) = refusal.message().split_once("expected").unwrap();
@@ -184,7 +185,7 @@ mod tests {
     #[test]
     fn every_key_says_when_it_is_used() {
         let mut of_node = keys_of::<Config>();
-        let mut of_link = keys_of::<LinkConfig>();
+        let mut of_link = keys_of::<LinkTable>();
         assert!(of_node.len() > 10 && of_link.len() > 40);
         of_node.retain(|key| node_needs(key).is_none());
         of_link.retain(|key| link_needs(key).is_none());

@@ -1,10 +1,13 @@
 //! The configuration file, `qdistill.toml`, which `docs/reference/configuration.md` describes.
 //! Unknown keys are errors, and paths are relative to the file.
 
+mod distilled;
 mod error;
 mod folders;
 mod idle;
 mod link;
+mod link_error;
+mod link_table;
 mod ports;
 mod preparation;
 mod relay;
@@ -20,11 +23,12 @@ use std::sync::Arc;
 
 use serde::Deserialize;
 
-use error::ConfigError;
-pub use error::{UnknownLink, ValueError};
+pub use distilled::{DistilledConfig, Watched, WatchedFolder};
+pub use error::{ConfigError, UnknownLink, ValueError};
 pub use folders::name_of;
 pub use link::LinkConfig;
-pub use link::Watched;
+pub use link_error::{LinkError, RouteError};
+use link_table::LinkTable;
 pub use preparation::Preparation;
 pub use preparation::Ready;
 pub use seal::Seal;
@@ -66,7 +70,10 @@ pub struct Config {
     pub client: Clients,
     #[serde(default, rename = "psk")]
     pub psks: Vec<Psk>,
+    /// The links as they are written. Loading empties this, and fills `links`.
     #[serde(default, rename = "link")]
+    link_tables: Vec<LinkTable>,
+    #[serde(skip)]
     pub links: Vec<LinkConfig>,
     /// A sentence for each setting that has no effect.
     #[serde(skip)]
@@ -133,7 +140,10 @@ pub struct KeyPair {
 impl Config {
     pub fn load(path: &Path) -> Result<Self, NodeError> {
         let mut config: Self = read_toml(path)?;
-        config.check().map_err(NodeError::in_file(path))?;
+        config
+            .check_node()
+            .and_then(|()| config.parse_links())
+            .map_err(NodeError::in_file(path))?;
         config.idle = config.find_idle(&read_toml(path)?);
         let mut files = config.resolve_paths(path.parent().unwrap_or(Path::new("")));
         files.push(path.into());
@@ -149,7 +159,8 @@ impl Config {
         let too_long = names.filter(|name| has_skip && name.len() > SKIP_ID_BYTES).map(|name| {
             format!("the name {name:?} has over {SKIP_ID_BYTES} bytes, and a SKIP client need take no more as a system ID")
         });
-        let without_rule = self.links.iter().filter_map(LinkConfig::warning_of_no_rule);
+        let without_rule =
+            self.links.iter().filter_map(|link| link.distilled()?.warning_of_no_rule(&link.name));
         self.idle.iter().cloned().chain(too_long).chain(without_rule).collect()
     }
 
@@ -176,7 +187,7 @@ impl Config {
         })
     }
 
-    fn check(&self) -> Result<(), ConfigError> {
+    fn check_node(&self) -> Result<(), ConfigError> {
         in_range("max_connections", self.max_connections, 1..=1 << 20)?;
         in_range("max_journal_bytes", self.max_journal_bytes, 1 << 16..=1 << 50)?;
         check_address("listen.grpc", &self.listen.grpc)?;
@@ -187,16 +198,20 @@ impl Config {
             .try_for_each(|address| check_address("listen.metrics", address))?;
         self.check_psks()?;
         self.check_seal()?;
-        self.check_relay_for().map_err(|fault| ConfigError::RelayFor(fault.into()))?;
+        self.check_relay_for()
+    }
+
+    fn parse_links(&mut self) -> Result<(), ConfigError> {
+        for table in std::mem::take(&mut self.link_tables) {
+            self.links.push(LinkConfig::parse(&table).map_err(|fault| fault.in_link(&table.name))?);
+        }
         if self.links.is_empty() {
             return Err(ConfigError::NoLink);
         }
         let mut names = HashSet::new();
         let mut applications = HashSet::new();
         for link in &self.links {
-            link.check().and_then(|()| self.check_relaying(link)).map_err(|fault| {
-                ConfigError::Link { name: link.name.clone(), fault: fault.into() }
-            })?;
+            self.check_relaying(link).map_err(|fault| fault.in_link(&link.name))?;
             if !names.insert(link.name.to_lowercase()) {
                 return Err(ConfigError::LinkTwice(link.name.clone()));
             }
@@ -228,7 +243,7 @@ impl Config {
             [id].into_iter()
                 .chain(application)
                 .try_for_each(|name| check_application_id(name))
-                .map_err(|fault| ConfigError::PskId { id: id.clone(), fault: fault.into() })?;
+                .map_err(|fault| ConfigError::PskId { id: id.clone(), fault })?;
             if !ids.insert(id) {
                 return Err(ConfigError::PskTwice(id.clone()));
             }
@@ -248,14 +263,7 @@ impl Config {
         for pair in [&mut self.client.application, &mut self.client.device].into_iter().flatten() {
             paths.extend([&mut pair.cert, &mut pair.key]);
         }
-        for link in &mut self.links {
-            paths.extend(
-                [&mut link.peer_ca, &mut link.auth_key]
-                    .into_iter()
-                    .chain(&mut link.peer_crl)
-                    .chain(&mut link.watch),
-            );
-        }
+        paths.extend(self.links.iter_mut().flat_map(LinkConfig::paths_mut));
         paths.iter_mut().for_each(|path| **path = base.join(&**path));
         paths.into_iter().map(|path| path.clone()).collect()
     }

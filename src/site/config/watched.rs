@@ -10,7 +10,7 @@ impl Config {
     /// Checks the watched folders. `files` are all the files that the configuration names.
     pub(super) fn check_watched(&self, files: &[PathBuf]) -> Result<(), ConfigError> {
         let mut folders = HashSet::new();
-        for folder in self.links.iter().filter_map(|link| link.watch.as_deref()).map(real) {
+        for folder in self.links.iter().filter_map(|link| Some(real(&link.watch()?.path))) {
             if folder.starts_with(real(&self.store)) {
                 return Err(ConfigError::WatchInStore);
             }

@@ -25,7 +25,7 @@ use qdistill_formats as formats;
 use qdistill_link::{Invalid, Offer, Refusal, Request};
 use qdistill_os as os;
 use qdistill_os::token_of;
-use qdistill_site::NodeError;
+use qdistill_site::config::DistilledConfig;
 use qdistill_site::config::Ready;
 use reader::Reader;
 
@@ -81,25 +81,26 @@ enum Outcome {
 
 impl Watcher {
     /// Gives `None` if the link watches no folder. The folder is made if need be.
-    pub(crate) fn new(
-        link: &RunningLink,
-        entropy: Arc<dyn Entropy>,
-    ) -> Result<Option<Self>, NodeError> {
+    pub(crate) fn new(link: &RunningLink, entropy: Arc<dyn Entropy>) -> Option<Self> {
         let RunningLink { config, handle, monitor, .. } = link;
-        let Some(folder) = config.watch.clone() else { return Ok(None) };
-        let watched = config.watched().map_err(NodeError::Config)?;
-        let preparation = link.preparation.clone();
+        let DistilledConfig { watch, preparation, .. } = config.distilled()?;
+        let watch = watch.as_ref()?;
+        let folder = watch.path.clone();
         // A folder that cannot be made is this link's problem, and shows at the first sweep.
         let _ = os::create_private_dir(&folder);
 
-        Ok(Some(Self {
+        Some(Self {
             folder,
-            reader: Reader { watched, preparation, entropy },
+            reader: Reader {
+                watched: watch.contents.clone(),
+                preparation: preparation.clone(),
+                entropy,
+            },
             link: handle.clone(),
             monitor: monitor.clone(),
             seen: HashMap::new(),
             held_up: None,
-        }))
+        })
     }
 
     pub(crate) async fn run(mut self, mut stopping: watch::Receiver<bool>) {

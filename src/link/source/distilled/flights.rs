@@ -18,8 +18,8 @@ use qdistill_core::entropy::Entropy;
 use qdistill_core::proto;
 use qdistill_core::proto::frame::Kind;
 use qdistill_core::protocol::{
-    Abort, Agreed, Batch, Input, Next, Outcome, Output, Plan, Reason, Recent, Report, Role,
-    Session, Step, Tag,
+    Abort, Agreed, Batch, Input, Next, Outcome, Output, Plan, Reason, Recent, Role, Session, Step,
+    Tag,
 };
 use qdistill_core::reconcile::Reconciler;
 
