@@ -1,8 +1,8 @@
 //! Wegman-Carter tags on single messages: rebalancing transfers, relay messages, and the comparison
 //! of two stores' old blocks.
 //!
-//! Each tag that is checked is a chance for a forger, which [`verify`] adds to the link's total. The
-//! tags of a block are not checked here, because the block's own epsilon covers them.
+//! Each tag that is checked is a chance for a forger, which [`verify`] adds to the link's total.
+//! The tags of a block are not checked here, because the block's own epsilon covers them.
 
 use crate::store::{Charge, LongLivedKeys, Store, StoreResult};
 use qdistill_core::proto;

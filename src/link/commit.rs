@@ -1,7 +1,9 @@
-//! P9 between daemons, and the reports of blocks that have ended.
+//! Step P9: storing a finished block on both nodes or on neither, and publishing its report. It is
+//! the same for every source of key.
 //!
-//! Bob stores the key before his tag leaves. Alice stores hers when that tag has checked and says
-//! `Stored`, and Bob says it back. A side serves a block only once it has heard that.
+//! Bob stores the key before he sends his authentication tag. Alice stores hers once that tag has
+//! checked and says `Stored`, and Bob says it back. A side serves a block only once it has heard
+//! that.
 
 use std::collections::{BTreeMap, HashSet};
 
@@ -175,7 +177,8 @@ impl Commits {
     fn publish(&mut self, cx: &mut Context, report: Report, waiters: Vec<Waiter>) {
         let block = report.block;
         let error_rate = report.error_rate;
-        // Under `whole`, forgetting the rate could cost the next block its B step, and so its key.
+        // With parameter estimation after error correction, forgetting the QBER could cost the next
+        // block its advantage distillation, and so its key.
         self.last_error_rate =
             error_rate.or(self.last_error_rate.filter(|_| report.whole.is_some()));
         if report.is_ok() && !report.route.is_empty() {

@@ -1,4 +1,5 @@
-//! What every part of a link works with: the settings, the store, the peer, the time, and what is to be done.
+//! What every part of a link works with: the settings, the store, the peer, the time, and what is
+//! to be done.
 
 use super::connection::{Connection, Feature};
 use super::event::{Action, Job, Now, Record, Reply};
@@ -85,7 +86,8 @@ impl Context {
             && Role::BOTH.iter().any(is_short)
     }
 
-    /// Says whether the disk is down to what key requests and fetches need, or a block could take it there.
+    /// Says whether the disk is down to what key requests and fetches need, or a block could take
+    /// it there.
     pub(super) fn is_short_of_disk(&self) -> bool {
         self.store.free_bytes() < DISK_RESERVE + self.profile.disk_bytes_for_block
     }
@@ -95,7 +97,8 @@ impl Context {
             || self.store.block_count()? >= MAX_STORED_BLOCKS)
     }
 
-    /// Has the next commit save the counters. An idle link saves its clock only while something `is_aging`.
+    /// Has the next commit save the counters. An idle link saves its clock only while something
+    /// `is_aging`.
     pub(super) fn save_counters(&mut self, is_aging: bool) -> StoreResult<()> {
         let every = CLOCK_SAVED_EVERY_MS.min(self.policy.expiry_ms / 10);
         if is_aging && self.clock_ms >= self.store.state.clock_ms + every {

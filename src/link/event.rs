@@ -16,41 +16,46 @@ use qdistill_core::protocol::{Report, Source, Step};
 /// The time, in milliseconds.
 #[derive(Debug, Clone, Copy, Default)]
 pub struct Now {
-    /// Since 1970. It may jump, so nothing expires by it.
+    /// The time since 1970. It may jump, so nothing expires by it.
     pub wall_ms: u64,
-    /// From a clock that never jumps, for time-outs and expiry.
+    /// The time by a clock that never jumps, which is used for time-outs.
     pub steady_ms: u64,
 }
 
+/// Something that a link's driver tells it.
 pub enum Event {
     /// A new connection to the peer, which replaces any other.
     Connected,
-    /// With the reason.
+    /// The connection was lost, for this reason.
     Disconnected(String),
     Frame(proto::Frame),
     /// Time has passed.
     Tick,
     /// The daemon is stopping: blocks in flight may end, but none is to begin.
     Drain,
-    /// A block's job has ended; with no step if it panicked.
+    /// A block's job has ended. There is no step if it panicked.
     Worked(u64, Option<Step>),
     Request(Request),
-    /// From another link of this node.
+    /// Another link of this node has something for this one.
     Handoff(Box<Handoff>),
 }
 
-/// For a batch that is to be answered with its block's report.
+/// The reply to a submitter, which carries the block's report if the submitter asked to wait for
+/// it.
 pub(super) type Waiter = Reply<Option<Report>>;
 
+/// The channel on which a request is answered.
 pub type Reply<T> = oneshot::Sender<Result<T, Refusal>>;
 
+/// Something that a device, an application or an operator asks of a link.
 pub enum Request {
-    /// Would this batch be taken now? Asked before its bits are read.
+    /// Asks whether a batch would be taken now, before its bits are read.
     Admit {
         offer: Offer,
         reply: Reply<()>,
     },
-    /// Answered once the batch is durable or, with `wait`, with its block's report.
+    /// Queues a batch. The answer comes once it is durable or, with `wait`, with its block's
+    /// report.
     Submit {
         offer: Offer,
         bits: Raw,
@@ -58,14 +63,17 @@ pub enum Request {
     },
     /// Erases the queued batches, and says how many.
     Flush(Reply<u64>),
+    /// A key request: takes new keys from the key pool, and waits up to `wait_ms` if there are too
+    /// few.
     NewKeys {
         order: Order,
         wait_ms: u64,
         reply: Reply<Vec<Key>>,
     },
+    /// Collects keys that an application of the peer has requested for the `caller`.
     Fetch {
         caller: String,
-        /// `None` is any application of the peer.
+        /// The application that requested the keys. With `None`, it may be any of the peer's.
         master: Option<String>,
         ids: Vec<Uuid>,
         reply: Reply<Vec<Key>>,
@@ -77,24 +85,26 @@ pub enum Request {
 #[derive(Debug, Clone, Default)]
 pub struct Offer {
     pub number: u64,
-    /// Its block is to end with it, and the answer is that block's report.
+    /// Whether its block is to end with it, in which case the answer is that block's report.
     pub wait: bool,
-    /// It is no fault if this very batch was taken before.
+    /// Whether it is being sent again, so that it is no fault if this very batch was taken before.
     pub is_retry: bool,
-    /// Names this batch alone, or is empty.
+    /// A name that the sender gives to this batch and to no other. It may be empty.
     pub token: Vec<u8>,
-    /// What it was recorded with, if the sender says.
+    /// The light source that it was recorded with, if the sender says.
     pub source: Option<Source>,
-    /// For a file that can wait in the watched folder: when it was written, in milliseconds since 1970.
+    /// When its file was written, in milliseconds since 1970, if it can wait in the watched folder.
     pub written_ms: Option<u64>,
-    /// An earlier file that has just found no room.
+    /// The number of an earlier file that has just found no room in the queue.
     pub waits_behind: Option<u64>,
-    /// What its reading and preparing have shown. These two are known only once the whole batch is in hand.
+    /// What reading and preparing it have shown. This and the nonce are known only once the whole
+    /// batch has come.
     pub provenance: Provenance,
-    /// On a link with a passive receiver.
+    /// This side's nonce for the batch, on a link with a passive receiver.
     pub nonce: Option<BatchNonce>,
 }
 
+/// Something that a link asks its driver to do.
 pub enum Action {
     Send(proto::Frame),
     /// End the current connection. The link already counts it as lost.
@@ -120,7 +130,7 @@ pub enum Record {
         batch: u64,
         reason: DiscardReason,
     },
-    /// Keys that the peer drew were erased before every application here had fetched them.
+    /// Keys that the peer requested were erased before every application here had fetched them.
     Expire {
         #[serde(rename = "key_IDs")]
         key_ids: Vec<String>,
@@ -130,7 +140,7 @@ pub enum Record {
     Lost {
         batches: Vec<u64>,
     },
-    /// So much of this link's key has carried a relayed link's block.
+    /// This many bytes of the link's key have carried a block of a relayed link.
     Transit {
         route: Vec<String>,
         block: u64,
@@ -182,11 +192,12 @@ impl Record {
     }
 }
 
+/// The keys that one request or fetch gave to an application.
 #[derive(serde::Serialize)]
 pub struct Delivery {
-    /// Who took the keys here.
+    /// The application that took the keys here.
     application: String,
-    /// Whom they were drawn for, or who drew them.
+    /// The applications that they were requested for or, in a fetch, that had requested them.
     peers: Vec<String>,
     #[serde(rename = "key_IDs")]
     pub key_ids: Vec<String>,
@@ -202,7 +213,7 @@ impl Delivery {
 /// One step of one block: the heavy computation.
 pub struct Job {
     pub seniority: Seniority,
-    /// It takes less time than waking another thread would.
+    /// Whether it takes less time than waking another thread would.
     pub is_light: bool,
     pub(super) work: Box<dyn FnOnce() -> Step + Send>,
 }
@@ -210,7 +221,7 @@ pub struct Job {
 /// Orders the blocks of all links, oldest first.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 pub struct Seniority {
-    /// Since 1970.
+    /// When the block began, in milliseconds since 1970.
     pub began_ms: u64,
     pub block: u64,
 }

@@ -6,57 +6,63 @@ use qdistill_core::proto::{Obstacle, ParcelHeader, Passage, RouteProbe, Way};
 use qdistill_core::protocol::Reason;
 use qdistill_core::secrecy::Secrecy;
 
+/// Something that one link of a node hands to another, as a step along a relay route.
 pub struct Handoff {
-    /// This node's, in the path.
-    pub(super) place: usize,
-    pub(super) way: Way,
+    /// This node's position in the path.
+    pub(super) position: usize,
+    /// The route's path, and the number of this attempt to use it.
+    pub(super) attempt: Way,
     pub(super) payload: Payload,
 }
 
 pub(super) enum Payload {
-    /// For the next hop or, on the last node, for the end.
+    /// A probe goes to the next hop or, on the last node, to the end.
     Probe(Probe),
-    /// Likewise. On the first node it has no key yet.
+    /// A relay message goes the same way. On the first node it has no key yet.
     Message(RelayMessage),
-    /// For the first end: the key that its hop has sent off.
+    /// The first hop tells the first end which key it has sent off.
     FirstHopKey(RelayMessage),
-    /// For the hop before or, on the first node, for the end.
+    /// A probe reply goes to the hop before or, on the first node, to the end.
     Reply(ProbeReply),
 }
 
 /// What a probe asks of each hop.
 #[derive(Clone, Copy)]
 pub(super) struct Probe {
-    /// It is 0 after a hop that lacks key. The probe then only looks for a fault further on.
+    /// The smallest useful amount. It is 0 after a hop that lacks key, and the probe then only
+    /// looks for a fault further on.
     pub(super) least_bytes: u32,
     pub(super) bytes: u32,
-    /// Every node so far would take key whose secrecy is not established, and carry its label.
+    /// Whether every node so far would take key whose secrecy is not established, and carry its
+    /// label.
     pub(super) takes_unestablished: bool,
 }
 
-/// A probe's answer, or a parcel's refusal.
+/// The reply to a probe, or the refusal of a relay message.
 #[derive(Clone, Copy, Default)]
 pub(super) struct ProbeReply {
-    /// With no obstacle: what every hop can spare.
+    /// The key that every hop can spare, if there is no obstacle.
     pub(super) bytes: u32,
-    /// With no obstacle: as in [`Probe`], for the whole route.
+    /// Whether the whole route takes key whose secrecy is not established, if there is no obstacle.
     pub(super) takes_unestablished: bool,
     pub(super) obstacle: Obstacle,
+    /// The hop that has the obstacle, counted from 0 at Alice's end.
     pub(super) hop: u32,
-    /// That of the hop, if it lacks key or pads.
+    /// Why that hop gets no new block, if it lacks key or pads.
     pub(super) trouble: HopTrouble,
 }
 
+/// One piece of key on its way along a route, while it is inside a node and so in the clear.
 pub(super) struct RelayMessage {
     pub(super) header: ParcelHeader,
     pub(super) key: WipedBytes,
-    /// Of the blocks and tags so far.
+    /// The sum of the failure probabilities of the hop keys and authentication tags so far.
     pub(super) eps: f64,
     /// The worst label of the hops so far.
     pub(super) secrecy: Secrecy,
 }
 
-/// One of a node's links.
+/// Names one of a node's links.
 #[derive(Debug, Clone, PartialEq, Eq, Hash)]
 pub struct Address {
     pub peer: String,
@@ -64,19 +70,20 @@ pub struct Address {
 }
 
 impl Handoff {
+    /// Says which link of this node is to get it.
     pub fn address(&self) -> Address {
-        let place = self.place;
-        let last = self.way.path.len() - 1;
+        let position = self.position;
+        let last = self.attempt.path.len() - 1;
         let (peer, is_relayed) = match self.payload {
-            Payload::Probe(_) | Payload::Message(_) if place < last => (place + 1, false),
+            Payload::Probe(_) | Payload::Message(_) if position < last => (position + 1, false),
             Payload::Probe(_) | Payload::Message(_) => (0, true),
-            Payload::Reply(_) if place > 0 => (place - 1, false),
+            Payload::Reply(_) if position > 0 => (position - 1, false),
             Payload::Reply(_) | Payload::FirstHopKey(_) => (last, true),
         };
-        Address { peer: self.way.path[peer].clone(), is_relayed }
+        Address { peer: self.attempt.path[peer].clone(), is_relayed }
     }
 
-    /// The answer to one whose link has stopped or, if not `is_known`, does not exist.
+    /// Makes the reply to a handoff whose link has stopped or, if not `is_known`, does not exist.
     pub fn bounce(self, is_known: bool) -> Option<Self> {
         let obstacle = match (is_known, self.address().is_relayed) {
             (true, false) => Obstacle::Down,
@@ -85,25 +92,25 @@ impl Handoff {
             (false, true) => Obstacle::UnknownRoute,
         };
         let is_onward = matches!(self.payload, Payload::Probe(_) | Payload::Message(_));
-        is_onward.then(|| Self::refusal(self.place, self.way, obstacle))
+        is_onward.then(|| Self::refusal(self.position, self.attempt, obstacle))
     }
 
-    /// From the hop after `place`, or the last end.
-    pub(super) fn refusal(place: usize, way: Way, obstacle: Obstacle) -> Self {
-        let hop = place.min(way.path.len() - 2) as u32;
-        Self { place, way, payload: Payload::Reply(ProbeReply::refusal(obstacle, hop)) }
+    /// Makes a refusal by the hop after `position`, or by the last end.
+    pub(super) fn refusal(position: usize, attempt: Way, obstacle: Obstacle) -> Self {
+        let hop = position.min(attempt.path.len() - 2) as u32;
+        Self { position, attempt, payload: Payload::Reply(ProbeReply::refusal(obstacle, hop)) }
     }
 }
 
 impl Probe {
-    pub(super) fn from_wire(probe: &RouteProbe) -> Self {
-        let RouteProbe { least_bytes, bytes, takes_unestablished, .. } = *probe;
+    pub(super) fn from_wire(wire: &RouteProbe) -> Self {
+        let RouteProbe { least_bytes, bytes, takes_unestablished, .. } = *wire;
         Self { least_bytes, bytes, takes_unestablished }
     }
 
-    pub(super) fn to_wire(self, way: Way) -> RouteProbe {
+    pub(super) fn to_wire(self, attempt: Way) -> RouteProbe {
         let Self { least_bytes, bytes, takes_unestablished } = self;
-        RouteProbe { way: Some(way), least_bytes, bytes, takes_unestablished }
+        RouteProbe { way: Some(attempt), least_bytes, bytes, takes_unestablished }
     }
 }
 
@@ -112,26 +119,26 @@ impl ProbeReply {
         Self { obstacle, hop, ..Self::default() }
     }
 
-    /// Hops that only lack key are no fault, as a device that sends nothing is none.
+    /// A hop that is only waiting for key is not reported as a fault.
     pub(super) fn is_fault(self) -> bool {
         self.trouble.cause.is_some()
             || !matches!(self.obstacle, Obstacle::None | Obstacle::TooLittleKey)
     }
 
     /// An obstacle of a later version counts as a hop that is down.
-    pub(super) fn from_wire(passage: &Passage) -> Self {
+    pub(super) fn from_wire(wire: &Passage) -> Self {
         Self {
-            bytes: passage.bytes,
-            takes_unestablished: passage.takes_unestablished,
-            obstacle: Obstacle::try_from(passage.obstacle).unwrap_or(Obstacle::Down),
-            hop: passage.hop,
-            trouble: HopTrouble::from_wire(passage),
+            bytes: wire.bytes,
+            takes_unestablished: wire.takes_unestablished,
+            obstacle: Obstacle::try_from(wire.obstacle).unwrap_or(Obstacle::Down),
+            hop: wire.hop,
+            trouble: HopTrouble::from_wire(wire),
         }
     }
 
-    pub(super) fn to_wire(self, way: Option<Way>) -> Passage {
+    pub(super) fn to_wire(self, attempt: Option<Way>) -> Passage {
         Passage {
-            way,
+            way: attempt,
             bytes: self.bytes,
             takes_unestablished: self.takes_unestablished,
             obstacle: self.obstacle.into(),

@@ -155,7 +155,8 @@ impl Link {
         cx.commit()
     }
 
-    /// Runs one step, and commits the blocks that it finished. A peer that broke the protocol is dropped.
+    /// Runs one step, and commits the blocks that it finished. A peer that broke the protocol is
+    /// dropped.
     fn attempt(
         &mut self,
         step: impl FnOnce(&mut Self) -> fault::Result<()>,

@@ -1,4 +1,4 @@
-//! A request for new keys, its limits, and how the granted bytes become named keys.
+//! The parameters of a key request, and how the granted bytes become named keys.
 
 use std::collections::BTreeMap;
 
@@ -13,7 +13,7 @@ use qdistill_core::bits::WipedBytes;
 use qdistill_core::proto;
 use qdistill_core::secrecy::Secrecy;
 
-/// Draws and holds a parcel's bytes. No application can have this ID.
+/// The application ID under which hop key is requested and held. No real application can have it.
 pub(super) const TRANSIT: &str = "\0transit";
 
 /// A key on its way to an application.
@@ -22,32 +22,33 @@ pub struct Key {
     pub bytes: WipedBytes,
     /// The worst label of its bytes.
     pub(crate) secrecy: Secrecy,
-    /// How long the peer holds a key that was just drawn. It is 0 for a key that was fetched.
+    /// How long the peer holds a key that was just requested. It is 0 for a key that was fetched.
     pub lifetime_ms: u64,
 }
 
 impl Key {
-    /// What applications are shown as its `security`.
+    /// Gives the label that applications are shown as its `security`.
     pub fn label(&self) -> Option<&'static str> {
         label(self.secrecy)
     }
 }
 
-/// Established key has none.
+/// Gives the name of a label. Key whose secrecy is established has none.
 pub(super) fn label(secrecy: Secrecy) -> Option<&'static str> {
     (secrecy != Secrecy::Established).then(|| secrecy.name())
 }
 
-/// A request for keys that is within the limits.
+/// The parameters of a key request, once they are known to be within the limits.
 #[derive(Debug, Clone)]
 pub struct Order {
     pub(super) wire: proto::Order,
-    /// Whoever fetches the keys names this node, and not the application that draws them.
+    /// Whether the fetch will name this node, and not the application that requests the keys.
     pub(super) is_for_node: bool,
 }
 
 impl Order {
-    /// `master` draws the keys here, and each of `slaves` may fetch them once on the peer.
+    /// Checks a request by the application `master`. Each of `slaves` may fetch its keys once on
+    /// the peer.
     pub fn new(
         master: String,
         mut slaves: Vec<String>,
@@ -74,7 +75,8 @@ impl Order {
         Ok(Self { wire, is_for_node: false })
     }
 
-    /// One key, to carry a parcel over this link.
+    /// Makes the request for the hop key of one relay message. It gives `None` if no message has
+    /// that size.
     pub(super) fn transit(size_bytes: u32) -> Option<Self> {
         let master = TRANSIT.into();
         let slaves = vec![TRANSIT.into()];
@@ -119,7 +121,7 @@ impl Order {
         self.wire.first_come = false;
     }
 
-    /// Those among whose uncollected keys these count.
+    /// Gives the applications among whose uncollected keys these will count.
     pub(super) fn counted_slaves(&self) -> &[String] {
         &self.wire.slaves[..if self.wire.first_come { 1 } else { self.wire.slaves.len() }]
     }
@@ -130,11 +132,11 @@ impl Order {
 
     /// Cuts `spans`, which hold [`Order::bytes`], into keys, and names each.
     ///
-    /// Both sides do this by themselves. If a message was altered, their IDs differ, and the one who
-    /// altered it cannot work out either.
+    /// Both sides do this by themselves. If a message was altered, their IDs differ, and the one
+    /// who altered it cannot work out either.
     ///
-    /// An ID also depends on the identities of those of its blocks that are among `bound`. So even two
-    /// stores that were tricked into linking give different keys different IDs.
+    /// An ID also depends on the identities of those of its blocks that are among `bound`. So even
+    /// two stores that were tricked into linking give different keys different IDs.
     pub(super) fn cut(
         &self,
         spans: &[Span],

@@ -27,7 +27,8 @@ pub enum Outage {
     Dropped(PeerFault),
     #[error(transparent)]
     Disagreement(Disagreement),
-    /// An older peer has not heard of a rebalancing transfer, and would grant bytes that are its own by now.
+    /// An older peer has not heard of a rebalancing transfer, and would grant bytes that are its
+    /// own by now.
     #[error("a transfer of key to the peer was lost, and waits for a pad")]
     TransferLost,
 }
@@ -94,7 +95,8 @@ impl Outage {
         }
     }
 
-    /// Gives the reason in the report of a block that it ends. A slow or older peer is not to blame.
+    /// Gives the reason in the report of a block that it ends. A slow or older peer is not to
+    /// blame.
     pub(crate) fn abort_reason(&self) -> Reason {
         match self {
             Self::Dropped(PeerFault::Overdue | PeerFault::KeepsUnestablishedPads) => {

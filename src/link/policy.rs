@@ -16,7 +16,8 @@ pub struct CommonPolicy {
     pub max_stored_bits: u64,
     /// How many keys may wait to be fetched by each application on this node.
     pub max_uncollected_keys: u64,
-    /// How long an uncollected key, or a batch that the peer never gets, is kept while the link runs.
+    /// How long an uncollected key, or a batch that the peer never gets, is kept while the link
+    /// runs.
     pub expiry_ms: u64,
     /// How long the peer may make no progress when it owes a message.
     pub peer_timeout_ms: u64,
@@ -49,7 +50,8 @@ pub(crate) struct Profile {
     pub(crate) disk_bytes_for_block: u64,
 }
 
-/// What a node's greeting says of its source of key. The two nodes make blocks only if theirs agree.
+/// What a node's greeting says of its source of key. The two nodes make blocks only if theirs
+/// agree.
 #[derive(Clone, Default)]
 pub(crate) struct Declaration {
     pub(crate) settings: BlockSettings,

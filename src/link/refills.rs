@@ -1,12 +1,14 @@
-//! When a block whose secrecy is not established may refill the authentication pool.
+//! When a block whose secrecy is not established may refill the authentication key.
 //!
-//! A tag whose pad Eve knows gives her the long-lived hash key, and then she can forge under every
-//! other pad too. So such pads spoil the whole pool, and only a new pre-shared key mends it.
+//! An authentication tag whose pad Eve knows gives her the long-lived hash key, and then she can
+//! forge under every other pad too. So such pads spoil the whole authentication key, and only a new
+//! pre-shared key mends it.
 //!
-//! They are therefore discarded for as long as the pool can do without them. A link that makes
-//! nothing better must still keep running, so Alice in the end asks for a whole pool of them. Both
-//! sides read that from the size of the refill, which the block's tags cover. Each marks its pool
-//! before its own tag leaves, and so before the peer can use such a pad.
+//! They are therefore discarded for as long as the link can do without them. A link that makes
+//! nothing better must still keep running, so Alice in the end asks for a whole stock of them. Both
+//! sides read that from the size of the refill, which the block's authentication tags cover. Each
+//! side marks its authentication key as not established before it sends its own tag, and so before
+//! the peer can use such a pad.
 
 use super::connection::Feature;
 use super::context::Context;
@@ -16,15 +18,15 @@ use qdistill_core::proto;
 use qdistill_core::protocol::{Abort, PadName, Reason, Refill, Report};
 use qdistill_core::secrecy::{Code, Secrecy};
 
-/// So many blocks in a row that are not established are no accident.
+/// This many blocks in a row whose secrecy is not established are no accident.
 const LASTING_STREAK: u64 = 2;
 
 const FINDING: &str = "The authentication pool holds key whose secrecy is not established, so the \
     block's messages may have been forged. Once the link's blocks have no other such finding, run \
     `qdistill auth refill` on both nodes.";
 
-/// Alice: the refill that the next block asks for, if the pool lacks `wanted`. It is `None` if the
-/// block must wait for the `others` that are in flight.
+/// Gives the refill that Alice's next block asks for, if the authentication key lacks `wanted`. It
+/// gives `None` if the block must wait for the `others` that are in flight.
 pub(super) fn plan(
     cx: &Context,
     wanted: Refill,
@@ -38,20 +40,22 @@ pub(super) fn plan(
     let refill = if health.unestablished_streak < LASTING_STREAK {
         wanted
     } else if wanted.0.iter().any(|&pads| pads > level / 2) {
-        // Parcels stop at half of the pool.
+        // Relaying stops at half of the authentication key, so the link cannot wait longer.
         Refill([level; 2])
     } else {
         Refill::default()
     };
-    // A block that may spoil the pool goes alone, so that both sides judge its neighbours alike.
+    // A block that may spoil the authentication key goes alone, so that both sides judge the blocks
+    // before and after it alike.
     let must_wait = |other| is_whole_stock(cx, refill) || is_whole_stock(cx, other);
     (!others.into_iter().any(must_wait)).then_some(refill)
 }
 
-/// Decides, before this side signs a block, whether its pads will spoil the pool.
+/// Decides, before this side signs a block, whether its pads will spoil the authentication key.
 pub(super) fn before_tag(cx: &mut Context, planned: Refill, secrecy: Secrecy) {
     let health = &cx.store.state.auth_health;
-    // An older peer keeps all pads, and drops them only at a greeting. Below half of the pool it would need one for each block.
+    // An older peer keeps all pads, and drops them only at a greeting. Once half of the
+    // authentication key is gone, that would take a new greeting for every block.
     let is_half_gone =
         cx.store.pads_left(cx.policy.role.peer()) <= (cx.store.auth_level() / 2).into();
     let cannot_discard = !health.peer_has_labels
@@ -65,13 +69,14 @@ pub(super) fn before_tag(cx: &mut Context, planned: Refill, secrecy: Secrecy) {
     }
 }
 
-/// Why no block may give key, if this side is strict and its pool is spoiled.
+/// Says why no block may give key, if this side is strict and its authentication key is spoiled.
 pub(super) fn veto(cx: &Context) -> Option<Abort> {
     let is_barred = cx.profile.is_strict && cx.store.state.auth_health.is_unestablished;
     is_barred.then(|| Reason::NotEstablished.because(format!("The link is strict. {FINDING}")))
 }
 
-/// Adds the pool's finding to the report of a block that has ended, and counts the block.
+/// Adds the finding about the authentication key to a finished block's report, and counts the
+/// block.
 pub(super) fn conclude(cx: &mut Context, report: &mut Report) {
     let is_peer_older = !cx.peer.terms.has(Feature::Labels);
     let health = &mut cx.store.state.auth_health;
@@ -91,7 +96,8 @@ pub(super) fn conclude(cx: &mut Context, report: &mut Report) {
     }
 }
 
-/// Whether an older peer is about to reach pads that were discarded here. A new greeting has it drop them.
+/// Says whether an older peer is about to use pads that were discarded here. A new greeting has it
+/// drop them.
 pub(super) fn needs_greeting(cx: &Context, is_busy: bool) -> Result<bool> {
     let Some(block) = cx.store.state.auth_health.kept_by_peer.filter(|_| cx.peer.is_open()) else {
         return Ok(false);
@@ -111,7 +117,7 @@ pub(super) fn meet_peer(cx: &mut Context, hello: &proto::Hello) {
     }
 }
 
-/// Adds what an operator should know of the pool.
+/// Adds what an operator should know of the authentication key.
 pub(super) fn describe(cx: &Context, status: &mut Condition) {
     let health = &cx.store.state.auth_health;
     if health.is_unestablished {
@@ -127,7 +133,9 @@ pub(super) fn describe(cx: &Context, status: &mut Condition) {
     }
 }
 
-/// Transfers and parcels leave a quarter of the pool, so only its last pads or Alice's choice ask for this much.
+/// Says whether a refill replaces nearly all of the authentication key. Rebalancing and relaying
+/// leave a quarter of it, so a block asks for this much only when the last pads are in use, or by
+/// Alice's choice.
 fn is_whole_stock(cx: &Context, refill: Refill) -> bool {
     let level = cx.store.auth_level();
     refill.0.iter().any(|&pads| pads >= level - level / 8)

@@ -182,7 +182,8 @@ impl Refusal {
         matches!(self.of_batch(), Some(Invalid | Clash | Mismatch))
     }
 
-    /// Classifies the refusal of a batch. It gives `None` for one that was taken and later discarded.
+    /// Classifies the refusal of a batch. It gives `None` for one that was taken and later
+    /// discarded.
     pub fn of_batch(&self) -> Option<BatchRefusal> {
         Some(match self {
             Self::Invalid(_) => BatchRefusal::Invalid,

@@ -5,7 +5,8 @@ use std::collections::BTreeSet;
 use super::event::{Expiry, Record};
 use crate::store::{Store, StoreError};
 
-/// Spends the batches that were in memory, and erases the held keys of a copy. Gives the records of both.
+/// Spends the batches that were in memory, and erases the held keys of a copy. Gives the records of
+/// both.
 pub(super) fn settle_losses(store: &mut Store) -> Result<Vec<Record>, StoreError> {
     let mut records = Vec::new();
     let listed = queued_numbers(store)?;

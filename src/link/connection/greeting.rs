@@ -8,6 +8,7 @@ use crate::store::{Identity, Store, StoreError, StoredBlock};
 use qdistill_core::proto;
 use qdistill_core::protocol::{Role, VERSION};
 
+/// What follows from the peer's greeting.
 pub(super) enum Judgement {
     Open(Terms),
     /// One of the two stores came back from a backup.
@@ -16,7 +17,8 @@ pub(super) enum Judgement {
     Malformed,
 }
 
-/// All that the peer needs to bring its store into agreement with this one.
+/// Makes the greeting, which has all that the peer needs to bring its store into agreement with
+/// this one.
 pub(super) fn hello(
     role: Role,
     declared: &Declaration,
@@ -35,9 +37,9 @@ pub(super) fn hello(
         restored: state.restored,
         next_block: state.next_block,
         blocks: blocks.iter().map(|block| block.number).collect(),
-        drawn_by_alice: blocks.iter().map(|block| block.drawn[0]).collect(),
-        drawn_by_bob: blocks.iter().map(|block| block.drawn[1]).collect(),
-        received: blocks.iter().map(|block| block.given[peer]).collect(),
+        drawn_by_alice: blocks.iter().map(|block| block.taken[0]).collect(),
+        drawn_by_bob: blocks.iter().map(|block| block.taken[1]).collect(),
+        received: blocks.iter().map(|block| block.transferred[peer]).collect(),
         pad_origins: store.pad_origins()?,
         next_alice_pad: Some(store.next_pad(Role::Alice).into()),
         next_bob_pad: Some(store.next_pad(Role::Bob).into()),
@@ -54,7 +56,7 @@ pub(super) fn hello(
     })
 }
 
-/// `serial` is that of the greeting's frame.
+/// Decides whether the link opens. `serial` is the serial number of the greeting's frame.
 pub(super) fn judge(
     declared: &Declaration,
     store: &Store,
@@ -81,7 +83,8 @@ pub(super) fn judge(
     } else if state.restored || hello.restored || hello.seen_serial > state.serial {
         Judgement::Restored
     } else if serial < state.peer_serial {
-        // This may also be an old greeting that was held up, so only the peer's own word stops the link.
+        // This may also be an old greeting that was held up, so only the peer's own word stops the
+        // link.
         Judgement::Refused(Disagreement::PeerWentBack)
     } else if let Some(disagreement) =
         terms.disagreement.clone().filter(|_| !terms.has(Feature::CustodyAlone))

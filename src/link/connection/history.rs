@@ -1,8 +1,8 @@
 //! Whether the peer's store holds the same blocks as this one, and not others of the same numbers.
 //!
-//! Equal pre-shared keys do not show that, since any two stores can be given one. A block's identity
-//! does. A block that an older daemon stored has none, so the two sides compare its key under a tag,
-//! whose pad hides the hash.
+//! Equal pre-shared keys do not show that, since any two stores can be given one. A block's
+//! identity does. A block that an older daemon stored has no identity, so the two sides compare its
+//! key under an authentication tag, whose pad hides the hash.
 
 use std::collections::HashMap;
 
@@ -16,7 +16,7 @@ use qdistill_core::secrecy::Secrecy;
 struct Common {
     own: StoredBlock,
     peers_identity: Option<Identity>,
-    /// What neither side has drawn.
+    /// The bytes that neither side has taken.
     left: Span,
 }
 
@@ -38,8 +38,9 @@ pub(super) fn has_other_blocks(store: &Store, hello: &proto::Hello) -> StoreResu
     Ok(common_blocks(store, hello)?.iter().any(differs))
 }
 
-/// Whether a store that had a partner was given the pre-shared key of one that has never had any.
-/// Their serials do not fit, but neither was restored. `serial` is that of the peer's greeting.
+/// Says whether a store that had a partner was given the pre-shared key of one that has never had
+/// any. Their serials then do not fit, although neither was restored. `serial` is the one in the
+/// peer's greeting.
 pub(super) fn is_refill_with_a_new_store(
     store: &Store,
     serial: u64,
@@ -79,11 +80,13 @@ pub(super) fn adopt(
 }
 
 impl Comparison {
-    /// `None` if the greetings leave no doubt. Both sides come to the same answer.
+    /// Hashes the doubtful blocks, or gives `None` if the greetings leave no doubt. Both sides come
+    /// to the same answer.
     pub(super) fn if_needed(store: &mut Store, hello: &proto::Hello) -> StoreResult<Option<Self>> {
         let is_exposed = store.state.auth_health.is_unestablished || hello.pool_is_unestablished;
         let lacks_pads = hello.pad_origins.is_empty() || store.pad_origins()?.is_empty();
-        // A comparison would then cost the key. The one pre-shared key that both have had vouches for it instead.
+        // A comparison would then cost the key. The one pre-shared key that both have had vouches
+        // for it instead.
         if (is_exposed || lacks_pads) && !(hello.was_refilled || store.was_refilled()?) {
             return Ok(None);
         }
@@ -96,8 +99,8 @@ impl Comparison {
             Transcript::new(Purpose::Adoption, &store.long_lived_keys()?.hash_keys);
         for block in doubtful {
             let Span { block: number, offset, .. } = block.left;
-            let place = [number, block.identity(store, &[]).number(), offset.into()];
-            transcript.absorb(Role::Alice, place.map(u64::to_le_bytes).as_flattened());
+            let position = [number, block.identity(store, &[]).number(), offset.into()];
+            transcript.absorb(Role::Alice, position.map(u64::to_le_bytes).as_flattened());
             transcript.absorb(Role::Alice, &store.read_spans(&[block.left])?);
             // A pad that Eve may know does not hide the hash of this key.
             if is_exposed {
@@ -107,7 +110,7 @@ impl Comparison {
         Ok(Some(Self { transcript, alices_tag: Vec::new() }))
     }
 
-    /// `None` if the pool is empty.
+    /// Makes this side's authentication tag, or gives `None` if either side has no pad left.
     pub(super) fn sign(
         &mut self,
         store: &mut Store,
@@ -123,7 +126,7 @@ impl Comparison {
         Ok(tag)
     }
 
-    /// Whether the peer's tag shows that it holds the same key.
+    /// Says whether the peer's authentication tag shows that it holds the same key.
     pub(super) fn check(
         &mut self,
         store: &mut Store,
@@ -138,10 +141,12 @@ impl Comparison {
 }
 
 impl Common {
-    /// The one that either side has, or else one that both can work out from the `tag` of their comparison.
+    /// Gives the identity that either side has, or else one that both can work out from the `tag`
+    /// of their comparison.
     fn identity(&self, store: &Store, tag: &[u8]) -> Identity {
-        let pool = store.preshared_id().unwrap_or_default();
-        let made_up = || Identity::of(&[&pool[..], tag, &self.own.number.to_le_bytes()].concat());
+        let preshared = store.preshared_id().unwrap_or_default();
+        let made_up =
+            || Identity::of(&[&preshared[..], tag, &self.own.number.to_le_bytes()].concat());
         self.own.identity.or(self.peers_identity).unwrap_or_else(made_up)
     }
 }
@@ -150,15 +155,16 @@ fn lineage(hello: &proto::Hello) -> Option<[u8; 16]> {
     hello.lineage[..].try_into().ok()
 }
 
-/// The greeting's columns must have one length.
+/// Lists the blocks that both stores have. The greeting's columns must have been checked to have
+/// one length.
 fn common_blocks(store: &Store, hello: &proto::Hello) -> StoreResult<Vec<Common>> {
-    let places: HashMap<u64, usize> = hello.blocks.iter().copied().zip(0..).collect();
+    let positions: HashMap<u64, usize> = hello.blocks.iter().copied().zip(0..).collect();
     let common = |own: StoredBlock| {
-        let place = *places.get(&own.number)?;
+        let position = *positions.get(&own.number)?;
         Some(Common {
             own,
-            peers_identity: Identity::from_number(hello.identities[place]),
-            left: own.left_after([hello.drawn_by_alice[place], hello.drawn_by_bob[place]]),
+            peers_identity: Identity::from_number(hello.identities[position]),
+            left: own.left_after([hello.drawn_by_alice[position], hello.drawn_by_bob[position]]),
         })
     };
     Ok(store.blocks()?.into_iter().filter_map(common).collect())

@@ -21,23 +21,27 @@ use crate::store::{Store, StoreError};
 use qdistill_core::proto;
 use qdistill_core::proto::frame::Kind;
 
-/// How far one message may raise the block number. It keeps a forged one from using up the numbers.
+/// How far one message may raise the block number. The limit keeps a forged message from using up
+/// the numbers.
 pub(super) const MAX_BLOCK_JUMP: u64 = 1 << 32;
 
-/// A peer that takes this long counts as silent. It is below the 10 seconds after which common clients give up.
+/// A peer that takes this long counts as silent. It is below the 10 seconds after which common
+/// clients give up.
 pub(super) const ANSWER_MS: u64 = 8000;
 
+/// The current connection to the peer, or the lack of one.
 #[derive(Default)]
 pub(super) struct Connection {
     /// What this node's greeting says of its source of key.
     declared: Declaration,
     state: State,
-    /// The link has opened since this process started, so the store is known not to be a restored one.
+    /// Whether the link has opened since this process started, which shows that the store is not a
+    /// restored one.
     is_vouched_for: bool,
     pub(super) terms: Terms,
     line: Line,
     heard: Heard,
-    /// What is to leave once the transaction is durable.
+    /// What is to be sent once the transaction is durable.
     outbox: Vec<Action>,
 }
 
@@ -67,7 +71,7 @@ struct Heard {
     any_ms: u64,
     /// When the peer last showed that it is sending, receiving or computing blocks.
     progress_ms: u64,
-    /// What it says keeps it from making blocks.
+    /// What the peer says keeps it from making blocks.
     hindrance: Option<Cause>,
 }
 
@@ -166,7 +170,7 @@ impl Connection {
         }
     }
 
-    /// Frames are for one connection: with none open they are dropped, and the next greeting makes up for them.
+    /// Sends a frame. With no connection open it is dropped, and the next greeting makes up for it.
     pub(super) fn send(&mut self, kind: Kind) {
         match kind {
             _ if !self.is_open() => {}
@@ -174,7 +178,8 @@ impl Connection {
             Kind::BatchNonce(_) | Kind::Holding(_) | Kind::Released(_) | Kind::Abort(_) => {
                 self.line.push_frame(kind)
             }
-            // Tags are among these, so they all leave in the order of their pads.
+            // Every frame with an authentication tag goes this way, so the tags leave in the order
+            // of their pads.
             _ => self.transmit(kind),
         }
     }
@@ -185,7 +190,8 @@ impl Connection {
         }
     }
 
-    /// Asks to hear as soon as the peer has all that was sent so far. Gives what [`Self::has_delivered`] takes.
+    /// Asks to hear as soon as the peer has all that was sent so far. It gives the receipt that
+    /// [`Self::has_delivered`] takes.
     pub(super) fn ask_for_receipt(&mut self) -> u64 {
         self.line.ask_for_receipt()
     }
@@ -194,7 +200,7 @@ impl Connection {
         self.line.has_delivered(receipt)
     }
 
-    /// Sends what the line has room for. The pings among that say how this side is doing.
+    /// Sends what the line has room for. The pings among those frames say how this side is doing.
     pub(super) fn fill_line(&mut self, is_working: bool, hindrance: Option<Cause>, now: u64) {
         if !self.is_open() {
             return;
@@ -237,7 +243,7 @@ impl Connection {
         self.is_open() && self.silence_ms(now) < ANSWER_MS
     }
 
-    /// Why no frame can be sent.
+    /// Says why no frame can be sent, if none can.
     pub(super) fn outage(&self) -> Option<Outage> {
         match &self.state {
             State::Open => None,
@@ -247,7 +253,7 @@ impl Connection {
         }
     }
 
-    /// Why the peer, though reached, can make no block with this node.
+    /// Says why the peer, although it was reached, can make no block with this node.
     pub(super) fn disagreement(&self) -> Option<&Disagreement> {
         match &self.state {
             State::Refused(disagreement) => Some(disagreement),
@@ -257,12 +263,12 @@ impl Connection {
         }
     }
 
-    /// What the peer says keeps it from making blocks.
+    /// Gives what the peer says keeps it from making blocks.
     pub(super) fn hindrance(&self) -> Option<Cause> {
         self.heard.hindrance
     }
 
-    /// `None` until the first ping has come back.
+    /// Gives the line's round-trip time, or `None` until the first ping has come back.
     pub(super) fn round_trip_seconds(&self) -> Option<f64> {
         self.line.round_trip_seconds()
     }
@@ -271,7 +277,8 @@ impl Connection {
         self.line.throughput(now)
     }
 
-    /// Whether the peer has owed a message for `patience`, and has made no progress on any other either.
+    /// Says whether the peer has owed a message for `patience` milliseconds, and has made no
+    /// progress on any other either.
     pub(super) fn is_overdue(&self, owed_since: Option<u64>, patience: u64, now: u64) -> bool {
         let is_late = |since: u64| since.max(self.heard.progress_ms) + patience <= now;
         match self.state {
@@ -389,7 +396,7 @@ impl Connection {
         Ok(())
     }
 
-    /// How long the peer has sent nothing at all, though it owes the answer to a ping.
+    /// Says for how long the peer has sent nothing at all, although it owes the answer to a ping.
     fn silence_ms(&self, now: u64) -> u64 {
         let since = self.line.unanswered_since().map(|since| since.max(self.heard.any_ms));
         since.map_or(0, |since| now.saturating_sub(since))

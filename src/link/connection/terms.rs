@@ -1,7 +1,8 @@
-//! What two greetings settle: a version, the features that both have, and whether blocks can be made.
+//! What two greetings settle: a version, the features that both have, and whether blocks can be
+//! made.
 //!
-//! Custody works alike in every version from 2 on, and changes only by features. So two daemons that
-//! share no version, or whose settings differ, still serve the key that they have.
+//! Custody works alike in every version from 2 on, and changes only by features. So two daemons
+//! that share no version, or whose settings differ, still serve the key that they have.
 
 use crate::outage::{Difference, Disagreement};
 use crate::policy::Declaration;
@@ -11,37 +12,40 @@ use qdistill_core::protocol::{Estimate, VERSION, differences};
 /// An addition to the peer protocol. It is used only if both greetings name it.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub(crate) enum Feature {
-    /// The link opens for draws even if no block can be made.
+    /// The link opens for key requests even if no block can be made.
     CustodyAlone,
-    /// The greeting says what its sender has ceded.
-    CededShares,
-    /// An order may be for whichever of its applications fetches first.
+    /// The greeting says what its sender has transferred by rebalancing.
+    TransferredShares,
+    /// A key request may be for whichever of its applications fetches first.
     FirstCome,
     /// With a passive receiver, a batch's size is told only after both sides' nonces for it.
     BatchNonces,
     /// The link can be a hop of a relayed link.
     Transit,
-    /// Pads whose secrecy is not established are discarded while the pool can do without them.
+    /// Pads whose secrecy is not established are discarded while the link can do without them.
     Labels,
-    /// The greeting names the store's lineage and each block's identity, and key IDs depend on those.
+    /// The greeting names the store's lineage and each block's identity, and key IDs depend on
+    /// those.
     History,
 }
 
+/// What the two nodes' greetings have settled for one connection.
 #[derive(Default)]
 pub(crate) struct Terms {
     pub(crate) features: Vec<Feature>,
-    /// Why no block can be made.
+    /// Why no block can be made, if none can.
     pub(crate) disagreement: Option<Disagreement>,
-    /// This node is set to `whole`, but its peer names no estimate, as an older daemon does.
+    /// Whether this node uses the estimate `sample` although it is set to `whole`, because its peer
+    /// names no estimate, as an older daemon does.
     pub(crate) falls_back: bool,
-    /// The lower of the two nodes' limits.
+    /// The lower of the two nodes' limits on the memory of blocks in flight.
     pub(crate) max_flight_bytes: u64,
 }
 
 impl Feature {
     pub(crate) const ALL: [Self; 7] = [
         Self::CustodyAlone,
-        Self::CededShares,
+        Self::TransferredShares,
         Self::FirstCome,
         Self::BatchNonces,
         Self::Transit,
@@ -52,7 +56,7 @@ impl Feature {
     pub(crate) fn name(self) -> &'static str {
         match self {
             Self::CustodyAlone => "custody-alone",
-            Self::CededShares => "ceded-shares",
+            Self::TransferredShares => "ceded-shares",
             Self::FirstCome => "first-come",
             Self::BatchNonces => "batch-nonces",
             Self::Transit => "transit",
@@ -80,7 +84,8 @@ impl Terms {
                 .push(Difference::BlockBits { here: declared.block_bits, there: hello.block_bits });
         }
         if declared.routes != hello.routes {
-            // If only one of the two links is relayed, comparing their other settings would mislead.
+            // If only one of the two links is relayed, comparing their other settings would
+            // mislead.
             found = vec![Difference::Routes];
         }
         let disagreement = if !(oldest..=newest).contains(&VERSION) {
@@ -105,7 +110,8 @@ impl Terms {
 /// declare something that `sample` would assume away.
 fn fall_back(settings: &mut proto::BlockSettings, other: &proto::BlockSettings) -> bool {
     let devices = settings.devices.clone().unwrap_or_default();
-    // Sifted bits need even bases under `sample`. A laser has events, whose bases may have any share.
+    // Sifted bits need even bases under `sample`. A laser has events, whose bases may have any
+    // share.
     let is_even = settings.source == "decoy" || devices.x_share.iter().all(|&end| end == 0.5);
     let flaws = proto::DeviceSettings { x_share: Vec::new(), entangled: None, ..devices };
     let can = settings.estimate == Estimate::Whole.name()

@@ -1,4 +1,4 @@
-//! Handing held keys to the applications that they were drawn for, once each.
+//! Handing held keys to the applications that they were requested for, once each.
 
 use std::collections::HashSet;
 
@@ -13,7 +13,7 @@ use crate::order::Key;
 use crate::refusal::{Invalid, Refusal, Verdict};
 use crate::store::{HeldKey, HeldKeys, Span};
 
-/// All of the keys, or none. With no `master`, it does not matter who drew them.
+/// Hands out all of the keys, or none. With no `master`, it does not matter who requested them.
 pub(super) fn fetch(
     cx: &mut Context,
     caller: &str,

@@ -1,7 +1,8 @@
-//! Custody of stored key: each byte is drawn on one node and fetched on the other, once.
+//! Custody of stored key: each byte goes to a key request on one node and to a fetch on the other,
+//! once.
 //!
-//! It is handed finished blocks, and does not know where they came from. It needs only the store and
-//! the connection, so it works while no block can be made.
+//! Custody is handed finished blocks, and does not know where they came from. It needs only the
+//! store and the connection, so it works while no block can be made.
 
 mod fetch;
 mod rebalancing;
@@ -36,32 +37,34 @@ const TOO_MANY_UNCOLLECTED: &str = "the last draw was refused, since an applicat
 const NOT_YET_COMPARED: &str = "the store has key from an older daemon, and has had more than one \
     pre-shared key. Until the peer is upgraded, nothing shows that it holds the same key";
 
+/// The part of a link that serves its key pool.
 pub(super) struct Custody {
     keys: Arc<LongLivedKeys>,
-    draws: KeyRequests,
-    transfers: Rebalancing,
-    /// By block, the bytes that are stored here but not yet known to be on the peer.
+    requests: KeyRequests,
+    rebalancing: Rebalancing,
+    /// For each block, the bytes that are stored here but not yet known to be on the peer.
     coming: BTreeMap<u64, u64>,
-    /// Since the link started: key from before a refill, which an older peer could not show that it holds.
+    /// The key from before a refill that was erased since the link started, because an older peer
+    /// could not show that it holds the same.
     unproven_bytes: u64,
-    /// Since the link started: key that was erased because the peer's store had begun anew.
+    /// The key that was erased since the link started, because the peer's store had begun anew.
     orphaned_bytes: u64,
-    /// The last draw, by either side, was refused for `max_uncollected_keys`.
+    /// Whether the last key request, by either side, was refused for `max_uncollected_keys`.
     has_too_many_uncollected: bool,
     /// The applications that this node's other links lead to.
     pub(super) applications_elsewhere: Vec<String>,
-    /// The latest of those names under which the peer tried to draw.
+    /// The latest of those names under which the peer tried to request keys.
     namesake: Option<String>,
 }
 
 impl Custody {
     pub(super) fn new(keys: Arc<LongLivedKeys>) -> Self {
-        let draws = KeyRequests::new(keys.clone());
-        let transfers = Rebalancing::new(keys.clone());
+        let requests = KeyRequests::new(keys.clone());
+        let rebalancing = Rebalancing::new(keys.clone());
         Self {
             keys,
-            draws,
-            transfers,
+            requests,
+            rebalancing,
             coming: BTreeMap::new(),
             unproven_bytes: 0,
             orphaned_bytes: 0,
@@ -92,13 +95,13 @@ impl Custody {
         peer_has_it: bool,
     ) -> Result<()> {
         self.coming.remove(&block);
-        self.draws.note_confirmed(block);
+        self.requests.note_confirmed(block);
         Ok(cx.store.settle_block(block, peer_has_it)?)
     }
 
-    /// No transfer of key takes so many pads, beyond the pool's reserve.
+    /// Sets pads aside for the blocks in flight, so that rebalancing and relaying leave them.
     pub(super) fn promise_pads(&mut self, pads: usize) {
-        self.transfers.promised_pads = pads as u64;
+        self.rebalancing.promised_pads = pads as u64;
     }
 
     pub(super) fn request_keys(
@@ -108,10 +111,10 @@ impl Custody {
         wait_ms: u64,
         reply: Reply<Vec<Key>>,
     ) {
-        self.draws.request(cx, order, wait_ms, Requester::Application(Some(reply)));
+        self.requests.request(cx, order, wait_ms, Requester::Application(Some(reply)));
     }
 
-    /// With no `master`, it does not matter who drew the keys.
+    /// Hands held keys to the `caller`. With no `master`, it does not matter who requested them.
     pub(super) fn fetch(
         &self,
         cx: &mut Context,
@@ -127,13 +130,18 @@ impl Custody {
         Ok(())
     }
 
-    /// The peer's side of a draw.
-    pub(super) fn answer_key_request(&mut self, cx: &mut Context, draw: proto::Draw) -> Result<()> {
-        let granted = match Order::from_wire(draw.order) {
-            // A fetch that names the node, and not the drawer, finds such a key all the same.
+    /// Answers the peer's key request: picks its bytes and holds them for the fetch, or refuses.
+    pub(super) fn answer_key_request(
+        &mut self,
+        cx: &mut Context,
+        request: proto::Draw,
+    ) -> Result<()> {
+        let is_for_node = request.is_for_node;
+        let granted = match Order::from_wire(request.order) {
+            // A fetch that names the node, and not the requester, finds such a key all the same.
             Some(Order { wire, .. })
                 if self.applications_elsewhere.contains(&wire.master)
-                    && !(draw.is_for_node || wire.first_come) =>
+                    && !(is_for_node || wire.first_come) =>
             {
                 self.namesake = Some(wire.master);
                 Err(proto::Refusal::NameTaken)
@@ -146,7 +154,7 @@ impl Custody {
         let spans = granted.ok().map(|spans| Span::to_wire(&spans));
         let expiry_ms = cx.policy.expiry_ms;
         cx.peer.send(Kind::Grant(proto::Grant {
-            request: draw.request,
+            request: request.request,
             refusal,
             spans,
             expiry_ms,
@@ -156,16 +164,20 @@ impl Custody {
 
     pub(super) fn receive_grant(&mut self, cx: &mut Context, grant: proto::Grant) -> Result<()> {
         self.has_too_many_uncollected = grant.refusal() == proto::Refusal::TooManyUncollected;
-        self.draws.receive_grant(cx, grant)
+        self.requests.receive_grant(cx, grant)
     }
 
-    pub(super) fn receive_transfer(&mut self, cx: &mut Context, cede: proto::Cede) -> Result<()> {
-        self.transfers.receive(cx, cede)
+    pub(super) fn receive_transfer(
+        &mut self,
+        cx: &mut Context,
+        transfer: proto::Cede,
+    ) -> Result<()> {
+        self.rebalancing.receive(cx, transfer)
     }
 
     /// Keeps only what both stores have. This can erase key and pads, but never brings any back.
     pub(super) fn meet_peer(&mut self, cx: &mut Context, hello: &proto::Hello) -> Result<()> {
-        let places: HashMap<u64, usize> = hello.blocks.iter().copied().zip(0..).collect();
+        let positions: HashMap<u64, usize> = hello.blocks.iter().copied().zip(0..).collect();
         let origins: HashSet<u64> = hello.pad_origins.iter().copied().collect();
         cx.store.retain_pads(|origin| origins.contains(&origin))?;
         for (side, next) in Role::BOTH.into_iter().zip([hello.next_alice_pad, hello.next_bob_pad]) {
@@ -177,10 +189,10 @@ impl Custody {
         }
 
         if !cx.peer.terms.has(Feature::History) {
-            self.discard_inherited(cx, &places)?;
+            self.discard_inherited(cx, &positions)?;
         }
 
-        if hello.seen_serial == 0 && places.is_empty() && cx.store.stored_bytes() > 0 {
+        if hello.seen_serial == 0 && positions.is_empty() && cx.store.stored_bytes() > 0 {
             self.orphaned_bytes += cx.store.stored_bytes();
             self.orphaned_notice().inspect(|notice| tracing::warn!("{notice}"));
         }
@@ -188,54 +200,57 @@ impl Custody {
         let unestablished: HashSet<&u64> = hello.unestablished_blocks.iter().collect();
         let mut unheard = BTreeMap::new();
         for block in cx.store.blocks()? {
-            let Some(&place) = places.get(&block.number) else {
+            let Some(&position) = positions.get(&block.number) else {
                 cx.store.skip_taken(block, [u32::MAX; 2])?;
                 continue;
             };
             if unestablished.contains(&block.number) {
                 cx.store.label_block(block.number, Secrecy::NotEstablished)?;
             }
-            cx.store.skip_taken(block, [hello.drawn_by_alice[place], hello.drawn_by_bob[place]])?;
-            if hello.received[place] < block.given[cx.policy.role.index()] {
-                unheard.insert(block.number, hello.received[place]);
+            cx.store.skip_taken(
+                block,
+                [hello.drawn_by_alice[position], hello.drawn_by_bob[position]],
+            )?;
+            if hello.received[position] < block.transferred[cx.policy.role.index()] {
+                unheard.insert(block.number, hello.received[position]);
             }
         }
-        self.transfers.meet_peer(unheard, hello.ceded.clone(), cx.now.steady_ms);
-        self.transfers.repeat(cx)
+        self.rebalancing.meet_peer(unheard, hello.ceded.clone(), cx.now.steady_ms);
+        self.rebalancing.repeat(cx)
     }
 
     pub(super) fn forget_peer(&mut self, cx: &mut Context, outage: &Outage) {
-        self.draws.fail(cx, outage);
+        self.requests.fail(cx, outage);
     }
 
     /// Sends whatever has become due.
     pub(super) fn proceed(&mut self, cx: &mut Context) -> Result<()> {
-        self.transfers.repeat(cx)?;
-        self.draws.send(cx, self.coming.values().sum(), self.transfers.are_heard());
+        self.rebalancing.repeat(cx)?;
+        self.requests.send(cx, self.coming.values().sum(), self.rebalancing.are_heard());
         Ok(())
     }
 
     pub(super) fn tick(&mut self, cx: &mut Context) -> Result<()> {
-        self.draws.time_out(cx);
-        let Expired { keys, parcels } = cx.store.expire_held(cx.clock_ms)?;
+        self.requests.time_out(cx);
+        let Expired { keys, hop_keys } = cx.store.expire_held(cx.clock_ms)?;
         if !keys.is_empty() {
             tracing::warn!("{} uncollected keys expired and were erased", keys.len());
             cx.record(Record::expiry(&keys, Expiry::Time));
         }
-        if parcels > 0 {
-            tracing::warn!("the key for {parcels} parcels that never came was erased");
+        if hop_keys > 0 {
+            tracing::warn!("the key for {hop_keys} parcels that never came was erased");
         }
         Ok(())
     }
 
-    /// Since when the peer has owed an answer.
+    /// Says since when the peer has owed an answer.
     pub(super) fn owed_since(&self) -> Option<u64> {
-        self.draws.owed_since()
+        self.requests.owed_since()
     }
 
     #[cfg(test)]
     pub(super) fn transfers_are_heard(&self) -> bool {
-        self.transfers.are_heard()
+        self.rebalancing.are_heard()
     }
 
     pub(super) fn notices(&self, cx: &Context) -> StoreResult<Vec<String>> {
@@ -280,7 +295,8 @@ impl Custody {
         })
     }
 
-    /// An older peer cannot show that it is the one from before a refill, so the key from then goes.
+    /// Erases the key from before a refill, because an older peer cannot show that it is the same
+    /// peer as then.
     fn discard_inherited(&mut self, cx: &mut Context, peers: &HashMap<u64, usize>) -> Result<()> {
         let below = std::mem::take(&mut cx.store.state.inherited_below);
         let mut doubtful = cx.store.blocks()?;
@@ -314,14 +330,14 @@ impl Custody {
         }
         let peer = cx.policy.role.peer();
         let mut missing = order.bytes();
-        let Some(blocks) = self.transfers.share_for_peer(cx, &mut self.draws, missing)? else {
+        let Some(blocks) = self.rebalancing.share_for_peer(cx, &mut self.requests, missing)? else {
             return Ok(Err(proto::Refusal::TooLittleKey));
         };
         let mut spans = Vec::new();
         for mut block in blocks.iter().copied() {
-            let len = missing.min(self.transfers.share_of(peer, &block));
+            let len = missing.min(self.rebalancing.share_of(peer, &block));
             if len > 0 {
-                spans.push(block.draw(peer, len as u32));
+                spans.push(block.take(peer, len as u32));
                 cx.store.save_block(&block)?;
                 missing -= len;
             }

@@ -1,7 +1,8 @@
-//! Moving key from one side's share to the other's, so that either side can draw all of it.
+//! Rebalancing: moving key from one side's share to the other's, so that either side can request
+//! all of it.
 //!
-//! This is the one message after P8 that changes who may draw a byte, so it carries a
-//! Wegman-Carter tag. The giver shrinks its share durably before the message leaves.
+//! A transfer is the one message after P8 that changes who may take a byte, so it carries a
+//! Wegman-Carter tag. The sender shrinks its share durably before the message leaves.
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
@@ -18,22 +19,26 @@ use qdistill_core::proto::frame::Kind;
 use qdistill_core::protocol::{Purpose, Role};
 
 /// A transfer looks at no more blocks once they hold this much beyond what the peer needs, which
-/// bounds its work. An idle side gives all of that surplus, and a side that is requesting keys gives
-/// half. The last block is counted whole, so the surplus can exceed this by up to one block's share.
+/// bounds its work. An idle side gives all of that surplus, and a side that is requesting keys
+/// gives half. The last block is counted whole, so the surplus can exceed this by up to one block's
+/// share.
 const SURPLUS_BYTES: u64 = 8 << 20;
 
-/// Before a transfer is repeated for the second time. It doubles each time, up to the next.
+/// The pause before a lost transfer is repeated for the second time. It doubles each time, up to
+/// `MAX_REPEAT_MS`.
 const REPEAT_MS: u64 = 1000;
 const MAX_REPEAT_MS: u64 = 3_600_000;
 
-/// Until a transfer that was lost with a connection is repeated, neither side draws its bytes.
+/// The transfers between the two shares. Until one that was lost with a connection is repeated,
+/// neither side takes its bytes.
 pub(super) struct Rebalancing {
     keys: Arc<LongLivedKeys>,
-    /// The pads that others count on.
+    /// The pads that are set aside for the blocks in flight.
     pub(super) promised_pads: u64,
-    /// By block, the smaller gift of ours that the peer knows of.
+    /// For each block of which the peer has missed a transfer, the smaller total that it knows of.
     unheard: BTreeMap<u64, u64>,
-    /// By block, what the peer says that it has given, with no tag.
+    /// For each block, what the peer's greeting says that it has transferred. No authentication tag
+    /// vouches for that.
     claimed: BTreeMap<u64, u64>,
     was_announced: bool,
     losses: u32,
@@ -77,22 +82,23 @@ impl Rebalancing {
         self.unheard.is_empty()
     }
 
-    /// What the peer itself knows to be its share of a block.
+    /// Gives what the peer itself knows to be its share of a block.
     pub(super) fn share_of(&self, peer: Role, block: &StoredBlock) -> u64 {
         let mut seen = *block;
         if let Some(&known) = self.unheard.get(&block.number) {
-            seen.given[peer.peer().index()] = known;
+            seen.transferred[peer.peer().index()] = known;
         }
         let claimed = self.claimed.get(&block.number).copied().unwrap_or(0);
-        seen.given[peer.index()] = seen.given[peer.index()].max(claimed);
+        seen.transferred[peer.index()] = seen.transferred[peer.index()].max(claimed);
         seen.share(peer).into()
     }
 
-    /// The blocks from which the peer can draw `bytes`, after ceding to it if its share is short.
+    /// Gives the blocks from which the peer can take `bytes`, after a transfer to it if its share
+    /// is short.
     pub(super) fn share_for_peer(
         &mut self,
         cx: &mut Context,
-        draws: &mut KeyRequests,
+        requests: &mut KeyRequests,
         bytes: u64,
     ) -> Result<Option<Vec<StoredBlock>>> {
         let peer = cx.policy.role.peer();
@@ -102,7 +108,7 @@ impl Rebalancing {
             Result::Ok((bytes.saturating_sub(blocks.iter().map(share).sum()), blocks))
         };
         let (mut missing, mut blocks) = find(self, cx)?;
-        if missing > 0 && self.are_heard() && self.cede(cx, draws, missing)? {
+        if missing > 0 && self.are_heard() && self.transfer(cx, requests, missing)? {
             (missing, blocks) = find(self, cx)?;
         }
         Ok((missing == 0).then_some(blocks))
@@ -124,17 +130,18 @@ impl Rebalancing {
         Ok(())
     }
 
-    pub(super) fn receive(&mut self, cx: &mut Context, cede: proto::Cede) -> Result<()> {
+    pub(super) fn receive(&mut self, cx: &mut Context, transfer: proto::Cede) -> Result<()> {
         let peer = cx.policy.role.peer();
         let transcript =
-            authentication::transcript_of(Purpose::Cede, &self.keys, peer, &cede.shares);
-        let is_authentic = authentication::verify(&mut cx.store, peer, &transcript, cede.tag)?;
-        let Some(Ok(shares)) = is_authentic.then(|| proto::Shares::decode(&cede.shares[..])) else {
+            authentication::transcript_of(Purpose::Cede, &self.keys, peer, &transfer.shares);
+        let is_authentic = authentication::verify(&mut cx.store, peer, &transcript, transfer.tag)?;
+        let Some(Ok(shares)) = is_authentic.then(|| proto::Shares::decode(&transfer.shares[..]))
+        else {
             return Err(PeerFault::ForgedTransfer.into());
         };
         for (number, given) in shares.blocks.into_iter().zip(shares.given) {
             if let Some(mut block) = cx.store.block(number)? {
-                let known = &mut block.given[peer.index()];
+                let known = &mut block.transferred[peer.index()];
                 *known = given.min(i64::MAX as u64).max(*known);
                 cx.store.save_block(&block)?;
             }
@@ -142,14 +149,21 @@ impl Rebalancing {
         Ok(())
     }
 
-    /// Gives the peer at least `missing` bytes, if that many can be spared.
-    fn cede(&mut self, cx: &mut Context, draws: &mut KeyRequests, missing: u64) -> Result<bool> {
+    /// Transfers at least `missing` bytes to the peer, and says whether that many could be spared.
+    fn transfer(
+        &mut self,
+        cx: &mut Context,
+        requests: &mut KeyRequests,
+        missing: u64,
+    ) -> Result<bool> {
         let role = cx.policy.role;
         let share = |block: &StoredBlock| u64::from(block.share(role));
         // The peer may be granting the front of this share to our own requests right now. It may
-        // have passed over a block that was confirmed since they left, so that one covers none of them.
-        let mut keep = draws.outstanding_bytes();
-        let sure = |block: &StoredBlock| if draws.predate(block.number) { 0 } else { share(block) };
+        // have passed over a block that was confirmed since they left, so that one covers none of
+        // them.
+        let mut keep = requests.outstanding_bytes();
+        let sure =
+            |block: &StoredBlock| if requests.predate(block.number) { 0 } else { share(block) };
         let blocks = cx.store.share_of(role, keep + missing + SURPLUS_BYTES, sure)?;
         let spare_of = |block: StoredBlock| {
             let spare = share(&block).saturating_sub(keep);
@@ -160,30 +174,32 @@ impl Rebalancing {
         let extra = spares.iter().map(|(_, spare)| spare).sum::<u64>().checked_sub(missing);
         let (Some(extra), true) = (extra, self.has_pad_to_spare(cx)) else { return Ok(false) };
         // Each transfer costs a pad, so give generously: all if this side is idle, and half if not.
-        let mut gift = missing + if draws.active { extra / 2 } else { extra };
+        let mut amount = missing + if requests.active { extra / 2 } else { extra };
 
         let give = |(mut block, spare): (StoredBlock, u64)| {
-            let given = gift.min(spare);
-            gift -= given;
-            block.given[role.index()] += given;
+            let given = amount.min(spare);
+            amount -= given;
+            block.transferred[role.index()] += given;
             (given > 0).then_some(block)
         };
         let blocks: Vec<StoredBlock> = spares.into_iter().filter_map(give).collect();
         if !self.announce_transfers(cx, &blocks)? {
             return Ok(false);
         }
-        draws.active = false;
+        requests.active = false;
         blocks.iter().try_for_each(|block| cx.store.save_block(block))?;
         Ok(true)
     }
 
-    /// Transfers and parcels must never starve the blocks, which are what refills the pool.
+    /// Rebalancing and relaying must never starve the blocks, which are what refills the
+    /// authentication key.
     pub(super) fn has_pad_to_spare(&self, cx: &Context) -> bool {
         let reserve = u64::from(cx.store.auth_level() / 4) + self.promised_pads;
         cx.store.pads_left(cx.policy.role) > reserve
     }
 
-    /// Tells the peer all that has been given of these blocks. False if no pad is left for that.
+    /// Tells the peer all that has been transferred of these blocks, and says whether a pad was
+    /// left for that.
     fn announce_transfers(&mut self, cx: &mut Context, blocks: &[StoredBlock]) -> Result<bool> {
         let role = cx.policy.role;
 

@@ -1,8 +1,8 @@
-//! Drawing new keys, in one round trip.
+//! Key requests: getting new keys in one round trip.
 //!
-//! The peer picks the bytes, from the drawer's share, and holds them durably before it answers. So
-//! its refusal costs no key, and a delivered key can be fetched there at once. The drawer takes the
-//! bytes only if they are the next ones of its own share.
+//! The peer picks the bytes from the requester's share, and holds them durably before it answers.
+//! So its refusal costs no key, and a delivered key can be fetched there at once. The requester
+//! takes the bytes only if they are the next ones of its own share.
 
 use std::collections::{BTreeMap, VecDeque};
 use std::sync::Arc;
@@ -23,43 +23,44 @@ use qdistill_core::proto;
 use qdistill_core::proto::frame::Kind;
 use qdistill_core::secrecy::Secrecy;
 
-/// One application's requests that may be waiting for key or for the peer.
+/// How many of one application's requests may be waiting for key or for the peer.
 const MAX_REQUESTS: usize = 1024;
 
-/// Before a waiting request that the peer refused is tried again.
+/// The pause before a waiting request that the peer refused is tried again.
 const RETRY_MS: u64 = 100;
 
-/// This side's requests.
+/// This side's key requests, from their arrival until they are answered.
 pub(super) struct KeyRequests {
     keys: Arc<LongLivedKeys>,
-    waiting: VecDeque<Draw>,
-    sent: BTreeMap<u64, Draw>,
+    waiting: VecDeque<KeyRequest>,
+    sent: BTreeMap<u64, KeyRequest>,
     next_request: u64,
-    /// Blocks that were confirmed with requests unanswered, each with the first request after that.
+    /// The blocks that were confirmed while requests were unanswered, each with the number of the
+    /// first request after that.
     confirmed: BTreeMap<u64, u64>,
-    /// Whether this side has drawn since it last ceded.
+    /// Whether this side has taken key since its last rebalancing transfer.
     pub(super) active: bool,
-    /// The answers to draws for parcels, by their tickets.
+    /// The answers to requests for hop key, by their tickets.
     pub(super) hop_keys: Vec<(u64, Verdict<HopKey>)>,
 }
 
-/// Bytes that are erased here, and held on the peer.
+/// Key for one relay message, which is erased here and held on the peer.
 pub(crate) struct HopKey {
     pub(crate) spans: Vec<Span>,
     pub(crate) bytes: WipedBytes,
     pub(crate) secrecy: Secrecy,
-    /// No block that they came from has a larger eps.
+    /// A bound on the failure probability of each block that it came from.
     pub(crate) block_eps: f64,
 }
 
 pub(super) enum Requester {
-    /// `None` once the caller has been told that the peer is too slow.
+    /// An application asked. The reply is `None` once it has been told that the peer is too slow.
     Application(Option<Reply<Vec<Key>>>),
-    /// With a ticket.
+    /// The link asked as a hop, under this ticket.
     Hop(u64),
 }
 
-struct Draw {
+struct KeyRequest {
     order: Order,
     requester: Requester,
     wait_until: u64,
@@ -80,13 +81,13 @@ impl KeyRequests {
         }
     }
 
-    /// The bytes that the peer may be granting to this side right now.
+    /// Gives the number of bytes that the peer may be granting to this side right now.
     pub(super) fn outstanding_bytes(&self) -> u64 {
-        self.sent.values().map(|draw| draw.order.bytes()).sum()
+        self.sent.values().map(|pending| pending.order.bytes()).sum()
     }
 
     pub(super) fn owed_since(&self) -> Option<u64> {
-        self.sent.values().next().map(|draw| draw.at)
+        self.sent.values().next().map(|pending| pending.at)
     }
 
     pub(super) fn note_confirmed(&mut self, block: u64) {
@@ -95,7 +96,7 @@ impl KeyRequests {
         self.confirmed.retain(|_, after| oldest < *after);
     }
 
-    /// Whether an unanswered request left before this block was confirmed.
+    /// Says whether an unanswered request left before this block was confirmed.
     pub(super) fn predate(&self, block: u64) -> bool {
         let oldest = self.sent.keys().next();
         let after = self.confirmed.get(&block);
@@ -112,19 +113,20 @@ impl KeyRequests {
         let all = self.waiting.iter().chain(self.sent.values());
         let crowded = self.waiting.len() + self.sent.len() >= MAX_REQUESTS;
         if crowded
-            && all.filter(|draw| draw.order.wire.master == order.wire.master).count()
+            && all.filter(|pending| pending.order.wire.master == order.wire.master).count()
                 >= MAX_REQUESTS
         {
             return self.refuse(cx, requester, Refusal::Busy);
         }
         let now = cx.now.steady_ms;
         let wait_until = now.saturating_add(wait_ms);
-        self.waiting.push_back(Draw { order, requester, wait_until, at: now });
+        self.waiting.push_back(KeyRequest { order, requester, wait_until, at: now });
     }
 
     /// Sends the requests that there is key for, and refuses those that will wait no longer.
     ///
-    /// The peer may already have reported the bytes that are `coming`, so a request for them waits for its word.
+    /// The peer may already have reported the bytes that are `coming`, so a request for them waits
+    /// for its word.
     pub(super) fn send(&mut self, cx: &mut Context, coming: u64, transfers_are_heard: bool) {
         if self.waiting.is_empty() {
             return;
@@ -132,50 +134,52 @@ impl KeyRequests {
         let now = cx.now.steady_ms;
         let stalled = self.owed_since().is_some_and(|since| since + ANSWER_MS <= now);
         // Without the feature, the peer would grant bytes that this side has given up.
-        let misled = !transfers_are_heard && !cx.peer.terms.has(Feature::CededShares);
+        let misled = !transfers_are_heard && !cx.peer.terms.has(Feature::TransferredShares);
         let mut free = cx.store.stored_bytes().saturating_sub(self.outstanding_bytes());
-        for mut draw in std::mem::take(&mut self.waiting) {
-            if matches!(&draw.requester, Requester::Application(reply) if reply.as_ref().is_none_or(Reply::is_closed))
+        for mut pending in std::mem::take(&mut self.waiting) {
+            if matches!(&pending.requester, Requester::Application(reply) if reply.as_ref().is_none_or(Reply::is_closed))
             {
                 continue;
             }
-            let bytes = draw.order.bytes();
+            let bytes = pending.order.bytes();
             let needed =
-                bytes + if draw.order.wire.transit { cx.policy.hop.reserve_bytes } else { 0 };
+                bytes + if pending.order.wire.transit { cx.policy.hop.reserve_bytes } else { 0 };
             let obstacle = match cx.peer.outage() {
                 Some(outage) => Some(Refusal::LinkDown(outage)),
                 // Its late answer would use up key for a caller who has gone.
                 None if stalled => Some(Refusal::LinkDown(Outage::Silent)),
                 None if misled => Some(Refusal::LinkDown(Outage::TransferLost)),
                 None if needed <= free => None,
-                None if needed <= free + coming && now < draw.at + ANSWER_MS => {
-                    self.waiting.push_back(draw);
+                None if needed <= free + coming && now < pending.at + ANSWER_MS => {
+                    self.waiting.push_back(pending);
                     continue;
                 }
                 None => Some(Refusal::TooLittleKey { wanted: 8 * bytes, stored: 8 * free }),
             };
             match obstacle {
-                Some(refusal) if now >= draw.wait_until => self.refuse(cx, draw.requester, refusal),
-                None if now >= draw.at => {
+                Some(refusal) if now >= pending.wait_until => {
+                    self.refuse(cx, pending.requester, refusal)
+                }
+                None if now >= pending.at => {
                     free -= bytes;
-                    draw.at = now;
+                    pending.at = now;
                     if !cx.peer.terms.has(Feature::FirstCome) {
-                        draw.order.narrow();
+                        pending.order.narrow();
                     }
                     let request = self.next_request;
-                    let order = Some(draw.order.wire.clone());
-                    let is_for_node = draw.order.is_for_node;
+                    let order = Some(pending.order.wire.clone());
+                    let is_for_node = pending.order.is_for_node;
                     self.next_request += 1;
-                    self.sent.insert(request, draw);
+                    self.sent.insert(request, pending);
                     cx.peer.send(Kind::Draw(proto::Draw { request, order, is_for_node }));
                 }
-                _ => self.waiting.push_back(draw),
+                _ => self.waiting.push_back(pending),
             }
         }
     }
 
     pub(super) fn receive_grant(&mut self, cx: &mut Context, grant: proto::Grant) -> Result<()> {
-        let Some(mut draw) = self.sent.remove(&grant.request) else {
+        let Some(mut pending) = self.sent.remove(&grant.request) else {
             return Err(PeerFault::UnrequestedGrant.into());
         };
         let refusal = match (grant.refusal(), grant.spans) {
@@ -183,34 +187,35 @@ impl KeyRequests {
                 // An older peer does not say, and is usually configured alike.
                 let lifetime_ms = Some(grant.expiry_ms).filter(|&ms| ms > 0);
                 let lifetime_ms = lifetime_ms.unwrap_or(cx.policy.expiry_ms);
-                return self.deliver_keys(cx, draw, &Span::from_wire(spans), lifetime_ms);
+                return self.deliver_keys(cx, pending, &Span::from_wire(spans), lifetime_ms);
             }
             (proto::Refusal::TooLittleKey, _) => Refusal::TooLittleKey {
-                wanted: 8 * draw.order.bytes(),
+                wanted: 8 * pending.order.bytes(),
                 stored: 8 * cx.store.stored_bytes(),
             },
             (proto::Refusal::TooManyUncollected, _) => Refusal::TooManyUncollected,
             (proto::Refusal::NameTaken, _) => {
-                Invalid::NameTaken(draw.order.wire.master.clone()).into()
+                Invalid::NameTaken(pending.order.wire.master.clone()).into()
             }
             _ => Invalid::RefusedByPeer.into(),
         };
-        draw.at = cx.now.steady_ms + RETRY_MS;
-        if draw.at < draw.wait_until && !matches!(refusal, Refusal::Invalid(_)) {
-            self.waiting.push_back(draw);
+        pending.at = cx.now.steady_ms + RETRY_MS;
+        if pending.at < pending.wait_until && !matches!(refusal, Refusal::Invalid(_)) {
+            self.waiting.push_back(pending);
         } else {
-            self.refuse(cx, draw.requester, refusal);
+            self.refuse(cx, pending.requester, refusal);
         }
         Ok(())
     }
 
-    /// The connection is gone. Whatever the peer granted on it is skipped at the next greeting.
+    /// Refuses or requeues the requests that were sent on a lost connection. Whatever the peer
+    /// granted on it is skipped at the next greeting.
     pub(super) fn fail(&mut self, cx: &mut Context, outage: &Outage) {
-        for draw in std::mem::take(&mut self.sent).into_values() {
-            if draw.wait_until > cx.now.steady_ms {
-                self.waiting.push_back(draw);
+        for pending in std::mem::take(&mut self.sent).into_values() {
+            if pending.wait_until > cx.now.steady_ms {
+                self.waiting.push_back(pending);
             } else {
-                self.refuse(cx, draw.requester, Refusal::LinkDown(outage.clone()));
+                self.refuse(cx, pending.requester, Refusal::LinkDown(outage.clone()));
             }
         }
     }
@@ -218,7 +223,7 @@ impl KeyRequests {
     pub(super) fn time_out(&mut self, cx: &mut Context) {
         let now = cx.now.steady_ms;
         let late = self.sent.values_mut().filter(|d| now >= d.wait_until.max(d.at + ANSWER_MS));
-        for reply in late.filter_map(|draw| draw.requester.take_reply()).collect::<Vec<_>>() {
+        for reply in late.filter_map(|pending| pending.requester.take_reply()).collect::<Vec<_>>() {
             cx.reply(reply, Err(Refusal::LinkDown(Outage::Silent)));
         }
     }
@@ -226,12 +231,12 @@ impl KeyRequests {
     fn deliver_keys(
         &mut self,
         cx: &mut Context,
-        draw: Draw,
+        pending: KeyRequest,
         spans: &[Span],
         lifetime_ms: u64,
     ) -> Result<()> {
-        let Some(blocks) = claim(cx, spans, draw.order.bytes())? else {
-            self.sent.insert(self.next_request, draw);
+        let Some(blocks) = claim(cx, spans, pending.order.bytes())? else {
+            self.sent.insert(self.next_request, pending);
             // The peer is blamed only by a ledger that is whole.
             cx.store.check_ledger()?;
             return Err(PeerFault::GrantOutsideShare.into());
@@ -240,22 +245,22 @@ impl KeyRequests {
         let bytes = cx.store.read_spans(spans)?;
         let labels = cx.store.labels(spans)?;
         cx.store.erase_spans(spans)?;
-        let reply = match draw.requester {
+        let reply = match pending.requester {
             Requester::Application(None) => return Ok(()),
             Requester::Application(Some(reply)) => reply,
             Requester::Hop(ticket) => {
-                let drawn = HopKey {
+                let hop_key = HopKey {
                     spans: spans.into(),
                     bytes,
                     secrecy: labels.of(spans.iter().copied()),
                     block_eps: cx.store.state.block_eps,
                 };
-                self.hop_keys.push((ticket, Ok(drawn)));
+                self.hop_keys.push((ticket, Ok(hop_key)));
                 return Ok(());
             }
         };
-        let order = &draw.order.wire;
-        let keys = name_keys(cx, &self.keys, &draw.order, spans, &blocks).into_iter();
+        let order = &pending.order.wire;
+        let keys = name_keys(cx, &self.keys, &pending.order, spans, &blocks).into_iter();
         let key = |((id, spans), bytes): ((_, Vec<Span>), &[u8])| Key {
             id,
             bytes: bytes.to_vec().into(),
@@ -291,12 +296,14 @@ pub(super) fn name_keys(
     spans: &[Span],
     blocks: &[StoredBlock],
 ) -> Vec<(Uuid, Vec<Span>)> {
-    // A parcel's ID reaches no application, and is worked out again when its blocks may be gone.
+    // The ID of a hop key reaches no application, and is worked out again when its blocks may be
+    // gone.
     let is_bound = cx.peer.terms.has(Feature::History) && !order.wire.transit;
     order.cut(spans, &keys.naming_key, if is_bound { blocks } else { &[] })
 }
 
-/// Marks `spans` as drawn and gives their blocks, if they are exactly the next `bytes` of this side's share there.
+/// Marks `spans` as taken and gives their blocks, if they are exactly the next `bytes` of this
+/// side's share there.
 fn claim(cx: &mut Context, spans: &[Span], bytes: u64) -> Result<Option<Vec<StoredBlock>>> {
     let total: u64 = spans.iter().map(|span| u64::from(span.len)).sum();
     if total != bytes || !spans.is_sorted_by(|a, b| a.block < b.block) {
@@ -306,7 +313,7 @@ fn claim(cx: &mut Context, spans: &[Span], bytes: u64) -> Result<Option<Vec<Stor
     let mut blocks = Vec::new();
     for span in spans {
         let Some(mut block) = cx.store.block(span.block)? else { return Ok(None) };
-        if !(1..=block.share(role)).contains(&span.len) || block.draw(role, span.len) != *span {
+        if !(1..=block.share(role)).contains(&span.len) || block.take(role, span.len) != *span {
             return Ok(None);
         }
         blocks.push(block);

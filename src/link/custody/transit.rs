@@ -1,4 +1,5 @@
-//! A hop's key for parcels. It is drawn and held as an application's is, but above the reserve and never for one.
+//! Hop key: the part of a hop's key pool that encrypts relay messages. It is requested and held
+//! like an application's keys, but it never comes from the reserve, and no application can get it.
 
 use super::{Custody, HopKey, Requester};
 use crate::context::Context;
@@ -9,39 +10,43 @@ use crate::store::Span;
 use qdistill_core::bits::WipedBytes;
 use qdistill_core::secrecy::Secrecy;
 
-/// Held bytes whose parcel never comes are erased after this.
+/// Held hop key is erased if its relay message has not come after this time.
 pub(super) const EXPIRY_MS: u64 = 60_000;
 
-/// The hops before have spent their key, so a short outage or another's draw is waited out.
+/// How long a request for hop key may wait. The hops before have spent their key, so a short outage
+/// or a competing request is waited out.
 const WAIT_MS: u64 = 5000;
 
 impl Custody {
-    /// What a parcel may take.
+    /// Gives the number of bytes that a relay message may take.
     pub(crate) fn spare_bytes(&self, cx: &Context) -> u64 {
-        let taken = self.draws.outstanding_bytes() + cx.policy.hop.reserve_bytes;
+        let taken = self.requests.outstanding_bytes() + cx.policy.hop.reserve_bytes;
         if cx.profile.can_be_hop { cx.store.stored_bytes().saturating_sub(taken) } else { 0 }
     }
 
     pub(crate) fn has_pad_for_probe(&self, cx: &Context) -> bool {
         cx.store.pads_left(cx.policy.role)
-            > cx.pads_kept_from_relaying() + self.transfers.promised_pads
+            > cx.pads_kept_from_relaying() + self.rebalancing.promised_pads
     }
 
-    /// It asks less than its probe did: pads may have gone since, and the hops have spent their key.
+    /// A relay message needs fewer spare pads than its probe did. Some may have gone since, and the
+    /// hops before have already spent their key.
     pub(crate) fn has_pad_for_relay_message(&self, cx: &Context) -> bool {
-        self.transfers.has_pad_to_spare(cx)
+        self.rebalancing.has_pad_to_spare(cx)
     }
 
-    /// [`Self::take_hop_keys`] will have its answer.
+    /// Requests hop key from the peer. [`Self::take_hop_keys`] will have the answer, under this
+    /// `ticket`.
     pub(crate) fn request_hop_key(&mut self, cx: &mut Context, order: Order, ticket: u64) {
-        self.draws.request(cx, order, WAIT_MS, Requester::Hop(ticket));
+        self.requests.request(cx, order, WAIT_MS, Requester::Hop(ticket));
     }
 
     pub(crate) fn take_hop_keys(&mut self) -> Vec<(u64, Verdict<HopKey>)> {
-        std::mem::take(&mut self.draws.hop_keys)
+        std::mem::take(&mut self.requests.hop_keys)
     }
 
-    /// Erases and gives the bytes that the peer drew for a parcel, with their label, if exactly these are held for one.
+    /// Erases and gives the hop key that the peer requested, with its label, if exactly these bytes
+    /// are held as hop key.
     pub(crate) fn take_held_hop_key(
         &self,
         cx: &mut Context,

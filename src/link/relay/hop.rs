@@ -24,42 +24,46 @@ use qdistill_core::proto::{self, Obstacle, Passage, RouteProbe, Way};
 use qdistill_core::protocol::Purpose;
 use qdistill_core::secrecy::Secrecy;
 
-/// Routes that may be using one hop at a time.
+/// How many routes may be using one hop at a time.
 const MAX_CLAIMS: usize = 1024;
 
-/// Probes that may be unanswered. Forged ones on a fast line must not fill a slow one.
+/// How many probes may be unanswered. Forged ones on a fast line must not fill a slow one.
 const MAX_PROBES: usize = 64;
 
+/// The state of a link as a hop of relay routes.
 pub(crate) struct Hop {
     keys: Arc<LongLivedKeys>,
-    /// By path. They keep two routes from counting on the same key, and so wasting their earlier hops'.
+    /// The key that is set aside for each path. Otherwise two routes could count on the same key,
+    /// and one would waste the key of its earlier hops.
     claims: BTreeMap<Vec<String>, Claim>,
-    /// The parcels whose bytes are being drawn.
-    drawing: BTreeMap<u64, Waiting>,
-    draws: u64,
+    /// The relay messages whose hop key has been requested, by the tickets of those requests.
+    awaiting_key: BTreeMap<u64, Waiting>,
+    tickets: u64,
     /// When each unanswered probe left.
     probes: VecDeque<u64>,
     /// Why this node last turned a route away, and when.
     refused: Option<(String, u64)>,
-    /// As of the latest tick.
+    /// Why this hop gets no new key, as of the latest tick.
     trouble: HopTrouble,
 }
 
+/// Key that a probe has set aside for one route.
 struct Claim {
     ticket: u64,
     bytes: u32,
     until: u64,
-    /// This node's place, if it is the hop's sender.
+    /// This node's position in the path, if it is the hop's sender.
     sender: Option<usize>,
     is_answered: bool,
-    /// The hop lacks key, and has let the probe go on to look for a fault.
+    /// Whether the hop lacks key, and has let the probe go on only to look for a fault.
     is_short: bool,
 }
 
+/// A relay message that waits for its hop key.
 struct Waiting {
-    /// This node's.
-    place: usize,
-    way: Way,
+    /// This node's position in the path.
+    position: usize,
+    attempt: Way,
     message: RelayMessage,
     until: u64,
 }
@@ -71,8 +75,8 @@ impl Hop {
         Self {
             keys,
             claims: BTreeMap::new(),
-            drawing: BTreeMap::new(),
-            draws: 0,
+            awaiting_key: BTreeMap::new(),
+            tickets: 0,
             probes: VecDeque::new(),
             refused: None,
             trouble: HopTrouble::default(),
@@ -84,60 +88,66 @@ impl Hop {
         &mut self,
         cx: &mut Context,
         custody: &mut Custody,
-        pass: Handoff,
+        handoff: Handoff,
     ) -> Result<()> {
-        let Handoff { place, way, payload } = pass;
+        let Handoff { position, attempt, payload } = handoff;
         let sent = match payload {
             Payload::Probe(_) if self.probes.len() >= MAX_PROBES => Err(Obstacle::Silent),
-            Payload::Probe(want) => self.claim(cx, custody, &way, want, Some(place))?.map(|want| {
-                self.probes.push_back(cx.now.steady_ms);
-                cx.peer.send(Kind::Probe(want.to_wire(way.clone())))
-            }),
+            Payload::Probe(probe) => {
+                self.claim(cx, custody, &attempt, probe, Some(position))?.map(|probe| {
+                    self.probes.push_back(cx.now.steady_ms);
+                    cx.peer.send(Kind::Probe(probe.to_wire(attempt.clone())))
+                })
+            }
             Payload::Message(message) => {
                 let order = Order::transit(message.header.bytes).ok_or(Obstacle::NotHeld);
-                self.note(cx, &way, 0, Some(place));
+                self.note(cx, &attempt, 0, Some(position));
                 // A hop that is only down is waited for.
                 let is_old = cx.peer.is_open() && !cx.peer.terms.has(Feature::Transit);
                 (if is_old { Err(Obstacle::OldPeer) } else { order }).map(|order| {
-                    self.draws += 1;
+                    self.tickets += 1;
                     let until = cx.now.steady_ms + SILENCE_MS;
-                    self.drawing
-                        .insert(self.draws, Waiting { place, way: way.clone(), message, until });
-                    custody.request_hop_key(cx, order, self.draws);
+                    self.awaiting_key.insert(
+                        self.tickets,
+                        Waiting { position, attempt: attempt.clone(), message, until },
+                    );
+                    custody.request_hop_key(cx, order, self.tickets);
                 })
             }
-            Payload::Reply(answer) => {
-                let answer = self.amend(cx, &way, answer, place - 1)?;
-                cx.peer.send(Kind::Passage(answer.to_wire(Some(way))));
+            Payload::Reply(reply) => {
+                let reply = self.amend(cx, &attempt, reply, position - 1)?;
+                cx.peer.send(Kind::Passage(reply.to_wire(Some(attempt))));
                 return Ok(());
             }
             Payload::FirstHopKey(_) => Ok(()),
         };
         if let Err(obstacle) = sent {
             cx.hand_off(Handoff {
-                place,
-                way,
-                payload: Payload::Reply(self.refusal(obstacle, place)),
+                position,
+                attempt,
+                payload: Payload::Reply(self.refusal(obstacle, position)),
             });
         }
         Ok(())
     }
 
-    /// Sends the parcels whose bytes have been drawn.
+    /// Sends the relay messages whose hop key has been granted.
     pub(crate) fn proceed(&mut self, cx: &mut Context, custody: &mut Custody) -> Result<()> {
-        for (ticket, drawn) in custody.take_hop_keys() {
-            let Some(Waiting { place, way, message, .. }) = self.drawing.remove(&ticket) else {
+        for (ticket, hop_key) in custody.take_hop_keys() {
+            let Some(Waiting { position, attempt, message, .. }) =
+                self.awaiting_key.remove(&ticket)
+            else {
                 continue;
             };
-            let sent = match drawn {
+            let sent = match hop_key {
                 Err(Refusal::LinkDown(_) | Refusal::Invalid(_)) => Err(Obstacle::Down),
                 Err(_) => Err(Obstacle::TooLittleKey),
                 Ok(_) if !cx.peer.is_open() => Err(Obstacle::Down),
                 Ok(_) if !custody.has_pad_for_relay_message(cx) => Err(Obstacle::NoPad),
-                Ok(drawn) => self.send(cx, place, &way, message, drawn)?,
+                Ok(hop_key) => self.send(cx, position, &attempt, message, hop_key)?,
             };
             if let Err(obstacle) = sent {
-                cx.hand_off(Handoff::refusal(place, way, obstacle));
+                cx.hand_off(Handoff::refusal(position, attempt, obstacle));
             }
         }
         Ok(())
@@ -147,33 +157,37 @@ impl Hop {
         &mut self,
         cx: &mut Context,
         custody: &Custody,
-        probe: RouteProbe,
+        wire: RouteProbe,
     ) -> Result<()> {
-        let want = Probe::from_wire(&probe);
-        let way = checked(probe.way)?;
-        let passed = match arrival(cx, &way.path) {
-            Ok(place) => self.claim(cx, custody, &way, want, None)?.map(|want| (place, want)),
+        let probe = Probe::from_wire(&wire);
+        let attempt = checked(wire.way)?;
+        let passed = match arrival(cx, &attempt.path) {
+            Ok(position) => {
+                self.claim(cx, custody, &attempt, probe, None)?.map(|probe| (position, probe))
+            }
             Err(obstacle) => Err(obstacle),
         };
         match passed {
-            Ok((place, want)) => cx.hand_off(Handoff { place, way, payload: Payload::Probe(want) }),
-            Err(obstacle) => self.turn_away(cx, way, obstacle),
+            Ok((position, probe)) => {
+                cx.hand_off(Handoff { position, attempt, payload: Payload::Probe(probe) })
+            }
+            Err(obstacle) => self.turn_away(cx, attempt, obstacle),
         }
         Ok(())
     }
 
-    /// Only the first answer to what this side has sent goes on.
-    pub(crate) fn receive_probe_reply(&mut self, cx: &mut Context, passage: Passage) -> Result<()> {
-        let answer = ProbeReply::from_wire(&passage);
-        let way = checked(passage.way)?;
+    /// Passes on the first reply to what this side has sent, and no other.
+    pub(crate) fn receive_probe_reply(&mut self, cx: &mut Context, wire: Passage) -> Result<()> {
+        let reply = ProbeReply::from_wire(&wire);
+        let attempt = checked(wire.way)?;
         self.probes.pop_front();
-        if let Some(Claim { sender: Some(place), is_answered: is_answered @ false, .. }) =
-            self.settle(&way, answer.bytes)
+        if let Some(Claim { sender: Some(position), is_answered: is_answered @ false, .. }) =
+            self.settle(&attempt, reply.bytes)
         {
-            let place = *place;
+            let position = *position;
             *is_answered = true;
-            let answer = self.amend(cx, &way, answer, place)?;
-            cx.hand_off(Handoff { place, way, payload: Payload::Reply(answer) });
+            let reply = self.amend(cx, &attempt, reply, position)?;
+            cx.hand_off(Handoff { position, attempt, payload: Payload::Reply(reply) });
         }
         Ok(())
     }
@@ -182,66 +196,66 @@ impl Hop {
         &mut self,
         cx: &mut Context,
         custody: &Custody,
-        parcel: proto::Parcel,
+        wire: proto::Parcel,
     ) -> Result<()> {
         let peer = cx.policy.role.peer();
         let transcript =
-            authentication::transcript_of(Purpose::Parcel, &self.keys, peer, &parcel.body);
-        let is_authentic = authentication::verify(&mut cx.store, peer, &transcript, parcel.tag)?;
-        let body = proto::ParcelBody::decode(&parcel.body[..]).unwrap_or_default();
+            authentication::transcript_of(Purpose::Parcel, &self.keys, peer, &wire.body);
+        let is_authentic = authentication::verify(&mut cx.store, peer, &transcript, wire.tag)?;
+        let body = proto::ParcelBody::decode(&wire.body[..]).unwrap_or_default();
         let header = body.header.unwrap_or_default();
         let spans = Span::from_wire(body.spans.unwrap_or_default());
-        let way = checked(header.way.clone());
+        let attempt = checked(header.way.clone());
         if !is_authentic {
-            way.into_iter().for_each(|way| self.turn_away(cx, way, Obstacle::WrongTag));
+            attempt.into_iter().for_each(|attempt| self.turn_away(cx, attempt, Obstacle::WrongTag));
             return Err(PeerFault::ForgedRelayMessage.into());
         }
-        let way = way?;
-        self.settle(&way, 0);
+        let attempt = attempt?;
+        self.settle(&attempt, 0);
         let held = match Order::transit(header.bytes) {
             Some(order) => custody.take_held_hop_key(cx, &order, &spans)?,
             None => None,
         };
-        let opened = arrival(cx, &way.path).and_then(|place| {
+        let opened = arrival(cx, &attempt.path).and_then(|position| {
             let (key, own) = held.ok_or(Obstacle::NotHeld)?;
-            if body.masked.len() != if place == 1 { 0 } else { key.len() } {
+            if body.masked.len() != if position == 1 { 0 } else { key.len() } {
                 return Err(Obstacle::NotHeld);
             }
             // An older sender does not know this hop's label, so it is added on both sides.
             Ok((
-                place,
+                position,
                 key,
                 onward_label(cx, &header, own, label_from_wire(body.is_unestablished))?,
             ))
         });
         match opened {
-            Ok((place, mut key, secrecy)) => {
+            Ok((position, mut key, secrecy)) => {
                 xor(&mut key, &body.masked);
                 cx.record(Record::Transit {
-                    route: way.path.clone(),
+                    route: attempt.path.clone(),
                     block: header.block,
                     bytes: header.bytes,
                 });
                 let eps = body.eps + transcript.forgery_probability();
                 let message = RelayMessage { header, key, eps, secrecy };
-                cx.hand_off(Handoff { place, way, payload: Payload::Message(message) });
+                cx.hand_off(Handoff { position, attempt, payload: Payload::Message(message) });
             }
-            Err(obstacle) => self.turn_away(cx, way, obstacle),
+            Err(obstacle) => self.turn_away(cx, attempt, obstacle),
         }
         Ok(())
     }
 
-    /// What was sent on the connection may be lost, and its answer will be.
+    /// Tells the senders that the hop is down, since what they sent may be lost and its reply will
+    /// be.
     pub(crate) fn forget_peer(&mut self, cx: &mut Context) {
         self.probes.clear();
         for (path, claim) in std::mem::take(&mut self.claims) {
-            let is_unsent = self
-                .drawing
-                .values()
-                .any(|Waiting { way, .. }| way.path == path && way.ticket == claim.ticket);
-            if let (Some(place), false) = (claim.sender, is_unsent) {
+            let is_unsent = self.awaiting_key.values().any(|Waiting { attempt, .. }| {
+                attempt.path == path && attempt.ticket == claim.ticket
+            });
+            if let (Some(position), false) = (claim.sender, is_unsent) {
                 cx.hand_off(Handoff::refusal(
-                    place,
+                    position,
                     Way { path, ticket: claim.ticket },
                     Obstacle::Down,
                 ));
@@ -252,7 +266,7 @@ impl Hop {
     pub(crate) fn tick(&mut self, trouble: HopTrouble, now: u64) {
         self.trouble = trouble;
         self.claims.retain(|_, claim| now < claim.until);
-        self.drawing.retain(|_, parcel| now < parcel.until);
+        self.awaiting_key.retain(|_, waiting| now < waiting.until);
         self.probes.retain(|since| now < since + ANSWER_MS);
         self.refused.take_if(|(_, since)| *since + NOTICE_MS <= now);
     }
@@ -261,26 +275,27 @@ impl Hop {
         self.refused.as_ref().map(|(notice, _)| notice.clone())
     }
 
-    /// Masks the key with the drawn bytes, which on the first hop are the key.
+    /// Sends the key under the hop key as a one-time pad. On the first hop, the hop key is itself
+    /// the key.
     fn send(
         &mut self,
         cx: &mut Context,
-        place: usize,
-        way: &Way,
+        position: usize,
+        attempt: &Way,
         message: RelayMessage,
-        drawn: HopKey,
+        hop_key: HopKey,
     ) -> Result<Checked<()>> {
-        let secrecy = match onward_label(cx, &message.header, drawn.secrecy, message.secrecy) {
+        let secrecy = match onward_label(cx, &message.header, hop_key.secrecy, message.secrecy) {
             Ok(secrecy) => secrecy,
             Err(obstacle) => return Ok(Err(obstacle)),
         };
         let role = cx.policy.role;
         let Some(pad) = cx.store.spend_next_pad(role)? else { return Ok(Err(Obstacle::NoPad)) };
         let RelayMessage { header, key, eps, .. } = message;
-        let HopKey { spans, mut bytes, block_eps, .. } = drawn;
+        let HopKey { spans, mut bytes, block_eps, .. } = hop_key;
         let eps = eps + spans.len() as f64 * block_eps;
         cx.record(Record::Transit {
-            route: way.path.clone(),
+            route: attempt.path.clone(),
             block: header.block,
             bytes: header.bytes,
         });
@@ -291,10 +306,10 @@ impl Hop {
             eps,
             is_unestablished: secrecy == Secrecy::NotEstablished,
         };
-        if place == 0 {
+        if position == 0 {
             cx.hand_off(Handoff {
-                place,
-                way: way.clone(),
+                position,
+                attempt: attempt.clone(),
                 payload: Payload::FirstHopKey(RelayMessage { header, key: bytes, eps, secrecy }),
             });
         } else {
@@ -305,28 +320,29 @@ impl Hop {
         let transcript = authentication::transcript_of(Purpose::Parcel, &self.keys, role, &body);
         let tag = Some(transcript.sign(role, pad).to_wire());
         cx.peer.send(Kind::Parcel(proto::Parcel { body, tag }));
-        self.note(cx, way, 0, Some(place));
+        self.note(cx, attempt, 0, Some(position));
         Ok(Ok(()))
     }
 
-    /// Sets aside as much as is wanted and can be spared, and gives what the probe asks of the next hop.
+    /// Sets aside as much as is wanted and can be spared, and gives what the probe asks of the next
+    /// hop.
     ///
-    /// A hop that only lacks key lets the probe go on. Otherwise it would hide a fault further along,
-    /// which may be the very reason why other routes have drained it.
+    /// A hop that only lacks key lets the probe go on. Otherwise it would hide a fault further
+    /// along, which may be the very reason why other routes have drained it.
     fn claim(
         &mut self,
         cx: &Context,
         custody: &Custody,
-        way: &Way,
-        want: Probe,
+        attempt: &Way,
+        probe: Probe,
         sender: Option<usize>,
     ) -> Result<Checked<Probe>> {
-        self.claims.remove(&way.path);
+        self.claims.remove(&attempt.path);
         let claimed = self.claims.values().map(|claim| u64::from(claim.bytes)).sum();
-        let bytes = custody.spare_bytes(cx).saturating_sub(claimed).min(want.bytes.into()) as u32;
-        let is_short = bytes < want.least_bytes;
-        let wants_key = !is_short && want.least_bytes > 0;
-        Ok(Err(if has_loop(&way.path) {
+        let bytes = custody.spare_bytes(cx).saturating_sub(claimed).min(probe.bytes.into()) as u32;
+        let is_short = bytes < probe.least_bytes;
+        let wants_key = !is_short && probe.least_bytes > 0;
+        Ok(Err(if has_loop(&attempt.path) {
             Obstacle::Loop
         } else if !cx.peer.is_answering(cx.now.steady_ms) || cx.is_draining {
             Obstacle::Down
@@ -336,7 +352,7 @@ impl Hop {
             || cx.store.labelled_bytes(Secrecy::Computational)? > 0
         {
             Obstacle::Computational
-        } else if !want.takes_unestablished && is_unestablished(cx)? {
+        } else if !probe.takes_unestablished && is_unestablished(cx)? {
             Obstacle::NotEstablished
         } else if self.claims.len() >= MAX_CLAIMS
             || (self.trouble.is_definite()
@@ -347,36 +363,36 @@ impl Hop {
         } else if wants_key && !custody.has_pad_for_probe(cx) {
             Obstacle::NoPad
         } else {
-            let want = if wants_key {
-                Probe { bytes, ..want }
+            let probe = if wants_key {
+                Probe { bytes, ..probe }
             } else {
-                Probe { least_bytes: 0, bytes: 0, ..want }
+                Probe { least_bytes: 0, bytes: 0, ..probe }
             };
-            self.note(cx, way, want.bytes, sender);
-            self.claims.entry(way.path.clone()).and_modify(|claim| claim.is_short = is_short);
-            return Ok(Ok(want));
+            self.note(cx, attempt, probe.bytes, sender);
+            self.claims.entry(attempt.path.clone()).and_modify(|claim| claim.is_short = is_short);
+            return Ok(Ok(probe));
         }))
     }
 
-    /// Settles a claim by the answer that comes back over this hop, and adds what stands in the way here.
+    /// Settles a claim by the answer that comes back over this hop, and adds what stands in the way
+    /// here.
     fn amend(
         &mut self,
         cx: &Context,
-        way: &Way,
-        answer: ProbeReply,
+        attempt: &Way,
+        reply: ProbeReply,
         hop: usize,
     ) -> Result<ProbeReply> {
-        let is_short = self.settle(way, answer.bytes).is_some_and(|claim| claim.is_short);
+        let is_short = self.settle(attempt, reply.bytes).is_some_and(|claim| claim.is_short);
         // An older daemon may ask for a pad although no key is wanted.
-        if is_short && (!answer.is_fault() || answer.obstacle == Obstacle::NoPad) {
+        if is_short && (!reply.is_fault() || reply.obstacle == Obstacle::NoPad) {
             return Ok(self.refusal(Obstacle::TooLittleKey, hop));
         }
         // Only now is it known whether the nodes further on carry labels.
-        if answer.obstacle == Obstacle::None && !answer.takes_unestablished && is_unestablished(cx)?
-        {
+        if reply.obstacle == Obstacle::None && !reply.takes_unestablished && is_unestablished(cx)? {
             return Ok(self.refusal(Obstacle::NotEstablished, hop));
         }
-        Ok(answer)
+        Ok(reply)
     }
 
     fn refusal(&self, obstacle: Obstacle, hop: usize) -> ProbeReply {
@@ -385,56 +401,58 @@ impl Hop {
         ProbeReply { trouble, ..ProbeReply::refusal(obstacle, hop as u32) }
     }
 
-    fn note(&mut self, cx: &Context, way: &Way, bytes: u32, sender: Option<usize>) {
-        // The next probe has overtaken this parcel, which its sender has given up.
-        if self.claims.get(&way.path).is_some_and(|claim| claim.ticket != way.ticket) {
+    fn note(&mut self, cx: &Context, attempt: &Way, bytes: u32, sender: Option<usize>) {
+        // The next probe has overtaken this relay message, which its sender has given up.
+        if self.claims.get(&attempt.path).is_some_and(|claim| claim.ticket != attempt.ticket) {
             return;
         }
         let claim = Claim {
-            ticket: way.ticket,
+            ticket: attempt.ticket,
             bytes,
             until: cx.now.steady_ms + SILENCE_MS,
             sender,
             is_answered: false,
             is_short: false,
         };
-        self.claims.insert(way.path.clone(), claim);
+        self.claims.insert(attempt.path.clone(), claim);
     }
 
     /// Lowers a claim to `bytes`.
-    fn settle(&mut self, way: &Way, bytes: u32) -> Option<&mut Claim> {
-        let claim = self.claims.get_mut(&way.path).filter(|claim| claim.ticket == way.ticket)?;
+    fn settle(&mut self, attempt: &Way, bytes: u32) -> Option<&mut Claim> {
+        let claim =
+            self.claims.get_mut(&attempt.path).filter(|claim| claim.ticket == attempt.ticket)?;
         claim.bytes = claim.bytes.min(bytes);
         Some(claim)
     }
 
-    fn turn_away(&mut self, cx: &mut Context, way: Way, obstacle: Obstacle) {
-        let hop = way.path.iter().position(|name| *name == cx.policy.peer).unwrap_or(0);
-        let answer = self.refusal(obstacle, hop);
+    fn turn_away(&mut self, cx: &mut Context, attempt: Way, obstacle: Obstacle) {
+        let hop = attempt.path.iter().position(|name| *name == cx.policy.peer).unwrap_or(0);
+        let reply = self.refusal(obstacle, hop);
         if matches!(
             obstacle,
             Obstacle::Loop | Obstacle::NotServed | Obstacle::WrongTag | Obstacle::NotHeld
         ) {
             let notice = format!(
                 "the route {} was refused: {}",
-                way.path.join(", "),
-                explain(answer, &way.path)
+                attempt.path.join(", "),
+                explain(reply, &attempt.path)
             );
             if self.refused.is_none() || obstacle == Obstacle::WrongTag {
                 tracing::warn!("{notice}");
             }
             self.refused = Some((notice, cx.now.steady_ms));
         }
-        cx.peer.send(Kind::Passage(answer.to_wire(Some(way))));
+        cx.peer.send(Kind::Passage(reply.to_wire(Some(attempt))));
     }
 }
 
-/// Whether a parcel over this hop might not be established.
+/// Says whether the secrecy of a relay message over this hop might not be established.
 fn is_unestablished(cx: &Context) -> Result<bool> {
     Ok(cx.store.state.auth_health.is_unestablished || cx.store.stocks_unestablished_key()?)
 }
 
-/// A parcel's label once this hop's pads and its `own` bytes have carried it, if its route may carry that label.
+/// Gives a relay message's label once this hop's pads and its `own` key have carried it, if its
+/// route may carry that label.
 fn onward_label(
     cx: &Context,
     header: &proto::ParcelHeader,
@@ -449,24 +467,24 @@ fn onward_label(
     }
 }
 
-/// A path that can be indexed and shown.
-fn checked(way: Option<Way>) -> Result<Way> {
-    let is_sound = |way: &Way| {
-        (3..=MAX_HOPS + 1).contains(&way.path.len())
-            && way.path.iter().all(|name| check_application_id(name).is_ok())
+/// Checks that a path from the wire can be indexed and shown.
+fn checked(attempt: Option<Way>) -> Result<Way> {
+    let is_sound = |attempt: &Way| {
+        (3..=MAX_HOPS + 1).contains(&attempt.path.len())
+            && attempt.path.iter().all(|name| check_application_id(name).is_ok())
     };
-    way.filter(is_sound).ok_or(PeerFault::MalformedRoute.into())
+    attempt.filter(is_sound).ok_or(PeerFault::MalformedRoute.into())
 }
 
-/// This node's place in a path by which the peer may send it key.
+/// Finds this node's position in a path, if the peer may send it key by that path.
 fn arrival(cx: &Context, path: &[String]) -> Checked<usize> {
     let own = &cx.policy;
     let last = path.len() - 1;
     let before = path.windows(2).position(|hop| hop[0] == own.peer && hop[1] == own.node);
-    let place = 1 + before.filter(|_| !has_loop(path)).ok_or(Obstacle::Loop)?;
+    let position = 1 + before.filter(|_| !has_loop(path)).ok_or(Obstacle::Loop)?;
     let is_served = |ends: &[String; 2]| ends.contains(&path[0]) && ends.contains(&path[last]);
-    if place == last || own.hop.relay_for.iter().any(is_served) {
-        Ok(place)
+    if position == last || own.hop.relay_for.iter().any(is_served) {
+        Ok(position)
     } else {
         Err(Obstacle::NotServed)
     }

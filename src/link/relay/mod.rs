@@ -10,16 +10,17 @@ pub(super) use obstacle::explain;
 
 use qdistill_core::secrecy::Secrecy;
 
-/// After so long with no word of a parcel, it counts as lost.
+/// A relay message of which nothing is heard for this long counts as lost.
 pub(super) const SILENCE_MS: u64 = 30_000;
 
-/// The smallest relay message, unless a size is configured. Authenticating it then costs about 1% of its key.
+/// The smallest relay message, unless a size is configured. Authenticating it then costs about 1%
+/// of its key.
 pub(super) const LEAST_BYTES: u32 = 4 << 10;
 
 /// How long a refusal stays in the status.
 pub(super) const NOTICE_MS: u64 = 600_000;
 
-/// A parcel has one of two labels, since key from a short seed is never relayed.
+/// A relay message has one of two labels, since key from a short seed is never relayed.
 pub(super) fn label_from_wire(is_unestablished: bool) -> Secrecy {
     if is_unestablished { Secrecy::NotEstablished } else { Secrecy::Established }
 }

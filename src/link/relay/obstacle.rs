@@ -3,20 +3,21 @@
 use crate::handoff::ProbeReply;
 use qdistill_core::proto::Obstacle;
 
-/// The names must have been checked, and the answer's hop may be any number.
-pub(crate) fn explain(answer: ProbeReply, path: &[String]) -> String {
-    let mut words = obstacle_in_words(answer.obstacle, path, answer.hop);
-    if let Some(cause) = answer.trouble.cause {
+/// Words a probe reply. The path's names must have been checked, but the reply's hop may be any
+/// number.
+pub(crate) fn explain(reply: ProbeReply, path: &[String]) -> String {
+    let mut words = obstacle_in_words(reply.obstacle, path, reply.hop);
+    if let Some(cause) = reply.trouble.cause {
         words += &format!(", and its status gives the cause \"{}\"", cause.name());
     }
-    if let Some(reason) = answer.trouble.reason {
+    if let Some(reason) = reply.trouble.reason {
         words += &format!(" (its last block was aborted for the reason \"{}\")", reason.name());
     }
     words
 }
 
 fn obstacle_in_words(obstacle: Obstacle, path: &[String], hop: u32) -> String {
-    let name = |place: usize| path.get(place).map_or("?", String::as_str);
+    let name = |position: usize| path.get(position).map_or("?", String::as_str);
     let near = name(hop as usize);
     let far = name((hop as usize).saturating_add(1));
     let first = name(0);

@@ -1,8 +1,8 @@
 //! Where a link's key comes from.
 //!
 //! A source works with the peer's source until both hold a block of key that their authentication
-//! tags have vouched for. It then hands the block over, and has no more to do with it. Storing it and
-//! serving it are the same for every source.
+//! tags have vouched for. It then hands the block over, and has no more to do with it. Storing it
+//! and serving it are the same for every source.
 //!
 //! To add a source, give it a folder here with a policy that implements [`Setup`] and a state that
 //! implements [`KeySource`]. Then add its variant to [`SourcePolicy`], and its arm to
@@ -127,7 +127,8 @@ pub(crate) trait KeySource: Send {
         0
     }
 
-    /// Says since when the peer has owed a message. If it takes too long, the connection is dropped.
+    /// Says since when the peer has owed a message. If it takes too long, the connection is
+    /// dropped.
     fn owed_since(&self) -> Option<u64> {
         None
     }
@@ -151,7 +152,8 @@ pub(crate) trait KeySource: Send {
     /// Adds its own figures and problems to the status.
     fn describe(&self, cx: &Context, commits: &Commits, status: &mut Condition) -> StoreResult<()>;
 
-    /// Adds what depends on the problems of the link's other parts, once they are all in the status.
+    /// Adds what depends on the problems of the link's other parts, once they are all in the
+    /// status.
     fn complete_status(&self, _cx: &Context, _status: &mut Condition) {}
 }
 

@@ -1,4 +1,4 @@
-//! The authentication pool: long-lived keys, and pads that are spent once, in order.
+//! The authentication key: the long-lived hash keys, and pads that are spent once, in order.
 
 use std::path::Path;
 
@@ -7,7 +7,7 @@ use super::{Damage, Ledger, LongLivedKeys, Preshared, Result, Store, StoreError}
 use qdistill_core::protocol::{HashKeys, PAD_BYTES, Pad, PadName, Refill, Role};
 
 /// The pads that one block gave to one side.
-struct Run {
+struct PadRun {
     side: Role,
     origin: u64,
     file: String,
@@ -40,7 +40,7 @@ impl Store {
         self.state.preshared_id
     }
 
-    /// The level that each side's pads are refilled to.
+    /// Gives the number of pads to which each side's authentication key is refilled.
     pub(crate) fn auth_level(&self) -> u32 {
         self.state.auth_level
     }
@@ -54,12 +54,12 @@ impl Store {
         Ok(LongLivedKeys { hash_keys, naming_key: naming_key.to_vec().into() })
     }
 
-    /// The unspent pads for `side`'s tags.
+    /// Counts the unspent pads for `side`'s authentication tags.
     pub(crate) fn pads_left(&self, side: Role) -> u64 {
         self.pads_left[side.index()]
     }
 
-    /// Those of them that came before this block.
+    /// Counts `side`'s unspent pads that came before this block.
     pub(crate) fn pads_before(&self, side: Role, block: u64) -> Result<u64> {
         let sql = "SELECT sum(count - next) FROM pads WHERE side = ? AND origin < ?";
         self.ledger.count(sql, (side as i64, block as i64))
@@ -83,11 +83,12 @@ impl Store {
         name.map_or(Ok(None), |name| self.spend_pad(side, name))
     }
 
-    /// Spends the named pad and all before it. `None` if it is spent or never existed.
+    /// Spends the named pad and all before it. It gives `None` if that pad is spent or never
+    /// existed.
     pub(crate) fn spend_pad(&mut self, side: Role, name: PadName) -> Result<Option<Pad>> {
         let origin = i64::try_from(name.origin).unwrap_or(-1);
         let run = self.runs(side, origin, origin)?.pop();
-        let unspent = |run: &Run| name >= self.next_pad(side) && name.offset < run.count;
+        let unspent = |run: &PadRun| name >= self.next_pad(side) && name.offset < run.count;
         let Some(run) = run.filter(unspent) else { return Ok(None) };
         let bytes = self.vault.read(&run.file, run.bytes(name.offset, name.offset + 1))?;
         self.skip_pads(side, PadName { offset: name.offset + 1, ..name })?;
@@ -133,13 +134,13 @@ impl Store {
         Ok(())
     }
 
-    fn runs(&self, side: Role, first_origin: i64, last_origin: i64) -> Result<Vec<Run>> {
+    fn runs(&self, side: Role, first_origin: i64, last_origin: i64) -> Result<Vec<PadRun>> {
         let sql = "SELECT origin, file, start, next, count FROM pads
                    WHERE side = ? AND origin BETWEEN ? AND ?";
         self.ledger.rows(sql, (side as i64, first_origin, last_origin), |row| {
             let origin = unsigned(row, 0)?;
             let start = row.get::<_, u32>(2)? as usize;
-            Ok(Run {
+            Ok(PadRun {
                 side,
                 origin,
                 file: row.get(1)?,
@@ -151,7 +152,7 @@ impl Store {
     }
 
     /// Erases the run's pads below `offset`.
-    fn cut_run(&mut self, run: &Run, offset: u32) -> Result<()> {
+    fn cut_run(&mut self, run: &PadRun, offset: u32) -> Result<()> {
         let side = run.side as i64;
         let origin = run.origin as i64;
         let offset = offset.min(run.count);
@@ -167,18 +168,19 @@ impl Store {
     }
 }
 
-impl Run {
+impl PadRun {
     fn bytes(&self, from: u32, to: u32) -> std::ops::Range<usize> {
         self.start + from as usize * PAD_BYTES..self.start + to as usize * PAD_BYTES
     }
 }
 
-/// The unspent pads for `side`'s tags, by the ledger.
+/// Counts `side`'s unspent pads from the ledger's rows.
 pub(super) fn count(ledger: &Ledger, side: Role) -> Result<u64> {
     ledger.count("SELECT sum(count - next) FROM pads WHERE side = ?", [side as i64])
 }
 
-/// The IDs of the pool in a store's `folder`, read without opening it. A crash may have left two.
+/// Reads the ID of the pre-shared key in a store's `folder` without opening the store. A crash may
+/// have left two.
 pub fn preshared_ids_in(folder: &Path) -> Vec<[u8; 16]> {
     let id = |file: std::fs::DirEntry| {
         hex::decode(file.file_name().to_str()?.strip_prefix("auth-")?).ok()?.try_into().ok()
@@ -186,6 +188,6 @@ pub fn preshared_ids_in(folder: &Path) -> Vec<[u8; 16]> {
     folder.join("vault").read_dir().into_iter().flatten().flatten().filter_map(id).collect()
 }
 
-fn keys_file(pool_id: [u8; 16]) -> String {
-    format!("auth-{}", hex::encode(pool_id))
+fn keys_file(preshared_id: [u8; 16]) -> String {
+    format!("auth-{}", hex::encode(preshared_id))
 }

@@ -1,4 +1,5 @@
-//! What is kept with a queued batch beside its bits: its findings, its account, its counts of clicks, and its nonces.
+//! What is kept with a queued batch beside its bits: its findings, its account, its counts of
+//! clicks, and its nonces.
 
 use prost::Message;
 
@@ -8,7 +9,8 @@ use qdistill_core::proto;
 /// The notes of withdrawn batches are kept while they are among so many with the highest numbers.
 const MAX_NOTES: i64 = 1 << 16;
 
-/// None of it is secret, or computed from a bit. A batch with nothing to note has no row.
+/// The notes of one batch. None of it is secret, or computed from a bit. A batch with nothing to
+/// note has no row.
 #[derive(Clone, PartialEq, Message)]
 pub(crate) struct BatchNotes {
     #[prost(message, repeated, tag = "1")]
@@ -21,7 +23,7 @@ pub(crate) struct BatchNotes {
     /// The peer's nonce that this side had seen when it first told the batch's size, or nothing.
     #[prost(bytes, tag = "4")]
     pub(crate) peer_nonce: Vec<u8>,
-    /// Its size was told with no nonce of the peer, or with another than the peer now has.
+    /// Whether its size was told with no nonce of the peer, or with another than the peer now has.
     #[prost(bool, tag = "5")]
     pub(crate) is_exposed: bool,
     #[prost(message, repeated, tag = "6")]
@@ -44,7 +46,8 @@ impl Store {
         self.ledger.change("REPLACE INTO batch_notes VALUES (?, ?)", row).map(drop)
     }
 
-    /// A device may send a withdrawn batch again, so the notes keep the nonce under which its size was told.
+    /// A device may send a withdrawn batch again, so the notes keep the nonce under which its size
+    /// was told.
     pub(super) fn note_withdrawal(&mut self, number: u64) -> Result<()> {
         let BatchNotes { peer_nonce, is_exposed, .. } = self.batch_notes(number)?;
         let told = BatchNotes { peer_nonce, is_exposed, ..BatchNotes::default() };

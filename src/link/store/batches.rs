@@ -7,33 +7,35 @@ use super::{Damage, Result, Store, StoreError};
 use qdistill_core::bits::Bits;
 use qdistill_core::events::{Form, Raw, Shape, Span, Unpacker, WarningFlags};
 
-/// Twice the batches that a queue can hold.
+/// How many tokens are remembered, which is twice the batches that a queue can hold.
 const MAX_TOKENS: i64 = 1 << 16;
 /// So many runs of used numbers are told apart. Below them, every number counts as used.
 const MAX_SPENT_RUNS: i64 = 1 << 15;
 /// Counting the runs takes time, so it is done for about one new run in so many.
 const RUNS_BETWEEN_COUNTS: u64 = 256;
-/// In place of the file of a batch that is kept in memory.
+/// This stands in place of the file name of a batch that is kept in memory.
 const NO_FILE: &str = "";
-/// Among a batch's flags: its events are stored as planes. Earlier format versions stored runs.
+/// This flag says that a batch's events are stored as planes. Earlier format versions stored runs.
 const PLANES: u16 = 1 << 10;
 /// So much of a file of events is read at a time.
 const READ_BYTES: usize = 1 << 20;
 
+/// The ledger's row for a batch that waits for a block.
 #[derive(Debug, Clone, Copy)]
 pub(crate) struct QueuedBatch {
-    /// Below 2^63.
+    /// The batch's number, which is below 2^63.
     pub(crate) number: u64,
     pub(crate) shape: Shape,
-    /// When packed.
+    /// Its size when it is packed.
     pub(crate) bytes: u64,
-    /// Its block is to end with it.
+    /// Whether its block is to end with it.
     pub(crate) closes: bool,
-    /// By the store's clock.
+    /// When it expires, by the store's clock.
     pub(crate) expires: u64,
-    /// It was taken under other source settings than today's, so it joins no block.
+    /// Whether it was taken under other source settings than the current ones, so that it joins no
+    /// block.
     pub(crate) is_held_back: bool,
-    /// The peer has shown a batch of its number that does not pair with it.
+    /// Whether the peer has shown a batch of its number that does not pair with it.
     pub(crate) is_disputed: bool,
 }
 
@@ -42,7 +44,7 @@ pub(crate) struct QueuedBatch {
 pub(crate) enum Keeping {
     OnDisk,
     InMemory,
-    /// Its file is read only after a restart.
+    /// It is in both places, and its file is read only after a restart.
     Both,
 }
 
@@ -240,7 +242,7 @@ impl Store {
         Ok(self.spent_run_from(i64::MAX)?.map(|(_, last)| last as u64))
     }
 
-    /// The last run that starts at or below `number`.
+    /// Gives the last run of spent numbers that starts at or below `number`.
     fn spent_run_from(&self, number: i64) -> Result<Option<(i64, i64)>> {
         let sql = "SELECT first, last FROM spent WHERE first <= ? ORDER BY first DESC LIMIT 1";
         self.ledger.row(sql, [number], |row| Ok((row.get(0)?, row.get(1)?)))
@@ -263,7 +265,7 @@ impl Store {
     }
 }
 
-/// For the column `by_position`.
+/// Packs the flags that the column `by_position` holds.
 fn flags(span: Span) -> u16 {
     u16::from(span.by_position)
         | u16::from(span.is_timed) << 1
@@ -271,7 +273,7 @@ fn flags(span: Span) -> u16 {
         | PLANES
 }
 
-/// From the first four columns.
+/// Reads a batch's shape from the first four columns of a row.
 fn shape(row: &Row) -> rusqlite::Result<Shape> {
     let span = |flags: u16| {
         Ok(Span {

@@ -9,7 +9,7 @@ const BLOCK: usize = 16;
 pub(super) struct Stream(EncryptingKey);
 
 impl Stream {
-    /// Its key is the hash of `parts`, of which only the last may vary in length.
+    /// Makes the stream whose key is the hash of `parts`. Only the last part may vary in length.
     pub(super) fn new(parts: &[&[u8]]) -> Self {
         let key = UnboundCipherKey::new(&AES_256, &*digest(parts)).and_then(EncryptingKey::ctr);
         Self(key.expect("a digest is as long as a key"))

@@ -1,8 +1,8 @@
 //! Telling a store from a copy of it, by marks that `chown`, `chmod` and relabelling leave alone.
 //!
-//! A witness is an empty file named `served-N`, which is renamed whenever held keys are handed out.
-//! A copy has other inodes. Files that are put back in place keep theirs, but then the witness's
-//! name is ahead of the ledger's count, or the witness is a new file.
+//! The copy marker is an empty file named `served-N`, which is renamed whenever held keys are
+//! handed out. A copy has other inodes. Files that are put back in place keep theirs, but then the
+//! marker's name is ahead of the ledger's count, or the marker is a new file.
 
 use std::fs::{self, File, Metadata};
 use std::io;
@@ -27,23 +27,24 @@ impl CopyMarker {
         Self { store: store.into(), served: 0 }
     }
 
-    /// The store's identity if these are the files that the ledger knew as `home`, with nothing
-    /// served since its count. A power cut may have left the name behind, but never ahead.
-    pub(super) fn recognise(&mut self, home: i64, served: u64) -> io::Result<Option<i64>> {
+    /// Gives the store's identity if these are the files that the ledger knew as `files_id`, and
+    /// nothing was served since its count. A power cut may have left the marker's name behind that
+    /// count, but never ahead.
+    pub(super) fn recognise(&mut self, files_id: i64, served: u64) -> io::Result<Option<i64>> {
         let counts = self.counts()?;
         if counts.iter().any(|&count| count > served) {
             return Ok(None);
         }
         for count in counts {
-            if self.identity(count)? == home {
+            if self.identity(count)? == files_id {
                 self.served = count;
-                return Ok(Some(home));
+                return Ok(Some(files_id));
             }
         }
-        (self.identity_in_version_1()? == home).then(|| self.replace(served)).transpose()
+        (self.identity_in_version_1()? == files_id).then(|| self.replace(served)).transpose()
     }
 
-    /// Makes a new witness in place of any other, and gives the store's new identity.
+    /// Makes a new marker in place of any other, and gives the store's new identity.
     pub(super) fn replace(&mut self, served: u64) -> io::Result<i64> {
         self.counts()?.into_iter().try_for_each(|count| fs::remove_file(self.path(count)))?;
         os::write_new(&self.path(served), &[])?;
@@ -52,7 +53,8 @@ impl CopyMarker {
         self.identity(served)
     }
 
-    /// It needs no sync: a name that a power cut takes back only fails to show a later restore.
+    /// Renames the marker. That needs no sync, since a name that a power cut takes back only fails
+    /// to show a later restore.
     pub(super) fn advance(&mut self, served: u64) -> io::Result<()> {
         fs::rename(self.path(self.served), self.path(served))?;
         self.served = served;
@@ -76,7 +78,8 @@ impl CopyMarker {
     fn identity(&self, count: u64) -> io::Result<i64> {
         let marker = self.path(count).metadata()?;
         let (lock, ledger) = self.lock_and_ledger()?;
-        // Inodes are reused, so a file system that keeps no birth times leaves only the change time.
+        // Inodes are reused, so a file system that keeps no birth times leaves only the change
+        // time.
         let changed = if birth(&marker) == 0 { change(&lock) } else { [0; 2] };
         let marks = [marker.ino(), birth(&marker), ledger.ino(), birth(&ledger)];
         Ok(digest(&[&marks[..], &changed].concat()))

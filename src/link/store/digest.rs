@@ -16,7 +16,7 @@ struct Table {
     columns: Vec<String>,
 }
 
-/// Takes what the ledger holds now for whole.
+/// Makes the digest afresh, and so accepts what the ledger holds now as intact.
 pub(super) fn reset(ledger: &Connection) -> Result<()> {
     let sums = (sum_of_definitions(ledger)?, sum_of_rows(ledger)?);
     ledger.execute("DELETE FROM digest", ())?;
@@ -43,7 +43,7 @@ pub(super) fn follow_changes(ledger: &Connection) -> Result<()> {
     ledger.create_scalar_function("tally", -1, FunctionFlags::SQLITE_UTF8, |call| {
         let sum: i64 = call.get(0)?;
         let sign: i64 = call.get(1)?;
-        let hash = hash((2..call.len()).map(|place| call.get_raw(place)));
+        let hash = hash((2..call.len()).map(|position| call.get_raw(position)));
         Ok(sum.wrapping_add(hash.wrapping_mul(sign)))
     })?;
     // Without recursive triggers, the row that a REPLACE removes would fire none.
@@ -68,14 +68,15 @@ pub(super) fn follow_changes(ledger: &Connection) -> Result<()> {
 }
 
 impl Table {
-    /// What is hashed of the row that SQL knows as `row`.
+    /// Lists the values that are hashed of the row that SQL knows as `row`.
     fn values(&self, row: &str) -> String {
         let columns = self.columns.iter().map(|column| format!(", {row}.\"{column}\""));
         format!("'{}'{}", self.name, columns.collect::<String>())
     }
 }
 
-/// All but the two with one row. A row that has a checksum of its own is represented by its key and that checksum.
+/// Lists all tables but the two that have one row. A row that has a checksum of its own is
+/// represented by its key and that checksum.
 fn tables(ledger: &Connection) -> Result<Vec<Table>> {
     let mut statement = ledger.prepare_cached(
         "SELECT t.name, c.name FROM sqlite_schema AS t, pragma_table_info(t.name) AS c
@@ -111,7 +112,8 @@ fn sum_of_rows(ledger: &Connection) -> Result<i64> {
 fn sum(ledger: &Connection, query: &str) -> Result<i64> {
     let mut statement = ledger.prepare_cached(query)?;
     let width = statement.column_count();
-    let hash_of = |row: &Row| Ok(hash((0..width).filter_map(|place| row.get_ref(place).ok())));
+    let hash_of =
+        |row: &Row| Ok(hash((0..width).filter_map(|position| row.get_ref(position).ok())));
     let mut hashes = statement.query_map((), hash_of)?;
     hashes.try_fold(0, |total: i64, hash| Ok(total.wrapping_add(hash?)))
 }

@@ -12,10 +12,10 @@ use super::room::Ballast;
 use super::spares::Spares;
 use qdistill_os as os;
 
-/// Nothing is durable until `sync` has returned.
+/// The vault's files. Nothing is durable until `sync` has returned.
 pub(super) trait Disk: Send {
     fn list(&mut self) -> io::Result<HashSet<String>>;
-    /// A file that will have `len` bytes. `write` adds them, in order.
+    /// Creates a file that will have `len` bytes. `write` adds them, in order.
     fn create(&mut self, name: &str, len: usize) -> io::Result<()>;
     fn len(&mut self, name: &str) -> io::Result<usize>;
     fn read(&mut self, name: &str, offset: usize, bytes: &mut [u8]) -> io::Result<()>;
@@ -31,17 +31,17 @@ pub(super) trait Disk: Send {
     /// Gives up the space that is kept for the ledger if the disk needs it, or takes that back.
     fn adjust_ballast(&mut self) {}
 
-    /// The store's identity, unless these are not the files that the ledger knew as `home`, or they
-    /// have handed out keys more than `served` times.
-    fn recognise(&mut self, home: i64, served: u64) -> io::Result<Option<i64>>;
+    /// Gives the store's identity, unless these are not the files that the ledger knew as
+    /// `files_id`, or they have handed out keys more than `served` times.
+    fn recognise(&mut self, files_id: i64, served: u64) -> io::Result<Option<i64>>;
     /// Gives these files a new identity.
-    fn make_home(&mut self, served: u64) -> io::Result<i64>;
+    fn mark_as_original(&mut self, served: u64) -> io::Result<i64>;
     fn note_served(&mut self, served: u64) -> io::Result<()>;
 }
 
 pub(super) struct Folder {
     path: PathBuf,
-    /// Held for as long as the store is open.
+    /// This lock is held for as long as the store is open.
     _lock: File,
     marker: CopyMarker,
     unsynced: HashMap<String, File>,
@@ -81,8 +81,9 @@ impl Folder {
         })
     }
 
-    /// A file of this name for `len` bytes. After a crash a spare may be back under its old name,
-    /// whatever it holds by then, and is shredded like any file that the ledger does not know.
+    /// Opens a file of this name for `len` bytes. After a crash a spare may be back under its old
+    /// name, whatever it holds by then, and is shredded like any file that the ledger does not
+    /// know.
     fn new_file(&mut self, name: &str, len: u64) -> io::Result<File> {
         let path = self.path.join(name);
         let Some((spare, spare_len)) = self.spares.take_for(name, len) else {
@@ -174,11 +175,11 @@ impl Disk for Folder {
         self.ballast.adjust();
     }
 
-    fn recognise(&mut self, home: i64, served: u64) -> io::Result<Option<i64>> {
-        self.marker.recognise(home, served)
+    fn recognise(&mut self, files_id: i64, served: u64) -> io::Result<Option<i64>> {
+        self.marker.recognise(files_id, served)
     }
 
-    fn make_home(&mut self, served: u64) -> io::Result<i64> {
+    fn mark_as_original(&mut self, served: u64) -> io::Result<i64> {
         self.marker.replace(served)
     }
 

@@ -1,4 +1,5 @@
-//! The link's failure probability. By composable security it is a sum, and only this file adds to it.
+//! The link's failure probability. By composable security it is a sum, and only this file adds to
+//! it.
 
 use super::Store;
 
@@ -7,8 +8,8 @@ pub(crate) enum Charge {
     /// A block is about to disclose something. It is charged now, so that a crash cannot hide it.
     BlockStarted {
         planned_eps: f64,
-        /// The batch numbers that were skipped before it. Eve may have jammed those batches, so each
-        /// counts as a block that was tried.
+        /// The batch numbers that were skipped before it. Eve may have jammed those batches, so
+        /// each counts as a block that was tried.
         lost_batches: u64,
         eps_sec: f64,
     },

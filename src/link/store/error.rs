@@ -2,6 +2,7 @@
 
 use rusqlite::ErrorCode;
 
+/// Why a store cannot be opened or used.
 #[derive(Debug, thiserror::Error)]
 pub enum StoreError {
     #[error("the store is in use by another qdistill process")]
@@ -92,7 +93,7 @@ pub enum WrapError {
 }
 
 impl StoreError {
-    /// Whether it can be mended without changing or restarting the daemon.
+    /// Says whether it can be mended without changing or restarting the daemon.
     pub fn may_pass(&self) -> bool {
         matches!(self, Self::Damaged(_) | Self::Disk(_) | Self::Ledger(_) | Self::Wrapping(_))
     }

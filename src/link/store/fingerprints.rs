@@ -1,11 +1,11 @@
-//! The fingerprints of recent blocks. They hold no key bit, so the ledger may keep them.
+//! The replay fingerprints of recent blocks. They hold no key bit, so the ledger may keep them.
 
 use super::ledger::unsigned;
 use super::{Result, Store};
 use qdistill_core::protocol::{MAX_FINGERPRINTS, ReplayFingerprint};
 
 impl Store {
-    /// Oldest first.
+    /// Lists the stored fingerprints, oldest first.
     pub(crate) fn fingerprints(&self) -> Result<Vec<ReplayFingerprint>> {
         self.ledger.rows("SELECT block, marks FROM fingerprints ORDER BY id", (), |row| {
             let bytes: Vec<u8> = row.get(1)?;

@@ -1,4 +1,5 @@
-//! What a store knows of its past, by which it tells its peer from a stranger with the same pre-shared key.
+//! What a store knows of its past, by which it tells its peer from a stranger with the same
+//! pre-shared key.
 
 use std::num::NonZeroU64;
 
@@ -11,7 +12,8 @@ use super::{Result, Store};
 pub(crate) struct Identity(NonZeroU64);
 
 impl Identity {
-    /// `origin` is public, and is known to both sides of this block and of no other.
+    /// Derives it from `origin`, which is public, and is known to both sides of this block and of
+    /// no other.
     pub(crate) fn of(origin: &[u8]) -> Self {
         let digest = Sha256::new().chain_update(b"block identity").chain_update(origin).finalize();
         Self(
@@ -19,7 +21,7 @@ impl Identity {
         )
     }
 
-    /// 0 stands for a block that has none.
+    /// Reads a stored or received identity. The number 0 stands for a block that has none.
     pub(crate) fn from_number(number: u64) -> Option<Self> {
         NonZeroU64::new(number).map(Self)
     }
@@ -30,16 +32,17 @@ impl Identity {
 }
 
 impl Store {
-    /// Names the pair that this store is one of, by the pool under which the two first met. A refill
-    /// keeps it and a recovery ends it.
+    /// Names the pair that this store is one of, by the pre-shared key under which the two first
+    /// met. A refill keeps it and a recovery ends it.
     ///
-    /// Earlier formats did not record it. It is then known only if the store has had a single pool.
+    /// Earlier formats did not record it. It is then known only if the store has had a single
+    /// pre-shared key.
     pub(crate) fn lineage(&self) -> Result<Option<[u8; 16]>> {
         let is_implied = self.state.peer_serial > 0 && !self.was_refilled()?;
         Ok(self.state.lineage.or(self.state.preshared_id.filter(|_| is_implied)))
     }
 
-    /// Whether it has had more than one pre-shared key, and so perhaps more than one peer.
+    /// Says whether it has had more than one pre-shared key, and so perhaps more than one peer.
     pub(crate) fn was_refilled(&self) -> Result<bool> {
         Ok(self.ledger.count("SELECT count(*) FROM pools", ())? > 1)
     }

@@ -1,4 +1,5 @@
-//! What is known of the secrecy of each block's key. A label lasts as long as any byte of its block.
+//! What is known of the secrecy of each block's key. A label lasts as long as any byte of its
+//! block.
 
 use std::collections::BTreeMap;
 
@@ -11,7 +12,7 @@ use qdistill_core::secrecy::Secrecy;
 pub(crate) struct Labels(BTreeMap<u64, Secrecy>);
 
 impl Labels {
-    /// The label of a key: the worst of its bytes'.
+    /// Gives the label of a key, which is the worst label of any of its bytes.
     pub(crate) fn of(&self, spans: impl IntoIterator<Item = Span>) -> Secrecy {
         let label = |span: Span| *self.0.get(&span.block).unwrap_or(&Secrecy::NotEstablished);
         spans.into_iter().map(label).max().unwrap_or(Secrecy::Established)
@@ -24,7 +25,8 @@ impl Store {
         self.ledger.change(sql, (to_ledger(label), key_file(number))).map(drop)
     }
 
-    /// Those of the blocks that these spans lie in. They must be asked for before the spans are erased.
+    /// Gives the labels of the blocks that these spans lie in. It must be called before the spans
+    /// are erased.
     pub(crate) fn labels(&self, spans: &[Span]) -> Result<Labels> {
         let mut labels: BTreeMap<_, _> =
             spans.iter().map(|span| (span.block, Secrecy::NotEstablished)).collect();
@@ -37,27 +39,28 @@ impl Store {
         Ok(Labels(labels))
     }
 
-    /// The stored or held key that has this label, which is not [`Secrecy::Established`].
+    /// Counts the stored or held bytes that have this label, which must not be
+    /// [`Secrecy::Established`].
     pub(crate) fn labelled_bytes(&self, label: Secrecy) -> Result<u64> {
         let sql = "SELECT sum(live) FROM files WHERE label > 0 AND label = ?";
         self.ledger.count(sql, [to_ledger(label)])
     }
 
-    /// Whether a draw could get key whose secrecy is not established.
+    /// Says whether a key request could get key whose secrecy is not established.
     pub(crate) fn stocks_unestablished_key(&self) -> Result<bool> {
         let sql = "SELECT EXISTS (SELECT 1 FROM files WHERE label > 0 AND label = ?
                    AND CAST(substr(name, 5) AS INTEGER) IN (SELECT number FROM blocks))";
         Ok(self.ledger.count(sql, [to_ledger(Secrecy::NotEstablished)])? > 0)
     }
 
-    /// The blocks with key left whose secrecy is not established.
+    /// Lists the blocks with key left whose secrecy is not established.
     pub(crate) fn unestablished_blocks(&self) -> Result<Vec<u64>> {
         let sql = "SELECT number FROM blocks WHERE number IN
                    (SELECT CAST(substr(name, 5) AS INTEGER) FROM files WHERE label > 0 AND label = ?)";
         self.ledger.rows(sql, [to_ledger(Secrecy::NotEstablished)], |row| unsigned(row, 0))
     }
 
-    /// The blocks whose keys format version 1 stored without saying how they were made.
+    /// Lists the blocks whose keys format version 1 stored without saying how they were made.
     pub fn unlabelled_blocks(&self) -> Result<Vec<u64>> {
         let sql = "SELECT CAST(substr(name, 5) AS INTEGER) FROM files
                    WHERE label IS NULL AND name LIKE 'key-%'";

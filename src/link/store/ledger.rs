@@ -1,4 +1,5 @@
-//! The SQLite database: its settings, its format version, and a transaction that begins when needed.
+//! The SQLite database: its settings, its format version, and a transaction that begins when
+//! needed.
 
 use std::borrow::Borrow;
 use std::path::Path;
@@ -152,7 +153,7 @@ impl Ledger {
         Ok(statement.query_map(params, read)?.collect::<rusqlite::Result<_>>()?)
     }
 
-    /// The one number that a query gives; 0 for no row or NULL.
+    /// Gives the one number that a query finds, or 0 for no row or NULL.
     pub(super) fn count(&self, sql: &str, params: impl Params) -> Result<u64> {
         let count = self.row(sql, params, |row| row.get::<_, Option<i64>>(0))?;
         Ok(count.flatten().unwrap_or(0).max(0) as u64)

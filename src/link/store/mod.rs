@@ -66,22 +66,25 @@ use qdistill_core::protocol::Role;
 pub(crate) type StoreResult<T> = std::result::Result<T, StoreError>;
 type Result<T> = StoreResult<T>;
 
+/// One link's open store.
 pub struct Store {
     ledger: Ledger,
     vault: Vault,
-    /// Saved by every commit that changes anything else, and by [`Store::save_state`].
+    /// The link's counters. Every commit that changes anything else saves them, and so does
+    /// [`Store::save_state`].
     pub state: State,
     saved_state: State,
-    /// This transaction hands out held keys.
+    /// Whether this transaction hands out held keys.
     is_serving: bool,
     /// What this transaction has given up, to be overwritten once it is durable.
     erasures: Vec<(String, Range<usize>)>,
     dead_files: BTreeSet<String>,
-    /// For each side's tags. Summing the ledger's rows for every batch and block would be slow.
+    /// The unspent pads of each side. Summing the ledger's rows for every batch and block would be
+    /// slow.
     pads_left: [u64; 2],
     /// The queued batches that are in memory, by their numbers.
     in_memory: HashMap<u64, Raw>,
-    held_places: held::Index,
+    held_index: held::Index,
 }
 
 impl Store {
@@ -101,7 +104,8 @@ impl Store {
         Ok(store)
     }
 
-    /// Erases the key and the ledger of a store that is too damaged to open, so that it can be recovered.
+    /// Erases the key and the ledger of a store that is too damaged to open, so that it can be
+    /// recovered.
     pub fn discard(folder: &Path) -> Result<()> {
         let mut vault = Vault::new(Box::new(Folder::lock(folder)?));
         vault.list()?.iter().try_for_each(|file| vault.shred(file))?;
@@ -149,7 +153,7 @@ impl Store {
         let pads_left =
             [auth_key::count(&ledger, Role::Alice)?, auth_key::count(&ledger, Role::Bob)?];
         let mut store = Self {
-            held_places: held::read_index(&ledger)?,
+            held_index: held::read_index(&ledger)?,
             ledger,
             vault,
             state,
@@ -165,7 +169,7 @@ impl Store {
         Ok(store)
     }
 
-    /// Whether the open transaction has changed anything.
+    /// Says whether the open transaction has changed anything.
     pub(crate) fn is_changed(&self) -> bool {
         self.ledger.in_transaction()
     }
@@ -223,14 +227,16 @@ impl Store {
         self.ledger.keep_log_short(is_short)
     }
 
-    /// Removes the emptied files that are kept for reuse while the link is busy, and gives back spare memory.
+    /// Removes the emptied files that are kept for reuse while the link is busy, and gives back
+    /// spare memory.
     pub(crate) fn tidy(&mut self) -> Result<()> {
-        self.held_places.shrink_to(4 * self.held_places.len());
+        self.held_index.shrink_to(4 * self.held_index.len());
         self.vault.disk.adjust_ballast();
         self.vault.tidy()
     }
 
-    /// Discards every key and batch, and forgets its peer and a restore. The pool must be replaced with it.
+    /// Discards every key and batch, and forgets the peer and any restore. A new pre-shared key
+    /// must be installed with it.
     pub fn recover(&mut self) -> Result<()> {
         for batch in self.queued_batches()? {
             self.spend_batch(batch.number)?;
@@ -241,7 +247,7 @@ impl Store {
         self.dead_files.extend(self.ledger.rows(files, (), |row| row.get::<_, String>(0))?);
         self.ledger.change("DELETE FROM runs", ())?;
         self.ledger.change("DELETE FROM run_ids", ())?;
-        self.held_places.clear();
+        self.held_index.clear();
         self.ledger.change("DELETE FROM uncollected", ())?;
         self.ledger.change("DELETE FROM unconfirmed", ())?;
         let state = &mut self.state;
@@ -258,7 +264,7 @@ impl Store {
         self.add_file_from(name, bytes.len(), |sink| sink(bytes))
     }
 
-    /// `fill` gives its argument the `len` bytes, in any pieces.
+    /// Adds a file of `len` bytes, which `fill` gives to its argument in any pieces.
     fn add_file_from(
         &mut self,
         name: &str,

@@ -1,8 +1,8 @@
-//! Distilled key that has yet to be drawn.
+//! The key pool: finished key that waits for applications.
 //!
-//! Each block is split between the two sides when it is made: Alice draws from the front and Bob
-//! from the back. A side draws only from its own share, so no message, true or forged, can make both
-//! draw the same byte. A share grows only by what the other side has durably given up.
+//! Each block is split between the two sides when it is made: Alice takes bytes from the front and
+//! Bob from the back. A side takes only from its own share, so no message, true or forged, can make
+//! both take the same byte. A share grows only by what the other side has durably given up.
 
 use std::ops::Range;
 
@@ -15,15 +15,17 @@ use qdistill_core::proto;
 use qdistill_core::protocol::{DistilledKey, Role};
 use qdistill_core::secrecy::Secrecy;
 
+/// The ledger's row for one block of the key pool.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub(crate) struct StoredBlock {
     pub(crate) number: u64,
     bytes: u32,
-    /// By each side, from its end.
-    pub(crate) drawn: [u32; 2],
-    /// All that each side has ever ceded; for the peer, as far as its tags have shown.
-    pub(crate) given: [u64; 2],
-    /// The peer is known to have the block too.
+    /// The bytes that each side has taken, from its own end of the block.
+    pub(crate) taken: [u32; 2],
+    /// All that each side has ever transferred by rebalancing. For the peer, it is as much as its
+    /// authentication tags have shown.
+    pub(crate) transferred: [u64; 2],
+    /// Whether the peer is known to have the block too.
     confirmed: bool,
     /// A block of an earlier format has none, until the peer is known to hold the same one.
     pub(crate) identity: Option<Identity>,
@@ -38,26 +40,26 @@ pub(crate) struct Span {
 }
 
 impl StoredBlock {
-    /// The bytes that nobody has drawn.
+    /// Gives the number of bytes that neither side has taken.
     pub(crate) fn left(&self) -> u32 {
-        self.bytes.saturating_sub(self.drawn[0]).saturating_sub(self.drawn[1])
+        self.bytes.saturating_sub(self.taken[0]).saturating_sub(self.taken[1])
     }
 
-    /// The bytes that `side` may draw.
+    /// Gives the number of bytes that `side` may take.
     pub(crate) fn share(&self, side: Role) -> u32 {
         let own = side.index();
         let other = side.peer().index();
         let half = (self.bytes + own as u32) / 2;
-        let granted = u64::from(half).saturating_add(self.given[other]);
-        let used = self.given[own].saturating_add(self.drawn[own].into());
-        granted.saturating_sub(used).min(self.drawable().into()) as u32
+        let granted = u64::from(half).saturating_add(self.transferred[other]);
+        let used = self.transferred[own].saturating_add(self.taken[own].into());
+        granted.saturating_sub(used).min(self.servable().into()) as u32
     }
 
-    /// Marks the next `len` bytes from `side`'s end as drawn, or as many as are left.
-    pub(crate) fn draw(&mut self, side: Role, len: u32) -> Span {
+    /// Marks the next `len` bytes from `side`'s end as taken, or as many as are left.
+    pub(crate) fn take(&mut self, side: Role, len: u32) -> Span {
         let len = len.min(self.left());
-        let before = self.drawn[side.index()];
-        self.drawn[side.index()] += len;
+        let before = self.taken[side.index()];
+        self.taken[side.index()] += len;
         let offset = match side {
             Role::Alice => before,
             Role::Bob => self.bytes.saturating_sub(before + len),
@@ -65,21 +67,21 @@ impl StoredBlock {
         Span { block: self.number, offset, len }
     }
 
-    /// The bytes that are left once each side has drawn at least so many.
-    pub(crate) fn left_after(&self, drawn: [u32; 2]) -> Span {
-        let offset = self.drawn[0].max(drawn[0]).min(self.bytes);
-        let len = (self.bytes - offset).saturating_sub(self.drawn[1].max(drawn[1]));
+    /// Gives the bytes that are left once each side has taken at least so many.
+    pub(crate) fn left_after(&self, taken: [u32; 2]) -> Span {
+        let offset = self.taken[0].max(taken[0]).min(self.bytes);
+        let len = (self.bytes - offset).saturating_sub(self.taken[1].max(taken[1]));
         Span { block: self.number, offset, len }
     }
 
-    /// All that `side` has ceded of these blocks.
+    /// Lists all that `side` has transferred of these blocks.
     pub(crate) fn transferred_by(side: Role, blocks: &[Self]) -> proto::Shares {
-        let gifts = blocks.iter().map(|block| (block.number, block.given[side.index()]));
-        let (blocks, given) = gifts.filter(|&(_, given)| given > 0).unzip();
+        let transfers = blocks.iter().map(|block| (block.number, block.transferred[side.index()]));
+        let (blocks, given) = transfers.filter(|&(_, given)| given > 0).unzip();
         proto::Shares { blocks, given }
     }
 
-    fn drawable(&self) -> u32 {
+    fn servable(&self) -> u32 {
         if self.confirmed { self.left() } else { 0 }
     }
 
@@ -87,8 +89,8 @@ impl StoredBlock {
         Ok(Self {
             number: unsigned(row, 0)?,
             bytes: row.get::<_, u32>(1)?.min(u32::MAX / 2),
-            drawn: [row.get(2)?, row.get(3)?],
-            given: [unsigned(row, 4)?, unsigned(row, 5)?],
+            taken: [row.get(2)?, row.get(3)?],
+            transferred: [unsigned(row, 4)?, unsigned(row, 5)?],
             confirmed: row.get(6)?,
             identity: row
                 .get::<_, Option<i64>>(9)?
@@ -98,7 +100,7 @@ impl StoredBlock {
 }
 
 impl Span {
-    /// The same bytes in the same order, with neighbours joined.
+    /// Gives the same bytes in the same order, with neighbouring spans joined.
     pub(crate) fn joined(spans: impl Iterator<Item = Self>) -> Vec<Self> {
         let mut joined: Vec<Self> = Vec::new();
         for span in spans {
@@ -133,10 +135,10 @@ impl Span {
 }
 
 impl Store {
-    /// P9: stores a block's pads and key. Neither is used until the block is confirmed.
+    /// Stores a block's pads and key (P9). Neither is used until the block is confirmed.
     ///
-    /// `label` is the key's own, or worse. Pads whose secrecy is not established are kept only in a
-    /// pool that is marked as having such pads.
+    /// `label` is the key's own, or worse. Pads whose secrecy is not established are kept only if
+    /// the authentication key is marked as having such pads.
     pub(crate) fn add_block(
         &mut self,
         number: u64,
@@ -158,8 +160,8 @@ impl Store {
             let block = StoredBlock {
                 number,
                 bytes,
-                drawn: [0; 2],
-                given: [0; 2],
+                taken: [0; 2],
+                transferred: [0; 2],
                 confirmed: false,
                 identity: Some(identity),
             };
@@ -188,15 +190,15 @@ impl Store {
         }
     }
 
-    /// The bytes left to draw, in both shares.
+    /// Gives the size of the key pool, with both shares.
     pub(crate) fn stored_bytes(&self) -> u64 {
         self.state.stored_bytes
     }
 
     /// Compares the blocks with the counters, which had a checksum before the blocks had one.
     pub(super) fn check_blocks(&self) -> Result<()> {
-        let drawable: u64 = self.blocks()?.iter().map(|block| u64::from(block.drawable())).sum();
-        if drawable != self.state.stored_bytes {
+        let servable: u64 = self.blocks()?.iter().map(|block| u64::from(block.servable())).sum();
+        if servable != self.state.stored_bytes {
             return Err(StoreError::Damaged(Damage::BlocksAgainstCounters));
         }
         Ok(())
@@ -218,7 +220,8 @@ impl Store {
         )
     }
 
-    /// The oldest blocks in which `side` has a share, until what they `count` for makes `bytes`.
+    /// Gives the oldest blocks in which `side` has a share, until what they `count` for makes
+    /// `bytes`.
     pub(crate) fn share_of(
         &self,
         side: Role,
@@ -245,25 +248,25 @@ impl Store {
         Ok(blocks)
     }
 
-    /// Records a block's counters. Bytes newly drawn are the caller's to hold or erase.
+    /// Records a block's counters. The caller must hold or erase the bytes that are newly taken.
     pub(crate) fn save_block(&mut self, block: &StoredBlock) -> Result<()> {
-        let before = self.block(block.number)?.map_or(0, |old| old.drawable());
-        let stored = self.state.stored_bytes + u64::from(block.drawable());
+        let before = self.block(block.number)?.map_or(0, |old| old.servable());
+        let stored = self.state.stored_bytes + u64::from(block.servable());
         self.state.stored_bytes = stored.saturating_sub(before.into());
         let number = block.number as i64;
         if block.left() == 0 {
             return self.ledger.change("DELETE FROM blocks WHERE number = ?", [number]).map(drop);
         }
-        let drawn = block.drawn;
-        let given = block.given.map(|bytes| bytes as i64);
+        let taken = block.taken;
+        let given = block.transferred.map(|bytes| bytes as i64);
         let open = Role::BOTH.map(|side| block.share(side) > 0);
         self.ledger.change(
             "REPLACE INTO blocks VALUES (?, ?, ?, ?, ?, ?, ?, ?, ?, ?)",
             (
                 number,
                 block.bytes,
-                drawn[0],
-                drawn[1],
+                taken[0],
+                taken[1],
                 given[0],
                 given[1],
                 block.confirmed,
@@ -275,10 +278,10 @@ impl Store {
         Ok(())
     }
 
-    /// Raises the drawn counts to `drawn`, and erases what that passes over.
-    pub(crate) fn skip_taken(&mut self, mut block: StoredBlock, drawn: [u32; 2]) -> Result<()> {
+    /// Raises the counts of taken bytes to `taken`, and erases the bytes that this passes over.
+    pub(crate) fn skip_taken(&mut self, mut block: StoredBlock, taken: [u32; 2]) -> Result<()> {
         let skipped = Role::BOTH.map(|side| {
-            block.draw(side, drawn[side.index()].saturating_sub(block.drawn[side.index()]))
+            block.take(side, taken[side.index()].saturating_sub(block.taken[side.index()]))
         });
         if skipped.iter().any(|span| span.len > 0) {
             self.save_block(&block)?;

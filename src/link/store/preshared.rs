@@ -1,6 +1,7 @@
 //! The pre-shared authentication key, as a file that is carried to both sites.
 //!
-//! Its layout: a signature, a public ID, the pool's keys, Alice's pads, Bob's pads, and a SHA-256 of all that.
+//! The file holds a signature, a public ID, the long-lived keys, Alice's pads, Bob's pads, and a
+//! SHA-256 of all that.
 
 use std::io::{self, Read};
 use std::ops::RangeInclusive;
@@ -13,9 +14,10 @@ use qdistill_core::bits::WipedBytes;
 use qdistill_core::entropy::{Entropy, EntropyError};
 use qdistill_core::protocol::{HashKeys, PAD_BYTES};
 
-/// Pads for each side's tags.
+/// The number of pads for each side's authentication tags, unless another is asked for.
 pub const DEFAULT_PADS: u32 = 1024;
-/// With fewer, the reserve for blocks would leave none for moving key between the shares.
+/// The numbers of pads that are allowed. With fewer, the reserve for blocks would leave none for
+/// rebalancing.
 pub const PADS_RANGE: RangeInclusive<u32> = 16..=16_384;
 
 const SIGNATURE: &[u8; 16] = b"qdistill auth 1\n";
@@ -23,12 +25,13 @@ const ID_END: usize = 32;
 const KEYS_END: usize = ID_END + LongLivedKeys::BYTES;
 const CHECKSUM_BYTES: usize = 32;
 
+/// The contents of a pre-shared key's file.
 pub struct Preshared(WipedBytes);
 
-/// The secrets that last as long as the pool.
+/// The secrets that last until the next pre-shared key is installed.
 pub(crate) struct LongLivedKeys {
     pub(crate) hash_keys: HashKeys,
-    /// Keys the hash that names drawn keys, so that only the two daemons can compute an ID.
+    /// Keys the hash that names requested keys, so that only the two daemons can compute an ID.
     pub(crate) naming_key: WipedBytes,
 }
 

@@ -5,7 +5,7 @@ use std::path::{Path, PathBuf};
 
 use qdistill_os as os;
 
-/// No batch and no parcel takes the free space below this.
+/// No batch and no relay message takes the free space below this.
 pub(crate) const DISK_RESERVE: u64 = 512 << 10;
 
 /// No line of the journal takes it below this. Here the ballast is given up.
@@ -54,7 +54,7 @@ impl Ballast {
         }
     }
 
-    /// The disk's free space, of which what was given up is no part.
+    /// Gives the disk's free space, without the space that the ballast has given up.
     pub(super) fn free_bytes(&self) -> u64 {
         let owed = if self.state == State::GivenUp { BALLAST_BYTES } else { 0 };
         free_bytes(&self.store).saturating_sub(owed)
@@ -65,7 +65,7 @@ impl Ballast {
     }
 }
 
-/// Whether the journal in a store's `folder` may grow by `bytes`.
+/// Says whether the journal in a store's `folder` may grow by `bytes`.
 pub fn has_room_for_journal(folder: &Path, bytes: u64) -> bool {
     free_bytes(folder) >= LAST_RESERVE + bytes
 }

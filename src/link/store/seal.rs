@@ -20,7 +20,8 @@ pub(super) const FILE: &str = "seal";
 const SIGNATURE: &[u8; 16] = b"qdistill seal 1\n";
 const KEY_BYTES: usize = 32;
 
-/// 16 random bytes, and 8 that check them. A wrong salt would give wrong keys without a sign.
+/// A file's salt: 16 random bytes, and 8 that check them. A wrong salt would give wrong keys
+/// without a sign.
 pub(super) type Salt = [u8; 24];
 
 /// The operator's key. It keeps the length of what it wraps, and need not notice a wrong key.
@@ -44,9 +45,10 @@ pub trait Wrapper: Send + Sync {
     }
 }
 
-/// The hash of a file of random bytes.
+/// An operator's key that is the hash of a file of random bytes.
 pub struct FileKey(Zeroizing<[u8; 32]>);
 
+/// The key that one store's vault is sealed under.
 pub struct StoreKey(WipedBytes);
 
 /// A file is too short or too regular to be a seal key.
@@ -56,7 +58,8 @@ pub struct WeakSealKey;
 
 impl FileKey {
     pub fn new(bytes: &[u8]) -> std::result::Result<Self, WeakSealKey> {
-        // Even 32 hexadecimal digits have fewer with a chance below 1e-8.
+        // Even 32 random hexadecimal digits have fewer than 7 different values with a chance below
+        // 1e-8.
         let values = (0..=u8::MAX)
             .filter(|value| bytes.iter().fold(false, |has, byte| has | (byte == value)))
             .count();
@@ -84,7 +87,7 @@ impl Wrapper for FileKey {
 }
 
 impl StoreKey {
-    /// That of the store in `folder`, if it has one. It changes nothing.
+    /// Reads the key of the store in `folder`, if it has one. It changes nothing.
     pub fn read(folder: &Path, wrapper: Option<&dyn Wrapper>) -> Result<Option<Self>> {
         let bytes = match fs::read(folder.join(FILE)) {
             Err(error) if error.kind() == ErrorKind::NotFound => return Ok(None),
@@ -104,14 +107,16 @@ impl StoreKey {
         }
     }
 
-    /// The file is whole and durable before anything is sealed under the key.
+    /// Makes a key and saves it. The file is whole and durable before anything is sealed under the
+    /// key.
     pub(super) fn create(folder: &Path, wrapper: &dyn Wrapper) -> Result<Self> {
         let key = Self::generate()?;
         key.save(folder, wrapper)?;
         Ok(key)
     }
 
-    /// Writes the file in one step. One that it replaces is then overwritten, and passes on its owner.
+    /// Writes the file in one step. One that it replaces is then overwritten, and handoffs on its
+    /// owner.
     pub(super) fn save(&self, folder: &Path, wrapper: &dyn Wrapper) -> Result<()> {
         let nonce = random()?;
         let wrapped = wrapper.wrap_checked(&nonce, &self.0).map_err(StoreError::Wrapping)?;
@@ -150,21 +155,22 @@ impl StoreKey {
         digest(&[b"id", &self.0]).as_chunks().0[0]
     }
 
-    /// `None` if the salt is damaged.
+    /// Gives the key stream of one file, or `None` if its salt is damaged.
     pub(super) fn stream(&self, name: &str, salt: &Salt) -> Option<Stream> {
         let is_sound = *salt == checked(name, salt.as_chunks().0[0]);
         is_sound.then(|| Stream::new(&[b"file", &self.0, &salt[..16], name.as_bytes()]))
     }
 }
 
-/// For each filling of a file, since names recur after a crash or a recovery.
+/// Makes the salt for one filling of a file. Each needs its own, since names recur after a crash or
+/// a recovery.
 pub(super) fn new_salt(name: &str) -> Result<Salt> {
     Ok(checked(name, random()?))
 }
 
 fn checked(name: &str, random: [u8; 16]) -> Salt {
     let check = digest(&[&random, name.as_bytes()]);
-    std::array::from_fn(|place| if place < 16 { random[place] } else { check[place] })
+    std::array::from_fn(|position| if position < 16 { random[position] } else { check[position] })
 }
 
 fn random() -> Result<[u8; 16]> {

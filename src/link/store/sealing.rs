@@ -1,10 +1,11 @@
-//! Sealing a store in place. Each cell says whether it is sealed, so a crash only leaves some to do.
+//! Sealing a store in place. Each cell says whether it is sealed, so a crash only leaves some to
+//! do.
 
 use super::seal::new_salt;
 use super::{Damage, Result, Store, StoreError, StoreKey};
 
 impl Store {
-    /// `key` is the vault's own, if it has one.
+    /// Seals the store under `key`, which must be the vault's own if it already has one.
     pub(super) fn seal(&mut self, key: StoreKey) -> Result<()> {
         let names: Vec<String> =
             self.ledger.rows("SELECT name FROM files", (), |row| row.get(0))?;
@@ -24,7 +25,8 @@ impl Store {
         if !self.state.is_sealing {
             return Ok(());
         }
-        // A killed process may have left the salts unsynced. Any change makes this commit sync them.
+        // A killed process may have left the salts unsynced. Any change makes this commit sync
+        // them.
         self.state.files_made += 1;
         self.save_state()?;
         self.commit()?;

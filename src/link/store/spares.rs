@@ -4,14 +4,15 @@
 const MAX_FILES: usize = 256;
 const MAX_BYTES: u64 = 64 << 20;
 
-/// Each keeps the name that it had, which the ledger has forgotten, and holds only zeros.
+/// The spare files and their lengths. Each holds only zeros, and keeps its old name, which the
+/// ledger has forgotten.
 #[derive(Default)]
 pub(super) struct Spares {
     files: Vec<(String, u64)>,
 }
 
 impl Spares {
-    /// Says whether there was room.
+    /// Keeps a file as a spare, and says whether there was room.
     pub(super) fn keep(&mut self, name: &str, len: u64) -> bool {
         let bytes: u64 = self.files.iter().map(|(_, len)| len).sum();
         let has_room = self.files.len() < MAX_FILES && bytes + len <= MAX_BYTES;
@@ -21,11 +22,12 @@ impl Spares {
         has_room
     }
 
-    /// The file that has this name, since it would be in the way, or else one of about this length.
+    /// Takes the file that has this name, since it would be in the way, or else one of about this
+    /// length.
     pub(super) fn take_for(&mut self, name: &str, len: u64) -> Option<(String, u64)> {
         let namesake = self.files.iter().position(|file| file.0 == name);
         let similar = || self.files.iter().rposition(|file| file.1.abs_diff(len) <= len / 8);
-        namesake.or_else(similar).map(|place| self.files.remove(place))
+        namesake.or_else(similar).map(|position| self.files.remove(position))
     }
 
     pub(super) fn take_all(&mut self) -> impl Iterator<Item = String> {

@@ -16,7 +16,8 @@ impl Store {
         self.check_held()
     }
 
-    /// Reads the whole ledger again, as [`Store::open`] did, and fails if it has been damaged since.
+    /// Reads the whole ledger again, as [`Store::open`] did, and fails if it has been damaged
+    /// since.
     pub(crate) fn check_ledger(&self) -> Result<()> {
         self.ledger.check()
     }
@@ -24,13 +25,13 @@ impl Store {
     /// If the files were copied since the last start, as a restore copies them, erases the held
     /// keys and names them. The original may have delivered them without the peer hearing of it.
     pub(crate) fn settle_copy(&mut self) -> Result<Option<Vec<Uuid>>> {
-        let home = self.state.home;
+        let files_id = self.state.files_id;
         let served = self.state.served;
         let mut erased = None;
-        self.state.home = match self.vault.disk.recognise(home, served)? {
-            Some(home) => home,
+        self.state.files_id = match self.vault.disk.recognise(files_id, served)? {
+            Some(files_id) => files_id,
             None => {
-                erased = (home != 0).then(Vec::new);
+                erased = (files_id != 0).then(Vec::new);
                 loop {
                     let expired = self.expire_held(i64::MAX as u64)?;
                     if expired == Expired::default() {
@@ -40,7 +41,7 @@ impl Store {
                 }
                 // First, since the new identity could equal the old one where inodes are reused.
                 self.commit()?;
-                self.vault.disk.make_home(served)?
+                self.vault.disk.mark_as_original(served)?
             }
         };
         self.save_state()?;

@@ -6,21 +6,23 @@ use sha2::{Digest, Sha256};
 use super::{Damage, Ledger, Result, StoreError};
 use qdistill_core::protocol::{PadName, Role};
 
+/// The link's counters. The store keeps them as JSON, so a field's stored name must never change.
 #[derive(Debug, Clone, Default, PartialEq, Serialize, Deserialize)]
 pub struct State {
-    /// Whose share of the key this store draws from. It is fixed at the first start.
+    /// Whose share of the key this store takes from. It is fixed at the first start.
     pub role: Option<Role>,
     /// Counts this store's changes, as far as the peer may have heard of them.
     pub(crate) serial: u64,
     /// The highest serial heard from the peer.
     pub(crate) peer_serial: u64,
-    /// One of the two stores was restored, and the operator has not yet recovered this one.
+    /// Whether one of the two stores was restored, and the operator has not yet recovered this one.
     pub(crate) restored: bool,
     pub(crate) next_block: u64,
     pub(crate) blocks_attempted: u64,
     pub(crate) blocks_ok: u64,
     pub(super) eps_total: f64,
-    /// Names the pre-shared key that the pool started from; `None` until one is installed.
+    /// The ID of the pre-shared key that the authentication key started from, or `None` until one
+    /// is installed.
     #[serde(rename = "pool_id")]
     pub(super) preshared_id: Option<[u8; 16]>,
     /// The level that each side's pads are refilled to.
@@ -28,36 +30,39 @@ pub struct State {
     pub(super) auth_level: u32,
     /// For each side's tags, the name below which every pad is spent.
     pub(super) next_pad: [PadName; 2],
-    /// The bytes left to draw in confirmed blocks.
+    /// The size of the key pool: the bytes of confirmed blocks that neither side has taken.
     pub(super) stored_bytes: u64,
-    /// Makes file names unique.
+    /// Counts the files that were made, so that their names are unique.
     pub(super) files_made: u64,
-    /// Tells this store from any copy of it; 0 until its first start.
-    pub(super) home: i64,
+    /// Tells this store's files from any copy of them. It is 0 until the first start.
+    #[serde(rename = "home")]
+    pub(super) files_id: i64,
     /// Counts the transactions that have handed out held keys.
     #[serde(default)]
     pub(super) served: u64,
-    /// What keys and batches expire by. It advances only while the link runs, and never jumps.
+    /// The clock by which keys and batches expire. It advances only while the link runs, and never
+    /// jumps.
     #[serde(default)]
     pub(crate) clock_ms: u64,
-    /// The source settings of the latest start; `None` before the first in format version 2.
+    /// The source settings of the latest start, or `None` before the first start in format version
+    /// 2.
     #[serde(default)]
     pub(super) source: Option<String>,
     /// When they last changed, in milliseconds since 1970.
     #[serde(default)]
     pub(crate) source_changed_ms: u64,
-    /// The largest failure probability of a block, since no key was stored.
+    /// The largest failure probability of any block since the key pool was last empty.
     #[serde(default)]
     pub(crate) block_eps: f64,
     /// Names the key that the vault is sealed under.
     #[serde(default)]
     pub(super) seal: Option<[u8; 16]>,
-    /// Files from before the seal may still have cells in the clear.
+    /// Whether files from before the seal may still have cells in the clear.
     #[serde(default)]
     pub(super) is_sealing: bool,
     #[serde(default, rename = "pool_health")]
     pub(crate) auth_health: AuthKeyHealth,
-    /// As [`super::Store::lineage`] gives it.
+    /// The lineage that [`super::Store::lineage`] gives, once it has been recorded.
     #[serde(default)]
     pub(crate) lineage: Option<[u8; 16]>,
     /// Blocks below this number are from before the latest refill, and no peer has greeted since.
@@ -65,17 +70,20 @@ pub struct State {
     pub(crate) inherited_below: u64,
 }
 
-/// What blocks that are not established have done to the authentication pool. A new pool starts afresh.
+/// What blocks whose secrecy is not established have done to the authentication key. A new
+/// pre-shared key starts afresh.
 #[derive(Debug, Clone, Default, PartialEq, Serialize, Deserialize)]
 pub(crate) struct AuthKeyHealth {
-    /// The pool may hold pads from such a block, here or on the peer.
+    /// Whether the authentication key may hold pads from such a block, here or on the peer.
     pub(crate) is_unestablished: bool,
     /// How many of the latest blocks with key were not established.
     #[serde(rename = "spell")]
     pub(crate) unestablished_streak: u64,
-    /// The first block whose pads were discarded here, but which an older peer keeps until the next greeting.
+    /// The first block whose pads were discarded here, but which an older peer keeps until the next
+    /// greeting.
     pub(crate) kept_by_peer: Option<u64>,
-    /// The peer has shown that it discards such pads too. No later greeting can take that back.
+    /// Whether the peer has shown that it discards such pads too. No later greeting can take that
+    /// back.
     pub(crate) peer_has_labels: bool,
 }
 
@@ -100,7 +108,7 @@ impl State {
         Ok(())
     }
 
-    /// A file name that this store has never used.
+    /// Makes a file name that this store has never used.
     pub(super) fn new_file(&mut self, kind: &str) -> String {
         self.files_made += 1;
         format!("{kind}-{}", self.files_made)

@@ -1,5 +1,5 @@
-//! What an operator does to the folder of a store that is not open: erasing it, and changing the key
-//! that it is sealed under.
+//! What an operator does to the folder of a store that is not open: erasing it, and changing the
+//! key that it is sealed under.
 
 use std::fs;
 use std::path::{Path, PathBuf};
@@ -15,7 +15,7 @@ pub struct Closed {
 }
 
 impl Closed {
-    /// Whether `folder` has any part of a store.
+    /// Says whether `folder` has any part of a store.
     pub fn is_in(folder: &Path) -> bool {
         ["vault", "ledger.sqlite", seal::FILE].iter().any(|name| folder.join(name).exists())
     }
@@ -32,12 +32,14 @@ impl Closed {
         &self.path
     }
 
-    /// Wraps the store's own `key` under another of the operator's. A crash leaves the old or the new.
+    /// Wraps the store's own `key` under another of the operator's. A crash leaves the old or the
+    /// new.
     pub fn reseal(&self, key: &StoreKey, wrapper: &dyn Wrapper) -> Result<()> {
         key.save(&self.path, wrapper)
     }
 
-    /// Overwrites and removes every file but those that are `kept`. After a crash it can be done again.
+    /// Overwrites and removes every file but those that are `kept`. After a crash it can be done
+    /// again.
     pub fn erase(self, is_kept: impl Fn(&Path) -> bool) -> Result<()> {
         let mut paths = os::tree(&self.path);
         paths.retain(|path| *path != self.path && !is_kept(path));

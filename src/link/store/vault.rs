@@ -3,8 +3,8 @@
 //! A file is a row of 512-byte cells, each one disk sector, so that rewriting one is atomic. A cell
 //! has its data, one "live" bit for each data byte, and a checksum. The checksum is rewritten with
 //! every erasure, so it keeps nothing of erased bytes; the live bits mean that not even a wrong
-//! ledger can get an erased byte served. In a sealed store the data is encrypted, and the checksum is
-//! of that, so checking and erasing work alike.
+//! ledger can get an erased byte served. In a sealed store the data is encrypted, and the checksum
+//! is of that, so checking and erasing work alike.
 
 use std::collections::{HashMap, HashSet};
 use std::io::ErrorKind;
@@ -31,13 +31,13 @@ type Cell = [u8; CELL];
 
 pub(super) struct Vault {
     pub(super) disk: Box<dyn Disk>,
-    /// Erasing needs this before the key is there.
+    /// Whether the store is sealed. Erasing needs to know that before the key is there.
     pub(super) is_sealed: bool,
     key: Option<StoreKey>,
     salts: HashMap<String, Salt>,
 }
 
-/// What a file of so many secret bytes takes on a usual file system.
+/// Gives the space that a file of so many secret bytes takes on a usual file system.
 pub(crate) fn bytes_on_disk(bytes: u64) -> u64 {
     (bytes.div_ceil(DATA as u64) * CELL as u64).next_multiple_of(4096)
 }
@@ -53,7 +53,7 @@ impl Vault {
         self.salts = salts.into_iter().collect();
     }
 
-    /// For a file that is about to be created, if the vault is sealed.
+    /// Makes the salt for a file that is about to be created, if the vault is sealed.
     pub(super) fn new_salt(&mut self, name: &str) -> Result<Option<Salt>> {
         let salt = self.key.is_some().then(|| seal::new_salt(name)).transpose()?;
         self.salts.extend(salt.map(|salt| (name.into(), salt)));
@@ -70,7 +70,8 @@ impl Vault {
         Ok(found)
     }
 
-    /// Encrypts the cells that are still in the clear, and says whether none was too damaged for that.
+    /// Encrypts the cells that are still in the clear, and says whether none was too damaged for
+    /// that.
     pub(super) fn encrypt(&mut self, name: &str) -> Result<bool> {
         let Ok(Some(stream)) = self.stream(name) else { return Ok(false) };
         let checksums = Checksums::new(name);
@@ -80,8 +81,9 @@ impl Vault {
             is_whole &= is_intact;
             if is_intact && cell[SEALED] == 0 {
                 stream.apply(index * DATA, &mut cell[..DATA]);
-                (0..DATA)
-                    .for_each(|place| cell[place] *= cell[DATA + place / 8] >> (place % 8) & 1);
+                (0..DATA).for_each(|position| {
+                    cell[position] *= cell[DATA + position / 8] >> (position % 8) & 1
+                });
                 cell[SEALED] = 1;
                 checksums.write(index, cell);
             }
@@ -95,7 +97,7 @@ impl Vault {
         Ok(self.disk.list()?)
     }
 
-    /// `fill` gives its argument the `len` bytes, in any pieces.
+    /// Creates a file of `len` bytes, which `fill` gives to its argument in any pieces.
     pub(super) fn create(
         &mut self,
         name: &str,
@@ -120,7 +122,7 @@ impl Vault {
                 if end == DATA || done == len {
                     cell[end..].fill(0);
                     cell[DATA..][..end / 8].fill(u8::MAX);
-                    live_masks(end / 8 * 8..end).for_each(|(place, mask)| cell[place] = mask);
+                    live_masks(end / 8 * 8..end).for_each(|(position, mask)| cell[position] = mask);
                     if let Some(stream) = &stream {
                         stream.apply(index * DATA, &mut cell[..end]);
                         cell[SEALED] = 1;
@@ -142,13 +144,14 @@ impl Vault {
         Ok(())
     }
 
-    /// The bytes in `range`, if all are intact and none has been erased.
+    /// Reads the bytes in `range`. It fails unless all are intact and none has been erased.
     pub(super) fn read(&mut self, name: &str, range: Range<usize>) -> Result<WipedBytes> {
         let mut bytes = WipedBytes::with_capacity(range.len());
         let start = range.start;
         self.for_intact_cells(name, range, |cell, part| {
             let is_whole = cell[DATA..][..DATA / 8] == [u8::MAX; DATA / 8];
-            if !is_whole && live_masks(part.clone()).any(|(place, mask)| cell[place] & mask != mask)
+            if !is_whole
+                && live_masks(part.clone()).any(|(position, mask)| cell[position] & mask != mask)
             {
                 return Err(StoreError::Damaged(Damage::ErasedBytesListed(name.into())));
             }
@@ -187,7 +190,7 @@ impl Vault {
                 cell.fill(0);
                 cell[SEALED] = self.is_sealed.into();
             }
-            live_masks(part.clone()).for_each(|(place, mask)| cell[place] &= !mask);
+            live_masks(part.clone()).for_each(|(position, mask)| cell[position] &= !mask);
             cell[part].fill(0);
             checksums.write(index, cell);
         }
@@ -207,7 +210,8 @@ impl Vault {
         Ok(self.disk.tidy()?)
     }
 
-    /// Gives `revise` every cell of a file, even a damaged one. It says whether the cell must be written.
+    /// Gives `revise` every cell of a file, even a damaged one. It says whether the cell must be
+    /// written.
     fn revise_cells(
         &mut self,
         name: &str,
@@ -228,7 +232,8 @@ impl Vault {
         Ok(())
     }
 
-    /// Gives `visit` each cell that `range` touches, with the part of its data that the range covers.
+    /// Gives `visit` each cell that `range` touches, with the part of its data that the range
+    /// covers.
     fn for_intact_cells(
         &mut self,
         name: &str,
@@ -292,9 +297,9 @@ impl Checksums {
 
     fn checksum(&self, index: usize, cell: &Cell) -> Word {
         // Counting from 1 keeps a cell of zeros from passing.
-        let place = (index as u128 + 1).to_le_bytes();
+        let position = (index as u128 + 1).to_le_bytes();
         let mut sum = *self.0.hash_with(&cell[..CHECKSUM]);
-        sum.iter_mut().zip(place).for_each(|(byte, place)| *byte ^= place);
+        sum.iter_mut().zip(position).for_each(|(byte, position)| *byte ^= position);
         sum
     }
 
@@ -308,12 +313,12 @@ impl Checksums {
     }
 }
 
-/// The cells that `range` touches, each with the part of its data that the range covers.
+/// Gives the cells that `range` touches, each with the part of its data that the range covers.
 fn parts(range: Range<usize>) -> impl ExactSizeIterator<Item = (usize, Range<usize>)> {
     split(range, DATA)
 }
 
-/// The bytes of a cell that hold the live bits of `part`, each with the mask of those bits.
+/// Gives the bytes of a cell that hold the live bits of `part`, each with the mask of those bits.
 fn live_masks(part: Range<usize>) -> impl Iterator<Item = (usize, u8)> {
     split(part, 8)
         .map(|(index, bits)| (DATA + index, ((1u16 << bits.end) - (1 << bits.start)) as u8))

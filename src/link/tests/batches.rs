@@ -1,4 +1,4 @@
-//! Joining batches into blocks, and the authentication pool that blocks use and refill.
+//! Joining batches into blocks, and the authentication key that blocks use and refill.
 
 use super::pair::{answered, batch, refusal};
 use super::*;
@@ -84,7 +84,7 @@ fn differing_settings_are_named_and_spend_nothing() {
 }
 
 #[test]
-fn blocks_restore_the_pool_and_outlast_the_preshared_pads() {
+fn blocks_restore_the_auth_key_and_outlast_the_preshared_pads() {
     let mut pair = Pair::with(1, 3, |_| {});
     for number in 1..=12 {
         pair.submit_both(number, 4000, false);
@@ -98,10 +98,10 @@ fn blocks_restore_the_pool_and_outlast_the_preshared_pads() {
 }
 
 #[test]
-fn an_empty_pool_stops_blocks_until_it_is_refilled_and_keys_survive_that() {
+fn an_empty_auth_key_stops_blocks_until_it_is_refilled_and_keys_survive_that() {
     let mut pair = Pair::with(1, 2, |_| {});
     pair.distill(1, 4000);
-    let keys = pair.draw(Alice, 1, 256).unwrap();
+    let keys = pair.request_keys(Alice, 1, 256).unwrap();
     // Eve spoils each of Alice's tags.
     for number in 2..=3 {
         let [_, bobs] = pair.submit_both(number, 4000, true);
@@ -127,7 +127,8 @@ fn an_empty_pool_stops_blocks_until_it_is_refilled_and_keys_survive_that() {
 #[test]
 fn a_full_store_or_queue_pushes_back() {
     let mut pair = Pair::with(1, 16, |policy| {
-        (policy.common.max_stored_bits, policy.distilled().max_queued_bits) = (2000, 4000)
+        policy.common.max_stored_bits = 2000;
+        policy.distilled().max_queued_bits = 4000;
     });
     let admit = |pair: &mut Pair, number| {
         answered(pair.ask(Alice, |reply| Request::Admit {
@@ -137,7 +138,7 @@ fn a_full_store_or_queue_pushes_back() {
     };
     pair.distill(1, 4000);
     assert_eq!(admit(&mut pair, 2), Err(Refusal::StoreFull));
-    pair.draw(Alice, 1, 2000).unwrap();
+    pair.request_keys(Alice, 1, 2000).unwrap();
     assert_eq!(admit(&mut pair, 2), Ok(()));
 
     let lonely = pair.submit(Alice, 2, &batch(2, 4000)[0], true);
@@ -148,7 +149,7 @@ fn a_full_store_or_queue_pushes_back() {
 }
 
 #[test]
-fn blocks_with_a_short_seed_use_the_pool_up() {
+fn blocks_with_a_short_seed_use_the_auth_key_up() {
     let mut pair = Pair::with(1, 8, |policy| policy.distilled().settings.short_seed = true);
     for number in 1..=3 {
         let before = pair.status(Alice).auth_bits;
@@ -172,4 +173,25 @@ fn sifted_batches_do_not_outlast_a_change_to_a_decoy_source() {
     }
     pair.heal();
     assert_eq!(Role::BOTH.map(|role| pair.status(role).queued_bits), [0, 0]);
+}
+
+#[test]
+fn batches_from_before_a_link_had_routes_still_expire_and_can_be_flushed() {
+    let mut pair = Pair::with(1, 16, |policy| policy.common.expiry_ms = 5000);
+    for number in [1, 2] {
+        answered(pair.submit(Alice, number, &batch(number, 4000)[0], false)).unwrap();
+        pair.pass_time(2000);
+    }
+    let routes = vec![vec!["relay".into()]];
+    let relayed = RelayedPolicy { routes, fill_bytes: 0, message_bytes: None, strict: false };
+    pair.reconfigure(Alice, |policy| policy.source = SourcePolicy::Relayed(relayed));
+    assert_eq!(pair.status(Alice).queued_bits, 8000);
+    let refused = refusal(pair.submit(Alice, 3, &batch(3, 4000)[0], false));
+    assert_eq!(refused, Invalid::BatchForRelayedLink.into());
+
+    pair.pass_time(2000);
+    assert_eq!(pair.status(Alice).queued_bits, 4000);
+    assert_eq!(answered(pair.ask(Alice, Request::Flush)), Ok(1));
+    let store = &pair.side(Alice).link.as_ref().unwrap().cx.store;
+    assert!(store.queued_batches().unwrap().is_empty());
 }

@@ -6,7 +6,7 @@ use qdistill_core::message;
 
 fn assert_serves(pair: &mut Pair) {
     for role in Role::BOTH {
-        let keys = pair.draw(role, 1, 64).unwrap();
+        let keys = pair.request_keys(role, 1, 64).unwrap();
         pair.collect(role.peer(), &keys);
     }
 }
@@ -18,7 +18,7 @@ fn causes(pair: &mut Pair) -> [String; 2] {
 }
 
 #[test]
-fn a_stalled_generator_stops_new_blocks_but_no_draw_and_both_sides_say_so() {
+fn a_stalled_generator_stops_new_blocks_but_no_key_request_and_both_sides_say_so() {
     for (role, expected) in [(Alice, ["entropy", "peer"]), (Bob, ["peer", "entropy"])] {
         let mut pair = Pair::new(1);
         pair.distill(1, 4000);
@@ -33,7 +33,7 @@ fn a_stalled_generator_stops_new_blocks_but_no_draw_and_both_sides_say_so() {
 }
 
 #[test]
-fn a_nearly_full_disk_refuses_batches_but_no_draw() {
+fn a_nearly_full_disk_refuses_batches_but_no_key_request() {
     let mut pair = Pair::new(1);
     pair.distill(1, 4000);
     pair.side(Bob).machine.report_free(Some(100_000));
@@ -111,7 +111,7 @@ fn the_gravest_problem_is_the_links_and_none_is_lost() {
 fn a_jump_of_the_wall_clock_erases_nothing_and_running_time_still_counts() {
     let mut pair = Pair::new(1);
     pair.distill(1, 4000);
-    let keys = [(); 2].map(|()| pair.draw(Alice, 1, 64).unwrap());
+    let keys = [(); 2].map(|()| pair.request_keys(Alice, 1, 64).unwrap());
     answered(pair.submit(Bob, 2, &batch(2, 4000)[1], false)).unwrap();
     for wall_ms in [2 * 86_400_000, 0, 1 << 50] {
         pair.now.wall_ms = wall_ms;
@@ -138,7 +138,7 @@ fn the_label_of_a_short_seed_stays_with_the_key() {
         ("computational", labelled)
     );
     // Her half of the first block ends within a key.
-    let keys = pair.draw(Alice, 30, 72).unwrap();
+    let keys = pair.request_keys(Alice, 30, 72).unwrap();
     let fetched = answered(pair.begin_fetch(Bob, "bob", &ids(&keys))).unwrap();
     let expected = (0..30).map(|place| place * 72 < labelled / 16 * 8);
     for keys in [keys, fetched] {
@@ -146,7 +146,7 @@ fn the_label_of_a_short_seed_stays_with_the_key() {
         assert_eq!(keys[29].secrecy, Secrecy::Established);
     }
     let rest = pair.agreed_bits();
-    let keys = pair.draw(Bob, 1, rest).unwrap();
+    let keys = pair.request_keys(Bob, 1, rest).unwrap();
     assert_eq!(pair.status(Alice).security(), "computational");
     pair.collect(Alice, &keys);
     assert_eq!(Role::BOTH.map(|role| pair.status(role).security), [None, None]);

@@ -62,7 +62,7 @@ fn explore(seed: u64, stride: usize) -> usize {
 }
 
 #[test]
-fn without_faults_both_ends_draw_at_once_and_no_key_is_lost() {
+fn without_faults_both_ends_request_at_once_and_no_key_is_lost() {
     let mut pads_for_transfers = 0;
     for seed in 0..60 {
         let mut workload = Workload::new(seed);

@@ -6,17 +6,17 @@ use super::pair::{answered, ids, refusal};
 use super::*;
 
 #[test]
-fn either_side_can_draw_the_whole_pool_across_blocks() {
+fn either_side_can_request_the_whole_key_pool_across_blocks() {
     for role in Role::BOTH {
         let mut pair = Pair::new(1);
         (1..=3).for_each(|number| assert!(pair.distill(number, 4000).is_ok()));
         let count = pair.agreed_bits() / 264;
         let pads = pair.status(role).auth_bits;
         for _ in 0..count {
-            let keys = pair.draw(role, 1, 264).unwrap();
+            let keys = pair.request_keys(role, 1, 264).unwrap();
             pair.collect(role.peer(), &keys);
         }
-        assert!(matches!(pair.draw(role, 1, 264), Err(Refusal::TooLittleKey { .. })));
+        assert!(matches!(pair.request_keys(role, 1, 264), Err(Refusal::TooLittleKey { .. })));
         assert!(pair.agreed_bits() < 264);
         assert_eq!(pair.status(role).auth_bits, pads - 128, "an idle peer cedes all at once");
     }
@@ -26,20 +26,20 @@ fn either_side_can_draw_the_whole_pool_across_blocks() {
 fn a_refused_request_costs_no_key() {
     let mut pair = Pair::with(1, 16, |policy| policy.common.max_uncollected_keys = 3);
     pair.distill(1, 4000);
-    let first = pair.draw(Alice, 2, 64).unwrap();
+    let first = pair.request_keys(Alice, 2, 64).unwrap();
     let stored = pair.agreed_bits();
-    assert_eq!(pair.draw(Alice, 2, 64).err(), Some(Refusal::TooManyUncollected));
+    assert_eq!(pair.request_keys(Alice, 2, 64).err(), Some(Refusal::TooManyUncollected));
     assert_eq!(
-        pair.draw(Bob, 1, stored + 8).err(),
+        pair.request_keys(Bob, 1, stored + 8).err(),
         Some(Refusal::TooLittleKey { wanted: stored + 8, stored })
     );
     pair.cut();
-    assert!(matches!(pair.draw(Alice, 1, 64), Err(Refusal::LinkDown(_))));
+    assert!(matches!(pair.request_keys(Alice, 1, 64), Err(Refusal::LinkDown(_))));
     // Fetching needs no link.
     pair.collect(Bob, &first);
     pair.heal();
     assert_eq!(pair.agreed_bits(), stored);
-    assert_eq!(pair.draw(Alice, 3, 64).unwrap().len(), 3);
+    assert_eq!(pair.request_keys(Alice, 3, 64).unwrap().len(), 3);
 }
 
 #[test]
@@ -72,7 +72,7 @@ fn a_fetch_is_all_or_nothing_and_only_for_the_named_applications() {
 fn an_uncollected_key_is_erased_when_it_expires() {
     let mut pair = Pair::new(1);
     pair.distill(1, 4000);
-    let keys = pair.draw(Bob, 1, 128).unwrap();
+    let keys = pair.request_keys(Bob, 1, 128).unwrap();
     pair.pass_time(86_399_000);
     assert!(pair.side(Alice).machine.retains(&keys[0].bytes));
     pair.pass_time(1000);
@@ -102,7 +102,7 @@ fn a_key_can_be_requested_from_alice_as_soon_as_bob_has_reported() {
         assert!(pair.deliver(Alice, 1) | pair.work(Alice) | pair.work(Bob) | pair.deliver(Bob, 1));
     }
     assert_eq!(pair.status(Alice).stored_bits, 0);
-    let keys = pair.draw(Alice, 1, 256).unwrap();
+    let keys = pair.request_keys(Alice, 1, 256).unwrap();
     pair.collect(Bob, &keys);
 }
 
@@ -119,7 +119,7 @@ fn a_caller_is_told_before_it_gives_up_on_a_slow_peer() {
         Refusal::LinkDown(_)
     ));
     pair.settle();
-    let keys = pair.draw(Alice, 1, 256).unwrap();
+    let keys = pair.request_keys(Alice, 1, 256).unwrap();
     pair.collect(Bob, &keys);
 }
 
@@ -129,7 +129,7 @@ fn one_applications_waiting_requests_hold_up_no_other() {
     pair.distill(1, 4000);
     let _parked: Vec<_> =
         (0..1024).map(|_| pair.begin_request(Alice, &["bob"], 1, 1 << 20, 60_000)).collect();
-    assert_eq!(pair.draw(Alice, 1, 64).err(), Some(Refusal::Busy));
+    assert_eq!(pair.request_keys(Alice, 1, 64).err(), Some(Refusal::Busy));
     let order = Order::new("other".into(), vec!["bob".into()], 1, 64).unwrap();
     let answer = pair.ask(Alice, |reply| Request::NewKeys { order, wait_ms: 0, reply });
     pair.settle();

@@ -243,7 +243,8 @@ fn a_backlog_that_both_sides_hold_keeps_within_the_limit() {
 fn the_limits_count_the_bytes_of_events() {
     // A lone detection takes 2.5 bytes, so each batch takes 90,112 on Bob's disk.
     let mut pair = Pair::with(1, 16, |policy| {
-        (policy.distilled().max_queued_bytes, policy.distilled().block_bits) = (200_000, 30_000)
+        policy.distilled().max_queued_bytes = 200_000;
+        policy.distilled().block_bits = 30_000;
     });
     let offer = |pair: &mut Pair, role, number, raw| {
         answered(pair.offer(role, Offer { number, ..Offer::default() }, raw))
@@ -255,7 +256,8 @@ fn the_limits_count_the_bytes_of_events() {
     // Alice's 100,000 pulses take 50 kB, and as much again while she sifts.
     for (limit, most) in [(1 << 30, 4), (300_000, 2), (1, 1)] {
         let mut pair = Pair::with(1, 16, |policy| {
-            (policy.distilled().max_flight_bytes, policy.distilled().cores) = (limit, 8)
+            policy.distilled().max_flight_bytes = limit;
+            policy.distilled().cores = 8;
         });
         for number in 1..=4 {
             offer(&mut pair, Alice, number, events(100_000, 1)).unwrap();

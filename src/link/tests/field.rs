@@ -149,7 +149,7 @@ impl Field {
         }
         let role = Role::BOTH[self.workload.pair.rng.random_range(0..2)];
         match self.workload.pair.rng.random_range(0..16) {
-            0 => self.workload.draw(role),
+            0 => self.workload.request_keys(role),
             1..4 => self.workload.fetch_one(),
             _ => {}
         }
@@ -227,7 +227,7 @@ fn run(seed: u64) -> u64 {
         );
         if field.blocks_ok > blocks {
             delivered.get_or_insert(field.workload.delivered_bits);
-            field.workload.draw(Role::BOTH[seed as usize % 2]);
+            field.workload.request_keys(Role::BOTH[seed as usize % 2]);
         }
         field.step(false);
     }

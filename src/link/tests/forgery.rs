@@ -88,7 +88,7 @@ fn a_forged_transfer_moves_no_key_and_spends_its_pad() {
     assert!(after.problem.unwrap().contains("wrong tag"));
     assert_eq!(after.auth_bits, before.auth_bits - 128);
     let block = pair.side(Alice).link.as_ref().unwrap().cx.store.block(1).unwrap().unwrap();
-    assert_eq!(block.given, [0, 0]);
+    assert_eq!(block.transferred, [0, 0]);
 }
 
 #[test]

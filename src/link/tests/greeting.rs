@@ -45,7 +45,7 @@ fn stored_key_is_served_and_batches_queue_whatever_differs() {
             .into_iter()
             .for_each(|answer| drop(answered(answer).unwrap()));
         for role in Role::BOTH {
-            let keys = pair.draw(role, 1, 256).unwrap();
+            let keys = pair.request_keys(role, 1, 256).unwrap();
             pair.collect(role.peer(), &keys);
             let status = pair.status(role);
             assert!(status.problem().contains(difference) && status.serving && !status.connected);
@@ -72,10 +72,10 @@ fn a_later_daemon_and_a_released_one_both_make_key() {
     meet_as(&mut pair, as_released);
     assert!(pair.distill(2, 4000).is_ok() && pair.status(Bob).features.is_empty());
 
-    // A released daemon would not answer, so a draw is refused at once and with the cause.
+    // A released daemon would not answer, so a key request is refused at once and with the cause.
     pair.reconfigure(Bob, |policy| policy.distilled().block_bits = 3000);
     meet_as(&mut pair, as_released);
-    assert!(pair.draw(Alice, 1, 64).err().unwrap().to_string().contains("block_bits"));
+    assert!(pair.request_keys(Alice, 1, 64).err().unwrap().to_string().contains("block_bits"));
     answered(pair.submit(Alice, 3, &super::pair::batch(3, 4000)[0], false)).unwrap();
 }
 

@@ -1,4 +1,5 @@
-//! Key whose secrecy is not established keeps its label, and authenticates nothing that is called established.
+//! Key whose secrecy is not established keeps its label, and authenticates nothing that is called
+//! established.
 
 use super::greeting::meet_as;
 use super::pair::{answered, batch, flawless_batch, ids};
@@ -7,13 +8,13 @@ use qdistill_core::protocol::Report;
 
 const BITS: usize = 10_000;
 
-fn distil_unestablished(pair: &mut Pair, number: u64) -> Report {
+fn distill_unestablished(pair: &mut Pair, number: u64) -> Report {
     let report = pair.distill_bits(number, flawless_batch(number, BITS));
     assert!(report.is_ok() && report.secrecy() == Secrecy::NotEstablished, "{report:?}");
     report
 }
 
-fn blames_the_pool(report: &Report) -> bool {
+fn blames_the_auth_key(report: &Report) -> bool {
     report.findings.iter().any(|finding| finding.code == "unestablished-authentication")
 }
 
@@ -49,7 +50,7 @@ fn a_key_has_the_worst_label_of_its_bytes_through_restarts_transfers_and_holding
     let mut pair = Pair::new(1);
     let stored = |report: Report| report.secret_bits - report.auth_bits;
     let good_bits = stored(pair.distill(1, BITS));
-    let bad_bits = stored(distil_unestablished(&mut pair, 2));
+    let bad_bits = stored(distill_unestablished(&mut pair, 2));
     pair.distill(3, BITS);
     Role::BOTH.into_iter().for_each(|role| pair.reconfigure(role, |_| {}));
     for role in Role::BOTH {
@@ -58,9 +59,9 @@ fn a_key_has_the_worst_label_of_its_bytes_through_restarts_transfers_and_holding
         assert_eq!(status.computational_bits, 0);
     }
 
-    // Bob must cede his whole share for this, so the keys take the three blocks in order.
+    // Bob must transfer his whole share for this, so the keys take the three blocks in order.
     let count = pair.agreed_bits() / 72;
-    let keys = pair.draw(Alice, count, 72).unwrap();
+    let keys = pair.request_keys(Alice, count, 72).unwrap();
     pair.reconfigure(Bob, |_| {});
     let fetched = answered(pair.begin_fetch(Bob, "bob", &ids(&keys))).unwrap();
     let expected = (0..count).map(|place| {
@@ -73,11 +74,12 @@ fn a_key_has_the_worst_label_of_its_bytes_through_restarts_transfers_and_holding
 }
 
 #[test]
-fn a_short_spell_gives_no_pad_and_the_pool_heals_by_itself() {
+fn a_short_streak_gives_no_pad_and_the_auth_key_heals_by_itself() {
     for unestablished_streak in [1, 2, 7] {
         let mut pair = Pair::new(1);
         pair.tap = Some(Vec::new());
-        (1..=unestablished_streak).for_each(|number| drop(distil_unestablished(&mut pair, number)));
+        (1..=unestablished_streak)
+            .for_each(|number| drop(distill_unestablished(&mut pair, number)));
         let notices = pair.status(Bob).notices.concat();
         assert_eq!(
             notices.contains("have not refilled the authentication pool"),
@@ -97,31 +99,31 @@ fn a_short_spell_gives_no_pad_and_the_pool_heals_by_itself() {
 }
 
 #[test]
-fn a_stray_block_spoils_no_pool_that_transfers_have_drained() {
+fn a_stray_block_spoils_no_auth_key_that_transfers_have_drained() {
     let mut pair = Pair::new(1);
     for role in Role::BOTH {
         let store = &mut pair.side(role).link.as_mut().unwrap().cx.store;
         (0..12).for_each(|_| drop(store.spend_next_pad(Alice).unwrap()));
         store.commit().unwrap();
     }
-    assert!(!blames_the_pool(&distil_unestablished(&mut pair, 1)));
+    assert!(!blames_the_auth_key(&distill_unestablished(&mut pair, 1)));
     assert_eq!(pair.distill(2, BITS).secrecy(), Secrecy::Established);
 }
 
 #[test]
-fn a_link_that_makes_nothing_better_keeps_running_and_says_what_its_pool_needs() {
+fn a_link_that_makes_nothing_better_keeps_running_and_says_what_its_auth_key_needs() {
     let mut pair = Pair::new(1);
     pair.tap = Some(Vec::new());
     for number in 1..=24 {
-        let report = distil_unestablished(&mut pair, number);
+        let report = distill_unestablished(&mut pair, number);
         assert!(report.secret_bits > report.auth_bits);
         // Half of the 16 pads last for 8 blocks.
-        assert_eq!(blames_the_pool(&report), number > 8, "{number}");
+        assert_eq!(blames_the_auth_key(&report), number > 8, "{number}");
     }
     assert!(pad_origins(&pair).contains(&9));
     Role::BOTH.into_iter().for_each(|role| pair.reconfigure(role, |_| {}));
     let report = pair.distill(25, BITS);
-    assert!(blames_the_pool(&report) && report.findings.len() == 1);
+    assert!(blames_the_auth_key(&report) && report.findings.len() == 1);
     assert_eq!(report.security(), "not-established");
     for role in Role::BOTH {
         let status = pair.status(role);
@@ -146,9 +148,9 @@ fn a_link_that_makes_nothing_better_keeps_running_and_says_what_its_pool_needs()
 }
 
 #[test]
-fn each_side_marks_its_pool_before_the_peer_can_have_such_pads() {
+fn each_side_marks_its_auth_key_before_the_peer_can_have_such_pads() {
     let mut pair = Pair::new(1);
-    (1..=8).for_each(|number| drop(distil_unestablished(&mut pair, number)));
+    (1..=8).for_each(|number| drop(distill_unestablished(&mut pair, number)));
     let bits = flawless_batch(9, BITS);
     let _waiting = Role::BOTH.map(|role| pair.submit(role, 9, &bits[role.index()], true));
     assert!(pair.settle_until(|pair| pair.is_coming(Bob, |kind| matches!(kind, Kind::Seal(_)))));
@@ -157,16 +159,17 @@ fn each_side_marks_its_pool_before_the_peer_can_have_such_pads() {
     pair.start(Alice);
     assert_eq!(Role::BOTH.map(|role| health(&mut pair, role).is_unestablished), [true, false]);
     pair.heal();
-    assert!(blames_the_pool(&pair.distill(10, BITS)));
+    assert!(blames_the_auth_key(&pair.distill(10, BITS)));
 }
 
 #[test]
-fn an_older_peer_is_made_to_drop_a_short_spells_pads() {
+fn an_older_peer_is_made_to_drop_a_short_streaks_pads() {
     for unestablished_streak in [1, 2, 5] {
         let mut pair = pair_of_older_peers();
-        let last =
-            (1..=unestablished_streak).map(|number| distil_unestablished(&mut pair, number)).last();
-        assert!(!blames_the_pool(&last.unwrap()));
+        let last = (1..=unestablished_streak)
+            .map(|number| distill_unestablished(&mut pair, number))
+            .last();
+        assert!(!blames_the_auth_key(&last.unwrap()));
         let mut number = unestablished_streak;
         while pair.hang_ups == 0 {
             number += 1;
@@ -177,7 +180,7 @@ fn an_older_peer_is_made_to_drop_a_short_spells_pads() {
             pair.settle();
         }
         meet_as(&mut pair, without_labels);
-        assert!(!blames_the_pool(&pair.distill(number + 1, BITS)));
+        assert!(!blames_the_auth_key(&pair.distill(number + 1, BITS)));
     }
 }
 
@@ -185,11 +188,14 @@ fn an_older_peer_is_made_to_drop_a_short_spells_pads() {
 fn a_store_learns_the_labels_of_its_blocks_that_only_the_peer_has_kept() {
     for forgetful in Role::BOTH {
         let mut pair = Pair::new(1);
-        let block = distil_unestablished(&mut pair, 1).block;
+        let block = distill_unestablished(&mut pair, 1).block;
         let store = &mut pair.side(forgetful).link.as_mut().unwrap().cx.store;
         store.label_block(block, Secrecy::Established).and_then(|()| store.commit()).unwrap();
         pair.reconfigure(forgetful, |policy| policy.distilled().settings.strict = true);
-        assert_eq!(pair.draw(forgetful, 1, 64).unwrap()[0].label(), Some("not-established"));
+        assert_eq!(
+            pair.request_keys(forgetful, 1, 64).unwrap()[0].label(),
+            Some("not-established")
+        );
         assert!(pair.status(forgetful).notices.concat().contains("still served"));
     }
 }

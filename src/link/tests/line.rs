@@ -29,7 +29,7 @@ fn is_seed(kind: &Kind) -> bool {
 }
 
 #[test]
-fn a_backlog_fills_a_slow_line_loses_nothing_and_lets_draws_pass() {
+fn a_backlog_fills_a_slow_line_loses_nothing_and_lets_key_requests_pass() {
     for (bits_a_second, slowest_draw_ms) in [(1e6, 600), (2e5, 1000)] {
         let mut pair = slow_pair(bits_a_second, |policy| policy.common.peer_timeout_ms = 5000);
         let pads = pair.status(Alice).auth_bits;
@@ -140,9 +140,10 @@ fn reset_under_tags(pair: &mut Pair, number: &mut u64, end: u64) -> u64 {
 }
 
 #[test]
-fn a_day_of_resets_leaves_the_pool_half_full_and_the_link_returns_by_itself() {
+fn a_day_of_resets_leaves_the_auth_key_half_full_and_the_link_returns_by_itself() {
     let mut pair = Pair::with(1, 1024, |policy| {
-        (policy.distilled().cores, policy.common.expiry_ms) = (64, 1 << 40)
+        policy.distilled().cores = 64;
+        policy.common.expiry_ms = 1 << 40;
     });
     let full = pair.status(Alice).auth_bits;
     let mut number = 0;
@@ -158,7 +159,7 @@ fn a_day_of_resets_leaves_the_pool_half_full_and_the_link_returns_by_itself() {
 }
 
 #[test]
-fn even_the_smallest_pool_outlasts_a_day_of_resets() {
+fn even_the_smallest_auth_key_outlasts_a_day_of_resets() {
     let mut pair = Pair::with(1, 16, |policy| policy.common.expiry_ms = 1 << 40);
     let pause = reset_under_tags(&mut pair, &mut 0, 86_400_000);
     pair.settle();

@@ -42,7 +42,7 @@ fn more_is_leaked_only_where_round_trips_cost_key() {
 }
 
 #[test]
-fn the_refund_and_a_b_step_tip_the_choice_to_cascade() {
+fn the_refund_and_advantage_distillation_tip_the_choice_to_cascade() {
     let at = |seconds, clean_share, b_step| {
         let conditions = conditions(32_000_000, seconds, Supply::OneAtATime(1e9));
         Conditions { error_rate: 0.09, clean_share, b_step, ..conditions }.best().reconciler
@@ -64,7 +64,8 @@ fn the_window_grows_with_the_round_trip_within_its_bounds() {
     assert_eq!([window(1000, 10.0), window(1_000_000, 1.0), window(1 << 29, 1.0)], [256, 134, 1]);
 }
 
-/// Bob's most blocks in flight, while ten of 4,000 bits pass. Each is forecast to take 32,000 bytes.
+/// Bob's most blocks in flight, while ten of 4,000 bits pass. Each is forecast to take 32,000
+/// bytes.
 fn most_in_flight(limits: [u64; 2], alice_ignores_them: bool) -> u32 {
     let mut pair = Pair::with(1, 16, |policy| {
         policy.distilled().reconciler = Some(Ldpc);
@@ -100,7 +101,8 @@ fn the_lower_memory_limit_holds_and_bob_enforces_his_own() {
 fn the_link_measures_its_round_trip_and_both_reports_name_the_choice() {
     for (delay_ms, expected) in [(0, "cascade"), (400, "ldpc")] {
         let mut pair = Pair::with(1, 16, |policy| {
-            (policy.distilled().reconciler, policy.distilled().block_bits) = (None, 1_000_000)
+            policy.distilled().reconciler = None;
+            policy.distilled().block_bits = 1_000_000;
         });
         pair.cut();
         pair.connect();

@@ -316,7 +316,7 @@ impl Pair {
         self.ask(role, |reply| Request::NewKeys { order, wait_ms, reply })
     }
 
-    pub fn draw(
+    pub fn request_keys(
         &mut self,
         role: Role,
         number: u64,
@@ -384,7 +384,7 @@ impl Pair {
                 self.detach(role);
             }
             Action::Work(job) => self.side(role).jobs.push_back(job),
-            Action::Handoff(pass) => self.side(role).handoffs.push_back(*pass),
+            Action::Handoff(handoff) => self.side(role).handoffs.push_back(*handoff),
             Action::Reply(reply) => reply(),
             Action::Record(record) => self.records.push((role, record)),
         }

@@ -42,7 +42,7 @@ fn sent(cx: &mut Context) -> Vec<proto::Frame> {
 }
 
 #[test]
-fn the_connection_holds_block_data_back_and_lets_a_draw_pass() {
+fn the_connection_holds_block_data_back_and_lets_a_key_request_pass() {
     let (_pair, [mut cx, _]) = contexts();
     cx.peer.send_message(1, vec![0; 1 << 20]);
     cx.peer.send(Kind::Draw(proto::Draw::default()));

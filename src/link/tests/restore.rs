@@ -8,8 +8,8 @@ fn a_restore_stops_both_sides_until_they_are_recovered() {
     type Change = fn(&mut Pair, Role, &[Key]);
     let changes: [Change; 4] = [
         |pair, _, _| drop(pair.distill(2, 4000)),
-        |pair, role, _| drop(pair.draw(role, 1, 64)),
-        |pair, role, _| drop(pair.draw(role.peer(), 1, 64)),
+        |pair, role, _| drop(pair.request_keys(role, 1, 64)),
+        |pair, role, _| drop(pair.request_keys(role.peer(), 1, 64)),
         |pair, role, keys| pair.collect(role, keys),
     ];
     for (role, change) in
@@ -17,7 +17,7 @@ fn a_restore_stops_both_sides_until_they_are_recovered() {
     {
         let mut pair = Pair::new(1);
         pair.distill(1, 4000);
-        let keys = pair.draw(role.peer(), 1, 256).unwrap();
+        let keys = pair.request_keys(role.peer(), 1, 256).unwrap();
         let backup = pair.side(role).machine.backup(true);
         change(&mut pair, role, &keys);
         pair.settle();
@@ -35,7 +35,7 @@ fn a_restore_stops_both_sides_until_they_are_recovered() {
             for side in Role::BOTH {
                 let status = pair.status(side);
                 assert!(!status.connected && status.problem.unwrap().contains("qdistill recover"));
-                assert!(matches!(pair.draw(side, 1, 64), Err(Refusal::Stopped(_))));
+                assert!(matches!(pair.request_keys(side, 1, 64), Err(Refusal::Stopped(_))));
                 assert!(matches!(
                     refusal(pair.begin_fetch(side, side.name(), &ids(&keys))),
                     Refusal::Stopped(_)
@@ -50,7 +50,7 @@ fn a_restore_stops_both_sides_until_they_are_recovered() {
         assert_eq!([pair.status(Alice).stored_bits, pair.status(Bob).stored_bits], [0, 0]);
         assert!(!pair.side(role).machine.retains(&keys[0].bytes));
         assert!(pair.distill(3, 4000).is_ok());
-        let fresh = pair.draw(role, 1, 256).unwrap();
+        let fresh = pair.request_keys(role, 1, 256).unwrap();
         pair.collect(role.peer(), &fresh);
     }
 }
@@ -59,7 +59,7 @@ fn a_restore_stops_both_sides_until_they_are_recovered() {
 fn a_copied_store_erases_the_keys_that_the_original_may_have_delivered_unheard() {
     let mut pair = Pair::new(1);
     pair.distill(1, 4000);
-    let keys = pair.draw(Alice, 1, 256).unwrap();
+    let keys = pair.request_keys(Alice, 1, 256).unwrap();
     let stored = pair.agreed_bits();
     pair.cut();
     let backup = pair.side(Bob).machine.backup(false);

@@ -3,12 +3,12 @@
 use super::pair::answered;
 use super::*;
 
-fn is_cede(kind: &Kind) -> bool {
+fn is_transfer(kind: &Kind) -> bool {
     matches!(kind, Kind::Cede(_))
 }
 
 #[test]
-fn an_older_block_that_confirms_while_both_sides_draw_drops_no_peer() {
+fn an_older_block_that_confirms_while_both_sides_request_drops_no_peer() {
     let mut pair = Pair::new(1);
     let _answers = [pair.submit_both(1, 4000, true), pair.submit_both(2, 8000, true)];
     // Block 1 is overtaken: Bob's last job for it waits until block 2 is done.
@@ -20,23 +20,23 @@ fn an_older_block_that_confirms_while_both_sides_draw_drops_no_peer() {
     pair.side(Bob).jobs.push_back(late);
     assert!(pair.settle_until(|pair| pair.is_coming(Bob, |kind| matches!(kind, Kind::Stored(_)))));
 
-    // Alice will grant from block 2, while Bob confirms block 1 and then cedes to her.
+    // Alice will grant from block 2, while Bob confirms block 1 and then transfers to her.
     let bits = pair.status(Alice).stored_bits;
     let bobs = pair.begin_request(Bob, &["alice"], 1, 256, 0);
     let alices = pair.begin_request(Alice, &["bob"], 1, bits - 512, 0);
     assert!(pair.deliver(Bob, usize::MAX));
-    assert!(pair.is_coming(Alice, is_cede));
+    assert!(pair.is_coming(Alice, is_transfer));
     pair.settle();
     assert_eq!(pair.hang_ups, 0);
     pair.collect(Alice, &answered(bobs).unwrap());
     pair.collect(Bob, &answered(alices).unwrap());
 }
 
-/// Bob cedes nearly all of his share to Alice, who never hears of it.
+/// Bob transfers nearly all of his share to Alice, who never hears of it.
 fn lose_a_transfer(pair: &mut Pair) {
     let bits = pair.agreed_bits();
     let _lost = pair.begin_request(Alice, &["bob"], 1, bits / 16 * 8 + 64, 0);
-    assert!(pair.settle_until(|pair| pair.is_coming(Alice, is_cede)));
+    assert!(pair.settle_until(|pair| pair.is_coming(Alice, is_transfer)));
     pair.cut();
 }
 
@@ -48,7 +48,7 @@ fn resets_under_a_transfer_take_few_pads_and_never_the_reserve() {
         lose_a_transfer(&mut pair);
         for step in 0..2000 {
             pair.connect();
-            pair.settle_until(|pair| pair.is_coming(Alice, is_cede));
+            pair.settle_until(|pair| pair.is_coming(Alice, is_transfer));
             pair.cut();
             pair.pass_time(if step < 1000 { 100 } else { 86_400 });
         }
@@ -57,24 +57,24 @@ fn resets_under_a_transfer_take_few_pads_and_never_the_reserve() {
 }
 
 #[test]
-fn while_a_transfer_cannot_be_repeated_both_sides_draw_what_is_surely_theirs() {
+fn while_a_transfer_cannot_be_repeated_both_sides_request_what_is_surely_theirs() {
     let mut pair = Pair::new(1);
     pair.distill(1, 4000);
     lose_a_transfer(&mut pair);
     pair.connect();
-    assert!(pair.settle_until(|pair| pair.is_coming(Alice, is_cede)));
+    assert!(pair.settle_until(|pair| pair.is_coming(Alice, is_transfer)));
     pair.cut();
     pair.heal();
     pair.distill(2, 4000);
     assert!(!pair.side(Bob).link.as_ref().unwrap().custody.transfers_are_heard());
     for role in Role::BOTH {
-        let keys = pair.draw(role, 1, 512).unwrap();
+        let keys = pair.request_keys(role, 1, 512).unwrap();
         pair.collect(role.peer(), &keys);
     }
     pair.run_for(10_000);
     pair.settle();
     let rest = pair.agreed_bits();
-    let keys = pair.draw(Bob, 1, rest).unwrap();
+    let keys = pair.request_keys(Bob, 1, rest).unwrap();
     pair.collect(Alice, &keys);
     assert_eq!(pair.hang_ups, 0);
 }

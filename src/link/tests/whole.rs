@@ -1,4 +1,5 @@
-//! Links under the `whole` estimate: agreeing on it, gaps, replays and the choice of a B step.
+//! Links under the `whole` estimate: agreeing on it, gaps, replays and the choice of advantage
+//! distillation.
 
 use super::pair::{answered, batch};
 use super::*;
@@ -27,8 +28,8 @@ fn a_peer_that_names_no_estimate_keeps_the_link_at_sample_and_says_so() {
         let mut pair = whole(|policy| policy.distilled().advantage_distillation = Some(false));
         assert_eq!(pair.distill(1, 4000).estimate, "whole");
         pair.reconfigure(older, |policy| {
-            (policy.distilled().settings.estimate, policy.distilled().advantage_distillation) =
-                (Estimate::Sample, None)
+            policy.distilled().settings.estimate = Estimate::Sample;
+            policy.distilled().advantage_distillation = None;
         });
         assert_eq!(pair.distill(2, 4000).estimate, "sample");
         let status = pair.status(older.peer());
@@ -114,7 +115,7 @@ fn old_bits_are_refused_after_a_restart_and_changed_devices_hold_batches_back() 
 }
 
 #[test]
-fn earlier_blocks_decide_on_a_b_step_within_what_the_settings_allow() {
+fn earlier_blocks_decide_on_advantage_distillation_within_what_the_settings_allow() {
     type Change = fn(&mut Policy);
     let cases: [(Change, [&str; 5]); 4] = [
         (|_| {}, ["-", "b-step", "b-step", "b-step", "sifted"]),

@@ -1,4 +1,5 @@
-//! Devices and applications at both ends doing things in a seeded order, and the promises made to them.
+//! Devices and applications at both ends doing things in a seeded order, and the promises made to
+//! them.
 
 use std::collections::HashSet;
 
@@ -65,7 +66,7 @@ impl Workload {
                 }
                 18..30 => drop(self.pair.work(role)),
                 30..32 => self.submit(role),
-                32..35 => self.draw(role),
+                32..35 => self.request_keys(role),
                 35..37 => self.fetch_one(),
                 37 => self.pair.pass_time(600),
                 _ => {
@@ -89,20 +90,20 @@ impl Workload {
         assert!(self.drawing.is_empty(), "a request was never answered");
         self.fetch_all();
         assert!(self.pair.distill(BATCHES + 1, 2 * BATCH_BITS).is_ok());
-        self.empty_pool();
+        self.empty_auth_key();
     }
 
-    pub fn empty_pool(&mut self) {
+    pub fn empty_auth_key(&mut self) {
         let stored = self.pair.agreed_bits();
         let role = Role::BOTH[self.pair.rng.random_range(0..2)];
-        let keys = self.pair.draw(role, 1, stored).unwrap();
+        let keys = self.pair.request_keys(role, 1, stored).unwrap();
         self.accept(role, vec![role.peer().name()], keys);
         self.fetch_all();
         assert_eq!(self.pair.agreed_bits(), 0);
     }
 
     /// Whether an application has drawn any six of these bytes in a row.
-    pub fn has_drawn(&self, bytes: &[u8]) -> bool {
+    pub fn has_requested(&self, bytes: &[u8]) -> bool {
         bytes.windows(6).any(|run| self.seen.contains(run))
     }
 
@@ -122,7 +123,7 @@ impl Workload {
         }
     }
 
-    pub fn draw(&mut self, role: Role) {
+    pub fn request_keys(&mut self, role: Role) {
         if self.draws_left == 0 || !self.has_key(role) {
             return;
         }
@@ -189,7 +190,8 @@ impl Workload {
             Ok(Err(refusal)) => {
                 assert!(!self.honest_wire, "a delivered key cannot be fetched: {refusal}")
             }
-            // The node died while answering. The key may be spent, and then it is lost, not repeated.
+            // The node died while answering. The key may be spent, and then it is lost, not
+            // repeated.
             Err(_) => return,
         }
         if !slaves.is_empty() {

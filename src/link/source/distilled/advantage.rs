@@ -1,4 +1,4 @@
-//! Whether a block takes a B step. Only earlier blocks' errors decide, never its own.
+//! Whether a block uses advantage distillation. Only earlier blocks' errors decide, never its own.
 
 use std::ops::Range;
 
@@ -9,12 +9,14 @@ use qdistill_core::length::whole::Counts;
 use qdistill_core::protocol::Settings;
 use qdistill_core::reconcile::{LatencyLevel, Reconciler};
 
-/// Outside these error rates a B step gains nothing, even if the rate was measured roughly.
+/// Outside this range of the QBER, advantage distillation gains nothing, even if the QBER was
+/// measured roughly.
 const WORTH_A_THOUGHT: Range<f64> = 0.07..0.15;
-/// Where neither way is expected to give a key, it is the better bet from here up.
+/// If no key is expected with it or without, it is the better bet from this QBER up.
 const BETTER_BET: f64 = 0.095;
 
-/// The link's settings for a block that takes one, if it may.
+/// Gives the settings for a block with advantage distillation, if the link allows it for such a
+/// block.
 pub(super) fn settings(
     policy: &DistilledPolicy,
     link: &Settings,
@@ -27,7 +29,7 @@ pub(super) fn settings(
     (may && paired.check_block(kind, bits).is_ok()).then_some(paired)
 }
 
-/// For a block of about so many `sifted_bits`.
+/// Says whether a block of about so many `sifted_bits` is expected to give more key with it.
 pub(super) fn gains(
     policy: &DistilledPolicy,
     paired: &Settings,

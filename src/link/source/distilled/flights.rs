@@ -29,9 +29,10 @@ const MAX_INBOX: usize = 8;
 /// Up to this length, a round of Cascade takes some tens of microseconds.
 const LIGHT_BITS: usize = 1 << 22;
 
+/// The blocks that both sides have agreed on, until they end.
 pub(super) struct Flights {
     flights: BTreeMap<u64, Flight>,
-    /// Those that have ended since they were last taken.
+    /// The blocks that have ended since they were last handed over.
     finished: VecDeque<FinishedBlock>,
     pub(super) backoff: Backoff,
     keys: Arc<LongLivedKeys>,
@@ -39,11 +40,12 @@ pub(super) struct Flights {
     entropy: Arc<dyn Entropy>,
 }
 
+/// One block in flight.
 pub(super) struct Flight {
     pub(super) plan: Plan,
     pub(super) load: Load,
     pub(super) pads_spent: [bool; 2],
-    /// `None` while a job has it.
+    /// This is `None` while a job has it.
     session: Option<Session>,
     inbox: VecDeque<Input>,
     /// Why the block must end, once its connection is gone.
@@ -51,7 +53,7 @@ pub(super) struct Flight {
     seniority: Seniority,
     /// Since when it has waited for the peer.
     since: u64,
-    /// Alice's tag is due once the line has delivered up to here.
+    /// Alice's authentication tag is due once the line has delivered up to this position.
     signs_after: Option<u64>,
     waiters: Vec<Waiter>,
 }
@@ -98,17 +100,18 @@ impl Flights {
         self.iter().any(Flight::is_working)
     }
 
-    /// Since when the block that has waited longest for the peer has done so.
+    /// Says since when the block that has waited longest for the peer has done so.
     pub(super) fn owed_since(&self) -> Option<u64> {
         self.iter().filter(|flight| !flight.is_working()).map(|flight| flight.since).min()
     }
 
-    /// No pad is left for one of the sides, and no block in flight could bring one.
+    /// Says whether one of the sides has no pad left, and no block in flight could bring one.
     pub(super) fn is_auth_key_empty(&self, cx: &Context) -> bool {
         cx.lacks_pads() && self.flights.is_empty()
     }
 
-    /// Spends an agreed block's batches. Its job, like any action, starts only once that is durable.
+    /// Spends an agreed block's batches. Its job, like any action, starts only once that is
+    /// durable.
     pub(super) fn launch(
         &mut self,
         cx: &mut Context,
@@ -149,13 +152,14 @@ impl Flights {
         Ok(())
     }
 
-    /// P8: the named pad is spent on arrival, so that pads go in the order of the stream.
-    pub(super) fn receive_tag(&mut self, cx: &mut Context, seal: proto::Seal) -> Result<()> {
+    /// Takes the peer's authentication tag (P8). The pad that it names is spent at once, so that
+    /// pads go in the order of the stream.
+    pub(super) fn receive_tag(&mut self, cx: &mut Context, signed: proto::Seal) -> Result<()> {
         let peer = cx.policy.role.peer();
-        let Some(tag) = Tag::from_wire(seal.tag) else {
+        let Some(tag) = Tag::from_wire(signed.tag) else {
             return Err(PeerFault::MalformedTag.into());
         };
-        let Some(flight) = self.flights.get_mut(&seal.block) else {
+        let Some(flight) = self.flights.get_mut(&signed.block) else {
             // The block has ended here, but the two sides must still count the same pads.
             return Ok(cx.store.spend_pad(peer, tag.pad).map(drop)?);
         };
@@ -169,7 +173,7 @@ impl Flights {
                     .because("The peer's tag names a pad that is spent or unknown."),
             ),
         };
-        self.deliver(cx, seal.block, input)
+        self.deliver(cx, signed.block, input)
     }
 
     pub(super) fn finish_job(
@@ -190,10 +194,11 @@ impl Flights {
         self.follow(cx, block, step)
     }
 
-    /// Alice: signs the blocks whose messages Bob has, as far as their pads may be risked.
+    /// Alice signs the blocks whose messages Bob has received, as far as their pads may be risked.
     pub(super) fn sign(&mut self, cx: &mut Context) -> Result<()> {
-        let is_due =
-            |flight: &Flight| flight.signs_after.is_some_and(|place| cx.peer.has_delivered(place));
+        let is_due = |flight: &Flight| {
+            flight.signs_after.is_some_and(|position| cx.peer.has_delivered(position))
+        };
         let due: Vec<u64> =
             self.flights.iter().filter(|(_, flight)| is_due(flight)).map(|(n, _)| *n).collect();
         if due.is_empty() {
@@ -210,7 +215,7 @@ impl Flights {
         Ok(())
     }
 
-    /// The connection is gone, and its blocks go with it.
+    /// Aborts every block, because the connection is gone.
     pub(super) fn orphan(&mut self, cx: &mut Context, outage: &Outage) -> Result<()> {
         let lost = self.flights.values().filter(|flight| flight.orphaned.is_none()).count();
         // Only Alice pauses, but Bob counts too, to say what is wrong.
@@ -255,7 +260,8 @@ impl Flights {
         self.resume(cx, block)
     }
 
-    /// Gives an idle session its next input. Only messages are heavy, so a key is never made in a job.
+    /// Gives an idle session its next input. Only messages are heavy, so a key is never made in a
+    /// job.
     fn resume(&mut self, cx: &mut Context, block: u64) -> Result<()> {
         let Some(flight) = self.flights.get_mut(&block) else { return Ok(()) };
         let Some(session) = flight.session.take() else { return Ok(()) };
@@ -332,7 +338,8 @@ impl Flights {
     }
 }
 
-/// The numbers skipped since the last spent batch, where each counts: Eve may have jammed those.
+/// Counts the batch numbers that were skipped since the last spent batch, if the block's rule
+/// charges for them. Eve may have jammed those batches.
 fn lost_batches(cx: &Context, plan: &Plan) -> Result<u64> {
     let first = plan.batches.first().filter(|_| plan.counts_batches());
     let skipped = |(first, last): (&Batch, u64)| first.number.saturating_sub(last + 1);

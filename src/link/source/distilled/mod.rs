@@ -1,7 +1,7 @@
 //! Key that the two nodes distill from the batches of their QKD devices.
 //!
-//! The `intake` takes batches and pairs them with the peer's. Paired batches become a block, which is
-//! first an `opening` (P1), and then one of the `flights` (P2 to P8).
+//! The `intake` takes batches and pairs them with the peer's. Paired batches become a block, which
+//! is first an `opening` (P1), and then one of the `flights` (P2 to P8).
 
 mod advantage;
 mod flights;

@@ -24,20 +24,21 @@ use qdistill_core::protocol::{
     plan_head_bits, read_open,
 };
 
-/// After a refusal, so that a lasting one does not spin.
+/// The pause after Bob has turned a block down, so that a lasting refusal does not spin.
 const PAUSE_MS: u64 = 500;
 
+/// The blocks that are proposed but not yet agreed.
 pub(super) struct Openings {
     policy: Arc<DistilledPolicy>,
     entropy: Arc<dyn Entropy>,
     /// Alice's proposals that Bob has yet to answer, each with the time at which it was made.
     open: BTreeMap<u64, (Opening, u64)>,
     paused_until: u64,
-    /// How many Bob has turned down since he last accepted one.
+    /// How many proposals Bob has turned down since he last accepted one.
     pub(super) refusals: u32,
 
     sample_size: SampleSize,
-    /// So many blocks in flight were found to leave no room for the next.
+    /// The number of blocks in flight that was found to leave no room for the next.
     full_window: Option<usize>,
 }
 
@@ -67,7 +68,8 @@ impl Openings {
         self.full_window = None;
     }
 
-    /// Alice: proposes as many blocks as are ready and can be afforded, planned for the `last_rate` of errors.
+    /// Alice proposes as many blocks as are ready and can be afforded. She plans them for the QBER
+    /// `last_rate`.
     pub(super) fn propose(
         &mut self,
         cx: &mut Context,
@@ -161,7 +163,7 @@ impl Openings {
         Ok(())
     }
 
-    /// Whether a message for this block, which is not in flight, could be its `Open`.
+    /// Says whether a message for this block, which is not in flight, could be its `Open`.
     pub(super) fn expects(&self, cx: &Context, block: u64) -> bool {
         let next = cx.store.state.next_block;
         match cx.policy.role {
@@ -188,7 +190,8 @@ impl Openings {
         Ok(Some(agreed))
     }
 
-    /// Takes back a proposal that Bob has turned down, and says whether there was one. Nothing is spent.
+    /// Takes back a proposal that Bob has turned down, and says whether there was one. Nothing is
+    /// spent.
     pub(super) fn withdraw(&mut self, intake: &mut Intake, block: u64, now: u64) -> bool {
         let found = self.take(intake, block).is_some();
         if found {
@@ -207,7 +210,7 @@ impl Openings {
         self.refusals = 0;
     }
 
-    /// Bob: answers a proposal.
+    /// Bob answers a proposal.
     fn accept(
         &mut self,
         cx: &mut Context,
@@ -255,7 +258,8 @@ impl Openings {
         cx.peer.is_open() && cx.peer.disagreement().is_none() && !cx.is_draining
     }
 
-    /// Whether one more block fits beside those in flight. One alone always may.
+    /// Says whether one more block fits in memory beside those in flight. One block alone always
+    /// may.
     fn has_memory_for(
         &self,
         cx: &Context,
@@ -279,7 +283,8 @@ impl Openings {
         listed <= MAX_BLOCK_BITS && (is_alone || bytes <= cx.peer.terms.max_flight_bytes)
     }
 
-    /// What the next block must give the pool to restore it; `None` if no pad is left for its tags, or it must wait.
+    /// Gives the pads that the next block must make to restore the authentication key. It gives
+    /// `None` if no pad is left for the block's own tags, or if the block must wait.
     fn refill(&self, cx: &Context, flights: &Flights) -> Option<Refill> {
         let flying = flights.iter().map(|flight| (&flight.plan, flight.pads_spent));
         let busy: Vec<_> = flying.chain(self.plans().map(|plan| (plan, [false; 2]))).collect();
@@ -309,7 +314,8 @@ impl Openings {
     }
 }
 
-/// What a block of these batches would meet; `None` until the round trip is known.
+/// Gives the conditions that a block of these batches would meet, or `None` until the round trip is
+/// known.
 fn conditions(
     cx: &Context,
     policy: &DistilledPolicy,
@@ -345,7 +351,8 @@ fn conditions(
     })
 }
 
-/// A B step holds every place, and its message. Pairing holds both sides' times, and Bob's message.
+/// Estimates a block's memory. Advantage distillation holds the position of every bit, and its
+/// message. Pairing time tags holds both sides' times, and Bob's message.
 fn working_bytes(settings: &Settings, bits: usize, has_times: bool) -> u64 {
     let more = 8 * u64::from(settings.b_step) + 24 * u64::from(has_times);
     settings.reconciler.bytes(bits) + more * bits as u64

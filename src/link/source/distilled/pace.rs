@@ -8,19 +8,20 @@ use qdistill_core::reconcile::{Forecast, LatencyLevel, Reconciler};
 /// The most blocks in flight.
 pub(crate) const MAX_IN_FLIGHT: usize = 256;
 
-/// What `auto` picks from, by rising leak.
+/// The methods that `auto` picks from, by rising leak.
 const METHODS: [Method; 4] = [
     Method { reconciler: Reconciler::Cascade, latency_level: LatencyLevel::LeastLeak },
     Method { reconciler: Reconciler::Cascade, latency_level: LatencyLevel::Balanced },
     Method { reconciler: Reconciler::Cascade, latency_level: LatencyLevel::FewestRoundTrips },
     Method { reconciler: Reconciler::Ldpc, latency_level: LatencyLevel::LeastLeak },
 ];
-/// Leaked key is gone for good, while a backlog may pass. So a method this close to the best will do.
+/// Leaked key is gone for good, while a backlog may pass. So a method this close to the best will
+/// do.
 const GOOD_ENOUGH: f64 = 0.95;
 
 /// The blocks in flight take the line no longer than this and one more, so a reset loses little.
 const LINE_SECONDS: f64 = 10.0;
-/// What the busier direction carries for a sifted bit, and for a detection.
+/// The bytes that the busier direction carries for a sifted bit, and for a detection.
 const BYTES_A_BIT: f64 = 0.18;
 const BYTES_A_DETECTION: f64 = 1.5;
 
@@ -47,9 +48,10 @@ pub(crate) struct Conditions {
     pub(crate) bits: usize,
     pub(crate) has_events: bool,
     pub(crate) error_rate: f64,
-    /// Under `whole`, which refunds Cascade's located bits: the share of bits from single photons.
+    /// The share of bits that come from single photons, if the estimate is `whole`, which refunds
+    /// the errors that Cascade locates.
     pub(crate) clean_share: Option<f64>,
-    /// Only Cascade may follow one.
+    /// Whether the block uses advantage distillation, which only Cascade may follow.
     pub(crate) b_step: bool,
     pub(crate) round_trip_seconds: f64,
     pub(crate) line: Throughput,
@@ -58,6 +60,7 @@ pub(crate) struct Conditions {
     pub(crate) supply: Supply,
 }
 
+/// How fast the device supplies batches.
 #[derive(Clone, Copy)]
 pub(crate) enum Supply {
     /// The device sends this many bits a second, and the link keeps up.
@@ -70,15 +73,15 @@ pub(crate) enum Supply {
 
 /// The time that one block takes.
 struct Seconds {
-    /// On the cores.
+    /// The time on the processor cores.
     working: f64,
-    /// From start to end, on an idle link and on a busy one.
+    /// The time from start to end on an idle link. `busy` is the same on a busy one.
     alone: f64,
     busy: f64,
 }
 
 impl Conditions {
-    /// The method that gives the most key a second, or nearly as much with less leak.
+    /// Picks the method with the best secret key rate, or one with nearly that rate and less leak.
     pub(crate) fn best(self) -> Method {
         let is_allowed = |method: Method| {
             !self.b_step
@@ -90,7 +93,8 @@ impl Conditions {
         METHODS[rates.iter().position(|&rate| rate >= GOOD_ENOUGH * most).unwrap_or(0)]
     }
 
-    /// Enough blocks to keep every core, or else the line, busy while others wait for the peer.
+    /// Gives enough blocks to keep every core, or else the line, busy while others wait for the
+    /// peer.
     pub(crate) fn window(self, method: Method) -> usize {
         let Seconds { working, busy, .. } = self.seconds(self.forecast(method));
         let wanted = 2 + (self.cores as f64 * busy / working).ceil() as usize;
@@ -111,14 +115,15 @@ impl Conditions {
         let sifted_rate = match self.supply {
             Supply::Steady(rate) => capacity.min(rate),
             Supply::Backlog => capacity,
-            // The waiting hides how fast it could go. Its own pace is the limit only if that is far slower.
+            // The waiting hides how fast it could go. Its own pace is the limit only if that is far
+            // slower.
             Supply::OneAtATime(rate) => one_at_a_time.min(10.0 * rate),
         };
         // Never quite zero, so that a hopeless block still takes the quicker way.
         sifted_rate * self.key_share(method, forecast.efficiency).max(1e-3)
     }
 
-    /// Of a long block.
+    /// Gives the share of a long block's sifted bits that becomes secret key.
     fn key_share(self, method: Method, efficiency: f64) -> f64 {
         let p = self.error_rate;
         let h = binary_entropy;

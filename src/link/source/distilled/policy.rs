@@ -12,10 +12,11 @@ pub struct DistilledPolicy {
     /// The protocol's settings. For each block, the reconciler and the choice of advantage
     /// distillation are replaced as the fields below say.
     pub settings: Settings,
-    /// Whether the configuration names the estimate `sample`. A peer that names `whole` then disagrees.
+    /// Whether the configuration names the estimate `sample`. A peer that names `whole` then
+    /// disagrees.
     pub insists_on_sample: bool,
-    /// With `Some(false)`, advantage distillation is never used. Otherwise the QBER of earlier blocks
-    /// decides, and the first block uses it only with `Some(true)`.
+    /// With `Some(false)`, advantage distillation is never used. Otherwise the QBER of earlier
+    /// blocks decides, and the first block uses it only with `Some(true)`.
     pub advantage_distillation: Option<bool>,
     /// With `None`, which the configuration calls `auto`, Alice picks a reconciler for each block.
     pub reconciler: Option<Reconciler>,

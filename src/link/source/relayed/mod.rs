@@ -1,4 +1,5 @@
-//! One end of a relayed link. Alice sends for one parcel at a time, and its key becomes a block.
+//! Key that trusted nodes relay from one end of the link to the other. Alice sends for one relay
+//! message at a time, and its key becomes a block.
 
 mod leftovers;
 mod policy;
@@ -40,14 +41,15 @@ const TRUSTED: &str = "Every relay of the route is trusted: it has seen this key
 
 const UNESTABLISHED_HOP: &str = "The key crossed a hop whose key or authentication is not established. See the status and the reports of the route's hops.";
 
+/// The source of a relayed link: one of its two ends.
 struct End {
     policy: RelayedPolicy,
     keys: Arc<LongLivedKeys>,
     entropy: Arc<dyn Entropy>,
     routes: Routes,
     /// Alice's latest probe, until it is answered.
-    probe: Option<Try>,
-    block: Option<Block>,
+    probe: Option<SentProbe>,
+    block: Option<RelayedBlock>,
     tickets: u64,
     backoff: Backoff,
     /// The blocks that have ended since they were last taken.
@@ -55,20 +57,22 @@ struct End {
     leftovers: Leftovers,
 }
 
-struct Try {
+/// A probe that waits for its reply.
+struct SentProbe {
     route: usize,
-    way: Way,
+    attempt: Way,
     since: u64,
     least_bytes: u32,
     most_bytes: u32,
 }
 
-struct Block {
+/// The block whose key is being relayed.
+struct RelayedBlock {
     route: usize,
     header: ParcelHeader,
-    /// When it last moved on.
+    /// When it last reached a new stage.
     since: u64,
-    /// What its probe took.
+    /// The time that its probe took.
     probe_ms: u64,
     stage: Stage,
 }
@@ -76,11 +80,11 @@ struct Block {
 enum Stage {
     /// Alice waits for Bob's nonce.
     Opening,
-    /// Alice needs the key from her hop, and Bob's word that it has come. He needs only the parcel.
-    /// The label is the worst that has come with either.
+    /// The relay message is under way. Alice needs the key from her hop, and Bob's word that it has
+    /// come. He needs only the message. The label is the worst that has come with either.
     Travelling { key: Option<WipedBytes>, eps: Option<f64>, secrecy: Secrecy },
-    /// The peer's tag is due.
-    Sealing(Box<Relayed>),
+    /// The peer's confirmation tag is due.
+    Confirming(Box<Relayed>),
 }
 
 impl Stage {
@@ -126,7 +130,8 @@ impl KeySource for End {
                     self.abort(cx, Abort::by_peer(&abort.reason));
                 }
             }
-            // A peer whose link has no routes announces its batches. The status shows the disagreement.
+            // A peer whose link has no routes announces its batches. The status shows the
+            // disagreement.
             Kind::BatchNonce(_) | Kind::Holding(_) | Kind::Released(_) | Kind::Chunk(_) => {}
             // The link's other parts take these.
             Kind::Hello(_)
@@ -162,20 +167,20 @@ impl KeySource for End {
     }
 
     /// Takes what a hop of this node has for it.
-    fn receive_handoff(&mut self, cx: &mut Context, pass: Handoff) -> Result<()> {
-        let Handoff { place, way, payload } = pass;
+    fn receive_handoff(&mut self, cx: &mut Context, handoff: Handoff) -> Result<()> {
+        let Handoff { position, attempt, payload } = handoff;
         let is_bob = cx.policy.role == Role::Bob;
         let refusal = match payload {
             Payload::Probe(_) | Payload::Message(_)
-                if !is_bob || self.routes.find(&way.path).is_none() =>
+                if !is_bob || self.routes.find(&attempt.path).is_none() =>
             {
                 Obstacle::UnknownRoute
             }
-            Payload::Probe(want) if self.is_ready(cx)? => {
-                let takes_unestablished = want.takes_unestablished && !cx.profile.is_strict;
-                let answer =
-                    ProbeReply { bytes: want.bytes, takes_unestablished, ..ProbeReply::default() };
-                cx.hand_off(Handoff { place, way, payload: Payload::Reply(answer) });
+            Payload::Probe(probe) if self.is_ready(cx)? => {
+                let takes_unestablished = probe.takes_unestablished && !cx.profile.is_strict;
+                let reply =
+                    ProbeReply { bytes: probe.bytes, takes_unestablished, ..ProbeReply::default() };
+                cx.hand_off(Handoff { position, attempt, payload: Payload::Reply(reply) });
                 return Ok(());
             }
             Payload::Message(RelayMessage { header, key, eps, secrecy })
@@ -189,14 +194,14 @@ impl KeySource for End {
             {
                 return self.gather(cx, Some(key), None, secrecy);
             }
-            Payload::Reply(answer) if !is_bob => return self.hear(cx, &way, answer),
+            Payload::Reply(reply) if !is_bob => return self.hear(cx, &attempt, reply),
             Payload::FirstHopKey(_) | Payload::Reply(_) => return Ok(()),
         };
-        cx.hand_off(Handoff::refusal(place, way, refusal));
+        cx.hand_off(Handoff::refusal(position, attempt, refusal));
         Ok(())
     }
 
-    /// Alice: probes a route if key is wanted. The last block may still be `committing`.
+    /// Alice probes a route if key is wanted and the last block has been confirmed.
     fn proceed(&mut self, cx: &mut Context, commits: &Commits) -> Result<()> {
         if cx.policy.role != Role::Alice || !cx.peer.is_open() {
             return Ok(());
@@ -214,11 +219,16 @@ impl KeySource for End {
             // The block number keeps an earlier process's tickets apart.
             self.tickets =
                 self.tickets.max(cx.store.state.next_block.saturating_mul(1 << 20)).wrapping_add(1);
-            let way = Way { path: self.routes.path(route).into(), ticket: self.tickets };
+            let attempt = Way { path: self.routes.path(route).into(), ticket: self.tickets };
             let (least_bytes, bytes) = self.routes.sizes(&self.policy, route, missing);
-            let want = Probe { least_bytes, bytes, takes_unestablished: !cx.profile.is_strict };
-            cx.hand_off(Handoff { place: 0, way: way.clone(), payload: Payload::Probe(want) });
-            self.probe = Some(Try { route, way, since: now, least_bytes, most_bytes: bytes });
+            let probe = Probe { least_bytes, bytes, takes_unestablished: !cx.profile.is_strict };
+            cx.hand_off(Handoff {
+                position: 0,
+                attempt: attempt.clone(),
+                payload: Payload::Probe(probe),
+            });
+            self.probe =
+                Some(SentProbe { route, attempt, since: now, least_bytes, most_bytes: bytes });
         }
         if let Some(news) = self.routes.news().filter(|_| cx.peer.disagreement().is_none()) {
             cx.peer.send(Kind::Passages(news));
@@ -297,7 +307,7 @@ impl End {
         if cx.policy.role == Role::Bob {
             return self.accept(cx, header);
         }
-        let is_it = |block: &&mut Block| {
+        let is_it = |block: &&mut RelayedBlock| {
             matches!(block.stage, Stage::Opening) && block.header.block == header.block
         };
         let Some(block) = self.block.as_mut().filter(is_it) else { return Ok(()) };
@@ -307,14 +317,14 @@ impl End {
         }
         block.stage = Stage::SETTING_OUT;
         block.since = cx.now.steady_ms;
-        let way = header.way.clone().unwrap_or_default();
+        let attempt = header.way.clone().unwrap_or_default();
         let message = RelayMessage {
             header,
             key: WipedBytes::default(),
             eps: 0.0,
             secrecy: Secrecy::Established,
         };
-        cx.hand_off(Handoff { place: 0, way, payload: Payload::Message(message) });
+        cx.hand_off(Handoff { position: 0, attempt, payload: Payload::Message(message) });
         Ok(())
     }
 
@@ -334,19 +344,20 @@ impl End {
         }
     }
 
-    /// P8. Bob answers only a good tag, and stores the key before his own leaves.
-    fn receive_tag(&mut self, cx: &mut Context, seal: proto::Seal) -> Result<()> {
+    /// Takes the peer's confirmation tag (P8). Bob answers only a good one, and stores the key
+    /// before he sends his own.
+    fn receive_tag(&mut self, cx: &mut Context, signed: proto::Seal) -> Result<()> {
         let role = cx.policy.role;
         let peer = cx.policy.role.peer();
-        let Some(tag) = Tag::from_wire(seal.tag) else {
+        let Some(tag) = Tag::from_wire(signed.tag) else {
             return Err(PeerFault::MalformedTag.into());
         };
-        let Some(block) = self.block.as_ref().filter(|block| block.header.block == seal.block)
+        let Some(block) = self.block.as_ref().filter(|block| block.header.block == signed.block)
         else {
             // The block has ended here, but the two ends must still count the same pads.
             return Ok(cx.store.spend_pad(peer, tag.pad).map(drop)?);
         };
-        let Stage::Sealing(relayed) = &block.stage else {
+        let Stage::Confirming(relayed) = &block.stage else {
             return Err(PeerFault::TagOutOfTurn.into());
         };
         let key = cx.store.spend_pad(peer, tag.pad)?.and_then(|pad| relayed.check(peer, &tag, pad));
@@ -355,7 +366,7 @@ impl End {
                 "The peer's tag is wrong: the ends got different keys, or a message was forged.",
             )),
             Some(key) if role == Role::Alice => Ok(key),
-            Some(key) => sign(cx, seal.block, relayed)?.map(|()| key),
+            Some(key) => sign(cx, signed.block, relayed)?.map(|()| key),
         };
         self.finish(cx, outcome, ProbeReply::refusal(Obstacle::Unconfirmed, 0));
         Ok(())
@@ -390,39 +401,39 @@ impl End {
         })
     }
 
-    /// Alice: a probe's answer, or a parcel's refusal.
-    fn hear(&mut self, cx: &mut Context, way: &Way, answer: ProbeReply) -> Result<()> {
+    /// Alice takes the reply to her probe, or the refusal of her relay message.
+    fn hear(&mut self, cx: &mut Context, attempt: &Way, reply: ProbeReply) -> Result<()> {
         let now = cx.now.steady_ms;
-        let obstacle = answer.obstacle;
-        if let Some(probe) = self.probe.take_if(|probe| probe.way == *way) {
+        let obstacle = reply.obstacle;
+        if let Some(probe) = self.probe.take_if(|probe| probe.attempt == *attempt) {
             match obstacle {
-                Obstacle::None if answer.bytes >= probe.least_bytes => {
-                    self.propose(cx, answer, probe)?
+                Obstacle::None if reply.bytes >= probe.least_bytes => {
+                    self.propose(cx, reply, probe)?
                 }
                 Obstacle::None => {
-                    let answer = ProbeReply::refusal(Obstacle::TooLittleKey, answer.hop);
-                    self.routes.fail(probe.route, answer, false, now)
+                    let reply = ProbeReply::refusal(Obstacle::TooLittleKey, reply.hop);
+                    self.routes.fail(probe.route, reply, false, now)
                 }
-                _ => self.routes.fail(probe.route, answer, false, now),
+                _ => self.routes.fail(probe.route, reply, false, now),
             }
             return Ok(());
         }
-        // Once Bob has the parcel, the route no longer matters.
-        let is_under_way = |block: &Block| {
-            block.header.way.as_ref() == Some(way)
+        // Once Bob has the relay message, the route no longer matters.
+        let is_under_way = |block: &RelayedBlock| {
+            block.header.way.as_ref() == Some(attempt)
                 && matches!(block.stage, Stage::Opening | Stage::Travelling { eps: None, .. })
         };
         if obstacle != Obstacle::None && self.block.as_ref().is_some_and(is_under_way) {
             let reason =
                 if obstacle == Obstacle::Down { Reason::Connection } else { Reason::Route };
             let abort =
-                reason.because(format!("The parcel was lost: {}.", explain(answer, &way.path)));
-            self.finish(cx, Err(abort), answer);
+                reason.because(format!("The parcel was lost: {}.", explain(reply, &attempt.path)));
+            self.finish(cx, Err(abort), reply);
         }
         Ok(())
     }
 
-    fn propose(&mut self, cx: &mut Context, answer: ProbeReply, probe: Try) -> Result<()> {
+    fn propose(&mut self, cx: &mut Context, reply: ProbeReply, probe: SentProbe) -> Result<()> {
         let now = cx.now.steady_ms;
         let Some(Ok(Some(nonce))) = self.is_ready(cx)?.then(|| self.entropy.nonce()) else {
             self.routes.fail(probe.route, ProbeReply::default(), false, now);
@@ -434,19 +445,19 @@ impl End {
         let wanted = Refill(Role::BOTH.map(missing));
         let Refill([alice_pads, bob_pads]) = refills::plan(cx, wanted, []).unwrap_or(wanted);
         let header = ParcelHeader {
-            way: Some(probe.way),
+            way: Some(probe.attempt),
             pool_id: cx.store.preshared_id().unwrap_or_default().into(),
             block: cx.store.state.next_block,
-            bytes: answer.bytes.min(probe.most_bytes),
+            bytes: reply.bytes.min(probe.most_bytes),
             alice_nonce: nonce.into(),
             bob_nonce: Vec::new(),
             alice_pads,
             bob_pads,
-            takes_unestablished: answer.takes_unestablished,
+            takes_unestablished: reply.takes_unestablished,
         };
         cx.store.state.next_block += 1;
         cx.peer.send(Kind::Open(header.clone().into()));
-        self.block = Some(Block {
+        self.block = Some(RelayedBlock {
             route: probe.route,
             header,
             since: now,
@@ -456,7 +467,7 @@ impl End {
         Ok(())
     }
 
-    /// Bob: answers a proposal.
+    /// Bob answers Alice's proposal of a block.
     fn accept(&mut self, cx: &mut Context, mut header: ParcelHeader) -> Result<()> {
         let block = header.block;
         let next = cx.store.state.next_block;
@@ -465,7 +476,7 @@ impl End {
             && Order::transit(header.bytes).is_some()
             && (header.alice_nonce.len(), header.bob_nonce.len()) == (NONCE_BYTES, 0)
             && header.alice_pads.max(header.bob_pads) <= cx.store.auth_level();
-        let route = header.way.as_ref().and_then(|way| self.routes.find(&way.path));
+        let route = header.way.as_ref().and_then(|attempt| self.routes.find(&attempt.path));
         let Some(route) = route.filter(|_| is_possible) else {
             return Err(PeerFault::ImpossibleRelayMessage.into());
         };
@@ -478,11 +489,13 @@ impl End {
         header.bob_nonce = nonce.into();
         cx.peer.send(Kind::Open(header.clone().into()));
         let stage = Stage::SETTING_OUT;
-        self.block = Some(Block { route, header, since: cx.now.steady_ms, probe_ms: 0, stage });
+        self.block =
+            Some(RelayedBlock { route, header, since: cx.now.steady_ms, probe_ms: 0, stage });
         Ok(())
     }
 
-    /// Once it has both the key and the hops' eps, Bob says so, and Alice signs.
+    /// Collects the key and the hops' failure probability. Once an end has both, Bob says so, and
+    /// Alice sends her confirmation tag.
     fn gather(
         &mut self,
         cx: &mut Context,
@@ -520,20 +533,20 @@ impl End {
             cx.peer.send(Kind::Arrived(proto::Arrived { block: number, eps, is_unestablished }));
             Ok(())
         };
-        block.stage = Stage::Sealing(relayed.into());
+        block.stage = Stage::Confirming(relayed.into());
         block.since = now;
         signed.unwrap_or_else(|abort| self.abort(cx, abort));
         Ok(())
     }
 
-    /// If the block has failed, its route gets the `blame`.
+    /// Ends the block in hand, if there is one. If it has failed, its route gets the `blame`.
     fn finish(
         &mut self,
         cx: &mut Context,
         outcome: std::result::Result<DistilledKey, Abort>,
         blame: ProbeReply,
     ) {
-        let Some(Block { route, header, stage, .. }) = self.block.take() else { return };
+        let Some(RelayedBlock { route, header, stage, .. }) = self.block.take() else { return };
         let now = cx.now.steady_ms;
         let is_alice = cx.policy.role == Role::Alice;
         let mut report = message!(Report {
@@ -544,12 +557,12 @@ impl End {
             assumptions: vec![TRUSTED.into()]
         });
         cx.store.state.blocks_attempted += 1;
-        let sealed = if let Stage::Sealing(relayed) = &stage { Some(relayed) } else { None };
+        let confirming = if let Stage::Confirming(relayed) = &stage { Some(relayed) } else { None };
         let key = match outcome {
             Ok(key) => {
                 report.secret_bits = 8 * u64::from(header.bytes);
                 report.auth_bits = 8 * key.expose_pads().len() as u64;
-                report.eps_total = sealed.map_or(1.0, |relayed| relayed.eps());
+                report.eps_total = confirming.map_or(1.0, |relayed| relayed.eps());
                 if key.secrecy() != Secrecy::Established {
                     report.note([Code::UnestablishedHop.because(UNESTABLISHED_HOP)]);
                 }
@@ -564,8 +577,8 @@ impl End {
                 Some(key)
             }
             Err(abort) => {
-                report.eps_total = sealed.map_or(0.0, |relayed| relayed.forgery_probability());
-                if is_alice && sealed.is_some() {
+                report.eps_total = confirming.map_or(0.0, |relayed| relayed.forgery_probability());
+                if is_alice && confirming.is_some() {
                     self.backoff.lose(1, true, AuthKeyStock::of(cx), now);
                 }
                 if is_alice {

@@ -1,4 +1,5 @@
-//! A relayed link's routes: which to try next, with how large a parcel, and what stands in the way of each.
+//! A relayed link's routes: which to try next, with how large a relay message, and what stands in
+//! the way of each.
 
 use super::RelayedPolicy;
 use crate::handoff::ProbeReply;
@@ -9,27 +10,34 @@ use crate::problem::{Cause, Condition};
 use qdistill_core::message;
 use qdistill_core::proto::{Obstacle, Passages, RelayStatus};
 
-/// Parcels grow while the lines add less than this to their journey, since they hold up draws.
+/// Relay messages grow only while their size adds less than this to their journey, since they hold
+/// up key requests.
 const QUICK_MS: u64 = 500;
 
-/// Before a route that refused a probe gets the next.
+/// The pause before a route that refused a probe gets the next.
 const PROBE_PAUSE_MS: u64 = 250;
-/// After a loss of key or of an answer. It doubles each time, up to the next.
+/// The pause after a loss of key or of a reply. It doubles each time, up to `MAX_PAUSE_MS`.
 const LOSS_PAUSE_MS: u64 = 500;
 const MAX_PAUSE_MS: u64 = 120_000;
 
 pub(super) struct Routes {
     routes: Vec<Route>,
-    /// That of the latest parcel, and its key's eps.
-    latest: Option<(usize, f64)>,
+    /// The route of the latest relay message, and the failure probability of its key.
+    latest: Option<LatestKey>,
     /// What Bob has been told on this connection.
     told: Option<Passages>,
+}
+
+#[derive(Clone, Copy)]
+struct LatestKey {
+    route: usize,
+    eps: f64,
 }
 
 struct Route {
     path: Vec<String>,
     /// What stood in its way when it was last tried.
-    answer: ProbeReply,
+    reply: ProbeReply,
     resume_ms: u64,
     losses: u32,
     most_bytes: u32,
@@ -39,7 +47,7 @@ impl Routes {
     pub(super) fn new(paths: Vec<Vec<String>>) -> Self {
         let route = |path| Route {
             path,
-            answer: ProbeReply::default(),
+            reply: ProbeReply::default(),
             resume_ms: 0,
             losses: 0,
             most_bytes: LEAST_BYTES,
@@ -55,15 +63,16 @@ impl Routes {
         self.routes.iter().position(|route| route.path == path)
     }
 
-    /// A route stays in use until it fails. Then the one that has rested longest follows.
+    /// Gives the route to try now. A route stays in use until it fails, and then the one that has
+    /// rested longest follows.
     pub(super) fn due(&self, now: u64) -> Option<usize> {
-        let places = 0..self.routes.len();
-        places
+        let positions = 0..self.routes.len();
+        positions
             .min_by_key(|&route| self.routes[route].resume_ms)
             .filter(|&route| self.routes[route].resume_ms <= now)
     }
 
-    /// The least and the most that the next parcel should have.
+    /// Gives the least and the most bytes that the next relay message should have.
     pub(super) fn sizes(
         &self,
         policy: &RelayedPolicy,
@@ -75,10 +84,10 @@ impl Routes {
         policy.message_bytes.map_or((LEAST_BYTES, wanted), |fixed| (fixed, fixed))
     }
 
-    /// `is_loss` says that key or time was lost.
-    pub(super) fn fail(&mut self, route: usize, answer: ProbeReply, is_loss: bool, now: u64) {
+    /// Lets a route rest, and for longer if `is_loss` says that key or time was lost.
+    pub(super) fn fail(&mut self, route: usize, reply: ProbeReply, is_loss: bool, now: u64) {
         let route = &mut self.routes[route];
-        route.answer = answer;
+        route.reply = reply;
         route.resume_ms = now + PROBE_PAUSE_MS;
         if is_loss {
             route.resume_ms = now + (LOSS_PAUSE_MS << route.losses.min(16)).min(MAX_PAUSE_MS);
@@ -87,7 +96,8 @@ impl Routes {
         }
     }
 
-    /// A parcel of `bytes` has arrived, and its size delayed it by `extra_ms`.
+    /// Adapts a route's size of message, after one of `bytes` was delayed by `extra_ms` for its
+    /// size.
     pub(super) fn resize(&mut self, route: usize, bytes: u32, extra_ms: u64) {
         let most = &mut self.routes[route].most_bytes;
         let fitting = if extra_ms < QUICK_MS { (2 * bytes).max(*most) } else { bytes / 2 };
@@ -95,27 +105,28 @@ impl Routes {
     }
 
     pub(super) fn succeed(&mut self, route: usize, eps: f64) {
-        self.routes[route].answer = ProbeReply::default();
+        self.routes[route].reply = ProbeReply::default();
         self.routes[route].losses = 0;
-        self.latest = Some((route, eps));
+        self.latest = Some(LatestKey { route, eps });
     }
 
-    /// What is known of a route goes stale once it could have been tried for `untried_ms`, and has not.
+    /// Forgets what is known of each route that could have been tried for `untried_ms`, and has not
+    /// been.
     pub(super) fn forget_stale(&mut self, untried_ms: u64, now: u64) {
         let stale = self.routes.iter_mut().filter(|route| route.resume_ms + untried_ms <= now);
-        stale.for_each(|route| route.answer = ProbeReply::default());
+        stale.for_each(|route| route.reply = ProbeReply::default());
     }
 
-    /// Alice: how they stand, if Bob has yet to hear that.
+    /// Gives Alice the state of the routes, if Bob has yet to hear of it.
     pub(super) fn news(&mut self) -> Option<Passages> {
-        let word = |route: &Route| route.answer.to_wire(None);
+        let word = |route: &Route| route.reply.to_wire(None);
         let words = Passages { routes: self.routes.iter().map(word).collect() };
         (self.told.as_ref() != Some(&words)).then(|| self.told.insert(words).clone())
     }
 
     pub(super) fn hear(&mut self, news: &Passages) {
         for (route, word) in self.routes.iter_mut().zip(&news.routes) {
-            route.answer = ProbeReply::from_wire(word);
+            route.reply = ProbeReply::from_wire(word);
         }
     }
 
@@ -124,16 +135,12 @@ impl Routes {
         self.forget_stale(0, now);
     }
 
-    /// It is the link's problem if every route has a fault.
+    /// Adds the routes' faults. They are the link's problem only if every route has one.
     pub(super) fn describe(&self, status: &mut Condition) {
         let word = |route: &Route| {
-            format!(
-                "on the route {}, {}",
-                route.path.join(", "),
-                explain(route.answer, &route.path)
-            )
+            format!("on the route {}, {}", route.path.join(", "), explain(route.reply, &route.path))
         };
-        let is_faulty = |route: &&Route| route.answer.is_fault();
+        let is_faulty = |route: &&Route| route.reply.is_fault();
         let faults: Vec<_> = self.routes.iter().filter(is_faulty).map(word).collect();
         let wanted = if faults.is_empty() { "more key" } else { "a route" };
         if faults.len() == self.routes.len() {
@@ -141,13 +148,13 @@ impl Routes {
         } else {
             status.notices.extend(faults);
         }
-        let is_blocked = self.routes.iter().all(|route| route.answer.obstacle != Obstacle::None);
+        let is_blocked = self.routes.iter().all(|route| route.reply.obstacle != Obstacle::None);
         status.relay = Some(message!(RelayStatus {
-            route: self.path(self.latest.map_or(0, |(route, _)| route)).into(),
+            route: self.path(self.latest.map_or(0, |latest| latest.route)).into(),
             waiting_for: is_blocked.then(|| {
                 format!("{wanted}: {}", self.routes.iter().map(word).collect::<Vec<_>>().join("; "))
             }),
-            eps: self.latest.map(|(_, eps)| eps),
+            eps: self.latest.map(|latest| latest.eps),
         }));
     }
 }

@@ -1,4 +1,4 @@
-//! From the row for each held key of format versions 1 and 2 to runs.
+//! Migrating held keys from format versions 1 and 2, which had a row for each key, to runs.
 
 use prost::Message;
 use rusqlite::Row;
@@ -10,7 +10,8 @@ use crate::store::ledger::{Ledger, unsigned};
 use crate::store::{Result, Span};
 use qdistill_core::proto;
 
-/// Each key becomes a run of its own. A damaged one stays damaged, so that the store can still be recovered.
+/// Each key becomes a run of its own. A damaged one stays damaged, so that the store can still be
+/// recovered.
 pub(in crate::store) fn migrate(ledger: &Ledger) -> Result<()> {
     for key in ledger.rows("SELECT * FROM held ORDER BY expires", (), |row| Ok(read(row)))? {
         match key {

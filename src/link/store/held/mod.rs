@@ -1,6 +1,6 @@
-//! Keys that the peer has drawn, held until each named application here has fetched them.
+//! Keys that the peer has requested, held until each named application here has fetched them.
 //!
-//! The keys of one order are one *run* in the ledger. An index in memory finds each by its ID.
+//! The keys of one request are one *run* in the ledger. An index in memory finds each by its ID.
 
 mod migration;
 mod run;
@@ -16,38 +16,38 @@ use super::ledger::Ledger;
 use super::{Result, Span, Store};
 use qdistill_core::proto;
 
-/// Each key's run, and its place there.
+/// Gives each key's run, and its position in that run.
 pub(super) type Index = HashMap<Uuid, (i64, u32)>;
 
-/// At one time, no more runs expire once so many keys have.
+/// One call expires no more runs once this many keys have expired.
 const MAX_EXPIRING: usize = 4096;
 
 /// Some held keys, with the runs that they are of.
 #[derive(Default)]
 pub(crate) struct HeldKeys {
     runs: Vec<Run>,
-    /// Each ID, the place of its run among these, and its own in the run.
+    /// For each key: its ID, the index of its run among these, and its own position in the run.
     keys: Vec<(Uuid, usize, usize)>,
 }
 
 /// Held keys that were erased before they were fetched.
 #[derive(Debug, Default, PartialEq)]
 pub(crate) struct Expired {
-    /// Those that were held for applications.
+    /// The keys that were held for applications.
     pub(crate) keys: Vec<Uuid>,
-    pub(crate) parcels: usize,
+    pub(crate) hop_keys: usize,
 }
 
 #[derive(Clone, Copy)]
 pub(crate) struct HeldKey<'a> {
     pub(crate) id: Uuid,
     run: &'a Run,
-    place: usize,
+    position: usize,
 }
 
 impl HeldKeys {
     pub(crate) fn iter(&self) -> impl ExactSizeIterator<Item = HeldKey<'_>> {
-        self.keys.iter().map(|&(id, run, place)| HeldKey { id, run: &self.runs[run], place })
+        self.keys.iter().map(|&(id, run, position)| HeldKey { id, run: &self.runs[run], position })
     }
 }
 
@@ -57,17 +57,21 @@ impl<'a> HeldKey<'a> {
     }
 
     pub(crate) fn spans(self) -> impl Iterator<Item = Span> + 'a {
-        self.run.spans_of(self.place)
+        self.run.spans_of(self.position)
     }
 
-    /// The applications that have yet to fetch it. If only the first to come gets it, that is its first slave.
+    /// Lists the applications that have yet to fetch it. If only the first to come gets it, it
+    /// counts as its first slave's.
     pub(crate) fn awaited_by(self) -> impl Iterator<Item = &'a String> {
         let slaves = self.run.slaves().iter().enumerate();
-        slaves.filter(move |&(slave, _)| self.run.awaits(self.place, slave)).map(|(_, name)| name)
+        slaves
+            .filter(move |&(slave, _)| self.run.awaits(self.position, slave))
+            .map(|(_, name)| name)
     }
 }
 
-/// Damage shows only in [`Store::check`], so that a damaged store can be opened to be recovered.
+/// Builds the index. Damage shows only in [`Store::check`], so that a damaged store can be opened
+/// to be recovered.
 pub(super) fn read_index(ledger: &Ledger) -> Result<Index> {
     let mut index = Index::new();
     for run in numbers(ledger)?.into_iter().filter_map(|number| Run::load(ledger, number).ok()) {
@@ -85,7 +89,7 @@ fn numbers(ledger: &Ledger) -> Result<Vec<i64>> {
 }
 
 impl Store {
-    /// Holds the keys of an order, whose `spans` have just been drawn.
+    /// Holds the keys of a request, whose `spans` have just been taken from the key pool.
     pub(crate) fn hold(
         &mut self,
         order: proto::Order,
@@ -98,16 +102,15 @@ impl Store {
             .iter()
             .try_for_each(|slave| self.count_uncollected(slave, ids.len() as i64))?;
         run.add(&self.ledger, ids)?;
-        self.held_places.extend(ids.iter().zip(0..).map(|(&id, key)| (id, (run.number, key))));
+        self.held_index.extend(ids.iter().zip(0..).map(|(&id, key)| (id, (run.number, key))));
         Ok(())
     }
 
-    /// Those of these keys that are held and do not expire by `now`, in the same order.
+    /// Gives those of these keys that are held and have not expired by `now`, in the same order.
     pub(crate) fn held(&self, ids: &[Uuid], now: u64) -> Result<HeldKeys> {
         let mut held = HeldKeys::default();
         let mut loaded = BTreeMap::new();
-        for (&id, &(number, key)) in ids.iter().filter_map(|id| self.held_places.get_key_value(id))
-        {
+        for (&id, &(number, key)) in ids.iter().filter_map(|id| self.held_index.get_key_value(id)) {
             let run = *loaded.entry(number).or_insert(held.runs.len());
             if run == held.runs.len() {
                 held.runs.push(Run::load(&self.ledger, number)?);
@@ -134,10 +137,10 @@ impl Store {
         let mut expired = HeldKeys::default();
         for number in self.ledger.rows(sql, [now as i64, MAX_EXPIRING as i64], |row| row.get(0))? {
             let run = Run::load(&self.ledger, number)?;
-            let place = expired.runs.len();
+            let position = expired.runs.len();
             let ids = run.ids(&self.ledger)?.into_iter().enumerate();
             expired.keys.extend(
-                ids.filter(|&(key, _)| run.is_awaited(key)).map(|(key, id)| (id, place, key)),
+                ids.filter(|&(key, _)| run.is_awaited(key)).map(|(key, id)| (id, position, key)),
             );
             expired.runs.push(run);
             if expired.keys.len() >= MAX_EXPIRING {
@@ -146,9 +149,9 @@ impl Store {
         }
         let keys: Vec<Uuid> =
             expired.iter().filter(|key| !key.order().transit).map(|key| key.id).collect();
-        let parcels = expired.keys.len() - keys.len();
+        let hop_keys = expired.keys.len() - keys.len();
         self.release(expired, |_, _| true)?;
-        Ok(Expired { keys, parcels })
+        Ok(Expired { keys, hop_keys })
     }
 
     pub(crate) fn uncollected(&self, application: &str) -> Result<u64> {
@@ -169,16 +172,16 @@ impl Store {
         let mut struck: Vec<Vec<i64>> =
             runs.iter().map(|run| vec![0; run.slaves().len()]).collect();
         let mut spent = Vec::new();
-        for (id, place, key) in keys {
-            let run = &mut runs[place];
-            let slaves = struck[place].len();
-            for (slave, count) in struck[place].iter_mut().enumerate() {
+        for (id, position, key) in keys {
+            let run = &mut runs[position];
+            let slaves = struck[position].len();
+            for (slave, count) in struck[position].iter_mut().enumerate() {
                 if run.awaits(key, slave) && done(&run.order, &run.slaves()[slave]) {
                     run.waiting.flip(key * slaves + slave);
                     *count += 1;
                 }
             }
-            if !run.is_awaited(key) && self.held_places.remove(&id).is_some() {
+            if !run.is_awaited(key) && self.held_index.remove(&id).is_some() {
                 spent.extend(run.spans_of(key));
             }
         }
@@ -187,7 +190,7 @@ impl Store {
                 self.count_uncollected(slave, -count)?;
             }
             let moved = run.save_or_shrink(&self.ledger)?.into_iter().zip(0..);
-            self.held_places.extend(moved.map(|(id, key)| (id, (run.number, key))));
+            self.held_index.extend(moved.map(|(id, key)| (id, (run.number, key))));
         }
         // Keys may be fetched in any order, and neighbours share the vault's cells.
         spent.sort_unstable_by_key(|span| (span.block, span.offset));

@@ -1,4 +1,4 @@
-//! The keys of one order, and their rows in the ledger.
+//! The keys of one request, and their rows in the ledger.
 
 use prost::Message;
 use rusqlite::Row;
@@ -20,12 +20,12 @@ pub(super) struct Run {
     pub(super) spans: Vec<Span>,
     /// For each key, a bit for each of [`Run::slaves`], which is set until that one has fetched it.
     pub(super) waiting: Bits,
-    /// By the store's clock.
+    /// When the keys expire, by the store's clock.
     pub(super) expires: u64,
 }
 
 /// A row as it is stored.
-struct Record {
+struct StoredRun {
     /// The run's number, its keys and when they expire.
     numbers: [u64; 3],
     /// The order, the spans and who is waiting.
@@ -33,7 +33,7 @@ struct Record {
 }
 
 impl Run {
-    /// Keys that nobody has fetched. It gets its number when it is added.
+    /// Makes a run of keys that nobody has fetched. It gets its number when it is added.
     pub(super) fn new(order: proto::Order, spans: Vec<Span>, keys: usize, expires: u64) -> Self {
         let mut run = Self { number: 0, keys, order, spans, waiting: Bits::default(), expires };
         run.waiting = Bits::zeros(keys * run.slaves().len());
@@ -41,13 +41,14 @@ impl Run {
         run
     }
 
-    /// Those whom the keys wait for. A key for whichever comes first counts as the first slave's.
+    /// Lists the applications that the keys wait for. A key for whichever comes first counts as the
+    /// first slave's.
     pub(super) fn slaves(&self) -> &[String] {
         let slaves = &self.order.slaves;
         &slaves[..if self.order.first_come { slaves.len().min(1) } else { slaves.len() }]
     }
 
-    /// Whether a key waits for the slave of this number.
+    /// Says whether a key waits for the slave of this number.
     pub(super) fn awaits(&self, key: usize, slave: usize) -> bool {
         self.waiting.get(key * self.slaves().len() + slave)
     }
@@ -74,8 +75,8 @@ impl Run {
         self.save_with(ledger, ids)
     }
 
-    /// Once few keys are left, forgets the others, so that one key cannot keep a long list of IDs on
-    /// the disk. Gives the IDs that then have new places.
+    /// Once few keys are left, forgets the others, so that one key cannot keep a long list of IDs
+    /// on the disk. Gives the IDs that then have new places.
     pub(super) fn save_or_shrink(&mut self, ledger: &Ledger) -> Result<Vec<Uuid>> {
         let most = self.keys / SHRINKING;
         let may_be_few = self.waiting.count_ones() <= most * self.slaves().len();
@@ -114,23 +115,23 @@ impl Run {
             Span::to_wire(&self.spans).encode_to_vec(),
             self.waiting.to_packed(),
         ];
-        let record =
-            Record { numbers: [self.number as u64, self.keys as u64, self.expires], blobs };
-        let [number, keys, expires] = record.numbers.map(|n| n as i64);
-        let [order, spans, waiting] = &record.blobs;
-        let row = (number, keys, order, spans, waiting, expires, record.checksum());
+        let stored =
+            StoredRun { numbers: [self.number as u64, self.keys as u64, self.expires], blobs };
+        let [number, keys, expires] = stored.numbers.map(|n| n as i64);
+        let [order, spans, waiting] = &stored.blobs;
+        let row = (number, keys, order, spans, waiting, expires, stored.checksum());
         ledger.change("REPLACE INTO runs VALUES (?, ?, ?, ?, ?, ?, ?)", row).map(drop)
     }
 
     pub(super) fn load(ledger: &Ledger, number: i64) -> Result<Self> {
         let read = |row: &Row| {
             let numbers = [unsigned(row, 0)?, unsigned(row, 1)?, unsigned(row, 5)?];
-            let record = Record { numbers, blobs: [row.get(2)?, row.get(3)?, row.get(4)?] };
-            Ok((record, row.get::<_, Vec<u8>>(6)?))
+            let stored = StoredRun { numbers, blobs: [row.get(2)?, row.get(3)?, row.get(4)?] };
+            Ok((stored, row.get::<_, Vec<u8>>(6)?))
         };
         let row = ledger.row("SELECT * FROM runs WHERE number = ?", [number], read)?;
-        let record = row.filter(|(record, checksum)| record.checksum()[..] == checksum[..]);
-        record.and_then(|(record, _)| record.decode()).ok_or_else(|| damaged(number))
+        let stored = row.filter(|(stored, checksum)| stored.checksum()[..] == checksum[..]);
+        stored.and_then(|(stored, _)| stored.decode()).ok_or_else(|| damaged(number))
     }
 
     pub(super) fn ids(&self, ledger: &Ledger) -> Result<Vec<Uuid>> {
@@ -147,7 +148,7 @@ impl Run {
     }
 }
 
-impl Record {
+impl StoredRun {
     fn checksum(&self) -> [u8; 16] {
         checksum(&self.numbers, &self.blobs.each_ref().map(Vec::as_slice))
     }

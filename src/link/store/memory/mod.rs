@@ -160,11 +160,11 @@ impl Disk for Platter {
         self.contents().free_bytes.unwrap_or(u64::MAX)
     }
 
-    fn recognise(&mut self, home: i64, served: u64) -> io::Result<Option<i64>> {
-        Ok(Some(self.make_home(served)?).filter(|&own| own == home))
+    fn recognise(&mut self, files_id: i64, served: u64) -> io::Result<Option<i64>> {
+        Ok(Some(self.mark_as_original(served)?).filter(|&own| own == files_id))
     }
 
-    fn make_home(&mut self, _: u64) -> io::Result<i64> {
+    fn mark_as_original(&mut self, _: u64) -> io::Result<i64> {
         Ok(1 + self.contents().copies)
     }
 

@@ -46,7 +46,7 @@ fn a_run_of_keys_is_fetched_in_parts_across_restarts_and_the_rest_expires() {
         (8, 0)
     );
     store.commit().unwrap();
-    assert!(store.vault.list().unwrap().is_empty() && store.held_places.is_empty());
+    assert!(store.vault.list().unwrap().is_empty() && store.held_index.is_empty());
 }
 
 #[test]

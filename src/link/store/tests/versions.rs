@@ -36,3 +36,19 @@ fn format_version_1_opens_whole() {
         "fd82f5784700b6220871ce0ada84da1379d83990029b25cc900bfaed7c60fd2d"
     );
 }
+
+/// Most of the counters have a default, so one that was stored under a new name would be lost
+/// without a sign.
+#[test]
+fn the_counters_are_stored_under_their_released_names() {
+    let released = r#"{"role":null,"serial":1,"peer_serial":2,"restored":true,"next_block":3,
+        "blocks_attempted":4,"blocks_ok":5,"eps_total":0.5,"pool_id":null,"pool_level":6,
+        "next_pad":[{"origin":7,"offset":8},{"origin":9,"offset":10}],"stored_bytes":11,
+        "files_made":12,"home":13,"served":14,"clock_ms":15,"source":"qubit",
+        "source_changed_ms":16,"block_eps":0.25,"seal":null,"is_sealing":true,
+        "pool_health":{"is_unestablished":true,"spell":17,"kept_by_peer":18,"peer_has_labels":true},
+        "lineage":null,"inherited_below":19}"#;
+    let state: State = serde_json::from_str(released).unwrap();
+    let expected: String = released.split_whitespace().collect();
+    assert_eq!(serde_json::to_string(&state).unwrap(), expected);
+}

@@ -1,4 +1,5 @@
-//! An outsider's account of the hops' bytes and pads, from the frames and the key that the test gave them.
+//! An outsider's account of the hops' bytes and pads, from the frames and the key that the test
+//! gave them.
 
 use std::collections::HashSet;
 

@@ -1,4 +1,4 @@
-//! What a chain does with good routes, bad ones and bad parcels.
+//! What a chain does with good routes, bad ones and bad relay messages.
 
 use prost::Message;
 
@@ -32,7 +32,7 @@ fn the_ends_get_the_first_hops_bytes_and_the_wire_shows_them_only_masked() {
 
         // Drawing needs no relay.
         ["b", "c"].into_iter().for_each(|relay| chain.crash(relay));
-        let keys = chain.pair(ENDS).draw(Alice, 1, 8 * 64).unwrap();
+        let keys = chain.pair(ENDS).request_keys(Alice, 1, 8 * 64).unwrap();
         assert_eq!(keys[0].bytes[..], key[32..]);
         chain.pair(ENDS).collect(Bob, &keys);
         assert!(chain.places().all(|place| !chain.side(place).machine.retains(&key[32..48])));
@@ -63,13 +63,13 @@ fn distilled_blocks_feed_the_ends_at_the_slowest_hops_rate_and_leave_each_reserv
 }
 
 #[test]
-fn a_reserve_holds_although_an_application_draws_after_the_probe() {
+fn a_reserve_holds_although_an_application_requests_keys_after_the_probe() {
     for role in Role::BOTH {
         let mut chain = stocked(0, |policy| {
             policy.common.hop.reserve_bytes = if policy.common.role == role { 800 } else { 0 }
         });
-        chain.stop_parcel(1);
-        chain.pair(2).draw(Bob, 1, 8 * 150).unwrap();
+        chain.stop_relay_message(1);
+        chain.pair(2).request_keys(Bob, 1, 8 * 150).unwrap();
         chain.rest(20_000);
         assert_eq!((chain.hop_bytes(), chain.pair(ENDS).agreed_bits()), (vec![904, 850, 1000], 0));
     }
@@ -114,7 +114,7 @@ fn ends_with_different_routes_say_so_and_still_serve() {
     let status = chain.pair(ENDS).status(Alice);
     assert!(status.cause() == "settings" && status.problem().contains("route"), "{status:?}");
     chain.serves_a_key();
-    chain.pair(ENDS).draw(Alice, 1, 256).unwrap();
+    chain.pair(ENDS).request_keys(Alice, 1, 256).unwrap();
     chain.rest(1000);
     assert_eq!(chain.hop_bytes(), [904; 3]);
 }
@@ -139,7 +139,7 @@ fn a_probe_with_a_loop_or_an_unknown_route_is_refused_by_the_node_that_gets_it()
 }
 
 #[test]
-fn an_altered_parcel_gives_no_key_and_the_next_one_does() {
+fn an_altered_relay_message_gives_no_key_and_the_next_one_does() {
     let changes: [fn(&mut proto::ParcelBody); 5] = [
         |body| body.masked[40] ^= 1,
         |body| body.eps = 0.0,
@@ -149,7 +149,7 @@ fn an_altered_parcel_gives_no_key_and_the_next_one_does() {
     ];
     for (hop, change) in [2, 3].into_iter().flat_map(|hop| changes.map(|change| (hop, change))) {
         let mut chain = stocked(0, |_| {});
-        let parcel = chain.stop_parcel(hop);
+        let parcel = chain.stop_relay_message(hop);
         let mut body = proto::ParcelBody::decode(&parcel.body[..]).unwrap();
         change(&mut body);
         parcel.body = body.encode_to_vec();
@@ -158,17 +158,17 @@ fn an_altered_parcel_gives_no_key_and_the_next_one_does() {
         let lost = chain.audit.parcels[0].drawn.clone();
         chain.mend_all();
         chain.rest(10_000);
-        let key = chain.pair(ENDS).draw(Alice, 1, 8 * 64).unwrap();
+        let key = chain.pair(ENDS).request_keys(Alice, 1, 8 * 64).unwrap();
         assert_ne!(key[0].bytes[..], lost[32..], "a key was sent twice");
         chain.pair(ENDS).collect(Bob, &key);
     }
 }
 
 #[test]
-fn a_replayed_parcel_is_refused_and_goes_no_further() {
+fn a_replayed_relay_message_is_refused_and_goes_no_further() {
     for hop in 1..=3 {
         let mut chain = stocked(5, |_| {});
-        let parcel = chain.stop_parcel(hop).clone();
+        let parcel = chain.stop_relay_message(hop).clone();
         let to = chain.receiver(hop);
         chain.settle();
         chain.inject(to, Kind::Parcel(parcel));
@@ -180,9 +180,9 @@ fn a_replayed_parcel_is_refused_and_goes_no_further() {
 }
 
 #[test]
-fn bytes_that_are_held_for_a_lost_parcel_go_to_no_application_and_expire() {
+fn bytes_that_are_held_for_a_lost_relay_message_go_to_no_application_and_expire() {
     let mut chain = stocked(0, |_| {});
-    chain.stop_parcel(2);
+    chain.stop_relay_message(2);
     chain.pair(2).side(Bob).inbox.pop_front();
     let lost = chain.audit.parcels[1].drawn.clone();
     let spans = crate::store::Span::from_wire(chain.audit.parcels[1].body.spans.clone().unwrap());
@@ -207,7 +207,7 @@ fn a_second_route_takes_over_and_the_first_is_used_again_when_that_fails() {
         chain.rest(2000);
         let status = chain.pair(ENDS).status(Bob);
         assert_eq!((status.relay.unwrap().route.join(" "), status.problem), (route.into(), None));
-        let keys = chain.pair(ENDS).draw(Alice, 1, status.stored_bits).unwrap();
+        let keys = chain.pair(ENDS).request_keys(Alice, 1, status.stored_bits).unwrap();
         chain.pair(ENDS).collect(Bob, &keys);
     }
 }
@@ -223,7 +223,7 @@ fn key_from_a_short_seed_is_never_relayed() {
 }
 
 #[test]
-fn on_a_slow_hop_parcels_stay_small_enough_to_arrive() {
+fn on_a_slow_hop_relay_messages_stay_small_enough_to_arrive() {
     let mut chain = Chain::new(0, THREE_HOPS, |policy| {
         policy.if_relayed(|relayed| relayed.fill_bytes = 60_000);
         policy.if_relayed(|relayed| relayed.message_bytes = None);

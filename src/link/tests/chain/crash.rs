@@ -7,7 +7,7 @@ use rand_chacha::ChaCha8Rng;
 
 use super::*;
 
-/// A workload ends after so many groups of frames and passes.
+/// A workload ends after so many groups of frames and handoffs.
 const MESSAGES: usize = 100;
 
 #[derive(Debug, Clone, Copy)]
@@ -48,7 +48,8 @@ fn run_schedule(seed: u64, fault: Fault) -> bool {
 }
 
 impl Chain {
-    /// Three hops with two blocks each, which parcels straddle, and applications on every link.
+    /// Three hops with two blocks each, which relay messages straddle, and applications on every
+    /// link.
     pub(super) fn busy(seed: u64) -> Self {
         let mut chain = Self::new(seed, &[&["b", "c"]], |policy| {
             policy.if_relayed(|relayed| relayed.fill_bytes = 400);
@@ -74,8 +75,8 @@ impl Chain {
                     || self.pair(link).deliver(role, rng.random_range(1..4));
             }
             0..8 => self.pass_time(300),
-            32 => self.links[ENDS].draw(role),
-            33 => self.links[link].draw(role),
+            32 => self.links[ENDS].request_keys(role),
+            33 => self.links[link].request_keys(role),
             34 => self.links[link].fetch_one(),
             _ => self.mend(link),
         }
@@ -83,7 +84,8 @@ impl Chain {
         delivered
     }
 
-    /// After the last fault: key flows again, every owed key comes, and no parcel has left a trace.
+    /// After the last fault: key flows again, every owed key comes, and no relay message has left a
+    /// trace.
     fn conclude(&mut self) {
         self.places().for_each(|place| self.side(place).machine.fail_after(None));
         self.mend_all();
@@ -91,15 +93,15 @@ impl Chain {
         self.stock_all(500);
         self.links.iter_mut().for_each(Workload::take_answers);
         if self.pair(ENDS).agreed_bits() >= 64 {
-            self.links[ENDS].empty_pool();
+            self.links[ENDS].empty_auth_key();
         }
-        // Long enough for lost parcels to time out, and for their bytes to expire.
+        // Long enough for lost relay messages to time out, and for their bytes to expire.
         for _ in 0..3 {
             self.pass_time(31_000);
             self.settle();
         }
         assert!(self.pair(ENDS).agreed_bits() >= 64, "the chain did not mend");
-        self.links[ENDS].empty_pool();
+        self.links[ENDS].empty_auth_key();
         for link in &mut self.links {
             link.fetch_all();
             link.pair.agreed_bits();
@@ -107,9 +109,12 @@ impl Chain {
         }
         for parcel in &self.audit.parcels {
             let hop = &self.links[parcel.hop];
-            assert!(!hop.has_drawn(&parcel.drawn), "an application got a parcel's bytes");
+            assert!(!hop.has_requested(&parcel.drawn), "an application got a parcel's bytes");
             assert!(hop.pair.sides.iter().all(|side| !side.machine.retains(&parcel.drawn[..8])));
-            assert!(!self.links[ENDS].has_drawn(&parcel.body.masked), "a key crossed in the clear");
+            assert!(
+                !self.links[ENDS].has_requested(&parcel.body.masked),
+                "a key crossed in the clear"
+            );
         }
     }
 }

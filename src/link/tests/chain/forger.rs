@@ -1,4 +1,5 @@
-//! Eve on a chain of two hops. She forges any untagged frame, has applications on the hops, and guesses key IDs.
+//! Eve on a chain of two hops. She forges any untagged frame, has applications on the hops, and
+//! guesses key IDs.
 
 use prost::Message;
 
@@ -23,12 +24,12 @@ pub(super) enum Shortcut {
 
 pub(super) struct Forger {
     shortcut: Option<Shortcut>,
-    /// The side that is answering a request that she has made her application's, and the grants before that.
-    /// A request's number would not do, since those begin again with a restart.
+    /// The side that is answering a request that she has made her application's, and the grants
+    /// before that. A request's number would not do, since those begin again with a restart.
     diverted: Option<(Place, usize)>,
     asked: Vec<(Place, Answer<Vec<Key>>)>,
-    drawn: Vec<Vec<u8>>,
-    /// Bytes that she has drawn, and that the last node holds for a parcel.
+    requested: Vec<Vec<u8>>,
+    /// Bytes that she has requested, and that the last node holds for a relay message.
     planted: Option<(proto::Spans, Vec<u8>)>,
     /// What the relay last sent on.
     kept: Option<Handoff>,
@@ -40,22 +41,23 @@ impl Forger {
             shortcut,
             diverted: None,
             asked: Vec::new(),
-            drawn: Vec::new(),
+            requested: Vec::new(),
             planted: None,
             kept: None,
         }
     }
 
-    /// Her application asks for as much as a parcel takes.
-    pub(super) fn draw(&mut self, chain: &mut Chain, (hop, role): Place) {
+    /// Her application asks for as much as a relay message takes.
+    pub(super) fn request_keys(&mut self, chain: &mut Chain, (hop, role): Place) {
         let answer = chain.pair(hop).begin_request(role, &["eve"], 1, (8 * PARCEL_BYTES).into(), 0);
         self.asked.push(((hop, role), answer));
     }
 
-    /// She draws on the last hop, and has the receiver take that for a parcel's draw.
+    /// She requests key on the last hop, and has the receiver take that for a relay message's key
+    /// request.
     pub(super) fn plant(&mut self, chain: &mut Chain) {
         let to = chain.receiver(LAST_HOP);
-        self.draw(chain, (LAST_HOP, to.1.peer()));
+        self.request_keys(chain, (LAST_HOP, to.1.peer()));
         let Some(Kind::Draw(draw)) = chain.head(to) else { panic!("the hop must be idle") };
         draw.order.as_mut().unwrap().transit = true;
         chain.pair(LAST_HOP).settle();
@@ -64,7 +66,8 @@ impl Forger {
             chain.audit.grants.last().map(|grant| (grant.spans.clone(), grant.bytes.clone()));
     }
 
-    /// Turns the next frame, a parcel's draw, into one for her application. It must be delivered before she collects.
+    /// Turns the next frame, a relay message's key request, into one for her application. It must
+    /// be delivered before she collects.
     pub(super) fn divert(&mut self, chain: &mut Chain, to: Place) {
         let Some(Kind::Draw(proto::Draw { order, .. })) = chain.head(to) else { unreachable!() };
         *order = Some(
@@ -76,22 +79,24 @@ impl Forger {
     }
 
     pub(super) fn collect(&mut self, chain: &mut Chain) {
-        if let Some((place, before)) = self.diverted.take() {
-            let hers = chain.audit.grants[before..].iter().filter(|grant| grant.by == place);
-            self.drawn.extend(hers.map(|grant| grant.bytes.clone()));
+        if let Some((position, before)) = self.diverted.take() {
+            let hers = chain.audit.grants[before..].iter().filter(|grant| grant.by == position);
+            self.requested.extend(hers.map(|grant| grant.bytes.clone()));
         }
-        for (place, answer) in &mut self.asked {
+        for (position, answer) in &mut self.asked {
             for key in answer.try_recv().into_iter().flatten().flatten() {
-                chain.audit.deliver(*place, &key.bytes);
-                self.drawn.push(key.bytes.to_vec());
+                chain.audit.deliver(*position, &key.bytes);
+                self.requested.push(key.bytes.to_vec());
             }
         }
     }
 
     /// Whether the last 16 bytes of `key` are those of a sum of what she has seen.
     pub(super) fn knows(&self, chain: &Chain, key: &[u8]) -> bool {
-        let seen =
-            self.drawn.iter().chain(chain.audit.parcels.iter().map(|parcel| &parcel.body.masked));
+        let seen = self
+            .requested
+            .iter()
+            .chain(chain.audit.parcels.iter().map(|parcel| &parcel.body.masked));
         let tail = |bytes: &[u8]| bytes.last_chunk().map_or(0, |tail| u128::from_le_bytes(*tail));
         let reduce = |basis: &[u128], value: u128| {
             basis.iter().fold(value, |rest, known| rest.min(rest ^ known))
@@ -101,7 +106,7 @@ impl Forger {
         reduce(&basis, tail(key)) == 0
     }
 
-    /// The latest parcel's header and key, if she knows that.
+    /// The latest relay message's header and key, if she knows that.
     pub(super) fn stolen(&self, chain: &Chain) -> Option<(proto::ParcelHeader, Vec<u8>)> {
         let parcel = chain.audit.parcels.iter().rfind(|parcel| parcel.hop == 1)?;
         self.knows(chain, &parcel.drawn)
@@ -109,7 +114,7 @@ impl Forger {
     }
 
     /// Gives the last node the stolen key, under the planted bytes.
-    pub(super) fn forge_parcel(&mut self, chain: &mut Chain) {
+    pub(super) fn forge_relay_message(&mut self, chain: &mut Chain) {
         let (Some((header, key)), Some((spans, bytes))) = (self.stolen(chain), &self.planted)
         else {
             return;
@@ -145,10 +150,10 @@ impl Forger {
         chain.inject(to, Kind::Seal(proto::Seal { block, tag }));
     }
 
-    /// What the relay hands on in place of `pass`.
-    pub(super) fn relay(&mut self, pass: Handoff) -> Handoff {
-        match &pass.payload {
-            _ if self.shortcut != Some(Shortcut::Resending) || pass.place != 1 => pass,
+    /// What the relay hands on in place of `handoff`.
+    pub(super) fn relay(&mut self, handoff: Handoff) -> Handoff {
+        match &handoff.payload {
+            _ if self.shortcut != Some(Shortcut::Resending) || handoff.position != 1 => handoff,
             Payload::Message(RelayMessage { header, key, eps, secrecy }) => {
                 let payload = Payload::Message(RelayMessage {
                     header: header.clone(),
@@ -156,16 +161,17 @@ impl Forger {
                     eps: *eps,
                     secrecy: *secrecy,
                 });
-                self.kept = Some(Handoff { place: 1, way: pass.way.clone(), payload });
-                pass
+                self.kept =
+                    Some(Handoff { position: 1, attempt: handoff.attempt.clone(), payload });
+                handoff
             }
-            Payload::Reply(answer) if answer.bytes == 0 => self.kept.take().unwrap_or(pass),
-            _ => pass,
+            Payload::Reply(answer) if answer.bytes == 0 => self.kept.take().unwrap_or(handoff),
+            _ => handoff,
         }
     }
 }
 
-/// A parcel with the next pad's tag, which `is_right` or a guess.
+/// A relay message with the next pad's tag, which `is_right` or a guess.
 pub(super) fn tagged(chain: &mut Chain, to: Place, body: Vec<u8>, is_right: bool) -> Kind {
     let (keys, pad) = secrets(chain, to, is_right);
     let mut transcript = Transcript::new(Purpose::Parcel, &keys);

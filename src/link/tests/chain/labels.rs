@@ -15,7 +15,7 @@ fn label(chain: &mut Chain, hop: usize, sides: &[Role]) {
 #[track_caller]
 fn assert_ends_have(chain: &mut Chain, secrecy: Secrecy, findings: &[&str]) {
     let ends = chain.pair(ENDS);
-    let keys = ends.draw(Alice, 1, 64).unwrap();
+    let keys = ends.request_keys(Alice, 1, 64).unwrap();
     let fetched = pair::answered(ends.begin_fetch(Bob, "bob", &pair::ids(&keys))).unwrap();
     assert_eq!([keys[0].secrecy, fetched[0].secrecy], [secrecy; 2]);
     for (_, record) in &ends.records {
@@ -49,7 +49,7 @@ fn the_ends_get_the_worst_label_that_either_side_of_any_hop_knows() {
 fn a_label_that_is_taken_off_on_the_way_gives_no_key() {
     let mut chain = stocked(0, |_| {});
     label(&mut chain, 1, &Role::BOTH);
-    let parcel = chain.stop_parcel(2);
+    let parcel = chain.stop_relay_message(2);
     let body = proto::ParcelBody::decode(&parcel.body[..]).unwrap();
     assert!(body.is_unestablished);
     parcel.body = proto::ParcelBody { is_unestablished: false, ..body }.encode_to_vec();
@@ -84,7 +84,7 @@ fn a_strict_end_gets_no_such_key_and_wastes_none() {
         ));
         assert_eq!(chain.hop_bytes(), [1000; 3]);
 
-        let keys = chain.pair(hop).draw(Alice, 1, 8000).unwrap();
+        let keys = chain.pair(hop).request_keys(Alice, 1, 8000).unwrap();
         assert_eq!(keys[0].secrecy, Secrecy::NotEstablished);
         chain.stock(hop, 1000);
         chain.rest(1000);
@@ -112,7 +112,7 @@ fn such_key_crosses_no_route_on_which_a_node_drops_the_fields_that_it_does_not_k
 }
 
 #[test]
-fn ends_that_get_nothing_better_keep_running_on_a_marked_pool() {
+fn ends_that_get_nothing_better_keep_running_on_a_marked_auth_key() {
     let mut chain = stocked(0, |policy| policy.if_relayed(|relayed| relayed.fill_bytes = 1 << 16));
     chain.store((2, Alice)).state.auth_health.is_unestablished = true;
     for _ in 0..5 {

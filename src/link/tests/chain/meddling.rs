@@ -1,4 +1,4 @@
-//! Random damage to a chain's frames, and neighbours who put right tags on wrong parcels.
+//! Random damage to a chain's frames, and neighbours who put right tags on wrong relay messages.
 
 use prost::Message;
 use rand::{RngExt, SeedableRng};

@@ -88,7 +88,8 @@ impl Chain {
         (link, self.senders[link].peer())
     }
 
-    /// Gives a hop a block of known key, as if it had been distilled, and fills its pool.
+    /// Gives a hop a block of known key, as if it had been distilled, and fills its authentication
+    /// key.
     fn stock(&mut self, hop: usize, bytes: usize) {
         let next = Role::BOTH.map(|role| self.store((hop, role)).state.next_block);
         let pads = Role::BOTH.map(|side| 16 - self.store((hop, Alice)).pads_left(side) as u32);
@@ -119,26 +120,28 @@ impl Chain {
         (1..self.links.len()).for_each(|hop| self.stock(hop, bytes));
     }
 
-    /// Hands on one of a side's passes, as its node would, and says whether it had any.
+    /// Hands on one of a side's handoffs, as its node would, and says whether it had any.
     fn carry(&mut self, from: Place) -> bool {
-        let Some(pass) = self.pair(from.0).side(from.1).handoffs.pop_front() else { return false };
-        self.hand(from, pass);
+        let Some(handoff) = self.pair(from.0).side(from.1).handoffs.pop_front() else {
+            return false;
+        };
+        self.hand(from, handoff);
         true
     }
 
-    /// Says which side took the pass.
-    fn hand(&mut self, from: Place, pass: Handoff) -> Option<Place> {
+    /// Says which side took the handoff.
+    fn hand(&mut self, from: Place, handoff: Handoff) -> Option<Place> {
         let node = &self.side(from).policy.common.node;
-        let address = pass.address();
+        let address = handoff.address();
         let found = self.places().find(|&place| {
             let policy = &self.side(place).policy;
             (&policy.common.node, &policy.common.peer, policy.is_relayed())
                 == (node, &address.peer, address.is_relayed)
         });
         let Some((link, role)) = found.filter(|&place| self.side(place).link.is_some()) else {
-            return self.hand(from, pass.bounce(found.is_some())?);
+            return self.hand(from, handoff.bounce(found.is_some())?);
         };
-        self.pair(link).handle(role, vec![Event::Handoff(pass.into())]);
+        self.pair(link).handle(role, vec![Event::Handoff(handoff.into())]);
         found
     }
 

@@ -1,7 +1,8 @@
-//! stateright explores the real links of a chain of two hops, with one block each and the smallest pool.
+//! stateright explores the real links of a chain of two hops, with one block each and the smallest
+//! authentication key.
 //!
-//! A link cannot be cloned, so a state keeps the moves that led to it, and they are replayed. Two states
-//! are equal if each side has had the same events, whatever their order between the sides.
+//! A link cannot be cloned, so a state keeps the moves that led to it, and they are replayed. Two
+//! states are equal if each side has had the same events, whatever their order between the sides.
 
 use std::cell::RefCell;
 use std::hash::{DefaultHasher, Hash, Hasher};
@@ -84,12 +85,14 @@ impl World {
     fn new(scenario: &Scenario) -> Self {
         let mut chain = Chain::new(scenario.seed, &[&["b"]], |_| {});
         let mut forger = Forger::new(scenario.shortcut);
-        // Each side's share is one parcel and a half, so a second one needs a transfer.
+        // Each side's share is one relay message and a half, so a second one needs a transfer.
         chain.stock_all(3 * PARCEL_BYTES as usize);
         if scenario.budget.forgeries > 0 {
             forger.plant(&mut chain);
         }
-        let (moves, histories, stored) = Default::default();
+        let moves = Default::default();
+        let histories = Default::default();
+        let stored = Default::default();
         let mut world = Self {
             chain,
             forger,
@@ -168,7 +171,7 @@ impl World {
                 forger.divert(chain, place);
                 self.deliver(place);
             }
-            Move::ForgeParcel => forger.forge_parcel(chain),
+            Move::ForgeParcel => forger.forge_relay_message(chain),
             Move::ForgeConfirmation => forger.forge_confirmation(chain),
             Move::Drop((link, role)) => drop(chain.pair(link).side(role).inbox.pop_front()),
             Move::Repeat((link, role)) => {
@@ -180,7 +183,7 @@ impl World {
                 rewind(chain.head(place).unwrap());
                 self.deliver(place);
             }
-            Move::Draw(place) => forger.draw(chain, place),
+            Move::Draw(place) => forger.request_keys(chain, place),
             Move::Cut(link) => {
                 chain.pair(link).cut();
                 chain.mend(link);
@@ -209,7 +212,8 @@ impl World {
         *history = digest_of((*history, event));
     }
 
-    /// Hands on the passes, and the frames that bear on no key. Then looks at what the ends have stored.
+    /// Hands on the handoffs, and the frames that bear on no key. Then looks at what the ends have
+    /// stored.
     fn follow_up(&mut self) {
         while self.chain.places().any(|place| self.carry(place) || self.deliver_quiet(place)) {}
         self.chain.listen();
@@ -345,7 +349,7 @@ fn assert_safe(seed: u64, budget: Budget) {
 }
 
 #[test]
-fn a_forger_who_steals_a_parcel_gets_no_key_stored() {
+fn a_forger_who_steals_a_relay_message_gets_no_key_stored() {
     assert_safe(0, FORGER);
 }
 

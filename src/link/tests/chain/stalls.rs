@@ -3,7 +3,8 @@
 use super::steps::stocked;
 use super::*;
 
-/// The second hop is full on these sides, and the ends have used all the pads that parcels may.
+/// The second hop is full on these sides, and the ends have used all the pads that relay messages
+/// may.
 fn short_of_pads(full: &[Role]) -> Chain {
     let mut chain = Chain::new(0, &[&["b"]], |policy| {
         policy.if_relayed(|relayed| relayed.fill_bytes = 1 << 16);
@@ -39,10 +40,10 @@ fn a_full_hop_makes_blocks_for_their_pads_alone_and_never_grows() {
 }
 
 #[test]
-fn parcels_leave_the_pads_that_bring_an_application_all_of_a_hops_key() {
+fn relay_messages_leave_the_pads_that_bring_an_application_all_of_a_hops_key() {
     let mut chain = short_of_pads(&[]);
     let all = chain.pair(2).agreed_bits();
-    let keys = chain.pair(2).draw(Bob, 1, all).unwrap();
+    let keys = chain.pair(2).request_keys(Bob, 1, all).unwrap();
     chain.pair(2).collect(Alice, &keys);
     let report = chain.pair(2).distill(1, 50_000);
     assert_eq!(chain.pair(2).agreed_bits(), report.secret_bits - report.auth_bits);
@@ -53,7 +54,7 @@ fn parcels_leave_the_pads_that_bring_an_application_all_of_a_hops_key() {
 fn a_resting_route_keeps_its_cause_through_a_reset_of_the_ends_line() {
     let mut chain = stocked(0, |_| {});
     for _ in 0..4 {
-        chain.stop_parcel(2);
+        chain.stop_relay_message(2);
         chain.pair(2).cut();
         chain.settle();
         chain.mend(2);
@@ -93,13 +94,13 @@ fn both_ends_tell_of_a_dead_route_after_a_failover() {
 }
 
 #[test]
-fn a_probe_that_overtakes_a_lost_parcel_is_answered() {
+fn a_probe_that_overtakes_a_lost_relay_message_is_answered() {
     let mut chain = stocked(0, |_| {});
-    let parcel = chain.stop_parcel(2).clone();
+    let parcel = chain.stop_relay_message(2).clone();
     let to = chain.receiver(2);
     chain.pair(2).side(to.1).inbox.pop_front();
     chain.inject(to, Kind::Parcel(parcel));
-    // The parcel waits inside the second relay, until the next probe has passed there.
+    // The relay message waits inside the second relay, until the next probe has passed there.
     let late = chain.pair(2).side(to.1).handoffs.pop_front().unwrap();
     chain.pair(ENDS).cut();
     chain.mend(ENDS);
@@ -122,7 +123,7 @@ fn a_relay_discards_a_key_whose_next_hop_grants_too_late() {
 }
 
 #[test]
-fn both_ends_tell_of_the_pause_after_lost_tags_and_a_parcel_ends_it() {
+fn both_ends_tell_of_the_pause_after_lost_tags_and_a_relay_message_ends_it() {
     let mut chain =
         stocked(0, |policy| policy.if_relayed(|relayed| relayed.message_bytes = Some(128)));
     let lose_a_tag = |chain: &mut Chain| {
@@ -140,7 +141,7 @@ fn both_ends_tell_of_the_pause_after_lost_tags_and_a_parcel_ends_it() {
     assert!(chain.pair(ENDS).status(Bob).problem().contains("\"resets\""));
     chain.rest(5000);
     let all = chain.pair(ENDS).agreed_bits();
-    chain.pair(ENDS).draw(Alice, 1, all).unwrap();
+    chain.pair(ENDS).request_keys(Alice, 1, all).unwrap();
     lose_a_tag(&mut chain);
     assert_ne!(chain.pair(ENDS).status(Alice).cause(), "resets", "a first loss costs no pause");
 }
@@ -193,7 +194,7 @@ fn a_tag_that_comes_after_an_end_gave_up_costs_both_ends_its_pad() {
 }
 
 #[test]
-fn a_parcel_is_not_wasted_because_a_pad_went_after_its_probe() {
+fn a_relay_message_is_not_wasted_because_a_pad_went_after_its_probe() {
     let mut chain = stocked(0, |_| {});
     let leave_pads = |chain: &mut Chain, count| {
         for role in Role::BOTH {
@@ -205,7 +206,7 @@ fn a_parcel_is_not_wasted_because_a_pad_went_after_its_probe() {
         }
     };
     leave_pads(&mut chain, 9);
-    chain.stop_parcel(1);
+    chain.stop_relay_message(1);
     leave_pads(&mut chain, 8);
     chain.settle();
     assert_eq!(chain.hop_bytes(), [904; 3]);

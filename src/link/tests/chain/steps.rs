@@ -26,8 +26,8 @@ impl Chain {
         (1..self.links.len()).map(|hop| self.pair(hop).agreed_bits() / 8).collect()
     }
 
-    /// Runs until a parcel is the next frame to cross `hop`.
-    pub(super) fn stop_parcel(&mut self, hop: usize) -> &mut proto::Parcel {
+    /// Runs until a relay message is the next frame to cross `hop`.
+    pub(super) fn stop_relay_message(&mut self, hop: usize) -> &mut proto::Parcel {
         let to = self.receiver(hop);
         let is_parcel = |frame: &proto::Frame| matches!(frame.kind, Some(Kind::Parcel(_)));
         assert!(self.settle_until(|chain| {
@@ -39,7 +39,7 @@ impl Chain {
 
     #[track_caller]
     pub(super) fn serves_a_key(&mut self) {
-        let keys = self.pair(ENDS).draw(Bob, 1, 256).unwrap();
+        let keys = self.pair(ENDS).request_keys(Bob, 1, 256).unwrap();
         self.pair(ENDS).collect(Alice, &keys);
     }
 }

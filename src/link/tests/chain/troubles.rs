@@ -29,7 +29,7 @@ fn a_hop_that_aborts_is_named_with_its_cause_even_behind_hops_that_lack_key() {
 }
 
 #[test]
-fn no_parcel_is_sent_to_an_end_whose_disk_is_nearly_full() {
+fn no_relay_message_is_sent_to_an_end_whose_disk_is_nearly_full() {
     for role in Role::BOTH {
         let mut chain = Chain::new(0, THREE_HOPS, |_| {});
         chain.pair(ENDS).side(role).machine.report_free(Some(100_000));

@@ -12,7 +12,7 @@ fn assert_strangers(network: &mut Network) {
         assert_eq!((status.cause(), status.stored_bits), ("strangers", STORED_BITS), "{status:?}");
         assert!(status.stopped && !status.serving && !status.connected);
         assert!(status.problem().contains("run `qdistill recover` on both"));
-        assert!(matches!(network.links[0].draw(role, 1, 64), Err(Refusal::LinkDown(_))));
+        assert!(matches!(network.links[0].request_keys(role, 1, 64), Err(Refusal::LinkDown(_))));
     }
 }
 
@@ -43,7 +43,7 @@ fn strangers_say_so_serve_nothing_and_lose_nothing() {
 fn a_refill_with_a_store_that_is_new_marks_neither_as_restored_and_can_be_undone() {
     let mut network = Network::new(Past::Own, Daemons::Current);
     let pair = &mut network.links[0];
-    pair.draw(Alice, 1, 64).unwrap();
+    pair.request_keys(Alice, 1, 64).unwrap();
     pair.cut();
     pair.crash(Bob);
     let own_machine =
@@ -69,17 +69,17 @@ fn key_that_only_a_recovered_peer_had_is_erased_with_a_notice() {
 }
 
 #[test]
-fn a_draw_that_finds_too_many_keys_uncollected_shows_on_both_nodes_until_the_next() {
+fn a_key_request_that_finds_too_many_keys_uncollected_shows_on_both_nodes_until_the_next() {
     let mut pair = Pair::with(1, 16, |policy| policy.common.max_uncollected_keys = 2);
     pair.distill(1, 4000);
-    let held = pair.draw(Alice, 2, 64).unwrap();
-    assert!(pair.draw(Alice, 1, 64).is_err());
+    let held = pair.request_keys(Alice, 2, 64).unwrap();
+    assert!(pair.request_keys(Alice, 1, 64).is_err());
     let has_notice = |pair: &mut Pair| {
         Role::BOTH.map(|role| pair.status(role).notices.concat().contains("max_uncollected"))
     };
     assert_eq!(has_notice(&mut pair), [true; 2]);
     pair.collect(Bob, &held);
-    pair.draw(Alice, 1, 64).unwrap();
+    pair.request_keys(Alice, 1, 64).unwrap();
     assert_eq!(has_notice(&mut pair), [false; 2]);
 }
 
@@ -90,7 +90,7 @@ fn a_recovery_makes_strangers_a_new_link() {
     let pair = &mut network.links[0];
     pair.replace_preshared(16, true);
     assert!(pair.distill(1, 4000).is_ok());
-    let keys = pair.draw(Alice, 1, 256).unwrap();
+    let keys = pair.request_keys(Alice, 1, 256).unwrap();
     pair.collect(Bob, &keys);
 }
 

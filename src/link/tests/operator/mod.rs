@@ -1,4 +1,5 @@
-//! Two links with equal pasts, and an operator who re-patches, refills, recovers and revokes without care.
+//! Two links with equal pasts, and an operator who re-patches, refills, recovers and revokes
+//! without care.
 //!
 //! Whatever is done, no two different keys are ever delivered under one ID.
 
@@ -49,7 +50,8 @@ enum Deed {
     RecoverOne(usize, Role),
     /// This side alone gets the pre-shared key that was made last, unless it has it.
     ReuseKey(usize, Role),
-    /// Certificates are revoked while keys are being drawn, and only this side's greeting comes before the next.
+    /// Certificates are revoked while keys are being drawn, and only this side's greeting comes
+    /// before the next.
     Revoke(usize, Role),
 }
 
@@ -189,12 +191,12 @@ impl Network {
         }
     }
 
-    /// One side's application draws a key, and the other's asks for its ID.
+    /// One side's application requests a key, and the other's asks for its ID.
     fn exchange(&mut self, link: usize, role: Role) {
         let pair = &mut self.links[link];
         let mut answer = pair.begin_request(role, &[role.peer().name()], 1, 128, 0);
         pair.settle();
-        // Where only the peer has refused the link, the draw waits until it is given up.
+        // Where only the peer has refused the link, the key request waits until it is given up.
         let Ok(Ok(drawn)) = answer.try_recv() else { return };
         let mut answer = pair.begin_fetch(role.peer(), role.peer().name(), &ids(&drawn));
         let fetched = answer.try_recv().unwrap().unwrap_or_default();

@@ -1,4 +1,5 @@
-//! stateright tries every short sequence of deeds, and a seeded simulation long ones with new blocks between.
+//! stateright tries every short sequence of deeds, and a seeded simulation long ones with new
+//! blocks between.
 
 use std::hash::{Hash, Hasher};
 
@@ -69,7 +70,8 @@ impl Model for Scenario {
     }
 }
 
-/// An older peer with a copy of the pre-shared key cannot be told from the right one, so that case is missing.
+/// An older peer with a copy of the pre-shared key cannot be told from the right one, so that case
+/// is missing.
 const DEFENDED: [(Past, Daemons); 7] = [
     (Past::Own, Daemons::Current),
     (Past::CopiedKey, Daemons::Current),

@@ -15,11 +15,13 @@ use qdistill_core::proto;
 use qdistill_core::proto::frame::Kind;
 use qdistill_core::protocol::Role;
 
-/// While the queue takes less than this part of `max_flight_bytes`, its batches stay in memory too.
+/// While the queue takes less than `max_flight_bytes` divided by this, its batches stay in memory
+/// too.
 const COPIED_SHARE: u64 = 4;
 
 impl Intake {
-    /// Whether a batch is worth reading. One with a used number is: its bits say if it is a repeat.
+    /// Says whether a batch is worth reading. One with a used number is, because its bits show
+    /// whether it is a repeat.
     pub(crate) fn admit(
         &mut self,
         cx: &mut Context,
@@ -142,7 +144,8 @@ impl Intake {
                     self.discard(cx, old, DiscardReason::GaveWay, Refusal::BatchGaveWay(old))?;
                 }
             }
-            // Uploads that were admitted together may pass the limit on bits, but not that on the disk.
+            // Uploads that were admitted together may pass the limit on bits, but not that on the
+            // disk.
             Err(Refusal::QueueFull) if self.queue.disk_bytes() < self.policy.max_queued_bytes => {}
             Err(refusal) => return Ok(Err(refusal)),
         }
@@ -152,7 +155,7 @@ impl Intake {
         Ok(Ok(batch))
     }
 
-    /// What would be wrong with a batch at any time.
+    /// Checks for what would be wrong with a batch at any time.
     fn check_offer(&self, cx: &Context, offer: &Offer) -> Verdict {
         let own = &self.policy.settings.source;
         let changed = cx.store.state.source_changed_ms;
@@ -172,7 +175,8 @@ impl Intake {
 
     fn check_link(&self, cx: &Context, offer: &Offer, demand: Demand) -> Verdict {
         match cx.peer.disagreement() {
-            // Its block cannot come, whereas a batch that nobody waits for can be kept until it can.
+            // Its block cannot come, whereas a batch that nobody waits for can be kept until it
+            // can.
             Some(disagreement) if offer.wait => Err(Refusal::Disagreement(disagreement.clone())),
             _ if demand.is_auth_key_empty => Err(Refusal::Stopped(Stop::AuthKeyEmpty)),
             _ => Ok(()),
@@ -205,7 +209,8 @@ impl Intake {
         self.queue.make_room(offer, demand.is_busy, cx.now.steady_ms).ok_or(Refusal::QueueFull)
     }
 
-    /// Bob: whether his disk's share is full before he has a block's detections. Alice sees to her own.
+    /// Says whether Bob's queue fills its disk space before it has a block's detections. Alice sees
+    /// to her own.
     fn is_short_of_room(&self, cx: &Context, batch: QueuedBatch) -> bool {
         let bytes = self.queue.usable_bytes() + bytes_on_disk(batch.bytes);
         let bits = self.queue.bits() + batch.shape.len as u64;
@@ -214,7 +219,8 @@ impl Intake {
             && bits < self.policy.block_bits as u64
     }
 
-    /// A batch that is held back, or that did not pair with the peer's, may be replaced.
+    /// Says whether a number is taken. A batch that is held back, or that did not pair with the
+    /// peer's, may be replaced.
     fn is_used(&mut self, cx: &Context, number: u64) -> Result<bool> {
         let Some(&mut Queued { batch: own, is_proposed, .. }) = self.queue.get(number) else {
             return Ok(cx.store.is_spent(number)?);
@@ -228,7 +234,8 @@ impl Intake {
         if !self.numbering.knows(number) && self.queue.get(number).is_some() {
             cx.store.with_batch(number, |queued| self.numbering.remember(number, queued))?;
         }
-        // Tags become events by random choices, so only the token shows that they have come again.
+        // Time tags become events by random choices, so only the token shows that they have come
+        // again.
         let is_from_tags = raw
             .shape()
             .span

@@ -6,7 +6,8 @@ use crate::context::Context;
 use crate::problem::{Cause, Condition};
 use crate::store::StoreResult;
 
-/// How long several batches may go without a partner before that is a problem. One gets the peer's time-out.
+/// How long several batches may go without a partner before that is a problem. A single batch gets
+/// the peer's time-out.
 const STRAYS_MS: u64 = 10_000;
 
 impl Intake {

@@ -32,6 +32,7 @@ use qdistill_core::timing;
 const SHORTER_GUARD: &str = "A batch of time tags was queued before dead_time_ns or timing_spread_ns was raised. \
     Its clicks were isolated by too short a time, so eps_sec is not established.";
 
+/// The batches that a link has taken from its device, and what it knows of the peer's.
 pub(crate) struct Intake {
     policy: Arc<DistilledPolicy>,
     queue: Queue,
@@ -42,14 +43,14 @@ pub(crate) struct Intake {
     /// The free bytes that the latest batch needed and did not find.
     wanted_disk: u64,
     has_taken_a_batch: bool,
-    /// Since a block last gave key.
+    /// Whether paired batches have expired since a block last gave key.
     has_let_pairs_expire: bool,
 }
 
 /// All that the intake is told of distilling.
 #[derive(Clone, Copy, Default)]
 pub(crate) struct Demand {
-    /// Blocks are in flight.
+    /// Whether any block is in flight.
     pub(super) is_busy: bool,
     pub(super) is_auth_key_empty: bool,
 }
@@ -63,7 +64,7 @@ pub(super) struct TakenBatches {
 }
 
 impl Intake {
-    /// `secret` keys the digests by which repeats are known.
+    /// Loads the queued batches. `secret` keys the digests by which repeats are recognised.
     pub(crate) fn new(
         cx: &Context,
         policy: Arc<DistilledPolicy>,
@@ -71,7 +72,8 @@ impl Intake {
     ) -> StoreResult<Self> {
         let mut queue = Queue::new(policy.clone(), cx.policy.role);
         for mut batch in cx.store.queued_batches()? {
-            // Format version 1 did not say what a batch was taken under, but sifted bits are no laser's.
+            // Format version 1 did not say what a batch was taken under, but sifted bits are no
+            // laser's.
             batch.is_held_back |=
                 policy.settings.source.intensities().is_some() && batch.shape.span.is_none();
             queue.insert(Queued::new(batch, cx.now.steady_ms));
@@ -96,7 +98,7 @@ impl Intake {
         self.queue.iter().next().is_none()
     }
 
-    /// The bits or detections a second that the peer has lately announced.
+    /// Gives the bits or detections a second that the peer has lately announced.
     pub(super) fn rate(&self, now: u64) -> f64 {
         self.rate.at(now)
     }
@@ -143,7 +145,8 @@ impl Intake {
             return Ok(());
         };
         tracing::warn!("{refusal}");
-        // A submitter who can be told gets the batch back. One who was already thanked does not lose it.
+        // A submitter who is still waiting gets the batch back. One who was told that it is stored
+        // does not lose it.
         if queued.is_awaited() {
             return self.remove_batch(cx, number, false, refusal).map(drop);
         }
@@ -165,7 +168,7 @@ impl Intake {
         Ok(())
     }
 
-    /// Spends the batches of an agreed block. Gives their bits and provenance, and those who wait for its report.
+    /// Spends the batches of an agreed block, and gives what they held.
     pub(super) fn take_batches(
         &mut self,
         cx: &mut Context,
@@ -226,13 +229,14 @@ impl Intake {
         Ok(count)
     }
 
-    /// Above every number that is known to be taken.
+    /// Gives a number above every batch number that is known to be taken.
     fn next_batch(&self, cx: &Context) -> StoreResult<u64> {
         let last = cx.store.last_spent()?.max(self.queue.last_number());
         Ok(last.map_or(1, |last| last + 1))
     }
 
-    /// Whether a number that the peer has announced is used here, in which case the peer is told so.
+    /// Says whether a number that the peer has announced is used here, in which case the peer is
+    /// told so.
     fn is_spent_here(&self, cx: &mut Context, number: u64) -> Result<bool> {
         if number > i64::MAX as u64 {
             return Err(PeerFault::ImpossibleBatch.into());
@@ -290,7 +294,8 @@ impl Intake {
     }
 }
 
-/// A finding if a batch was not made for detectors that need this guard time, whose settings may have changed since.
+/// Gives a finding if a batch was not prepared with the guard time that the detectors need. Their
+/// settings may have changed since it was queued.
 fn check_guard(raw: &Raw, provenance: &Provenance, guard_ps: u64) -> Option<Finding> {
     match provenance.clicks {
         Some(clicks) => (clicks.guard_ps < guard_ps).then(|| Code::NoRule.because(SHORTER_GUARD)),

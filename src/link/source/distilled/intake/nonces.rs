@@ -1,9 +1,10 @@
-//! Announcing a batch. On a link with a passive receiver that takes two steps: first a nonce, and its
-//! size only once the peer has sent its own nonce for the same number.
+//! Announcing a batch. On a link with a passive receiver that takes two steps: first a nonce, and
+//! its size only once the peer has sent its own nonce for the same number.
 //!
-//! A receiver's number of clicks tells Eve whether her probes were noticed. If she heard it while she
-//! still held the other side's photons, she could withhold just those whose probes were. Nonces have
-//! no tag of their own, but the block's tags cover them, so a forged one shows before any key exists.
+//! A receiver's number of clicks tells Eve whether her probes were noticed. If she heard it while
+//! she still held the other side's photons, she could withhold just those whose probes were. Nonces
+//! have no tag of their own, but the block's tags cover them, so a forged one shows before any key
+//! exists.
 
 use super::Intake;
 use crate::connection::Feature;
@@ -52,7 +53,8 @@ impl Intake {
         }
     }
 
-    /// Sends `Holding`, unless it must wait for the peer's nonce. The store notes what it was sent under.
+    /// Sends `Holding`, unless it must wait for the peer's nonce. The store notes what it was sent
+    /// under.
     fn tell_size(&mut self, cx: &mut Context, batch: QueuedBatch) -> Result<()> {
         if self.is_passive() {
             let peer_nonce = self.queue.peer_nonce(batch.number).filter(|_| self.hides_sizes(cx));
@@ -87,7 +89,8 @@ impl Intake {
     }
 }
 
-/// For a batch that has just been taken. If it was withdrawn before, what was told of it then still counts.
+/// Stores the notes of a batch that has just been taken. If it was withdrawn before, what was told
+/// of it then still counts.
 pub(super) fn store_notes(cx: &mut Context, offer: &Offer) -> Result<()> {
     let notes = BatchNotes {
         findings: offer.provenance.findings.iter().cloned().map(Into::into).collect(),
@@ -116,7 +119,7 @@ pub(super) fn holding(batch: QueuedBatch) -> Kind {
     })
 }
 
-/// A batch's provenance, from what was stored with it.
+/// Rebuilds a batch's provenance from what was stored with it.
 pub(super) fn provenance(notes: BatchNotes, role: Role) -> Provenance {
     let mut both = [notes.nonce, notes.peer_nonce];
     if role == Role::Bob {

@@ -10,21 +10,21 @@ use zeroize::Zeroizing;
 use qdistill_core::events::Raw;
 use qdistill_core::hash::polynomial::{Polynomial, Word};
 
-/// Twice the batches that a queue can hold.
+/// How many batches are remembered, which is twice what a queue can hold.
 const MAX_DIGESTS: usize = 1 << 16;
 
-/// A digest tells of raw key, so none is ever written to disk.
+/// The digests of recent batches. A digest tells of raw key, so none is ever written to disk.
 pub(super) struct Numbering {
     key: Zeroizing<Word>,
     digests: HashMap<u64, Zeroizing<Word>>,
-    /// Oldest first.
+    /// The numbers of those batches, oldest first.
     order: VecDeque<u64>,
-    run: Option<Run>,
+    run: Option<Clashes>,
 }
 
 /// Consecutive numbers that have all clashed.
 #[derive(Clone, Copy)]
-struct Run {
+struct Clashes {
     first: u64,
     last: u64,
     began_ms: u64,
@@ -54,7 +54,8 @@ impl Numbering {
         }
     }
 
-    /// `None` if that batch is not remembered.
+    /// Says whether this is the batch that had this number, or gives `None` if that one is not
+    /// remembered.
     pub(super) fn is_same(&self, number: u64, raw: &Raw) -> Option<bool> {
         Some(self.digests.get(&number)?.ct_eq(&*self.digest(raw)).into())
     }
@@ -62,21 +63,21 @@ impl Numbering {
     pub(super) fn note_clash(&mut self, number: u64, now: u64) {
         self.run = Some(match self.run {
             Some(run) if number == run.last || number == run.last + 1 => {
-                Run { last: number, ..run }
+                Clashes { last: number, ..run }
             }
-            _ => Run { first: number, last: number, began_ms: now },
+            _ => Clashes { first: number, last: number, began_ms: now },
         });
     }
 
-    /// Whether a free number goes on from clashes, and meets a batch that the peer had before them.
-    /// Only once, so that a sender who knows better can insist.
+    /// Says whether a free number continues a run of clashes, and would pair with a batch that the
+    /// peer had before them. It says so only once, so that a sender who knows better can insist.
     pub(super) fn suspects(&mut self, number: u64, peer_has_since: Option<u64>) -> bool {
         let Some(run) = self.run.take() else { return false };
         // One clash at a high number is more likely a slip.
         let has_restarted = run.last > run.first || run.first <= 1;
         let is_old = peer_has_since.is_some_and(|since| since < run.began_ms);
         let is_suspect = has_restarted && is_old && number == run.last + 1;
-        self.run = is_suspect.then_some(Run { last: number, ..run });
+        self.run = is_suspect.then_some(Clashes { last: number, ..run });
         is_suspect
     }
 

@@ -19,42 +19,46 @@ const MAX_BATCHES_IN_BLOCK: usize = 4096;
 
 /// A batch's partner may be this far behind it without a sign of coming.
 const GRACE_MS: u64 = 3000;
-/// Until then, that a batch has no partner is not worth a word.
+/// A batch that has had no partner for less than this is not reported.
 pub(super) const SETTLE_MS: u64 = 2000;
 /// The longest gap between the peer's batches that is taken for its device's usual pace.
 const MAX_GAP_MS: u64 = 600_000;
 
-/// Sifting holds a block's events, and the messages about them.
+/// Sifting holds a block's events twice: once as they are, and once in the messages about them.
 const COPIES_IN_FLIGHT: u64 = 2;
 
+/// This side's queued batches, and those that the peer has announced.
 pub(crate) struct Queue {
     policy: Arc<DistilledPolicy>,
     role: Role,
     own: BTreeMap<u64, Queued>,
-    /// Of those that are not held back.
+    /// The bits of this side's batches that are not held back.
     bits: u64,
     disk_bytes: u64,
     held_back_bytes: u64,
     peers: BTreeMap<u64, PeerBatch>,
-    /// When the link opened; `None` while it is down and the peer's batches are unknown.
+    /// When the link opened. This is `None` while it is down and the peer's batches are unknown.
     met_ms: Option<u64>,
     latest: Option<Announcement>,
     paired_ms: Option<u64>,
-    /// Since a batch last paired, the queue has been full with no block to make.
+    /// Whether, since a batch last paired, the queue has been full with no block to make.
     pub(super) has_overflowed: bool,
 }
 
+/// One of this side's batches.
 pub(super) struct Queued {
     pub(super) batch: QueuedBatch,
     pub(super) waiter: Option<Waiter>,
     pub(super) arrived_ms: u64,
-    /// A nonce stands for these very bits, so it can be neither replaced nor erased.
+    /// Whether it is in a proposed block. A nonce then stands for these very bits, so it can be
+    /// neither replaced nor erased.
     pub(super) is_proposed: bool,
 }
 
 /// A batch that the peer has announced.
 struct PeerBatch {
-    /// On a link with a passive receiver this comes first, and `holding` only after this side's own nonce.
+    /// On a link with a passive receiver this comes first, and `holding` only after this side's own
+    /// nonce.
     nonce: Option<BatchNonce>,
     holding: Option<proto::Holding>,
     announced_ms: u64,
@@ -65,7 +69,7 @@ struct PeerBatch {
 struct Announcement {
     number: u64,
     at_ms: u64,
-    /// Since the one before.
+    /// The time since the batch before.
     gap_ms: u64,
 }
 
@@ -74,7 +78,8 @@ struct Announcement {
 pub(crate) struct Load {
     /// The bits or events that this side holds. Alice's pulses outnumber Bob's detections.
     pub(crate) listed: usize,
-    /// Of events, on the side where they take more. The reconciler's forecast covers sifted bits.
+    /// The size of the events, on the side where they take more. The reconciler's forecast covers
+    /// sifted bits.
     pub(crate) bytes: u64,
 }
 
@@ -110,7 +115,7 @@ impl Queue {
         self.disk_bytes
     }
 
-    /// On disk, without those that are held back.
+    /// Gives the disk space of the batches that are not held back.
     pub(super) fn usable_bytes(&self) -> u64 {
         self.disk_bytes - self.held_back_bytes
     }
@@ -153,7 +158,7 @@ impl Queue {
         self.latest = None;
     }
 
-    /// Says whether the peer keeps within what any queue can hold.
+    /// Notes a batch of the peer, and says whether the peer keeps within what any queue can hold.
     pub(super) fn peer_holds(&mut self, holding: proto::Holding, now: u64) -> bool {
         let number = holding.number;
         match self.peers.get_mut(&number).filter(|known| known.nonce.is_some()) {
@@ -167,7 +172,7 @@ impl Queue {
         self.peers.len() <= MAX_PEER_BATCHES
     }
 
-    /// As [`Self::peer_holds`], for a batch whose size is yet to come.
+    /// Does as [`Self::peer_holds`], for a batch whose size is yet to come.
     pub(super) fn peer_drew_nonce(&mut self, number: u64, nonce: BatchNonce, now: u64) -> bool {
         self.note_announcement(
             number,
@@ -184,28 +189,28 @@ impl Queue {
         self.peers.remove(&number);
     }
 
-    /// When the peer announced this batch, if it holds it.
+    /// Says when the peer announced this batch, if it holds it.
     pub(super) fn peer_has_since(&self, number: u64) -> Option<u64> {
         self.peers.get(&number).map(|known| known.announced_ms)
     }
 
-    /// The highest number that either side holds.
+    /// Gives the highest number that either side holds.
     pub(super) fn last_number(&self) -> Option<u64> {
         self.own.keys().next_back().max(self.peers.keys().next_back()).copied()
     }
 
-    /// Whether either side's submitter waits for this batch's block.
+    /// Says whether either side's submitter waits for this batch's block.
     pub(crate) fn closes(&self, batch: &Batch) -> bool {
         self.usable(batch.number).is_some_and(|own| own.closes)
             || self.holding(batch.number).is_some_and(|holding| holding.closes)
     }
 
-    /// Bob: whether he has this batch, at the length that a plan gives it.
+    /// Says whether Bob has this batch, at the length that Alice's plan gives it.
     pub(crate) fn holds(&self, batch: &Batch) -> bool {
         self.usable(batch.number).is_some_and(|own| own.shape.len == batch.bits)
     }
 
-    /// What a batch of the queue holds.
+    /// Says what kind of data a queued batch holds.
     pub(crate) fn kind(&self, batch: &Batch) -> BatchKind {
         self.usable(batch.number).map_or(BatchKind::SiftedBits, |own| own.shape.kind())
     }
@@ -223,9 +228,12 @@ impl Queue {
         Load { listed, bytes: COPIES_IN_FLIGHT * bytes[0].max(bytes[1]) }
     }
 
-    /// Alice: the batches of the next block, if enough of those not yet proposed are held by both sides.
-    /// Bob's lengths decide where it ends, unless her pulses would not fit; no basis or bit does.
-    /// Under `whole` a gap in the numbers ends a block of sifted bits, once it has had time to close.
+    /// Gives Alice the batches of the next block, if both sides hold enough that are not yet
+    /// proposed.
+    ///
+    /// Bob's lengths decide where the block ends, unless her pulses would not fit. No basis or bit
+    /// has a say. Under the estimate `whole`, a gap in the numbers ends a block of sifted bits,
+    /// once the gap has had time to close.
     pub(crate) fn next_block(&self, now: u64) -> Option<Vec<Batch>> {
         let mut total = 0;
         let mut listed = 0;
@@ -268,12 +276,13 @@ impl Queue {
         None
     }
 
-    /// Whether batches have paired, but too few for a block.
+    /// Says whether batches have paired, but too few for a block.
     pub(super) fn is_filling(&self, now: u64) -> bool {
         self.own.keys().any(|&number| self.is_paired(number)) && self.next_block(now).is_none()
     }
 
-    /// Why a batch of this shape does not pair with the peer's of the same number.
+    /// Says why a batch of this shape does not pair with the peer's of the same number, if it does
+    /// not.
     pub(super) fn dispute(&self, number: u64, own: Shape) -> Option<Refusal> {
         let holding = self.holding(number)?;
         let span = |proto::Pulses { first, end, by_position, is_timed }| Span {
@@ -298,20 +307,23 @@ impl Queue {
             && self.usable(number).is_some_and(|own| self.dispute(number, own.shape).is_none())
     }
 
-    /// The batches that must go before this one fits, oldest first; `None` if those that may go are too few.
+    /// Gives the batches that must go before this one fits, oldest first, or `None` if too few may
+    /// go.
     ///
-    /// While a link `is_busy` with blocks, a full queue is a backlog, and partners are still to come.
+    /// While a link `is_busy` with blocks, a full queue is a backlog, and partners are still to
+    /// come.
     pub(super) fn make_room(&mut self, offer: &Offer, is_busy: bool, now: u64) -> Option<Vec<u64>> {
         let number = offer.number;
         let is_wanted = |number| self.peers.contains_key(&number);
-        // Out of turn, it would have the peer think that the earlier one will never come.
+        // Taken out of turn, it would make the peer think that the earlier batch will never come.
         if offer.waits_behind.is_some_and(|earlier| is_wanted(earlier) || !is_wanted(number)) {
             return None;
         }
         let limits =
             [MAX_QUEUED_BATCHES as u64, self.policy.max_queued_bits, self.policy.max_queued_bytes];
-        // Two queues that are full of batches which the other lacks would block each other. So a batch
-        // that the peer waits for gets more room, as long as such batches alone keep within the limits.
+        // Two queues that are full of batches which the other lacks would block each other. So a
+        // batch that the peer waits for gets more room, as long as such batches alone keep within
+        // the limits.
         let needs_more_room = is_wanted(number) && is_below(self.used_by_wanted(), limits);
         let room = 1 + u64::from(needs_more_room);
         let fits = |used: [u64; 3]| is_below(used.map(|used| used / room), limits);
@@ -342,7 +354,7 @@ impl Queue {
         Some(candidates[..=last].iter().map(|queued| queued.batch.number).collect())
     }
 
-    /// The count, the bits and the bytes of the batches that the peer has too.
+    /// Gives the count, the bits and the bytes of the batches that the peer has too.
     fn used_by_wanted(&self) -> [u64; 3] {
         let wanted = self.peers.keys().filter_map(|&number| self.usable(number));
         wanted.fold([0; 3], |[count, bits, bytes], batch| {
@@ -350,7 +362,7 @@ impl Queue {
         })
     }
 
-    /// This side's strays and the peer's.
+    /// Gives this side's batches that have no partner, and then the peer's.
     pub(super) fn strays(&self, now: u64) -> [Option<Strays>; 2] {
         let among = |batches: &mut dyn Iterator<Item = (u64, u64)>| {
             // The peer's list takes a moment to come.
@@ -370,7 +382,7 @@ impl Queue {
         ]
     }
 
-    /// Whether a batch is unlikely ever to pair. While the link is down, nothing shows that. A
+    /// Says whether a batch is unlikely ever to pair. While the link is down, nothing shows that. A
     /// sender that `can_wait` loses nothing by a refusal, so it takes more to show it.
     fn is_abandoned(&self, queued: &Queued, can_wait: bool, now: u64) -> bool {
         let number = queued.batch.number;

@@ -1,11 +1,11 @@
 //! The rate at which batches have lately come.
 
-/// How far back it looks.
+/// The time constant of the moving average.
 const SECONDS: f64 = 10.0;
 
 #[derive(Default)]
 pub(super) struct Rate {
-    /// Each fades with its age.
+    /// The bits that have come, each weighted down exponentially with its age.
     bits: f64,
     updated_ms: u64,
 }
@@ -16,7 +16,7 @@ impl Rate {
         self.updated_ms = now;
     }
 
-    /// In bits a second.
+    /// Gives the rate in bits a second.
     pub(super) fn at(&self, now: u64) -> f64 {
         let age = now.saturating_sub(self.updated_ms) as f64 / 1000.0;
         self.bits * libm::exp(-age / SECONDS) / SECONDS
