@@ -6,6 +6,7 @@ use crate::hash::HashError;
 use crate::length::BoundError;
 use crate::reconcile::ReconcileError;
 
+/// The end of a block without a key.
 #[derive(Debug, Clone, PartialEq, Eq)]
 pub struct Abort {
     pub reason: Reason,
@@ -13,6 +14,7 @@ pub struct Abort {
     pub message: String,
 }
 
+/// The kinds of abort. Their names are in reports and metrics, and so never change.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum Reason {
     ErrorRate,

@@ -3,10 +3,10 @@
 use std::ops::ControlFlow::{self, Break, Continue};
 use std::sync::Arc;
 
-use super::block::{Wire, unexpected};
+use super::channel::{Wire, unexpected};
 use super::data::Data;
 use super::health::Unsifted;
-use super::p2_delays::Spare;
+use super::p2_delays::DelayTest;
 use super::p2_sift::Sifted;
 use super::p5_verify::{Attempts, Verdict};
 use super::p6_length::{self, Budget};
@@ -14,24 +14,24 @@ use super::p7_amplify::Hashed;
 use super::party::Party;
 use super::scheme::Steps;
 use super::{
-    Abort, Recent, device_tests, p2_sift, p2_times, p3_heads, p3_test, p4_pairs, p4_probe,
-    p4_reconcile, p5_verify, p6_verdict, p7_amplify,
+    Abort, Recent, device_tests, p2_sift, p2_times, p3_fingerprints, p3_sample, p4_advantage,
+    p4_probe, p4_reconcile, p5_verify, p6_verdict, p7_amplify,
 };
 use crate::bits::SecretBits;
 
 pub(super) enum Alice {
     Timing(p2_times::Alice, Arc<Recent>),
     Sifting(p2_sift::Alice, Arc<Recent>),
-    CheckingDelays(Spare, Box<(Sifted, Unsifted)>, Arc<Recent>),
-    Testing(p3_test::Alice),
-    SettingAside(p3_heads::Alice),
-    Pairing(p4_pairs::Alice),
+    CheckingDelays(DelayTest, Box<(Sifted, Unsifted)>, Arc<Recent>),
+    Sampling(p3_sample::Alice),
+    Fingerprinting(p3_fingerprints::Alice),
+    Pairing(p4_advantage::Alice),
     Reconciling(p4_reconcile::Alice, Attempts),
     Verifying(p5_verify::Alice),
 }
 
 impl Alice {
-    /// Events wait for Bob's detections. Sifted bits skip P2.
+    /// Begins the block. With events she waits for Bob's detections, and with sifted bits she skips P2.
     pub(super) fn start(party: &mut Party, data: Data, recent: Arc<Recent>) -> Result<Self, Abort> {
         let sifted = match data {
             Data::Events(batches) if party.plan.kind.has_times() => {
@@ -39,8 +39,8 @@ impl Alice {
             }
             Data::Events(batches) => return Ok(Self::Sifting(p2_sift::Alice(batches), recent)),
             Data::Sifted(bits) => match party.scheme.steps() {
-                Steps::Sample { .. } => p3_test::draw(party, bits)?,
-                Steps::AfterCorrection { .. } => p3_heads::locate(party, bits),
+                Steps::Sample { .. } => p3_sample::draw(party, bits)?,
+                Steps::AfterCorrection { .. } => p3_fingerprints::locate(party, bits),
             },
         };
         Self::disclose(party, sifted, None, &recent)
@@ -51,7 +51,7 @@ impl Alice {
         party: &mut Party,
         bytes: Vec<u8>,
     ) -> Result<ControlFlow<Hashed, Self>, Abort> {
-        Ok(Continue(match (self, party.block.receive(bytes)?) {
+        Ok(Continue(match (self, party.channel.receive(bytes)?) {
             (Self::Timing(state, recent), Wire::Times(times)) => {
                 Self::Sifting(p2_sift::Alice(state.pair(party, &times, &recent)?), recent)
             }
@@ -60,26 +60,26 @@ impl Alice {
                     (sifted, unsifted, None) => {
                         Self::disclose(party, sifted, Some(unsifted), &recent)?
                     }
-                    (sifted, unsifted, Some(spare)) => {
-                        Self::CheckingDelays(spare, Box::new((sifted, unsifted)), recent)
+                    (sifted, unsifted, Some(delay_test)) => {
+                        Self::CheckingDelays(delay_test, Box::new((sifted, unsifted)), recent)
                     }
                 }
             }
-            (Self::CheckingDelays(spare, held, recent), Wire::Spare(bobs)) => {
-                spare.judge(party, &bobs)?;
-                device_tests::judge(party, &bobs.bits)?;
+            (Self::CheckingDelays(delay_test, held, recent), Wire::Spare(bobs)) => {
+                delay_test.check(party, &bobs)?;
+                device_tests::test_tables(party, &bobs.bits)?;
                 let (sifted, unsifted) = *held;
                 Self::disclose(party, sifted, Some(unsifted), &recent)?
             }
-            (Self::Testing(state), Wire::SampleReply(reply)) => {
-                device_tests::judge(party, &reply.spare)?;
+            (Self::Sampling(state), Wire::SampleReply(reply)) => {
+                device_tests::test_tables(party, &reply.spare)?;
                 Self::Reconciling(state.compare(party, &reply)?, Attempts::default())
             }
-            (Self::SettingAside(state), Wire::SampleReply(reply)) => {
-                device_tests::judge(party, &reply.spare)?;
+            (Self::Fingerprinting(state), Wire::SampleReply(reply)) => {
+                device_tests::test_tables(party, &reply.spare)?;
                 let key = state.compare(party, &reply)?;
                 if party.scheme.steps().distils_advantage() {
-                    Self::Pairing(p4_pairs::Alice::pair(party, key)?)
+                    Self::Pairing(p4_advantage::Alice::pair(party, key)?)
                 } else {
                     Self::reconcile_untested(party, key)?
                 }
@@ -123,10 +123,11 @@ impl Alice {
     ) -> Result<Self, Abort> {
         match party.scheme.steps() {
             Steps::AfterCorrection { .. } => {
-                p3_heads::Alice::disclose(party, sifted, unsifted, recent).map(Self::SettingAside)
+                p3_fingerprints::Alice::disclose(party, sifted, unsifted, recent)
+                    .map(Self::Fingerprinting)
             }
             Steps::Sample { .. } => {
-                p3_test::Alice::disclose(party, sifted, unsifted, recent).map(Self::Testing)
+                p3_sample::Alice::disclose(party, sifted, unsifted, recent).map(Self::Sampling)
             }
         }
     }

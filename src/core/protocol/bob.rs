@@ -2,7 +2,7 @@
 
 use std::ops::ControlFlow::{self, Break, Continue};
 
-use super::block::{Wire, unexpected};
+use super::channel::{Wire, unexpected};
 use super::data::Data;
 use super::p4_reconcile::Decoded;
 use super::p5_verify::{Attempts, Verdict};
@@ -11,8 +11,8 @@ use super::p7_amplify::Hashed;
 use super::party::Party;
 use super::scheme::Steps;
 use super::{
-    Abort, health, p2_delays, p2_sift, p2_times, p3_heads, p3_test, p4_pairs, p4_probe,
-    p4_reconcile, p5_verify, p6_verdict, p7_amplify,
+    Abort, health, p2_delays, p2_sift, p2_times, p3_fingerprints, p3_sample, p4_advantage,
+    p4_probe, p4_reconcile, p5_verify, p6_verdict, p7_amplify,
 };
 use crate::bits::{Bits, SecretBits};
 
@@ -20,9 +20,9 @@ pub(super) enum Bob {
     Timing(p2_times::Bob),
     Sifting(p2_sift::Bob),
     CheckingDelays(p2_sift::Sifted),
-    Testing(p3_test::Bob),
-    SettingAside(p3_heads::Bob),
-    Pairing(p4_pairs::Bob),
+    Sampling(p3_sample::Bob),
+    Fingerprinting(p3_fingerprints::Bob),
+    Pairing(p4_advantage::Bob),
     Probing(p4_probe::Bob),
     Reconciling(p4_reconcile::Bob, Attempts),
     Verifying(p5_verify::Bob),
@@ -30,7 +30,7 @@ pub(super) enum Bob {
 }
 
 impl Bob {
-    /// Sifted bits skip P2.
+    /// Begins the block. With events he announces his detections, and with sifted bits he skips P2.
     pub(super) fn start(party: &mut Party, data: Data) -> Result<Self, Abort> {
         Ok(match data {
             Data::Events(batches) if party.plan.kind.has_times() => {
@@ -46,7 +46,7 @@ impl Bob {
         party: &mut Party,
         bytes: Vec<u8>,
     ) -> Result<ControlFlow<Hashed, Self>, Abort> {
-        Ok(Continue(match (self, party.block.receive(bytes)?) {
+        Ok(Continue(match (self, party.channel.receive(bytes)?) {
             (Self::Timing(state), Wire::Matches(matches)) => {
                 let batches = state.keep(party, &matches)?;
                 Self::Sifting(p2_sift::Bob::announce(party, batches)?)
@@ -64,18 +64,18 @@ impl Bob {
             }
             (Self::Timing(_), Wire::Unhealthy(_)) => return Err(p2_times::refused_as_a_repeat()),
             (
-                Self::Testing(_) | Self::SettingAside(_) | Self::Reconciling(..),
+                Self::Sampling(_) | Self::Fingerprinting(_) | Self::Reconciling(..),
                 Wire::Unhealthy(_),
             ) => {
                 return Err(health::refused_by_alice());
             }
-            (Self::Testing(state), Wire::Sample(sample)) => {
+            (Self::Sampling(state), Wire::Sample(sample)) => {
                 Self::Reconciling(state.compare(party, &sample)?, Attempts::default())
             }
-            (Self::SettingAside(state), Wire::Sample(sample)) => {
+            (Self::Fingerprinting(state), Wire::Sample(sample)) => {
                 let key = state.compare(party, &sample)?;
                 if party.scheme.steps().distils_advantage() {
-                    Self::Pairing(p4_pairs::Bob(key))
+                    Self::Pairing(p4_advantage::Bob(key))
                 } else {
                     Self::reconcile_untested(party, key)?
                 }
@@ -92,7 +92,7 @@ impl Bob {
                     Decoded::Hopeless(key) => Self::Probing(p4_probe::Bob::give_up(party, key)),
                 }
             }
-            (Self::Verifying(state), Wire::Verify(verify)) => match state.judge(party, &verify)? {
+            (Self::Verifying(state), Wire::Verify(verify)) => match state.check(party, &verify)? {
                 Verdict::Unequal(state, attempts) => Self::Reconciling(state, attempts),
                 Verdict::Equal(equal) => {
                     let length = p6_length::fix(party, equal.located.as_ref())?;
@@ -107,13 +107,13 @@ impl Bob {
         }))
     }
 
-    /// `mask` is that of [`p2_sift::Sifted`].
+    /// Enters P3. With events, `mask` is the one that sifting has left in [`p2_sift::Sifted`].
     fn sifted(party: &Party, sifted: SecretBits, mask: Option<Bits>) -> Self {
         match party.scheme.steps() {
             Steps::AfterCorrection { .. } => {
-                Self::SettingAside(p3_heads::Bob { sifted, bases: mask })
+                Self::Fingerprinting(p3_fingerprints::Bob { sifted, bases: mask })
             }
-            Steps::Sample { .. } => Self::Testing(p3_test::Bob { sifted, mask }),
+            Steps::Sample { .. } => Self::Sampling(p3_sample::Bob { sifted, mask }),
         }
     }
 

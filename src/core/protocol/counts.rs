@@ -1,6 +1,6 @@
 //! What a block has shown so far, whatever its scheme. All of it is public.
 
-use super::levels::Levels;
+use super::intensity_marks::IntensityMarks;
 use super::{Abort, Plan};
 use crate::bits::Bits;
 use crate::length::whole::ReceiverClicks;
@@ -49,9 +49,9 @@ pub(super) struct ReceiverCounts {
 #[derive(Default)]
 pub(super) struct BitLabels {
     /// The intensities of the bits of the test basis.
-    pub(super) test_intensities: Levels,
+    pub(super) test_intensities: IntensityMarks,
     /// The intensities of the key bits.
-    pub(super) key_intensities: Levels,
+    pub(super) key_intensities: IntensityMarks,
     /// Marks the key bits of basis X, if both bases make key and advantage distillation has not mixed them.
     pub(super) key_bases: Option<Bits>,
 }

@@ -4,7 +4,7 @@ use super::{Plan, Role};
 use crate::bits::{Bits, SecretBits};
 use crate::events::{Events, Raw, WarningFlags};
 
-/// All its batches, of the kind and the lengths that were agreed.
+/// All of one side's batches, which are of the kind and the lengths that P1 agreed on.
 pub(super) enum Data {
     Sifted(SecretBits),
     Events(Vec<Events>),

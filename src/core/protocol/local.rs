@@ -21,7 +21,7 @@ pub fn run(
     run_with(plan, batches.map(|batch| (batch, Provenance::default())), entropy, deliver)
 }
 
-/// The `tap` of an honest line.
+/// Delivers everything unchanged, as an honest line does. Tests pass other taps to [`run_with`].
 pub fn deliver(sender: Role, output: Output) -> Vec<(Role, Output)> {
     vec![(sender.peer(), output)]
 }
@@ -39,7 +39,7 @@ pub fn run_with(
     let (bob, answer) = proposal.accept(entropy.array()?);
     let alice = opening.conclude(answer).map_err(Abort::malformed)?;
 
-    // A pool for this one block: the two hash keys and a pad for each side.
+    // Fresh authentication key for this one block: the two hash keys, and a pad for each side's tag.
     let pool = Zeroizing::new(entropy.array::<{ HashKeys::BYTES + 2 * PAD_BYTES }>()?);
     let (keys, pads) = pool.split_at(HashKeys::BYTES);
     let keys = HashKeys::from_bytes(keys).expect("the pool starts with two keys");

@@ -1,10 +1,12 @@
 //! One block, from agreement to key: steps P1 to P9 of the protocol.
 //!
 //! There are no sockets, clocks or files here: messages go in, messages come out, and randomness is
-//! passed in. Each step is one file, [`p1_open`] to [`p9_commit`], with both Alice's and Bob's side.
-//! The `whole` estimate has [`p3_heads`] in place of the test, and adds [`p4_pairs`] and [`p4_probe`].
-//! [`alice`] and [`bob`] give the order of P2 to P7, and [`Session`] takes an agreed block to its
-//! [`Outcome`]. Every message and every charge goes through [`block`].
+//! passed in. Each step is one file, from `p1_open` to `p9_commit`, with both Alice's and Bob's side.
+//! `alice` and `bob` give the order of P2 to P7, and [`Session`] takes an agreed block to its [`Outcome`].
+//!
+//! What depends on the source or on the method of parameter estimation is in `scheme`. A block with a
+//! sample runs `p3_sample`. One without runs `p3_fingerprints`, and may add `p4_advantage` and
+//! `p4_probe`. Every message, and every bit of leak, goes through `channel`.
 
 // The steps.
 mod p1_open;
@@ -12,9 +14,9 @@ mod p2_delays;
 mod p2_receivers;
 mod p2_sift;
 mod p2_times;
-mod p3_heads;
-mod p3_test;
-mod p4_pairs;
+mod p3_fingerprints;
+mod p3_sample;
+mod p4_advantage;
 mod p4_probe;
 mod p4_reconcile;
 mod p5_verify;
@@ -36,40 +38,40 @@ mod scheme;
 // What they work with.
 mod abort;
 mod assumptions;
-mod block;
+mod channel;
 mod counts;
 mod crossings;
 mod data;
 mod detections;
 mod device_tests;
-mod draws;
 mod health;
-mod levels;
+mod intensity_marks;
 mod party;
 mod plan;
 mod relayed;
 mod report;
 mod role;
-mod sample;
+mod sample_choice;
 pub mod settings;
 mod slips;
 mod tag;
+mod uniform;
 
 #[cfg(test)]
 mod tests;
 
 pub use abort::{Abort, Reason};
-pub use block::{Disclosure, Output};
+pub use channel::{Disclosure, Output};
 pub use health::{MAX_FINGERPRINTS, Recent, ReplayFingerprint, Tables};
 pub use p1_open::{Agreed, Opening, Proposal, VERSION, read_open};
-pub use p3_heads::plan_head_bits;
+pub use p3_fingerprints::plan_head_bits;
 pub use p5_verify::{hash as verification_hash, hash_bits as verification_bits};
 pub use p9_commit::DistilledKey;
 pub use plan::{Batch, Plan, Refill};
 pub use relayed::Relayed;
 pub use report::{PublicRecord, Report};
 pub use role::Role;
-pub use sample::{USUAL_ERROR_RATE, plan_test_bits};
+pub use sample_choice::{USUAL_ERROR_RATE, plan_test_bits};
 pub use session::{Input, Next, Outcome, Session, Step};
 pub use settings::{
     DEFAULT_EPS_COR, Declared, Estimate, Settings, SettingsError, Source, differences,

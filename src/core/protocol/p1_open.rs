@@ -5,7 +5,7 @@ use std::sync::Arc;
 use prost::Message;
 use sha2::{Digest, Sha256};
 
-use super::block::Block;
+use super::channel::PublicChannel;
 use super::party::{Party, Peer};
 use super::{Batch, HashKeys, Plan, Refill, Role, Settings, SettingsError, differences};
 use crate::bits::MAX_BLOCK_BITS;
@@ -14,7 +14,7 @@ use crate::events::BatchKind;
 use crate::proto::{self, BlockMessage, block_message};
 use crate::reconcile::LatencyLevel;
 
-/// Changes whenever two builds could not make a key together.
+/// The version of the peer protocol. It changes whenever two builds could not make a key together.
 pub const VERSION: u32 = 2;
 
 pub(crate) type Nonce = [u8; 16];
@@ -68,13 +68,13 @@ pub enum OpeningFault {
     LatencyLevel,
 }
 
-/// Alice, waiting for Bob's answer.
+/// Alice has proposed a block, and waits for Bob's answer.
 pub struct Opening {
     plan: Plan,
     message: Vec<u8>,
 }
 
-/// Bob, with Alice's plan. He accepts only if he holds its batches.
+/// Bob has read Alice's plan. He accepts it only if he holds its batches.
 pub struct Proposal {
     plan: Plan,
     message: Vec<u8>,
@@ -140,9 +140,9 @@ impl Agreed {
     pub(super) fn begin(self, keys: &HashKeys, entropy: Arc<dyn Entropy>) -> Party {
         let public_seed = Sha256::digest(self.messages.concat()).into();
         let peers = read_open(&self.messages[self.role.peer().index()]);
-        let block = Block::new(self.role, keys, &self.messages);
+        let channel = PublicChannel::new(self.role, keys, &self.messages);
         let peer = peers.map(|open| Peer { takes_masks: open.takes_masks, strict: open.strict });
-        Party::new(self.plan, block, public_seed, entropy, peer.unwrap_or_default())
+        Party::new(self.plan, channel, public_seed, entropy, peer.unwrap_or_default())
     }
 }
 
@@ -213,7 +213,7 @@ impl Plan {
     }
 }
 
-/// `None` for any other message. Nothing in it has been checked.
+/// Decodes an opening message, without checking anything in it. Any other message gives `None`.
 pub fn read_open(message: &[u8]) -> Option<proto::Open> {
     match BlockMessage::decode(message).ok()?.step? {
         block_message::Step::Open(open) => Some(open),

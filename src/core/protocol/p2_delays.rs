@@ -3,23 +3,25 @@
 //! It reads bits only of the pairs whose bases differ, which make no key.
 
 use super::Abort;
-use super::block::Wire;
+use super::channel::Wire;
 use super::party::Party;
 use crate::bits::Bits;
 use crate::proto;
 use crate::timing::{Skew, Unequal, check_jitter};
 
-/// Alice's detector in each of those pairs, and how late Bob's event was; and the other pairs by basis.
-pub(super) struct Spare {
+/// What Alice keeps for the test until Bob sends his bits of the pairs whose bases differ.
+pub(super) struct DelayTest {
+    /// For each such pair, her detector and the time difference.
     differing: Vec<(u8, i32)>,
+    /// The time differences so far, by detector. The sifted pairs enter it only by their basis.
     skew: Box<Skew>,
     /// Under the rule for detector memory: the standard deviation of each side's dither.
     dithers: Option<[u64; 2]>,
 }
 
-impl Spare {
+impl DelayTest {
     pub(super) fn of(
-        lates: &[i32],
+        time_differences: &[i32],
         bits: &Bits,
         bases: &Bits,
         differing: &Bits,
@@ -27,27 +29,33 @@ impl Spare {
     ) -> Self {
         let mut spare = Vec::new();
         let mut skew = Box::<Skew>::default();
-        for (place, &late) in lates.iter().enumerate().take(differing.len()) {
-            let first = 2 * u8::from(bases.get(place));
-            match differing.get(place) {
-                true => spare.push((first + u8::from(bits.get(place)), late)),
-                false => skew.add(first.into(), first.into(), late.into()),
+        for (position, &time_difference) in
+            time_differences.iter().enumerate().take(differing.len())
+        {
+            let first = 2 * u8::from(bases.get(position));
+            match differing.get(position) {
+                true => spare.push((first + u8::from(bits.get(position)), time_difference)),
+                false => skew.add(first.into(), first.into(), time_difference.into()),
             }
         }
         Self { differing: spare, skew, dithers }
     }
 
-    pub(super) fn judge(self, party: &mut Party, bobs: &proto::Spare) -> Result<(), Abort> {
+    pub(super) fn check(self, party: &mut Party, bobs: &proto::Spare) -> Result<(), Abort> {
         let Self { differing: spare, mut skew, dithers } = self;
         let bobs = Bits::from_packed(&bobs.bits, spare.len())?;
-        for ((detector, late), bit) in spare.into_iter().zip(bobs.iter()) {
-            skew.add(detector.into(), usize::from(!detector & 2) + usize::from(bit), late.into());
+        for ((detector, time_difference), bit) in spare.into_iter().zip(bobs.iter()) {
+            skew.add(
+                detector.into(),
+                usize::from(!detector & 2) + usize::from(bit),
+                time_difference.into(),
+            );
         }
         let describe = |Unequal { groups, gap_ps }| proto::Delays { groups: groups as u32, gap_ps };
         let verdict = skew.worst().map(describe).unwrap_or_default();
         note(party, verdict);
         party.findings.note(dithers.and_then(|dithers| check_jitter(skew.variance(), dithers)));
-        party.block.send(Wire::Delays(verdict));
+        party.channel.send(Wire::Delays(verdict));
         Ok(())
     }
 }

@@ -1,4 +1,4 @@
-//! For P2: which rule covers the receivers, and the counts that it charges them by.
+//! P2: which rule covers the receivers, and the counts by which that rule shortens the key.
 //!
 //! Time tags have a rule only under `whole`, with every receiver passive and its memory time set.
 //! Alice decides, from her own counts and Bob's, and both sides then use the same ones.
@@ -12,7 +12,7 @@ use crate::secrecy::Code;
 
 /// An entry describes one choice that was made with hindsight in 127 bits, and one more says that it is there.
 const ENTRY_BITS: u64 = 128;
-/// No true count is as large.
+/// No true count is as large as this, so a larger one shows a faulty peer.
 const MAX_COUNT: u64 = 1 << 40;
 
 const OLDER_PEER: &str = "The peer is an older version, which tells the size of a batch before both sides \
@@ -36,7 +36,8 @@ pub(super) fn describe(party: &mut Party, message: &mut proto::Detections) {
     }
 }
 
-/// Alice: what the passive receivers are charged for, if there are any and Bob can be told.
+/// Alice: works out the counts for which passive receivers are charged. It gives `None` if the
+/// receivers are active, or if Bob is of a version that cannot be told.
 pub(super) fn charges(
     party: &mut Party,
     bobs: &proto::Detections,
@@ -57,7 +58,7 @@ pub(super) fn charges(
         [alice.cross_clicks, bob.cross_clicks] = party.crossings.count(&bobs.asked_bases)?;
         alice.entries += party.crossings.entries;
     }
-    let measures = party.doubts.has(WarningFlags::FROM_TIME_TAGS)
+    let measures = party.warning_flags.has(WarningFlags::FROM_TIME_TAGS)
         || party.plan.settings.devices.entangled == Some(true)
         || party.counts.receivers.cross_clicks[0] > 0;
     if bob.is_none() || (measures && alice.is_none()) {
@@ -82,7 +83,7 @@ pub(super) fn settle(party: &mut Party, charges: Option<proto::Charges>) -> Resu
     Ok(())
 }
 
-/// For a block whose P2 is over, or that has none.
+/// Notes it if no rule covers the detectors. It is called once P2 is over, or at the start if there is no P2.
 pub(super) fn note_if_uncovered(party: &mut Party) {
     let settings = &party.plan.settings;
     let cause = match (party.counts.receivers.has_tags(), party.counts.receivers.memory) {

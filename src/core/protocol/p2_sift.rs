@@ -1,11 +1,11 @@
 //! P2 sift: Bob names the pulses that he detected, then both name their bases, and Alice her
 //! intensities.
 
-use super::block::Wire;
+use super::channel::Wire;
 use super::detections::{Detected, Sent};
 use super::health::{self, BitCounts, FIRST_PULSES, Pulses, Unsifted};
-use super::levels::Levels;
-use super::p2_delays::Spare;
+use super::intensity_marks::IntensityMarks;
+use super::p2_delays::DelayTest;
 use super::party::{DeviceTests, Party};
 use super::scheme::{AnnouncedBases, Steps};
 use super::{Abort, Reason, Role, Source, detections, p2_receivers};
@@ -18,26 +18,26 @@ use crate::timing::photons;
 /// A side's bits where the bases match.
 pub(super) struct Sifted {
     pub(super) bits: SecretBits,
-    /// Marks those of the test basis or, under `whole`, those of basis X.
+    /// Marks the bits of the test basis. If the block has no sample, it marks those of basis X.
     pub(super) mask: Bits,
-    /// Where each batch starts among them.
+    /// The position at which each batch starts among the bits.
     pub(super) starts: Vec<usize>,
-    /// Alice, under `whole`: for each of the first batches, how many of its bits lie in a head.
+    /// Alice, if the block has no sample: for each of the first batches, how many of its bits lie in its replay fingerprint.
     pub(super) in_prefixes: Vec<usize>,
 }
 
-/// Her pulses, waiting for Bob's detections.
+/// Alice holds her pulses, and waits for Bob's detections.
 pub(super) struct Alice(pub(super) Vec<Events>);
 
-/// His detections, announced and waiting for Alice's bases.
+/// Bob has announced his detections, and waits for Alice's bases.
 pub(super) struct Bob {
     bits: SecretBits,
     bases: Bits,
     /// Marks his double clicks. It is empty if he has none.
     doubles: SecretBits,
-    /// Of each batch.
+    /// The number of detections in each batch.
     counts: Vec<usize>,
-    /// Those that his detections lie among.
+    /// The number of pulses that his batches span.
     pulses: f64,
 }
 
@@ -47,9 +47,9 @@ impl Alice {
         self,
         party: &mut Party,
         announced: proto::Detections,
-    ) -> Result<(Sifted, Unsifted, Option<Spare>), Abort> {
+    ) -> Result<(Sifted, Unsifted, Option<DelayTest>), Abort> {
         let _step = tracing::debug_span!("P2 sift").entered();
-        party.doubt(Role::Bob, WarningFlags(announced.doubts as u8));
+        party.note_warning_flags(Role::Bob, WarningFlags(announced.doubts as u8));
         let (batches, crossed) = without_cross_clicks(self.0)?;
         let cross_clicks = crossed.iter().map(|indices| indices.len() as u64).sum();
         let counts = detections::counts(&party.plan, &announced.cross_clicks)?;
@@ -58,12 +58,12 @@ impl Alice {
         p2_receivers::settle(party, charges)?;
         let bobs = Bits::from_packed(&announced.bases, counts.iter().sum())?;
         let ends = health::ends_of_prefixes(&batches, party.plan.test_bits);
-        let sent = batches.iter().zip(&crossed).enumerate().map(|(place, (pulses, crossed))| {
-            Sent { pulses, crossed, head_end: ends.get(place).copied() }
+        let sent = batches.iter().zip(&crossed).enumerate().map(|(position, (pulses, crossed))| {
+            Sent { pulses, crossed, prefix_end: ends.get(position).copied() }
         });
         let Detected { planes: detected, marks, in_prefixes } =
             detections::look_up(&party.plan, sent, &counts, &announced, &bobs)?;
-        // It is the longest message, and what follows can use its memory.
+        // This is the block's longest message, and what follows can reuse its memory.
         drop(announced);
         let first = first_pulses(&batches);
         let listed: usize = batches.iter().map(|batch| batch.shape().len).sum();
@@ -80,52 +80,53 @@ impl Alice {
         let bases = detected.bases.expose();
         let (sifted, differing) =
             keep_matching(party, &detected.bits, [bases, &bobs], &counts, &in_prefixes);
-        let spare = party.plan.kind.has_times().then(|| {
+        let delay_test = party.plan.kind.has_times().then(|| {
             let dithers =
                 charges.and_then(|both| Some([both.alice?.dither_ps, both.bob?.dither_ps]));
-            Spare::of(
-                &std::mem::take(&mut party.lates),
+            DelayTest::of(
+                &std::mem::take(&mut party.time_differences),
                 detected.bits.expose(),
                 bases,
                 &differing,
                 dithers,
             )
         });
-        let levels = detected.levels.each_ref().map(|level| unmarked(level.expose(), &differing));
+        let intensities =
+            detected.levels.each_ref().map(|intensity| unmarked(intensity.expose(), &differing));
         let tally = |planes: &Planes| {
-            let levels = planes.levels.each_ref().map(SecretBits::expose);
-            BitCounts::by_basis(planes.bits.expose(), planes.bases.expose(), Some(levels))
+            let intensities = planes.levels.each_ref().map(SecretBits::expose);
+            BitCounts::by_basis(planes.bits.expose(), planes.bases.expose(), Some(intensities))
         };
-        let levels = levels.each_ref().map(SecretBits::expose);
+        let intensities = intensities.each_ref().map(SecretBits::expose);
         let sifted_bases = flipped_for_key(party, sifted.mask.clone());
-        let of_sifted = BitCounts::by_basis(sifted.bits.expose(), &sifted_bases, Some(levels));
+        let of_sifted = BitCounts::by_basis(sifted.bits.expose(), &sifted_bases, Some(intensities));
         let tallies = [tally(&first), tally(&detected), of_sifted];
-        let spare_bits = detected.bits.expose().select(0, &differing);
-        let spare_bases = bases.select(0, &differing);
-        party.findings.note(party.scheme.check_dropped_bits(&spare_bits, &spare_bases));
+        let dropped_bits = detected.bits.expose().select(0, &differing);
+        let dropped_bases = bases.select(0, &differing);
+        party.findings.note(party.scheme.check_dropped_bits(&dropped_bits, &dropped_bases));
         if party.plan.kind.has_times() || party.peer.has_verdict() {
             let in_x = sifted_bases.count_ones() as u64;
             let sifted = [sifted_bases.len() as u64 - in_x, in_x];
             party.device_tests =
-                DeviceTests::Waiting { bases: spare_bases, bits: spare_bits, sifted };
+                DeviceTests::Waiting { bases: dropped_bases, bits: dropped_bits, sifted };
         }
 
         let mut message = proto::Bases {
             bases: bases.to_packed(),
             intensities: Vec::new(),
             cross_clicks,
-            doubts: party.doubts.0.into(),
+            doubts: party.warning_flags.0.into(),
             charges,
             lists_most_pulses,
         };
         if let Some(count) = party.plan.settings.source.intensities() {
             message.intensities =
-                levels[..count - 1].iter().map(|level| level.to_packed()).collect();
-            sort_intensities(party, levels, &sifted.mask);
-        } else if levels.iter().any(|level| level.count_ones() > 0) {
+                intensities[..count - 1].iter().map(|intensity| intensity.to_packed()).collect();
+            sort_intensities(party, intensities, &sifted.mask);
+        } else if intensities.iter().any(|intensity| intensity.count_ones() > 0) {
             party.findings.note([Code::UndeclaredLaser.because(LASER_WARNING)]);
         }
-        party.block.send(Wire::Bases(message));
+        party.channel.send(Wire::Bases(message));
         check_bases(party, [bases, &bobs], &sifted)?;
         Ok((
             sifted,
@@ -136,7 +137,7 @@ impl Alice {
                 probabilities,
                 pulses,
             },
-            spare,
+            delay_test,
         ))
     }
 }
@@ -153,25 +154,25 @@ impl Bob {
             detections::list(batches, party.peer.takes_masks);
         // Adding a uniform bit makes a uniform bit, whatever the device logged.
         let coins = SecretBits::from(party.entropy.bits(doubles.expose().count_ones())?);
-        for (place, coin) in doubles.expose().ones().zip(coins.expose().iter()) {
-            bits.expose_mut().flip_if(place, coin);
+        for (position, coin) in doubles.expose().ones().zip(coins.expose().iter()) {
+            bits.expose_mut().flip_if(position, coin);
         }
 
         let bases = bases.expose().clone();
         let mut message = proto::Detections {
             bases: bases.to_packed(),
             cross_clicks,
-            doubts: party.doubts.0.into(),
+            doubts: party.warning_flags.0.into(),
             ..listed
         };
         p2_receivers::describe(party, &mut message);
-        party.block.send(Wire::Detections(message));
+        party.channel.send(Wire::Detections(message));
         Ok(Self { bits, bases, doubles, counts, pulses })
     }
 
     pub(super) fn sift(self, party: &mut Party, answer: &proto::Bases) -> Result<Sifted, Abort> {
         let _step = tracing::debug_span!("P2 sift").entered();
-        party.doubt(Role::Alice, WarningFlags(answer.doubts as u8));
+        party.note_warning_flags(Role::Alice, WarningFlags(answer.doubts as u8));
         let alices = Bits::from_packed(&answer.bases, self.bases.len())?;
         let (sifted, differing) =
             keep_matching(party, &self.bits, [&alices, &self.bases], &self.counts, &[]);
@@ -190,12 +191,12 @@ impl Bob {
         }
         if count.is_some() {
             let len = sifted.bits.len();
-            let level = |place: usize| match answer.intensities.get(place) {
+            let intensity = |position: usize| match answer.intensities.get(position) {
                 Some(packed) => Bits::from_packed(packed, len),
                 None => Ok(Bits::zeros(len)),
             };
-            let one = level(0)?;
-            let two = level(1)?;
+            let one = intensity(0)?;
+            let two = intensity(1)?;
             if one.words().iter().zip(two.words()).any(|(one, two)| one & two != 0) {
                 return Err(Abort::malformed("it gives a pulse two intensities"));
             }
@@ -204,9 +205,9 @@ impl Bob {
         check_bases(party, [&alices, &self.bases], &sifted)?;
         let spare = || self.bits.expose().select(0, &differing).to_packed();
         if party.plan.kind.has_times() {
-            party.block.send(Wire::Spare(proto::Spare { bits: spare() }));
+            party.channel.send(Wire::Spare(proto::Spare { bits: spare() }));
         } else if party.peer.has_verdict() {
-            party.device_tests = DeviceTests::Spare(spare());
+            party.device_tests = DeviceTests::Unsent(spare());
         }
         Ok(sifted)
     }
@@ -222,7 +223,8 @@ impl Bob {
         }
     }
 
-    /// For prepared states that are declared as single photons. Time tags have had this check when they were gated.
+    /// Checks that prepared states which are declared as single photons show no more coincidences than
+    /// such a source gives. Time tags had this check when they were gated.
     fn check_single_photons(&self, party: &mut Party, differing: &Bits) {
         let settings = &party.plan.settings;
         if settings.source.is_laser() || party.counts.receivers.has_tags() {
@@ -259,13 +261,13 @@ fn check_bases(party: &mut Party, bases: [&Bits; 2], sifted: &Sifted) -> Result<
     Ok(())
 }
 
-/// A passive receiver's clicks in both arms are only counted. Also gives their indices in each batch.
+/// Takes out a passive receiver's clicks in both arms, which are only counted. It also gives their pulse indices in each batch.
 fn without_cross_clicks(batches: Vec<Events>) -> Result<(Vec<Events>, Vec<Vec<u64>>), Abort> {
     let parts: Result<_, _> = batches.into_iter().map(Events::without_cross_clicks).collect();
     parts.map_err(|error| Reason::TooShort.because(format!("The block cannot be sifted: {error}.")))
 }
 
-/// For Bob, who names only how many each batch had, and only if his receiver is passive.
+/// Bob: takes out his clicks in both arms, and counts them for each batch if his receiver is passive.
 fn counting_cross_clicks(
     party: &Party,
     batches: Vec<Events>,
@@ -278,8 +280,8 @@ fn counting_cross_clicks(
     ))
 }
 
-/// Also gives the mask of the detections whose bases differ. Of each batch's `counts` detections,
-/// the first `in_prefixes` lie in a head.
+/// Keeps the bits whose bases match, and also gives the mask of the others. Of each batch's `counts` detections,
+/// the first `in_prefixes` lie in its replay fingerprint.
 fn keep_matching(
     party: &mut Party,
     own: &SecretBits,
@@ -297,10 +299,10 @@ fn keep_matching(
     let mut in_prefixes = in_prefixes.to_vec();
     let mut detected = 0;
     let mut sifted = 0;
-    for (place, &count) in counts.iter().enumerate() {
+    for (position, &count) in counts.iter().enumerate() {
         starts.push(sifted);
         in_prefixes
-            .get_mut(place)
+            .get_mut(position)
             .into_iter()
             .for_each(|count| *count = matching(detected, *count));
         sifted += matching(detected, count);
@@ -315,14 +317,15 @@ fn keep_matching(
 }
 
 /// Keeps the intensity of each sifted bit. If a basis is the sample, the scheme can now count by them.
-fn sort_intensities(party: &mut Party, levels: [&Bits; 2], mask: &Bits) {
+fn sort_intensities(party: &mut Party, intensities: [&Bits; 2], mask: &Bits) {
     let labels = &mut party.counts.labels;
     match party.scheme.steps() {
         Steps::Sample { .. } => {
-            (labels.test_intensities, labels.key_intensities) = Levels::partition(levels, mask);
+            (labels.test_intensities, labels.key_intensities) =
+                IntensityMarks::partition(intensities, mask);
             party.scheme.count_bits(&party.counts);
         }
-        Steps::AfterCorrection { .. } => labels.key_intensities = Levels::of(levels),
+        Steps::AfterCorrection { .. } => labels.key_intensities = IntensityMarks::of(intensities),
     }
 }
 

@@ -4,7 +4,7 @@
 
 use std::ops::Range;
 
-use super::block::Wire;
+use super::channel::Wire;
 use super::crossings::Crossing;
 use super::health::Times;
 use super::party::Party;
@@ -15,15 +15,15 @@ use crate::proto;
 use crate::timing::pairing::{self, Label, NearbyEvents, NoLock};
 use crate::timing::{Listed, ORIGIN};
 
-/// Beyond any that a reader of tags lets through.
+/// A time in picoseconds that is later than any which a reader of time tags lets through.
 const MAX_TIME: u64 = 3 << 60;
-/// Beyond any that the settings give.
+/// A guard time in picoseconds that is longer than any which the settings can give.
 const MAX_GUARD: u64 = 1 << 40;
 
-/// Her events, waiting for Bob's times.
+/// Alice holds her events, and waits for Bob's times.
 pub(super) struct Alice(pub(super) Vec<Events>);
 
-/// His events, announced by their times alone, and how many of each batch were cross clicks.
+/// Bob has announced only the times of his events. He also holds the number of cross clicks in each batch.
 pub(super) struct Bob(Vec<Events>, Vec<u64>);
 
 /// Bob's times, by batch.
@@ -42,8 +42,8 @@ struct AlicesClick {
 #[derive(Clone, Copy)]
 struct BobsClick {
     batch: u32,
-    /// Its place in `Matches.asked`, and so for an ordinary click in `Matches.paired`.
-    place: u32,
+    /// Its position in `Matches.asked`. An ordinary click has the same position in `Matches.paired`.
+    position: u32,
     is_cross_click: bool,
 }
 
@@ -60,7 +60,7 @@ impl Label for BobsClick {
 }
 
 impl Alice {
-    /// Gives her events of the pairs, in Bob's batches.
+    /// Finds the coincidences, and gives her events of them, sorted into Bob's batches.
     pub(super) fn pair(
         self,
         party: &mut Party,
@@ -104,12 +104,12 @@ impl Alice {
                     party.crossings.add(Crossing {
                         side: if bobs.is_cross_click { Role::Bob } else { Role::Alice },
                         alices_basis: alices.event.basis(),
-                        bobs_place: bobs.place as usize,
+                        bobs_position: bobs.position as usize,
                     });
                 } else if meeting.is_pair && packed.is_ok() {
                     let packer = &mut packers[bobs.batch as usize];
-                    paired.flip(bobs.place as usize);
-                    party.lates.push(meeting.time_difference as i32);
+                    paired.flip(bobs.position as usize);
+                    party.time_differences.push(meeting.time_difference as i32);
                     packed = packer.push(packer.end(), alices.event);
                 }
             };
@@ -140,12 +140,12 @@ impl Alice {
         packed.map_err(too_large)?;
         if party.clocks.is_none() {
             party
-                .block
+                .channel
                 .send(Wire::Matches(proto::Matches { has_no_lock: true, ..Default::default() }));
             return Err(Reason::NoLock.because(format!("{verdict}.")));
         }
         if let Some(block) = recent.admit_times(party.plan.block, &Times::of(&batches)) {
-            party.block.send(Wire::Unhealthy(proto::Unhealthy {}));
+            party.channel.send(Wire::Unhealthy(proto::Unhealthy {}));
             return Err(Reason::SourceHealth.because(format!(
                 "The time tags repeat some of block {block}. A tag may enter only one batch: cut both sides' recordings so that they do not overlap."
             )));
@@ -157,7 +157,7 @@ impl Alice {
             has_no_lock: false,
             asked: asked.unwrap_or_default(),
         };
-        party.block.send(Wire::Matches(matches));
+        party.channel.send(Wire::Matches(matches));
         let pairs: Vec<_> = packers.iter().map(Packer::end).collect();
         replan(party, &pairs, &message.cross_clicks);
         packers
@@ -183,11 +183,11 @@ impl Bob {
             message.cross_clicks = batches.iter().map(cross_clicks).collect();
         }
         let cross_clicks = message.cross_clicks.clone();
-        party.block.send(Wire::Times(message));
+        party.channel.send(Wire::Times(message));
         Self(batches, cross_clicks)
     }
 
-    /// Gives his events of the pairs.
+    /// Keeps his events of the coincidences that Alice has found.
     pub(super) fn keep(
         self,
         party: &mut Party,
@@ -218,21 +218,21 @@ impl Bob {
         let mut paired = paired.iter();
         let mut kept = Vec::new();
         let mut pairs = Vec::new();
-        for (place, batch) in batches.iter().enumerate() {
+        for (position, batch) in batches.iter().enumerate() {
             let mut packer = Packer::new();
             let mut events = clicks_of_kind(batch, false).filter(|_| paired.next() == Some(true));
             events
                 .try_for_each(|(_, event)| packer.push(packer.end(), event))
                 .map_err(too_large)?;
             pairs.push(packer.end());
-            kept.push(finish(packer, cross_clicks.get(place).copied().unwrap_or(0))?);
+            kept.push(finish(packer, cross_clicks.get(position).copied().unwrap_or(0))?);
         }
         replan(party, &pairs, &cross_clicks);
         Ok(kept)
     }
 }
 
-/// All that Bob learns of Alice's refusal of his times.
+/// Bob: ends a block whose times Alice has refused. She refuses them only as a replay.
 pub(super) fn refused_as_a_repeat() -> Abort {
     Reason::SourceHealth.because(
         "The time tags repeat some of a recent block. A tag may enter only one batch: cut both sides' recordings so that they do not overlap.",
@@ -267,9 +267,9 @@ impl BobsTimes {
                 crossed.is_some_and(|crossed| ordinary.is_none_or(|time| crossed < time));
             let time = if is_cross_click { crossed } else { ordinary }?;
             let kind = usize::from(is_cross_click);
-            let place = (starts[kind] + done[kind]) as u32;
+            let position = (starts[kind] + done[kind]) as u32;
             done[kind] += 1;
-            Some((time, BobsClick { batch: batch as u32, place, is_cross_click }))
+            Some((time, BobsClick { batch: batch as u32, position, is_cross_click }))
         })
     }
 }
@@ -278,7 +278,7 @@ fn is_cross_click(event: Event) -> bool {
     event.level() == Event::CROSS_CLICK
 }
 
-/// A batch's cross clicks, or its other events.
+/// Goes through a batch's cross clicks if `crossed` is set, and otherwise through its other events.
 fn clicks_of_kind(batch: &Events, crossed: bool) -> impl Iterator<Item = (u64, Event)> {
     batch.iter().filter(move |&(_, event)| is_cross_click(event) == crossed)
 }
@@ -308,11 +308,11 @@ fn read_times(mut gaps: &[u8], counts: &[usize]) -> Result<Vec<Vec<i64>>, Abort>
         .ok_or_else(|| Abort::malformed("its times are not of the agreed number"))
 }
 
-/// Batches are paired as one recording, but where either side's clock has begun anew.
+/// Groups the batches into unbroken recordings. A new one begins wherever either side's clock has started again.
 fn runs(alices: &[Events], bobs: &[Vec<i64>]) -> Vec<Range<usize>> {
     let mut runs = Vec::<Range<usize>>::new();
     let mut ends = [0; 2];
-    for (place, (alices, bobs)) in alices.iter().zip(bobs).enumerate() {
+    for (position, (alices, bobs)) in alices.iter().zip(bobs).enumerate() {
         let spans = [
             (alices.shape().len > 0).then(|| alices.first() as i64..alices.end() as i64),
             bobs.first().zip(bobs.last()).map(|(&first, &last)| first..last + 1),
@@ -324,7 +324,7 @@ fn runs(alices: &[Events], bobs: &[Vec<i64>]) -> Vec<Range<usize>> {
         match runs.last_mut().filter(|_| goes_on) {
             Some(run) => run.end += 1,
             None => {
-                runs.push(place..place + 1);
+                runs.push(position..position + 1);
                 ends = [0; 2];
             }
         }
@@ -333,15 +333,15 @@ fn runs(alices: &[Events], bobs: &[Vec<i64>]) -> Vec<Range<usize>> {
     runs
 }
 
-/// From now on, a batch is its pairs and Bob's clicks in both arms.
+/// Shrinks each batch of the plan to its coincidences and Bob's clicks in both arms, which sifting then sees.
 fn replan(party: &mut Party, pairs: &[u64], cross_clicks: &[u64]) {
-    for (place, batch) in party.plan.batches.iter_mut().enumerate() {
-        batch.bits = (pairs[place] + cross_clicks.get(place).unwrap_or(&0)) as usize;
+    for (position, batch) in party.plan.batches.iter_mut().enumerate() {
+        batch.bits = (pairs[position] + cross_clicks.get(position).unwrap_or(&0)) as usize;
     }
     party.counts.detections = pairs.iter().sum();
 }
 
-/// Clicks in both arms follow the pairs, where sifting counts them.
+/// Ends a batch with its clicks in both arms, which sifting counts and drops.
 fn finish(mut packer: Packer, crossed: u64) -> Result<Events, Abort> {
     packer.push_cross_clicks(crossed).and_then(|()| packer.finish(false, None)).map_err(too_large)
 }

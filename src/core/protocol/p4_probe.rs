@@ -1,11 +1,12 @@
-//! P4 under `whole`: Bob looks at single key bits, where parities cannot tell him what is wrong.
+//! P4 for a block that has no sample: Bob asks for single key bits (a probe) where parities cannot tell
+//! him what is wrong.
 //!
 //! Inverted bits have the right parity in every block of even length, so he first makes sure that
 //! his are not. The same look finds unrelated bits, on which Cascade could spend hundreds of round
 //! trips. And once a block is hopeless, he measures its error rate for the user. Every bit that he
 //! sees is charged.
 
-use super::block::Wire;
+use super::channel::Wire;
 use super::counts::Compared;
 use super::p6_length::Budget;
 use super::party::Party;
@@ -13,17 +14,18 @@ use super::{Abort, p4_reconcile};
 use crate::bits::{Bits, SecretBits};
 use crate::proto;
 
-/// Most of five bits differ once in 70 blocks at 12% errors. Three eighths of 64 then hardly ever do.
+/// The size of the first probe. Even at a QBER of 12%, most of five bits differ only once in 70 blocks.
 const GLANCE_BITS: usize = 5;
+/// The size of the second probe. At such a QBER, three eighths of these bits hardly ever differ.
 const LOOK_BITS: usize = 64;
-/// These give the error rate to within about half a point.
+/// The size of the last probe, which measures the QBER to within about half a percentage point.
 const LAST_BITS: usize = 4096;
 const MAX_PROBES: usize = 3;
 
-/// He waits for the bits of a probe.
+/// Bob waits for the bits of a probe.
 pub(super) struct Bob {
     key: SecretBits,
-    /// `None` once he has given up.
+    /// The budget with which reconciliation will begin. It is `None` once he has given up.
     budget: Option<Budget>,
 }
 
@@ -44,7 +46,7 @@ pub(super) fn answer(
         return Err(Abort::malformed("it asks for more single bits than it may"));
     }
     party.probes.push(bits);
-    party.block.send(Wire::Parities(proto::Parities {
+    party.channel.send(Wire::Parities(proto::Parities {
         bits: probed(key.expose(), bits).expose().to_packed(),
     }));
     charge(party, bits);
@@ -66,14 +68,14 @@ pub(super) fn conclude(party: &mut Party, hopeless: &proto::Hopeless) -> Abort {
         return Abort::malformed("its errors do not fit its probe");
     }
     let rate = (z.errors + x.errors) as f64 / bits as f64;
-    // After a B step the dropped pairs have told the rate, unless the bits are inverted.
+    // After advantage distillation the dropped pairs have told the rate, unless the bits are inverted.
     let rate = party.counts.error_rate.filter(|_| rate < 0.6).unwrap_or(rate);
     party.counts.error_rate = Some(rate);
-    party.scheme.explain_no_key(&party.counts, party.block.leak_bits(), Some([z, x]))
+    party.scheme.explain_no_key(&party.counts, party.channel.leak_bits(), Some([z, x]))
 }
 
 impl Bob {
-    /// Heads of which two thirds agree have shown enough.
+    /// Begins P4. If two thirds of the fingerprints' bits agree, he needs no probe and reconciles at once.
     pub(super) fn begin(party: &mut Party, key: SecretBits, budget: Budget) -> Next {
         let bits = party.counts.disclosed_bits as usize;
         let errors = party.counts.disclosed_errors as usize;
@@ -85,7 +87,7 @@ impl Bob {
         Next::Probing(Self { key, budget: Some(budget) }.ask(party, probe))
     }
 
-    /// The parities have shown that no key can be left.
+    /// Measures the QBER for the user, once the parities have shown that no key can be left.
     pub(super) fn give_up(party: &mut Party, key: SecretBits) -> Self {
         Self { key, budget: None }.ask(party, LAST_BITS)
     }
@@ -104,7 +106,7 @@ impl Bob {
             let x_errors = party.counts.labels.key_bases.as_ref().map_or(0, in_x);
             let hopeless =
                 proto::Hopeless { z_errors: errors.count_ones() as u32 - x_errors, x_errors };
-            party.block.send(Wire::Hopeless(hopeless));
+            party.channel.send(Wire::Hopeless(hopeless));
             return Err(conclude(party, &hopeless));
         };
         let most_errors = if bits == GLANCE_BITS { bits / 2 } else { bits * 3 / 8 };
@@ -120,12 +122,12 @@ impl Bob {
     fn ask(self, party: &mut Party, bits: usize) -> Self {
         let bits = bits.min(self.key.len());
         party.probes.push(bits);
-        party.block.send(Wire::Probe(proto::Probe { bits: bits as u32 }));
+        party.channel.send(Wire::Probe(proto::Probe { bits: bits as u32 }));
         self
     }
 }
 
-/// So many `bits` of a string, evenly spaced from its first.
+/// Picks so many `bits` of a string, evenly spaced from its first.
 pub(super) fn probed(string: &Bits, bits: usize) -> SecretBits {
     (0..bits).map(|count| string.get(count * (string.len() / bits))).collect::<Bits>().into()
 }
@@ -136,6 +138,6 @@ fn reconcile(party: &mut Party, key: SecretBits, budget: Budget) -> Next {
 }
 
 fn charge(party: &mut Party, bits: usize) {
-    party.block.charge(bits);
+    party.channel.charge(bits);
     party.counts.round_trips += 1;
 }

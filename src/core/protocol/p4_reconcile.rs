@@ -3,26 +3,26 @@
 //! [`crate::reconcile`] chooses the parities. Here each one is charged, on both sides.
 
 use super::Abort;
-use super::block::Wire;
+use super::channel::Wire;
 use super::p6_length::Budget;
 use super::party::Party;
 use crate::bits::{Bits, SecretBits};
 use crate::proto;
 use crate::reconcile::{Corrector, Discloser, Located, Setup};
 
-/// She waits for a query, or for Bob to say that he has corrected his bits.
+/// Alice waits for a query, or for Bob to say that he has corrected his bits.
 pub(super) struct Alice {
     pub(super) key: SecretBits,
     budget: Budget,
     discloser: Discloser,
 }
 
-/// He has asked, and waits for the parities.
+/// Bob has sent a query, and waits for the parities.
 pub(super) struct Bob(Correction);
 
-/// His guess at the errors, which P5 puts to the test.
+/// Bob's guess at his errors, which P5 then verifies.
 pub(super) struct Correction {
-    /// As he received it, errors and all.
+    /// His key bits as he received them, still with their errors.
     pub(super) key: SecretBits,
     budget: Budget,
     corrector: Box<Corrector>,
@@ -31,7 +31,7 @@ pub(super) struct Correction {
 pub(super) enum Decoded {
     Partly(Bob),
     Wholly(Correction),
-    /// Under `whole`: the parities have shown too many errors for a key. These are his bits.
+    /// The parities of a block with no sample have shown too many errors for a key. These are Bob's bits.
     Hopeless(SecretBits),
 }
 
@@ -43,7 +43,7 @@ impl Alice {
     pub(super) fn answer(mut self, party: &mut Party, query: &proto::Query) -> Result<Self, Abort> {
         let _step = tracing::debug_span!("P4 reconcile").entered();
         let parities = self.discloser.answer(&query.query, self.key.expose())?;
-        party.block.send(Wire::Parities(proto::Parities { bits: parities.to_packed() }));
+        party.channel.send(Wire::Parities(proto::Parities { bits: parities.to_packed() }));
         charge(party, &parities, &self.budget)?;
         Ok(self)
     }
@@ -76,7 +76,7 @@ impl Bob {
             }
             return Ok(Decoded::Partly(state.ask(party, query)));
         }
-        party.block.send(Wire::Corrected(proto::Corrected {}));
+        party.channel.send(Wire::Corrected(proto::Corrected {}));
         Ok(Decoded::Wholly(state))
     }
 }
@@ -91,22 +91,22 @@ impl Correction {
         self.corrector.located()
     }
 
-    /// P5 has failed, so he asks for more.
+    /// Asks for more parities, after P5 has failed.
     pub(super) fn reopen(mut self, party: &mut Party) -> Result<Bob, Abort> {
         let query = self.corrector.reopen()?;
         Ok(self.ask(party, query))
     }
 
     fn ask(self, party: &mut Party, query: Vec<u8>) -> Bob {
-        party.block.send(Wire::Query(proto::Query { query }));
+        party.channel.send(Wire::Query(proto::Query { query }));
         Bob(self)
     }
 }
 
-/// Counts one answer, and stops a reconciliation that has used up the key. Under `whole` that is
+/// Counts one answer's leak, and stops a reconciliation that has used up the key. Without a sample that is
 /// left to Bob, who alone can tell why.
 fn charge(party: &mut Party, parities: &Bits, budget: &Budget) -> Result<(), Abort> {
-    party.block.charge(parities.len());
+    party.channel.charge(parities.len());
     party.counts.round_trips += 1;
     if party.scheme.steps().has_sample() { budget.check(party, 0) } else { Ok(()) }
 }

@@ -4,7 +4,7 @@
 //! is linear over GF(2), and two different strings of L words collide with probability at most
 //! L / 2^128 + 2^-t.
 
-use super::block::Wire;
+use super::channel::Wire;
 use super::p4_reconcile::{self, Correction};
 use super::party::Party;
 use super::{Abort, Reason, health, p6_verdict};
@@ -21,17 +21,17 @@ const NO_ERRORS: &str = "The block has no error at all, which a real channel har
 
 pub(crate) type Seed = [Word; 2];
 
-/// She has sent her hash, and waits for the verdict.
+/// Alice has sent her verification hash, and waits for Bob's verdict.
 pub(super) struct Alice(p4_reconcile::Alice, Attempts);
 
-/// He waits for her hash.
+/// Bob waits for Alice's verification hash.
 pub(super) struct Bob(pub(super) Correction, pub(super) Attempts);
 
-/// Those that have failed.
+/// The number of attempts at verification that have failed.
 #[derive(Default)]
 pub(super) struct Attempts(usize);
 
-/// On to P6, or back to a state of P4.
+/// The outcome of one attempt: the block goes on to P6, or back to a state of P4.
 pub(super) enum Verdict<Reconciling> {
     Equal(EqualBits),
     Unequal(Reconciling, Attempts),
@@ -48,7 +48,7 @@ pub(super) struct EqualBits {
 pub(super) struct Verified(());
 
 impl Alice {
-    /// The seed is drawn only now that Bob's correction is fixed.
+    /// Sends the hash. Its seed is drawn only now, when Bob's correction is fixed.
     pub(super) fn send_hash(
         party: &mut Party,
         state: p4_reconcile::Alice,
@@ -58,12 +58,12 @@ impl Alice {
         let seed: Seed = [party.entropy.array()?, party.entropy.array()?];
         let hash = hash(state.key.expose(), &seed, disclosed_bits(party));
         let message = proto::Verify { seed: seed.concat(), hash: hash.expose().to_packed() };
-        party.block.send(Wire::Verify(message));
-        party.block.charge(hash.len());
+        party.channel.send(Wire::Verify(message));
+        party.channel.charge(hash.len());
         Ok(Self(state, attempts))
     }
 
-    /// Her proof is Bob's word. It counts only beside the tag that covers his verdict.
+    /// Takes Bob's word that the hashes are equal. That counts only once P8 has authenticated his verdict.
     pub(super) fn conclude(
         self,
         party: &mut Party,
@@ -83,8 +83,8 @@ impl Alice {
 }
 
 impl Bob {
-    /// His proof is that his own hash equals Alice's.
-    pub(super) fn judge(
+    /// Compares his own hash with Alice's, and sends his verdict with the counts of his errors.
+    pub(super) fn check(
         self,
         party: &mut Party,
         verify: &proto::Verify,
@@ -95,7 +95,7 @@ impl Bob {
             return Err(Abort::malformed("its verification seed has the wrong length"));
         };
         let alices = Bits::from_packed(&verify.hash, disclosed_bits(party))?;
-        party.block.charge(alices.len());
+        party.channel.charge(alices.len());
 
         let errors = state.errors();
         let intensities = party.plan.settings.source.intensities();
@@ -108,7 +108,7 @@ impl Bob {
         party.findings.note(layout.filter(|_| equal));
         let findings = p6_verdict::codes(party);
         let verdict = proto::Verdict { equal, findings, ..sorted_errors };
-        party.block.send(Wire::Verdict(verdict.clone()));
+        party.channel.send(Wire::Verdict(verdict.clone()));
         count(party, &verdict)?;
         if !equal {
             let attempts = attempts.fail()?;
@@ -129,12 +129,12 @@ impl Attempts {
     }
 }
 
-/// What one attempt's hash costs this block.
+/// The number of bits that one attempt's hash leaks in this block.
 pub(super) fn disclosed_bits(party: &Party) -> usize {
     hash_bits(party.key_bits(), party.plan.settings.eps_cor)
 }
 
-/// t, the length of one attempt's hash.
+/// The length t of one attempt's hash, which keeps all attempts together within `eps_cor`.
 pub fn hash_bits(key_bits: usize, eps_cor: f64) -> usize {
     let polynomial_share = libm::ldexp(key_bits.div_ceil(128) as f64, -128);
     libm::ceil(-libm::log2(eps_cor / ATTEMPTS as f64 - polynomial_share)) as usize
@@ -150,7 +150,7 @@ pub fn hash(key: &Bits, seed: &Seed, bits: usize) -> SecretBits {
 
 /// Charges Bob's verdict, and takes in his counts of the key bits that he flipped.
 fn count(party: &mut Party, verdict: &proto::Verdict) -> Result<(), Abort> {
-    party.block.charge(1);
+    party.channel.charge(1);
     party.scheme.count_corrected_errors(&mut party.counts, verdict)?;
     let all_errors = party.counts.disclosed_errors + party.counts.corrected_errors;
     let is_flawless = verdict.equal && all_errors == 0;

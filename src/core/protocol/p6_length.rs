@@ -32,7 +32,7 @@ pub(super) struct Budget {
 /// Works out the key's length, once P5 has passed and has given the errors.
 pub(super) fn fix(party: &mut Party, located: Option<&Located>) -> Result<Length, Abort> {
     let reconciliation = Reconciliation {
-        leak_bits: party.block.leak_bits(),
+        leak_bits: party.channel.leak_bits(),
         has_located_errors: located.is_some(),
     };
     let mut bound = party.scheme.bound(&party.counts, reconciliation)?;
@@ -70,7 +70,7 @@ impl Budget {
             self.error_rate = least_rate;
         }
         let ideal_leak = party.key_bits() as f64 * binary_entropy(self.error_rate);
-        let least_leak = party.block.leak_bits().max(ideal_leak as u64);
+        let least_leak = party.channel.leak_bits().max(ideal_leak as u64);
         least_rate > HOPELESS_RATE || self.best_case.bits <= least_leak
     }
 }
@@ -78,7 +78,7 @@ impl Budget {
 /// The longest output of the hash that `bound` allows after the leak so far and `more_leak`.
 /// It aborts if that is too short to be worth the block's authentication tags.
 fn hash_bits(party: &Party, bound: &Bound, more_leak: usize) -> Result<usize, Abort> {
-    let leak_bits = party.block.leak_bits();
+    let leak_bits = party.channel.leak_bits();
     let left = bound.bits.saturating_sub(leak_bits + more_leak as u64);
     let allowed = |delta| left.saturating_sub(delta_cost(bound.distance, delta)) as usize;
     let bits = party.plan.settings.family.longest_output(party.key_bits(), allowed);

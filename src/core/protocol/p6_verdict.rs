@@ -2,7 +2,7 @@
 //!
 //! Bob's findings go with his verdict of P5, and both sides' with Alice's seed of P7. The tags cover both.
 
-use super::block::Wire;
+use super::channel::Wire;
 use super::party::Party;
 use super::{Abort, Outcome, Reason, Report, Role, device_tests};
 use crate::proto;
@@ -17,9 +17,9 @@ pub(super) fn codes(party: &Party) -> Vec<String> {
     codes
 }
 
-/// Takes in the peer's [`codes`].
+/// Takes in the [`codes`] that the peer has sent. A code that this version does not know voids secrecy too.
 pub(super) fn hear(party: &mut Party, codes: &[String]) {
-    let peer = party.block.role().peer();
+    let peer = party.channel.role().peer();
     for name in codes {
         let code =
             Some(Code::named(name)).filter(|code| code.voids_secrecy()).unwrap_or(Code::Unknown);
@@ -60,23 +60,27 @@ fn heard_of(peer: Role, code: &str) -> String {
 
 /// Alice: ends the block, and tells Bob so, if the findings leave no key.
 pub(super) fn decide(party: &mut Party) -> Result<(), Abort> {
-    device_tests::judge_with_errors(party);
-    device_tests::judge_gains(party);
+    device_tests::test_with_errors(party);
+    device_tests::test_gains(party);
     let Some(refusal) = party.refusal.take().or_else(|| refusal_if_strict(party)) else {
         return Ok(());
     };
     if party.peer.has_verdict() {
         let findings = codes(party);
         let refusal = refusal.reason.name().into();
-        party.block.send(Wire::Amplify(proto::Amplify { findings, refusal, ..Default::default() }));
+        party.channel.send(Wire::Amplify(proto::Amplify {
+            findings,
+            refusal,
+            ..Default::default()
+        }));
     }
     Err(refusal)
 }
 
-/// Bob: follows Alice's decision, and holds her to `strict`.
+/// Bob: follows Alice's decision, and refuses the key himself if she has ignored `strict`.
 pub(super) fn follow(party: &mut Party, amplify: &proto::Amplify) -> Result<(), Abort> {
     // An older Alice does not run this test.
-    device_tests::judge_gains(party);
+    device_tests::test_gains(party);
     hear(party, &amplify.findings);
     if amplify.refusal == Reason::SourceHealth.name() {
         return Err(Reason::SourceHealth.because(format!(

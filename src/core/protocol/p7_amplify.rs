@@ -1,6 +1,6 @@
 //! P7 amplify: Alice draws a seed, and both hash the whole block with it.
 
-use super::block::Wire;
+use super::channel::Wire;
 use super::p5_verify::{EqualBits, Verified};
 use super::p6_length::Length;
 use super::party::Party;
@@ -9,16 +9,16 @@ use crate::bits::{Bits, SecretBits};
 use crate::hash::{SHORT_SEED_BITS, expand_seed};
 use crate::proto;
 
-/// He waits for the seed.
+/// Bob waits for Alice's seed.
 pub(super) struct Bob(pub(super) EqualBits, pub(super) Length);
 
-/// The hash's output, which is not yet a key for anyone.
+/// The output of privacy amplification. It becomes a key only once P8 has authenticated the block.
 pub(super) struct Hashed {
     pub(super) secret: SecretBits,
     pub(super) verified: Verified,
 }
 
-/// Alice waits for nothing. Her seed is fresh, and wholly from the entropy source.
+/// Alice: draws a fresh seed from the entropy source, sends it, and hashes her bits.
 pub(super) fn as_alice(
     party: &mut Party,
     bits: EqualBits,
@@ -29,12 +29,12 @@ pub(super) fn as_alice(
     let findings = p6_verdict::codes(party);
     let amplify =
         proto::Amplify { seed: seed.to_packed(), secret_bits, findings, refusal: String::new() };
-    party.block.send(Wire::Amplify(amplify));
+    party.channel.send(Wire::Amplify(amplify));
     hash(party, bits, seed, &length)
 }
 
 impl Bob {
-    /// He compares her length with his own, and never takes it.
+    /// Hashes his bits with Alice's seed. He only compares her key length with his own, and never adopts it.
     pub(super) fn hash(self, party: &mut Party, amplify: &proto::Amplify) -> Result<Hashed, Abort> {
         let Self(bits, length) = self;
         if amplify.secret_bits != length.secret_bits as u64 {

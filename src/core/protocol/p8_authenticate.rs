@@ -6,21 +6,21 @@ use super::p7_amplify::Hashed;
 use super::party::Party;
 use super::{Abort, DistilledKey, Pad, Reason, Tag};
 
-/// She needs a pad for her tag.
+/// Alice needs a pad of authentication key for her tag.
 pub(super) struct AliceSigning(pub(super) Hashed);
 
-/// She waits for Bob's tag.
+/// Alice has sent her authentication tag, and waits for Bob's.
 pub(super) struct AliceChecking(Hashed);
 
-/// He waits for Alice's tag.
+/// Bob waits for Alice's authentication tag.
 pub(super) struct BobChecking(pub(super) Hashed);
 
-/// He needs a pad for his tag.
+/// Bob has checked Alice's tag, and needs a pad of authentication key for his own.
 pub(super) struct BobSigning(DistilledKey);
 
 impl AliceSigning {
     pub(super) fn sign(self, party: &mut Party, pad: Pad) -> AliceChecking {
-        party.block.send_tag(pad);
+        party.channel.send_tag(pad);
         AliceChecking(self.0)
     }
 }
@@ -44,14 +44,14 @@ impl BobChecking {
 
 impl BobSigning {
     pub(super) fn sign(self, party: &mut Party, pad: Pad) -> DistilledKey {
-        party.block.send_tag(pad);
+        party.channel.send_tag(pad);
         self.0
     }
 }
 
 fn check(party: &mut Party, hashed: Hashed, tag: &Tag, pad: Pad) -> Result<DistilledKey, Abort> {
     let _step = tracing::debug_span!("P8 authenticate").entered();
-    let authenticated = party.block.receive_tag(tag, pad).ok_or_else(|| {
+    let authenticated = party.channel.receive_tag(tag, pad).ok_or_else(|| {
         Reason::Authentication.because(
             "The peer's tag is wrong: messages were altered on the way, or the two \
              authentication pools differ.",

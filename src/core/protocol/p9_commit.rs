@@ -1,4 +1,4 @@
-//! P9 commit: the finished key, and the part of it that refills the authentication pool.
+//! P9 commit: the finished key, and the part of it that refills the authentication key.
 //!
 //! Both sides cut it alike, and neither sends anything. The store makes the two parts durable.
 
@@ -8,7 +8,9 @@ use super::{PAD_BYTES, Refill};
 use crate::bits::{SecretBits, WipedBytes};
 use crate::secrecy::Secrecy;
 
-/// A key that has passed P5 and P8, or for a relayed one a P8 that covers the key itself. There is no other way to make one, and the store takes no other.
+/// A key that has been verified (P5) and authenticated (P8). For a relayed key, the authentication
+/// tags cover the key itself, and so do the work of P5 too. There is no other way to make one, and
+/// the store takes no other.
 pub struct DistilledKey {
     bytes: WipedBytes,
     refill: Refill,
@@ -40,7 +42,7 @@ impl DistilledKey {
         Self { bytes: self.expose_pads().to_vec().into(), ..self }
     }
 
-    /// The label that must stay with it.
+    /// The secrecy label, which must stay with the key wherever it goes.
     pub fn secrecy(&self) -> Secrecy {
         self.secrecy
     }
@@ -49,18 +51,18 @@ impl DistilledKey {
         self.refill
     }
 
-    /// Alice's pads and then Bob's.
+    /// The part that becomes authentication key: Alice's pads, and then Bob's.
     pub fn expose_pads(&self) -> &[u8] {
         &self.bytes[..self.refill.bytes()]
     }
 
-    /// What is left for applications.
+    /// The part that is left for applications.
     pub fn expose_key(&self) -> &[u8] {
         &self.bytes[self.refill.bytes()..]
     }
 }
 
-/// As much of a refill as a key of `bytes` can pay for, shared evenly.
+/// Cuts a refill down to what a key of so many `bytes` can pay for, shared evenly between the two sides.
 fn affordable(Refill([alice, bob]): Refill, bytes: usize) -> Refill {
     let pads = u32::try_from(bytes / PAD_BYTES).unwrap_or(u32::MAX);
     let alice = alice.min((pads / 2).max(pads.saturating_sub(bob)));

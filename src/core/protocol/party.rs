@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use super::block::Block;
+use super::channel::PublicChannel;
 use super::counts::BlockCounts;
 use super::crossings::Crossings;
 use super::health::Tables;
@@ -21,7 +21,7 @@ pub(super) struct Party {
     pub(super) plan: Plan,
     /// What the block is. P1 has fixed it.
     pub(super) scheme: Box<dyn Scheme>,
-    pub(super) block: Block,
+    pub(super) channel: PublicChannel,
     pub(super) entropy: Arc<dyn Entropy>,
     /// The counts so far. The leak is counted apart, where the messages are sent.
     pub(super) counts: BlockCounts,
@@ -36,9 +36,9 @@ pub(super) struct Party {
     /// Alice, with time tags: how far apart the two clocks are.
     pub(super) clocks: Option<Clocks>,
     /// Alice, with time tags: how late Bob's event of each pair was. These never leave her.
-    pub(super) lates: Vec<i32>,
+    pub(super) time_differences: Vec<i32>,
     /// The warning flags of this side's own time tags.
-    pub(super) doubts: WarningFlags,
+    pub(super) warning_flags: WarningFlags,
     /// Where this side's batches came from. Its findings have moved to `findings`.
     pub(super) provenance: Provenance,
     pub(super) crossings: Crossings,
@@ -51,22 +51,23 @@ pub(super) struct Party {
 /// How far the tests of the devices have come.
 #[derive(Default)]
 pub(super) enum DeviceTests {
-    /// Sifted bits have none, and neither has a block with a peer that has no verdict.
+    /// No test runs. That is so for sifted bits, and with a peer of version 0.1.0.
     #[default]
     None,
     /// Bob: his packed bits where the bases differ, until he has sent them.
-    Spare(Vec<u8>),
+    Unsent(Vec<u8>),
     /// Alice: her bases and bits there, and the sifted bits of each basis.
     Waiting { bases: Bits, bits: Bits, sifted: [u64; 2] },
-    /// Alice, until she knows the errors.
+    /// Alice: the tables of both sides' bits, which she keeps until she knows the errors.
     Counted(Tables),
 }
 
 /// What the peer has said of itself in P1.
 #[derive(Clone, Copy, Default)]
 pub(super) struct Peer {
-    /// It reads detections as masks.
+    /// Whether it can read detections that are sent as masks.
     pub(super) takes_masks: bool,
+    /// Whether it is set to `strict`. A peer of version 0.1.0 does not say.
     pub(super) strict: Option<bool>,
 }
 
@@ -80,7 +81,7 @@ impl Peer {
 impl Party {
     pub(super) fn new(
         plan: Plan,
-        block: Block,
+        channel: PublicChannel,
         public_seed: [u8; 32],
         entropy: Arc<dyn Entropy>,
         peer: Peer,
@@ -93,8 +94,8 @@ impl Party {
             record: PublicRecord { public_seed, ..PublicRecord::default() },
             probes: Vec::new(),
             clocks: None,
-            lates: Vec::new(),
-            doubts: WarningFlags::default(),
+            time_differences: Vec::new(),
+            warning_flags: WarningFlags::default(),
             provenance: Provenance::default(),
             crossings: Crossings::default(),
             device_tests: DeviceTests::default(),
@@ -102,15 +103,16 @@ impl Party {
             peer,
             plan,
             scheme,
-            block,
+            channel,
             entropy,
         }
     }
 
     /// Takes in the warning flags of either side's time tags.
-    pub(super) fn doubt(&mut self, side: Role, doubts: WarningFlags) {
-        self.findings.note(doubts.findings(side.title()));
-        self.counts.receivers.from_tags[side.index()] |= doubts.has(WarningFlags::FROM_TIME_TAGS);
+    pub(super) fn note_warning_flags(&mut self, side: Role, warning_flags: WarningFlags) {
+        self.findings.note(warning_flags.findings(side.title()));
+        self.counts.receivers.from_tags[side.index()] |=
+            warning_flags.has(WarningFlags::FROM_TIME_TAGS);
     }
 
     /// The number of bits that are reconciled and hashed.
@@ -131,13 +133,13 @@ impl Party {
         let hashed_bits = self.counts.hashed_bits() as f64;
         let ideal_leak =
             hashed_bits * binary_entropy(self.counts.hashed_errors() as f64 / hashed_bits);
-        report.leak_bits = self.block.leak_bits();
+        report.leak_bits = self.channel.leak_bits();
         report.efficiency = (ideal_leak > 0.0).then(|| report.leak_bits as f64 / ideal_leak);
-        report.eps_total += self.block.forgery_probability();
+        report.eps_total += self.channel.forgery_probability();
         report.clocks = self.clocks;
-        let side = self.block.role().name().into();
+        let side = self.channel.role().name().into();
         let tallies = self.provenance.tallies;
         report.inputs.extend((!tallies.is_empty()).then_some(Account { side, tallies }));
-        (report, PublicRecord { messages: self.block.into_messages(), ..self.record })
+        (report, PublicRecord { messages: self.channel.into_messages(), ..self.record })
     }
 }

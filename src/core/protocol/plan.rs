@@ -20,7 +20,7 @@ pub struct Plan {
     /// at most this many bits as replay fingerprints.
     pub test_bits: usize,
     pub refill: Refill,
-    /// The store is full, so the key beyond the refill is discarded.
+    /// The key pool is full, so all key beyond the refill of authentication key is discarded.
     pub pads_only: bool,
     pub latency_level: LatencyLevel,
 }
@@ -28,25 +28,26 @@ pub struct Plan {
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub struct Batch {
     pub number: u64,
-    /// Sifted bits, or Bob's detections.
+    /// The number of its sifted bits, or of Bob's detections.
     pub bits: usize,
 }
 
-/// How many pads a block gives to each side's tags, Alice's first.
+/// How many pads of authentication key a block gives to each side, Alice's number first.
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
 pub struct Refill(pub [u32; 2]);
 
 impl Plan {
-    /// Room for any message's fixed part, and for an `Open` that lists the most batches.
+    /// So many bytes hold the fixed part of any message, and an `Open` that lists the most batches.
     pub const SMALL_MESSAGE_BYTES: usize = 1 << 20;
 
-    /// In bytes. A query names a bit in at most four, and Bob a detection in ten.
+    /// The size in bytes of the longest message that the block can have. A query takes at most four
+    /// bytes to name a bit, and Bob at most ten to name a detection.
     pub fn largest_message(&self) -> usize {
         Self::SMALL_MESSAGE_BYTES
             + (if self.kind.has_events() { 10 } else { 4 }) * self.sifted_bits()
     }
 
-    /// A block by itself: one batch, no pool to refill, and no round trip to save.
+    /// Plans a block outside a daemon: one batch of sifted bits, no authentication key to refill, and no latency to save.
     pub fn alone(settings: Settings, bits: usize, test_bits: usize) -> Self {
         let batches = vec![Batch { number: 1, bits }];
         let refill = Refill::default();
@@ -63,7 +64,7 @@ impl Plan {
         }
     }
 
-    /// What it adds to the link's failure probability, but for its tags. Where the devices sift, Eve
+    /// What the block adds to the link's failure probability, apart from a forged tag. Where the devices sift, Eve
     /// can have the block begin at any batch, so each counts as a try.
     pub fn epsilon(&self) -> f64 {
         let tries = if self.counts_batches() { self.batches.len() } else { 1 };
@@ -94,7 +95,7 @@ impl Plan {
         lengths.scan(0, |end, bits| Some(std::mem::replace(end, *end + bits))).collect()
     }
 
-    /// With events, the detections: the most that sifting can leave.
+    /// The number of sifted bits. With events it is that of the detections, which is the most that sifting can leave.
     pub fn sifted_bits(&self) -> usize {
         self.batches.iter().map(|batch| batch.bits).sum()
     }
@@ -105,7 +106,7 @@ impl Refill {
         self.0.iter().map(|&pads| pads as usize * PAD_BYTES).sum()
     }
 
-    /// The shortest key worth finishing: one byte more than the two tags cost a pool.
+    /// The shortest key worth finishing: one byte more than the authentication key that its two tags use up.
     pub(super) fn least_key_bits(self) -> usize {
         8 * (1 + self.bytes().min(2 * PAD_BYTES))
     }

@@ -1,4 +1,5 @@
-//! P8 for a relayed block. The tags hash the key too, so they also do the work of P5. Their pads hide the hash.
+//! P8 for a relayed block. The two ends' confirmation tags hash the key itself, so they also do the work
+//! of P5. Each tag's pad hides the hash, so nothing of the key leaks.
 
 use prost::Message;
 
@@ -7,7 +8,7 @@ use crate::bits::WipedBytes;
 use crate::proto::ParcelHeader;
 use crate::secrecy::Secrecy;
 
-/// A key that one end has, and that the other has yet to vouch for.
+/// A relayed key that one end holds, and that the other end has yet to confirm.
 pub struct Relayed {
     transcript: Transcript,
     key: WipedBytes,
@@ -17,7 +18,7 @@ pub struct Relayed {
 }
 
 impl Relayed {
-    /// `eps` and `secrecy` are those of the hops.
+    /// Begins the confirmation of a `key`. `eps` and `secrecy` come from the hop keys that carried it.
     pub fn new(
         keys: &HashKeys,
         header: &ParcelHeader,
@@ -42,12 +43,12 @@ impl Relayed {
         self.secrecy
     }
 
-    /// The pads that the header asks for.
+    /// The part of the key that the header sets aside as authentication key.
     pub fn refill(&self) -> Refill {
         self.refill
     }
 
-    /// With these tags'.
+    /// The key's failure probability: the hops' epsilon, plus the chance that a confirmation tag was forged.
     pub fn eps(&self) -> f64 {
         self.eps
     }

@@ -4,9 +4,9 @@
 #[derive(Debug, Clone, Copy, PartialEq, Eq, serde::Serialize, serde::Deserialize)]
 #[serde(rename_all = "lowercase")]
 pub enum Role {
-    /// She sends the pulses, or has the first receiver of entangled pairs.
+    /// Alice sends the pulses, or has the first receiver of entangled pairs.
     Alice,
-    /// He detects.
+    /// Bob detects the pulses, or has the second receiver of entangled pairs.
     Bob,
 }
 
@@ -14,7 +14,7 @@ impl Role {
     #[doc(hidden)]
     pub const BOTH: [Self; 2] = [Self::Alice, Self::Bob];
 
-    /// As it begins a sentence.
+    /// The name with a capital, for sentences.
     #[doc(hidden)]
     pub fn title(self) -> &'static str {
         ["Alice", "Bob"][self.index()]
@@ -28,7 +28,7 @@ impl Role {
         }
     }
 
-    /// Its place in a pair: Alice first.
+    /// The side's position in an array of two, where Alice comes first.
     #[doc(hidden)]
     pub fn index(self) -> usize {
         self as usize

@@ -19,35 +19,39 @@ use crate::secrecy::{Code, Secrecy};
 const PADS_ONLY: &str =
     "The key store is full, so this block kept only the pads that parcels need.";
 
+/// One side of a running block. Each [`Session::advance`] consumes it, and gives the next.
 pub struct Session {
     party: Box<Party>,
     span: tracing::Span,
     state: State,
 }
 
+/// What a session is waiting for, or an order to end it.
 pub enum Input {
     /// An encoded message from the peer.
     Message(Vec<u8>),
-    /// The peer's tag, with the pad that it names, already spent.
+    /// The peer's authentication tag, with the pad that it names. The caller has already marked that pad as spent.
     Tag(Tag, Pad),
-    /// The answer to [`Next::NeedPad`]: this side's next pad, already spent.
+    /// The answer to [`Next::NeedPad`]: this side's next pad, which the caller has already marked as spent.
     Pad(Pad),
     /// Something outside the session has ended the block.
     Abort(Abort),
 }
 
-/// What to send, in order, and what comes then.
+/// What the caller must send, in order, and what the session needs after that.
 pub struct Step {
     pub send: Vec<Output>,
     pub next: Next,
 }
 
+/// What a session waits for.
 pub enum Next {
     NeedPeer(Session),
     NeedPad(Session),
     Done(Box<Outcome>),
 }
 
+/// How a block has ended. It has no key if the report says that it was aborted.
 pub struct Outcome {
     pub report: Report,
     pub record: PublicRecord,
@@ -75,7 +79,8 @@ impl Outcome {
 }
 
 impl Session {
-    /// `batches` are the plan's, in order, and have passed [`Raw::check`]. `provenance` is that of them all. Only Alice uses `recent`.
+    /// Starts the block. The `batches` are the plan's, in order, and have passed [`Raw::check`].
+    /// `provenance` says where they all came from. Only Alice uses `recent`, to recognise a replay.
     pub fn start(
         agreed: Agreed,
         batches: Vec<Raw>,
@@ -85,17 +90,17 @@ impl Session {
         entropy: Arc<dyn Entropy>,
     ) -> Step {
         let mut party = Box::new(agreed.begin(keys, entropy));
-        let data = Data::join(&party.plan, party.block.role(), batches);
-        party.doubts = data.doubts();
+        let data = Data::join(&party.plan, party.channel.role(), batches);
+        party.warning_flags = data.doubts();
         party.findings.note(std::mem::take(&mut provenance.findings));
         party.provenance = provenance;
-        party.doubt(party.block.role(), party.doubts);
+        party.note_warning_flags(party.channel.role(), party.warning_flags);
         if !party.plan.kind.has_events() {
             p2_receivers::note_if_uncovered(&mut party);
         }
         let span = tracing::info_span!("block", number = party.plan.block);
         let _block = span.clone().entered();
-        let state = match party.block.role() {
+        let state = match party.channel.role() {
             Role::Alice => Alice::start(&mut party, data, recent).map(State::Alice),
             Role::Bob => Bob::start(&mut party, data).map(State::Bob),
         };
@@ -107,7 +112,7 @@ impl Session {
         self.party.findings.secrecy()
     }
 
-    /// Whether it is within P4.
+    /// Whether the block is in error correction (P4).
     pub fn is_reconciling(&self) -> bool {
         matches!(
             self.state,
@@ -153,7 +158,7 @@ fn transition(party: &mut Party, state: State, input: Input) -> Result<State, Ab
 }
 
 fn step(mut party: Box<Party>, span: tracing::Span, state: Result<State, Abort>) -> Step {
-    let send = party.block.take_outbox();
+    let send = party.channel.take_outbox();
     let heard_findings = party.heard_findings.clone();
     let next = match state {
         Ok(State::Finished(mut key)) => {

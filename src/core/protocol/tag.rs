@@ -1,4 +1,5 @@
-//! Wegman-Carter tags over a transcript, for P8, for key that one side cedes, for relaying, and for comparing old blocks.
+//! Wegman-Carter authentication of a transcript: a polynomial hash under a long-lived key, hidden by a
+//! one-time pad. It serves P8, rebalancing, relaying, and the comparison of old blocks.
 
 use subtle::ConstantTimeEq;
 use zeroize::Zeroizing;
@@ -10,7 +11,7 @@ use crate::proto;
 
 pub const PAD_BYTES: usize = size_of::<Word>();
 
-/// Hashing so many is worth a thread.
+/// From this many bytes on, a message is hashed under the two keys on two threads.
 const THREAD_BYTES: usize = 1 << 21;
 
 /// The long-lived hash keys, one for each side's tags.
@@ -30,24 +31,25 @@ pub struct HashKeys(Zeroizing<[Word; 2]>);
     serde::Deserialize,
 )]
 pub struct PadName {
-    /// The block that made it, or 0 for the pre-shared key.
+    /// The number of the block that made the pad, or 0 for the pre-shared key.
     pub origin: u64,
     pub offset: u32,
 }
 
-/// Makes one tag or checks one, and is gone.
+/// 128 bits of authentication key. Making or checking one tag consumes it.
 pub struct Pad {
     name: PadName,
     value: Zeroizing<Word>,
 }
 
+/// A Wegman-Carter authentication tag, with the name of the pad that hides it.
 #[derive(Debug, Clone, Copy)]
 pub struct Tag {
     pub pad: PadName,
     value: Word,
 }
 
-/// What a transcript is of. It is hashed, so a tag of one kind is no tag of another.
+/// What a transcript authenticates. It is hashed too, so a tag for one purpose is not valid for another.
 #[derive(Clone, Copy)]
 pub enum Purpose {
     Block = 1,

@@ -45,3 +45,21 @@ impl TagSource for FileSource<'_> {
         self.file.fault(cause).into()
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_receivers_refusal_names_the_file_and_the_remedy() {
+        let recording = Tags::of_ingest(&[], 0).into_recording();
+        for (reason, words) in [
+            (UnusableTags::Unmapped, "no tag on a channel of the map"),
+            (UnusableTags::Unsorted, "sort the tags"),
+            (UnusableTags::Crowded, "over four million tags"),
+        ] {
+            let message = recording.refusal(reason).to_string();
+            assert!(message.starts_with("the batch") && message.contains(words), "{message}");
+        }
+    }
+}

@@ -235,7 +235,8 @@ fn a_refusal_says_the_same_at_the_same_point_whatever_its_cause() {
     let [fresh, _] = noisy(40_000, 0.0);
     let repeated = Bits::concat([&fresh, &fresh.slice(777..2000)].into_iter());
     // The test is too small to show this bias.
-    let biased: Bits = fresh.iter().zip(0..).map(|(bit, place)| bit | (place % 7 == 0)).collect();
+    let biased: Bits =
+        fresh.iter().zip(0..).map(|(bit, position)| bit | (position % 7 == 0)).collect();
     for bits in [repeated, biased] {
         let mut sent = Vec::new();
         let plan = Plan { test_bits: 2000, ..plan(bits.len()) };

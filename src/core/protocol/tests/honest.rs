@@ -183,7 +183,9 @@ fn every_test_mask_is_equally_likely() {
     let entropy = Seeded::shared(1);
     let mut counts = std::collections::HashMap::new();
     for _ in 0..20_000 {
-        *counts.entry(sample::draw_mask(6, 3, &*entropy).unwrap().to_string()).or_insert(0) += 1;
+        *counts
+            .entry(sample_choice::draw_mask(6, 3, &*entropy).unwrap().to_string())
+            .or_insert(0) += 1;
     }
     assert_eq!(counts.len(), 20);
     let chi_square: f64 = counts.values().map(|&n| f64::from(n - 1000).powi(2) / 1000.0).sum();
@@ -192,12 +194,12 @@ fn every_test_mask_is_equally_likely() {
 
 #[test]
 fn a_test_mask_travels_as_gaps_that_must_stay_inside_the_block() {
-    let mask: Bits = (0..400).map(|place| [0, 1, 5, 399].contains(&place)).collect();
-    assert_eq!(sample::to_gaps(&mask), [0, 0, 3, 0x89, 3]);
-    assert_eq!(sample::from_gaps(&[0, 0, 3, 0x89, 3], 400).unwrap(), mask);
+    let mask: Bits = (0..400).map(|position| [0, 1, 5, 399].contains(&position)).collect();
+    assert_eq!(sample_choice::to_gaps(&mask), [0, 0, 3, 0x89, 3]);
+    assert_eq!(sample_choice::from_gaps(&[0, 0, 3, 0x89, 3], 400).unwrap(), mask);
     let huge = [0xff, 0xff, 0xff, 0xff, 0xff, 0xff, 0xff, 0xff, 0xff, 1];
     for gaps in [&[0x90, 3][..], &[0x8f, 3, 0], &[0x80], &huge] {
-        assert!(sample::from_gaps(gaps, 400).is_err(), "{gaps:?}");
+        assert!(sample_choice::from_gaps(gaps, 400).is_err(), "{gaps:?}");
     }
 }
 
@@ -216,8 +218,8 @@ fn haste_is_agreed_in_p1_and_saves_round_trips() {
 
     let (_, mut open) = Opening::propose(plan(LatencyLevel::FewestRoundTrips), [0; 16]);
     // The haste's value comes before the three bytes of `strict`.
-    let place = open.len() - 4;
-    open[place] = 3;
+    let position = open.len() - 4;
+    open[position] = 3;
     assert!(Proposal::read(open, &settings).err().unwrap().to_string().contains("unknown haste"));
 }
 

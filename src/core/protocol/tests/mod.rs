@@ -10,7 +10,7 @@ mod whole;
 
 use prost::Message;
 
-use super::block::Wire;
+use super::channel::Wire;
 use super::{p5_verify as verify, *};
 use crate::bits::Bits;
 use crate::events::BatchKind;

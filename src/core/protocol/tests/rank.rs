@@ -136,10 +136,10 @@ fn the_key_is_uniform_given_all_that_eve_may_know_and_a_longer_one_is_not() {
     let known = (n as f64 * binary_entropy(w as f64 / n as f64)).ceil() as usize;
     let mut scattered: Vec<usize> = (0..n).collect();
     scattered.shuffle(&mut rand_chacha::ChaCha8Rng::seed_from_u64(2));
-    for places in [(0..known).collect(), (n - known..n).collect(), scattered[..known].to_vec()] {
+    for indices in [(0..known).collect(), (n - known..n).collect(), scattered[..known].to_vec()] {
         // Knowing a bit is the same as deleting its column.
         let mut mask = Bits::zeros(n);
-        places.into_iter().for_each(|place| mask.flip(place));
+        indices.into_iter().for_each(|position| mask.flip(position));
         let unknown = |rows: &[Bits]| -> Vec<Bits> {
             rows.iter().map(|row| row.partition(&mask).1).collect()
         };

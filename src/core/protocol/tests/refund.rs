@@ -79,22 +79,22 @@ fn watch(plan: Plan, error_rate: f64, seed: u64, mut reopenings: usize) -> View 
     View { alice, disclosed, errors }
 }
 
-fn whole_plan(reconciler: Reconciler, bits: usize, heads: usize) -> Plan {
+fn whole_plan(reconciler: Reconciler, bits: usize, fingerprints: usize) -> Plan {
     let settings =
         Settings { estimate: Estimate::Whole, reconciler, eps_sec: 1e-3, ..Settings::default() };
-    Plan::alone(settings, bits, 128 * heads)
+    Plan::alone(settings, bits, 128 * fingerprints)
 }
 
 impl View {
-    fn unit(&self, place: usize) -> Bits {
-        (0..self.errors.len()).map(|column| column == place).collect()
+    fn unit(&self, position: usize) -> Bits {
+        (0..self.errors.len()).map(|column| column == position).collect()
     }
 
     /// What Eve knows from the wire, and how many dimensions the corrected bits add to that.
     fn with_corrected_bits(&self) -> (Span, usize) {
         let mut eve = Span(vec![None; self.errors.len()]);
         eve.grow(self.disclosed.clone());
-        let added = eve.grow(self.errors.ones().map(|place| self.unit(place)));
+        let added = eve.grow(self.errors.ones().map(|position| self.unit(position)));
         (eve, added)
     }
 
@@ -105,13 +105,13 @@ impl View {
         let n = self.errors.len();
         let s = whole.trusted_bits as f64;
         let u = whole.phase_errors as f64;
-        let mut right: Vec<_> = (0..n).filter(|&place| !self.errors.get(place)).collect();
+        let mut right: Vec<_> = (0..n).filter(|&position| !self.errors.get(position)).collect();
         right.shuffle(&mut rand_chacha::ChaCha8Rng::seed_from_u64(seed));
         let (mut eve, _) = self.with_corrected_bits();
         eve.grow(
             right[..(s * binary_entropy(u / s)).ceil() as usize]
                 .iter()
-                .map(|&place| self.unit(place)),
+                .map(|&position| self.unit(position)),
         );
         eve.grow(hash_rows(n, bits, &self.alice.record.hash_seed)) == bits
     }
@@ -122,10 +122,10 @@ fn check_cascade(seeds: std::ops::Range<u64>) {
         let latency_level = LatencyLevel::ALL[seed as usize % 3];
         let reopenings = seed as usize / 3 % 4;
         let b_step = seed % 5 == 4;
-        let heads = seed as usize % 2;
+        let fingerprints = seed as usize % 2;
         let mut plan = Plan {
             latency_level,
-            ..whole_plan(Reconciler::Cascade, if b_step { 7001 } else { 2500 }, heads)
+            ..whole_plan(Reconciler::Cascade, if b_step { 7001 } else { 2500 }, fingerprints)
         };
         plan.settings.b_step = b_step;
         let rate = if b_step { 0.06 } else { [0.004, 0.02, 0.035][seed as usize / 12 % 3] };

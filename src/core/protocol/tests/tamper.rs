@@ -63,12 +63,12 @@ fn an_altered_message_gives_no_key() {
                 Output::Message(mut bytes) => {
                     // The first bytes hold the kind and the lengths, so they get extra attention.
                     let reach = if round % 2 == 0 { bytes.len() } else { bytes.len().min(12) };
-                    let place = rng.random_range(0..reach);
+                    let position = rng.random_range(0..reach);
                     match round % 5 {
-                        0 => bytes.truncate(place),
+                        0 => bytes.truncate(position),
                         // An unknown field: the message still means the same.
                         1 => bytes.extend([0xf8, 0x01, 0x00]),
-                        _ => bytes[place] ^= 1 << rng.random_range(0..8),
+                        _ => bytes[position] ^= 1 << rng.random_range(0..8),
                     }
                     Output::Message(bytes)
                 }

@@ -25,9 +25,11 @@ fn for_optics(optics: &Optics) -> Settings {
     Settings { source: optics.source.clone(), devices, ..whole(Cascade) }
 }
 
-fn distil(settings: Settings, rows: &[Vec<Row>; 2], heads: usize) -> [Outcome; 2] {
-    let plan =
-        Plan { kind: BatchKind::Events, ..Plan::alone(settings, rows[1].len(), 128 * heads) };
+fn distil(settings: Settings, rows: &[Vec<Row>; 2], fingerprints: usize) -> [Outcome; 2] {
+    let plan = Plan {
+        kind: BatchKind::Events,
+        ..Plan::alone(settings, rows[1].len(), 128 * fingerprints)
+    };
     local::run(plan, rows.each_ref().map(|rows| Raw::Events(pack(rows))), &Seeded::shared(5))
         .unwrap()
 }
@@ -107,16 +109,16 @@ fn a_b_step_keeps_one_bit_of_each_pair_that_agrees() {
     else {
         panic!()
     };
-    let mut places = (0..200_000).collect::<Vec<usize>>();
+    let mut indices = (0..200_000).collect::<Vec<usize>>();
     let mut draws = &pairs.draws[..];
     let mut kept = Vec::new();
     let mut dropped = 0;
     let mut distances = 0;
     for pair in 0..100_000 {
         let draw = prost::encoding::decode_varint(&mut draws).unwrap() as usize;
-        places.swap(2 * pair + 1, 2 * pair + 1 + draw);
-        let first = places[2 * pair];
-        let second = places[2 * pair + 1];
+        indices.swap(2 * pair + 1, 2 * pair + 1 + draw);
+        let first = indices[2 * pair];
+        let second = indices[2 * pair + 1];
         let [alices, bobs] = sifted.each_ref().map(|bits| bits.get(first) ^ bits.get(second));
         if alices == bobs {
             kept.push(first)
@@ -129,7 +131,7 @@ fn a_b_step_keeps_one_bit_of_each_pair_that_agrees() {
     assert!((distances / 100_000).abs_diff(66_667) < 700, "{distances}");
     kept.sort();
     let [alices, bobs] =
-        sifted.map(|bits| kept.iter().map(|&place| bits.get(place)).collect::<Bits>());
+        sifted.map(|bits| kept.iter().map(|&position| bits.get(position)).collect::<Bits>());
     let counts = Counts::paired(200_000, dropped, alices.distance(&bobs) as u64);
     assert_is_hash(&outcomes.unwrap(), &alices, &paired(), &counts);
 }
@@ -142,7 +144,7 @@ fn the_yields_reach_their_targets() {
         (paired(), 1_000_000, 120_000, 20_000),
     ] {
         let [alices, _] = noisy(bits, 0.0);
-        let mut bobs = sample::draw_mask(bits, errors, &*Seeded::shared(1)).unwrap();
+        let mut bobs = sample_choice::draw_mask(bits, errors, &*Seeded::shared(1)).unwrap();
         bobs.xor_assign(&alices);
         let [alice, _] = run(Plan::alone(settings, bits, 0), [alices, bobs]);
         assert!(alice.report.secret_bits >= least, "{:?}", alice.report);
@@ -160,9 +162,9 @@ fn a_hopeless_block_is_given_up_early_and_both_sides_say_why() {
         for settings in
             [whole(Cascade), whole(Ldpc), paired()].into_iter().filter(|s| !s.b_step || rate > 0.2)
         {
-            for heads in [0, 128] {
+            for fingerprints in [0, 128] {
                 let outcomes =
-                    run(Plan::alone(settings.clone(), 200_000, heads), noisy(200_000, rate));
+                    run(Plan::alone(settings.clone(), 200_000, fingerprints), noisy(200_000, rate));
                 assert_refused(&outcomes, "error-rate", hint);
                 let report = &outcomes[0].report;
                 assert_eq!(*report, outcomes[1].report);
@@ -185,7 +187,7 @@ fn a_hopeless_block_is_given_up_early_and_both_sides_say_why() {
 #[test]
 fn garbage_in_the_head_alone_does_not_end_a_block() {
     let [alices, mut bobs] = noisy(20_000, 0.02);
-    (0..128).for_each(|place| bobs.flip(place));
+    (0..128).for_each(|position| bobs.flip(position));
     let [alice, _] = run(Plan::alone(whole(Cascade), 20_000, 128), [alices, bobs]);
     assert!(alice.report.is_ok() && alice.report.test_errors > 100, "{:?}", alice.report);
 }
@@ -323,10 +325,10 @@ fn a_batch_is_known_again_anywhere_in_a_block_and_under_either_estimate() {
     let batch = |seed| SiftedChannel::default().transmit(20_000, seed)[0].clone();
     let admit = |recent: &Recent, block, seeds: &[u64]| {
         let bits = Bits::concat(seeds.iter().map(|&seed| batch(seed)).collect::<Vec<_>>().iter());
-        let places: Vec<_> = (0..seeds.len()).map(|place| place * 20_000).collect();
+        let indices: Vec<_> = (0..seeds.len()).map(|position| position * 20_000).collect();
         recent.admit_prefixes(
             block,
-            &BatchStarts { bits: &bits, positions: &places, pulses: None },
+            &BatchStarts { bits: &bits, positions: &indices, pulses: None },
             256,
         )
     };

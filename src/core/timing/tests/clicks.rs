@@ -187,9 +187,9 @@ fn disorder_beyond_the_bound_and_a_wrong_map_are_refused() {
     let mut tags = random_tags(20_000, 10_000_000, 5);
     let refusal =
         |map, tags: &[TimeTag]| timed(&receiver(map, &[], 0.0), tags).unwrap_err().to_string();
-    assert!(refusal("5=Z0,6=Z1,7=X0,8=X1", &tags).contains("no tag on a channel of the map"));
+    assert!(refusal("5=Z0,6=Z1,7=X0,8=X1", &tags).contains("Unmapped"));
     tags.rotate_left(10_000);
-    assert!(refusal(MAP, &tags).contains("sort the tags"));
+    assert!(refusal(MAP, &tags).contains("Unsorted"));
     for (map, cause) in [
         ("1=Z0,2=Z1,3=X0", "no channel for X1"),
         ("1=Z0,1=Z1", "twice"),

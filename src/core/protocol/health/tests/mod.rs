@@ -7,7 +7,7 @@ use rand_chacha::ChaCha8Rng;
 use super::*;
 use crate::bits::Bits;
 use crate::events::{Basis, Event, Packer};
-use crate::protocol::sample::draw_mask;
+use crate::protocol::sample_choice::draw_mask;
 use crate::sim::Seeded;
 
 fn rng() -> ChaCha8Rng {

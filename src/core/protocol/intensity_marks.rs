@@ -3,21 +3,22 @@
 use super::health::BitCounts;
 use crate::bits::Bits;
 
-/// Marks the bits of intensities 1 and 2 in a string. A qubit source has no marks.
+/// The intensity index of each bit of a string, as one mask for index 1 and one for index 2. A bit that
+/// neither marks has index 0. A qubit source has no masks.
 #[derive(Default)]
-pub(super) struct Levels(Option<[Bits; 2]>);
+pub(super) struct IntensityMarks(Option<[Bits; 2]>);
 
-impl Levels {
+impl IntensityMarks {
     pub(super) fn of(marks: [&Bits; 2]) -> Self {
         Self(Some(marks.map(Bits::clone)))
     }
 
-    /// Those of the bits that `mask` does not mark.
+    /// Gives the intensities of the bits that `mask` does not mark.
     pub(super) fn without(&self, mask: &Bits) -> Self {
         Self(self.0.as_ref().map(|marks| marks.each_ref().map(|marks| marks.without(mask))))
     }
 
-    /// The zeros and ones of `bits`, by basis and intensity.
+    /// Counts the zeros and ones of `bits`, by basis and intensity.
     pub(super) fn cells(&self, bits: &Bits, bases: Option<&Bits>) -> [[[u64; 2]; 3]; 2] {
         let marks = self.0.as_ref().map(<[Bits; 2]>::each_ref);
         bases
@@ -25,7 +26,7 @@ impl Levels {
             .cells()
     }
 
-    /// Those of the bits that `mask` marks, and those of the others.
+    /// Splits the intensities into those of the bits that `mask` marks, and those of the other bits.
     pub(super) fn partition(marks: [&Bits; 2], mask: &Bits) -> (Self, Self) {
         let [(in_one, out_one), (in_two, out_two)] = marks.map(|marks| marks.partition(mask));
         (Self(Some([in_one, in_two])), Self(Some([out_one, out_two])))

@@ -1,4 +1,5 @@
-//! A block's transcript and its leak. Nothing reaches the peer, or comes from it, but through here.
+//! The public channel of one block. Every message passes through here, and so enters the transcript
+//! that P8 authenticates. The leak is counted here too.
 
 use prost::Message;
 use prost::bytes::Bytes;
@@ -9,13 +10,13 @@ use super::{Abort, HashKeys, Pad, Purpose, Role, Tag, Transcript};
 use crate::proto::BlockMessage;
 pub(super) use crate::proto::block_message::Step as Wire;
 
-/// Something to send to the peer.
+/// A message or an authentication tag that the caller must send to the peer.
 pub enum Output {
     Message(Vec<u8>),
     Tag(Tag),
 }
 
-/// One message, and what it was charged.
+/// One message of the public record, and the number of bits that it leaked of the key.
 #[derive(Debug, Serialize)]
 pub struct Disclosure {
     pub(crate) from: Role,
@@ -23,8 +24,9 @@ pub struct Disclosure {
     pub(crate) leak_bits: usize,
 }
 
-/// Its fields are private, so that no step can send past the transcript or lower the leak.
-pub(super) struct Block {
+/// One side's end of the channel. Its fields are private, so that no step can send past the
+/// transcript or lower the leak.
+pub(super) struct PublicChannel {
     role: Role,
     transcript: Transcript,
     messages: Vec<Disclosure>,
@@ -32,17 +34,17 @@ pub(super) struct Block {
     outbox: Vec<Output>,
 }
 
-impl Block {
-    /// `opens` are Alice's and Bob's message of P1, as they were sent.
+impl PublicChannel {
+    /// Begins the transcript with `opens`, which are Alice's and Bob's message of P1 as they were sent.
     pub(super) fn new(role: Role, keys: &HashKeys, opens: &[Vec<u8>; 2]) -> Self {
         let transcript = Transcript::new(Purpose::Block, keys);
-        let mut block =
+        let mut channel =
             Self { role, transcript, messages: Vec::new(), leak_bits: 0, outbox: Vec::new() };
         for (sender, message) in Role::BOTH.into_iter().zip(opens) {
-            block.transcript.absorb(sender, message);
-            block.note(sender, "open");
+            channel.transcript.absorb(sender, message);
+            channel.note(sender, "open");
         }
-        block
+        channel
     }
 
     pub(super) fn role(&self) -> Role {
@@ -58,7 +60,7 @@ impl Block {
 
     pub(super) fn receive(&mut self, bytes: Vec<u8>) -> Result<Wire, Abort> {
         self.transcript.absorb(self.role.peer(), &bytes);
-        // The longest fields then stay where they are.
+        // Decoding from `Bytes` lets the longest fields share the buffer, without a copy.
         let message =
             BlockMessage::decode(Bytes::from(bytes)).ok().and_then(|message| message.step);
         let message = message.ok_or_else(|| Abort::malformed("a message cannot be read"))?;
@@ -92,7 +94,7 @@ impl Block {
         self.transcript.forgery_probability()
     }
 
-    /// What has been sent since the last call, in order.
+    /// Takes what has been sent since the last call, in order.
     pub(super) fn take_outbox(&mut self) -> Vec<Output> {
         std::mem::take(&mut self.outbox)
     }

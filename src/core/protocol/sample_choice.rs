@@ -1,9 +1,9 @@
-//! For P3 on sifted input: how many bits to test, and which.
+//! P3 on sifted bits: how large the sample is, and which bits it takes.
 
 use prost::encoding::{decode_varint, encode_varint};
 
 use super::Abort;
-use super::draws::Draws;
+use super::uniform::UniformNumbers;
 use crate::bits::Bits;
 use crate::entropy::{Entropy, EntropyError};
 use crate::length::best_test_bits;
@@ -12,10 +12,10 @@ use crate::simd::prefetch;
 /// The error rate to plan for when no earlier block has told a better one.
 pub const USUAL_ERROR_RATE: f64 = 0.03;
 
-/// Places are drawn this many at a time, so that they miss the cache together.
+/// Positions are drawn this many at a time, so that their cache misses overlap.
 const BATCH: usize = 64;
 
-/// k, fixed before the block's errors are seen.
+/// The sample size k that gives the most key. It is fixed before the block's own errors are seen.
 pub fn plan_test_bits(sifted_bits: usize, last_rate: Option<f64>, eps_sec: f64) -> usize {
     // A block too short for key at the expected rate may still give some at a lower one.
     let mut rates = last_rate.into_iter().chain([USUAL_ERROR_RATE, 0.01, 0.0]);
@@ -23,39 +23,39 @@ pub fn plan_test_bits(sifted_bits: usize, last_rate: Option<f64>, eps_sec: f64) 
     best.map_or(sifted_bits / 2, |bits| bits as usize)
 }
 
-/// A mask with `count` ones among `len` bits, every such mask equally likely (Floyd's algorithm).
+/// Draws a mask with `count` ones among `len` bits. Every such mask is equally likely (Floyd's algorithm).
 pub(super) fn draw_mask(
     len: usize,
     count: usize,
     entropy: &dyn Entropy,
 ) -> Result<Bits, EntropyError> {
-    let mut draws = Draws::new(entropy, count);
+    let mut draws = UniformNumbers::new(entropy, count);
     let mut mask = Bits::zeros(len);
-    let mut places = [0; BATCH];
+    let mut indices = [0; BATCH];
     for first in (len - count..len).step_by(BATCH) {
-        for (last, place) in (first..len).zip(&mut places) {
-            *place = draws.below(last as u32 + 1)? as usize;
-            prefetch(mask.words(), *place / 64);
+        for (last, position) in (first..len).zip(&mut indices) {
+            *position = draws.below(last as u32 + 1)? as usize;
+            prefetch(mask.words(), *position / 64);
         }
-        for (last, place) in (first..len).zip(places) {
-            mask.flip(if mask.get(place) { last } else { place });
+        for (last, position) in (first..len).zip(indices) {
+            mask.flip(if mask.get(position) { last } else { position });
         }
     }
     Ok(mask)
 }
 
-/// The mask's form on the wire. A test takes a small share of a long block, so this is far shorter.
+/// Encodes a mask as the gaps between its ones. A sample is a small share of a long block, so that is far shorter.
 pub(super) fn to_gaps(mask: &Bits) -> Vec<u8> {
     let mut gaps = Vec::with_capacity(2 * mask.count_ones());
     let mut next = 0;
-    mask.ones().for_each(|place| {
-        encode_varint((place - next) as u64, &mut gaps);
-        next = place + 1;
+    mask.ones().for_each(|position| {
+        encode_varint((position - next) as u64, &mut gaps);
+        next = position + 1;
     });
     gaps
 }
 
-/// The mask of `len` bits that `gaps` stand for.
+/// Decodes the mask of `len` bits that `gaps` stand for.
 pub(super) fn from_gaps(mut gaps: &[u8], len: usize) -> Result<Bits, Abort> {
     let mut words = vec![0; len.div_ceil(64)];
     let mut next = 0;
@@ -63,9 +63,9 @@ pub(super) fn from_gaps(mut gaps: &[u8], len: usize) -> Result<Bits, Abort> {
         let gap = decode_varint(&mut gaps).ok().filter(|&gap| gap < (len - next) as u64);
         let gap =
             gap.ok_or_else(|| Abort::malformed("its test names a place outside the block"))?;
-        let place = next + gap as usize;
-        words[place / 64] |= 1 << (place % 64);
-        next = place + 1;
+        let position = next + gap as usize;
+        words[position / 64] |= 1 << (position % 64);
+        next = position + 1;
     }
     Ok(Bits::from_words(words, len))
 }

@@ -1,4 +1,5 @@
-//! The B step, before P4 on a very noisy link: both drop the pairs of bits whose parities differ,
+//! Advantage distillation (one B step), before P4 on a very noisy link. Both sides pair their bits at
+//! random, drop the pairs whose parities differ,
 //! and keep one bit of each other pair.
 //!
 //! The pair parities are not charged. The rule of P6 accounts for them, by giving up a bit of each pair.
@@ -6,29 +7,29 @@
 use prost::encoding::{decode_varint, encode_varint};
 
 use super::Abort;
-use super::block::Wire;
-use super::draws::Draws;
+use super::channel::Wire;
 use super::party::Party;
+use super::uniform::UniformNumbers;
 use crate::bits::{Bits, SecretBits};
 use crate::proto;
 
-/// She has sent her parities, and waits to hear which differ.
+/// Alice has sent her pairs' parities, and waits to hear which differ from Bob's.
 pub(super) struct Alice {
     key: SecretBits,
     pairs: Pairs,
 }
 
-/// He waits for her pairs.
+/// Bob waits for Alice's pairs.
 pub(super) struct Bob(pub(super) SecretBits);
 
-/// Every place but an odd last one, two by two.
+/// The positions of the key bits, two by two. If their number is odd, the last is left out.
 struct Pairs(Vec<u32>);
 
 impl Alice {
     /// Every way to pair the bits is equally likely, and is drawn wholly from the entropy source.
     pub(super) fn pair(party: &mut Party, key: SecretBits) -> Result<Self, Abort> {
         let _step = tracing::debug_span!("B step").entered();
-        let mut source = Draws::new(&*party.entropy, key.len() / 2);
+        let mut source = UniformNumbers::new(&*party.entropy, key.len() / 2);
         let mut draws = Vec::new();
         let pairs = Pairs::new(key.len(), |choices| {
             let draw = source.below(choices)?;
@@ -36,7 +37,7 @@ impl Alice {
             Ok(draw)
         })?;
         let parities = pairs.parities(&key).expose().to_packed();
-        party.block.send(Wire::Pairs(proto::Pairs { draws, parities }));
+        party.channel.send(Wire::Pairs(proto::Pairs { draws, parities }));
         Ok(Self { key, pairs })
     }
 
@@ -70,29 +71,29 @@ impl Bob {
         }
         let mut dropped = Bits::from_packed(&message.parities, key.len() / 2)?;
         dropped.xor_assign(pairs.parities(&key).expose());
-        party.block.send(Wire::PairsReply(proto::PairsReply { dropped: dropped.to_packed() }));
+        party.channel.send(Wire::PairsReply(proto::PairsReply { dropped: dropped.to_packed() }));
         Ok(pairs.keep(party, &key, &dropped))
     }
 }
 
 impl Pairs {
-    /// The first place that is left gets the partner that `draw` picks among so many others.
+    /// Pairs so many `bits`. The first position that is left gets the partner that `draw` picks among the others.
     fn new(bits: usize, mut draw: impl FnMut(u32) -> Result<u32, Abort>) -> Result<Self, Abort> {
-        let mut places: Vec<u32> = (0..bits as u32 & !1).collect();
-        for second in (1..places.len()).step_by(2) {
-            let partner = second + draw((places.len() - second) as u32)? as usize;
-            places.swap(second, partner);
+        let mut indices: Vec<u32> = (0..bits as u32 & !1).collect();
+        for second in (1..indices.len()).step_by(2) {
+            let partner = second + draw((indices.len() - second) as u32)? as usize;
+            indices.swap(second, partner);
         }
-        Ok(Self(places))
+        Ok(Self(indices))
     }
 
     fn parities(&self, key: &SecretBits) -> SecretBits {
-        let bit = |place: u32| key.expose().get(place as usize);
+        let bit = |position: u32| key.expose().get(position as usize);
         let pairs = self.0.as_chunks().0.iter();
         pairs.map(|&[first, second]| bit(first) ^ bit(second)).collect::<Bits>().into()
     }
 
-    /// The first bits of the pairs that are not `dropped`, in the order of their places.
+    /// Keeps the first bit of each pair that is not `dropped`, in the order of their positions.
     fn keep(&self, party: &mut Party, key: &SecretBits, dropped: &Bits) -> SecretBits {
         let mut mask = Bits::zeros(key.len());
         let firsts = self.0.iter().step_by(2).zip(dropped.iter());

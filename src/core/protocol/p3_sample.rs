@@ -1,41 +1,42 @@
-//! P3 test: both disclose their bits at the test places, and count the errors there.
+//! P3, parameter estimation from a sample: both sides disclose their bits of the sample, and count the errors.
 //!
-//! With events the test is a whole basis. For sifted bits Alice draws the places, once.
+//! With events the sample is all of the test basis. For sifted bits Alice draws its positions at random, once.
 
-use super::block::Wire;
+use super::channel::Wire;
 use super::health::{self, BatchStarts, Unsifted};
 use super::p2_sift::Sifted;
 use super::p6_length::Budget;
 use super::party::Party;
-use super::{Abort, Reason, Recent, device_tests, p4_reconcile, p5_verify, sample};
+use super::{Abort, Reason, Recent, device_tests, p4_reconcile, p5_verify, sample_choice};
 use crate::bits::{Bits, SecretBits};
 use crate::length::binary_entropy;
 use crate::proto;
 use crate::reconcile::Setup;
 
-/// She has disclosed her test bits, and waits for Bob's.
+/// Alice has disclosed her test bits, and waits for Bob's.
 pub(super) struct Alice {
-    /// The source-health verdict, if it is no. It is given after the test, so that both reports have its counts.
+    /// Why the source-health checks refuse the block, if they do. She says so only after the sample has
+    /// been compared, so that both reports have its counts.
     refusal: Option<Abort>,
     test: Bits,
     key: SecretBits,
 }
 
-/// He waits for Alice's test bits.
+/// Bob waits for Alice's test bits.
 pub(super) struct Bob {
     pub(super) sifted: SecretBits,
-    /// With events, the bases have fixed it.
+    /// Marks the test bits if the bases have fixed them. For sifted bits, Alice's message will.
     pub(super) mask: Option<Bits>,
 }
 
-/// Alice: picks the test places of bits that the devices sifted.
+/// Alice: draws the sample's positions in bits that the devices sifted.
 pub(super) fn draw(party: &Party, bits: SecretBits) -> Result<Sifted, Abort> {
-    let mask = sample::draw_mask(bits.len(), party.plan.test_bits, &*party.entropy)?;
+    let mask = sample_choice::draw_mask(bits.len(), party.plan.test_bits, &*party.entropy)?;
     Ok(Sifted { bits, mask, starts: party.plan.starts(), in_prefixes: Vec::new() })
 }
 
 impl Alice {
-    /// Discloses her bits at the test places, unless they show that the block is an old one.
+    /// Discloses her test bits, unless they show that the block is a replay.
     pub(super) fn disclose(
         party: &mut Party,
         sifted: Sifted,
@@ -58,19 +59,20 @@ impl Alice {
             positions: &starts,
             pulses: batches,
         });
-        let gaps = if party.plan.kind.has_events() { Vec::new() } else { sample::to_gaps(&mask) };
+        let gaps =
+            if party.plan.kind.has_events() { Vec::new() } else { sample_choice::to_gaps(&mask) };
         let (test, key) = split(party, bits, mask);
         let number = party.plan.block;
-        let places = &party.record.test_mask;
+        let indices = &party.record.test_mask;
         if let Some(earlier) =
-            earlier.or_else(|| recent.admit(number, places, &test, &starts, pulses.as_ref()))
+            earlier.or_else(|| recent.admit(number, indices, &test, &starts, pulses.as_ref()))
         {
             drop(SecretBits::from(test));
             return Err(refuse(party, health::replayed(earlier)));
         }
-        party.block.send(Wire::Sample(proto::Sample { gaps, bits: test.to_packed() }));
-        // Whether she goes on after the test is the source-health verdict.
-        party.block.charge(1);
+        party.channel.send(Wire::Sample(proto::Sample { gaps, bits: test.to_packed() }));
+        // Whether she goes on tells Eve the outcome of the source-health checks, which leaks one bit.
+        party.channel.charge(1);
         Ok(Self { refusal, test, key })
     }
 
@@ -96,9 +98,9 @@ impl Bob {
         sample: &proto::Sample,
     ) -> Result<p4_reconcile::Bob, Abort> {
         let _step = tracing::debug_span!("P3 test").entered();
-        // Whether Alice goes on after the test is the source-health verdict.
-        party.block.charge(1);
-        let drawn = || sample::from_gaps(&sample.gaps, self.sifted.len());
+        // Whether Alice goes on tells Eve the outcome of the source-health checks, which leaks one bit.
+        party.channel.charge(1);
+        let drawn = || sample_choice::from_gaps(&sample.gaps, self.sifted.len());
         let mask = self.mask.map_or_else(drawn, Ok)?;
         let test_bits = party.counts.disclosed_bits as usize;
         if mask.count_ones() != test_bits {
@@ -106,8 +108,8 @@ impl Bob {
         }
         let alices = Bits::from_packed(&sample.bits, test_bits)?;
         let (test, key) = split(party, self.sifted, mask);
-        let spare = device_tests::take_spare(party);
-        party.block.send(Wire::SampleReply(proto::SampleReply { bits: test.to_packed(), spare }));
+        let spare = device_tests::take_unsifted_bits(party);
+        party.channel.send(Wire::SampleReply(proto::SampleReply { bits: test.to_packed(), spare }));
         let (setup, budget) = conclude(party, &alices, &test)?;
         Ok(p4_reconcile::Bob::begin(party, key, &setup, budget))
     }
@@ -154,6 +156,6 @@ fn conclude(party: &mut Party, alices: &Bits, bobs: &Bits) -> Result<(Setup, Bud
 
 /// Tells Bob that she refuses, but not why.
 pub(super) fn refuse(party: &mut Party, refusal: Abort) -> Abort {
-    party.block.send(Wire::Unhealthy(proto::Unhealthy {}));
+    party.channel.send(Wire::Unhealthy(proto::Unhealthy {}));
     refusal
 }
