@@ -1,5 +1,7 @@
 """Clients of a running daemon. Threads may share one, and it dials again after its daemon has restarted."""
 
+from __future__ import annotations
+
 import numbers
 import os
 from collections.abc import Iterable, Iterator, Sequence

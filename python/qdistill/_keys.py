@@ -1,5 +1,7 @@
 """The steps that make a key."""
 
+from __future__ import annotations
+
 import numbers
 import os
 import pathlib

@@ -1,5 +1,7 @@
 """Aligning, predicting and simulating a link."""
 
+from __future__ import annotations
+
 import functools
 import pathlib
 import tempfile

@@ -1,5 +1,7 @@
 """Files as arrays, and the account of how they were read."""
 
+from __future__ import annotations
+
 from collections.abc import Sequence
 from typing import Any, Literal
 

@@ -2,7 +2,7 @@
 
 use std::ops::RangeInclusive;
 
-/// Its range is in decades if it is logarithmic.
+/// One axis of a chart. If it is logarithmic, its range is in decades.
 pub(super) struct Axis {
     pub(super) range: RangeInclusive<f64>,
     pub(super) logarithmic: bool,
@@ -11,18 +11,19 @@ pub(super) struct Axis {
 }
 
 impl Axis {
-    /// A linear one from 0 to `most`.
+    /// Makes a linear axis from 0 to `most`.
     pub(super) fn up_to(most: f64, ends: (f64, f64)) -> Self {
         Self { range: 0.0..=most, logarithmic: false, ends }
     }
 
+    /// Returns the coordinate at which `value` is drawn.
     pub(super) fn place(&self, value: f64) -> f64 {
         let value = if self.logarithmic { value.log10() } else { value };
         let share = (value - self.range.start()) / (self.range.end() - self.range.start());
         self.ends.0 + share * (self.ends.1 - self.ends.0)
     }
 
-    /// Each tick's place, with a label if it is a major one.
+    /// Returns each tick's coordinate, with a label if it is a major one.
     pub(super) fn ticks(&self) -> Vec<(f64, Option<String>)> {
         let start = *self.range.start();
         let end = *self.range.end();

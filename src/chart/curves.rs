@@ -17,7 +17,7 @@ const BOTTOM: f64 = HEIGHT - 112.0;
 /// The most decades that the vertical axis shows.
 const MAX_DECADES: f64 = 8.0;
 
-/// Colour, width and dashes for each line in turn. The colours are Okabe and Ito's.
+/// The colour, width and dashes of each line in turn. The colours are Okabe and Ito's.
 const STROKES: [(&str, f64, &str); 4] = [
     ("#0072b2", 2.6, "none"),
     ("#d55e00", 2.0, "8 4"),
@@ -25,18 +25,19 @@ const STROKES: [(&str, f64, &str); 4] = [
     ("#009e73", 2.0, "10 3 2 3"),
 ];
 
-/// Every text is the program's own, and holds nothing that XML would escape.
+/// A chart of up to four curves. Every text must be the program's own, and hold nothing that XML would escape.
 pub struct Chart {
     /// Two lines under the axis that give the parameters.
     pub caption: [String; 2],
     pub x_label: &'static str,
     pub x_is_logarithmic: bool,
     pub y_label: &'static str,
-    /// Without one, the axis is logarithmic and fits the lines, which fall off the chart where y is 0.
+    /// The range of a linear vertical axis. Without one, the axis is logarithmic and fits the lines,
+    /// which fall off the chart where y is 0.
     pub y_range: Option<RangeInclusive<f64>>,
-    /// Up to four names, each with its points by rising x.
+    /// The lines, each a name and its points by rising x.
     pub lines: Vec<(String, Vec<(f64, f64)>)>,
-    /// A point of the first line.
+    /// A point of the first line that is to be marked.
     pub marked: Option<Point>,
 }
 
@@ -87,7 +88,7 @@ impl Chart {
         svg.finish()
     }
 
-    /// Several, one below another, in one SVG.
+    /// Draws several charts in one SVG, one below another.
     pub fn stacked(charts: &[Self]) -> String {
         let height = HEIGHT * charts.len() as f64;
         let mut svg = Svg::new(&format!(
@@ -123,7 +124,7 @@ impl Chart {
         )
     }
 
-    /// One or two rows above the frame, where they can cover no line, and the marked point itself.
+    /// Draws the legend above the frame, where it can cover no line, and the marked point.
     fn legend(&self, svg: &mut Svg, marked: Option<Point>) {
         let width = |name: &String| 66.0 + 7.6 * name.chars().count() as f64;
         let is_long = self.lines.iter().map(|(name, _)| width(name)).sum::<f64>() > RIGHT - LEFT;
@@ -147,7 +148,7 @@ impl Chart {
     }
 }
 
-/// A mark from `(x, y)` inwards, with a grid line right `across` if it is a major one.
+/// Draws a tick from `(x, y)` inwards, with a grid line right `across` if it is a major one.
 fn tick((x, y): Point, across: (f64, f64), major: bool) -> String {
     let stroke = |share: f64, colour| {
         let right = across.0 * share;

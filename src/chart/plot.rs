@@ -10,18 +10,20 @@ const RIGHT: f64 = WIDTH - 10.0;
 const TOP: f64 = 10.0;
 const BOTTOM: f64 = HEIGHT - 24.0;
 
+/// A small plot of recent values.
 pub struct Plot<'a> {
     pub title: &'a str,
-    /// Evenly spaced, oldest first. A flagged one is drawn as a fault, off the line, and sets
-    /// the scale only if all are flagged.
+    /// The values, oldest first, each with whether it is flagged. They are evenly spaced. A flagged one is
+    /// drawn as a fault, off the line, and sets the scale only if all are flagged.
     pub points: Vec<(f64, bool)>,
     /// What the two ends of the horizontal axis stand for.
     pub ends: [String; 2],
+    /// Writes a value for the vertical axis.
     pub label: fn(f64) -> String,
 }
 
 impl Plot<'_> {
-    /// Faults have the class `bad`.
+    /// Draws the plot. Faults have the class `bad`.
     pub fn to_svg(&self) -> String {
         let title = escaped(self.title);
         let mut svg = Svg::new(&format!(
@@ -62,7 +64,7 @@ impl Plot<'_> {
         svg.finish()
     }
 
-    /// The top of the scale.
+    /// Returns the top of the scale.
     fn top(&self) -> f64 {
         let all_flagged = self.points.iter().all(|point| point.1);
         let scaled = self.points.iter().filter(|point| all_flagged || !point.1);
@@ -74,7 +76,7 @@ impl Plot<'_> {
     }
 }
 
-/// The next round number up, whose half is round too.
+/// Rounds up to a round number whose half is round too.
 fn round_up(value: f64) -> f64 {
     let value = if value > 0.0 { value } else { 1.0 };
     let decade = 10f64.powf(value.log10().floor());

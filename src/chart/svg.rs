@@ -1,9 +1,9 @@
 //! Writing an SVG, element by element.
 
-/// Across and down, in pixels.
+/// A point, in pixels across and down from the top left corner.
 pub(super) type Point = (f64, f64);
 
-/// Wherever a call takes `attributes`, each comes with a space before it.
+/// An SVG that is being written. Wherever a call takes `attributes`, each comes with a space before it.
 pub(super) struct Svg(String);
 
 impl Svg {
@@ -15,7 +15,7 @@ impl Svg {
         self.0.extend([markup, "\n"]);
     }
 
-    /// `content` is markup, so words that are not the program's own must be [`escaped`].
+    /// Adds a text. `content` is markup, so words that are not the program's own must be [`escaped`].
     pub(super) fn text(&mut self, (x, y): Point, anchor: &str, attributes: &str, content: &str) {
         self.add(&format!(
             r#"<text x="{x:.1}" y="{y:.1}" text-anchor="{anchor}"{attributes}>{content}</text>"#

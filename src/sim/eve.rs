@@ -67,7 +67,7 @@ pub(crate) struct Guess {
 }
 
 /// Eve, with what she has worked out about the link.
-pub(super) struct Spy {
+pub(super) struct Attacker {
     eve: Eve,
     key_basis: Basis,
     own_fibre: f64,
@@ -98,12 +98,12 @@ impl FromStr for Attack {
 }
 
 impl Light {
-    /// The angle of a bit in a basis.
+    /// Returns the angle of a bit in a basis.
     pub(super) fn angle(basis: Basis, bit: bool) -> u8 {
         2 * basis as u8 + 4 * u8::from(bit)
     }
 
-    /// The chance that a photon gives 1 in the basis whose 0 lies at `angle` (Malus's law).
+    /// Returns the chance that a photon gives 1 in the basis whose 0 lies at `angle` (Malus's law).
     pub(super) fn chance_of_one(&self, angle: u8) -> f64 {
         const SMALL: f64 = 0.5 - std::f64::consts::FRAC_1_SQRT_2 / 2.0;
         let squared_sines = [0.0, SMALL, 0.5, 1.0 - SMALL, 1.0, 1.0 - SMALL, 0.5, SMALL];
@@ -111,12 +111,12 @@ impl Light {
     }
 }
 
-impl Spy {
+impl Attacker {
     pub(super) fn new(eve: Eve, optics: &Optics) -> Self {
         Self { eve, key_basis: optics.key_basis, own_fibre: unnoticed_transmittance(optics) }
     }
 
-    /// Whether she sets this pulse's intensities, before any of its random choices.
+    /// Returns whether she sets this pulse's intensities, before any of its random choices.
     pub(super) fn sets_intensities(&self, rng: &mut impl Rng) -> bool {
         self.eve.attack == Attack::Intensities && rng.random_bool(self.eve.share)
     }
@@ -156,7 +156,8 @@ impl Spy {
     }
 }
 
-/// The fibre with which splitting keeps the signal's detection rate, or a lossless one if none does.
+/// Returns the transmittance of a fibre with which splitting keeps the signal's detection rate, or 1 if
+/// not even a lossless one does.
 fn unnoticed_transmittance(optics: &Optics) -> f64 {
     let Source::Decoy(source) = &optics.source else { return 1.0 };
     let mean = source.means()[0];

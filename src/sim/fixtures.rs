@@ -40,7 +40,7 @@ pub fn taggers() -> [Tagger; 2] {
     [alices, Tagger { offset: 0.012_345_678, drift: -123e-6, ..alices }]
 }
 
-/// Both sides' tags, and how many pairs both recorded.
+/// Returns both sides' time tags, and how many pairs both recorded.
 pub fn record(
     source: Entangled,
     taggers: [Tagger; 2],

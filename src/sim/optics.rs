@@ -8,6 +8,7 @@ use qdistill_core::events::Basis;
 use qdistill_core::length::whole::Share;
 use qdistill_core::protocol::Source;
 
+/// The physical parameters of a prepare-and-measure link.
 #[derive(Debug, Clone)]
 pub struct Optics {
     pub source: Source,
@@ -16,7 +17,7 @@ pub struct Optics {
     pub key_basis_share: f64,
     pub loss_db: f64,
     pub detector_efficiency: f64,
-    /// For each detector and pulse.
+    /// The chance of a dark count, for each detector and pulse.
     pub dark_count: f64,
     /// The chance that a photon reaches the wrong detector.
     pub misalignment: f64,
@@ -56,14 +57,14 @@ pub struct Bursts {
 /// What a pulse gives on average.
 #[derive(Debug, Clone, Copy)]
 pub struct Rates {
-    /// Detections for each pulse.
+    /// The chance that it is detected.
     pub gain: f64,
-    /// Errors for each sifted bit, where half of the double clicks are errors.
+    /// The QBER, where half of the double clicks are errors.
     pub error_rate: f64,
 }
 
 impl Optics {
-    /// The rates at each intensity, or the one of a qubit source, without drift, bursts, flaws or Eve.
+    /// Returns the rates at each intensity, or those of a qubit source, without drift, bursts, flaws or Eve.
     /// A passive receiver only doubles the dark counts, which is right while clicks are rare.
     pub fn expected_rates(&self) -> Vec<Rates> {
         let eta = self.transmittance() * self.detector_efficiency;
@@ -83,7 +84,7 @@ impl Optics {
         }
     }
 
-    /// The sifted bits for each pulse, on the same terms.
+    /// Returns the sifted bits to expect of each pulse, without drift, bursts, flaws or Eve.
     pub fn expected_sifted_share(&self) -> f64 {
         let shares = match &self.source {
             Source::Qubit => &[1.0],
@@ -97,7 +98,7 @@ impl Optics {
         }
     }
 
-    /// A passive receiver's clicks in both arms for each pulse, on the same terms.
+    /// Returns the chance that both arms of a passive receiver click, without flaws or Eve.
     pub fn expected_cross_clicks(&self) -> f64 {
         let Some(x_arm) = self.flaws.x_arm else { return 0.0 };
         let eta = self.transmittance() * self.detector_efficiency;
@@ -107,11 +108,11 @@ impl Optics {
                 + quiet * quiet * unlit(eta)
         };
         let Source::Decoy(source) = &self.source else { return both(&|share| 1.0 - share) };
-        let levels = source.means().iter().zip(source.probabilities());
-        levels.map(|(mean, chance)| chance * both(&|share| exp(-mean * share))).sum()
+        let intensities = source.means().iter().zip(source.probabilities());
+        intensities.map(|(mean, chance)| chance * both(&|share| exp(-mean * share))).sum()
     }
 
-    /// The chance that Alice picks basis X, and that Bob does.
+    /// Returns the chance that Alice picks basis X, and that Bob does.
     pub fn x_chances(&self) -> [f64; 2] {
         let own = if self.key_basis == Basis::X {
             self.key_basis_share
@@ -121,7 +122,7 @@ impl Optics {
         [own, self.flaws.x_arm.unwrap_or(own)]
     }
 
-    /// The true share of basis X among the sifted bits. With a passive receiver, dark counts move it
+    /// Returns the true share of basis X among the sifted bits. With a passive receiver, dark counts move it
     /// towards that of a fair choice.
     pub fn x_share(&self) -> Option<Share> {
         let [alices, bobs] = self.x_chances();
@@ -129,7 +130,7 @@ impl Optics {
         Share::of_ranges([alices; 2], [bobs.min(fair), bobs.max(fair)])
     }
 
-    /// The chance that a photon passes the fibre.
+    /// Returns the chance that a photon passes the fibre.
     pub(super) fn transmittance(&self) -> f64 {
         pow(10.0, -self.loss_db / 10.0)
     }

@@ -5,7 +5,7 @@ use rand::{RngExt, SeedableRng};
 use rand_chacha::ChaCha8Rng;
 use serde::Serialize;
 
-use super::eve::{Guess, Light, Spy};
+use super::eve::{Attacker, Guess, Light};
 use super::{Eve, Optics};
 use qdistill_core::events::{Basis, Event, Events, EventsError, Packer};
 use qdistill_core::protocol::Source;
@@ -13,15 +13,24 @@ use qdistill_core::protocol::Source;
 /// An endless series of pulses.
 pub struct Simulation {
     optics: Optics,
-    spy: Option<Spy>,
+    attacker: Option<Attacker>,
     rng: ChaCha8Rng,
     transmittance: f64,
-    /// For each intensity: its probability, its mean, and the chance of no photon.
-    levels: Vec<[f64; 3]>,
+    /// A laser's intensities. A qubit source has none.
+    intensities: Vec<Intensity>,
     burst_end: u64,
     truth: Truth,
 }
 
+#[derive(Clone, Copy)]
+struct Intensity {
+    probability: f64,
+    mean_photons: f64,
+    /// The chance of no photon at all.
+    vacuum: f64,
+}
+
+/// One pulse that Alice sent, and what became of it.
 #[derive(Debug, Clone, Copy)]
 pub struct Pulse {
     pub index: u64,
@@ -31,7 +40,7 @@ pub struct Pulse {
     pub(crate) bobs_basis: Basis,
     /// Whether the detector for 0, and the one for 1, fired.
     pub(crate) clicks: [bool; 2],
-    /// So did one in the other arm of a passive receiver.
+    /// Whether a detector in the other arm of a passive receiver fired too.
     pub(crate) is_cross_click: bool,
     pub(crate) eves: Option<Guess>,
 }
@@ -78,19 +87,23 @@ pub struct BasisTruth {
 
 impl Simulation {
     pub fn new(optics: Optics, eve: Option<Eve>, seed: u64) -> Self {
-        let levels: Vec<_> = match &optics.source {
+        let intensities: Vec<_> = match &optics.source {
             Source::Qubit => Vec::new(),
             Source::Decoy(source) => (source.probabilities().iter().zip(source.means()))
-                .map(|(&chance, &mean)| [chance, mean, exp(-mean)])
+                .map(|(&probability, &mean_photons)| Intensity {
+                    probability,
+                    mean_photons,
+                    vacuum: exp(-mean_photons),
+                })
                 .collect(),
         };
-        let zeros = vec![0; levels.len().max(1)];
+        let zeros = vec![0; intensities.len().max(1)];
         let basis = BasisTruth { detections: zeros.clone(), errors: zeros, ..Default::default() };
         Self {
-            spy: eve.map(|eve| Spy::new(eve, &optics)),
+            attacker: eve.map(|eve| Attacker::new(eve, &optics)),
             rng: ChaCha8Rng::seed_from_u64(seed),
             transmittance: optics.transmittance(),
-            levels,
+            intensities,
             burst_end: 0,
             truth: Truth { key: basis.clone(), test: basis, ..Truth::default() },
             optics,
@@ -105,7 +118,7 @@ impl Simulation {
         self.pulse_with(None)
     }
 
-    /// A `known` bit is sent in basis Z, at the first intensity.
+    /// Sends the next pulse. A `known` bit is sent in basis Z, at the first intensity.
     pub(super) fn pulse_with(&mut self, known: Option<bool>) -> Pulse {
         let index = self.truth.pulses;
         if index.is_multiple_of(1 << 16) {
@@ -119,7 +132,10 @@ impl Simulation {
         let (intensity, photons) = self.emit(known.is_some());
         let angle = Light::angle(basis, bit);
         let mut light = Light { photons, angle, transmittance: self.transmittance, is_late: false };
-        let eves = self.spy.as_ref().and_then(|spy| spy.attack(&mut light, basis, &mut self.rng));
+        let eves = self
+            .attacker
+            .as_ref()
+            .and_then(|attacker| attacker.attack(&mut light, basis, &mut self.rng));
         let (arms, arrived) = self.detect(index, light, chosen);
         let [in_z, in_x] = arms.map(|clicks| clicks != [false; 2]);
         let bobs_basis = if in_z == in_x { chosen } else { Basis::BOTH[usize::from(in_x)] };
@@ -131,7 +147,7 @@ impl Simulation {
         pulse
     }
 
-    /// Alice's and Bob's events of the next `pulses` pulses.
+    /// Returns Alice's and Bob's events of the next `pulses` pulses.
     pub fn batch(&mut self, pulses: u64) -> Result<[Events; 2], EventsError> {
         let mut alices = Packer::new();
         let mut bobs = Packer::new();
@@ -150,7 +166,7 @@ impl Simulation {
                 [_, one] => bobs.push(index, Event::new(one, bobs_basis, 0))?,
             }
         }
-        Ok([alices.finish(!self.levels.is_empty(), None)?, bobs.finish(false, None)?])
+        Ok([alices.finish(!self.intensities.is_empty(), None)?, bobs.finish(false, None)?])
     }
 
     fn happens(&mut self, chance: f64) -> bool {
@@ -162,20 +178,22 @@ impl Simulation {
         Basis::BOTH[self.optics.key_basis as usize ^ usize::from(is_test)]
     }
 
-    /// The number of an intensity, and a photon number from its Poisson distribution.
+    /// Picks an intensity, and returns its index with a photon number from its Poisson distribution.
     fn emit(&mut self, is_first: bool) -> (u8, u32) {
-        let Some(last) = self.levels.len().checked_sub(1) else { return (0, 1) };
+        let Some(last) = self.intensities.len().checked_sub(1) else { return (0, 1) };
         let mut draw = self.rng.random::<f64>();
-        let mut level = 0;
-        while !is_first && level < last && draw >= self.levels[level][0] {
-            draw -= self.levels[level][0];
-            level += 1;
+        let mut index = 0;
+        while !is_first && index < last && draw >= self.intensities[index].probability {
+            draw -= self.intensities[index].probability;
+            index += 1;
         }
-        let [_, mut mean, mut term] = self.levels[level];
+        let Intensity { mean_photons: mut mean, vacuum: mut term, .. } = self.intensities[index];
         if let error @ f64::MIN_POSITIVE.. = self.optics.flaws.intensity_error {
-            let is_chosen =
-                self.spy.as_ref().is_some_and(|spy| spy.sets_intensities(&mut self.rng));
-            let chosen = if level == 1 { 1.0 } else { -1.0 };
+            let is_chosen = self
+                .attacker
+                .as_ref()
+                .is_some_and(|attacker| attacker.sets_intensities(&mut self.rng));
+            let chosen = if index == 1 { 1.0 } else { -1.0 };
             mean *= 1.0 + error * if is_chosen { chosen } else { self.rng.random_range(-1.0..1.0) };
             term = exp(-mean);
         }
@@ -186,10 +204,10 @@ impl Simulation {
             photons += 1;
             term *= mean / f64::from(photons);
         }
-        (level as u8, photons)
+        (index as u8, photons)
     }
 
-    /// The clicks in each basis, and the photons that reached the detectors. An active receiver
+    /// Returns the clicks in each basis, and the photons that reached the detectors. An active receiver
     /// has only the `chosen` basis.
     fn detect(&mut self, index: u64, light: Light, chosen: Basis) -> ([[bool; 2]; 2], u32) {
         let bursts = self.optics.bursts;

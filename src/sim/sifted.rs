@@ -15,24 +15,24 @@ pub struct SiftedChannel {
 }
 
 impl SiftedChannel {
-    /// Alice's and Bob's `len` bits.
+    /// Returns Alice's and Bob's `len` bits.
     pub fn transmit(&self, len: usize, seed: u64) -> [Bits; 2] {
         let mut rng = ChaCha8Rng::seed_from_u64(seed);
         let alice = Bits::random(len, &mut rng);
         let mut bob = alice.clone();
-        for_each_hit(len, self.intercepted, &mut rng, |place, rng| {
+        for_each_hit(len, self.intercepted, &mut rng, |position, rng| {
             // In the wrong basis she resends a state that gives Bob a random bit.
             let wrong_basis: bool = rng.random();
             if wrong_basis && rng.random() {
-                bob.flip(place);
+                bob.flip(position);
             }
         });
-        for_each_hit(len, self.error_rate, &mut rng, |place, _| bob.flip(place));
+        for_each_hit(len, self.error_rate, &mut rng, |position, _| bob.flip(position));
         [alice, bob]
     }
 }
 
-/// Visits each place below `len` with probability `chance`, by drawing the gaps between visits.
+/// Visits each position below `len` with probability `chance`, by drawing the gaps between visits.
 fn for_each_hit(
     len: usize,
     chance: f64,
@@ -43,15 +43,15 @@ fn for_each_hit(
         return;
     }
     let ln_miss = libm::log1p(-chance);
-    let mut place = 0usize;
+    let mut position = 0usize;
     loop {
         let gap = libm::log1p(-rng.random::<f64>()) / ln_miss;
-        place = place.saturating_add(gap as usize);
-        if place >= len {
+        position = position.saturating_add(gap as usize);
+        if position >= len {
             return;
         }
-        visit(place, rng);
-        place += 1;
+        visit(position, rng);
+        position += 1;
     }
 }
 

@@ -6,7 +6,8 @@ use std::path::Path;
 
 use super::Pulse;
 
-/// Alice lists every pulse, Bob his detections, and Eve what she measured of the sifted bits.
+/// Writes the tables into `folder`. Alice lists every pulse, Bob his detections, and Eve what she
+/// measured of the sifted bits.
 pub fn write_tables(
     folder: &Path,
     pulses: impl Iterator<Item = Pulse>,

@@ -29,7 +29,7 @@ pub struct Tagger {
 #[derive(Debug, Clone, Copy)]
 pub struct Entangled {
     pub pairs: f64,
-    /// On each side, those whose partner was lost, and dark counts.
+    /// The rate on each side of photons whose partner was lost, and of dark counts.
     pub singles: f64,
     pub error_rate: f64,
 }
@@ -47,7 +47,7 @@ pub struct PulsedSource {
 /// A tagger at work.
 struct Recorder {
     tagger: Tagger,
-    /// Clicks, by their true time and detector, and whether each is of a pair.
+    /// The clicks that have not been tagged yet, each a true time, a detector and perhaps its pair's number.
     clicks: Vec<(f64, usize, Option<usize>)>,
     /// When each detector last clicked.
     last: [f64; 4],
@@ -150,7 +150,7 @@ impl Recorder {
         Self { tagger, clicks: Vec::new(), last: [f64::MIN; 4] }
     }
 
-    /// The tags of the clicks so far. `note` gets the pairs among them.
+    /// Returns the time tags of the clicks so far. `note` gets the number of each pair among them.
     fn tags(&mut self, rng: &mut ChaCha8Rng, mut note: impl FnMut(usize)) -> Vec<TimeTag> {
         let tagger = self.tagger;
         let mut tags = Vec::new();

@@ -14,13 +14,13 @@ use qdistill_core::protocol::{self, Estimate, Plan, Report, Settings, Source};
 use qdistill_core::reconcile::Reconciler;
 use qdistill_sim::{Optics, Simulation};
 
-/// In Mbit of key a second.
+/// The record link's secret key rate, in Mbit/s.
 pub(crate) const RECORD_RATE: f64 = 115.8;
 
-/// Fewer pulses would give no key, and more would take long to simulate.
+/// The fewest and the most pulses of a block. Fewer would give no key, and more would take long to simulate.
 const PULSES: [u64; 2] = [1 << 24, 1 << 26];
 
-/// All cores together, doing both sides' work.
+/// The rates that all cores sustain together, while they do both sides' work.
 #[derive(Serialize)]
 pub(crate) struct Laser {
     pub(crate) block_pulses: u64,
@@ -30,9 +30,10 @@ pub(crate) struct Laser {
     pub(crate) cores_for_record_link: f64,
 }
 
-/// A block has about `block_bits` detections, and the estimate `whole`. It is timed from the bit planes that ingest takes.
+/// Times blocks of about `block_bits` detections under the estimate `whole`. The time includes reading
+/// the events from the form in which a device submits them.
 pub(super) fn measure(block_bits: u64) -> Result<Laser, SpeedError> {
-    let failed = || SpeedError("the simulated laser gave no key");
+    let failed = || SpeedError::LaserGaveNoKey;
     let source = Source::new("decoy", &[0.54, 0.13], &[0.88, 0.12]).map_err(|_| failed())?;
     let optics = Optics {
         source: source.clone(),

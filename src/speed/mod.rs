@@ -22,7 +22,7 @@ use qdistill_sim::SiftedChannel;
 /// Each measurement repeats until this has passed.
 const TIME_EACH: Duration = Duration::from_millis(400);
 const ERROR_RATE: f64 = 0.02;
-/// The kernels get no more than this, or their portable paths would take minutes.
+/// The most bits that a kernel is timed on. With more, their portable paths would take minutes.
 pub(crate) const KERNEL_BITS: usize = 1_000_000;
 
 #[derive(Serialize)]
@@ -30,7 +30,7 @@ pub(crate) struct Results {
     pub(crate) block_bits: u64,
     pub(crate) error_rate: f64,
     pub(crate) cores: usize,
-    /// That of the faster reconciler, on all cores.
+    /// The sifted rate that the faster reconciler sustains on all cores.
     pub(crate) sifted_mbit_per_second: f64,
     pub(crate) reconcilers: Vec<Run>,
     pub(crate) kernels: Vec<Speed>,
@@ -42,13 +42,13 @@ pub(crate) struct Run {
     pub(crate) name: &'static str,
     pub(crate) efficiency: Option<f64>,
     pub(crate) round_trips: u64,
-    /// Those of a block that are reconciled.
+    /// How many of a block's bits are reconciled.
     pub(crate) key_bits: u64,
     pub(crate) stages: Vec<Speed>,
     pub(crate) sifted_mbit_per_second: f64,
 }
 
-/// Input bits a second, on one core.
+/// The speed of one stage or kernel on one core, counted in its input bits.
 #[derive(Serialize)]
 pub(crate) struct Speed {
     pub(crate) name: String,
@@ -56,8 +56,16 @@ pub(crate) struct Speed {
 }
 
 #[derive(Debug, thiserror::Error)]
-#[error("{0}")]
-pub(crate) struct SpeedError(&'static str);
+pub(crate) enum SpeedError {
+    #[error("a simulated block gave no key")]
+    BlockGaveNoKey,
+    #[error("the simulated laser gave no key")]
+    LaserGaveNoKey,
+    #[error("a thread failed")]
+    ThreadFailed,
+    #[error("a measured step failed")]
+    StepFailed,
+}
 
 /// The stages are timed only under a subscriber with [`stages::layer`].
 pub(crate) fn measure(block_bits: u64, estimate: Estimate) -> Result<Results, SpeedError> {
@@ -99,7 +107,7 @@ fn run_blocks(
         Some(alice.report).filter(Report::is_ok)
     };
     // The first block also builds the codes, which a daemon does once.
-    let report = block().ok_or(SpeedError("a simulated block gave no key"))?;
+    let report = block().ok_or(SpeedError::BlockGaveNoKey)?;
 
     let before = stages::totals();
     let mut blocks = 0;
@@ -148,23 +156,20 @@ fn kernels(sifted: &[Bits; 2]) -> Result<Vec<Speed>, SpeedError> {
     Ok(speeds)
 }
 
-/// The sum of the speeds that a thread for each core measures.
+/// Measures a speed on a thread for each core at once, and returns their sum.
 fn on_all_cores(measure: impl Fn() -> Result<f64, SpeedError> + Sync) -> Result<f64, SpeedError> {
     std::thread::scope(|scope| {
         let threads: Vec<_> = (0..cores::count()).map(|_| scope.spawn(&measure)).collect();
-        threads
-            .into_iter()
-            .map(|thread| thread.join().map_err(|_| SpeedError("a thread failed"))?)
-            .sum()
+        threads.into_iter().map(|thread| thread.join().map_err(|_| SpeedError::ThreadFailed)?).sum()
     })
 }
 
-/// Mbit a second of `work`, which handles `bits` each time.
+/// Returns the speed in Mbit/s of `work`, which handles `bits` each time.
 fn speed<T>(bits: usize, mut work: impl FnMut() -> Option<T>) -> Result<f64, SpeedError> {
     let start = Instant::now();
     let mut done = 0;
     while start.elapsed() < TIME_EACH {
-        std::hint::black_box(work()).ok_or(SpeedError("a measured step failed"))?;
+        std::hint::black_box(work()).ok_or(SpeedError::StepFailed)?;
         done += bits;
     }
     Ok(done as f64 / 1e6 / start.elapsed().as_secs_f64())

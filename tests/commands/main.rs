@@ -4,6 +4,7 @@
 mod events;
 mod files;
 mod laboratory;
+mod library;
 mod plan;
 #[path = "../support/mod.rs"]
 mod support;

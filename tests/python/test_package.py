@@ -78,7 +78,7 @@ def sifted():
 
 def keywords_of(function):
     """The type of each keyword that is not data."""
-    parameters = inspect.signature(function).parameters.values()
+    parameters = inspect.signature(function, eval_str=True).parameters.values()
     return {
         one.name: one.annotation for one in parameters if one.kind == one.KEYWORD_ONLY
     }
@@ -147,7 +147,8 @@ def test_help_shows_and_explains_every_keyword(function):
 )
 def test_no_keyword_is_ignored_or_unknown_to_the_library(function, data):
     needed = {"bits": 8, "qber": 0} if function is qdistill.simulate else {}
-    for keyword in keywords_of(function).keys() - {"out", "transcript", "plot"}:
+    of_files = {"out", "transcript", "plot", "packed"}
+    for keyword in keywords_of(function).keys() - of_files:
         with pytest.raises(ValueError) as caught:
             function(*data, **needed | {keyword: "=?"})
         assert "no keyword" not in str(caught.value) and "--" not in str(caught.value)

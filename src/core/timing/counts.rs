@@ -9,9 +9,8 @@ use crate::secrecy::{Code, Finding};
 /// The most channels that are named, among those that the map does not know.
 const MAX_NAMED: usize = 8;
 
-/// The counts of what became of one recording's time tags. The fields that are serialised are the
-/// ones that `qdistill coincide` prints.
-#[derive(Default, serde::Serialize)]
+/// The counts of one side's time tags, by what became of them.
+#[derive(Default)]
 pub struct TimeTagCounts {
     /// The number of time tags that were read.
     pub tags: u64,
@@ -26,40 +25,28 @@ pub struct TimeTagCounts {
     /// The beacon's pulse rate, if one was found.
     pub beacon_hz: Option<f64>,
     /// The number of unmapped time tags on channels that the map does not call unused.
-    #[serde(skip)]
     unknown: u64,
     /// The first few of those channels.
-    #[serde(skip)]
     unknown_channels: Vec<i16>,
     /// The number of ticks of the source's clock.
-    #[serde(skip)]
     pub(super) sync: u64,
     /// The number of clicks that joined another click's event.
-    #[serde(skip)]
     pub(super) merged: u64,
     /// The number of isolated clicks. This and the next three fields are used only under the rule
     /// for detector memory.
-    #[serde(skip)]
     pub(super) isolated: u64,
     /// The number of cross clicks.
-    #[serde(skip)]
     pub(super) crossed: u64,
     /// The number of clicks that are neither isolated nor cross clicks.
-    #[serde(skip)]
     pub(super) not_isolated: u64,
-    #[serde(skip)]
     pub(super) repeat_counts: Option<Box<RepeatCounts>>,
     /// The standard deviation of the dither, in picoseconds, or 0.
-    #[serde(skip)]
     pub(super) dither: i64,
     /// The number of choices that were made with hindsight: estimates of the step, and beacons that
     /// were found.
-    #[serde(skip)]
     pub(super) entries: u64,
     /// The reader's own account of the file.
-    #[serde(skip)]
     pub(super) file: Account,
-    #[serde(skip)]
     pub(super) findings: Vec<Finding>,
 }
 

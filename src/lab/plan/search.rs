@@ -17,7 +17,7 @@ const STARTS: [&[f64]; 5] =
     [&[0.0, 1.0, 2.2], &[-1.5, 0.0], &[-1.4, -0.4], &[-1.0, 0.3, 1.5], &[0.7]];
 
 impl Scenario {
-    /// The block with the highest rate by this formula. Its settings have three decimals.
+    /// Finds the block with the highest rate by this formula. Its settings have three decimals.
     pub(super) fn best(&self, formula: Formula) -> ExpectedBlock {
         qdistill_core::cores::checkpoint();
         let free = self.free;
@@ -61,7 +61,7 @@ impl Scenario {
         best
     }
 
-    /// Secret bits for each pulse with an endless block, a vanishing test, correction at the Shannon
+    /// Returns the secret bits for each pulse with an endless block, a vanishing test, correction at the Shannon
     /// limit and, for a laser, exact knowledge of the photon numbers at the best intensity.
     pub(super) fn asymptote(&self) -> f64 {
         let rates = |source| {
@@ -124,7 +124,7 @@ impl Scenario {
 }
 
 impl ExpectedBlock {
-    /// The rate or, where there is no key, a negative measure of how far off one is.
+    /// Returns the rate or, where there is no key, a negative measure of how far off one is.
     fn merit(&self) -> f64 {
         let surplus = self.entropy_bits as f64 - self.leak_bits as f64;
         surplus / if surplus > 0.0 { self.pulses } else { self.leak_bits as f64 }

@@ -10,7 +10,7 @@ use qdistill_core::reconcile::Reconciler;
 use qdistill_sim::Optics;
 
 impl Scenario {
-    /// The settings of a link under `whole` that has these optics.
+    /// Returns the settings of a link under `whole` that has these optics.
     pub(super) fn whole_settings(&self, optics: &Optics) -> Settings {
         let devices = self.settings.devices;
         let [alices, _] = optics.x_chances();

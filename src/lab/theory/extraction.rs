@@ -47,14 +47,14 @@ pub fn noisy_storage_entropy(bits: u64, r: f64) -> Result<f64, BoundError> {
 #[derive(Debug, Clone, Copy, PartialEq)]
 #[non_exhaustive]
 pub struct BennettBrassardRobert {
-    /// N - K - S, at least 0.
+    /// The length of the hash, which is N - K - S and at least 0.
     pub secret_bits: u64,
     /// The most that she knows of them on average, in bits.
     pub information: f64,
 }
 
 impl BennettBrassardRobert {
-    /// From N, K and S.
+    /// Computes the bound from N, K and S.
     pub fn new(key_bits: u64, known_bits: u64, safety_bits: u64) -> Result<Self, BoundError> {
         check_count("the number of key bits", key_bits, 1..=MAX_COUNT)?;
         Ok(Self {

@@ -31,12 +31,12 @@ pub struct PauliBounds {
     pub delta_biased_distance: f64,
     /// Her Holevo information by that approach (equation 67).
     pub delta_biased_holevo: f64,
-    /// The same, by Rényi entropies (equation 68).
+    /// Her Holevo information by the delta-biased approach with Rényi entropies (equation 68).
     pub delta_biased_holevo_renyi: f64,
 }
 
 impl PauliBounds {
-    /// For n `qubits`, a subcode C2 of dimension `sacrificed_bits` from a family with this
+    /// Computes the bounds for n `qubits`, a subcode C2 of dimension `sacrificed_bits` from a family with this
     /// `dual_epsilon`, and a key of `secret_bits`. For a deterministic code the epsilon is n + 1.
     pub fn new(
         qubits: u64,
@@ -87,17 +87,17 @@ pub fn decoding_error_bound(
     Ok(exp2(-maximum(|s| length as f64 * gallager(s, error_rate) - s * lg_words)))
 }
 
-/// E0(s, p) of equation 42.
+/// Evaluates Gallager's function E0(s, p) of equation 42.
 fn gallager(s: f64, p: f64) -> f64 {
     s - (1.0 + s) * lg_power_sum(p, 1.0 / (1.0 + s))
 }
 
-/// lg(p^a + (1-p)^a), with 0^0 taken as 0.
+/// Evaluates lg(p^a + (1-p)^a), with 0^0 taken as 0.
 fn lg_power_sum(p: f64, a: f64) -> f64 {
     if p == 0.0 { 0.0 } else { log2(pow(p, a) + pow(1.0 - p, a)) }
 }
 
-/// Equation 55.
+/// Evaluates equation 55.
 fn eta(bits: f64, x: f64) -> f64 {
     binary_entropy(x) + bits * x
 }

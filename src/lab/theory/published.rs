@@ -26,7 +26,7 @@ use qdistill_core::length::{
 pub struct PublishedLength {
     /// s0: the key bits that are credited as vacuum detections.
     pub vacuum_key: f64,
-    /// s1: those that are credited as single photons. For a qubit source, all.
+    /// s1: the key bits that are credited as single photons. For a qubit source, that is all of them.
     pub singles_key: f64,
     /// The bound on the single photons' phase error rate.
     pub phase_error_rate: f64,
@@ -80,17 +80,17 @@ impl PublishedLength {
         Self::decoy(source, [key, test], 19.0, eps_sec, eps_cor)
     }
 
-    /// s0 + s1 (1 - h(phase error rate)).
+    /// Returns the entropy before any leak, which is s0 + s1 (1 - h(phase error rate)).
     pub fn entropy_bits(&self) -> f64 {
         self.vacuum_key + self.singles_key * (1.0 - binary_entropy(self.phase_error_rate))
     }
 
-    /// l, once `leak_bits` have been disclosed besides the verification hash. It is at least 0.
+    /// Returns the key length l, once `leak_bits` have been disclosed besides the verification hash. It is at least 0.
     pub fn secret_bits(&self, leak_bits: u64) -> u64 {
         (self.entropy_bits() - leak_bits as f64 - self.penalty_bits) as u64
     }
 
-    /// `eps_sec` is split into `shares` equal parts.
+    /// Computes a decoy-state bound, in which `eps_sec` is split into `shares` equal parts.
     fn decoy(
         source: &Intensities,
         [key, test]: [BasisCounts; 2],

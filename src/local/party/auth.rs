@@ -15,7 +15,7 @@ use qdistill_core::protocol::{HashKeys, PAD_BYTES, Pad, PadName, Role};
 pub struct AuthKey(pub(super) WipedBytes);
 
 impl AuthKey {
-    /// A hash key and a one-time pad for each side's tag.
+    /// The length of the secret: a hash key and a one-time pad for each side's authentication tag.
     pub const BYTES: usize = HashKeys::BYTES + 2 * PAD_BYTES;
 
     /// Takes a copy of exactly [`AuthKey::BYTES`] bytes. It refuses some that are plainly not random.

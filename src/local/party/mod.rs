@@ -1,7 +1,7 @@
 //! One side of a link, over a transport of the caller's own. It needs no daemon and stores nothing.
 //!
 //! The transport may be public, and open to tampering. Each side ends a block with a Wegman-Carter tag
-//! over every message, and has a key only once the other's tag has checked.
+//! over every message, and has a key only once the other's authentication tag has been verified.
 //!
 //! ```
 //! # mod qdistill { pub use qdistill_core::{bits, protocol::*, reconcile::Reconciler}; pub use qdistill_local::{distill::{*, Input, Error}, party}; }
@@ -63,7 +63,7 @@ pub struct Party {
 }
 
 impl Party {
-    /// Both sides need the same options, but for the inversions, the test's size, the window and the timing spread, which
+    /// Both sides need the same options, but for the inversions, the sample's size, the window and the timing spread, which
     /// only one side reads, and `strict`, which holds if either has it.
     pub fn new(role: Role, options: &Options) -> Result<Self, Error> {
         options.check()?;
@@ -134,7 +134,7 @@ impl fmt::Debug for Party {
     }
 }
 
-/// P2 to P8. A session asks for each side's pad once.
+/// Runs steps P2 to P8. The session asks once for the pad of each side's authentication tag.
 fn run(role: Role, mut step: Step, auth: AuthKey, wire: &mut Wire) -> Outcome {
     loop {
         let sent = step.send.into_iter().try_for_each(|output| match output {

@@ -56,7 +56,7 @@ pub(super) fn greet(role: Role, options: &Options, wire: &mut Wire) -> Result<bo
 
 /// Alice outlines her batch first, since Bob's tags of a pulsed source are cut to her pulses.
 ///
-/// `with_nonces`, a receiver outlines its clicks only once the other side has shown that it holds its batch.
+/// If `with_nonces` is set, a receiver outlines its clicks only once the other side has shown that it holds its batch.
 pub(super) fn agree(
     role: Role,
     options: &Options,
@@ -121,19 +121,19 @@ pub(super) fn agree(
 /// The exchange of the batches' nonces. It does nothing where there is to be none.
 struct Handshake {
     role: Role,
-    /// Alice's and Bob's, as far as they are known.
+    /// Alice's nonce and Bob's, as far as they are known.
     nonces: Option<[Option<BatchNonce>; 2]>,
 }
 
 impl Handshake {
-    /// This side must hold its batch.
+    /// Sends this side's nonce. It must hold its batch by now.
     fn send(&mut self, wire: &mut Wire) -> Result<(), Error> {
         let Some(nonces) = &mut self.nonces else { return Ok(()) };
         let own = *nonces[self.role.index()].insert(nonce()?);
         wire.send(Message::Nonce(own)).map_err(unready)
     }
 
-    /// Waits for the peer's, unless it has come.
+    /// Waits for the peer's nonce, unless it has come.
     fn receive(&mut self, wire: &mut Wire) -> Result<(), Error> {
         let peers = self.nonces.as_mut().map(|nonces| &mut nonces[self.role.peer().index()]);
         let Some(missing @ None) = peers else { return Ok(()) };
@@ -156,7 +156,7 @@ fn nonce() -> Result<[u8; 16], Error> {
     (&System as &dyn Entropy).array().map_err(Error::of_entropy)
 }
 
-/// One side's batch. With a pulsed source, Bob has heard of `alices`.
+/// Reads one side's batch. With a pulsed source, Bob needs `alices`, the shape of her batch.
 fn read(
     role: Role,
     options: &Options,

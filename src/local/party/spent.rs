@@ -16,19 +16,26 @@ pub(super) struct Spent {
     inputs: Latest,
 }
 
-/// Digests, cut short since they are of secrets.
+/// The digests of the latest secrets that were used, cut short so that they reveal little.
 #[derive(Default)]
 struct Latest(VecDeque<[u8; 8]>);
 
+/// What a caller has given for a second time.
+#[derive(Debug, thiserror::Error)]
+enum Reuse {
+    #[error("this authentication key was given before, and each serves for one call")]
+    AuthKey,
+    #[error("this input was given before, and part of it has been disclosed")]
+    Input,
+}
+
 impl Spent {
     pub(super) fn admit_key(&mut self, key: &AuthKey) -> Result<(), Error> {
-        self.keys.admit(
-            Sha256::new_with_prefix(&*key.0),
-            "this authentication key was given before, and each serves for one call",
-        )
+        self.keys.admit(Sha256::new_with_prefix(&*key.0), Reuse::AuthKey)
     }
 
-    /// Bob discloses bits to whoever poses as Alice, so the true Alice may never have seen the block that spent them.
+    /// Refuses an input that was given before. Bob discloses bits to whoever poses as Alice, so the true
+    /// Alice may never have seen the block that spent them.
     pub(super) fn admit_input(&mut self, batch: &Raw) -> Result<(), Error> {
         let mut hasher = Sha256::new();
         match batch.shape().span.filter(|span| span.is_timed) {
@@ -38,12 +45,12 @@ impl Spent {
                 .for_each(|time| hasher.update((time >> 24).to_le_bytes())),
             None => batch.pack(&mut |bytes| hasher.update(bytes)),
         }
-        self.inputs.admit(hasher, "this input was given before, and part of it has been disclosed")
+        self.inputs.admit(hasher, Reuse::Input)
     }
 }
 
 impl Latest {
-    fn admit(&mut self, hasher: Sha256, refusal: &str) -> Result<(), Error> {
+    fn admit(&mut self, hasher: Sha256, refusal: Reuse) -> Result<(), Error> {
         let digest = hasher.finalize().as_chunks().0[0];
         if self.0.contains(&digest) {
             return Err(Error::input(refusal));

@@ -1,6 +1,6 @@
 //! The messages between two parties. The last byte of each is its kind.
 //!
-//! Only those of the block are under the tags. They repeat all that a key rests on.
+//! The authentication tags cover only the messages of the block. They repeat all that a key rests on.
 
 use prost::Message as _;
 
@@ -17,12 +17,12 @@ pub(super) struct Wire<'a> {
 
 pub(super) enum Message {
     Greeting(Box<Greeting>),
-    /// With a passive receiver: the sender holds its batch.
+    /// Shows that the sender holds its batch, which a passive receiver waits for.
     Nonce(BatchNonce),
     Outline(Shape),
     Block(Vec<u8>),
     Tag(Tag),
-    /// With the name of its reason.
+    /// Ends the block, with the name of the reason.
     Abort(String),
 }
 
@@ -34,15 +34,15 @@ pub(super) struct Greeting {
     pub(super) is_alice: bool,
     #[prost(message, optional, tag = "3")]
     pub(super) settings: Option<BlockSettings>,
-    /// 0 unless the source is pulsed.
+    /// The length of the public pattern, which is 0 unless the source is pulsed.
     #[prost(uint64, tag = "4")]
     pub(super) sync_pulses: u64,
-    /// The sender knows [`Message::Nonce`].
+    /// Whether the sender knows [`Message::Nonce`].
     #[prost(bool, tag = "5")]
     pub(super) has_nonces: bool,
 }
 
-/// A batch's [`Shape`].
+/// A batch's [`Shape`], as it is sent.
 #[derive(Clone, PartialEq, prost::Message)]
 struct Outline {
     #[prost(uint32, tag = "1")]
@@ -108,7 +108,7 @@ impl Wire<'_> {
         message.ok_or_else(|| Abort::malformed("a message cannot be read"))
     }
 
-    /// Tells a peer that may still be waiting.
+    /// Tells a peer that may still be waiting why the block has ended.
     pub(super) fn give_up(&mut self, reason: &str) {
         // The block has failed already, for a cause that is the one to report.
         let _ = self.send(Message::Abort(reason.into()));
@@ -116,7 +116,7 @@ impl Wire<'_> {
 }
 
 impl Message {
-    /// Why the block ends, now that this has come in place of what was due.
+    /// Returns why the block ends, now that this has come in place of what was due.
     pub(super) fn out_of_turn(&self) -> Abort {
         match self {
             Self::Abort(reason) => Abort::by_peer(reason),

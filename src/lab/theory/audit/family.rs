@@ -84,12 +84,12 @@ impl CodeFamily {
         Audit::new(members, self.n, self.m, in_kernel, in_dual)
     }
 
-    /// The mean of [`Code::leaked_bits`]: what Eve knows of the hash of a uniform input.
+    /// Returns the mean of [`Code::leaked_bits`], which is what Eve knows of the hash of a uniform input.
     pub fn leaked_bits(&self, error_rate: f64) -> Result<f64, AuditError> {
         self.mean(|kernel| kernel.leaked_bits(error_rate))
     }
 
-    /// The mean of [`Code::decoding_error`], which Theorem 7 bounds.
+    /// Returns the mean of [`Code::decoding_error`], which Theorem 7 bounds.
     pub fn decoding_error(&self, error_rate: f64) -> Result<f64, AuditError> {
         self.mean(|kernel| kernel.decoding_error(error_rate))
     }

@@ -33,9 +33,9 @@ const MAX_LG_STEPS: f64 = 36.0;
 pub struct Audit {
     /// How many members were gone through.
     pub members: u64,
-    /// 2^m max P[M x = 0].
+    /// How universal the family is: 2^m max P[M x = 0].
     pub epsilon: f64,
-    /// 2^(n-m) max P[x is in the row space of M].
+    /// How dual universal the family is: 2^(n-m) max P[x is in the row space of M].
     pub dual_epsilon: f64,
     /// The delta for which a uniform word of the kernel is delta-biased (equation 20).
     pub delta_bias: f64,
@@ -71,13 +71,13 @@ pub enum AuditError {
     TooLarge {
         /// The base-2 logarithm of the number of members.
         lg_members: f64,
-        /// The same of the cost.
+        /// The base-2 logarithm of the number of steps.
         lg_steps: f64,
     },
 }
 
 impl Audit {
-    /// From the largest probabilities that a word is in the kernel and in its dual.
+    /// Derives the figures from the largest probabilities that a word is in the kernel and in its dual.
     fn new(members: u64, n: usize, m: usize, in_kernel: f64, in_dual: f64) -> Self {
         let outputs = libm::exp2(m as f64);
         let kernel = libm::exp2((n - m) as f64);

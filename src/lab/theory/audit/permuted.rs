@@ -22,9 +22,9 @@ const TRIES: usize = 32;
 #[derive(Debug, Clone, Copy, PartialEq)]
 #[non_exhaustive]
 pub struct Permuted {
-    /// ε(C) of equation 34, or ε(C1/C2).
+    /// How universal the family is: ε(C) of equation 34 or, for a pair, ε(C1/C2).
     pub epsilon: f64,
-    /// The same of the dual code, or of the dual pair.
+    /// The epsilon of the dual code, or of the dual pair.
     pub dual_epsilon: f64,
     /// The delta for which a uniform word of a permutation of the code is delta-biased. For a pair
     /// the code is C2, and the words of C1's dual are left out.
@@ -69,7 +69,7 @@ pub fn search_subcode(code: &Code, secret_bits: usize) -> Result<NestedCodes, Au
     Ok(NestedCodes::new(code.clone(), search(&dual, dual.dimension() + secret_bits).dual())?)
 }
 
-/// The best of some random extensions. By Markov's inequality at least one in n + 1 will do.
+/// Returns the best of some random extensions. By Markov's inequality at least one in n + 1 will do.
 fn search(subcode: &Code, dimension: usize) -> Code {
     let n = subcode.length();
     let mut rng = ChaCha8Rng::seed_from_u64(0);

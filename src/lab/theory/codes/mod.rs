@@ -23,14 +23,14 @@ use qdistill_core::bits::{Bits, BitsError};
 
 pub use nested::NestedCodes;
 
-/// The longest code.
+/// The most bits that a code's words may have.
 pub const MAX_LENGTH: usize = 24;
 
 /// A subspace of the words of some length.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Code {
     length: usize,
-    /// In reduced echelon form, by rising pivot: a row's lowest one, which no other row has.
+    /// A basis in reduced echelon form, by rising pivot. A pivot is a row's lowest one, which no other row has.
     rows: Vec<u32>,
 }
 
@@ -41,7 +41,7 @@ pub enum CodeError {
     /// A length is out of range.
     #[error("{name} must have {} bits, not {actual}", span(valid))]
     Length {
-        /// What has it.
+        /// What has that length.
         name: &'static str,
         /// The length given.
         actual: usize,
@@ -72,12 +72,12 @@ impl Code {
         Ok(Self::span(length, words.collect::<Result<Vec<_>, _>>()?))
     }
 
-    /// n, the bits in a word.
+    /// Returns n, the number of bits in a word.
     pub fn length(&self) -> usize {
         self.length
     }
 
-    /// The code has 2^`dimension` words.
+    /// Returns the dimension. The code has 2^`dimension` words.
     pub fn dimension(&self) -> usize {
         self.rows.len()
     }
@@ -134,7 +134,7 @@ impl Code {
         code
     }
 
-    /// Grows to hold `word`.
+    /// Extends the code so that it holds `word`.
     pub(crate) fn include(&mut self, word: u32) {
         let new = self.reduce(word);
         if new != 0 {

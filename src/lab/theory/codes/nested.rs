@@ -26,7 +26,7 @@ pub struct NestedCodes {
 }
 
 impl NestedCodes {
-    /// C1 and C2.
+    /// Makes the pair of `code`, C1, and its `subcode`, C2.
     pub fn new(code: Code, subcode: Code) -> Result<Self, CodeError> {
         let quotient = Code::span(code.length, code.rows.iter().map(|&row| subcode.reduce(row)));
         let within =
@@ -37,12 +37,12 @@ impl NestedCodes {
         Ok(Self { code, subcode, quotient })
     }
 
-    /// C1.
+    /// Returns C1, the code that corrects errors.
     pub fn code(&self) -> &Code {
         &self.code
     }
 
-    /// C2.
+    /// Returns C2, the subcode whose cosets are the secrets.
     pub fn subcode(&self) -> &Code {
         &self.subcode
     }
@@ -78,7 +78,7 @@ impl NestedCodes {
         Ok(self.coset_of(self.code.nearest(self.word(received)?)))
     }
 
-    /// BB84 by code offset, Alice: the offset of her sifted bits from a random word of C1, which
+    /// Alice's step of BB84 by code offset. It returns the offset of her sifted bits from a random word of C1, which
     /// she announces, and her key, which is that word's coset.
     ///
     /// `randomness` is uniform and secret, with as many bits as C1 has dimensions.
@@ -87,7 +87,7 @@ impl NestedCodes {
         Ok((to_bits(self.word(sifted)? ^ word, self.code.length), self.coset_of(word)))
     }
 
-    /// BB84 by code offset, Bob: his key, from his sifted bits and Alice's offset.
+    /// Bob's step of BB84 by code offset. It returns his key, from his sifted bits and Alice's offset.
     pub fn recover(&self, sifted: &Bits, offset: &Bits) -> Result<Bits, CodeError> {
         Ok(self.coset_of(self.code.nearest(self.word(sifted)? ^ self.word(offset)?)))
     }
