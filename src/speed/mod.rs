@@ -11,8 +11,10 @@ use serde::Serialize;
 pub(crate) use laser::{Laser, RECORD_RATE};
 use qdistill_core::bits::Bits;
 use qdistill_core::entropy::{Entropy, System};
+use qdistill_core::events::BatchKind;
 use qdistill_core::events::Raw;
 use qdistill_core::hash::Family;
+use qdistill_core::protocol::DisclosedBits;
 use qdistill_core::protocol::{self, Estimate, Plan, Report, Settings};
 use qdistill_core::reconcile::{DecoderPath, Reconciler, Setup, local};
 use qdistill_core::{cores, gf2};
@@ -95,9 +97,12 @@ fn run_blocks(
 ) -> Result<Run, SpeedError> {
     let bits = sifted[0].len();
     let settings = Settings { reconciler, estimate, ..Settings::default() };
-    let test_bits = match estimate {
-        Estimate::Sample => protocol::plan_test_bits(bits, Some(ERROR_RATE), settings.eps_sec),
-        _ => protocol::plan_head_bits(bits, bits),
+    let test_bits = match settings.disclosed_bits(BatchKind::SiftedBits) {
+        DisclosedBits::DrawnSample => {
+            protocol::plan_test_bits(bits, Some(ERROR_RATE), settings.eps_sec)
+        }
+        DisclosedBits::TestBasis => 0,
+        DisclosedBits::Fingerprints => protocol::plan_fingerprint_bits(bits, bits),
     };
     let plan = Plan::alone(settings, bits, test_bits);
     let entropy: Arc<dyn Entropy> = Arc::new(System);

@@ -64,7 +64,7 @@ pub use abort::{Abort, Reason};
 pub use channel::{Disclosure, Output};
 pub use health::{MAX_FINGERPRINTS, Recent, ReplayFingerprint, Tables};
 pub use p1_open::{Agreed, Opening, Proposal, VERSION, read_open};
-pub use p3_fingerprints::plan_head_bits;
+pub use p3_fingerprints::plan_fingerprint_bits;
 pub use p5_verify::{hash as verification_hash, hash_bits as verification_bits};
 pub use p9_commit::DistilledKey;
 pub use plan::{Batch, Plan, Refill};
@@ -72,6 +72,7 @@ pub use relayed::Relayed;
 pub use report::{PublicRecord, Report};
 pub use role::Role;
 pub use sample_choice::{USUAL_ERROR_RATE, plan_test_bits};
+pub use scheme::DisclosedBits;
 pub use session::{Input, Next, Outcome, Session, Step};
 pub use settings::{
     DEFAULT_EPS_COR, Declared, Estimate, Settings, SettingsError, Source, differences,

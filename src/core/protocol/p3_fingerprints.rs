@@ -32,7 +32,7 @@ pub(super) struct Bob {
 ///
 /// The number of fingerprints follows from the setting `block_bits`, and not from the block's own length.
 /// Where the devices sift, Eve chooses that length with hindsight.
-pub fn plan_head_bits(block_bits: usize, bits: usize) -> usize {
+pub fn plan_fingerprint_bits(block_bits: usize, bits: usize) -> usize {
     let fingerprints = (1 + block_bits / BITS_FOR_A_FINGERPRINT).min(MAX_PREFIXES);
     // A block has no room for more in any case.
     PREFIX_BITS * fingerprints.min(bits / PREFIX_BITS)

@@ -73,7 +73,7 @@ impl Plan {
 
     /// Whether every batch number costs `eps_sec`.
     pub fn counts_batches(&self) -> bool {
-        self.scheme().counts_batches()
+        self.settings.counts_batches(self.kind)
     }
 
     /// The scheme that the settings and the batches make of this block, with nothing counted yet.

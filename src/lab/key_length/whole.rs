@@ -4,7 +4,7 @@ use super::request::{Given, Request};
 use super::{Error, Estimation, Imperfection, LinkTerms};
 use qdistill_core::events::BatchKind;
 use qdistill_core::length::whole::{ByIntensity, Counts};
-use qdistill_core::protocol::{Declared, Settings, Source};
+use qdistill_core::protocol::{Declared, Settings};
 use qdistill_core::reconcile::Reconciler;
 
 pub(super) fn terms(given: &Given) -> Result<LinkTerms, Error> {
@@ -20,7 +20,7 @@ pub(super) fn terms(given: &Given) -> Result<LinkTerms, Error> {
     if length.refund_bits > leak_bits {
         return Err(Error::LeakBelowRefund);
     }
-    let is_laser = settings.source != Source::Qubit;
+    let is_laser = settings.source.is_laser();
     let costs = rule.costs(&counts, leak_bits).into_iter();
     Ok(LinkTerms {
         source,
@@ -83,7 +83,7 @@ fn counts(request: &Request, settings: &Settings) -> Result<Counts, Error> {
 /// Returns Alice's and Bob's clicks in both arms.
 fn cross_clicks(request: &Request, settings: &Settings) -> Result<[u64; 2], Error> {
     let devices = settings.devices;
-    let is_laser = settings.source != Source::Qubit;
+    let is_laser = settings.source.is_laser();
     let receivers = devices.passive.map_or(0, |_| devices.receivers(is_laser));
     match (receivers, &request.cross_clicks[..]) {
         (0, []) => Ok([0; 2]),

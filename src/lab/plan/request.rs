@@ -178,7 +178,7 @@ impl Request {
     fn implied_key_basis_share(&self, settings: &Settings) -> Option<f64> {
         let devices = settings.devices;
         let is_passive = devices.passive.is_some();
-        if is_passive && devices.receivers(settings.source != Source::Qubit) == 2 {
+        if is_passive && devices.receivers(settings.source.is_laser()) == 2 {
             return Some(0.5);
         }
         let alices_chance_of_x = |share: Share| match is_passive {

@@ -69,7 +69,7 @@ impl Scenario {
         };
         let single = rates(Source::Qubit)[0];
         let private = single.gain * (1.0 - binary_entropy(single.error_rate));
-        let rate = if self.optics.source == Source::Qubit {
+        let rate = if !self.optics.source.is_laser() {
             private - single.gain * binary_entropy(single.error_rate)
         } else {
             let at = |mean: f64| {

@@ -5,7 +5,7 @@ use super::scenario::{ExpectedBlock, Scenario};
 use qdistill_core::events::BatchKind;
 use qdistill_core::length::BasisCounts;
 use qdistill_core::length::whole::{Counts, Devices, Share};
-use qdistill_core::protocol::{Estimate, Settings, Source};
+use qdistill_core::protocol::{Estimate, Settings};
 use qdistill_core::reconcile::Reconciler;
 use qdistill_sim::Optics;
 
@@ -19,7 +19,7 @@ impl Scenario {
             None => optics.x_share(),
             Some(passive) => {
                 let arms = [passive.splitter, 1.0 - passive.splitter];
-                let is_entangled = devices.receivers(optics.source != Source::Qubit) == 2;
+                let is_entangled = devices.receivers(optics.source.is_laser()) == 2;
                 Share::of_ranges(if is_entangled { arms } else { [alices; 2] }, arms)
             }
         });

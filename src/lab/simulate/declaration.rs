@@ -125,7 +125,7 @@ impl Declaration {
             self.set(|options| options.passive_splitter(splitter, dark_count));
         }
         // A flawed qubit source is otherwise taken for entangled pairs, whose rule charges two receivers.
-        if is_flawed && optics.source == Source::Qubit {
+        if is_flawed && !optics.source.is_laser() {
             self.list("entangled", false);
             self.set(|options| options.entangled(false));
         }

@@ -114,7 +114,7 @@ impl Sifting {
 impl PulsedLink {
     pub(super) fn new(request: &Request, link: &Link, source: Source) -> Result<Self, Error> {
         let attack = request.attack();
-        check_attack(attack, link, source == Source::Qubit)?;
+        check_attack(attack, link, !source.is_laser())?;
         let optics = Optics {
             source,
             key_basis: link.key_basis,
@@ -149,7 +149,7 @@ impl PulsedLink {
     }
 
     pub(super) fn is_laser(&self) -> bool {
-        self.optics.source != Source::Qubit
+        self.optics.source.is_laser()
     }
 
     /// Sets what happened beside what the optics predict.

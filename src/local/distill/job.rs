@@ -8,6 +8,7 @@ use qdistill_core::cores;
 use qdistill_core::entropy::{Entropy, System};
 use qdistill_core::events::{Raw, Shape};
 use qdistill_core::proto::Clocks;
+use qdistill_core::protocol::DisclosedBits;
 use qdistill_core::protocol::{
     self, DistilledKey, Plan, PublicRecord, Reason, Report, Role, Slip, local,
 };
@@ -110,15 +111,19 @@ pub(crate) fn plan(options: &Options, bobs: Shape) -> Result<Plan, Error> {
     let settings = options.settings()?;
     let bits = bobs.len;
     let kind = bobs.kind();
-    let has_events = kind.has_events();
     settings.check_block(kind, bits).map_err(Error::input)?;
-    let test_bits = match options.test_bits {
-        None if has_events || settings.is_whole() => 0,
-        None => protocol::plan_test_bits(bits, None, settings.eps_sec),
-        Some(_) if settings.is_whole() => return Err(Refusal::SampleUnderWhole.into()),
-        Some(_) if has_events => return Err(Refusal::SampleOfEvents.into()),
-        Some(chosen) if (1..bits).contains(&chosen) => chosen,
-        Some(chosen) => return Err(Refusal::SampleSize { chosen, bits }.into()),
+    let test_bits = match (settings.disclosed_bits(kind), options.test_bits) {
+        (DisclosedBits::DrawnSample, None) => {
+            protocol::plan_test_bits(bits, None, settings.eps_sec)
+        }
+        (DisclosedBits::DrawnSample, Some(chosen)) if (1..bits).contains(&chosen) => chosen,
+        (DisclosedBits::DrawnSample, Some(chosen)) => {
+            return Err(Refusal::SampleSize { chosen, bits }.into());
+        }
+        (DisclosedBits::TestBasis, Some(_)) => return Err(Refusal::SampleOfEvents.into()),
+        (DisclosedBits::Fingerprints, Some(_)) => return Err(Refusal::SampleUnderWhole.into()),
+        // Nothing remembers this block, so it needs no fingerprints.
+        (DisclosedBits::TestBasis | DisclosedBits::Fingerprints, None) => 0,
     };
     Ok(Plan { kind, ..Plan::alone(settings, bits, test_bits) })
 }

@@ -6,7 +6,7 @@ use qdistill_core::entropy::System;
 use qdistill_core::events::BatchKind;
 use qdistill_core::events::{Mismatch, Raw};
 use qdistill_core::proto::Clocks;
-use qdistill_core::protocol::{Plan, Reason, Report, Role, Source};
+use qdistill_core::protocol::{Plan, Reason, Report, Role};
 use qdistill_core::secrecy::{Code, Finding};
 use qdistill_core::timing::{self, Receiver, TimingError};
 use qdistill_core::wording::SettingName;
@@ -128,7 +128,7 @@ fn pulsed(
         .read(options.settings()?.side(Role::Alice), watcher)?
         .without_pattern(source.pattern)?;
     let pulses = alice.raw.shape().span.unwrap_or_default().end;
-    let is_laser = options.settings()?.source != Source::Qubit;
+    let is_laser = options.settings()?.source.is_laser();
     let made = receiver.detections(tags.into_recording(), &source, pulses, is_laser, &System);
     paired([alice, made.map_err(|error| options.explain(error))?.into()])
 }

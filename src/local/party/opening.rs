@@ -6,8 +6,9 @@ use crate::distill::{self, Error, Input, Options, Prepared, Quiet};
 use qdistill_core::bits::MAX_BLOCK_BITS;
 use qdistill_core::entropy::{Entropy, System};
 use qdistill_core::events::{BatchNonce, Mismatch, Nonces, Shape};
+use qdistill_core::protocol::DisclosedBits;
 use qdistill_core::protocol::{
-    Abort, Agreed, Opening, Proposal, Refill, Role, Source, VERSION, differences, plan_head_bits,
+    Abort, Agreed, Opening, Proposal, Refill, Role, VERSION, differences, plan_fingerprint_bits,
 };
 
 /// So many messages may be left over from a block that was aborted.
@@ -82,9 +83,9 @@ pub(super) fn agree(
         check_pair(own.raw.shape(), bobs)?;
         let mut plan = distill::plan(options, bobs)?;
         plan.block = block;
-        if plan.settings.is_whole() {
-            // One batch has one head.
-            plan.test_bits = plan_head_bits(0, bobs.len);
+        if plan.settings.disclosed_bits(plan.kind) == DisclosedBits::Fingerprints {
+            // One batch has one replay fingerprint.
+            plan.test_bits = plan_fingerprint_bits(0, bobs.len);
         }
         let (opening, message) = Opening::propose(plan, nonce()?);
         wire.send(Message::Block(message)).map_err(unready)?;
@@ -185,7 +186,7 @@ fn read(
                 input.open_tags()?.into_recording(),
                 &source,
                 pulses,
-                settings.source != Source::Qubit,
+                settings.source.is_laser(),
                 &System,
             )
         }

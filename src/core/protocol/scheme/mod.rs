@@ -115,6 +115,18 @@ pub(super) enum Steps {
     AfterCorrection { distils_advantage: bool },
 }
 
+/// The sifted bits that P3 discloses. It tells whoever plans a block what `Plan::test_bits` must be.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum DisclosedBits {
+    /// A random sample, whose size the plan gives: see [`plan_test_bits`](super::plan_test_bits).
+    DrawnSample,
+    /// All bits of the test basis. The plan gives no size.
+    TestBasis,
+    /// Only replay fingerprints, whose greatest size the plan gives: see
+    /// [`plan_fingerprint_bits`](super::plan_fingerprint_bits).
+    Fingerprints,
+}
+
 /// The bases that the two sides have announced in P2.
 pub(super) struct AnnouncedBases<'a> {
     /// Marks the detections of basis X, at Alice and at Bob.
@@ -140,6 +152,23 @@ pub(super) struct Bound {
     pub(super) distance: f64,
     /// A doubt about the counts on which the length rests.
     pub(super) finding: Option<Finding>,
+}
+
+// What those who plan blocks need to know of a scheme, so that they need not know which it is.
+impl Settings {
+    /// Which bits P3 discloses in a block of this `kind`.
+    pub fn disclosed_bits(&self, kind: BatchKind) -> DisclosedBits {
+        match of(self, kind).steps() {
+            Steps::Sample { .. } if kind.has_events() => DisclosedBits::TestBasis,
+            Steps::Sample { .. } => DisclosedBits::DrawnSample,
+            Steps::AfterCorrection { .. } => DisclosedBits::Fingerprints,
+        }
+    }
+
+    /// Whether every batch number of this `kind` costs `eps_sec`. A block must then end at a gap in the numbers.
+    pub fn counts_batches(&self, kind: BatchKind) -> bool {
+        of(self, kind).counts_batches()
+    }
 }
 
 impl Steps {

@@ -315,7 +315,7 @@ fn heads_run_on_through_short_batches_and_stop_at_their_limit() {
     assert_eq!(in_prefixes(&[500, 100], 1024), [128]);
     assert!(in_prefixes(&[500], 0).is_empty());
     assert_eq!(
-        [127, 256, 70_000, 1 << 30].map(|bits| plan_head_bits(bits, bits)),
+        [127, 256, 70_000, 1 << 30].map(|bits| plan_fingerprint_bits(bits, bits)),
         [0, 128, 256, 1024]
     );
 }

@@ -19,9 +19,10 @@ use qdistill_core::entropy::Entropy;
 use qdistill_core::events::BatchKind;
 use qdistill_core::proto;
 use qdistill_core::proto::frame::Kind;
+use qdistill_core::protocol::DisclosedBits;
 use qdistill_core::protocol::{
     Agreed, Batch, Opening, Plan, Proposal, Reason, Refill, Role, Settings, USUAL_ERROR_RATE,
-    plan_head_bits, read_open,
+    plan_fingerprint_bits, read_open,
 };
 
 /// The pause after Bob has turned a block down, so that a lasting refusal does not spin.
@@ -138,12 +139,12 @@ impl Openings {
             intake.mark_proposed(&batches, true);
             let latency_level = method.latency_level;
             let block = cx.store.state.next_block;
-            let test_bits = if settings.is_whole() {
-                plan_head_bits(self.policy.block_bits, bits)
-            } else if has_events {
-                0
-            } else {
-                self.sample_size.bits(bits, error_rate, settings.eps_sec)
+            let test_bits = match settings.disclosed_bits(kind) {
+                DisclosedBits::DrawnSample => {
+                    self.sample_size.bits(bits, error_rate, settings.eps_sec)
+                }
+                DisclosedBits::TestBasis => 0,
+                DisclosedBits::Fingerprints => plan_fingerprint_bits(self.policy.block_bits, bits),
             };
             let plan = Plan {
                 settings,

@@ -248,14 +248,13 @@ impl Queue {
             else {
                 continue;
             };
-            let has_events = own.shape.span.is_some();
             if listed + own.shape.len > MAX_BLOCK_BITS
                 || *kind.get_or_insert(own.shape.kind()) != own.shape.kind()
             {
                 return Some(batches);
             }
             let follows = batches.last().is_none_or(|last| last.number + 1 == number);
-            if !follows && !has_events && self.policy.settings.is_whole() {
+            if !follows && self.policy.settings.counts_batches(own.shape.kind()) {
                 let paired_ms = self.own[&number].arrived_ms.max(*announced_ms);
                 return (now >= paired_ms + SETTLE_MS).then_some(batches);
             }
