@@ -12,12 +12,12 @@ use qdistill_link::{Address, Handoff};
 /// How many messages may wait for one link. Any more are lost, which the ends of the chain notice.
 const QUEUE: usize = 1024;
 
-/// Each link's mailbox, by the link's address.
+/// The links that can be reached, by the link's address.
 #[derive(Default)]
-pub(crate) struct Switchboard(RwLock<HashMap<Address, Mailbox>>);
+pub(crate) struct Switchboard(RwLock<HashMap<Address, Destination>>);
 
 /// One link's queue, and the way to wake its thread.
-struct Mailbox {
+struct Destination {
     handoffs: mpsc::Sender<Box<Handoff>>,
     mailbox: mpsc::WeakSender<Message>,
 }
@@ -35,19 +35,19 @@ impl Switchboard {
             .write()
             .unwrap_or_else(PoisonError::into_inner)
             .entry(address)
-            .or_insert(Mailbox { handoffs, mailbox });
+            .or_insert(Destination { handoffs, mailbox });
         receiver
     }
 
     pub(super) fn carry(&self, handoff: Box<Handoff>) {
-        let mailboxes = self.0.read().unwrap_or_else(PoisonError::into_inner);
-        let Some(mailbox) = mailboxes.get(&handoff.address()) else {
-            drop(mailboxes);
+        let destinations = self.0.read().unwrap_or_else(PoisonError::into_inner);
+        let Some(destination) = destinations.get(&handoff.address()) else {
+            drop(destinations);
             return handoff.bounce(false).into_iter().for_each(|answer| self.carry(answer.into()));
         };
         // If the link's own queue is full, it is awake.
         if let (Ok(()), Some(mailbox)) =
-            (mailbox.handoffs.try_send(handoff), mailbox.mailbox.upgrade())
+            (destination.handoffs.try_send(handoff), destination.mailbox.upgrade())
         {
             let _ = mailbox.try_send(Message::Wake);
         }
