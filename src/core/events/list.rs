@@ -24,7 +24,7 @@ pub struct Events {
 }
 
 /// A cursor that looks up events by pulse index. The indices that it is asked for must not fall.
-pub(crate) struct Finder<'a> {
+pub struct Finder<'a> {
     events: &'a Events,
     seeker: Seeker<'a>,
 }
@@ -101,7 +101,7 @@ impl Events {
         self.indices.iter().enumerate().map(|(position, index)| (index, self.planes.get(position)))
     }
 
-    pub(crate) fn finder(&self) -> Finder<'_> {
+    pub fn finder(&self) -> Finder<'_> {
         Finder { events: self, seeker: self.indices.seeker() }
     }
 
@@ -191,7 +191,7 @@ impl fmt::Debug for Events {
 impl Finder<'_> {
     /// Returns the event at this pulse index, if there is one.
     #[inline]
-    pub(crate) fn find(&mut self, index: u64) -> Option<Event> {
+    pub fn find(&mut self, index: u64) -> Option<Event> {
         let (_, before) = self.seeker.seek(index).filter(|&(found, _)| found == index)?;
         Some(self.events.planes.get(before))
     }

@@ -19,7 +19,7 @@ use std::str::FromStr;
 use crate::bits::{Bits, SecretBits, WipedBytes};
 pub use indices::MAX_INDEX;
 pub(crate) use indices::PulseIndices;
-pub(crate) use list::Finder;
+pub use list::Finder;
 pub use list::{Events, Packer};
 pub use pairing::Mismatch;
 pub(crate) use planes::{Planes, PlanesBuilder};

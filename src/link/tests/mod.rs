@@ -10,10 +10,12 @@ mod devices;
 mod field;
 mod forgery;
 mod greeting;
+#[cfg(test)]
 mod labels;
 mod line;
 #[cfg(test)]
 mod nonces;
+#[cfg(test)]
 mod operator;
 mod pace;
 mod pair;
