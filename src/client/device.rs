@@ -17,6 +17,7 @@ use qdistill_core::secrecy::Finding;
 use qdistill_core::timing::INGEST_BYTES;
 use qdistill_formats::Format;
 use qdistill_formats::tags::Chunk;
+use qdistill_link::Invalid;
 use qdistill_local::distill::{self, Input, Options, Prepared, Quiet, Watcher};
 use qdistill_os::token_of;
 use qdistill_site::grpc::ingest_client::IngestClient;
@@ -39,6 +40,8 @@ pub struct Recorder {
     settings: Settings,
     /// The channels of the link's map. If it has one, every file holds time tags.
     mapped: Vec<i16>,
+    /// The configuration shows that the link is relayed, and so takes no batches.
+    is_relayed: bool,
 }
 
 /// A numbered batch, ready to be sent. Keep it until the daemon has taken it, and send it again after
@@ -65,7 +68,7 @@ impl Device {
         let settings = options.settings().map_err(Error::of_input)?;
         Ok(Self {
             connection: Connection::open(endpoint).await?,
-            recorder: Recorder { link, role, settings, mapped: Vec::new() },
+            recorder: Recorder { link, role, settings, mapped: Vec::new(), is_relayed: false },
         })
     }
 
@@ -157,7 +160,6 @@ impl Device {
 impl Recorder {
     pub fn of(config: &Config, link: Option<&str>) -> Result<Self, Error> {
         let link = config.link(link).map_err(Error::of_setup)?;
-        // A relayed link has no settings for batches, and its daemon refuses them.
         let distilled = link.distilled();
         let settings = distilled.map(|config| config.policy.settings.clone()).unwrap_or_default();
         Ok(Self {
@@ -165,6 +167,7 @@ impl Recorder {
             role: link.role,
             settings,
             mapped: distilled.map(|config| config.mapped_channels()).unwrap_or_default(),
+            is_relayed: distilled.is_none(),
         })
     }
 
@@ -174,6 +177,9 @@ impl Recorder {
         input: Input,
         watcher: &mut dyn Watcher,
     ) -> Result<Batch, Error> {
+        if self.is_relayed {
+            return Err(Error::Rejected(Invalid::BatchForRelayedLink.to_string()));
+        }
         self.pack(number, input, watcher).map_err(Error::of_input)
     }
 

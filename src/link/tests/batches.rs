@@ -186,6 +186,8 @@ fn batches_from_before_a_link_had_routes_still_expire_and_can_be_flushed() {
     let relayed = RelayedPolicy { routes, fill_bytes: 0, message_bytes: None, strict: false };
     pair.reconfigure(Alice, |policy| policy.source = SourcePolicy::Relayed(relayed));
     assert_eq!(pair.status(Alice).queued_bits, 8000);
+    let notices = pair.status(Alice).notices;
+    assert!(notices.iter().any(|text| text.contains("before this link had routes")), "{notices:?}");
     let refused = refusal(pair.submit(Alice, 3, &batch(3, 4000)[0], false));
     assert_eq!(refused, Invalid::BatchForRelayedLink.into());
 

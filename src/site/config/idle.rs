@@ -7,6 +7,7 @@ use toml::{Table, Value};
 
 use super::{Config, LinkConfig};
 use qdistill_core::protocol::Role;
+use qdistill_core::protocol::settings::{Setting, Topic};
 
 /// A condition without which a setting has no effect.
 #[derive(Clone, Copy)]
@@ -61,19 +62,8 @@ fn link_needs(key: &str) -> Option<&'static [Need]> {
         | "peer_timeout_seconds" => &[Nothing],
         "fill_bits" | "parcel_bytes" => &[Alice],
         "reserve_bits" => &[Hop],
-        "source" | "intensities" | "probabilities" | "estimate" | "family" | "short_seed"
-        | "reconciler" | "eps_sec" | "eps_cor" | "block_bits" | "max_queued_bits"
-        | "max_queued_bytes" | "queue_in_memory" | "max_flight_bytes" | "watch" | "sync_pulses"
-        | "afterpulse" | "late_afterpulse" => &[Distilling],
-        "x_share"
-        | "intensity_tolerance"
-        | "vacuum_tolerance"
-        | "bit_bias"
-        | "detector_mismatch"
-        | "passive_splitter"
-        | "dark_count"
-        | "entangled"
-        | "b_step" => &[Distilling, Whole],
+        "estimate" | "block_bits" | "max_queued_bits" | "max_queued_bytes" | "queue_in_memory"
+        | "max_flight_bytes" | "watch" => &[Distilling],
         "key_basis" => &[Distilling, Sample],
         "invert_bob" | "invert_basis" | "pulse_rate" | "batch_pulses" => &[Distilling, Bob],
         "channels" | "delays_ns" | "dead_time_ns" | "time_step_ps" | "timing_spread_ns" => {
@@ -83,7 +73,11 @@ fn link_needs(key: &str) -> Option<&'static [Need]> {
         "watch_format" | "watch_columns" => &[Distilling, Watch],
         "watch_time_unit" => &[Distilling, Watch, WatchedTags],
         "watch_basis_labels" => &[Distilling, Watch, WatchedBatches],
-        _ => return None,
+        // The protocol's other settings are judged by their topic, so a new one needs no entry here.
+        _ => match Setting::ALL.iter().find(|setting| setting.name == key)?.topic {
+            Topic::Estimation => &[Distilling, Whole],
+            Topic::Source | Topic::Protocol | Topic::TimeTags => &[Distilling],
+        },
     })
 }
 

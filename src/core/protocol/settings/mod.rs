@@ -1,6 +1,6 @@
 //! The settings of the protocol.
 //!
-//! [`declaration`] lists them. A front end collects what its user gave in a [`Declared`], which
+//! `declaration.rs` lists them. A front end collects what its user gave in a [`Declared`], which
 //! resolves to the [`Settings`] that a block runs under.
 
 mod declaration;

@@ -5,7 +5,7 @@
 
 use crate::context::Context;
 use crate::event::{DiscardReason, Record};
-use crate::problem::Condition;
+use crate::problem::{Cause, Condition};
 use crate::refusal::Refusal;
 use crate::store::{QueuedBatch, StoreResult, bytes_on_disk};
 
@@ -38,6 +38,16 @@ impl Leftovers {
         Ok(count)
     }
 
+    /// Erases a batch whose number the peer has used, and marks the number as used here too.
+    pub(super) fn spend(&mut self, cx: &mut Context, number: u64) -> StoreResult<()> {
+        if self.0.extract_if(.., |batch| batch.number == number).count() == 0 {
+            return Ok(());
+        }
+        tracing::warn!("batch {number} is discarded, since the peer has used its number");
+        cx.record(Record::Discard { batch: number, reason: DiscardReason::UsedOnPeer });
+        cx.store.spend_batch(number)
+    }
+
     pub(super) fn describe(&self, cx: &Context, status: &mut Condition) -> StoreResult<()> {
         let usable = self.0.iter().filter(|batch| !batch.is_held_back);
         status.queued_bits = usable.map(|batch| batch.shape.len as u64).sum();
@@ -45,6 +55,18 @@ impl Leftovers {
         status.unpaired_batches = if cx.peer.is_open() { self.0.len() as u64 } else { 0 };
         let last = self.0.iter().map(|batch| batch.number).max().max(cx.store.last_spent()?);
         status.next_batch = last.map_or(1, |last| last + 1);
+        if !self.is_empty() {
+            let text = format!(
+                "{} of the queued batches are from before this link had routes, and join no block: \
+                 run `qdistill flush`",
+                self.0.len()
+            );
+            if self.0.iter().any(|batch| batch.is_held_back) {
+                status.add_problem(Cause::Unpaired, text);
+            } else {
+                status.notices.push(text);
+            }
+        }
         Ok(())
     }
 }

@@ -130,6 +130,9 @@ impl KeySource for End {
                     self.abort(cx, Abort::by_peer(&abort.reason));
                 }
             }
+            Kind::Released(released) if released.spent => {
+                self.leftovers.spend(cx, released.number)?
+            }
             // A peer whose link has no routes announces its batches. The status shows the
             // disagreement.
             Kind::BatchNonce(_) | Kind::Holding(_) | Kind::Released(_) | Kind::Chunk(_) => {}
