@@ -58,6 +58,8 @@ def of_item(
         yield from (of_struct if kind == "struct" else of_enum)(types, path, item_id)
         for block in item["impls"]:
             yield from of_impl(types, path, types.item(block)["inner"]["impl"])
+    elif kind == "type_alias":
+        yield f"fn f(x: {path}) -> {types.name(item['type'])} {{ x }}"
     elif kind == "trait":
         yield of_trait(types, path, item)
     else:
@@ -117,7 +119,13 @@ def of_enum(types: Types, path: str, item_id: str) -> Iterator[str]:
         members = types.members(variant["inner"]["variant"]["kind"])
         parameters = ", ".join(f"a{field}: {kind}" for field, kind in members.items())
         values = ", ".join(f"{field}: a{field}" for field in members)
-        yield f"fn f({parameters}) -> {path} {{ {name} {{ {values} }} }}"
+        if "non_exhaustive" in variant["attrs"]:
+            # No user can build it, so it is taken apart instead.
+            pattern = ", ".join(filter(None, [values, ".."]))
+            checks = "".join(f"let _: {t} = a{field}; " for field, t in members.items())
+            yield f"fn f(x: {path}) {{ if let {name} {{ {pattern} }} = x {{ {checks}}} }}"
+        else:
+            yield f"fn f({parameters}) -> {path} {{ {name} {{ {values} }} }}"
         arms.append(f"{name} {{ .. }}")
     if "non_exhaustive" not in item["attrs"]:
         yield f"fn f(x: {path}) {{ match x {{ {' | '.join(arms)} => {{}} }} }}"

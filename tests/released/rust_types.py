@@ -38,6 +38,9 @@ class Types:
                 return f"impl {self.bounds(bounds, owner)}"
             case {"dyn_trait": {"traits": [only]}}:
                 return f"dyn {self.path(only['trait'], owner)}"
+            case {"dyn_trait": {"traits": several}}:
+                paths = (self.path(one["trait"], owner) for one in several)
+                return f"(dyn {' + '.join(paths)})"
             case {"generic": str(name)}:
                 return name
         raise NotImplementedError(kind)
