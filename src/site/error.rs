@@ -4,7 +4,6 @@ use std::fmt::Display;
 use std::path::{Path, PathBuf};
 
 use super::brief;
-use super::config::ConfigError;
 use qdistill_link::store::StoreError;
 
 /// An error as the operator reads it. Its variant decides the command's exit code.
@@ -18,12 +17,6 @@ pub enum NodeError {
     /// The machine refused something.
     #[error("{0}")]
     System(String),
-}
-
-impl From<ConfigError> for NodeError {
-    fn from(error: ConfigError) -> Self {
-        Self::Config(error.to_string())
-    }
 }
 
 impl NodeError {

@@ -5,6 +5,7 @@ use std::ops::RangeInclusive;
 use std::path::PathBuf;
 
 use super::LinkError;
+use crate::NodeError;
 use qdistill_link::InvalidId;
 
 /// Why a configuration is refused. The caller adds the file's name.
@@ -65,6 +66,12 @@ pub enum ValueError {
 #[error("the link must be named, as one of: {}", known.join(", "))]
 pub struct UnknownLink {
     pub(super) known: Vec<String>,
+}
+
+impl From<ConfigError> for NodeError {
+    fn from(error: ConfigError) -> Self {
+        Self::Config(error.to_string())
+    }
 }
 
 impl LinkError {
