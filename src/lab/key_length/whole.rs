@@ -89,6 +89,6 @@ fn cross_clicks(request: &Request, settings: &Settings) -> Result<[u64; 2], Erro
         (0, []) => Ok([0; 2]),
         (1, &[bobs]) => Ok([0, bobs]),
         (1 | 2, &[alices, bobs]) => Ok([alices, bobs]),
-        _ => Err(Error::CrossClicks { receivers: receivers as usize }),
+        _ => Err(Error::CrossClicks { receivers }),
     }
 }

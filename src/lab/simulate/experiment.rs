@@ -157,7 +157,7 @@ impl PulsedLink {
         let rates = self.optics.expected_rates();
         Counts::Events {
             source: self.optics.source.name(),
-            truth: truth.clone(),
+            truth: Box::new(truth.clone()),
             x_share: super::declaration::x_share(&self.optics),
             expected_gains: rates.iter().map(|rates| rates.gain).collect(),
             expected_error_rates: rates.iter().map(|rates| rates.error_rate).collect(),

@@ -39,7 +39,7 @@ pub enum Counts {
         /// The kind of source: `qubit` or `decoy`.
         source: &'static str,
         /// What happened, including what only a simulation can know.
-        truth: Truth,
+        truth: Box<Truth>,
         /// The least and the most chance that a sifted bit is of basis X, if both bases come up.
         x_share: Option<[f64; 2]>,
         /// The detections to expect for each pulse, by intensity, without drift, bursts, flaws or Eve.

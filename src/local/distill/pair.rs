@@ -53,7 +53,8 @@ fn idle_settings([alice, bob]: &[Input; 2]) -> Option<Finding> {
     ];
     let idle: Vec<String> = settings
         .into_iter()
-        .filter_map(|(name, is_idle)| is_idle.then(|| name.to_string()))
+        .filter(|&(_, is_idle)| is_idle)
+        .map(|(name, _)| name.to_string())
         .collect();
     let kind = if are_tags[1] { "time tags" } else { "events or sifted bits" };
     (!idle.is_empty()).then(|| {
