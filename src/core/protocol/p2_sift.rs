@@ -1,5 +1,6 @@
-//! P2 sift: Bob names the pulses that he detected, then both name their bases, and Alice her
-//! intensities.
+//! Step P2, sifting. Bob announces which pulses he detected, and in which bases. Alice answers with
+//! her bases for those pulses and, if her source is a laser, with the intensities of the pulses
+//! whose bases match.
 
 use super::channel::Wire;
 use super::detections::{Detected, Sent};
@@ -15,14 +16,17 @@ use crate::proto;
 use crate::secrecy::Code;
 use crate::timing::photons;
 
-/// A side's bits where the bases match.
+/// One side's sifted bits: those of the detections for which both sides used the same basis.
 pub(super) struct Sifted {
     pub(super) bits: SecretBits,
-    /// Marks the bits of the test basis. If the block has no sample, it marks those of basis X.
+    /// Marks the bits of the basis that is disclosed as the sample. If parameters are estimated
+    /// after error correction, there is no sample, and it marks the bits of basis X.
     pub(super) mask: Bits,
     /// The position at which each batch starts among the bits.
     pub(super) starts: Vec<usize>,
-    /// Alice, if the block has no sample: for each of the first batches, how many of its bits lie in its replay fingerprint.
+    /// For each of the block's first batches, how many of its sifted bits belong to a prefix
+    /// fingerprint, and so will be disclosed in P3. It is empty at Bob, and if the block has a
+    /// sample.
     pub(super) in_prefixes: Vec<usize>,
 }
 
@@ -63,7 +67,8 @@ impl Alice {
         });
         let Detected { planes: detected, marks, in_prefixes } =
             detections::look_up(&party.plan, sent, &counts, &announced, &bobs)?;
-        // This is the block's longest message, and what follows can reuse its memory.
+        // Bob's list of detections is the block's longest message. Free it now, so that the rest of
+        // this step can reuse the memory.
         drop(announced);
         let first = first_pulses(&batches);
         let listed: usize = batches.iter().map(|batch| batch.shape().len).sum();
@@ -143,7 +148,8 @@ impl Alice {
 }
 
 impl Bob {
-    /// Announces every detection. A double click gets a random bit, since Eve could choose which to drop.
+    /// Announces every detection. A double click is kept and given a random bit, because dropping
+    /// double clicks would let Eve choose which results are kept.
     pub(super) fn announce(party: &mut Party, batches: Vec<Events>) -> Result<Self, Abort> {
         let _step = tracing::debug_span!("P2 sift").entered();
         let (batches, cross_clicks) = counting_cross_clicks(party, batches)?;
@@ -152,7 +158,8 @@ impl Bob {
         let pulses = batches.iter().map(|batch| (batch.end() - batch.first()) as f64).sum();
         let (Planes { mut bits, bases, levels: [doubles, _] }, listed) =
             detections::list(batches, party.peer.takes_masks);
-        // Adding a uniform bit makes a uniform bit, whatever the device logged.
+        // XOR with a uniformly random bit gives a uniformly random bit, whichever value the device
+        // recorded for the double click.
         let coins = SecretBits::from(party.entropy.bits(doubles.expose().count_ones())?);
         for (position, coin) in doubles.expose().ones().zip(coins.expose().iter()) {
             bits.expose_mut().flip_if(position, coin);
@@ -212,7 +219,9 @@ impl Bob {
         Ok(sifted)
     }
 
-    /// A passive receiver's double clicks show pulses of several photons, many of which must have reached both arms.
+    /// Checks that a passive receiver has not left out its cross clicks, in which both arms click.
+    /// Double clicks within one arm show that some pulses held several photons, and a known minimum
+    /// fraction of such pulses causes cross clicks. Too few of them give a finding.
     fn check_cross_clicks(&self, party: &mut Party, differing: &Bits) {
         let devices = party.plan.settings.devices;
         if let (Some(least_share), false) = (devices.chance_of_both_arms(), self.doubles.is_empty())
@@ -223,8 +232,10 @@ impl Bob {
         }
     }
 
-    /// Checks that prepared states which are declared as single photons show no more coincidences than
-    /// such a source gives. Time tags had this check when they were gated.
+    /// Checks that a source which is declared to emit single photons does not make two of Bob's
+    /// detectors click together too often, as an undeclared laser would. Events that were made from
+    /// time tags are skipped, because they had this check when their clicks were assigned to
+    /// pulses.
     fn check_single_photons(&self, party: &mut Party, differing: &Bits) {
         let settings = &party.plan.settings;
         if settings.source.is_laser() || party.counts.receivers.has_tags() {
@@ -240,7 +251,9 @@ impl Bob {
         } else if self.doubles.is_empty() {
             None
         } else {
-            // Where the bases differ, each detector gets half of the light, and no bit is key.
+            // Count only the detections whose bases differ. There each detector gets half of the
+            // light, so two photons can cause a double click, and the count reveals nothing about
+            // key bits.
             let doubles = self.doubles.expose().select(0, differing).count_ones() as u64;
             photons::check_coincidences(
                 doubles,
@@ -261,13 +274,15 @@ fn check_bases(party: &mut Party, bases: [&Bits; 2], sifted: &Sifted) -> Result<
     Ok(())
 }
 
-/// Takes out a passive receiver's clicks in both arms, which are only counted. It also gives their pulse indices in each batch.
+/// Removes a passive receiver's cross clicks, in which both arms clicked. They are counted, but
+/// give no bit. Returns the remaining events, and the pulse indices of each batch's cross clicks.
 fn without_cross_clicks(batches: Vec<Events>) -> Result<(Vec<Events>, Vec<Vec<u64>>), Abort> {
     let parts: Result<_, _> = batches.into_iter().map(Events::without_cross_clicks).collect();
     parts.map_err(|error| Reason::TooShort.because(format!("The block cannot be sifted: {error}.")))
 }
 
-/// Bob: takes out his clicks in both arms, and counts them for each batch if his receiver is passive.
+/// Removes Bob's cross clicks, and returns the remaining events with the number of cross clicks in
+/// each batch. That list is empty unless his receiver is passive.
 fn counting_cross_clicks(
     party: &Party,
     batches: Vec<Events>,
@@ -280,8 +295,9 @@ fn counting_cross_clicks(
     ))
 }
 
-/// Keeps the bits whose bases match, and also gives the mask of the others. Of each batch's `counts` detections,
-/// the first `in_prefixes` lie in its replay fingerprint.
+/// Returns the sifted bits and a mask of the detections whose bases differ, and records the numbers
+/// of sifted, disclosed and key bits in `party`. `counts` gives each batch's number of detections,
+/// and `in_prefixes` how many of them, from the batch's start, belong to a prefix fingerprint.
 fn keep_matching(
     party: &mut Party,
     own: &SecretBits,
@@ -316,7 +332,8 @@ fn keep_matching(
     (Sifted { bits, mask, starts, in_prefixes }, differing)
 }
 
-/// Keeps the intensity of each sifted bit. If a basis is the sample, the scheme can now count by them.
+/// Records the intensity of each sifted bit. If one basis is the sample, it is already known which
+/// bits are test bits and which are key bits, so the scheme counts both kinds by intensity now.
 fn sort_intensities(party: &mut Party, intensities: [&Bits; 2], mask: &Bits) {
     let labels = &mut party.counts.labels;
     match party.scheme.steps() {
@@ -329,7 +346,8 @@ fn sort_intensities(party: &mut Party, intensities: [&Bits; 2], mask: &Bits) {
     }
 }
 
-/// Turns the mask of basis X into [`Sifted::mask`], and back.
+/// Converts a mask of the bits in basis X to [`Sifted::mask`], or the other way round. The two are
+/// each other's inverse if the sample is basis Z, and are otherwise equal.
 fn flipped_for_key(party: &Party, mut bases: Bits) -> Bits {
     if party.scheme.steps() == (Steps::Sample { test_basis: Basis::Z }) {
         bases.invert();

@@ -1,8 +1,11 @@
-//! Rebalancing: moving key from one side's share to the other's, so that either side can request
-//! all of it.
+//! Rebalancing. Each stored block is split into two *shares*, and a node serves its own key
+//! requests only from its own share. When that runs short, the other node *transfers* part of its
+//! share, so that either node can request the whole key pool.
 //!
-//! A transfer is the one message after P8 that changes who may take a byte, so it carries a
-//! Wegman-Carter tag. The sender shrinks its share durably before the message leaves.
+//! Once a block has been authenticated (P8), a transfer is the only message that changes which node
+//! may take a byte of it. It therefore carries a Wegman-Carter tag, which uses up one *pad* of
+//! authentication key. The sender's smaller share is on disk before the message leaves, because the
+//! link sends messages only after it has committed its changes to the store.
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
@@ -18,30 +21,37 @@ use qdistill_core::proto;
 use qdistill_core::proto::frame::Kind;
 use qdistill_core::protocol::{Purpose, Role};
 
-/// A transfer looks at no more blocks once they hold this much beyond what the peer needs, which
-/// bounds its work. An idle side gives all of that surplus, and a side that is requesting keys
-/// gives half. The last block is counted whole, so the surplus can exceed this by up to one block's
-/// share.
+/// Limits the work of one transfer. The giver goes through its oldest blocks, and stops once its
+/// shares of them exceed what the peer needs by this many bytes. It gives all of that surplus if it
+/// has taken no key since its last transfer, and otherwise half. The last block is counted whole,
+/// so the surplus can exceed this limit by up to one block's share.
 const SURPLUS_BYTES: u64 = 8 << 20;
 
-/// The pause before a lost transfer is repeated for the second time. It doubles each time, up to
-/// `MAX_REPEAT_MS`.
+/// A lost transfer is repeated at once the first time. This is the pause before the second repeat.
+/// It doubles with each further loss, up to `MAX_REPEAT_MS`.
 const REPEAT_MS: u64 = 1000;
 const MAX_REPEAT_MS: u64 = 3_600_000;
 
-/// The transfers between the two shares. Until one that was lost with a connection is repeated,
-/// neither side takes its bytes.
+/// This node's state of rebalancing. If a connection breaks while a transfer is under way, the
+/// giver has given up bytes that the receiver does not know it has. Neither node uses them until
+/// the transfer has been repeated.
 pub(super) struct Rebalancing {
     keys: Arc<LongLivedKeys>,
-    /// The pads that are set aside for the blocks in flight.
+    /// The number of pads that are reserved for authenticating the blocks in progress.
     pub(super) promised_pads: u64,
-    /// For each block of which the peer has missed a transfer, the smaller total that it knows of.
+    /// The blocks for which a transfer from this node did not reach the peer. Each block's number
+    /// maps to the total bytes that the peer says it has received, which is less than this node has
+    /// given.
     unheard: BTreeMap<u64, u64>,
-    /// For each block, what the peer's greeting says that it has transferred. No authentication tag
-    /// vouches for that.
+    /// For each block, the total bytes that the peer says it has given to this node. The figure
+    /// comes from its greeting, which is not authenticated, so it only reduces the peer's share and
+    /// never enlarges this node's.
     claimed: BTreeMap<u64, u64>,
+    /// Whether this node has sent a transfer since the peer's last greeting.
     was_announced: bool,
+    /// How many connections have lost a transfer since a greeting last showed none missing.
     losses: u32,
+    /// The time on the steady clock from which a lost transfer may be repeated.
     resume_ms: u64,
 }
 
@@ -58,6 +68,8 @@ impl Rebalancing {
         }
     }
 
+    /// Takes in what the peer's greeting shows about transfers in both directions, and sets the
+    /// time at which this node's lost ones are repeated.
     pub(super) fn meet_peer(
         &mut self,
         unheard: BTreeMap<u64, u64>,
@@ -78,11 +90,13 @@ impl Rebalancing {
         self.was_announced = false;
     }
 
+    /// Says whether no transfer from this node is waiting to be repeated.
     pub(super) fn are_heard(&self) -> bool {
         self.unheard.is_empty()
     }
 
-    /// Gives what the peer itself knows to be its share of a block.
+    /// Returns the size of the peer's share of a block as the peer sees it: without the transfers
+    /// that have not reached it, and less what it says it has given away.
     pub(super) fn share_of(&self, peer: Role, block: &StoredBlock) -> u64 {
         let mut seen = *block;
         if let Some(&known) = self.unheard.get(&block.number) {
@@ -93,8 +107,9 @@ impl Rebalancing {
         seen.share(peer).into()
     }
 
-    /// Gives the blocks from which the peer can take `bytes`, after a transfer to it if its share
-    /// is short.
+    /// Returns the blocks from which the peer can take `bytes` bytes of key. If its share is too
+    /// small, this first tries to transfer the difference. Returns `None` if the share is still too
+    /// small.
     pub(super) fn share_for_peer(
         &mut self,
         cx: &mut Context,
@@ -114,7 +129,8 @@ impl Rebalancing {
         Ok((missing == 0).then_some(blocks))
     }
 
-    /// Tells the peer again what it has not heard, once a pad can be spared and risked.
+    /// Repeats the transfers that did not reach the peer, provided that the pause after the last
+    /// loss is over, the link is open and a pad can be spared.
     pub(super) fn repeat(&mut self, cx: &mut Context) -> Result<()> {
         let is_due = !self.are_heard() && cx.now.steady_ms >= self.resume_ms;
         if !(is_due && cx.peer.is_open() && self.has_pad_to_spare(cx)) {
@@ -158,9 +174,10 @@ impl Rebalancing {
     ) -> Result<bool> {
         let role = cx.policy.role;
         let share = |block: &StoredBlock| u64::from(block.share(role));
-        // The peer may be granting the front of this share to our own requests right now. It may
-        // have passed over a block that was confirmed since they left, so that one covers none of
-        // them.
+        // This node's own key requests may still be unanswered, and the peer serves them from the
+        // oldest bytes of this node's share, so those bytes must be kept. A block that was
+        // confirmed after such a request was sent cannot be counted on for it, because the peer may
+        // have skipped that block. `sure` therefore counts it as 0.
         let mut keep = requests.outstanding_bytes();
         let sure =
             |block: &StoredBlock| if requests.predate(block.number) { 0 } else { share(block) };
@@ -173,7 +190,8 @@ impl Rebalancing {
         let spares: Vec<(StoredBlock, u64)> = blocks.into_iter().map(spare_of).collect();
         let extra = spares.iter().map(|(_, spare)| spare).sum::<u64>().checked_sub(missing);
         let (Some(extra), true) = (extra, self.has_pad_to_spare(cx)) else { return Ok(false) };
-        // Each transfer costs a pad, so give generously: all if this side is idle, and half if not.
+        // Each transfer costs a pad, so give more than is missing: all of the surplus if this node
+        // has taken no key since its last transfer, and otherwise half of it.
         let mut amount = missing + if requests.active { extra / 2 } else { extra };
 
         let give = |(mut block, spare): (StoredBlock, u64)| {
@@ -191,15 +209,16 @@ impl Rebalancing {
         Ok(true)
     }
 
-    /// Rebalancing and relaying must never starve the blocks, which are what refills the
-    /// authentication key.
+    /// Says whether a pad may be spent on rebalancing or relaying. Only new blocks replenish the
+    /// authentication key, and they need pads themselves. So a quarter of the full stock is kept
+    /// for them, on top of the pads that are reserved for the blocks in progress.
     pub(super) fn has_pad_to_spare(&self, cx: &Context) -> bool {
         let reserve = u64::from(cx.store.auth_level() / 4) + self.promised_pads;
         cx.store.pads_left(cx.policy.role) > reserve
     }
 
-    /// Tells the peer all that has been transferred of these blocks, and says whether a pad was
-    /// left for that.
+    /// Sends the peer, with an authentication tag, the total that this node has ever transferred of
+    /// each of these blocks. Returns `false`, and sends nothing, if no pad is left for the tag.
     fn announce_transfers(&mut self, cx: &mut Context, blocks: &[StoredBlock]) -> Result<bool> {
         let role = cx.policy.role;
 

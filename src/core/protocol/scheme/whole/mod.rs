@@ -1,5 +1,7 @@
-//! Parameter estimation after error correction: every sifted bit makes key, and the errors that
-//! reconciliation finds bound the phase errors. It covers both sources, and declared flaws of the devices.
+//! The scheme for parameter estimation after error correction (`estimate = "whole"`). No sample is
+//! disclosed, so every sifted bit outside the prefix fingerprints makes key, and the number of
+//! errors that error correction finds bounds the phase errors. The scheme covers qubit sources and
+//! decoy-state lasers, with the flaws that the operator has declared for the devices.
 //!
 //! `docs/internals/whole.md` derives the bound.
 
@@ -28,13 +30,14 @@ pub(super) struct Whole {
     /// A laser's intensities. It is `None` for single photons and entangled pairs.
     laser: Option<Intensities>,
     kind: BatchKind,
-    /// The key bits in bases Z and X. Where the devices sifted, all stand under Z.
+    /// The number of key bits in basis Z and in basis X, at each intensity. If the devices did the
+    /// sifting, the bases are unknown, and all bits are counted under Z.
     bits: [ByIntensity; 2],
-    /// The errors among `bits`. They are 0 until P5 has passed.
+    /// The number of errors among `bits`. It is 0 until error verification (P5) has passed.
     errors: [ByIntensity; 2],
     /// After advantage distillation, the errors among the bits that it kept.
     kept_errors: u64,
-    /// The terms of the bound, once P6 has worked it out.
+    /// The terms of the key-length formula, once P6 has computed them.
     terms: Option<Terms>,
 }
 
@@ -57,8 +60,10 @@ impl Whole {
         }
     }
 
-    /// The counts as the formula takes them. `located` says whether the parities give away Alice's bit
-    /// at every error, which earns the refund.
+    /// Returns the counts in the form that the key-length formula takes. `located` says whether the
+    /// disclosed parities reveal Alice's bit at every error. If so, the formula leaves those bits
+    /// out of the key, and in return takes one bit for each error off the leak. That is the
+    /// *refund*.
     fn formula_counts(&self, counts: &BlockCounts, located: bool) -> Counts {
         if let Some(dropped) = counts.dropped_pairs {
             return Counts {
@@ -78,22 +83,25 @@ impl Whole {
         }
     }
 
-    /// The counts so far, with the refund that the block's reconciler can be expected to earn.
+    /// Returns the counts so far, on the assumption that the block will earn the refund if it uses
+    /// Cascade. LDPC never earns it.
     fn expected_counts(&self, counts: &BlockCounts) -> Counts {
         self.formula_counts(counts, self.settings.reconciler == Reconciler::Cascade)
     }
 
-    /// A qubit source counts as one intensity.
+    /// Returns the number of intensities, which is 1 for single photons and entangled pairs.
     fn intensity_count(&self) -> usize {
         self.laser.as_ref().map_or(1, |laser| laser.means().len())
     }
 
-    /// The share of basis X that the rule takes for this block, if it takes one.
+    /// Returns the probability of basis X that the key-length formula assumes: the declared
+    /// `x_share`, or else 1/2 for sifted bits. It is `None` for events with no declared `x_share`.
     fn x_share(&self) -> Option<Share> {
         self.settings.devices.share.or((!self.kind.has_events()).then_some(Share::EVEN))
     }
 
-    /// Sorts the errors of a verdict by basis and intensity, unless they cannot be true.
+    /// Splits the error counts of Bob's P5 message by basis and intensity. Returns `None` if they
+    /// are impossible, as when he reports more errors than there are bits.
     fn sort_errors(&self, verdict: &proto::Verdict) -> Option<[ByIntensity; 2]> {
         let mut sorted = [[0; 3]; 2];
         for (intensity, &errors) in self.errors_by_intensity(verdict).iter().enumerate() {
@@ -125,7 +133,9 @@ impl Scheme for Whole {
         OpeningFault::TimesWithoutPairs.unless(!plan.kind.has_times() || self.laser.is_none())
     }
 
-    /// Devices that sift announce their bases early, so Eve knows where she would like a block to begin.
+    /// With sifted bits, every batch number costs `eps_sec`. Devices that do their own sifting
+    /// announce their bases as they go, so Eve knows in which batches she was lucky. She can make a
+    /// block begin at one of those by jamming the batch before it.
     fn counts_batches(&self) -> bool {
         !self.kind.has_events()
     }
@@ -152,21 +162,25 @@ impl Scheme for Whole {
         };
     }
 
-    /// The fingerprints' errors bound nothing. Both sides now know the key bits' bases, and check their share.
+    /// Ignores the errors in the disclosed prefix fingerprints, because the key length does not use
+    /// them. By now both sides know the bases of the key bits, so this checks them against
+    /// `x_share`.
     fn count_disclosed_errors(&mut self, counts: &BlockCounts, _: &Bits) -> Result<(), Abort> {
         checks::of_x_share(&self.settings, &self.expected_counts(counts))
     }
 
     fn best_case(&mut self, counts: &BlockCounts, error_rate: f64) -> Bound {
-        // A laser's errors may lie at any intensity, and where they lie decides much.
+        // A laser's key length depends strongly on the intensities at which the errors lie, and
+        // those are not yet known. So its best case assumes no errors at all.
         let rate = if self.laser.is_some() { 0.0 } else { error_rate };
         let counts = self.expected_counts(counts).with_cheapest_errors(rate);
         let length = self.settings.rule().and_then(|rule| rule.length(&counts)).unwrap_or_default();
         Bound { bits: length.before_leak(), distance: self.settings.eps_sec, finding: None }
     }
 
-    /// The key's length rests on these counts. If P5 has wrongly passed they are false, but `eps_cor`
-    /// has paid for that.
+    /// Records Bob's error counts, on which the key length rests. They are wrong if error
+    /// verification (P5) passed although the two strings differ, but `eps_cor` already covers that
+    /// event.
     fn count_corrected_errors(
         &mut self,
         counts: &mut BlockCounts,
@@ -195,7 +209,9 @@ impl Scheme for Whole {
         Ok(())
     }
 
-    /// Only located errors earn the refund, and advantage distillation has no rule without them.
+    /// Computes the key length before the leak is subtracted. The refund applies only if the
+    /// parities have located the errors. Advantage distillation has a formula only for that case,
+    /// so such a block is aborted otherwise.
     fn bound(
         &mut self,
         counts: &BlockCounts,
@@ -219,7 +235,8 @@ impl Scheme for Whole {
         if counts.has_bases {
             compared_by_basis(&counts)
         } else {
-            // Advantage distillation has mixed the bases.
+            // The bits have no known basis, as after advantage distillation, which pairs bits of
+            // both bases. Each basis is therefore given the totals.
             [Compared { errors: counts.all_errors(), bits: counts.all_bits() }; 2]
         }
     }
