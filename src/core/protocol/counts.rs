@@ -105,7 +105,7 @@ impl ReceiverCounts {
 
 impl BitLabels {
     /// Bob: sorts his `errors` for his verdict, by the source's `intensities` and by basis.
-    pub(super) fn sort_errors(&self, errors: &Bits, intensities: Option<usize>) -> proto::Verdict {
+    pub(super) fn split_errors(&self, errors: &Bits, intensities: Option<usize>) -> proto::Verdict {
         let by_intensity =
             intensities.map_or(Vec::new(), |count| self.key_intensities.count_ones(errors, count));
         let x_errors = self.key_bases.as_ref().map_or(Vec::new(), |bases| {

@@ -6,8 +6,8 @@ use std::sync::Arc;
 use zeroize::Zeroizing;
 
 use super::{
-    Abort, HashKeys, Input, Next, Opening, Outcome, Output, PAD_BYTES, Pad, PadName, Plan,
-    Proposal, Reason, Role, Session, Step,
+    Abort, HashKeys, Next, Opening, Outcome, Output, PAD_BYTES, Pad, PadName, Plan, Proposal,
+    Reason, Role, Session, SessionInput, Step,
 };
 use crate::entropy::Entropy;
 use crate::events::{Nonces, Provenance, Raw};
@@ -52,7 +52,7 @@ pub fn run_with(
     let mut settle = |role: Role, mut step: Step, wire: &mut VecDeque<(Role, Output)>| loop {
         wire.extend(step.send.into_iter().flat_map(|output| tap(role, output)));
         match step.next {
-            Next::NeedPad(session) => step = session.advance(Input::Pad(pad_of(role))),
+            Next::NeedPad(session) => step = session.advance(SessionInput::Pad(pad_of(role))),
             next => return Some(next),
         }
     };
@@ -73,8 +73,8 @@ pub fn run_with(
     );
     while let Some((receiver, output)) = wire.pop_front() {
         let input = match output {
-            Output::Message(bytes) => Input::Message(bytes),
-            Output::Tag(tag) => Input::Tag(tag, pad_of(receiver.peer())),
+            Output::Message(bytes) => SessionInput::Message(bytes),
+            Output::Tag(tag) => SessionInput::Tag(tag, pad_of(receiver.peer())),
         };
         let side = &mut sides[receiver.index()];
         *side = match side.take() {
@@ -92,7 +92,7 @@ fn finish(mut side: Option<Next>) -> Outcome {
             Next::Done(outcome) => return *outcome,
             Next::NeedPeer(session) | Next::NeedPad(session) => {
                 let abort = Reason::Peer.because("The peer stopped before the block was finished.");
-                side = Some(session.advance(Input::Abort(abort)).next);
+                side = Some(session.advance(SessionInput::Abort(abort)).next);
             }
         }
     }

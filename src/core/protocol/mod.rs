@@ -73,7 +73,7 @@ pub use report::{PublicRecord, Report};
 pub use role::Role;
 pub use sample_choice::{USUAL_ERROR_RATE, plan_test_bits};
 pub use scheme::DisclosedBits;
-pub use session::{Input, Next, Outcome, Session, Step};
+pub use session::{Next, Outcome, Session, SessionInput, Step};
 pub use settings::{
     DEFAULT_EPS_COR, Declared, Estimate, Settings, SettingsError, Source, differences,
 };

@@ -42,7 +42,7 @@ pub(super) fn charges(
     party: &mut Party,
     bobs: &proto::Detections,
 ) -> Result<Option<proto::Charges>, Abort> {
-    if party.plan.settings.devices.passive.is_none() || !party.peer.has_verdict() {
+    if party.plan.settings.devices.passive.is_none() || !party.peer.exchanges_findings() {
         return Ok(None);
     }
     let has_nonces = match &party.provenance.nonces {
@@ -77,7 +77,7 @@ pub(super) fn settle(party: &mut Party, charges: Option<proto::Charges>) -> Resu
         Some(charges) => count(party, charges)?,
         None => party.findings.note(is_passive.then(|| Code::NoNonces.because(OLDER_PEER))),
     }
-    let is_untested = !party.peer.has_verdict() && !party.plan.kind.has_times();
+    let is_untested = !party.peer.exchanges_findings() && !party.plan.kind.has_times();
     party.findings.note(is_untested.then(|| Code::OlderPeer.because(NO_DEVICE_TESTS)));
     note_if_uncovered(party);
     Ok(())
@@ -94,7 +94,7 @@ pub(super) fn note_if_uncovered(party: &mut Party) {
         (false, None) => return,
         (true, None) if party.scheme.steps().has_sample() => "the estimate is \"sample\"",
         (true, None) if settings.devices.passive.is_none() => "passive_splitter is not set",
-        (true, None) if !party.peer.has_verdict() => "the peer is an older version",
+        (true, None) if !party.peer.exchanges_findings() => "the peer is an older version",
         (true, None) => "a receiver has no dead_time_ns, or gave events in place of its tags",
     };
     party.findings.note([Code::NoRule.because(format!(

@@ -103,13 +103,13 @@ impl Alice {
             BitCounts::by_basis(planes.bits.expose(), planes.bases.expose(), Some(intensities))
         };
         let intensities = intensities.each_ref().map(SecretBits::expose);
-        let sifted_bases = flipped_for_key(party, sifted.mask.clone());
+        let sifted_bases = convert_basis_mask(party, sifted.mask.clone());
         let of_sifted = BitCounts::by_basis(sifted.bits.expose(), &sifted_bases, Some(intensities));
         let tallies = [tally(&first), tally(&detected), of_sifted];
         let dropped_bits = detected.bits.expose().select(0, &differing);
         let dropped_bases = bases.select(0, &differing);
         party.findings.note(party.scheme.check_dropped_bits(&dropped_bits, &dropped_bases));
-        if party.plan.kind.has_times() || party.peer.has_verdict() {
+        if party.plan.kind.has_times() || party.peer.exchanges_findings() {
             let in_x = sifted_bases.count_ones() as u64;
             let sifted = [sifted_bases.len() as u64 - in_x, in_x];
             party.device_tests =
@@ -127,7 +127,7 @@ impl Alice {
         if let Some(count) = party.plan.settings.source.intensities() {
             message.intensities =
                 intensities[..count - 1].iter().map(|intensity| intensity.to_packed()).collect();
-            sort_intensities(party, intensities, &sifted.mask);
+            record_intensities(party, intensities, &sifted.mask);
         } else if intensities.iter().any(|intensity| intensity.count_ones() > 0) {
             party.findings.note([Code::UndeclaredLaser.because(LASER_WARNING)]);
         }
@@ -207,14 +207,14 @@ impl Bob {
             if one.words().iter().zip(two.words()).any(|(one, two)| one & two != 0) {
                 return Err(Abort::malformed("it gives a pulse two intensities"));
             }
-            sort_intensities(party, [&one, &two], &sifted.mask);
+            record_intensities(party, [&one, &two], &sifted.mask);
         }
         check_bases(party, [&alices, &self.bases], &sifted)?;
-        let spare = || self.bits.expose().select(0, &differing).to_packed();
+        let unsifted_bits = || self.bits.expose().select(0, &differing).to_packed();
         if party.plan.kind.has_times() {
-            party.channel.send(Wire::Spare(proto::Spare { bits: spare() }));
-        } else if party.peer.has_verdict() {
-            party.device_tests = DeviceTests::Unsent(spare());
+            party.channel.send(Wire::Spare(proto::Spare { bits: unsifted_bits() }));
+        } else if party.peer.exchanges_findings() {
+            party.device_tests = DeviceTests::Unsent(unsifted_bits());
         }
         Ok(sifted)
     }
@@ -308,7 +308,7 @@ fn keep_matching(
     let mut differing = alices.clone();
     differing.xor_assign(bobs);
     let bits = unmarked(own.expose(), &differing);
-    let mask = flipped_for_key(party, alices.without(&differing));
+    let mask = convert_basis_mask(party, alices.without(&differing));
     let matching =
         |first: usize, count: usize| count - differing.count_ones_in(first..first + count);
     let mut starts = Vec::new();
@@ -334,7 +334,7 @@ fn keep_matching(
 
 /// Records the intensity of each sifted bit. If one basis is the sample, it is already known which
 /// bits are test bits and which are key bits, so the scheme counts both kinds by intensity now.
-fn sort_intensities(party: &mut Party, intensities: [&Bits; 2], mask: &Bits) {
+fn record_intensities(party: &mut Party, intensities: [&Bits; 2], mask: &Bits) {
     let labels = &mut party.counts.labels;
     match party.scheme.steps() {
         Steps::Sample { .. } => {
@@ -348,7 +348,7 @@ fn sort_intensities(party: &mut Party, intensities: [&Bits; 2], mask: &Bits) {
 
 /// Converts a mask of the bits in basis X to [`Sifted::mask`], or the other way round. The two are
 /// each other's inverse if the sample is basis Z, and are otherwise equal.
-fn flipped_for_key(party: &Party, mut bases: Bits) -> Bits {
+fn convert_basis_mask(party: &Party, mut bases: Bits) -> Bits {
     if party.scheme.steps() == (Steps::Sample { test_basis: Basis::Z }) {
         bases.invert();
     }

@@ -99,7 +99,7 @@ impl Bob {
 
         let errors = state.errors();
         let intensities = party.plan.settings.source.intensities();
-        let sorted_errors = party.counts.labels.sort_errors(errors.expose(), intensities);
+        let error_counts = party.counts.labels.split_errors(errors.expose(), intensities);
         let is_sifted = !party.plan.kind.has_events() && party.counts.dropped_pairs.is_none();
         let layout = is_sifted.then(|| health::public_half(errors.expose())).flatten();
         let mut key = errors;
@@ -107,7 +107,7 @@ impl Bob {
         let equal = hash(key.expose(), &[inner, outer], alices.len()) == alices.into();
         party.findings.note(layout.filter(|_| equal));
         let findings = p6_verdict::codes(party);
-        let verdict = proto::Verdict { equal, findings, ..sorted_errors };
+        let verdict = proto::Verdict { equal, findings, ..error_counts };
         party.channel.send(Wire::Verdict(verdict.clone()));
         count(party, &verdict)?;
         if !equal {

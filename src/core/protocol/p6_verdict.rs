@@ -65,7 +65,7 @@ pub(super) fn decide(party: &mut Party) -> Result<(), Abort> {
     let Some(refusal) = party.refusal.take().or_else(|| refusal_if_strict(party)) else {
         return Ok(());
     };
-    if party.peer.has_verdict() {
+    if party.peer.exchanges_findings() {
         let findings = codes(party);
         let refusal = refusal.reason.name().into();
         party.channel.send(Wire::Amplify(proto::Amplify {

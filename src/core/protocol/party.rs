@@ -73,7 +73,7 @@ pub(super) struct Peer {
 
 impl Peer {
     /// An older peer has no verdict on secrecy, and knows nothing that only the verdict needs.
-    pub(super) fn has_verdict(self) -> bool {
+    pub(super) fn exchanges_findings(self) -> bool {
         self.strict.is_some()
     }
 }

@@ -67,13 +67,13 @@ impl Plan {
     /// What the block adds to the link's failure probability, apart from a forged tag. Where the devices sift, Eve
     /// can have the block begin at any batch, so each counts as a try.
     pub fn epsilon(&self) -> f64 {
-        let tries = if self.counts_batches() { self.batches.len() } else { 1 };
+        let tries = if self.charges_eps_per_batch() { self.batches.len() } else { 1 };
         tries as f64 * self.settings.eps_sec + self.settings.eps_cor
     }
 
     /// Whether every batch number costs `eps_sec`.
-    pub fn counts_batches(&self) -> bool {
-        self.settings.counts_batches(self.kind)
+    pub fn charges_eps_per_batch(&self) -> bool {
+        self.settings.charges_eps_per_batch(self.kind)
     }
 
     /// The scheme that the settings and the batches make of this block, with nothing counted yet.

@@ -27,7 +27,7 @@ pub struct Session {
 }
 
 /// What a session is waiting for, or an order to end it.
-pub enum Input {
+pub enum SessionInput {
     /// An encoded message from the peer.
     Message(Vec<u8>),
     /// The peer's authentication tag, with the pad that it names. The caller has already marked that pad as spent.
@@ -120,7 +120,7 @@ impl Session {
         )
     }
 
-    pub fn advance(self, input: Input) -> Step {
+    pub fn advance(self, input: SessionInput) -> Step {
         crate::cores::checkpoint();
         let Self { mut party, span, state } = self;
         let _block = span.clone().entered();
@@ -129,29 +129,29 @@ impl Session {
     }
 }
 
-fn transition(party: &mut Party, state: State, input: Input) -> Result<State, Abort> {
+fn transition(party: &mut Party, state: State, input: SessionInput) -> Result<State, Abort> {
     Ok(match (state, input) {
-        (_, Input::Abort(abort)) => return Err(abort),
+        (_, SessionInput::Abort(abort)) => return Err(abort),
 
-        (State::Alice(alice), Input::Message(bytes)) => match alice.receive(party, bytes)? {
+        (State::Alice(alice), SessionInput::Message(bytes)) => match alice.receive(party, bytes)? {
             Continue(alice) => State::Alice(alice),
             Break(hashed) => State::AliceSigning(AliceSigning(hashed)),
         },
-        (State::AliceSigning(alice), Input::Pad(pad)) => {
+        (State::AliceSigning(alice), SessionInput::Pad(pad)) => {
             State::AliceChecking(alice.sign(party, pad))
         }
-        (State::AliceChecking(alice), Input::Tag(tag, pad)) => {
+        (State::AliceChecking(alice), SessionInput::Tag(tag, pad)) => {
             State::Finished(alice.check(party, &tag, pad)?)
         }
 
-        (State::Bob(bob), Input::Message(bytes)) => match bob.receive(party, bytes)? {
+        (State::Bob(bob), SessionInput::Message(bytes)) => match bob.receive(party, bytes)? {
             Continue(bob) => State::Bob(bob),
             Break(hashed) => State::BobChecking(BobChecking(hashed)),
         },
-        (State::BobChecking(bob), Input::Tag(tag, pad)) => {
+        (State::BobChecking(bob), SessionInput::Tag(tag, pad)) => {
             State::BobSigning(bob.check(party, &tag, pad)?)
         }
-        (State::BobSigning(bob), Input::Pad(pad)) => State::Finished(bob.sign(party, pad)),
+        (State::BobSigning(bob), SessionInput::Pad(pad)) => State::Finished(bob.sign(party, pad)),
 
         _ => return Err(Abort::malformed("a tag or a message came out of turn")),
     })

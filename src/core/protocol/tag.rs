@@ -53,8 +53,8 @@ pub struct Tag {
 #[derive(Clone, Copy)]
 pub enum Purpose {
     Block = 1,
-    Cede = 2,
-    Parcel = 3,
+    Rebalancing = 2,
+    RelayMessage = 3,
     Relayed = 4,
     Adoption = 5,
 }

@@ -101,7 +101,7 @@ impl Custody {
 
     /// Sets pads aside for the blocks in flight, so that rebalancing and relaying leave them.
     pub(super) fn promise_pads(&mut self, pads: usize) {
-        self.rebalancing.promised_pads = pads as u64;
+        self.rebalancing.reserved_pads = pads as u64;
     }
 
     pub(super) fn request_keys(
@@ -198,7 +198,7 @@ impl Custody {
         }
 
         let unestablished: HashSet<&u64> = hello.unestablished_blocks.iter().collect();
-        let mut unheard = BTreeMap::new();
+        let mut lost_transfers = BTreeMap::new();
         for block in cx.store.blocks()? {
             let Some(&position) = positions.get(&block.number) else {
                 cx.store.skip_taken(block, [u32::MAX; 2])?;
@@ -212,10 +212,10 @@ impl Custody {
                 [hello.drawn_by_alice[position], hello.drawn_by_bob[position]],
             )?;
             if hello.received[position] < block.transferred[cx.policy.role.index()] {
-                unheard.insert(block.number, hello.received[position]);
+                lost_transfers.insert(block.number, hello.received[position]);
             }
         }
-        self.rebalancing.meet_peer(unheard, hello.ceded.clone(), cx.now.steady_ms);
+        self.rebalancing.meet_peer(lost_transfers, hello.ceded.clone(), cx.now.steady_ms);
         self.rebalancing.repeat(cx)
     }
 
@@ -226,7 +226,11 @@ impl Custody {
     /// Sends whatever has become due.
     pub(super) fn proceed(&mut self, cx: &mut Context) -> Result<()> {
         self.rebalancing.repeat(cx)?;
-        self.requests.send(cx, self.coming.values().sum(), self.rebalancing.are_heard());
+        self.requests.send(
+            cx,
+            self.coming.values().sum(),
+            self.rebalancing.has_no_lost_transfers(),
+        );
         Ok(())
     }
 
@@ -250,7 +254,7 @@ impl Custody {
 
     #[cfg(test)]
     pub(super) fn transfers_are_heard(&self) -> bool {
-        self.rebalancing.are_heard()
+        self.rebalancing.has_no_lost_transfers()
     }
 
     pub(super) fn notices(&self, cx: &Context) -> StoreResult<Vec<String>> {
@@ -335,7 +339,7 @@ impl Custody {
         };
         let mut spans = Vec::new();
         for mut block in blocks.iter().copied() {
-            let len = missing.min(self.rebalancing.share_of(peer, &block));
+            let len = missing.min(self.rebalancing.share_as_peer_sees_it(peer, &block));
             if len > 0 {
                 spans.push(block.take(peer, len as u32));
                 cx.store.save_block(&block)?;

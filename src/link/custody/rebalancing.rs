@@ -38,15 +38,15 @@ const MAX_REPEAT_MS: u64 = 3_600_000;
 pub(super) struct Rebalancing {
     keys: Arc<LongLivedKeys>,
     /// The number of pads that are reserved for authenticating the blocks in progress.
-    pub(super) promised_pads: u64,
+    pub(super) reserved_pads: u64,
     /// The blocks for which a transfer from this node did not reach the peer. Each block's number
     /// maps to the total bytes that the peer says it has received, which is less than this node has
     /// given.
-    unheard: BTreeMap<u64, u64>,
+    lost_transfers: BTreeMap<u64, u64>,
     /// For each block, the total bytes that the peer says it has given to this node. The figure
     /// comes from its greeting, which is not authenticated, so it only reduces the peer's share and
     /// never enlarges this node's.
-    claimed: BTreeMap<u64, u64>,
+    peer_claims_given: BTreeMap<u64, u64>,
     /// Whether this node has sent a transfer since the peer's last greeting.
     was_announced: bool,
     /// How many connections have lost a transfer since a greeting last showed none missing.
@@ -59,9 +59,9 @@ impl Rebalancing {
     pub(super) fn new(keys: Arc<LongLivedKeys>) -> Self {
         Self {
             keys,
-            promised_pads: 0,
-            unheard: BTreeMap::new(),
-            claimed: BTreeMap::new(),
+            reserved_pads: 0,
+            lost_transfers: BTreeMap::new(),
+            peer_claims_given: BTreeMap::new(),
             was_announced: false,
             losses: 0,
             resume_ms: 0,
@@ -72,11 +72,11 @@ impl Rebalancing {
     /// time at which this node's lost ones are repeated.
     pub(super) fn meet_peer(
         &mut self,
-        unheard: BTreeMap<u64, u64>,
-        claimed: Option<proto::Shares>,
+        lost_transfers: BTreeMap<u64, u64>,
+        peer_claims_given: Option<proto::Shares>,
         now: u64,
     ) {
-        if unheard.is_empty() {
+        if lost_transfers.is_empty() {
             self.losses = 0;
             self.resume_ms = 0;
         } else if self.was_announced {
@@ -84,26 +84,27 @@ impl Rebalancing {
             self.resume_ms = if self.losses == 0 { now } else { now + pause };
             self.losses = self.losses.saturating_add(1);
         }
-        let claimed = claimed.unwrap_or_default();
-        self.claimed = claimed.blocks.into_iter().zip(claimed.given).collect();
-        self.unheard = unheard;
+        let peer_claims_given = peer_claims_given.unwrap_or_default();
+        self.peer_claims_given =
+            peer_claims_given.blocks.into_iter().zip(peer_claims_given.given).collect();
+        self.lost_transfers = lost_transfers;
         self.was_announced = false;
     }
 
     /// Says whether no transfer from this node is waiting to be repeated.
-    pub(super) fn are_heard(&self) -> bool {
-        self.unheard.is_empty()
+    pub(super) fn has_no_lost_transfers(&self) -> bool {
+        self.lost_transfers.is_empty()
     }
 
     /// Returns the size of the peer's share of a block as the peer sees it: without the transfers
     /// that have not reached it, and less what it says it has given away.
-    pub(super) fn share_of(&self, peer: Role, block: &StoredBlock) -> u64 {
+    pub(super) fn share_as_peer_sees_it(&self, peer: Role, block: &StoredBlock) -> u64 {
         let mut seen = *block;
-        if let Some(&known) = self.unheard.get(&block.number) {
+        if let Some(&known) = self.lost_transfers.get(&block.number) {
             seen.transferred[peer.peer().index()] = known;
         }
-        let claimed = self.claimed.get(&block.number).copied().unwrap_or(0);
-        seen.transferred[peer.index()] = seen.transferred[peer.index()].max(claimed);
+        let peer_claims_given = self.peer_claims_given.get(&block.number).copied().unwrap_or(0);
+        seen.transferred[peer.index()] = seen.transferred[peer.index()].max(peer_claims_given);
         seen.share(peer).into()
     }
 
@@ -118,12 +119,12 @@ impl Rebalancing {
     ) -> Result<Option<Vec<StoredBlock>>> {
         let peer = cx.policy.role.peer();
         let find = |own: &Self, cx: &Context| {
-            let share = |block: &StoredBlock| own.share_of(peer, block);
+            let share = |block: &StoredBlock| own.share_as_peer_sees_it(peer, block);
             let blocks = cx.store.share_of(peer, bytes, share)?;
             Result::Ok((bytes.saturating_sub(blocks.iter().map(share).sum()), blocks))
         };
         let (mut missing, mut blocks) = find(self, cx)?;
-        if missing > 0 && self.are_heard() && self.transfer(cx, requests, missing)? {
+        if missing > 0 && self.has_no_lost_transfers() && self.transfer(cx, requests, missing)? {
             (missing, blocks) = find(self, cx)?;
         }
         Ok((missing == 0).then_some(blocks))
@@ -132,16 +133,16 @@ impl Rebalancing {
     /// Repeats the transfers that did not reach the peer, provided that the pause after the last
     /// loss is over, the link is open and a pad can be spared.
     pub(super) fn repeat(&mut self, cx: &mut Context) -> Result<()> {
-        let is_due = !self.are_heard() && cx.now.steady_ms >= self.resume_ms;
+        let is_due = !self.has_no_lost_transfers() && cx.now.steady_ms >= self.resume_ms;
         if !(is_due && cx.peer.is_open() && self.has_pad_to_spare(cx)) {
             return Ok(());
         }
         let mut blocks = Vec::new();
-        for &number in self.unheard.keys() {
+        for &number in self.lost_transfers.keys() {
             blocks.extend(cx.store.block(number)?);
         }
         if blocks.is_empty() || self.announce_transfers(cx, &blocks)? {
-            self.unheard.clear();
+            self.lost_transfers.clear();
         }
         Ok(())
     }
@@ -149,7 +150,7 @@ impl Rebalancing {
     pub(super) fn receive(&mut self, cx: &mut Context, transfer: proto::Cede) -> Result<()> {
         let peer = cx.policy.role.peer();
         let transcript =
-            authentication::transcript_of(Purpose::Cede, &self.keys, peer, &transfer.shares);
+            authentication::transcript_of(Purpose::Rebalancing, &self.keys, peer, &transfer.shares);
         let is_authentic = authentication::verify(&mut cx.store, peer, &transcript, transfer.tag)?;
         let Some(Ok(shares)) = is_authentic.then(|| proto::Shares::decode(&transfer.shares[..]))
         else {
@@ -177,14 +178,14 @@ impl Rebalancing {
         // This node's own key requests may still be unanswered, and the peer serves them from the
         // oldest bytes of this node's share, so those bytes must be kept. A block that was
         // confirmed after such a request was sent cannot be counted on for it, because the peer may
-        // have skipped that block. `sure` therefore counts it as 0.
+        // have skipped that block. `counts_for_pending` therefore counts it as 0.
         let mut keep = requests.outstanding_bytes();
-        let sure =
+        let counts_for_pending =
             |block: &StoredBlock| if requests.predate(block.number) { 0 } else { share(block) };
-        let blocks = cx.store.share_of(role, keep + missing + SURPLUS_BYTES, sure)?;
+        let blocks = cx.store.share_of(role, keep + missing + SURPLUS_BYTES, counts_for_pending)?;
         let spare_of = |block: StoredBlock| {
             let spare = share(&block).saturating_sub(keep);
-            keep = keep.saturating_sub(sure(&block));
+            keep = keep.saturating_sub(counts_for_pending(&block));
             (block, spare)
         };
         let spares: Vec<(StoredBlock, u64)> = blocks.into_iter().map(spare_of).collect();
@@ -213,7 +214,7 @@ impl Rebalancing {
     /// authentication key, and they need pads themselves. So a quarter of the full stock is kept
     /// for them, on top of the pads that are reserved for the blocks in progress.
     pub(super) fn has_pad_to_spare(&self, cx: &Context) -> bool {
-        let reserve = u64::from(cx.store.auth_level() / 4) + self.promised_pads;
+        let reserve = u64::from(cx.store.auth_level() / 4) + self.reserved_pads;
         cx.store.pads_left(cx.policy.role) > reserve
     }
 
@@ -223,7 +224,8 @@ impl Rebalancing {
         let role = cx.policy.role;
 
         let shares = StoredBlock::transferred_by(role, blocks).encode_to_vec();
-        let transcript = authentication::transcript_of(Purpose::Cede, &self.keys, role, &shares);
+        let transcript =
+            authentication::transcript_of(Purpose::Rebalancing, &self.keys, role, &shares);
         let Some(tag) = authentication::sign(&mut cx.store, role, &transcript)? else {
             return Ok(false);
         };

@@ -26,7 +26,7 @@ impl Custody {
 
     pub(crate) fn has_pad_for_probe(&self, cx: &Context) -> bool {
         cx.store.pads_left(cx.policy.role)
-            > cx.pads_kept_from_relaying() + self.rebalancing.promised_pads
+            > cx.pads_kept_from_relaying() + self.rebalancing.reserved_pads
     }
 
     /// A relay message needs fewer spare pads than its probe did. Some may have gone since, and the

@@ -200,7 +200,7 @@ impl Hop {
     ) -> Result<()> {
         let peer = cx.policy.role.peer();
         let transcript =
-            authentication::transcript_of(Purpose::Parcel, &self.keys, peer, &wire.body);
+            authentication::transcript_of(Purpose::RelayMessage, &self.keys, peer, &wire.body);
         let is_authentic = authentication::verify(&mut cx.store, peer, &transcript, wire.tag)?;
         let body = proto::ParcelBody::decode(&wire.body[..]).unwrap_or_default();
         let header = body.header.unwrap_or_default();
@@ -317,7 +317,8 @@ impl Hop {
             body.masked = bytes.to_vec();
         }
         let body = body.encode_to_vec();
-        let transcript = authentication::transcript_of(Purpose::Parcel, &self.keys, role, &body);
+        let transcript =
+            authentication::transcript_of(Purpose::RelayMessage, &self.keys, role, &body);
         let tag = Some(transcript.sign(role, pad).to_wire());
         cx.peer.send(Kind::Parcel(proto::Parcel { body, tag }));
         self.note(cx, attempt, 0, Some(position));

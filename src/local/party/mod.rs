@@ -150,16 +150,18 @@ fn run(role: Role, mut step: Step, auth: AuthKey, wire: &mut Wire) -> Outcome {
             }
             (Next::Done(outcome), _) => return *outcome,
             (Next::NeedPad(session) | Next::NeedPeer(session), Err(abort)) => {
-                (session, protocol::Input::Abort(abort))
+                (session, protocol::SessionInput::Abort(abort))
             }
-            (Next::NeedPad(session), Ok(())) => (session, protocol::Input::Pad(auth.pad(role))),
+            (Next::NeedPad(session), Ok(())) => {
+                (session, protocol::SessionInput::Pad(auth.pad(role)))
+            }
             (Next::NeedPeer(session), Ok(())) => match wire.receive() {
-                Ok(Message::Block(bytes)) => (session, protocol::Input::Message(bytes)),
+                Ok(Message::Block(bytes)) => (session, protocol::SessionInput::Message(bytes)),
                 Ok(Message::Tag(tag)) => {
-                    (session, protocol::Input::Tag(tag, auth.pad(role.peer())))
+                    (session, protocol::SessionInput::Tag(tag, auth.pad(role.peer())))
                 }
-                Ok(other) => (session, protocol::Input::Abort(other.out_of_turn())),
-                Err(abort) => (session, protocol::Input::Abort(abort)),
+                Ok(other) => (session, protocol::SessionInput::Abort(other.out_of_turn())),
+                Err(abort) => (session, protocol::SessionInput::Abort(abort)),
             },
         };
         step = session.advance(input);

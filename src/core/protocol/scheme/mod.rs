@@ -48,7 +48,7 @@ pub(super) trait Scheme: Send {
     fn check_plan(&self, plan: &Plan) -> Result<(), Disagreement>;
 
     /// Whether every batch number costs `eps_sec`, because Eve can have the block begin at any batch.
-    fn counts_batches(&self) -> bool;
+    fn charges_eps_per_batch(&self) -> bool;
 
     /// Which of the steps P3 and P4 the block runs.
     fn steps(&self) -> Steps;
@@ -166,8 +166,8 @@ impl Settings {
     }
 
     /// Whether every batch number of this `kind` costs `eps_sec`. A block must then end at a gap in the numbers.
-    pub fn counts_batches(&self, kind: BatchKind) -> bool {
-        of(self, kind).counts_batches()
+    pub fn charges_eps_per_batch(&self, kind: BatchKind) -> bool {
+        of(self, kind).charges_eps_per_batch()
     }
 }
 

@@ -121,7 +121,7 @@ fn a_tag_covers_order_direction_lengths_and_purpose() {
     };
     let tags = std::collections::HashSet::from([
         tag(Purpose::Block, &[(Alice, b"ab"), (Bob, b"c")]),
-        tag(Purpose::Cede, &[(Alice, b"ab"), (Bob, b"c")]),
+        tag(Purpose::Rebalancing, &[(Alice, b"ab"), (Bob, b"c")]),
         tag(Purpose::Block, &[(Bob, b"c"), (Alice, b"ab")]),
         tag(Purpose::Block, &[(Bob, b"ab"), (Alice, b"c")]),
         tag(Purpose::Block, &[(Alice, b"a"), (Bob, b"bc")]),

@@ -18,8 +18,8 @@ use qdistill_core::entropy::Entropy;
 use qdistill_core::proto;
 use qdistill_core::proto::frame::Kind;
 use qdistill_core::protocol::{
-    Abort, Agreed, Batch, Input, Next, Outcome, Output, Plan, Reason, Recent, Role, Session, Step,
-    Tag,
+    Abort, Agreed, Batch, Next, Outcome, Output, Plan, Reason, Recent, Role, Session, SessionInput,
+    Step, Tag,
 };
 use qdistill_core::reconcile::Reconciler;
 
@@ -47,7 +47,7 @@ pub(super) struct Flight {
     pub(super) pads_spent: [bool; 2],
     /// This is `None` while a job has it.
     session: Option<Session>,
-    inbox: VecDeque<Input>,
+    inbox: VecDeque<SessionInput>,
     /// Why the block must end, once its connection is gone.
     orphaned: Option<Abort>,
     seniority: Seniority,
@@ -135,7 +135,7 @@ impl Flights {
         let start =
             move || Session::start(agreed, parts, provenance, &keys.hash_keys, recent, entropy);
         cx.work(Job { seniority, is_light: false, work: Box::new(start) });
-        let inbox = refills::veto(cx).map(Input::Abort).into_iter().collect();
+        let inbox = refills::veto(cx).map(SessionInput::Abort).into_iter().collect();
         let flight = Flight {
             plan,
             load,
@@ -167,8 +167,8 @@ impl Flights {
             return Err(PeerFault::TwoTags.into());
         }
         let input = match cx.store.spend_pad(peer, tag.pad)? {
-            Some(pad) => Input::Tag(tag, pad),
-            None => Input::Abort(
+            Some(pad) => SessionInput::Tag(tag, pad),
+            None => SessionInput::Abort(
                 Reason::Authentication
                     .because("The peer's tag names a pad that is spent or unknown."),
             ),
@@ -247,11 +247,18 @@ impl Flights {
         flight.signs_after = None;
         let empty = || Reason::Authentication.because("The authentication pool is empty.");
         let pad = cx.store.spend_next_pad(role)?;
-        flight.inbox.push_front(pad.map_or_else(|| Input::Abort(empty()), Input::Pad));
+        flight
+            .inbox
+            .push_front(pad.map_or_else(|| SessionInput::Abort(empty()), SessionInput::Pad));
         Ok(())
     }
 
-    pub(super) fn deliver(&mut self, cx: &mut Context, block: u64, input: Input) -> Result<()> {
+    pub(super) fn deliver(
+        &mut self,
+        cx: &mut Context,
+        block: u64,
+        input: SessionInput,
+    ) -> Result<()> {
         let Some(flight) = self.flights.get_mut(&block) else { return Ok(()) };
         if flight.inbox.len() == MAX_INBOX {
             return Err(PeerFault::MessagesOutOfTurn.into());
@@ -265,9 +272,10 @@ impl Flights {
     fn resume(&mut self, cx: &mut Context, block: u64) -> Result<()> {
         let Some(flight) = self.flights.get_mut(&block) else { return Ok(()) };
         let Some(session) = flight.session.take() else { return Ok(()) };
-        match flight.orphaned.clone().map(Input::Abort).or_else(|| flight.inbox.pop_front()) {
+        match flight.orphaned.clone().map(SessionInput::Abort).or_else(|| flight.inbox.pop_front())
+        {
             None => flight.session = Some(session),
-            Some(input @ Input::Message(_)) => {
+            Some(input @ SessionInput::Message(_)) => {
                 // If the tag was due, the message is out of turn and ends the block.
                 flight.signs_after = None;
                 let is_cascade = flight.plan.settings.reconciler == Reconciler::Cascade;
@@ -341,7 +349,7 @@ impl Flights {
 /// Counts the batch numbers that were skipped since the last spent batch, if the block's rule
 /// charges for them. Eve may have jammed those batches.
 fn lost_batches(cx: &Context, plan: &Plan) -> Result<u64> {
-    let first = plan.batches.first().filter(|_| plan.counts_batches());
+    let first = plan.batches.first().filter(|_| plan.charges_eps_per_batch());
     let skipped = |(first, last): (&Batch, u64)| first.number.saturating_sub(last + 1);
     Ok(first.zip(cx.store.last_spent()?).map_or(0, skipped))
 }

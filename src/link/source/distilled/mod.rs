@@ -31,7 +31,7 @@ use crate::store::{LongLivedKeys, StoreResult};
 use qdistill_core::entropy::Entropy;
 use qdistill_core::proto;
 use qdistill_core::proto::frame::Kind;
-use qdistill_core::protocol::{Abort, Input, Plan, Recent, Role, Step};
+use qdistill_core::protocol::{Abort, Plan, Recent, Role, SessionInput, Step};
 
 /// The source of a link that distills its own key.
 struct Distiller {
@@ -229,7 +229,7 @@ impl Distiller {
                 return Err(PeerFault::OpeningTooLarge.into());
             }
             _ if !chunk.last => self.partial = Some(PartialMessage { block, bytes: message }),
-            Some(_) => self.flights.deliver(cx, block, Input::Message(message))?,
+            Some(_) => self.flights.deliver(cx, block, SessionInput::Message(message))?,
             None => {
                 if let Some(agreed) =
                     self.openings.receive(cx, &mut self.intake, &self.flights, block, message)?
@@ -245,7 +245,7 @@ impl Distiller {
         if self.openings.withdraw(&mut self.intake, abort.block, cx.now.steady_ms) {
             return Ok(());
         }
-        self.flights.deliver(cx, abort.block, Input::Abort(Abort::by_peer(&abort.reason)))
+        self.flights.deliver(cx, abort.block, SessionInput::Abort(Abort::by_peer(&abort.reason)))
     }
 
     fn demand(&self, cx: &Context, commits: &Commits) -> Demand {

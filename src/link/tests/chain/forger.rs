@@ -174,7 +174,7 @@ impl Forger {
 /// A relay message with the next pad's tag, which `is_right` or a guess.
 pub(super) fn tagged(chain: &mut Chain, to: Place, body: Vec<u8>, is_right: bool) -> Kind {
     let (keys, pad) = secrets(chain, to, is_right);
-    let mut transcript = Transcript::new(Purpose::Parcel, &keys);
+    let mut transcript = Transcript::new(Purpose::RelayMessage, &keys);
     transcript.absorb(to.1.peer(), &body);
     let tag = Some(transcript.sign(to.1.peer(), pad).to_wire());
     Kind::Parcel(proto::Parcel { body, tag })

@@ -94,7 +94,7 @@ impl Scheme for DecoySample {
         OpeningFault::TimesWithoutPairs.unless(!plan.kind.has_times())
     }
 
-    fn counts_batches(&self) -> bool {
+    fn charges_eps_per_batch(&self) -> bool {
         false
     }
 

@@ -36,7 +36,7 @@ impl Scheme for QubitSample {
         sampling::check_plan(plan)
     }
 
-    fn counts_batches(&self) -> bool {
+    fn charges_eps_per_batch(&self) -> bool {
         false
     }
 

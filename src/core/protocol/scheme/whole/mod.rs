@@ -102,7 +102,7 @@ impl Whole {
 
     /// Splits the error counts of Bob's P5 message by basis and intensity. Returns `None` if they
     /// are impossible, as when he reports more errors than there are bits.
-    fn sort_errors(&self, verdict: &proto::Verdict) -> Option<[ByIntensity; 2]> {
+    fn split_errors(&self, verdict: &proto::Verdict) -> Option<[ByIntensity; 2]> {
         let mut sorted = [[0; 3]; 2];
         for (intensity, &errors) in self.errors_by_intensity(verdict).iter().enumerate() {
             let in_x = verdict.x_errors.get(intensity).copied().unwrap_or(0);
@@ -136,7 +136,7 @@ impl Scheme for Whole {
     /// With sifted bits, every batch number costs `eps_sec`. Devices that do their own sifting
     /// announce their bases as they go, so Eve knows in which batches she was lucky. She can make a
     /// block begin at one of those by jamming the batch before it.
-    fn counts_batches(&self) -> bool {
+    fn charges_eps_per_batch(&self) -> bool {
         !self.kind.has_events()
     }
 
@@ -197,7 +197,7 @@ impl Scheme for Whole {
             return Err(impossible_errors());
         }
         if counts.dropped_pairs.is_none() {
-            self.errors = self.sort_errors(verdict).ok_or_else(impossible_errors)?;
+            self.errors = self.split_errors(verdict).ok_or_else(impossible_errors)?;
         } else if verdict.corrected_errors <= counts.hashed_bits() {
             self.kept_errors = verdict.corrected_errors;
         } else {

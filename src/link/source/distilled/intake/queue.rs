@@ -254,7 +254,7 @@ impl Queue {
                 return Some(batches);
             }
             let follows = batches.last().is_none_or(|last| last.number + 1 == number);
-            if !follows && self.policy.settings.counts_batches(own.shape.kind()) {
+            if !follows && self.policy.settings.charges_eps_per_batch(own.shape.kind()) {
                 let paired_ms = self.own[&number].arrived_ms.max(*announced_ms);
                 return (now >= paired_ms + SETTLE_MS).then_some(batches);
             }
