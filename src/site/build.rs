@@ -6,7 +6,8 @@ use std::{env, fs};
 
 use prost::Message;
 
-const PROTO_FOLDER: &str = "../../proto";
+/// A link to `proto/` of the repository, through which a packaged crate gets its own copy.
+const PROTO_FOLDER: &str = "proto-files";
 const FILES: [&str; 8] =
     ["account", "block", "ingest", "keys", "peer", "relay", "report", "status"];
 

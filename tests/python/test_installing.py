@@ -9,7 +9,10 @@ from conftest import ROOT, assert_demo_runs, run
 
 # The shared target folder spares a second build of every dependency, and nothing here needs speed.
 TARGET = Path(os.environ["QDISTILL"]).parents[1]
-QUICK = "profile.dev.package.qdistill.opt-level=0"
+OPTIMISED = ["core", "formats", "lab", "link", "local", "sim"]
+QUICK = [
+    f"--config=profile.dev.package.qdistill-{name}.opt-level=0" for name in OPTIMISED
+]
 
 LABORATORY = """
 import sys, qdistill
@@ -18,17 +21,8 @@ print(qdistill.distill(*sys.argv[1:], estimate="whole", reconciler="cascade").re
 
 
 def cargo_install(tmp_path, *source):
-    options = [
-        "--locked",
-        "--debug",
-        "--config",
-        QUICK,
-        "--target-dir",
-        TARGET,
-        "--root",
-        tmp_path,
-    ]
-    run("cargo", "install", *source, *options, cwd=tmp_path)
+    options = ["--locked", "--debug", "--target-dir", TARGET, "--root", tmp_path]
+    run("cargo", "install", *source, *options, *QUICK, cwd=tmp_path)
     assert_demo_runs(tmp_path / "bin/qdistill", tmp_path)
 
 
@@ -36,7 +30,7 @@ def pip_install(tmp_path, source):
     run(sys.executable, "-m", "venv", tmp_path / "fresh")
     build = {
         "CARGO_TARGET_DIR": str(TARGET),
-        "MATURIN_PEP517_ARGS": f"--profile dev --config {QUICK}",
+        "MATURIN_PEP517_ARGS": " ".join(["--profile", "dev", *QUICK]),
     }
     run(
         tmp_path / "fresh/bin/pip",
@@ -90,17 +84,18 @@ def test_installing_from_git(tmp_path):
     cargo_install(tmp_path, "--git", (tmp_path / "origin").as_uri(), "qdistill")
 
 
-def test_installing_the_packaged_crate(tmp_path):
-    run(
-        "cargo",
-        "package",
-        "--locked",
-        "--no-verify",
-        "--allow-dirty",
-        "--target-dir",
-        tmp_path,
-        cwd=ROOT,
-    )
-    [crate] = (tmp_path / "package").glob("*.crate")
-    run("tar", "-xmf", crate, "-C", tmp_path)
-    cargo_install(tmp_path, "--path", tmp_path / crate.stem)
+def test_installing_the_packaged_crates(tmp_path):
+    flags = ["--no-verify", "--allow-dirty", "--exclude-lockfile"]
+    run("cargo", "package", *flags, "--target-dir", tmp_path, cwd=ROOT)
+    folders = {}
+    for crate in (tmp_path / "package").glob("*.crate"):
+        run("tar", "-xmf", crate, "-C", tmp_path)
+        folders[crate.stem.rpartition("-")[0]] = tmp_path / crate.stem
+    command = folders.pop("qdistill")
+    shutil.copy(ROOT / "Cargo.lock", command)
+    # The unpacked crates stand in for those of a registry.
+    patches = [
+        f'--config=patch.crates-io.{name}.path="{folder}"'
+        for name, folder in folders.items()
+    ]
+    cargo_install(tmp_path, "--path", command, *patches)

@@ -3,6 +3,7 @@
 mod frames;
 mod indices;
 mod list;
+mod packing_error;
 mod pairing;
 mod planes;
 mod provenance;
@@ -21,11 +22,12 @@ pub use indices::MAX_INDEX;
 pub(crate) use indices::PulseIndices;
 pub use list::Finder;
 pub use list::{Events, Packer};
+pub use packing_error::PackingError;
 pub use pairing::Mismatch;
 pub(crate) use planes::{Planes, PlanesBuilder};
 pub use provenance::{BatchNonce, Nonces, Provenance};
 pub use shape::{BatchKind, Shape, Span};
-pub use unpack::{Form, PackingError, Unpacker};
+pub use unpack::{Form, Unpacker};
 pub use warning_flags::WarningFlags;
 
 /// The warning that is given wherever Alice's pulses have intensities that the key length ignores.

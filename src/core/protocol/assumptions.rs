@@ -2,8 +2,7 @@
 
 use std::fmt;
 
-use super::counts::{BlockCounts, ReceiverCounts};
-use super::scheme::Scheme;
+use super::counts::ReceiverCounts;
 use crate::length::whole::{Devices, Passive, Share};
 
 const TIMES: &str =
@@ -66,11 +65,10 @@ pub(super) enum BasisChoice {
     },
 }
 
-/// All assumptions of a block: its scheme's, and then those that every scheme makes.
-pub(super) fn of(scheme: &dyn Scheme, devices: Devices, counts: &BlockCounts) -> Vec<Assumption> {
-    let mut assumptions = scheme.assumptions(counts);
-    assumptions.push(Assumption::ConjugateBases);
-    assumptions.extend(of_detectors(devices, &counts.receivers));
+/// The assumptions that every scheme makes beside its own.
+pub(super) fn of_every_scheme(devices: Devices, receivers: &ReceiverCounts) -> Vec<Assumption> {
+    let mut assumptions = vec![Assumption::ConjugateBases];
+    assumptions.extend(of_detectors(devices, receivers));
     assumptions
 }
 

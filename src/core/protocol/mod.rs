@@ -44,6 +44,7 @@ mod crossings;
 mod data;
 mod detections;
 mod device_tests;
+mod disagreement;
 mod health;
 mod intensity_marks;
 mod party;

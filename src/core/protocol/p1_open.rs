@@ -6,8 +6,9 @@ use prost::Message;
 use sha2::{Digest, Sha256};
 
 use super::channel::PublicChannel;
+use super::disagreement::{Disagreement, OpeningFault};
 use super::party::{Party, Peer};
-use super::{Batch, HashKeys, Plan, Refill, Role, Settings, SettingsError, differences};
+use super::{Batch, HashKeys, Plan, Refill, Role, Settings, differences, scheme};
 use crate::bits::MAX_BLOCK_BITS;
 use crate::entropy::Entropy;
 use crate::events::BatchKind;
@@ -18,55 +19,6 @@ use crate::reconcile::LatencyLevel;
 pub const VERSION: u32 = 2;
 
 pub(crate) type Nonce = [u8; 16];
-
-/// The two sides do not mean the same block. Nothing has been spent.
-#[derive(Debug, thiserror::Error)]
-pub enum Disagreement {
-    #[error("the peer did not begin by opening the block")]
-    NotAnOpening,
-    #[error("the peer answered with another block")]
-    OtherBlock,
-    /// Each entry names a setting that differs, with both values.
-    #[error("{}", .0.join("; "))]
-    Settings(Vec<String>),
-    #[error(transparent)]
-    NoRule(#[from] SettingsError),
-    #[error("the peer's opening message {0}")]
-    Malformed(#[from] OpeningFault),
-}
-
-/// What is wrong with an opening message that no honest peer would send.
-#[derive(Debug, Clone, Copy, thiserror::Error)]
-pub enum OpeningFault {
-    #[error("has another protocol version")]
-    Version,
-    #[error("shows that it is set to \"whole\", which its greeting did not say")]
-    FalseFallback,
-    #[error("has no 128-bit nonce")]
-    Nonce,
-    #[error("does not list its batches once each, in order")]
-    BatchOrder,
-    #[error("names an impossible length")]
-    Length,
-    #[error("refills the pool from a computational key")]
-    ComputationalRefill,
-    #[error("keeps neither pads nor key")]
-    KeepsNothing,
-    #[error("sets more bits aside than it has")]
-    TooManyFingerprintBits,
-    #[error("joins sifted batches across a gap")]
-    GapInSiftedBatches,
-    #[error("names a test size for events")]
-    SampleSizeForEvents,
-    #[error("leaves no bit untested")]
-    NoKeyBits,
-    #[error("has no events for the decoy source")]
-    DecoyWithoutEvents,
-    #[error("has times that are not of entangled pairs")]
-    TimesWithoutPairs,
-    #[error("names an unknown haste")]
-    LatencyLevel,
-}
 
 /// Alice has proposed a block, and waits for Bob's answer.
 pub struct Opening {
@@ -86,13 +38,6 @@ pub struct Agreed {
     plan: Plan,
     /// Alice's and Bob's `Open`, as they were sent.
     messages: [Vec<u8>; 2],
-}
-
-impl OpeningFault {
-    /// Fails with this fault unless the condition `holds`.
-    pub(super) fn unless(self, holds: bool) -> Result<(), Disagreement> {
-        if holds { Ok(()) } else { Err(self.into()) }
-    }
 }
 
 impl Opening {
@@ -208,7 +153,7 @@ impl Plan {
             pads_only: open.pads_only,
             latency_level: *latency_level,
         };
-        plan.scheme().check_plan(&plan)?;
+        scheme::of(settings, kind).check_plan(&plan)?;
         Ok(plan)
     }
 }

@@ -45,7 +45,7 @@ impl Alice {
     ) -> Result<Self, Abort> {
         let _step = tracing::debug_span!("P3 test").entered();
         let Sifted { bits, mask, starts, .. } = sifted;
-        let refusal = health::verdict(
+        let refusal = health::check_key_bits(
             &bits,
             &starts,
             unsifted.as_ref(),

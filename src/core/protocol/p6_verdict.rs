@@ -4,7 +4,7 @@
 
 use super::channel::Wire;
 use super::party::Party;
-use super::{Abort, Outcome, Reason, Report, Role, device_tests};
+use super::{Abort, Reason, Report, Role, device_tests};
 use crate::proto;
 use crate::secrecy::Code;
 
@@ -30,24 +30,21 @@ pub(super) fn hear(party: &mut Party, codes: &[String]) {
     }
 }
 
-impl Outcome {
-    /// Where both sides' reports are at hand: gives the findings that only the peer raised in the peer's own words.
-    pub fn explain_findings(&mut self, peers: &Report) {
-        let report = &mut self.report;
-        for code in self.heard_findings.drain(..) {
-            let has_code = |finding: &proto::Finding| finding.code == code.name();
-            let own = report.findings.iter().position(has_code);
-            let theirs = peers.findings.iter().position(has_code);
-            if let (Some(own), Some(theirs)) = (own, theirs) {
-                // The warnings are the findings' messages, in the same order.
-                report.findings[own].message.clone_from(&peers.findings[theirs].message);
-                report.warnings[own].clone_from(&peers.findings[theirs].message);
-            }
+/// Gives the findings that this side has only `heard` of in the words of the peer's own report.
+pub(super) fn explain(report: &mut Report, heard: &[Code], peers: &Report) {
+    for code in heard {
+        let has_code = |finding: &proto::Finding| finding.code == code.name();
+        let own = report.findings.iter().position(has_code);
+        let theirs = peers.findings.iter().position(has_code);
+        if let (Some(own), Some(theirs)) = (own, theirs) {
+            // The warnings are the findings' messages, in the same order.
+            report.findings[own].message.clone_from(&peers.findings[theirs].message);
+            report.warnings[own].clone_from(&peers.findings[theirs].message);
         }
-        if report.reason() == Reason::NotEstablished.name() {
-            let first = report.findings.iter().find(|finding| finding.voids_secrecy);
-            report.message = Some(strict_refusal(first.map_or("", |first| &first.message)).message);
-        }
+    }
+    if report.reason() == Reason::NotEstablished.name() {
+        let first = report.findings.iter().find(|finding| finding.voids_secrecy);
+        report.message = Some(strict_refusal(first.map_or("", |first| &first.message)).message);
     }
 }
 

@@ -1,6 +1,5 @@
 //! What the two sides agree on in P1.
 
-use super::scheme::{self, Scheme};
 use super::{PAD_BYTES, Settings};
 use crate::events::BatchKind;
 use crate::reconcile::LatencyLevel;
@@ -62,23 +61,6 @@ impl Plan {
             pads_only: false,
             latency_level,
         }
-    }
-
-    /// What the block adds to the link's failure probability, apart from a forged tag. Where the devices sift, Eve
-    /// can have the block begin at any batch, so each counts as a try.
-    pub fn epsilon(&self) -> f64 {
-        let tries = if self.charges_eps_per_batch() { self.batches.len() } else { 1 };
-        tries as f64 * self.settings.eps_sec + self.settings.eps_cor
-    }
-
-    /// Whether every batch number costs `eps_sec`.
-    pub fn charges_eps_per_batch(&self) -> bool {
-        self.settings.charges_eps_per_batch(self.kind)
-    }
-
-    /// The scheme that the settings and the batches make of this block, with nothing counted yet.
-    pub(super) fn scheme(&self) -> Box<dyn Scheme> {
-        scheme::of(&self.settings, self.kind)
     }
 
     /// The findings that stand before any bit has been looked at.

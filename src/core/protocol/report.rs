@@ -3,7 +3,7 @@
 //! The report is made last, from the typed counts and findings. No step reads it.
 
 use super::counts::BlockCounts;
-use super::scheme::Scheme;
+use super::scheme::{self, Scheme};
 use super::{Abort, Disclosure, Plan, assumptions};
 use crate::bits::Bits;
 use crate::proto::Clocks;
@@ -37,7 +37,8 @@ pub(super) fn of(
     findings: &Findings,
 ) -> Report {
     let settings = &plan.settings;
-    let assumptions = assumptions::of(scheme, settings.devices, counts);
+    let mut assumptions = scheme.assumptions(counts);
+    assumptions.extend(assumptions::of_every_scheme(settings.devices, &counts.receivers));
     let mut report = Report {
         status: "ok".into(),
         block: plan.block,
@@ -72,7 +73,7 @@ impl Report {
     /// The report of a block that has just been agreed on.
     #[doc(hidden)]
     pub fn opened(plan: &Plan) -> Self {
-        let scheme = plan.scheme();
+        let scheme = scheme::of(&plan.settings, plan.kind);
         let counts = BlockCounts::planned(plan, scheme.steps().has_sample());
         of(plan, &*scheme, &counts, &plan.findings())
     }

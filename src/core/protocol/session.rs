@@ -10,7 +10,7 @@ use super::p8_authenticate::{AliceChecking, AliceSigning, BobChecking, BobSignin
 use super::party::Party;
 use super::{
     Abort, Agreed, DistilledKey, HashKeys, Output, Pad, Plan, PublicRecord, Reason, Recent, Report,
-    Role, Tag, p2_receivers,
+    Role, Tag, p2_receivers, p6_verdict,
 };
 use crate::entropy::Entropy;
 use crate::events::{Provenance, Raw};
@@ -71,6 +71,11 @@ enum State {
 }
 
 impl Outcome {
+    /// Where both sides' reports are at hand: gives the findings that only the peer raised in the peer's own words.
+    pub fn explain_findings(&mut self, peers: &Report) {
+        p6_verdict::explain(&mut self.report, &self.heard_findings, peers);
+    }
+
     /// The outcome of a block that was agreed on, and ended before it began.
     pub fn aborted(plan: &Plan, abort: Abort) -> Self {
         let report = Report::opened(plan).aborted(abort);

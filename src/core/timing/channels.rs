@@ -23,7 +23,7 @@ pub(super) const CROSS: Mask = 1 << 5;
 pub(super) const BRIGHT: Mask = 1 << 6 | 0b1111;
 
 /// The most channels that a map may call unused.
-pub(super) const MAX_UNUSED: usize = 256;
+const MAX_UNUSED: usize = 256;
 /// The most characters of a wrong entry that an error quotes.
 const QUOTED_CHARS: usize = 40;
 
@@ -68,7 +68,7 @@ impl FromStr for Channels {
             match channels.get_mut(position) {
                 Some(taken) => *taken = channel.into(),
                 None if unused.len() < MAX_UNUSED => unused.push(channel),
-                None => return Err(SetupError::TooManyUnused),
+                None => return Err(SetupError::TooManyUnused(MAX_UNUSED)),
             }
         }
         match channels[..4].iter().position(|&channel| channel == NONE) {

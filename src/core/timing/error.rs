@@ -1,6 +1,5 @@
 //! The errors in the description of a receiver or of a pulsed source.
 
-use super::channels::MAX_UNUSED;
 use crate::events::EventsError;
 
 /// A setting for time tags is wrong, or does not fit the data. Messages name settings by their
@@ -15,8 +14,8 @@ pub enum SetupError {
     MalformedChannel(String),
     #[error("the channel map names the channel or the detector of {0:?} twice")]
     RepeatedChannel(String),
-    #[error("a map may call at most {MAX_UNUSED} channels unused")]
-    TooManyUnused,
+    #[error("a map may call at most {0} channels unused")]
+    TooManyUnused(usize),
     #[error("the channel map has no channel for {0}, and BB84 needs all four detectors")]
     MissingDetector(&'static str),
     #[error("pulse_rate is {0}, but must be from 1e3 to 1e10 pulses a second")]

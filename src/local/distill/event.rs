@@ -34,7 +34,7 @@ impl Event {
         Self { index, bit, basis, kind: Kind::Plain }
     }
 
-    /// A laser's pulse. `intensity` counts from 0, in the order of [`Options::decoy`](super::Options::decoy).
+    /// A laser's pulse. `intensity` counts from 0, in the order of [`Options::decoy`](crate::distill::Options::decoy).
     /// Every pulse needs a random bit and basis, vacuum included.
     pub fn pulse(index: u64, bit: bool, basis: Basis, intensity: u8) -> Self {
         Self { index, bit, basis, kind: Kind::Intensity(intensity) }

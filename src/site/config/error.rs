@@ -1,10 +1,8 @@
 //! What can be wrong with a configuration that has been parsed.
 
-use std::error::Error;
-use std::ops::RangeInclusive;
 use std::path::PathBuf;
 
-use super::LinkError;
+use super::{LinkError, ValueError};
 use crate::NodeError;
 use qdistill_link::InvalidId;
 
@@ -48,17 +46,6 @@ pub enum ConfigError {
     FileInWatched(PathBuf),
     #[error("two links watch the same folder")]
     WatchTwice,
-}
-
-/// The value of one key is not among those that it may have.
-#[derive(Debug, thiserror::Error)]
-pub enum ValueError {
-    #[error("{key} is {address:?}, but must be HOST:PORT")]
-    Address { key: &'static str, address: String },
-    #[error("{key} is {value}, but must be from {} to {}", range.start(), range.end())]
-    OutOfRange { key: &'static str, value: u64, range: RangeInclusive<u64> },
-    #[error("{key}: {error}")]
-    Unreadable { key: &'static str, error: Box<dyn Error + Send + Sync> },
 }
 
 /// A caller named no link on a node with several, or one that the node does not have.

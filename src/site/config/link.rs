@@ -3,7 +3,7 @@
 use std::path::PathBuf;
 
 use super::link_table::LinkTable;
-use super::{Config, DistilledConfig, LinkError, WatchedFolder, check_address, in_range, relay};
+use super::{Config, DistilledConfig, LinkError, WatchedFolder, check_address, in_range, relayed};
 use crate::NodeError;
 use qdistill_core::protocol::Role;
 use qdistill_link::{CommonPolicy, Policy, RelayedPolicy, SourcePolicy, check_application_id};
@@ -142,7 +142,7 @@ impl SourceConfig {
         // A key for distilling has no effect on a relayed link, but a wrong value is an error there too.
         let distilled = DistilledConfig::parse(table)?;
         match &table.routes {
-            Some(routes) => relay::parse(table, routes).map(Self::Relayed),
+            Some(routes) => relayed::parse(table, routes).map(Self::Relayed),
             None if table.fill_bits.is_some() || table.parcel_bytes.is_some() => {
                 Err(LinkError::NeedsRoutes)
             }

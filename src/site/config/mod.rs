@@ -11,9 +11,11 @@ mod link_table;
 mod ports;
 mod preparation;
 mod relay;
+mod relayed;
 mod seal;
 #[cfg(feature = "pkcs11")]
 mod token;
+mod value_error;
 mod watched;
 
 use std::collections::HashSet;
@@ -24,15 +26,16 @@ use std::sync::Arc;
 use serde::Deserialize;
 
 pub use distilled::{DistilledConfig, Watched, WatchedFolder};
-pub use error::{ConfigError, UnknownLink, ValueError};
+pub use error::{ConfigError, UnknownLink};
 pub use folders::name_of;
 pub use link::LinkConfig;
 pub use link_error::{LinkError, RouteError};
 use link_table::LinkTable;
-pub use preparation::Preparation;
 pub use preparation::Ready;
+pub use preparation::{Preparation, PreparationError};
 pub use seal::Seal;
 pub(crate) use seal::read_secret;
+pub use value_error::ValueError;
 
 use super::NodeError;
 use qdistill_core::entropy::{self, Entropy};

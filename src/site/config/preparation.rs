@@ -2,11 +2,11 @@
 
 use std::sync::Arc;
 
-use qdistill_core::entropy::Entropy;
-use qdistill_core::events::{Basis, BatchNonce, Provenance, Raw};
-use qdistill_core::protocol::{Role, Settings};
+use qdistill_core::entropy::{Entropy, EntropyError};
+use qdistill_core::events::{Basis, BatchNonce, EventsError, Provenance, Raw};
+use qdistill_core::protocol::{Role, Settings, SettingsError};
 use qdistill_core::secrecy::Code;
-use qdistill_core::timing::{Channels, Detectors, Pattern, Pulsed};
+use qdistill_core::timing::{Channels, Detectors, Pattern, Pulsed, SetupError, TimingError};
 use qdistill_formats::tags::Tags;
 
 /// This side's own settings for its device.
@@ -18,8 +18,9 @@ pub struct Preparation {
     pub(crate) invert_basis: Option<Basis>,
     pub(crate) channels: Option<Channels>,
     pub(crate) detectors: Detectors,
-    /// Of a pulsed source. Bob also has its clock, and the pulses of a batch.
+    /// The public pattern of a pulsed source.
     pub(crate) pattern: Option<Pattern>,
+    /// Bob, with a pulsed source: its clock, and the number of pulses in a batch.
     pub(crate) pulsed: Option<(Pulsed, u64)>,
 }
 
@@ -31,16 +32,35 @@ pub struct Ready {
     pub nonce: Option<BatchNonce>,
 }
 
+/// Why a device's data does not fit its link's settings.
+#[derive(Debug, thiserror::Error)]
+pub enum PreparationError {
+    #[error("time tags need a channel map, such as channels = \"1=Z0,2=Z1,3=X0,4=X1\"")]
+    NoChannels,
+    #[error("with sync_pulses, Alice lists her events, and has no time tags")]
+    TagsOfPulsedAlice,
+    #[error(transparent)]
+    Settings(#[from] SettingsError),
+    #[error(transparent)]
+    Pattern(#[from] SetupError),
+    #[error(transparent)]
+    Timing(#[from] TimingError),
+    #[error(transparent)]
+    Events(#[from] EventsError),
+    #[error(transparent)]
+    Entropy(#[from] EntropyError),
+}
+
 impl Preparation {
-    /// Sifted bits or events, with what their reading has `found`. For events it may wait for the entropy source.
+    /// Prepares sifted bits or events, with what their reading has `found`. For events it may wait for the entropy source.
     pub fn batch(
         &self,
         mut raw: Raw,
         found: Provenance,
         entropy: &Arc<dyn Entropy>,
-    ) -> Result<Ready, String> {
+    ) -> Result<Ready, PreparationError> {
         if let (Role::Alice, Some(pattern)) = (self.role, self.pattern) {
-            raw = Raw::Events(pattern.leave_out(&raw).map_err(|error| error.to_string())?);
+            raw = Raw::Events(pattern.leave_out(&raw)?);
         }
         let mut provenance = Provenance { tallies: found.tallies, ..Provenance::default() };
         provenance.note(found.findings);
@@ -50,16 +70,15 @@ impl Preparation {
         self.finish(raw, provenance, entropy)
     }
 
-    /// Time tags, by the link's channels unless others are given. It may wait for the entropy source.
+    /// Makes events from time tags, by the link's channels unless others are given. It may wait for the entropy source.
     pub fn tags(
         &self,
         tags: Tags,
         channels: Option<Channels>,
         entropy: &Arc<dyn Entropy>,
-    ) -> Result<Ready, String> {
+    ) -> Result<Ready, PreparationError> {
         let channels = channels.or_else(|| self.channels.clone());
-        let channels = channels
-            .ok_or("time tags need a channel map, such as channels = \"1=Z0,2=Z1,3=X0,4=X1\"")?;
+        let channels = channels.ok_or(PreparationError::NoChannels)?;
         let receiver = self.settings.receiver(self.role, channels, self.detectors);
         let is_laser = self.settings.source.is_laser();
         let made = match (&self.pulsed, self.pattern) {
@@ -67,14 +86,14 @@ impl Preparation {
                 receiver.detections(tags.into_recording(), source, *pulses, is_laser, &**entropy)
             }
             (None, Some(_)) => {
-                return Err("with sync_pulses, Alice lists her events, and has no time tags".into());
+                return Err(PreparationError::TagsOfPulsedAlice);
             }
             (None, None) => {
-                self.settings.check_entangled().map_err(|error| error.to_string())?;
+                self.settings.check_entangled()?;
                 receiver.timed_events(tags.into_recording(), &**entropy)
             }
         };
-        let made = made.map_err(|error| error.to_string())?;
+        let made = made?;
         let provenance = Provenance { tallies: made.account.tallies, ..made.provenance };
         self.finish(Raw::Events(made.events), provenance, entropy)
     }
@@ -91,11 +110,10 @@ impl Preparation {
         mut raw: Raw,
         provenance: Provenance,
         entropy: &Arc<dyn Entropy>,
-    ) -> Result<Ready, String> {
-        raw.invert(self.invert_bob, self.invert_basis).map_err(|error| error.to_string())?;
+    ) -> Result<Ready, PreparationError> {
+        raw.invert(self.invert_bob, self.invert_basis)?;
         let needs_nonce = self.settings.devices.passive.is_some() && raw.shape().span.is_some();
-        let nonce =
-            needs_nonce.then(|| entropy.array()).transpose().map_err(|error| error.to_string())?;
+        let nonce = needs_nonce.then(|| entropy.array()).transpose()?;
         Ok(Ready { raw, provenance, nonce })
     }
 }

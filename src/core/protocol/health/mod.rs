@@ -2,7 +2,7 @@
 //! `docs/internals/source-health.md` shows that an ideal source is refused with a probability below
 //! 2^-64.
 //!
-//! [`verdict`] and the comparison of [prefix fingerprints](prefixes) read key bits, but only to
+//! [`check_key_bits`] and the comparison of [prefix fingerprints](prefixes) read key bits, but only to
 //! decide whether to abort. Nothing else here sees a key bit.
 
 mod bias;
@@ -63,12 +63,12 @@ pub(super) struct Unsifted {
     pub(super) pulses: Pulses,
 }
 
-/// Runs Alice's checks of her key bits, which give a single pass-or-fail verdict. Returns the
+/// Runs Alice's checks of her key bits, which give a single pass-or-fail outcome. Returns the
 /// refusal, if there is one.
 ///
 /// Its message stays with her, and holds no count of key bits. `allowed` is how far from 1/2 the
 /// declared flaws can move the share of ones.
-pub(super) fn verdict(
+pub(super) fn check_key_bits(
     sifted: &SecretBits,
     batch_starts: &[usize],
     unsifted: Option<&Unsifted>,
@@ -202,7 +202,7 @@ pub(super) fn check_test(tally: &BitCounts, has_events: bool) -> Result<(), Abor
     Err(if has_events && is_constant { three_states(&finding) } else { not_random(&finding) })
 }
 
-/// Returns Bob's abort for a block that Alice has refused. It is all that he learns of her verdict.
+/// Returns Bob's abort for a block that Alice has refused. It is all that he learns of their outcome.
 pub(super) fn refused_by_alice() -> Abort {
     Reason::SourceHealth.because(
         "Alice refused the block: her choices are biased or correlated, or repeat themselves or a \

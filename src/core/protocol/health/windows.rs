@@ -2,7 +2,7 @@
 //! The shortest windows are called *leaves*.
 //!
 //! Counts of key bits go through arithmetic alone. The only branch that depends on them is the
-//! verdict.
+//! outcome.
 
 use std::f64::consts::LN_2;
 

@@ -19,9 +19,9 @@ mod whole;
 
 use super::assumptions::Assumption;
 use super::counts::{BlockCounts, Compared};
+use super::disagreement::Disagreement;
 use super::health::gains::Gains;
-use super::p1_open::Disagreement;
-use super::{Abort, Estimate, Plan, Report, Settings, Source};
+use super::{Abort, Estimate, Plan, Settings, Source};
 use crate::bits::Bits;
 use crate::events::{Basis, BatchKind};
 use crate::length::Intensities;
@@ -102,7 +102,7 @@ pub(super) trait Scheme: Send {
     fn assumptions(&self, counts: &BlockCounts) -> Vec<Assumption>;
 
     /// Writes the scheme's own counts, and the terms of its bound, into the block's `report`.
-    fn describe(&self, counts: &BlockCounts, report: &mut Report);
+    fn describe(&self, counts: &BlockCounts, report: &mut proto::BlockReport);
 }
 
 /// The steps by which a block estimates its errors.
@@ -168,6 +168,20 @@ impl Settings {
     /// Whether every batch number of this `kind` costs `eps_sec`. A block must then end at a gap in the numbers.
     pub fn charges_eps_per_batch(&self, kind: BatchKind) -> bool {
         of(self, kind).charges_eps_per_batch()
+    }
+}
+
+impl Plan {
+    /// What the block adds to the link's failure probability, apart from a forged tag. Where the devices sift, Eve
+    /// can have the block begin at any batch, so each counts as a try.
+    pub fn epsilon(&self) -> f64 {
+        let tries = if self.charges_eps_per_batch() { self.batches.len() } else { 1 };
+        tries as f64 * self.settings.eps_sec + self.settings.eps_cor
+    }
+
+    /// Whether every batch number costs `eps_sec`.
+    pub fn charges_eps_per_batch(&self) -> bool {
+        self.settings.charges_eps_per_batch(self.kind)
     }
 }
 

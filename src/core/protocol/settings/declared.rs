@@ -1,6 +1,7 @@
 //! The settings as a user gives them, and how they become [`Settings`].
 
-use super::value::{Kind, SettingType, Value};
+use super::kind::Kind;
+use super::value::{SettingType, Value};
 use super::{DEFAULT_EPS_COR, Estimate, Settings, SettingsError, Source};
 use crate::events::Basis;
 use crate::hash::Family;

@@ -1,6 +1,6 @@
 //! Why settings are refused.
 
-use super::value::Kind;
+use super::Kind;
 use crate::hash::{HashError, UnfitFamily};
 use crate::length::BoundError;
 use crate::length::whole::DeviceError;

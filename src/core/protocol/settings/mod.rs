@@ -7,6 +7,7 @@ mod declaration;
 mod declared;
 mod error;
 mod estimate;
+mod kind;
 mod source;
 #[cfg(test)]
 mod tests;
@@ -16,8 +17,9 @@ mod wire;
 pub use declared::{Declared, Setting, Topic};
 pub use error::SettingsError;
 pub use estimate::Estimate;
+pub use kind::Kind;
 pub use source::Source;
-pub use value::{Kind, SettingType, Value};
+pub use value::{SettingType, Value};
 pub use wire::differences;
 
 use super::Role;

@@ -2,22 +2,11 @@
 
 use serde::Deserialize;
 
-use super::{Estimate, SettingsError};
+use super::{Estimate, Kind, SettingsError};
 use crate::events::Basis;
 use crate::hash::Family;
 use crate::length::whole::Share;
 use crate::reconcile::Reconciler;
-
-/// The form of a setting's value.
-#[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub enum Kind {
-    Name,
-    Number,
-    /// A list of numbers. For a range, one number stands for both ends.
-    Numbers,
-    Count,
-    Boolean,
-}
 
 /// A setting's value before it has been checked.
 #[derive(Debug, Clone, PartialEq)]
@@ -50,19 +39,6 @@ pub trait SettingType: Sized {
     /// How the help shows it as a default. An empty list and a flag that is off are not shown.
     fn show(&self) -> Option<String> {
         None
-    }
-}
-
-impl Kind {
-    /// What a value of this kind is, for messages.
-    pub(super) fn description(self) -> &'static str {
-        match self {
-            Self::Name => "a name",
-            Self::Number => "a number",
-            Self::Numbers => "a list of numbers",
-            Self::Count => "a whole number",
-            Self::Boolean => "true or false",
-        }
     }
 }
 

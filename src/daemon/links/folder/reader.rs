@@ -8,7 +8,7 @@ use qdistill_core::events::Provenance;
 use qdistill_formats as formats;
 use qdistill_formats::Format;
 use qdistill_formats::tags::Tags;
-use qdistill_site::config::{Preparation, Ready, Watched};
+use qdistill_site::config::{Preparation, PreparationError, Ready, Watched};
 
 /// How one link's files are read.
 #[derive(Clone)]
@@ -26,8 +26,8 @@ pub(super) enum ReadError {
     #[error("only a qcrypto epoch may be named by 8 hex digits; give it an extension")]
     NamedLikeAnEpoch,
     /// The file was read, but its data does not fit the link's settings.
-    #[error("{0}")]
-    Unfit(Box<dyn std::error::Error + Send + Sync>),
+    #[error(transparent)]
+    Unfit(PreparationError),
 }
 
 impl Reader {
@@ -41,7 +41,7 @@ impl Reader {
                     .preparation
                     .tags(tags, None, &self.entropy)
                     .map(Some)
-                    .map_err(|error| ReadError::Unfit(error.into()));
+                    .map_err(ReadError::Unfit);
             }
         };
         let input = match formats::read(path, reading, &mut |_, _| ()) {
@@ -53,9 +53,6 @@ impl Reader {
         }
         let tallies = input.account.tallies;
         let found = Provenance { findings: input.findings, tallies, ..Provenance::default() };
-        self.preparation
-            .batch(input.raw, found, &self.entropy)
-            .map(Some)
-            .map_err(|error| ReadError::Unfit(error.into()))
+        self.preparation.batch(input.raw, found, &self.entropy).map(Some).map_err(ReadError::Unfit)
     }
 }

@@ -15,7 +15,9 @@ fn rng() -> ChaCha8Rng {
 }
 
 fn refusal(bits: Bits) -> Option<String> {
-    verdict(&bits.into(), &[0], None, 0.0, &*Seeded::shared(1)).unwrap().map(|abort| abort.message)
+    check_key_bits(&bits.into(), &[0], None, 0.0, &*Seeded::shared(1))
+        .unwrap()
+        .map(|abort| abort.message)
 }
 
 #[test]

@@ -9,9 +9,9 @@ use crate::length::{BasisCounts, DecoyLength, Intensities, binary_entropy};
 use crate::proto;
 use crate::protocol::assumptions::Assumption;
 use crate::protocol::counts::{BlockCounts, Compared, impossible_errors};
+use crate::protocol::disagreement::{Disagreement, OpeningFault};
 use crate::protocol::health::gains::Gains;
-use crate::protocol::p1_open::{Disagreement, OpeningFault};
-use crate::protocol::{Abort, Plan, Reason, Report, Settings};
+use crate::protocol::{Abort, Plan, Reason, Settings};
 use crate::secrecy::Finding;
 
 /// A block this many times as long has next to no finite-size cost.
@@ -185,7 +185,7 @@ impl Scheme for DecoySample {
         assumptions
     }
 
-    fn describe(&self, _: &BlockCounts, report: &mut Report) {
+    fn describe(&self, _: &BlockCounts, report: &mut proto::BlockReport) {
         let mut decoy = uncounted_decoy(&self.intensities);
         decoy.key_detections = self.key_basis.detections.clone();
         decoy.key_errors = self.key_basis.errors.clone();

@@ -9,9 +9,9 @@ use crate::length::{QubitCounts, binary_entropy};
 use crate::proto;
 use crate::protocol::assumptions::Assumption;
 use crate::protocol::counts::{BlockCounts, Compared};
+use crate::protocol::disagreement::Disagreement;
 use crate::protocol::health::gains::Gains;
-use crate::protocol::p1_open::Disagreement;
-use crate::protocol::{Abort, Plan, Report, Settings};
+use crate::protocol::{Abort, Plan, Settings};
 use crate::secrecy::Finding;
 
 pub(super) struct QubitSample {
@@ -109,5 +109,5 @@ impl Scheme for QubitSample {
     }
 
     /// The report's common counts are all that the bound uses.
-    fn describe(&self, _: &BlockCounts, _: &mut Report) {}
+    fn describe(&self, _: &BlockCounts, _: &mut proto::BlockReport) {}
 }

@@ -7,7 +7,7 @@ use crate::events::{Basis, BatchKind};
 use crate::proto;
 use crate::protocol::assumptions::Assumption;
 use crate::protocol::counts::{BlockCounts, Compared, impossible_errors};
-use crate::protocol::p1_open::{Disagreement, OpeningFault};
+use crate::protocol::disagreement::{Disagreement, OpeningFault};
 use crate::protocol::{Abort, Plan, Settings};
 
 /// With events the sample is a whole basis. With sifted bits the plan gives its size.

@@ -18,10 +18,10 @@ use crate::length::whole::{ByIntensity, Counts, Flaw, Length, Share, pooled};
 use crate::proto;
 use crate::protocol::assumptions::Assumption;
 use crate::protocol::counts::{BlockCounts, Compared, impossible_errors};
+use crate::protocol::disagreement::{Disagreement, OpeningFault};
 use crate::protocol::health::gains::Gains;
 use crate::protocol::health::{BitCounts, bias_of_dropped};
-use crate::protocol::p1_open::{Disagreement, OpeningFault};
-use crate::protocol::{Abort, Plan, Report, Settings};
+use crate::protocol::{Abort, Plan, Settings};
 use crate::reconcile::Reconciler;
 use crate::secrecy::Finding;
 
@@ -263,7 +263,7 @@ impl Scheme for Whole {
         assumptions::list(self, counts)
     }
 
-    fn describe(&self, counts: &BlockCounts, report: &mut Report) {
+    fn describe(&self, counts: &BlockCounts, report: &mut proto::BlockReport) {
         report::describe(self, counts, report);
     }
 }

@@ -2,12 +2,12 @@
 
 use super::Whole;
 use crate::length::whole::{ByIntensity, Flaw, pooled};
+use crate::proto::BlockReport;
 use crate::proto::{Imperfection, WholeCounts};
-use crate::protocol::Report;
 use crate::protocol::counts::BlockCounts;
 use crate::protocol::scheme::uncounted_decoy;
 
-pub(super) fn describe(scheme: &Whole, counts: &BlockCounts, report: &mut Report) {
+pub(super) fn describe(scheme: &Whole, counts: &BlockCounts, report: &mut BlockReport) {
     let settings = &scheme.settings;
     let counts = scheme.expected_counts(counts);
     let listed = |list: ByIntensity| list[..scheme.intensity_count()].to_vec();
