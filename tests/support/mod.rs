@@ -87,9 +87,15 @@ impl Drop for Process {
 pub fn wait_until(what: &str, mut holds: impl FnMut() -> bool) {
     let start = Instant::now();
     let mut pause = Duration::from_millis(1);
-    while !holds() {
+    loop {
+        let asked = Instant::now();
+        if holds() {
+            return;
+        }
         assert!(start.elapsed() < PATIENCE, "gave up waiting until {what}");
-        std::thread::sleep(pause);
+        // A check that starts a command is dear, so a long wait must not repeat it without a rest.
+        let rest = (4 * asked.elapsed()).min(start.elapsed() / 2).min(Duration::from_millis(500));
+        std::thread::sleep(pause.max(rest));
         pause = Duration::from_millis(25).min(2 * pause);
     }
 }
