@@ -19,7 +19,7 @@ fn renew(site: &Site) {
     wait_until("the certificate is renewed", || reloads() > before);
 }
 
-/// That of a site's newest certificate, from its own record.
+/// Looks this up for a site's newest certificate, in the site's own record.
 fn newest_fingerprint(site: &Site) -> Value {
     let listed = site.run(&["cert", "list"]).json(0);
     let mut all = listed["certificates"].as_array().unwrap().iter();

@@ -34,9 +34,9 @@ pub struct Clue {
 /// Which of a receiver's clicks are announced, and so may make key.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum Announced {
-    /// Those with no other click in the memory time before or after. This is the documented rule.
+    /// Keeps the clicks with no other click in the memory time before or after. This is the documented rule.
     Isolated,
-    /// Those with no other click in the memory time before.
+    /// Keeps the clicks with no other click in the memory time before.
     AfterQuiet,
     All,
 }

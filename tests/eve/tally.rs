@@ -23,7 +23,7 @@ struct Row {
     cases: usize,
     established: usize,
     unproven: usize,
-    /// Those that gave no key because of `strict`.
+    /// The cases that gave no key because of `strict`.
     withheld: usize,
     /// The greatest claim, as a share of what Eve lacked.
     closest: f64,
