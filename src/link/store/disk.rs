@@ -42,12 +42,24 @@ pub(super) trait Disk: Send {
 pub(super) struct Folder {
     path: PathBuf,
     /// This lock is held for as long as the store is open.
-    _lock: File,
+    _lock: StoreLock,
     marker: CopyMarker,
     unsynced: HashMap<String, File>,
     has_new_names: bool,
     spares: Spares,
     ballast: Ballast,
+}
+
+/// The lock that keeps other processes out of a store.
+struct StoreLock(File);
+
+/// Closing the file is not enough: a child that another thread has just forked shares the lock until it
+/// starts its program, and the store could not be opened again meanwhile.
+impl Drop for StoreLock {
+    fn drop(&mut self) {
+        // If this fails, closing the file still releases the lock.
+        let _ = self.0.unlock();
+    }
 }
 
 /// Keeps a large erasure from holding more files open than the process may.
@@ -73,7 +85,7 @@ impl Folder {
         Ok(Self {
             ballast,
             path,
-            _lock: lock,
+            _lock: StoreLock(lock),
             marker: CopyMarker::of(store),
             unsynced: HashMap::new(),
             has_new_names: false,
@@ -192,5 +204,20 @@ impl Drop for Folder {
     fn drop(&mut self) {
         // The next start removes what is left.
         let _ = self.tidy();
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_closed_store_is_free_although_a_child_still_has_its_lock_file_open() {
+        let store = tempfile::tempdir().unwrap();
+        let folder = Folder::lock(store.path()).unwrap();
+        let _inherited = folder._lock.0.try_clone().unwrap();
+        assert!(matches!(Folder::lock(store.path()), Err(StoreError::Locked)));
+        drop(folder);
+        assert!(Folder::lock(store.path()).is_ok());
     }
 }
