@@ -1,5 +1,8 @@
 //! Computing the finite-key length from a block's counts, with [`key_length`](crate::key_length()).
 //!
+//! It takes no counts of detector memory or of choices made with hindsight. For a block whose report
+//! has `clicks` or `hindsight_bits`, it therefore gives more than the report's length, which alone is proven.
+//!
 //! ```
 //! use qdistill::key_length::Request;
 //! use qdistill::{Estimate, Options};

@@ -116,6 +116,10 @@ def key_length(
 
     Each formula needs some of the counts, and refuses those that it would ignore.
 
+    It takes no counts of detector memory or of choices made with hindsight. For a block
+    whose report has `clicks` or `hindsight_bits`, it therefore gives more than the
+    report's `secret_bits`, which alone is proven.
+
     The counts, as a report has them:
         key_bits: For a qubit source, the sifted bits that make the key.
         test_bits: For a qubit source, the bits of the sample.

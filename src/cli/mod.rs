@@ -105,7 +105,7 @@ enum Command {
     Hash(hash::Args),
     /// Measure how universal and dual universal a small hash family or code is
     Audit(audit::Args),
-    /// Compute a key length from a block's counts
+    /// Compute a key length from a block's counts, without the charges for detector memory and hindsight
     Keylength(keylength::Args),
     /// Predict the key rate of a link, and choose its settings
     Plan(plan::Args),
