@@ -70,6 +70,7 @@ def test_every_dependency_has_a_permissive_licence():
         "cargo",
         "tree",
         "--locked",
+        "--package=qdistill",
         "--features=psk,pkcs11",
         "--edges=normal,build",
         "--prefix=none",
