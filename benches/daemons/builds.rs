@@ -2,7 +2,7 @@
 
 use std::process::Command;
 
-use crate::support::{BINARY, Pair};
+use crate::support::{BINARY, Pair, Site};
 
 const ROUNDS: usize = 3;
 
@@ -28,10 +28,16 @@ pub fn compare<const N: usize>(
 /// Links two daemons of one build, under the estimate that every build has.
 pub fn start(pair: &mut Pair, binary: &str) {
     for site in [&mut pair.alice, &mut pair.bob] {
-        site.name_no_estimate();
+        suit_every_build(site);
         let mut command = Command::new(binary);
         command.args(["serve", "--config", site.get("config")]).env("QDISTILL_LOG", "info");
         site.start_with(command);
     }
     pair.wait_for_link();
+}
+
+/// Takes out of a site's configuration what an older build would refuse.
+pub fn suit_every_build(site: &Site) {
+    site.name_no_estimate();
+    site.configure("\nstrict = true\n", "\n");
 }

@@ -72,7 +72,7 @@ pub fn run_sifted() {
     for reconciler in ["ldpc", "cascade", "auto"] {
         let rates = builds::compare(|binary| {
             let mut pair = Pair::init(&[]);
-            pair.sites().iter().for_each(|site| site.name_no_estimate());
+            pair.sites().into_iter().for_each(crate::builds::suit_every_build);
             let rates =
                 sustain(&mut pair, binary, &input, Load { blocks: 256, ..LOADS[0] }, reconciler, 0);
             finished.push(empty(pair));
