@@ -125,11 +125,10 @@ fn pulsed(
 ) -> Result<[Prepared; 2], Error> {
     let source = options.pulsed_source()?.ok_or(Refusal::OnlyBobsChannels)?;
     let tags = bob.open_tags()?;
-    let alice = alice
-        .read(options.settings()?.side(Role::Alice), watcher)?
-        .without_pattern(source.pattern)?;
+    let settings = options.settings()?;
+    let alice = alice.read(settings.side(Role::Alice), watcher)?.without_pattern(source.pattern)?;
     let pulses = alice.raw.shape().span.unwrap_or_default().end;
-    let is_laser = options.settings()?.source.is_laser();
+    let is_laser = settings.source.is_laser();
     let made = receiver.detections(tags.into_recording(), &source, pulses, is_laser, &System);
     paired([alice, made.map_err(|error| options.explain(error))?.into()])
 }

@@ -18,7 +18,9 @@ const MAX_STALE: usize = 16;
 /// nonces before their outlines.
 pub(super) fn greet(role: Role, options: &Options, wire: &mut Wire) -> Result<bool, Error> {
     let is_alice = role == Role::Alice;
-    let settings = options.settings()?.to_wire();
+    let settings = options.settings()?;
+    let is_passive = settings.devices.passive.is_some();
+    let settings = settings.to_wire();
     let sync_pulses = options.declared.sync_pulses.unwrap_or(0);
     let own = Greeting {
         version: VERSION,
@@ -41,9 +43,7 @@ pub(super) fn greet(role: Role, options: &Options, wire: &mut Wire) -> Result<bo
             VERSION if peers.is_alice == is_alice => {
                 Err(Error::Input(format!("both sides have the role {}", role.name())))
             }
-            VERSION if faults.is_empty() => {
-                Ok(peers.has_nonces && options.settings()?.devices.passive.is_some())
-            }
+            VERSION if faults.is_empty() => Ok(peers.has_nonces && is_passive),
             VERSION => {
                 Err(Error::Input(format!("the two sides' options differ: {}", faults.join("; "))))
             }
