@@ -3,6 +3,8 @@
 //!     cargo bench --bench daemons -- delivery
 //!     cargo bench --bench daemons -- bulk
 //!     cargo bench --bench daemons -- laser [laser/planes]
+//!     cargo bench --bench daemons -- long
+//!     cargo bench --bench daemons -- far
 //!     cargo bench --bench daemons -- sifted
 //!     cargo bench --bench daemons -- chain
 //!     cargo bench --bench daemons -- sealing
@@ -14,22 +16,31 @@ mod chain;
 #[path = "../../tests/daemons/clients.rs"]
 mod clients;
 mod delivery;
+#[allow(dead_code, reason = "shared with the tests")]
+#[path = "../../tests/daemons/laser.rs"]
 mod laser;
 #[allow(dead_code, reason = "shared with the tests")]
 #[path = "../../tests/daemons/proxy.rs"]
 mod proxy;
+mod pulses;
 #[path = "../../tests/support/mod.rs"]
 mod support;
 mod throughput;
 
 fn main() {
     let asked = |name: &str| std::env::args().any(|argument| argument == name);
-    let all = !["delivery", "bulk", "laser", "sifted", "chain", "sealing", "throughput"]
+    let all = !["delivery", "bulk", "laser", "long", "far", "sifted", "chain", "sealing", "throughput"]
         .into_iter()
         .any(asked);
     let filters: Vec<_> = std::env::args().skip(1).filter(|word| word.contains('/')).collect();
     if all || asked("laser") {
-        laser::run(&filters);
+        pulses::run(&filters);
+    }
+    if all || asked("long") {
+        pulses::run_long();
+    }
+    if all || asked("far") {
+        pulses::run_far();
     }
     if all || asked("sifted") {
         throughput::run_sifted();
