@@ -19,6 +19,6 @@
 
 pub use qdistill_client::{Application, Batch, DeliveredKey, Device, Error, Request};
 pub use qdistill_core::proto::{
-    LinkStatus, PeerCertificate, RelayStatus, StatusResponse as Status,
+    LinkStatus, LongBlock, PeerCertificate, RelayStatus, StatusResponse as Status,
 };
 pub use qdistill_site::Endpoint;

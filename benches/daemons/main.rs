@@ -5,7 +5,7 @@
 //!     cargo bench --bench daemons -- laser [laser/planes]
 //!     cargo bench --bench daemons -- long
 //!     cargo bench --bench daemons -- far
-//!     cargo bench --bench daemons -- sifted
+//!     cargo bench --bench daemons -- sifted [sifted/auto]
 //!     cargo bench --bench daemons -- chain
 //!     cargo bench --bench daemons -- sealing
 //!     cargo bench --bench daemons -- throughput [cascade/3.2e7/1.0e6/20]
@@ -29,9 +29,10 @@ mod throughput;
 
 fn main() {
     let asked = |name: &str| std::env::args().any(|argument| argument == name);
-    let all = !["delivery", "bulk", "laser", "long", "far", "sifted", "chain", "sealing", "throughput"]
-        .into_iter()
-        .any(asked);
+    let all =
+        !["delivery", "bulk", "laser", "long", "far", "sifted", "chain", "sealing", "throughput"]
+            .into_iter()
+            .any(asked);
     let filters: Vec<_> = std::env::args().skip(1).filter(|word| word.contains('/')).collect();
     if all || asked("laser") {
         pulses::run(&filters);
@@ -43,7 +44,7 @@ fn main() {
         pulses::run_far();
     }
     if all || asked("sifted") {
-        throughput::run_sifted();
+        throughput::run_sifted(&filters);
     }
     if all || asked("chain") {
         chain::run();

@@ -21,7 +21,9 @@ const ON_DISK: &str = "";
 
 /// Runs the rows whose name holds one of `filters`, or all if there is none.
 pub fn run(filters: &[String]) {
-    println!("| Link, build | Mbit of key a CPU-second, Alice | Bob | Alice's pulses | Peak MiB, Alice | Bob |");
+    println!(
+        "| Link, build | Mbit of key a CPU-second, Alice | Bob | Alice's pulses | Peak MiB, Alice | Bob |"
+    );
     println!("|---|---|---|---|---|---|");
     let links = [
         ("laser/planes", Optics::fast(), Form::Planes, IN_MEMORY),
@@ -90,10 +92,12 @@ fn sustain(binary: &str, optics: &Optics, queue: &str, batches: &[[Batch; 2]]) -
     let pair = start(binary, optics, queue);
     let cpu = || pair.sites().map(|site| cpu_seconds(site.pid())[0]);
     let mut blocks = (1..).step_by(BATCHES_IN_BLOCK).zip(batches.chunks(BATCHES_IN_BLOCK));
-    let mut distil = || blocks.next().map(|(first, block)| feed(&pair, first, block.iter().cloned()));
+    let mut distil =
+        || blocks.next().map(|(first, block)| feed(&pair, first, block.iter().cloned()));
     distil();
     let before = cpu();
-    let key_mbit = std::iter::from_fn(distil).map(|report| report.secret_bits as f64 / 1e6).sum::<f64>();
+    let key_mbit =
+        std::iter::from_fn(distil).map(|report| report.secret_bits as f64 / 1e6).sum::<f64>();
     let after = cpu();
     let [alices, bobs] = [0, 1].map(|side| after[side] - before[side]);
     let pulses = ((BLOCKS - 1) * BATCHES_IN_BLOCK * BATCH_PULSES) as f64 / 1e6;
@@ -126,7 +130,11 @@ fn start(binary: &str, optics: &Optics, queue: &str) -> Pair {
 }
 
 /// Submits the batches of one block, numbered from `first`, and gives its report.
-fn feed(pair: &Pair, first: u64, batches: impl ExactSizeIterator<Item = [Batch; 2]>) -> BlockReport {
+fn feed(
+    pair: &Pair,
+    first: u64,
+    batches: impl ExactSizeIterator<Item = [Batch; 2]>,
+) -> BlockReport {
     let last = first + batches.len() as u64 - 1;
     let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build().unwrap();
     let report = runtime.block_on(async {

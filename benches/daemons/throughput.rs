@@ -64,15 +64,25 @@ pub fn run(filters: &[String]) {
     }
 }
 
-/// Short blocks on loopback under `sample`, for each build.
-pub fn run_sifted() {
+/// Short blocks on loopback, for each build. It runs the rows whose name, such as `sifted/auto/whole`,
+/// holds one of `filters`, or all if there is none.
+pub fn run_sifted(filters: &[String]) {
     let source = Pair::init(&[]);
     let input = source.simulate(1, DISTILL_BITS, ERROR_RATE).map(|file| fs::read(file).unwrap());
     let mut finished = Vec::new();
-    for reconciler in ["ldpc", "cascade", "auto"] {
+    for (reconciler, estimate) in
+        [("ldpc", "whole"), ("cascade", "whole"), ("auto", "whole"), ("auto", "sample")]
+    {
+        let name = format!("sifted/{reconciler}/{estimate}");
+        if !filters.is_empty() && !filters.iter().any(|filter| name.contains(filter)) {
+            continue;
+        }
         let rates = builds::compare(|binary| {
             let mut pair = Pair::init(&[]);
-            pair.sites().into_iter().for_each(crate::builds::suit_every_build);
+            for site in pair.sites() {
+                site.configure("\nstrict = true\n", "\n");
+                site.configure("estimate = \"whole\"", &format!("estimate = \"{estimate}\""));
+            }
             let rates =
                 sustain(&mut pair, binary, &input, Load { blocks: 256, ..LOADS[0] }, reconciler, 0);
             finished.push(empty(pair));
@@ -80,7 +90,7 @@ pub fn run_sifted() {
         });
         for (binary, [wall, cpu, secret]) in rates {
             println!(
-                "{reconciler}, {binary}: {wall:.0} Mbit/s, {cpu:.1} a CPU-second, a secret share of {secret:.3}"
+                "{name}, {binary}: {wall:.0} Mbit/s, {cpu:.1} a CPU-second, a secret share of {secret:.3}"
             );
         }
     }

@@ -157,8 +157,8 @@ fn run(command: Command, output: Output) -> Result<(), Failure> {
         .map_err(|error| Failure::Failed(format!("core dumps cannot be turned off: {error}")))?;
     match &command {
         Command::Serve(args) => logging::start(LevelFilter::INFO, args.log_format),
-        // Its table already says what the daemons would warn of.
-        Command::Demo(_) => logging::start(LevelFilter::ERROR, LogFormat::Text),
+        // The demo's table already says what its daemons would warn of, and a benchmark's are of no interest.
+        Command::Demo(_) | Command::Bench(_) => logging::start(LevelFilter::ERROR, LogFormat::Text),
         _ => logging::start(LevelFilter::WARN, LogFormat::Text),
     }
     match command {

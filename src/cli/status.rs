@@ -52,6 +52,17 @@ fn describe(link: &LinkStatus) -> String {
         ),
         ("total eps", format!("{:.2e}", link.eps_total)),
     ];
+    rows.extend(link.long_block.iter().map(|long| {
+        let [detections, wanted, batches] =
+            [long.detections, long.wanted_detections, long.batches].map(grouped);
+        (
+            "long block",
+            format!(
+                "{detections} of {wanted} detections, from {batches} batches in {} s",
+                long.seconds
+            ),
+        )
+    }));
     if let Some(relay) = &link.relay {
         rows.retain(|(name, _)| !["estimate", "queued bits", "batches"].contains(name));
         rows.push(("route", format!("{} (the relays are trusted)", relay.route.join(", "))));

@@ -11,7 +11,7 @@ const FILES: [&str; 8] =
 const SECRET: [&str; 2] = [".qdistill.v1.Key", ".qdistill.v1.SubmitRequest"];
 
 /// Messages that the commands print as JSON. They are also those that the library makes public.
-const JSON: [&str; 13] = [
+const JSON: [&str; 14] = [
     ".qdistill.v1.BlockReport",
     ".qdistill.v1.Finding",
     ".qdistill.v1.Account",
@@ -22,6 +22,7 @@ const JSON: [&str; 13] = [
     ".qdistill.v1.Imperfection",
     ".qdistill.v1.DecoyCounts",
     ".qdistill.v1.LinkStatus",
+    ".qdistill.v1.LongBlock",
     ".qdistill.v1.PeerCertificate",
     ".qdistill.v1.RelayStatus",
     ".qdistill.v1.StatusResponse",
@@ -55,6 +56,7 @@ fn main() -> Result<(), Box<dyn Error>> {
         "BlockReport.security",
         "LinkStatus.security",
         "LinkStatus.relay",
+        "LinkStatus.long_block",
     ] {
         config.field_attribute(format!(".qdistill.v1.{field}"), unless_absent);
     }

@@ -25,14 +25,6 @@ pub(crate) fn wide_counting<T>(work: impl FnOnce() -> T) -> T {
     wide(work)
 }
 
-/// Returns whether [`wide_counting`] counts a vector's ones in about one instruction.
-pub(crate) fn counts_vectors() -> bool {
-    #[cfg(target_arch = "x86_64")]
-    return x86::VectorPopcount::detect().is_some();
-    #[cfg(not(target_arch = "x86_64"))]
-    cfg!(target_arch = "aarch64")
-}
-
 /// Hints that `items[index]` will soon be used. The index need not be valid. The hint has an effect
 /// only on x86-64.
 #[inline(always)]
@@ -41,6 +33,12 @@ pub(crate) fn prefetch<T>(items: &[T], index: usize) {
     x86::prefetch(items.as_ptr().wrapping_add(index).cast());
     #[cfg(not(target_arch = "x86_64"))]
     let _ = (items, index);
+}
+
+/// Returns the bytes of `words` as they lie in memory, for a vector loop that takes bytes.
+pub(crate) fn bytes_of(words: &[u64]) -> &[u8] {
+    // SAFETY: the bytes are those of the slice, all are initialised, and they need no alignment.
+    unsafe { std::slice::from_raw_parts(words.as_ptr().cast(), size_of_val(words)) }
 }
 
 #[cfg(target_arch = "x86_64")]

@@ -10,6 +10,7 @@ mod links;
 mod net;
 mod notices;
 mod observe;
+mod spare_buffers;
 pub mod stages;
 
 use std::net::SocketAddr;
@@ -117,6 +118,7 @@ impl Node {
         }
         Driver::wait_for_stores(&mut node.drivers).await?;
         node.tasks.spawn(node.notices.clone().log(node.stop.subscribe()));
+        node.tasks.spawn(spare_buffers::keep(node.stop.subscribe()));
         let mut unreachable = Vec::new();
         for (index, link) in links.iter().enumerate() {
             if let Some(watcher) = folder::Watcher::new(link, entropy.clone()) {

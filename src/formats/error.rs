@@ -18,6 +18,17 @@ pub struct InputError {
     fault: Box<Fault>,
 }
 
+impl InputError {
+    /// Says whether the input's only known fault is a row that came after a sieve had erased later ones.
+    pub(super) fn is_of_late_row(&self) -> bool {
+        matches!(self.fault.cause, Cause::LateRow)
+    }
+
+    pub(super) fn is_of_too_many_events(&self) -> bool {
+        matches!(self.fault.cause, Cause::Unfit(EventsError::TooLarge))
+    }
+}
+
 /// A parser's error, which does not know its file yet.
 #[derive(Debug)]
 pub(super) struct Fault {
@@ -184,6 +195,10 @@ pub(super) enum Cause {
         "the index is that of an earlier row; give each pulse one row, and a double click the bit `both`"
     )]
     IndexTwice,
+    #[error(
+        "the index is below that of an earlier row, in a table too long to be sorted in memory; sort it by index"
+    )]
+    LateRow,
     #[error(
         "has no column \"index\", so its rows would pair by position and column {0} would be \
          ignored, but that column numbers the rows {1}. Give it the header index, or name it in a \

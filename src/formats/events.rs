@@ -6,14 +6,20 @@ use super::account::{Tally, Unit};
 use super::stream::{Chunks, field, fill};
 use super::{Cause, Fault, Parsed};
 use qdistill_core::bits::MAX_BLOCK_BITS;
-use qdistill_core::events::{Events, EventsError, Form, PackingError, Unpacker};
+use qdistill_core::events::{
+    Events, EventsError, Form, MAX_BLOCK_PULSES, PackingError, Sieve, Unpacker,
+};
 
 pub(super) const MAGIC: &[u8; 8] = b"\x89QDEVNT\n";
 
 const INTENSITIES: u64 = 1;
 const PLANES: u64 = 2;
 
-pub(super) fn parse(mut reader: impl Read, out: &mut Parsed) -> Result<(), Fault> {
+pub(super) fn parse(
+    mut reader: impl Read,
+    sieve: Option<Sieve>,
+    out: &mut Parsed,
+) -> Result<(), Fault> {
     let mut magic = [0; MAGIC.len()];
     if fill(&mut reader, &mut magic)? == 0 {
         return Err(Cause::Empty.into());
@@ -27,11 +33,12 @@ pub(super) fn parse(mut reader: impl Read, out: &mut Parsed) -> Result<(), Fault
     if flags > INTENSITIES | PLANES {
         return Err(malformed(PackingError::FileFlag));
     }
-    if count > MAX_BLOCK_BITS as u64 {
+    if count > if sieve.is_some() { MAX_BLOCK_PULSES } else { MAX_BLOCK_BITS as u64 } {
         return Err(EventsError::TooLarge.into());
     }
     let form = if flags & PLANES != 0 { Form::Planes } else { Form::Runs };
-    let mut unpacker = Unpacker::new(form, Some(count as usize));
+    let mut unpacker =
+        Unpacker::through(sieve, form, Some(usize::try_from(count).unwrap_or(usize::MAX)));
     let mut chunks = Chunks::new(reader);
     while let Some(chunk) = chunks.next()? {
         unpacker.push(chunk)?;

@@ -57,7 +57,7 @@ pub use origin::Origin;
 pub use pair::read_pair;
 use parsed::Parsed;
 use part::Part;
-use qdistill_core::events::{LASER_WARNING, Raw, Side};
+use qdistill_core::events::{LASER_WARNING, Raw, Side, Sieve};
 use qdistill_core::proto::Account;
 use qdistill_core::secrecy::{Code, Finding};
 use stream::Meter;
@@ -72,6 +72,8 @@ pub struct Reading {
     pub columns: Option<Columns>,
     pub basis_labels: Option<BasisLabels>,
     pub side: Side,
+    /// For Alice's events, once Bob's are known: which to keep of a long list. It may then be of any length.
+    pub sieve: Option<Sieve>,
 }
 
 /// One party's sifted bits or events as they were read from a file, and how they were read.
@@ -167,7 +169,17 @@ impl PathKind {
         let path = &origin.path;
         let size = self.size();
         let Self::Folder(folder) = self else {
-            return Draft::read(meter.watch(origin.open()?), path, size, reading);
+            let mut read =
+                |reading: &Reading| Draft::read(meter.watch(origin.open()?), path, size, reading);
+            // Rows that are out of order can be sorted only while all are held.
+            let sieve = reading.sieve.clone().map(Sieve::as_last_resort);
+            let holding_all = Reading { sieve, ..reading.clone() };
+            let is_table = reading.format.is_none_or(|format| format == Format::Csv)
+                && path.extension().is_none_or(|extension| extension != "events");
+            return match read(if size.is_none() && is_table { &holding_all } else { reading }) {
+                Err(error) if error.is_of_late_row() && size.is_some() => read(&holding_all),
+                draft => draft,
+            };
         };
         Draft::new(folder.read(meter)?, Format::Qcrypto, reading.side)
             .map_err(|cause| cause.at(path))
@@ -300,7 +312,7 @@ fn parse(
         Format::Npy => npy::parse(reader, &mut out),
         Format::Qcrypto => qcrypto::parse_stream(reader, &mut out),
         Format::Ait => ait::parse(reader, &mut out),
-        Format::Events => events::parse(reader, &mut out),
+        Format::Events => events::parse(reader, reading.sieve.clone(), &mut out),
         Format::Csv => csv::parse(reader, reading, &mut out).map(|read| table = Some(read)),
     }?;
     if format == Format::Hex {

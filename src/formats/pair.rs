@@ -3,8 +3,10 @@
 use std::path::Path;
 use std::{panic, thread};
 
-use super::{Cause, Draft, FileData, Format, InputError, Meter, Origin, PathKind, Reading, folder};
-use qdistill_core::events::{Mismatch, Raw};
+use super::{
+    Cause, Draft, FileData, Format, InputError, Meter, Origin, PathKind, Reading, Table, folder,
+};
+use qdistill_core::events::{Mismatch, Raw, Sieve};
 use qdistill_core::secrecy::Code;
 use qdistill_core::wording::Audience;
 
@@ -44,7 +46,16 @@ pub fn read_pair(
         let first = sources.0.load(&hers, &alices, &mut meter)?;
         (first, other.join().unwrap_or_else(|payload| panic::resume_unwind(payload))?)
     } else {
-        (sources.0.load(&hers, &alices, &mut meter)?, sources.1.load(&his, &bobs, &mut meter)?)
+        // Bob's detections say which of Alice's pulses to keep, but a fault of hers is named first.
+        let second = sources.1.load(&his, &bobs, &mut meter);
+        let is_settled = |draft: &&Draft| draft.table.as_ref().is_none_or(Table::has_settled_index);
+        let detected = second.as_ref().ok().filter(is_settled);
+        let sieve = detected.and_then(|draft| Sieve::for_side(alices.side, &draft.raw));
+        match (sources.0.load(&hers, &Reading { sieve, ..alices }, &mut meter), second) {
+            // Without his detections her list may be too long, which is then not the cause.
+            (Err(hers), Err(his)) if hers.is_of_too_many_events() => return Err(his),
+            (first, second) => (first?, second?),
+        }
     };
     if let (Some(ours), Some(theirs)) = (&first.table, &second.table)
         && (ours.may_have_index() && theirs.may_have_index())

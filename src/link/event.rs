@@ -140,6 +140,9 @@ pub enum Record {
     Lost {
         batches: Vec<u64>,
     },
+    /// This long block had yet to open when the link last stopped.
+    #[serde(rename = "lost-block")]
+    LostBlock(crate::store::Gathered),
     /// This many bytes of the link's key have carried a block of a relayed link.
     Transit {
         route: Vec<String>,

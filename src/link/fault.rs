@@ -44,6 +44,8 @@ pub enum PeerFault {
     Opening(String),
     #[error("its opening message is too large")]
     OpeningTooLarge,
+    #[error("it gathered a long block out of turn")]
+    GatheringOutOfTurn,
     #[error("it proposed an impossible block")]
     ImpossibleBlock,
     #[error("it mixed the chunks of two messages")]

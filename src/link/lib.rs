@@ -195,6 +195,9 @@ impl Link {
             Event::Tick => self.tick(),
             Event::Drain => {
                 self.cx.is_draining = true;
+                // The ping tells Alice at once, so that she spends no batch on a new long block.
+                self.hindrance = Some(Cause::Stopping);
+                self.cx.peer.ask_for_receipt();
                 Ok(())
             }
             Event::Worked(block, step) => self.source.finish_job(&mut self.cx, block, step),
@@ -270,6 +273,7 @@ impl Link {
                 | Kind::BatchNonce(_)
                 | Kind::Holding(_)
                 | Kind::Released(_)
+                | Kind::Gathering(_)
                 | Kind::Chunk(_)
                 | Kind::Open(_)
                 | Kind::Arrived(_)
@@ -323,7 +327,9 @@ impl Link {
             self.drop_peer(PeerFault::Overdue)?;
         }
         let hindrance = self.hindrances()?.into_iter().next();
-        self.hindrance = hindrance.as_ref().map(Hindrance::cause);
+        if !self.cx.is_draining {
+            self.hindrance = hindrance.as_ref().map(Hindrance::cause);
+        }
         let trouble = self.hop_trouble()?;
         if let Some(hop) = &mut self.hop {
             hop.tick(trouble, now);
@@ -341,6 +347,7 @@ impl Link {
     /// Counts the blocks from their proposal until the peer has confirmed them.
     fn blocks_in_flight(&self) -> usize {
         self.source.proposed_blocks()
+            + usize::from(self.source.is_about_to_open(&self.cx))
             + self.source.running_blocks()
             + self.commits.in_flight(&self.cx)
     }

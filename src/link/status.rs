@@ -88,7 +88,8 @@ impl Link {
             Secrecy::Established
         };
         let line = if peer.is_open() { peer.throughput(now.steady_ms).bytes_a_second } else { 0.0 };
-        let unfinished = (self.source.running_blocks() + store.unconfirmed_blocks()?.len()) as u64;
+        let begun = self.source.running_blocks() + usize::from(self.source.is_gathering());
+        let unfinished = (begun + store.unconfirmed_blocks()?.len()) as u64;
         Ok(message!(LinkStatus {
             name: policy.name.clone(),
             security: label(security).map(String::from),

@@ -8,7 +8,7 @@ use super::{SpeedError, speed};
 use qdistill_core::cores;
 use qdistill_core::entropy::{Entropy, System};
 use qdistill_core::events::BatchKind;
-use qdistill_core::events::{Basis, Form, Raw, Unpacker};
+use qdistill_core::events::{Basis, Events, Form, Raw, Unpacker};
 use qdistill_core::length::whole::Devices;
 use qdistill_core::protocol::{self, Estimate, Plan, Report, Settings, Source};
 use qdistill_core::reconcile::Reconciler;
@@ -30,9 +30,24 @@ pub(crate) struct Laser {
     pub(crate) cores_for_record_link: f64,
 }
 
-/// Times blocks of about `block_bits` detections under the estimate `whole`. The time includes reading
-/// the events from the form in which a device submits them.
-pub(super) fn measure(block_bits: u64) -> Result<Laser, SpeedError> {
+/// One simulated block of the link, and the settings that describe it.
+pub(crate) struct LaserBlock {
+    pub(crate) settings: Settings,
+    /// Alice's pulses and Bob's detections.
+    pub(crate) sides: [Events; 2],
+    optics: Optics,
+}
+
+impl LaserBlock {
+    /// Simulates another block of the same link. A daemon would refuse the same one as a replay.
+    pub(crate) fn another(&self, seed: u64) -> Result<[Events; 2], SpeedError> {
+        let mut link = Simulation::new(self.optics.clone(), None, seed);
+        link.batch(self.sides[0].shape().len as u64).map_err(|_| SpeedError::LaserGaveNoKey)
+    }
+}
+
+/// Simulates a block of about `block_bits` detections, for the estimate `whole`.
+pub(crate) fn simulate(block_bits: u64) -> Result<LaserBlock, SpeedError> {
     let failed = || SpeedError::LaserGaveNoKey;
     let source = Source::new("decoy", &[0.54, 0.13], &[0.88, 0.12]).map_err(|_| failed())?;
     let optics = Optics {
@@ -49,8 +64,8 @@ pub(super) fn measure(block_bits: u64) -> Result<Laser, SpeedError> {
     };
     let block_pulses = (8 * block_bits).clamp(PULSES[0], PULSES[1]);
     let devices = Devices { share: optics.x_share(), ..Devices::default() };
-    let sides = Simulation::new(optics, None, 1).batch(block_pulses).map_err(|_| failed())?;
-    let sides = sides.map(Raw::Events).map(|raw| (raw.to_packed(), raw.len()));
+    let sides =
+        Simulation::new(optics.clone(), None, 1).batch(block_pulses).map_err(|_| failed())?;
     let settings = Settings {
         source,
         reconciler: Reconciler::Cascade,
@@ -58,7 +73,22 @@ pub(super) fn measure(block_bits: u64) -> Result<Laser, SpeedError> {
         devices,
         ..Settings::default()
     };
-    let plan = Plan { kind: BatchKind::Events, ..Plan::alone(settings, sides[1].1, 0) };
+    Ok(LaserBlock { settings, sides, optics })
+}
+
+/// Times the block in one process. The time includes reading the events from the form in which a device
+/// submits them.
+pub(super) fn measure(
+    LaserBlock { settings, sides, .. }: &LaserBlock,
+) -> Result<Laser, SpeedError> {
+    let failed = || SpeedError::LaserGaveNoKey;
+    let block_pulses = sides[0].shape().len as u64;
+    let sides = sides.each_ref().map(|events| {
+        let mut packed = Vec::new();
+        events.pack(&mut |bytes| packed.extend_from_slice(bytes));
+        (packed, events.shape().len)
+    });
+    let plan = Plan { kind: BatchKind::Events, ..Plan::alone(settings.clone(), sides[1].1, 0) };
     let entropy: Arc<dyn Entropy> = Arc::new(System);
     let take = |side: usize| {
         let mut unpacker = Unpacker::new(Form::Planes, Some(sides[side].1));

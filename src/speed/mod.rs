@@ -8,7 +8,7 @@ use std::time::{Duration, Instant};
 use rand::SeedableRng;
 use serde::Serialize;
 
-pub(crate) use laser::{Laser, RECORD_RATE};
+pub(crate) use laser::{Laser, LaserBlock, RECORD_RATE, simulate as simulate_laser};
 use qdistill_core::bits::Bits;
 use qdistill_core::entropy::{Entropy, System};
 use qdistill_core::events::BatchKind;
@@ -70,7 +70,11 @@ pub(crate) enum SpeedError {
 }
 
 /// The stages are timed only under a subscriber with [`stages::layer`].
-pub(crate) fn measure(block_bits: u64, estimate: Estimate) -> Result<Results, SpeedError> {
+pub(crate) fn measure(
+    block_bits: u64,
+    estimate: Estimate,
+    laser: &LaserBlock,
+) -> Result<Results, SpeedError> {
     let sifted =
         SiftedChannel { error_rate: ERROR_RATE, intercepted: 0.0 }.transmit(block_bits as usize, 1);
     let runs =
@@ -86,7 +90,7 @@ pub(crate) fn measure(block_bits: u64, estimate: Estimate) -> Result<Results, Sp
             .fold(0.0, f64::max),
         reconcilers,
         kernels: kernels(&sifted)?,
-        laser: laser::measure(block_bits)?,
+        laser: laser::measure(laser)?,
     })
 }
 

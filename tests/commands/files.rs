@@ -173,6 +173,12 @@ fn bench_reports_each_stage_and_path() {
     assert!((7.0..8.0).contains(&(laser("pulses_per_second") / laser("detections_per_second"))));
     let for_each_core = laser("key_mbit_per_second") / results["cores"].as_f64().unwrap();
     assert!((laser("cores_for_record_link") * for_each_core - 115.8).abs() < 1e-6);
+    let daemons = |name: &str| results["daemons"][name].as_f64().unwrap();
+    assert!(daemons("key_mbit_per_second") > 0.0);
+    assert!(
+        (daemons("cores_for_record_link") * daemons("key_mbit_per_cpu_second") - 115.8).abs()
+            < 1e-6
+    );
 }
 
 #[test]

@@ -142,7 +142,7 @@ fn it_draws_both_estimates_and_says_when_there_is_no_key() {
 fn a_line_ends_where_a_block_would_have_too_many_pulses() {
     let folder = tempfile::tempdir().unwrap();
     let path = folder.path().join("rate.svg");
-    plan(&format!("--source decoy --plot {}", path.display()));
+    plan(&format!("--source decoy --dark-count 1e-12 --plot {}", path.display()));
     let svg = std::fs::read_to_string(path).unwrap();
     let lines = svg.lines().filter(|line| line.contains("clip-path"));
     let points: Vec<usize> = lines.map(|line| line.matches(',').count()).collect();

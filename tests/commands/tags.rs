@@ -65,6 +65,23 @@ fn a_pulsed_laser_makes_a_key_from_bobs_tags() {
 }
 
 #[test]
+#[ignore = "writes 600 MB; .ci/run runs it"]
+fn a_long_run_of_pulses_is_sieved_by_bobs_tags() {
+    let folder = tempfile::tempdir().unwrap();
+    let simulate = "simulate --tags --events --source decoy --distance 60 --pulses 40000000 --seed 1 --out run";
+    let made = run(folder.path(), simulate).json(0);
+    let [alice, bob, options] =
+        ["alice", "bob", "distill_with"].map(|name| made[name].as_str().unwrap());
+    let report = run(folder.path(), &format!("distill {alice} {bob} --out keys {options}")).json(0);
+    // The header is a line too.
+    assert_eq!(report["inputs"][0]["tallies"][0]["read"], 40_000_001);
+    assert!(
+        report["secret_bits"].as_u64() > Some(5000) && report["error_rate"].as_f64() < Some(0.03),
+        "{report}"
+    );
+}
+
+#[test]
 fn what_is_ambiguous_spends_nothing_and_no_lock_is_exit_3() {
     let folder = tempfile::tempdir().unwrap();
     let run = |line: &str| run(folder.path(), line);

@@ -12,7 +12,8 @@ use rand_chacha::ChaCha8Rng;
 
 use crate::clients::proto::{BatchHeader, EventsHeader, SubmitRequest};
 
-/// The pulses of one frame. Every frame has the same bases and intensities, and fresh bits.
+/// The pulses of one frame. Every frame has fresh bits, and the same bases and intensities in another
+/// rotation.
 pub const FRAME: usize = 1 << 20;
 
 #[derive(Clone)]
@@ -74,13 +75,18 @@ impl Optics {
 
     /// The lines that replace `source = "qubit"` in a link's configuration.
     pub fn settings(&self) -> String {
-        let both_x = self.x_chance.powi(2);
-        let x_share = both_x / (both_x + (1.0 - self.x_chance).powi(2));
+        let x_share = self.x_share();
         let Self { intensities, probabilities, .. } = self;
         format!(
             "source = \"decoy\"\nintensities = {intensities:?}\nprobabilities = {probabilities:?}\n\
              x_share = {x_share}"
         )
+    }
+
+    /// The chance that a sifted bit is of basis X.
+    pub fn x_share(&self) -> f64 {
+        let both_x = self.x_chance.powi(2);
+        both_x / (both_x + (1.0 - self.x_chance).powi(2))
     }
 
     fn gain(&self, level: usize) -> f64 {
@@ -120,9 +126,13 @@ impl Laser {
             self.rng.fill_bytes(&mut bits);
             write_varints([kind, 0, FRAME], &mut alices);
             alices.extend_from_slice(&bits);
-            alices.extend_from_slice(&self.choice_planes);
+            let turn = self.rng.random_range(0..FRAME / 8);
+            for plane in self.choice_planes.chunks(FRAME / 8) {
+                alices.extend_from_slice(&plane[turn..]);
+                alices.extend_from_slice(&plane[..turn]);
+            }
 
-            let detections = self.detect(&bits);
+            let detections = self.detect(&bits, 8 * turn);
             detected += detections.len();
             bobs_end = write_frame(&detections, start, bobs_end, &mut bobs);
         }
@@ -136,15 +146,19 @@ impl Laser {
 
     /// Jumps from one pulse that would be detected at the first intensity to the next, and keeps
     /// each with the chance that suits its own intensity.
-    fn detect(&mut self, bits: &[u8]) -> Vec<Detection> {
+    fn detect(&mut self, bits: &[u8], turn: usize) -> Vec<Detection> {
         let optics = &self.optics;
-        let gains: Vec<f64> = (0..optics.intensities.len()).map(|level| optics.gain(level)).collect();
+        let gains: Vec<f64> =
+            (0..optics.intensities.len()).map(|level| optics.gain(level)).collect();
         let log_miss = (-gains[0]).ln_1p();
         let mut detections = Vec::new();
         let mut next = 0;
         loop {
             let offset = next + ((1.0 - self.rng.random::<f64>()).ln() / log_miss) as usize;
-            let Some(&(sent_in_x, level)) = self.choices.get(offset) else { return detections };
+            if offset >= FRAME {
+                return detections;
+            }
+            let (sent_in_x, level) = self.choices[(offset + turn) % FRAME];
             next = offset + 1;
             if self.rng.random::<f64>() * gains[0] >= gains[level] {
                 continue;
@@ -163,8 +177,13 @@ impl Batch {
     /// The messages that submit it under this number.
     pub fn requests(&self, number: u64, wait: bool) -> Vec<SubmitRequest> {
         let events = EventsHeader { intensities: self.is_alices, rows: 0, planes: self.has_planes };
-        let header =
-            BatchHeader { number, bits: self.events, events: Some(events), wait, ..Default::default() };
+        let header = BatchHeader {
+            number,
+            bits: self.events,
+            events: Some(events),
+            wait,
+            ..Default::default()
+        };
         let chunks = self.data.chunks(1 << 20).map(|chunk| self.data.slice_ref(chunk));
         let first = SubmitRequest { header: Some(header), ..Default::default() };
         [first].into_iter().chain(chunks.map(|data| SubmitRequest { header: None, data })).collect()

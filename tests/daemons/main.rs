@@ -10,9 +10,12 @@ mod eve;
 mod events;
 mod folders;
 mod grpc;
+#[allow(dead_code, reason = "shared with the benchmarks")]
+mod laser;
 mod limits;
 mod line;
 mod link;
+mod long_blocks;
 mod observe;
 mod operations;
 mod proxy;

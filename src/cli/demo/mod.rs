@@ -1,7 +1,7 @@
 //! `qdistill demo`: real daemons on loopback, from simulated bits to a shared key.
 
 mod chain;
-mod sites;
+pub(super) mod sites;
 
 use std::time::Duration;
 

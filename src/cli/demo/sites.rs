@@ -15,11 +15,11 @@ use qdistill_site::Config;
 
 pub(super) const BLOCK_BITS: usize = 1_000_000;
 
-pub(super) struct Site {
-    pub(super) node: Node,
+pub(in crate::cli) struct Site {
+    pub(in crate::cli) node: Node,
     pub(super) application: Application,
     /// A device for each of the node's hops, in order.
-    devices: Vec<Device>,
+    pub(in crate::cli) devices: Vec<Device>,
 }
 
 impl Site {
@@ -29,7 +29,7 @@ impl Site {
 }
 
 /// Starts the daemons. Each Alice comes before her Bob, who is told the port that she got.
-pub(super) async fn start(files: Vec<setup::Site>) -> Result<Vec<Site>, Failure> {
+pub(in crate::cli) async fn start(files: Vec<setup::Site>) -> Result<Vec<Site>, Failure> {
     let mut sites = Vec::new();
     let mut addresses = HashMap::<String, String>::new();
     for site in files {

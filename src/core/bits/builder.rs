@@ -3,7 +3,7 @@
 use std::hint::select_unpredictable;
 use std::ops::Range;
 
-use super::{Bits, WipedBytes, wipe};
+use super::{Bits, WipedBytes, wipe_words, zeroed_words};
 use crate::simd::wide;
 
 /// Builds a bit string piece by piece. It leaves no copy behind when it grows or is dropped.
@@ -21,7 +21,7 @@ const TRUSTED_BITS: usize = 1 << 25;
 
 impl Builder {
     pub(crate) fn with_capacity(bits: usize) -> Self {
-        Self { words: vec![0; bits / 64 + 2], len: 0, expected: 0 }
+        Self { words: zeroed_words(bits / 64 + 2), len: 0, expected: 0 }
     }
 
     /// Announces a final length of `bits`, so that the string grows in few steps. A false
@@ -45,7 +45,7 @@ impl Builder {
             }
             larger.extend_from_slice(&self.words);
             larger.resize(wanted, 0);
-            wipe(&mut std::mem::replace(&mut self.words, larger));
+            wipe_words(std::mem::replace(&mut self.words, larger));
         }
         true
     }
@@ -192,14 +192,14 @@ impl Builder {
         } else {
             doubled
         };
-        let mut larger = vec![0; room / 64 + 2];
+        let mut larger = zeroed_words(room / 64 + 2);
         larger[..self.words.len()].copy_from_slice(&self.words);
-        wipe(&mut std::mem::replace(&mut self.words, larger));
+        wipe_words(std::mem::replace(&mut self.words, larger));
     }
 }
 
 impl Drop for Builder {
     fn drop(&mut self) {
-        wipe(&mut self.words);
+        wipe_words(std::mem::take(&mut self.words));
     }
 }

@@ -5,6 +5,7 @@
 
 mod buffer;
 mod builder;
+mod reuse;
 mod secret;
 mod select;
 #[cfg(test)]
@@ -23,7 +24,10 @@ use crate::simd::wide;
 
 pub use buffer::WipedVec;
 pub use builder::Builder;
+pub use reuse::{keep_spare_buffers, release_unused_buffers};
+pub(crate) use reuse::{wipe_words, zeroed_words};
 pub use secret::SecretBits;
+pub(crate) use select::Marked;
 pub use wiped::WipedBytes;
 pub(crate) use wiped::wipe;
 
@@ -31,7 +35,7 @@ pub(crate) use wiped::wipe;
 pub const MAX_BLOCK_BITS: usize = 1 << 30;
 
 /// A string of bits. Wrap it in [`SecretBits`] if it must stay secret.
-#[derive(Clone, Default)]
+#[derive(Default)]
 pub struct Bits {
     /// The bits start at bit 0 of the first word, and the unused bits of the last word are zero.
     inner: BitVec<u64, Lsb0>,
@@ -63,7 +67,7 @@ pub enum BitsError {
 impl Bits {
     /// Makes a string of `len` zeros.
     pub fn zeros(len: usize) -> Self {
-        Self::from_words(vec![0; len.div_ceil(64)], len)
+        Self::from_words(zeroed_words(len.div_ceil(64)), len)
     }
 
     /// Reads exactly `len` packed bits.
@@ -217,10 +221,18 @@ impl Bits {
 
     /// Lists the positions of the ones, in rising order.
     pub(crate) fn ones(&self) -> impl Iterator<Item = usize> + '_ {
-        self.words().iter().enumerate().flat_map(|(index, &word)| {
-            let rests = std::iter::successors(Some(word), |rest| Some(rest & rest.wrapping_sub(1)));
-            let rests = rests.take_while(|&rest| rest != 0);
-            rests.map(move |rest| index * 64 + rest.trailing_zeros() as usize)
+        let mut words = self.words().iter().enumerate();
+        let mut start = 0;
+        let mut rest = 0u64;
+        std::iter::from_fn(move || {
+            if rest == 0 {
+                let (index, word) = words.find(|(_, word)| **word != 0)?;
+                start = 64 * index;
+                rest = *word;
+            }
+            let position = start + rest.trailing_zeros() as usize;
+            rest &= rest - 1;
+            Some(position)
         })
     }
 
@@ -257,6 +269,26 @@ fn pack_words(words: &[u64], bytes: &mut [[u8; 8]]) {
             }
         },
     );
+}
+
+impl Clone for Bits {
+    fn clone(&self) -> Self {
+        if !reuse::is_kept(self.words().len()) {
+            return Self { inner: self.inner.clone() };
+        }
+        let mut words = zeroed_words(self.words().len());
+        words.copy_from_slice(self.words());
+        Self::from_words(words, self.len())
+    }
+}
+
+impl Drop for Bits {
+    #[inline]
+    fn drop(&mut self) {
+        if reuse::is_kept(self.words().len()) {
+            reuse::take_back(&mut std::mem::take(&mut self.inner).into_vec());
+        }
+    }
 }
 
 impl PartialEq for Bits {

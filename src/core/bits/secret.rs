@@ -4,7 +4,7 @@ use std::fmt;
 
 use subtle::ConstantTimeEq;
 
-use super::{Bits, WipedBytes, wipe};
+use super::{Bits, WipedBytes, wipe_words};
 
 /// Secret bits: wiped on drop, compared in constant time, never printed and never cloned.
 #[derive(Default)]
@@ -61,6 +61,6 @@ impl fmt::Debug for SecretBits {
 
 impl Drop for SecretBits {
     fn drop(&mut self) {
-        wipe(self.0.inner.as_raw_mut_slice());
+        wipe_words(std::mem::take(&mut self.0.inner).into_vec());
     }
 }

@@ -41,10 +41,12 @@ fn word_operations_match_bit_by_bit_ones() {
             pairs.filter(|p| p.1 == want).map(|p| p.0).collect()
         };
         assert_eq!(bits.partition(&mask), (keep(true), keep(false)));
-        for (flips, want) in [(0, true), (u64::MAX, false)] {
-            assert_eq!(bits.gather_by(0, &mask, flips, select::extract), keep(want));
+        for (marked, want) in [(Marked::by_ones(&mask), true), (Marked::by_zeros(&mask), false)] {
+            assert_eq!(marked.gather_by([&bits], select::extract), [keep(want)]);
             let inside = Bits::concat([&mask, &bits, &mask].into_iter());
-            assert_eq!(inside.gather_by(len, &mask, flips, select::extract), keep(want));
+            let shifted = Marked { start: len, ..marked };
+            assert_eq!(shifted.gather_by([&inside], select::extract), [keep(want)]);
+            assert_eq!(shifted.of([&inside, &inside]), [keep(want), keep(want)]);
         }
         assert!(bits.ones().eq((0..len).filter(|&position| plain[position])));
 

@@ -10,6 +10,7 @@ use super::indices::Encoding;
 use super::varints::{Varints, index_after};
 use super::{Events, Packer, PackingError};
 use crate::bits::{Bits, SecretBits};
+use crate::simd::bytes_of;
 
 /// A frame's kind is a set of flags. These two say that the planes of the level's low and high bit
 /// are present. If neither [`MASK`] nor [`GAPS`] is set, every pulse has an event.
@@ -145,6 +146,7 @@ impl Frames {
         self.left = self.events;
         if next.is_none() {
             out.planes.advance(self.events as usize);
+            out.sieve_if_due();
         }
     }
 }
@@ -170,6 +172,16 @@ impl Events {
                 true => Bits::zeros(self.indices().len()).pack(sink),
                 false => plane.pack(sink),
             }
+        }
+    }
+
+    /// Does the work of [`Raw::show_bytes`](super::Raw::show_bytes).
+    pub(super) fn show_bytes(&self, sink: &mut dyn FnMut(&[u8])) {
+        sink(&self.header());
+        sink(self.gaps());
+        for string in self.indices().mask().into_iter().chain(self.planes().by_code()) {
+            sink(&string.len().to_le_bytes());
+            sink(bytes_of(string.words()));
         }
     }
 

@@ -59,6 +59,13 @@ pub(crate) struct IndexIter<'a> {
     read: usize,
 }
 
+/// The place that an [`IndexIter`] has reached, from which another can go on.
+#[derive(Clone, Copy)]
+pub(super) struct IndexCursor {
+    next: u64,
+    read: usize,
+}
+
 /// A cursor that looks up pulse indices. The indices that it is asked for must not fall.
 pub(super) struct Seeker<'a> {
     iter: IndexIter<'a>,
@@ -123,6 +130,24 @@ impl PulseIndices {
         IndexIter { indices: self, next, read: 0 }
     }
 
+    pub(super) fn iter_from(&self, IndexCursor { next, read }: IndexCursor) -> IndexIter<'_> {
+        IndexIter { indices: self, next, read }
+    }
+
+    /// Returns whether so few pulses are in the list that a mask of them would not pay.
+    pub(super) fn is_sparse(&self) -> bool {
+        matches!(self.encoding, Encoding::Gaps(_))
+    }
+
+    pub(super) fn duplicate(&self) -> Self {
+        let encoding = match &self.encoding {
+            Encoding::All => Encoding::All,
+            Encoding::Mask(mask) => Encoding::Mask(mask.expose().clone().into()),
+            Encoding::Gaps(gaps) => Encoding::Gaps(gaps.to_vec().into()),
+        };
+        Self { encoding, ..*self }
+    }
+
     /// Appends the indices to `out` as gaps, in the form that [`Self::of_gaps`] reads.
     pub(crate) fn write_gaps(&self, out: &mut Vec<u8>) {
         if let Encoding::Gaps(gaps) = &self.encoding {
@@ -137,6 +162,12 @@ impl PulseIndices {
 
     pub(super) fn seeker(&self) -> Seeker<'_> {
         Seeker { iter: self.iter(), found: None }
+    }
+}
+
+impl IndexIter<'_> {
+    pub(super) fn cursor(&self) -> IndexCursor {
+        IndexCursor { next: self.next, read: self.read }
     }
 }
 

@@ -1,13 +1,16 @@
 //! A batch of events in memory: their pulse indices, and their fields as bit planes.
 
 use std::fmt;
+use std::ops::Range;
 
-use super::indices::{MAX_INDEX, PulseIndicesBuilder, Seeker};
+use super::excerpt::Stretch;
+use super::indices::{MAX_INDEX, Seeker};
+use super::sieve::Erased;
 use super::warning_flags::WarningFlags;
 use super::{
-    Basis, Event, EventsError, PackingError, Planes, PlanesBuilder, PulseIndices, Shape, Span,
+    Event, EventsError, Packer, PackingError, Planes, PlanesBuilder, PulseIndices, Shape, Span,
 };
-use crate::bits::{Bits, Builder, MAX_BLOCK_BITS, SecretBits};
+use crate::bits::{Bits, Builder, SecretBits};
 
 /// The most bytes that the packed events of one batch may take.
 pub(super) const MAX_PACKED_BYTES: usize = u32::MAX as usize;
@@ -21,6 +24,8 @@ pub struct Events {
     /// The highest level of any event that is not a cross click.
     top_level: u8,
     has_cross_clicks: bool,
+    /// If the list went through a sieve, what is remembered of the pulses that it no longer has.
+    erased: Option<Box<Erased>>,
 }
 
 /// A cursor that looks up events by pulse index. The indices that it is asked for must not fall.
@@ -29,13 +34,36 @@ pub struct Finder<'a> {
     seeker: Seeker<'a>,
 }
 
-/// A builder of [`Events`], which takes them in the order of their rising pulse indices.
-pub struct Packer {
-    pub(super) indices: PulseIndicesBuilder,
-    pub(super) planes: PlanesBuilder,
-}
-
 impl Events {
+    /// Makes the list. `rows` is as for [`Packer::finish`].
+    pub(super) fn new(
+        indices: PulseIndices,
+        planes: Planes,
+        erased: Option<Erased>,
+        has_intensities: bool,
+        rows: Option<u64>,
+    ) -> Result<Self, EventsError> {
+        let end = erased.as_ref().map_or(indices.end(), |erased| erased.end);
+        let span = match rows {
+            None => Span { first: indices.first(), end, ..Span::default() },
+            Some(rows) if (end..=MAX_INDEX).contains(&rows) => {
+                Span { first: 0, end: rows, by_position: true, ..Span::default() }
+            }
+            Some(_) => return Err(EventsError::Malformed(PackingError::RowCount)),
+        };
+        let (top_level, has_cross_clicks) = match &erased {
+            Some(erased) => (erased.top_level, erased.has_cross_clicks),
+            None => {
+                let [ones, twos, threes] = levels_among(&planes.levels);
+                (if twos { 2 } else { u8::from(ones) }, threes)
+            }
+        };
+        let erased = erased.map(Box::new);
+        let events =
+            Self { indices, planes, span, has_intensities, top_level, has_cross_clicks, erased };
+        if events.packed_len() > MAX_PACKED_BYTES { Err(EventsError::TooLarge) } else { Ok(events) }
+    }
+
     /// Records that these events were made from time tags, with the warning flags that this raised.
     /// `is_timed` means that their indices are times, which are yet to be paired.
     pub fn of_time_tags(mut self, is_timed: bool, warning_flags: WarningFlags) -> Self {
@@ -47,20 +75,30 @@ impl Events {
         self.span.warning_flags
     }
 
-    /// Returns the events whose pulse index is `first` or higher.
-    pub(crate) fn starting_at(&self, first: u64) -> Result<Self, EventsError> {
-        let mut later = Packer::new();
+    /// Returns the events whose pulse index is `first` or higher. A sieve must have kept all before it.
+    pub(crate) fn starting_at(self, first: u64) -> Result<Self, EventsError> {
         let len = self.indices.len();
-        if let Some((first, before)) = self.indices.seeker().seek(first) {
-            match self.has_no_gap() {
-                true => later.indices.push_run(first, len - before),
-                false => {
-                    self.indices.iter().skip(before).for_each(|index| later.indices.push(index))
-                }
-            }
-            later.planes.push_range(&self.planes, before..len);
-        }
-        later.finish(self.has_intensities, None)
+        let before = self.indices.seeker().seek(first).map_or(len, |(_, before)| before);
+        let (indices, planes) = self.copy(before..len).into_parts();
+        Self::new(indices, planes, self.erased.map(|erased| *erased), self.has_intensities, None)
+    }
+
+    /// Returns a copy of the first `count` events, or of all if there are fewer. It starts where the
+    /// batch does.
+    pub(super) fn head(&self, count: usize) -> Result<Self, EventsError> {
+        let mut head =
+            self.copy(0..count.min(self.indices.len())).finish(self.has_intensities, None)?;
+        head.span.first = self.span.first.min(head.span.end);
+        Ok(head)
+    }
+
+    /// Hands over the stretches that a sieve has set aside, if the list went through one.
+    pub(super) fn take_stretches(&mut self) -> Option<Vec<Stretch>> {
+        self.erased.as_mut().map(|erased| std::mem::take(&mut erased.stretches))
+    }
+
+    pub(crate) fn into_parts(self) -> (PulseIndices, Planes) {
+        (self.indices, self.planes)
     }
 
     pub(crate) fn indices(&self) -> &PulseIndices {
@@ -73,7 +111,8 @@ impl Events {
 
     /// Returns the public outline of the batch.
     pub fn shape(&self) -> Shape {
-        Shape { len: self.indices.len(), span: Some(self.span) }
+        let erased = self.erased.as_ref().map_or(0, |erased| erased.count);
+        Shape { len: self.indices.len() + erased, span: Some(self.span) }
     }
 
     /// Returns whether the input gave an intensity index for each event.
@@ -83,7 +122,7 @@ impl Events {
 
     /// Returns whether every pulse from the batch's start to its end is listed.
     pub(crate) fn is_gapless(&self) -> bool {
-        self.span.end - self.span.first == self.indices.len() as u64
+        self.span.end - self.span.first == self.shape().len as u64
     }
 
     /// Returns the pulse index at which the batch starts.
@@ -114,27 +153,29 @@ impl Events {
 
     /// Collects the events at the pulse indices in `wanted`.
     ///
-    /// Where the list has no event, `stand_in` is asked for one. It is given the pulse index, and
-    /// the number of wanted indices before it. If it has none either, that pulse index is returned
-    /// as the error.
+    /// Where the list has no event, `stand_in` is asked for one. If it has none either, that pulse
+    /// index is returned as the error.
     pub(crate) fn gather(
         &self,
         wanted: &PulseIndices,
-        stand_in: impl Fn(u64, usize) -> Option<Event>,
+        stand_in: impl Fn(u64) -> Option<Event>,
     ) -> Result<Planes, u64> {
-        let mut found = PlanesBuilder::expecting(wanted.len());
         let count = wanted.len();
         let start = self.covers(wanted).then(|| (wanted.first() - self.indices.first()) as usize);
+        let mut found = PlanesBuilder::expecting(count);
         match (start, wanted.mask()) {
-            (Some(start), Some(mask)) => found.push_selected(&self.planes, start, mask, count),
+            (Some(start), Some(mask)) => return Ok(self.planes.select(start, mask, count)),
             (Some(start), None) if wanted.end() - wanted.first() == count as u64 => {
                 found.push_range(&self.planes, start..start + count)
             }
-            _ => {
+            (Some(_), None) => {
+                let positions = wanted.iter().map(|index| (index - self.indices.first()) as usize);
+                found.push_each(&self.planes, positions)
+            }
+            (None, _) => {
                 let mut finder = self.finder();
-                for (before, index) in wanted.iter().enumerate() {
-                    found
-                        .push(finder.find(index).or_else(|| stand_in(index, before)).ok_or(index)?);
+                for index in wanted.iter() {
+                    found.push(finder.find(index).or_else(|| stand_in(index)).ok_or(index)?);
                 }
             }
         }
@@ -175,6 +216,19 @@ impl Events {
         if in_x != in_z {
             bits.expose_mut().xor_assign(bases.expose());
         }
+    }
+
+    /// Starts a new list with the events at these positions.
+    fn copy(&self, positions: Range<usize>) -> Packer {
+        let mut copy = Packer::expecting(positions.len());
+        if !self.has_no_gap() {
+            let indices = self.indices.iter().take(positions.end).skip(positions.start);
+            indices.for_each(|index| copy.indices.push(index));
+        } else if !positions.is_empty() {
+            copy.indices.push_run(self.indices.first() + positions.start as u64, positions.len());
+        }
+        copy.planes.push_range(&self.planes, positions);
+        copy
     }
 
     fn has_no_gap(&self) -> bool {
@@ -228,67 +282,6 @@ impl Finder<'_> {
         planes.push_zeros(room - listed.len());
         listed.pad_to(room);
         (listed.finish(), planes.finish().filled())
-    }
-}
-
-impl Packer {
-    /// Starts an empty list.
-    pub fn new() -> Self {
-        Self::expecting(0)
-    }
-
-    pub(super) fn expecting(events: usize) -> Self {
-        Self {
-            indices: PulseIndicesBuilder::expecting(events),
-            planes: PlanesBuilder::expecting(events),
-        }
-    }
-
-    /// Returns the lowest pulse index that may come next.
-    pub fn end(&self) -> u64 {
-        self.indices.end()
-    }
-
-    /// Appends an event, and refuses one that would make the batch too large.
-    ///
-    /// # Panics
-    ///
-    /// If `index` is below [`Self::end`] or above [`MAX_INDEX`].
-    #[inline]
-    pub fn push(&mut self, index: u64, event: Event) -> Result<(), EventsError> {
-        assert!((self.end()..=MAX_INDEX).contains(&index), "the indices do not rise");
-        if self.indices.len() == MAX_BLOCK_BITS || self.indices.gap_bytes() > MAX_PACKED_BYTES {
-            return Err(EventsError::TooLarge);
-        }
-        self.indices.push(index);
-        self.planes.push(event);
-        Ok(())
-    }
-
-    /// Appends `count` cross clicks, so that sifting will count them.
-    pub(crate) fn push_cross_clicks(&mut self, count: u64) -> Result<(), EventsError> {
-        (0..count).try_for_each(|_| {
-            self.push(self.end(), Event::new(false, Basis::Z, Event::CROSS_CLICK))
-        })
-    }
-
-    /// Completes the list. If the events had no pulse indices of their own and were numbered by
-    /// their rows in a file, `rows` is the number of those rows, including Bob's empty ones.
-    pub fn finish(self, has_intensities: bool, rows: Option<u64>) -> Result<Events, EventsError> {
-        let indices = self.indices.finish();
-        let planes = self.planes.finish();
-        let span = match rows {
-            None => Span { first: indices.first(), end: indices.end(), ..Span::default() },
-            Some(end) if (indices.end()..=MAX_INDEX).contains(&end) => {
-                Span { first: 0, end, by_position: true, ..Span::default() }
-            }
-            Some(_) => return Err(EventsError::Malformed(PackingError::RowCount)),
-        };
-        let [ones, twos, threes] = levels_among(&planes.levels);
-        let top_level = if twos { 2 } else { u8::from(ones) };
-        let events =
-            Events { indices, planes, span, has_intensities, top_level, has_cross_clicks: threes };
-        if events.packed_len() > MAX_PACKED_BYTES { Err(EventsError::TooLarge) } else { Ok(events) }
     }
 }
 

@@ -1,14 +1,17 @@
 //! The raw data that a device hands over: either sifted bits, or the events from before sifting.
 
+mod excerpt;
 mod frames;
 mod indices;
 mod list;
+mod packer;
 mod packing_error;
 mod pairing;
 mod planes;
 mod provenance;
 mod runs;
 mod shape;
+mod sieve;
 #[cfg(test)]
 mod tests;
 mod unpack;
@@ -18,17 +21,25 @@ mod warning_flags;
 use std::str::FromStr;
 
 use crate::bits::{Bits, SecretBits, WipedBytes};
+use crate::simd::bytes_of;
+pub(crate) use excerpt::{
+    Excerpt, Excerpter, FIRST_PULSES, STRETCH, STRETCH_PADDING, Stretch, examined,
+};
 pub use indices::MAX_INDEX;
 pub(crate) use indices::PulseIndices;
-pub use list::Finder;
-pub use list::{Events, Packer};
+pub use list::{Events, Finder};
+pub use packer::Packer;
 pub use packing_error::PackingError;
 pub use pairing::Mismatch;
 pub(crate) use planes::{Planes, PlanesBuilder};
 pub use provenance::{BatchNonce, Nonces, Provenance};
 pub use shape::{BatchKind, Shape, Span};
+pub use sieve::Sieve;
 pub use unpack::{Form, Unpacker};
 pub use warning_flags::WarningFlags;
+
+/// The most pulses that a block may have, which is 19 hours of a 1 GHz source.
+pub const MAX_BLOCK_PULSES: u64 = 1 << 46;
 
 /// The warning that is given wherever Alice's pulses have intensities that the key length ignores.
 pub const LASER_WARNING: &str = "THE KEY IS NOT SECRET IF THE SOURCE IS A LASER: Alice's \
@@ -96,7 +107,11 @@ pub enum EventsError {
         "a decoy source has pulses, so Bob's time tags need pulse_rate and sync_pulses, and Alice lists her events"
     )]
     TimedLaser,
-    #[error("there are more than the 2^30 events, or 4 GiB when packed, that a batch may have")]
+    #[error(
+        "there are more than the 2^30 events, or 4 GiB when packed, that a batch may have. Only \
+         distill takes more of Alice's pulses, up to 2^46: in frames of at most 2^30, or in a table whose \
+         index column has a name, and not from a pipe beside another pipe"
+    )]
     TooLarge,
     #[error("the header announces {announced} events, but {found} came")]
     Count { announced: usize, found: usize },
@@ -134,6 +149,15 @@ impl Raw {
         match self {
             Self::Sifted(bits) => bits.expose().pack(sink),
             Self::Events(events) => events.pack(sink),
+        }
+    }
+
+    /// Gives `sink` the batch's bytes as they lie in memory, which takes no copy. They are equal for
+    /// equal batches, but mean nothing outside this process.
+    pub fn show_bytes(&self, sink: &mut dyn FnMut(&[u8])) {
+        match self {
+            Self::Sifted(bits) => sink(bytes_of(bits.expose().words())),
+            Self::Events(events) => events.show_bytes(sink),
         }
     }
 

@@ -5,8 +5,8 @@ use std::ops::Range;
 use zeroize::Zeroizing;
 
 use super::Event;
-use crate::bits::{Bits, Builder, SecretBits, WipedBytes};
-use crate::simd::wide;
+use crate::bits::{Bits, Builder, Marked, SecretBits, WipedBytes};
+use crate::simd::{prefetch, wide};
 
 /// The number of events that are turned into planes at a time.
 const PIECE: usize = 1 << 12;
@@ -38,6 +38,38 @@ impl Planes {
         self.bits.len()
     }
 
+    /// Joins lists end to end. Each plane is freed as soon as it has been copied.
+    pub(crate) fn join(mut parts: Vec<Self>) -> Self {
+        if parts.len() == 1 {
+            return parts.swap_remove(0);
+        }
+        let lengths: Vec<usize> = parts.iter().map(Self::len).collect();
+        let mut joined = |plane: fn(&mut Self) -> &mut SecretBits| {
+            if parts.iter_mut().all(|part| plane(part).is_empty()) {
+                return SecretBits::default();
+            }
+            let mut all = Builder::with_capacity(lengths.iter().sum());
+            for (part, length) in parts.iter_mut().zip(&lengths) {
+                let end = all.len() + length;
+                let own = std::mem::take(plane(part));
+                all.push_range(own.expose(), 0..own.len());
+                all.pad_to(end);
+            }
+            all.finish().into()
+        };
+        let levels = [joined(|part| &mut part.levels[0]), joined(|part| &mut part.levels[1])];
+        Self { bits: joined(|part| &mut part.bits), bases: joined(|part| &mut part.bases), levels }
+    }
+
+    /// Returns the `count` events that `mask` marks, where the mask's bit 0 stands for the event `start`.
+    pub(super) fn select(&self, start: usize, mask: &Bits, count: usize) -> Self {
+        let marked = Marked { mask, start, count, is_inverted: false };
+        let [low, high] = self.levels.each_ref().map(SecretBits::expose);
+        let planes = [self.bits.expose(), self.bases.expose(), low, high];
+        let [bits, bases, low, high] = marked.of_each(planes).map(SecretBits::from);
+        Self { bits, bases, levels: [low, high] }
+    }
+
     /// Returns the same planes, with both planes of the level at their full length.
     pub(crate) fn filled(mut self) -> Self {
         for level in self.levels.iter_mut().filter(|level| level.is_empty()) {
@@ -66,13 +98,13 @@ impl PlanesBuilder {
     pub(crate) fn expecting(events: usize) -> Self {
         let mut planes: [Builder; 4] = Default::default();
         planes.iter_mut().for_each(|plane| plane.expect(events));
-        Self { planes, len: 0, codes: WipedBytes::zeros(PIECE), waiting: 0 }
+        Self { planes, len: 0, codes: WipedBytes::default(), waiting: 0 }
     }
 
     #[inline]
     pub(super) fn push(&mut self, event: Event) {
-        if self.waiting == PIECE {
-            self.flush();
+        if self.waiting == self.codes.len() {
+            self.make_room_for_codes();
         }
         self.codes[self.waiting] = event.0;
         self.waiting += 1;
@@ -80,6 +112,9 @@ impl PlanesBuilder {
 
     /// Appends events from their codes, one in each byte.
     pub(super) fn push_codes(&mut self, mut codes: &[u8]) {
+        if self.codes.is_empty() {
+            self.make_room_for_codes();
+        }
         while let Some(first) = codes.split_off(..codes.len().min(PIECE - self.waiting)) {
             self.codes[self.waiting..][..first.len()].copy_from_slice(first);
             self.waiting += first.len();
@@ -104,12 +139,23 @@ impl PlanesBuilder {
         self.append(range.len(), from, |plane, from| plane.push_range(from, range.clone()));
     }
 
-    /// Appends the `count` events of `from` that `mask` marks, where the mask's bit 0 stands for
-    /// the event `start`.
-    pub(super) fn push_selected(&mut self, from: &Planes, start: usize, mask: &Bits, count: usize) {
-        self.append(count, from, |plane, from| {
-            plane.push_range(SecretBits::from(from.select(start, mask)).expose(), 0..count)
-        });
+    /// Appends the events of `from` at these positions, which are far apart.
+    pub(super) fn push_each(&mut self, from: &Planes, mut positions: impl Iterator<Item = usize>) {
+        // Several events are fetched at once, so that their cache misses overlap.
+        let mut wanted = [0; 64];
+        let planes = from.by_code();
+        loop {
+            let mut count = 0;
+            for (slot, position) in wanted.iter_mut().zip(positions.by_ref()) {
+                *slot = position;
+                planes.iter().for_each(|plane| prefetch(plane.words(), position / 64));
+                count += 1;
+            }
+            wanted[..count].iter().for_each(|&position| self.push(from.get(position)));
+            if count < wanted.len() {
+                return;
+            }
+        }
     }
 
     /// Lends out one plane, for a caller that appends to each plane separately and then calls
@@ -152,6 +198,15 @@ impl PlanesBuilder {
             push(self.plane(position), from);
         }
         self.advance(count);
+    }
+
+    /// Empties the buffer of codes. It is made only now, since most lists are copied plane by plane.
+    #[cold]
+    fn make_room_for_codes(&mut self) {
+        self.flush();
+        if self.codes.is_empty() {
+            self.codes = WipedBytes::zeros(PIECE);
+        }
     }
 
     fn flush(&mut self) {

@@ -38,6 +38,7 @@ impl Runs {
 
     /// Reads the next piece, and appends its events to `out`.
     pub(super) fn read(&mut self, mut bytes: &[u8], out: &mut Packer) -> Result<(), PackingError> {
+        out.sieve_if_due();
         while !bytes.is_empty() {
             if self.left > 0 {
                 let count = self.left.min(2 * bytes.len());
@@ -79,7 +80,8 @@ impl Runs {
     /// Reads runs of the kind that is usual for detections: a few events after a gap of one byte.
     /// Returns whether there were any.
     fn read_short(&mut self, bytes: &mut &[u8], out: &mut Packer) -> Result<bool, PackingError> {
-        if !out.indices.has_room_for_short_gaps(PIECE + SHORT) {
+        // A gap counts from the last event, which the list must therefore still hold.
+        if out.indices.len() == 0 || !out.indices.has_room_for_short_gaps(PIECE + SHORT) {
             return Ok(false);
         }
         let [codes, gaps] = self.short.as_chunks_mut::<{ PIECE + SHORT }>().0 else {

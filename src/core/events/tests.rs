@@ -158,7 +158,8 @@ fn events_are_found_cut_and_inverted() {
         }
         let later = &written[written.len() / 3..];
         assert!(
-            listed(&events.starting_at(later.first().map_or(7, |first| first.0)).unwrap()) == later
+            listed(&pack(&written).starting_at(later.first().map_or(7, |first| first.0)).unwrap())
+                == later
         );
         for bases in [[true, true], [true, false], [false, true]] {
             let flip = |(index, code): (u64, u8)| {
@@ -246,17 +247,14 @@ fn gathering_agrees_with_one_event_at_a_time() {
             );
 
             let indices = PulseIndices::of_gaps(&mut &gaps[..], wanted.len()).unwrap();
-            let found = events.gather(&indices, |_, _| None).unwrap();
+            let found = events.gather(&indices, |_| None).unwrap();
             assert!(
                 (0..found.len())
                     .map(|at| found.get(at).code())
                     .eq(wanted.iter().map(|event| event.1))
             );
             wanted.push((events.end(), 0));
-            assert_eq!(
-                events.gather(pack(&wanted).indices(), |_, _| None).err(),
-                Some(events.end())
-            );
+            assert_eq!(events.gather(pack(&wanted).indices(), |_| None).err(), Some(events.end()));
         }
     }
 }
@@ -300,6 +298,61 @@ fn a_stretch_of_planes_is_what_finding_each_pulse_gives() {
             assert_eq!(listed, pulses.iter().map(Option::is_some).collect::<Bits>());
             assert!(planes.by_code().iter().all(|plane| plane.len() == 448));
             assert!((0..448).all(|at| planes.get(at) == pulses[at].unwrap_or(Event(0))));
+        }
+    }
+}
+
+#[test]
+fn a_sieve_keeps_the_detected_pulses_and_all_that_source_health_examines() {
+    let mut rng = ChaCha8Rng::seed_from_u64(8);
+    for (listed_share, gap) in [(1.0, 700), (1.0, 3), (0.7, 90)] {
+        let mut pulse = |index: u64| {
+            rng.random_bool(listed_share)
+                .then(|| (index + 5, rng.random_range(0..4) << 2 | rng.random_range(0..3)))
+        };
+        let written: Vec<(u64, u8)> = (0..400_000).filter_map(&mut pulse).collect();
+        let detected: Vec<_> =
+            written.iter().copied().filter(|_| rng.random_range(0..gap) == 0).collect();
+        let whole = pack(&written);
+        let bobs = pack(&detected);
+        let sieve = || Some(Sieve::new(&bobs, 0).in_pieces_of(30_000));
+
+        let mut one_by_one = Packer::through(sieve(), 0);
+        written
+            .iter()
+            .for_each(|&(index, code)| one_by_one.push(index, Event::from_code(code)).unwrap());
+        let mut frames = Vec::new();
+        let mut end = 0;
+        for part in written.chunks(17_001) {
+            // A frame's indices count from the end of the one before.
+            let own: Vec<_> = part.iter().map(|&(index, code)| (index - end, code)).collect();
+            pack(&own).pack(&mut |bytes| frames.extend_from_slice(bytes));
+            end = part[part.len() - 1].0 + 1;
+        }
+        let unpacked = [(Form::Planes, &frames[..]), (Form::Runs, &whole.to_runs()[..])].map(
+            |(form, bytes)| {
+                let mut unpacker = Unpacker::through(sieve(), form, Some(written.len()));
+                bytes.chunks(4099).for_each(|piece| unpacker.push(piece).unwrap());
+                unpacker.finish(true, None).unwrap()
+            },
+        );
+        for mut sieved in unpacked.into_iter().chain([one_by_one.finish(true, None).unwrap()]) {
+            let later = detected.iter().filter(|pulse| pulse.0 > written[FIRST_PULSES - 1].0);
+            assert!(listed(&sieved).iter().eq(written[..FIRST_PULSES].iter().chain(later)));
+            assert_eq!((sieved.shape(), sieved.is_gapless()), (whole.shape(), whole.is_gapless()));
+            assert_eq!(Mismatch::of_events(&sieved, &bobs), None);
+
+            let excerpts = [Excerpter::default().take(&mut sieved, detected.len(), 0).unwrap()];
+            let stretches = examined(&excerpts, 0);
+            assert!(stretches.len() >= 64 && stretches[stretches.len() - 1].first > 380_000);
+            let late = stretches.iter().filter(|stretch| stretch.first > 200_000).count();
+            assert!(late * 5 >= stretches.len() * 2, "{late} of {}", stretches.len());
+            assert!(stretches.is_sorted_by(|one, next| one.first + one.len as u64 <= next.first));
+            for stretch in stretches {
+                let (_, planes) =
+                    whole.finder().planes(stretch.first, stretch.len, stretch.listed.len());
+                assert!(stretch.planes[0] == planes.bits && stretch.planes[3] == planes.levels[1]);
+            }
         }
     }
 }

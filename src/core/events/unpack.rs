@@ -2,10 +2,8 @@
 //! `proto/qdistill/v1/ingest.proto` specifies both forms.
 
 use super::frames::Frames;
-use super::list::MAX_PACKED_BYTES;
 use super::runs::Runs;
-use super::{Events, EventsError, Packer};
-use crate::bits::MAX_BLOCK_BITS;
+use super::{Events, EventsError, Packer, Sieve};
 
 /// A way of packing events into bytes.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -34,11 +32,16 @@ impl Unpacker {
     /// Starts reading events in `form`. `expected` is the number of events that a header has
     /// announced, if any.
     pub fn new(form: Form, expected: Option<usize>) -> Self {
+        Self::through(None, form, expected)
+    }
+
+    /// Does as [`Self::new`], for events that go through `sieve` if there is one.
+    pub fn through(sieve: Option<Sieve>, form: Form, expected: Option<usize>) -> Self {
         let reader = match form {
             Form::Runs => Reader::Runs(Runs::new()),
             Form::Planes => Reader::Planes(Frames::new()),
         };
-        Self { reader, packer: Packer::expecting(expected.unwrap_or(0)), expected, bytes: 0 }
+        Self { reader, packer: Packer::through(sieve, expected.unwrap_or(0)), expected, bytes: 0 }
     }
 
     /// Reads the next piece of the packed bytes.
@@ -51,13 +54,11 @@ impl Unpacker {
                 Reader::Planes(frames) => frames.read(piece, &mut self.packer),
             }
             .map_err(EventsError::Malformed)?;
-            let len = self.packer.indices.len();
+            let len = self.packer.len();
             if let Some(announced) = self.expected.filter(|&expected| len > expected) {
                 return Err(EventsError::MoreThan { announced });
             }
-            if len > MAX_BLOCK_BITS
-                || self.bytes.max(self.packer.indices.gap_bytes()) > MAX_PACKED_BYTES
-            {
+            if self.packer.is_too_large(self.bytes) {
                 return Err(EventsError::TooLarge);
             }
         }
@@ -72,7 +73,7 @@ impl Unpacker {
             Reader::Planes(frames) => frames.check_end(),
         }
         .map_err(EventsError::Malformed)?;
-        match (self.expected, self.packer.indices.len()) {
+        match (self.expected, self.packer.len()) {
             (Some(announced), found) if found != announced => {
                 Err(EventsError::Count { announced, found })
             }

@@ -26,6 +26,9 @@ pub enum Path {
     /// The additive FFT, with AVX2 and PCLMULQDQ.
     #[cfg(target_arch = "x86_64")]
     Avx2(additive::Avx2),
+    /// The additive FFT, with AVX2 and VPCLMULQDQ.
+    #[cfg(target_arch = "x86_64")]
+    Vpclmul(additive::Vpclmul),
     /// The additive FFT, with AVX-512, VPCLMULQDQ and GFNI.
     #[cfg(target_arch = "x86_64")]
     Avx512(additive::Avx512),
@@ -45,6 +48,8 @@ impl Path {
         vec![
             #[cfg(target_arch = "x86_64")]
             ("avx512", additive::Avx512::detect().map(Self::Avx512)),
+            #[cfg(target_arch = "x86_64")]
+            ("vpclmul", additive::Vpclmul::detect().map(Self::Vpclmul)),
             #[cfg(target_arch = "x86_64")]
             ("avx2", additive::Avx2::detect().map(Self::Avx2)),
             #[cfg(target_arch = "aarch64")]
@@ -80,6 +85,8 @@ impl Path {
             Self::Neon(kernel) => additive::middle_product(kernel, long, short),
             #[cfg(target_arch = "x86_64")]
             Self::Avx2(kernel) => additive::middle_product(kernel, long, short),
+            #[cfg(target_arch = "x86_64")]
+            Self::Vpclmul(kernel) => additive::middle_product(kernel, long, short),
             #[cfg(target_arch = "x86_64")]
             Self::Avx512(kernel) => additive::middle_product(kernel, long, short),
         };

@@ -37,7 +37,13 @@ impl Alice {
             Data::Events(batches) if party.plan.kind.has_times() => {
                 return Ok(Self::Timing(p2_times::Alice(batches), recent));
             }
-            Data::Events(batches) => return Ok(Self::Sifting(p2_sift::Alice(batches), recent)),
+            Data::Events(batches) => {
+                return Ok(Self::Sifting(p2_sift::Alice::Whole(batches), recent));
+            }
+            Data::Thinned(thinning) => {
+                return Ok(Self::Sifting(p2_sift::Alice::Thinned(thinning), recent));
+            }
+            Data::Announced(_) => return Err(Data::of_the_other_side()),
             Data::Sifted(bits) => match party.scheme.steps() {
                 Steps::Sample { .. } => p3_sample::draw(party, bits)?,
                 Steps::AfterCorrection { .. } => p3_fingerprints::locate(party, bits),
@@ -53,10 +59,10 @@ impl Alice {
     ) -> Result<ControlFlow<Hashed, Self>, Abort> {
         Ok(Continue(match (self, party.channel.receive(bytes)?) {
             (Self::Timing(state, recent), Wire::Times(times)) => {
-                Self::Sifting(p2_sift::Alice(state.pair(party, &times, &recent)?), recent)
+                Self::Sifting(p2_sift::Alice::Whole(state.pair(party, &times, &recent)?), recent)
             }
             (Self::Sifting(state, recent), Wire::Detections(detections)) => {
-                match state.answer(party, detections)? {
+                match state.answer(party, detections, &recent)? {
                     (sifted, unsifted, None) => {
                         Self::disclose(party, sifted, Some(unsifted), &recent)?
                     }

@@ -37,6 +37,10 @@ impl Bob {
                 Self::Timing(p2_times::Bob::announce(party, batches))
             }
             Data::Events(batches) => Self::Sifting(p2_sift::Bob::announce(party, batches)?),
+            Data::Announced(announced) => {
+                Self::Sifting(p2_sift::Bob::tell_bases(party, announced, Default::default())?)
+            }
+            Data::Thinned(_) => return Err(Data::of_the_other_side()),
             Data::Sifted(sifted) => Self::sifted(party, sifted, None),
         })
     }

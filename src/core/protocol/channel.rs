@@ -35,16 +35,15 @@ pub(super) struct PublicChannel {
 }
 
 impl PublicChannel {
-    /// Begins the transcript with `opens`, which are Alice's and Bob's message of P1 as they were sent.
-    pub(super) fn new(role: Role, keys: &HashKeys, opens: &[Vec<u8>; 2]) -> Self {
+    pub(super) fn new(role: Role, keys: &HashKeys) -> Self {
         let transcript = Transcript::new(Purpose::Block, keys);
-        let mut channel =
-            Self { role, transcript, messages: Vec::new(), leak_bits: 0, outbox: Vec::new() };
-        for (sender, message) in Role::BOTH.into_iter().zip(opens) {
-            channel.transcript.absorb(sender, message);
-            channel.note(sender, "open");
-        }
-        channel
+        Self { role, transcript, messages: Vec::new(), leak_bits: 0, outbox: Vec::new() }
+    }
+
+    /// Enters a message of P0 or P1, which the caller sends or has received itself.
+    pub(super) fn record(&mut self, sender: Role, message: &[u8], kind: &'static str) {
+        self.transcript.absorb(sender, message);
+        self.note(sender, kind);
     }
 
     pub(super) fn role(&self) -> Role {
@@ -58,11 +57,11 @@ impl PublicChannel {
         self.outbox.push(Output::Message(bytes));
     }
 
-    pub(super) fn receive(&mut self, bytes: Vec<u8>) -> Result<Wire, Abort> {
+    pub(super) fn receive(&mut self, bytes: impl Into<Bytes>) -> Result<Wire, Abort> {
+        let bytes = bytes.into();
         self.transcript.absorb(self.role.peer(), &bytes);
         // Decoding from `Bytes` lets the longest fields share the buffer, without a copy.
-        let message =
-            BlockMessage::decode(Bytes::from(bytes)).ok().and_then(|message| message.step);
+        let message = BlockMessage::decode(bytes).ok().and_then(|message| message.step);
         let message = message.ok_or_else(|| Abort::malformed("a message cannot be read"))?;
         self.note(self.role.peer(), kind(&message));
         Ok(message)
@@ -114,6 +113,8 @@ pub(super) fn unexpected(message: &Wire) -> Abort {
 
 fn kind(message: &Wire) -> &'static str {
     match message {
+        Wire::Gather(_) => "gather",
+        Wire::Announcement(_) => "announcement",
         Wire::Open(_) => "open",
         Wire::Times(_) => "times",
         Wire::Matches(_) => "matches",

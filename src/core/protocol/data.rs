@@ -1,6 +1,8 @@
 //! One side's input to a block.
 
-use super::{Plan, Role};
+use super::detections::Announced;
+use super::thinning::Thinning;
+use super::{Abort, Plan, Role};
 use crate::bits::{Bits, SecretBits};
 use crate::events::{Events, Raw, WarningFlags};
 
@@ -8,12 +10,27 @@ use crate::events::{Events, Raw, WarningFlags};
 pub(super) enum Data {
     Sifted(SecretBits),
     Events(Vec<Events>),
+    /// Alice's batches of a long block.
+    Thinned(Thinning),
+    /// Bob's batches of a long block.
+    Announced(Announced),
 }
 
 impl Data {
+    /// Ends a block that a caller gathered in one role and opened in the other.
+    pub(super) fn of_the_other_side() -> Abort {
+        Abort::malformed("the long block was gathered by the other side")
+    }
+
     pub(super) fn doubts(&self) -> WarningFlags {
-        let Self::Events(batches) = self else { return WarningFlags::default() };
-        batches.iter().fold(WarningFlags::default(), |all, batch| all | batch.warning_flags())
+        match self {
+            Self::Sifted(_) => WarningFlags::default(),
+            Self::Events(batches) => batches
+                .iter()
+                .fold(WarningFlags::default(), |all, batch| all | batch.warning_flags()),
+            Self::Thinned(thinning) => thinning.warning_flags,
+            Self::Announced(announced) => announced.warning_flags,
+        }
     }
 
     pub(super) fn join(plan: &Plan, role: Role, batches: Vec<Raw>) -> Self {

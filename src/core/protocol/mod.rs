@@ -2,6 +2,7 @@
 //!
 //! There are no sockets, clocks or files here: messages go in, messages come out, and randomness is
 //! passed in. Each step is one file, from `p1_open` to `p9_commit`, with both Alice's and Bob's side.
+//! A long block has `p0_gather` before them.
 //! `alice` and `bob` give the order of P2 to P7, and [`Session`] takes an agreed block to its [`Outcome`].
 //!
 //! What depends on the source or on the method of parameter estimation is in `scheme`. A block with a
@@ -9,6 +10,7 @@
 //! `p4_probe`. Every message, and every bit of leak, goes through `channel`.
 
 // The steps.
+mod p0_gather;
 mod p1_open;
 mod p2_delays;
 mod p2_receivers;
@@ -56,6 +58,7 @@ mod sample_choice;
 pub mod settings;
 mod slips;
 mod tag;
+mod thinning;
 mod uniform;
 
 #[cfg(test)]
@@ -64,6 +67,7 @@ mod tests;
 pub use abort::{Abort, Reason};
 pub use channel::{Disclosure, Output};
 pub use health::{MAX_FINGERPRINTS, Recent, ReplayFingerprint, Tables};
+pub use p0_gather::{GatherRequest, Gathering, MAX_GATHERED_BATCHES, MAX_UNANSWERED};
 pub use p1_open::{Agreed, Opening, Proposal, VERSION, read_open};
 pub use p3_fingerprints::plan_fingerprint_bits;
 pub use p5_verify::{hash as verification_hash, hash_bits as verification_bits};

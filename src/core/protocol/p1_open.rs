@@ -8,7 +8,7 @@ use sha2::{Digest, Sha256};
 use super::channel::PublicChannel;
 use super::disagreement::{Disagreement, OpeningFault};
 use super::party::{Party, Peer};
-use super::{Batch, HashKeys, Plan, Refill, Role, Settings, differences, scheme};
+use super::{Batch, Plan, Refill, Role, Settings, differences, scheme};
 use crate::bits::MAX_BLOCK_BITS;
 use crate::entropy::Entropy;
 use crate::events::BatchKind;
@@ -81,11 +81,17 @@ impl Agreed {
         &self.plan
     }
 
-    /// Both messages begin the transcript, and their nonces seed the reconciler's public choices.
-    pub(super) fn begin(self, keys: &HashKeys, entropy: Arc<dyn Entropy>) -> Party {
+    pub(super) fn role(&self) -> Role {
+        self.role
+    }
+
+    /// Both messages enter the transcript, and their nonces seed the reconciler's public choices.
+    pub(super) fn begin(self, mut channel: PublicChannel, entropy: Arc<dyn Entropy>) -> Party {
         let public_seed = Sha256::digest(self.messages.concat()).into();
         let peers = read_open(&self.messages[self.role.peer().index()]);
-        let channel = PublicChannel::new(self.role, keys, &self.messages);
+        for (sender, message) in Role::BOTH.into_iter().zip(&self.messages) {
+            channel.record(sender, message, "open");
+        }
         let peer = peers.map(|open| Peer { takes_masks: open.takes_masks, strict: open.strict });
         Party::new(self.plan, channel, public_seed, entropy, peer.unwrap_or_default())
     }
@@ -124,7 +130,12 @@ impl Plan {
         // If both sides fell back to `sample`, somebody has altered their greetings.
         OpeningFault::FalseFallback.unless(!(open.has_fallen_back && settings.has_fallen_back))?;
         OpeningFault::Nonce.unless(open.nonce.len() == size_of::<Nonce>())?;
-        let is_rising = open.batch_numbers.is_sorted_by(|a, b| a < b);
+        let mut numbers = open.batch_numbers.clone();
+        // A long block lists its batches in the order in which they were gathered.
+        if open.has_events && !open.has_times {
+            numbers.sort_unstable();
+        }
+        let is_rising = numbers.is_sorted_by(|a, b| a < b);
         let is_paired = open.batch_numbers.len() == open.batch_bits.len();
         OpeningFault::BatchOrder.unless(is_rising && is_paired)?;
         let total = open.batch_bits.iter().fold(0u64, |sum, &bits| sum.saturating_add(bits));

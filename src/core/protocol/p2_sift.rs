@@ -3,15 +3,18 @@
 //! whose bases match.
 
 use super::channel::Wire;
-use super::detections::{Detected, Sent};
-use super::health::{self, BitCounts, FIRST_PULSES, Pulses, Unsifted};
+use super::detections::Announced;
+use super::health::{BitCounts, Unsifted};
 use super::intensity_marks::IntensityMarks;
 use super::p2_delays::DelayTest;
 use super::party::{DeviceTests, Party};
 use super::scheme::{AnnouncedBases, Steps};
-use super::{Abort, Reason, Role, Source, detections, p2_receivers};
-use crate::bits::{Bits, MAX_BLOCK_BITS, SecretBits};
-use crate::events::{Basis, Events, LASER_WARNING, Planes, PlanesBuilder, WarningFlags};
+use super::thinning::Thinning;
+use super::{Abort, Recent, Role, Source, detections, p2_receivers};
+use crate::bits::{Bits, MAX_BLOCK_BITS, Marked, SecretBits};
+use crate::events::{
+    Basis, Events, Excerpt, FIRST_PULSES, LASER_WARNING, Planes, PlanesBuilder, WarningFlags,
+};
 use crate::proto;
 use crate::secrecy::Code;
 use crate::timing::photons;
@@ -30,8 +33,13 @@ pub(super) struct Sifted {
     pub(super) in_prefixes: Vec<usize>,
 }
 
-/// Alice holds her pulses, and waits for Bob's detections.
-pub(super) struct Alice(pub(super) Vec<Events>);
+/// Alice waits for Bob's detections.
+pub(super) enum Alice {
+    /// She holds all her pulses, and he is yet to name those that he detected.
+    Whole(Vec<Events>),
+    /// He has named them in P0, so only his bases are to come.
+    Thinned(Thinning),
+}
 
 /// Bob has announced his detections, and waits for Alice's bases.
 pub(super) struct Bob {
@@ -51,40 +59,47 @@ impl Alice {
         self,
         party: &mut Party,
         announced: proto::Detections,
+        recent: &Recent,
     ) -> Result<(Sifted, Unsifted, Option<DelayTest>), Abort> {
         let _step = tracing::debug_span!("P2 sift").entered();
         party.note_warning_flags(Role::Bob, WarningFlags(announced.doubts as u8));
-        let (batches, crossed) = without_cross_clicks(self.0)?;
-        let cross_clicks = crossed.iter().map(|indices| indices.len() as u64).sum();
         let counts = detections::counts(&party.plan, &announced.cross_clicks)?;
+        let mut thinning = self.thin(party, &announced, &counts, recent)?;
+        let cross_clicks = thinning.cross_clicks;
         party.counts.receivers.cross_clicks = [cross_clicks, announced.cross_clicks.iter().sum()];
         let charges = p2_receivers::charges(party, &announced)?;
         p2_receivers::settle(party, charges)?;
         let bobs = Bits::from_packed(&announced.bases, counts.iter().sum())?;
-        let ends = health::ends_of_prefixes(&batches, party.plan.test_bits);
-        let sent = batches.iter().zip(&crossed).enumerate().map(|(position, (pulses, crossed))| {
-            Sent { pulses, crossed, prefix_end: ends.get(position).copied() }
-        });
-        let Detected { planes: detected, marks, in_prefixes } =
-            detections::look_up(&party.plan, sent, &counts, &announced, &bobs)?;
         // Bob's list of detections is the block's longest message. Free it now, so that the rest of
         // this step can reuse the memory.
         drop(announced);
-        let first = first_pulses(&batches);
-        let listed: usize = batches.iter().map(|batch| batch.shape().len).sum();
-        let lists_all = listed > bobs.len() && batches.iter().all(Events::is_gapless);
-        let spanned: u64 =
-            batches.iter().map(|batch| batch.end() - batch.first()).fold(0, u64::saturating_add);
+        let detected = thinning.take_detected(&bobs);
+        let in_prefixes = thinning.in_prefixes(party.plan.test_bits);
+        let Thinning { excerpts, repeated_block, .. } = thinning;
+        let first = first_pulses(&excerpts);
+        let listed: usize = excerpts.iter().map(|batch| batch.listed).sum();
+        let lists_all = listed > bobs.len() && excerpts.iter().all(Excerpt::is_gapless);
+        let spanned = excerpts.iter().map(|batch| batch.spanned).fold(0, u64::saturating_add);
         let lists_most_pulses = listed > bobs.len() && listed as u64 > spanned / 2;
         let probabilities = match &party.plan.settings.source {
             Source::Decoy(source) if lists_all => Some(source.probabilities().into()),
             _ => None,
         };
-        let pulses = Pulses::new(batches, marks);
 
         let bases = detected.bases.expose();
-        let (sifted, differing) =
-            keep_matching(party, &detected.bits, [bases, &bobs], &counts, &in_prefixes);
+        let differing = where_differing([bases, &bobs]);
+        let dropped = Marked::by_ones(&differing);
+        let [one, two] = detected.levels.each_ref().map(SecretBits::expose);
+        let [bits, sifted_bases, one, two] =
+            dropped.others().of_each([detected.bits.expose(), bases, one, two]);
+        let intensities = [one, two].map(|marks| match marks.is_empty() {
+            true => SecretBits::from(Bits::zeros(bits.len())),
+            false => marks.into(),
+        });
+        let intensities = intensities.each_ref().map(SecretBits::expose);
+        let of_sifted = BitCounts::by_basis(&bits, &sifted_bases, Some(intensities));
+        let sifted_in_x = sifted_bases.count_ones() as u64;
+        let sifted = record_sifted(party, [bits, sifted_bases], &differing, &counts, &in_prefixes);
         let delay_test = party.plan.kind.has_times().then(|| {
             let dithers =
                 charges.and_then(|both| Some([both.alice?.dither_ps, both.bob?.dither_ps]));
@@ -96,22 +111,15 @@ impl Alice {
                 dithers,
             )
         });
-        let intensities =
-            detected.levels.each_ref().map(|intensity| unmarked(intensity.expose(), &differing));
         let tally = |planes: &Planes| {
             let intensities = planes.levels.each_ref().map(SecretBits::expose);
             BitCounts::by_basis(planes.bits.expose(), planes.bases.expose(), Some(intensities))
         };
-        let intensities = intensities.each_ref().map(SecretBits::expose);
-        let sifted_bases = convert_basis_mask(party, sifted.mask.clone());
-        let of_sifted = BitCounts::by_basis(sifted.bits.expose(), &sifted_bases, Some(intensities));
         let tallies = [tally(&first), tally(&detected), of_sifted];
-        let dropped_bits = detected.bits.expose().select(0, &differing);
-        let dropped_bases = bases.select(0, &differing);
+        let [dropped_bits, dropped_bases] = dropped.of([detected.bits.expose(), bases]);
         party.findings.note(party.scheme.check_dropped_bits(&dropped_bits, &dropped_bases));
         if party.plan.kind.has_times() || party.peer.exchanges_findings() {
-            let in_x = sifted_bases.count_ones() as u64;
-            let sifted = [sifted_bases.len() as u64 - in_x, in_x];
+            let sifted = [sifted.bits.len() as u64 - sifted_in_x, sifted_in_x];
             party.device_tests =
                 DeviceTests::Waiting { bases: dropped_bases, bits: dropped_bits, sifted };
         }
@@ -140,24 +148,70 @@ impl Alice {
                 lists_undetected: listed > bobs.len(),
                 tallies,
                 probabilities,
-                pulses,
+                excerpts,
+                repeated_block,
             },
             delay_test,
         ))
     }
+
+    /// Thins her batches by the pulse indices that Bob has `announced`, unless P0 has done so. `counts`
+    /// gives the number of his detections in each.
+    fn thin(
+        self,
+        party: &Party,
+        announced: &proto::Detections,
+        counts: &[usize],
+        recent: &Recent,
+    ) -> Result<Thinning, Abort> {
+        let mut gaps = &announced.gaps[..];
+        let mut masks = announced.masks.iter().peekable();
+        let thinning = match self {
+            Self::Thinned(thinning) => thinning,
+            Self::Whole(batches) => {
+                let mut thinning = Thinning::default();
+                for (position, (pulses, &count)) in batches.into_iter().zip(counts).enumerate() {
+                    let mask = masks.next_if(|mask| mask.batch as usize == position);
+                    let detected = detections::read_indices(mask, &mut gaps, count)?;
+                    let number = party.plan.batches[position].number;
+                    thinning.add(number, pulses, &detected, &party.plan.settings, recent)?;
+                }
+                thinning
+            }
+        };
+        if !gaps.is_empty() || masks.next().is_some() || thinning.counts() != counts {
+            return Err(detections::miscounted());
+        }
+        Ok(thinning)
+    }
 }
 
 impl Bob {
-    /// Announces every detection. A double click is kept and given a random bit, because dropping
-    /// double clicks would let Eve choose which results are kept.
+    /// Announces every detection, with its basis.
     pub(super) fn announce(party: &mut Party, batches: Vec<Events>) -> Result<Self, Abort> {
+        let mut announced = Announced::default();
+        let mut listed = proto::Detections::default();
+        for batch in batches {
+            listed.masks.extend(announced.add(batch, party.peer.takes_masks, &mut listed.gaps)?);
+        }
+        Self::tell_bases(party, announced, listed)
+    }
+
+    /// Sends his bases, beside the pulse indices that are `listed`. A double click is kept and given a
+    /// random bit, because dropping double clicks would let Eve choose which results are kept.
+    pub(super) fn tell_bases(
+        party: &mut Party,
+        announced: Announced,
+        listed: proto::Detections,
+    ) -> Result<Self, Abort> {
         let _step = tracing::debug_span!("P2 sift").entered();
-        let (batches, cross_clicks) = counting_cross_clicks(party, batches)?;
+        let Announced { planes, mut cross_clicks, pulses, .. } = announced;
+        if party.plan.settings.devices.passive.is_none() {
+            cross_clicks.clear();
+        }
         party.counts.receivers.cross_clicks[1] = cross_clicks.iter().sum();
-        let counts = batches.iter().map(|batch| batch.shape().len).collect();
-        let pulses = batches.iter().map(|batch| (batch.end() - batch.first()) as f64).sum();
-        let (Planes { mut bits, bases, levels: [doubles, _] }, listed) =
-            detections::list(batches, party.peer.takes_masks);
+        let counts = planes.iter().map(Planes::len).collect();
+        let Planes { mut bits, bases, levels: [doubles, _] } = Planes::join(planes);
         // XOR with a uniformly random bit gives a uniformly random bit, whichever value the device
         // recorded for the double click.
         let coins = SecretBits::from(party.entropy.bits(doubles.expose().count_ones())?);
@@ -181,8 +235,9 @@ impl Bob {
         let _step = tracing::debug_span!("P2 sift").entered();
         party.note_warning_flags(Role::Alice, WarningFlags(answer.doubts as u8));
         let alices = Bits::from_packed(&answer.bases, self.bases.len())?;
-        let (sifted, differing) =
-            keep_matching(party, &self.bits, [&alices, &self.bases], &self.counts, &[]);
+        let differing = where_differing([&alices, &self.bases]);
+        let matching = Marked::by_zeros(&differing).of([self.bits.expose(), &alices]);
+        let sifted = record_sifted(party, matching, &differing, &self.counts, &[]);
         party.counts.receivers.cross_clicks[0] = answer.cross_clicks;
         if answer.cross_clicks > MAX_BLOCK_BITS as u64 {
             return Err(Abort::malformed("its clicks in both arms do not fit its batches"));
@@ -274,41 +329,27 @@ fn check_bases(party: &mut Party, bases: [&Bits; 2], sifted: &Sifted) -> Result<
     Ok(())
 }
 
-/// Removes a passive receiver's cross clicks, in which both arms clicked. They are counted, but
-/// give no bit. Returns the remaining events, and the pulse indices of each batch's cross clicks.
-fn without_cross_clicks(batches: Vec<Events>) -> Result<(Vec<Events>, Vec<Vec<u64>>), Abort> {
-    let parts: Result<_, _> = batches.into_iter().map(Events::without_cross_clicks).collect();
-    parts.map_err(|error| Reason::TooShort.because(format!("The block cannot be sifted: {error}.")))
-}
-
-/// Removes Bob's cross clicks, and returns the remaining events with the number of cross clicks in
-/// each batch. That list is empty unless his receiver is passive.
-fn counting_cross_clicks(
-    party: &Party,
-    batches: Vec<Events>,
-) -> Result<(Vec<Events>, Vec<u64>), Abort> {
-    let (batches, crossed) = without_cross_clicks(batches)?;
-    let is_passive = party.plan.settings.devices.passive.is_some();
-    Ok((
-        batches,
-        crossed.iter().filter(|_| is_passive).map(|indices| indices.len() as u64).collect(),
-    ))
-}
-
-/// Returns the sifted bits and a mask of the detections whose bases differ, and records the numbers
-/// of sifted, disclosed and key bits in `party`. `counts` gives each batch's number of detections,
-/// and `in_prefixes` how many of them, from the batch's start, belong to a prefix fingerprint.
-fn keep_matching(
-    party: &mut Party,
-    own: &SecretBits,
-    [alices, bobs]: [&Bits; 2],
-    counts: &[usize],
-    in_prefixes: &[usize],
-) -> (Sifted, Bits) {
+/// Returns a mask of the detections whose bases differ.
+fn where_differing([alices, bobs]: [&Bits; 2]) -> Bits {
     let mut differing = alices.clone();
     differing.xor_assign(bobs);
-    let bits = unmarked(own.expose(), &differing);
-    let mask = convert_basis_mask(party, alices.without(&differing));
+    differing
+}
+
+/// Takes the sifted bits and their bases, and records the numbers of sifted, disclosed and key bits in
+/// `party`. `counts` gives each batch's number of detections, and `in_prefixes` how many of them, from
+/// the batch's start, belong to a prefix fingerprint.
+fn record_sifted(
+    party: &mut Party,
+    [bits, mut mask]: [Bits; 2],
+    differing: &Bits,
+    counts: &[usize],
+    in_prefixes: &[usize],
+) -> Sifted {
+    let bits = SecretBits::from(bits);
+    if party.scheme.steps() == (Steps::Sample { test_basis: Basis::Z }) {
+        mask.invert();
+    }
     let matching =
         |first: usize, count: usize| count - differing.count_ones_in(first..first + count);
     let mut starts = Vec::new();
@@ -329,7 +370,7 @@ fn keep_matching(
     counts.disclosed_bits =
         if party.scheme.steps().has_sample() { mask.count_ones() as u64 } else { 0 };
     counts.key_bits = counts.sifted_bits - counts.disclosed_bits;
-    (Sifted { bits, mask, starts, in_prefixes }, differing)
+    Sifted { bits, mask, starts, in_prefixes }
 }
 
 /// Records the intensity of each sifted bit. If one basis is the sample, it is already known which
@@ -346,23 +387,10 @@ fn record_intensities(party: &mut Party, intensities: [&Bits; 2], mask: &Bits) {
     }
 }
 
-/// Converts a mask of the bits in basis X to [`Sifted::mask`], or the other way round. The two are
-/// each other's inverse if the sample is basis Z, and are otherwise equal.
-fn convert_basis_mask(party: &Party, mut bases: Bits) -> Bits {
-    if party.scheme.steps() == (Steps::Sample { test_basis: Basis::Z }) {
-        bases.invert();
-    }
-    bases
-}
-
-fn unmarked(bits: &Bits, mask: &Bits) -> SecretBits {
-    bits.without(mask).into()
-}
-
-fn first_pulses(batches: &[Events]) -> Planes {
+fn first_pulses(batches: &[Excerpt]) -> Planes {
     let mut first = PlanesBuilder::expecting(FIRST_PULSES);
     let mut left = FIRST_PULSES;
-    for planes in batches.iter().map(Events::planes) {
+    for planes in batches.iter().map(|batch| batch.head.planes()) {
         first.push_range(planes, 0..planes.len().min(left));
         left = left.saturating_sub(planes.len());
     }

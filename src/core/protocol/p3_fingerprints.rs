@@ -62,9 +62,12 @@ impl Alice {
             party.plan.settings.most_bias(),
             &*party.entropy,
         )?;
-        let pulses = unsifted.as_ref().map(|unsifted| unsifted.pulses.batches());
+        let pulses = unsifted.as_ref().map(|unsifted| &unsifted.excerpts[..]);
         let own = BatchStarts { bits: bits.expose(), positions: &starts, pulses };
-        let earlier = recent.admit_prefixes(party.plan.block, &own, party.plan.test_bits);
+        let seen = unsifted.as_ref().and_then(|unsifted| unsifted.repeated_block);
+        let earlier =
+            seen.or_else(|| recent.admit_prefixes(party.plan.block, &own, party.plan.test_bits));
+        drop(unsifted);
         if let Some(refusal) = refusal.or(earlier.map(health::replayed)) {
             return Err(refuse(party, refusal));
         }

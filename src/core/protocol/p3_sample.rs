@@ -3,7 +3,7 @@
 //! With events the sample is all of the test basis. For sifted bits Alice draws its positions at random, once.
 
 use super::channel::Wire;
-use super::health::{self, BatchStarts, Unsifted};
+use super::health::{self, BatchStarts, Pulses, Unsifted};
 use super::p2_sift::Sifted;
 use super::p6_length::Budget;
 use super::party::Party;
@@ -52,13 +52,11 @@ impl Alice {
             party.plan.settings.most_bias(),
             &*party.entropy,
         )?;
-        let pulses = unsifted.map(|unsifted| unsifted.pulses);
-        let batches = pulses.as_ref().map(|pulses| pulses.batches());
-        let earlier = recent.repeated_prefix(&BatchStarts {
-            bits: bits.expose(),
-            positions: &starts,
-            pulses: batches,
-        });
+        let excerpts = unsifted.as_ref().map(|unsifted| &unsifted.excerpts[..]);
+        let pulses = excerpts.map(|batches| Pulses::new(batches, party.plan.settings.key_basis));
+        let own = BatchStarts { bits: bits.expose(), positions: &starts, pulses: excerpts };
+        let seen = unsifted.as_ref().and_then(|unsifted| unsifted.repeated_block);
+        let earlier = seen.or_else(|| recent.repeated_prefix(&own));
         let gaps =
             if party.plan.kind.has_events() { Vec::new() } else { sample_choice::to_gaps(&mask) };
         let (test, key) = split(party, bits, mask);

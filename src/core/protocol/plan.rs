@@ -36,8 +36,8 @@ pub struct Batch {
 pub struct Refill(pub [u32; 2]);
 
 impl Plan {
-    /// So many bytes hold the fixed part of any message, and an `Open` that lists the most batches.
-    pub const SMALL_MESSAGE_BYTES: usize = 1 << 20;
+    /// So many bytes hold the fixed part of any message, and all that it says about each of the most batches.
+    pub const SMALL_MESSAGE_BYTES: usize = 3 << 20;
 
     /// The size in bytes of the longest message that the block can have. A query takes at most four
     /// bytes to name a bit, and Bob at most ten to name a detection.

@@ -4,7 +4,7 @@ use prost::encoding::{decode_varint, encode_varint};
 
 use super::Abort;
 use super::uniform::UniformNumbers;
-use crate::bits::Bits;
+use crate::bits::{Bits, zeroed_words};
 use crate::entropy::{Entropy, EntropyError};
 use crate::length::best_test_bits;
 use crate::simd::prefetch;
@@ -57,7 +57,7 @@ pub(super) fn to_gaps(mask: &Bits) -> Vec<u8> {
 
 /// Decodes the mask of `len` bits that `gaps` stand for.
 pub(super) fn from_gaps(mut gaps: &[u8], len: usize) -> Result<Bits, Abort> {
-    let mut words = vec![0; len.div_ceil(64)];
+    let mut words = zeroed_words(len.div_ceil(64));
     let mut next = 0;
     while !gaps.is_empty() {
         let gap = decode_varint(&mut gaps).ok().filter(|&gap| gap < (len - next) as u64);

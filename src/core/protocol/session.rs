@@ -5,12 +5,13 @@ use std::sync::Arc;
 
 use super::alice::Alice;
 use super::bob::Bob;
+use super::channel::PublicChannel;
 use super::data::Data;
 use super::p8_authenticate::{AliceChecking, AliceSigning, BobChecking, BobSigning};
 use super::party::Party;
 use super::{
-    Abort, Agreed, DistilledKey, HashKeys, Output, Pad, Plan, PublicRecord, Reason, Recent, Report,
-    Role, Tag, p2_receivers, p6_verdict,
+    Abort, Agreed, DistilledKey, Gathering, HashKeys, Output, Pad, Plan, PublicRecord, Reason,
+    Recent, Report, Role, Tag, p2_receivers, p6_verdict,
 };
 use crate::entropy::Entropy;
 use crate::events::{Provenance, Raw};
@@ -89,14 +90,36 @@ impl Session {
     pub fn start(
         agreed: Agreed,
         batches: Vec<Raw>,
-        mut provenance: Provenance,
+        provenance: Provenance,
         keys: &HashKeys,
         recent: Arc<Recent>,
         entropy: Arc<dyn Entropy>,
     ) -> Step {
-        let mut party = Box::new(agreed.begin(keys, entropy));
-        let data = Data::join(&party.plan, party.channel.role(), batches);
-        party.warning_flags = data.doubts();
+        let channel = PublicChannel::new(agreed.role(), keys);
+        let data = Data::join(agreed.plan(), agreed.role(), batches);
+        Self::begin(agreed.begin(channel, entropy), Ok(data), provenance, recent)
+    }
+
+    /// Starts a long block, which goes on with the batches and the transcript of its `gathering`.
+    pub fn start_gathered(
+        agreed: Agreed,
+        gathering: Gathering,
+        provenance: Provenance,
+        recent: Arc<Recent>,
+        entropy: Arc<dyn Entropy>,
+    ) -> Step {
+        let (channel, data) = gathering.finish(agreed.plan());
+        Self::begin(agreed.begin(channel, entropy), data, provenance, recent)
+    }
+
+    fn begin(
+        party: Party,
+        data: Result<Data, Abort>,
+        mut provenance: Provenance,
+        recent: Arc<Recent>,
+    ) -> Step {
+        let mut party = Box::new(party);
+        party.warning_flags = data.as_ref().map(Data::doubts).unwrap_or_default();
         party.findings.note(std::mem::take(&mut provenance.findings));
         party.provenance = provenance;
         party.note_warning_flags(party.channel.role(), party.warning_flags);
@@ -105,10 +128,10 @@ impl Session {
         }
         let span = tracing::info_span!("block", number = party.plan.block);
         let _block = span.clone().entered();
-        let state = match party.channel.role() {
+        let state = data.and_then(|data| match party.channel.role() {
             Role::Alice => Alice::start(&mut party, data, recent).map(State::Alice),
             Role::Bob => Bob::start(&mut party, data).map(State::Bob),
-        };
+        });
         step(party, span, state)
     }
 
@@ -164,10 +187,10 @@ fn transition(party: &mut Party, state: State, input: SessionInput) -> Result<St
 
 fn step(mut party: Box<Party>, span: tracing::Span, state: Result<State, Abort>) -> Step {
     let send = party.channel.take_outbox();
-    let heard_findings = party.heard_findings.clone();
     let next = match state {
         Ok(State::Finished(mut key)) => {
             let pads_only = party.plan.pads_only;
+            let heard_findings = std::mem::take(&mut party.heard_findings);
             let (mut report, record) = party.finish();
             debug_assert_eq!(key.secrecy(), report.secrecy());
             report.auth_bits = 8 * key.refill().bytes() as u64;
@@ -186,6 +209,7 @@ fn step(mut party: Box<Party>, span: tracing::Span, state: Result<State, Abort>)
             // A longer block would not mend a gross fault of the devices.
             let refusal = party.refusal.take().filter(|_| abort.reason == Reason::TooShort);
             let abort = refusal.unwrap_or(abort);
+            let heard_findings = std::mem::take(&mut party.heard_findings);
             let (report, record) = party.finish();
             Next::Done(Box::new(Outcome {
                 report: report.aborted(abort),

@@ -12,12 +12,12 @@ use super::isolation::Isolation;
 use super::memory::DetectorMemory;
 use super::merging::Merging;
 use super::pairing::NoLock;
-use super::pulsed::{Gated, NoPulses, Pulsed};
+use super::pulsed::{Gated, NoPulses, Pattern, Pulsed};
 use super::stream::Stream;
 use super::tags::{Recording, RecordingError};
 use crate::bits::WipedVec;
 use crate::entropy::{Entropy, EntropyError};
-use crate::events::{Events, EventsError, Packer, Provenance, WarningFlags};
+use crate::events::{Event, Events, EventsError, Packer, Provenance, Sieve, WarningFlags};
 use crate::length::whole::Devices;
 use crate::proto::{self, Account};
 use crate::secrecy::Code;
@@ -47,6 +47,12 @@ pub struct RecordedEvents {
     pub provenance: Provenance,
     /// How many of the records and clicks were used, and why the others were left out.
     pub account: Account,
+}
+
+/// Bob's clicks of a pulsed source, each with the index of its pulse.
+pub struct GatedRecording {
+    gated: Gated,
+    seen: TimeTagCounts,
 }
 
 /// The reason why a recording gives no events.
@@ -121,12 +127,34 @@ impl Receiver {
         is_laser: bool,
         entropy: &dyn Entropy,
     ) -> Result<RecordedEvents, TimingError> {
+        self.assign(self.gate(tags, source, entropy)?, pulses, is_laser, entropy)
+    }
+
+    /// Does the first half of [`Self::detections`], which needs nothing of Alice's: it finds the pulse
+    /// of each click.
+    pub fn gate(
+        &self,
+        tags: Recording,
+        source: &Pulsed,
+        entropy: &dyn Entropy,
+    ) -> Result<GatedRecording, TimingError> {
         let mut clicks = self.clicks(tags, TOGETHER.min(source.period() as i64 / 2), entropy)?;
         let mut all = WipedVec::new();
         while clicks.fill(&mut all) {}
         let seen = clicks.finish()?;
-        let Gated { events: gated, is_whole, delays, variance, several_photons } =
-            source.gate(all, self.channels.has_sync(), self.memory.is_some())?;
+        let gated = source.gate(all, self.channels.has_sync(), self.memory.is_some())?;
+        Ok(GatedRecording { gated, seen })
+    }
+
+    /// Does the second half of [`Self::detections`]: it gives each click its bit and basis.
+    pub fn assign(
+        &self,
+        GatedRecording { gated, seen }: GatedRecording,
+        pulses: u64,
+        is_laser: bool,
+        entropy: &dyn Entropy,
+    ) -> Result<RecordedEvents, TimingError> {
+        let Gated { events: gated, is_whole, delays, variance, several_photons } = gated;
         let mut packer = Packer::new();
         let mut assigner = BitAssigner::new(entropy, self.is_passive);
         for &(index, mask) in gated.iter().take_while(|&&(index, _)| index < pulses) {
@@ -221,6 +249,17 @@ impl Receiver {
             None => Selection::Merging(Merging::new(together, self.detectors.dead_time)),
         };
         Ok(Clicks::new(tags, self.channels.clone(), self.detectors, selection, entropy.array()?))
+    }
+}
+
+impl GatedRecording {
+    /// Gives the sieve for Alice's list of pulses, which begins with this `pattern`.
+    pub fn sieve(&self, pattern: Pattern) -> Result<Sieve, EventsError> {
+        let mut indices = Packer::new();
+        for &(index, _) in self.gated.events.iter() {
+            indices.push(index, Event::from_code(0))?;
+        }
+        Ok(Sieve::new(&indices.finish(false, None)?, pattern.first_key_pulse()))
     }
 }
 

@@ -101,6 +101,7 @@ impl Monitor {
             Record::Transit { bytes, .. } => history.transit_bytes += u64::from(bytes),
             Record::Expire { key_ids, .. } => history.keys_expired += key_ids.len() as u64,
             Record::Lost { batches } => history.batches_lost += batches.len() as u64,
+            Record::LostBlock(lost) => history.batches_lost += lost.count,
             Record::Discard { batch, reason } => {
                 history.discarded += 1;
                 history.last_discard = Some((Instant::now(), batch, reason));

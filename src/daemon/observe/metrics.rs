@@ -21,7 +21,7 @@ type Labels = Vec<(&'static str, String)>;
 type Reading = (&'static str, &'static str, fn(&View) -> Option<f64>);
 
 /// The gauges of each link. Amounts are in bytes, as is usual in Prometheus.
-const GAUGES: [Reading; 21] = [
+const GAUGES: [Reading; 22] = [
     ("link_connected", "1 while the link is open", |v| flag(v.status.connected)),
     ("link_stopped", "1 while the link needs its operator", |v| flag(v.status.stopped)),
     ("link_ready", "1 while the link has no problem", |v| flag(v.status.problem.is_none())),
@@ -49,6 +49,11 @@ const GAUGES: [Reading; 21] = [
     ("auth_pool_level_bytes", "What the pads are refilled to", |v| bytes(v.status.auth_level_bits)),
     ("queued_bytes", "Raw input that waits for a block", |v| bytes(v.status.queued_bits)),
     ("queue_disk_bytes", "What the queue takes on disk", |v| Some(v.status.queued_bytes as f64)),
+    (
+        "long_block_detections",
+        "The detections that the long block has gathered so far, or 0",
+        |v| Some(v.status.long_block.map_or(0, |long| long.detections) as f64),
+    ),
     ("unpaired_batches", "Queued batches with no partner on the peer", |v| {
         Some(v.status.unpaired_batches as f64)
     }),
@@ -71,9 +76,11 @@ const COUNTERS: [Reading; 10] = [
     ("batches_discarded", "Batches erased before they joined a block", |v| {
         Some(v.history.discarded as f64)
     }),
-    ("batches_lost", "Batches that were queued in memory, and lost with it", |v| {
-        Some(v.status.batches_lost as f64)
-    }),
+    (
+        "batches_lost",
+        "Batches that were in memory, in the queue or in a long block, and were lost with it",
+        |v| Some(v.status.batches_lost as f64),
+    ),
     ("keys_expired", "Keys that were erased before they were fetched", |v| {
         Some(v.status.keys_expired as f64)
     }),

@@ -77,6 +77,9 @@ fn link(view: &View) -> Markup {
                 (tile("Blocks", format!("{} ok", HumanCount(status.blocks_ok)), html! {
                     (HumanCount(status.blocks_aborted)) " aborted, " (bits(status.queued_bits as f64)) " queued"
                     @if status.batches_lost > 0 { ", " (HumanCount(status.batches_lost)) " batches lost" }
+                    @if let Some(long) = status.long_block {
+                        "; a long block has " (HumanCount(long.detections)) " of " (HumanCount(long.wanted_detections)) " detections"
+                    }
                 }))
             }
             @if let Some(peer) = &status.peer_certificate {

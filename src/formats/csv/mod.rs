@@ -26,7 +26,7 @@ use header::Header;
 pub(super) use header::split;
 pub(super) use ignored::{IgnoredColumn, names_flag, names_laser, names_loss};
 use qdistill_core::bits::WipedBytes;
-use qdistill_core::events::{Event, Events, Packer};
+use qdistill_core::events::{Event, Events, Packer, Sieve};
 pub(super) use rows::Row;
 pub(super) use table::Table;
 use table::UnnamedIndex;
@@ -58,10 +58,11 @@ pub(super) fn parse(
         body.keep_empty_rows();
     }
 
-    let mut sorter = Sorter::new();
     let mut rows = 0;
     let mut table = Table::new(&header);
     let mut candidate = header.may_have_unnamed_index().then(IndexCandidate::new);
+    // A sieve needs to know which column is the index.
+    let mut sorter = Sorter::new(reading.sieve.clone().filter(|_| candidate.is_none()));
     let fast_path = FastPath::new(&header, reading);
     loop {
         while let Some(fast_path) = &fast_path
@@ -125,7 +126,7 @@ struct IndexCandidate {
 
 impl IndexCandidate {
     fn new() -> Self {
-        Self { sorter: Sorter::new(), first: None }
+        Self { sorter: Sorter::new(None), first: None }
     }
 
     /// Adds a row, and says whether the column can still be an index. `rows` is the number of
@@ -148,13 +149,16 @@ struct Sorter {
 }
 
 impl Sorter {
-    fn new() -> Self {
-        Self { rising: Packer::new(), late: Vec::new(), late_events: Packer::new() }
+    fn new(sieve: Option<Sieve>) -> Self {
+        Self { rising: Packer::through(sieve, 0), late: Vec::new(), late_events: Packer::new() }
     }
 
     fn push(&mut self, index: u64, event: Event, line: u64) -> Result<(), Cause> {
         if index >= self.rising.end() {
             return Ok(self.rising.push(index, event)?);
+        }
+        if self.rising.has_erased() {
+            return Err(Cause::LateRow);
         }
         // The packer takes no more than 2^30.
         let place = self.late.len() as u32;
@@ -165,6 +169,9 @@ impl Sorter {
     }
 
     fn finish(mut self, has_intensities: bool, rows: Option<u64>) -> Result<Events, Fault> {
+        if let Some(&(_, line, _)) = self.late.first().filter(|_| self.rising.has_erased()) {
+            return Err(Cause::LateRow.on_line(line.into()));
+        }
         let rising = self.rising.finish(has_intensities, rows)?;
         if self.late.is_empty() {
             return Ok(rising);

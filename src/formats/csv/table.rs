@@ -71,6 +71,11 @@ impl Table {
         !self.by_position || self.unnamed_index.is_some()
     }
 
+    /// Whether the index stays as it was read, whatever the other side's table has.
+    pub(crate) fn has_settled_index(&self) -> bool {
+        self.unnamed_index.is_none()
+    }
+
     pub(crate) fn has_index(&self) -> bool {
         !self.by_position || self.has_unnamed_index()
     }

@@ -11,6 +11,7 @@ type Row = (u64, Option<u8>);
 fn reading(sends: bool, columns: Option<&str>) -> Reading {
     let side = Side { sends, intensities: Some(3), ..Side::default() };
     Reading {
+        sieve: None,
         format: None,
         columns: columns.map(|map| map.parse().unwrap()),
         side,
@@ -169,4 +170,41 @@ fn a_wrong_header_is_named() {
     for (file, map, cause) in cases {
         assert_says(events_of(file.as_bytes(), &reading(true, map)).unwrap_err(), &[cause]);
     }
+}
+
+#[test]
+fn a_sieve_erases_only_undetected_rows_and_hides_no_fault() {
+    use qdistill_core::events::Sieve;
+
+    const ROWS: u64 = 300_000;
+    let row = |index: u64| {
+        format!("{index},{},{},{}\n", index % 2, ["Z", "X"][index as usize / 2 % 2], index % 3)
+    };
+    let table = |rows: &mut dyn Iterator<Item = u64>| {
+        "index,bit,basis,intensity\n".to_owned() + &rows.map(row).collect::<String>()
+    };
+    let detections = "index,bit,basis\n5,0,Z\n280001,0,Z\n299998,1,X\n";
+    let bobs = load_as(detections.as_bytes(), "bob.csv", &reading(false, None)).unwrap();
+    let folder = tempfile::tempdir().unwrap();
+    let path = folder.path().join("alice.csv");
+    let sieved = |text: &str| {
+        let whole = reading(true, None);
+        let sieve = Sieve::for_side(whole.side, &bobs.raw).map(|sieve| sieve.in_pieces_of(10_000));
+        std::fs::write(&path, text).unwrap();
+        let data = crate::read(path.as_path(), &Reading { sieve, ..whole }, &mut |_, _| ());
+        let data = data.map_err(|error| error.to_string())?;
+        assert_eq!(data.account.tallies[0].used, ROWS);
+        let Raw::Events(events) = data.raw else { panic!("no events") };
+        let late = events.iter().filter(|(index, _)| *index >= 270_000);
+        Ok::<_, String>(late.map(|(index, event)| (index, event.code())).collect::<Vec<_>>())
+    };
+    let sorted = table(&mut (0..ROWS));
+    assert_eq!(sieved(&sorted), Ok(vec![(280_001, 0b1010), (299_998, 0b0101)]));
+
+    // A row that is out of order has the whole table read again, and sorted.
+    let unsorted = table(&mut (1..ROWS).chain([0]));
+    assert_eq!(sieved(&unsorted).unwrap().len(), 30_000);
+    assert_says(sieved(&(sorted.clone() + &row(290_000))).unwrap_err(), &["earlier row"]);
+    let wrong = sorted.replace(&row(290_000), "290000,7,Z,0\n");
+    assert_says(sieved(&wrong).unwrap_err(), &["line 290002", "the bit is not"]);
 }

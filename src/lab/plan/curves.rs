@@ -5,6 +5,7 @@ use std::str::FromStr;
 use super::scenario::{ExpectedBlock, Formula, Scenario, Size};
 use qdistill_chart::Chart;
 use qdistill_core::bits::MAX_BLOCK_BITS;
+use qdistill_core::events::MAX_BLOCK_PULSES;
 
 const POINTS: u32 = 120;
 
@@ -103,7 +104,7 @@ impl Scenario {
     /// Returns the best rate, or `None` where a block would have more pulses than Alice can list.
     fn possible_rate(&self, formula: Formula) -> Option<f64> {
         let block = self.best(formula);
-        (self.is_sifted || block.pulses <= MAX_BLOCK_BITS as f64).then(|| block.rate())
+        (self.is_sifted || block.pulses <= MAX_BLOCK_PULSES as f64).then(|| block.rate())
     }
 
     fn at_distance(&self, distance_km: f64) -> Self {

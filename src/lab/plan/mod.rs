@@ -17,6 +17,7 @@ pub use error::Error;
 pub use request::{Request, limits};
 
 use qdistill_core::bits::MAX_BLOCK_BITS;
+use qdistill_core::events::MAX_BLOCK_PULSES;
 use qdistill_core::length::whole::Share;
 use qdistill_core::protocol::Source;
 use qdistill_core::wording::SettingName;
@@ -139,7 +140,7 @@ impl Plan {
         let asymptote = scenario.asymptote();
         let has_key = block.secret_bits() > 0;
         let warning = if has_key {
-            let can_be_listed = scenario.is_sifted || block.pulses <= MAX_BLOCK_BITS as f64;
+            let can_be_listed = scenario.is_sifted || block.pulses <= MAX_BLOCK_PULSES as f64;
             (!can_be_listed).then_some(Warning::TooManyPulses)
         } else if asymptote == 0.0 {
             Some(Warning::TooManyErrors)
@@ -190,10 +191,7 @@ impl fmt::Display for Warning {
                 SettingName("plot"),
                 SettingName("against")
             ),
-            Self::TooManyPulses => f.write_str(
-                "A block holds at most 2^30 of Alice's events, and this one has more pulses. Use a smaller \
-                 block, or leave out pulses that Bob cannot have detected.",
-            ),
+            Self::TooManyPulses => f.write_str("A block holds at most 2^46 pulses, and this one has more. Use a smaller block."),
         }
     }
 }

@@ -46,7 +46,7 @@ pub enum Error {
     /// The bias would make the chance of a 0 greater than 1.
     #[error("{} must be from 0 to 0.5", SettingName("bit_bias"))]
     BitBiasTooLarge,
-    /// So many sifted bits take more pulses than a block may have.
+    /// So many sifted bits take more pulses than one simulation may have.
     #[error("{} {bits} takes more than 2^30 pulses on this link", SettingName("bits"))]
     TooManyPulses {
         /// The sifted bits that were asked for.

@@ -12,7 +12,7 @@ pub mod limits {
 
     use qdistill_core::bits::MAX_BLOCK_BITS;
 
-    /// The range of a block's sifted bits, and of its pulses.
+    /// The range of a simulation's sifted bits, and of its pulses.
     pub const COUNT: RangeInclusive<f64> = 1.0..=MAX_BLOCK_BITS as f64;
     /// The range of the fibre's length, and of its attenuation.
     pub const FIBRE: RangeInclusive<f64> = 0.0..=1e6;

@@ -110,9 +110,9 @@ impl Line {
         self.waiting.push_back(Bulk::Frame(kind));
     }
 
-    pub(super) fn push_message(&mut self, block: u64, bytes: Vec<u8>) {
+    pub(super) fn push_message(&mut self, block: u64, bytes: Bytes) {
         self.queued += bytes.len() as u64 + FRAME_BYTES;
-        self.waiting.push_back(Bulk::Message { block, bytes: bytes.into(), start: 0 });
+        self.waiting.push_back(Bulk::Message { block, bytes, start: 0 });
     }
 
     /// Asks to hear as soon as the peer has all that was pushed so far, and gives that position.

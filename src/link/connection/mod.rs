@@ -6,6 +6,8 @@ mod history;
 mod line;
 mod terms;
 
+use prost::bytes::Bytes;
+
 use greeting::Judgement;
 use history::Comparison;
 use line::Line;
@@ -175,18 +177,20 @@ impl Connection {
         match kind {
             _ if !self.is_open() => {}
             // These must keep their order among the blocks' messages.
-            Kind::BatchNonce(_) | Kind::Holding(_) | Kind::Released(_) | Kind::Abort(_) => {
-                self.line.push_frame(kind)
-            }
+            Kind::BatchNonce(_)
+            | Kind::Holding(_)
+            | Kind::Released(_)
+            | Kind::Abort(_)
+            | Kind::Gathering(_) => self.line.push_frame(kind),
             // Every frame with an authentication tag goes this way, so the tags leave in the order
             // of their pads.
             _ => self.transmit(kind),
         }
     }
 
-    pub(super) fn send_message(&mut self, block: u64, message: Vec<u8>) {
+    pub(super) fn send_message(&mut self, block: u64, message: impl Into<Bytes>) {
         if self.is_open() {
-            self.line.push_message(block, message);
+            self.line.push_message(block, message.into());
         }
     }
 

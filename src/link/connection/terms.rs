@@ -27,6 +27,8 @@ pub(crate) enum Feature {
     /// The greeting names the store's lineage and each block's identity, and key IDs depend on
     /// those.
     History,
+    /// Bob announces a long block's detections batch by batch, before the block opens.
+    LongBlocks,
 }
 
 /// What the two nodes' greetings have settled for one connection.
@@ -43,7 +45,7 @@ pub(crate) struct Terms {
 }
 
 impl Feature {
-    pub(crate) const ALL: [Self; 7] = [
+    pub(crate) const ALL: [Self; 8] = [
         Self::CustodyAlone,
         Self::TransferredShares,
         Self::FirstCome,
@@ -51,6 +53,7 @@ impl Feature {
         Self::Transit,
         Self::Labels,
         Self::History,
+        Self::LongBlocks,
     ];
 
     pub(crate) fn name(self) -> &'static str {
@@ -62,6 +65,7 @@ impl Feature {
             Self::Transit => "transit",
             Self::Labels => "labels",
             Self::History => "history",
+            Self::LongBlocks => "long-blocks",
         }
     }
 }

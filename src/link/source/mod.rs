@@ -117,6 +117,16 @@ pub(crate) trait KeySource: Send {
         0
     }
 
+    /// Says whether a block that the store lists as attempted has yet to open.
+    fn is_gathering(&self) -> bool {
+        false
+    }
+
+    /// Says whether that block is to open at once, so that a daemon which is stopping waits for it.
+    fn is_about_to_open(&self, _cx: &Context) -> bool {
+        false
+    }
+
     /// Says whether a job is running, which the peer takes as progress.
     fn is_computing(&self) -> bool {
         false

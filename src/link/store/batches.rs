@@ -15,6 +15,8 @@ const MAX_SPENT_RUNS: i64 = 1 << 15;
 const RUNS_BETWEEN_COUNTS: u64 = 256;
 /// This stands in place of the file name of a batch that is kept in memory.
 const NO_FILE: &str = "";
+/// This stands in place of the file name of a batch that is in memory, and whose sender has had no reply.
+const UNWRITTEN: &str = "-";
 /// This flag says that a batch's events are stored as planes. Earlier format versions stored runs.
 const PLANES: u16 = 1 << 10;
 /// So much of a file of events is read at a time.
@@ -46,6 +48,8 @@ pub(crate) enum Keeping {
     InMemory,
     /// It is in both places, and its file is read only after a restart.
     Both,
+    /// It is in memory until it joins a block or [`Store::write_batch`] is called.
+    Unwritten,
 }
 
 impl QueuedBatch {
@@ -71,29 +75,56 @@ impl Store {
         raw: Raw,
         keeping: Keeping,
     ) -> Result<()> {
-        let file = if keeping == Keeping::InMemory {
-            NO_FILE.into()
-        } else {
-            self.state.new_file("batch")
+        let file = match keeping {
+            Keeping::InMemory => NO_FILE.into(),
+            Keeping::Unwritten => UNWRITTEN.into(),
+            Keeping::OnDisk | Keeping::Both => self.add_batch_file(&raw)?,
         };
-        // Bob may have detected nothing, and a file is removed only when its last byte is erased.
-        if keeping != Keeping::InMemory && batch.bytes > 0 {
-            self.add_file_from(&file, raw.packed_len(), |sink| raw.pack(sink))?;
-        }
         if keeping != Keeping::OnDisk {
             self.in_memory.insert(batch.number, raw);
         }
         self.list_batch(batch, &file)
     }
 
+    /// Writes a batch that was queued as [`Keeping::Unwritten`].
+    pub(crate) fn write_batch(&mut self, number: u64, keeping: Keeping) -> Result<()> {
+        let missing = || StoreError::Damaged(Damage::BatchMissing(number));
+        let raw = self.in_memory.remove(&number).ok_or_else(missing)?;
+        let file = self.add_batch_file(&raw)?;
+        if keeping == Keeping::Both {
+            self.in_memory.insert(number, raw);
+        }
+        self.ledger
+            .change("UPDATE batches SET file = ? WHERE number = ?", (file, number as i64))
+            .map(drop)
+    }
+
+    /// Withdraws the batches that an earlier process had not yet written. Their senders had no reply, and
+    /// may send them again.
+    pub(crate) fn withdraw_unwritten_batches(&mut self) -> Result<()> {
+        self.batches_in(UNWRITTEN)?.into_iter().try_for_each(|number| self.withdraw_batch(number))
+    }
+
     /// Spends the numbers of the batches that an earlier process had in memory, and says how many.
     pub(crate) fn spend_lost_batches(&mut self) -> Result<usize> {
-        let lost =
-            self.ledger.rows("SELECT number FROM batches WHERE file = ?", [NO_FILE], |row| {
-                unsigned(row, 0)
-            })?;
+        let lost = self.batches_in(NO_FILE)?;
         lost.iter().try_for_each(|&number| self.spend_batch(number))?;
         Ok(lost.len())
+    }
+
+    fn batches_in(&self, file: &str) -> Result<Vec<u64>> {
+        self.ledger
+            .rows("SELECT number FROM batches WHERE file = ?", [file], |row| unsigned(row, 0))
+    }
+
+    /// Writes a batch to a new file, and gives its name.
+    fn add_batch_file(&mut self, raw: &Raw) -> Result<String> {
+        let file = self.state.new_file("batch");
+        // Bob may have detected nothing, and a file is removed only when its last byte is erased.
+        if raw.packed_len() > 0 {
+            self.add_file_from(&file, raw.packed_len(), |sink| raw.pack(sink))?;
+        }
+        Ok(file)
     }
 
     fn list_batch(&mut self, batch: QueuedBatch, file: &str) -> Result<()> {
@@ -231,7 +262,7 @@ impl Store {
         let BatchFile { name, bytes, .. } = self.batch_file(number)?;
         self.ledger.change("DELETE FROM batches WHERE number = ?", [number as i64])?;
         self.in_memory.remove(&number);
-        if name == NO_FILE { Ok(()) } else { self.erase(&name, 0..bytes) }
+        if name == NO_FILE || name == UNWRITTEN { Ok(()) } else { self.erase(&name, 0..bytes) }
     }
 
     pub(crate) fn is_spent(&self, number: u64) -> Result<bool> {

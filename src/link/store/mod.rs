@@ -55,6 +55,7 @@ pub use room::has_room_for_journal;
 pub use seal::{FileKey, StoreKey, WeakSealKey, Wrapper};
 #[cfg(test)]
 pub(crate) use state::AuthKeyHealth;
+pub use state::Gathered;
 pub(crate) use state::State;
 pub use upkeep::Closed;
 use vault::Vault;

@@ -68,6 +68,18 @@ pub struct State {
     /// Blocks below this number are from before the latest refill, and no peer has greeted since.
     #[serde(default)]
     pub(crate) inherited_below: u64,
+    /// The long block that is in memory and has yet to open, so that a later start can say what was lost.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub(crate) gathered: Option<Gathered>,
+}
+
+/// The batches that have joined a long block.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Gathered {
+    pub block: u64,
+    pub count: u64,
+    pub first_batch: u64,
+    pub last_batch: u64,
 }
 
 /// What blocks whose secrecy is not established have done to the authentication key. A new

@@ -6,6 +6,7 @@ use rand::RngExt;
 use super::pair::{answered, refusal};
 use super::workload::Workload;
 use super::*;
+use qdistill_core::protocol::Plan;
 
 #[test]
 fn no_meddling_repeats_a_key_or_pad_or_gives_the_ends_different_keys() {
@@ -148,7 +149,7 @@ fn a_silent_peer_is_dropped_and_its_block_ends() {
 #[test]
 fn a_message_cannot_grow_past_what_its_block_justifies() {
     let mut pair = Pair::new(1);
-    for _ in 0..5 {
+    for _ in 0..=Plan::SMALL_MESSAGE_BYTES / (256 << 10) {
         forge(
             &mut pair,
             Bob,

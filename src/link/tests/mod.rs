@@ -14,6 +14,8 @@ mod greeting;
 mod labels;
 mod line;
 #[cfg(test)]
+mod long_blocks;
+#[cfg(test)]
 mod nonces;
 #[cfg(test)]
 mod operator;

@@ -89,6 +89,7 @@ impl Pair {
                 max_queued_bytes: 1 << 30,
                 queue_in_memory: false,
                 max_flight_bytes: 1 << 30,
+                long_block_pulses: DistilledPolicy::LONG_BLOCK_PULSES,
             };
             let mut policy = Policy { common, source: SourcePolicy::Distilled(distilled.into()) };
             adjust(&mut policy);

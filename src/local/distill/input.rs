@@ -364,8 +364,8 @@ impl From<RecordedEvents> for Prepared {
 impl Prepared {
     /// Takes the public pattern, which makes no key, out of Alice's events of a pulsed source.
     pub(crate) fn without_pattern(mut self, pattern: Pattern) -> Result<Self, Error> {
-        let kept = pattern.leave_out(&self.raw).map_err(Error::input)?;
         let read = self.raw.len() as u64;
+        let kept = pattern.leave_out(self.raw).map_err(Error::input)?;
         let used = kept.shape().len as u64;
         let left_out = vec![message!(LeftOut {
             reason: "sync-pattern".into(),

@@ -4,7 +4,7 @@ use super::refusal::Refusal;
 use super::{Error, Input, Options, Prepared, Watcher};
 use qdistill_core::entropy::System;
 use qdistill_core::events::BatchKind;
-use qdistill_core::events::{Mismatch, Raw};
+use qdistill_core::events::{Mismatch, Raw, Sieve};
 use qdistill_core::proto::Clocks;
 use qdistill_core::protocol::{Plan, Reason, Report, Role};
 use qdistill_core::secrecy::{Code, Finding};
@@ -113,12 +113,14 @@ fn bits_or_events(
         watcher.has_read(&his.path, &bob);
         return Ok([alice.into(), bob.into()]);
     }
-    let [alice, bob] = inputs;
-    paired([alice.read(sides[0], watcher)?, bob.read(sides[1], watcher)?])
+    let [mut alice, bob] = inputs;
+    let bob = bob.read(sides[1], watcher);
+    alice.reading.sieve = bob.as_ref().ok().and_then(|bob| Sieve::for_side(sides[0], &bob.raw));
+    paired([alice.read(sides[0], watcher)?, bob?])
 }
 
 fn pulsed(
-    [alice, bob]: [Input; 2],
+    [mut alice, bob]: [Input; 2],
     options: &Options,
     receiver: &Receiver,
     watcher: &mut dyn Watcher,
@@ -126,10 +128,15 @@ fn pulsed(
     let source = options.pulsed_source()?.ok_or(Refusal::OnlyBobsChannels)?;
     let tags = bob.open_tags()?;
     let settings = options.settings()?;
-    let alice = alice.read(settings.side(Role::Alice), watcher)?.without_pattern(source.pattern)?;
+    let side = settings.side(Role::Alice);
+    let gated = receiver.gate(tags.into_recording(), &source, &System);
+    if let (Ok(gated), false) = (&gated, side.is_passive) {
+        alice.reading.sieve = Some(gated.sieve(source.pattern).map_err(Error::input)?);
+    }
+    let alice = alice.read(side, watcher)?.without_pattern(source.pattern)?;
     let pulses = alice.raw.shape().span.unwrap_or_default().end;
     let is_laser = settings.source.is_laser();
-    let made = receiver.detections(tags.into_recording(), &source, pulses, is_laser, &System);
+    let made = gated.and_then(|gated| receiver.assign(gated, pulses, is_laser, &System));
     paired([alice, made.map_err(|error| options.explain(error))?.into()])
 }
 

@@ -135,7 +135,7 @@ fn a_message_that_its_block_does_not_justify_is_refused() {
     for place in 0..5 {
         let mut link = Link::new(&Options::new());
         link.0[0].1.meddle = Box::new(move |number, message| {
-            message.splice(..0, vec![0; usize::from(number == place) << 21]);
+            message.splice(..0, vec![0; usize::from(number == place) << 22]);
             Ok(())
         });
         assert!(errors(link.run(sifted(0.02, 1), [1; 2]))[1].contains("cannot be read"), "{place}");

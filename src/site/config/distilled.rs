@@ -86,6 +86,7 @@ impl DistilledConfig {
                 max_queued_bytes,
                 queue_in_memory: table.queue_in_memory,
                 max_flight_bytes: table.max_flight_bytes,
+                long_block_pulses: DistilledPolicy::LONG_BLOCK_PULSES,
             },
             preparation: Arc::new(preparation),
             watch: table.watch.clone().map(|path| WatchedFolder { path, contents }),
@@ -156,6 +157,7 @@ fn watched(table: &LinkTable, preparation: &Preparation) -> Result<Watched, Link
         columns: columns.transpose().map_err(LinkError::WatchedColumns)?,
         basis_labels: parsed("watch_basis_labels", &table.watch_basis_labels)?,
         side: preparation.settings.side(table.role),
+        sieve: None,
     }))
 }
 

@@ -60,7 +60,7 @@ impl Preparation {
         entropy: &Arc<dyn Entropy>,
     ) -> Result<Ready, PreparationError> {
         if let (Role::Alice, Some(pattern)) = (self.role, self.pattern) {
-            raw = Raw::Events(pattern.leave_out(&raw)?);
+            raw = Raw::Events(pattern.leave_out(raw)?);
         }
         let mut provenance = Provenance { tallies: found.tallies, ..Provenance::default() };
         provenance.note(found.findings);

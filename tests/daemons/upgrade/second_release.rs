@@ -117,3 +117,34 @@ fn time_tags_give_labelled_key_with_a_released_peer_and_established_key_after_it
         pair.bob.collect(&pair.alice.draw(&[]));
     }
 }
+
+#[test]
+#[ignore = "tests/upgrade runs it"]
+fn a_lasers_block_is_gathered_only_once_both_sites_are_upgraded() {
+    use crate::laser::Laser;
+    use crate::long_blocks::{feed, optics};
+
+    for is_alice_new in [true, false] {
+        let mut pair = Pair::init(&[]);
+        pair.sites()
+            .iter()
+            .for_each(|site| site.configure("source = \"qubit\"", &optics().settings()));
+        start_mixed(&mut pair, is_alice_new);
+        pair.wait_for_link();
+        let mut laser = Laser::new(optics(), 1);
+        feed(&pair, &mut laser, 1..6, false);
+        assert!(pair.sites().iter().all(|site| site.status()["long_block"].is_null()));
+        let report = feed(&pair, &mut laser, 6..7, true).unwrap();
+        assert!(report.secret_bits > 0 && report.batches.len() == 6);
+
+        // The batches that the released daemon has queued join a long block after its upgrade.
+        feed(&pair, &mut laser, 7..12, false);
+        let old = if is_alice_new { &mut pair.bob } else { &mut pair.alice };
+        old.stop();
+        old.start(&[]);
+        wait_until("they are gathered", || pair.bob.status()["long_block"]["batches"] == 5);
+        let report = feed(&pair, &mut laser, 12..13, true).unwrap();
+        assert_eq!((report.batches.len(), &report.secrecy[..]), (6, "established"));
+        pair.bob.collect(&pair.alice.draw(&[]));
+    }
+}

@@ -104,8 +104,15 @@ impl Avx2 {
     fn reduce(self, even: &[__m128i], odd: &[__m128i]) -> __m256i {
         // SAFETY: `self` proves the features.
         unsafe {
-            let even = _mm256_set_m128i(even[1], even[0]);
-            let odd = _mm256_set_m128i(odd[1], odd[0]);
+            self.reduce_lanes(_mm256_set_m128i(even[1], even[0]), _mm256_set_m128i(odd[1], odd[0]))
+        }
+    }
+
+    /// Does as [`Self::reduce`], for products that are already in two registers.
+    #[inline(always)]
+    pub(super) fn reduce_lanes(self, even: __m256i, odd: __m256i) -> __m256i {
+        // SAFETY: `self` proves the features.
+        unsafe {
             let low = _mm256_unpacklo_epi64(even, odd);
             let high = _mm256_unpackhi_epi64(even, odd);
             let spill =

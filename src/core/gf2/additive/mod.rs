@@ -22,9 +22,11 @@ mod grid;
 mod neon;
 mod portable;
 mod transform;
+#[cfg(target_arch = "x86_64")]
+mod vpclmul;
 
 use super::{BitRange, middle_len};
-use crate::bits::{Bits, SecretBits, wipe};
+use crate::bits::{Bits, SecretBits, wipe_words, zeroed_words};
 use crate::cores;
 use grid::Grid;
 use transform::{EVALUATE, MEASURE, Subtransform, WEIGH};
@@ -36,6 +38,8 @@ pub(crate) use avx512::Avx512;
 #[cfg(target_arch = "aarch64")]
 pub(crate) use neon::Neon;
 pub(crate) use portable::Portable;
+#[cfg(target_arch = "x86_64")]
+pub(crate) use vpclmul::Vpclmul;
 
 /// Eight field elements.
 type Row = [u64; 8];
@@ -149,7 +153,7 @@ fn multiply_line<K: Kernel>(kernel: K, weights: &mut [Row], values: &mut [Row], 
 
 /// Adds up elements that lie 32 bits apart, and keeps `len` bits from the start of the second.
 fn overlap<K: Kernel>(kernel: K, elements: &[u64], len: usize) -> SecretBits {
-    let mut words = vec![0; len.div_ceil(64)];
+    let mut words = zeroed_words(len.div_ceil(64));
     let pairs = elements.as_chunks::<2>().0;
     kernel.run(
         #[inline(always)]
@@ -170,7 +174,7 @@ struct RowBuffer(Vec<u64>);
 
 impl RowBuffer {
     fn new(rows: usize) -> Self {
-        Self(vec![0; 8 * rows + 7])
+        Self(zeroed_words(8 * rows + 7))
     }
 
     fn rows(&mut self) -> &mut [Row] {
@@ -181,6 +185,6 @@ impl RowBuffer {
 
 impl Drop for RowBuffer {
     fn drop(&mut self) {
-        wipe(&mut self.0);
+        wipe_words(std::mem::take(&mut self.0));
     }
 }

@@ -201,7 +201,11 @@ fn nearest_allowed(counts: [u64; 2], allowed: f64) -> f64 {
 }
 
 /// Counts the zeros and ones at each intensity, among the bits that `within` marks.
-fn count(bits: &Bits, within: Option<&Bits>, intensities: Option<[&Bits; 2]>) -> [[u64; 2]; 3] {
+fn count<'a>(
+    bits: &'a Bits,
+    within: Option<&'a Bits>,
+    intensities: Option<[&'a Bits; 2]>,
+) -> [[u64; 2]; 3] {
     let marked = |masks: &[Option<&Bits>]| -> u64 {
         let masks: Vec<&Bits> = masks.iter().flatten().copied().collect();
         match masks[..] {
@@ -215,8 +219,9 @@ fn count(bits: &Bits, within: Option<&Bits>, intensities: Option<[&Bits; 2]>) ->
         let ones = marked(&[within, intensity, Some(bits)]);
         [marked(&[within, intensity]) - ones, ones]
     };
-    let [one, two] = intensities
-        .map_or([[0; 2]; 2], |intensities| intensities.map(|intensity| pair(Some(intensity))));
+    // An empty mask marks nothing.
+    let of_intensity = |mask: &'a Bits| if mask.is_empty() { [0; 2] } else { pair(Some(mask)) };
+    let [one, two] = intensities.map_or([[0; 2]; 2], |masks| masks.map(of_intensity));
     let all = pair(None);
     [[0, 1].map(|bit| all[bit] - one[bit] - two[bit]), one, two]
 }

@@ -6,11 +6,15 @@
 //! decide whether to abort. Nothing else here sees a key bit.
 
 mod bias;
+mod columns;
+mod distances;
 mod fingerprint;
 pub(super) mod gains;
 mod halves;
 mod indexed;
 mod lags;
+mod lanes;
+mod pairs;
 mod periods;
 mod prefixes;
 mod pulses;
@@ -28,20 +32,17 @@ use super::{Abort, Reason};
 use crate::bits::{Bits, SecretBits};
 use crate::cores;
 use crate::entropy::Entropy;
+use crate::events::Excerpt;
 pub(super) use bias::{BitCounts, bias_of_dropped, mild_bias};
 pub use fingerprint::ReplayFingerprint;
 pub(super) use halves::public_half;
 pub(super) use prefixes::{BatchStarts, MAX_PREFIXES, PREFIX_BITS, ends_of_prefixes, in_prefixes};
-pub(super) use pulses::{PulseTestBits, Pulses};
+pub(super) use pulses::Pulses;
+pub(super) use recent::head_pulses;
 pub use recent::{MAX_FINGERPRINTS, Recent};
 pub use tables::Tables;
 pub(super) use tables::TestResult;
 pub(super) use times::Times;
-
-/// The number of a block's first pulses that Alice examines, whether or not they were detected.
-/// Loss hides a repeating pattern from the sifted bits, and leaves too few vacuum pulses among them
-/// to test.
-pub(super) const FIRST_PULSES: usize = 1 << 18;
 
 /// A search through this many bits is worth a thread of its own.
 const THREAD_BITS: usize = 1 << 20;
@@ -50,7 +51,7 @@ const EITHER_SIDE: &str = " Unequal detectors on either side bias the detected b
 
 /// What Alice knows about her events beyond the sifted bits.
 pub(super) struct Unsifted {
-    /// The bits of the block's first [`FIRST_PULSES`] pulses.
+    /// The bits of the block's first pulses.
     pub(super) first_bits: SecretBits,
     /// Whether her list includes pulses that Bob did not detect.
     pub(super) lists_undetected: bool,
@@ -60,7 +61,9 @@ pub(super) struct Unsifted {
     /// detected pulses alone cannot be compared with them, because detection favours the bright
     /// ones.
     pub(super) probabilities: Option<Vec<f64>>,
-    pub(super) pulses: Pulses,
+    pub(super) excerpts: Vec<Excerpt>,
+    /// An earlier block that she has already seen one of the batches repeat.
+    pub(super) repeated_block: Option<u64>,
 }
 
 /// Runs Alice's checks of her key bits, which give a single pass-or-fail outcome. Returns the
@@ -144,12 +147,7 @@ fn findings(
     has_repeat: &(dyn Fn() -> bool + Sync),
 ) -> (bool, Option<String>) {
     let by_index = |unsifted: &Unsifted| {
-        indexed::pattern(
-            unsifted.pulses.batches(),
-            bits.len(),
-            unsifted.probabilities.is_some(),
-            allowed,
-        )
+        indexed::pattern(&unsifted.excerpts, bits.len(), unsifted.probabilities.is_some(), allowed)
     };
     let biased = |period| biased_at("bits", period, "sifted bits");
     let correlated = |lag| {
@@ -166,19 +164,13 @@ fn findings(
     };
     // Two independent bits with that bias agree this much more often than half of the time.
     let of_two = 2.0 * allowed * allowed;
-    let searches: [&(dyn Fn() -> Option<String> + Sync); 5] = [
-        &|| unsifted.and_then(by_index),
-        &|| periods::biased_period(bits, batch_starts, allowed).map(biased),
-        &|| lags::correlated_lag(bits, of_two).map(correlated),
-        &|| has_repeat().then(String::new),
-        &|| periods::tied_period(bits, of_two).map(tied),
-    ];
-    let each = if cores::parts(bits.len(), THREAD_BITS) > 1 { 1 } else { searches.len() };
-    let mut found = cores::map(searches.chunks(each), |part| {
-        part.iter().map(|search| search()).collect::<Vec<_>>()
-    })
-    .concat();
-    (found.remove(3).is_some(), found.into_iter().flatten().next())
+    let patterns = || {
+        (unsifted.and_then(by_index))
+            .or_else(|| periods::biased_period(bits, batch_starts, allowed).map(biased))
+            .or_else(|| lags::correlated_lag(bits, of_two).map(correlated))
+            .or_else(|| periods::tied_period(bits, of_two).map(tied))
+    };
+    cores::join(bits.len() >= 2 * THREAD_BITS, has_repeat, patterns)
 }
 
 fn biased_at(what: &str, period: usize, unit: &str) -> String {

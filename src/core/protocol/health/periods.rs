@@ -5,42 +5,40 @@
 
 use std::ops::Range;
 
-use super::windows::{Proportion, Thresholds, WindowCounts, search};
-use crate::bits::{Bits, SecretBits, WipedBytes};
+use super::columns::{ColumnCounter, Columns, MAX_BITS as LEAF_BITS, MAX_PERIOD, STRINGS};
+use super::windows::{Proportion, Thresholds, search};
+use crate::bits::{Bits, wipe};
 use crate::simd::wide;
 
-const MAX_PERIOD: usize = 64;
 const HALF: usize = MAX_PERIOD / 2;
-/// The length of a leaf, the shortest window that is tested. With this many bits, the count of a
-/// column still fits a byte.
-const LEAF_BITS: usize = 8192;
 
-type Columns = [u32; MAX_PERIOD];
-
-/// A set of row lengths, each from 33 to 64.
-///
-/// A table of counts has [`MAX_PERIOD`] columns for each row length. Those past the row's end are
-/// 0, so that all loops work on whole vectors.
+/// A set of row lengths, each from 33 to 64. A *table* has [`MAX_PERIOD`] columns for each.
 #[derive(Clone, Copy)]
-pub(super) struct Rows(&'static [usize]);
+pub(super) struct Rows(pub(super) &'static [usize]);
+
+/// One number for each period, from 1 on.
+type ByPeriod = [u32; MAX_PERIOD];
+
+/// The columns of the periods up to 32, which are sums of a table's. They wipe themselves.
+struct ShortPeriods([[u32; HALF]; HALF]);
 
 /// Returns a period at one position of which the sifted bits are grossly biased, in some part of
 /// the block.
 pub(super) fn biased_period(bits: &Bits, batch_starts: &[usize], allowed: f64) -> Option<usize> {
+    let word_at = |position: usize| bits.word_at(position);
     // A device may begin each batch with a new word.
-    let by_batch =
-        || (batch_starts.len() > 1).then(|| Rows::WORDS.search(bits, batch_starts, allowed))?;
-    Rows::ALL.search(bits, &[0], allowed).or_else(by_batch)
+    let by_batch = || {
+        (batch_starts.len() > 1)
+            .then(|| Rows::WORDS.search(bits.len(), word_at, batch_starts, allowed))?
+    };
+    Rows::ALL.search(bits.len(), word_at, &[0], allowed).or_else(by_batch)
 }
 
 /// Returns a period at one position of which a bit is grossly correlated with the next, as when two
 /// data lines touch.
 pub(super) fn tied_period(bits: &Bits, allowed: f64) -> Option<usize> {
-    let words = bits.words();
-    let next = |index: usize| words.get(index + 1).copied().unwrap_or(0);
-    let changes = words.iter().enumerate().map(|(at, word)| word ^ (word >> 1 | next(at) << 63));
-    let changes = SecretBits::from(Bits::from_words(changes.collect(), bits.len()));
-    Rows::WORDS.search(changes.expose(), &[0], allowed)
+    let changes_at = |position: usize| bits.word_at(position) ^ bits.word_at(position + 1);
+    Rows::WORDS.search(bits.len(), changes_at, &[0], allowed)
 }
 
 impl Rows {
@@ -63,83 +61,51 @@ impl Rows {
         self.0.iter().flat_map(halvings).sum()
     }
 
-    /// Fills `table` with the numbers of ones in `range`, which has at most [`LEAF_BITS`] bits. The
-    /// first of them is counted as being at the position `first`.
-    pub(super) fn count(self, bits: &Bits, range: Range<usize>, first: u64, table: &mut [u32]) {
-        // With a byte for each bit, a row is added as one vector.
-        let len = range.len();
-        let mut bytes = WipedBytes::zeros(len + 3 * MAX_PERIOD);
-        wide(
-            #[inline(always)]
-            || {
-                let spread = &mut bytes[MAX_PERIOD..];
-                for (at, bytes) in range.step_by(64).zip(spread.as_chunks_mut().0) {
-                    spread_word(bits.word_at(at), bytes);
-                }
-                spread[len..].fill(0);
-                for (&row, columns) in self.0.iter().zip(table.as_chunks_mut().0) {
-                    // The zeros before the bits put the first of them in its column.
-                    let start = MAX_PERIOD - (first % row as u64) as usize;
-                    add_rows(&bytes[start..len + 2 * MAX_PERIOD - 1], row, columns);
-                }
-            },
-        );
-    }
-
-    /// Fills `table` as [`Self::count`] would for `len` bits that are all ones.
-    pub(super) fn count_all(self, len: usize, first: u64, table: &mut [u32]) {
-        wide(
-            #[inline(always)]
-            || {
-                for (&row, columns) in self.0.iter().zip(table.as_chunks_mut::<MAX_PERIOD>().0) {
-                    let start = (first % row as u64) as u32;
-                    let row = row as u32;
-                    let rows = (start + len as u32) / row;
-                    let rest = (start + len as u32) % row;
-                    for (column, total) in columns.iter_mut().enumerate() {
-                        let before = |end| u32::from((column as u32) < end);
-                        *total = (rows + before(rest) - before(start)) * before(row);
-                    }
-                }
-            },
-        );
-    }
-
     /// Returns the shortest period at one position of which bits that should be fair are grossly
-    /// biased.
+    /// biased. The table has each column's surplus of ones, and no column of a period has more bits than
+    /// `most_bits` says.
     pub(super) fn unfair(
         self,
-        ones: &[u32],
-        totals: &[u32],
+        surpluses: &[u32],
+        most_bits: &ByPeriod,
         thresholds: Thresholds,
     ) -> Option<usize> {
-        let mut worst = WindowCounts(vec![0; 2 * MAX_PERIOD]);
-        let (excesses, mosts) = worst.0.split_at_mut(MAX_PERIOD);
-        self.each_period(
-            ones,
-            totals,
-            #[inline(always)]
-            |period, ones, totals| {
-                let mut excess = 0;
-                let mut most = 0;
-                for (&ones, &of) in ones.iter().zip(totals) {
-                    excess = Proportion { ones, of }.excess().max(excess);
-                    most = of.max(most);
-                }
-                excesses[period - 1] = excess;
-                mosts[period - 1] = most;
-            },
-        );
-        shortest(wide(
+        let mut excesses = self.largest(surpluses);
+        let failed = wide(
             #[inline(always)]
             || {
                 let mut failed = 0;
-                for (position, (&excess, &most)) in excesses.iter().zip(&*mosts).enumerate() {
+                for (position, (&excess, &most)) in excesses.iter().zip(most_bits).enumerate() {
                     failed |= u64::from(thresholds.is_unfair(excess, most)) << position;
                 }
                 failed
             },
-        ))
+        );
+        wipe(&mut excesses);
+        shortest(failed)
+    }
+
+    /// Returns, for each period, the largest magnitude in its columns. It is 0 for a period that these
+    /// rows do not cover.
+    pub(super) fn largest(self, table: &[u32]) -> ByPeriod {
+        #[inline(always)]
+        fn largest<const N: usize>(columns: &[u32; N]) -> u32 {
+            columns.iter().fold(0, |most, &count| most.max(count.cast_signed().unsigned_abs()))
+        }
+        let mut found = [0; MAX_PERIOD];
+        wide(
+            #[inline(always)]
+            || {
+                for (&row, columns) in self.0.iter().zip(table.as_chunks::<MAX_PERIOD>().0) {
+                    found[row - 1] = largest(columns);
+                }
+                let short = ShortPeriods::of(self, table);
+                for (found, columns) in found.iter_mut().zip(&short.0) {
+                    *found = largest(columns);
+                }
+            },
+        );
+        found
     }
 
     /// Returns the shortest period at one position of which the share of ones differs grossly from
@@ -152,70 +118,119 @@ impl Rows {
     ) -> Option<usize> {
         let [all_ones, of] = [ones, totals].map(|table| table[..MAX_PERIOD].iter().sum());
         let all = Proportion { ones: all_ones, of };
-        let mut failed = 0;
-        self.each_period(
-            ones,
-            totals,
+        #[inline(always)]
+        fn differs<const N: usize>(
+            columns: [&[u32; N]; 2],
+            all: Proportion,
+            thresholds: Thresholds,
+        ) -> u64 {
+            let mut differs = 0;
+            for (&ones, &of) in columns[0].iter().zip(columns[1]) {
+                differs |= u32::from(thresholds.differs(Proportion { ones, of }, all));
+            }
+            differs.into()
+        }
+        shortest(wide(
             #[inline(always)]
-            |period, ones, totals| {
-                let mut differs = false;
-                for (&ones, &of) in ones.iter().zip(totals) {
-                    differs |= thresholds.differs(Proportion { ones, of }, all);
+            || {
+                let mut failed = 0;
+                let tables = ones.as_chunks::<MAX_PERIOD>().0.iter().zip(totals.as_chunks().0);
+                for (&row, (ones, totals)) in self.0.iter().zip(tables) {
+                    failed |= differs([ones, totals], all, thresholds) << (row - 1);
                 }
-                failed |= u64::from(differs) << (period - 1);
+                let short_ones = ShortPeriods::of(self, ones);
+                let short_totals = ShortPeriods::of(self, totals);
+                for (position, (ones, totals)) in
+                    short_ones.0.iter().zip(&short_totals.0).enumerate()
+                {
+                    failed |= differs([ones, totals], all, thresholds) << position;
+                }
+                failed
             },
-        );
-        shortest(failed)
+        ))
     }
 
-    /// Searches all windows for a biased period. Positions are counted from the latest of `starts`.
-    fn search(self, bits: &Bits, starts: &[usize], allowed: f64) -> Option<usize> {
-        let ends = starts.iter().copied().skip(1).chain([bits.len()]);
+    /// Searches all windows of a string of `len` bits for a biased period. `word_at` gives its 64 bits from
+    /// a position on. Positions in a period are counted from the latest of `starts`.
+    fn search(
+        self,
+        len: usize,
+        word_at: impl Fn(usize) -> u64 + Sync,
+        starts: &[usize],
+        allowed: f64,
+    ) -> Option<usize> {
+        let ends = starts.iter().copied().skip(1).chain([len]);
         let leaves = starts.iter().zip(ends).flat_map(|(&start, end)| {
             (start..end).step_by(LEAF_BITS).map(move |at| (at..end.min(at + LEAF_BITS), at - start))
         });
-        let thresholds = Thresholds::new(self.positions(), leaves.clone().count(), allowed);
-        let count = |(range, first): (Range<usize>, usize)| {
-            let mut counts = WindowCounts(vec![0; 2 * self.len()]);
-            let (ones, totals) = counts.0.split_at_mut(self.len());
-            self.count_all(range.len(), first as u64, totals);
-            self.count(bits, range, first as u64, ones);
-            counts
+        let leaves: &Vec<(Range<usize>, usize)> = &leaves.collect();
+        let word_at = &word_at;
+        let thresholds = Thresholds::new(self.positions(), leaves.len(), allowed);
+        // After its table, a window has the numbers of its bits, of its leaves, and of those leaves at
+        // which the count of positions starts again.
+        let counter = || {
+            let mut columns = ColumnCounter::new(self.0);
+            move |leaf: usize, counts: &mut [u32]| {
+                if leaf.is_multiple_of(STRINGS) {
+                    let string = |(range, _): &(Range<usize>, usize)| {
+                        let start = range.start;
+                        (range.len(), move |position: usize| word_at(start + position))
+                    };
+                    columns.count(leaves[leaf..].iter().take(STRINGS).map(string));
+                }
+                let (range, first) = &leaves[leaf];
+                let (table, rest) = counts.split_at_mut(self.len());
+                columns.surpluses(leaf % STRINGS, *first as u64, table);
+                rest.copy_from_slice(&[range.len() as u32, 1, u32::from(leaf > 0 && *first == 0)]);
+            }
         };
-        search(leaves.map(count), |counts| {
-            self.unfair(&counts[..self.len()], &counts[self.len()..], thresholds)
+        search(leaves.len(), self.len() + 3, counter, |counts| {
+            let (table, &[bits, leaves, restarts]) = counts.split_last_chunk()?;
+            self.unfair(table, &most_in_a_column(bits, leaves.min(restarts + 1)), thresholds)
         })
     }
+}
 
-    /// Calls `visit` once for each period, with the numbers of ones and of all bits at its
-    /// positions.
-    fn each_period(
-        self,
-        ones: &[u32],
-        totals: &[u32],
-        mut visit: impl FnMut(usize, &[u32], &[u32]),
-    ) {
-        let mut room = WindowCounts(vec![0; 2 * MAX_PERIOD]);
-        let [own, of] = room.0.as_chunks_mut().0 else { unreachable!() };
-        let tables = ones.as_chunks::<MAX_PERIOD>().0.iter().zip(totals.as_chunks().0);
-        wide(
-            #[inline(always)]
-            || {
-                for (&row, (ones, totals)) in self.0.iter().zip(tables) {
-                    visit(row, ones, totals);
-                    *own = *ones;
-                    *of = *totals;
-                    let mut period = row;
-                    while period % 2 == 0 {
-                        period /= 2;
-                        fold(own, period);
-                        fold(of, period);
-                        visit(period, &own[..HALF], &of[..HALF]);
-                    }
-                }
-            },
-        );
+impl ShortPeriods {
+    /// Halves each row length that is even, again and again. The longest go first, so that no step has
+    /// to wait for the one before.
+    #[inline(always)]
+    fn of(rows: Rows, table: &[u32]) -> Self {
+        let mut short = Self([[0; HALF]; HALF]);
+        let tables = rows.0.iter().zip(table.as_chunks::<MAX_PERIOD>().0);
+        for (&row, columns) in tables.rev().filter(|(row, _)| row.is_multiple_of(2)) {
+            fold::<HALF>(columns, row / 2, &mut short.0[row / 2 - 1]);
+        }
+        for period in (1..=HALF / 2).rev() {
+            let (shorter, longer) = short.0.split_at_mut(2 * period - 1);
+            fold::<{ HALF / 2 }>(&longer[0], period, &mut shorter[period - 1]);
+        }
+        short
     }
+}
+
+impl Drop for ShortPeriods {
+    fn drop(&mut self) {
+        wipe(self.0.as_flattened_mut());
+    }
+}
+
+/// Returns, for each period, the most bits that a column can have among so many `bits`, which lie in so
+/// many unbroken `runs`.
+fn most_in_a_column(bits: u32, runs: u32) -> ByPeriod {
+    let mut most: Columns = [0; MAX_PERIOD];
+    wide(
+        #[inline(always)]
+        || {
+            for (shorter, most) in most.iter_mut().enumerate() {
+                let shorter = f64::from(shorter as i32);
+                let share = (f64::from(bits) + f64::from(runs) * shorter) / (shorter + 1.0);
+                // A number below 2^32 is left in the low bits when 2^52 is added.
+                *most = (share.floor() + 4_503_599_627_370_496.0).to_bits() as u32;
+            }
+        },
+    );
+    most
 }
 
 /// Returns the shortest period in a set of periods, whose bit 0 stands for the period 1.
@@ -223,54 +238,12 @@ fn shortest(periods: u64) -> Option<usize> {
     (periods != 0).then(|| periods.trailing_zeros() as usize + 1)
 }
 
-/// Turns the counts of twice `period` into those of `period`, in the first [`HALF`] columns.
+/// Turns the `columns` of twice `period` into the first `N` of `period`, which must be at most `N`.
 #[inline(always)]
-fn fold(columns: &mut Columns, period: usize) {
-    let mut later = [0; HALF];
-    later.copy_from_slice(&columns[period..][..HALF]);
-    for (position, (sum, later)) in columns.iter_mut().zip(later).enumerate() {
-        *sum = sum.wrapping_add(later) * u32::from((position as u32) < period as u32);
-    }
-}
-
-/// Writes each bit of `word` into a byte of its own, low bit first.
-#[inline(always)]
-fn spread_word(word: u64, bytes: &mut [u8; 64]) {
-    const LOW: u64 = 0x0101_0101_0101_0101;
-    for (position, bytes) in bytes.as_chunks_mut().0.iter_mut().enumerate() {
-        let own = (word >> (8 * position) & 0xff).wrapping_mul(LOW) & 0x8040_2010_0804_0201;
-        *bytes = (own.wrapping_add(0x7f * LOW) >> 7 & LOW).to_le_bytes();
-    }
-}
-
-/// Adds up the columns. Each load reaches past its row's end, and the sums there are discarded.
-#[inline(always)]
-fn add_rows(mut bytes: &[u8], row: usize, columns: &mut Columns) {
-    let mut sums = [0u64; 8];
-    // Four rows are added at a time, so that the loads do not all wait for the one sum.
-    while let Some(four) = bytes.get(..3 * row + MAX_PERIOD) {
-        let mut part = [0; 8];
-        for position in 0..4 {
-            add_row(&mut part, &four[position * row..]);
-        }
-        for (sum, part) in sums.iter_mut().zip(part) {
-            *sum = sum.wrapping_add(part);
-        }
-        bytes = &bytes[4 * row..];
-    }
-    while bytes.len() >= MAX_PERIOD {
-        add_row(&mut sums, bytes);
-        bytes = &bytes[row..];
-    }
-    let sums = sums.map(u64::to_le_bytes);
-    for (column, (count, &sum)) in columns.iter_mut().zip(sums.as_flattened()).enumerate() {
-        *count = u32::from(sum) * u32::from((column as u32) < row as u32);
-    }
-}
-
-#[inline(always)]
-fn add_row(sums: &mut [u64; 8], bytes: &[u8]) {
-    for (sum, word) in sums.iter_mut().zip(bytes[..MAX_PERIOD].as_chunks().0) {
-        *sum = sum.wrapping_add(u64::from_le_bytes(*word));
+fn fold<const N: usize>(columns: &[u32], period: usize, out: &mut [u32; HALF]) {
+    let pairs = columns[..N].iter().zip(&columns[period..][..N]);
+    for (position, (sum, (earlier, later))) in out.iter_mut().zip(pairs).enumerate() {
+        *sum = earlier.wrapping_add(*later)
+            & u32::from((position as u32) < period as u32).wrapping_neg();
     }
 }

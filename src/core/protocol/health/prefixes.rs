@@ -10,7 +10,7 @@ use zeroize::Zeroizing;
 
 use super::fingerprint::{MAX_FOR_BLOCK, ReplayFingerprint};
 use crate::bits::Bits;
-use crate::events::Events;
+use crate::events::{Events, Excerpt};
 
 /// The length of a prefix fingerprint.
 pub(in crate::protocol) const PREFIX_BITS: usize = 128;
@@ -26,7 +26,7 @@ const AGREEING: usize = 96;
 pub(in crate::protocol) struct BatchStarts<'a> {
     pub(in crate::protocol) bits: &'a Bits,
     pub(in crate::protocol) positions: &'a [usize],
-    pub(in crate::protocol) pulses: Option<&'a [Events]>,
+    pub(in crate::protocol) pulses: Option<&'a [Excerpt]>,
 }
 
 /// Returns how many bits or pulses of each of the first batches are set aside as prefix
@@ -56,10 +56,10 @@ pub(in crate::protocol) fn in_prefixes(lengths: &[usize], most: usize) -> Vec<us
 
 /// Returns, for each of the first batches, the pulse index after the last pulse that
 /// [`in_prefixes`] sets aside.
-pub(in crate::protocol) fn ends_of_prefixes(batches: &[Events], most: usize) -> Vec<u64> {
-    let lengths: Vec<_> = batches.iter().map(|batch| batch.shape().len).collect();
-    let end = |(batch, count): (&Events, usize)| {
-        batch.iter().take(count).last().map_or(0, |(index, _)| index + 1)
+pub(in crate::protocol) fn ends_of_prefixes(batches: &[Excerpt], most: usize) -> Vec<u64> {
+    let lengths: Vec<_> = batches.iter().map(|batch| batch.listed).collect();
+    let end = |(batch, count): (&Excerpt, usize)| {
+        batch.head.iter().take(count).last().map_or(0, |(index, _)| index + 1)
     };
     batches.iter().zip(in_prefixes(&lengths, most)).map(end).collect()
 }
@@ -106,22 +106,12 @@ impl BatchStarts<'_> {
     /// Returns whether one of the first batches repeats the test bits that an earlier block
     /// disclosed as its sample.
     pub(super) fn repeats_test(&self, known: &ReplayFingerprint) -> bool {
-        let Some(marks) = known.marks.get(..AGREEING).filter(|_| prefix_of(known).is_none()) else {
-            return false;
-        };
-        let agrees = |bit_at: &mut dyn FnMut(usize) -> Option<bool>| {
-            let differs = |&mark: &u32| Some(u32::from(bit_at(mark as usize >> 1)?) ^ mark & 1);
-            marks.iter().map(differs).sum::<Option<u32>>() == Some(0)
-        };
         let in_bits = |&start: &usize| {
-            agrees(&mut |position| {
+            repeats_test(known, |position| {
                 (start + position < self.bits.len()).then(|| self.bits.get(start + position))
             })
         };
-        let in_pulses = |batch: &Events| {
-            let mut finder = batch.finder();
-            agrees(&mut |position| Some(finder.find(batch.first() + position as u64)?.bit()))
-        };
+        let in_pulses = |batch: &Excerpt| pulses_repeat_test(&batch.head, known);
         self.positions.iter().take(MAX_PREFIXES).any(in_bits)
             || self.pulses.unwrap_or_default().iter().take(MAX_PREFIXES).any(in_pulses)
     }
@@ -129,7 +119,7 @@ impl BatchStarts<'_> {
     /// Returns the number of bits or pulses in each batch.
     fn lengths(&self) -> Vec<usize> {
         if let Some(batches) = self.pulses {
-            return batches.iter().map(|batch| batch.shape().len).collect();
+            return batches.iter().map(|batch| batch.listed).collect();
         }
         let ends = self.positions.iter().skip(1).copied().chain([self.bits.len()]);
         ends.zip(self.positions).map(|(end, start)| end - start).collect()
@@ -140,7 +130,8 @@ impl BatchStarts<'_> {
     fn prefixes(&self) -> Zeroizing<Vec<u128>> {
         let prefix = |batch: usize| match self.pulses {
             Some(batches) => {
-                let pulses = batches[batch..].iter().flat_map(Events::iter).take(PREFIX_BITS);
+                let pulses =
+                    batches[batch..].iter().flat_map(|batch| batch.head.iter()).take(PREFIX_BITS);
                 let add =
                     |(prefix, count), bit: bool| (prefix | u128::from(bit) << count, count + 1);
                 let (prefix, count) = pulses.map(|(_, pulse)| pulse.bit()).fold((0, 0), add);
@@ -156,6 +147,22 @@ impl BatchStarts<'_> {
         prefixes.extend((0..self.positions.len()).map_while(prefix));
         prefixes
     }
+}
+
+/// Returns whether a batch's `pulses` repeat the test bits that an earlier block disclosed.
+pub(super) fn pulses_repeat_test(pulses: &Events, known: &ReplayFingerprint) -> bool {
+    let mut finder = pulses.finder();
+    repeats_test(known, |position| Some(finder.find(pulses.first() + position as u64)?.bit()))
+}
+
+/// Compares a fingerprint of test bits with the bits at its positions. It does not stop at the first
+/// that differs, since they may be key bits.
+fn repeats_test(known: &ReplayFingerprint, mut bit_at: impl FnMut(usize) -> Option<bool>) -> bool {
+    let Some(marks) = known.marks.get(..AGREEING).filter(|_| prefix_of(known).is_none()) else {
+        return false;
+    };
+    let differs = |&mark: &u32| Some(u32::from(bit_at(mark as usize >> 1)?) ^ mark & 1);
+    marks.iter().map(differs).sum::<Option<u32>>() == Some(0)
 }
 
 /// Returns the 128 bits of a prefix fingerprint, or `None` for another kind. The positions rise, so

@@ -7,10 +7,12 @@ use std::collections::VecDeque;
 use std::sync::{Mutex, MutexGuard, PoisonError};
 
 use super::fingerprint::{ReplayFingerprint, fingerprints};
-use super::prefixes::BatchStarts;
-use super::pulses::Pulses;
+use super::prefixes::{BatchStarts, MAX_PREFIXES, PREFIX_BITS, pulses_repeat_test};
+use super::pulses::{self, HEAD_PULSES, Pulses};
 use super::times::{Times, is_of_times};
 use crate::bits::Bits;
+use crate::events::Events;
+use crate::protocol::Settings;
 use crate::timing::pairing::Lock;
 
 /// The number of replay fingerprints that a link keeps.
@@ -100,6 +102,25 @@ impl Recent {
         starts.repeated_prefix(self.state().of_bits())
     }
 
+    /// Returns the number of a block whose test bits the batch at this `position` repeats, among the
+    /// fingerprints that reach past a batch's head. Version 0.1.0 stored such fingerprints, and they
+    /// can be compared only while the batch is whole.
+    pub(in crate::protocol) fn repeated_beyond_head(
+        &self,
+        batch: &Events,
+        position: usize,
+        settings: &Settings,
+    ) -> Option<u64> {
+        let reaches_beyond = |known: &&ReplayFingerprint| {
+            known.marks.last().is_some_and(|last| *last as usize >> 1 >= HEAD_PULSES)
+        };
+        let is_repeated = |known: &&ReplayFingerprint| match settings.is_whole() {
+            true => position < MAX_PREFIXES && pulses_repeat_test(batch, known),
+            false => batch.is_gapless() && pulses::agrees(batch, &known.marks, settings.key_basis),
+        };
+        self.state().of_bits().filter(reaches_beyond).find(is_repeated).map(|known| known.block)
+    }
+
     /// Does what [`Self::admit`] does, for the times of Alice's time tags.
     pub(in crate::protocol) fn admit_times(&self, block: u64, times: &Times) -> Option<u64> {
         let itself = times.repeat_each_other().then_some(block);
@@ -130,6 +151,11 @@ impl Recent {
     fn state(&self) -> MutexGuard<'_, State> {
         self.0.lock().unwrap_or_else(PoisonError::into_inner)
     }
+}
+
+/// Returns how many of the first pulses the comparisons need of the batch at this `position`.
+pub(in crate::protocol) fn head_pulses(position: usize, settings: &Settings) -> usize {
+    if settings.is_whole() && position >= MAX_PREFIXES { PREFIX_BITS } else { HEAD_PULSES }
 }
 
 impl State {

@@ -7,10 +7,13 @@
 use std::f64::consts::LN_2;
 
 use crate::bits::wipe;
+use crate::cores;
 use crate::simd::wide;
 
 /// The number of windows that together make the next longer one.
 const PARTS: usize = 4;
+/// Making this many counts is worth a thread.
+const THREAD_COUNTS: usize = 1 << 19;
 
 /// The counts of one window. They are wiped as one slice, since `Zeroizing` would take longer than
 /// the counting.
@@ -33,56 +36,108 @@ pub(super) struct Proportion {
     pub(super) of: u32,
 }
 
-/// Applies `test` to each leaf, then to each 4 leaves together, each 16, and so on up to all of
-/// them. That makes fewer than two windows for each leaf. Returns the first failure.
-pub(super) fn search<T>(
-    leaves: impl Iterator<Item = WindowCounts>,
-    test: impl Fn(&[u32]) -> Option<T>,
-) -> Option<T> {
-    // For each length, this holds the unfinished window and the number of parts that it has so far.
-    let mut open: Vec<Option<(WindowCounts, usize)>> = Vec::new();
-    for mut window in leaves {
-        for level in 0.. {
-            if let Some(finding) = test(&window.0) {
-                return Some(finding);
-            }
-            if level == open.len() {
-                open.push(None);
-            }
-            match join(open[level].take(), window) {
-                (whole, PARTS) => window = whole,
-                unfinished => {
-                    open[level] = Some(unfinished);
-                    break;
-                }
-            }
-        }
-    }
-    let mut rest = None;
-    for unfinished in open.into_iter().flatten() {
-        let (window, parts) = match rest {
-            Some(shorter) => join(Some(unfinished), shorter),
-            None => unfinished,
-        };
-        if let Some(finding) = (parts > 1).then(|| test(&window.0)).flatten() {
-            return Some(finding);
-        }
-        rest = Some(window);
-    }
-    None
+/// The windows that are still growing, one for each length from the shortest up.
+struct OpenWindows {
+    /// The counts of each, with the number of parts that it has so far.
+    levels: Vec<(WindowCounts, usize)>,
 }
 
-fn join(unfinished: Option<(WindowCounts, usize)>, part: WindowCounts) -> (WindowCounts, usize) {
-    let Some((mut sums, parts)) = unfinished else { return (part, 1) };
-    wide(
-        #[inline(always)]
-        || {
-            for (sum, count) in sums.0.iter_mut().zip(&part.0) {
-                *sum += count;
+/// Applies `test` to each of so many `leaves`, then to each 4 leaves together, each 16, and so on up to all
+/// of them. That makes fewer than two windows for each leaf. Returns the first failure.
+///
+/// A window has `width` counts. `counter` makes a function that writes those of one leaf after another,
+/// beginning at a multiple of 8. A long search makes several, for idle cores.
+pub(super) fn search<T: Send, C: FnMut(usize, &mut [u32])>(
+    leaves: usize,
+    width: usize,
+    counter: impl Fn() -> C + Sync,
+    test: impl Fn(&[u32]) -> Option<T> + Sync,
+) -> Option<T> {
+    // Each share is one whole window, so the windows are the same however the work is shared.
+    let wanted = leaves / cores::parts(leaves * width, THREAD_COUNTS);
+    let share =
+        if wanted == leaves { leaves.max(1) } else { PARTS.pow(wanted.max(16).ilog(PARTS)) };
+    let search_share = |first: usize| {
+        let mut count = counter();
+        let mut open = OpenWindows { levels: Vec::new() };
+        let mut leaf = WindowCounts(vec![0; width]);
+        for number in first..leaves.min(first + share) {
+            count(number, &mut leaf.0);
+            test(&leaf.0).or_else(|| open.add(&mut leaf, &test)).map_or(Ok(()), Err)?;
+        }
+        open.close(None, &test)
+    };
+    let mut open = OpenWindows { levels: Vec::new() };
+    for (first, searched) in
+        (0..).step_by(share).zip(cores::map((0..leaves).step_by(share), search_share))
+    {
+        let failure = match searched {
+            Err(failure) => Some(failure),
+            Ok(Some(mut whole)) if first + share <= leaves => open.add(&mut whole, &test),
+            Ok(rest) => return open.close(rest, &test).err(),
+        };
+        if failure.is_some() {
+            return failure;
+        }
+    }
+    open.close(None, &test).err()
+}
+
+impl OpenWindows {
+    /// Adds a `part` that has been tested, and tests each window that this completes. The part's counts
+    /// are used up, so that its memory can serve again.
+    fn add<T>(&mut self, part: &mut WindowCounts, test: impl Fn(&[u32]) -> Option<T>) -> Option<T> {
+        for level in 0.. {
+            if level == self.levels.len() {
+                self.levels.push((WindowCounts(vec![0; part.0.len()]), 0));
             }
-        },
-    );
-    (sums, parts + 1)
+            let (window, parts) = &mut self.levels[level];
+            match *parts {
+                0 => std::mem::swap(window, part),
+                _ => window.add(part),
+            }
+            *parts = (*parts + 1) % PARTS;
+            if *parts != 0 {
+                break;
+            }
+            std::mem::swap(window, part);
+            if let Some(failure) = test(&part.0) {
+                return Some(failure);
+            }
+        }
+        None
+    }
+
+    /// Tests the unfinished windows, each with all shorter ones in it, the shortest being `rest`. Returns
+    /// the counts of them all, or the first failure.
+    fn close<T>(
+        self,
+        mut rest: Option<WindowCounts>,
+        test: impl Fn(&[u32]) -> Option<T>,
+    ) -> Result<Option<WindowCounts>, T> {
+        for (mut window, parts) in self.levels.into_iter().filter(|(_, parts)| *parts > 0) {
+            rest.iter().for_each(|shorter| window.add(shorter));
+            if parts > 1 || rest.is_some() {
+                test(&window.0).map_or(Ok(()), Err)?;
+            }
+            rest = Some(window);
+        }
+        Ok(rest)
+    }
+}
+
+impl WindowCounts {
+    /// Adds counts, some of which may be negative numbers in two's complement.
+    fn add(&mut self, other: &Self) {
+        wide(
+            #[inline(always)]
+            || {
+                for (sum, count) in self.0.iter_mut().zip(&other.0) {
+                    *sum = sum.wrapping_add(*count);
+                }
+            },
+        );
+    }
 }
 
 impl Drop for WindowCounts {
@@ -119,19 +174,20 @@ impl Thresholds {
     /// and beyond doubt. The true share need not be known.
     #[inline(always)]
     pub(super) fn differs(self, part: Proportion, all: Proportion) -> bool {
-        let ones = f64::from(part.ones);
-        let of = f64::from(part.of);
-        let all_ones = f64::from(all.ones);
-        let all_of = f64::from(all.of);
+        // Single precision doubles the speed, and moves a threshold by only a few parts in 1e7. The
+        // rest is counted before anything is rounded, so an empty one shows no difference.
+        let real = |count: u32| count.cast_signed() as f32;
+        let rest =
+            Proportion { ones: all.ones.wrapping_sub(part.ones), of: all.of.wrapping_sub(part.of) };
+        let scale = 1.0 / real(all.of.max(1));
         // The difference of the two shares is `gap / sizes`.
-        let gap = (ones * all_of - all_ones * of).abs();
-        let sizes = of * (all_of - of);
-        let rarer = (all_of - (2.0 * all_ones - all_of).abs()) / 2.0;
+        let gap = (real(part.ones) * real(rest.of) - real(rest.ones) * real(part.of)).abs() * scale;
+        let sizes = real(part.of) * real(rest.of) * scale;
+        let rarer = real(all.ones.min(all.of.wrapping_sub(all.ones))) * scale;
         // The evidence is taken as Pinsker's lower bound on it, less ln 2n, which is the price of
-        // not knowing either share.
-        let price = LN_2 * f64::from(33 - all.of.leading_zeros());
-        (2.0 * gap * gap > (self.evidence + price) * sizes * all_of)
-            & (4.0 * gap * all_of > rarer * sizes)
+        // not knowing either share. The exponent of 4n is no less than lg 2n.
+        let price = LN_2 as f32 * real((real(all.of.max(1)).to_bits() >> 23).wrapping_sub(125));
+        (2.0 * gap * gap > (self.evidence as f32 + price) * sizes) & (4.0 * gap > rarer * sizes)
     }
 }
 
@@ -139,6 +195,6 @@ impl Proportion {
     /// Returns by how many the ones outnumber the zeros, or the zeros the ones.
     #[inline(always)]
     pub(super) fn excess(self) -> u32 {
-        self.ones.abs_diff(self.of - self.ones)
+        self.ones.abs_diff(self.of.wrapping_sub(self.ones))
     }
 }

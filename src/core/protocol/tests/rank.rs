@@ -102,7 +102,9 @@ fn the_key_is_uniform_given_all_that_eve_may_know_and_a_longer_one_is_not() {
             }
             // Listed in full, so that a new kind of message must be accounted for here.
             Wire::Open(_) | Wire::Sample(_) | Wire::SampleReply(_) => {}
-            Wire::Times(_)
+            Wire::Gather(_)
+            | Wire::Announcement(_)
+            | Wire::Times(_)
             | Wire::Matches(_)
             | Wire::Spare(_)
             | Wire::Delays(_)

@@ -5,6 +5,7 @@ use std::sync::OnceLock;
 use zeroize::Zeroizing;
 
 use super::query::{DIGEST_BITS, MAX_PASSES};
+use crate::cores;
 use crate::reconcile::layout::{Layout, digest, transpose_squares};
 use crate::reconcile::randomness::PublicRandomness;
 use crate::reconcile::{MAX_REOPENINGS, Setup};
@@ -46,6 +47,14 @@ impl Orders {
 
     pub(super) fn frame_bits(&self) -> usize {
         self.layout.columns * 64
+    }
+
+    /// Returns how many frames each thread gets, for an amount of `work` of which `least` is worth a thread.
+    /// A short block stays on one, since its rounds are over before another has warmed its cache.
+    pub(super) fn frames_for_a_thread(&self, work: usize, least: usize) -> usize {
+        const LEAST_FRAMES: usize = 8;
+        let frames = self.layout.frames;
+        frames.div_ceil(cores::parts(if frames < LEAST_FRAMES { 0 } else { work }, least))
     }
 
     pub(super) fn digest(&self, index: usize, frame: &[u64]) -> u64 {

@@ -110,9 +110,8 @@ impl Parities {
         // A new pass takes work for each word of its frame, however few blocks it has.
         let opened =
             requests.iter().filter(|(_, request)| matches!(request, Request::Open { .. })).count();
-        let count = layout
-            .frames
-            .div_ceil(cores::parts(length(&requests) + 4 * layout.columns * opened, THREAD_BITS));
+        let count = orders
+            .frames_for_a_thread(length(&requests) + 4 * layout.columns * opened, THREAD_BITS);
         let parts = cores::map(
             (0..).step_by(count).zip(self.frames.chunks_mut(count)),
             |(first, frames)| {

@@ -84,7 +84,7 @@ impl Search {
     /// that they suit the key's own error rate. This costs no extra parity.
     fn weigh(&mut self, answer: &Bits) {
         let Some(mut estimator) = self.estimator.take() else { return };
-        let count = self.frames.len().div_ceil(cores::parts(answer.len(), 8 * THREAD_BITS));
+        let count = self.orders.frames_for_a_thread(answer.len(), 8 * THREAD_BITS);
         let shares = cores::map(cut(&mut self.frames, count, answer), |(_, frames, mut answer)| {
             frames.iter_mut().fold((0, 0), |(odd, all), frame| {
                 frame.absorb(&mut answer);
@@ -112,7 +112,7 @@ impl Search {
         let orders = &*self.orders;
         let schedule = self.schedule;
         let sprint = self.schedule.sprint(self.searches, self.leak);
-        let count = self.frames.len().div_ceil(cores::parts(answer.len(), THREAD_BITS));
+        let count = orders.frames_for_a_thread(answer.len(), THREAD_BITS);
         let parts =
             cores::map(cut(&mut self.frames, count, answer), |(first, frames, mut answer)| {
                 let mut round =

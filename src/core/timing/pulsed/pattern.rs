@@ -51,7 +51,7 @@ impl Pattern {
 
     /// Returns Alice's events without those that may make no key. The pattern's own pulses may be
     /// listed or not, and are checked if they are.
-    pub fn leave_out(self, batch: &Raw) -> Result<Events, SetupError> {
+    pub fn leave_out(self, batch: Raw) -> Result<Events, SetupError> {
         let Raw::Events(events) = batch else {
             return Err(SetupError::PatternNeedsEvents);
         };

@@ -9,7 +9,7 @@ use std::pin::Pin;
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError, Weak};
 use std::task::{Context, Poll, ready};
 
-use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
+use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, ReadBuf, Take};
 use tokio::sync::watch;
 
 use super::handshake::Secured;
@@ -55,7 +55,8 @@ struct Streams {
 
 /// A connection whose incoming frames are watched.
 pub(super) struct FlowObserver {
-    stream: Secured,
+    /// Each read is limited to the present part.
+    stream: Take<Secured>,
     flows: Flows,
     part: Part,
     /// The bytes so far of the frame header, setting or window update that is being read.
@@ -123,7 +124,16 @@ impl FlowObserver {
         let flows = Flows(Arc::new(Mutex::new(streams)));
         // The preface passes as the payload of a frame that is of no interest.
         let part = Part::Payload { header: Header::default(), left: PREFACE_BYTES };
-        (Self { stream, flows: flows.clone(), part, field: Vec::new(), must_pause: false }, flows)
+        (
+            Self {
+                stream: stream.take(0),
+                flows: flows.clone(),
+                part,
+                field: Vec::new(),
+                must_pause: false,
+            },
+            flows,
+        )
     }
 
     /// The bytes that are left of the present part.
@@ -196,12 +206,11 @@ impl AsyncRead for FlowObserver {
             cx.waker().wake_by_ref();
             return Poll::Pending;
         }
-        let room = self.wanted().min(buffer.remaining());
-        let mut piece = ReadBuf::new(buffer.initialize_unfilled_to(room));
-        ready!(Pin::new(&mut self.stream).poll_read(cx, &mut piece))?;
-        self.observe(piece.filled());
-        let count = piece.filled().len();
-        buffer.advance(count);
+        let wanted = self.wanted() as u64;
+        let before = buffer.filled().len();
+        self.stream.set_limit(wanted);
+        ready!(Pin::new(&mut self.stream).poll_read(cx, buffer))?;
+        self.observe(&buffer.filled()[before..]);
         Poll::Ready(Ok(()))
     }
 }
@@ -212,7 +221,7 @@ impl AsyncWrite for FlowObserver {
         cx: &mut Context<'_>,
         bytes: &[u8],
     ) -> Poll<io::Result<usize>> {
-        Pin::new(&mut self.stream).poll_write(cx, bytes)
+        Pin::new(self.stream.get_mut()).poll_write(cx, bytes)
     }
 
     fn poll_write_vectored(
@@ -220,18 +229,18 @@ impl AsyncWrite for FlowObserver {
         cx: &mut Context<'_>,
         pieces: &[io::IoSlice<'_>],
     ) -> Poll<io::Result<usize>> {
-        Pin::new(&mut self.stream).poll_write_vectored(cx, pieces)
+        Pin::new(self.stream.get_mut()).poll_write_vectored(cx, pieces)
     }
 
     fn is_write_vectored(&self) -> bool {
-        self.stream.is_write_vectored()
+        self.stream.get_ref().is_write_vectored()
     }
 
     fn poll_flush(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
-        Pin::new(&mut self.stream).poll_flush(cx)
+        Pin::new(self.stream.get_mut()).poll_flush(cx)
     }
 
     fn poll_shutdown(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
-        Pin::new(&mut self.stream).poll_shutdown(cx)
+        Pin::new(self.stream.get_mut()).poll_shutdown(cx)
     }
 }

@@ -5,6 +5,7 @@
 use std::collections::{BTreeMap, VecDeque};
 use std::sync::Arc;
 
+use super::gatherer::LongBlock;
 use super::intake::{Intake, Load, TakenBatches};
 use crate::backoff::{AuthKeyStock, Backoff};
 use crate::commit::FinishedBlock;
@@ -110,6 +111,10 @@ impl Flights {
         cx.lacks_pads() && self.flights.is_empty()
     }
 
+    pub(super) fn recent(&self) -> &Recent {
+        &self.recent
+    }
+
     /// Spends an agreed block's batches. Its job, like any action, starts only once that is
     /// durable.
     pub(super) fn launch(
@@ -127,14 +132,45 @@ impl Flights {
         });
         let TakenBatches { parts, provenance, waiters } = intake.take_batches(cx, &plan.batches)?;
         cx.store.state.blocks_attempted += 1;
-        let block = plan.block;
         let keys = self.keys.clone();
+        self.start(cx, plan, load, waiters, move |recent, entropy| {
+            Session::start(agreed, parts, provenance, &keys.hash_keys, recent, entropy)
+        });
+        Ok(())
+    }
+
+    /// Starts a long block, whose batches were spent and which was charged while it was gathered.
+    pub(super) fn launch_gathered(&mut self, cx: &mut Context, long: LongBlock, agreed: Agreed) {
+        let load = long.load();
+        let LongBlock { gathering, provenance, waiters, .. } = long;
+        self.start(cx, agreed.plan().clone(), load, waiters, move |recent, entropy| {
+            Session::start_gathered(
+                agreed,
+                gathering,
+                provenance.unwrap_or_default(),
+                recent,
+                entropy,
+            )
+        });
+    }
+
+    fn start(
+        &mut self,
+        cx: &mut Context,
+        plan: Plan,
+        load: Load,
+        waiters: Vec<Waiter>,
+        first_step: impl FnOnce(Arc<Recent>, Arc<dyn Entropy>) -> Step + Send + 'static,
+    ) {
+        let block = plan.block;
         let entropy = self.entropy.clone();
         let recent = self.recent.clone();
         let seniority = Seniority { began_ms: cx.now.wall_ms, block };
-        let start =
-            move || Session::start(agreed, parts, provenance, &keys.hash_keys, recent, entropy);
-        cx.work(Job { seniority, is_light: false, work: Box::new(start) });
+        cx.work(Job {
+            seniority,
+            is_light: false,
+            work: Box::new(move || first_step(recent, entropy)),
+        });
         let inbox = refills::veto(cx).map(SessionInput::Abort).into_iter().collect();
         let flight = Flight {
             plan,
@@ -149,7 +185,6 @@ impl Flights {
             waiters,
         };
         self.flights.insert(block, flight);
-        Ok(())
     }
 
     /// Takes the peer's authentication tag (P8). The pad that it names is spent at once, so that

@@ -1,10 +1,12 @@
 //! Key that the two nodes distill from the batches of their QKD devices.
 //!
 //! The `intake` takes batches and pairs them with the peer's. Paired batches become a block, which
-//! is first an `opening` (P1), and then one of the `flights` (P2 to P8).
+//! is first an `opening` (P1), and then one of the `flights` (P2 to P8). A long block is first put
+//! together by the `gatherer` (P0).
 
 mod advantage;
 mod flights;
+mod gatherer;
 pub(crate) mod intake;
 mod opening;
 pub(crate) mod pace;
@@ -13,7 +15,10 @@ mod sample_size;
 
 use std::sync::Arc;
 
+use prost::bytes::Bytes;
+
 use flights::{Flight, Flights};
+use gatherer::{Gatherer, LongBlock};
 use intake::{Demand, Intake};
 use opening::Openings;
 pub use policy::DistilledPolicy;
@@ -21,6 +26,7 @@ pub use policy::DistilledPolicy;
 use super::{BatchRequest, KeySource, Setup};
 use crate::backoff::AuthKeyStock;
 use crate::commit::{Commits, FinishedBlock};
+use crate::connection::Feature;
 use crate::context::Context;
 use crate::fault::{PeerFault, Result};
 use crate::outage::Outage;
@@ -31,12 +37,15 @@ use crate::store::{LongLivedKeys, StoreResult};
 use qdistill_core::entropy::Entropy;
 use qdistill_core::proto;
 use qdistill_core::proto::frame::Kind;
-use qdistill_core::protocol::{Abort, Plan, Recent, Role, SessionInput, Step};
+use qdistill_core::protocol::{
+    Abort, GatherRequest, Plan, Reason, Recent, Role, SessionInput, Step,
+};
 
 /// The source of a link that distills its own key.
 struct Distiller {
     policy: Arc<DistilledPolicy>,
     intake: Intake,
+    gatherer: Gatherer,
     openings: Openings,
     flights: Flights,
     partial: Option<PartialMessage>,
@@ -63,6 +72,7 @@ impl Setup for DistilledPolicy {
         let recent = Recent::new(cx.store.fingerprints()?);
         Ok(Box::new(Distiller {
             intake: Intake::new(cx, policy.clone(), &keys.naming_key)?,
+            gatherer: Gatherer::new(policy.clone(), keys.clone(), entropy.clone()),
             openings: Openings::new(policy.clone(), entropy.clone()),
             flights: Flights::new(keys, recent, entropy),
             policy,
@@ -77,6 +87,15 @@ impl KeySource for Distiller {
             Kind::BatchNonce(nonce) => self.intake.peer_drew_nonce(cx, nonce),
             Kind::Holding(holding) => self.intake.peer_holds(cx, holding),
             Kind::Released(released) => self.intake.peer_released(cx, released),
+            Kind::Gathering(state) => {
+                self.gatherer.receive_state(cx, &mut self.intake, state);
+                if state.state() != proto::GatheringState::Lost {
+                    return Ok(());
+                }
+                // Alice may have given the block up while Bob was agreeing to open it.
+                let abort = Abort::by_peer(Reason::Connection.name());
+                self.flights.deliver(cx, state.block, SessionInput::Abort(abort))
+            }
             Kind::Chunk(chunk) => self.receive_chunk(cx, chunk),
             Kind::Seal(tag) => self.flights.receive_tag(cx, tag),
             Kind::Abort(abort) => self.receive_abort(cx, &abort),
@@ -108,7 +127,7 @@ impl KeySource for Distiller {
                 self.intake.submit(cx, &offer, demand, bits, reply)?
             }
             BatchRequest::Flush(reply) => {
-                let count = self.intake.flush(cx)?;
+                let count = self.flush_long_block(cx) + self.intake.flush(cx)?;
                 cx.reply(reply, Ok(count));
             }
         }
@@ -121,7 +140,17 @@ impl KeySource for Distiller {
 
     fn proceed(&mut self, cx: &mut Context, commits: &Commits) -> Result<()> {
         self.flights.sign(cx)?;
-        self.openings.propose(cx, &mut self.intake, &self.flights, commits.last_error_rate())
+        self.gatherer.check_age(cx, &mut self.intake);
+        self.gatherer.answer_requests(cx, &mut self.intake)?;
+        let last_rate = commits.last_error_rate();
+        self.openings.propose(
+            cx,
+            &mut self.intake,
+            &mut self.gatherer,
+            &self.flights,
+            last_rate,
+        )?;
+        self.intake.write_due(cx, self.is_gathering())
     }
 
     fn tick(&mut self, cx: &mut Context) -> Result<()> {
@@ -130,7 +159,10 @@ impl KeySource for Distiller {
     }
 
     fn next_finished(&mut self) -> Option<FinishedBlock> {
-        self.flights.next_finished()
+        let aborted = self.gatherer.next_aborted();
+        aborted
+            .inspect(|block| self.openings.forget(block.report.block))
+            .or_else(|| self.flights.next_finished())
     }
 
     fn note_key_stored(&mut self, cx: &Context) {
@@ -139,18 +171,20 @@ impl KeySource for Distiller {
     }
 
     fn meet_peer(&mut self, cx: &mut Context) -> Result<()> {
+        self.gatherer.meet_peer(cx, &mut self.intake);
         self.intake.meet_peer(cx)
     }
 
     fn forget_peer(&mut self, cx: &mut Context, outage: &Outage) -> Result<()> {
         self.partial = None;
         self.intake.forget_peer();
+        self.gatherer.forget_peer(&mut self.intake);
         self.openings.forget_peer(&mut self.intake);
         self.flights.orphan(cx, outage)
     }
 
     fn refuse_waiting(&mut self, cx: &mut Context, refusal: &Refusal) -> Result<()> {
-        self.intake.withdraw_awaited(cx, refusal)
+        opening::refuse_waiting(cx, &mut self.intake, &mut self.gatherer, refusal)
     }
 
     fn proposed_blocks(&self) -> usize {
@@ -159,6 +193,17 @@ impl KeySource for Distiller {
 
     fn running_blocks(&self) -> usize {
         self.flights.len()
+    }
+
+    fn is_gathering(&self) -> bool {
+        self.gatherer.current().is_some()
+    }
+
+    fn is_about_to_open(&self, cx: &Context) -> bool {
+        let is_due = |long: &LongBlock| {
+            long.is_closed() && !self.openings.is_proposed(long.gathering.block())
+        };
+        cx.peer.is_open() && self.gatherer.current().is_some_and(is_due)
     }
 
     fn is_computing(&self) -> bool {
@@ -171,7 +216,8 @@ impl KeySource for Distiller {
     }
 
     fn owed_since(&self) -> Option<u64> {
-        self.openings.owed_since().into_iter().chain(self.flights.owed_since()).min()
+        let answer = self.gatherer.current().and_then(LongBlock::owed_since);
+        [answer, self.openings.owed_since(), self.flights.owed_since()].into_iter().flatten().min()
     }
 
     fn has_batches(&self) -> bool {
@@ -198,8 +244,9 @@ impl KeySource for Distiller {
     fn describe(&self, cx: &Context, commits: &Commits, status: &mut Condition) -> StoreResult<()> {
         status.estimate = self.policy.agreed_settings(&cx.peer.terms).estimate.name().into();
         self.intake.describe(cx, self.demand(cx, commits), status)?;
-        let is_stuck =
-            self.openings.refusals > 2 && self.flights.len() == 0 && status.queued_bits > 0;
+        status.long_block = self.gatherer.progress(cx);
+        let has_data = status.queued_bits > 0 || self.is_gathering();
+        let is_stuck = self.openings.refusals > 2 && self.flights.len() == 0 && has_data;
         // If the peer has named a cause, the status shows that instead.
         if is_stuck && cx.peer.hindrance().is_none() {
             status.add_problem(Cause::Peer, "the peer turns down every block: see its log");
@@ -211,34 +258,87 @@ impl KeySource for Distiller {
 impl Distiller {
     fn receive_chunk(&mut self, cx: &mut Context, chunk: proto::Chunk) -> Result<()> {
         let block = chunk.block;
-        let most =
-            self.flights.get(block).map_or(Plan::SMALL_MESSAGE_BYTES, Flight::largest_message);
+        let flight = self.flights.get(block);
+        let long = self.gatherer.get(block);
+        let most = (flight.map(Flight::largest_message))
+            .or(long.map(|long| long.gathering.largest_message()))
+            .unwrap_or(Plan::SMALL_MESSAGE_BYTES);
+        let is_begun = flight.is_some() || long.is_some();
         let mut message = match self.partial.take() {
             None => Vec::with_capacity(chunk.message_bytes.min(most as u64) as usize),
             Some(partial) if partial.block == block => partial.bytes,
             Some(_) => return Err(PeerFault::MixedChunks.into()),
         };
         message.extend_from_slice(&chunk.data);
-        match self.flights.get(block) {
-            Some(_) if message.len() > most => {
-                return Err(PeerFault::MessageTooLarge.into());
-            }
+        match flight {
             // It comes late, for a block that was aborted.
-            None if !self.openings.expects(cx, block) => {}
-            None if message.len() > most => {
-                return Err(PeerFault::OpeningTooLarge.into());
-            }
+            None if !is_begun && !self.openings.expects(cx, block) => {}
+            _ if message.len() > most && is_begun => return Err(PeerFault::MessageTooLarge.into()),
+            _ if message.len() > most => return Err(PeerFault::OpeningTooLarge.into()),
             _ if !chunk.last => self.partial = Some(PartialMessage { block, bytes: message }),
             Some(_) => self.flights.deliver(cx, block, SessionInput::Message(message))?,
-            None => {
-                if let Some(agreed) =
-                    self.openings.receive(cx, &mut self.intake, &self.flights, block, message)?
-                {
-                    self.flights.launch(cx, &mut self.intake, agreed)?;
+            None => self.receive_before_flight(cx, block, message.into())?,
+        }
+        Ok(())
+    }
+
+    /// Takes a message of P0 or P1.
+    fn receive_before_flight(
+        &mut self,
+        cx: &mut Context,
+        block: u64,
+        message: Bytes,
+    ) -> Result<()> {
+        let Self { intake, gatherer, openings, flights, .. } = self;
+        match cx.policy.role {
+            Role::Alice if !openings.is_proposed(block) => {
+                gatherer.receive_answer(cx, intake, message, flights.recent());
+                return Ok(());
+            }
+            Role::Alice => {}
+            Role::Bob => {
+                if let Some(request) = GatherRequest::read(&message) {
+                    return self.receive_request(cx, block, request);
                 }
             }
         }
+        let agreed =
+            openings.receive(cx, intake, flights, gatherer.get(block), block, message.into())?;
+        let Some(agreed) = agreed else { return Ok(()) };
+        match gatherer.take(cx, block) {
+            Some(long) => flights.launch_gathered(cx, long, agreed),
+            None => flights.launch(cx, intake, agreed)?,
+        }
         Ok(())
+    }
+
+    /// Bob takes a request for a batch's detections. The first begins a long block.
+    fn receive_request(
+        &mut self,
+        cx: &mut Context,
+        block: u64,
+        request: GatherRequest,
+    ) -> Result<()> {
+        if self.gatherer.get(block).is_none() {
+            if !cx.peer.terms.has(Feature::LongBlocks) || cx.peer.disagreement().is_some() {
+                return Err(PeerFault::GatheringOutOfTurn.into());
+            }
+            let overtaken = Reason::Connection
+                .because("The peer began another long block before it opened this one.");
+            self.gatherer.abort(cx, &mut self.intake, overtaken);
+            self.gatherer.begin(cx, block, self.openings.adopt(cx, request.settings()));
+        }
+        self.gatherer.receive_request(cx, &mut self.intake, request)
+    }
+
+    /// Aborts a long block that has not been proposed, and says how many batches it had.
+    fn flush_long_block(&mut self, cx: &mut Context) -> u64 {
+        let is_waiting = |long: &&LongBlock| !self.openings.is_proposed(long.gathering.block());
+        let Some(long) = self.gatherer.current().filter(is_waiting) else { return 0 };
+        let batches = long.gathering.batches().len() as u64;
+        let flushed = Reason::Connection.because("The long block was flushed before it opened.");
+        self.gatherer.abort(cx, &mut self.intake, flushed);
+        batches
     }
 
     fn receive_abort(&mut self, cx: &mut Context, abort: &proto::Abort) -> Result<()> {
@@ -252,6 +352,7 @@ impl Distiller {
         Demand {
             is_busy: self.openings.len() + self.flights.len() + commits.in_flight(cx) > 0,
             is_auth_key_empty: self.flights.is_auth_key_empty(cx),
+            is_gathering: self.is_gathering(),
         }
     }
 }

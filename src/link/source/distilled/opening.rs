@@ -4,11 +4,12 @@ use std::collections::BTreeMap;
 use std::sync::Arc;
 
 use super::flights::Flights;
+use super::gatherer::{Gatherer, LongBlock};
 use super::intake::{Intake, Load, Queue};
 use super::pace::{Conditions, MAX_IN_FLIGHT, Method, Supply};
 use super::sample_size::SampleSize;
 use super::{DistilledPolicy, advantage};
-use crate::connection::MAX_BLOCK_JUMP;
+use crate::connection::{Feature, MAX_BLOCK_JUMP};
 use crate::context::Context;
 use crate::fault::{PeerFault, Result};
 use crate::problem::Cause;
@@ -43,6 +44,13 @@ pub(super) struct Openings {
     full_window: Option<usize>,
 }
 
+/// The batches of a block that could open.
+struct Candidate {
+    batches: Vec<Batch>,
+    kind: BatchKind,
+    load: Load,
+}
+
 impl Openings {
     pub(super) fn new(policy: Arc<DistilledPolicy>, entropy: Arc<dyn Entropy>) -> Self {
         Self {
@@ -69,12 +77,13 @@ impl Openings {
         self.full_window = None;
     }
 
-    /// Alice proposes as many blocks as are ready and can be afforded. She plans them for the QBER
-    /// `last_rate`.
+    /// Alice proposes as many blocks as are ready and can be afforded, or gathers the next if it is a
+    /// long one. She plans them for the QBER `last_rate`.
     pub(super) fn propose(
         &mut self,
         cx: &mut Context,
         intake: &mut Intake,
+        gatherer: &mut Gatherer,
         flights: &Flights,
         last_rate: Option<f64>,
     ) -> Result<()> {
@@ -83,47 +92,46 @@ impl Openings {
         let paused = now < self.paused_until
             || flights.backoff.pause_ms(now) > 0
             || cx.peer.hindrance() == Some(Cause::Entropy);
-        if cx.policy.role != Role::Alice || !self.may_distill(cx) || paused {
+        if cx.policy.role != Role::Alice || !may_distill(cx, gatherer.current()) || paused {
             return Ok(());
         }
+        if gatherer.current().is_none()
+            && cx.peer.terms.has(Feature::LongBlocks)
+            && intake.queue().begins_long_block()
+        {
+            self.begin_long_block(cx, intake, gatherer, flights, last_rate)?;
+        }
+        gatherer.add_batches(cx, intake)?;
         loop {
             let busy = self.open.len() + flights.len();
             if busy >= self.full_window.unwrap_or(usize::MAX).min(flights.backoff.most_blocks()) {
                 break;
             }
-            let Some(batches) = intake.queue().next_block(now) else { break };
+            let long = gatherer.current();
+            let Some(candidate) = self.candidate(cx, intake.queue(), long) else { break };
             let Some(conditions) =
-                conditions(cx, &self.policy, intake, flights, &batches, error_rate)
+                conditions(cx, &self.policy, intake, flights, &candidate, error_rate)
             else {
                 break;
             };
-            let Conditions { bits, has_events, .. } = conditions;
-            let sifted_bits = if has_events { bits / 2 } else { bits };
-            let kind =
-                batches.first().map_or(BatchKind::SiftedBits, |batch| intake.queue().kind(batch));
-            let agreed = self.policy.agreed_settings(&cx.peer.terms);
-            let b_step =
-                advantage::settings(&self.policy, &agreed, kind, bits).is_some_and(|paired| {
-                    advantage::gains(&self.policy, &paired, sifted_bits, last_rate)
-                });
-            let conditions = Conditions { b_step, ..conditions };
-            let method = self.policy.reconciler.map_or_else(|| conditions.best(), Method::from);
-            let settings = Settings { reconciler: method.reconciler, b_step, ..agreed };
-            if busy >= conditions.window(method)
-                || !self.has_memory_for(cx, intake.queue(), flights, &batches, &settings)
+            let (settings, method) = match long {
+                Some(long) => self.method_under(long.gathering.settings(), conditions),
+                None => self.choose_settings(cx, candidate.kind, conditions, last_rate),
+            };
+            if busy >= (Conditions { b_step: settings.b_step, ..conditions }).window(method)
+                || !self.has_memory_for(cx, intake.queue(), flights, &candidate, &settings)
             {
                 self.full_window = Some(busy);
                 break;
             }
             // A full hop still makes the blocks that bring pads, or its key could never move again.
-            let is_full = cx.store_is_full()?
-                || (cx.policy.hop.is_in_chain && cx.peer.hindrance() == Some(Cause::StoreFull));
+            let is_full = is_full(cx)?;
             if is_full && (busy > 0 || !cx.relaying_needs_pads()) {
                 break;
             }
             let Some(refill) = self.refill(cx, flights) else {
                 if flights.is_auth_key_empty(cx) {
-                    intake.withdraw_awaited(cx, &Refusal::Stopped(Stop::AuthKeyEmpty))?;
+                    refuse_waiting(cx, intake, gatherer, &Refusal::Stopped(Stop::AuthKeyEmpty))?;
                 }
                 break;
             };
@@ -132,13 +140,15 @@ impl Openings {
                 Ok(None) => break,
                 Err(error) => {
                     self.paused_until = now + PAUSE_MS;
-                    return intake
-                        .withdraw_awaited(cx, &Refusal::Stopped(Stop::Entropy(error.to_string())));
+                    let refusal = Refusal::Stopped(Stop::Entropy(error.to_string()));
+                    return refuse_waiting(cx, intake, gatherer, &refusal);
                 }
             };
+            let Candidate { batches, kind, .. } = candidate;
+            let bits = conditions.bits;
             intake.mark_proposed(&batches, true);
             let latency_level = method.latency_level;
-            let block = cx.store.state.next_block;
+            let block = long.map_or(cx.store.state.next_block, |long| long.gathering.block());
             let test_bits = match settings.disclosed_bits(kind) {
                 DisclosedBits::DrawnSample => {
                     self.sample_size.bits(bits, error_rate, settings.eps_sec)
@@ -156,7 +166,7 @@ impl Openings {
                 pads_only: is_full,
                 latency_level,
             };
-            cx.store.state.next_block = block + 1;
+            cx.store.state.next_block = cx.store.state.next_block.max(block + 1);
             let (opening, message) = Opening::propose(plan, nonce);
             self.open.insert(block, (opening, now));
             cx.peer.send_message(block, message);
@@ -164,7 +174,12 @@ impl Openings {
         Ok(())
     }
 
-    /// Says whether a message for this block, which is not in flight, could be its `Open`.
+    /// Says whether Alice has proposed this block, and waits for the answer.
+    pub(super) fn is_proposed(&self, block: u64) -> bool {
+        self.open.contains_key(&block)
+    }
+
+    /// Says whether a message for this block, which is not in flight, could be its first.
     pub(super) fn expects(&self, cx: &Context, block: u64) -> bool {
         let next = cx.store.state.next_block;
         match cx.policy.role {
@@ -179,11 +194,12 @@ impl Openings {
         cx: &mut Context,
         intake: &mut Intake,
         flights: &Flights,
+        long: Option<&LongBlock>,
         block: u64,
         message: Vec<u8>,
     ) -> Result<Option<Agreed>> {
         let Some(opening) = self.take(intake, block) else {
-            return self.accept(cx, intake.queue(), flights, block, message);
+            return self.accept(cx, intake.queue(), flights, long, block, message);
         };
         self.refusals = 0;
         let agreed =
@@ -211,12 +227,114 @@ impl Openings {
         self.refusals = 0;
     }
 
-    /// Bob answers a proposal.
+    /// Forgets the proposal of a long block that has been aborted.
+    pub(super) fn forget(&mut self, block: u64) {
+        self.open.remove(&block);
+    }
+
+    /// Bob gives the link's settings, with those choices of the `proposed` ones that they leave to Alice.
+    pub(super) fn adopt(&self, cx: &Context, proposed: Option<&proto::BlockSettings>) -> Settings {
+        let link = self.policy.agreed_settings(&cx.peer.terms);
+        let reconciler = proposed.and_then(|proposed| proposed.reconciler.parse().ok());
+        let reconciler = self.policy.reconciler.or(reconciler).unwrap_or(link.reconciler);
+        let b_step = proposed.is_some_and(proto::BlockSettings::b_step)
+            && link.is_whole()
+            && self.policy.advantage_distillation != Some(false);
+        Settings { reconciler, b_step, ..link }
+    }
+
+    /// Alice begins a long block, if it could be opened. She fixes its settings now, for the length that
+    /// the link aims at, because no detection may have a say in them.
+    fn begin_long_block(
+        &self,
+        cx: &mut Context,
+        intake: &Intake,
+        gatherer: &mut Gatherer,
+        flights: &Flights,
+        last_rate: Option<f64>,
+    ) -> Result<()> {
+        let queue = intake.queue();
+        let Some(first) = queue.next_pair() else { return Ok(()) };
+        let is_stopped = cx.lacks_pads()
+            || self.entropy.fault().is_some()
+            || cx.peer.hindrance() == Some(Cause::Stopping)
+            || (is_full(cx)? && !cx.relaying_needs_pads());
+        // Bob takes blocks by rising number, so one that he may yet turn down must not be overtaken.
+        if is_stopped || !self.open.is_empty() {
+            return Ok(());
+        }
+        let bits =
+            if queue.closes(&first) { first.bits } else { first.bits.max(self.policy.block_bits) };
+        let expected = Candidate {
+            batches: vec![Batch { bits, ..first }],
+            ..Candidate::queued(queue, vec![first])
+        };
+        let error_rate = last_rate.unwrap_or(USUAL_ERROR_RATE);
+        if let Some(conditions) =
+            conditions(cx, &self.policy, intake, flights, &expected, error_rate)
+        {
+            let (settings, _) = self.choose_settings(cx, BatchKind::Events, conditions, last_rate);
+            gatherer.begin(cx, cx.store.state.next_block, settings);
+        }
+        Ok(())
+    }
+
+    /// Gives the batches of the block that Alice could propose next. None overtakes a `long` block.
+    fn candidate(
+        &self,
+        cx: &Context,
+        queue: &Queue,
+        long: Option<&LongBlock>,
+    ) -> Option<Candidate> {
+        match long {
+            Some(long) => {
+                let is_due = long.is_complete() && !self.is_proposed(long.gathering.block());
+                is_due.then(|| Candidate::gathered(long))
+            }
+            None if cx.peer.terms.has(Feature::LongBlocks)
+                && queue.begins_long_block()
+                && !cx.lacks_pads() =>
+            {
+                None
+            }
+            None => {
+                queue.next_block(cx.now.steady_ms).map(|batches| Candidate::queued(queue, batches))
+            }
+        }
+    }
+
+    /// Chooses whether a block uses advantage distillation, and how it is reconciled.
+    fn choose_settings(
+        &self,
+        cx: &Context,
+        kind: BatchKind,
+        conditions: Conditions,
+        last_rate: Option<f64>,
+    ) -> (Settings, Method) {
+        let Conditions { bits, has_events, .. } = conditions;
+        let sifted_bits = if has_events { bits / 2 } else { bits };
+        let agreed = self.policy.agreed_settings(&cx.peer.terms);
+        let b_step = advantage::settings(&self.policy, &agreed, kind, bits)
+            .is_some_and(|paired| advantage::gains(&self.policy, &paired, sifted_bits, last_rate));
+        let conditions = Conditions { b_step, ..conditions };
+        let method = self.policy.reconciler.map_or_else(|| conditions.best(), Method::from);
+        (Settings { reconciler: method.reconciler, b_step, ..agreed }, method)
+    }
+
+    /// Chooses the latency level of a block whose `settings` are fixed.
+    fn method_under(&self, settings: &Settings, conditions: Conditions) -> (Settings, Method) {
+        let conditions = Conditions { b_step: settings.b_step, ..conditions };
+        let best = || conditions.best_with(settings.reconciler);
+        (settings.clone(), self.policy.reconciler.map_or_else(best, Method::from))
+    }
+
+    /// Bob answers a proposal. It is that of the `long` block, if there is one.
     fn accept(
         &mut self,
         cx: &mut Context,
         queue: &Queue,
         flights: &Flights,
+        long: Option<&LongBlock>,
         block: u64,
         message: Vec<u8>,
     ) -> Result<Option<Agreed>> {
@@ -225,38 +343,39 @@ impl Openings {
             turn_down(cx, block);
             return Ok(None);
         }
-        let link = self.policy.agreed_settings(&cx.peer.terms);
-        let proposed = read_open(&message).and_then(|open| open.settings).unwrap_or_default();
-        let reconciler = self.policy.reconciler.or(proposed.reconciler.parse().ok());
-        let b_step = proposed.b_step()
-            && link.is_whole()
-            && self.policy.advantage_distillation != Some(false);
-        let settings =
-            Settings { reconciler: reconciler.unwrap_or(link.reconciler), b_step, ..link };
+        let settings = self.adopt(cx, read_open(&message).and_then(|open| open.settings).as_ref());
         let proposal = Proposal::read(message, &settings)
             .map_err(|error| PeerFault::Opening(error.to_string()))?;
         let plan = proposal.plan();
         if plan.block != block || plan.refill.0.iter().any(|&pads| pads > cx.store.auth_level()) {
             return Err(PeerFault::ImpossibleBlock.into());
         }
+        if long.is_some_and(|long| !long.is_opened_by(plan)) {
+            return Err(PeerFault::ImpossibleBlock.into());
+        }
         // He may still be finishing blocks that she has given up.
-        let has_room = self.may_distill(cx) && flights.len() < 2 * MAX_IN_FLIGHT;
+        let has_room = may_distill(cx, long) && flights.len() < 2 * MAX_IN_FLIGHT;
         let holds = |batch| queue.holds(batch) && queue.kind(batch) == plan.kind;
+        let candidate = match long {
+            Some(long) => Some(Candidate::gathered(long)),
+            None => plan
+                .batches
+                .iter()
+                .all(holds)
+                .then(|| Candidate::queued(queue, plan.batches.clone())),
+        };
         let ready = has_room
-            && plan.batches.iter().all(holds)
-            && self.has_memory_for(cx, queue, flights, &plan.batches, &settings);
+            && candidate.is_some_and(|candidate| {
+                self.has_memory_for(cx, queue, flights, &candidate, &settings)
+            });
         let Some(Ok(Some(nonce))) = ready.then(|| self.entropy.nonce()) else {
             turn_down(cx, block);
             return Ok(None);
         };
-        cx.store.state.next_block = block + 1;
+        cx.store.state.next_block = cx.store.state.next_block.max(block + 1);
         let (agreed, answer) = proposal.accept(nonce);
         cx.peer.send_message(block, answer);
         Ok(Some(agreed))
-    }
-
-    fn may_distill(&self, cx: &Context) -> bool {
-        cx.peer.is_open() && cx.peer.disagreement().is_none() && !cx.is_draining
     }
 
     /// Says whether one more block fits in memory beside those in flight. One block alone always
@@ -266,15 +385,15 @@ impl Openings {
         cx: &Context,
         queue: &Queue,
         flights: &Flights,
-        batches: &[Batch],
+        Candidate { batches, kind, load }: &Candidate,
         settings: &Settings,
     ) -> bool {
         let flying = flights.iter().map(|flight| (&flight.plan, flight.load));
         let proposed = self.plans().map(|plan| (plan, queue.load(&plan.batches)));
-        let Load { mut listed, mut bytes } = queue.load(batches);
+        let Load { mut listed, mut bytes } = *load;
         let mut is_alone = true;
-        let has_times = batches.iter().any(|batch| queue.kind(batch).has_times());
-        bytes += working_bytes(settings, batches.iter().map(|batch| batch.bits).sum(), has_times);
+        bytes +=
+            working_bytes(settings, batches.iter().map(|batch| batch.bits).sum(), kind.has_times());
         for (plan, load) in flying.chain(proposed) {
             is_alone = false;
             listed += load.listed;
@@ -315,6 +434,49 @@ impl Openings {
     }
 }
 
+impl Candidate {
+    fn queued(queue: &Queue, batches: Vec<Batch>) -> Self {
+        let kind = batches.first().map_or(BatchKind::SiftedBits, |batch| queue.kind(batch));
+        Self { load: queue.load(&batches), batches, kind }
+    }
+
+    fn gathered(long: &LongBlock) -> Self {
+        Self {
+            batches: long.gathering.batches().into(),
+            kind: BatchKind::Events,
+            load: long.load(),
+        }
+    }
+}
+
+/// Refuses everyone who waits for the report of a block that cannot start now. A long block's batches
+/// cannot be handed back, so one that somebody waits for is aborted.
+pub(super) fn refuse_waiting(
+    cx: &mut Context,
+    intake: &mut Intake,
+    gatherer: &mut Gatherer,
+    refusal: &Refusal,
+) -> Result<()> {
+    if gatherer.current().is_some_and(|long| long.waiters.iter().any(|waiter| !waiter.is_closed()))
+    {
+        let message = format!("The long block could not be opened: {refusal}.");
+        gatherer.abort(cx, intake, Reason::Connection.because(message));
+    }
+    intake.withdraw_awaited(cx, refusal)
+}
+
+/// Says whether a block may open. A daemon that is stopping still opens its `long` block, which would
+/// otherwise be lost.
+fn may_distill(cx: &Context, long: Option<&LongBlock>) -> bool {
+    cx.peer.is_open() && cx.peer.disagreement().is_none() && (!cx.is_draining || long.is_some())
+}
+
+/// Says whether the link has no room for more key.
+fn is_full(cx: &Context) -> Result<bool> {
+    let is_peer_full = cx.policy.hop.is_in_chain && cx.peer.hindrance() == Some(Cause::StoreFull);
+    Ok(cx.store_is_full()? || is_peer_full)
+}
+
 /// Gives the conditions that a block of these batches would meet, or `None` until the round trip is
 /// known.
 fn conditions(
@@ -322,13 +484,13 @@ fn conditions(
     policy: &DistilledPolicy,
     intake: &Intake,
     flights: &Flights,
-    batches: &[Batch],
+    Candidate { batches, kind, load }: &Candidate,
     error_rate: f64,
 ) -> Option<Conditions> {
     let queue = intake.queue();
     let now = cx.now.steady_ms;
     // A link that keeps up has no more than the next block queued behind this one.
-    let supply = if queue.bits() > 2 * queue.load(batches).listed as u64 {
+    let supply = if queue.bits() > 2 * load.listed as u64 {
         Supply::Backlog
     } else if flights.len() == 0 && batches.iter().any(|batch| queue.closes(batch)) {
         Supply::OneAtATime(intake.rate(now))
@@ -337,7 +499,7 @@ fn conditions(
     };
     Some(Conditions {
         bits: batches.iter().map(|batch| batch.bits).sum(),
-        has_events: batches.iter().all(|batch| queue.kind(batch).has_events()),
+        has_events: kind.has_events(),
         error_rate,
         clean_share: policy
             .agreed_settings(&cx.peer.terms)

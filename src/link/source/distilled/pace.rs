@@ -83,12 +83,20 @@ struct Seconds {
 impl Conditions {
     /// Picks the method with the best secret key rate, or one with nearly that rate and less leak.
     pub(crate) fn best(self) -> Method {
-        let is_allowed = |method: Method| {
-            !self.b_step
-                || method.reconciler == qdistill_core::protocol::Settings::B_STEP_RECONCILER
-        };
+        match self.b_step {
+            true => self.best_with(qdistill_core::protocol::Settings::B_STEP_RECONCILER),
+            false => self.best_of(|_| true),
+        }
+    }
+
+    /// Does as [`Self::best`], among the methods that use this `reconciler`.
+    pub(crate) fn best_with(self, reconciler: Reconciler) -> Method {
+        self.best_of(|method| method.reconciler == reconciler)
+    }
+
+    fn best_of(self, is_allowed: impl Fn(Method) -> bool) -> Method {
         let rates =
-            METHODS.map(|method| if is_allowed(method) { self.key_rate(method) } else { 0.0 });
+            METHODS.map(|method| if is_allowed(method) { self.key_rate(method) } else { -1.0 });
         let most = rates.into_iter().fold(0.0, f64::max);
         METHODS[rates.iter().position(|&rate| rate >= GOOD_ENOUGH * most).unwrap_or(0)]
     }

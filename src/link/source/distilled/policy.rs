@@ -34,9 +34,15 @@ pub struct DistilledPolicy {
     pub queue_in_memory: bool,
     /// The memory that the blocks in flight may take. The lower of the two nodes' limits holds.
     pub max_flight_bytes: u64,
+    /// A block is gathered batch by batch once Alice's list of its pulses is this long.
+    pub long_block_pulses: u64,
 }
 
 impl DistilledPolicy {
+    /// The value of `long_block_pulses` in a daemon. A shorter list takes under 8 MiB, so it stays in
+    /// the queue, where it outlasts a restart.
+    pub const LONG_BLOCK_PULSES: u64 = 1 << 24;
+
     /// Gives the protocol's settings, with the kind of parameter estimation that the peer shares.
     pub(super) fn agreed_settings(&self, terms: &Terms) -> Settings {
         let settings = self.settings.clone();

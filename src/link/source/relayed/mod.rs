@@ -133,7 +133,11 @@ impl KeySource for End {
             }
             // A peer whose link has no routes announces its batches. The status shows the
             // disagreement.
-            Kind::BatchNonce(_) | Kind::Holding(_) | Kind::Released(_) | Kind::Chunk(_) => {}
+            Kind::BatchNonce(_)
+            | Kind::Gathering(_)
+            | Kind::Holding(_)
+            | Kind::Released(_)
+            | Kind::Chunk(_) => {}
             // The link's other parts take these.
             Kind::Hello(_)
             | Kind::Proof(_)

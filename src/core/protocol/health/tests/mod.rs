@@ -120,22 +120,20 @@ fn old_pulses_are_known_by_the_test_basis_alone() {
     let recent = Recent::default();
     // Each batch is its bits and its bases, with a 1 for the test basis.
     let mut admit = |block: u64, lists: &[[&Bits; 2]]| {
-        let mut marks = PulseTestBits::new(Basis::Z);
+        let mut excerpter = crate::events::Excerpter::default();
         let mut batches = Vec::new();
-        for (position, [bits, bases]) in lists.iter().enumerate() {
+        for [bits, bases] in lists {
             let mut packer = Packer::new();
             for ((bit, basis), index) in
                 bits.iter().zip(bases.iter()).zip(rng.random_range(0..999)..)
             {
                 packer.push(index, Event::new(bit, Basis::BOTH[usize::from(basis)], 0)).unwrap();
             }
-            let batch = packer.finish(false, None).unwrap();
-            let detected = batch.iter().filter(|_| rng.random_bool(0.05));
-            marks.note(position, &batch, detected);
-            batches.push(batch);
+            let mut batch = packer.finish(false, None).unwrap();
+            batches.push(excerpter.take(&mut batch, 1000, pulses::HEAD_PULSES).unwrap());
         }
         let none = Bits::default();
-        recent.admit(block, &none, &none, &[], Some(&Pulses::new(batches, marks)))
+        recent.admit(block, &none, &none, &[], Some(&Pulses::new(&batches, Basis::Z)))
     };
     let mut other = ChaCha8Rng::seed_from_u64(9);
     let [a, b, c, d, x, y] = [(); 6].map(|()| Bits::random(20_000, &mut other));
@@ -149,4 +147,25 @@ fn old_pulses_are_known_by_the_test_basis_alone() {
     let mut opposite = x.clone();
     opposite.invert();
     assert_eq!(admit(6, &[[&a, &opposite]]), None);
+}
+
+#[test]
+fn a_stored_fingerprint_that_reaches_past_a_batchs_head_is_still_compared() {
+    let mut rng = rng();
+    let [old, fresh] = [(); 2].map(|()| Bits::random(200_000, &mut rng));
+    let marks =
+        (0..200_000).step_by(1000).map(|index| (index as u32) << 1 | u32::from(old.get(index)));
+    let recent = Recent::new(vec![ReplayFingerprint { block: 7, marks: marks.collect() }]);
+    for estimate in [crate::protocol::Estimate::Sample, crate::protocol::Estimate::Whole] {
+        let settings =
+            crate::protocol::Settings { estimate, key_basis: Basis::Z, ..Default::default() };
+        for (bits, expected) in [(&old, Some(7)), (&fresh, None)] {
+            let mut packer = Packer::new();
+            for (index, bit) in (0..).zip(bits.iter()) {
+                packer.push(index, Event::new(bit, Basis::X, 0)).unwrap();
+            }
+            let batch = packer.finish(false, None).unwrap();
+            assert_eq!(recent.repeated_beyond_head(&batch, 0, &settings), expected);
+        }
+    }
 }

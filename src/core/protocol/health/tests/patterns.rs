@@ -1,9 +1,10 @@
 //! Correlation and recurring bias, and the counts behind them against bit-by-bit ones.
 
-use std::cell::RefCell;
+use std::sync::Mutex;
 
+use super::super::columns::{self, ColumnCounter};
 use super::super::periods::Rows;
-use super::super::windows::{Proportion, Thresholds, WindowCounts, search};
+use super::super::windows::{Proportion, Thresholds, search};
 use super::*;
 use crate::length::divergence;
 
@@ -79,6 +80,26 @@ fn a_mild_bias_is_no_pattern_in_any_of_many_windows() {
     assert_eq!(refusal((0..4_000_000).map(|_| rng.random_bool(0.55)).collect()), None);
 }
 
+/// Counts `range` as one of eight strings, between others of all ones.
+fn count(bits: &Bits, range: std::ops::Range<usize>, first: u64, table: &mut [u32]) {
+    let own = range.len() % 8;
+    let start = range.start;
+    let string = |number: usize| {
+        let word_at =
+            move |at: usize| if number == own { bits.word_at(start + at) } else { u64::MAX };
+        (if number == own { range.len() } else { 1000 * number }, word_at)
+    };
+    let mut counter = ColumnCounter::new(Rows::ALL.0);
+    counter.count((0..8).map(|_| (8192, |_| u64::MAX)));
+    counter.count((0..8).map(string));
+    counter.ones(own, first, table);
+
+    let [mut surpluses, mut totals] = [(); 2].map(|()| vec![0; table.len()]);
+    counter.surpluses(own, first, &mut surpluses);
+    columns::count_all(Rows::ALL.0, range.len(), first, &mut totals);
+    assert!((0..table.len()).all(|at| surpluses[at] == (2 * table[at]).wrapping_sub(totals[at])));
+}
+
 #[test]
 fn columns_are_counted_as_bit_by_bit() {
     let mut rng = rng();
@@ -88,7 +109,7 @@ fn columns_are_counted_as_bit_by_bit() {
             let first = rng.random_range(0..1u64 << 62);
             let mut table = vec![0; Rows::ALL.len()];
             let mut expected = vec![0; Rows::ALL.len()];
-            Rows::ALL.count(&bits, start..start + len, first, &mut table);
+            count(&bits, start..start + len, first, &mut table);
             for (row, columns) in (33..=64).zip(expected.chunks_mut(64)) {
                 for position in (0..len).filter(|position| bits.get(start + position)) {
                     columns[((first + position as u64) % row) as usize] += 1;
@@ -105,8 +126,8 @@ fn the_totals_of_the_columns_are_the_counts_of_all_ones() {
     for (len, first) in [(0, 7), (1, 63), (40, 1 << 62), (700, 12_345), (8192, 0), (8192, 31)] {
         let mut table = vec![0; Rows::ALL.len()];
         let mut expected = vec![0; Rows::ALL.len()];
-        Rows::ALL.count_all(len, first, &mut table);
-        Rows::ALL.count(&ones, 0..len, first, &mut expected);
+        columns::count_all(Rows::ALL.0, len, first, &mut table);
+        count(&ones, 0..len, first, &mut expected);
         assert_eq!(table, expected);
     }
     assert_eq!(Rows::ALL.positions(), (1..=64).sum::<usize>());
@@ -115,12 +136,22 @@ fn the_totals_of_the_columns_are_the_counts_of_all_ones() {
 #[test]
 fn the_windows_cover_the_block_and_are_as_few_as_the_budget_says() {
     for leaves in 1..300 {
-        let sizes = RefCell::new(Vec::new());
-        search((0..leaves).map(|_| WindowCounts(vec![1])), |counts| {
-            sizes.borrow_mut().push(counts[0]);
-            None::<()>
-        });
-        let sizes = sizes.into_inner();
+        // Each window is known by its number of leaves, and by the sum of their numbers.
+        let windows = |parts: usize| {
+            let seen = Mutex::new(Vec::new());
+            let counter =
+                || |leaf: usize, counts: &mut [u32]| counts.copy_from_slice(&[1, leaf as u32]);
+            crate::cores::FORCED_PARTS.set(Some(parts));
+            search(leaves as usize, 2, counter, |counts| {
+                seen.lock().unwrap().push([counts[0], counts[1]]);
+                None::<()>
+            });
+            let mut seen = seen.into_inner().unwrap();
+            seen.sort_unstable();
+            seen
+        };
+        assert!([2, 3, 8].into_iter().all(|parts| windows(parts) == windows(1)), "{leaves}");
+        let sizes: Vec<u32> = windows(1).iter().map(|window| window[0]).collect();
         assert!(sizes.len() < 2 * leaves as usize && sizes.last() == Some(&leaves), "{sizes:?}");
     }
 }
@@ -170,12 +201,16 @@ fn a_list_with_gaps_is_judged_by_its_indices_and_one_batch_of_many_is_enough() {
         }
         packer.finish(true, None).unwrap()
     };
-    let finding = |batches: &[_]| indexed::pattern(batches, 0, true, 0.0);
+    let finding = |batches: Vec<crate::events::Events>| {
+        let mut excerpter = crate::events::Excerpter::default();
+        let excerpt = |mut batch| excerpter.take(&mut batch, 0, 0).unwrap();
+        indexed::pattern(&batches.into_iter().map(excerpt).collect::<Vec<_>>(), 0, true, 0.0)
+    };
     assert_eq!(
-        finding(&[batch(0, 1.0, false), batch(3, 1.0, false), batch(900_000, 0.05, false)]),
+        finding(vec![batch(0, 1.0, false), batch(3, 1.0, false), batch(900_000, 0.05, false)]),
         None
     );
-    assert!(finding(&[batch(900_000, 0.05, true)]).unwrap().contains("distance of 1 "));
+    assert!(finding(vec![batch(900_000, 0.05, true)]).unwrap().contains("distance of 1 "));
     let batches = [(3_000_000, false), (2000, true), (1_000_000, false)];
-    assert!(finding(&batches.map(|(len, is_doubled)| batch(len, 1.0, is_doubled))).is_some());
+    assert!(finding(batches.map(|(len, is_doubled)| batch(len, 1.0, is_doubled)).into()).is_some());
 }

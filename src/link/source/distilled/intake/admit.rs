@@ -1,6 +1,7 @@
 //! Whether a batch is taken from the device, and what its sender is told.
 
 use super::queue::Queued;
+use super::writing::Unwritten;
 use super::{Demand, Intake, nonces};
 use crate::context::Context;
 use crate::fault::Result;
@@ -14,10 +15,6 @@ use qdistill_core::events::{Raw, WarningFlags};
 use qdistill_core::proto;
 use qdistill_core::proto::frame::Kind;
 use qdistill_core::protocol::Role;
-
-/// While the queue takes less than `max_flight_bytes` divided by this, its batches stay in memory
-/// too.
-const COPIED_SHARE: u64 = 4;
 
 impl Intake {
     /// Says whether a batch is worth reading. One with a used number is, because its bits show
@@ -64,11 +61,21 @@ impl Intake {
             }
             verdict => verdict.map(|()| None),
         };
+        let is_repeat = matches!(answer, Err(Refusal::BatchRepeated(_)));
         match self.queue.get(number).filter(|queued| queued.batch.closes) {
             Some(queued) if offer.wait && answer.is_ok() && !queued.is_awaited() => {
                 queued.waiter = Some(reply)
             }
-            _ => cx.reply(reply, answer),
+            _ => match self.unwritten.get_mut(&number).filter(|_| answer.is_ok() || is_repeat) {
+                Some(unwritten) if answer.is_ok() => unwritten.senders.push(reply),
+                // This refusal too tells the sender that the batch is safe.
+                Some(unwritten) => {
+                    unwritten.hurry();
+                    self.write_due(cx, demand.is_gathering)?;
+                    cx.reply(reply, answer);
+                }
+                None => cx.reply(reply, answer),
+            },
         }
         Ok(())
     }
@@ -84,12 +91,10 @@ impl Intake {
             Ok(batch) => batch,
             Err(refusal) => return Ok(Err(refusal)),
         };
-        let queued = self.queue.disk_bytes() + bytes_on_disk(batch.bytes);
-        let keeping = match self.policy.queue_in_memory {
-            true => Keeping::InMemory,
-            false if queued <= self.policy.max_flight_bytes / COPIED_SHARE => Keeping::Both,
-            false => Keeping::OnDisk,
-        };
+        let keeping = self.keeping(cx, batch, demand.is_gathering);
+        if keeping == Keeping::Unwritten {
+            self.unwritten.insert(batch.number, Unwritten::new(cx.now.steady_ms));
+        }
         cx.store.queue_batch(batch, raw, keeping)?;
         cx.store.note_token(batch.number, &offer.token)?;
         nonces::store_notes(cx, offer)?;

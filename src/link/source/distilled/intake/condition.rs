@@ -64,7 +64,7 @@ impl Intake {
             }
         }
         let is_idle = cx.peer.is_open() && !demand.is_busy;
-        if is_idle && self.queue.is_filling(cx.now.steady_ms) {
+        if is_idle && !demand.is_gathering && self.queue.is_filling(cx.now.steady_ms) {
             let wanted = self.policy.block_bits;
             report(
                 false,

@@ -7,13 +7,16 @@ mod nonces;
 mod numbering;
 mod queue;
 mod rate;
+mod writing;
 
+use std::collections::HashMap;
 use std::sync::Arc;
 
 use numbering::Numbering;
 use queue::Queued;
 pub(super) use queue::{Load, Queue};
 use rate::Rate;
+use writing::Unwritten;
 
 use super::DistilledPolicy;
 use crate::context::Context;
@@ -45,6 +48,9 @@ pub(crate) struct Intake {
     has_taken_a_batch: bool,
     /// Whether paired batches have expired since a block last gave key.
     has_let_pairs_expire: bool,
+    unwritten: HashMap<u64, Unwritten>,
+    /// How many of the next batches are written without waiting for a block.
+    to_write_at_once: u32,
 }
 
 /// All that the intake is told of distilling.
@@ -53,6 +59,8 @@ pub(crate) struct Demand {
     /// Whether any block is in flight.
     pub(super) is_busy: bool,
     pub(super) is_auth_key_empty: bool,
+    /// Whether a long block is being gathered.
+    pub(super) is_gathering: bool,
 }
 
 /// The batches of one block, once they have been spent.
@@ -87,6 +95,8 @@ impl Intake {
             wanted_disk: 0,
             has_taken_a_batch: false,
             has_let_pairs_expire: false,
+            unwritten: HashMap::new(),
+            to_write_at_once: 0,
         })
     }
 
@@ -168,7 +178,7 @@ impl Intake {
         Ok(())
     }
 
-    /// Spends the batches of an agreed block, and gives what they held.
+    /// Spends batches for a block, and gives what they held.
     pub(super) fn take_batches(
         &mut self,
         cx: &mut Context,
@@ -180,6 +190,7 @@ impl Intake {
         for &Batch { number, .. } in batches {
             self.queue.peer_released(number);
             waiters.extend(self.queue.remove(number).and_then(|queued| queued.waiter));
+            self.unwritten.remove(&number).into_iter().for_each(|unwritten| unwritten.reply(cx));
             let mut provenance = nonces::provenance(cx.store.batch_notes(number)?, cx.policy.role);
             provenance.skips =
                 u64::from(self.last_used.replace(number).map(|last| last + 1) != Some(number));
@@ -287,8 +298,9 @@ impl Intake {
             cx.store.withdraw_batch(number)?
         }
         cx.peer.send(Kind::Released(proto::Released { number, spent: false }));
-        if let Some(waiter) = queued.waiter {
-            cx.reply(waiter, Err(refusal));
+        let senders = self.unwritten.remove(&number).map(|unwritten| unwritten.senders);
+        for waiter in queued.waiter.into_iter().chain(senders.unwrap_or_default()) {
+            cx.reply(waiter, Err(refusal.clone()));
         }
         Ok(true)
     }

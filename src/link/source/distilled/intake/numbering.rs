@@ -84,7 +84,7 @@ impl Numbering {
     fn digest(&self, raw: &Raw) -> Zeroizing<Word> {
         let mut hash = Polynomial::new(&self.key);
         let shape = raw.shape();
-        raw.pack(&mut |bytes| hash.absorb(bytes));
+        raw.show_bytes(&mut |bytes| hash.absorb(bytes));
         let mut digest = hash.hash_with(&[]);
         let marks = [shape.len as u64, shape.span.map_or(0, |span| span.end.wrapping_add(1))];
         let marks = marks.map(u64::to_le_bytes);

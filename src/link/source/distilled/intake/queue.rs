@@ -64,6 +64,14 @@ struct PeerBatch {
     announced_ms: u64,
 }
 
+/// One of this side's batches, and its partner.
+struct PairedBatch<'a> {
+    own: &'a QueuedBatch,
+    peers: &'a proto::Holding,
+    /// When the peer announced its batch.
+    announced_ms: u64,
+}
+
 /// The peer's latest batch.
 #[derive(Clone, Copy)]
 struct Announcement {
@@ -210,6 +218,11 @@ impl Queue {
         self.usable(batch.number).is_some_and(|own| own.shape.len == batch.bits)
     }
 
+    /// Says whether Bob holds this batch, and no block has claimed it.
+    pub(crate) fn is_free(&self, batch: &Batch) -> bool {
+        self.holds(batch) && !self.own[&batch.number].is_proposed
+    }
+
     /// Says what kind of data a queued batch holds.
     pub(crate) fn kind(&self, batch: &Batch) -> BatchKind {
         self.usable(batch.number).map_or(BatchKind::SiftedBits, |own| own.shape.kind())
@@ -225,7 +238,7 @@ impl Queue {
                 bytes = [bytes[0] + own.bytes, bytes[1] + peers.min(u32::MAX.into())];
             }
         }
-        Load { listed, bytes: COPIES_IN_FLIGHT * bytes[0].max(bytes[1]) }
+        Load::of_events(listed, bytes[0].max(bytes[1]))
     }
 
     /// Gives Alice the batches of the next block, if both sides hold enough that are not yet
@@ -240,14 +253,8 @@ impl Queue {
         let mut bytes = 0;
         let mut kind = None;
         let mut batches: Vec<Batch> = Vec::new();
-        for (&number, PeerBatch { holding, announced_ms, .. }) in &self.peers {
-            let Some(peers) = holding else { continue };
-            let Some(own) = self
-                .usable(number)
-                .filter(|_| self.is_paired(number) && !self.own[&number].is_proposed)
-            else {
-                continue;
-            };
+        for PairedBatch { own, peers, announced_ms } in self.pairs() {
+            let number = own.number;
             if listed + own.shape.len > MAX_BLOCK_BITS
                 || *kind.get_or_insert(own.shape.kind()) != own.shape.kind()
             {
@@ -255,7 +262,7 @@ impl Queue {
             }
             let follows = batches.last().is_none_or(|last| last.number + 1 == number);
             if !follows && self.policy.settings.charges_eps_per_batch(own.shape.kind()) {
-                let paired_ms = self.own[&number].arrived_ms.max(*announced_ms);
+                let paired_ms = self.own[&number].arrived_ms.max(announced_ms);
                 return (now >= paired_ms + SETTLE_MS).then_some(batches);
             }
             total += peers.bits as usize;
@@ -273,6 +280,40 @@ impl Queue {
             }
         }
         None
+    }
+
+    /// Gives Alice the first batch that both sides hold and that is not yet proposed.
+    pub(crate) fn next_pair(&self) -> Option<Batch> {
+        self.pairs()
+            .next()
+            .map(|pair| Batch { number: pair.own.number, bits: pair.peers.bits as usize })
+    }
+
+    /// Says whether Alice's next block is a long one: she lists far more pulses than Bob has detected,
+    /// and so many that they should not wait in the queue for the block's end.
+    pub(crate) fn begins_long_block(&self) -> bool {
+        let most_pulses = self.policy.long_block_pulses.min(self.policy.max_queued_bits);
+        let mut detections = 0;
+        let mut listed = 0;
+        let mut bytes = 0;
+        for (count, PairedBatch { own, peers, .. }) in (1..).zip(self.pairs()) {
+            if own.shape.kind() != BatchKind::Events {
+                return false;
+            }
+            detections += peers.bits;
+            listed += own.shape.len as u64;
+            bytes += bytes_on_disk(own.bytes);
+            if listed >= most_pulses
+                || bytes >= self.policy.max_queued_bytes
+                || count == MAX_BATCHES_IN_BLOCK
+            {
+                return listed >= 2 * detections;
+            }
+            if own.closes || peers.closes || detections >= self.policy.block_bits as u64 {
+                return false;
+            }
+        }
+        false
     }
 
     /// Says whether batches have paired, but too few for a block.
@@ -402,6 +443,20 @@ impl Queue {
         }
     }
 
+    /// Lists the batches that pair with the peer's and are not yet proposed, by rising number.
+    fn pairs(&self) -> impl Iterator<Item = PairedBatch<'_>> {
+        self.peers.iter().filter_map(|(&number, known)| {
+            let is_free =
+                |_: &&QueuedBatch| self.is_paired(number) && !self.own[&number].is_proposed;
+            let own = self.usable(number).filter(is_free)?;
+            Some(PairedBatch {
+                own,
+                peers: known.holding.as_ref()?,
+                announced_ms: known.announced_ms,
+            })
+        })
+    }
+
     fn note_announcement(&mut self, number: u64, batch: PeerBatch) {
         let at_ms = batch.announced_ms;
         let gap_ms = self.latest.map_or(0, |latest| at_ms.saturating_sub(latest.at_ms));
@@ -420,8 +475,15 @@ impl Queue {
         self.own.get(&number).map(|queued| &queued.batch).filter(|batch| !batch.is_held_back)
     }
 
-    fn holding(&self, number: u64) -> Option<&proto::Holding> {
+    pub(super) fn holding(&self, number: u64) -> Option<&proto::Holding> {
         self.peers.get(&number)?.holding.as_ref()
+    }
+}
+
+impl Load {
+    /// Gives the load of so many events, which take so many bytes when they are packed.
+    pub(crate) fn of_events(listed: usize, bytes: u64) -> Self {
+        Self { listed, bytes: COPIES_IN_FLIGHT * bytes }
     }
 }
 

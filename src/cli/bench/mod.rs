@@ -1,4 +1,10 @@
-//! `qdistill bench`: each stage's speed on this machine, and the sifted rate that it sustains.
+//! `qdistill bench`: each stage's speed on this machine, and the rates that one process and two daemons sustain.
+
+mod daemons;
+
+use serde::Serialize;
+
+use daemons::Daemons;
 
 use super::{Failure, Output};
 use crate::speed::{self, KERNEL_BITS, Laser, RECORD_RATE, Results, Speed};
@@ -16,9 +22,19 @@ pub(super) struct Args {
     estimate: Estimate,
 }
 
+#[derive(Serialize)]
+struct Document {
+    #[serde(flatten)]
+    one_process: Results,
+    daemons: Daemons,
+}
+
 pub(super) fn run(args: &Args, output: Output) -> Result<(), Failure> {
-    let results = speed::measure(args.bits, args.estimate).map_err(Failure::failed)?;
-    output.print(&results, || describe(&results))
+    let laser = speed::simulate_laser(args.bits).map_err(Failure::failed)?;
+    let one_process = speed::measure(args.bits, args.estimate, &laser).map_err(Failure::failed)?;
+    let document = Document { one_process, daemons: daemons::measure(&laser)? };
+    output
+        .print(&document, || describe(&document.one_process) + &describe_daemons(&document.daemons))
 }
 
 fn describe(results: &Results) -> String {
@@ -58,5 +74,14 @@ fn describe_laser(laser: &Laser) -> String {
         laser.detections_per_second / 1e6,
         laser.key_mbit_per_second,
         laser.cores_for_record_link
+    )
+}
+
+fn describe_daemons(daemons: &Daemons) -> String {
+    format!(
+        "\nTwo daemons and their devices, with TLS and the durable store, make {:.1} Mbit/s of key from that \
+         laser on these cores, one block at a time.\nThat is {:.1} Mbit for each CPU-second of them all, so \
+         the record link would need {:.1} such cores.\n",
+        daemons.key_mbit_per_second, daemons.key_mbit_per_cpu_second, daemons.cores_for_record_link
     )
 }

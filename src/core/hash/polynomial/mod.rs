@@ -4,6 +4,9 @@
 //! is the key times a fixed unit. Two different inputs of at most L words give any chosen
 //! difference for at most L of the 2^128 keys. For a fixed key it is linear over GF(2).
 
+#[cfg(target_arch = "x86_64")]
+mod vpclmul;
+
 use polyval::Polyval;
 use polyval::universal_hash::UniversalHash;
 use zeroize::Zeroizing;
@@ -14,19 +17,45 @@ pub type Word = [u8; 16];
 /// The running hash of a message under one key.
 pub struct Polynomial {
     state: Polyval,
+    #[cfg(target_arch = "x86_64")]
+    key: Zeroizing<Word>,
     words: u64,
 }
 
 impl Polynomial {
     /// Starts the hash of an empty message.
     pub fn new(key: &Word) -> Self {
-        Self { state: Polyval::new(key.into()), words: 0 }
+        Self {
+            state: Polyval::new(key.into()),
+            #[cfg(target_arch = "x86_64")]
+            key: Zeroizing::new(*key),
+            words: 0,
+        }
     }
 
     /// Takes in `bytes`, padded with zeros to whole words.
     pub fn absorb(&mut self, bytes: &[u8]) {
-        self.state.update_padded(bytes);
         self.words += bytes.len().div_ceil(16) as u64;
+        #[cfg(target_arch = "x86_64")]
+        let bytes = self.absorb_groups(bytes);
+        self.state.update_padded(bytes);
+    }
+
+    /// Takes in the start of a long message by a faster way if the CPU has one, and returns the rest.
+    #[cfg(target_arch = "x86_64")]
+    fn absorb_groups<'a>(&mut self, bytes: &'a [u8]) -> &'a [u8] {
+        /// For fewer bytes, working out the key's powers takes longer than they save.
+        const LEAST_BYTES: usize = 4096;
+        let kernel = vpclmul::Vpclmul::detect().filter(|_| bytes.len() >= LEAST_BYTES);
+        let Some(kernel) = kernel else { return bytes };
+        let (groups, _) = bytes[..bytes.len() - size_of::<Word>()].as_chunks();
+        let mut sum = Zeroizing::new(kernel.absorb(&self.key, &self.hash_with(&[]), groups));
+        // The crate's sum cannot be set, but adding it to the next word of an empty hash does the same.
+        let (next, rest) = bytes[groups.as_flattened().len()..].split_at(size_of::<Word>());
+        sum.iter_mut().zip(next).for_each(|(sum, byte)| *sum ^= byte);
+        polyval::universal_hash::Reset::reset(&mut self.state);
+        self.state.update_padded(&*sum);
+        rest
     }
 
     /// Returns the number of words that have been absorbed.
@@ -65,5 +94,20 @@ mod tests {
         hash.absorb(&bytes[..384]);
         assert_eq!(hash.words(), 24);
         assert_eq!(*hash.hash_with(&bytes[384..]), expected.to_le_bytes());
+    }
+
+    #[test]
+    fn long_messages_of_any_length_get_the_crates_hash() {
+        let bytes: Vec<u8> = (0..20_000u32).map(|i| (i.wrapping_mul(i) >> 5) as u8).collect();
+        for len in (4090..4400).chain([19_999]) {
+            let key = *bytes[len - 100..].first_chunk().unwrap();
+            let mut expected = Polyval::new(&key.into());
+            let mut hash = Polynomial::new(&key);
+            for piece in [&bytes[..37], &bytes[1..len], &bytes[..len]] {
+                expected.update_padded(piece);
+                hash.absorb(piece);
+            }
+            assert_eq!(*hash.hash_with(&[]), Word::from(expected.finalize()), "{len}");
+        }
     }
 }

@@ -1,0 +1,147 @@
+//! Erasing Alice's undetected pulses while her list is still being read, for a caller that already
+//! holds Bob's detections. The list may then be of any length.
+
+use std::fmt;
+use std::sync::Arc;
+
+use super::excerpt::{Excerpter, FIRST_PULSES, Stretch};
+use super::indices::IndexCursor;
+use super::{Events, EventsError, Packer, PulseIndices, Raw, Side};
+use crate::bits::MAX_BLOCK_BITS;
+
+/// The number of pulses that are read before their undetected ones are erased. They take 16 MiB.
+const PIECE: usize = 1 << 25;
+
+/// The pulses to keep of a list that is yet to be read.
+#[derive(Clone)]
+pub struct Sieve {
+    detected: Arc<PulseIndices>,
+    /// The number of pulses at the start of the list that are all kept.
+    whole: usize,
+    /// A list of up to this many pulses is kept as it is.
+    pub(super) first_piece: usize,
+    pub(super) piece: usize,
+}
+
+/// A sieve at work.
+pub(super) struct Sieving {
+    pub(super) sieve: Sieve,
+    /// The first detection that lies beyond the pieces so far.
+    cursor: IndexCursor,
+    excerpter: Excerpter,
+    kept: Packer,
+    /// This is `None` until the first piece has passed.
+    pub(super) erased: Option<Erased>,
+    fault: Option<EventsError>,
+}
+
+/// What is remembered of the pulses that a sieve has erased.
+#[derive(Default)]
+pub(super) struct Erased {
+    pub(super) count: usize,
+    /// The index after the list's last pulse.
+    pub(super) end: u64,
+    /// The stretches that source health examines, of the whole list.
+    pub(super) stretches: Vec<Stretch>,
+    /// The highest level of any pulse that is not a cross click.
+    pub(super) top_level: u8,
+    pub(super) has_cross_clicks: bool,
+}
+
+impl Sieve {
+    /// Keeps the pulses that Bob has `detected`. Those before `first_key_pulse` are a public pattern,
+    /// which is kept too, so that it can be checked.
+    pub(crate) fn new(detected: &Events, first_key_pulse: u64) -> Self {
+        let detected = Arc::new(detected.indices().duplicate());
+        let whole = first_key_pulse as usize + FIRST_PULSES;
+        let sieve = Self { detected, whole, first_piece: PIECE, piece: PIECE };
+        // Where many pulses are detected, the whole list takes little more memory, and less time.
+        if sieve.detected.is_sparse() { sieve } else { sieve.as_last_resort() }
+    }
+
+    /// Gives the sieve for a side's input, if the side may have one. A passive receiver's clicks in both
+    /// arms count whether or not Bob detected anything, so none of its events may be erased.
+    pub fn for_side(side: Side, bobs: &Raw) -> Option<Self> {
+        match bobs {
+            Raw::Events(detected) if side.sends && !side.is_passive => Some(Self::new(detected, 0)),
+            _ => None,
+        }
+    }
+
+    /// Erases nothing of a list that could be held whole. A reader that must sort its events needs that.
+    pub fn as_last_resort(self) -> Self {
+        Self { first_piece: MAX_BLOCK_BITS, ..self }
+    }
+
+    /// Gives a sieve that erases pulses of short lists too, as tests need.
+    pub fn in_pieces_of(self, piece: usize) -> Self {
+        Self { first_piece: piece, piece, ..self }
+    }
+
+    fn first_key_pulse(&self) -> u64 {
+        (self.whole - FIRST_PULSES) as u64
+    }
+}
+
+impl fmt::Debug for Sieve {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "Sieve({} detections)", self.detected.len())
+    }
+}
+
+impl Sieving {
+    pub(super) fn new(sieve: Sieve) -> Self {
+        Self {
+            cursor: sieve.detected.iter().cursor(),
+            sieve,
+            excerpter: Excerpter::default(),
+            kept: Packer::new(),
+            erased: None,
+            fault: None,
+        }
+    }
+
+    /// Returns the number of pulses that have passed.
+    pub(super) fn len(&self) -> usize {
+        self.kept.len() + self.erased.as_ref().map_or(0, |erased| erased.count)
+    }
+
+    /// Takes the next piece of the list. A fault is reported by [`Self::finish`].
+    pub(super) fn pass(&mut self, piece: Result<Events, EventsError>) {
+        if self.fault.is_none() {
+            self.fault = piece.and_then(|piece| self.try_pass(&piece)).err();
+        }
+    }
+
+    /// Returns the pulses that are kept, and what is remembered of the others.
+    pub(super) fn finish(self) -> Result<(Packer, Option<Erased>), EventsError> {
+        self.fault.map_or(Ok((self.kept, self.erased)), Err)
+    }
+
+    fn try_pass(&mut self, piece: &Events) -> Result<(), EventsError> {
+        let kept_before = self.kept.len();
+        for (index, pulse) in piece.iter().take(self.sieve.whole.saturating_sub(kept_before)) {
+            self.kept.push(index, pulse)?;
+        }
+        let mut pulses = piece.finder();
+        let mut detected = self.sieve.detected.iter_from(self.cursor);
+        let mut detections = 0;
+        while let Some(index) = detected.next().filter(|&index| index < piece.end()) {
+            self.cursor = detected.cursor();
+            detections += 1;
+            // A detection that has no pulse is named later, when the two lists are compared.
+            if let Some(pulse) = pulses.find(index).filter(|_| index >= self.kept.end()) {
+                self.kept.push(index, pulse)?;
+            }
+        }
+
+        let erased = self.erased.get_or_insert_default();
+        let first = piece.first().max(self.sieve.first_key_pulse());
+        erased.stretches.extend(self.excerpter.stretches(piece, first, detections));
+        erased.count += piece.shape().len - (self.kept.len() - kept_before);
+        erased.end = erased.end.max(piece.end());
+        erased.top_level = erased.top_level.max(piece.top_level());
+        erased.has_cross_clicks |= piece.has_cross_clicks();
+        Ok(())
+    }
+}
