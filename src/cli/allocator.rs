@@ -3,7 +3,7 @@
 use qdistill_os::memory_limit;
 
 /// Has the allocator keep freed pages for ten seconds instead of one, unless the environment says
-/// otherwise. The next long block then finds them, instead of faulting in fresh ones.
+/// otherwise. The next large block then finds them, instead of faulting in fresh ones.
 #[allow(unsafe_code)]
 pub(super) fn keep_freed_pages() {
     /// `mi_option_purge_delay`, which the bindings leave out.

@@ -92,3 +92,21 @@ fn secrets_print_only_their_length() {
     assert_eq!(format!("{secret:?}"), "SecretBits(4 hidden)");
     assert_eq!(format!("{:?}", secret.expose()), "Bits(4)");
 }
+
+#[test]
+fn a_buffer_comes_back_as_zeros_whatever_it_held() {
+    keep_spare_buffers(4 << 20);
+    let mut addresses = std::collections::HashSet::new();
+    for round in 0..50 {
+        // No other test asks for this size, so none takes the buffer in between.
+        let mut bits = Bits::zeros(64 * (13 << 13) - 700 * (round % 5));
+        assert_eq!(bits.count_ones(), 0);
+        addresses.insert(bits.words().as_ptr());
+        bits.invert();
+        match round % 2 {
+            0 => drop(bits),
+            _ => drop(SecretBits::from(bits)),
+        }
+    }
+    assert!(addresses.len() < 50);
+}

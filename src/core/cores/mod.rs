@@ -1,4 +1,4 @@
-//! Lending idle cores to one long block. No result depends on how many there are.
+//! Lending idle cores to one large block. No result depends on how many there are.
 //!
 //! Helpers are short-lived threads, so nothing spins or is left running between steps.
 
@@ -27,6 +27,9 @@ thread_local! {
 
 /// A claim on one core, which counts as busy until the claim is dropped.
 struct Claim(());
+
+/// A thread that only waits for its helpers. They may use its core meanwhile.
+struct Waiting(());
 
 /// Returns the number of cores that this process may use.
 pub fn count() -> usize {
@@ -87,6 +90,7 @@ pub(crate) fn map<I: Send, T: Send>(
         };
         let helpers: Vec<_> = claims.into_iter().filter_map(help).collect();
         let mut results = drain();
+        let _waiting = Waiting::new();
         results.extend(
             helpers
                 .into_iter()
@@ -139,6 +143,19 @@ impl Claim {
 impl Drop for Claim {
     fn drop(&mut self) {
         BUSY.fetch_sub(1, Relaxed);
+    }
+}
+
+impl Waiting {
+    fn new() -> Self {
+        BUSY.fetch_sub(1, Relaxed);
+        Self(())
+    }
+}
+
+impl Drop for Waiting {
+    fn drop(&mut self) {
+        BUSY.fetch_add(1, Relaxed);
     }
 }
 

@@ -84,6 +84,6 @@ const WARNINGS: [(WarningFlags, Code, &str); 6] = [
         WarningFlags::UNEQUAL_DELAYS,
         Code::UnequalDelays,
         "has detectors with unequal delays. Eve can shift a pulse so that only some of them meet the gate, \
-         so eps_sec is not established: set delays_ns.",
+         so eps_sec is not established: set delays_ns (for two inputs, bob_delays_ns).",
     ),
 ];

@@ -82,7 +82,8 @@ impl Unequal {
     pub(crate) fn finding(self) -> Finding {
         Code::UnequalDelays.because(format!(
             "The times of {} differ by {:.2} ns. Times are public, so they tell Eve which detector clicked, \
-             and eps_sec is not established. Measure the delays with `qdistill coincide`, and set delays_ns.",
+             and eps_sec is not established. Measure the delays with `qdistill coincide`, and set delays_ns \
+             (for two inputs, alice_delays_ns and bob_delays_ns).",
             GROUPS.get(self.groups).unwrap_or(&"two detectors"),
             f64::from(self.gap_ps) / 1e3
         ))

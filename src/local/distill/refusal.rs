@@ -81,7 +81,7 @@ pub(crate) enum SideFault {
     AlicesDoubleClicks,
     #[error("only Alice's events have intensities. Are the two swapped?")]
     BobsIntensities,
-    #[error("time tags need their channels, as in 1=Z0,2=Z1,3=X0,4=X1")]
+    #[error("time tags need their channel map, as in 1=Z0,2=Z1,3=X0,4=X1")]
     NoChannels,
 }
 

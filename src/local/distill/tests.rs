@@ -63,7 +63,7 @@ fn each_slip_of_a_caller_is_named() {
         (bits(), bits().format("wav"), usual(), "unknown format"),
         (bits(), bits().channels(map), usual().pulsed(1e8, 4096), "time tags are expected"),
         (bits(), Input::file("/no/such/file"), usual(), "/no/such/file"),
-        (tags(), tags(), usual(), "need their channels"),
+        (tags(), tags(), usual(), "need their channel map"),
         (tags().channels(map), tags(), usual(), "only Alice's input has channels"),
         (tags().channels("1=Z0"), tags().channels(map), usual(), "no channel for Z1"),
         (events(&[]), events(&[]), usual(), "no events"),

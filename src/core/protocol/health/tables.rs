@@ -172,7 +172,8 @@ impl Tables {
         Code::WindowSelects.because(
             "Among the pairs, Bob's basis depends on Alice's, though the two choose independently. Unequal delays \
              keep the pairs of some detectors out of the window, which can hide errors, so eps_sec is not \
-             established. Measure the delays with `qdistill coincide`, and set delays_ns.",
+             established. Measure the delays with `qdistill coincide`, and set delays_ns \
+             (for two inputs, alice_delays_ns and bob_delays_ns).",
         )
     }
 
