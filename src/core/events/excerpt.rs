@@ -3,13 +3,8 @@
 //! Which pulses those are depends only on their indices and on the number of Bob's detections. So she
 //! can set them aside before she erases the rest, and leave all checks for the block's one verdict.
 
-use super::{Events, EventsError, Finder, Planes};
-use crate::bits::{Bits, SecretBits};
+use super::{Events, EventsError, Finder, Planes, STRETCH, STRETCH_PADDING, Stretch};
 
-/// The number of pulse indices in a stretch.
-pub(crate) const STRETCH: usize = 4096;
-/// The zeros after a stretch, which are enough for any distance at which its pulses are compared.
-pub(crate) const STRETCH_PADDING: usize = 192;
 /// The number of a block's first pulses that Alice examines. Loss hides a repeating pattern from the
 /// sifted bits, and leaves too few vacuum pulses among them to test.
 pub(crate) const FIRST_PULSES: usize = 1 << 18;
@@ -32,16 +27,6 @@ pub(crate) struct Excerpt {
     /// The number of pulse indices that it spanned.
     pub(crate) spanned: u64,
     detections: usize,
-}
-
-/// Up to [`STRETCH`] consecutive pulse indices, as strings of bits that are padded with zeros.
-pub(crate) struct Stretch {
-    pub(crate) first: u64,
-    pub(crate) len: usize,
-    /// A mask of the indices that Alice's list has. The planes are 0 at the others.
-    pub(crate) listed: Bits,
-    /// The bits, the bases, and the marks of the intensity indices 1 and 2.
-    pub(crate) planes: [SecretBits; 4],
 }
 
 /// Takes the excerpts of a block's batches, one after another, without knowing how many will follow.

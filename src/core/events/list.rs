@@ -3,14 +3,11 @@
 use std::fmt;
 use std::ops::Range;
 
-use super::excerpt::Stretch;
-use super::indices::{MAX_INDEX, Seeker};
-use super::sieve::Erased;
+use super::erased::{Erased, Stretch};
+use super::indices::{MAX_INDEX, PulseIndicesBuilder, Seeker};
 use super::warning_flags::WarningFlags;
-use super::{
-    Event, EventsError, Packer, PackingError, Planes, PlanesBuilder, PulseIndices, Shape, Span,
-};
-use crate::bits::{Bits, Builder, SecretBits};
+use super::{Event, EventsError, PackingError, Planes, PlanesBuilder, PulseIndices, Shape, Span};
+use crate::bits::{Bits, Builder, MAX_BLOCK_BITS, SecretBits};
 
 /// The most bytes that the packed events of one batch may take.
 pub(super) const MAX_PACKED_BYTES: usize = u32::MAX as usize;
@@ -34,15 +31,40 @@ pub struct Finder<'a> {
     seeker: Seeker<'a>,
 }
 
+/// The parts of a list that is still growing. Its pulse indices must rise.
+pub(super) struct EventsBuilder {
+    pub(super) indices: PulseIndicesBuilder,
+    pub(super) planes: PlanesBuilder,
+}
+
+impl EventsBuilder {
+    pub(super) fn expecting(events: usize) -> Self {
+        Self {
+            indices: PulseIndicesBuilder::expecting(events),
+            planes: PlanesBuilder::expecting(events),
+        }
+    }
+
+    pub(super) fn push(&mut self, index: u64, event: Event) -> Result<(), EventsError> {
+        if self.indices.len() == MAX_BLOCK_BITS || self.indices.gap_bytes() > MAX_PACKED_BYTES {
+            return Err(EventsError::TooLarge);
+        }
+        self.indices.push(index);
+        self.planes.push(event);
+        Ok(())
+    }
+}
+
 impl Events {
-    /// Makes the list. `rows` is as for [`Packer::finish`].
+    /// Makes the list. `rows` is the number of rows in the file, if those gave the pulse indices.
     pub(super) fn new(
-        indices: PulseIndices,
-        planes: Planes,
+        list: EventsBuilder,
         erased: Option<Erased>,
         has_intensities: bool,
         rows: Option<u64>,
     ) -> Result<Self, EventsError> {
+        let indices = list.indices.finish();
+        let planes = list.planes.finish();
         let end = erased.as_ref().map_or(indices.end(), |erased| erased.end);
         let span = match rows {
             None => Span { first: indices.first(), end, ..Span::default() },
@@ -79,15 +101,19 @@ impl Events {
     pub(crate) fn starting_at(self, first: u64) -> Result<Self, EventsError> {
         let len = self.indices.len();
         let before = self.indices.seeker().seek(first).map_or(len, |(_, before)| before);
-        let (indices, planes) = self.copy(before..len).into_parts();
-        Self::new(indices, planes, self.erased.map(|erased| *erased), self.has_intensities, None)
+        Self::new(
+            self.copy(before..len),
+            self.erased.map(|erased| *erased),
+            self.has_intensities,
+            None,
+        )
     }
 
     /// Returns a copy of the first `count` events, or of all if there are fewer. It starts where the
     /// batch does.
     pub(super) fn head(&self, count: usize) -> Result<Self, EventsError> {
-        let mut head =
-            self.copy(0..count.min(self.indices.len())).finish(self.has_intensities, None)?;
+        let first = self.copy(0..count.min(self.indices.len()));
+        let mut head = Self::new(first, None, self.has_intensities, None)?;
         head.span.first = self.span.first.min(head.span.end);
         Ok(head)
     }
@@ -188,7 +214,7 @@ impl Events {
         if !self.has_cross_clicks {
             return Ok((self, Vec::new()));
         }
-        let mut others = Packer::new();
+        let mut others = EventsBuilder::expecting(0);
         let mut crossed = Vec::new();
         for (index, event) in self.iter() {
             match event.level() {
@@ -196,7 +222,7 @@ impl Events {
                 _ => others.push(index, event)?,
             }
         }
-        Ok((others.finish(self.has_intensities, None)?, crossed))
+        Ok((Self::new(others, None, self.has_intensities, None)?, crossed))
     }
 
     pub(crate) fn has_cross_clicks(&self) -> bool {
@@ -219,8 +245,8 @@ impl Events {
     }
 
     /// Starts a new list with the events at these positions.
-    fn copy(&self, positions: Range<usize>) -> Packer {
-        let mut copy = Packer::expecting(positions.len());
+    fn copy(&self, positions: Range<usize>) -> EventsBuilder {
+        let mut copy = EventsBuilder::expecting(positions.len());
         if !self.has_no_gap() {
             let indices = self.indices.iter().take(positions.end).skip(positions.start);
             indices.for_each(|index| copy.indices.push(index));

@@ -1,5 +1,6 @@
 //! The raw data that a device hands over: either sifted bits, or the events from before sifting.
 
+mod erased;
 mod excerpt;
 mod frames;
 mod indices;
@@ -22,9 +23,8 @@ use std::str::FromStr;
 
 use crate::bits::{Bits, SecretBits, WipedBytes};
 use crate::simd::bytes_of;
-pub(crate) use excerpt::{
-    Excerpt, Excerpter, FIRST_PULSES, STRETCH, STRETCH_PADDING, Stretch, examined,
-};
+pub(crate) use erased::{STRETCH, STRETCH_PADDING, Stretch};
+pub(crate) use excerpt::{Excerpt, Excerpter, FIRST_PULSES, examined};
 pub use indices::MAX_INDEX;
 pub(crate) use indices::PulseIndices;
 pub use list::{Events, Finder};

@@ -1,9 +1,9 @@
 //! Building a list of events, in the order of their rising pulse indices.
 
 use super::indices::{MAX_INDEX, PulseIndicesBuilder};
-use super::list::MAX_PACKED_BYTES;
+use super::list::{EventsBuilder, MAX_PACKED_BYTES};
 use super::sieve::Sieving;
-use super::{Basis, Event, Events, EventsError, Planes, PlanesBuilder, PulseIndices, Sieve};
+use super::{Basis, Event, Events, EventsError, PlanesBuilder, Sieve};
 use crate::bits::MAX_BLOCK_BITS;
 
 /// A builder of [`Events`].
@@ -94,14 +94,9 @@ impl Packer {
                 sieving.pass(self.finish(false, None));
                 sieving.finish()?
             }
-            None => (self, None),
+            None => (EventsBuilder { indices: self.indices, planes: self.planes }, None),
         };
-        let (indices, planes) = kept.into_parts();
-        Events::new(indices, planes, erased, has_intensities, rows)
-    }
-
-    pub(super) fn into_parts(self) -> (PulseIndices, Planes) {
-        (self.indices.finish(), self.planes.finish())
+        Events::new(kept, erased, has_intensities, rows)
     }
 
     /// Returns the number of events so far, erased or not.

@@ -4,9 +4,11 @@
 use std::fmt;
 use std::sync::Arc;
 
-use super::excerpt::{Excerpter, FIRST_PULSES, Stretch};
+use super::erased::Erased;
+use super::excerpt::{Excerpter, FIRST_PULSES};
 use super::indices::IndexCursor;
-use super::{Events, EventsError, Packer, PulseIndices, Raw, Side};
+use super::list::EventsBuilder;
+use super::{Events, EventsError, PulseIndices, Raw, Side};
 use crate::bits::MAX_BLOCK_BITS;
 
 /// The number of pulses that are read before their undetected ones are erased. They take 16 MiB.
@@ -29,23 +31,10 @@ pub(super) struct Sieving {
     /// The first detection that lies beyond the pieces so far.
     cursor: IndexCursor,
     excerpter: Excerpter,
-    kept: Packer,
+    kept: EventsBuilder,
     /// This is `None` until the first piece has passed.
     pub(super) erased: Option<Erased>,
     fault: Option<EventsError>,
-}
-
-/// What is remembered of the pulses that a sieve has erased.
-#[derive(Default)]
-pub(super) struct Erased {
-    pub(super) count: usize,
-    /// The index after the list's last pulse.
-    pub(super) end: u64,
-    /// The stretches that source health examines, of the whole list.
-    pub(super) stretches: Vec<Stretch>,
-    /// The highest level of any pulse that is not a cross click.
-    pub(super) top_level: u8,
-    pub(super) has_cross_clicks: bool,
 }
 
 impl Sieve {
@@ -95,7 +84,7 @@ impl Sieving {
             cursor: sieve.detected.iter().cursor(),
             sieve,
             excerpter: Excerpter::default(),
-            kept: Packer::new(),
+            kept: EventsBuilder::expecting(0),
             erased: None,
             fault: None,
         }
@@ -103,7 +92,7 @@ impl Sieving {
 
     /// Returns the number of pulses that have passed.
     pub(super) fn len(&self) -> usize {
-        self.kept.len() + self.erased.as_ref().map_or(0, |erased| erased.count)
+        self.kept.indices.len() + self.erased.as_ref().map_or(0, |erased| erased.count)
     }
 
     /// Takes the next piece of the list. A fault is reported by [`Self::finish`].
@@ -114,12 +103,12 @@ impl Sieving {
     }
 
     /// Returns the pulses that are kept, and what is remembered of the others.
-    pub(super) fn finish(self) -> Result<(Packer, Option<Erased>), EventsError> {
+    pub(super) fn finish(self) -> Result<(EventsBuilder, Option<Erased>), EventsError> {
         self.fault.map_or(Ok((self.kept, self.erased)), Err)
     }
 
     fn try_pass(&mut self, piece: &Events) -> Result<(), EventsError> {
-        let kept_before = self.kept.len();
+        let kept_before = self.kept.indices.len();
         for (index, pulse) in piece.iter().take(self.sieve.whole.saturating_sub(kept_before)) {
             self.kept.push(index, pulse)?;
         }
@@ -130,7 +119,7 @@ impl Sieving {
             self.cursor = detected.cursor();
             detections += 1;
             // A detection that has no pulse is named later, when the two lists are compared.
-            if let Some(pulse) = pulses.find(index).filter(|_| index >= self.kept.end()) {
+            if let Some(pulse) = pulses.find(index).filter(|_| index >= self.kept.indices.end()) {
                 self.kept.push(index, pulse)?;
             }
         }
@@ -138,7 +127,7 @@ impl Sieving {
         let erased = self.erased.get_or_insert_default();
         let first = piece.first().max(self.sieve.first_key_pulse());
         erased.stretches.extend(self.excerpter.stretches(piece, first, detections));
-        erased.count += piece.shape().len - (self.kept.len() - kept_before);
+        erased.count += piece.shape().len - (self.kept.indices.len() - kept_before);
         erased.end = erased.end.max(piece.end());
         erased.top_level = erased.top_level.max(piece.top_level());
         erased.has_cross_clicks |= piece.has_cross_clicks();
