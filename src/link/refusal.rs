@@ -19,7 +19,8 @@ pub enum Refusal {
     BatchRepeated(u64),
     #[error(
         "batch {number} was already used: each batch needs a new number, and the next free one is \
-         {next}. Has the device restarted its counter?"
+         {next}. Has the device restarted its counter? If it is sending the same data again, that data is \
+         spent: erase it, and do not give it another number"
     )]
     BatchUsed { number: u64, next: u64 },
     #[error(

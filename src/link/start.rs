@@ -24,6 +24,7 @@ pub(super) fn settle_losses(store: &mut Store) -> Result<Vec<Record>, StoreError
             "long block {block} is lost with its {count} batches, from {first_batch} to {last_batch}; \
              their numbers stay used"
         );
+        store.save_state()?;
         records.push(Record::LostBlock(lost));
     }
     if let Some(keys) = store.settle_copy()?.filter(|keys| !keys.is_empty()) {

@@ -62,20 +62,50 @@ fn a_block_outgrows_the_queue_shows_its_progress_and_survives_a_stop_but_not_a_c
     let table = run(["status", "--config", pair.alice.get("config")]).stdout;
     assert!(table.contains("of 1,000,000 detections, from 3 batches"));
 
-    // Bob's stop opens the block with what it has.
+    // Either side's stop opens the block with what it has.
     pair.bob.stop();
     pair.bob.start(&[]);
     pair.wait_for_link();
     pair.bob.collect(&pair.alice.draw(&[]));
+    feed(&pair, &mut laser, 11..14, false);
+    wait_until("three more are gathered", || pair.bob.status()["long_block"]["batches"] == 3);
+    pair.alice.stop();
+    pair.alice.start(&[]);
+    pair.wait_for_link();
+    assert_eq!(pair.alice.status()["blocks_ok"], 2);
 
-    feed(&pair, &mut laser, 4..5, false);
+    feed(&pair, &mut laser, 14..15, false);
     wait_until("the next block has begun", || pair.bob.status()["long_block"]["batches"] == 1);
     pair.alice.kill();
     pair.alice.start(&[]);
     wait_until("Bob has given it up", || pair.bob.status()["blocks_aborted"] == 1);
     assert_eq!(pair.alice.status()["batches_lost"], 1);
-    let report = feed(&pair, &mut laser, 5..8, true).unwrap();
-    assert_eq!((&report.batches[..], &report.secrecy[..]), (&[5, 6, 7][..], "established"));
+    let report = feed(&pair, &mut laser, 15..18, true).unwrap();
+    assert_eq!((&report.batches[..], &report.secrecy[..]), (&[15, 16, 17][..], "established"));
+}
+
+#[test]
+fn shares_of_the_intensities_that_drift_late_in_a_block_are_refused() {
+    let mut pair = Pair::init(&[]);
+    pair.sites().iter().for_each(|site| site.configure("source = \"qubit\"", &optics().settings()));
+    pair.start();
+    let cases: [(&[f64], &str); 3] = [
+        (&[0.5, 0.51, 0.51], "over the whole block"),
+        (&[0.5, 0.51, 0.49], "in one batch"),
+        (&[0.5, 0.502, 0.502], ""),
+    ];
+    for (first, (shares, cause)) in (1..).step_by(3).zip(cases) {
+        let report = (first..).zip(shares).filter_map(|(number, &share)| {
+            let mut laser =
+                Laser::new(Optics { probabilities: vec![share, 1.0 - share], ..optics() }, number);
+            feed(&pair, &mut laser, number..number + 1, number == first + 2)
+        });
+        let report = report.last().unwrap();
+        assert!(
+            report.message().contains(cause) && (report.secret_bits > 0) == cause.is_empty(),
+            "{report:?}"
+        );
+    }
 }
 
 /// Distils one recording of so many frames from files of packed events, and gives the report and the

@@ -21,6 +21,8 @@ pub(crate) struct Stretch {
 #[derive(Default)]
 pub(super) struct Erased {
     pub(super) count: usize,
+    /// How many of them had the intensity index 1, and how many 2.
+    pub(super) decoys: [u64; 2],
     /// The index after the list's last pulse.
     pub(super) end: u64,
     /// The stretches that source health examines, of the whole list.

@@ -24,6 +24,8 @@ pub(crate) struct Excerpt {
     pub(super) stretches: Vec<Stretch>,
     /// The number of pulses that the batch listed.
     pub(crate) listed: usize,
+    /// How many of them had each intensity index.
+    pub(crate) by_intensity: [u64; 3],
     /// The number of pulse indices that it spanned.
     pub(crate) spanned: u64,
     detections: usize,
@@ -53,7 +55,14 @@ impl Excerpter {
             Some(set_aside) => set_aside,
             None => self.stretches(batch, batch.first(), detections),
         };
-        Ok(Excerpt { head, stretches, listed, spanned, detections })
+        Ok(Excerpt {
+            head,
+            stretches,
+            listed,
+            by_intensity: batch.by_intensity(),
+            spanned,
+            detections,
+        })
     }
 
     /// Copies enough stretches of `batch`, from the index `first` on, for [`examined`] to choose from.

@@ -141,6 +141,14 @@ impl Events {
         Shape { len: self.indices.len() + erased, span: Some(self.span) }
     }
 
+    /// Counts Alice's pulses at each intensity index, erased or not. The list must have no cross clicks.
+    pub(super) fn by_intensity(&self) -> [u64; 3] {
+        let erased = self.erased.as_ref().map_or([0; 2], |erased| erased.decoys);
+        let [ones, twos] = [0, 1]
+            .map(|plane| self.planes.levels[plane].expose().count_ones() as u64 + erased[plane]);
+        [(self.shape().len as u64).saturating_sub(ones + twos), ones, twos]
+    }
+
     /// Returns whether the input gave an intensity index for each event.
     pub fn has_intensities(&self) -> bool {
         self.has_intensities

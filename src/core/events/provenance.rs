@@ -25,6 +25,8 @@ pub struct Provenance {
     pub nonces: Nonces,
     /// The number of batches that do not directly follow the last one used.
     pub skips: u64,
+    /// The number of a spent batch that had the very same data as one of these.
+    pub repeated_batch: Option<u64>,
 }
 
 /// The evidence that nothing about a side's clicks was known before the other side had finished
@@ -83,6 +85,7 @@ impl Provenance {
         self.note(next.findings);
         next.tallies.into_iter().for_each(|tally| add_tally(&mut self.tallies, tally));
         self.skips += next.skips;
+        self.repeated_batch = self.repeated_batch.or(next.repeated_batch);
         self.clicks = self.clicks.zip(next.clicks).map(|(before, next)| proto::Clicks {
             guard_ps: before.guard_ps.max(next.guard_ps),
             clicks: before.clicks + next.clicks,

@@ -8,7 +8,7 @@ use super::erased::Erased;
 use super::excerpt::{Excerpter, FIRST_PULSES};
 use super::indices::IndexCursor;
 use super::list::EventsBuilder;
-use super::{Events, EventsError, PulseIndices, Raw, Side};
+use super::{Event, Events, EventsError, PulseIndices, Raw, Side};
 use crate::bits::MAX_BLOCK_BITS;
 
 /// The number of pulses that are read before their undetected ones are erased. They take 16 MiB.
@@ -109,8 +109,16 @@ impl Sieving {
 
     fn try_pass(&mut self, piece: &Events) -> Result<(), EventsError> {
         let kept_before = self.kept.indices.len();
+        let mut erased_at = piece.by_intensity();
+        let mut keep = |kept: &mut EventsBuilder, index, pulse: Event| {
+            erased_at
+                .get_mut(usize::from(pulse.level()))
+                .into_iter()
+                .for_each(|count| *count = count.saturating_sub(1));
+            kept.push(index, pulse)
+        };
         for (index, pulse) in piece.iter().take(self.sieve.whole.saturating_sub(kept_before)) {
-            self.kept.push(index, pulse)?;
+            keep(&mut self.kept, index, pulse)?;
         }
         let mut pulses = piece.finder();
         let mut detected = self.sieve.detected.iter_from(self.cursor);
@@ -120,7 +128,7 @@ impl Sieving {
             detections += 1;
             // A detection that has no pulse is named later, when the two lists are compared.
             if let Some(pulse) = pulses.find(index).filter(|_| index >= self.kept.indices.end()) {
-                self.kept.push(index, pulse)?;
+                keep(&mut self.kept, index, pulse)?;
             }
         }
 
@@ -128,6 +136,7 @@ impl Sieving {
         let first = piece.first().max(self.sieve.first_key_pulse());
         erased.stretches.extend(self.excerpter.stretches(piece, first, detections));
         erased.count += piece.shape().len - (self.kept.indices.len() - kept_before);
+        erased.decoys = [erased.decoys[0] + erased_at[1], erased.decoys[1] + erased_at[2]];
         erased.end = erased.end.max(piece.end());
         erased.top_level = erased.top_level.max(piece.top_level());
         erased.has_cross_clicks |= piece.has_cross_clicks();

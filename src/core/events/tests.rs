@@ -343,6 +343,8 @@ fn a_sieve_keeps_the_detected_pulses_and_all_that_source_health_examines() {
             assert_eq!(Mismatch::of_events(&sieved, &bobs), None);
 
             let excerpts = [Excerpter::default().take(&mut sieved, detected.len(), 0).unwrap()];
+            let at = |level: u8| written.iter().filter(|pulse| pulse.1 & 3 == level).count() as u64;
+            assert_eq!(excerpts[0].by_intensity, [0, 1, 2].map(at));
             let stretches = examined(&excerpts, 0);
             assert!(stretches.len() >= 64 && stretches[stretches.len() - 1].first > 380_000);
             let late = stretches.iter().filter(|stretch| stretch.first > 200_000).count();

@@ -68,7 +68,7 @@ impl Alice {
         let earlier =
             seen.or_else(|| recent.admit_prefixes(party.plan.block, &own, party.plan.test_bits));
         drop(unsifted);
-        if let Some(refusal) = refusal.or(earlier.map(health::replayed)) {
+        if let Some(refusal) = refusal.or_else(|| health::replay(earlier, &party.provenance)) {
             return Err(refuse(party, refusal));
         }
         let mut mask = Bits::zeros(bits.len());

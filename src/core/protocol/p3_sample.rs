@@ -62,11 +62,11 @@ impl Alice {
         let (test, key) = split(party, bits, mask);
         let number = party.plan.block;
         let indices = &party.record.test_mask;
-        if let Some(earlier) =
-            earlier.or_else(|| recent.admit(number, indices, &test, &starts, pulses.as_ref()))
-        {
+        let earlier =
+            earlier.or_else(|| recent.admit(number, indices, &test, &starts, pulses.as_ref()));
+        if let Some(replay) = health::replay(earlier, &party.provenance) {
             drop(SecretBits::from(test));
-            return Err(refuse(party, health::replayed(earlier)));
+            return Err(refuse(party, replay));
         }
         party.channel.send(Wire::Sample(proto::Sample { gaps, bits: test.to_packed() }));
         // Whether she goes on tells Eve the outcome of the source-health checks, which leaks one bit.

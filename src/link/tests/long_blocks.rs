@@ -498,7 +498,15 @@ fn a_stop_or_old_age_opens_the_block_early_and_a_flush_or_expiry_aborts_it() {
     for role in Role::BOTH {
         type Ending<'a> = &'a dyn Fn(&mut Pair);
         let endings: [(Ending, &str); 4] = [
-            (&|pair| pair.handle(role, vec![Event::Drain]), ""),
+            (
+                &|pair| {
+                    // The daemon exits as soon as it sees no block in flight, and may ask at once.
+                    let (reply, status) = tokio::sync::oneshot::channel();
+                    pair.handle(role, vec![Event::Drain, Event::Request(Request::Status(reply))]);
+                    assert_eq!(answered(status).unwrap().blocks_in_flight, 1);
+                },
+                "",
+            ),
             (
                 &|pair| {
                     pair.cut();
@@ -526,6 +534,9 @@ fn a_stop_or_old_age_opens_the_block_early_and_a_flush_or_expiry_aborts_it() {
                 assert_eq!((report.reason(), report.batches.len()), (reason, 4), "{report:?}");
                 assert!(pair.status(role).long_block.is_none());
             }
+            Role::BOTH.into_iter().for_each(|role| pair.crash(role));
+            pair.heal();
+            assert!(!pair.records.iter().any(|(_, record)| matches!(record, Record::LostBlock(_))));
         }
     }
 }
@@ -544,5 +555,25 @@ fn no_block_begins_while_either_side_is_stopping() {
         let spent = reports(&pair, Alice)[0].batches.len() as u64;
         assert!(reports(&pair, Alice).len() == 1 && pair.status(Alice).long_block.is_none());
         assert_eq!(pair.status(Alice).queued_bits, (6 - spent) * PULSES);
+    }
+}
+
+#[test]
+fn a_batch_that_has_no_fingerprint_is_still_not_used_again_under_another_number() {
+    for estimate in [Estimate::Sample, Estimate::Whole] {
+        let mut pair = link(9, estimate);
+        for role in Role::BOTH {
+            pair.reconfigure(role, |policy| policy.distilled().block_bits = 2 * BLOCK_BITS + 1000);
+        }
+        pair.heal();
+        feed(&mut pair, 1..=12, SOUND);
+        let _answers = Role::BOTH.map(|role| {
+            let offer = Offer { number: 13, wait: true, ..Offer::default() };
+            pair.offer(role, offer, events(10, role, SOUND))
+        });
+        pair.settle();
+        let [first, second] = &reports(&pair, Alice)[..] else { panic!("there are two blocks") };
+        assert!(first.is_ok() && first.batches.contains(&10), "{first:?}");
+        assert!(second.message().contains("repeat those of batch 10"), "{second:?}");
     }
 }

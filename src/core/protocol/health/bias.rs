@@ -109,17 +109,6 @@ impl BitCounts {
         };
         (0..3).rev().find(|&intensity| is_gross(bases(Some(intensity)), share(bases(None))))
     }
-
-    /// Returns the share of each intensity, if one of them differs from its probability beyond
-    /// doubt.
-    pub(super) fn unexpected_shares(&self, probabilities: &[f64]) -> Option<Vec<f64>> {
-        let sent = self.by_intensity().map(|[zeros, ones]| zeros + ones);
-        let total: u64 = sent.iter().sum();
-        let counts = sent.map(|count| [total - count, count]);
-        let intensities = || counts.into_iter().zip(probabilities);
-        let differs = intensities().any(|(counts, &expected)| evidence(counts, expected) > REFUSE);
-        differs.then(|| intensities().map(|(counts, _)| share(counts)).collect())
-    }
 }
 
 impl Group {
@@ -193,6 +182,24 @@ pub(in crate::protocol) fn bias_of_dropped(tally: &BitCounts, allowed: f64) -> O
             100.0 * share(tally.count(group))
         ))
     })
+}
+
+/// Returns the share of each intensity among the pulses `sent`, if one is beyond doubt outside the relative
+/// `tolerance` of its probability. `tests` is the number of such calls that together may give one false alarm.
+pub(super) fn unexpected_shares(
+    sent: [u64; 3],
+    probabilities: &[f64],
+    tolerance: f64,
+    tests: usize,
+) -> Option<Vec<f64>> {
+    let total: u64 = sent.iter().sum();
+    let intensities = || sent.map(|count| [total - count, count]).into_iter().zip(probabilities);
+    let differs = |(counts, &expected): ([u64; 2], &f64)| {
+        let margin = tolerance * expected.min(1.0 - expected);
+        let nearest = share(counts).clamp(expected - margin, expected + margin);
+        evidence(counts, nearest) > REFUSE + libm::log(tests as f64)
+    };
+    intensities().any(differs).then(|| intensities().map(|(counts, _)| share(counts)).collect())
 }
 
 /// Returns the share within `allowed` of 1/2 that is nearest to the share of ones in `counts`.

@@ -32,7 +32,8 @@ use super::{Abort, Reason};
 use crate::bits::{Bits, SecretBits};
 use crate::cores;
 use crate::entropy::Entropy;
-use crate::events::Excerpt;
+use crate::events::{Excerpt, Provenance};
+use bias::unexpected_shares;
 pub(super) use bias::{BitCounts, bias_of_dropped, mild_bias};
 pub use fingerprint::ReplayFingerprint;
 pub(super) use halves::public_half;
@@ -46,6 +47,10 @@ pub(super) use times::Times;
 
 /// A search through this many bits is worth a thread of its own.
 const THREAD_BITS: usize = 1 << 20;
+
+/// Billions of pulses show even the rounding of a probability. So the share of an intensity among all of them
+/// may differ from its probability p by this part of p or of 1 - p, whichever is less.
+const SHARE_TOLERANCE: f64 = 0.005;
 
 const EITHER_SIDE: &str = " Unequal detectors on either side bias the detected bits too: declare them as detector_mismatch.";
 
@@ -203,10 +208,20 @@ pub(super) fn refused_by_alice() -> Abort {
     )
 }
 
+/// Returns the abort for a block that repeats the `earlier` block, or else a batch that its `provenance` names.
+pub(super) fn replay(earlier: Option<u64>, provenance: &Provenance) -> Option<Abort> {
+    let of_batch = |batch| replayed_from(format_args!("batch {batch}"));
+    earlier.map(replayed).or(provenance.repeated_batch.map(of_batch))
+}
+
 /// Returns the abort for a block whose bits repeat those of the earlier `block`.
 pub(super) fn replayed(block: u64) -> Abort {
+    replayed_from(format_args!("block {block}"))
+}
+
+fn replayed_from(earlier: impl Display) -> Abort {
     Reason::SourceHealth.because(format!(
-        "Alice's bits repeat those of block {block}. Raw bits serve once, even if their block was \
+        "Alice's bits repeat those of {earlier}. Raw bits serve once, even if their block was \
          aborted: look for a device that sends old data under a new batch number, or a generator \
          that restarts from the same seed."
     ))
@@ -214,9 +229,20 @@ pub(super) fn replayed(block: u64) -> Abort {
 
 fn wrong_probabilities(unsifted: &Unsifted) -> Option<Abort> {
     let probabilities = unsifted.probabilities.as_ref()?;
-    let shares = unsifted.tallies[0].unexpected_shares(probabilities)?;
+    let first = unsifted.tallies[0].by_intensity().map(|[zeros, ones]| zeros + ones);
+    let batches = unsifted.excerpts.iter().map(|batch| batch.by_intensity);
+    let all =
+        batches.clone().fold([0; 3], |sum, next| [0, 1, 2].map(|index| sum[index] + next[index]));
+    let in_batch =
+        |sent| unexpected_shares(sent, probabilities, SHARE_TOLERANCE, unsifted.excerpts.len());
+    let (shares, place) = (unexpected_shares(first, probabilities, 0.0, 1).zip(Some("")))
+        .or_else(|| {
+            unexpected_shares(all, probabilities, SHARE_TOLERANCE, 1)
+                .zip(Some(" over the whole block"))
+        })
+        .or_else(|| batches.clone().find_map(in_batch).zip(Some(" in one batch")))?;
     Some(Reason::SourceHealth.because(format!(
-        "Alice's intensities have the shares {shares:.3?}, but probabilities is {probabilities:?}. \
+        "Alice's intensities have the shares {shares:.4?}{place}, but probabilities is {probabilities:?}. \
          The key length holds only for the true ones: mend the setting on both sides, or the source. \
          If her list leaves pulses out, number it by the pulses sent."
     )))

@@ -150,6 +150,7 @@ impl KeySource for Distiller {
             &self.flights,
             last_rate,
         )?;
+        self.gatherer.save(cx)?;
         self.intake.write_due(cx, self.is_gathering())
     }
 
@@ -201,7 +202,8 @@ impl KeySource for Distiller {
 
     fn is_about_to_open(&self, cx: &Context) -> bool {
         let is_due = |long: &LongBlock| {
-            long.is_closed() && !self.openings.is_proposed(long.gathering.block())
+            (long.is_closed() || cx.is_draining)
+                && !self.openings.is_proposed(long.gathering.block())
         };
         cx.peer.is_open() && self.gatherer.current().is_some_and(is_due)
     }

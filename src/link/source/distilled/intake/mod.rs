@@ -28,7 +28,7 @@ use qdistill_core::bits::MAX_BLOCK_BITS;
 use qdistill_core::events::{Provenance, Raw, WarningFlags};
 use qdistill_core::proto;
 use qdistill_core::proto::frame::Kind;
-use qdistill_core::protocol::Batch;
+use qdistill_core::protocol::{Batch, Role};
 use qdistill_core::secrecy::{Code, Finding};
 use qdistill_core::timing;
 
@@ -196,11 +196,14 @@ impl Intake {
                 u64::from(self.last_used.replace(number).map(|last| last + 1) != Some(number));
             let raw = cx.store.take_batch(number)?;
             provenance.note(check_guard(&raw, &provenance, self.policy.guard_ps));
-            provenances.push(provenance);
             // It was queued before this start, and the reply to it may have been lost then.
             if !self.numbering.knows(number) {
                 self.numbering.remember(number, &raw);
             }
+            if cx.policy.role == Role::Alice {
+                provenance.repeated_batch = self.numbering.spend(number, raw.len());
+            }
+            provenances.push(provenance);
             parts.push(raw);
         }
         Ok(TakenBatches { parts, provenance: Provenance::join(provenances), waiters })

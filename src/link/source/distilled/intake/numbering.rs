@@ -1,7 +1,8 @@
-//! Telling a batch that is sent again from another under the same number, and noticing a device
-//! whose counter has restarted.
+//! Telling a batch that is sent again from another under the same number, recognising one under another
+//! number, and noticing a device whose counter has restarted.
 
 use std::collections::{HashMap, VecDeque};
+use std::hash::BuildHasher;
 
 use sha2::{Digest, Sha256};
 use subtle::ConstantTimeEq;
@@ -12,6 +13,8 @@ use qdistill_core::hash::polynomial::{Polynomial, Word};
 
 /// How many batches are remembered, which is twice what a queue can hold.
 const MAX_DIGESTS: usize = 1 << 16;
+/// Two batches with fewer of Alice's bits could be equal by chance.
+const LEAST_DISTINCT_BITS: usize = 128;
 
 /// The digests of recent batches. A digest tells of raw key, so none is ever written to disk.
 pub(super) struct Numbering {
@@ -19,6 +22,8 @@ pub(super) struct Numbering {
     digests: HashMap<u64, Zeroizing<Word>>,
     /// The numbers of those batches, oldest first.
     order: VecDeque<u64>,
+    /// The numbers of those that have joined a block, by a hash of their digest.
+    spent: HashMap<u64, u64>,
     run: Option<Clashes>,
 }
 
@@ -37,6 +42,7 @@ impl Numbering {
             key: Zeroizing::new(key.as_chunks().0[0]),
             digests: HashMap::new(),
             order: VecDeque::new(),
+            spent: HashMap::new(),
             run: None,
         }
     }
@@ -49,9 +55,21 @@ impl Numbering {
         if self.digests.insert(number, self.digest(raw)).is_none() {
             self.order.push_back(number);
         }
-        if self.order.len() > MAX_DIGESTS {
-            self.order.pop_front().map(|oldest| self.digests.remove(&oldest));
+        if self.order.len() > MAX_DIGESTS
+            && let Some(oldest) = self.order.pop_front()
+            && let Some(digest) = self.digests.remove(&oldest)
+            && self.spent.get(&self.hash_of(&digest)) == Some(&oldest)
+        {
+            self.spent.remove(&self.hash_of(&digest));
         }
+    }
+
+    /// Notes that Alice's remembered batch of so many `bits` has joined a block. Gives the number of an
+    /// earlier one that had the same data.
+    pub(super) fn spend(&mut self, number: u64, bits: usize) -> Option<u64> {
+        let digest = self.digests.get(&number).filter(|_| bits >= LEAST_DISTINCT_BITS)?;
+        let earlier = self.spent.insert(self.hash_of(digest), number)?;
+        bool::from(self.digests.get(&earlier)?.ct_eq(&**digest)).then_some(earlier)
     }
 
     /// Says whether this is the batch that had this number, or gives `None` if that one is not
@@ -79,6 +97,10 @@ impl Numbering {
         let is_suspect = has_restarted && is_old && number == run.last + 1;
         self.run = is_suspect.then_some(Clashes { last: number, ..run });
         is_suspect
+    }
+
+    fn hash_of(&self, digest: &Word) -> u64 {
+        self.spent.hasher().hash_one(digest)
     }
 
     fn digest(&self, raw: &Raw) -> Zeroizing<Word> {
