@@ -63,11 +63,9 @@ def assert_same_block(result, files, keywords, folder):
         assert ours[name] == theirs[name] or abs(
             ours[name] - theirs[name]
         ) <= slack * name.endswith("bits")
-    assert (
-        ours.secret_bits
-        == 8 * len(result.key)
-        == pytest.approx(theirs["secret_bits"], rel=0.1)
-    )
+    # On a short block, Cascade's leak varies by up to a third from run to run.
+    expected = theirs["secret_bits"] + theirs["leak_bits"] - ours.leak_bits
+    assert ours.secret_bits == 8 * len(result.key) == pytest.approx(expected, rel=0.1)
     return theirs
 
 
