@@ -175,6 +175,12 @@ impl Store {
         self.ledger.in_transaction()
     }
 
+    /// Sees that the next start does not report as lost a long block that has opened or was aborted.
+    pub(crate) fn save_end_of_gathering(&mut self) -> Result<()> {
+        let has_ended = self.saved_state.gathered.is_some() && self.state.gathered.is_none();
+        if has_ended { self.save_state() } else { Ok(()) }
+    }
+
     /// Has the next commit save [`Store::state`], if it has changed.
     pub fn save_state(&mut self) -> Result<()> {
         if self.state != self.saved_state {

@@ -41,8 +41,6 @@ pub(super) struct Gatherer {
     current: Option<LongBlock>,
     /// The long blocks that were aborted before they opened, since they were last handed over.
     aborted: VecDeque<FinishedBlock>,
-    /// Whether a block has been aborted or opened, which the store has yet to record.
-    has_ended_one: bool,
 }
 
 /// A long block that has yet to open.
@@ -66,14 +64,7 @@ impl Gatherer {
         keys: Arc<LongLivedKeys>,
         entropy: Arc<dyn Entropy>,
     ) -> Self {
-        Self {
-            policy,
-            keys,
-            entropy,
-            current: None,
-            aborted: VecDeque::new(),
-            has_ended_one: false,
-        }
+        Self { policy, keys, entropy, current: None, aborted: VecDeque::new() }
     }
 
     pub(super) fn current(&self) -> Option<&LongBlock> {
@@ -88,17 +79,8 @@ impl Gatherer {
     /// Hands over the long block of this number, on which the two sides have now agreed.
     pub(super) fn take(&mut self, cx: &mut Context, block: u64) -> Option<LongBlock> {
         let long = self.current.take_if(|long| long.gathering.block() == block)?;
-        self.has_ended_one = true;
         cx.store.state.gathered = None;
         Some(long)
-    }
-
-    /// Sees that the next start does not report as lost a block that has ended in another way.
-    pub(super) fn save(&mut self, cx: &mut Context) -> Result<()> {
-        if std::mem::take(&mut self.has_ended_one) {
-            cx.store.save_state()?;
-        }
-        Ok(())
     }
 
     pub(super) fn next_aborted(&mut self) -> Option<FinishedBlock> {
@@ -290,7 +272,6 @@ impl Gatherer {
     pub(super) fn abort(&mut self, cx: &mut Context, intake: &mut Intake, abort: Abort) {
         self.forget_peer(intake);
         let Some(LongBlock { gathering, waiters, .. }) = self.current.take() else { return };
-        self.has_ended_one = true;
         cx.store.state.gathered = None;
         tell(cx, gathering.block(), GatheringState::Lost);
         let plan = gathering.plan();

@@ -150,7 +150,7 @@ impl KeySource for Distiller {
             &self.flights,
             last_rate,
         )?;
-        self.gatherer.save(cx)?;
+        cx.store.save_end_of_gathering()?;
         self.intake.write_due(cx, self.is_gathering())
     }
 

@@ -95,10 +95,7 @@ impl Openings {
         if cx.policy.role != Role::Alice || !may_distill(cx, gatherer.current()) || paused {
             return Ok(());
         }
-        if gatherer.current().is_none()
-            && cx.peer.terms.has(Feature::LongBlocks)
-            && intake.queue().begins_long_block()
-        {
+        if gatherer.current().is_none() && is_next_long(cx, intake.queue()) {
             self.begin_long_block(cx, intake, gatherer, flights, last_rate)?;
         }
         gatherer.add_batches(cx, intake)?;
@@ -291,12 +288,7 @@ impl Openings {
                 let is_due = long.is_complete() && !self.is_proposed(long.gathering.block());
                 is_due.then(|| Candidate::gathered(long))
             }
-            None if cx.peer.terms.has(Feature::LongBlocks)
-                && queue.begins_long_block()
-                && !cx.lacks_pads() =>
-            {
-                None
-            }
+            None if is_next_long(cx, queue) && !cx.lacks_pads() => None,
             None => {
                 queue.next_block(cx.now.steady_ms).map(|batches| Candidate::queued(queue, batches))
             }
@@ -469,6 +461,11 @@ pub(super) fn refuse_waiting(
 /// otherwise be lost.
 fn may_distill(cx: &Context, long: Option<&LongBlock>) -> bool {
     cx.peer.is_open() && cx.peer.disagreement().is_none() && (!cx.is_draining || long.is_some())
+}
+
+/// Says whether the next of the queued batches are for a long block.
+fn is_next_long(cx: &Context, queue: &Queue) -> bool {
+    cx.peer.terms.has(Feature::LongBlocks) && queue.begins_long_block()
 }
 
 /// Says whether the link has no room for more key.
