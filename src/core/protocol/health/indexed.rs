@@ -5,10 +5,11 @@
 
 use super::columns::{self, ColumnCounter, STRINGS};
 use super::pairs::{BASES, BITS, INTENSITIES, NAMES, PairCounter, Pairs};
+use super::pass::{self, Counter, Search};
 use super::periods::Rows;
-use super::windows::{Thresholds, WindowCounts, search};
+use super::windows::{Thresholds, WindowCounts};
 use crate::bits::Bits;
-use crate::events::{Excerpt, Stretch, examined};
+use crate::events::{Excerpt, STRETCH, Stretch, examined};
 use crate::simd::wide;
 
 const TABLE: usize = Rows::ALL.len();
@@ -42,13 +43,14 @@ pub(super) fn pattern(
     let thresholds = Thresholds::new(all_counts, stretches.len(), allowed);
     let planes = (0..tested).filter(|&plane| marked[plane]).collect();
     let examination = Examination { stretches, planes, pairs: Pairs::new(tested, marked) };
-    let width = examination.tables_len() + examination.pairs.counts_len();
-    search(
-        examination.stretches.len(),
-        width,
-        || examination.counter(),
-        |counts| examination.judge(counts, thresholds),
-    )
+    let search = Search {
+        leaves: examination.stretches.len(),
+        leaf_bits: STRETCH,
+        width: examination.tables_len() + examination.pairs.counts_len(),
+        counter: Box::new(|| -> Counter { Box::new(examination.counter()) }),
+        test: Box::new(|counts| examination.judge(counts, thresholds)),
+    };
+    pass::run(&[search], &mut drop)
 }
 
 impl Examination<'_> {

@@ -15,6 +15,7 @@ mod indexed;
 mod lags;
 mod lanes;
 mod pairs;
+mod pass;
 mod periods;
 mod prefixes;
 mod pulses;
@@ -30,29 +31,38 @@ use std::fmt::Display;
 
 use super::{Abort, Reason};
 use crate::bits::{Bits, SecretBits};
-use crate::cores;
 use crate::entropy::Entropy;
 use crate::events::{Excerpt, Provenance};
 use bias::unexpected_shares;
 pub(super) use bias::{BitCounts, bias_of_dropped, mild_bias};
 pub use fingerprint::ReplayFingerprint;
 pub(super) use halves::public_half;
+use pass::InOrder;
 pub(super) use prefixes::{BatchStarts, MAX_PREFIXES, PREFIX_BITS, ends_of_prefixes, in_prefixes};
 pub(super) use pulses::Pulses;
 pub(super) use recent::head_pulses;
 pub use recent::{MAX_FINGERPRINTS, Recent};
+use repeats::RepeatSearch;
 pub use tables::Tables;
 pub(super) use tables::TestResult;
 pub(super) use times::Times;
-
-/// A search through this many bits is worth a thread of its own.
-const THREAD_BITS: usize = 1 << 20;
 
 /// Billions of pulses show even the rounding of a probability. So the share of an intensity among all of them
 /// may differ from its probability p by this part of p or of 1 - p, whichever is less.
 const SHARE_TOLERANCE: f64 = 0.005;
 
 const EITHER_SIDE: &str = " Unequal detectors on either side bias the detected bits too: declare them as detector_mismatch.";
+
+/// What a search has found in the sifted bits.
+#[derive(Debug, Clone, Copy, PartialEq)]
+enum Pattern {
+    /// The bits at one position of this period are biased.
+    Biased { period: usize },
+    /// The bits depend on those that come this far before them.
+    Correlated { lag: usize },
+    /// The bits at one position of this period depend on the next.
+    Tied { period: usize },
+}
 
 /// What Alice knows about her events beyond the sifted bits.
 pub(super) struct Unsifted {
@@ -85,10 +95,22 @@ pub(super) fn check_key_bits(
 ) -> Result<Option<Abort>, Abort> {
     let _step = tracing::debug_span!("source health").entered();
     let blinding = [entropy.array()?, entropy.array()?].map(u64::from_le_bytes);
-    let strings = [sifted].into_iter().chain(unsifted.map(|unsifted| &unsifted.first_bits));
-    let has_repeat = || strings.clone().any(|bits| repeats::has_repeat(bits.expose(), blinding));
-    let (repeats, pattern) =
-        findings(sifted.expose(), batch_starts, unsifted, allowed, &has_repeat);
+    let mut repeats = RepeatSearch::new(sifted.expose(), blinding);
+    let in_bits = pattern(sifted.expose(), batch_starts, allowed, &mut |end| repeats.read_to(end));
+    let repeats = repeats.finish()
+        || unsifted.is_some_and(|unsifted| {
+            RepeatSearch::new(unsifted.first_bits.expose(), blinding).finish()
+        });
+    // A pattern by pulse index is reported first, since its distances are the device's own.
+    let by_index = |unsifted: &Unsifted| {
+        indexed::pattern(
+            &unsifted.excerpts,
+            sifted.len(),
+            unsifted.probabilities.is_some(),
+            allowed,
+        )
+    };
+    let pattern = unsifted.and_then(by_index).or(in_bits);
     let biased = match unsifted {
         None => BitCounts::of_bits(sifted.expose())
             .gross_bias(allowed)
@@ -142,40 +164,23 @@ fn three_states(finding: &str) -> Abort {
     ))
 }
 
-/// Searches for repeats and patterns. Returns whether there is a repeat, and the description of any
-/// pattern. A pattern by pulse index is reported first, since its distances are the device's own.
-fn findings(
-    bits: &Bits,
-    batch_starts: &[usize],
-    unsifted: Option<&Unsifted>,
-    allowed: f64,
-    has_repeat: &(dyn Fn() -> bool + Sync),
-) -> (bool, Option<String>) {
-    let by_index = |unsifted: &Unsifted| {
-        indexed::pattern(&unsifted.excerpts, bits.len(), unsifted.probabilities.is_some(), allowed)
-    };
-    let biased = |period| biased_at("bits", period, "sifted bits");
-    let correlated = |lag| {
-        format!(
-            "Alice's bits are grossly correlated at a distance of {lag}, as when a recorder writes \
-             bits twice or samples too fast"
-        )
-    };
-    let tied = |period| {
-        format!(
-            "Alice's bits are grossly correlated with the next at one place in every {period}, as \
-             when two data lines touch"
-        )
-    };
+/// Searches the sifted bits for patterns in one pass, which `in_order` joins. Describes the first that it finds.
+fn pattern(bits: &Bits, batch_starts: &[usize], allowed: f64, in_order: InOrder) -> Option<String> {
     // Two independent bits with that bias agree this much more often than half of the time.
     let of_two = 2.0 * allowed * allowed;
-    let patterns = || {
-        (unsifted.and_then(by_index))
-            .or_else(|| periods::biased_period(bits, batch_starts, allowed).map(biased))
-            .or_else(|| lags::correlated_lag(bits, of_two).map(correlated))
-            .or_else(|| periods::tied_period(bits, of_two).map(tied))
-    };
-    cores::join(bits.len() >= 2 * THREAD_BITS, has_repeat, patterns)
+    let mut searches = periods::biased(bits, batch_starts, allowed);
+    searches.extend([lags::correlated(bits, of_two), periods::tied(bits, of_two)]);
+    pass::run(&searches, in_order).map(|pattern| match pattern {
+        Pattern::Biased { period } => biased_at("bits", period, "sifted bits"),
+        Pattern::Correlated { lag } => format!(
+            "Alice's bits are grossly correlated at a distance of {lag}, as when a recorder writes \
+             bits twice or samples too fast"
+        ),
+        Pattern::Tied { period } => format!(
+            "Alice's bits are grossly correlated with the next at one place in every {period}, as \
+             when two data lines touch"
+        ),
+    })
 }
 
 fn biased_at(what: &str, period: usize, unit: &str) -> String {

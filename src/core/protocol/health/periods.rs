@@ -4,9 +4,12 @@
 //! count of its own, since halving the length of some row gives it.
 
 use std::ops::Range;
+use std::sync::Arc;
 
+use super::Pattern;
 use super::columns::{ColumnCounter, Columns, MAX_BITS as LEAF_BITS, MAX_PERIOD, STRINGS};
-use super::windows::{Proportion, Thresholds, search};
+use super::pass::{Counter, Search};
+use super::windows::{Proportion, Thresholds};
 use crate::bits::{Bits, wipe};
 use crate::simd::wide;
 
@@ -22,23 +25,28 @@ type ByPeriod = [u32; MAX_PERIOD];
 /// The columns of the periods up to 32, which are sums of a table's. They wipe themselves.
 struct ShortPeriods([[u32; HALF]; HALF]);
 
-/// Returns a period at one position of which the sifted bits are grossly biased, in some part of
-/// the block.
-pub(super) fn biased_period(bits: &Bits, batch_starts: &[usize], allowed: f64) -> Option<usize> {
-    let word_at = |position: usize| bits.word_at(position);
+/// Returns the searches for a period at one position of which the sifted bits are grossly biased, in
+/// some part of the block.
+pub(super) fn biased<'a>(
+    bits: &'a Bits,
+    batch_starts: &[usize],
+    allowed: f64,
+) -> Vec<Search<'a, Pattern>> {
+    let word_at = move |position: usize| bits.word_at(position);
+    let found = |period| Pattern::Biased { period };
+    let mut searches = vec![Rows::ALL.search(bits.len(), word_at, &[0], allowed, found)];
     // A device may begin each batch with a new word.
-    let by_batch = || {
-        (batch_starts.len() > 1)
-            .then(|| Rows::WORDS.search(bits.len(), word_at, batch_starts, allowed))?
-    };
-    Rows::ALL.search(bits.len(), word_at, &[0], allowed).or_else(by_batch)
+    if batch_starts.len() > 1 {
+        searches.push(Rows::WORDS.search(bits.len(), word_at, batch_starts, allowed, found));
+    }
+    searches
 }
 
-/// Returns a period at one position of which a bit is grossly correlated with the next, as when two
-/// data lines touch.
-pub(super) fn tied_period(bits: &Bits, allowed: f64) -> Option<usize> {
-    let changes_at = |position: usize| bits.word_at(position) ^ bits.word_at(position + 1);
-    Rows::WORDS.search(bits.len(), changes_at, &[0], allowed)
+/// Returns the search for a period at one position of which a bit is grossly correlated with the next, as
+/// when two data lines touch.
+pub(super) fn tied(bits: &Bits, allowed: f64) -> Search<'_, Pattern> {
+    let changes_at = move |position: usize| bits.word_at(position) ^ bits.word_at(position + 1);
+    Rows::WORDS.search(bits.len(), changes_at, &[0], allowed, |period| Pattern::Tied { period })
 }
 
 impl Rows {
@@ -150,27 +158,29 @@ impl Rows {
         ))
     }
 
-    /// Searches all windows of a string of `len` bits for a biased period. `word_at` gives its 64 bits from
-    /// a position on. Positions in a period are counted from the latest of `starts`.
-    fn search(
+    /// Returns the search for a biased period in all windows of a string of `len` bits. `word_at` gives its
+    /// 64 bits from a position on. Positions in a period are counted from the latest of `starts`.
+    fn search<'a>(
         self,
         len: usize,
-        word_at: impl Fn(usize) -> u64 + Sync,
+        word_at: impl Fn(usize) -> u64 + Copy + Sync + 'a,
         starts: &[usize],
         allowed: f64,
-    ) -> Option<usize> {
+        found: fn(usize) -> Pattern,
+    ) -> Search<'a, Pattern> {
         let ends = starts.iter().copied().skip(1).chain([len]);
         let leaves = starts.iter().zip(ends).flat_map(|(&start, end)| {
             (start..end).step_by(LEAF_BITS).map(move |at| (at..end.min(at + LEAF_BITS), at - start))
         });
-        let leaves: &Vec<(Range<usize>, usize)> = &leaves.collect();
-        let word_at = &word_at;
-        let thresholds = Thresholds::new(self.positions(), leaves.len(), allowed);
+        let leaves: Arc<[(Range<usize>, usize)]> = leaves.collect();
+        let count = leaves.len();
+        let thresholds = Thresholds::new(self.positions(), count, allowed);
         // After its table, a window has the numbers of its bits, of its leaves, and of those leaves at
         // which the count of positions starts again.
-        let counter = || {
+        let counter = move || -> Counter {
+            let leaves = leaves.clone();
             let mut columns = ColumnCounter::new(self.0);
-            move |leaf: usize, counts: &mut [u32]| {
+            Box::new(move |leaf: usize, counts: &mut [u32]| {
                 if leaf.is_multiple_of(STRINGS) {
                     let string = |(range, _): &(Range<usize>, usize)| {
                         let start = range.start;
@@ -182,12 +192,20 @@ impl Rows {
                 let (table, rest) = counts.split_at_mut(self.len());
                 columns.surpluses(leaf % STRINGS, *first as u64, table);
                 rest.copy_from_slice(&[range.len() as u32, 1, u32::from(leaf > 0 && *first == 0)]);
-            }
+            })
         };
-        search(leaves.len(), self.len() + 3, counter, |counts| {
+        let test = move |counts: &[u32]| {
             let (table, &[bits, leaves, restarts]) = counts.split_last_chunk()?;
             self.unfair(table, &most_in_a_column(bits, leaves.min(restarts + 1)), thresholds)
-        })
+                .map(found)
+        };
+        Search {
+            leaves: count,
+            leaf_bits: LEAF_BITS,
+            width: self.len() + 3,
+            counter: Box::new(counter),
+            test: Box::new(test),
+        }
     }
 }
 

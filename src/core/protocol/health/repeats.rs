@@ -1,8 +1,9 @@
 //! Finding a stretch of bits that occurs twice, at any offset, without looking at every position.
 //!
-//! The windows at the multiples of a step s go into a hash table, and those at the multiples of s -
-//! 1 are looked up in it. The two steps are coprime. So among any s (s - 1) positions in a row,
-//! there is one that is in the table while the position at the given offset from it is looked up.
+//! The windows at the multiples of a step s go into a hash table, and those at the multiples of s - 1
+//! are looked up in it. The two steps are coprime. So among any s (s - 1) positions in a row, there is
+//! one that is in the table while the position at a given distance after it is looked up. The earlier
+//! window is in the table by then, so one pass does both.
 
 use zeroize::Zeroizing;
 
@@ -15,19 +16,18 @@ const HASH_BITS: u32 = 7;
 /// Windows are hashed this many at a time, so that their slots miss the cache together.
 const BATCH: usize = 64;
 
-/// Returns whether the bits repeat a stretch of themselves. It finds every repeat of s (s - 1) +
-/// 127 bits or more, and none shorter than 128.
+/// A search that finds every repeat of s (s - 1) + 127 bits or more, and none shorter than 128.
 ///
-/// The table's addresses come from secret bits, so they pass through a hash with a fresh secret
-/// key.
-pub(super) fn has_repeat(bits: &Bits, blinding: [u64; 2]) -> bool {
-    let Some(last) = bits.len().checked_sub(WINDOW) else { return false };
-    let step = step(bits.len());
-    let inserted = last / step + 1;
-    // A sparse table is faster, but a block that outgrows the cache has better uses for the memory.
-    let slots = (inserted * if inserted < 1 << 20 { 4 } else { 2 }).next_power_of_two();
-    let mut table = WindowTable { bits, blinding, step, slots: vec![0; slots] };
-    table.finds_repeat(step, last, true) || table.finds_repeat(step - 1, last, false)
+/// It has a hash table of windows, with linear probing. The addresses come from secret bits, so they
+/// pass through a hash with a fresh secret key.
+pub(super) struct RepeatSearch<'a> {
+    bits: &'a Bits,
+    blinding: [u64; 2],
+    step: usize,
+    slots: Vec<u32>,
+    /// The windows that start before this position have been looked at.
+    read: usize,
+    has_found: bool,
 }
 
 /// Returns the step s for a string of `len` bits.
@@ -40,27 +40,42 @@ pub(super) fn step(len: usize) -> usize {
     }
 }
 
-/// A hash table of windows, with linear probing.
-struct WindowTable<'a> {
-    bits: &'a Bits,
-    blinding: [u64; 2],
-    step: usize,
-    slots: Vec<u32>,
-}
-
-impl Drop for WindowTable<'_> {
+impl Drop for RepeatSearch<'_> {
     fn drop(&mut self) {
         wipe(&mut self.slots);
     }
 }
 
-impl WindowTable<'_> {
-    /// Looks up the windows at the multiples of `step` up to `last`, and returns whether one is in
+impl<'a> RepeatSearch<'a> {
+    pub(super) fn new(bits: &'a Bits, blinding: [u64; 2]) -> Self {
+        let step = step(bits.len());
+        let inserted = bits.len() / step + 1;
+        // A sparse table is faster, but a block that outgrows the cache has better uses for the memory.
+        let slots = (inserted * if inserted < 1 << 19 { 4 } else { 2 }).next_power_of_two();
+        Self { bits, blinding, step, slots: vec![0; slots], read: 0, has_found: false }
+    }
+
+    /// Looks at the windows that start before `end`.
+    pub(super) fn read_to(&mut self, end: usize) {
+        let end = end.min((self.bits.len() + 1).saturating_sub(WINDOW));
+        self.has_found = self.has_found
+            || self.finds_repeat(self.step, end, true)
+            || self.finds_repeat(self.step - 1, end, false);
+        self.read = end;
+    }
+
+    /// Reads what is left, and returns whether the bits repeat a stretch of themselves.
+    pub(super) fn finish(mut self) -> bool {
+        self.read_to(self.bits.len());
+        self.has_found
+    }
+
+    /// Looks up the new windows at the multiples of `step` before `end`, and returns whether one is in
     /// the table. If `inserts` is set, each is then added to the table.
-    fn finds_repeat(&mut self, step: usize, last: usize, inserts: bool) -> bool {
-        let count = last / step + 1;
+    fn finds_repeat(&mut self, step: usize, end: usize, inserts: bool) -> bool {
+        let count = end.div_ceil(step);
         let mut hashes = Zeroizing::new([0; BATCH]);
-        for first in (0..count).step_by(BATCH) {
+        for first in (self.read.div_ceil(step)..count).step_by(BATCH) {
             let numbers = first..count.min(first + BATCH);
             for (number, hash) in numbers.clone().zip(&mut *hashes) {
                 *hash = self.hash(number * step);

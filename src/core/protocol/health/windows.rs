@@ -7,13 +7,10 @@
 use std::f64::consts::LN_2;
 
 use crate::bits::wipe;
-use crate::cores;
 use crate::simd::wide;
 
 /// The number of windows that together make the next longer one.
-const PARTS: usize = 4;
-/// Making this many counts is worth a thread.
-const THREAD_COUNTS: usize = 1 << 19;
+pub(super) const PARTS: usize = 4;
 
 /// The counts of one window. They are wiped as one slice, since `Zeroizing` would take longer than
 /// the counting.
@@ -37,56 +34,20 @@ pub(super) struct Proportion {
 }
 
 /// The windows that are still growing, one for each length from the shortest up.
-struct OpenWindows {
+#[derive(Default)]
+pub(super) struct OpenWindows {
     /// The counts of each, with the number of parts that it has so far.
     levels: Vec<(WindowCounts, usize)>,
-}
-
-/// Applies `test` to each of so many `leaves`, then to each 4 leaves together, each 16, and so on up to all
-/// of them. That makes fewer than two windows for each leaf. Returns the first failure.
-///
-/// A window has `width` counts. `counter` makes a function that writes those of one leaf after another,
-/// beginning at a multiple of 8. A long search makes several, for idle cores.
-pub(super) fn search<T: Send, C: FnMut(usize, &mut [u32])>(
-    leaves: usize,
-    width: usize,
-    counter: impl Fn() -> C + Sync,
-    test: impl Fn(&[u32]) -> Option<T> + Sync,
-) -> Option<T> {
-    // Each share is one whole window, so the windows are the same however the work is shared.
-    let wanted = leaves / cores::parts(leaves * width, THREAD_COUNTS);
-    let share =
-        if wanted == leaves { leaves.max(1) } else { PARTS.pow(wanted.max(16).ilog(PARTS)) };
-    let search_share = |first: usize| {
-        let mut count = counter();
-        let mut open = OpenWindows { levels: Vec::new() };
-        let mut leaf = WindowCounts(vec![0; width]);
-        for number in first..leaves.min(first + share) {
-            count(number, &mut leaf.0);
-            test(&leaf.0).or_else(|| open.add(&mut leaf, &test)).map_or(Ok(()), Err)?;
-        }
-        open.close(None, &test)
-    };
-    let mut open = OpenWindows { levels: Vec::new() };
-    for (first, searched) in
-        (0..).step_by(share).zip(cores::map((0..leaves).step_by(share), search_share))
-    {
-        let failure = match searched {
-            Err(failure) => Some(failure),
-            Ok(Some(mut whole)) if first + share <= leaves => open.add(&mut whole, &test),
-            Ok(rest) => return open.close(rest, &test).err(),
-        };
-        if failure.is_some() {
-            return failure;
-        }
-    }
-    open.close(None, &test).err()
 }
 
 impl OpenWindows {
     /// Adds a `part` that has been tested, and tests each window that this completes. The part's counts
     /// are used up, so that its memory can serve again.
-    fn add<T>(&mut self, part: &mut WindowCounts, test: impl Fn(&[u32]) -> Option<T>) -> Option<T> {
+    pub(super) fn add<T>(
+        &mut self,
+        part: &mut WindowCounts,
+        test: impl Fn(&[u32]) -> Option<T>,
+    ) -> Option<T> {
         for level in 0.. {
             if level == self.levels.len() {
                 self.levels.push((WindowCounts(vec![0; part.0.len()]), 0));
@@ -110,7 +71,7 @@ impl OpenWindows {
 
     /// Tests the unfinished windows, each with all shorter ones in it, the shortest being `rest`. Returns
     /// the counts of them all, or the first failure.
-    fn close<T>(
+    pub(super) fn close<T>(
         self,
         mut rest: Option<WindowCounts>,
         test: impl Fn(&[u32]) -> Option<T>,
@@ -147,7 +108,7 @@ impl Drop for WindowCounts {
 }
 
 impl Thresholds {
-    /// Sets the thresholds for a [`search`] over this many `leaves`, which tests this many `counts`
+    /// Sets the thresholds for a search over this many `leaves`, which tests this many `counts`
     /// in each window. `allowed` is the bias that the declared flaws explain.
     pub(super) fn new(counts: usize, leaves: usize, allowed: f64) -> Self {
         let evidence = 71.0 * LN_2 + libm::log(2.0 * counts as f64 * leaves.max(1) as f64);

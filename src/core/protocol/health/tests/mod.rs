@@ -27,7 +27,12 @@ fn a_stretch_of_the_stated_length_is_found_at_every_offset() {
     {
         assert_eq!(repeats::step(len) * (repeats::step(len) - 1) + 127, stretch);
         let fresh = Bits::random(len, &mut rng);
-        assert!(!repeats::has_repeat(&fresh, rng.random()));
+        let has_repeat = |bits: &Bits, blinding| {
+            let mut search = RepeatSearch::new(bits, blinding);
+            (0..len).step_by(1000).for_each(|end| search.read_to(end));
+            search.finish()
+        };
+        assert!(!has_repeat(&fresh, rng.random()));
         for round in 0..rounds {
             let to = if round == 0 { len - stretch } else { rng.random_range(1..=len - stretch) };
             let from = rng.random_range(0..to);
@@ -37,7 +42,7 @@ fn a_stretch_of_the_stated_length_is_found_at_every_offset() {
                     bits.flip(to + position);
                 }
             }
-            assert!(repeats::has_repeat(&bits, rng.random()), "{from} and {to} of {len}");
+            assert!(has_repeat(&bits, rng.random()), "{from} and {to} of {len}");
         }
     }
 }

@@ -3,8 +3,9 @@
 use std::sync::Mutex;
 
 use super::super::columns::{self, ColumnCounter};
+use super::super::pass::{self, Counter, Search};
 use super::super::periods::Rows;
-use super::super::windows::{Proportion, Thresholds, search};
+use super::super::windows::{Proportion, Thresholds};
 use super::*;
 use crate::length::divergence;
 
@@ -21,6 +22,13 @@ fn faulty(
     bits.into_iter().collect()
 }
 
+fn biased_period(bits: &Bits, batch_starts: &[usize]) -> Option<usize> {
+    match pass::run(&periods::biased(bits, batch_starts, 0.0), &mut drop)? {
+        Pattern::Biased { period } => Some(period),
+        other => panic!("{other:?}"),
+    }
+}
+
 #[test]
 fn correlation_is_found_at_every_lag_in_a_short_block_and_in_part_of_a_long_one() {
     let mut rng = rng();
@@ -29,7 +37,9 @@ fn correlation_is_found_at_every_lag_in_a_short_block_and_in_part_of_a_long_one(
             // It agrees at even lags and differs at odd ones, four times in five.
             let rule =
                 |bits: &[bool], _| bits[bits.len() - lag] ^ (lag % 2 == 1) ^ rng.random_bool(0.2);
-            assert_eq!(lags::correlated_lag(&faulty(len, part, rule), 0.0), Some(lag));
+            let bits = faulty(len, part, rule);
+            let found = pass::run(&[lags::correlated(&bits, 0.0)], &mut drop);
+            assert_eq!(found, Some(Pattern::Correlated { lag }));
         }
     }
 }
@@ -41,7 +51,7 @@ fn a_stuck_line_is_found_at_every_period_and_in_part_of_a_block() {
             let rule = |bits: &[bool], fresh| {
                 if bits.len() % period == period / 3 { period % 2 == 0 } else { fresh }
             };
-            let found = periods::biased_period(&faulty(len, part, rule), &[0], 0.0);
+            let found = biased_period(&faulty(len, part, rule), &[0]);
             // A period's divisor may show it first.
             assert!(found.is_some_and(|found| period % found == 0), "{period}: {found:?}");
         }
@@ -70,8 +80,8 @@ fn the_usual_faults_of_a_recorder_are_refused() {
 fn a_stuck_line_is_found_in_short_batches_that_each_begin_a_word() {
     let bits = faulty(50_000, 0..50_000, |bits, fresh| fresh | (bits.len() % 501 % 32 == 9));
     let starts: Vec<usize> = (0..bits.len()).step_by(501).collect();
-    assert_eq!(periods::biased_period(&bits, &[0], 0.0), None);
-    assert!(periods::biased_period(&bits, &starts, 0.0).is_some());
+    assert_eq!(biased_period(&bits, &[0]), None);
+    assert!(biased_period(&bits, &starts).is_some());
 }
 
 #[test]
@@ -139,16 +149,27 @@ fn the_windows_cover_the_block_and_are_as_few_as_the_budget_says() {
         // Each window is known by its number of leaves, and by the sum of their numbers.
         let windows = |parts: usize| {
             let seen = Mutex::new(Vec::new());
-            let counter =
-                || |leaf: usize, counts: &mut [u32]| counts.copy_from_slice(&[1, leaf as u32]);
+            let search = |leaf_bits: usize| Search::<()> {
+                leaves: leaves as usize,
+                leaf_bits,
+                width: 2,
+                counter: Box::new(|| -> Counter {
+                    Box::new(|leaf, counts| counts.copy_from_slice(&[1, leaf as u32]))
+                }),
+                test: Box::new(|counts| {
+                    seen.lock().unwrap().push([counts[0], counts[1]]);
+                    None
+                }),
+            };
             crate::cores::FORCED_PARTS.set(Some(parts));
-            search(leaves as usize, 2, counter, |counts| {
-                seen.lock().unwrap().push([counts[0], counts[1]]);
-                None::<()>
-            });
+            let mut read = 0;
+            pass::run(&[search(8192), search(1024)], &mut |end| read = end);
+            assert!(read >= 8192 * leaves as usize);
             let mut seen = seen.into_inner().unwrap();
             seen.sort_unstable();
-            seen
+            // Both searches have the same windows.
+            assert!(seen.chunks(2).all(|pair| pair[0] == pair[1]));
+            seen.into_iter().step_by(2).collect::<Vec<_>>()
         };
         assert!([2, 3, 8].into_iter().all(|parts| windows(parts) == windows(1)), "{leaves}");
         let sizes: Vec<u32> = windows(1).iter().map(|window| window[0]).collect();
