@@ -39,6 +39,8 @@ def distill(
     estimate: str | None = None,
     b_step: bool | None = None,
     x_share: Numbers | None = None,
+    alice_x_probability: Numbers | None = None,
+    bob_x_probability: Numbers | None = None,
     intensity_tolerance: float | None = None,
     vacuum_tolerance: float | None = None,
     bit_bias: float | None = None,
@@ -46,6 +48,7 @@ def distill(
     passive_splitter: float | None = None,
     entangled: bool | None = None,
     dark_count: float | None = None,
+    dark_count_rate: float | None = None,
     format: str | None = None,
     alice_columns: Map | None = None,
     bob_columns: Map | None = None,
@@ -66,6 +69,9 @@ def distill(
     late_afterpulse: float | None = None,
     pulse_rate: float | None = None,
     sync_pulses: Count | None = None,
+    sync_every: Count | None = None,
+    offset_ns: float | None = None,
+    drift_ppm: float | None = None,
     out: Path | None = None,
     transcript: Path | None = None,
 ) -> Distilled:
@@ -104,6 +110,10 @@ def distill(
             errors.
         x_share: The chance that a sifted bit is of basis X, or the ends of its range.
             Default 0.5 for sifted bits.
+        alice_x_probability: Alice's chance of basis X, or the ends of its range. With
+            Bob's it gives x_share.
+        bob_x_probability: Bob's chance of basis X, or the ends of its range. For a
+            passive receiver it is the X arm's share.
         intensity_tolerance: The largest relative error of a pulse's intensity. Default
             0.
         vacuum_tolerance: The mean photon number by which the third intensity may be
@@ -116,6 +126,8 @@ def distill(
         entangled: Whether Alice has a receiver too. Default True for a qubit source.
         dark_count: With passive_splitter, the most chance of a dark count for each
             detector and pulse.
+        dark_count_rate: In place of dark_count, the most dark counts a second for each
+            detector.
 
     For bits and events:
         format: The format of a file of bits or events, such as "packed". By default it
@@ -153,6 +165,10 @@ def distill(
             default it is all of it.
         pulse_rate: The pulses a second of a pulsed source, whose events Alice lists.
         sync_pulses: How many of its first pulses are the public pattern.
+        sync_every: In place of sync_pulses, Alice discloses one pulse in so many, on
+            which Bob synchronises.
+        offset_ns: A hint of how far Bob's clock is ahead of Alice's.
+        drift_ppm: A hint of how much faster Bob's clock runs than Alice's.
 
     Files to write:
         out: The folder for alice.key and bob.key.

@@ -22,18 +22,17 @@ pub fn distill(py: Python<'_>, alice: Data, bob: Data, mut keywords: Keywords) -
     let (report, key) = compute(py, move || {
         qdistill::command::spare_address_space();
         keywords.exclude("pulse_rate", "alice_channels")?;
-        keywords.require(&["pulse_rate"], "sync_pulses")?;
-        keywords.require(&["pulse_rate", "timing_spread_ns"], "bob_channels")?;
+        keywords.require(&["timing_spread_ns"], "bob_channels")?;
         if keywords.has("alice_channels") {
             // Entangled pairs have no pattern, so this has no effect.
             keywords.take::<u64>("sync_pulses")?;
         }
-        keywords.require(&["sync_pulses"], "pulse_rate")?;
+        keywords.require(&["sync_pulses", "sync_every"], "pulse_rate")?;
         let inputs = describe_both(&mut keywords, [alice, bob])?;
         let mut options = keywords.options()?;
         options.invert_bob = keywords.switch("invert_bob")?;
         options.invert_basis = keywords.parse("invert_basis")?;
-        read_fields!(keywords, options: test_bits, pulse_rate);
+        read_fields!(keywords, options: test_bits);
         let destination =
             Destination { folder: keywords.take("out")?, transcript: keywords.take("transcript")? };
         keywords.finish()?;

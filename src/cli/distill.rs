@@ -47,9 +47,6 @@ pub(super) struct Args {
     settings: SettingFlags<Args>,
     #[command(flatten, next_help_heading = tags::HEADING)]
     tags: tags::Args,
-    /// For a pulsed source, whose events Alice lists: its pulses a second
-    #[arg(long, value_name = "HZ", requires_all = ["sync_pulses", "bob_channels"], conflicts_with = "alice_channels")]
-    pulse_rate: Option<f64>,
 }
 
 pub(super) fn run(args: &Args, output: Output) -> Result<(), Failure> {
@@ -66,11 +63,12 @@ pub(super) fn run(args: &Args, output: Output) -> Result<(), Failure> {
 
 impl Args {
     fn options(&self) -> Options {
-        let Self { invert_bob, invert_basis, test_bits, pulse_rate, .. } = *self;
+        let Self { invert_bob, invert_basis, test_bits, .. } = *self;
         let mut options =
-            Options { invert_bob, invert_basis, test_bits, pulse_rate, ..self.settings.options() };
+            Options { invert_bob, invert_basis, test_bits, ..self.settings.options() };
         options.declared.window_ns = self.tags.window_ns;
-        if options.declared.sync_pulses.take_if(|_| pulse_rate.is_none()).is_some() {
+        let has_no_pulses = options.declared.pulse_rate.is_none();
+        if options.declared.sync_pulses.take_if(|_| has_no_pulses).is_some() {
             tracing::warn!(
                 "--sync-pulses has no effect, since it is for a pulsed source and --pulse-rate"
             );
@@ -102,7 +100,8 @@ impl Selection for Args {
     fn adjust(setting: &Setting, flag: clap::Arg) -> clap::Arg {
         match setting.name {
             "timing_spread_ns" => flag.requires("bob_channels"),
-            "sync_pulses" => flag.requires("pulse_rate"),
+            "pulse_rate" => flag.conflicts_with("alice_channels"),
+            "sync_pulses" | "sync_every" => flag.requires("pulse_rate"),
             _ => flag,
         }
     }

@@ -74,7 +74,7 @@ fn flag_name(setting: &str) -> String {
 fn flag_of(setting: &'static Setting) -> Arg {
     let heading = match setting.topic {
         Topic::Source | Topic::Protocol => None,
-        Topic::Estimation => Some(ESTIMATION_HEADING),
+        Topic::Estimation | Topic::Derived => Some(ESTIMATION_HEADING),
         Topic::TimeTags => Some(super::tags::HEADING),
     };
     let flag = Arg::new(setting.name)

@@ -3,7 +3,7 @@
 use super::Error;
 use qdistill_core::events::{Basis, Raw};
 use qdistill_core::hash::Family;
-use qdistill_core::length::whole::{DeviceError, Share};
+use qdistill_core::protocol::settings::Value;
 use qdistill_core::protocol::{Declared, Estimate, Settings};
 use qdistill_core::reconcile::Reconciler;
 use qdistill_core::timing::Pulsed;
@@ -23,11 +23,9 @@ pub struct Options {
     pub invert_basis: Option<Basis>,
     #[doc(hidden)]
     pub test_bits: Option<usize>,
-    /// The pulses a second of a pulsed source.
+    /// What was wrong with a method's argument.
     #[doc(hidden)]
-    pub pulse_rate: Option<f64>,
-    #[doc(hidden)]
-    pub fault: Option<DeviceError>,
+    pub fault: Option<String>,
 }
 
 impl Options {
@@ -118,12 +116,18 @@ impl Options {
 
     /// The ends of the range of the chance that a sifted bit is of basis X. They may be equal.
     /// This and the flaws below need [`Estimate::Whole`].
-    pub fn x_share(mut self, low: f64, high: f64) -> Self {
-        match Share::new(&[low, high]) {
-            Ok(share) => self.declared.x_share = Some(share),
-            Err(fault) => self.fault = Some(fault),
-        }
-        self
+    pub fn x_share(self, low: f64, high: f64) -> Self {
+        self.with_range("x_share", low, high)
+    }
+
+    /// The ends of the range of Alice's chance of basis X. With Bob's it gives [`Options::x_share`].
+    pub fn alice_x_probability(self, low: f64, high: f64) -> Self {
+        self.with_range("alice_x_probability", low, high)
+    }
+
+    /// The ends of the range of Bob's chance of basis X. For a passive receiver it is the X arm's share.
+    pub fn bob_x_probability(self, low: f64, high: f64) -> Self {
+        self.with_range("bob_x_probability", low, high)
     }
 
     /// The share of itself by which a pulse's intensity may be off.
@@ -155,6 +159,15 @@ impl Options {
     pub fn passive_splitter(mut self, splitter: f64, dark_count: f64) -> Self {
         self.declared.passive_splitter = Some(splitter);
         self.declared.dark_count = Some(dark_count);
+        self.declared.dark_count_rate = None;
+        self
+    }
+
+    /// The most dark counts a second for each detector, in place of the chance that an earlier
+    /// [`Options::passive_splitter`] gave. It needs [`Options::pulse_rate`], unless both sides have time tags.
+    pub fn dark_count_rate(mut self, per_second: f64) -> Self {
+        self.declared.dark_count_rate = Some(per_second);
+        self.declared.dark_count = None;
         self
     }
 
@@ -190,15 +203,40 @@ impl Options {
 
     /// Bob has time tags of a pulsed source, whose events Alice lists. Her first `sync_pulses` are the public pattern.
     pub fn pulsed(mut self, pulse_rate: f64, sync_pulses: u64) -> Self {
-        self.pulse_rate = Some(pulse_rate);
         self.declared.sync_pulses = Some(sync_pulses);
+        self.declared.sync_every = None;
+        self.pulse_rate(pulse_rate)
+    }
+
+    /// The pulses a second of a pulsed source. With events it gives the report its duration.
+    pub fn pulse_rate(mut self, hertz: f64) -> Self {
+        self.declared.pulse_rate = Some(hertz);
+        self
+    }
+
+    /// In place of the public pattern: Alice discloses one pulse in so many, on which Bob synchronises.
+    pub fn sync_every(mut self, pulses: u64) -> Self {
+        self.declared.sync_every = Some(pulses);
+        self.declared.sync_pulses = None;
+        self
+    }
+
+    /// For time tags, a hint: about how far Bob's clock is ahead of Alice's.
+    pub fn offset_ns(mut self, nanoseconds: f64) -> Self {
+        self.declared.offset_ns = Some(nanoseconds);
+        self
+    }
+
+    /// For time tags, a hint: about how much faster Bob's clock runs than Alice's.
+    pub fn drift_ppm(mut self, ppm: f64) -> Self {
+        self.declared.drift_ppm = Some(ppm);
         self
     }
 
     /// Returns the settings as they were given, without their defaults.
     #[doc(hidden)]
     pub fn declared(&self) -> Result<&Declared, Error> {
-        self.fault.map_or(Ok(&self.declared), |fault| Err(Error::input(fault)))
+        self.fault.as_ref().map_or(Ok(&self.declared), |fault| Err(Error::input(fault)))
     }
 
     /// Returns the protocol's settings, of which each value is valid by itself.
@@ -217,7 +255,14 @@ impl Options {
     pub(crate) fn pulsed_source(&self) -> Result<Option<Pulsed>, Error> {
         let settings = self.settings()?;
         let source = |(hertz, pattern)| Pulsed::new(hertz, pattern, settings.window);
-        self.pulse_rate.zip(settings.sync_pattern).map(source).transpose().map_err(Error::input)
+        settings.pulse_rate.zip(settings.sync_pattern).map(source).transpose().map_err(Error::input)
+    }
+
+    fn with_range(mut self, name: &str, low: f64, high: f64) -> Self {
+        if let Err(fault) = self.declared.set(name, Value::Numbers(vec![low, high])) {
+            self.fault = Some(fault.to_string());
+        }
+        self
     }
 
     pub(crate) fn invert(&self, bobs: &mut Raw) -> Result<(), Error> {

@@ -22,15 +22,15 @@ pub(super) fn read(
 ) -> Result<([Prepared; 2], Option<Clocks>), Error> {
     inputs.iter().try_for_each(Input::check)?;
     Input::share_tagger(&mut inputs);
-    let idle = idle_settings(&inputs);
+    let idle = [idle_settings(&inputs, options), idle_probabilities(options)];
     let (mut sides, clocks) = read_by_kind(inputs, options, watcher)?;
-    sides[0].provenance.note(idle);
+    sides[0].provenance.note(idle.into_iter().flatten());
     Ok((sides, clocks))
 }
 
 /// Returns a finding that names the settings which have no effect on such input. A setting that
 /// describes both files is not named if it fits one of them.
-fn idle_settings([alice, bob]: &[Input; 2]) -> Option<Finding> {
+fn idle_settings([alice, bob]: &[Input; 2], options: &Options) -> Option<Finding> {
     let sides = [alice, bob];
     let are_tags = sides.map(|side| side.channels.is_some());
     let on_no_table =
@@ -50,6 +50,8 @@ fn idle_settings([alice, bob]: &[Input; 2]) -> Option<Finding> {
             on_no_tags(|side| side.tag_reading.reference_period.is_some()),
         ),
         (SettingName("time_step_ps"), on_no_tags(|side| side.time_step_ps.is_some())),
+        (SettingName("offset_ns"), !are_tags[1] && options.declared.offset_ns.is_some()),
+        (SettingName("drift_ppm"), !are_tags[1] && options.declared.drift_ppm.is_some()),
     ];
     let idle: Vec<String> = settings
         .into_iter()
@@ -62,6 +64,18 @@ fn idle_settings([alice, bob]: &[Input; 2]) -> Option<Finding> {
     })
 }
 
+/// Returns a finding if the chances of basis X are stated, but no rule uses them.
+fn idle_probabilities(options: &Options) -> Option<Finding> {
+    let settings = options.settings().ok()?;
+    (!settings.is_whole() && settings.x_probabilities != [None; 2]).then(|| {
+        Code::InputNote.because(format!(
+            "{} and {} have no effect on the key length under the estimate \"sample\".",
+            SettingName("alice_x_probability"),
+            SettingName("bob_x_probability")
+        ))
+    })
+}
+
 fn read_by_kind(
     inputs: [Input; 2],
     options: &Options,
@@ -70,7 +84,8 @@ fn read_by_kind(
     let settings = &options.settings()?;
     match [inputs[0].receiver(Role::Alice, settings)?, inputs[1].receiver(Role::Bob, settings)?] {
         [Some(_), None] => Err(Refusal::OnlyAlicesChannels.into()),
-        [_, None] | [Some(_), _] if options.pulse_rate.is_some() => {
+        [Some(_), _] if settings.pulse_rate.is_some() => Err(Refusal::NotPulsedInput.into()),
+        [_, None] if options.pulsed_source()?.is_some() || settings.sync_every.is_some() => {
             Err(Refusal::NotPulsedInput.into())
         }
         [Some(alices), Some(bobs)] => {
@@ -88,6 +103,7 @@ fn read_by_kind(
         [None, None] => {
             let unused = inputs.iter().find_map(Input::unused_dead_time);
             let mut sides = bits_or_events(inputs, options, watcher)?;
+            settings.check_without_tags(sides[1].raw.shape().kind()).map_err(Error::input)?;
             sides[1].provenance.note(unused);
             Ok((sides, None))
         }

@@ -68,7 +68,7 @@ pub(super) fn agree(
     wire: &mut Wire,
 ) -> Result<(Agreed, Prepared), Error> {
     input.check()?;
-    let is_pulsed = options.pulse_rate.is_some();
+    let is_pulsed = options.pulsed_source()?.is_some();
     let mut handshake = Handshake { role, nonces: with_nonces.then_some([None; 2]) };
     if role == Role::Alice {
         let mut own = read(role, options, input, None)?;
@@ -170,6 +170,7 @@ fn read(
         (None, None, _) => {
             let unused = input.unused_dead_time();
             let mut own = input.read(side, &mut Quiet)?;
+            settings.check_without_tags(own.raw.shape().kind()).map_err(Error::input)?;
             own.provenance.note(unused);
             return Ok(own);
         }

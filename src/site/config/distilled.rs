@@ -121,11 +121,13 @@ fn settings(table: &LinkTable, reconciler: Option<Reconciler>) -> Result<Setting
 
 fn preparation(table: &LinkTable, settings: Settings) -> Result<Preparation, LinkError> {
     let pattern = settings.sync_pattern;
-    let pulsed = match (table.role, pattern, table.pulse_rate, table.batch_pulses) {
+    let pulsed = match (table.role, pattern, settings.pulse_rate, table.batch_pulses) {
         (Role::Bob, Some(pattern), Some(hertz), Some(pulses)) => {
             Some((Pulsed::new(hertz, pattern, settings.window)?, pulses))
         }
         (Role::Alice, Some(_), ..) | (_, None, None, None) => None,
+        // With events, the pulse rate only gives the duration and the dark counts.
+        (_, None, Some(_), None) if table.channels.is_none() => None,
         _ => return Err(LinkError::PulsedSourceIncomplete),
     };
     Ok(Preparation {

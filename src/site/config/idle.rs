@@ -65,17 +65,16 @@ fn link_needs(key: &str) -> Option<&'static [Need]> {
         "estimate" | "block_bits" | "max_queued_bits" | "max_queued_bytes" | "queue_in_memory"
         | "max_flight_bytes" | "watch" => &[Distilling],
         "key_basis" => &[Distilling, Sample],
-        "invert_bob" | "invert_basis" | "pulse_rate" | "batch_pulses" => &[Distilling, Bob],
-        "channels" | "delays_ns" | "dead_time_ns" | "time_step_ps" | "timing_spread_ns" => {
-            &[Distilling, Tags]
-        }
+        "invert_bob" | "invert_basis" | "batch_pulses" => &[Distilling, Bob],
+        "channels" | "delays_ns" | "dead_time_ns" | "time_step_ps" | "timing_spread_ns"
+        | "offset_ns" | "drift_ppm" => &[Distilling, Tags],
         "window_ns" => &[Distilling, Window],
         "watch_format" | "watch_columns" => &[Distilling, Watch],
         "watch_time_unit" => &[Distilling, Watch, WatchedTags],
         "watch_basis_labels" => &[Distilling, Watch, WatchedBatches],
         // The protocol's other settings are judged by their topic, so a new one needs no entry here.
         _ => match Setting::ALL.iter().find(|setting| setting.name == key)?.topic {
-            Topic::Estimation => &[Distilling, Whole],
+            Topic::Estimation | Topic::Derived => &[Distilling, Whole],
             Topic::Source | Topic::Protocol | Topic::TimeTags => &[Distilling],
         },
     })
@@ -123,7 +122,7 @@ impl Written<'_> {
         let has = |key: &str| self.table.contains_key(key);
         let is_alice = self.link.role == Role::Alice;
         let is_whole = self.table.get("estimate").and_then(Value::as_str) == Some("whole");
-        let is_pulsed = has("sync_pulses");
+        let is_pulsed = has("sync_pulses") || has("sync_every");
         let (is_met, why_not) = match need {
             Need::Nothing | Need::Rest | Need::TwoHops => return self.config.lacks(need),
             Need::Distilling => (

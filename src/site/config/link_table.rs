@@ -35,7 +35,6 @@ macro_rules! link_table {
             pub(super) delays_ns: Vec<f64>,
             pub(super) dead_time_ns: Option<f64>,
             pub(super) time_step_ps: Option<f64>,
-            pub(super) pulse_rate: Option<f64>,
             pub(super) batch_pulses: Option<u64>,
             pub(super) watch: Option<PathBuf>,
             pub(super) watch_format: Option<String>,

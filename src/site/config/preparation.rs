@@ -59,6 +59,7 @@ impl Preparation {
         found: Provenance,
         entropy: &Arc<dyn Entropy>,
     ) -> Result<Ready, PreparationError> {
+        self.settings.check_without_tags(raw.shape().kind())?;
         if let (Role::Alice, Some(pattern)) = (self.role, self.pattern) {
             raw = Raw::Events(pattern.leave_out(raw)?);
         }

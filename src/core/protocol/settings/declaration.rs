@@ -117,6 +117,15 @@ macro_rules! with_settings {
                     wire |devices| devices.late_afterpulse,
                     shown |wire| optional(wire.late_afterpulse);
             }
+            // Other ways to give `x_share` and `dark_count`. Only what follows from them is sent.
+            derived {
+                /// Alice's chance of basis X, or its range. With Bob's it gives x_share
+                alice_x_probability: $crate::length::whole::Share, "P|LO,HI", Derived;
+                /// Bob's chance of basis X, or its range. For a passive receiver it is the X arm's share
+                bob_x_probability: $crate::length::whole::Share, "P|LO,HI", Derived;
+                /// In place of dark_count: the most dark counts a second, for each detector
+                dark_count_rate: f64, "HZ", Derived;
+            }
             // Each side has its own value.
             own {
                 /// Give no key unless its secrecy is established
@@ -125,6 +134,14 @@ macro_rules! with_settings {
                 timing_spread_ns: f64, "NS", TimeTags;
                 /// The half-width of the coincidence window or the gate [default: the best for the key]
                 window_ns: f64, "NS", TimeTags;
+                /// For a pulsed source, whose events Alice lists: its pulses a second
+                pulse_rate: f64, "HZ", Source;
+                /// In place of sync_pulses: Alice discloses one pulse in so many, on which Bob synchronises
+                sync_every: u64, "N", TimeTags;
+                /// A hint for the clocks: about how far Bob's is ahead of Alice's
+                offset_ns: f64, "NS", TimeTags;
+                /// A hint for the clocks: about how much faster Bob's runs than Alice's
+                drift_ppm: f64, "PPM", TimeTags;
             }
         }
     };

@@ -1,5 +1,6 @@
 //! The settings as a user gives them, and how they become [`Settings`].
 
+use super::derived;
 use super::kind::Kind;
 use super::value::{SettingType, Value};
 use super::{DEFAULT_EPS_COR, Estimate, Settings, SettingsError, Source};
@@ -8,7 +9,12 @@ use crate::hash::Family;
 use crate::length::DEFAULT_EPS_SEC;
 use crate::length::whole::{Devices, Passive};
 use crate::reconcile::Reconciler;
-use crate::timing::{self, Pattern};
+use crate::timing::{self, Pattern, SetupError};
+
+/// Times are picoseconds in 64 bits, which hold nine times this many nanoseconds.
+const MAX_OFFSET_NS: f64 = 1e15;
+/// Quartz is off by tens of ppm, and a satellite's Doppler shift is no larger.
+const MAX_DRIFT_PPM: f64 = 1e3;
 
 /// The description of one setting, from which a front end builds its flag or keyword.
 #[derive(Debug)]
@@ -34,6 +40,8 @@ pub enum Topic {
     Protocol,
     /// Parameter estimation, and what the operator vouches for about the devices.
     Estimation,
+    /// What an experimenter reads off the table, from which a setting of [`Topic::Estimation`] follows.
+    Derived,
     /// Receivers that give time tags.
     TimeTags,
 }
@@ -138,24 +146,62 @@ impl Declared {
             entangled,
             afterpulse,
             late_afterpulse,
+            alice_x_probability,
+            bob_x_probability,
+            dark_count_rate,
             strict,
             timing_spread_ns,
             window_ns,
+            pulse_rate,
+            sync_every,
+            offset_ns,
+            drift_ppm,
         } = given.complete();
+        let source = Source::new(&source, &intensities, &probabilities)?;
+        if let Some(hertz) = pulse_rate.filter(|hertz| !(1e3..=1e10).contains(hertz)) {
+            return Err(SetupError::PulseRate(hertz).into());
+        }
+        match (sync_every, sync_pulses) {
+            (Some(_), Some(_)) => return Err(SettingsError::Rivals("sync_every", "sync_pulses")),
+            (Some(every @ ..2), None) => return Err(SettingsError::SyncEvery(every)),
+            _ => {}
+        }
+        let is_pulsed =
+            source.is_laser() || entangled == Some(false) || sync_pulses.or(sync_every).is_some();
+        let dark_count = match dark_count_rate {
+            None => dark_count,
+            Some(_) if dark_count.is_some() => {
+                return Err(SettingsError::Rivals("dark_count_rate", "dark_count"));
+            }
+            Some(_) if passive_splitter.is_none() => {
+                return Err(SettingsError::DarkCountRateWithoutSplitter);
+            }
+            Some(_) if is_pulsed && pulse_rate.is_none() => {
+                return Err(SettingsError::DarkCountRateWithoutPulseRate);
+            }
+            Some(per_second) => Some(derived::dark_count(per_second, pulse_rate)?),
+        };
+        let mut devices = Devices {
+            share: x_share,
+            intensity_tolerance,
+            vacuum_tolerance,
+            bit_bias,
+            detector_mismatch,
+            passive: Passive::new(passive_splitter, dark_count)?,
+            entangled,
+            afterpulse,
+            late_afterpulse,
+        };
+        let x_probabilities = [alice_x_probability, bob_x_probability];
+        if estimate == Estimate::Whole {
+            devices.share = derived::x_share(x_probabilities, devices, &source)?;
+        }
         Ok(Settings {
-            source: Source::new(&source, &intensities, &probabilities)?,
+            source,
             estimate,
-            devices: Devices {
-                share: x_share,
-                intensity_tolerance,
-                vacuum_tolerance,
-                bit_bias,
-                detector_mismatch,
-                passive: Passive::new(passive_splitter, dark_count)?,
-                entangled,
-                afterpulse,
-                late_afterpulse,
-            },
+            devices,
+            x_probabilities,
+            has_dark_count_of_window: dark_count_rate.is_some() && pulse_rate.is_none(),
             b_step,
             key_basis,
             family,
@@ -167,10 +213,24 @@ impl Declared {
             strict,
             timing_spread: timing::spread_of(timing_spread_ns)?,
             window: timing::window_of(window_ns)?,
+            pulse_rate,
+            sync_every,
+            offset_ns: hint("offset_ns", offset_ns, MAX_OFFSET_NS)?,
+            drift_ppm: hint("drift_ppm", drift_ppm, MAX_DRIFT_PPM)?,
             names_source: self.source.is_some(),
             has_fallen_back: false,
             is_at_one_site: false,
             has_flipped_bob: false,
         })
+    }
+}
+
+/// Refuses a hint for the clocks that is further from 0 than `most`.
+fn hint(name: &'static str, value: Option<f64>, most: f64) -> Result<Option<f64>, SetupError> {
+    match value {
+        Some(value) if !(-most..=most).contains(&value) => {
+            Err(SetupError::OutOfRange { name, value, least: -most, most })
+        }
+        _ => Ok(value),
     }
 }

@@ -3,7 +3,7 @@
 use super::Kind;
 use crate::hash::{HashError, UnfitFamily};
 use crate::length::BoundError;
-use crate::length::whole::DeviceError;
+use crate::length::whole::{DeviceError, Share};
 use crate::reconcile::UnknownReconciler;
 use crate::timing::SetupError;
 
@@ -36,6 +36,41 @@ pub enum SettingsError {
         "time tags with no pulse_rate are of entangled pairs, but source, entangled or bit_bias says that the states are prepared"
     )]
     TagsOfPreparedStates,
+    #[error("with pulse_rate, Alice lists her events, and Bob's time tags need sync_pulses")]
+    TagsOfPulses,
+    #[error("{0} and {1} are two ways to say one thing: give only one of them")]
+    Rivals(&'static str, &'static str),
+    #[error(
+        "{0} is one number between 0 and 1, or the lower and then the upper end of such a range"
+    )]
+    NotAProbability(&'static str),
+    #[error("x_share follows from both sides' chances of basis X, so {0} is needed too")]
+    OneXProbability(&'static str),
+    #[error("alice_x_probability and bob_x_probability leave one basis almost no sifted bits")]
+    OneBasisOnly,
+    #[error(
+        "x_share is {declared}, which does not cover the {follows} that follows from alice_x_probability and bob_x_probability: leave it out"
+    )]
+    ShareConflict { declared: Share, follows: Share },
+    #[error(
+        "{name} is {stated}, but passive_splitter says that each arm gets at least {splitter}{}",
+        if name.starts_with("alice") { ". If Alice has no receiver, set entangled to false" } else { "" }
+    )]
+    SplitterConflict { name: &'static str, stated: Share, splitter: f64 },
+    #[error(
+        "{0} is not 0.5, and sifted bits of uneven bases have a rule only under the estimate \"whole\""
+    )]
+    UnevenSiftedBits(&'static str),
+    #[error("dark_count_rate is {per_second}, but must be from 0 to below {limit} counts a second")]
+    DarkCountRate { per_second: f64, limit: f64 },
+    #[error("dark_count_rate is for a passive receiver, and needs passive_splitter")]
+    DarkCountRateWithoutSplitter,
+    #[error(
+        "dark_count_rate needs pulse_rate, unless both sides have time tags. Give that, or dark_count in its place"
+    )]
+    DarkCountRateWithoutPulseRate,
+    #[error("sync_every is {0}, but must be at least 2")]
+    SyncEvery(u64),
     /// The released `FromStr` of `Estimate` and of `Basis` give the sentence.
     #[error("{0}")]
     UnknownName(&'static str),

@@ -5,6 +5,7 @@
 
 mod declaration;
 mod declared;
+mod derived;
 mod error;
 mod estimate;
 mod kind;
@@ -25,7 +26,7 @@ pub use wire::differences;
 use super::Role;
 use crate::events::{Basis, BatchKind, Side};
 use crate::hash::Family;
-use crate::length::whole::{Devices, Rule};
+use crate::length::whole::{Devices, Rule, Share};
 use crate::length::{self, BoundError};
 use crate::reconcile::Reconciler;
 use crate::timing::{Channels, Detectors, Pattern, Receiver};
@@ -46,6 +47,10 @@ pub struct Settings {
     pub estimate: Estimate,
     /// What the operator vouches for about the devices. Only [`Estimate::Whole`] has rules for flaws.
     pub devices: Devices,
+    /// Alice's and Bob's chance of basis X, as they were stated. The rules use only `devices.share`.
+    pub x_probabilities: [Option<Share>; 2],
+    /// The chance of a dark count is that for a coincidence window, so it holds only for time tags.
+    pub has_dark_count_of_window: bool,
     /// Whether the block takes one step of advantage distillation.
     pub b_step: bool,
     pub key_basis: Basis,
@@ -61,6 +66,14 @@ pub struct Settings {
     pub timing_spread: Option<i64>,
     /// The half-width of the coincidence window or the gate, in picoseconds.
     pub window: Option<i64>,
+    /// The pulses a second of a pulsed source.
+    pub pulse_rate: Option<f64>,
+    /// Alice discloses one pulse in so many, on which Bob synchronises.
+    pub sync_every: Option<u64>,
+    /// A hint of how far Bob's clock is ahead of Alice's. It is never sent.
+    pub offset_ns: Option<f64>,
+    /// A hint of how much faster Bob's clock runs than Alice's. It is never sent.
+    pub drift_ppm: Option<f64>,
     /// The user has named the source. Otherwise it is assumed to be [`Source::Qubit`].
     pub names_source: bool,
     /// This side is set to `whole`, and uses `sample` only because its peer named no estimate.
@@ -120,7 +133,27 @@ impl Settings {
         let is_prepared = self.source.is_laser()
             || self.devices.entangled == Some(false)
             || self.devices.bit_bias > 0.0;
-        if is_prepared { Err(SettingsError::TagsOfPreparedStates) } else { Ok(()) }
+        if self.pulse_rate.is_some() {
+            Err(SettingsError::TagsOfPulses)
+        } else if is_prepared {
+            Err(SettingsError::TagsOfPreparedStates)
+        } else {
+            Ok(())
+        }
+    }
+
+    /// Refuses settings that do not hold for a batch of this `kind`, which was not made from time tags.
+    pub fn check_without_tags(&self, kind: BatchKind) -> Result<(), SettingsError> {
+        if self.has_dark_count_of_window {
+            return Err(SettingsError::DarkCountRateWithoutPulseRate);
+        }
+        // A sample of sifted bits stands for the phase errors only if the bases are even.
+        let must_be_even = !self.is_whole() && !kind.has_events();
+        let mut stated = derived::X_PROBABILITIES.into_iter().zip(self.x_probabilities);
+        match stated.find(|(_, chance)| chance.is_some_and(|chance| chance != Share::EVEN)) {
+            Some((name, _)) if must_be_even => Err(SettingsError::UnevenSiftedBits(name)),
+            _ => Ok(()),
+        }
     }
 
     pub fn is_whole(&self) -> bool {

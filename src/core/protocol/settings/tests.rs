@@ -11,6 +11,7 @@ fn examples(setting: &Setting) -> [Value; 2] {
         ("estimate", _) => names(["whole", "sample"]),
         ("probabilities", _) => [vec![0.7, 0.3], vec![0.6, 0.4]].map(Value::Numbers),
         ("intensities", _) => [vec![0.5, 0.1], vec![0.4, 0.1]].map(Value::Numbers),
+        ("pulse_rate", _) => [1e6, 1e8].map(Value::Number),
         (_, Kind::Numbers) => [vec![0.4, 0.5], vec![0.4]].map(Value::Numbers),
         (_, Kind::Number) => [0.25, 0.125].map(Value::Number),
         (_, Kind::Count) => [2048, 4096].map(Value::Count),
@@ -19,15 +20,19 @@ fn examples(setting: &Setting) -> [Value; 2] {
     }
 }
 
+/// The settings that stand in for others, and so cannot be given with all of them.
+const RIVALS: [&str; 4] =
+    ["alice_x_probability", "bob_x_probability", "dark_count_rate", "sync_every"];
+
 #[test]
 fn a_setting_that_differs_is_named_unless_each_side_has_its_own() {
     let mut base = Declared::default();
-    for setting in Setting::ALL {
+    for setting in Setting::ALL.iter().filter(|setting| !RIVALS.contains(&setting.name)) {
         let [first, _] = examples(setting);
         base.set(setting.name, first).unwrap();
     }
     let own = base.resolve().unwrap();
-    for setting in Setting::ALL {
+    for setting in Setting::ALL.iter().filter(|setting| !RIVALS.contains(&setting.name)) {
         let mut changed = base.clone();
         let [_, second] = examples(setting);
         changed.set(setting.name, second).unwrap();
@@ -39,7 +44,9 @@ fn a_setting_that_differs_is_named_unless_each_side_has_its_own() {
         assert_ne!(own, peers, "{} has no effect", setting.name);
         let found = differences(&own.to_wire(), Some(&peers.to_wire()));
         let is_named = found.iter().any(|line| line.starts_with(&format!("{} is ", setting.name)));
-        let is_own = ["strict", "timing_spread_ns", "window_ns"].contains(&setting.name);
+        let is_own =
+            ["strict", "timing_spread_ns", "window_ns", "pulse_rate", "offset_ns", "drift_ppm"]
+                .contains(&setting.name);
         assert_eq!(is_named, !is_own, "{}: {found:?}", setting.name);
     }
 }
@@ -65,4 +72,82 @@ fn advantage_distillation_picks_cascade_unless_a_reconciler_is_named() {
 fn a_value_of_the_wrong_kind_is_refused_by_name() {
     let error = Declared::default().set("eps_sec", Value::Boolean(true)).unwrap_err();
     assert_eq!(error.to_string(), "eps_sec must be a number");
+}
+
+/// Resolves `name=value` pairs under the estimate `whole`, unless they name another.
+fn resolved(line: &str) -> Result<Settings, SettingsError> {
+    let mut declared = Declared { estimate: Some(Estimate::Whole), ..Declared::default() };
+    for (name, text) in line.split_whitespace().map(|pair| pair.split_once('=').unwrap()) {
+        let value = match Setting::ALL.iter().find(|setting| setting.name == name).unwrap().kind {
+            Kind::Name => Value::Name(text.into()),
+            Kind::Number => Value::Number(text.parse().unwrap()),
+            Kind::Numbers => Value::Numbers(text.split(',').map(|n| n.parse().unwrap()).collect()),
+            Kind::Count => Value::Count(text.parse().unwrap()),
+            Kind::Boolean => Value::Boolean(text.parse().unwrap()),
+        };
+        declared.set(name, value)?;
+    }
+    declared.resolve()?.checked()
+}
+
+#[test]
+fn what_is_read_off_the_table_goes_on_the_wire_as_the_values_worked_out_by_hand() {
+    let one = "entangled=false dark_count=0 alice_x_probability=0.5";
+    for (common, stated, by_hand) in [
+        ("", "alice_x_probability=0.25 bob_x_probability=0.25", "x_share=0.1"),
+        ("", "alice_x_probability=0.5 bob_x_probability=0.3,0.4", "x_share=0.3,0.4"),
+        ("x_share=0.05,0.2", "alice_x_probability=0.25 bob_x_probability=0.25", ""),
+        // A passive receiver's range takes in a fair choice, and the doubt that its splitter shows.
+        ("passive_splitter=0.1", &format!("{one} bob_x_probability=0.1"), "x_share=0.1,0.5"),
+        ("passive_splitter=0.1", &format!("{one} bob_x_probability=0.9"), "x_share=0.5,0.9"),
+        ("passive_splitter=0.08", &format!("{one} bob_x_probability=0.1"), "x_share=0.08,0.5"),
+        ("passive_splitter=0.45", &format!("{one} bob_x_probability=0.5"), "x_share=0.45,0.55"),
+        ("passive_splitter=0.3", one, "x_share=0.3,0.7"),
+        (
+            "passive_splitter=0.25 dark_count=0",
+            "alice_x_probability=0.25 bob_x_probability=0.25",
+            "x_share=0.1,0.5",
+        ),
+        (
+            "passive_splitter=0.5 x_share=0.5",
+            "dark_count_rate=100 pulse_rate=1e8",
+            "dark_count=1e-6",
+        ),
+        ("passive_splitter=0.5 x_share=0.5", "dark_count_rate=100", "dark_count=2e-4"),
+    ] {
+        let rest = if stated.contains("entangled") { "entangled=false dark_count=0" } else { "" };
+        let own = resolved(&format!("{common} {stated}")).unwrap();
+        let peers = resolved(&format!("{common} {rest} {by_hand}")).unwrap();
+        assert_eq!(own.to_wire(), peers.to_wire(), "{common} {stated}");
+    }
+}
+
+#[test]
+fn settings_that_contradict_each_other_or_cannot_be_converted_are_refused() {
+    let passive = "passive_splitter=0.5 x_share=0.5";
+    for (line, cause) in [
+        ("alice_x_probability=0.3", "bob_x_probability is needed"),
+        ("alice_x_probability=1", "alice_x_probability is one number between"),
+        ("alice_x_probability=0.3 bob_x_probability=0.3 x_share=0.3", "does not cover"),
+        ("bob_x_probability=0.1 passive_splitter=0.5 dark_count=0", "each arm gets at least 0.5"),
+        ("alice_x_probability=0.1 passive_splitter=0.5 dark_count=0", "set entangled to false"),
+        ("bob_x_probability=0.5 passive_splitter=NaN dark_count=0", "passive_splitter is the"),
+        ("dark_count_rate=100", "needs passive_splitter"),
+        (&format!("{passive} dark_count_rate=100 dark_count=0"), "only one of them"),
+        (&format!("{passive} dark_count_rate=100 entangled=false"), "needs pulse_rate"),
+        (&format!("{passive} dark_count_rate=-1"), "from 0 to below 500000"),
+        ("sync_every=1", "at least 2"),
+        ("sync_every=32 sync_pulses=2048", "only one of them"),
+        ("pulse_rate=0", "pulse_rate is 0"),
+        ("offset_ns=NaN", "offset_ns is NaN"),
+        ("drift_ppm=-1001", "drift_ppm is -1001"),
+    ] {
+        let message = resolved(line).unwrap_err().to_string();
+        assert!(message.contains(cause), "{line}: {message}");
+    }
+    let of_window = resolved(&format!("{passive} dark_count_rate=100")).unwrap();
+    assert!(of_window.check_without_tags(BatchKind::Events).is_err());
+    let uneven = resolved("estimate=sample alice_x_probability=0.1").unwrap();
+    assert!(uneven.check_without_tags(BatchKind::Events).is_ok());
+    assert!(uneven.check_without_tags(BatchKind::SiftedBits).is_err());
 }

@@ -102,7 +102,10 @@ impl SettingType for Share {
     type Written = WrittenRange;
 
     fn read(name: &'static str, value: Value) -> Result<Self, SettingsError> {
-        Ok(Self::new(&Vec::read(name, value)?)?)
+        Self::new(&Vec::read(name, value)?).map_err(|error| match name {
+            "x_share" => error.into(),
+            _ => SettingsError::NotAProbability(name),
+        })
     }
 }
 

@@ -27,7 +27,8 @@ macro_rules! wire_form {
             wire $if_given_wire:expr, shown $if_given_shown:expr;)*}
         devices {$($(#[$_j:meta])+ $device:ident: $_k:ty $(= $_l:expr)?, $_m:literal, $_n:ident,
             wire $device_wire:expr, shown $device_shown:expr;)*}
-        own { $($_o:tt)* }
+        derived { $($_o:tt)* }
+        own { $($_p:tt)* }
     ) => {
         impl Settings {
             /// The settings that the peer must share, as they are sent.
