@@ -32,6 +32,7 @@ const SHOWN: &[&str] = &[
     "gaps",
     "steps_back",
     "time_unit_ps",
+    "sync_period_ps",
     "first_ps",
     "last_ps",
     "seconds",
@@ -39,7 +40,7 @@ const SHOWN: &[&str] = &[
 
 #[derive(clap::Args)]
 pub(super) struct Args {
-    /// Sifted bits, events or time tags
+    /// Sifted bits, events or time tags, in a file or a folder
     file: PathBuf,
     /// The format of bits or events [default: detected]
     #[arg(long)]

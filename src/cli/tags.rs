@@ -81,7 +81,7 @@ impl FileArgs {
             unit,
             columns,
             reference_period: period.transpose().map_err(Failure::usage)?,
-            mapped: Vec::new(),
+            ..TagReading::default()
         })
     }
 }

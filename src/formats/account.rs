@@ -90,7 +90,7 @@ reasons! {
     Parameter = "parameter" => Counted,
     /// The other party reads it from the same file.
     OtherSide = "other-side" => Counted,
-    /// What an operating system adds to an archive.
+    /// What an operating system adds to an archive or a folder.
     SystemFile = "system-file" => Counted,
     /// A column whose name and values give no cause for doubt.
     Ignored = "ignored" => Counted,
@@ -235,6 +235,12 @@ impl Tally {
             self.names.extend(names.map(|name| (reason, name)));
             self.leave_out(reason, other.count(reason));
         }
+    }
+
+    /// Says in which of a folder's files the items with names are.
+    pub(super) fn within(mut self, file: &str) -> Self {
+        self.names.iter_mut().for_each(|(_, name)| *name = format!("{name} of {file}"));
+        self
     }
 
     fn names_of(&self, reason: Reason) -> Vec<String> {

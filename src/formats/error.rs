@@ -238,6 +238,19 @@ pub(super) enum Cause {
         basis_labels = SettingName("basis_labels")
     )]
     UnlabelledBasis,
+    #[error(
+        "is no list of bases. That is a table with the columns index and basis, or with one basis in \
+         each row from pulse 0 on. Other words than 0/1, Z/X or +/x need {basis_labels}",
+        basis_labels = SettingName("basis_labels")
+    )]
+    NoBases,
+    #[error(
+        "a row above this one is empty or commented out, which would shift every later basis; restore \
+         or remove it, or add a column index"
+    )]
+    SkippedBasis,
+    #[error("the index is that of an earlier row; give each pulse one basis")]
+    BasisTwice,
     #[error("the bit is not 0 or 1; every sifted position needs one")]
     SiftedBit,
     #[error(

@@ -6,6 +6,7 @@
 
 mod account;
 mod ait;
+mod bases;
 mod binary;
 mod comments;
 mod containers;
@@ -42,6 +43,7 @@ use std::io::Read;
 use std::path::Path;
 
 use account::{Ledger, listed, quoted};
+pub use bases::{Bases, read_bases};
 use comments::Variables;
 use csv::Table;
 pub use csv::{BasisLabels, ColumnMapError, Columns, InvalidBasisLabels};
@@ -269,7 +271,7 @@ fn parse(
     reading: &Reading,
 ) -> Result<Draft, Fault> {
     let columns = reading.columns.clone().unwrap_or_default().wanted(reading.side.sends);
-    let wanted = Wanted { is_table: reading.columns.is_some(), columns: &columns };
+    let wanted = Wanted { is_table: reading.columns.is_some(), ..Wanted::table(&columns) };
     let opened = Opened::new(reader, name, size, wanted)?;
     if let Some(format) = tags::recognise(&opened.head, &opened.name)? {
         return Err(Cause::Tags(format.name()).into());

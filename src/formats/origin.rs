@@ -34,6 +34,16 @@ impl Origin {
         self.contents.is_some() || self.path.is_file() || self.path.is_dir()
     }
 
+    /// The size of a file, which a pipe does not have.
+    pub(super) fn size(&self) -> Option<u64> {
+        match &self.contents {
+            Some(contents) => Some(contents.len() as u64),
+            None => {
+                fs::metadata(&self.path).ok().filter(fs::Metadata::is_file).map(|file| file.len())
+            }
+        }
+    }
+
     pub(super) fn open(&self) -> Result<Box<dyn Read>, InputError> {
         Ok(match &self.contents {
             Some(contents) => Box::new(Cursor::new(contents.clone())),

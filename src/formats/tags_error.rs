@@ -1,5 +1,7 @@
 //! Why a file of time tags was refused.
 
+use std::path::PathBuf;
+
 use qdistill_core::wording::SettingName;
 
 #[derive(Debug, thiserror::Error)]
@@ -33,14 +35,22 @@ pub(crate) enum TagsError {
     )]
     Ttbin,
     #[error(
-        "is in T3 mode, whose times count from a sync pulse; record in T2 mode, or export absolute times"
+        "has the Measurement_Mode {mode} in its header, although its type of record is one of \
+         T{records} mode, so its times could be read in two ways"
     )]
-    T3,
+    OtherMode { mode: u8, records: u8 },
     #[error(
-        "has the Measurement_Mode 3 in its header, although its type of record is one of T2. Times in \
-         T3 mode count from a sync pulse; record in T2 mode, or export absolute times"
+        "gives each time as a sync pulse's number and the time since; give those pulses' period as \
+         {reference_period_ns}, or a pulsed source's {pulse_rate}, from 1 Hz up",
+        reference_period_ns = SettingName("reference_period_ns"),
+        pulse_rate = SettingName("pulse_rate")
     )]
-    T3NamedT2,
+    NoPeriod,
+    #[error(
+        "the sync pulse's number is not a whole number, or has been rounded; write all its digits, \
+         with no thousands separator"
+    )]
+    Pulse,
     #[error(
         "is one of PicoQuant's older .ht2 or .pt2 files (or their T3 kin), from before PTU; convert it \
          to PTU, or cut off its header and give {tag_format} hydraharp-t2 or picoharp-t2",
@@ -71,12 +81,15 @@ pub(crate) enum TagsError {
     Columns { headers: String, time: usize, channel: usize },
     #[error(
         "seems to hold time tags that count from a sync pulse, as a pulse's number and the time since. \
-         Export absolute times, with a row for each tag and the columns time and channel"
+         They need a row for each tag, and its columns named as in {tag_columns} channel=1,sync=2,time=3",
+        tag_columns = SettingName("tag_columns")
     )]
     SinceSync,
     #[error(
         "its times start again about every {0}, so they count from a sync pulse or a reference signal, \
-         or else are not sorted. Record or export absolute times, in their order"
+         or else are not sorted. Export absolute times in their order, or name the column of the pulses' \
+         numbers with {tag_columns} sync=HEADER",
+        tag_columns = SettingName("tag_columns")
     )]
     Restarts(String),
     #[error(
@@ -93,7 +106,7 @@ pub(crate) enum TagsError {
     EventType,
     #[error("has fewer records than its header says, so it was cut short")]
     FewerRecords,
-    #[error("is not a PTU file in T2 mode: {0}")]
+    #[error("is not a PTU file of time tags: {0}")]
     Ptu(&'static str),
     #[error("has a record that is not one of {0}; it is damaged, or in another format")]
     Record(&'static str),
@@ -132,8 +145,43 @@ pub(crate) enum TagsError {
     NoChannel,
     #[error("has several files for channel {0}; keep each run in a folder of its own")]
     ChannelTwice(i16),
-    #[error("is a folder, but not one with a file for each channel, named like timestamps_C1.bin")]
+    #[error(
+        "is a folder, but has neither files of time tags, nor a file for each channel, named like \
+         timestamps_C1.bin; `qdistill inspect` on one of its files says more"
+    )]
     Folder,
+    #[error(
+        "differs from {} in its {what}, so the two are not of one recording; keep each run in a folder of its own",
+        other.display()
+    )]
+    OtherRun { what: &'static str, other: PathBuf },
+    #[error("has the same data as {}; remove the copy", .0.display())]
+    SameFile(PathBuf),
+    #[error("repeats the last time tags of {}, so the two overlap; each tag must be in one file only", .0.display())]
+    RepeatedTags(PathBuf),
+    #[error(
+        "begins before {} does, but its name comes later. The files are out of order, or of two runs \
+         that each started the clock anew; number them in order, and keep each run in a folder of its own",
+        .0.display()
+    )]
+    EarlierFile(PathBuf),
+    #[error(
+        "begins {by} before {} ends. The files overlap, or are of two runs that each started the clock \
+         anew; keep each run, and each side, in a folder of its own",
+        other.display()
+    )]
+    Overlap { by: String, other: PathBuf },
+    #[error(
+        "begins {pause} after {} ends. The files are of two runs or out of order, or one is missing; \
+         keep each unbroken run in a folder of its own",
+        other.display()
+    )]
+    LongPause { pause: String, other: PathBuf },
+    #[error(
+        "follows {}, but the numbers show that a file is missing between them; restore it, or split the folder there",
+        .0.display()
+    )]
+    MissingFile(PathBuf),
     #[error("has no tag on a channel of the map; `qdistill inspect` lists its channels")]
     Unmapped,
 }

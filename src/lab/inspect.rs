@@ -76,6 +76,9 @@ pub enum Contents {
         steps_back: u64,
         /// The length of the file's unit of time, if the file or the caller has said.
         time_unit_ps: Option<f64>,
+        /// The period of the sync pulses, if the file counts them and the period is known.
+        #[serde(skip_serializing_if = "Option::is_none")]
+        sync_period_ps: Option<f64>,
         /// The time of the first.
         first_ps: Option<i64>,
         /// The time of the last.
@@ -140,14 +143,14 @@ pub fn read(
     let is_said_to_be_tags = input.is_of_tags() || input.tag_reading.reference_period.is_some();
     let open_tags = || Tags::open(origin.clone(), &input.tag_reading);
     let inspection = if is_said_to_be_tags {
-        open_tags().and_then(|tags| of_tags(tags, sink))
+        open_tags().and_then(|tags| of_tags(tags, watcher, sink))
     } else {
         match read_batch(origin, &input.reading, side, watcher) {
             Ok((batch, reader)) if sink.take_batch(&batch.raw) => Ok(of_batch(batch, reader)),
             Ok(_) => Err(InputError::out_of_memory(&origin.path)),
             // A pipe cannot be read again.
             Err(refusal) if refusal.is_of_arrays() || !origin.lasts() => Err(refusal),
-            Err(refusal) => retry_as_tags(open_tags(), refusal, sink),
+            Err(refusal) => retry_as_tags(open_tags(), refusal, watcher, sink),
         }
     };
     inspection.map_err(|cause| Error::Input(cause.into()))
@@ -199,11 +202,12 @@ fn read_batch(
 fn retry_as_tags(
     opened: Result<Tags, InputError>,
     refusal: InputError,
+    watcher: &mut dyn Watcher,
     sink: &mut dyn Sink,
 ) -> Result<Inspection, InputError> {
     match opened {
-        Ok(tags) if refusal.is_of_tags() || refusal.is_of_folder() => of_tags(tags, sink),
-        Ok(tags) => of_tags(tags, sink).or(Err(refusal)),
+        Ok(tags) if refusal.is_of_tags() || refusal.is_of_folder() => of_tags(tags, watcher, sink),
+        Ok(tags) => of_tags(tags, watcher, sink).or(Err(refusal)),
         Err(as_tags) if refusal.is_of_tags() => Err(as_tags),
         Err(as_tags) if refusal.is_of_folder() && !as_tags.is_of_folder() => Err(as_tags),
         Err(_) => Err(refusal),
@@ -232,14 +236,21 @@ fn of_batch(mut batch: formats::FileData, reader: Role) -> Inspection {
     }
 }
 
-fn of_tags(mut file: Tags, sink: &mut dyn Sink) -> Result<Inspection, InputError> {
+fn of_tags(
+    mut file: Tags,
+    watcher: &mut dyn Watcher,
+    sink: &mut dyn Sink,
+) -> Result<Inspection, InputError> {
     let mut chunk = Chunk::default();
     let mut channels = BTreeMap::<i16, u64>::new();
     let mut first_and_last = None;
     let mut steps_back = 0;
     let mut goes_on = true;
+    let progress = file.progress();
     while goes_on {
         goes_on = file.read(&mut chunk)?;
+        let (read, total) = progress.bytes();
+        watcher.progress(read, total);
         if !sink.take_tags(&chunk) {
             return Err(InputError::out_of_memory(file.path()));
         }
@@ -256,17 +267,26 @@ fn of_tags(mut file: Tags, sink: &mut dyn Sink) -> Result<Inspection, InputError
         let message = format!("the file does not say the unit of its times: give {advice}");
         findings.push(Code::InputNote.because(message));
     }
+    if file.lacks_period() {
+        let advice = SettingName("reference_period_ns");
+        let message = format!(
+            "the file numbers the sync pulses, and its times count from them: give their period as {advice}"
+        );
+        findings.push(Code::InputNote.because(message));
+    }
     if channels.is_empty() {
         findings.push(Code::InputNote.because("the file holds no detection"));
     }
-    let times = first_and_last.filter(|_| file.unit.is_some());
+    let unit = file.unit.filter(|_| !file.lacks_period());
+    let times = first_and_last.filter(|_| unit.is_some());
     let contents = Contents::Tags {
         tags: channels.values().sum(),
         channels,
         markers: chunk.markers(),
         gaps: chunk.gaps,
         steps_back,
-        time_unit_ps: file.unit.map(|unit| unit.picoseconds()),
+        time_unit_ps: unit.map(|unit| unit.picoseconds()),
+        sync_period_ps: file.sync_period(),
         first_ps: times.map(|(first, _)| chunk.time_in_file(first)),
         last_ps: times.map(|(_, last)| chunk.time_in_file(last)),
         seconds: times.map(|(first, last)| (last - first) as f64 / 1e12),

@@ -2,11 +2,13 @@
 
 import json
 import os
+import struct
 import subprocess
 import zipfile
 
 import numpy as np
 import openpyxl
+import ptufile
 import pytest
 import scipy.io
 from conftest import qdistill, run
@@ -253,3 +255,91 @@ def test_a_long_block_is_distilled_or_refused_within_a_limit_on_memory(tmp_path)
     command = "distill", *files, "--reconciler=cascade", "--out", tmp_path / "keys"
     assert "split it" in refusal(*command, cap=256 << 10)
     assert attempt(*command, cap=512 << 10)[1]["secret_bits"] > 2**26
+
+
+def t3_file(path, kind, records, period, tick):
+    def entry(name, value):
+        code, form = (
+            (0x20000008, "d") if isinstance(value, float) else (0x10000008, "q")
+        )
+        return struct.pack(f"<32siI{form}", name.encode(), -1, code, value)
+
+    entries = {
+        "Measurement_Mode": 3,
+        "Measurement_SubMode": 0,
+        "TTResultFormat_TTTRRecType": kind,
+        "TTResultFormat_BitsPerRecord": 32,
+        "MeasDesc_GlobalResolution": period,
+        "MeasDesc_Resolution": tick,
+        "TTResult_NumberOfRecords": len(records),
+    }
+    header = b"".join(entry(*item) for item in entries.items())
+    end = struct.pack("<32siIq", b"Header_End", -1, 0xFFFF0008, 0)
+    path.write_bytes(
+        b"PQTTTR\0\x001.0.00\0\0" + header + end + records.astype("<u4").tobytes()
+    )
+    return path
+
+
+def random_t3_records(kind):
+    """Photons on four inputs, with markers and rollovers among them."""
+    own = np.random.default_rng(kind)
+    what = own.choice(3, 400, p=[0.6, 0.1, 0.3])
+    inputs, marks = own.integers(0, 4, 400), own.integers(1, 16, 400)
+    if kind == ptufile.PtuRecordType.PicoHarpT3:
+        pulses, ticks = own.integers(0, 1 << 16, 400), own.integers(0, 1 << 12, 400)
+        photons = (inputs + 1) << 28 | ticks << 16 | pulses
+        return np.choose(what, [photons, 15 << 28 | marks << 16 | pulses, 15 << 28])
+    pulses, ticks = own.integers(0, 1 << 10, 400), own.integers(0, 1 << 15, 400)
+    photons = inputs << 25 | ticks << 10 | pulses
+    rollovers = 127 << 25 | pulses * (inputs > 0)
+    return np.choose(what, [photons, (64 + marks) << 25 | pulses, rollovers])
+
+
+@pytest.mark.parametrize(
+    "kind",
+    [kind for kind in ptufile.PtuRecordType if kind.name.endswith("T3")],
+    ids=lambda kind: kind.name,
+)
+def test_t3_times_are_those_of_ptufile(tmp_path, kind):
+    records = random_t3_records(kind)
+    period, tick = 1 / 4_999_937, float(np.float32(4e-12))
+    file = t3_file(tmp_path / "run.ptu", kind, records, period, tick)
+    with ptufile.PtuFile(file) as theirs:
+        decoded = theirs.decode_records()
+        seconds = decoded["time"] * theirs.global_resolution
+        seconds += decoded["dtime"] * theirs.tcspc_resolution
+    (photons,) = np.nonzero(decoded["channel"] >= 0)
+    found = qdistill("inspect", file)
+    channels = np.bincount(decoded["channel"][photons])
+    assert found["channels"] == {str(n + 1): count for n, count in enumerate(channels)}
+    assert found["markers"] == np.count_nonzero(decoded["marker"])
+    assert found["sync_period_ps"] == period * 1e12
+    # `inspect` shows only the last time, so the file is cut after several of its photons.
+    for last in photons[::20]:
+        t3_file(file, kind, records[: last + 1], period, tick)
+        assert abs(qdistill("inspect", file)["last_ps"] - seconds[last] * 1e12) < 0.51
+
+
+def test_a_folder_is_one_recording_unless_its_files_overlap(tmp_path):
+    parts = np.split(np.arange(ROWS), 12)
+    for number, rows in enumerate(parts, 1):
+        file = tmp_path / f"run_{number}.npz"
+        np.savez(file, time_ps=TIMES[rows], channel=CHANNELS[rows])
+    (tmp_path / "notes.txt").write_text("Aligned at 9.\n")
+    found = qdistill("inspect", tmp_path)
+    assert (found["tags"], found["steps_back"]) == (ROWS, 0)
+    assert [found["first_ps"], found["last_ps"]] == [*TIMES[[0, -1]]]
+    assert left_out(found, "files") == {"other-file": ['"notes.txt"']}
+    np.savez(tmp_path / "run_13.npz", time_ps=TIMES[-9:], channel=CHANNELS[-9:])
+    assert "run_13.npz: repeats" in refusal("inspect", tmp_path)
+
+
+def test_a_table_of_pulses_is_described_with_or_without_their_period(tmp_path):
+    (file := tmp_path / "bob.csv").write_text("input,pulse,late_ns\n1,2,54.5\n2,7,60\n")
+    found = qdistill("inspect", file)
+    assert (found["channels"], found["seconds"]) == ({"1": 1, "2": 1}, None)
+    assert "--reference-period-ns" in found["warnings"][0]
+    found = qdistill("inspect", file, "--reference-period-ns", 2000)
+    assert (found["first_ps"], found["last_ps"]) == (4_054_500, 14_060_000)
+    assert found["warnings"] == []

@@ -32,6 +32,12 @@ pub trait TagSource {
     /// Says what became of the recording's records, once all of them have been read.
     fn summary(&self) -> ReadingSummary;
 
+    /// The period in picoseconds, if the recording counts sync pulses. Each time is then that count
+    /// times this period, plus the delay since the pulse, and time 0 is that of the count 0.
+    fn sync_period(&self) -> Option<f64> {
+        None
+    }
+
     /// Words the reason for which the receiver refuses this recording.
     fn refusal(&self, reason: UnusableTags) -> RecordingError;
 }

@@ -63,7 +63,7 @@ pub(super) fn is_missing(cell: &[u8]) -> bool {
             || cell.strip_prefix(b"-").and_then(whole_number) == Some(1))
 }
 
-pub(super) fn index(cell: &[u8]) -> Result<u64, Cause> {
+pub(crate) fn index(cell: &[u8]) -> Result<u64, Cause> {
     // In 1.000 or 1,000 the mark may as well set off thousands.
     let is_grouped = matches!(cell, [_, .., b'.' | b',', b'0'..=b'9', b'0'..=b'9', b'0'..=b'9']);
     whole_number(cell).filter(|&index| index <= MAX_INDEX && !is_grouped).ok_or(Cause::EventIndex)

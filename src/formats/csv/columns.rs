@@ -60,6 +60,11 @@ impl Columns {
         fields.iter().map(|&field| self.name(field).into()).collect()
     }
 
+    /// The same for a list of bases.
+    pub(crate) fn wanted_for_bases(&self) -> Vec<String> {
+        [2, 0].map(|field| self.name(field).into()).into()
+    }
+
     pub(super) fn is_mapped(&self, field: usize) -> bool {
         self.0[field].is_some()
     }

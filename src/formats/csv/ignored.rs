@@ -173,6 +173,15 @@ impl IgnoredColumn {
             .then_some(Numbering { digest: numbers.digest, falls: numbers.falls })
     }
 
+    /// Whether it has no name, and counts the rows from 0 as pandas does, or from 1 as R does.
+    pub(super) fn only_counts_rows(&self) -> bool {
+        let counts = |numbers: &Numbers| {
+            let rises = !numbers.falls && numbers.last - numbers.first == self.rows - 1;
+            numbers.first <= 1 && rises
+        };
+        ["", "Unnamed: 0"].contains(&&*self.name) && self.numbers.as_ref().is_some_and(counts)
+    }
+
     fn is_named(&self, words: Words) -> bool {
         has_any(&self.name, words)
     }

@@ -1,5 +1,6 @@
 //! The `csv` format: a row for each pulse, detection or sifted bit.
 
+pub(super) mod bases;
 mod body;
 mod cells;
 mod columns;
@@ -17,8 +18,8 @@ use super::decode::Decoder;
 use super::names::mentions;
 use super::{Cause, Fault, Parsed, Reading};
 pub(super) use body::{Body, Preamble};
-pub(super) use cells::whole_number;
 pub use cells::{BasisLabels, InvalidBasisLabels};
+pub(super) use cells::{index as pulse_index, whole_number};
 pub use columns::{ColumnMapError, Columns};
 use fast_path::FastPath;
 pub(super) use fast_path::leading_number;

@@ -3,15 +3,18 @@
 use std::io::Read;
 
 use super::records::{
-    Chunk, EventType, FixedRecords, Outcome, Overflows, Records, WrappingCounter,
+    Chunk, EventType, FixedRecords, NextFile, Outcome, Overflows, Records, WrappingCounter,
 };
 use super::unit::TimeUnit;
 use crate::account::Reason;
 use crate::stream::field;
-use crate::{Cause, TagsError};
+use crate::{Cause, Fault, TagsError};
 
 pub(super) const QUTOOLS_MAGIC: &[u8] = b"\x87\xb3\x91\xfa";
 pub(super) const QUTOOLS_HEADER: usize = 40;
+
+/// qutools' records. Of a folder's files, each may have a header, or only the first.
+struct AfterHeader<'a>(Box<dyn Records + 'a>);
 
 /// Splits a record into its time and its channel. Ingest and qutools have the same form.
 pub(super) fn split([time @ .., low, high]: [u8; 10]) -> (i64, i16) {
@@ -63,7 +66,7 @@ pub(super) fn qutools<'a>(
     };
     // With no header, an odd length more likely shows another format.
     Ok(if has_header {
-        FixedRecords::maybe_torn(reader, decode)
+        Box::new(AfterHeader(FixedRecords::maybe_torn(reader, decode)))
     } else {
         FixedRecords::boxed(reader, decode)
     })
@@ -77,8 +80,30 @@ pub(super) fn qutools_compressed<'a>(
 ) -> Result<Box<dyn Records + 'a>, Cause> {
     field::<QUTOOLS_HEADER>(&mut reader, "the header")?;
     let mut clock = WrappingCounter::new(37);
-    Ok(FixedRecords::boxed(reader, move |[a, b, c, d, e], chunk| {
+    let records = FixedRecords::boxed(reader, move |[a, b, c, d, e], chunk| {
         let word = u64::from_le_bytes([a, b, c, d, e, 0, 0, 0]);
         chunk.push(unit.times(clock.next(word & ((1 << 37) - 1))), (word >> 37) as i16 + 1)
-    }))
+    });
+    Ok(Box::new(AfterHeader(records)))
+}
+
+impl Records for AfterHeader<'_> {
+    fn read(&mut self, chunk: &mut Chunk) -> Result<bool, Fault> {
+        self.0.read(chunk)
+    }
+
+    fn finish(&mut self, chunk: &mut Chunk) -> Result<(), Fault> {
+        self.0.finish(chunk)
+    }
+
+    fn resume(&mut self, mut next: NextFile) -> Result<(), Fault> {
+        if next.has_header {
+            field::<QUTOOLS_HEADER>(&mut next.reader, "the header")?;
+        }
+        self.0.resume(next)
+    }
+
+    fn is_within_record(&self) -> bool {
+        self.0.is_within_record()
+    }
 }

@@ -12,6 +12,12 @@ use crate::csv::{Preamble, Row, split, whole_number};
 const TIME_NAMES: [&str; 9] =
     ["time", "times", "t", "timestamp", "timestamps", "timetag", "timetags", "tag", "ticks"];
 const CHANNEL_NAMES: [&str; 6] = ["channel", "channels", "ch", "chan", "detector", "det"];
+/// The headers of the sync pulse's number, as [`letters`] gives them.
+const SYNC_NAMES: [&str; 8] =
+    ["sync", "nsync", "syncindex", "syncnumber", "synccount", "pulse", "pulseindex", "pulsenumber"];
+/// Beside a sync pulse's number, the time since that pulse and the channel have further names.
+const DELAY_NAMES: [&str; 5] = ["delay", "late", "dtime", "microtime", "nanotime"];
+const INPUT_NAMES: [&str; 1] = ["input"];
 /// The headers of a click mask, as [`letters`] gives them.
 const MASK_NAMES: [&str; 4] = ["mask", "clickmask", "channelmask", "detectormask"];
 const EVENT_TYPE: &str = "eventtype";
@@ -28,6 +34,7 @@ pub struct TagColumns {
     time: Option<String>,
     clicks: Option<(Clicks, String)>,
     event_type: Option<String>,
+    sync: Option<String>,
 }
 
 /// How a row says which detectors clicked.
@@ -45,6 +52,8 @@ pub(super) struct Layout {
     pub(super) channel: usize,
     pub(super) clicks: Clicks,
     pub(super) event_type: Option<usize>,
+    /// The number of the sync pulse, if the times count from one.
+    pub(super) sync: Option<usize>,
     /// The header of each column. They are empty if the table has no header.
     pub(super) names: Vec<String>,
     /// The unit that a header such as `time_ps` names.
@@ -60,13 +69,14 @@ struct Header {
     time: usize,
     channel: usize,
     clicks: Clicks,
+    sync: Option<usize>,
     line: u64,
 }
 
 /// A text that is no column map for time tags.
 #[derive(Debug, Clone, PartialEq, Eq, thiserror::Error)]
 #[error(
-    "a column map for time tags has the fields time, channel or mask, and type, each at most once, \
+    "a column map for time tags has the fields time, channel or mask, sync and type, each at most once, \
      as in time=t,channel=2"
 )]
 pub struct InvalidTagColumns;
@@ -84,6 +94,7 @@ impl FromStr for TagColumns {
                 "channel" => columns.clicks.replace((Clicks::Channel, name)).is_none(),
                 "mask" => columns.clicks.replace((Clicks::Mask, name)).is_none(),
                 "type" => columns.event_type.replace(name).is_none(),
+                "sync" => columns.sync.replace(name).is_none(),
                 _ => false,
             };
             if !is_new {
@@ -97,11 +108,13 @@ impl FromStr for TagColumns {
 impl TagColumns {
     /// The names of the columns that are read where a table has them, with that of the times first.
     pub(super) fn wanted(&self) -> Vec<String> {
-        vec![
+        let mut wanted = vec![
             self.time.as_deref().unwrap_or("time").into(),
             self.clicks.as_ref().map_or("channel", |(_, name)| name).into(),
             self.event_type.as_deref().unwrap_or("event_type").into(),
-        ]
+        ];
+        wanted.extend(self.sync.clone());
+        wanted
     }
 }
 
@@ -127,6 +140,9 @@ impl Layout {
                     None => first.without_header(columns, is_named_otherwise),
                 }
                 .ok_or(TagsError::Unknown)?;
+                if let (None, Some(name)) = (layout.sync, &columns.sync) {
+                    layout.sync = Some(layout.find_given(name)?);
+                }
                 layout.event_type = layout.find_event_type(&first.row, columns)?;
                 return Ok(layout);
             }
@@ -140,7 +156,14 @@ impl Layout {
     }
 
     pub(super) fn is_used(&self, column: usize) -> bool {
-        [Some(self.time), Some(self.channel), self.event_type].contains(&Some(column))
+        [Some(self.time), Some(self.channel), self.event_type, self.sync].contains(&Some(column))
+    }
+
+    /// Finds a column that the user has named, among those that have no use yet.
+    fn find_given(&self, name: &str) -> Result<usize, TagsError> {
+        let mut free = (0..self.names.len()).filter(|&column| !self.is_used(column));
+        let found = free.find(|&column| is_given(name, column, &self.names));
+        found.ok_or_else(|| TagsError::NoColumn(quoted(name)))
     }
 
     fn find_event_type(
@@ -148,11 +171,10 @@ impl Layout {
         first: &Row,
         columns: &TagColumns,
     ) -> Result<Option<usize>, TagsError> {
-        let mut free = (0..self.names.len()).filter(|&column| !self.is_used(column));
         if let Some(name) = &columns.event_type {
-            let found = free.find(|&column| is_given(name, column, &self.names));
-            return found.map(Some).ok_or_else(|| TagsError::NoColumn(quoted(name)));
+            return self.find_given(name).map(Some);
         }
+        let mut free = (0..self.names.len()).filter(|&column| !self.is_used(column));
         Ok(free.find(|&column| {
             let name = letters(&self.names[column]);
             match EventType::of_cell(first.cell(column)) {
@@ -186,12 +208,15 @@ impl FirstRow<'_> {
         let has_row_names =
             self.text.starts_with(b"\"") && self.row.len() == header.names.len() + 1;
         let shift = usize::from(has_row_names);
+        if header.sync.is_some_and(|sync| sync + shift >= self.row.len()) {
+            return None;
+        }
         let mut layout = self.layout(header.time + shift, header.channel + shift, header.clicks)?;
         for (place, name) in layout.names[shift..].iter_mut().zip(header.names) {
             *place = name;
         }
         layout.preamble.header_line = Some(header.line);
-        Some(Layout { unit, ..layout })
+        Some(Layout { unit, sync: header.sync.map(|sync| sync + shift), ..layout })
     }
 
     fn without_header(&self, columns: &TagColumns, is_named_otherwise: bool) -> Option<Layout> {
@@ -221,6 +246,7 @@ impl FirstRow<'_> {
             channel,
             clicks,
             event_type: None,
+            sync: None,
             names: vec![String::new(); self.row.len()],
             unit: None,
             preamble: Preamble { length: self.start, header_line: None },
@@ -265,16 +291,28 @@ impl Header {
             let exact = given.and_then(|name| only(&|column| is_given(name, column, &names)));
             exact.or_else(|| only(&is_usual).filter(|_| given.is_none_or(|name| name == usual[0])))
         };
-        let time = place(columns.time.as_deref(), &TIME_NAMES)?;
+        // A pulse's number may also stand beside absolute times, so only a delay's name makes it count.
+        let is_sync = |column: usize| SYNC_NAMES.contains(&&*letters(&names[column]));
+        let given_time = columns.time.as_deref();
+        let delay = place(None, &DELAY_NAMES);
+        let time = match place(given_time, &TIME_NAMES) {
+            None if given_time.is_none() => {
+                delay.filter(|_| columns.sync.is_some() || only(&is_sync).is_some())
+            }
+            time => time,
+        }?;
+        let sync = only(&is_sync).filter(|_| columns.sync.is_none() && delay == Some(time));
+        let input = place(None, &INPUT_NAMES).filter(|_| sync.is_some() || columns.sync.is_some());
         let is_mask = |column: usize| MASK_NAMES.contains(&&*letters(&names[column]));
         let (clicks, channel) = match &columns.clicks {
             Some((clicks, name)) => (*clicks, place(Some(name), &CHANNEL_NAMES)?),
             None => {
-                let channel = place(None, &CHANNEL_NAMES).or_else(|| only(&is_mask))?;
+                let channel = place(None, &CHANNEL_NAMES).or_else(|| only(&is_mask)).or(input)?;
                 (if is_mask(channel) { Clicks::Mask } else { Clicks::Channel }, channel)
             }
         };
-        (time != channel).then_some(Self { names, time, channel, clicks, line })
+        let sync = sync.filter(|&sync| sync != channel);
+        (time != channel).then_some(Self { names, time, channel, clicks, sync, line })
     }
 }
 

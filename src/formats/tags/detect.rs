@@ -8,7 +8,7 @@ use super::binary::{QUTOOLS_HEADER, QUTOOLS_MAGIC, split, split_swabian};
 use super::columns::{Layout, TagColumns};
 use super::ptu::{Record, RecordLayout};
 use super::qcrypto::Form;
-use super::{idq, ptu};
+use super::{TagReading, idq, ptu};
 use crate::decode::Decoder;
 use crate::names::mentions;
 use crate::{Cause, TagsError, containers, guess};
@@ -62,6 +62,11 @@ impl TagFormat {
         Self::NAMES[self as usize].1
     }
 
+    /// Whether a record's time depends on all the records before it.
+    pub(super) fn counts_rollovers(self) -> bool {
+        matches!(self, Self::Ptu | Self::PicoHarp | Self::HydraHarp | Self::QutoolsCompressed)
+    }
+
     pub(super) fn qcrypto_form(self) -> Option<Form> {
         match self {
             Self::Qcrypto => Some(Form::Binary),
@@ -71,6 +76,14 @@ impl TagFormat {
             _ => None,
         }
     }
+}
+
+/// How much a file in a folder looks like time tags.
+pub(super) enum Likeness {
+    None,
+    /// It may hold time tags, but cannot be read as it stands.
+    Doubtful,
+    Sure,
 }
 
 /// A name that is no [`TagFormat`]'s.
@@ -157,6 +170,55 @@ pub(super) fn check(format: TagFormat, head: &[u8], name: &Path) -> Result<TagFo
     }
 }
 
+pub(super) fn likeness(head: &[u8], name: &Path, reading: &TagReading) -> Likeness {
+    let is_table =
+        |columns| Decoder::new(head).peek().is_ok_and(|text| Layout::find(text, columns).is_ok());
+    match detect(head, name) {
+        _ if reading.columns.as_ref().is_some_and(is_table) => Likeness::Sure,
+        Ok(_) | Err(Cause::BadTags(TagsError::Bare(_) | TagsError::Ambiguous(..))) => {
+            Likeness::Sure
+        }
+        Err(Cause::BadTags(TagsError::Unknown)) => {
+            let is_as_named =
+                reading.format.is_some_and(|format| is_text(head) == is_of_text(format));
+            let may_be_table = reading.columns.is_some() && is_text(head);
+            if is_as_named || may_be_table { Likeness::Doubtful } else { Likeness::None }
+        }
+        Err(Cause::BadTags(_)) => Likeness::Doubtful,
+        Err(_) => Likeness::None,
+    }
+}
+
+/// Whether a file may be a further part of a recording in `format`. It need not have a header. Its
+/// records are judged only if their format `is_detectable`.
+pub(super) fn may_follow(format: TagFormat, head: &[u8], name: &Path, is_detectable: bool) -> bool {
+    if by_signature(head).is_some() {
+        return check(format, head, name).is_ok();
+    }
+    // A few bytes of any record may pass for text.
+    if head.len() >= SURE_RECORDS && is_text(head) != is_of_text(format) {
+        return false;
+    }
+    match recognise(head, name) {
+        _ if !is_detectable || format.counts_rollovers() => true,
+        Ok(Some(TagFormat::QutoolsRaw)) if format == TagFormat::Qutools => true,
+        Ok(Some(found)) => found == format,
+        Ok(None) => true,
+        Err(_) => false,
+    }
+}
+
+fn is_of_text(format: TagFormat) -> bool {
+    matches!(format, TagFormat::Table | TagFormat::QcryptoHex | TagFormat::QcryptoHalves)
+}
+
+/// Whether a file starts as text does, in any encoding. DOS ends its text with a control character.
+fn is_text(head: &[u8]) -> bool {
+    let is_plain =
+        |byte: &u8| !byte.is_ascii_control() || byte.is_ascii_whitespace() || *byte == 0x1a;
+    Decoder::new(sample(head)).peek().is_ok_and(|text| text.iter().all(is_plain))
+}
+
 fn refuse_unreadable(head: &[u8], name: &Path) -> Result<(), TagsError> {
     if name.extension().is_some_and(|extension| extension.eq_ignore_ascii_case("ttbin")) {
         return Err(TagsError::Ttbin);
@@ -164,7 +226,7 @@ fn refuse_unreadable(head: &[u8], name: &Path) -> Result<(), TagsError> {
     if ptu::is_older_file(head) { Err(TagsError::OlderPicoQuant) } else { Ok(()) }
 }
 
-fn by_signature(head: &[u8]) -> Option<TagFormat> {
+pub(super) fn by_signature(head: &[u8]) -> Option<TagFormat> {
     if head.starts_with(ptu::MAGIC) {
         return Some(TagFormat::Ptu);
     }

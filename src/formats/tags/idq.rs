@@ -1,9 +1,10 @@
 //! ID Quantique's time controllers, which write a file of picoseconds for each channel.
 
-use std::fs::{self, File};
+use std::fs::File;
 use std::io::Read;
 use std::path::{Path, PathBuf};
 
+use super::progress::TagProgress;
 use super::records::{Chunk, FixedRecords, RECORDS, Records};
 use super::restarts;
 use crate::account::{Ledger, Reason, Tally, Unit};
@@ -65,6 +66,11 @@ fn naming(name: &Path) -> Option<(Naming, i16)> {
         _ => Naming::Unknown,
     };
     Some((naming, tail[..digits].parse().ok()?))
+}
+
+/// Whether a file is named for its channel, in a form that can be read.
+pub(super) fn is_channel_name(name: &Path) -> bool {
+    naming(name).is_some_and(|(naming, _)| naming != Naming::Unknown)
 }
 
 /// Whether a file is named like `timestamps_C1.bin`.
@@ -169,12 +175,11 @@ impl<R: Read> Records for Text<R> {
 impl Channels {
     pub(super) fn open(
         folder: &Path,
+        mut paths: Vec<PathBuf>,
         reference_period: Option<i64>,
         other_format: OtherFormat,
+        progress: &TagProgress,
     ) -> Result<Self, InputError> {
-        let entries = fs::read_dir(folder)
-            .and_then(|entries| entries.map(|entry| Ok(entry?.path())).collect());
-        let mut paths: Vec<PathBuf> = entries.map_err(|error| Cause::Io(error).at(folder))?;
         paths.sort_by_key(|path| (naming(path).is_none(), naming(path)));
         let best = paths.first().and_then(|path| naming(path)).map(|(naming, _)| naming);
         let fault = |cause: TagsError| Cause::from(cause).at(folder);
@@ -193,7 +198,7 @@ impl Channels {
                         return Err(fault(TagsError::Folder));
                     }
                     numbers.push(number);
-                    match Channel::open(&path, reference_period, other_format)
+                    match Channel::open(&path, reference_period, other_format, progress)
                         .map_err(|fault| fault.at(&path))?
                     {
                         Some(channel) => channels.push(channel),
@@ -217,8 +222,11 @@ impl Channel {
         path: &Path,
         reference_period: Option<i64>,
         other_format: OtherFormat,
+        progress: &TagProgress,
     ) -> Result<Option<Self>, Fault> {
-        let opened = match Opened::new(File::open(path)?, path, None, Wanted::default()) {
+        let reader = File::open(path)?;
+        progress.expect(reader.metadata()?.len());
+        let opened = match Opened::new(progress.watch(reader), path, None, Wanted::default()) {
             Err(Cause::Empty) => return Ok(None),
             opened => opened?,
         };
@@ -233,6 +241,9 @@ impl Channel {
     /// would hide them.
     fn advance(&mut self) -> Result<(), Fault> {
         self.goes_on = self.records.read(&mut self.waiting)?;
+        if !self.goes_on {
+            self.records.finish(&mut self.waiting)?;
+        }
         let tags = &self.waiting.tags;
         let is_unsorted = || tags.windows(2).any(|pair| pair[0].time - pair[1].time > MAX_DISORDER);
         let fault =

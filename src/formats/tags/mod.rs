@@ -4,16 +4,23 @@ mod binary;
 mod columns;
 mod detect;
 mod idq;
+mod joins;
+mod listing;
+mod progress;
 mod ptu;
 mod qcrypto;
 mod records;
 mod restarts;
+mod series;
 mod source;
+mod sync;
+mod t3;
 mod table;
 #[cfg(test)]
 mod tests;
 mod unit;
 
+use std::fs;
 use std::io::Read;
 use std::path::{Path, PathBuf};
 
@@ -22,9 +29,12 @@ use zeroize::Zeroizing;
 pub use columns::{InvalidTagColumns, TagColumns};
 pub(super) use detect::recognise;
 pub use detect::{TagFormat, UnknownTagFormat};
+pub use progress::TagProgress;
 use ptu::RecordLayout;
 pub use records::Chunk;
 use records::Records;
+use series::Series;
+use sync::Clock;
 pub use unit::{InvalidTimeUnit, TimeUnit};
 
 use super::account::Ledger;
@@ -47,11 +57,14 @@ pub struct TagReading {
     pub columns: Option<TagColumns>,
     /// The period of the reference signal in picoseconds, for times that count from one.
     pub reference_period: Option<i64>,
+    /// A pulsed source's pulses a second. Without a `reference_period`, this gives the period for a table
+    /// that numbers the sync pulses.
+    pub pulse_rate: Option<f64>,
     /// The channels that the user's map names, if there is one.
     pub mapped: Vec<i16>,
 }
 
-/// An open file of tags.
+/// An open recording: a file of tags, or a folder of them.
 pub struct Tags<'a> {
     pub format: TagFormat,
     /// This is `None` if neither the file nor the user has stated a unit. The times are then ticks.
@@ -59,6 +72,9 @@ pub struct Tags<'a> {
     path: PathBuf,
     records: Box<dyn Records + 'a>,
     wrapping: Wrapping,
+    /// The files of a folder that are read one after the other.
+    series: Option<Box<Series>>,
+    progress: TagProgress,
     /// The findings so far.
     ledger: Ledger,
     /// What to do if the first tags show that their times restart. It is `None` once they have been seen.
@@ -74,22 +90,16 @@ enum OnRestarts {
 }
 
 impl<'a> Tags<'a> {
-    /// Opens a file, a pipe, or a folder with a file for each channel.
+    /// Opens a file, a pipe or a folder. A folder has a file for each channel, or else the parts of
+    /// one recording, which are read in the natural order of their names.
     pub fn open(origin: impl Into<Origin>, reading: &TagReading) -> Result<Self, InputError> {
         let origin = origin.into();
-        let path = &origin.path;
-        if origin.contents.is_none() && path.is_dir() {
-            let other_format = |head: &[u8], name: &Path| {
-                let format = detect::recognise(head, name).ok().flatten();
-                format.filter(|&format| format != TagFormat::Idq).map(TagFormat::name)
-            };
-            let records =
-                Box::new(idq::Channels::open(path, reading.reference_period, other_format)?);
-            let mut tags = Self::new(TagFormat::Idq, Some(TimeUnit::PICOSECOND), path, records);
-            tags.note_unused(reading);
-            return Ok(tags);
+        if origin.contents.is_none() && origin.path.is_dir() {
+            return Self::of_folder(&origin.path, reading);
         }
-        Self::of_stream(origin.open()?, path, reading)
+        let tags = Self::of_stream(origin.open()?, &origin.path, reading)?;
+        tags.progress.expect(origin.size().unwrap_or(0));
+        Ok(tags)
     }
 
     /// Reads a stream that is already open. `path` gives the extension, and names the stream in
@@ -99,7 +109,13 @@ impl<'a> Tags<'a> {
         path: &Path,
         reading: &TagReading,
     ) -> Result<Self, InputError> {
-        Self::parse(reader, path, reading).map_err(|fault| fault.at(path))
+        let progress = TagProgress::default();
+        let columns = reading.columns.clone().unwrap_or_default().wanted();
+        let wanted = Wanted::table(&columns);
+        let opened = Opened::new(progress.watch(reader), path, None, wanted);
+        let tags =
+            opened.map_err(Fault::from).and_then(|opened| Self::parse(opened, path, reading));
+        Ok(Self { progress, ..tags.map_err(|fault| fault.at(path))? })
     }
 
     /// Reads tags in the form that `Ingest` takes. `gaps` is the number of times that the tagger
@@ -118,9 +134,30 @@ impl<'a> Tags<'a> {
         &self.wrapping.layers
     }
 
-    /// Refuses a file whose times have no unit.
+    /// A handle that shows how much has been read, even after [`Self::into_recording`].
+    pub fn progress(&self) -> TagProgress {
+        self.progress.clone()
+    }
+
+    /// The period in picoseconds, if each time is a count of sync pulses times this period, plus a delay.
+    pub fn sync_period(&self) -> Option<f64> {
+        let Clock::Sync(period) = self.records.clock() else { return None };
+        period.map(sync::Period::picoseconds)
+    }
+
+    /// Whether the file numbers sync pulses whose period nobody has stated. Each time is then only
+    /// the number of its pulse.
+    pub fn lacks_period(&self) -> bool {
+        self.records.clock() == Clock::Sync(None)
+    }
+
+    /// Refuses a file whose times have no unit, or count from sync pulses that have no period.
     pub fn with_unit(self) -> Result<Self, InputError> {
-        if self.unit.is_some() { Ok(self) } else { Err(self.fault(TagsError::NoUnit)) }
+        match self.unit {
+            _ if self.lacks_period() => Err(self.fault(TagsError::NoPeriod)),
+            None => Err(self.fault(TagsError::NoUnit)),
+            Some(_) => Ok(self),
+        }
     }
 
     /// Replaces the chunk's tags by the next ones, and says whether the file goes on.
@@ -132,7 +169,7 @@ impl<'a> Tags<'a> {
     /// Adds the next tags to those in the chunk, and says whether the file goes on.
     pub fn read_more(&mut self, chunk: &mut Chunk) -> Result<bool, InputError> {
         let before = chunk.tags.len();
-        let goes_on = self.records.read(chunk).map_err(|fault| fault.at(&self.path))?;
+        let mut goes_on = self.records.read(chunk).map_err(|fault| fault.at(self.file()))?;
         if let Some(action) = self.on_restarts.take_if(|_| chunk.tags.len() > before)
             && let Some(fault) = restarts::find(&chunk.tags[before..], RESTARTS)
         {
@@ -140,6 +177,14 @@ impl<'a> Tags<'a> {
                 OnRestarts::Refuse => return Err(self.fault(fault)),
                 OnRestarts::Warn => self.ledger.raise(Code::DoubtfulLayout, fault.to_string()),
             }
+        }
+        let has_unit = self.unit.is_some() && !self.lacks_period();
+        if let Some(series) = &mut self.series {
+            series.check(chunk, before, has_unit)?;
+            goes_on = goes_on || series.advance(&mut *self.records, self.format, chunk)?;
+        }
+        if !goes_on {
+            self.records.finish(chunk).map_err(|fault| fault.at(self.file()))?;
         }
         Ok(goes_on)
     }
@@ -158,6 +203,37 @@ impl<'a> Tags<'a> {
         Cause::from(cause).at(&self.path)
     }
 
+    /// The file that is being read.
+    fn file(&self) -> &Path {
+        self.series.as_ref().map_or(&self.path, |series| &series.path)
+    }
+
+    fn of_folder(folder: &Path, reading: &TagReading) -> Result<Self, InputError> {
+        let entries = fs::read_dir(folder)
+            .and_then(|entries| entries.map(|entry| Ok(entry?.path())).collect());
+        let entries: Vec<PathBuf> = entries.map_err(|error| Cause::Io(error).at(folder))?;
+        let progress = TagProgress::default();
+        if entries.iter().any(|path| idq::is_channel_name(path)) {
+            let other_format = |head: &[u8], name: &Path| {
+                let format = detect::recognise(head, name).ok().flatten();
+                format.filter(|&format| format != TagFormat::Idq).map(TagFormat::name)
+            };
+            let period = reading.reference_period;
+            let channels = idq::Channels::open(folder, entries, period, other_format, &progress)?;
+            let unit = Some(TimeUnit::PICOSECOND);
+            let mut tags = Self::new(TagFormat::Idq, unit, folder, Box::new(channels));
+            tags.note_unused(reading);
+            return Ok(Self { progress, ..tags });
+        }
+        let (series, first) = Series::open(folder, entries, reading, &progress)?;
+        let tags = Self::parse(first, folder, reading).map_err(|fault| fault.at(&series.path))?;
+        // Each such file has a channel of its own, so none goes on from another.
+        if tags.format == TagFormat::Idq {
+            return Err(tags.fault(TagsError::Folder));
+        }
+        Ok(Self { progress, series: Some(Box::new(series)), ..tags })
+    }
+
     fn new(
         format: TagFormat,
         unit: Option<TimeUnit>,
@@ -170,6 +246,8 @@ impl<'a> Tags<'a> {
             path: path.into(),
             records,
             wrapping: Wrapping::default(),
+            series: None,
+            progress: TagProgress::default(),
             ledger: Ledger::default(),
             on_restarts: None,
         }
@@ -177,6 +255,11 @@ impl<'a> Tags<'a> {
 
     fn close(&self, chunk: &Chunk) -> (Account, Vec<Finding>) {
         let mut ledger = self.ledger.clone();
+        if let Some(series) = &self.series {
+            series.enter(chunk.tally.clone(), self.format, &mut ledger);
+            self.records.enter_rest(&mut ledger);
+            return ledger.close(&self.path);
+        }
         if chunk.tally.read > 0 {
             ledger.enter(chunk.tally.clone());
         }
@@ -187,6 +270,7 @@ impl<'a> Tags<'a> {
     /// Notes each option that has no effect on this file. That is no error, because one option
     /// serves both sides, and only one of their files may need it.
     fn note_unused(&mut self, reading: &TagReading) {
+        let numbers_pulses = self.format == TagFormat::Table && self.records.clock() != Clock::Free;
         let flags = [
             (SettingName("time_unit"), reading.unit.is_some() && reading.unit != self.unit),
             (SettingName("tag_format"), reading.format.is_some_and(|format| format != self.format)),
@@ -196,7 +280,9 @@ impl<'a> Tags<'a> {
             ),
             (
                 SettingName("reference_period_ns"),
-                reading.reference_period.is_some() && self.format != TagFormat::Idq,
+                reading.reference_period.is_some()
+                    && self.format != TagFormat::Idq
+                    && !numbers_pulses,
             ),
         ];
         for (flag, _) in flags.into_iter().filter(|&(_, is_unused)| is_unused) {
@@ -208,9 +294,7 @@ impl<'a> Tags<'a> {
         }
     }
 
-    fn parse(reader: impl Read + 'a, path: &Path, reading: &TagReading) -> Result<Self, Fault> {
-        let columns = reading.columns.clone().unwrap_or_default().wanted();
-        let opened = Opened::new(reader, path, None, Wanted { is_table: true, columns: &columns })?;
+    fn parse(opened: Opened<'a>, path: &Path, reading: &TagReading) -> Result<Self, Fault> {
         let format = match reading.format {
             Some(format) => detect::check(format, &opened.head, &opened.name)?,
             None if reading.columns.is_some() => TagFormat::Table,

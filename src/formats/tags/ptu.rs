@@ -1,8 +1,10 @@
-//! PicoQuant's records of T2 mode, in a PTU file or bare.
+//! PicoQuant's PTU files, and its records of T2 mode, which may also come bare.
 
 use std::io::{self, Read};
 
-use super::records::{Chunk, FixedRecords, Outcome, Records};
+use super::records::{Chunk, FixedRecords, NextFile, Outcome, Records};
+use super::sync::{Clock, Period};
+use super::t3;
 use super::unit::TimeUnit;
 use crate::account::Reason;
 use crate::stream::field;
@@ -16,6 +18,7 @@ const OLDER_DEVICES: [&[u8]; 4] =
 const PICOHARP_WRAP: i64 = 210_698_240;
 const FIRST_HYDRAHARP_WRAP: i64 = 33_552_000;
 const MAX_ENTRIES: usize = 1 << 16;
+const MAX_SERIAL_BYTES: u64 = 64;
 
 /// The layout of a record, which depends on the device that wrote it.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -44,43 +47,32 @@ pub(super) enum Record {
 struct Header {
     record_type: Option<u64>,
     mode: Option<u64>,
-    /// The length of a tick in seconds, as the bits of a float.
-    resolution: Option<u64>,
+    /// In seconds, the length of a tick in T2 mode, and the period of the sync pulses in T3 mode.
+    global_resolution: Option<f64>,
+    /// In seconds, the length of a tick in T3 mode.
+    resolution: Option<f64>,
     records: Option<u64>,
+    serial_number: Vec<u8>,
 }
 
-/// Checks that the file has as many records as its header says.
-struct Counted<'a> {
+/// The records of a PTU file, of which there must be as many as its header says.
+struct Ptu<'a> {
     records: Box<dyn Records + 'a>,
-    announced: u64,
+    header: Header,
+    unit: TimeUnit,
+    clock: Clock,
+    /// How many records have followed the header.
+    count: u64,
 }
 
 pub(super) fn is_older_file(head: &[u8]) -> bool {
     OLDER_DEVICES.iter().any(|name| head.starts_with(name))
 }
 
-pub(super) fn open<'a>(
-    mut reader: impl Read + 'a,
-) -> Result<(Box<dyn Records + 'a>, TimeUnit), Fault> {
-    if !field::<16>(&mut reader, "the header")?.starts_with(MAGIC) {
-        return Err(TagsError::Ptu("the signature is missing").into());
-    }
-    let header = Header::read(&mut reader)?;
-    let device =
-        match header.record_type.ok_or(TagsError::Ptu("the header has no type of record"))? {
-            kind if kind >> 8 & 0xff == 3 => return Err(TagsError::T3.into()),
-            _ if header.mode == Some(3) => return Err(TagsError::T3NamedT2.into()),
-            0x0001_0203 => RecordLayout::PicoHarp300,
-            0x0001_0204 => RecordLayout::HydraHarpV1,
-            0x0101_0204 | 0x0001_0205..=0x0001_0207 => RecordLayout::Later,
-            _ => return Err(TagsError::Ptu("its type of record is not known").into()),
-        };
-    let unit = header.resolution.map(f64::from_bits).and_then(TimeUnit::of_seconds);
-    let unit = unit.ok_or(TagsError::Ptu("the header has no resolution"))?;
-    // A recording that was not closed has the count 0 or -1.
-    let announced = header.records.filter(|&count| count as i64 > 0);
-    let records = decode(reader, device, unit, announced.unwrap_or(u64::MAX));
-    Ok((Box::new(Counted { records, announced: announced.unwrap_or(0) }), unit))
+pub(super) fn open<'a>(reader: impl Read + 'a) -> Result<(Box<dyn Records + 'a>, TimeUnit), Fault> {
+    let file = Ptu::open(Box::new(reader))?;
+    let unit = file.unit;
+    Ok((Box::new(file), unit))
 }
 
 /// Reads records with no header, as PicoQuant's libraries hand them out.
@@ -120,6 +112,11 @@ fn decode<'a>(
 }
 
 impl Header {
+    /// The number of records. A recording that was not closed has the count 0 or -1.
+    fn announced(&self) -> Option<u64> {
+        self.records.filter(|&count| count as i64 > 0)
+    }
+
     fn read(reader: &mut impl Read) -> Result<Self, Cause> {
         let mut header = Self::default();
         for _ in 0..MAX_ENTRIES {
@@ -127,12 +124,19 @@ impl Header {
             let value = u64::from_le_bytes(field(reader, "the header")?);
             match name.split(|&byte| byte == 0).next().unwrap_or_default() {
                 b"Header_End" => return Ok(header),
+                b"HW_SerialNo" if [low, high] == [0xff; 2] && value <= MAX_SERIAL_BYTES => {
+                    header.serial_number.clear();
+                    reader.take(value).read_to_end(&mut header.serial_number)?;
+                }
                 _ if [low, high] == [0xff; 2] => {
                     io::copy(&mut reader.take(value), &mut io::sink())?;
                 }
                 b"TTResultFormat_TTTRRecType" => header.record_type = Some(value),
                 b"Measurement_Mode" => header.mode = Some(value),
-                b"MeasDesc_GlobalResolution" => header.resolution = Some(value),
+                b"MeasDesc_GlobalResolution" => {
+                    header.global_resolution = Some(f64::from_bits(value))
+                }
+                b"MeasDesc_Resolution" => header.resolution = Some(f64::from_bits(value)),
                 b"TTResult_NumberOfRecords" => header.records = Some(value),
                 _ => {}
             }
@@ -165,12 +169,95 @@ impl RecordLayout {
     }
 }
 
-impl Records for Counted<'_> {
-    fn read(&mut self, chunk: &mut Chunk) -> Result<bool, Fault> {
-        let goes_on = self.records.read(chunk)?;
-        if !goes_on && chunk.tally.read < self.announced {
-            return Err(TagsError::FewerRecords.into());
+impl<'a> Ptu<'a> {
+    fn open(mut reader: Box<dyn Read + 'a>) -> Result<Self, Fault> {
+        if !field::<16>(&mut reader, "the header")?.starts_with(MAGIC) {
+            return Err(TagsError::Ptu("the signature is missing").into());
         }
-        Ok(goes_on)
+        let header = Header::read(&mut reader)?;
+        let kind = header.record_type.ok_or(TagsError::Ptu("the header has no type of record"))?;
+        let is_t3 = kind >> 8 & 0xff == 3;
+        if header.mode == Some(if is_t3 { 2 } else { 3 }) {
+            let (mode, records) = if is_t3 { (2, 3) } else { (3, 2) };
+            return Err(TagsError::OtherMode { mode, records }.into());
+        }
+        let unknown = TagsError::Ptu("its type of record is not known");
+        let tick = if is_t3 { header.resolution } else { header.global_resolution };
+        let unit = tick.and_then(TimeUnit::of_seconds);
+        let unit = unit.ok_or(TagsError::Ptu("the header has no resolution"))?;
+        let most = header.announced().unwrap_or(u64::MAX);
+        if !is_t3 {
+            let layout = match kind {
+                0x0001_0203 => RecordLayout::PicoHarp300,
+                0x0001_0204 => RecordLayout::HydraHarpV1,
+                0x0101_0204 | 0x0001_0205..=0x0001_0207 => RecordLayout::Later,
+                _ => return Err(unknown.into()),
+            };
+            let records = decode(reader, layout, unit, most);
+            return Ok(Self { records, header, unit, clock: Clock::Free, count: 0 });
+        }
+        let layout = match kind {
+            0x0001_0303 => t3::Layout::PicoHarp300,
+            0x0001_0304 => t3::Layout::HydraHarpV1,
+            0x0101_0304 | 0x0001_0305..=0x0001_0307 => t3::Layout::Later,
+            _ => return Err(unknown.into()),
+        };
+        let exactly = |seconds: Option<f64>| Period::of_picoseconds(seconds? * 1e12);
+        let (period, tick) = (exactly(header.global_resolution).zip(exactly(tick)))
+            .ok_or(TagsError::Ptu("the header has no period of the sync pulses"))?;
+        let records = t3::decode(reader, layout, period, tick, most);
+        Ok(Self { records, header, unit, clock: Clock::Sync(Some(period)), count: 0 })
+    }
+
+    /// Does something with the records, and counts those that it reads.
+    fn counting<T>(
+        &mut self,
+        chunk: &mut Chunk,
+        action: impl FnOnce(&mut dyn Records, &mut Chunk) -> T,
+    ) -> T {
+        let before = chunk.tally.read;
+        let outcome = action(&mut *self.records, chunk);
+        self.count += chunk.tally.read - before;
+        outcome
+    }
+}
+
+impl Records for Ptu<'_> {
+    fn read(&mut self, chunk: &mut Chunk) -> Result<bool, Fault> {
+        self.counting(chunk, |records, chunk| records.read(chunk))
+    }
+
+    fn finish(&mut self, chunk: &mut Chunk) -> Result<(), Fault> {
+        self.counting(chunk, |records, chunk| records.finish(chunk))?;
+        let is_short = Some(self.count) < self.header.announced();
+        if is_short { Err(TagsError::FewerRecords.into()) } else { Ok(()) }
+    }
+
+    /// A header starts the count of rollovers anew. The times then start again too, and are refused,
+    /// unless the file begins with the rollovers so far.
+    fn resume(&mut self, next: NextFile) -> Result<(), Fault> {
+        if !next.has_header {
+            return self.records.resume(next);
+        }
+        let file = Ptu::open(next.reader)?;
+        let differences = [
+            ("type of record", file.header.record_type != self.header.record_type),
+            ("device's serial number", file.header.serial_number != self.header.serial_number),
+            ("unit of time", file.unit != self.unit),
+            ("period of the sync pulses", file.clock != self.clock),
+        ];
+        if let Some((what, _)) = differences.into_iter().find(|&(_, differs)| differs) {
+            return Err(TagsError::OtherRun { what, other: next.previous }.into());
+        }
+        *self = file;
+        Ok(())
+    }
+
+    fn is_within_record(&self) -> bool {
+        self.records.is_within_record()
+    }
+
+    fn clock(&self) -> Clock {
+        self.clock
     }
 }

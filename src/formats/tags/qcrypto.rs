@@ -2,7 +2,7 @@
 
 use std::io::Read;
 
-use super::records::{Chunk, FixedRecords, Outcome, RECORDS, Records, WrappingCounter};
+use super::records::{Chunk, FixedRecords, NextFile, Outcome, RECORDS, Records, WrappingCounter};
 use crate::account::Reason;
 use crate::decode::{Decoder, first_line};
 use crate::{Cause, Fault, TagsError};
@@ -31,8 +31,8 @@ struct Card {
     ignored: u64,
 }
 
-struct Hex<R> {
-    text: Decoder<R>,
+struct Hex<'a> {
+    text: Decoder<Box<dyn Read + 'a>>,
     form: Form,
     card: Card,
 }
@@ -49,7 +49,9 @@ pub(super) fn open<'a>(
     let ignored = if has_phases { BELOW_OLDER_TIME } else { 0 };
     let mut card = Card { clock: WrappingCounter::new(54), ignored };
     match form {
-        Form::Hex | Form::HexHalves => Box::new(Hex { text: Decoder::new(reader), form, card }),
+        Form::Hex | Form::HexHalves => {
+            Box::new(Hex { text: Decoder::new(Box::new(reader)), form, card })
+        }
         _ => FixedRecords::boxed(reader, move |record, chunk| card.push(form.word(record), chunk)),
     }
 }
@@ -98,7 +100,7 @@ impl Card {
     }
 }
 
-impl<R: Read> Hex<R> {
+impl Hex<'_> {
     /// Reads the number on the next line that is not empty.
     fn next(&mut self) -> Result<Option<u64>, Fault> {
         loop {
@@ -123,7 +125,7 @@ impl<R: Read> Hex<R> {
     }
 }
 
-impl<R: Read> Records for Hex<R> {
+impl Records for Hex<'_> {
     fn read(&mut self, chunk: &mut Chunk) -> Result<bool, Fault> {
         for _ in 0..RECORDS {
             let Some(mut word) = self.next()? else { return Ok(false) };
@@ -134,5 +136,10 @@ impl<R: Read> Records for Hex<R> {
             self.card.push(word, chunk)?.enter(&mut chunk.tally);
         }
         Ok(true)
+    }
+
+    fn resume(&mut self, next: NextFile) -> Result<(), Fault> {
+        self.text = Decoder::new(next.reader);
+        Ok(())
     }
 }

@@ -1,7 +1,10 @@
 //! What the readers of all the formats of time tags share.
 
 use std::io::Read;
+use std::mem;
+use std::path::PathBuf;
 
+use super::sync::Clock;
 use crate::account::{Ledger, Reason, Tally, Unit};
 use crate::csv::whole_number;
 use crate::stream::fill;
@@ -22,7 +25,10 @@ pub struct Chunk {
     pub gaps: u64,
     /// The offset that is subtracted from the file's times. The first time fixes it.
     origin: Option<i64>,
+    /// The account of the records of the file that is being read.
     pub(super) tally: Tally,
+    /// The markers in a folder's earlier files.
+    earlier_markers: u64,
 }
 
 /// What became of a record. Every decoder must give one, so none can pass over a record unnamed.
@@ -54,14 +60,47 @@ pub(super) trait Records {
     /// Adds the next tags, perhaps none, and says whether the file goes on.
     fn read(&mut self, chunk: &mut Chunk) -> Result<bool, Fault>;
 
+    /// Checks that the records may end where they have. Another file may go on from the middle of a
+    /// record, so the end of a file alone does not show this.
+    fn finish(&mut self, _chunk: &mut Chunk) -> Result<(), Fault> {
+        Ok(())
+    }
+
+    /// Goes on with a folder's next file. Counters and overflows carry over from the last.
+    fn resume(&mut self, _next: NextFile) -> Result<(), Fault> {
+        Err(TagsError::Folder.into())
+    }
+
+    /// Whether the last file ended in the middle of a record.
+    fn is_within_record(&self) -> bool {
+        false
+    }
+
+    fn clock(&self) -> Clock {
+        Clock::Free
+    }
+
     /// Enters what the chunk's own tally does not cover, such as columns and files.
     fn enter_rest(&self, _ledger: &mut Ledger) {}
 }
 
+/// A further file of a recording.
+pub(super) struct NextFile {
+    pub(super) reader: Box<dyn Read>,
+    /// Whether it starts with the signature of a binary format.
+    pub(super) has_header: bool,
+    /// For a table that was made of arrays, the columns whose floats have few digits.
+    pub(super) coarse_columns: Vec<usize>,
+    /// The file before it.
+    pub(super) previous: PathBuf,
+}
+
 /// Records of `N` bytes, each of which `decode` turns into tags.
-pub(super) struct FixedRecords<R, F, const N: usize> {
-    reader: R,
+pub(super) struct FixedRecords<'a, F, const N: usize> {
+    reader: Box<dyn Read + 'a>,
     buffer: WipedBytes,
+    /// The buffer starts with this many bytes of a record that the last file did not complete.
+    held: usize,
     decode: F,
     /// Whether the last record may be cut short. In a format without a header, that is more likely
     /// a sign of another format.
@@ -70,7 +109,8 @@ pub(super) struct FixedRecords<R, F, const N: usize> {
 
 impl Default for Chunk {
     fn default() -> Self {
-        Self { tags: WipedVec::new(), gaps: 0, origin: None, tally: Tally::new(Unit::Records) }
+        let tally = Tally::new(Unit::Records);
+        Self { tags: WipedVec::new(), gaps: 0, origin: None, tally, earlier_markers: 0 }
     }
 }
 
@@ -87,7 +127,19 @@ impl Chunk {
 
     /// The markers, timer ticks and fillers so far.
     pub fn markers(&self) -> u64 {
-        self.tally.count(Reason::Marker)
+        self.earlier_markers + self.tally.count(Reason::Marker)
+    }
+
+    /// Lets the times stay as the file has them, which those that count sync pulses must.
+    #[inline]
+    pub(super) fn keep_origin(&mut self) {
+        self.origin = Some(0);
+    }
+
+    /// Gives the account of a file that has ended, and starts that of the next.
+    pub(super) fn take_tally(&mut self) -> Tally {
+        self.earlier_markers = self.markers();
+        mem::replace(&mut self.tally, Tally::new(Unit::Records))
     }
 
     /// Adds a tag. `time` is `None` if it has overflowed. A counter of 64 bits may wrap to negative
@@ -171,44 +223,56 @@ impl Overflows {
     }
 }
 
-impl<R: Read, F: FnMut([u8; N], &mut Chunk) -> Result<Outcome, TagsError>, const N: usize>
-    FixedRecords<R, F, N>
+impl<'a, F: FnMut([u8; N], &mut Chunk) -> Result<Outcome, TagsError> + 'a, const N: usize>
+    FixedRecords<'a, F, N>
 {
-    pub(super) fn boxed<'a>(reader: R, decode: F) -> Box<dyn Records + 'a>
-    where
-        Self: 'a,
-    {
-        Box::new(Self::new(reader, decode))
+    pub(super) fn boxed(reader: impl Read + 'a, decode: F) -> Box<dyn Records + 'a> {
+        Box::new(Self::new(Box::new(reader), decode))
     }
 
     /// Makes a reader that counts a last record that is cut short, instead of refusing it.
-    pub(super) fn maybe_torn<'a>(reader: R, decode: F) -> Box<dyn Records + 'a>
-    where
-        Self: 'a,
-    {
-        Box::new(Self { may_be_torn: true, ..Self::new(reader, decode) })
+    pub(super) fn maybe_torn(reader: impl Read + 'a, decode: F) -> Box<dyn Records + 'a> {
+        Box::new(Self { may_be_torn: true, ..Self::new(Box::new(reader), decode) })
     }
 
-    fn new(reader: R, decode: F) -> Self {
-        Self { reader, buffer: WipedBytes::zeros(N * RECORDS), decode, may_be_torn: false }
+    fn new(reader: Box<dyn Read + 'a>, decode: F) -> Self {
+        Self { reader, buffer: WipedBytes::zeros(N * RECORDS), held: 0, decode, may_be_torn: false }
     }
 }
 
-impl<R: Read, F: FnMut([u8; N], &mut Chunk) -> Result<Outcome, TagsError>, const N: usize> Records
-    for FixedRecords<R, F, N>
+impl<F: FnMut([u8; N], &mut Chunk) -> Result<Outcome, TagsError>, const N: usize> Records
+    for FixedRecords<'_, F, N>
 {
     fn read(&mut self, chunk: &mut Chunk) -> Result<bool, Fault> {
-        let len = fill(&mut self.reader, &mut self.buffer)?;
+        let len = self.held + fill(&mut self.reader, &mut self.buffer[self.held..])?;
         let (records, torn) = self.buffer[..len].as_chunks();
-        if !torn.is_empty() && !self.may_be_torn {
-            return Err(Cause::Truncated("a record").into());
-        }
-        chunk.tally.read += len.div_ceil(N) as u64;
-        chunk.tally.leave_out(Reason::Torn, u64::from(!torn.is_empty()));
+        chunk.tally.read += records.len() as u64;
         for &record in records {
             (self.decode)(record, chunk)?.enter(&mut chunk.tally);
         }
+        self.held = torn.len();
+        self.buffer.copy_within(len - self.held..len, 0);
         Ok(len == self.buffer.len())
+    }
+
+    fn finish(&mut self, chunk: &mut Chunk) -> Result<(), Fault> {
+        if mem::take(&mut self.held) == 0 {
+            return Ok(());
+        } else if !self.may_be_torn {
+            return Err(Cause::Truncated("a record").into());
+        }
+        chunk.tally.read += 1;
+        chunk.tally.leave_out(Reason::Torn, 1);
+        Ok(())
+    }
+
+    fn resume(&mut self, next: NextFile) -> Result<(), Fault> {
+        self.reader = next.reader;
+        Ok(())
+    }
+
+    fn is_within_record(&self) -> bool {
+        self.held > 0
     }
 }
 

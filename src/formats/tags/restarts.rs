@@ -16,7 +16,7 @@ pub(super) fn find(tags: &[TimeTag], least: usize) -> Option<TagsError> {
 }
 
 /// Writes a time to two digits, in a fitting unit.
-fn roughly(picoseconds: i64) -> String {
+pub(super) fn roughly(picoseconds: i64) -> String {
     let rounded: f64 = format!("{:.1e}", picoseconds as f64).parse().unwrap_or_default();
     let units = [("s", 1e12), ("ms", 1e9), ("us", 1e6), ("ns", 1e3)];
     let (name, size) = units.into_iter().find(|&(_, size)| rounded >= size).unwrap_or(("ps", 1.0));

@@ -36,6 +36,10 @@ impl TagSource for FileSource<'_> {
         ReadingSummary { gaps: self.chunk.gaps, account, findings }
     }
 
+    fn sync_period(&self) -> Option<f64> {
+        self.file.sync_period()
+    }
+
     fn refusal(&self, reason: UnusableTags) -> RecordingError {
         let cause = match reason {
             UnusableTags::Unmapped => TagsError::Unmapped,

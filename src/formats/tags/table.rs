@@ -3,22 +3,29 @@
 use std::io::Read;
 
 use super::TagReading;
-use super::columns::{Clicks, Layout, MARKERS, channel};
-use super::records::{Chunk, EventType, Outcome, Overflows, RECORDS, Records};
+use super::columns::{Clicks, Layout, MARKERS, TagColumns, channel};
+use super::records::{Chunk, EventType, NextFile, Outcome, Overflows, RECORDS, Records};
+use super::sync::{Clock, Period};
 use super::unit::{TimeUnit, decimal};
 use crate::account::{Ledger, Reason, Tally, Unit};
-use crate::csv::{Body, IgnoredColumn, leading_number, whole_number};
+use crate::csv::{Body, IgnoredColumn, Preamble, leading_number, pulse_index, whole_number};
 use crate::decode::Decoder;
 use crate::{Cause, Fault, TagsError, guess};
 use qdistill_core::secrecy::Code;
 use qdistill_core::wording::SettingName;
 
-struct Table<R> {
-    body: Body<R>,
+/// A float of 32 bits holds every whole number below this.
+const COARSE_PULSES: u64 = 1 << 24;
+
+struct Table<'a> {
+    body: Body<Box<dyn Read + 'a>>,
+    columns: TagColumns,
     layout: Layout,
     unit: TimeUnit,
-    /// Whether the times come from floats of so few digits that only whole ticks can be exact.
-    is_coarse: bool,
+    /// The period of the sync pulses, if the table numbers them and the user has stated it.
+    period: Option<Period>,
+    /// The columns that come from floats of so few digits that only whole ticks can be exact.
+    coarse_columns: Vec<usize>,
     /// The channels of the user's map.
     mapped: Vec<i16>,
     /// The sum of the map's channels that are powers of two, if it has at least four. Such a map
@@ -36,9 +43,10 @@ pub(super) fn open<'a>(
     reading: &TagReading,
     coarse_columns: &[usize],
 ) -> Result<(Box<dyn Records + 'a>, Option<TimeUnit>), Fault> {
-    let mut text = Decoder::new(reader);
+    let mut text = Decoder::new(Box::new(reader) as Box<dyn Read>);
     let start = text.peek()?;
-    let mut layout = match Layout::find(start, &reading.columns.clone().unwrap_or_default()) {
+    let columns = reading.columns.clone().unwrap_or_default();
+    let mut layout = match Layout::find(start, &columns) {
         Err(TagsError::Unknown) => Err(guess::as_tags(start).unwrap_or(TagsError::Unknown)),
         layout => layout,
     }?;
@@ -50,7 +58,9 @@ pub(super) fn open<'a>(
     let table = Table {
         body: Body::new(text, layout.separator, layout.names.len(), layout.preamble)?,
         unit: unit.unwrap_or(TimeUnit::PICOSECOND),
-        is_coarse: coarse_columns.contains(&layout.time),
+        columns,
+        period: if layout.sync.is_some() { stated_period(reading)? } else { None },
+        coarse_columns: coarse_columns.into(),
         mapped: reading.mapped.clone(),
         mapped_bits: if i16::count_ones(powers) >= 4 { powers } else { 0 },
         likely_masks: 0,
@@ -59,6 +69,13 @@ pub(super) fn open<'a>(
         layout,
     };
     Ok((Box::new(table), unit))
+}
+
+/// The period of the sync pulses. A reference signal may be slower than the source, and so comes first.
+fn stated_period(reading: &TagReading) -> Result<Option<Period>, TagsError> {
+    let of_source = reading.pulse_rate.map(|rate| 1e12 / rate);
+    let period = reading.reference_period.map(|period| period as f64).or(of_source);
+    period.map(|period| Period::of_picoseconds(period).ok_or(TagsError::NoPeriod)).transpose()
 }
 
 /// Reads the usual row, which has just two whole numbers. Gives its ticks, its channel and its
@@ -71,7 +88,7 @@ fn plain_row(text: &[u8], separator: u8) -> Option<(i64, i16, usize)> {
     (text[len] == separator).then_some((ticks as i64, (channel - b'0').into(), len + 3))
 }
 
-impl<R: Read> Table<R> {
+impl Table<'_> {
     /// Takes the next row of data, and says whether there was one.
     fn read_row(&mut self, chunk: &mut Chunk) -> Result<bool, Fault> {
         if !self.body.next()? {
@@ -127,17 +144,37 @@ impl<R: Read> Table<R> {
         let cell = self.body.row.cell(self.layout.time);
         let (digits, power) = decimal(cell).ok_or(TagsError::Time)?;
         // A spreadsheet's 1.23457E+11 has lost digits. R's 1e+05 has not.
-        let is_rounded =
-            (power > 0 && whole_number(cell).is_none()) || (power < 0 && self.is_coarse);
-        if is_rounded { Err(TagsError::Time) } else { Ok(self.unit.times_decimal(digits, power)) }
+        let has_lost_digits = power > 0 && whole_number(cell).is_none();
+        // A delay is short, so a few digits are enough for it.
+        let is_coarse =
+            self.layout.sync.is_none() && self.coarse_columns.contains(&self.layout.time);
+        if has_lost_digits || (power < 0 && is_coarse) {
+            return Err(TagsError::Time);
+        }
+        let time = self.unit.times_decimal(digits, power);
+        self.layout.sync.map_or(Ok(time), |column| self.after_pulse(column, time))
+    }
+
+    /// The time of a row that is `delay` after the pulse that `column` numbers. Without a period, the
+    /// pulse's number stands for the time.
+    fn after_pulse(&self, column: usize, delay: Option<i64>) -> Result<Option<i64>, TagsError> {
+        let is_exact =
+            |&pulse: &u64| pulse < COARSE_PULSES || !self.coarse_columns.contains(&column);
+        let pulse = pulse_index(self.body.row.cell(column)).ok().filter(is_exact);
+        let pulse = pulse.ok_or(TagsError::Pulse)? as i64;
+        let Some(period) = self.period else { return Ok(Some(pulse)) };
+        Ok(delay.and_then(|delay| period.time(pulse, Period::PICOSECOND, delay)))
     }
 }
 
-impl<R: Read> Records for Table<R> {
+impl Records for Table<'_> {
     fn read(&mut self, chunk: &mut Chunk) -> Result<bool, Fault> {
         let layout = &self.layout;
         let has_two_columns = layout.time == 0 && layout.names.len() == 2;
         let is_plain = has_two_columns && layout.clicks == Clicks::Channel;
+        if layout.sync.is_some() {
+            chunk.keep_origin();
+        }
         let mut goes_on = true;
         for _ in 0..RECORDS {
             if is_plain
@@ -157,6 +194,32 @@ impl<R: Read> Records for Table<R> {
         }
         chunk.tally = self.body.account();
         Ok(goes_on)
+    }
+
+    fn resume(&mut self, next: NextFile) -> Result<(), Fault> {
+        let mut text = Decoder::new(next.reader as Box<dyn Read>);
+        let first = &self.layout;
+        let has_titles = first.preamble.header_line.is_none() && first.preamble.length > 0;
+        let own = Layout::find(text.peek()?, &self.columns).ok();
+        let (separator, preamble) = match own {
+            Some(own) if own.preamble.header_line.is_some() && own.names != first.names => {
+                let what = if own.unit == first.unit { "header" } else { "unit of time" };
+                return Err(TagsError::OtherRun { what, other: next.previous }.into());
+            }
+            Some(own) if own.preamble.header_line.is_some() || has_titles => {
+                (own.separator, own.preamble)
+            }
+            // The rest of a row that was cut in two must not pass for a title.
+            _ => (first.separator, Preamble { length: 0, header_line: None }),
+        };
+        self.body = Body::new(text, separator, first.names.len(), preamble)?;
+        self.layout.separator = separator;
+        self.coarse_columns = next.coarse_columns;
+        Ok(())
+    }
+
+    fn clock(&self) -> Clock {
+        if self.layout.sync.is_some() { Clock::Sync(self.period) } else { Clock::Free }
     }
 
     fn enter_rest(&self, ledger: &mut Ledger) {

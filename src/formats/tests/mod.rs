@@ -1,6 +1,7 @@
 //! Writers for every format, made bit by bit from the formats' descriptions, and their tests.
 
 mod account;
+mod bases;
 mod binary;
 mod columns;
 mod events;

@@ -20,7 +20,9 @@ struct Layout {
 /// Whether the `.npy` file with this start is to be read as a table.
 pub(super) fn is_table(mut head: &[u8], wanted: Wanted) -> bool {
     let Ok(Layout { columns: Ok(columns), .. }) = Layout::read(&mut head, "") else { return false };
-    columns.iter().any(|column| !column.name.is_empty()) || (wanted.is_table && columns.len() > 1)
+    columns.iter().any(|column| !column.name.is_empty())
+        || (wanted.is_table && columns.len() > 1)
+        || wanted.takes_vector
 }
 
 /// The table of an `.npy` file, which streams if its rows lie one after another.

@@ -72,9 +72,17 @@ enum Inner<'a> {
 pub(super) struct Wanted<'a> {
     /// Whether columns are asked for, in which case an array of two dimensions is no mistake.
     pub(super) is_table: bool,
+    /// Whether even a plain vector is read as a table, of one column.
+    pub(super) takes_vector: bool,
     /// The names of the columns that are read if they are there. The first decides how long the
     /// others must be.
     pub(super) columns: &'a [String],
+}
+
+impl<'a> Wanted<'a> {
+    pub(super) fn table(columns: &'a [String]) -> Self {
+        Self { is_table: true, takes_vector: false, columns }
+    }
 }
 
 impl<'a> Opened<'a> {

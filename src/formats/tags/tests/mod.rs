@@ -1,6 +1,8 @@
 //! Each format is written here from its description, and must read back.
 
 mod account;
+mod folders;
+mod sync;
 mod vendors;
 
 use rand::{RngExt, SeedableRng};
@@ -319,7 +321,7 @@ fn a_refusal_names_its_cause() {
         (b"1,2,3\n4,5,6\n".into(), "run.csv", "columns time and channel"),
         (b"time_ps,channel\n1,NaN\n2,1\n".into(), "run.csv", "line 2: the channel"),
         (b"index,bit\n1,1\n2,0\n".into(), "run.csv", "columns time and channel"),
-        (ptu(0x0101_0304, &[0]), "run.ptu", "T3"),
+        (ptu(0x0101_0304, &[0]), "run.ptu", "no resolution"),
         (cut(TagFormat::Ptu, 8), "run.ptu", "cut short"),
         (cut(TagFormat::Qcrypto, 3), "run.ts", "a record"),
         (b"anything".into(), "run.ttbin", "FileReader"),
