@@ -3,6 +3,7 @@
 //! | To | Use |
 //! |---|---|
 //! | Make a key from both sides' data, on one machine | [`distill()`], with an [`Input`] for each side |
+//! | Take the options, and how the inputs are read, from a setup file | [`Setup`] |
 //! | Run one side, over a transport of your own | [`party`] |
 //! | Correct errors, and count the leak | [`reconcile()`] |
 //! | Predict a link's key rate, or simulate it | [`plan()`], [`simulate()`] |
@@ -49,14 +50,14 @@ pub use qdistill_lab::request::{Cause, OutOfRange};
 pub use qdistill_lab::simulate::simulate;
 pub use qdistill_lab::theory::{audit, codes};
 pub use qdistill_local::distill::{
-    Distilled, Error, Event, Input, Key, Options, Reconciled, distill, reconcile,
+    Distilled, Error, Event, Input, Key, Options, Reconciled, Setup, distill, reconcile,
 };
 pub use qdistill_local::party;
 
-/// What the Python package needs of the command: to run it, as the package installs it too, and to
-/// tune the same allocator. The package is built from the same commit, so this may change at any time.
+/// What the Python package needs of the command: to run it, as the package installs it too, to
+/// read a setup file as it does, and to tune the same allocator. The package is built from the same commit, so this may change at any time.
 #[cfg(feature = "daemon")]
 #[doc(hidden)]
 pub mod command {
-    pub use crate::cli::{exit_code, spare_address_space};
+    pub use crate::cli::{apply_setup, exit_code, spare_address_space};
 }

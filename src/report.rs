@@ -1,5 +1,5 @@
 //! The parts of a block's [`Report`](crate::Report).
 
 pub use qdistill_core::proto::{
-    Account, Clocks, DecoyCounts, Finding, Imperfection, LeftOut, Tally, WholeCounts,
+    Account, Clocks, DecoyCounts, EpsTerm, Finding, Imperfection, LeftOut, Tally, WholeCounts,
 };

@@ -23,6 +23,7 @@ def distill(
     alice: _data.Data,
     bob: _data.Data,
     *,
+    setup: Path | None = None,
     source: str | None = None,
     intensities: Numbers | None = None,
     probabilities: Numbers | None = None,
@@ -82,6 +83,7 @@ def distill(
     `strict` is set, check `report.secrecy` before you use the key.
 
     The source and the protocol:
+        setup: A setup file, which has these keywords as its keys. Keywords override it.
         source: "qubit" (the default) for single photons or entangled pairs, or "decoy"
             for a laser.
         intensities: A decoy source's two or three mean photon numbers, from high to

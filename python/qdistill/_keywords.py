@@ -11,7 +11,8 @@ from typing import Any, ParamSpec, TypeAlias, TypeVar
 import numpy as np
 from numpy.typing import NDArray
 
-from ._errors import KeywordError
+from . import _native
+from ._errors import KeywordError, warn
 
 Path: TypeAlias = str | os.PathLike[str]
 # A whole number, which may be written as 1e6.
@@ -32,7 +33,10 @@ Result = TypeVar("Result")
 
 
 def checked(function: Callable[Parameters, Result]) -> Callable[Parameters, Result]:
-    """Makes an unknown keyword a `KeywordError` that suggests the nearest one."""
+    """Makes an unknown keyword a `KeywordError` that suggests the nearest one.
+
+    A function with the keyword `setup` gets that file's keys as keywords in its place.
+    """
     names = [name for name in inspect.signature(function).parameters if name != "self"]
 
     @functools.wraps(function)
@@ -43,9 +47,28 @@ def checked(function: Callable[Parameters, Result]) -> Callable[Parameters, Resu
                 f"did you mean {near[0]!r}?" if near else f"they are {', '.join(names)}"
             )
             raise KeywordError(f"there is no keyword {name!r}; {advice}")
+        if (path := keywords.pop("setup", None)) is not None:
+            keywords.update(_of_setup(function.__name__, path, keywords, names))
         return function(*arguments, **keywords)
 
     return call
+
+
+def _of_setup(
+    command: str, path: object, keywords: Mapping[str, object], names: Sequence[str]
+) -> dict[str, str | bool]:
+    """Gives the keywords that a setup file adds to a call's own, and names the unused."""
+    if not isinstance(path, (str, os.PathLike)):
+        raise KeywordError("setup must be the path of a setup file")
+    file = os.fsdecode(path)
+    flags, note = _native.setup(command, file, given(keywords, "alice", "bob"))
+    notes = [note] if note else []
+    if others := [name for name, _ in flags if name not in names]:
+        notes.append(f"{file}: only the command uses {', '.join(others)}")
+    warn(notes)
+    return {
+        name: values[0] if values else True for name, values in flags if name in names
+    }
 
 
 def given(arguments: Mapping[str, object], *others: str) -> Keywords:

@@ -20,6 +20,7 @@ def coincide(
     alice: _data.Data,
     bob: _data.Data,
     *,
+    setup: Path | None = None,
     alice_channels: Map | None = None,
     bob_channels: Map | None = None,
     alice_delays_ns: Numbers | None = None,
@@ -39,6 +40,7 @@ def coincide(
     finds no coincidence peak, it raises `NoKey`.
 
     For time tags:
+        setup: A setup file, which has these keywords as its keys. Keywords override it.
         alice_channels: Which detector each of Alice's channels has, as in {1: "Z0", 2:
             "Z1", 3: "X0", 4: "X1"}.
         bob_channels: The detectors of Bob's channels. A pulsed source's clock may be
@@ -192,6 +194,7 @@ def key_length(
 @checked
 def plan(
     *,
+    setup: Path | None = None,
     source: str | None = None,
     distance: float | None = None,
     attenuation: float | None = None,
@@ -225,6 +228,7 @@ def plan(
     """Predicts the secret key rate of a link, and chooses the settings that give most.
 
     The link:
+        setup: A setup file, which has these keywords as its keys. Keywords override it.
         source: "qubit" (the default) for single photons or entangled pairs, or "decoy"
             for a laser.
         distance: The fibre's length in km. Default 10.
@@ -291,6 +295,7 @@ def plan(
 @checked
 def simulate(
     *,
+    setup: Path | None = None,
     bits: Count | None = None,
     qber: float | None = None,
     events: bool | None = None,
@@ -340,6 +345,7 @@ def simulate(
     Sifted bits need `bits` and `qber`. Nothing that it gives is secret.
 
     What to simulate:
+        setup: A setup file, which has these keywords as its keys. Keywords override it.
         bits: How many sifted bits or, with events, about how many.
         qber: The error rate of the sifted bits or of entangled pairs. With events, it
             stands for misalignment.

@@ -18,6 +18,7 @@ __all__ = [
     "read",
     "reconcile",
     "seed_bits",
+    "setup",
     "simulate",
 ]
 
@@ -49,6 +50,9 @@ def plan(keywords: _Keywords) -> tuple[_Document, str]: ...
 def simulate(
     folder: str | os.PathLike[str], keywords: _Keywords
 ) -> tuple[_Document, _Keywords]: ...
+def setup(
+    command: str, path: str, keywords: _Keywords
+) -> tuple[list[tuple[str, list[str]]], str | None]: ...
 def main(arguments: Sequence[str]) -> int: ...
 
 class Refusal(Exception): ...

@@ -68,6 +68,13 @@ class Report(Record):
     eps_sec: float
     eps_cor: float
     eps_total: float
+    # The figures for a paper. Those that are not known are None.
+    eps_terms: list[Record] | None
+    pulses: int | None
+    seconds: float | None
+    gains: list[float] | None
+    bits_per_pulse: float | None
+    bits_per_second: float | None
     source: str
     estimate: str
     reconciler: str

@@ -58,11 +58,6 @@ pub fn describe_one(keywords: &mut Keywords, mut input: Input) -> Result<Input, 
 
 /// Reads the keywords that describe Alice's and Bob's data, and their detectors.
 pub fn describe_both(keywords: &mut Keywords, [alice, bob]: [Data; 2]) -> PyResult<[Input; 2]> {
-    keywords.require(&["alice_delays_ns"], "alice_channels")?;
-    keywords.require(
-        &["alice_channels", "bob_delays_ns", "dead_time_ns", "time_step_ps", "window_ns"],
-        "bob_channels",
-    )?;
     let [mut alice, mut bob] = describe_files(keywords, [alice.into_input()?, bob.into_input()?])?;
     alice.reading.columns = keywords.parse("alice_columns")?;
     alice.channels = keywords.parse("alice_channels")?;

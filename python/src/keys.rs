@@ -21,13 +21,10 @@ type WithBits<'py> = PyResult<(Document, Bound<'py, PyBytes>)>;
 pub fn distill(py: Python<'_>, alice: Data, bob: Data, mut keywords: Keywords) -> WithBits<'_> {
     let (report, key) = compute(py, move || {
         qdistill::command::spare_address_space();
-        keywords.exclude("pulse_rate", "alice_channels")?;
-        keywords.require(&["timing_spread_ns"], "bob_channels")?;
         if keywords.has("alice_channels") {
             // Entangled pairs have no pattern, so this has no effect.
             keywords.take::<u64>("sync_pulses")?;
         }
-        keywords.require(&["sync_pulses", "sync_every"], "pulse_rate")?;
         let inputs = describe_both(&mut keywords, [alice, bob])?;
         let mut options = keywords.options()?;
         options.invert_bob = keywords.switch("invert_bob")?;
@@ -36,6 +33,7 @@ pub fn distill(py: Python<'_>, alice: Data, bob: Data, mut keywords: Keywords) -
         let destination =
             Destination { folder: keywords.take("out")?, transcript: keywords.take("transcript")? };
         keywords.finish()?;
+        options.review(&inputs).map_err(bad_value)?;
         match distill_to(inputs, &options, &destination, &mut Quiet) {
             Ok(distilled) => Ok((Document::of(&distilled.report)?, Some(distilled.key))),
             Err(Error::NoKey(report)) => Ok((Document::of(&report)?, None)),

@@ -114,18 +114,13 @@ impl Keywords {
         Ok(options)
     }
 
-    pub fn has(&self, keyword: &str) -> bool {
-        self.0.contains_key(keyword)
+    /// Returns each keyword with its value, as a flag would have it.
+    pub fn into_texts(self) -> BTreeMap<String, String> {
+        self.0.into_iter().map(|(keyword, given)| (keyword, given.to_string())).collect()
     }
 
-    /// Refuses any of `keywords` without `needed`. None of them may have been read yet.
-    pub fn require(&self, keywords: &[&str], needed: &'static str) -> Result<(), Fault> {
-        match keywords.iter().find(|keyword| self.has(keyword)) {
-            Some(&given) if !self.has(needed) => {
-                Err(Fault::Requires { given: given.into(), missing: needed })
-            }
-            _ => Ok(()),
-        }
+    pub fn has(&self, keyword: &str) -> bool {
+        self.0.contains_key(keyword)
     }
 
     /// Refuses two keywords together. Neither may have been read yet.

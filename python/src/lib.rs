@@ -8,6 +8,7 @@ mod keys;
 mod keywords;
 mod laboratory;
 mod reading;
+mod setup;
 mod waiting;
 
 use mimalloc::MiMalloc;
@@ -32,6 +33,8 @@ mod _native {
     use crate::laboratory::{coincide, key_length, plan, simulate};
     #[pymodule_export]
     use crate::reading::read;
+    #[pymodule_export]
+    use crate::setup::setup;
 
     #[pymodule_export]
     const VERSION: &str = env!("CARGO_PKG_VERSION");

@@ -9,6 +9,7 @@ mod coincide;
 mod daemon;
 mod demo;
 mod distill;
+mod experiment;
 mod failure;
 mod flush;
 mod hash;
@@ -25,6 +26,7 @@ mod ranges;
 mod report;
 mod serve;
 mod settings;
+mod setup;
 mod simulate;
 mod status;
 mod store;
@@ -34,10 +36,10 @@ mod validate;
 
 use std::ffi::OsString;
 use std::io::Write;
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 use std::process::ExitCode;
 
-use clap::{Parser, Subcommand};
+use clap::{CommandFactory, FromArgMatches, Parser, Subcommand};
 use tracing_subscriber::filter::LevelFilter;
 
 pub use allocator::spare_address_space;
@@ -45,6 +47,7 @@ use failure::Failure;
 use logging::LogFormat;
 use output::Output;
 
+use qdistill_setup::{Given, SetupFileError};
 use qdistill_site::brief;
 
 /// Turns the time tags, events or sifted bits of a quantum key distribution link into secret keys.
@@ -128,22 +131,68 @@ pub fn run_command_line() -> ExitCode {
 
 /// Runs the command on `arguments`, of which the first is its own name.
 pub fn exit_code(arguments: &[OsString]) -> u8 {
-    let Cli { command, json } = Cli::try_parse_from(arguments).unwrap_or_else(|error| {
+    let cli = Cli::definition();
+    let mut arguments = arguments.to_vec();
+    let applied = setup::expand(&cli, &mut arguments);
+    let wants_json = arguments.iter().any(|argument| argument == "--json");
+    let applied = match applied {
+        Ok(applied) => applied,
+        Err(error) => return fail(&Failure::usage(error), Output::new(wants_json)),
+    };
+    if let Some(note) = applied.as_ref().and_then(|applied| applied.note.as_ref()) {
+        let _ = writeln!(std::io::stderr(), "note: {note}");
+    }
+    let Cli { command, json } = parse(cli, &arguments, wants_json);
+    let output = Output::new(json);
+    match (run(command, output), applied) {
+        (Ok(()), _) => 0,
+        (Err(Failure::Usage(message)), Some(applied)) => {
+            fail(&Failure::Usage(applied.file.locate(&message)), output)
+        }
+        (Err(failure), _) => fail(&failure, output),
+    }
+}
+
+/// Returns what the setup file at `path` gives a `command` whose user has `given` these flags, if that
+/// command reads setup files.
+pub fn apply_setup(
+    command: &str,
+    path: &Path,
+    given: &Given,
+) -> Option<Result<setup::Applied, SetupFileError>> {
+    setup::apply(&Cli::definition(), command, path, given)
+}
+
+impl Cli {
+    /// Every command, with all its flags.
+    fn definition() -> clap::Command {
+        setup::with_flag(Self::command())
+    }
+}
+
+/// Ends the process if the arguments are wrong, or ask for help.
+fn parse(mut cli: clap::Command, arguments: &[OsString], wants_json: bool) -> Cli {
+    let parsed = cli.try_get_matches_from_mut(arguments).and_then(|matches| {
+        Cli::from_arg_matches(&matches).map_err(|error| error.format(&mut cli))
+    });
+    parsed.unwrap_or_else(|error| {
         if !error.use_stderr() {
             error.exit()
         }
         let whole = error.to_string();
         let message = brief(&whole);
-        if arguments.iter().any(|argument| argument == "--json") {
+        if wants_json {
             let _ = Output::new(true).print(&serde_json::json!({ "error": message }), String::new);
         }
         if message == whole {
             error.exit()
         }
         clap::Error::raw(error.kind(), message.trim_start_matches("error: ")).exit()
-    });
-    let output = Output::new(json);
-    let Err(failure) = run(command, output) else { return 0 };
+    })
+}
+
+/// Says why the command failed, and gives its exit code.
+fn fail(failure: &Failure, output: Output) -> u8 {
     if let Some(message) = failure.message() {
         // With both streams closed, the exit code is all that can be said.
         let _ = writeln!(std::io::stderr(), "error: {message}");

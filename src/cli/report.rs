@@ -22,6 +22,7 @@ fn rows(report: &Report) -> Rows {
     if report.auth_bits > 0 {
         rows.push(("of them for pads", grouped(report.auth_bits)));
     }
+    rows.extend(figures(report));
     let Report { source, reconciler, family, eps_sec, eps_cor, .. } = report;
     let settings = format!("{source}, {reconciler}, {family}");
     rows.push(("settings", format!("{settings}, eps_sec {eps_sec:e}, eps_cor {eps_cor:e}")));
@@ -38,6 +39,22 @@ fn rows(report: &Report) -> Rows {
         rows.extend(report.assumptions.iter().map(|line| ("assumed", line.clone())));
     }
     rows
+}
+
+/// The figures that a paper gives, as far as they are known.
+fn figures(report: &Report) -> Rows {
+    let gains: Vec<String> = report.gains.iter().map(|gain| format!("{gain:.4e}")).collect();
+    let terms: Vec<String> =
+        report.eps_terms.iter().map(|term| format!("{} {:.2e}", term.name, term.eps)).collect();
+    let rows = [
+        ("pulses", report.pulses.map(grouped)),
+        ("seconds", report.seconds.map(|seconds| format!("{seconds:.6}"))),
+        ("gains", (!gains.is_empty()).then(|| gains.join(", "))),
+        ("bits per pulse", report.bits_per_pulse.map(|rate| format!("{rate:.4e}"))),
+        ("bits per second", report.bits_per_second.map(|rate| format!("{rate:.4e}"))),
+        ("eps by term", (!terms.is_empty()).then(|| terms.join(", "))),
+    ];
+    rows.into_iter().filter_map(|(name, text)| Some((name, text?))).collect()
 }
 
 /// A block that was aborted has zeros for the counts that it did not reach. They are left out.

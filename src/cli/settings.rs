@@ -15,11 +15,6 @@ const ESTIMATION_HEADING: &str =
 /// Says which settings a command takes as flags.
 pub(super) trait Selection {
     fn takes(setting: &Setting) -> bool;
-
-    /// Lets the command tie a setting's flag to its own flags.
-    fn adjust(_setting: &Setting, flag: Arg) -> Arg {
-        flag
-    }
 }
 
 /// The settings that were given to a command. Its arguments hold this with `#[command(flatten)]`.
@@ -37,7 +32,7 @@ impl<S> SettingFlags<S> {
 
 impl<S: Selection> clap::Args for SettingFlags<S> {
     fn augment_args(command: Command) -> Command {
-        command.args(selected::<S>().map(|setting| S::adjust(setting, flag_of(setting))))
+        command.args(selected::<S>().map(flag_of))
     }
 
     fn augment_args_for_update(command: Command) -> Command {

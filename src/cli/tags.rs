@@ -32,37 +32,25 @@ pub(super) struct FileArgs {
 #[group(id = "tag-sides")]
 pub(super) struct Args {
     /// Which detector each of Alice's channels has, as in 1=Z0,2=Z1,3=X0,4=X1
-    #[arg(long, value_name = "MAP", requires = "bob_channels", allow_hyphen_values = true)]
+    #[arg(long, value_name = "MAP", allow_hyphen_values = true)]
     alice_channels: Option<Channels>,
     /// The same for Bob. A pulsed source's clock may be among them, as 5=sync
     #[arg(long, value_name = "MAP", allow_hyphen_values = true)]
     bob_channels: Option<Channels>,
     /// How late Alice's detectors Z0, Z1, X0 and X1 report, as `coincide` measures it
-    #[arg(
-        long,
-        value_name = "NS,..",
-        value_delimiter = ',',
-        allow_hyphen_values = true,
-        requires = "alice_channels"
-    )]
+    #[arg(long, value_name = "NS,..", value_delimiter = ',', allow_hyphen_values = true)]
     alice_delays_ns: Vec<f64>,
     /// The same for Bob
-    #[arg(
-        long,
-        value_name = "NS,..",
-        value_delimiter = ',',
-        allow_hyphen_values = true,
-        requires = "bob_channels"
-    )]
+    #[arg(long, value_name = "NS,..", value_delimiter = ',', allow_hyphen_values = true)]
     bob_delays_ns: Vec<f64>,
     /// The memory time: every detector has fully recovered so long after its click
-    #[arg(long, value_name = "NS", allow_hyphen_values = true, requires = "bob_channels")]
+    #[arg(long, value_name = "NS", allow_hyphen_values = true)]
     dead_time_ns: Option<f64>,
     /// The taggers' step. Delays that are not whole steps are taken off with dither [default: found]
-    #[arg(long, value_name = "PS", allow_hyphen_values = true, requires = "bob_channels")]
+    #[arg(long, value_name = "PS", allow_hyphen_values = true)]
     time_step_ps: Option<f64>,
     /// The half-width of the coincidence window or the gate [default: the best for the key]
-    #[arg(long, value_name = "W", allow_hyphen_values = true, requires = "bob_channels")]
+    #[arg(long, value_name = "W", allow_hyphen_values = true)]
     pub(super) window_ns: Option<f64>,
     #[command(flatten)]
     pub(super) files: FileArgs,
@@ -87,6 +75,11 @@ impl FileArgs {
 }
 
 impl Args {
+    /// Whether Alice has time tags too.
+    pub(super) fn has_pairs(&self) -> bool {
+        self.alice_channels.is_some()
+    }
+
     /// Tells Alice's input and Bob's of their detectors.
     pub(super) fn describe(&self, [alice, bob]: &mut [Input; 2]) -> Result<(), Failure> {
         for (input, channels, delays) in [

@@ -11,8 +11,9 @@ const FILES: [&str; 8] =
 const SECRET: [&str; 2] = [".qdistill.v1.Key", ".qdistill.v1.SubmitRequest"];
 
 /// Messages that the commands print as JSON. They are also those that the library makes public.
-const JSON: [&str; 14] = [
+const JSON: [&str; 15] = [
     ".qdistill.v1.BlockReport",
+    ".qdistill.v1.EpsTerm",
     ".qdistill.v1.Finding",
     ".qdistill.v1.Account",
     ".qdistill.v1.Tally",
@@ -54,6 +55,10 @@ fn main() -> Result<(), Box<dyn Error>> {
         "BlockReport.whole",
         "BlockReport.clocks",
         "BlockReport.security",
+        "BlockReport.pulses",
+        "BlockReport.seconds",
+        "BlockReport.bits_per_pulse",
+        "BlockReport.bits_per_second",
         "LinkStatus.security",
         "LinkStatus.relay",
         "LinkStatus.long_block",
@@ -61,7 +66,9 @@ fn main() -> Result<(), Box<dyn Error>> {
         config.field_attribute(format!(".qdistill.v1.{field}"), unless_absent);
     }
     let unless_empty = r#"#[serde(skip_serializing_if = "Vec::is_empty")]"#;
-    config.field_attribute(".qdistill.v1.BlockReport.route", unless_empty);
+    for field in ["route", "gains", "eps_terms"] {
+        config.field_attribute(format!(".qdistill.v1.BlockReport.{field}"), unless_empty);
+    }
     config.compile_fds(descriptors)?;
     Ok(())
 }

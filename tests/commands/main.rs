@@ -6,6 +6,7 @@ mod files;
 mod laboratory;
 mod library;
 mod plan;
+mod setup;
 #[path = "../support/mod.rs"]
 mod support;
 mod tags;

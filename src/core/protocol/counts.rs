@@ -11,6 +11,8 @@ use crate::proto;
 pub(super) struct BlockCounts {
     /// Bob's detections, or the coincidences of time tags. It is 0 where the devices sifted.
     pub(super) detections: u64,
+    /// The pulses that Alice's batches span, if their indices count pulses. It is for users, and no bound reads it.
+    pub(super) pulses: Option<u64>,
     pub(super) sifted_bits: u64,
     /// The sifted bits that P3 discloses: the sample, or the replay fingerprints.
     pub(super) disclosed_bits: u64,
@@ -37,6 +39,8 @@ pub(super) struct BlockCounts {
 pub(super) struct ReceiverCounts {
     /// Whether Alice's events, and whether Bob's, were made from time tags.
     pub(super) from_tags: [bool; 2],
+    /// Whether a side has time tags, and has set no dead time for them.
+    pub(super) lacks_dead_time: bool,
     /// Alice's and Bob's clicks in both arms of a passive receiver.
     pub(super) cross_clicks: [u64; 2],
     /// Under the rule for detector memory: the clicks of Alice's receiver, if she has one, and of Bob's.

@@ -97,10 +97,16 @@ pub(super) fn note_if_uncovered(party: &mut Party) {
         (true, None) if !party.peer.exchanges_findings() => "the peer is an older version",
         (true, None) => "a receiver has no dead_time_ns, or gave events in place of its tags",
     };
+    let mut missing = settings.missing_for_tags();
+    missing.extend(party.counts.receivers.lacks_dead_time.then_some("dead_time_ns"));
+    let advice = match missing.is_empty() {
+        true => String::new(),
+        false => format!(" These settings are missing: {}.", missing.join(", ")),
+    };
     party.findings.note([Code::NoRule.because(format!(
         "No rule covers these time tags, since {cause}. An Eve who probes the detectors' dead time may know the \
          key, so eps_sec is not established. Time tags have a rule under the estimate \"whole\", with passive \
-         receivers (passive_splitter) whose dead_time_ns is set. An active receiver's tags have none."
+         receivers whose dead_time_ns is set. An active receiver's tags have none.{advice}"
     ))]);
 }
 

@@ -81,6 +81,11 @@ impl Alice {
         let lists_all = listed > bobs.len() && excerpts.iter().all(Excerpt::is_gapless);
         let spanned = excerpts.iter().map(|batch| batch.spanned).fold(0, u64::saturating_add);
         let lists_most_pulses = listed > bobs.len() && listed as u64 > spanned / 2;
+        // Events that were paired before are numbered by their pairs, and time tags by their times.
+        let counts_pulses = spanned > party.counts.detections.saturating_add(cross_clicks)
+            && !party.plan.kind.has_times()
+            && !party.warning_flags.has(WarningFlags::FROM_TIME_TAGS);
+        party.counts.pulses = counts_pulses.then_some(spanned);
         let probabilities = match &party.plan.settings.source {
             Source::Decoy(source) if lists_all => Some(source.probabilities().into()),
             _ => None,
@@ -131,6 +136,7 @@ impl Alice {
             doubts: party.warning_flags.0.into(),
             charges,
             lists_most_pulses,
+            pulses: party.counts.pulses,
         };
         if let Some(count) = party.plan.settings.source.intensities() {
             message.intensities =
@@ -239,6 +245,8 @@ impl Bob {
         let matching = Marked::by_zeros(&differing).of([self.bits.expose(), &alices]);
         let sifted = record_sifted(party, matching, &differing, &self.counts, &[]);
         party.counts.receivers.cross_clicks[0] = answer.cross_clicks;
+        party.counts.pulses =
+            answer.pulses.filter(|&pulses| pulses >= party.counts.detections.max(1));
         if answer.cross_clicks > MAX_BLOCK_BITS as u64 {
             return Err(Abort::malformed("its clicks in both arms do not fit its batches"));
         }

@@ -113,6 +113,7 @@ impl Party {
         self.findings.note(warning_flags.findings(side.title()));
         self.counts.receivers.from_tags[side.index()] |=
             warning_flags.has(WarningFlags::FROM_TIME_TAGS);
+        self.counts.receivers.lacks_dead_time |= warning_flags.has(WarningFlags::NO_DEAD_TIME);
     }
 
     /// The number of bits that are reconciled and hashed.

@@ -3,7 +3,7 @@
 //! The report is made last, from the typed counts and findings. No step reads it.
 
 use super::counts::BlockCounts;
-use super::scheme::{self, Scheme};
+use super::scheme::{self, PHASE_ERRORS_AND_HASHING, Scheme, eps_term};
 use super::{Abort, Disclosure, Plan, assumptions};
 use crate::bits::Bits;
 use crate::proto::Clocks;
@@ -62,14 +62,44 @@ pub(super) fn of(
         family: settings.family.name().into(),
         secrecy: Secrecy::Established.name().into(),
         assumptions: assumptions.iter().map(ToString::to_string).collect(),
+        pulses: counts.pulses,
+        seconds: counts
+            .pulses
+            .zip(settings.pulse_rate)
+            .map(|(pulses, hertz)| pulses as f64 / hertz),
+        // A scheme that spends a part of eps_sec on other estimates puts its own terms in this one's place.
+        eps_terms: vec![eps_term(PHASE_ERRORS_AND_HASHING, settings.eps_sec)],
         ..Report::default()
     };
     scheme.describe(counts, &mut report);
+    report.eps_terms.push(eps_term("verification", settings.eps_cor));
+    report.gains = gains(&report).unwrap_or_default();
+    report.work_out_rates();
     report.note(findings.iter().cloned());
     report
 }
 
+/// The share of each intensity's pulses that gave a detection. Alice names the intensities of the sifted bits
+/// alone, which stand for all detections since the bases do not depend on them.
+fn gains(report: &Report) -> Option<Vec<f64>> {
+    let gain = report.detections as f64 / report.pulses? as f64;
+    let Some(decoy) = &report.decoy else { return Some(vec![gain]) };
+    let counts = decoy.key_detections.iter().zip(&decoy.test_detections);
+    let sifted: Vec<f64> = counts.map(|(key, test)| (key + test) as f64).collect();
+    let all: f64 = sifted.iter().sum();
+    let of_intensity = |(count, probability): (&f64, &f64)| gain * count / all / probability;
+    (all > 0.0).then(|| sifted.iter().zip(&decoy.probabilities).map(of_intensity).collect())
+}
+
 impl Report {
+    /// Works out the key rates anew, from the key's length and what is known of the block's duration.
+    #[doc(hidden)]
+    pub fn work_out_rates(&mut self) {
+        let bits = Some(self.secret_bits as f64).filter(|&bits| bits > 0.0);
+        self.bits_per_pulse = bits.zip(self.pulses).map(|(bits, pulses)| bits / pulses as f64);
+        self.bits_per_second = bits.zip(self.seconds).map(|(bits, seconds)| bits / seconds);
+    }
+
     /// The report of a block that has just been agreed on.
     #[doc(hidden)]
     pub fn opened(plan: &Plan) -> Self {
@@ -87,6 +117,9 @@ impl Report {
             message: Some(abort.message),
             secret_bits: 0,
             auth_bits: 0,
+            bits_per_pulse: None,
+            bits_per_second: None,
+            eps_terms: Vec::new(),
             secrecy: Secrecy::NotEstablished.name().into(),
             security: None,
             ..self

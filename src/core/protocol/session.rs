@@ -197,6 +197,7 @@ fn step(mut party: Box<Party>, span: tracing::Span, state: Result<State, Abort>)
             if pads_only {
                 key = key.pads_only();
                 report.secret_bits = report.auth_bits;
+                report.work_out_rates();
                 report.note([Code::PadsOnly.because(PADS_ONLY)]);
             }
             Next::Done(Box::new(Outcome { report, record, key: Some(key), heard_findings }))

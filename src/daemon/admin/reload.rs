@@ -6,7 +6,7 @@ use std::path::{Path, PathBuf};
 use toml::{Table, Value};
 
 use crate::notices::Notices;
-use qdistill_site::config::read_toml;
+use qdistill_site::config::read_with_setups;
 use qdistill_site::{Config, NodeError};
 
 /// The settings that take effect at a reload. All others need a restart.
@@ -98,7 +98,7 @@ impl ConfigFile {
 }
 
 fn settings(path: &Path) -> Result<Settings, NodeError> {
-    let table: Table = read_toml(path)?;
+    let table: Table = read_with_setups(path)?;
     let mut settings = Settings::new();
     for (key, value) in table {
         match value {

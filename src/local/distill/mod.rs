@@ -10,6 +10,8 @@ mod options;
 mod pair;
 mod reconciled;
 mod refusal;
+mod review;
+mod setup;
 #[cfg(test)]
 mod tests;
 
@@ -23,6 +25,7 @@ pub(crate) use job::plan;
 pub use key::{Distilled, Key};
 pub use options::Options;
 pub use reconciled::{Reconciled, reconcile};
+pub use setup::Setup;
 
 /// Turns Alice's and Bob's input into a key, on this machine and on all its idle cores.
 ///

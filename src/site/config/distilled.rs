@@ -23,8 +23,8 @@ pub struct DistilledConfig {
     /// What the device's data goes through before the link takes it.
     pub preparation: Arc<Preparation>,
     pub watch: Option<WatchedFolder>,
-    /// The first setting that the rule for time tags needs and the link lacks, if it has time tags.
-    missing_for_tags: Option<&'static str>,
+    /// The settings that the rule for time tags needs and the link lacks, if it has time tags.
+    missing_for_tags: Vec<&'static str>,
 }
 
 /// A folder into which the device drops its files.
@@ -95,7 +95,7 @@ impl DistilledConfig {
 
     /// Gives a warning if the link's own settings already show that no rule will cover its time tags.
     pub(super) fn warning_of_no_rule(&self, link: &str) -> Option<String> {
-        let setting = self.missing_for_tags?;
+        let setting = Some(self.missing_for_tags.join(", ")).filter(|names| !names.is_empty())?;
         let outcome = if self.policy.settings.strict {
             "with strict they give no key"
         } else {
@@ -167,18 +167,13 @@ fn mapped_channels(preparation: &Preparation) -> Vec<i16> {
     preparation.channels.iter().flat_map(Channels::numbers).collect()
 }
 
-fn missing_for_tags(table: &LinkTable, settings: &Settings) -> Option<&'static str> {
+fn missing_for_tags(table: &LinkTable, settings: &Settings) -> Vec<&'static str> {
     if table.channels.is_none() {
-        None
-    } else if !settings.is_whole() {
-        Some("estimate = \"whole\"")
-    } else if table.passive_splitter.is_none() {
-        Some("passive_splitter")
-    } else if !table.dead_time_ns.is_some_and(|time| time > 0.0) {
-        Some("dead_time_ns")
-    } else {
-        None
+        return Vec::new();
     }
+    let mut missing = settings.missing_for_tags();
+    missing.extend((!table.dead_time_ns.is_some_and(|time| time > 0.0)).then_some("dead_time_ns"));
+    missing
 }
 
 fn parsed<T>(key: &'static str, value: &Option<String>) -> Result<Option<T>, ValueError>

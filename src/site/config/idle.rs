@@ -55,6 +55,7 @@ fn link_needs(key: &str) -> Option<&'static [Need]> {
         | "peer_applications"
         | "auth_key"
         | "routes"
+        | "setup"
         | "strict"
         | "max_stored_bits"
         | "max_uncollected_keys"
@@ -73,7 +74,7 @@ fn link_needs(key: &str) -> Option<&'static [Need]> {
         "watch_time_unit" => &[Distilling, Watch, WatchedTags],
         "watch_basis_labels" => &[Distilling, Watch, WatchedBatches],
         // The protocol's other settings are judged by their topic, so a new one needs no entry here.
-        _ => match Setting::ALL.iter().find(|setting| setting.name == key)?.topic {
+        _ => match Setting::named(key)?.topic {
             Topic::Estimation | Topic::Derived => &[Distilling, Whole],
             Topic::Source | Topic::Protocol | Topic::TimeTags => &[Distilling],
         },

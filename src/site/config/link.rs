@@ -23,6 +23,8 @@ pub struct LinkConfig {
     pub peer_applications: Vec<String>,
     /// The file of the pre-shared key.
     pub auth_key: PathBuf,
+    /// The setup file, whose keys have joined the link's own.
+    setup: Option<PathBuf>,
     pub max_stored_bits: u64,
     max_uncollected_keys: u64,
     expiry_seconds: u64,
@@ -118,6 +120,7 @@ impl LinkConfig {
             peer_crl: table.peer_crl.clone(),
             peer_applications: table.peer_applications.clone(),
             auth_key: table.auth_key.clone(),
+            setup: table.setup.clone(),
             max_stored_bits: table.max_stored_bits,
             max_uncollected_keys: table.max_uncollected_keys,
             expiry_seconds: table.expiry_seconds,
@@ -133,7 +136,8 @@ impl LinkConfig {
             SourceConfig::Distilled(config) => config.watch.as_mut().map(|folder| &mut folder.path),
             SourceConfig::Relayed(_) => None,
         };
-        [&mut self.peer_ca, &mut self.auth_key].into_iter().chain(&mut self.peer_crl).chain(watched)
+        let optional = [self.peer_crl.as_mut(), self.setup.as_mut(), watched];
+        [&mut self.peer_ca, &mut self.auth_key].into_iter().chain(optional.into_iter().flatten())
     }
 }
 

@@ -20,6 +20,10 @@ pub enum LinkError {
     #[error("peer_applications: {0}")]
     PeerApplication(InvalidId),
 
+    /// A fault of a link that has a setup file, with the lines of that file which it concerns.
+    #[error("{0}")]
+    Setup(String),
+
     #[error("missing field `source`: it must be \"qubit\" or \"decoy\"")]
     NoSource,
     #[error("{0}, auto")]

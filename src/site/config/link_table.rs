@@ -26,6 +26,7 @@ macro_rules! link_table {
             pub(super) peer_crl: Option<PathBuf>,
             pub(super) peer_applications: Vec<String>,
             pub(super) auth_key: PathBuf,
+            pub(super) setup: Option<PathBuf>,
             $($(pub(super) $name: Option<<$type as SettingType>::Written>,)*)*
             #[serde(default)]
             pub(super) invert_bob: bool,

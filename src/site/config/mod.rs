@@ -13,6 +13,7 @@ mod preparation;
 mod relay;
 mod relayed;
 mod seal;
+mod setup;
 #[cfg(feature = "pkcs11")]
 mod token;
 mod value_error;
@@ -41,6 +42,7 @@ use super::NodeError;
 use qdistill_core::entropy::{self, Entropy};
 use qdistill_formats as formats;
 use qdistill_link::check_application_id;
+use qdistill_setup::SetupFile;
 
 /// SKIP lets a client cut a system ID to this many bytes.
 pub const SKIP_ID_BYTES: usize = 32;
@@ -143,12 +145,14 @@ pub struct KeyPair {
 impl Config {
     pub fn load(path: &Path) -> Result<Self, NodeError> {
         let mut config: Self = read_toml(path)?;
+        let mut written: toml::Table = read_toml(path)?;
+        let base = path.parent().unwrap_or(Path::new(""));
         config
             .check_node()
-            .and_then(|()| config.parse_links())
+            .and_then(|()| config.parse_links(&mut written, base))
             .map_err(NodeError::in_file(path))?;
-        config.idle = config.find_idle(&read_toml(path)?);
-        let mut files = config.resolve_paths(path.parent().unwrap_or(Path::new("")));
+        config.idle.extend(config.find_idle(&written));
+        let mut files = config.resolve_paths(base);
         files.push(path.into());
         config.check_watched(&files).map_err(NodeError::in_file(path))?;
         Ok(config)
@@ -204,9 +208,20 @@ impl Config {
         self.check_relay_for()
     }
 
-    fn parse_links(&mut self) -> Result<(), ConfigError> {
-        for table in std::mem::take(&mut self.link_tables) {
-            self.links.push(LinkConfig::parse(&table).map_err(|fault| fault.in_link(&table.name))?);
+    /// `written` is the whole file, in the folder `base`. Its links gain the keys of their setup files.
+    fn parse_links(&mut self, written: &mut toml::Table, base: &Path) -> Result<(), ConfigError> {
+        let tables = std::mem::take(&mut self.link_tables);
+        for (table, written) in tables.into_iter().zip(link_tables(written)) {
+            let name = table.name.clone();
+            let link = match setup::join(written, base) {
+                Ok(None) => LinkConfig::parse(&table),
+                Ok(Some((file, note))) => {
+                    self.idle.extend(note.map(|note| format!("link {name:?}: {note}")));
+                    parse_with_setup(written, &file)
+                }
+                Err(error) => Err(LinkError::Setup(error.to_string())),
+            };
+            self.links.push(link.map_err(|fault| fault.in_link(&name))?);
         }
         if self.links.is_empty() {
             return Err(ConfigError::NoLink);
@@ -270,6 +285,29 @@ impl Config {
         paths.iter_mut().for_each(|path| **path = base.join(&**path));
         paths.into_iter().map(|path| path.clone()).collect()
     }
+}
+
+/// Reads a configuration as it is written, with the keys that its links have from their setup files.
+pub fn read_with_setups(path: &Path) -> Result<toml::Table, NodeError> {
+    let mut written = read_toml(path)?;
+    for table in link_tables(&mut written) {
+        setup::join(table, path.parent().unwrap_or(Path::new("")))
+            .map_err(NodeError::in_file(path))?;
+    }
+    Ok(written)
+}
+
+fn link_tables(written: &mut toml::Table) -> impl Iterator<Item = &mut toml::Table> {
+    let links = written.get_mut("link").and_then(toml::Value::as_array_mut);
+    links.into_iter().flatten().filter_map(toml::Value::as_table_mut)
+}
+
+/// Parses a link whose table the keys of this setup `file` have joined.
+fn parse_with_setup(written: &toml::Table, file: &SetupFile) -> Result<LinkConfig, LinkError> {
+    let located = |message: String| LinkError::Setup(file.locate(&message));
+    let table: LinkTable =
+        written.clone().try_into().map_err(|error: toml::de::Error| located(error.to_string()))?;
+    LinkConfig::parse(&table).map_err(|fault| located(fault.to_string()))
 }
 
 /// Reads a text file in UTF-8 or, as some editors save it, UTF-16.

@@ -28,6 +28,9 @@ use crate::length::Intensities;
 use crate::proto;
 use crate::secrecy::Finding;
 
+/// The name of the part of `eps_sec` that the bound on the phase errors and privacy amplification share.
+pub(super) const PHASE_ERRORS_AND_HASHING: &str = "phase-errors-and-hashing";
+
 /// Picks the scheme of a block of this `kind`. This is the only place where a bound is chosen.
 pub(super) fn of(settings: &Settings, kind: BatchKind) -> Box<dyn Scheme> {
     match (settings.estimate, &settings.source) {
@@ -193,6 +196,11 @@ impl Steps {
     pub(super) fn distils_advantage(self) -> bool {
         self == Self::AfterCorrection { distils_advantage: true }
     }
+}
+
+/// One part of the key's failure probability, for the report.
+pub(super) fn eps_term(name: &str, eps: f64) -> proto::EpsTerm {
+    proto::EpsTerm { name: name.into(), eps }
 }
 
 /// The report's part for a laser, before anything has been counted.

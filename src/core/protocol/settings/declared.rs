@@ -93,6 +93,14 @@ macro_rules! declare {
                 Ok(())
             }
 
+            /// Takes the setting called `name` back to its default, and says whether it had been given.
+            pub fn unset(&mut self, name: &str) -> bool {
+                match name {
+                    $($(stringify!($name) => self.$name.take().is_some(),)*)*
+                    _ => false,
+                }
+            }
+
             fn complete(self) -> Complete {
                 Complete { $($($name: self.$name $(.unwrap_or($default))?,)*)* }
             }
@@ -103,6 +111,11 @@ macro_rules! declare {
 crate::with_settings!(declare);
 
 impl Setting {
+    /// The setting of this name, if there is one.
+    pub fn named(name: &str) -> Option<&'static Self> {
+        Self::ALL.iter().find(|setting| setting.name == name)
+    }
+
     /// What it means, in one line that ends with its default if it has one.
     pub fn help(&self) -> String {
         let help = self.help.trim_start();

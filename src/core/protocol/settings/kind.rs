@@ -13,7 +13,7 @@ pub enum Kind {
 
 impl Kind {
     /// What a value of this kind is, for messages.
-    pub(super) fn description(self) -> &'static str {
+    pub fn description(self) -> &'static str {
         match self {
             Self::Name => "a name",
             Self::Number => "a number",

@@ -156,6 +156,20 @@ impl Settings {
         }
     }
 
+    /// Lists the settings that the rule for time tags needs and that are not given, apart from the dead time.
+    pub fn missing_for_tags(&self) -> Vec<&'static str> {
+        let is_active = self.devices.passive.is_none();
+        let has_share = self.devices.share.is_some() || self.x_probabilities != [None; 2];
+        let settings = [
+            ("estimate = \"whole\"", !self.is_whole()),
+            ("passive_splitter", is_active),
+            ("dark_count_rate", is_active),
+            (derived::X_PROBABILITIES[0], !has_share),
+            (derived::X_PROBABILITIES[1], !has_share),
+        ];
+        settings.into_iter().filter(|&(_, is_missing)| is_missing).map(|(name, _)| name).collect()
+    }
+
     pub fn is_whole(&self) -> bool {
         self.estimate == Estimate::Whole
     }

@@ -78,7 +78,7 @@ fn a_value_of_the_wrong_kind_is_refused_by_name() {
 fn resolved(line: &str) -> Result<Settings, SettingsError> {
     let mut declared = Declared { estimate: Some(Estimate::Whole), ..Declared::default() };
     for (name, text) in line.split_whitespace().map(|pair| pair.split_once('=').unwrap()) {
-        let value = match Setting::ALL.iter().find(|setting| setting.name == name).unwrap().kind {
+        let value = match Setting::named(name).unwrap().kind {
             Kind::Name => Value::Name(text.into()),
             Kind::Number => Value::Number(text.parse().unwrap()),
             Kind::Numbers => Value::Numbers(text.split(',').map(|n| n.parse().unwrap()).collect()),

@@ -3,9 +3,10 @@
 use super::Whole;
 use crate::length::whole::{ByIntensity, Flaw, pooled};
 use crate::proto::BlockReport;
-use crate::proto::{Imperfection, WholeCounts};
+use crate::proto::{EpsTerm, Imperfection, WholeCounts};
+use crate::protocol::Settings;
 use crate::protocol::counts::BlockCounts;
-use crate::protocol::scheme::uncounted_decoy;
+use crate::protocol::scheme::{PHASE_ERRORS_AND_HASHING, eps_term, uncounted_decoy};
 
 pub(super) fn describe(scheme: &Whole, counts: &BlockCounts, report: &mut BlockReport) {
     let settings = &scheme.settings;
@@ -36,6 +37,7 @@ pub(super) fn describe(scheme: &Whole, counts: &BlockCounts, report: &mut BlockR
     }
     if let Some(terms) = &scheme.terms {
         report.refund_bits = terms.length.refund_bits;
+        report.eps_terms = eps_terms(settings, terms.length.distance);
         whole.trusted_bits = terms.length.trusted_bits;
         whole.phase_errors = terms.length.phase_errors;
         whole.imperfections =
@@ -54,4 +56,23 @@ pub(super) fn describe(scheme: &Whole, counts: &BlockCounts, report: &mut BlockR
         }
         decoy
     });
+}
+
+/// Lists what `eps_sec` was spent on: the `distance` q, and a twelfth for each classical estimate.
+fn eps_terms(settings: &Settings, distance: f64) -> Vec<EpsTerm> {
+    let devices = settings.devices;
+    let is_laser = settings.source.is_laser();
+    let marks = devices.flaws().any(|flaw| flaw != Flaw::Intensities);
+    let estimates = [
+        ("single-photons", usize::from(is_laser)),
+        // They are bounded in both bases together, and in each.
+        ("single-photon-errors", 3 * usize::from(is_laser)),
+        ("marked-bits", usize::from(marks)),
+        ("cross-clicks", devices.passive.map_or(0, |_| devices.receivers(is_laser))),
+    ];
+    // Rounding must not lift the sum of six twelfths and a half above the whole.
+    let each = settings.eps_sec / 12.0 * (1.0 - 8.0 * f64::EPSILON);
+    let made = estimates.into_iter().filter(|&(_, count)| count > 0);
+    let terms = made.map(|(name, count)| eps_term(name, count as f64 * each));
+    std::iter::once(eps_term(PHASE_ERRORS_AND_HASHING, distance)).chain(terms).collect()
 }
