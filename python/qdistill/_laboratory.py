@@ -28,6 +28,8 @@ def coincide(
     dead_time_ns: float | None = None,
     time_step_ps: float | None = None,
     window_ns: float | None = None,
+    offset_ns: float | None = None,
+    drift_ppm: float | None = None,
     time_unit: str | float | None = None,
     tag_format: str | None = None,
     tag_columns: Map | None = None,
@@ -53,6 +55,8 @@ def coincide(
         time_step_ps: The taggers' step. By default it is found from the time tags.
         window_ns: The half-width of the coincidence window or the gate. The default is
             best for the key.
+        offset_ns: A hint of how far Bob's clock is ahead of Alice's.
+        drift_ppm: A hint of how much faster Bob's clock runs than Alice's.
         time_unit: The unit of the times, where the data does not say. It is "ps", "ns",
             "us", "ms", "s", or a tick in seconds.
         tag_format: The format of a file of time tags, such as "ptu" or "swabian". By

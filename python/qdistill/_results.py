@@ -141,6 +141,8 @@ class Coincidences(Record):
     window_ns: float
     coincidences: int
     accidentals: float
+    seconds: float
+    locked_seconds: float
     table: list[list[int]]
     delays_ns: Record
     findings: list[Record]

@@ -24,7 +24,7 @@ pub fn coincide(
     compute(py, move || {
         let [alice, bob] = describe_both(&mut keywords, [alice, bob])?;
         let mut request = Request::default();
-        read_fields!(keywords, request: window_ns);
+        read_fields!(keywords, request: window_ns, offset_ns, drift_ppm);
         keywords.finish()?;
         match qdistill::coincide(alice, bob, &request) {
             Ok(found) => Ok((Document::of(&found)?, found.plot())),

@@ -3,7 +3,7 @@
 use std::path::PathBuf;
 
 use super::output::{grouped, listed, percent, table, write_plot};
-use super::report::of_finding;
+use super::report::{locked, of_finding};
 use super::{Failure, Output, tags};
 use qdistill_core::timing::DETECTORS;
 use qdistill_lab::coincide::{BasisCounts, Coincidences, Delays, Error, Request, Side, coincide};
@@ -17,6 +17,12 @@ pub(super) struct Args {
     bob_file: PathBuf,
     #[command(flatten)]
     tags: tags::Args,
+    /// A hint for the clocks: about how far Bob's is ahead of Alice's
+    #[arg(long, value_name = "NS", allow_hyphen_values = true)]
+    offset_ns: Option<f64>,
+    /// A hint for the clocks: about how much faster Bob's runs than Alice's
+    #[arg(long, value_name = "PPM", allow_hyphen_values = true)]
+    drift_ppm: Option<f64>,
     /// Draw the peak and the drift as an SVG
     #[arg(long, value_name = "FILE")]
     plot: Option<PathBuf>,
@@ -28,6 +34,8 @@ pub(super) fn run(args: &Args, output: Output) -> Result<(), Failure> {
     let [alice, bob] = inputs;
     let mut request = Request::default();
     request.window_ns = args.tags.window_ns;
+    request.offset_ns = args.offset_ns;
+    request.drift_ppm = args.drift_ppm;
     let found = match coincide(alice, bob, &request) {
         Err(Error::NoLock(cause)) => {
             output.print(&Error::no_lock_report(&cause), || format!("no lock: {cause}\n"))?;
@@ -51,6 +59,7 @@ fn text(found: &Coincidences) -> String {
         ("Bob", describe(&found.bob)),
         ("offset", format!("{:.1} ns", found.offset_ns)),
         ("drift", format!("{:.4} ppm", found.drift_ppm)),
+        ("locked", locked(found.locked_seconds, found.seconds)),
         ("window", format!("±{:.2} ns", found.window_ns)),
         (
             "coincidences",

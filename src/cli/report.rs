@@ -67,6 +67,9 @@ fn counts(report: &Report) -> Rows {
         let Clocks { offset_ns, drift_ppm, window_ns, accidentals, .. } = clocks;
         ("clocks", format!("offset {offset_ns:.1} ns, drift {drift_ppm:.4} ppm, window ±{window_ns:.2} ns, {accidentals:.0} accidentals"))
     }));
+    rows.extend(
+        report.clocks.map(|clocks| ("locked", locked(clocks.locked_seconds, clocks.seconds))),
+    );
     if report.sifted_bits == 0 && !report.is_ok() {
         return rows;
     }
@@ -99,6 +102,12 @@ fn counts(report: &Report) -> Rows {
     );
     rows.extend(report.whole.iter().flat_map(|whole| of_whole(report, whole, has_corrected)));
     rows
+}
+
+/// Says how much of a run of so many `seconds` was locked.
+pub(super) fn locked(locked_seconds: f64, seconds: f64) -> String {
+    let percent = 100.0 * locked_seconds / seconds.max(f64::MIN_POSITIVE);
+    format!("{locked_seconds:.3} s of {seconds:.3} s ({percent:.1}%)")
 }
 
 /// Returns a finding's row, which is named for its effect on the key's secrecy.

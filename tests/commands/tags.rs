@@ -112,6 +112,32 @@ fn what_is_ambiguous_spends_nothing_and_no_lock_is_exit_3() {
 }
 
 #[test]
+fn a_wrong_hint_and_a_partly_locked_run_are_told() {
+    let folder = tempfile::tempdir().unwrap();
+    let run = |line: &str| run(folder.path(), line);
+    run("simulate --tags --seconds 2 --offset-ns -40000 --drift-ppm 5 --out . --seed 1").json(0);
+    let bobs = fs::read_to_string(folder.path().join("bob.csv")).unwrap();
+    let rows: Vec<_> = bobs.split_inclusive('\n').collect();
+    fs::write(folder.path().join("short.csv"), rows[..rows.len() * 3 / 4].concat()).unwrap();
+    for (command, clocks) in [("coincide", ""), ("distill --out keys", "/clocks")] {
+        for (bobs, hints, locked_seconds, expected) in [
+            ("bob.csv", "--offset-ns -40000 --drift-ppm 5", 2.0, [false; 2]),
+            ("short.csv", "--offset-ns 7e9", 1.5, [true; 2]),
+        ] {
+            let report = run(&format!("{command} alice.csv {bobs} {MAPS} {hints}")).json(0);
+            let clocks = report.pointer(clocks).unwrap();
+            assert_near(&clocks["seconds"], 2.0, 0.01);
+            assert_near(&clocks["locked_seconds"], locked_seconds, 0.02);
+            let warnings = report["warnings"].to_string();
+            let told = ["hint for the clocks is wrong", "were locked for"];
+            assert_eq!(told.map(|words| warnings.contains(words)), expected, "{warnings}");
+            let _ = fs::remove_dir_all(folder.path().join("keys"));
+        }
+    }
+    run(&format!("coincide alice.csv bob.csv {MAPS} --drift-ppm NaN")).fails(2, "drift");
+}
+
+#[test]
 fn inspect_says_how_a_file_is_read() {
     let folder = tempfile::tempdir().unwrap();
     let inspect = |content: &str| {

@@ -13,7 +13,7 @@ use crate::bits::Bits;
 use crate::events::{Basis, Event, Events, EventsError, Packer, PulseIndices};
 use crate::proto;
 use crate::timing::pairing::{self, Label, NearbyEvents, NoLock};
-use crate::timing::{Listed, ORIGIN};
+use crate::timing::{Listed, ORIGIN, SECOND};
 
 /// A time in picoseconds that is later than any which a reader of time tags lets through.
 const MAX_TIME: u64 = 3 << 60;
@@ -84,7 +84,11 @@ impl Alice {
         let mut lock = recent.lock_for(numbers[0]);
         let mut verdict = NoLock::TooFew;
         let mut packed = Ok(());
+        let hints = party.plan.settings.hints().counted_from(ORIGIN);
+        let mut seconds = 0.0;
+        let mut locked_seconds = 0.0;
         for run in runs(&batches, &times.ordinary) {
+            let length = seconds_of(&batches[run.clone()], &times.ordinary[run.clone()]);
             let alices = run.clone().flat_map(|batch| {
                 let click =
                     move |(time, event)| (time as i64, AlicesClick { batch: batch as u32, event });
@@ -116,6 +120,7 @@ impl Alice {
             match pairing::pair(
                 Listed(alices),
                 Listed(bobs),
+                hints,
                 lock,
                 party.plan.settings.window,
                 guards,
@@ -125,12 +130,18 @@ impl Alice {
                     let mut clocks = proto::Clocks::from(&summary);
                     // The line was drawn back to the index 0, which lies before the time 0.
                     clocks.offset_ns += clocks.drift_ppm * 1e-9 * ORIGIN as f64;
+                    seconds += clocks.seconds;
+                    locked_seconds += clocks.locked_seconds;
                     party.clocks = Some(clocks);
+                    party.findings.note(summary.wrong_hint);
                     party.crossings.entries += summary.entries;
                     lock = summary.lock.map(|lock| lock.after_a_gap());
                     recent.keep_lock(numbers[numbers.len() - 1], summary.lock);
                 }
-                Err(failure) => verdict = failure,
+                Err(failure) => {
+                    seconds += length;
+                    verdict = failure;
+                }
             }
             if verdict == NoLock::Crowded {
                 party.clocks = None;
@@ -138,12 +149,14 @@ impl Alice {
             }
         }
         packed.map_err(too_large)?;
-        if party.clocks.is_none() {
+        let Some(clocks) = party.clocks else {
             party
                 .channel
                 .send(Wire::Matches(proto::Matches { has_no_lock: true, ..Default::default() }));
             return Err(Reason::NoLock.because(format!("{verdict}.")));
-        }
+        };
+        party.clocks = Some(proto::Clocks { seconds, locked_seconds, ..clocks });
+        party.findings.note(pairing::check_share(seconds, locked_seconds));
         if let Some(block) = recent.admit_times(party.plan.block, &Times::of(&batches)) {
             party.channel.send(Wire::Unhealthy(proto::Unhealthy {}));
             return Err(Reason::SourceHealth.because(format!(
@@ -331,6 +344,15 @@ fn runs(alices: &[Events], bobs: &[Vec<i64>]) -> Vec<Range<usize>> {
         ends = [0, 1].map(|side| spans[side].as_ref().map_or(ends[side], |span| span.end));
     }
     runs
+}
+
+/// Returns the length of the longer side of an unbroken recording.
+fn seconds_of(alices: &[Events], bobs: &[Vec<i64>]) -> f64 {
+    let filled = || alices.iter().filter(|batch| batch.shape().len > 0);
+    let hers = filled().next().zip(filled().next_back());
+    let his = bobs.iter().flatten().next().zip(bobs.iter().flatten().next_back());
+    let hers = hers.map_or(0, |(first, last)| last.end().abs_diff(first.first()));
+    hers.max(his.map_or(0, |(first, last)| last.abs_diff(*first))) as f64 / SECOND as f64
 }
 
 /// Shrinks each batch of the plan to its coincidences and Bob's clicks in both arms, which sifting then sees.

@@ -163,6 +163,8 @@ impl From<&Summary> for Clocks {
             drift_ppm,
             window_ns: window as f64 / 1e3,
             accidentals: summary.accidentals(window),
+            seconds: summary.seconds(),
+            locked_seconds: summary.locked_seconds(),
         }
     }
 }

@@ -1,10 +1,11 @@
 //! What two recordings of time tags show about an experiment, detector by detector. It is only for
 //! data that never becomes key.
 
+use super::calibration::{Calibration, Retimed, calibrate};
 use super::channels::Mask;
 use super::counts::TimeTagCounts;
-use super::pairing::{self, NearbyEvents, Summary};
-use super::peaks::{Peak, SURVEY, Survey, WIDEST_PEAK};
+use super::pairing::{Hints, NearbyEvents, Pairer, Rules, Summary};
+use super::peaks::{Fit, SURVEY, Survey};
 use super::receiver::{Receiver, TimingError};
 use super::tags::Recording;
 use crate::entropy::Entropy;
@@ -14,9 +15,36 @@ use crate::entropy::Entropy;
 const BINS_AN_OCTAVE: usize = 16;
 const BINS: usize = 2 * 24 * BINS_AN_OCTAVE;
 
-/// The number of peaks that should stand out. Of the 16 combinations of detectors, the other four
-/// see only errors.
-const BRIGHT_PEAKS: usize = 12;
+/// If the events around the first lock hold fewer pairs than this, the whole run improves the
+/// delays.
+const FEW_PAIRS: f64 = 20_000.0;
+
+/// How two recordings are aligned.
+#[derive(Debug, Clone, Copy, Default)]
+pub struct AlignOptions {
+    /// The half-width of the coincidence window, or `None` to choose it from the data.
+    pub window: Option<i64>,
+    /// What is known of the clocks.
+    pub hints: Hints,
+    /// Whether the delays that are measured are subtracted before the events are paired. Otherwise
+    /// only the declared ones are.
+    pub subtracts_delays: bool,
+}
+
+/// Two single clicks, one on each side, that are near each other in time.
+#[derive(Debug, Clone, Copy)]
+pub struct Meeting {
+    /// The time of Alice's click, less its delay. Meetings come in the order of this time.
+    pub time: i64,
+    /// Alice's detector and Bob's, as positions in [`super::DETECTORS`].
+    pub detectors: [usize; 2],
+    /// How much later Bob's click came than the clocks and the delays predict. Every meeting up to
+    /// [`Summary::reach`] is given, and some beyond it.
+    pub time_difference: i64,
+    /// Whether they are a coincidence: they are within the window, and neither has an earlier
+    /// partner.
+    pub is_pair: bool,
+}
 
 /// The coincidences of two recordings, and the detectors' delays that they show.
 pub struct Alignment {
@@ -32,50 +60,76 @@ pub struct Alignment {
     /// Whether the peak of some two detectors lies outside the coincidence window, so that their
     /// coincidences are missing from the table.
     pub misses_a_peak: bool,
-    /// A histogram of the time differences of nearby events. For each bin and each two detectors,
-    /// it holds their number and their sum.
-    near: Vec<[[(u64, i64); 4]; 4]>,
+    /// A histogram of the time differences of nearby events. For each bin it holds their number and
+    /// their sum.
+    near: Vec<(u64, i64)>,
 }
 
-/// Synchronises Alice's and Bob's recordings, counts their coincidences and measures the detectors'
-/// delays. `window` is the half-width of the coincidence window, or `None` to choose it from the
-/// data.
+/// Synchronises Alice's and Bob's recordings, measures the detectors' delays and counts the
+/// coincidences, in one pass and in bounded memory. `observe` gets every meeting while the clocks
+/// are locked.
 pub fn align(
     tags: [Recording; 2],
     receivers: [&Receiver; 2],
-    window: Option<i64>,
+    options: AlignOptions,
     entropy: &dyn Entropy,
+    observe: &mut dyn FnMut(Meeting),
 ) -> Result<Alignment, TimingError> {
-    let mut table = [[0; 4]; 4];
-    let mut near = vec![[[(0, 0); 4]; 4]; BINS];
-    let mut survey = Survey::new();
-    let meet = |meeting: NearbyEvents<Mask, Mask>| {
-        if meeting.alices.is_power_of_two() && meeting.bobs.is_power_of_two() {
-            let [alices, bobs] = [meeting.alices, meeting.bobs].map(|mask| mask.ilog2() as usize);
-            table[alices][bobs] += u64::from(meeting.is_pair);
-            survey.add(alices, bobs, meeting.time_difference);
-            let cell = &mut near[bin_of(meeting.time_difference)][alices][bobs];
-            *cell = (cell.0 + 1, cell.1 + meeting.time_difference);
-        }
-    };
+    let AlignOptions { window, hints, subtracts_delays } = options;
     let [alices, bobs] = tags;
     let mut alices = receivers[0].events(alices, entropy)?;
     let mut bobs = receivers[1].events(bobs, entropy)?;
-    let summary = pairing::survey(&mut alices, &mut bobs, window, SURVEY, meet);
-    let seen = [alices.finish()?, bobs.finish()?];
-    let summary = summary?;
-    let peaks = survey.peaks();
-    let misses_a_peak =
-        peaks.as_flattened().iter().any(|peak| peak.1.abs() > summary.window() as f64);
-    // Measuring around each peak takes in the fewest accidentals, but weak or wide peaks may not
-    // stand out.
-    let are_found = peaks.as_flattened().iter().filter(|peak| peak.0 > 0.0).count() >= BRIGHT_PEAKS
-        && summary.window() <= WIDEST_PEAK;
-    let mut alignment =
-        Alignment { summary, seen, table, delays_ns: [[0.0; 4]; 2], misses_a_peak, near };
-    let left = fit_delays(if misses_a_peak || are_found { peaks } else { alignment.near_peaks() });
-    alignment.delays_ns = [0, 1].map(|side| receivers[side].detectors.delays_ns_with(left[side]));
-    Ok(alignment)
+    let rules = Rules { hints, window, guards: None, own_peaks: SURVEY };
+    let mut pairer = Pairer::new(Retimed::new(&mut alices), Retimed::new(&mut bobs), rules);
+    let calibration = pairer.find().map(|first| calibrate(&mut pairer, first, subtracts_delays));
+    let (fit, peak) = calibration.map(|Calibration { fit, peak }| (fit, peak)).unzip();
+
+    let mut table = [[0; 4]; 4];
+    let mut near = vec![(0, 0); BINS];
+    let mut survey = Survey::new();
+    let mut sum = 0.0;
+    let paired = pairer.finish(peak, |meeting: NearbyEvents<Mask, Mask>| {
+        let NearbyEvents { time, time_difference, is_pair, .. } = meeting;
+        if meeting.alices.is_power_of_two() && meeting.bobs.is_power_of_two() {
+            let detectors @ [alices, bobs] =
+                [meeting.alices, meeting.bobs].map(|mask| mask.ilog2() as usize);
+            table[alices][bobs] += u64::from(is_pair);
+            sum += if is_pair { time_difference as f64 } else { 0.0 };
+            survey.add(alices, bobs, time_difference);
+            let bin = &mut near[bin_of(time_difference)];
+            *bin = (bin.0 + 1, bin.1 + time_difference);
+            observe(Meeting { time, detectors, time_difference, is_pair });
+        }
+    });
+    // With no lock the rest of the recordings is not read. A fault in what was read comes first.
+    let seen = match paired.is_ok() {
+        true => [alices.finish()?, bobs.finish()?],
+        false => [alices.inner.finish()?, bobs.inner.finish()?],
+    };
+    let summary = paired?;
+
+    let mut delays = fit.map_or([[0.0; 4]; 2], |fit| fit.delays);
+    let misses_a_peak = !subtracts_delays
+        && fit.is_some_and(|fit| misses_a_peak(&fit, &table, sum, summary.window()));
+    let pairs = fit.map_or(0.0, |fit| fit.pairs);
+    if !misses_a_peak && pairs < FEW_PAIRS && summary.pairs as f64 > 3.0 * pairs {
+        let left = survey.fit(summary.reach()).delays;
+        let subtracted = if subtracts_delays { delays } else { [[0.0; 4]; 2] };
+        delays = [0, 1].map(|side| [0, 1, 2, 3].map(|k| subtracted[side][k] + left[side][k]));
+    }
+    let delays_ns = [0, 1].map(|side| receivers[side].detectors.delays_ns_with(delays[side]));
+    Ok(Alignment { summary, seen, table, delays_ns, misses_a_peak, near })
+}
+
+/// Returns whether a peak of the `fit` lies outside the `window`. The coincidences in the `table`,
+/// whose time differences have this `sum`, show where the window was.
+fn misses_a_peak(fit: &Fit, table: &[[u64; 4]; 4], sum: f64, window: i64) -> bool {
+    let cells = || (0..16).map(|cell| (cell / 4, cell % 4));
+    let shown = || cells().filter(|&(a, b)| fit.is_shown[a][b]);
+    let count: u64 = cells().map(|(a, b)| table[a][b]).sum();
+    let places: f64 = cells().map(|(a, b)| table[a][b] as f64 * fit.place(a, b)).sum();
+    let middle = (places - sum) / count.max(1) as f64;
+    shown().any(|(a, b)| (fit.place(a, b) - middle).abs() > window as f64)
 }
 
 impl Alignment {
@@ -84,11 +138,7 @@ impl Alignment {
     pub fn peak(&self, reach: i64, bins: usize) -> Vec<(f64, f64)> {
         let mut counts = vec![0.0; bins];
         let width = 2.0 * reach as f64 / bins as f64;
-        for cells in &self.near {
-            let (count, sum) = cells
-                .as_flattened()
-                .iter()
-                .fold((0, 0), |sums, cell| (sums.0 + cell.0, sums.1 + cell.1));
+        for &(count, sum) in &self.near {
             let middle = sum as f64 / count.max(1) as f64;
             let spread = 0.045;
             // A stored bin far from 0 is wider than those of the result, so it is spread over
@@ -109,43 +159,6 @@ impl Alignment {
         };
         counts.iter().enumerate().map(point).collect()
     }
-
-    /// Returns the mean time difference of each two detectors, from the events in and around the
-    /// coincidence window.
-    fn near_peaks(&self) -> [[Peak; 4]; 4] {
-        let reach =
-            (2 * self.summary.window()).max(self.summary.window() + 4000).min(self.summary.reach());
-        let bins = &self.near[bin_of(-reach)..=bin_of(reach)];
-        // On average, accidentals add nothing to a sum, but they must be taken off its count.
-        let chance = self.summary.accidentals(reach) / 16.0;
-        let cell = |alices: usize, bobs: usize| {
-            let (count, sum) = bins
-                .iter()
-                .map(|cells| cells[alices][bobs])
-                .fold((0, 0), |sums, cell| (sums.0 + cell.0, sums.1 + cell.1));
-            let pairs = (count as f64 - chance).max(0.0);
-            let weight = pairs * pairs / (count as f64).max(1.0);
-            (weight, if pairs > 0.0 { sum as f64 / pairs } else { 0.0 })
-        };
-        [0, 1, 2, 3].map(|alices| [0, 1, 2, 3].map(|bobs| cell(alices, bobs)))
-    }
-}
-
-/// Fits the detectors' delays by least squares. The mean time difference of two detectors is Bob's
-/// delay less Alice's.
-fn fit_delays(cells: [[Peak; 4]; 4]) -> [[f64; 4]; 2] {
-    let mean = |terms: [(f64, f64); 4]| {
-        terms.iter().map(|(weight, value)| weight * value).sum::<f64>()
-            / terms.iter().map(|term| term.0).sum::<f64>().max(1e-9)
-    };
-    let [mut alices, mut bobs] = [[0.0; 4]; 2];
-    for _ in 0..200 {
-        bobs = [0, 1, 2, 3]
-            .map(|b| mean([0, 1, 2, 3].map(|a| (cells[a][b].0, cells[a][b].1 + alices[a]))));
-        alices = [0, 1, 2, 3]
-            .map(|a| mean([0, 1, 2, 3].map(|b| (cells[a][b].0, bobs[b] - cells[a][b].1))));
-    }
-    [alices, bobs]
 }
 
 #[inline]

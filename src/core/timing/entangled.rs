@@ -6,7 +6,7 @@ use super::beacon::BeaconFilter;
 use super::channels::{CROSS, Mask, is_in_x};
 use super::clicks::Clicks;
 use super::dither::check_jitter;
-use super::pairing::{self, NearbyEvents, Summary};
+use super::pairing::{self, Hints, NearbyEvents, Summary};
 use super::receiver::{Receiver, RecordedEvents, TimingError};
 use super::skew::{Skew, Unequal};
 use super::stream::Stream;
@@ -51,6 +51,7 @@ pub fn distil_pairs(
     tags: [Recording; 2],
     mut receivers: [Receiver; 2],
     window: Option<i64>,
+    hints: Hints,
     entropy: &dyn Entropy,
 ) -> Result<([RecordedEvents; 2], Summary), TimingError> {
     let guards =
@@ -93,12 +94,16 @@ pub fn distil_pairs(
         Ok(())
     };
     let mut packed = Ok(());
-    let summary = pairing::pair(&mut alices, &mut bobs, None, window, guards, |meeting| {
+    let summary = pairing::pair(&mut alices, &mut bobs, hints, None, window, guards, |meeting| {
         if packed.is_ok() {
             packed = add(meeting);
         }
     });
-    let seen = [alices.events.finish()?, bobs.events.finish()?];
+    // With no lock the rest of the recordings is not read. A fault in what was read comes first.
+    let seen = match summary.is_ok() {
+        true => [alices.events.finish()?, bobs.events.finish()?],
+        false => [alices.events.inner.finish()?, bobs.events.inner.finish()?],
+    };
     let summary = packed.and(summary.map_err(Into::into))?;
 
     let finish = |position: usize,
@@ -119,6 +124,7 @@ pub fn distil_pairs(
     let mut alice = finish(0, hers, alices.dropped)?;
     let bob = finish(1, his, bobs.dropped)?;
     let provenance = &mut alice.provenance;
+    provenance.findings.extend(summary.findings());
     provenance.findings.extend(skew.worst().map(Unequal::finding));
     if let Some(clicks) = &mut provenance.clicks {
         clicks.entries += summary.entries;

@@ -7,6 +7,7 @@
 mod alignment;
 mod assignment;
 mod beacon;
+mod calibration;
 mod channels;
 mod clicks;
 mod counts;
@@ -32,13 +33,14 @@ pub(crate) mod tests;
 mod window;
 
 use crate::secrecy::{Code, Finding};
-pub use alignment::{Alignment, align};
+pub use alignment::{AlignOptions, Alignment, Meeting, align};
 pub use channels::{Channels, DETECTORS};
 pub use counts::TimeTagCounts;
 pub use detectors::Detectors;
 pub(crate) use dither::check_jitter;
 pub use entangled::distil_pairs;
 pub use error::SetupError;
+pub use pairing::{Hints, Summary};
 pub use pulsed::{Pattern, Pulsed};
 pub(crate) use receiver::ORIGIN;
 pub use receiver::{Receiver, RecordedEvents, TimingError};

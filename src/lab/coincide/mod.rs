@@ -9,9 +9,9 @@ use serde::Serialize;
 use crate::request::Cause;
 use qdistill_core::entropy::System;
 use qdistill_core::proto::{Clocks, Finding};
-use qdistill_core::protocol::{Role, Settings, Tables};
+use qdistill_core::protocol::{Declared, Role, Settings, Tables};
 use qdistill_core::secrecy::Code;
-use qdistill_core::timing::{self, Alignment, TimeTagCounts, TimingError};
+use qdistill_core::timing::{self, AlignOptions, Alignment, TimeTagCounts, TimingError};
 use qdistill_core::wording::SettingName;
 use qdistill_local::distill::Input;
 
@@ -27,6 +27,10 @@ const MISSED_PEAKS: &str = "Unequal delays keep the pairs of some detectors out 
 pub struct Request {
     /// The half-width of the coincidence window. The default is the width that is best for the key.
     pub window_ns: Option<f64>,
+    /// A hint for [`Coincidences::offset_ns`], around which the search begins.
+    pub offset_ns: Option<f64>,
+    /// A hint for [`Coincidences::drift_ppm`].
+    pub drift_ppm: Option<f64>,
 }
 
 /// Two recordings' clocks and coincidences. It serialises as the JSON of `qdistill coincide`.
@@ -46,6 +50,10 @@ pub struct Coincidences {
     pub accidentals: f64,
     /// How often the clocks were locked. The offset and the drift are those of the longest lock.
     pub locks: u32,
+    /// The length of the longer recording.
+    pub seconds: f64,
+    /// For how long the clocks were locked. No pair outside that time is counted.
+    pub locked_seconds: f64,
     /// The pairs of single clicks, by Alice's detector and then Bob's, in the order Z0, Z1, X0, X1.
     pub table: [[u64; 4]; 4],
     /// The pairs that both sides measured in basis Z.
@@ -157,7 +165,11 @@ pub fn coincide(alice: Input, bob: Input, request: &Request) -> Result<Coinciden
     let formats = files.each_ref().map(|file| file.format.name());
     let window = timing::window_of(request.window_ns).map_err(Error::input)?;
     let recordings = files.map(|file| file.into_recording());
-    match timing::align(recordings, [&alices, &bobs], window, &System) {
+    let Request { offset_ns, drift_ppm, .. } = *request;
+    let declared = Declared { offset_ns, drift_ppm, ..Declared::default() };
+    let hints = declared.resolve().map_err(Error::input)?.hints();
+    let options = AlignOptions { window, hints, subtracts_delays: false };
+    match timing::align(recordings, [&alices, &bobs], options, &System, &mut drop) {
         Ok(alignment) => Ok(Coincidences::new(alignment, formats)),
         Err(error @ TimingError::NoLock(_)) => Err(Error::NoLock(error.into())),
         Err(error) => Err(Error::input(error)),
@@ -185,6 +197,8 @@ impl Coincidences {
             coincidences: alignment.summary.pairs,
             accidentals: clocks.accidentals,
             locks: alignment.summary.locks,
+            seconds: clocks.seconds,
+            locked_seconds: clocks.locked_seconds,
             table: alignment.table,
             z: BasisCounts::of(&alignment.table, 0),
             x: BasisCounts::of(&alignment.table, 2),
@@ -242,6 +256,7 @@ impl fmt::Debug for Histograms {
 fn findings(alignment: &Alignment) -> Vec<Finding> {
     let of_side = |role: Role| alignment.seen[role.index()].findings(role.title());
     let mut findings = Role::BOTH.map(of_side).concat();
+    findings.extend(alignment.summary.findings());
     findings.extend(alignment.misses_a_peak.then(|| Code::UnequalDelays.because(MISSED_PEAKS)));
     findings.extend(Tables::findings_of_pairs(&alignment.table));
     findings.into_iter().map(Into::into).collect()

@@ -94,6 +94,7 @@ fn read_by_kind(
                 Input::open_both(&inputs)?.map(Tags::into_recording),
                 [alices, bobs],
                 settings.window,
+                settings.hints(),
                 &System,
             );
             let (made, summary) = paired.map_err(|error| options.explain(error))?;

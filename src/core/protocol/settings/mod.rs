@@ -29,7 +29,7 @@ use crate::hash::Family;
 use crate::length::whole::{Devices, Rule, Share};
 use crate::length::{self, BoundError};
 use crate::reconcile::Reconciler;
-use crate::timing::{Channels, Detectors, Pattern, Receiver};
+use crate::timing::{Channels, Detectors, Hints, Pattern, Receiver};
 
 /// The default correctness of one block: the chance that the two sides' keys differ.
 pub const DEFAULT_EPS_COR: f64 = 1e-15;
@@ -126,6 +126,11 @@ impl Settings {
         } else {
             Ok(())
         }
+    }
+
+    /// Returns the hints for the clocks.
+    pub fn hints(&self) -> Hints {
+        Hints::new(self.offset_ns, self.drift_ppm)
     }
 
     /// Refuses time tags on both sides, which only entangled pairs give, if the settings say otherwise.

@@ -83,7 +83,8 @@ fn two_sites_count_the_cross_clicks_that_one_machine_does() {
         )
     };
     let receivers = || [(); 2].map(|()| covered(50.0, passive()));
-    let [together, _] = of_tags(distil_pairs(tags(), receivers(), None, &*entropy).unwrap().0);
+    let [together, _] =
+        of_tags(distil_pairs(tags(), receivers(), None, Default::default(), &*entropy).unwrap().0);
     let [alices, bobs] = apart(receivers());
     assert!(key_of(&alices) == key_of(&bobs) && key_of(&alices).len() > 100);
     let counts = |outcome: &Outcome| {

@@ -10,6 +10,8 @@ const WANDER: [f64; 3] = [1e4, 1e7, 2e7];
 const FIRST_RAMP: f64 = 2e4;
 /// The most nearby pairs of events that are listed for one slice. No real recording has more.
 pub(super) const MAX_NEAR: usize = 1 << 22;
+/// If one side has this many times the other's events, a binary search is faster than a merge.
+const LOPSIDED: usize = 48;
 
 /// The filter's estimate of Bob's clock against Alice's.
 #[derive(Debug, Clone, Copy)]
@@ -49,6 +51,20 @@ impl Clock {
         let seconds = alices.wrapping_sub(self.at) as f64 * (1.0 / SECOND as f64);
         let drift = (offset + seconds * (rate + seconds * ramp / 2.0)) as i64;
         alices.saturating_add(self.base).saturating_add(drift).clamp(-1 << 62, 1 << 62)
+    }
+
+    /// Converts a time on Bob's clock to the predicted time on Alice's.
+    pub(super) fn alices_time(&self, bobs: i64) -> i64 {
+        let closer = |alices: i64, _| {
+            let miss = bobs.saturating_sub(self.bobs_time(alices));
+            alices.saturating_add(miss).clamp(-1 << 62, 1 << 62)
+        };
+        (0..6).fold(self.at, closer)
+    }
+
+    /// Returns the clock without its ramp, which is too uncertain to be drawn far ahead.
+    pub(super) fn straight(&self) -> Self {
+        Self::new(self.at, self.bobs_time(self.at) - self.at, self.state[1], [0.0; 2])
     }
 
     /// Returns the standard error of the offset.
@@ -100,10 +116,15 @@ impl Clock {
         out: &mut Vec<NearbyPair>,
     ) {
         out.clear();
-        let Some(start) = alices.first().map(|first| self.bobs_time(first.0) - reach) else {
-            return;
-        };
+        let (Some(earliest), Some(latest)) = (alices.first(), alices.last()) else { return };
+        let [start, end] = [self.bobs_time(earliest.0) - reach, self.bobs_time(latest.0) + reach];
         let mut first = bobs.partition_point(|event| event.0 < start);
+        let count = bobs[first..].partition_point(|event| event.0 <= end);
+        if alices.len() > LOPSIDED * count {
+            return self.look_up_alices(alices, &bobs[..first + count], first, reach, out);
+        } else if count > LOPSIDED * alices.len() {
+            return self.look_up_bobs(alices, bobs, reach, out);
+        }
         let mut dues = [0; 256];
         for (done, piece) in (0..).step_by(dues.len()).zip(alices.chunks(dues.len())) {
             dues.iter_mut().zip(piece).for_each(|(due, event)| *due = self.bobs_time(event.0));
@@ -126,6 +147,49 @@ impl Clock {
                 first += usize::from(is_early);
                 position += usize::from(!is_early);
             }
+        }
+    }
+
+    /// Does what [`Self::list`] does, by a binary search for each of Bob's events from `first` on.
+    fn look_up_alices<A, B>(
+        &self,
+        alices: &[(i64, A)],
+        bobs: &[(i64, B)],
+        first: usize,
+        reach: i64,
+        out: &mut Vec<NearbyPair>,
+    ) {
+        for (his, &(time, _)) in bobs.iter().enumerate().skip(first) {
+            let start = alices.partition_point(|event| self.bobs_time(event.0) < time - reach);
+            let near = (start..).zip(&alices[start..]).map(|(hers, event)| NearbyPair {
+                alices: hers as u32,
+                bobs: his as u32,
+                time_difference: time - self.bobs_time(event.0),
+            });
+            let room = MAX_NEAR - out.len();
+            out.extend(near.take_while(|near| near.time_difference >= -reach).take(room));
+        }
+        out.sort_unstable_by_key(|near| (near.alices, near.bobs));
+    }
+
+    /// Does what [`Self::list`] does, by a binary search for each of Alice's events.
+    fn look_up_bobs<A, B>(
+        &self,
+        alices: &[(i64, A)],
+        bobs: &[(i64, B)],
+        reach: i64,
+        out: &mut Vec<NearbyPair>,
+    ) {
+        for (hers, event) in alices.iter().enumerate() {
+            let due = self.bobs_time(event.0);
+            let start = bobs.partition_point(|event| event.0 < due - reach);
+            let near = (start..).zip(&bobs[start..]).map(|(his, event)| NearbyPair {
+                alices: hers as u32,
+                bobs: his as u32,
+                time_difference: event.0 - due,
+            });
+            let room = MAX_NEAR - out.len();
+            out.extend(near.take_while(|near| near.time_difference <= reach).take(room));
         }
     }
 }

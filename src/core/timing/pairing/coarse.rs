@@ -1,36 +1,25 @@
 //! The coarse search for the clocks. A stretch of Bob's events is correlated with all of Alice's by
 //! FFT, once for each trial difference of frequency.
 
-use std::ops::Range;
-
 use rustfft::FftPlanner;
 use rustfft::num_complex::Complex32;
 
 use super::clock::Clock;
+use super::failure::{Scan, seconds};
+use super::fine::Candidate;
+use super::hough::MAX_DRIFT;
 use super::lookahead::between;
 use crate::timing::{NANOSECOND, SECOND};
 
 /// The number of bins in the stretch at each stage. The peak stands out in proportion to the square
 /// root of that number, and the time taken grows at least in proportion to the number itself.
-const BINS: [i64; 4] = [12_500, 50_000, 200_000, 400_000];
-pub(super) const STAGES: usize = BINS.len();
+const BINS: [i64; 3] = [12_500, 50_000, 400_000];
 
-/// The greatest relative difference between the two clocks' frequencies.
-const MAX_DRIFT: f64 = 250e-6;
 const USUAL_BIN: i64 = 8000 * NANOSECOND;
 const MAX_POINTS: i64 = 1 << 21;
 /// A candidate peak must be this many standard deviations high.
 const LEAST_HEIGHT: f32 = 4.0;
 const MAX_CANDIDATES: usize = 16;
-
-/// The candidate peaks that one stage has found.
-pub(super) struct Candidates {
-    /// The stretch that was searched, on Bob's clock.
-    pub(super) stretch: Range<i64>,
-    pub(super) bin: i64,
-    /// A clock for each peak, with the highest peak first. Each is for the middle of the stretch.
-    pub(super) clocks: Vec<Clock>,
-}
 
 #[derive(Clone, Copy)]
 struct Peak {
@@ -40,8 +29,13 @@ struct Peak {
     trial: i64,
 }
 
-/// Runs one stage of the search. Both sides must have events that span some time.
-pub(super) fn search<A, B>(alices: &[(i64, A)], bobs: &[(i64, B)], stage: usize) -> Candidates {
+/// Runs one stage of the search. Both sides must have events that span some time. Returns the
+/// highest peaks, and what the stage has covered.
+pub(super) fn search<A, B>(
+    alices: &[(i64, A)],
+    bobs: &[(i64, B)],
+    stage: usize,
+) -> (Vec<Candidate>, Scan) {
     let start = alices[0].0;
     let span = alices[alices.len() - 1].0 - alices[0].0;
     let bobs_start = bobs[0].0;
@@ -50,12 +44,16 @@ pub(super) fn search<A, B>(alices: &[(i64, A)], bobs: &[(i64, B)], stage: usize)
     let bin = USUAL_BIN.min(4 * span / alices.len() as i64).max(span / 1_000_000);
     let length = (BINS[stage] * bin).min(bobs_span).max(1);
     let bin = (length / BINS[stage]).max((span + length) / (MAX_POINTS - 1024) + 1);
-    let first = bobs_start + (bobs_span - length) / 2;
-    let stretch = first..first + length + 1;
+    // Alice's events may span less than Bob's, and the stretch must lie among them.
+    let first = bobs_start + (bobs_span.min(span) - length).max(0) / 2;
     let middle = first + length / 2;
-    let bobs = between(bobs, stretch.clone());
+    let bobs = between(bobs, first..first + length + 1);
     let bins = (length / bin + 1) as usize;
-    let points = ((span / bin) as usize + bins + 256).next_power_of_two();
+    let least_points = (span / bin) as usize + bins + 256;
+    // These multiples of a power of two all have fast transforms.
+    let unit = least_points.next_power_of_two() / 16;
+    let sizes = [9, 10, 12].into_iter().map(|units| units * unit);
+    let points = sizes.filter(|&size| size >= least_points).min().unwrap_or(16 * unit);
 
     let mut planner = FftPlanner::new();
     let forward = planner.plan_fft_forward(points);
@@ -98,12 +96,21 @@ pub(super) fn search<A, B>(alices: &[(i64, A)], bobs: &[(i64, B)], stage: usize)
         keep_highest(&mut peaks);
     }
 
-    let clock = |peak: &Peak| {
+    let candidate = |peak: &Peak| {
         let at = start + peak.lag * bin + bin / 2 + (middle - first);
         let shrink = (peak.trial * bin) as f64 / length as f64;
-        Clock::new(at, middle - at, shrink / (1.0 - shrink) * SECOND as f64, [0.0; 2])
+        let rate = shrink / (1.0 - shrink) * SECOND as f64;
+        Candidate { clock: Clock::new(at, middle - at, rate, [0.0; 2]), length, bin }
     };
-    Candidates { stretch, bin, clocks: peaks.iter().map(clock).collect() }
+    let accidentals = 2.0 * bin as f64 * bobs.len() as f64 * alices.len() as f64 / span as f64;
+    let chance = (2.0 * libm::log(points as f64 * (2 * trials + 1) as f64) - 8.0).sqrt();
+    let scan = Scan {
+        offset: seconds(span / 2),
+        drift_ppm: 1e6 * MAX_DRIFT as f32,
+        stretch: seconds(length),
+        pair_rate: (chance * accidentals.sqrt()).max(10.0) as f32 / seconds(length),
+    };
+    (peaks.iter().map(candidate).collect(), scan)
 }
 
 fn remove_mean(values: &mut [Complex32]) {

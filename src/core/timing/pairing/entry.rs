@@ -18,6 +18,8 @@ const OFFSET_RANGE: i128 = (OFFSET_STEP as i128) << 47;
 /// The frequency has 20 bits, in steps of this many picoseconds a second.
 const RATE_STEP: f64 = 500.0;
 const RATE_STEPS: f64 = (1 << 19) as f64 - 1.0;
+/// Only a hint leads to a greater frequency. It has 8 bits more, for which a second entry pays.
+const HINTED_RATE_STEPS: f64 = 256.0 * RATE_STEPS;
 
 /// The window, the rate of pairs and the rate of accidentals have 8 bits each, on a logarithmic
 /// scale.
@@ -53,7 +55,8 @@ impl Entry {
         Self {
             start,
             offset: (offset + OFFSET_STEP / 2).div_euclid(OFFSET_STEP) * OFFSET_STEP,
-            rate: (rate / RATE_STEP).round().clamp(-RATE_STEPS, RATE_STEPS) * RATE_STEP,
+            rate: (rate / RATE_STEP).round().clamp(-HINTED_RATE_STEPS, HINTED_RATE_STEPS)
+                * RATE_STEP,
             window: window.unwrap_or_else(|| WINDOW.round(lock.window as f64).ceil() as i64),
             pair_rate: PAIR_RATE.round(lock.pair_rate),
             accidental_rate: ACCIDENTAL_RATE.round(lock.accidental_rate),
@@ -81,13 +84,16 @@ impl Entry {
         lock
     }
 
-    /// Returns how many entries this is charged as. It is one, or two if its times are too far from
-    /// the sides' `origins` to fit their bits.
+    /// Returns how many entries this is charged as. It is one, or two if its frequency does not
+    /// fit its bits, or its times are too far from the sides' `origins` to fit theirs.
     pub(super) fn cost(&self, origins: [i64; 2]) -> u64 {
         let [alices, bobs] = origins.map(i128::from);
         let start = i128::from(self.start) - alices;
         let offset = i128::from(self.offset) - (bobs - alices);
-        if start < START_RANGE && offset.abs() < OFFSET_RANGE { 1 } else { 2 }
+        let fits = start < START_RANGE
+            && offset.abs() < OFFSET_RANGE
+            && self.rate.abs() <= RATE_STEPS * RATE_STEP;
+        if fits { 1 } else { 2 }
     }
 }
 

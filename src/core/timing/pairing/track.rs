@@ -1,22 +1,16 @@
 //! Tracking the coincidence peak through one slice of time after another.
 
 use super::clock::{Clock, MAX_NEAR, NearbyPair};
-use super::fine::SharpPeak;
 use super::lookahead::between;
 use crate::timing::window::{Window, evidence};
 use crate::timing::{NANOSECOND, SECOND};
 
 /// A slice must show its peak with this much evidence, in nats, or it is dropped.
 const SHOWN: f64 = 7.0;
-/// The window is chosen within this distance of the peak, which leaves room for detectors with
-/// unequal delays.
-const USUAL_REACH: i64 = 24 * NANOSECOND;
 /// The lock is lost if the standard error of the offset grows beyond this.
 const MAX_ERROR: f64 = 250.0 * NANOSECOND as f64;
 /// The lock is also lost if this many slices in a row show no peak.
 pub(super) const MAX_FAILURES: usize = 4;
-/// This many time differences are enough to choose the window.
-const SAMPLES: usize = 50_000;
 
 /// All that is known about two clocks, from which a later batch can go on.
 #[derive(Debug, Clone, Copy)]
@@ -186,63 +180,5 @@ impl Slice {
         lock.accidental_rate += weight * (self.density / seconds - lock.accidental_rate);
         lock.clock = clock;
         true
-    }
-
-    /// Follows a peak that was found in the middle of two recordings back to where it begins, and
-    /// chooses the window on the way, unless its `width` is given.
-    pub(super) fn run_back<A, B>(
-        &mut self,
-        alices: &[(i64, A)],
-        bobs: &[(i64, B)],
-        found: &SharpPeak,
-        width: Option<i64>,
-    ) -> Option<Lock> {
-        let SharpPeak { clock, pair_rate, accidental_rate, .. } = *found;
-        let most = USUAL_REACH.max(6 * found.width);
-        let mut lock = Lock {
-            clock,
-            window: 2 * found.width,
-            peak_offset: 0.0,
-            pair_rate,
-            accidental_rate,
-            begins: found.probe_end,
-            read: None,
-        };
-        let mut samples = Vec::new();
-        let mut density = 0.0;
-        let mut end = found.probe_end;
-        let mut failures = 0;
-        let usual_reach = std::mem::replace(&mut self.least_reach, most);
-        while failures < MAX_FAILURES && alices.first().is_some_and(|first| first.0 < end) {
-            let start = end - lock.slice_length();
-            failures += 1;
-            if self.measure(&mut lock, between(alices, start..end), bobs, None, false) {
-                lock.begins = start - (end - start);
-                failures = 0;
-                if samples.len() < SAMPLES {
-                    samples.extend(self.near.iter().map(|near| near.time_difference));
-                    density += self.density;
-                }
-            }
-            end = start;
-        }
-        self.least_reach = usual_reach;
-        samples.sort_unstable();
-        let best = Window::best(&samples, density, most);
-        let window = match width {
-            Some(width) => Window { width, ..best }.centred(&samples),
-            // The samples end before the peak's tails do.
-            None => Window { width: best.width + best.width / 16, ..best },
-        };
-        let held = window.of(&samples);
-        let pairs = held.len() as f64 - density * 2.0 * window.width as f64;
-        lock.peak_offset =
-            (held.iter().map(|time_difference| time_difference - window.middle).sum::<i64>()
-                as f64
-                / pairs.max(1.0))
-            .clamp(-window.width as f64, window.width as f64);
-        lock.window = window.width;
-        lock.clock.base += window.middle;
-        (!held.is_empty()).then_some(lock)
     }
 }

@@ -2,14 +2,20 @@
 
 use std::path::PathBuf;
 
+use qdistill_formats::tags::TagReading;
+
 use super::*;
 use crate::length::binary_entropy;
 use crate::timing::pairing::pair;
 
 /// All tags of a file. The reader was built against another copy of this crate, so they are copied over.
 fn read(file: &str) -> Vec<TimeTag> {
+    read_as(file, &Default::default())
+}
+
+fn read_as(file: &str, reading: &TagReading) -> Vec<TimeTag> {
     let path = PathBuf::from(std::env::var_os("QDISTILL_LAB_DATA").unwrap()).join(file);
-    let mut tags = qdistill_formats::tags::Tags::open(&path, &Default::default()).unwrap();
+    let mut tags = qdistill_formats::tags::Tags::open(&path, reading).unwrap();
     let mut all = qdistill_formats::tags::Chunk::default();
     while tags.read_more(&mut all).unwrap() {}
     all.tags.iter().map(|tag| TimeTag { time: tag.time, channel: tag.channel }).collect()
@@ -26,7 +32,7 @@ fn leaked_bits(run: &str, delays_ns: [[f64; 4]; 2]) -> f64 {
         receiver(MAP, &delays_ns[side], 0.0).events(open(run, name), &*entropy).unwrap()
     });
     let mut counts = [[0.0; 2]; 24];
-    let summary = pair(alices, bobs, None, Some(9 * NANOSECOND), None, |met| {
+    let summary = pair(alices, bobs, Hints::default(), None, Some(9 * NANOSECOND), None, |met| {
         if met.is_pair && met.alices < 3 && met.bobs < 3 {
             counts[(met.time_difference + 12 * NANOSECOND) as usize / 1000]
                 [usize::from(met.alices - 1)] += 1.0;
@@ -47,8 +53,9 @@ fn delays_from_one_run_remove_the_leak_in_another() {
     let calibration = align(
         ["Alice", "Bob"].map(|side| open("100_HZ", side)),
         [&plain; 2],
-        None,
+        AlignOptions::default(),
         &*Seeded::shared(1),
+        &mut drop,
     );
     let before = leaked_bits("1_kHZ", [[0.0; 4]; 2]);
     let after = leaked_bits("1_kHZ", calibration.unwrap().delays_ns);
@@ -72,5 +79,44 @@ fn a_real_lasers_photons_and_its_sync_give_its_pulse_rate() {
             / ((last - first) as f64 / SECOND as f64);
         println!("channels {channels:?}: {hertz:.2} Hz");
         assert!((hertz - 80_028_151.4).abs() < 0.5, "{hertz}");
+    }
+}
+
+#[test]
+#[ignore = "needs the laboratory data"]
+fn a_recording_with_a_ringing_channel_gives_its_delays_and_counts_in_one_pass() {
+    let reading = TagReading {
+        unit: "78.125e-12".parse().ok(),
+        columns: "time=2,channel=1".parse().ok(),
+        ..TagReading::default()
+    };
+    let tags = read_as("tags-entangled/Alice1_Bob1_with_delays.txt", &reading);
+    let [alice, bob] =
+        ["0=Z0,1=Z1,2=X0,3=X1", "4=Z0,5=Z1,6=X0,7=X1"].map(|map| receiver(map, &[], 0.0));
+    let options = AlignOptions { subtracts_delays: true, ..AlignOptions::default() };
+    let found = align(
+        [listed(&tags), listed(&tags)],
+        [&alice, &bob],
+        options,
+        &*Seeded::shared(1),
+        &mut drop,
+    )
+    .unwrap();
+    let Alignment { table, delays_ns, summary, .. } = found;
+    println!("{delays_ns:?}, {} pairs within {} ps: {table:?}", summary.pairs, summary.window());
+    let known = [0.0, 6.25, 7.73, 12.10, 0.0, 6.51, 7.98, 12.39];
+    assert!(
+        delays_ns
+            .as_flattened()
+            .iter()
+            .zip(known)
+            .all(|(found, known)| (found - known).abs() < 0.15)
+    );
+    let errors = |zero: usize| table[zero][zero + 1] + table[zero + 1][zero];
+    let sifted = |zero: usize| errors(zero) + table[zero][zero] + table[zero + 1][zero + 1];
+    for (count, known) in
+        [(summary.pairs, 17_700.0), (errors(0), 414.0), (sifted(0), 7943.0), (sifted(2), 1960.0)]
+    {
+        assert!((count as f64 / known - 1.0).abs() < 0.06, "{count} is not {known}");
     }
 }

@@ -143,8 +143,14 @@ fn delays_of_whole_steps_come_off_exactly_and_others_get_one_step_of_dither() {
 
 fn paired(tags: &[Vec<TimeTag>; 2]) -> ([RecordedEvents; 2], Summary) {
     let receivers = [(); 2].map(|()| covered(50.0, passive()));
-    distil_pairs(tags.each_ref().map(|tags| listed(tags)), receivers, None, &*Seeded::shared(1))
-        .unwrap()
+    distil_pairs(
+        tags.each_ref().map(|tags| listed(tags)),
+        receivers,
+        None,
+        Hints::default(),
+        &*Seeded::shared(1),
+    )
+    .unwrap()
 }
 
 #[test]
@@ -196,20 +202,34 @@ fn a_carried_lock_is_free_and_reads_nothing_ahead() {
         clicks[clicks.len() * from / 8..clicks.len() * to / 8].to_vec()
     };
     let listed = |clicks: Vec<(i64, Mask)>| Listed(clicks.into_iter());
-    let first =
-        pair(listed(part(&alices, 0, 2)), listed(part(&bobs, 0, 2)), None, None, guards, drop)
-            .unwrap();
+    let first = pair(
+        listed(part(&alices, 0, 2)),
+        listed(part(&bobs, 0, 2)),
+        Hints::default(),
+        None,
+        None,
+        guards,
+        drop,
+    )
+    .unwrap();
     assert_eq!(first.entries, 1);
 
     let crossings = |to: usize, lock| {
         let crossed =
             part(&bobs, 2, to).into_iter().map(|(time, mask)| (time, mask | CROSS)).collect();
         let mut time_differences = Vec::new();
-        let summary =
-            pair(listed(part(&alices, 2, to)), listed(crossed), lock, None, guards, |meeting| {
+        let summary = pair(
+            listed(part(&alices, 2, to)),
+            listed(crossed),
+            Hints::default(),
+            lock,
+            None,
+            guards,
+            |meeting| {
                 assert!(meeting.is_crossing && !meeting.is_pair);
                 time_differences.push(meeting.time_difference);
-            });
+            },
+        );
         (time_differences, summary.unwrap().entries)
     };
     let (shorter, entries) = crossings(5, first.lock);

@@ -1,5 +1,6 @@
 mod clicks;
 mod laboratory;
+mod locks;
 mod memory;
 mod pairing;
 mod pulsed;
@@ -31,7 +32,13 @@ pub(crate) fn timed(receiver: &Receiver, tags: &[TimeTag]) -> Result<Events, Tim
 
 fn aligned(tags: &[Vec<TimeTag>; 2]) -> Result<Alignment, TimingError> {
     let receiver = receiver(MAP, &[], 0.0);
-    align(tags.each_ref().map(|tags| listed(tags)), [&receiver; 2], None, &*Seeded::shared(1))
+    align(
+        tags.each_ref().map(|tags| listed(tags)),
+        [&receiver; 2],
+        AlignOptions::default(),
+        &*Seeded::shared(1),
+        &mut drop,
+    )
 }
 
 impl super::pairing::Label for usize {

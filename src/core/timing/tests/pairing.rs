@@ -57,7 +57,7 @@ fn each_event_has_one_partner_and_the_earliest() {
         .collect();
     alices.pop();
     let mut pairs = Vec::new();
-    pair(times(&alices), times(&bobs), None, Some(2000), None, |met| {
+    pair(times(&alices), times(&bobs), Hints::default(), None, Some(2000), None, |met| {
         pairs.extend(met.is_pair.then_some((met.alices, met.bobs)))
     })
     .unwrap();
@@ -86,18 +86,28 @@ fn a_lock_carries_over_to_a_stretch_too_short_to_give_one() {
     let [alices, bobs] = [(&alices, 0), (&bobs, 12 * SECOND / 1000)].map(|(tags, offset)| {
         tags.split_at(tags.partition_point(|tag| tag.time < 2 * SECOND + offset))
     });
-    let lock = pair(times(alices.0), times(bobs.0), None, None, None, drop).unwrap().lock;
-    assert!(pair(times(alices.1), times(bobs.1), None, None, None, drop).is_err());
-    assert!(pair(times(alices.1), times(bobs.1), lock, None, None, drop).unwrap().pairs > 12);
+    let lock = pair(times(alices.0), times(bobs.0), Hints::default(), None, None, None, drop)
+        .unwrap()
+        .lock;
+    assert!(
+        pair(times(alices.1), times(bobs.1), Hints::default(), None, None, None, drop).is_err()
+    );
+    assert!(
+        pair(times(alices.1), times(bobs.1), Hints::default(), lock, None, None, drop)
+            .unwrap()
+            .pairs
+            > 12
+    );
 }
 
 #[test]
 fn unrelated_runs_and_rival_peaks_give_no_lock() {
     let source = Entangled { pairs: 5e3, singles: 5e3, ..SOURCE };
     let ([alices, bobs], _) = record(source, taggers(), 0.02, 6);
-    let failure =
-        |bobs: &[TimeTag]| pair(times(&alices), times(bobs), None, None, None, drop).err();
-    assert_eq!(failure(&record(source, taggers(), 0.02, 7).0[1]), Some(NoLock::NoPeak));
+    let failure = |bobs: &[TimeTag]| {
+        pair(times(&alices), times(bobs), Hints::default(), None, None, None, drop).err()
+    };
+    assert!(matches!(failure(&record(source, taggers(), 0.02, 7).0[1]), Some(NoLock::NoPeak(_))));
     assert_eq!((failure(&bobs), failure(&bobs[..20])), (None, Some(NoLock::TooFew)));
     for echo in [300 * NANOSECOND, SECOND / 5000] {
         let mut both: Vec<_> =
@@ -139,7 +149,7 @@ fn times_of_any_pattern_end_in_a_lock_or_a_refusal() {
             .map(|tag| TimeTag { time: tag.time + ((round as i64 / 6) << 60), ..*tag })
             .collect();
         let mut last = None;
-        let _ = pair(times(&alices), times(&bobs), None, None, None, |met| {
+        let _ = pair(times(&alices), times(&bobs), Hints::default(), None, None, None, |met| {
             assert!(
                 !met.is_pair
                     || last
