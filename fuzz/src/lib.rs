@@ -5,7 +5,7 @@ use std::path::Path;
 
 use qdistill_core::events::{Form, Packer, Raw, Side, Unpacker};
 use qdistill_formats::tags::{Chunk, TagFormat, TagReading, Tags};
-use qdistill_formats::{Columns, Format, Reading};
+use qdistill_formats::{Columns, Format, Origin, Reading};
 
 pub fn detect(data: &[u8]) {
     let Some((choice, file)) = data.split_first() else { return };
@@ -72,6 +72,20 @@ pub fn columns(data: &[u8]) {
     }
 }
 
+/// A list of bases. The first byte picks a header to put in front or none, and a column map.
+pub fn bases(data: &[u8]) {
+    let Some((&choice, rest)) = data.split_first() else { return };
+    let header = ["", "index,basis\n", "basis\n", ",basis\n"][usize::from(choice % 4)];
+    let columns = (choice & 4 != 0).then(|| "index=2,basis=1".parse().expect("it is a map"));
+    let contents = Some([header.as_bytes(), rest].concat().into());
+    let origin = Origin { path: "run".into(), contents };
+    let reading = Reading { columns, ..Reading::default() };
+    match qdistill_formats::read_bases(origin, &reading, &[0, 2, 2, 9], &mut |_, _| ()) {
+        Ok(read) => assert_balances(&read.account),
+        Err(error) => assert!(error.to_string().starts_with("run")),
+    }
+}
+
 /// The packed forms that ingest takes. The first byte picks one, and where the rest is cut.
 pub fn events(data: &[u8]) {
     let Some((&choice, data)) = data.split_first() else { return };
@@ -100,13 +114,17 @@ pub fn events(data: &[u8]) {
     assert!(again.into_iter().all(|raw| raw.is_ok_and(|raw| *raw.to_packed() == *stored)));
 }
 
-/// The first byte picks the format or leaves it to be detected, and the second the unit.
+/// The first byte picks the format or leaves it to be detected, and the second the unit and the periods.
 pub fn tags(data: &[u8]) {
     let [format, unit, file @ ..] = data else { return };
     let format = TagFormat::NAMES.get(usize::from(format % 16)).map(|named| named.0);
     let reference_period = (unit & 4 != 0).then_some(1_000_000);
+    let pulse_rate = (unit & 8 != 0).then_some(76e6);
+    let header = if unit & 16 != 0 { "input,pulse,late\n" } else { "" };
     let unit = ["ps", "s", "78.125e-12", ""][usize::from(unit % 4)].parse().ok();
-    read_tags(file, &TagReading { format, unit, reference_period, ..TagReading::default() });
+    let reading =
+        TagReading { format, unit, reference_period, pulse_rate, ..TagReading::default() };
+    read_tags(&[header.as_bytes(), file].concat(), &reading);
 }
 
 /// The first byte picks what the rest is wrapped in, since a fuzzer cannot get a checksum right.

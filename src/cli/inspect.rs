@@ -23,6 +23,7 @@ const SHOWN: &[&str] = &[
     "first_index",
     "last_index",
     "has_intensities",
+    "from_time_tags",
     "columns_used",
     "columns_ignored",
     "read_as",

@@ -6,6 +6,7 @@ mod auth;
 mod bench;
 mod cert;
 mod coincide;
+mod convert;
 mod daemon;
 mod demo;
 mod distill;
@@ -100,6 +101,8 @@ enum Command {
     Distill(Box<distill::Args>),
     /// Find the clocks of two files of time tags, and show their coincidences by detector
     Coincide(Box<coincide::Args>),
+    /// Write the events that time tags give, marked so that they make no established key
+    Convert(Box<convert::Args>),
     /// Show how a file is read
     Inspect(Box<inspect::Args>),
     /// Simulate a link, into files or for two running daemons
@@ -228,6 +231,7 @@ fn run(command: Command, output: Output) -> Result<(), Failure> {
         Command::Store(command) => store::run(&command, output),
         Command::Distill(args) => distill::run(&args, output),
         Command::Coincide(args) => coincide::run(&args, output),
+        Command::Convert(args) => convert::run(&args, output),
         Command::Inspect(args) => inspect::run(&args, output),
         Command::Simulate(args) => simulate::run(&args, output),
         Command::Hash(args) => hash::run(&args, output),

@@ -3,7 +3,7 @@
 use super::account::Ledger;
 use super::stream::Meter;
 use super::unpack::{Opened, Wanted};
-use super::{Fault, InputError, Origin, Reading, csv};
+use super::{Cause, Fault, InputError, Origin, Reading, csv};
 use qdistill_core::events::Basis;
 use qdistill_core::proto::Account;
 use qdistill_core::secrecy::Finding;
@@ -34,7 +34,8 @@ pub fn read_bases(
     let columns = reading.columns.clone().unwrap_or_default().wanted_for_bases();
     let arrays = Wanted { takes_vector: true, ..Wanted::table(&columns) };
     let opened = Opened::new(meter.watch(origin.open()?), path, None, arrays);
-    let read = opened.map_err(Fault::from).and_then(|opened| {
+    let explained = |cause| if matches!(cause, Cause::Empty) { Cause::NoBases } else { cause };
+    let read = opened.map_err(explained).map_err(Fault::from).and_then(|opened| {
         let wrapping = opened.wrapping.clone();
         let mut ledger = Ledger::default();
         let bases = csv::bases::parse(opened.into_reader(), reading, wanted, &mut ledger)?;

@@ -14,6 +14,7 @@ pub(super) const MAGIC: &[u8; 8] = b"\x89QDEVNT\n";
 
 const INTENSITIES: u64 = 1;
 const PLANES: u64 = 2;
+pub(super) const FROM_TIME_TAGS: u64 = 4;
 
 pub(super) fn parse(
     mut reader: impl Read,
@@ -30,7 +31,7 @@ pub(super) fn parse(
     let mut number = || field(&mut reader, "the header").map(u64::from_le_bytes);
     let flags = number()?;
     let count = number()?;
-    if flags > INTENSITIES | PLANES {
+    if flags > INTENSITIES | PLANES | FROM_TIME_TAGS {
         return Err(malformed(PackingError::FileFlag));
     }
     if count > if sieve.is_some() { MAX_BLOCK_PULSES } else { MAX_BLOCK_BITS as u64 } {
@@ -46,11 +47,17 @@ pub(super) fn parse(
     let events = unpacker.finish(flags & INTENSITIES != 0, None)?;
     out.ledger.enter(Tally::of(Unit::Events, count, events.shape().len as u64));
     out.events = Some(events);
+    out.is_from_time_tags = flags & FROM_TIME_TAGS != 0;
     Ok(())
 }
 
-pub fn write_events(events: &Events, mut out: impl Write) -> io::Result<()> {
-    let flags = PLANES | if events.has_intensities() { INTENSITIES } else { 0 };
+pub fn write_events(events: &Events, out: impl Write) -> io::Result<()> {
+    write(events, 0, out)
+}
+
+/// Writes the events, and adds `flags` to those that describe their form.
+pub(super) fn write(events: &Events, flags: u64, mut out: impl Write) -> io::Result<()> {
+    let flags = flags | PLANES | if events.has_intensities() { INTENSITIES } else { 0 };
     let header = [*MAGIC, flags.to_le_bytes(), (events.shape().len as u64).to_le_bytes()];
     let mut written = out.write_all(header.as_flattened());
     events.pack(&mut |bytes| {

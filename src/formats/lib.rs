@@ -10,6 +10,7 @@ mod bases;
 mod binary;
 mod comments;
 mod containers;
+mod converted;
 mod csv;
 mod decode;
 mod detect;
@@ -45,6 +46,7 @@ use std::path::Path;
 use account::{Ledger, listed, quoted};
 pub use bases::{Bases, read_bases};
 use comments::Variables;
+pub use converted::{write_converted_packed, write_converted_table};
 use csv::Table;
 pub use csv::{BasisLabels, ColumnMapError, Columns, InvalidBasisLabels};
 use decode::Decoder;
@@ -65,6 +67,10 @@ use qdistill_core::secrecy::{Code, Finding};
 use stream::Meter;
 pub(crate) use tags_error::TagsError;
 use unpack::{Opened, Wanted, Wrapping};
+
+const CONVERTED_WARNING: &str = "it is marked as made from time tags. Events do not keep the times that \
+    the rule for time tags needs, so eps_sec is not established: distill the time tags themselves. Make a key from \
+    the tags or from the events, but never from both";
 
 /// How to read one party's input.
 #[derive(Debug, Clone, Default)]
@@ -88,6 +94,8 @@ pub struct FileData {
     pub layers: Vec<&'static str>,
     /// For each column of a table: the field that was read from it, if any, and its title.
     pub columns: Vec<(Option<&'static str>, String)>,
+    /// Whether the file is marked as made from time tags. A finding then voids secrecy.
+    pub is_from_time_tags: bool,
     /// What the reader has noticed. Most of the messages name the file.
     pub findings: Vec<Finding>,
     pub account: Account,
@@ -102,6 +110,7 @@ struct Draft {
     /// The epochs or key records that it was joined from.
     parts: Vec<Part>,
     table: Option<Table>,
+    is_from_time_tags: bool,
 }
 
 /// Reads a file, a pipe or a folder of qcrypto epochs.
@@ -207,7 +216,7 @@ impl Draft {
     }
 
     fn new(parsed: Parsed, format: Format, side: Side) -> Result<Self, Cause> {
-        let Parsed { bits, events, mut ledger, parts, .. } = parsed;
+        let Parsed { bits, events, mut ledger, parts, is_from_time_tags, .. } = parsed;
         let raw = match events {
             Some(events) => Raw::Events(events),
             None if bits.len() == 0 && format == Format::Qcrypto => return Err(Cause::EmptyEpoch),
@@ -221,8 +230,19 @@ impl Draft {
         if let Some(warning) = Part::gap_warning(&parts, noun) {
             ledger.raise(Code::Gap, warning);
         }
+        if is_from_time_tags {
+            ledger.raise(Code::NoRule, CONVERTED_WARNING);
+        }
         raw.check(side)?;
-        Ok(Self { raw, format, ledger, wrapping: Wrapping::default(), parts, table: None })
+        Ok(Self {
+            raw,
+            format,
+            ledger,
+            wrapping: Wrapping::default(),
+            parts,
+            table: None,
+            is_from_time_tags,
+        })
     }
 
     /// Takes the first column, which has no name, for the index.
@@ -257,6 +277,7 @@ impl Draft {
             format: self.format,
             layers: self.wrapping.layers,
             columns: self.table.as_ref().map(Table::columns).unwrap_or_default(),
+            is_from_time_tags: self.is_from_time_tags,
             findings,
             account,
         }

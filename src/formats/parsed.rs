@@ -12,6 +12,8 @@ pub(super) struct Parsed {
     pub(super) bits: Builder,
     /// A format of events fills this instead of `bits`.
     pub(super) events: Option<Events>,
+    /// Whether the file is marked as made from time tags.
+    pub(super) is_from_time_tags: bool,
     pub(super) ledger: Ledger,
     pub(super) parts: Vec<Part>,
     /// The most bits that the file can hold, if its size is known.

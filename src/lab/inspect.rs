@@ -60,6 +60,9 @@ pub enum Contents {
         last_index: u64,
         /// Whether each has the intensity of a decoy-state source.
         has_intensities: bool,
+        /// Whether the file is marked as made from time tags, so that its key is not established.
+        #[serde(skip_serializing_if = "std::ops::Not::not")]
+        from_time_tags: bool,
     },
     /// Time tags. Their times are `None` unless there are tags and their unit is known.
     #[non_exhaustive]
@@ -223,6 +226,7 @@ fn of_batch(mut batch: formats::FileData, reader: Role) -> Inspection {
             first_index: span.first,
             last_index: span.end.saturating_sub(1),
             has_intensities: events.has_intensities(),
+            from_time_tags: batch.is_from_time_tags,
         },
         _ => Contents::Sifted { bits: shape.len as u64 },
     };

@@ -2,6 +2,7 @@
 //! over a transport of the caller's own ([`party`]).
 
 pub mod amplify;
+pub mod convert;
 pub mod distill;
 #[warn(missing_docs)]
 pub mod party;

@@ -2,6 +2,7 @@
 
 mod chain;
 mod clients;
+mod converted;
 mod crashes;
 mod custody;
 mod devices;

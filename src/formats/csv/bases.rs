@@ -67,7 +67,7 @@ pub(crate) fn parse(
     let letters = from_fn(|byte| cells::basis(&[byte as u8], labels).ok());
     let mut picker = Picker::new(wanted)?;
     let skipped = |tally: &Tally| SKIPS.iter().map(|&reason| tally.count(reason)).sum::<u64>();
-    let mut skipped_above = skipped(&body.tally);
+    let skipped_above = skipped(&body.tally);
     loop {
         while is_plain
             && let Some((index, basis, len)) = layout.plain_row(body.text.peek()?, &letters)
@@ -81,10 +81,9 @@ pub(crate) fn parse(
         }
         let row = &body.row;
         // Without an index, a row that was emptied or commented out would shift all the later ones.
-        if layout.index.is_none() && picker.rows > 0 && skipped(&body.tally) > skipped_above {
+        if layout.index.is_none() && skipped(&body.tally) > skipped_above {
             return Err(Cause::SkippedBasis.on_line(row.line));
         }
-        skipped_above = skipped(&body.tally);
         match layout.read(row, reading) {
             Ok((index, basis)) => {
                 picker.push(index, basis).map_err(|cause| cause.on_line(row.line))?;
@@ -152,6 +151,8 @@ impl Layout {
                 }
                 is_named_otherwise |= row.filled_len() == 1 || separator != b' ';
             }
+            // This is how pandas writes a first basis that is missing.
+            is_named_otherwise |= line.trim_ascii() == b"\"\"";
             length += line.len();
         }
         Err(Cause::NoBases)

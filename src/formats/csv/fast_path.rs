@@ -31,6 +31,7 @@ impl FastPath {
             _ if column == basis => {
                 Some(Event::new(false, cells::basis(cell, reading.basis_labels.as_ref()).ok()?, 0))
             }
+            _ if Some(column) != header.intensity => Some(Event::from_code(0)),
             _ => Some(Event::new(
                 false,
                 Basis::Z,
@@ -38,7 +39,8 @@ impl FastPath {
             )),
         };
         let table = |column: usize| {
-            let is_read = [Some(header.bit), Some(basis), header.intensity].contains(&Some(column));
+            let is_read = [Some(header.bit), Some(basis), header.intensity, header.mark]
+                .contains(&Some(column));
             is_read.then(|| from_fn(|byte| code(column, &[byte as u8]).map_or(OTHER, Event::code)))
         };
         let cells =

@@ -13,6 +13,8 @@ const DETECTED: [&str; 5] = ["detected", "is_detected", "rx_detected", "bob_dete
 /// The columns that flag double clicks and cross clicks. In a table that has only numbers, they
 /// replace the word `both` as the bit and as the basis.
 pub(super) const CLICKS: [&str; 2] = ["double_click", "cross_click"];
+/// The column that marks events as made from time tags, whatever its values.
+pub(crate) const MARK: &str = "from_time_tags";
 /// How far down the header may be.
 const MAX_LINES: u64 = 256;
 
@@ -27,6 +29,8 @@ pub(super) struct Header {
     pub(super) detected: Option<usize>,
     /// The columns that [`CLICKS`] names.
     pub(super) clicks: [Option<usize>; 2],
+    /// The column that [`MARK`] names.
+    pub(super) mark: Option<usize>,
     pub(super) separator: u8,
     /// The line number of the header, or of the first row if there is no header.
     pub(super) line: u64,
@@ -116,6 +120,7 @@ impl Header {
             intensity: None,
             detected: None,
             clicks: [None; 2],
+            mark: None,
             separator,
             line,
             names,
@@ -154,8 +159,13 @@ impl Header {
         if filled_lines(rows).next().is_some_and(|(line, ..)| is_named(line)) {
             self.names.insert(0, String::new());
             self.bit += 1;
-            let others =
-                [&mut self.index, &mut self.basis, &mut self.intensity, &mut self.detected];
+            let others = [
+                &mut self.index,
+                &mut self.basis,
+                &mut self.intensity,
+                &mut self.detected,
+                &mut self.mark,
+            ];
             others.into_iter().chain(&mut self.clicks).flatten().for_each(|column| *column += 1);
         }
         self
@@ -188,9 +198,18 @@ impl Header {
         Self::read(row, columns, sends, self.separator, self.line).is_ok_and(is_same)
     }
 
-    pub(super) fn used(&self) -> [Option<usize>; 7] {
+    pub(super) fn used(&self) -> [Option<usize>; 8] {
         let [double, cross] = self.clicks;
-        [self.index, Some(self.bit), self.basis, self.intensity, self.detected, double, cross]
+        [
+            self.index,
+            Some(self.bit),
+            self.basis,
+            self.intensity,
+            self.detected,
+            double,
+            cross,
+            self.mark,
+        ]
     }
 
     fn read(
@@ -214,6 +233,7 @@ impl Header {
             intensity: if sends { place(3)? } else { None },
             detected: None,
             clicks: [None; 2],
+            mark: None,
             separator,
             line,
             names: (0..if columns.are_numbered() { row.len() } else { row.filled_len() })
@@ -235,8 +255,17 @@ impl Header {
         let clicks = [flag(&CLICKS[..1], true), flag(&CLICKS[1..], true)];
         header.detected = detected;
         header.clicks = clicks;
+        header.mark = header.names.iter().position(|name| is_mark(name));
         Ok(header)
     }
+}
+
+/// Whether a header is [`MARK`], even after a program has changed its case or its punctuation, or has
+/// added to it while joining two tables.
+fn is_mark(name: &str) -> bool {
+    let letters =
+        |name: &str| name.to_lowercase().replace(|letter: char| !letter.is_alphabetic(), "");
+    letters(name).contains(&letters(MARK))
 }
 
 /// The lines that are neither empty nor comments, each with its number and its end.

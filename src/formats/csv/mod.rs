@@ -24,7 +24,7 @@ pub use columns::{ColumnMapError, Columns};
 use fast_path::FastPath;
 pub(super) use fast_path::leading_number;
 use header::Header;
-pub(super) use header::split;
+pub(super) use header::{MARK, split};
 pub(super) use ignored::{IgnoredColumn, names_flag, names_laser, names_loss};
 use qdistill_core::bits::WipedBytes;
 use qdistill_core::events::{Event, Events, Packer, Sieve};
@@ -114,6 +114,7 @@ pub(super) fn parse(
     let used = out.events.as_ref().map_or(out.bits.len(), |events| events.shape().len);
     body.tally.used = used as u64;
     out.ledger.enter(body.account());
+    out.is_from_time_tags = header.mark.is_some();
     Ok(table)
 }
 

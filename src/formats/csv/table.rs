@@ -3,7 +3,7 @@
 use std::fmt;
 
 use super::columns::FIELDS;
-use super::header::CLICKS;
+use super::header::{CLICKS, MARK};
 use super::ignored::{IgnoredColumn, Numbering};
 use super::{Header, Row};
 use crate::Cause;
@@ -17,7 +17,7 @@ const MAX_NAMED: usize = 64;
 /// The columns of a table that has been read.
 pub(crate) struct Table {
     pub(crate) bit: usize,
-    used: [Option<usize>; 7],
+    used: [Option<usize>; 8],
     by_position: bool,
     is_sifted: bool,
     titles: Vec<String>,
@@ -94,7 +94,7 @@ impl Table {
         let field = |column| {
             self.used
                 .iter()
-                .zip(FIELDS.into_iter().chain(["detected"]).chain(CLICKS))
+                .zip(FIELDS.into_iter().chain(["detected"]).chain(CLICKS).chain([MARK]))
                 .find(|(used, _)| **used == Some(column))
         };
         self.titles

@@ -78,6 +78,12 @@ fn stated_period(reading: &TagReading) -> Result<Option<Period>, TagsError> {
     period.map(|period| Period::of_picoseconds(period).ok_or(TagsError::NoPeriod)).transpose()
 }
 
+/// Whether two headers are the same, apart from letter case and empty cells at their ends.
+fn are_same(one: &[String], other: &[String]) -> bool {
+    let joined = |names: &[String]| names.join("\n").trim_end().to_lowercase();
+    joined(one) == joined(other)
+}
+
 /// Reads the usual row, which has just two whole numbers. Gives its ticks, its channel and its
 /// length.
 #[inline]
@@ -202,7 +208,9 @@ impl Records for Table<'_> {
         let has_titles = first.preamble.header_line.is_none() && first.preamble.length > 0;
         let own = Layout::find(text.peek()?, &self.columns).ok();
         let (separator, preamble) = match own {
-            Some(own) if own.preamble.header_line.is_some() && own.names != first.names => {
+            Some(own)
+                if own.preamble.header_line.is_some() && !are_same(&own.names, &first.names) =>
+            {
                 let what = if own.unit == first.unit { "header" } else { "unit of time" };
                 return Err(TagsError::OtherRun { what, other: next.previous }.into());
             }

@@ -59,6 +59,9 @@ fn a_list_that_could_give_a_pulse_the_wrong_basis_is_refused() {
         (format!("basis\n{long}\n{long}"), "shift"),
         (format!("basis\n{long}#X\n{long}"), "shift"),
         (format!("{long}Q\n"), "line 101: the basis is not"),
+        (format!("basis\n\n{long}"), "shift"),
+        (format!("\"\"\n{long}"), "no list of bases"),
+        (String::new(), "no list of bases"),
         (format!("Q\n{long}"), "no list of bases"),
         ("id,basis\n5,Z\n9,X\n".into(), "column \"id\""),
         (",basis\n0,Z\n9,X\n".into(), "no column \"index\""),
@@ -76,4 +79,25 @@ fn a_column_that_may_mark_rows_voids_secrecy() {
     let read = bases("index,basis,valid\n1,Z,1\n2,X,0\n", &Reading::default(), &[2, 3]).unwrap();
     assert_eq!(read.bases, [Some(Basis::X), None]);
     assert_eq!(voiding(&read.findings), ["unread-data"]);
+}
+
+#[test]
+fn damaged_lists_give_an_error_or_a_balanced_account() {
+    let mut rng = ChaCha8Rng::seed_from_u64(2);
+    let rows: String = (0..12).map(|pulse| format!("{pulse},{}\n", pulse % 2)).collect();
+    let lists =
+        [format!("index,basis\n{rows}"), format!(",basis\n{rows}"), rows, "Z\nX\n".repeat(20)];
+    for round in 0..3000 {
+        let mut file = lists[round % 4].clone().into_bytes();
+        for _ in 0..rng.random_range(1..4) {
+            let at = rng.random_range(0..file.len().min(if round % 3 == 0 { 16 } else { 99 }));
+            file.insert(at, b"09,;- \n\r#\"e.\0\xff"[rng.random_range(0..14)]);
+        }
+        let map = ["", "", "basis=2", "index=2,basis=1", "index=1"][round % 5];
+        let reading = Reading { columns: map.parse().ok(), ..Reading::default() };
+        match bases(file, &reading, &[0, 3, 3, 90]) {
+            Ok(read) => assert!(read.bases.len() == 4 && read.bases[1] == read.bases[2]),
+            Err(message) => assert!(message.starts_with("bases.csv")),
+        }
+    }
 }

@@ -208,3 +208,34 @@ fn a_sieve_erases_only_undetected_rows_and_hides_no_fault() {
     let wrong = sorted.replace(&row(290_000), "290000,7,Z,0\n");
     assert_says(sieved(&wrong).unwrap_err(), &["line 290002", "the bit is not"]);
 }
+
+#[test]
+fn converted_events_read_back_with_their_mark() {
+    let bobs = Reading { side: Side { is_passive: true, ..Side::default() }, ..Reading::default() };
+    let alices = Reading {
+        side: Side { sends: true, intensities: Some(3), ..Side::default() },
+        ..Reading::default()
+    };
+    let detections = "index,bit,basis\n3,1,Z\n5,both,X\n9,0,both\n4000000000,0,X\n".to_owned();
+    let pulses =
+        (0..20_000).map(|row| format!("{},{},{},{}\n", 7 * row, row % 2, row % 5 % 2, row % 3));
+    let pulses = format!("index,bit,basis,intensity\n{}", pulses.collect::<String>());
+    for (file, reading) in [(detections, bobs), (pulses, alices)] {
+        let original = load_as(file.as_bytes(), "run.csv", &reading).unwrap();
+        assert!(!original.is_from_time_tags && original.findings.is_empty());
+        let Raw::Events(events) = &original.raw else { panic!("these are bits") };
+        let mut table = Vec::new();
+        let mut packed = Vec::new();
+        write_converted_table(events, &mut table).unwrap();
+        write_converted_packed(events, &mut packed).unwrap();
+        let renamed = String::from_utf8_lossy(&table).replace("from_time_tags", "From Time Tags_x");
+        for file in [table, packed, renamed.into()] {
+            let read = load_as(&file, "made", &reading).unwrap();
+            assert!(read.is_from_time_tags && *read.raw.to_packed() == *original.raw.to_packed());
+            assert_eq!(voiding(&read.findings), ["no-rule"]);
+        }
+    }
+    let only_bits = Reading { columns: "bit=bit".parse().ok(), ..Reading::default() };
+    let read = load_as(b"bit,from_time_tags\n1,1\n0,1\n", "run.csv", &only_bits).unwrap();
+    assert_eq!(voiding(&read.findings), ["no-rule"]);
+}

@@ -7,7 +7,7 @@ mod input;
 mod job;
 mod key;
 mod options;
-mod pair;
+pub(crate) mod pair;
 mod reconciled;
 mod refusal;
 mod review;

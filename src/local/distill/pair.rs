@@ -15,7 +15,7 @@ use qdistill_formats::Reading;
 use qdistill_formats::tags::Tags;
 
 /// Returns Alice's and Bob's batch, and the clocks of entangled time tags.
-pub(super) fn read(
+pub(crate) fn read(
     mut inputs: [Input; 2],
     options: &Options,
     watcher: &mut dyn Watcher,

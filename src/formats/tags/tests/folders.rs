@@ -205,3 +205,33 @@ fn an_overflow_goes_on_into_the_next_file_and_a_row_that_was_cut_is_refused() {
     let folder = numbered([file[..cut].into(), file[cut..].into()]);
     assert_refused(&folder, &["run_2.dat", "line 1", "cut short"]);
 }
+
+#[test]
+fn a_later_header_may_be_spelled_another_way() {
+    let tags = random_tags(200, 0, 12);
+    let second = String::from_utf8(table(&tags[100..])).unwrap();
+    let second = second.to_uppercase().replace(',', ";").replace('\n', ";\r\n");
+    assert!(*read(&numbered([table(&tags[..100]), second.into()])).chunk.tags == tags);
+}
+
+#[test]
+fn damaged_folders_give_an_error_or_a_balanced_account() {
+    let mut rng = ChaCha8Rng::seed_from_u64(13);
+    let formats: Vec<_> = single_files().collect();
+    for round in 0..300 {
+        let tags = random_tags(120, 0, round as u64);
+        let format = formats[round % formats.len()];
+        let mut files: Vec<_> = tags.chunks(40).map(|part| write(format, part)).collect();
+        let file = &mut files[rng.random_range(0..3)];
+        let at = rng.random_range(0..file.len());
+        match rng.random_range(0..3) {
+            0 => file.truncate(at),
+            1 => file[at] = rng.random(),
+            _ => drop(file.drain(..at)),
+        }
+        let folder = numbered(files);
+        if let Err(message) = read_as(&folder, None) {
+            assert!(message.starts_with(folder.path().to_str().unwrap()), "{message}");
+        }
+    }
+}
