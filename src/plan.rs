@@ -15,5 +15,21 @@
 //! assert!(plan.bits_per_pulse < plan.asymptotic_bits_per_pulse);
 //! # Ok::<(), qdistill::plan::Error>(())
 //! ```
+//!
+//! This finds the best brightness for a source of entangled pairs, during a satellite's pass:
+//!
+//! ```
+//! use qdistill::Options;
+//! use qdistill::plan::{LossTable, Request};
+//!
+//! let mut link = Request::default();
+//! link.pairs = true;
+//! link.loss_table = Some(LossTable::new(&[[0.0, 45.0], [150.0, 30.0], [300.0, 45.0]])?);
+//!
+//! let plan = qdistill::plan(&link, &Options::new().dark_count_rate(50.0))?;
+//! assert!(plan.secret_bits > 0 && plan.brightness > Some(1e6));
+//! # Ok::<(), Box<dyn std::error::Error>>(())
+//! ```
 
-pub use qdistill_lab::plan::{Against, Error, Plan, Request, UnknownAxis, Warning};
+pub use qdistill_lab::loss_table::{LossTable, LossTableError};
+pub use qdistill_lab::plan::{Against, Column, Curves, Error, Plan, Request, UnknownAxis, Warning};

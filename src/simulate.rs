@@ -17,6 +17,6 @@
 
 pub use qdistill_lab::simulate::{
     Attack, BasisTruth, Counts, Declaration, Encoding, EntangledPairs, Error, Laser, Link,
-    PulseClock, Recording, Request, Simulated, Summary, Taggers, Truth, UnknownAttack, Written,
-    write,
+    PairOptics, PulseClock, Recording, Request, Simulated, Summary, Taggers, Truth, UnknownAttack,
+    Written, write,
 };

@@ -61,7 +61,11 @@ def _of_setup(
     if not isinstance(path, (str, os.PathLike)):
         raise KeywordError("setup must be the path of a setup file")
     file = os.fsdecode(path)
-    flags, note = _native.setup(command, file, given(keywords, "alice", "bob"))
+    own = given(keywords, "alice", "bob", "loss_table")
+    if keywords.get("loss_table") is not None:
+        # It may be an array, and the file's keys need only know that it is given.
+        own["loss_table"] = "table"
+    flags, note = _native.setup(command, file, own)
     notes = [note] if note else []
     if others := [name for name, _ in flags if name not in names]:
         notes.append(f"{file}: only the command uses {', '.join(others)}")

@@ -3,16 +3,21 @@
 from __future__ import annotations
 
 import functools
+import json
+import os
 import pathlib
 import tempfile
 from typing import Any
 
-from numpy.typing import NDArray
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
 
 from . import _data, _native, _reading
 from ._errors import raise_if_aborted, warn
 from ._keywords import Count, Keywords, Map, Numbers, Path, checked, given
-from ._results import Against, Coincidences, KeyLength, Plan, Plot, Simulation
+from ._results import Against, Coincidences, Curves, KeyLength, Plan, Plot, Simulation
+
+_LOSS_COLUMNS = ["time_s", "loss_db"]
 
 
 @checked
@@ -226,7 +231,24 @@ def plan(
     detector_mismatch: float | None = None,
     passive_splitter: float | None = None,
     entangled: bool | None = None,
+    loss_table: Path | ArrayLike | None = None,
+    seconds: float | None = None,
+    alice_x_probability: Numbers | None = None,
+    bob_x_probability: Numbers | None = None,
+    dark_count_rate: float | None = None,
+    pairs: bool | None = None,
+    brightness: float | None = None,
+    pair_rate: float | None = None,
+    alice_loss: float | None = None,
+    alice_detector_efficiency: float | None = None,
+    dead_time_ns: float | None = None,
+    jitter_ns: float | None = None,
+    timing_spread_ns: float | None = None,
+    window_ns: float | None = None,
+    afterpulse: float | None = None,
+    late_afterpulse: float | None = None,
     plot: Path | None = None,
+    curves: Path | None = None,
     against: str | None = None,
 ) -> Plan:
     """Predicts the secret key rate of a link, and chooses the settings that give most.
@@ -243,13 +265,42 @@ def plan(
         misalignment: The chance that a photon reaches the wrong detector. Default 0.01.
         loss: The loss in dB besides the fibre's, as in connectors and Bob's optics.
             Default 0.
+        loss_table: In place of the fibre, a loss that changes with time. It is a file
+            with the columns time_s and loss_db, or an array with such rows. The block
+            lasts as long as it does.
+        dark_count_rate: In place of dark_count, each detector's dark counts a second.
+            Default 100 for pairs.
         pulse_rate: The pulses a second, for a rate in bits a second.
         sifted: The devices sift by themselves, with unbiased bases.
 
+    For entangled pairs, where the fibre and the loss are on Bob's side:
+        pairs: A continuous source gives pairs, and both sides record time tags. Each of
+            the next four keywords implies this.
+        brightness: The pairs a second that the source emits. The default is best for
+            the key.
+        pair_rate: In place of brightness, the pairs a second that both sides would
+            detect without dead time.
+        alice_loss: The loss in dB between the source and Alice's detectors. Default 0.
+        alice_detector_efficiency: The efficiency of Alice's detectors. By default it is
+            that of Bob's.
+
+    For time tags:
+        dead_time_ns: The time after a click by which every detector has fully
+            recovered. With it, Bob has time tags of a pulsed source. Default 50 for
+            pairs.
+        jitter_ns: The standard deviation of a time tag. Default 0.3.
+        timing_spread_ns: The whole range of the detectors' latency. Default 10.
+        window_ns: The half-width of the coincidence window or the gate. The default is
+            best for the key.
+        afterpulse: The most chance that a click causes another. Default 0.
+        late_afterpulse: The part of that chance that comes later than the dead time. By
+            default it is all of it.
+
     The protocol:
-        block_bits: Bob's detections in a block or, with sifted, its sifted bits.
-            Default 1e6.
+        block_bits: Bob's detections in a block, the coincidences of pairs or, with
+            sifted, the sifted bits. Default 1e6.
         pulses: The block's size in pulses, in place of block_bits.
+        seconds: The block's duration, in place of block_bits.
         reconciler: "ldpc" (the default), or "cascade", which leaks less and which
             b_step implies.
         eps_sec: Secrecy, as the key's distance from an ideal one. Default 1e-10.
@@ -257,6 +308,10 @@ def plan(
 
     Chosen for the most key, unless they are given:
         key_basis_share: How often each side picks the key basis.
+        alice_x_probability: In place of that, Alice's chance of basis X, or the ends of
+            its range. For a passive receiver it is the X arm's share, and is not
+            chosen.
+        bob_x_probability: The same for Bob.
         intensities: A decoy source's two or three mean photon numbers, from high to
             low.
         probabilities: How often each intensity is sent.
@@ -284,16 +339,28 @@ def plan(
     Files to write:
         plot: The file for an SVG of the key rate, which the result's `plot()` also
             gives.
-        against: What that plot varies. It is "distance" (the default) or "block-size".
+        curves: The file for the same curves as a CSV table or, if its name ends in
+            .json, as JSON. The result's `curves()` gives them as arrays.
+        against: What they vary. It is "distance" (the default), "block-size", "loss"
+            (the default with loss_table), "brightness" or "window".
     """
-    keywords = given(locals(), "plot", "against")
-    if plot is None and against is not None:
-        raise ValueError("with against, another keyword is required: plot")
-    drawing = {} if plot is None else given({"against": against or "distance"})
-    document, svg = _native.plan(keywords | drawing)
-    if plot is not None:
-        Plot(svg).save(plot)
-    return Plan(document, functools.partial(_draw, keywords))
+    keywords = given(locals(), "plot", "curves", "against", "loss_table")
+    rows = _loss_rows(loss_table, keywords)
+    draws = plot is not None or curves is not None
+    if against is not None and not draws:
+        raise ValueError("with against, another keyword is required: plot or curves")
+    axis = given({"against": against or None})
+    document, drawing = _native.plan(keywords | axis, rows, draws)
+    if drawing is not None:
+        svg, table, columns = drawing
+        if plot is not None:
+            Plot(svg).save(plot)
+        if curves is not None:
+            is_json = pathlib.Path(curves).suffix == ".json"
+            text = json.dumps(dict(columns)) + "\n" if is_json else table
+            pathlib.Path(curves).write_text(text, encoding="utf-8")
+    warn(document.get("notes", []))
+    return Plan(document, functools.partial(_draw, keywords, rows))
 
 
 @checked
@@ -327,6 +394,16 @@ def simulate(
     bit_bias: float | None = None,
     detector_mismatch: float | None = None,
     passive_splitter: float | None = None,
+    alice_x_probability: Numbers | None = None,
+    bob_x_probability: Numbers | None = None,
+    dark_count_rate: float | None = None,
+    loss: float | None = None,
+    loss_table: Path | ArrayLike | None = None,
+    brightness: float | None = None,
+    alice_loss: float | None = None,
+    alice_detector_efficiency: float | None = None,
+    afterpulse: float | None = None,
+    late_afterpulse: float | None = None,
     seconds: float | None = None,
     pair_rate: float | None = None,
     single_rate: float | None = None,
@@ -369,12 +446,8 @@ def simulate(
         probabilities: How often each intensity is sent. Default [0.7, 0.2, 0.1].
         key_basis: The basis that is to make the key. Default "Z".
         key_basis_share: How often each side picks the key basis. Default 0.7.
-        distance: The fibre's length in km. Default 10.
-        attenuation: The fibre's loss in dB/km. Default 0.2.
-        detector_efficiency: The chance that a detector sees a photon. Default 0.5.
         dark_count: The chance of a dark count, for each detector and pulse. Default
             1e-6.
-        misalignment: The chance that a photon reaches the wrong detector. Default 0.01.
         drift: How far the misalignment rises before it falls back again. Default 0.
         drift_period: The pulses from one peak of the drift to the next. Default 1e6.
         burst_chance: The chance that a burst of errors starts at a pulse. Default 0.
@@ -384,21 +457,46 @@ def simulate(
         bit_bias: How far the chance of a 0 is above 1/2. Default 0.
         detector_mismatch: The share by which the detectors for 1 are less efficient
             than those for 0. Default 0.
+
+    The path to Bob, with events or brightness:
+        distance: The fibre's length in km. Default 10.
+        attenuation: The fibre's loss in dB/km. Default 0.2.
+        loss: The loss in dB besides the fibre's. Default 0.
+        loss_table: In place of the fibre, a loss that changes with time. It is a file
+            with the columns time_s and loss_db, or an array with such rows. The
+            recording lasts as long as it does.
+        detector_efficiency: The chance that a detector sees a photon. Default 0.5.
+        misalignment: The chance that a photon reaches the wrong detector. Default 0.01.
+
+    With events or tags:
         passive_splitter: Bob's receiver is passive, and sends this share of the photons
-            to basis X.
+            to basis X. With entangled pairs, so does Alice's.
+        alice_x_probability: Alice's chance of basis X. A range stands for its middle.
+        bob_x_probability: Bob's chance of basis X. For a passive receiver it is the X
+            arm's share.
+        dark_count_rate: Each detector's dark counts a second. Default 100 with
+            brightness.
+        pulse_rate: With events, the source's pulses a second. Default 1e8 with tags.
 
     With tags:
         seconds: How long entangled pairs are recorded. Default 10.
         pair_rate: The pairs a second that both sides detect. Default 1e4.
         single_rate: The detections a second, on each side, that have no partner.
             Default 6e4.
-        pulse_rate: With events, the source's pulses a second. Default 1e8.
+        brightness: In place of those two rates, the pairs a second that the source
+            emits, before all loss.
+        alice_loss: The loss in dB between that source and Alice's detectors. Default 0.
+        alice_detector_efficiency: The efficiency of Alice's detectors. By default it is
+            that of Bob's.
         sync_pulses: With events, how many of the first pulses are the public pattern.
             Default 65536.
         sync_divider: With events, Bob's channel 5 gets one tick of Alice's clock for so
             many pulses. The default, 0, gives him none.
         jitter_ns: The standard deviation of a time tag. Default 0.3.
         dead_time_ns: How long a detector sees nothing after it has clicked. Default 50.
+        afterpulse: The chance that a click causes another. Default 0.
+        late_afterpulse: The part of that chance that comes later than the dead time. By
+            default it is all of it.
         offset_ns: How far Bob's clock is ahead of Alice's. Default 1234567.
         drift_ppm: How much faster Bob's clock runs. Default 10.
         ramp: How fast that drift changes, in ns/s². Default 0.
@@ -411,21 +509,49 @@ def simulate(
         packed: Write events in the packed form, which is far smaller than tables.
         qcrypto: Write time tags in qcrypto's binary form, in place of tables.
     """
-    keywords = given(locals(), "out")
+    keywords = given(locals(), "out", "loss_table")
+    rows = _loss_rows(loss_table, keywords)
     if out is None:
         keywords["packed"] = bool(events) and not tags
     with tempfile.TemporaryDirectory() as temporary:
         document, options = _native.simulate(
-            temporary if out is None else out, keywords
+            temporary if out is None else out, keywords, rows
         )
         sides = [_load(document, side) for side in ("alice", "bob")]
     del document["alice"], document["bob"]
+    warn(document.get("notes", []))
     return Simulation(document, sides, options)
 
 
-def _draw(keywords: Keywords, against: Against) -> Plot:
-    _, svg = _native.plan(keywords | given({"against": against or "distance"}))
-    return Plot(svg)
+def _loss_rows(
+    table: Path | ArrayLike | None, keywords: Keywords
+) -> list[list[float]] | None:
+    """Gives the rows of an array of losses. A file's name goes into `keywords` instead."""
+    if table is None or isinstance(table, (str, os.PathLike)):
+        keywords |= given({"loss_table": table})
+        return None
+    form = "loss_table is a file, or an array whose rows are a time and a loss in dB"
+    # A data frame's columns have names, which must not be passed over.
+    if list(getattr(table, "columns", _LOSS_COLUMNS)) != _LOSS_COLUMNS:
+        raise ValueError("loss_table must have just the columns time_s and loss_db")
+    try:
+        array = np.asarray(table, dtype=np.float64)
+    except (TypeError, ValueError):
+        raise ValueError(form) from None
+    if array.ndim != 2 or array.shape[1] != 2:
+        raise ValueError(f"{form}, and this has the shape {array.shape}")
+    rows: list[list[float]] = array.tolist()
+    return rows
+
+
+def _draw(
+    keywords: Keywords, rows: list[list[float]] | None, against: Against
+) -> tuple[Plot, Curves]:
+    axis = given({"against": against or "distance"})
+    _, drawing = _native.plan(keywords | axis, rows, True)
+    assert drawing is not None
+    svg, _, columns = drawing
+    return Plot(svg), {name: np.array(values, np.float64) for name, values in columns}
 
 
 def _load(written: dict[str, Any], side: str) -> NDArray[Any]:

@@ -26,6 +26,8 @@ _Packed: TypeAlias = tuple[bytes, int]
 _Data: TypeAlias = _Packed | tuple[str, bytes, bool] | str
 _Keywords: TypeAlias = dict[str, Any]
 _Document: TypeAlias = dict[str, Any]
+_LossRows: TypeAlias = list[list[float]]
+_Drawing: TypeAlias = tuple[str, str, list[tuple[str, list[float | None]]]]
 _Credentials: TypeAlias = tuple[str, str, str, str, str]
 
 SHORT_SEED_WARNING: str
@@ -46,9 +48,11 @@ def coincide(
     alice: _Data, bob: _Data, keywords: _Keywords
 ) -> tuple[_Document, str]: ...
 def key_length(keywords: _Keywords) -> _Document: ...
-def plan(keywords: _Keywords) -> tuple[_Document, str]: ...
+def plan(
+    keywords: _Keywords, loss_rows: _LossRows | None, draws: bool
+) -> tuple[_Document, _Drawing | None]: ...
 def simulate(
-    folder: str | os.PathLike[str], keywords: _Keywords
+    folder: str | os.PathLike[str], keywords: _Keywords, loss_rows: _LossRows | None
 ) -> tuple[_Document, _Keywords]: ...
 def setup(
     command: str, path: str, keywords: _Keywords

@@ -10,7 +10,9 @@ from typing import Any, Literal, TypeAlias
 import numpy as np
 from numpy.typing import NDArray
 
-Against: TypeAlias = Literal["distance", "block-size"]
+Against: TypeAlias = Literal["distance", "block-size", "loss", "brightness", "window"]
+# The columns of a plan's curves, by name.
+Curves: TypeAlias = dict[str, NDArray[np.float64]]
 
 
 class Record:
@@ -119,18 +121,24 @@ class Plan(Record):
     bits_per_pulse: float
     bits_per_second: float | None
     error_rate: float
+    brightness: float | None
+    window_ns: float | None
     settings: str | None
     warning: str | None
 
     def __init__(
-        self, document: dict[str, Any], draw: Callable[[Against], Plot]
+        self, document: dict[str, Any], draw: Callable[[Against], tuple[Plot, Curves]]
     ) -> None:
         super().__init__(document)
         self._draw = draw
 
     def plot(self, against: Against = "distance") -> Plot:
         """The key rate under both estimates, beside the published bound and the asymptote."""
-        return self._draw(against)
+        return self._draw(against)[0]
+
+    def curves(self, against: Against = "distance") -> Curves:
+        """The plot's data. The first array is what varies, and a missing rate is NaN."""
+        return self._draw(against)[1]
 
 
 class Coincidences(Record):

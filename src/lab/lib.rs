@@ -7,6 +7,8 @@ pub mod inspect;
 #[warn(missing_docs)]
 pub mod key_length;
 #[warn(missing_docs)]
+pub mod loss_table;
+#[warn(missing_docs)]
 pub mod plan;
 pub mod request;
 #[warn(missing_docs)]

@@ -39,3 +39,8 @@ pub(crate) fn check_range(
         _ => Ok(()),
     }
 }
+
+/// Restores a short decimal that arithmetic has missed in its last digits, as 1 - 0.7 misses 0.3.
+pub(crate) fn short(value: f64) -> f64 {
+    format!("{value:.11e}").parse().unwrap_or(value)
+}

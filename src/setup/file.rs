@@ -176,11 +176,6 @@ impl SetupFile {
         }
     }
 
-    /// Forgets an entry whose quantity another one has come to hold.
-    pub(crate) fn absorb(&mut self, key: &str) {
-        self.entries.retain(|entry| entry.key != key);
-    }
-
     fn add(&mut self, written: &str, line: usize, value: &toml::Value, known: &[&str]) {
         let key = cut(written.trim_start_matches('-')).replace('-', "_");
         let fault = if key == "setup" {

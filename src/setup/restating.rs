@@ -14,43 +14,23 @@ impl SetupFile {
             let ends = numbers(&text(key)?)?;
             Some(ends.iter().sum::<f64>() / ends.len() as f64)
         };
-        let lacks = |key: &str| takes(key) && text(key).is_none();
-        let foreign = |key: &str| number(key).filter(|_| !takes(key));
-
-        let dark_count = foreign("dark_count_rate").zip(number("pulse_rate"));
-        let dark_count = dark_count.filter(|_| lacks("dark_count"));
-
-        let splitter = number("passive_splitter");
-        let bobs = foreign("bob_x_probability");
-        // A model that takes no share has one chance for both sides, unless a splitter gives Bob's.
-        let alices = match (foreign("alice_x_probability"), foreign("x_share"), splitter) {
-            (Some(alices), ..) if splitter.is_some() || bobs == Some(alices) => {
-                Some(("alice_x_probability", alices))
-            }
-            (None, Some(share), Some(0.5)) => Some(("x_share", share)),
-            (None, Some(share), None) => {
-                Share::new(&[share]).ok().map(|share| ("x_share", share.chance_of_each()))
-            }
+        // A model that takes no share needs the sides' chances of basis X, from which one follows.
+        let has_chance = text("key_basis_share").or(text("alice_x_probability")).is_some();
+        let share = number("x_share").filter(|_| !takes("x_share") && !has_chance);
+        let bobs = number("bob_x_probability").or(number("passive_splitter"));
+        let alices = match (share, bobs) {
+            (Some(share), Some(0.5)) => Some(share),
+            (Some(share), None) => Share::new(&[share]).ok().map(Share::chance_of_each),
             _ => None,
         };
-        let alices = alices.filter(|_| lacks("key_basis_share"));
-        let has_key_in_x = takes("key_basis")
-            && text("key_basis").is_some_and(|basis| basis.eq_ignore_ascii_case("X"));
-        // To a model that takes no share, passive_splitter is the X arm's share, and not the weaker arm's.
-        let x_arm = bobs.filter(|_| !takes("x_share") && self.get("passive_splitter").is_some());
-
-        if let Some((per_second, pulse_rate)) = dark_count {
-            self.restate("dark_count_rate", "dark_count", per_second / pulse_rate);
-        }
-        if let Some(share) = x_arm {
-            self.restate("bob_x_probability", "passive_splitter", share);
-        }
-        if let Some((key, chance)) = alices {
-            let share = if has_key_in_x { chance } else { 1.0 - chance };
-            self.restate(key, "key_basis_share", share);
-            if splitter.is_none() && bobs.is_some() {
-                self.absorb("bob_x_probability");
-            }
+        if let Some(chance) = alices {
+            let has_key_in_x =
+                text("key_basis").is_some_and(|basis| basis.eq_ignore_ascii_case("X"));
+            self.restate(
+                "x_share",
+                "key_basis_share",
+                if has_key_in_x { chance } else { 1.0 - chance },
+            );
         }
     }
 }

@@ -14,6 +14,7 @@ pub fn ideal() -> Optics {
         source: Source::Qubit,
         key_basis: Basis::Z,
         key_basis_share: 0.5,
+        bobs_x_chance: None,
         loss_db: 0.0,
         detector_efficiency: 1.0,
         dark_count: 0.0,

@@ -4,6 +4,7 @@
 mod coverage;
 mod eve;
 pub mod fixtures;
+mod loss_profile;
 mod optics;
 mod optional_stopping;
 mod run;
@@ -15,7 +16,8 @@ pub mod tags;
 mod tests;
 
 pub use eve::{Attack, Eve, UnknownAttack};
-pub use optics::{Bursts, Drift, Flaws, Optics};
+pub use loss_profile::{LossLevel, LossProfile, transmittance};
+pub use optics::{Bursts, Drift, Flaws, Optics, Rates};
 pub use optional_stopping::OptionalStopping;
 pub use run::{BasisTruth, Pulse, Simulation, Truth};
 pub use seeded::Seeded;

@@ -2,8 +2,9 @@
 
 use std::f64::consts::TAU;
 
-use libm::{cos, exp, pow};
+use libm::{cos, exp};
 
+use super::{LossLevel, transmittance};
 use qdistill_core::events::Basis;
 use qdistill_core::length::whole::Share;
 use qdistill_core::protocol::Source;
@@ -13,8 +14,10 @@ use qdistill_core::protocol::Source;
 pub struct Optics {
     pub source: Source,
     pub key_basis: Basis,
-    /// How often each side picks the key basis.
+    /// How often Alice picks the key basis, and Bob too unless he has a chance of his own.
     pub key_basis_share: f64,
+    /// How often an active receiver picks basis X, if that is not as often as Alice does.
+    pub bobs_x_chance: Option<f64>,
     pub loss_db: f64,
     pub detector_efficiency: f64,
     /// The chance of a dark count, for each detector and pulse.
@@ -84,6 +87,23 @@ impl Optics {
         }
     }
 
+    /// Returns the same rates on average over time, if these `levels` add to the loss.
+    pub fn mean_rates(&self, levels: &[LossLevel]) -> Vec<Rates> {
+        let mut optics = self.clone();
+        let mut means: Vec<Rates> = Vec::new();
+        for level in levels {
+            optics.loss_db = self.loss_db + level.loss_db;
+            let rates = optics.expected_rates();
+            means.resize(rates.len(), Rates { gain: 0.0, error_rate: 0.0 });
+            for (mean, rates) in means.iter_mut().zip(rates).filter(|(_, rates)| rates.gain > 0.0) {
+                let gain = level.share * rates.gain;
+                mean.gain += gain;
+                mean.error_rate += (rates.error_rate - mean.error_rate) * (gain / mean.gain);
+            }
+        }
+        means
+    }
+
     /// Returns the sifted bits to expect of each pulse, without drift, bursts, flaws or Eve.
     pub fn expected_sifted_share(&self) -> f64 {
         let shares = match &self.source {
@@ -92,24 +112,10 @@ impl Optics {
         };
         let gain: f64 = self.expected_rates().iter().zip(shares).map(|(r, p)| r.gain * p).sum();
         let [alices, bobs] = self.x_chances();
-        gain * match self.flaws.x_arm {
+        gain * match self.flaws.x_arm.or(self.bobs_x_chance) {
             None => 1.0 - 2.0 * self.key_basis_share * (1.0 - self.key_basis_share),
             Some(_) => alices * bobs + (1.0 - alices) * (1.0 - bobs),
         }
-    }
-
-    /// Returns the chance that both arms of a passive receiver click, without flaws or Eve.
-    pub fn expected_cross_clicks(&self) -> f64 {
-        let Some(x_arm) = self.flaws.x_arm else { return 0.0 };
-        let eta = self.transmittance() * self.detector_efficiency;
-        let quiet = pow(1.0 - self.dark_count, 2.0);
-        let both = |unlit: &dyn Fn(f64) -> f64| {
-            1.0 - quiet * (unlit(eta * x_arm) + unlit(eta * (1.0 - x_arm)))
-                + quiet * quiet * unlit(eta)
-        };
-        let Source::Decoy(source) = &self.source else { return both(&|share| 1.0 - share) };
-        let intensities = source.means().iter().zip(source.probabilities());
-        intensities.map(|(mean, chance)| chance * both(&|share| exp(-mean * share))).sum()
     }
 
     /// Returns the chance that Alice picks basis X, and that Bob does.
@@ -119,7 +125,7 @@ impl Optics {
         } else {
             1.0 - self.key_basis_share
         };
-        [own, self.flaws.x_arm.unwrap_or(own)]
+        [own, self.flaws.x_arm.or(self.bobs_x_chance).unwrap_or(own)]
     }
 
     /// Returns the true share of basis X among the sifted bits. With a passive receiver, dark counts move it
@@ -132,7 +138,7 @@ impl Optics {
 
     /// Returns the chance that a photon passes the fibre.
     pub(super) fn transmittance(&self) -> f64 {
-        pow(10.0, -self.loss_db / 10.0)
+        transmittance(self.loss_db)
     }
 
     pub(super) fn misalignment_at(&self, index: u64) -> f64 {

@@ -1,12 +1,14 @@
 //! Sending pulses one by one, and keeping count of what only a simulation can know.
 
+use std::sync::Arc;
+
 use libm::exp;
 use rand::{RngExt, SeedableRng};
 use rand_chacha::ChaCha8Rng;
 use serde::Serialize;
 
 use super::eve::{Attacker, Guess, Light};
-use super::{Eve, Optics};
+use super::{Eve, LossProfile, Optics};
 use qdistill_core::events::{Basis, Event, Events, EventsError, Packer};
 use qdistill_core::protocol::Source;
 
@@ -16,6 +18,8 @@ pub struct Simulation {
     attacker: Option<Attacker>,
     rng: ChaCha8Rng,
     transmittance: f64,
+    /// A further loss that changes with time, and the pulses in a second.
+    changing_loss: Option<(Arc<LossProfile>, f64)>,
     /// A laser's intensities. A qubit source has none.
     intensities: Vec<Intensity>,
     burst_end: u64,
@@ -103,11 +107,17 @@ impl Simulation {
             attacker: eve.map(|eve| Attacker::new(eve, &optics)),
             rng: ChaCha8Rng::seed_from_u64(seed),
             transmittance: optics.transmittance(),
+            changing_loss: None,
             intensities,
             burst_end: 0,
             truth: Truth { key: basis.clone(), test: basis, ..Truth::default() },
             optics,
         }
+    }
+
+    /// Adds a loss that changes with time, for a source that sends `pulse_rate` pulses a second.
+    pub fn with_changing_loss(self, profile: Arc<LossProfile>, pulse_rate: f64) -> Self {
+        Self { changing_loss: Some((profile, pulse_rate)), ..self }
     }
 
     pub fn truth(&self) -> &Truth {
@@ -126,7 +136,10 @@ impl Simulation {
         }
         let bit = self.rng.random::<bool>();
         let basis = self.basis();
-        let chosen = self.basis();
+        let chosen = match self.optics.bobs_x_chance {
+            Some(chance) => Basis::BOTH[usize::from(self.happens(chance))],
+            None => self.basis(),
+        };
         let bit = bit & !self.happens(2.0 * self.optics.flaws.bit_bias);
         let (bit, basis) = known.map_or((bit, basis), |bit| (bit, Basis::Z));
         let (intensity, photons) = self.emit(known.is_some());
@@ -136,6 +149,9 @@ impl Simulation {
             .attacker
             .as_ref()
             .and_then(|attacker| attacker.attack(&mut light, basis, &mut self.rng));
+        if let (Some((profile, pulse_rate)), 1..) = (&self.changing_loss, light.photons) {
+            light.transmittance *= profile.transmittance_at(index as f64 / pulse_rate);
+        }
         let (arms, arrived) = self.detect(index, light, chosen);
         let [in_z, in_x] = arms.map(|clicks| clicks != [false; 2]);
         let bobs_basis = if in_z == in_x { chosen } else { Basis::BOTH[usize::from(in_x)] };

@@ -154,3 +154,25 @@ fn the_decoy_bounds_cover_the_true_values_in_thousands_of_runs() {
     }
     assert!(telling > RUNS / 3, "only {telling} runs bound anything");
 }
+
+#[test]
+fn dark_counts_and_afterpulses_come_as_often_and_as_late_as_asked() {
+    let tagger = crate::tags::Tagger {
+        dead_time: 50e-9,
+        dark_rate: 100.0,
+        early_afterpulse: 0.02,
+        late_afterpulse: 0.05,
+        ..Default::default()
+    };
+    let darkness = crate::tags::Entangled { pairs: 0.0, singles: 0.0, error_rate: 0.0 };
+    let ([tags, _], _) = crate::fixtures::record(darkness, [tagger; 2], 100.0, 1);
+    let repeats = |gaps_ps: std::ops::Range<i64>| {
+        let repeats = tags.windows(2).filter(|pair| pair[0].channel == pair[1].channel);
+        repeats.filter(|pair| gaps_ps.contains(&(pair[1].time - pair[0].time))).count() as u64
+    };
+    let clicks = tags.len() as u64;
+    assert!((clicks as f64 * (1.0 - 0.07) / 4e4 - 1.0).abs() < 0.02, "{clicks}");
+    assert_share(repeats(0..50_000), clicks, 0.02);
+    // A detector's next dark count is among these too, in one case of a thousand.
+    assert_share(repeats(50_000..10_000_000), clicks, 0.051);
+}

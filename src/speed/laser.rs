@@ -54,6 +54,7 @@ pub(crate) fn simulate(block_bits: u64) -> Result<LaserBlock, SpeedError> {
         source: source.clone(),
         key_basis: Basis::Z,
         key_basis_share: 0.9,
+        bobs_x_chance: None,
         loss_db: 0.0,
         detector_efficiency: 0.3,
         dark_count: 0.0,

@@ -7,6 +7,7 @@ mod files;
 mod laboratory;
 mod library;
 mod plan;
+mod plan_links;
 mod setup;
 #[path = "../support/mod.rs"]
 mod support;

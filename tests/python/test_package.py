@@ -145,7 +145,7 @@ def test_help_shows_and_explains_every_keyword(function):
 )
 def test_no_keyword_is_ignored_or_unknown_to_the_library(function, data):
     needed = {"bits": 8, "qber": 0} if function is qdistill.simulate else {}
-    of_files = {"out", "transcript", "plot", "packed"}
+    of_files = {"out", "transcript", "plot", "curves", "packed"}
     for keyword in keywords_of(function).keys() - of_files:
         with pytest.raises(ValueError) as caught:
             function(*data, **needed | {keyword: "=?"})

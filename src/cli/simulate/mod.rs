@@ -1,6 +1,7 @@
 //! `qdistill simulate`: input from a simulated link, as files or for two running daemons.
 
 mod feed;
+mod path;
 mod physics;
 mod print;
 mod tags;
@@ -10,9 +11,15 @@ use std::path::PathBuf;
 use super::output::table;
 use super::ranges::{count, fraction};
 use super::{Failure, Output};
-use qdistill_lab::simulate::{self, Attack, Encoding, Error, Link, Recording, Request};
+use qdistill_lab::simulate::{
+    self, Attack, Encoding, EntangledPairs, Error, Link, Recording, Request,
+};
 
 #[derive(clap::Args)]
+#[command(
+    group = clap::ArgGroup::new("emitting").args(["events", "brightness"]).multiple(true),
+    group = clap::ArgGroup::new("detecting").args(["events", "tags"]).multiple(true)
+)]
 pub(super) struct Args {
     /// The folder for alice.bin and bob.bin or, with --events, alice.csv and bob.csv
     #[arg(long, value_name = "DIR", required_unless_present = "feed", conflicts_with = "feed")]
@@ -44,6 +51,10 @@ pub(super) struct Args {
     seed: Option<u64>,
     #[command(flatten, next_help_heading = "With --events")]
     physics: physics::Args,
+    #[command(flatten, next_help_heading = "The path to Bob, with --events or --brightness")]
+    path: path::PathArgs,
+    #[command(flatten, next_help_heading = "With --events or --tags")]
+    receivers: path::ReceiverArgs,
     #[command(flatten, next_help_heading = "With --tags")]
     tagging: tags::Args,
     #[command(flatten, next_help_heading = "Feeding two daemons")]
@@ -60,7 +71,7 @@ pub(super) fn run(args: &Args, output: Output) -> Result<(), Failure> {
 }
 
 impl Args {
-    fn request(&self) -> Result<Request, Error> {
+    fn request(&self) -> Result<Request, Failure> {
         let tagging = &self.tagging;
         let recording = match (self.events, self.tags) {
             (false, false) => Recording::SiftedBits {
@@ -68,9 +79,13 @@ impl Args {
                 qber: self.qber.unwrap_or(0.0),
             },
             (true, false) => Recording::Events(self.link()?),
-            (true, true) => Recording::PulsedTags(self.link()?, tagging.clock(), tagging.taggers()),
-            (false, true) if self.bits.is_some() => return Err(Error::NotForEntangledPairs),
-            (false, true) => Recording::EntangledTags(tagging.pairs(self.qber), tagging.taggers()),
+            (true, true) => Recording::PulsedTags(
+                self.link()?,
+                tagging.clock(self.receivers.pulse_rate),
+                tagging.taggers(),
+            ),
+            (false, true) if self.bits.is_some() => return Err(Error::NotForEntangledPairs.into()),
+            (false, true) => Recording::EntangledTags(self.pairs()?, tagging.taggers()),
         };
         let mut request = Request::new(recording);
         request.eve = self.eve;
@@ -79,11 +94,24 @@ impl Args {
         Ok(request)
     }
 
-    fn link(&self) -> Result<Link, Error> {
+    fn link(&self) -> Result<Link, Failure> {
         let mut link = self.physics.link()?;
+        self.path.describe_link(&mut link)?;
+        self.receivers.describe_link(&mut link);
         link.bits = self.bits;
-        link.misalignment = self.qber.unwrap_or(link.misalignment);
+        link.misalignment = self.qber.unwrap_or(self.path.misalignment);
         Ok(link)
+    }
+
+    fn pairs(&self) -> Result<EntangledPairs, Failure> {
+        let mut pairs = self.tagging.pairs();
+        self.receivers.describe_pairs(&mut pairs);
+        if let Some(optics) = &mut pairs.optics {
+            self.path.describe_pairs(optics)?;
+            pairs.qber = self.path.misalignment;
+        }
+        pairs.qber = self.qber.unwrap_or(pairs.qber);
+        Ok(pairs)
     }
 }
 

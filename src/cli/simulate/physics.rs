@@ -1,8 +1,8 @@
-//! The options that describe the simulated link.
+//! The flags that only a pulsed source has.
 
-use crate::cli::ranges::{count, fraction, within};
+use crate::cli::ranges::{count, fraction};
 use qdistill_core::events::Basis;
-use qdistill_lab::simulate::{Error, Laser, Link, limits};
+use qdistill_lab::simulate::{Error, Laser, Link};
 
 #[derive(clap::Args)]
 #[group(id = "physics", multiple = true, requires = "events")]
@@ -25,21 +25,9 @@ pub(super) struct Args {
     /// How often each side picks the key basis, unless fed daemons have an x_share [default: 0.7]
     #[arg(long, value_name = "P", value_parser = fraction)]
     key_basis_share: Option<f64>,
-    /// The fibre's length
-    #[arg(long, value_name = "KM", default_value_t = Link::default().distance, value_parser = within(limits::FIBRE))]
-    distance: f64,
-    /// The fibre's loss
-    #[arg(long, value_name = "DB_PER_KM", default_value_t = Link::default().attenuation, value_parser = within(limits::FIBRE))]
-    attenuation: f64,
-    /// The chance that a detector sees a photon
-    #[arg(long, value_name = "P", default_value_t = Link::default().detector_efficiency, value_parser = fraction)]
-    detector_efficiency: f64,
     /// The chance of a dark count, for each detector and pulse
-    #[arg(long, value_name = "P", default_value_t = Link::default().dark_count, value_parser = fraction)]
+    #[arg(long, value_name = "P", default_value_t = Link::default().dark_count, value_parser = fraction, conflicts_with = "dark_count_rate")]
     dark_count: f64,
-    /// The chance that a photon reaches the wrong detector
-    #[arg(long, value_name = "P", default_value_t = Link::default().misalignment, value_parser = fraction, conflicts_with = "qber")]
-    misalignment: f64,
     /// How far the misalignment swells, and falls back again
     #[arg(long, value_name = "P", default_value_t = Link::default().drift, value_parser = fraction)]
     drift: f64,
@@ -64,9 +52,6 @@ pub(super) struct Args {
     /// The share by which the detectors for 1 fall short of those for 0
     #[arg(long, value_name = "M", default_value_t = Link::default().detector_mismatch, value_parser = fraction)]
     detector_mismatch: f64,
-    /// Bob's receiver is passive, and its splitter sends this share of the photons to basis X
-    #[arg(long, value_name = "A", value_parser = fraction)]
-    passive_splitter: Option<f64>,
 }
 
 impl Args {
@@ -77,11 +62,7 @@ impl Args {
         link.key_basis = self.key_basis.unwrap_or(link.key_basis);
         link.pulses = self.pulses;
         link.key_basis_share = self.key_basis_share;
-        link.distance = self.distance;
-        link.attenuation = self.attenuation;
-        link.detector_efficiency = self.detector_efficiency;
         link.dark_count = self.dark_count;
-        link.misalignment = self.misalignment;
         link.drift = self.drift;
         link.drift_period = self.drift_period;
         link.burst_chance = self.burst_chance;
@@ -90,7 +71,6 @@ impl Args {
         link.intensity_error = self.intensity_error;
         link.bit_bias = self.bit_bias;
         link.detector_mismatch = self.detector_mismatch;
-        link.passive_splitter = self.passive_splitter;
         Ok(link)
     }
 }

@@ -22,6 +22,7 @@ pub(super) fn rows(written: &Written, has_eve: bool) -> Rows {
     }
     rows.push(("seed", summary.seed.to_string()));
     rows.extend(summary.distill_with.as_ref().map(|flags| ("distill with", flags.to_string())));
+    rows.extend(summary.notes.iter().map(|note| ("note", note.clone())));
     rows
 }
 

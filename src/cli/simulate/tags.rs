@@ -1,7 +1,7 @@
 //! The flags that describe simulated time tags.
 
-use crate::cli::ranges::up_to;
-use qdistill_lab::simulate::{EntangledPairs, PulseClock, Taggers, limits};
+use crate::cli::ranges::{fraction, up_to, within};
+use qdistill_lab::simulate::{EntangledPairs, PairOptics, PulseClock, Taggers, limits};
 
 #[derive(clap::Args)]
 #[group(id = "tagging", multiple = true, requires = "tags")]
@@ -15,9 +15,15 @@ pub(super) struct Args {
     /// On each side, the detections a second that have no partner
     #[arg(long, value_name = "HZ", default_value_t = EntangledPairs::default().single_rate, value_parser = up_to(limits::DETECTION_RATE))]
     single_rate: f64,
-    /// With --events: the source's pulses a second
-    #[arg(long, value_name = "HZ", default_value_t = PulseClock::default().pulse_rate, value_parser = up_to(limits::PULSE_RATE))]
-    pulse_rate: f64,
+    /// In place of those two rates: the pairs a second that the source emits, before all loss
+    #[arg(long, value_name = "HZ", value_parser = within(limits::BRIGHTNESS), conflicts_with_all = ["pair_rate", "single_rate", "events"])]
+    brightness: Option<f64>,
+    /// The loss between that source and Alice's detectors [default: 0]
+    #[arg(long, value_name = "DB", value_parser = within(limits::FIBRE), requires = "brightness")]
+    alice_loss: Option<f64>,
+    /// The efficiency of Alice's detectors [default: the same as Bob's]
+    #[arg(long, value_name = "P", value_parser = fraction, requires = "brightness")]
+    alice_detector_efficiency: Option<f64>,
     /// With --events: how many of the first pulses are the public pattern
     #[arg(long, value_name = "N", default_value_t = PulseClock::default().sync_pulses)]
     sync_pulses: u64,
@@ -30,6 +36,12 @@ pub(super) struct Args {
     /// How long a detector sees nothing after it has clicked
     #[arg(long, value_name = "NS", default_value_t = Taggers::default().dead_time_ns, value_parser = up_to(limits::DEAD_TIME_NS))]
     dead_time_ns: f64,
+    /// The chance that a click causes another
+    #[arg(long, value_name = "A", default_value_t = Taggers::default().afterpulse, value_parser = within(limits::AFTERPULSE))]
+    afterpulse: f64,
+    /// The part of the afterpulse chance that comes later than the dead time [default: all of it]
+    #[arg(long, value_name = "A", value_parser = within(limits::AFTERPULSE))]
+    late_afterpulse: Option<f64>,
     /// How far Bob's clock is ahead
     #[arg(long, value_name = "NS", default_value_t = Taggers::default().offset_ns, value_parser = up_to(limits::OFFSET_NS), allow_hyphen_values = true)]
     offset_ns: f64,
@@ -51,18 +63,22 @@ pub(super) struct Args {
 }
 
 impl Args {
-    pub(super) fn pairs(&self, qber: Option<f64>) -> EntangledPairs {
+    pub(super) fn pairs(&self) -> EntangledPairs {
         let mut pairs = EntangledPairs::default();
         pairs.seconds = self.seconds;
         pairs.pair_rate = self.pair_rate;
         pairs.single_rate = self.single_rate;
-        pairs.qber = qber.unwrap_or(pairs.qber);
+        pairs.optics = self.brightness.map(PairOptics::new);
+        if let Some(optics) = &mut pairs.optics {
+            optics.alice_loss = self.alice_loss.unwrap_or(optics.alice_loss);
+            optics.alice_detector_efficiency = self.alice_detector_efficiency;
+        }
         pairs
     }
 
-    pub(super) fn clock(&self) -> PulseClock {
+    pub(super) fn clock(&self, pulse_rate: Option<f64>) -> PulseClock {
         let mut clock = PulseClock::default();
-        clock.pulse_rate = self.pulse_rate;
+        clock.pulse_rate = pulse_rate.unwrap_or(clock.pulse_rate);
         clock.sync_pulses = self.sync_pulses;
         clock.sync_divider = self.sync_divider;
         clock
@@ -72,6 +88,8 @@ impl Args {
         let mut taggers = Taggers::default();
         taggers.jitter_ns = self.jitter_ns;
         taggers.dead_time_ns = self.dead_time_ns;
+        taggers.afterpulse = self.afterpulse;
+        taggers.late_afterpulse = self.late_afterpulse;
         taggers.offset_ns = self.offset_ns;
         taggers.drift_ppm = self.drift_ppm;
         taggers.ramp = self.ramp;

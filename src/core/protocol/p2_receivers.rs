@@ -6,12 +6,10 @@
 use super::party::Party;
 use super::{Abort, Role};
 use crate::events::{Nonces, WarningFlags};
-use crate::length::whole::ReceiverClicks;
+use crate::length::whole::{Counts, ReceiverClicks};
 use crate::proto;
 use crate::secrecy::Code;
 
-/// An entry describes one choice that was made with hindsight in 127 bits, and one more says that it is there.
-const ENTRY_BITS: u64 = 128;
 /// No true count is as large as this, so a larger one shows a faulty peer.
 const MAX_COUNT: u64 = 1 << 40;
 
@@ -120,7 +118,7 @@ fn count(party: &mut Party, charges: proto::Charges) -> Result<(), Abort> {
         return Err(Abort::malformed("its counts of clicks are impossible"));
     }
     let counts = &mut party.counts.receivers;
-    counts.hindsight_bits = ENTRY_BITS * charges.entries;
+    counts.hindsight_bits = Counts::ENTRY_BITS * charges.entries;
     if sides[Role::Bob.index()].is_some() {
         let receiver = |side: proto::Clicks| ReceiverClicks {
             clicks: side.clicks,

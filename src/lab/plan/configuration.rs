@@ -1,12 +1,13 @@
 //! A plan's settings, as a user would write them for the daemons and for `qdistill distill`.
 
 use super::scenario::{ExpectedBlock, Scenario};
+use crate::request::short;
 use qdistill_core::protocol::{Settings, Source};
 use qdistill_core::wording::SettingName;
 
 /// Returns lines of TOML. What the devices must do, and the flags of `distill`, are comments.
 pub(super) fn as_toml(scenario: &Scenario, block: &ExpectedBlock) -> String {
-    let optics = &block.optics;
+    let optics = &block.hardware.optics;
     let settings = &scenario.settings;
     let mut lines = vec![
         "# For [[link]] in qdistill.toml on both nodes, in place of the same keys:".into(),
@@ -24,10 +25,16 @@ pub(super) fn as_toml(scenario: &Scenario, block: &ExpectedBlock) -> String {
     }
     lines.push(format!("estimate = {:?}", settings.estimate.name()));
     if settings.is_whole() {
-        let whole = scenario.whole_settings(optics);
-        lines.extend(whole.declared().iter().map(|(name, value)| format!("{name} = {value}")));
+        let whole = scenario.whole_settings(&block.hardware);
+        let mut devices = whole.declared();
+        if let (Some(rate), Some(_)) = (scenario.declared.dark_count_rate, block.hardware.tagging) {
+            devices.retain(|(name, _)| *name != "dark_count");
+            devices.push(("dark_count_rate", format!("{rate:?}")));
+        }
+        lines.extend(devices.iter().map(|(name, value)| format!("{name} = {value}")));
         lines.extend(whole.b_step.then(|| "b_step = true".into()));
-        flags += &flags_of_devices(&whole);
+        flags += &format!(" --estimate {}{}", whole.estimate.name(), as_flags(&devices));
+        flags += if whole.b_step { " --b-step" } else { "" };
     } else if scenario.is_sifted {
         flags += &format!(" --test-bits {}", block.test_bits);
     }
@@ -39,11 +46,14 @@ pub(super) fn as_toml(scenario: &Scenario, block: &ExpectedBlock) -> String {
         format!("eps_cor = {eps_cor:e}"),
         format!("block_bits = {}", block.bits),
     ]);
+    let of_tags = settings_of_tags(scenario, block);
+    if !of_tags.is_empty() {
+        lines.push("# Beside the channels of each node that has time tags:".into());
+        lines.extend(of_tags.iter().map(|(name, value)| format!("{name} = {value}")));
+        flags += &as_flags(&of_tags);
+    }
     if !scenario.is_sifted {
-        let is_passive = settings.devices.passive.is_some();
-        let who = if is_passive { "Alice chooses" } else { "Both devices choose" };
-        let basis = optics.key_basis.name();
-        lines.push(format!("# {who} basis {basis} with probability {}.", optics.key_basis_share));
+        lines.extend(instructions(block));
     }
     lines.push(format!(
         "# For distill: {flags} --eps-sec {eps_sec:e} --eps-cor {eps_cor:e} --reconciler {reconciler}\n"
@@ -51,12 +61,44 @@ pub(super) fn as_toml(scenario: &Scenario, block: &ExpectedBlock) -> String {
     lines.join("\n")
 }
 
-/// Returns the flags that declare the estimate and the devices, each after a space.
-fn flags_of_devices(settings: &Settings) -> String {
-    let mut flags = format!(" --estimate {}", settings.estimate.name());
-    for (name, toml_value) in settings.declared() {
-        let value = toml_value.replace(['[', ']', ' '], "");
-        flags += &format!(" {} {value}", SettingName(name).flag());
+/// Lists the settings that only a receiver with time tags has.
+fn settings_of_tags(scenario: &Scenario, block: &ExpectedBlock) -> Vec<(&'static str, String)> {
+    let Some(tagging) = block.hardware.tagging else { return Vec::new() };
+    let settings = [
+        ("dead_time_ns", Some(tagging.dead_time * 1e9)),
+        ("timing_spread_ns", scenario.declared.timing_spread_ns),
+        ("window_ns", Some(tagging.window * 1e9)),
+        ("pulse_rate", scenario.declared.pulse_rate),
+    ];
+    let shown = |(name, value): (_, Option<f64>)| Some((name, format!("{:?}", short(value?))));
+    settings.into_iter().filter_map(shown).collect()
+}
+
+/// Returns comments that say how the devices are to be set.
+fn instructions(block: &ExpectedBlock) -> Vec<String> {
+    let hardware = &block.hardware;
+    let optics = &hardware.optics;
+    let [alices, bobs] = optics.x_chances().map(|x| short(1.0 - x));
+    let chooses = |who: &str, chance: f64| format!("# {who} basis Z with probability {chance}.");
+    let splits = |whose: &str, share: f64| {
+        format!("# {whose} splitter sends {share} of the light to basis Z.")
+    };
+    match (hardware.pulse_rate.filter(|_| hardware.is_pairs()), optics.flaws.x_arm) {
+        (Some(brightness), _) => vec![
+            format!("# The source emits {brightness:.2e} pairs a second."),
+            splits("Alice's", alices),
+            splits("Bob's", bobs),
+        ],
+        (None, Some(_)) => vec![chooses("Alice chooses", alices), splits("Bob's", bobs)],
+        (None, None) if alices == bobs => vec![chooses("Both devices choose", alices)],
+        (None, None) => vec![chooses("Alice chooses", alices), chooses("Bob chooses", bobs)],
     }
-    flags + if settings.b_step { " --b-step" } else { "" }
+}
+
+/// Returns the flags for these names and values of TOML, each after a space.
+fn as_flags(settings: &[(&'static str, String)]) -> String {
+    let flag = |(name, value): &(&'static str, String)| {
+        format!(" {} {}", SettingName(name).flag(), value.replace(['[', ']', ' '], ""))
+    };
+    settings.iter().map(flag).collect()
 }

@@ -1,166 +1,131 @@
-//! The key rate against distance or block size, with the settings chosen anew at each point.
+//! The key rate along an axis, with the free settings chosen anew at each point.
 
-use std::str::FromStr;
+use serde::{Serialize, Serializer};
 
-use super::scenario::{ExpectedBlock, Formula, Scenario, Size};
+use super::scenario::{ExpectedBlock, Formula, Scenario};
+use super::{Against, Error};
 use qdistill_chart::Chart;
-use qdistill_core::bits::MAX_BLOCK_BITS;
-use qdistill_core::events::MAX_BLOCK_PULSES;
 
-const POINTS: u32 = 120;
-
-/// The shortest block that is drawn.
-const LEAST_BITS: f64 = 1e3;
-
-/// The distance axis ends where the asymptote has fallen by this factor.
-const FALL: f64 = 1e-7;
-
-/// What a plot of the key rate varies. It parses from `distance` and `block-size`.
-#[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
+/// The curves of a plan, as data and as a picture. It serialises as a map from each column's name
+/// to its values.
+#[derive(Debug, Clone)]
 #[non_exhaustive]
-pub enum Against {
-    /// The length of the fibre.
-    #[default]
-    Distance,
-    /// The size of a block.
-    BlockSize,
+pub struct Curves {
+    /// The first column is what was varied, and each of the others is a key rate.
+    pub columns: Vec<Column>,
+    svg: String,
 }
 
-/// The name is not that of an [`Against`].
-#[derive(Debug, Clone, thiserror::Error)]
-#[error("a plot is against distance or block-size")]
+/// One quantity at every point of the curves.
+#[derive(Debug, Clone, PartialEq)]
 #[non_exhaustive]
-pub struct UnknownAxis;
+pub struct Column {
+    /// Its name, with its unit, such as `distance_km` or `whole_bits_per_pulse`.
+    pub name: String,
+    /// A rate is `None` where a block would have more pulses than Alice can list.
+    pub values: Vec<Option<f64>>,
+}
 
-impl FromStr for Against {
-    type Err = UnknownAxis;
+impl Curves {
+    /// Returns a table with a header, and a row for each point. A missing rate is an empty cell.
+    pub fn to_csv(&self) -> String {
+        let line = |cell: &dyn Fn(&Column) -> String| {
+            self.columns.iter().map(cell).collect::<Vec<_>>().join(",") + "\n"
+        };
+        let row = |point: usize| {
+            line(&|column| {
+                let value = column.values.get(point).copied().flatten();
+                value.map_or(String::new(), |value| format!("{value:?}"))
+            })
+        };
+        let points = self.columns.first().map_or(0, |axis| axis.values.len());
+        line(&|column| column.name.clone()) + &(0..points).map(row).collect::<String>()
+    }
 
-    fn from_str(name: &str) -> Result<Self, UnknownAxis> {
-        match name {
-            "distance" => Ok(Self::Distance),
-            "block-size" => Ok(Self::BlockSize),
-            _ => Err(UnknownAxis),
-        }
+    /// Returns the picture, on which the planned link is marked.
+    pub fn svg(&self) -> &str {
+        &self.svg
+    }
+}
+
+impl Serialize for Curves {
+    fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
+        serializer.collect_map(self.columns.iter().map(|column| (&column.name, &column.values)))
     }
 }
 
 impl Scenario {
-    /// Returns an SVG on which `planned` is marked. Against distance, the fibre must have some loss.
-    pub(super) fn plot(&self, against: Against, planned: &ExpectedBlock) -> String {
-        let reach = if against == Against::Distance { self.reach_km() } else { 0.0 };
-        let least_bits = LEAST_BITS.min(planned.bits.max(1) as f64);
-        let vary = |step: u32| {
-            let share = f64::from(step) / f64::from(POINTS);
-            match against {
-                Against::Distance => (reach * share, self.at_distance(reach * share)),
-                Against::BlockSize => {
-                    let bits = least_bits * (MAX_BLOCK_BITS as f64 / least_bits).powf(share);
-                    (bits, Self { size: Size::Bits(bits), ..self.clone() })
-                }
-            }
+    pub(super) fn curves(
+        &self,
+        against: Against,
+        planned: &ExpectedBlock,
+    ) -> Result<Curves, Error> {
+        let axis = self.axis(against, planned)?;
+        let values = axis.values();
+        let (unit, y_label) = match self.hardware.is_pairs() {
+            true => ("bits_per_second", "Secret key rate (bits per second)"),
+            false => ("bits_per_pulse", "Secret key rate (bits per pulse)"),
         };
-        let line = |name: &str, rate: &dyn Fn(&Self) -> Option<f64>| {
-            let point = |(x, scenario): (f64, Self)| Some((x, rate(&scenario)?));
-            (name.into(), (0..=POINTS).map(vary).filter_map(point).collect())
-        };
-        let published = match self.optics.source.intensities() {
-            None => "Tomamichel et al. 2012",
-            Some(2) => "Rusca et al. 2018",
-            Some(_) => "Lim et al. 2014",
-        };
-        let (x_label, x) = match (against, self.is_sifted) {
-            (Against::Distance, _) => ("Fibre length (km)", self.distance_km),
-            (Against::BlockSize, true) => ("Block size (sifted bits)", planned.bits as f64),
-            (Against::BlockSize, false) => ("Block size (detections)", planned.bits as f64),
-        };
-        let of = |name, formula| line(name, &|scenario| scenario.possible_rate(formula));
-        // Only `whole` has rules for flaws, so the other lines are those of ideal devices.
-        let sample = if self.settings.devices.is_flawed() {
-            "qdistill, sample, ideal devices"
-        } else {
-            "qdistill, sample"
-        };
-        let mut lines = vec![
-            of("qdistill, whole", Formula::Whole),
-            of(sample, Formula::Sample),
-            of(published, Formula::Published),
-            line("Asymptote", &|scenario| Some(scenario.asymptote())),
-        ];
+        let mut columns = vec![Column {
+            name: axis.name.into(),
+            values: values.iter().copied().map(Some).collect(),
+        }];
+        let mut lines = Vec::new();
+        for (formula, name, legend) in self.formulas() {
+            let rate = |&value: &f64| self.at(against, value).possible_rate(formula);
+            let rates: Vec<_> = values.iter().map(rate).collect();
+            let points =
+                values.iter().zip(&rates).filter_map(|(&value, &rate)| Some((value, rate?)));
+            lines.push((legend.into(), points.collect()));
+            columns.push(Column { name: format!("{name}_{unit}"), values: rates });
+        }
+        // The picture's first line is the one that is marked.
         if self.formula() == Formula::Sample {
             lines.swap(0, 1);
         }
         let chart = Chart {
             caption: self.caption(against),
-            x_label,
-            x_is_logarithmic: against == Against::BlockSize,
-            y_label: "Secret key rate (bits per pulse)",
+            x_label: axis.label,
+            x_is_logarithmic: axis.is_logarithmic,
+            y_label,
             y_range: None,
             lines,
-            marked: Some((x, planned.rate())),
+            marked: Some((axis.planned, planned.drawn_rate())),
         };
-        chart.to_svg()
+        Ok(Curves { columns, svg: chart.to_svg() })
+    }
+
+    /// Lists the formulas to compare, each with its name in the data and in the legend.
+    fn formulas(&self) -> Vec<(Formula, &'static str, &'static str)> {
+        let whole = (Formula::Whole, "whole", "qdistill, whole");
+        let asymptote = (Formula::Asymptotic, "asymptotic", "Asymptote");
+        if self.hardware.is_pairs() {
+            return vec![whole, asymptote];
+        }
+        // Only `whole` has rules for flaws, so the other lines are those of ideal devices.
+        let sample = match self.settings.devices.is_flawed() {
+            true => "qdistill, sample, ideal devices",
+            false => "qdistill, sample",
+        };
+        let published = match self.hardware.optics.source.intensities() {
+            None => "Tomamichel et al. 2012",
+            Some(2) => "Rusca et al. 2018",
+            Some(_) => "Lim et al. 2014",
+        };
+        vec![
+            whole,
+            (Formula::Sample, "sample", sample),
+            (Formula::Published, "published", published),
+            asymptote,
+        ]
     }
 
     /// Returns the best rate, or `None` where a block would have more pulses than Alice can list.
     fn possible_rate(&self, formula: Formula) -> Option<f64> {
+        if formula == Formula::Asymptotic {
+            return Some(self.drawn_asymptote());
+        }
         let block = self.best(formula);
-        (self.is_sifted || block.pulses <= MAX_BLOCK_PULSES as f64).then(|| block.rate())
+        block.can_be_listed(self.is_sifted).then(|| block.drawn_rate())
     }
-
-    fn at_distance(&self, distance_km: f64) -> Self {
-        Self { distance_km, ..self.clone() }
-    }
-
-    /// Returns the end of the distance axis, a little past both the link and the asymptote's end.
-    fn reach_km(&self) -> f64 {
-        let floor = FALL * self.at_distance(0.0).asymptote();
-        let mut distances = (1..=100).map(|db| f64::from(db) / self.db_per_km);
-        let end = distances.find(|&km| self.at_distance(km).asymptote() <= floor);
-        1.04 * end.unwrap_or(100.0 / self.db_per_km).max(self.distance_km)
-    }
-
-    fn caption(&self, against: Against) -> [String; 2] {
-        let optics = &self.optics;
-        let settings = &self.settings;
-        let source = match optics.source.intensities() {
-            None => "Single photons".into(),
-            Some(count) => format!("Decoy states, {count} intensities"),
-        };
-        let fixed = match (against, self.size, self.is_sifted) {
-            (Against::BlockSize, ..) => format!("{} km of fibre", self.distance_km),
-            (_, Size::Pulses(pulses), _) => format!("blocks of {} pulses", power(pulses)),
-            (_, Size::Bits(bits), true) => format!("blocks of {} sifted bits", power(bits)),
-            (_, Size::Bits(bits), false) => format!("blocks of {} detections", power(bits)),
-        };
-        let [eps_sec, eps_cor, dark] =
-            [settings.eps_sec, settings.eps_cor, optics.dark_count].map(power);
-        let [efficiency, misalignment] =
-            [optics.detector_efficiency, optics.misalignment].map(|p| (100.0 * p) as f32);
-        let more =
-            if optics.loss_db > 0.0 { format!(" + {} dB", optics.loss_db) } else { String::new() };
-        [
-            format!("{source}; {fixed}; secrecy {eps_sec}, correctness {eps_cor}."),
-            format!(
-                "Loss {} dB/km{more}; detector efficiency {efficiency}%; dark counts {dark}; misalignment {misalignment}%.",
-                self.db_per_km
-            ),
-        ]
-    }
-}
-
-/// Writes a number as a paper would print it, with its exponent raised.
-fn power(value: f64) -> String {
-    let text = format!("{value:.2e}");
-    let Some((digits, exponent)) = text.split_once('e').filter(|_| value > 0.0) else {
-        return "0".into();
-    };
-    let factor = match digits.trim_end_matches('0').trim_end_matches('.') {
-        "1" => String::new(),
-        digits => format!("{digits} × "),
-    };
-    let exponent = exponent.replace('-', "\u{2212}");
-    // The space that cannot be seen brings the baseline back down.
-    format!(
-        r#"{factor}10<tspan dy="-5" font-size="9.5">{exponent}</tspan><tspan dy="5">&#8202;</tspan>"#
-    )
 }

@@ -47,6 +47,61 @@ pub enum Error {
         /// About the most pulses that a block can have on this link.
         most_pulses: f64,
     },
+    /// The duration that was given makes a block of more than 2^30 bits.
+    #[error(
+        "a block holds at most 2^30 bits, so on this link it can last about {most_seconds:.1e} s at most"
+    )]
+    BlockTooLong {
+        /// About the longest that a block can last on this link.
+        most_seconds: f64,
+    },
+    /// A setting that involves time was given for a source whose rate is not known.
+    #[error("{} needs {}, or {} for a continuous source of entangled pairs", SettingName(.0), SettingName("pulse_rate"), SettingName("pairs"))]
+    NeedsPulseRate(&'static str),
+    /// A setting of time tags was given for a link that has none.
+    #[error("{} is for time tags, and needs {} or {}", SettingName(.0), SettingName("dead_time_ns"), SettingName("pairs"))]
+    NeedsTags(&'static str),
+    /// The time tags would give a key whose secrecy is not established.
+    #[error(
+        "time tags have a rule only under the estimate whole, and with {}",
+        SettingName("passive_splitter")
+    )]
+    TagsWithoutRule,
+    /// Pairs were asked of a source that is declared to prepare its states.
+    #[error(
+        "entangled pairs need {} qubit, and {} true",
+        SettingName("source"),
+        SettingName("entangled")
+    )]
+    PreparedPairs,
+    /// A chance for each pulse was given for a source without pulses.
+    #[error(
+        "a continuous source has no pulses: give {} in place of {}",
+        SettingName("dark_count_rate"),
+        SettingName("dark_count")
+    )]
+    DarkCountOfPairs,
+    /// The jitter does not fit into the timing spread, as the rule for detector memory requires.
+    #[error(
+        "{} must cover the whole range of the jitter, which is {least_ns} ns",
+        SettingName("timing_spread_ns")
+    )]
+    SpreadTooSmall {
+        /// Six standard deviations of the jitter.
+        least_ns: f64,
+    },
+    /// Gates would overlap, or a coincidence window would be wider than the guard time.
+    #[error(
+        "{} is a half-width, and on this link must be at most {most_ns}",
+        SettingName("window_ns")
+    )]
+    WindowTooWide {
+        /// Half of the time between two pulses or, for pairs, half of the guard time.
+        most_ns: f64,
+    },
+    /// A curve was asked against something that this link lacks, or that its table of losses fixes.
+    #[error("this link has no curve against {0}: {1}")]
+    NoSuchCurve(&'static str, &'static str),
     /// A plot against distance was asked of a fibre with next to no loss.
     #[error("a plot against distance needs an {} from 0.001 to 100", SettingName("attenuation"))]
     PlotNeedsAttenuation,

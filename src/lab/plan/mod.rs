@@ -1,9 +1,13 @@
 //! Sizing a link before it exists: the key that mean counts give, and the settings that give most.
 
+mod axis;
+mod caption;
 mod configuration;
 mod curves;
 mod error;
+mod model;
 mod request;
+mod resolve;
 mod scenario;
 mod search;
 mod whole;
@@ -12,20 +16,18 @@ use std::fmt;
 
 use serde::{Serialize, Serializer};
 
-pub use curves::{Against, UnknownAxis};
+pub use axis::{Against, UnknownAxis};
+pub use curves::{Column, Curves};
 pub use error::Error;
 pub use request::{Request, limits};
 
+use crate::request::short;
 use qdistill_core::bits::MAX_BLOCK_BITS;
-use qdistill_core::events::MAX_BLOCK_PULSES;
 use qdistill_core::length::whole::Share;
 use qdistill_core::protocol::Source;
 use qdistill_core::wording::SettingName;
 use qdistill_local::distill::Options;
-use scenario::{ExpectedBlock, Formula, Scenario};
-
-/// The least attenuation, in dB/km, at which a plot against distance has an end.
-const LEAST_PLOTTED_ATTENUATION: f64 = 0.001;
+use scenario::{ExpectedBlock, Formula, Scenario, Size};
 
 /// The key to expect of one block, with every count at its mean, and the settings that give most.
 /// It serialises as the JSON of `qdistill plan`.
@@ -34,10 +36,35 @@ const LEAST_PLOTTED_ATTENUATION: f64 = 0.001;
 pub struct Plan {
     /// The kind of source: `qubit` or `decoy`.
     pub source: &'static str,
-    /// The loss of the fibre and all other parts together.
+    /// The loss on the way to Bob, of all parts together. A table counts with its mean transmittance.
     pub loss_db: f64,
-    /// How often each side picks the key basis.
+    /// How often Alice picks the key basis.
     pub key_basis_share: f64,
+    /// Alice's chance of basis X.
+    pub alice_x_probability: f64,
+    /// Bob's chance of basis X or, if his receiver is passive, the share of the light that its arm X gets.
+    pub bob_x_probability: f64,
+    /// For a source of pairs, how many it emits in a second.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub brightness: Option<f64>,
+    /// For time tags, the half-width of the coincidence window or the gate.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub window_ns: Option<f64>,
+    /// The clicks a second of each receiver that has time tags, with Alice's first.
+    #[serde(skip_serializing_if = "Vec::is_empty")]
+    pub click_rates: Vec<f64>,
+    /// The share of those clicks that are isolated, and so may make key.
+    #[serde(skip_serializing_if = "Vec::is_empty")]
+    pub isolated_shares: Vec<f64>,
+    /// The block's cross clicks at each passive receiver, with Alice's first.
+    #[serde(skip_serializing_if = "Vec::is_empty")]
+    pub cross_clicks: Vec<u64>,
+    /// For pairs, the coincidences of isolated clicks in a second.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub coincidence_rate: Option<f64>,
+    /// How many of those are accidental.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub accidental_rate: Option<f64>,
     /// A laser's mean photon numbers. A qubit source has none.
     #[serde(skip_serializing_if = "Vec::is_empty")]
     pub intensities: Vec<f64>,
@@ -49,9 +76,9 @@ pub struct Plan {
     /// Under the estimate `whole`, the least and the most chance that a sifted bit is of basis X.
     #[serde(skip_serializing_if = "Option::is_none", serialize_with = "one_number_if_equal")]
     pub x_share: Option<[f64; 2]>,
-    /// How many pulses the block takes.
+    /// How many pulses the block takes. Each pair that a continuous source emits counts as a pulse.
     pub pulses: u64,
-    /// The block's size: Bob's detections or, if the devices sift, the sifted bits.
+    /// The block's size: Bob's detections, the coincidences of pairs or, if the devices sift, the sifted bits.
     pub block_bits: u64,
     /// How many sifted bits make key.
     pub key_bits: u64,
@@ -69,10 +96,10 @@ pub struct Plan {
     pub secret_bits: u64,
     /// The secret key rate for each pulse.
     pub bits_per_pulse: f64,
-    /// The secret key rate, if the request has a pulse rate.
+    /// The secret key rate, if the source has a pulse rate or gives pairs.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub bits_per_second: Option<f64>,
-    /// How long one block takes to collect, if the request has a pulse rate.
+    /// How long one block takes to collect, on the same terms.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub seconds_per_block: Option<f64>,
     /// The name of the published bound for this source.
@@ -84,6 +111,9 @@ pub struct Plan {
     /// Why the block cannot be used as it is planned.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub warning: Option<Warning>,
+    /// What the table of losses held that was not used.
+    #[serde(skip_serializing_if = "Vec::is_empty")]
+    pub notes: Vec<String>,
     /// The settings as lines of TOML for a `[[link]]`, unless the block gives no key.
     pub settings: Option<String>,
     #[serde(skip)]
@@ -102,48 +132,77 @@ pub enum Warning {
     TooShort,
     /// The block has more pulses than Alice can list.
     TooManyPulses,
+    /// What the passive receivers and the other flaws are charged leaves no key, even of the largest block.
+    ReceiversTooCostly,
 }
 
 /// Predicts the secret key rate of a link, and chooses the settings that give the most key.
 ///
-/// `options` give the source, the estimate, the reconciler, the security parameters and the devices'
-/// flaws. The key basis is always Z. For a laser, a list that is empty in `Options::decoy` is chosen
-/// for the most key.
+/// `options` give the source, the estimate, the reconciler, the security parameters, the devices'
+/// flaws, the sides' chances of basis X, the rate of dark counts and the settings of time tags. The key
+/// basis is always Z. For a laser, a list that is empty in `Options::decoy` is chosen for the most key.
 pub fn plan(request: &Request, options: &Options) -> Result<Plan, Error> {
     let scenario = request.scenario(options)?;
     let block = scenario.best(scenario.formula());
     if block.bits > MAX_BLOCK_BITS as u64 {
-        let most_pulses = block.pulses * MAX_BLOCK_BITS as f64 / block.bits as f64;
-        return Err(Error::BlockTooLarge { most_pulses });
+        let most = MAX_BLOCK_BITS as f64 / block.bits as f64;
+        return Err(match scenario.size {
+            Size::Seconds(seconds) => Error::BlockTooLong { most_seconds: seconds * most },
+            _ => Error::BlockTooLarge { most_pulses: block.pulses * most },
+        });
     }
-    Ok(Plan::new(scenario, block, request.pulse_rate))
+    let notes = request.loss_table.as_ref().map_or(Vec::new(), |table| table.warnings().into());
+    Ok(Plan::new(scenario, block, notes))
 }
 
 impl Plan {
-    /// Draws the key rate under both estimates, beside the published bound and the asymptote, as SVG.
-    /// The settings are chosen anew at each point.
-    pub fn plot(&self, against: Against) -> Result<String, Error> {
-        if against == Against::Distance && self.scenario.db_per_km < LEAST_PLOTTED_ATTENUATION {
-            return Err(Error::PlotNeedsAttenuation);
-        }
-        Ok(self.scenario.plot(against, &self.block))
+    /// Gives the key rate under both estimates, beside the published bound and the asymptote. Pairs
+    /// have only `whole` and the asymptote. The free settings are chosen anew at each point.
+    pub fn curves(&self, against: Against) -> Result<Curves, Error> {
+        self.scenario.curves(against, &self.block)
     }
 
-    fn new(scenario: Scenario, block: ExpectedBlock, pulse_rate: Option<f64>) -> Self {
-        let optics = &block.optics;
+    /// Draws the [`curves`](Self::curves) as SVG.
+    pub fn plot(&self, against: Against) -> Result<String, Error> {
+        Ok(self.curves(against)?.svg().into())
+    }
+
+    /// Returns what this link's curves vary unless the user chooses: the loss if it has a table of
+    /// losses, and otherwise the distance.
+    pub fn usual_axis(&self) -> Against {
+        if self.scenario.changing_loss.is_some() { Against::Loss } else { Against::Distance }
+    }
+
+    fn new(scenario: Scenario, block: ExpectedBlock, notes: Vec<String>) -> Self {
+        let hardware = &block.hardware;
+        let optics = &hardware.optics;
+        let means = &block.means;
+        let pulse_rate = hardware.pulse_rate;
+        let brightness = pulse_rate.filter(|_| hardware.is_pairs());
+        let [alice_x_probability, bob_x_probability] = optics.x_chances().map(short);
+        let devices = scenario.settings.devices;
+        let passive_receivers = match hardware.tagging {
+            Some(_) => 1 + usize::from(hardware.is_pairs()),
+            None => devices.passive.map_or(0, |_| devices.receivers(optics.source.is_laser())),
+        };
+        let passive_sides = 2 - passive_receivers..2;
+        let tagging_sides = passive_sides.clone().filter(|_| hardware.tagging.is_some());
+        // Rates for each pair can be compared only at one brightness.
+        let compared = if hardware.is_pairs() { &scenario.timed_as(&block) } else { &scenario };
         let (intensities, probabilities) = match &optics.source {
             Source::Qubit => Default::default(),
             Source::Decoy(laser) => (laser.means().into(), laser.probabilities().into()),
         };
-        let x_share = || scenario.whole_settings(optics).devices.share.unwrap_or(Share::EVEN);
+        let x_share = || scenario.whole_settings(hardware).devices.share.unwrap_or(Share::EVEN);
         let sifted_bits = block.key_bits + block.test_bits;
-        let asymptote = scenario.asymptote();
+        let asymptote = compared.asymptote();
         let has_key = block.secret_bits() > 0;
         let warning = if has_key {
-            let can_be_listed = scenario.is_sifted || block.pulses <= MAX_BLOCK_PULSES as f64;
-            (!can_be_listed).then_some(Warning::TooManyPulses)
-        } else if asymptote == 0.0 {
+            (!block.can_be_listed(scenario.is_sifted)).then_some(Warning::TooManyPulses)
+        } else if !means.is_saturated() && scenario.drawn_asymptote() == 0.0 {
             Some(Warning::TooManyErrors)
+        } else if passive_receivers > 0 && !scenario.has_key_at_any_size() {
+            Some(Warning::ReceiversTooCostly)
         } else {
             Some(Warning::TooShort)
         };
@@ -151,6 +210,20 @@ impl Plan {
             source: optics.source.name(),
             loss_db: scenario.loss_db(),
             key_basis_share: optics.key_basis_share,
+            alice_x_probability,
+            bob_x_probability,
+            brightness,
+            window_ns: hardware.tagging.map(|tagging| short(tagging.window * 1e9)),
+            click_rates: tagging_sides
+                .clone()
+                .map(|side| block.pulses * means.clicks[side] / block.duration())
+                .collect(),
+            isolated_shares: tagging_sides
+                .map(|side| means.isolated[side] / means.clicks[side].max(f64::MIN_POSITIVE))
+                .collect(),
+            cross_clicks: passive_sides.map(|side| block.count(means.cross_clicks[side])).collect(),
+            coincidence_rate: brightness.map(|rate| rate * means.detections),
+            accidental_rate: brightness.map(|rate| rate * means.accidentals),
             intensities,
             probabilities,
             estimate: scenario.settings.estimate.name(),
@@ -168,9 +241,10 @@ impl Plan {
             bits_per_second: pulse_rate.map(|hertz| block.rate() * hertz),
             seconds_per_block: pulse_rate.map(|hertz| block.pulses / hertz),
             published_bound: scenario.published_name(),
-            published_bits_per_pulse: scenario.best(Formula::Published).rate(),
+            published_bits_per_pulse: compared.best(Formula::Published).rate(),
             asymptotic_bits_per_pulse: asymptote,
             warning,
+            notes,
             settings: has_key.then(|| configuration::as_toml(&scenario, &block)),
             scenario,
             block,
@@ -190,6 +264,10 @@ impl fmt::Display for Warning {
                 "This block gives no key. A longer one may: see {} with {} block-size.",
                 SettingName("plot"),
                 SettingName("against")
+            ),
+            Self::ReceiversTooCostly => f.write_str(
+                "Even the largest block gives no key, once the passive receivers and the other flaws are \
+                 charged. Try less light, a more even splitter, or detectors with less noise and memory.",
             ),
             Self::TooManyPulses => f.write_str("A block holds at most 2^46 pulses, and this one has more. Use a smaller block."),
         }

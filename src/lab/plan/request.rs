@@ -1,12 +1,8 @@
 //! The link that is to be planned.
 
-use super::Error;
-use super::scenario::{Free, MAX_LOSS_DB, Scenario, Size};
+use super::scenario::MAX_LOSS_DB;
+use crate::loss_table::LossTable;
 use crate::request::{OutOfRange, check_range};
-use qdistill_core::length::whole::Share;
-use qdistill_core::protocol::{Declared, Settings, Source};
-use qdistill_local::distill::Options;
-use qdistill_sim::{Bursts, Drift, Flaws, Optics};
 
 /// The range of each number of a request.
 pub mod limits {
@@ -30,6 +26,16 @@ pub mod limits {
     pub const BLOCK_BITS: RangeInclusive<f64> = 1.0..=MAX_BLOCK_BITS as f64;
     /// The range of the key basis's share.
     pub const KEY_BASIS_SHARE: RangeInclusive<f64> = 0.001..=0.999;
+    /// The range of the pairs in a second.
+    pub const BRIGHTNESS: RangeInclusive<f64> = 1.0..=1e12;
+    /// The range of a block's duration.
+    pub const SECONDS: RangeInclusive<f64> = 1e-6..=1e8;
+    /// The range of the dead time.
+    pub const DEAD_TIME_NS: RangeInclusive<f64> = 0.01..=1e7;
+    /// The range of the jitter.
+    pub const JITTER_NS: RangeInclusive<f64> = 0.0..=1e3;
+    /// The range of a detector's dark counts in a second.
+    pub const DARK_COUNT_RATE: RangeInclusive<f64> = 0.0..=1e8;
 }
 
 /// The optics of a link, and the size of its blocks.
@@ -60,6 +66,26 @@ pub struct Request {
     pub key_basis_share: Option<f64>,
     /// How many intensities, 2 or 3, are to be chosen for a laser. The default is 3, with vacuum.
     pub intensity_count: Option<u8>,
+    /// If this is given, a block lasts so long, whatever `block_bits` is.
+    pub seconds: Option<f64>,
+    /// A loss that changes with time. It takes the place of the fibre, and the block lasts as long as it.
+    pub loss_table: Option<LossTable>,
+    /// Whether a continuous source gives entangled pairs, of which both sides record time tags. The
+    /// fibre and `loss` are then on Bob's side. Each of the next four settings implies this.
+    pub pairs: bool,
+    /// The pairs a second that the source emits. By default it is chosen for the most key.
+    pub brightness: Option<f64>,
+    /// In place of `brightness`: the pairs a second that both sides would detect without dead time.
+    pub pair_rate: Option<f64>,
+    /// The loss in dB between the source of pairs and Alice's detectors. The default is 0.
+    pub alice_loss: Option<f64>,
+    /// The efficiency of Alice's detectors. The default is `detector_efficiency`.
+    pub alice_detector_efficiency: Option<f64>,
+    /// The detectors' memory time. With it, Bob records time tags of a pulsed source. For pairs the
+    /// default is 50.
+    pub dead_time_ns: Option<f64>,
+    /// The standard deviation of a time tag. The default is 0.3.
+    pub jitter_ns: Option<f64>,
 }
 
 impl Default for Request {
@@ -77,63 +103,21 @@ impl Default for Request {
             sifted: false,
             key_basis_share: None,
             intensity_count: None,
+            seconds: None,
+            loss_table: None,
+            pairs: false,
+            brightness: None,
+            pair_rate: None,
+            alice_loss: None,
+            alice_detector_efficiency: None,
+            dead_time_ns: None,
+            jitter_ns: None,
         }
     }
 }
 
 impl Request {
-    /// Checks the request, and works out what is left for the search to choose.
-    pub(super) fn scenario(&self, options: &Options) -> Result<Scenario, Error> {
-        self.check_ranges()?;
-        if self.sifted && self.key_basis_share.is_some() {
-            return Err(Error::Conflict("sifted", "key_basis_share"));
-        }
-        let declared = options.declared().map_err(Error::settings)?;
-        let means = declared.intensities.as_deref().unwrap_or_default();
-        let chances = declared.probabilities.as_deref().unwrap_or_default();
-        let source = self.source(declared.source.as_deref().unwrap_or("qubit"), means, chances)?;
-        let others = Declared {
-            source: None,
-            intensities: None,
-            probabilities: None,
-            key_basis: None,
-            dark_count: declared.dark_count.or(declared.passive_splitter.map(|_| self.dark_count)),
-            ..declared.clone()
-        };
-        let settings = Settings { source, ..others.resolve().map_err(Error::settings)? };
-        let key_basis_share = self.key_basis_share.or(self.implied_key_basis_share(&settings));
-        let scenario = Scenario {
-            optics: Optics {
-                source: settings.source.clone(),
-                key_basis: settings.key_basis,
-                key_basis_share: key_basis_share.unwrap_or(0.5),
-                loss_db: self.loss,
-                detector_efficiency: self.detector_efficiency,
-                dark_count: self.dark_count,
-                misalignment: self.misalignment,
-                drift: Drift::default(),
-                bursts: Bursts::default(),
-                flaws: Flaws { x_arm: settings.devices.passive.map(|_| 0.5), ..Flaws::default() },
-            },
-            distance_km: self.distance,
-            db_per_km: self.attenuation,
-            size: self.pulses.map_or(Size::Bits(self.block_bits.round()), Size::Pulses),
-            is_sifted: self.sifted,
-            free: Free {
-                key_basis_share: key_basis_share.is_none(),
-                intensities: means.is_empty(),
-                probabilities: chances.is_empty(),
-            },
-            settings,
-        };
-        scenario.check()?;
-        if scenario.loss_db() > MAX_LOSS_DB {
-            return Err(Error::LossTooHigh(scenario.loss_db()));
-        }
-        Ok(scenario)
-    }
-
-    fn check_ranges(&self) -> Result<(), OutOfRange> {
+    pub(super) fn check_ranges(&self) -> Result<(), OutOfRange> {
         check_range("distance", self.distance, limits::DISTANCE)?;
         check_range("attenuation", self.attenuation, limits::ATTENUATION)?;
         check_range("loss", self.loss, limits::LOSS)?;
@@ -144,47 +128,17 @@ impl Request {
         check_range("block_bits", self.block_bits, limits::BLOCK_BITS)?;
         check_range("pulses", self.pulses, limits::PULSES)?;
         check_range("key_basis_share", self.key_basis_share, limits::KEY_BASIS_SHARE)?;
+        check_range("seconds", self.seconds, limits::SECONDS)?;
+        check_range("brightness", self.brightness, limits::BRIGHTNESS)?;
+        check_range("pair_rate", self.pair_rate, limits::BRIGHTNESS)?;
+        check_range("alice_loss", self.alice_loss, limits::LOSS)?;
+        check_range(
+            "alice_detector_efficiency",
+            self.alice_detector_efficiency,
+            limits::DETECTOR_EFFICIENCY,
+        )?;
+        check_range("dead_time_ns", self.dead_time_ns, limits::DEAD_TIME_NS)?;
+        check_range("jitter_ns", self.jitter_ns, limits::JITTER_NS)?;
         check_range("intensity_count", self.intensity_count.map(f64::from), 2.0..=3.0)
-    }
-
-    /// Returns the source, with stand-ins for the lists that the search is to choose.
-    fn source(&self, name: &str, mut means: &[f64], mut chances: &[f64]) -> Result<Source, Error> {
-        if self.intensity_count.is_some() {
-            if !means.is_empty() {
-                return Err(Error::Conflict("intensity_count", "intensities"));
-            } else if !chances.is_empty() {
-                return Err(Error::Conflict("intensity_count", "probabilities"));
-            } else if name != "decoy" {
-                return Err(Error::IntensityCountNeedsLaser);
-            }
-        }
-        if name == "decoy" {
-            if self.sifted {
-                return Err(Error::SiftedLaser);
-            }
-            let has_two = self.intensity_count == Some(2) || means.len().max(chances.len()) == 2;
-            if means.is_empty() {
-                means = if has_two { &[0.5, 0.1] } else { &[0.5, 0.1, 0.0] };
-            }
-            if chances.is_empty() {
-                chances = if has_two { &[0.5, 0.5] } else { &[0.5, 0.25, 0.25] };
-            }
-        }
-        Source::new(name, means, chances).map_err(Error::settings)
-    }
-
-    /// Returns the key basis's share if the devices leave no choice of it. That is so if a beam
-    /// splitter picks the basis on both sides, or if the share of basis X is declared.
-    fn implied_key_basis_share(&self, settings: &Settings) -> Option<f64> {
-        let devices = settings.devices;
-        let is_passive = devices.passive.is_some();
-        if is_passive && devices.receivers(settings.source.is_laser()) == 2 {
-            return Some(0.5);
-        }
-        let alices_chance_of_x = |share: Share| match is_passive {
-            true => share.ends().iter().sum::<f64>() / 2.0,
-            false => share.chance_of_each(),
-        };
-        devices.share.filter(|_| !self.sifted).map(|share| 1.0 - alices_chance_of_x(share))
     }
 }

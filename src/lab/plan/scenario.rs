@@ -1,13 +1,18 @@
 //! The block to expect of a link, when every count is at its mean.
 
+use super::model::{Hardware, Means};
 use crate::theory::PublishedLength;
+use qdistill_core::events::MAX_BLOCK_PULSES;
 use qdistill_core::length::{BasisCounts, QubitCounts, binary_entropy};
-use qdistill_core::protocol::{Settings, Source};
+use qdistill_core::protocol::{Declared, Settings, Source};
 use qdistill_core::reconcile::LatencyLevel;
-use qdistill_sim::Optics;
+use qdistill_sim::{LossLevel, transmittance};
 
 /// Beyond this loss, `f64` cannot tell a pulse's chance of detection from 0.
 pub(super) const MAX_LOSS_DB: f64 = 120.0;
+
+/// No block is planned with more pulses than this, so that their number stays finite.
+const MOST_PULSES: f64 = 1e30;
 
 /// The part of the leak that verification takes, which the published bounds charge by themselves.
 const VERIFICATION_BITS: u64 = 55;
@@ -15,8 +20,10 @@ const VERIFICATION_BITS: u64 = 55;
 /// A link, and what may still be chosen of it.
 #[derive(Debug, Clone)]
 pub(super) struct Scenario {
-    /// The optics, whose loss leaves out the fibre's. Their values that are `free` are only stand-ins.
-    pub(super) optics: Optics,
+    /// The loss of its optics leaves out the fibre's. Its values that are `free` are only stand-ins.
+    pub(super) hardware: Hardware,
+    /// The further loss of a table, if there is one.
+    pub(super) changing_loss: Option<ChangingLoss>,
     pub(super) distance_km: f64,
     pub(super) db_per_km: f64,
     pub(super) size: Size,
@@ -25,6 +32,16 @@ pub(super) struct Scenario {
     pub(super) free: Free,
     /// The protocol's settings. The optics decide the source, and the share of basis X unless it is declared.
     pub(super) settings: Settings,
+    /// The same settings before their defaults, with the sides' chances of basis X if those are given.
+    pub(super) declared: Declared,
+}
+
+/// What the planner needs of a table of losses.
+#[derive(Debug, Clone)]
+pub(super) struct ChangingLoss {
+    pub(super) levels: Vec<LossLevel>,
+    /// How often the light goes and comes back.
+    pub(super) fades: u64,
 }
 
 /// How the size of a block is fixed.
@@ -33,12 +50,19 @@ pub(super) enum Size {
     /// The size as a link counts it: Bob's detections, or the sifted bits if the devices sift.
     Bits(f64),
     Pulses(f64),
+    /// The hardware has a pulse rate.
+    Seconds(f64),
 }
 
 /// What the search may change.
-#[derive(Debug, Clone, Copy)]
+#[derive(Debug, Clone, Copy, Default)]
 pub(super) struct Free {
+    /// Alice's choice of basis, which an active receiver follows unless it has its own.
     pub(super) key_basis_share: bool,
+    /// An active receiver's own choice.
+    pub(super) bobs_choice: bool,
+    pub(super) brightness: bool,
+    pub(super) window: bool,
     pub(super) intensities: bool,
     pub(super) probabilities: bool,
 }
@@ -49,12 +73,15 @@ pub(super) enum Formula {
     Sample,
     Whole,
     Published,
+    /// Shor and Preskill's rate, with no cost for the block's finite size or for the devices.
+    Asymptotic,
 }
 
 /// One block, with every count at its mean.
 #[derive(Debug, Clone)]
 pub(super) struct ExpectedBlock {
-    pub(super) optics: Optics,
+    pub(super) hardware: Hardware,
+    pub(super) means: Means,
     pub(super) pulses: f64,
     /// The block's size, in the sense of [`Size::Bits`].
     pub(super) bits: u64,
@@ -70,7 +97,7 @@ pub(super) struct ExpectedBlock {
 impl Scenario {
     /// The name of the published bound for this source.
     pub(super) fn published_name(&self) -> &'static str {
-        match self.optics.source.intensities() {
+        match self.hardware.optics.source.intensities() {
             None => "tomamichel2012",
             Some(2) => "rusca2018",
             Some(_) => "lim2014",
@@ -82,42 +109,60 @@ impl Scenario {
         if self.settings.is_whole() { Formula::Whole } else { Formula::Sample }
     }
 
-    /// Returns the loss of the fibre and all other parts together.
-    pub(super) fn loss_db(&self) -> f64 {
-        self.optics.loss_db + self.distance_km * self.db_per_km
+    /// Returns the loss of the fibre and all other parts together, without that of a table.
+    pub(super) fn steady_loss_db(&self) -> f64 {
+        self.hardware.optics.loss_db + self.distance_km * self.db_per_km
     }
 
-    /// The block of a link with these optics, if `key_share` of its sifted bits are of the key basis,
-    /// or are not tested.
-    pub(super) fn block(&self, optics: Optics, key_share: f64, formula: Formula) -> ExpectedBlock {
-        let rates = optics.expected_rates();
-        let sifted_share = optics.expected_sifted_share();
-        let probabilities = match &optics.source {
-            Source::Qubit => &[1.0],
-            Source::Decoy(source) => source.probabilities(),
-        };
-        let gains: Vec<_> =
-            rates.iter().zip(probabilities).map(|(rates, p)| rates.gain * p).collect();
-        let gain: f64 = gains.iter().sum();
-        let counted = if self.is_sifted { sifted_share } else { gain };
-        let pulses = match self.size {
-            Size::Bits(bits) => bits / counted,
-            Size::Pulses(pulses) => pulses,
-        };
-        let [key, test] = [key_share, 1.0 - key_share].map(|share| {
-            let means = gains.iter().map(|part| pulses * sifted_share * share * part / gain);
-            let counts = means.zip(&rates).map(|(mean, rates)| {
-                (mean.round() as u64, (mean * rates.error_rate).round() as u64)
-            });
-            counts.unzip::<_, _, Vec<_>, Vec<_>>()
-        });
-        let [key, test] =
-            [&key, &test].map(|(detections, errors)| BasisCounts { detections, errors });
+    /// Returns the whole loss. That of a table counts with its mean transmittance.
+    pub(super) fn loss_db(&self) -> f64 {
+        let light = self.levels().iter().map(|level| level.share * transmittance(level.loss_db));
+        self.steady_loss_db() - 10.0 * libm::log10(light.sum::<f64>().min(1.0))
+    }
 
-        let errors: f64 =
-            gains.iter().zip(&rates).map(|(gain, rates)| gain * rates.error_rate).sum();
-        let error_rate = if gain > 0.0 { errors / gain } else { 0.0 };
+    pub(super) fn levels(&self) -> &[LossLevel] {
+        self.changing_loss.as_ref().map_or(&[LossLevel::STEADY], |loss| &loss.levels)
+    }
+
+    /// Returns the same link with the brightness and the window that were chosen for this block.
+    pub(super) fn timed_as(&self, block: &ExpectedBlock) -> Self {
+        let Hardware { pulse_rate, tagging, .. } = block.hardware;
+        Self {
+            hardware: Hardware { pulse_rate, tagging, ..self.hardware.clone() },
+            free: Free { brightness: false, window: false, ..self.free },
+            ..self.clone()
+        }
+    }
+
+    /// Returns the block of a link with this hardware. If the devices sift, `key_share` of their bits
+    /// are not tested.
+    pub(super) fn block(
+        &self,
+        hardware: Hardware,
+        key_share: f64,
+        formula: Formula,
+    ) -> ExpectedBlock {
+        let mut means = hardware.means(self.levels());
+        let mut counted = means.detections;
+        if self.is_sifted {
+            means = means.sampled(key_share);
+            counted = means.sifted();
+        }
+        let pulses = match self.size {
+            // Detectors that are never at rest give nothing, however long they run.
+            Size::Bits(bits) => (bits / counted).min(MOST_PULSES),
+            Size::Pulses(pulses) => pulses,
+            Size::Seconds(seconds) => seconds * hardware.pulse_rate.unwrap_or(1.0),
+        };
+        let intensities = hardware.optics.source.intensities().unwrap_or(1);
+        let [bits, errors] = [means.bits, means.errors]
+            .map(|bases| bases.map(|basis| basis.map(|mean| (pulses * mean).round() as u64)));
+        let [key, test] = [0, 1].map(|basis| BasisCounts {
+            detections: &bits[basis][..intensities],
+            errors: &errors[basis][..intensities],
+        });
         let [key_bits, test_bits] = [key, test].map(|basis| basis.detections.iter().sum());
+        let error_rate = means.error_rate();
         let block = ExpectedBlock {
             pulses,
             bits: (pulses * counted).round() as u64,
@@ -127,13 +172,28 @@ impl Scenario {
             leak_bits: 0,
             refund_bits: 0,
             entropy_bits: 0,
-            optics,
+            hardware,
+            means,
         };
-        if formula == Formula::Whole {
-            return self.whole(block, [key, test]);
+        match formula {
+            Formula::Whole => self.whole(block, bits, errors),
+            Formula::Asymptotic => {
+                let sifted = key_bits + test_bits;
+                let leak_bits = (sifted as f64 * binary_entropy(error_rate)) as u64;
+                ExpectedBlock { leak_bits, entropy_bits: sifted - leak_bits, ..block }
+            }
+            Formula::Sample | Formula::Published => {
+                let source = &block.hardware.optics.source;
+                let entropy_bits = self.entropy_bits(source, key, test, formula).unwrap_or(0);
+                let [wrong, all] = [means.errors[0], means.bits[0]].map(|z| z.iter().sum::<f64>());
+                let key_error_rate = if all > 0.0 { wrong / all } else { 0.0 };
+                ExpectedBlock {
+                    leak_bits: self.leak_bits(key_bits, key_error_rate),
+                    entropy_bits,
+                    ..block
+                }
+            }
         }
-        let entropy_bits = self.entropy_bits(&block.optics.source, key, test, formula).unwrap_or(0);
-        ExpectedBlock { leak_bits: self.leak_bits(key_bits, error_rate), entropy_bits, ..block }
     }
 
     pub(super) fn leak_bits(&self, key_bits: u64, error_rate: f64) -> u64 {
@@ -186,5 +246,27 @@ impl ExpectedBlock {
     /// Returns the secret bits for each pulse.
     pub(super) fn rate(&self) -> f64 {
         self.secret_bits() as f64 / self.pulses
+    }
+
+    /// Returns the rate that curves show. It is for each second if the source gives pairs, whose
+    /// brightness is chosen anew at each point, and otherwise for each pulse.
+    pub(super) fn drawn_rate(&self) -> f64 {
+        let is_pairs = self.hardware.is_pairs();
+        self.secret_bits() as f64 / if is_pairs { self.duration() } else { self.pulses }
+    }
+
+    /// Returns whether Alice can list the block's pulses, or has no need to.
+    pub(super) fn can_be_listed(&self, is_sifted: bool) -> bool {
+        is_sifted || self.hardware.is_pairs() || self.pulses <= MAX_BLOCK_PULSES as f64
+    }
+
+    /// Returns how long the block takes. Without a pulse rate, the unit is the time of one pulse.
+    pub(super) fn duration(&self) -> f64 {
+        self.pulses / self.hardware.pulse_rate.unwrap_or(1.0)
+    }
+
+    /// Returns the block's count of something that each pulse gives with this mean.
+    pub(super) fn count(&self, mean: f64) -> u64 {
+        (self.pulses * mean).round() as u64
     }
 }

@@ -1,37 +1,67 @@
-//! Finding the basis bias, test share, intensities and probabilities that give the most key.
+//! Finding the basis bias, test share, intensities, probabilities, brightness and window that give the most key.
 
 use libm::exp;
 
-use super::scenario::{ExpectedBlock, Formula, Scenario};
+use super::limits;
+use super::model::Hardware;
+use super::scenario::{ExpectedBlock, Formula, Scenario, Size};
+use qdistill_core::bits::MAX_BLOCK_BITS;
 use qdistill_core::length::{Intensities, binary_entropy};
 use qdistill_core::protocol::Source;
-use qdistill_sim::Optics;
+use qdistill_sim::{Optics, transmittance};
 
-/// A choice of settings, as log odds so that every point is a possible link. They are, in order:
-/// the key's share, the first intensity
-/// within 1, the second within the first, the first's probability, and the second's within the rest.
-type Point = [f64; 5];
+/// A choice of settings, on scales on which every point is a possible link. The first five are log
+/// odds: the key's share, the first intensity within 1, the second within the first, the first's
+/// probability, and the second's within the rest. The last two are logarithms: of the photons that
+/// the busier receiver sees in a guard time, and of the window in units of the jitter.
+type Point = [f64; 7];
 
 /// The search starts from the best combination of these.
-const STARTS: [&[f64]; 5] =
-    [&[0.0, 1.0, 2.2], &[-1.5, 0.0], &[-1.4, -0.4], &[-1.0, 0.3, 1.5], &[0.7]];
+const STARTS: [&[f64]; 7] = [
+    &[0.0, 1.0, 2.2],
+    &[-1.5, 0.0],
+    &[-1.4, -0.4],
+    &[-1.0, 0.3, 1.5],
+    &[0.7],
+    &[-10.0, -8.0, -6.0, -4.5, -3.0, -2.0],
+    &[0.0, 1.0],
+];
+
+/// Further starts for the first intensity, since a bright laser may leave no click isolated.
+const DIM_STARTS: [f64; 2] = [-5.0, -3.2];
+
+/// The least window that `distill` takes, in seconds.
+pub(super) const LEAST_WINDOW: f64 = 1e-12;
 
 impl Scenario {
     /// Finds the block with the highest rate by this formula. Its settings have three decimals.
     pub(super) fn best(&self, formula: Formula) -> ExpectedBlock {
         qdistill_core::cores::checkpoint();
         let free = self.free;
-        let intensities = self.optics.source.intensities().unwrap_or(0);
+        let intensities = self.hardware.optics.source.intensities().unwrap_or(0);
         let means = free.intensities && intensities > 0;
         let chances = free.probabilities && intensities > 0;
-        let share = if self.is_sifted { formula != Formula::Whole } else { free.key_basis_share };
-        let is_free = [share, means, means, chances, chances && intensities == 3];
+        let share = if self.is_sifted {
+            formula != Formula::Whole
+        } else {
+            free.key_basis_share || free.bobs_choice
+        };
+        let is_free = [
+            share,
+            means,
+            means,
+            chances,
+            chances && intensities == 3,
+            free.brightness,
+            free.window,
+        ];
         let axes: Vec<_> = (0..is_free.len()).filter(|&axis| is_free[axis]).collect();
 
         let mut starts = vec![Point::default()];
         for &axis in &axes {
-            let along =
-                |point: Point| STARTS[axis].iter().map(move |&value| moved(point, axis, value));
+            let is_dimmed = axis == 1 && self.hardware.tagging.is_some();
+            let values = STARTS[axis].iter().chain(DIM_STARTS.iter().filter(|_| is_dimmed));
+            let along = |point: Point| values.clone().map(move |&value| moved(point, axis, value));
             starts = starts.into_iter().flat_map(along).collect();
         }
         let mut point = starts[0];
@@ -64,12 +94,18 @@ impl Scenario {
     /// Returns the secret bits for each pulse with an endless block, a vanishing test, correction at the Shannon
     /// limit and, for a laser, exact knowledge of the photon numbers at the best intensity.
     pub(super) fn asymptote(&self) -> f64 {
+        if self.hardware.is_pairs() {
+            return self.endless().rate();
+        }
+        let optics = &self.hardware.optics;
+        let loss_db = self.steady_loss_db();
+        let dark_count = self.hardware.dark_count();
         let rates = |source| {
-            Optics { source, loss_db: self.loss_db(), ..self.optics.clone() }.expected_rates()
+            Optics { source, loss_db, dark_count, ..optics.clone() }.mean_rates(self.levels())
         };
         let single = rates(Source::Qubit)[0];
         let private = single.gain * (1.0 - binary_entropy(single.error_rate));
-        let rate = if !self.optics.source.is_laser() {
+        let rate = if !optics.source.is_laser() {
             private - single.gain * binary_entropy(single.error_rate)
         } else {
             let at = |mean: f64| {
@@ -83,9 +119,28 @@ impl Scenario {
         rate.max(0.0) * if self.is_sifted { 0.5 } else { 1.0 }
     }
 
+    /// Returns whether the largest block that there can be gives a key.
+    pub(super) fn has_key_at_any_size(&self) -> bool {
+        let largest = Self { size: Size::Bits(MAX_BLOCK_BITS as f64), ..self.clone() };
+        largest.best(self.formula()).secret_bits() > 0
+    }
+
+    /// Returns the asymptote in the unit of [`ExpectedBlock::drawn_rate`].
+    pub(super) fn drawn_asymptote(&self) -> f64 {
+        if self.hardware.is_pairs() { self.endless().drawn_rate() } else { self.asymptote() }
+    }
+
+    /// Returns the best block of a source of pairs, if it is so long that its size costs nothing.
+    fn endless(&self) -> ExpectedBlock {
+        Self { size: Size::Bits(1e12), ..self.clone() }.best(Formula::Asymptotic)
+    }
+
     fn block_at(&self, point: Point, formula: Formula) -> ExpectedBlock {
-        let [key, first, second, chance, next] = point.map(|odds| 1.0 / (1.0 + exp(-odds)));
-        let mut optics = Optics { loss_db: self.loss_db(), ..self.optics.clone() };
+        let [key, first, second, chance, next, ..] = point.map(|odds| 1.0 / (1.0 + exp(-odds)));
+        let mut hardware = self.hardware.clone();
+        hardware.optics.loss_db = self.steady_loss_db();
+        self.choose_timing(&mut hardware, point);
+        let optics = &mut hardware.optics;
         if let Source::Decoy(source) = &mut optics.source {
             let intensities = source.means().len();
             let first = thousandths(first).max(2.0);
@@ -105,21 +160,29 @@ impl Scenario {
             *source = Intensities::new(means, chances).expect("the clamps keep every rule");
         }
         let share = thousandths(key) / 1000.0;
-        if self.is_sifted {
-            return self.block(
-                optics,
-                if formula == Formula::Whole { 1.0 } else { share },
-                formula,
-            );
-        }
-        if self.free.key_basis_share {
+        if self.free.key_basis_share && !self.is_sifted {
             optics.key_basis_share = share;
+        } else if self.free.bobs_choice {
+            optics.bobs_x_chance = Some((1000.0 - thousandths(key)) / 1000.0);
         }
-        let alices = optics.key_basis_share;
-        let bobs = optics.flaws.x_arm.unwrap_or(optics.key_basis_share);
-        let key = alices * bobs;
-        let test = (1.0 - alices) * (1.0 - bobs);
-        self.block(optics, key / (key + test), formula)
+        self.block(hardware, if formula == Formula::Whole { 1.0 } else { share }, formula)
+    }
+
+    /// Sets the brightness and the window, where they are free, to three significant digits.
+    fn choose_timing(&self, hardware: &mut Hardware, [.., photons, jitters]: Point) {
+        let widest = hardware.widest_window();
+        let Some(tagging) = &mut hardware.tagging else { return };
+        if self.free.window {
+            let window = tagging.jitter.max(LEAST_WINDOW) * exp(jitters);
+            tagging.window = three_digits(window.min(0.99 * widest)).max(LEAST_WINDOW);
+        }
+        if let (true, Some(alices)) = (self.free.brightness, hardware.alices_efficiency) {
+            let bobs = transmittance(self.loss_db()) * hardware.optics.detector_efficiency;
+            let brightness = exp(photons) / tagging.guard() / alices.max(bobs);
+            let range = limits::BRIGHTNESS;
+            hardware.pulse_rate =
+                Some(three_digits(brightness).clamp(*range.start(), *range.end()));
+        }
     }
 }
 
@@ -127,7 +190,7 @@ impl ExpectedBlock {
     /// Returns the rate or, where there is no key, a negative measure of how far off one is.
     fn merit(&self) -> f64 {
         let surplus = self.entropy_bits as f64 - self.leak_bits as f64;
-        surplus / if surplus > 0.0 { self.pulses } else { self.leak_bits as f64 }
+        surplus / if surplus > 0.0 { self.duration() } else { self.leak_bits.max(1) as f64 }
     }
 }
 
@@ -138,4 +201,8 @@ fn moved(mut point: Point, axis: usize, step: f64) -> Point {
 
 fn thousandths(share: f64) -> f64 {
     (1000.0 * share).round().clamp(1.0, 999.0)
+}
+
+fn three_digits(value: f64) -> f64 {
+    format!("{value:.2e}").parse().unwrap_or(value)
 }

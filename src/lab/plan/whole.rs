@@ -1,48 +1,66 @@
 //! A planned block under the `whole` estimate.
 
 use super::Error;
+use super::model::Hardware;
 use super::scenario::{ExpectedBlock, Scenario};
+use crate::request::short;
 use qdistill_core::events::BatchKind;
-use qdistill_core::length::BasisCounts;
-use qdistill_core::length::whole::{Counts, Devices, Share};
-use qdistill_core::protocol::{Estimate, Settings};
+use qdistill_core::length::whole::{ByIntensity, Counts, Devices, ReceiverClicks, Share};
+use qdistill_core::protocol::{Declared, Estimate, Settings, SettingsError};
 use qdistill_core::reconcile::Reconciler;
-use qdistill_sim::Optics;
 
 impl Scenario {
-    /// Returns the settings of a link under `whole` that has these optics.
-    pub(super) fn whole_settings(&self, optics: &Optics) -> Settings {
+    /// Returns the settings of a link under `whole` that has this hardware.
+    pub(super) fn whole_settings(&self, hardware: &Hardware) -> Settings {
         let devices = self.settings.devices;
-        let [alices, _] = optics.x_chances();
-        let share = devices.share.or_else(|| match devices.passive {
-            _ if self.is_sifted => devices.is_flawed().then_some(Share::EVEN),
-            None => optics.x_share(),
-            Some(passive) => {
-                let arms = [passive.splitter, 1.0 - passive.splitter];
-                let is_entangled = devices.receivers(optics.source.is_laser()) == 2;
-                Share::of_ranges(if is_entangled { arms } else { [alices; 2] }, arms)
-            }
-        });
-        let source = optics.source.clone();
-        let devices = Devices { share, ..devices };
-        Settings { source, devices, estimate: Estimate::Whole, ..self.settings.clone() }
+        let share = devices.share.or_else(|| self.share_of(hardware).ok().flatten());
+        Settings {
+            source: hardware.optics.source.clone(),
+            devices: Devices { share, ..devices },
+            estimate: Estimate::Whole,
+            ..self.settings.clone()
+        }
+    }
+
+    /// Returns the setting `x_share` that follows from the sides' choices of basis, as `distill` finds it.
+    fn share_of(&self, hardware: &Hardware) -> Result<Option<Share>, SettingsError> {
+        let devices = self.settings.devices;
+        let stated = [self.declared.alice_x_probability, self.declared.bob_x_probability];
+        if self.is_sifted {
+            return Ok(devices.is_flawed().then_some(Share::EVEN));
+        } else if devices.passive.is_none() && stated == [None; 2] {
+            return Ok(hardware.optics.x_share());
+        }
+        let chosen = hardware.optics.x_chances().map(|x| Share::new(&[short(x)]).ok());
+        let declared = Declared {
+            estimate: Some(Estimate::Whole),
+            alice_x_probability: stated[0].or(chosen[0]),
+            bob_x_probability: stated[1].or(chosen[1]),
+            x_share: None,
+            ..self.declared.clone()
+        };
+        Ok(declared.resolve()?.devices.share)
     }
 
     /// Refuses settings that have no rule. Those that are free count with their stand-ins.
     pub(super) fn check(&self) -> Result<(), Error> {
         let is_whole = self.settings.is_whole();
+        if is_whole {
+            self.share_of(&self.hardware).map_err(Error::settings)?;
+        }
         let settings =
-            if is_whole { self.whole_settings(&self.optics) } else { self.settings.clone() };
+            if is_whole { self.whole_settings(&self.hardware) } else { self.settings.clone() };
         let settings = settings.checked().map_err(Error::settings)?;
         let kind = if self.is_sifted { BatchKind::SiftedBits } else { BatchKind::Events };
         settings.check_block(kind, 0).map_err(Error::settings)?;
+        let real = self.hardware.optics.x_share();
         let is_true = |declared: Share, real: Share| {
             let [low, high] = declared.ends();
             let [least, most] = real.ends();
             declared.is_constant() && (low - least).abs() < 1e-3
                 || low <= least + 1e-9 && most <= high + 1e-9
         };
-        match self.settings.devices.share.zip(self.optics.x_share()).filter(|_| !self.is_sifted) {
+        match self.settings.devices.share.zip(real).filter(|_| !self.is_sifted) {
             Some((declared, real)) if !is_true(declared, real) => {
                 Err(Error::WrongShare { declared: declared.ends(), real: real.ends() })
             }
@@ -51,21 +69,23 @@ impl Scenario {
     }
 
     /// Completes a block whose bases Z and X have these counts.
-    pub(super) fn whole(&self, block: ExpectedBlock, bases: [BasisCounts; 2]) -> ExpectedBlock {
-        let settings = self.whole_settings(&block.optics);
-        let bits = block.key_bits + block.test_bits;
-        let padded = |list: &[u64]| [0, 1, 2].map(|k| list.get(k).copied().unwrap_or(0));
+    pub(super) fn whole(
+        &self,
+        block: ExpectedBlock,
+        bits: [ByIntensity; 2],
+        errors: [ByIntensity; 2],
+    ) -> ExpectedBlock {
+        let settings = self.whole_settings(&block.hardware);
+        let sifted_bits = block.key_bits + block.test_bits;
         let counts = if settings.b_step {
-            Counts::expected_pairs(bits, block.error_rate)
+            Counts::expected_pairs(sifted_bits, block.error_rate)
         } else {
             Counts {
-                bits: bases.map(|basis| padded(basis.detections)),
-                errors: bases.map(|basis| padded(basis.errors)),
+                bits,
+                errors,
                 has_bases: !self.is_sifted,
-                cross_clicks: [(block.pulses * block.optics.expected_cross_clicks()).round() as u64;
-                    2],
                 located: settings.reconciler == Reconciler::Cascade,
-                ..Counts::default()
+                ..self.counts_of_receivers(&block)
             }
         };
         let (hashed, errors) = counts.hashed();
@@ -75,12 +95,37 @@ impl Scenario {
         let leak_bits = self.leak_bits(hashed, rate);
         let entropy_bits = length.before_leak();
         ExpectedBlock {
-            key_bits: bits,
+            key_bits: sifted_bits,
             test_bits: 0,
             leak_bits,
             refund_bits: length.refund_bits,
             entropy_bits,
             ..block
+        }
+    }
+
+    /// Returns the counts for which passive receivers are charged.
+    fn counts_of_receivers(&self, block: &ExpectedBlock) -> Counts {
+        let means = &block.means;
+        let cross_clicks = means.cross_clicks.map(|mean| block.count(mean));
+        if block.hardware.tagging.is_none() {
+            return Counts { cross_clicks, ..Counts::default() };
+        }
+        let receiver = |side: usize| {
+            ReceiverClicks::unbroken(
+                block.count(means.clicks[side]),
+                block.count(means.isolated[side]),
+            )
+        };
+        let is_pairs = block.hardware.is_pairs();
+        // Pairs need one lock at the start, and another after each fade.
+        let fades = self.changing_loss.as_ref().map_or(0, |loss| loss.fades);
+        let entries = if is_pairs { 1 + fades } else { 0 };
+        Counts {
+            cross_clicks,
+            memory: Some([is_pairs.then(|| receiver(0)), Some(receiver(1))]),
+            hindsight_bits: 1 + Counts::ENTRY_BITS * entries,
+            ..Counts::default()
         }
     }
 }

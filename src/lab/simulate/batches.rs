@@ -24,6 +24,9 @@ impl Batches {
     /// request has one. Only sifted bits and events can be asked for.
     pub fn new(request: &Request, settings: &Settings) -> Result<Self, Error> {
         request.check_ranges()?;
+        if request.loss_table().is_some() {
+            return Err(Error::Conflict("loss_table", "feed"));
+        }
         let seed = seed_of(request)?;
         let devices = match &request.recording {
             &Recording::SiftedBits { bits, qber } => {
@@ -70,5 +73,6 @@ fn as_configured(link: &Link, settings: &Settings) -> Link {
     let key_basis = settings.key_basis;
     let x_chance = settings.devices.share.map(Share::chance_of_each);
     let declared_share = x_chance.map(|x| if key_basis == Basis::X { x } else { 1.0 - x });
+    let declared_share = declared_share.filter(|_| link.alice_x_probability.is_none());
     Link { key_basis, key_basis_share: link.key_basis_share.or(declared_share), ..link.clone() }
 }

@@ -5,7 +5,7 @@ use std::fmt;
 use serde::{Serialize, Serializer};
 use serde_json::{Map, Value};
 
-use super::{PulseClock, Taggers};
+use super::{EntangledPairs, Link, PulseClock, Taggers};
 use qdistill_core::protocol::{Estimate, Source};
 use qdistill_core::wording::SettingName;
 use qdistill_local::distill::{Input, Options};
@@ -41,30 +41,58 @@ impl Declaration {
         self.arguments.iter().map(keyword).collect()
     }
 
-    pub(super) fn of_events(optics: &Optics) -> Self {
+    pub(super) fn of_events(link: &Link, optics: &Optics) -> Self {
         let mut declaration = Self::default();
-        declaration.declare_link(optics);
+        declaration.declare_link(link, optics);
         declaration
     }
 
-    pub(super) fn of_pulsed_tags(optics: &Optics, clock: &PulseClock, taggers: &Taggers) -> Self {
+    pub(super) fn of_pulsed_tags(
+        link: &Link,
+        optics: &Optics,
+        clock: &PulseClock,
+        taggers: &Taggers,
+    ) -> Self {
         let channels = if clock.sync_divider > 0 { CHANNELS_WITH_SYNC } else { CHANNELS };
         let mut declaration = Self { channels: [None, Some(channels)], ..Self::default() };
         declaration.list("bob_channels", channels);
         declaration.list_as("pulse_rate", clock.pulse_rate, format!("{:e}", clock.pulse_rate));
         declaration.list("sync_pulses", clock.sync_pulses);
         declaration.set(|options| options.pulsed(clock.pulse_rate, clock.sync_pulses));
-        declaration.declare_link(optics);
-        declaration.declare_dead_time(taggers);
+        declaration.declare_link(link, optics);
+        declaration.declare_memory(taggers);
         declaration
     }
 
-    pub(super) fn of_entangled_tags(taggers: &Taggers) -> Self {
+    pub(super) fn of_entangled_tags(
+        pairs: &EntangledPairs,
+        x_chances: [f64; 2],
+        dark_rate: f64,
+        taggers: &Taggers,
+    ) -> Self {
         let mut declaration = Self { channels: [Some(CHANNELS); 2], ..Self::default() };
         declaration.list("alice_channels", CHANNELS);
         declaration.list("bob_channels", CHANNELS);
         declaration.declare_estimate();
-        declaration.declare_dead_time(taggers);
+        let of_receivers = [
+            pairs.alice_x_probability,
+            pairs.bob_x_probability,
+            pairs.passive_splitter,
+            pairs.dark_count_rate,
+        ];
+        let splitter =
+            x_chances.into_iter().chain(pairs.passive_splitter).map(weaker_arm).fold(0.5, f64::min);
+        let is_described = pairs.optics.is_some() || of_receivers.iter().any(Option::is_some);
+        if is_described && splitter > 0.0 {
+            declaration.list("entangled", true);
+            declaration.list("passive_splitter", splitter);
+            declaration.list("dark_count_rate", dark_rate);
+            declaration.set(|options| {
+                options.entangled(true).passive_splitter(splitter, 0.0).dark_count_rate(dark_rate)
+            });
+            declaration.declare_x_chances(x_chances);
+        }
+        declaration.declare_memory(taggers);
         declaration
     }
 
@@ -81,7 +109,7 @@ impl Declaration {
         [describe(alice, self.channels[0]), describe(bob, self.channels[1])]
     }
 
-    fn declare_link(&mut self, optics: &Optics) {
+    fn declare_link(&mut self, link: &Link, optics: &Optics) {
         self.list("key_basis", optics.key_basis.name());
         self.set(|options| options.key_basis(optics.key_basis));
         self.list("source", optics.source.name());
@@ -94,7 +122,10 @@ impl Declaration {
             }
         }
         self.declare_estimate();
-        if let Some([low, high]) = x_share(optics) {
+        if link.passive_splitter.and(link.bob_x_probability).is_some() {
+            // The declared splitter may widen the range of x_share, as distill works out.
+            self.declare_x_chances(optics.x_chances());
+        } else if let Some([low, high]) = x_share(optics) {
             if low == high {
                 self.list_as("x_share", low, format!("{low:?}"));
             } else {
@@ -102,10 +133,10 @@ impl Declaration {
             }
             self.set(|options| options.x_share(low, high));
         }
-        self.declare_flaws(optics);
+        self.declare_flaws(link, optics);
     }
 
-    fn declare_flaws(&mut self, optics: &Optics) {
+    fn declare_flaws(&mut self, link: &Link, optics: &Optics) {
         let flaws = optics.flaws;
         let listed_before = self.arguments.len();
         self.declare_flaw(
@@ -117,8 +148,7 @@ impl Declaration {
         self.declare_flaw("detector_mismatch", flaws.detector_mismatch, Options::detector_mismatch);
         let is_flawed = self.arguments.len() > listed_before || flaws.x_arm.is_some();
 
-        let weaker_arm = flaws.x_arm.map(|x| without_rounding_error(x.min(1.0 - x)));
-        if let Some(splitter) = weaker_arm.filter(|&share| share > 0.0) {
+        if let Some(splitter) = link.passive_splitter.map(weaker_arm).filter(|&share| share > 0.0) {
             let dark_count = optics.dark_count;
             self.list_as("passive_splitter", splitter, format!("{splitter:?}"));
             self.list_as("dark_count", dark_count, format!("{dark_count:?}"));
@@ -138,14 +168,28 @@ impl Declaration {
         }
     }
 
+    fn declare_x_chances(&mut self, chances: [f64; 2]) {
+        let [alices, bobs] = chances.map(without_rounding_error);
+        self.list("alice_x_probability", alices);
+        self.list("bob_x_probability", bobs);
+        self.set(|options| {
+            options.alice_x_probability(alices, alices).bob_x_probability(bobs, bobs)
+        });
+    }
+
     fn declare_estimate(&mut self) {
         self.list("estimate", Estimate::Whole.name());
         self.set(|options| options.estimate(Estimate::Whole));
     }
 
-    fn declare_dead_time(&mut self, taggers: &Taggers) {
+    fn declare_memory(&mut self, taggers: &Taggers) {
         self.list("dead_time_ns", taggers.dead_time_ns);
         self.dead_time_ns = taggers.dead_time_ns;
+        self.declare_flaw("afterpulse", taggers.afterpulse, Options::afterpulse);
+        if let Some(late) = taggers.late_afterpulse {
+            self.list("late_afterpulse", late);
+            self.set(|options| options.late_afterpulse(late));
+        }
     }
 
     fn set(&mut self, change: impl FnOnce(Options) -> Options) {
@@ -183,6 +227,11 @@ impl Serialize for Declaration {
 /// Returns the least and the most chance that a sifted bit is of basis X, if both bases come up.
 pub(super) fn x_share(optics: &Optics) -> Option<[f64; 2]> {
     optics.x_share().map(|share| share.ends().map(without_rounding_error))
+}
+
+/// Returns the share of the light that the weaker arm gets, if the arm X gets this one.
+fn weaker_arm(x_share: f64) -> f64 {
+    without_rounding_error(x_share.min(1.0 - x_share))
 }
 
 /// Restores a short decimal that arithmetic has missed by its last digit, as 1 - 0.7 misses 0.3.

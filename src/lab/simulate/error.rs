@@ -61,6 +61,27 @@ pub enum Error {
         SettingName("eve")
     )]
     NotForEntangledPairs,
+    /// Two settings were given that each decide the same thing.
+    #[error("{} cannot be used with {}", SettingName(.0), SettingName(.1))]
+    Conflict(&'static str, &'static str),
+    /// A setting that involves time was given for events whose rate is not known.
+    #[error("{} needs {}", SettingName(.0), SettingName("pulse_rate"))]
+    NeedsPulseRate(&'static str),
+    /// The link has a pulse rate, and its clock has another.
+    #[error("the link's pulse_rate differs from its clock's")]
+    TwoPulseRates,
+    /// A table of losses lasts for so many pulses, which one simulation cannot have.
+    #[error(
+        "the loss table lasts {0:e} pulses, but a simulation has from 1 to 2^30. Change {rate}, or the table",
+        rate = SettingName("pulse_rate")
+    )]
+    PulsesOfTable(f64),
+    /// With this chance of basis X, an arm gets less of the light than is declared.
+    #[error(
+        "a chance of {0} for basis X gives one arm less than {splitter} says",
+        splitter = SettingName("passive_splitter")
+    )]
+    SplitterTooEven(f64),
     /// A list of delays does not have one for each detector.
     #[error("the delays are four numbers, for Z0, Z1, X0 and X1")]
     DelayCount,

@@ -9,7 +9,7 @@ use serde::{Serialize, Serializer};
 use super::experiment::{Apparatus, Experiment, PulsedLink};
 use super::{Counts, Error, Request, Summary};
 use qdistill_core::timing::TimeTag;
-use qdistill_sim::tags::{Entangled, PulsedSource, Tagger};
+use qdistill_sim::tags::{PairSource, PulsedSource, Tagger};
 use qdistill_sim::{Pulse, write_tables};
 
 /// How events and time tags are written. Sifted bits are always packed, in `alice.bin` and `bob.bin`.
@@ -40,7 +40,7 @@ pub struct Written {
 
 /// Simulates a link into `folder`, which is made if it is missing. Earlier files are overwritten.
 pub fn write(request: &Request, folder: &Path, encoding: Encoding) -> Result<Written, Error> {
-    let Experiment { seed, apparatus, declaration } = Experiment::new(request)?;
+    let Experiment { seed, apparatus, declaration, notes } = Experiment::new(request)?;
     qdistill_os::create_private_dir(folder)
         .map_err(|cause| Error::CannotCreate(folder.into(), cause))?;
     let [alices_extension, bobs_extension] = match (&apparatus, encoding) {
@@ -78,7 +78,12 @@ pub fn write(request: &Request, folder: &Path, encoding: Encoding) -> Result<Wri
             files.entangled_tags(source, taggers, seconds).map_err(Error::cannot_write(folder))?
         }
     };
-    Ok(Written { alice, bob, eve, summary: Summary { seed, counts, distill_with: declaration } })
+    Ok(Written {
+        alice,
+        bob,
+        eve,
+        summary: Summary { seed, counts, distill_with: declaration, notes },
+    })
 }
 
 impl Serialize for Written {
@@ -146,7 +151,7 @@ impl Files<'_> {
 
     fn entangled_tags(
         &self,
-        source: Entangled,
+        source: PairSource,
         taggers: [Tagger; 2],
         seconds: f64,
     ) -> io::Result<Counts> {

@@ -15,7 +15,9 @@ pub use declaration::Declaration;
 pub use error::Error;
 pub use files::{Encoding, Written, write};
 pub use qdistill_sim::{Attack, BasisTruth, Truth, UnknownAttack};
-pub use request::{EntangledPairs, Laser, Link, PulseClock, Recording, Request, Taggers, limits};
+pub use request::{
+    EntangledPairs, Laser, Link, PairOptics, PulseClock, Recording, Request, Taggers, limits,
+};
 pub use summary::{Counts, Summary};
 
 use experiment::{Apparatus, Experiment, PulsedLink};
@@ -40,7 +42,7 @@ pub struct Simulated {
 
 /// Simulates a link, and keeps both sides' data in memory. For a long recording, write files instead.
 pub fn simulate(request: &Request) -> Result<Simulated, Error> {
-    let Experiment { seed, apparatus, declaration } = Experiment::new(request)?;
+    let Experiment { seed, apparatus, declaration, notes } = Experiment::new(request)?;
     let (inputs, counts) = match apparatus {
         Apparatus::SiftedBits(sifting) => {
             let sides = sifting.transmit(seed).ok_or(Error::JamNeedsBatches)?;
@@ -71,7 +73,7 @@ pub fn simulate(request: &Request) -> Result<Simulated, Error> {
         alice,
         bob,
         options,
-        summary: Summary { seed, counts, distill_with: declaration },
+        summary: Summary { seed, counts, distill_with: declaration, notes },
     })
 }
 

@@ -1,6 +1,7 @@
 //! What is to be simulated.
 
 use super::Error;
+use crate::loss_table::LossTable;
 use crate::request::{FRACTION, OutOfRange, check_range};
 use qdistill_core::events::Basis;
 use qdistill_core::protocol::Source;
@@ -14,18 +15,24 @@ pub mod limits {
 
     /// The range of a simulation's sifted bits, and of its pulses.
     pub const COUNT: RangeInclusive<f64> = 1.0..=MAX_BLOCK_BITS as f64;
-    /// The range of the fibre's length, and of its attenuation.
+    /// The range of the fibre's length, of its attenuation, and of any other loss.
     pub const FIBRE: RangeInclusive<f64> = 0.0..=1e6;
     /// The range of a recording's duration.
     pub const SECONDS: RangeInclusive<f64> = -1e5..=1e5;
     /// The range of the rates of pairs and of singles.
     pub const DETECTION_RATE: RangeInclusive<f64> = -1e8..=1e8;
+    /// The range of the pairs that a source emits in a second.
+    pub const BRIGHTNESS: RangeInclusive<f64> = 0.0..=1e12;
+    /// The range of a detector's dark counts in a second.
+    pub const DARK_COUNT_RATE: RangeInclusive<f64> = 0.0..=1e8;
     /// The range of the pulse rate.
     pub const PULSE_RATE: RangeInclusive<f64> = -1e10..=1e10;
     /// The range of the jitter.
     pub const JITTER_NS: RangeInclusive<f64> = -1e3..=1e3;
     /// The range of the dead time.
     pub const DEAD_TIME_NS: RangeInclusive<f64> = -1e6..=1e6;
+    /// The range of the chance of an afterpulse.
+    pub const AFTERPULSE: RangeInclusive<f64> = 0.0..=0.5;
     /// The range of the clocks' offset.
     pub const OFFSET_NS: RangeInclusive<f64> = -1e15..=1e15;
     /// The range of the clocks' drift.
@@ -111,6 +118,20 @@ pub struct Link {
     pub detector_mismatch: f64,
     /// If this is given, Bob's receiver is passive, and sends this share of the photons to basis X.
     pub passive_splitter: Option<f64>,
+    /// Alice's chance of basis X, in place of `key_basis_share`.
+    pub alice_x_probability: Option<f64>,
+    /// Bob's chance of basis X. By default it is Alice's. For a passive receiver it is the share of the
+    /// arm X, and `passive_splitter` is then only declared.
+    pub bob_x_probability: Option<f64>,
+    /// The loss in dB besides the fibre's. The default is 0.
+    pub loss: f64,
+    /// A loss that changes with time. It takes the place of the fibre, and Alice sends for as long as
+    /// it lasts, whatever `pulses` is.
+    pub loss_table: Option<LossTable>,
+    /// Each detector's dark counts a second, in place of `dark_count`. Time tags have them at any time.
+    pub dark_count_rate: Option<f64>,
+    /// The pulses a second, which events need with either of those two. Time tags have a [`PulseClock`].
+    pub pulse_rate: Option<f64>,
 }
 
 /// An attenuated laser with decoy states.
@@ -147,6 +168,39 @@ pub struct EntangledPairs {
     pub single_rate: f64,
     /// The chance of an error in a pair whose bases agree. The default is 0.02.
     pub qber: f64,
+    /// If this is given, it decides the rates, whatever `pair_rate` and `single_rate` are.
+    pub optics: Option<PairOptics>,
+    /// The share of the light that Alice's splitter sends to basis X. The default is `passive_splitter`.
+    pub alice_x_probability: Option<f64>,
+    /// The same for Bob.
+    pub bob_x_probability: Option<f64>,
+    /// The share that both splitters send to basis X. The default is 0.5.
+    pub passive_splitter: Option<f64>,
+    /// Each detector's dark counts a second. The default is 100 with `optics`, and otherwise 0.
+    pub dark_count_rate: Option<f64>,
+}
+
+/// A source of entangled pairs, and the paths from it to both sides' detectors.
+#[derive(Debug, Clone)]
+#[non_exhaustive]
+pub struct PairOptics {
+    /// The pairs a second that the source emits.
+    pub brightness: f64,
+    /// The loss in dB on the way to Alice. The default is 0.
+    pub alice_loss: f64,
+    /// The efficiency of Alice's detectors. The default is `detector_efficiency`.
+    pub alice_detector_efficiency: Option<f64>,
+    /// The length in km of the fibre to Bob. The default is 10.
+    pub distance: f64,
+    /// The fibre's loss in dB/km. The default is 0.2.
+    pub attenuation: f64,
+    /// The loss in dB on the way to Bob, besides the fibre's. The default is 0.
+    pub loss: f64,
+    /// A loss that changes with time. It takes the place of the fibre, and the recording lasts as long
+    /// as it does, whatever `seconds` is.
+    pub loss_table: Option<LossTable>,
+    /// The chance that a detector sees a photon. The default is 0.5.
+    pub detector_efficiency: f64,
 }
 
 /// The detectors' timing and the time taggers' clocks. Channels 1 to 4 are Z0, Z1, X0 and X1.
@@ -157,6 +211,10 @@ pub struct Taggers {
     pub jitter_ns: f64,
     /// How long a detector sees nothing after it has clicked. The default is 50.
     pub dead_time_ns: f64,
+    /// The chance that a click causes another. The default is 0.
+    pub afterpulse: f64,
+    /// The part of that chance that comes after the dead time. The default is all of it.
+    pub late_afterpulse: Option<f64>,
     /// How far Bob's clock is ahead of Alice's. The default is 1,234,567.
     pub offset_ns: f64,
     /// How much faster Bob's clock runs. The default is 10.
@@ -178,6 +236,14 @@ impl Request {
     /// Returns whether Eve attacks any pulse.
     pub fn has_eve(&self) -> bool {
         self.attacked_share() > 0.0
+    }
+
+    pub(super) fn loss_table(&self) -> Option<&LossTable> {
+        match &self.recording {
+            Recording::SiftedBits { .. } => None,
+            Recording::Events(link) | Recording::PulsedTags(link, ..) => link.loss_table.as_ref(),
+            Recording::EntangledTags(pairs, _) => pairs.optics.as_ref()?.loss_table.as_ref(),
+        }
     }
 
     pub(super) fn attack(&self) -> Attack {
@@ -206,6 +272,11 @@ impl Request {
                 check_range("pair_rate", pairs.pair_rate, limits::DETECTION_RATE)?;
                 check_range("single_rate", pairs.single_rate, limits::DETECTION_RATE)?;
                 check_range("qber", pairs.qber, FRACTION)?;
+                check_range("alice_x_probability", pairs.alice_x_probability, FRACTION)?;
+                check_range("bob_x_probability", pairs.bob_x_probability, FRACTION)?;
+                check_range("passive_splitter", pairs.passive_splitter, FRACTION)?;
+                check_range("dark_count_rate", pairs.dark_count_rate, limits::DARK_COUNT_RATE)?;
+                pairs.optics.as_ref().map_or(Ok(()), PairOptics::check_ranges)?;
                 taggers.check_ranges()
             }
         }
@@ -229,12 +300,49 @@ impl Link {
         check_range("intensity_error", self.intensity_error, FRACTION)?;
         check_range("bit_bias", self.bit_bias, FRACTION)?;
         check_range("detector_mismatch", self.detector_mismatch, FRACTION)?;
+        check_range("alice_x_probability", self.alice_x_probability, FRACTION)?;
+        check_range("bob_x_probability", self.bob_x_probability, FRACTION)?;
+        check_range("loss", self.loss, limits::FIBRE)?;
+        check_range("dark_count_rate", self.dark_count_rate, limits::DARK_COUNT_RATE)?;
+        check_range("pulse_rate", self.pulse_rate, 1.0..=*limits::PULSE_RATE.end())?;
         check_range("passive_splitter", self.passive_splitter, FRACTION)
     }
 
     pub(super) fn source(&self) -> Result<Source, Error> {
         let Some(laser) = &self.laser else { return Ok(Source::Qubit) };
         Source::new("decoy", &laser.intensities, &laser.probabilities).map_err(Error::settings)
+    }
+}
+
+impl EntangledPairs {
+    /// The dark counts a second of each detector, where the optics are described and they are not.
+    pub(crate) const USUAL_DARK_COUNT_RATE: f64 = 100.0;
+}
+
+impl PairOptics {
+    /// Describes a source that emits so many pairs a second, with the default paths.
+    pub fn new(brightness: f64) -> Self {
+        let Link { distance, attenuation, loss, detector_efficiency, .. } = Link::default();
+        Self {
+            brightness,
+            alice_loss: 0.0,
+            alice_detector_efficiency: None,
+            distance,
+            attenuation,
+            loss,
+            loss_table: None,
+            detector_efficiency,
+        }
+    }
+
+    fn check_ranges(&self) -> Result<(), OutOfRange> {
+        check_range("brightness", self.brightness, limits::BRIGHTNESS)?;
+        check_range("alice_loss", self.alice_loss, limits::FIBRE)?;
+        check_range("alice_detector_efficiency", self.alice_detector_efficiency, FRACTION)?;
+        check_range("distance", self.distance, limits::FIBRE)?;
+        check_range("attenuation", self.attenuation, limits::FIBRE)?;
+        check_range("loss", self.loss, limits::FIBRE)?;
+        check_range("detector_efficiency", self.detector_efficiency, FRACTION)
     }
 }
 
@@ -266,6 +374,8 @@ impl Taggers {
     fn check_ranges(&self) -> Result<(), OutOfRange> {
         check_range("jitter_ns", self.jitter_ns, limits::JITTER_NS)?;
         check_range("dead_time_ns", self.dead_time_ns, limits::DEAD_TIME_NS)?;
+        check_range("afterpulse", self.afterpulse, limits::AFTERPULSE)?;
+        check_range("late_afterpulse", self.late_afterpulse, 0.0..=self.afterpulse)?;
         check_range("offset_ns", self.offset_ns, limits::OFFSET_NS)?;
         check_range("drift_ppm", self.drift_ppm, limits::DRIFT_PPM)?;
         check_range("ramp", self.ramp, limits::RAMP)?;
@@ -301,6 +411,12 @@ impl Default for Link {
             bit_bias: 0.0,
             detector_mismatch: 0.0,
             passive_splitter: None,
+            alice_x_probability: None,
+            bob_x_probability: None,
+            loss: 0.0,
+            loss_table: None,
+            dark_count_rate: None,
+            pulse_rate: None,
         }
     }
 }
@@ -319,7 +435,17 @@ impl Default for PulseClock {
 
 impl Default for EntangledPairs {
     fn default() -> Self {
-        Self { seconds: 10.0, pair_rate: 1e4, single_rate: 6e4, qber: 0.02 }
+        Self {
+            seconds: 10.0,
+            pair_rate: 1e4,
+            single_rate: 6e4,
+            qber: 0.02,
+            optics: None,
+            alice_x_probability: None,
+            bob_x_probability: None,
+            passive_splitter: None,
+            dark_count_rate: None,
+        }
     }
 }
 
@@ -328,6 +454,8 @@ impl Default for Taggers {
         Self {
             jitter_ns: 0.3,
             dead_time_ns: 50.0,
+            afterpulse: 0.0,
+            late_afterpulse: None,
             offset_ns: 1_234_567.0,
             drift_ppm: 10.0,
             ramp: 0.0,

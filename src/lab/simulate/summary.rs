@@ -18,6 +18,9 @@ pub struct Summary {
     /// The settings that declare the devices. Sifted bits need none.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub distill_with: Option<Declaration>,
+    /// What a table of losses held that was not used.
+    #[serde(skip_serializing_if = "Vec::is_empty")]
+    pub notes: Vec<String>,
 }
 
 /// The counts of each kind of recording.

@@ -46,7 +46,18 @@ pub struct ReceiverClicks {
     pub(crate) is_dithered: bool,
 }
 
+impl ReceiverClicks {
+    /// Makes the counts of one unbroken recording without dither.
+    pub fn unbroken(clicks: u64, isolated: u64) -> Self {
+        Self { clicks, isolated, stretches: 1, is_dithered: false }
+    }
+}
+
 impl Counts {
+    /// An entry describes one choice that was made with hindsight in 127 bits, and one more says
+    /// that it is there.
+    pub const ENTRY_BITS: u64 = 128;
+
     /// Makes the counts of bits whose bases are not known.
     pub fn sifted(bits: u64, errors: u64) -> Self {
         let [bits, errors] = [bits, errors].map(|count| [[count, 0, 0], [0; 3]]);

@@ -1,0 +1,332 @@
+//! Checking a request against its options, and working out what is left for the search to choose.
+
+use super::model::{Hardware, Tagging};
+use super::scenario::{ChangingLoss, Free, MAX_LOSS_DB, Scenario, Size};
+use super::{Error, Request, limits};
+use crate::request::{check_range, short};
+use crate::simulate::{EntangledPairs, Taggers};
+use qdistill_core::events::Basis;
+use qdistill_core::length::whole::Share;
+use qdistill_core::protocol::{Declared, Estimate, Settings, Source};
+use qdistill_core::timing::{Detectors, SECOND};
+use qdistill_local::distill::Options;
+use qdistill_sim::{Bursts, Drift, Flaws, Optics, transmittance};
+
+/// A `passive_splitter` from this share up is taken for an even splitter with a tolerance. A lower
+/// one is taken for the share that the arm X gets.
+const NEARLY_EVEN: f64 = 0.4;
+
+/// The timing spread must be at least this many standard deviations of the jitter.
+const JITTERS_IN_SPREAD: f64 = 6.0;
+
+/// What the devices record.
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Kind {
+    /// Events, or bits that the devices have sifted.
+    Events,
+    PulsedTags,
+    Pairs,
+}
+
+/// A setting's name, and whether it is given.
+type Given = (&'static str, bool);
+
+impl Request {
+    pub(super) fn scenario(&self, options: &Options) -> Result<Scenario, Error> {
+        self.check_ranges()?;
+        let given = options.declared().map_err(Error::settings)?;
+        check_range("dark_count_rate", given.dark_count_rate, limits::DARK_COUNT_RATE)?;
+        let kind = self.kind(given)?;
+        self.check_conflicts(given, kind)?;
+        let means = given.intensities.as_deref().unwrap_or_default();
+        let chances = given.probabilities.as_deref().unwrap_or_default();
+        let source = self.source(given.source.as_deref().unwrap_or("qubit"), means, chances)?;
+        let pulse_rate = self.pulse_rate.or(given.pulse_rate);
+        let declared = self.completed(given, &source, kind);
+
+        let [alices, bobs] = self.x_chances(&declared, &source);
+        let is_passive = declared.passive_splitter.is_some();
+        let optics = Optics {
+            source,
+            key_basis: Basis::Z,
+            key_basis_share: alices.map_or(0.5, |x| short(1.0 - x)),
+            bobs_x_chance: bobs.filter(|_| !is_passive),
+            loss_db: self.loss,
+            detector_efficiency: self.detector_efficiency,
+            dark_count: self.dark_count_of_pulse(given, kind)?,
+            misalignment: self.misalignment,
+            drift: Drift::default(),
+            bursts: Bursts::default(),
+            flaws: Flaws { x_arm: bobs.filter(|_| is_passive), ..Flaws::default() },
+        };
+        let without_chances =
+            Declared { alice_x_probability: None, bob_x_probability: None, ..declared.clone() };
+        let settings = without_chances.resolve().map_err(Error::settings)?;
+        let alices_efficiency = transmittance(self.alice_loss.unwrap_or(0.0))
+            * self.alice_detector_efficiency.unwrap_or(self.detector_efficiency);
+        let mut scenario = Scenario {
+            hardware: Hardware {
+                optics,
+                pulse_rate,
+                tagging: self.tagging(given, &settings, kind)?,
+                alices_efficiency: (kind == Kind::Pairs).then_some(alices_efficiency),
+            },
+            changing_loss: self.loss_table.as_ref().map(|table| ChangingLoss {
+                levels: table.profile().levels(),
+                fades: table.profile().fades(),
+            }),
+            distance_km: if self.loss_table.is_some() { 0.0 } else { self.distance },
+            db_per_km: self.attenuation,
+            size: self.size(pulse_rate.is_some() || kind == Kind::Pairs)?,
+            is_sifted: self.sifted,
+            free: Free {
+                key_basis_share: alices.is_none(),
+                bobs_choice: given.alice_x_probability.is_some() && bobs.is_none(),
+                brightness: kind == Kind::Pairs && self.brightness.or(self.pair_rate).is_none(),
+                window: kind != Kind::Events && settings.window.is_none(),
+                intensities: means.is_empty(),
+                probabilities: chances.is_empty(),
+            },
+            settings,
+            declared,
+        };
+        if scenario.loss_db() > MAX_LOSS_DB {
+            return Err(Error::LossTooHigh(scenario.loss_db()));
+        }
+        if kind == Kind::Pairs {
+            let both =
+                alices_efficiency * transmittance(scenario.loss_db()) * self.detector_efficiency;
+            let brightness = self.brightness.or(self.pair_rate.map(|rate| rate / both));
+            scenario.hardware.pulse_rate = Some(brightness.unwrap_or(1.0));
+        }
+        let widest = scenario.hardware.widest_window();
+        if scenario.settings.window.is_some_and(|window| seconds(window) > widest) {
+            return Err(Error::WindowTooWide { most_ns: short(widest * 1e9) });
+        }
+        scenario.check()?;
+        Ok(scenario)
+    }
+
+    fn kind(&self, given: &Declared) -> Result<Kind, Error> {
+        let of_pairs =
+            [self.brightness, self.pair_rate, self.alice_loss, self.alice_detector_efficiency];
+        let of_tags = first_given(&[
+            ("dead_time_ns", self.dead_time_ns.is_some()),
+            ("jitter_ns", self.jitter_ns.is_some()),
+            ("window_ns", given.window_ns.is_some()),
+            ("timing_spread_ns", given.timing_spread_ns.is_some()),
+            ("afterpulse", given.afterpulse.is_some_and(|chance| chance != 0.0)),
+            ("late_afterpulse", given.late_afterpulse.is_some_and(|chance| chance != 0.0)),
+        ]);
+        let has_two_taggers = given.entangled == Some(true) && self.dead_time_ns.is_some();
+        if self.pairs || has_two_taggers || of_pairs.iter().any(Option::is_some) {
+            Ok(Kind::Pairs)
+        } else if self.dead_time_ns.is_none() {
+            of_tags.map_or(Ok(Kind::Events), |name| Err(Error::NeedsTags(name)))
+        } else if self.pulse_rate.or(given.pulse_rate).is_none() {
+            Err(Error::NeedsPulseRate("dead_time_ns"))
+        } else if given.passive_splitter.is_none() {
+            Err(Error::TagsWithoutRule)
+        } else {
+            Ok(Kind::PulsedTags)
+        }
+    }
+
+    /// Refuses two settings that each decide the same thing, and those that this kind of link lacks.
+    fn check_conflicts(&self, given: &Declared, kind: Kind) -> Result<(), Error> {
+        let usual = Self::default();
+        let key_basis_share = ("key_basis_share", self.key_basis_share.is_some());
+        let alices = ("alice_x_probability", given.alice_x_probability.is_some());
+        let bobs = ("bob_x_probability", given.bob_x_probability.is_some());
+        let pulses = ("pulses", self.pulses.is_some());
+        let seconds = ("seconds", self.seconds.is_some());
+        let dark_count = ("dark_count", self.dark_count != usual.dark_count);
+        let not_for_pairs = [
+            ("sifted", self.sifted),
+            ("pulse_rate", self.pulse_rate.or(given.pulse_rate).is_some()),
+            pulses,
+            key_basis_share,
+        ];
+        let fibre = [
+            ("distance", ![0.0, usual.distance].contains(&self.distance)),
+            ("attenuation", self.attenuation != usual.attenuation),
+        ];
+        let rivals: [(Given, &[Given]); 8] = [
+            (("sifted", self.sifted), &[key_basis_share, alices, bobs]),
+            (key_basis_share, &[alices]),
+            (("pairs", kind == Kind::Pairs), &not_for_pairs),
+            (("brightness", self.brightness.is_some()), &[("pair_rate", self.pair_rate.is_some())]),
+            (seconds, &[pulses]),
+            (("loss_table", self.loss_table.is_some()), &[seconds, pulses, fibre[0], fibre[1]]),
+            (("dark_count_rate", given.dark_count_rate.is_some()), &[dark_count]),
+            (("dead_time_ns", self.dead_time_ns.is_some()), &[("sifted", self.sifted)]),
+        ];
+        for ((name, is_given), others) in rivals {
+            if let Some(other) = first_given(others).filter(|_| is_given) {
+                return Err(Error::Conflict(name, other));
+            }
+        }
+        let is_prepared =
+            given.source.as_deref() == Some("decoy") || given.entangled == Some(false);
+        match kind {
+            Kind::Pairs if dark_count.1 => Err(Error::DarkCountOfPairs),
+            Kind::Pairs if is_prepared => Err(Error::PreparedPairs),
+            Kind::Pairs | Kind::PulsedTags if given.estimate == Some(Estimate::Sample) => {
+                Err(Error::TagsWithoutRule)
+            }
+            _ => Ok(()),
+        }
+    }
+
+    /// Returns the source, with stand-ins for the lists that the search is to choose.
+    fn source(&self, name: &str, mut means: &[f64], mut chances: &[f64]) -> Result<Source, Error> {
+        if self.intensity_count.is_some() {
+            if !means.is_empty() {
+                return Err(Error::Conflict("intensity_count", "intensities"));
+            } else if !chances.is_empty() {
+                return Err(Error::Conflict("intensity_count", "probabilities"));
+            } else if name != "decoy" {
+                return Err(Error::IntensityCountNeedsLaser);
+            }
+        }
+        if name == "decoy" {
+            if self.sifted {
+                return Err(Error::SiftedLaser);
+            }
+            let has_two = self.intensity_count == Some(2) || means.len().max(chances.len()) == 2;
+            if means.is_empty() {
+                means = if has_two { &[0.5, 0.1] } else { &[0.5, 0.1, 0.0] };
+            }
+            if chances.is_empty() {
+                chances = if has_two { &[0.5, 0.5] } else { &[0.5, 0.25, 0.25] };
+            }
+        }
+        Source::new(name, means, chances).map_err(Error::settings)
+    }
+
+    /// Returns the `given` settings, with those added that describe such a link to `distill`.
+    fn completed(&self, given: &Declared, source: &Source, kind: Kind) -> Declared {
+        let mut declared = Declared { key_basis: None, ..given.clone() };
+        if let Source::Decoy(laser) = source {
+            declared.intensities = Some(laser.means().into());
+            declared.probabilities = Some(laser.probabilities().into());
+        }
+        if kind != Kind::Events {
+            declared.estimate = Some(Estimate::Whole);
+        }
+        if kind == Kind::Pairs {
+            let ranges = [given.alice_x_probability, given.bob_x_probability].into_iter().flatten();
+            let weakest = ranges.flat_map(Share::ends).map(|x| x.min(1.0 - x)).fold(0.5, f64::min);
+            declared.entangled = Some(true);
+            declared.passive_splitter.get_or_insert(short(weakest));
+            if given.dark_count.is_none() {
+                declared.dark_count_rate.get_or_insert(EntangledPairs::USUAL_DARK_COUNT_RATE);
+            }
+        }
+        if declared.passive_splitter.is_none() {
+            // The rule for an active receiver needs no bound on its dark counts.
+            declared.dark_count_rate = None;
+        } else if declared.dark_count_rate.is_none() {
+            declared.dark_count.get_or_insert(self.dark_count);
+        }
+        if kind == Kind::PulsedTags || declared.dark_count_rate.is_some() {
+            declared.pulse_rate = self.pulse_rate.or(given.pulse_rate);
+        }
+        declared
+    }
+
+    /// Returns Alice's and Bob's chances of basis X. Alice's is `None` if it is left to the search,
+    /// and Bob's if his receiver is active and nothing is said of it.
+    fn x_chances(&self, declared: &Declared, source: &Source) -> [Option<f64>; 2] {
+        let middle = |range: Share| (range.ends()[0] + range.ends()[1]) / 2.0;
+        let alices = declared.alice_x_probability.map(middle);
+        let bobs = declared.bob_x_probability.map(middle);
+        let alices = alices.or(self.key_basis_share.map(|share| 1.0 - share));
+        let share = declared.x_share.filter(|_| !self.sifted);
+        // This is the chance that gives a sifted bit this share, against Bob's chance.
+        let against = |share: f64, bobs: f64| share / (share + (1.0 - share) * bobs / (1.0 - bobs));
+        let Some(splitter) = declared.passive_splitter else {
+            let implied = |share| {
+                bobs.map_or(Share::chance_of_each(share), |bobs| against(middle(share), bobs))
+            };
+            return [alices.or(share.map(implied)), bobs];
+        };
+        let of_splitter = if (1e-6..NEARLY_EVEN).contains(&splitter) { splitter } else { 0.5 };
+        let bobs = bobs.unwrap_or(of_splitter);
+        if declared.entangled.unwrap_or(!source.is_laser()) {
+            return [alices.or(Some(of_splitter)), Some(bobs)];
+        }
+        // One end of the declared range is that of dark counts, which leave Alice's chance as it is.
+        let implied = |share: Share| match bobs {
+            0.5 => middle(share),
+            _ => share.ends()[usize::from(bobs < 0.5)],
+        };
+        [alices.or(share.map(implied)), Some(bobs)]
+    }
+
+    /// Returns the chance of a dark count that comes with a pulse. Time tags with a rate of dark
+    /// counts have them at any time instead.
+    fn dark_count_of_pulse(&self, given: &Declared, kind: Kind) -> Result<f64, Error> {
+        match (kind, given.dark_count_rate) {
+            (Kind::Pairs, _) | (Kind::PulsedTags, Some(_)) => Ok(0.0),
+            (_, None) => Ok(self.dark_count),
+            (Kind::Events, Some(rate)) => {
+                let pulse_rate = self.pulse_rate.or(given.pulse_rate);
+                let pulse_rate = pulse_rate.ok_or(Error::NeedsPulseRate("dark_count_rate"))?;
+                check_range("dark_count_rate", rate, 0.0..=pulse_rate * limits::NOISE.end())?;
+                Ok(rate / pulse_rate)
+            }
+        }
+    }
+
+    fn tagging(
+        &self,
+        given: &Declared,
+        settings: &Settings,
+        kind: Kind,
+    ) -> Result<Option<Tagging>, Error> {
+        let usual = Taggers::default();
+        let dead_time_ns = self.dead_time_ns.unwrap_or(usual.dead_time_ns);
+        let detectors = Detectors::new(&[], Some(dead_time_ns), None).map_err(Error::settings)?;
+        let guard = detectors.guard(settings.timing_spread).filter(|_| kind != Kind::Events);
+        let Some(guard) = guard else { return Ok(None) };
+        let dead_time = dead_time_ns * 1e-9;
+        let spread = (seconds(guard) - dead_time).max(0.0);
+        let jitter = self.jitter_ns.unwrap_or(usual.jitter_ns) * 1e-9;
+        if JITTERS_IN_SPREAD * jitter > spread + 1e-12 {
+            return Err(Error::SpreadTooSmall {
+                least_ns: short(JITTERS_IN_SPREAD * jitter * 1e9),
+            });
+        }
+        let devices = settings.devices;
+        let late_afterpulse = devices.late_afterpulse.unwrap_or(devices.afterpulse);
+        let usual_dark_rate =
+            if kind == Kind::Pairs { EntangledPairs::USUAL_DARK_COUNT_RATE } else { 0.0 };
+        Ok(Some(Tagging {
+            dead_time,
+            spread,
+            jitter,
+            window: settings.window.map_or(jitter, seconds),
+            dark_rate: given.dark_count_rate.unwrap_or(usual_dark_rate),
+            early_afterpulse: devices.afterpulse - late_afterpulse,
+            late_afterpulse,
+        }))
+    }
+
+    fn size(&self, has_rate: bool) -> Result<Size, Error> {
+        let of_table = self.loss_table.as_ref().map(|table| ("loss_table", table.seconds()));
+        match of_table.or(self.seconds.map(|seconds| ("seconds", seconds))) {
+            Some((_, seconds)) if has_rate => Ok(Size::Seconds(seconds)),
+            Some((name, _)) => Err(Error::NeedsPulseRate(name)),
+            None => Ok(self.pulses.map_or(Size::Bits(self.block_bits.round()), Size::Pulses)),
+        }
+    }
+}
+
+fn first_given(settings: &[Given]) -> Option<&'static str> {
+    settings.iter().find(|(_, is_given)| *is_given).map(|&(name, _)| name)
+}
+
+fn seconds(picoseconds: i64) -> f64 {
+    picoseconds as f64 / SECOND as f64
+}
