@@ -78,6 +78,21 @@ fn entangled_pairs_make_key_and_go_on_after_a_lost_lock() {
 }
 
 #[test]
+fn a_bright_source_locks_through_30_db_and_alice_checks_her_hints() {
+    let settings = format!("channels = \"{MAP}\"\ndead_time_ns = 50");
+    let pair = configured([&format!("{settings}\noffset_ns = 50000\ndrift_ppm = 30"), &settings]);
+    let link = "--seconds 1.5 --pair-rate 1e5 --single-rate 4e5 --offset-ns 50000 --drift-ppm 30";
+    let files = simulate(&pair, 1, link);
+    let bobs = fs::read_to_string(&files[1]).unwrap();
+    fs::write(&files[1], bobs.split_inclusive('\n').step_by(1000).collect::<String>()).unwrap();
+    let [alices, _] = pair.submit(1, &files).map(|run| run.json(3));
+    let clocks = |name: &str| alices["clocks"][name].as_f64().unwrap();
+    assert!((clocks("offset_ns") - 5e4).abs() < 10.0 && !warns(&alices, "hint"), "{alices}");
+    assert!((clocks("seconds") - 1.5).abs() < 0.01 && clocks("locked_seconds") > 1.35, "{alices}");
+    assert!(alices["detections"].as_u64() > Some(120), "{alices}");
+}
+
+#[test]
 fn a_map_may_come_with_each_batch_and_both_reports_name_what_is_unset() {
     let pair = configured(["", ""]);
     let files = simulate(&pair, 1, "--seconds 1 --qcrypto --bob-delays-ns 0,2,0,0");

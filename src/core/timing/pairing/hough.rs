@@ -52,6 +52,7 @@ pub(super) struct Hough {
     reach: i64,
     /// The expected number of accidentals in a bin.
     accidentals: f64,
+    budget: f64,
     skips_guess: bool,
 }
 
@@ -110,6 +111,7 @@ impl Hough {
             sets: sets as i64,
             reach: ((bins / 2.0) as i64).min((most >> bin_bits) + 1),
             accidentals,
+            budget,
             skips_guess: false,
         })
     }
@@ -178,7 +180,13 @@ impl Hough {
         let block = BLOCK.min(2 * reach as usize);
         let mut tree = Tree::new(rows, block);
         let mut best: Vec<(f64, Line)> = Vec::new();
-        for set in -self.sets..=self.sets {
+        // The plan assumed steady light. In a burst the scan would take far longer, and is given up.
+        let mut allowance = 3 * self.budget as i64;
+        'sets: for set in -self.sets..=self.sets {
+            allowance -= 60 * few.len() as i64;
+            if allowance < 0 {
+                break;
+            }
             let slope = guess.slope + (set * rows as i64) as f64 * bin / length as f64;
             let probe = |&(time, _): &(i64, F)| {
                 let row = ((time - start) * rows as i64 / length) as usize;
@@ -190,7 +198,9 @@ impl Hough {
             let mut probes: Vec<Probe> = few.iter().map(probe).collect();
             for first in (-reach..reach).step_by(block) {
                 crate::cores::checkpoint();
-                let mean = tree.fill(&mut probes, many, bin_bits);
+                let Some(mean) = tree.fill(&mut probes, many, bin_bits, &mut allowance) else {
+                    break 'sets;
+                };
                 if self.skips_guess {
                     let [from, to] = [-2, 2].map(|bins| (bins - first).clamp(0, block as i64 + 1));
                     tree.counts[from as usize..to as usize].fill(0);
@@ -250,24 +260,37 @@ impl Tree {
         Self { rows, block, width, counts: vec![0; rows * width], spare: vec![0; rows * width] }
     }
 
-    /// Makes the histograms of the next block. Returns the mean count of a bin, over all rows.
-    fn fill<M>(&mut self, probes: &mut [Probe], many: &[(i64, M)], bin_bits: u32) -> f64 {
+    /// Makes the histograms of the next block, and takes the work off the `allowance`. Returns the
+    /// mean count of a bin over all rows, unless the allowance has run out.
+    fn fill<M>(
+        &mut self,
+        probes: &mut [Probe],
+        many: &[(i64, M)],
+        bin_bits: u32,
+        allowance: &mut i64,
+    ) -> Option<f64> {
         self.counts.fill(0);
         let mut all = 0;
         for probe in probes {
             let row = &mut self.counts[probe.row * self.width..][..self.width];
             let mut in_block = 0;
+            let mut in_row = 0;
             for event in &many[probe.next..] {
                 let bin = (event.0.wrapping_sub(probe.from) as u64 >> bin_bits) as usize;
                 let Some(count) = row.get_mut(bin) else { break };
                 *count = count.saturating_add(1);
                 in_block += usize::from(bin < self.block);
+                in_row += 1;
             }
             probe.next += in_block;
             probe.from += (self.block as i64) << bin_bits;
             all += in_block;
+            *allowance -= 4 + in_row;
+            if *allowance < 0 {
+                return None;
+            }
         }
-        all as f64 / self.block as f64
+        Some(all as f64 / self.block as f64)
     }
 
     /// Finds the two neighbouring bins and the slope with the highest count. Returns that count,

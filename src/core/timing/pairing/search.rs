@@ -46,15 +46,20 @@ enum Step {
     EqualRates(f64),
     /// A stage of the coarse search, which tries every offset and drift.
     Everywhere(usize),
+    /// Another step, on the short time in which a side has most of its events, if there is one.
+    InBurst(&'static Step),
 }
 
-const STEPS: [(Effort, Step); 13] = [
+const STEPS: [(Effort, Step); 16] = [
     (Effort::Quick, Step::Known(1e7, 0.0)),
     (Effort::Quick, Step::Known(1e7, 0.5)),
     (Effort::Quick, Step::Known(1e7, 1.0)),
     (Effort::Usual, Step::Known(1e8, 0.25)),
     (Effort::Usual, Step::Likely(3e7, 0.0)),
     (Effort::Usual, Step::Everywhere(0)),
+    (Effort::Usual, Step::InBurst(&Step::Known(3e7, 0.5))),
+    (Effort::Usual, Step::InBurst(&Step::Likely(1e8, 0.5))),
+    (Effort::Usual, Step::InBurst(&Step::Everywhere(0))),
     (Effort::Usual, Step::Likely(1.5e8, 0.5)),
     (Effort::Full, Step::Known(4e8, 0.1)),
     (Effort::Full, Step::Likely(3e7, 1.0)),
@@ -121,7 +126,15 @@ impl Search {
                     true => (alice.furthest(), bob.furthest()),
                     false => (alice.next(), bob.next()),
                 };
+            let (step, events) = match (step, burst(events.0), burst(events.1)) {
+                (Step::InBurst(_), None, None) => continue,
+                (Step::InBurst(&step), alices, bobs) => {
+                    (step, (alices.unwrap_or(events.0), bobs.unwrap_or(events.1)))
+                }
+                _ => (step, events),
+            };
             let found = match step {
+                Step::InBurst(_) => None,
                 Step::Known(budget, place) => {
                     self.climb(events, &known, budget, place, Around::Hints)
                 }
@@ -241,6 +254,14 @@ impl Search {
 fn span<L>(events: &[(i64, L)]) -> Option<Range<i64>> {
     let span = events.first()?.0..events.last()?.0;
     (events.len() >= FEW && span.end - span.start >= LEAST_SPAN).then_some(span)
+}
+
+/// Returns the middle three quarters of the events, if they span under a quarter of the time, as
+/// when a shutter is opened briefly.
+fn burst<L>(events: &[(i64, L)]) -> Option<&[(i64, L)]> {
+    let middle = &events[events.len() / 8..events.len() - events.len() / 8];
+    let [part, all] = [span(middle)?, span(events)?].map(|span| span.end - span.start);
+    (4 * part < all).then_some(middle)
 }
 
 /// Returns each side's events a picosecond during a `stretch` of Alice's time.

@@ -182,6 +182,19 @@ fn the_window_is_narrow_at_every_drift() {
     }
 }
 
+/// All but a few tags come in a burst, so the mean rates say little about the work of a scan.
+#[test]
+fn a_short_burst_of_light_is_paired() {
+    let mut run = Bench { rate: 5e6, loss_db: 0.0, seconds: 0.02, ..BRIGHT }.run(8);
+    let dark =
+        Bench { rate: 100.0, dark: 100.0, seconds: 8.0, is_open: |_| false, ..BRIGHT }.run(9);
+    for (tags, dark) in run.tags.iter_mut().zip(dark.tags) {
+        tags.extend(dark.into_iter().filter(|tag| tag.time > SECOND / 40));
+    }
+    let (kept, summary) = run.kept(Hints::default(), None).unwrap();
+    assert!(kept > 0.9 && summary.window() < 2500, "{kept}");
+}
+
 #[test]
 fn a_failed_search_says_what_it_tried() {
     let bench = Bench { seconds: 0.05, is_open: |_| false, dark: 2e4, ..DIM };
