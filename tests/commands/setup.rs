@@ -111,6 +111,25 @@ fn one_file_plans_simulates_and_distils_and_the_report_has_the_links_figures() {
 }
 
 #[test]
+fn entangled_pairs_have_a_duration_and_no_pulses() {
+    let lab = Lab::with(
+        "alice_channels = '1=Z0,2=Z1,3=X0,4=X1'\nbob_channels = '1=Z0,2=Z1,3=X0,4=X1'\n\
+         estimate = 'whole'\nalice_x_probability = 0.5\nbob_x_probability = 0.5\npassive_splitter = 0.5\n\
+         dark_count_rate = 500\ndead_time_ns = 50\noffset_ns = -2e6\ndrift_ppm = 30\n\
+         tags = true\nseconds = 2\npair_rate = 5e4\nqber = 0.01",
+    );
+    lab.run("simulate --setup lab.toml --seed 1 --out .").json(0);
+    let found = lab.run("coincide alice.csv bob.csv --setup lab.toml").json(0);
+    assert_near(&found["offset_ns"], -2e6, 1e-3);
+    let report = lab.run("distill alice.csv bob.csv --setup lab.toml --out keys").json(0);
+    assert_eq!(report["secrecy"], "established");
+    assert_near(&report["seconds"], 2.0, 0.01);
+    assert_near(&report["bits_per_second"], number(&report["secret_bits"]) / 2.0, 0.01);
+    assert!(report.get("pulses").is_none() && report.get("gains").is_none());
+    assert_eq!(eps_terms(&report).len(), 4);
+}
+
+#[test]
 fn only_known_figures_are_given_and_the_terms_of_eps_add_up_under_each_estimate() {
     let lab = Lab::with("");
     lab.run("simulate --bits 40000 --qber 0.01 --seed 1 --out bits").json(0);

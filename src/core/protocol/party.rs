@@ -137,7 +137,7 @@ impl Party {
         report.leak_bits = self.channel.leak_bits();
         report.efficiency = (ideal_leak > 0.0).then(|| report.leak_bits as f64 / ideal_leak);
         report.eps_total += self.channel.forgery_probability();
-        report.clocks = self.clocks;
+        report.set_clocks(self.clocks);
         let side = self.channel.role().name().into();
         let tallies = self.provenance.tallies;
         report.inputs.extend((!tallies.is_empty()).then_some(Account { side, tallies }));

@@ -92,9 +92,17 @@ fn gains(report: &Report) -> Option<Vec<f64>> {
 }
 
 impl Report {
-    /// Works out the key rates anew, from the key's length and what is known of the block's duration.
+    /// Takes in how the clocks of entangled pairs were matched, which gives the block's duration.
     #[doc(hidden)]
-    pub fn work_out_rates(&mut self) {
+    pub fn set_clocks(&mut self, clocks: Option<Clocks>) {
+        self.clocks = clocks;
+        self.seconds =
+            self.seconds.or(clocks.map(|clocks| clocks.seconds).filter(|&seconds| seconds > 0.0));
+        self.work_out_rates();
+    }
+
+    /// Works out the key rates anew, from the key's length and what is known of the block's duration.
+    pub(super) fn work_out_rates(&mut self) {
         let bits = Some(self.secret_bits as f64).filter(|&bits| bits > 0.0);
         self.bits_per_pulse = bits.zip(self.pulses).map(|(bits, pulses)| bits / pulses as f64);
         self.bits_per_second = bits.zip(self.seconds).map(|(bits, seconds)| bits / seconds);

@@ -72,7 +72,7 @@ impl Job {
             report.message = Some(format!("{} {slip}", report.message()));
         }
         report.inputs = inputs.into();
-        report.clocks = self.clocks;
+        report.set_clocks(self.clocks);
         Ok(Finished { report, record, keys })
     }
 
