@@ -167,12 +167,11 @@ impl SetupFile {
         located
     }
 
-    /// Gives the quantity of the entry `key` under the name `anew`, in place of any entry of that name.
-    pub(crate) fn restate(&mut self, key: &str, anew: &str, value: f64) {
-        self.entries.retain(|entry| entry.key != anew);
+    /// Gives the quantity of the entry `key` under the name `anew`, as this `value`.
+    pub(crate) fn restate(&mut self, key: &str, anew: &str, value: impl Display) {
         for entry in self.entries.iter_mut().filter(|entry| entry.key == key) {
             entry.key = anew.into();
-            entry.text = format!("{value:?}");
+            entry.text = value.to_string();
         }
     }
 

@@ -23,9 +23,20 @@ impl SetupFile {
             (Some(share), None) => Share::new(&[share]).ok().map(Share::chance_of_each),
             _ => None,
         };
+        let has_key_in_x = text("key_basis").is_some_and(|basis| basis.eq_ignore_ascii_case("X"));
+        // Such a model draws each basis with one chance, where a rule allows for a range.
+        let middles = ["alice_x_probability", "bob_x_probability"]
+            .map(|key| (key, number(key).filter(|_| !takes("x_share"))));
+        // Only entangled pairs give Alice time tags.
+        let has_pairs = takes("pairs") && text("pairs").or(text("sifted")).is_none();
+
+        if has_pairs {
+            self.restate("alice_channels", "pairs", true);
+        }
+        for (key, middle) in middles {
+            middle.into_iter().for_each(|middle| self.restate(key, key, middle));
+        }
         if let Some(chance) = alices {
-            let has_key_in_x =
-                text("key_basis").is_some_and(|basis| basis.eq_ignore_ascii_case("X"));
             self.restate(
                 "x_share",
                 "key_basis_share",

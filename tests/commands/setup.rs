@@ -118,6 +118,7 @@ fn entangled_pairs_have_a_duration_and_no_pulses() {
          dark_count_rate = 500\ndead_time_ns = 50\noffset_ns = -2e6\ndrift_ppm = 30\n\
          tags = true\nseconds = 2\npair_rate = 5e4\nqber = 0.01",
     );
+    assert_near(&lab.run("plan --setup lab.toml").json(0)["coincidence_rate"], 5e4, 0.3);
     lab.run("simulate --setup lab.toml --seed 1 --out .").json(0);
     let found = lab.run("coincide alice.csv bob.csv --setup lab.toml").json(0);
     assert_near(&found["offset_ns"], -2e6, 1e-3);
@@ -191,7 +192,7 @@ fn flags_override_the_file_and_its_rivals_and_paths_are_relative_to_it() {
 #[test]
 fn the_simulator_takes_the_files_splitter_as_the_weaker_arm() {
     let lab = Lab::with(
-        "alice_x_probability = 0.2\nbob_x_probability = 0.9\npassive_splitter = 0.1\n\
+        "alice_x_probability = [0.15, 0.25]\nbob_x_probability = 0.9\npassive_splitter = 0.1\n\
          dark_count_rate = 300\npulse_rate = 1e8",
     );
     lab.run("simulate --setup lab.toml --events --pulses 20000 --seed 1 --out .").json(0);
