@@ -5,6 +5,7 @@
 //! together by the `gatherer` (P0).
 
 mod advantage;
+mod candidate;
 mod flights;
 mod gatherer;
 pub(crate) mod intake;

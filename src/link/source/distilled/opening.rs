@@ -3,13 +3,16 @@
 use std::collections::BTreeMap;
 use std::sync::Arc;
 
+use super::DistilledPolicy;
+use super::candidate::{
+    Candidate, choose_settings, conditions, is_next_long, method_under, working_bytes,
+};
 use super::flights::Flights;
 use super::gatherer::{Gatherer, LongBlock};
 use super::intake::{Intake, Load, Queue};
-use super::pace::{Conditions, MAX_IN_FLIGHT, Method, Supply};
+use super::pace::{Conditions, MAX_IN_FLIGHT};
 use super::sample_size::SampleSize;
-use super::{DistilledPolicy, advantage};
-use crate::connection::{Feature, MAX_BLOCK_JUMP};
+use crate::connection::MAX_BLOCK_JUMP;
 use crate::context::Context;
 use crate::fault::{PeerFault, Result};
 use crate::problem::Cause;
@@ -42,13 +45,6 @@ pub(super) struct Openings {
     sample_size: SampleSize,
     /// The number of blocks in flight that was found to leave no room for the next.
     full_window: Option<usize>,
-}
-
-/// The batches of a block that could open.
-struct Candidate {
-    batches: Vec<Batch>,
-    kind: BatchKind,
-    load: Load,
 }
 
 impl Openings {
@@ -105,15 +101,19 @@ impl Openings {
                 break;
             }
             let long = gatherer.current();
-            let Some(candidate) = self.candidate(cx, intake.queue(), long) else { break };
+            let Some(candidate) =
+                Candidate::next(cx, intake.queue(), long, |block| self.is_proposed(block))
+            else {
+                break;
+            };
             let Some(conditions) =
                 conditions(cx, &self.policy, intake, flights, &candidate, error_rate)
             else {
                 break;
             };
             let (settings, method) = match long {
-                Some(long) => self.method_under(long.gathering.settings(), conditions),
-                None => self.choose_settings(cx, candidate.kind, conditions, last_rate),
+                Some(long) => method_under(&self.policy, long.gathering.settings(), conditions),
+                None => choose_settings(&self.policy, cx, candidate.kind, conditions, last_rate),
             };
             if busy >= (Conditions { b_step: settings.b_step, ..conditions }).window(method)
                 || !self.has_memory_for(cx, intake.queue(), flights, &candidate, &settings)
@@ -270,54 +270,11 @@ impl Openings {
         if let Some(conditions) =
             conditions(cx, &self.policy, intake, flights, &expected, error_rate)
         {
-            let (settings, _) = self.choose_settings(cx, BatchKind::Events, conditions, last_rate);
+            let (settings, _) =
+                choose_settings(&self.policy, cx, BatchKind::Events, conditions, last_rate);
             gatherer.begin(cx, cx.store.state.next_block, settings);
         }
         Ok(())
-    }
-
-    /// Gives the batches of the block that Alice could propose next. None overtakes a `long` block.
-    fn candidate(
-        &self,
-        cx: &Context,
-        queue: &Queue,
-        long: Option<&LongBlock>,
-    ) -> Option<Candidate> {
-        match long {
-            Some(long) => {
-                let is_due = long.is_complete() && !self.is_proposed(long.gathering.block());
-                is_due.then(|| Candidate::gathered(long))
-            }
-            None if is_next_long(cx, queue) && !cx.lacks_pads() => None,
-            None => {
-                queue.next_block(cx.now.steady_ms).map(|batches| Candidate::queued(queue, batches))
-            }
-        }
-    }
-
-    /// Chooses whether a block uses advantage distillation, and how it is reconciled.
-    fn choose_settings(
-        &self,
-        cx: &Context,
-        kind: BatchKind,
-        conditions: Conditions,
-        last_rate: Option<f64>,
-    ) -> (Settings, Method) {
-        let Conditions { bits, has_events, .. } = conditions;
-        let sifted_bits = if has_events { bits / 2 } else { bits };
-        let agreed = self.policy.agreed_settings(&cx.peer.terms);
-        let b_step = advantage::settings(&self.policy, &agreed, kind, bits)
-            .is_some_and(|paired| advantage::gains(&self.policy, &paired, sifted_bits, last_rate));
-        let conditions = Conditions { b_step, ..conditions };
-        let method = self.policy.reconciler.map_or_else(|| conditions.best(), Method::from);
-        (Settings { reconciler: method.reconciler, b_step, ..agreed }, method)
-    }
-
-    /// Chooses the latency level of a block whose `settings` are fixed.
-    fn method_under(&self, settings: &Settings, conditions: Conditions) -> (Settings, Method) {
-        let conditions = Conditions { b_step: settings.b_step, ..conditions };
-        let best = || conditions.best_with(settings.reconciler);
-        (settings.clone(), self.policy.reconciler.map_or_else(best, Method::from))
     }
 
     /// Bob answers a proposal. It is that of the `long` block, if there is one.
@@ -426,21 +383,6 @@ impl Openings {
     }
 }
 
-impl Candidate {
-    fn queued(queue: &Queue, batches: Vec<Batch>) -> Self {
-        let kind = batches.first().map_or(BatchKind::SiftedBits, |batch| queue.kind(batch));
-        Self { load: queue.load(&batches), batches, kind }
-    }
-
-    fn gathered(long: &LongBlock) -> Self {
-        Self {
-            batches: long.gathering.batches().into(),
-            kind: BatchKind::Events,
-            load: long.load(),
-        }
-    }
-}
-
 /// Refuses everyone who waits for the report of a block that cannot start now. A long block's batches
 /// cannot be handed back, so one that somebody waits for is aborted.
 pub(super) fn refuse_waiting(
@@ -463,59 +405,10 @@ fn may_distill(cx: &Context, long: Option<&LongBlock>) -> bool {
     cx.peer.is_open() && cx.peer.disagreement().is_none() && (!cx.is_draining || long.is_some())
 }
 
-/// Says whether the next of the queued batches are for a long block.
-fn is_next_long(cx: &Context, queue: &Queue) -> bool {
-    cx.peer.terms.has(Feature::LongBlocks) && queue.begins_long_block()
-}
-
 /// Says whether the link has no room for more key.
 fn is_full(cx: &Context) -> Result<bool> {
     let is_peer_full = cx.policy.hop.is_in_chain && cx.peer.hindrance() == Some(Cause::StoreFull);
     Ok(cx.store_is_full()? || is_peer_full)
-}
-
-/// Gives the conditions that a block of these batches would meet, or `None` until the round trip is
-/// known.
-fn conditions(
-    cx: &Context,
-    policy: &DistilledPolicy,
-    intake: &Intake,
-    flights: &Flights,
-    Candidate { batches, kind, load }: &Candidate,
-    error_rate: f64,
-) -> Option<Conditions> {
-    let queue = intake.queue();
-    let now = cx.now.steady_ms;
-    // A link that keeps up has no more than the next block queued behind this one.
-    let supply = if queue.bits() > 2 * load.listed as u64 {
-        Supply::Backlog
-    } else if flights.len() == 0 && batches.iter().any(|batch| queue.closes(batch)) {
-        Supply::OneAtATime(intake.rate(now))
-    } else {
-        Supply::Steady(intake.rate(now))
-    };
-    Some(Conditions {
-        bits: batches.iter().map(|batch| batch.bits).sum(),
-        has_events: kind.has_events(),
-        error_rate,
-        clean_share: policy
-            .agreed_settings(&cx.peer.terms)
-            .is_whole()
-            .then(|| policy.settings.source.single_photon_share()),
-        b_step: false,
-        round_trip_seconds: cx.peer.round_trip_seconds()?,
-        line: cx.peer.throughput(now),
-        cores: policy.cores,
-        max_flight_bytes: cx.peer.terms.max_flight_bytes,
-        supply,
-    })
-}
-
-/// Estimates a block's memory. Advantage distillation holds the position of every bit, and its
-/// message. Pairing time tags holds both sides' times, and Bob's message.
-fn working_bytes(settings: &Settings, bits: usize, has_times: bool) -> u64 {
-    let more = 8 * u64::from(settings.b_step) + 24 * u64::from(has_times);
-    settings.reconciler.bytes(bits) + more * bits as u64
 }
 
 fn turn_down(cx: &mut Context, block: u64) {
