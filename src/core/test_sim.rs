@@ -9,6 +9,8 @@
 mod eve;
 #[path = "../sim/fixtures.rs"]
 pub(crate) mod fixtures;
+#[path = "../sim/loss_profile.rs"]
+mod loss_profile;
 #[path = "../sim/optics.rs"]
 mod optics;
 #[path = "../sim/run.rs"]
@@ -21,6 +23,7 @@ mod sifted;
 pub(crate) mod tags;
 
 pub(crate) use eve::{Attack, Eve};
+pub(crate) use loss_profile::{LossLevel, LossProfile, transmittance};
 pub(crate) use optics::{Bursts, Drift, Flaws, Optics};
 pub(crate) use run::{Pulse, Simulation, Truth};
 pub(crate) use seeded::Seeded;

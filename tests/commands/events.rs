@@ -158,7 +158,7 @@ fn packed_events_give_the_counts_of_their_tables_and_damage_is_named() {
         (whole[..24].to_vec(), "but 0 came"),
         (whole[..whole.len() - 1].to_vec(), "cut short"),
         ([&whole[..], &whole[24..]].concat(), "but more came"),
-        (changed(8, 4), "unknown flag"),
+        (changed(8, 64), "unknown flag"),
         (changed(8, 1), "needs the intensity"),
         (changed(23, 1), "2^30 events"),
     ] {

@@ -14,6 +14,8 @@ const USUAL_REACH: i64 = 24 * NANOSECOND;
 const SAMPLES: usize = 50_000;
 /// If the events before the peak's stretch give fewer than this, those after it are read too.
 const LEAST_SAMPLES: usize = 10_000;
+/// The number of slices by which a walk back begins after the peak's stretch.
+const RUN_UP: usize = 8;
 /// This many slices in a row that show no peak are taken for a fade.
 const FADE: usize = 2;
 
@@ -56,7 +58,17 @@ pub(super) fn locks<A, B>(
     };
     let mut locks = Vec::new();
     let mut count = 0;
+    // A peak's own stretch may be too short to give the frequency that an entry needs, so the walk back
+    // begins some slices later.
+    let mut ahead = Walk::new(events, peak, most, 1);
     let mut back = Walk::new(events, peak, most, -1);
+    for _ in 0..RUN_UP {
+        if ahead.advance().is_none_or(|shown| shown.follows_a_fade) {
+            break;
+        }
+        back.lock = ahead.lock;
+        back.reached = ahead.reached;
+    }
     while let Some(shown) = back.advance() {
         count = sample(&mut back.slice);
         if !shown.follows_a_fade {
@@ -65,7 +77,6 @@ pub(super) fn locks<A, B>(
         let begins = events.0[0].0.max(back.reached - back.lock.slice_length());
         locks.push(Lock { begins, ..back.lock });
     }
-    let mut ahead = Walk::new(events, peak, most, 1);
     while count < LEAST_SAMPLES && ahead.advance().is_some() {
         count = sample(&mut ahead.slice);
     }
