@@ -42,8 +42,9 @@ def read(
     """Reads a file or a table, in any format that `distill` takes, into an array.
 
     Sifted bits give 0s and 1s. Time tags give the fields `time_ps` and `channel`. Events
-    give `index`, `bit` and `basis` (0 for Z), and also `intensity`, `double_click` and
-    `cross_click` if the data has those. `inspect` accounts for all that is left out.
+    give `index`, `bit` and `basis` (0 for Z), and also `intensity`, `double_click`,
+    `cross_click` and `from_time_tags` if the data has those. `inspect` accounts for all
+    that is left out.
 
     Whose data it is:
         side: "alice" or "bob". It is needed for a table whose columns mean different
@@ -141,7 +142,8 @@ def load(
     if found["kind"] == "tags":
         if found["time_unit_ps"] is None:
             raise ValueError(
-                "the file does not say the unit of its times: give time_unit"
+                "the file does not say the unit of its times: give time_unit, and "
+                "reference_period_ns if they count from sync pulses"
             )
         return np.frombuffer(records, TAG).copy(), messages
     if side is None and found.get("columns_ignored") and found["read_as"] == "alice":
@@ -149,7 +151,12 @@ def load(
     events = np.frombuffer(records, EVENT)
     names = ["index", "bit", "basis", *["intensity"] * found["has_intensities"]]
     names += [name for name in ("double_click", "cross_click") if events[name].any()]
-    return events[names].astype([(name, EVENT[name]) for name in names]), messages
+    fields = [(name, EVENT[name]) for name in names]
+    # Without this mark, the array could give an established key where its time tags gave none.
+    mark = [("from_time_tags", np.dtype("?"))] * found.get("from_time_tags", False)
+    array = np.ones(len(events), fields + mark)
+    array[names] = events[names]
+    return array, messages
 
 
 def _refuse_if_bobs_differs(

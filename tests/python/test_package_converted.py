@@ -19,7 +19,7 @@ def files(tmp_path_factory):
 
 
 @pytest.mark.filterwarnings("ignore::qdistill.Doubt")
-@pytest.mark.parametrize("load", [str, pd.read_csv])
+@pytest.mark.parametrize("load", [str, pd.read_csv, qdistill.read])
 def test_converted_events_make_no_established_key(files, load):
     report = qdistill.distill(*map(load, files)).report
     assert report.secrecy == "not-established"
