@@ -18,6 +18,7 @@
 
 #![warn(missing_docs)]
 
+pub mod analyze;
 pub mod bits;
 pub mod bounds;
 #[cfg(feature = "daemon")]
@@ -42,6 +43,7 @@ pub use qdistill_core::proto::BlockReport as Report;
 pub use qdistill_core::protocol::{Estimate, Role};
 pub use qdistill_core::reconcile::Reconciler;
 pub use qdistill_core::secrecy::Secrecy;
+pub use qdistill_lab::analyze::analyze;
 pub use qdistill_lab::coincide::coincide;
 pub use qdistill_lab::inspect::inspect;
 pub use qdistill_lab::key_length::key_length;

@@ -11,6 +11,7 @@ arrays may stay in this process's memory after their last use.
 
 import pkgutil as _pkgutil
 
+from ._analysis import Analysis, analyze
 from ._clients import Application, Batch, Device, Key
 from ._errors import (
     DaemonError,
@@ -39,6 +40,7 @@ from ._results import (
 
 __version__ = VERSION
 __all__ = [
+    "Analysis",
     "Application",
     "Batch",
     "Coincidences",
@@ -59,6 +61,7 @@ __all__ = [
     "Report",
     "Simulation",
     "Unavailable",
+    "analyze",
     "coincide",
     "distill",
     "hash",

@@ -58,6 +58,7 @@ def distill(
     bob_channels: Map | None = None,
     alice_delays_ns: Numbers | None = None,
     bob_delays_ns: Numbers | None = None,
+    bob_bases: Path | None = None,
     dead_time_ns: float | None = None,
     time_step_ps: float | None = None,
     window_ns: float | None = None,
@@ -147,6 +148,8 @@ def distill(
         alice_delays_ns: How late Alice's detectors Z0, Z1, X0 and X1 report, as
             `coincide` measures it.
         bob_delays_ns: How late Bob's detectors report.
+        bob_bases: For two detectors behind a switch, the file with Bob's basis for each
+            pulse.
         dead_time_ns: The time after a click by which every detector has fully
             recovered.
         time_step_ps: The taggers' step. By default it is found from the time tags.

@@ -9,6 +9,7 @@ __all__ = [
     "Batch",
     "Device",
     "Refusal",
+    "analyze",
     "coincide",
     "distill",
     "hash",
@@ -44,6 +45,9 @@ def seed_bits(keywords: _Keywords) -> int: ...
 def read(
     data: _Data, side: str | None, keywords: _Keywords, wanted: bool
 ) -> tuple[_Document, bytes]: ...
+def analyze(
+    alice: _Data, bob: _Data, keywords: _Keywords
+) -> tuple[_Document, str, str]: ...
 def coincide(
     alice: _Data, bob: _Data, keywords: _Keywords
 ) -> tuple[_Document, str]: ...

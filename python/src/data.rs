@@ -6,7 +6,7 @@ use pyo3::exceptions::PyValueError;
 use pyo3::prelude::*;
 use pyo3::pybacked::PyBackedBytes;
 use qdistill::bits::Bits;
-use qdistill::{Input, Role};
+use qdistill::{Input, Options, Role};
 use qdistill_core::wording::Audience;
 
 use crate::errors::bad_value;
@@ -69,6 +69,24 @@ pub fn describe_both(keywords: &mut Keywords, [alice, bob]: [Data; 2]) -> PyResu
     alice.dead_time_ns = bob.dead_time_ns;
     alice.time_step_ps = bob.time_step_ps;
     Ok([alice, bob])
+}
+
+/// Reads the keywords of `distill` that describe both sides' data and the experiment.
+pub fn describe_experiment(
+    keywords: &mut Keywords,
+    sides: [Data; 2],
+) -> PyResult<([Input; 2], Options)> {
+    if keywords.has("alice_channels") {
+        // Entangled pairs have no pattern, so this has no effect.
+        keywords.take::<u64>("sync_pulses")?;
+    }
+    let mut inputs = describe_both(keywords, sides)?;
+    inputs[1].bases = keywords.take::<PathBuf>("bob_bases")?.as_deref().map(Into::into);
+    let mut options = keywords.options()?;
+    options.invert_bob = keywords.switch("invert_bob")?;
+    options.invert_basis = keywords.parse("invert_basis")?;
+    read_fields!(keywords, options: test_bits);
+    Ok((inputs, options))
 }
 
 pub fn role_named(name: &str) -> PyResult<Role> {

@@ -8,7 +8,7 @@ use qdistill::{Error, Reconciler};
 use qdistill_local::amplify::{Hasher, TrevisanParts};
 use qdistill_local::distill::{Destination, Quiet, distill_to};
 
-use crate::data::{Data, Packed, describe_both};
+use crate::data::{Data, Packed, describe_experiment};
 use crate::document::Document;
 use crate::errors::{bad_value, machine_failed};
 use crate::keywords::{Keywords, read_fields};
@@ -21,15 +21,7 @@ type WithBits<'py> = PyResult<(Document, Bound<'py, PyBytes>)>;
 pub fn distill(py: Python<'_>, alice: Data, bob: Data, mut keywords: Keywords) -> WithBits<'_> {
     let (report, key) = compute(py, move || {
         qdistill::command::spare_address_space();
-        if keywords.has("alice_channels") {
-            // Entangled pairs have no pattern, so this has no effect.
-            keywords.take::<u64>("sync_pulses")?;
-        }
-        let inputs = describe_both(&mut keywords, [alice, bob])?;
-        let mut options = keywords.options()?;
-        options.invert_bob = keywords.switch("invert_bob")?;
-        options.invert_basis = keywords.parse("invert_basis")?;
-        read_fields!(keywords, options: test_bits);
+        let (inputs, options) = describe_experiment(&mut keywords, [alice, bob])?;
         let destination =
             Destination { folder: keywords.take("out")?, transcript: keywords.take("transcript")? };
         keywords.finish()?;

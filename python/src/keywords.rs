@@ -14,11 +14,11 @@ use qdistill_core::protocol::settings::{Kind, Setting, Value};
 use crate::errors::{KeywordError, message};
 
 /// The keywords that a caller gave, and that have not been read yet.
-#[derive(FromPyObject)]
+#[derive(Clone, FromPyObject)]
 pub struct Keywords(BTreeMap<String, Given>);
 
 /// A keyword's value. The package has turned NumPy's types into these.
-#[derive(FromPyObject)]
+#[derive(Clone, FromPyObject)]
 pub enum Given {
     Boolean(bool),
     Whole(i128),

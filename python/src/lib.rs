@@ -1,5 +1,6 @@
 //! `qdistill._native`: the library's calls, on plain bytes, numbers and text. The package around it knows NumPy.
 
+mod analysis;
 mod clients;
 mod data;
 mod document;
@@ -25,6 +26,8 @@ mod _native {
 
     use pyo3::prelude::*;
 
+    #[pymodule_export]
+    use crate::analysis::analyze;
     #[pymodule_export]
     use crate::clients::{Application, Batch, Device, Refusal};
     #[pymodule_export]

@@ -45,8 +45,9 @@ impl Axis {
                 .into_iter()
                 .find(fits)
                 .unwrap_or(10.0 * unit);
-            for index in 0..=18 {
-                let value = start + f64::from(index) * step / 2.0;
+            let first = (start / step).floor();
+            for index in 0..=20 {
+                let value = (first + f64::from(index) / 2.0) * step;
                 ticks.push((
                     self.place(value),
                     (index % 2 == 0).then(|| (value as f32).to_string()),

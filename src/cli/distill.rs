@@ -1,10 +1,10 @@
-//! `qdistill distill`: the daemons' protocol on two files, as one block.
+//! `qdistill distill`: the daemons' protocol on two files, as one block or as several.
 
 use std::path::PathBuf;
 
 use super::progress::Progress;
-use super::{Failure, Output, allocator, experiment};
-use qdistill_local::distill::{Destination, Error, distill_to};
+use super::{Failure, Output, allocator, blocks, experiment};
+use qdistill_local::distill::{Destination, Error, distill_in_blocks, distill_to};
 
 #[derive(clap::Args)]
 pub(super) struct Args {
@@ -14,6 +14,9 @@ pub(super) struct Args {
     /// Also write what was public, as JSON
     #[arg(long, value_name = "FILE")]
     transcript: Option<PathBuf>,
+    /// Cut a long run of time tags into blocks of this duration [default: one block]
+    #[arg(long, value_name = "S", allow_hyphen_values = true, conflicts_with = "transcript")]
+    block_seconds: Option<f64>,
     #[command(flatten)]
     experiment: experiment::Args,
 }
@@ -23,6 +26,12 @@ pub(super) fn run(args: &Args, output: Output) -> Result<(), Failure> {
     let options = args.experiment.options();
     let inputs = args.experiment.inputs()?;
     options.review(&inputs)?;
+    if let Some(seconds) = args.block_seconds {
+        let run =
+            distill_in_blocks(inputs, &options, seconds, &args.out, &mut Progress::default())?;
+        output.print(&run, || blocks::text(&run))?;
+        return if run.secret_bits > 0 { Ok(()) } else { Err(Failure::NoKey) };
+    }
     let destination =
         Destination { folder: Some(args.out.clone()), transcript: args.transcript.clone() };
     match distill_to(inputs, &options, &destination, &mut Progress::default()) {

@@ -42,6 +42,9 @@ pub(super) struct Args {
     settings: SettingFlags<Self>,
     #[command(flatten, next_help_heading = tags::HEADING)]
     tags: tags::Args,
+    /// For two detectors behind a switch, as in 1=Z0,2=Z1: the table of Bob's basis for each pulse
+    #[arg(long, value_name = "FILE")]
+    bob_bases: Option<PathBuf>,
 }
 
 impl Args {
@@ -71,6 +74,7 @@ impl Args {
                 ..Reading::default()
             };
         }
+        inputs[1].bases = self.bob_bases.as_deref().map(Into::into);
         Ok(inputs)
     }
 }

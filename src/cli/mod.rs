@@ -1,9 +1,11 @@
 //! The command line: a file for each command.
 
 mod allocator;
+mod analyze;
 mod audit;
 mod auth;
 mod bench;
+mod blocks;
 mod cert;
 mod coincide;
 mod convert;
@@ -99,6 +101,8 @@ enum Command {
     Store(store::Command),
     /// Turn Alice's and Bob's files into a key, on this machine
     Distill(Box<distill::Args>),
+    /// Measure an experiment from Alice's and Bob's files, and say what is wrong in it. It makes no key
+    Analyze(Box<analyze::Args>),
     /// Find the clocks of two files of time tags, and show their coincidences by detector
     Coincide(Box<coincide::Args>),
     /// Write the events that time tags give, marked so that they make no established key
@@ -230,6 +234,7 @@ fn run(command: Command, output: Output) -> Result<(), Failure> {
         Command::Recover(args) => auth::install(&args, true, output),
         Command::Store(command) => store::run(&command, output),
         Command::Distill(args) => distill::run(&args, output),
+        Command::Analyze(args) => analyze::run(&args, output),
         Command::Coincide(args) => coincide::run(&args, output),
         Command::Convert(args) => convert::run(&args, output),
         Command::Inspect(args) => inspect::run(&args, output),

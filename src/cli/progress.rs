@@ -15,12 +15,16 @@ const LARGE_FILE_BYTES: u64 = 32 << 20;
 
 /// It draws a bar for large files, on a terminal.
 #[derive(Default)]
-pub(super) struct Progress(Option<ProgressBar>);
+pub(super) struct Progress {
+    bar: Option<ProgressBar>,
+    /// Whether the command makes no key, so that a key's secrecy needs no warning.
+    pub(super) makes_no_key: bool,
+}
 
 impl Watcher for Progress {
     fn progress(&mut self, read: u64, total: u64) {
         if total >= LARGE_FILE_BYTES {
-            let bar = self.0.get_or_insert_with(new_bar);
+            let bar = self.bar.get_or_insert_with(new_bar);
             bar.set_length(total);
             bar.set_position(read);
         }
@@ -28,14 +32,16 @@ impl Watcher for Progress {
 
     /// Says how a file was read, since a silent misread looks like a bad channel.
     fn has_read(&mut self, file: &Path, input: &FileData) {
-        self.0 = None;
+        self.bar = None;
         let file = file.display();
         let size = size(&input.raw);
         let format = input.format;
         // A closed standard error is no reason to lose a key.
         let _ = writeln!(std::io::stderr(), "{file}: {size}, read as {format}");
         // With --json nobody may read the report's warnings, and this one must be seen.
-        if input.findings.iter().any(|finding| finding.code == Code::UndeclaredLaser) {
+        if !self.makes_no_key
+            && input.findings.iter().any(|finding| finding.code == Code::UndeclaredLaser)
+        {
             let _ = writeln!(std::io::stderr(), "warning: {LASER_WARNING}");
         }
     }

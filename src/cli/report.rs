@@ -116,7 +116,7 @@ pub(super) fn of_finding(finding: &Finding) -> (&'static str, String) {
     (effect, format!("[{}] {}", finding.code, finding.message))
 }
 
-fn of_account(account: &Account) -> Rows {
+pub(super) fn of_account(account: &Account) -> Rows {
     let name = match &account.side[..] {
         "alice" => "Alice's input",
         "bob" => "Bob's input",

@@ -109,7 +109,7 @@ codes! {
     ImpossibleGains = "impossible-gains" => NotEstablished,
     /// The clicks around a beacon's bright, regular pulses were left out.
     Beacon = "beacon" => Established,
-    /// The pulse clock was lost before the recording ended.
+    /// The pulse clock was lost for part of the recording.
     LostClock = "lost-clock" => Established,
 
     // These findings are about the link.

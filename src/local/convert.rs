@@ -6,8 +6,8 @@ use std::path::{Path, PathBuf};
 
 use serde::Serialize;
 
-use crate::distill::{Error, Input, Options, Prepared, Watcher, pair};
-use qdistill_core::events::{Event, Events, EventsError, Packer, Raw};
+use crate::distill::{Error, Input, Options, Watcher, events_of, pair};
+use qdistill_core::events::{Event, Events, EventsError, Packer};
 use qdistill_core::proto::{Account, Clocks, Finding};
 use qdistill_core::protocol::Role;
 use qdistill_core::secrecy::Code;
@@ -119,13 +119,6 @@ fn idle_settings(options: &Options) -> Option<String> {
     let names: Vec<_> = idle.map(|(name, _)| name.to_string()).collect();
     (!names.is_empty())
         .then(|| format!("These have no effect on the events: {}.", names.join(", ")))
-}
-
-fn events_of(side: &Prepared) -> Result<&Events, Error> {
-    match &side.raw {
-        Raw::Events(events) => Ok(events),
-        Raw::Sifted(_) => Err(Error::Input("sifted bits cannot be matched with time tags".into())),
-    }
 }
 
 /// Both sides' events at the indices of Bob's. The cross clicks of entangled pairs are only counted at

@@ -5,11 +5,11 @@ use qdistill_core::protocol::settings::Setting;
 /// The flags, beside the protocol's settings, of the commands that read a setup file. A daemon and the
 /// library have no other way to tell one of them from a misspelt key. A test compares them with the help.
 const FLAGS: &str = "
-    json out plot transcript
+    block_seconds html json out plot slice_seconds transcript write_setup
 
     alice_columns basis_labels bob_columns format invert_basis invert_bob test_bits
 
-    alice_channels alice_delays_ns bob_channels bob_delays_ns dead_time_ns reference_period_ns
+    alice_channels alice_delays_ns bob_bases bob_channels bob_delays_ns dead_time_ns reference_period_ns
     tag_columns tag_format time_step_ps time_unit
 
     against attenuation block_bits detector_efficiency distance intensity_count key_basis_share loss

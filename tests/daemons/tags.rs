@@ -232,3 +232,38 @@ fn the_links_map_reads_click_masks_by_every_way_in_and_the_report_accounts_for_t
         assert!(clicks["unit"] == "clicks" && clicks["read"] == tags, "{account}");
     }
 }
+
+#[test]
+fn daemons_synchronise_on_alices_own_pulses_and_again_after_a_fade() {
+    let mut pair = lenient();
+    for site in pair.sites() {
+        site.configure(
+            "source = \"qubit\"",
+            "source = \"decoy\"\nintensities = [0.5, 0.1, 0]\nprobabilities = [0.7, 0.2, 0.1]",
+        );
+        site.configure_link("sync_every = 16\nx_share = [0.15, 0.18]");
+    }
+    pair.bob.configure_link(&format!("channels = \"{MAP}\"\npulse_rate = 1e8"));
+    pair.start();
+    let files = simulate(&pair, 1, "--events --source decoy --pulses 2000000 --sync-pulses 1024");
+    // Alice lists nothing of the simulator's pattern, and Bob misses a tenth of the light.
+    let [alices, bobs] = files.each_ref().map(|file| fs::read_to_string(file).unwrap());
+    let keep = |text: &str, is_kept: &dyn Fn(usize) -> bool| -> String {
+        let rows = text.split_inclusive('\n').enumerate();
+        rows.filter(|&(row, _)| row == 0 || is_kept(row)).map(|(_, row)| row).collect()
+    };
+    let tags = bobs.lines().count();
+    fs::write(&files[0], keep(&alices, &|row| row > 1024)).unwrap();
+    fs::write(&files[1], keep(&bobs, &|row| row * 10 / tags != 4)).unwrap();
+    let reports = pair.submit(1, &files).map(|run| run.json(0));
+    for report in &reports {
+        let detections = report["detections"].as_f64().unwrap() / tags as f64;
+        assert!((0.75..0.9 * 15.0 / 16.0).contains(&detections), "{report}");
+        assert!(
+            report["error_rate"].as_f64() < Some(0.03) && warns(report, "lost the pulse clock"),
+            "{report}"
+        );
+    }
+    assert!(reports[1]["inputs"].to_string().contains("synchronising"));
+    pair.bob.collect(&pair.alice.draw(&[]));
+}

@@ -7,6 +7,9 @@ use crate::receiver::{Choice, Receiver};
 use crate::recording::{GATE_NS, Recorder, Tagger};
 use crate::source::{Laser, Source};
 
+/// With no public pattern, Alice discloses one pulse in so many. Eve attacks those like all the others.
+const SYNC_EVERY: u64 = 16;
+
 /// The mismatch that dither leaves, which the operator must add to the detectors' own.
 const DITHER_MISMATCH: f64 = 0.0003;
 const DEFAULT_SPREAD_NS: f64 = 10.0;
@@ -128,7 +131,10 @@ impl Declaration {
             options = options.decoy(&laser.intensities, &laser.probabilities);
         }
         if let Some(train) = self.pulse_train {
-            options = options.pulsed(train.rate, train.pattern_pulses);
+            options = match train.pattern_pulses {
+                0 => options.pulse_rate(train.rate).sync_every(SYNC_EVERY),
+                pattern_pulses => options.pulsed(train.rate, pattern_pulses),
+            };
         }
         if protocol.estimate == Estimate::Whole { self.add_flaws(options) } else { options }
     }

@@ -227,7 +227,7 @@ impl Draft {
     }
 
     /// For time tags, slows the source until few clicks fall in another's memory time, and gives a
-    /// transmitter its public pattern. Call it again after changing the memory or the loss.
+    /// transmitter a public pattern or none. Call it again after changing the memory or the loss.
     pub fn pace(&mut self, chance: &mut Chance) {
         if self.scheme.data != Data::Tags {
             return;
@@ -245,7 +245,9 @@ impl Draft {
                 // With late afterpulses, the clicks of the first millisecond do not count.
                 let has_late = link.bob.memory.late_afterpulse != [0.0; 4];
                 let unused_pulses = if has_late { 1e6 / link.period_ns } else { 0.0 };
-                transmitter.pattern_pulses = (800.0 / gain + unused_pulses) as usize;
+                let has_pattern = chance.happens(0.5);
+                transmitter.pattern_pulses =
+                    if has_pattern { (800.0 / gain + unused_pulses) as usize } else { 0 };
             }
         }
     }

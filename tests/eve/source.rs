@@ -18,7 +18,8 @@ pub struct Transmitter {
     pub x_chance: f64,
     /// How far the chance of the bit 1 is above a half.
     pub bit_bias: f64,
-    /// The number of public pulses at the start, by which Bob numbers his time tags.
+    /// The number of public pulses at the start, by which Bob numbers his time tags. With none,
+    /// he synchronises on pulses that Alice discloses.
     pub pattern_pulses: usize,
 }
 

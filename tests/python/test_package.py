@@ -85,7 +85,8 @@ def keywords_of(function):
 @pytest.mark.parametrize(
     ("name", "function", "others"),
     [
-        ("distill", qdistill.distill, ""),
+        ("distill", qdistill.distill, "block_seconds"),
+        ("analyze", qdistill.analyze, ""),
         ("coincide", qdistill.coincide, ""),
         ("plan", qdistill.plan, ""),
         ("inspect", qdistill.read, "side"),

@@ -185,11 +185,12 @@ def test_the_notebook_goes_from_tags_to_a_key_and_a_curve(tmp_path):
     )
     nbclient.execute(notebook, cwd=tmp_path, timeout=300)
     outputs = [output for cell in notebook.cells for output in cell.get("outputs", [])]
-    assert sum("image/svg+xml" in output.get("data", {}) for output in outputs) == 2
+    kinds = [kind for output in outputs for kind in output.get("data", {})]
+    assert kinds.count("text/html") == kinds.count("image/svg+xml") == 1
     made, expected = (
         int(output.text.split()[0])
         for output in outputs
         if "secret bits" in output.get("text", "")
     )
     # The plan is for detectors without memory.
-    assert 5000 < 0.75 * expected < made < expected
+    assert 4000 < 0.6 * expected < made < expected

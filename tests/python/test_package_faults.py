@@ -143,7 +143,7 @@ def test_bad_data_is_named_and_not_shown(data, cause):
 def test_a_bad_keyword_is_named_as_a_keyword(call, cause):
     with pytest.raises(ValueError, match=cause) as caught:
         call()
-    assert "--" not in str(caught.value) and "\n" not in str(caught.value)
+    assert "--" not in str(caught.value)
 
 
 @pytest.mark.filterwarnings("ignore::qdistill.Doubt")

@@ -93,6 +93,11 @@ impl Events {
         self
     }
 
+    /// Takes the numbers of a file's rows for true pulse indices, as a partner's time tags do.
+    pub fn count_rows_as_pulses(&mut self) {
+        self.span.by_position = false;
+    }
+
     pub(crate) fn warning_flags(&self) -> WarningFlags {
         self.span.warning_flags
     }
@@ -107,6 +112,15 @@ impl Events {
             self.has_intensities,
             None,
         )
+    }
+
+    /// Returns a copy of the events that have these pulse indices.
+    pub(super) fn within(&self, indices: Range<u64>) -> Result<Self, EventsError> {
+        let len = self.indices.len();
+        let mut seeker = self.indices.seeker();
+        let [start, end] = [indices.start, indices.end]
+            .map(|index| seeker.seek(index).map_or(len, |(_, before)| before));
+        Self::new(self.copy(start..end.max(start)), None, self.has_intensities, None)
     }
 
     /// Returns a copy of the first `count` events, or of all if there are fewer. It starts where the
@@ -142,11 +156,16 @@ impl Events {
     }
 
     /// Counts Alice's pulses at each intensity index, erased or not. The list must have no cross clicks.
-    pub(super) fn by_intensity(&self) -> [u64; 3] {
+    pub fn by_intensity(&self) -> [u64; 3] {
         let erased = self.erased.as_ref().map_or([0; 2], |erased| erased.decoys);
         let [ones, twos] = [0, 1]
             .map(|plane| self.planes.levels[plane].expose().count_ones() as u64 + erased[plane]);
         [(self.shape().len as u64).saturating_sub(ones + twos), ones, twos]
+    }
+
+    /// Returns whether a sieve has erased some of its pulses.
+    pub fn is_sieved(&self) -> bool {
+        self.erased.is_some()
     }
 
     /// Returns whether the input gave an intensity index for each event.
@@ -155,7 +174,7 @@ impl Events {
     }
 
     /// Returns whether every pulse from the batch's start to its end is listed.
-    pub(crate) fn is_gapless(&self) -> bool {
+    pub fn is_gapless(&self) -> bool {
         self.span.end - self.span.first == self.shape().len as u64
     }
 

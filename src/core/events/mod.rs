@@ -104,7 +104,7 @@ pub enum EventsError {
     #[error("one basis can be inverted only in events, since sifted bits have no bases")]
     NoBases,
     #[error(
-        "a decoy source has pulses, so Bob's time tags need pulse_rate and sync_pulses, and Alice lists her events"
+        "a decoy source has pulses, so Bob's time tags need pulse_rate, with sync_pulses or sync_every between two sites, and Alice lists her events"
     )]
     TimedLaser,
     #[error(

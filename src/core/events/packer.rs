@@ -66,7 +66,7 @@ impl Packer {
         assert!((self.end()..=MAX_INDEX).contains(&index), "the indices do not rise");
         if self.indices.len() == self.room || self.indices.gap_bytes() > MAX_PACKED_BYTES {
             self.sieve_if_due();
-            if self.indices.len() > 0 {
+            if self.indices.len() > 0 || self.has_ended() {
                 return Err(EventsError::TooLarge);
             }
         }
@@ -110,7 +110,13 @@ impl Packer {
             Some(_) => (MAX_BLOCK_BITS + self.room, 0),
             None => (MAX_BLOCK_BITS, bytes_read),
         };
-        self.indices.len() > most || bytes.max(self.indices.gap_bytes()) > MAX_PACKED_BYTES
+        self.indices.len() > most
+            || bytes.max(self.indices.gap_bytes()) > MAX_PACKED_BYTES
+            || self.has_ended()
+    }
+
+    fn has_ended(&self) -> bool {
+        self.sieving.as_ref().is_some_and(|sieving| sieving.has_ended())
     }
 
     /// Gives the events so far to the sieve, if there is one and they are enough. Their planes must be

@@ -80,10 +80,16 @@ impl Planes {
 
     #[inline]
     pub(crate) fn get(&self, position: usize) -> Event {
-        let bit = |plane: &Bits| {
-            plane.words().get(position / 64).map_or(0, |word| word >> (position % 64) & 1)
+        let bit = |plane: &SecretBits| {
+            let word = plane.expose().words().get(position / 64).copied().unwrap_or(0);
+            (word >> (position % 64) & 1) as u8
         };
-        Event(self.by_code().into_iter().rfold(0, |code, plane| code << 1 | bit(plane) as u8))
+        Event(
+            bit(&self.bits) << 3
+                | bit(&self.bases) << 2
+                | bit(&self.levels[1]) << 1
+                | bit(&self.levels[0]),
+        )
     }
 
     /// Returns the planes in the order of their bits in an event's code.

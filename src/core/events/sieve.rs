@@ -2,6 +2,7 @@
 //! holds Bob's detections. The list may then be of any length.
 
 use std::fmt;
+use std::ops::Range;
 use std::sync::Arc;
 
 use super::erased::Erased;
@@ -23,7 +24,11 @@ pub struct Sieve {
     /// A list of up to this many pulses is kept as it is.
     pub(super) first_piece: usize,
     pub(super) piece: usize,
+    tap: Option<Tap>,
 }
+
+/// Takes each piece of a list in place of the sieve, and says whether it wants more.
+type Tap = Arc<dyn Fn(Events) -> bool + Send + Sync>;
 
 /// A sieve at work.
 pub(super) struct Sieving {
@@ -43,7 +48,7 @@ impl Sieve {
     pub(crate) fn new(detected: &Events, first_key_pulse: u64) -> Self {
         let detected = Arc::new(detected.indices().duplicate());
         let whole = first_key_pulse as usize + FIRST_PULSES;
-        let sieve = Self { detected, whole, first_piece: PIECE, piece: PIECE };
+        let sieve = Self { detected, whole, first_piece: PIECE, piece: PIECE, tap: None };
         // Where many pulses are detected, the whole list takes little more memory, and less time.
         if sieve.detected.is_sparse() { sieve } else { sieve.as_last_resort() }
     }
@@ -57,9 +62,49 @@ impl Sieve {
         }
     }
 
+    /// Keeps nothing of a list that is longer than `first_piece`, but gives it to `tap` piece by piece. If the
+    /// tap wants no more, the reading ends with an error.
+    pub fn tapped(
+        first_piece: usize,
+        tap: impl Fn(Events) -> bool + Send + Sync + 'static,
+    ) -> Self {
+        let piece = PIECE.min(first_piece);
+        Self {
+            detected: Arc::default(),
+            whole: FIRST_PULSES,
+            first_piece,
+            piece,
+            tap: Some(Arc::new(tap)),
+        }
+    }
+
     /// Erases nothing of a list that could be held whole. A reader that must sort its events needs that.
     pub fn as_last_resort(self) -> Self {
         Self { first_piece: MAX_BLOCK_BITS, ..self }
+    }
+
+    /// Sieves the pulses with these `indices`, of a list that comes in `pieces`. Returns them, and the
+    /// piece in which they end. `has_intensities` is as for [`Packer::finish`](super::Packer::finish).
+    pub fn apply(
+        self,
+        pieces: impl Iterator<Item = Events>,
+        indices: Range<u64>,
+        has_intensities: bool,
+    ) -> Result<(Events, Option<Events>), EventsError> {
+        let mut sieving = Sieving::new(self);
+        let mut beyond = None;
+        for piece in pieces.filter(|piece| piece.end() > indices.start) {
+            let inside = piece.within(indices.clone())?;
+            if inside.shape().len > 0 {
+                sieving.try_pass(&inside)?;
+            }
+            if piece.end() >= indices.end {
+                beyond = Some(piece);
+                break;
+            }
+        }
+        let (kept, erased) = sieving.finish()?;
+        Ok((Events::new(kept, erased, has_intensities, None)?, beyond))
     }
 
     /// Gives a sieve that erases pulses of short lists too, as tests need.
@@ -98,13 +143,24 @@ impl Sieving {
     /// Takes the next piece of the list. A fault is reported by [`Self::finish`].
     pub(super) fn pass(&mut self, piece: Result<Events, EventsError>) {
         if self.fault.is_none() {
-            self.fault = piece.and_then(|piece| self.try_pass(&piece)).err();
+            self.fault = piece.and_then(|piece| self.hand_over(piece)).err();
         }
     }
 
     /// Returns the pulses that are kept, and what is remembered of the others.
     pub(super) fn finish(self) -> Result<(EventsBuilder, Option<Erased>), EventsError> {
         self.fault.map_or(Ok((self.kept, self.erased)), Err)
+    }
+
+    /// Returns whether a piece has failed, or was the last that a tap wanted.
+    pub(super) fn has_ended(&self) -> bool {
+        self.fault.is_some()
+    }
+
+    fn hand_over(&mut self, piece: Events) -> Result<(), EventsError> {
+        let Some(tap) = self.sieve.tap.clone() else { return self.try_pass(&piece) };
+        self.note_erased(&piece, piece.shape().len, piece.by_intensity());
+        if tap(piece) { Ok(()) } else { Err(EventsError::TooLarge) }
     }
 
     fn try_pass(&mut self, piece: &Events) -> Result<(), EventsError> {
@@ -132,14 +188,21 @@ impl Sieving {
             }
         }
 
-        let erased = self.erased.get_or_insert_default();
         let first = piece.first().max(self.sieve.first_key_pulse());
-        erased.stretches.extend(self.excerpter.stretches(piece, first, detections));
-        erased.count += piece.shape().len - (self.kept.indices.len() - kept_before);
-        erased.decoys = [erased.decoys[0] + erased_at[1], erased.decoys[1] + erased_at[2]];
+        let stretches = self.excerpter.stretches(piece, first, detections);
+        let count = piece.shape().len - (self.kept.indices.len() - kept_before);
+        self.note_erased(piece, count, erased_at).stretches.extend(stretches);
+        Ok(())
+    }
+
+    /// Remembers that `count` pulses of a piece are erased, of which so many had each intensity index.
+    fn note_erased(&mut self, piece: &Events, count: usize, by_intensity: [u64; 3]) -> &mut Erased {
+        let erased = self.erased.get_or_insert_default();
+        erased.count += count;
+        erased.decoys = [erased.decoys[0] + by_intensity[1], erased.decoys[1] + by_intensity[2]];
         erased.end = erased.end.max(piece.end());
         erased.top_level = erased.top_level.max(piece.top_level());
         erased.has_cross_clicks |= piece.has_cross_clicks();
-        Ok(())
+        erased
     }
 }

@@ -78,7 +78,7 @@ const WARNINGS: [(WarningFlags, Code, &str); 6] = [
     (
         WarningFlags::LOST_CLOCK,
         Code::LostClock,
-        "lost the pulse clock, and left out the tags after that.",
+        "lost the pulse clock for part of the recording, and left out the tags of that part.",
     ),
     (
         WarningFlags::UNEQUAL_DELAYS,

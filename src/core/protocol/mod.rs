@@ -11,6 +11,7 @@
 
 // The steps.
 mod p0_gather;
+mod p0_synchronise;
 mod p1_open;
 mod p2_delays;
 mod p2_receivers;
@@ -68,6 +69,7 @@ pub use abort::{Abort, Reason};
 pub use channel::{Disclosure, Output};
 pub use health::{MAX_FINGERPRINTS, Recent, ReplayFingerprint, Tables};
 pub use p0_gather::{GatherRequest, Gathering, MAX_GATHERED_BATCHES, MAX_UNANSWERED};
+pub use p0_synchronise::most_sync_bytes;
 pub use p1_open::{Agreed, Opening, Proposal, VERSION, read_open};
 pub use p3_fingerprints::plan_fingerprint_bits;
 pub use p5_verify::{hash as verification_hash, hash_bits as verification_bits};

@@ -3,7 +3,8 @@
 //!
 //! Alice spends a batch before she asks for its detections, so nobody can leave it out once they are
 //! known. Every message begins the block's transcript, and the block opens with exactly these batches
-//! and settings, or not at all. No basis, intensity or bit is disclosed here.
+//! and settings, or not at all. No basis, intensity or bit is disclosed here, but for the pulses on
+//! which Bob synchronises.
 
 use std::collections::VecDeque;
 
@@ -15,7 +16,7 @@ use super::data::Data;
 use super::detections::{self, Announced};
 use super::p1_open::Nonce;
 use super::thinning::Thinning;
-use super::{Abort, Batch, HashKeys, Plan, Recent, Role, Settings, differences};
+use super::{Abort, Batch, HashKeys, Plan, Recent, Role, Settings, differences, p0_synchronise};
 use crate::bits::MAX_BLOCK_BITS;
 use crate::events::{BatchKind, Events};
 use crate::proto::{self, BlockMessage};
@@ -32,6 +33,8 @@ pub struct Gathering {
     batches: Vec<Batch>,
     /// The sum of the batches' detections.
     detections: usize,
+    /// For each answered batch, the number of Bob's events that synchronising has left out.
+    left_out: Vec<usize>,
     channel: PublicChannel,
     side: Side,
 }
@@ -67,7 +70,15 @@ impl Gathering {
             }
         };
         let channel = PublicChannel::new(role, keys);
-        Self { block, settings, batches: Vec::new(), detections: 0, channel, side }
+        Self {
+            block,
+            settings,
+            batches: Vec::new(),
+            detections: 0,
+            left_out: Vec::new(),
+            channel,
+            side,
+        }
     }
 
     pub fn block(&self) -> u64 {
@@ -120,6 +131,10 @@ impl Gathering {
             detections: batch.bits as u64,
             nonce: nonce.to_vec(),
             settings: self.batches.is_empty().then(|| self.settings.to_wire()),
+            sync_pulses: self
+                .settings
+                .sync_every
+                .map(|every| p0_synchronise::disclose(&pulses, every)),
         };
         let message =
             Bytes::from(BlockMessage { step: Some(Wire::Gather(request)) }.encode_to_vec());
@@ -158,13 +173,19 @@ impl Gathering {
         };
         check_nonce(&announcement.nonce)?;
         let batch = self.batches[position];
-        let count = detections::count(batch.bits, announcement.cross_clicks)?;
+        let left_out = if self.settings.sync_every.is_some() { announcement.left_out } else { 0 };
+        let count =
+            detections::count(batch.bits, announcement.cross_clicks.saturating_add(left_out))?;
+        self.left_out.push(left_out as usize);
         let mut gaps = &announcement.gaps[..];
         let detected = detections::read_indices(announcement.mask.as_ref(), &mut gaps, count)?;
         if !gaps.is_empty() {
             return Err(detections::miscounted());
         }
         drop(announcement);
+        if let Some(every) = self.settings.sync_every {
+            p0_synchronise::check_undisclosed(&detected, every)?;
+        }
         thinning.add(batch.number, pulses, &detected, &self.settings, recent)
     }
 
@@ -182,9 +203,21 @@ impl Gathering {
             return Err(out_of_turn());
         };
         let mut gaps = Vec::new();
-        let mask = announced.add(detections, true, &mut gaps)?;
+        let (mask, left_out) = match self.settings.sync_every {
+            None => (announced.add(detections, true, &mut gaps)?, 0),
+            Some(every) => {
+                let numbered =
+                    p0_synchronise::number(detections, request.fields.sync_pulses.as_ref(), every)?;
+                let mask = announced.add(numbered.detections, true, &mut gaps)?;
+                announced.cross_clicks.pop();
+                announced.cross_clicks.push(numbered.cross_clicks);
+                (mask, numbered.left_out)
+            }
+        };
+        self.left_out.push(left_out as usize);
         let cross_clicks = announced.cross_clicks.last().copied().unwrap_or(0);
-        let announcement = proto::Announcement { nonce: nonce.to_vec(), gaps, mask, cross_clicks };
+        let announcement =
+            proto::Announcement { nonce: nonce.to_vec(), gaps, mask, cross_clicks, left_out };
         let answer = BlockMessage { step: Some(Wire::Announcement(announcement)) }.encode_to_vec();
         let answer = Bytes::from(answer);
         self.channel.record(Role::Alice, &request.message, "gather");
@@ -213,8 +246,9 @@ impl Gathering {
             && self.unanswered().len() == 0
     }
 
-    /// Hands over the transcript so far, and the batches, for the block that `plan` opens.
-    pub(super) fn finish(self, plan: &Plan) -> (PublicChannel, Result<Data, Abort>) {
+    /// Hands over the transcript so far, and the batches, for the block that `plan` opens. With them comes
+    /// the number of events that each batch has lost to synchronising.
+    pub(super) fn finish(self, plan: &Plan) -> (PublicChannel, Result<Data, Abort>, Vec<usize>) {
         let data = match self.is_opened_by(plan) {
             false => Err(Abort::malformed("it opened another block than was gathered")),
             true => Ok(match self.side {
@@ -222,7 +256,8 @@ impl Gathering {
                 Side::Bob { announced, .. } => Data::Announced(announced),
             }),
         };
-        (self.channel, data)
+        let left_out = if data.is_ok() { self.left_out } else { Vec::new() };
+        (self.channel, data, left_out)
     }
 
     /// Refuses a request that is not the next of this block, for a batch of so many `events`.

@@ -8,6 +8,7 @@ use super::{Abort, Disclosure, Plan, assumptions};
 use crate::bits::Bits;
 use crate::proto::Clocks;
 use crate::secrecy::{Finding, Findings, Secrecy};
+use crate::timing::PulseClocks;
 use crate::timing::pairing::Summary;
 
 /// The block report. The gRPC message and the JSON document are one type, so they cannot drift apart.
@@ -159,6 +160,13 @@ impl Report {
     /// Whether the block gave a key.
     pub fn is_ok(&self) -> bool {
         self.reason.is_none()
+    }
+}
+
+impl From<PulseClocks> for Clocks {
+    fn from(clocks: PulseClocks) -> Self {
+        let PulseClocks { offset_ns, drift_ppm, window_ns, seconds, locked_seconds, .. } = clocks;
+        Self { offset_ns, drift_ppm, window_ns, accidentals: 0.0, seconds, locked_seconds }
     }
 }
 

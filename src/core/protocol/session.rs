@@ -11,7 +11,7 @@ use super::p8_authenticate::{AliceChecking, AliceSigning, BobChecking, BobSignin
 use super::party::Party;
 use super::{
     Abort, Agreed, DistilledKey, Gathering, HashKeys, Output, Pad, Plan, PublicRecord, Reason,
-    Recent, Report, Role, Tag, p2_receivers, p6_verdict,
+    Recent, Report, Role, Tag, p0_synchronise, p2_receivers, p6_verdict,
 };
 use crate::entropy::Entropy;
 use crate::events::{Provenance, Raw};
@@ -104,12 +104,16 @@ impl Session {
     pub fn start_gathered(
         agreed: Agreed,
         gathering: Gathering,
-        provenance: Provenance,
+        mut provenance: Provenance,
         recent: Arc<Recent>,
         entropy: Arc<dyn Entropy>,
     ) -> Step {
-        let (channel, data) = gathering.finish(agreed.plan());
-        Self::begin(agreed.begin(channel, entropy), data, provenance, recent)
+        let (channel, data, left_out) = gathering.finish(agreed.plan());
+        let mut party = agreed.begin(channel, entropy);
+        let tally = p0_synchronise::leave_out(&mut party.plan, &left_out);
+        party.counts.detections = party.plan.sifted_bits() as u64;
+        provenance.tallies.extend(tally.filter(|_| party.channel.role() == Role::Bob));
+        Self::begin(party, data, provenance, recent)
     }
 
     fn begin(

@@ -71,7 +71,9 @@ impl FromStr for Channels {
                 None => return Err(SetupError::TooManyUnused(MAX_UNUSED)),
             }
         }
-        match channels[..4].iter().position(|&channel| channel == NONE) {
+        // A receiver that switches its basis has only the first two detectors.
+        let needed = if channels[2..4] == [NONE; 2] { 2 } else { 4 };
+        match channels[..needed].iter().position(|&channel| channel == NONE) {
             Some(position) => Err(SetupError::MissingDetector(DETECTORS[position])),
             None => Ok(Self { used: channels, unused }),
         }
@@ -86,6 +88,30 @@ impl Channels {
         (0..5).fold(0, |mask, position| {
             mask | u8::from(self.used[position] == i32::from(channel)) << position
         })
+    }
+
+    /// Returns the number of the detector on `channel`, if one is there.
+    #[inline]
+    pub fn detector(&self, channel: i16) -> Option<usize> {
+        Some(self.mask(channel).trailing_zeros() as usize)
+            .filter(|&number| number < DETECTORS.len())
+    }
+
+    /// Returns whether it has detectors for both bases, and not just two behind a switch.
+    pub fn has_both_bases(&self) -> bool {
+        self.used[2] != NONE
+    }
+
+    /// Refuses a map of two detectors, where no list of their bases is at hand.
+    pub fn check_both_bases(&self) -> Result<(), SetupError> {
+        if self.has_both_bases() { Ok(()) } else { Err(SetupError::TwoDetectors) }
+    }
+
+    /// Returns the map in which each detector has the channel of the one that `from` names.
+    pub fn rearranged(&self, from: [usize; 4]) -> Self {
+        let mut used = self.used;
+        used[..4].copy_from_slice(&from.map(|detector| self.used[detector]));
+        Self { used, unused: self.unused.clone() }
     }
 
     /// Returns whether the two maps put detectors on the same channel.

@@ -14,7 +14,7 @@ use super::tags::{Recording, RecordingError, TimeTag, UnusableTags};
 use crate::bits::WipedVec;
 
 /// The time by which a time tag may be out of order. Real files have steps back of up to 100 µs.
-const MAX_DISORDER: i64 = 1_000_000 * NANOSECOND;
+pub const MAX_DISORDER: i64 = 1_000_000 * NANOSECOND;
 const MAX_WAITING: usize = 1 << 22;
 /// Time tags are sorted by insertion. If one must move past more than this many others, a full sort
 /// takes over.

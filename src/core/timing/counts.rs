@@ -30,6 +30,8 @@ pub struct TimeTagCounts {
     unknown_channels: Vec<i16>,
     /// The number of ticks of the source's clock.
     pub(super) sync: u64,
+    /// The number of detections that served to find Alice's pulses.
+    pub(super) for_synchronising: u64,
     /// The number of clicks that joined another click's event.
     pub(super) merged: u64,
     /// The number of isolated clicks. This and the next three fields are used only under the rule
@@ -80,18 +82,19 @@ impl TimeTagCounts {
 
     /// Returns the file's account with one more tally, for its time tags, of which `used` became
     /// events. Any that no count here explains are put down to `other_reason`.
-    pub(super) fn account(&self, used: u64, other_reason: &'static str) -> Account {
+    pub fn account(&self, used: u64, other_reason: &'static str) -> Account {
         let mut reasons = vec![
             ("unmapped-channel", self.unknown),
             ("unused-channel", self.unmapped - self.unknown),
             ("sync", self.sync),
+            ("synchronising", self.for_synchronising),
             ("merged", self.merged),
             ("dead-time", self.in_dead_time),
             ("not-isolated", self.not_isolated),
             ("beacon", self.in_beacon),
         ];
         let named: u64 = reasons.iter().map(|(_, count)| count).sum();
-        reasons.push((other_reason, self.tags - named - used));
+        reasons.push((other_reason, self.tags.saturating_sub(named + used)));
         let entry = |(reason, count): (&str, u64)| {
             let names =
                 if reason == "unmapped-channel" { self.unknown_names() } else { Vec::new() };

@@ -6,7 +6,7 @@ use super::step;
 
 /// The settings `delays_ns`, `dead_time_ns` and `time_step_ps` of one side. All times are in
 /// picoseconds.
-#[derive(Debug, Clone, Copy)]
+#[derive(Debug, Clone, Copy, Default)]
 pub struct Detectors {
     /// The fixed delay of each detector's time tags.
     pub(super) delays: [i64; 4],

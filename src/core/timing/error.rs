@@ -18,6 +18,11 @@ pub enum SetupError {
     TooManyUnused(usize),
     #[error("the channel map has no channel for {0}, and BB84 needs all four detectors")]
     MissingDetector(&'static str),
+    #[error(
+        "the channel map has no channel for X0, and BB84 needs all four detectors. For two detectors behind a \
+         switch, give distill or analyze the basis of each pulse, as bob_bases"
+    )]
+    TwoDetectors,
     #[error("pulse_rate is {0}, but must be from 1e3 to 1e10 pulses a second")]
     PulseRate(f64),
     #[error(

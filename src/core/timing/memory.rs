@@ -3,7 +3,7 @@
 use super::NANOSECOND;
 
 /// The default of `timing_spread_ns`.
-const USUAL_SPREAD: i64 = 10 * NANOSECOND;
+pub const USUAL_SPREAD: i64 = 10 * NANOSECOND;
 /// No afterpulse comes later than this after its click.
 const LATEST_AFTERPULSE: i64 = 1_000_000 * NANOSECOND;
 

@@ -12,12 +12,12 @@ use super::isolation::Isolation;
 use super::memory::DetectorMemory;
 use super::merging::Merging;
 use super::pairing::NoLock;
-use super::pulsed::{Gated, NoPulses, Pattern, Pulsed};
+use super::pulsed::NoPulses;
 use super::stream::Stream;
 use super::tags::{Recording, RecordingError};
 use crate::bits::WipedVec;
 use crate::entropy::{Entropy, EntropyError};
-use crate::events::{Event, Events, EventsError, Packer, Provenance, Sieve, WarningFlags};
+use crate::events::{Events, EventsError, Packer, Provenance, WarningFlags};
 use crate::length::whole::Devices;
 use crate::proto::{self, Account};
 use crate::secrecy::Code;
@@ -47,12 +47,6 @@ pub struct RecordedEvents {
     pub provenance: Provenance,
     /// How many of the records and clicks were used, and why the others were left out.
     pub account: Account,
-}
-
-/// Bob's clicks of a pulsed source, each with the index of its pulse.
-pub struct GatedRecording {
-    gated: Gated,
-    seen: TimeTagCounts,
 }
 
 /// The reason why a recording gives no events.
@@ -89,6 +83,10 @@ impl Receiver {
         Self { owner, channels, detectors, devices, is_passive, memory }
     }
 
+    pub fn channels(&self) -> &Channels {
+        &self.channels
+    }
+
     /// Makes the events for entangled pairs between two sites. Every event is listed, with its time
     /// as its index, and the protocol finds the coincidences later.
     pub fn timed_events(
@@ -115,67 +113,6 @@ impl Receiver {
         let events =
             packer.finish(false, None)?.of_time_tags(true, self.warning_flags(&seen, &assigner));
         Ok(self.made(events, &seen, &assigner, "unpaired"))
-    }
-
-    /// Makes Bob's detections of a pulsed source, for its first `pulses` pulses. `is_laser` says
-    /// whether the source was declared as a laser.
-    pub fn detections(
-        &self,
-        tags: Recording,
-        source: &Pulsed,
-        pulses: u64,
-        is_laser: bool,
-        entropy: &dyn Entropy,
-    ) -> Result<RecordedEvents, TimingError> {
-        self.assign(self.gate(tags, source, entropy)?, pulses, is_laser, entropy)
-    }
-
-    /// Does the first half of [`Self::detections`], which needs nothing of Alice's: it finds the pulse
-    /// of each click.
-    pub fn gate(
-        &self,
-        tags: Recording,
-        source: &Pulsed,
-        entropy: &dyn Entropy,
-    ) -> Result<GatedRecording, TimingError> {
-        let mut clicks = self.clicks(tags, TOGETHER.min(source.period() as i64 / 2), entropy)?;
-        let mut all = WipedVec::new();
-        while clicks.fill(&mut all) {}
-        let seen = clicks.finish()?;
-        let gated = source.gate(all, self.channels.has_sync(), self.memory.is_some())?;
-        Ok(GatedRecording { gated, seen })
-    }
-
-    /// Does the second half of [`Self::detections`]: it gives each click its bit and basis.
-    pub fn assign(
-        &self,
-        GatedRecording { gated, seen }: GatedRecording,
-        pulses: u64,
-        is_laser: bool,
-        entropy: &dyn Entropy,
-    ) -> Result<RecordedEvents, TimingError> {
-        let Gated { events: gated, is_whole, delays, variance, several_photons } = gated;
-        let mut packer = Packer::new();
-        let mut assigner = BitAssigner::new(entropy, self.is_passive);
-        for &(index, mask) in gated.iter().take_while(|&&(index, _)| index < pulses) {
-            packer.push(index, assigner.event(mask)?)?;
-        }
-        let warning_flags = self.warning_flags(&seen, &assigner)
-            | WarningFlags::LOST_CLOCK.when(!is_whole)
-            | WarningFlags::UNEQUAL_DELAYS.when(delays.is_some());
-        let events = packer.finish(false, None)?.of_time_tags(false, warning_flags);
-        let mut made = self.made(events, &seen, &assigner, "ungated");
-        let findings = &mut made.provenance.findings;
-        findings.extend(delays.map(|found| {
-            let total = self.detectors.delays_ns_with(found);
-            Code::UnequalDelays
-                .because(format!("The public pulses show that Bob's delays_ns are {total:?}."))
-        }));
-        findings.extend(several_photons.filter(|_| !is_laser));
-        findings.extend(
-            self.memory.and_then(|_| dither::check_jitter(variance, [0, seen.dither as u64])),
-        );
-        Ok(made)
     }
 
     /// Returns the stream of the recording's events, without those in a beacon's slots.
@@ -238,7 +175,7 @@ impl Receiver {
 
     /// Returns the stream of the recording's events. If no rule covers the receiver, clicks within
     /// the time `together` are merged into one event.
-    fn clicks<'a>(
+    pub(super) fn clicks<'a>(
         &self,
         tags: Recording<'a>,
         together: i64,
@@ -249,17 +186,6 @@ impl Receiver {
             None => Selection::Merging(Merging::new(together, self.detectors.dead_time)),
         };
         Ok(Clicks::new(tags, self.channels.clone(), self.detectors, selection, entropy.array()?))
-    }
-}
-
-impl GatedRecording {
-    /// Gives the sieve for Alice's list of pulses, which begins with this `pattern`.
-    pub fn sieve(&self, pattern: Pattern) -> Result<Sieve, EventsError> {
-        let mut indices = Packer::new();
-        for &(index, _) in self.gated.events.iter() {
-            indices.push(index, Event::from_code(0))?;
-        }
-        Ok(Sieve::new(&indices.finish(false, None)?, pattern.first_key_pulse()))
     }
 }
 

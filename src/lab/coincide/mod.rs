@@ -215,7 +215,7 @@ impl Coincidences {
 
 impl BasisCounts {
     /// `zero` is the number of the basis's detector for bit 0, which that for bit 1 follows.
-    fn of(table: &[[u64; 4]; 4], zero: usize) -> Self {
+    pub(crate) fn of(table: &[[u64; 4]; 4], zero: usize) -> Self {
         let one = zero + 1;
         let errors = table[zero][one] + table[one][zero];
         Self { errors, sifted: errors + table[zero][zero] + table[one][one] }
@@ -223,7 +223,7 @@ impl BasisCounts {
 }
 
 impl TagCounts {
-    fn of(seen: &TimeTagCounts) -> Self {
+    pub(crate) fn of(seen: &TimeTagCounts) -> Self {
         Self {
             tags: seen.tags,
             unmapped: seen.unmapped,
@@ -258,6 +258,6 @@ fn findings(alignment: &Alignment) -> Vec<Finding> {
     let mut findings = Role::BOTH.map(of_side).concat();
     findings.extend(alignment.summary.findings());
     findings.extend(alignment.misses_a_peak.then(|| Code::UnequalDelays.because(MISSED_PEAKS)));
-    findings.extend(Tables::findings_of_pairs(&alignment.table));
+    findings.extend(Tables::findings_of_alignment(&alignment.table, &Default::default(), true));
     findings.into_iter().map(Into::into).collect()
 }

@@ -1,5 +1,6 @@
 //! The picture of two recordings' alignment.
 
+use crate::numbers::{grouped, round_up};
 use qdistill_chart::Chart;
 use qdistill_core::proto::Clocks;
 use qdistill_core::timing::Alignment;
@@ -56,22 +57,4 @@ pub(super) fn peak_and_drift(alignment: &Alignment) -> String {
         },
     ];
     Chart::stacked(&charts)
-}
-
-/// Rounds up to 1, 2 or 4 times a power of ten.
-fn round_up(value: f64) -> f64 {
-    let unit = 10f64.powf(value.log10().floor());
-    [1.0, 2.0, 4.0]
-        .into_iter()
-        .map(|digit| digit * unit)
-        .find(|&round| round >= value)
-        .unwrap_or(10.0 * unit)
-}
-
-/// Writes a count with commas between its thousands.
-fn grouped(count: u64) -> String {
-    match count / 1000 {
-        0 => count.to_string(),
-        thousands => format!("{},{:03}", grouped(thousands), count % 1000),
-    }
 }

@@ -24,7 +24,7 @@ pub struct Destination {
 }
 
 #[derive(Debug, thiserror::Error)]
-enum DestinationError {
+pub(super) enum DestinationError {
     #[error(
         "{} already exists, and is never overwritten: choose another {}",
         .0.display(),
@@ -60,13 +60,16 @@ pub fn distill_to(
 }
 
 impl Destination {
+    pub(super) fn key_paths_in(folder: &Path) -> [PathBuf; 2] {
+        Role::BOTH.map(|role| folder.join(format!("{}.key", role.name())))
+    }
+
     fn key_paths(&self) -> Option<[PathBuf; 2]> {
-        let folder = self.folder.as_ref()?;
-        Some(Role::BOTH.map(|role| folder.join(format!("{}.key", role.name()))))
+        self.folder.as_deref().map(Self::key_paths_in)
     }
 
     /// Refuses to write over a key, or over anything but an earlier transcript.
-    fn check(&self) -> Result<(), DestinationError> {
+    pub(super) fn check(&self) -> Result<(), DestinationError> {
         let keys = self.key_paths();
         if let Some(taken) = keys.iter().flatten().find(|path| path.symlink_metadata().is_ok()) {
             return Err(DestinationError::KeyExists(taken.clone()));
@@ -81,7 +84,7 @@ impl Destination {
         Ok(())
     }
 
-    fn create_folder(&self) -> Result<(), DestinationError> {
+    pub(super) fn create_folder(&self) -> Result<(), DestinationError> {
         let Some(folder) = &self.folder else { return Ok(()) };
         os::create_private_dir(folder)
             .map_err(|cause| DestinationError::CannotCreate(folder.clone(), cause))

@@ -11,7 +11,7 @@ use super::Error;
 use super::event::{Event, Listed};
 use super::refusal::{Refusal, SideFault};
 use qdistill_core::bits::{MAX_BLOCK_BITS, SecretBits, WipedBytes};
-use qdistill_core::events::{Provenance, Raw, Side};
+use qdistill_core::events::{Events, Provenance, Raw, Side};
 use qdistill_core::message;
 use qdistill_core::proto::{Account, LeftOut, Tally};
 use qdistill_core::protocol::{Role, Settings};
@@ -48,6 +48,8 @@ pub struct Input {
     pub dead_time_ns: Option<f64>,
     #[doc(hidden)]
     pub time_step_ps: Option<f64>,
+    #[doc(hidden)]
+    pub bases: Option<Origin>,
     /// The first thing that was wrong with the data or with a method's argument.
     fault: Option<Refusal>,
 }
@@ -142,6 +144,11 @@ impl Input {
         self.parse(map, |input| &mut input.channels)
     }
 
+    /// For Bob's two detectors behind a switch, with a map such as `1=Z0,2=Z1`: the table of his basis for each pulse.
+    pub fn bases(self, path: impl AsRef<Path>) -> Self {
+        Self { bases: Some(path.as_ref().into()), ..self }
+    }
+
     /// How late the detectors Z0, Z1, X0 and X1 report, as `qdistill coincide` measures it.
     pub fn delays_ns(self, delays: [f64; 4]) -> Self {
         Self { delays_ns: delays.into(), ..self }
@@ -210,6 +217,12 @@ impl Input {
     #[doc(hidden)]
     pub fn receiver(&self, role: Role, settings: &Settings) -> Result<Option<Receiver>, Error> {
         let Some(channels) = self.channels.clone() else { return Ok(None) };
+        match (&self.bases, settings.pulse_rate) {
+            (None, _) => channels.check_both_bases().map_err(Error::input)?,
+            (Some(_), Some(_))
+                if !channels.has_both_bases() && settings.devices.passive.is_none() => {}
+            (Some(_), _) => return Err(Refusal::NeedlessBases.into()),
+        }
         let detectors = Detectors::new(&self.delays_ns, self.dead_time_ns, self.time_step_ps)
             .map_err(Error::input)?;
         Ok(Some(settings.receiver(role, channels, detectors)))
@@ -249,6 +262,10 @@ impl Input {
     /// Opens both sides' time tags, which must not be the same.
     #[doc(hidden)]
     pub fn open_both([alice, bob]: &[Self; 2]) -> Result<[Tags<'_>; 2], Error> {
+        Self::open_two(alice, bob)
+    }
+
+    pub(super) fn open_two<'a>(alice: &'a Self, bob: &'a Self) -> Result<[Tags<'a>; 2], Error> {
         let is_one = alice.origin().zip(bob.origin()).is_some_and(|(hers, his)| hers.is_same(his));
         if is_one
             && alice
@@ -300,6 +317,18 @@ impl Input {
         })
     }
 
+    /// Returns another input for the same bits or events, if they are in a file.
+    pub(super) fn again(&self) -> Option<Self> {
+        let origin = self.origin()?.clone();
+        Some(Self { reading: self.reading.clone(), ..Self::new(Data::File(origin)) })
+    }
+
+    /// Returns its name, for a person.
+    #[doc(hidden)]
+    pub fn name(&self) -> String {
+        self.origin().map_or("data in memory".into(), |origin| origin.path.display().to_string())
+    }
+
     /// Returns a finding if it has a dead time, and is not to be read as the time tags that this needs.
     pub(crate) fn unused_dead_time(&self) -> Option<Finding> {
         let has_dead_time = self.dead_time_ns.is_some_and(|time| time > 0.0);
@@ -315,6 +344,7 @@ impl Input {
             delays_ns: Vec::new(),
             dead_time_ns: None,
             time_step_ps: None,
+            bases: None,
             fault: None,
         }
     }
@@ -362,8 +392,12 @@ impl From<RecordedEvents> for Prepared {
 }
 
 impl Prepared {
-    /// Takes the public pattern, which makes no key, out of Alice's events of a pulsed source.
-    pub(crate) fn without_pattern(mut self, pattern: Pattern) -> Result<Self, Error> {
+    /// Makes Alice's events fit Bob's time tags of a pulsed source. A public pattern makes no key, and is taken out.
+    pub(crate) fn without_pattern(mut self, pattern: Option<Pattern>) -> Result<Self, Error> {
+        if let Raw::Events(pulses) = &mut self.raw {
+            pulses.count_rows_as_pulses();
+        }
+        let Some(pattern) = pattern else { return Ok(self) };
         let read = self.raw.len() as u64;
         let kept = pattern.leave_out(self.raw).map_err(Error::input)?;
         let used = kept.shape().len as u64;
@@ -374,6 +408,14 @@ impl Prepared {
         })];
         self.account.tallies.push(message!(Tally { unit: "pulses".into(), read, used, left_out }));
         Ok(Self { raw: Raw::Events(kept), ..self })
+    }
+
+    /// Takes its events out, and leaves only what their reading has shown.
+    pub fn take_events(&mut self) -> Option<Events> {
+        match std::mem::replace(&mut self.raw, SecretBits::default().into()) {
+            Raw::Events(events) => Some(events),
+            Raw::Sifted(_) => None,
+        }
     }
 
     /// Returns its account, labelled with its side for a report.

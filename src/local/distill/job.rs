@@ -12,10 +12,14 @@ use qdistill_core::protocol::DisclosedBits;
 use qdistill_core::protocol::{
     self, DistilledKey, Plan, PublicRecord, Reason, Report, Role, Slip, local,
 };
+use qdistill_core::secrecy::Code;
 
 /// The memory that both sides of a block take, and that of the rest of the program.
 const BYTES_A_BIT: u64 = 3;
 const BYTES_BESIDE: u64 = 96 << 20;
+
+const DELAYS_FIRST: &str = "The detectors' delays are unequal, which can cause what follows: measure them with \
+    `qdistill analyze`, and declare them.";
 
 /// Input that fits its options. Nothing has been disclosed yet.
 pub(super) struct Job {
@@ -40,7 +44,15 @@ impl Job {
         watcher: &mut dyn Watcher,
     ) -> Result<Self, Error> {
         options.check()?;
-        let ([mut alice, mut bob], clocks) = pair::read(inputs, options, watcher)?;
+        let (sides, clocks) = pair::read(inputs, options, watcher)?;
+        Self::new(sides, clocks, options)
+    }
+
+    pub(super) fn new(
+        [mut alice, mut bob]: [Prepared; 2],
+        clocks: Option<Clocks>,
+        options: &Options,
+    ) -> Result<Self, Error> {
         check_memory(bob.raw.len())?;
         let mut plan = plan(options, bob.raw.shape())?;
         plan.settings.is_at_one_site = true;
@@ -70,6 +82,14 @@ impl Job {
         };
         if let (Some(slip), true) = (slip, report.reason() == Reason::SourceHealth.name()) {
             report.message = Some(format!("{} {slip}", report.message()));
+        }
+        let is_of_bits = [Reason::SourceHealth, Reason::ErrorRate]
+            .iter()
+            .any(|reason| reason.name() == report.reason());
+        if is_of_bits
+            && report.findings.iter().any(|finding| finding.code == Code::UnequalDelays.name())
+        {
+            report.message = Some(format!("{DELAYS_FIRST} {}", report.message()));
         }
         report.inputs = inputs.into();
         report.set_clocks(self.clocks);

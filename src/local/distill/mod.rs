@@ -1,19 +1,26 @@
 //! The library's main job: two parties' input goes through the daemons' protocol as one block.
 
+mod blocks;
+mod cutting;
 mod destination;
 mod error;
 mod event;
 mod input;
 mod job;
 mod key;
+mod listing;
 mod options;
 pub(crate) mod pair;
+mod pulsed;
 mod reconciled;
 mod refusal;
 mod review;
+mod run;
 mod setup;
+mod staging;
 #[cfg(test)]
 mod tests;
+mod watching;
 
 pub use destination::{Destination, distill_to};
 pub use error::Error;
@@ -23,9 +30,14 @@ pub use input::{Prepared, Quiet, Watcher};
 use job::Job;
 pub(crate) use job::plan;
 pub use key::{Distilled, Key};
+pub use listing::{Listing, Pieces};
 pub use options::Options;
+pub use pair::bits_or_events;
+pub use pulsed::{BobsBases, events_of};
 pub use reconciled::{Reconciled, reconcile};
+pub use run::{BlockOfRun, RunReport, distill_in_blocks};
 pub use setup::Setup;
+pub use watching::TagWatch;
 
 /// Turns Alice's and Bob's input into a key, on this machine and on all its idle cores.
 ///

@@ -253,9 +253,7 @@ impl Options {
     }
 
     pub(crate) fn pulsed_source(&self) -> Result<Option<Pulsed>, Error> {
-        let settings = self.settings()?;
-        let source = |(hertz, pattern)| Pulsed::new(hertz, pattern, settings.window);
-        settings.pulse_rate.zip(settings.sync_pattern).map(source).transpose().map_err(Error::input)
+        self.settings()?.pulsed().map_err(Error::input)
     }
 
     fn with_range(mut self, name: &str, low: f64, high: f64) -> Self {

@@ -1,18 +1,17 @@
 //! Both sides' input as the batches of one block.
 
 use super::refusal::Refusal;
-use super::{Error, Input, Options, Prepared, Watcher};
+use super::{Error, Input, Options, Prepared, TagWatch, Watcher, pulsed};
 use qdistill_core::entropy::System;
 use qdistill_core::events::BatchKind;
 use qdistill_core::events::{Mismatch, Raw, Sieve};
 use qdistill_core::proto::Clocks;
-use qdistill_core::protocol::{Plan, Reason, Report, Role};
+use qdistill_core::protocol::{Plan, Reason, Report, Role, Settings};
 use qdistill_core::secrecy::{Code, Finding};
-use qdistill_core::timing::{self, Receiver, TimingError};
+use qdistill_core::timing::{self, TimingError};
 use qdistill_core::wording::SettingName;
 use qdistill_formats as formats;
 use qdistill_formats::Reading;
-use qdistill_formats::tags::Tags;
 
 /// Returns Alice's and Bob's batch, and the clocks of entangled time tags.
 pub(crate) fn read(
@@ -20,12 +19,25 @@ pub(crate) fn read(
     options: &Options,
     watcher: &mut dyn Watcher,
 ) -> Result<([Prepared; 2], Option<Clocks>), Error> {
-    inputs.iter().try_for_each(Input::check)?;
-    Input::share_tagger(&mut inputs);
-    let idle = [idle_settings(&inputs, options), idle_probabilities(options)];
+    let idle = prepare(&mut inputs, options)?;
     let (mut sides, clocks) = read_by_kind(inputs, options, watcher)?;
-    sides[0].provenance.note(idle.into_iter().flatten());
+    sides[0].provenance.note(idle);
     Ok((sides, clocks))
+}
+
+/// Tells each input what it must know of the other and of the options. Returns the findings that name
+/// the settings which have no effect.
+pub(super) fn prepare(inputs: &mut [Input; 2], options: &Options) -> Result<Vec<Finding>, Error> {
+    inputs.iter().try_for_each(Input::check)?;
+    if inputs[1].bases.is_some() && inputs[1].channels.is_none() {
+        return Err(Refusal::NeedlessBases.into());
+    }
+    Input::share_tagger(inputs);
+    inputs[1].tag_reading.pulse_rate = options.declared.pulse_rate;
+    Ok([idle_settings(inputs, options), idle_probabilities(options)]
+        .into_iter()
+        .flatten()
+        .collect())
 }
 
 /// Returns a finding that names the settings which have no effect on such input. A setting that
@@ -39,7 +51,10 @@ fn idle_settings([alice, bob]: &[Input; 2], options: &Options) -> Option<Finding
         |is_set: fn(&Input) -> bool| are_tags == [false; 2] && sides.into_iter().any(is_set);
     let settings = [
         (SettingName("alice_columns"), are_tags[0] && alice.reading.columns.is_some()),
-        (SettingName("bob_columns"), are_tags[1] && bob.reading.columns.is_some()),
+        (
+            SettingName("bob_columns"),
+            are_tags[1] && bob.bases.is_none() && bob.reading.columns.is_some(),
+        ),
         (SettingName("format"), on_no_table(|side| side.reading.format.is_some())),
         (SettingName("basis_labels"), on_no_table(|side| side.reading.basis_labels.is_some())),
         (SettingName("time_unit"), on_no_tags(|side| side.tag_reading.unit.is_some())),
@@ -85,13 +100,17 @@ fn read_by_kind(
     match [inputs[0].receiver(Role::Alice, settings)?, inputs[1].receiver(Role::Bob, settings)?] {
         [Some(_), None] => Err(Refusal::OnlyAlicesChannels.into()),
         [Some(_), _] if settings.pulse_rate.is_some() => Err(Refusal::NotPulsedInput.into()),
-        [_, None] if options.pulsed_source()?.is_some() || settings.sync_every.is_some() => {
+        [_, None]
+            if settings.sync_pattern.is_some() && settings.pulse_rate.is_some()
+                || settings.sync_every.is_some() =>
+        {
             Err(Refusal::NotPulsedInput.into())
         }
         [Some(alices), Some(bobs)] => {
             settings.check_entangled().map_err(Error::input)?;
+            let watch = TagWatch::new(watcher);
             let paired = timing::distil_pairs(
-                Input::open_both(&inputs)?.map(Tags::into_recording),
+                Input::open_both(&inputs)?.map(|tags| watch.watch(tags)),
                 [alices, bobs],
                 settings.window,
                 settings.hints(),
@@ -100,10 +119,13 @@ fn read_by_kind(
             let (made, summary) = paired.map_err(|error| options.explain(error))?;
             Ok((made.map(Prepared::from), Some((&summary).into())))
         }
-        [None, Some(bobs)] => Ok((pulsed(inputs, options, &bobs, watcher)?, None)),
+        [None, Some(bobs)] => {
+            let (sides, clocks) = pulsed::read(inputs, options, &bobs, watcher)?;
+            Ok((paired(sides)?, Some(clocks)))
+        }
         [None, None] => {
             let unused = inputs.iter().find_map(Input::unused_dead_time);
-            let mut sides = bits_or_events(inputs, options, watcher)?;
+            let mut sides = bits_or_events(inputs, settings, watcher)?;
             settings.check_without_tags(sides[1].raw.shape().kind()).map_err(Error::input)?;
             sides[1].provenance.note(unused);
             Ok((sides, None))
@@ -111,12 +133,12 @@ fn read_by_kind(
     }
 }
 
-fn bits_or_events(
+/// Reads both sides' sifted bits or events, and checks that they belong together.
+pub fn bits_or_events(
     inputs: [Input; 2],
-    options: &Options,
+    settings: &Settings,
     watcher: &mut dyn Watcher,
 ) -> Result<[Prepared; 2], Error> {
-    let settings = options.settings()?;
     let sides = Role::BOTH.map(|role| settings.side(role));
     // Two files can be checked against each other in more ways.
     if let [Some(hers), Some(his)] = inputs.each_ref().map(Input::origin) {
@@ -136,28 +158,7 @@ fn bits_or_events(
     paired([alice.read(sides[0], watcher)?, bob?])
 }
 
-fn pulsed(
-    [mut alice, bob]: [Input; 2],
-    options: &Options,
-    receiver: &Receiver,
-    watcher: &mut dyn Watcher,
-) -> Result<[Prepared; 2], Error> {
-    let source = options.pulsed_source()?.ok_or(Refusal::OnlyBobsChannels)?;
-    let tags = bob.open_tags()?;
-    let settings = options.settings()?;
-    let side = settings.side(Role::Alice);
-    let gated = receiver.gate(tags.into_recording(), &source, &System);
-    if let (Ok(gated), false) = (&gated, side.is_passive) {
-        alice.reading.sieve = Some(gated.sieve(source.pattern).map_err(Error::input)?);
-    }
-    let alice = alice.read(side, watcher)?.without_pattern(source.pattern)?;
-    let pulses = alice.raw.shape().span.unwrap_or_default().end;
-    let is_laser = settings.source.is_laser();
-    let made = gated.and_then(|gated| receiver.assign(gated, pulses, is_laser, &System));
-    paired([alice, made.map_err(|error| options.explain(error))?.into()])
-}
-
-fn paired(sides: [Prepared; 2]) -> Result<[Prepared; 2], Error> {
+pub(super) fn paired(sides: [Prepared; 2]) -> Result<[Prepared; 2], Error> {
     let [alices, bobs] = sides.each_ref().map(|side| &side.raw);
     let of_events = || match (alices, bobs) {
         (Raw::Events(alices), Raw::Events(bobs)) => Mismatch::of_events(alices, bobs),

@@ -1,6 +1,7 @@
 //! The ways in which input and options can fail to fit each other.
 
 use std::fmt::Display;
+use std::path::PathBuf;
 
 use super::Error;
 use qdistill_core::protocol::Role;
@@ -33,6 +34,29 @@ pub(crate) enum Refusal {
     OnlyBobsChannels,
     #[error("with a pulsed source Alice lists her events, and only Bob has time tags and channels")]
     NotPulsedInput,
+    #[error(
+        "{} is for the time tags of a pulsed source at two detectors, with a map such as 1=Z0,2=Z1 and no passive_splitter",
+        SettingName("bob_bases")
+    )]
+    NeedlessBases,
+    #[error("{} has no basis for the pulse {index}, which Bob has detected", path.display())]
+    NoBasis { path: PathBuf, index: u64 },
+    #[error(
+        "{}: a list of over {} pulses must be in the order of its indices",
+        .0.display(),
+        .1
+    )]
+    UnsortedList(PathBuf, usize),
+    #[error(
+        "with a pulsed source, Alice's input must be her events, each with its index, bit and basis"
+    )]
+    SiftedAlice,
+    #[error("{} is {}, but must be from 0.001 to 1e6", SettingName("block_seconds"), .0)]
+    BlockSeconds(f64),
+    #[error("{} is for the time tags of four detectors", SettingName("block_seconds"))]
+    BlocksWithoutTags,
+    #[error("the run has more than {} blocks: raise {}", .0, SettingName("block_seconds"))]
+    TooManyBlocks(usize),
     #[error(
         "a block of {bits} bits needs about {needed_mib} MiB, and this process may use {limit_mib} MiB: split it"
     )]

@@ -186,15 +186,6 @@ impl Review {
             // The slowest source has room for any gate, and the fastest for any dark counts.
             self.options.declared.pulse_rate = Some(if converts { 1e10 } else { 1e3 });
         }
-        let given = &self.options.declared;
-        let mut timing = Options::new().pulse_rate(1e8);
-        timing.declared.sync_pulses = given.sync_pulses;
-        timing.declared.sync_every = given.sync_every;
-        if is_pulsed && matches!(timing.pulsed_source(), Ok(None)) {
-            self.ask_by_help("sync_pulses", "...");
-            self.options.declared.sync_every = None;
-            self.options.declared.sync_pulses = Some(1 << 16);
-        }
     }
 
     fn complete_receiver(&mut self) {
@@ -343,10 +334,6 @@ impl Review {
         let ends = stated.into_iter().flatten().flat_map(Share::ends);
         let weakest = ends.map(|chance| chance.min(1.0 - chance)).fold(0.5, f64::min);
         self.options.declared.passive_splitter = Some(weakest);
-    }
-
-    fn ask_by_help(&mut self, key: &'static str, value: &'static str) {
-        self.ask(key, value, Setting::named(key).map(Setting::help).unwrap_or_default());
     }
 
     fn ask(&mut self, key: &'static str, value: &'static str, why: impl ToString) {

@@ -10,6 +10,7 @@ use qdistill_core::protocol::DisclosedBits;
 use qdistill_core::protocol::{
     Abort, Agreed, Opening, Proposal, Refill, Role, VERSION, differences, plan_fingerprint_bits,
 };
+use qdistill_core::timing::Pulsed;
 
 /// So many messages may be left over from a block that was aborted.
 const MAX_STALE: usize = 16;
@@ -68,7 +69,7 @@ pub(super) fn agree(
     wire: &mut Wire,
 ) -> Result<(Agreed, Prepared), Error> {
     input.check()?;
-    let is_pulsed = options.pulsed_source()?.is_some();
+    let is_pulsed = pulsed_source(options)?.is_some();
     let mut handshake = Handshake { role, nonces: with_nonces.then_some([None; 2]) };
     if role == Role::Alice {
         let mut own = read(role, options, input, None)?;
@@ -166,7 +167,7 @@ fn read(
 ) -> Result<Prepared, Error> {
     let settings = &options.settings()?;
     let side = settings.side(role);
-    let made = match (input.receiver(role, settings)?, options.pulsed_source()?, alices) {
+    let made = match (input.receiver(role, settings)?, pulsed_source(options)?, alices) {
         (None, None, _) => {
             let unused = input.unused_dead_time();
             let mut own = input.read(side, &mut Quiet)?;
@@ -200,6 +201,16 @@ fn read(
     let own = Prepared::from(made.map_err(|error| options.explain(error))?);
     own.raw.check(side).map_err(Error::input)?;
     Ok(own)
+}
+
+/// Returns the pulsed source, if Bob is to find its public pattern in his time tags.
+fn pulsed_source(options: &Options) -> Result<Option<Pulsed>, Error> {
+    match options.pulsed_source()? {
+        Some(source) if source.sync_every.is_some() => Err(Error::input(
+            "sync_every is for distill and the daemons: two parties need sync_pulses",
+        )),
+        source => Ok(source.filter(|source| source.pattern.is_some())),
+    }
 }
 
 fn check_pair(alices: Shape, bobs: Shape) -> Result<(), Error> {

@@ -11,7 +11,7 @@ use qdistill_core::bits::MAX_BLOCK_BITS;
 use qdistill_core::events::BatchKind;
 use qdistill_core::protocol::{Declared, Estimate, Role, Settings};
 use qdistill_core::reconcile::Reconciler;
-use qdistill_core::timing::{Channels, Detectors, Pulsed};
+use qdistill_core::timing::{Channels, Detectors};
 use qdistill_formats::Reading;
 use qdistill_formats::tags::TagReading;
 use qdistill_link::DistilledPolicy;
@@ -121,19 +121,23 @@ fn settings(table: &LinkTable, reconciler: Option<Reconciler>) -> Result<Setting
 
 fn preparation(table: &LinkTable, settings: Settings) -> Result<Preparation, LinkError> {
     let pattern = settings.sync_pattern;
-    let pulsed = match (table.role, pattern, settings.pulse_rate, table.batch_pulses) {
-        (Role::Bob, Some(pattern), Some(hertz), Some(pulses)) => {
-            Some((Pulsed::new(hertz, pattern, settings.window)?, pulses))
+    let is_pulsed = pattern.is_some() || settings.sync_every.is_some();
+    let pulsed = match (table.role, is_pulsed, settings.pulsed()?, table.batch_pulses) {
+        (Role::Bob, true, Some(source), Some(pulses)) if pattern.is_some() => {
+            Some((source, pulses))
         }
-        (Role::Alice, Some(_), ..) | (_, None, None, None) => None,
+        (Role::Bob, true, Some(source), None) if pattern.is_none() => Some((source, u64::MAX)),
+        (Role::Alice, true, ..) | (_, false, None, None) => None,
         // With events, the pulse rate only gives the duration and the dark counts.
-        (_, None, Some(_), None) if table.channels.is_none() => None,
+        (_, false, Some(_), None) if table.channels.is_none() => None,
         _ => return Err(LinkError::PulsedSourceIncomplete),
     };
+    let channels: Option<Channels> = parsed("channels", &table.channels)?;
+    channels.as_ref().map_or(Ok(()), Channels::check_both_bases)?;
     Ok(Preparation {
         role: table.role,
         settings,
-        channels: parsed("channels", &table.channels)?,
+        channels,
         detectors: Detectors::new(&table.delays_ns, table.dead_time_ns, table.time_step_ps)?,
         invert_bob: table.invert_bob,
         invert_basis: parsed("invert_basis", &table.invert_basis)?,

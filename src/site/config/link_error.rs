@@ -34,7 +34,7 @@ pub enum LinkError {
     Timing(#[from] SetupError),
     #[error(
         "a pulsed source's time tags need sync_pulses on both nodes, and on Bob's also pulse_rate \
-         and batch_pulses"
+         and batch_pulses; or else sync_every on both, and on Bob's pulse_rate but not batch_pulses"
     )]
     PulsedSourceIncomplete,
     #[error("invert_bob belongs in Bob's configuration, and so does invert_basis")]

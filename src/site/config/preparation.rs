@@ -37,7 +37,7 @@ pub struct Ready {
 pub enum PreparationError {
     #[error("time tags need a channel map, such as channels = \"1=Z0,2=Z1,3=X0,4=X1\"")]
     NoChannels,
-    #[error("with sync_pulses, Alice lists her events, and has no time tags")]
+    #[error("with sync_pulses or sync_every, Alice lists her events, and has no time tags")]
     TagsOfPulsedAlice,
     #[error(transparent)]
     Settings(#[from] SettingsError),
@@ -80,16 +80,17 @@ impl Preparation {
     ) -> Result<Ready, PreparationError> {
         let channels = channels.or_else(|| self.channels.clone());
         let channels = channels.ok_or(PreparationError::NoChannels)?;
+        channels.check_both_bases()?;
         let receiver = self.settings.receiver(self.role, channels, self.detectors);
         let is_laser = self.settings.source.is_laser();
-        let made = match (&self.pulsed, self.pattern) {
+        let made = match (&self.pulsed, self.is_pulsed()) {
             (Some((source, pulses)), _) => {
                 receiver.detections(tags.into_recording(), source, *pulses, is_laser, &**entropy)
             }
-            (None, Some(_)) => {
+            (None, true) => {
                 return Err(PreparationError::TagsOfPulsedAlice);
             }
-            (None, None) => {
+            (None, false) => {
                 self.settings.check_entangled()?;
                 receiver.timed_events(tags.into_recording(), &**entropy)
             }
@@ -101,9 +102,13 @@ impl Preparation {
 
     /// The guard time that this side's detectors need, in picoseconds. It is 0 if they have no memory.
     pub(crate) fn guard_ps(&self) -> u64 {
-        let has_detectors = self.role == Role::Bob || self.pattern.is_none();
+        let has_detectors = self.role == Role::Bob || !self.is_pulsed();
         let guard = self.detectors.guard(self.settings.timing_spread);
         guard.filter(|_| has_detectors).map_or(0, i64::cast_unsigned)
+    }
+
+    fn is_pulsed(&self) -> bool {
+        self.pattern.is_some() || self.settings.sync_every.is_some()
     }
 
     fn finish(

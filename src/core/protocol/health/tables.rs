@@ -9,6 +9,7 @@ use libm::{exp, log, tanh};
 
 use crate::bits::Bits;
 use crate::length::divergence;
+use crate::length::whole::Devices;
 use crate::secrecy::{Code, Finding};
 use crate::simd::wide_counting;
 
@@ -79,9 +80,13 @@ impl Tables {
         Self { differing: [table(0), table(4)], sifted }
     }
 
-    /// Returns the findings of the three tests for an alignment, with no flaw declared. `pairs`
-    /// counts the coincidences by Alice's detector and then by Bob's.
-    pub fn findings_of_pairs(pairs: &[[u64; 4]; 4]) -> Vec<Finding> {
+    /// Returns the findings of the three tests for an alignment of these `devices`. `pairs` counts the detections
+    /// by Alice's detector or state, and then by Bob's detector. The window is tested only if they `are_paired`.
+    pub fn findings_of_alignment(
+        pairs: &[[u64; 4]; 4],
+        devices: &Devices,
+        are_paired: bool,
+    ) -> Vec<Finding> {
         let table = |alices: usize, bobs: usize| -> Table {
             [0, 1].map(|row| [0, 1].map(|column| pairs[2 * alices + row][2 * bobs + column]))
         };
@@ -93,8 +98,14 @@ impl Tables {
             Self { differing: [table(0, 1), table(1, 0)], sifted: errors.map(|(_, bits)| bits) };
         let tests = [
             (tables.of_bases(Some(errors)), tables.bases_finding()),
-            (tables.of_window(), tables.window_finding()),
-            (tables.of_bobs_balance(0.0), tables.balance_finding(0.0)),
+            (
+                if are_paired { tables.of_window() } else { TestResult::Pass },
+                tables.window_finding(),
+            ),
+            (
+                tables.of_bobs_balance(devices.imbalance()),
+                tables.balance_finding(devices.imbalance()),
+            ),
         ];
         let failed = tests.into_iter().filter(|(outcome, _)| *outcome != TestResult::Pass);
         failed.map(|(_, finding)| finding).collect()

@@ -65,6 +65,11 @@ macro_rules! with_settings {
                 b_step: bool = false, "", Estimation,
                     wire |settings| settings.b_step.then_some(true),
                     shown |wire| optional(wire.b_step);
+                /// In place of sync_pulses: Alice discloses one pulse in so many, on which Bob synchronises
+                /// [default on one machine: 32]
+                sync_every: u64, "N", TimeTags,
+                    wire |settings| settings.sync_every,
+                    shown |wire| optional(wire.sync_every);
             }
             // The same, but only if both sides give a value. Daemons of version 0.1.0 never send one.
             shared_if_given {
@@ -136,8 +141,6 @@ macro_rules! with_settings {
                 window_ns: f64, "NS", TimeTags;
                 /// For a pulsed source, whose events Alice lists: its pulses a second
                 pulse_rate: f64, "HZ", Source;
-                /// In place of sync_pulses: Alice discloses one pulse in so many, on which Bob synchronises
-                sync_every: u64, "N", TimeTags;
                 /// A hint for the clocks: about how far Bob's is ahead of Alice's
                 offset_ns: f64, "NS", TimeTags;
                 /// A hint for the clocks: about how much faster Bob's runs than Alice's

@@ -29,7 +29,7 @@ use crate::hash::Family;
 use crate::length::whole::{Devices, Rule, Share};
 use crate::length::{self, BoundError};
 use crate::reconcile::Reconciler;
-use crate::timing::{Channels, Detectors, Hints, Pattern, Receiver};
+use crate::timing::{Channels, Detectors, Hints, Pattern, Pulsed, Receiver, SetupError};
 
 /// The default correctness of one block: the chance that the two sides' keys differ.
 pub const DEFAULT_EPS_COR: f64 = 1e-15;
@@ -208,6 +208,16 @@ impl Settings {
     /// How far the declared flaws can move the share of ones among Alice's detected bits from 1/2, without Eve.
     pub(crate) fn most_bias(&self) -> f64 {
         self.devices.most_bias(self.devices.receivers(self.source.is_laser()))
+    }
+
+    /// The pulsed source, if a pulse rate is set.
+    pub fn pulsed(&self) -> Result<Option<Pulsed>, SetupError> {
+        let Some(hertz) = self.pulse_rate else { return Ok(None) };
+        let mut source = Pulsed::new(hertz, self.sync_pattern, self.window)?;
+        source.sync_every = self.sync_every;
+        source.offset_ns = self.offset_ns;
+        source.drift_ppm = self.drift_ppm;
+        Ok(Some(source))
     }
 
     /// One side's receiver, for its time tags.

@@ -26,7 +26,7 @@ pub struct Summary {
     /// The times of each side's first event and of its last, on its own clock.
     pub spans: [Range<i64>; 2],
     /// The finding that the hints did not describe the first lock.
-    pub(crate) wrong_hint: Option<Finding>,
+    pub wrong_hint: Option<Finding>,
     /// The number of times that a lock began.
     pub locks: u32,
     /// The number of entries that the locks cost, under the rule for detector memory.

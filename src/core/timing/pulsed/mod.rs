@@ -1,69 +1,95 @@
-//! Finding, for a pulsed source, the index of Alice's pulse to which each of Bob's time tags
-//! belongs. Bob does all of this alone.
+//! Finding, for a pulsed source, the index of Alice's pulse to which each of Bob's time tags belongs.
+//!
+//! Bob first counts the pulses by their times alone. A public pattern, the time tagger's own count, or
+//! pulses that Alice discloses then turn his count into her indices.
 
-pub(super) mod clock;
+mod calibration;
+mod clock;
+mod gated;
+mod measuring;
+mod numbering;
+mod offset;
 mod pattern;
+mod placing;
+mod sent;
+mod spectrum;
 
+pub(super) use gated::Gated;
+pub use gated::PulseClocks;
+pub(super) use measuring::measure;
+pub use measuring::{PulseMeasurement, PulseObserver};
+pub(crate) use numbering::number_batch;
+pub use numbering::{USUAL_SYNC_EVERY, detections_for_a_lock};
 pub use pattern::Pattern;
+#[cfg(test)]
+pub(super) use placing::Placing;
+pub(super) use placing::Ticks;
+pub use sent::SentPulses;
 
-use super::SECOND;
-use super::SetupError;
-use super::assignment::is_in_both_arms;
-use super::channels::{BRIGHT, CROSS, Mask, SYNC, is_in_x};
-use super::photons;
-use super::skew::unequal_delays;
-use super::window::Window;
-use crate::bits::WipedVec;
-use crate::secrecy::Finding;
+use super::{NANOSECOND, SECOND, SetupError};
 
-/// This many detections are enough to choose the gate.
-const SAMPLES: usize = 50_000;
+/// The most by which a sync signal's period may differ from a whole number of the source's.
+const MAX_SYNC_MISMATCH: f64 = 0.01;
 
 /// The description of a pulsed source.
 #[derive(Debug, Clone, Copy)]
 pub struct Pulsed {
     /// The nominal pulse rate.
     hertz: f64,
-    /// The public pattern with which each batch begins.
-    pub pattern: Pattern,
+    /// The public pattern with which each batch begins, if there is one.
+    pub pattern: Option<Pattern>,
+    /// The setting `sync_every`, if it is given.
+    pub sync_every: Option<u64>,
     /// The gate's half-width, or `None` to choose it from the data.
     gate: Option<i64>,
+    /// A hint of the time on Bob's tagger at which the pulse with the index 0 arrives.
+    pub offset_ns: Option<f64>,
+    /// A hint of how much faster Bob's tagger runs than the source's nominal rate says.
+    pub drift_ppm: Option<f64>,
 }
 
 /// The reason why Bob's time tags could not be matched to Alice's pulses.
-#[derive(Debug, Clone, Copy, PartialEq, Eq, thiserror::Error)]
+#[derive(Debug, Clone, Copy, PartialEq, thiserror::Error)]
 pub enum NoPulses {
     #[error(
-        "The tags show no pulse clock within 250 ppm of pulse_rate. Check that, and the unit of their times"
+        "The tags show no pulse clock within 250 ppm of pulse_rate, in a search through the first {ticks} of \
+         them. Check that, and the unit of their times. For a greater drift, give drift_ppm"
     )]
-    NoClock,
+    NoClock { ticks: u64 },
+    #[error(
+        "The time tagger has counted a sync signal of {hertz:.6e} Hz, but pulse_rate is no multiple of that"
+    )]
+    OtherSync { hertz: f64 },
     #[error(
         "The public pattern is not at the start of the tags. Check sync_pulses and the channel map, begin \
-         recording before the first pulse, and make the pattern long enough for 500 detections"
+         recording before the first pulse, and make the pattern long enough for 500 detections. If Alice sends \
+         no such pattern, leave sync_pulses out"
     )]
     NoPattern,
-}
-
-/// Bob's clicks once they have been assigned to pulses, and what they showed about the devices.
-pub(super) struct Gated {
-    /// The events that fall into a gate, each with its pulse index, from the first pulse that may
-    /// make key.
-    pub(super) events: WipedVec<(u64, Mask)>,
-    /// Whether the recovered clock held to the end of the recording.
-    pub(super) is_whole: bool,
-    /// What is left of the detectors' delays, if the public pulses show that they differ.
-    pub(super) delays: Option<[f64; 4]>,
-    /// The variance of the clicks' times within the gate, in ps².
-    pub(super) variance: f64,
-    /// A finding, if both arms click in one gate as often as they would with a laser.
-    pub(super) several_photons: Option<Finding>,
+    #[error(
+        "The tags show the pulse clock, but their {detections} detections match Alice's pulses under none of \
+         {tried} offsets, tried outwards from the likeliest. Check that the two files are of one run, and the \
+         channel map. If the recording began long before or after her list, give offset_ns"
+    )]
+    NoOffset { detections: u64, tried: u64 },
+    #[error(
+        "The search for Alice's pulses has used up all {detections} detections, and those that it reads make \
+         no key. Record for longer, or lower sync_every"
+    )]
+    AllSearched { detections: u64 },
 }
 
 impl Pulsed {
     /// Describes a source with the pulse rate `hertz`. `gate` is the gate's half-width in
     /// picoseconds, or `None` to choose it from the data.
-    pub fn new(hertz: f64, pattern: Pattern, gate: Option<i64>) -> Result<Self, SetupError> {
-        let pulsed = Self { hertz, pattern, gate };
+    pub fn new(
+        hertz: f64,
+        pattern: impl Into<Option<Pattern>>,
+        gate: Option<i64>,
+    ) -> Result<Self, SetupError> {
+        let pattern = pattern.into();
+        let pulsed =
+            Self { hertz, pattern, sync_every: None, gate, offset_ns: None, drift_ppm: None };
         if !(1e3..=1e10).contains(&hertz) {
             return Err(SetupError::PulseRate(hertz));
         } else if gate.is_some_and(|gate| 2.0 * gate as f64 >= pulsed.period()) {
@@ -72,107 +98,33 @@ impl Pulsed {
         Ok(pulsed)
     }
 
+    /// Returns the distance between the pulses that Alice discloses.
+    pub fn every(&self) -> u64 {
+        self.sync_every.unwrap_or(USUAL_SYNC_EVERY)
+    }
+
     /// Returns the nominal time between two pulses, in picoseconds.
-    pub(super) fn period(&self) -> f64 {
+    pub fn period(&self) -> f64 {
         SECOND as f64 / self.hertz
     }
 
-    /// Recovers the clock, and assigns the clicks to pulses. If the clicks `are_isolated`, each
-    /// pulse keeps its first click. Otherwise all clicks of a pulse become one event.
-    pub(super) fn gate(
-        &self,
-        mut clicks: WipedVec<(i64, Mask)>,
-        has_sync: bool,
-        are_isolated: bool,
-    ) -> Result<Gated, NoPulses> {
-        clicks.extract_if(0, |click| click.1 == BRIGHT).for_each(drop);
-        let ticks: Vec<i64> = clicks
-            .iter()
-            .filter(|click| (click.1 == SYNC) == has_sync)
-            .map(|click| click.0)
-            .collect();
-        clicks.extract_if(0, |click| click.1 == SYNC).for_each(drop);
-        let phases = clock::recover(&ticks, self.period()).ok_or(NoPulses::NoClock)?;
-        let period = self.period();
-        let is_whole =
-            ticks.iter().rev().nth(ticks.len() / 50).is_some_and(|&tick| phases.at(tick).is_some());
-
-        // A sync channel's pulses come at another phase than the light.
-        let first: Vec<f64> =
-            clicks.iter().filter_map(|click| phases.at(click.0)).take(SAMPLES).collect();
-        let shift = clock::mean_phase(first.iter().copied()).0;
-        let split = |phase: f64| {
-            (
-                (phase - shift).round() as i64,
-                ((phase - shift - (phase - shift).round()) * period) as i64,
-            )
-        };
-        let mut samples: Vec<i64> = first.iter().map(|&phase| split(phase).1).collect();
-        samples.sort_unstable();
-        let most = (period / 2.0) as i64 - 1;
-        let outer = samples
-            .iter()
-            .filter(|time_difference| time_difference.abs() as f64 > 0.4 * period)
-            .count();
-        let gate = match self.gate {
-            Some(width) => Window { middle: 0, width },
-            None => Window::best(&samples, outer as f64 / (0.2 * period), most.max(1)),
-        };
-
-        let placed = || {
-            let position = |&(time, mask): &(i64, Mask)| {
-                phases
-                    .at(time)
-                    .map(split)
-                    .map(|(pulse, time_difference)| (pulse, time_difference, mask))
-            };
-            clicks.iter().filter_map(position)
-        };
-        let mut gated: WipedVec<(i64, Mask)> = WipedVec::new();
-        for (pulse, time_difference, mask) in placed() {
-            match gated.last_mut() {
-                _ if (time_difference - gate.middle).abs() > gate.width => {}
-                Some(last) if last.0 == pulse && (!are_isolated || last.1 & mask & CROSS != 0) => {
-                    last.1 |= mask
-                }
-                Some(last) if last.0 >= pulse => {}
-                _ => gated.push((pulse, mask)),
-            }
-        }
-        let start = self.pattern.find(&gated).ok_or(NoPulses::NoPattern)?;
-        let first_key = start + self.pattern.first_key_pulse() as i64;
-        let public = placed()
-            .take_while(|click| click.0 < first_key)
-            .filter(|click| click.0 >= start && click.2.is_power_of_two());
-        let delays = unequal_delays(
-            public.map(|(_, time_difference, mask)| (mask.ilog2() as usize, time_difference)),
-        );
-        let later = gated.iter().copied().filter(|&(pulse, _)| pulse >= first_key);
-        let events: WipedVec<_> =
-            later.map(|(pulse, mask)| ((pulse - start) as u64, mask)).collect();
-        let several_photons = several_photons(&events);
-        Ok(Gated {
-            events,
-            is_whole,
-            delays,
-            variance: variance(gate.of(&samples)),
-            several_photons,
-        })
+    /// Returns the number of pulses that are expected in one picosecond of Bob's tagger.
+    fn expected_rate(&self) -> f64 {
+        1.0 / self.period() / (1.0 + self.drift_ppm.unwrap_or(0.0) * 1e-6)
     }
-}
 
-fn variance(values: &[i64]) -> f64 {
-    let count = values.len() as f64;
-    let mean = values.iter().sum::<i64>() as f64 / count;
-    values.iter().map(|&value| (value as f64 - mean).powi(2)).sum::<f64>() / count
-}
+    /// Returns the index that the hint gives to a pulse which arrives at `time`.
+    fn hinted_index(&self, time: i64) -> Option<i64> {
+        let since = time as f64 - self.offset_ns? * NANOSECOND as f64;
+        Some((since * self.expected_rate()) as i64)
+    }
 
-/// Returns a finding if both arms click in one pulse as often as with a laser, whose photons reach
-/// the two arms independently of each other.
-fn several_photons(events: &[(u64, Mask)]) -> Option<Finding> {
-    let pulses = events.last()?.0 - events.first()?.0 + 1;
-    let in_both = events.iter().filter(|event| is_in_both_arms(event.1)).count();
-    let in_x = events.iter().filter(|event| is_in_x(event.1)).count();
-    let in_z = events.len() - in_x + in_both;
-    photons::check_coincidences(in_both as u64, in_z as f64 * in_x as f64 / pulses as f64)
+    /// Returns the number of pulses in one period of a sync signal.
+    fn pulses_in(&self, sync_period: f64) -> Result<f64, NoPulses> {
+        let pulses = sync_period / self.period();
+        match (pulses / pulses.round() - 1.0).abs() < MAX_SYNC_MISMATCH {
+            true => Ok(pulses.round()),
+            false => Err(NoPulses::OtherSync { hertz: SECOND as f64 / sync_period }),
+        }
+    }
 }

@@ -7,6 +7,7 @@ use qdistill_formats::tags::TagReading;
 use super::*;
 use crate::length::binary_entropy;
 use crate::timing::pairing::pair;
+use crate::timing::pulsed::{Placing, Ticks};
 
 /// All tags of a file. The reader was built against another copy of this crate, so they are copied over.
 fn read(file: &str) -> Vec<TimeTag> {
@@ -71,12 +72,14 @@ fn a_real_lasers_photons_and_its_sync_give_its_pulse_rate() {
         let mut ticks: Vec<_> =
             all.iter().filter(|tag| channels.contains(&tag.channel)).map(|tag| tag.time).collect();
         ticks.sort_unstable();
-        let phases =
-            crate::timing::pulsed::clock::recover(&ticks, SECOND as f64 / 80.03e6).unwrap();
-        let first = ticks[200];
-        let last = ticks[ticks.len() - 200];
-        let hertz = (phases.at(last).unwrap() - phases.at(first).unwrap())
-            / ((last - first) as f64 / SECOND as f64);
+        let source = Pulsed::new(80.03e6, None, None).unwrap();
+        let clicks = Listed(ticks.iter().map(|&time| (time, 1)));
+        let mut placing = Placing::new(clicks, &source, Ticks::Of(1)).unwrap();
+        let mut placed = WipedVec::new();
+        while placing.fill(&mut placed) {}
+        let [first, last] = [placed[200], placed[placed.len() - 200]];
+        assert!(placed.len() > ticks.len() - 100 && last.lock == 1);
+        let hertz = (last.count - first.count) / ((last.time - first.time) as f64 / SECOND as f64);
         println!("channels {channels:?}: {hertz:.2} Hz");
         assert!((hertz - 80_028_151.4).abs() < 0.5, "{hertz}");
     }

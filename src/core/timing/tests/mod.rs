@@ -2,6 +2,7 @@ mod clicks;
 mod laboratory;
 mod locks;
 mod memory;
+mod numbering;
 mod pairing;
 mod pulsed;
 

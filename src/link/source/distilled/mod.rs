@@ -39,7 +39,7 @@ use qdistill_core::entropy::Entropy;
 use qdistill_core::proto;
 use qdistill_core::proto::frame::Kind;
 use qdistill_core::protocol::{
-    Abort, GatherRequest, Plan, Reason, Recent, Role, SessionInput, Step,
+    Abort, GatherRequest, Plan, Reason, Recent, Role, SessionInput, Step, most_sync_bytes,
 };
 
 /// The source of a link that distills its own key.
@@ -265,7 +265,8 @@ impl Distiller {
         let long = self.gatherer.get(block);
         let most = (flight.map(Flight::largest_message))
             .or(long.map(|long| long.gathering.largest_message()))
-            .unwrap_or(Plan::SMALL_MESSAGE_BYTES);
+            .unwrap_or(Plan::SMALL_MESSAGE_BYTES)
+            + most_sync_bytes(self.policy.settings.sync_every);
         let is_begun = flight.is_some() || long.is_some();
         let mut message = match self.partial.take() {
             None => Vec::with_capacity(chunk.message_bytes.min(most as u64) as usize),

@@ -290,7 +290,8 @@ impl Queue {
     }
 
     /// Says whether Alice's next block is a long one: she lists far more pulses than Bob has detected,
-    /// and so many that they should not wait in the queue for the block's end.
+    /// and so many that they should not wait in the queue for the block's end. A link that synchronises on
+    /// her own pulses does that while it gathers, so all its blocks of events are long.
     pub(crate) fn begins_long_block(&self) -> bool {
         let most_pulses = self.policy.long_block_pulses.min(self.policy.max_queued_bits);
         let mut detections = 0;
@@ -299,6 +300,8 @@ impl Queue {
         for (count, PairedBatch { own, peers, .. }) in (1..).zip(self.pairs()) {
             if own.shape.kind() != BatchKind::Events {
                 return false;
+            } else if self.policy.settings.sync_every.is_some() {
+                return true;
             }
             detections += peers.bits;
             listed += own.shape.len as u64;
@@ -335,6 +338,15 @@ impl Queue {
         let peers = Shape { len: holding.bits as usize, span: holding.pulses.map(span) };
         let (alices, bobs) = if self.role == Role::Alice { (own, peers) } else { (peers, own) };
         Some(match Mismatch::of_shapes(alices, bobs)? {
+            // Bob's indices are only his own count of pulses so far.
+            Mismatch::OneIndex(_)
+            | Mismatch::Rows { .. }
+            | Mismatch::TooFewPulses { .. }
+            | Mismatch::NoPulse(_)
+                if self.policy.settings.sync_every.is_some() =>
+            {
+                return None;
+            }
             Mismatch::Lengths { .. } => {
                 Refusal::LengthsDiffer { number, here: own.len as u64, there: holding.bits }
             }

@@ -1,0 +1,538 @@
+//! What is wrong in a setup, and the lines for its setup file.
+//!
+//! A line that bounds a flaw is set on the safe side of what was measured. It is still the user who vouches for it.
+
+use std::fmt::{Display, Write};
+
+use serde_json::Value;
+
+use super::measured::{Measured, MeasuredTags};
+use super::{Analysis, Detector, tally};
+use crate::coincide::BasisCounts;
+use qdistill_core::protocol::{Declared, Role, settings};
+use qdistill_core::timing::{Channels, DETECTORS, USUAL_SPREAD};
+
+const HEADING: &str = "# Measured by qdistill analyze. You vouch for these values when you make a key. Check them\n\
+    # against the data sheets, and measure where Eve cannot reach the light.\n";
+
+/// A measured value is trusted to within this many standard errors.
+const SURE: f64 = 4.0;
+/// Less than this share of the run in lock is a problem.
+const LEAST_LOCKED: f64 = 0.95;
+/// No key is left beyond about this error rate.
+const MOST_ERRORS: f64 = 0.11;
+/// Delays that are off by less than this, in ns, are taken for right.
+const DELAY_TOLERANCE: f64 = 0.05;
+const USUAL_SPREAD_NS: f64 = USUAL_SPREAD as f64 / 1e3;
+
+/// The flags that belong to one call or one recording, and those that the lines give in another way.
+const NOT_KEPT: &str = "json html write_setup slice_seconds offset_ns drift_ppm bob_bases \
+    x_share dark_count dark_count_rate invert_bob invert_basis alice_delays_ns bob_delays_ns";
+
+/// What the user has declared about the experiment.
+pub(super) struct Given<'a> {
+    pub(super) declared: &'a Declared,
+    /// Every flag that was given, by its key.
+    pub(super) flags: &'a [(String, String)],
+    /// For each basis, whether Bob's bits were flipped.
+    pub(super) flips: [bool; 2],
+    pub(super) channels: [Option<Channels>; 2],
+    pub(super) delays_ns: [Vec<f64>; 2],
+    pub(super) dead_time_ns: Option<f64>,
+}
+
+/// The problems and the setup's lines, as they are being written.
+struct Advice<'a> {
+    analysis: &'a Analysis,
+    measured: &'a Measured,
+    given: &'a Given<'a>,
+    advised: Advised,
+}
+
+/// What the user is advised.
+pub(super) struct Advised {
+    pub(super) problems: Vec<String>,
+    /// The lines for the setup file.
+    pub(super) setup: String,
+    /// The protocol's settings among those lines, and their dead time.
+    pub(super) declared: Declared,
+    pub(super) dead_time_ns: Option<f64>,
+}
+
+pub(super) fn advise(analysis: &Analysis, measured: &Measured, given: &Given) -> Advised {
+    let declared = Declared {
+        x_share: None,
+        dark_count: None,
+        dark_count_rate: None,
+        ..given.declared.clone()
+    };
+    let advised =
+        Advised { problems: Vec::new(), setup: HEADING.into(), declared, dead_time_ns: None };
+    let mut advice = Advice { analysis, measured, given, advised };
+    advice.on_lock();
+    advice.on_source();
+    advice.on_bits();
+    if analysis.kind != "sifted" {
+        Role::BOTH.into_iter().for_each(|role| advice.on_timing(role));
+        advice.on_bases();
+        advice.on_efficiencies();
+        advice.on_memory();
+    } else if let Some(share) = given.declared.x_share {
+        advice.line("x_share", list(&share.ends()), "");
+    }
+    advice.keep_other_flags();
+    advice.advised.problems.extend(analysis.warnings.iter().cloned());
+    advice.advised
+}
+
+impl Advice<'_> {
+    fn on_lock(&mut self) {
+        let Some((locked, seconds)) = self.analysis.locked_seconds.zip(self.analysis.seconds)
+        else {
+            return;
+        };
+        if locked < LEAST_LOCKED * seconds {
+            self.advised.problems.push(format!(
+                "The clocks were locked for only {locked:.3} s of {seconds:.3} s, and the rest is not counted. Look \
+                 for fades in the rates, and check that the two inputs cover the same time."
+            ));
+        }
+    }
+
+    fn on_source(&mut self) {
+        let Analysis { intensities, loop_length, kind, .. } = self.analysis;
+        let declared = self.given.declared;
+        self.line(
+            "estimate",
+            quoted(declared.estimate.map_or("whole", |estimate| estimate.name())),
+            "",
+        );
+        self.line(
+            "reconciler",
+            quoted(declared.reconciler.map_or("cascade", |reconciler| reconciler.name())),
+            "",
+        );
+        if let Some(length) = loop_length {
+            self.advised.problems.push(format!(
+                "Alice repeats a pattern of {length} pulses. That serves for aligning, but a key needs fresh random \
+                 bits, bases and intensities for every pulse."
+            ));
+        }
+        if let Some(hertz) = declared.pulse_rate {
+            self.line("pulse_rate", format!("{hertz:e}"), "");
+        }
+        if let Some(pulses) = declared.sync_pulses {
+            self.line("sync_pulses", pulses, "");
+        }
+        if intensities.len() == 1 && declared.intensities.is_none() {
+            match *kind {
+                "entangled" => self.line("source", quoted("qubit"), ""),
+                _ => self.line(
+                    "source",
+                    quoted("qubit"),
+                    "only for single photons or pairs: a laser needs decoy states",
+                ),
+            }
+            if *kind == "pulsed" {
+                self.line("entangled", false, "");
+            }
+            return;
+        }
+        self.line("source", quoted("decoy"), "");
+        match &declared.intensities {
+            Some(means) => self.line("intensities", list(means), ""),
+            None => {
+                self.line(
+                    "# intensities",
+                    "[..]",
+                    "the mean photon numbers, which only a power meter can give",
+                );
+                self.advised.problems.push(format!(
+                    "Alice's pulses have {} intensities, so the source is a laser. Measure their mean photon numbers \
+                     where they leave her device, and declare them as intensities.",
+                    intensities.len()
+                ));
+            }
+        }
+        let Some(counts) =
+            self.measured.by_intensity.map(|counts| counts[..intensities.len()].to_vec())
+        else {
+            return;
+        };
+        let shares = shares_of(&counts);
+        let pulses: u64 = counts.iter().sum();
+        let fits = |stated: &&Vec<f64>| {
+            let is_near = |(stated, share): (&f64, &f64)| {
+                (stated - share).abs() <= 0.002 + SURE * error_of(*share, pulses)
+            };
+            stated.len() == shares.len() && stated.iter().zip(&shares).all(is_near)
+        };
+        match (&declared.probabilities, declared.probabilities.as_ref().filter(fits)) {
+            (_, Some(stated)) => self.line("probabilities", list(stated), ""),
+            (stated, None) => {
+                self.line(
+                    "probabilities",
+                    list(&shares),
+                    "as counted: give those that the source is set to",
+                );
+                self.advised.problems.extend(stated.as_ref().map(|stated| {
+                    format!(
+                        "The probabilities are declared as {}, but Alice's pulses have {}.",
+                        list(stated),
+                        list(&shares)
+                    )
+                }));
+            }
+        }
+    }
+
+    fn on_bits(&mut self) {
+        let bases = [self.analysis.z, self.analysis.x];
+        let is_sifted = self.analysis.kind == "sifted";
+        let is_inverted = bases.map(|basis| basis.errors as f64 > 0.6 * basis.sifted as f64);
+        let mut flips = [0, 1].map(|basis| self.given.flips[basis] != is_inverted[basis]);
+        flips[1] = flips[usize::from(!is_sifted)];
+        match flips {
+            [true, true] => self.line("invert_bob", true, ""),
+            [true, false] => self.line("invert_basis", quoted("Z"), ""),
+            [false, true] => self.line("invert_basis", quoted("X"), ""),
+            [false, false] => {}
+        }
+        for (position, BasisCounts { errors, sifted }) in bases.into_iter().enumerate() {
+            let place = if is_sifted {
+                String::new()
+            } else {
+                format!(" in basis {}", ["Z", "X"][position])
+            };
+            let rate = errors as f64 / sifted as f64;
+            if is_inverted[position] {
+                self.advised.problems.push(format!(
+                    "Bob's bits{place} are the opposite of Alice's. The setup's lines invert them, which leaves {:.2}% errors.",
+                    100.0 * (1.0 - rate)
+                ));
+            } else if rate > MOST_ERRORS {
+                self.advised.problems.push(format!(
+                    "The error rate{place} is {:.1}%, and little or no key is left beyond 11%. Align the optics, and \
+                     check the channel map against the table.",
+                    100.0 * rate
+                ));
+            } else if sifted == 0 && !is_sifted {
+                self.advised
+                    .problems
+                    .push(format!("No detection was sifted{place}, and a key needs both bases."));
+            }
+        }
+        let table = &self.analysis.table;
+        let is_crossed =
+            self.analysis.overlap.is_some_and(|overlap| overlap.zx.min(overlap.xz) > 0.8);
+        if let (true, Some(channels)) =
+            (is_crossed, self.given.channels[1].as_ref().filter(|map| map.has_both_bases()))
+        {
+            let follower = |state: usize| {
+                let first = 2 * (1 - state / 2);
+                self.measured
+                    .tally
+                    .column_of(first + usize::from(table[state][first + 1] > table[state][first]))
+            };
+            self.advised.problems.push(format!(
+                "Bob's detectors follow Alice's other basis. Run this again with the channel map {}.",
+                channels.rearranged([0, 1, 2, 3].map(follower))
+            ));
+        }
+    }
+
+    fn on_timing(&mut self, role: Role) {
+        let side = [&self.analysis.alice, &self.analysis.bob][role.index()];
+        let Some((channels, delays)) =
+            self.given.channels[role.index()].as_ref().zip(side.delays_ns)
+        else {
+            return;
+        };
+        let who = role.title();
+        self.line(&format!("{}_channels", role.name()), quoted(channels), "");
+        for Detector { name, clicks, delay_ns, .. } in &side.detectors {
+            if *clicks == 0 {
+                self.advised.problems.push(format!(
+                    "{who}'s detector {name} has no clicks. Check its channel in the map."
+                ));
+            } else if delay_ns.is_none() {
+                self.advised.problems.push(format!(
+                    "{who}'s detector {name} shows no timing peak, so its delay is not known. Check that light reaches it."
+                ));
+            }
+        }
+        let declared = &self.given.delays_ns[role.index()];
+        let stated =
+            |detector: usize| declared.get(detector).map_or(0.0, |delay| delay - declared[0]);
+        let off =
+            (0..side.detectors.len()).map(|k| (delays[k] - stated(k)).abs()).fold(0.0, f64::max);
+        let width =
+            side.detectors.iter().filter_map(|detector| detector.fwhm_ns).fold(0.0, f64::max);
+        // A difference of a tenth of the peak's standard deviation voids a key's secrecy.
+        let matters = off > (0.03 * width).clamp(0.002, DELAY_TOLERANCE);
+        let kept = if matters { delays } else { [0, 1, 2, 3].map(stated) };
+        if kept != [0.0; 4] {
+            self.line(&format!("{}_delays_ns", role.name()), list(&kept), "");
+        }
+        if off > DELAY_TOLERANCE.max(0.05 * width) {
+            self.advised.problems.push(format!(
+                "{who}'s detectors have the delays {} ns, which are not declared. They are taken off here, but a key \
+                 needs them declared, since the times would otherwise tell Eve which detector clicked.",
+                list(&delays)
+            ));
+        }
+    }
+
+    fn on_bases(&mut self) {
+        let detections: u64 = self.analysis.table.as_flattened().iter().sum();
+        let declared = self.given.declared;
+        let stated = [declared.alice_x_probability, declared.bob_x_probability];
+        let mut least_arm: Option<f64> = None;
+        for role in Role::BOTH {
+            let side = [&self.analysis.alice, &self.analysis.bob][role.index()];
+            let Some(share) = side.x_probability.filter(|share| (1e-3..1.0 - 1e-3).contains(share))
+            else {
+                continue;
+            };
+            let margin = SURE * error_of(share, detections);
+            let [low, high] = [down(share - margin, 3).max(1e-3), up(share + margin, 3).min(0.999)];
+            let key = format!("{}_x_probability", role.name());
+            let stated = stated[role.index()].map(|stated| stated.ends());
+            let fitting = stated.filter(|ends| ends[0] <= high && low <= ends[1]);
+            let ends = fitting.unwrap_or([low, high]);
+            self.line(&key, list(&ends), "");
+            if let (Some(stated), None) = (stated, fitting) {
+                self.advised.problems.push(format!(
+                    "{key} is declared as {}, but the data have {share:.3}.",
+                    list(&stated)
+                ));
+            }
+            if side.seen.is_some() && side.detectors.len() == DETECTORS.len() {
+                least_arm =
+                    Some(least_arm.unwrap_or(0.5).min(ends[0]).min(down(1.0 - ends[1] + 1e-9, 3)));
+            }
+        }
+        let Some(arm) = least_arm.or(declared.passive_splitter) else {
+            if self.analysis.kind == "pulsed" {
+                self.advised.problems.push(
+                    "No rule covers the time tags of a receiver that switches its basis, so the secrecy of its key is \
+                     never established."
+                        .into(),
+                );
+            }
+            return;
+        };
+        self.line(
+            "passive_splitter",
+            declared.passive_splitter.map_or(arm, |stated| stated.min(arm)),
+            "if a beam splitter picks the basis",
+        );
+        let most =
+            |of: fn(&Detector) -> Option<f64>| self.detectors().filter_map(of).reduce(f64::max);
+        let background = most(|detector| detector.background_hz);
+        let in_window = most(|detector| detector.rate_hz).zip(self.analysis.window_ns);
+        match (declared.dark_count, declared.dark_count_rate, background, in_window) {
+            (Some(chance), ..) => self.line("dark_count", format!("{chance:e}"), ""),
+            (_, Some(rate), ..) => self.line("dark_count_rate", rate, ""),
+            (.., Some(rate), _) => {
+                let seconds = self.analysis.locked_seconds.unwrap_or(1.0);
+                // The background is counted in an eighth of each period.
+                let error = (8.0 * (rate * seconds + 8.0)).sqrt() / seconds;
+                self.line(
+                    "dark_count_rate",
+                    two_digits_up(rate + SURE * error),
+                    "all clicks between the pulses",
+                );
+            }
+            (.., Some((rate, window_ns))) => {
+                let chance = two_digits_up(rate * 2e-9 * window_ns);
+                self.line(
+                    "dark_count",
+                    format!("{chance:e}"),
+                    "as if every click were a dark count",
+                );
+            }
+            _ => {}
+        }
+    }
+
+    fn on_efficiencies(&mut self) {
+        let mut mismatch: f64 = 0.0;
+        for role in Role::BOTH.into_iter().filter(|role| self.measured.sides[role.index()].receives)
+        {
+            let table = Measured::table_of(role.index(), &self.analysis.table);
+            for (log_ratio, error) in (0..2).filter_map(|basis| tally::imbalance(&table, basis)) {
+                if log_ratio.abs() > 3.0 * error {
+                    mismatch = mismatch.max(1.0 - libm::exp(-log_ratio.abs() - 2.0 * error));
+                }
+            }
+        }
+        match self.given.declared.detector_mismatch.unwrap_or(0.0).max(up(mismatch, 3)) {
+            0.0 => self.line(
+                "# detector_mismatch",
+                "..",
+                "none shows in these counts: see the data sheets",
+            ),
+            share => self.line("detector_mismatch", share, "within each basis"),
+        }
+    }
+
+    fn on_memory(&mut self) {
+        let measured = self.measured;
+        let sides = || {
+            Role::BOTH
+                .into_iter()
+                .filter_map(|role| Some((role, measured.sides[role.index()].tags.as_ref()?)))
+        };
+        let Some(recovery) =
+            self.detectors().filter_map(|detector| detector.recovery_ns).reduce(f64::max)
+        else {
+            return;
+        };
+        let dead_time =
+            self.given.dead_time_ns.unwrap_or(0.0).max(two_digits_up(recovery).clamp(1.0, 1e7));
+        self.advised.dead_time_ns = Some(dead_time);
+        self.line("dead_time_ns", dead_time, "until every detector has fully recovered");
+        if let Some(stated) = self.given.dead_time_ns.filter(|&stated| stated < recovery / 1.3) {
+            self.advised.problems.push(format!("dead_time_ns is {stated}, but a detector recovers only after about {recovery:.0} ns."));
+        }
+        let width = self.detectors().filter_map(|detector| detector.fwhm_ns).fold(0.0, f64::max);
+        let spread = self
+            .given
+            .declared
+            .timing_spread_ns
+            .unwrap_or(USUAL_SPREAD_NS)
+            .max(two_digits_up(5.0 * width));
+        if spread != USUAL_SPREAD_NS {
+            self.line("timing_spread_ns", spread, "");
+        }
+
+        // The worst chance of an afterpulse from some time on, among those that are beyond doubt.
+        let worst = |after_ns: f64| {
+            let of_side = |(role, tags): (Role, &MeasuredTags)| {
+                let found = (0..4).filter_map(|detector| {
+                    Some((tags.clicks.afterpulses(detector, 1e3 * after_ns)?, detector))
+                });
+                let sure = found.filter(|((chance, error), _)| *chance > SURE * error);
+                sure.map(|((chance, error), detector)| {
+                    (up(chance + 2.0 * error, 4), role, detector)
+                })
+                .collect::<Vec<_>>()
+            };
+            sides().flat_map(of_side).max_by(|one, other| one.0.total_cmp(&other.0))
+        };
+        let declared = self.given.declared;
+        let stated = declared.afterpulse.unwrap_or(0.0);
+        let all = worst(0.0);
+        if let Some((chance, role, detector)) = all.filter(|found| found.0 > 1.5 * stated) {
+            self.advised.problems.push(format!(
+                "{}'s detector {} clicks again after up to {:.2}% of its clicks, and afterpulse allows {:.2}%. Declare \
+                 that. If the second click comes within a few ns, it is ringing, which must be filtered out.",
+                role.title(),
+                DETECTORS[detector],
+                100.0 * chance,
+                100.0 * stated
+            ));
+        }
+        let afterpulse = stated.max(all.map_or(0.0, |found| found.0)).min(0.99);
+        if afterpulse > 0.0 {
+            let late = worst(dead_time)
+                .map_or(0.0, |found| found.0)
+                .max(declared.late_afterpulse.unwrap_or(stated));
+            self.line("afterpulse", afterpulse, "");
+            self.line(
+                "late_afterpulse",
+                late.min(afterpulse),
+                "the part after dead_time_ns, which costs more",
+            );
+        } else {
+            self.line("# afterpulse", "..", "none shows in these counts: see the data sheets");
+        }
+
+        for (role, tags) in sides() {
+            let rate = tags.clicks.totals().iter().sum::<u64>() as f64 / tags.clicks.seconds();
+            let kept = libm::exp(-2e-9 * rate * (dead_time + spread));
+            if kept < 0.8 {
+                self.advised.problems.push(format!(
+                    "{} has {rate:.3e} clicks a second, and only the {:.0}% with no other within the dead time can make \
+                     key. Lower the rate.",
+                    role.title(),
+                    100.0 * kept
+                ));
+            }
+        }
+    }
+
+    /// Adds the user's flags of which no line speaks, such as how the files are read.
+    fn keep_other_flags(&mut self) {
+        for (key, text) in self.given.flags {
+            let is_stated =
+                self.advised.setup.lines().any(|line| line.split(' ').next() == Some(key));
+            if !is_stated && !NOT_KEPT.split_whitespace().any(|other| other == key) {
+                let is_plain =
+                    matches!(serde_json::from_str(text), Ok(Value::Number(_) | Value::Bool(_)));
+                self.line(key, if is_plain { text.clone() } else { quoted(text) }, "");
+            }
+        }
+    }
+
+    fn detectors(&self) -> impl Iterator<Item = &Detector> {
+        self.analysis.alice.detectors.iter().chain(&self.analysis.bob.detectors)
+    }
+
+    fn line(&mut self, key: &str, value: impl Display, comment: &str) {
+        let comment = if comment.is_empty() { String::new() } else { format!("  # {comment}") };
+        let setting = match serde_json::from_str(&value.to_string()) {
+            Ok(Value::Array(items)) => {
+                Some(settings::Value::Numbers(items.iter().filter_map(Value::as_f64).collect()))
+            }
+            Ok(Value::Number(number)) => number.as_f64().map(settings::Value::Number),
+            Ok(Value::String(name)) => Some(settings::Value::Name(name)),
+            Ok(Value::Bool(truth)) => Some(settings::Value::Boolean(truth)),
+            _ => None,
+        };
+        // A line that is no setting of the protocol, or that repeats a flag as text, changes nothing there.
+        let _ = setting.map(|setting| self.advised.declared.set(key, setting));
+        // Writing to a string cannot fail.
+        let _ = writeln!(self.advised.setup, "{key} = {value}{comment}");
+    }
+}
+
+/// Writes a string for TOML, whose escapes are those of JSON.
+fn quoted(text: impl Display) -> String {
+    Value::from(text.to_string()).to_string()
+}
+
+fn list(values: &[f64]) -> String {
+    format!("[{}]", values.iter().map(f64::to_string).collect::<Vec<_>>().join(", "))
+}
+
+/// Returns the standard error of a `share` among so many `trials`.
+fn error_of(share: f64, trials: u64) -> f64 {
+    (share * (1.0 - share) / trials.max(1) as f64).sqrt()
+}
+
+/// Returns the shares of some counts, in four digits that add up to 1.
+fn shares_of(counts: &[u64]) -> Vec<f64> {
+    let all = counts.iter().sum::<u64>().max(1) as f64;
+    let mut parts: Vec<f64> =
+        counts.iter().map(|&count| (1e4 * count as f64 / all).round()).collect();
+    parts[0] = 1e4 - parts[1..].iter().sum::<f64>();
+    parts.into_iter().map(|part| part / 1e4).collect()
+}
+
+fn up(value: f64, decimals: i32) -> f64 {
+    (value * 10f64.powi(decimals)).ceil() / 10f64.powi(decimals)
+}
+
+fn down(value: f64, decimals: i32) -> f64 {
+    -up(-value, decimals)
+}
+
+fn two_digits_up(value: f64) -> f64 {
+    if value <= 0.0 {
+        return 0.0;
+    }
+    let unit = 10f64.powf(value.log10().floor() - 1.0);
+    format!("{:.1e}", (value / unit).ceil() * unit).parse().unwrap_or(value)
+}

@@ -1,0 +1,140 @@
+//! The key that one block with an analysis's counts would give, under the setup's lines.
+
+use super::advice::Advised;
+use super::measured::Measured;
+use super::{Analysis, Intensity};
+use crate::coincide::BasisCounts;
+use qdistill_core::events::Basis;
+use qdistill_core::length::whole::{Counts, ReceiverClicks};
+use qdistill_core::length::{self, QubitCounts, binary_entropy};
+use qdistill_core::protocol::{Settings, Source, plan_test_bits};
+use qdistill_core::reconcile::{LatencyLevel, Reconciler};
+use qdistill_core::timing::{self, USUAL_SYNC_EVERY};
+
+/// Returns the secret bits, and a sentence that says what they assume.
+pub(super) fn key(analysis: &Analysis, measured: &Measured, advised: &Advised) -> (u64, String) {
+    let settings = match advised.declared.resolve() {
+        Ok(settings) => Settings { b_step: false, ..settings },
+        Err(cause) => return (0, format!("There is no estimate: {cause}.")),
+    };
+    let (kept, charges) = receivers(analysis, measured, advised, &settings);
+    match secret_bits(analysis, &settings, kept, charges) {
+        Ok(bits) => (bits, "It is for one block, under the lines for the setup file.".into()),
+        Err(cause) => (0, format!("There is no estimate: {cause}.")),
+    }
+}
+
+/// Returns the share of the detections that could make key, and the counts for which the receivers are charged.
+fn receivers(
+    analysis: &Analysis,
+    measured: &Measured,
+    advised: &Advised,
+    settings: &Settings,
+) -> (f64, Counts) {
+    let detections = analysis.coincidences.max(1) as f64;
+    let mut kept = 1.0;
+    if analysis.kind == "pulsed" && settings.sync_pattern.is_none() {
+        let every = settings.sync_every.unwrap_or(USUAL_SYNC_EVERY);
+        let searched = u64::from(analysis.locks) * timing::detections_for_a_lock(every);
+        kept = (1.0 - 1.0 / every as f64) * (1.0 - searched as f64 / detections).max(0.0);
+    }
+    let several = analysis.coincidences - analysis.table.as_flattened().iter().sum::<u64>();
+    let mut charges = Counts { cross_clicks: [0, several], ..Counts::default() };
+    let Some(dead_time_ns) = advised.dead_time_ns.filter(|_| settings.devices.passive.is_some())
+    else {
+        return (kept, charges);
+    };
+    let spread = settings.timing_spread.unwrap_or(timing::USUAL_SPREAD) as f64;
+    let is_paired = analysis.kind == "entangled";
+    let mut memory = [None; 2];
+    for (side, tags) in
+        measured.sides.iter().enumerate().filter_map(|(side, own)| Some((side, own.tags.as_ref()?)))
+    {
+        let clicks = tags.clicks.totals().iter().sum::<u64>();
+        let [followed, crossing] = tags.clicks.followed_within(1e3 * dead_time_ns + spread);
+        // Simultaneous clicks in both arms are two cross clicks.
+        let crossed = crossing + tags.clicks.followed_within(spread)[1];
+        let isolated = (1.0 - followed / clicks as f64).powi(2);
+        // With pairs, a cross click counts only if it has a partner in its basis.
+        let counted = if is_paired {
+            (analysis.z.sifted + analysis.x.sifted) as f64 / clicks as f64
+        } else {
+            1.0
+        };
+        kept *= isolated;
+        charges.cross_clicks[side] = (crossed * counted) as u64;
+        memory[side] = Some(ReceiverClicks::unbroken(clicks, (isolated * clicks as f64) as u64));
+    }
+    // Each side's step is estimated, and each lock of pairs is found, with hindsight.
+    let entries =
+        memory.iter().flatten().count() as u64 + if is_paired { analysis.locks.into() } else { 0 };
+    (
+        kept,
+        Counts {
+            memory: Some(memory),
+            hindsight_bits: 1 + Counts::ENTRY_BITS * entries,
+            ..charges
+        },
+    )
+}
+
+fn secret_bits(
+    analysis: &Analysis,
+    settings: &Settings,
+    kept: f64,
+    charges: Counts,
+) -> Result<u64, length::BoundError> {
+    let thinned = |count: u64| (kept * count as f64).round() as u64;
+    let has_bases = analysis.kind != "sifted";
+    // Bits that are inverted count as they would once that is declared.
+    let by_intensity = |whole: BasisCounts, of: fn(&Intensity) -> BasisCounts| {
+        let counts = [0, 1, 2]
+            .map(|k| analysis.intensities.get(k).map_or(BasisCounts { errors: 0, sifted: 0 }, of));
+        let errors = |own: BasisCounts| {
+            if 2 * whole.errors > whole.sifted { own.sifted - own.errors } else { own.errors }
+        };
+        (counts.map(|own| thinned(own.sifted)), counts.map(errors).map(thinned))
+    };
+    let (z_bits, z_errors) = by_intensity(analysis.z, |intensity| intensity.z);
+    let (x_bits, x_errors) = by_intensity(analysis.x, |intensity| intensity.x);
+    let sum = |counts: &[u64]| counts.iter().sum::<u64>();
+    let leak = |bits: u64, errors: u64| {
+        let rate = errors as f64 / bits.max(1) as f64;
+        let forecast = settings.reconciler.forecast(bits as usize, rate, LatencyLevel::LeastLeak);
+        (forecast.efficiency * bits as f64 * binary_entropy(rate)) as u64
+    };
+    let bits = [z_bits, x_bits];
+    let errors = [z_errors, x_errors];
+    if settings.is_whole() {
+        let located = settings.reconciler == Reconciler::Cascade;
+        let length =
+            settings.rule()?.length(&Counts { bits, errors, has_bases, located, ..charges })?;
+        return Ok(length
+            .before_leak()
+            .saturating_sub(leak(sum(bits.as_flattened()), sum(errors.as_flattened()))));
+    }
+
+    let key = usize::from(settings.key_basis == Basis::X && has_bases);
+    let (mut key_bits, mut key_errors) = (sum(&bits[key]), sum(&errors[key]));
+    let (mut test_bits, mut test_errors) = (sum(&bits[1 - key]), sum(&errors[1 - key]));
+    if !has_bases {
+        test_bits = plan_test_bits(key_bits as usize, None, settings.eps_sec) as u64;
+        test_errors = (key_errors as f64 * test_bits as f64 / key_bits.max(1) as f64) as u64;
+        key_bits -= test_bits;
+        key_errors -= test_errors;
+    }
+    let leak = leak(key_bits, key_errors);
+    Ok(match &settings.source {
+        Source::Qubit => QubitCounts::new(key_bits, test_bits, test_errors)?
+            .length(settings.eps_sec)?
+            .secret_bits(leak),
+        Source::Decoy(source) => {
+            let count = source.means().len();
+            let of = |basis: usize| length::BasisCounts {
+                detections: &bits[basis][..count],
+                errors: &errors[basis][..count],
+            };
+            source.length(of(key), of(1 - key), settings.eps_sec)?.secret_bits(leak)
+        }
+    })
+}

@@ -1,0 +1,73 @@
+//! Counting two lists of events, or two strings of sifted bits.
+
+use super::Error;
+use super::measured::{Measured, MeasuredSide};
+use super::tally::Tally;
+use qdistill_core::events::{Event, Events, Raw};
+use qdistill_core::protocol::Settings;
+use qdistill_local::distill::{Input, Watcher, bits_or_events};
+
+/// Reads and counts both sides' data. Slices are by pulse index or by position.
+pub(super) fn measure(
+    inputs: [Input; 2],
+    settings: &Settings,
+    mut tally: Tally,
+    watcher: &mut dyn Watcher,
+) -> Result<Measured, Error> {
+    let names = inputs.each_ref().map(Input::name);
+    let sides = bits_or_events(inputs, settings, watcher)?;
+    let (kind, end, by_intensity) = match (&sides[0].raw, &sides[1].raw) {
+        (Raw::Events(sent), Raw::Events(detected)) => {
+            let span = sent.shape().span.unwrap_or_default();
+            tally.slices.origin = Some(span.first as i64);
+            count_events(sent, detected, &mut tally);
+            // A list of only the detected pulses says nothing of the others.
+            let has_all = sent.is_gapless() && sent.shape().len > detected.shape().len;
+            ("events", span.end as i64, has_all.then(|| sent.by_intensity()))
+        }
+        (Raw::Sifted(alices), Raw::Sifted(bobs)) => {
+            for (position, (hers, his)) in
+                (0..).zip(alices.expose().iter().zip(bobs.expose().iter()))
+            {
+                tally.add(position, 0, hers.into(), Some(his.into()));
+            }
+            ("sifted", alices.len() as i64, None)
+        }
+        _ => ("sifted", 0, None),
+    };
+    let has_events = kind == "events";
+    let findings = sides.iter().flat_map(|side| side.provenance.findings.clone()).collect();
+    let mut names = names.into_iter();
+    let mut is_bob = [false, true].into_iter();
+    let sides = sides.map(|side| MeasuredSide {
+        name: names.next().unwrap_or_default(),
+        format: side.format.map_or("memory", |format| format.name()),
+        account: side.account,
+        receives: is_bob.next() == Some(true) && has_events,
+        tags: None,
+    });
+    Ok(Measured {
+        kind,
+        tally,
+        end,
+        seconds_a_step: settings.pulse_rate.filter(|_| has_events).map(|hertz| 1.0 / hertz),
+        pulses_a_step: by_intensity.map(|_| 1.0),
+        by_intensity,
+        loop_length: None,
+        clocks: None,
+        sides,
+        findings,
+    })
+}
+
+fn count_events(sent: &Events, detected: &Events, tally: &mut Tally) {
+    let mut pulses = sent.finder();
+    for (index, detection) in detected.iter() {
+        let Some(pulse) = pulses.find(index).filter(|pulse| pulse.level() != Event::CROSS_CLICK)
+        else {
+            continue;
+        };
+        let detector = (detection.level() == 0).then(|| detection.detector());
+        tally.add(index as i64, pulse.level().into(), pulse.detector(), detector);
+    }
+}

@@ -1,0 +1,202 @@
+//! Aligning and measuring an experiment, from time tags, events or sifted bits. It makes no key.
+
+mod advice;
+mod charts;
+mod clicks;
+mod estimate;
+mod files;
+mod lists;
+mod measured;
+mod page;
+mod pairs;
+mod peak;
+mod pulses;
+mod result;
+mod series;
+mod tally;
+mod text;
+
+use std::path::PathBuf;
+
+pub use result::{Analysis, Delays, Detector, Histogram, Intensity, Overlap, Side, Slice, Table};
+
+use crate::request::{Cause, check_range};
+use advice::Given;
+use qdistill_core::cores;
+use qdistill_core::events::Basis;
+use qdistill_core::protocol::{Declared, Role, Settings};
+use qdistill_core::timing::{SECOND, TimingError};
+use qdistill_core::wording::SettingName;
+use qdistill_local::distill::{self, Input, Options, Quiet, Watcher};
+use series::MAX_FIXED_BINS;
+use tally::Tally;
+
+/// How the run is cut for the figures against time, and which files are written.
+#[derive(Debug, Clone, Default)]
+#[non_exhaustive]
+pub struct Request {
+    /// The duration of a slice. By default a run has 10 to 100 slices.
+    pub slice_seconds: Option<f64>,
+    /// The file for [`Analysis::html`].
+    pub html: Option<PathBuf>,
+    /// A new file for [`Analysis::setup`].
+    pub write_setup: Option<PathBuf>,
+    /// The flags or keywords that the user gave, as text. The setup's lines keep those that describe the experiment.
+    #[doc(hidden)]
+    pub given: Vec<(String, String)>,
+}
+
+/// Why data gave no analysis.
+#[derive(Debug, thiserror::Error)]
+#[non_exhaustive]
+pub enum Error {
+    /// An input cannot be read, or a setting is wrong.
+    #[error(transparent)]
+    Input(Cause),
+    /// The time tags were read, but the two sides' clocks were not found.
+    #[error(transparent)]
+    NoLock(Cause),
+    /// A file cannot be written.
+    #[error("cannot write {}: {cause}", path.display())]
+    CannotWrite {
+        /// The file.
+        path: PathBuf,
+        /// What the system said.
+        cause: std::io::Error,
+    },
+}
+
+/// The ways in which a request can fail to fit its data.
+#[derive(Debug, thiserror::Error)]
+enum Misfit {
+    #[error(
+        "Bob's time tags need {}, and with it {} for entangled pairs, or {} for a pulsed source",
+        SettingName("bob_channels"),
+        SettingName("alice_channels"),
+        SettingName("pulse_rate")
+    )]
+    Channels,
+    #[error(
+        "{} needs time tags, or events and {}",
+        SettingName("slice_seconds"),
+        SettingName("pulse_rate")
+    )]
+    NoTimes,
+    #[error(
+        "the run has more than {MAX_FIXED_BINS} slices: raise {}",
+        SettingName("slice_seconds")
+    )]
+    TooManySlices,
+}
+
+/// Measures all that two sides' data show about an experiment, and says what is wrong in its setup.
+///
+/// The inputs and the `options` are those of `distill`, but the options may be incomplete. The detectors' delays
+/// are measured and taken off, whatever is declared. It compares all bits, so make no key from the same data.
+pub fn analyze(
+    alice: Input,
+    bob: Input,
+    options: &Options,
+    request: &Request,
+) -> Result<Analysis, Error> {
+    analyze_watched([alice, bob], options, request, &mut Quiet)
+}
+
+/// Does what [`analyze`] does, while `watcher` hears how the reading goes.
+#[doc(hidden)]
+pub fn analyze_watched(
+    mut inputs: [Input; 2],
+    options: &Options,
+    request: &Request,
+    watcher: &mut dyn Watcher,
+) -> Result<Analysis, Error> {
+    check_range("slice_seconds", request.slice_seconds, 1e-9..=1e6).map_err(Error::input)?;
+    files::check(request)?;
+    inputs.iter().try_for_each(Input::check)?;
+    let given = Given::new(&inputs, options, request)?;
+    let (settings, unusable) = settings_of(given.declared)?;
+    Input::share_tagger(&mut inputs);
+    let tally = |steps_a_second: Option<f64>| match (request.slice_seconds, steps_a_second) {
+        (Some(_), None) => Err(Error::input(Misfit::NoTimes)),
+        (seconds, steps) => Ok(Tally::new(
+            seconds.zip(steps).map(|(seconds, steps)| (seconds * steps).round() as i64),
+            given.flips,
+        )),
+    };
+    let picoseconds = Some(SECOND as f64);
+    let has_tags = inputs.each_ref().map(|input| input.channels.is_some());
+    let mut measured =
+        cores::sharing(|| match (has_tags, settings.pulsed().map_err(Error::input)?) {
+            ([true, true], None) => pairs::measure(inputs, &settings, tally(picoseconds)?, watcher),
+            ([false, true], Some(source)) => {
+                pulses::measure(inputs, &settings, &source, tally(picoseconds)?, watcher)
+            }
+            ([false, false], _) if !inputs[1].is_of_tags() => {
+                lists::measure(inputs, &settings, tally(settings.pulse_rate)?, watcher)
+            }
+            _ => Err(Error::input(Misfit::Channels)),
+        })?;
+    if request.slice_seconds.is_some() && measured.seconds_a_step.is_none() {
+        return Err(Error::input(Misfit::NoTimes));
+    }
+    let mut analysis = measured.figures();
+    if measured.tally.slices.has_overflowed {
+        return Err(Error::input(Misfit::TooManySlices));
+    }
+    let advised = advice::advise(&analysis, &measured, &given);
+    (analysis.key_estimate_bits, analysis.key_estimate_note) =
+        estimate::key(&analysis, &measured, &advised);
+    analysis.problems = advised.problems;
+    analysis.setup = advised.setup;
+    analysis.problems.extend(unusable);
+    files::write(&analysis, request)?;
+    Ok(analysis)
+}
+
+/// Returns the settings under which the data are read. If what is declared about the devices does not go
+/// together yet, that is left out, and the second value says why.
+fn settings_of(declared: &Declared) -> Result<(Settings, Option<String>), Error> {
+    let error = match declared.resolve() {
+        Ok(settings) => return Ok((settings, None)),
+        Err(error) => error,
+    };
+    let Declared { pulse_rate, window_ns, offset_ns, drift_ppm, .. } = *declared;
+    let timing = Declared { pulse_rate, window_ns, offset_ns, drift_ppm, ..Declared::default() };
+    let settings = timing.resolve().map_err(Error::input)?;
+    Ok((settings, Some(format!("The settings that were given cannot make a key yet: {error}."))))
+}
+
+impl<'a> Given<'a> {
+    fn new(inputs: &[Input; 2], options: &'a Options, request: &'a Request) -> Result<Self, Error> {
+        Ok(Self {
+            declared: options.declared()?,
+            flags: &request.given,
+            flips: Basis::BOTH
+                .map(|basis| options.invert_bob != (options.invert_basis == Some(basis))),
+            channels: inputs.each_ref().map(|input| input.channels.clone()),
+            delays_ns: inputs.each_ref().map(|input| input.delays_ns.clone()),
+            dead_time_ns: inputs[Role::Bob.index()].dead_time_ns,
+        })
+    }
+}
+
+impl Error {
+    fn input(cause: impl Into<Cause>) -> Self {
+        Self::Input(cause.into())
+    }
+}
+
+impl From<distill::Error> for Error {
+    fn from(error: distill::Error) -> Self {
+        Self::input(error)
+    }
+}
+
+impl From<TimingError> for Error {
+    fn from(error: TimingError) -> Self {
+        match error {
+            TimingError::NoLock(_) | TimingError::NoPulses(_) => Self::NoLock(error.into()),
+            _ => Self::input(error),
+        }
+    }
+}
