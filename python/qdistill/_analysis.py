@@ -4,7 +4,8 @@ from __future__ import annotations
 
 import html as markup
 import inspect
-from typing import Any
+from collections.abc import Callable
+from typing import Any, TypeVar
 
 import numpy as np
 from numpy.typing import NDArray
@@ -14,6 +15,9 @@ from ._errors import raise_if_aborted
 from ._keys import distill
 from ._keywords import Path, checked, given
 from ._results import Record
+
+
+Function = TypeVar("Function", bound=Callable[..., Any])
 
 
 class Analysis(Record):
@@ -62,7 +66,27 @@ class Analysis(Record):
         return f'<iframe srcdoc="{page}" style="width: 100%; height: 900px; border: 0"></iframe>'
 
 
-def _analyze(
+def _with_keywords_of_distill(function: Function) -> Function:
+    """Shows the keywords that describe an experiment in place of `**settings`, with their help."""
+    own = inspect.signature(function, eval_str=True)
+    *named, _ = own.parameters.values()
+    shared = [
+        parameter
+        for parameter in inspect.signature(distill, eval_str=True).parameters.values()
+        if parameter.name not in ("alice", "bob", "out", "transcript")
+    ]
+    vars(function)["__signature__"] = own.replace(parameters=[*named, *shared])
+    # Python leaves docstrings out under -OO.
+    _, heading, sections = (distill.__doc__ or "").partition("The source and the")
+    function.__doc__ = (
+        (function.__doc__ or "") + heading + sections.split("Files to write:")[0]
+    )
+    return function
+
+
+@checked
+@_with_keywords_of_distill
+def analyze(
     alice: _data.Data,
     bob: _data.Data,
     *,
@@ -90,25 +114,3 @@ def _analyze(
     document, text, page = _native.analyze(*_data.both(alice, bob, keywords), keywords)
     raise_if_aborted(document)
     return Analysis(document, text, page)
-
-
-def _take_keywords_of_distill(function: Any) -> None:
-    """Shows the keywords that describe an experiment in place of `**settings`, with their help."""
-    own = inspect.signature(function, eval_str=True)
-    *named, _ = own.parameters.values()
-    shared = [
-        parameter
-        for parameter in inspect.signature(distill, eval_str=True).parameters.values()
-        if parameter.name not in ("alice", "bob", "out", "transcript")
-    ]
-    function.__signature__ = own.replace(parameters=[*named, *shared])
-    # Python leaves docstrings out under -OO.
-    _, heading, sections = (distill.__doc__ or "").partition("The source and the")
-    function.__doc__ = (
-        (function.__doc__ or "") + heading + sections.split("Files to write:")[0]
-    )
-    function.__name__ = function.__qualname__ = "analyze"
-
-
-_take_keywords_of_distill(_analyze)
-analyze = checked(_analyze)

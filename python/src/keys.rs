@@ -11,7 +11,7 @@ use qdistill_local::distill::{Destination, Quiet, distill_to};
 use crate::data::{Data, Packed, describe_experiment};
 use crate::document::Document;
 use crate::errors::{bad_value, machine_failed};
-use crate::keywords::{Keywords, read_fields};
+use crate::keywords::Keywords;
 use crate::waiting::compute;
 
 /// A result, and the bits that come with it. If the result is an aborted report, there are none.
