@@ -16,7 +16,6 @@ from ._keys import distill
 from ._keywords import Path, checked, given
 from ._results import Record
 
-
 Function = TypeVar("Function", bound=Callable[..., Any])
 
 

@@ -100,7 +100,7 @@ pub(super) struct Args {
     /// Write the same curves as a CSV table or, if the name ends in .json, as JSON
     #[arg(long, value_name = "FILE", group = "drawing")]
     curves: Option<PathBuf>,
-    /// What the curves vary [default: distance, or loss with --loss-table]
+    /// What the curves vary. With --loss-table, it is the loss unless you choose [default: distance]
     #[arg(long, value_name = "WHAT", requires = "drawing", value_parser = axis())]
     against: Option<Against>,
     /// A continuous source of entangled pairs, with time tags on both sides. The fibre and --loss are Bob's

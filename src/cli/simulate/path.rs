@@ -45,7 +45,7 @@ pub(super) struct ReceiverArgs {
     /// Each detector's dark counts a second [default: 100 with --brightness]
     #[arg(long, value_name = "HZ", value_parser = within(limits::DARK_COUNT_RATE))]
     dark_count_rate: Option<f64>,
-    /// With --events: the source's pulses a second [default: 100000000 with --tags]
+    /// With --events: the source's pulses a second. Only --tags has a default [default: 100000000]
     #[arg(long, value_name = "HZ", value_parser = up_to(limits::PULSE_RATE))]
     pub(super) pulse_rate: Option<f64>,
 }
