@@ -16,6 +16,8 @@ def detect(
     dark_hz=200,
     dead_ns=40,
     afterpulse=0.0,
+    afterpulse_ns=100,
+    recovery_ns=0,
 ):
     """Returns the times and channels of the tags that photons at these detectors give."""
     tags = []
@@ -31,10 +33,18 @@ def detect(
         parents = own[rng.random(len(own)) < afterpulse]
         own = np.sort(
             np.concatenate(
-                [own, parents + 1e3 * dead_ns + rng.exponential(1e5, len(parents))]
+                [
+                    own,
+                    parents
+                    + 1e3 * dead_ns
+                    + rng.exponential(1e3 * afterpulse_ns, len(parents)),
+                ]
             )
         )
         own = own[np.diff(own, prepend=-np.inf) >= 1e3 * dead_ns]
+        if recovery_ns:
+            since = np.diff(own, prepend=-np.inf) / 1e3 - dead_ns
+            own = own[rng.exponential(recovery_ns, len(own)) < since]
         tags.append(
             np.column_stack(
                 [own + 1e3 * delays_ns[detector], np.full(len(own), detector + 1)]

@@ -7,41 +7,115 @@ use crate::coincide::BasisCounts;
 use qdistill_core::events::Basis;
 use qdistill_core::length::whole::{Counts, ReceiverClicks};
 use qdistill_core::length::{self, QubitCounts, binary_entropy};
-use qdistill_core::protocol::{Settings, Source, plan_test_bits};
+use qdistill_core::protocol::{self, Declared, Settings, Source, plan_test_bits};
 use qdistill_core::reconcile::{LatencyLevel, Reconciler};
+use qdistill_core::secrecy::Finding;
 use qdistill_core::timing::{self, USUAL_SYNC_EVERY};
 
-/// Returns the secret bits, and a sentence that says what they assume.
+/// A block this many times as long has next to no finite-size cost.
+const LONGER: f64 = 1e3;
+
+/// Returns the secret bits, and a sentence that says what they assume, or why there are none.
 pub(super) fn key(analysis: &Analysis, measured: &Measured, advised: &Advised) -> (u64, String) {
-    let settings = match advised.declared.resolve() {
-        Ok(settings) => Settings { b_step: false, ..settings },
-        Err(cause) => return (0, format!("There is no estimate: {cause}.")),
-    };
-    let (kept, charges) = receivers(analysis, measured, advised, &settings);
-    match secret_bits(analysis, &settings, kept, charges) {
+    let Advised { declared, dead_time_ns, .. } = advised;
+    match bits(analysis, measured, declared, *dead_time_ns, 1.0) {
+        Ok(0) => (0, cause_of_none(analysis, measured, advised)),
         Ok(bits) => (bits, "It is for one block, under the lines for the setup file.".into()),
         Err(cause) => (0, format!("There is no estimate: {cause}.")),
     }
+}
+
+/// Ranks a dead time by the key that it gives, or else by that of a longer run.
+pub(super) fn merit(
+    analysis: &Analysis,
+    measured: &Measured,
+    declared: &Declared,
+    dead_time_ns: f64,
+) -> [u64; 2] {
+    [1.0, LONGER]
+        .map(|scale| bits(analysis, measured, declared, Some(dead_time_ns), scale).unwrap_or(0))
+}
+
+/// Returns the finding that `distill` would make, if no channel could give these counts of a laser.
+pub(super) fn finding_of_gains(analysis: &Analysis, declared: &Declared) -> Option<Finding> {
+    let settings = declared.resolve().ok()?;
+    let [[z_bits, z_errors], [x_bits, x_errors]] = by_intensity(analysis, 1.0);
+    let both = |z: [u64; 3], x: [u64; 3]| [0, 1, 2].map(|level| z[level] + x[level]);
+    protocol::finding_of_gains(&settings, both(z_bits, x_bits), both(z_errors, x_errors))
+}
+
+/// Takes one cost after another away, until a key is left.
+fn cause_of_none(analysis: &Analysis, measured: &Measured, advised: &Advised) -> String {
+    let gives_key = |declared: &Declared, dead_time_ns| {
+        bits(analysis, measured, declared, dead_time_ns, LONGER).is_ok_and(|bits| bits > 0)
+    };
+    let Advised { declared, dead_time_ns, .. } = advised;
+    let no_afterpulses = Declared { afterpulse: None, late_afterpulse: None, ..declared.clone() };
+    let no_mismatch = Declared { detector_mismatch: None, ..no_afterpulses.clone() };
+    if gives_key(declared, *dead_time_ns) {
+        "The run is too short for a key, but a longer one would give some."
+    } else if gives_key(&no_afterpulses, *dead_time_ns) {
+        "The charge for afterpulse and late_afterpulse leaves no key."
+    } else if gives_key(&no_mismatch, *dead_time_ns) {
+        "The charge for detector_mismatch leaves no key."
+    } else if gives_key(&no_mismatch, None) {
+        "Too many clicks come within dead_time_ns of another, and their charge leaves no key."
+    } else if analysis.intensities.len() > 1 {
+        "The errors are too many for the share of single photons that the gains show."
+    } else {
+        "The errors and the declared flaws leave no key."
+    }
+    .into()
+}
+
+/// Returns the secret bits of a run that is `scale` times as long.
+fn bits(
+    analysis: &Analysis,
+    measured: &Measured,
+    declared: &Declared,
+    dead_time_ns: Option<f64>,
+    scale: f64,
+) -> Result<u64, String> {
+    let settings = declared.resolve().map_err(|cause| cause.to_string())?;
+    let settings = Settings { b_step: false, ..settings };
+    let (kept, charges) = receivers(analysis, measured, dead_time_ns, &settings, scale);
+    secret_bits(analysis, &settings, scale * kept, charges).map_err(|cause| cause.to_string())
+}
+
+/// Returns each basis's sifted bits and errors at each intensity, times a `factor`.
+fn by_intensity(analysis: &Analysis, factor: f64) -> [[[u64; 3]; 2]; 2] {
+    let thinned = |count: u64| (factor * count as f64).round() as u64;
+    let of_basis = |whole: BasisCounts, of: fn(&Intensity) -> BasisCounts| {
+        let counts = [0, 1, 2]
+            .map(|k| analysis.intensities.get(k).map_or(BasisCounts { errors: 0, sifted: 0 }, of));
+        // Bits that are inverted count as they would once that is declared.
+        let errors = |own: BasisCounts| {
+            if 2 * whole.errors > whole.sifted { own.sifted - own.errors } else { own.errors }
+        };
+        [counts.map(|own| thinned(own.sifted)), counts.map(errors).map(thinned)]
+    };
+    [of_basis(analysis.z, |intensity| intensity.z), of_basis(analysis.x, |intensity| intensity.x)]
 }
 
 /// Returns the share of the detections that could make key, and the counts for which the receivers are charged.
 fn receivers(
     analysis: &Analysis,
     measured: &Measured,
-    advised: &Advised,
+    dead_time_ns: Option<f64>,
     settings: &Settings,
+    scale: f64,
 ) -> (f64, Counts) {
+    let scaled = |count: f64| (scale * count) as u64;
     let detections = analysis.coincidences.max(1) as f64;
-    let mut kept = 1.0;
+    let mut kept = 1.0 - measured.tally.public as f64 / detections;
     if analysis.kind == "pulsed" && settings.sync_pattern.is_none() {
         let every = settings.sync_every.unwrap_or(USUAL_SYNC_EVERY);
         let searched = u64::from(analysis.locks) * timing::detections_for_a_lock(every);
-        kept = (1.0 - 1.0 / every as f64) * (1.0 - searched as f64 / detections).max(0.0);
+        kept = (1.0 - 1.0 / every as f64) * (1.0 - searched as f64 / detections / scale).max(0.0);
     }
     let several = analysis.coincidences - analysis.table.as_flattened().iter().sum::<u64>();
-    let mut charges = Counts { cross_clicks: [0, several], ..Counts::default() };
-    let Some(dead_time_ns) = advised.dead_time_ns.filter(|_| settings.devices.passive.is_some())
-    else {
+    let mut charges = Counts { cross_clicks: [0, scaled(several as f64)], ..Counts::default() };
+    let Some(dead_time_ns) = dead_time_ns.filter(|_| settings.devices.passive.is_some()) else {
         return (kept, charges);
     };
     let spread = settings.timing_spread.unwrap_or(timing::USUAL_SPREAD) as f64;
@@ -62,8 +136,9 @@ fn receivers(
             1.0
         };
         kept *= isolated;
-        charges.cross_clicks[side] = (crossed * counted) as u64;
-        memory[side] = Some(ReceiverClicks::unbroken(clicks, (isolated * clicks as f64) as u64));
+        charges.cross_clicks[side] = scaled(crossed * counted);
+        memory[side] =
+            Some(ReceiverClicks::unbroken(scaled(clicks as f64), scaled(isolated * clicks as f64)));
     }
     // Each side's step is estimated, and each lock of pairs is found, with hindsight.
     let entries =
@@ -84,19 +159,8 @@ fn secret_bits(
     kept: f64,
     charges: Counts,
 ) -> Result<u64, length::BoundError> {
-    let thinned = |count: u64| (kept * count as f64).round() as u64;
     let has_bases = analysis.kind != "sifted";
-    // Bits that are inverted count as they would once that is declared.
-    let by_intensity = |whole: BasisCounts, of: fn(&Intensity) -> BasisCounts| {
-        let counts = [0, 1, 2]
-            .map(|k| analysis.intensities.get(k).map_or(BasisCounts { errors: 0, sifted: 0 }, of));
-        let errors = |own: BasisCounts| {
-            if 2 * whole.errors > whole.sifted { own.sifted - own.errors } else { own.errors }
-        };
-        (counts.map(|own| thinned(own.sifted)), counts.map(errors).map(thinned))
-    };
-    let (z_bits, z_errors) = by_intensity(analysis.z, |intensity| intensity.z);
-    let (x_bits, x_errors) = by_intensity(analysis.x, |intensity| intensity.x);
+    let [[z_bits, z_errors], [x_bits, x_errors]] = by_intensity(analysis, kept);
     let sum = |counts: &[u64]| counts.iter().sum::<u64>();
     let leak = |bits: u64, errors: u64| {
         let rate = errors as f64 / bits.max(1) as f64;

@@ -1,6 +1,7 @@
 //! From the counts of any kind of data to the figures of an [`Analysis`].
 
 use super::clicks::Clicks;
+use super::memory::Memory;
 use super::peak::Peak;
 use super::tally::{self, LOCKED, Tally};
 use super::{Analysis, Delays, Detector, Intensity, Side, Slice, Table};
@@ -62,6 +63,8 @@ pub(super) struct MeasuredTags {
     pub(super) peaks: [Peak; 4],
     /// The side's time less that of the slices, in picoseconds.
     pub(super) ahead: f64,
+    /// Whether the time tagger has counted the pulses itself.
+    pub(super) counts_pulses: bool,
 }
 
 impl Measured {
@@ -119,6 +122,21 @@ impl Measured {
     /// Returns the table whose columns are this side's detectors.
     pub(super) fn table_of(side: usize, table: &Table) -> Table {
         if side == 0 { tally::transposed(table) } else { *table }
+    }
+
+    /// Returns what one side's time tags show of its detectors' memory.
+    pub(super) fn memory(&self, side: usize) -> Option<Memory> {
+        let tags = self.sides[side].tags.as_ref()?;
+        let curve = |number: usize| {
+            let background = self.background_hz(tags, number).filter(|rate| rate.is_finite());
+            Some((number, tags.clicks.curve(number, background.unwrap_or(0.0))?))
+        };
+        Memory::new((0..4).filter_map(curve).collect())
+    }
+
+    fn background_hz(&self, tags: &MeasuredTags, detector: usize) -> Option<f64> {
+        let locked_seconds = self.locked_steps() / SECOND as f64;
+        self.pulses_a_step.map(|rate| tags.peaks[detector].background() / rate / locked_seconds)
     }
 
     fn start(&self) -> i64 {
@@ -202,6 +220,7 @@ impl Measured {
         let side = &self.sides[number];
         let own = Self::table_of(number, table);
         let is_sifted = self.kind == "sifted";
+        let public = if side.receives { 0 } else { self.tally.public };
         Side {
             name: side.name.clone(),
             format: side.format,
@@ -211,7 +230,8 @@ impl Measured {
                 .map(|tags| tags.delays_ns.map(|delay| delay.unwrap_or(0.0))),
             seen: side.tags.as_ref().map(|tags| tags.seen.clone()),
             account: side.account.clone(),
-            x_probability: tally::x_share_of_rows(&tally::transposed(&own)).filter(|_| !is_sifted),
+            x_probability: tally::x_share_of_rows(&tally::transposed(&own), public)
+                .filter(|_| !is_sifted),
             detectors: if side.receives { self.detectors(number, &own) } else { Vec::new() },
         }
     }
@@ -248,8 +268,17 @@ impl Measured {
             detector.delay_ns = tags.delays_ns[number];
             detector.fwhm_ns = peak.fwhm_ns(reach);
             detector.histogram = Some(peak.histogram(reach));
-            detector.background_hz =
-                self.pulses_a_step.map(|rate| peak.background() / rate / locked_seconds);
+            detector.background_hz = self.background_hz(tags, number);
+        }
+        if let Some(memory) = self.memory(side) {
+            for (number, curve) in &memory.curves {
+                let Some(detector) = detectors.get_mut(*number) else { continue };
+                let chance = memory.afterpulses(curve);
+                detector.recovery_ns = curve.recovery().map(|time| time / 1e3);
+                detector.afterpulse = Some(chance.value);
+                detector.afterpulse_error = Some(chance.error);
+                detector.recovery = curve.points();
+            }
         }
         detectors
     }

@@ -3,10 +3,13 @@
 mod advice;
 mod charts;
 mod clicks;
+mod curve;
 mod estimate;
 mod files;
+mod lags;
 mod lists;
 mod measured;
+mod memory;
 mod page;
 mod pairs;
 mod peak;
@@ -147,6 +150,13 @@ pub fn analyze_watched(
     (analysis.key_estimate_bits, analysis.key_estimate_note) =
         estimate::key(&analysis, &measured, &advised);
     analysis.problems = advised.problems;
+    if let Some(finding) = estimate::finding_of_gains(&analysis, &advised.declared) {
+        analysis.key_estimate_bits = 0;
+        analysis.key_estimate_note = "The gains contradict the declared intensities.".into();
+        analysis.problems.push(finding.message.clone());
+        analysis.warnings.push(finding.message.clone());
+        analysis.findings.push(finding.into());
+    }
     analysis.setup = advised.setup;
     analysis.problems.extend(unusable);
     files::write(&analysis, request)?;

@@ -33,8 +33,8 @@ pub(super) fn measure(
     let [Some(alices), Some(bobs)] = [receiver(Role::Alice)?, receiver(Role::Bob)?] else {
         return Err(Error::input(super::Misfit::Channels));
     };
-    let clicks =
-        [&alices, &bobs].map(|receiver| RefCell::new(Clicks::new(receiver.channels().clone())));
+    let clicks = [&alices, &bobs]
+        .map(|receiver| RefCell::new(Clicks::new(receiver.channels().clone(), None)));
     let [hers, his] = Input::open_both(&inputs)?;
     let formats = [hers.format.name(), his.format.name()];
     let watch = TagWatch::new(watcher);
@@ -92,6 +92,7 @@ pub(super) fn measure(
             delays_ns,
             peaks,
             ahead: aheads[side],
+            counts_pulses: false,
         };
         MeasuredSide {
             name: inputs[side].name(),

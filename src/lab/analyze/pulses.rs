@@ -23,6 +23,8 @@ struct Counter<'a> {
     tally: Tally,
     clicks: &'a RefCell<Clicks>,
     period: f64,
+    /// The number of pulses in the public pattern.
+    public: u64,
     peaks: [Peak; 4],
     /// The detections that wait for Bob's list of bases, if he has one.
     waiting: Option<WipedVec<Waiting>>,
@@ -48,6 +50,7 @@ pub(super) fn measure(
         bob.receiver(Role::Bob, settings)?.ok_or(Error::input(super::Misfit::Channels))?;
     let tags = bob.open_tags()?;
     let format = tags.format.name();
+    let counts_pulses = tags.sync_period().is_some();
     let name = alice.name();
     let (whole, mut pieces, mut list) =
         match Listing::open(alice, settings.side(Role::Alice), MOST_WHOLE, watcher)? {
@@ -58,10 +61,12 @@ pub(super) fn measure(
             }
         };
 
-    let clicks = RefCell::new(Clicks::new(receiver.channels().clone()));
+    let clicks = RefCell::new(Clicks::new(receiver.channels().clone(), Some(source.period())));
     let peaks = [(); 4].map(|()| Peak::new(1, 1));
     let waiting = bob.bases.is_some().then(WipedVec::new);
-    let mut counter = Counter { tally, clicks: &clicks, period: source.period(), peaks, waiting };
+    let public = source.pattern.map_or(0, |pattern| pattern.pulses());
+    let mut counter =
+        Counter { tally, clicks: &clicks, period: source.period(), public, peaks, waiting };
     let found = {
         let watch = TagWatch::new(watcher);
         let recording = Box::new(Counted { recording: watch.watch(tags), clicks: &clicks });
@@ -88,7 +93,14 @@ pub(super) fn measure(
     let clicks = clicks.into_inner();
     let end = clicks.end;
     let seen = TagCounts::of(&found.seen);
-    let tags = Some(MeasuredTags { clicks, seen, delays_ns: found.delays_ns, peaks, ahead: 0.0 });
+    let tags = Some(MeasuredTags {
+        clicks,
+        seen,
+        delays_ns: found.delays_ns,
+        peaks,
+        ahead: 0.0,
+        counts_pulses,
+    });
     let alices_format = list.format.map_or("memory", |format| format.name());
     Ok(Measured {
         kind: "pulsed",
@@ -154,6 +166,7 @@ impl PulseObserver for Counter<'_> {
 
     fn detection(&mut self, time: i64, locked: i64, index: u64, sent: Event, detectors: u8) {
         self.tally.slices.at(time)[LOCKED] += locked.max(0) as u64;
+        self.tally.public += u64::from(index < self.public && detectors.is_power_of_two());
         match &mut self.waiting {
             Some(waiting) => waiting.push(Waiting { time, index, sent, detectors }),
             None => self.count(time, sent, detectors),

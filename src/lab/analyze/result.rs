@@ -139,7 +139,7 @@ pub struct Detector {
     pub fwhm_ns: Option<f64>,
     /// The shortest time between two of its clicks.
     pub dead_time_ns: Option<f64>,
-    /// The time after a click from which it clicks as often as it should. It is at least the dead time.
+    /// The time after a click by which the counts show it to click at least 85% as often as it should.
     pub recovery_ns: Option<f64>,
     /// The chance that one of its clicks causes another.
     pub afterpulse: Option<f64>,

@@ -16,6 +16,8 @@ pub(super) struct Tally {
     /// One table for each intensity index.
     pub(super) tables: [Table; 3],
     pub(super) detections: [u64; 3],
+    /// How many in the tables are of the public pattern, whose pulses are all of basis Z.
+    pub(super) public: u64,
     pub(super) slices: Series<SLICE_COUNTS>,
     /// For each basis, 1 if Bob's bits are to be flipped.
     flips: [usize; 2],
@@ -26,6 +28,7 @@ impl Tally {
         Self {
             tables: Default::default(),
             detections: [0; 3],
+            public: 0,
             slices: Series::new(None, slice_width),
             flips: flips.map(usize::from),
         }
@@ -73,9 +76,9 @@ pub(super) fn transposed(table: &Table) -> Table {
     [0, 1, 2, 3].map(|row| table.map(|counts| counts[row]))
 }
 
-/// Returns the share of a table's rows that is of basis X.
-pub(super) fn x_share_of_rows(table: &Table) -> Option<f64> {
-    let all: u64 = table.as_flattened().iter().sum();
+/// Returns the share of a table's rows that is of basis X, without the `public` counts of basis Z.
+pub(super) fn x_share_of_rows(table: &Table, public: u64) -> Option<f64> {
+    let all = table.as_flattened().iter().sum::<u64>().saturating_sub(public);
     (all > 0).then(|| table[2..].as_flattened().iter().sum::<u64>() as f64 / all as f64)
 }
 

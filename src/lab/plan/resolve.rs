@@ -169,7 +169,10 @@ impl Request {
         let is_prepared =
             given.source.as_deref() == Some("decoy") || given.entangled == Some(false);
         match kind {
-            Kind::Pairs if dark_count.1 => Err(Error::DarkCountOfPairs),
+            // Beside a splitter, it is the bound for each window that the receiver's rule needs.
+            Kind::Pairs if dark_count.1 && given.passive_splitter.is_none() => {
+                Err(Error::DarkCountOfPairs)
+            }
             Kind::Pairs if is_prepared => Err(Error::PreparedPairs),
             Kind::Pairs | Kind::PulsedTags if given.estimate == Some(Estimate::Sample) => {
                 Err(Error::TagsWithoutRule)
@@ -219,7 +222,7 @@ impl Request {
             let weakest = ranges.flat_map(Share::ends).map(|x| x.min(1.0 - x)).fold(0.5, f64::min);
             declared.entangled = Some(true);
             declared.passive_splitter.get_or_insert(short(weakest));
-            if given.dark_count.is_none() {
+            if given.dark_count.is_none() && self.dark_count == Self::default().dark_count {
                 declared.dark_count_rate.get_or_insert(EntangledPairs::USUAL_DARK_COUNT_RATE);
             }
         }

@@ -11,6 +11,7 @@ use libm::{exp, log, log1p};
 use super::TestResult;
 use crate::length::Intensities;
 use crate::length::whole::Devices;
+use crate::protocol::{Settings, Source};
 use crate::secrecy::{Code, Finding};
 
 /// The evidence, in nats, for a refusal and for a warning.
@@ -44,6 +45,17 @@ pub(in crate::protocol) fn finding() -> Finding {
          not established. It is brighter than is declared, or the first is dimmer, or the probabilities or the labels \
          are wrong. Check the intensity modulator, and declare intensity_tolerance.",
     )
+}
+
+/// Returns the test's finding for an alignment, from the sifted `detections` and their `errors` at each intensity.
+pub fn finding_of_gains(
+    settings: &Settings,
+    detections: [u64; 3],
+    errors: [u64; 3],
+) -> Option<Finding> {
+    let Source::Decoy(intensities) = &settings.source else { return None };
+    let counts = Gains { intensities, detections: detections.into(), errors: errors.into() };
+    (judge(&counts, settings.devices) != TestResult::Pass).then(finding)
 }
 
 /// Counts with their weights. For every photon number, and all intensities that the `devices` allow, a detection's

@@ -2,15 +2,19 @@
 //!
 //! A line that bounds a flaw is set on the safe side of what was measured. It is still the user who vouches for it.
 
+mod maps;
+mod memory;
+mod receivers;
+
 use std::fmt::{Display, Write};
 
 use serde_json::Value;
 
-use super::measured::{Measured, MeasuredTags};
-use super::{Analysis, Detector, tally};
+use super::measured::Measured;
+use super::{Analysis, Detector};
 use crate::coincide::BasisCounts;
 use qdistill_core::protocol::{Declared, Role, settings};
-use qdistill_core::timing::{Channels, DETECTORS, USUAL_SPREAD};
+use qdistill_core::timing::{Channels, USUAL_SYNC_EVERY};
 
 const HEADING: &str = "# Measured by qdistill analyze. You vouch for these values when you make a key. Check them\n\
     # against the data sheets, and measure where Eve cannot reach the light.\n";
@@ -23,7 +27,6 @@ const LEAST_LOCKED: f64 = 0.95;
 const MOST_ERRORS: f64 = 0.11;
 /// Delays that are off by less than this, in ns, are taken for right.
 const DELAY_TOLERANCE: f64 = 0.05;
-const USUAL_SPREAD_NS: f64 = USUAL_SPREAD as f64 / 1e3;
 
 /// The flags that belong to one call or one recording, and those that the lines give in another way.
 const NOT_KEPT: &str = "json html write_setup slice_seconds offset_ns drift_ppm bob_bases \
@@ -72,9 +75,12 @@ pub(super) fn advise(analysis: &Analysis, measured: &Measured, given: &Given) ->
     advice.on_lock();
     advice.on_source();
     advice.on_bits();
+    advice.on_maps();
+    advice.on_count_of_pulses();
     if analysis.kind != "sifted" {
         Role::BOTH.into_iter().for_each(|role| advice.on_timing(role));
         advice.on_bases();
+        advice.on_x_share();
         advice.on_efficiencies();
         advice.on_memory();
     } else if let Some(share) = given.declared.x_share {
@@ -134,7 +140,10 @@ impl Advice<'_> {
                 ),
             }
             if *kind == "pulsed" {
-                self.line("entangled", false, "");
+                match declared.entangled {
+                    Some(stated) => self.line("entangled", stated, ""),
+                    None => self.line("entangled", false, "only if Alice prepares the states"),
+                }
             }
             return;
         }
@@ -222,22 +231,25 @@ impl Advice<'_> {
                     .push(format!("No detection was sifted{place}, and a key needs both bases."));
             }
         }
-        let table = &self.analysis.table;
-        let is_crossed =
-            self.analysis.overlap.is_some_and(|overlap| overlap.zx.min(overlap.xz) > 0.8);
-        if let (true, Some(channels)) =
-            (is_crossed, self.given.channels[1].as_ref().filter(|map| map.has_both_bases()))
-        {
-            let follower = |state: usize| {
-                let first = 2 * (1 - state / 2);
-                self.measured
-                    .tally
-                    .column_of(first + usize::from(table[state][first + 1] > table[state][first]))
-            };
-            self.advised.problems.push(format!(
-                "Bob's detectors follow Alice's other basis. Run this again with the channel map {}.",
-                channels.rearranged([0, 1, 2, 3].map(follower))
-            ));
+    }
+
+    /// `distill` takes a time tagger's own count for Alice's index, unless it is told to synchronise.
+    fn on_count_of_pulses(&mut self) {
+        let declared = self.given.declared;
+        let is_counted =
+            self.measured.sides[1].tags.as_ref().is_some_and(|tags| tags.counts_pulses);
+        let Some((offset, hertz)) = self.analysis.offset_ns.zip(declared.pulse_rate) else {
+            return;
+        };
+        // The offset is that of any one detector. Near either end of the period, a click may go to the wrong pulse.
+        let delays = self.analysis.bob.delays_ns.unwrap_or_default();
+        let spread =
+            delays.into_iter().fold(0.0, f64::max) - delays.into_iter().fold(0.0, f64::min);
+        let is_own_pulse = |time: f64| (-0.05..0.85).contains(&(1e-9 * hertz * time));
+        let is_in_step = is_own_pulse(offset - spread) && is_own_pulse(offset + spread);
+        if is_counted && !is_in_step && declared.sync_every.or(declared.sync_pulses).is_none() {
+            let why = "the time tagger's count of the pulses may not be Alice's index";
+            self.line("sync_every", USUAL_SYNC_EVERY, why);
         }
     }
 
@@ -280,186 +292,6 @@ impl Advice<'_> {
                  needs them declared, since the times would otherwise tell Eve which detector clicked.",
                 list(&delays)
             ));
-        }
-    }
-
-    fn on_bases(&mut self) {
-        let detections: u64 = self.analysis.table.as_flattened().iter().sum();
-        let declared = self.given.declared;
-        let stated = [declared.alice_x_probability, declared.bob_x_probability];
-        let mut least_arm: Option<f64> = None;
-        for role in Role::BOTH {
-            let side = [&self.analysis.alice, &self.analysis.bob][role.index()];
-            let Some(share) = side.x_probability.filter(|share| (1e-3..1.0 - 1e-3).contains(share))
-            else {
-                continue;
-            };
-            let margin = SURE * error_of(share, detections);
-            let [low, high] = [down(share - margin, 3).max(1e-3), up(share + margin, 3).min(0.999)];
-            let key = format!("{}_x_probability", role.name());
-            let stated = stated[role.index()].map(|stated| stated.ends());
-            let fitting = stated.filter(|ends| ends[0] <= high && low <= ends[1]);
-            let ends = fitting.unwrap_or([low, high]);
-            self.line(&key, list(&ends), "");
-            if let (Some(stated), None) = (stated, fitting) {
-                self.advised.problems.push(format!(
-                    "{key} is declared as {}, but the data have {share:.3}.",
-                    list(&stated)
-                ));
-            }
-            if side.seen.is_some() && side.detectors.len() == DETECTORS.len() {
-                least_arm =
-                    Some(least_arm.unwrap_or(0.5).min(ends[0]).min(down(1.0 - ends[1] + 1e-9, 3)));
-            }
-        }
-        let Some(arm) = least_arm.or(declared.passive_splitter) else {
-            if self.analysis.kind == "pulsed" {
-                self.advised.problems.push(
-                    "No rule covers the time tags of a receiver that switches its basis, so the secrecy of its key is \
-                     never established."
-                        .into(),
-                );
-            }
-            return;
-        };
-        self.line(
-            "passive_splitter",
-            declared.passive_splitter.map_or(arm, |stated| stated.min(arm)),
-            "if a beam splitter picks the basis",
-        );
-        let most =
-            |of: fn(&Detector) -> Option<f64>| self.detectors().filter_map(of).reduce(f64::max);
-        let background = most(|detector| detector.background_hz);
-        let in_window = most(|detector| detector.rate_hz).zip(self.analysis.window_ns);
-        match (declared.dark_count, declared.dark_count_rate, background, in_window) {
-            (Some(chance), ..) => self.line("dark_count", format!("{chance:e}"), ""),
-            (_, Some(rate), ..) => self.line("dark_count_rate", rate, ""),
-            (.., Some(rate), _) => {
-                let seconds = self.analysis.locked_seconds.unwrap_or(1.0);
-                // The background is counted in an eighth of each period.
-                let error = (8.0 * (rate * seconds + 8.0)).sqrt() / seconds;
-                self.line(
-                    "dark_count_rate",
-                    two_digits_up(rate + SURE * error),
-                    "all clicks between the pulses",
-                );
-            }
-            (.., Some((rate, window_ns))) => {
-                let chance = two_digits_up(rate * 2e-9 * window_ns);
-                self.line(
-                    "dark_count",
-                    format!("{chance:e}"),
-                    "as if every click were a dark count",
-                );
-            }
-            _ => {}
-        }
-    }
-
-    fn on_efficiencies(&mut self) {
-        let mut mismatch: f64 = 0.0;
-        for role in Role::BOTH.into_iter().filter(|role| self.measured.sides[role.index()].receives)
-        {
-            let table = Measured::table_of(role.index(), &self.analysis.table);
-            for (log_ratio, error) in (0..2).filter_map(|basis| tally::imbalance(&table, basis)) {
-                if log_ratio.abs() > 3.0 * error {
-                    mismatch = mismatch.max(1.0 - libm::exp(-log_ratio.abs() - 2.0 * error));
-                }
-            }
-        }
-        match self.given.declared.detector_mismatch.unwrap_or(0.0).max(up(mismatch, 3)) {
-            0.0 => self.line(
-                "# detector_mismatch",
-                "..",
-                "none shows in these counts: see the data sheets",
-            ),
-            share => self.line("detector_mismatch", share, "within each basis"),
-        }
-    }
-
-    fn on_memory(&mut self) {
-        let measured = self.measured;
-        let sides = || {
-            Role::BOTH
-                .into_iter()
-                .filter_map(|role| Some((role, measured.sides[role.index()].tags.as_ref()?)))
-        };
-        let Some(recovery) =
-            self.detectors().filter_map(|detector| detector.recovery_ns).reduce(f64::max)
-        else {
-            return;
-        };
-        let dead_time =
-            self.given.dead_time_ns.unwrap_or(0.0).max(two_digits_up(recovery).clamp(1.0, 1e7));
-        self.advised.dead_time_ns = Some(dead_time);
-        self.line("dead_time_ns", dead_time, "until every detector has fully recovered");
-        if let Some(stated) = self.given.dead_time_ns.filter(|&stated| stated < recovery / 1.3) {
-            self.advised.problems.push(format!("dead_time_ns is {stated}, but a detector recovers only after about {recovery:.0} ns."));
-        }
-        let width = self.detectors().filter_map(|detector| detector.fwhm_ns).fold(0.0, f64::max);
-        let spread = self
-            .given
-            .declared
-            .timing_spread_ns
-            .unwrap_or(USUAL_SPREAD_NS)
-            .max(two_digits_up(5.0 * width));
-        if spread != USUAL_SPREAD_NS {
-            self.line("timing_spread_ns", spread, "");
-        }
-
-        // The worst chance of an afterpulse from some time on, among those that are beyond doubt.
-        let worst = |after_ns: f64| {
-            let of_side = |(role, tags): (Role, &MeasuredTags)| {
-                let found = (0..4).filter_map(|detector| {
-                    Some((tags.clicks.afterpulses(detector, 1e3 * after_ns)?, detector))
-                });
-                let sure = found.filter(|((chance, error), _)| *chance > SURE * error);
-                sure.map(|((chance, error), detector)| {
-                    (up(chance + 2.0 * error, 4), role, detector)
-                })
-                .collect::<Vec<_>>()
-            };
-            sides().flat_map(of_side).max_by(|one, other| one.0.total_cmp(&other.0))
-        };
-        let declared = self.given.declared;
-        let stated = declared.afterpulse.unwrap_or(0.0);
-        let all = worst(0.0);
-        if let Some((chance, role, detector)) = all.filter(|found| found.0 > 1.5 * stated) {
-            self.advised.problems.push(format!(
-                "{}'s detector {} clicks again after up to {:.2}% of its clicks, and afterpulse allows {:.2}%. Declare \
-                 that. If the second click comes within a few ns, it is ringing, which must be filtered out.",
-                role.title(),
-                DETECTORS[detector],
-                100.0 * chance,
-                100.0 * stated
-            ));
-        }
-        let afterpulse = stated.max(all.map_or(0.0, |found| found.0)).min(0.99);
-        if afterpulse > 0.0 {
-            let late = worst(dead_time)
-                .map_or(0.0, |found| found.0)
-                .max(declared.late_afterpulse.unwrap_or(stated));
-            self.line("afterpulse", afterpulse, "");
-            self.line(
-                "late_afterpulse",
-                late.min(afterpulse),
-                "the part after dead_time_ns, which costs more",
-            );
-        } else {
-            self.line("# afterpulse", "..", "none shows in these counts: see the data sheets");
-        }
-
-        for (role, tags) in sides() {
-            let rate = tags.clicks.totals().iter().sum::<u64>() as f64 / tags.clicks.seconds();
-            let kept = libm::exp(-2e-9 * rate * (dead_time + spread));
-            if kept < 0.8 {
-                self.advised.problems.push(format!(
-                    "{} has {rate:.3e} clicks a second, and only the {:.0}% with no other within the dead time can make \
-                     key. Lower the rate.",
-                    role.title(),
-                    100.0 * kept
-                ));
-            }
         }
     }
 
