@@ -162,6 +162,7 @@ def test_every_map_with_a_detector_in_the_wrong_basis_is_put_right(tmp_path):
 
 def test_plan_takes_the_setup_of_pairs(tmp_path):
     setup = tmp_path / "setup.toml"
-    _, lines = analyze(*record_pairs(tmp_path, 11, 1), *PAIRS, "--write-setup", setup)
-    plan = qdistill("plan", "--setup", setup, "--loss", 10)
-    assert f"dark_count = {lines['dark_count']:.6f}".rstrip("0") in str(plan)
+    analyze(*record_pairs(tmp_path, 11, 1), *PAIRS, "--write-setup", setup)
+    command = ["plan", "--setup", setup, "--loss", 10]
+    looser = qdistill(*command, "--dark-count", 0.05)
+    assert qdistill(*command)["secret_bits"] >= looser["secret_bits"] > 0

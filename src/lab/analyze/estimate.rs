@@ -1,6 +1,5 @@
 //! The key that one block with an analysis's counts would give, under the setup's lines.
 
-use super::advice::Advised;
 use super::measured::Measured;
 use super::{Analysis, Intensity};
 use crate::coincide::BasisCounts;
@@ -16,10 +15,14 @@ use qdistill_core::timing::{self, USUAL_SYNC_EVERY};
 const LONGER: f64 = 1e3;
 
 /// Returns the secret bits, and a sentence that says what they assume, or why there are none.
-pub(super) fn key(analysis: &Analysis, measured: &Measured, advised: &Advised) -> (u64, String) {
-    let Advised { declared, dead_time_ns, .. } = advised;
-    match bits(analysis, measured, declared, *dead_time_ns, 1.0) {
-        Ok(0) => (0, cause_of_none(analysis, measured, advised)),
+pub(super) fn key(
+    analysis: &Analysis,
+    measured: &Measured,
+    declared: &Declared,
+    dead_time_ns: Option<f64>,
+) -> (u64, String) {
+    match bits(analysis, measured, declared, dead_time_ns, 1.0) {
+        Ok(0) => (0, cause_of_none(analysis, measured, declared, dead_time_ns)),
         Ok(bits) => (bits, "It is for one block, under the lines for the setup file.".into()),
         Err(cause) => (0, format!("There is no estimate: {cause}.")),
     }
@@ -45,18 +48,22 @@ pub(super) fn finding_of_gains(analysis: &Analysis, declared: &Declared) -> Opti
 }
 
 /// Takes one cost after another away, until a key is left.
-fn cause_of_none(analysis: &Analysis, measured: &Measured, advised: &Advised) -> String {
+fn cause_of_none(
+    analysis: &Analysis,
+    measured: &Measured,
+    declared: &Declared,
+    dead_time_ns: Option<f64>,
+) -> String {
     let gives_key = |declared: &Declared, dead_time_ns| {
         bits(analysis, measured, declared, dead_time_ns, LONGER).is_ok_and(|bits| bits > 0)
     };
-    let Advised { declared, dead_time_ns, .. } = advised;
     let no_afterpulses = Declared { afterpulse: None, late_afterpulse: None, ..declared.clone() };
     let no_mismatch = Declared { detector_mismatch: None, ..no_afterpulses.clone() };
-    if gives_key(declared, *dead_time_ns) {
+    if gives_key(declared, dead_time_ns) {
         "The run is too short for a key, but a longer one would give some."
-    } else if gives_key(&no_afterpulses, *dead_time_ns) {
+    } else if gives_key(&no_afterpulses, dead_time_ns) {
         "The charge for afterpulse and late_afterpulse leaves no key."
-    } else if gives_key(&no_mismatch, *dead_time_ns) {
+    } else if gives_key(&no_mismatch, dead_time_ns) {
         "The charge for detector_mismatch leaves no key."
     } else if gives_key(&no_mismatch, None) {
         "Too many clicks come within dead_time_ns of another, and their charge leaves no key."

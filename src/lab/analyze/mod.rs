@@ -148,7 +148,7 @@ pub fn analyze_watched(
     }
     let advised = advice::advise(&analysis, &measured, &given);
     (analysis.key_estimate_bits, analysis.key_estimate_note) =
-        estimate::key(&analysis, &measured, &advised);
+        estimate::key(&analysis, &measured, &advised.declared, advised.dead_time_ns);
     analysis.problems = advised.problems;
     if let Some(finding) = estimate::finding_of_gains(&analysis, &advised.declared) {
         analysis.key_estimate_bits = 0;
