@@ -61,6 +61,24 @@ fn validate_and_the_log_name_each_setting_that_has_no_effect() {
 }
 
 #[test]
+fn a_hint_for_the_clocks_is_idle_on_the_side_that_does_not_search() {
+    let pair = Pair::init(&[]);
+    for site in pair.sites() {
+        site.configure_link("offset_ns = 5e4\ndrift_ppm = 3");
+    }
+    assert!(idle_keys(&pair.alice).is_empty());
+    assert_eq!(idle_keys(&pair.bob), ["drift_ppm", "offset_ns"]);
+
+    for site in pair.sites() {
+        site.configure_link("sync_every = 32");
+    }
+    pair.bob.configure_link("channels = '1=Z0,2=Z1,3=X0,4=X1'\npulse_rate = 1e8");
+    assert_eq!(idle_keys(&pair.alice), ["drift_ppm", "offset_ns"]);
+    let warnings = pair.bob.run(&["validate"]).json(0)["warnings"].to_string();
+    assert!(warnings.contains("offset_ns has no effect") && !warnings.contains("drift_ppm"));
+}
+
+#[test]
 fn a_link_on_another_ones_port_fails_validation_and_stops_only_itself() {
     for (field, rival) in [("peer", "the link \"alice-bob\""), ("grpc", "listen.grpc")] {
         let mut pair = with_second_link();

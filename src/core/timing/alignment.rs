@@ -8,7 +8,9 @@ use super::pairing::{Hints, NearbyEvents, Pairer, Rules, Summary};
 use super::peaks::{Fit, SURVEY, Survey};
 use super::receiver::{Receiver, TimingError};
 use super::tags::Recording;
+use super::{DETECTORS, NANOSECOND};
 use crate::entropy::Entropy;
+use crate::secrecy::{Code, Finding};
 
 /// Time differences are counted in bins of a sixteenth of an octave, which suits a peak of any
 /// width.
@@ -36,7 +38,7 @@ pub struct AlignOptions {
 pub struct Meeting {
     /// The time of Alice's click, less its delay. Meetings come in the order of this time.
     pub time: i64,
-    /// Alice's detector and Bob's, as positions in [`super::DETECTORS`].
+    /// Alice's detector and Bob's, as positions in [`DETECTORS`].
     pub detectors: [usize; 2],
     /// How much later Bob's click came than the clocks and the delays predict. Every meeting up to
     /// [`Summary::reach`] is given, and some beyond it.
@@ -57,6 +59,8 @@ pub struct Alignment {
     /// The delays of each side's detectors in nanoseconds, relative to its Z0. They include the
     /// delays that were already given.
     pub delays_ns: [[f64; 4]; 2],
+    /// Whether each side's detectors show a peak. The delay of one that does not means nothing.
+    pub has_peak: [[bool; 4]; 2],
     /// Whether the peak of some two detectors lies outside the coincidence window, so that their
     /// coincidences are missing from the table.
     pub misses_a_peak: bool,
@@ -112,13 +116,19 @@ pub fn align(
     let misses_a_peak = !subtracts_delays
         && fit.is_some_and(|fit| misses_a_peak(&fit, &table, sum, summary.window()));
     let pairs = fit.map_or(0.0, |fit| fit.pairs);
+    let whole = survey.fit(summary.reach());
+    let is_shown = |a: usize, b: usize| fit.iter().chain([&whole]).any(|fit| fit.is_shown[a][b]);
+    let has_peak = [
+        [0, 1, 2, 3].map(|a| (0..4).any(|b| is_shown(a, b))),
+        [0, 1, 2, 3].map(|b| (0..4).any(|a| is_shown(a, b))),
+    ];
     if !misses_a_peak && pairs < FEW_PAIRS && summary.pairs as f64 > 3.0 * pairs {
-        let left = survey.fit(summary.reach()).delays;
+        let left = whole.delays;
         let subtracted = if subtracts_delays { delays } else { [[0.0; 4]; 2] };
         delays = [0, 1].map(|side| [0, 1, 2, 3].map(|k| subtracted[side][k] + left[side][k]));
     }
     let delays_ns = [0, 1].map(|side| receivers[side].detectors.delays_ns_with(delays[side]));
-    Ok(Alignment { summary, seen, table, delays_ns, misses_a_peak, near })
+    Ok(Alignment { summary, seen, table, delays_ns, has_peak, misses_a_peak, near })
 }
 
 /// Returns whether a peak of the `fit` lies outside the `window`. The coincidences in the `table`,
@@ -133,6 +143,22 @@ fn misses_a_peak(fit: &Fit, table: &[[u64; 4]; 4], sum: f64, window: i64) -> boo
 }
 
 impl Alignment {
+    /// Returns a finding for each detector that shows no peak.
+    pub fn missing_peaks(&self) -> impl Iterator<Item = Finding> {
+        let sides = ["Alice", "Bob"].into_iter().zip(self.has_peak);
+        sides.flat_map(|(owner, has_peak)| {
+            let missing = DETECTORS.into_iter().zip(has_peak).filter(|(_, has_peak)| !has_peak);
+            missing.map(move |(name, _)| {
+                Code::InputNote.because(format!(
+                    "{owner}'s detector {name} has no peak of coincidences within {} ns of the others'. If light \
+                     reaches it, its delay lies beyond that range, and its pairs are missing from every count. \
+                     Declare that delay roughly, and measure again.",
+                    SURVEY / NANOSECOND
+                ))
+            })
+        })
+    }
+
     /// Returns a histogram of the time differences within `reach` of 0, in `bins` equal bins. Each
     /// point is a time difference in nanoseconds, and the count for each nanosecond there.
     pub fn peak(&self, reach: i64, bins: usize) -> Vec<(f64, f64)> {

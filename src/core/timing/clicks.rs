@@ -183,7 +183,11 @@ impl<'a> Clicks<'a> {
             }
             goes_on = self.recording.read(&mut self.chunk)?;
         }
-        self.removal = Some(DelayRemoval::new(&self.detectors, &times, self.seed));
+        let removal = DelayRemoval::new(&self.detectors, &times, self.seed);
+        if let Selection::Isolation(isolation) = &mut self.selection {
+            isolation.ragged_edge = removal.spread();
+        }
+        self.removal = Some(removal);
         Ok(goes_on)
     }
 }

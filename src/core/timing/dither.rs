@@ -58,6 +58,13 @@ impl DelayRemoval {
         Self { delays, dither, is_estimated: detectors.step.is_none(), random }
     }
 
+    /// Returns the most by which [`Self::apply`] moves one click against another.
+    pub(super) fn spread(&self) -> i64 {
+        let mut delays = self.delays;
+        delays.sort_unstable();
+        delays[3] - delays[0] + 2 * MOST_DEVIATIONS as i64 * self.dither
+    }
+
     /// Subtracts each detector's delay, and adds any dither. The times of a sync channel stay as
     /// they are.
     pub(super) fn apply(&mut self, tags: &mut [(i64, Mask)]) {

@@ -16,6 +16,9 @@ use crate::bits::WipedVec;
 /// The classifier of the clicks of one unbroken recording.
 pub(super) struct Isolation {
     memory: DetectorMemory,
+    /// How far a click from outside the recording may lie inside its ends. A recording is cut by
+    /// the time tagger's own times, from which unequal delays are then subtracted.
+    pub(super) ragged_edge: i64,
     /// The clicks that are yet to be classified, preceded by those of the guard time before them.
     held: WipedVec<(i64, Mask)>,
     /// The number of clicks at the front of `held` that have been classified.
@@ -32,6 +35,7 @@ impl Isolation {
     pub(super) fn new(memory: DetectorMemory) -> Self {
         Self {
             memory,
+            ragged_edge: 0,
             held: WipedVec::new(),
             sorted: 0,
             settled: None,
@@ -51,8 +55,8 @@ impl Isolation {
     /// detector, and a cross click with [`CROSS`] and its arm. A [`BRIGHT`] marks where three
     /// detectors clicked together.
     ///
-    /// A click is classified only once a later one lies beyond its guard time. So the clicks within
-    /// that time of the recording's end are never given out.
+    /// A click is classified only once a later one lies beyond its guard time and the ragged
+    /// edge. So the clicks within that time of the recording's end are never given out.
     pub(super) fn push(&mut self, clicks: &[(i64, Mask)], out: &mut WipedVec<(i64, Mask)>) {
         let before = self.held.len();
         self.held.extend(clicks.iter().copied());
@@ -64,9 +68,9 @@ impl Isolation {
         let DetectorMemory { guard, settling, .. } = self.memory;
         let held = &self.held[..];
         let Some(&(latest, _)) = held.last() else { return };
-        let settled = *self.settled.get_or_insert(held[0].0 + settling);
+        let settled = *self.settled.get_or_insert(held[0].0 + settling + self.ragged_edge);
         let first = self.sorted.max(held.partition_point(|click| click.0 <= settled));
-        let end = held.partition_point(|click| click.0 < latest - guard);
+        let end = held.partition_point(|click| click.0 < latest - guard - self.ragged_edge);
 
         let mut cluster = Cluster::default();
         for position in first..end {

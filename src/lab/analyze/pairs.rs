@@ -72,20 +72,16 @@ pub(super) fn measure(
     let mut findings =
         Role::BOTH.map(|role| found.seen[role.index()].findings(role.title())).concat();
     findings.extend(found.summary.wrong_hint.clone());
+    findings.extend(found.missing_peaks());
     findings.extend(Tables::findings_of_alignment(&table, &settings.devices, true));
 
     let aheads = [0.0, 1e3 * offset_ns + 1e-6 * drift_ppm * start as f64];
     let mut parts = clicks.into_iter().zip(peaks);
     let sides = [0, 1].map(|side| {
         let seen = &found.seen[side];
-        let pairs = Measured::table_of(side, &table);
-        let is_lit = |detector: usize| {
-            pairs
-                .iter()
-                .any(|row| row[if side == 0 { detector } else { tally.column_of(detector) }] > 0)
-        };
-        let delays_ns = [0, 1, 2, 3]
-            .map(|detector| is_lit(detector).then_some(found.delays_ns[side][detector]));
+        let delays_ns = [0, 1, 2, 3].map(|detector| {
+            found.has_peak[side][detector].then_some(found.delays_ns[side][detector])
+        });
         let tags = |(clicks, peaks)| MeasuredTags {
             clicks,
             seen: TagCounts::of(seen),

@@ -79,6 +79,7 @@ pub(super) fn measure(
     }
     let list = list.expect("the list was either whole or in pieces");
     let mut findings = [list.provenance.findings, found.seen.findings("Bob")].concat();
+    findings.extend(found.doubt);
     let bases = counter.count_waiting(&bob, found.loop_length, watcher)?;
     let Counter { tally, peaks, .. } = counter;
     let mut account = found.seen.account(tally.detections.iter().sum(), "ungated");

@@ -257,6 +257,7 @@ fn findings(alignment: &Alignment) -> Vec<Finding> {
     let of_side = |role: Role| alignment.seen[role.index()].findings(role.title());
     let mut findings = Role::BOTH.map(of_side).concat();
     findings.extend(alignment.summary.findings());
+    findings.extend(alignment.missing_peaks());
     findings.extend(alignment.misses_a_peak.then(|| Code::UnequalDelays.because(MISSED_PEAKS)));
     findings.extend(Tables::findings_of_alignment(&alignment.table, &Default::default(), true));
     findings.into_iter().map(Into::into).collect()

@@ -28,6 +28,10 @@ enum Need {
     Tags,
     /// This side chooses the coincidence window or the gate.
     Window,
+    /// The source is one of entangled pairs.
+    Pairs,
+    /// This side searches for the clocks.
+    Clocks,
     Watch,
     WatchedTags,
     WatchedBatches,
@@ -67,8 +71,11 @@ fn link_needs(key: &str) -> Option<&'static [Need]> {
         | "max_flight_bytes" | "watch" => &[Distilling],
         "key_basis" => &[Distilling, Sample],
         "invert_bob" | "invert_basis" | "batch_pulses" => &[Distilling, Bob],
-        "channels" | "delays_ns" | "dead_time_ns" | "time_step_ps" | "timing_spread_ns"
-        | "offset_ns" | "drift_ppm" => &[Distilling, Tags],
+        "channels" | "delays_ns" | "dead_time_ns" | "time_step_ps" | "timing_spread_ns" => {
+            &[Distilling, Tags]
+        }
+        "offset_ns" => &[Distilling, Pairs, Clocks],
+        "drift_ppm" => &[Distilling, Clocks],
         "window_ns" => &[Distilling, Window],
         "watch_format" | "watch_columns" => &[Distilling, Watch],
         "watch_time_unit" => &[Distilling, Watch, WatchedTags],
@@ -141,6 +148,15 @@ impl Written<'_> {
             Need::Tags => (!(is_alice && is_pulsed), "with sync_pulses, Alice has no time tags"),
             Need::Window if is_pulsed => (!is_alice, "with sync_pulses, Bob's gate is used"),
             Need::Window => (is_alice, "without sync_pulses, Alice's window is used"),
+            Need::Pairs => {
+                (!is_pulsed, "a pulsed link finds each batch's offset from Alice's pulses")
+            }
+            Need::Clocks if is_pulsed => {
+                (!is_alice, "on a pulsed link, Bob searches for the clock")
+            }
+            Need::Clocks => {
+                (is_alice, "Alice searches for the clocks of pairs, with her own hints")
+            }
             Need::Watch => (has("watch"), "there is no folder in watch"),
             Need::WatchedTags => (has("channels"), "without channels, the files are not time tags"),
             Need::WatchedBatches => (!has("channels"), "with channels, the files are time tags"),

@@ -6,8 +6,8 @@ use crate::timing::SECOND;
 /// The variance that the clocks' random walks add in a second: to the offset in ps, to its rate in
 /// ps/s, and to that rate's ramp in ps/s². The values are generous for quartz.
 const WANDER: [f64; 3] = [1e4, 1e7, 2e7];
-/// The standard error of the ramp at the start, when nothing is known about it.
-const FIRST_RAMP: f64 = 2e4;
+/// The standard error of the ramp at the start, for two clocks at rest.
+pub(super) const FIRST_RAMP: f64 = 2e4;
 /// The most nearby pairs of events that are listed for one slice. No real recording has more.
 pub(super) const MAX_NEAR: usize = 1 << 22;
 /// If one side has this many times the other's events, a binary search is faster than a merge.
@@ -42,6 +42,18 @@ impl Clock {
         let covariance =
             [0, 1, 2].map(|i| [0, 1, 2].map(|j| if i == j { errors[i] * errors[i] } else { 0.0 }));
         Self { at, base, state: [0.0, rate, 0.0], covariance }
+    }
+
+    /// Starts a new filter's ramp from this value, with this standard `error`.
+    pub(super) fn with_ramp(mut self, ramp: f64, error: f64) -> Self {
+        self.state[2] = ramp;
+        self.covariance[2][2] = error * error;
+        self
+    }
+
+    /// Returns the ramp, and its standard error.
+    pub(super) fn ramp(&self) -> (f64, f64) {
+        (self.state[2], self.covariance[2][2].max(0.0).sqrt())
     }
 
     /// Converts a time on Alice's clock to the predicted time on Bob's.

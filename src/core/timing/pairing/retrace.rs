@@ -1,6 +1,9 @@
 //! Following a peak with hindsight, through the events that are in memory, before any is paired.
 //! That shows where the peak begins, and which window suits it.
 
+use std::ops::RangeInclusive;
+
+use super::clock::FIRST_RAMP;
 use super::fine::{Recordings, SharpPeak};
 use super::lookahead::between;
 use super::track::{Lock, Slice};
@@ -18,6 +21,11 @@ const LEAST_SAMPLES: usize = 10_000;
 const RUN_UP: usize = 8;
 /// This many slices in a row that show no peak are taken for a fade.
 const FADE: usize = 2;
+/// The ramp that a low orbit's Doppler shift reaches, in ps/s².
+const ORBITS_RAMP: f64 = 5e5;
+/// Such a ramp is measured on this many slices, and counts if it is so many standard errors from 0.
+const RAMP_SLICES: RangeInclusive<usize> = 4..=16;
+const RAMP_SHOWN: f64 = 4.0;
 
 /// A walk from a peak's stretch towards one end of the events, through any fades.
 struct Walk<'a, A, B> {
@@ -44,6 +52,7 @@ pub(super) fn locks<A, B>(
     peak: &SharpPeak,
     width: Option<i64>,
 ) -> Vec<Lock> {
+    let peak = &with_its_ramp(events, peak);
     let most = USUAL_REACH.max(6 * peak.width);
     let mut samples = Vec::new();
     let mut density = 0.0;
@@ -115,6 +124,7 @@ pub(super) fn preview<A, B>(
     reach: i64,
     mut see: impl FnMut(&[(i64, A)], &[(i64, B)], i64) -> bool,
 ) {
+    let peak = &with_its_ramp(events, peak);
     for direction in [-1, 1] {
         let mut walk = Walk::new(events, peak, reach, direction);
         while let Some(Shown { first, .. }) = walk.advance() {
@@ -128,6 +138,26 @@ pub(super) fn preview<A, B>(
             }
         }
     }
+}
+
+/// Gives a peak the ramp that the slices around it show, if they show one. A filter that always
+/// allowed for an orbit's ramp would lose weak light, whose slices are long.
+fn with_its_ramp<A, B>(events: Recordings<A, B>, peak: &SharpPeak) -> SharpPeak {
+    let measure = |direction| {
+        let mut walk = Walk::new(events, peak, 0, direction);
+        walk.lock.clock = peak.clock.with_ramp(0.0, ORBITS_RAMP);
+        let ramps = std::iter::from_fn(|| {
+            walk.advance().filter(|shown| !shown.follows_a_fade).map(|_| walk.lock.clock.ramp())
+        });
+        ramps.take(*RAMP_SLICES.end()).skip(RAMP_SLICES.start() - 1).last()
+    };
+    let best =
+        [-1, 1].into_iter().filter_map(measure).min_by(|one, other| one.1.total_cmp(&other.1));
+    let mut peak = peak.clone();
+    if let Some((ramp, error)) = best.filter(|(ramp, error)| ramp.abs() > RAMP_SHOWN * error) {
+        peak.clock = peak.clock.with_ramp(ramp, error.max(FIRST_RAMP));
+    }
+    peak
 }
 
 impl<'a, A, B> Walk<'a, A, B> {

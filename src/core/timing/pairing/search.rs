@@ -46,11 +46,11 @@ enum Step {
     EqualRates(f64),
     /// A stage of the coarse search, which tries every offset and drift.
     Everywhere(usize),
-    /// Another step, on the short time in which a side has most of its events, if there is one.
+    /// Another step, on the time in which a side has most of its events, if there is one.
     InBurst(&'static Step),
 }
 
-const STEPS: [(Effort, Step); 16] = [
+const STEPS: [(Effort, Step); 17] = [
     (Effort::Quick, Step::Known(1e7, 0.0)),
     (Effort::Quick, Step::Known(1e7, 0.5)),
     (Effort::Quick, Step::Known(1e7, 1.0)),
@@ -63,6 +63,7 @@ const STEPS: [(Effort, Step); 16] = [
     (Effort::Usual, Step::Likely(1.5e8, 0.5)),
     (Effort::Full, Step::Known(4e8, 0.1)),
     (Effort::Full, Step::Likely(3e7, 1.0)),
+    (Effort::Full, Step::InBurst(&Step::Everywhere(1))),
     (Effort::Full, Step::Everywhere(1)),
     (Effort::Full, Step::Likely(1e9, 0.0)),
     (Effort::Full, Step::EqualRates(1.5e9)),
@@ -256,12 +257,12 @@ fn span<L>(events: &[(i64, L)]) -> Option<Range<i64>> {
     (events.len() >= FEW && span.end - span.start >= LEAST_SPAN).then_some(span)
 }
 
-/// Returns the middle three quarters of the events, if they span under a quarter of the time, as
-/// when a shutter is opened briefly.
+/// Returns the middle three quarters of the events, if they span under half of the time, as when
+/// a shutter is opened briefly or the source is turned on late.
 fn burst<L>(events: &[(i64, L)]) -> Option<&[(i64, L)]> {
     let middle = &events[events.len() / 8..events.len() - events.len() / 8];
     let [part, all] = [span(middle)?, span(events)?].map(|span| span.end - span.start);
-    (4 * part < all).then_some(middle)
+    (part < all / 2).then_some(middle)
 }
 
 /// Returns each side's events a picosecond during a `stretch` of Alice's time.

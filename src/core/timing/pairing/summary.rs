@@ -59,7 +59,8 @@ pub(crate) fn check_share(seconds: f64, locked_seconds: f64) -> Option<Finding> 
     (locked_seconds < USUAL_SHARE * seconds).then(|| {
         Code::LostClock.because(format!(
             "The clocks were locked for {locked_seconds:.3} s of {seconds:.3} s ({:.1}%), and any pairs in the rest \
-             were left out. There the light was too weak, a clock jumped, or only one side was recording.",
+             were left out. There the light was too weak, a clock jumped or changed its rate too fast, or \
+             only one side was recording.",
             100.0 * locked_seconds / seconds
         ))
     })

@@ -6,8 +6,9 @@
 use super::offset::{Click, Comparison, Search};
 use super::placing::{Gate, Placed, Placing, Ticks};
 use super::sent::SentPulses;
-use super::{NoPulses, Pulsed};
+use super::{NoPulses, Pulsed, seconds};
 use crate::bits::WipedVec;
+use crate::secrecy::{Code, Finding};
 use crate::timing::NANOSECOND;
 use crate::timing::channels::{Mask, SYNC};
 use crate::timing::stream::Listed;
@@ -20,6 +21,11 @@ const LEAST_CLICKS: usize = 32;
 const MAX_DELAY: f64 = 20_000.0 * NANOSECOND as f64;
 /// The first offset is searched this far, and each later attempt half as far as the one before.
 const WIDE_OFFSETS: u64 = 1 << 26;
+/// If that fails, one search with fewer clicks goes further than that for a key does.
+const FAR_RUN: usize = 320;
+const FAR_OFFSETS: u64 = 1 << 28;
+/// One detector's clicks may fit a loop of fewer pulses than this under a wrong offset too.
+const LEAST_LOOP: i64 = 100;
 
 /// What the start of a recording has shown.
 pub(super) struct Calibration {
@@ -29,6 +35,8 @@ pub(super) struct Calibration {
     pub(super) anchor: (i64, i64),
     /// For each detector, the state of Alice's that its clicks follow best.
     pub(super) states: [Option<u8>; 4],
+    /// A finding, if the delays are known only up to whole periods.
+    pub(super) doubt: Option<Finding>,
 }
 
 /// One detector's clicks in its own gate.
@@ -46,8 +54,10 @@ pub(super) struct Calibrator<'a> {
     /// Where the clock comes from, unless from the clicks.
     pub(super) ticks: Option<Ticks>,
     budget: u64,
+    far_budget: u64,
     tried: u64,
     ticks_in_vain: u64,
+    seconds_in_vain: f64,
     /// The number of clicks for which a clock was found.
     detections: u64,
 }
@@ -59,8 +69,10 @@ impl<'a> Calibrator<'a> {
             comparison,
             ticks,
             budget: WIDE_OFFSETS,
+            far_budget: FAR_OFFSETS,
             tried: 0,
             ticks_in_vain: 0,
+            seconds_in_vain: 0.0,
             detections: 0,
         }
     }
@@ -78,16 +90,10 @@ impl<'a> Calibrator<'a> {
         // The run that is shortest in time is the cheapest to search.
         detectors
             .sort_by_key(|own| (RUN - own.run.len(), own.run[own.run.len() - 1].0 - own.run[0].0));
-        let reference = detectors.iter().take(2).find_map(|own| {
-            let hinted = self.source.hinted_index(own.first_time);
-            let index =
-                hinted.or(matches!(self.ticks, Some(Ticks::Counted(_))).then_some(own.run[0].0));
-            let likely = index.unwrap_or_else(|| sent.listed().start).saturating_sub(own.run[0].0);
-            let found = self.search(own, likely, self.budget, sent);
-            self.budget /= 2;
-            found.map(|(offset, _)| (own, offset))
-        });
-        let (reference, offset) = reference.ok_or_else(|| self.failure())?;
+        if let Some(length) = sent.loop_length().filter(|&length| length < LEAST_LOOP) {
+            return self.within_a_period(&detectors, length, sent).ok_or_else(|| self.failure());
+        }
+        let (reference, offset) = self.reference(&detectors, sent).ok_or_else(|| self.failure())?;
 
         let period = self.source.period();
         let first = reference.run[0].0 + offset;
@@ -98,10 +104,11 @@ impl<'a> Calibrator<'a> {
             delays: [None; 4],
             anchor: (reference.first_time, index),
             states: [None; 4],
+            doubt: None,
         };
         for own in &detectors {
             let near = 2 * (MAX_DELAY / period) as u64 + 4;
-            if let Some((own_offset, state)) = self.search(own, offset, near, sent) {
+            if let Some((own_offset, state)) = self.search(&own.run, offset, near, sent) {
                 let periods = own.phase - reference.phase + (offset - own_offset) as f64;
                 found.delays[usize::from(own.detector)] = Some(periods * period);
                 found.states[usize::from(own.detector)] = Some(state);
@@ -110,10 +117,74 @@ impl<'a> Calibrator<'a> {
         Ok(found)
     }
 
+    /// Returns the first of the busiest detectors whose offset can be found, with that offset.
+    fn reference<'o>(
+        &mut self,
+        detectors: &'o [Own],
+        sent: &mut SentPulses,
+    ) -> Option<(&'o Own, i64)> {
+        let near = detectors.iter().take(2).find_map(|own| {
+            let found = self.search(&own.run, self.likely(own, sent), self.budget, sent);
+            self.budget /= 2;
+            Some((own, found?.0))
+        });
+        near.or_else(|| {
+            let own = detectors.first()?;
+            let run = &own.run[..own.run.len().min(FAR_RUN)];
+            let budget = std::mem::take(&mut self.far_budget);
+            Some((own, self.search(run, self.likely(own, sent), budget, sent)?.0))
+        })
+    }
+
+    /// Returns the offset at which the search for a detector's own begins.
+    fn likely(&self, own: &Own, sent: &mut SentPulses) -> i64 {
+        let counted = matches!(self.ticks, Some(Ticks::Counted(_))).then_some(own.run[0].0);
+        let index = self.source.hinted_index(own.first_time).or(counted);
+        index.unwrap_or_else(|| sent.listed().start).saturating_sub(own.run[0].0)
+    }
+
+    /// Calibrates on a short loop of this `length`. It takes the channel map as it is and each delay to be
+    /// under half a period, so that all detectors together can show one offset.
+    fn within_a_period(
+        &mut self,
+        detectors: &[Own],
+        length: i64,
+        sent: &mut SentPulses,
+    ) -> Option<Calibration> {
+        let reference = detectors.first()?;
+        let mut delays = [None; 4];
+        let mut run = WipedVec::new();
+        for own in detectors {
+            let periods = own.phase - reference.phase;
+            let whole = periods.round();
+            delays[usize::from(own.detector)] = Some((periods - whole) * self.source.period());
+            run.extend(own.run.iter().map(|&(pulse, detector)| (pulse + whole as i64, detector)));
+        }
+        run.sort_unstable();
+        let likely = self.likely(reference, sent);
+        let search = Search { run: &run, comparison: self.comparison, likely, budget: self.budget };
+        let offset = search.run(sent).map_err(|tried| self.tried += tried).ok()?;
+        let start = sent.listed().start;
+        let index = start + (reference.run[0].0 + offset.pulses - start).rem_euclid(length);
+        let state = |detector: u8| {
+            delays[usize::from(detector)].map(|_| detector ^ u8::from(offset.is_inverted))
+        };
+        Some(Calibration {
+            delays,
+            anchor: (reference.first_time, index),
+            states: [0, 1, 2, 3].map(state),
+            doubt: Some(Code::InputNote.because(format!(
+                "A loop of {length} pulses is ambiguous: a detector's clicks may fit it at several offsets. So \
+                 the delays were taken to differ by under half a period, and the errors are wrong if they \
+                 differ by more. Loop at least {LEAST_LOOP} random pulses to measure whole periods."
+            ))),
+        })
+    }
+
     /// Says what has been tried in vain.
     pub(super) fn failure(&self) -> NoPulses {
         match self.detections {
-            0 => NoPulses::NoClock { ticks: self.ticks_in_vain },
+            0 => NoPulses::NoClock { ticks: self.ticks_in_vain, seconds: self.seconds_in_vain },
             detections => NoPulses::NoOffset { detections, tried: self.tried },
         }
     }
@@ -138,6 +209,8 @@ impl<'a> Calibrator<'a> {
             }
         }
         self.ticks_in_vain += tags.iter().filter(|tag| tag.1 != SYNC).count() as u64;
+        self.seconds_in_vain +=
+            tags.first().zip(tags.last()).map_or(0.0, |(first, last)| seconds(last.0 - first.0));
         Err(self.failure())
     }
 
@@ -157,19 +230,19 @@ impl<'a> Calibrator<'a> {
         (run.len() >= LEAST_CLICKS).then_some(Own { detector, phase, run, first_time })
     }
 
-    /// Searches for one detector's offset, in its own basis and then in the other. Returns it with the state
+    /// Searches for the offset of one detector's `run`, in its own basis and then in the other. Returns it with the state
     /// that the detector follows.
     fn search(
         &mut self,
-        own: &Own,
+        run: &[Click],
         likely: i64,
         budget: u64,
         sent: &mut SentPulses,
     ) -> Option<(i64, u8)> {
         let bases = if self.comparison == Comparison::InItsBasis { 2 } else { 1 };
         (0..bases).find_map(|other| {
-            let state = own.detector ^ other << 1;
-            let run: WipedVec<Click> = own.run.iter().map(|click| (click.0, state)).collect();
+            let state = run.first()?.1 ^ other << 1;
+            let run: WipedVec<Click> = run.iter().map(|click| (click.0, state)).collect();
             let budget = if other == 0 { budget } else { budget.min(WIDE_OFFSETS / 8) };
             let found = Search { run: &run, comparison: self.comparison, likely, budget }.run(sent);
             let offset = found.map_err(|tried| self.tried += tried).ok()?;

@@ -4,7 +4,7 @@ use super::numbering::{FIRST_RUN, KeyIndices, LOST_SHARE, Numbering};
 use super::offset::{Click, Comparison};
 use super::placing::{Detection, Gate, Placed, Placing, Ticks};
 use super::sent::{NO_STATE, SentPulses};
-use super::{NoPulses, Pattern, Pulsed};
+use super::{NoPulses, Pattern, Pulsed, seconds};
 use crate::bits::WipedVec;
 use crate::events::Basis;
 use crate::secrecy::Finding;
@@ -12,7 +12,7 @@ use crate::timing::assignment::is_in_both_arms;
 use crate::timing::channels::{Mask, is_in_x};
 use crate::timing::skew::unequal_delays;
 use crate::timing::stream::Stream;
-use crate::timing::{NANOSECOND, SECOND, photons};
+use crate::timing::{NANOSECOND, photons};
 
 /// Bob's clicks once they have been assigned to pulses, and what they showed about the devices.
 pub(in crate::timing) struct Gated {
@@ -85,7 +85,7 @@ impl Gated {
             clock_seconds: seconds(held.map(|two| two[1].time - two[0].time).sum()),
             clocks: PulseClocks {
                 window_ns: gate.window.width as f64 / NANOSECOND as f64,
-                seconds: placing.span.map_or(0.0, |[first, last]| seconds(last - first)),
+                seconds: placing.seconds(),
                 ..PulseClocks::default()
             },
             period: source.period(),
@@ -133,6 +133,9 @@ impl Gated {
         let mut numbering = Numbering::for_key(comparison, self.likely);
         let first = self.numbered.last().map_or(0, |last| last.0 as i64 + 1);
         let mut indices = KeyIndices::new(sent, first);
+        // A search may read any of Alice's places, so those that the pattern has numbered make no key.
+        let every = sent.every() as u64;
+        indices.at_places += self.numbered.extract_if(0, |kept| kept.0 % every == 0).count() as u64;
         let mut chord = Chord::default();
         numbering.number(&clicks, false, sent, |kept, offset, sent| {
             for detection in &counted[kept] {
@@ -228,10 +231,6 @@ impl Chord {
 #[inline]
 pub(super) fn state_of(mask: Mask) -> u8 {
     if mask.is_power_of_two() && mask < 0b1_0000 { mask.trailing_zeros() as u8 } else { NO_STATE }
-}
-
-pub(super) fn seconds(picoseconds: i64) -> f64 {
-    picoseconds as f64 / SECOND as f64
 }
 
 /// Returns each detector's delay, if the clicks of these `pulses` show that they differ.

@@ -2,14 +2,15 @@
 //! reads all bits, so it is for data that makes no key. Its memory does not grow with the recording.
 
 use super::calibration::{Calibration, Calibrator};
-use super::gated::{Chord, PulseClocks, seconds, state_of};
+use super::gated::{Chord, PulseClocks, state_of};
 use super::numbering::Numbering;
 use super::offset::{Click, Comparison};
 use super::placing::{Detection, Gate, Placed, Placing, SAMPLES, Ticks};
 use super::sent::{NO_STATE, SentPulses};
-use super::{NoPulses, Pulsed};
+use super::{NoPulses, Pulsed, seconds};
 use crate::bits::WipedVec;
 use crate::events::Event;
+use crate::secrecy::Finding;
 use crate::timing::channels::{Channels, Mask, SYNC};
 use crate::timing::clicks::Clicks;
 use crate::timing::stream::Stream;
@@ -51,6 +52,8 @@ pub struct PulseMeasurement {
     /// The number of Alice's pulses at each intensity index.
     pub by_intensity: [u64; 3],
     pub seen: TimeTagCounts,
+    /// A finding, if the delays are known only up to whole periods.
+    pub doubt: Option<Finding>,
 }
 
 /// A recording whose start has been read already, and from whose times the delays are taken off.
@@ -102,7 +105,7 @@ pub(in crate::timing) fn measure<'a, E: From<NoPulses> + From<RecordingError>>(
     let mut progress = Progress::new(observer, &calibration);
     let mut clocks = progress.run(&mut placing, source, comparison, calibration.anchor, sent);
     let locked = placing.check_locked();
-    clocks.seconds = placing.span.map_or(0.0, |[first, last]| seconds(last - first));
+    clocks.seconds = placing.seconds();
     let seen = clicks.finish()?;
     locked?;
     sent.finish();
@@ -116,6 +119,7 @@ pub(in crate::timing) fn measure<'a, E: From<NoPulses> + From<RecordingError>>(
         loop_length: sent.loop_length().filter(|_| progress.is_looping).map(i64::cast_unsigned),
         by_intensity: sent.by_intensity,
         seen,
+        doubt: calibration.doubt,
     })
 }
 

@@ -52,10 +52,11 @@ pub struct Pulsed {
 #[derive(Debug, Clone, Copy, PartialEq, thiserror::Error)]
 pub enum NoPulses {
     #[error(
-        "The tags show no pulse clock within 250 ppm of pulse_rate, in a search through the first {ticks} of \
-         them. Check that, and the unit of their times. For a greater drift, give drift_ppm"
+        "The tags show no pulse clock, in a search through {ticks} of them over {seconds:.3} s. If so many can be \
+         dark counts, too little light arrived, as in a fade. Otherwise check the unit of their times, and that \
+         pulse_rate is right to 250 ppm. For a greater drift, give drift_ppm"
     )]
-    NoClock { ticks: u64 },
+    NoClock { ticks: u64, seconds: f64 },
     #[error(
         "The time tagger has counted a sync signal of {hertz:.6e} Hz, but pulse_rate is no multiple of that"
     )]
@@ -127,4 +128,8 @@ impl Pulsed {
             false => Err(NoPulses::OtherSync { hertz: SECOND as f64 / sync_period }),
         }
     }
+}
+
+fn seconds(picoseconds: i64) -> f64 {
+    picoseconds as f64 / SECOND as f64
 }

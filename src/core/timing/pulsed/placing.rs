@@ -2,7 +2,7 @@
 
 use super::clock::Clock;
 use super::spectrum::{mean_phase, nearest};
-use super::{NoPulses, Pulsed};
+use super::{NoPulses, Pulsed, seconds};
 use crate::bits::WipedVec;
 use crate::timing::channels::{BRIGHT, CROSS, Mask, SYNC};
 use crate::timing::stream::Stream;
@@ -52,7 +52,7 @@ pub(in crate::timing) struct Placing<S> {
     piece: WipedVec<(i64, Mask)>,
     waiting: WipedVec<(i64, Mask)>,
     /// The times of the first click and of the latest.
-    pub(in crate::timing) span: Option<[i64; 2]>,
+    span: Option<[i64; 2]>,
 }
 
 /// The part of each period whose clicks belong to its pulse.
@@ -108,10 +108,19 @@ impl<S: Stream<Label = Mask>> Placing<S> {
         goes_on && !self.clock.has_given_up()
     }
 
+    /// Returns the time from the first click to the latest.
+    pub(in crate::timing) fn seconds(&self) -> f64 {
+        self.span.map_or(0.0, |[first, last]| seconds(last - first))
+    }
+
     /// Refuses a recording in which the clock was never found.
     pub(in crate::timing) fn check_locked(&self) -> Result<(), NoPulses> {
         let ticks = self.clock.ticks_in_vain;
-        if self.clock.has_locked() { Ok(()) } else { Err(NoPulses::NoClock { ticks }) }
+        if self.clock.has_locked() {
+            Ok(())
+        } else {
+            Err(NoPulses::NoClock { ticks, seconds: self.seconds() })
+        }
     }
 }
 

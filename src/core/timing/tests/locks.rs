@@ -172,6 +172,46 @@ fn pairs_between_fades_are_kept_and_the_locked_time_is_told() {
     }
 }
 
+#[test]
+fn a_source_that_is_turned_on_late_is_found() {
+    let mut run =
+        Bench { rate: 2e5, loss_db: 3.0, seconds: 3.0, drift_ppm: 12.0, ..BRIGHT }.run(10);
+    let dark = Bench { rate: 1e3, seconds: 5.0, is_open: |_| false, ..BRIGHT }.run(11);
+    let later = |time: i64| time + 5 * SECOND + SECOND / 1000;
+    run.pairs = run.pairs.iter().map(|times| times.map(later)).collect();
+    for (tags, dark) in run.tags.iter_mut().zip(dark.tags) {
+        tags.iter_mut().for_each(|tag| tag.time = later(tag.time));
+        tags.splice(..0, dark.into_iter().filter(|tag| tag.time < 5 * SECOND));
+    }
+    let (kept, _) = run.kept(Hints::default(), None).unwrap();
+    assert!(kept > 0.97, "{kept}");
+}
+
+#[test]
+fn the_doppler_shift_of_a_low_orbit_is_tracked_through_a_fade() {
+    let is_open = |now: f64| !(1.5..2.1).contains(&now);
+    for (seed, ppm_a_second, entries) in [(12, 0.4, 2), (13, -0.5, 2), (14, 0.08, 2), (15, 1.0, 4)]
+    {
+        let mut run = Bench { is_open, drift_ppm: -5.0, ..DIM }.run(seed);
+        let shifted = |time: i64| time + (0.5e-18 * ppm_a_second * (time as f64).powi(2)) as i64;
+        run.tags[1].iter_mut().for_each(|tag| tag.time = shifted(tag.time));
+        run.pairs = run.pairs.iter().map(|&[hers, his]| [hers, shifted(his)]).collect();
+        let (kept, summary) = run.kept(Hints::default(), GUARDS).unwrap();
+        let found = (summary.entries, summary.window() < 2500);
+        assert!(kept > 0.96 && found == (entries, true), "{ppm_a_second}: {kept}, {found:?}");
+    }
+}
+
+#[test]
+fn a_delay_beyond_the_range_is_named() {
+    let delays_ns = [[0.0; 4], [0.0, 300.0, 1.0, 2.0]];
+    let run = Bench { loss_db: 3.0, seconds: 0.2, delays_ns, ..BRIGHT }.run(16);
+    let found = run.aligned(true, &mut drop);
+    assert_eq!(found.has_peak, [[true; 4], [true, false, true, true]]);
+    let findings: Vec<_> = found.missing_peaks().collect();
+    assert!(findings.len() == 1 && findings[0].message.starts_with("Bob's detector Z1"));
+}
+
 /// A scan of too few drifts sees such a peak smeared, and must not settle for that.
 #[test]
 fn the_window_is_narrow_at_every_drift() {

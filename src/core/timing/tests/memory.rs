@@ -101,6 +101,26 @@ fn the_kinds_match_the_definitions_however_the_clicks_come_in_pieces() {
 }
 
 #[test]
+fn a_cut_between_batches_isolates_no_click_that_has_a_neighbour() {
+    let mut rng = ChaCha8Rng::seed_from_u64(2);
+    let mut time = 0;
+    let mut next = |_| {
+        time += rng.random_range(1..150) * NANOSECOND;
+        TimeTag { time, channel: rng.random_range(1..=4) }
+    };
+    let tags: Vec<TimeTag> = (0..4000).map(&mut next).collect();
+    let mut receiver = covered(20.0, passive());
+    receiver.detectors = Detectors::new(&[0.0, 200.0, -90.0, 0.0], Some(20.0), Some(1e3)).unwrap();
+    let isolated = |tags: &[TimeTag]| -> Vec<u64> {
+        let events = timed(&receiver, tags).unwrap();
+        events.iter().filter(|(_, event)| event.level() == 0).map(|(time, _)| time).collect()
+    };
+    let uncut = isolated(&tags);
+    let cut: Vec<u64> = tags.chunks(20).flat_map(isolated).collect();
+    assert!(cut.len() > 300 && cut.iter().all(|time| uncut.binary_search(time).is_ok()));
+}
+
+#[test]
 fn delays_of_whole_steps_come_off_exactly_and_others_get_one_step_of_dither() {
     let tags: Vec<_> = (1..20_000)
         .map(|n| TimeTag {

@@ -94,3 +94,87 @@ fn the_pulses_of_another_run_or_too_few_detections_are_refused_with_what_was_tri
     assert!(refusal.contains("match Alice's pulses under none of"), "{refusal}");
     assert!(numbered(&pulses, &tags[..4000]).unwrap_err().to_string().contains("has used up all"));
 }
+
+/// Counts the detections in Alice's basis, and the errors among them.
+#[derive(Default)]
+struct Errors {
+    sifted: u32,
+    errors: u32,
+}
+
+impl PulseObserver for Errors {
+    fn gate(&mut self, _: i64) {}
+
+    fn click(&mut self, _: usize, _: i64) {}
+
+    fn detection(&mut self, _: i64, _: i64, _: u64, sent: Event, detectors: u8) {
+        let difference = detectors.trailing_zeros() as usize ^ sent.detector();
+        self.sifted += u32::from(difference < 2);
+        self.errors += u32::from(difference == 1);
+    }
+}
+
+/// Measures a link with no errors, on which Bob records so many `pulses` from the index `first` on.
+fn measured(
+    mut sent: SentPulses,
+    state_of: impl Fn(u64) -> Event,
+    first: u64,
+    pulses: u64,
+) -> PulseMeasurement {
+    let mut rng = ChaCha8Rng::seed_from_u64(8);
+    let mut tags = Vec::new();
+    for index in first..first + pulses {
+        let any = rng.random_range(0..4);
+        let hers = state_of(index).detector();
+        let detector = if any / 2 == hers / 2 { hers } else { any };
+        let time =
+            20_000 * index as i64 + [0, 3300, 1100, -2400][detector] + rng.random_range(0..400);
+        tags.extend(
+            rng.random_bool(0.05).then_some(TimeTag { time, channel: detector as i16 + 1 }),
+        );
+    }
+    let source = Pulsed::new(HERTZ, None, None).unwrap();
+    let mut counts = Errors::default();
+    let found = receiver(MAP, &[], 0.0)
+        .measure_pulses(listed(&tags), &source, &mut sent, &*Seeded::shared(1), &mut counts)
+        .unwrap();
+    assert!(counts.sifted as usize > tags.len() * 2 / 5 && counts.errors == 0);
+    let mut delays = found.delays_ns.iter().zip([0.0, 3.3, 1.1, -2.4]);
+    assert!(delays.all(|(found, known)| (found.unwrap() - known).abs() < 0.05));
+    found
+}
+
+fn random_states(seed: u64, count: usize) -> Vec<Event> {
+    let mut rng = ChaCha8Rng::seed_from_u64(seed);
+    (0..count).map(|_| Event::from_code(rng.random::<u8>() & 0b1100)).collect()
+}
+
+fn packed(pulses: impl Iterator<Item = (u64, Event)>) -> Events {
+    let mut packer = Packer::new();
+    pulses.for_each(|(index, pulse)| packer.push(index, pulse).unwrap());
+    packer.finish(false, None).unwrap()
+}
+
+#[test]
+fn a_short_loop_gives_the_delays_within_a_period_and_says_so() {
+    for (seed, length) in [(1, 16), (2, 16), (3, 24), (4, 100)] {
+        let states = random_states(seed, length);
+        let list = packed((0..).zip(states.iter().copied()));
+        let sent = SentPulses::streamed([list].into_iter(), 1);
+        let found = measured(sent, |index| states[index as usize % length], 5, 300_000);
+        assert_eq!(found.doubt.is_some(), length < 100);
+    }
+}
+
+#[test]
+fn a_recording_that_begins_70_million_pulses_late_is_measured() {
+    const LATE: u64 = 70_000_000;
+    let states = random_states(5, 200_000);
+    let pieces = [0, LATE].map(|first| {
+        let count = if first == 0 { 1 } else { states.len() };
+        packed((first..).zip(states[..count].iter().copied()))
+    });
+    let sent = SentPulses::streamed(pieces.into_iter(), 1);
+    let found = measured(sent, |index| states[(index - LATE) as usize], LATE, 200_000);
+    assert!((found.clocks.offset_ns / 1e6).abs() < 1.0);
+}

@@ -1,7 +1,10 @@
 //! From Bob's tags to Alice's pulse numbers.
 
+use rand::{RngExt, SeedableRng};
+use rand_chacha::ChaCha8Rng;
+
 use super::*;
-use crate::events::{Basis, WarningFlags};
+use crate::events::{Basis, Event, Packer, WarningFlags};
 use crate::sim::fixtures::ideal;
 use crate::sim::{Optics, Pulse, Simulation, tags};
 
@@ -97,6 +100,36 @@ fn no_pulse_is_numbered_after_the_clock_has_jumped() {
     assert!(
         events.iter().all(|(index, event)| sent[index as usize].clicks[usize::from(event.bit())])
     );
+}
+
+#[test]
+fn no_place_makes_key_once_a_search_has_followed_the_pattern() {
+    let (sent, mut tags) = send(tagger(), 0);
+    let half = tags.len() / 2;
+    tags[half..].iter_mut().for_each(|tag| tag.time += 4_500);
+    let mut pulses = Packer::new();
+    for pulse in &sent {
+        pulses.push(pulse.index, Event::new(pulse.bit, pulse.basis, 0)).unwrap();
+    }
+    let source = Pulsed::new(HERTZ, pattern(), None).unwrap();
+    let mut gated =
+        receiver(MAP, &[], 1.0).gate(listed(&tags), &source, &*Seeded::shared(1)).unwrap();
+    let is_place = |index: &u64| index.is_multiple_of(USUAL_SYNC_EVERY);
+    let (places, others): (Vec<u64>, Vec<u64>) = gated.indices().partition(is_place);
+    let pulses = pulses.finish(false, None).unwrap();
+    gated.number(&mut SentPulses::of(&pulses, USUAL_SYNC_EVERY), None).unwrap();
+    let kept: Vec<u64> = gated.indices().collect();
+    assert!(places.len() > 100 && kept.starts_with(&others) && !kept.iter().any(is_place));
+}
+
+#[test]
+fn a_batch_of_dark_counts_is_refused_as_a_possible_fade() {
+    let mut rng = ChaCha8Rng::seed_from_u64(1);
+    let mut times: Vec<i64> = (0..1000).map(|_| rng.random_range(0..SECOND / 10)).collect();
+    times.sort_unstable();
+    let tags: Vec<_> = times.into_iter().map(|time| TimeTag { time, channel: 1 }).collect();
+    let refusal = detect(&receiver(MAP, &[], 1.0), &tags, HERTZ).unwrap_err().to_string();
+    assert!(refusal.contains("1000 of them over 0.") && refusal.contains("fade"), "{refusal}");
 }
 
 #[test]
