@@ -107,6 +107,8 @@ codes! {
     DetectorMemory = "detector-memory" => NotEstablished,
     /// No channel could give a laser's counts at its declared intensities.
     ImpossibleGains = "impossible-gains" => NotEstablished,
+    /// Another block of the same recording showed a fault of the devices.
+    FaultInRun = "fault-in-run" => NotEstablished,
     /// The clicks around a beacon's bright, regular pulses were left out.
     Beacon = "beacon" => Established,
     /// The pulse clock was lost for part of the recording.

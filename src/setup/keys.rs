@@ -50,7 +50,9 @@ pub(crate) fn replaces((flag, value): (&str, &str), (key, in_file): (&str, &str)
         ("source", "qubit", "intensity_tolerance" | "vacuum_tolerance") => true,
         ("source", "decoy", "entangled") => in_file == "true",
         ("estimate", "whole", "test_bits") => true,
-        ("estimate", "sample", "x_share" | "b_step") => true,
+        ("estimate", "sample", "b_step") => true,
+        // Any other share says that the bases are uneven, which the user must then declare for `sample`.
+        ("estimate", "sample", "x_share") => in_file.parse() == Ok(0.5),
         ("reconciler", "ldpc", "b_step") => true,
         ("b_step", "true", "reconciler") => in_file == "ldpc",
         _ => RIVALS.into_iter().any(are_rivals),

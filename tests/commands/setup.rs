@@ -190,6 +190,16 @@ fn flags_override_the_file_and_its_rivals_and_paths_are_relative_to_it() {
 }
 
 #[test]
+fn an_uneven_share_of_basis_x_does_not_give_way_to_another_estimate() {
+    for (share, code) in [(0.5, 0), (0.1, 2)] {
+        let lab = Lab::with(&format!("estimate = \"whole\"\nx_share = {share}\n"));
+        lab.run("simulate --events --pulses 200000 --seed 1 --out run").json(0);
+        lab.run("distill run/alice.csv run/bob.csv --setup lab.toml --estimate sample --out keys")
+            .json(code);
+    }
+}
+
+#[test]
 fn the_simulator_takes_the_files_splitter_as_the_weaker_arm() {
     let lab = Lab::with(
         "alice_x_probability = [0.15, 0.25]\nbob_x_probability = 0.9\npassive_splitter = 0.1\n\

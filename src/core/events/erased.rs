@@ -30,4 +30,6 @@ pub(super) struct Erased {
     /// The highest level of any pulse that is not a cross click.
     pub(super) top_level: u8,
     pub(super) has_cross_clicks: bool,
+    /// Whether the list repeats an earlier part of itself.
+    pub(super) has_loop: bool,
 }

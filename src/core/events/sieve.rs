@@ -9,7 +9,7 @@ use super::erased::Erased;
 use super::excerpt::{Excerpter, FIRST_PULSES};
 use super::indices::IndexCursor;
 use super::list::EventsBuilder;
-use super::{Event, Events, EventsError, PulseIndices, Raw, Side};
+use super::{Event, Events, EventsError, Loops, PulseIndices, Raw, Side};
 use crate::bits::MAX_BLOCK_BITS;
 
 /// The number of pulses that are read before their undetected ones are erased. They take 16 MiB.
@@ -36,6 +36,7 @@ pub(super) struct Sieving {
     /// The first detection that lies beyond the pieces so far.
     cursor: IndexCursor,
     excerpter: Excerpter,
+    loops: Loops,
     kept: EventsBuilder,
     /// This is `None` until the first piece has passed.
     pub(super) erased: Option<Erased>,
@@ -129,6 +130,7 @@ impl Sieving {
             cursor: sieve.detected.iter().cursor(),
             sieve,
             excerpter: Excerpter::default(),
+            loops: Loops::default(),
             kept: EventsBuilder::expecting(0),
             erased: None,
             fault: None,
@@ -191,7 +193,10 @@ impl Sieving {
         let first = piece.first().max(self.sieve.first_key_pulse());
         let stretches = self.excerpter.stretches(piece, first, detections);
         let count = piece.shape().len - (self.kept.indices.len() - kept_before);
-        self.note_erased(piece, count, erased_at).stretches.extend(stretches);
+        let is_repeat = self.loops.read(piece, first);
+        let erased = self.note_erased(piece, count, erased_at);
+        erased.stretches.extend(stretches);
+        erased.has_loop |= is_repeat;
         Ok(())
     }
 

@@ -7,7 +7,7 @@ use zeroize::Zeroizing;
 
 use super::{
     Abort, HashKeys, Next, Opening, Outcome, Output, PAD_BYTES, Pad, PadName, Plan, Proposal,
-    Reason, Role, Session, SessionInput, Step,
+    Reason, Recent, Role, Session, SessionInput, Step,
 };
 use crate::entropy::Entropy;
 use crate::events::{Nonces, Provenance, Raw};
@@ -28,6 +28,17 @@ pub fn deliver(sender: Role, output: Output) -> Vec<(Role, Output)> {
 
 /// As [`run`], with each batch's provenance. `tap` decides what is delivered, and to whom, for each thing sent after P1.
 pub fn run_with(
+    plan: Plan,
+    batches: [(Raw, Provenance); 2],
+    entropy: &Arc<dyn Entropy>,
+    tap: impl FnMut(Role, Output) -> Vec<(Role, Output)>,
+) -> Result<[Outcome; 2], Abort> {
+    run_after(&Arc::default(), plan, batches, entropy, tap)
+}
+
+/// As [`run_with`], for a block that must repeat none of those that Alice has in `recent`.
+pub fn run_after(
+    recent: &Arc<Recent>,
     plan: Plan,
     batches: [(Raw, Provenance); 2],
     entropy: &Arc<dyn Entropy>,
@@ -65,7 +76,7 @@ pub fn run_with(
                 vec![batch],
                 provenance,
                 &keys,
-                Arc::default(),
+                if role == Role::Alice { recent.clone() } else { Arc::default() },
                 entropy.clone(),
             );
             settle(role, step, &mut wire)

@@ -68,7 +68,7 @@ mod tests;
 pub use abort::{Abort, Reason};
 pub use channel::{Disclosure, Output};
 pub use health::gains::finding_of_gains;
-pub use health::{MAX_FINGERPRINTS, Recent, ReplayFingerprint, Tables};
+pub use health::{MAX_FINGERPRINTS, Recent, ReplayFingerprint, Tables, looping};
 pub use p0_gather::{GatherRequest, Gathering, MAX_GATHERED_BATCHES, MAX_UNANSWERED};
 pub use p0_synchronise::most_sync_bytes;
 pub use p1_open::{Agreed, Opening, Proposal, VERSION, read_open};

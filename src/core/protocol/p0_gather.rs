@@ -108,7 +108,10 @@ impl Gathering {
     pub fn bytes(&self) -> u64 {
         match &self.side {
             Side::Alice { thinning, .. } => thinning.bytes,
-            Side::Bob { .. } => self.detections as u64 / 2,
+            Side::Bob { unconfirmed, .. } => {
+                let requests: usize = unconfirmed.iter().map(|[request, _]| request.len()).sum();
+                (self.detections / 2 + requests) as u64
+            }
         }
     }
 
@@ -298,6 +301,11 @@ impl GatherRequest {
     pub fn batch(&self) -> Batch {
         let bits = usize::try_from(self.fields.detections).unwrap_or(usize::MAX);
         Batch { number: self.fields.batch, bits }
+    }
+
+    /// Returns the size of the message.
+    pub fn bytes(&self) -> u64 {
+        self.message.len() as u64
     }
 
     /// The settings that Alice proposes, which come with a block's first request.

@@ -75,7 +75,7 @@ impl Alice {
         drop(announced);
         let detected = thinning.take_detected(&bobs);
         let in_prefixes = thinning.in_prefixes(party.plan.test_bits);
-        let Thinning { excerpts, repeated_block, .. } = thinning;
+        let Thinning { excerpts, repeated_block, has_loop, .. } = thinning;
         let first = first_pulses(&excerpts);
         let listed: usize = excerpts.iter().map(|batch| batch.listed).sum();
         let lists_all = listed > bobs.len() && excerpts.iter().all(Excerpt::is_gapless);
@@ -156,6 +156,7 @@ impl Alice {
                 probabilities,
                 excerpts,
                 repeated_block,
+                has_loop,
             },
             delay_test,
         ))

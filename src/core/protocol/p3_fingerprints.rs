@@ -67,8 +67,9 @@ impl Alice {
         let seen = unsifted.as_ref().and_then(|unsifted| unsifted.repeated_block);
         let earlier =
             seen.or_else(|| recent.admit_prefixes(party.plan.block, &own, party.plan.test_bits));
-        drop(unsifted);
-        if let Some(refusal) = refusal.or_else(|| health::replay(earlier, &party.provenance)) {
+        let of_loop = unsifted.and_then(|unsifted| unsifted.refusal_of_loop());
+        let refusal = refusal.or_else(|| health::replay(earlier, &party.provenance));
+        if let Some(refusal) = refusal.or(of_loop) {
             return Err(refuse(party, refusal));
         }
         let mut mask = Bits::zeros(bits.len());

@@ -52,6 +52,7 @@ impl Alice {
             party.plan.settings.most_bias(),
             &*party.entropy,
         )?;
+        let refusal = refusal.or_else(|| unsifted.as_ref()?.refusal_of_loop());
         let excerpts = unsifted.as_ref().map(|unsifted| &unsifted.excerpts[..]);
         let pulses = excerpts.map(|batches| Pulses::new(batches, party.plan.settings.key_basis));
         let own = BatchStarts { bits: bits.expose(), positions: &starts, pulses: excerpts };

@@ -23,6 +23,8 @@ pub(super) struct Thinning {
     pub(super) warning_flags: WarningFlags,
     /// An earlier block that one of the batches was seen to repeat, in pulses that are now erased.
     pub(super) repeated_block: Option<u64>,
+    /// Whether one of the batches is a part of a loop.
+    pub(super) has_loop: bool,
     /// About how many bytes all this takes.
     pub(super) bytes: u64,
 }
@@ -51,6 +53,7 @@ impl Thinning {
         let position = self.excerpts.len();
         let repeated = || recent.repeated_beyond_head(&pulses, position, settings);
         self.repeated_block = self.repeated_block.or_else(repeated);
+        self.has_loop |= recent.is_in_a_loop(&pulses);
         let least_head = health::head_pulses(position, settings);
         let excerpt = self.excerpter.take(&mut pulses, detected.len(), least_head);
         let excerpt = excerpt.map_err(cannot_sift)?;

@@ -3,6 +3,7 @@
 
 use super::channels::Channels;
 use super::recovery::RepeatCounts;
+use super::tags::TimeTag;
 use crate::proto::{Account, LeftOut, Tally};
 use crate::secrecy::{Code, Finding};
 
@@ -53,6 +54,14 @@ pub struct TimeTagCounts {
 }
 
 impl TimeTagCounts {
+    /// Counts time tags of which no event is made.
+    pub fn pass_over(&mut self, tags: &[TimeTag], channels: &Channels) {
+        self.tags += tags.len() as u64;
+        for tag in tags.iter().filter(|tag| channels.mask(tag.channel) == 0) {
+            self.count_unmapped(tag.channel, channels);
+        }
+    }
+
     pub(super) fn count_unmapped(&mut self, channel: i16, channels: &Channels) {
         self.unmapped += 1;
         if channels.is_unused(channel) {

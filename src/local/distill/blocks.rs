@@ -4,7 +4,7 @@ use super::cutting::Cutter;
 use super::refusal::Refusal;
 use super::{Error, Input, Listing, Options, Pieces, Prepared, Quiet, TagWatch, events_of, pair};
 use qdistill_core::entropy::System;
-use qdistill_core::events::{Events, Raw, Side};
+use qdistill_core::events::{Events, Loops, Raw, Side};
 use qdistill_core::message;
 use qdistill_core::proto::{Account, Clocks};
 use qdistill_core::protocol::{Role, Settings};
@@ -33,7 +33,7 @@ pub(super) struct Blocks<'a> {
 }
 
 enum Alices<'a> {
-    Tags(Cutter<'a>, Box<Receiver>),
+    Tags(Box<Cutter<'a>>, Box<Receiver>),
     Pulses(Box<Pulses<'a>>),
 }
 
@@ -48,6 +48,9 @@ struct Pulses<'a> {
     rest: Result<Pieces, Prepared>,
     /// The lowest index that the next block may have.
     next: u64,
+    /// The search for a loop, through the whole list from the index `first_key_pulse` on.
+    loops: Loops,
+    first_key_pulse: u64,
 }
 
 impl<'a> Blocks<'a> {
@@ -82,7 +85,7 @@ impl<'a> Blocks<'a> {
                 let own =
                     alice.receiver(Role::Alice, &settings)?.ok_or(Refusal::BlocksWithoutTags)?;
                 let [hers, his] = Input::open_two(alice, bob)?;
-                (Alices::Tags(Cutter::new(watch.watch(hers)), Box::new(own)), his)
+                (Alices::Tags(Box::new(Cutter::new(watch.watch(hers), &own)), Box::new(own)), his)
             }
         };
         Ok(Self {
@@ -90,7 +93,7 @@ impl<'a> Blocks<'a> {
             settings,
             length,
             origin: None,
-            bobs: (Cutter::new(watch.watch(tags)), receiver),
+            bobs: (Cutter::new(watch.watch(tags), &receiver), receiver),
             alices,
         })
     }
@@ -99,7 +102,7 @@ impl<'a> Blocks<'a> {
     pub(super) fn next(&mut self) -> Result<Option<Block>, Error> {
         let (bobs, receiver) = &mut self.bobs;
         let leading = match &mut self.alices {
-            Alices::Tags(alices, _) => alices,
+            Alices::Tags(alices, _) => &mut **alices,
             Alices::Pulses(_) => &mut *bobs,
         };
         let Some(first) = leading.next_time().map_err(Error::input)? else { return Ok(None) };
@@ -146,21 +149,21 @@ impl<'a> Blocks<'a> {
         Ok(Some(Block { start_s: (start - origin) as f64 / SECOND as f64, read }))
     }
 
+    /// Returns whether Alice's list has so far repeated an earlier part of itself.
+    pub(super) fn has_loop(&self) -> bool {
+        matches!(&self.alices, Alices::Pulses(pulses) if pulses.loops.has_found())
+    }
+
     /// Reads what is left of the inputs. Returns their accounts, and the findings about them as a whole.
     pub(super) fn finish(self) -> Result<([Account; 2], Vec<Finding>), Error> {
-        let of_tags = |mut cutter: Cutter| {
-            cutter.pass(i64::MAX).map_err(Error::input)?;
-            let summary = cutter.summary();
-            Ok::<_, Error>((summary.account, summary.findings))
-        };
         let (hers, mut findings) = match self.alices {
-            Alices::Tags(cutter, _) => of_tags(cutter)?,
+            Alices::Tags(cutter, _) => cutter.finish("Alice").map_err(Error::input)?,
             Alices::Pulses(pulses) => {
                 let list = pulses.rest.map_or_else(Ok, Pieces::finish)?;
                 (list.account, list.provenance.findings)
             }
         };
-        let (his, more) = of_tags(self.bobs.0)?;
+        let (his, more) = self.bobs.0.finish("Bob").map_err(Error::input)?;
         findings.extend(more);
         let labelled = |role: Role, account: Account| {
             message!(Account { side: role.name().into(), tallies: account.tallies })
@@ -186,7 +189,12 @@ impl Pulses<'_> {
                 (SentPulses::streamed(pieces, source.every()), None, Ok(rest))
             }
         };
-        Ok(Self { source, side, sent, held, rest, next: 0 })
+        let first_key_pulse = source.pattern.map_or(0, |pattern| pattern.first_key_pulse());
+        let mut loops = Loops::default();
+        if let Some(whole) = &held {
+            loops.read(whole, first_key_pulse);
+        }
+        Ok(Self { source, side, sent, held, rest, next: 0, loops, first_key_pulse })
     }
 
     fn block(
@@ -212,7 +220,10 @@ impl Pulses<'_> {
         // The pattern is checked with the first block.
         let first = gated.indices().next().filter(|_| pattern.is_none()).unwrap_or(self.next);
         self.next = gated.indices().last().map_or(self.next, |last| last + 1);
-        let mut pieces = self.held.take().into_iter().chain(self.rest.iter_mut().flatten());
+        let unread = self.rest.iter_mut().flatten().inspect(|piece| {
+            self.loops.read(piece, self.first_key_pulse);
+        });
+        let mut pieces = self.held.take().into_iter().chain(unread);
         let sieve = gated.sieve().map_err(Error::input)?;
         let (pulses, beyond) = sieve
             .apply(&mut pieces, first..self.next, self.side.intensities.is_some())

@@ -1,8 +1,11 @@
 //! Cutting one recording of time tags into stretches, by their times alone.
 
 use qdistill_core::bits::WipedVec;
+use qdistill_core::proto::Account;
+use qdistill_core::secrecy::Finding;
 use qdistill_core::timing::{
-    MAX_DISORDER, ReadingSummary, Recording, RecordingError, TagSource, TimeTag, UnusableTags,
+    Channels, MAX_DISORDER, ReadingSummary, Receiver, Recording, RecordingError, TagSource,
+    TimeTag, TimeTagCounts, UnusableTags,
 };
 
 /// The most time tags that may lie within [`MAX_DISORDER`] after a cut.
@@ -18,6 +21,9 @@ pub(super) struct Cutter<'a> {
     start: i64,
     /// The number of the tagger's gaps before the previous stretch, and before this one.
     gaps: [u64; 2],
+    channels: Channels,
+    /// The time tags that were read into no block.
+    passed_over: TimeTagCounts,
 }
 
 /// The time tags of one stretch.
@@ -27,8 +33,16 @@ struct Stretch<'c, 'a> {
 }
 
 impl<'a> Cutter<'a> {
-    pub(super) fn new(recording: Recording<'a>) -> Self {
-        Self { recording, goes_on: true, ahead: WipedVec::new(), start: i64::MIN, gaps: [0; 2] }
+    pub(super) fn new(recording: Recording<'a>, receiver: &Receiver) -> Self {
+        Self {
+            recording,
+            goes_on: true,
+            ahead: WipedVec::new(),
+            start: i64::MIN,
+            gaps: [0; 2],
+            channels: receiver.channels().clone(),
+            passed_over: TimeTagCounts::default(),
+        }
     }
 
     /// Returns the time of the next tag, or `None` at the recording's end.
@@ -47,8 +61,10 @@ impl<'a> Cutter<'a> {
     /// Ends the current stretch at `end`, and passes over what is left of it.
     pub(super) fn pass(&mut self, end: i64) -> Result<(), RecordingError> {
         let mut rest = WipedVec::new();
-        let mut stretch = Stretch { cutter: self, end };
-        while stretch.read(&mut rest)? {
+        let mut goes_on = true;
+        while goes_on {
+            goes_on = Stretch { cutter: self, end }.read(&mut rest)?;
+            self.passed_over.pass_over(&rest, &self.channels);
             rest.clear();
         }
         self.start = self.start.max(end);
@@ -56,9 +72,16 @@ impl<'a> Cutter<'a> {
         Ok(())
     }
 
-    /// Says what became of the whole recording, once it has been read.
-    pub(super) fn summary(&self) -> ReadingSummary {
-        self.recording.summary()
+    /// Reads what is left. Returns the account of the recording, with a tally of the time tags that are in no
+    /// block, and the findings about both. Their messages call the side `who`.
+    pub(super) fn finish(mut self, who: &str) -> Result<(Account, Vec<Finding>), RecordingError> {
+        self.pass(i64::MAX)?;
+        let ReadingSummary { mut account, mut findings, .. } = self.recording.summary();
+        if self.passed_over.tags > 0 {
+            account.tallies.extend(self.passed_over.account(0, "outside-blocks").tallies);
+        }
+        findings.extend(self.passed_over.findings(who));
+        Ok((account, findings))
     }
 }
 
@@ -86,7 +109,7 @@ impl TagSource for Stretch<'_, '_> {
     /// The file's own account and findings are known only at its end. A gap may have been read ahead, so
     /// it counts for two stretches.
     fn summary(&self) -> ReadingSummary {
-        let gaps = self.cutter.summary().gaps - self.cutter.gaps[0];
+        let gaps = self.cutter.recording.summary().gaps - self.cutter.gaps[0];
         ReadingSummary { gaps, account: Default::default(), findings: Vec::new() }
     }
 

@@ -10,7 +10,7 @@ use qdistill_core::events::{Raw, Shape};
 use qdistill_core::proto::Clocks;
 use qdistill_core::protocol::DisclosedBits;
 use qdistill_core::protocol::{
-    self, DistilledKey, Plan, PublicRecord, Reason, Report, Role, Slip, local,
+    self, DistilledKey, Plan, PublicRecord, Reason, Recent, Report, Role, Slip, local,
 };
 use qdistill_core::secrecy::Code;
 
@@ -26,6 +26,7 @@ pub(super) struct Job {
     plan: Plan,
     sides: [Prepared; 2],
     clocks: Option<Clocks>,
+    recent: Arc<Recent>,
 }
 
 /// A block that has run, whether or not it gave a key.
@@ -61,7 +62,14 @@ impl Job {
         // Either side's report may be the one that is shown.
         alice.provenance.findings.append(&mut bob.provenance.findings);
         bob.provenance.findings = alice.provenance.findings.clone();
-        Ok(Self { plan, sides: [alice, bob], clocks })
+        Ok(Self { plan, sides: [alice, bob], clocks, recent: Arc::default() })
+    }
+
+    /// Makes it the block of this `number` in a run, of which Alice remembers the `recent` blocks.
+    pub(super) fn in_run(mut self, number: u64, recent: &Arc<Recent>) -> Self {
+        self.plan.block = number;
+        self.recent = recent.clone();
+        self
     }
 
     /// A block that starts and is then aborted is no error: its report says why.
@@ -70,8 +78,9 @@ impl Job {
         let entropy: Arc<dyn Entropy> = Arc::new(System);
         let inputs = Role::BOTH.map(|role| self.sides[role.index()].account_of(role));
         let batches = self.sides.map(|side| (side.raw, side.provenance));
-        let outcomes =
-            cores::sharing(|| local::run_with(self.plan, batches, &entropy, local::deliver));
+        let outcomes = cores::sharing(|| {
+            local::run_after(&self.recent, self.plan, batches, &entropy, local::deliver)
+        });
         let [mut alice, bob] = outcomes.map_err(|abort| Error::System(abort.message))?;
         alice.explain_findings(&bob.report);
         let keys = alice.key.zip(bob.key).map(Into::into);

@@ -49,12 +49,14 @@ impl StagedKeys {
     pub(super) fn publish(mut self) -> Result<(), Error> {
         for (count, side) in self.0.iter().enumerate() {
             let taken = os::write_new(&side.final_path, &[]);
+            let is_taken = taken.is_ok();
             let moved = taken
                 .and_then(|()| side.file.sync_all())
                 .and_then(|()| fs::rename(&side.path, &side.final_path));
             if let Err(error) = moved {
                 // The first error is the one to report.
-                self.0[..count].iter().for_each(|done| drop(os::shred(&done.final_path)));
+                let own = &self.0[..count + usize::from(is_taken)];
+                own.iter().for_each(|done| drop(os::shred(&done.final_path)));
                 return Err(cannot_write(&side.final_path, error));
             }
         }

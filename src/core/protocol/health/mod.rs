@@ -79,6 +79,15 @@ pub(super) struct Unsifted {
     pub(super) excerpts: Vec<Excerpt>,
     /// An earlier block that she has already seen one of the batches repeat.
     pub(super) repeated_block: Option<u64>,
+    /// Whether she has seen that her pulses are a part of a loop.
+    pub(super) has_loop: bool,
+}
+
+impl Unsifted {
+    /// Returns the refusal of a loop. It says least about the cause, so any other refusal comes before it.
+    pub(super) fn refusal_of_loop(&self) -> Option<Abort> {
+        self.has_loop.then(looping)
+    }
 }
 
 /// Runs Alice's checks of her key bits, which give a single pass-or-fail outcome. Returns the
@@ -217,6 +226,15 @@ pub(super) fn refused_by_alice() -> Abort {
 pub(super) fn replay(earlier: Option<u64>, provenance: &Provenance) -> Option<Abort> {
     let of_batch = |batch| replayed_from(format_args!("batch {batch}"));
     earlier.map(replayed).or(provenance.repeated_batch.map(of_batch))
+}
+
+/// Returns the abort for pulses that are a part of a loop.
+pub fn looping() -> Abort {
+    Reason::SourceHealth.because(
+        "Alice's pulses repeat earlier ones, which random pulses never do. Look for a waveform generator that \
+         replays its memory, or a recorder that writes the same data twice. Key that was made from the \
+         earlier pulses should not be used.",
+    )
 }
 
 /// Returns the abort for a block whose bits repeat those of the earlier `block`.

@@ -11,7 +11,7 @@ use super::prefixes::{BatchStarts, MAX_PREFIXES, PREFIX_BITS, pulses_repeat_test
 use super::pulses::{self, HEAD_PULSES, Pulses};
 use super::times::{Times, is_of_times};
 use crate::bits::Bits;
-use crate::events::Events;
+use crate::events::{Events, Loops};
 use crate::protocol::Settings;
 use crate::timing::pairing::Lock;
 
@@ -21,7 +21,11 @@ pub const MAX_FINGERPRINTS: usize = 256;
 /// A link's latest replay fingerprints. Its blocks in flight share them, so that they are compared
 /// with each other too.
 #[derive(Default)]
-pub struct Recent(Mutex<State>);
+pub struct Recent {
+    state: Mutex<State>,
+    /// The search for a loop in Alice's pulses. It is not kept in the store.
+    loops: Mutex<Loops>,
+}
 
 #[derive(Default)]
 struct State {
@@ -35,7 +39,8 @@ struct State {
 impl Recent {
     /// Starts from the fingerprints in the store, oldest first.
     pub fn new(known: Vec<ReplayFingerprint>) -> Self {
-        Self(Mutex::new(State { known: known.into(), ..State::default() }))
+        let state = Mutex::new(State { known: known.into(), ..State::default() });
+        Self { state, ..Self::default() }
     }
 
     /// Takes the fingerprints that were added since the last call. They must be durably stored
@@ -121,6 +126,11 @@ impl Recent {
         self.state().of_bits().filter(reaches_beyond).find(is_repeated).map(|known| known.block)
     }
 
+    /// Returns whether a `batch` of Alice's pulses is a part of a loop.
+    pub(in crate::protocol) fn is_in_a_loop(&self, batch: &Events) -> bool {
+        batch.repeat(&mut self.loops.lock().unwrap_or_else(PoisonError::into_inner))
+    }
+
     /// Does what [`Self::admit`] does, for the times of Alice's time tags.
     pub(in crate::protocol) fn admit_times(&self, block: u64, times: &Times) -> Option<u64> {
         let itself = times.repeat_each_other().then_some(block);
@@ -149,7 +159,7 @@ impl Recent {
     }
 
     fn state(&self) -> MutexGuard<'_, State> {
-        self.0.lock().unwrap_or_else(PoisonError::into_inner)
+        self.state.lock().unwrap_or_else(PoisonError::into_inner)
     }
 }
 

@@ -176,7 +176,7 @@ impl Declared {
         }
         match (sync_every, sync_pulses) {
             (Some(_), Some(_)) => return Err(SettingsError::Rivals("sync_every", "sync_pulses")),
-            (Some(every @ ..2), None) => return Err(SettingsError::SyncEvery(every)),
+            (Some(every @ (..2 | 65_537..)), None) => return Err(SettingsError::SyncEvery(every)),
             _ => {}
         }
         let is_pulsed =

@@ -69,7 +69,7 @@ pub enum SettingsError {
         "dark_count_rate needs pulse_rate, unless both sides have time tags. Give that, or dark_count in its place"
     )]
     DarkCountRateWithoutPulseRate,
-    #[error("sync_every is {0}, but must be at least 2")]
+    #[error("sync_every is {0}, but must be from 2 to 65,536")]
     SyncEvery(u64),
     /// The released `FromStr` of `Estimate` and of `Basis` give the sentence.
     #[error("{0}")]

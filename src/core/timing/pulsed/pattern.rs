@@ -45,7 +45,7 @@ impl Pattern {
 
     /// Returns the index of the first pulse that may make key. The search for the pattern reads
     /// Bob's bits up to there.
-    pub(crate) fn first_key_pulse(self) -> u64 {
+    pub fn first_key_pulse(self) -> u64 {
         u64::from(self.0 + self.hop())
     }
 

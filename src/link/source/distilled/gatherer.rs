@@ -177,7 +177,8 @@ impl Gatherer {
         // Alice counts only the detections that she has heard of, at a byte each.
         let most_bytes =
             cx.peer.terms.max_flight_bytes.saturating_add(MAX_UNANSWERED_PULSES as u64);
-        if long.requests.len() == MAX_UNANSWERED || long.load().bytes > most_bytes {
+        let waiting: u64 = long.requests.iter().map(GatherRequest::bytes).sum();
+        if long.requests.len() == MAX_UNANSWERED || long.load().bytes + waiting > most_bytes {
             return Err(PeerFault::GatheringOutOfTurn.into());
         }
         if !intake.queue().is_free(&batch) || intake.queue().kind(&batch) != BatchKind::Events {

@@ -1,0 +1,170 @@
+//! Finding a list of pulses that repeats itself, as a waveform generator does that replays its memory.
+//!
+//! Now and then an *anchor* is set: a digest is kept of each 128-bit window of Alice's bits, at [`STEP`]
+//! positions in a row. Later pulses are looked up only at every [`STEP`]th position. Whatever the length of
+//! the loop, one of those falls into the anchor when it comes round again.
+
+use std::collections::HashMap;
+
+use sha2::{Digest, Sha256};
+use zeroize::Zeroizing;
+
+use super::Events;
+use crate::bits::Bits;
+
+const WINDOW: usize = 128;
+const STEP: usize = 1 << 15;
+/// A short list is looked up at about this many positions.
+const LEAST_PROBES: usize = 64;
+/// The distance between anchors grows from the first of these to the second.
+const SPACING: [u64; 2] = [1 << 19, 1 << 30];
+/// The first anchor is kept for ever. The others share the remaining places, of which each is overwritten
+/// half as often as the one before.
+const PLACES: usize = 9;
+
+/// A search through consecutive lists of Alice's pulses. It holds one-way digests, and none of her bits.
+#[derive(Default)]
+pub struct Loops {
+    /// The place of the anchor to which each digest belongs.
+    digests: HashMap<[u8; 16], u8>,
+    anchors: [Anchor; PLACES],
+    anchors_set: u64,
+    /// The number of pulses so far, which is the position of the next.
+    read: u64,
+    next_anchor: u64,
+    /// The position by which a loop that has been seen to go round must have done so again.
+    looping_until: u64,
+    has_found: bool,
+}
+
+#[derive(Default, Clone, Copy)]
+struct Anchor {
+    /// The position at which it was last seen.
+    seen_at: u64,
+    /// The distance from the time before, or 0.
+    period: u64,
+}
+
+impl Loops {
+    /// Reads the pulses of `list` from the index `first` on. Returns whether they repeat earlier ones.
+    pub fn read(&mut self, list: &Events, first: u64) -> bool {
+        let bits = list.planes().bits.expose();
+        let Some((_, start)) = list.indices().seeker().seek(first) else { return false };
+        let len = bits.len() - start;
+        let windows = (len + 1).saturating_sub(WINDOW);
+        let step = (windows / LEAST_PROBES).clamp(1, STEP);
+        let mut is_repeat = self.read + len as u64 <= self.looping_until;
+        let mut probe = 0;
+        while probe < windows {
+            let position = self.read + probe as u64;
+            if let Some(&place) = self.digests.get(&digest(bits, start + probe)) {
+                self.note_return(usize::from(place), position);
+                is_repeat = true;
+            } else if position >= self.next_anchor && (probe == 0 || probe + STEP <= windows) {
+                let count = STEP.min(windows - probe);
+                self.set_anchor((0..count).map(|at| digest(bits, start + probe + at)), position);
+                probe += count.saturating_sub(step);
+            }
+            probe += step;
+        }
+        self.read += len as u64;
+        self.has_found |= is_repeat;
+        is_repeat
+    }
+
+    /// Returns whether any list so far has repeated earlier pulses.
+    pub fn has_found(&self) -> bool {
+        self.has_found
+    }
+
+    /// A loop may be longer than many lists, of which only few hold an anchor. Once an anchor has come back
+    /// twice after the same distance, all lists count as repeats until it fails to come again.
+    fn note_return(&mut self, place: usize, position: u64) {
+        let anchor = &mut self.anchors[place];
+        let period = position - anchor.seen_at;
+        if period <= STEP as u64 {
+            return;
+        }
+        if anchor.period > 0 && period.abs_diff(anchor.period) <= 2 * STEP as u64 {
+            self.looping_until = self.looping_until.max(position + period - STEP as u64);
+        }
+        *anchor = Anchor { seen_at: position, period };
+    }
+
+    fn set_anchor(&mut self, digests: impl Iterator<Item = [u8; 16]>, position: u64) {
+        let place = match self.anchors_set {
+            0 => 0,
+            count => (1 + count.trailing_zeros() as usize).min(PLACES - 1),
+        };
+        self.digests.retain(|_, other| usize::from(*other) != place);
+        self.digests.extend(digests.map(|digest| (digest, place as u8)));
+        self.anchors[place] = Anchor { seen_at: position, period: 0 };
+        self.anchors_set += 1;
+        self.next_anchor = position + position.saturating_mul(7).clamp(SPACING[0], SPACING[1]);
+    }
+}
+
+fn digest(bits: &Bits, position: usize) -> [u8; 16] {
+    let words = [position, position + 64].map(|start| bits.word_at(start).to_le_bytes());
+    let words = Zeroizing::new(words);
+    let digest = Sha256::digest(words.as_flattened());
+    std::array::from_fn(|at| digest[at])
+}
+
+#[cfg(test)]
+mod tests {
+    use rand::{RngExt, SeedableRng};
+    use rand_chacha::ChaCha8Rng;
+
+    use super::*;
+    use crate::events::{Basis, Event, Packer};
+
+    fn random(seed: u64, count: usize) -> Vec<bool> {
+        let mut rng = ChaCha8Rng::seed_from_u64(seed);
+        (0..count).map(|_| rng.random()).collect()
+    }
+
+    /// Returns which lists of `len` pulses were found to be repeats.
+    fn repeats(bits: &[bool], len: usize) -> Vec<bool> {
+        let mut loops = Loops::default();
+        let read = |piece: &[bool]| {
+            let mut list = Packer::new();
+            for (index, &bit) in piece.iter().enumerate() {
+                list.push(index as u64, Event::new(bit, Basis::Z, 0)).unwrap();
+            }
+            loops.read(&list.finish(false, None).unwrap(), 0)
+        };
+        bits.chunks(len).map(read).collect()
+    }
+
+    #[test]
+    fn random_pulses_are_no_loop_however_they_are_cut() {
+        let bits = random(1, 1_500_000);
+        for len in [100, 129, 5_000, 32_895, 700_001, 1_500_000] {
+            assert!(!repeats(&bits, len).contains(&true), "{len}");
+        }
+    }
+
+    #[test]
+    fn a_loop_shows_early_in_its_second_round() {
+        for period in [1_000, 32_768, 300_001, 2_500_003] {
+            let bits = random(2, period).repeat(2 + 70_000 / period);
+            assert_eq!(repeats(&bits[..period.max(STEP) + STEP + WINDOW], usize::MAX), [true]);
+        }
+    }
+
+    #[test]
+    fn a_loop_that_begins_late_is_found() {
+        let bits = [random(3, 400_000), random(4, 500_000).repeat(2)].concat();
+        assert!(repeats(&bits, 100_000).contains(&true));
+    }
+
+    #[test]
+    fn a_long_loop_is_refused_in_every_list_until_it_ends() {
+        let bits = [random(5, 1_010_000).repeat(4), random(6, 1_500_000)].concat();
+        let found = repeats(&bits, 100_000);
+        assert!(!found[..10].contains(&true) && found[10]);
+        assert!(!found[20..40].contains(&false));
+        assert!(!found[46..].contains(&true));
+    }
+}
