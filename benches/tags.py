@@ -42,6 +42,13 @@ def coincide(link: Any, *options: str) -> tuple[float, int, Any]:
     return seconds, mib, json.loads(out)
 
 
+def analyze(link: Any, *options: str) -> tuple[float, int, Any]:
+    maps = [f"--{side}-channels={MAP}" for side in ("alice", "bob")]
+    files = link["alice"], link["bob"]
+    seconds, mib, out = timed(sys.argv[1], "analyze", *files, *maps, *options, "--json")
+    return seconds, mib, json.loads(out)
+
+
 def distill(link: Any, *options: str) -> tuple[float, int, Any]:
     """Under the rule for detector memory, up to the key files."""
     maps = [f"--{side}-channels={MAP}" for side in ("alice", "bob")]
@@ -73,7 +80,7 @@ def print_rate(name: str, form: str, options: list[str], folder: Path) -> None:
         sum(found[side]["seen"]["tags"] for side in ("alice", "bob"))
         for _, _, found in map(coincide, links)
     )
-    for command in coincide, distill:
+    for command in coincide, analyze, distill:
         runs = [[command(link, *options) for _ in range(ROUNDS)] for link in links]
         short, long = (statistics.median(run[0] for run in each) for each in runs)
         small, large = (each[0][1] for each in runs)
@@ -82,6 +89,30 @@ def print_rate(name: str, form: str, options: list[str], folder: Path) -> None:
             f"{name}, {command.__name__}: {rate:.0f}M tags a CPU-second; "
             f"{small} MiB for {few} tags, {large} for {many}"
         )
+
+
+def print_pulsed(folder: Path) -> None:
+    """Alice's list is a table, and its reading is charged to Bob's tags."""
+    runs = []
+    for pulses in (20_000_000, 60_000_000):
+        form = f"--events --source decoy --qcrypto --pulses {pulses}"
+        link = simulate(form, folder / str(pulses))
+        words = [
+            link["alice"],
+            link["bob"],
+            f"--bob-channels={MAP}",
+            "--pulse-rate=1e8",
+        ]
+        rounds = [
+            timed(sys.argv[1], "analyze", *words, "--json") for _ in range(ROUNDS)
+        ]
+        tags = json.loads(rounds[0][2])["bob"]["seen"]["tags"]
+        runs.append((statistics.median(run[0] for run in rounds), rounds[0][1], tags))
+    (short, small, few), (long, large, many) = runs
+    print(
+        f"A pulsed link, analyze: {(many - few) / (long - short) / 1e6:.0f}M tags a CPU-second; "
+        f"{small} MiB for {few} tags, {large} for {many}"
+    )
 
 
 def print_kept(folder: Path) -> None:
@@ -103,4 +134,5 @@ if __name__ == "__main__":
         delayed = " ".join(["--qcrypto", *delays])
         print_rate("The same with delays", delayed, delays, scratch)
         print_rate("A table", "", [], scratch)
+        print_pulsed(scratch)
         print_kept(scratch)
