@@ -21,6 +21,8 @@ def test_a_long_loop_in_a_full_list_gives_no_key(tmp_path, cut):
         3, "distill", *files, *PULSED, *cut, "--out", tmp_path / "keys", "--json"
     )
     assert "replays its memory" in said
+    found = qdistill("analyze", *files, *PULSED)
+    assert "repeats itself" in str(found["problems"]) and not found["key_estimate_bits"]
     assert not list((tmp_path / "keys").glob("*"))
 
 
@@ -49,3 +51,19 @@ def test_a_fault_of_the_devices_in_one_block_voids_the_others(tmp_path):
     run = qdistill("distill", *files, *options, "--out", tmp_path / "keys")
     first, second = ({own["code"] for own in b["findings"]} for b in run["blocks"])
     assert "unmapped-channels" in first - second and "fault-in-run" in second
+
+
+def test_a_public_pattern_begins_a_run_of_blocks(tmp_path):
+    source = ["--pulse-rate", 1e7, "--sync-pulses", 4096]
+    link = qdistill(
+        "simulate", "--events", "--tags", *source, "--seed", 1, "--out", tmp_path
+    )
+    options = [link["alice"], link["bob"], "--bob-channels", MAP, *source, "--out"]
+    whole = qdistill("distill", *options, tmp_path / "whole")
+    run = qdistill("distill", *options, tmp_path / "cut", "--block-seconds", 0.1)
+    assert [block["status"] for block in run["blocks"][:2]] == ["ok", "ok"]
+    # One pulse in 32 is a place for synchronising, in the first block too.
+    assert run["blocks"][0]["detections"] < 0.98 * whole["detections"] / 2
+    assert (
+        sum(block["detections"] for block in run["blocks"]) > 0.9 * whole["detections"]
+    )

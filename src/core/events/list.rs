@@ -5,7 +5,6 @@ use std::ops::Range;
 
 use super::erased::{Erased, Stretch};
 use super::indices::{MAX_INDEX, PulseIndicesBuilder, Seeker};
-use super::loops::Loops;
 use super::warning_flags::WarningFlags;
 use super::{Event, EventsError, PackingError, Planes, PlanesBuilder, PulseIndices, Shape, Span};
 use crate::bits::{Bits, Builder, MAX_BLOCK_BITS, SecretBits};
@@ -169,10 +168,9 @@ impl Events {
         self.erased.is_some()
     }
 
-    /// Returns whether Alice's pulses repeat themselves, or those that `loops` has read before. A sieve has
-    /// made its own search, while it still had all pulses.
-    pub fn repeat(&self, loops: &mut Loops) -> bool {
-        self.erased.as_ref().map_or_else(|| loops.read(self, 0), |erased| erased.has_loop)
+    /// If the list went through a sieve, returns whether that found a loop in it.
+    pub(super) fn had_loop(&self) -> Option<bool> {
+        self.erased.as_ref().map(|erased| erased.has_loop)
     }
 
     /// Returns whether the input gave an intensity index for each event.

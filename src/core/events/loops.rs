@@ -72,6 +72,12 @@ impl Loops {
         is_repeat
     }
 
+    /// Reads a whole batch, and returns whether it repeats earlier pulses. A sieve has made its own search,
+    /// while the batch still had all its pulses.
+    pub fn read_batch(&mut self, batch: &Events) -> bool {
+        batch.had_loop().unwrap_or_else(|| self.read(batch, 0))
+    }
+
     /// Returns whether any list so far has repeated earlier pulses.
     pub fn has_found(&self) -> bool {
         self.has_found

@@ -3,7 +3,7 @@
 use super::Error;
 use super::measured::{Measured, MeasuredSide};
 use super::tally::Tally;
-use qdistill_core::events::{Event, Events, Raw};
+use qdistill_core::events::{Event, Events, Loops, Raw};
 use qdistill_core::protocol::Settings;
 use qdistill_local::distill::{Input, Watcher, bits_or_events};
 
@@ -35,6 +35,8 @@ pub(super) fn measure(
         }
         _ => ("sifted", 0, None),
     };
+    let repeats_itself =
+        matches!(&sides[0].raw, Raw::Events(sent) if Loops::default().read_batch(sent));
     let has_events = kind == "events";
     let findings = sides.iter().flat_map(|side| side.provenance.findings.clone()).collect();
     let mut names = names.into_iter();
@@ -54,6 +56,7 @@ pub(super) fn measure(
         pulses_a_step: by_intensity.map(|_| 1.0),
         by_intensity,
         loop_length: None,
+        repeats_itself,
         clocks: None,
         sides,
         findings,

@@ -29,6 +29,8 @@ pub(super) struct Measured {
     /// The number of Alice's pulses at each intensity index.
     pub(super) by_intensity: Option<[u64; 3]>,
     pub(super) loop_length: Option<u64>,
+    /// Whether Alice's list repeats an earlier part of itself.
+    pub(super) repeats_itself: bool,
     pub(super) clocks: Option<Clocks>,
     pub(super) sides: [MeasuredSide; 2],
     pub(super) findings: Vec<Finding>,

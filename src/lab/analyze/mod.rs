@@ -34,6 +34,9 @@ use qdistill_local::distill::{self, Input, Options, Quiet, Watcher};
 use series::MAX_FIXED_BINS;
 use tally::Tally;
 
+const REPEATED_LIST: &str = "Alice's list repeats itself, as when a waveform generator replays its memory. That \
+    serves for aligning, but a key needs fresh random bits, bases and intensities for every pulse.";
+
 /// How the run is cut for the figures against time, and which files are written.
 #[derive(Debug, Clone, Default)]
 #[non_exhaustive]
@@ -156,6 +159,11 @@ pub fn analyze_watched(
         analysis.problems.push(finding.message.clone());
         analysis.warnings.push(finding.message.clone());
         analysis.findings.push(finding.into());
+    }
+    if measured.repeats_itself {
+        analysis.key_estimate_bits = 0;
+        analysis.key_estimate_note = "Alice's list repeats itself.".into();
+        analysis.problems.push(REPEATED_LIST.into());
     }
     analysis.setup = advised.setup;
     analysis.problems.extend(unusable);

@@ -106,6 +106,7 @@ pub(super) fn measure(
         pulses_a_step: None,
         by_intensity: None,
         loop_length: None,
+        repeats_itself: false,
         clocks: Some(Clocks {
             offset_ns,
             drift_ppm,

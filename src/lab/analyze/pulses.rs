@@ -10,7 +10,7 @@ use super::tally::{LOCKED, Tally};
 use crate::coincide::TagCounts;
 use qdistill_core::bits::WipedVec;
 use qdistill_core::entropy::System;
-use qdistill_core::events::Event;
+use qdistill_core::events::{Event, Loops};
 use qdistill_core::protocol::{Role, Settings, Tables};
 use qdistill_core::timing::{PulseClocks, PulseObserver, Pulsed, SentPulses};
 use qdistill_local::distill::{BobsBases, Input, Listing, TagWatch, Watcher, events_of};
@@ -67,11 +67,14 @@ pub(super) fn measure(
     let public = source.pattern.map_or(0, |pattern| pattern.pulses());
     let mut counter =
         Counter { tally, clicks: &clicks, period: source.period(), public, peaks, waiting };
+    let mut loops = Loops::default();
     let found = {
         let watch = TagWatch::new(watcher);
         let recording = Box::new(Counted { recording: watch.watch(tags), clicks: &clicks });
-        let mut sent =
-            SentPulses::streamed(whole.into_iter().chain(pieces.iter_mut().flatten()), 1);
+        let listed = whole.into_iter().chain(pieces.iter_mut().flatten()).inspect(|piece| {
+            loops.read(piece, 0);
+        });
+        let mut sent = SentPulses::streamed(listed, 1);
         receiver.measure_pulses(recording, source, &mut sent, &System, &mut counter)?
     };
     if let Some(pieces) = pieces {
@@ -111,6 +114,7 @@ pub(super) fn measure(
         pulses_a_step: Some(1.0 / source.period() / (1.0 + 1e-6 * drift_ppm)),
         by_intensity: Some(found.by_intensity),
         loop_length: found.loop_length,
+        repeats_itself: loops.has_found(),
         clocks: Some(Clocks { offset_ns, drift_ppm, window_ns, locks, accidentals }),
         sides: [
             MeasuredSide {

@@ -206,7 +206,8 @@ impl Pulses<'_> {
         let explain = |error| options.explain(error);
         let mut gated = receiver.gate(tags, &self.source, &System).map_err(explain)?;
         let is_counted = !gated.needs_pulses() && self.source.pattern.is_none();
-        if gated.needs_pulses() {
+        // Later blocks search among Alice's places, so those make no key in the pattern's block either.
+        if gated.needs_pulses() || self.source.pattern.is_some() {
             gated.number(&mut self.sent, options.invert_basis).map_err(explain)?;
         }
         let clocks = gated.clocks();

@@ -10,7 +10,9 @@ use qdistill_core::protocol::DisclosedBits;
 use qdistill_core::protocol::{
     Abort, Agreed, Opening, Proposal, Refill, Role, VERSION, differences, plan_fingerprint_bits,
 };
+use qdistill_core::secrecy::{Code, Finding};
 use qdistill_core::timing::Pulsed;
+use qdistill_core::wording::SettingName;
 
 /// So many messages may be left over from a block that was aborted.
 const MAX_STALE: usize = 16;
@@ -167,16 +169,21 @@ fn read(
 ) -> Result<Prepared, Error> {
     let settings = &options.settings()?;
     let side = settings.side(role);
-    let made = match (input.receiver(role, settings)?, pulsed_source(options)?, alices) {
+    let receiver = input.receiver(role, settings)?;
+    let source = pulsed_source(options)?;
+    let idle = idle_hints(role, options, receiver.is_some(), source.is_some());
+    let made = match (receiver, source, alices) {
         (None, None, _) => {
             let unused = input.unused_dead_time();
             let mut own = input.read(side, &mut Quiet)?;
             settings.check_without_tags(own.raw.shape().kind()).map_err(Error::input)?;
-            own.provenance.note(unused);
+            own.provenance.note(unused.into_iter().chain(idle));
             return Ok(own);
         }
         (None, Some(source), None) => {
-            return input.read(side, &mut Quiet)?.without_pattern(source.pattern);
+            let mut own = input.read(side, &mut Quiet)?.without_pattern(source.pattern)?;
+            own.provenance.note(idle);
+            return Ok(own);
         }
         (Some(receiver), None, _) => {
             settings.check_entangled().map_err(Error::input)?;
@@ -198,9 +205,28 @@ fn read(
             ));
         }
     };
-    let own = Prepared::from(made.map_err(|error| options.explain(error))?);
+    let mut own = Prepared::from(made.map_err(|error| options.explain(error))?);
+    own.provenance.note(idle);
     own.raw.check(side).map_err(Error::input)?;
     Ok(own)
+}
+
+/// Returns a finding if this side has hints for a search that it does not make. Alice looks for pairs, and
+/// Bob for a pulse clock, whose offset he takes from the public pattern.
+fn idle_hints(role: Role, options: &Options, has_tags: bool, is_pulsed: bool) -> Option<Finding> {
+    let searches = has_tags && is_pulsed == (role == Role::Bob);
+    let hints = [
+        (
+            SettingName("offset_ns"),
+            options.declared.offset_ns.is_some() && (is_pulsed || !searches),
+        ),
+        (SettingName("drift_ppm"), options.declared.drift_ppm.is_some() && !searches),
+    ];
+    let idle = hints.into_iter().filter(|&(_, is_idle)| is_idle);
+    let names: Vec<_> = idle.map(|(name, _)| name.to_string()).collect();
+    (!names.is_empty()).then(|| {
+        Code::InputNote.because(format!("These have no effect on this side: {}.", names.join(", ")))
+    })
 }
 
 /// Returns the pulsed source, if Bob is to find its public pattern in his time tags.

@@ -237,7 +237,19 @@ fn events_and_time_tags_make_keys() {
     });
     let inputs =
         tags.map(|tags| Input::tags(tags).channels("1=Z0,2=Z1,3=X0,4=X1").dead_time_ns(50.0));
-    let report = agreed(Link::new(&Options::new().estimate(Whole)).run(inputs, [1; 2])).report;
+    let options = Options::new().estimate(Whole).offset_ns(1e6);
+    let outcomes = Link::new(&options).run(inputs, [1; 2]);
+    let names_hint = outcomes.each_ref().map(|outcome| {
+        outcome
+            .as_ref()
+            .unwrap()
+            .report
+            .warnings
+            .iter()
+            .any(|warning| warning.contains("no effect on this side"))
+    });
+    assert_eq!(names_hint, [false, true]);
+    let report = agreed(outcomes).report;
     let pairs = pairs.unwrap();
     let offset_ns = report.clocks.unwrap().offset_ns;
     assert!(

@@ -128,7 +128,7 @@ impl Recent {
 
     /// Returns whether a `batch` of Alice's pulses is a part of a loop.
     pub(in crate::protocol) fn is_in_a_loop(&self, batch: &Events) -> bool {
-        batch.repeat(&mut self.loops.lock().unwrap_or_else(PoisonError::into_inner))
+        self.loops.lock().unwrap_or_else(PoisonError::into_inner).read_batch(batch)
     }
 
     /// Does what [`Self::admit`] does, for the times of Alice's time tags.

@@ -119,7 +119,14 @@ impl Advice<'_> {
         for role in Role::BOTH.into_iter().filter(|role| self.measured.sides[role.index()].receives)
         {
             let table = Measured::table_of(role.index(), &self.analysis.table);
-            for (log_ratio, error) in (0..2).filter_map(|basis| tally::imbalance(&table, basis)) {
+            // A detector whose peak was not found has lost its clicks to its delay, and not to its efficiency.
+            let tags = self.measured.sides[role.index()].tags.as_ref();
+            let has_peaks = |basis: &usize| {
+                tags.is_none_or(|tags| tags.delays_ns[2 * basis..][..2].iter().all(Option::is_some))
+            };
+            let imbalances =
+                (0..2).filter(has_peaks).filter_map(|basis| tally::imbalance(&table, basis));
+            for (log_ratio, error) in imbalances {
                 if log_ratio.abs() > 3.0 * error {
                     mismatch = mismatch.max(1.0 - libm::exp(-log_ratio.abs() - 2.0 * error));
                 }
