@@ -16,7 +16,7 @@ from pathlib import Path
 from typing import Any
 
 MAP = "1=Z0,2=Z1,3=X0,4=X1"
-ROUNDS = 5
+ROUNDS = 3
 RULE = "--estimate whole --reconciler cascade --strict --dead-time-ns 50 --passive-splitter 0.5 --dark-count 0 --x-share 0.5"
 
 

@@ -14,18 +14,18 @@ const RING: usize = 1024;
 /// The lags end where more than this share of the comparisons has run out of near clicks.
 const MOST_CUT: f64 = 0.05;
 /// After each so many clicks, a smaller part of them is compared, so that a long run is read quickly.
-const THINNED_AFTER: usize = 1 << 23;
+const THINNED_AFTER: usize = 1 << 22;
 /// The bins are a quarter of an octave wide, and the last one has all that is too long.
 pub(super) const BINS: usize = 4 * 30;
 
-/// The pairs of clicks in one bin of the lag, whose later click is of one detector.
-#[derive(Clone, Copy, Default)]
-struct Pairs {
-    /// How often the earlier click is another detector's, and how often it is its own.
-    counts: [u64; 2],
-    /// How many of its own the others' predict.
-    expected: f64,
-}
+/// Neighbouring clicks often fall into one bin. They are counted in this many tables, so that no sum waits for
+/// the one before.
+const TABLES: usize = 4;
+
+/// The pairs of clicks in one bin of the lag, whose later click is of one detector. The first row is for earlier
+/// clicks of other detectors, and the second for its own. Each has their number, and how many of the detector's
+/// own clicks they predict.
+type Pairs = [[f64; 2]; 2];
 
 /// One side's pairs of clicks by their lag.
 pub(super) struct Lags {
@@ -39,7 +39,7 @@ pub(super) struct Lags {
     /// The number of the next click that is to be compared, and how many of each detector's have been.
     next: usize,
     compared: [u64; 4],
-    pairs: Box<[[Pairs; BINS]; 4]>,
+    pairs: Box<[[[Pairs; BINS]; TABLES]; 4]>,
     /// How many comparisons ran out of near clicks in each bin.
     cut: Box<[u64; BINS]>,
 }
@@ -53,7 +53,7 @@ impl Lags {
             far: [0; 4],
             next: 2 * NEAR,
             compared: [0; 4],
-            pairs: Box::new([[Pairs::default(); BINS]; 4]),
+            pairs: Box::new([[[Pairs::default(); BINS]; TABLES]; 4]),
             cut: Box::new([0; BINS]),
         }
     }
@@ -78,6 +78,7 @@ impl Lags {
         let odds = f64::from(own) / f64::from(self.far.iter().sum::<u32>() - own + 1);
         let rate = self.period.map_or(1.0, f64::recip);
         self.compared[detector] += 1;
+        let tables = &mut self.pairs[detector];
         let mut bin = 0;
         for back in 1..=NEAR {
             let (before, earlier) = self.ring[(self.clicks - back) % RING];
@@ -85,11 +86,9 @@ impl Lags {
             if lag > 2 * LONGEST {
                 return;
             }
-            bin = bin_of((lag as i64 as f64 * rate + 0.5) as i64);
-            let is_own = usize::from(earlier == detector);
-            let pairs = &mut self.pairs[detector][bin];
-            pairs.counts[is_own] += 1;
-            pairs.expected += [odds, 0.0][is_own];
+            bin = bin_of_real(lag as i64 as f64 * rate + 0.5);
+            let sums = &mut tables[back % TABLES][bin][usize::from(earlier == detector)];
+            *sums = [sums[0] + 1.0, sums[1] + odds];
         }
         self.cut[bin] += 1;
     }
@@ -106,8 +105,13 @@ impl Lags {
             may_be_cut >= 0.0 && edge(*bin) < LONGEST as f64
         };
         let describe = |bin: usize| {
-            let Pairs { counts: [others, own], mut expected } = self.pairs[detector][bin];
-            let mut of_others = expected * expected / others.max(1) as f64;
+            let sum = |row: usize, column: usize| -> f64 {
+                self.pairs[detector].iter().map(|table| table[bin][row][column]).sum()
+            };
+            let others = sum(0, 0);
+            let own = sum(1, 0);
+            let mut expected = sum(0, 1);
+            let mut of_others = expected * expected / others.max(1.0);
             let is_one_pulse = bin == 0 && self.period.is_some();
             if is_one_pulse {
                 // A detector cannot click twice for one pulse, so the others' clicks predict nothing here.
@@ -120,9 +124,9 @@ impl Lags {
                 end: edge(bin + 1),
                 last_light: unit * (start_of(bin + 1) - 1.0),
                 shows_recovery: !is_one_pulse,
-                seen: own as f64,
+                seen: own,
                 expected,
-                variance: expected.max(own as f64) + of_others,
+                variance: expected.max(own) + of_others,
             }
         };
         let bins = (0..BINS - 1).take_while(is_reached).map(describe).collect();
@@ -138,7 +142,27 @@ pub(super) fn start_of(bin: usize) -> f64 {
 /// Returns the bin of a size. A negative one goes to the last bin.
 #[inline]
 pub(super) fn bin_of(size: i64) -> usize {
-    let size = size.cast_unsigned();
-    let octave = (size | 4).ilog2() as usize - 2;
-    (4 * octave + (size >> octave) as usize).min(BINS - 1)
+    if size < 0 { BINS - 1 } else { bin_of_real(size as f64) }
+}
+
+/// Returns the bin of a size that is not negative. The exponent of a float and its next two bits count the
+/// quarters of octaves. Sizes below 4 have a bin each, so they are moved into the octave from 4 to 8.
+#[inline]
+fn bin_of_real(size: f64) -> usize {
+    let moved = if size < 4.0 { size + 4.0 } else { 2.0 * size };
+    (((moved.to_bits() - 4f64.to_bits()) >> 50) as usize).min(BINS - 1)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn each_bin_reaches_from_its_start_to_the_next() {
+        for bin in 0..BINS - 1 {
+            let sizes = [start_of(bin), start_of(bin + 1) - 1.0];
+            assert_eq!(sizes.map(|size| bin_of(size as i64)), [bin; 2]);
+        }
+        assert_eq!([-1, i64::MAX].map(bin_of), [BINS - 1; 2]);
+    }
 }
