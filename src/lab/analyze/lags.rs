@@ -14,7 +14,7 @@ const RING: usize = 1024;
 /// The lags end where more than this share of the comparisons has run out of near clicks.
 const MOST_CUT: f64 = 0.05;
 /// After each so many clicks, a smaller part of them is compared, so that a long run is read quickly.
-const THINNED_AFTER: usize = 1 << 22;
+const THINNED_AFTER: usize = 1 << 21;
 /// The bins are a quarter of an octave wide, and the last one has all that is too long.
 pub(super) const BINS: usize = 4 * 30;
 
