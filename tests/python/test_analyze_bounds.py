@@ -166,3 +166,17 @@ def test_plan_takes_the_setup_of_pairs(tmp_path):
     command = ["plan", "--setup", setup, "--loss", 10]
     looser = qdistill(*command, "--dark-count", 0.05)
     assert qdistill(*command)["secret_bits"] >= looser["secret_bits"] > 0
+
+
+def test_a_written_mismatch_covers_a_basis_with_few_counts(tmp_path):
+    rng = np.random.default_rng(1)
+    files = [tmp_path / "alice.csv", tmp_path / "bob.csv"]
+    # The second detector lacks 10% of 400 clicks in basis Z, and 5% of 40,000 in basis X.
+    rows = [(0, 0)] * 400 + [(1, 0)] * 360 + [(0, 1)] * 40_000 + [(1, 1)] * 38_000
+    lines = [
+        f"{at},{bit},{'ZX'[basis]}"
+        for at, (bit, basis) in enumerate(rng.permutation(rows))
+    ]
+    for file in files:
+        file.write_text("\n".join(["index,bit,basis", *lines]) + "\n")
+    assert analyze(*files)[1]["detector_mismatch"] >= 0.1

@@ -16,17 +16,19 @@ const WINDOW: usize = 128;
 const STEP: usize = 1 << 15;
 /// A short list is looked up at about this many positions.
 const LEAST_PROBES: usize = 64;
-/// The distance between anchors grows from the first of these to the second.
+/// The distance between anchors doubles, from the first of these to the second.
 const SPACING: [u64; 2] = [1 << 19, 1 << 30];
 /// The first anchor is kept for ever. The others share the remaining places, of which each is overwritten
 /// half as often as the one before.
 const PLACES: usize = 9;
+/// After an anchor's first return, at most this many further pulses count as repeats.
+const LONGEST_DOUBT: u64 = 1 << 37;
 
 /// A search through consecutive lists of Alice's pulses. It holds one-way digests, and none of her bits.
 #[derive(Default)]
 pub struct Loops {
-    /// The place of the anchor to which each digest belongs.
-    digests: HashMap<[u8; 16], u8>,
+    /// For each digest, the place of its anchor and the number of its window there.
+    digests: HashMap<[u8; 16], (u8, u16)>,
     anchors: [Anchor; PLACES],
     anchors_set: u64,
     /// The number of pulses so far, which is the position of the next.
@@ -43,6 +45,10 @@ struct Anchor {
     seen_at: u64,
     /// The distance from the time before, or 0.
     period: u64,
+    /// How far into its list it begins.
+    offset: usize,
+    /// Whether its windows all differ, so that each gives its exact position.
+    is_distinct: bool,
 }
 
 impl Loops {
@@ -53,16 +59,16 @@ impl Loops {
         let len = bits.len() - start;
         let windows = (len + 1).saturating_sub(WINDOW);
         let step = (windows / LEAST_PROBES).clamp(1, STEP);
-        let mut is_repeat = self.read + len as u64 <= self.looping_until;
+        let mut is_repeat = self.read < self.looping_until;
         let mut probe = 0;
         while probe < windows {
             let position = self.read + probe as u64;
-            if let Some(&place) = self.digests.get(&digest(bits, start + probe)) {
-                self.note_return(usize::from(place), position);
+            if let Some(&(place, window)) = self.digests.get(&digest(bits, start + probe)) {
+                self.note_return(usize::from(place), usize::from(window), probe);
                 is_repeat = true;
             } else if position >= self.next_anchor && (probe == 0 || probe + STEP <= windows) {
                 let count = STEP.min(windows - probe);
-                self.set_anchor((0..count).map(|at| digest(bits, start + probe + at)), position);
+                self.set_anchor((0..count).map(|at| digest(bits, start + probe + at)), probe);
                 probe += count.saturating_sub(step);
             }
             probe += step;
@@ -83,30 +89,44 @@ impl Loops {
         self.has_found
     }
 
-    /// A loop may be longer than many lists, of which only few hold an anchor. Once an anchor has come back
-    /// twice after the same distance, all lists count as repeats until it fails to come again.
-    fn note_return(&mut self, place: usize, position: u64) {
+    /// Notes that an anchor's `window` has come back at this `offset` in the current list.
+    ///
+    /// A loop may be longer than many lists, of which only few hold an anchor. So all lists count as repeats
+    /// until the anchor fails to come again after the same distance. The exception is a first return at the
+    /// same offset: that is one batch sent again, and any more of those are known by their digests.
+    fn note_return(&mut self, place: usize, window: usize, offset: usize) {
         let anchor = &mut self.anchors[place];
-        let period = position - anchor.seen_at;
-        if period <= STEP as u64 {
+        let seen_at = (self.read + offset as u64).saturating_sub(window as u64);
+        let period = seen_at.saturating_sub(anchor.seen_at);
+        if period == 0 || !anchor.is_distinct {
             return;
         }
-        if anchor.period > 0 && period.abs_diff(anchor.period) <= 2 * STEP as u64 {
-            self.looping_until = self.looping_until.max(position + period - STEP as u64);
-        }
-        *anchor = Anchor { seen_at: position, period };
+        let doubted = if period == anchor.period {
+            period
+        } else if offset == anchor.offset + window {
+            0
+        } else {
+            period.min(LONGEST_DOUBT)
+        };
+        self.looping_until = self.looping_until.max(seen_at + doubted);
+        *anchor = Anchor { seen_at, period, ..*anchor };
     }
 
-    fn set_anchor(&mut self, digests: impl Iterator<Item = [u8; 16]>, position: u64) {
+    /// Sets an anchor at this `offset` in the current list.
+    fn set_anchor(&mut self, digests: impl Iterator<Item = [u8; 16]>, offset: usize) {
         let place = match self.anchors_set {
             0 => 0,
             count => (1 + count.trailing_zeros() as usize).min(PLACES - 1),
         };
-        self.digests.retain(|_, other| usize::from(*other) != place);
-        self.digests.extend(digests.map(|digest| (digest, place as u8)));
-        self.anchors[place] = Anchor { seen_at: position, period: 0 };
+        self.digests.retain(|_, (other, _)| usize::from(*other) != place);
+        let mut is_distinct = true;
+        for (digest, window) in digests.zip(0..) {
+            is_distinct &= self.digests.insert(digest, (place as u8, window)).is_none();
+        }
+        let position = self.read + offset as u64;
+        self.anchors[place] = Anchor { seen_at: position, period: 0, offset, is_distinct };
         self.anchors_set += 1;
-        self.next_anchor = position + position.saturating_mul(7).clamp(SPACING[0], SPACING[1]);
+        self.next_anchor = position + position.clamp(SPACING[0], SPACING[1]);
     }
 }
 
@@ -161,16 +181,28 @@ mod tests {
 
     #[test]
     fn a_loop_that_begins_late_is_found() {
-        let bits = [random(3, 400_000), random(4, 500_000).repeat(2)].concat();
-        assert!(repeats(&bits, 100_000).contains(&true));
+        for (fresh, rounds) in [(400_000, 2), (600_000, 3)] {
+            let bits = [random(3, fresh), random(4, 500_000).repeat(rounds)].concat();
+            assert!(repeats(&bits, 100_000).contains(&true), "{fresh}");
+        }
+    }
+
+    #[test]
+    fn fresh_pulses_pass_after_a_batch_that_was_sent_again_or_was_stuck() {
+        let [first, second, third] = [7, 8, 9].map(|seed| random(seed, 50_000));
+        let resent = [&first[..], &second, &first, &third].concat();
+        assert_eq!(repeats(&resent, 50_000), [false, false, true, false]);
+        let stuck = vec![false; 50_000];
+        let stuck = [&stuck[..], &second, &stuck, &third].concat();
+        assert_eq!(repeats(&stuck, 50_000), [true, false, true, false]);
     }
 
     #[test]
     fn a_long_loop_is_refused_in_every_list_until_it_ends() {
         let bits = [random(5, 1_010_000).repeat(4), random(6, 1_500_000)].concat();
         let found = repeats(&bits, 100_000);
-        assert!(!found[..10].contains(&true) && found[10]);
-        assert!(!found[20..40].contains(&false));
-        assert!(!found[46..].contains(&true));
+        assert!(!found[..10].contains(&true));
+        assert!(!found[10..41].contains(&false));
+        assert!(!found[51..].contains(&true));
     }
 }

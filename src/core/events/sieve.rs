@@ -3,6 +3,7 @@
 
 use std::fmt;
 use std::ops::Range;
+use std::panic::RefUnwindSafe;
 use std::sync::Arc;
 
 use super::erased::Erased;
@@ -28,7 +29,7 @@ pub struct Sieve {
 }
 
 /// Takes each piece of a list in place of the sieve, and says whether it wants more.
-type Tap = Arc<dyn Fn(Events) -> bool + Send + Sync>;
+type Tap = Arc<dyn Fn(Events) -> bool + Send + Sync + RefUnwindSafe>;
 
 /// A sieve at work.
 pub(super) struct Sieving {
@@ -67,7 +68,7 @@ impl Sieve {
     /// tap wants no more, the reading ends with an error.
     pub fn tapped(
         first_piece: usize,
-        tap: impl Fn(Events) -> bool + Send + Sync + 'static,
+        tap: impl Fn(Events) -> bool + Send + Sync + RefUnwindSafe + 'static,
     ) -> Self {
         let piece = PIECE.min(first_piece);
         Self {

@@ -142,6 +142,10 @@ impl Advice<'_> {
                 ));
             }
         }
+        // Once one receiver shows afterpulses, the line must cover what could hide in the other's noise.
+        if receivers.iter().any(|(_, memory)| memory.end_of_excess.is_some()) {
+            bounds[0] = bounds[0].max(faintest);
+        }
         if bounds[0] > 0.0 {
             self.line("afterpulse", bounds[0], why);
         } else {

@@ -116,6 +116,7 @@ impl Advice<'_> {
 
     pub(super) fn on_efficiencies(&mut self) {
         let mut mismatch: f64 = 0.0;
+        let mut stands_out = false;
         for role in Role::BOTH.into_iter().filter(|role| self.measured.sides[role.index()].receives)
         {
             let table = Measured::table_of(role.index(), &self.analysis.table);
@@ -127,11 +128,12 @@ impl Advice<'_> {
             let imbalances =
                 (0..2).filter(has_peaks).filter_map(|basis| tally::imbalance(&table, basis));
             for (log_ratio, error) in imbalances {
-                if log_ratio.abs() > 3.0 * error {
-                    mismatch = mismatch.max(1.0 - libm::exp(-log_ratio.abs() - 2.0 * error));
-                }
+                stands_out |= log_ratio.abs() > 3.0 * error;
+                mismatch = mismatch.max(1.0 - libm::exp(-log_ratio.abs() - 2.0 * error));
             }
         }
+        // Once the line is written it must cover every basis, also one whose counts are too few to stand out.
+        let mismatch = if stands_out { mismatch } else { 0.0 };
         match self.given.declared.detector_mismatch.unwrap_or(0.0).max(up(mismatch, 3)) {
             0.0 => self.line(
                 "# detector_mismatch",
