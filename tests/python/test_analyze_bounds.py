@@ -173,10 +173,10 @@ def test_a_written_mismatch_covers_a_basis_with_few_counts(tmp_path):
     files = [tmp_path / "alice.csv", tmp_path / "bob.csv"]
     # The second detector lacks 10% of 400 clicks in basis Z, and 5% of 40,000 in basis X.
     rows = [(0, 0)] * 400 + [(1, 0)] * 360 + [(0, 1)] * 40_000 + [(1, 1)] * 38_000
-    lines = [
-        f"{at},{bit},{'ZX'[basis]}"
-        for at, (bit, basis) in enumerate(rng.permutation(rows))
-    ]
-    for file in files:
+    bobs = rng.permutation(rows)
+    # Alice sends in the other basis, where Bob's two detectors get equal light.
+    alices = np.column_stack([rng.integers(0, 2, len(bobs)), 1 - bobs[:, 1]])
+    for file, events in zip(files, [alices, bobs], strict=True):
+        lines = [f"{at},{bit},{'ZX'[basis]}" for at, (bit, basis) in enumerate(events)]
         file.write_text("\n".join(["index,bit,basis", *lines]) + "\n")
     assert analyze(*files)[1]["detector_mismatch"] >= 0.1
